@@ -1,0 +1,1 @@
+"""Spectra, levels and pictures of a run. Imports without MPI or numba."""

@@ -1,0 +1,1 @@
+"""Ranks, blocks, halos and failing together. No physics."""

@@ -1,0 +1,1 @@
+"""Coefficient tables and compiled kernels behind one interface. No decks, no files."""

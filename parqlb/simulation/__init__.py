@@ -1,0 +1,1 @@
+"""The time loop, and what is observed and written when."""

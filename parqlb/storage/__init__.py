@@ -1,0 +1,1 @@
+"""Checkpoints, snapshots, series and surface files. No schemes."""
