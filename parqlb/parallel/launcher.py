@@ -1,0 +1,48 @@
+"""What the launcher says it started, to catch N processes that each think they are rank 0."""
+
+import os
+import sys
+
+from parqlb.errors import RunError
+
+# (size, rank) variables. The first pair that is set wins: mpirun inside a SLURM job starts its
+# helpers with srun, so the step's task count is then not the number of ranks.
+_VARIABLES = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+class LauncherError(RunError):
+    """The launcher's processes did not form one MPI world. `copy` is the launcher's rank."""
+
+    copy = 0
+
+
+def check_launcher(world_size: int, library: str | None) -> None:
+    """Raise if this process is alone although several were started. `library` None is no MPI."""
+    size_name, rank_name = next((pair for pair in _VARIABLES if pair[0] in os.environ), ("", ""))
+    started = _count(size_name)
+    if world_size > 1 or started <= 1:
+        return
+    if library is None:
+        cause = "mpi4py could not load an MPI library"
+        remedy = "Load your site's MPI module, or run `pip install mpich` and use its mpirun."
+    else:
+        cause = f"the launcher does not belong to the MPI that mpi4py loaded ({library})"
+        remedy = (
+            f"Use that library's own mpirun (pip puts it in {os.path.dirname(sys.executable)}), "
+            "or `srun --mpi=pmi2` for MPICH and `srun --mpi=pmix` for Open MPI."
+        )
+    error = LauncherError(
+        f"{started} processes were started ({size_name}={started}), but each is rank 0 of 1: "
+        f"{cause}. {remedy}"
+    )
+    error.copy = _count(rank_name)
+    raise error
+
+
+def _count(variable: str) -> int:
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdecimal() else 0

@@ -1,0 +1,131 @@
+"""The ranks of a run, and the few collectives that keep them in step, also when one fails."""
+
+import functools
+import pickle
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import TracebackType
+from typing import Any, TypeVar
+
+import numpy as np
+
+from parqlb.errors import RunError
+from parqlb.parallel.launcher import check_launcher
+
+T = TypeVar("T")
+
+
+class World:
+    """An mpi4py communicator, or one serial rank if `comm` is None. Every method is collective."""
+
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank: int = 0 if comm is None else comm.Get_rank()
+        self.size: int = 1 if comm is None else comm.Get_size()
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def sum(self, array: np.ndarray) -> np.ndarray:
+        """The elementwise sum over ranks, as a new array."""
+        return self._reduce(array, "SUM")
+
+    def max(self, value: float) -> float:
+        return float(self._reduce(np.array([value], dtype=float), "MAX")[0])
+
+    def gather(self, item: T) -> list[T]:
+        """Every rank's item in rank order, on all ranks."""
+        return [item] if self.size == 1 else self.comm.allgather(item)
+
+    def broadcast(self, item: T, root: int = 0) -> T:
+        return item if self.size == 1 else self.comm.bcast(item, root)
+
+    def barrier(self) -> None:
+        if self.size > 1:
+            self.comm.Barrier()
+
+    def on_root(self, function: Callable[[], T]) -> T:
+        """Call `function` on rank 0 alone. Its result or its exception reaches all ranks."""
+        if self.size == 1:
+            return function()
+        result: Any = None
+        failure = None
+        if self.is_root:
+            try:
+                result = function()
+            except Exception as error:
+                failure = error
+        result, shared = self.broadcast((result, _portable(failure)))
+        if shared is not None:
+            raise failure or shared
+        return result
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Around code with no collectives: if it raises on any rank, all raise the lowest's."""
+        if self.size == 1:
+            yield
+            return
+        failure = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        lowest = -int(self.max(-(self.size if failure is None else self.rank)))
+        if lowest < self.size:
+            shared = self.broadcast(_portable(failure), lowest)
+            raise (failure if self.rank == lowest else shared) or RunError("a rank failed")
+
+    def _reduce(self, array: np.ndarray, operation: str) -> np.ndarray:
+        total = np.array(array, order="C")
+        if self.size > 1:
+            from mpi4py import MPI
+
+            self.comm.Allreduce(MPI.IN_PLACE, total, getattr(MPI, operation))
+        return total
+
+
+def get_world(comm: Any = None) -> World:
+    """The world of `comm`; by default all ranks, or one serial rank where there is no MPI."""
+    if isinstance(comm, World):
+        return comm
+    return _whole_world() if comm is None else World(comm)
+
+
+@functools.cache
+def _whole_world() -> World:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError, OSError):  # mpi4py's wheel looks for libmpi on import
+        check_launcher(1, None)
+        return World()
+    world = World(MPI.COMM_WORLD)
+    name, version = MPI.get_vendor()
+    check_launcher(world.size, f"{name} {'.'.join(map(str, version))}")
+    if world.size > 1:
+        _abort_after_uncaught_exceptions()
+    return world
+
+
+def _abort_after_uncaught_exceptions() -> None:
+    """Otherwise a script that raises on one rank leaves the others waiting for ever."""
+    report = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        from mpi4py.run import set_abort_status
+
+        report(kind, error, trace)
+        set_abort_status(1)
+
+    sys.excepthook = hook
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """The error if it survives being sent to another rank, or else one that does."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RunError(f"{type(error).__name__}: {error}")
+    return error
