@@ -1,0 +1,85 @@
+"""The Cartesian split of a lattice into one block for each rank."""
+
+from dataclasses import dataclass
+
+from parqlb.errors import InputError
+from parqlb.parallel.world import World
+
+SLAB_SITES = 2**17  # a slab's temporaries then stay in cache and small beside the state
+# A cut across y costs more than one across x: it shortens the rows that the kernels vectorise,
+# and its halo is packed from strided memory and cannot overlap with the sweep.
+_Y_CUT_COST = 2
+
+
+def _grids(shape: tuple[int, int], ranks: int) -> list[tuple[int, int]]:
+    nx, ny = shape
+    candidates = range(1, min(nx, ranks) + 1)
+    return [(px, ranks // px) for px in candidates if ranks % px == 0 and ranks // px <= ny]
+
+
+def rank_grid(shape: tuple[int, int], ranks: int) -> tuple[int, int]:
+    """The ranks along x and y that give the cheapest halos."""
+    nx, ny = shape
+    grids = _grids(shape, ranks)
+    if not grids:
+        usable = next(n for n in range(min(ranks, nx * ny), 0, -1) if _grids(shape, n))
+        raise InputError(
+            f"{ranks} ranks are more than a {nx} x {ny} lattice can use: no grid of them gives "
+            f"each rank a site. Use {usable} or fewer, or a larger lattice",
+            "lattice.nx",
+        )
+    return min(grids, key=lambda grid: (grid[0] * ny + _Y_CUT_COST * grid[1] * nx, grid[1]))
+
+
+def _share(count: int, parts: int, index: int) -> range:
+    return range(count * index // parts, count * (index + 1) // parts)
+
+
+@dataclass(frozen=True)
+class Block:
+    """One rank's rectangle of a lattice of `shape`, at `position` in a periodic `grid` of ranks."""
+
+    shape: tuple[int, int]
+    grid: tuple[int, int]
+    position: tuple[int, int]
+    world: World
+
+    @property
+    def rows(self) -> range:
+        """The global x indices of this block."""
+        return _share(self.shape[0], self.grid[0], self.position[0])
+
+    @property
+    def columns(self) -> range:
+        """The global y indices of this block."""
+        return _share(self.shape[1], self.grid[1], self.position[1])
+
+    def smallest(self, axis: int) -> int:
+        """The fewest sites that any block has along an axis."""
+        return self.shape[axis] // self.grid[axis]
+
+    def largest(self, axis: int) -> int:
+        """The most sites that any block has along an axis."""
+        return -(-self.shape[axis] // self.grid[axis])
+
+    def neighbour(self, axis: int, direction: int) -> int:
+        """The rank of the next block along an axis, in the direction −1 or +1."""
+        position = list(self.position)
+        position[axis] = (position[axis] + direction) % self.grid[axis]
+        return position[0] * self.grid[1] + position[1]
+
+    def slabs(self, sites: int = SLAB_SITES) -> list[slice]:
+        """The local rows in slices of about `sites` sites.
+
+        Every rank gets as many slices, so that each can be one collective call. The last may be
+        empty.
+        """
+        height, count = max(1, sites // self.largest(1)), len(self.rows)
+        starts = range(0, self.largest(0), height)
+        return [slice(min(start, count), min(start + height, count)) for start in starts]
+
+
+def decompose(shape: tuple[int, int], world: World) -> Block:
+    """This rank's block. Ranks are numbered row by row, as in MPI's Cartesian topology."""
+    grid = rank_grid(shape, world.size)
+    return Block(shape, grid, divmod(world.rank, grid[1]), world)

@@ -1,0 +1,87 @@
+"""Non-blocking exchange of ghost sites between neighbouring blocks.
+
+A padded array has x as its first axis and y as its last, with `depth` ghosts on each side of
+both. Exchanging y first and then x fills the corners too.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from parqlb.parallel.decomposition import Block
+
+
+def deepest_halo(block: Block) -> int | None:
+    """The most ghosts that nearest neighbours can fill, or None if there is no limit."""
+    return min((block.smallest(axis) for axis in (0, 1) if block.grid[axis] > 1), default=None)
+
+
+class Halos:
+    """Fills the ghosts of padded arrays with the periodic images of the sites they stand for."""
+
+    def __init__(self, block: Block, depth: int) -> None:
+        self.block = block
+        self.depth = depth
+
+    def exchange(self, padded: np.ndarray, axis: int) -> None:
+        """Fill the ghosts along one axis."""
+        self.start(padded, axis)()
+
+    def start(self, padded: np.ndarray, axis: int) -> Callable[[], None]:
+        """Post the messages along one axis, and return the call that completes them.
+
+        The edges are copied at once, so the block's own sites may change in between.
+        """
+        lines = padded if axis == 0 else padded[self.depth : -self.depth].swapaxes(0, -1)
+        depth, count = self.depth, len(lines) - 2 * self.depth
+        if self.block.grid[axis] == 1:
+            for filled in range(0, depth, count):
+                width = min(count, depth - filled)
+                low, high = depth - filled, depth + count + filled
+                lines[low - width : low] = lines[low - width + count : low + count]
+                lines[high : high + width] = lines[high - count : high - count + width]
+            return lambda: None
+        if depth <= self.block.smallest(axis):
+            return self._post(lines, axis, 0, depth)
+        # Blocks thinner than the halo relay what they have just received.
+        for filled in range(0, depth, self.block.smallest(axis)):
+            self._post(lines, axis, filled, min(self.block.smallest(axis), depth - filled))()
+        return lambda: None
+
+    def _post(self, lines: np.ndarray, axis: int, filled: int, width: int) -> Callable[[], None]:
+        """Exchange the `width` ghosts that lie beyond the first `filled` on each side."""
+        comm = self.block.world.comm
+        assert comm is not None
+        low, high = self.depth - filled, len(lines) - self.depth + filled
+        count = len(lines) - 2 * self.depth
+        ghosts = {-1: lines[low - width : low], +1: lines[high : high + width]}
+        edges = {
+            -1: lines[high - count : high - count + width],
+            +1: lines[low - width + count : low + count],
+        }
+        # Order "K" keeps the memory order, so that packing y is no transpose.
+        inbox = {side: np.empty_like(ghost, order="K") for side, ghost in ghosts.items()}
+        outbox = {side: edge.copy(order="K") for side, edge in edges.items()}
+        requests = []
+        for side in (-1, +1):
+            neighbour = self.block.neighbour(axis, side)
+            requests.append(comm.Irecv(inbox[side].ravel("K"), neighbour, tag=1 - side))
+            requests.append(comm.Isend(outbox[side].ravel("K"), neighbour, tag=1 + side))
+
+        def finish() -> None:
+            requests[0].Waitall(requests)
+            outbox.clear()  # held until here, since MPI reads it in the background
+            for side, ghost in ghosts.items():
+                ghost[...] = inbox[side]
+
+        return finish
+
+
+def with_halo(block: Block, array: np.ndarray, depth: int) -> np.ndarray:
+    """A copy of a block's array of shape (..., rows, columns), with filled ghosts around it."""
+    margins = [(0, 0)] * (array.ndim - 2) + [(depth, depth)] * 2
+    padded = np.pad(array, margins)
+    halos = Halos(block, depth)
+    for axis in (1, 0):
+        halos.exchange(np.moveaxis(padded, -2, 0), axis)
+    return padded
