@@ -1,0 +1,162 @@
+"""Reading a run's directory, finished or still being written."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parqlb.errors import InputError
+
+NEWEST_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """Ψ on the lattice at one time. `stride` reads every so-many-th site, or (along x, along y)."""
+
+    path: Path
+    time: float
+    step: int
+    x: np.ndarray = field(repr=False)
+    y: np.ndarray = field(repr=False)
+
+    def psi(self, stride: int | tuple[int, int] = 1) -> np.ndarray:
+        """Of shape (4, nx, ny), before the stride."""
+        return _read_strided(self.path, (), stride)
+
+    def density(self, stride: int | tuple[int, int] = 1) -> np.ndarray:
+        """Ψ†Ψ, of shape (nx, ny) before the stride."""
+        return np.sum(np.abs(self.psi(stride)) ** 2, axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class EnergyMap:
+    """The part of the state at one energy, accumulated during the run."""
+
+    path: Path
+    index: int
+    energy: float
+    x: np.ndarray = field(repr=False)
+    y: np.ndarray = field(repr=False)
+
+    def psi(self, stride: int | tuple[int, int] = 1) -> np.ndarray:
+        """Of shape (4, nx, ny), before the stride."""
+        return _read_strided(self.path, (self.index,), stride)
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """A run's time series and attributes; with a `directory`, also the states saved there."""
+
+    series: dict[str, np.ndarray] = field(repr=False)
+    attributes: Mapping[str, Any] = field(repr=False)
+    directory: Path | None = None
+
+    @property
+    def name(self) -> str:
+        return "the run" if self.directory is None else str(self.directory)
+
+    @property
+    def finished(self) -> bool:
+        return bool(self.attributes.get("finished", True))
+
+    @property
+    def valleys(self) -> list[str]:
+        """Those of "K" and "Kp" in which the run has a state."""
+        norms = self.series.get("valley_norm", np.zeros((1, 2)))[0]
+        return [name for name, norm in zip(("K", "Kp"), norms, strict=True) if norm > 0]
+
+    @property
+    def physics(self) -> dict[str, str]:
+        """The deck's values that define the problem, by "section.key"; empty without a deck."""
+        return json.loads(self.attributes.get("physics", "{}"))
+
+    @cached_property
+    def snapshots(self) -> list[Snapshot]:
+        paths = self.directory.glob("snapshots/*.h5") if self.directory else ()
+        return sorted(map(_open_snapshot, paths), key=lambda snapshot: snapshot.step)
+
+    @cached_property
+    def final(self) -> Snapshot | None:
+        path = self._existing("final.h5")
+        return _open_snapshot(path) if path else None
+
+    @cached_property
+    def maps(self) -> list[EnergyMap]:
+        path = self._existing("maps.h5")
+        if path is None:
+            return []
+        with _open(path) as file:
+            x, y, energies = file["x"][:], file["y"][:], file["energy"][:].tolist()
+        return [EnergyMap(path, index, energy, x, y) for index, energy in enumerate(energies)]
+
+    def _existing(self, name: str) -> Path | None:
+        path = self.directory / name if self.directory else None
+        return path if path and path.is_file() else None
+
+
+def open_run(directory: str | PathLike[str]) -> Run:
+    """Read the series so far of the run in `directory`. States are read only on demand."""
+    path = Path(directory)
+    if not (path.is_file() and h5py.is_hdf5(path)):
+        path = path / "series.h5"
+    if not path.is_file():
+        cause = "it holds no series.h5" if path.parent.is_dir() else "there is no such directory"
+        raise InputError(f"{directory} is not a run: {cause}")
+    with _open(path) as file:
+        attributes = {name: _plain(value) for name, value in file.attrs.items()}
+        if not {"time", "autocorrelation"} <= file.keys():
+            raise InputError(f"{path} holds no time series: name a run's directory")
+        series = {name: item[()] for name, item in file.items() if _is_series(item, file["time"])}
+    return Run(series, attributes, path.parent)
+
+
+def as_run(source: Any) -> Run:
+    """A Run from itself, from a directory, or from a Simulation (then a collective call)."""
+    if isinstance(source, Run):
+        return source
+    if isinstance(source, str | PathLike):
+        return open_run(source)
+    return Run(source.series(), source.attributes())
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[h5py.File]:
+    # Files are replaced whole and never changed, so no lock is needed, and some disks have none.
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if int(file.attrs.get("format_version", 0)) > NEWEST_FORMAT:
+                raise InputError(f"{path} was written by a newer parqlb: upgrade to read it")
+            yield file
+    except (OSError, KeyError) as error:
+        raise InputError(f"cannot read {path}: {error}") from error
+
+
+def _open_snapshot(path: Path) -> Snapshot:
+    with _open(path) as file:
+        time, step = float(file.attrs["time"]), int(file.attrs["step"])
+        return Snapshot(path, time, step, file["x"][:], file["y"][:])
+
+
+def _read_strided(path: Path, index: tuple[int, ...], stride: int | tuple[int, int]) -> np.ndarray:
+    along_x, along_y = stride if isinstance(stride, tuple) else (stride, stride)
+    with _open(path) as file:
+        return file["psi"][(*index, slice(None), np.s_[::along_x], np.s_[::along_y])]
+
+
+def _is_series(item: Any, time: h5py.Dataset) -> bool:
+    if not isinstance(item, h5py.Dataset) or item.shape[:1] != time.shape:
+        return False
+    return not item.is_scale or item.name in ("/time", "/step")
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
