@@ -1,0 +1,106 @@
+"""Files that appear whole or not at all: written under a temporary name, synced and renamed."""
+
+import contextlib
+import ctypes
+import errno
+import os
+import re
+import shutil
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from parqlb.errors import RunError
+
+_TEMPORARY = re.compile(r"\.(.+)\.[0-9a-f]{8}\.part")
+
+
+def temporary_path(path: Path) -> Path:
+    """A name that is new each time, so that a killed run's last ranks cannot write to ours."""
+    return path.with_name(f".{path.name}.{os.urandom(4).hex()}.part")
+
+
+def intended_name(path: Path) -> str | None:
+    """The name that a temporary file was to get, or None for any other file."""
+    match = _TEMPORARY.fullmatch(path.name)
+    return match[1] if match else None
+
+
+def write_bytes(path: Path, data: bytes | memoryview) -> None:
+    """Replace `path` with `data`. After a failure or a kill it holds what it held before."""
+    temporary = temporary_path(path)
+    try:
+        with writing(path):
+            temporary.write_bytes(data)
+            publish(temporary, path)
+    except BaseException:
+        discard(temporary)
+        raise
+
+
+def publish(temporary: Path, path: Path) -> None:
+    """Put a finished file in place, so that it also survives a loss of power."""
+    _sync(temporary, os.O_RDWR)
+    os.replace(temporary, path)
+    with contextlib.suppress(OSError):  # some file systems cannot sync a directory
+        _sync(path.parent, os.O_RDONLY)
+
+
+def discard(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def reserve(path: Path) -> None:
+    """Claim the disk space of a sparse file now.
+
+    One rank then meets a full disk or quota, and not several inside a collective write, where
+    MPI libraries hang or lose the error.
+    """
+    size = path.stat().st_size
+    if sys.platform == "linux":
+        # Not os.posix_fallocate: where the file system cannot reserve, it writes every block.
+        fallocate = ctypes.CDLL(None, use_errno=True).fallocate
+        fallocate.argtypes = [ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64]
+        with open(path, "r+b") as file:
+            if fallocate(file.fileno(), 0, 0, size) == 0:
+                return
+            code = ctypes.get_errno()
+        if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise OSError(code, os.strerror(code))
+    if size > free_space(path.parent):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+def free_space(directory: Path) -> float:
+    """The bytes free where `directory` is or would be; infinite where the system does not say."""
+    directory = directory.absolute()
+    usage = shutil.disk_usage(next(p for p in (directory, *directory.parents) if os.path.exists(p)))
+    return usage.free if usage.total else float("inf")
+
+
+@contextlib.contextmanager
+def writing(path: Path, *others: type[Exception]) -> Iterator[None]:
+    """Turn an OSError, or one of the `others`, into one line that names the file and the cause."""
+    kinds: tuple[type[Exception], ...] = (OSError, *others)
+    try:
+        yield
+    except RunError:
+        raise
+    except kinds as error:
+        raise RunError(f"cannot write {path}: {reason(error)}") from error
+
+
+def reason(error: Exception) -> str:
+    """The system's own words for an error, which HDF5 buries in a paragraph of its own."""
+    buried = re.search(r"errno = (\d+)", str(error))
+    code = int(buried[1]) if buried else getattr(error, "errno", None)
+    return os.strerror(code) if code else " ".join(str(error).split())
+
+
+def _sync(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

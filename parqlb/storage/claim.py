@@ -1,0 +1,166 @@
+"""Keep a second run out of a live run's directory, with no file locks and across nodes.
+
+A run creates `.running-N`, which says who it is, and touches it every second. A later run may
+create `.running-N+1` once that holder is known to be dead: from the process table on the same
+machine, from SLURM's restart count after a requeue, or else from its silence.
+"""
+
+import contextlib
+import json
+import os
+import re
+import socket
+import threading
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from parqlb.errors import InputError, RunError
+from parqlb.storage.atomic import discard
+
+HEARTBEAT_SECONDS = 1.0
+SILENCE_SECONDS = 30.0
+DYING_SECONDS = 2.0  # ranks outlive a killed launcher for a moment
+
+_NAME = re.compile(r"\.running-(\d+)")
+
+
+class Claim:
+    """Take `directory`, or raise InputError if a live run has it. For one rank."""
+
+    def __init__(self, directory: Path, notify: Callable[[str], None]) -> None:
+        me = _identity(directory)
+        self._content = json.dumps(me)
+        earlier = _claims(directory)
+        last = max(earlier, default=0)
+        if earlier:
+            _require_dead(earlier[last], me, notify)
+        self._path = directory / f".running-{last + 1}"
+        try:
+            with open(self._path, "x") as file:
+                file.write(self._content)
+        except FileExistsError:
+            raise _refusal(directory, {}) from None
+        except OSError:
+            discard(self._path)
+            raise
+        for path in earlier.values():
+            discard(path)
+        self._released = threading.Event()
+        threading.Thread(target=self._beat, daemon=True).start()
+
+    def confirm(self) -> None:
+        """Raise if another run took over while this one was suspended or cut off."""
+        if not self._is_held():
+            raise RunError(
+                f"{self._path} has gone: another run has taken over the directory, or it was "
+                "moved or removed"
+            )
+
+    def release(self) -> None:
+        self._released.set()
+        with contextlib.suppress(OSError):
+            if self._is_held():
+                self._path.unlink()
+
+    def _is_held(self) -> bool:
+        try:
+            return self._path.read_text() == self._content
+        except FileNotFoundError:
+            return False
+
+    def _beat(self) -> None:
+        while not self._released.wait(HEARTBEAT_SECONDS):
+            with contextlib.suppress(OSError):
+                os.utime(self._path)
+
+
+def _claims(directory: Path) -> dict[int, Path]:
+    return {int(m[1]): path for path in directory.iterdir() if (m := _NAME.fullmatch(path.name))}
+
+
+def _identity(directory: Path) -> dict[str, Any]:
+    return {
+        "host": socket.gethostname(),
+        "process_table": _process_table(),
+        "pid": os.getpid(),
+        "started": _start_of(os.getpid()),
+        "directory": str(directory.resolve()),
+        "job": os.environ.get("SLURM_JOB_ID"),
+        "restart": os.environ.get("SLURM_RESTART_COUNT", "0"),
+    }
+
+
+def _require_dead(path: Path, me: dict[str, Any], notify: Callable[[str], None]) -> None:
+    try:
+        holder = dict(json.loads(path.read_text()))
+    except (OSError, ValueError, TypeError):
+        holder = {}
+
+    def same(*keys: str) -> bool:
+        return all(holder.get(key) == me[key] for key in keys)
+
+    if same("host", "process_table"):
+        deadline = time.monotonic() + DYING_SECONDS
+        while path.exists() and _start_of(holder["pid"]) == holder["started"]:
+            if not same("directory"):
+                break  # perhaps a copy of the live run's directory: only the heartbeat can tell
+            if time.monotonic() > deadline:
+                raise _refusal(path.parent, holder)
+            time.sleep(0.05)
+        else:
+            return
+    elif me["job"] and same("job") and not same("restart"):
+        return
+    with contextlib.suppress(FileNotFoundError):  # the holder has just finished
+        _await_silence(path, holder, notify)
+
+
+def _await_silence(path: Path, holder: dict[str, Any], notify: Callable[[str], None]) -> None:
+    last_beat = _modified(path)
+    os.utime(path.parent)  # to read the file server's clock, which need not agree with ours
+    remaining = SILENCE_SECONDS - max(0.0, path.parent.stat().st_mtime - last_beat)
+    if remaining > 0:
+        where = holder.get("host", "another machine")
+        notify(f"waiting up to {remaining:.0f} s to see whether the run on {where} is alive")
+    deadline = time.monotonic() + remaining
+    while time.monotonic() < deadline:
+        time.sleep(HEARTBEAT_SECONDS / 4)
+        if _modified(path) != last_beat:
+            raise _refusal(path.parent, holder)
+
+
+def _modified(path: Path) -> float:
+    with open(path) as file:  # NFS refreshes its cached times on open, and not on stat
+        return os.fstat(file.fileno()).st_mtime
+
+
+def _refusal(directory: Path, holder: dict[str, Any]) -> InputError:
+    who = f" (process {holder.get('pid')} on {holder.get('host')})" if holder else ""
+    return InputError(
+        f"another run is live in {directory}{who}. Stop it first, or choose another directory "
+        "with -o"
+    )
+
+
+def _process_table() -> str:
+    """Equal for processes that see each other's ids: not so across boots or containers."""
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text() + os.readlink(
+            "/proc/self/ns/pid"
+        )
+    except OSError:
+        return ""
+
+
+def _start_of(pid: int) -> str | None:
+    """When a process started, which tells it from a later one with its id; None if it is dead."""
+    try:
+        if not os.path.exists("/proc/self/stat"):
+            os.kill(pid, 0)
+            return "alive"
+        state, *fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    except OSError:
+        return None
+    return None if state in "ZX" else fields[18]

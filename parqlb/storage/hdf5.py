@@ -1,0 +1,75 @@
+"""What all our HDF5 files share: a version, attributes, and no use of file locks."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parqlb.errors import InputError
+from parqlb.storage.atomic import reason
+from parqlb.version import __version__
+
+FORMAT_VERSION = 1
+# The layout of HDF5 1.8: every reader knows it, and its metadata carry checksums.
+LIBRARY_VERSIONS = ("v108", "v108")
+
+
+class NewerFormatError(InputError):
+    """A file that is whole, but that only a later parqlb can read."""
+
+
+def open_file(path: str | Path) -> h5py.File:
+    """Open one of our files for reading. No lock is needed, since files are never changed."""
+    try:
+        file = h5py.File(path, "r", locking=False)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {reason(error)}") from error
+    try:
+        _check_version(file, path)
+    except BaseException:
+        file.close()
+        raise
+    return file
+
+
+def _check_version(file: h5py.File, path: str | Path) -> None:
+    version = file.attrs.get("format_version")
+    if not isinstance(version, np.integer):
+        raise InputError(f"{path} has no format_version: it is not a file of a parqlb run")
+    if version > FORMAT_VERSION:
+        writer = read_attributes(file).get("program_version", "of a later date")
+        raise NewerFormatError(
+            f"{path} has format_version {version}, from parqlb {writer}. This is parqlb "
+            f"{__version__}, which reads formats up to {FORMAT_VERSION}: upgrade it"
+        )
+
+
+def read_attributes(file: h5py.File) -> dict[str, Any]:
+    """The file's attributes, with text and scalars as plain Python values."""
+    return {name: _plain(value) for name, value in file.attrs.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, bytes):
+        return value.decode()
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def stamped(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes that have a value, with the versions of the format and the program."""
+    present = {name: _storable(value) for name, value in attributes.items() if value is not None}
+    return {**present, "format_version": FORMAT_VERSION, "program_version": __version__}
+
+
+def _storable(value: Any) -> Any:
+    """HDF5 text is UTF-8, but a path in a deck may hold bytes that are not."""
+    return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
+
+
+def allocate(file: h5py.File, name: str, shape: tuple[int, ...], dtype: type) -> h5py.Dataset:
+    """A contiguous dataset with its place in the file fixed and nothing written to it yet."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    return file.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never")

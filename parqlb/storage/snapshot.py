@@ -1,0 +1,85 @@
+"""Files of Ψ on the lattice, with coordinates: snapshots, final.h5 and maps.h5."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parqlb.parallel.decomposition import Block
+from parqlb.physics.lattice import Lattice
+from parqlb.storage.hdf5 import stamped
+from parqlb.storage.shared_file import SharedFile
+
+# From a slab of local rows to the complex array (components, rows, local columns).
+SlabReader = Callable[[slice], np.ndarray]
+
+
+def write_snapshot(
+    path: Path, lattice: Lattice, block: Block, psi: SlabReader, attributes: Mapping[str, Any]
+) -> None:
+    """Collectively write /psi (4, nx, ny) and /density = Ψ†Ψ, as (ny, nx) since XDMF needs that."""
+
+    def describe(file: h5py.File) -> None:
+        _describe(file, lattice, attributes)
+        _attach(file, "psi", "component", "x", "y")
+        _attach(file, "density", "y", "x")
+
+    datasets = {"psi": ((4, *lattice.shape), complex), "density": (lattice.shape[::-1], float)}
+    density = np.empty((len(block.columns), len(block.rows)))
+    with SharedFile(path, block.world, datasets, describe) as shared:
+        for rows in block.slabs():
+            slab = psi(rows)
+            shared.write("psi", (0, block.rows.start + rows.start, block.columns.start), slab)
+            density[:, rows] = np.transpose(sum(part.real**2 + part.imag**2 for part in slab))
+        shared.write("density", (block.columns.start, block.rows.start), density)
+        shared.finish()
+
+
+def write_maps(
+    path: Path,
+    lattice: Lattice,
+    block: Block,
+    maps: SlabReader,
+    energies: np.ndarray,
+    attributes: Mapping[str, Any],
+) -> None:
+    """Collectively write /psi (energies, 4, nx, ny), the part of the state at each energy."""
+
+    def describe(file: h5py.File) -> None:
+        _describe(file, lattice, attributes)
+        _scale(file, "energy", energies, attributes.get("energy_unit"))
+        _attach(file, "psi", "energy", "component", "x", "y")
+
+    datasets = {"psi": ((len(energies), 4, *lattice.shape), complex)}
+    with SharedFile(path, block.world, datasets, describe) as shared:
+        for rows in block.slabs():
+            slab = maps(rows)
+            corner = (0, 0, block.rows.start + rows.start, block.columns.start)
+            shared.write("psi", corner, slab.reshape(len(energies), 4, *slab.shape[1:]))
+        shared.finish()
+
+
+def _describe(file: h5py.File, lattice: Lattice, attributes: Mapping[str, Any]) -> None:
+    for name, value in stamped(attributes).items():
+        # netCDF, which xarray may read through, has no truth values and only 1-D attributes.
+        if isinstance(value, bool | np.bool_):
+            value = np.int8(value)
+        file.attrs[name] = np.ravel(value) if np.ndim(value) > 1 else value
+    _scale(file, "component", np.arange(1, 5), None)
+    _scale(file, "x", lattice.x(np.arange(lattice.nx)).ravel(), attributes.get("length_unit"))
+    _scale(file, "y", lattice.y(np.arange(lattice.ny)).ravel(), attributes.get("length_unit"))
+
+
+def _scale(file: h5py.File, name: str, values: np.ndarray, unit: str | None) -> None:
+    file[name] = values
+    file[name].make_scale(name)
+    if unit:
+        file[name].attrs["units"] = unit
+
+
+def _attach(file: h5py.File, name: str, *scales: str) -> None:
+    for dimension, scale in zip(file[name].dims, scales, strict=True):
+        dimension.attach_scale(file[scale])
+        dimension.label = scale
