@@ -126,7 +126,7 @@ def _best_slope(
     span = FITTED_RUNGS - filled[:, ::-1].argmax(axis=1)
     distance = np.abs(np.log(unit[:, 0] / expected**2)) if expected else 0.0
 
-    # Symmetry can hide every other level. Wider gaps, as in the n = 1, 4, 9 of a box, are no ladder.
+    # Symmetry can hide every other level. Wider gaps, like a box's n = 1, 4, 9, are no ladder.
     is_ladder = (misfit < WORST_MISFIT) & (2 * count >= span)
     is_ladder &= (count >= 3) | ((count > 0) & (expected > 0) & (distance < 0.4))
     cost = misfit + 0.15 * (1 - count / FITTED_RUNGS) + 0.25 * np.minimum(distance, 1)

@@ -9,12 +9,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from parqlb.errors import InputError
-
-NEWEST_FORMAT = 1
+from parqlb.storage.directory import RunDirectory
+from parqlb.storage.hdf5 import open_file
+from parqlb.storage.series import read_series
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +80,8 @@ class Run:
 
     @cached_property
     def snapshots(self) -> list[Snapshot]:
-        paths = self.directory.glob("snapshots/*.h5") if self.directory else ()
-        return sorted(map(_open_snapshot, paths), key=lambda snapshot: snapshot.step)
+        paths = RunDirectory(self.directory).snapshots() if self.directory else {}
+        return [_open_snapshot(path) for path in paths.values()]
 
     @cached_property
     def final(self) -> Snapshot | None:
@@ -93,7 +93,7 @@ class Run:
         path = self._existing("maps.h5")
         if path is None:
             return []
-        with _open(path) as file:
+        with _blaming(path), open_file(path) as file:
             x, y, energies = file["x"][:], file["y"][:], file["energy"][:].tolist()
         return [EnergyMap(path, index, energy, x, y) for index, energy in enumerate(energies)]
 
@@ -105,17 +105,13 @@ class Run:
 def open_run(directory: str | PathLike[str]) -> Run:
     """Read the series so far of the run in `directory`. States are read only on demand."""
     path = Path(directory)
-    if not (path.is_file() and h5py.is_hdf5(path)):
-        path = path / "series.h5"
+    if not (path.name == "series.h5" and path.is_file()):
+        path = RunDirectory(path).series
     if not path.is_file():
-        cause = "it holds no series.h5" if path.parent.is_dir() else "there is no such directory"
+        cause = "it holds no series.h5" if path.parent.is_dir() else "it is not a directory"
         raise InputError(f"{directory} is not a run: {cause}")
-    with _open(path) as file:
-        attributes = {name: _plain(value) for name, value in file.attrs.items()}
-        if not {"time", "autocorrelation"} <= file.keys():
-            raise InputError(f"{path} holds no time series: name a run's directory")
-        series = {name: item[()] for name, item in file.items() if _is_series(item, file["time"])}
-    return Run(series, attributes, path.parent)
+    with _blaming(path):
+        return Run(*read_series(path), path.parent)
 
 
 def as_run(source: Any) -> Run:
@@ -128,35 +124,20 @@ def as_run(source: Any) -> Run:
 
 
 @contextmanager
-def _open(path: Path) -> Iterator[h5py.File]:
-    # Files are replaced whole and never changed, so no lock is needed, and some disks have none.
+def _blaming(path: Path) -> Iterator[None]:
     try:
-        with h5py.File(path, "r", locking=False) as file:
-            if int(file.attrs.get("format_version", 0)) > NEWEST_FORMAT:
-                raise InputError(f"{path} was written by a newer parqlb: upgrade to read it")
-            yield file
+        yield
     except (OSError, KeyError) as error:
         raise InputError(f"cannot read {path}: {error}") from error
 
 
 def _open_snapshot(path: Path) -> Snapshot:
-    with _open(path) as file:
+    with _blaming(path), open_file(path) as file:
         time, step = float(file.attrs["time"]), int(file.attrs["step"])
         return Snapshot(path, time, step, file["x"][:], file["y"][:])
 
 
 def _read_strided(path: Path, index: tuple[int, ...], stride: int | tuple[int, int]) -> np.ndarray:
     along_x, along_y = stride if isinstance(stride, tuple) else (stride, stride)
-    with _open(path) as file:
+    with _blaming(path), open_file(path) as file:
         return file["psi"][(*index, slice(None), np.s_[::along_x], np.s_[::along_y])]
-
-
-def _is_series(item: Any, time: h5py.Dataset) -> bool:
-    if not isinstance(item, h5py.Dataset) or item.shape[:1] != time.shape:
-        return False
-    return not item.is_scale or item.name in ("/time", "/step")
-
-
-def _plain(value: Any) -> Any:
-    value = value.item() if isinstance(value, np.generic) else value
-    return value.decode(errors="replace") if isinstance(value, bytes) else value

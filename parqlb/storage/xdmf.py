@@ -6,6 +6,7 @@ from pathlib import Path
 from xml.etree import ElementTree as xml
 
 from parqlb.physics.lattice import Lattice
+from parqlb.storage.atomic import write_bytes
 
 
 def write_xdmf(path: Path, frames: Sequence[tuple[Path, float]], lattice: Lattice) -> None:
@@ -23,9 +24,7 @@ def write_xdmf(path: Path, frames: Sequence[tuple[Path, float]], lattice: Lattic
     for file, time in frames:
         series.append(_frame(Path(os.path.relpath(file, path.parent)), time, lattice))
     xml.indent(root)
-    unfinished = path.with_name(path.name + ".tmp")
-    xml.ElementTree(root).write(unfinished, encoding="utf-8", xml_declaration=True)
-    unfinished.replace(path)
+    write_bytes(path, xml.tostring(root, encoding="utf-8", xml_declaration=True))
 
 
 def _frame(file: Path, time: float, lattice: Lattice) -> xml.Element:

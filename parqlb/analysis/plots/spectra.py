@@ -1,0 +1,154 @@
+"""Figures against energy: the spectrum, the Landau ladder and the density of states."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from parqlb.analysis.dos import DensityOfStates
+from parqlb.analysis.ladder import Ladder
+from parqlb.analysis.levels import Levels
+from parqlb.analysis.plots.style import BLUE, GREY, RED, AxisUnits, new_figure
+from parqlb.analysis.signals import Signal
+from parqlb.analysis.spectrum import spectrum
+
+EnergyRange = tuple[float, float]
+
+
+def spectrum_figure(
+    signal: Signal, levels: Levels, units: AxisUnits, energy_range: EnergyRange | None = None
+) -> Figure:
+    """The spectrum with each level's n; grey lines are those of a flat sheet in the same field."""
+    found = spectrum(signal)
+    height = np.abs(found.amplitude)
+    low, high = energy_range or _ladder_range(levels, holes=False) or _bulk(found.energy, height)
+    shown = (found.energy >= low) & (found.energy <= high)
+    figure, (axes,) = new_figure()
+    axes.fill_between(found.energy[shown], height[shown], color=BLUE, alpha=0.2, linewidth=0)
+    axes.plot(found.energy[shown], height[shown], linewidth=1.1, label=_plain(signal.name))
+
+    top = height[shown].max(initial=0)
+    if levels.levels:
+        # The zero level often towers over the others, which are what the figure is for.
+        top = min(top, 2.5 * np.interp(levels.energies, found.energy, height).max())
+    _label_levels(axes, levels, found.energy, np.minimum(height, top))
+    if levels.slope and levels.xi:
+        flat = Ladder(levels.offset, levels.gap, levels.slope / levels.xi)
+        marks = [flat.energy(n) for n in range(1, levels.n.max() + 1)]
+        axes.vlines(marks, 0, 1.1 * top, GREY, ":", "flat sheet", linewidth=0.7, zorder=0)
+        axes.set_title(f"ξ = {_with_error(levels.xi, levels.xi_error)}", loc="right", fontsize=10)
+    axes.set(xlim=(low, high), ylim=(0, 1.25 * top or 1))
+    axes.set(xlabel=f"energy $E$ ({units.energy})", ylabel="spectral weight")
+    axes.legend(frameon=False, loc="upper right", ncols=2, fontsize=9)
+    return figure
+
+
+def ladder_figure(levels: Levels, units: AxisUnits) -> Figure:
+    """E_n against √(2Bn) with the line of slope ξ, and below it each level's distance from it."""
+    assert levels.slope is not None
+    scale = levels.slope / levels.xi if levels.xi else 1.0
+    abscissa = scale * np.sqrt(levels.n)
+    kinetic = np.sqrt(Ladder(levels.offset, levels.gap, 0).kinetic_squared(levels.energies))
+    ends = np.array([0, 1.05 * abscissa.max()])
+    figure, (axes, below) = new_figure(2, 1, (4.8, 4.8), sharex=True, height_ratios=(3, 1))
+    if levels.xi:
+        axes.plot(ends, ends, ":", color=GREY, label="flat sheet")
+        fit = f"ξ = {_with_error(levels.xi, levels.xi_error)}"
+        root = r"\sqrt{2Bn}" if units == AxisUnits() else r"v_F\sqrt{2e\hbar Bn}"
+        below.set_xlabel(f"${root}$ ({units.energy})")
+    else:
+        fit = f"effective field {levels.effective_field:.4g} {units.field}"
+        below.set_xlabel(r"$\sqrt{n}$")
+    axes.plot(ends, ends * levels.slope / scale, color=RED, linewidth=1, label=fit)
+    axes.plot(abscissa, kinetic, "o", color=BLUE, markersize=4, label="levels")
+    is_shifted = levels.offset or levels.gap
+    quantity = r"\sqrt{(E_n - U)^2 - M^2}" if is_shifted else "E_n"
+    axes.set(xlim=ends, ylim=(0, None), ylabel=f"${quantity}$ ({units.energy})")
+    axes.legend(frameon=False)
+
+    residual = kinetic - levels.slope * np.sqrt(levels.n)
+    below.axhline(0, color=RED, linewidth=1)
+    below.errorbar(abscissa, residual, levels.errors, fmt="o", color=BLUE, markersize=3, capsize=2)
+    below.set_ylabel(f"less the fit\n({units.energy})")
+    return figure
+
+
+def dos_figure(
+    curves: Mapping[str, DensityOfStates],
+    levels: Levels,
+    units: AxisUnits,
+    energy_range: EnergyRange | None = None,
+) -> Figure:
+    """One curve for each name; the band around it is the standard error over the runs."""
+    first = next(iter(curves.values()))
+    low, high = energy_range or default_dos_range(first, levels)
+    figure, (axes,) = new_figure()
+    for name, dos in curves.items():
+        shown = (dos.energy >= low) & (dos.energy <= high)
+        energy, density = dos.energy[shown], dos.density[shown]
+        (line,) = axes.plot(energy, density, linewidth=1.1, label=_plain(name))
+        if dos.error is not None:
+            band = (density - dos.error[shown], density + dos.error[shown])
+            axes.fill_between(energy, *band, color=line.get_color(), alpha=0.25, linewidth=0)
+    _label_levels(axes, levels, first.energy, first.density)
+    per_energy = units.energy if units.energy.isalpha() else f"[{units.energy}]"
+    quantity = (
+        f"LDOS (states / {per_energy} {units.length}²)"
+        if first.is_local
+        else f"DOS (states / {per_energy})"
+    )
+    axes.set(xlim=(low, high), ylim=(0, 1.15 * axes.get_ylim()[1]))
+    axes.set(xlabel=f"energy $E$ ({units.energy})", ylabel=quantity)
+    axes.set_title(f"broadening {first.broadening:.3g} {units.energy}", loc="right", fontsize=10)
+    if len(curves) > 1:
+        axes.legend(frameon=False, ncols=len(curves), fontsize=9, loc="upper left")
+    return figure
+
+
+def default_dos_range(dos: DensityOfStates, levels: Levels) -> EnergyRange:
+    """Around the levels, or else the low energies at which the lattice follows the continuum."""
+    edge = -dos.energy[0] / 2
+    low, high = _bulk(dos.energy, dos.density)
+    return _ladder_range(levels, holes=True) or (max(low, -edge), min(high, edge))
+
+
+def _ladder_range(levels: Levels, holes: bool) -> EnergyRange | None:
+    if levels.slope is None:
+        return None
+    reach = Ladder(0, levels.gap, levels.slope).energy(levels.n.max() + 0.5)
+    if levels.xi and not holes:
+        reach = Ladder(0, levels.gap, levels.slope / min(levels.xi, 1)).energy(levels.n.max() + 0.5)
+    below = reach if holes else levels.gap + 0.08 * reach
+    return levels.offset - below, levels.offset + reach
+
+
+def _bulk(energy: np.ndarray, height: np.ndarray) -> EnergyRange:
+    low, high = energy[height >= 0.02 * height.max()][[0, -1]]
+    margin = 0.1 * (high - low)
+    return max(low - margin, energy[0]), min(high + margin, energy[-1])
+
+
+def _label_levels(axes: Any, levels: Levels, energy: np.ndarray, height: np.ndarray) -> None:
+    crowded = len(levels.levels) > 15
+    for level in filter(None, (levels.zero_level, *levels.levels)):
+        if crowded and level.n > 5 and level.n % 5:
+            continue
+        axes.annotate(
+            f"{level.n}{'' if level.resolved else '*'}",
+            (level.energy, np.interp(level.energy, energy, height)),
+            xytext=(0 if level.n else 7, 3),
+            textcoords="offset points",
+            ha="center",
+            fontsize=9,
+            color=RED,
+        )
+
+
+def _with_error(value: float, error: float | None) -> str:
+    digits = int(np.clip(-np.floor(np.log10(error or 1e-6)), 1, 8))
+    return f"{value:.{digits}f} ± {error or 0:.{digits}f}"
+
+
+def _plain(name: str) -> str:
+    return name.replace("Kp", "K′").replace("psi", "ψ")

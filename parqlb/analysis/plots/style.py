@@ -1,0 +1,63 @@
+"""What all figures share: size, colours, axis labels with units, and saving."""
+
+import io
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from parqlb.errors import InputError
+from parqlb.storage.atomic import write_bytes
+
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
+BLUE, RED, GREEN, ORANGE, PURPLE = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7"
+GREY = "#666666"
+COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, GREY)
+VALLEY_NAMES = {"K": "K", "Kp": "K′"}
+DOTS_PER_INCH = 150
+
+
+@dataclass(frozen=True)
+class AxisUnits:
+    """The units as they are printed on axes. ℓ is the length unit of a deck in natural units."""
+
+    length: str = "ℓ"
+    time: str = "ℓ/$v_F$"
+    energy: str = "$ħv_F$/ℓ"
+    field: str = "$ħ/e$ℓ²"
+
+    @classmethod
+    def named(cls, units: str) -> "AxisUnits":
+        return cls("nm", "fs", "meV", "T") if units == "physical" else cls()
+
+    @classmethod
+    def of(cls, attributes: Mapping[str, Any]) -> "AxisUnits":
+        return cls.named(attributes.get("units", "natural"))
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 3.6), **options: Any
+) -> tuple[Figure, list[Any]]:
+    """A figure `size` inches large, and its axes row by row."""
+    figure = Figure(figsize=size, dpi=DOTS_PER_INCH, layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for panel in axes:
+        panel.set_prop_cycle(color=COLOURS)
+    return figure, axes
+
+
+def save(figure: Figure, path: str | Path) -> None:
+    """Write the figure in the format that the suffix names."""
+    path = Path(path)
+    suffix = path.suffix.removeprefix(".").lower()
+    if suffix not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(
+            f"cannot tell a picture's format from {path}: end it in .png, .pdf or .svg"
+        )
+    image = io.BytesIO()
+    figure.savefig(image, format=suffix, bbox_inches="tight")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_bytes(path, image.getbuffer())

@@ -1,0 +1,52 @@
+"""The options that the commands for levels, spectroscopy and pictures have in common."""
+
+import argparse
+import math
+from typing import Any
+
+from parqlb.errors import InputError
+
+
+def add_level_options(parser: argparse.ArgumentParser, probes: bool = True) -> None:
+    add = parser.add_argument
+    add("--max-n", type=int, default=10, metavar="N", help="the highest level (default 10)")
+    add("--valley", type=_valley, choices=("K", "Kp"), help="only this valley")
+    add("--sublattice", type=str.upper, choices=("A", "B"), help="only this sublattice")
+    if probes:
+        add("--probe", type=int, metavar="I", help="use psi at probe I, counted from 0")
+        add("--component", type=int, choices=(1, 2, 3, 4), help="only this component of psi")
+    add(
+        "--field",
+        type=float,
+        metavar="B",
+        help="the effective field to expect, roughly, where a pseudo-field adds to b",
+    )
+    add(
+        "--energy-range",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="the energies to show (default: those around the levels)",
+    )
+
+
+def signal_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    names = ("valley", "sublattice", "probe", "component")
+    return {name: getattr(arguments, name, None) for name in names}
+
+
+def level_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {**signal_options(arguments), "max_n": arguments.max_n, "field": arguments.field}
+
+
+def energy_range(arguments: argparse.Namespace) -> tuple[float, float] | None:
+    if arguments.energy_range is None:
+        return None
+    low, high = arguments.energy_range
+    if not -math.inf < low < high < math.inf:
+        raise InputError("must be two finite energies, the lower first", "--energy-range")
+    return low, high
+
+
+def _valley(text: str) -> str:
+    return {"k": "K", "kp": "Kp", "k'": "Kp", "k′": "Kp"}.get(text.lower(), text)

@@ -1,0 +1,123 @@
+"""The density of states of `random` runs, or the local one of `point` runs, averaged over runs."""
+
+import argparse
+import io
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parqlb.analysis.dos import DensityOfStates, density_by_valley
+from parqlb.analysis.levels import Levels, landau_levels
+from parqlb.analysis.run import open_run
+from parqlb.cli.analysis_options import add_level_options, energy_range, level_options
+from parqlb.cli.exits import FINISHED, command
+from parqlb.storage.atomic import write_bytes
+
+
+@command("parqlb-spectroscopy")
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    shown_range = energy_range(arguments)
+    runs = [open_run(path) for path in arguments.runs]
+    curves = density_by_valley(runs, arguments.broadening, arguments.valley, arguments.sublattice)
+    options = level_options(arguments)
+    levels = {
+        name: landau_levels(
+            runs[0], **(options if name == "total" else {**options, "valley": name})
+        )
+        for name in curves
+    }
+    reports = {name: _report(curves[name], levels[name]) for name in curves}
+    units = runs[0].attributes.get("units", "natural")
+
+    if arguments.json:
+        total = reports.pop("total")
+        print(json.dumps({**total, "units": units, "valleys": reports}))
+    else:
+        print("\n\n".join(_table(name, report, units) for name, report in reports.items()))
+    if arguments.csv:
+        _write_csv(arguments.csv, curves, units, shown_range)
+    if arguments.plot:
+        from parqlb.analysis.plots.spectra import dos_figure
+        from parqlb.analysis.plots.style import AxisUnits, save
+
+        figure = dos_figure(curves, levels["total"], AxisUnits.named(units), shown_range)
+        save(figure, arguments.plot)
+    if not arguments.json:
+        for path in filter(None, (arguments.csv, arguments.plot)):
+            print(f"wrote {path}")
+    return FINISHED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="parqlb-spectroscopy", description=__doc__)
+    add = parser.add_argument
+    add("runs", nargs="+", metavar="RUN", help="runs that differ only in their seeds or start")
+    add(
+        "--broadening",
+        type=float,
+        metavar="E",
+        help="a line's standard deviation in energy (default: the least that the runs allow)",
+    )
+    add("--json", action="store_true", help="print only JSON")
+    add("--csv", type=Path, metavar="FILE", help="write the curve")
+    add("--plot", type=Path, metavar="FILE", help="draw the curve")
+    add_level_options(parser, probes=False)
+    return parser
+
+
+def _report(dos: DensityOfStates, levels: Levels) -> dict[str, Any]:
+    found = {level.n: level for level in filter(None, (levels.zero_level, *levels.levels))}
+    return {
+        "quantity": "LDOS" if dos.is_local else "DOS",
+        "runs": len(dos.samples),
+        "broadening": dos.broadening,
+        "states": dos.states_between(),
+        "levels": [
+            {"n": n, "energy": found[n].energy, "states": states, "states_error": error}
+            for n, states, error in dos.states_per_level(levels)
+            if n in found
+        ],
+    }
+
+
+def _table(name: str, report: dict[str, Any], units: str) -> str:
+    energy_unit, area = (" meV", "nm²") if units == "physical" else ("", "area")
+    states = f"states per {area}" if report["quantity"] == "LDOS" else "states"
+    lines = [
+        f"{report['quantity']}{'' if name == 'total' else f' of valley {name}'} "
+        f"from {report['runs']} run(s), broadening {report['broadening']:.4g}{energy_unit}: "
+        f"{report['states']:.6g} {states} in all"
+    ]
+    if not report["levels"]:
+        return f"{lines[0]}\nno Landau levels; --csv and --plot give the curve"
+    lines.append(f"{'n':>4} {'energy' + energy_unit:>12} {states:>16}")
+    for row in report["levels"]:
+        error = "" if row["states_error"] is None else f" ± {row['states_error']:.2g}"
+        energy = round(row["energy"], 6) + 0.0
+        lines.append(f"{row['n']:4d} {energy:12.6g} {row['states']:16.5g}{error}")
+    return "\n".join(lines)
+
+
+def _write_csv(
+    path: Path,
+    curves: dict[str, DensityOfStates],
+    units: str,
+    shown_range: tuple[float, float] | None,
+) -> None:
+    total = curves["total"]
+    columns = {"energy_meV" if units == "physical" else "energy": total.energy}
+    for name, dos in curves.items():
+        heading = ("ldos" if dos.is_local else "dos") + ("" if name == "total" else f"_{name}")
+        columns[heading] = dos.density
+        if dos.error is not None:
+            columns[f"{heading}_error"] = dos.error
+    low, high = shown_range or (-np.inf, np.inf)
+    table = np.column_stack(list(columns.values()))[(total.energy >= low) & (total.energy <= high)]
+    text = io.BytesIO()
+    np.savetxt(text, table, "%.12g", ",", header=",".join(columns), comments="")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_bytes(path, text.getbuffer())
