@@ -1,0 +1,132 @@
+"""Functions of position, and arithmetic that keeps their broadcast shape.
+
+A field is called with x of shape (n, 1) and y of shape (1, m). An axis on which it does not depend
+keeps length 1, and what is absent is the (1, 1) `ZERO`: the schemes choose their kernels by these
+shapes. No value depends on the array that it is in, so that all rank counts give the same bits.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parqlb.errors import InputError
+
+Field = Callable[[np.ndarray, np.ndarray], ArrayLike]
+Vector = tuple[np.ndarray, np.ndarray]
+Tensor = tuple[np.ndarray, np.ndarray, np.ndarray]  # symmetric: xx, xy, yy
+
+ZERO, ONE = np.zeros((1, 1)), np.ones((1, 1))
+ZERO.flags.writeable = ONE.flags.writeable = False
+
+
+def is_zero(values: np.ndarray) -> bool:
+    return values.size == 1 and not values.any()
+
+
+def times(a: np.ndarray, b: np.ndarray | float) -> np.ndarray:
+    """The product, which is `ZERO` if a factor is."""
+    return ZERO if is_zero(a) or is_zero(np.asarray(b)) else a * b
+
+
+def plus(*terms: np.ndarray) -> np.ndarray:
+    """The sum, at no cost for terms that are `ZERO`."""
+    return reduce(np.add, [term for term in terms if not is_zero(term)] or [ZERO])
+
+
+def polar(angle: np.ndarray, length: np.ndarray | float = 1.0) -> np.ndarray:
+    return _complex(length * np.cos(angle), length * np.sin(angle))
+
+
+def complex_product(a: np.ndarray, b: np.ndarray | complex) -> np.ndarray:
+    """a b in real arithmetic: numpy's own complex product rounds by the arrays' layout."""
+    return _complex(a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real)
+
+
+def _complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    values = np.empty(np.shape(real), complex)
+    values.real, values.imag = real, imaginary
+    return values
+
+
+def point(x: float, y: float) -> Vector:
+    """The coordinates of one point, in the shape that fields take."""
+    return np.full((1, 1), float(x)), np.full((1, 1), float(y))
+
+
+def first_place(mask: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
+    """The first point at which `mask` holds, in words."""
+    i, j = np.unravel_index(np.argmax(mask), mask.shape)
+    return f"x = {x.flat[i]:.6g}, y = {y.flat[j]:.6g}"
+
+
+def evaluate_complex(field: Field | complex, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:
+    """The values of a field or a number, as a 2-D array. `key` names it in errors."""
+    with np.errstate(all="ignore"):
+        return _checked(field(x, y) if callable(field) else field, x, y, key)
+
+
+def evaluate(field: Field | float | None, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:
+    """The values of a real field; None is zero."""
+    return ZERO if field is None else _real(evaluate_complex(field, x, y, key), x, y, key)
+
+
+def _checked(result: ArrayLike, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:
+    values = np.asarray(result)
+    if values.size == 1:
+        values = values.reshape(1, 1)
+    fits = values.ndim == 2 and values.shape[0] in (1, x.size) and values.shape[1] in (1, y.size)
+    if values.dtype.kind not in "biufc" or not fits:
+        raise InputError(
+            f"must give numbers that broadcast like x {x.shape} and y {y.shape}, "
+            f"not {values.dtype} of shape {values.shape}",
+            key,
+        )
+    if not np.isfinite(values).all():
+        raise InputError(f"is not finite at {first_place(~np.isfinite(values), x, y)}", key)
+    return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
+
+
+def _real(values: np.ndarray, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:
+    if values.dtype.kind == "c" and values.imag.any():
+        where = first_place(values.imag != 0, x, y)
+        raise InputError(f"must be real, but is complex at {where}", key)
+    return values.real
+
+
+def derivative(
+    function: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    axis: int,
+    x: np.ndarray,
+    y: np.ndarray,
+    step: float,
+) -> np.ndarray:
+    """The fourth-order central difference; `ZERO` along an axis that the function ignores."""
+    if function(x[[0, 0]], y[:, [0, 0]]).shape[axis] == 1:
+        return ZERO
+
+    def across(distance: float) -> np.ndarray:
+        if axis == 0:
+            return function(x + distance, y) - function(x - distance, y)
+        return function(x, y + distance) - function(x, y - distance)
+
+    return (8 * across(step) - across(2 * step)) / (12 * step)
+
+
+def gradient(
+    field: Field | float | None, x: np.ndarray, y: np.ndarray, step: float, key: str
+) -> Vector:
+    """The field's own `.gradient(x, y)` if it has one, or else differences over `step`."""
+    if not callable(field):
+        return ZERO, ZERO
+    if hasattr(field, "gradient"):
+        with np.errstate(all="ignore"):
+            slopes = field.gradient(x, y)
+        along_x, along_y = (_real(_checked(slope, x, y, key), x, y, key) for slope in slopes)
+        return along_x, along_y
+
+    def values(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return evaluate(field, x, y, key)
+
+    return derivative(values, 0, x, y, step), derivative(values, 1, x, y, step)

@@ -1,0 +1,117 @@
+"""What every initial state provides, and the state that is given by its four components."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Literal
+
+import numpy as np
+
+from parqlb.errors import InputError
+from parqlb.physics.fields import ZERO, Field, Vector, evaluate_complex
+from parqlb.physics.sheet import Sheet
+
+Valley = Literal["K", "Kp", "both"]
+Sublattice = Literal["A", "B"]
+
+VALLEYS = {"K": (1,), "Kp": (-1,), "both": (1, -1)}
+COMPONENTS = {1: [0, 3], -1: [1, 2]}  # where a valley's two components stand in Ψ
+_NAMES = {valley: [f"psi{i + 1}" for i in places] for valley, places in COMPONENTS.items()}
+
+
+class InitialState(ABC):
+    """Ψ at t = 0. The simulation normalises it."""
+
+    @property
+    @abstractmethod
+    def valleys(self) -> tuple[int, ...]:
+        """The valleys that it may occupy: +1 is K and −1 is K′."""
+
+    @abstractmethod
+    def spinor(self, sheet: Sheet, valley: int, x: np.ndarray, y: np.ndarray) -> Vector:
+        """A valley's components on sublattices A and B, at the sites x (n, 1) and y (1, m)."""
+
+    @abstractmethod
+    def attributes(self, sheet: Sheet) -> dict[str, str | float]:
+        """What the output files say about it."""
+
+    def adapt(self, sheet: Sheet) -> Sheet:
+        """The sheet to evolve it on. A single column carries the state's k_y on its links."""
+        return sheet
+
+
+@dataclass(frozen=True)
+class Spinor(InitialState):
+    """Ψ as written, each component a number or a function of (x, y).
+
+    (ψ1, ψ4) is valley K and (ψ2, ψ3) is K′; ψ1 and ψ2 live on sublattice A.
+    """
+
+    psi1: Field | complex | None = None
+    psi2: Field | complex | None = None
+    psi3: Field | complex | None = None
+    psi4: Field | complex | None = None
+
+    @property
+    def valleys(self) -> tuple[int, ...]:
+        return tuple(v for v, names in _NAMES.items() if any(map(self._is_given, names)))
+
+    def spinor(self, sheet: Sheet, valley: int, x: np.ndarray, y: np.ndarray) -> Vector:
+        up, down = (
+            evaluate_complex(getattr(self, name), x, y, f"initial.{name}")
+            if self._is_given(name)
+            else ZERO
+            for name in _NAMES[valley]
+        )
+        return up, down
+
+    def attributes(self, sheet: Sheet) -> dict[str, str | float]:
+        return {"initial_kind": "formula"}
+
+    def _is_given(self, name: str) -> bool:
+        component = getattr(self, name)
+        return callable(component) or bool(component)
+
+
+class NamedState(InitialState):
+    """A state that is described by a few numbers, and is alike in the valleys that it occupies."""
+
+    valley: Valley
+
+    @property
+    def valleys(self) -> tuple[int, ...]:
+        return VALLEYS[self.valley]
+
+    def _require_choice(self, name: str, *choices: str | None) -> None:
+        if (value := getattr(self, name)) not in choices:
+            listed = ", ".join(filter(None, choices))
+            raise InputError(f"must be one of {listed}, not {value!r}", f"initial.{name}")
+
+    def _require_numbers(self, *names: str, positive: bool = False) -> None:
+        for name in names:
+            value = getattr(self, name)
+            if value is not None and not (0 if positive else -math.inf) < value < math.inf:
+                wanted = "positive and finite" if positive else "finite"
+                raise InputError(f"must be {wanted}, not {value!r}", f"initial.{name}")
+
+    def _require_integers(self, *names: str, signed: bool = False) -> None:
+        for name in names:
+            value = getattr(self, name)
+            if value is not None and not (
+                isinstance(value, Integral) and (signed or int(value) >= 0)
+            ):
+                wanted = "an integer" if signed else "an integer from 0"
+                raise InputError(f"must be {wanted}, not {value!r}", f"initial.{name}")
+
+
+def require_inside(sheet: Sheet, x0: float, y0: float) -> None:
+    lattice = sheet.lattice
+    if lattice.ny == 1 and y0 != 0:
+        raise InputError("must be 0 with ny = 1, where the sheet is uniform along y", "initial.y0")
+    for name, centre, length in (("x0", x0, lattice.lx), ("y0", y0, lattice.ly)):
+        if abs(centre) > length / 2:
+            message = (
+                f"{centre:g} is outside the box, which spans {-length / 2:g} to {length / 2:g}"
+            )
+            raise InputError(message, f"initial.{name}")

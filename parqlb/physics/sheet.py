@@ -1,0 +1,247 @@
+"""A sheet and its fields, as the coefficients of one Hamiltonian."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from parqlb.errors import InputError
+from parqlb.physics import boundaries, geometry
+from parqlb.physics.fields import (
+    ONE,
+    ZERO,
+    Field,
+    Tensor,
+    Vector,
+    derivative,
+    evaluate,
+    first_place,
+    gradient,
+    is_zero,
+    plus,
+    times,
+)
+from parqlb.physics.lattice import Lattice
+from parqlb.physics.strain import Strain
+from parqlb.physics.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH, NATURAL, Units
+
+Kind = Literal["graphene", "curved"]
+
+_GAUSS_POINTS = 0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3)
+_SLOPE_STEP, _CURL_STEP = 1 / 32, 1 / 8  # in cells
+_METRIC = "gxx", "gxy", "gyy"
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """H = Σ_i ½ {σx v_1^i + τ σy v_2^i, p_i − 𝒜_i} + σz M + U, in valley τ = +1 (K) or −1 (K′).
+
+    Here M = mass − scalar_potential, U = potential and 𝒜 = charge A + τ v⁻¹ A*, with
+    A = (ax, ay + b x). For `graphene` v = 1 + u − β ε follows from `height`, `ux` and `uy`; for
+    `curved` it is the tetrad of the metric that `height` induces or that `gxx` to `gyy` give.
+
+    Arguments are in `units` and mean what the deck's keys of the same names do; each field is a
+    number or a function of (x, y). Methods take x of shape (n, 1) and y of shape (1, m), and
+    return 2-D arrays that broadcast against both, in internal units (ħ = v_F = |e| = 1).
+    """
+
+    lattice: Lattice
+    kind: Kind = "graphene"
+    units: Units = NATURAL
+    mass: float = 0.0
+    charge: float = -1.0
+    beta: float | None = None
+    bond_length: float | None = None
+    zigzag_angle: float = 0.0
+    height: Field | float | None = None
+    ux: Field | float | None = None
+    uy: Field | float | None = None
+    gxx: Field | float | None = None
+    gxy: Field | float | None = None
+    gyy: Field | float | None = None
+    b: float = 0.0
+    ax: Field | float | None = None
+    ay: Field | float | None = None
+    potential: Field | float | None = None
+    scalar_potential: Field | float | None = None
+    # With ny = 1, the k_y of exp(i k_y y) in K and in K′. `InitialState.adapt` sets it.
+    column_momenta: tuple[float, float] = (0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        self._check_numbers()
+        self._check_model()
+        exact = boundaries.commensurate_field(self.lattice, self.b, self.charge, self.units)
+        object.__setattr__(self, "b", exact)
+        for axis in (0, 1):
+            self.absorption(axis, ZERO)  # refuses a layer that does not fit
+
+    def velocity(self, x: np.ndarray, y: np.ndarray) -> Tensor:
+        """(v_xx, v_xy, v_yy)."""
+        if self.kind == "curved":
+            return geometry.tetrad(self.metric(x, y))
+        return self._checked_velocity(self._strain(x, y), x, y)
+
+    def metric(self, x: np.ndarray, y: np.ndarray) -> Tensor:
+        """(g_xx, g_xy, g_yy): the surface's for `curved`, the effective one for `graphene`."""
+        if self.kind == "graphene":
+            return geometry.effective_metric(self.velocity(x, y))
+        given = self._given(*_METRIC)
+        if not given:
+            return geometry.induced_metric(*self._gradient("height", x, y))
+        gxx, gxy, gyy = (
+            evaluate(getattr(self, name), x, y, f"surface.{name}") if name in given else flat
+            for name, flat in zip(_METRIC, (ONE, ZERO, ONE), strict=True)
+        )
+        if where := _where_not_positive((gxx, gxy, gyy), x, y):
+            message = f"the metric is not positive definite at {where}"
+            raise InputError(message, f"surface.{given[0]}")
+        return gxx, gxy, gyy
+
+    def amplitude_weight(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The factor from Ψ to the spinor that evolves: (det g)^(1/4) for `curved`, else 1."""
+        if self.kind == "graphene":
+            return ONE
+        return np.sqrt(np.sqrt(geometry.determinant(self.metric(x, y))))
+
+    def deformation(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The paper's f = |∇h|² / 2."""
+        hx, hy = self._gradient("height", x, y)
+        return plus(hx * hx, hy * hy) / 2
+
+    def vector_potential(self, x: np.ndarray, y: np.ndarray, valley: int) -> Vector:
+        """The whole 𝒜."""
+        along_x, along_y = (
+            plus(self._applied_potential(axis, x, y, valley), times(pseudo, valley))
+            for axis, pseudo in enumerate(self._pseudo_potential(x, y))
+        )
+        return along_x, along_y
+
+    def link_phase(
+        self, axis: int, x: np.ndarray, y: np.ndarray, length: float, valley: int
+    ) -> np.ndarray:
+        """∫𝒜·dl from (x, y) over `length` along an axis, by two Gauss points."""
+        if axis == 1 and self.lattice.ny == 1:
+            return times(self._potential_along(1, x, y, valley), length)
+        distances = [node * length for node in _GAUSS_POINTS]
+        points = [(x + d, y) if axis == 0 else (x, y + d) for d in distances]
+        first, second = (self._potential_along(axis, x, y, valley) for x, y in points)
+        return plus(first, second) * (length / 2)
+
+    def seam_phase(self, y: np.ndarray) -> np.ndarray:
+        """The extra angle on a link that crosses the x seam in +x.
+
+        A magnetic boundary means Ψ(x + lx, y) = exp(i q b lx y) Ψ(x, y).
+        """
+        if self.lattice.boundary_x != "magnetic":
+            return ZERO
+        return times(y, -self.charge * self.b / self.units.field_scale * self.lattice.lx)
+
+    def mass_term(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """M = m − V."""
+        scalar = evaluate(self.scalar_potential, x, y, "fields.scalar_potential")
+        return (self.mass - scalar) / self.units.energy_scale
+
+    def energy_term(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """U."""
+        return evaluate(self.potential, x, y, "fields.potential") / self.units.energy_scale
+
+    def absorption(self, axis: int, coordinate: np.ndarray) -> np.ndarray:
+        """The rate W ≥ 0 of the imaginary potential −iW along one axis."""
+        return boundaries.absorption(self.lattice, self.units, axis, coordinate)
+
+    def pseudo_field(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The strain's field B_s: valley K feels B + B_s, and K′ feels B − B_s."""
+        step = _CURL_STEP * min(self.lattice.dx, self.lattice.dy)
+        curl = plus(
+            derivative(lambda x, y: self._pseudo_potential(x, y)[1], 0, x, y, step),
+            -derivative(lambda x, y: self._pseudo_potential(x, y)[0], 1, x, y, step),
+        )
+        return curl / (self.charge or -1.0)  # for a neutral particle, as if it were an electron
+
+    @property
+    def landau_scale(self) -> float:
+        """The first Landau level of the flat massless sheet, √(2|q b|), in deck units."""
+        field = self.b / self.units.field_scale
+        return math.sqrt(2 * abs(self.charge * field)) * self.units.energy_scale
+
+    def _potential_along(self, axis: int, x: np.ndarray, y: np.ndarray, valley: int) -> np.ndarray:
+        pseudo = times(self._pseudo_potential(x, y)[axis], valley)
+        return plus(self._applied_potential(axis, x, y, valley), pseudo)
+
+    def _applied_potential(
+        self, axis: int, x: np.ndarray, y: np.ndarray, valley: int
+    ) -> np.ndarray:
+        coupling = self.charge / self.units.field_scale
+        if axis == 0:
+            return times(evaluate(self.ax, x, y, "fields.ax"), coupling)
+        along_y = plus(evaluate(self.ay, x, y, "fields.ay"), times(x, self.b))
+        return plus(times(along_y, coupling), -self.column_momenta[valley < 0] * ONE)
+
+    def _pseudo_potential(self, x: np.ndarray, y: np.ndarray) -> Vector:
+        """v⁻¹ A*."""
+        bond_length = self.bond_length or self._by_units(math.inf, GRAPHENE_BOND_LENGTH)
+        if self.kind == "curved" or bond_length == math.inf:
+            return ZERO, ZERO
+        strain = self._strain(x, y)
+        gauge_field = strain.gauge_field(self._beta, bond_length, self.zigzag_angle)
+        return geometry.solve(self._checked_velocity(strain, x, y), gauge_field)
+
+    def _strain(self, x: np.ndarray, y: np.ndarray) -> Strain:
+        return Strain.from_gradients(*(self._gradient(u, x, y) for u in ("height", "ux", "uy")))
+
+    def _checked_velocity(self, strain: Strain, x: np.ndarray, y: np.ndarray) -> Tensor:
+        velocity = strain.velocity(self._beta)
+        if where := _where_not_positive(velocity, x, y):
+            raise InputError(
+                f"the surface is too steep or too strained for the graphene model at {where}: the "
+                f"Fermi velocity 1 + u − β ε, with β = {self._beta:g}, is not positive there",
+                f"surface.{self._given('height', 'ux', 'uy')[0]}",
+            )
+        return velocity
+
+    def _gradient(self, name: str, x: np.ndarray, y: np.ndarray) -> Vector:
+        step = _SLOPE_STEP * min(self.lattice.dx, self.lattice.dy)
+        return gradient(getattr(self, name), x, y, step, f"surface.{name}")
+
+    @property
+    def _beta(self) -> float:
+        return self._by_units(1.0, GRAPHENE_BETA) if self.beta is None else self.beta
+
+    def _by_units(self, natural: float, physical: float) -> float:
+        return natural if self.units.name == "natural" else physical
+
+    def _given(self, *names: str) -> list[str]:
+        return [name for name in names if getattr(self, name) is not None]
+
+    def _check_numbers(self) -> None:
+        for key in ("model.mass", "model.charge", "model.beta", "model.zigzag_angle", "fields.b"):
+            value = getattr(self, key.partition(".")[2])
+            if value is not None and (callable(value) or not math.isfinite(value)):
+                raise InputError(f"must be a finite number, not {value!r}", key)
+        if self.bond_length is not None and not self.bond_length > 0:
+            raise InputError(f"must be positive, not {self.bond_length!r}", "model.bond_length")
+
+    def _check_model(self) -> None:
+        if self.kind not in get_args(Kind):
+            raise InputError(f"must be graphene or curved, not {self.kind!r}", "model.kind")
+        metric = self._given(*_METRIC)
+        if metric and self.kind == "graphene":
+            message = "a metric needs kind = curved; graphene takes height, ux and uy"
+            raise InputError(message, f"surface.{metric[0]}")
+        if metric and self.height is not None:
+            message = "give a height or a metric, not both: the height fixes the metric"
+            raise InputError(message, f"surface.{metric[0]}")
+        of_graphene = [f"surface.{name}" for name in self._given("ux", "uy")]
+        of_graphene += [f"model.{name}" for name in self._given("beta", "bond_length")]
+        of_graphene += ["model.zigzag_angle"] if self.zigzag_angle else []
+        if of_graphene and self.kind == "curved":
+            message = "belongs to kind = graphene; a curved space has no atoms to strain"
+            raise InputError(message, of_graphene[0])
+
+
+def _where_not_positive(tensor: Tensor, x: np.ndarray, y: np.ndarray) -> str:
+    xx, xy, yy = tensor
+    checks = (xx, yy) if is_zero(xy) else (xx, geometry.determinant(tensor))
+    failed = [values for values in checks if not values.min() > 0]
+    return first_place(~(failed[0] > 0), x, y) if failed else ""

@@ -1,0 +1,48 @@
+"""How strain acts on graphene's Dirac electrons: the Fermi velocity and the pseudo-gauge field."""
+
+import math
+from typing import NamedTuple
+
+from parqlb.physics.fields import ONE, Tensor, Vector, plus, times
+
+
+class Strain(NamedTuple):
+    """u = sym ∇(ux, uy), and the whole strain ε = u + ½ ∇h ∇h."""
+
+    in_plane: Tensor
+    total: Tensor
+
+    @classmethod
+    def from_gradients(cls, height: Vector, ux: Vector, uy: Vector) -> "Strain":
+        hx, hy = height
+        uxx, uxy, uyy = ux[0], plus(ux[1], uy[0]) / 2, uy[1]
+        total = plus(uxx, hx * hx / 2), plus(uxy, times(hx, hy) / 2), plus(uyy, hy * hy / 2)
+        return cls((uxx, uxy, uyy), total)
+
+    def velocity(self, beta: float) -> Tensor:
+        """v = 1 + u − β ε, in units of the unstrained Fermi velocity."""
+        xx, xy, yy = (
+            plus(u, times(epsilon, -beta))
+            for u, epsilon in zip(self.in_plane, self.total, strict=True)
+        )
+        return ONE + xx, xy, ONE + yy
+
+    def gauge_field(self, beta: float, bond_length: float, zigzag_angle: float) -> Vector:
+        """A*_x − i A*_y = (β / 2a) (ε_xx − ε_yy + 2i ε_xy) exp(−3iθ).
+
+        θ, in degrees, is the angle from x to the zigzag direction. At θ = 0 valley K lies along +x
+        and an A atom has a bond along +y.
+        """
+        xx, xy, yy = self.total
+        stretch, shear = plus(xx, -yy), 2 * xy
+        cos, sin = (beta / (2 * bond_length) * part for part in _direction(3 * zigzag_angle))
+        return (
+            plus(times(stretch, cos), times(shear, sin)),
+            plus(times(stretch, sin), times(shear, -cos)),
+        )
+
+
+def _direction(degrees: float) -> tuple[float, float]:
+    """Cosine and sine, exact at right angles so that an absent component costs nothing."""
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    return (round(cos), round(sin)) if degrees % 90 == 0 else (cos, sin)
