@@ -1,1 +1,58 @@
-"""A quantum lattice Boltzmann solver for the 2D Dirac equation on curved graphene."""
+"""A quantum lattice Boltzmann solver for the 2D Dirac equation on curved graphene.
+
+The names here are the public API; docs/api.md describes them.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from parqlb.errors import InputError, RunError
+from parqlb.version import __version__
+
+if TYPE_CHECKING:
+    from parqlb.analysis.levels import landau_levels
+    from parqlb.analysis.run import open_run
+    from parqlb.deck import read_deck
+    from parqlb.physics.geometry import effective_metric, induced_metric, spin_connection, tetrad
+    from parqlb.physics.initial import Spinor
+    from parqlb.physics.lattice import Lattice
+    from parqlb.physics.packets import Gaussian, Oscillator
+    from parqlb.physics.plane_wave import PlaneWave
+    from parqlb.physics.sheet import Sheet
+    from parqlb.physics.spectroscopy import PointState, RandomState
+    from parqlb.physics.units import physical
+    from parqlb.simulation.core import Simulation
+
+# Imported on first use: analysis must not load MPI or numba, and the command must start at once.
+_HOMES = {
+    "analysis.levels": ["landau_levels"],
+    "analysis.run": ["open_run"],
+    "deck": ["read_deck"],
+    "physics.geometry": ["effective_metric", "induced_metric", "spin_connection", "tetrad"],
+    "physics.initial": ["Spinor"],
+    "physics.lattice": ["Lattice"],
+    "physics.packets": ["Gaussian", "Oscillator"],
+    "physics.plane_wave": ["PlaneWave"],
+    "physics.sheet": ["Sheet"],
+    "physics.spectroscopy": ["PointState", "RandomState"],
+    "physics.units": ["physical"],
+    "simulation.core": ["Simulation"],
+}
+
+__all__ = [
+    "Gaussian", "InputError", "Lattice", "Oscillator", "PlaneWave", "PointState", "RandomState",
+    "RunError", "Sheet", "Simulation", "Spinor", "__version__", "effective_metric",
+    "induced_metric", "landau_levels", "open_run", "physical", "read_deck", "spin_connection",
+    "tetrad",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"parqlb.{module}"), name)
+    raise AttributeError(f"module 'parqlb' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -83,7 +83,8 @@ def _jit(function: Kernel, signature: tuple[Any, ...], cache: Path | str | None)
     before = numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(cache or "")  # type: ignore[attr-defined]
     try:
-        return numba.njit([signature], cache=cache is not None, error_model="numpy")(function)
+        options = {"error_model": "numpy", "no_cfunc_wrapper": True}
+        return numba.njit([signature], cache=cache is not None, **options)(function)
     finally:
         numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
 

@@ -106,8 +106,7 @@ class Stepper(ABC):
 
     def write(self, rows: slice, working: np.ndarray) -> None:
         """The inverse of `read`."""
-        planes = self.state[rows].swapaxes(0, 1)
-        planes[0::2], planes[1::2] = working.real, working.imag
+        into_planes(self.state[rows], working)
 
     def spinor(self, rows: slice) -> np.ndarray:
         """Ψ, of shape (2, rows, columns)."""
@@ -120,3 +119,9 @@ def from_planes(planes: np.ndarray) -> np.ndarray:
     values = np.empty(planes[0::2].shape, complex)
     values.real, values.imag = planes[0::2], planes[1::2]
     return values
+
+
+def into_planes(planes: np.ndarray, values: np.ndarray) -> None:
+    """The inverse of `from_planes`, in place."""
+    planes = planes.swapaxes(0, 1)
+    planes[0::2], planes[1::2] = values.real, values.imag

@@ -1,0 +1,166 @@
+"""SIMD vectors of doubles for numba kernels.
+
+Written out as vectors, a kernel does the same arithmetic at every site, with each fused
+multiply-add where we put it. Its bits therefore do not depend on where a block or a tile begins,
+which an auto-vectorised loop under fastmath cannot promise.
+"""
+
+import operator
+import platform
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 8 if llvm.get_host_cpu_features().get("avx512f") else 4
+
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INT = ir.IntType(32)
+_FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of x86's MXCSR
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"Lanes{WIDTH}")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+_LANES = _Lanes()
+_POINTER = types.CPointer(types.float64)
+
+
+def _instruction(signature: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Make a numba intrinsic of a function of an LLVM builder and LLVM values."""
+
+    def decorate(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            result = emit(builder, *values)
+            return context.get_dummy_value() if result is None else result
+
+        typed = signature, generate
+        # numba reads the number of arguments off the function's own signature.
+        by_count: list[Callable[..., Any]] = [
+            lambda context: typed,
+            lambda context, a: typed,
+            lambda context, a, b: typed,
+            lambda context, a, b, c: typed,
+        ]
+        return intrinsic(by_count[len(signature.args)])
+
+    return decorate
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, WIDTH), order))
+
+
+def _vector_at(builder: Any, pointer: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def address(context: Any, array: Any, index: Any) -> Any:
+    """A pointer to the element of an array at a tuple of indices, none of them negative."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        struct = context.make_array(array)(context, builder, values[0])
+        given = zip(cgutils.unpack_tuple(builder, values[1]), index, strict=True)
+        indices = [context.cast(builder, value, kind, types.intp) for value, kind in given]
+        return cgutils.get_item_pointer(context, builder, array, struct, indices)
+
+    return _POINTER(array, index), generate
+
+
+@_instruction(_LANES(_POINTER, types.intp))
+def load(builder: Any, pointer: Any, index: Any) -> Any:
+    return builder.load(_vector_at(builder, pointer, index), align=8)
+
+
+@_instruction(types.none(_POINTER, types.intp, _LANES))
+def store(builder: Any, pointer: Any, index: Any, lanes: Any) -> None:
+    builder.store(lanes, _vector_at(builder, pointer, index), align=8)
+
+
+@_instruction(types.none(_POINTER, types.intp))
+def prefetch(builder: Any, pointer: Any, index: Any) -> None:
+    """Ask for a line of memory in the second-level cache. Any address is safe."""
+    line = builder.bitcast(builder.gep(pointer, [index]), ir.IntType(8).as_pointer())
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(2), _INT(1))
+
+
+@_instruction(_LANES(types.float64))
+def splat(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INT(0))
+    return _shuffle(builder, first, first, [0] * WIDTH)
+
+
+@_instruction(_LANES(_LANES, _LANES))
+def slide(builder: Any, before: Any, lanes: Any) -> Any:
+    """`lanes` moved up by one, with the last lane of `before` coming in."""
+    return _shuffle(builder, before, lanes, list(range(WIDTH - 1, 2 * WIDTH - 1)))
+
+
+@_instruction(types.float64(_LANES))
+def last(builder: Any, lanes: Any) -> Any:
+    return builder.extract_element(lanes, _INT(WIDTH - 1))
+
+
+@_instruction(types.float64(_LANES))
+def total(builder: Any, lanes: Any) -> Any:
+    terms = [builder.extract_element(lanes, _INT(lane)) for lane in range(WIDTH)]
+    while len(terms) > 1:
+        terms = [builder.fadd(a, b) for a, b in zip(terms[::2], terms[1::2], strict=True)]
+    return terms[0]
+
+
+@_instruction(_LANES(_LANES, _LANES, _LANES))
+def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c, rounded once where the processor can."""
+    return _call(builder, f"llvm.fmuladd.v{WIDTH}f64", _VECTOR, a, b, c)
+
+
+_add = _instruction(_LANES(_LANES, _LANES))(lambda builder, a, b: builder.fadd(a, b))
+_multiply = _instruction(_LANES(_LANES, _LANES))(lambda builder, a, b: builder.fmul(a, b))
+_negate = _instruction(_LANES(_LANES))(lambda builder, a: builder.fneg(a))
+overload(operator.add)(lambda a, b: (lambda a, b: _add(a, b)) if a == b == _LANES else None)
+overload(operator.mul)(lambda a, b: (lambda a, b: _multiply(a, b)) if a == b == _LANES else None)
+overload(operator.neg)(lambda a: (lambda a: _negate(a)) if a == _LANES else None)
+
+
+def _control_word(builder: Any, name: str, value: Any) -> Any:
+    if platform.machine() not in ("x86_64", "AMD64"):
+        return value
+    slot = cgutils.alloca_once_value(builder, value)
+    _call(builder, name, ir.VoidType(), builder.bitcast(slot, ir.IntType(8).as_pointer()))
+    return builder.load(slot)
+
+
+@_instruction(types.int32())
+def flush_denormals(builder: Any) -> Any:
+    """Treat numbers below 1e-308 as zero, and return the mode for `restore_denormals`.
+
+    The tail of every packet passes through them, and many x86 processors take a hundred times
+    longer there.
+    """
+    mode = _control_word(builder, "llvm.x86.sse.stmxcsr", _INT(0))
+    _control_word(builder, "llvm.x86.sse.ldmxcsr", builder.or_(mode, _INT(_FLUSH_DENORMALS)))
+    return mode
+
+
+@_instruction(types.none(types.int32))
+def restore_denormals(builder: Any, mode: Any) -> None:
+    _control_word(builder, "llvm.x86.sse.ldmxcsr", mode)

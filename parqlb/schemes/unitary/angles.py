@@ -1,0 +1,153 @@
+"""The angles of the unitary scheme, from a sheet's fields. docs/method.md derives them.
+
+The working state at a site is (f, r) with f = (a + b)/√2 and r = i (a − b)/√2, where a and b are
+the spinor's components turned by ±α_x⁺/2. The factor i makes every collision a real rotation.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.physics.fields import complex_product, is_zero, polar
+from parqlb.physics.sheet import Sheet
+
+_ROUND_OFF = 4 * np.finfo(float).eps
+
+
+class LinkAngles(NamedTuple):
+    """All that happens in one step on the link from row i to row i + 1, in order.
+
+    `enter` and `leave` have an entry for the even and one for the odd steps. An odd step is the
+    mirror image of an even one. Since each step ends by changing the sign of r, the odd step's
+    rotations are stored reversed, and without a mass they are the even step's, swapped.
+    """
+
+    phase_f: np.ndarray  # ∫𝒜·dl along x and the collisions with U, for f
+    phase_r: np.ndarray
+    enter: tuple[np.ndarray, np.ndarray]  # from the x basis to the y basis, and the mass
+    link: np.ndarray  # ∫𝒜·dl from column j to j + 1
+    middle: np.ndarray  # from one y half-stream to the other
+    leave: tuple[np.ndarray, np.ndarray]  # back to the x basis, and the mass
+
+
+def crossing_rate(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> float:
+    """The largest |v^i| / Δx_i at the points where the scheme streams along i."""
+    lattice = sheet.lattice
+    x, x_half, y, y_half = (
+        lattice.x(rows),
+        lattice.x(rows, 0.5),
+        lattice.y(columns),
+        lattice.y(columns, 0.5),
+    )
+    site, link, centre = (
+        sheet.velocity(x, y),
+        sheet.velocity(x_half, y),
+        sheet.velocity(x_half, y_half),
+    )
+    along_x = max(_speed(vxx, vxy).max() for vxx, vxy, _ in (site, link))
+    along_y = max(_speed(vyy, vxy).max() for _, vxy, vyy in (link, centre))
+    return float(max(along_x / lattice.dx, along_y / lattice.dy))
+
+
+def _speed(along: np.ndarray, across: np.ndarray) -> np.ndarray:
+    return np.sqrt(along * along + across * across)
+
+
+def _opening(along: np.ndarray, across: np.ndarray, dt_per_cell: float) -> np.ndarray:
+    """arccos |w|: half the angle between the two unit velocities whose mean is w."""
+    length = _speed(along, across) * dt_per_cell
+    return np.arccos(np.where(length > 1 - _ROUND_OFF, 1.0, length))
+
+
+@dataclass(frozen=True)
+class Angles:
+    """Evaluates angles on global row and column indices. Results keep their broadcast shape."""
+
+    sheet: Sheet
+    valley: int
+    dt: float
+
+    def of_links(self, rows: np.ndarray, columns: np.ndarray) -> LinkAngles:
+        sheet, lattice = self.sheet, self.sheet.lattice
+        x, y, y_half = lattice.x(rows, 0.5), lattice.y(columns), lattice.y(columns, 0.5)
+        vxx, vxy, vyy = sheet.velocity(x, y)
+        heading_x = np.arctan2(self.valley * vxy, vxx)
+        heading_y = np.arctan2(self.valley * vyy, vxy)
+        turn = (heading_y - heading_x) / 2
+        opening_x = _opening(vxx, vxy, self.dt / lattice.dx)
+        opening = (opening_x + _opening(vyy, vxy, self.dt / lattice.dy)) / 2
+        enter, leave = turn - opening, -turn - opening
+        mass = sheet.mass_term(x, y) * (self.dt / 2)
+        if is_zero(mass):
+            rotations = (enter, leave), (leave, enter)
+        else:
+            rotations = (enter - mass, leave + mass), (leave - mass, enter + mass)
+
+        _, centre_vxy, centre_vyy = sheet.velocity(x, y_half)
+        half_links = (
+            sheet.link_phase(1, x, start, lattice.dy / 2, self.valley) for start in (y, y_half)
+        )
+        lower, upper, energy = self._along_x(rows, columns)
+        return LinkAngles(
+            phase_f=self._owed_by_f(rows, columns) + lower + energy,
+            phase_r=self._owed_by_r(rows + 1, columns) - upper + energy,
+            enter=rotations[0],
+            link=np.add(*half_links),
+            middle=_opening(centre_vyy, centre_vxy, self.dt / lattice.dy),
+            leave=rotations[1],
+        )
+
+    def of_sites(self, rows: np.ndarray, columns: np.ndarray) -> "Basis":
+        lattice = self.sheet.lattice
+        x, y = lattice.x(rows), lattice.y(columns)
+        vxx, vxy, _ = self.sheet.velocity(x, y)
+        alpha = np.arctan2(self.valley * vxy, vxx) + _opening(vxx, vxy, self.dt / lattice.dx)
+        return Basis(
+            weight=self.sheet.amplitude_weight(x, y),
+            half_alpha=alpha / 2,
+            owed_by_f=self._owed_by_f(rows, columns),
+            owed_by_r=self._owed_by_r(rows, columns),
+        )
+
+    def _along_x(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
+        """∫𝒜·dl over each half of the links from `rows`, and −U Δt/2 between the halves."""
+        sheet, lattice = self.sheet, self.sheet.lattice
+        x, x_half, y = lattice.x(rows), lattice.x(rows, 0.5), lattice.y(columns)
+        lower = sheet.link_phase(0, x, y, lattice.dx / 2, self.valley)
+        upper = sheet.link_phase(0, x_half, y, lattice.dx / 2, self.valley)
+        twist = sheet.seam_phase(y)
+        if not is_zero(twist):
+            upper = upper + np.where((rows[:, None] + 1) % lattice.nx == 0, twist, 0.0)
+        return lower, upper, sheet.energy_term(x_half, y) * (-self.dt / 2)
+
+    # The phases of the way from a link's middle to a site are left for the next step to apply
+    # together with its own, so the working state still owes them.
+    def _owed_by_f(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        _, upper, energy = self._along_x(rows - 1, columns)
+        return energy + upper
+
+    def _owed_by_r(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        lower, _, energy = self._along_x(rows, columns)
+        return energy - lower
+
+
+class Basis(NamedTuple):
+    """The map between Ψ and the working state at some sites."""
+
+    weight: np.ndarray
+    half_alpha: np.ndarray
+    owed_by_f: np.ndarray
+    owed_by_r: np.ndarray
+
+    def to_working(self, spinor: np.ndarray) -> np.ndarray:
+        turn = polar(self.half_alpha, self.weight * np.sqrt(0.5))
+        a, b = complex_product(spinor[0], turn), complex_product(spinor[1], turn.conj())
+        f = complex_product(a + b, polar(-self.owed_by_f))
+        return np.stack([f, complex_product(a - b, polar(np.pi / 2 - self.owed_by_r))])
+
+    def to_spinor(self, working: np.ndarray) -> np.ndarray:
+        f = complex_product(working[0], polar(self.owed_by_f))
+        r = complex_product(working[1], polar(self.owed_by_r - np.pi / 2))
+        turn = polar(self.half_alpha, np.sqrt(0.5) / self.weight)
+        return np.stack([complex_product(f + r, turn.conj()), complex_product(f - r, turn)])

@@ -1,0 +1,86 @@
+"""How a block lies in memory, and how many steps and columns a pass takes at once."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parqlb.parallel.decomposition import SLAB_SITES, Block
+from parqlb.parallel.halos import deepest_halo
+
+LINE = 8  # doubles in a cache line
+_MOST_STEPS = 16
+_WINDOW_BYTES = 400_000  # what a pass keeps in cache; a core has 512 kB or more of L2
+
+
+def choose_depth(block: Block) -> int:
+    """Steps per pass: deep enough to hide memory and messages, unless ghosts would dominate."""
+    sides = [block.smallest(axis) for axis in (0, 1) if block.shape[axis] > 1] or [1]
+    depth = max(2, min(_MOST_STEPS, min(sides) // 8 // 2 * 2))
+    if block.shape[1] == 1:
+        depth = min(depth, 4)  # the one column is copied into all its ghosts
+    return min(depth, deepest_halo(block) or depth)
+
+
+def choose_tile(depth: int, table_bytes_per_site: int) -> int:
+    """Columns per tile, such that the rows in flight and their tables stay in cache."""
+    bytes_per_column = (depth + 1) * (32 + table_bytes_per_site)
+    return max(256, min(1024, _WINDOW_BYTES // bytes_per_column // 128 * 128))
+
+
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros that begin on a cache line."""
+    memory = np.zeros(math.prod(shape) + LINE)
+    skip = -memory.ctypes.data // memory.itemsize % LINE
+    return memory[skip : skip + math.prod(shape)].reshape(shape)
+
+
+def padded_width(columns: int) -> int:
+    """An odd number of cache lines, so that rows do not compete for the same cache sets."""
+    return (-(-columns // LINE) | 1) * LINE
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A block with `depth` ghosts on each side, and spare columns for a pass to spill into."""
+
+    block: Block
+    depth: int
+
+    @property
+    def own_rows(self) -> slice:
+        return slice(self.depth, self.depth + len(self.block.rows))
+
+    @property
+    def own_columns(self) -> slice:
+        # A pass begins `depth` columns early, on a cache line, and lags by `depth` more.
+        left = -(-self.depth // LINE) * LINE + self.depth
+        return slice(left, left + len(self.block.columns))
+
+    @property
+    def filled_columns(self) -> slice:
+        """The own and the ghost columns."""
+        return slice(self.own_columns.start - self.depth, self.own_columns.stop + self.depth)
+
+    @property
+    def height(self) -> int:
+        return self.own_rows.stop + self.depth
+
+    @property
+    def width(self) -> int:
+        return padded_width(self.filled_columns.stop + LINE)
+
+    def global_rows(self) -> np.ndarray:
+        """The global index of each row, not yet wrapped into the box."""
+        return np.arange(self.height) + (self.block.rows.start - self.depth)
+
+    def global_columns(self) -> np.ndarray:
+        """The same for the filled columns."""
+        return np.arange(
+            self.block.columns.start - self.depth, self.block.columns.stop + self.depth
+        )
+
+    def slabs(self) -> list[slice]:
+        """All rows, ghosts too, a few at a time."""
+        step = max(1, SLAB_SITES // self.width)
+        return [slice(start, start + step) for start in range(0, self.height, step)]

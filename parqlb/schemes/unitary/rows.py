@@ -1,0 +1,175 @@
+"""What the unitary scheme does to one row of sites: a step, a damping, a sample.
+
+A complex row is a pair of pointers, to its real and its imaginary parts. A table of angles holds
+their cosines and sines, and its type picks the code that is compiled for it:
+
+    None                  no angle, no work
+    (rows, 2)             one angle for each row, kept in registers
+    (rows, 2, columns)    one angle for each site
+"""
+
+from typing import Any
+
+import numba
+from numba import types
+from numba.extending import overload
+
+from parqlb.schemes.lanes import WIDTH, address, fma, last, load, slide, splat, store, total
+
+# Without numba's runtime, passing an array costs no reference counting.
+_OPTIONS = {
+    "_nrt": False,
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+inlined = numba.njit(**_OPTIONS)  # type: ignore[call-overload]
+
+
+@inlined
+def complex_row(array: Any, row: int, plane: int, column: int) -> Any:
+    return address(array, (row, plane, column)), address(array, (row, plane + 1, column))
+
+
+def angles_of_row(table: Any, row: int, column: int) -> Any:
+    """What `_angles` needs of one row of a table, from `column` on."""
+    raise NotImplementedError("only inside a kernel")
+
+
+@overload(angles_of_row, jit_options=_OPTIONS)
+def _angles_of_row(table, row, column):  # type: ignore[no-untyped-def]
+    if table == types.none:
+        return lambda table, row, column: None
+    if table.ndim == 2:
+        return lambda table, row, column: (splat(table[row, 0]), splat(table[row, 1]))
+    return lambda table, row, column: complex_row(table, row, 0, column)
+
+
+def _angles(row: Any, j: int) -> Any:
+    """The cosines and sines of the sites from j on, or None."""
+    raise NotImplementedError("only inside a kernel")
+
+
+@overload(_angles, jit_options=_OPTIONS)
+def _angles_by_type(row, j):  # type: ignore[no-untyped-def]
+    if row != types.none and isinstance(row[0], types.CPointer):
+        return lambda row, j: _load(row, j)
+    return lambda row, j: row
+
+
+@inlined
+def _load(row: Any, j: int) -> Any:
+    return load(row[0], j), load(row[1], j)
+
+
+@inlined
+def _store(row: Any, j: int, z: Any) -> None:
+    store(row[0], j, z[0])
+    store(row[1], j, z[1])
+
+
+@inlined
+def _slide(before: Any, z: Any) -> Any:
+    return slide(before[0], z[0]), slide(before[1], z[1])
+
+
+@inlined
+def _advance_phase(z: Any, angle: Any) -> Any:
+    if angle is None:
+        return z
+    c, s = angle
+    return fma(c, z[0], -(s * z[1])), fma(c, z[1], s * z[0])
+
+
+@inlined
+def _retard_phase(z: Any, angle: Any) -> Any:
+    if angle is None:
+        return z
+    c, s = angle
+    return fma(c, z[0], s * z[1]), fma(c, z[1], -(s * z[0]))
+
+
+@inlined
+def _rotate(f: Any, r: Any, angle: Any) -> Any:
+    if angle is None:
+        return f, r
+    c, s = angle
+    return (
+        (fma(c, f[0], s * r[0]), fma(c, f[1], s * r[1])),
+        (fma(c, r[0], -(s * f[0])), fma(c, r[1], -(s * f[1]))),
+    )
+
+
+@inlined
+def _reflect(f: Any, r: Any, angle: Any) -> Any:
+    """`_rotate`, then a change of the sign of r."""
+    c, s = angle
+    return (
+        (fma(c, f[0], s * r[0]), fma(c, f[1], s * r[1])),
+        (fma(s, f[0], -(c * r[0])), fma(s, f[1], -(c * r[1]))),
+    )
+
+
+@inlined
+def step_row(source: Any, target: Any, angles: Any, carry: Any, count: int) -> None:
+    """One time step of `count` sites, from the rows (f, r) of `source` into those of `target`.
+
+    The result lags by one site: place j of the target gets the site before place j of the source.
+    That lets the two be the same rows. `carry` hands on what crosses into the next tile.
+    """
+    phase_f, phase_r, enter, link, middle, leave = angles
+    entered_f = splat(carry[0]), splat(carry[1])
+    middle_f = splat(carry[2]), splat(carry[3])
+    for j in range(0, count, WIDTH):
+        f = _advance_phase(_load(source[0], j), _angles(phase_f, j))
+        r = _advance_phase(_load(source[1], j), _angles(phase_r, j))
+        f, r = _rotate(f, r, _angles(enter, j))
+        f, entered_f = _slide(entered_f, f), f
+        link_angle = _angles(link, j)
+        f, r = _rotate(f, _retard_phase(r, link_angle), _angles(middle, j))
+        f = _advance_phase(f, link_angle)
+        f, middle_f = _slide(middle_f, f), f
+        f, r = _reflect(f, r, _angles(leave, j))
+        _store(target[0], j, f)
+        _store(target[1], j, r)
+    carry[0], carry[1] = last(entered_f[0]), last(entered_f[1])
+    carry[2], carry[3] = last(middle_f[0]), last(middle_f[1])
+
+
+@inlined
+def copy_row(source: Any, target: Any, count: int) -> None:
+    for j in range(0, count, WIDTH):
+        _store(target, j, _load(source, j))
+
+
+@inlined
+def damp_row(row: Any, keep_x: float, columns: Any, count: int) -> tuple[float, float, float]:
+    """Scale a row by `keep_x` times the factor of each column.
+
+    Returns the probability on the block's own sites before, and what the −y and +y layers take
+    of it.
+    """
+    own, keep_y, low_loss, high_loss = columns
+    before = low = high = splat(0.0)
+    for j in range(0, count, WIDTH):
+        re, im = _load(row, j)
+        density = fma(re, re, im * im)
+        before = before + density * load(own, j)
+        low = low + density * load(low_loss, j)
+        high = high + density * load(high_loss, j)
+        keep = splat(keep_x) * load(keep_y, j)
+        _store(row, j, (keep * re, keep * im))
+    return total(before), total(low), total(high)
+
+
+@inlined
+def sample_row(row: Any, origin: Any, own: Any, count: int) -> tuple[float, float, float]:
+    """The norm of a row's own sites, and Re and Im of its overlap with `origin`."""
+    norm = real = imaginary = splat(0.0)
+    for j in range(0, count, WIDTH):
+        re, im = _load(row, j)
+        re0, im0 = _load(origin, j)  # zero on the ghosts
+        norm = fma(fma(re, re, im * im), load(own, j), norm)
+        real = real + fma(re0, re, im0 * im)
+        imaginary = imaginary + fma(re0, im, -(im0 * re))
+    return total(norm), total(real), total(imaginary)

@@ -1,0 +1,158 @@
+"""The unitary scheme on one block: passes of several steps, with a halo exchange before each."""
+
+import time
+
+import numpy as np
+
+from parqlb.parallel.halos import Halos
+from parqlb.physics.sheet import Sheet
+from parqlb.schemes.compiled import compile_kernel
+from parqlb.schemes.stepper import Samples, Stepper, Task, from_planes
+from parqlb.schemes.unitary import angles, layout, tables
+from parqlb.schemes.unitary.sweep import ABSORBED, NORM, OVERLAP, PROBES, Pass, Watch, sweep
+
+_OVERLAP_DEPTHS = 16  # on fewer rows than this many halos, the two extra cuts cost too much
+
+
+class UnitaryStepper(Stepper):
+    is_unitary = True
+    crossing_rate = staticmethod(angles.crossing_rate)
+
+    def __init__(self, task: Task, tile: int | None = None) -> None:
+        self.task = task
+        block = task.block
+        self._angles = angles.Angles(task.sheet, task.valley, task.dt)
+        self.depth = depth = task.halo_steps or layout.choose_depth(block)
+        self._layout = place = layout.Layout(block, depth)
+        self._halos = Halos(block, depth)
+        with block.world.together():
+            shapes = tables.probe_shapes(self._angles, block.rows.start, block.columns.start)
+            self.tile = tile or layout.choose_tile(depth, tables.bytes_per_site(shapes))
+            self._tables = tables.build_tables(self._angles, shapes, place)
+            self._padded = layout.aligned_zeros((place.height, 4, place.width))
+            self.state = self._padded[place.own_rows, :, place.own_columns]
+            self._scratch = layout.aligned_zeros((2 * depth + 1, 2, layout.padded_width(self.tile)))
+            self._carries = np.zeros((place.height, depth, 4))
+            self._watch = self._build_watch()
+            self._probe_bases = [
+                (
+                    number,
+                    self._angles.of_sites(np.array([block.rows[i]]), np.array([block.columns[j]])),
+                )
+                for number, i, j in task.own_probes()
+            ]
+        started = time.perf_counter()
+        example = self._arguments(self._padded, Pass(*[0] * len(Pass._fields)), np.zeros((2, 2)))
+        self._sweep = compile_kernel(sweep, example, block.world)
+        self.compile_seconds = time.perf_counter() - started
+
+    @staticmethod
+    def bytes_per_site(sheet: Sheet) -> float:
+        # Any step short enough to keep |w| below 1 tells what the tables depend on.
+        shapes = tables.probe_shapes(angles.Angles(sheet, +1, 1e-3 * sheet.lattice.dx))
+        return 64 + tables.bytes_per_site(shapes)
+
+    def to_working(self, rows: slice, spinor: np.ndarray) -> np.ndarray:
+        return self._basis(rows).to_working(spinor) if spinor.size else spinor
+
+    def to_spinor(self, rows: slice, working: np.ndarray) -> np.ndarray:
+        return self._basis(rows).to_spinor(working) if working.size else working
+
+    def mark_origin(self) -> None:
+        self._own_origin()[...] = self.state
+
+    def rewind(self) -> None:
+        self.state[...] = self._own_origin()
+
+    def origin(self, rows: slice) -> np.ndarray:
+        return self.to_spinor(rows, from_planes(self._own_origin()[rows]))
+
+    def advance(self, step: int, steps: int, sample_every: int) -> Samples:
+        ledger = np.zeros((steps, PROBES + 4 * len(self.task.probes)))
+        for done in range(0, steps, self.depth):
+            self._pass(step + done, ledger[done : done + self.depth], sample_every)
+        sampled = np.arange((-step - 1) % sample_every, steps, sample_every)
+        lines, area = ledger[sampled], self.task.sheet.lattice.cell_area
+        probes = np.ascontiguousarray(lines[:, PROBES:]).view(complex)
+        probes = probes.reshape(len(lines), len(self.task.probes), 2)
+        for number, basis in self._probe_bases:
+            probes[:, number] = basis.to_spinor(probes[:, number].T[:, :, None])[:, :, 0].T
+        absorbed = np.zeros((len(sampled) + 1, 4))
+        np.add.at(absorbed, np.searchsorted(sampled, np.arange(steps)), ledger[:, ABSORBED:PROBES])
+        return Samples(
+            norm=area * lines[:, NORM],
+            autocorrelation=area * (lines[:, OVERLAP] + 1j * lines[:, OVERLAP + 1]),
+            probes=probes,
+            absorbed=area * absorbed,
+        )
+
+    def _pass(self, first_step: int, ledger: np.ndarray, sample_every: int) -> None:
+        """One step for each line of the ledger."""
+        padded, depth, steps = self._padded, self.depth, len(ledger)
+        rows, columns = self._layout.own_rows, self._layout.own_columns
+
+        def sweep_rows(low: int, high: int, source: np.ndarray, offset: int = 0) -> None:
+            job = Pass(
+                first_step,
+                steps,
+                sample_every,
+                low,
+                high,
+                offset,
+                columns.start,
+                columns.stop,
+                self.tile,
+            )
+            self._sweep(*self._arguments(source, job, ledger))
+
+        with_ghosts = padded[:, :, self._layout.filled_columns]
+        self._halos.exchange(with_ghosts, axis=1)
+        finish_exchange = self._halos.start(with_ghosts, axis=0)
+        if self.task.block.grid[0] == 1 or rows.stop - rows.start < _OVERLAP_DEPTHS * depth:
+            finish_exchange()
+            sweep_rows(rows.start, rows.stop, padded)
+            return
+        # The inner rows need no ghosts and go while the messages travel. That overwrites rows
+        # which the two edges need, so the edges are swept from copies.
+        bottom, top = padded[: 3 * depth].copy(), padded[-3 * depth :].copy()
+        sweep_rows(rows.start + depth, rows.stop - depth, padded)
+        finish_exchange()
+        bottom[:depth], top[-depth:] = padded[:depth], padded[-depth:]
+        sweep_rows(rows.start, rows.start + depth, bottom)
+        sweep_rows(rows.stop - depth, rows.stop, top, len(padded) - 3 * depth)
+
+    def _arguments(self, source: np.ndarray, job: Pass, ledger: np.ndarray) -> tuple[object, ...]:
+        arrays = source, self._padded, self._scratch, self._carries
+        return arrays, self._tables, self._watch, job, ledger
+
+    def _basis(self, rows: slice) -> angles.Basis:
+        block = self.task.block
+        return self._angles.of_sites(np.asarray(block.rows[rows]), np.asarray(block.columns))
+
+    def _own_origin(self) -> np.ndarray:
+        return self._watch.origin[self._layout.own_rows, :, self._layout.own_columns]
+
+    def _build_watch(self) -> Watch:
+        sheet, place = self.task.sheet, self._layout
+        x, y = sheet.lattice.x(place.global_rows()), sheet.lattice.y(place.global_columns())
+        keep_x, keep_y = (
+            np.broadcast_to(
+                np.exp(-2 * self.task.dt * sheet.absorption(axis, at)), at.shape
+            ).ravel()
+            for axis, at in enumerate((x, y))
+        )
+        columns = layout.aligned_zeros((4, place.width))
+        own, keep, low_loss, high_loss = columns
+        own[place.own_columns], keep[:] = 1, 1
+        keep[place.filled_columns] = keep_y
+        low_loss[place.filled_columns], high_loss[place.filled_columns] = y < 0, y >= 0
+        columns[2:] *= own * (1 - keep**2)
+        corner = place.own_rows.start, place.own_columns.start
+        probes = [(number, corner[0] + i, corner[1] + j) for number, i, j in self.task.own_probes()]
+        return Watch(
+            origin=layout.aligned_zeros(self._padded.shape),
+            probes=np.array(probes, np.int64).reshape(-1, 3),
+            keep_x=keep_x.copy(),
+            edge_x=(x.ravel() >= 0).astype(np.int64),
+            columns=columns,
+        )
