@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 
@@ -22,6 +22,9 @@ _NAMES = {valley: [f"psi{i + 1}" for i in places] for valley, places in COMPONEN
 
 class InitialState(ABC):
     """Ψ at t = 0. The simulation normalises it."""
+
+    #: Whether it is made of all the waves that the lattice resolves, and exists on the sites only.
+    is_band_limited: ClassVar[bool] = False
 
     @property
     @abstractmethod

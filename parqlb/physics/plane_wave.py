@@ -49,10 +49,10 @@ class PlaneWave(NamedState):
             canonical_ky = (self.n_y + round(ay / quantum)) * quantum
             ky = canonical_ky - ay
 
-        rows = np.rint((x[:, 0] + lattice.lx / 2) / lattice.dx).astype(int)
+        rows = -lattice.lx / 2 + np.arange(lattice.nx + 1) * lattice.dx
         axis = origin[1]
         amplitude = 1 / (np.sqrt(sheet.velocity(x, axis)[0]) * sheet.amplitude_weight(x, axis))
-        along_x = polar(kx * path[rows] + gauge[rows], amplitude)
+        along_x = polar(np.interp(x, rows, kx * path + gauge), amplitude)
         vyy, mass = sheet.velocity(*origin)[2].item(), sheet.mass_term(*origin).item()
         up, down = (
             complex_product(complex_product(along_x, entry), polar(canonical_ky * y))
@@ -94,8 +94,8 @@ def _integrals_along_x(sheet: Sheet, valley: int) -> tuple[np.ndarray, np.ndarra
         for node, weight in zip(nodes, weights, strict=True)
     )
     path, gauge = (
-        np.cumsum(np.append(0.0, np.broadcast_to(pieces, starts.shape))).reshape(-1, 1)
+        np.cumsum(np.append(0.0, np.broadcast_to(pieces, starts.shape)))
         for pieces in (slowness * half / 2, sheet.link_phase(0, starts, y, half, valley))
     )
     centre = lattice.nx
-    return path[::2] - path[centre], gauge[::2] - gauge[centre], path[-1, 0], gauge[-1, 0]
+    return path[::2] - path[centre], gauge[::2] - gauge[centre], path[-1], gauge[-1]

@@ -36,6 +36,8 @@ class RandomState(NamedState):
     A site's phases follow from its index and the `seed`. Spin is not counted.
     """
 
+    is_band_limited = True
+
     seed: int = 0
     valley: Valley = "K"
 
@@ -72,6 +74,8 @@ class PointState(NamedState):
     Its spectrum times `spectral_weight` is the local density of states there, for each unit of
     area in the x-y plane, or with ny = 1 for each unit of length at k_y = 0. Spin is not counted.
     """
+
+    is_band_limited = True
 
     x0: float = 0.0
     y0: float = 0.0
