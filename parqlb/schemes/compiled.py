@@ -80,13 +80,13 @@ def _entry_name(function: Kernel, signature: tuple[Any, ...]) -> str:
 
 
 def _jit(function: Kernel, signature: tuple[Any, ...], cache: Path | str | None) -> Kernel:
-    before = numba.config.CACHE_DIR  # type: ignore[attr-defined]
-    numba.config.CACHE_DIR = str(cache or "")  # type: ignore[attr-defined]
+    before = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(cache or "")
     try:
         options = {"error_model": "numpy", "no_cfunc_wrapper": True}
         return numba.njit([signature], cache=cache is not None, **options)(function)
     finally:
-        numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
+        numba.config.CACHE_DIR = before
 
 
 def _load_or_compile(function: Kernel, signature: tuple[Any, ...]) -> Kernel:

@@ -23,7 +23,7 @@ _OPTIONS = {
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
 }
-inlined = numba.njit(**_OPTIONS)  # type: ignore[call-overload]
+inlined = numba.njit(**_OPTIONS)
 
 
 @inlined
@@ -36,8 +36,8 @@ def angles_of_row(table: Any, row: int, column: int) -> Any:
     raise NotImplementedError("only inside a kernel")
 
 
-@overload(angles_of_row, jit_options=_OPTIONS)
-def _angles_of_row(table, row, column):  # type: ignore[no-untyped-def]
+@overload(angles_of_row, strict=False, jit_options=_OPTIONS)
+def _angles_of_row(table: Any, row: Any, column: Any) -> Any:
     if table == types.none:
         return lambda table, row, column: None
     if table.ndim == 2:
@@ -50,8 +50,8 @@ def _angles(row: Any, j: int) -> Any:
     raise NotImplementedError("only inside a kernel")
 
 
-@overload(_angles, jit_options=_OPTIONS)
-def _angles_by_type(row, j):  # type: ignore[no-untyped-def]
+@overload(_angles, strict=False, jit_options=_OPTIONS)
+def _angles_by_type(row: Any, j: Any) -> Any:
     if row != types.none and isinstance(row[0], types.CPointer):
         return lambda row, j: _load(row, j)
     return lambda row, j: row
