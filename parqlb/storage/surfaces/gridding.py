@@ -1,0 +1,121 @@
+"""From scattered or incomplete samples to a full grid."""
+
+import itertools
+import math
+
+import numpy as np
+
+from parqlb.storage.surfaces.samples import Grid, Points
+
+_ROUNDING = 0.06  # how far from its grid line, in steps, a printed coordinate may lie
+_SAMPLES_PER_SPACING = 2
+_IMAGE_MARGIN = 8  # in point spacings
+
+
+def regular_axis(coordinates: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """The index of each coordinate on an even grid, which may have gaps, and its step."""
+    lines, line_of = np.unique(coordinates, return_inverse=True)
+    if lines.size == 1:
+        return line_of, 0.0
+    gaps = np.diff(lines)
+    steps = np.rint(gaps / np.quantile(gaps, 0.25, method="lower"))
+    if steps.min() < 1 or steps.sum() > 10 * coordinates.size:
+        return None
+    indices = np.append(0, np.cumsum(steps)).astype(np.int64)
+    step = float(lines[-1] - lines[0]) / int(indices[-1])
+    if np.abs(lines - lines[0] - indices * step).max() > _ROUNDING * step:
+        return None
+    return indices[line_of], step
+
+
+def fill_holes(heights: np.ndarray) -> np.ndarray:
+    """Replace each NaN by the mean of its neighbours, solving Laplace's equation in the holes."""
+    holes = np.isnan(heights).ravel()
+    if not holes.any():
+        return heights
+    from scipy import sparse
+    from scipy.sparse.csgraph import laplacian
+    from scipy.sparse.linalg import spsolve
+
+    along_x, along_y = (laplacian(sparse.eye(n, k=1) + sparse.eye(n, k=-1)) for n in heights.shape)
+    equations = sparse.kronsum(along_y, along_x, format="csr")[holes]
+    filled = heights.flatten()
+    filled[holes] = spsolve(equations[:, holes].tocsc(), -(equations[:, ~holes] @ filled[~holes]))
+    return filled.reshape(heights.shape)
+
+
+def point_spacing(points: Points) -> float:
+    return math.sqrt(np.prod(np.diff(points.bounds)) / len(points.positions))
+
+
+def grid_shape(points: Points, window: np.ndarray) -> tuple[int, int]:
+    """How many steps `resample` lays across the window."""
+    counts = np.ceil(np.diff(window).ravel() / point_spacing(points) * _SAMPLES_PER_SPACING)
+    return max(2, int(counts[0])), max(2, int(counts[1]))
+
+
+def resample(points: Points, window: np.ndarray) -> Grid:
+    """Clough–Tocher interpolation over a window; beyond the points, the nearest one's height."""
+    from scipy.interpolate import CloughTocher2DInterpolator
+    from scipy.spatial import Delaunay, KDTree
+
+    spacing, origin = point_spacing(points), points.bounds[:, 0]
+    shape = grid_shape(points, window)
+    step = np.diff(window).ravel() / shape
+    local = points.positions - np.append(origin, 0)
+    known = with_images(local, points.periods, _IMAGE_MARGIN * spacing)
+    mesh = Delaunay(known[:, :2])
+    # The solver's tolerance for the slopes is absolute, so it gets heights of order one.
+    middle, span = known[:, 2].mean(), np.ptp(known[:, 2]) or 1.0
+    smooth = CloughTocher2DInterpolator(mesh, (known[:, 2] - middle) / span, tol=1e-9)
+    tree, slivers = KDTree(mesh.points), _slivers(mesh.points[mesh.simplices], spacing)
+
+    heights = np.empty((shape[0] + 1, shape[1] + 1))
+    y = window[1, 0] - origin[1] + step[1] * np.arange(shape[1] + 1)
+    for i, row in enumerate(heights):
+        x = np.full_like(y, window[0, 0] - origin[0] + i * step[0])
+        wanted = _wrapped(np.column_stack([x, y]), points.periods)
+        row[:] = middle + span * smooth(wanted)
+        beyond = np.isnan(row) | slivers[mesh.find_simplex(wanted)]
+        if beyond.any():
+            row[beyond] = known[tree.query(wanted[beyond])[1], 2]
+    return Grid(heights, window[:, 0], step)
+
+
+def with_images(positions: np.ndarray, periods: np.ndarray, margin: float) -> np.ndarray:
+    """The points wrapped into one cell, followed by their copies within `margin` of it.
+
+    Columns after x and y are carried along.
+    """
+    if len(periods) == 0:
+        return positions
+    inside = np.column_stack([_wrapped(positions[:, :2], periods), positions[:, 2:]])
+    dual = np.linalg.pinv(periods)
+    fractions, reach = _times(inside[:, :2], dual), margin * np.linalg.norm(dual, axis=0)
+    copies = [inside]
+    for shift in itertools.product(*(range(-n, n + 1) for n in np.ceil(reach).astype(int))):
+        if any(shift):
+            copy = inside[(np.abs(fractions + shift - 0.5) <= 0.5 + reach).all(axis=1)]
+            copy[:, :2] += _times(np.array([shift]), periods)
+            copies.append(copy)
+    return np.concatenate(copies)
+
+
+def _wrapped(xy: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    if len(periods) == 0:
+        return xy
+    return xy - _times(np.floor(_times(xy, np.linalg.pinv(periods))), periods)
+
+
+def _times(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """A product without BLAS, whose rounding may change with the threads that a rank has."""
+    return np.einsum("nk,km->nm", vectors, matrix)
+
+
+def _slivers(corners: np.ndarray, spacing: float) -> np.ndarray:
+    """The long flat triangles that line a ragged edge and join points far apart."""
+    sides = corners - np.roll(corners, 1, axis=1)
+    lengths = np.linalg.norm(sides, axis=2)
+    area = np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
+    circumradius_is_large = lengths.prod(axis=1) > 4 * area * 5 * spacing
+    return circumradius_is_large & (lengths.max(axis=1) ** 2 > 16 * area)

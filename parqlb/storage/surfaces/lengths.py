@@ -1,0 +1,71 @@
+"""Length units as files and decks spell them, and the scale from a file to the deck."""
+
+import math
+import unicodedata
+
+from parqlb.errors import InputError
+from parqlb.storage.surfaces.options import SurfaceFile
+
+ANGSTROM = "Å"
+_SPELLINGS = {
+    1e9: ("m", "meter", "metre"),
+    1e7: ("cm",),
+    1e6: ("mm",),
+    1e3: ("um", "μm", "micron", "micrometer", "micrometre"),
+    1.0: ("nm", "nanometer", "nanometre"),
+    0.1: ("å", "ang", "angstrom", "ångström", "ångstrom"),
+    1e-3: ("pm",),
+}
+_NANOMETRES = {name: size for size, names in _SPELLINGS.items() for name in names}
+_CHOICES = "m, mm, um, nm, angstrom, pm, or a number of deck lengths"
+
+
+def nanometres(unit: str) -> float | None:
+    """The size of a named unit. A plain "A" is none: a microscope means amperes by it."""
+    name = unicodedata.normalize("NFKC", unit).strip().casefold()
+    return _NANOMETRES.get(name.removesuffix("s") if len(name) > 4 else name)
+
+
+def scale(source: SurfaceFile, key: str, stated: str | None) -> float:
+    """Deck lengths per unit of the file: from the option `key`, else the unit that it states."""
+    given = getattr(source, key)
+    if given is not None:
+        return _given_scale(str(given), source.physical, key)
+    what = "heights" if key == "file_z_unit" else "x and y"
+    if stated is None:
+        if not source.physical:
+            return 1.0
+        raise source.error(f"it gives no unit for its {what}; set {key} to {_CHOICES}", key)
+    size = nanometres(stated)
+    if size is None:
+        raise source.error(
+            f"it gives its {what} in {stated!r}, which is not a known length; if it holds a "
+            f"surface all the same, set {key} to {_CHOICES}",
+            key,
+        )
+    if not source.physical:
+        raise source.error(
+            f"it gives its {what} in {stated}, but the deck is in natural units; set "
+            f"model.units = physical, or {key} to the number of deck lengths in 1 {stated}",
+            key,
+        )
+    return size
+
+
+def _given_scale(given: str, physical: bool, key: str) -> float:
+    size = nanometres(ANGSTROM if given.strip() in ("A", "a") else given)
+    if size is not None:
+        if not physical:
+            raise InputError(
+                f"{given} means nothing in natural units; set model.units = physical, or give "
+                "the number of deck lengths in the file's unit",
+                f"surface.{key}",
+            )
+        return size
+    try:
+        size = float(given)
+    except ValueError:
+        size = math.nan
+    if not 0 < size < math.inf:
+        raise InputError(f"must be {_CHOICES}, not {given!r}", f"surface.{key}")
+    return size

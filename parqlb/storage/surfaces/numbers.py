@@ -1,0 +1,138 @@
+"""A block of numbers in a text, however an instrument, a script or a spreadsheet wrote it."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from parqlb.storage.surfaces.options import SurfaceFile
+
+_PLAIN = str.maketrans(dict.fromkeys("−–‐‑－", "-") | dict.fromkeys("\u00a0\u2009\u202f", " "))
+# A spreadsheet's #N/A or #DIV/0! is a missing value, and "1; 2" holds no comment.
+_COMMENT = re.compile(r"(#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//|(?<!\S)!|(?<!\S); *[^\W\d]{2}).*")
+_QUOTED = re.compile(r'"[^"\n]*"')
+_SEPARATORS = re.compile(r"""[\s,;|"']+""")
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.I)
+_DAMAGED_NUMBER = re.compile(r"[-+.]*\d.*|#.*|n/?a|null|none|[-?*]+", re.I)
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
+
+
+@dataclass(frozen=True)
+class NumberBlock:
+    """`values` has a row for each line of numbers; `header` holds the other lines above them."""
+
+    header: list[str]
+    values: np.ndarray
+
+
+def plain(text: str) -> str:
+    """Typographic minus signs and spaces as their ASCII forms."""
+    return text if text.isascii() else text.translate(_PLAIN)
+
+
+def to_float(text: str) -> float:
+    """One number that stands alone, so that a comma in it can only be a decimal comma."""
+    return float(_FORTRAN_EXPONENT.sub("e", text).replace(",", "."))
+
+
+def parse_block(text: str, source: SurfaceFile) -> NumberBlock:
+    """Split a text into header lines and a rectangle of finite numbers."""
+    lines = plain(text).split("\n")
+    first = next((n for n, line in enumerate(lines) if _is_numeric(line)), None)
+    if first is None:
+        raise source.error("it holds no line of numbers")
+    body, delimiter = _normalised("\n".join(lines[first:]), source, first + 1)
+    rows = {
+        number: row for number, row in enumerate(body.split("\n"), first + 1) if row.strip(" \t,;|")
+    }
+    values = _to_array(rows, delimiter, source)
+    for number, line in enumerate(lines[:first], 1):
+        words = _words(line)
+        if len(words) >= values.shape[1] and all(map(_is_number_or_gap, words)):
+            culprit = next(word for word in words if not _NUMBER.fullmatch(word))
+            raise source.error(f"{culprit!r} is not a number", line=number)
+    return NumberBlock([line for line in lines[:first] if line.strip(" \t,;|")], values)
+
+
+def _words(line: str) -> list[str]:
+    return [word for word in _SEPARATORS.split(_COMMENT.sub("", line)) if word]
+
+
+def _is_numeric(line: str) -> bool:
+    """A line with mostly numbers is data: its other words are mistakes, not a title."""
+    words = _words(line)
+    numbers = sum(bool(_NUMBER.fullmatch(word)) for word in words)
+    return numbers > 0 and numbers >= 0.8 * len(words)
+
+
+def _is_number_or_gap(word: str) -> bool:
+    return bool(_NUMBER.fullmatch(word) or _DAMAGED_NUMBER.fullmatch(word))
+
+
+def _normalised(body: str, source: SurfaceFile, first_line: int) -> tuple[str, str | None]:
+    """The body with decimal points and no comments or quotes, and its delimiter."""
+    if any(mark in body for mark in "#%/!") or re.search(r"; *[^\W\d]", body):
+        body = _COMMENT.sub("", body)
+    if "d" in body or "D" in body:
+        body = _FORTRAN_EXPONENT.sub("e", body)
+    unquoted = _QUOTED.sub("0", body)
+    delimiter = next((mark for mark in ";|" if mark in unquoted), None)
+    if delimiter is None and "," in unquoted and not _is_spaced(unquoted):
+        delimiter = ","
+    quoted_or_all = "".join(_QUOTED.findall(body)) if delimiter == "," else body
+    if "," in quoted_or_all:
+        _refuse_thousands(body, delimiter, source, first_line)
+        if delimiter == ",":
+            body = _QUOTED.sub(lambda cell: cell[0].replace(",", "."), body)
+        else:
+            body = body.replace(",", ".")
+    return body.replace('"', "").replace("'", ""), delimiter
+
+
+def _is_spaced(body: str) -> bool:
+    """Whether white space alone parts two numbers on the first line."""
+    return bool(re.search(r"\d[ \t]+[-+]?\d", body.partition("\n")[0]))
+
+
+def _refuse_thousands(body: str, delimiter: str | None, source: SurfaceFile, line: int) -> None:
+    """1,234 is read as 1.234 only where nothing suggests that it means 1234."""
+    cells = list(re.finditer(r'"[^"\n]*"' if delimiter == "," else r"[^\s;|]+", body))
+    with_comma = [cell for cell in cells if "," in cell[0]]
+    grouped = all(re.fullmatch(r'"?[-+]?[1-9]\d{0,2}(,\d{3})+"?', cell[0]) for cell in with_comma)
+    if "." in body:
+        reason = "has a comma, but the file also uses decimal points"
+    elif grouped and delimiter != ";" and (delimiter == "," or len(with_comma) < len(cells)):
+        reason = "may have a decimal comma or a thousands separator"
+    else:
+        return
+    culprit = with_comma[0]
+    raise source.error(
+        f"{culprit[0]} {reason}; save it with decimal points and no thousands separators",
+        line=line + body.count("\n", 0, culprit.start()),
+    )
+
+
+def _to_array(rows: dict[int, str], delimiter: str | None, source: SurfaceFile) -> np.ndarray:
+    if delimiter is not None:
+        # A spreadsheet pads every row alike with empty cells.
+        margin = min(
+            re.split(r"[^\s,;|]", row, maxsplit=1)[0].count(delimiter) for row in rows.values()
+        )
+        rows = {n: row.split(delimiter, margin)[-1].rstrip(" \t,;|") for n, row in rows.items()}
+    try:
+        values = np.loadtxt(list(rows.values()), delimiter=delimiter, comments=None, ndmin=2)
+        if np.isfinite(values).all():
+            return values
+    except ValueError:
+        pass
+    first = next(iter(rows))
+    width = len(rows[first].split(delimiter))
+    for number, row in rows.items():
+        cells = [cell.strip() for cell in row.split(delimiter)]
+        for column, cell in enumerate(cells, 1):
+            if not (cell.isascii() and _NUMBER.fullmatch(cell) and np.isfinite(float(cell))):
+                problem = f"holds {cell[:30]!r}, not a finite number" if cell else "is empty"
+                raise source.error(f"column {column} {problem}", line=number)
+        if len(cells) != width:
+            raise source.error(f"{len(cells)} values, but line {first} has {width}", line=number)
+    raise source.error("its numbers cannot be read")

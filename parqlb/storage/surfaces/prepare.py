@@ -1,0 +1,159 @@
+"""From a file's samples to heights in the box: place, crop, level and smooth, in that order."""
+
+import math
+
+import numpy as np
+
+from parqlb.physics.heightmap import SampledAxis
+from parqlb.physics.lattice import Lattice
+from parqlb.storage.surfaces.gridding import grid_shape, resample
+from parqlb.storage.surfaces.options import SurfaceFile
+from parqlb.storage.surfaces.samples import Grid, Samples
+
+_SLACK = 1e-3  # in steps: lengths in a deck and in a file are both rounded
+_MOST_SAMPLES = 2**27  # 1 GiB
+
+
+def prepare(
+    samples: Samples, source: SurfaceFile, lattice: Lattice
+) -> tuple[np.ndarray, tuple[SampledAxis, SampledAxis]]:
+    box = np.array([lattice.lx, lattice.ly if lattice.ny > 1 else math.inf])
+    centre, window = _window(samples, source, box)
+    grid = samples.data
+    if not isinstance(grid, Grid):
+        if math.prod(grid_shape(grid, window)) > _MOST_SAMPLES:
+            raise source.error("the box holds too many copies of it; crop and taper it", "crop")
+        grid = resample(grid, window)
+    grid = _cut(grid, window, source)
+    extent = np.diff(window).ravel()
+    _check_cover(grid, extent, box, source)
+
+    heights = grid.heights
+    if source.level == "plane":
+        heights = heights - _best_plane(heights)
+    periodic = [False, False]
+    for axis in range(2):
+        period = _period(heights, axis, box[axis] / grid.step[axis]) if not source.taper else None
+        if period is not None:
+            heights, periodic[axis] = heights.take(range(period), axis), True
+    if source.smoothing:
+        if source.smoothing > extent.max():
+            raise source.error(f"it is only {extent.max():g} across", "smoothing")
+        heights = _smoothed(heights, source.smoothing / grid.step, periodic)
+    if source.taper:
+        heights = heights - heights.mean()
+
+    start = grid.start - centre
+    if lattice.ny == 1:
+        heights = _line_at(heights, -start[1] / grid.step[1])
+    along_x, along_y = (
+        SampledAxis(start[k], grid.step[k], count, box[k], extent[k], periodic[k], source.taper)
+        for k, count in enumerate(heights.shape)
+    )
+    return heights, (along_x, along_y)
+
+
+def _window(
+    samples: Samples, source: SurfaceFile, box: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The point of the file that lies at the box's centre, and the part of it that is used."""
+    data, endless = samples.data, samples.endless
+    step = data.step if isinstance(data, Grid) else np.diff(data.bounds).ravel() / 50
+    bounds = data.bounds
+    centre = bounds.mean(axis=1)
+    if source.crop is not None:
+        crop = np.reshape(source.crop, (2, 2)).astype(float)
+        if not _covers(bounds, crop, step)[~endless].all():
+            spans = "x from {:g} to {:g} and y from {:g} to {:g}".format(*bounds.ravel())
+            raise source.error(f"the crop leaves the file, which spans {spans}", "crop")
+        bounds, centre = crop, crop.mean(axis=1)
+    else:
+        bounds = np.where(endless[:, None], [-math.inf, math.inf], bounds)
+        whole_box = np.outer(np.where(np.isfinite(box), box, 0), [-0.5, 0.5])
+        if samples.has_coordinates and _covers(bounds, whole_box, step).all():
+            centre = np.zeros(2)
+    low = np.maximum(bounds[:, 0], centre - box / 2)
+    high = np.minimum(bounds[:, 1], centre + box / 2)
+    window = np.column_stack([low, high])
+    return centre, np.where(np.isfinite(window), window, data.bounds)
+
+
+def _covers(outer: np.ndarray, inner: np.ndarray, slack: np.ndarray) -> np.ndarray:
+    return (outer[:, 0] - slack <= inner[:, 0]) & (inner[:, 1] <= outer[:, 1] + slack)
+
+
+def _cut(grid: Grid, window: np.ndarray, source: SurfaceFile) -> Grid:
+    """The samples in the window, and the next ones outside unless one lies on its edge."""
+    ends = (window - grid.start[:, None]) / grid.step[:, None]
+    shape = np.array(grid.heights.shape)
+    first = np.clip(np.floor(ends[:, 0] + _SLACK), 0, shape - 1).astype(int)
+    last = np.clip(np.ceil(ends[:, 1] - _SLACK), 0, shape - 1).astype(int)
+    if ((last <= first) & (shape > 1)).any():
+        raise source.error(
+            "the box or the crop covers less than one of its steps of {:g} × {:g}; check the "
+            "units".format(*grid.step)
+        )
+    heights = grid.heights[first[0] : last[0] + 1, first[1] : last[1] + 1]
+    return Grid(np.ascontiguousarray(heights), grid.start + first * grid.step, grid.step)
+
+
+def _check_cover(grid: Grid, extent: np.ndarray, box: np.ndarray, source: SurfaceFile) -> None:
+    for axis, name in enumerate("xy"):
+        if grid.heights.shape[axis] == 1 or math.isinf(box[axis]):
+            continue
+        if source.taper > extent[axis] / 2:
+            raise source.error(
+                f"the surface spans {extent[axis]:g} in {name}, and the taper may be at most "
+                "half of that",
+                "taper",
+            )
+        if not source.taper and box[axis] - extent[axis] > 2 * grid.step[axis]:
+            raise source.error(
+                f"the surface spans {extent[axis]:.8g} in {name}, less than lattice.l{name} = "
+                f"{box[axis]:g}; shrink the box, or set taper to fade it into a flat sheet"
+            )
+
+
+def _best_plane(heights: np.ndarray) -> np.ndarray:
+    """The least-squares plane: on a full grid, 1, x and y are orthogonal."""
+    plane = np.full((1, 1), heights.mean())
+    for axis, count in enumerate(heights.shape):
+        if count > 1:
+            ramp = np.arange(count) - (count - 1) / 2
+            slope = (heights.mean(axis=1 - axis) * ramp).sum() / (ramp * ramp).sum()
+            plane = plane + np.expand_dims(slope * ramp, 1 - axis)
+    return plane
+
+
+def _period(heights: np.ndarray, axis: int, steps_in_box: float) -> int | None:
+    """The samples in one period, if they span the box and join as smoothly as they do inside."""
+    if not 8 <= steps_in_box <= heights.shape[axis] + _SLACK:
+        return None
+    count = round(steps_in_box)
+    if abs(steps_in_box - count) > _SLACK:
+        return None
+    lines = np.moveaxis(heights, axis, 0)[:count]
+    inside = np.square(np.diff(lines, 3, axis=0)).mean(axis=1).max()
+    seam = np.square(np.diff(lines[np.arange(-3, 3)], 3, axis=0)).mean(axis=1).max()
+    return count if seam <= 2 * inside else None
+
+
+def _smoothed(heights: np.ndarray, sigma: np.ndarray, periodic: list[bool]) -> np.ndarray:
+    from scipy.ndimage import gaussian_filter
+
+    # Mirrored at an open edge, a tilt would become a ridge, so it is set aside.
+    tilt = _best_plane(heights)
+    for axis in np.flatnonzero(periodic):
+        tilt = tilt.mean(axis=axis, keepdims=True)
+    modes = ["wrap" if wraps else "reflect" for wraps in periodic]
+    sigma = np.where(np.array(heights.shape) > 1, sigma, 0)
+    return gaussian_filter(heights - tilt, sigma, mode=modes, truncate=6) + tilt
+
+
+def _line_at(heights: np.ndarray, column: float) -> np.ndarray:
+    """The profile along x at a fractional column, for a lattice with ny = 1."""
+    from scipy.interpolate import CubicSpline
+
+    if heights.shape[1] == 1:
+        return heights
+    return CubicSpline(np.arange(heights.shape[1]), heights, axis=1)([column])

@@ -1,0 +1,58 @@
+"""Heights as a file gives them, in deck lengths: on a grid, or at scattered points."""
+
+import hashlib
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True)
+class Grid:
+    """heights[i, j] lies at start + (i, j) step, and n samples span n steps, as sites do."""
+
+    heights: np.ndarray
+    start: np.ndarray
+    step: np.ndarray
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """[[x_min, x_max], [y_min, y_max]]"""
+        return np.column_stack([self.start, self.start + self.step * self.heights.shape])
+
+
+@dataclass(frozen=True)
+class Points:
+    """`positions` has the shape (n, 3). The pattern repeats along each row of `periods`."""
+
+    positions: np.ndarray
+    bounds: np.ndarray
+    periods: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+
+
+@dataclass(frozen=True)
+class Samples:
+    """`has_coordinates` says that the file placed the surface itself, as a matrix does not."""
+
+    data: Grid | Points
+    description: str
+    digest: str
+    has_coordinates: bool = False
+
+    @property
+    def endless(self) -> np.ndarray:
+        """For x and y, whether the surface repeats without end."""
+        if isinstance(self.data, Grid):
+            return np.array(self.data.heights.shape) == 1
+        periods = self.data.periods
+        return np.array([len(periods) == 2 or periods[:, axis].any() for axis in range(2)])
+
+
+def digest_of(*arrays: ArrayLike) -> str:
+    """A hash of numbers as they were read, so that it outlives a change of encoding."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        values = np.ascontiguousarray(array, dtype="<f8")
+        digest.update(repr(values.shape).encode())
+        digest.update(values.data)
+    return digest.hexdigest()
