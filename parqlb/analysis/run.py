@@ -35,6 +35,12 @@ class Snapshot:
         """Ψ†Ψ, of shape (nx, ny) before the stride."""
         return np.sum(np.abs(self.psi(stride)) ** 2, axis=0)
 
+    def rows(self, rows: range) -> np.ndarray:
+        """Ψ on the rows, of shape (4, len(rows), ny). Rows beyond an edge wrap around."""
+        wanted, order = np.unique(np.mod(rows, len(self.x)), return_inverse=True)
+        with _blaming(self.path), open_file(self.path) as file:
+            return file["psi"][:, wanted][:, order]
+
 
 @dataclass(frozen=True, eq=False)
 class EnergyMap:

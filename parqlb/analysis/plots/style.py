@@ -28,10 +28,14 @@ class AxisUnits:
     time: str = "ℓ/$v_F$"
     energy: str = "$ħv_F$/ℓ"
     field: str = "$ħ/e$ℓ²"
+    energy_density: str = "$ħv_F$/ℓ³"
+    current_density: str = "$v_F$/ℓ²"
 
     @classmethod
     def named(cls, units: str) -> "AxisUnits":
-        return cls("nm", "fs", "meV", "T") if units == "physical" else cls()
+        if units == "physical":
+            return cls("nm", "fs", "meV", "T", "meV/nm²", "1/(nm fs)")
+        return cls()
 
     @classmethod
     def of(cls, attributes: Mapping[str, Any]) -> "AxisUnits":
@@ -47,6 +51,12 @@ def new_figure(
     for panel in axes:
         panel.set_prop_cycle(color=COLOURS)
     return figure, axes
+
+
+def add_colour_bar(figure: Figure, scale: Any, axes: Any, label: str, **options: Any) -> None:
+    bar = figure.colorbar(scale, ax=axes, label=label, **options)
+    bar.ax.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True, useOffset=False)
+    bar.ax.yaxis.set_offset_position("left")
 
 
 def save(figure: Figure, path: str | Path) -> None:

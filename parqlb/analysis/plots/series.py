@@ -1,0 +1,81 @@
+"""The figure of a run's time series."""
+
+import math
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from parqlb.analysis.plots.style import VALLEY_NAMES, AxisUnits, new_figure
+from parqlb.analysis.run import Run
+from parqlb.analysis.signals import SUBLATTICE_COMPONENTS
+
+EDGES = ("−x", "+x", "−y", "+y")
+MOST_PROBES = 6
+
+Curves = dict[str, np.ndarray]
+
+
+def series_figure(run: Run) -> Figure:
+    """One panel for each quantity that the run has recorded."""
+    units = AxisUnits.of(run.attributes)
+    panels = _panels(run, units)
+    columns = 1 if len(panels) <= 3 else 2
+    rows = math.ceil(len(panels) / columns)
+    size = (6.4 if columns == 1 else 9.6, 1.7 * rows + 0.6)
+    figure, all_axes = new_figure(rows, columns, size)
+    for axes, (label, curves) in zip(all_axes, panels.items(), strict=False):
+        for name, values in curves.items():
+            axes.plot(run.series["time"], values, linewidth=0.9, label=name)
+        axes.set_ylabel(label)
+        axes.margins(x=0)
+        axes.ticklabel_format(axis="y", scilimits=(-3, 4))
+        if len(curves) > 1:
+            place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+            axes.legend(frameon=False, fontsize=8, ncols=4, **place)
+    for axes in all_axes[len(panels) - columns : len(panels)]:
+        axes.set_xlabel(f"time $t$ ({units.time})")
+    for spare in all_axes[len(panels) :]:
+        spare.remove()
+    figure.align_ylabels()
+    return figure
+
+
+def _panels(run: Run, units: AxisUnits) -> dict[str, Curves]:
+    series = run.series
+    change = series["norm"] - 1
+    panels = (
+        {"norm − 1": {"": change}}
+        if np.abs(change).max() < 1e-3
+        else {"norm": {"": series["norm"]}}
+    )
+    panels[r"$|\langle\Psi(0)|\Psi(t)\rangle|$"] = {"": np.abs(series["autocorrelation"])}
+    if "probes" in series and series["probes"].size:
+        density = np.sum(np.abs(series["probes"][:, :MOST_PROBES]) ** 2, axis=2)
+        places = np.reshape(run.attributes["probe_positions"], (-1, 2))
+        names = [f"({x:.4g}, {y:.4g})" for x, y in places]
+        label = r"$\Psi^\dagger\Psi$ at probe" + f"\n(1/{units.length}²)"
+        panels[label] = dict(zip(names, density.T, strict=False))
+    if len(run.valleys) == 2:
+        panels["valley norm"] = dict(
+            zip(VALLEY_NAMES.values(), series["valley_norm"].T, strict=True)
+        )
+    if "component_norm" in series:
+        panels["sublattice norm"] = {
+            name: series["component_norm"][:, components].sum(axis=1)
+            for name, components in SUBLATTICE_COMPONENTS.items()
+        }
+    if "absorbed" in series:
+        by_edge = zip(EDGES, series["absorbed"].sum(axis=1).T, strict=True)
+        panels["absorbed"] = {f"at {edge}": values for edge, values in by_edge}
+    observables = {
+        "position": units.length,
+        "spread": units.length,
+        "energy": units.energy,
+        "momentum": f"1/{units.length}",
+    }
+    for name, unit in observables.items():
+        if name in series:
+            values = series[name]
+            curves = dict(zip("xy", values.T, strict=True)) if values.ndim == 2 else {"": values}
+            panels[f"{name} ({unit})"] = curves
+    return panels

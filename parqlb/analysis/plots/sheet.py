@@ -1,0 +1,59 @@
+"""Figures of a sheet before any run: its height, velocity and pseudo-magnetic field."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from parqlb.analysis.plots.maps import Grid, map_figure
+from parqlb.analysis.plots.style import AxisUnits
+from parqlb.physics.sheet import Sheet
+
+
+def height_figure(sheet: Sheet) -> Figure:
+    grid, units = _grid(sheet), AxisUnits.named(sheet.units.name)
+    height = height_on(grid, sheet)
+    height = np.zeros((1, 1)) if height is None else height
+    label = f"height $h$ ({units.length})"
+    return map_figure(grid, {"": height}, label, units, "", "cividis", _limits([height]))
+
+
+def velocity_figure(sheet: Sheet) -> Figure:
+    """The diagonal of the velocity tensor, or its two principal values where it has more."""
+    grid, units = _grid(sheet), AxisUnits.named(sheet.units.name)
+    vxx, vxy, vyy = sheet.velocity(grid.x[:, None], grid.y[None, :])
+    panels = {"$v_{xx}$": vxx, "$v_{yy}$": vyy}
+    if vxy.any():
+        mean, split = (vxx + vyy) / 2, np.hypot((vxx - vyy) / 2, vxy)
+        panels |= {"slowest direction": mean - split}
+    limits = _limits(list(panels.values()))
+    return map_figure(grid, panels, "velocity ($v_F$)", units, "", "viridis", limits)
+
+
+def pseudo_field_figure(sheet: Sheet) -> Figure:
+    grid, units = _grid(sheet), AxisUnits.named(sheet.units.name)
+    field = pseudo_field_on(sheet)
+    reach = np.abs(field).max() or 1.0
+    label = f"pseudo-field in valley K ({units.field})"
+    return map_figure(grid, {"": field}, label, units, "", "RdBu_r", (-reach, reach))
+
+
+def pseudo_field_on(sheet: Sheet) -> np.ndarray:
+    grid = _grid(sheet)
+    return sheet.pseudo_field(grid.x[:, None], grid.y[None, :]) * sheet.units.field_scale
+
+
+def height_on(grid: Grid, sheet: Sheet | None) -> np.ndarray | None:
+    """None where the sheet is level."""
+    if sheet is None or not callable(sheet.height):
+        return None
+    height = grid.spread(np.real(sheet.height(grid.x[:, None], grid.y[None, :])))
+    return height if np.ptp(height) > 0 else None
+
+
+def _grid(sheet: Sheet) -> Grid:
+    lattice = sheet.lattice
+    return Grid.thinned(lattice.x(range(lattice.nx))[:, 0], lattice.y(range(lattice.ny))[0])
+
+
+def _limits(arrays: list[np.ndarray]) -> tuple[float, float]:
+    low, high = min(values.min() for values in arrays), max(values.max() for values in arrays)
+    return (low, high) if high - low > 1e-9 * abs(high) else (low - 0.05, high + 0.05)

@@ -1,0 +1,170 @@
+"""Figures of saved states: their densities, the maps at chosen energies, and an animation."""
+
+import io
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LightSource, Normalize
+from matplotlib.figure import Figure
+from PIL import Image
+
+from parqlb.analysis.plots.maps import Grid, map_figure, vector_figure
+from parqlb.analysis.plots.sheet import height_on
+from parqlb.analysis.plots.style import AxisUnits, add_colour_bar, new_figure
+from parqlb.analysis.profiles import strided_densities
+from parqlb.analysis.run import EnergyMap, Snapshot
+from parqlb.physics.sheet import Sheet
+from parqlb.storage.atomic import write_bytes
+
+MOST_FRAMES = 200
+FRAME_MILLISECONDS = 80
+SURFACE_POINTS = 160
+
+
+def density_figure(
+    state: Snapshot,
+    parts: Mapping[str, Sequence[int]],
+    units: AxisUnits,
+    sheet: Sheet | None = None,
+) -> Figure:
+    """Ψ†Ψ of each named group of components, under the contours of the sheet's height."""
+    grid = Grid.thinned(state.x, state.y)
+    weights = np.abs(state.psi(grid.stride)) ** 2
+    panels = {name: weights[list(components)].sum(axis=0) for name, components in parts.items()}
+    figure = map_figure(grid, panels, _density_label(units), units, _time(state, units))
+    height = height_on(grid, sheet)
+    if height is not None and not grid.is_line:
+        for axes in figure.axes[: len(panels)]:
+            steps = np.linspace(height.min(), height.max(), 6)[1:-1]
+            axes.contour(
+                grid.x,
+                grid.y,
+                height.T,
+                steps,
+                colors="#ffffff50",
+                linewidths=0.4,
+                linestyles="solid",
+            )
+    return figure
+
+
+def surface_figure(
+    state: Snapshot, components: Sequence[int], units: AxisUnits, sheet: Sheet
+) -> Figure:
+    """The sheet in relief, coloured by the density. One column is drawn as a strip."""
+    grid = Grid.thinned(
+        state.x, state.y, 4 * SURFACE_POINTS if len(state.y) == 1 else SURFACE_POINTS
+    )
+    density = _density(state, grid, components)
+    height = height_on(grid, sheet)
+    height = np.zeros_like(density) if height is None else height
+    y = grid.y
+    if grid.is_line:
+        y = np.ptp(grid.x) * np.array([-0.2, 0.2])
+        density, height = density.repeat(2, axis=1), height.repeat(2, axis=1)
+
+    scale = ScalarMappable(Normalize(0, density.max() or 1), colormaps["viridis"])
+    figure, (axes,) = new_figure(size=(6.4, 4.2), subplot_kw={"projection": "3d"})
+    axes.plot_surface(
+        *np.meshgrid(grid.x, y, indexing="ij"),
+        height,
+        facecolors=scale.to_rgba(density),
+        lightsource=LightSource(225, 60),
+        rstride=1,
+        cstride=1,
+        linewidth=0.2,
+        rasterized=True,
+    )
+    axes.set_box_aspect((1, float(np.clip(np.ptp(y) / np.ptp(grid.x), 0.3, 2)), 0.15), zoom=0.95)
+    axes.view_init(35, -65)
+    axes.locator_params(nbins=4)
+    axes.locator_params("z", nbins=2)
+    axes.grid(False)
+    axes.set(**{f"{axis}label": f"${name}$ ({units.length})" for axis, name in ("xx", "yy", "zh")})
+    axes.set_title(_time(state, units), fontsize=10, y=0.92)
+    add_colour_bar(figure, scale, axes, _density_label(units), shrink=0.6, pad=0.06)
+    return figure
+
+
+def flow_figure(
+    state: Snapshot,
+    quantity: Literal["current", "energy", "momentum"],
+    units: AxisUnits,
+    sheet: Sheet,
+) -> Figure:
+    """The density of current, energy or momentum, summed over the valleys."""
+    grid = Grid.thinned(state.x, state.y)
+    values = getattr(strided_densities(sheet, state, grid.stride), quantity)
+    length, title = units.length, f"{quantity} density, {_time(state, units)}"
+    if quantity == "energy":
+        return map_figure(grid, {"": values}, f"ε ({units.energy_density})", units, title)
+    if quantity == "current":
+        return vector_figure(grid, values, "j", units.current_density, units, title)
+    return vector_figure(grid, values, "k", f"1/{length}³", units, title)
+
+
+def energy_maps_figure(
+    maps: Sequence[EnergyMap], components: Sequence[int], units: AxisUnits
+) -> Figure:
+    """|Ψ_E|² at each energy, each over its own maximum, since their weights differ widely."""
+    grid = Grid.thinned(maps[0].x, maps[0].y)
+    panels = {}
+    for state in maps:
+        density = _density(state, grid, components)
+        panels[f"$E$ = {state.energy:.6g} {units.energy}"] = density / (density.max() or 1)
+    return map_figure(grid, panels, r"$|\Psi_E|^2$ over its maximum", units)
+
+
+def write_animation(
+    states: Sequence[Snapshot], components: Sequence[int], units: AxisUnits, path: Path
+) -> None:
+    """A GIF of the density. The scale is fixed, and saturates in the few brightest frames."""
+    states = states[:: math.ceil(len(states) / MOST_FRAMES)]
+    grid = Grid.thinned(states[0].x, states[0].y)
+    densities = [_density(state, grid, components).astype(np.float32) for state in states]
+    maxima = [density.max() for density in densities]
+    top = float(min(max(maxima), 2 * np.median(maxima))) or 1.0
+    title = _time(states[-1], units)
+    figure = map_figure(
+        grid, {"": densities[0]}, _density_label(units), units, title, limits=(0, top)
+    )
+    axes = figure.axes[0]
+    if grid.is_line:
+        axes.set_ylim(0, 1.05 * top)
+    figure.set_dpi(100)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    figure.set_layout_engine("none")  # or the axes would move with the title
+
+    frames = []
+    for state, density in zip(states, densities, strict=True):
+        if grid.is_line:
+            axes.lines[0].set_ydata(density[:, 0])
+        else:
+            axes.images[0].set_data(density.T)
+        axes.title.set_text(_time(state, units))
+        canvas.draw()
+        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
+    movie = io.BytesIO()
+    options = {"save_all": True, "duration": FRAME_MILLISECONDS, "loop": 0}
+    frames[0].save(movie, "GIF", append_images=frames[1:], **options)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_bytes(path, movie.getbuffer())
+
+
+def _density(state: Snapshot | EnergyMap, grid: Grid, components: Sequence[int]) -> np.ndarray:
+    return np.sum(np.abs(state.psi(grid.stride)[list(components)]) ** 2, axis=0)
+
+
+def _density_label(units: AxisUnits) -> str:
+    return rf"$\Psi^\dagger\Psi$ (1/{units.length}²)"
+
+
+def _time(state: Snapshot, units: AxisUnits) -> str:
+    return f"$t$ = {state.time:.5g} {units.time}"

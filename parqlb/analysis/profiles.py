@@ -1,0 +1,34 @@
+"""A snapshot's densities on every so-many-th site, without holding the snapshot in memory."""
+
+import numpy as np
+
+from parqlb.analysis.run import Snapshot
+from parqlb.physics.densities import REACH, Densities, densities_of_patch
+from parqlb.physics.initial import COMPONENTS
+from parqlb.physics.sheet import Sheet
+
+SITES_PER_SLAB = 2**16
+
+
+def strided_densities(sheet: Sheet, snapshot: Snapshot, stride: tuple[int, int]) -> Densities:
+    """Derivatives need each site's true neighbours, so whole rows are read, a few at a time."""
+    nx, ny = sheet.lattice.shape
+    along_x, along_y = stride
+    kept_per_slab = 1 if along_x > 2 * REACH else max(SITES_PER_SLAB // (ny * along_x), 1)
+    slabs = []
+    for start in range(0, nx, kept_per_slab * along_x):
+        rows = range(start, min(start + (kept_per_slab - 1) * along_x + 1, nx))
+        psi = snapshot.rows(range(rows.start - REACH, rows.stop + REACH))
+        padded = np.pad(psi, [(0, 0), (0, 0), (REACH, REACH)], mode="wrap")
+        valleys = [
+            densities_of_patch(sheet, valley, padded[list(components)], rows, range(ny))
+            for valley, components in COMPONENTS.items()
+            if valley == 1 or padded[list(components)].any()
+        ]
+        slabs.append(
+            [
+                np.sum(parts, axis=0)[..., ::along_x, ::along_y].copy()
+                for parts in zip(*valleys, strict=True)
+            ]
+        )
+    return Densities(*(np.concatenate(parts, axis=-2) for parts in zip(*slabs, strict=True)))

@@ -1,0 +1,190 @@
+"""For each picture of parqlb-plot, the data that it takes from a run or a deck."""
+
+import argparse
+import math
+from functools import cached_property
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from parqlb.analysis.dos import density_by_valley, has_density_of_states
+from parqlb.analysis.levels import Levels, landau_levels
+from parqlb.analysis.plots import series, spectra, states
+from parqlb.analysis.plots import sheet as sheet_plots
+from parqlb.analysis.plots.style import VALLEY_NAMES, AxisUnits
+from parqlb.analysis.run import Run, Snapshot, open_run
+from parqlb.analysis.signals import (
+    FEWEST_SAMPLES,
+    SUBLATTICE_COMPONENTS,
+    VALLEY_COMPONENTS,
+    describe_selection,
+    select_components,
+    select_signal,
+)
+from parqlb.cli.analysis_options import energy_range, level_options, signal_options
+from parqlb.deck import parse_deck, read_deck
+from parqlb.errors import InputError
+from parqlb.physics.sheet import Sheet
+
+
+class NoDataError(InputError):
+    """A picture has nothing to show. That is an error only if the user asked for it by name."""
+
+
+class Pictures:
+    """Each public method makes the picture of its name. `is_chosen`: the user has named them."""
+
+    def __init__(
+        self, arguments: argparse.Namespace, overrides: list[str], is_chosen: bool
+    ) -> None:
+        self._arguments, self._is_chosen = arguments, is_chosen
+        self._energy_range = energy_range(arguments)
+        self._selection = (arguments.valley, arguments.sublattice, arguments.component)
+        self._components = select_components(*self._selection)
+        self.troubles: list[str] = []
+        if arguments.time is not None and not math.isfinite(arguments.time):
+            raise InputError("must be finite", "--time")
+
+        source: Path = arguments.source
+        self._opened: Run | None = None
+        self._deck_sheet: Sheet | None = None
+        if source.is_file() and source.suffix != ".h5":
+            deck = read_deck(source, overrides)
+            self._deck_sheet = deck.sheet()
+            home = deck.run_plan().directory
+        else:
+            if overrides:
+                raise InputError(f"{overrides[0]} can change only a deck, not a run")
+            self._opened = open_run(source)
+            home = source if source.is_dir() else source.parent
+        self.directory: Path = arguments.output or home / "plots"
+
+    def spectrum(self) -> Figure:
+        signal = select_signal(self._sampled_run, **signal_options(self._arguments))
+        return spectra.spectrum_figure(signal, self._levels, self._units, self._energy_range)
+
+    def levels(self) -> Figure:
+        if not self._levels.levels:
+            raise NoDataError("; ".join(self._levels.notes))
+        return spectra.ladder_figure(self._levels, self._units)
+
+    def dos(self) -> Figure:
+        if not has_density_of_states(self._sampled_run):
+            raise NoDataError("it needs a run with initial.kind = random or point")
+        given = self._arguments
+        curves = density_by_valley([self._run], given.broadening, given.valley, given.sublattice)
+        return spectra.dos_figure(curves, self._levels, self._units, self._energy_range)
+
+    def series(self) -> Figure:
+        return series.series_figure(self._run)
+
+    def density(self) -> Figure:
+        parts = {", ".join(describe_selection(*self._selection)): self._components}
+        return states.density_figure(self._state, parts, self._units, self._sheet_if_readable)
+
+    def surface(self) -> Figure:
+        self._skip_unless(callable(self._sheet.height))
+        return states.surface_figure(self._state, self._components, self._units, self._sheet)
+
+    def valleys(self) -> Figure:
+        self._skip_unless(len(self._run.valleys) == 2 and not self._arguments.valley)
+        return self._split({VALLEY_NAMES[name]: part for name, part in VALLEY_COMPONENTS.items()})
+
+    def sublattices(self) -> Figure:
+        self._skip_unless(not self._arguments.sublattice)
+        return self._split({f"sublattice {n}": part for n, part in SUBLATTICE_COMPONENTS.items()})
+
+    def current(self) -> Figure:
+        return states.flow_figure(self._state, "current", self._units, self._sheet)
+
+    def energy(self) -> Figure:
+        return states.flow_figure(self._state, "energy", self._units, self._sheet)
+
+    def momentum(self) -> Figure:
+        return states.flow_figure(self._state, "momentum", self._units, self._sheet)
+
+    def maps(self) -> Figure:
+        if not self._run.maps:
+            raise NoDataError("it needs a finished run with output.map_energies")
+        return states.energy_maps_figure(self._run.maps, self._components, self._units)
+
+    def animate(self, path: Path) -> Path:
+        if len(self._run.snapshots) < 2:
+            raise NoDataError("it needs at least two snapshots: set output.snapshot_every")
+        states.write_animation(self._states, self._components, self._units, path)
+        return path
+
+    def height(self) -> Figure:
+        self._skip_unless(callable(self._sheet.height))
+        return sheet_plots.height_figure(self._sheet)
+
+    def velocity(self) -> Figure:
+        return sheet_plots.velocity_figure(self._sheet)
+
+    def pseudo_field(self) -> Figure:
+        self._skip_unless(sheet_plots.pseudo_field_on(self._sheet).any())
+        return sheet_plots.pseudo_field_figure(self._sheet)
+
+    def _skip_unless(self, is_worth_seeing: object) -> None:
+        if not (is_worth_seeing or self._is_chosen):
+            raise NoDataError("it would be blank")
+
+    def _split(self, groups: dict[str, tuple[int, int]]) -> Figure:
+        parts = {
+            name: [k for k in group if k in self._components] for name, group in groups.items()
+        }
+        return states.density_figure(self._state, parts, self._units, self._sheet_if_readable)
+
+    @property
+    def _run(self) -> Run:
+        if self._opened is None:
+            raise NoDataError(f"it needs a run, and {self._arguments.source} is a deck")
+        return self._opened
+
+    @property
+    def _sampled_run(self) -> Run:
+        if len(self._run.series["time"]) < FEWEST_SAMPLES:
+            raise NoDataError(f"it needs a run with at least {FEWEST_SAMPLES} samples")
+        return self._run
+
+    @property
+    def _units(self) -> AxisUnits:
+        return AxisUnits.of(self._run.attributes)
+
+    @cached_property
+    def _levels(self) -> Levels:
+        return landau_levels(self._sampled_run, **level_options(self._arguments))
+
+    @property
+    def _states(self) -> list[Snapshot]:
+        saved = filter(None, (*self._run.snapshots, self._run.final))
+        return sorted({state.step: state for state in saved}.values(), key=lambda s: s.step)
+
+    @property
+    def _state(self) -> Snapshot:
+        saved, time = self._states, self._arguments.time
+        if not saved:
+            raise NoDataError(f"{self._run.name} has saved no state yet")
+        return saved[-1] if time is None else min(saved, key=lambda state: abs(state.time - time))
+
+    @cached_property
+    def _sheet_if_readable(self) -> Sheet | None:
+        """A run that was copied from a cluster may have left its height file behind."""
+        if self._deck_sheet is not None:
+            return self._deck_sheet
+        try:
+            text = self._run.attributes.get("deck")
+            if not text:
+                raise InputError(f"{self._run.name} was not made from a deck")
+            return parse_deck(
+                text, self._run.directory or ".", name=f"the deck of {self._run.name}"
+            ).sheet()
+        except InputError as error:
+            self.troubles.append(str(error))
+            return None
+
+    @property
+    def _sheet(self) -> Sheet:
+        if self._sheet_if_readable is None:
+            raise NoDataError(self.troubles[-1])
+        return self._sheet_if_readable

@@ -1,0 +1,89 @@
+"""Draw a run, or the sheet of a deck before it is run. By default, all that there is data for."""
+
+import argparse
+import difflib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from parqlb.cli.analysis_options import add_level_options
+from parqlb.cli.exits import FINISHED, command
+from parqlb.errors import InputError
+
+PICTURES = {
+    "spectrum": "the spectrum, with each level's n",
+    "levels": "E_n against sqrt(2Bn), and the fit that gives xi",
+    "dos": "the density of states of a random run, or the local one of a point run",
+    "series": "all time series",
+    "density": "the probability density",
+    "surface": "the same on the sheet in relief",
+    "valleys": "the same in K and K'",
+    "sublattices": "the same on A and B",
+    "current": "the current density",
+    "energy": "the energy density",
+    "momentum": "the momentum density",
+    "maps": "the state at each of output.map_energies",
+    "animation": "a GIF of the density in the snapshots",
+    "height": "the sheet's height (also of a deck)",
+    "velocity": "the velocity tensor (also of a deck)",
+    "pseudo-field": "the pseudo-magnetic field (also of a deck)",
+}
+
+
+@command("parqlb-plot")
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_intermixed_args(argv)
+    overrides = [word for word in arguments.pictures if "=" in word]
+    names = [_known(word) for word in arguments.pictures if "=" not in word]
+
+    from parqlb.analysis.plots.style import save
+    from parqlb.cli.pictures import NoDataError, Pictures
+
+    pictures = Pictures(arguments, overrides, is_chosen=bool(names))
+    for name in names or PICTURES:
+        try:
+            if name == "animation":
+                path = pictures.animate(pictures.directory / "animation.gif")
+            else:
+                path = pictures.directory / f"{name}.{arguments.format}"
+                save(getattr(pictures, name.replace("-", "_"))(), path)
+        except NoDataError as error:
+            if names:
+                raise InputError(error.message, name) from error
+        else:
+            print(f"wrote {path}", flush=True)
+    for reason in pictures.troubles:
+        print(f"parqlb-plot: some pictures are left out: {reason}", file=sys.stderr)
+    return FINISHED
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="parqlb-plot",
+        description=__doc__,
+        epilog="pictures:\n" + "\n".join(f"  {name:14}{text}" for name, text in PICTURES.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("source", type=Path, metavar="RUN|DECK", help="a run's directory, or a deck")
+    add(
+        "pictures",
+        nargs="*",
+        metavar="PICTURE",
+        help="see below; a deck also takes section.key=value",
+    )
+    add("-o", "--output", type=Path, metavar="DIR", help="default: plots/ in the run's directory")
+    add("--format", choices=("png", "pdf", "svg"), default="png")
+    add("--time", type=float, metavar="T", help="use the snapshot nearest to T (default: the last)")
+    add("--broadening", type=float, metavar="E", help="of the density of states")
+    add_level_options(parser)
+    return parser
+
+
+def _known(word: str) -> str:
+    name = word.lower().replace("_", "-")
+    if name in PICTURES:
+        return name
+    nearest = difflib.get_close_matches(name, PICTURES, 1)
+    hint = f"did you mean {nearest[0]}?" if nearest else f"choose from {', '.join(PICTURES)}"
+    raise InputError(f"there is no picture {word!r}: {hint}")
