@@ -1,0 +1,193 @@
+"""Deck text and overrides as entries that remember where they were given.
+
+configparser keeps no line numbers and takes a stray indent for a continuation, so the lines are
+read here.
+"""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from parqlb.deck.schema import LIST_KEYS, NAMES_IN, PATH_KEYS, SECTIONS
+from parqlb.deck.suggestions import excerpt, nearest, suggest
+from parqlb.deck.tokens import NAME, plain
+from parqlb.errors import InputError
+
+COMMAND_LINE = "command line"
+
+_BLANK = re.compile(r"[\s,]*$|\s*([;#%!]|//)")
+_HEADER = re.compile(r"\[([^\[\]]*)\]\s*([;#].*)?")
+_ASSIGNMENT = re.compile(r"""(["']?\w[\w .-]*?["']?)\s*(=(?!=)|:)(.*)""")
+_QUOTED = re.compile(r"""\s*(?:"((?:[^"]|"")*)"|'([^']*)'|[“„‘]([^”“’]*)[”“’])\s*([;#].*)?""")
+_UNFINISHED = re.compile(r"([-+*/^,\\&|<>=]|^)$")
+_LEADING_OPERATOR = re.compile(r"[-+*/^,)(&|]")
+_ONLY_NUMBERS = re.compile(r"\s+;[-+.,;()\s]*\d[-+.,;()\s\d]*")
+
+
+@dataclass(frozen=True)
+class Entry:
+    key: str
+    value: str
+    location: str
+
+    @property
+    def is_override(self) -> bool:
+        return self.location == COMMAND_LINE
+
+    def error(self, message: str) -> InputError:
+        return InputError(message, self.key, self.location)
+
+
+def read_entries(text: str, name: str) -> tuple[dict[str, Entry], dict[str, str]]:
+    """The entries by "section.key", and the location of each section's first header."""
+    entries: dict[str, Entry] = {}
+    headers: dict[str, str] = {}
+    section, last = None, None
+    for number, raw in enumerate(re.split("\r\n?|\n", text), start=1):
+        line = raw.replace("\ufeff", "").replace("\u200b", "").strip()
+        location = f"{name}:{number}"
+        assignment = _ASSIGNMENT.fullmatch(line)
+        if _BLANK.match(line):
+            continue
+        if last and not assignment and _continues(last, raw):
+            more = _value(line, last.key, location)
+            joined = f"{last.value.removesuffix(chr(92))} {more}".strip()
+            last = entries[last.key] = replace(last, value=joined)
+        elif line.startswith("["):
+            section, last = _header(line, location), None
+            headers.setdefault(section, location)
+        elif section is None:
+            _check_title(assignment, location)
+        elif assignment:
+            key = _known_key(section, assignment[1], location)
+            last = Entry(key, _value(assignment[3], key, location), location)
+            _add(entries, last)
+        else:
+            raise InputError(f"expected key = value, not {excerpt(line)}", section, location)
+    if not headers:
+        raise InputError("is not a deck: it has no section such as [lattice]", location=name)
+    for entry in entries.values():
+        if not entry.value:
+            raise entry.error("has no value; give one, or remove the line")
+    return entries, headers
+
+
+def read_overrides(overrides: Iterable[str]) -> dict[str, Entry]:
+    """Entries from "section.key=value" arguments. An empty value stands for removing the key."""
+    entries: dict[str, Entry] = {}
+    for override in overrides:
+        target, equals, value = override.partition("=")
+        if not equals:
+            message = f"expected section.key=value, with no spaces, not {excerpt(override)}"
+            raise InputError(message, location=COMMAND_LINE)
+        section, dot, name = target.partition(".")
+        if not dot:
+            homes = _homes(_spelling(target)) or [f"parameters.{_spelling(target)}"]
+            message = f"needs its section; did you mean {' or '.join(homes)}?"
+            raise InputError(message, target, COMMAND_LINE)
+        key = _known_key(_known_section(section, COMMAND_LINE), name, COMMAND_LINE)
+        value = _value(value, key, COMMAND_LINE) if _QUOTED.fullmatch(value) else value.strip()
+        _add(
+            entries,
+            Entry(key, value if key in PATH_KEYS else " ".join(value.split()), COMMAND_LINE),
+        )
+    return entries
+
+
+def written(value: str) -> str:
+    """A value as deck text that is read back unchanged, in quotes if it needs them."""
+    if value == value.strip() and not re.search("[;#\"'“„‘]", value):
+        return value
+    return '"' + value.replace('"', '""') + '"'
+
+
+def _add(entries: dict[str, Entry], entry: Entry) -> None:
+    if first := entries.get(entry.key):
+        where = "" if first.is_override else f", first at {first.location}"
+        case = " (letter case does not count)" if entry.key.startswith("parameters.") else ""
+        raise entry.error(f"is given twice{where}{case}")
+    entries[entry.key] = entry
+
+
+def _continues(entry: Entry, line: str) -> bool:
+    """Whether a line that assigns nothing goes on with the value above it."""
+    if entry.key in PATH_KEYS or line.lstrip().startswith("["):
+        return False
+    value = plain(entry.value)
+    if value.count("(") > value.count(")") or _UNFINISHED.search(value):
+        return True
+    return line[0].isspace() and bool(_LEADING_OPERATOR.match(plain(line).lstrip()))
+
+
+def _value(text: str, key: str, location: str) -> str:
+    """The text after "=", without its quotes and its comment."""
+    if match := _QUOTED.fullmatch(text):
+        return match[1].replace('""', '"') if match[1] else match[2] or match[3] or ""
+    if key in PATH_KEYS:
+        marker = r"\s[;#]"
+    elif key in LIST_KEYS:
+        marker = r"\s+;|#|;(?!\s*[-+−.(\d])"  # "0,0; 5,5" is two points
+    else:
+        marker = "[;#]"
+    comment = re.search(marker, text)
+    if comment is None:
+        return text.strip()
+    if key in LIST_KEYS and _ONLY_NUMBERS.fullmatch(text, comment.start()):
+        message = "' ;' starts a comment, which here would hide numbers; separate them by commas"
+        raise InputError(message, key, location)
+    return text[: comment.start()].strip()
+
+
+def _header(line: str, location: str) -> str:
+    header = _HEADER.fullmatch(line)
+    if header is None:
+        message = f"expected a [section] on a line of its own, not {excerpt(line)}"
+        raise InputError(message, location=location)
+    return _known_section(header[1], location)
+
+
+def _check_title(assignment: re.Match[str] | None, location: str) -> None:
+    """Prose above the first section is a title, but a setting there must not get lost."""
+    if assignment is None:
+        return
+    name, homes = _spelling(assignment[1]), _homes(_spelling(assignment[1]))
+    if homes or (assignment[2] == "=" and name != "title" and " " not in assignment[1]):
+        section = homes[0].partition(".")[0] if homes else "parameters"
+        message = f"stands before any section; put a line such as [{section}] above it"
+        raise InputError(message, name, location)
+
+
+def _spelling(name: str) -> str:
+    return re.sub(r"[\s-]+", "_", plain(name).strip().strip("\"'").lower())
+
+
+def _homes(name: str) -> list[str]:
+    return [f"{section}.{name}" for section, names in NAMES_IN.items() if name in names]
+
+
+def _known_section(typed: str, location: str) -> str:
+    section = _spelling(typed)
+    if section not in SECTIONS:
+        raise InputError(f"unknown section; {suggest(section, SECTIONS)}", f"[{typed}]", location)
+    return section
+
+
+def _known_key(section: str, typed: str, location: str) -> str:
+    name = _spelling(typed)
+    key = f"{section}.{name}"
+    if section == "parameters":
+        if not re.fullmatch(NAME, plain(typed).strip().strip("\"'")):
+            message = "a name has letters, digits and _ only, and starts with a letter"
+            raise InputError(message, f"parameters.{typed}", location)
+    elif name not in NAMES_IN[section]:
+        raise InputError(f"unknown key; {_key_advice(section, name)}", key, location)
+    return key
+
+
+def _key_advice(section: str, name: str) -> str:
+    if homes := _homes(name):
+        return f"did you mean {' or '.join(homes)}?"
+    elsewhere = nearest(name, (known for names in NAMES_IN.values() for known in names))
+    if elsewhere and not nearest(name, NAMES_IN[section]):
+        return f"did you mean {_homes(elsewhere)[0]}?"
+    return suggest(name, NAMES_IN[section])

@@ -1,0 +1,111 @@
+"""The sheet and the initial state that validated settings describe."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from parqlb.deck.formula import Formula
+from parqlb.deck.rules import FILE_OPTIONS, state_fields
+from parqlb.deck.schema import STATES, Settings
+from parqlb.physics.fields import Field, Vector, evaluate, gradient, plus
+from parqlb.physics.heightmap import HeightMap
+from parqlb.physics.initial import InitialState
+from parqlb.physics.lattice import Lattice
+from parqlb.physics.random_fields import RandomField
+from parqlb.physics.sheet import Sheet
+from parqlb.physics.units import NATURAL, Units, physical
+from parqlb.storage.surfaces import load_height
+
+_SLOPE_STEP = 1 / 32  # in cells
+
+
+def build_lattice(settings: Settings) -> Lattice:
+    box = settings.lattice
+    layer = box.absorber_width, box.absorber_strength
+    return Lattice(box.nx, box.ny, box.lx, box.ly or 0.0, *box.boundaries, *layer)
+
+
+def load_height_file(settings: Settings) -> HeightMap | None:
+    if settings.surface.height_file is None:
+        return None
+    options = _arguments(settings, *FILE_OPTIONS)
+    lattice = build_lattice(settings)
+    return load_height(settings.surface.height_file, lattice, _units(settings), **options)
+
+
+def build_sheet(settings: Settings, height_map: HeightMap | None) -> Sheet:
+    model, surface, fields = settings.model, settings.surface, settings.fields
+    lattice = build_lattice(settings)
+    height = _field(surface.height) if height_map is None else height_map
+    ripples = _random(lattice, settings, "surface", "ripple")
+    disorder = _random(lattice, settings, "fields", "disorder")
+    return Sheet(
+        lattice,
+        kind=model.kind,
+        units=_units(settings),
+        mass=model.mass,
+        charge=model.charge,
+        beta=model.beta,
+        bond_length=model.bond_length,
+        zigzag_angle=model.zigzag_angle,
+        height=_sum(height, ripples, lattice, "surface.height"),
+        b=fields.b,
+        potential=_sum(_field(fields.potential), disorder, lattice, "fields.potential"),
+        **_arguments(settings, *(f"surface.{name}" for name in ("ux", "uy", "gxx", "gxy", "gyy"))),
+        **_arguments(settings, "fields.ax", "fields.ay", "fields.scalar_potential"),
+    )
+
+
+def build_state(settings: Settings) -> InitialState:
+    kind = settings.initial.kind
+    return STATES[kind](**_arguments(settings, *state_fields(kind)))
+
+
+def _units(settings: Settings) -> Units:
+    model = settings.model
+    return physical(model.fermi_velocity) if model.units == "physical" else NATURAL
+
+
+def _field(value: Any) -> Any:
+    """A constant formula as a number, so that a zero costs nothing."""
+    return value.value if isinstance(value, Formula) and value.value is not None else value
+
+
+def _arguments(settings: Settings, *keys: str) -> dict[str, Any]:
+    return {
+        key.partition(".")[2]: _field(settings[key]) for key in keys if settings[key] is not None
+    }
+
+
+def _random(
+    lattice: Lattice, settings: Settings, section: str, stream: Literal["ripple", "disorder"]
+) -> RandomField | None:
+    rms, length, seed = (settings[f"{section}.{stream}_{end}"] for end in ("rms", "length", "seed"))
+    return RandomField(lattice, rms, length, seed, stream) if rms else None
+
+
+def _sum(
+    given: Field | float | None, random: Field | None, lattice: Lattice, key: str
+) -> Field | float | None:
+    if given is None or random is None:
+        return given if random is None else random
+    return _Sum((given, random), _SLOPE_STEP * min(lattice.dx, lattice.dy), key)
+
+
+class _Sum:
+    """A sum of fields, in which each term keeps its own gradient."""
+
+    def __init__(self, terms: tuple[Field | float, ...], step: float, key: str) -> None:
+        self._terms, self._step, self._key = terms, step, key
+
+    def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return plus(*(evaluate(term, x, y, self._key) for term in self._terms))
+
+    def gradient(self, x: np.ndarray, y: np.ndarray) -> Vector:
+        slopes = [gradient(term, x, y, self._step, self._key) for term in self._terms]
+        return plus(*(slope[0] for slope in slopes)), plus(*(slope[1] for slope in slopes))
+
+    def restrict(self, x_range: tuple[float, float], y_range: tuple[float, float]) -> None:
+        for term in self._terms:
+            if isinstance(term, HeightMap):
+                term.restrict(x_range, y_range)

@@ -1,0 +1,101 @@
+"""From a deck's entries and overrides to one consistent set of entries and its settings."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from pydantic import ValidationError
+
+from parqlb.deck import rules, values
+from parqlb.deck.entries import Entry
+from parqlb.deck.schema import KEYS, NAMES_IN, PATH_KEYS, READERS, Settings
+from parqlb.deck.scope import Scope, blaming
+from parqlb.deck.suggestions import suggest
+from parqlb.errors import InputError
+
+
+class Resolved(NamedTuple):
+    entries: dict[str, Entry]
+    scope: Scope
+    settings: Settings
+
+
+def resolve(own: Mapping[str, Entry], overrides: Mapping[str, Entry], directory: Path) -> Resolved:
+    """Apply the overrides, and refuse what has no effect. Paths become absolute."""
+    given = {key: entry for key, entry in overrides.items() if entry.value}
+    replaced = {other for key in given for other in rules.REPLACES.get(key, ())}
+    changed = replaced | set(overrides)
+    entries = {
+        key: _anchored(entry, directory)
+        for key, entry in {**own, **overrides}.items()
+        if key in given or key not in changed
+    }
+    for key, info in KEYS.items():
+        if info.is_required() and key not in entries:
+            raise InputError(f"is missing ({info.description})", key)
+    scope = Scope(entries)
+    settings = _validated(entries, scope)
+    while idle := _idle_key(entries, settings, changed):
+        del entries[idle]
+        changed.add(idle)
+        settings = _validated(entries, scope)
+    _check_parameter_overrides(given, own, entries, scope)
+    rules.check_complete(settings)
+    return Resolved(entries, scope, settings)
+
+
+def has_formulas(key: str) -> bool:
+    return key not in READERS or READERS[key].has_formulas
+
+
+def _anchored(entry: Entry, directory: Path) -> Entry:
+    if entry.key not in PATH_KEYS:
+        return entry
+    with blaming(entry):
+        path = (Path() if entry.is_override else directory) / values.path(entry.value)
+        return replace(entry, value=os.path.realpath(path))
+
+
+def _validated(entries: Mapping[str, Entry], scope: Scope) -> Settings:
+    texts: dict[str, dict[str, str]] = {section: {} for section in NAMES_IN}
+    for key in entries.keys() & KEYS.keys():
+        section, name = key.split(".")
+        texts[section][name] = entries[key].value
+    try:
+        return Settings.model_validate(texts, context=scope.parse)
+    except ValidationError as failure:
+        first = failure.errors()[0]
+        entry = entries[".".join(map(str, first["loc"][:2]))]
+        raise entry.error(first["msg"].removeprefix("Value error, ")) from None
+
+
+def _idle_key(entries: Mapping[str, Entry], settings: Settings, changed: set[str]) -> str | None:
+    """A key that has no effect and may go in silence. Any other such key is refused."""
+    idle = [(e, rule) for e in entries.values() if (rule := rules.broken_rule(e.key, settings))]
+    for entry, rule in idle:
+        switched_off = not entry.is_override and changed.intersection(rule.switches)
+        if switched_off or settings[entry.key] == KEYS[entry.key].default:
+            return entry.key
+    for entry, rule in idle:
+        raise entry.error(f"cannot be used here; it has an effect only {rule.condition}")
+    return None
+
+
+def _check_parameter_overrides(
+    overrides: Mapping[str, Entry],
+    own: Mapping[str, Entry],
+    entries: Mapping[str, Entry],
+    scope: Scope,
+) -> None:
+    used = scope.uses(key for key in entries if key in KEYS and has_formulas(key))
+    for key, entry in overrides.items():
+        if key in KEYS or key in used:
+            continue
+        if key in own:
+            raise entry.error("no value uses this parameter, so changing it would do nothing")
+        known = (other.partition(".")[2] for other in own if other not in KEYS)
+        raise entry.error(
+            f"the deck has no such parameter; {suggest(key.partition('.')[2], known)}"
+        )

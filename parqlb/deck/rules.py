@@ -1,0 +1,163 @@
+"""How keys bear on one another: which have an effect, which are needed, and their defaults."""
+
+from collections.abc import Callable, Collection
+from dataclasses import MISSING, dataclass, fields
+from typing import Any
+
+from parqlb.deck.schema import KEYS, NAMES_IN, STATES, Settings
+from parqlb.errors import InputError
+from parqlb.physics.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH
+from parqlb.storage.surfaces.options import SurfaceFile
+
+
+def _keys(section: str, names: str) -> tuple[str, ...]:
+    return tuple(f"{section}.{name}" for name in names.split())
+
+
+def state_fields(kind: str) -> dict[str, Any]:
+    """The keys of a kind of initial state, each with its default or MISSING."""
+    return {f"initial.{field.name}": field.default for field in fields(STATES[kind])}
+
+
+FILE_OPTIONS = tuple(
+    f"surface.{f.name}" for f in fields(SurfaceFile) if f"surface.{f.name}" in KEYS
+)
+_METRIC = _keys("surface", "gxx gxy gyy")
+_HEIGHTS = _keys("surface", "height height_file")
+_EDGES = _keys("lattice", "boundary_x boundary_y")
+_COMPONENTS = tuple(state_fields("formula"))
+
+# An override of a key on the left takes the place of the deck's keys on the right.
+REPLACES: dict[str, tuple[str, ...]] = {
+    "lattice.boundary": _EDGES,
+    "surface.height": ("surface.height_file", *_METRIC),
+    "surface.height_file": ("surface.height", *_METRIC),
+    **dict.fromkeys(_METRIC, _HEIGHTS),
+    **dict.fromkeys(_COMPONENTS, ("initial.kind",)),
+    "initial.band": ("initial.sublattice",),
+    "initial.sublattice": ("initial.band",),
+    "run.time": ("run.steps",),
+    "run.steps": ("run.time",),
+}
+
+
+@dataclass(frozen=True)
+class Rule:
+    """`keys` have an effect only if `holds`; `condition` says so in words.
+
+    An override of one of the `switches` takes the deck's own `keys` out of play. A surface has no
+    switches: to lose one in silence would be worse than an error.
+    """
+
+    keys: tuple[str, ...]
+    condition: str
+    holds: Callable[[Settings], bool]
+    switches: tuple[str, ...] = ()
+
+
+def _with(keys: tuple[str, ...], other: str) -> Rule:
+    condition = f"with {other.partition('.')[2]}"
+    return Rule(keys, condition, lambda s: s[other] is not None, (other,))
+
+
+def _without(keys: tuple[str, ...], *others: str) -> Rule:
+    condition = "without " + " or ".join(other.partition(".")[2] for other in others)
+    return Rule(keys, condition, lambda s: all(s[other] is None for other in others))
+
+
+def _with_state(key: str) -> Rule:
+    kinds = [kind for kind in STATES if key in state_fields(kind)]
+    condition = f"with kind = {' or '.join(kinds)}"
+    return Rule((key,), condition, lambda s: s.initial.kind in kinds, ("initial.kind",))
+
+
+RULES = (
+    Rule(
+        ("lattice.boundary",),
+        "unless boundary_x and boundary_y both replace it",
+        lambda s: None in (s.lattice.boundary_x, s.lattice.boundary_y),
+        _EDGES,
+    ),
+    Rule(
+        _keys("lattice", "absorber_width absorber_strength"),
+        "with an absorbing boundary",
+        lambda s: "absorbing" in s.lattice.boundaries,
+        ("lattice.boundary", *_EDGES),
+    ),
+    Rule(
+        _keys("model", "beta bond_length zigzag_angle"),
+        "with model.kind = graphene",
+        lambda s: s.model.kind == "graphene",
+        ("model.kind",),
+    ),
+    Rule(
+        ("model.zigzag_angle",),
+        "with a bond_length or units = physical",
+        lambda s: s.model.bond_length is not None or s.model.units == "physical",
+        _keys("model", "bond_length units"),
+    ),
+    Rule(
+        ("model.fermi_velocity",),
+        "with units = physical",
+        lambda s: s.model.units == "physical",
+        ("model.units",),
+    ),
+    Rule(
+        _keys("surface", "ux uy"),
+        "with model.kind = graphene",
+        lambda s: s.model.kind == "graphene",
+    ),
+    Rule(_METRIC, "with model.kind = curved", lambda s: s.model.kind == "curved"),
+    _without(_METRIC, *_HEIGHTS, "surface.ripple_rms"),
+    _without(("surface.height_file",), "surface.height"),
+    _with(FILE_OPTIONS, "surface.height_file"),
+    _with(_keys("surface", "ripple_length ripple_seed"), "surface.ripple_rms"),
+    _with(_keys("fields", "disorder_length disorder_seed"), "fields.disorder_rms"),
+    *(_with_state(f"initial.{name}") for name in NAMES_IN["initial"] if name != "kind"),
+    _without(("initial.band",), "initial.sublattice"),
+    Rule(("initial.width_y",), "with ny > 1", lambda s: s.lattice.ny > 1, ("lattice.ny",)),
+    _without(("run.steps",), "run.time"),
+)
+
+
+def broken_rule(key: str, settings: Settings) -> Rule | None:
+    return next((rule for rule in RULES if key in rule.keys and not rule.holds(settings)), None)
+
+
+def values_in_effect(settings: Settings, given: Collection[str]) -> dict[str, Any]:
+    """The value or default of every key that has an effect, in the schema's order."""
+    physical = settings.model.units == "physical"
+    defaults = {
+        "model.beta": GRAPHENE_BETA if physical else 1.0,
+        "model.bond_length": GRAPHENE_BOND_LENGTH if physical else None,
+        **state_fields(settings.initial.kind),
+        "initial.band": "positive",
+    }
+    values = {
+        key: settings[key] if key in given else defaults.get(key, settings[key]) for key in KEYS
+    }
+    return {
+        key: value
+        for key, value in values.items()
+        if value not in (None, MISSING, ()) and not broken_rule(key, settings)
+    }
+
+
+def check_complete(settings: Settings) -> None:
+    """Refuse settings that lack a key which their other keys call for."""
+    for stem in ("surface.ripple", "fields.disorder"):
+        if settings[f"{stem}_rms"] is not None and settings[f"{stem}_length"] is None:
+            raise InputError(f"is missing; {stem}_rms needs it", f"{stem}_length")
+    kind = settings.initial.kind
+    for key, default in state_fields(kind).items():
+        if default is MISSING and settings[key] is None:
+            raise InputError(f"is missing; kind = {kind} needs it", key)
+    if kind == "formula" and all(settings[key] is None for key in _COMPONENTS):
+        kinds = ", ".join(name for name in STATES if name != kind)
+        message = f"the initial state is empty: give one of psi1 to psi4, or a kind ({kinds})"
+        raise InputError(message, "initial")
+    if settings.run.time is None and settings.run.steps is None:
+        raise InputError("is missing; give time or steps in [run]", "run.time")
+    if settings.lattice.boundaries == ("periodic", "magnetic"):
+        message = "the magnetic twist lies on the seam in x, so boundary_x must be magnetic too"
+        raise InputError(message, "lattice.boundary_y")

@@ -1,0 +1,222 @@
+"""Every section and key of a deck. The tables in docs/deck.md are made from these classes."""
+
+from typing import Annotated, Any, get_args
+
+from pydantic import BaseModel, ConfigDict, Field
+from pydantic.fields import FieldInfo
+
+from parqlb.deck.readers import (
+    ComplexField,
+    Count,
+    FilePath,
+    Index,
+    Integer,
+    LengthUnit,
+    NonNegative,
+    Numbers,
+    Points,
+    Positive,
+    Reader,
+    Real,
+    RealField,
+    one_of,
+    reader_in,
+    some_of,
+)
+from parqlb.physics.initial import Spinor, Sublattice, Valley
+from parqlb.physics.lattice import Boundary
+from parqlb.physics.packets import Band, Gaussian, Oscillator
+from parqlb.physics.plane_wave import PlaneWave
+from parqlb.physics.sheet import Kind
+from parqlb.physics.spectroscopy import PointState, RandomState
+from parqlb.simulation.observables import NAMES
+from parqlb.simulation.plan import RunPlan
+from parqlb.storage.surfaces.options import FileFormat, Levelling, Orientation
+
+# The fields of each class are its keys in [initial].
+STATES: dict[str, Any] = {
+    "formula": Spinor,
+    "gaussian": Gaussian,
+    "plane_wave": PlaneWave,
+    "oscillator": Oscillator,
+    "random": RandomState,
+    "point": PointState,
+}
+
+Edge = Annotated[Boundary, one_of(*get_args(Boundary))]
+
+
+def key(description: str, default: Any = None) -> Any:
+    return Field(default, description=description)
+
+
+def required(description: str) -> Any:
+    return Field(description=description)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+
+class LatticeSection(Section):
+    nx: Count = required("Sites along x, at x = −lx/2 + i lx/nx")
+    ny: Count = required("Sites along y. With 1 the sheet is uniform along y, and y = 0")
+    lx: Positive = required("Length of the box along x")
+    ly: Positive | None = key("Length along y; by default the cells are square")
+    boundary: Edge = key("At all edges. `magnetic` needs a whole number of flux quanta", "periodic")
+    boundary_x: Edge | None = key("Replaces `boundary` at the two ends of x")
+    boundary_y: Edge | None = key("Replaces `boundary` at the two ends of y")
+    absorber_width: Positive | None = key("Width of each layer; by default a tenth of the box")
+    absorber_strength: Positive | None = key(
+        "Imaginary potential at the edge, an energy; by default chosen from the width"
+    )
+
+    @property
+    def boundaries(self) -> tuple[Boundary, Boundary]:
+        return self.boundary_x or self.boundary, self.boundary_y or self.boundary
+
+
+class ModelSection(Section):
+    kind: Annotated[Kind, one_of(*get_args(Kind))] = key(
+        "Strained graphene, or the Dirac equation in a curved space", "graphene"
+    )
+    scheme: Annotated[str, one_of("unitary", "paper")] = key(
+        "Second order and norm-conserving, or the published first-order scheme", "unitary"
+    )
+    units: Annotated[str, one_of("natural", "physical")] = key(
+        "ħ = v_F = e = 1, or nm, fs, meV and T; for the deck and all output", "natural"
+    )
+    mass: Real = key("The mass, as an energy: half the gap", 0.0)
+    charge: Real = key("In units of e; −1 is an electron", -1.0)
+    beta: Real | None = key("Change of hopping with strain: 1 in natural units, 3.37 in physical")
+    bond_length: Positive | None = key(
+        "Sets the pseudo-field: 0.142 in physical units. In natural units there is none without it"
+    )
+    fermi_velocity: Positive = key("In m/s", 1e6)
+    zigzag_angle: Real = key("From x to the zigzag direction, in degrees", 0.0)
+
+
+class SurfaceSection(Section):
+    height: RealField | None = key("The height h(x, y); by default the sheet is flat")
+    ux: RealField | None = key("In-plane displacement along x")
+    uy: RealField | None = key("In-plane displacement along y")
+    gxx: RealField | None = key("The metric itself; 1 if left out")
+    gxy: RealField | None = key("Likewise; 0 if left out")
+    gyy: RealField | None = key("Likewise; 1 if left out")
+    ripple_rms: NonNegative | None = key("Root mean square of random ripples added to the height")
+    ripple_length: Positive | None = key("Their correlation falls like exp(−r²/length²)")
+    ripple_seed: Index = key("Picks one sample of the ripples", 0)
+    height_file: FilePath | None = key("Heights from a matrix, an x y z table or atom positions")
+    file_format: Annotated[FileFormat, one_of(*get_args(FileFormat))] = key(
+        "What the file holds, where its content leaves that open", "auto"
+    )
+    file_xy_unit: LengthUnit | None = key(
+        "Of x and y in the file: m, mm, um, nm, angstrom, pm, or a number of deck lengths"
+    )
+    file_z_unit: LengthUnit | None = key("Of the heights in the file, likewise")
+    file_size: Numbers | None = key(
+        "Width and height of a matrix; by default from its header, or else the box"
+    )
+    file_orientation: Annotated[Orientation, one_of(*get_args(Orientation))] = key(
+        "`image`: the first row is at the top; `xy`: rows go up in y; `ij`: rows are x", "auto"
+    )
+    frame: Integer = key("Frame of an atom file, from 0; negative counts from the end", -1)
+    layer: Count | None = key("Layer of an atom file that has several, from 1 at the bottom")
+    crop: Numbers | None = key("x_min, x_max, y_min, y_max of the part to centre on the box")
+    level: Annotated[Levelling, one_of(*get_args(Levelling))] = key(
+        "`plane` subtracts the best-fitting plane", "none"
+    )
+    smoothing: NonNegative = key("Standard deviation of a Gaussian blur", 0.0)
+    taper: NonNegative = key("Width over which the heights fade to flat at the edges", 0.0)
+
+
+class FieldsSection(Section):
+    b: Real = key("Uniform magnetic field, in the gauge A = (0, b x)", 0.0)
+    ax: RealField | None = key("Added to A_x; in T nm in physical units")
+    ay: RealField | None = key("Added to A_y")
+    potential: RealField | None = key("Electrostatic energy U")
+    scalar_potential: RealField | None = key("The paper's V; the local mass is m − V")
+    disorder_rms: NonNegative | None = key("Root mean square of a random potential added to U")
+    disorder_length: Positive | None = key("Its correlation falls like exp(−r²/length²)")
+    disorder_seed: Index = key("Picks one sample of the disorder", 0)
+
+
+class InitialSection(Section):
+    kind: Annotated[str, one_of(*STATES)] = key("The state; always normalised to 1", "formula")
+    psi1: ComplexField | None = key("Valley K, sublattice A")
+    psi2: ComplexField | None = key("Valley K′, sublattice A")
+    psi3: ComplexField | None = key("Valley K′, sublattice B")
+    psi4: ComplexField | None = key("Valley K, sublattice B")
+    x0: Real | None = key("The centre")
+    y0: Real | None = key("The centre")
+    width: Positive | None = key("Standard deviation of the density")
+    width_y: Positive | None = key("Another width along y")
+    kx: Real | None = key("Kinetic momentum over ħ, an inverse length")
+    ky: Real | None = key("Likewise. A plane wave takes it with ny = 1, and otherwise `n_y`")
+    n_x: Integer | None = key("A plane wave's wavelengths in the box, or an oscillator's nodes")
+    n_y: Integer | None = key("Likewise along y")
+    omega: Positive | None = key("The oscillator's angular frequency")
+    band: Annotated[Band, one_of(*get_args(Band))] | None = key("The sign of the energy")
+    sublattice: Annotated[Sublattice, one_of(*get_args(Sublattice))] | None = key(
+        "Puts the whole state on one sublattice"
+    )
+    valley: Annotated[Valley, one_of(*get_args(Valley))] | None = key("`Kp` is K′")
+    seed: Index | None = key("Picks one random state")
+
+
+class RunSection(Section):
+    time: NonNegative | None = key("Length of the run, rounded up to an even number of steps")
+    steps: Index | None = key("The same in steps. A deck has `time` or `steps`")
+    courant: Positive = key("Δt as a fraction of the largest that the lattice allows", 1.0)
+    halo_steps: Count | None = key(
+        "Steps between halo exchanges; automatic by default. It changes the speed only"
+    )
+
+
+class OutputSection(Section):
+    directory: FilePath | None = key("By default `runs/<deck name>` in the current directory")
+    sample_every: Count | None = key("Steps between samples of the series; automatic by default")
+    snapshot_every: Index = key("Steps between snapshots; 0 is never", 0)
+    checkpoint_every: Index = key("Steps between checkpoints; 0 is never", 0)
+    checkpoint_seconds: NonNegative = key(
+        "Wall time between checkpoints; 0 is never", RunPlan.checkpoint_seconds
+    )
+    probes: Points = key("Ψ is recorded at the nearest sites", ((0.0, 0.0),))
+    observables: Annotated[tuple[str, ...], some_of("sublattice", *NAMES)] = key(
+        "Recorded beside the norm and the autocorrelation", ()
+    )
+    map_energies: Numbers = key("Energies at which the state is mapped over the whole run", ())
+
+
+class Settings(Section):
+    """The validated values of a deck, by section."""
+
+    lattice: LatticeSection
+    model: ModelSection
+    surface: SurfaceSection
+    fields: FieldsSection
+    initial: InitialSection
+    run: RunSection
+    output: OutputSection
+
+    def __getitem__(self, key: str) -> Any:
+        section, name = key.split(".")
+        return getattr(getattr(self, section), name)
+
+
+_MODELS: dict[str, Any] = {name: info.annotation for name, info in Settings.model_fields.items()}
+SECTIONS = ("parameters", *_MODELS)
+NAMES_IN = {section: tuple(model.model_fields) for section, model in _MODELS.items()}
+KEYS: dict[str, FieldInfo] = {
+    f"{section}.{name}": info
+    for section, model in _MODELS.items()
+    for name, info in model.model_fields.items()
+}
+READERS: dict[str, Reader] = {
+    key: reader
+    for key, info in KEYS.items()
+    if (reader := reader_in([*info.metadata, info.annotation]))
+}
+PATH_KEYS = {key for key, reader in READERS.items() if reader.label == "path"}
+LIST_KEYS = {key for key, reader in READERS.items() if reader.label in ("numbers", "points")}
+LIST_KEYS.add("output.observables")

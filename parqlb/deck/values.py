@@ -1,0 +1,143 @@
+"""Turn a value's text, or its parsed formula, into what its key needs."""
+
+import cmath
+import os
+import re
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
+from pathlib import Path
+
+from parqlb.deck.formula import Formula
+from parqlb.deck.suggestions import excerpt, suggest
+from parqlb.deck.tokens import NUMBER, plain
+from parqlb.errors import InputError
+
+Parse = Callable[[str], Formula]
+
+_LARGEST_COUNT = 2**53 - 1
+_SPACED_NUMBERS = re.compile(rf"[-+]?{NUMBER}(\s+[-+]?{NUMBER})+")
+_MAYBE_DECIMAL_COMMA = re.compile(r"(?<![\w.])(?<!\d,)\d+,\d+(?![\d.]|,[-+\d])")
+_LIST_PUNCTUATION = str.maketrans("[];", "(),", "\"'")
+
+
+def finite(formula: Formula) -> Formula:
+    if formula.value is not None and not cmath.isfinite(formula.value):
+        raise InputError(f"is not finite: it comes to {formula}")
+    return formula
+
+
+def real_field(formula: Formula) -> Formula:
+    if formula.is_complex:
+        raise InputError("must be real; use real(), imag() or abs()")
+    return finite(formula)
+
+
+def real(formula: Formula) -> float:
+    value = real_field(formula).value
+    if value is None:
+        raise InputError("must be one number, which cannot depend on x or y")
+    return value.real
+
+
+def positive(formula: Formula) -> float:
+    if real(formula) <= 0:
+        raise InputError(f"must be greater than 0, not {formula}")
+    return real(formula)
+
+
+def non_negative(formula: Formula) -> float:
+    if real(formula) < 0:
+        raise InputError(f"must be 0 or more, not {formula}")
+    return real(formula)
+
+
+def integer(formula: Formula) -> int:
+    """Forgives the round-off of a quotient such as 0.3/0.1."""
+    value = real(formula)
+    if abs(value) > _LARGEST_COUNT:
+        raise InputError(f"{formula} is too large for a whole number, which ends at 2^53")
+    if abs(value - round(value)) > min(1e-14 * abs(value), 1e-3):
+        raise InputError(f"must be a whole number, not {formula}")
+    return round(value)
+
+
+def index(formula: Formula) -> int:
+    non_negative(formula)
+    return integer(formula)
+
+
+def count(formula: Formula) -> int:
+    if integer(formula) < 1:
+        raise InputError(f"must be 1 or more, not {formula}")
+    return integer(formula)
+
+
+def choice(text: str, choices: Sequence[str]) -> str:
+    """The choice that `text` spells, in any letter case; K' is Kp."""
+    spelling = re.sub(r"[\s-]+", "_", re.sub("['′’]", "p", plain(text).strip())).lower()
+    for name in choices:
+        if name.lower() == spelling:
+            return name
+    raise InputError(f"{excerpt(text)} is not a choice; {suggest(spelling, choices)}")
+
+
+def names(text: str, choices: Sequence[str]) -> tuple[str, ...]:
+    """A set of choices, in the order of `choices`."""
+    words = re.findall(r"[^\s,()]+", with_round_brackets(text))
+    chosen = {choice(word, choices) for word in words}
+    return tuple(name for name in choices if name in chosen)
+
+
+def path(text: str) -> Path:
+    """Understands ~, and the backslashes of a deck that was written on Windows."""
+    if re.search("[\0\r\n]", text):
+        raise InputError("a path cannot hold a line break")
+    return Path(os.path.expanduser(text if "/" in text else text.replace("\\", "/")))
+
+
+def numbers(text: str, parse: Parse) -> tuple[float, ...]:
+    text = with_round_brackets(text)
+    if match := _MAYBE_DECIMAL_COMMA.search(text):
+        whole, fraction = match[0].split(",")
+        raise InputError(
+            f"{match[0]} is ambiguous: write {whole}.{fraction} for one number, with a decimal "
+            f"point and no decimal comma, or put a space after the comma for two"
+        )
+    return tuple(real(parse(item)) for part in _items(text) for item in _spaced(part))
+
+
+def points(text: str, parse: Parse) -> tuple[tuple[float, float], ...]:
+    """Points written (x, y), (x, y), or x y, x y, or x, y; x, y, or one point as x, y."""
+    rounded = re.sub(r"\)\s*\(", "), (", with_round_brackets(text))
+    if ";" in text:
+        groups = [_items(with_round_brackets(part)) for part in text.split(";") if part.strip()]
+    else:
+        groups = [_items(item) for item in _items(rounded)]
+    groups = [[item for part in group for item in _spaced(part)] for group in groups]
+    if ";" not in text and [len(group) for group in groups] == [1, 1]:
+        groups = [groups[0] + groups[1]]
+    if not groups or any(len(group) != 2 for group in groups):
+        raise InputError(
+            f"expected points such as (0, 0), (2.5, 10), with decimal points, not {excerpt(text)}"
+        )
+    return tuple((real(parse(x)), real(parse(y))) for x, y in groups)
+
+
+def with_round_brackets(text: str) -> str:
+    """A list with round brackets and commas only, and no quotes."""
+    return plain(text).translate(_LIST_PUNCTUATION)
+
+
+def _spaced(text: str) -> list[str]:
+    return text.split() if _SPACED_NUMBERS.fullmatch(text) else [text]
+
+
+def _items(text: str) -> list[str]:
+    """Split at the commas outside brackets, once a bracket around the whole is taken off."""
+    text = text.strip().removesuffix(",").strip()
+    depths = list(accumulate((c == "(") - (c == ")") for c in text))
+    outer = int(text.startswith("(") and 0 in depths and depths.index(0) == len(text) - 1)
+    commas = [i for i, c in enumerate(text) if c == "," and depths[i] == outer]
+    edges = [outer - 1, *commas, len(text) - outer]
+    items = [text[start + 1 : stop].strip() for start, stop in pairwise(edges)]
+    return items if items[-1] else items[:-1]

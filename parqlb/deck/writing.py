@@ -1,0 +1,63 @@
+"""A resolved deck as text to rerun, and as canonical values to compare."""
+
+from typing import Any
+
+from parqlb.deck.entries import written
+from parqlb.deck.formula import Formula, number_text
+from parqlb.deck.objects import build_lattice
+from parqlb.deck.resolve import Resolved
+from parqlb.deck.rules import values_in_effect
+from parqlb.deck.schema import SECTIONS
+from parqlb.physics.heightmap import HeightMap
+
+_FREE_ON_RESUME = (
+    "run.halo_steps",
+    "output.directory",
+    "output.snapshot_every",
+    "output.checkpoint_every",
+    "output.checkpoint_seconds",
+)
+_ONE_IF_LEFT_OUT = ("surface.gxx", "surface.gyy")
+
+
+def value_text(value: Any) -> str:
+    if isinstance(value, tuple):
+        items = (f"({value_text(v)})" if isinstance(v, tuple) else value_text(v) for v in value)
+        return ", ".join(items)
+    return number_text(value) if isinstance(value, float) else str(value)
+
+
+def resolved_text(resolved: Resolved) -> str:
+    """Values stay as they were typed, so that the parameters can still be overridden."""
+    entries, scope, settings = resolved
+    values = {f"parameters.{name}": formula for name, formula in scope.parameters.items()}
+    values |= values_in_effect(settings, entries)
+    values.pop("output.directory", None)
+    lines: dict[str, list[str]] = {section: [] for section in SECTIONS}
+    for key, value in values.items():
+        section, name = key.split(".")
+        text = written(entries[key].value if key in entries else value_text(value))
+        lines[section].append(f"{name} = {text}\n")
+    return "\n".join(f"[{name}]\n{''.join(body)}" for name, body in lines.items() if body)
+
+
+def canonical_physics(resolved: Resolved, height_map: HeightMap | None) -> dict[str, str]:
+    entries, _, settings = resolved
+    lattice = build_lattice(settings)
+    values = values_in_effect(settings, entries)
+    values.pop("lattice.boundary", None)
+    values["lattice.ly"] = lattice.ly
+    values["lattice.boundary_x"], values["lattice.boundary_y"] = settings.lattice.boundaries
+    if height_map is not None:
+        values["surface.height_file"] = f"sha256:{height_map.digest}"
+    # The window of the energy maps spans the run, so with maps its length is fixed too.
+    length = () if settings.output.map_energies else ("run.time", "run.steps")
+    return {
+        key: value_text(value)
+        for key, value in values.items()
+        if key not in (*_FREE_ON_RESUME, *length) and not _is_as_if_left_out(key, value)
+    }
+
+
+def _is_as_if_left_out(key: str, value: Any) -> bool:
+    return isinstance(value, Formula) and value.value == (1 if key in _ONE_IF_LEFT_OUT else 0)
