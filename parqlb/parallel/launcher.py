@@ -15,15 +15,22 @@ _VARIABLES = (
 
 
 class LauncherError(RunError):
-    """The launcher's processes did not form one MPI world. `copy` is the launcher's rank."""
+    """The launcher's processes did not form one MPI world."""
 
-    copy = 0
+
+def started_copies() -> int:
+    """How many processes the launcher says it started, or 0 if there is no launcher."""
+    return _count(_variables()[0])
+
+
+def is_first_copy() -> bool:
+    """Whether this is the launcher's rank 0, or was started without one. Needs no MPI."""
+    return _count(_variables()[1]) == 0
 
 
 def check_launcher(world_size: int, library: str | None) -> None:
     """Raise if this process is alone although several were started. `library` None is no MPI."""
-    size_name, rank_name = next((pair for pair in _VARIABLES if pair[0] in os.environ), ("", ""))
-    started = _count(size_name)
+    size_name, started = _variables()[0], started_copies()
     if world_size > 1 or started <= 1:
         return
     if library is None:
@@ -35,12 +42,14 @@ def check_launcher(world_size: int, library: str | None) -> None:
             f"Use that library's own mpirun (pip puts it in {os.path.dirname(sys.executable)}), "
             "or `srun --mpi=pmi2` for MPICH and `srun --mpi=pmix` for Open MPI."
         )
-    error = LauncherError(
+    raise LauncherError(
         f"{started} processes were started ({size_name}={started}), but each is rank 0 of 1: "
         f"{cause}. {remedy}"
     )
-    error.copy = _count(rank_name)
-    raise error
+
+
+def _variables() -> tuple[str, str]:
+    return next((pair for pair in _VARIABLES if pair[0] in os.environ), ("", ""))
 
 
 def _count(variable: str) -> int:

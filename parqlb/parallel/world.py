@@ -3,6 +3,7 @@
 import functools
 import pickle
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import TracebackType
@@ -78,6 +79,12 @@ class World:
             shared = self.broadcast(_portable(failure), lowest)
             raise (failure if self.rank == lowest else shared) or RunError("a rank failed")
 
+    def abort(self, status: int) -> None:
+        """End every rank of an MPI job. This alone is not collective."""
+        sys.stderr.flush()
+        time.sleep(0.2)  # a launcher drops the output that it has not yet passed on
+        self.comm.Abort(status)
+
     def _reduce(self, array: np.ndarray, operation: str) -> np.ndarray:
         total = np.array(array, order="C")
         if self.size > 1:
@@ -105,19 +112,17 @@ def _whole_world() -> World:
     name, version = MPI.get_vendor()
     check_launcher(world.size, f"{name} {'.'.join(map(str, version))}")
     if world.size > 1:
-        _abort_after_uncaught_exceptions()
+        _abort_after_uncaught_exceptions(world)
     return world
 
 
-def _abort_after_uncaught_exceptions() -> None:
+def _abort_after_uncaught_exceptions(world: World) -> None:
     """Otherwise a script that raises on one rank leaves the others waiting for ever."""
     report = sys.excepthook
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        from mpi4py.run import set_abort_status
-
         report(kind, error, trace)
-        set_abort_status(1)
+        world.abort(1)
 
     sys.excepthook = hook
 

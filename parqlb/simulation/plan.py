@@ -1,5 +1,6 @@
 """What a run is to do, and what it did."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -37,6 +38,16 @@ class RunPlan:
             if count < 0 or count != int(count):
                 raise InputError(f"must be a whole number of steps, not {count!r}", key)
             object.__setattr__(self, name, int(count + count % 2))
+
+    def target_step(self, dt: float) -> int:
+        return steps_lasting(self.time or 0.0, dt) if self.steps is None else self.steps
+
+
+def steps_lasting(time: float, dt: float) -> int:
+    """The least even number of steps that lasts `time`."""
+    if not 0 <= time / dt < 2**62:
+        raise InputError(f"cannot be reached in steps of {dt:g}: {time!r}", "run.time")
+    return 2 * math.ceil(time / dt * (1 - 1e-12) / 2)
 
 
 @dataclass(frozen=True)

@@ -128,10 +128,11 @@ def _reading(path: Path) -> Iterator[h5py.File]:
 def _header(file: h5py.File) -> Header:
     attributes = read_attributes(file)
     attributes.pop("checksum", None)
+    series, state = file["series"], file["state"]  # their items() would hide a failure as None
     return Header(
         attributes,
-        {name: dataset[...] for name, dataset in file["series"].items()},
-        {name: int(dataset.attrs["checksum"]) for name, dataset in file["state"].items()},
+        {name: series[name][...] for name in series},
+        {name: int(state[name].attrs["checksum"]) for name in state},
     )
 
 

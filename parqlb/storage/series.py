@@ -27,4 +27,4 @@ def write_series(
 def read_series(path: str | Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
     """The series and the file's attributes."""
     with open_file(path) as file:
-        return {name: dataset[...] for name, dataset in file.items()}, read_attributes(file)
+        return {name: file[name][...] for name in file}, read_attributes(file)

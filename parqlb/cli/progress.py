@@ -1,0 +1,92 @@
+"""What a run prints while it goes on: a bar on a terminal, and plain lines in a log."""
+
+import contextlib
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from parqlb.cli.exits import discard_output
+
+FIRST_LINE_SECONDS = 5.0
+LONGEST_GAP_SECONDS = 300.0
+_BAR_DELAY_SECONDS = 0.5
+_LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "orterun", "prterun")
+
+
+class Progress:
+    """For rank 0; if `quiet`, it prints warnings only."""
+
+    def __init__(self, quiet: bool) -> None:
+        self._quiet = quiet
+        self._on_terminal = not quiet and _reaches_terminal()
+        self._bar: Any = None
+        self._start: tuple[int, float] | None = None
+        self._next_line = FIRST_LINE_SECONDS
+
+    def say(self, text: str) -> None:
+        if self._quiet:
+            return
+        try:
+            print(text, flush=True)
+        except OSError:  # a closed pipe or a lost terminal is no reason to lose the run
+            discard_output()
+
+    def warn(self, text: str) -> None:
+        with contextlib.suppress(OSError):
+            if self._bar is not None:
+                self._bar.clear()
+            print(f"parqlb: warning: {text}", file=sys.stderr, flush=True)
+
+    def update(self, step: int, target: int) -> None:
+        if self._start is None:
+            self._start = step, time.monotonic()
+            if step:
+                self.say(f"resuming from step {step}")
+        first, elapsed = self._start[0], time.monotonic() - self._start[1]
+        if self._bar is not None:
+            self._bar.update(step - self._bar.n)
+        elif not first < step < target:
+            return
+        elif self._on_terminal and elapsed > _BAR_DELAY_SECONDS:
+            from tqdm import tqdm
+
+            width = None if sys.stderr.isatty() else 79
+            self._bar = tqdm(total=target, initial=step, unit="step", leave=False, ncols=width)
+        elif not self._on_terminal and elapsed >= self._next_line:
+            # The gaps grow, so that a run of days does not fill its log.
+            self._next_line = elapsed + min(
+                max(FIRST_LINE_SECONDS, elapsed / 4), LONGEST_GAP_SECONDS
+            )
+            left = elapsed * (target - step) / (step - first)
+            self.say(
+                f"step {step} of {target} ({100 * step // target}%), "
+                f"{_clock(elapsed)} elapsed, {_clock(left)} left"
+            )
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+
+def _clock(seconds: float) -> str:
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+
+
+def _reaches_terminal() -> bool:
+    """Under mpirun our stderr is a pipe, so look at mpirun's own, where /proc shows it."""
+    if sys.stderr.isatty():
+        return True
+    pid, launcher = os.getppid(), None
+    try:
+        while Path(f"/proc/{pid}/comm").read_text().startswith(_LAUNCHERS):
+            launcher = pid
+            pid = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
+        return launcher is not None and os.readlink(f"/proc/{launcher}/fd/2").startswith(
+            ("/dev/pts/", "/dev/tty")
+        )
+    except OSError:
+        return False

@@ -1,0 +1,82 @@
+"""When to look up from stepping, and what is due then. Rank 0's clock decides for all."""
+
+import math
+import signal
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from parqlb.parallel.stopping import STOP_SIGNALS, received
+from parqlb.parallel.world import World
+
+CHUNK_SECONDS = 0.5
+SERIES_SECONDS = 5.0
+# A chunk holds whole passes over memory, if need be at the price of a later answer to a signal.
+_PASS_STEPS = 16
+_LONGEST_CHUNK_SECONDS = 5.0
+_SLOW_DISK_BYTES_PER_SECOND = 50e6  # assumed until a checkpoint has been timed
+
+
+@dataclass(frozen=True)
+class Due:
+    checkpoint: bool
+    series: bool
+    stop: str | None  # the reason
+
+
+class Pacer:
+    """Cuts a run into chunks of `steps`, with one small reduction after each."""
+
+    def __init__(
+        self,
+        world: World,
+        wall_time: float | None,
+        checkpoint_seconds: float | None,
+        checkpoint_bytes: int,
+    ) -> None:
+        now = time.monotonic()
+        self.steps = 2
+        self._world = world
+        self._deadline = math.inf if wall_time is None else now + wall_time
+        self._checkpoint_interval = checkpoint_seconds or math.inf
+        self._guessed_cost = checkpoint_bytes / _SLOW_DISK_BYTES_PER_SECOND
+        self._checkpoint_cost = 0.0
+        self._checkpoint_due = now + self._checkpoint_interval
+        self._series_due = now + SERIES_SECONDS
+
+    def after_chunk(self, steps: int, seconds: float) -> Due:
+        """Collective. Agree on what is due, given how long the last chunk took."""
+        votes = [int(received(number)) for number in STOP_SIGNALS]
+        decisions = [0, 0, 0, 0]
+        if self._world.is_root:
+            now, per_step = time.monotonic(), max(seconds, 1e-9) / max(steps, 1)
+            chunk = self._next_chunk(steps, per_step) if steps else self.steps
+            # A chunk may end in a snapshot, a checkpoint and final.h5; then MPI has to shut down.
+            reserve = 2 * chunk * per_step + 5 * (self._checkpoint_cost or self._guessed_cost) + 1
+            # Every job takes some steps, so that one that requeues itself gets to the end.
+            is_late = steps > 0 and now + reserve > self._deadline
+            decisions = [chunk, now >= self._checkpoint_due, now >= self._series_due, is_late]
+        agreed = self._world.sum(np.array([*decisions, *votes], dtype=np.int64)).tolist()
+        self.steps, checkpoint, series, late, *votes = agreed
+        reasons = [_name(number) for number, vote in zip(STOP_SIGNALS, votes, strict=True) if vote]
+        if late:
+            reasons.append("the wall time")
+        return Due(bool(checkpoint), bool(series), reasons[0] if reasons else None)
+
+    def checkpoint_took(self, seconds: float) -> None:
+        self._checkpoint_cost = max(self._checkpoint_cost, seconds)
+        self._checkpoint_due = time.monotonic() + self._checkpoint_interval
+
+    def series_took(self, seconds: float) -> None:
+        """A long series is rewritten less often, so that it never takes over 2% of the time."""
+        self._series_due = time.monotonic() + max(SERIES_SECONDS, 50 * seconds)
+
+    def _next_chunk(self, steps: int, per_step: float) -> int:
+        shortest = min(_PASS_STEPS, _LONGEST_CHUNK_SECONDS / per_step)
+        wanted = int(min(max(CHUNK_SECONDS / per_step, shortest), max(8 * steps, self.steps)))
+        return max(2, wanted - wanted % (_PASS_STEPS if wanted >= _PASS_STEPS else 2))
+
+
+def _name(number: signal.Signals) -> str:
+    return "Ctrl-C" if number == signal.SIGINT else number.name
