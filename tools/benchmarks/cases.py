@@ -1,0 +1,54 @@
+"""The decks that are timed, and the processes that time them."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[2]
+
+_EVERY_FIELD = [
+    "fields.ax=0.02*sin(2*pi*x/lx)*cos(2*pi*y/ly)",
+    "fields.ay=0.02*cos(2*pi*x/lx)*sin(4*pi*y/ly)",
+    "fields.potential=0.05*cos(2*pi*x/lx)*cos(2*pi*y/ly)",
+    "fields.scalar_potential=0.05*sin(2*pi*x/lx)*sin(2*pi*y/ly)",
+]
+_CASES = {
+    "ripple": ("ripple", []),
+    "eggbox": ("eggbox", []),
+    "general": ("eggbox", _EVERY_FIELD),
+    "paper ripple": ("ripple", ["model.scheme=paper"]),
+    "paper eggbox": ("eggbox", ["model.scheme=paper"]),
+}
+
+
+def deck_of(case: str, nx: int, ny: int) -> tuple[Path, list[str]]:
+    """A shipped deck, and the overrides that make it this case."""
+    name, overrides = _CASES[case]
+    return ROOT / "inputs" / f"{name}.ini", [*overrides, f"lattice.nx={nx}", f"lattice.ny={ny}"]
+
+
+def python(*arguments: object, ranks: int = 1) -> str:
+    """Run Python to its end, on one thread for each rank, and return what it printed."""
+    search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    command = [sys.executable, *map(str, arguments)]
+    if ranks > 1:
+        launcher = shutil.which("mpirun", path=search_path) or "mpirun"
+        command = [launcher, "-n", str(ranks), *command]
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tools")]),
+        "OPENBLAS_NUM_THREADS": "1",
+    }
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise RuntimeError(f"{' '.join(command)} failed:\n{done.stderr}")
+    return done.stdout
+
+
+def in_worker(measurement: str, ranks: int = 1, **arguments: object) -> Any:
+    """The result of a function of `workers.py`, called in a process of its own."""
+    printed = python("-m", "benchmarks.workers", measurement, json.dumps(arguments), ranks=ranks)
+    return json.loads(printed.splitlines()[-1])

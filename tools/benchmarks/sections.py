@@ -1,0 +1,153 @@
+"""The benchmark's sections. Each returns its figures, and the rows that show them in a table."""
+
+import importlib
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from benchmarks.cases import deck_of, in_worker, python
+from parqlb.parallel.decomposition import Block, rank_grid
+from parqlb.parallel.world import World
+from parqlb.schemes.unitary.layout import choose_depth
+
+Result = tuple[dict[str, Any], list[tuple[str, str]]]
+
+_CASES = "ripple", "eggbox"
+# The model's network, for each rank of a full node. Assumed, not measured.
+_LATENCY, _BANDWIDTH = 5e-6, 0.2e9
+
+
+@dataclass(frozen=True)
+class Options:
+    size: int
+    peer_python: str | None
+
+
+def _millions(rate: float) -> str:
+    return f"{rate / 1e6:.3g} M/s"
+
+
+def kernels(options: Options) -> Result:
+    figures, rows = {}, []
+    for case in (*_CASES, "general"):
+        rates = in_worker("kernel", case=case, size=options.size)
+        limit, bare = rates["copy_limit"], rates["bare"]
+        figures[case] = found = rates | {
+            "bare_of_copy_limit": bare / limit,
+            "default_of_copy_limit": rates["default"] / limit,
+            "default_cost": bare / rates["default"] - 1,
+            "every_2_cost": bare / rates["every_2"] - 1,
+        }
+        text = (
+            f"{_millions(bare)} = {bare / limit:.2f} of the copy limit ({_millions(limit)}); "
+            f"{found['default_of_copy_limit']:.2f} with the default observables (every "
+            f"{rates['sample_every']} steps), which cost {found['default_cost']:.0%}; "
+            f"every 2 steps they cost {found['every_2_cost']:.0%}"
+        )
+        rows.append((case, text))
+    return figures, rows
+
+
+def paper(options: Options) -> Result:
+    figures, rows = {}, []
+    for case in (f"paper {name}" for name in _CASES):
+        rates = in_worker("paper", case=case, size=options.size)
+        of_limit, of_numpy = (rates["default"] / rates[name] for name in ("copy_limit", "numpy"))
+        figures[case] = rates | {"default_of_copy_limit": of_limit, "times_numpy": of_numpy}
+        text = f"{of_limit:.2f} of the copy limit, {of_numpy:.0f} times plain numpy"
+        rows.append((case, f"{_millions(rates['default'])} = {text}"))
+    return figures, rows
+
+
+def ranks(options: Options) -> Result:
+    figures, rows = {}, []
+    for case in _CASES:
+        rates = in_worker("scaling", ranks=2, case=case, size=options.size)
+        gains = {
+            f"{name}_gain": rates[name] / rates["one"] for name in ("strong", "weak", "copies")
+        }
+        figures[case] = rates | gains
+        text = (
+            "two ranks give {strong_gain:.2f} times one on the same lattice and {weak_gain:.2f} on "
+            "one twice as large; two independent copies give {copies_gain:.2f}"
+        )
+        rows.append((case, text.format(**gains)))
+    return figures, rows
+
+
+def large(options: Options) -> Result:
+    figures, rows = {}, []
+    for case, size in zip(_CASES, (3 * options.size, 2 * options.size), strict=True):
+        shapes = [(options.size, options.size), (size, size)]
+        base, rate = in_worker("sizes", case=case, shapes=shapes, rounds=5)
+        figures[case] = {"size": size, "rate": rate, "base_rate": base, "kept": rate / base}
+        rows.append((case, f"{size}² keeps {rate / base:.2f} of the rate on {options.size}²"))
+    return figures, rows
+
+
+def memory(options: Options) -> Result:
+    def bytes_per_site(case: str, ranks: int) -> float:
+        # The first run leaves the kernel compiled, and the second is the interpreter alone.
+        sizes = 64, 64, options.size
+        _, idle, peak = (in_worker("peak_memory", ranks, case=case, size=n) for n in sizes)
+        return (peak - idle) / options.size**2
+
+    figures, rows = {}, []
+    for case in _CASES:
+        one, two = bytes_per_site(case, 1), bytes_per_site(case, 2)
+        figures[case] = {"one_rank": one, "each_of_two_ranks": two}
+        rows.append((case, f"{one:.0f} bytes per site on one rank, {two:.0f} on each of two"))
+    return figures, rows
+
+
+def startup(options: Options) -> Result:
+    path, overrides = deck_of("ripple", 512, 1)
+    seconds = []
+    with tempfile.TemporaryDirectory() as directory:
+        for _ in range(6):
+            started = time.perf_counter()
+            python("-m", "parqlb", path, *overrides, "-o", directory, "--overwrite")
+            seconds.append(time.perf_counter() - started)
+    warm = statistics.median(seconds[1:])
+    return {"seconds": warm}, [("512 x 1 Landau run", f"{warm:.2f} s as a whole process")]
+
+
+def model(options: Options) -> Result:
+    """Not a measurement: one block's measured rate, plus its messages on an assumed network."""
+    shape, counts = (4 * options.size,) * 2, (64, 256, 1024, 4096)
+    blocks = [Block(shape, rank_grid(shape, count), (0, 0), World()) for count in counts]
+    sides = [(block.largest(0), block.largest(1)) for block in blocks]
+    rates = in_worker("sizes", case="eggbox", shapes=sides, rounds=3)
+    figures: dict[str, Any] = {"is_model": True, "latency": _LATENCY, "bandwidth": _BANDWIDTH}
+    rows = []
+    for count, block, (nx, ny), rate in zip(counts, blocks, sides, rates, strict=True):
+        depth = choose_depth(block)
+        halo_bytes = 2 * 32 * depth * (nx + ny + 2 * depth)
+        computing, talking = depth * nx * ny / rate, 4 * _LATENCY + halo_bytes / _BANDWIDTH
+        total = count * depth * nx * ny / (computing + talking)
+        figures[str(count)] = {"block": [nx, ny], "block_rate": rate, "rate": total}
+        text = (
+            f"{total / 1e9:.3g} G/s on the {shape[0]}² eggbox: blocks of {nx} x {ny} at "
+            f"{_millions(rate)}, 4 messages and {halo_bytes / 1e3:.0f} kB for {depth} steps"
+        )
+        rows.append((f"MODEL, {count} ranks", text))
+    return figures, rows
+
+
+def _peer(name: str) -> Callable[[Options], Result]:
+    def section(options: Options) -> Result:
+        module = importlib.import_module(f"benchmarks.peers.{name}")
+        figures = module.compare(options.peer_python)
+        return figures, module.rows(figures)
+
+    return section
+
+
+SECTIONS: dict[str, Callable[[Options], Result]] = {
+    **{part.__name__: part for part in (kernels, paper, ranks, large, memory, startup, model)},
+    "wavepacket": _peer("wavepacket"),
+    "kpm": _peer("kpm"),
+}
