@@ -1,0 +1,264 @@
+"""One half-step of the paper's scheme, in place and in one pass over memory.
+
+The state is Ψ. A row is rotated to (f, r), the parts that move forwards and backwards along the
+half-step's axis, and collided. Differences along y are taken within the row, and differences
+along x from a ring of the last three rows. A row of movers is a pair of complex rows.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parqlb.schemes.lanes import (
+    WIDTH,
+    address,
+    flush_denormals,
+    fma,
+    load,
+    restore_denormals,
+    splat,
+    store,
+    total,
+)
+from parqlb.schemes.paper import arithmetic  # noqa: F401
+from parqlb.schemes.unitary.rows import complex_row, inlined
+from parqlb.schemes.unitary.sweep import ABSORBED, NORM, OVERLAP
+
+RING = 3
+SCRATCH_ROWS = RING + 1
+
+
+class HalfStep(NamedTuple):
+    """A half-step along `axis`. The block begins at column `left`, and has one ghost around it."""
+
+    axis: int
+    valley: float
+    has_cross_term: bool
+    left: int
+    columns: int
+    damp: bool
+    sample: bool
+
+
+class Edges(NamedTuple):
+    """What the boundaries do, in the indices of the padded state."""
+
+    twisted: np.ndarray  # (2,): whether the low and the high ghost row lie across a magnetic seam
+    twists: np.ndarray  # (2, 2, columns): their phase factors
+    keep_x: np.ndarray  # these three as in the unitary scheme's Watch
+    edge_x: np.ndarray
+    columns: np.ndarray
+
+
+@inlined
+def _table_row(table: Any, row: int, column: int) -> Any:
+    """A pointer and its stride along y, which is zero if the table does not depend on y."""
+    stride = 1 if table.shape[1] > WIDTH else 0
+    return address(table, (row if len(table) > 1 else 0, column * stride)), stride
+
+
+@inlined
+def _at(row: Any, j: int) -> Any:
+    return load(row[0], j * row[1])
+
+
+@inlined
+def _movers(array: Any, row: int, column: int) -> Any:
+    return complex_row(array, row, 0, column), complex_row(array, row, 2, column)
+
+
+@inlined
+def _load(row: Any, j: int) -> Any:
+    return load(row[0], j), load(row[1], j)
+
+
+@inlined
+def _store(row: Any, j: int, z: Any) -> None:
+    store(row[0], j, z[0])
+    store(row[1], j, z[1])
+
+
+@inlined
+def _times(a: Any, b: Any) -> Any:
+    return fma(a[0], b[0], -(a[1] * b[1])), fma(a[0], b[1], a[1] * b[0])
+
+
+@inlined
+def _sum_and_difference(a: Any, b: Any) -> Any:
+    return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
+
+
+@inlined
+def _blend(share: Any, a: Any, rest: Any, b: Any) -> Any:
+    return fma(share, a[0], rest * b[0]), fma(share, a[1], rest * b[1])
+
+
+@inlined
+def _collide(spinor: Any, movers: Any, tables: Any, row: int, job: Any) -> None:
+    """Rotate and collide a row, from the ghost before its columns to the ghost after them.
+
+    With K = z σz − iμ σx, which is Δt/2 times the collision operator, K² is the number s, and
+    the Cayley form (1 − K)⁻¹(1 + K) is (1 + s + 2K) / (1 − s).
+    """
+    direction, common = tables
+    column = job.left - 1
+    gain, turn = _table_row(direction.gain, row, column), _table_row(direction.turn, row, column)
+    mass = _table_row(common.mass, row, column)
+    cosine, sine = _table_row(common.cosine, row, column), _table_row(common.sine, row, column)
+    # Exact halves stand for the 1/√2 of both rotations, whose rounding would change the norm.
+    half, one, tau = splat(0.5), splat(1.0), splat(job.valley)
+    for j in range(0, job.columns + 2, WIDTH):
+        up, down = _load(spinor[0], j), _load(spinor[1], j)
+        if job.axis == 1:
+            down = tau * down[1], -(tau * down[0])
+        f, r = _sum_and_difference(up, down)
+        z, mu = (_at(gain, j), _at(turn, j)), _at(mass, j)
+        s = _times(z, z)
+        s = s[0] - mu * mu, s[1]
+        below = one - s[0]
+        scale = half / fma(below, below, s[1] * s[1])
+        factor = _times((below * scale, s[1] * scale), (_at(cosine, j), _at(sine, j)))
+        keep_f, keep_r = _sum_and_difference((one + s[0], s[1]), (z[0] + z[0], z[1] + z[1]))
+        kept_f, kept_r, swap = _times(keep_f, f), _times(keep_r, r), mu + mu
+        new_f = fma(swap, r[1], kept_f[0]), fma(-swap, r[0], kept_f[1])
+        new_r = fma(swap, f[1], kept_r[0]), fma(-swap, f[0], kept_r[1])
+        _store(movers[0], j, _times(factor, new_f))
+        _store(movers[1], j, _times(factor, new_r))
+
+
+@inlined
+def _cross(rows: Any, target: Any, fraction: Any, count: int) -> None:
+    """The difference across the half-step's axis, upwind by the sign of its coefficient."""
+    before, here, after = rows
+    half, one = splat(0.5), splat(1.0)
+    for j in range(0, count, WIDTH):
+        c = _at(fraction, j)
+        forward, backward, rest = half * (abs(c) + c), half * (abs(c) - c), one - abs(c)
+        f = _blend(forward, _load(before[0], j), backward, _load(after[0], j))
+        r = _blend(forward, _load(after[1], j), backward, _load(before[1], j))
+        _store(target[0], j, _blend(rest, _load(here[0], j), one, f))
+        _store(target[1], j, _blend(rest, _load(here[1], j), one, r))
+
+
+@inlined
+def _stream(rows: Any, spinor: Any, fraction: Any, own: Any, job: Any) -> None:
+    """Force and stream in one difference at the site of arrival, and rotate back.
+
+    The last vector spills beyond the block, where `own` keeps the state at zero.
+    """
+    before, here, after = rows
+    tau = splat(job.valley)
+    for j in range(0, job.columns, WIDTH):
+        moves = load(own, j) * _at(fraction, j)
+        stays = load(own, j) - moves
+        f = _blend(moves, _load(before[0], j), stays, _load(here[0], j))
+        r = _blend(moves, _load(after[1], j), stays, _load(here[1], j))
+        up, down = _sum_and_difference(f, r)
+        if job.axis == 1:
+            down = -(tau * down[1]), tau * down[0]
+        _store(spinor[0], j, up)
+        _store(spinor[1], j, down)
+
+
+@inlined
+def _twist(movers: Any, factor: Any, count: int) -> None:
+    for j in range(0, count, WIDTH):
+        _store(movers[0], j, _times(_load(factor, j), _load(movers[0], j)))
+        _store(movers[1], j, _times(_load(factor, j), _load(movers[1], j)))
+
+
+@inlined
+def _sample(spinor: Any, origin: Any, area: Any, own: Any, count: int, line: Any) -> None:
+    norm = real = imaginary = splat(0.0)
+    for j in range(0, count, WIDTH):
+        weight = _at(area, j) * load(own, j)
+        for component in range(2):
+            re, im = _load(spinor[component], j)
+            re0, im0 = _load(origin[component], j)
+            norm = fma(weight, fma(re, re, im * im), norm)
+            real = fma(weight, fma(re0, re, im0 * im), real)
+            imaginary = fma(weight, fma(re0, im, -(im0 * re)), imaginary)
+    line[NORM] += total(norm)
+    line[OVERLAP] += total(real)
+    line[OVERLAP + 1] += total(imaginary)
+
+
+@inlined
+def _damp(spinor: Any, area: Any, edges: Any, row: int, job: Any, line: Any) -> None:
+    """Apply the absorbing layers, x before y, and book what each edge takes."""
+    own, keep_y = address(edges.columns, (0, job.left)), address(edges.columns, (1, job.left))
+    low_loss, high_loss = (
+        address(edges.columns, (2, job.left)),
+        address(edges.columns, (3, job.left)),
+    )
+    keep_x = edges.keep_x[row]
+    before = low = high = splat(0.0)
+    for j in range(0, job.columns, WIDTH):
+        keep = splat(keep_x) * load(keep_y, j)
+        for component in range(2):
+            re, im = _load(spinor[component], j)
+            density = _at(area, j) * fma(re, re, im * im)
+            before = fma(density, load(own, j), before)
+            low = fma(density, load(low_loss, j), low)
+            high = fma(density, load(high_loss, j), high)
+            _store(spinor[component], j, (keep * re, keep * im))
+    line[ABSORBED + edges.edge_x[row]] += (1 - keep_x * keep_x) * total(before)
+    line[ABSORBED + 2] += keep_x * keep_x * total(low)
+    line[ABSORBED + 3] += keep_x * keep_x * total(high)
+
+
+@inlined
+def _along_x(scratch: Any, row: int, column: int) -> Any:
+    """The movers of a row of the ring and of its two neighbours."""
+    return (
+        _movers(scratch, (row + RING - 1) % RING, column),
+        _movers(scratch, row % RING, column),
+        _movers(scratch, (row + 1) % RING, column),
+    )
+
+
+@inlined
+def _along_y(scratch: Any, slot: int) -> Any:
+    """The movers in one slot, from the columns before, at and after the first own one."""
+    return _movers(scratch, slot, 0), _movers(scratch, slot, 1), _movers(scratch, slot, 2)
+
+
+def half_step(arrays: Any, tables: Any, edges: Any, job: Any, line: np.ndarray) -> None:
+    """Do `job` on a state with filled ghosts, and add what is observed to the ledger's `line`.
+
+    Column 0 of `scratch` holds the ghost before the block's first column.
+    """
+    state, origin, scratch = arrays
+    direction, common = tables
+    mode = flush_denormals()
+    own = address(edges.columns, (0, job.left))
+    crosses_y = job.has_cross_term and job.axis == 0
+    for row in range(len(state)):
+        slot = row % RING
+        collided = _movers(scratch, RING if crosses_y else slot, 0)
+        _collide(_movers(state, row, job.left - 1), collided, tables, row, job)
+        if crosses_y:
+            fraction = _table_row(direction.cross, row, job.left)
+            _cross(_along_y(scratch, RING), _movers(scratch, slot, 1), fraction, job.columns)
+        if (row == 0 or row == len(state) - 1) and edges.twisted[min(row, 1)]:
+            twist = complex_row(edges.twists, min(row, 1), 0, job.left - 1)
+            _twist(_movers(scratch, slot, 0), twist, job.columns + 2)
+        if row < 2:
+            continue
+
+        done = row - 1
+        if job.axis == 0:
+            neighbours = _along_x(scratch, done, 1)
+        elif job.has_cross_term:
+            fraction = _table_row(direction.cross, done, job.left - 1)
+            _cross(_along_x(scratch, done, 0), _movers(scratch, RING, 0), fraction, job.columns + 2)
+            neighbours = _along_y(scratch, RING)
+        else:
+            neighbours = _along_y(scratch, done % RING)
+        spinor, area = _movers(state, done, job.left), _table_row(common.area, done, job.left)
+        _stream(neighbours, spinor, _table_row(direction.stream, done, job.left), own, job)
+        if job.damp:
+            _damp(spinor, area, edges, done, job, line)
+        if job.sample:
+            _sample(spinor, _movers(origin, done, job.left), area, own, job.columns, line)
+    restore_denormals(mode)

@@ -1,0 +1,124 @@
+"""The published scheme on one block: a halo exchange, then rotate, collide, force and stream."""
+
+import time
+
+import numpy as np
+
+from parqlb.parallel.halos import Halos
+from parqlb.physics.fields import is_zero
+from parqlb.physics.sheet import Sheet
+from parqlb.schemes.compiled import compile_kernel
+from parqlb.schemes.paper import tables
+from parqlb.schemes.paper.kernel import SCRATCH_ROWS, Edges, HalfStep, half_step
+from parqlb.schemes.stepper import Samples, Stepper, Task, from_planes
+from parqlb.schemes.unitary.layout import Layout, aligned_zeros
+from parqlb.schemes.unitary.sweep import ABSORBED, NORM, OVERLAP, PROBES
+
+
+class PaperStepper(Stepper):
+    """The working state is Ψ itself, and `halo_steps` has no effect."""
+
+    is_unitary = False
+    crossing_rate = staticmethod(tables.crossing_rate)
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        sheet, block = task.sheet, task.block
+        self._layout = place = Layout(block, 1)
+        self._halos = Halos(block, 1)
+        with block.world.together():
+            shapes = tables.probe_shapes(sheet, block.rows.start, block.columns.start)
+            self._tables = tables.build_tables(sheet, task.valley, task.dt, shapes, place)
+            self._edges = self._build_edges()
+            heights = place.height, place.height, SCRATCH_ROWS
+            self._arrays = tuple(aligned_zeros((height, 4, place.width)) for height in heights)
+        padded, origin, _ = self._arrays
+        self.state, self._origin = (
+            a[place.own_rows, :, place.own_columns] for a in (padded, origin)
+        )
+        self._with_ghosts = padded[:, :, place.filled_columns]
+        self._has_cross_term = not is_zero(shapes.x.cross)
+        self._absorbs = "absorbing" in (sheet.lattice.boundary_x, sheet.lattice.boundary_y)
+        started = time.perf_counter()
+        self._kernel = compile_kernel(half_step, self._arguments(0, np.zeros(PROBES)), block.world)
+        self.compile_seconds = time.perf_counter() - started
+
+    @staticmethod
+    def bytes_per_site(sheet: Sheet) -> float:
+        return 64 + tables.bytes_per_site(tables.probe_shapes(sheet))
+
+    def to_working(self, rows: slice, spinor: np.ndarray) -> np.ndarray:
+        return spinor
+
+    def to_spinor(self, rows: slice, working: np.ndarray) -> np.ndarray:
+        return working
+
+    def mark_origin(self) -> None:
+        self._origin[...] = self.state
+
+    def rewind(self) -> None:
+        self.state[...] = self._origin
+
+    def origin(self, rows: slice) -> np.ndarray:
+        return from_planes(self._origin[rows])
+
+    def advance(self, step: int, steps: int, sample_every: int) -> Samples:
+        count = (step + steps) // sample_every - step // sample_every
+        ledger = np.zeros((count + 1, PROBES))
+        probes = np.zeros((count, len(self.task.probes), 4))
+        own_probes = np.array(list(self.task.own_probes()), np.int64).reshape(-1, 3)
+        numbers, rows, columns = own_probes.T
+        taken = 0
+        for arrival in range(step + 2, step + steps + 1, 2):
+            line, sample = ledger[taken], arrival % sample_every == 0
+            for axis in (0, 1, 0):
+                self._half_step(axis, line)
+            self._half_step(1, line, damp=self._absorbs, sample=sample)
+            if sample:
+                probes[taken, numbers] = self.state[rows, :, columns]
+                taken += 1
+        ledger *= self.task.sheet.lattice.cell_area
+        return Samples(
+            norm=ledger[:-1, NORM],
+            autocorrelation=ledger[:-1, OVERLAP] + 1j * ledger[:-1, OVERLAP + 1],
+            probes=probes.view(complex),
+            absorbed=ledger[:, ABSORBED:PROBES],
+        )
+
+    def _half_step(self, axis: int, line: np.ndarray, **duties: bool) -> None:
+        for along in (1, 0) if self._has_cross_term else (axis,):
+            self._halos.exchange(self._with_ghosts, along)
+        self._kernel(*self._arguments(axis, line, **duties))
+
+    def _arguments(
+        self, axis: int, line: np.ndarray, damp: bool = False, sample: bool = False
+    ) -> tuple[object, ...]:
+        left, count = self._layout.own_columns.start, self.state.shape[2]
+        valley = float(self.task.valley)
+        job = HalfStep(axis, valley, self._has_cross_term, left, count, damp, sample)
+        return self._arrays, (self._tables[axis], self._tables.common), self._edges, job, line
+
+    def _build_edges(self) -> Edges:
+        sheet, block, place = self.task.sheet, self.task.block, self._layout
+        x, y = sheet.lattice.x(place.global_rows()), sheet.lattice.y(place.global_columns())
+        angle = sheet.seam_phase(y)
+        twists = aligned_zeros((2, 2, place.width))
+        twists[:, 0, place.filled_columns] = np.cos(angle)
+        twists[:, 1, place.filled_columns] = np.sin(angle) * [[+1], [-1]]
+        at_seam = np.array([block.rows.start == 0, block.rows.stop == block.shape[0]])
+        keep_x, keep_y = (
+            np.broadcast_to(np.exp(-2 * self.task.dt * sheet.absorption(axis, at)), at.shape)
+            for axis, at in enumerate((x, y))
+        )
+        columns = aligned_zeros((4, place.width))
+        own, keep = columns[:2]
+        own[place.own_columns] = 1
+        columns[1:, place.filled_columns] = np.concatenate([keep_y, y < 0, y >= 0])
+        columns[2:] *= own * (1 - keep**2)
+        return Edges(
+            twisted=at_seam & (not is_zero(angle)),
+            twists=twists,
+            keep_x=keep_x.ravel().copy(),
+            edge_x=(x.ravel() >= 0).astype(np.int64),
+            columns=columns,
+        )

@@ -1,0 +1,125 @@
+"""The coefficients of the paper's scheme, from a sheet's fields. docs/method.md derives them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.physics.fields import ZERO, plus, times
+from parqlb.physics.sheet import Sheet
+from parqlb.schemes.lanes import WIDTH
+from parqlb.schemes.unitary.layout import Layout, aligned_zeros
+
+
+class Direction(NamedTuple):
+    """What differs between the half-steps along x and y. Here a is that axis and j the other."""
+
+    stream: np.ndarray  # v_a^a Δt / Δx_a
+    cross: np.ndarray  # v_a^j Δt / Δx_j
+    gain: np.ndarray  # −Γ_a Δt / 2
+    turn: np.ndarray  # v_a^i 𝒜_i Δt / 2
+
+
+class Common(NamedTuple):
+    """What both half-steps share."""
+
+    mass: np.ndarray  # M Δt / 4
+    cosine: np.ndarray  # exp(−iU Δt / 2)
+    sine: np.ndarray
+    area: np.ndarray  # √g
+
+
+class Coefficients(NamedTuple):
+    x: Direction
+    y: Direction
+    common: Common
+
+    def flat(self) -> list[np.ndarray]:
+        return [*self.x, *self.y, *self.common]
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Coefficients":
+        x, y, common = (map(function, group) for group in self)
+        return Coefficients(Direction(*x), Direction(*y), Common(*common))
+
+
+def crossing_rate(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> float:
+    """The largest |v_a^i| / Δx_i: no difference may reach beyond the next site."""
+    lattice = sheet.lattice
+    vxx, vxy, vyy = sheet.velocity(lattice.x(rows), lattice.y(columns))
+    across = abs(vxy).max() / min(lattice.dx, lattice.dy)
+    return float(max(vxx.max() / lattice.dx, vyy.max() / lattice.dy, across))
+
+
+def evaluate(
+    sheet: Sheet, valley: int, dt: float, rows: np.ndarray, columns: np.ndarray
+) -> Coefficients:
+    """The coefficients at global row and column indices, each in its broadcast shape."""
+    lattice = sheet.lattice
+    x, y = lattice.x(rows), lattice.y(columns)
+    vxx, vxy, vyy = sheet.velocity(x, y)
+    ax, ay = sheet.vector_potential(x, y, valley)
+    area = np.square(sheet.amplitude_weight(x, y))
+    gain_x, gain_y = (-dt / 4 * term / area for term in _divergence(sheet, rows, columns))
+    per_dx, per_dy = dt / lattice.dx, dt / lattice.dy
+    turn_x, turn_y = plus(times(vxx, ax), times(vxy, ay)), plus(times(vxy, ax), times(vyy, ay))
+    angle = -dt / 2 * sheet.energy_term(x, y)
+    return Coefficients(
+        Direction(vxx * per_dx, vxy * per_dy, gain_x, dt / 2 * turn_x),
+        Direction(vyy * per_dy, vxy * per_dx, gain_y, dt / 2 * turn_y),
+        Common(dt / 4 * sheet.mass_term(x, y), np.cos(angle), np.sin(angle), area),
+    )
+
+
+def _divergence(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+    """∂_i(√g v_a^i) = 2 √g Γ_a for a = x and y.
+
+    Differences between the midpoints of the links stay finite at a kink or a seam.
+    """
+    lattice = sheet.lattice
+    x, y = lattice.x(rows), lattice.y(columns)
+    x_links = lattice.x(np.append(rows[0] - 1, rows), 0.5)
+    y_links = lattice.y(np.append(columns[0] - 1, columns), 0.5)
+    terms = [ZERO, ZERO]
+    for axis, points, spacing in ((0, (x_links, y), lattice.dx), (1, (x, y_links), lattice.dy)):
+        area, velocity = np.square(sheet.amplitude_weight(*points)), sheet.velocity(*points)
+        for a in (0, 1):
+            flux = times(area, velocity[a + axis])
+            if flux.shape[axis] > 1 and lattice.shape[axis] > 1:
+                terms[a] = terms[a] + np.diff(flux, axis=axis) / spacing
+    return terms
+
+
+def probe_shapes(sheet: Sheet, row: int = 0, column: int = 0) -> Coefficients:
+    """The coefficients of 2 × 2 sites: their shapes tell what each depends on."""
+    columns = np.arange(2 if sheet.lattice.ny > 1 else 1)
+    return evaluate(sheet, +1, 1.0, row + np.arange(2), column + columns)
+
+
+def bytes_per_site(shapes: Coefficients) -> int:
+    return sum(8 for values in shapes.flat() if min(values.shape) > 1)
+
+
+def build_tables(
+    sheet: Sheet, valley: int, dt: float, shapes: Coefficients, layout: Layout
+) -> Coefficients:
+    """The coefficients of a block and its ghosts, evaluated a slab at a time.
+
+    A table that does not depend on x has one row. One that does not depend on y is one vector
+    wide, so that the same kernel reads them all.
+    """
+
+    def allocate(values: np.ndarray) -> np.ndarray:
+        height = layout.height if values.shape[0] > 1 else 1
+        return aligned_zeros((height, layout.width if values.shape[1] > 1 else WIDTH))
+
+    tables = shapes.map(allocate)
+    rows, columns, slabs = layout.global_rows(), layout.global_columns(), layout.slabs()
+    if all(values.shape[1] == 1 for values in shapes.flat()):
+        columns, slabs = columns[:1], [slice(None)]
+    for slab in slabs:
+        found = evaluate(sheet, valley, dt, rows[slab], columns)
+        for table, values in zip(tables.flat(), found.flat(), strict=True):
+            part = table[slab] if len(table) > 1 else table
+            filled = layout.filled_columns if table.shape[1] > WIDTH else slice(None)
+            part[:, filled] = values + 0.0  # −0 becomes +0, whatever slab it is in
+    return tables
