@@ -1,0 +1,178 @@
+"""The results of many runs in one table, and their time series in one HDF5 or CSV file."""
+
+import csv
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parqlb.analysis.levels import landau_levels
+from parqlb.analysis.run import Run, open_run
+from parqlb.errors import InputError
+from parqlb.storage import atomic
+from parqlb.storage.hdf5 import LIBRARY_VERSIONS, open_file, stamped
+
+_CONTENT = "gathered runs"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+@dataclass(frozen=True)
+class Row:
+    """One run. `parameters` tell it from the others; without a `directory` it has no series."""
+
+    name: str
+    parameters: Mapping[str, str]
+    status: str
+    results: Mapping[str, Any] = field(default_factory=dict)
+    directory: Path | None = None
+    note: str = ""
+
+
+def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
+    """Where the run ends, and ξ and the levels E1, E2, ... with their errors, if it shows any."""
+    results = {f"final_{name}": run.series[name][-1].item() for name in ("time", "norm")}
+    results["units"] = run.attributes.get("units", "natural")
+    try:
+        found = landau_levels(run, **level_options)
+    except InputError as error:
+        if error.key in ("max_n", "field"):
+            raise
+        return results  # too short for a spectrum, or without the signal asked for
+    if found.xi is not None:
+        results |= {"xi": found.xi, "xi_error": found.xi_error}
+    for level in found.levels:
+        results |= {f"E{level.n}": level.energy, f"E{level.n}_error": level.error}
+    return results
+
+
+def table(rows: Sequence[Row]) -> dict[str, list[Any]]:
+    """By column, with None where a run has no value."""
+    keys = dict.fromkeys(key for row in rows for key in row.parameters)
+    found = {name for row in rows for name in row.results}
+    levels = sorted(int(name[1:]) for name in found if name[1:].isdecimal())
+    estimates = ["xi", *(f"E{n}" for n in levels)]
+    names = ["units", "final_time", "final_norm"]
+    names += [name + part for name in estimates for part in ("", "_error")]
+    return {
+        "run": [row.name for row in rows],
+        **{key: [row.parameters.get(key) for row in rows] for key in keys},
+        "status": [row.status for row in rows],
+        **{name: [row.results.get(name) for row in rows] for name in names},
+        "note": [row.note for row in rows],
+    }
+
+
+def write_table(path: Path, rows: Sequence[Row]) -> None:
+    """CSV with one line for each run."""
+    columns = table(rows)
+    with _csv_file(path, columns) as writer:
+        writer.writerows(map(_cells, zip(*columns.values(), strict=True)))
+
+
+def write_series_csv(path: Path, rows: Sequence[Row]) -> None:
+    """One line for each sample, which repeats its run's parameters, levels and ξ."""
+    columns = table(rows)
+    labels = [name for name in columns if name != "note" and not name.startswith("final_")]
+    # Two passes, so that only one run is in memory at a time.
+    names = list(dict.fromkeys(name for _, run in _runs(rows) for name in _flattened(run.series)))
+    with _csv_file(path, [*labels, *names]) as writer:
+        for index, run in _runs(rows):
+            start = _cells(columns[name][index] for name in labels)
+            series, missing = _flattened(run.series), np.full(len(run.series["time"]), None)
+            samples = zip(*(series.get(name, missing).tolist() for name in names), strict=True)
+            writer.writerows([*start, *sample] for sample in samples)
+
+
+def write_series_hdf5(path: Path, rows: Sequence[Row]) -> None:
+    """The columns of `table` in /table, and the series and attributes of row i in /runs/i."""
+    if path.exists() and not is_gathered(path):
+        raise InputError(f"{path} exists and is not a file of gathered runs; choose another name")
+    with (
+        _replacing(path) as temporary,
+        h5py.File(temporary, "w", libver=LIBRARY_VERSIONS, locking=False) as file,
+    ):
+        units = ", ".join(sorted({row.results["units"] for row in rows if row.results}))
+        file.attrs.update(stamped({"content": _CONTENT, "units": units}))
+        columns, runs = (file.create_group(name, track_order=True) for name in ("table", "runs"))
+        for name, values in table(rows).items():
+            columns[name] = _array(values, is_text=name in ("run", "status", "units", "note"))
+        for index, run in _runs(rows):
+            group, row = runs.create_group(str(index)), rows[index]
+            group.update(run.series)
+            group.attrs.update(stamped({**run.attributes, "run": row.name, **row.parameters}))
+
+
+def is_gathered(path: Path) -> bool:
+    try:
+        with open_file(path) as file:
+            return bool(file.attrs.get("content") == _CONTENT)
+    except InputError:
+        return False
+
+
+def _runs(rows: Sequence[Row]) -> Iterator[tuple[int, Run]]:
+    return ((index, open_run(row.directory)) for index, row in enumerate(rows) if row.directory)
+
+
+def _flattened(series: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Real columns, such as probes_0_3_re for the real part of probes[:, 0, 3]."""
+    columns: dict[str, np.ndarray] = {}
+    for name in sorted(series, key=lambda name: name not in ("step", "time")):
+        for index in np.ndindex(series[name].shape[1:]):
+            label, values = "_".join([name, *map(str, index)]), series[name][(..., *index)]
+            if np.iscomplexobj(values):
+                columns |= {f"{label}_re": values.real, f"{label}_im": values.imag}
+            else:
+                columns[label] = values
+    return columns
+
+
+def _array(values: list[Any], is_text: bool) -> np.ndarray:
+    if not is_text and all(value is None or _is_number(value) for value in values):
+        return np.array([math.nan if value is None else float(value) for value in values])
+    texts = [(value or "").encode(errors="backslashreplace") for value in values]
+    return np.array(texts, h5py.string_dtype())
+
+
+def _is_number(value: Any) -> bool:
+    try:
+        return math.isfinite(float(value))
+    except ValueError:
+        return False
+
+
+def _cells(values: Iterable[Any]) -> list[Any]:
+    """An apostrophe keeps a spreadsheet from running a text such as -a0*cos(x) as its formula."""
+
+    def is_formula(value: Any) -> bool:
+        return str(value).startswith(_FORMULA_STARTS) and not _is_number(value)
+
+    return [f"'{value}" if is_formula(value) else value for value in values]
+
+
+@contextmanager
+def _csv_file(path: Path, header: Iterable[str]) -> Iterator[Any]:
+    with (
+        _replacing(path) as temporary,
+        open(temporary, "w", newline="", encoding="utf-8", errors="backslashreplace") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(header)
+        yield writer
+
+
+@contextmanager
+def _replacing(path: Path) -> Iterator[Path]:
+    temporary = atomic.temporary_path(path)
+    try:
+        with atomic.writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            yield temporary
+            atomic.publish(temporary, path)
+    finally:
+        atomic.discard(temporary)

@@ -1,0 +1,136 @@
+"""Put the time series of many runs in one HDF5 or CSV file, with their parameters and levels."""
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from parqlb.analysis import gather
+from parqlb.analysis.gather import Row
+from parqlb.analysis.run import Run, open_run
+from parqlb.cli.analysis_options import add_level_options, level_options
+from parqlb.cli.exits import FAILED, FINISHED, command, report
+from parqlb.deck.entries import read_entries
+from parqlb.errors import InputError
+from parqlb.storage.directory import RunDirectory
+
+PROGRAM = "parqlb-gather"
+
+_WRITERS = {
+    ".h5": gather.write_series_hdf5,
+    ".hdf5": gather.write_series_hdf5,
+    ".csv": gather.write_series_csv,
+}
+_WITHOUT_DECK = ("scheme", "kind", "nx", "ny", "lx", "ly", "b", "mass", "dt", "mean_deformation")
+_PRINTED = {"final_norm": ".9f", "xi": ".6f", "xi_error": ".1e"}
+_PRINTED |= dict.fromkeys(("E1", "E2", "E3"), ".7g")
+
+
+@command(PROGRAM)
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_intermixed_args(argv)
+    write = _WRITERS.get(arguments.output.suffix.lower())
+    if write is None:
+        raise InputError(f"{arguments.output} must end in .h5 or .csv", "--output")
+    if (table := arguments.table) and (table.suffix.lower() != ".csv" or table == arguments.output):
+        raise InputError(f"{table} must end in .csv, and differ from the output", "--table")
+
+    directories = _find_runs(arguments.runs)
+    rows: list[Row] = []
+    for directory in directories:
+        try:
+            run = open_run(directory)
+        except InputError as error:
+            if not rows and directory == directories[-1]:
+                raise
+            report(PROGRAM, error)
+        else:
+            rows.append(_row(run, level_options(arguments)))
+    rows = _with_differences_only(rows)
+
+    write(arguments.output, rows)
+    if table:
+        gather.write_table(table, rows)
+    print(table_text(rows))
+    print(f"wrote {arguments.output}" + (f" and {table}" if table else ""))
+    return FINISHED if len(rows) == len(directories) else FAILED
+
+
+def table_text(rows: Sequence[Row], names: bool = True) -> str:
+    """The main columns of the table, for a terminal."""
+    columns = [
+        [name, *("-" if value is None else format(value, _PRINTED.get(name, "")) for value in data)]
+        for name, data in gather.table(rows).items()
+        if name in _PRINTED
+        or name == "status"
+        or (names and name == "run")
+        or any(name in row.parameters for row in rows)
+        if any(value is not None for value in data)
+    ]
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+    return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog=PROGRAM, description=__doc__)
+    add = parser.add_argument
+    add("runs", nargs="+", type=Path, metavar="RUN", help="a run's directory, or one full of runs")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("gathered.h5"),
+        metavar="FILE",
+        help="ends in .h5 or .csv (default gathered.h5)",
+    )
+    add("--table", type=Path, metavar="FILE", help="also write a CSV with one line for each run")
+    add_level_options(parser)
+    return parser
+
+
+def _find_runs(paths: Sequence[Path]) -> list[Path]:
+    """Plain files are passed over, since a pattern such as runs/* matches them too."""
+    found: dict[Path, Path] = {}
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"{path} does not exist")
+        if RunDirectory(path).series.is_file():
+            inside = [path]
+        elif path.name == "series.h5":
+            inside = [path.parent]
+        else:
+            inside = sorted((series.parent for series in path.glob("*/series.h5")), key=_by_number)
+        if not inside and path.is_dir():
+            print(f"{PROGRAM}: warning: {path} holds no run", file=sys.stderr)
+        for directory in inside:
+            found.setdefault(directory.resolve(), directory)
+    if not found:
+        raise InputError("found no run: none of these directories holds a series.h5")
+    return list(found.values())
+
+
+def _by_number(path: Path) -> list[Any]:
+    """An order in which a0=2 comes before a0=10."""
+    parts = re.split(r"((?:(?<==)-)?\d+(?:\.\d+)?)", path.name)
+    return [float(part) if index % 2 else part for index, part in enumerate(parts)]
+
+
+def _row(run: Run, options: dict[str, Any]) -> Row:
+    if deck := run.attributes.get("deck"):
+        settings = {key: entry.value for key, entry in read_entries(deck, run.name)[0].items()}
+    else:
+        settings = {key: str(run.attributes[key]) for key in _WITHOUT_DECK if key in run.attributes}
+    status = "finished" if run.finished else "unfinished"
+    return Row(run.name, settings, status, gather.results_of(run, **options), run.directory)
+
+
+def _with_differences_only(rows: list[Row]) -> list[Row]:
+    keys = {key for row in rows for key in row.parameters}
+    differing = {key for key in keys if len({row.parameters.get(key) for row in rows}) > 1}
+    return [
+        replace(row, parameters={k: v for k, v in row.parameters.items() if k in differing})
+        for row in rows
+    ]

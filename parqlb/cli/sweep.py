@@ -1,0 +1,159 @@
+"""Run a deck for every combination of the given values, here or as a SLURM array."""
+
+import argparse
+import itertools
+import os
+import shlex
+import shutil
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from parqlb.analysis.gather import Row
+from parqlb.cli import exits
+from parqlb.cli.analysis_options import add_level_options, level_options
+from parqlb.cli.gather import table_text
+from parqlb.cli.sweep_launch import run_cases, submit
+from parqlb.cli.sweep_plan import FINISHED, STALE, Case, Sweep, plan_cases
+from parqlb.cli.sweep_results import TABLE_FILE, collect, describe
+from parqlb.errors import InputError
+from parqlb.parallel.launcher import is_first_copy, started_copies
+
+_EXAMPLES = """\
+values:
+  parameters.a0=0:10:1          a range START:STOP:STEP, with STOP included
+  model.scheme=unitary,paper    a list; commas in brackets or quotes belong to the value
+  lattice.ny=1                  one value, for all cases
+
+The same command again skips the finished cases and resumes the others.
+
+exit status:
+  0 all finished or submitted, 1 a case failed, 2 bad input, 75 stopped early"""
+
+
+@exits.command("parqlb-sweep")
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_intermixed_args(argv)
+    if started_copies() > 1:
+        if is_first_copy():
+            raise InputError("start a sweep without mpirun or srun, and give it --ranks N")
+        time.sleep(2)  # a launcher may end all at the first exit, before the message is out
+        return exits.BAD_INPUT
+    if arguments.sbatch and not arguments.slurm:
+        raise InputError("has an effect only with --slurm", "--sbatch")
+    if arguments.max_n < 1:
+        raise InputError(f"must be at least 1, not {arguments.max_n}", "--max-n")
+
+    cases, default_directory = plan_cases(arguments.deck, arguments.values)
+    directory = arguments.output or default_directory
+    sweep = Sweep(
+        directory, cases, _launch(arguments), arguments.overwrite, level_options(arguments)
+    )
+    statuses = {case.name: sweep.state(case)[0] for case in cases}
+    if arguments.check:
+        print(table_text([Row(case.name, case.values, statuses[case.name]) for case in cases]))
+        errors = [describe(sweep, case) for case in cases if case.error]
+        print(*errors, f"{len(cases)} cases in {directory}", sep="\n")
+        return exits.BAD_INPUT if errors else exits.FINISHED
+
+    stale = [case for case in cases if statuses[case.name] == STALE]
+    if stale and not arguments.overwrite:
+        raise InputError(
+            f"{len(stale)} of the cases in {directory} have other settings, such as "
+            f"{stale[0].name}: {sweep.state(stale[0])[1]}. Redo them with --overwrite, or choose "
+            "another directory with -o"
+        )
+    to_run = [case for case in cases if statuses[case.name] != FINISHED and not case.error]
+    skipped = list(statuses.values()).count(FINISHED)
+    print(f"{len(cases)} cases: {skipped} already finished, {len(to_run)} to run", flush=True)
+    if to_run and arguments.slurm:
+        return _submit(sweep, to_run, arguments)
+    _run_here(sweep, to_run, arguments.jobs or max(1, _cores() // arguments.ranks))
+    return collect(sweep)
+
+
+def _run_here(sweep: Sweep, cases: list[Case], jobs: int) -> None:
+    count = itertools.count(1)
+
+    def ended(case: Case) -> None:
+        print(f"[{next(count)}/{len(cases)}] {describe(sweep, case)}", flush=True)
+
+    run_cases(sweep, cases, jobs, ended)
+
+
+def _submit(sweep: Sweep, cases: list[Case], arguments: argparse.Namespace) -> int:
+    if shutil.which("sbatch") is None:
+        raise InputError("needs sbatch, which is not on the PATH", "--slurm")
+    for case in sweep.cases:
+        if case.error:
+            print(describe(sweep, case))
+    options = [option for words in arguments.sbatch for option in words]
+    array, gather = submit(sweep, cases, arguments.ranks, arguments.jobs, options)
+    print(f"submitted array {array}; job {gather} will then write {sweep.directory / TABLE_FILE}")
+    return exits.FINISHED
+
+
+def _launch(arguments: argparse.Namespace) -> list[str]:
+    """Under SLURM even one rank needs srun, or the warning of the time limit does not reach it."""
+    if not (arguments.slurm or arguments.launcher or arguments.ranks > 1):
+        return []
+    program, *options = arguments.launcher or ["srun" if arguments.slurm else "mpirun"]
+    # The mpirun beside this Python belongs to the MPI library that it loads.
+    beside = shutil.which(program, path=os.path.dirname(sys.executable))
+    found = beside or shutil.which(program)
+    if found is None:
+        raise InputError(f"{program} is not on the PATH; name another with --launcher")
+    return [os.path.abspath(found), *options, "-n", str(arguments.ranks)]
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="parqlb-sweep",
+        description=__doc__,
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("deck", type=Path, metavar="DECK", help="the input file")
+    add("values", nargs="+", metavar="section.key=VALUES", help="see below")
+    add("-o", "--output", type=_directory, metavar="DIR", help="default: runs/<deck name>-sweep")
+    add("-j", "--jobs", type=_count, metavar="N", help="cases at a time (default: fill the cores)")
+    add("--ranks", type=_count, default=1, metavar="N", help="for each case (default 1)")
+    add("--launcher", type=_words, metavar="COMMAND", help="default: mpirun, or srun with --slurm")
+    add("--overwrite", action="store_true", help="redo the cases that have other settings")
+    add("--check", action="store_true", help="list the cases and their status; run nothing")
+    add("--slurm", action="store_true", help="submit the cases as an array, then a gather")
+    add(
+        "--sbatch",
+        type=_words,
+        action="append",
+        default=[],
+        metavar="OPTIONS",
+        help='for sbatch, as in --sbatch="--time=2:00:00 --partition=short"',
+    )
+    add_level_options(parser)
+    return parser
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number from 1 up, not {text!r}")
+    return int(text)
+
+
+def _words(text: str) -> list[str]:
+    try:
+        return shlex.split(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(f"{error} in {text!r}") from None
+
+
+def _directory(text: str) -> Path:
+    if not text:  # most likely an unset shell variable
+        raise argparse.ArgumentTypeError("the directory's name is empty")
+    return Path(text).expanduser()
