@@ -1,0 +1,57 @@
+# shellcheck shell=bash
+# Sourced by each script of CI: strict mode, the checkout as the directory, and a scratch folder.
+
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+checkout=$PWD
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+trap 'exit 1' INT TERM
+
+export OPENBLAS_NUM_THREADS=1
+export MPIR_CVAR_ENABLE_HEAVY_YIELD=1 # there are more ranks than cores
+
+step() { printf '\n== %s (%s, after %d s)\n' "$1" "${0##*/}" "$SECONDS"; }
+
+fail() {
+    echo "FAILED: $1" >&2
+    exit 1
+}
+
+# Install the Debian packages that are missing, and start none of their daemons.
+need_packages() {
+    local package missing=() as_root=() policy=/usr/sbin/policy-rc.d
+    for package; do
+        [[ $(dpkg-query -Wf '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+            missing+=("$package")
+    done
+    ((${#missing[@]})) || return 0
+    ((EUID == 0)) || as_root=(sudo)
+    (
+        if [[ ! -e $policy ]]; then
+            trap '"${as_root[@]}" rm -f "$policy"' EXIT
+            printf '#!/bin/sh\nexit 101\n' >"$scratch/policy"
+            "${as_root[@]}" install "$scratch/policy" "$policy"
+        fi
+        apt=("${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get -qq
+            -o Acquire::Retries=3 -o DPkg::Lock::Timeout=120)
+        "${apt[@]}" update || echo "apt-get update failed; trying the lists at hand" >&2
+        "${apt[@]}" install -y --no-install-recommends "${missing[@]}" >"$scratch/apt.log" 2>&1 ||
+            { cat "$scratch/apt.log" && fail "cannot install ${missing[*]}"; }
+    )
+}
+
+# Start the calling script again in a network namespace that has only a loopback device: srun and
+# MPI listen on every interface they find. Where that is not allowed, go on as we are.
+restart_on_loopback() {
+    if [[ -n ${PARQLB_CI_ISOLATED:-} ]]; then
+        ip link set lo up
+    elif unshare --net true 2>/dev/null; then
+        rm -rf "$scratch"
+        PARQLB_CI_ISOLATED=1 exec unshare --net bash ".ci/${0##*/}"
+    else
+        echo "no network namespace to be had: relying on the loopback settings alone"
+    fi
+}
+
+same_run() { "$checkout/.venv/bin/python" "$checkout/.ci/same_run.py" "$@"; }

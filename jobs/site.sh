@@ -1,0 +1,40 @@
+# shellcheck shell=bash
+# All that differs from one cluster to the next. Every job script reads this file.
+
+# The site's MPI and Python, for example:
+# module load openmpi python
+
+# Where jobs go. sbatch reads these, so they apply to what is submitted through jobs/submit.
+# export SBATCH_ACCOUNT=my-project
+# export SBATCH_PARTITION=compute
+
+# How srun connects the ranks: pmi2 for MPICH and its wheel, pmix for Open MPI.
+# `srun --mpi=list` shows what the site has.
+export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmi2}
+
+# Lustre wants striping for large files.
+# export PARQLB_IO_HINTS=striping_factor=8,cb_nodes=8
+
+# The Python that has parqlb's dependencies: by default the one that `make demo` sets up.
+checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+python=${PARQLB_PYTHON:-$checkout/.venv/bin/python}
+
+# Nothing below needs changing.
+if ! command -v "$python" >/dev/null; then
+    echo "$python does not exist: run make demo, or name your Python in ${BASH_SOURCE[0]}" >&2
+    exit 2
+fi
+export PYTHONPATH=$checkout${PYTHONPATH:+:$PYTHONPATH}
+export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+# Ranks that stop with status 75 must not be killed for it, but none may outlive the others long.
+launch=(srun --kill-on-bad-exit=0 --wait=120)
+
+# Run parqlb on all of the job's tasks. It continues the run in its directory if there is one, and
+# stops with a checkpoint and status 75 before the job's time is up.
+run_within_job() {
+    local time_left wall_time=()
+    time_left=$(squeue --noheader --jobs="$SLURM_JOB_ID" --format=%L) || true
+    [[ $time_left =~ ^[0-9:-]+$ ]] && wall_time=(--wall-time "$time_left")
+    "${launch[@]}" "$python" -m parqlb --resume "${wall_time[@]}" "$@"
+}
