@@ -12,8 +12,8 @@
 # `srun --mpi=list` shows what the site has.
 export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmi2}
 
-# Lustre wants striping for large files.
-# export PARQLB_IO_HINTS=striping_factor=8,cb_nodes=8
+# MPI-IO hints for large files; docs/cluster.md has more.
+# export PARQLB_IO_HINTS=cb_nodes=8,romio_cb_write=enable
 
 # The Python that has parqlb's dependencies: by default the one that `make demo` sets up.
 checkout=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
