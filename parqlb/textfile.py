@@ -13,6 +13,7 @@ _MARKED_ENCODINGS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ESCAPED_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _HEAD_BYTES = 4096
 _DOS_END_OF_FILE = "\x1a"
 
@@ -57,4 +58,5 @@ def _decode(data: bytes, encoding: str | None) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        # Byte by byte, since a file that two editors have saved may hold both encodings.
+        return data.decode("utf-8", errors="surrogateescape").translate(_ESCAPED_BYTES)

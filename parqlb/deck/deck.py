@@ -54,13 +54,19 @@ class Deck:
     @property
     def parameters(self) -> dict[str, float]:
         """The parameters that are real numbers, by their names in lower case."""
-        values = {name: f.value for name, f in self._resolved.scope.parameters.items()}
-        return {name: value for name, value in values.items() if isinstance(value, float)}
+        formulas = self._resolved.scope.parameters.items()
+        return {n: f.value.real for n, f in formulas if f.value is not None and not f.is_complex}
 
     @property
     def directory(self) -> Path:
         """Where a run goes unless it is told otherwise."""
         return self.settings.output.directory or Path("runs", self.name)
+
+    @property
+    def surface_summary(self) -> str | None:
+        """One line on the extent and the heights that were read from `height_file`."""
+        with self._located():
+            return None if self._height_map is None else self._height_map.summary
 
     def sheet(self) -> Sheet:
         with self._located():

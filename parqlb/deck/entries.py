@@ -122,7 +122,9 @@ def _continues(entry: Entry, line: str) -> bool:
 def _value(text: str, key: str, location: str) -> str:
     """The text after "=", without its quotes and its comment."""
     if match := _QUOTED.fullmatch(text):
-        return match[1].replace('""', '"') if match[1] else match[2] or match[3] or ""
+        text = match[1].replace('""', '"') if match[1] else match[2] or match[3] or ""
+        if key in PATH_KEYS | LIST_KEYS:
+            return text
     if key in PATH_KEYS:
         marker = r"\s[;#]"
     elif key in LIST_KEYS:

@@ -41,7 +41,7 @@ def resolve(own: Mapping[str, Entry], overrides: Mapping[str, Entry], directory:
         del entries[idle]
         changed.add(idle)
         settings = _validated(entries, scope)
-    _check_parameter_overrides(given, own, entries, scope)
+    _check_parameter_overrides(overrides, own, entries, scope)
     rules.check_complete(settings)
     return Resolved(entries, scope, settings)
 
@@ -91,7 +91,7 @@ def _check_parameter_overrides(
 ) -> None:
     used = scope.uses(key for key in entries if key in KEYS and has_formulas(key))
     for key, entry in overrides.items():
-        if key in KEYS or key in used:
+        if key in KEYS or key in used or (key in own and not entry.value):
             continue
         if key in own:
             raise entry.error("no value uses this parameter, so changing it would do nothing")

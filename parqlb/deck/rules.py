@@ -74,7 +74,7 @@ def _with_state(key: str) -> Rule:
 RULES = (
     Rule(
         ("lattice.boundary",),
-        "unless boundary_x and boundary_y both replace it",
+        "if boundary_x or boundary_y is left out",
         lambda s: None in (s.lattice.boundary_x, s.lattice.boundary_y),
         _EDGES,
     ),

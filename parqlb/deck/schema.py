@@ -169,7 +169,7 @@ class RunSection(Section):
     steps: Index | None = key("The same in steps. A deck has `time` or `steps`")
     courant: Positive = key("Δt as a fraction of the largest that the lattice allows", 1.0)
     halo_steps: Count | None = key(
-        "Steps between halo exchanges; automatic by default. It changes the speed only"
+        "Steps between the halo exchanges of `unitary`; automatic by default. Only speed changes"
     )
 
 

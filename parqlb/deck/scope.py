@@ -11,6 +11,7 @@ from parqlb.deck.entries import Entry
 from parqlb.deck.formula import Formula, constant, coordinate
 from parqlb.deck.operations import FUNCTIONS
 from parqlb.deck.parser import parse_formula
+from parqlb.deck.schema import LIST_KEYS
 from parqlb.deck.suggestions import nearest
 from parqlb.deck.tokens import WORD_OPERATORS, tokenize
 from parqlb.errors import InputError
@@ -76,8 +77,9 @@ class Scope:
     def _direct_uses(self, key: str) -> set[str]:
         if key not in self._entries:
             return set(_SQUARE_CELLS) if key == "lattice.ly" else set()
-        with blaming(self._entries[key]):
-            tokens = tokenize(values.with_round_brackets(self._entries[key].value))
+        entry = self._entries[key]
+        with blaming(entry):
+            tokens = tokenize(values.as_list(entry.value) if key in LIST_KEYS else entry.value)
         names = (token.text for token, following in pairwise(tokens) if following.text != "(")
         return {self._keys[name] for name in names if name in self._keys}
 

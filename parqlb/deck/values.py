@@ -9,8 +9,9 @@ from pathlib import Path
 
 from parqlb.deck.formula import Formula
 from parqlb.deck.suggestions import excerpt, suggest
-from parqlb.deck.tokens import NUMBER, plain
+from parqlb.deck.tokens import NAME, NUMBER, plain
 from parqlb.errors import InputError
+from parqlb.storage.surfaces.lengths import nanometres
 
 Parse = Callable[[str], Formula]
 
@@ -83,20 +84,38 @@ def choice(text: str, choices: Sequence[str]) -> str:
 
 def names(text: str, choices: Sequence[str]) -> tuple[str, ...]:
     """A set of choices, in the order of `choices`."""
-    words = re.findall(r"[^\s,()]+", with_round_brackets(text))
+    words = re.findall(r"[^\s,()]+", as_list(text))
     chosen = {choice(word, choices) for word in words}
     return tuple(name for name in choices if name in chosen)
+
+
+def length_unit(text: str, parse: Parse) -> str | float:
+    """A unit's name, which the surface reader checks, or a number of deck lengths."""
+    name = plain(text).strip().lower()
+    if not re.fullmatch(NAME, name):
+        return positive(parse(text))
+    try:
+        formula = parse(name)
+    except InputError:
+        return name
+    if name == "a" or nanometres(name):
+        raise InputError(f"{name} is both a unit and a parameter; rename the parameter")
+    return positive(formula)
 
 
 def path(text: str) -> Path:
     """Understands ~, and the backslashes of a deck that was written on Windows."""
     if re.search("[\0\r\n]", text):
         raise InputError("a path cannot hold a line break")
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        raise InputError("this locale cannot spell the path; set LC_ALL=C.UTF-8") from None
     return Path(os.path.expanduser(text if "/" in text else text.replace("\\", "/")))
 
 
 def numbers(text: str, parse: Parse) -> tuple[float, ...]:
-    text = with_round_brackets(text)
+    text = as_list(text)
     if match := _MAYBE_DECIMAL_COMMA.search(text):
         whole, fraction = match[0].split(",")
         raise InputError(
@@ -108,9 +127,9 @@ def numbers(text: str, parse: Parse) -> tuple[float, ...]:
 
 def points(text: str, parse: Parse) -> tuple[tuple[float, float], ...]:
     """Points written (x, y), (x, y), or x y, x y, or x, y; x, y, or one point as x, y."""
-    rounded = re.sub(r"\)\s*\(", "), (", with_round_brackets(text))
+    rounded = re.sub(r"\)\s*\(", "), (", as_list(text))
     if ";" in text:
-        groups = [_items(with_round_brackets(part)) for part in text.split(";") if part.strip()]
+        groups = [_items(as_list(part)) for part in text.split(";") if part.strip()]
     else:
         groups = [_items(item) for item in _items(rounded)]
     groups = [[item for part in group for item in _spaced(part)] for group in groups]
@@ -123,7 +142,7 @@ def points(text: str, parse: Parse) -> tuple[tuple[float, float], ...]:
     return tuple((real(parse(x)), real(parse(y))) for x, y in groups)
 
 
-def with_round_brackets(text: str) -> str:
+def as_list(text: str) -> str:
     """A list with round brackets and commas only, and no quotes."""
     return plain(text).translate(_LIST_PUNCTUATION)
 
