@@ -25,7 +25,7 @@ from parqlb.schemes.unitary.rows import complex_row, inlined
 from parqlb.schemes.unitary.sweep import ABSORBED, NORM, OVERLAP
 
 RING = 3
-SCRATCH_ROWS = RING + 1
+SPARE, MATRIX, SCRATCH_ROWS = RING, RING + 1, RING + 3  # the rows of scratch after the ring
 
 
 class HalfStep(NamedTuple):
@@ -84,6 +84,11 @@ def _times(a: Any, b: Any) -> Any:
 
 
 @inlined
+def _times_plus(a: Any, b: Any, c: Any) -> Any:
+    return fma(a[0], b[0], fma(-a[1], b[1], c[0])), fma(a[0], b[1], fma(a[1], b[0], c[1]))
+
+
+@inlined
 def _sum_and_difference(a: Any, b: Any) -> Any:
     return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
 
@@ -94,8 +99,8 @@ def _blend(share: Any, a: Any, rest: Any, b: Any) -> Any:
 
 
 @inlined
-def _collide(spinor: Any, movers: Any, tables: Any, row: int, job: Any) -> None:
-    """Rotate and collide a row, from the ghost before its columns to the ghost after them.
+def _collision_matrix(tables: Any, row: int, job: Any, matrix: Any) -> int:
+    """Fill the rows (ff, rr, fr) of a symmetric `matrix`, and return their stride along y.
 
     With K = z σz − iμ σx, which is Δt/2 times the collision operator, K² is the number s, and
     the Cayley form (1 − K)⁻¹(1 + K) is (1 + s + 2K) / (1 − s).
@@ -105,25 +110,36 @@ def _collide(spinor: Any, movers: Any, tables: Any, row: int, job: Any) -> None:
     gain, turn = _table_row(direction.gain, row, column), _table_row(direction.turn, row, column)
     mass = _table_row(common.mass, row, column)
     cosine, sine = _table_row(common.cosine, row, column), _table_row(common.sine, row, column)
-    # Exact halves stand for the 1/√2 of both rotations, whose rounding would change the norm.
-    half, one, tau = splat(0.5), splat(1.0), splat(job.valley)
+    stride = gain[1] | turn[1] | mass[1] | sine[1]
+    # An exact half stands for the 1/√2 of both rotations, whose rounding would change the norm.
+    half, one = splat(0.5), splat(1.0)
+    for j in range(0, job.columns + 2 if stride else 1, WIDTH):
+        z, mu = (_at(gain, j), _at(turn, j)), _at(mass, j)
+        square = _times(z, z)
+        s = square[0] - mu * mu, square[1]
+        below = one - s[0]
+        scale = half / fma(below, below, s[1] * s[1])
+        factor = _times((below, s[1]), (_at(cosine, j), _at(sine, j)))
+        factor = factor[0] * scale, factor[1] * scale
+        ff, rr = _sum_and_difference((one + s[0], s[1]), (z[0] + z[0], z[1] + z[1]))
+        _store(matrix[0], j, _times(factor, ff))
+        _store(matrix[1], j, _times(factor, rr))
+        _store(matrix[2], j, ((mu + mu) * factor[1], -((mu + mu) * factor[0])))
+    return stride
+
+
+@inlined
+def _collide(spinor: Any, movers: Any, matrix: Any, stride: int, job: Any) -> None:
+    """Rotate and collide a row, from the ghost before its columns to the ghost after them."""
+    tau = splat(job.valley)
     for j in range(0, job.columns + 2, WIDTH):
         up, down = _load(spinor[0], j), _load(spinor[1], j)
         if job.axis == 1:
             down = tau * down[1], -(tau * down[0])
         f, r = _sum_and_difference(up, down)
-        z, mu = (_at(gain, j), _at(turn, j)), _at(mass, j)
-        s = _times(z, z)
-        s = s[0] - mu * mu, s[1]
-        below = one - s[0]
-        scale = half / fma(below, below, s[1] * s[1])
-        factor = _times((below * scale, s[1] * scale), (_at(cosine, j), _at(sine, j)))
-        keep_f, keep_r = _sum_and_difference((one + s[0], s[1]), (z[0] + z[0], z[1] + z[1]))
-        kept_f, kept_r, swap = _times(keep_f, f), _times(keep_r, r), mu + mu
-        new_f = fma(swap, r[1], kept_f[0]), fma(-swap, r[0], kept_f[1])
-        new_r = fma(swap, f[1], kept_r[0]), fma(-swap, f[0], kept_r[1])
-        _store(movers[0], j, _times(factor, new_f))
-        _store(movers[1], j, _times(factor, new_r))
+        fr = _load(matrix[2], j * stride)
+        _store(movers[0], j, _times_plus(_load(matrix[0], j * stride), f, _times(fr, r)))
+        _store(movers[1], j, _times_plus(_load(matrix[1], j * stride), r, _times(fr, f)))
 
 
 @inlined
@@ -232,14 +248,16 @@ def half_step(arrays: Any, tables: Any, edges: Any, job: Any, line: np.ndarray) 
     direction, common = tables
     mode = flush_denormals()
     own = address(edges.columns, (0, job.left))
+    matrix = (*_movers(scratch, MATRIX, 0), complex_row(scratch, MATRIX + 1, 0, 0))
     crosses_y = job.has_cross_term and job.axis == 0
     for row in range(len(state)):
         slot = row % RING
-        collided = _movers(scratch, RING if crosses_y else slot, 0)
-        _collide(_movers(state, row, job.left - 1), collided, tables, row, job)
+        collided = _movers(scratch, SPARE if crosses_y else slot, 0)
+        stride = _collision_matrix(tables, row, job, matrix)
+        _collide(_movers(state, row, job.left - 1), collided, matrix, stride, job)
         if crosses_y:
             fraction = _table_row(direction.cross, row, job.left)
-            _cross(_along_y(scratch, RING), _movers(scratch, slot, 1), fraction, job.columns)
+            _cross(_along_y(scratch, SPARE), _movers(scratch, slot, 1), fraction, job.columns)
         if (row == 0 or row == len(state) - 1) and edges.twisted[min(row, 1)]:
             twist = complex_row(edges.twists, min(row, 1), 0, job.left - 1)
             _twist(_movers(scratch, slot, 0), twist, job.columns + 2)
@@ -251,8 +269,10 @@ def half_step(arrays: Any, tables: Any, edges: Any, job: Any, line: np.ndarray) 
             neighbours = _along_x(scratch, done, 1)
         elif job.has_cross_term:
             fraction = _table_row(direction.cross, done, job.left - 1)
-            _cross(_along_x(scratch, done, 0), _movers(scratch, RING, 0), fraction, job.columns + 2)
-            neighbours = _along_y(scratch, RING)
+            _cross(
+                _along_x(scratch, done, 0), _movers(scratch, SPARE, 0), fraction, job.columns + 2
+            )
+            neighbours = _along_y(scratch, SPARE)
         else:
             neighbours = _along_y(scratch, done % RING)
         spinor, area = _movers(state, done, job.left), _table_row(common.area, done, job.left)
