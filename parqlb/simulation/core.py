@@ -18,6 +18,7 @@ from parqlb.schemes.stepper import Task
 from parqlb.simulation import description, sampling, sizing, start
 from parqlb.simulation.cautions import Cautions
 from parqlb.simulation.maps import EnergyMaps
+from parqlb.simulation.plan import steps_lasting
 from parqlb.simulation.recorder import Recorder, Series, check_names
 
 _VALLEY_NAMES = {+1: "K", -1: "Kp"}
@@ -69,6 +70,7 @@ class Simulation:
         memory = sizing.memory_per_rank(sheet, initial, block, scheme, len(self.map_energies))
         sizing.require_memory(memory, block)
 
+        start.require_finite_fields(sheet, block)
         dt = sizing.time_step(sheet, block, scheme, courant)
         self.dt: float = dt * sheet.units.time_scale
         self.valleys = start.occupied_valleys(sheet, initial, block)
@@ -103,9 +105,7 @@ class Simulation:
 
     def steps_for(self, time: float) -> int:
         """The least even number of steps that lasts `time`."""
-        if not 0 <= time / self.dt < 2**62:
-            raise InputError(f"cannot be reached in steps of {self.dt:g}: {time!r}", "run.time")
-        return _even(math.ceil(time / self.dt * (1 - 1e-12)))
+        return steps_lasting(time, self.dt)
 
     def advance(self, steps: int | None = None, *, time: float | None = None) -> None:
         """Go on for `steps` or for `time`, rounded up to an even number of steps."""
