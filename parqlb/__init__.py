@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from parqlb.analysis.levels import landau_levels
     from parqlb.analysis.run import open_run
     from parqlb.deck import read_deck
+    from parqlb.physics.densities import densities
     from parqlb.physics.geometry import effective_metric, induced_metric, spin_connection, tetrad
     from parqlb.physics.initial import Spinor
     from parqlb.physics.lattice import Lattice
@@ -28,6 +29,7 @@ _HOMES = {
     "analysis.levels": ["landau_levels"],
     "analysis.run": ["open_run"],
     "deck": ["read_deck"],
+    "physics.densities": ["densities"],
     "physics.geometry": ["effective_metric", "induced_metric", "spin_connection", "tetrad"],
     "physics.initial": ["Spinor"],
     "physics.lattice": ["Lattice"],
@@ -41,7 +43,7 @@ _HOMES = {
 
 __all__ = [
     "Gaussian", "InputError", "Lattice", "Oscillator", "PlaneWave", "PointState", "RandomState",
-    "RunError", "Sheet", "Simulation", "Spinor", "__version__", "effective_metric",
+    "RunError", "Sheet", "Simulation", "Spinor", "__version__", "densities", "effective_metric",
     "induced_metric", "landau_levels", "open_run", "physical", "read_deck", "spin_connection",
     "tetrad",
 ]  # fmt: skip

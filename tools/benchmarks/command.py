@@ -11,7 +11,7 @@ from typing import Any
 
 import llvmlite.binding as llvm
 
-from benchmarks.sections import SECTIONS, Options
+from benchmarks.sections import SECTIONS
 from parqlb.cli.exits import FINISHED, command
 from parqlb.errors import InputError
 from parqlb.version import __version__
@@ -23,7 +23,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
     parser.add_argument("--size", type=int, default=4096, help="sites along each side (4096)")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write the figures here")
-    parser.add_argument("--peer-python", metavar="PYTHON", help="one that has the `peers` extra")
     arguments = parser.parse_args(argv)
     if unknown := [name for name in arguments.sections if name not in SECTIONS]:
         raise InputError(f"no section {unknown[0]!r}; there are {', '.join(SECTIONS)}")
@@ -34,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     print(f"parqlb {__version__} on {machine}; {arguments.size}² sites, one valley, doubles")
     figures: dict[str, Any] = {"version": __version__, "machine": machine, "size": arguments.size}
     for name in arguments.sections or SECTIONS:
-        figures[name], rows = SECTIONS[name](Options(arguments.size, arguments.peer_python))
+        figures[name], rows = SECTIONS[name](arguments.size)
         print(f"\n{name}")
         for label, text in rows:
             first = f"  {label:<22} "

@@ -5,7 +5,6 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from benchmarks.cases import deck_of, in_worker, python
@@ -20,20 +19,14 @@ _CASES = "ripple", "eggbox"
 _LATENCY, _BANDWIDTH = 5e-6, 0.2e9
 
 
-@dataclass(frozen=True)
-class Options:
-    size: int
-    peer_python: str | None
-
-
 def _millions(rate: float) -> str:
     return f"{rate / 1e6:.3g} M/s"
 
 
-def kernels(options: Options) -> Result:
+def kernels(size: int) -> Result:
     figures, rows = {}, []
     for case in (*_CASES, "general"):
-        rates = in_worker("kernel", case=case, size=options.size)
+        rates = in_worker("kernel", case=case, size=size)
         limit, bare = rates["copy_limit"], rates["bare"]
         figures[case] = found = rates | {
             "bare_of_copy_limit": bare / limit,
@@ -51,10 +44,10 @@ def kernels(options: Options) -> Result:
     return figures, rows
 
 
-def paper(options: Options) -> Result:
+def paper(size: int) -> Result:
     figures, rows = {}, []
     for case in (f"paper {name}" for name in _CASES):
-        rates = in_worker("paper", case=case, size=options.size)
+        rates = in_worker("paper", case=case, size=size)
         of_limit, of_numpy = (rates["default"] / rates[name] for name in ("copy_limit", "numpy"))
         figures[case] = rates | {"default_of_copy_limit": of_limit, "times_numpy": of_numpy}
         text = f"{of_limit:.2f} of the copy limit, {of_numpy:.0f} times plain numpy"
@@ -62,10 +55,10 @@ def paper(options: Options) -> Result:
     return figures, rows
 
 
-def ranks(options: Options) -> Result:
+def ranks(size: int) -> Result:
     figures, rows = {}, []
     for case in _CASES:
-        rates = in_worker("scaling", ranks=2, case=case, size=options.size)
+        rates = in_worker("scaling", ranks=2, case=case, size=size)
         gains = {
             f"{name}_gain": rates[name] / rates["one"] for name in ("strong", "weak", "copies")
         }
@@ -78,22 +71,22 @@ def ranks(options: Options) -> Result:
     return figures, rows
 
 
-def large(options: Options) -> Result:
+def large(size: int) -> Result:
     figures, rows = {}, []
-    for case, size in zip(_CASES, (3 * options.size, 2 * options.size), strict=True):
-        shapes = [(options.size, options.size), (size, size)]
+    for case, side in zip(_CASES, (3 * size, 2 * size), strict=True):
+        shapes = [(size, size), (side, side)]
         base, rate = in_worker("sizes", case=case, shapes=shapes, rounds=5)
-        figures[case] = {"size": size, "rate": rate, "base_rate": base, "kept": rate / base}
-        rows.append((case, f"{size}² keeps {rate / base:.2f} of the rate on {options.size}²"))
+        figures[case] = {"size": side, "rate": rate, "base_rate": base, "kept": rate / base}
+        rows.append((case, f"{side}² keeps {rate / base:.2f} of the rate on {size}²"))
     return figures, rows
 
 
-def memory(options: Options) -> Result:
+def memory(size: int) -> Result:
     def bytes_per_site(case: str, ranks: int) -> float:
         # The first run leaves the kernel compiled, and the second is the interpreter alone.
-        sizes = 64, 64, options.size
+        sizes = 64, 64, size
         _, idle, peak = (in_worker("peak_memory", ranks, case=case, size=n) for n in sizes)
-        return (peak - idle) / options.size**2
+        return (peak - idle) / size**2
 
     figures, rows = {}, []
     for case in _CASES:
@@ -103,7 +96,7 @@ def memory(options: Options) -> Result:
     return figures, rows
 
 
-def startup(options: Options) -> Result:
+def startup(size: int) -> Result:
     path, overrides = deck_of("ripple", 512, 1)
     seconds = []
     with tempfile.TemporaryDirectory() as directory:
@@ -115,9 +108,9 @@ def startup(options: Options) -> Result:
     return {"seconds": warm}, [("512 x 1 Landau run", f"{warm:.2f} s as a whole process")]
 
 
-def model(options: Options) -> Result:
+def model(size: int) -> Result:
     """Not a measurement: one block's measured rate, plus its messages on an assumed network."""
-    shape, counts = (4 * options.size,) * 2, (64, 256, 1024, 4096)
+    shape, counts = (4 * size,) * 2, (64, 256, 1024, 4096)
     blocks = [Block(shape, rank_grid(shape, count), (0, 0), World()) for count in counts]
     sides = [(block.largest(0), block.largest(1)) for block in blocks]
     rates = in_worker("sizes", case="eggbox", shapes=sides, rounds=3)
@@ -137,16 +130,16 @@ def model(options: Options) -> Result:
     return figures, rows
 
 
-def _peer(name: str) -> Callable[[Options], Result]:
-    def section(options: Options) -> Result:
+def _peer(name: str) -> Callable[[int], Result]:
+    def section(size: int) -> Result:
         module = importlib.import_module(f"benchmarks.peers.{name}")
-        figures = module.compare(options.peer_python)
+        figures = module.compare()
         return figures, module.rows(figures)
 
     return section
 
 
-SECTIONS: dict[str, Callable[[Options], Result]] = {
+SECTIONS: dict[str, Callable[[int], Result]] = {
     **{part.__name__: part for part in (kernels, paper, ranks, large, memory, startup, model)},
     "wavepacket": _peer("wavepacket"),
     "kpm": _peer("kpm"),
