@@ -96,6 +96,7 @@ class Output:
         """One that a killed run wrote after its last checkpoint has the same bits, and is kept."""
         path = self._directory.snapshot(self._simulation.step)
         if not self._on_root(path.exists):
+            self._simulation.check_finite()
             self._write_psi(path)
 
     def write_checkpoint(self) -> None:

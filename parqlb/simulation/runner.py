@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -9,8 +10,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from parqlb.errors import InputError
-from parqlb.parallel.stopping import catching_signals
+from parqlb.errors import InputError, RunError
+from parqlb.parallel.stopping import catching_signals, received
 from parqlb.simulation import admission
 from parqlb.simulation.output import Output
 from parqlb.simulation.pacing import Pacer
@@ -93,6 +94,8 @@ class _Job:
                 admission.check_directory(self.plan, resume, overwrite)
             for path in directory.leftovers():
                 discard(path)
+            if overwrite and directory.results() and received(signal.SIGINT):
+                raise RunError(f"interrupted; the run in {directory.path} has not been replaced")
             if overwrite:
                 directory.clear()
 

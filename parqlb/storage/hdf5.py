@@ -1,6 +1,8 @@
 """What all our HDF5 files share: a version, attributes, and no use of file locks."""
 
-from collections.abc import Mapping
+import io
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +68,43 @@ def stamped(attributes: Mapping[str, Any]) -> dict[str, Any]:
 def _storable(value: Any) -> Any:
     """HDF5 text is UTF-8, but a path in a deck may hold bytes that are not."""
     return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
+
+
+class _ShieldedFile(io.FileIO):
+    """Keeps a failed write from HDF5, which would crash the process when it closes the file."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        with self._noting_failure():
+            while rest and self.failure is None:
+                rest = rest[super().write(rest) :]
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        with self._noting_failure():
+            super().truncate(size)
+        return size or 0
+
+    @contextmanager
+    def _noting_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.failure = self.failure or error
+
+
+@contextmanager
+def editing(path: Path, mode: str) -> Iterator[h5py.File]:
+    """Create ("w") or change ("r+") a file on one rank. A write that failed raises at the end."""
+    with _ShieldedFile(path, "w+" if mode == "w" else "r+") as raw:
+        try:
+            with h5py.File(raw, mode, libver=LIBRARY_VERSIONS) as file:
+                yield file
+        finally:
+            if raw.failure is not None:
+                raise raw.failure
 
 
 def allocate(file: h5py.File, name: str, shape: tuple[int, ...], dtype: type) -> h5py.Dataset:

@@ -11,7 +11,7 @@ import numpy as np
 
 from parqlb.parallel.world import World
 from parqlb.storage import atomic
-from parqlb.storage.hdf5 import LIBRARY_VERSIONS, allocate
+from parqlb.storage.hdf5 import allocate, editing
 from parqlb.storage.writers import WRITERS, Extent, Writer, choose_method
 
 MAX_WRITE_BYTES = 2**30  # MPI counts in 32-bit integers, and Linux ends a write at 2 GiB
@@ -93,7 +93,7 @@ class SharedFile:
         try:
             with self._writing():
                 temporary.parent.mkdir(exist_ok=True)
-                with h5py.File(temporary, "w", libver=LIBRARY_VERSIONS, locking=False) as file:
+                with editing(temporary, "w") as file:
                     for name, (shape, dtype) in datasets.items():
                         offset = allocate(file, name, shape, dtype).id.get_offset()
                         extents[name] = Extent(name, shape, np.dtype(dtype), offset)
@@ -107,9 +107,7 @@ class SharedFile:
     def _publish(self, amend: Callable[[h5py.File], None] | None) -> None:
         with self._writing():
             if amend is not None:
-                with h5py.File(
-                    self._temporary, "r+", libver=LIBRARY_VERSIONS, locking=False
-                ) as file:
+                with editing(self._temporary, "r+") as file:
                     amend(file)
             atomic.publish(self._temporary, self._path)
 

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -11,6 +12,7 @@ import numpy as np
 
 from parqlb.errors import InputError
 from parqlb.parallel.world import World
+from parqlb.storage.hdf5 import editing
 
 # Data sieving makes ROMIO lock the file and rewrite the bytes of other ranks.
 DEFAULT_HINTS = {"romio_ds_write": "disable"}
@@ -38,7 +40,8 @@ class SerialWriter:
     """One rank, with plain h5py."""
 
     def __init__(self, path: Path, world: World) -> None:
-        self._file = h5py.File(path, "r+", locking=False)
+        self._open = ExitStack()
+        self._file = self._open.enter_context(editing(path, "r+"))
         self._transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
 
     def write(self, extent: Extent, start: tuple[int, ...], data: np.ndarray) -> None:
@@ -55,8 +58,7 @@ class SerialWriter:
         dataset.write(in_memory, in_file, data, dxpl=self._transfer)
 
     def close(self) -> None:
-        self._file.flush()
-        self._file.close()
+        self._open.close()
 
 
 class ParallelHdf5Writer(SerialWriter):
@@ -68,6 +70,10 @@ class ParallelHdf5Writer(SerialWriter):
         info.Free()
         self._transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
         self._transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
+
+    def close(self) -> None:
+        self._file.flush()  # which is MPI_File_sync
+        self._file.close()
 
 
 class MpiIoWriter:
