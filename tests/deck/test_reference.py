@@ -3,6 +3,7 @@
 import re
 
 from deck_reference import PAGE, regenerated
+
 from parqlb.deck import parse_deck
 from parqlb.deck.formula import MAX_TERMS
 from parqlb.deck.parser import MAX_LENGTH, MAX_NESTING

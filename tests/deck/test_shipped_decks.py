@@ -3,12 +3,12 @@
 import h5py
 import numpy as np
 import pytest
-
 from launch import INPUTS
+from small_run import command
+
 from parqlb.deck import read_deck
 from parqlb.deck.examples import example_names, write_example
 from parqlb.errors import InputError
-from small_run import command
 
 NAMES = sorted(path.stem for path in INPUTS.glob("*.ini"))
 
