@@ -67,7 +67,9 @@ if __name__ == "__main__":
     parser.add_argument("--split", type=int, default=shared_file.MAX_WRITE_BYTES)
     arguments = parser.parse_args()
     shared_file.MAX_WRITE_BYTES = arguments.split
-    decomposition.Block.slabs.__defaults__ = (1,)  # one row each, so some ranks run out of rows
+    # Slabs of one row, gathered in twos for a snapshot, so that some ranks run out of rows.
+    decomposition.Block.slabs.__defaults__ = (1,)
+    shared_file.GATHERED_BYTES = 800
     block = decomposition.decompose(tuple(arguments.shape), get_world())
     empty = block.world.gather(any(s.start == s.stop for s in block.slabs()))
     for method in arguments.methods:

@@ -15,7 +15,6 @@ from parqlb.simulation import admission, sizing, start
 from parqlb.simulation.admission import format_bytes
 from parqlb.simulation.plan import RunPlan, Summary
 from parqlb.simulation.runner import run
-from parqlb.simulation.slabs import slabs_with_coordinates
 
 
 def run_deck(arguments: argparse.Namespace, started: float) -> int:
@@ -80,13 +79,9 @@ def _check(deck: Deck, plan: RunPlan, world: World, progress: Progress) -> int:
     progress.say(f"; lattice    {_layout(block)}")
     progress.say(f"; memory     {format_bytes(memory)} per rank, beside the interpreter's")
     sizing.require_memory(memory, block)
+    start.require_finite_fields(sheet, block)
     dt = sizing.time_step(sheet, block, scheme, settings.run.courant) * sheet.units.time_scale
     valleys = start.occupied_valleys(sheet, initial, block)
-    with world.together():
-        for _, x, y in slabs_with_coordinates(sheet.lattice, block):  # these raise if not finite
-            sheet.mass_term(x, y)
-            sheet.energy_term(x, y)
-            sheet.vector_potential(x, y, valleys[0])
     steps = plan.target_step(dt)
     disk = admission.disk_needed(plan, math.prod(block.shape), len(valleys), maps, steps)
     progress.say(f"; time step  dt = {dt:.6g}{_unit(sheet)}, {steps} steps")

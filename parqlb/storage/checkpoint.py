@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -58,10 +59,14 @@ def write_checkpoint(
         for name, values in history.items():
             group[name] = values
 
+    def read(name: str, rows: slice) -> np.ndarray:
+        data = arrays[name].read(rows)
+        shares[name].append(partial_checksum(data, block.rows[rows].start, block.columns.start))
+        return data
+
     def seal(file: h5py.File) -> None:
         for name in arrays:
-            total = combine([share for rank in all_shares for share in rank[name]])
-            file["state"][name].attrs["checksum"] = np.uint64(total)
+            file["state"][name].attrs["checksum"] = np.uint64(totals[name])
         file.attrs["checksum"] = _fixed_text(_digest(_header(file)))
 
     datasets = {
@@ -70,15 +75,9 @@ def write_checkpoint(
     }
     shares: dict[str, list[int]] = {name: [] for name in arrays}
     with SharedFile(path, block.world, datasets, describe) as shared:
-        for name, array in arrays.items():
-            for rows in block.slabs():
-                data, corner = (
-                    array.read(rows),
-                    (block.rows.start + rows.start, block.columns.start),
-                )
-                shares[name].append(partial_checksum(data, *corner))
-                shared.write(f"state/{name}", (0, *corner), data)
-        all_shares = block.world.gather({name: [combine(shares[name])] for name in arrays})
+        for name in arrays:
+            shared.write_block(f"state/{name}", block, partial(read, name))
+        totals = _totals(block, shares)
         shared.finish(seal)
 
 
@@ -105,10 +104,13 @@ def read_state(path: Path, header: Header, block: Block, arrays: Mapping[str, St
                     data = dataset[:, part.start : part.stop, columns]
                     shares[name].append(partial_checksum(data, part.start, columns.start))
                     array.write(rows, data)
-    all_shares = block.world.gather({name: combine(shares[name]) for name in arrays})
-    for name in arrays:
-        if combine([rank[name] for rank in all_shares]) != header.state_checksums[name]:
-            raise DamagedCheckpointError("its state does not match its checksum")
+    if _totals(block, shares) != header.state_checksums:
+        raise DamagedCheckpointError("its state does not match its checksum")
+
+
+def _totals(block: Block, shares: Mapping[str, list[int]]) -> dict[str, int]:
+    ranks = block.world.gather({name: combine(parts) for name, parts in shares.items()})
+    return {name: combine([rank[name] for rank in ranks]) for name in shares}
 
 
 @contextmanager

@@ -9,12 +9,17 @@ from types import TracebackType
 import h5py
 import numpy as np
 
+from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
 from parqlb.storage import atomic
 from parqlb.storage.hdf5 import allocate, editing
 from parqlb.storage.writers import WRITERS, Extent, Writer, choose_method
 
 MAX_WRITE_BYTES = 2**30  # MPI counts in 32-bit integers, and Linux ends a write at 2 GiB
+GATHERED_BYTES = 2**26
+
+# From a slab of local rows to the complex array (components, rows, local columns).
+SlabReader = Callable[[slice], np.ndarray]
 
 # Closing is collective, so after a failure on one rank a writer must not even be garbage collected.
 _abandoned: list[Writer] = []
@@ -74,6 +79,27 @@ class SharedFile:
                 self._writer.write(extent, tuple(corner), np.ascontiguousarray(piece, extent.dtype))
                 corner[axis] += piece.shape[axis]
 
+    def write_block(self, name: str, block: Block, read: SlabReader) -> None:
+        """Collectively fill a dataset of shape (..., nx, ny), reading each slab once.
+
+        To write around a gap, MPI-IO reads and rewrites its whole buffer. So a block that does not
+        fit in one call goes one component at a time, and in long runs of rows if ranks share rows.
+        """
+        extent = self._extents[name]
+        leading = extent.shape[:-2]
+        sites = GATHERED_BYTES // (math.prod(leading) * extent.dtype.itemsize)
+        pieces = block.slabs() if block.grid[1] == 1 else block.slabs(sites)
+        for piece in pieces:
+            data = _gathered(block, read, piece, math.prod(leading))
+            data = data.reshape(*leading, *data.shape[1:])
+            corner = (block.rows.start + piece.start, block.columns.start)
+            if len(pieces) == 1:
+                self.write(name, (0,) * len(leading) + corner, data)
+            else:
+                for index in np.ndindex(leading):
+                    self.write(name, index + corner, data[tuple(slice(i, i + 1) for i in index)])
+            del data  # before the next piece is gathered
+
     def finish(self, amend: Callable[[h5py.File], None] | None = None) -> None:
         """Sync the file and give it its name. Rank 0 may first `amend` what `describe` wrote."""
         assert self._writer is not None, "the file is not open"
@@ -113,3 +139,15 @@ class SharedFile:
 
     def _writing(self) -> contextlib.AbstractContextManager[None]:
         return atomic.writing(self._path, RuntimeError)  # which h5py and mpi4py both raise
+
+
+def _gathered(block: Block, read: SlabReader, piece: slice, components: int) -> np.ndarray:
+    """Some local rows, read in slabs so that the reader's temporaries stay small."""
+    count, height = piece.stop - piece.start, block.slabs()[0].stop
+    if 0 < count <= height:
+        return read(piece)
+    data = np.empty((components, count, len(block.columns)), complex)
+    for start in range(0, count, height):
+        rows = slice(piece.start + start, min(piece.start + start + height, piece.stop))
+        data[:, start : start + height] = read(rows)
+    return data

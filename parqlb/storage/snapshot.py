@@ -1,6 +1,6 @@
 """Files of Ψ on the lattice, with coordinates: snapshots, final.h5 and maps.h5."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,7 @@ import numpy as np
 from parqlb.parallel.decomposition import Block
 from parqlb.physics.lattice import Lattice
 from parqlb.storage.hdf5 import stamped
-from parqlb.storage.shared_file import SharedFile
-
-# From a slab of local rows to the complex array (components, rows, local columns).
-SlabReader = Callable[[slice], np.ndarray]
+from parqlb.storage.shared_file import SharedFile, SlabReader
 
 
 def write_snapshot(
@@ -26,13 +23,15 @@ def write_snapshot(
         _attach(file, "psi", "component", "x", "y")
         _attach(file, "density", "y", "x")
 
+    def read(rows: slice) -> np.ndarray:
+        slab = psi(rows)
+        density[:, rows] = np.transpose(sum(part.real**2 + part.imag**2 for part in slab))
+        return slab
+
     datasets = {"psi": ((4, *lattice.shape), complex), "density": (lattice.shape[::-1], float)}
     density = np.empty((len(block.columns), len(block.rows)))
     with SharedFile(path, block.world, datasets, describe) as shared:
-        for rows in block.slabs():
-            slab = psi(rows)
-            shared.write("psi", (0, block.rows.start + rows.start, block.columns.start), slab)
-            density[:, rows] = np.transpose(sum(part.real**2 + part.imag**2 for part in slab))
+        shared.write_block("psi", block, read)
         shared.write("density", (block.columns.start, block.rows.start), density)
         shared.finish()
 
@@ -54,10 +53,7 @@ def write_maps(
 
     datasets = {"psi": ((len(energies), 4, *lattice.shape), complex)}
     with SharedFile(path, block.world, datasets, describe) as shared:
-        for rows in block.slabs():
-            slab = maps(rows)
-            corner = (0, 0, block.rows.start + rows.start, block.columns.start)
-            shared.write("psi", corner, slab.reshape(len(energies), 4, *slab.shape[1:]))
+        shared.write_block("psi", block, maps)
         shared.finish()
 
 
