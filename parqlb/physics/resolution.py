@@ -76,15 +76,16 @@ def _wave_number(
     along = -length / 2 + step * np.arange(round(length / step))
     x, y = point(*peak)
     x, y = (along.reshape(-1, 1), y) if axis == 0 else (x, along.reshape(1, -1))
-    probability = change = 0.0
+    lines, carried = [], []
     for valley in initial.valleys:
-        phase = sheet.link_phase(axis, x, y, step, valley)
-        link = np.broadcast_to(np.exp(1j * phase).ravel(), along.shape)
+        link = np.exp(1j * sheet.link_phase(axis, x, y, step, valley)).ravel()
         for component in initial.spinor(sheet, valley, x, y):
-            line = np.broadcast_to(component.ravel(), along.shape)
-            probability += np.sum(np.abs(line) ** 2)
-            change += np.sum(np.abs(line[1:] - (link * line)[:-1]) ** 2)
-    return _from_difference(change, probability, step)
+            lines.append(np.broadcast_to(component.ravel(), along.shape))
+            carried.append(link * lines[-1])
+    scale = np.abs(lines).max() or 1.0  # the state is not normalised, and its square may overflow
+    here, arriving = np.array(lines) / scale, np.array(carried) / scale
+    change = np.sum(np.abs(here[:, 1:] - arriving[:, :-1]) ** 2)
+    return _from_difference(change, np.sum(np.abs(here) ** 2), step)
 
 
 def _field(sheet: Sheet, initial: InitialState) -> Iterator[_Need]:
