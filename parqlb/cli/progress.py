@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from parqlb.cli.exits import discard_output
+from parqlb.parallel.launcher import started_copies
 
 FIRST_LINE_SECONDS = 5.0
 LONGEST_GAP_SECONDS = 300.0
@@ -52,8 +53,8 @@ class Progress:
         elif self._on_terminal and elapsed > _BAR_DELAY_SECONDS:
             from tqdm import tqdm
 
-            width = None if sys.stderr.isatty() else 79
-            self._bar = tqdm(total=target, initial=step, unit="step", leave=False, ncols=width)
+            style = {"unit": "step", "leave": False, "ncols": 79}
+            self._bar = tqdm(total=target, initial=step, file=sys.stdout, **style)
         elif not self._on_terminal and elapsed >= self._next_line:
             # The gaps grow, so that a run of days does not fill its log.
             self._next_line = elapsed + min(
@@ -77,16 +78,12 @@ def _clock(seconds: float) -> str:
 
 
 def _reaches_terminal() -> bool:
-    """Under mpirun our stderr is a pipe, so look at mpirun's own, where /proc shows it."""
-    if sys.stderr.isatty():
-        return True
+    """Under mpirun our own output says nothing, so look at mpirun's, where /proc shows it."""
     pid, launcher = os.getppid(), None
-    try:
+    with contextlib.suppress(OSError):
         while Path(f"/proc/{pid}/comm").read_text().startswith(_LAUNCHERS):
             launcher = pid
             pid = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
-        return launcher is not None and os.readlink(f"/proc/{launcher}/fd/2").startswith(
-            ("/dev/pts/", "/dev/tty")
-        )
-    except OSError:
-        return False
+        if launcher is not None:
+            return os.readlink(f"/proc/{launcher}/fd/1").startswith(("/dev/pts/", "/dev/tty"))
+    return started_copies() <= 1 and sys.stdout.isatty()

@@ -44,7 +44,7 @@ def check_launcher(world_size: int, library: str | None) -> None:
         )
     raise LauncherError(
         f"{started} processes were started ({size_name}={started}), but each is rank 0 of 1: "
-        f"{cause}. {remedy}"
+        f"{cause}. {remedy} If you meant to run one process, unset {size_name}."
     )
 
 

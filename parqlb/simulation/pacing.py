@@ -38,7 +38,9 @@ class Pacer:
         now = time.monotonic()
         self.steps = 2
         self._world = world
-        self._deadline = math.inf if wall_time is None else now + wall_time
+        self._deadline = (
+            math.inf if wall_time is None else now + wall_time - _exit_margin(wall_time)
+        )
         self._checkpoint_interval = checkpoint_seconds or math.inf
         self._guessed_cost = checkpoint_bytes / _SLOW_DISK_BYTES_PER_SECOND
         self._checkpoint_cost = 0.0
@@ -52,8 +54,8 @@ class Pacer:
         if self._world.is_root:
             now, per_step = time.monotonic(), max(seconds, 1e-9) / max(steps, 1)
             chunk = self._next_chunk(steps, per_step) if steps else self.steps
-            # A chunk may end in a snapshot, a checkpoint and final.h5; then MPI has to shut down.
-            reserve = 2 * chunk * per_step + 5 * (self._checkpoint_cost or self._guessed_cost) + 1
+            # A chunk may end in a snapshot, a checkpoint and final.h5.
+            reserve = 2 * chunk * per_step + 5 * (self._checkpoint_cost or self._guessed_cost)
             # Every job takes some steps, so that one that requeues itself gets to the end.
             is_late = steps > 0 and now + reserve > self._deadline
             decisions = [chunk, now >= self._checkpoint_due, now >= self._series_due, is_late]
@@ -76,6 +78,11 @@ class Pacer:
         shortest = min(_PASS_STEPS, _LONGEST_CHUNK_SECONDS / per_step)
         wanted = int(min(max(CHUNK_SECONDS / per_step, shortest), max(8 * steps, self.steps)))
         return max(2, wanted - wanted % (_PASS_STEPS if wanted >= _PASS_STEPS else 2))
+
+
+def _exit_margin(wall_time: float) -> float:
+    """For the launcher to start and end the ranks, which our clock does not see."""
+    return min(0.2 * wall_time, 5 + 0.005 * wall_time)
 
 
 def _name(number: signal.Signals) -> str:

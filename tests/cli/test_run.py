@@ -118,16 +118,15 @@ def test_the_wall_time_leaves_room_for_the_checkpoint(monkeypatch):
 @pytest.mark.parametrize("on_terminal", [True, False])
 def test_a_bar_on_a_terminal_and_lines_in_a_log(monkeypatch, capsys, on_terminal):
     monkeypatch.setattr(progress, "time", clock := Clock())
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: on_terminal)
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: on_terminal)
     display = progress.Progress(quiet=False)
     for step in range(0, 100, 2):
         clock.now = step / 4
         display.update(step, 100)
     display.close()
-    out, err = capsys.readouterr()
+    out = capsys.readouterr().out
     if on_terminal:
-        assert out == "" and "\r" in err and "/100" in err
+        assert "\r" in out and "/100" in out and "\n" not in out
     else:
-        assert err == ""
         assert out.splitlines()[0] == "step 20 of 100 (20%), 0:00:05 elapsed, 0:00:20 left"
         assert len(out.splitlines()) == 4
