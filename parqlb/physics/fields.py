@@ -17,6 +17,7 @@ Field = Callable[[np.ndarray, np.ndarray], ArrayLike]
 Vector = tuple[np.ndarray, np.ndarray]
 Tensor = tuple[np.ndarray, np.ndarray, np.ndarray]  # symmetric: xx, xy, yy
 
+LARGEST = 1e100  # of any input, so that the products of a few stay finite
 ZERO, ONE = np.zeros((1, 1)), np.ones((1, 1))
 ZERO.flags.writeable = ONE.flags.writeable = False
 
@@ -92,6 +93,9 @@ def _real(values: np.ndarray, x: np.ndarray, y: np.ndarray, key: str) -> np.ndar
     if values.dtype.kind == "c" and values.imag.any():
         where = first_place(values.imag != 0, x, y)
         raise InputError(f"must be real, but is complex at {where}", key)
+    if max(values.real.max(), -values.real.min()) > LARGEST:
+        where = first_place(np.abs(values) > LARGEST, x, y)
+        raise InputError(f"is larger than {LARGEST:g} at {where}", key)
     return values.real
 
 

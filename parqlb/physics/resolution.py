@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from parqlb.errors import InputError
 from parqlb.physics.fields import Vector, derivative, point
 from parqlb.physics.initial import InitialState
 from parqlb.physics.sheet import Sheet
@@ -17,6 +18,7 @@ from parqlb.physics.sheet import Sheet
 _WAVE_LIMIT = 0.5
 _SURFACE_LIMIT = math.pi / 2  # of the velocity, which varies twice as fast as a ripple's height
 _FAINT_SURFACE = 1e-3  # a smaller variation of the velocity does no harm, resolved or not
+_ROUND_OFF = 1e-9  # above that of a field made by finite differences
 _STEP = 1 / 8  # in cells
 _SAMPLES = 192  # along each axis
 
@@ -43,6 +45,11 @@ def resolution_warnings(
         if remedies:
             remedy = " and ".join(remedies)
             warnings.append(f"the lattice is too coarse for {subject}; {remedy} would do")
+    if lattice.ny == 1 and _varies_along_y(sheet):
+        warnings.append(
+            "the surface or the fields vary along y, but with ny = 1 the whole sheet is taken to "
+            "be as it is at y = 0"
+        )
     return warnings
 
 
@@ -123,6 +130,17 @@ def _surface(sheet: Sheet) -> Iterator[_Need]:
             f"the surface, whose velocity varies with a period of {_length(sheet, min(periods))}"
         )
         yield subject, (cell_x, cell_y)
+
+
+def _varies_along_y(sheet: Sheet) -> bool:
+    x, _ = sample_points(sheet)
+    y = np.array([[0.0, 0.37 * sheet.lattice.ly, -0.21 * sheet.lattice.lx]])
+    try:
+        fields = [*sheet.velocity(x, y), sheet.mass_term(x, y), sheet.energy_term(x, y)]
+        fields += sheet.vector_potential(x, y, +1)
+    except InputError:  # what is valid at y = 0 and not elsewhere varies
+        return True
+    return any(np.ptp(values, axis=1).max() > _ROUND_OFF for values in fields)
 
 
 def _from_difference(squared_difference: float, square: float, step: float) -> float:

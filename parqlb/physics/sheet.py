@@ -9,6 +9,7 @@ import numpy as np
 from parqlb.errors import InputError
 from parqlb.physics import boundaries, geometry
 from parqlb.physics.fields import (
+    LARGEST,
     ONE,
     ZERO,
     Field,
@@ -217,8 +218,8 @@ class Sheet:
     def _check_numbers(self) -> None:
         for key in ("model.mass", "model.charge", "model.beta", "model.zigzag_angle", "fields.b"):
             value = getattr(self, key.partition(".")[2])
-            if value is not None and (callable(value) or not math.isfinite(value)):
-                raise InputError(f"must be a finite number, not {value!r}", key)
+            if value is not None and (callable(value) or not abs(value) <= LARGEST):
+                raise InputError(f"must be a finite number below {LARGEST:g}, not {value!r}", key)
         if self.bond_length is not None and not self.bond_length > 0:
             raise InputError(f"must be positive, not {self.bond_length!r}", "model.bond_length")
 

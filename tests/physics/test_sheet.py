@@ -103,6 +103,7 @@ def test_a_value_does_not_depend_on_the_array_it_is_in(name):
         ({"kind": "curved", "bond_length": 0.1}, "model.bond_length", "kind = graphene"),
         ({"kind": "flat"}, "model.kind", "graphene or curved"),
         ({"bond_length": 0}, "model.bond_length", "positive"),
+        ({"ax": 1e308}, "fields.ax", "larger than"),
         ({"b": np.nan}, "fields.b", "finite"),
         ({"height": lambda x, y: np.maximum(x, 0) ** 2}, "surface.height", "steep.* x = 1,"),
         ({"kind": "curved", "gxy": lambda x, y: y + 3}, "surface.gxy", "definite.* y = -2$"),

@@ -56,7 +56,7 @@ def test_each_valley_of_a_ribbon_has_its_own_levels(case):
 def test_triaxial_strain_puts_the_zero_level_on_sublattice_b(sublattice):
     c = 3.2008e-4
     sheet = Sheet(
-        Lattice(160, 160, 70.0, boundary_x="absorbing", boundary_y="absorbing"),
+        Lattice(192, 192, 90.0, boundary_x="absorbing", boundary_y="absorbing"),
         units=physical(FERMI_VELOCITY),
         ux=lambda x, y: 2 * c * x * y,
         uy=lambda x, y: c * (x**2 - y**2),
@@ -65,7 +65,7 @@ def test_triaxial_strain_puts_the_zero_level_on_sublattice_b(sublattice):
         20, 1e-4
     )
     simulation = Simulation(sheet, Gaussian(2.5, sublattice=sublattice, valley="both"))
-    simulation.advance(time=700)
+    simulation.advance(time=500)
     for valley in ("K", "Kp"):
         found = landau_levels(simulation, valley=valley, max_n=3)
         assert_allclose(found.energies, TRIAXIAL["levels"], rtol=2e-3)

@@ -37,6 +37,15 @@ def test_a_coarse_lattice_is_named_with_one_that_would_do(fields, state, subject
     assert warnings(**{name: sites * 3 // 4 for name, sites in better.items()})
 
 
+def test_one_column_is_warned_of_fields_that_it_cannot_see():
+    def warnings(**fields):
+        return resolution_warnings(Sheet(Lattice(200, 1, 100.0), **fields), WIDE, (0, 0))
+
+    assert "vary along y" in warnings(potential=lambda x, y: 0.01 * y)[0]
+    assert "vary along y" in warnings(height=lambda x, y: y**2)[0]
+    assert not warnings(uy=lambda x, y: 0.02 * y, beta=3, bond_length=0.1)  # a uniform strain
+
+
 def test_a_gauge_phase_or_a_faint_roughness_needs_no_finer_lattice():
     sheet = Sheet(Lattice(100, 100, 100.0), ay=5, height=lambda x, y: 1e-3 * np.cos(5 * x))
     assert not resolution_warnings(sheet, WIDE, (0, 0))
