@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from parqlb.physics.fields import gradient
+
 
 def evolve(sheet, valley, dt, psi, steps):
     """Ψ of shape (2, nx, ny) after an even number of steps of `dt`, in internal units."""
@@ -16,6 +18,8 @@ def evolve(sheet, valley, dt, psi, steps):
         vxx, vxy, vyy = sheet.velocity(*points(grid))
         w = (vxx + 1j * valley * vxy, vxy + 1j * valley * vyy)[axis] * dt / cell[axis]
         length = np.where(abs(w) > 1 - 1e-15, 1, abs(w))
+        if dt / cell[axis] > 1 - 1e-15:  # |w| = 1 where the surface is level
+            sign = np.where(gradient(sheet.height, *points(grid), 1e-3, "")[axis] < 0, -sign, sign)
         return np.angle(w) + sign * np.arccos(length)
 
     def link(axis, grid):

@@ -95,13 +95,6 @@ def store(builder: Any, pointer: Any, index: Any, lanes: Any) -> None:
     builder.store(lanes, _vector_at(builder, pointer, index), align=8)
 
 
-@_instruction(types.none(_POINTER, types.intp))
-def prefetch(builder: Any, pointer: Any, index: Any) -> None:
-    """Ask for a line of memory in the second-level cache. Any address is safe."""
-    line = builder.bitcast(builder.gep(pointer, [index]), ir.IntType(8).as_pointer())
-    _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(2), _INT(1))
-
-
 @_instruction(_LANES(types.float64))
 def splat(builder: Any, value: Any) -> Any:
     first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INT(0))

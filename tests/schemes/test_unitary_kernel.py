@@ -3,7 +3,7 @@ import pytest
 from plain_unitary import evolve
 from sheets import STATE, sheet
 
-from parqlb import Simulation
+from parqlb import Gaussian, Lattice, Sheet, Simulation, landau_levels
 from parqlb.physics.initial import COMPONENTS
 from parqlb.schemes.unitary import layout
 from parqlb.schemes.unitary.stepper import UnitaryStepper
@@ -72,3 +72,27 @@ def test_only_fields_that_vary_in_both_directions_get_a_table_of_sites(name, tab
 def test_kernel_leaves_denormals_as_it_found_them():
     Simulation(sheet("ripple"), STATE).advance(2)
     assert np.float64(1e-310) * np.float64(2) > 0
+
+
+def test_short_ripple_converges_evenly_at_the_longest_step():
+    """Cusps in the rotation angles at its crests would shift each level in its own way."""
+    lx, slope = 200, 0.25
+    # Far below the magnetic length, a ripple acts through the harmonic mean of the velocity.
+    xi = (1 - 3.37 * slope**2 / 2) ** 0.25
+
+    def levels(nx):
+        simulation = Simulation(
+            Sheet(
+                Lattice(nx, 1, lx),
+                beta=3.37,
+                b=0.015,
+                height=lambda x, y: slope * 10 / (2 * np.pi) * np.cos(2 * np.pi * x / 10),
+            ),
+            Gaussian(width=2, kx=0.1, sublattice="A"),
+        )
+        simulation.advance(time=1000)
+        return landau_levels(simulation, max_n=6).energies
+
+    coarse, middle, fine = levels(256), levels(512), levels(1024)
+    np.testing.assert_allclose(fine, xi * np.sqrt(0.03 * np.arange(1, 7)), rtol=1e-3)
+    np.testing.assert_allclose((middle - coarse) / (fine - middle), 4, rtol=0.1)

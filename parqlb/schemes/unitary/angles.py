@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parqlb.physics.fields import complex_product, is_zero, polar
+from parqlb.physics.fields import complex_product, evaluate, is_zero, polar
 from parqlb.physics.sheet import Sheet
 
 _ROUND_OFF = 4 * np.finfo(float).eps
@@ -54,12 +54,6 @@ def _speed(along: np.ndarray, across: np.ndarray) -> np.ndarray:
     return np.sqrt(along * along + across * across)
 
 
-def _opening(along: np.ndarray, across: np.ndarray, dt_per_cell: float) -> np.ndarray:
-    """arccos |w|: half the angle between the two unit velocities whose mean is w."""
-    length = _speed(along, across) * dt_per_cell
-    return np.arccos(np.where(length > 1 - _ROUND_OFF, 1.0, length))
-
-
 @dataclass(frozen=True)
 class Angles:
     """Evaluates angles on global row and column indices. Results keep their broadcast shape."""
@@ -75,8 +69,8 @@ class Angles:
         heading_x = np.arctan2(self.valley * vxy, vxx)
         heading_y = np.arctan2(self.valley * vyy, vxy)
         turn = (heading_y - heading_x) / 2
-        opening_x = _opening(vxx, vxy, self.dt / lattice.dx)
-        opening = (opening_x + _opening(vyy, vxy, self.dt / lattice.dy)) / 2
+        opening_x = self._opening(0, _speed(vxx, vxy), x, y)
+        opening = (opening_x + self._opening(1, _speed(vyy, vxy), x, y)) / 2
         enter, leave = turn - opening, -turn - opening
         mass = sheet.mass_term(x, y) * (self.dt / 2)
         if is_zero(mass):
@@ -94,7 +88,7 @@ class Angles:
             phase_r=self._owed_by_r(rows + 1, columns) - upper + energy,
             enter=rotations[0],
             link=np.add(*half_links),
-            middle=_opening(centre_vyy, centre_vxy, self.dt / lattice.dy),
+            middle=self._opening(1, _speed(centre_vyy, centre_vxy), x, y_half),
             leave=rotations[1],
         )
 
@@ -102,13 +96,32 @@ class Angles:
         lattice = self.sheet.lattice
         x, y = lattice.x(rows), lattice.y(columns)
         vxx, vxy, _ = self.sheet.velocity(x, y)
-        alpha = np.arctan2(self.valley * vxy, vxx) + _opening(vxx, vxy, self.dt / lattice.dx)
+        alpha = np.arctan2(self.valley * vxy, vxx) + self._opening(0, _speed(vxx, vxy), x, y)
         return Basis(
             weight=self.sheet.amplitude_weight(x, y),
             half_alpha=alpha / 2,
             owed_by_f=self._owed_by_f(rows, columns),
             owed_by_r=self._owed_by_r(rows, columns),
         )
+
+    def _opening(self, axis: int, speed: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """±arccos |w|: half the angle between the two unit velocities whose mean is w.
+
+        Either sign gives the same mean. If |w| is 1 wherever the surface is level, arccos |w|
+        follows the modulus of the slope. Its cusps would scatter into the lattice's shortest waves
+        and split the levels, so there it takes the slope's sign, which makes it smooth.
+        """
+        sheet = self.sheet
+        cell = (sheet.lattice.dx, sheet.lattice.dy)[axis]
+        length = speed * (self.dt / cell)
+        opening = np.arccos(np.where(length > 1 - _ROUND_OFF, 1.0, length))
+        is_strained = sheet.ux is not None or sheet.uy is not None
+        if self.dt / cell <= 1 - _ROUND_OFF or is_strained or is_zero(opening):
+            return opening
+        dx, dy = (cell / 32, 0) if axis == 0 else (0, cell / 32)
+        ahead = evaluate(sheet.height, x + dx, y + dy, "surface.height")
+        behind = evaluate(sheet.height, x - dx, y - dy, "surface.height")
+        return np.where(ahead < behind, -opening, opening)
 
     def _along_x(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, ...]:
         """∫𝒜·dl over each half of the links from `rows`, and −U Δt/2 between the halves."""

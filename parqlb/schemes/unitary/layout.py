@@ -10,7 +10,10 @@ from parqlb.parallel.halos import deepest_halo
 
 LINE = 8  # doubles in a cache line
 _MOST_STEPS = 16
-_WINDOW_BYTES = 400_000  # what a pass keeps in cache; a core has 512 kB or more of L2
+# What a pass keeps in cache: one core's share of L3. Tiles that fit L2 are so narrow that starting
+# each row costs more than L2 saves.
+_WINDOW_BYTES = 2_000_000
+_WIDEST_TILE = 2048
 
 
 def choose_depth(block: Block) -> int:
@@ -22,10 +25,11 @@ def choose_depth(block: Block) -> int:
     return min(depth, deepest_halo(block) or depth)
 
 
-def choose_tile(depth: int, table_bytes_per_site: int) -> int:
-    """Columns per tile, such that the rows in flight and their tables stay in cache."""
-    bytes_per_column = (depth + 1) * (32 + table_bytes_per_site)
-    return max(256, min(1024, _WINDOW_BYTES // bytes_per_column // 128 * 128))
+def choose_tile(columns: int, depth: int, table_bytes_per_site: int) -> int:
+    """Columns per tile: equal tiles whose rows in flight stay in cache with their tables."""
+    fitting = min(_WIDEST_TILE, _WINDOW_BYTES // ((depth + 1) * (32 + table_bytes_per_site)))
+    tiles = max(1, round(columns / fitting))
+    return math.ceil((columns + 2 * depth) / tiles / LINE) * LINE
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:

@@ -18,7 +18,7 @@ class UnitaryStepper(Stepper):
     is_unitary = True
     crossing_rate = staticmethod(angles.crossing_rate)
 
-    def __init__(self, task: Task, tile: int | None = None) -> None:
+    def __init__(self, task: Task) -> None:
         self.task = task
         block = task.block
         self._angles = angles.Angles(task.sheet, task.valley, task.dt)
@@ -27,7 +27,7 @@ class UnitaryStepper(Stepper):
         self._halos = Halos(block, depth)
         with block.world.together():
             shapes = tables.probe_shapes(self._angles, block.rows.start, block.columns.start)
-            self.tile = tile or layout.choose_tile(depth, tables.bytes_per_site(shapes))
+            self.tile = layout.choose_tile(len(block.columns), depth, tables.bytes_per_site(shapes))
             self._tables = tables.build_tables(self._angles, shapes, place)
             self._padded = layout.aligned_zeros((place.height, 4, place.width))
             self.state = self._padded[place.own_rows, :, place.own_columns]
