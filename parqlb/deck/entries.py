@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from parqlb.deck.schema import LIST_KEYS, NAMES_IN, PATH_KEYS, SECTIONS
+from parqlb.deck.schema import LIST_KEYS, NAMES_IN, PATH_KEYS, SECTIONS, keys_named
 from parqlb.deck.suggestions import excerpt, nearest, suggest
 from parqlb.deck.tokens import NAME, plain
 from parqlb.errors import InputError
@@ -82,7 +82,7 @@ def read_overrides(overrides: Iterable[str]) -> dict[str, Entry]:
             raise InputError(message, location=COMMAND_LINE)
         section, dot, name = target.partition(".")
         if not dot:
-            homes = _homes(_spelling(target)) or [f"parameters.{_spelling(target)}"]
+            homes = keys_named(_spelling(target)) or [f"parameters.{_spelling(target)}"]
             message = f"needs its section; did you mean {' or '.join(homes)}?"
             raise InputError(message, target, COMMAND_LINE)
         key = _known_key(_known_section(section, COMMAND_LINE), name, COMMAND_LINE)
@@ -152,7 +152,7 @@ def _check_title(assignment: re.Match[str] | None, location: str) -> None:
     """Prose above the first section is a title, but a setting there must not get lost."""
     if assignment is None:
         return
-    name, homes = _spelling(assignment[1]), _homes(_spelling(assignment[1]))
+    name, homes = _spelling(assignment[1]), keys_named(_spelling(assignment[1]))
     if homes or (assignment[2] == "=" and name != "title" and " " not in assignment[1]):
         section = homes[0].partition(".")[0] if homes else "parameters"
         message = f"stands before any section; put a line such as [{section}] above it"
@@ -161,10 +161,6 @@ def _check_title(assignment: re.Match[str] | None, location: str) -> None:
 
 def _spelling(name: str) -> str:
     return re.sub(r"[\s-]+", "_", plain(name).strip().strip("\"'").lower())
-
-
-def _homes(name: str) -> list[str]:
-    return [f"{section}.{name}" for section, names in NAMES_IN.items() if name in names]
 
 
 def _known_section(typed: str, location: str) -> str:
@@ -187,9 +183,9 @@ def _known_key(section: str, typed: str, location: str) -> str:
 
 
 def _key_advice(section: str, name: str) -> str:
-    if homes := _homes(name):
+    if homes := keys_named(name):
         return f"did you mean {' or '.join(homes)}?"
     elsewhere = nearest(name, (known for names in NAMES_IN.values() for known in names))
     if elsewhere and not nearest(name, NAMES_IN[section]):
-        return f"did you mean {_homes(elsewhere)[0]}?"
+        return f"did you mean {keys_named(elsewhere)[0]}?"
     return suggest(name, NAMES_IN[section])

@@ -102,8 +102,18 @@ class _Parser:
             return constant(number_value(self.take().text))
         if self.next.kind == "name":
             name = self.take().text
-            return self.call(name, depth + 1) if self.accept("(") else self.lookup(name)
+            return self.call(name, depth + 1) if self.accept("(") else self.meaning(name)
         raise self.missing_operand()
+
+    def meaning(self, name: str) -> Formula:
+        try:
+            return self.lookup(name)
+        except InputError:
+            if (operator := self.tokens[self.position - 2].text) not in ("%", "//"):
+                raise
+        raise InputError(
+            f"unknown name {name}; {operator} is an operator here, and a comment starts with ; or #"
+        )
 
     def call(self, name: str, depth: int) -> Formula:
         function = FUNCTIONS.get(FUNCTION_ALIASES.get(name, name))

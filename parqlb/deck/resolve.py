@@ -1,6 +1,7 @@
 """From a deck's entries and overrides to one consistent set of entries and its settings."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ from pydantic import ValidationError
 
 from parqlb.deck import rules, values
 from parqlb.deck.entries import Entry
-from parqlb.deck.schema import KEYS, NAMES_IN, PATH_KEYS, READERS, Settings
+from parqlb.deck.schema import KEYS, NAMES_IN, PATH_KEYS, READERS, Settings, keys_named
 from parqlb.deck.scope import Scope, blaming
 from parqlb.deck.suggestions import suggest
 from parqlb.errors import InputError
@@ -42,8 +43,28 @@ def resolve(own: Mapping[str, Entry], overrides: Mapping[str, Entry], directory:
         changed.add(idle)
         settings = _validated(entries, scope)
     _check_parameter_overrides(overrides, own, entries, scope)
+    resolved = Resolved(entries, scope, settings)
+    for key, meant in misplaced_keys(resolved).items():
+        # An override may have replaced the value that used it.
+        mention = re.compile(rf"\b{key.partition('.')[2]}\b", re.IGNORECASE)
+        if not any(mention.search(entry.value) for entry in own.values()):
+            raise entries[key].error(f"no value uses this parameter; did you mean {meant}?")
     rules.check_complete(settings)
-    return Resolved(entries, scope, settings)
+    return resolved
+
+
+def misplaced_keys(resolved: Resolved) -> dict[str, str]:
+    """Unused parameters that have the name of a key which the deck leaves out, and that key."""
+    entries, scope, settings = resolved
+    used = scope.uses(filter(has_formulas, entries))
+    return {
+        f"parameters.{name}": key
+        for name in scope.parameters
+        for key in keys_named(name)
+        if f"parameters.{name}" not in used
+        and key not in entries
+        and not rules.broken_rule(key, settings)
+    }
 
 
 def has_formulas(key: str) -> bool:

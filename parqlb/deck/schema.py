@@ -223,3 +223,7 @@ READERS: dict[str, Reader] = {
 PATH_KEYS = {key for key, reader in READERS.items() if reader.label == "path"}
 LIST_KEYS = {key for key, reader in READERS.items() if reader.label in ("numbers", "points")}
 LIST_KEYS.add("output.observables")
+
+
+def keys_named(name: str) -> list[str]:
+    return [f"{section}.{name}" for section, names in NAMES_IN.items() if name in names]

@@ -5,7 +5,7 @@ from typing import Any
 from parqlb.deck.entries import written
 from parqlb.deck.formula import Formula, number_text
 from parqlb.deck.objects import build_lattice
-from parqlb.deck.resolve import Resolved
+from parqlb.deck.resolve import Resolved, misplaced_keys
 from parqlb.deck.rules import values_in_effect
 from parqlb.deck.schema import SECTIONS
 from parqlb.physics.heightmap import HeightMap
@@ -32,7 +32,8 @@ def resolved_text(resolved: Resolved) -> str:
     entries, scope, settings = resolved
     values = {f"parameters.{name}": formula for name, formula in scope.parameters.items()}
     values |= values_in_effect(settings, entries)
-    values.pop("output.directory", None)
+    for key in ("output.directory", *misplaced_keys(resolved)):
+        values.pop(key, None)
     lines: dict[str, list[str]] = {section: [] for section in SECTIONS}
     for key, value in values.items():
         section, name = key.split(".")

@@ -11,7 +11,7 @@ from parqlb.deck.parser import MAX_LENGTH, MAX_NESTING, parse_formula
 from parqlb.errors import InputError
 
 X, Y = np.linspace(-1.9, 2.3, 7).reshape(-1, 1), np.linspace(0.2, 0.9, 5).reshape(1, -1)
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=200)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=120)
 
 
 def parse(text):

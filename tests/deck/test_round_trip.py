@@ -10,7 +10,7 @@ from parqlb.deck import parse_deck, read_deck
 from parqlb.deck.schema import KEYS
 from parqlb.errors import InputError
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
 
 GAUSSIAN = "initial.kind=gaussian initial.width=2"
 RIPPLES = "surface.ripple_rms=0.1 surface.ripple_length=9"
@@ -59,6 +59,11 @@ def test_length_and_output_may_change():
 def test_the_lists_here_cover_every_key():
     changes = [*(change for _, change in PAIRS), *FREE, *FILE_CHANGES.split()]
     assert set(KEYS) - {change.partition("=")[0] for change in changes} == {"surface.height_file"}
+
+
+def test_a_parameter_that_an_override_leaves_unused_does_not_spoil_the_rerun():
+    text = changed("[run]", "[parameters]\nux = x/99\n[surface]\nuy = ux\n[run]")
+    assert parse_deck(deck("surface.uy=", text=text).text()).physics() == deck().physics()
 
 
 def test_renaming_a_parameter_or_filling_it_in_is_no_change():

@@ -35,6 +35,8 @@ FORMULAS = "psi1 = exp(-x**2 / 8)\npsi4 = 1j * exp(-x**2 / 8)"
         ("a0 = 0.5", "a0 = 2*a0", "2: parameters.a0", "a0 needs a0"),
         ("lx = 200", "lx = ly", "7: lattice.lx", "lx needs ly needs lx"),
         ("k0 = 2", "Lx = 2", "3: parameters.lx", "already has a meaning"),
+        ("[surface]\n", "[parameters]\n", "12: parameters.height", "did you mean surface.height?"),
+        ("ny = 8", "ny = 8 % sites", "6: lattice.ny", "a comment starts with"),
         ("k0 = 2", "2k = 2", "3: parameters.2k", "starts with a letter"),
         ("time = 10", "time = 10\nsteps = 4", "20: run.steps", "only without time"),
         ("graphene", "curved\nbeta = 2", "10: model.beta", "model.kind = graphene"),
