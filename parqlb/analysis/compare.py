@@ -18,7 +18,7 @@ def require_same_physics(first: Run, second: Run, may_differ: Callable[[str], bo
     pairs = {
         key: [deck.get(key, "not set") for deck in decks]
         for key in keys
-        if not key.startswith(("output.", "parameters.")) and not may_differ(key)
+        if not key.startswith("output.") and not may_differ(key)
     }
     for name in PHYSICAL_ATTRIBUTES:
         if name in first.attributes and name in second.attributes:

@@ -1,6 +1,8 @@
-"""How far the lattice moves a level: estimated for one run, and removed with two.
+"""How far the lattice moves a level: estimated for one run, and after extrapolation from two.
 
-The constants bound the errors against exact levels of rippled sheets with 0.86 ≤ ξ ≤ 1.
+Levels converge at second order in both schemes: the first-order error of the paper's scheme is a
+diffusion, which damps a level without moving it. The constants here bound the errors against the
+exact levels of rippled sheets with 0.86 ≤ ξ ≤ 1. Energies are measured from the ladder's centre.
 """
 
 from dataclasses import dataclass
@@ -9,46 +11,40 @@ import numpy as np
 
 from parqlb.analysis.run import Run
 
-# On a flat sheet a level falls by E (E τ)² / 48, with τ the time to cross a cell.
-FLAT_COEFFICIENT = 1 / 48
+ORDER = 2
 
 
 @dataclass(frozen=True)
 class Discretisation:
-    """`crossing` is the time over ħ in which a wave crosses a cell. Energies are from U."""
+    """On a flat sheet a level falls by `dispersion` E³τ², with ħτ the time to cross a cell."""
 
     crossing: float
-    order: int
+    dispersion: float
 
     @classmethod
     def of(cls, run: Run) -> "Discretisation":
         given = run.attributes
-        crossing = given.get("dt", 0.0) / given.get("hbar", 1.0)
-        if "dx" in given:
-            cell = max(given["dx"], given.get("dy", 0.0))
-            crossing = max(crossing, cell / given.get("energy_scale", np.inf))
-        return cls(crossing, 1 if given.get("scheme") == "paper" else 2)
+        step = given.get("dt", 0.0) / given.get("hbar", 1.0)
+        cell = max(given.get("dx", 0.0), given.get("dy", 0.0))
+        crossing = max(step, cell / given.get("energy_scale", np.inf))
+        is_paper = given.get("scheme") == "paper"
+        courant = step / crossing if crossing else 1.0
+        return cls(crossing, (2.5 if is_paper else 3 - 2 * courant**2) / 48)
 
-    def estimate(self, energy: float, first_level: float, deformation: float) -> float:
+    def estimate(self, energy: float, slope: float, gap: float, deformation: float) -> float:
         """The error of one run. `deformation` measures how uneven the sheet is, as |1 − ξ|."""
-        phase = max(energy, first_level) * self.crossing
-        relative = (2 * FLAT_COEFFICIENT + 1.5 * deformation) * phase**2
-        if self.order == 1:
-            relative += 0.2 * deformation * phase
-        return max(energy, 1e-3 * first_level) * relative
+        kinetic = (2 * self.dispersion + 1.5 * deformation) * max(energy, slope) ** 2
+        return (max(energy, 1e-3 * slope) * kinetic + gap * slope**2 / 4) * self.crossing**2
 
-    def remainder(self, energy: float, first_level: float, shift: float, ratio: float) -> float:
+    def remainder(self, energy: float, slope: float, shift: float, ratio: float) -> float:
         """The error left after extrapolating from this lattice and one `ratio` times finer.
 
         `shift` is this lattice's own error, as the two runs measure it.
         """
-        if self.order == 1:
-            # A second-order part, which may be all of it, is over-corrected by this much.
-            return 1.5 * max(abs(shift), self.estimate(energy, first_level, 0)) / ratio
-        scale = max(energy, first_level)
-        flat = FLAT_COEFFICIENT * scale**3 * self.crossing**2
-        fourth_order = 8 * max(abs(shift), flat) ** 2 / scale
-        # Where the sheet is level the streaming angle, arccos |w|, has a kink: a third-order term.
-        uneven = abs(abs(shift) - flat) * (first_level / scale) ** 2
-        third_order = 8 * uneven * first_level * self.crossing
+        energy = max(energy, slope)
+        flat = self.dispersion * energy**3 * self.crossing**2
+        fourth_order = 8 * max(abs(shift), flat) ** 2 / energy
+        # Where a ripple is level the streaming angle, arccos |w|, has a kink.
+        uneven = abs(abs(shift) / flat - 1)
+        third_order = 0.1 * uneven**1.5 * energy * (slope * self.crossing) ** 3
         return (fourth_order + third_order) / ratio**2

@@ -8,7 +8,7 @@ import numpy as np
 
 from parqlb.analysis.compare import refinement_ratio
 from parqlb.analysis.ladder import Ladder, assign_rungs, fit_ladder
-from parqlb.analysis.lattice_error import Discretisation
+from parqlb.analysis.lattice_error import ORDER, Discretisation
 from parqlb.analysis.peaks import Peak, find_peaks
 from parqlb.analysis.run import Run, as_run
 from parqlb.analysis.signals import Signal, select_signal
@@ -124,7 +124,7 @@ def _measure(run: Run, signal: Signal, max_n: int, field: float | None) -> Level
         rungs[0] = [peak for peak in rungs[0] if peak.energy > ladder.offset] or rungs[0]
     levels = {n: _level(n, members, ladder) for n, members in rungs.items()}
     zero_level = levels.pop(0, None)
-    notes += _cautions(list(levels.values()), found)
+    notes += _cautions(list(levels.values()), found, run)
     return Levels(
         tuple(levels.values()), zero_level=zero_level, notes=tuple(notes), **asdict(ladder)
     )
@@ -158,7 +158,7 @@ def _level(n: int, peaks: list[Peak], ladder: Ladder) -> Level:
     return Level(n, energy, error + SMALLEST_ERROR * ladder.slope, weight, resolved)
 
 
-def _cautions(levels: list[Level], found: Spectrum) -> list[str]:
+def _cautions(levels: list[Level], found: Spectrum, run: Run) -> list[str]:
     notes = []
     if unresolved := [str(level.n) for level in levels if not level.resolved]:
         notes.append(
@@ -167,11 +167,15 @@ def _cautions(levels: list[Level], found: Spectrum) -> list[str]:
         )
     if len(levels) > 1 and all(level.n % 2 == 0 for level in levels):
         notes.append("only even n show: if a pseudo-field has doubled b, give the field to expect")
-    height = np.abs(found.amplitude)
-    if levels and height[0] > 0.1 * min(level.weight for level in levels):
+    can_sample_more = run.attributes.get("sample_every") != 2
+    if (
+        levels
+        and can_sample_more
+        and abs(found.amplitude[0]) > 0.1 * min(level.weight for level in levels)
+    ):
         notes.append(
             f"the spectrum reaches the sampling limit, ±{-found.energy[0]:.4g}, and what lies "
-            "beyond is folded back: lower output.sample_every or start with a smoother state"
+            "beyond is folded back: lower output.sample_every"
         )
     return notes
 
@@ -184,7 +188,7 @@ def _with_lattice_error(found: Levels, run: Run) -> Levels:
     deformation = max(deformation, run.attributes.get("mean_deformation", 0.0) / 2)
 
     def widen(level: Level) -> Level:
-        extra = lattice.estimate(abs(level.energy - found.offset), first, deformation)
+        extra = lattice.estimate(abs(level.energy - found.offset), first, found.gap, deformation)
         return replace(level, error=level.error + extra)
 
     zero_level = found.zero_level and widen(found.zero_level)
@@ -192,12 +196,12 @@ def _with_lattice_error(found: Levels, run: Run) -> Levels:
 
 
 def _extrapolate(coarse: Levels, fine: Levels, coarse_run: Run, ratio: float) -> Levels:
-    """Richardson: E = E_fine + (E_fine − E_coarse) / (ratio^order − 1)."""
+    """Richardson: E = E_fine + (E_fine − E_coarse) / (ratio² − 1)."""
     notes = tuple(dict.fromkeys(coarse.notes + fine.notes))
     if coarse.slope is None or fine.slope is None:
         return Levels(extrapolated=True, notes=notes)
     lattice, first = Discretisation.of(coarse_run), fine.slope
-    gain = 1 / (ratio**lattice.order - 1)
+    gain = 1 / (ratio**ORDER - 1)
 
     def combine(rough: Level, level: Level) -> Level:
         energy = level.energy + gain * (level.energy - rough.energy)
@@ -210,7 +214,10 @@ def _extrapolate(coarse: Levels, fine: Levels, coarse_run: Run, ratio: float) ->
     if unpaired := sorted(set(coarse.n) ^ set(fine.n)):
         notes += (f"left out, since only one run shows them: n = {', '.join(map(str, unpaired))}",)
     zero = coarse.zero_level and fine.zero_level and combine(coarse.zero_level, fine.zero_level)
-    return replace(fine, levels=levels, zero_level=zero, extrapolated=True, notes=notes)
+    offset = fine.offset + gain * (fine.offset - coarse.offset)
+    gap = abs(fine.gap + gain * (fine.gap - coarse.gap))
+    fine = replace(fine, offset=offset, gap=gap, extrapolated=True)
+    return replace(fine, levels=levels, zero_level=zero, notes=notes)
 
 
 def _with_slope(found: Levels, run: Run) -> Levels:

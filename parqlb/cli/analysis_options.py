@@ -21,7 +21,10 @@ def add_level_options(parser: argparse.ArgumentParser, probes: bool = True) -> N
         metavar="B",
         help="the effective field to expect, roughly, where a pseudo-field adds to b",
     )
-    add(
+
+
+def add_energy_range(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
         "--energy-range",
         type=float,
         nargs=2,

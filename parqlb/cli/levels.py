@@ -9,6 +9,7 @@ from parqlb.analysis.levels import Levels, landau_levels
 from parqlb.analysis.run import Run, open_run
 from parqlb.analysis.signals import select_signal
 from parqlb.cli.analysis_options import (
+    add_energy_range,
     add_level_options,
     energy_range,
     level_options,
@@ -57,6 +58,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--json", action="store_true", help="print only JSON")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="also draw the spectrum")
     add_level_options(parser)
+    add_energy_range(parser)
     return parser
 
 
@@ -95,5 +97,7 @@ def _table(found: Levels, runs: list[Run], source: str) -> str:
         else:
             lines.append(f"ξ = {found.xi:.6f} ± {found.xi_error:.1e}")
         if not found.extrapolated:
-            lines.append("Errors include an estimate of the lattice's; a second nx removes that.")
+            lines.append(
+                "Errors estimate the lattice's for a smooth sheet; a second nx measures it."
+            )
     return "\n".join([*lines, *(f"note: {note}" for note in found.notes)])

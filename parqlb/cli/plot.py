@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from parqlb.cli.analysis_options import add_level_options
+from parqlb.cli.analysis_options import add_energy_range, add_level_options
 from parqlb.cli.exits import FINISHED, command
 from parqlb.errors import InputError
 
@@ -77,6 +77,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--time", type=float, metavar="T", help="use the snapshot nearest to T (default: the last)")
     add("--broadening", type=float, metavar="E", help="of the density of states")
     add_level_options(parser)
+    add_energy_range(parser)
     return parser
 
 

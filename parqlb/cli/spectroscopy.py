@@ -12,7 +12,12 @@ import numpy as np
 from parqlb.analysis.dos import DensityOfStates, density_by_valley
 from parqlb.analysis.levels import Levels, landau_levels
 from parqlb.analysis.run import open_run
-from parqlb.cli.analysis_options import add_level_options, energy_range, level_options
+from parqlb.cli.analysis_options import (
+    add_energy_range,
+    add_level_options,
+    energy_range,
+    level_options,
+)
 from parqlb.cli.exits import FINISHED, command
 from parqlb.storage.atomic import write_bytes
 
@@ -66,6 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--csv", type=Path, metavar="FILE", help="write the curve")
     add("--plot", type=Path, metavar="FILE", help="draw the curve")
     add_level_options(parser, probes=False)
+    add_energy_range(parser)
     return parser
 
 

@@ -93,16 +93,15 @@ def test_a_probe_gives_the_levels():
 def lattice_run(nx, scheme="unitary", physics=None, **attributes):
     dx = 200 / nx
     exact = ladder(ALL)
-    shift = (exact * dx) ** 2 / 48 if scheme == "unitary" else np.abs(exact) * dx / 100
+    shift = (exact * dx) ** 2 / 48
     deck = {"lattice.nx": str(nx), "surface.height": "0", **(physics or {})}
     given = {"nx": nx, "ny": 1, "dx": dx, "dy": dx, "dt": dx, "physics": json.dumps(deck)}
     return run_of(exact * (1 - shift), scheme=scheme, **{**given, **attributes})
 
 
-@pytest.mark.parametrize("scheme", ["unitary", "paper"])
 @pytest.mark.parametrize("sizes", [(256, 512), (512, 256), (300, 420)])
-def test_extrapolation_uses_the_order_of_the_scheme_and_any_ratio(scheme, sizes):
-    found = landau_levels(*(lattice_run(nx, scheme) for nx in sizes))
+def test_extrapolation_takes_any_ratio_in_either_order(sizes):
+    found = landau_levels(*map(lattice_run, sizes))
     assert found.extrapolated
     assert found.energies == pytest.approx(SCALE * np.sqrt(ALL[1:11]), rel=2e-6)
 

@@ -19,7 +19,7 @@ EnergyRange = tuple[float, float]
 def spectrum_figure(
     signal: Signal, levels: Levels, units: AxisUnits, energy_range: EnergyRange | None = None
 ) -> Figure:
-    """The spectrum with each level's n; grey lines are those of a flat sheet in the same field."""
+    """The spectrum with each level's n; grey ticks are the levels of a flat sheet."""
     found = spectrum(signal)
     height = np.abs(found.amplitude)
     low, high = energy_range or _ladder_range(levels, holes=False) or _bulk(found.energy, height)
@@ -36,7 +36,9 @@ def spectrum_figure(
     if levels.slope and levels.xi:
         flat = Ladder(levels.offset, levels.gap, levels.slope / levels.xi)
         marks = [flat.energy(n) for n in range(1, levels.n.max() + 1)]
-        axes.vlines(marks, 0, 1.1 * top, GREY, ":", "flat sheet", linewidth=0.7, zorder=0)
+        axes.plot(marks, np.full(len(marks), 1.07 * top), "|", color=GREY, label="flat sheet")
+        for n, mark in enumerate(marks[:10], 1):
+            axes.text(mark, 1.03 * top, n, color=GREY, size=7, ha="center", va="top", clip_on=True)
         axes.set_title(f"ξ = {_with_error(levels.xi, levels.xi_error)}", loc="right", fontsize=10)
     axes.set(xlim=(low, high), ylim=(0, 1.25 * top or 1))
     axes.set(xlabel=f"energy $E$ ({units.energy})", ylabel="spectral weight")
