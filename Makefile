@@ -6,6 +6,9 @@ RANKS ?= 2
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
+# All ranks are on this machine, so they need not listen on its network.
+export UCX_NET_DEVICES ?= lo
+
 .PHONY: demo test test-slow lint clean
 
 demo: .venv/has-mpich

@@ -9,6 +9,7 @@ trap 'rm -rf "$scratch"' EXIT
 trap 'exit 1' INT TERM
 
 export OPENBLAS_NUM_THREADS=1
+export UCX_NET_DEVICES=lo
 export MPIR_CVAR_ENABLE_HEAVY_YIELD=1 # there are more ranks than cores
 
 step() { printf '\n== %s (%s, after %d s)\n' "$1" "${0##*/}" "$SECONDS"; }
@@ -41,17 +42,26 @@ need_packages() {
     )
 }
 
-# Start the calling script again in a network namespace that has only a loopback device: srun and
-# MPI listen on every interface they find. Where that is not allowed, go on as we are.
-restart_on_loopback() {
-    if [[ -n ${PARQLB_CI_ISOLATED:-} ]]; then
-        ip link set lo up
-    elif unshare --net true 2>/dev/null; then
-        rm -rf "$scratch"
-        PARQLB_CI_ISOLATED=1 exec unshare --net bash ".ci/${0##*/}"
+# Run a command in a network namespace that has only a loopback device, since mpirun and srun
+# listen on every interface they find. Where that is not allowed, only our own settings hold.
+on_loopback() {
+    # getaddrinfo gives SLURM no IPv4 address at all while 127.0.0.1 is the only one configured.
+    local enter='ip link set lo up && ip address add 127.0.0.2/8 dev lo && hostname localhost'
+    if unshare --net --uts sh -c "$enter" 2>/dev/null; then
+        unshare --net --uts sh -c "$enter"' && exec "$@"' sh "$@"
     else
-        echo "no network namespace to be had: relying on the loopback settings alone"
+        echo "cannot make a network namespace: running without one"
+        "$@"
     fi
 }
+
+# Run the rest of the calling script on loopback. `is_restarted` tells the second pass.
+restart_on_loopback() {
+    is_restarted && return
+    PARQLB_CI_RESTARTED=1 on_loopback bash ".ci/${0##*/}"
+    exit
+}
+
+is_restarted() { [[ -n ${PARQLB_CI_RESTARTED:-} ]]; }
 
 same_run() { "$checkout/.venv/bin/python" "$checkout/.ci/same_run.py" "$@"; }

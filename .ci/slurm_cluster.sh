@@ -49,7 +49,7 @@ CONF
     daemons+=($!)
     slurmd -D -N "$host" &>"$home/slurmd.log" &
     daemons+=($!)
-    await "an idle node" 120 node_is_idle
+    await "an idle node" 60 node_is_idle
 }
 
 stop_cluster() {
