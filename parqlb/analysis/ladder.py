@@ -8,6 +8,7 @@ from parqlb.analysis.peaks import Peak
 
 RUNG_TOLERANCE = 0.3  # how far a peak's n may be from an integer
 FITTED_RUNGS = 11
+INNER_PEAKS = 40
 WORST_MISFIT = 0.3  # peaks at random energies have a misfit of 0.6
 
 
@@ -40,11 +41,14 @@ def fit_ladder(
     energy, error, weight = np.array([(p.energy, p.error, p.weight) for p in peaks]).T
     for offset in dict.fromkeys([_mirror_centre(energy, error, line_width), 0.0]):
         shifted = energy - offset
+        # A point or a random state puts most of its weight far above the levels that matter.
+        reach = max(np.sort(np.abs(shifted))[:INNER_PEAKS][-1], abs(mass) + 4 * expected_slope)
+        relative = weight / weight[np.abs(shifted) <= reach].max()
         fits = []
-        for gap, surprise in _gap_candidates(shifted, weight, line_width, abs(mass)):
+        for gap, surprise in _gap_candidates(shifted, relative, line_width, abs(mass)):
             above = shifted - gap > 2 * line_width
             squares = shifted[above] ** 2 - gap**2
-            cost, slope = _best_slope(squares, weight[above], line_width, expected_slope)
+            cost, slope = _best_slope(squares, relative[above], line_width, expected_slope)
             fits.append((cost + surprise, gap, slope))
         cost, gap, slope = min(fits)
         if np.isfinite(cost):
@@ -90,7 +94,7 @@ def _gap_candidates(
     shifted: np.ndarray, weight: np.ndarray, line_width: float, mass: float
 ) -> list[tuple[float, float]]:
     """Each possible |M| with a cost. A scalar potential changes M, so the peaks have a say."""
-    distance = np.where(weight > 0.01 * weight.max(), np.abs(shifted), np.inf)
+    distance = np.where(weight > 0.01, np.abs(shifted), np.inf)
     innermost = shifted[distance.argmin()]
     if abs(abs(innermost) - mass) < 0.1 * line_width:
         return [(mass, 0.0)]
@@ -107,7 +111,7 @@ def _best_slope(
     """The cost and slope of the best `squares` ≈ slope² n; the cost is infinite if none fits."""
     if not squares.size:
         return np.inf, 0.0
-    lowest = squares[np.argmax(weight > 0.02 * weight.max())]
+    lowest = squares[np.argmax(weight > 0.02 * min(weight.max(), 1))]
     least, most = (expected**2 / 10, 10 * expected**2) if expected else (lowest / 2.5, 30 * lowest)
     least = max(least, 4 * line_width * np.sqrt(lowest))  # closer rungs cannot be told apart
     unit = np.exp(np.arange(np.log(least), np.log(max(most, least)), 0.002))[:, None]

@@ -64,6 +64,14 @@ def test_weak_strays_between_the_levels_are_ignored():
 
 
 @pytest.mark.parametrize("b", [0.0, 0.01])
+def test_levels_are_found_under_a_far_stronger_band_edge(b):
+    """So it is for a point state on a fine lattice."""
+    energies = np.append(ladder(np.arange(40)), [-2.5, 2.5])
+    found = landau_levels(run_of(energies, np.where(np.abs(energies) > 2, 500, 1), b=b))
+    assert found.energies == pytest.approx(SCALE * np.sqrt(ALL[1:11]), abs=1e-5)
+
+
+@pytest.mark.parametrize("b", [0.0, 0.01])
 def test_noise_and_other_spectra_yield_no_levels(b):
     box = 2 * np.pi / 200 * np.arange(-12, 13)
     runs = [run_of(box, b=0.0), *(run_of([], noise=1.0, seed=seed, b=b) for seed in range(5))]

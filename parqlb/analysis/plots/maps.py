@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from parqlb.analysis.plots.style import RED, AxisUnits, add_colour_bar, new_figure
+from parqlb.analysis.plots.style import RED, AxisUnits, add_colour_bar, add_legend_above, new_figure
 
 MAP_POINTS = 512
 CURVE_POINTS = 4096
@@ -69,9 +69,9 @@ def map_figure(
         for name, values in arrays.items():
             axes.plot(grid.x, values[:, 0], linewidth=1.2, label=name)
         axes.set(xlabel=f"$x$ ({units.length})", ylabel=label, xlim=grid.extent[:2])
-        axes.set_title(title, fontsize=10)
+        axes.set_title(title, fontsize=10, loc="left")
         if any(arrays):
-            axes.legend(frameon=False, fontsize=9)
+            add_legend_above(axes)
         return figure
 
     reach = max(np.abs(values).max() for values in arrays.values()) or 1.0

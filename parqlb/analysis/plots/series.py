@@ -5,7 +5,7 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from parqlb.analysis.plots.style import VALLEY_NAMES, AxisUnits, new_figure
+from parqlb.analysis.plots.style import VALLEY_NAMES, AxisUnits, add_legend_above, new_figure
 from parqlb.analysis.run import Run
 from parqlb.analysis.signals import SUBLATTICE_COMPONENTS
 
@@ -26,12 +26,14 @@ def series_figure(run: Run) -> Figure:
     for axes, (label, curves) in zip(all_axes, panels.items(), strict=False):
         for name, values in curves.items():
             axes.plot(run.series["time"], values, linewidth=0.9, label=name)
+        low, high = axes.get_ylim()
+        if high - low < 1e-9 * abs(high):  # a conserved quantity, whose round-off is of no interest
+            axes.set_ylim(high - 0.1 * abs(high), high + 0.1 * abs(high))
         axes.set_ylabel(label)
         axes.margins(x=0)
-        axes.ticklabel_format(axis="y", scilimits=(-3, 4))
+        axes.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
         if len(curves) > 1:
-            place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-            axes.legend(frameon=False, fontsize=8, ncols=4, **place)
+            add_legend_above(axes)
     for axes in all_axes[len(panels) - columns : len(panels)]:
         axes.set_xlabel(f"time $t$ ({units.time})")
     for spare in all_axes[len(panels) :]:

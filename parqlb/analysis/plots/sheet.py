@@ -17,7 +17,7 @@ def height_figure(sheet: Sheet) -> Figure:
 
 
 def velocity_figure(sheet: Sheet) -> Figure:
-    """The diagonal of the velocity tensor, or its two principal values where it has more."""
+    """The diagonal of the velocity tensor and, unless that is all, its least principal value."""
     grid, units = _grid(sheet), AxisUnits.named(sheet.units.name)
     vxx, vxy, vyy = sheet.velocity(grid.x[:, None], grid.y[None, :])
     panels = {"$v_{xx}$": vxx, "$v_{yy}$": vyy}

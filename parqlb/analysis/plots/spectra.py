@@ -36,11 +36,11 @@ def spectrum_figure(
     if levels.slope and levels.xi:
         flat = Ladder(levels.offset, levels.gap, levels.slope / levels.xi)
         marks = [flat.energy(n) for n in range(1, levels.n.max() + 1)]
-        axes.plot(marks, np.full(len(marks), 1.07 * top), "|", color=GREY, label="flat sheet")
+        axes.plot(marks, np.full(len(marks), 1.17 * top), "|", color=GREY, label="flat sheet")
         for n, mark in enumerate(marks[:10], 1):
-            axes.text(mark, 1.03 * top, n, color=GREY, size=7, ha="center", va="top", clip_on=True)
+            axes.text(mark, 1.13 * top, n, color=GREY, size=7, ha="center", va="top", clip_on=True)
         axes.set_title(f"ξ = {_with_error(levels.xi, levels.xi_error)}", loc="right", fontsize=10)
-    axes.set(xlim=(low, high), ylim=(0, 1.25 * top or 1))
+    axes.set(xlim=(low, high), ylim=(0, 1.35 * top or 1))
     axes.set(xlabel=f"energy $E$ ({units.energy})", ylabel="spectral weight")
     axes.legend(frameon=False, loc="upper right", ncols=2, fontsize=9)
     return figure
@@ -132,6 +132,8 @@ def _bulk(energy: np.ndarray, height: np.ndarray) -> EnergyRange:
 
 
 def _label_levels(axes: Any, levels: Levels, energy: np.ndarray, height: np.ndarray) -> None:
+    if not all(level.resolved for level in levels.levels):
+        axes.set_title("* unresolved", loc="left", fontsize=9, color=RED)
     crowded = len(levels.levels) > 15
     for level in filter(None, (levels.zero_level, *levels.levels)):
         if crowded and level.n > 5 and level.n % 5:

@@ -69,16 +69,17 @@ def surface_figure(
         y = np.ptp(grid.x) * np.array([-0.2, 0.2])
         density, height = density.repeat(2, axis=1), height.repeat(2, axis=1)
 
-    scale = ScalarMappable(Normalize(0, density.max() or 1), colormaps["viridis"])
+    scale = ScalarMappable(Normalize(0, density.max() or 1), colormaps["YlOrRd"])
     figure, (axes,) = new_figure(size=(6.4, 4.2), subplot_kw={"projection": "3d"})
     axes.plot_surface(
         *np.meshgrid(grid.x, y, indexing="ij"),
         height,
         facecolors=scale.to_rgba(density),
-        lightsource=LightSource(225, 60),
+        lightsource=LightSource(250, 65),
         rstride=1,
         cstride=1,
-        linewidth=0.2,
+        linewidth=0,
+        antialiased=False,
         rasterized=True,
     )
     axes.set_box_aspect((1, float(np.clip(np.ptp(y) / np.ptp(grid.x), 0.3, 2)), 0.15), zoom=0.95)
@@ -86,9 +87,10 @@ def surface_figure(
     axes.locator_params(nbins=4)
     axes.locator_params("z", nbins=2)
     axes.grid(False)
+    axes.xaxis.labelpad, axes.zaxis.labelpad = 12, 0
     axes.set(**{f"{axis}label": f"${name}$ ({units.length})" for axis, name in ("xx", "yy", "zh")})
     axes.set_title(_time(state, units), fontsize=10, y=0.92)
-    add_colour_bar(figure, scale, axes, _density_label(units), shrink=0.6, pad=0.06)
+    add_colour_bar(figure, scale, axes, _density_label(units), shrink=0.6, pad=0.12)
     return figure
 
 
@@ -148,7 +150,7 @@ def write_animation(
             axes.lines[0].set_ydata(density[:, 0])
         else:
             axes.images[0].set_data(density.T)
-        axes.title.set_text(_time(state, units))
+        axes.set_title(_time(state, units), fontsize=10, loc="left" if grid.is_line else "center")
         canvas.draw()
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
     movie = io.BytesIO()

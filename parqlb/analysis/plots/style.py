@@ -22,19 +22,19 @@ DOTS_PER_INCH = 150
 
 @dataclass(frozen=True)
 class AxisUnits:
-    """The units as they are printed on axes. ℓ is the length unit of a deck in natural units."""
+    """The units as they are printed on axes. l_0 is the length unit of a deck in natural units."""
 
-    length: str = "ℓ"
-    time: str = "ℓ/$v_F$"
-    energy: str = "$ħv_F$/ℓ"
-    field: str = "$ħ/e$ℓ²"
-    energy_density: str = "$ħv_F$/ℓ³"
-    current_density: str = "$v_F$/ℓ²"
+    length: str = "$l_0$"
+    time: str = "$l_0$/$v_F$"
+    energy: str = "$ħv_F$/$l_0$"
+    field: str = "$ħ/e$$l_0^2$"
+    energy_density: str = "$ħv_F$/$l_0^3$"
+    current_density: str = "$v_F$/$l_0^2$"
 
     @classmethod
     def named(cls, units: str) -> "AxisUnits":
         if units == "physical":
-            return cls("nm", "fs", "meV", "T", "meV/nm²", "1/(nm fs)")
+            return cls("nm", "fs", "meV", "T", "meV/nm²", "nm⁻¹ fs⁻¹")
         return cls()
 
     @classmethod
@@ -51,6 +51,11 @@ def new_figure(
     for panel in axes:
         panel.set_prop_cycle(color=COLOURS)
     return figure, axes
+
+
+def add_legend_above(axes: Any) -> None:
+    place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+    axes.legend(frameon=False, fontsize=9, ncols=4, **place)
 
 
 def add_colour_bar(figure: Figure, scale: Any, axes: Any, label: str, **options: Any) -> None:
