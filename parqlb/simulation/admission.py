@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from parqlb.errors import InputError
@@ -11,7 +12,13 @@ from parqlb.simulation.plan import RunPlan
 from parqlb.storage.atomic import free_space
 from parqlb.storage.checkpoint import DamagedCheckpointError, read_header
 from parqlb.storage.directory import CHECKPOINTS_KEPT, RunDirectory
-from parqlb.storage.hdf5 import NewerFormatError, open_file, read_attributes
+from parqlb.storage.hdf5 import (
+    DAMAGE,
+    ForeignFileError,
+    NewerFormatError,
+    open_file,
+    read_attributes,
+)
 from parqlb.storage.writers import requested_method
 
 # Compared on top of the plan's `physics`, which a script may well leave empty.
@@ -28,6 +35,8 @@ def check_directory(plan: RunPlan, resume: bool, overwrite: bool) -> None:
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         problem = "is not writable" if nearest.is_dir() else "is not a directory"
         raise InputError(f"cannot write in {plan.directory}: {nearest} {problem}")
+    for path in (directory.series, directory.final, directory.maps):
+        _refuse_foreign(path)
     if overwrite or not directory.results():
         return
     if not resume:
@@ -94,6 +103,15 @@ def format_bytes(count: float) -> str:
     return f"{count:.3g} PB"
 
 
+def _refuse_foreign(path: Path) -> None:
+    try:
+        open_file(path).close()
+    except ForeignFileError as error:
+        raise InputError(f"{error}. Move it away, or choose another directory with -o") from None
+    except DAMAGE:
+        return  # absent, or ours and damaged
+
+
 def _earlier_attributes(directory: RunDirectory) -> dict[str, Any]:
     for path in reversed(directory.checkpoints().values()):
         try:
@@ -106,7 +124,7 @@ def _earlier_attributes(directory: RunDirectory) -> dict[str, Any]:
                 return read_attributes(file)
         except NewerFormatError:
             raise
-        except (InputError, OSError, RuntimeError, KeyError):
+        except DAMAGE:
             continue
     raise InputError(
         f"cannot resume: no file of the run in {directory.path} can be read. "

@@ -15,7 +15,7 @@ from parqlb.simulation.admission import check_same_physics
 from parqlb.simulation.plan import RunPlan
 from parqlb.storage import checkpoint
 from parqlb.storage.directory import RunDirectory
-from parqlb.storage.hdf5 import NewerFormatError
+from parqlb.storage.hdf5 import DAMAGE, NewerFormatError
 from parqlb.storage.series import read_series, write_series
 from parqlb.storage.snapshot import write_maps, write_snapshot
 from parqlb.storage.xdmf import write_xdmf
@@ -56,6 +56,8 @@ class Output:
                     f"cannot resume: {'; '.join(damaged.values())}. To start again from step 0, "
                     "remove the checkpoints or use --overwrite"
                 )
+            if world.on_root(self._directory.results) and self.finished_series() is None:
+                notify(f"{self._plan.directory} has no checkpoint: starting again from step 0")
         for path, complaint in damaged.items():
             notify(f"{complaint}. Using the checkpoint of step {self._simulation.step}")
             self._on_root(partial(self._directory.set_aside, path))
@@ -68,7 +70,7 @@ class Output:
                 series, attributes = read_series(self._directory.series)
             except NewerFormatError:
                 raise
-            except (InputError, OSError, RuntimeError, KeyError):
+            except DAMAGE:
                 return None
             check_same_physics(self._plan, self._fixed, attributes)
             if not attributes["finished"]:
@@ -86,8 +88,7 @@ class Output:
             directory = self._directory
             for path in (directory.final, directory.final_xdmf, directory.maps):
                 path.unlink(missing_ok=True)
-            if self._plan.deck_text:
-                directory.write_deck(self._plan.deck_text)
+            directory.write_deck(self._plan.deck_text)
 
         self.write_series()
         self._on_root(tidy)

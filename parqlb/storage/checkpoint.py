@@ -11,11 +11,11 @@ from typing import Any, Protocol
 import h5py
 import numpy as np
 
-from parqlb.errors import InputError, RunError
+from parqlb.errors import RunError
 from parqlb.parallel.decomposition import Block
 from parqlb.storage.atomic import reason
 from parqlb.storage.checksum import combine, partial_checksum
-from parqlb.storage.hdf5 import NewerFormatError, open_file, read_attributes, stamped
+from parqlb.storage.hdf5 import DAMAGE, NewerFormatError, open_file, read_attributes, stamped
 from parqlb.storage.shared_file import SharedFile
 
 
@@ -120,7 +120,7 @@ def _reading(path: Path) -> Iterator[h5py.File]:
             yield file
     except (DamagedCheckpointError, NewerFormatError):
         raise
-    except (InputError, OSError, RuntimeError, KeyError, ValueError, TypeError) as error:
+    except DAMAGE as error:
         cause = error.__cause__ if isinstance(error.__cause__, OSError) else error
         if isinstance(cause, PermissionError):
             raise  # the file may be perfectly good

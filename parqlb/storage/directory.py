@@ -54,14 +54,18 @@ class RunDirectory:
             and (name in (*_RESULTS, *_DECKS) or _NUMBERED.fullmatch(name))
         ]
 
-    def write_deck(self, text: str) -> Path:
-        """Write deck.ini, or deck.resolved.ini if the user keeps a deck.ini of their own here."""
+    def write_deck(self, text: str) -> None:
+        """Write deck.ini, or deck.resolved.ini if the user keeps a deck.ini of their own here.
+
+        A run without a deck has the empty text, and removes the deck of the run before.
+        """
         path = self.path / _DECKS[0]
         if path.exists() and not path.read_bytes().startswith(DECK_HEADING.encode()):
             path = self.path / _DECKS[1]
-        content = DECK_HEADING + text.removeprefix(DECK_HEADING)
-        atomic.write_bytes(path, content.encode(errors="backslashreplace"))
-        return path
+        if text:
+            atomic.write_bytes(path, (DECK_HEADING + text).encode(errors="backslashreplace"))
+        else:
+            path.unlink(missing_ok=True)
 
     def prune_checkpoints(self) -> None:
         for path in list(self.checkpoints().values())[:-CHECKPOINTS_KEPT]:

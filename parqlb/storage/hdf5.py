@@ -16,10 +16,16 @@ from parqlb.version import __version__
 FORMAT_VERSION = 1
 # The layout of HDF5 1.8: every reader knows it, and its metadata carry checksums.
 LIBRARY_VERSIONS = ("v108", "v108")
+# What reading a damaged file raises, depending on where the damage is.
+DAMAGE = (InputError, OSError, RuntimeError, KeyError, ValueError, TypeError)
 
 
 class NewerFormatError(InputError):
     """A file that is whole, but that only a later parqlb can read."""
+
+
+class ForeignFileError(InputError):
+    """A sound HDF5 file that parqlb did not write."""
 
 
 def open_file(path: str | Path) -> h5py.File:
@@ -39,7 +45,7 @@ def open_file(path: str | Path) -> h5py.File:
 def _check_version(file: h5py.File, path: str | Path) -> None:
     version = file.attrs.get("format_version")
     if not isinstance(version, np.integer):
-        raise InputError(f"{path} has no format_version: it is not a file of a parqlb run")
+        raise ForeignFileError(f"{path} has no format_version: it is not a file of a parqlb run")
     if version > FORMAT_VERSION:
         writer = read_attributes(file).get("program_version", "of a later date")
         raise NewerFormatError(

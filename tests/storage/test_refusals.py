@@ -72,6 +72,12 @@ def test_overwrite_removes_only_our_files(deck, finished):
     assert ours == {*expected, "deck.resolved.ini"}
 
 
+def test_another_programs_file_under_one_of_our_names_is_kept(deck, out):
+    out.mkdir()
+    h5py.File(out / "final.h5", "w").close()
+    assert "not a file of a parqlb run" in refused(deck, out, "--overwrite")
+
+
 def test_the_resolved_deck_reruns_over_its_own_run(unbroken, finished):
     command(finished / "deck.ini", "-o", finished, "--overwrite")
     assert_same_run(finished, unbroken)

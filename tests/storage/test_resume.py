@@ -97,7 +97,8 @@ def test_a_kill_between_checkpoints_doubles_and_replaces_nothing(
     _, attributes = read_series(out / "series.h5")
     assert (attributes["step"], attributes["finished"]) == (step, False)
     snapshots = listing(out / "snapshots")
-    command(deck, "-o", out, "--resume")
+    result = command(deck, "-o", out, "--resume")
+    assert ("has no checkpoint" in result.stderr) == (not checkpoints)
     assert snapshots.items() < listing(out / "snapshots").items()
     assert_same_run(out, unbroken)
 

@@ -107,9 +107,9 @@ def test_the_method_is_collective_unless_the_path_or_the_user_rules_it_out(tmp_p
 
 
 def test_hints(monkeypatch):
-    monkeypatch.setenv("PARQLB_IO_HINTS", "striping_factor = 8, romio_ds_write=enable,")
+    monkeypatch.setenv("PARQLB_IO_HINTS", "cb_nodes = 8, romio_ds_write=enable,")
     hints = writers.io_hints()
-    assert (hints["striping_factor"], hints["romio_ds_write"]) == ("8", "enable")
+    assert (hints["cb_nodes"], hints["romio_ds_write"]) == ("8", "enable")
     monkeypatch.setenv("PARQLB_IO_HINTS", "cb_nodes")
     with pytest.raises(InputError, match="name=value"):
         writers.io_hints()
