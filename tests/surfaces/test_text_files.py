@@ -109,6 +109,7 @@ def test_a_pickle_is_never_loaded(tmp_path):
     "text",
     [
         "Z_nm;Y/nm;X [nm];z_err\n" + as_text([(z, y, x, 0.1) for x, y, z in TABLE], ";"),
+        "x (nm),y (nm),z (nm),Remarks\n" + as_text(TABLE, ",").replace("\n", ',"fine, checked"\n'),
         "x\ty\tz\nnm\tnm\tnm\n" + as_text(TABLE, "\t"),
         "# x [nm] y [nm] height [nm]\n" + as_text(TABLE),
         ",x_nm,y_nm,z_nm\n" + as_text([(n, *row) for n, row in enumerate(TABLE)], ","),
@@ -165,6 +166,7 @@ LABELLED = as_text(np.column_stack([np.arange(6), np.vstack([PICTURE, PICTURE[:2
         (MATRIX + "1 2 nan 4 5\n", {}, "height_file", "line 5: column 3 holds 'nan'"),
         (MATRIX + "#N/A 2 3 4 5\n", {}, "height_file", "line 5: column 1 holds '#N/A'"),
         ("1 2.o 3\n4 5 6\n", {}, "height_file", "line 1: '2.o' is not a number"),
+        ("x,y,z\nabout 1,2,3\n4,5,6\n", {}, "height_file", "line 2: 'about 1' is not a number"),
         ("1,2,3,4\n5,,7,8\n", {}, "height_file", "line 2: column 2 is empty"),
         ("0.5 1 2 3\n4 1,234 5 6\n", {}, "height_file", "line 2: 1,234 has a comma"),
         ("7\t1,234\t2\t3\n", {}, "height_file", "thousands separator"),
@@ -174,7 +176,7 @@ LABELLED = as_text(np.column_stack([np.arange(6), np.vstack([PICTURE, PICTURE[:2
             "height_file",
             "two heights",
         ),
-        ("no numbers\n", {}, "height_file", "no line of numbers"),
+        ("no numbers\n", {}, "height_file", "no line of plain numbers"),
         (b"GWYP\0\1\2\3 a binary scan", {}, "height_file", "not a text file"),
     ],
 )

@@ -16,7 +16,7 @@ T = TypeVar("T")
 _LAMMPS_UNITS = {"metal": ANGSTROM, "real": ANGSTROM, "nano": "nm", "si": "m", "cgs": "cm"}
 _LAMMPS_ITEM = re.compile(r"^[ \t]*ITEM:[ \t]*(.*)\n", re.I | re.M)
 _XYZ_START = re.compile(
-    r"^[ \t]*\d+[ \t]*\n((\s*\n)?.*(lattice|properties)\s*=.*\n|(\s*\n)?.*\n\s*[a-z]{1,2}([ \t]+\S+){3})",
+    r"^[ \t]*\d+[ \t]*\n(\s*\n)?(.*(lattice|properties)\s*=.*\n|.*\n\s*[a-z]{1,2}([ \t]+\S+){3})",
     re.I | re.M,
 )
 _HEAD = 10_000

@@ -4,12 +4,15 @@ Gwyddion translates its labels. Those that are not listed here are recognised by
 channel, width, height and value unit in a matrix; channel, lateral and value unit in a table.
 """
 
+import csv
 import re
+import unicodedata
 from dataclasses import dataclass, field
 
 from parqlb.storage.surfaces.lengths import nanometres
 from parqlb.storage.surfaces.numbers import to_float
 
+_MOST_HEADER_LINES = 50
 _LABELS = {
     "width": ("width", "breite", "largeur", "larghezza", "anchura", "ancho", "largura"),
     "height": ("height", "höhe", "hauteur", "altezza", "altura"),
@@ -18,7 +21,7 @@ _LABELS = {
     "both": ("units", "unit"),
 }
 _MEANING = {label: meaning for meaning, labels in _LABELS.items() for label in labels}
-_ENTRY = re.compile(r"""[\s"']*(#?)[\s#%]*([^:=：]+?)\s*[:=：]\s*(.*?)[\s"',;|]*""")
+_ENTRY = re.compile(r"""[\s"']*(#?)[\s#%]*([^:=]+?)\s*[:=]\s*(.*?)[\s"',;|]*""")
 _LENGTH = re.compile(r"((?:\d+[.,]?\d*|\.\d+)(?:[ed][-+]?\d+)?)\s*(\S*)", re.I)
 _COLUMN = re.compile(
     r"(x|y|z|h|height)(?:\s*[(\[]\s*([^\s)\]]+)\s*[)\]]|\s*[_/]\s*([^\s,;|]+))?(?![^\s,;|])", re.I
@@ -40,6 +43,7 @@ class Header:
 
 def parse_header(lines: list[str], column_count: int) -> Header:
     header = Header()
+    lines = [unicodedata.normalize("NFKC", line) for line in lines]
     for meaning, value in _entries(lines).items():
         if meaning in ("width", "height"):
             if length := _LENGTH.fullmatch(value):
@@ -51,6 +55,29 @@ def parse_header(lines: list[str], column_count: int) -> Header:
     for line in lines:
         _read_column_titles(header, re.sub(r"""^[\s#%,;]+|["']""", "", line), column_count)
     return header
+
+
+def without_other_columns(text: str) -> str:
+    """A spreadsheet's table cut down to the columns named x, y and z; the rest may hold words."""
+    *head, rest = text.split("\n", _MOST_HEADER_LINES)
+    for number, line in enumerate(head):
+        delimiter = max(";\t,", key=line.count)
+        titles, named = line.split(delimiter), Header()
+        _read_column_titles(named, line.replace('"', "").strip("# "), len(titles))
+        if len(named.columns) == 3 < len(titles):
+            rows = [*head[number:], *rest.split("\n")]
+            kept = [_cells(row, delimiter, named.columns, len(titles)) for row in rows]
+            kept[0] = kept[0].lstrip("# ")
+            return "\n".join(head[:number] + kept)
+    return text
+
+
+def _cells(row: str, delimiter: str, columns: dict[str, int], count: int) -> str:
+    cells = next(csv.reader([row.strip(" ")], delimiter=delimiter), [])
+    if any(cells[count:]) or (row.lstrip().startswith("#") and len(cells) != count):
+        return row
+    wanted = [cells[n] if n < len(cells) else "" for n in sorted(columns.values())]
+    return delimiter.join(f'"{cell}"' if delimiter in cell else cell for cell in wanted)
 
 
 def _entries(lines: list[str]) -> dict[str, str]:
@@ -78,8 +105,6 @@ def _read_column_titles(header: Header, line: str, column_count: int) -> None:
     titles = [title.strip() for title in re.split(r"[,;|\t]", line.rstrip(" \t,;|"))]
     if len(titles) == 1:
         titles = re.split(r"\s+(?![\s(\[/])(?<!/ )", titles[0])
-    if len(titles) == column_count - 1:  # pandas leaves its index column unnamed
-        titles.insert(0, "")
     if len(titles) != column_count:
         return
     if header.columns and all(nanometres(titles[n].strip("[]()")) for n in header.columns.values()):

@@ -10,7 +10,7 @@ from parqlb.physics.heightmap import HeightMap
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.units import Units
 from parqlb.storage.surfaces.atoms import atom_format, read_extxyz, read_lammps
-from parqlb.storage.surfaces.header import Header, parse_header
+from parqlb.storage.surfaces.header import Header, parse_header, without_other_columns
 from parqlb.storage.surfaces.layers import layer_of
 from parqlb.storage.surfaces.numbers import parse_block
 from parqlb.storage.surfaces.options import FILE_KEY, SurfaceFile
@@ -61,7 +61,7 @@ def read_samples(source: SurfaceFile, lattice: Lattice) -> Samples:
     if file_format in _ATOM_READERS:
         source.refuse_keys_not_for(file_format)
         return layer_of(_ATOM_READERS[file_format](text, source), source)
-    block = parse_block(text, source)
+    block = parse_block(without_other_columns(text), source)
     header = parse_header(block.header, block.values.shape[1])
     return matrix_or_table(block.values, header, source, lattice)
 

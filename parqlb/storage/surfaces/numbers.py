@@ -40,16 +40,16 @@ def parse_block(text: str, source: SurfaceFile) -> NumberBlock:
     lines = plain(text).split("\n")
     first = next((n for n, line in enumerate(lines) if _is_numeric(line)), None)
     if first is None:
-        raise source.error("it holds no line of numbers")
+        last = text.rstrip().rpartition("\n")[2]
+        example = f"; its last is {last[:60]!r}" if last else ""
+        raise source.error(f"it holds no line of plain numbers{example}")
     body, delimiter = _normalised("\n".join(lines[first:]), source, first + 1)
     rows = {
         number: row for number, row in enumerate(body.split("\n"), first + 1) if row.strip(" \t,;|")
     }
     values = _to_array(rows, delimiter, source)
     for number, line in enumerate(lines[:first], 1):
-        words = _words(line)
-        if len(words) >= values.shape[1] and all(map(_is_number_or_gap, words)):
-            culprit = next(word for word in words if not _NUMBER.fullmatch(word))
+        if culprit := _damaged_cell(line, delimiter, values.shape[1]):
             raise source.error(f"{culprit!r} is not a number", line=number)
     return NumberBlock([line for line in lines[:first] if line.strip(" \t,;|")], values)
 
@@ -65,8 +65,17 @@ def _is_numeric(line: str) -> bool:
     return numbers > 0 and numbers >= 0.8 * len(words)
 
 
-def _is_number_or_gap(word: str) -> bool:
-    return bool(_NUMBER.fullmatch(word) or _DAMAGED_NUMBER.fullmatch(word))
+def _damaged_cell(line: str, delimiter: str | None, width: int) -> str | None:
+    """The mistake in a line that would pass for a title, but is the first row of data."""
+    cells = [cell.strip(' \t"') for cell in _COMMENT.sub("", line).split(delimiter)]
+    cells = [cell for cell in cells if cell]
+    others = [cell for cell in cells if not _NUMBER.fullmatch(cell.replace(",", "."))]
+    numbers = len(cells) - len(others)
+    if len(cells) < width or not numbers or not others:
+        return None
+    # Spaces also part the words of a title such as "Scan 12 2024".
+    mostly_numbers = numbers >= width if delimiter is None else numbers > len(others)
+    return others[0] if mostly_numbers or all(map(_DAMAGED_NUMBER.fullmatch, others)) else None
 
 
 def _normalised(body: str, source: SurfaceFile, first_line: int) -> tuple[str, str | None]:
