@@ -20,6 +20,7 @@ class Discretisation:
 
     crossing: float
     dispersion: float
+    may_have_cusp: bool
 
     @classmethod
     def of(cls, run: Run) -> "Discretisation":
@@ -29,7 +30,9 @@ class Discretisation:
         crossing = max(step, cell / given.get("energy_scale", np.inf))
         is_paper = given.get("scheme") == "paper"
         courant = step / crossing if crossing else 1.0
-        return cls(crossing, (2.5 if is_paper else 3 - 2 * courant**2) / 48)
+        dispersion = (2.5 if is_paper else 3 - 2 * courant**2) / 48
+        is_strained = any(f"surface.{key}" in run.physics for key in ("ux", "uy", "gxx", "gyy"))
+        return cls(crossing, dispersion, is_strained and not is_paper)
 
     def estimate(self, energy: float, slope: float, gap: float, deformation: float) -> float:
         """The error of one run. `deformation` measures how uneven the sheet is, as |1 − ξ|."""
@@ -43,8 +46,8 @@ class Discretisation:
         """
         energy = max(energy, slope)
         flat = self.dispersion * energy**3 * self.crossing**2
-        fourth_order = 8 * max(abs(shift), flat) ** 2 / energy
-        # Where a ripple is level the streaming angle, arccos |w|, has a kink.
-        uneven = abs(abs(shift) / flat - 1)
+        fourth_order = 12 * max(abs(shift), flat) ** 2 / energy
+        # Where strain takes |w| up to 1, the streaming angle arccos |w| has a cusp.
+        uneven = abs(abs(shift) / flat - 1) if self.may_have_cusp else 0.0
         third_order = 0.1 * uneven**1.5 * energy * (slope * self.crossing) ** 3
         return (fourth_order + third_order) / ratio**2
