@@ -19,6 +19,7 @@ def environment(**extra):
         "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")]),
         "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",  # the tests start more ranks than there are cores
         "OPENBLAS_NUM_THREADS": "1",
+        "UCX_NET_DEVICES": "lo",  # or the ranks listen on every interface
         **extra,
     }
 
