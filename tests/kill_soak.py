@@ -74,13 +74,16 @@ def attempt(arguments, directory, ranks, rng, window):
     return job.returncode != 0
 
 
-def soak(scratch, kills, seed, steps=1200, most_ranks=4, window=0.4, scheme="unitary"):
+def soak(scratch, kills, seed, steps=600, most_ranks=4, scheme="unitary"):
     """Returns a count of what happened."""
     rng, counts = random.Random(seed), Counter()
     arguments = [write_deck(scratch), f"run.steps={steps}", f"model.scheme={scheme}"]
     reference, directory = scratch / "unbroken", scratch / "broken"
     files = RunDirectory(directory)
-    command(*arguments, "-o", reference)
+    command(*arguments, "-o", reference, "run.steps=2")  # compiles, so as not to be timed
+    started = time.monotonic()
+    command(*arguments, "-o", reference, "--overwrite")
+    window = (time.monotonic() - started) / 4  # so that kills reach all stages, on any machine
     while counts["kills"] < kills:
         reached, snapshots, finished = 0, {}, False
         while not finished and counts["kills"] < kills:
@@ -91,6 +94,7 @@ def soak(scratch, kills, seed, steps=1200, most_ranks=4, window=0.4, scheme="uni
             if files.series.exists():
                 assert_series_begins_like(directory, reference)
             assert max(files.checkpoints(), default=0) >= reached, "a checkpoint was lost"
+            counts["attempts that saved progress"] += max(files.checkpoints(), default=0) > reached
             reached = max(files.checkpoints(), default=0)
             now = {p: v for p, v in listing(directory / "snapshots").items() if p.suffix == ".h5"}
             assert snapshots.items() <= now.items(), "a snapshot was replaced"
