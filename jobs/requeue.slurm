@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # A run of any length: each job ends with a checkpoint and requeues itself, until the run is done.
-#   jobs/submit jobs/requeue.slurm DECK [section.key=value ...] [-o DIR]
+#   jobs/submit jobs/requeue.slurm DECK [section.key=value ...] [-o DIR] [--overwrite]
 # `scancel --signal=USR1 JOB` makes it checkpoint and requeue now; a plain `scancel` ends it.
 #SBATCH --job-name=parqlb
 #SBATCH --ntasks=4

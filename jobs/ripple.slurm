@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # One run: the rippled sheet, then its Landau levels and spectrum.
-#   jobs/submit jobs/ripple.slurm [section.key=value ...]
+#   jobs/submit jobs/ripple.slurm [section.key=value ...] [-o DIR] [--overwrite]
 #SBATCH --job-name=ripple
 #SBATCH --ntasks=4
 #SBATCH --time=00:15:00
@@ -10,6 +10,12 @@ set -eo pipefail
 # shellcheck source=jobs/site.sh
 source "${PARQLB_JOBS:-jobs}/site.sh"
 
-run=${RUN:-runs/ripple}
+run=runs/ripple previous=
+for argument; do
+    [[ $previous == -o || $previous == --output ]] && run=$argument
+    [[ $argument == --output=* ]] && run=${argument#*=}
+    previous=$argument
+done
+
 run_within_job "$checkout/inputs/ripple.ini" "$@" -o "$run"
 "$python" "$checkout/tools/landau_levels.py" "$run" --plot "$run/spectrum.png"

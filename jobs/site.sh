@@ -33,8 +33,15 @@ launch=(srun --kill-on-bad-exit=0 --wait=120)
 # Run parqlb on all of the job's tasks. It continues the run in its directory if there is one, and
 # stops with a checkpoint and status 75 before the job's time is up.
 run_within_job() {
-    local time_left wall_time=()
+    local argument arguments=() mode=--resume time_left
+    for argument; do
+        if [[ $argument != --overwrite ]]; then
+            arguments+=("$argument")
+        elif ((${SLURM_RESTART_COUNT:-0} == 0)); then # a requeued job must keep its own work
+            mode=--overwrite
+        fi
+    done
     time_left=$(squeue --noheader --jobs="$SLURM_JOB_ID" --format=%L) || true
-    [[ $time_left =~ ^[0-9:-]+$ ]] && wall_time=(--wall-time "$time_left")
-    "${launch[@]}" "$python" -m parqlb --resume "${wall_time[@]}" "$@"
+    [[ $time_left =~ ^[0-9:-]+$ ]] && arguments=(--wall-time "$time_left" "${arguments[@]}")
+    "${launch[@]}" "$python" -m parqlb "$mode" "${arguments[@]}"
 }

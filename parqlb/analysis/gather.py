@@ -133,7 +133,7 @@ def _flattened(series: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _array(values: list[Any], is_text: bool) -> np.ndarray:
-    if not is_text and all(value is None or _is_number(value) for value in values):
+    if not is_text and all(_is_number(value) for value in values if isinstance(value, str)):
         return np.array([math.nan if value is None else float(value) for value in values])
     texts = [(value or "").encode(errors="backslashreplace") for value in values]
     return np.array(texts, h5py.string_dtype())
