@@ -35,7 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("deck", nargs="?", type=Path, metavar="DECK", help="the input file")
     add("overrides", nargs="*", metavar="section.key=value", help="replaces a value of the deck")
-    add("-o", "--output", type=_directory, metavar="DIR", help="default: runs/<deck name>")
+    add("-o", "--output", type=directory, metavar="DIR", help="default: runs/<deck name>")
     add("--resume", action="store_true", help="continue the run in DIR, or start if there is none")
     add("--overwrite", action="store_true", help="replace the run in DIR; other files are kept")
     add("--wall-time", type=duration, metavar="HH:MM:SS", help="checkpoint and exit 75 by then")
@@ -82,7 +82,7 @@ def duration(text: str) -> float:
     return seconds
 
 
-def _directory(text: str) -> Path:
+def directory(text: str) -> Path:
     if not text:  # most likely an unset shell variable
         raise argparse.ArgumentTypeError("the directory's name is empty")
     return Path(text).expanduser()
