@@ -167,10 +167,7 @@ class InitialSection(Section):
 class RunSection(Section):
     time: NonNegative | None = key("Length of the run, rounded up to an even number of steps")
     steps: Index | None = key("The same in steps. A deck has `time` or `steps`")
-    courant: Positive = key(
-        "Δt over the largest possible, so at most 1. Fine 2D ripples have sharper levels at 0.9",
-        1.0,
-    )
+    courant: Positive = key("Δt over the largest possible, so at most 1", 1.0)
     halo_steps: Count | None = key(
         "Steps between the halo exchanges of `unitary`; automatic by default. Only speed changes"
     )
