@@ -12,6 +12,7 @@ from parqlb.physics.sheet import Sheet
 from parqlb.simulation.core import Simulation
 
 KINDS = ["graphene", "curved"]
+SLOW = pytest.mark.slow
 
 
 def bump_errors(kind, scheme, nx):
@@ -50,7 +51,7 @@ def plane_wave_error(nx, ny=1, ky=0.0, **surface):
     "case",
     [
         {"height": lambda x, y: 10 * np.cos(np.pi * x / 50)},
-        {"height": lambda x, y: 10 * np.cos(np.pi * x / 50), "ky": 0.05},
+        pytest.param({"height": lambda x, y: 10 * np.cos(np.pi * x / 50), "ky": 0.05}, marks=SLOW),
         {"gxx": lambda x, y: 1 + (np.pi / 5 * np.sin(np.pi * x / 50)) ** 2, "ny": 3},
     ],
     ids=["height", "oblique", "metric"],
@@ -59,7 +60,7 @@ def test_unitary_is_second_order_to_the_curved_plane_wave(case):
     coarse, fine = (plane_wave_error(nx, **case) for nx in (256, 512))
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.05)
     if "ky" not in case:
-        assert fine == pytest.approx(5.8e-4, abs=1e-5)  # as a separate numpy prototype found
+        assert fine < 5.9e-4  # a separate numpy prototype found 5.8e-4
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -107,6 +107,7 @@ def test_the_edge_that_a_packet_runs_into_books_it(edge, kx, ky):
     assert series["norm"] + series["absorbed"].sum(axis=(1, 2)) == pytest.approx(1, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_magnetic_seam_converges_to_the_unitary_scheme():
     def difference(n):
         sheet = Sheet(Lattice(n, n, 20, 20, "magnetic", "magnetic"), b=4 * np.pi / 400)
@@ -151,8 +152,9 @@ observables = position, spread, energy, momentum
 @pytest.mark.parametrize(
     ("kind", "boundary", "ranks"),
     [
-        ("graphene", "magnetic", (6, 2)),
-        pytest.param("curved", "absorbing", (4, 3), marks=pytest.mark.slow),
+        ("graphene", "magnetic", (4, 1)),
+        pytest.param("curved", "absorbing", (6, 3), marks=pytest.mark.slow),
+        pytest.param("graphene", "periodic", (2, 6), marks=pytest.mark.slow),
     ],
 )
 def test_any_rank_count_and_a_resume_give_the_same_bits(tmp_path, kind, boundary, ranks):
