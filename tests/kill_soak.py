@@ -77,10 +77,11 @@ def attempt(arguments, directory, ranks, rng, window):
 def soak(scratch, kills, seed, steps=600, most_ranks=4, scheme="unitary"):
     """Returns a count of what happened."""
     rng, counts = random.Random(seed), Counter()
-    arguments = [write_deck(scratch), f"run.steps={steps}", f"model.scheme={scheme}"]
+    arguments = [write_deck(scratch), f"model.scheme={scheme}"]
     reference, directory = scratch / "unbroken", scratch / "broken"
     files = RunDirectory(directory)
     command(*arguments, "-o", reference, "run.steps=2")  # compiles, so as not to be timed
+    arguments.append(f"run.steps={steps}")
     started = time.monotonic()
     command(*arguments, "-o", reference, "--overwrite")
     window = (time.monotonic() - started) / 4  # so that kills reach all stages, on any machine
