@@ -57,9 +57,14 @@ class DensityOfStates:
             high = (ladder.energy(n) + ladder.energy(n + 1)) / 2
             low = (ladder.energy(n - 1) + ladder.energy(n)) / 2 if n else 2 * ladder.offset - high
             counts = self._counts(low, high)
-            error = float(counts.std(ddof=1)) / math.sqrt(len(counts)) if len(counts) > 1 else None
-            rows.append((n, float(counts.mean()), error))
+            rows.append((n, float(counts.mean()), self._standard_error(counts)))
         return rows
+
+    def _standard_error(self, counts: np.ndarray) -> float | None:
+        """A random state counts N states to ±√N, however well a few runs happen to agree."""
+        variances = [counts.var(ddof=1)] if len(counts) > 1 else []
+        variances += [] if self.is_local else [counts.mean()]
+        return math.sqrt(max(variances) / len(counts)) if variances else None
 
     def _counts(self, low: float, high: float) -> np.ndarray:
         step = self.energy[1] - self.energy[0]

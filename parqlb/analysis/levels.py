@@ -184,7 +184,7 @@ def _with_lattice_error(found: Levels, run: Run) -> Levels:
     if found.slope is None:
         return found
     lattice, first, scale = Discretisation.of(run), found.slope, _landau_scale(run)
-    deformation = min(abs(1 - first / scale), 0.2) if scale else 0.2
+    deformation = min(abs(1 - first / scale), 0.2) if scale else 0.05
     deformation = max(deformation, run.attributes.get("mean_deformation", 0.0) / 2)
 
     def widen(level: Level) -> Level:

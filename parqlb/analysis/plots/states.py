@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LightSource, Normalize
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -74,8 +74,8 @@ def surface_figure(
     axes.plot_surface(
         *np.meshgrid(grid.x, y, indexing="ij"),
         height,
-        facecolors=scale.to_rgba(density),
-        lightsource=LightSource(250, 65),
+        facecolors=scale.to_rgba(density)[..., :3] * _lighting(height)[..., None],
+        shade=False,
         rstride=1,
         cstride=1,
         linewidth=0,
@@ -87,7 +87,7 @@ def surface_figure(
     axes.locator_params(nbins=4)
     axes.locator_params("z", nbins=2)
     axes.grid(False)
-    axes.xaxis.labelpad, axes.zaxis.labelpad = 12, 0
+    axes.xaxis.labelpad, axes.zaxis.labelpad = 18, 0
     axes.set(**{f"{axis}label": f"${name}$ ({units.length})" for axis, name in ("xx", "yy", "zh")})
     axes.set_title(_time(state, units), fontsize=10, y=0.92)
     add_colour_bar(figure, scale, axes, _density_label(units), shrink=0.6, pad=0.12)
@@ -162,6 +162,12 @@ def write_animation(
 
 def _density(state: Snapshot | EnergyMap, grid: Grid, components: Sequence[int]) -> np.ndarray:
     return np.sum(np.abs(state.psi(grid.stride)[list(components)]) ** 2, axis=0)
+
+
+def _lighting(height: np.ndarray) -> np.ndarray:
+    """Light from the left, set by the steepest slope, so that any relief shows."""
+    slope = np.gradient(height, axis=0)
+    return 0.86 + 0.14 * slope / (np.abs(slope).max() or 1)
 
 
 def _density_label(units: AxisUnits) -> str:
