@@ -11,8 +11,9 @@ from parqlb.physics.plane_wave import PlaneWave
 from parqlb.physics.sheet import Sheet
 from parqlb.simulation.core import Simulation
 
-KINDS = ["graphene", "curved"]
 SLOW = pytest.mark.slow
+KINDS = ["graphene", "curved"]
+KINDS_ONE_SLOW = ["graphene", pytest.param("curved", marks=SLOW)]
 
 
 def bump_errors(kind, scheme, nx):
@@ -26,7 +27,7 @@ def test_unitary_is_second_order_on_the_bump_in_both_valleys(kind):
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.1)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS_ONE_SLOW)
 def test_paper_is_first_order_on_the_bump_in_both_valleys(kind):
     coarse, fine = (bump_errors(kind, "paper", nx) for nx in (256, 512))
     assert np.log2(coarse / fine) == pytest.approx(1, abs=0.1)
@@ -63,7 +64,7 @@ def test_unitary_is_second_order_to_the_curved_plane_wave(case):
         assert fine < 5.9e-4  # a separate numpy prototype found 5.8e-4
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", KINDS_ONE_SLOW)
 def test_unitary_keeps_the_norm_for_10000_steps_on_the_bump(kind):
     simulation = Simulation(bump.sheet(kind, (64, 40)), bump.PACKET, sample_every=100)
     simulation.advance(10_000)
@@ -101,6 +102,7 @@ def test_a_polynomial_gauge_function_changes_the_density_by_round_off():
     assert gauge_error(64, chi, gradient) < 1e-12
 
 
+@SLOW
 def test_any_other_gauge_function_changes_it_by_the_quadrature_error():
     kx, ky = 3 * bump.KX, 2 * bump.KY
 

@@ -110,5 +110,6 @@ for shape in (5, 1), (1, 6), (3, 3), (11, 9):
 """
 
 
+@pytest.mark.slow
 def test_thin_blocks_and_slabs_add_up_to_the_whole_sheet():
     python("-m", "mpi4py", "-c", THIN_BLOCKS, ranks=4)

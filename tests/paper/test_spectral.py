@@ -27,6 +27,7 @@ def test_a_plane_wave_only_turns_its_phase(valley):
     assert abs(solver.evolve(wave, 30) - wave * np.exp(-30j * (energy + 0.3))).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_the_bump_is_resolved_far_better_than_any_lattice_here():
     arrived = []
     for shape in (bump.SPECTRAL_SHAPE, (96, 80)):
