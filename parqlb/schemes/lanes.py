@@ -126,12 +126,21 @@ def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return _call(builder, f"llvm.fmuladd.v{WIDTH}f64", _VECTOR, a, b, c)
 
 
-_add = _instruction(_LANES(_LANES, _LANES))(lambda builder, a, b: builder.fadd(a, b))
-_multiply = _instruction(_LANES(_LANES, _LANES))(lambda builder, a, b: builder.fmul(a, b))
-_negate = _instruction(_LANES(_LANES))(lambda builder, a: builder.fneg(a))
-overload(operator.add)(lambda a, b: (lambda a, b: _add(a, b)) if a == b == _LANES else None)
-overload(operator.mul)(lambda a, b: (lambda a, b: _multiply(a, b)) if a == b == _LANES else None)
-overload(operator.neg)(lambda a: (lambda a: _negate(a)) if a == _LANES else None)
+def _define(operation: Any, arguments: int, emit: Callable[..., Any]) -> None:
+    """Give a Python operator a meaning on vectors."""
+    apply = _instruction(_LANES(*[_LANES] * arguments))(emit)
+    if arguments == 1:
+        overload(operation)(lambda a: (lambda a: apply(a)) if a == _LANES else None)
+    else:
+        overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == _LANES else None)
+
+
+_define(operator.add, 2, ir.IRBuilder.fadd)
+_define(operator.sub, 2, ir.IRBuilder.fsub)
+_define(operator.mul, 2, ir.IRBuilder.fmul)
+_define(operator.truediv, 2, ir.IRBuilder.fdiv)
+_define(operator.neg, 1, ir.IRBuilder.fneg)
+_define(abs, 1, lambda builder, a: _call(builder, f"llvm.fabs.v{WIDTH}f64", _VECTOR, a))
 
 
 def _control_word(builder: Any, name: str, value: Any) -> Any:

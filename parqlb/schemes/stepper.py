@@ -10,6 +10,9 @@ import numpy as np
 from parqlb.parallel.decomposition import Block
 from parqlb.physics.sheet import Sheet
 
+# Where each begins in a line of a ledger, to which a kernel adds what it observes.
+NORM, OVERLAP, ABSORBED, PROBES = 0, 1, 3, 7
+
 
 @dataclass(frozen=True)
 class Task:
@@ -59,6 +62,7 @@ class Stepper(ABC):
     #: The block's own sites, of shape (rows, 4, columns): Re and Im of two working components.
     #: A view that stays valid between calls of `advance`.
     state: np.ndarray
+    _origin: np.ndarray  # the same for the state at t = 0
 
     @abstractmethod
     def __init__(self, task: Task) -> None: ...
@@ -82,18 +86,6 @@ class Stepper(ABC):
         """The inverse of `to_working`."""
 
     @abstractmethod
-    def mark_origin(self) -> None:
-        """Keep the present state as the Ψ(0) of the autocorrelation."""
-
-    @abstractmethod
-    def rewind(self) -> None:
-        """Go back to that state, bit for bit."""
-
-    @abstractmethod
-    def origin(self, rows: slice) -> np.ndarray:
-        """That Ψ(0), of shape (2, rows, columns)."""
-
-    @abstractmethod
     def advance(self, step: int, steps: int, sample_every: int) -> Samples:
         """Go from `step` to `step + steps`, sampling on arrival at multiples of `sample_every`.
 
@@ -107,6 +99,18 @@ class Stepper(ABC):
     def write(self, rows: slice, working: np.ndarray) -> None:
         """The inverse of `read`."""
         into_planes(self.state[rows], working)
+
+    def mark_origin(self) -> None:
+        """Keep the present state as the Ψ(0) of the autocorrelation."""
+        self._origin[...] = self.state
+
+    def rewind(self) -> None:
+        """Go back to that state, bit for bit."""
+        self.state[...] = self._origin
+
+    def origin(self, rows: slice) -> np.ndarray:
+        """That Ψ(0), of shape (2, rows, columns)."""
+        return self.to_spinor(rows, from_planes(self._origin[rows]))
 
     def spinor(self, rows: slice) -> np.ndarray:
         """Ψ, of shape (2, rows, columns)."""

@@ -5,7 +5,7 @@ from sheets import STATE, sheet
 
 from parqlb import Gaussian, Lattice, Sheet, Simulation, landau_levels
 from parqlb.physics.initial import COMPONENTS
-from parqlb.schemes.unitary import layout
+from parqlb.schemes.unitary import tiling
 from parqlb.schemes.unitary.stepper import UnitaryStepper
 
 NAMES = ["ripple", "column", "eggbox", "general", "curved", "magnetic", "absorbing"]
@@ -40,7 +40,7 @@ def test_kernel_and_its_samples_match_plain_numpy(name):
 @pytest.mark.parametrize("name", ["ripple", "column", "magnetic", "absorbing"])
 def test_bits_do_not_depend_on_halo_tile_or_cuts(name, monkeypatch):
     def run(halo_steps, tile, stretches):
-        monkeypatch.setattr(layout, "choose_tile", lambda *_: tile)
+        monkeypatch.setattr(tiling, "choose_tile", lambda *_: tile)
         simulation = Simulation(sheet(name), STATE, halo_steps=halo_steps, probes=PROBES)
         for steps in stretches:
             simulation.advance(steps)

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parqlb.schemes.absorber import Absorber
+from parqlb.schemes.complex_rows import complex_row, inlined, load_complex, store_complex, times
 from parqlb.schemes.lanes import (
     WIDTH,
     address,
@@ -17,12 +19,9 @@ from parqlb.schemes.lanes import (
     load,
     restore_denormals,
     splat,
-    store,
     total,
 )
-from parqlb.schemes.paper import arithmetic  # noqa: F401
-from parqlb.schemes.unitary.rows import complex_row, inlined
-from parqlb.schemes.unitary.sweep import ABSORBED, NORM, OVERLAP
+from parqlb.schemes.stepper import ABSORBED, NORM, OVERLAP
 
 RING = 3
 SPARE, MATRIX, SCRATCH_ROWS = RING, RING + 1, RING + 3  # the rows of scratch after the ring
@@ -45,9 +44,7 @@ class Edges(NamedTuple):
 
     twisted: np.ndarray  # (2,): whether the low and the high ghost row lie across a magnetic seam
     twists: np.ndarray  # (2, 2, columns): their phase factors
-    keep_x: np.ndarray  # these three as in the unitary scheme's Watch
-    edge_x: np.ndarray
-    columns: np.ndarray
+    absorber: Absorber
 
 
 @inlined
@@ -65,22 +62,6 @@ def _at(row: Any, j: int) -> Any:
 @inlined
 def _movers(array: Any, row: int, column: int) -> Any:
     return complex_row(array, row, 0, column), complex_row(array, row, 2, column)
-
-
-@inlined
-def _load(row: Any, j: int) -> Any:
-    return load(row[0], j), load(row[1], j)
-
-
-@inlined
-def _store(row: Any, j: int, z: Any) -> None:
-    store(row[0], j, z[0])
-    store(row[1], j, z[1])
-
-
-@inlined
-def _times(a: Any, b: Any) -> Any:
-    return fma(a[0], b[0], -(a[1] * b[1])), fma(a[0], b[1], a[1] * b[0])
 
 
 @inlined
@@ -115,16 +96,16 @@ def _collision_matrix(tables: Any, row: int, job: Any, matrix: Any) -> int:
     half, one = splat(0.5), splat(1.0)
     for j in range(0, job.columns + 2 if stride else 1, WIDTH):
         z, mu = (_at(gain, j), _at(turn, j)), _at(mass, j)
-        square = _times(z, z)
+        square = times(z, z)
         s = square[0] - mu * mu, square[1]
         below = one - s[0]
         scale = half / fma(below, below, s[1] * s[1])
-        factor = _times((below, s[1]), (_at(cosine, j), _at(sine, j)))
+        factor = times((below, s[1]), (_at(cosine, j), _at(sine, j)))
         factor = factor[0] * scale, factor[1] * scale
         ff, rr = _sum_and_difference((one + s[0], s[1]), (z[0] + z[0], z[1] + z[1]))
-        _store(matrix[0], j, _times(factor, ff))
-        _store(matrix[1], j, _times(factor, rr))
-        _store(matrix[2], j, ((mu + mu) * factor[1], -((mu + mu) * factor[0])))
+        store_complex(matrix[0], j, times(factor, ff))
+        store_complex(matrix[1], j, times(factor, rr))
+        store_complex(matrix[2], j, ((mu + mu) * factor[1], -((mu + mu) * factor[0])))
     return stride
 
 
@@ -133,13 +114,17 @@ def _collide(spinor: Any, movers: Any, matrix: Any, stride: int, job: Any) -> No
     """Rotate and collide a row, from the ghost before its columns to the ghost after them."""
     tau = splat(job.valley)
     for j in range(0, job.columns + 2, WIDTH):
-        up, down = _load(spinor[0], j), _load(spinor[1], j)
+        up, down = load_complex(spinor[0], j), load_complex(spinor[1], j)
         if job.axis == 1:
             down = tau * down[1], -(tau * down[0])
         f, r = _sum_and_difference(up, down)
-        fr = _load(matrix[2], j * stride)
-        _store(movers[0], j, _times_plus(_load(matrix[0], j * stride), f, _times(fr, r)))
-        _store(movers[1], j, _times_plus(_load(matrix[1], j * stride), r, _times(fr, f)))
+        fr = load_complex(matrix[2], j * stride)
+        store_complex(
+            movers[0], j, _times_plus(load_complex(matrix[0], j * stride), f, times(fr, r))
+        )
+        store_complex(
+            movers[1], j, _times_plus(load_complex(matrix[1], j * stride), r, times(fr, f))
+        )
 
 
 @inlined
@@ -150,10 +135,10 @@ def _cross(rows: Any, target: Any, fraction: Any, count: int) -> None:
     for j in range(0, count, WIDTH):
         c = _at(fraction, j)
         forward, backward, rest = half * (abs(c) + c), half * (abs(c) - c), one - abs(c)
-        f = _blend(forward, _load(before[0], j), backward, _load(after[0], j))
-        r = _blend(forward, _load(after[1], j), backward, _load(before[1], j))
-        _store(target[0], j, _blend(rest, _load(here[0], j), one, f))
-        _store(target[1], j, _blend(rest, _load(here[1], j), one, r))
+        f = _blend(forward, load_complex(before[0], j), backward, load_complex(after[0], j))
+        r = _blend(forward, load_complex(after[1], j), backward, load_complex(before[1], j))
+        store_complex(target[0], j, _blend(rest, load_complex(here[0], j), one, f))
+        store_complex(target[1], j, _blend(rest, load_complex(here[1], j), one, r))
 
 
 @inlined
@@ -167,20 +152,20 @@ def _stream(rows: Any, spinor: Any, fraction: Any, own: Any, job: Any) -> None:
     for j in range(0, job.columns, WIDTH):
         moves = load(own, j) * _at(fraction, j)
         stays = load(own, j) - moves
-        f = _blend(moves, _load(before[0], j), stays, _load(here[0], j))
-        r = _blend(moves, _load(after[1], j), stays, _load(here[1], j))
+        f = _blend(moves, load_complex(before[0], j), stays, load_complex(here[0], j))
+        r = _blend(moves, load_complex(after[1], j), stays, load_complex(here[1], j))
         up, down = _sum_and_difference(f, r)
         if job.axis == 1:
             down = -(tau * down[1]), tau * down[0]
-        _store(spinor[0], j, up)
-        _store(spinor[1], j, down)
+        store_complex(spinor[0], j, up)
+        store_complex(spinor[1], j, down)
 
 
 @inlined
 def _twist(movers: Any, factor: Any, count: int) -> None:
     for j in range(0, count, WIDTH):
-        _store(movers[0], j, _times(_load(factor, j), _load(movers[0], j)))
-        _store(movers[1], j, _times(_load(factor, j), _load(movers[1], j)))
+        store_complex(movers[0], j, times(load_complex(factor, j), load_complex(movers[0], j)))
+        store_complex(movers[1], j, times(load_complex(factor, j), load_complex(movers[1], j)))
 
 
 @inlined
@@ -189,8 +174,8 @@ def _sample(spinor: Any, origin: Any, area: Any, own: Any, count: int, line: Any
     for j in range(0, count, WIDTH):
         weight = _at(area, j) * load(own, j)
         for component in range(2):
-            re, im = _load(spinor[component], j)
-            re0, im0 = _load(origin[component], j)
+            re, im = load_complex(spinor[component], j)
+            re0, im0 = load_complex(origin[component], j)
             norm = fma(weight, fma(re, re, im * im), norm)
             real = fma(weight, fma(re0, re, im0 * im), real)
             imaginary = fma(weight, fma(re0, im, -(im0 * re)), imaginary)
@@ -200,25 +185,25 @@ def _sample(spinor: Any, origin: Any, area: Any, own: Any, count: int, line: Any
 
 
 @inlined
-def _damp(spinor: Any, area: Any, edges: Any, row: int, job: Any, line: Any) -> None:
+def _damp(spinor: Any, area: Any, absorber: Any, row: int, job: Any, line: Any) -> None:
     """Apply the absorbing layers, x before y, and book what each edge takes."""
-    own, keep_y = address(edges.columns, (0, job.left)), address(edges.columns, (1, job.left))
+    own, keep_y = address(absorber.columns, (0, job.left)), address(absorber.columns, (1, job.left))
     low_loss, high_loss = (
-        address(edges.columns, (2, job.left)),
-        address(edges.columns, (3, job.left)),
+        address(absorber.columns, (2, job.left)),
+        address(absorber.columns, (3, job.left)),
     )
-    keep_x = edges.keep_x[row]
+    keep_x = absorber.keep_x[row]
     before = low = high = splat(0.0)
     for j in range(0, job.columns, WIDTH):
         keep = splat(keep_x) * load(keep_y, j)
         for component in range(2):
-            re, im = _load(spinor[component], j)
+            re, im = load_complex(spinor[component], j)
             density = _at(area, j) * fma(re, re, im * im)
             before = fma(density, load(own, j), before)
             low = fma(density, load(low_loss, j), low)
             high = fma(density, load(high_loss, j), high)
-            _store(spinor[component], j, (keep * re, keep * im))
-    line[ABSORBED + edges.edge_x[row]] += (1 - keep_x * keep_x) * total(before)
+            store_complex(spinor[component], j, (keep * re, keep * im))
+    line[ABSORBED + absorber.edge_x[row]] += (1 - keep_x * keep_x) * total(before)
     line[ABSORBED + 2] += keep_x * keep_x * total(low)
     line[ABSORBED + 3] += keep_x * keep_x * total(high)
 
@@ -247,7 +232,7 @@ def half_step(arrays: Any, tables: Any, edges: Any, job: Any, line: np.ndarray) 
     state, origin, scratch = arrays
     direction, common = tables
     mode = flush_denormals()
-    own = address(edges.columns, (0, job.left))
+    own = address(edges.absorber.columns, (0, job.left))
     matrix = (*_movers(scratch, MATRIX, 0), complex_row(scratch, MATRIX + 1, 0, 0))
     crosses_y = job.has_cross_term and job.axis == 0
     for row in range(len(state)):
@@ -278,7 +263,7 @@ def half_step(arrays: Any, tables: Any, edges: Any, job: Any, line: np.ndarray) 
         spinor, area = _movers(state, done, job.left), _table_row(common.area, done, job.left)
         _stream(neighbours, spinor, _table_row(direction.stream, done, job.left), own, job)
         if job.damp:
-            _damp(spinor, area, edges, done, job, line)
+            _damp(spinor, area, edges.absorber, done, job, line)
         if job.sample:
             _sample(spinor, _movers(origin, done, job.left), area, own, job.columns, line)
     restore_denormals(mode)

@@ -7,12 +7,12 @@ import numpy as np
 from parqlb.parallel.halos import Halos
 from parqlb.physics.fields import is_zero
 from parqlb.physics.sheet import Sheet
+from parqlb.schemes.absorber import build_absorber
 from parqlb.schemes.compiled import compile_kernel
+from parqlb.schemes.layout import Layout, aligned_zeros
 from parqlb.schemes.paper import tables
 from parqlb.schemes.paper.kernel import SCRATCH_ROWS, Edges, HalfStep, half_step
-from parqlb.schemes.stepper import Samples, Stepper, Task, from_planes
-from parqlb.schemes.unitary.layout import Layout, aligned_zeros
-from parqlb.schemes.unitary.sweep import ABSORBED, NORM, OVERLAP, PROBES
+from parqlb.schemes.stepper import ABSORBED, NORM, OVERLAP, PROBES, Samples, Stepper, Task
 
 
 class PaperStepper(Stepper):
@@ -53,15 +53,6 @@ class PaperStepper(Stepper):
     def to_spinor(self, rows: slice, working: np.ndarray) -> np.ndarray:
         return working
 
-    def mark_origin(self) -> None:
-        self._origin[...] = self.state
-
-    def rewind(self) -> None:
-        self.state[...] = self._origin
-
-    def origin(self, rows: slice) -> np.ndarray:
-        return from_planes(self._origin[rows])
-
     def advance(self, step: int, steps: int, sample_every: int) -> Samples:
         count = (step + steps) // sample_every - step // sample_every
         ledger = np.zeros((count + 1, PROBES))
@@ -100,25 +91,10 @@ class PaperStepper(Stepper):
 
     def _build_edges(self) -> Edges:
         sheet, block, place = self.task.sheet, self.task.block, self._layout
-        x, y = sheet.lattice.x(place.global_rows()), sheet.lattice.y(place.global_columns())
-        angle = sheet.seam_phase(y)
+        angle = sheet.seam_phase(sheet.lattice.y(place.global_columns()))
         twists = aligned_zeros((2, 2, place.width))
         twists[:, 0, place.filled_columns] = np.cos(angle)
         twists[:, 1, place.filled_columns] = np.sin(angle) * [[+1], [-1]]
         at_seam = np.array([block.rows.start == 0, block.rows.stop == block.shape[0]])
-        keep_x, keep_y = (
-            np.broadcast_to(np.exp(-2 * self.task.dt * sheet.absorption(axis, at)), at.shape)
-            for axis, at in enumerate((x, y))
-        )
-        columns = aligned_zeros((4, place.width))
-        own, keep = columns[:2]
-        own[place.own_columns] = 1
-        columns[1:, place.filled_columns] = np.concatenate([keep_y, y < 0, y >= 0])
-        columns[2:] *= own * (1 - keep**2)
-        return Edges(
-            twisted=at_seam & (not is_zero(angle)),
-            twists=twists,
-            keep_x=keep_x.ravel().copy(),
-            edge_x=(x.ravel() >= 0).astype(np.int64),
-            columns=columns,
-        )
+        twisted = at_seam & (not is_zero(angle))
+        return Edges(twisted, twists, build_absorber(self.task, place))

@@ -1,7 +1,6 @@
 """What the unitary scheme does to one row of sites: a step, a damping, a sample.
 
-A complex row is a pair of pointers, to its real and its imaginary parts. A table of angles holds
-their cosines and sines, and its type picks the code that is compiled for it:
+A table of angles holds their cosines and sines, and its type picks the code that is compiled:
 
     None                  no angle, no work
     (rows, 2)             one angle for each row, kept in registers
@@ -10,25 +9,18 @@ their cosines and sines, and its type picks the code that is compiled for it:
 
 from typing import Any
 
-import numba
 from numba import types
 from numba.extending import overload
 
-from parqlb.schemes.lanes import WIDTH, address, fma, last, load, slide, splat, store, total
-
-# Without numba's runtime, passing an array costs no reference counting.
-_OPTIONS = {
-    "_nrt": False,
-    "forceinline": True,
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-}
-inlined = numba.njit(**_OPTIONS)
-
-
-@inlined
-def complex_row(array: Any, row: int, plane: int, column: int) -> Any:
-    return address(array, (row, plane, column)), address(array, (row, plane + 1, column))
+from parqlb.schemes.complex_rows import (
+    INLINED,
+    complex_row,
+    inlined,
+    load_complex,
+    store_complex,
+    times,
+)
+from parqlb.schemes.lanes import WIDTH, fma, last, load, slide, splat, total
 
 
 def angles_of_row(table: Any, row: int, column: int) -> Any:
@@ -36,7 +28,7 @@ def angles_of_row(table: Any, row: int, column: int) -> Any:
     raise NotImplementedError("only inside a kernel")
 
 
-@overload(angles_of_row, strict=False, jit_options=_OPTIONS)
+@overload(angles_of_row, strict=False, jit_options=INLINED)
 def _angles_of_row(table: Any, row: Any, column: Any) -> Any:
     if table == types.none:
         return lambda table, row, column: None
@@ -50,22 +42,11 @@ def _angles(row: Any, j: int) -> Any:
     raise NotImplementedError("only inside a kernel")
 
 
-@overload(_angles, strict=False, jit_options=_OPTIONS)
+@overload(_angles, strict=False, jit_options=INLINED)
 def _angles_by_type(row: Any, j: Any) -> Any:
     if row != types.none and isinstance(row[0], types.CPointer):
-        return lambda row, j: _load(row, j)
+        return lambda row, j: load_complex(row, j)
     return lambda row, j: row
-
-
-@inlined
-def _load(row: Any, j: int) -> Any:
-    return load(row[0], j), load(row[1], j)
-
-
-@inlined
-def _store(row: Any, j: int, z: Any) -> None:
-    store(row[0], j, z[0])
-    store(row[1], j, z[1])
 
 
 @inlined
@@ -77,16 +58,14 @@ def _slide(before: Any, z: Any) -> Any:
 def _advance_phase(z: Any, angle: Any) -> Any:
     if angle is None:
         return z
-    c, s = angle
-    return fma(c, z[0], -(s * z[1])), fma(c, z[1], s * z[0])
+    return times(angle, z)
 
 
 @inlined
 def _retard_phase(z: Any, angle: Any) -> Any:
     if angle is None:
         return z
-    c, s = angle
-    return fma(c, z[0], s * z[1]), fma(c, z[1], -(s * z[0]))
+    return times((angle[0], -angle[1]), z)
 
 
 @inlined
@@ -121,8 +100,8 @@ def step_row(source: Any, target: Any, angles: Any, carry: Any, count: int) -> N
     entered_f = splat(carry[0]), splat(carry[1])
     middle_f = splat(carry[2]), splat(carry[3])
     for j in range(0, count, WIDTH):
-        f = _advance_phase(_load(source[0], j), _angles(phase_f, j))
-        r = _advance_phase(_load(source[1], j), _angles(phase_r, j))
+        f = _advance_phase(load_complex(source[0], j), _angles(phase_f, j))
+        r = _advance_phase(load_complex(source[1], j), _angles(phase_r, j))
         f, r = _rotate(f, r, _angles(enter, j))
         f, entered_f = _slide(entered_f, f), f
         link_angle = _angles(link, j)
@@ -130,8 +109,8 @@ def step_row(source: Any, target: Any, angles: Any, carry: Any, count: int) -> N
         f = _advance_phase(f, link_angle)
         f, middle_f = _slide(middle_f, f), f
         f, r = _reflect(f, r, _angles(leave, j))
-        _store(target[0], j, f)
-        _store(target[1], j, r)
+        store_complex(target[0], j, f)
+        store_complex(target[1], j, r)
     carry[0], carry[1] = last(entered_f[0]), last(entered_f[1])
     carry[2], carry[3] = last(middle_f[0]), last(middle_f[1])
 
@@ -139,7 +118,7 @@ def step_row(source: Any, target: Any, angles: Any, carry: Any, count: int) -> N
 @inlined
 def copy_row(source: Any, target: Any, count: int) -> None:
     for j in range(0, count, WIDTH):
-        _store(target, j, _load(source, j))
+        store_complex(target, j, load_complex(source, j))
 
 
 @inlined
@@ -152,13 +131,13 @@ def damp_row(row: Any, keep_x: float, columns: Any, count: int) -> tuple[float, 
     own, keep_y, low_loss, high_loss = columns
     before = low = high = splat(0.0)
     for j in range(0, count, WIDTH):
-        re, im = _load(row, j)
+        re, im = load_complex(row, j)
         density = fma(re, re, im * im)
         before = before + density * load(own, j)
         low = low + density * load(low_loss, j)
         high = high + density * load(high_loss, j)
         keep = splat(keep_x) * load(keep_y, j)
-        _store(row, j, (keep * re, keep * im))
+        store_complex(row, j, (keep * re, keep * im))
     return total(before), total(low), total(high)
 
 
@@ -167,8 +146,8 @@ def sample_row(row: Any, origin: Any, own: Any, count: int) -> tuple[float, floa
     """The norm of a row's own sites, and Re and Im of its overlap with `origin`."""
     norm = real = imaginary = splat(0.0)
     for j in range(0, count, WIDTH):
-        re, im = _load(row, j)
-        re0, im0 = _load(origin, j)  # zero on the ghosts
+        re, im = load_complex(row, j)
+        re0, im0 = load_complex(origin, j)  # zero on the ghosts
         norm = fma(fma(re, re, im * im), load(own, j), norm)
         real = real + fma(re0, re, im0 * im)
         imaginary = imaginary + fma(re0, im, -(im0 * re))

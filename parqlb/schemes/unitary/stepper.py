@@ -6,10 +6,12 @@ import numpy as np
 
 from parqlb.parallel.halos import Halos
 from parqlb.physics.sheet import Sheet
+from parqlb.schemes import layout
+from parqlb.schemes.absorber import build_absorber
 from parqlb.schemes.compiled import compile_kernel
-from parqlb.schemes.stepper import Samples, Stepper, Task, from_planes
-from parqlb.schemes.unitary import angles, layout, tables
-from parqlb.schemes.unitary.sweep import ABSORBED, NORM, OVERLAP, PROBES, Pass, Watch, sweep
+from parqlb.schemes.stepper import ABSORBED, NORM, OVERLAP, PROBES, Samples, Stepper, Task
+from parqlb.schemes.unitary import angles, tables, tiling
+from parqlb.schemes.unitary.sweep import Pass, Watch, sweep
 
 _OVERLAP_DEPTHS = 16  # on fewer rows than this many halos, the two extra cuts cost too much
 
@@ -22,18 +24,19 @@ class UnitaryStepper(Stepper):
         self.task = task
         block = task.block
         self._angles = angles.Angles(task.sheet, task.valley, task.dt)
-        self.depth = depth = task.halo_steps or layout.choose_depth(block)
+        self.depth = depth = task.halo_steps or tiling.choose_depth(block)
         self._layout = place = layout.Layout(block, depth)
         self._halos = Halos(block, depth)
         with block.world.together():
             shapes = tables.probe_shapes(self._angles, block.rows.start, block.columns.start)
-            self.tile = layout.choose_tile(len(block.columns), depth, tables.bytes_per_site(shapes))
+            self.tile = tiling.choose_tile(len(block.columns), depth, tables.bytes_per_site(shapes))
             self._tables = tables.build_tables(self._angles, shapes, place)
             self._padded = layout.aligned_zeros((place.height, 4, place.width))
             self.state = self._padded[place.own_rows, :, place.own_columns]
             self._scratch = layout.aligned_zeros((2 * depth + 1, 2, layout.padded_width(self.tile)))
             self._carries = np.zeros((place.height, depth, 4))
             self._watch = self._build_watch()
+            self._origin = self._watch.origin[place.own_rows, :, place.own_columns]
             self._probe_bases = [
                 (
                     number,
@@ -57,15 +60,6 @@ class UnitaryStepper(Stepper):
 
     def to_spinor(self, rows: slice, working: np.ndarray) -> np.ndarray:
         return self._basis(rows).to_spinor(working) if working.size else working
-
-    def mark_origin(self) -> None:
-        self._own_origin()[...] = self.state
-
-    def rewind(self) -> None:
-        self.state[...] = self._own_origin()
-
-    def origin(self, rows: slice) -> np.ndarray:
-        return self.to_spinor(rows, from_planes(self._own_origin()[rows]))
 
     def advance(self, step: int, steps: int, sample_every: int) -> Samples:
         ledger = np.zeros((steps, PROBES + 4 * len(self.task.probes)))
@@ -129,30 +123,12 @@ class UnitaryStepper(Stepper):
         block = self.task.block
         return self._angles.of_sites(np.asarray(block.rows[rows]), np.asarray(block.columns))
 
-    def _own_origin(self) -> np.ndarray:
-        return self._watch.origin[self._layout.own_rows, :, self._layout.own_columns]
-
     def _build_watch(self) -> Watch:
-        sheet, place = self.task.sheet, self._layout
-        x, y = sheet.lattice.x(place.global_rows()), sheet.lattice.y(place.global_columns())
-        keep_x, keep_y = (
-            np.broadcast_to(
-                np.exp(-2 * self.task.dt * sheet.absorption(axis, at)), at.shape
-            ).ravel()
-            for axis, at in enumerate((x, y))
-        )
-        columns = layout.aligned_zeros((4, place.width))
-        own, keep, low_loss, high_loss = columns
-        own[place.own_columns], keep[:] = 1, 1
-        keep[place.filled_columns] = keep_y
-        low_loss[place.filled_columns], high_loss[place.filled_columns] = y < 0, y >= 0
-        columns[2:] *= own * (1 - keep**2)
+        place = self._layout
         corner = place.own_rows.start, place.own_columns.start
         probes = [(number, corner[0] + i, corner[1] + j) for number, i, j in self.task.own_probes()]
         return Watch(
             origin=layout.aligned_zeros(self._padded.shape),
             probes=np.array(probes, np.int64).reshape(-1, 3),
-            keep_x=keep_x.copy(),
-            edge_x=(x.ravel() >= 0).astype(np.int64),
-            columns=columns,
+            absorber=build_absorber(self.task, place),
         )

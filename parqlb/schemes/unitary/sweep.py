@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parqlb.schemes.absorber import Absorber
+from parqlb.schemes.complex_rows import complex_row, inlined
 from parqlb.schemes.lanes import WIDTH, address, flush_denormals, restore_denormals
+from parqlb.schemes.stepper import ABSORBED, NORM, OVERLAP, PROBES
 from parqlb.schemes.unitary.rows import (
     angles_of_row,
-    complex_row,
     copy_row,
     damp_row,
-    inlined,
     sample_row,
     step_row,
 )
 
 F, R = 0, 2  # the planes of the real parts; the imaginary parts follow them
-NORM, OVERLAP, ABSORBED, PROBES = 0, 1, 3, 7  # where each begins in a step's line of the ledger
 
 
 class Watch(NamedTuple):
@@ -31,9 +31,7 @@ class Watch(NamedTuple):
 
     origin: np.ndarray  # the state at t = 0, with zeros on the ghosts
     probes: np.ndarray  # (n, 3): number, row, column
-    keep_x: np.ndarray  # (rows,): the absorber's factor
-    edge_x: np.ndarray  # (rows,): 0 for the −x layer, 1 for the +x layer
-    columns: np.ndarray  # (4, columns): 1 on own sites, the absorber's factor, its −y and +y losses
+    absorber: Absorber
 
 
 class Pass(NamedTuple):
@@ -60,18 +58,19 @@ def _observe(
     """Damp and sample one row of f or r, which holds the columns `span` = (first, count)."""
     column, count = span
     absorbs_y, sample, own_row = duties
-    own = address(watch.columns, (0, column))
-    keep = watch.keep_x[row]
+    absorber = watch.absorber
+    own = address(absorber.columns, (0, column))
+    keep = absorber.keep_x[row]
     if absorbs_y or keep != 1:
         columns = (
             own,
-            address(watch.columns, (1, column)),
-            address(watch.columns, (2, column)),
-            address(watch.columns, (3, column)),
+            address(absorber.columns, (1, column)),
+            address(absorber.columns, (2, column)),
+            address(absorber.columns, (3, column)),
         )
         before, low, high = damp_row(data, keep, columns, count)
         if own_row:
-            line[ABSORBED + watch.edge_x[row]] += (1 - keep * keep) * before
+            line[ABSORBED + absorber.edge_x[row]] += (1 - keep * keep) * before
             line[ABSORBED + 2] += keep * keep * low
             line[ABSORBED + 3] += keep * keep * high
     if not (sample and own_row):
@@ -117,7 +116,7 @@ def sweep(arrays: Any, tables: Any, watch: Any, job: Any, ledger: np.ndarray) ->
     mode = flush_denormals()
     for start in range(job.left - steps, end, job.tile):
         count = min(job.tile, (end - start + WIDTH - 1) // WIDTH * WIDTH)
-        absorbs_y = _absorbs_y(watch.columns, start - steps, start + count)
+        absorbs_y = _absorbs_y(watch.absorber.columns, start - steps, start + count)
         for wave in range(high - low + ring - 1):
             k, slot = low - steps + wave, wave % ring
             f = complex_row(source, k - job.source_offset, F, start)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parqlb.physics.fields import is_zero
+from parqlb.schemes.layout import Layout, aligned_zeros
 from parqlb.schemes.unitary.angles import Angles, LinkAngles
-from parqlb.schemes.unitary.layout import Layout, aligned_zeros
 
 
 class Tables(NamedTuple):

@@ -1,0 +1,29 @@
+"""How many steps and columns a pass over memory takes at once. No choice changes the bits."""
+
+import math
+
+from parqlb.parallel.decomposition import Block
+from parqlb.parallel.halos import deepest_halo
+from parqlb.schemes.layout import LINE
+
+_MOST_STEPS = 16
+# What a pass keeps in cache: one core's share of L3. Tiles that fit L2 are so narrow that starting
+# each row costs more than L2 saves.
+_WINDOW_BYTES = 2_000_000
+_WIDEST_TILE = 2048
+
+
+def choose_depth(block: Block) -> int:
+    """Steps per pass: deep enough to hide memory and messages, unless ghosts would dominate."""
+    sides = [block.smallest(axis) for axis in (0, 1) if block.shape[axis] > 1] or [1]
+    depth = max(2, min(_MOST_STEPS, min(sides) // 8 // 2 * 2))
+    if block.shape[1] == 1:
+        depth = min(depth, 4)  # the one column is copied into all its ghosts
+    return min(depth, deepest_halo(block) or depth)
+
+
+def choose_tile(columns: int, depth: int, table_bytes_per_site: int) -> int:
+    """Columns per tile: equal tiles whose rows in flight stay in cache with their tables."""
+    fitting = min(_WIDEST_TILE, _WINDOW_BYTES // ((depth + 1) * (32 + table_bytes_per_site)))
+    tiles = max(1, round(columns / fitting))
+    return math.ceil((columns + 2 * depth) / tiles / LINE) * LINE
