@@ -9,8 +9,7 @@ def accumulate(state: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None
         for n in range(len(weights)):
             c, s = weights[n].real, weights[n].imag
             for plane in (0, 2):
-                re, im = state[i, plane], state[i, plane + 1]
-                sum_re, sum_im = sums[n, i, plane], sums[n, i, plane + 1]
-                for j in range(len(re)):
-                    sum_re[j] += c * re[j] - s * im[j]
-                    sum_im[j] += c * im[j] + s * re[j]
+                for j in range(state.shape[2]):
+                    re, im = state[i, plane, j], state[i, plane + 1, j]
+                    sums[n, i, plane, j] += c * re - s * im
+                    sums[n, i, plane + 1, j] += c * im + s * re

@@ -1,109 +1,153 @@
-"""Compiles a kernel once and shares it safely between processes.
+"""Compiles a kernel once, and shares its machine code between processes.
 
-numba's own cache is corrupted when processes write it at the same moment, and file locks are not
-to be had on every cluster. So each variant of a kernel is compiled into a private directory, which
-is then renamed into place and never written again.
+numba's own cache is corrupted when processes write it at the same moment, and takes a second to
+load. So each variant of a kernel is kept as one checksummed object file, which appears by a rename
+and needs no lock, and is loaded without importing numba at all.
 """
 
+import contextlib
+import ctypes
 import functools
 import hashlib
 import os
-import shutil
-import sys
-import tempfile
-from collections.abc import Callable
+import struct
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import llvmlite.binding as llvm
-import numba
+import numpy as np
 
+from parqlb.errors import RunError
 from parqlb.parallel.world import World
 
-Kernel = Callable[..., Any]
+_SYMBOL = "parqlb_kernel"
+# numba's convention: status = function(where to put the result, and an exception, arguments).
+_PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
 
-_loaded: dict[tuple[Kernel, tuple[Any, ...]], Kernel] = {}
+_loaded: dict[str, "Kernel"] = {}
 
 
-def compile_kernel(function: Kernel, arguments: tuple[Any, ...], world: World) -> Kernel:
-    """`function`, a plain one from this package, compiled for the types of `arguments`.
+@dataclass(frozen=True)
+class Packed:
+    """An argument that is passed many times, in the form that kernels take."""
 
-    Collective: rank 0 compiles while the others wait, and they then load its result.
+    value: Any  # keeps the arrays alive
+    words: bytes
+
+
+def pack(value: Any) -> Packed:
+    """For numbers, arrays, None, and tuples of these. `machine_code` reads the words back."""
+    return Packed(value, _words(value))
+
+
+def _words(value: Any) -> bytes:
+    if isinstance(value, Packed):
+        return value.words
+    if isinstance(value, tuple):
+        return b"".join(map(_words, value))
+    if isinstance(value, np.ndarray):
+        numbers = value.ctypes.data, *value.shape, *value.strides
+        return struct.pack(f"{len(numbers)}q", *numbers)
+    return b"" if value is None else struct.pack("d" if isinstance(value, float) else "q", value)
+
+
+def _unpacked(value: Any) -> Any:
+    return value.value if isinstance(value, Packed) else value
+
+
+def _signature(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"{type(value).__name__}({', '.join(map(_signature, value))})"
+    if isinstance(value, np.ndarray):
+        return f"{value.dtype}[{value.ndim}]"
+    return type(value).__name__
+
+
+class Kernel:
+    """Machine code, to be called with arguments of the types that it was compiled for."""
+
+    def __init__(self, code: bytes, example: tuple[Any, ...]) -> None:
+        self.code = code
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        self._function = _PROTOTYPE(self._engine.get_function_address(_SYMBOL))
+        self._size = len(_words(example))
+        self._outputs = (ctypes.c_void_p * 1)()
+
+    def __call__(self, *arguments: Any) -> None:
+        words = _words(arguments)
+        if len(words) != self._size:
+            raise TypeError("the kernel was compiled for other arguments")
+        if self._function(self._outputs, self._outputs, words):
+            raise RunError("a kernel raised an exception")
+
+
+def compile_kernel(kernel: str, arguments: tuple[Any, ...], world: World) -> Kernel:
+    """The function "module:name" of this package, for the types of `arguments`.
+
+    Collective: only rank 0 reads the cache or compiles, and the ranks on processors of its kind
+    take its code.
     """
-    key = function, tuple(numba.typeof(argument) for argument in arguments)
+    example = tuple(map(_unpacked, arguments))
+    identity = f"{_sources()} {_processor()} {kernel} {_signature(example)}"
+    name = f"{kernel.partition(':')[2]}-{hashlib.sha256(identity.encode()).hexdigest()[:24]}.o"
 
-    def load() -> None:
-        if key not in _loaded:
-            _loaded[key] = _load_or_compile(*key)
+    def load(code: bytes | None = None) -> bytes:
+        if name not in _loaded:
+            _loaded[name] = Kernel(code or _cached_code(name, kernel, example), example)
+        return _loaded[name].code
 
-    if not _entry_exists_everywhere(key, world):
-        world.on_root(load)
-    load()
-    return _loaded[key]
-
-
-def _entry_exists_everywhere(key: tuple[Kernel, tuple[Any, ...]], world: World) -> bool:
-    root = cache_directory()
-    return all(world.gather(root is None or (root / _entry_name(*key)).is_dir()))
+    name_on_root, code = world.on_root(lambda: (name, load()))
+    load(code if name == name_on_root else None)
+    return _loaded[name]
 
 
-def cache_directory() -> Path | None:
-    """The first place for compiled kernels that we can write, or None."""
-    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for parent in (os.environ.get("NUMBA_CACHE_DIR"), user_cache):
-        if not parent:
-            continue
-        directory = Path(parent, "parqlb")
+def cache_directory() -> Path:
+    parent = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
+    return Path(parent or os.path.expanduser("~/.cache"), "parqlb")
+
+
+def _cached_code(name: str, kernel: str, example: Any) -> bytes:
+    path = cache_directory() / name
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if stored[:32] == hashlib.sha256(stored[32:]).digest():
+            return stored[32:]
+
+    from parqlb.schemes.machine_code import compile_object
+
+    code = compile_object(kernel, example, _target_machine(), _SYMBOL)
+    private = path.with_name(f".{name}.{os.urandom(4).hex()}")
+    with contextlib.suppress(OSError):  # with a read-only or full cache, the next run compiles too
+        path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            directory.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            continue
-        if os.access(directory, os.W_OK):
-            return directory
-    return None
+            private.write_bytes(hashlib.sha256(code).digest() + code)
+            private.replace(path)
+        finally:
+            private.unlink(missing_ok=True)
+    return code
 
 
 @functools.cache
-def _toolchain() -> str:
-    """All that decides a kernel's machine code, beside its signature."""
-    # numba keys its cache on the path and the age of a kernel's own file, and on no other file.
-    sources = sorted(Path(__file__).parent.rglob("*.py"))
-    stamps = [(str(path), path.stat().st_mtime_ns, path.stat().st_size) for path in sources]
-    processor = llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
-    return repr((stamps, processor, settings, numba.__version__, sys.version))
+def _sources() -> str:
+    digest = hashlib.sha256(llvmlite.__version__.encode())
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
 
 
-def _entry_name(function: Kernel, signature: tuple[Any, ...]) -> str:
-    identity = repr((_toolchain(), function.__module__, [str(kind) for kind in signature]))
-    return f"{function.__name__}-{hashlib.sha256(identity.encode()).hexdigest()[:24]}"
+@functools.cache
+def _processor() -> tuple[str, str, str]:
+    features = llvm.get_host_cpu_features().flatten()
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
-def _jit(function: Kernel, signature: tuple[Any, ...], cache: Path | str | None) -> Kernel:
-    before = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(cache or "")
-    try:
-        options = {"error_model": "numpy", "no_cfunc_wrapper": True}
-        return numba.njit([signature], cache=cache is not None, **options)(function)
-    finally:
-        numba.config.CACHE_DIR = before
-
-
-def _load_or_compile(function: Kernel, signature: tuple[Any, ...]) -> Kernel:
-    root = cache_directory()
-    if root is None:
-        return _jit(function, signature, None)
-    entry = root / _entry_name(function, signature)
-    if entry.is_dir():
-        try:
-            return _jit(function, signature, entry)
-        except Exception:  # a damaged entry can fail in any way; a true fault recurs below
-            shutil.rmtree(entry, ignore_errors=True)
-    try:
-        with tempfile.TemporaryDirectory(dir=root, prefix=".new-") as private:
-            kernel = _jit(function, signature, Path(private, "entry"))
-            if not entry.is_dir():
-                Path(private, "entry").rename(entry)
-            return kernel
-    except OSError:  # a full disk, or another process published first
-        return _jit(function, signature, None)
+def _target_machine() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    triple, cpu, features = _processor()
+    target = llvm.Target.from_triple(triple)
+    return target.create_target_machine(cpu=cpu, features=features, opt=3, jit=True)

@@ -3,10 +3,12 @@
 import math
 from dataclasses import dataclass
 
+import llvmlite.binding as llvm
 import numpy as np
 
 from parqlb.parallel.decomposition import SLAB_SITES, Block
 
+WIDTH = 8 if llvm.get_host_cpu_features().get("avx512f") else 4  # doubles in a SIMD vector
 LINE = 8  # doubles in a cache line
 
 

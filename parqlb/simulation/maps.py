@@ -11,7 +11,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.schemes.accumulate import accumulate
 from parqlb.schemes.compiled import compile_kernel
 from parqlb.schemes.stepper import Stepper, from_planes, into_planes
 
@@ -39,7 +38,9 @@ class EnergyMaps:
         self.components = 2 * len(energies)
         self._sums = np.zeros((len(energies), *stepper.state.shape))
         example = stepper.state, np.zeros(len(energies), complex), self._sums
-        self._accumulate = compile_kernel(accumulate, example, task.block.world)
+        self._accumulate = compile_kernel(
+            "parqlb.schemes.accumulate:accumulate", example, task.block.world
+        )
 
     def add(self, sample: int) -> None:
         """Add the stepper's present state, which is the sample of this number."""

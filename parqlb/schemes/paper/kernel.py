@@ -5,14 +5,12 @@ half-step's axis, and collided. Differences along y are taken within the row, an
 along x from a ring of the last three rows. A row of movers is a pair of complex rows.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from parqlb.schemes.absorber import Absorber
 from parqlb.schemes.complex_rows import complex_row, inlined, load_complex, store_complex, times
 from parqlb.schemes.lanes import (
-    WIDTH,
     address,
     flush_denormals,
     fma,
@@ -21,30 +19,9 @@ from parqlb.schemes.lanes import (
     splat,
     total,
 )
+from parqlb.schemes.layout import WIDTH
+from parqlb.schemes.paper.arguments import MATRIX, RING, SPARE
 from parqlb.schemes.stepper import ABSORBED, NORM, OVERLAP
-
-RING = 3
-SPARE, MATRIX, SCRATCH_ROWS = RING, RING + 1, RING + 3  # the rows of scratch after the ring
-
-
-class HalfStep(NamedTuple):
-    """A half-step along `axis`. The block begins at column `left`, and has one ghost around it."""
-
-    axis: int
-    valley: float
-    has_cross_term: bool
-    left: int
-    columns: int
-    damp: bool
-    sample: bool
-
-
-class Edges(NamedTuple):
-    """What the boundaries do, in the indices of the padded state."""
-
-    twisted: np.ndarray  # (2,): whether the low and the high ghost row lie across a magnetic seam
-    twists: np.ndarray  # (2, 2, columns): their phase factors
-    absorber: Absorber
 
 
 @inlined
@@ -224,12 +201,12 @@ def _along_y(scratch: Any, slot: int) -> Any:
     return _movers(scratch, slot, 0), _movers(scratch, slot, 1), _movers(scratch, slot, 2)
 
 
-def half_step(arrays: Any, tables: Any, edges: Any, job: Any, line: np.ndarray) -> None:
-    """Do `job` on a state with filled ghosts, and add what is observed to the ledger's `line`.
+def half_step(fixed: Any, line: np.ndarray) -> None:
+    """Do a `HalfStep` on a state with filled ghosts, and add what is seen to the ledger's `line`.
 
     Column 0 of `scratch` holds the ghost before the block's first column.
     """
-    state, origin, scratch = arrays
+    (state, origin, scratch), tables, edges, job = fixed
     direction, common = tables
     mode = flush_denormals()
     own = address(edges.absorber.columns, (0, job.left))

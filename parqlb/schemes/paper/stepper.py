@@ -8,10 +8,10 @@ from parqlb.parallel.halos import Halos
 from parqlb.physics.fields import is_zero
 from parqlb.physics.sheet import Sheet
 from parqlb.schemes.absorber import build_absorber
-from parqlb.schemes.compiled import compile_kernel
+from parqlb.schemes.compiled import Packed, compile_kernel, pack
 from parqlb.schemes.layout import Layout, aligned_zeros
 from parqlb.schemes.paper import tables
-from parqlb.schemes.paper.kernel import SCRATCH_ROWS, Edges, HalfStep, half_step
+from parqlb.schemes.paper.arguments import SCRATCH_ROWS, Edges, HalfStep
 from parqlb.schemes.stepper import ABSORBED, NORM, OVERLAP, PROBES, Samples, Stepper, Task
 
 
@@ -39,8 +39,10 @@ class PaperStepper(Stepper):
         self._with_ghosts = padded[:, :, place.filled_columns]
         self._has_cross_term = not is_zero(shapes.x.cross)
         self._absorbs = "absorbing" in (sheet.lattice.boundary_x, sheet.lattice.boundary_y)
+        self._packed: dict[tuple[int, bool, bool], Packed] = {}
         started = time.perf_counter()
-        self._kernel = compile_kernel(half_step, self._arguments(0, np.zeros(PROBES)), block.world)
+        example = self._arguments(0, False, False), np.zeros(PROBES)
+        self._kernel = compile_kernel("parqlb.schemes.paper.kernel:half_step", example, block.world)
         self.compile_seconds = time.perf_counter() - started
 
     @staticmethod
@@ -76,18 +78,21 @@ class PaperStepper(Stepper):
             absorbed=ledger[:, ABSORBED:PROBES],
         )
 
-    def _half_step(self, axis: int, line: np.ndarray, **duties: bool) -> None:
+    def _half_step(
+        self, axis: int, line: np.ndarray, damp: bool = False, sample: bool = False
+    ) -> None:
         for along in (1, 0) if self._has_cross_term else (axis,):
             self._halos.exchange(self._with_ghosts, along)
-        self._kernel(*self._arguments(axis, line, **duties))
+        self._kernel(self._arguments(axis, damp, sample), line)
 
-    def _arguments(
-        self, axis: int, line: np.ndarray, damp: bool = False, sample: bool = False
-    ) -> tuple[object, ...]:
-        left, count = self._layout.own_columns.start, self.state.shape[2]
-        valley = float(self.task.valley)
-        job = HalfStep(axis, valley, self._has_cross_term, left, count, damp, sample)
-        return self._arrays, (self._tables[axis], self._tables.common), self._edges, job, line
+    def _arguments(self, axis: int, damp: bool, sample: bool) -> Packed:
+        if (axis, damp, sample) not in self._packed:
+            left, count = self._layout.own_columns.start, self.state.shape[2]
+            valley = float(self.task.valley)
+            job = HalfStep(axis, valley, self._has_cross_term, left, count, damp, sample)
+            coefficients = self._tables[axis], self._tables.common
+            self._packed[axis, damp, sample] = pack((self._arrays, coefficients, self._edges, job))
+        return self._packed[axis, damp, sample]
 
     def _build_edges(self) -> Edges:
         sheet, block, place = self.task.sheet, self.task.block, self._layout

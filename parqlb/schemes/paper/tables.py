@@ -7,8 +7,7 @@ import numpy as np
 
 from parqlb.physics.fields import ZERO, plus, times
 from parqlb.physics.sheet import Sheet
-from parqlb.schemes.lanes import WIDTH
-from parqlb.schemes.layout import Layout, aligned_zeros
+from parqlb.schemes.layout import WIDTH, Layout, aligned_zeros
 
 
 class Direction(NamedTuple):

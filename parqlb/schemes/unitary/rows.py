@@ -20,7 +20,8 @@ from parqlb.schemes.complex_rows import (
     store_complex,
     times,
 )
-from parqlb.schemes.lanes import WIDTH, fma, last, load, slide, splat, total
+from parqlb.schemes.lanes import fma, last, load, slide, splat, total
+from parqlb.schemes.layout import WIDTH
 
 
 def angles_of_row(table: Any, row: int, column: int) -> Any:

@@ -8,10 +8,10 @@ from parqlb.parallel.halos import Halos
 from parqlb.physics.sheet import Sheet
 from parqlb.schemes import layout
 from parqlb.schemes.absorber import build_absorber
-from parqlb.schemes.compiled import compile_kernel
+from parqlb.schemes.compiled import compile_kernel, pack
 from parqlb.schemes.stepper import ABSORBED, NORM, OVERLAP, PROBES, Samples, Stepper, Task
 from parqlb.schemes.unitary import angles, tables, tiling
-from parqlb.schemes.unitary.sweep import Pass, Watch, sweep
+from parqlb.schemes.unitary.arguments import Pass, Watch
 
 _OVERLAP_DEPTHS = 16  # on fewer rows than this many halos, the two extra cuts cost too much
 
@@ -30,13 +30,14 @@ class UnitaryStepper(Stepper):
         with block.world.together():
             shapes = tables.probe_shapes(self._angles, block.rows.start, block.columns.start)
             self.tile = tiling.choose_tile(len(block.columns), depth, tables.bytes_per_site(shapes))
-            self._tables = tables.build_tables(self._angles, shapes, place)
+            coefficients = tables.build_tables(self._angles, shapes, place)
             self._padded = layout.aligned_zeros((place.height, 4, place.width))
             self.state = self._padded[place.own_rows, :, place.own_columns]
-            self._scratch = layout.aligned_zeros((2 * depth + 1, 2, layout.padded_width(self.tile)))
-            self._carries = np.zeros((place.height, depth, 4))
-            self._watch = self._build_watch()
-            self._origin = self._watch.origin[place.own_rows, :, place.own_columns]
+            scratch = layout.aligned_zeros((2 * depth + 1, 2, layout.padded_width(self.tile)))
+            carries = np.zeros((place.height, depth, 4))
+            watch = self._build_watch()
+            self._origin = watch.origin[place.own_rows, :, place.own_columns]
+            self._fixed = pack((self._padded, scratch, carries, coefficients, watch))
             self._probe_bases = [
                 (
                     number,
@@ -45,8 +46,8 @@ class UnitaryStepper(Stepper):
                 for number, i, j in task.own_probes()
             ]
         started = time.perf_counter()
-        example = self._arguments(self._padded, Pass(*[0] * len(Pass._fields)), np.zeros((2, 2)))
-        self._sweep = compile_kernel(sweep, example, block.world)
+        example = self._fixed, self._padded, Pass(*[0] * len(Pass._fields)), np.zeros((2, 2))
+        self._sweep = compile_kernel("parqlb.schemes.unitary.sweep:sweep", example, block.world)
         self.compile_seconds = time.perf_counter() - started
 
     @staticmethod
@@ -97,7 +98,7 @@ class UnitaryStepper(Stepper):
                 columns.stop,
                 self.tile,
             )
-            self._sweep(*self._arguments(source, job, ledger))
+            self._sweep(self._fixed, source, job, ledger)
 
         with_ghosts = padded[:, :, self._layout.filled_columns]
         self._halos.exchange(with_ghosts, axis=1)
@@ -114,10 +115,6 @@ class UnitaryStepper(Stepper):
         bottom[:depth], top[-depth:] = padded[:depth], padded[-depth:]
         sweep_rows(rows.start, rows.start + depth, bottom)
         sweep_rows(rows.stop - depth, rows.stop, top, len(padded) - 3 * depth)
-
-    def _arguments(self, source: np.ndarray, job: Pass, ledger: np.ndarray) -> tuple[object, ...]:
-        arrays = source, self._padded, self._scratch, self._carries
-        return arrays, self._tables, self._watch, job, ledger
 
     def _basis(self, rows: slice) -> angles.Basis:
         block = self.task.block

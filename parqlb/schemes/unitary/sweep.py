@@ -7,14 +7,15 @@ live in `scratch`, which stays in cache; the state is read by the first step and
 last. Each step leaves the rows one column further back, and the last one makes up for all that.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from parqlb.schemes.absorber import Absorber
 from parqlb.schemes.complex_rows import complex_row, inlined
-from parqlb.schemes.lanes import WIDTH, address, flush_denormals, restore_denormals
+from parqlb.schemes.lanes import address, flush_denormals, restore_denormals
+from parqlb.schemes.layout import WIDTH
 from parqlb.schemes.stepper import ABSORBED, NORM, OVERLAP, PROBES
+from parqlb.schemes.unitary.arguments import Pass
 from parqlb.schemes.unitary.rows import (
     angles_of_row,
     copy_row,
@@ -24,31 +25,6 @@ from parqlb.schemes.unitary.rows import (
 )
 
 F, R = 0, 2  # the planes of the real parts; the imaginary parts follow them
-
-
-class Watch(NamedTuple):
-    """What is observed and absorbed during a sweep, in the indices of the padded state."""
-
-    origin: np.ndarray  # the state at t = 0, with zeros on the ghosts
-    probes: np.ndarray  # (n, 3): number, row, column
-    absorber: Absorber
-
-
-class Pass(NamedTuple):
-    """`steps` steps from `first_step`, which give the rows `low` to `high` of the state.
-
-    They need `steps` more rows on each side, and row i is read from row i − `source_offset`.
-    """
-
-    first_step: int
-    steps: int
-    sample_every: int
-    low: int
-    high: int
-    source_offset: int
-    left: int  # the block's own columns are left to right
-    right: int
-    tile: int
 
 
 @inlined
@@ -107,9 +83,9 @@ def _angles_of_link(tables: Any, parity: int, i: int, column: int) -> Any:
     )
 
 
-def sweep(arrays: Any, tables: Any, watch: Any, job: Any, ledger: np.ndarray) -> None:
+def sweep(fixed: Any, source: np.ndarray, job: Pass, ledger: np.ndarray) -> None:
     """Do the pass `job`, and add what is observed after step s to line s of the `ledger`."""
-    source, state, scratch, carries = arrays
+    state, scratch, carries, tables, watch = fixed
     steps, low, high, end = job.steps, job.low, job.high, job.right + job.steps
     ring = 2 * steps
     moving_r = complex_row(scratch, ring, 0, 0)

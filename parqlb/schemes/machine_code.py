@@ -1,0 +1,74 @@
+"""Turns a kernel into self-contained machine code. Only a run on a cold cache imports this."""
+
+import pkgutil
+from collections.abc import Iterator
+from itertools import count
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba import types
+from numba.extending import intrinsic
+
+from parqlb.schemes.complex_rows import INLINED
+
+_WORDS = types.CPointer(types.int64)
+
+
+def compile_object(kernel: str, arguments: tuple[Any, ...], machine: Any, symbol: str) -> bytes:
+    """An object file whose function `symbol` calls the kernel, given its arguments as words."""
+    function = numba.njit(error_model="numpy", **INLINED)(pkgutil.resolve_name(kernel))
+    kind = _type_of(arguments)
+
+    @intrinsic
+    def unpack(context: Any, words: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            places = (
+                builder.gep(values[0], [context.get_constant(types.intp, n)]) for n in count()
+            )
+            return _read(context, builder, kind, places)
+
+        return kind(words), generate
+
+    @numba.njit((_WORDS,), **INLINED)
+    def entry(words: Any) -> None:
+        function(*unpack(words))
+
+    module = llvm.parse_assembly(entry.inspect_llvm((_WORDS,)))
+    module.get_function(entry.overloads[(_WORDS,)].fndesc.mangled_name).name = symbol
+    for other in module.functions:
+        if other.is_declaration and not other.name.startswith("llvm."):
+            raise RuntimeError(f"{kernel} calls {other.name}, but a kernel must stand alone")
+    return machine.emit_object(module)
+
+
+def _type_of(value: Any) -> Any:
+    """numba's type, but for arrays of any strides."""
+    if isinstance(value, tuple):
+        return types.BaseTuple.from_types([_type_of(item) for item in value], type(value))
+    kind = numba.typeof(value)
+    return kind.copy(layout="A") if isinstance(kind, types.Array) else kind
+
+
+def _read(context: Any, builder: Any, kind: Any, places: Iterator[Any]) -> Any:
+    """The value that `compiled.pack` wrote into the next words."""
+
+    def word(as_type: Any) -> Any:
+        return builder.load(builder.bitcast(next(places), as_type.as_pointer()))
+
+    if isinstance(kind, types.BaseTuple):
+        items = [_read(context, builder, item, places) for item in kind]
+        return context.make_tuple(builder, kind, items)
+    if isinstance(kind, types.Array):
+        array = context.make_array(kind)(context, builder)
+        data, size = word(array.data.type), context.get_abi_sizeof(array.data.type.pointee)
+        shape, strides = ([builder.load(next(places)) for _ in range(kind.ndim)] for _ in range(2))
+        context.populate_array(
+            array, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None
+        )
+        return array._getvalue()
+    if kind == types.none:
+        return context.get_dummy_value()
+    if kind == types.float64:
+        return word(context.get_value_type(kind))
+    return context.cast(builder, builder.load(next(places)), types.int64, kind)
