@@ -10,6 +10,7 @@ from parqlb.errors import InputError, RunError
 from parqlb.version import __version__
 
 if TYPE_CHECKING:
+    from parqlb.analysis.dos import density_of_states
     from parqlb.analysis.levels import landau_levels
     from parqlb.analysis.run import open_run
     from parqlb.deck import read_deck
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 # Imported on first use: analysis must not load MPI or numba, and the command must start at once.
 _HOMES = {
+    "analysis.dos": ["density_of_states"],
     "analysis.levels": ["landau_levels"],
     "analysis.run": ["open_run"],
     "deck": ["read_deck"],
@@ -43,9 +45,9 @@ _HOMES = {
 
 __all__ = [
     "Gaussian", "InputError", "Lattice", "Oscillator", "PlaneWave", "PointState", "RandomState",
-    "RunError", "Sheet", "Simulation", "Spinor", "__version__", "densities", "effective_metric",
-    "induced_metric", "landau_levels", "open_run", "physical", "read_deck", "spin_connection",
-    "tetrad",
+    "RunError", "Sheet", "Simulation", "Spinor", "__version__", "densities", "density_of_states",
+    "effective_metric", "induced_metric", "landau_levels", "open_run", "physical", "read_deck",
+    "spin_connection", "tetrad",
 ]  # fmt: skip
 
 
