@@ -73,7 +73,10 @@ def read_entries(text: str, name: str) -> tuple[dict[str, Entry], dict[str, str]
 
 
 def read_overrides(overrides: Iterable[str]) -> dict[str, Entry]:
-    """Entries from "section.key=value" arguments. An empty value stands for removing the key."""
+    """Entries from "section.key=value" arguments. An empty value stands for removing the key.
+
+    The later of two for one key wins, so that a script can put its defaults first.
+    """
     entries: dict[str, Entry] = {}
     for override in overrides:
         target, equals, value = override.partition("=")
@@ -87,9 +90,8 @@ def read_overrides(overrides: Iterable[str]) -> dict[str, Entry]:
             raise InputError(message, target, COMMAND_LINE)
         key = _known_key(_known_section(section, COMMAND_LINE), name, COMMAND_LINE)
         value = _value(value, key, COMMAND_LINE) if _QUOTED.fullmatch(value) else value.strip()
-        _add(
-            entries,
-            Entry(key, value if key in PATH_KEYS else " ".join(value.split()), COMMAND_LINE),
+        entries[key] = Entry(
+            key, value if key in PATH_KEYS else " ".join(value.split()), COMMAND_LINE
         )
     return entries
 
@@ -103,9 +105,8 @@ def written(value: str) -> str:
 
 def _add(entries: dict[str, Entry], entry: Entry) -> None:
     if first := entries.get(entry.key):
-        where = "" if first.is_override else f", first at {first.location}"
         case = " (letter case does not count)" if entry.key.startswith("parameters.") else ""
-        raise entry.error(f"is given twice{where}{case}")
+        raise entry.error(f"is given twice, first at {first.location}{case}")
     entries[entry.key] = entry
 
 

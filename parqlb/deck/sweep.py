@@ -34,10 +34,12 @@ def combinations(arguments: Iterable[str]) -> list[Combination]:
     A value is a range START:STOP:STEP, which includes STOP, or a list of values and ranges with
     commas between them. Commas in brackets or quotes belong to the value.
     """
-    arguments = list(arguments)
     axes: dict[str, dict[str, str]] = {}  # for each key: the value as shown, and as typed
     varied = []
-    for key, argument in zip(read_overrides(arguments), arguments, strict=True):
+    for argument in arguments:
+        [key] = read_overrides([argument])
+        if key in axes:
+            raise InputError("is given twice; list its values with commas", key, COMMAND_LINE)
         text = argument.partition("=")[2].strip()
         try:
             items = [value for item in _split(text, key) for value in _expand(item, key)]

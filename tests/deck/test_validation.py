@@ -71,7 +71,6 @@ def test_a_mistake_is_named_with_its_line_and_key(old, new, place, cause):
         ("latice.nx=8", "did you mean lattice?"),
         ("lattice.nxx=8", "did you mean nx?"),
         ("lattice.nx=8.5", "whole number"),
-        ("lattice.nx=8 lattice.NX=16", "given twice"),
         ("run.time=8 run.steps=8", "without time"),
         ("parameters.ao=3", "no such parameter; did you mean a0?"),
         ("parameters.ao=", "no such parameter; did you mean a0?"),
@@ -82,6 +81,10 @@ def test_a_mistake_is_named_with_its_line_and_key(old, new, place, cause):
 def test_bad_overrides(overrides, cause):
     message = refusal(*overrides.split())
     assert message.startswith("command line: ") and cause in message
+
+
+def test_the_later_of_two_overrides_wins():
+    assert deck("lattice.nx=8", "lattice.NX=24").settings.lattice.nx == 24
 
 
 def test_parameters_serve_any_value_in_any_order():
