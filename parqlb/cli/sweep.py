@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from parqlb.analysis.gather import Row
-from parqlb.cli import exits
+from parqlb.cli import exits, run_arguments
 from parqlb.cli.analysis_options import add_level_options, level_options
 from parqlb.cli.gather import table_text
 from parqlb.cli.sweep_launch import run_cases, submit
@@ -121,7 +121,13 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("deck", type=Path, metavar="DECK", help="the input file")
     add("values", nargs="+", metavar="section.key=VALUES", help="see below")
-    add("-o", "--output", type=_directory, metavar="DIR", help="default: runs/<deck name>-sweep")
+    add(
+        "-o",
+        "--output",
+        type=run_arguments.directory,
+        metavar="DIR",
+        help="default: runs/DECK-sweep",
+    )
     add("-j", "--jobs", type=_count, metavar="N", help="cases at a time (default: fill the cores)")
     add("--ranks", type=_count, default=1, metavar="N", help="for each case (default 1)")
     add("--launcher", type=_words, metavar="COMMAND", help="default: mpirun, or srun with --slurm")
@@ -151,9 +157,3 @@ def _words(text: str) -> list[str]:
         return shlex.split(text)
     except ValueError as error:
         raise argparse.ArgumentTypeError(f"{error} in {text!r}") from None
-
-
-def _directory(text: str) -> Path:
-    if not text:  # most likely an unset shell variable
-        raise argparse.ArgumentTypeError("the directory's name is empty")
-    return Path(text).expanduser()
