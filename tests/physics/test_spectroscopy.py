@@ -96,4 +96,4 @@ def test_natural_and_physical_units_give_the_same_spectrum():
     in_lab = run(Sheet(lattice, units=physical(9e5), **fields(energy, field)), packet, 50)
     one, other = natural.series(), in_lab.series()
     assert_allclose(other["time"] * 0.9, one["time"])
-    assert_allclose(other["valley_autocorrelation"], one["valley_autocorrelation"], atol=1e-10)
+    assert_allclose(other["valley_autocorrelation"], one["valley_autocorrelation"], 0, atol=1e-10)
