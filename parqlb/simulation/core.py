@@ -20,6 +20,7 @@ from parqlb.simulation.cautions import Cautions
 from parqlb.simulation.maps import EnergyMaps
 from parqlb.simulation.plan import steps_lasting
 from parqlb.simulation.recorder import Recorder, Series, check_names
+from parqlb.simulation.slabs import recycle_temporaries
 
 _VALLEY_NAMES = {+1: "K", -1: "Kp"}
 _LONGEST_STRETCH = 4096  # steps between two returns of the steppers; bounds their ledgers
@@ -70,6 +71,7 @@ class Simulation:
         memory = sizing.memory_per_rank(sheet, initial, block, scheme, len(self.map_energies))
         sizing.require_memory(memory, block)
 
+        recycle_temporaries()
         start.require_finite_fields(sheet, block)
         dt = sizing.time_step(sheet, block, scheme, courant)
         self.dt: float = dt * sheet.units.time_scale
