@@ -18,6 +18,7 @@ import numpy as np
 from parqlb.physics.fields import ZERO, Vector, complex_product, is_zero, polar
 from parqlb.physics.initial import VALLEYS, NamedState, Sublattice, Valley, require_inside
 from parqlb.physics.lattice import Lattice
+from parqlb.physics.random_fields import split_mix
 from parqlb.physics.sheet import Sheet
 
 _REACH = 5  # the taps fall like J_n(π/4), and the next is 4e-6
@@ -46,11 +47,11 @@ class RandomState(NamedState):
         self._require_choice("valley", *VALLEYS)
 
     def spinor(self, sheet: Sheet, valley: int, x: np.ndarray, y: np.ndarray) -> Vector:
-        key = _scramble(np.array([[int(self.seed) % 2**64]], np.uint64))
+        key = split_mix(np.array([[int(self.seed) % 2**64]], np.uint64))
 
         def noise(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
             site = (rows[:, None] * sheet.lattice.ny + columns).astype(np.uint64)
-            bits = _scramble(key + site * np.uint64(0x9E3779B97F4A7C15))
+            bits = split_mix(key + site * np.uint64(0x9E3779B97F4A7C15))
             shifts = (62, 60) if valley > 0 else (58, 56)
             return _QUARTER_TURNS[np.stack([bits >> shift & 3 for shift in shifts]).astype(int)]
 
@@ -122,13 +123,6 @@ def _kept(lattice: Lattice) -> float:
 def _indices(lattice: Lattice, x: np.ndarray, y: np.ndarray) -> Vector:
     rows = np.rint((x.ravel() + lattice.lx / 2) / lattice.dx).astype(int) % lattice.nx
     return rows, np.rint((y.ravel() + lattice.ly / 2) / lattice.dy).astype(int) % lattice.ny
-
-
-def _scramble(bits: np.ndarray) -> np.ndarray:
-    """The output function of the SplitMix64 generator, which any site can reach directly."""
-    bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
-    return bits ^ bits >> 31
 
 
 def _band_limited(
