@@ -5,6 +5,7 @@ import shutil
 import h5py
 import pytest
 from launch import INPUTS, parqlb
+from surface_files import ATOM_BOX, honeycomb, xyz_frame
 
 from parqlb import read_deck
 
@@ -50,3 +51,15 @@ def test_ranks_and_resumes_keep_the_bits_and_a_changed_file_is_refused(deck, tmp
         assert one["psi"][:].tobytes() == many["psi"][:].tobytes()
     change_one_height(deck)
     assert "surface.height_file" in run("split", 12, "--resume", status=2).stderr
+
+
+def test_atoms_are_read_on_two_ranks_without_a_word_from_ase(tmp_path):
+    (tmp_path / "sheet.xyz").write_text(xyz_frame(honeycomb()))
+    (tmp_path / "atoms.ini").write_text(
+        "[model]\nunits = physical\n[surface]\nheight_file = sheet.xyz\n"
+        f"[lattice]\nnx = 32\nny = 32\nlx = {ATOM_BOX.lx}\nly = {ATOM_BOX.ly}\n"
+        "[initial]\nkind = gaussian\nwidth = 0.3\n[run]\nsteps = 2\n"
+    )
+    done = parqlb(tmp_path / "atoms.ini", "--check", ranks=2)
+    assert "an XYZ file" in done.stdout
+    assert "ase." not in done.stderr

@@ -123,7 +123,7 @@ def _lammps_box(
 
 def read_extxyz(text: str, source: SurfaceFile) -> Frame:
     try:
-        import ase.io
+        from ase.io import extxyz  # ase.io.read would look for MPI, and warn when it finds it
     except ImportError:
         message = "reading atoms from XYZ needs ASE; install it with pip install 'parqlb[atoms]'"
         raise source.error(message) from None
@@ -134,10 +134,9 @@ def read_extxyz(text: str, source: SurfaceFile) -> Frame:
             "frame",
         )
     try:
-        atoms = ase.io.read(io.StringIO("\n".join(lines) + "\n"), format="extxyz", parallel=False)
+        (atoms,) = extxyz.read_xyz(io.StringIO("\n".join(lines) + "\n"))
     except Exception as error:  # ASE raises errors of many types for a malformed file
         raise source.error(f"{description} is not valid extended XYZ ({error!r})") from None
-    assert isinstance(atoms, ase.Atoms)
     description += " of an XYZ file"
     return Frame(atoms.positions, atoms.cell.array, np.zeros(3), atoms.pbc, ANGSTROM, description)
 
