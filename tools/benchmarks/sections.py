@@ -48,7 +48,8 @@ def paper(size: int) -> Result:
     figures, rows = {}, []
     for case in (f"paper {name}" for name in _CASES):
         rates = in_worker("paper", case=case, size=size)
-        of_limit, of_numpy = (rates["default"] / rates[name] for name in ("copy_limit", "numpy"))
+        of_limit = rates["default"] / rates["copy_limit"]
+        of_numpy = rates["beside_numpy"] / rates["numpy"]
         figures[case] = rates | {"default_of_copy_limit": of_limit, "times_numpy": of_numpy}
         text = f"{of_limit:.2f} of the copy limit, {of_numpy:.0f} times plain numpy"
         rows.append((case, f"{_millions(rates['default'])} = {text}"))

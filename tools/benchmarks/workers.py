@@ -92,12 +92,11 @@ def paper(case: str, size: int) -> dict[str, float]:
     """The paper's scheme, compiled and in plain numpy."""
     simulation = _simulation(case, size, size)
     plain, psi = PlainPaper(simulation.sheet, +1, simulation.dt), simulation.psi()[[0, 3]]
-    trials = {
-        "copy_limit": _copy_trial(),
-        "default": _stepping_trial(simulation, _UPDATES / 8),
-        "numpy": lambda: 2 * plain.advance(psi, 2)[0].size,
-    }
-    return _rates(trials, rounds=3)
+    compiled = _stepping_trial(simulation, _UPDATES / 8)
+    rates = _rates({"copy_limit": _copy_trial(), "default": compiled})
+    # Apart from the copy limit, which reads low just after numpy has freed its gigabytes.
+    beside_numpy = {"beside_numpy": compiled, "numpy": lambda: 2 * plain.advance(psi, 2)[0].size}
+    return rates | _rates(beside_numpy, rounds=3)
 
 
 def sizes(case: str, shapes: list[tuple[int, int]], rounds: int) -> list[float]:
