@@ -27,11 +27,6 @@ class Signal:
         """The length of the record over ħ, an inverse energy."""
         return (len(self.values) - 1) * self.interval
 
-    @property
-    def highest_energy(self) -> float:
-        """The Nyquist energy. Energies beyond it are folded back into the spectrum."""
-        return np.pi / self.interval
-
 
 def select_components(
     valley: str | None = None, sublattice: str | None = None, component: int | None = None

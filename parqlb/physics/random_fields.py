@@ -80,7 +80,7 @@ class RandomField:
     def _noise(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Unit variance from the sum of four 16-bit uniforms; the blur makes it Gaussian."""
         counters = (rows[:, None] * self._axes[1].count + columns).astype(np.uint64)
-        bits = split_mix(counters * np.uint64(0x9E3779B97F4A7C15) + self._key)
+        bits = split_mix(self._key, counters)
         parts = np.ascontiguousarray(bits).view(np.uint16).reshape(*bits.shape, 4)
         total = parts[..., 0].astype(float) + parts[..., 1] + parts[..., 2] + parts[..., 3]
         return (total - 2 * 0xFFFF) * (math.sqrt(3) / 0x10000)
@@ -126,8 +126,9 @@ class _NoiseAxis:
         return np.arange(2 * self.count if self.count > 1 else 1) * (self.spacing / 2)
 
 
-def split_mix(bits: np.ndarray) -> np.ndarray:
-    """The output function of the SplitMix64 generator."""
+def split_mix(seed: ArrayLike, counts: np.ndarray) -> np.ndarray:
+    """What the SplitMix64 generator gives after each of `counts` (uint64) steps from `seed`."""
+    bits = np.asarray(seed, np.uint64) + counts * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))

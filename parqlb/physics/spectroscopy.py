@@ -47,11 +47,11 @@ class RandomState(NamedState):
         self._require_choice("valley", *VALLEYS)
 
     def spinor(self, sheet: Sheet, valley: int, x: np.ndarray, y: np.ndarray) -> Vector:
-        key = split_mix(np.array([[int(self.seed) % 2**64]], np.uint64))
+        key = split_mix(int(self.seed) % 2**64, np.zeros((1, 1), np.uint64))
 
         def noise(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
             site = (rows[:, None] * sheet.lattice.ny + columns).astype(np.uint64)
-            bits = split_mix(key + site * np.uint64(0x9E3779B97F4A7C15))
+            bits = split_mix(key, site)
             shifts = (62, 60) if valley > 0 else (58, 56)
             return _QUARTER_TURNS[np.stack([bits >> shift & 3 for shift in shifts]).astype(int)]
 

@@ -7,6 +7,8 @@ the sum, and so, all but certainly, does a block that is zeroed or in the wrong 
 
 import numpy as np
 
+from parqlb.physics.random_fields import split_mix
+
 _WORDS_PER_VALUE = 4
 
 
@@ -26,8 +28,4 @@ def combine(shares: list[int]) -> int:
 
 
 def _odd_weights(index: np.ndarray) -> np.ndarray:
-    """SplitMix64 of each index, made odd."""
-    z = (index + 1) * 0x9E3779B97F4A7C15
-    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
-    z = (z ^ (z >> 27)) * 0x94D049BB133111EB
-    return (z ^ (z >> 31)) | 1
+    return split_mix(0, index + 1) | 1

@@ -1,11 +1,11 @@
 """Under mpirun: halos and whole simulations must equal what each rank gets alone."""
 
 import numpy as np
+from ghosts import with_halo
 from sheets import STATE, sheet
 
 from parqlb import Simulation
 from parqlb.parallel.decomposition import decompose
-from parqlb.parallel.halos import with_halo
 from parqlb.parallel.world import World, get_world
 
 world = get_world()

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
+from ghosts import with_halo
 from launch import ROOT, python
 
 from parqlb import InputError
 from parqlb.parallel.decomposition import Block, decompose, rank_grid
-from parqlb.parallel.halos import with_halo
 from parqlb.parallel.world import World
 
 
