@@ -1,12 +1,12 @@
 """What a run needs before anything is allocated: its time step and its memory."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 
 from parqlb.errors import InputError
 from parqlb.parallel.decomposition import Block
+from parqlb.parallel.node import memory_of_node
 from parqlb.physics.initial import InitialState
 from parqlb.physics.sheet import Sheet
 from parqlb.schemes import stepper_class
@@ -14,7 +14,6 @@ from parqlb.schemes import stepper_class
 MOST_HALO_STEPS = 64
 _MARGIN = 32, 64  # ghost and spare rows and columns of a block, at the deepest automatic halo
 _KEPT_CELLS = 4  # as far as the stencils of the observables reach
-_CGROUP_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
 
 def time_step(sheet: Sheet, block: Block, scheme: str, courant: float) -> float:
@@ -43,14 +42,15 @@ def memory_per_rank(
 
 def require_memory(bytes_per_rank: int, block: Block) -> None:
     """Refuse a lattice that some node cannot hold, before the system kills a rank. Collective."""
-    nodes = block.world.gather((os.uname().nodename, _memory_of_node()))
+    nodes = block.world.gather((os.uname().nodename, memory_of_node()))
     for name, memory in sorted(set(nodes)):
         needed = bytes_per_rank * sum(other == name for other, _ in nodes)
         if needed > memory:
             nx, ny = block.shape
             raise InputError(
-                f"a {nx} x {ny} lattice needs {needed / 2**30:,.1f} GiB of memory on a node that "
-                f"has {memory / 2**30:,.1f} GiB. Use a smaller lattice, or ranks on more nodes",
+                f"a {nx} x {ny} lattice needs {needed / 2**30:,.1f} GiB of memory on a node where "
+                f"this job may use {memory / 2**30:,.1f} GiB. Use a smaller lattice, more memory, "
+                "or ranks on more nodes",
                 "lattice.nx",
             )
 
@@ -62,11 +62,3 @@ def keep_own_part(sheet: Sheet, block: Block) -> None:
         x, y = lattice.x(block.rows), lattice.y(block.columns)
         margin_x, margin_y = _KEPT_CELLS * lattice.dx, _KEPT_CELLS * lattice.dy
         restrict((x.min() - margin_x, x.max() + margin_x), (y.min() - margin_y, y.max() + margin_y))
-
-
-def _memory_of_node() -> int:
-    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    try:
-        return min(installed, int(_CGROUP_LIMIT.read_text()))
-    except (OSError, ValueError):  # no container, or no limit on it
-        return installed
