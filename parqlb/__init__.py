@@ -6,7 +6,7 @@ The names here are the public API; docs/api.md describes them.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from parqlb.errors import InputError, RunError
+from parqlb.errors import InputError, ResolutionWarning, RunError
 from parqlb.version import __version__
 
 if TYPE_CHECKING:
@@ -45,9 +45,9 @@ _HOMES = {
 
 __all__ = [
     "Gaussian", "InputError", "Lattice", "Oscillator", "PlaneWave", "PointState", "RandomState",
-    "RunError", "Sheet", "Simulation", "Spinor", "__version__", "densities", "density_of_states",
-    "effective_metric", "induced_metric", "landau_levels", "open_run", "physical", "read_deck",
-    "spin_connection", "tetrad",
+    "ResolutionWarning", "RunError", "Sheet", "Simulation", "Spinor", "__version__", "densities",
+    "density_of_states", "effective_metric", "induced_metric", "landau_levels", "open_run",
+    "physical", "read_deck", "spin_connection", "tetrad",
 ]  # fmt: skip
 
 

@@ -3,11 +3,12 @@
 import argparse
 import math
 import time
+import warnings
 
 from parqlb.cli import exits
 from parqlb.cli.progress import Progress
 from parqlb.deck import Deck, read_deck
-from parqlb.errors import InputError
+from parqlb.errors import InputError, ResolutionWarning
 from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.world import World, get_world
 from parqlb.physics.sheet import Sheet
@@ -28,7 +29,9 @@ def run_deck(arguments: argparse.Namespace, started: float) -> int:
             plan = deck.run_plan(arguments.output)
         if arguments.check:
             return _check(deck, plan, world, progress)
-        return _run(deck, plan, arguments, started, progress)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ResolutionWarning)  # the runner reports them
+            return _run(deck, plan, arguments, started, progress)
     except InputError as error:
         raise deck.locate(error) from None
     finally:

@@ -1,10 +1,12 @@
 """Warnings about a lattice that is too coarse, and about a packet that reaches a bad seam."""
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
+from parqlb.errors import ResolutionWarning
 from parqlb.physics.initial import InitialState
 from parqlb.physics.resolution import resolution_warnings
 from parqlb.physics.seams import Seam, jumping_seams
@@ -23,7 +25,8 @@ class Cautions:
         self._block = steppers[0].task.block
         world, valleys = self._block.world, tuple(each.task.valley for each in steppers)
         peak = (0.0, 0.0) if initial.is_band_limited else self._densest_site()
-        self.messages = world.on_root(lambda: resolution_warnings(self._sheet, initial, peak))
+        self.messages: list[str] = []
+        self._add(world.on_root(lambda: resolution_warnings(self._sheet, initial, peak)))
         self._seams = world.on_root(lambda: jumping_seams(self._sheet, valleys))
         self._seen: list[list[float]] = []
         self.look(0)
@@ -46,9 +49,15 @@ class Cautions:
             return
         most = self._block.world.sum(np.array(self._seen)).max(axis=0)
         reached = [seam for seam, near in zip(self._seams, most, strict=True) if near > _ARRIVED]
-        self.messages += [seam.warning() for seam in reached]
         self._seams = [seam for seam in self._seams if seam not in reached]
         self._seen.clear()
+        self._add([seam.warning() for seam in reached])
+
+    def _add(self, messages: list[str]) -> None:
+        self.messages += messages
+        if self._block.world.is_root:
+            for text in messages:
+                warnings.warn(text, ResolutionWarning, stacklevel=4)  # the Simulation's caller
 
     def _probability_near(self, seam: Seam) -> float:
         sites = self._block.shape[seam.axis]

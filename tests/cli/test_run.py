@@ -34,6 +34,7 @@ def test_warnings_are_printed_once_even_when_quiet(deck):
     warnings = result.stderr.splitlines()
     assert result.stdout == ""
     assert warnings and len(set(warnings)) == len(warnings)
+    assert all(line.startswith("parqlb: warning: ") for line in warnings)
 
 
 def test_check_prints_the_deck_and_the_runs_figures_and_writes_nothing(deck, tmp_path):

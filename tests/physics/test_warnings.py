@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from launch import python
 
-from parqlb import Gaussian, Lattice, RandomState, Sheet, Simulation, Spinor
+from parqlb import Gaussian, Lattice, RandomState, ResolutionWarning, Sheet, Simulation, Spinor
 from parqlb.physics.resolution import resolution_warnings
 from parqlb.physics.seams import jumping_seams
 
@@ -76,9 +76,18 @@ def test_a_packet_is_warned_of_once_it_reaches_a_jump():
     simulation.series()
     assert not simulation.warnings
     simulation.advance(time=280)  # twice through the seam, and away from it again
-    simulation.series()
+    with pytest.warns(ResolutionWarning, match="seam at x") as issued:
+        simulation.series()
+        simulation.series()
+    assert [each.filename for each in issued] == [__file__]
     (warning,) = simulation.warnings
     assert "seam at x" in warning and "the potential" in warning
+
+
+def test_a_coarse_lattice_warns_the_line_that_builds_the_simulation():
+    with pytest.warns(ResolutionWarning, match="too coarse for the initial state") as issued:
+        Simulation(Sheet(Lattice(64, 1, 64.0)), Gaussian(0.7))
+    assert [each.filename for each in issued] == [__file__]
 
 
 @pytest.mark.slow
