@@ -12,11 +12,9 @@ from parqlb.physics.heightmap import HeightMap
 from parqlb.physics.initial import InitialState
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.random_fields import RandomField
-from parqlb.physics.sheet import Sheet
+from parqlb.physics.sheet import SLOPE_STEP, Sheet
 from parqlb.physics.units import NATURAL, Units, physical
 from parqlb.storage.surfaces import load_height
-
-_SLOPE_STEP = 1 / 32  # in cells
 
 
 def build_lattice(settings: Settings) -> Lattice:
@@ -89,7 +87,7 @@ def _sum(
 ) -> Field | float | None:
     if given is None or random is None:
         return given if random is None else random
-    return _Sum((given, random), _SLOPE_STEP * min(lattice.dx, lattice.dy), key)
+    return _Sum((given, random), SLOPE_STEP * min(lattice.dx, lattice.dy), key)
 
 
 class _Sum:

@@ -30,7 +30,7 @@ from parqlb.physics.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH, NATURAL, U
 Kind = Literal["graphene", "curved"]
 
 _GAUSS_POINTS = 0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3)
-_SLOPE_STEP, _CURL_STEP = 1 / 32, 1 / 8  # in cells
+SLOPE_STEP, _CURL_STEP = 1 / 32, 1 / 8  # in cells
 _METRIC = "gxx", "gxy", "gyy"
 
 
@@ -202,7 +202,7 @@ class Sheet:
         return velocity
 
     def _gradient(self, name: str, x: np.ndarray, y: np.ndarray) -> Vector:
-        step = _SLOPE_STEP * min(self.lattice.dx, self.lattice.dy)
+        step = SLOPE_STEP * min(self.lattice.dx, self.lattice.dy)
         return gradient(getattr(self, name), x, y, step, f"surface.{name}")
 
     @property
