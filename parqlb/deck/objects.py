@@ -94,16 +94,16 @@ class _Sum:
     """A sum of fields, in which each term keeps its own gradient."""
 
     def __init__(self, terms: tuple[Field | float, ...], step: float, key: str) -> None:
-        self._terms, self._step, self._key = terms, step, key
+        self.terms, self._step, self._key = terms, step, key
 
     def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return plus(*(evaluate(term, x, y, self._key) for term in self._terms))
+        return plus(*(evaluate(term, x, y, self._key) for term in self.terms))
 
     def gradient(self, x: np.ndarray, y: np.ndarray) -> Vector:
-        slopes = [gradient(term, x, y, self._step, self._key) for term in self._terms]
+        slopes = [gradient(term, x, y, self._step, self._key) for term in self.terms]
         return plus(*(slope[0] for slope in slopes)), plus(*(slope[1] for slope in slopes))
 
     def restrict(self, x_range: tuple[float, float], y_range: tuple[float, float]) -> None:
-        for term in self._terms:
+        for term in self.terms:
             if isinstance(term, HeightMap):
                 term.restrict(x_range, y_range)

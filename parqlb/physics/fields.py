@@ -36,6 +36,11 @@ def plus(*terms: np.ndarray) -> np.ndarray:
     return reduce(np.add, [term for term in terms if not is_zero(term)] or [ZERO])
 
 
+def terms_of(field: Field | float | None) -> list[Field]:
+    """The functions of which a field is the sum: itself, unless it lists its `terms`."""
+    return [term for term in getattr(field, "terms", [field]) if callable(term)]
+
+
 def polar(angle: np.ndarray, length: np.ndarray | float = 1.0) -> np.ndarray:
     return _complex(length * np.cos(angle), length * np.sin(angle))
 

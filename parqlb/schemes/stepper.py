@@ -9,6 +9,7 @@ import numpy as np
 
 from parqlb.parallel.decomposition import Block
 from parqlb.physics.sheet import Sheet
+from parqlb.physics.steps import CellFields
 
 # Where each begins in a line of a ledger, to which a kernel adds what it observes.
 NORM, OVERLAP, ABSORBED, PROBES = 0, 1, 3, 7
@@ -31,6 +32,19 @@ class Task:
         for number, (i, j) in enumerate(self.probes):
             if i in rows and j in columns:
                 yield number, i - rows.start, j - columns.start
+
+    def cell_fields(
+        self, offset: float, rows: np.ndarray, columns: np.ndarray
+    ) -> tuple[CellFields, bool]:
+        """M and U for these cells, and whether the sheet has steps anywhere. Collective.
+
+        A sheet without steps keeps its values at the centres, even where it jumps at a seam.
+        """
+        plain = CellFields(self.sheet, offset)
+        with self.block.world.together():
+            averaged = plain.averaged(rows, columns)
+        has_steps = bool(self.block.world.max(averaged.has_steps))
+        return averaged if has_steps else plain, has_steps
 
 
 @dataclass
@@ -58,6 +72,7 @@ class Stepper(ABC):
     is_unitary: ClassVar[bool]
 
     task: Task
+    has_steps: bool  # in U or M
     compile_seconds: float = 0.0
     #: The block's own sites, of shape (rows, 4, columns): Re and Im of two working components.
     #: A view that stays valid between calls of `advance`.

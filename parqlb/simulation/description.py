@@ -25,6 +25,7 @@ def describe(initial: InitialState, stepper: Stepper) -> dict[str, Any]:
         "boundary_y": lattice.boundary_y,
         "dt": task.dt * units.time_scale,
         "is_unitary": stepper.is_unitary and not absorbs,
+        "has_steps": stepper.has_steps,
         "probe_positions": np.array(positions, float).reshape(-1, 2),
         "kind": sheet.kind,
         **{name: float(getattr(sheet, name)) for name in ("b", "mass", "charge", "landau_scale")},

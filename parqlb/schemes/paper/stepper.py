@@ -26,9 +26,10 @@ class PaperStepper(Stepper):
         sheet, block = task.sheet, task.block
         self._layout = place = Layout(block, 1)
         self._halos = Halos(block, 1)
+        cells, self.has_steps = task.cell_fields(0.0, place.global_rows(), place.global_columns())
         with block.world.together():
             shapes = tables.probe_shapes(sheet, block.rows.start, block.columns.start)
-            self._tables = tables.build_tables(sheet, task.valley, task.dt, shapes, place)
+            self._tables = tables.build_tables(cells, task.valley, task.dt, shapes, place)
             self._edges = self._build_edges()
             heights = place.height, place.height, SCRATCH_ROWS
             self._arrays = tuple(aligned_zeros((height, 4, place.width)) for height in heights)

@@ -7,6 +7,7 @@ import numpy as np
 
 from parqlb.physics.fields import ZERO, plus, times
 from parqlb.physics.sheet import Sheet
+from parqlb.physics.steps import CellFields
 from parqlb.schemes.layout import WIDTH, Layout, aligned_zeros
 
 
@@ -50,10 +51,10 @@ def crossing_rate(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> float:
 
 
 def evaluate(
-    sheet: Sheet, valley: int, dt: float, rows: np.ndarray, columns: np.ndarray
+    cells: CellFields, valley: int, dt: float, rows: np.ndarray, columns: np.ndarray
 ) -> Coefficients:
     """The coefficients at global row and column indices, each in its broadcast shape."""
-    lattice = sheet.lattice
+    sheet, lattice = cells.sheet, cells.sheet.lattice
     x, y = lattice.x(rows), lattice.y(columns)
     vxx, vxy, vyy = sheet.velocity(x, y)
     ax, ay = sheet.vector_potential(x, y, valley)
@@ -61,11 +62,11 @@ def evaluate(
     gain_x, gain_y = (-dt / 4 * term / area for term in _divergence(sheet, rows, columns))
     per_dx, per_dy = dt / lattice.dx, dt / lattice.dy
     turn_x, turn_y = plus(times(vxx, ax), times(vxy, ay)), plus(times(vxy, ax), times(vyy, ay))
-    angle = -dt / 2 * sheet.energy_term(x, y)
+    angle = -dt / 2 * cells.energy(rows, columns)
     return Coefficients(
         Direction(vxx * per_dx, vxy * per_dy, gain_x, dt / 2 * turn_x),
         Direction(vyy * per_dy, vxy * per_dx, gain_y, dt / 2 * turn_y),
-        Common(dt / 4 * sheet.mass_term(x, y), np.cos(angle), np.sin(angle), area),
+        Common(dt / 4 * cells.mass(rows, columns), np.cos(angle), np.sin(angle), area),
     )
 
 
@@ -91,7 +92,7 @@ def _divergence(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> list[np.
 def probe_shapes(sheet: Sheet, row: int = 0, column: int = 0) -> Coefficients:
     """The coefficients of 2 × 2 sites: their shapes tell what each depends on."""
     columns = np.arange(2 if sheet.lattice.ny > 1 else 1)
-    return evaluate(sheet, +1, 1.0, row + np.arange(2), column + columns)
+    return evaluate(CellFields(sheet), +1, 1.0, row + np.arange(2), column + columns)
 
 
 def bytes_per_site(shapes: Coefficients) -> int:
@@ -99,7 +100,7 @@ def bytes_per_site(shapes: Coefficients) -> int:
 
 
 def build_tables(
-    sheet: Sheet, valley: int, dt: float, shapes: Coefficients, layout: Layout
+    cells: CellFields, valley: int, dt: float, shapes: Coefficients, layout: Layout
 ) -> Coefficients:
     """The coefficients of a block and its ghosts, evaluated a slab at a time.
 
@@ -116,7 +117,7 @@ def build_tables(
     if all(values.shape[1] == 1 for values in shapes.flat()):
         columns, slabs = columns[:1], [slice(None)]
     for slab in slabs:
-        found = evaluate(sheet, valley, dt, rows[slab], columns)
+        found = evaluate(cells, valley, dt, rows[slab], columns)
         for table, values in zip(tables.flat(), found.flat(), strict=True):
             part = table[slab] if len(table) > 1 else table
             filled = layout.filled_columns if table.shape[1] > WIDTH else slice(None)

@@ -11,7 +11,9 @@ import numpy as np
 
 from parqlb.physics.fields import complex_product, evaluate, is_zero, polar
 from parqlb.physics.sheet import Sheet
+from parqlb.physics.steps import CellFields
 
+COLLISION_OFFSET = 0.5  # in cells along x: U and M act in the middle of the links
 _ROUND_OFF = 4 * np.finfo(float).eps
 
 
@@ -61,6 +63,7 @@ class Angles:
     sheet: Sheet
     valley: int
     dt: float
+    cells: CellFields
 
     def of_links(self, rows: np.ndarray, columns: np.ndarray) -> LinkAngles:
         sheet, lattice = self.sheet, self.sheet.lattice
@@ -72,7 +75,7 @@ class Angles:
         opening_x = self._opening(0, _speed(vxx, vxy), x, y)
         opening = (opening_x + self._opening(1, _speed(vyy, vxy), x, y)) / 2
         enter, leave = turn - opening, -turn - opening
-        mass = sheet.mass_term(x, y) * (self.dt / 2)
+        mass = self.cells.mass(rows, columns) * (self.dt / 2)
         if is_zero(mass):
             rotations = (enter, leave), (leave, enter)
         else:
@@ -132,7 +135,7 @@ class Angles:
         twist = sheet.seam_phase(y)
         if not is_zero(twist):
             upper = upper + np.where((rows[:, None] + 1) % lattice.nx == 0, twist, 0.0)
-        return lower, upper, sheet.energy_term(x_half, y) * (-self.dt / 2)
+        return lower, upper, self.cells.energy(rows, columns) * (-self.dt / 2)
 
     # The phases of the way from a link's middle to a site are left for the next step to apply
     # together with its own, so the working state still owes them.

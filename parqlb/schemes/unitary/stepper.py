@@ -6,6 +6,7 @@ import numpy as np
 
 from parqlb.parallel.halos import Halos
 from parqlb.physics.sheet import Sheet
+from parqlb.physics.steps import CellFields
 from parqlb.schemes import layout
 from parqlb.schemes.absorber import build_absorber
 from parqlb.schemes.compiled import compile_kernel, pack
@@ -23,10 +24,15 @@ class UnitaryStepper(Stepper):
     def __init__(self, task: Task) -> None:
         self.task = task
         block = task.block
-        self._angles = angles.Angles(task.sheet, task.valley, task.dt)
         self.depth = depth = task.halo_steps or tiling.choose_depth(block)
         self._layout = place = layout.Layout(block, depth)
         self._halos = Halos(block, depth)
+        rows = place.global_rows()
+        rows = np.arange(rows[0] - 1, rows[-1] + 2)  # a link also owes phases to its neighbours
+        cells, self.has_steps = task.cell_fields(
+            angles.COLLISION_OFFSET, rows, place.global_columns()
+        )
+        self._angles = angles.Angles(task.sheet, task.valley, task.dt, cells)
         with block.world.together():
             shapes = tables.probe_shapes(self._angles, block.rows.start, block.columns.start)
             self.tile = tiling.choose_tile(len(block.columns), depth, tables.bytes_per_site(shapes))
@@ -53,7 +59,8 @@ class UnitaryStepper(Stepper):
     @staticmethod
     def bytes_per_site(sheet: Sheet) -> float:
         # Any step short enough to keep |w| below 1 tells what the tables depend on.
-        shapes = tables.probe_shapes(angles.Angles(sheet, +1, 1e-3 * sheet.lattice.dx))
+        cells = CellFields(sheet, angles.COLLISION_OFFSET)
+        shapes = tables.probe_shapes(angles.Angles(sheet, +1, 1e-3 * sheet.lattice.dx, cells))
         return 64 + tables.bytes_per_site(shapes)
 
     def to_working(self, rows: slice, spinor: np.ndarray) -> np.ndarray:
