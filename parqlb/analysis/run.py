@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from parqlb.arguments import require_type
 from parqlb.errors import InputError
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import open_file
@@ -110,6 +111,7 @@ class Run:
 
 def open_run(directory: str | PathLike[str]) -> Run:
     """Read the series so far of the run in `directory`. States are read only on demand."""
+    require_type(directory, str | PathLike, "a path", "directory")
     path = Path(directory)
     if not (path.name == "series.h5" and path.is_file()):
         path = RunDirectory(path).series
@@ -126,6 +128,8 @@ def as_run(source: Any) -> Run:
         return source
     if isinstance(source, str | PathLike):
         return open_run(source)
+    if not callable(getattr(source, "series", None)):
+        raise InputError(f"must be a run, its directory or a Simulation, not {source!r:.60}", "run")
     return Run(source.series(), source.attributes())
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from parqlb.arguments import require_type
 from parqlb.deck import objects
 from parqlb.deck.entries import read_entries, read_overrides
 from parqlb.deck.places import Places
@@ -28,6 +29,7 @@ PathLike = str | os.PathLike[str]
 
 def read_deck(path: PathLike, overrides: Iterable[str] = ()) -> "Deck":
     """The deck in a file, changed by overrides such as "lattice.nx=1024"."""
+    require_type(path, str | os.PathLike, "the path of a deck", "path")
     return Deck(read_text(path), Path(path).parent, overrides, os.fspath(path))
 
 

@@ -15,6 +15,7 @@ from parqlb.deck.schema import KEYS, NAMES_IN, PATH_KEYS, READERS, Settings, key
 from parqlb.deck.scope import Scope, blaming
 from parqlb.deck.suggestions import suggest
 from parqlb.errors import InputError
+from parqlb.physics.sheet import VARYING_COUNTERPARTS
 
 
 class Resolved(NamedTuple):
@@ -89,7 +90,10 @@ def _validated(entries: Mapping[str, Entry], scope: Scope) -> Settings:
     except ValidationError as failure:
         first = failure.errors()[0]
         entry = entries[".".join(map(str, first["loc"][:2]))]
-        raise entry.error(first["msg"].removeprefix("Value error, ")) from None
+        message = first["msg"].removeprefix("Value error, ")
+        if message == values.NOT_CONSTANT and entry.key in VARYING_COUNTERPARTS:
+            message += f". {VARYING_COUNTERPARTS[entry.key]}"
+        raise entry.error(message) from None
 
 
 def _idle_key(entries: Mapping[str, Entry], settings: Settings, changed: set[str]) -> str | None:

@@ -15,6 +15,7 @@ from parqlb.storage.surfaces.lengths import nanometres
 
 Parse = Callable[[str], Formula]
 
+NOT_CONSTANT = "must be one number, which cannot depend on x or y"
 _LARGEST_COUNT = 2**53 - 1
 _SPACED_NUMBERS = re.compile(rf"[-+]?{NUMBER}(\s+[-+]?{NUMBER})+")
 _MAYBE_DECIMAL_COMMA = re.compile(r"(?<![\w.])(?<!\d,)\d+,\d+(?![\d.]|,[-+\d])")
@@ -36,7 +37,7 @@ def real_field(formula: Formula) -> Formula:
 def real(formula: Formula) -> float:
     value = real_field(formula).value
     if value is None:
-        raise InputError("must be one number, which cannot depend on x or y")
+        raise InputError(NOT_CONSTANT)
     return value.real
 
 

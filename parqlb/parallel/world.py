@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from parqlb.errors import RunError
+from parqlb.errors import InputError, RunError
 from parqlb.parallel.launcher import check_launcher
 
 T = TypeVar("T")
@@ -98,6 +98,8 @@ def get_world(comm: Any = None) -> World:
     """The world of `comm`; by default all ranks, or one serial rank where there is no MPI."""
     if isinstance(comm, World):
         return comm
+    if comm is not None and not hasattr(comm, "Get_rank"):
+        raise InputError(f"must be an mpi4py communicator, not {comm!r:.60}", "comm")
     return _whole_world() if comm is None else World(comm)
 
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parqlb.arguments import require_type
 from parqlb.errors import InputError
 from parqlb.physics.initial import COMPONENTS
 from parqlb.physics.sheet import Sheet
@@ -34,6 +35,8 @@ class Densities(NamedTuple):
 
 def densities(sheet: Sheet, psi: np.ndarray) -> Densities:
     """The densities of a whole state Ψ of shape (4, nx, ny)."""
+    require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
+    require_type(psi, np.ndarray, "an array, such as Simulation.psi() gives", "psi")
     nx, ny = sheet.lattice.shape
     if psi.shape != (4, nx, ny):
         raise InputError(f"psi has the shape {psi.shape}, but the sheet needs {(4, nx, ny)}")

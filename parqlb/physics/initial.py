@@ -1,16 +1,19 @@
 """What every initial state provides, and the state that is given by its four components."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from parqlb.arguments import require_real
 from parqlb.errors import InputError
 from parqlb.physics.fields import ZERO, Field, Vector, evaluate_complex
+from parqlb.physics.lattice import Lattice
 from parqlb.physics.sheet import Sheet
+from parqlb.physics.site_values import as_field, numbers_in
 
 Valley = Literal["K", "Kp", "both"]
 Sublattice = Literal["A", "B"]
@@ -46,7 +49,7 @@ class InitialState(ABC):
 
 @dataclass(frozen=True)
 class Spinor(InitialState):
-    """Ψ as written, each component a number or a function of (x, y).
+    """Ψ as written, each component a number, a function of (x, y) or an array on the sites.
 
     (ψ1, ψ4) is valley K and (ψ2, ψ3) is K′; ψ1 and ψ2 live on sublattice A.
     """
@@ -56,13 +59,17 @@ class Spinor(InitialState):
     psi3: Field | complex | None = None
     psi4: Field | complex | None = None
 
+    def __post_init__(self) -> None:
+        for name in (*_NAMES[1], *_NAMES[-1]):
+            self._is_given(name)  # refuses what is no field
+
     @property
     def valleys(self) -> tuple[int, ...]:
         return tuple(v for v, names in _NAMES.items() if any(map(self._is_given, names)))
 
     def spinor(self, sheet: Sheet, valley: int, x: np.ndarray, y: np.ndarray) -> Vector:
         up, down = (
-            evaluate_complex(getattr(self, name), x, y, f"initial.{name}")
+            evaluate_complex(self._field(name, sheet.lattice), x, y, f"initial.{name}")
             if self._is_given(name)
             else ZERO
             for name in _NAMES[valley]
@@ -74,7 +81,20 @@ class Spinor(InitialState):
 
     def _is_given(self, name: str) -> bool:
         component = getattr(self, name)
-        return callable(component) or bool(component)
+        if component is None or callable(component):
+            return component is not None
+        return bool(numbers_in(component, f"initial.{name}").any())
+
+    def _field(self, name: str, lattice: Lattice) -> Field | complex:
+        key = name, lattice.shape, float(lattice.lx), float(lattice.ly)
+        if key not in self._fields:
+            self._fields[key] = as_field(getattr(self, name), lattice, f"initial.{name}")
+        return self._fields[key]
+
+    @cached_property
+    def _fields(self) -> dict[tuple, Any]:
+        """The spline through an array is fitted once, and not for each slab."""
+        return {}
 
 
 class NamedState(InitialState):
@@ -93,17 +113,12 @@ class NamedState(InitialState):
 
     def _require_numbers(self, *names: str, positive: bool = False) -> None:
         for name in names:
-            value = getattr(self, name)
-            if value is not None and not (0 if positive else -math.inf) < value < math.inf:
-                wanted = "positive and finite" if positive else "finite"
-                raise InputError(f"must be {wanted}, not {value!r}", f"initial.{name}")
+            require_real(getattr(self, name), f"initial.{name}", positive)
 
     def _require_integers(self, *names: str, signed: bool = False) -> None:
         for name in names:
             value = getattr(self, name)
-            if value is not None and not (
-                isinstance(value, Integral) and (signed or int(value) >= 0)
-            ):
+            if not (isinstance(value, Integral) and (signed or int(value) >= 0)):
                 wanted = "an integer" if signed else "an integer from 0"
                 raise InputError(f"must be {wanted}, not {value!r}", f"initial.{name}")
 

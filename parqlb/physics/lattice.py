@@ -1,6 +1,5 @@
 """The rectangular lattice and its boundaries."""
 
-import math
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal, get_args
@@ -8,6 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
+from parqlb.arguments import is_real, require_real
 from parqlb.errors import InputError
 
 Boundary = Literal["periodic", "magnetic", "absorbing"]
@@ -36,12 +36,13 @@ class Lattice:
             count = getattr(self, name)
             if not isinstance(count, Integral) or count < 1:
                 raise InputError(f"must be a positive integer, not {count!r}", f"lattice.{name}")
-        if self.ly == 0:
+        require_real(self.lx, "lattice.lx", positive=True)
+        if self.ly is None or (is_real(self.ly) and self.ly == 0):
             object.__setattr__(self, "ly", self.lx * self.ny / self.nx)
-        for name in ("lx", "ly"):
-            length = getattr(self, name)
-            if not 0 < length < math.inf:
-                raise InputError(f"must be positive and finite, not {length!r}", f"lattice.{name}")
+        require_real(self.ly, "lattice.ly", positive=True)
+        for name in ("absorber_width", "absorber_strength"):
+            if (value := getattr(self, name)) is not None and not is_real(value):
+                raise InputError(f"must be a number or None, not {value!r:.60}", f"lattice.{name}")
         for name in ("boundary_x", "boundary_y"):
             if getattr(self, name) not in get_args(Boundary):
                 choices = ", ".join(get_args(Boundary))

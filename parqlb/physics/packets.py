@@ -98,7 +98,9 @@ class Gaussian(_Packet):
     valley: Valley = "K"
 
     def __post_init__(self) -> None:
-        self._require_numbers("width", "width_y", positive=True)
+        self._require_numbers("width", positive=True)
+        if self.width_y is not None:
+            self._require_numbers("width_y", positive=True)
         self._require_numbers("x0", "y0", "kx", "ky")
         self._require_choice("band", None, "positive", "negative")
         self._require_choice("sublattice", None, "A", "B")

@@ -6,6 +6,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from parqlb.arguments import is_real, require_type
 from parqlb.errors import InputError
 from parqlb.physics import boundaries, geometry
 from parqlb.physics.fields import (
@@ -24,14 +25,24 @@ from parqlb.physics.fields import (
     times,
 )
 from parqlb.physics.lattice import Lattice
+from parqlb.physics.site_values import as_field
 from parqlb.physics.strain import Strain
-from parqlb.physics.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH, NATURAL, Units
+from parqlb.physics.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH, NATURAL, Units, as_units
 
 Kind = Literal["graphene", "curved"]
 
 _GAUSS_POINTS = 0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3)
 SLOPE_STEP, _CURL_STEP = 1 / 32, 1 / 8  # in cells
 _METRIC = "gxx", "gxy", "gyy"
+FIELD_KEYS = (
+    *(f"surface.{name}" for name in ("height", "ux", "uy", *_METRIC)),
+    *(f"fields.{name}" for name in ("ax", "ay", "potential", "scalar_potential")),
+)
+#: For each key that is one number, where its counterpart that varies over the sheet goes.
+VARYING_COUNTERPARTS = {
+    "model.mass": "A mass M(x, y) that varies goes in fields.scalar_potential, as −M",
+    "fields.b": "A field that varies is the curl of fields.ax and fields.ay",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,9 +53,10 @@ class Sheet:
     A = (ax, ay + b x). For `graphene` v = 1 + u − β ε follows from `height`, `ux` and `uy`; for
     `curved` it is the tetrad of the metric that `height` induces or that `gxx` to `gyy` give.
 
-    Arguments are in `units` and mean what the deck's keys of the same names do; each field is a
-    number or a function of (x, y). Methods take x of shape (n, 1) and y of shape (1, m), and
-    return 2-D arrays that broadcast against both, in internal units (ħ = v_F = |e| = 1).
+    Arguments are in `units`, which may also be "natural" or "physical", and mean what the deck's
+    keys of the same names do. Each field is a number, a function of (x, y) or an array of its
+    values on the sites. Methods take x of shape (n, 1) and y of shape (1, m), and return 2-D
+    arrays that broadcast against both, in internal units (ħ = v_F = |e| = 1).
     """
 
     lattice: Lattice
@@ -70,6 +82,14 @@ class Sheet:
     column_momenta: tuple[float, float] = (0.0, 0.0)
 
     def __post_init__(self) -> None:
+        require_type(self.lattice, Lattice, "a parqlb.Lattice", "lattice")
+        object.__setattr__(self, "units", as_units(self.units))
+        for key in FIELD_KEYS:
+            name = key.partition(".")[2]
+            field = as_field(getattr(self, name), self.lattice, key)
+            object.__setattr__(self, name, field)
+            if not callable(field):
+                evaluate(field, ZERO, ZERO, key)  # refuses a number that is complex or not finite
         self._check_numbers()
         self._check_model()
         exact = boundaries.commensurate_field(self.lattice, self.b, self.charge, self.units)
@@ -218,9 +238,17 @@ class Sheet:
     def _check_numbers(self) -> None:
         for key in ("model.mass", "model.charge", "model.beta", "model.zigzag_angle", "fields.b"):
             value = getattr(self, key.partition(".")[2])
-            if value is not None and (callable(value) or not abs(value) <= LARGEST):
-                raise InputError(f"must be a finite number below {LARGEST:g}, not {value!r}", key)
-        if self.bond_length is not None and not self.bond_length > 0:
+            if (value is None and key == "model.beta") or (
+                is_real(value) and abs(value) <= LARGEST
+            ):
+                continue
+            message = f"must be a finite number below {LARGEST:g}, not {value!r:.60}"
+            if (callable(value) or np.size(value) > 1) and key in VARYING_COUNTERPARTS:
+                message += f". {VARYING_COUNTERPARTS[key]}"
+            raise InputError(message, key)
+        if self.bond_length is not None and not (
+            is_real(self.bond_length) and self.bond_length > 0
+        ):
             raise InputError(f"must be positive, not {self.bond_length!r}", "model.bond_length")
 
     def _check_model(self) -> None:

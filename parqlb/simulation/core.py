@@ -1,13 +1,12 @@
 """A simulation: a sheet, a state on it, and the means to advance and observe that state."""
 
-import math
 import time as clock
 from collections.abc import Callable, Sequence
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from parqlb.arguments import real_rows, require_count, require_type
 from parqlb.errors import InputError, RunError
 from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.world import get_world
@@ -19,7 +18,7 @@ from parqlb.simulation import description, sampling, sizing, start
 from parqlb.simulation.cautions import Cautions
 from parqlb.simulation.maps import EnergyMaps
 from parqlb.simulation.plan import steps_lasting
-from parqlb.simulation.recorder import Recorder, Series, check_names
+from parqlb.simulation.recorder import Recorder, Series, checked_names
 from parqlb.simulation.slabs import recycle_temporaries
 
 _VALLEY_NAMES = {+1: "K", -1: "Kp"}
@@ -52,21 +51,27 @@ class Simulation:
         halo_steps: int | None = None,
         sample_every: int | None = None,
         probes: Sequence[tuple[float, float]] = ((0, 0),),
-        observables: Sequence[str] = (),
+        observables: Sequence[str] | str = (),
         map_energies: Sequence[float] = (),
         map_time: float | None = None,
         map_steps: int | None = None,
         comm: Any = None,
     ) -> None:
         started = clock.perf_counter()
+        require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
+        require_type(initial, InitialState, "a state, such as parqlb.Gaussian or Spinor", "initial")
         self.world = get_world(comm)
         self.sheet = sheet = initial.adapt(sheet)
         self.block = block = decompose(sheet.lattice.shape, self.world)
-        self.map_energies = tuple(map_energies)
+        self.map_energies = tuple(
+            real_rows(map_energies, 1, "a list of energies", "output.map_energies")[:, 0].tolist()
+        )
         self.step = 0
-        check_names(observables)
-        _check_count(halo_steps, "run.halo_steps", most=sizing.MOST_HALO_STEPS)
-        _check_count(sample_every, "output.sample_every")
+        observables = checked_names(observables)
+        if halo_steps is not None:
+            require_count(halo_steps, "run.halo_steps", most=sizing.MOST_HALO_STEPS)
+        if sample_every is not None:
+            require_count(sample_every, "output.sample_every")
         sites = sampling.probe_sites(sheet.lattice, probes)
         memory = sizing.memory_per_rank(sheet, initial, block, scheme, len(self.map_energies))
         sizing.require_memory(memory, block)
@@ -195,7 +200,7 @@ class Simulation:
             return self.steps_for(time)
         if steps is None or time is not None:
             raise InputError("give either a time or a number of steps", "run")
-        _check_count(steps, "run.steps", least=0)
+        require_count(steps, "run.steps", least=0)
         return _even(steps)
 
     def _start_maps(self, time: float | None, steps: int | None) -> list[EnergyMaps]:
@@ -210,9 +215,3 @@ class Simulation:
 
 def _even(count: int) -> int:
     return int(count + count % 2)
-
-
-def _check_count(count: int | None, key: str, least: int = 1, most: float = math.inf) -> None:
-    if count is not None and not (isinstance(count, Integral) and least <= count <= most):
-        bounds = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise InputError(f"must be an integer {bounds}, not {count!r}", key)

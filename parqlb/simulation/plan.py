@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from parqlb.arguments import is_real
 from parqlb.errors import InputError
 
 
@@ -45,7 +46,7 @@ class RunPlan:
 
 def steps_lasting(time: float, dt: float) -> int:
     """The least even number of steps that lasts `time`."""
-    if not 0 <= time / dt < 2**62:
+    if not (is_real(time) and 0 <= time / dt < 2**62):
         raise InputError(f"cannot be reached in steps of {dt:g}: {time!r}", "run.time")
     return 2 * math.ceil(time / dt * (1 - 1e-12) / 2)
 

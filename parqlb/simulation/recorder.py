@@ -1,7 +1,7 @@
 """The time series. Ranks collect their shares alone, and add them up only when it is asked for."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -130,11 +130,16 @@ class Recorder:
         return series
 
 
-def check_names(names: Sequence[str]) -> None:
+def checked_names(given: Iterable[str] | str | None) -> tuple[str, ...]:
+    """The observables in a list, or in one text as a deck has them."""
+    if isinstance(given, str):
+        given = given.replace(",", " ").split()
+    names = () if given is None else tuple(given) if np.iterable(given) else (given,)
     for name in names:
-        if name not in NAMES:
+        if not isinstance(name, str) or name not in NAMES:
             message = f"{name!r} is not one of {', '.join(NAMES)}"
             raise InputError(message, "output.observables")
+    return names
 
 
 def _sample_of_origin(stepper: Stepper, probability: float) -> Samples:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from parqlb.arguments import real_rows
 from parqlb.errors import InputError
 from parqlb.physics.lattice import Lattice
 from parqlb.schemes.stepper import Stepper
@@ -15,11 +16,12 @@ _BANDWIDTH = 8  # the Nyquist energy, in units of the state's root-mean-square e
 
 def probe_sites(lattice: Lattice, probes: Sequence[tuple[float, float]]) -> list[tuple[int, int]]:
     """The site nearest to each probe."""
-    for x, y in probes:
+    points = real_rows(probes, 2, "a point (x, y) or a list of them", "output.probes").tolist()
+    for x, y in points:
         if not (abs(x) <= lattice.lx / 2 and (lattice.ny == 1 or abs(y) <= lattice.ly / 2)):
             box = f"|x| ≤ {lattice.lx / 2:g}, |y| ≤ {lattice.ly / 2:g}"
             raise InputError(f"({x:g}, {y:g}) lies outside the box, {box}", "output.probes")
-    return [lattice.nearest_site(x, y) for x, y in probes]
+    return [lattice.nearest_site(x, y) for x, y in points]
 
 
 def automatic_interval(steppers: Sequence[Stepper]) -> int:

@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 
+from parqlb.arguments import is_real
 from parqlb.errors import InputError
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.node import memory_of_node
@@ -21,7 +22,7 @@ def time_step(sheet: Sheet, block: Block, scheme: str, courant: float) -> float:
 
     This looks at the velocity everywhere, and so refuses a surface that is too steep.
     """
-    if not 0 < courant <= 1:
+    if not (is_real(courant) and 0 < courant <= 1):
         raise InputError(f"must be above 0 and at most 1, not {courant!r}", "run.courant")
     crossing_rate, columns = stepper_class(scheme).crossing_rate, np.asarray(block.columns)
     with block.world.together():

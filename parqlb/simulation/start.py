@@ -10,22 +10,18 @@ from parqlb.errors import InputError
 from parqlb.parallel.decomposition import Block
 from parqlb.physics.fields import evaluate
 from parqlb.physics.initial import InitialState
-from parqlb.physics.sheet import Sheet
+from parqlb.physics.sheet import FIELD_KEYS, Sheet
 from parqlb.schemes.stepper import Stepper
 from parqlb.simulation.slabs import slabs_with_coordinates
 
 _LIMB = 2**30
-_FIELD_KEYS = (
-    *(f"surface.{name}" for name in ("height", "ux", "uy", "gxx", "gxy", "gyy")),
-    *(f"fields.{name}" for name in ("ax", "ay", "potential", "scalar_potential")),
-)
 
 
 def require_finite_fields(sheet: Sheet, block: Block) -> None:
     """Refuse a pole on a site, which a scheme that looks between the sites would miss."""
     with block.world.together():
         for _, x, y in slabs_with_coordinates(sheet.lattice, block):
-            for key in _FIELD_KEYS:
+            for key in FIELD_KEYS:
                 evaluate(getattr(sheet, key.partition(".")[2]), x, y, key)
 
 

@@ -1,0 +1,47 @@
+"""Checks of what a script passes in, so that a wrong type is refused by name."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from parqlb.errors import InputError
+
+
+def is_real(value: Any) -> bool:
+    """Whether it is one real number, of Python or of numpy, and not NaN."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    return isinstance(value, int | float | np.integer | np.floating) and value == value
+
+
+def require_real(value: Any, key: str, positive: bool = False) -> None:
+    if not (is_real(value) and (0 if positive else -math.inf) < value < math.inf):
+        wanted = "positive and finite" if positive else "finite"
+        wanted = wanted if isinstance(value, float | int) else f"one number, {wanted}"
+        raise InputError(f"must be {wanted}, not {value!r:.60}", key)
+
+
+def require_count(count: Any, key: str, least: int = 1, most: float = math.inf) -> None:
+    if not (isinstance(count, Integral) and least <= int(count) <= most):
+        bounds = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise InputError(f"must be an integer {bounds}, not {count!r:.60}", key)
+
+
+def require_type(value: Any, kind: Any, wanted: str, key: str) -> None:
+    if not isinstance(value, kind):
+        raise InputError(f"must be {wanted}, not {value!r:.60}", key)
+
+
+def real_rows(values: Any, width: int, wanted: str, key: str) -> np.ndarray:
+    """Finite numbers, `width` in each row. One row may stand alone, and None is no row."""
+    try:
+        rows = np.array(list(values) if np.iterable(values) else [] if values is None else [values])
+    except ValueError:  # rows of unequal lengths
+        rows = np.asarray(None)
+    is_flat = rows.ndim == 1 and (width == 1 or len(rows) in (0, width))
+    fits = rows.dtype.kind in "iuf" and (is_flat or rows.shape[1:] == (width,))
+    if not (fits and np.isfinite(rows).all()):
+        raise InputError(f"must be {wanted}, not {values!r:.60}", key)
+    return rows.astype(float).reshape(-1, width)
