@@ -1,4 +1,8 @@
-"""The failures that are reported as one message, without a traceback."""
+"""The failures that are reported as one message without a traceback, and the warnings."""
+
+import os
+import sys
+import warnings
 
 
 class InputError(ValueError):
@@ -24,3 +28,18 @@ class RunError(RuntimeError):
 
 class ResolutionWarning(UserWarning):
     """The run is possible, but the lattice or its boundaries will spoil the result."""
+
+
+class Notice(UserWarning):
+    """Something that a user should know, and that leaves the result as it is."""
+
+
+def warn(text: str, category: type[UserWarning] = ResolutionWarning) -> None:
+    """The one route of every warning: a Python warning on the user's own line.
+
+    The commands print them; see cli/exits.py.
+    """
+    package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)

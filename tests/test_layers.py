@@ -7,7 +7,7 @@ from launch import ROOT, python
 
 import parqlb
 
-LAYERS = ["physics", "parallel", "schemes", "storage", "simulation", "analysis", "deck", "cli"]
+LAYERS = ["physics", "parallel", "schemes", "storage", "simulation", "deck", "analysis", "cli"]
 NEVER = {
     "parallel": {"physics"},
     "storage": {"schemes"},

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from parqlb.analysis.compare import require_same_physics
-from parqlb.analysis.ladder import Ladder
-from parqlb.analysis.levels import Levels
+from parqlb.analysis.level_results import joined
+from parqlb.analysis.levels import Levels, landau_levels, scales_of
 from parqlb.analysis.run import Run, as_run
-from parqlb.analysis.signals import Signal, select_signal
+from parqlb.analysis.signals import VALLEY_COMPONENTS, Signal, folding, select_signal
 from parqlb.analysis.spectrum import two_sided_transform
-from parqlb.errors import InputError
+from parqlb.arguments import is_real
+from parqlb.errors import InputError, warn
 
 # The runs of one average may differ in their start, their seeds and their length.
 _FREE_KEYS = ("initial.", "run.time", "run.steps", "run.halo_steps")
@@ -21,50 +23,64 @@ _FREE_KEYS = ("initial.", "run.time", "run.steps", "run.halo_steps")
 
 @dataclass(frozen=True)
 class DensityOfStates:
-    """States per energy on an even grid that covers one period; per area too if `is_local`.
+    """States per energy on an even grid that covers one period.
 
-    `samples` has one row for each run, and `broadening` is the standard deviation of a line.
+    If `is_local` it is also per area, or per length where the lattice `is_column`. `samples` has
+    one row for each run, and `parts` says which valley and sublattice each is of: the runs of one
+    part are averaged, and the parts are added. `broadening` is the standard deviation of a line.
     """
 
     energy: np.ndarray
     samples: np.ndarray
     broadening: float
     is_local: bool
+    is_column: bool = False
+    parts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     @property
     def density(self) -> np.ndarray:
-        return self.samples.mean(axis=0)
+        return np.sum([rows.mean(axis=0) for rows in self._by_part(self.samples)], axis=0)
 
     @property
     def error(self) -> np.ndarray | None:
-        """The standard error of the mean over the runs; None for one run."""
-        count = len(self.samples)
-        return self.samples.std(axis=0, ddof=1) / math.sqrt(count) if count > 1 else None
+        """The standard error of the mean over the runs; None unless each part has several."""
+        groups = self._by_part(self.samples)
+        if min(map(len, groups)) < 2:
+            return None
+        return np.sqrt(np.sum([rows.var(axis=0, ddof=1) / len(rows) for rows in groups], axis=0))
 
     def states_between(self, low: float = -math.inf, high: float = math.inf) -> float:
-        return float(self._counts(low, high).mean())
+        return float(sum(counts.mean() for counts in self._by_part(self._counts(low, high))))
 
     def states_per_level(self, levels: Levels) -> list[tuple[int, float, float | None]]:
         """(n, states, standard error) of each level, counted halfway to its neighbours.
 
         n = 0 is all that lies between n = −1 and 1, so both signs of a mass are included.
         """
-        if levels.slope is None:
+        if (ladder := levels.ladder) is None:
             return []
-        ladder = Ladder(levels.offset, levels.gap, levels.slope)
         rows = []
         for n in (0, *levels.n.tolist()):
             high = (ladder.energy(n) + ladder.energy(n + 1)) / 2
             low = (ladder.energy(n - 1) + ladder.energy(n)) / 2 if n else 2 * ladder.offset - high
-            counts = self._counts(low, high)
-            rows.append((n, float(counts.mean()), self._standard_error(counts)))
+            rows.append((n, self.states_between(low, high), self._standard_error(low, high)))
         return rows
 
-    def _standard_error(self, counts: np.ndarray) -> float | None:
+    def _standard_error(self, low: float, high: float) -> float | None:
         """A random state counts N states to ±√N, however well a few runs happen to agree."""
-        variances = [counts.var(ddof=1)] if len(counts) > 1 else []
-        variances += [] if self.is_local else [counts.mean()]
-        return math.sqrt(max(variances) / len(counts)) if variances else None
+        total = 0.0
+        for counts in self._by_part(self._counts(low, high)):
+            variances = [counts.var(ddof=1)] if len(counts) > 1 else []
+            variances += [] if self.is_local else [counts.mean()]
+            if not variances:
+                return None
+            total += max(variances) / len(counts)
+        return math.sqrt(total)
+
+    def _by_part(self, rows: np.ndarray) -> list[np.ndarray]:
+        parts = np.array(self.parts or [""] * len(rows))
+        return [rows[parts == name] for name in np.unique(parts)]
 
     def _counts(self, low: float, high: float) -> np.ndarray:
         step = self.energy[1] - self.energy[0]
@@ -79,7 +95,9 @@ def density_of_states(
     valley: str | None = None,
     sublattice: str | None = None,
 ) -> DensityOfStates:
-    """ρ(E) = (N / 2πħ) ∫ k(t) c(t) exp(iEt/ħ) dt, averaged over one or several runs.
+    """ρ(E) = (N / 2πħ) ∫ k(t) c(t) exp(iEt/ħ) dt, from one or several runs.
+
+    Runs in the same valleys and on the same sublattice are averaged, and the others are added.
 
     N is the run's `spectral_weight`. The kernel k is a Jackson (Bohman) window times a Gaussian:
     both have transforms that are never negative, and k(0) = 1, so ρ ≥ 0 and ∫ρ dE = N. A record of
@@ -88,6 +106,8 @@ def density_of_states(
     several = isinstance(runs, Sequence) and not isinstance(runs, str)
     runs = [as_run(run) for run in (runs if several else [runs])]
     _require_comparable(runs)
+    grouped = _by_part(runs, valley, sublattice)
+    runs = [run for group in grouped.values() for run in group]
     signals = [select_signal(run, valley=valley, sublattice=sublattice) for run in runs]
     for run, signal in zip(runs, signals, strict=True):
         if not signal.is_autocorrelation:
@@ -100,8 +120,8 @@ def density_of_states(
     sharpest = max(np.pi / signal.duration for signal in signals)
     if broadening is None:
         broadening = sharpest
-    if not 0 < broadening < math.inf:
-        raise InputError(f"must be positive and finite, not {broadening}", "broadening")
+    if not (is_real(broadening) and 0 < broadening < math.inf):
+        raise InputError(f"must be positive and finite, not {broadening!r}", "broadening")
     if broadening < 0.999 * sharpest:
         needed = np.pi * runs[0].attributes.get("hbar", 1.0) / broadening
         raise InputError(
@@ -110,14 +130,27 @@ def density_of_states(
             "broadening",
         )
 
-    spectra = [_broadened(signal, broadening) for signal in signals]
+    centre = signals[0].centre  # one period for all, whatever each start's mean energy
+    spectra = [_broadened(replace(signal, centre=centre), broadening) for signal in signals]
     energy = spectra[0][0]
     samples = [
         run.attributes["spectral_weight"] * np.interp(energy, *spectrum, left=0, right=0)
         for run, spectrum in zip(runs, spectra, strict=True)
     ]
     is_local = runs[0].attributes.get("initial_kind") == "point"
-    return DensityOfStates(energy, np.array(samples), broadening, is_local)
+    warnings = [text for run in runs for text in run.repeat_warnings()]
+    for text in filter(None, map(folding, runs, signals)):
+        warn(text)
+        warnings.append(text)
+    return DensityOfStates(
+        energy,
+        np.array(samples),
+        broadening,
+        is_local,
+        is_column=runs[0].attributes.get("ny") == 1,
+        parts=tuple(name for name, group in grouped.items() for _ in group),
+        warnings=tuple(dict.fromkeys(warnings)),
+    )
 
 
 def density_by_valley(
@@ -125,14 +158,42 @@ def density_by_valley(
 ) -> dict[str, DensityOfStates]:
     """The "total" of what is selected, and "K" and "Kp" apart where that holds both."""
     curves = {"total": density_of_states(runs, broadening, valley=valley, sublattice=sublattice)}
-    if valley is None and all(len(run.valleys) == 2 for run in runs):
-        for name in runs[0].valleys:
+    if valley is None and len({name for run in runs for name in run.valleys}) == 2:
+        for name in VALLEY_COMPONENTS:
             curves[name] = density_of_states(runs, broadening, valley=name, sublattice=sublattice)
     return curves
 
 
+def levels_of(runs: list[Run], **options: Any) -> Levels:
+    """The peaks and levels of a density of states: those of the first run of each part."""
+    grouped = _by_part(runs, options.get("valley"), options.get("sublattice"))
+    found = {name: landau_levels(group[0], **options) for name, group in grouped.items()}
+    return joined(found, "runs", scales_of(runs[0])) if len(found) > 1 else found.popitem()[1]
+
+
 def has_density_of_states(run: Run) -> bool:
     return "spectral_weight" in run.attributes
+
+
+def _by_part(runs: list[Run], valley: str | None, sublattice: str | None) -> dict[str, list[Run]]:
+    """The runs that hold some of the selection, by the valleys and the sublattice of their start."""
+    parts: dict[tuple[tuple[str, ...], str], list[Run]] = {}
+    for run in runs:
+        valleys = tuple(name for name in run.valleys if valley in (None, name))
+        own = run.attributes.get("initial_sublattice") or run.physics.get("initial.sublattice", "")
+        if (valleys or not run.valleys) and (not own or sublattice in (None, own)):
+            parts.setdefault((valleys, own), []).append(run)
+    for (one, first), (other, second) in combinations(parts.items(), 2):
+        if one[1] == other[1] and set(one[0]) & set(other[0]):
+            raise InputError(
+                f"{first[0].name} and {second[0].name} share one valley but not both, so they can "
+                "be neither added nor averaged. Give them apart, or choose that valley",
+                "initial.valley",
+            )
+    # Where no run holds the selection, its signal is refused with the cause.
+    return {" ".join([*names, own]).strip(): group for (names, own), group in parts.items()} or {
+        "": runs
+    }
 
 
 def _require_comparable(runs: list[Run]) -> None:
@@ -156,6 +217,6 @@ def _broadened(signal: Signal, broadening: float) -> tuple[np.ndarray, np.ndarra
     jackson = (1 - fraction) * np.cos(np.pi * fraction) + np.sin(np.pi * fraction) / np.pi
     variance = max((broadening * signal.duration) ** 2 - np.pi**2, 0)
     kernel = jackson * np.exp(-variance * fraction**2 / 2)
-    energy, amplitude = two_sided_transform(signal.values * kernel, signal.interval)
+    energy, amplitude = two_sided_transform(signal.values * kernel, signal.interval, signal.centre)
     # Only round-off is cut here, unless the scheme lets the norm of some state grow.
     return energy, np.maximum(amplitude, 0) * signal.interval / (2 * np.pi)

@@ -1,10 +1,11 @@
 """The results of many runs in one table, and their time series in one HDF5 or CSV file."""
 
 import csv
+import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,17 @@ from parqlb.analysis.run import Run, open_run
 from parqlb.errors import InputError
 from parqlb.storage import atomic
 from parqlb.storage.hdf5 import LIBRARY_VERSIONS, open_file, stamped
+from parqlb.storage.series import EDGES, absorbed_by_edge
 
 _CONTENT = "gathered runs"
+# Columns that a table has only if some run has a value.
+_IF_ANY = (
+    *(f"absorbed_{edge}" for edge in EDGES),
+    *(f"xi_{valley}{part}" for valley in ("K", "Kp") for part in ("", "_error")),
+    *("peaks", "level_notes", "warnings"),
+)
+_TEXTS = ("run", "status", "units", "note", "peaks", "level_notes", "warnings", "valley")
+_PEAK_ROWS, _PEAK_COLUMNS = "each_peak", ("valley", "n", "energy", "error", "weight", "resolved")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -34,17 +44,29 @@ class Row:
 
 
 def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
-    """Where the run ends, and ξ and the levels E1, E2, ... with their errors, if it shows any."""
+    """Where the run ends and what it lost; its peaks; and ξ and E1, E2, ... if it has a ladder."""
     results = {f"final_{name}": run.series[name][-1].item() for name in ("time", "norm")}
     results["units"] = run.attributes.get("units", "natural")
+    absorbed = absorbed_by_edge(run.series, run.attributes)
+    results |= {f"absorbed_{edge}": lost for edge, lost in absorbed.items()}
+    results["warnings"] = " | ".join(run.repeat_warnings()) or None
     try:
         found = landau_levels(run, **level_options)
     except InputError as error:
         if error.key in ("max_n", "field"):
             raise
-        return results  # too short for a spectrum, or without the signal asked for
-    if found.xi is not None:
-        results |= {"xi": found.xi, "xi_error": found.xi_error}
+        return results | {"level_notes": error.message}  # too short, or without that signal
+    results["level_notes"] = " | ".join(found.notes) or None
+    results["peaks"] = json.dumps([float(f"{peak.energy:.9g}") for peak in found.peaks])
+    parts = found.valleys or {level_options.get("valley") or "".join(run.valleys[:1]): found}
+    results[_PEAK_ROWS] = [
+        {"valley": v, **asdict(p)} for v, part in parts.items() for p in part.peaks
+    ]
+    for suffix, part in (
+        {"": found} if found.ladder else {f"_{v}": p for v, p in parts.items()}
+    ).items():
+        if part.xi is not None:
+            results |= {f"xi{suffix}": part.xi, f"xi{suffix}_error": part.xi_error}
     for level in found.levels:
         results |= {f"E{level.n}": level.energy, f"E{level.n}_error": level.error}
     return results
@@ -52,24 +74,31 @@ def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
 
 def table(rows: Sequence[Row]) -> dict[str, list[Any]]:
     """By column, with None where a run has no value."""
-    keys = dict.fromkeys(key for row in rows for key in row.parameters)
-    found = {name for row in rows for name in row.results}
+    found = {name for row in rows for name, value in row.results.items() if value is not None}
     levels = sorted(int(name[1:]) for name in found if name[1:].isdecimal())
     estimates = ["xi", *(f"E{n}" for n in levels)]
     names = ["units", "final_time", "final_norm"]
     names += [name + part for name in estimates for part in ("", "_error")]
     return {
-        "run": [row.name for row in rows],
-        **{key: [row.parameters.get(key) for row in rows] for key in keys},
+        **_identities(rows),
         "status": [row.status for row in rows],
         **{name: [row.results.get(name) for row in rows] for name in names},
         "note": [row.note for row in rows],
+        **{name: [row.results.get(name) for row in rows] for name in _IF_ANY if name in found},
     }
 
 
-def write_table(path: Path, rows: Sequence[Row]) -> None:
-    """CSV with one line for each run."""
-    columns = table(rows)
+def peak_table(rows: Sequence[Row]) -> dict[str, list[Any]]:
+    """The same with one line for each peak of each valley."""
+    peaks = [(k, peak) for k, row in enumerate(rows) for peak in row.results.get(_PEAK_ROWS, [])]
+    return {
+        **{name: [values[k] for k, _ in peaks] for name, values in _identities(rows).items()},
+        **{name: [peak[name] for _, peak in peaks] for name in _PEAK_COLUMNS},
+    }
+
+
+def write_table(path: Path, columns: Mapping[str, Sequence[Any]]) -> None:
+    """A `table` or a `peak_table` as CSV."""
     with _csv_file(path, columns) as writer:
         writer.writerows(map(_cells, zip(*columns.values(), strict=True)))
 
@@ -77,7 +106,9 @@ def write_table(path: Path, rows: Sequence[Row]) -> None:
 def write_series_csv(path: Path, rows: Sequence[Row]) -> None:
     """One line for each sample, which repeats its run's parameters, levels and ξ."""
     columns = table(rows)
-    labels = [name for name in columns if name != "note" and not name.startswith("final_")]
+    labels = [
+        name for name in columns if name not in ("note", *_IF_ANY) and not name.startswith("final_")
+    ]
     # Two passes, so that only one run is in memory at a time.
     names = list(dict.fromkeys(name for _, run in _runs(rows) for name in _flattened(run.series)))
     with _csv_file(path, [*labels, *names]) as writer:
@@ -89,7 +120,7 @@ def write_series_csv(path: Path, rows: Sequence[Row]) -> None:
 
 
 def write_series_hdf5(path: Path, rows: Sequence[Row]) -> None:
-    """The columns of `table` in /table, and the series and attributes of row i in /runs/i."""
+    """/table and /peaks hold those columns, and /runs/i the series and attributes of row i."""
     if path.exists() and not is_gathered(path):
         raise InputError(f"{path} exists and is not a file of gathered runs; choose another name")
     with (
@@ -98,9 +129,11 @@ def write_series_hdf5(path: Path, rows: Sequence[Row]) -> None:
     ):
         units = ", ".join(sorted({row.results["units"] for row in rows if row.results}))
         file.attrs.update(stamped({"content": _CONTENT, "units": units}))
-        columns, runs = (file.create_group(name, track_order=True) for name in ("table", "runs"))
-        for name, values in table(rows).items():
-            columns[name] = _array(values, is_text=name in ("run", "status", "units", "note"))
+        for title, columns in (("table", table(rows)), ("peaks", peak_table(rows))):
+            group = file.create_group(title, track_order=True)
+            for name, values in columns.items():
+                group[name] = _array(values, is_text=name in _TEXTS)
+        runs = file.create_group("runs", track_order=True)
         for index, run in _runs(rows):
             group, row = runs.create_group(str(index)), rows[index]
             group.update(run.series)
@@ -113,6 +146,12 @@ def is_gathered(path: Path) -> bool:
             return bool(file.attrs.get("content") == _CONTENT)
     except InputError:
         return False
+
+
+def _identities(rows: Sequence[Row]) -> dict[str, list[Any]]:
+    keys = dict.fromkeys(key for row in rows for key in row.parameters)
+    parameters = {key: [row.parameters.get(key) for row in rows] for key in keys}
+    return {"run": [row.name for row in rows], **parameters}
 
 
 def _runs(rows: Sequence[Row]) -> Iterator[tuple[int, Run]]:

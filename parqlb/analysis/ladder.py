@@ -1,15 +1,31 @@
-"""Which peaks are which Landau levels: E_n = U + √(M² + slope² n), found from energies alone."""
+"""Which peaks are which Landau levels, E_n = U ± √(M² + slope² |n|), if any are.
 
-from dataclasses import dataclass
+The sheet says which ladders are possible, and the peaks must then show one of them alone.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from parqlb.analysis.peaks import Peak
+from parqlb.physics.expected_ladder import ExpectedLadder
 
 RUNG_TOLERANCE = 0.3  # how far a peak's n may be from an integer
-FITTED_RUNGS = 11
+FITTED_RUNGS = (11, 4)  # the second is tried if the cone bends before the first
 INNER_PEAKS = 40
 WORST_MISFIT = 0.3  # peaks at random energies have a misfit of 0.6
+STRAY_WEIGHT = 0.25  # of the rungs beside it: so strong a peak between two rungs ends the ladder
+FAINT_WEIGHT = 0.02  # so does one this weak, where it may be a level that has left its rung
+CLOSE_HIT = 0.12  # of a rung
+# Of ln slope². On an even sheet one rung is evidence enough; on an uneven one none may be empty.
+EVEN_TOLERANCE, UNEVEN_TOLERANCE, WILD_TOLERANCE = 0.08, 0.5, 1.3
+EVEN_ENOUGH = 1e-3  # of the slope: a U or M that varies less is known, and is not fitted
+
+
+class NoLadderError(Exception):
+    """The message says why the peaks get no labels."""
 
 
 @dataclass(frozen=True)
@@ -28,51 +44,113 @@ class Ladder:
         return (energy - self.offset) ** 2 - self.gap**2
 
 
-def fit_ladder(
-    peaks: list[Peak], line_width: float, expected_slope: float, mass: float = 0.0
-) -> Ladder | None:
-    """The ladder that the lowest peaks follow, or None if they follow none.
+class _Fit(NamedTuple):
+    cost: float
+    ladder: Ladder
+    is_ambiguous: bool
 
-    `expected_slope` decides between ladders that fit equally well, such as n = 2, 4, 6 and
-    n = 1, 2, 3. If it is 0, as for a pure pseudo-field, the ladder with fewest gaps is taken.
+
+class _Rung(NamedTuple):
+    n: int
+    members: np.ndarray
+    miss: float
+
+
+def label_peaks(
+    peaks: list[Peak], line_width: float, expected: ExpectedLadder, max_n: int
+) -> tuple[Ladder, list[Peak]]:
+    """The ladder, and the peaks with an n on those up to ±`max_n` that belong to it.
+
+    If the sheet was not surveyed, the `expected` slope only decides between equal fits, and if
+    that is 0 the fewest empty rungs do.
     """
+    is_known = expected.is_surveyed
     if not peaks:
-        return None
-    energy, error, weight = np.array([(p.energy, p.error, p.weight) for p in peaks]).T
-    for offset in dict.fromkeys([_mirror_centre(energy, error, line_width), 0.0]):
+        raise NoLadderError("no peak stands above the noise")
+    if is_known and not expected.slope:
+        raise NoLadderError(
+            "no magnetic field or pseudo-field holds the state in closed orbits within the box"
+        )
+    if is_known and expected.tolerance > WILD_TOLERANCE:
+        raise NoLadderError("U, M or the field varies too much within an orbit for a Landau ladder")
+    reason = "its peaks follow no Landau ladder"
+    if is_known:
+        reason += f" with a first level near {expected.slope:.4g}, which the field there gives"
+    for rungs in FITTED_RUNGS[: 1 + is_known]:
+        fit = _best_fit(peaks, line_width, expected, rungs)
+        if fit is None:
+            continue
+        labels = _assign_rungs(
+            peaks,
+            fit.ladder,
+            line_width,
+            expected,
+            max(max_n, _lowest_n(peaks, fit.ladder) + rungs),
+        )
+        count = len({abs(n) for n in labels if n})
+        is_sure = expected.tolerance < 2 * EVEN_TOLERANCE or not is_known
+        if count >= 3 or (count and is_sure and _all_explained(peaks, labels, fit.ladder)):
+            if fit.is_ambiguous and is_known:
+                raise NoLadderError("its peaks fit several ladders; give the field to expect")
+            kept = (n if n is not None and abs(n) <= max_n else None for n in labels)
+            return fit.ladder, [replace(peak, n=n) for peak, n in zip(peaks, kept, strict=True)]
+    raise NoLadderError(reason)
+
+
+def is_even(spread: float, expected: ExpectedLadder) -> bool:
+    return spread <= EVEN_ENOUGH * expected.slope
+
+
+def _columns(peaks: list[Peak]) -> np.ndarray:
+    return np.array([(peak.energy, peak.error, peak.weight) for peak in peaks]).T
+
+
+def _lowest_n(peaks: list[Peak], ladder: Ladder) -> int:
+    energy, _, weight = _columns(peaks)
+    n = ladder.kinetic_squared(energy) / ladder.slope**2
+    inner = np.argsort(n)[:INNER_PEAKS]
+    return max(0, round(n[inner][weight[inner] > FAINT_WEIGHT * weight[inner].max()].min()))
+
+
+def _all_explained(peaks: list[Peak], labels: list[int | None], ladder: Ladder) -> bool:
+    """Whether one or two rungs hold nearly all that lies below the rung after them."""
+    energy, _, weight = _columns(peaks)
+    last = max(abs(n) for n in labels if n)
+    below = ladder.kinetic_squared(energy) < (last + 2 - RUNG_TOLERANCE) * ladder.slope**2
+    is_stray = np.array([n is None for n in labels])
+    return weight[below & is_stray].sum() < STRAY_WEIGHT * weight[~is_stray].sum()
+
+
+def _best_fit(
+    peaks: list[Peak], line_width: float, expected: ExpectedLadder, rungs: int
+) -> _Fit | None:
+    energy, error, weight = _columns(peaks)
+    fits = []
+    for offset, doubt in _offset_candidates(energy, error, line_width, expected):
         shifted = energy - offset
         # A point or a random state puts most of its weight far above the levels that matter.
-        reach = max(np.sort(np.abs(shifted))[:INNER_PEAKS][-1], abs(mass) + 4 * expected_slope)
+        reach = max(np.sort(np.abs(shifted))[:INNER_PEAKS][-1], expected.gap + 4 * expected.slope)
         relative = weight / weight[np.abs(shifted) <= reach].max()
-        fits = []
-        for gap, surprise in _gap_candidates(shifted, relative, line_width, abs(mass)):
-            above = shifted - gap > 2 * line_width
-            squares = shifted[above] ** 2 - gap**2
-            cost, slope = _best_slope(squares, relative[above], line_width, expected_slope)
-            fits.append((cost + surprise, gap, slope))
-        cost, gap, slope = min(fits)
-        if np.isfinite(cost):
-            return Ladder(offset, gap, slope)
-    return None
+        for gap, surprise in _gap_candidates(shifted, relative, line_width, expected):
+            if fit := _best_slope(shifted, relative, gap, line_width, expected, rungs):
+                cost, slope, is_ambiguous = fit
+                fits.append(_Fit(cost + doubt + surprise, Ladder(offset, gap, slope), is_ambiguous))
+    return min(fits, key=lambda fit: fit.cost, default=None)
 
 
-def assign_rungs(peaks: list[Peak], ladder: Ladder, max_n: int) -> dict[int, list[Peak]]:
-    """The peaks on each rung from 0 to `max_n`. Rung 0 is at U ± M, the others are above U."""
-    energy = np.array([peak.energy for peak in peaks])
-    on_zero = np.abs(np.abs(energy - ladder.offset) - ladder.gap) < RUNG_TOLERANCE * (
-        ladder.energy(1) - ladder.energy(0)
-    )
-    rungs = {0: [peak for peak, chosen in zip(peaks, on_zero, strict=True) if chosen]}
-    squares = np.where((energy > ladder.offset) & ~on_zero, ladder.kinetic_squared(energy), -np.inf)
-    unit, drift = ladder.slope**2, 0.0
-    for n in range(1, min(max_n, int(squares.max(initial=0) / unit * 1.5) + 1) + 1):
-        miss = squares / unit - n - drift
-        near = np.flatnonzero(np.abs(miss) < RUNG_TOLERANCE)
-        rungs[n] = [peaks[k] for k in near]
-        # The lattice bends the ladder at high n, so follow it.
-        if n >= FITTED_RUNGS - 2 and near.size:
-            drift += miss[max(near, key=lambda k: peaks[k].weight)] / 2
-    return {n: members for n, members in rungs.items() if members}
+def _offset_candidates(
+    energy: np.ndarray, error: np.ndarray, line_width: float, expected: ExpectedLadder
+) -> list[tuple[float, float]]:
+    """Each possible U with a cost: the sheet's mean, the peaks' centre, or by the zero level."""
+    mean, spread = expected.offset, expected.offset_spread
+    if is_even(spread, expected):
+        return [(mean, 0.0)]
+    found = {mean: 0.02} | {mean + _mirror_centre(energy - mean, error, line_width): 0.0}
+    if expected.is_surveyed:
+        by_zero_level = np.concatenate([energy - expected.gap, energy + expected.gap])
+        for offset in by_zero_level[np.argsort(np.abs(by_zero_level - mean))[:3]]:
+            found.setdefault(float(offset), 0.02)
+    return [(offset, cost) for offset, cost in found.items() if abs(offset - mean) <= 1.5 * spread]
 
 
 def _mirror_centre(energy: np.ndarray, error: np.ndarray, line_width: float) -> float:
@@ -91,50 +169,153 @@ def _mirror_centre(energy: np.ndarray, error: np.ndarray, line_width: float) -> 
 
 
 def _gap_candidates(
-    shifted: np.ndarray, weight: np.ndarray, line_width: float, mass: float
+    shifted: np.ndarray, weight: np.ndarray, line_width: float, expected: ExpectedLadder
 ) -> list[tuple[float, float]]:
-    """Each possible |M| with a cost. A scalar potential changes M, so the peaks have a say."""
+    """Each possible |M| with a cost. Where M varies, the peaks have a say."""
+    mass = expected.gap
     distance = np.where(weight > 0.01, np.abs(shifted), np.inf)
-    innermost = shifted[distance.argmin()]
-    if abs(abs(innermost) - mass) < 0.1 * line_width:
+    innermost = float(abs(shifted[distance.argmin()]))
+    if is_even(expected.gap_spread, expected) or abs(innermost - mass) < 0.1 * line_width:
         return [(mass, 0.0)]
     # In one valley the zero level is the only one without a mirror image.
     has_mirror = np.abs(shifted[:, None] + shifted).min(axis=1) < line_width
     stands_alone = has_mirror.mean() > 0.5 and not has_mirror[distance.argmin()]
-    is_zero_level = stands_alone or abs(innermost) < line_width
-    return [(mass, 0.0), (0.0, 0.02), (float(abs(innermost)), -0.02 if is_zero_level else 0.15)]
+    is_zero_level = stands_alone or innermost < line_width
+    found = [(mass, 0.0), (0.0, 0.02), (innermost, -0.02 if is_zero_level else 0.15)]
+    return [(gap, cost) for gap, cost in found if abs(gap - mass) <= 1.5 * expected.gap_spread]
 
 
 def _best_slope(
-    squares: np.ndarray, weight: np.ndarray, line_width: float, expected: float
-) -> tuple[float, float]:
-    """The cost and slope of the best `squares` ≈ slope² n; the cost is infinite if none fits."""
+    shifted: np.ndarray,
+    weight: np.ndarray,
+    gap: float,
+    line_width: float,
+    expected: ExpectedLadder,
+    rungs: int,
+) -> tuple[float, float, bool] | None:
+    """The cost and slope of the best ladder, and whether one with other labels fits as well."""
+    above = np.abs(shifted) - gap > 2 * line_width
+    squares, weight = shifted[above] ** 2 - gap**2, weight[above]
     if not squares.size:
-        return np.inf, 0.0
-    lowest = squares[np.argmax(weight > 0.02 * min(weight.max(), 1))]
-    least, most = (expected**2 / 10, 10 * expected**2) if expected else (lowest / 2.5, 30 * lowest)
+        return None
+    is_strong = weight > FAINT_WEIGHT * min(weight.max(), 1)
+    lowest, square = squares[is_strong].min(), expected.slope**2
+    factor = math.exp(expected.tolerance)
+    least, most = (square / factor, square * factor) if square else (lowest / 2.5, 30 * lowest)
     least = max(least, 4 * line_width * np.sqrt(lowest))  # closer rungs cannot be told apart
-    unit = np.exp(np.arange(np.log(least), np.log(max(most, least)), 0.002))[:, None]
+    if not least < most:
+        return None
+    unit = np.exp(np.arange(np.log(least), np.log(most), 0.002))[:, None]
+    near = squares < lowest + (rungs + 1) * most
+    squares, weight = squares[near], weight[near]
 
     n = squares / unit
     rung = np.rint(n).astype(int)
     first = np.maximum(np.rint(lowest / unit), 1).astype(int)
-    seen = weight * (rung < first + FITTED_RUNGS)
+    seen = weight * (rung < first + rungs)
     miss = np.where(rung > 0, np.minimum(np.abs(n - rung) / RUNG_TOLERANCE, 1), 1)
     misfit = np.sum(seen * miss**2, axis=1) / seen.sum(axis=1)
 
-    filled = np.zeros((len(unit), FITTED_RUNGS), bool)
+    filled = np.zeros((len(unit), rungs), bool)
     trial, peak = np.nonzero((seen > 0.01 * seen.max(axis=1, keepdims=True)) & (miss < 1))
     filled[trial, np.maximum(rung[trial, peak] - first[trial, 0], 0)] = True
     count = filled.sum(axis=1)
-    span = FITTED_RUNGS - filled[:, ::-1].argmax(axis=1)
-    distance = np.abs(np.log(unit[:, 0] / expected**2)) if expected else 0.0
+    span = rungs - filled[:, ::-1].argmax(axis=1)
+    distance = np.abs(np.log(unit[:, 0] / square)) if square else 0.0
 
     # Symmetry can hide every other level. Wider gaps, like a box's n = 1, 4, 9, are no ladder.
     is_ladder = (misfit < WORST_MISFIT) & (2 * count >= span)
-    is_ladder &= (count >= 3) | ((count > 0) & (expected > 0) & (distance < 0.4))
-    cost = misfit + 0.15 * (1 - count / FITTED_RUNGS) + 0.25 * np.minimum(distance, 1)
+    is_ladder &= (count >= 3) | ((count > 0) & (square > 0) & (distance < 0.4))
     if not is_ladder.any():
-        return np.inf, 0.0
+        return None
+    cost = misfit + 0.15 * (1 - count / rungs) + 0.25 * np.minimum(distance, 1)
     best = np.where(is_ladder, cost, np.inf).argmin()
-    return float(cost[best]), float(np.sqrt(unit[best, 0]))
+    strongest = seen[best].argmax()
+    rivals = is_ladder & (rung[:, strongest] != rung[best, strongest])
+    is_ambiguous = bool((misfit[rivals] < misfit[best] + 0.05).any())
+    return float(cost[best]), float(np.sqrt(unit[best, 0])), is_ambiguous
+
+
+def _assign_rungs(
+    peaks: list[Peak], ladder: Ladder, line_width: float, expected: ExpectedLadder, highest: int
+) -> list[int | None]:
+    """Each peak's n. Rung 0 is at U ± M, and the others are counted outwards from there."""
+    energy, _, weight = _columns(peaks)
+    shifted = energy - ladder.offset
+    place = ladder.kinetic_squared(energy) / ladder.slope**2
+    floor = 0.01 * weight[place < max(place.min(), 0) + FITTED_RUNGS[0]].max()
+    spacing = ladder.energy(1) - ladder.energy(0)
+    on_zero = np.abs(np.abs(shifted) - ladder.gap) < RUNG_TOLERANCE * spacing
+    if expected.is_column and _is_split(shifted[on_zero] / spacing, weight[on_zero], floor):
+        return [None] * len(peaks)
+
+    resolved = int(((ladder.slope**2 / (4 * line_width)) ** 2 - ladder.gap**2) / ladder.slope**2)
+    labels: list[int | None] = [0 if chosen else None for chosen in on_zero]
+    for sign in (1, -1):
+        side = np.flatnonzero((sign * shifted > 0) & ~on_zero)
+        rungs = _climb(place[side], weight[side], floor, expected, min(highest, resolved + 1))
+        last = _last_counted(rungs, expected)
+        for rung in (rung for rung in rungs if rung.n <= last):
+            for index in side[rung.members]:
+                labels[index] = sign * rung.n
+    return labels
+
+
+def _is_split(place: np.ndarray, weight: np.ndarray, floor: float) -> bool:
+    """Whether a rung holds two levels, and not one with the lattice's faint copy beside it."""
+    strong = place[weight > FAINT_WEIGHT * max(weight.max(initial=0), floor)]
+    return len(strong) > 1 and np.ptp(strong) > RUNG_TOLERANCE / 2
+
+
+def _climb(
+    place: np.ndarray, weight: np.ndarray, floor: float, expected: ExpectedLadder, highest: int
+) -> list[_Rung]:
+    """The rungs of electrons or of holes, up to the first peak that spoils the count.
+
+    A column has one level on each rung, so there any peak between two rungs is a level.
+    """
+    rungs: list[_Rung] = []
+    drift, is_doubtful = 0.0, False
+    for n in range(1, min(highest, int(1.5 * place.max(initial=0)) + 1) + 1):
+        miss = np.maximum(place - drift, RUNG_TOLERANCE) - n
+        on_rung = (np.abs(miss - np.rint(miss)) < RUNG_TOLERANCE) & (place > 0.5)
+        members = np.flatnonzero(on_rung & (np.abs(miss) < 0.5))
+        beside = max(weight[on_rung & (np.abs(miss + 0.5) < 2)].sum() / 2, floor)
+        strays = weight[~on_rung & (miss > -1) & (miss < 0)].sum()
+        # An empty rung, or one that was only just hit, may have lost its level to the gap.
+        is_strict = expected.is_column or is_doubtful or not members.size
+        if strays > beside * (FAINT_WEIGHT if is_strict else STRAY_WEIGHT):
+            break
+        if expected.is_column and _is_split(miss[members], weight[members], floor):
+            break
+        is_doubtful = not members.size
+        if members.size:
+            rungs.append(_Rung(n, members, np.average(miss[members], weights=weight[members])))
+            is_doubtful = abs(rungs[-1].miss) > RUNG_TOLERANCE / 2
+            if n >= FITTED_RUNGS[0] - 2:  # the lattice bends the ladder at high n, so follow it
+                drift += rungs[-1].miss / 2
+    return rungs
+
+
+def _last_counted(rungs: list[_Rung], expected: ExpectedLadder) -> int:
+    """The highest n that is safe. On an uneven sheet an empty rung is more often a wide spacing.
+
+    It is believed where the sheet is even, where symmetry empties every other rung, or below a
+    fast packet's lowest level; and then only if the rungs are hit closely.
+    """
+    misses = {rung.n: rung.miss for rung in rungs}
+    found = sorted(misses)
+    is_even_sheet = expected.tolerance < EVEN_TOLERANCE
+    is_alternate = len(found) > 2 and set(np.diff(found)) == {2}
+    last = 0
+    for n in found:
+        if n > last + 1 and expected.is_surveyed:
+            is_close = abs(misses[n] - misses.get(last, 0.0)) < CLOSE_HIT
+            is_lowest = last == 0 and all(
+                abs(misses.get(n + k, 1)) < CLOSE_HIT / 2 for k in range(4)
+            )
+            has_cause = expected.tolerance < UNEVEN_TOLERANCE and (is_alternate or is_lowest)
+            if not (is_close and (is_even_sheet or has_cause)):
+                break
+        last = n
+    return last

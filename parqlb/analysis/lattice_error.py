@@ -1,53 +1,124 @@
-"""How far the lattice moves a level: estimated for one run, and after extrapolation from two.
+"""How far the lattice moves a peak: estimated for one run, and after extrapolation from two.
 
-Levels converge at second order in both schemes: the first-order error of the paper's scheme is a
-diffusion, which damps a level without moving it. The constants here bound the errors against the
-exact levels of rippled sheets with 0.86 ≤ ξ ≤ 1. Energies are measured from the ladder's centre.
+Levels converge at second order in both schemes: in the gauge A = (0, A_y(x)) the first-order error
+of the paper's scheme is a diffusion, which damps a level without moving it.
+physics/error_terms.py has the terms of that
+order. docs/analysis.md says how their factors were chosen and tested.
 """
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from parqlb.analysis.run import Run
+from parqlb.physics.survey import Survey
 
 ORDER = 2
+FACTORS = {
+    "unitary": {
+        "dispersion": 1 / 24,
+        "slow": 1 / 6,
+        "field": 1 / 24,
+        "mass": 1 / 3,
+        "force": 1 / 12,
+        "turning": 1 / 6,
+    },
+    "paper": {
+        "dispersion": 1 / 10,
+        "slow": 1 / 6,
+        "field": 1 / 12,
+        "mass": 1 / 3,
+        "force": 1 / 6,
+        "bending": 1 / 6,
+        "gauge": 1 / 2,
+    },
+}
+_ROUND_OFF = 1e-9  # of an energy times Δt/ħ, where a strain comes from finite differences
+COARSEST_SURFACE = 1.6  # radians per cell, beyond which no order can be trusted
 
 
 @dataclass(frozen=True)
-class Discretisation:
-    """On a flat sheet a level falls by `dispersion` E³τ², with ħτ the time to cross a cell."""
+class LatticeError:
+    """That of one run, in the `valleys` that a signal holds. Energies are in the deck's units."""
 
-    crossing: float
-    dispersion: float
-    may_have_cusp: bool
+    run: Run
+    valleys: tuple[str, ...]
+    centre: float = 0.0  # of the ladder, for a run without a survey
 
-    @classmethod
-    def of(cls, run: Run) -> "Discretisation":
-        given = run.attributes
-        step = given.get("dt", 0.0) / given.get("hbar", 1.0)
-        cell = max(given.get("dx", 0.0), given.get("dy", 0.0))
-        crossing = max(step, cell / given.get("energy_scale", np.inf))
-        is_paper = given.get("scheme") == "paper"
-        courant = step / crossing if crossing else 1.0
-        dispersion = (2.5 if is_paper else 3 - 2 * courant**2) / 48
-        is_strained = any(f"surface.{key}" in run.physics for key in ("ux", "uy", "gxx", "gyy"))
-        return cls(crossing, dispersion, is_strained and not is_paper)
+    def estimate(self, energy: float) -> float:
+        terms = self._terms(energy)
+        second_order = self._second_order(terms)
+        return second_order * (1 + self._next_order(energy)) + self._lower_orders(terms)
 
-    def estimate(self, energy: float, slope: float, gap: float, deformation: float) -> float:
-        """The error of one run. `deformation` measures how uneven the sheet is, as |1 − ξ|."""
-        kinetic = (2 * self.dispersion + 1.5 * deformation) * max(energy, slope) ** 2
-        return (max(energy, 1e-3 * slope) * kinetic + gap * slope**2 / 4) * self.crossing**2
-
-    def remainder(self, energy: float, slope: float, shift: float, ratio: float) -> float:
+    def remainder(self, energy: float, shift: float, ratio: float) -> float:
         """The error left after extrapolating from this lattice and one `ratio` times finer.
 
         `shift` is this lattice's own error, as the two runs measure it.
         """
-        energy = max(energy, slope)
-        flat = self.dispersion * energy**3 * self.crossing**2
-        fourth_order = 12 * max(abs(shift), flat) ** 2 / energy
-        # Where strain takes |w| up to 1, the streaming angle arccos |w| has a cusp.
-        uneven = abs(abs(shift) / flat - 1) if self.may_have_cusp else 0.0
-        third_order = 0.1 * uneven**1.5 * energy * (slope * self.crossing) ** 3
-        return (fourth_order + third_order) / ratio**2
+        terms = self._terms(energy)
+        size = max(abs(shift), self._second_order(terms) / 2)
+        irregular = self._lower_orders(terms) * (1 + 1 / ratio) / (ratio**ORDER - 1)
+        return size * self._next_order(energy) / ratio**ORDER + irregular
+
+    def why_no_order(self) -> str | None:
+        """The reason, if the error of this lattice need not fall with the square of the cell."""
+        survey = self.run.survey
+        if survey is not None and survey.has_steps:
+            return "U or M has sharp steps, whose error depends on where in a cell they fall"
+        if survey is not None and survey.fineness > COARSEST_SURFACE:
+            return f"{self.run.name} is too coarse for its surface"
+        if survey is not None and self._is_paper:
+            rows = (survey.valleys[name].terms["first_order"] for name in self.valleys)
+            if max(map(max, rows)) > _ROUND_OFF / self._step:
+                return "`paper` is of first order where A_x varies, or A_y along y"
+        return None
+
+    def _second_order(self, terms: dict[str, float]) -> float:
+        factors = FACTORS[self.run.attributes.get("scheme", "unitary")]
+        return sum(factor * terms.get(name, 0.0) for name, factor in factors.items())
+
+    def _next_order(self, energy: float) -> float:
+        """The fourth order over the second: the squares of the radians in a cell."""
+        survey = self.run.survey
+        centre, fineness = (survey.potential, survey.fineness) if survey else (self.centre, 0.0)
+        return 0.5 * ((energy - centre) * self._crossing) ** 2 + 0.05 * fineness**2
+
+    def _lower_orders(self, terms: dict[str, float]) -> float:
+        own = terms.get("first_order", 0.0) / 2 if self._is_paper else self._cusp(terms)
+        return terms["rough"] + own
+
+    def _cusp(self, terms: dict[str, float]) -> float:
+        """A cusp in arccos |w| adds a third order, whose size depends on where the sites fall."""
+        survey = self.run.survey
+        if survey is None or not survey.has_cusp:
+            return 0.0
+        return 0.05 * terms["turning"] * survey.fineness
+
+    def _terms(self, energy: float) -> dict[str, float]:
+        survey: Survey | None = self.run.survey
+        if survey is not None:
+            each = [survey.valleys[name].terms_at(energy) for name in self.valleys]
+            return {name: max(terms[name] for terms in each) for name in each[0]}
+        # All that the attributes tell: a smooth sheet in the field b.
+        given, kinetic = self.run.attributes, abs(energy - self.centre)
+        slowing = 1 + 8 * given.get("mean_deformation", 0.0)
+        return {
+            "dispersion": kinetic**3 * self._step**2,
+            "slow": kinetic**3 * (slowing * self._crossing**2 - self._step**2),
+            "field": kinetic * given.get("landau_scale", 0.0) ** 2 / 2 * self._step**2,
+            "rough": 0.0,
+        }
+
+    @property
+    def _is_paper(self) -> bool:
+        return self.run.attributes.get("scheme") == "paper"
+
+    @property
+    def _step(self) -> float:
+        """Δt / ħ."""
+        return self.run.attributes.get("dt", 0.0) / self.run.attributes.get("hbar", 1.0)
+
+    @property
+    def _crossing(self) -> float:
+        """The time to cross a cell, over ħ."""
+        given = self.run.attributes
+        cell = max(given.get("dx", 0.0), given.get("dy", 0.0))
+        return max(self._step, cell / given.get("energy_scale", float("inf")))

@@ -1,69 +1,27 @@
-"""Landau levels, their errors and ξ, from one run or extrapolated from two."""
+"""A run's peaks with their errors and, where they form a ladder, its Landau levels and ξ."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from parqlb.analysis.compare import refinement_ratio
-from parqlb.analysis.ladder import Ladder, assign_rungs, fit_ladder
-from parqlb.analysis.lattice_error import ORDER, Discretisation
+from parqlb.analysis.extrapolation import extrapolate
+from parqlb.analysis.ladder import Ladder, NoLadderError, label_peaks
+from parqlb.analysis.lattice_error import LatticeError
+from parqlb.analysis.level_results import Level, Levels, Scales, fitted, joined
 from parqlb.analysis.peaks import Peak, find_peaks
 from parqlb.analysis.run import Run, as_run
-from parqlb.analysis.signals import Signal, select_signal
-from parqlb.analysis.spectrum import Spectrum, spectrum
+from parqlb.analysis.signals import EmptySignalError, Signal, folding, select_signal, valleys_in
+from parqlb.analysis.spectrum import spectrum
+from parqlb.arguments import is_real, require_count
 from parqlb.errors import InputError
+from parqlb.physics.expected_ladder import ExpectedLadder
 
-RIVAL_WEIGHT = 0.25  # a second peak this strong on one rung makes the level a multiplet
-SMALLEST_ERROR = 1e-7  # of the slope: what the window leaves even for a perfect signal
+__all__ = ["Level", "Levels", "landau_levels", "scales_of"]
 
-
-@dataclass(frozen=True)
-class Level:
-    """`error` includes the lattice's. A level that is not `resolved` holds several lines."""
-
-    n: int
-    energy: float
-    error: float
-    weight: float
-    resolved: bool
-
-
-@dataclass(frozen=True)
-class Levels:
-    """The levels n ≥ 1, fitted by E_n = offset + √(gap² + slope² n), in the deck's units.
-
-    `xi` is the slope over √(2|qB|): for offset = gap = 0, the slope through the origin of E_n
-    against √(2|qB|n). It is None without a field or without levels. `effective_field` is the field
-    that gives a flat sheet this slope.
-    """
-
-    levels: tuple[Level, ...] = ()
-    xi: float | None = None
-    xi_error: float | None = None
-    zero_level: Level | None = None
-    slope: float | None = None
-    offset: float = 0.0
-    gap: float = 0.0
-    effective_field: float | None = None
-    extrapolated: bool = False
-    notes: tuple[str, ...] = ()
-
-    @property
-    def n(self) -> np.ndarray:
-        return np.array([level.n for level in self.levels], int)
-
-    @property
-    def energies(self) -> np.ndarray:
-        return np.array([level.energy for level in self.levels])
-
-    @property
-    def errors(self) -> np.ndarray:
-        return np.array([level.error for level in self.levels])
-
-    def as_dict(self) -> dict[str, Any]:
-        return {**asdict(self), "levels": list(map(asdict, self.levels)), "notes": list(self.notes)}
+SMALLEST_ERROR = 1e-5  # of a line's width: what the window leaves even for a perfect signal
+GIVEN_FIELD_TOLERANCE = 0.3  # of ln slope², where the user names the field
+UNKNOWN_TOLERANCE = math.log(10)  # and where the run has no survey
 
 
 def landau_levels(
@@ -77,158 +35,172 @@ def landau_levels(
     component: int | None = None,
     field: float | None = None,
 ) -> Levels:
-    """The levels up to `max_n` of a Run, a run's directory or a Simulation.
+    """Every significant peak of a run's spectrum, and its Landau levels if it has a ladder.
 
-    With `finer`, the same problem on another lattice, they are extrapolated to zero spacing. The
-    signal is the autocorrelation, or Ψ at the `probe`, restricted to a `valley` ("K", "Kp"), a
-    `sublattice` ("A", "B") or a `component` (1 to 4). `field` is the effective field to expect,
-    roughly, where a pseudo-field makes it differ from b.
+    Parameters
+    ----------
+    run : Run, path or Simulation
+        Finished or not.
+    finer : Run, path or Simulation, optional
+        The same problem on another lattice, to extrapolate to zero spacing.
+    max_n : int
+        The highest level to label and to fit.
+    valley, sublattice, component : optional
+        Restrict the signal to "K" or "Kp", to "A" or "B", or to one of ψ1 to ψ4.
+    probe : int, optional
+        Use Ψ at this probe, counted from 0, in place of the autocorrelation.
+    field : float, optional
+        The effective field to expect, to within 30%, in place of the one worked out from the
+        sheet. In T in physical units.
+
+    Returns
+    -------
+    Levels
+        With energies in the run's units: meV in physical ones.
+
+    Examples
+    --------
+    >>> import parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(512, 1, 200), units="physical", b=10)
+    >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(3, kx=0.2))
+    >>> simulation.advance(time=500)
+    >>> found = parqlb.landau_levels(simulation, max_n=3)
+    >>> found.energies.round()
+    array([115., 162., 199.])
     """
-    if max_n < 1:
+    if isinstance(max_n, int) and max_n < 1:
         raise InputError(f"must be at least 1, not {max_n}", "max_n")
-    if field is not None and not 0 < abs(field) < math.inf:
-        raise InputError(f"must be finite and not zero, not {field}", "field")
-
-    def measure(run: Run) -> Levels:
-        signal = select_signal(
-            run, valley=valley, sublattice=sublattice, probe=probe, component=component
-        )
-        return _measure(run, signal, max_n, field)
-
-    run = as_run(run)
-    if finer is None:
-        return _with_slope(_with_lattice_error(measure(run), run), run)
-    finer = as_run(finer)
-    ratio = refinement_ratio(run, finer)
+    require_count(max_n, "max_n")
+    if field is not None and not (is_real(field) and 0 < abs(field) < math.inf):
+        raise InputError(f"must be finite and not zero, not {field!r}", "field")
+    runs = [as_run(each) for each in (run, finer) if each is run or each is not None]
+    ratio = refinement_ratio(*runs) if len(runs) == 2 else 1.0
     if ratio < 1:
-        run, finer, ratio = finer, run, 1 / ratio
-    return _with_slope(_extrapolate(measure(run), measure(finer), run, ratio), finer)
+        runs, ratio = runs[::-1], 1 / ratio
+    choice: dict[str, Any] = {"sublattice": sublattice, "probe": probe, "component": component}
+
+    def analyse(valley: str | None) -> Levels:
+        signals = [select_signal(each, valley=valley, **choice) for each in runs]
+        valleys = valleys_in(runs[0], valley, component)
+        measured = [
+            _measure(*pair, valleys, max_n, field) for pair in zip(runs, signals, strict=True)
+        ]
+        return _with_errors(measured, ratio)
+
+    select_signal(runs[0], valley=valley, **choice)  # refuses a choice that the run cannot serve
+    if len(valleys_in(runs[0], valley, component)) < 2:
+        found = analyse(valley)
+    else:
+        valleys = {}
+        for name in runs[0].valleys:
+            try:
+                valleys[name] = analyse(name)
+            except EmptySignalError as error:  # as a probe or a sublattice may be, in one valley
+                valleys[name] = Levels(notes=(error.message,))
+        shown = {name: part for name, part in valleys.items() if part.peaks} or valleys
+        found = replace(joined(shown, "valleys", scales_of(runs[-1])), valleys=valleys)
+    return replace(found, warnings=tuple(text for each in runs for text in each.repeat_warnings()))
 
 
-def _measure(run: Run, signal: Signal, max_n: int, field: float | None) -> Levels:
-    """The levels on the run's own lattice, with the errors of the spectrum alone."""
-    found, peaks = spectrum(signal), find_peaks(signal)
-    notes = [] if run.finished else [f"{run.name} has not finished: these are its levels so far"]
-    expected = _expected_slope(run, field)
-    ladder = fit_ladder(peaks, found.line_width, expected, run.attributes.get("mass", 0.0))
-    if ladder is None:
-        cause = "its peaks follow no Landau ladder" if peaks else "no peak stands above the noise"
-        notes.append(f"{run.name} shows no levels: {cause}")
-        if expected and expected < 15 * found.line_width:
-            notes.append("the run is too short to separate the levels: raise run.time")
-        return Levels(notes=tuple(notes))
-
-    rungs = assign_rungs(peaks, ladder, max_n)
-    if ladder.gap > found.line_width and 0 in rungs:
-        # With both valleys there is one at U + M and one at U − M; the upper one is reported.
-        rungs[0] = [peak for peak in rungs[0] if peak.energy > ladder.offset] or rungs[0]
-    levels = {n: _level(n, members, ladder) for n, members in rungs.items()}
-    zero_level = levels.pop(0, None)
-    notes += _cautions(list(levels.values()), found, run)
-    return Levels(
-        tuple(levels.values()), zero_level=zero_level, notes=tuple(notes), **asdict(ladder)
-    )
-
-
-def _expected_slope(run: Run, field: float | None) -> float:
-    if field is not None:
-        return math.sqrt(abs(field)) * _slope_of_unit_field(run)
-    slowing = np.clip(1 - run.attributes.get("mean_deformation", 0.0), 0.5, 1)
-    return _landau_scale(run) * math.sqrt(slowing)
-
-
-def _landau_scale(run: Run) -> float:
-    unit_field = _slope_of_unit_field(run)
-    return run.attributes.get("landau_scale", unit_field * abs(run.attributes.get("b", 0)) ** 0.5)
-
-
-def _slope_of_unit_field(run: Run) -> float:
+def scales_of(run: Run) -> Scales:
     given = run.attributes
     charge = abs(given.get("charge", 1.0)) or 1.0
-    return given.get("energy_scale", 1.0) * math.sqrt(2 * charge / given.get("field_scale", 1.0))
+    unit = given.get("energy_scale", 1.0) * math.sqrt(2 * charge / given.get("field_scale", 1.0))
+    return Scales(given.get("landau_scale", unit * abs(given.get("b", 0)) ** 0.5), unit)
 
 
-def _level(n: int, peaks: list[Peak], ladder: Ladder) -> Level:
-    strongest = max(peak.weight for peak in peaks)
-    peaks = [peak for peak in peaks if peak.weight >= RIVAL_WEIGHT * strongest]
-    weight = sum(peak.weight for peak in peaks)
-    energy = sum(peak.energy * peak.weight for peak in peaks) / weight
-    error = max(abs(peak.energy - energy) + peak.error for peak in peaks)
-    resolved = len(peaks) == 1 and peaks[0].resolved
-    return Level(n, energy, error + SMALLEST_ERROR * ladder.slope, weight, resolved)
+@dataclass(frozen=True)
+class _Measured:
+    """One signal's peaks on its run's own lattice, with the errors of the spectrum alone."""
+
+    peaks: list[Peak]
+    ladder: Ladder | None
+    expected: ExpectedLadder
+    lattice: LatticeError
+    notes: list[str]
 
 
-def _cautions(levels: list[Level], found: Spectrum, run: Run) -> list[str]:
-    notes = []
-    if unresolved := [str(level.n) for level in levels if not level.resolved]:
+def _measure(
+    run: Run, signal: Signal, valleys: tuple[str, ...], max_n: int, field: float | None
+) -> _Measured:
+    width, expected = spectrum(signal).line_width, _expected(run, valleys, field)
+    peaks = [replace(p, error=p.error + SMALLEST_ERROR * width) for p in find_peaks(signal)]
+    notes = [] if run.finished else [f"{run.name} has not finished: these are its peaks so far"]
+    try:
+        ladder, peaks = label_peaks(peaks, width, expected, max_n)
+    except NoLadderError as reason:
+        ladder = None
+        notes.append(f"{run.name} shows no levels: {reason}")
+        if expected.slope and expected.slope**2 < 15 * width * math.hypot(
+            expected.slope, expected.gap
+        ):
+            notes.append("the run is too short to separate the levels: raise run.time")
+    notes += filter(None, [folding(run, signal, peaks)])
+    lattice = LatticeError(run, valleys, ladder.offset if ladder else 0.0)
+    return _Measured(peaks, ladder, expected, lattice, notes)
+
+
+def _expected(run: Run, valleys: tuple[str, ...], field: float | None) -> ExpectedLadder:
+    scales = scales_of(run)
+    if run.survey is not None:
+        expected = run.survey.valleys[valleys[0]].ladder
+    else:
+        slowing = min(max(1 - run.attributes.get("mean_deformation", 0.0), 0.5), 1)
+        slope, mass = scales.flat * math.sqrt(slowing), abs(run.attributes.get("mass", 0.0))
+        expected = ExpectedLadder(slope, UNKNOWN_TOLERANCE, 0.0, math.inf, mass, math.inf)
+    if field is None:
+        return expected
+    if not expected.slope:  # the survey has no U and M for orbits that it did not foresee
+        expected = replace(expected, offset_spread=math.inf, gap_spread=math.inf)
+    slope = math.sqrt(abs(field)) * scales.unit_field
+    return replace(expected, slope=slope, tolerance=GIVEN_FIELD_TOLERANCE)
+
+
+def _with_errors(measured: list[_Measured], ratio: float) -> Levels:
+    """From one run, or from a coarse and a fine one."""
+    *others, fine = measured
+    notes = [note for each in measured for note in each.notes]
+    extrapolated = False
+    if others:
+        (coarse,) = others
+        peaks, left = extrapolate(coarse.peaks, fine.peaks, (coarse.lattice, fine.lattice), ratio)
+        reason = coarse.lattice.why_no_order()
+        extrapolated = reason is None
+        if reason:
+            notes.append(f"not extrapolated, since {reason}: these are the finer run's peaks")
+        elif left:
+            notes.append(
+                f"not extrapolated: n = {', '.join(map(str, left))}. The coarser run lacks them, "
+                "or differs by more than a second order allows"
+            )
+    else:
+        peaks = [replace(p, error=p.error + fine.lattice.estimate(p.energy)) for p in fine.peaks]
+
+    found = Levels(peaks=tuple(peaks))
+    if fine.ladder is not None:
+        found = fitted(peaks, fine.ladder, fine.expected, scales_of(fine.lattice.run))
+        notes = _notes_on_levels(found, fine.lattice) + notes
+    return replace(found, extrapolated=extrapolated, notes=tuple(dict.fromkeys(notes)))
+
+
+def _notes_on_levels(found: Levels, lattice: LatticeError) -> list[str]:
+    notes, run = [], lattice.run
+    if found.slope is None:
+        notes.append(
+            f"{run.name} shows no levels up to max_n: its ladder begins above, so raise that"
+        )
+    if unresolved := [str(level.n) for level in found.levels if not level.resolved]:
         notes.append(
             f"unresolved: n = {', '.join(unresolved)}. Each holds several lines or overlaps the "
-            "next; a longer run, or one valley at a time, may separate them"
+            "next; a longer run may separate them"
         )
-    if len(levels) > 1 and all(level.n % 2 == 0 for level in levels):
+    if run.survey is not None:
+        clear = run.survey.potential + run.survey.valleys[lattice.valleys[0]].clear_below
+        if reaching := [level.n for level in found.levels if level.energy > clear]:
+            notes.append(
+                f"from n = {reaching[0]} on, the orbits may reach a seam or an absorber. Those "
+                "levels are then the box's own, and a larger box gives the sheet's"
+            )
+    if run.survey is None and len(found.levels) > 1 and not (found.n % 2).any():
         notes.append("only even n show: if a pseudo-field has doubled b, give the field to expect")
-    can_sample_more = run.attributes.get("sample_every") != 2
-    if (
-        levels
-        and can_sample_more
-        and abs(found.amplitude[0]) > 0.1 * min(level.weight for level in levels)
-    ):
-        notes.append(
-            f"the spectrum reaches the sampling limit, ±{-found.energy[0]:.4g}, and what lies "
-            "beyond is folded back: lower output.sample_every"
-        )
     return notes
-
-
-def _with_lattice_error(found: Levels, run: Run) -> Levels:
-    if found.slope is None:
-        return found
-    lattice, first, scale = Discretisation.of(run), found.slope, _landau_scale(run)
-    deformation = min(abs(1 - first / scale), 0.2) if scale else 0.05
-    deformation = max(deformation, run.attributes.get("mean_deformation", 0.0) / 2)
-
-    def widen(level: Level) -> Level:
-        extra = lattice.estimate(abs(level.energy - found.offset), first, found.gap, deformation)
-        return replace(level, error=level.error + extra)
-
-    zero_level = found.zero_level and widen(found.zero_level)
-    return replace(found, levels=tuple(map(widen, found.levels)), zero_level=zero_level)
-
-
-def _extrapolate(coarse: Levels, fine: Levels, coarse_run: Run, ratio: float) -> Levels:
-    """Richardson: E = E_fine + (E_fine − E_coarse) / (ratio² − 1)."""
-    notes = tuple(dict.fromkeys(coarse.notes + fine.notes))
-    if coarse.slope is None or fine.slope is None:
-        return Levels(extrapolated=True, notes=notes)
-    lattice, first = Discretisation.of(coarse_run), fine.slope
-    gain = 1 / (ratio**ORDER - 1)
-
-    def combine(rough: Level, level: Level) -> Level:
-        energy = level.energy + gain * (level.energy - rough.energy)
-        left = lattice.remainder(abs(energy - fine.offset), first, rough.energy - energy, ratio)
-        error = (1 + gain) * level.error + gain * rough.error + left
-        return Level(level.n, energy, error, level.weight, level.resolved and rough.resolved)
-
-    rough = {level.n: level for level in coarse.levels}
-    levels = tuple(combine(rough[level.n], level) for level in fine.levels if level.n in rough)
-    if unpaired := sorted(set(coarse.n) ^ set(fine.n)):
-        notes += (f"left out, since only one run shows them: n = {', '.join(map(str, unpaired))}",)
-    zero = coarse.zero_level and fine.zero_level and combine(coarse.zero_level, fine.zero_level)
-    offset = fine.offset + gain * (fine.offset - coarse.offset)
-    gap = abs(fine.gap + gain * (fine.gap - coarse.gap))
-    fine = replace(fine, offset=offset, gap=gap, extrapolated=True)
-    return replace(fine, levels=levels, zero_level=zero, notes=notes)
-
-
-def _with_slope(found: Levels, run: Run) -> Levels:
-    """Fit the slope through the origin. The errors share one cause, so they add up."""
-    if not found.levels:
-        return replace(found, slope=None)
-    kinetic = np.sqrt(Ladder(found.offset, found.gap, 0).kinetic_squared(found.energies))
-    lever = np.sqrt(found.n) / found.n.sum()
-    slope = float(lever @ kinetic)
-    found = replace(found, slope=slope, effective_field=(slope / _slope_of_unit_field(run)) ** 2)
-    if scale := _landau_scale(run):
-        error = lever @ (found.errors * (found.energies - found.offset) / kinetic)
-        found = replace(found, xi=slope / scale, xi_error=float(error / scale))
-    return found

@@ -10,40 +10,59 @@ from parqlb.analysis.spectrum import SIDE_LOBE, Spectrum, doubled_spectrum, spec
 SIGNIFICANCE = 7.0  # a peak stands this many standard deviations above the noise
 FIT_REACH = 2.3  # line widths to each side of a peak that its fit looks at
 CLOSEST_RESOLVED = 3.0  # line widths between two peaks
+CLOSEST_SPLIT = 1.5  # and between two lines that one summit is split into
+SHOULDER_MISFIT = 3e-4  # of a line: what one of 1% of its weight leaves, at the least
 WIDEST_RESOLVED = 0.25  # a peak's own spread in energy, in line widths
 
 
 @dataclass(frozen=True)
 class Peak:
-    """`error` covers noise, leakage and any spread of lines within the peak, not the lattice.
+    """`error` covers noise, leakage and any spread of lines; `landau_levels` adds the lattice's.
 
-    A peak is not `resolved` if it holds more than one line, or overlaps the next one.
+    A peak is not `resolved` if it holds more than one line, or overlaps the next one. `n` is
+    its Landau level, negative for holes, and None unless it belongs to a ladder.
     """
 
     energy: float
     error: float
     weight: float
     resolved: bool
+    n: int | None = None
 
 
 def find_peaks(signal: Signal) -> list[Peak]:
     """All peaks above the noise and the window's side lobes, by rising energy."""
     found = spectrum(signal)
     height = np.abs(found.amplitude) if np.iscomplexobj(found.amplitude) else found.amplitude
-    noise = _noise(signal, found)
+    noise, width = _noise(signal, found), found.line_width
     leakage = SIDE_LOBE * height.max()
+    least = max(SIGNIFICANCE * noise, 5 * leakage)
     inner = height[1:-1]
     is_maximum = (inner > height[:-2]) & (inner >= height[2:])
-    summits = 1 + np.flatnonzero(is_maximum & (inner > max(SIGNIFICANCE * noise, 5 * leakage)))
+    summits = 1 + np.flatnonzero(is_maximum & (inner > least))
     if not summits.size:
         return []
 
-    energy, weight, misfit = _fit_lines(found, summits, may_decay=not signal.is_unitary)
-    width = found.line_width
+    start = found.energy[summits] if signal.is_unitary else found.energy[summits] + 0j
+    energy, weight, misfit = _fit_lines(found, start, found.amplitude[summits])
+    doubt = np.zeros(len(energy))
+    suspects = np.flatnonzero(misfit > SHOULDER_MISFIT * np.abs(weight) + 3 * noise + leakage)
+    if suspects.size:
+        energy, weight, doubt = _with_shoulders(found, energy, weight, suspects, least)
+        if doubt.any():
+            energy, weight, misfit = _fit_lines(found, energy, weight)
+    order = np.argsort(energy.real)
+    energy, weight, misfit, doubt = (
+        energy.real[order],
+        np.abs(weight)[order],
+        misfit[order],
+        doubt[order],
+    )
+
     # Lines a distance s to each side of the fitted one leave a misfit of 0.27 (s / width)².
     spread = 2.5 * width * np.sqrt(np.maximum(misfit - 3 * noise - leakage, 0) / weight)
-    error = 5 * width * np.maximum(misfit, noise) / weight + spread
-    resolved = spread < WIDEST_RESOLVED * width
+    error = 5 * width * np.maximum(misfit, noise) / weight + spread + doubt
+    resolved = (spread < WIDEST_RESOLVED * width) & (doubt == 0)
     overlaps = np.diff(energy) < CLOSEST_RESOLVED * width
     resolved[1:] &= ~overlaps
     resolved[:-1] &= ~overlaps
@@ -68,39 +87,113 @@ def _noise(signal: Signal, found: Spectrum) -> float:
     return min(typical, 10 * quietest)
 
 
-def _fit_lines(
-    found: Spectrum, summits: np.ndarray, may_decay: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fit the window's line shape to each summit, less its neighbours' lines, by Gauss–Newton.
-
-    For a lone line this is the maximum of the windowed transform. Returns each line's energy,
-    weight and root-mean-square misfit.
-    """
-    width, grid_step = found.line_width, found.energy[1] - found.energy[0]
-    reach = int(FIT_REACH * width / grid_step)
-    points = summits[:, None] + np.arange(-reach, reach + 1, max(reach // 7, 1))
+def _around(found: Spectrum, centres: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The energies and the spectrum within `reach` line widths of each centre, a row for each."""
+    grid_step = found.energy[1] - found.energy[0]
+    count, stride = (int(size * found.line_width / grid_step) for size in (reach, FIT_REACH / 7))
+    middle = np.rint((centres.real - found.energy[0]) / grid_step).astype(int)
+    points = middle[:, None] + np.arange(-count, count + 1, max(stride, 1))
     points = points.clip(0, len(found.energy) - 1)
-    grid, data = found.energy[points], found.amplitude[points]
-    start = found.energy[summits]
-    energy = start + 0j if may_decay else start
-    weight = found.amplitude[summits]
+    return found.energy[points], found.amplitude[points]
 
-    def residual() -> np.ndarray:
-        left = data - weight[:, None] * found.line_shape(grid - energy[:, None])
-        for k in (1, 2):
-            left[k:] -= weight[:-k, None] * found.line_shape(grid[k:] - energy[:-k, None])
-            left[:-k] -= weight[k:, None] * found.line_shape(grid[:-k] - energy[k:, None])
-        return left
 
+def _neighbours(
+    found: Spectrum, grid: np.ndarray, rows: np.ndarray, energy: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """The two lines to each side of those in `rows`, summed on their `grid`."""
+    total = np.zeros(grid.shape, weight.dtype)
+    for others in (rows - 2, rows - 1, rows + 1, rows + 2):
+        exists = (others >= 0) & (others < len(energy))
+        others = others[exists, None]
+        total[exists] += weight[others] * found.line_shape(grid[exists] - energy[others])
+    return total
+
+
+def _improve(
+    found: Spectrum, grid: np.ndarray, data: np.ndarray, energy: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A Gauss–Newton step for the lines in each row of `energy` and `weight`, to that of `data`."""
+    detuning, step = grid[..., None] - energy[:, None], 1e-4 * found.line_width
+    shape = found.line_shape(detuning)
+    slope = (found.line_shape(detuning - step) - shape) / 1e-4
+    basis = np.concatenate([shape, slope], axis=-1)
+    left = data - np.sum(weight[:, None] * shape, axis=-1)
+    gain, push = np.split((np.linalg.pinv(basis) @ left[..., None])[..., 0], 2, axis=1)
+    shift = push / weight * found.line_width
+    return shift if np.iscomplexobj(energy) else shift.real, gain
+
+
+def _within(moved: np.ndarray, limit: float) -> np.ndarray:
+    return moved / np.maximum(np.abs(moved) / limit, 1)
+
+
+def _rms(values: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.mean(np.abs(values) ** 2, axis=1))
+
+
+def _fit_lines(
+    found: Spectrum, start: np.ndarray, weight: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fit the window's line shape about each start, less its neighbours' lines.
+
+    For a lone line this is the maximum of the windowed transform. A complex start lets the lines
+    decay. Returns each line's energy, weight and root-mean-square misfit.
+    """
+    (grid, data), rows, energy = _around(found, start, FIT_REACH), np.arange(len(start)), start
     for _ in range(20):
-        left, detuning = residual(), grid - energy[:, None]
-        shape = found.line_shape(detuning)
-        slope = (found.line_shape(detuning - 1e-4 * width) - shape) / (1e-4 * width)
-        basis = np.stack([shape, slope * weight[:, None]], axis=-1)
-        adjoint = basis.conj().swapaxes(1, 2)
-        gain, shift = np.linalg.solve(adjoint @ basis, adjoint @ left[..., None])[..., 0].T
+        own = data - _neighbours(found, grid, rows, energy, weight)
+        shift, gain = _improve(found, grid, own, energy[:, None], weight[:, None])
         # A line may not wander off its summit, as it would on a continuum.
-        moved = energy + (shift if may_decay else shift.real) - start
-        energy = start + moved / np.maximum(np.abs(moved) / width, 1)
-        weight = weight + gain
-    return energy.real, np.abs(weight), np.sqrt(np.mean(np.abs(residual()) ** 2, axis=1))
+        energy = start + _within(energy + shift[:, 0] - start, found.line_width)
+        weight = weight + gain[:, 0]
+    own = data - _neighbours(found, grid, rows, energy, weight)
+    return energy, weight, _rms(own - weight[:, None] * found.line_shape(grid - energy[:, None]))
+
+
+def _with_shoulders(
+    found: Spectrum, energy: np.ndarray, weight: np.ndarray, rows: np.ndarray, least: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Split each line in `rows` in two where that fits far better: a weak neighbour has no summit.
+
+    Also returns each line's doubt, since a broadened level fits two lines as well.
+    """
+    width = found.line_width
+    grid, data = _around(found, energy[rows], 2 * FIT_REACH)
+    data = data - _neighbours(found, grid, rows, energy, weight)
+    left = data - weight[rows, None] * found.line_shape(grid - energy[rows, None])
+    excess = np.abs(left) if np.iscomplexobj(left) else left
+    worst = np.arange(len(rows)), excess.argmax(axis=1)
+    start = np.stack([energy[rows], grid[worst]], axis=1)
+    pair, weights = start, np.stack([weight[rows], left[worst]], axis=1)
+    for _ in range(20):
+        shift, gain = _improve(found, grid, data, pair, weights)
+        pair = start + _within(pair + _within(shift, width / 4) - start, 1.5 * width)
+        weights = weights + gain
+    misfit = _rms(
+        data - np.sum(weights[:, None] * found.line_shape(grid[..., None] - pair[:, None]), axis=-1)
+    )
+
+    distance = np.abs(np.diff(pair.real, axis=1))
+    sizes = np.abs(weights) if np.iscomplexobj(weights) else weights
+    good = (
+        (misfit < _rms(left) / 2)
+        & (sizes.min(axis=1) > least)
+        & (distance[:, 0] > CLOSEST_SPLIT * width)
+    )
+    energy, weight, doubt = energy.copy(), weight.copy(), np.zeros(len(energy))
+    doubts = distance * np.minimum(sizes[:, ::-1] / sizes.sum(axis=1, keepdims=True), 0.25)
+    for k in sorted(np.flatnonzero(good), key=lambda k: -sizes[k, 0]):
+        if (
+            np.abs(np.delete(energy, rows[k]).real - pair[k, 1].real).min(initial=np.inf)
+            > CLOSEST_SPLIT * width
+        ):
+            energy[rows[k]], weight[rows[k]], doubt[rows[k]] = (
+                pair[k, 0],
+                weights[k, 0],
+                doubts[k, 0],
+            )
+            energy, weight, doubt = map(
+                np.append, (energy, weight, doubt), (pair[k, 1], weights[k, 1], doubts[k, 1])
+            )
+    order = np.argsort(energy.real)
+    return energy[order], weight[order], doubt[order]

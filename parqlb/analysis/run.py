@@ -7,15 +7,28 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from parqlb.arguments import require_type
-from parqlb.errors import InputError
+from parqlb.errors import InputError, warn
+from parqlb.physics.patch import Patch
+from parqlb.physics.start_summary import summarise_start
+from parqlb.physics.steps import has_steps
+from parqlb.physics.survey import Survey, survey
+from parqlb.physics.warnings import foreseen_warnings
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import open_file
 from parqlb.storage.series import read_series
+
+if TYPE_CHECKING:
+    from parqlb.deck import Deck
+
+SAMPLED_STEPS = (
+    "it was run by a release that moved each sharp step in U or M by up to half a cell. Run it "
+    "again with --overwrite for exact edges"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +97,51 @@ class Run:
     def physics(self) -> dict[str, str]:
         """The deck's values that define the problem, by "section.key"; empty without a deck."""
         return json.loads(self.attributes.get("physics", "{}"))
+
+    @property
+    def warnings(self) -> list[str]:
+        """What may spoil the result: all that the run has warned of."""
+        return json.loads(self.attributes.get("warnings", "[]")) + self._surveyed[1]
+
+    @property
+    def survey(self) -> Survey | None:
+        return self._surveyed[0]
+
+    def repeat_warnings(self) -> list[str]:
+        """Issue the warnings of a run on disk, under its name; a Simulation has issued its own."""
+        if self.directory is None:
+            return self.warnings
+        for text in self.warnings:
+            warn(f"{self.name}: {text}")
+        return self.warnings
+
+    def deck(self) -> "Deck":
+        from parqlb.deck import parse_deck
+
+        if not self.attributes.get("deck"):
+            raise InputError(f"{self.name} was not made from a deck")
+        return parse_deck(
+            self.attributes["deck"], self.directory or ".", name=f"the deck of {self.name}"
+        )
+
+    @cached_property
+    def _surveyed(self) -> tuple[Survey | None, list[str]]:
+        """The survey in the files or, for a run of release 0.1, that of its deck; and warnings."""
+        if "survey" in self.attributes:
+            return Survey.read(self.attributes["survey"]), []
+        if not self.attributes.get("deck"):
+            return None, []
+        try:
+            deck = self.deck()
+            initial = deck.initial_state()
+            sheet = initial.adapt(deck.sheet())
+            patch = Patch(sheet, summarise_start(sheet, initial), initial.valleys)
+            stepped = has_steps(sheet)
+            dt = self.attributes["dt"] / sheet.units.time_scale
+            found = survey(patch, dt, stepped, averages_steps=False)
+        except InputError as error:
+            return None, [f"its labels and errors assume a smooth sheet in the field b: {error}"]
+        return found, [*foreseen_warnings(patch, initial, dt), *[SAMPLED_STEPS] * stepped]
 
     @cached_property
     def snapshots(self) -> list[Snapshot]:

@@ -1,6 +1,9 @@
 """The complex time signals of a run whose frequencies are its energies."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,15 +15,23 @@ SUBLATTICE_COMPONENTS = {"A": (0, 1), "B": (2, 3)}
 FEWEST_SAMPLES = 16
 
 
+class EmptySignalError(InputError):
+    """The run has no state where a signal was asked for."""
+
+
 @dataclass(frozen=True)
 class Signal:
-    """Samples of Σ a_j exp(−i E_j t/ħ) at t = 0, h, 2h, ...; `interval` is h/ħ."""
+    """Samples of Σ a_j exp(−i E_j t/ħ) at t = 0, h, 2h, ...; `interval` is h/ħ.
+
+    They tell an energy only modulo 2πħ/h, so it is taken in the period about `centre`.
+    """
 
     values: np.ndarray
     interval: float
     is_autocorrelation: bool = True
     is_unitary: bool = True
     name: str = "autocorrelation"
+    centre: float = 0.0
 
     @property
     def duration(self) -> float:
@@ -41,7 +52,7 @@ def select_components(
     for name, choice, table in choices:
         if choice is None:
             continue
-        if choice not in table:
+        if not isinstance(choice, str | int | np.integer) or choice not in table:
             raise InputError(f"must be one of {', '.join(map(str, table))}, not {choice!r}", name)
         selected &= set(table[choice])
     if not selected:
@@ -80,7 +91,7 @@ def select_signal(
     whole_valleys = sublattice is None and component is None
     if probe is not None:
         count = series["probes"].shape[1] if "probes" in series else 0
-        if not 0 <= probe < count:
+        if not (isinstance(probe, int | np.integer) and 0 <= probe < count):
             raise InputError(f"{run.name} has {count} probe(s), counted from 0", "probe")
         values = series["probes"][:, probe, components].sum(axis=1)
     elif not whole_valleys:
@@ -100,16 +111,52 @@ def select_signal(
     if not np.isfinite(values).all():
         raise InputError(f"the signal ({name}) of {run.name} is not finite")
     if not values.any():
-        raise InputError(f"the signal ({name}) of {run.name} is zero: the run has no state there")
+        raise EmptySignalError(
+            f"the signal ({name}) of {run.name} is zero: the run has no state there"
+        )
     # One sublattice's share, ⟨Ψ(0)|P|Ψ(t)⟩, obeys c(−t) = c(t)* only if P Ψ(0) = Ψ(0).
     is_autocorrelation = probe is None and (whole_valleys or _holds_start(series, components))
+    interval = spacing / run.attributes.get("hbar", 1.0)
     return Signal(
         np.asarray(values, complex),
-        spacing / run.attributes.get("hbar", 1.0),
+        interval,
         is_autocorrelation,
         bool(run.attributes.get("is_unitary", False)),
         name,
+        _centre(run, math.pi / interval),
     )
+
+
+def valleys_in(run: Run, valley: str | None, component: int | None) -> tuple[str, ...]:
+    """The run's valleys that a selection holds."""
+    chosen = set(select_components(valley, None, component))
+    return tuple(name for name in run.valleys if chosen & set(VALLEY_COMPONENTS[name]))
+
+
+def folding(run: Run, signal: Signal, peaks: Sequence[Any] = ()) -> str | None:
+    """What to say if the samples are too far apart for the state's energies."""
+    if run.attributes.get("sample_every") == 2:
+        return None  # the lattice itself has no other energies
+    limit, survey = math.pi / signal.interval, run.survey
+    strongest = max((peak.weight for peak in peaks), default=0)
+    reach = [abs(p.energy - signal.centre) / 0.9 for p in peaks if p.weight > 0.01 * strongest]
+    if survey is not None:
+        reach.append(abs(survey.energy - signal.centre) + 2.5 * survey.energy_spread)
+    if max(reach, default=0) < limit:
+        return None
+    return (
+        f"the spectrum of {run.name} reaches the sampling limit, {signal.centre:.4g} ± {limit:.4g}, "
+        "and what lies beyond is folded back: lower output.sample_every"
+    )
+
+
+def _centre(run: Run, limit: float) -> float:
+    """The state's mean energy; or its mean potential, which centres the holes too, if all fits."""
+    survey = run.survey
+    if survey is None:
+        return 0.0
+    reach = abs(survey.energy - survey.potential) + min(3 * survey.energy_spread, limit / 4)
+    return survey.potential if reach < limit else survey.energy
 
 
 def _holds_start(series: dict[str, np.ndarray], components: list[int]) -> bool:

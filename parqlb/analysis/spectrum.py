@@ -39,7 +39,7 @@ def spectrum(signal: Signal) -> Spectrum:
     if signal.is_autocorrelation and signal.is_unitary:
         return doubled_spectrum(signal)
     window = _kaiser(len(signal.values))
-    energy, amplitude = transform(signal.values * window, signal.interval)
+    energy, amplitude = transform(signal.values * window, signal.interval, signal.centre)
     half_span = signal.duration / 2
     return Spectrum(energy, amplitude * np.exp(-1j * energy * half_span), half_span)
 
@@ -47,20 +47,23 @@ def spectrum(signal: Signal) -> Spectrum:
 def doubled_spectrum(signal: Signal) -> Spectrum:
     count = len(signal.values)
     window = _kaiser(2 * count - 1)[count - 1 :]
-    energy, amplitude = two_sided_transform(signal.values * window, signal.interval)
+    energy, amplitude = two_sided_transform(signal.values * window, signal.interval, signal.centre)
     return Spectrum(energy, amplitude, signal.duration)
 
 
-def transform(values: np.ndarray, interval: float) -> tuple[np.ndarray, np.ndarray]:
-    """Σ_k c_k exp(iEk interval) on a fine grid of rising E that covers one period."""
+def transform(values: np.ndarray, interval: float, centre: float) -> tuple[np.ndarray, np.ndarray]:
+    """Σ_k c_k exp(iEk interval) on a fine grid of rising E that covers one period about `centre`."""
     size = 1 << int(np.ceil(np.log2(OVERSAMPLING * len(values))))
-    energy = 2 * np.pi * np.fft.fftshift(np.fft.fftfreq(size, interval))
-    return energy, np.fft.fftshift(np.fft.ifft(values, size, norm="forward"))
+    step = 2 * np.pi / (size * interval)
+    points = np.arange(size) - size // 2 + round(centre / step)
+    return points * step, np.fft.ifft(values, size, norm="forward")[points % size]
 
 
-def two_sided_transform(values: np.ndarray, interval: float) -> tuple[np.ndarray, np.ndarray]:
+def two_sided_transform(
+    values: np.ndarray, interval: float, centre: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The transform of the record continued to negative times by c(−t) = c(t)*."""
-    energy, amplitude = transform(np.pad(values, (0, len(values))), interval)
+    energy, amplitude = transform(np.pad(values, (0, len(values))), interval, centre)
     return energy, 2 * amplitude.real - values[0].real
 
 

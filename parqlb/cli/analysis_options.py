@@ -33,6 +33,10 @@ def add_energy_range(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_no_labels(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--no-labels", action="store_true", help="draw no n, ladder or xi")
+
+
 def signal_options(arguments: argparse.Namespace) -> dict[str, Any]:
     names = ("valley", "sublattice", "probe", "component")
     return {name: getattr(arguments, name, None) for name in names}

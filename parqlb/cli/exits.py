@@ -1,12 +1,15 @@
-"""From exceptions to one message and an exit status, the same for every command."""
+"""From exceptions and warnings to messages and an exit status, the same for every command."""
 
+import contextlib
 import functools
 import os
 import sys
 import traceback
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
-from parqlb.errors import InputError, RunError
+from parqlb.errors import InputError, Notice, ResolutionWarning, RunError
 
 FINISHED = 0
 FAILED = 1
@@ -48,6 +51,31 @@ def discard_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
+@contextlib.contextmanager
+def _printing_warnings() -> Iterator[None]:
+    """Print each of our warnings once, as a plain line, whatever Python's filters are."""
+    printed: set[str] = set()
+    show_foreign = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if category not in (ResolutionWarning, Notice):
+            show_foreign(message, category, *place, **more)
+        elif str(message) not in printed:
+            printed.add(str(message))
+            with contextlib.suppress(OSError):  # a lost terminal is no reason to lose a run
+                if bars := sys.modules.get("tqdm"):  # a progress bar steps aside
+                    bars.tqdm.write(f"parqlb: warning: {message}", file=sys.stderr)
+                else:
+                    print(f"parqlb: warning: {message}", file=sys.stderr)
+                sys.stderr.flush()
+
+    with warnings.catch_warnings():
+        for category in (ResolutionWarning, Notice):
+            warnings.simplefilter("always", category)
+        warnings.showwarning = show
+        yield
+
+
 def command(program: str) -> Callable[[Main], Callable[..., int]]:
     """Decorate a command's `main(argv)`, so that it returns a status and does not raise."""
 
@@ -56,7 +84,8 @@ def command(program: str) -> Callable[[Main], Callable[..., int]]:
         def guarded(argv: Sequence[str] | None = None) -> int:
             tolerate_any_terminal()
             try:
-                status = main(argv)
+                with _printing_warnings():
+                    status = main(argv)
                 sys.stdout.flush()
                 return status
             except BrokenPipeError:

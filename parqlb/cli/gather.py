@@ -2,7 +2,6 @@
 
 import argparse
 import re
-import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,8 +13,9 @@ from parqlb.analysis.run import Run, open_run
 from parqlb.cli.analysis_options import add_level_options, level_options
 from parqlb.cli.exits import FAILED, FINISHED, command, report
 from parqlb.deck.entries import read_entries
-from parqlb.errors import InputError
+from parqlb.errors import InputError, Notice, warn
 from parqlb.storage.directory import RunDirectory
+from parqlb.storage.series import EDGES
 
 PROGRAM = "parqlb-gather"
 
@@ -27,6 +27,10 @@ _WRITERS = {
 _WITHOUT_DECK = ("scheme", "kind", "nx", "ny", "lx", "ly", "b", "mass", "dt", "mean_deformation")
 _PRINTED = {"final_norm": ".9f", "xi": ".6f", "xi_error": ".1e"}
 _PRINTED |= dict.fromkeys(("E1", "E2", "E3"), ".7g")
+_PRINTED |= {f"absorbed_{edge}": ".6f" for edge in EDGES}
+_PRINTED |= {
+    f"xi_{valley}{part}": _PRINTED[f"xi{part}"] for valley in ("K", "Kp") for part in ("", "_error")
+}
 
 
 @command(PROGRAM)
@@ -53,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     write(arguments.output, rows)
     if table:
-        gather.write_table(table, rows)
+        gather.write_table(table, gather.table(rows))
     print(table_text(rows))
     print(f"wrote {arguments.output}" + (f" and {table}" if table else ""))
     return FINISHED if len(rows) == len(directories) else FAILED
@@ -104,7 +108,7 @@ def _find_runs(paths: Sequence[Path]) -> list[Path]:
         else:
             inside = sorted((series.parent for series in path.glob("*/series.h5")), key=_by_number)
         if not inside and path.is_dir():
-            print(f"{PROGRAM}: warning: {path} holds no run", file=sys.stderr)
+            warn(f"{path} holds no run", Notice)
         for directory in inside:
             found.setdefault(directory.resolve(), directory)
     if not found:

@@ -22,7 +22,7 @@ from parqlb.analysis.signals import (
     select_signal,
 )
 from parqlb.cli.analysis_options import energy_range, level_options, signal_options
-from parqlb.deck import parse_deck, read_deck
+from parqlb.deck import read_deck
 from parqlb.errors import InputError
 from parqlb.physics.sheet import Sheet
 
@@ -56,16 +56,17 @@ class Pictures:
             if overrides:
                 raise InputError(f"{overrides[0]} can change only a deck, not a run")
             self._opened = open_run(source)
+            self._opened.repeat_warnings()
             home = source if source.is_dir() else source.parent
         self.directory: Path = arguments.output or home / "plots"
 
     def spectrum(self) -> Figure:
         signal = select_signal(self._sampled_run, **signal_options(self._arguments))
-        return spectra.spectrum_figure(signal, self._levels, self._units, self._energy_range)
+        return spectra.spectrum_figure(signal, self._levels, *self._spectrum_style)
 
     def levels(self) -> Figure:
         if not self._levels.levels:
-            raise NoDataError("; ".join(self._levels.notes))
+            raise NoDataError("; ".join(self._levels.notes) or "the run shows only holes")
         return spectra.ladder_figure(self._levels, self._units)
 
     def dos(self) -> Figure:
@@ -73,7 +74,7 @@ class Pictures:
             raise NoDataError("it needs a run with initial.kind = random or point")
         given = self._arguments
         curves = density_by_valley([self._run], given.broadening, given.valley, given.sublattice)
-        return spectra.dos_figure(curves, self._levels, self._units, self._energy_range)
+        return spectra.dos_figure(curves, self._levels, *self._spectrum_style)
 
     def series(self) -> Figure:
         return series.series_figure(self._run)
@@ -125,6 +126,18 @@ class Pictures:
         self._skip_unless(sheet_plots.pseudo_field_on(self._sheet).any())
         return sheet_plots.pseudo_field_figure(self._sheet)
 
+    def potential(self) -> Figure:
+        self._skip_unless(callable(self._sheet.potential))
+        return sheet_plots.potential_figure(self._sheet)
+
+    def mass(self) -> Figure:
+        self._skip_unless(callable(self._sheet.scalar_potential))
+        return sheet_plots.mass_figure(self._sheet)
+
+    @property
+    def _spectrum_style(self) -> tuple[AxisUnits, tuple[float, float] | None, bool]:
+        return self._units, self._energy_range, not self._arguments.no_labels
+
     def _skip_unless(self, is_worth_seeing: object) -> None:
         if not (is_worth_seeing or self._is_chosen):
             raise NoDataError("it would be blank")
@@ -173,12 +186,7 @@ class Pictures:
         if self._deck_sheet is not None:
             return self._deck_sheet
         try:
-            text = self._run.attributes.get("deck")
-            if not text:
-                raise InputError(f"{self._run.name} was not made from a deck")
-            return parse_deck(
-                text, self._run.directory or ".", name=f"the deck of {self._run.name}"
-            ).sheet()
+            return self._run.deck().sheet()
         except InputError as error:
             self.troubles.append(str(error))
             return None

@@ -2,13 +2,12 @@
 
 import argparse
 import difflib
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from parqlb.cli.analysis_options import add_energy_range, add_level_options
+from parqlb.cli.analysis_options import add_energy_range, add_level_options, add_no_labels
 from parqlb.cli.exits import FINISHED, command
-from parqlb.errors import InputError
+from parqlb.errors import InputError, Notice, warn
 
 PICTURES = {
     "spectrum": "the spectrum, with each level's n",
@@ -27,6 +26,8 @@ PICTURES = {
     "height": "the sheet's height (also of a deck)",
     "velocity": "the velocity tensor (also of a deck)",
     "pseudo-field": "the pseudo-magnetic field (also of a deck)",
+    "potential": "the electrostatic energy U (also of a deck)",
+    "mass": "the local mass M (also of a deck)",
 }
 
 
@@ -53,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             print(f"wrote {path}", flush=True)
     for reason in pictures.troubles:
-        print(f"parqlb-plot: some pictures are left out: {reason}", file=sys.stderr)
+        warn(f"some pictures are left out: {reason}", Notice)
     return FINISHED
 
 
@@ -78,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--broadening", type=float, metavar="E", help="of the density of states")
     add_level_options(parser)
     add_energy_range(parser)
+    add_no_labels(parser)
     return parser
 
 

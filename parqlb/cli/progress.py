@@ -17,7 +17,7 @@ _LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "orterun", "prterun")
 
 
 class Progress:
-    """For rank 0; if `quiet`, it prints warnings only."""
+    """For rank 0; if `quiet`, it prints nothing."""
 
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet
@@ -33,12 +33,6 @@ class Progress:
             print(text, flush=True)
         except OSError:  # a closed pipe or a lost terminal is no reason to lose the run
             discard_output()
-
-    def warn(self, text: str) -> None:
-        with contextlib.suppress(OSError):
-            if self._bar is not None:
-                self._bar.clear()
-            print(f"parqlb: warning: {text}", file=sys.stderr, flush=True)
 
     def update(self, step: int, target: int) -> None:
         if self._start is None:

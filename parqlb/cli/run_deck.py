@@ -3,15 +3,17 @@
 import argparse
 import math
 import time
-import warnings
 
 from parqlb.cli import exits
 from parqlb.cli.progress import Progress
 from parqlb.deck import Deck, read_deck
-from parqlb.errors import InputError, ResolutionWarning
+from parqlb.errors import InputError, warn
 from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.world import World, get_world
+from parqlb.physics.patch import Patch
 from parqlb.physics.sheet import Sheet
+from parqlb.physics.start_summary import summarise_start
+from parqlb.physics.warnings import foreseen_warnings
 from parqlb.simulation import admission, sizing, start
 from parqlb.simulation.admission import format_bytes
 from parqlb.simulation.plan import RunPlan, Summary
@@ -29,9 +31,7 @@ def run_deck(arguments: argparse.Namespace, started: float) -> int:
             plan = deck.run_plan(arguments.output)
         if arguments.check:
             return _check(deck, plan, world, progress)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ResolutionWarning)  # the runner reports them
-            return _run(deck, plan, arguments, started, progress)
+        return _run(deck, plan, arguments, started, progress)
     except InputError as error:
         raise deck.locate(error) from None
     finally:
@@ -60,7 +60,6 @@ def _run(
         overwrite=arguments.overwrite,
         wall_time=arguments.wall_time and arguments.wall_time - (time.monotonic() - started),
         progress=progress.update,
-        notify=progress.warn,
     )
     progress.close()
     progress.say(_summary_text(summary, time_unit, time.monotonic() - started))
@@ -90,13 +89,23 @@ def _check(deck: Deck, plan: RunPlan, world: World, progress: Progress) -> int:
     progress.say(f"; time step  dt = {dt:.6g}{_unit(sheet)}, {steps} steps")
     progress.say(f"; disk       up to {format_bytes(disk)} in {plan.directory}, beside the series")
     world.on_root(lambda: admission.check_disk(plan, disk))
+
+    def foresee() -> None:
+        patch = Patch(sheet, summarise_start(sheet, initial), valleys)
+        for text in foreseen_warnings(patch, initial, dt / sheet.units.time_scale):
+            warn(text)
+
+    world.on_root(foresee)
     return exits.FINISHED
 
 
 def _summary_text(summary: Summary, time_unit: str, total_seconds: float) -> str:
     state = f"t = {summary.time:.6g}{time_unit}, norm {summary.norm:.12g}"
+    edges = ", ".join(f"{lost:.6f} at {edge}" for edge, lost in summary.absorbed.items())
+    absorbed = f"absorbed: {edges}\n" if edges else ""
     if summary.finished and summary.first_step == summary.step > 0:
-        return f"already finished at step {summary.step}, {state}: results in {summary.directory}"
+        where = f"results in {summary.directory}"
+        return f"{absorbed}already finished at step {summary.step}, {state}: {where}"
     if summary.finished:
         outcome = f"finished at step {summary.step}, {state}: results in {summary.directory}"
     else:
@@ -108,7 +117,8 @@ def _summary_text(summary: Summary, time_unit: str, total_seconds: float) -> str
     # Imports and reading the deck count as set-up, so that the parts add up to the whole.
     setup = total_seconds - seconds["compile"] - seconds["stepping"] - seconds["writing"]
     return (
-        f"{outcome}\n{total_seconds:.2f} s: set-up {setup:.2f}, compile {seconds['compile']:.2f}, "
+        f"{absorbed}{outcome}\n"
+        f"{total_seconds:.2f} s: set-up {setup:.2f}, compile {seconds['compile']:.2f}, "
         f"stepping {seconds['stepping']:.2f}, writing {seconds['writing']:.2f}; "
         f"{summary.site_updates_per_second / 1e6:.4g} million site updates per second"
     )

@@ -1,24 +1,27 @@
-"""The density of states of `random` runs, or the local one of `point` runs, averaged over runs."""
+"""The density of states of `random` runs, or the local one of `point` runs, from several runs."""
 
 import argparse
 import io
 import json
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from parqlb.analysis.dos import DensityOfStates, density_by_valley
-from parqlb.analysis.levels import Levels, landau_levels
+from parqlb.analysis.dos import DensityOfStates, density_by_valley, levels_of
+from parqlb.analysis.levels import Levels
 from parqlb.analysis.run import open_run
 from parqlb.cli.analysis_options import (
     add_energy_range,
     add_level_options,
+    add_no_labels,
     energy_range,
     level_options,
 )
 from parqlb.cli.exits import FINISHED, command
+from parqlb.cli.tables import dos_table
 from parqlb.storage.atomic import write_bytes
 
 
@@ -30,9 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     curves = density_by_valley(runs, arguments.broadening, arguments.valley, arguments.sublattice)
     options = level_options(arguments)
     levels = {
-        name: landau_levels(
-            runs[0], **(options if name == "total" else {**options, "valley": name})
-        )
+        name: levels_of(runs, **(options if name == "total" else {**options, "valley": name}))
         for name in curves
     }
     reports = {name: _report(curves[name], levels[name]) for name in curves}
@@ -42,14 +43,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         total = reports.pop("total")
         print(json.dumps({**total, "units": units, "valleys": reports}))
     else:
-        print("\n\n".join(_table(name, report, units) for name, report in reports.items()))
+        print("\n\n".join(dos_table(name, report, units) for name, report in reports.items()))
     if arguments.csv:
         _write_csv(arguments.csv, curves, units, shown_range)
     if arguments.plot:
         from parqlb.analysis.plots.spectra import dos_figure
         from parqlb.analysis.plots.style import AxisUnits, save
 
-        figure = dos_figure(curves, levels["total"], AxisUnits.named(units), shown_range)
+        figure = dos_figure(
+            curves, levels["total"], AxisUnits.named(units), shown_range, not arguments.no_labels
+        )
         save(figure, arguments.plot)
     if not arguments.json:
         for path in filter(None, (arguments.csv, arguments.plot)):
@@ -60,7 +63,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="parqlb-spectroscopy", description=__doc__)
     add = parser.add_argument
-    add("runs", nargs="+", metavar="RUN", help="runs that differ only in their seeds or start")
+    add(
+        "runs",
+        nargs="+",
+        metavar="RUN",
+        help="runs that differ only in their seeds or start: averaged, but added over sublattices and valleys",
+    )
     add(
         "--broadening",
         type=float,
@@ -72,6 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--plot", type=Path, metavar="FILE", help="draw the curve")
     add_level_options(parser, probes=False)
     add_energy_range(parser)
+    add_no_labels(parser)
     return parser
 
 
@@ -79,33 +88,25 @@ def _report(dos: DensityOfStates, levels: Levels) -> dict[str, Any]:
     found = {level.n: level for level in filter(None, (levels.zero_level, *levels.levels))}
     return {
         "quantity": "LDOS" if dos.is_local else "DOS",
+        "per": ("length" if dos.is_column else "area") if dos.is_local else None,
         "runs": len(dos.samples),
         "broadening": dos.broadening,
         "states": dos.states_between(),
         "levels": [
-            {"n": n, "energy": found[n].energy, "states": states, "states_error": error}
+            {
+                "n": n,
+                "energy": found[n].energy,
+                "error": found[n].error,
+                "states": states,
+                "states_error": error,
+            }
             for n, states, error in dos.states_per_level(levels)
             if n in found
         ],
+        "peaks": [asdict(peak) for peak in levels.peaks],
+        "notes": list(levels.notes),
+        "warnings": list(dos.warnings),
     }
-
-
-def _table(name: str, report: dict[str, Any], units: str) -> str:
-    energy_unit, area = (" meV", "nm²") if units == "physical" else ("", "area")
-    states = f"states per {area}" if report["quantity"] == "LDOS" else "states"
-    lines = [
-        f"{report['quantity']}{'' if name == 'total' else f' of valley {name}'} "
-        f"from {report['runs']} run(s), broadening {report['broadening']:.4g}{energy_unit}: "
-        f"{report['states']:.6g} {states} in all"
-    ]
-    if not report["levels"]:
-        return f"{lines[0]}\nno Landau levels; --csv and --plot give the curve"
-    lines.append(f"{'n':>4} {'energy' + energy_unit:>12} {states:>16}")
-    for row in report["levels"]:
-        error = "" if row["states_error"] is None else f" ± {row['states_error']:.2g}"
-        energy = round(row["energy"], 6) + 0.0
-        lines.append(f"{row['n']:4d} {energy:12.6g} {row['states']:16.5g}{error}")
-    return "\n".join(lines)
 
 
 def _write_csv(

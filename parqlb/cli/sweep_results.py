@@ -9,6 +9,7 @@ from parqlb.cli.sweep_plan import FAILED, FINISHED, STALE, Case, Sweep
 from parqlb.errors import InputError
 
 TABLE_FILE = "results.csv"
+PEAKS_FILE = "peaks.csv"
 SERIES_FILE = "gathered.h5"
 
 
@@ -20,8 +21,11 @@ def describe(sweep: Sweep, case: Case) -> str:
 def collect(sweep: Sweep) -> int:
     """Write and print the results so far. Returns the sweep's exit status."""
     rows = [_row(sweep, case) for case in sweep.cases]
-    table, series = sweep.directory / TABLE_FILE, sweep.directory / SERIES_FILE
-    gather.write_table(table, rows)
+    table, peaks, series = (
+        sweep.directory / name for name in (TABLE_FILE, PEAKS_FILE, SERIES_FILE)
+    )
+    gather.write_table(table, gather.table(rows))
+    gather.write_table(peaks, gather.peak_table(rows))
     gather.write_series_hdf5(series, rows)
 
     statuses = [row.status for row in rows]
@@ -29,7 +33,8 @@ def collect(sweep: Sweep) -> int:
     for row in rows:
         if row.note:
             print(f"{row.name}: {row.status}: {row.note}")
-    print(f"{statuses.count(FINISHED)} of {len(rows)} cases finished: wrote {table} and {series}")
+    finished = f"{statuses.count(FINISHED)} of {len(rows)} cases finished"
+    print(f"{finished}: wrote {table}, {peaks} and {series}")
     if FAILED in statuses or STALE in statuses:
         return exits.FAILED
     if set(statuses) == {FINISHED}:

@@ -12,7 +12,7 @@ from parqlb.physics.units import Units
 _FIELD_TOLERANCE = 1e-6  # relative; wide enough for the seven digits that the refusal prints
 _LAYER_FRACTION = 0.1  # of the box, at each edge
 # ∫W dx across a layer. It lets exp(−2 ∫W dx) = 8e-7 of a massless wave through, head on.
-_LAYER_DEPTH = 7.0
+LAYER_DEPTH = 7.0
 
 
 def is_absorbing(lattice: Lattice, axis: int) -> bool:
@@ -55,6 +55,12 @@ def layer_width(lattice: Lattice, axis: int) -> float:
     return width
 
 
+def layer_depth(lattice: Lattice, units: Units, axis: int) -> float:
+    """∫W dx across that layer."""
+    edge = np.full((1, 1), (lattice.lx, lattice.ly)[axis] / 2)
+    return absorption(lattice, units, axis, edge).item() * layer_width(lattice, axis) / 3
+
+
 def absorption(lattice: Lattice, units: Units, axis: int, coordinate: np.ndarray) -> np.ndarray:
     """W = W₀ s², in internal units, where s goes from 0 to 1 across the layer."""
     if not is_absorbing(lattice, axis):
@@ -63,7 +69,7 @@ def absorption(lattice: Lattice, units: Units, axis: int, coordinate: np.ndarray
     if strength is not None and not 0 < strength < math.inf:
         message = f"must be a positive energy, not {strength!r}"
         raise InputError(message, "lattice.absorber_strength")
-    peak = 3 * _LAYER_DEPTH / width if strength is None else strength / units.energy_scale
+    peak = 3 * LAYER_DEPTH / width if strength is None else strength / units.energy_scale
     start = (lattice.lx, lattice.ly)[axis] / 2 - width
     depth = np.maximum(np.abs(coordinate) - start, 0) / width
     return peak * depth * depth

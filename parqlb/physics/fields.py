@@ -5,6 +5,7 @@ keeps length 1, and what is absent is the (1, 1) `ZERO`: the schemes choose thei
 shapes. No value depends on the array that it is in, so that all rank counts give the same bits.
 """
 
+import math
 from collections.abc import Callable
 from functools import reduce
 
@@ -121,6 +122,13 @@ def derivative(
         return function(x, y + distance) - function(x, y - distance)
 
     return (8 * across(step) - across(2 * step)) / (12 * step)
+
+
+def wave_number(squared_difference: float, square: float, step: float) -> float:
+    """k of the wave whose difference over `step` is that large: |Δf| = 2 |f| sin(k step / 2)."""
+    if not square > 0:
+        return 0.0
+    return 2 * math.asin(min(1.0, math.sqrt(squared_difference / square) / 2)) / step
 
 
 def gradient(

@@ -19,6 +19,7 @@ Valley = Literal["K", "Kp", "both"]
 Sublattice = Literal["A", "B"]
 
 VALLEYS = {"K": (1,), "Kp": (-1,), "both": (1, -1)}
+VALLEY_NAMES = {+1: "K", -1: "Kp"}
 COMPONENTS = {1: [0, 3], -1: [1, 2]}  # where a valley's two components stand in Ψ
 _NAMES = {valley: [f"psi{i + 1}" for i in places] for valley, places in COMPONENTS.items()}
 

@@ -1,21 +1,27 @@
-"""Whether the lattice resolves the packet, the magnetic length and the surface.
+"""Whether the lattice resolves the packet, the magnetic length, the surface, U and M.
 
 Differences are taken over a fraction of a cell, so that a wave which the sites alias is still seen.
 The cost does not grow with the lattice's area, and one rank can do it for all.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.physics.fields import Vector, derivative, point
+from parqlb.physics.fields import Field, Vector, derivative, terms_of, wave_number
 from parqlb.physics.initial import InitialState
+from parqlb.physics.patch import FAINT, Patch
+from parqlb.physics.random_fields import RandomField
 from parqlb.physics.sheet import Sheet
+from parqlb.physics.start_summary import summarise_start
 
 # The most radians per cell. At 0.5 a wave's energy is off by about 1%.
 _WAVE_LIMIT = 0.5
+_WALL_LIMIT, _OPAQUE = 1.0, 6.0  # of a mass wall, and the least ∫M dl across one
+_DISORDER_CELLS = 2.0  # in a correlation length; the shortest waves then hold e^(−π²) of the power
+_FAINT_POTENTIAL = 1e-3  # radians per cell
 _SURFACE_LIMIT = math.pi / 2  # of the velocity, which varies twice as fast as a ripple's height
 _FAINT_SURFACE = 1e-3  # a smaller variation of the velocity does no harm, resolved or not
 _ROUND_OFF = 1e-9  # above that of a field made by finite differences
@@ -32,7 +38,66 @@ def resolution_warnings(
 
     `peak` is the site at which the initial state is largest.
     """
-    needs = [*_packet(sheet, initial, peak), *_field(sheet, initial), *_surface(sheet)]
+    needs = [
+        *_packet(sheet, initial, peak),
+        *_field(sheet, initial),
+        *_surface(sheet),
+        *_waves(sheet),
+    ]
+    lattice, warnings = sheet.lattice, _too_coarse(sheet, needs)
+    if lattice.ny == 1 and _varies_along_y(sheet):
+        warnings.append(
+            "the surface or the fields vary along y, but with ny = 1 the whole sheet is taken to "
+            "be as it is at y = 0"
+        )
+    return warnings
+
+
+def potential_warnings(patch: Patch, dt: float) -> list[str]:
+    """The same for a U or M that is too large for the time step `dt`, where the state meets it.
+
+    Both act as angles, so that a wall with M Δt = π is no wall at all.
+    """
+    sheet, start, lattice = patch.sheet, patch.start, patch.sheet.lattice
+    cell, unit = max(lattice.dx, lattice.dy), sheet.units
+    reach = np.maximum.reduce([patch.reach_of(k, v) for v, k in patch.typical_momenta(4)])
+    is_met = reach > FAINT
+    for axis in (0, 1):  # a wall's first cell is met, however little gets into it
+        is_met = is_met | np.roll(is_met, 1, axis) | np.roll(is_met, -1, axis)
+
+    def where_met(measure: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+        return is_met * np.maximum(*(patch.pooled(measure, axis, np.maximum) for axis in (0, 1)))
+
+    def need(subject: str, size: float, limit: float) -> _Need:
+        energy = f"{size * unit.energy_scale:.4g} {unit.energy}".rstrip()
+        angle = f"{size * max(dt, cell):.2g} radians in a time step or a cell"
+        largest = limit / size * cell / max(dt, cell)
+        return f"{subject} {energy} and so turns the state by {angle}", (largest, largest)
+
+    needs = []
+    if mass := where_met(lambda x, y: np.abs(sheet.mass_term(x, y))).max():
+        is_wall = patch.mass_at_start * cell < _WAVE_LIMIT and _is_opaque(patch, mass)
+        needs.append(
+            need("the mass M, which reaches", mass, _WALL_LIMIT if is_wall else _WAVE_LIMIT)
+        )
+    varies = where_met(lambda x, y: np.abs(sheet.energy_term(x, y) - start.potential)).max()
+    if varies * max(dt, cell) > _WAVE_LIMIT / 2:  # or else the initial state is to blame
+        kinetic = where_met(lambda x, y: np.abs(sheet.energy_term(x, y) - start.energy)).max()
+        needs.append(
+            need("the potential U, which differs from the state's energy by", kinetic, _WAVE_LIMIT)
+        )
+    return _too_coarse(sheet, needs)
+
+
+def _is_opaque(patch: Patch, mass: float) -> bool:
+    """Whether a mass is a wall, so thick that an error in its rate of decay does not matter."""
+    heavy = np.abs(patch.mass) * (np.abs(patch.mass) > mass / 2)
+    axes = [axis for axis in (0, 1) if heavy.shape[axis] > 1]
+    lines = (heavy.sum(axis) * patch.spacing[axis] for axis in axes)
+    return min((np.median(line[line > 0]) for line in lines if line.any()), default=0) > _OPAQUE
+
+
+def _too_coarse(sheet: Sheet, needs: Iterable[_Need]) -> list[str]:
     lattice, warnings = sheet.lattice, []
     for subject, cells in needs:
         remedies = [
@@ -45,11 +110,6 @@ def resolution_warnings(
         if remedies:
             remedy = " and ".join(remedies)
             warnings.append(f"the lattice is too coarse for {subject}; {remedy} would do")
-    if lattice.ny == 1 and _varies_along_y(sheet):
-        warnings.append(
-            "the surface or the fields vary along y, but with ny = 1 the whole sheet is taken to "
-            "be as it is at y = 0"
-        )
     return warnings
 
 
@@ -65,34 +125,13 @@ def sample_points(sheet: Sheet) -> Vector:
 def _packet(sheet: Sheet, initial: InitialState, peak: tuple[float, float]) -> Iterator[_Need]:
     if initial.is_band_limited:
         return
-    kx, ky = (_wave_number(sheet, initial, peak, axis) for axis in (0, 1))
+    kx, ky = summarise_start(sheet, initial, peak).momenta
     if max(kx, ky) > 0:
-        wavelength = _length(sheet, 2 * math.pi / max(kx, ky))
+        wavelength = length_text(sheet, 2 * math.pi / max(kx, ky))
+        if sheet.lattice.ny == 1:  # its y links are as long as its cells
+            kx = max(kx, ky)
         cells = (_WAVE_LIMIT / kx if kx else math.inf), (_WAVE_LIMIT / ky if ky else math.inf)
         yield f"the initial state, whose typical wavelength is {wavelength}", cells
-
-
-def _wave_number(
-    sheet: Sheet, initial: InitialState, peak: tuple[float, float], axis: int
-) -> float:
-    """The root-mean-square kinetic momentum along the line through `peak`."""
-    lattice = sheet.lattice
-    if lattice.shape[axis] == 1:
-        return 0.0
-    step, length = _STEP * (lattice.dx, lattice.dy)[axis], (lattice.lx, lattice.ly)[axis]
-    along = -length / 2 + step * np.arange(round(length / step))
-    x, y = point(*peak)
-    x, y = (along.reshape(-1, 1), y) if axis == 0 else (x, along.reshape(1, -1))
-    lines, carried = [], []
-    for valley in initial.valleys:
-        link = np.exp(1j * sheet.link_phase(axis, x, y, step, valley)).ravel()
-        for component in initial.spinor(sheet, valley, x, y):
-            lines.append(np.broadcast_to(component.ravel(), along.shape))
-            carried.append(link * lines[-1])
-    scale = np.abs(lines).max() or 1.0  # the state is not normalised, and its square may overflow
-    here, arriving = np.array(lines) / scale, np.array(carried) / scale
-    change = np.sum(np.abs(here[:, 1:] - arriving[:, :-1]) ** 2)
-    return _from_difference(change, np.sum(np.abs(here) ** 2), step)
 
 
 def _field(sheet: Sheet, initial: InitialState) -> Iterator[_Need]:
@@ -101,7 +140,7 @@ def _field(sheet: Sheet, initial: InitialState) -> Iterator[_Need]:
         length = 1 / math.sqrt(strongest)
         cell = _WAVE_LIMIT * length / math.sqrt(2)  # the first Landau level has k = √2 / length
         where = "where the field, with the strain's, is strongest"
-        yield f"the magnetic length, {_length(sheet, length)} {where}", (cell, cell)
+        yield f"the magnetic length, {length_text(sheet, length)} {where}", (cell, cell)
 
 
 def _strongest_field(sheet: Sheet, valley: int) -> float:
@@ -113,23 +152,60 @@ def _strongest_field(sheet: Sheet, valley: int) -> float:
 
 
 def _surface(sheet: Sheet) -> Iterator[_Need]:
+    yield from _shortest_period(
+        sheet, sheet.velocity, _FAINT_SURFACE, "the surface, whose velocity varies"
+    )
+
+
+def _waves(sheet: Sheet) -> Iterator[_Need]:
+    """Disorder, and waves in U or M. Steps are averaged, and need no finer lattice."""
+    faint = _FAINT_POTENTIAL / sheet.lattice.dx * sheet.units.energy_scale
+    for name in ("potential", "scalar_potential"):
+        for term in terms_of(getattr(sheet, name)):
+            if isinstance(term, RandomField):
+                subject = (
+                    f"the disorder, whose correlation length is {length_text(sheet, term.length)}"
+                )
+                yield subject, (term.length / _DISORDER_CELLS,) * 2
+                continue
+
+            def values(x: np.ndarray, y: np.ndarray, term: Field = term) -> list[np.ndarray]:
+                with np.errstate(all="ignore"):  # a pole between the sites is no fault
+                    return [
+                        np.nan_to_num(np.atleast_2d(np.real(term(x, y))) + 0.0, posinf=0, neginf=0)
+                    ]
+
+            subject = f"the {name.replace('_', ' ')}, which varies"
+            yield from _shortest_period(sheet, values, faint, subject, but_for_steps=True)
+
+
+def _shortest_period(
+    sheet: Sheet,
+    fields: Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]],
+    faint: float,
+    subject: str,
+    but_for_steps: bool = False,
+) -> Iterator[_Need]:
     x, y = sample_points(sheet)
-    centre, periods = sheet.velocity(x, y), []
+    centre, periods = fields(x, y), []
     for axis, cell in enumerate((sheet.lattice.dx, sheet.lattice.dy)):
         step = _STEP * cell
         shifts = [(x + d, y) if axis == 0 else (x, y + d) for d in (step, -step)]
-        stencils = list(zip(centre, *(sheet.velocity(*at) for at in shifts), strict=True))
-        bends = [ahead - 2 * here + behind for here, ahead, behind in stencils]
-        slopes = sum(np.mean((ahead - here) ** 2) for here, ahead, _ in stencils)
-        k = _from_difference(sum(np.mean(bend**2) for bend in bends), slopes, step)
-        matters = max(np.abs(bend).max() for bend in bends) > _FAINT_SURFACE * (k * step) ** 2
+        stencils = zip(centre, *(fields(*at) for at in shifts), strict=True)
+        rises = [(ahead - here, here - behind) for here, ahead, behind in stencils]
+        if but_for_steps:  # at a step, one side has all the rise
+            smooth = [
+                np.minimum(abs(a), abs(b)) > 0.1 * np.maximum(abs(a), abs(b)) for a, b in rises
+            ]
+            rises = [(a * keep, b * keep) for (a, b), keep in zip(rises, smooth, strict=True)]
+        bends = [ahead - behind for ahead, behind in rises]
+        slopes = sum(np.mean(ahead**2) for ahead, _ in rises)
+        k = wave_number(sum(np.mean(bend**2) for bend in bends), slopes, step)
+        matters = max(np.abs(bend).max() for bend in bends) > faint * (k * step) ** 2
         periods.append(2 * math.pi / k if k and matters else math.inf)
     if min(periods) < math.inf:
         cell_x, cell_y = (_SURFACE_LIMIT * period / (2 * math.pi) for period in periods)
-        subject = (
-            f"the surface, whose velocity varies with a period of {_length(sheet, min(periods))}"
-        )
-        yield subject, (cell_x, cell_y)
+        yield f"{subject} with a period of {length_text(sheet, min(periods))}", (cell_x, cell_y)
 
 
 def _varies_along_y(sheet: Sheet) -> bool:
@@ -143,18 +219,11 @@ def _varies_along_y(sheet: Sheet) -> bool:
     return any(np.ptp(values, axis=1).max() > _ROUND_OFF for values in fields)
 
 
-def _from_difference(squared_difference: float, square: float, step: float) -> float:
-    """k of the wave whose difference over `step` is that large: |Δf| = 2 |f| sin(k step / 2)."""
-    if not square > 0:
-        return 0.0
-    return 2 * math.asin(min(1.0, math.sqrt(squared_difference / square) / 2)) / step
-
-
 def _round_up(sites: float) -> int:
     """With a margin for the estimate's own error, to a number with at most four binary digits."""
     unit = 2 ** max(0, math.floor(math.log2(sites)) - 3)
     return math.ceil(1.05 * sites / unit) * unit
 
 
-def _length(sheet: Sheet, length: float) -> str:
+def length_text(sheet: Sheet, length: float) -> str:
     return f"{length:.3g} {sheet.units.length}".rstrip()

@@ -1,15 +1,19 @@
 """The seams, where the box closes on itself, at which the fields do not join up."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from parqlb.errors import InputError
 from parqlb.physics.boundaries import is_absorbing
+from parqlb.physics.patch import Patch
 from parqlb.physics.resolution import sample_points
 from parqlb.physics.sheet import Sheet
 
 _VELOCITY_JUMP = 1e-3
 _PHASE_JUMP = 0.1  # of a step in an energy or momentum, times the box's length
+_LEVELS_READ = 10
 _GAUGE = "the vector potential"
 _INSET = 1e-9  # in cells; keeps a field that wraps by itself on the side that is meant
 
@@ -20,15 +24,25 @@ class Seam(NamedTuple):
     axis: int
     fields: tuple[str, ...]
 
-    def warning(self) -> str:
-        """What to tell a user whose state has come there."""
+    def warning(self, is_spectroscopy: bool = False) -> str:
+        """What to tell a user whose state has come there. Absorbers would spoil a spectroscopy."""
         name = "xy"[self.axis]
         text = (
             f"the state reaches the seam at {name} = ±l{name}/2, where there is a jump in "
-            f"{' and '.join(self.fields)}. Use a larger box, fields that are periodic or "
-            f"boundary_{name} = absorbing"
+            f"{' and '.join(self.fields)}. Use a larger box"
         )
+        absorbing = f", fields that are periodic or boundary_{name} = absorbing"
+        text += " or fields that are periodic" if is_spectroscopy else absorbing
         return text + "; boundary = magnetic closes a uniform b" * (_GAUGE in self.fields)
+
+
+def harmful_seams(patch: Patch) -> list[Seam]:
+    """The seams to watch. A point's fast waves go everywhere, but only its low levels are read."""
+    seams = jumping_seams(patch.sheet, tuple(patch.gauge))
+    if not patch.start.has_all_waves:
+        return seams
+    momenta = patch.typical_momenta(_LEVELS_READ)
+    return [s for s in seams if any(patch.touches({s.axis: 0.0}, k, v) for v, k in momenta)]
 
 
 def jumping_seams(sheet: Sheet, valleys: tuple[int, ...]) -> list[Seam]:
@@ -49,13 +63,24 @@ def _jumps(sheet: Sheet, valleys: tuple[int, ...], axis: int) -> tuple[str, ...]
         steps = np.take(values, -1, axis) - np.take(values, 0, axis)
         return float(np.abs(steps - allowed).max())
 
+    def is_cut(field: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> bool:
+        """A superlattice may have one of its own steps on the seam: it then goes on beyond it."""
+        further = edges[0] + np.array([0, length])
+        try:
+            beyond = (
+                field(further.reshape(2, 1), y) if axis == 0 else field(x, further.reshape(1, 2))
+            )
+        except InputError:
+            beyond = field(x, y)
+        return min(jump(field(x, y)), jump(beyond)) * length > _PHASE_JUMP
+
     # A jump of the component across the seam is pure gauge, and a magnetic seam's twist undoes b's.
     twisted = -sheet.seam_phase(np.ones((1, 1))).item() if axis == 0 else 0.0
     tangential = (sheet.vector_potential(x, y, valley)[1 - axis] for valley in valleys)
     is_large = {
         "the surface": max(map(jump, sheet.velocity(x, y))) > _VELOCITY_JUMP,
         _GAUGE: any(jump(values, twisted) * length > _PHASE_JUMP for values in tangential),
-        "the potential": jump(sheet.energy_term(x, y)) * length > _PHASE_JUMP,
-        "the scalar potential": jump(sheet.mass_term(x, y)) * length > _PHASE_JUMP,
+        "the potential": is_cut(sheet.energy_term),
+        "the scalar potential": is_cut(sheet.mass_term),
     }
     return tuple(name for name, large in is_large.items() if large)

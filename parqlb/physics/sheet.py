@@ -26,7 +26,7 @@ from parqlb.physics.fields import (
 )
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.site_values import as_field
-from parqlb.physics.strain import Strain
+from parqlb.physics.strain import Strain, bond_model
 from parqlb.physics.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH, NATURAL, Units, as_units
 
 Kind = Literal["graphene", "curved"]
@@ -134,7 +134,7 @@ class Sheet:
         """The whole 𝒜."""
         along_x, along_y = (
             plus(self._applied_potential(axis, x, y, valley), times(pseudo, valley))
-            for axis, pseudo in enumerate(self._pseudo_potential(x, y))
+            for axis, pseudo in enumerate(self.pseudo_potential(x, y))
         )
         return along_x, along_y
 
@@ -175,10 +175,34 @@ class Sheet:
         """The strain's field B_s: valley K feels B + B_s, and K′ feels B − B_s."""
         step = _CURL_STEP * min(self.lattice.dx, self.lattice.dy)
         curl = plus(
-            derivative(lambda x, y: self._pseudo_potential(x, y)[1], 0, x, y, step),
-            -derivative(lambda x, y: self._pseudo_potential(x, y)[0], 1, x, y, step),
+            derivative(lambda x, y: self.pseudo_potential(x, y)[1], 0, x, y, step),
+            -derivative(lambda x, y: self.pseudo_potential(x, y)[0], 1, x, y, step),
         )
         return curl / (self.charge or -1.0)  # for a neutral particle, as if it were an electron
+
+    def pseudo_potential(self, x: np.ndarray, y: np.ndarray) -> Vector:
+        """v⁻¹ A*."""
+        beta, bond_length = self.strain_coupling
+        if self.kind == "curved" or bond_length == math.inf:
+            return ZERO, ZERO
+        strain = self._strain(x, y)
+        gauge_field = strain.gauge_field(beta, bond_length, self.zigzag_angle)
+        return geometry.solve(self._checked_velocity(strain, x, y), gauge_field)
+
+    def bond_model(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, Vector] | None:
+        """det v and the pseudo-gauge field to all orders; None for a sheet that has no bonds."""
+        beta, bond_length = self.strain_coupling
+        if self.kind == "curved" or bond_length == math.inf:
+            return None
+        gradients = (self._gradient(name, x, y) for name in ("height", "ux", "uy"))
+        return bond_model(
+            *gradients, beta=beta, bond_length=bond_length, zigzag_angle=self.zigzag_angle
+        )
+
+    @property
+    def strain_coupling(self) -> tuple[float, float]:
+        """β and the bond length, which is infinite where there is no pseudo-field."""
+        return self._beta, self.bond_length or self._by_units(math.inf, GRAPHENE_BOND_LENGTH)
 
     @property
     def landau_scale(self) -> float:
@@ -187,7 +211,7 @@ class Sheet:
         return math.sqrt(2 * abs(self.charge * field)) * self.units.energy_scale
 
     def _potential_along(self, axis: int, x: np.ndarray, y: np.ndarray, valley: int) -> np.ndarray:
-        pseudo = times(self._pseudo_potential(x, y)[axis], valley)
+        pseudo = times(self.pseudo_potential(x, y)[axis], valley)
         return plus(self._applied_potential(axis, x, y, valley), pseudo)
 
     def _applied_potential(
@@ -198,15 +222,6 @@ class Sheet:
             return times(evaluate(self.ax, x, y, "fields.ax"), coupling)
         along_y = plus(evaluate(self.ay, x, y, "fields.ay"), times(x, self.b))
         return plus(times(along_y, coupling), -self.column_momenta[valley < 0] * ONE)
-
-    def _pseudo_potential(self, x: np.ndarray, y: np.ndarray) -> Vector:
-        """v⁻¹ A*."""
-        bond_length = self.bond_length or self._by_units(math.inf, GRAPHENE_BOND_LENGTH)
-        if self.kind == "curved" or bond_length == math.inf:
-            return ZERO, ZERO
-        strain = self._strain(x, y)
-        gauge_field = strain.gauge_field(self._beta, bond_length, self.zigzag_angle)
-        return geometry.solve(self._checked_velocity(strain, x, y), gauge_field)
 
     def _strain(self, x: np.ndarray, y: np.ndarray) -> Strain:
         return Strain.from_gradients(*(self._gradient(u, x, y) for u in ("height", "ux", "uy")))

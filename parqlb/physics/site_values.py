@@ -22,7 +22,8 @@ def as_field(value: object, lattice: Lattice, key: str) -> Field | complex | Non
     if values.shape not in ((nx, ny), (nx, 1), (1, ny)):
         raise InputError(
             f"an array holds the values on the sites, indexed [x, y], so its shape must be "
-            f"{(nx, ny)}, or {(nx, 1)} or {(1, ny)} if it varies along one axis; not {values.shape}",
+            f"{(nx, ny)}, or {(nx, 1)} or {(1, ny)} if it varies along one axis; "
+            f"not {values.shape}",
             key,
         )
     x, y = lattice.x(range(nx)), lattice.y(range(ny))

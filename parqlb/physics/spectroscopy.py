@@ -112,7 +112,11 @@ class PointState(NamedState):
         lattice = sheet.lattice
         cell = lattice.cell_area if lattice.ny > 1 else lattice.dx
         weight = _kept(lattice) / cell * len(self.valleys)
-        return {"initial_kind": "point", "spectral_weight": weight}
+        return {
+            "initial_kind": "point",
+            "initial_sublattice": self.sublattice,
+            "spectral_weight": weight,
+        }
 
 
 def _kept(lattice: Lattice) -> float:

@@ -230,7 +230,7 @@ def _jumps(lines: np.ndarray, least: np.ndarray) -> np.ndarray:
     beyond_slope = np.abs(rises - np.median(rises, axis=-1, keepdims=True))
     jump = beyond_slope[own].max(axis=-1)
     is_large = jump > np.maximum(0.1 * np.abs(rises[own]).sum(axis=-1), least)
-    return is_large & ((beyond_slope > 0.1 * jump[..., None]).sum(axis=-1) <= _STEEP_PIECES)
+    return is_large & ((beyond_slope > 0.05 * jump[..., None]).sum(axis=-1) <= _STEEP_PIECES)
 
 
 def _half_cells(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

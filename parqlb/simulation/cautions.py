@@ -1,15 +1,17 @@
-"""Warnings about a lattice that is too coarse, and about a packet that reaches a bad seam."""
+"""A run's survey and warnings: those foreseen at its start, and a state that reaches a bad seam."""
 
 import math
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from parqlb.errors import ResolutionWarning
+from parqlb.errors import warn
 from parqlb.physics.initial import InitialState
-from parqlb.physics.resolution import resolution_warnings
-from parqlb.physics.seams import Seam, jumping_seams
+from parqlb.physics.patch import Patch
+from parqlb.physics.seams import Seam, harmful_seams
+from parqlb.physics.start_summary import summarise_start
+from parqlb.physics.survey import survey
+from parqlb.physics.warnings import foreseen_warnings
 from parqlb.schemes.stepper import Stepper
 
 _STRIP = 1 / 32  # of the box, on each side of a seam
@@ -18,16 +20,21 @@ _LEAST_INTERVAL = 32  # steps; a multiple of what the schemes do in one pass ove
 
 
 class Cautions:
-    """The constructor, at step 0, and `update` are collective; `look` is not."""
+    """The constructor, at step 0, `update` and `note_sampled_steps` are collective."""
 
     def __init__(self, initial: InitialState, steppers: Sequence[Stepper]) -> None:
-        self._steppers, self._sheet = steppers, steppers[0].task.sheet
-        self._block = steppers[0].task.block
-        world, valleys = self._block.world, tuple(each.task.valley for each in steppers)
-        peak = (0.0, 0.0) if initial.is_band_limited else self._densest_site()
+        task = steppers[0].task
+        self._steppers, self._sheet, self._block = steppers, task.sheet, task.block
+        self._initial = initial
+
+        def foresee() -> tuple[str, list[str], list[Seam]]:
+            patch = self._patch()
+            found = survey(patch, task.dt, steppers[0].has_steps)
+            return found.text(), foreseen_warnings(patch, initial, task.dt), harmful_seams(patch)
+
+        self.survey, foreseen, self._seams = self._block.world.on_root(foresee)
         self.messages: list[str] = []
-        self._add(world.on_root(lambda: resolution_warnings(self._sheet, initial, peak)))
-        self._seams = world.on_root(lambda: jumping_seams(self._sheet, valleys))
+        self.add(foreseen)
         self._seen: list[list[float]] = []
         self.look(0)
         self.update()
@@ -51,13 +58,33 @@ class Cautions:
         reached = [seam for seam, near in zip(self._seams, most, strict=True) if near > _ARRIVED]
         self._seams = [seam for seam in self._seams if seam not in reached]
         self._seen.clear()
-        self._add([seam.warning() for seam in reached])
+        self.add(seam.warning(self._initial.is_band_limited) for seam in reached)
 
-    def _add(self, messages: list[str]) -> None:
-        self.messages += messages
-        if self._block.world.is_root:
-            for text in messages:
-                warnings.warn(text, ResolutionWarning, stacklevel=4)  # the Simulation's caller
+    def add(self, messages: Iterable[str]) -> None:
+        """Keep and issue those that are new."""
+        for text in messages:
+            if text not in self.messages:
+                self.messages.append(text)
+                if self._block.world.is_root:
+                    warn(text)
+
+    def note_sampled_steps(self, until: int) -> None:
+        """The run took its steps at points up to the step `until`, and its errors must say so."""
+        dt = self._steppers[0].task.dt
+        self.survey = self._block.world.on_root(
+            lambda: survey(self._patch(), dt, has_steps=True, averages_steps=False).text()
+        )
+        self.add(
+            [
+                f"the edges of the sharp steps in U or M are now exact, but up to step {until} an "
+                "earlier release moved each by up to half a cell. The spectrum mixes both, so for "
+                "the best levels start again with --overwrite"
+            ]
+        )
+
+    def _patch(self) -> Patch:
+        valleys = tuple(each.task.valley for each in self._steppers)
+        return Patch(self._sheet, summarise_start(self._sheet, self._initial), valleys)
 
     def _probability_near(self, seam: Seam) -> float:
         sites = self._block.shape[seam.axis]
@@ -71,14 +98,3 @@ class Cautions:
         )
         squares = sum(np.einsum("ipj,ipj->", strip, strip) for strip in strips)
         return float(squares) * self._sheet.lattice.cell_area
-
-    def _densest_site(self) -> tuple[float, float]:
-        block, candidates = self._block, []
-        for stepper in self._steppers:
-            for rows in block.slabs():
-                density = np.einsum("ipj,ipj->ij", stepper.state[rows], stepper.state[rows])
-                if density.size:
-                    i, j = divmod(int(density.argmax()), density.shape[1])
-                    candidates.append((-density[i, j], block.rows[rows][i], block.columns[j]))
-        _, i, j = min(block.world.gather(min(candidates)))
-        return self._sheet.lattice.x(i).item(), self._sheet.lattice.y(j).item()

@@ -1,7 +1,8 @@
 """A simulation: a sheet, a state on it, and the means to advance and observe that state."""
 
+import json
 import time as clock
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from parqlb.arguments import real_rows, require_count, require_type
 from parqlb.errors import InputError, RunError
 from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.world import get_world
-from parqlb.physics.initial import COMPONENTS, InitialState
+from parqlb.physics.initial import COMPONENTS, VALLEY_NAMES, InitialState
 from parqlb.physics.sheet import Sheet
 from parqlb.schemes import stepper_class
 from parqlb.schemes.stepper import Task
@@ -21,7 +22,6 @@ from parqlb.simulation.plan import steps_lasting
 from parqlb.simulation.recorder import Recorder, Series, checked_names
 from parqlb.simulation.slabs import recycle_temporaries
 
-_VALLEY_NAMES = {+1: "K", -1: "Kp"}
 _LONGEST_STRETCH = 4096  # steps between two returns of the steppers; bounds their ledgers
 
 
@@ -151,7 +151,8 @@ class Simulation:
 
     def attributes(self) -> dict[str, Any]:
         """What every output file says about the run."""
-        return dict(self._attributes)
+        found = {"survey": self._cautions.survey, "warnings": json.dumps(self.warnings)}
+        return self._attributes | found
 
     # What follows serves the runner, which writes and restores a run block by block.
 
@@ -172,7 +173,7 @@ class Simulation:
 
     def working_arrays(self) -> dict[str, WorkingArray]:
         """With `history`, all that a checkpoint must hold."""
-        names = [_VALLEY_NAMES[valley] for valley in self.valleys]
+        names = [VALLEY_NAMES[valley] for valley in self.valleys]
         arrays = {
             f"state_{name}": WorkingArray(2, stepper.read, stepper.write)
             for name, stepper in zip(names, self._steppers, strict=True)
@@ -185,10 +186,16 @@ class Simulation:
         self._cautions.update()
         return self._recorder.history()
 
-    def restore(self, step: int, history: Series) -> None:
-        """Continue from `step`, once the working arrays have been written."""
-        self.step = step
+    def restore(self, attributes: Mapping[str, Any], history: Series) -> None:
+        """Continue from a checkpoint, once the working arrays have been written."""
+        self.step = attributes["step"]
         self._recorder.restore(history)
+        self._cautions.add(json.loads(attributes.get("warnings", "[]")))
+        # Release 0.1 took steps at points, and wrote no `has_steps`.
+        until = attributes.get("steps_sampled_until", 0 if "has_steps" in attributes else self.step)
+        if until and self._attributes["has_steps"]:
+            self._attributes["steps_sampled_until"] = until
+            self._cautions.note_sampled_steps(until)
 
     def check_finite(self) -> None:
         planes = (stepper.state[rows] for stepper in self._steppers for rows in self.block.slabs())

@@ -34,11 +34,6 @@ class Output:
         self._confirm = confirm
         self._directory = RunDirectory(plan.directory)
         self._lattice = simulation.sheet.lattice
-        self._fixed = {
-            **simulation.attributes(),
-            "deck": plan.deck_text,
-            "physics": json.dumps(dict(plan.physics)),
-        }
 
     def restore(self, notify: Callable[[str], None]) -> None:
         """Load the newest good checkpoint, if there is any."""
@@ -72,7 +67,7 @@ class Output:
                 raise
             except DAMAGE:
                 return None
-            check_same_physics(self._plan, self._fixed, attributes)
+            check_same_physics(self._plan, self._attributes(), attributes)
             if not attributes["finished"]:
                 return None
             self._check_not_past(attributes["step"])
@@ -137,10 +132,10 @@ class Output:
     def _load(self, path: Path) -> None:
         simulation = self._simulation
         header = simulation.world.on_root(lambda: checkpoint.read_header(path))
-        check_same_physics(self._plan, self._fixed, header.attributes)
+        check_same_physics(self._plan, self._attributes(), header.attributes)
         self._check_not_past(header.attributes["step"])
         checkpoint.read_state(path, header, simulation.block, simulation.working_arrays())
-        simulation.restore(header.attributes["step"], header.history)
+        simulation.restore(header.attributes, header.history)
 
     def _check_not_past(self, step: int) -> None:
         if step > self._target:
@@ -157,7 +152,11 @@ class Output:
         )
 
     def _attributes(self) -> dict[str, Any]:
-        return {**self._fixed, "step": self._simulation.step, "time": self._simulation.time}
+        simulation, plan = self._simulation, self._plan
+        of_plan = {"deck": plan.deck_text, "physics": json.dumps(dict(plan.physics))}
+        return (
+            simulation.attributes() | of_plan | {"step": simulation.step, "time": simulation.time}
+        )
 
     def _on_root(self, function: Callable[[], Any]) -> Any:
         def confirmed() -> Any:

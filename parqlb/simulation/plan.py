@@ -65,6 +65,7 @@ class Summary:
     ranks: int
     seconds: Mapping[str, float]  # by phase: setup, compile, stepping, writing
     stopped_by: str | None = None
+    absorbed: Mapping[str, float] = field(default_factory=dict)  # by edge, as of the last sample
 
     @property
     def finished(self) -> bool:

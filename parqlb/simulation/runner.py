@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import signal
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
-from parqlb.errors import InputError, RunError
+from parqlb.errors import InputError, Notice, RunError, warn
 from parqlb.parallel.stopping import catching_signals, received
 from parqlb.simulation import admission
 from parqlb.simulation.output import Output
@@ -19,9 +19,11 @@ from parqlb.simulation.plan import RunPlan, Summary
 from parqlb.storage.atomic import discard, writing
 from parqlb.storage.claim import Claim
 from parqlb.storage.directory import RunDirectory
+from parqlb.storage.series import absorbed_by_edge
 
 if TYPE_CHECKING:
     from parqlb.simulation.core import Simulation
+    from parqlb.simulation.recorder import Series
 
 __all__ = ["RunPlan", "Summary", "run"]
 
@@ -40,16 +42,16 @@ def run(
 
     The run stops early, with a checkpoint, on SIGUSR1, SIGTERM or Ctrl-C, or in time to return
     within `wall_time` seconds. Rank 0 calls `progress(step, target_step)` about twice a second,
-    and `notify(text)` with each warning, which by default goes to stderr.
+    and `notify(text)` with news of the directory, which by default is a warning.
     """
-    job = _Job(simulation, plan, wall_time, progress, notify or _print_warning)
+    job = _Job(simulation, plan, wall_time, progress, notify or partial(warn, category=Notice))
     with catching_signals(), job.holding_directory(resume, overwrite) as output:
         if resume:
             with job.timing("setup"):
                 output.restore(job.notify)
                 series = output.finished_series()
             if series is not None and simulation.step in (0, job.target):
-                return job.summary(job.target, job.target, series["norm"][-1])
+                return job.summary(job.target, job.target, series)
         return job.carry_out(output)
 
 
@@ -73,7 +75,6 @@ class _Job:
         self.seconds = {**simulation.timings, "stepping": 0.0, "writing": 0.0}
         self.sites = simulation.block.shape[0] * simulation.block.shape[1]
         self._size = (self.sites, len(simulation.valleys), len(simulation.map_energies))
-        self._warned: set[str] = set()
         state = admission.checkpoint_bytes(*self._size)
         self.pacer = Pacer(self.world, wall_time, plan.checkpoint_seconds, state)
 
@@ -137,22 +138,23 @@ class _Job:
                 output.write_final()
             series = output.write_series(finished=is_end)
         self._report()
-        return self.summary(
-            first, simulation.step, series["norm"][-1], None if is_end else due.stop
-        )
+        return self.summary(first, simulation.step, series, None if is_end else due.stop)
 
-    def summary(self, first: int, step: int, norm: float, stopped_by: str | None = None) -> Summary:
+    def summary(
+        self, first: int, step: int, series: Series, stopped_by: str | None = None
+    ) -> Summary:
         return Summary(
             directory=self.plan.directory,
             first_step=first,
             step=step,
             target_step=self.target,
             time=step * self.simulation.dt,
-            norm=float(norm),
+            norm=float(series["norm"][-1]),
             sites=self.sites,
             ranks=self.world.size,
             seconds=self.seconds,
             stopped_by=stopped_by,
+            absorbed=absorbed_by_edge(series, self.simulation.attributes()),
         )
 
     @contextmanager
@@ -174,13 +176,5 @@ class _Job:
         return min(self.pacer.steps, self.target - step, *(n - step % n for n in intervals))
 
     def _report(self) -> None:
-        for text in self.simulation.warnings:
-            if text not in self._warned:
-                self._warned.add(text)
-                self.notify(text)
         if self.progress is not None:
             self.progress(self.simulation.step, self.target)
-
-
-def _print_warning(text: str) -> None:
-    print(f"parqlb: warning: {text}", file=sys.stderr, flush=True)

@@ -11,6 +11,21 @@ import numpy as np
 from parqlb.storage.atomic import write_bytes
 from parqlb.storage.hdf5 import LIBRARY_VERSIONS, open_file, read_attributes, stamped
 
+EDGES = ("-x", "+x", "-y", "+y")  # along the last axis of `absorbed`
+
+
+def absorbed_by_edge(
+    series: Mapping[str, np.ndarray], attributes: Mapping[str, Any]
+) -> dict[str, float]:
+    """The probability that has left through each absorbing edge, in both valleys together."""
+    if "absorbed" not in series:
+        return {}
+    return {
+        edge: float(lost)
+        for edge, lost in zip(EDGES, series["absorbed"][-1].sum(axis=0), strict=True)
+        if attributes[f"boundary_{edge[1]}"] == "absorbing" and attributes[f"n{edge[1]}"] > 1
+    }
+
 
 def write_series(
     path: Path, series: Mapping[str, np.ndarray], attributes: Mapping[str, Any]

@@ -43,7 +43,7 @@ def test_pictures_are_drawn_by_name(sheet_run, tmp_path):
 
 @pytest.mark.slow
 def test_by_default_all_that_a_run_has_data_for_is_drawn(sheet_run, tmp_path):
-    assert drawn(sheet_run, tmp_path) == set(plot.PICTURES) - {"levels", "dos"}
+    assert drawn(sheet_run, tmp_path) == set(plot.PICTURES) - {"levels", "dos", "potential", "mass"}
     with Image.open(tmp_path / "animation.gif") as movie:
         assert movie.n_frames == 5
 

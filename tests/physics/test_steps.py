@@ -103,7 +103,7 @@ def test_a_barrier_off_the_grid_gives_its_exact_phase(scheme, thickness):
 
 @pytest.mark.parametrize("scheme", ["unitary", "paper"])
 def test_a_mass_barrier_off_the_grid_passes_its_closed_form(scheme):
-    """T = 1 / (1 + (M sin(qd) / q)²). A sampled barrier is 3 or 4 cells thick, and misses by 0.04."""
+    """A barrier that is sampled at points is 3 or 4 cells thick, and misses by 0.04 or more."""
     mass, thickness, energy = 0.2, 3.5, 0.1
     lattice = Lattice(2400, 1, 2400.0, boundary_x="absorbing")
     sheet = Sheet(lattice, scalar_potential=lambda x, y: -mass * (abs(x - 0.1) < thickness / 2))

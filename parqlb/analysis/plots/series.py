@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from parqlb.analysis.plots.style import VALLEY_NAMES, AxisUnits, add_legend_above, new_figure
 from parqlb.analysis.run import Run
 from parqlb.analysis.signals import SUBLATTICE_COMPONENTS
+from parqlb.storage.series import EDGES
 
-EDGES = ("−x", "+x", "−y", "+y")
 MOST_PROBES = 6
 
 Curves = dict[str, np.ndarray]
@@ -68,7 +68,7 @@ def _panels(run: Run, units: AxisUnits) -> dict[str, Curves]:
         }
     if "absorbed" in series:
         by_edge = zip(EDGES, series["absorbed"].sum(axis=1).T, strict=True)
-        panels["absorbed"] = {f"at {edge}": values for edge, values in by_edge}
+        panels["absorbed"] = {f"at {edge}".replace("-", "−"): values for edge, values in by_edge}
     observables = {
         "position": units.length,
         "spread": units.length,

@@ -1,4 +1,6 @@
-"""Figures of a sheet before any run: its height, velocity and pseudo-magnetic field."""
+"""Figures of a sheet before any run: its height, velocity, pseudo-field, potential and mass."""
+
+from collections.abc import Callable
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -34,6 +36,21 @@ def pseudo_field_figure(sheet: Sheet) -> Figure:
     reach = np.abs(field).max() or 1.0
     label = f"pseudo-field in valley K ({units.field})"
     return map_figure(grid, {"": field}, label, units, "", "RdBu_r", (-reach, reach))
+
+
+def potential_figure(sheet: Sheet) -> Figure:
+    return _energy_figure(sheet, sheet.energy_term, "potential $U$")
+
+
+def mass_figure(sheet: Sheet) -> Figure:
+    return _energy_figure(sheet, sheet.mass_term, "mass $M$")
+
+
+def _energy_figure(sheet: Sheet, term: Callable[..., np.ndarray], name: str) -> Figure:
+    grid, units = _grid(sheet), AxisUnits.named(sheet.units.name)
+    values = term(grid.x[:, None], grid.y[None, :]) * sheet.units.energy_scale
+    label = f"{name} ({units.energy})"
+    return map_figure(grid, {"": values}, label, units, "", "viridis", _limits([values]))
 
 
 def pseudo_field_on(sheet: Sheet) -> np.ndarray:

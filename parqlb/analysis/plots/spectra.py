@@ -1,28 +1,39 @@
 """Figures against energy: the spectrum, the Landau ladder and the density of states."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from parqlb.analysis.dos import DensityOfStates
-from parqlb.analysis.ladder import Ladder
-from parqlb.analysis.levels import Levels
+from parqlb.analysis.level_results import Levels, rungs_of
 from parqlb.analysis.plots.style import BLUE, GREY, RED, AxisUnits, new_figure
 from parqlb.analysis.signals import Signal
 from parqlb.analysis.spectrum import spectrum
+
+MOST_PEAKS = 30
 
 EnergyRange = tuple[float, float]
 
 
 def spectrum_figure(
-    signal: Signal, levels: Levels, units: AxisUnits, energy_range: EnergyRange | None = None
+    signal: Signal,
+    levels: Levels,
+    units: AxisUnits,
+    energy_range: EnergyRange | None = None,
+    labels: bool = True,
 ) -> Figure:
-    """The spectrum with each level's n; grey ticks are the levels of a flat sheet."""
+    """The spectrum with a dot on each peak. `labels` adds each n, and a flat sheet's as ticks."""
     found = spectrum(signal)
     height = np.abs(found.amplitude)
-    low, high = energy_range or _ladder_range(levels, holes=False) or _bulk(found.energy, height)
+    low, high = (
+        energy_range
+        or _ladder_range(levels, holes=False)
+        or _peak_range(levels)
+        or _bulk(found.energy, height)
+    )
     shown = (found.energy >= low) & (found.energy <= high)
     figure, (axes,) = new_figure()
     axes.fill_between(found.energy[shown], height[shown], color=BLUE, alpha=0.2, linewidth=0)
@@ -32,9 +43,9 @@ def spectrum_figure(
     if levels.levels:
         # The zero level often towers over the others, which are what the figure is for.
         top = min(top, 2.5 * np.interp(levels.energies, found.energy, height).max())
-    _label_levels(axes, levels, found.energy, np.minimum(height, top))
-    if levels.slope and levels.xi:
-        flat = Ladder(levels.offset, levels.gap, levels.slope / levels.xi)
+    _mark_peaks(axes, levels, found.energy, np.minimum(height, top), labels)
+    if labels and levels.ladder and levels.levels and levels.xi:
+        flat = replace(levels.ladder, slope=levels.ladder.slope / levels.xi)
         marks = [flat.energy(n) for n in range(1, levels.n.max() + 1)]
         axes.plot(marks, np.full(len(marks), 1.17 * top), "|", color=GREY, label="flat sheet")
         for n, mark in enumerate(marks[:10], 1):
@@ -48,10 +59,10 @@ def spectrum_figure(
 
 def ladder_figure(levels: Levels, units: AxisUnits) -> Figure:
     """E_n against √(2Bn) with the line of slope ξ, and below it each level's distance from it."""
-    assert levels.slope is not None
+    assert levels.ladder is not None and levels.slope is not None
     scale = levels.slope / levels.xi if levels.xi else 1.0
     abscissa = scale * np.sqrt(levels.n)
-    kinetic = np.sqrt(Ladder(levels.offset, levels.gap, 0).kinetic_squared(levels.energies))
+    kinetic = np.sqrt(levels.ladder.kinetic_squared(levels.energies))
     ends = np.array([0, 1.05 * abscissa.max()])
     figure, (axes, below) = new_figure(2, 1, (4.8, 4.8), sharex=True, height_ratios=(3, 1))
     if levels.xi:
@@ -60,7 +71,7 @@ def ladder_figure(levels: Levels, units: AxisUnits) -> Figure:
         root = r"\sqrt{2Bn}" if units == AxisUnits() else r"v_F\sqrt{2e\hbar Bn}"
         below.set_xlabel(f"${root}$ ({units.energy})")
     else:
-        fit = f"effective field {levels.effective_field:.4g} {units.field}"
+        fit = f"effective field {_with_error(levels.effective_field or 0, levels.effective_field_error)} {units.field}"
         below.set_xlabel(r"$\sqrt{n}$")
     axes.plot(ends, ends * levels.slope / scale, color=RED, linewidth=1, label=fit)
     axes.plot(abscissa, kinetic, "o", color=BLUE, markersize=4, label="levels")
@@ -81,6 +92,7 @@ def dos_figure(
     levels: Levels,
     units: AxisUnits,
     energy_range: EnergyRange | None = None,
+    labels: bool = True,
 ) -> Figure:
     """One curve for each name; the band around it is the standard error over the runs."""
     first = next(iter(curves.values()))
@@ -93,10 +105,11 @@ def dos_figure(
         if dos.error is not None:
             band = (density - dos.error[shown], density + dos.error[shown])
             axes.fill_between(energy, *band, color=line.get_color(), alpha=0.25, linewidth=0)
-    _label_levels(axes, levels, first.energy, first.density)
+    if levels.ladder:  # without one, the peaks of a density of states are mostly its noise
+        _mark_peaks(axes, levels, first.energy, first.density, labels)
     per_energy = units.energy if units.energy.isalpha() else f"[{units.energy}]"
     quantity = (
-        f"LDOS (states / {per_energy} {units.length}²)"
+        f"LDOS (states / {per_energy} {units.length}{'' if first.is_column else '²'})"
         if first.is_local
         else f"DOS (states / {per_energy})"
     )
@@ -110,19 +123,31 @@ def dos_figure(
 
 def default_dos_range(dos: DensityOfStates, levels: Levels) -> EnergyRange:
     """Around the levels, or else the low energies at which the lattice follows the continuum."""
-    edge = -dos.energy[0] / 2
+    centre, edge = dos.energy[len(dos.energy) // 2], np.ptp(dos.energy) / 4
     low, high = _bulk(dos.energy, dos.density)
-    return _ladder_range(levels, holes=True) or (max(low, -edge), min(high, edge))
+    return _ladder_range(levels, holes=True) or (max(low, centre - edge), min(high, centre + edge))
 
 
 def _ladder_range(levels: Levels, holes: bool) -> EnergyRange | None:
-    if levels.slope is None:
+    """Around the labelled peaks: the electrons', unless `holes` or there are none."""
+    if (ladder := levels.ladder) is None:
         return None
-    reach = Ladder(0, levels.gap, levels.slope).energy(levels.n.max() + 0.5)
-    if levels.xi and not holes:
-        reach = Ladder(0, levels.gap, levels.slope / min(levels.xi, 1)).energy(levels.n.max() + 0.5)
-    below = reach if holes else levels.gap + 0.08 * reach
-    return levels.offset - below, levels.offset + reach
+    highest = max(abs(peak.n) for peak in levels.peaks if peak.n)
+    slope = ladder.slope / min(levels.xi, 1) if levels.xi and not holes else ladder.slope
+    reach = replace(ladder, offset=0, slope=slope).energy(highest + 0.5)
+    below = reach if holes or not levels.levels else ladder.gap + 0.08 * reach
+    return ladder.offset - below, ladder.offset + reach
+
+
+def _peak_range(levels: Levels) -> EnergyRange | None:
+    """Around the strong peaks that the lattice places best, as many as a figure can show."""
+    strongest = max((peak.weight for peak in levels.peaks), default=0)
+    strong = [peak for peak in levels.peaks if peak.weight > 0.01 * strongest]
+    energies = [peak.energy for peak in sorted(strong, key=lambda peak: peak.error)[:MOST_PEAKS]]
+    if len(energies) < 3:
+        return None
+    margin = 0.1 * np.ptp(energies)
+    return min(energies) - margin, max(energies) + margin
 
 
 def _bulk(energy: np.ndarray, height: np.ndarray) -> EnergyRange:
@@ -131,15 +156,31 @@ def _bulk(energy: np.ndarray, height: np.ndarray) -> EnergyRange:
     return max(low - margin, energy[0]), min(high + margin, energy[-1])
 
 
-def _label_levels(axes: Any, levels: Levels, energy: np.ndarray, height: np.ndarray) -> None:
-    if not all(level.resolved for level in levels.levels):
+def _mark_peaks(
+    axes: Any, levels: Levels, energy: np.ndarray, height: np.ndarray, labels: bool
+) -> None:
+    places = [peak.energy for peak in levels.peaks]
+    axes.plot(
+        places, np.interp(places, energy, height), ".", color=GREY, markersize=3, scaley=False
+    )
+    if not labels:
+        return
+    if levels.ladder is None:
+        axes.set_title("no Landau ladder", loc="right", fontsize=10)
+        return
+    rungs = list(rungs_of(levels.peaks, levels.ladder).values())
+    rungs = [level for level in rungs if level.n < 0] + [
+        *filter(None, [levels.zero_level]),
+        *levels.levels,
+    ]
+    if not all(level.resolved for level in rungs):
         axes.set_title("* unresolved", loc="left", fontsize=9, color=RED)
     crowded = len(levels.levels) > 15
-    for level in filter(None, (levels.zero_level, *levels.levels)):
-        if crowded and level.n > 5 and level.n % 5:
+    for level in rungs:
+        if crowded and abs(level.n) > 5 and level.n % 5:
             continue
         axes.annotate(
-            f"{level.n}{'' if level.resolved else '*'}",
+            f"{level.n}{'' if level.resolved else '*'}".replace("-", "−"),
             (level.energy, np.interp(level.energy, energy, height)),
             xytext=(0 if level.n else 7, 3),
             textcoords="offset points",

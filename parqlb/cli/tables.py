@@ -1,0 +1,67 @@
+"""The tables that parqlb-levels and parqlb-spectroscopy print."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from typing import Any
+
+from parqlb.analysis.levels import Levels
+from parqlb.analysis.run import Run
+
+
+def levels_table(found: Levels, runs: list[Run], source: str) -> str:
+    """All peaks; then the ladder, or the reason why there is none."""
+    is_physical = runs[0].attributes.get("units") == "physical"
+    energy_unit, field_unit = (" meV", " T") if is_physical else ("", "")
+    subject = f"{' and '.join(run.name for run in runs)} ({source})"
+    subject += ", extrapolated" if found.extrapolated else ""
+    lines = [f"Peaks of {subject}", *_rows(map(asdict, found.peaks), is_physical)]
+    if found.ladder is not None:
+        levels = filter(None, (found.zero_level, *found.levels))
+        lines += ["", f"Landau levels of {subject}", *_rows(map(asdict, levels), is_physical)]
+        if found.offset or found.gap:
+            offset = f"{found.offset:.6g} ± {found.offset_error:.1e}{energy_unit}"
+            gap = f"{found.gap:.6g} ± {found.gap_error:.1e}{energy_unit}"
+            lines.append(f"centre U = {offset}, gap |M| = {gap}")
+        if found.xi is None:
+            field = f"{found.effective_field:.5g} ± {found.effective_field_error:.1e}"
+            lines.append(f"effective field = {field}{field_unit}")
+        else:
+            lines.append(f"ξ = {found.xi:.6f} ± {found.xi_error:.1e}")
+    return "\n".join([*lines, *(f"note: {note}" for note in found.notes)])
+
+
+def dos_table(name: str, report: Mapping[str, Any], units: str) -> str:
+    """The same for the JSON report of a density of states, with the states in each level."""
+    is_physical = units == "physical"
+    energy_unit, states = " meV" * is_physical, "states"
+    if per := report["per"]:
+        states += f" per { ({'length': 'nm', 'area': 'nm²'}[per] if is_physical else per) }"
+    lines = [
+        f"{report['quantity']}{'' if name == 'total' else f' of valley {name}'} "
+        f"from {report['runs']} run(s), broadening {report['broadening']:.4g}{energy_unit}: "
+        f"{report['states']:.6g} {states} in all",
+        *_rows(report["peaks"], is_physical),
+    ]
+    if report["levels"]:
+        heading = f"{'n':>4} {'energy' + energy_unit:>12} {'error':>9} {states:>16}"
+        lines += ["", "Landau levels", heading]
+    else:
+        lines.append("no Landau levels; --csv and --plot give the curve")
+    for row in report["levels"]:
+        error = "" if row["states_error"] is None else f" ± {row['states_error']:.2g}"
+        energy = round(row["energy"], 6) + 0.0
+        lines.append(
+            f"{row['n']:4d} {energy:12.6g} {row['error']:9.1e} {row['states']:16.5g}{error}"
+        )
+    return "\n".join([*lines, *(f"note: {note}" for note in report["notes"])])
+
+
+def _rows(peaks: Iterable[Mapping[str, Any]], is_physical: bool) -> list[str]:
+    decimals, heading = (5, "energy (meV)") if is_physical else (8, "energy")
+    rows = [
+        f"{'-' if peak['n'] is None else peak['n']:>4} "
+        f"{round(peak['energy'], decimals) + 0.0:14.{decimals}f} {peak['error']:9.1e} "
+        f"{peak['weight']:9.2e}{'' if peak['resolved'] else '  unresolved'}"
+        for peak in peaks
+    ]
+    return [f"{'n':>4} {heading:>14} {'error':>9} {'weight':>9}", *rows] if rows else []

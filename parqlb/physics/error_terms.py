@@ -1,0 +1,174 @@
+"""The sizes of the terms by which a split step misses an energy, over the part of a sheet in reach.
+
+A symmetric splitting of H moves a level by Δt² times the mean of double commutators of its parts.
+With ε = |E − U| and k² = ε² − M², those are the terms below, each of them an energy.
+analysis/lattice_error.py weighs them for each scheme.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+
+from parqlb.physics.fields import ZERO, Field, evaluate, plus, terms_of
+from parqlb.physics.patch import Patch
+
+TERMS = (
+    "dispersion",  # Δt² ε k²
+    "slow",  # the same times 1/|w|² − 1, where a step crosses less than a cell
+    "field",  # Δt² ε |curl 𝒜|
+    "mass",  # the same for the part of ε that M and U make, which the zero level has too
+    "force",  # Δt² √(ε² + |curl 𝒜|) (|∇U| + |∇M|)
+    "turning",  # Δx² ε |∇θ|², of the angles θ = arg w ± arccos |w| along which `unitary` streams
+    "bending",  # Δt² ε |∇v|²
+    "gauge",  # Δt² ε 𝒜², for a scheme that is not gauge covariant
+    "first_order",  # Δt √(ε² + |curl 𝒜|) times how much 𝒜_x varies, or 𝒜_y along y; likewise
+    "rough",  # what the points at which U and M are sampled miss of their means
+)
+_RADII = 12
+_EIGHTH_DIFFERENCE = [(-1) ** k * math.comb(8, k) for k in range(9)]
+
+
+class ErrorTerms:
+    """For the time step `dt`. `averages_steps`: the scheme has averaged the formulas' steps."""
+
+    def __init__(self, patch: Patch, dt: float, averages_steps: bool) -> None:
+        self._patch, self._dt = patch, dt
+        sheet = patch.sheet
+        self._cells = sheet.lattice.dx, sheet.lattice.dy
+        self._axes = [axis for axis in (0, 1) if patch.shape[axis] > 1]
+        self._slow = np.maximum(*(1 / abs(w) ** 2 - 1 for w in self._steps(patch.velocity)))
+        self._force = self._steepness(sheet.energy_term) + self._steepness(sheet.mass_term)
+        self._turning = self._bending = self._curving = ZERO
+        for axis in self._axes:
+            self._add_surface(axis)
+        fields = [*terms_of(sheet.potential), *terms_of(sheet.scalar_potential)]
+        sampled = [field for field in fields if hasattr(field, "gradient") or not averages_steps]
+        self._rough = sum((self._roughness(*each) for each in product(sampled, self._axes)), ZERO)
+        self._distance = self._distance_from_start()
+
+    @property
+    def fineness(self) -> float:
+        """Radians per cell of the surface's variation."""
+        bending = self._bending.mean()
+        return math.sqrt(self._curving.mean() / bending) if bending > 1e-20 else 0.0
+
+    def at(self, energy: float, valley: int) -> np.ndarray:
+        """`TERMS` for a state at `energy`.
+
+        Where the state dwells is not known, so each is its largest mean over discs about the start.
+        """
+        patch, dt, field = self._patch, self._dt, self._patch.orbits[valley][1]
+        kinetic = np.abs(energy - patch.energy)
+        dispersion = dt**2 * kinetic * np.maximum(kinetic**2 - patch.mass**2, 0)
+        curl = np.abs(patch.field(valley))
+        momenta = np.sqrt(kinetic**2 + abs(field))
+        heavy = np.minimum(
+            kinetic, np.abs(patch.mass) + np.abs(patch.energy - patch.start.potential)
+        )
+        terms = (
+            dispersion,
+            dispersion * self._slow,
+            dt**2 * kinetic * curl,
+            dt**2 * heavy * curl * (1 + 4 / 3 * self._slow),
+            dt**2 * momenta * self._force * (1 + self._slow),
+            kinetic * self._turning,
+            kinetic * self._bending * (dt / max(self._cells)) ** 2,
+            dt**2 * kinetic * sum(np.square(part) for part in self._gauge(valley)),
+            dt * momenta * self._uneven_gauge(valley),
+            self._rough,
+        )
+        weight = patch.reach(energy, valley)
+        momentum = math.sqrt(abs(field) + (energy - patch.start.potential) ** 2)
+        smallest = max(1 / max(momentum, 1e-100), *self._cells)
+        ring = np.log2(np.maximum(self._distance / smallest, 1))
+        ring = np.minimum(np.ceil(ring), _RADII).astype(int).ravel()
+
+        def within_each_radius(values: np.ndarray) -> np.ndarray:
+            return np.cumsum(np.bincount(ring, (weight * values).ravel()))
+
+        totals = within_each_radius(np.ones((1, 1)))
+        holds = totals >= min(1.0, totals[-1] / 2)  # at least one free point's worth
+        return np.array(
+            [
+                term.item()
+                if term.size == 1
+                else (within_each_radius(term)[holds] / totals[holds]).max()
+                for term in terms
+            ]
+        )
+
+    def _gauge(self, valley: int) -> tuple[np.ndarray, ...]:
+        along_x, along_y = self._patch.gauge[valley]
+        return (along_x, along_y) if self._patch.sheet.lattice.ny > 1 else (along_x,)
+
+    def _uneven_gauge(self, valley: int) -> np.ndarray:
+        along_x, along_y = self._patch.gauge[valley]
+        uneven_y = along_y - along_y.mean(axis=1, keepdims=True)
+        return plus(*(np.abs(part) for part in (along_x - along_x.mean(), uneven_y) if part.any()))
+
+    def _steps(self, velocity: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+        """w along x and y: the cells that a step crosses, as complex numbers."""
+        vxx, vxy, vyy = velocity
+        dx, dy = self._cells
+        return [(vxx + 1j * vxy) * (self._dt / dx), (vxy + 1j * vyy) * (self._dt / dy)]
+
+    def _moved(self, axis: int, cells: float) -> tuple[np.ndarray, np.ndarray]:
+        """The patch's points moved along an axis, but not out of the box."""
+        lattice, points = self._patch.sheet.lattice, [self._patch.x, self._patch.y]
+        cell, half = self._cells[axis], (lattice.lx, lattice.ly)[axis] / 2
+        points[axis] = np.clip(points[axis] + cells * cell, -half, half - cell / 2)
+        return points[0], points[1]
+
+    def _add_surface(self, axis: int) -> None:
+        """Squares of the changes over a cell."""
+        here = self._steps(self._patch.velocity)
+        behind, ahead = (
+            self._steps(self._patch.sheet.velocity(*self._moved(axis, d))) for d in (-0.5, 0.5)
+        )
+        for before, middle, after in zip(behind, here, ahead, strict=True):
+            for side in (before, after):
+                opening = np.arccos(np.minimum(abs(side), 1)) - np.arccos(
+                    np.minimum(abs(middle), 1)
+                )
+                self._turning = self._turning + 2 * (opening**2 + np.angle(side / middle) ** 2)
+            self._bending = self._bending + abs(after - before) ** 2
+            self._curving = self._curving + 16 * abs(after + before - 2 * middle) ** 2
+
+    def _steepness(self, field: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+        """|∇field| over the cells, as a mean about each point."""
+        patch, squares = self._patch, ZERO
+        for axis in self._axes:
+
+            def rise(x: np.ndarray, y: np.ndarray, axis: int = axis) -> np.ndarray:
+                values = field(x, y)
+                return np.abs(np.gradient(values, axis=axis)) if values.shape[axis] > 1 else ZERO
+
+            squares = squares + (patch.pooled(rise, axis, np.add) / patch.spacing[axis]) ** 2
+        return np.sqrt(squares)
+
+    def _roughness(self, field: Field, axis: int) -> np.ndarray:
+        """The eighth difference over half cells, scaled to what sampling misses of a step.
+
+        That overrates a kink by half, and is negligible for a wave that the lattice resolves.
+        """
+        patch = self._patch
+        difference = sum(
+            factor * evaluate(field, *self._moved(axis, (k - 4) / 2), "fields")
+            for k, factor in enumerate(_EIGHTH_DIFFERENCE)
+        )
+        half = (patch.sheet.lattice.lx, patch.sheet.lattice.ly)[axis] / 2
+        is_inside = np.abs((patch.x, patch.y)[axis]) < half - 3 * self._cells[axis]
+        return is_inside * np.abs(difference) / (128 * patch.sheet.units.energy_scale)
+
+    def _distance_from_start(self) -> np.ndarray:
+        """A start that fills the box may hold a state anywhere, so it counts from the worst place."""
+        patch = self._patch
+        if math.isfinite(patch.start.spread[0]):
+            return np.broadcast_to(patch.distance, patch.shape)
+        worst = np.broadcast_to(self._dt**2 * self._force + self._turning, patch.shape).argmax()
+        i, j = np.unravel_index(worst, patch.shape)
+        return np.broadcast_to(
+            np.hypot(*patch.offsets((patch.x[i, 0], patch.y[0, j]))), patch.shape
+        )

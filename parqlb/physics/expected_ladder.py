@@ -1,0 +1,93 @@
+"""The Landau ladder that the fields around a start should give a valley, and how sure that is."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from parqlb.physics.geometry import determinant
+from parqlb.physics.patch import Patch
+
+_WALL = 4  # first levels; a mass that rises by more is a wall, which they do not enter
+
+
+@dataclass(frozen=True)
+class ExpectedLadder:
+    """E_n = offset ± √(gap² + slope² n), in internal units or scaled to the deck's.
+
+    `slope` is 0 if there is no ladder. `tolerance` is that of ln slope², and the spreads are how
+    much the offset and the gap vary over the levels' orbits.
+    """
+
+    slope: float = 0.0
+    tolerance: float = 0.0
+    offset: float = 0.0
+    offset_spread: float = 0.0
+    gap: float = 0.0
+    gap_spread: float = 0.0
+    is_column: bool = False  # with ny = 1 each level is one line
+
+    @property
+    def is_surveyed(self) -> bool:
+        """Infinite spreads stand for a sheet of which only b and the mass are known."""
+        return math.isfinite(self.offset_spread)
+
+    def scaled(self, unit: float) -> "ExpectedLadder":
+        names = "slope", "offset", "offset_spread", "gap", "gap_spread"
+        energies: dict[str, Any] = {name: unit * getattr(self, name) for name in names}
+        return replace(self, **energies)
+
+
+def expect_ladder(patch: Patch, valley: int) -> ExpectedLadder:
+    weight, field = patch.orbits[valley]
+    if not field:
+        return ExpectedLadder()
+    weight = weight * (
+        np.abs(patch.mass) <= patch.mass_at_start + _WALL * math.sqrt(2 * abs(field))
+    )
+    if not weight.any():
+        return ExpectedLadder()
+    weight = weight / weight.sum()
+
+    def mean(values: np.ndarray) -> float:
+        return values.item() if values.size == 1 else float(np.sum(weight * values))
+
+    def spread(values: np.ndarray) -> float:
+        return math.sqrt(mean((values - mean(values)) ** 2))
+
+    def response(values: np.ndarray, order: int) -> float:
+        """⟨φ²⟩, where φ is the varying part of `values` integrated `order` times."""
+        waves = np.abs(np.fft.fft2((values - mean(values)) * np.sqrt(weight), norm="ortho")) ** 2
+        qx, qy = map(np.fft.fftfreq, patch.shape, patch.spacing)
+        q_squared = (2 * np.pi) ** 2 * np.add.outer(qx**2, qy**2)
+        return float(np.sum(waves / (q_squared + abs(field)) ** order))
+
+    area_speed = determinant(patch.velocity)
+    speed_squared = 1 / mean(1 / area_speed)
+    forces = [mean(patch.slope(patch.energy, axis)) for axis in (0, 1)]
+    drift_squared = (forces[0] ** 2 + forces[1] ** 2) / (field**2 * speed_squared)
+    if drift_squared >= 1:  # the electric field wins, and the orbits are open
+        return ExpectedLadder()
+
+    # Short waves in U, M and the field lower v_x v_y, here to second order in their phases. An
+    # even electric field shrinks the ladder: Lukose, Shankar and Baskaran, PRL 98, 116802 (2007).
+    uneven = patch.energy - forces[0] * patch.x - forces[1] * patch.y
+    slowing = 2 * response(uneven, 1) + 2 * response(patch.mass, 1)
+    slowing = (slowing + 4 * response(patch.field(valley), 2)) / speed_squared
+    square = 2 * abs(field) * speed_squared * (1 - drift_squared) ** 1.5 * math.exp(-slowing)
+    cell = max(patch.sheet.lattice.dx, patch.sheet.lattice.dy)
+    tolerance = (
+        0.04
+        + slowing * min(1, 0.6 + slowing)
+        + 0.3 * math.sqrt(slowing)
+        + spread(np.log(area_speed))
+    )
+    tolerance += 4 * abs(field) * cell**2 + 0.1 * drift_squared / (1 - drift_squared)
+    gap = abs(mean(patch.mass))
+    shrunk = gap * math.sqrt(1 - drift_squared)
+    gap_spread = spread(patch.mass) + gap * min(1, spread(patch.energy) / math.sqrt(abs(field)))
+    offset = mean(patch.energy), spread(patch.energy)
+    return ExpectedLadder(
+        math.sqrt(square), tolerance, *offset, shrunk, gap_spread, patch.sheet.lattice.ny == 1
+    )

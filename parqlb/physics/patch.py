@@ -1,0 +1,221 @@
+"""The fields on a grid around a run's start, and the part of it that a state of one energy reaches.
+
+All that is foreseen about a run comes from here: its ladder, its errors and its warnings. The grid
+is the lattice itself where that is small or varies along one axis, and is thinned otherwise.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from parqlb.physics.boundaries import is_absorbing
+from parqlb.physics.fields import ZERO, Vector
+from parqlb.physics.sheet import Sheet
+from parqlb.physics.start_summary import StartSummary
+
+FAINT = 1e-3  # a `reach` below this is none
+_FLUX = 4  # field × width² of the Gaussian over which the lowest levels average the sheet
+_POINTS_IN_A_LINE, _POINTS_IN_A_SQUARE = 2**13, 160  # along each axis
+_WINDOW = 14  # magnetic lengths to each side of a start: the orbits of 25 levels
+
+
+class Patch:
+    """In internal units. Arrays broadcast against `x` (n, 1) and `y` (1, m).
+
+    An axis along which nothing varies has one point.
+    """
+
+    def __init__(self, sheet: Sheet, start: StartSummary, valleys: tuple[int, ...]) -> None:
+        self.sheet, self.start = sheet, start
+        varies = _varying_axes(sheet)
+        most = _POINTS_IN_A_SQUARE if all(varies) else _POINTS_IN_A_LINE
+        x, y = (self._points(axis, most if varies[axis] else 1) for axis in (0, 1))
+        self.x, self.y = x.reshape(-1, 1), y.reshape(1, -1)
+        self.shape = x.size, y.size
+        self.spacing = tuple(at[1] - at[0] if at.size > 1 else math.inf for at in (x, y))
+        self.velocity = sheet.velocity(self.x, self.y)
+        self.mass = sheet.mass_term(self.x, self.y)
+        self.energy = sheet.energy_term(self.x, self.y)
+        self.gauge = {v: sheet.vector_potential(self.x, self.y, v) for v in valleys}
+        #: For each valley, where its lowest Landau levels lie, and the field curl 𝒜 there or 0.
+        self.orbits = {valley: self._lowest_orbits(valley) for valley in valleys}
+
+    def offsets(self, centre: tuple[float, float]) -> Vector:
+        """From `centre` to each point, the short way round the box."""
+        lattice, found = self.sheet.lattice, []
+        for axis, (at, length) in enumerate(((self.x, lattice.lx), (self.y, lattice.ly))):
+            offset = at - centre[axis]
+            wrapped = (offset + length / 2) % length - length / 2
+            found.append(
+                ZERO if at.size == 1 else offset if is_absorbing(lattice, axis) else wrapped
+            )
+        return found[0], found[1]
+
+    @cached_property
+    def distance(self) -> np.ndarray:
+        """From the bulk of the initial state."""
+        x, y = (
+            np.maximum(np.abs(offset) - 2 * spread, 0)
+            for offset, spread in zip(
+                self.offsets(self.start.centre), self.start.spread, strict=True
+            )
+        )
+        return np.hypot(x, y)
+
+    def slope(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """Central differences between the points, which add up exactly in a mean."""
+        return (
+            np.gradient(values, self.spacing[axis], axis=axis) if values.shape[axis] > 1 else ZERO
+        )
+
+    def field(self, valley: int) -> np.ndarray:
+        """curl 𝒜: the charge times all that the valley feels."""
+        along_x, along_y = self.gauge[valley]
+        return self.slope(along_y, 0) - self.slope(along_x, 1)
+
+    def gap(self, valley: int) -> np.ndarray:
+        """The least |E − U| of a wave. On one column k_y is kept, and so acts like a mass."""
+        if self.sheet.lattice.ny > 1:
+            return np.abs(self.mass)
+        return np.hypot(self.mass, self.velocity[2] * self.gauge[valley][1])
+
+    def reach(self, energy: float, valley: int) -> np.ndarray:
+        """Roughly the density of a state at `energy`, over that where it moves freely.
+
+        It decays under barriers, and a field holds it within an orbit of the start.
+        """
+        kinetic = energy - self.energy
+        decay = np.sqrt(np.maximum(self.gap(valley) ** 2 - kinetic**2, 0))
+        decay = np.broadcast_to(decay, self.shape)
+        furthest = max(self._orbit(energy, valley), self.distance.min())
+        is_near = np.broadcast_to(self.distance <= furthest, self.shape)
+        depth = np.where(is_near & (decay <= decay[is_near].min()), 0.0, np.inf)
+        if np.isinf(depth[is_near]).any():
+            for axis in (0, 1):
+                depth = self._tunnel(depth, decay, axis)
+        return is_near * np.exp(-2 * depth)
+
+    def energies_of(self, momentum: float) -> tuple[float, float]:
+        """Of the hole and the electron that have this momentum at the start."""
+        kinetic = math.hypot(momentum, self.mass_at_start)
+        return self.start.potential - kinetic, self.start.potential + kinetic
+
+    def reach_of(self, momentum: float, valley: int) -> np.ndarray:
+        return np.maximum(*(self.reach(energy, valley) for energy in self.energies_of(momentum)))
+
+    def typical_momenta(self, level: int) -> list[tuple[int, float]]:
+        """For each valley, the start's own momentum, or that of a Landau level if it is larger.
+
+        A start of all wavelengths, in no field, stands for the longest that fits the box.
+        """
+        lattice = self.sheet.lattice
+        own = math.hypot(*self.start.momenta) or 2 * math.pi / max(lattice.lx, lattice.ly)
+        fields = {valley: abs(field) for valley, (_, field) in self.orbits.items()}
+        return [(v, max(own, math.sqrt(2 * level * field))) for v, field in fields.items()]
+
+    def touches(self, margins: dict[int, float], momentum: float, valley: int) -> bool:
+        """Whether a state comes within these margins of the box's ends, along any of their axes."""
+        lattice, reach = self.sheet.lattice, self.reach_of(momentum, valley)
+        for axis, margin in margins.items():
+            inner = (lattice.lx, lattice.ly)[axis] / 2 - max(
+                margin, 1.5 * (lattice.dx, lattice.dy)[axis]
+            )
+            if self.shape[axis] > 1:
+                if np.max(reach * (np.abs((self.x, self.y)[axis]) >= inner)) > FAINT:
+                    return True
+                continue
+            room = inner - abs(self.start.centre[axis]) - 2 * self.start.spread[axis]
+            if room < self._orbit(self.energies_of(momentum)[1], valley):
+                return True
+        return False
+
+    def pooled(
+        self,
+        measure: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        axis: int,
+        combine: np.ufunc,
+    ) -> np.ndarray:
+        """`measure` on every site along an axis, combined for each point: no thin wall escapes it."""
+        points, sites = [self.x, self.y], self._sites(axis)
+        own = points[axis].ravel()
+        if len(own) > 1:
+            sites = sites[(own[0] <= sites) & (sites <= own[-1])]
+            points[axis] = sites.reshape((-1, 1) if axis == 0 else (1, -1))
+        values = measure(*points)
+        if values.shape[axis] == 1:
+            return values
+        starts = np.append(0, sites.searchsorted((own[1:] + own[:-1]) / 2))
+        return combine.reduceat(values, starts, axis)
+
+    def _orbit(self, energy: float, valley: int) -> float:
+        """How far from the start a state gets: a cyclotron orbit's diameter, and its tail."""
+        field = abs(self.orbits[valley][1])
+        if not field or self.sheet.lattice.ny == 1:
+            return math.inf
+        kinetic = (energy - self.start.potential) ** 2 - self.mass_at_start**2
+        return 2 * math.sqrt(max(kinetic, 0)) / field + 2 / math.sqrt(field)
+
+    def _lowest_orbits(self, valley: int) -> tuple[np.ndarray, float]:
+        """The narrowest Gaussian about the start that holds a few flux quanta, and its mean field."""
+        lattice, start, field = self.sheet.lattice, self.start, self.field(valley)
+        is_column = lattice.ny == 1
+        longest = lattice.lx if is_column else min(lattice.lx, lattice.ly)
+        width, centre = 2 * min(*self.spacing, longest), start.centre
+        while width < longest and field.any():
+            for _ in range(3 if is_column else 1):
+                x, y = (
+                    np.exp(-(offset**2) / (2 * width**2 + (0 if is_column else 2 * spread**2)))
+                    for offset, spread in zip(self.offsets(centre), start.spread, strict=True)
+                )
+                weight = (x / x.sum()) * (y / y.sum())
+                felt = float(np.sum(weight * field))
+                if is_column and abs(felt) * longest**2 > _FLUX:
+                    # The orbits of a column all centre on the place where 𝒜_y vanishes.
+                    move = np.clip(np.sum(weight * self.gauge[valley][1]) / felt, -width, width)
+                    centre = (np.clip(centre[0] - move, self.x.min(), self.x.max()), 0.0)
+            if abs(felt) * width**2 >= _FLUX:
+                return weight, felt
+            width *= 1.2
+        return np.ones(self.shape), 0.0
+
+    @cached_property
+    def mass_at_start(self) -> float:
+        """|M|, or its least where the start fills the box."""
+        near = self.distance <= self.distance.min()
+        return float(np.where(near, np.abs(self.mass), np.inf).min())
+
+    def _tunnel(self, depth: np.ndarray, decay: np.ndarray, axis: int) -> np.ndarray:
+        """The least ∫κ dl from the points already reached, along one axis."""
+        if self.shape[axis] == 1:
+            return depth
+        path = (np.cumsum(decay, axis) - decay / 2) * self.spacing[axis]
+        ahead = path + np.minimum.accumulate(depth - path, axis)
+        behind = np.flip(np.minimum.accumulate(np.flip(depth + path, axis), axis), axis) - path
+        return np.minimum(ahead, behind)
+
+    def _sites(self, axis: int) -> np.ndarray:
+        lattice = self.sheet.lattice
+        return (lattice.x, lattice.y)[axis](np.arange(lattice.shape[axis])).ravel()
+
+    def _points(self, axis: int, most: int) -> np.ndarray:
+        sheet, sites, centre = self.sheet, self._sites(axis), self.start.centre[axis]
+        if most == 1:
+            return sites[[np.abs(sites - centre).argmin()]]
+        if len(sites) > most and sheet.landau_scale:
+            length = math.sqrt(2) * sheet.units.energy_scale / sheet.landau_scale
+            half = max(
+                _WINDOW * length + 2 * self.start.spread[axis], most * (sites[1] - sites[0]) / 2
+            )
+            sites = sites[np.abs(sites - centre) <= half]
+        return sites if len(sites) <= most else np.linspace(sites[0], sites[-1], most)
+
+
+def _varying_axes(sheet: Sheet) -> tuple[bool, bool]:
+    x, y = sheet.lattice.x([0, 1]), sheet.lattice.y([0, 1])
+    fields = [*sheet.velocity(x, y), sheet.mass_term(x, y), sheet.energy_term(x, y)]
+    rows, columns = np.broadcast_shapes(
+        *(f.shape for f in (*fields, *sheet.vector_potential(x, y, 1)))
+    )
+    return rows > 1 and sheet.lattice.nx > 1, columns > 1 and sheet.lattice.ny > 1

@@ -1,0 +1,111 @@
+"""What a run's files keep about its sheet, so that its spectrum can be judged without the sheet."""
+
+import json
+import math
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from parqlb.physics.boundaries import is_absorbing, layer_width
+from parqlb.physics.error_terms import TERMS, ErrorTerms
+from parqlb.physics.expected_ladder import ExpectedLadder, expect_ladder
+from parqlb.physics.initial import VALLEY_NAMES
+from parqlb.physics.patch import Patch
+from parqlb.physics.seams import jumping_seams
+
+_MOMENTA = 2 ** (-np.arange(19) / 2) * math.pi / 2  # of the table, times Δt
+
+
+@dataclass(frozen=True)
+class ValleySurvey:
+    """`terms` holds each of `error_terms.TERMS` at the `energies`.
+
+    A state further than `clear_below` from the start's ⟨U⟩ reaches an absorber or a seam that jumps.
+    """
+
+    ladder: ExpectedLadder
+    energies: list[float]
+    terms: dict[str, list[float]]
+    clear_below: float
+
+    def terms_at(self, energy: float) -> dict[str, float]:
+        return {
+            name: float(np.interp(energy, self.energies, row)) for name, row in self.terms.items()
+        }
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Energies are in the deck's units.
+
+    `potential` and `energy` are the initial state's ⟨U⟩ and, roughly, ⟨H⟩ with its standard
+    deviation. `fineness` is the surface's variation in radians per cell.
+    `has_cusp`: arccos |w| is not smooth on the lattice.
+    """
+
+    potential: float
+    energy: float
+    energy_spread: float
+    fineness: float
+    has_cusp: bool
+    has_steps: bool
+    valleys: dict[str, ValleySurvey]
+
+    def text(self) -> str:
+        return json.dumps(asdict(self), separators=(",", ":"))
+
+    @classmethod
+    def read(cls, text: str) -> "Survey":
+        given = json.loads(text)
+        valleys = {
+            name: ValleySurvey(**{**each, "ladder": ExpectedLadder(**each["ladder"])})
+            for name, each in given["valleys"].items()
+        }
+        return cls(**{**given, "valleys": valleys})
+
+
+def survey(patch: Patch, dt: float, has_steps: bool, averages_steps: bool = True) -> Survey:
+    """`dt` is the time step, in internal units."""
+    start, unit = patch.start, patch.sheet.units.energy_scale
+    terms = ErrorTerms(patch, dt, has_steps and averages_steps)
+    gap = patch.mass_at_start
+    above = np.append(np.hypot(gap, _MOMENTA / dt), [gap, gap / 2])
+    energies = np.unique(start.potential + np.concatenate([above, -above, [0]]))
+    valleys = {}
+    for valley in patch.gauge:
+        ladder = expect_ladder(patch, valley).scaled(unit)
+        table = unit * np.array([terms.at(energy, valley) for energy in energies]).T
+        rows = {
+            name: [float(f"{v:.3g}") for v in row] for name, row in zip(TERMS, table, strict=True)
+        }
+        valleys[VALLEY_NAMES[valley]] = ValleySurvey(
+            ladder, (unit * energies).tolist(), rows, unit * _clear_below(patch, valley, dt)
+        )
+    # A start made of all wavelengths has every energy of the lattice.
+    square = math.hypot(*start.momenta, gap) ** 2 - (start.energy - start.potential) ** 2
+    spread = _MOMENTA[0] / dt if start.has_all_waves else math.sqrt(max(square, 0))
+    means = unit * start.potential, unit * start.energy, unit * spread
+    return Survey(*means, terms.fineness, _has_cusp(patch, dt), has_steps, valleys)
+
+
+def _clear_below(patch: Patch, valley: int, dt: float) -> float:
+    lattice = patch.sheet.lattice
+    margins = {axis: layer_width(lattice, axis) for axis in (0, 1) if is_absorbing(lattice, axis)}
+    margins |= {seam.axis: 0.0 for seam in jumping_seams(patch.sheet, (valley,))}
+    low, high = 0.0, _MOMENTA[0] / dt
+    for _ in range(10 if margins else 0):
+        middle = (low + high) / 2
+        low, high = (low, middle) if patch.touches(margins, middle, valley) else (middle, high)
+    return math.hypot(high, patch.mass_at_start)
+
+
+def _has_cusp(patch: Patch, dt: float) -> bool:
+    """Whether |w| comes close to 1, and `unitary` cannot give arccos |w| the sign of a slope."""
+    sheet, (vxx, vxy, vyy) = patch.sheet, patch.velocity
+    has_slope = sheet.height is not None and sheet.ux is None and sheet.uy is None
+    for along, cell in ((vxx, sheet.lattice.dx), (vyy, sheet.lattice.dy)):
+        crossed = np.hypot(along, vxy) * (dt / cell)
+        is_signed = has_slope and abs(dt / cell - 1) < 1e-12
+        if crossed.max() > 0.95 and np.ptp(crossed) > 1e-9 and not is_signed:
+            return True
+    return False

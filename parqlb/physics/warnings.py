@@ -1,0 +1,137 @@
+"""All that can be foreseen to spoil a run: its lattice, absorbers and strain, and idle inputs."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from parqlb.physics.boundaries import LAYER_DEPTH, is_absorbing, layer_depth, layer_width
+from parqlb.physics.geometry import determinant
+from parqlb.physics.initial import InitialState
+from parqlb.physics.patch import Patch
+from parqlb.physics.resolution import length_text, potential_warnings, resolution_warnings
+from parqlb.physics.sheet import Sheet
+from parqlb.physics.spectroscopy import RandomState
+
+_STRAIN_ERROR = 0.01
+_FEWEST_LAYER_CELLS = 6  # a wave crosses two cells between one damping and the next
+_LEAST_DEPTH = 2.3  # ∫W dx across a layer that lets 1% through
+_CLEAR_LEVELS = 3  # an LDOS is of use if so many levels stay clear of the absorber
+
+
+def foreseen_warnings(patch: Patch, initial: InitialState, dt: float) -> list[str]:
+    """Each names its cause and a cure. `dt` is the time step, in internal units."""
+    sheet = patch.sheet
+    return [
+        *resolution_warnings(sheet, initial, patch.start.centre),
+        *potential_warnings(patch, dt),
+        *_absorbers(patch, initial),
+        *_large_strain(patch),
+        *_without_effect(sheet),
+    ]
+
+
+def _absorbers(patch: Patch, initial: InitialState) -> Iterator[str]:
+    sheet, start, lattice = patch.sheet, patch.start, patch.sheet.lattice
+    layers = {axis: layer_width(lattice, axis) for axis in (0, 1) if is_absorbing(lattice, axis)}
+    if not layers:
+        return
+    if isinstance(initial, RandomState):
+        yield (
+            "the absorbers spoil this density of states: a random state also fills their layers, "
+            "whose states add a false floor to every level. Use boundary = magnetic or periodic"
+        )
+        return
+    halves = lattice.lx / 2, lattice.ly / 2
+    for axis, width in layers.items():
+        if abs(start.centre[axis]) > halves[axis] - width:
+            name = "xy"[axis]
+            yield (
+                f"the {'point' if start.has_all_waves else 'initial state'} is in the absorber, "
+                f"which begins at |{name}| = {length_text(sheet, halves[axis] - width)}, so its "
+                f"spectrum is the absorber's. Move it inwards, or raise l{name}"
+            )
+            return
+    reached = {
+        axis: width
+        for axis, width in layers.items()
+        if any(patch.touches({axis: width}, k, v) for v, k in patch.typical_momenta(_CLEAR_LEVELS))
+    }
+    if reached and start.has_all_waves:
+        yield (
+            "the absorbers spoil this local density of states: the lowest states of a valley reach "
+            "them, which broadens its peaks and leaves a false floor. Use a larger box, or "
+            "boundary = magnetic or periodic"
+        )
+    yield from list(_poor_layers(patch, reached))[:1]
+
+
+def _poor_layers(patch: Patch, layers: dict[int, float]) -> Iterator[str]:
+    sheet, lattice, momentum = patch.sheet, patch.sheet.lattice, math.hypot(*patch.start.momenta)
+    for axis, width in layers.items():
+        depth = layer_depth(lattice, sheet.units, axis)
+        if depth < _LEAST_DEPTH:
+            yield (
+                f"the absorber is too thin for its strength, and lets {math.exp(-2 * depth):.0%} "
+                "of a wave through. Raise absorber_width, or leave absorber_strength out"
+            )
+        used = width * min(1, LAYER_DEPTH / depth) ** (1 / 3)
+        wavelength = 2 * math.pi / momentum if momentum else 0.0
+        needed = max(wavelength, _FEWEST_LAYER_CELLS * (lattice.dx, lattice.dy)[axis])
+        if used < needed:
+            cure = f"absorber_width = {2 * needed:.3g}, in a box that holds it"
+            cure += ", with absorber_strength left out," * (used < 0.99 * width)
+            yield (
+                f"the absorber is too thin: it acts within {length_text(sheet, used)}, but needs a "
+                f"wavelength and {_FEWEST_LAYER_CELLS} cells, here {length_text(sheet, needed)}, or "
+                f"it reflects. {cure} would do"
+            )
+
+
+def _large_strain(patch: Patch) -> Iterator[str]:
+    """Compare the linear model with the three bonds, where the state goes."""
+    sheet = patch.sheet
+    bonds = sheet.bond_model(patch.x, patch.y)
+    if bonds is None:
+        return
+    area_speed, (along_x, along_y) = bonds
+    linear_x, linear_y = sheet.pseudo_potential(patch.x, patch.y)
+    missing = patch.slope(along_y - linear_y, 0) - patch.slope(along_x - linear_x, 1)
+    linear = determinant(patch.velocity)
+    slower = np.sqrt(area_speed / linear) - 1
+    faint = (
+        2 * math.pi / max(sheet.lattice.lx, sheet.lattice.ly)
+    ) ** 2  # a field that bends nothing
+    errors = {"velocity": 0.0, "pseudo-field": 0.0}
+    for valley, momentum in (*patch.typical_momenta(1), *patch.typical_momenta(4)):
+        reach, field = patch.reach_of(momentum, valley), patch.field(valley)
+        weight = reach / linear / np.sum(reach / linear)
+        # A narrow ridge counts too, though it moves no level: a fifth of its own error.
+        of_velocity = max(abs(np.sum(weight * slower)), np.max(np.abs(slower) * reach) / 5)
+        of_field = abs(np.sum(weight * field * missing)) / (np.sum(weight * field**2) + faint**2)
+        errors = dict(
+            zip(errors, np.maximum([*errors.values()], [of_velocity, of_field]), strict=True)
+        )
+    quantity, error = max(errors.items(), key=lambda item: item[1])
+    if error > _STRAIN_ERROR:
+        yield (
+            f"the strain is too large for the linear strain model, whose {quantity} is about "
+            f"{error:.0%} off that of the stretched bonds. Levels can be off by as much or more, "
+            "beyond their stated errors. Use gentler slopes, or take the result as qualitative"
+        )
+
+
+def _without_effect(sheet: Sheet) -> Iterator[str]:
+    if sheet.b and not sheet.charge:
+        yield "fields.b has no effect, since model.charge is 0"
+    if sheet.kind != "graphene":
+        return
+    moved = [f"surface.{name}" for name in ("ux", "uy") if callable(getattr(sheet, name))]
+    if moved and sheet.strain_coupling == (1, math.inf):
+        yield (
+            f"{' and '.join(moved)} can have no effect: β = 1 cancels u in the velocity 1 + u − βε, "
+            "and without a bond length there is no pseudo-field. Set model.beta and "
+            "model.bond_length, or model.units = physical"
+        )
+    if callable(sheet.height) and sheet.strain_coupling[0] == 0:
+        yield "the height has no effect, since model.beta is 0"
