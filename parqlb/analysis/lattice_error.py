@@ -20,6 +20,7 @@ FACTORS = {
         "mass": 1 / 3,
         "force": 1 / 12,
         "turning": 1 / 6,
+        "bending": 1 / 6,
     },
     "paper": {
         "dispersion": 1 / 10,
@@ -28,7 +29,7 @@ FACTORS = {
         "mass": 1 / 3,
         "force": 1 / 6,
         "bending": 1 / 6,
-        "gauge": 1 / 2,
+        "collision": 1 / 2,
     },
 }
 _ROUND_OFF = 1e-9  # of an energy times Δt/ħ, where a strain comes from finite differences
@@ -64,7 +65,7 @@ class LatticeError:
         if survey is not None and survey.has_steps:
             return "U or M has sharp steps, whose error depends on where in a cell they fall"
         if survey is not None and survey.fineness > COARSEST_SURFACE:
-            return f"{self.run.name} is too coarse for its surface"
+            return f"{self.run.name} is too coarse for its surface or fields"
         if survey is not None and self._is_paper:
             rows = (survey.valleys[name].terms["first_order"] for name in self.valleys)
             if max(map(max, rows)) > _ROUND_OFF / self._step:
@@ -79,7 +80,7 @@ class LatticeError:
         """The fourth order over the second: the squares of the radians in a cell."""
         survey = self.run.survey
         centre, fineness = (survey.potential, survey.fineness) if survey else (self.centre, 0.0)
-        return 0.5 * ((energy - centre) * self._crossing) ** 2 + 0.05 * fineness**2
+        return 0.7 * ((energy - centre) * self._crossing) ** 2 + 0.25 * fineness**2
 
     def _lower_orders(self, terms: dict[str, float]) -> float:
         own = terms.get("first_order", 0.0) / 2 if self._is_paper else self._cusp(terms)
@@ -90,7 +91,7 @@ class LatticeError:
         survey = self.run.survey
         if survey is None or not survey.has_cusp:
             return 0.0
-        return 0.05 * terms["turning"] * survey.fineness
+        return 0.15 * terms["turning"] * survey.fineness
 
     def _terms(self, energy: float) -> dict[str, float]:
         survey: Survey | None = self.run.survey

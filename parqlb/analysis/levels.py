@@ -8,7 +8,7 @@ from parqlb.analysis.compare import refinement_ratio
 from parqlb.analysis.extrapolation import extrapolate
 from parqlb.analysis.ladder import Ladder, NoLadderError, label_peaks
 from parqlb.analysis.lattice_error import LatticeError
-from parqlb.analysis.level_results import Level, Levels, Scales, fitted, joined
+from parqlb.analysis.level_results import RIVAL_WEIGHT, Level, Levels, Scales, fitted, joined
 from parqlb.analysis.peaks import Peak, find_peaks
 from parqlb.analysis.run import Run, as_run
 from parqlb.analysis.signals import EmptySignalError, Signal, folding, select_signal, valleys_in
@@ -135,9 +135,21 @@ def _measure(
             expected.slope, expected.gap
         ):
             notes.append("the run is too short to separate the levels: raise run.time")
+    else:
+        peaks = _covering_copies(peaks) if expected.is_column else peaks
     notes += filter(None, [folding(run, signal, peaks)])
     lattice = LatticeError(run, valleys, ladder.offset if ladder else 0.0)
     return _Measured(peaks, ladder, expected, lattice, notes)
+
+
+def _covering_copies(peaks: list[Peak]) -> list[Peak]:
+    """A column has one level for each n, so the lattice has split any n that has several peaks."""
+
+    def spread(peak: Peak) -> float:
+        rivals = (p for p in peaks if p.n == peak.n and p.weight > RIVAL_WEIGHT * peak.weight)
+        return 0.0 if peak.n is None else max(abs(p.energy - peak.energy) for p in rivals)
+
+    return [replace(peak, error=peak.error + spread(peak)) for peak in peaks]
 
 
 def _expected(run: Run, valleys: tuple[str, ...], field: float | None) -> ExpectedLadder:
@@ -176,6 +188,16 @@ def _with_errors(measured: list[_Measured], ratio: float) -> Levels:
     else:
         peaks = [replace(p, error=p.error + fine.lattice.estimate(p.energy)) for p in fine.peaks]
 
+    survey, strongest = fine.lattice.run.survey, max((peak.weight for peak in peaks), default=0)
+    if (
+        survey
+        and survey.has_steps
+        and any(p.n is None and p.weight < 0.01 * strongest for p in peaks)
+    ):
+        notes.append(
+            "sharp steps scatter a little into the lattice's shortest waves, so a peak under 1% of "
+            "the strongest may be theirs; its weight then falls on a finer lattice"
+        )
     found = Levels(peaks=tuple(peaks))
     if fine.ladder is not None:
         found = fitted(peaks, fine.ladder, fine.expected, scales_of(fine.lattice.run))

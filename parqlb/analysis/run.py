@@ -141,7 +141,8 @@ class Run:
             found = survey(patch, dt, stepped, averages_steps=False)
         except InputError as error:
             return None, [f"its labels and errors assume a smooth sheet in the field b: {error}"]
-        return found, [*foreseen_warnings(patch, initial, dt), *[SAMPLED_STEPS] * stepped]
+        foreseen = foreseen_warnings(patch, initial, dt, self.attributes["scheme"])
+        return found, foreseen + [SAMPLED_STEPS] * stepped
 
     @cached_property
     def snapshots(self) -> list[Snapshot]:

@@ -92,7 +92,7 @@ def _check(deck: Deck, plan: RunPlan, world: World, progress: Progress) -> int:
 
     def foresee() -> None:
         patch = Patch(sheet, summarise_start(sheet, initial), valleys)
-        for text in foreseen_warnings(patch, initial, dt / sheet.units.time_scale):
+        for text in foreseen_warnings(patch, initial, dt / sheet.units.time_scale, scheme):
             warn(text)
 
     world.on_root(foresee)

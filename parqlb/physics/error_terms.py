@@ -1,7 +1,8 @@
 """The sizes of the terms by which a split step misses an energy, over the part of a sheet in reach.
 
 A symmetric splitting of H moves a level by Δt² times the mean of double commutators of its parts.
-With ε = |E − U| and k² = ε² − M², those are the terms below, each of them an energy.
+With ε = |E − U|, k² = ε² − M², the largest momentum p and the cells w that a step crosses, those
+are the terms below, each of them an energy.
 analysis/lattice_error.py weighs them for each scheme.
 """
 
@@ -18,41 +19,60 @@ TERMS = (
     "dispersion",  # Δt² ε k²
     "slow",  # the same times 1/|w|² − 1, where a step crosses less than a cell
     "field",  # Δt² ε |curl 𝒜|
-    "mass",  # the same for the part of ε that M and U make, which the zero level has too
-    "force",  # Δt² √(ε² + |curl 𝒜|) (|∇U| + |∇M|)
+    "mass",  # Δt² |M| (|curl 𝒜| + 0.4 k²); in the first, an uneven U counts as a mass
+    "force",  # Δt² p (|∇U| + 2.5 |∇M|)
     "turning",  # Δx² ε |∇θ|², of the angles θ = arg w ± arccos |w| along which `unitary` streams
-    "bending",  # Δt² ε |∇v|²
-    "gauge",  # Δt² ε 𝒜², for a scheme that is not gauge covariant
-    "first_order",  # Δt √(ε² + |curl 𝒜|) times how much 𝒜_x varies, or 𝒜_y along y; likewise
+    "bending",  # Δx² ε |∇ ln v|²
+    "collision",  # Δt² ε (𝒜² + M²/8), where these act in a Cayley form and not as phases
+    "first_order",  # Δt p times how much 𝒜_x varies, or 𝒜_y along y; likewise
     "rough",  # what the points at which U and M are sampled miss of their means
 )
 _RADII = 12
+_POINTS_IN_A_CELL = 8  # where there are steps, so that a barrier thinner than a cell is seen
+_ROUND_OFF = 1e-7  # radians per cell
 _EIGHTH_DIFFERENCE = [(-1) ** k * math.comb(8, k) for k in range(9)]
 
 
 class ErrorTerms:
     """For the time step `dt`. `averages_steps`: the scheme has averaged the formulas' steps."""
 
-    def __init__(self, patch: Patch, dt: float, averages_steps: bool) -> None:
-        self._patch, self._dt = patch, dt
+    def __init__(self, patch: Patch, dt: float, has_steps: bool, averages_steps: bool) -> None:
+        self._patch, self._dt, self._has_steps = patch, dt, has_steps
         sheet = patch.sheet
         self._cells = sheet.lattice.dx, sheet.lattice.dy
         self._axes = [axis for axis in (0, 1) if patch.shape[axis] > 1]
         self._slow = np.maximum(*(1 / abs(w) ** 2 - 1 for w in self._steps(patch.velocity)))
-        self._force = self._steepness(sheet.energy_term) + self._steepness(sheet.mass_term)
+        self._force = self._steepness(sheet.energy_term) + 2.5 * self._steepness(sheet.mass_term)
         self._turning = self._bending = self._curving = ZERO
         for axis in self._axes:
             self._add_surface(axis)
         fields = [*terms_of(sheet.potential), *terms_of(sheet.scalar_potential)]
-        sampled = [field for field in fields if hasattr(field, "gradient") or not averages_steps]
+        sampled = [
+            field
+            for field in fields
+            if hasattr(field, "gradient") or not (has_steps and averages_steps)
+        ]
         self._rough = sum((self._roughness(*each) for each in product(sampled, self._axes)), ZERO)
         self._distance = self._distance_from_start()
 
     @property
     def fineness(self) -> float:
-        """Radians per cell of the surface's variation."""
-        bending = self._bending.mean()
-        return math.sqrt(self._curving.mean() / bending) if bending > 1e-20 else 0.0
+        """Radians per cell of the shortest variation: of the surface, 𝒜, or a smooth U or M."""
+        patch, bending = self._patch, self._bending.mean()
+        squares = [self._curving.mean() / bending if bending > _ROUND_OFF**2 else 0.0]
+        fields = [part for parts in patch.gauge.values() for part in parts]
+        fields += [] if self._has_steps else [patch.energy, patch.mass]
+        for values, axis in product(fields, self._axes):
+            cell = self._cells[axis]
+            if values.shape[axis] > 2 and np.ptp(values, axis).max() * cell > _ROUND_OFF:
+                first, second = (np.mean(np.diff(values, n, axis) ** 2) for n in (1, 2))
+                squares.append(second / first * (cell / patch.spacing[axis]) ** 2)
+        return math.sqrt(max(squares))
+
+    @property
+    def cusp_splitting(self) -> float:
+        """How far cusps in θ can split a level, if they fall in step with the lattice."""
+        return 0.05 * math.sqrt(self._turning.mean()) * self.fineness / max(self._cells)
 
     def at(self, energy: float, valley: int) -> np.ndarray:
         """`TERMS` for a state at `energy`.
@@ -61,21 +81,19 @@ class ErrorTerms:
         """
         patch, dt, field = self._patch, self._dt, self._patch.orbits[valley][1]
         kinetic = np.abs(energy - patch.energy)
-        dispersion = dt**2 * kinetic * np.maximum(kinetic**2 - patch.mass**2, 0)
-        curl = np.abs(patch.field(valley))
-        momenta = np.sqrt(kinetic**2 + abs(field))
-        heavy = np.minimum(
-            kinetic, np.abs(patch.mass) + np.abs(patch.energy - patch.start.potential)
-        )
+        k_squared = np.maximum(kinetic**2 - patch.mass**2, 0)
+        curl, mass = np.abs(patch.field(valley)), np.abs(patch.mass)
+        momenta = np.sqrt(np.maximum(kinetic**2, patch.gap(valley) ** 2 - mass**2) + abs(field))
+        heavy = np.minimum(kinetic, mass + np.abs(patch.energy - patch.start.potential))
         terms = (
-            dispersion,
-            dispersion * self._slow,
+            dt**2 * kinetic * k_squared,
+            dt**2 * kinetic * k_squared * self._slow,
             dt**2 * kinetic * curl,
-            dt**2 * heavy * curl * (1 + 4 / 3 * self._slow),
+            dt**2 * (heavy * curl * (1 + 4 / 3 * self._slow) + 0.4 * mass * k_squared),
             dt**2 * momenta * self._force * (1 + self._slow),
             kinetic * self._turning,
-            kinetic * self._bending * (dt / max(self._cells)) ** 2,
-            dt**2 * kinetic * sum(np.square(part) for part in self._gauge(valley)),
+            kinetic * self._bending,
+            dt**2 * kinetic * (self._gauge_squared(valley) + np.minimum(mass, kinetic) ** 2 / 8),
             dt * momenta * self._uneven_gauge(valley),
             self._rough,
         )
@@ -99,9 +117,10 @@ class ErrorTerms:
             ]
         )
 
-    def _gauge(self, valley: int) -> tuple[np.ndarray, ...]:
+    def _gauge_squared(self, valley: int) -> np.ndarray:
+        """On a column 𝒜_y is a part of the kinetic momentum, and is in the other terms."""
         along_x, along_y = self._patch.gauge[valley]
-        return (along_x, along_y) if self._patch.sheet.lattice.ny > 1 else (along_x,)
+        return along_x**2 + along_y**2 * (self._patch.sheet.lattice.ny > 1)
 
     def _uneven_gauge(self, valley: int) -> np.ndarray:
         along_x, along_y = self._patch.gauge[valley]
@@ -133,19 +152,22 @@ class ErrorTerms:
                     np.minimum(abs(middle), 1)
                 )
                 self._turning = self._turning + 2 * (opening**2 + np.angle(side / middle) ** 2)
-            self._bending = self._bending + abs(after - before) ** 2
-            self._curving = self._curving + 16 * abs(after + before - 2 * middle) ** 2
+            self._bending = self._bending + abs((after - before) / middle) ** 2
+            self._curving = self._curving + 16 * abs((after + before) / middle - 2) ** 2
 
     def _steepness(self, field: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
         """|∇field| over the cells, as a mean about each point."""
         patch, squares = self._patch, ZERO
+        per_cell = _POINTS_IN_A_CELL if self._has_steps else 1
         for axis in self._axes:
 
             def rise(x: np.ndarray, y: np.ndarray, axis: int = axis) -> np.ndarray:
                 values = field(x, y)
                 return np.abs(np.gradient(values, axis=axis)) if values.shape[axis] > 1 else ZERO
 
-            squares = squares + (patch.pooled(rise, axis, np.add) / patch.spacing[axis]) ** 2
+            squares = (
+                squares + (patch.pooled(rise, axis, np.add, per_cell) / patch.spacing[axis]) ** 2
+            )
         return np.sqrt(squares)
 
     def _roughness(self, field: Field, axis: int) -> np.ndarray:
@@ -172,3 +194,15 @@ class ErrorTerms:
         return np.broadcast_to(
             np.hypot(*patch.offsets((patch.x[i, 0], patch.y[0, j]))), patch.shape
         )
+
+
+def has_cusp(patch: Patch, dt: float) -> bool:
+    """Whether |w| comes close to 1, and `unitary` cannot give arccos |w| the sign of a slope."""
+    sheet, (vxx, vxy, vyy) = patch.sheet, patch.velocity
+    has_slope = sheet.height is not None and sheet.ux is None and sheet.uy is None
+    for along, cell in ((vxx, sheet.lattice.dx), (vyy, sheet.lattice.dy)):
+        crossed = np.hypot(along, vxy) * (dt / cell)
+        is_signed = has_slope and abs(dt / cell - 1) < 1e-12
+        if crossed.max() > 0.95 and np.ptp(crossed) > 1e-9 and not is_signed:
+            return True
+    return False

@@ -136,9 +136,10 @@ class Patch:
         measure: Callable[[np.ndarray, np.ndarray], np.ndarray],
         axis: int,
         combine: np.ufunc,
+        per_cell: int = 1,
     ) -> np.ndarray:
         """`measure` on every site along an axis, combined for each point: no thin wall escapes it."""
-        points, sites = [self.x, self.y], self._sites(axis)
+        points, sites = [self.x, self.y], self._sites(axis, per_cell)
         own = points[axis].ravel()
         if len(own) > 1:
             sites = sites[(own[0] <= sites) & (sites <= own[-1])]
@@ -195,9 +196,11 @@ class Patch:
         behind = np.flip(np.minimum.accumulate(np.flip(depth + path, axis), axis), axis) - path
         return np.minimum(ahead, behind)
 
-    def _sites(self, axis: int) -> np.ndarray:
+    def _sites(self, axis: int, per_cell: int = 1) -> np.ndarray:
         lattice = self.sheet.lattice
-        return (lattice.x, lattice.y)[axis](np.arange(lattice.shape[axis])).ravel()
+        return (lattice.x, lattice.y)[axis](
+            np.arange(per_cell * lattice.shape[axis]) / per_cell
+        ).ravel()
 
     def _points(self, axis: int, most: int) -> np.ndarray:
         sheet, sites, centre = self.sheet, self._sites(axis), self.start.centre[axis]

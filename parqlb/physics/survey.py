@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from parqlb.physics.boundaries import is_absorbing, layer_width
-from parqlb.physics.error_terms import TERMS, ErrorTerms
+from parqlb.physics.error_terms import TERMS, ErrorTerms, has_cusp
 from parqlb.physics.expected_ladder import ExpectedLadder, expect_ladder
 from parqlb.physics.initial import VALLEY_NAMES
 from parqlb.physics.patch import Patch
@@ -39,7 +39,7 @@ class Survey:
     """Energies are in the deck's units.
 
     `potential` and `energy` are the initial state's ⟨U⟩ and, roughly, ⟨H⟩ with its standard
-    deviation. `fineness` is the surface's variation in radians per cell.
+    deviation. `fineness` is the sheet's variation in radians per cell.
     `has_cusp`: arccos |w| is not smooth on the lattice.
     """
 
@@ -67,7 +67,7 @@ class Survey:
 def survey(patch: Patch, dt: float, has_steps: bool, averages_steps: bool = True) -> Survey:
     """`dt` is the time step, in internal units."""
     start, unit = patch.start, patch.sheet.units.energy_scale
-    terms = ErrorTerms(patch, dt, has_steps and averages_steps)
+    terms = ErrorTerms(patch, dt, has_steps, averages_steps)
     gap = patch.mass_at_start
     above = np.append(np.hypot(gap, _MOMENTA / dt), [gap, gap / 2])
     energies = np.unique(start.potential + np.concatenate([above, -above, [0]]))
@@ -85,7 +85,7 @@ def survey(patch: Patch, dt: float, has_steps: bool, averages_steps: bool = True
     square = math.hypot(*start.momenta, gap) ** 2 - (start.energy - start.potential) ** 2
     spread = _MOMENTA[0] / dt if start.has_all_waves else math.sqrt(max(square, 0))
     means = unit * start.potential, unit * start.energy, unit * spread
-    return Survey(*means, terms.fineness, _has_cusp(patch, dt), has_steps, valleys)
+    return Survey(*means, terms.fineness, has_cusp(patch, dt), has_steps, valleys)
 
 
 def _clear_below(patch: Patch, valley: int, dt: float) -> float:
@@ -97,15 +97,3 @@ def _clear_below(patch: Patch, valley: int, dt: float) -> float:
         middle = (low + high) / 2
         low, high = (low, middle) if patch.touches(margins, middle, valley) else (middle, high)
     return math.hypot(high, patch.mass_at_start)
-
-
-def _has_cusp(patch: Patch, dt: float) -> bool:
-    """Whether |w| comes close to 1, and `unitary` cannot give arccos |w| the sign of a slope."""
-    sheet, (vxx, vxy, vyy) = patch.sheet, patch.velocity
-    has_slope = sheet.height is not None and sheet.ux is None and sheet.uy is None
-    for along, cell in ((vxx, sheet.lattice.dx), (vyy, sheet.lattice.dy)):
-        crossed = np.hypot(along, vxy) * (dt / cell)
-        is_signed = has_slope and abs(dt / cell - 1) < 1e-12
-        if crossed.max() > 0.95 and np.ptp(crossed) > 1e-9 and not is_signed:
-            return True
-    return False

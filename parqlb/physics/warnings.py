@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parqlb.physics.boundaries import LAYER_DEPTH, is_absorbing, layer_depth, layer_width
+from parqlb.physics.error_terms import ErrorTerms, has_cusp
 from parqlb.physics.geometry import determinant
 from parqlb.physics.initial import InitialState
 from parqlb.physics.patch import Patch
@@ -13,22 +14,34 @@ from parqlb.physics.resolution import length_text, potential_warnings, resolutio
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.spectroscopy import RandomState
 
-_STRAIN_ERROR = 0.01
+_STRAIN_ERROR = _SPLITTING = 0.01
 _FEWEST_LAYER_CELLS = 6  # a wave crosses two cells between one damping and the next
 _LEAST_DEPTH = 2.3  # ∫W dx across a layer that lets 1% through
 _CLEAR_LEVELS = 3  # an LDOS is of use if so many levels stay clear of the absorber
 
 
-def foreseen_warnings(patch: Patch, initial: InitialState, dt: float) -> list[str]:
+def foreseen_warnings(patch: Patch, initial: InitialState, dt: float, scheme: str) -> list[str]:
     """Each names its cause and a cure. `dt` is the time step, in internal units."""
     sheet = patch.sheet
     return [
         *resolution_warnings(sheet, initial, patch.start.centre),
         *potential_warnings(patch, dt),
+        *(_cusps(patch, dt) if scheme == "unitary" else ()),
         *_absorbers(patch, initial),
         *_large_strain(patch),
         *_without_effect(sheet),
     ]
+
+
+def _cusps(patch: Patch, dt: float) -> Iterator[str]:
+    if not has_cusp(patch, dt):
+        return
+    splitting = ErrorTerms(patch, dt, has_steps=False, averages_steps=False).cusp_splitting
+    if splitting > _SPLITTING * max(momentum for _, momentum in patch.typical_momenta(1)):
+        yield (
+            "the velocity reaches a cell per time step at its crests, where the scheme's angles "
+            "then have cusps that can split the levels. Set run.courant = 0.9"
+        )
 
 
 def _absorbers(patch: Patch, initial: InitialState) -> Iterator[str]:

@@ -22,7 +22,7 @@ _LEAST_INTERVAL = 32  # steps; a multiple of what the schemes do in one pass ove
 class Cautions:
     """The constructor, at step 0, `update` and `note_sampled_steps` are collective."""
 
-    def __init__(self, initial: InitialState, steppers: Sequence[Stepper]) -> None:
+    def __init__(self, initial: InitialState, steppers: Sequence[Stepper], scheme: str) -> None:
         task = steppers[0].task
         self._steppers, self._sheet, self._block = steppers, task.sheet, task.block
         self._initial = initial
@@ -30,7 +30,11 @@ class Cautions:
         def foresee() -> tuple[str, list[str], list[Seam]]:
             patch = self._patch()
             found = survey(patch, task.dt, steppers[0].has_steps)
-            return found.text(), foreseen_warnings(patch, initial, task.dt), harmful_seams(patch)
+            return (
+                found.text(),
+                foreseen_warnings(patch, initial, task.dt, scheme),
+                harmful_seams(patch),
+            )
 
         self.survey, foreseen, self._seams = self._block.world.on_root(foresee)
         self.messages: list[str] = []

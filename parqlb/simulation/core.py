@@ -89,7 +89,7 @@ class Simulation:
         self._recorder = Recorder(self._steppers, observables, self.sample_every)
         self._recorder.begin(probabilities)
         self._maps = self._start_maps(map_time, map_steps)
-        self._cautions = Cautions(initial, self._steppers)
+        self._cautions = Cautions(initial, self._steppers, scheme)
         self._attributes = description.describe(initial, self._steppers[0])
         self._attributes |= {
             "scheme": scheme,
