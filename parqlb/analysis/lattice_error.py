@@ -18,6 +18,7 @@ FACTORS = {
         "slow": 1 / 6,
         "field": 1 / 24,
         "mass": 1 / 3,
+        "patchy": 1 / 4,
         "force": 1 / 12,
         "turning": 1 / 6,
         "bending": 1 / 6,
@@ -27,6 +28,7 @@ FACTORS = {
         "slow": 1 / 6,
         "field": 1 / 12,
         "mass": 1 / 3,
+        "patchy": 1 / 4,
         "force": 1 / 6,
         "bending": 1 / 6,
         "collision": 1 / 2,
@@ -91,7 +93,7 @@ class LatticeError:
         survey = self.run.survey
         if survey is None or not survey.has_cusp:
             return 0.0
-        return 0.15 * terms["turning"] * survey.fineness
+        return 0.3 * terms["turning"] * survey.fineness
 
     def _terms(self, energy: float) -> dict[str, float]:
         survey: Survey | None = self.run.survey

@@ -20,6 +20,7 @@ TERMS = (
     "slow",  # the same times 1/|w|² − 1, where a step crosses less than a cell
     "field",  # Δt² ε |curl 𝒜|
     "mass",  # Δt² |M| (|curl 𝒜| + 0.4 k²); in the first, an uneven U counts as a mass
+    "patchy",  # Δx² (ε + √δ/5) δ, for the part δ of a field that varies along both axes
     "force",  # Δt² p (|∇U| + 2.5 |∇M|)
     "turning",  # Δx² ε |∇θ|², of the angles θ = arg w ± arccos |w| along which `unitary` streams
     "bending",  # Δx² ε |∇ ln v|²
@@ -85,11 +86,13 @@ class ErrorTerms:
         curl, mass = np.abs(patch.field(valley)), np.abs(patch.mass)
         momenta = np.sqrt(np.maximum(kinetic**2, patch.gap(valley) ** 2 - mass**2) + abs(field))
         heavy = np.minimum(kinetic, mass + np.abs(patch.energy - patch.start.potential))
+        patchy = np.abs(patch.field(valley) - field) if min(curl.shape) > 1 else ZERO
         terms = (
             dt**2 * kinetic * k_squared,
             dt**2 * kinetic * k_squared * self._slow,
             dt**2 * kinetic * curl,
             dt**2 * (heavy * curl * (1 + 4 / 3 * self._slow) + 0.4 * mass * k_squared),
+            max(self._cells) ** 2 * (kinetic + np.sqrt(patchy) / 5) * patchy,
             dt**2 * momenta * self._force * (1 + self._slow),
             kinetic * self._turning,
             kinetic * self._bending,
@@ -120,7 +123,7 @@ class ErrorTerms:
     def _gauge_squared(self, valley: int) -> np.ndarray:
         """On a column 𝒜_y is a part of the kinetic momentum, and is in the other terms."""
         along_x, along_y = self._patch.gauge[valley]
-        return along_x**2 + along_y**2 * (self._patch.sheet.lattice.ny > 1)
+        return along_x**2 + along_y**2 * (not self._patch.is_column)
 
     def _uneven_gauge(self, valley: int) -> np.ndarray:
         along_x, along_y = self._patch.gauge[valley]

@@ -26,7 +26,7 @@ class ExpectedLadder:
     offset_spread: float = 0.0
     gap: float = 0.0
     gap_spread: float = 0.0
-    is_column: bool = False  # with ny = 1 each level is one line
+    is_column: bool = False  # with a single k_y, each level is one line
 
     @property
     def is_surveyed(self) -> bool:
@@ -89,5 +89,5 @@ def expect_ladder(patch: Patch, valley: int) -> ExpectedLadder:
     gap_spread = spread(patch.mass) + gap * min(1, spread(patch.energy) / math.sqrt(abs(field)))
     offset = mean(patch.energy), spread(patch.energy)
     return ExpectedLadder(
-        math.sqrt(square), tolerance, *offset, shrunk, gap_spread, patch.sheet.lattice.ny == 1
+        math.sqrt(square), tolerance, *offset, shrunk, gap_spread, patch.is_column
     )

@@ -30,6 +30,8 @@ class Patch:
     def __init__(self, sheet: Sheet, start: StartSummary, valleys: tuple[int, ...]) -> None:
         self.sheet, self.start = sheet, start
         varies = _varying_axes(sheet)
+        #: Whether the state has one k_y, which it keeps.
+        self.is_column = sheet.lattice.ny == 1 or (start.is_stripe and not varies[1])
         most = _POINTS_IN_A_SQUARE if all(varies) else _POINTS_IN_A_LINE
         x, y = (self._points(axis, most if varies[axis] else 1) for axis in (0, 1))
         self.x, self.y = x.reshape(-1, 1), y.reshape(1, -1)
@@ -77,7 +79,7 @@ class Patch:
 
     def gap(self, valley: int) -> np.ndarray:
         """The least |E − U| of a wave. On one column k_y is kept, and so acts like a mass."""
-        if self.sheet.lattice.ny > 1:
+        if not self.is_column:
             return np.abs(self.mass)
         return np.hypot(self.mass, self.velocity[2] * self.gauge[valley][1])
 
@@ -153,7 +155,7 @@ class Patch:
     def _orbit(self, energy: float, valley: int) -> float:
         """How far from the start a state gets: a cyclotron orbit's diameter, and its tail."""
         field = abs(self.orbits[valley][1])
-        if not field or self.sheet.lattice.ny == 1:
+        if not field or self.is_column:
             return math.inf
         kinetic = (energy - self.start.potential) ** 2 - self.mass_at_start**2
         return 2 * math.sqrt(max(kinetic, 0)) / field + 2 / math.sqrt(field)
@@ -161,7 +163,7 @@ class Patch:
     def _lowest_orbits(self, valley: int) -> tuple[np.ndarray, float]:
         """The narrowest Gaussian about the start that holds a few flux quanta, and its mean field."""
         lattice, start, field = self.sheet.lattice, self.start, self.field(valley)
-        is_column = lattice.ny == 1
+        is_column = self.is_column
         longest = lattice.lx if is_column else min(lattice.lx, lattice.ly)
         width, centre = 2 * min(*self.spacing, longest), start.centre
         while width < longest and field.any():

@@ -30,6 +30,7 @@ class StartSummary(NamedTuple):
     potential: float  # ⟨U⟩
     energy: float  # ⟨H⟩
     has_all_waves: bool = False
+    is_stripe: bool = False  # the same for all y
 
 
 def summarise_start(
@@ -46,12 +47,16 @@ def summarise_start(
         potential = float(sheet.energy_term(*_some_sites(sheet)).mean())
         return StartSummary((0, 0), (math.inf, math.inf), (0, 0), potential, potential, True)
 
-    peak = peak or _densest_site(sheet, initial)
+    lattice, peak = sheet.lattice, peak or _densest_site(sheet, initial)
     x, y = (_along_line(sheet, initial, peak, axis) for axis in (0, 1))
-    lines = (x, y) if sheet.lattice.ny > 1 else (x,)
+    lines = (x, y) if lattice.ny > 1 else (x,)
     potential = sum(line.potential for line in lines) / len(lines)
     energy = potential + sum(line.mass for line in lines) / len(lines) + x.kinetic + y.kinetic
-    return StartSummary(peak, (x.spread, y.spread), (x.momentum, y.momentum), potential, energy)
+    sites = np.full((1, 1), peak[0]), lattice.y(np.arange(lattice.ny))
+    across = (part for valley in initial.valleys for part in initial.spinor(sheet, valley, *sites))
+    is_stripe = all((part == part[0, 0]).all() for part in across)
+    moments = (x.spread, y.spread), (x.momentum, y.momentum), potential, energy
+    return StartSummary(peak, *moments, is_stripe=is_stripe)
 
 
 class _Line(NamedTuple):

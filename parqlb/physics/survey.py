@@ -91,7 +91,8 @@ def survey(patch: Patch, dt: float, has_steps: bool, averages_steps: bool = True
 def _clear_below(patch: Patch, valley: int, dt: float) -> float:
     lattice = patch.sheet.lattice
     margins = {axis: layer_width(lattice, axis) for axis in (0, 1) if is_absorbing(lattice, axis)}
-    margins |= {seam.axis: 0.0 for seam in jumping_seams(patch.sheet, (valley,))}
+    if patch.is_column or patch.start.has_all_waves:  # other packets are watched as they run
+        margins |= {seam.axis: 0.0 for seam in jumping_seams(patch.sheet, (valley,))}
     low, high = 0.0, _MOMENTA[0] / dt
     for _ in range(10 if margins else 0):
         middle = (low + high) / 2
