@@ -167,7 +167,7 @@ def judge(seeds, extrapolate=False):
 
 
 def without_field(seed):
-    """A run on a flat or rippled sheet, or on a dot of any shape, from a random state or a point."""
+    """A run on a flat or rippled sheet, or on a dot, from a random state, a point or a packet."""
     draw = np.random.default_rng(seed)
     length, wall = draw.uniform(40, 80), draw.uniform(0.4, 1)
     radius, stretch = length * draw.uniform(0.2, 0.35), draw.uniform(0.75, 1.3)

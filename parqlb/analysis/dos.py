@@ -176,11 +176,11 @@ def has_density_of_states(run: Run) -> bool:
 
 
 def _by_part(runs: list[Run], valley: str | None, sublattice: str | None) -> dict[str, list[Run]]:
-    """The runs that hold some of the selection, by the valleys and the sublattice of their start."""
+    """The runs that hold some of the selection, by their start's valleys and sublattice."""
     parts: dict[tuple[tuple[str, ...], str], list[Run]] = {}
     for run in runs:
         valleys = tuple(name for name in run.valleys if valley in (None, name))
-        own = run.attributes.get("initial_sublattice") or run.physics.get("initial.sublattice", "")
+        own = run.sublattice
         if (valleys or not run.valleys) and (not own or sublattice in (None, own)):
             parts.setdefault((valleys, own), []).append(run)
     for (one, first), (other, second) in combinations(parts.items(), 2):

@@ -54,6 +54,7 @@ class _Rung(NamedTuple):
     n: int
     members: np.ndarray
     miss: float
+    is_faint: bool  # so faint that a level beside it could go unseen
 
 
 def label_peaks(
@@ -200,8 +201,8 @@ def _best_slope(
         return None
     is_strong = weight > FAINT_WEIGHT * min(weight.max(), 1)
     lowest, square = squares[is_strong].min(), expected.slope**2
-    factor = math.exp(expected.tolerance)
-    least, most = (square / factor, square * factor) if square else (lowest / 2.5, 30 * lowest)
+    least, most = square * math.exp(-expected.shortfall), square * math.exp(expected.tolerance)
+    least, most = (least, most) if square else (lowest / 2.5, 30 * lowest)
     least = max(least, 4 * line_width * np.sqrt(lowest))  # closer rungs cannot be told apart
     if not least < most:
         return None
@@ -290,7 +291,8 @@ def _climb(
             break
         is_doubtful = not members.size
         if members.size:
-            rungs.append(_Rung(n, members, np.average(miss[members], weights=weight[members])))
+            off = np.average(miss[members], weights=weight[members])
+            rungs.append(_Rung(n, members, off, weight[members].sum() < floor / 3))
             is_doubtful = abs(rungs[-1].miss) > RUNG_TOLERANCE / 2
             if n >= FITTED_RUNGS[0] - 2:  # the lattice bends the ladder at high n, so follow it
                 drift += rungs[-1].miss / 2
@@ -306,16 +308,18 @@ def _last_counted(rungs: list[_Rung], expected: ExpectedLadder) -> int:
     misses = {rung.n: rung.miss for rung in rungs}
     found = sorted(misses)
     is_even_sheet = expected.tolerance < EVEN_TOLERANCE
-    is_alternate = len(found) > 2 and set(np.diff(found)) == {2}
+    is_alternate = expected.is_symmetric and len(found) > 2 and set(np.diff(found)) == {2}
     last = 0
-    for n in found:
-        if n > last + 1 and expected.is_surveyed:
-            is_close = abs(misses[n] - misses.get(last, 0.0)) < CLOSE_HIT
+    for n, _, miss, is_faint in rungs if expected.is_surveyed else ():
+        is_close = abs(miss - misses.get(last, 0.0)) < CLOSE_HIT
+        if is_faint and not is_close:
+            return last
+        if n > last + 1:
             is_lowest = last == 0 and all(
                 abs(misses.get(n + k, 1)) < CLOSE_HIT / 2 for k in range(4)
             )
             has_cause = expected.tolerance < UNEVEN_TOLERANCE and (is_alternate or is_lowest)
             if not (is_close and (is_even_sheet or has_cause)):
-                break
+                return last
         last = n
-    return last
+    return max(found, default=0)

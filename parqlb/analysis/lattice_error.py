@@ -61,6 +61,10 @@ class LatticeError:
         irregular = self._lower_orders(terms) * (1 + 1 / ratio) / (ratio**ORDER - 1)
         return size * self._next_order(energy) / ratio**ORDER + irregular
 
+    @property
+    def cusp_splitting(self) -> float:
+        return 0.0 if self._is_paper or self.run.survey is None else self.run.survey.cusp_splitting
+
     def why_no_order(self) -> str | None:
         """The reason, if the error of this lattice need not fall with the square of the cell."""
         survey = self.run.survey
@@ -91,7 +95,7 @@ class LatticeError:
     def _cusp(self, terms: dict[str, float]) -> float:
         """A cusp in arccos |w| adds a third order, whose size depends on where the sites fall."""
         survey = self.run.survey
-        if survey is None or not survey.has_cusp:
+        if survey is None or not self.cusp_splitting:
             return 0.0
         return 0.3 * terms["turning"] * survey.fineness
 

@@ -1,4 +1,4 @@
-"""The peaks and levels that a spectrum gives, the ladder's fitted numbers, and sums over valleys."""
+"""A spectrum's peaks and levels, the ladder's fitted numbers, and their sums over valleys."""
 
 import math
 from collections.abc import Mapping, Sequence

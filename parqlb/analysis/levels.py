@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from parqlb.analysis.compare import refinement_ratio
 from parqlb.analysis.extrapolation import extrapolate
 from parqlb.analysis.ladder import Ladder, NoLadderError, label_peaks
@@ -135,21 +137,25 @@ def _measure(
             expected.slope, expected.gap
         ):
             notes.append("the run is too short to separate the levels: raise run.time")
-    else:
-        peaks = _covering_copies(peaks) if expected.is_column else peaks
     notes += filter(None, [folding(run, signal, peaks)])
     lattice = LatticeError(run, valleys, ladder.offset if ladder else 0.0)
+    peaks = _covering_copies(peaks, expected.is_column, 2 * lattice.cusp_splitting)
     return _Measured(peaks, ladder, expected, lattice, notes)
 
 
-def _covering_copies(peaks: list[Peak]) -> list[Peak]:
-    """A column has one level for each n, so the lattice has split any n that has several peaks."""
+def _covering_copies(peaks: list[Peak], is_column: bool, reach: float) -> list[Peak]:
+    """Where the lattice may have split a level, each part's error covers the other.
 
-    def spread(peak: Peak) -> float:
-        rivals = (p for p in peaks if p.n == peak.n and p.weight > RIVAL_WEIGHT * peak.weight)
-        return 0.0 if peak.n is None else max(abs(p.energy - peak.energy) for p in rivals)
+    That is so within `reach` of a peak, and for a column, which has one level for each n.
+    """
+    energy, weight, n = np.array([(p.energy, p.weight, p.n) for p in peaks], float).reshape(-1, 3).T
 
-    return [replace(peak, error=peak.error + spread(peak)) for peak in peaks]
+    def spread(k: int) -> float:
+        distance = np.abs(energy - energy[k])
+        is_copy = (distance <= reach) | (is_column & (n == n[k]))
+        return float(distance[is_copy & (weight > RIVAL_WEIGHT * weight[k])].max(initial=0))
+
+    return [replace(peak, error=peak.error + spread(k)) for k, peak in enumerate(peaks)]
 
 
 def _expected(run: Run, valleys: tuple[str, ...], field: float | None) -> ExpectedLadder:
@@ -159,13 +165,21 @@ def _expected(run: Run, valleys: tuple[str, ...], field: float | None) -> Expect
     else:
         slowing = min(max(1 - run.attributes.get("mean_deformation", 0.0), 0.5), 1)
         slope, mass = scales.flat * math.sqrt(slowing), abs(run.attributes.get("mass", 0.0))
-        expected = ExpectedLadder(slope, UNKNOWN_TOLERANCE, 0.0, math.inf, mass, math.inf)
+        unknown = UNKNOWN_TOLERANCE
+        expected = ExpectedLadder(slope, unknown, 0.0, math.inf, mass, math.inf, shortfall=unknown)
     if field is None:
         return expected
     if not expected.slope:  # the survey has no U and M for orbits that it did not foresee
         expected = replace(expected, offset_spread=math.inf, gap_spread=math.inf)
     slope = math.sqrt(abs(field)) * scales.unit_field
-    return replace(expected, slope=slope, tolerance=GIVEN_FIELD_TOLERANCE)
+    if (
+        expected.is_surveyed
+        and abs(2 * math.log(slope / expected.slope)) < expected.shortfall < GIVEN_FIELD_TOLERANCE
+    ):
+        return expected  # it agrees, and is the sharper
+    return replace(
+        expected, slope=slope, tolerance=GIVEN_FIELD_TOLERANCE, shortfall=GIVEN_FIELD_TOLERANCE
+    )
 
 
 def _with_errors(measured: list[_Measured], ratio: float) -> Levels:

@@ -94,6 +94,12 @@ class Run:
         return [name for name, norm in zip(("K", "Kp"), norms, strict=True) if norm > 0]
 
     @property
+    def sublattice(self) -> str:
+        """A or B, if the run is known to start on that one alone, and else empty."""
+        own = self.attributes.get("initial_sublattice")
+        return own or self.physics.get("initial.sublattice", "")
+
+    @property
     def physics(self) -> dict[str, str]:
         """The deck's values that define the problem, by "section.key"; empty without a deck."""
         return json.loads(self.attributes.get("physics", "{}"))

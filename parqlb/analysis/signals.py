@@ -88,7 +88,7 @@ def select_signal(
     if time[0] != 0 or not np.allclose(np.diff(time), spacing, rtol=1e-6, atol=0):
         raise InputError(f"the samples of {run.name} are not evenly spaced from t = 0")
 
-    whole_valleys = sublattice is None and component is None
+    whole_valleys = sublattice in (None, run.sublattice) and component is None
     if probe is not None:
         count = series["probes"].shape[1] if "probes" in series else 0
         if not (isinstance(probe, int | np.integer) and 0 <= probe < count):
@@ -145,8 +145,8 @@ def folding(run: Run, signal: Signal, peaks: Sequence[Any] = ()) -> str | None:
     if max(reach, default=0) < limit:
         return None
     return (
-        f"the spectrum of {run.name} reaches the sampling limit, {signal.centre:.4g} ± {limit:.4g}, "
-        "and what lies beyond is folded back: lower output.sample_every"
+        f"the spectrum of {run.name} reaches the sampling limit, {signal.centre:.4g} ± "
+        f"{limit:.4g}, and what lies beyond is folded back: lower output.sample_every"
     )
 
 

@@ -52,7 +52,7 @@ def doubled_spectrum(signal: Signal) -> Spectrum:
 
 
 def transform(values: np.ndarray, interval: float, centre: float) -> tuple[np.ndarray, np.ndarray]:
-    """Σ_k c_k exp(iEk interval) on a fine grid of rising E that covers one period about `centre`."""
+    """Σ_k c_k exp(iEk interval) on a fine grid of rising E, over one period about `centre`."""
     size = 1 << int(np.ceil(np.log2(OVERSAMPLING * len(values))))
     step = 2 * np.pi / (size * interval)
     points = np.arange(size) - size // 2 + round(centre / step)

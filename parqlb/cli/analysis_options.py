@@ -29,7 +29,7 @@ def add_energy_range(parser: argparse.ArgumentParser) -> None:
         type=float,
         nargs=2,
         metavar=("LOW", "HIGH"),
-        help="the energies to show (default: those around the levels)",
+        help="the energies to list and draw (default: list all, and draw those around the levels)",
     )
 
 

@@ -30,9 +30,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments.json:
         print(json.dumps({**levels.as_dict(), "units": runs[0].attributes.get("units", "natural")}))
     else:
-        print(levels_table(levels, runs, select_signal(runs[0], **signal_options(arguments)).name))
-        for valley, found in levels.valleys.items():
-            print("\n" + levels_table(found, runs, f"valley {valley}"))
+        source = select_signal(runs[0], **signal_options(arguments)).name
+        parts = {source: levels} | {f"valley {name}": part for name, part in levels.valleys.items()}
+        tables = (levels_table(part, runs, name, shown_range) for name, part in parts.items())
+        print("\n\n".join(tables))
 
     if arguments.plot:
         from parqlb.analysis.plots.spectra import spectrum_figure

@@ -43,7 +43,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         total = reports.pop("total")
         print(json.dumps({**total, "units": units, "valleys": reports}))
     else:
-        print("\n\n".join(dos_table(name, report, units) for name, report in reports.items()))
+        print(
+            "\n\n".join(
+                dos_table(name, report, units, shown_range) for name, report in reports.items()
+            )
+        )
     if arguments.csv:
         _write_csv(arguments.csv, curves, units, shown_range)
     if arguments.plot:
@@ -67,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
         "runs",
         nargs="+",
         metavar="RUN",
-        help="runs that differ only in their seeds or start: averaged, but added over sublattices and valleys",
+        help="averaged over seeds and starts, and added over sublattices and valleys",
     )
     add(
         "--broadening",

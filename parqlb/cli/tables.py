@@ -1,5 +1,6 @@
 """The tables that parqlb-levels and parqlb-spectroscopy print."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
@@ -7,17 +8,20 @@ from typing import Any
 from parqlb.analysis.levels import Levels
 from parqlb.analysis.run import Run
 
+Range = tuple[float, float] | None  # of the peaks to list; None is all
 
-def levels_table(found: Levels, runs: list[Run], source: str) -> str:
+
+def levels_table(found: Levels, runs: list[Run], source: str, shown: Range) -> str:
     """All peaks; then the ladder, or the reason why there is none."""
     is_physical = runs[0].attributes.get("units") == "physical"
     energy_unit, field_unit = (" meV", " T") if is_physical else ("", "")
     subject = f"{' and '.join(run.name for run in runs)} ({source})"
     subject += ", extrapolated" if found.extrapolated else ""
-    lines = [f"Peaks of {subject}", *_rows(map(asdict, found.peaks), is_physical)]
+    lines = [f"Peaks of {subject}", *_peak_rows(map(asdict, found.peaks), is_physical, shown)]
     if found.ladder is not None:
-        levels = filter(None, (found.zero_level, *found.levels))
-        lines += ["", f"Landau levels of {subject}", *_rows(map(asdict, levels), is_physical)]
+        lines += ["", f"Landau levels of {subject}", f"{'n':>4} {_headings(is_physical)}"]
+        for level in map(asdict, filter(None, (found.zero_level, *found.levels))):
+            lines.append(f"{level['n']:4d} {_numbers(level, is_physical)}{_flag(level)}")
         if found.offset or found.gap:
             offset = f"{found.offset:.6g} ± {found.offset_error:.1e}{energy_unit}"
             gap = f"{found.gap:.6g} ± {found.gap_error:.1e}{energy_unit}"
@@ -30,7 +34,7 @@ def levels_table(found: Levels, runs: list[Run], source: str) -> str:
     return "\n".join([*lines, *(f"note: {note}" for note in found.notes)])
 
 
-def dos_table(name: str, report: Mapping[str, Any], units: str) -> str:
+def dos_table(name: str, report: Mapping[str, Any], units: str, shown: Range) -> str:
     """The same for the JSON report of a density of states, with the states in each level."""
     is_physical = units == "physical"
     energy_unit, states = " meV" * is_physical, "states"
@@ -40,7 +44,7 @@ def dos_table(name: str, report: Mapping[str, Any], units: str) -> str:
         f"{report['quantity']}{'' if name == 'total' else f' of valley {name}'} "
         f"from {report['runs']} run(s), broadening {report['broadening']:.4g}{energy_unit}: "
         f"{report['states']:.6g} {states} in all",
-        *_rows(report["peaks"], is_physical),
+        *_peak_rows(report["peaks"], is_physical, shown),
     ]
     if report["levels"]:
         heading = f"{'n':>4} {'energy' + energy_unit:>12} {'error':>9} {states:>16}"
@@ -56,12 +60,26 @@ def dos_table(name: str, report: Mapping[str, Any], units: str) -> str:
     return "\n".join([*lines, *(f"note: {note}" for note in report["notes"])])
 
 
-def _rows(peaks: Iterable[Mapping[str, Any]], is_physical: bool) -> list[str]:
-    decimals, heading = (5, "energy (meV)") if is_physical else (8, "energy")
+def _peak_rows(peaks: Iterable[Mapping[str, Any]], is_physical: bool, shown: Range) -> list[str]:
+    """n comes last, so that a script which looks for a level's row finds that one alone."""
+    low, high = shown or (-math.inf, math.inf)
     rows = [
-        f"{'-' if peak['n'] is None else peak['n']:>4} "
-        f"{round(peak['energy'], decimals) + 0.0:14.{decimals}f} {peak['error']:9.1e} "
-        f"{peak['weight']:9.2e}{'' if peak['resolved'] else '  unresolved'}"
+        f"{_numbers(peak, is_physical)} {'-' if peak['n'] is None else peak['n']:>4}{_flag(peak)}"
         for peak in peaks
+        if low <= peak["energy"] <= high
     ]
-    return [f"{'n':>4} {heading:>14} {'error':>9} {'weight':>9}", *rows] if rows else []
+    return [f"{_headings(is_physical)} {'n':>4}", *rows] if rows else []
+
+
+def _headings(is_physical: bool) -> str:
+    return f"{'energy (meV)' if is_physical else 'energy':>14} {'error':>9} {'weight':>9}"
+
+
+def _numbers(peak: Mapping[str, Any], is_physical: bool) -> str:
+    decimals = 5 if is_physical else 8
+    energy = round(peak["energy"], decimals) + 0.0
+    return f"{energy:14.{decimals}f} {peak['error']:9.1e} {peak['weight']:9.2e}"
+
+
+def _flag(peak: Mapping[str, Any]) -> str:
+    return "" if peak["resolved"] else "  unresolved"

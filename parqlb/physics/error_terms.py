@@ -73,6 +73,8 @@ class ErrorTerms:
     @property
     def cusp_splitting(self) -> float:
         """How far cusps in θ can split a level, if they fall in step with the lattice."""
+        if not _has_cusp(self._patch, self._dt):
+            return 0.0
         return 0.05 * math.sqrt(self._turning.mean()) * self.fineness / max(self._cells)
 
     def at(self, energy: float, valley: int) -> np.ndarray:
@@ -188,7 +190,7 @@ class ErrorTerms:
         return is_inside * np.abs(difference) / (128 * patch.sheet.units.energy_scale)
 
     def _distance_from_start(self) -> np.ndarray:
-        """A start that fills the box may hold a state anywhere, so it counts from the worst place."""
+        """From the worst place, if the start fills the box and so may hold a state anywhere."""
         patch = self._patch
         if math.isfinite(patch.start.spread[0]):
             return np.broadcast_to(patch.distance, patch.shape)
@@ -199,7 +201,7 @@ class ErrorTerms:
         )
 
 
-def has_cusp(patch: Patch, dt: float) -> bool:
+def _has_cusp(patch: Patch, dt: float) -> bool:
     """Whether |w| comes close to 1, and `unitary` cannot give arccos |w| the sign of a slope."""
     sheet, (vxx, vxy, vyy) = patch.sheet, patch.velocity
     has_slope = sheet.height is not None and sheet.ux is None and sheet.uy is None

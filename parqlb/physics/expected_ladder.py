@@ -9,6 +9,7 @@ import numpy as np
 from parqlb.physics.geometry import determinant
 from parqlb.physics.patch import Patch
 
+_ASYMMETRY = 0.05  # of a field's variation
 _WALL = 4  # first levels; a mass that rises by more is a wall, which they do not enter
 
 
@@ -16,8 +17,8 @@ _WALL = 4  # first levels; a mass that rises by more is a wall, which they do no
 class ExpectedLadder:
     """E_n = offset ± √(gap² + slope² n), in internal units or scaled to the deck's.
 
-    `slope` is 0 if there is no ladder. `tolerance` is that of ln slope², and the spreads are how
-    much the offset and the gap vary over the levels' orbits.
+    `slope` is 0 if there is no ladder. ln slope² may be higher by `tolerance`, or lower by
+    `shortfall`. The spreads are how much the offset and the gap vary over the levels' orbits.
     """
 
     slope: float = 0.0
@@ -27,6 +28,8 @@ class ExpectedLadder:
     gap: float = 0.0
     gap_spread: float = 0.0
     is_column: bool = False  # with a single k_y, each level is one line
+    is_symmetric: bool = False  # only such a column can hide every other level
+    shortfall: float = 0.0
 
     @property
     def is_surveyed(self) -> bool:
@@ -77,17 +80,38 @@ def expect_ladder(patch: Patch, valley: int) -> ExpectedLadder:
     slowing = (slowing + 4 * response(patch.field(valley), 2)) / speed_squared
     square = 2 * abs(field) * speed_squared * (1 - drift_squared) ** 1.5 * math.exp(-slowing)
     cell = max(patch.sheet.lattice.dx, patch.sheet.lattice.dy)
-    tolerance = (
-        0.04
-        + slowing * min(1, 0.6 + slowing)
-        + 0.3 * math.sqrt(slowing)
-        + spread(np.log(area_speed))
-    )
-    tolerance += 4 * abs(field) * cell**2 + 0.1 * drift_squared / (1 - drift_squared)
+    doubt = 0.04 + spread(np.log(area_speed)) + 4 * abs(field) * cell**2
+    doubt += 0.1 * drift_squared / (1 - drift_squared) + 0.3 * math.sqrt(slowing)
     gap = abs(mean(patch.mass))
-    shrunk = gap * math.sqrt(1 - drift_squared)
-    gap_spread = spread(patch.mass) + gap * min(1, spread(patch.energy) / math.sqrt(abs(field)))
-    offset = mean(patch.energy), spread(patch.energy)
+    uneven_energy = min(1, spread(patch.energy) / math.sqrt(abs(field)))
     return ExpectedLadder(
-        math.sqrt(square), tolerance, *offset, shrunk, gap_spread, patch.is_column
+        slope=math.sqrt(square),
+        tolerance=doubt + slowing * min(1, 0.6 + slowing),  # the second order overrates the slowing
+        shortfall=doubt + 0.3 * slowing,
+        offset=mean(patch.energy),
+        offset_spread=spread(patch.energy),
+        gap=gap * math.sqrt(1 - drift_squared),
+        gap_spread=spread(patch.mass) + gap * uneven_energy,
+        is_column=patch.is_column,
+        is_symmetric=patch.is_column and _is_symmetric(patch, valley),
     )
+
+
+def _is_symmetric(patch: Patch, valley: int) -> bool:
+    """Whether a column is its own mirror image about the centre of its orbits."""
+    x, weight = patch.x.ravel(), patch.orbits[valley][0].ravel()
+    mirrored = 2 * (weight @ x) - x
+    for values in (
+        patch.velocity[0],
+        patch.velocity[2],
+        patch.mass,
+        patch.energy,
+        patch.field(valley),
+    ):
+        values = np.broadcast_to(values.ravel(), x.shape)
+        odd = weight @ (values - np.interp(mirrored, x, values)) ** 2
+        if odd > _ASYMMETRY**2 * (
+            weight @ (values - weight @ values) ** 2 + weight @ values**2 / 1e4
+        ):
+            return False
+    return True

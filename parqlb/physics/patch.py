@@ -93,11 +93,12 @@ class Patch:
         decay = np.broadcast_to(decay, self.shape)
         furthest = max(self._orbit(energy, valley), self.distance.min())
         is_near = np.broadcast_to(self.distance <= furthest, self.shape)
-        depth = np.where(is_near & (decay <= decay[is_near].min()), 0.0, np.inf)
-        if np.isinf(depth[is_near]).any():
-            for axis in (0, 1):
-                depth = self._tunnel(depth, decay, axis)
-        return is_near * np.exp(-2 * depth)
+        is_free = is_near & (decay <= decay[is_near].min())
+        if (is_free == is_near).all():
+            return is_near * 1.0
+        depth = self._depth(self.distance <= self.distance.min(), decay)
+        is_free &= depth < depth[is_free].min() - math.log(FAINT)  # not shut off from the start
+        return is_near * np.exp(-2 * self._depth(is_free, decay))
 
     def energies_of(self, momentum: float) -> tuple[float, float]:
         """Of the hole and the electron that have this momentum at the start."""
@@ -140,7 +141,7 @@ class Patch:
         combine: np.ufunc,
         per_cell: int = 1,
     ) -> np.ndarray:
-        """`measure` on every site along an axis, combined for each point: no thin wall escapes it."""
+        """`measure` on all sites along an axis, combined for each point, to miss no thin wall."""
         points, sites = [self.x, self.y], self._sites(axis, per_cell)
         own = points[axis].ravel()
         if len(own) > 1:
@@ -161,7 +162,7 @@ class Patch:
         return 2 * math.sqrt(max(kinetic, 0)) / field + 2 / math.sqrt(field)
 
     def _lowest_orbits(self, valley: int) -> tuple[np.ndarray, float]:
-        """The narrowest Gaussian about the start that holds a few flux quanta, and its mean field."""
+        """The narrowest Gaussian about the start to hold a few flux quanta, and its field."""
         lattice, start, field = self.sheet.lattice, self.start, self.field(valley)
         is_column = self.is_column
         longest = lattice.lx if is_column else min(lattice.lx, lattice.ly)
@@ -189,14 +190,15 @@ class Patch:
         near = self.distance <= self.distance.min()
         return float(np.where(near, np.abs(self.mass), np.inf).min())
 
-    def _tunnel(self, depth: np.ndarray, decay: np.ndarray, axis: int) -> np.ndarray:
-        """The least ∫κ dl from the points already reached, along one axis."""
-        if self.shape[axis] == 1:
-            return depth
-        path = (np.cumsum(decay, axis) - decay / 2) * self.spacing[axis]
-        ahead = path + np.minimum.accumulate(depth - path, axis)
-        behind = np.flip(np.minimum.accumulate(np.flip(depth + path, axis), axis), axis) - path
-        return np.minimum(ahead, behind)
+    def _depth(self, is_source: np.ndarray, decay: np.ndarray) -> np.ndarray:
+        """The least ∫κ dl from any source, along x and then along y."""
+        depth = np.where(np.broadcast_to(is_source, self.shape), 0.0, np.inf)
+        for axis in (axis for axis in (0, 1) if self.shape[axis] > 1):
+            path = (np.cumsum(decay, axis) - decay / 2) * self.spacing[axis]
+            ahead = path + np.minimum.accumulate(depth - path, axis)
+            behind = np.flip(np.minimum.accumulate(np.flip(depth + path, axis), axis), axis) - path
+            depth = np.minimum(ahead, behind)
+        return depth
 
     def _sites(self, axis: int, per_cell: int = 1) -> np.ndarray:
         lattice = self.sheet.lattice

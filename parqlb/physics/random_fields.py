@@ -51,7 +51,8 @@ class RandomField:
             )
         if not isinstance(seed, Integral):
             raise InputError(f"must be an integer, not {seed!r}", f"{key}_seed")
-        self.rms, self.length, self.seed = rms, length, seed
+        self.rms, self.seed = rms, seed
+        self.length: float = length
         self._axes: tuple[_NoiseAxis, _NoiseAxis] = (
             _NoiseAxis(lattice.lx, length / 2),
             _NoiseAxis(ly, length / 2),

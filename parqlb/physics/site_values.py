@@ -1,15 +1,17 @@
 """A field that is given as an array of its values on the sites."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from parqlb.errors import InputError
-from parqlb.physics.fields import Field, Vector, evaluate_complex
+from parqlb.physics.fields import Vector, evaluate_complex
 from parqlb.physics.heightmap import HeightMap, SampledAxis
 from parqlb.physics.lattice import Lattice
 
 
-def as_field(value: object, lattice: Lattice, key: str) -> Field | complex | None:
+def as_field(value: object, lattice: Lattice, key: str) -> Any:
     """None, a number or a function as it is, and an array on the sites as a smooth function."""
     if value is None or callable(value):
         return value

@@ -38,11 +38,12 @@ def summarise_start(
 ) -> StartSummary:
     """`peak` is the site at which the state is densest, if that is known."""
     if isinstance(initial, PointState):
-        site = sheet.lattice.nearest_site(initial.x0, initial.y0)
-        x, y = sheet.lattice.x(site[0]), sheet.lattice.y(site[1])
-        potential = sheet.energy_term(x, y).item()
-        mass = sheet.mass_term(x, y).item() * (1 if initial.sublattice == "A" else -1)
-        return StartSummary((x.item(), y.item()), (0, 0), (0, 0), potential, potential + mass, True)
+        i, j = sheet.lattice.nearest_site(initial.x0, initial.y0)
+        site = sheet.lattice.x(i), sheet.lattice.y(j)
+        potential = sheet.energy_term(*site).item()
+        mass = sheet.mass_term(*site).item() * (1 if initial.sublattice == "A" else -1)
+        centre = site[0].item(), site[1].item()
+        return StartSummary(centre, (0, 0), (0, 0), potential, potential + mass, True)
     if initial.is_band_limited:
         potential = float(sheet.energy_term(*_some_sites(sheet)).mean())
         return StartSummary((0, 0), (math.inf, math.inf), (0, 0), potential, potential, True)

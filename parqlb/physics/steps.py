@@ -194,9 +194,10 @@ class _Search:
         points = [(np.arange(count) + 0.5) / count - 0.5 for count in (along_x, total // along_x)]
         means, run, centre = [], _BATCH // total, np.zeros(1)
         for start in range(0, max(len(i), len(j)), run):
-            cells = [at[start : start + run] if len(at) > 1 else at for at in (i, j)]
+            rows, columns = (at[start : start + run] if len(at) > 1 else at for at in (i, j))
             with np.errstate(all="ignore"):
-                excess = self._in_cells(*cells, *points) - self._in_cells(*cells, centre, centre)
+                excess = self._in_cells(rows, columns, *points)
+                excess = excess - self._in_cells(rows, columns, centre, centre)
                 means.append(np.ascontiguousarray(excess).reshape(-1, total).mean(axis=1))
         return np.concatenate(means)
 

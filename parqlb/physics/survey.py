@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from parqlb.physics.boundaries import is_absorbing, layer_width
-from parqlb.physics.error_terms import TERMS, ErrorTerms, has_cusp
+from parqlb.physics.error_terms import TERMS, ErrorTerms
 from parqlb.physics.expected_ladder import ExpectedLadder, expect_ladder
 from parqlb.physics.initial import VALLEY_NAMES
 from parqlb.physics.patch import Patch
@@ -20,7 +20,7 @@ _MOMENTA = 2 ** (-np.arange(19) / 2) * math.pi / 2  # of the table, times Δt
 class ValleySurvey:
     """`terms` holds each of `error_terms.TERMS` at the `energies`.
 
-    A state further than `clear_below` from the start's ⟨U⟩ reaches an absorber or a seam that jumps.
+    A state further than `clear_below` from the start's ⟨U⟩ reaches an absorber or a bad seam.
     """
 
     ladder: ExpectedLadder
@@ -40,14 +40,14 @@ class Survey:
 
     `potential` and `energy` are the initial state's ⟨U⟩ and, roughly, ⟨H⟩ with its standard
     deviation. `fineness` is the sheet's variation in radians per cell.
-    `has_cusp`: arccos |w| is not smooth on the lattice.
+    `cusp_splitting` is how far `unitary` can split a level, and 0 where arccos |w| is smooth.
     """
 
     potential: float
     energy: float
     energy_spread: float
     fineness: float
-    has_cusp: bool
+    cusp_splitting: float
     has_steps: bool
     valleys: dict[str, ValleySurvey]
 
@@ -85,7 +85,7 @@ def survey(patch: Patch, dt: float, has_steps: bool, averages_steps: bool = True
     square = math.hypot(*start.momenta, gap) ** 2 - (start.energy - start.potential) ** 2
     spread = _MOMENTA[0] / dt if start.has_all_waves else math.sqrt(max(square, 0))
     means = unit * start.potential, unit * start.energy, unit * spread
-    return Survey(*means, terms.fineness, has_cusp(patch, dt), has_steps, valleys)
+    return Survey(*means, terms.fineness, unit * terms.cusp_splitting, has_steps, valleys)
 
 
 def _clear_below(patch: Patch, valley: int, dt: float) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parqlb.physics.boundaries import LAYER_DEPTH, is_absorbing, layer_depth, layer_width
-from parqlb.physics.error_terms import ErrorTerms, has_cusp
+from parqlb.physics.error_terms import ErrorTerms
 from parqlb.physics.geometry import determinant
 from parqlb.physics.initial import InitialState
 from parqlb.physics.patch import Patch
@@ -34,8 +34,6 @@ def foreseen_warnings(patch: Patch, initial: InitialState, dt: float, scheme: st
 
 
 def _cusps(patch: Patch, dt: float) -> Iterator[str]:
-    if not has_cusp(patch, dt):
-        return
     splitting = ErrorTerms(patch, dt, has_steps=False, averages_steps=False).cusp_splitting
     if splitting > _SPLITTING * max(momentum for _, momentum in patch.typical_momenta(1)):
         yield (
@@ -96,8 +94,8 @@ def _poor_layers(patch: Patch, layers: dict[int, float]) -> Iterator[str]:
             cure += ", with absorber_strength left out," * (used < 0.99 * width)
             yield (
                 f"the absorber is too thin: it acts within {length_text(sheet, used)}, but needs a "
-                f"wavelength and {_FEWEST_LAYER_CELLS} cells, here {length_text(sheet, needed)}, or "
-                f"it reflects. {cure} would do"
+                f"wavelength and {_FEWEST_LAYER_CELLS} cells, here {length_text(sheet, needed)}, "
+                f"or it reflects. {cure} would do"
             )
 
 
@@ -142,7 +140,7 @@ def _without_effect(sheet: Sheet) -> Iterator[str]:
     moved = [f"surface.{name}" for name in ("ux", "uy") if callable(getattr(sheet, name))]
     if moved and sheet.strain_coupling == (1, math.inf):
         yield (
-            f"{' and '.join(moved)} can have no effect: β = 1 cancels u in the velocity 1 + u − βε, "
+            f"{' and '.join(moved)} can have no effect: β = 1 cancels u in v = 1 + u − βε, "
             "and without a bond length there is no pseudo-field. Set model.beta and "
             "model.bond_length, or model.units = physical"
         )

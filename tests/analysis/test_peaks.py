@@ -73,3 +73,13 @@ def test_a_longer_record_resolves_them():
     peaks = find_peaks(Signal(signal_of(energies, 0.5, np.arange(4001.0)), 1.0))
     assert [peak.energy for peak in peaks] == pytest.approx(energies, abs=1e-7)
     assert all(peak.resolved for peak in peaks)
+
+
+@each_kind
+@pytest.mark.parametrize("widths_apart", [-2.0, 2.8, 3.5])
+@pytest.mark.parametrize("second_weight", [0.01, 0.2])
+def test_a_weak_line_on_the_flank_of_a_strong_one_is_listed(kind, widths_apart, second_weight):
+    width = spectrum(Signal(TIME + 0j, 1.0, **kind)).line_width
+    energies = 0.3 + width * np.array([0, widths_apart])
+    peaks = find_peaks(Signal(signal_of(energies, [1, second_weight], TIME), 1.0, **kind))
+    assert [peak.energy for peak in peaks] == pytest.approx(np.sort(energies), abs=0.05 * width)

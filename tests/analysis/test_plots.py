@@ -6,11 +6,15 @@ import pytest
 from launch import INPUTS
 from PIL import Image
 from small_run import command
+from synthetic import ladder, run_of
 
-from parqlb import open_run
+from parqlb import Lattice, Sheet, landau_levels, open_run
 from parqlb.analysis.plots import maps
+from parqlb.analysis.plots.sheet import mass_figure, potential_figure
+from parqlb.analysis.plots.spectra import spectrum_figure
 from parqlb.analysis.plots.states import density_figure
 from parqlb.analysis.plots.style import AxisUnits
+from parqlb.analysis.signals import select_signal
 from parqlb.cli import plot
 
 
@@ -80,3 +84,26 @@ def test_a_run_without_its_height_file_is_drawn_as_far_as_possible(sheet_run, tm
 def test_bad_requests_name_the_cause(sheet_run, tmp_path, capsys, arguments, message):
     assert drawn(sheet_run, tmp_path, *arguments, status=2) == set()
     assert message in capsys.readouterr().err
+
+
+def test_the_potential_and_the_mass_are_drawn_in_the_decks_units(tmp_path):
+    fields = {"potential": lambda x, y: 3 * x, "scalar_potential": lambda x, y: -20 * (x > 0)}
+    sheet = Sheet(Lattice(8, 1, 8.0), units="physical", mass=5, **fields)
+    x = np.arange(-4, 4)
+    for figure, expected in ((potential_figure, 3 * x), (mass_figure, 5 + 20 * (x > 0))):
+        (axes,) = figure(sheet).axes
+        assert axes.lines[0].get_ydata() == pytest.approx(expected)
+        assert axes.get_ylabel().endswith("(meV)")
+    names = drawn(INPUTS / "klein.ini", tmp_path, "fields.scalar_potential=x*y/1e4")
+    assert names == {"velocity", "potential", "mass"}
+
+
+def test_labels_are_drawn_only_on_a_ladder_and_can_be_switched_off(sheet_run):
+    def texts(run, labels):
+        figure = spectrum_figure(select_signal(run), landau_levels(run), AxisUnits(), None, labels)
+        return {text.get_text() for text in figure.axes[0].texts}, figure.axes[0].get_title("right")
+
+    numbers, title = texts(run_of(ladder(np.arange(5))), True)
+    assert {"0", "1", "4"} <= numbers and title.startswith("ξ = 1.0")
+    assert texts(run_of(ladder(np.arange(5))), False) == (set(), "")
+    assert texts(open_run(sheet_run), True) == (set(), "no Landau ladder")

@@ -24,7 +24,7 @@ def test_a_copy_of_each_deck_runs(name, tmp_path):
     opening = path.read_text(encoding="utf-8").partition("\n[")[0]
     assert "Cost:" in opening and f"{name}.ini" in opening.partition("Run:")[2]
 
-    command(path, "run.steps=4", "-o", tmp_path / "run")
+    assert not command(path, "run.steps=4", "-o", tmp_path / "run").stderr
     resolved = read_deck(tmp_path / "run/deck.ini")
     assert resolved.physics() == read_deck(INPUTS / f"{name}.ini", ["run.steps=4"]).physics()
     sheet = resolved.sheet()
@@ -35,6 +35,12 @@ def test_a_copy_of_each_deck_runs(name, tmp_path):
         probability = np.sum(np.abs(weight * final["psi"]) ** 2) * sheet.lattice.cell_area
     # Absorbing edges and the paper's scheme lose a little.
     assert probability == pytest.approx(1, abs=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NAMES)
+def test_each_deck_runs_to_its_end_without_a_warning(name, tmp_path):
+    assert not command(INPUTS / f"{name}.ini", "output.snapshot_every=0", "-o", tmp_path).stderr
 
 
 def test_an_example_never_replaces_a_users_file(tmp_path):

@@ -13,9 +13,9 @@ QUANTUM = 2 * np.pi / (36 * 30)
 HBAR_V = 658.2119569  # meV nm
 
 
-@pytest.mark.parametrize("quanta", [7, -3])
-def test_every_plaquette_carries_the_same_flux(quanta):
-    sheet = Sheet(TORUS, b=quanta * QUANTUM)
+@pytest.mark.parametrize(("quanta", "charge"), [(7, -1), (-3, -1), (5, 1), (3, 2), (1, -0.5)])
+def test_every_plaquette_carries_the_same_flux(quanta, charge):
+    sheet = Sheet(TORUS, b=-quanta * QUANTUM / charge, charge=charge)
     x, y = TORUS.x(range(72)), TORUS.y(range(60))
     along_x, along_y = (sheet.link_phase(axis, x, y, 0.5, +1) + 0 * x * y for axis in (0, 1))
     along_x[-1:] += sheet.seam_phase(y)
@@ -54,6 +54,18 @@ def test_a_packet_on_the_seams_has_the_levels_of_one_at_the_centre():
         assert_allclose(landau_levels(simulation, max_n=4).energies, exact, rtol=5e-3)
         assert not simulation.warnings
     assert_allclose(signals[1:], [signals[0]] * 2, atol=1e-9)
+
+
+@pytest.mark.parametrize("charge", [2, -0.5])
+def test_a_flat_sheet_has_xi_1_for_any_charge(charge):
+    simulation = Simulation(
+        Sheet(Lattice(512, 1, 200.0), b=0.02, charge=charge), Gaussian(2, kx=0.1)
+    )
+    simulation.advance(time=500)
+    found = landau_levels(simulation, max_n=3)
+    assert_allclose(found.energies, np.sqrt(0.04 * abs(charge) * np.arange(1, 4)), rtol=2e-3)
+    assert abs(found.xi - 1) < found.xi_error < 5e-3
+    assert abs(found.effective_field - 0.02) < found.effective_field_error
 
 
 def absorbed(sheet, packet, time):

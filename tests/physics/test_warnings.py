@@ -1,12 +1,24 @@
 """The warnings come when they should, and the lattice that they name silences them."""
 
+import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
+from decks import deck
 from launch import python
 
-from parqlb import Gaussian, Lattice, RandomState, ResolutionWarning, Sheet, Simulation, Spinor
+from parqlb import (
+    Gaussian,
+    Lattice,
+    PointState,
+    RandomState,
+    ResolutionWarning,
+    Sheet,
+    Simulation,
+    Spinor,
+)
 from parqlb.physics.resolution import resolution_warnings
 from parqlb.physics.seams import jumping_seams
 
@@ -61,6 +73,11 @@ def test_a_gauge_phase_or_a_faint_roughness_needs_no_finer_lattice():
         ("absorbing", {"b": np.pi / 200, "potential": lambda x, y: y}, []),
         ("magnetic", {"potential": lambda x, y: 0.1 * (y > 0)}, [(1, ("the potential",))]),
         ("periodic", {"scalar_potential": lambda x, y: x}, [(0, ("the scalar potential",))]),
+        (
+            "periodic",
+            {"potential": lambda x, y: np.sign(np.sin(np.pi * x / 5))},
+            [],
+        ),  # its own step
         ("periodic", {"height": lambda x, y: np.sin(y / 4 + 1)}, [(1, ("the surface",))]),
     ],
 )
@@ -106,3 +123,129 @@ if simulation.world.is_root:
     alone, shared = (python("-c", script, ranks=ranks).stdout for ranks in (1, 3))
     assert alone == shared
     assert "too coarse" in alone and "seam at y" in alone
+
+
+def warnings_of(state, lattice, **fields):
+    return Simulation(Sheet(lattice, **fields), state).warnings
+
+
+def bar(height, thickness):
+    return lambda x, y: height * (abs(x - 20.3) < thickness / 2)
+
+
+@pytest.mark.parametrize(
+    ("fields", "subject"),
+    [
+        ({"scalar_potential": bar(np.pi, 30)}, "the mass M"),
+        ({"scalar_potential": bar(0.8, 2)}, "the mass M"),  # thin enough to tunnel through
+        ({"mass": 2.0}, "the mass M"),
+        ({"potential": bar(2 * np.pi, 10)}, "the potential U"),
+        ({"potential": lambda x, y: 0.1 * np.sin(0.9 * np.pi * x)}, "the potential, which varies"),
+    ],
+)
+def test_a_potential_that_the_lattice_cannot_hold_is_named_with_one_that_can(fields, subject):
+    def warnings(nx):
+        return warnings_of(Gaussian(8, -40, kx=0.1), Lattice(nx, 1, 200.0), **fields)
+
+    (warning,) = warnings(200)
+    assert subject in warning
+    assert not warnings(int(re.search(r"nx = (\d+) would do", warning)[1]))
+
+
+def test_a_short_thin_wall_on_a_large_lattice_is_not_missed():
+    def wall(x, y):
+        return 3.0 * (abs(x - 101.5) < 0.6) * (abs(y - 40) < 9)
+
+    assert "the mass M" in warnings_of(WIDE, Lattice(900, 900, 900.0), scalar_potential=wall)[0]
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"potential": 50.0},
+        {"scalar_potential": bar(0.8, 30)},
+        {"scalar_potential": lambda x, y: -1e-3 * x**2},  # which is 10 where nothing gets
+        {"b": 0.01, "potential": lambda x, y: 3.0 * (x > 80)},  # and so is this
+    ],
+)
+def test_a_large_potential_that_does_no_harm_is_not_warned_of(fields):
+    assert not warnings_of(Gaussian(8, kx=0.1), Lattice(200, 1, 200.0), **fields)
+
+
+def test_disorder_needs_two_cells_in_its_length():
+    def warnings(length):
+        keys = ["fields.disorder_rms=0.1", f"fields.disorder_length={length}", "lattice.ny=1"]
+        return deck(*keys).simulation().warnings
+
+    assert "the disorder, whose correlation length is 0.2; nx = 2" in warnings(0.2)[0]
+    assert not warnings(0.45)
+
+
+@pytest.mark.parametrize(
+    ("layer", "is_thin"),
+    [({}, False), ({"absorber_width": 15}, True), ({"absorber_strength": 0.01}, True),
+     ({"absorber_strength": 1e3}, True)],
+)  # fmt: skip
+def test_an_absorber_is_called_too_thin_where_it_returns_the_wave(layer, is_thin):
+    lattice = Lattice(1200, 1, 1200.0, boundary_x="absorbing", **layer)
+    simulation = Simulation(Sheet(lattice), Gaussian(70, kx=0.06, ky=0.1))
+    simulation.advance(time=2300)
+    assert (simulation.series()["absorbed"][-1, 0, 1] < 0.97) == is_thin
+    assert ["absorber is too thin" in text for text in simulation.warnings] == [True] * is_thin
+
+
+def test_a_point_is_warned_of_an_edge_only_if_its_low_levels_get_there():
+    def warnings(b, boundary):
+        simulation = Simulation(
+            Sheet(Lattice(128, 128, 256.0, 0, boundary, boundary), b=b), PointState()
+        )
+        simulation.advance(time=300)
+        simulation.series()
+        return " ".join(simulation.warnings)
+
+    assert not warnings(0.01, "periodic") and not warnings(0.01, "absorbing")
+    assert "seam" in warnings(0.001, "periodic") and "absorbing" not in warnings(0.001, "periodic")
+    assert "absorbers spoil" in warnings(0.001, "absorbing")
+    assert "absorbers spoil" in warnings(0, "absorbing")
+
+
+def test_cusps_that_can_split_a_level_are_named_with_their_cure():
+    sheet = Sheet(
+        Lattice(512, 1, 200.0), "curved", b=0.01, gxx=lambda x, y: 1 + np.sin(x * 0.57) ** 2 / 2
+    )
+    assert "run.courant = 0.9" in Simulation(sheet, Gaussian(3)).warnings[0]
+    assert not Simulation(sheet, Gaussian(3), courant=0.9).warnings
+
+
+STEEP = json.loads(Path(__file__).with_name("steep_levels.json").read_text())["cases"]
+GENTLE = [
+    {"height": "0.6*cos(2*pi*x/40 + pi/4)", "zigzag_angle": 90, "linear_off": 1.1e-3},
+    {"height": "0.4*cos(2*pi*x/10)", "zigzag_angle": 0, "linear_off": 8.6e-4},
+]
+
+
+@pytest.mark.parametrize(
+    "case", [case for case in STEEP + GENTLE if not 0.007 < case["linear_off"] < 0.01], ids=str
+)
+def test_the_linear_strain_model_is_warned_of_where_tight_binding_differs_by_1_percent(case):
+    keys = ["model.units=physical", "model.mass=0", "lattice.ny=1", "fields.b=10"]
+    keys += [f"surface.height={case['height']}", f"model.zigzag_angle={case['zigzag_angle']}"]
+    warnings = deck(*keys).simulation().warnings
+    assert ["linear strain model" in text for text in warnings] == [True] * (
+        case["linear_off"] > 0.01
+    )
+
+
+@pytest.mark.parametrize("angle", [0, 17, 90])
+def test_the_bonds_agree_with_the_linear_model_to_first_order(angle):
+    fields = {
+        "ux": lambda x, y: 1e-4 * (x + 2 * y),
+        "uy": lambda x, y: -3e-4 * y,
+        "height": lambda x, y: 0.01 * (x - y),
+    }
+    sheet = Sheet(Lattice(8, 8, 8.0), units="physical", zigzag_angle=angle, **fields)
+    origin = np.zeros((2, 1, 1))
+    area_speed, gauge = sheet.bond_model(*origin)
+    vxx, vxy, vyy = sheet.velocity(*origin)
+    assert 1 - area_speed == pytest.approx(1 - vxx * vyy + vxy**2, rel=0.02)
+    np.testing.assert_allclose(gauge, sheet.pseudo_potential(*origin), rtol=0.01)

@@ -5,9 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import shooting
 from launch import parqlb
+from small_run import command
 
-from parqlb import open_run, read_deck
+from parqlb import ResolutionWarning, landau_levels, open_run, read_deck
 from parqlb.storage.hdf5 import FORMAT_VERSION
 
 
@@ -31,3 +33,34 @@ def test_an_old_run_opens_and_goes_on_like_an_unbroken_one(tmp_path, version, sc
         in parqlb(old / "deck.ini", "run.steps=8", "--resume", "-o", old).stdout
     )
     assert_matches_after_four_more_steps()
+
+
+@pytest.fixture
+def with_steps(tmp_path):
+    """Its barrier of 10.6 cells was sampled at points, and so was 10 cells wide."""
+    return shutil.copytree(Path(__file__).with_name("format_1") / "steps", tmp_path / "old")
+
+
+def assert_covers_the_exact_levels(run):
+    exact = shooting.levels(
+        lambda x: (1 + 0 * x, 0.02 * (abs(x) < 5.3), -0.02 * x, 0), 48, [0, 1, 2], edges=(-5.3, 5.3)
+    )
+    found = landau_levels(run, max_n=2)
+    for level, energy in zip((found.zero_level, *found.levels), exact.energy, strict=True):
+        assert abs(level.energy - energy) < level.error < 0.01
+
+
+def test_an_old_run_with_steps_is_read_with_a_warning_and_errors_that_cover(with_steps):
+    with pytest.warns(ResolutionWarning, match="moved each sharp step"):
+        assert_covers_the_exact_levels(with_steps)
+
+
+def test_it_resumes_with_a_note_that_the_edges_are_now_exact(with_steps):
+    for steps in (600, 800):
+        result = command(
+            with_steps / "deck.ini", f"run.steps={steps}", "--resume", "-o", with_steps
+        )
+        assert f"resuming from step {steps - 200}" in result.stdout
+        assert result.stderr.count("are now exact, but up to step 400") == 1
+    assert open_run(with_steps).series["norm"] == pytest.approx(1, abs=1e-12)
+    assert_covers_the_exact_levels(with_steps)

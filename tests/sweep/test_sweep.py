@@ -194,3 +194,29 @@ def test_gather_refuses_to_replace_a_result_or_to_miss_a_run(folder):
     assert gather.main([str(run), "-o", str(run / "final.h5")]) == 2
     assert gather.main([str(run), str(folder / "misspelt"), "-o", str(folder / "all.h5")]) == 2
     assert files_of_cases(folder) == before
+
+
+def test_a_sweep_reports_every_peak_and_what_left(tmp_path, capsys):
+    """A ring without a field has the levels 2πk/lx, and no ladder. Each absorber takes half."""
+    deck = tmp_path / "ring.ini"
+    deck.write_text(
+        "[lattice]\nnx = 256\nny = 1\nlx = 100\n"
+        "[initial]\npsi1 = exp(-x**2/200)\n[run]\ntime = 600\n"
+    )
+    assert sweep.main([str(deck), "lattice.boundary=periodic,absorbing", "-o", str(tmp_path)]) == 0
+    ring, opened = read_csv(tmp_path / "results.csv")
+    assert (ring["xi"], ring["absorbed_+x"]) == ("", "")
+    assert "no magnetic field" in ring["level_notes"]
+    assert [float(opened[f"absorbed_{edge}"]) for edge in ("-x", "+x")] == pytest.approx(
+        [0.5] * 2, abs=0.01
+    )
+    assert "absorber is too thin" in opened["warnings"]
+    assert "absorbed_+x" in capsys.readouterr().out
+
+    peaks = [row for row in read_csv(tmp_path / "peaks.csv") if row["run"] == ring["run"]]
+    exact = 2 * np.pi / 100 * np.arange(-4, 5)
+    assert [float(row["energy"]) for row in peaks] == pytest.approx(exact, abs=1e-5)
+    assert json.loads(ring["peaks"]) == pytest.approx(exact, abs=1e-5)
+    assert {(row["n"], row["valley"]) for row in peaks} == {("", "K")}
+    with h5py.File(tmp_path / "gathered.h5") as file:
+        assert file["peaks/energy"][:9] == pytest.approx(exact, abs=1e-5)

@@ -71,7 +71,8 @@ def ladder_figure(levels: Levels, units: AxisUnits) -> Figure:
         root = r"\sqrt{2Bn}" if units == AxisUnits() else r"v_F\sqrt{2e\hbar Bn}"
         below.set_xlabel(f"${root}$ ({units.energy})")
     else:
-        fit = f"effective field {_with_error(levels.effective_field or 0, levels.effective_field_error)} {units.field}"
+        field = _with_error(levels.effective_field or 0, levels.effective_field_error)
+        fit = f"effective field {field} {units.field}"
         below.set_xlabel(r"$\sqrt{n}$")
     axes.plot(ends, ends * levels.slope / scale, color=RED, linewidth=1, label=fit)
     axes.plot(abscissa, kinetic, "o", color=BLUE, markersize=4, label="levels")
