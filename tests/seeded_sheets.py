@@ -7,7 +7,9 @@ The constants in parqlb/analysis/lattice_error.py were chosen on seeds below 100
 
 import argparse
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from itertools import repeat
 
 import numpy as np
 import shooting
@@ -24,6 +26,7 @@ from parqlb import (
 )
 
 LENGTH = 260.0
+MIRRORED = 0.25  # of the sheets
 EXACT_TO = 1e-9  # the shooting's own error
 
 
@@ -58,6 +61,16 @@ class Column:
         self.nx = int(draw.choice([640, 768, 1024]))
         self.courant = float(draw.choice([1, 1, 1, 0.99, 0.9, 0.7, 0.5]))
         self.scheme = "paper" if self.courant == 1 and draw.random() < 0.3 else "unitary"
+        if draw.random() < MIRRORED:
+            self._mirror(draw)
+
+    def _mirror(self, draw):
+        """A sheet that is even in x. A start at its centre, on one sublattice, hides half the n."""
+        self.slope = (*self.slope[:2], np.pi / 4 if self.strain == "armchair" else np.pi / 2)
+        self.potential, self.scalar = (*self.potential[:2], 0), (*self.scalar[:2], 0)
+        self.edges = [np.array([-high, high]) for _, high in self.edges]
+        if draw.random() < 0.5:
+            self.centre, self.spinor = 0.0, np.eye(2)[draw.integers(2)]
 
     def energy(self, x, y=0):
         size, k, phase = self.potential
@@ -121,8 +134,7 @@ class Tally:
     wrong: list = field(default_factory=list)
     lost: list = field(default_factory=list)
 
-    def add(self, name, found, exact, survival=1.0):
-        """`survival` is the least share of a level's weight that the scheme's damping leaves."""
+    def add(self, name, found, exact):
         self.ladders.append(bool(found.levels))
         energies, errors = (
             np.array([getattr(p, key) for p in found.peaks]) for key in ("energy", "error")
@@ -139,7 +151,7 @@ class Tally:
                 self.ratios.append(peak.error / max(miss, EXACT_TO))
         gaps = np.diff(exact.energy)
         room = np.minimum(np.append(np.inf, gaps), np.append(gaps, np.inf)) / 2
-        for k in np.flatnonzero(exact.weight * survival > 0.01 * exact.weight.max()):
+        for k in np.flatnonzero(exact.weight > 0.01 * exact.weight.max()):
             if not np.any(np.abs(energies - exact.energy[k]) <= np.maximum(errors, room[k] / 2)):
                 self.lost.append((name, int(exact.n[k])))
 
@@ -155,15 +167,18 @@ class Tally:
         )
 
 
-def judge(seeds, extrapolate=False):
-    tally = Tally()
-    for seed in seeds:
-        column = Column(seed)
-        runs = [column.simulation(refinement) for refinement in (1, 2)[: 1 + extrapolate]]
-        for valley in column.valleys:
-            found = landau_levels(*runs, valley="K" if valley > 0 else "Kp")
-            tally.add(f"{seed}{valley:+}", found, column.exact(valley))
+def judge_one(seed, extrapolate):
+    tally, column = Tally(), Column(seed)
+    runs = [column.simulation(refinement) for refinement in (1, 2)[: 1 + extrapolate]]
+    for valley in column.valleys:
+        found = landau_levels(*runs, valley="K" if valley > 0 else "Kp")
+        tally.add(f"{seed}{valley:+}", found, column.exact(valley))
     return tally
+
+
+def judge(seeds, extrapolate=False, each=map):
+    parts = [vars(tally) for tally in each(judge_one, seeds, repeat(extrapolate))]
+    return Tally(**{name: [item for part in parts for item in part[name]] for name in parts[0]})
 
 
 def without_field(seed):
@@ -195,4 +210,5 @@ if __name__ == "__main__":
     parser.add_argument("--extrapolate", action="store_true", help="from nx and twice nx")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
-    print(judge(range(given.first, given.first + given.count), given.extrapolate))
+    with ProcessPoolExecutor() as pool:
+        print(judge(range(given.first, given.first + given.count), given.extrapolate, pool.map))

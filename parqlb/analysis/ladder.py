@@ -19,7 +19,8 @@ WORST_MISFIT = 0.3  # peaks at random energies have a misfit of 0.6
 STRAY_WEIGHT = 0.25  # of the rungs beside it: so strong a peak between two rungs ends the ladder
 FAINT_WEIGHT = 0.02  # so does one this weak, where it may be a level that has left its rung
 CLOSE_HIT = 0.12  # of a rung
-# Of ln slope². On an even sheet one rung is evidence enough; on an uneven one none may be empty.
+# Of ln slope². On an even sheet one rung is evidence enough, on an uneven one the lowest rungs
+# must show, and a wild one has no ladder.
 EVEN_TOLERANCE, UNEVEN_TOLERANCE, WILD_TOLERANCE = 0.08, 0.5, 1.3
 EVEN_ENOUGH = 1e-3  # of the slope: a U or M that varies less is known, and is not fitted
 
@@ -250,12 +251,13 @@ def _assign_rungs(
     if expected.is_column and _is_split(shifted[on_zero] / spacing, weight[on_zero], floor):
         return [None] * len(peaks)
 
+    # The n at which the rungs come within two line widths of each other.
     resolved = int(((ladder.slope**2 / (4 * line_width)) ** 2 - ladder.gap**2) / ladder.slope**2)
     labels: list[int | None] = [0 if chosen else None for chosen in on_zero]
     for sign in (1, -1):
         side = np.flatnonzero((sign * shifted > 0) & ~on_zero)
-        rungs = _climb(place[side], weight[side], floor, expected, min(highest, resolved + 1))
-        last = _last_counted(rungs, expected)
+        rungs = _climb(place[side], weight[side], floor, expected, highest)
+        last = _last_counted(rungs, expected, resolved + 1)
         for rung in (rung for rung in rungs if rung.n <= last):
             for index in side[rung.members]:
                 labels[index] = sign * rung.n
@@ -299,27 +301,31 @@ def _climb(
     return rungs
 
 
-def _last_counted(rungs: list[_Rung], expected: ExpectedLadder) -> int:
+def _last_counted(rungs: list[_Rung], expected: ExpectedLadder, resolved: int) -> int:
     """The highest n that is safe. On an uneven sheet an empty rung is more often a wide spacing.
 
-    It is believed where the sheet is even, where symmetry empties every other rung, or below a
-    fast packet's lowest level; and then only if the rungs are hit closely.
+    It is believed where a mirror empties every other rung; and, if the rungs are hit closely, on
+    an even sheet or below a fast packet's lowest level.
     """
     misses = {rung.n: rung.miss for rung in rungs}
-    found = sorted(misses)
-    is_even_sheet = expected.tolerance < EVEN_TOLERANCE
-    is_alternate = expected.is_symmetric and len(found) > 2 and set(np.diff(found)) == {2}
+    strong = [rung.n for rung in rungs if not rung.is_faint][:3]
+    is_alternate = len(strong) == 3 and set(np.diff(strong)) == {2}
     last = 0
-    for n, _, miss, is_faint in rungs if expected.is_surveyed else ():
-        is_close = abs(miss - misses.get(last, 0.0)) < CLOSE_HIT
-        if is_faint and not is_close:
-            return last
-        if n > last + 1:
-            is_lowest = last == 0 and all(
+    for n, _, miss, is_faint in rungs:
+        if n > resolved * (4 if is_alternate else 1):
+            break
+        jolt = abs(miss - misses.get(last, 0.0))
+        if is_alternate and expected.is_symmetric and n <= last + 2 and (n - strong[0]) % 2 == 0:
+            is_safe = jolt < RUNG_TOLERANCE
+        elif n == last + 1:
+            is_safe = jolt < CLOSE_HIT or not is_faint
+        else:
+            is_lowest = not last and all(
                 abs(misses.get(n + k, 1)) < CLOSE_HIT / 2 for k in range(4)
             )
-            has_cause = expected.tolerance < UNEVEN_TOLERANCE and (is_alternate or is_lowest)
-            if not (is_close and (is_even_sheet or has_cause)):
-                return last
+            limit = UNEVEN_TOLERANCE if is_lowest else EVEN_TOLERANCE
+            is_safe = jolt < CLOSE_HIT and expected.tolerance < limit
+        if expected.is_surveyed and not is_safe:
+            break
         last = n
-    return max(found, default=0)
+    return last

@@ -8,7 +8,7 @@ import numpy as np
 
 from parqlb.analysis.compare import refinement_ratio
 from parqlb.analysis.extrapolation import extrapolate
-from parqlb.analysis.ladder import Ladder, NoLadderError, label_peaks
+from parqlb.analysis.ladder import WILD_TOLERANCE, Ladder, NoLadderError, label_peaks
 from parqlb.analysis.lattice_error import LatticeError
 from parqlb.analysis.level_results import RIVAL_WEIGHT, Level, Levels, Scales, fitted, joined
 from parqlb.analysis.peaks import Peak, find_peaks
@@ -52,8 +52,8 @@ def landau_levels(
     probe : int, optional
         Use Ψ at this probe, counted from 0, in place of the autocorrelation.
     field : float, optional
-        The effective field to expect, to within 30%, in place of the one worked out from the
-        sheet. In T in physical units.
+        The effective field to expect, to within 30%, if the one worked out from the sheet gives
+        no ladder. In T in physical units.
 
     Returns
     -------
@@ -125,18 +125,23 @@ class _Measured:
 def _measure(
     run: Run, signal: Signal, valleys: tuple[str, ...], max_n: int, field: float | None
 ) -> _Measured:
-    width, expected = spectrum(signal).line_width, _expected(run, valleys, field)
+    width = spectrum(signal).line_width
     peaks = [replace(p, error=p.error + SMALLEST_ERROR * width) for p in find_peaks(signal)]
     notes = [] if run.finished else [f"{run.name} has not finished: these are its peaks so far"]
-    try:
-        ladder, peaks = label_peaks(peaks, width, expected, max_n)
-    except NoLadderError as reason:
-        ladder = None
+    ladder, reason = None, ""
+    for expected in _expectations(run, valleys, field):
+        try:
+            ladder, peaks = label_peaks(peaks, width, expected, max_n)
+            break
+        except NoLadderError as error:
+            reason = str(error)
+    if ladder is None:
         notes.append(f"{run.name} shows no levels: {reason}")
-        if expected.slope and expected.slope**2 < 15 * width * math.hypot(
-            expected.slope, expected.gap
+        spacing = math.hypot(expected.slope, expected.gap) - expected.gap
+        if 0 < spacing < 15 * width and not (
+            expected.is_surveyed and expected.tolerance > WILD_TOLERANCE
         ):
-            notes.append("the run is too short to separate the levels: raise run.time")
+            notes.append("the run may be too short to separate the levels: raise run.time")
     notes += filter(None, [folding(run, signal, peaks)])
     lattice = LatticeError(run, valleys, ladder.offset if ladder else 0.0)
     peaks = _covering_copies(peaks, expected.is_column, 2 * lattice.cusp_splitting)
@@ -158,7 +163,8 @@ def _covering_copies(peaks: list[Peak], is_column: bool, reach: float) -> list[P
     return [replace(peak, error=peak.error + spread(k)) for k, peak in enumerate(peaks)]
 
 
-def _expected(run: Run, valleys: tuple[str, ...], field: float | None) -> ExpectedLadder:
+def _expectations(run: Run, valleys: tuple[str, ...], field: float | None) -> list[ExpectedLadder]:
+    """The ladders to try in turn: the survey's, and then that of the field which the user names."""
     scales = scales_of(run)
     if run.survey is not None:
         expected = run.survey.valleys[valleys[0]].ladder
@@ -168,18 +174,12 @@ def _expected(run: Run, valleys: tuple[str, ...], field: float | None) -> Expect
         unknown = UNKNOWN_TOLERANCE
         expected = ExpectedLadder(slope, unknown, 0.0, math.inf, mass, math.inf, shortfall=unknown)
     if field is None:
-        return expected
+        return [expected]
+    slope, doubt = math.sqrt(abs(field)) * scales.unit_field, GIVEN_FIELD_TOLERANCE
+    named = replace(expected, slope=slope, tolerance=doubt, shortfall=doubt)
     if not expected.slope:  # the survey has no U and M for orbits that it did not foresee
-        expected = replace(expected, offset_spread=math.inf, gap_spread=math.inf)
-    slope = math.sqrt(abs(field)) * scales.unit_field
-    if (
-        expected.is_surveyed
-        and abs(2 * math.log(slope / expected.slope)) < expected.shortfall < GIVEN_FIELD_TOLERANCE
-    ):
-        return expected  # it agrees, and is the sharper
-    return replace(
-        expected, slope=slope, tolerance=GIVEN_FIELD_TOLERANCE, shortfall=GIVEN_FIELD_TOLERANCE
-    )
+        named = replace(named, offset_spread=math.inf, gap_spread=math.inf)
+    return [expected, named] if expected.is_surveyed else [named]
 
 
 def _with_errors(measured: list[_Measured], ratio: float) -> Levels:

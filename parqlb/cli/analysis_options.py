@@ -19,7 +19,7 @@ def add_level_options(parser: argparse.ArgumentParser, probes: bool = True) -> N
         "--field",
         type=float,
         metavar="B",
-        help="the effective field to expect, roughly, where a pseudo-field adds to b",
+        help="the effective field to expect, roughly, if the sheet's own gives no ladder",
     )
 
 

@@ -23,8 +23,8 @@ def levels_table(found: Levels, runs: list[Run], source: str, shown: Range) -> s
         for level in map(asdict, filter(None, (found.zero_level, *found.levels))):
             lines.append(f"{level['n']:4d} {_numbers(level, is_physical)}{_flag(level)}")
         if found.offset or found.gap:
-            offset = f"{found.offset:.6g} ± {found.offset_error:.1e}{energy_unit}"
-            gap = f"{found.gap:.6g} ± {found.gap_error:.1e}{energy_unit}"
+            offset = _with_error(found.offset, found.offset_error) + energy_unit
+            gap = _with_error(found.gap, found.gap_error) + energy_unit
             lines.append(f"centre U = {offset}, gap |M| = {gap}")
         if found.xi is None:
             field = f"{found.effective_field:.5g} ± {found.effective_field_error:.1e}"
@@ -58,6 +58,11 @@ def dos_table(name: str, report: Mapping[str, Any], units: str, shown: Range) ->
             f"{row['n']:4d} {energy:12.6g} {row['error']:9.1e} {row['states']:16.5g}{error}"
         )
     return "\n".join([*lines, *(f"note: {note}" for note in report["notes"])])
+
+
+def _with_error(value: float | None, error: float | None) -> str:
+    """A U or M that is the same all over the sheet is not fitted, and has no error."""
+    return f"{value:.6g}" + (f" ± {error:.1e}" if error else "")
 
 
 def _peak_rows(peaks: Iterable[Mapping[str, Any]], is_physical: bool, shown: Range) -> list[str]:

@@ -109,7 +109,7 @@ def _large_strain(patch: Patch) -> Iterator[str]:
     linear_x, linear_y = sheet.pseudo_potential(patch.x, patch.y)
     missing = patch.slope(along_y - linear_y, 0) - patch.slope(along_x - linear_x, 1)
     linear = determinant(patch.velocity)
-    slower = np.sqrt(area_speed / linear) - 1
+    slower = area_speed / linear - 1  # which is the error along the strain, if that has one axis
     faint = (
         2 * math.pi / max(sheet.lattice.lx, sheet.lattice.ly)
     ) ** 2  # a field that bends nothing
@@ -117,8 +117,8 @@ def _large_strain(patch: Patch) -> Iterator[str]:
     for valley, momentum in (*patch.typical_momenta(1), *patch.typical_momenta(4)):
         reach, field = patch.reach_of(momentum, valley), patch.field(valley)
         weight = reach / linear / np.sum(reach / linear)
-        # A narrow ridge counts too, though it moves no level: a fifth of its own error.
-        of_velocity = max(abs(np.sum(weight * slower)), np.max(np.abs(slower) * reach) / 5)
+        # A narrow ridge counts too, though it moves no level: a tenth of its own error.
+        of_velocity = max(abs(np.sum(weight * slower)), np.max(np.abs(slower) * reach) / 10)
         of_field = abs(np.sum(weight * field * missing)) / (np.sum(weight * field**2) + faint**2)
         errors = dict(
             zip(errors, np.maximum([*errors.values()], [of_velocity, of_field]), strict=True)

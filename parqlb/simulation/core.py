@@ -186,10 +186,13 @@ class Simulation:
         self._cautions.update()
         return self._recorder.history()
 
-    def restore(self, attributes: Mapping[str, Any], history: Series) -> None:
-        """Continue from a checkpoint, once the working arrays have been written."""
-        self.step = attributes["step"]
+    def restore(self, step: int, history: Series) -> None:
+        """Continue from `step`, once the working arrays have been written."""
+        self.step = step
         self._recorder.restore(history)
+
+    def recall_warnings(self, attributes: Mapping[str, Any]) -> None:
+        """Take up those of the run so far, from the attributes of its checkpoint."""
         self._cautions.add(json.loads(attributes.get("warnings", "[]")))
         # Release 0.1 took steps at points, and wrote no `has_steps`.
         until = attributes.get("steps_sampled_until", 0 if "has_steps" in attributes else self.step)

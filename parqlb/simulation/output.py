@@ -135,7 +135,8 @@ class Output:
         check_same_physics(self._plan, self._attributes(), header.attributes)
         self._check_not_past(header.attributes["step"])
         checkpoint.read_state(path, header, simulation.block, simulation.working_arrays())
-        simulation.restore(header.attributes, header.history)
+        simulation.restore(header.attributes["step"], header.history)
+        simulation.recall_warnings(header.attributes)
 
     def _check_not_past(self, step: int) -> None:
         if step > self._target:

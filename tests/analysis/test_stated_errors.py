@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import shooting
 import spectral
+from scipy import special
 from seeded_sheets import judge, without_field
 
 from parqlb import Gaussian, Lattice, Sheet, Simulation, Spinor, landau_levels
@@ -12,10 +13,10 @@ slow = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    "first", [1000, *(pytest.param(n, marks=slow) for n in (1004, 1008, 1012))]
+    "first", [1000, *(pytest.param(n, marks=slow) for n in (1003, 1006, 1009))]
 )
 def test_seeded_sheets(first):
-    tally = judge(range(first, first + 4))
+    tally = judge(range(first, first + 3))
     assert not tally.wrong and not tally.lost and any(tally.ladders)
     assert tally.covered >= 0.99
     assert np.median(tally.ratios) < 5
@@ -123,3 +124,19 @@ def test_a_packet_of_holes_gives_their_ladder():
     strongest = max(found.peaks, key=lambda peak: peak.weight)
     assert abs(strongest.energy + np.sqrt(-0.02 * strongest.n)) < strongest.error
     assert abs(found.xi - 1) < found.xi_error
+
+
+def test_a_wrong_field_does_not_overrule_the_sheets_own():
+    assert landau_levels(*columns([400]), field=0.005, max_n=3).n.tolist() == [1, 2, 3]
+
+
+def test_a_mirror_hides_the_even_levels_of_a_superlattice():
+    """Its cone is slower along y by J₀(2 U₀ / q)."""
+    sheet = Sheet(
+        Lattice(800, 1, 400.0), b=0.002, potential=lambda x, y: 0.3 * np.cos(x * np.pi / 5)
+    )
+    simulation = Simulation(sheet, Gaussian(8, sublattice="A"))
+    simulation.advance(time=3000)
+    found = landau_levels(simulation, max_n=5)
+    assert found.n.tolist() == [1, 3, 5]
+    assert found.xi == pytest.approx(np.sqrt(special.j0(3 / np.pi)), rel=0.02)

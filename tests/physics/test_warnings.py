@@ -220,7 +220,7 @@ def test_cusps_that_can_split_a_level_are_named_with_their_cure():
 STEEP = json.loads(Path(__file__).with_name("steep_levels.json").read_text())["cases"]
 GENTLE = [
     {"height": "0.6*cos(2*pi*x/40 + pi/4)", "zigzag_angle": 90, "linear_off": 1.1e-3},
-    {"height": "0.4*cos(2*pi*x/10)", "zigzag_angle": 0, "linear_off": 8.6e-4},
+    {"height": "0.8*cos(2*pi*x/20)", "zigzag_angle": 0, "linear_off": 7e-4},
 ]
 
 
@@ -234,6 +234,13 @@ def test_the_linear_strain_model_is_warned_of_where_tight_binding_differs_by_1_p
     assert ["linear strain model" in text for text in warnings] == [True] * (
         case["linear_off"] > 0.01
     )
+
+
+@pytest.mark.parametrize(("strain", "is_large"), [(0.02, False), (0.1, True)])
+def test_so_is_a_large_even_strain(strain, is_large):
+    stretched = {"units": "physical", "ux": lambda x, y: strain * x}
+    warnings = warnings_of(WIDE, Lattice(200, 1, 200.0), **stretched)
+    assert ["whose velocity is" in text for text in warnings] == [True] * is_large
 
 
 @pytest.mark.parametrize("angle", [0, 17, 90])

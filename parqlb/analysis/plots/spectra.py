@@ -13,7 +13,7 @@ from parqlb.analysis.plots.style import BLUE, GREY, RED, AxisUnits, new_figure
 from parqlb.analysis.signals import Signal
 from parqlb.analysis.spectrum import spectrum
 
-MOST_PEAKS = 30
+MOST_PEAKS, MOST_HOLE_LABELS = 30, 5
 
 EnergyRange = tuple[float, float]
 
@@ -43,7 +43,10 @@ def spectrum_figure(
     if levels.levels:
         # The zero level often towers over the others, which are what the figure is for.
         top = min(top, 2.5 * np.interp(levels.energies, found.energy, height).max())
-    _mark_peaks(axes, levels, found.energy, np.minimum(height, top), labels)
+    places, capped = [peak.energy for peak in levels.peaks], np.minimum(height, top)
+    axes.plot(places, np.interp(places, found.energy, capped), ".", color=GREY, markersize=3)
+    if labels:
+        _label_levels(axes, levels, found.energy, capped)
     if labels and levels.ladder and levels.levels and levels.xi:
         flat = replace(levels.ladder, slope=levels.ladder.slope / levels.xi)
         marks = [flat.energy(n) for n in range(1, levels.n.max() + 1)]
@@ -106,8 +109,8 @@ def dos_figure(
         if dos.error is not None:
             band = (density - dos.error[shown], density + dos.error[shown])
             axes.fill_between(energy, *band, color=line.get_color(), alpha=0.25, linewidth=0)
-    if levels.ladder:  # without one, the peaks of a density of states are mostly its noise
-        _mark_peaks(axes, levels, first.energy, first.density, labels)
+    if labels and levels.ladder:
+        _label_levels(axes, levels, first.energy, first.density)
     per_energy = units.energy if units.energy.isalpha() else f"[{units.energy}]"
     quantity = (
         f"LDOS (states / {per_energy} {units.length}{'' if first.is_column else '²'})"
@@ -157,15 +160,7 @@ def _bulk(energy: np.ndarray, height: np.ndarray) -> EnergyRange:
     return max(low - margin, energy[0]), min(high + margin, energy[-1])
 
 
-def _mark_peaks(
-    axes: Any, levels: Levels, energy: np.ndarray, height: np.ndarray, labels: bool
-) -> None:
-    places = [peak.energy for peak in levels.peaks]
-    axes.plot(
-        places, np.interp(places, energy, height), ".", color=GREY, markersize=3, scaley=False
-    )
-    if not labels:
-        return
+def _label_levels(axes: Any, levels: Levels, energy: np.ndarray, height: np.ndarray) -> None:
     if levels.ladder is None:
         axes.set_title("no Landau ladder", loc="right", fontsize=10)
         return
@@ -178,7 +173,7 @@ def _mark_peaks(
         axes.set_title("* unresolved", loc="left", fontsize=9, color=RED)
     crowded = len(levels.levels) > 15
     for level in rungs:
-        if crowded and abs(level.n) > 5 and level.n % 5:
+        if level.n < -MOST_HOLE_LABELS or (crowded and level.n > 5 and level.n % 5):
             continue
         axes.annotate(
             f"{level.n}{'' if level.resolved else '*'}".replace("-", "−"),
