@@ -1,7 +1,7 @@
 """Checks of what a script passes in, so that a wrong type is refused by name."""
 
 import math
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ def is_real(value: Any) -> bool:
     """Whether it is one real number, of Python or of numpy, and not NaN."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
-    return isinstance(value, int | float | np.integer | np.floating) and value == value
+    return isinstance(value, Real) and value == value
 
 
 def require_real(value: Any, key: str, positive: bool = False) -> None:

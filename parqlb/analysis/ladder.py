@@ -247,8 +247,12 @@ def _assign_rungs(
     place = ladder.kinetic_squared(energy) / ladder.slope**2
     floor = 0.01 * weight[place < max(place.min(), 0) + FITTED_RUNGS[0]].max()
     spacing = ladder.energy(1) - ladder.energy(0)
-    on_zero = np.abs(np.abs(shifted) - ladder.gap) < RUNG_TOLERANCE * spacing
-    if expected.is_column and _is_split(shifted[on_zero] / spacing, weight[on_zero], floor):
+    towards_zero = expected.zero_side * shifted if expected.zero_side else np.abs(shifted)
+    on_zero = np.abs(towards_zero - ladder.gap) < RUNG_TOLERANCE * spacing
+    # A second level below the first rung of a column puts the count out, on both sides.
+    is_inside = (place < 1 - RUNG_TOLERANCE) & ~on_zero & (weight > floor)
+    is_crowded = is_inside.any() or _is_split(shifted[on_zero] / spacing, weight[on_zero], floor)
+    if expected.is_column and is_crowded:
         return [None] * len(peaks)
 
     # The n at which the rungs come within two line widths of each other.

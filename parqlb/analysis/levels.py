@@ -144,7 +144,7 @@ def _measure(
             notes.append("the run may be too short to separate the levels: raise run.time")
     notes += filter(None, [folding(run, signal, peaks)])
     lattice = LatticeError(run, valleys, ladder.offset if ladder else 0.0)
-    peaks = _covering_copies(peaks, expected.is_column, 2 * lattice.cusp_splitting)
+    peaks = _covering_copies(peaks, expected.is_column, 3 * lattice.cusp_splitting)
     return _Measured(peaks, ladder, expected, lattice, notes)
 
 

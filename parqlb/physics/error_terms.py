@@ -73,9 +73,11 @@ class ErrorTerms:
     @property
     def cusp_splitting(self) -> float:
         """How far cusps in θ can split a level, if they fall in step with the lattice."""
-        if not _has_cusp(self._patch, self._dt):
+        opening, turn = _least_opening(self._patch, self._dt), math.sqrt(self._turning.mean())
+        if opening is None or not turn:
             return 0.0
-        return 0.05 * math.sqrt(self._turning.mean()) * self.fineness / max(self._cells)
+        rounding = math.exp(-opening / turn)  # an opening above 0 rounds a cusp over some cells
+        return 0.05 * turn * rounding * self.fineness / max(self._cells)
 
     def at(self, energy: float, valley: int) -> np.ndarray:
         """`TERMS` for a state at `energy`.
@@ -201,13 +203,14 @@ class ErrorTerms:
         )
 
 
-def _has_cusp(patch: Patch, dt: float) -> bool:
-    """Whether |w| comes close to 1, and `unitary` cannot give arccos |w| the sign of a slope."""
+def _least_opening(patch: Patch, dt: float) -> float | None:
+    """arccos |w| at its cusps: where |w| nears 1, unless `unitary` gives it the sign of a slope."""
     sheet, (vxx, vxy, vyy) = patch.sheet, patch.velocity
     has_slope = sheet.height is not None and sheet.ux is None and sheet.uy is None
+    openings = []
     for along, cell in ((vxx, sheet.lattice.dx), (vyy, sheet.lattice.dy)):
         crossed = np.hypot(along, vxy) * (dt / cell)
         is_signed = has_slope and abs(dt / cell - 1) < 1e-12
         if crossed.max() > 0.95 and np.ptp(crossed) > 1e-9 and not is_signed:
-            return True
-    return False
+            openings.append(math.acos(min(crossed.max(), 1)))
+    return min(openings, default=None)

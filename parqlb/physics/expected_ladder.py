@@ -30,6 +30,7 @@ class ExpectedLadder:
     is_column: bool = False  # with a single k_y, each level is one line
     is_symmetric: bool = False  # only such a column can hide every other level
     shortfall: float = 0.0
+    zero_side: int = 0  # the zero level lies at offset + zero_side × gap; 0 if M has no clear sign
 
     @property
     def is_surveyed(self) -> bool:
@@ -93,6 +94,9 @@ def expect_ladder(patch: Patch, valley: int) -> ExpectedLadder:
         gap=gap * math.sqrt(1 - drift_squared),
         gap_spread=spread(patch.mass) + gap * uneven_energy,
         is_column=patch.is_column,
+        zero_side=int(np.sign(valley * field * mean(patch.mass)))
+        if gap > spread(patch.mass)
+        else 0,
         is_symmetric=patch.is_column and _is_symmetric(patch, valley),
     )
 

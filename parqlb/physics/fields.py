@@ -71,7 +71,14 @@ def first_place(mask: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
 def evaluate_complex(field: Field | complex, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:
     """The values of a field or a number, as a 2-D array. `key` names it in errors."""
     with np.errstate(all="ignore"):
-        return _checked(field(x, y) if callable(field) else field, x, y, key)
+        try:
+            values = field(x, y) if callable(field) else field
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:  # as from math.cos, or `if x > 0`
+            message = f"must be a function of the two arrays x and y, but calling it gave: {error}"
+            raise InputError(message, key) from error
+        return _checked(values, x, y, key)
 
 
 def evaluate(field: Field | float | None, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:

@@ -37,7 +37,7 @@ def _cusps(patch: Patch, dt: float) -> Iterator[str]:
     splitting = ErrorTerms(patch, dt, has_steps=False, averages_steps=False).cusp_splitting
     if splitting > _SPLITTING * max(momentum for _, momentum in patch.typical_momenta(1)):
         yield (
-            "the velocity reaches a cell per time step at its crests, where the scheme's angles "
+            "the velocity nears a cell per time step at its crests, where the scheme's angles "
             "then have cusps that can split the levels. Set run.courant = 0.9"
         )
 

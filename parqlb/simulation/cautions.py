@@ -10,7 +10,7 @@ from parqlb.physics.initial import InitialState
 from parqlb.physics.patch import Patch
 from parqlb.physics.seams import Seam, harmful_seams
 from parqlb.physics.start_summary import summarise_start
-from parqlb.physics.survey import survey
+from parqlb.physics.survey import Survey, survey
 from parqlb.physics.warnings import foreseen_warnings
 from parqlb.schemes.stepper import Stepper
 
@@ -27,11 +27,11 @@ class Cautions:
         self._steppers, self._sheet, self._block = steppers, task.sheet, task.block
         self._initial = initial
 
-        def foresee() -> tuple[str, list[str], list[Seam]]:
+        def foresee() -> tuple[Survey, list[str], list[Seam]]:
             patch = self._patch()
             found = survey(patch, task.dt, steppers[0].has_steps)
             return (
-                found.text(),
+                found,
                 foreseen_warnings(patch, initial, task.dt, scheme),
                 harmful_seams(patch),
             )
@@ -76,7 +76,7 @@ class Cautions:
         """The run took its steps at points up to the step `until`, and its errors must say so."""
         dt = self._steppers[0].task.dt
         self.survey = self._block.world.on_root(
-            lambda: survey(self._patch(), dt, has_steps=True, averages_steps=False).text()
+            lambda: survey(self._patch(), dt, has_steps=True, averages_steps=False)
         )
         self.add(
             [

@@ -1,6 +1,7 @@
 """A simulation: a sheet, a state on it, and the means to advance and observe that state."""
 
 import json
+import math
 import time as clock
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from parqlb.schemes import stepper_class
 from parqlb.schemes.stepper import Task
 from parqlb.simulation import description, sampling, sizing, start
 from parqlb.simulation.cautions import Cautions
-from parqlb.simulation.maps import EnergyMaps
+from parqlb.simulation.maps import EnergyMaps, folded_energies
 from parqlb.simulation.plan import steps_lasting
 from parqlb.simulation.recorder import Recorder, Series, checked_names
 from parqlb.simulation.slabs import recycle_temporaries
@@ -88,8 +89,8 @@ class Simulation:
         self.sample_every = _even(sample_every or sampling.automatic_interval(self._steppers))
         self._recorder = Recorder(self._steppers, observables, self.sample_every)
         self._recorder.begin(probabilities)
-        self._maps = self._start_maps(map_time, map_steps)
         self._cautions = Cautions(initial, self._steppers, scheme)
+        self._maps = self._start_maps(map_time, map_steps)
         self._attributes = description.describe(initial, self._steppers[0])
         self._attributes |= {
             "scheme": scheme,
@@ -151,7 +152,7 @@ class Simulation:
 
     def attributes(self) -> dict[str, Any]:
         """What every output file says about the run."""
-        found = {"survey": self._cautions.survey, "warnings": json.dumps(self.warnings)}
+        found = {"survey": self._cautions.survey.text(), "warnings": json.dumps(self.warnings)}
         return self._attributes | found
 
     # What follows serves the runner, which writes and restores a run block by block.
@@ -218,6 +219,8 @@ class Simulation:
             return []
         if time is None and steps is None:
             raise InputError("needs map_time or map_steps", "output.map_energies")
+        limit = math.pi * self.sheet.units.hbar / (self.sample_every * self.dt)
+        self._cautions.add(folded_energies(self.map_energies, limit, self._cautions.survey))
         energies = [energy / self.sheet.units.energy_scale for energy in self.map_energies]
         steps = self._steps(steps, time)
         return [EnergyMaps(each, energies, steps, self.sample_every) for each in self._steppers]

@@ -11,8 +11,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from parqlb.errors import InputError
+from parqlb.physics.survey import Survey
 from parqlb.schemes.compiled import compile_kernel
 from parqlb.schemes.stepper import Stepper, from_planes, into_planes
+
+
+def folded_energies(energies: Sequence[float], limit: float, survey: Survey) -> list[str]:
+    """Refuse an energy that samples up to ±`limit` cannot tell from the state's own; in deck units.
+
+    One that they would resolve about zero is accepted, with a warning that is returned.
+    """
+    centres = survey.potential, survey.energy
+    far = [e for e in energies if min(abs(e - centre) for centre in centres) >= limit]
+    window = f"within ±{limit:.4g} of {survey.potential:.4g}, which is all that the samples resolve"
+    if any(abs(energy) >= limit for energy in far):
+        cure = "Lower output.sample_every or refine the lattice"
+        raise InputError(f"must lie {window}. {cure}", "output.map_energies")
+    return [f"the map at {e:g} shows another energy: map_energies should lie {window}" for e in far]
 
 
 class EnergyMaps:
@@ -22,14 +37,6 @@ class EnergyMaps:
         self, stepper: Stepper, energies: Sequence[float], steps: int, sample_every: int
     ) -> None:
         task = stepper.task
-        highest = math.pi / (sample_every * task.dt)
-        if not all(abs(energy) < highest for energy in energies):
-            units = task.sheet.units
-            raise InputError(
-                f"must lie within ±{highest * units.energy_scale:.4g}, which is all that the "
-                "samples resolve. Lower output.sample_every or refine the lattice",
-                "output.map_energies",
-            )
         self._samples = steps // sample_every
         if self._samples < 2:
             raise InputError("needs a run of at least two samples", "output.map_energies")

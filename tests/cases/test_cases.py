@@ -88,11 +88,16 @@ def test_so_does_a_dots(run):
 
 
 def test_energies_are_not_folded_about_zero(run):
-    directory, result = run("far.ini", "lattice.boundary=magnetic", "fields.potential=1200")
+    raised = ["lattice.boundary=magnetic", "fields.potential=1200"]
+    directory, result = run("far.ini", *raised, "output.map_energies=1200")
     found = landau_levels(directory)
     assert not result.stderr
     assert abs(found.zero_level.energy - 1200) < found.zero_level.error < 1e-3
     assert_covered(found, 1200 + FIRST * np.sqrt(0.9970634) * np.array([-1, 1]))
+    (level,) = open_run(directory).maps  # on cells of 1 nm², its norm is the level's weight
+    assert np.sum(np.abs(level.psi()) ** 2) == pytest.approx(found.zero_level.weight, rel=1e-3)
+    folded = run("far.ini", *raised, "output.map_energies=-868", "run.time=20")[1]
+    assert "the map at -868 shows another energy" in folded.stderr
     states = density_of_states(directory).states_between(1150, 1250)
     assert states == pytest.approx(9.970634 / HBAR_V / (2 * np.pi), rel=0.01)
 

@@ -68,6 +68,11 @@ REFUSED = [
     (lambda: Sheet(LATTICE, ux=np.where(X > 3, np.nan, 0 * Y)), "surface.ux: is not finite at x"),
     (lambda: Sheet(LATTICE, height=np.ma.masked_less(wave(X, Y), 0)), "height: .*masked"),
     (lambda: Sheet(LATTICE, height="cos(x)"), "surface.height: .*Formulas are for decks"),
+    (lambda: Simulation(Sheet(LATTICE, height=lambda x: x), PACKET), "height: .*two arrays"),
+    (
+        lambda: Simulation(Sheet(LATTICE, ax=lambda x, y: 1 if x > 0 else 0), PACKET),
+        "ax: .*two arrays",
+    ),
     (lambda: Sheet(LATTICE, ay=1j), "fields.ay: must be real"),
     (lambda: Simulation(Sheet(LATTICE, height=1j * wave(X, Y)), PACKET), "height: must be real"),
     (lambda: Sheet(LATTICE, mass=wave), "model.mass: .*fields.scalar_potential"),

@@ -175,9 +175,10 @@ def _label_levels(axes: Any, levels: Levels, energy: np.ndarray, height: np.ndar
     for level in rungs:
         if level.n < -MOST_HOLE_LABELS or (crowded and level.n > 5 and level.n % 5):
             continue
+        near = np.abs(energy - level.energy) <= level.error  # a split level dips in its middle
         axes.annotate(
             f"{level.n}{'' if level.resolved else '*'}".replace("-", "−"),
-            (level.energy, np.interp(level.energy, energy, height)),
+            (level.energy, height[near].max(initial=np.interp(level.energy, energy, height))),
             xytext=(0 if level.n else 7, 3),
             textcoords="offset points",
             ha="center",
