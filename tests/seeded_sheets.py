@@ -1,6 +1,6 @@
 """Seeded sheets, on which the labels and the errors are judged against exact levels.
 
-    PYTHONPATH=. python tests/seeded_sheets.py --first 1000 --count 200
+    PYTHONPATH=. python tests/seeded_sheets.py --first 2000 --count 200 --scheme unitary
 
 The constants in parqlb/analysis/lattice_error.py were chosen on seeds below 1000.
 """
@@ -167,8 +167,9 @@ class Tally:
         )
 
 
-def judge_one(seed, extrapolate):
+def judge_one(seed, extrapolate, scheme):
     tally, column = Tally(), Column(seed)
+    column.scheme = scheme or column.scheme
     runs = [column.simulation(refinement) for refinement in (1, 2)[: 1 + extrapolate]]
     for valley in column.valleys:
         found = landau_levels(*runs, valley="K" if valley > 0 else "Kp")
@@ -176,8 +177,8 @@ def judge_one(seed, extrapolate):
     return tally
 
 
-def judge(seeds, extrapolate=False, each=map):
-    parts = [vars(tally) for tally in each(judge_one, seeds, repeat(extrapolate))]
+def judge(seeds, extrapolate=False, scheme=None, each=map):
+    parts = [vars(tally) for tally in each(judge_one, seeds, repeat(extrapolate), repeat(scheme))]
     return Tally(**{name: [item for part in parts for item in part[name]] for name in parts[0]})
 
 
@@ -208,7 +209,15 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=1000)
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--extrapolate", action="store_true", help="from nx and twice nx")
+    parser.add_argument("--scheme", help="for all sheets; by default one in eight has `paper`")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     with ProcessPoolExecutor() as pool:
-        print(judge(range(given.first, given.first + given.count), given.extrapolate, pool.map))
+        print(
+            judge(
+                range(given.first, given.first + given.count),
+                given.extrapolate,
+                given.scheme,
+                pool.map,
+            )
+        )

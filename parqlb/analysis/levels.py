@@ -22,6 +22,7 @@ from parqlb.physics.expected_ladder import ExpectedLadder
 __all__ = ["Level", "Levels", "landau_levels", "scales_of"]
 
 SMALLEST_ERROR = 1e-5  # of a line's width: what the window leaves even for a perfect signal
+MOST_DAMPING = 0.1  # of the norm, without a note
 GIVEN_FIELD_TOLERANCE = 0.3  # of ln slope², where the user names the field
 UNKNOWN_TOLERANCE = math.log(10)  # and where the run has no survey
 
@@ -142,10 +143,21 @@ def _measure(
             expected.is_surveyed and expected.tolerance > WILD_TOLERANCE
         ):
             notes.append("the run may be too short to separate the levels: raise run.time")
-    notes += filter(None, [folding(run, signal, peaks)])
+    notes += filter(None, [folding(run, signal, peaks), _damping(run)])
     lattice = LatticeError(run, valleys, ladder.offset if ladder else 0.0)
     peaks = _covering_copies(peaks, expected.is_column, 3 * lattice.cusp_splitting)
     return _Measured(peaks, ladder, expected, lattice, notes)
+
+
+def _damping(run: Run) -> str | None:
+    absorbed = run.series["absorbed"][-1].sum() if "absorbed" in run.series else 0.0
+    damped = 1 - run.series["norm"][-1] - absorbed
+    if run.attributes.get("scheme") != "paper" or damped < MOST_DAMPING:
+        return None
+    return (
+        f"scheme paper has damped {damped:.0%} of the state in {run.name}, its short waves first, "
+        "so high peaks may be weak or missing; scheme unitary keeps them"
+    )
 
 
 def _covering_copies(peaks: list[Peak], is_column: bool, reach: float) -> list[Peak]:

@@ -140,3 +140,11 @@ def test_a_mirror_hides_the_even_levels_of_a_superlattice():
     found = landau_levels(simulation, max_n=5)
     assert found.n.tolist() == [1, 3, 5]
     assert found.xi == pytest.approx(np.sqrt(special.j0(3 / np.pi)), rel=0.02)
+
+
+def test_the_papers_scheme_says_when_its_damping_may_have_taken_peaks():
+    def notes(**fields):
+        return " ".join(landau_levels(*columns([400], "paper", **fields)).notes)
+
+    assert "scheme unitary keeps them" in notes(height=lambda x, y: 5 * np.cos(np.pi * x / 20))
+    assert "damped" not in notes()
