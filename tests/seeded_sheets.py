@@ -209,7 +209,7 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=1000)
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--extrapolate", action="store_true", help="from nx and twice nx")
-    parser.add_argument("--scheme", help="for all sheets; by default one in eight has `paper`")
+    parser.add_argument("--scheme", help="for all sheets; by default one in six has `paper`")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     with ProcessPoolExecutor() as pool:
