@@ -12,7 +12,7 @@ from itertools import product
 
 import numpy as np
 
-from parqlb.physics.fields import ZERO, Field, evaluate, plus, terms_of
+from parqlb.physics.fields import ZERO, Field, plus, sample, terms_of
 from parqlb.physics.patch import Patch
 
 TERMS = (
@@ -162,14 +162,14 @@ class ErrorTerms:
             self._bending = self._bending + abs((after - before) / middle) ** 2
             self._curving = self._curving + 16 * abs((after + before) / middle - 2) ** 2
 
-    def _steepness(self, field: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+    def _steepness(self, field: Callable[..., np.ndarray]) -> np.ndarray:
         """|∇field| over the cells, as a mean about each point."""
         patch, squares = self._patch, ZERO
         per_cell = _POINTS_IN_A_CELL if self._has_steps else 1
         for axis in self._axes:
 
             def rise(x: np.ndarray, y: np.ndarray, axis: int = axis) -> np.ndarray:
-                values = field(x, y)
+                values = field(x, y, checked=False)
                 return np.abs(np.gradient(values, axis=axis)) if values.shape[axis] > 1 else ZERO
 
             squares = (
@@ -184,7 +184,7 @@ class ErrorTerms:
         """
         patch = self._patch
         difference = sum(
-            factor * evaluate(field, *self._moved(axis, (k - 4) / 2), "fields")
+            factor * sample(field, *self._moved(axis, (k - 4) / 2))
             for k, factor in enumerate(_EIGHTH_DIFFERENCE)
         )
         half = (patch.sheet.lattice.lx, patch.sheet.lattice.ly)[axis] / 2

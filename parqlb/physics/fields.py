@@ -86,6 +86,13 @@ def evaluate(field: Field | float | None, x: np.ndarray, y: np.ndarray, key: str
     return ZERO if field is None else _real(evaluate_complex(field, x, y, key), x, y, key)
 
 
+def sample(field: Field | float | None, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """`evaluate` for an estimate, with 0 at a pole: between a scheme's points that is no fault."""
+    with np.errstate(all="ignore"):
+        values = field(x, y) if callable(field) else field or 0.0
+    return np.nan_to_num(np.atleast_2d(np.real(values)) + 0.0, posinf=0, neginf=0)
+
+
 def _checked(result: ArrayLike, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:
     values = np.asarray(result)
     if values.size == 1:

@@ -38,8 +38,8 @@ class Patch:
         self.shape = x.size, y.size
         self.spacing = tuple(at[1] - at[0] if at.size > 1 else math.inf for at in (x, y))
         self.velocity = sheet.velocity(self.x, self.y)
-        self.mass = sheet.mass_term(self.x, self.y)
-        self.energy = sheet.energy_term(self.x, self.y)
+        self.mass = sheet.mass_term(self.x, self.y, checked=False)
+        self.energy = sheet.energy_term(self.x, self.y, checked=False)
         self.gauge = {v: sheet.vector_potential(self.x, self.y, v) for v in valleys}
         #: For each valley, where its lowest Landau levels lie, and the field curl 𝒜 there or 0.
         self.orbits = {valley: self._lowest_orbits(valley) for valley in valleys}

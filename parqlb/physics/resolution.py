@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.physics.fields import Field, Vector, derivative, terms_of, wave_number
+from parqlb.physics.fields import Field, Vector, derivative, sample, terms_of, wave_number
 from parqlb.physics.initial import InitialState
 from parqlb.physics.patch import FAINT, Patch
 from parqlb.physics.random_fields import RandomField
@@ -170,10 +170,7 @@ def _waves(sheet: Sheet) -> Iterator[_Need]:
                 continue
 
             def values(x: np.ndarray, y: np.ndarray, term: Field = term) -> list[np.ndarray]:
-                with np.errstate(all="ignore"):  # a pole between the sites is no fault
-                    return [
-                        np.nan_to_num(np.atleast_2d(np.real(term(x, y))) + 0.0, posinf=0, neginf=0)
-                    ]
+                return [sample(term, x, y)]
 
             subject = f"the {name.replace('_', ' ')}, which varies"
             yield from _shortest_period(sheet, values, faint, subject, but_for_steps=True)

@@ -22,6 +22,7 @@ from parqlb.physics.fields import (
     gradient,
     is_zero,
     plus,
+    sample,
     times,
 )
 from parqlb.physics.lattice import Lattice
@@ -158,14 +159,17 @@ class Sheet:
             return ZERO
         return times(y, -self.charge * self.b / self.units.field_scale * self.lattice.lx)
 
-    def mass_term(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """M = m − V."""
-        scalar = evaluate(self.scalar_potential, x, y, "fields.scalar_potential")
+    def mass_term(self, x: np.ndarray, y: np.ndarray, *, checked: bool = True) -> np.ndarray:
+        """M = m − V. Unless `checked`, a pole of V counts as 0 and is not refused."""
+        field, key = self.scalar_potential, "fields.scalar_potential"
+        scalar = evaluate(field, x, y, key) if checked else sample(field, x, y)
         return (self.mass - scalar) / self.units.energy_scale
 
-    def energy_term(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """U."""
-        return evaluate(self.potential, x, y, "fields.potential") / self.units.energy_scale
+    def energy_term(self, x: np.ndarray, y: np.ndarray, *, checked: bool = True) -> np.ndarray:
+        """U, likewise."""
+        field, key = self.potential, "fields.potential"
+        values = evaluate(field, x, y, key) if checked else sample(field, x, y)
+        return values / self.units.energy_scale
 
     def absorption(self, axis: int, coordinate: np.ndarray) -> np.ndarray:
         """The rate W ≥ 0 of the imaginary potential −iW along one axis."""

@@ -101,8 +101,8 @@ def _along_line(sheet: Sheet, initial: InitialState, peak: tuple[float, float], 
     return _Line(
         spread=0.0 if is_column else math.sqrt((on_a + on_b) @ offset**2),
         momentum=wave_number(np.sum(np.abs(change) ** 2), 1.0, step),
-        potential=float((on_a + on_b) @ flat(sheet.energy_term(x, y))),
-        mass=float((on_a - on_b) @ flat(sheet.mass_term(x, y))),
+        potential=float((on_a + on_b) @ flat(sheet.energy_term(x, y, checked=False))),
+        mass=float((on_a - on_b) @ flat(sheet.mass_term(x, y, checked=False))),
         kinetic=float(kinetic),
     )
 
