@@ -14,7 +14,7 @@ from parqlb.analysis.levels import Levels, landau_levels, scales_of
 from parqlb.analysis.run import Run, as_run
 from parqlb.analysis.signals import VALLEY_COMPONENTS, Signal, folding, select_signal
 from parqlb.analysis.spectrum import two_sided_transform
-from parqlb.arguments import is_real
+from parqlb.arguments import require_real
 from parqlb.errors import InputError, warn
 
 # The runs of one average may differ in their start, their seeds and their length.
@@ -120,8 +120,7 @@ def density_of_states(
     sharpest = max(np.pi / signal.duration for signal in signals)
     if broadening is None:
         broadening = sharpest
-    if not (is_real(broadening) and 0 < broadening < math.inf):
-        raise InputError(f"must be positive and finite, not {broadening!r}", "broadening")
+    require_real(broadening, "broadening", positive=True)
     if broadening < 0.999 * sharpest:
         needed = np.pi * runs[0].attributes.get("hbar", 1.0) / broadening
         raise InputError(
@@ -167,8 +166,8 @@ def density_by_valley(
 def levels_of(runs: list[Run], **options: Any) -> Levels:
     """The peaks and levels of a density of states: those of the first run of each part."""
     grouped = _by_part(runs, options.get("valley"), options.get("sublattice"))
-    found = {name: landau_levels(group[0], **options) for name, group in grouped.items()}
-    return joined(found, "runs", scales_of(runs[0])) if len(found) > 1 else found.popitem()[1]
+    found = [landau_levels(group[0], **options) for group in grouped.values()]
+    return joined(found, "runs", scales_of(runs[0])) if len(found) > 1 else found[0]
 
 
 def has_density_of_states(run: Run) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from parqlb.analysis.lattice_error import ORDER, LatticeError
-from parqlb.analysis.peaks import Peak
+from parqlb.analysis.peaks import Peak, columns
 
 
 def extrapolate(
@@ -21,7 +21,6 @@ def extrapolate(
     has_order, gain = of_coarse.why_no_order() is None, 1 / (ratio**ORDER - 1)
     peaks, left = [], []
     for peak, rough in zip(fine, _partners(coarse, fine, of_coarse), strict=True):
-        alone = peak.error + of_fine.estimate(peak.energy)
         change = 0.0 if rough is None else peak.energy - rough.energy
         if (
             rough
@@ -35,6 +34,7 @@ def extrapolate(
                 replace(peak, energy=energy, error=error, resolved=peak.resolved and rough.resolved)
             )
             continue
+        alone = peak.error + of_fine.estimate(peak.energy)
         peaks.append(replace(peak, error=max(alone, abs(change) / (ratio - 1))))
         if peak.n is not None and peak.n > 0 and peak is _strongest(fine, peak.n):
             left.append(peak.n)
@@ -48,9 +48,7 @@ def _strongest(peaks: list[Peak], n: int) -> Peak:
 def _partners(coarse: list[Peak], fine: list[Peak], of_coarse: LatticeError) -> list[Peak | None]:
     """For each fine peak the coarse one with its n, or else the only one that it can have been."""
     rungs = {peak.n for peak in coarse} - {None}
-    energies, errors, weights = (
-        np.array([(p.energy, p.error, p.weight) for p in coarse]).reshape(-1, 3).T
-    )
+    energies, errors, weights = columns(coarse)
     partners: list[Peak | None] = []
     for peak in fine:
         is_near = np.abs(energies - peak.energy) <= errors + peak.error + of_coarse.estimate(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parqlb.analysis.peaks import Peak
+from parqlb.analysis.peaks import Peak, columns
 from parqlb.physics.expected_ladder import ExpectedLadder
 
 RUNG_TOLERANCE = 0.3  # how far a peak's n may be from an integer
@@ -103,12 +103,8 @@ def is_even(spread: float, expected: ExpectedLadder) -> bool:
     return spread <= EVEN_ENOUGH * expected.slope
 
 
-def _columns(peaks: list[Peak]) -> np.ndarray:
-    return np.array([(peak.energy, peak.error, peak.weight) for peak in peaks]).T
-
-
 def _lowest_n(peaks: list[Peak], ladder: Ladder) -> int:
-    energy, _, weight = _columns(peaks)
+    energy, _, weight = columns(peaks)
     n = ladder.kinetic_squared(energy) / ladder.slope**2
     inner = np.argsort(n)[:INNER_PEAKS]
     return max(0, round(n[inner][weight[inner] > FAINT_WEIGHT * weight[inner].max()].min()))
@@ -116,7 +112,7 @@ def _lowest_n(peaks: list[Peak], ladder: Ladder) -> int:
 
 def _all_explained(peaks: list[Peak], labels: list[int | None], ladder: Ladder) -> bool:
     """Whether one or two rungs hold nearly all that lies below the rung after them."""
-    energy, _, weight = _columns(peaks)
+    energy, _, weight = columns(peaks)
     last = max(abs(n) for n in labels if n)
     below = ladder.kinetic_squared(energy) < (last + 2 - RUNG_TOLERANCE) * ladder.slope**2
     is_stray = np.array([n is None for n in labels])
@@ -126,7 +122,7 @@ def _all_explained(peaks: list[Peak], labels: list[int | None], ladder: Ladder) 
 def _best_fit(
     peaks: list[Peak], line_width: float, expected: ExpectedLadder, rungs: int
 ) -> _Fit | None:
-    energy, error, weight = _columns(peaks)
+    energy, error, weight = columns(peaks)
     fits = []
     for offset, doubt in _offset_candidates(energy, error, line_width, expected):
         shifted = energy - offset
@@ -242,7 +238,7 @@ def _assign_rungs(
     peaks: list[Peak], ladder: Ladder, line_width: float, expected: ExpectedLadder, highest: int
 ) -> list[int | None]:
     """Each peak's n. Rung 0 is at U ± M, and the others are counted outwards from there."""
-    energy, _, weight = _columns(peaks)
+    energy, _, weight = columns(peaks)
     shifted = energy - ladder.offset
     place = ladder.kinetic_squared(energy) / ladder.slope**2
     floor = 0.01 * weight[place < max(place.min(), 0) + FITTED_RUNGS[0]].max()

@@ -2,8 +2,8 @@
 
 Levels converge at second order in both schemes: in the gauge A = (0, A_y(x)) the first-order error
 of the paper's scheme is a diffusion, which damps a level without moving it.
-physics/error_terms.py has the terms of that
-order. docs/analysis.md says how their factors were chosen and tested.
+physics/error_terms.py has the terms of the second order, and docs/analysis.md says how their
+factors were chosen and tested.
 """
 
 from dataclasses import dataclass

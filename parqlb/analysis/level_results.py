@@ -114,9 +114,8 @@ def fitted(
     return _with_slope(peaks, rungs, offset, gap, scales)
 
 
-def joined(parts: Mapping[str, Levels], what: str, scales: Scales) -> Levels:
+def joined(found: list[Levels], what: str, scales: Scales) -> Levels:
     """The result for the sum of some signals, such as the valleys'. `what` names them."""
-    found = list(parts.values())
     every = [peak for part in found for peak in part.peaks]
     notes = tuple(dict.fromkeys(note for part in found for note in part.notes))
     common = Levels(extrapolated=all(part.extrapolated for part in found), notes=notes)

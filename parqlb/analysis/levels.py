@@ -76,7 +76,7 @@ def landau_levels(
     require_count(max_n, "max_n")
     if field is not None and not (is_real(field) and 0 < abs(field) < math.inf):
         raise InputError(f"must be finite and not zero, not {field!r}", "field")
-    runs = [as_run(each) for each in (run, finer) if each is run or each is not None]
+    runs = [as_run(run)] if finer is None else [as_run(run), as_run(finer)]
     ratio = refinement_ratio(*runs) if len(runs) == 2 else 1.0
     if ratio < 1:
         runs, ratio = runs[::-1], 1 / ratio
@@ -101,7 +101,7 @@ def landau_levels(
             except EmptySignalError as error:  # as a probe or a sublattice may be, in one valley
                 valleys[name] = Levels(notes=(error.message,))
         shown = {name: part for name, part in valleys.items() if part.peaks} or valleys
-        found = replace(joined(shown, "valleys", scales_of(runs[-1])), valleys=valleys)
+        found = replace(joined([*shown.values()], "valleys", scales_of(runs[-1])), valleys=valleys)
     return replace(found, warnings=tuple(text for each in runs for text in each.repeat_warnings()))
 
 

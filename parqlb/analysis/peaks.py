@@ -30,6 +30,11 @@ class Peak:
     n: int | None = None
 
 
+def columns(peaks: list[Peak]) -> np.ndarray:
+    """Their energies, errors and weights, as three arrays."""
+    return np.array([(peak.energy, peak.error, peak.weight) for peak in peaks]).reshape(-1, 3).T
+
+
 def find_peaks(signal: Signal) -> list[Peak]:
     """All peaks above the noise and the window's side lobes, by rising energy."""
     found = spectrum(signal)

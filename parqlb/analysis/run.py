@@ -14,7 +14,6 @@ import numpy as np
 from parqlb.arguments import require_type
 from parqlb.errors import InputError, warn
 from parqlb.physics.patch import Patch
-from parqlb.physics.start_summary import summarise_start
 from parqlb.physics.steps import has_steps
 from parqlb.physics.survey import Survey, survey
 from parqlb.physics.warnings import foreseen_warnings
@@ -141,7 +140,7 @@ class Run:
             deck = self.deck()
             initial = deck.initial_state()
             sheet = initial.adapt(deck.sheet())
-            patch = Patch(sheet, summarise_start(sheet, initial), initial.valleys)
+            patch = Patch(sheet, initial, initial.valleys)
             stepped = has_steps(sheet)
             dt = self.attributes["dt"] / sheet.units.time_scale
             found = survey(patch, dt, stepped, averages_steps=False)

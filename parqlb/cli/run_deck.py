@@ -12,7 +12,6 @@ from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.world import World, get_world
 from parqlb.physics.patch import Patch
 from parqlb.physics.sheet import Sheet
-from parqlb.physics.start_summary import summarise_start
 from parqlb.physics.warnings import foreseen_warnings
 from parqlb.simulation import admission, sizing, start
 from parqlb.simulation.admission import format_bytes
@@ -91,7 +90,7 @@ def _check(deck: Deck, plan: RunPlan, world: World, progress: Progress) -> int:
     world.on_root(lambda: admission.check_disk(plan, disk))
 
     def foresee() -> None:
-        patch = Patch(sheet, summarise_start(sheet, initial), valleys)
+        patch = Patch(sheet, initial, valleys)
         for text in foreseen_warnings(patch, initial, dt / sheet.units.time_scale, scheme):
             warn(text)
 

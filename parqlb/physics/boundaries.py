@@ -20,6 +20,11 @@ def is_absorbing(lattice: Lattice, axis: int) -> bool:
     return (lattice.boundary_x, lattice.boundary_y)[axis] == "absorbing" and lattice.shape[axis] > 1
 
 
+def layer_widths(lattice: Lattice) -> dict[int, float]:
+    """For each axis that absorbs."""
+    return {axis: layer_width(lattice, axis) for axis in (0, 1) if is_absorbing(lattice, axis)}
+
+
 def commensurate_field(lattice: Lattice, b: float, charge: float, units: Units) -> float:
     """The field `b`, in deck units, made exact where the boundaries quantise it.
 

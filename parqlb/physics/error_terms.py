@@ -87,10 +87,11 @@ class ErrorTerms:
         patch, dt, field = self._patch, self._dt, self._patch.orbits[valley][1]
         kinetic = np.abs(energy - patch.energy)
         k_squared = np.maximum(kinetic**2 - patch.mass**2, 0)
-        curl, mass = np.abs(patch.field(valley)), np.abs(patch.mass)
+        local = patch.field(valley)
+        curl, mass = np.abs(local), np.abs(patch.mass)
         momenta = np.sqrt(np.maximum(kinetic**2, patch.gap(valley) ** 2 - mass**2) + abs(field))
         heavy = np.minimum(kinetic, mass + np.abs(patch.energy - patch.start.potential))
-        patchy = np.abs(patch.field(valley) - field) if min(curl.shape) > 1 else ZERO
+        patchy = np.abs(local - field) if min(curl.shape) > 1 else ZERO
         terms = (
             dt**2 * kinetic * k_squared,
             dt**2 * kinetic * k_squared * self._slow,

@@ -12,8 +12,9 @@ import numpy as np
 
 from parqlb.physics.boundaries import is_absorbing
 from parqlb.physics.fields import ZERO, Vector
+from parqlb.physics.initial import InitialState
 from parqlb.physics.sheet import Sheet
-from parqlb.physics.start_summary import StartSummary
+from parqlb.physics.start_summary import summarise_start
 
 FAINT = 1e-3  # a `reach` below this is none
 _FLUX = 4  # field × width² of the Gaussian over which the lowest levels average the sheet
@@ -27,11 +28,11 @@ class Patch:
     An axis along which nothing varies has one point.
     """
 
-    def __init__(self, sheet: Sheet, start: StartSummary, valleys: tuple[int, ...]) -> None:
-        self.sheet, self.start = sheet, start
+    def __init__(self, sheet: Sheet, initial: InitialState, valleys: tuple[int, ...]) -> None:
+        self.sheet, self.start = sheet, summarise_start(sheet, initial)
         varies = _varying_axes(sheet)
         #: Whether the state has one k_y, which it keeps.
-        self.is_column = sheet.lattice.ny == 1 or (start.is_stripe and not varies[1])
+        self.is_column = sheet.lattice.ny == 1 or (self.start.is_stripe and not varies[1])
         most = _POINTS_IN_A_SQUARE if all(varies) else _POINTS_IN_A_LINE
         x, y = (self._points(axis, most if varies[axis] else 1) for axis in (0, 1))
         self.x, self.y = x.reshape(-1, 1), y.reshape(1, -1)
@@ -72,10 +73,12 @@ class Patch:
             np.gradient(values, self.spacing[axis], axis=axis) if values.shape[axis] > 1 else ZERO
         )
 
+    def curl(self, along_x: np.ndarray, along_y: np.ndarray) -> np.ndarray:
+        return self.slope(along_y, 0) - self.slope(along_x, 1)
+
     def field(self, valley: int) -> np.ndarray:
         """curl 𝒜: the charge times all that the valley feels."""
-        along_x, along_y = self.gauge[valley]
-        return self.slope(along_y, 0) - self.slope(along_x, 1)
+        return self.curl(*self.gauge[valley])
 
     def gap(self, valley: int) -> np.ndarray:
         """The least |E − U| of a wave. On one column k_y is kept, and so acts like a mass."""

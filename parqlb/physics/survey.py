@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from parqlb.physics.boundaries import is_absorbing, layer_width
+from parqlb.physics.boundaries import layer_widths
 from parqlb.physics.error_terms import TERMS, ErrorTerms
 from parqlb.physics.expected_ladder import ExpectedLadder, expect_ladder
 from parqlb.physics.initial import VALLEY_NAMES
@@ -89,8 +89,7 @@ def survey(patch: Patch, dt: float, has_steps: bool, averages_steps: bool = True
 
 
 def _clear_below(patch: Patch, valley: int, dt: float) -> float:
-    lattice = patch.sheet.lattice
-    margins = {axis: layer_width(lattice, axis) for axis in (0, 1) if is_absorbing(lattice, axis)}
+    margins = layer_widths(patch.sheet.lattice)
     if patch.is_column or patch.start.has_all_waves:  # other packets are watched as they run
         margins |= {seam.axis: 0.0 for seam in jumping_seams(patch.sheet, (valley,))}
     low, high = 0.0, _MOMENTA[0] / dt

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parqlb.physics.boundaries import LAYER_DEPTH, is_absorbing, layer_depth, layer_width
+from parqlb.physics.boundaries import LAYER_DEPTH, layer_depth, layer_widths
 from parqlb.physics.error_terms import ErrorTerms
 from parqlb.physics.geometry import determinant
 from parqlb.physics.initial import InitialState
@@ -44,7 +44,7 @@ def _cusps(patch: Patch, dt: float) -> Iterator[str]:
 
 def _absorbers(patch: Patch, initial: InitialState) -> Iterator[str]:
     sheet, start, lattice = patch.sheet, patch.start, patch.sheet.lattice
-    layers = {axis: layer_width(lattice, axis) for axis in (0, 1) if is_absorbing(lattice, axis)}
+    layers = layer_widths(lattice)
     if not layers:
         return
     if isinstance(initial, RandomState):
@@ -107,12 +107,11 @@ def _large_strain(patch: Patch) -> Iterator[str]:
         return
     area_speed, (along_x, along_y) = bonds
     linear_x, linear_y = sheet.pseudo_potential(patch.x, patch.y)
-    missing = patch.slope(along_y - linear_y, 0) - patch.slope(along_x - linear_x, 1)
+    missing = patch.curl(along_x - linear_x, along_y - linear_y)
     linear = determinant(patch.velocity)
     slower = area_speed / linear - 1  # which is the error along the strain, if that has one axis
-    faint = (
-        2 * math.pi / max(sheet.lattice.lx, sheet.lattice.ly)
-    ) ** 2  # a field that bends nothing
+    longest = max(sheet.lattice.lx, sheet.lattice.ly)
+    faint = (2 * math.pi / longest) ** 2  # a field that bends nothing
     errors = {"velocity": 0.0, "pseudo-field": 0.0}
     for valley, momentum in (*patch.typical_momenta(1), *patch.typical_momenta(4)):
         reach, field = patch.reach_of(momentum, valley), patch.field(valley)
@@ -120,9 +119,8 @@ def _large_strain(patch: Patch) -> Iterator[str]:
         # A narrow ridge counts too, though it moves no level: a tenth of its own error.
         of_velocity = max(abs(np.sum(weight * slower)), np.max(np.abs(slower) * reach) / 10)
         of_field = abs(np.sum(weight * field * missing)) / (np.sum(weight * field**2) + faint**2)
-        errors = dict(
-            zip(errors, np.maximum([*errors.values()], [of_velocity, of_field]), strict=True)
-        )
+        errors["velocity"] = max(errors["velocity"], of_velocity)
+        errors["pseudo-field"] = max(errors["pseudo-field"], of_field)
     quantity, error = max(errors.items(), key=lambda item: item[1])
     if error > _STRAIN_ERROR:
         yield (

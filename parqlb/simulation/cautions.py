@@ -9,7 +9,6 @@ from parqlb.errors import warn
 from parqlb.physics.initial import InitialState
 from parqlb.physics.patch import Patch
 from parqlb.physics.seams import Seam, harmful_seams
-from parqlb.physics.start_summary import summarise_start
 from parqlb.physics.survey import Survey, survey
 from parqlb.physics.warnings import foreseen_warnings
 from parqlb.schemes.stepper import Stepper
@@ -88,7 +87,7 @@ class Cautions:
 
     def _patch(self) -> Patch:
         valleys = tuple(each.task.valley for each in self._steppers)
-        return Patch(self._sheet, summarise_start(self._sheet, self._initial), valleys)
+        return Patch(self._sheet, self._initial, valleys)
 
     def _probability_near(self, seam: Seam) -> float:
         sites = self._block.shape[seam.axis]
