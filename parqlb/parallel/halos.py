@@ -1,6 +1,6 @@
 """Non-blocking exchange of ghost sites between neighbouring blocks.
 
-A padded array has x as its first axis and y as its last, with `depth` ghosts on each side of
+A padded array has x as its first axis and y as its last, with ghosts on each side of
 both. Exchanging y first and then x fills the corners too.
 """
 
@@ -19,9 +19,9 @@ def deepest_halo(block: Block) -> int | None:
 class Halos:
     """Fills the ghosts of padded arrays with the periodic images of the sites they stand for."""
 
-    def __init__(self, block: Block, depth: int) -> None:
+    def __init__(self, block: Block, depth: int, depth_y: int | None = None) -> None:
         self.block = block
-        self.depth = depth
+        self.depths = depth, depth if depth_y is None else depth_y
 
     def exchange(self, padded: np.ndarray, axis: int) -> None:
         """Fill the ghosts along one axis."""
@@ -32,8 +32,10 @@ class Halos:
 
         The edges are copied at once, so the block's own sites may change in between.
         """
-        lines = padded if axis == 0 else padded[self.depth : -self.depth].swapaxes(0, -1)
-        depth, count = self.depth, len(lines) - 2 * self.depth
+        own_rows = slice(self.depths[0], len(padded) - self.depths[0])
+        lines = padded if axis == 0 else padded[own_rows].swapaxes(0, -1)
+        depth = self.depths[axis]
+        count = len(lines) - 2 * depth
         if self.block.grid[axis] == 1:
             for filled in range(0, depth, count):
                 width = min(count, depth - filled)
@@ -52,8 +54,8 @@ class Halos:
         """Exchange the `width` ghosts that lie beyond the first `filled` on each side."""
         comm = self.block.world.comm
         assert comm is not None
-        low, high = self.depth - filled, len(lines) - self.depth + filled
-        count = len(lines) - 2 * self.depth
+        depth = self.depths[axis]
+        low, high, count = depth - filled, len(lines) - depth + filled, len(lines) - 2 * depth
         ghosts = {-1: lines[low - width : low], +1: lines[high : high + width]}
         edges = {
             -1: lines[high - count : high - count + width],

@@ -20,48 +20,78 @@ _LIMB = 2**30
 
 @dataclass(frozen=True)
 class Layout:
-    """A block with `depth` ghosts on each side, and spare columns for a pass to spill into."""
+    """A block with `depth` ghosts on each side, and spare columns for a pass to spill into.
+
+    Rows and columns are those of the padded array. Its rows are the lattice's, unless it is
+    `transposed`: each row then runs along x, so that a thin lattice fills the vectors.
+    """
 
     block: Block
     depth: int
+    transposed: bool = False
+    depth_y: int | None = None  # the ghosts along y, if they are not `depth`
+    lags: bool = True  # otherwise the own columns begin on a cache line
+
+    @property
+    def depths(self) -> tuple[int, int]:
+        """Along x and y."""
+        return self.depth, self.depth if self.depth_y is None else self.depth_y
+
+    @property
+    def axes(self) -> tuple[int, int]:
+        """The lattice's axis that counts the rows, and the one that counts the columns."""
+        return (1, 0) if self.transposed else (0, 1)
 
     @property
     def own_rows(self) -> slice:
-        return slice(self.depth, self.depth + len(self.block.rows))
+        sites, depth = self._line(self.axes[0])
+        return slice(depth, depth + len(sites))
 
     @property
     def own_columns(self) -> slice:
-        # A pass begins `depth` columns early, on a cache line, and lags by `depth` more.
-        left = -(-self.depth // LINE) * LINE + self.depth
-        return slice(left, left + len(self.block.columns))
+        sites, depth = self._line(self.axes[1])
+        # A pass that lags begins `depth` columns early, on a cache line, and lags by `depth` more.
+        left = -(-depth // LINE) * LINE + depth * self.lags
+        return slice(left, left + len(sites))
 
     @property
     def filled_columns(self) -> slice:
         """The own and the ghost columns."""
-        return slice(self.own_columns.start - self.depth, self.own_columns.stop + self.depth)
+        own, depth = self.own_columns, self.depths[self.axes[1]]
+        return slice(own.start - depth, own.stop + depth)
 
     @property
     def height(self) -> int:
-        return self.own_rows.stop + self.depth
+        return self.own_rows.stop + self.own_rows.start
 
     @property
     def width(self) -> int:
         return padded_width(self.filled_columns.stop + LINE)
 
+    def global_sites(self, axis: int) -> np.ndarray:
+        """The global indices along x or y, ghosts too, not yet wrapped into the box."""
+        sites, depth = self._line(axis)
+        return np.arange(sites.start - depth, sites.stop + depth)
+
     def global_rows(self) -> np.ndarray:
-        """The global index of each row, not yet wrapped into the box."""
-        return np.arange(self.height) + (self.block.rows.start - self.depth)
+        """The global index of each row."""
+        return self.global_sites(self.axes[0])
 
     def global_columns(self) -> np.ndarray:
         """The same for the filled columns."""
-        return np.arange(
-            self.block.columns.start - self.depth, self.block.columns.stop + self.depth
-        )
+        return self.global_sites(self.axes[1])
 
     def slabs(self) -> list[slice]:
         """All rows, ghosts too, a few at a time."""
         step = max(1, SLAB_SITES // self.width)
         return [slice(start, start + step) for start in range(0, self.height, step)]
+
+    def upright(self, planes: np.ndarray) -> np.ndarray:
+        """A view of an array (rows, planes, columns) with x first and y last."""
+        return planes.swapaxes(0, 2) if self.transposed else planes
+
+    def _line(self, axis: int) -> tuple[range, int]:
+        return (self.block.rows, self.block.columns)[axis], self.depths[axis]
 
 
 class SpinorField:
@@ -72,9 +102,9 @@ class SpinorField:
     def __init__(self, layout: Layout) -> None:
         self.block = layout.block
         self.padded = aligned_zeros((layout.height, 4, layout.width))
-        self._with_ghosts = self.padded[:, :, layout.filled_columns]
-        self._own = self.padded[layout.own_rows, :, layout.own_columns]
-        self._halos = Halos(layout.block, layout.depth)
+        self._with_ghosts = layout.upright(self.padded[:, :, layout.filled_columns])
+        self._own = layout.upright(self.padded[layout.own_rows, :, layout.own_columns])
+        self._halos = Halos(layout.block, *layout.depths)
 
     def read(self, rows: slice) -> np.ndarray:
         return _from_planes(self._own[rows])

@@ -1,21 +1,13 @@
 """What the unitary scheme does to one row of sites: a step, a damping, a sample.
 
-A table of angles holds their cosines and sines, and its type picks the code that is compiled:
-
-    None                  no angle, no work
-    (rows, 2)             one angle for each row, kept in registers
-    (rows, 2, columns)    one angle for each site
+A table of angles holds their cosines and sines, in one of the shapes of compiler/tables.py.
 """
 
 from typing import Any
 
-from numba import types
-from numba.extending import overload
-
 from parqlb.compiler.alignment import WIDTH
+from parqlb.compiler.tables import entries
 from parqlb.compiler.vectors import (
-    INLINED,
-    complex_row,
     fma,
     inlined,
     last,
@@ -27,32 +19,6 @@ from parqlb.compiler.vectors import (
     times,
     total,
 )
-
-
-def angles_of_row(table: Any, row: int, column: int) -> Any:
-    """What `_angles` needs of one row of a table, from `column` on."""
-    raise NotImplementedError("only inside a kernel")
-
-
-@overload(angles_of_row, strict=False, jit_options=INLINED)
-def _angles_of_row(table: Any, row: Any, column: Any) -> Any:
-    if table == types.none:
-        return lambda table, row, column: None
-    if table.ndim == 2:
-        return lambda table, row, column: (splat(table[row, 0]), splat(table[row, 1]))
-    return lambda table, row, column: complex_row(table, row, 0, column)
-
-
-def _angles(row: Any, j: int) -> Any:
-    """The cosines and sines of the sites from j on, or None."""
-    raise NotImplementedError("only inside a kernel")
-
-
-@overload(_angles, strict=False, jit_options=INLINED)
-def _angles_by_type(row: Any, j: Any) -> Any:
-    if row != types.none and isinstance(row[0], types.CPointer):
-        return lambda row, j: load_complex(row, j)
-    return lambda row, j: row
 
 
 @inlined
@@ -109,15 +75,15 @@ def step_row(source: Any, target: Any, angles: Any, carry: Any, count: int) -> N
     entered_f = splat(carry[0]), splat(carry[1])
     middle_f = splat(carry[2]), splat(carry[3])
     for j in range(0, count, WIDTH):
-        f = _advance_phase(load_complex(source[0], j), _angles(phase_f, j))
-        r = _advance_phase(load_complex(source[1], j), _angles(phase_r, j))
-        f, r = _rotate(f, r, _angles(enter, j))
+        f = _advance_phase(load_complex(source[0], j), entries(phase_f, j))
+        r = _advance_phase(load_complex(source[1], j), entries(phase_r, j))
+        f, r = _rotate(f, r, entries(enter, j))
         f, entered_f = _slide(entered_f, f), f
-        link_angle = _angles(link, j)
-        f, r = _rotate(f, _retard_phase(r, link_angle), _angles(middle, j))
+        link_angle = entries(link, j)
+        f, r = _rotate(f, _retard_phase(r, link_angle), entries(middle, j))
         f = _advance_phase(f, link_angle)
         f, middle_f = _slide(middle_f, f), f
-        f, r = _reflect(f, r, _angles(leave, j))
+        f, r = _reflect(f, r, entries(leave, j))
         store_complex(target[0], j, f)
         store_complex(target[1], j, r)
     carry[0], carry[1] = last(entered_f[0]), last(entered_f[1])

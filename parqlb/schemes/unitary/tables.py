@@ -12,7 +12,7 @@ from parqlb.schemes.unitary.angles import Angles, LinkAngles
 
 
 class Tables(NamedTuple):
-    """One table for each of the `LinkAngles`; `rows.py` describes their shapes."""
+    """One table for each of the `LinkAngles`; compiler/tables.py describes their shapes."""
 
     phase_f: np.ndarray | None
     phase_r: np.ndarray | None

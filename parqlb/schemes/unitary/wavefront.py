@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 
 from parqlb.compiler.alignment import WIDTH
+from parqlb.compiler.tables import table_row
 from parqlb.compiler.vectors import (
     address,
     complex_row,
@@ -32,7 +33,6 @@ from parqlb.compiler.vectors import (
 from parqlb.schemes.propagator import ABSORBED, NORM, OVERLAP, PROBES
 from parqlb.schemes.unitary.passes import Pass
 from parqlb.schemes.unitary.rows import (
-    angles_of_row,
     copy_row,
     damp_row,
     sample_row,
@@ -88,12 +88,12 @@ def _absorbs_y(columns: Any, start: int, stop: int) -> bool:
 @inlined
 def _angles_of_link(tables: Any, parity: int, i: int, column: int) -> Any:
     return (
-        angles_of_row(tables.phase_f, i, column),
-        angles_of_row(tables.phase_r, i, column),
-        angles_of_row(tables.enter[parity], i, column),
-        angles_of_row(tables.link, i, column - 1),
-        angles_of_row(tables.middle, i, column - 1),
-        angles_of_row(tables.leave[parity], i, column - 1),
+        table_row(tables.phase_f, i, column),
+        table_row(tables.phase_r, i, column),
+        table_row(tables.enter[parity], i, column),
+        table_row(tables.link, i, column - 1),
+        table_row(tables.middle, i, column - 1),
+        table_row(tables.leave[parity], i, column - 1),
     )
 
 
