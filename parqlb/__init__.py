@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from parqlb.physics.geometry import effective_metric, induced_metric, spin_connection, tetrad
     from parqlb.physics.initial import Spinor
     from parqlb.physics.lattice import Lattice
+    from parqlb.physics.matrix import hamiltonian
     from parqlb.physics.packets import Gaussian, Oscillator
     from parqlb.physics.plane_wave import PlaneWave
     from parqlb.physics.sheet import Sheet
@@ -38,6 +39,7 @@ _HOMES = {
     "physics.geometry": ["effective_metric", "induced_metric", "spin_connection", "tetrad"],
     "physics.initial": ["Spinor"],
     "physics.lattice": ["Lattice"],
+    "physics.matrix": ["hamiltonian"],
     "physics.packets": ["Gaussian", "Oscillator"],
     "physics.plane_wave": ["PlaneWave"],
     "physics.sheet": ["Sheet"],
@@ -50,8 +52,8 @@ _HOMES = {
 __all__ = [
     "Gaussian", "InputError", "Lattice", "Observable", "Oscillator", "PlaneWave", "PointState",
     "RandomState", "ResolutionWarning", "RunError", "Sheet", "Simulation", "Spinor", "__version__",
-    "densities", "density_of_states", "effective_metric", "induced_metric", "landau_levels",
-    "open_run", "physical", "read_deck", "spin_connection", "tetrad",
+    "densities", "density_of_states", "effective_metric", "hamiltonian", "induced_metric",
+    "landau_levels", "open_run", "physical", "read_deck", "spin_connection", "tetrad",
 ]  # fmt: skip
 
 

@@ -114,10 +114,12 @@ def store(builder: Any, pointer: Any, index: Any, lanes: Any) -> None:
     builder.store(lanes, _vector_at(builder, pointer, index), align=8)
 
 
-@_instruction(_LANES(types.float64))
-def splat(builder: Any, value: Any) -> Any:
+def _splat(builder: Any, value: Any) -> Any:
     first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INT(0))
     return _shuffle(builder, first, first, [0] * WIDTH)
+
+
+splat = _instruction(_LANES(types.float64))(_splat)
 
 
 @_instruction(_LANES(_LANES, _LANES))
@@ -139,10 +141,52 @@ def total(builder: Any, lanes: Any) -> Any:
     return terms[0]
 
 
-@_instruction(_LANES(_LANES, _LANES, _LANES))
-def fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c, rounded once where the processor can."""
     return _call(builder, f"llvm.fmuladd.v{WIDTH}f64", _VECTOR, a, b, c)
+
+
+fma = _instruction(_LANES(_LANES, _LANES, _LANES))(_fma)
+
+
+@intrinsic
+def differences(
+    context: Any, pointer: Any, index: Any, stride: Any, even: Any, odd: Any, places: Any
+) -> Any:
+    """Σ even[m] (u_m + u_−m), with u_0 once, and Σ odd[m − 1] (u_m − u_−m); the smallest taps first.
+
+    u_m lies m `stride`s from `index`. Both sums come for as many places, a stride apart, as the
+    tuple `places` is long, and these share their loads.
+    """
+    count, depth = len(places), len(odd)
+    result = types.UniTuple(types.UniTuple(_LANES, count), 2)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        start, step = builder.gep(values[0], [values[1]]), values[2]
+        of_sum, of_difference = (
+            [_splat(builder, tap) for tap in cgutils.unpack_tuple(builder, taps)]
+            for taps in values[3:5]
+        )
+        u = {
+            m: builder.load(_vector_at(builder, start, builder.mul(step, step.type(m))), align=8)
+            for m in range(-depth, depth + count)
+        }
+
+        def weighted(taps: list[Any], terms: list[Any]) -> Any:
+            so_far = builder.fmul(taps[-1], terms[-1])
+            for tap, term in zip(taps[-2::-1], terms[-2::-1], strict=True):
+                so_far = _fma(builder, tap, term, so_far)
+            return so_far
+
+        pairs = [[(u[k + m], u[k - m]) for m in range(1, depth + 1)] for k in range(count)]
+        evens, odds = [], []
+        for k, around in enumerate(pairs):
+            evens.append(weighted(of_sum, [u[k], *(builder.fadd(*pair) for pair in around)]))
+            odds.append(weighted(of_difference, [builder.fsub(*pair) for pair in around]))
+        both = [cgutils.pack_array(builder, sums) for sums in (evens, odds)]
+        return cgutils.pack_array(builder, both)
+
+    return result(pointer, types.intp, types.intp, even, odd, places), generate
 
 
 def _define(operation: Any, arguments: int, emit: Callable[..., Any]) -> None:

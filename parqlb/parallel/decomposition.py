@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from parqlb.errors import InputError
 from parqlb.parallel.world import World
 
@@ -67,6 +69,15 @@ class Block:
         position = list(self.position)
         position[axis] = (position[axis] + direction) % self.grid[axis]
         return position[0] * self.grid[1] + position[1]
+
+    def sum_before(self, axis: int, values: np.ndarray) -> np.ndarray:
+        """The sum of `values` over the blocks before this one along an axis. Collective."""
+        total = np.zeros_like(values)
+        if self.grid[axis] > 1:
+            line = self.world.comm.Split(self.position[1 - axis], self.position[axis])
+            line.Exscan(np.ascontiguousarray(values), total)
+            line.Free()
+        return total * bool(self.position[axis])  # MPI leaves the first block's undefined
 
     def slabs(self, sites: int = SLAB_SITES) -> list[slice]:
         """The local rows in slices of about `sites` sites.

@@ -35,7 +35,11 @@ class World:
         return self._reduce(array, "SUM")
 
     def max(self, value: float) -> float:
-        return float(self._reduce(np.array([value], dtype=float), "MAX")[0])
+        return self.maxima(np.array([value], dtype=float))[0]
+
+    def maxima(self, array: np.ndarray) -> list[float]:
+        """The elementwise maximum over ranks."""
+        return self._reduce(array, "MAX").tolist()
 
     def gather(self, item: T) -> list[T]:
         """Every rank's item in rank order, on all ranks."""

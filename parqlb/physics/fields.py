@@ -24,7 +24,7 @@ ZERO.flags.writeable = ONE.flags.writeable = False
 
 
 def is_zero(values: np.ndarray) -> bool:
-    return values.size == 1 and not values.any()
+    return values.size == 1 and not values.item()
 
 
 def times(a: np.ndarray, b: np.ndarray | float) -> np.ndarray:

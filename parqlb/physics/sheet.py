@@ -35,7 +35,15 @@ from parqlb.signatures import wrap_signature
 
 Kind = Literal["graphene", "curved"]
 
-_GAUSS_POINTS = 0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3)
+_INNER, _OUTER = (math.sqrt(5 + sign * 2 * math.sqrt(10 / 7)) / 6 for sign in (-1, 1))
+_GAUSS_RULES = {  # by the number of points: each one's place on [0, 1], and its weight on [−1, 1]
+    2: [(0.5 + side * 0.5 / math.sqrt(3), 1.0) for side in (-1, 1)],
+    5: [
+        (0.5, 128 / 225),
+        *((0.5 + side * _INNER, (322 + 13 * math.sqrt(70)) / 900) for side in (-1, 1)),
+        *((0.5 + side * _OUTER, (322 - 13 * math.sqrt(70)) / 900) for side in (-1, 1)),
+    ],
+}
 SLOPE_STEP, _CURL_STEP = 1 / 32, 1 / 8  # in cells
 _METRIC = "gxx", "gxy", "gyy"
 FIELD_KEYS = (
@@ -257,15 +265,19 @@ class Sheet:
         return along_x, along_y
 
     def link_phase(
-        self, axis: int, x: np.ndarray, y: np.ndarray, length: float, valley: int
+        self, axis: int, x: np.ndarray, y: np.ndarray, length: float, valley: int, points: int = 2
     ) -> np.ndarray:
-        """∫𝒜·dl from (x, y) over `length` along an axis, by two Gauss points."""
+        """∫𝒜·dl from (x, y) over `length` along an axis, by two or five Gauss points."""
         if axis == 1 and self.lattice.ny == 1:
             return times(self._potential_along(1, x, y, valley), length)
-        distances = [node * length for node in _GAUSS_POINTS]
-        points = [(x + d, y) if axis == 0 else (x, y + d) for d in distances]
-        first, second = (self._potential_along(axis, x, y, valley) for x, y in points)
-        return plus(first, second) * (length / 2)
+        total = ZERO
+        for node, weight in _GAUSS_RULES[points]:
+            at = (x + node * length, y) if axis == 0 else (x, y + node * length)
+            values = self._potential_along(axis, *at, valley)
+            if values.shape[axis] < at[axis].size:  # it does not vary along the link
+                return values * length
+            total = plus(total, weight * values)
+        return total * (length / 2)
 
     def seam_phase(self, y: np.ndarray) -> np.ndarray:
         """The extra angle on a link that crosses the x seam in +x.

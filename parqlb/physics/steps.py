@@ -84,6 +84,11 @@ class CellFields:
         mass, energy = corrections(sheet.scalar_potential, -1), corrections(sheet.potential, +1)
         return replace(self, _mass=mass, _energy=energy)
 
+    def over_steps(self, rows: np.ndarray, columns: np.ndarray) -> "CellFields":
+        """`averaged`, given all rows and columns, if the sheet has steps; otherwise as it is."""
+        averaged = self.averaged(rows, columns)
+        return averaged if averaged.has_steps else self
+
     @property
     def has_steps(self) -> bool:
         """Whether any was found away from the seams, where a smooth field may jump too."""

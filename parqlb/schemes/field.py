@@ -120,6 +120,9 @@ class SpinorField:
         """Take another field's own sites, bit for bit. The ghosts stay as they are."""
         self._own[...] = other._own
 
+    def clear(self) -> None:
+        self.padded.fill(0)
+
     def exchange(self, axis: int) -> None:
         """Fill the ghosts along one axis. Collective."""
         self._halos.exchange(self._with_ghosts, axis)

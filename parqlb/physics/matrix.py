@@ -1,0 +1,94 @@
+"""The Hamiltonian of high order as a plain sparse matrix."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from parqlb.arguments import require_type
+from parqlb.errors import InputError
+from parqlb.physics.initial import VALLEY_NAMES
+from parqlb.physics.sheet import Sheet
+from parqlb.physics.stencil import DEFAULT_ORDER, Coefficients, require_order, taps
+from parqlb.physics.steps import CellFields
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> csr_array:
+    """One valley's Hamiltonian as a sparse matrix, for scipy or a kernel polynomial code.
+
+    It is the operator that scheme "chebyshev" evolves with. At order 2p, with S the shift by one
+    cell times exp(−i∫𝒜·dl), w_i = v_1^i + iτ v_2^i and G_i = diag(√w_i, √w_i*)::
+
+        H = Σ_i G_i† (σx Π_i + σz W_i) G_i + σz M + U
+        Π = −(i/Δx) Σ_m c_m (S^m − S^−m)        W = (1.5/Δx) ((2 − S − S⁻¹)/4)^p
+
+    The c_m are those of the central difference of that order. Wilson's term W removes the spurious
+    cones, so each state is counted once. Only energies well within ħv_F/Δx of U are the sheet's.
+
+    H is Hermitian: it leaves out the layers of an absorbing boundary, which then closes like a
+    periodic one. The whole matrix is built on the rank that asks for it.
+
+    Parameters
+    ----------
+    sheet : Sheet
+        With ny = 1 the wave number along y is 0, or that of a state if you give its
+        ``simulation.sheet``.
+    valley : {"K", "Kp"}, optional
+        "Kp" is K′.
+    order : int, optional
+        Even, from 4 to 16. The error of a smooth state falls with this power of the cell.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        In meV in physical units. It acts on the valley's two components, of shape (2, nx, ny) and
+        flattened: (ψ1, ψ4) for K, and (ψ2, ψ3) for K′. For "curved" they carry (det g)^(1/4).
+
+    Examples
+    --------
+    Flat graphene in 10 T has its Landau levels at v_F √(2eħBn) = 114.7355 √n meV.
+
+    >>> import numpy as np, parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=128, ny=1, lx=200), units="physical", b=10)
+    >>> energies = np.linalg.eigvalsh(parqlb.hamiltonian(sheet).toarray())
+    >>> energies[energies > 1][:3].round(4)
+    array([114.7355, 162.2605, 198.7278])
+    """
+    from scipy import sparse
+
+    require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
+    require_order(order, "order")
+    signs = {name: sign for sign, name in VALLEY_NAMES.items()}
+    if not isinstance(valley, str) or valley not in signs:
+        raise InputError(f"must be K or Kp, not {valley!r:.60}", "valley")
+    lattice, sign = sheet.lattice, signs[valley]
+    sites = np.arange(lattice.nx), np.arange(lattice.ny)
+    coefficients = Coefficients(CellFields(sheet).over_steps(*sites), sign)
+    numbers = np.arange(lattice.nx * lattice.ny).reshape(lattice.shape)
+
+    def on_sites(values: np.ndarray, partners: np.ndarray = numbers) -> csr_array:
+        entries = np.broadcast_to(values, lattice.shape).ravel() + 0j
+        return sparse.csr_array((entries, (numbers.ravel(), partners.ravel())))
+
+    energy, mass, (real, imaginary) = coefficients.local(*sites)
+    up, down, lower = (on_sites(v) for v in (energy + mass, energy - mass, real + 1j * imaginary))
+    roots = coefficients.roots(*sites)
+    for axis in coefficients.axes:
+        shift = on_sites(np.exp(-1j * coefficients.links(axis, *sites)), np.roll(numbers, -1, axis))
+        (centre, *of_wilson), of_momentum = taps(int(order))
+        power = on_sites(np.full((1, 1), 1 / (lattice.dx, lattice.dy)[axis]))
+        wilson, momentum = centre * power, 0 * power
+        for even, odd in zip(of_wilson, of_momentum, strict=True):
+            power = power @ shift
+            wilson = wilson + even * (power + power.conj().T)
+            momentum = momentum - 1j * odd * (power - power.conj().T)
+        root = on_sites(roots[axis][0] * np.exp(1j * roots[axis][1]))
+        up, down = up + root.conj() @ wilson @ root, down - root @ wilson @ root.conj()
+        lower = lower + (1, 1j * sign)[axis] * (root @ momentum @ root)
+    # Half of the diagonal blocks comes from the adjoint, which makes H Hermitian to the last bit.
+    half = sparse.bmat([[up / 2, None], [lower, down / 2]], format="csr")
+    return sparse.csr_array(sheet.units.energy_scale * (half + half.conj().T))

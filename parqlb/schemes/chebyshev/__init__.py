@@ -1,0 +1,1 @@
+"""Scheme `chebyshev`: exp(−iHt) as a series in the Hamiltonian of high order."""

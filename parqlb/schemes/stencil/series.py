@@ -1,0 +1,64 @@
+"""A series Σ a_n T_n(H̃) φ on one block, which can be taken a few terms at a time."""
+
+import numpy as np
+
+from parqlb.compiler.kernels import pack
+from parqlb.schemes.field import SpinorField
+from parqlb.schemes.stencil.hamiltonian import Hamiltonian
+from parqlb.schemes.stencil.job import MEASURE_EVERY, OVERLAP, PROBES, WILSON_MEAN, WILSON_SQUARE
+
+
+class Series:
+    """`total` is the sum so far. Sums over sites are this block's share, without the cell's area.
+
+    Each term is also sampled: against `bra`, whose ghosts must be zero, and at the `probes`.
+    """
+
+    def __init__(self, hamiltonian: Hamiltonian, bra: SpinorField, probes: int) -> None:
+        self._hamiltonian, self._columns = hamiltonian, PROBES + 4 * probes
+        with bra.block.world.together():
+            self.first, odd, self.total = (SpinorField(hamiltonian.layout) for _ in range(3))
+        self._terms = self.first, odd
+        self._fields = pack(tuple(each.padded for each in (*self._terms, self.total, bra)))
+        self._weights, self._sums, self._products = np.zeros((0, 2)), np.zeros((0, 0)), 0
+
+    def begin(self, start: SpinorField, weights: np.ndarray) -> None:
+        """With φ = `start`, which is copied to `first`, and the complex a_n."""
+        self.first.assign(start)
+        self._terms[1].clear()
+        self.total.clear()
+        self._weights = np.zeros((len(weights) + len(weights) % 2, 2))  # terms are added in pairs
+        self._weights[: len(weights), 0], self._weights[: len(weights), 1] = (
+            weights.real,
+            weights.imag,
+        )
+        self._sums, self._products = np.zeros((len(self._weights), self._columns)), 0
+
+    def extend(self, terms: int | None = None) -> None:
+        """Go on until at least this many terms are in the sum; by default all. Collective."""
+        stop = (
+            min(len(self._weights), len(self._weights) if terms is None else terms + terms % 2) - 1
+        )
+        if stop > self._products:
+            products, self._products = range(self._products, stop), stop
+            self._hamiltonian.recur(self._terms, self._fields, products, self._weights, self._sums)
+
+    @property
+    def moments(self) -> np.ndarray:
+        """A row for each term: ⟨bra|T_n φ⟩, and then the two components of T_n φ at each probe."""
+        sums = self._sums.view(complex)
+        return np.concatenate([sums[:, OVERLAP // 2, None], sums[:, PROBES // 2 :]], axis=1)
+
+    @property
+    def wilson_mean(self) -> float:
+        """⟨φ|W|φ⟩, summed over the axes."""
+        return float(self._sums[0, WILSON_MEAN])
+
+    def wilson_square(self, terms: int) -> float:
+        """The mean of |W φ(t)|² over the time that the first `terms` terms span.
+
+        A term is half the state at the time n / radius and half that at minus this time, so the
+        later ones have half of its square.
+        """
+        squares = self._sums[:terms:MEASURE_EVERY, WILSON_SQUARE]
+        return float(2 * squares.sum() - squares[0]) / len(squares)

@@ -1,0 +1,167 @@
+"""The stencil's coefficients on one block, in the smallest tables that hold them.
+
+Along a line, S^m = e^(iΦ) (plain shift)^m e^(−iΦ), where Φ is the sum of the link phases. So Φ
+joins G in one factor for each component and axis, and the taps are real. Φ is summed in 64-bit
+fractions of a turn, which add up to the same bits in any order, and so on any number of ranks.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.compiler.alignment import aligned_zeros
+from parqlb.parallel.decomposition import SLAB_SITES
+from parqlb.physics.fields import ZERO, is_zero, plus
+from parqlb.physics.stencil import Coefficients, Extremes, extremes, taps
+from parqlb.schemes.field import Layout
+
+Table = np.ndarray | None  # in one of the shapes of compiler/tables.py
+
+_TURN = 2.0**64
+
+
+class Axis(NamedTuple):
+    """σx Π + σz W, or τ σy Π + σz W, joins the four real planes in two pairs (a, b).
+
+    With D = iΠ and the pair's sign s, a gets W a + s D b, and b gets −s D a − W b.
+    """
+
+    wilson: tuple[float, ...]
+    momentum: tuple[float, ...]
+    partners: tuple[int, int]  # the b of plane 0 and of plane 1
+    signs: tuple[float, float]
+    up: Table  # e^(−iΦ) √w
+    down: Table  # e^(−iΦ) √w*
+
+
+class Tables(NamedTuple):
+    across: Axis | None  # from row to row of the padded arrays
+    along: Axis  # within a row
+    diagonal: np.ndarray  # U + M and U − M, less the centre of the spectrum
+    lower: Table  # the local term below the diagonal
+
+
+class Built(NamedTuple):
+    tables: Tables
+    centre: float
+    radius: float
+
+
+def build_tables(coefficients: Coefficients, order: int, layout: Layout) -> Built:
+    """Evaluate them on a block and its ghosts, a slab at a time. Collective."""
+    world, sheet = layout.block.world, coefficients.cells.sheet
+    rows, columns = layout.global_sites(0), layout.global_sites(1)
+    # Never of one row, on which a field's shape would not show whether it varies along x.
+    height = max(2, SLAB_SITES // len(columns))
+    starts = (min(start, len(rows) - 2) for start in range(0, len(rows), height))
+    slabs = [slice(start, start + height) for start in starts]
+    phases = [_summed_links(coefficients, axis, layout, slabs) for axis in coefficients.axes]
+    factors = [(_Filling(layout), _Filling(layout)) for _ in phases]
+    diagonal, lower, found = _Filling(layout), _Filling(layout), []
+    with world.together():
+        for slab in slabs:
+            roots = coefficients.roots(rows[slab], columns)
+            for turns, (up, down), (size, angle) in zip(phases, factors, roots, strict=False):
+                phase = (
+                    ZERO if turns is None else _radians(turns[slab] if len(turns) > 1 else turns)
+                )
+                if not (is_zero(phase) and is_zero(angle) and is_zero(size - 1)):
+                    up.put_polar(slab, size, plus(-phase, angle))
+                if not is_zero(angle):
+                    down.put_polar(slab, size, plus(-phase, -angle))
+            local = coefficients.local(rows[slab], columns)
+            diagonal.put(slab, local.energy + local.mass, local.energy - local.mass)
+            if not all(map(is_zero, local.lower)):
+                lower.put(slab, *local.lower)
+            found.append(extremes(roots, local))
+    is_plain = all(up.table is None for up, _ in factors)
+    centre, radius = Extremes(*world.maxima(np.max(found, axis=0))).spectrum(sheet, order, is_plain)
+    assert diagonal.stored is not None and diagonal.table is not None
+    diagonal.stored -= centre
+
+    def along(axis: int) -> Axis:
+        cell, (up, down) = (sheet.lattice.dx, sheet.lattice.dy)[axis], factors[axis]
+        wilson, momentum = (tuple(tap / cell for tap in each) for each in taps(order))
+        pairs = ((3, 2), (1.0, -1.0)) if axis == 0 else ((2, 3), (-1.0 * coefficients.valley,) * 2)
+        return Axis(
+            wilson, momentum, *pairs, up.table, up.table if down.table is None else down.table
+        )
+
+    across = along(layout.axes[0]) if layout.axes[0] in coefficients.axes else None
+    return Built(Tables(across, along(layout.axes[1]), diagonal.table, lower.table), centre, radius)
+
+
+def table_bytes_per_site(coefficients: Coefficients) -> int:
+    """From the shapes that the coefficients have on 2 × 2 sites."""
+    lattice = coefficients.cells.sheet.lattice
+    sites = np.arange(2), np.arange(min(2, lattice.ny))
+    roots, local = coefficients.roots(*sites), coefficients.local(*sites)
+    tables = [(local.energy, local.mass), local.lower]
+    for axis in coefficients.axes:
+        links = coefficients.links(axis, *sites)
+        summed = links if is_zero(links) else links + np.zeros((2, 1) if axis == 0 else (1, 2))
+        tables += [(summed, *roots[axis])] * (1 + (not is_zero(roots[axis][1])))
+    return sum(
+        16 for parts in tables if np.broadcast(*parts).size == np.broadcast(*np.ix_(*sites)).size
+    )
+
+
+class _Filling:
+    """A table that takes its shape from the first values that it is given."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self.stored: Table = None
+        self.table: Table = None
+
+    def put(self, slab: slice, first: np.ndarray, second: np.ndarray) -> None:
+        """Values on a slab of x."""
+        layout = self._layout
+        if self.stored is None:
+            shape = np.broadcast(first, second).shape
+            by_row, by_column = (shape[axis] > 1 for axis in layout.axes)
+            columns = (layout.width,) * by_column
+            self.stored = aligned_zeros((layout.height if by_row else 1, 2, *columns))
+            self.table = np.broadcast_to(self.stored, (layout.height, 2, *columns)).view()
+        stored = self.stored
+        filled = stored[:, :, None] if stored.ndim == 2 else stored[:, :, layout.filled_columns]
+        filled = layout.upright(filled)
+        part = filled[slab] if len(filled) > 1 else filled
+        part[:, 0], part[:, 1] = first, second
+
+    def put_polar(self, slab: slice, size: np.ndarray, angle: np.ndarray) -> None:
+        self.put(slab, size * np.cos(angle), size * np.sin(angle))
+
+
+def _summed_links(
+    coefficients: Coefficients, axis: int, layout: Layout, slabs: list[slice]
+) -> np.ndarray | None:
+    """Φ in turns, from the lattice's first site and without wrapping at a seam. Collective."""
+    block, sites = layout.block, (layout.global_sites(0), layout.global_sites(1))
+    with block.world.together():
+        shape = coefficients.links(axis, sites[0][:2], sites[1][:2])
+        if is_zero(shape):
+            turns = None
+        else:
+            varies = [along == axis or shape.shape[along] > 1 for along in (0, 1)]
+            rows, columns = (at if used else at[:1] for at, used in zip(sites, varies, strict=True))
+            turns = np.empty((len(rows), len(columns)), np.uint64)
+            for slab in slabs if varies[0] else slabs[:1]:
+                turns[slab] = _turns(coefficients.links(axis, rows[slab], columns))
+    if turns is None:
+        return None
+    lines, depth = turns.swapaxes(0, axis), layout.depths[axis]
+    lines[1:], lines[0] = lines[:-1].copy(), 0
+    np.cumsum(lines, axis=0, out=lines)
+    lines += block.sum_before(axis, lines[-depth] - lines[depth]) - lines[depth]
+    return turns
+
+
+def _turns(angle: np.ndarray) -> np.ndarray:
+    turns = angle / (2 * math.pi)
+    return 2 * np.rint((turns - np.rint(turns)) * (_TURN / 2)).astype(np.int64).view(np.uint64)
+
+
+def _radians(turns: np.ndarray) -> np.ndarray:
+    return turns.view(np.int64) * (2 * math.pi / _TURN)
