@@ -53,7 +53,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-_LANES = _Lanes()
+LANES = _Lanes()
 _POINTER = types.CPointer(types.float64)
 
 
@@ -83,11 +83,11 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
-def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+def emit_shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, WIDTH), order))
 
 
-def _vector_at(builder: Any, pointer: Any, index: Any) -> Any:
+def vector_at(builder: Any, pointer: Any, index: Any) -> Any:
     return builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer())
 
 
@@ -104,36 +104,36 @@ def address(context: Any, array: Any, index: Any) -> Any:
     return _POINTER(array, index), generate
 
 
-@_instruction(_LANES(_POINTER, types.intp))
+@_instruction(LANES(_POINTER, types.intp))
 def load(builder: Any, pointer: Any, index: Any) -> Any:
-    return builder.load(_vector_at(builder, pointer, index), align=8)
+    return builder.load(vector_at(builder, pointer, index), align=8)
 
 
-@_instruction(types.none(_POINTER, types.intp, _LANES))
+@_instruction(types.none(_POINTER, types.intp, LANES))
 def store(builder: Any, pointer: Any, index: Any, lanes: Any) -> None:
-    builder.store(lanes, _vector_at(builder, pointer, index), align=8)
+    builder.store(lanes, vector_at(builder, pointer, index), align=8)
 
 
-def _splat(builder: Any, value: Any) -> Any:
+def emit_splat(builder: Any, value: Any) -> Any:
     first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INT(0))
-    return _shuffle(builder, first, first, [0] * WIDTH)
+    return emit_shuffle(builder, first, first, [0] * WIDTH)
 
 
-splat = _instruction(_LANES(types.float64))(_splat)
+splat = _instruction(LANES(types.float64))(emit_splat)
 
 
-@_instruction(_LANES(_LANES, _LANES))
+@_instruction(LANES(LANES, LANES))
 def slide(builder: Any, before: Any, lanes: Any) -> Any:
     """`lanes` moved up by one, with the last lane of `before` coming in."""
-    return _shuffle(builder, before, lanes, list(range(WIDTH - 1, 2 * WIDTH - 1)))
+    return emit_shuffle(builder, before, lanes, list(range(WIDTH - 1, 2 * WIDTH - 1)))
 
 
-@_instruction(types.float64(_LANES))
+@_instruction(types.float64(LANES))
 def last(builder: Any, lanes: Any) -> Any:
     return builder.extract_element(lanes, _INT(WIDTH - 1))
 
 
-@_instruction(types.float64(_LANES))
+@_instruction(types.float64(LANES))
 def total(builder: Any, lanes: Any) -> Any:
     terms = [builder.extract_element(lanes, _INT(lane)) for lane in range(WIDTH)]
     while len(terms) > 1:
@@ -141,61 +141,28 @@ def total(builder: Any, lanes: Any) -> Any:
     return terms[0]
 
 
-def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+def emit_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c, rounded once where the processor can."""
     return _call(builder, f"llvm.fmuladd.v{WIDTH}f64", _VECTOR, a, b, c)
 
 
-fma = _instruction(_LANES(_LANES, _LANES, _LANES))(_fma)
+fma = _instruction(LANES(LANES, LANES, LANES))(emit_fma)
 
 
-@intrinsic
-def differences(
-    context: Any, pointer: Any, index: Any, stride: Any, even: Any, odd: Any, places: Any
-) -> Any:
-    """Σ even[m] (u_m + u_−m), with u_0 once, and Σ odd[m − 1] (u_m − u_−m); the smallest taps first.
-
-    u_m lies m `stride`s from `index`. Both sums come for as many places, a stride apart, as the
-    tuple `places` is long, and these share their loads.
-    """
-    count, depth = len(places), len(odd)
-    result = types.UniTuple(types.UniTuple(_LANES, count), 2)
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        start, step = builder.gep(values[0], [values[1]]), values[2]
-        of_sum, of_difference = (
-            [_splat(builder, tap) for tap in cgutils.unpack_tuple(builder, taps)]
-            for taps in values[3:5]
-        )
-        u = {
-            m: builder.load(_vector_at(builder, start, builder.mul(step, step.type(m))), align=8)
-            for m in range(-depth, depth + count)
-        }
-
-        def weighted(taps: list[Any], terms: list[Any]) -> Any:
-            so_far = builder.fmul(taps[-1], terms[-1])
-            for tap, term in zip(taps[-2::-1], terms[-2::-1], strict=True):
-                so_far = _fma(builder, tap, term, so_far)
-            return so_far
-
-        pairs = [[(u[k + m], u[k - m]) for m in range(1, depth + 1)] for k in range(count)]
-        evens, odds = [], []
-        for k, around in enumerate(pairs):
-            evens.append(weighted(of_sum, [u[k], *(builder.fadd(*pair) for pair in around)]))
-            odds.append(weighted(of_difference, [builder.fsub(*pair) for pair in around]))
-        both = [cgutils.pack_array(builder, sums) for sums in (evens, odds)]
-        return cgutils.pack_array(builder, both)
-
-    return result(pointer, types.intp, types.intp, even, odd, places), generate
+@_instruction(types.none(_POINTER, types.intp))
+def prefetch(builder: Any, pointer: Any, index: Any) -> None:
+    """Ask for a cache line in L2. The address need not be valid."""
+    line = builder.bitcast(builder.gep(pointer, [index]), ir.IntType(8).as_pointer())
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(2), _INT(1))
 
 
 def _define(operation: Any, arguments: int, emit: Callable[..., Any]) -> None:
     """Give a Python operator a meaning on vectors."""
-    apply = _instruction(_LANES(*[_LANES] * arguments))(emit)
+    apply = _instruction(LANES(*[LANES] * arguments))(emit)
     if arguments == 1:
-        overload(operation)(lambda a: (lambda a: apply(a)) if a == _LANES else None)
+        overload(operation)(lambda a: (lambda a: apply(a)) if a == LANES else None)
     else:
-        overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == _LANES else None)
+        overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == LANES else None)
 
 
 _define(operator.add, 2, ir.IRBuilder.fadd)

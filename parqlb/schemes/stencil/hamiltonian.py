@@ -10,7 +10,7 @@ from parqlb.parallel.decomposition import Block
 from parqlb.physics.stencil import Coefficients
 from parqlb.schemes.field import Layout, SpinorField
 from parqlb.schemes.stencil.job import PROBES, Job, make_scratch
-from parqlb.schemes.stencil.tables import Axis, build_tables
+from parqlb.schemes.stencil.tables import build_tables
 
 _KERNEL = "parqlb.schemes.stencil.kernel:run_products"
 _THIN = 3 * LINE  # columns; on fewer, the ends of the rows cost more than their middles
@@ -34,11 +34,10 @@ class Hamiltonian:
         self, coefficients: Coefficients, order: int, block: Block, probes: np.ndarray
     ) -> None:
         self.layout = layout = stencil_layout(block, order)
-        tables, self.centre, self.radius = build_tables(coefficients, order, layout)
-        wilson = tables._replace(across=_wilson(tables.across), along=_wilson(tables.along))
+        tables, wilson, self.centre, self.radius = build_tables(coefficients, order, layout)
         rows, columns = layout.own_rows, layout.own_columns
         has_rows = tables.across is not None
-        scratch = make_scratch(columns.stop - columns.start, layout.depth, has_rows)
+        scratch = make_scratch(columns.stop - columns.start, has_rows)
         probes = probes[:, [0, *(1 + axis for axis in layout.axes)]] + [
             0,
             rows.start,
@@ -87,7 +86,3 @@ class Hamiltonian:
             finish()
             on_rows(n, n + 1, low, low + depth)
             on_rows(n, n + 1, high - depth, high)
-
-
-def _wilson(axis: Axis | None) -> Axis | None:
-    return axis and axis._replace(momentum=(0.0,) * len(axis.momentum))

@@ -10,8 +10,10 @@ from parqlb.compiler.alignment import LINE, aligned_zeros, padded_width
 OVERLAP, WILSON_MEAN, WILSON_SQUARE, PROBES = 0, 2, 3, 4
 MEASURE_EVERY = 32  # terms; each measurement costs about a product
 ROWS_AT_ONCE = 4  # share their neighbours in registers
-_PANEL = 48  # rows that are kept times their factors
+PANEL = 48  # rows that are prepared for the convolution across them
 _WIDEST_TILE = 256  # columns; a panel then stays in the L2 cache
+#: The doubles in a plane of a row of the scratch. It is fixed, so a tap's address costs nothing.
+PITCH = padded_width(_WIDEST_TILE + 4 * LINE)
 
 
 class Job(NamedTuple):
@@ -31,18 +33,14 @@ class Job(NamedTuple):
 class Scratch(NamedTuple):
     """Rows of one tile, each of four planes."""
 
-    panel: np.ndarray  # the source times the factors of the axis across the rows
-    line: np.ndarray  # one row of it times those of the axis along the rows, with its ghosts
-    across: np.ndarray  # the differences of each, before the factors are taken out again
-    along: np.ndarray
+    panel: np.ndarray  # the source, prepared for the convolution across the rows
+    across: np.ndarray  # that convolution
+    line: np.ndarray  # a row prepared for the one along it, with its ghosts; and a spare row
     tile: int
 
 
-def make_scratch(columns: int, depth: int, has_rows: bool) -> Scratch:
+def make_scratch(columns: int, has_rows: bool) -> Scratch:
     tiles = -(-columns // _WIDEST_TILE)
-    tile = -(-columns // (tiles * LINE)) * LINE
-    heights = (_PANEL + 2 * depth if has_rows else 1), 1, ROWS_AT_ONCE, 1
-    panel, line, across, along = (
-        aligned_zeros((height, 4, padded_width(tile + 2 * LINE))) for height in heights
-    )
-    return Scratch(panel, line, across, along, tile)
+    heights = (PANEL + 2 * LINE) * has_rows, ROWS_AT_ONCE, 2
+    panel, across, line = (aligned_zeros((height, 4, PITCH)) for height in heights)
+    return Scratch(panel, across, line, tile=-(-columns // (tiles * LINE)) * LINE)

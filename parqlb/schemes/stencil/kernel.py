@@ -9,11 +9,18 @@ from typing import Any
 import numpy as np
 
 from parqlb.compiler.alignment import LINE, WIDTH
-from parqlb.compiler.tables import table_row
-from parqlb.compiler.vectors import address, flush_denormals, inlined, restore_denormals
+from parqlb.compiler.vectors import (
+    address,
+    flush_denormals,
+    inlined,
+    load,
+    restore_denormals,
+    store,
+)
 from parqlb.schemes.stencil.job import (
     MEASURE_EVERY,
     OVERLAP,
+    PANEL,
     PROBES,
     ROWS_AT_ONCE,
     WILSON_MEAN,
@@ -23,11 +30,11 @@ from parqlb.schemes.stencil.job import (
 from parqlb.schemes.stencil.rows import (
     clear_from,
     copy_row,
-    difference_rows,
-    factors_of,
+    convolve_line,
+    convolve_rows,
     gather_row,
     measure_row,
-    multiply_row,
+    prepare_row,
     recur_row,
     spinor_row,
 )
@@ -42,6 +49,11 @@ def _wrap_columns(planes: Any, job: Job, depth: int) -> None:
     for row in range(job.low, job.high):
         for plane in range(4):
             line = address(planes, (row, plane, 0))
+            if right - left >= LINE:
+                for k in range(0, LINE, WIDTH):
+                    store(line, left - LINE + k, load(line, right - LINE + k))
+                    store(line, right + k, load(line, left + k))
+                continue
             for k in range(depth):
                 line[left - 1 - k], line[right + k] = line[right - 1 - k], line[left + k]
 
@@ -59,45 +71,17 @@ def _wrap_rows(planes: Any, job: Job, depth: int) -> None:
 
 
 @inlined
-def _times_factors(
-    table: Any, axis: Any, source: Any, rows: Any, span: Any, into: Any, first: int
-) -> Any:
-    """Where to find some rows of `source` times an axis's factors: planes, row and column."""
-    column, count = span
-    if table is None:
-        return source, first + rows[2], column
-    for row in range(rows[0], rows[1]):
-        target = spinor_row(into, row - first, 0)
-        multiply_row(spinor_row(source, row, column), factors_of(axis, row, column), target, count)
-    return into, rows[2], 0
-
-
-@inlined
-def _across(axis: Any, source: Any, rows: Any, span: Any, scratch: Any) -> None:
-    """The differences across the rows, for those from `rows[1]` to `rows[2]` of a panel."""
+def _across(axis: Any, source: Any, rows: Any, column: int, count: int, scratch: Any) -> None:
+    """The convolution across the rows, for those from `low` to `high` of a panel."""
     if axis is None:
         return
-    (panel, low, high), depth = rows, len(axis.momentum)
-    # All but the newest rows were multiplied for the block before.
-    new = (low - depth if low == panel else low + depth), high + depth, low - panel + depth
-    planes, row, column = _times_factors(
-        axis.up, axis, source, new, span, scratch.panel, panel - depth
-    )
-    stride = planes.strides[0] // 8
-    if high - low == ROWS_AT_ONCE:
-        difference_rows(axis, (planes, row, column), stride, _BLOCK, scratch.across, span[1])
-        return
-    for k in range(high - low):
-        difference_rows(axis, (planes, row + k, column), stride, (k,), scratch.across, span[1])
-
-
-@inlined
-def _along(axis: Any, source: Any, row: int, span: Any, scratch: Any) -> None:
-    wide = span[0] - LINE, span[1] + 2 * LINE
-    planes, row, column = _times_factors(
-        axis.up, axis, source, (row, row + 1, 0), wide, scratch.line, row
-    )
-    difference_rows(axis, (planes, row, column + LINE), 1, (0,), scratch.along, span[1])
+    (panel, low, high), depth = rows, len(axis.taps) // 2
+    # All but the newest rows were prepared for the block before.
+    for row in range(low - depth if low == panel else low + depth, high + depth):
+        into = spinor_row(scratch.panel, row + depth - panel, 0)
+        prepare_row(axis, source, row, column, into, count)
+    # A block with fewer rows convolves stale ones too, and nothing reads their results.
+    convolve_rows(axis.taps, scratch.panel, low - panel, _BLOCK, scratch.across, count)
 
 
 @inlined
@@ -111,40 +95,31 @@ def _sweep(
     weights: Any,
     sums: Any,
 ) -> None:
-    """Product n; or, with tables that hold W alone, the measurement of term n."""
+    """Product n; or, with tables that hold σz W alone, the measurement of term n."""
     source, target, series, bra = fields
-    scale = job.scale if n else job.scale / 2
-    height = len(scratch.panel) - 2 * len(tables.along.momentum) if len(scratch.panel) > 1 else 1
+    scale = 1.0 if is_measured else job.scale if n else job.scale / 2
+    line, spare = spinor_row(scratch.line, 0, 0), spinor_row(scratch.line, 1, 0)
     for column in range(job.left, job.right, scratch.tile):
         own = min(scratch.tile, job.right - column)
         count = (own + WIDTH - 1) // WIDTH * WIDTH
-        for panel in range(job.low, job.high, height):
-            for row in range(panel, min(panel + height, job.high)):
-                place = (row - panel) % ROWS_AT_ONCE
-                if place == 0:
-                    block = panel, row, min(row + ROWS_AT_ONCE, job.high)
-                    _across(tables.across, source, block, (column, count), scratch)
-                _along(tables.along, source, row, (column, count), scratch)
-                along, across = (
-                    spinor_row(scratch.along, 0, 0),
-                    spinor_row(scratch.across, place, 0),
-                )
-                parts = tables, (row, column), across, along
-                term, following = spinor_row(source, row, column), spinor_row(target, row, column)
-                if is_measured:
-                    mean, square = measure_row(term, parts, along, own, count)
-                    sums[n, WILSON_MEAN] += mean
-                    sums[n, WILSON_SQUARE] += square
-                    continue
-                local = (
-                    table_row(tables.diagonal, row, column),
-                    table_row(tables.lower, row, column),
-                )
-                recur_row(term, parts, local, scale, following, count)
-                if own < count:
-                    clear_from(following, own)
-                if n & 1:
-                    continue
+        for row in range(job.low, job.high):
+            place = (row - job.low) % ROWS_AT_ONCE
+            if place == 0:
+                block = row - (row - job.low) % PANEL, row, min(row + ROWS_AT_ONCE, job.high)
+                _across(tables.across, source, block, column, count, scratch)
+            prepare_row(tables.along, source, row, column - LINE, line, count + 2 * LINE)
+            convolve_line(tables.along.taps, scratch.line, count)
+            parts = spinor_row(scratch.across, place, 0), spinor_row(scratch.line, 0, LINE)
+            term = spinor_row(source, row, column)
+            following = spare if is_measured else spinor_row(target, row, column)
+            recur_row(tables, (row, column), term, parts, scale, following, count)
+            if own < count:  # the last vector has spilt over the ghosts
+                clear_from(following, own)
+            if is_measured:
+                mean, square = measure_row(term, following, count)
+                sums[n, WILSON_MEAN] += mean
+                sums[n, WILSON_SQUARE] += square
+            elif n % 2 == 0:
                 into, own_bra = spinor_row(series, row, column), spinor_row(bra, row, column)
                 found = gather_row(
                     (term, following), address(weights, (n, 0)), into, own_bra, count
@@ -160,7 +135,7 @@ def run_products(fields: Any, fixed: Any, job: Job, weights: np.ndarray, sums: n
     """
     even, odd, series, bra = fields
     of_h, of_wilson, scratch, probes = fixed
-    depth, mode = len(of_h.along.momentum), flush_denormals()
+    depth, mode = len(of_h.along.taps) // 2, flush_denormals()
     for n in range(job.first, job.stop):
         source, target = (odd, even) if n & 1 else (even, odd)
         if job.wraps_columns:

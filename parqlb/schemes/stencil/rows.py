@@ -5,12 +5,12 @@ A spinor's row is a pair of complex rows, and a spinor's value a pair of complex
 
 from typing import Any
 
-from parqlb.compiler.alignment import WIDTH
+from parqlb.compiler.alignment import LINE, WIDTH
+from parqlb.compiler.convolution import convolve_across, convolve_along
 from parqlb.compiler.tables import entries, table_row
 from parqlb.compiler.vectors import (
     address,
     complex_row,
-    differences,
     fma,
     inlined,
     load_complex,
@@ -20,6 +20,7 @@ from parqlb.compiler.vectors import (
     times,
     total,
 )
+from parqlb.schemes.stencil.job import PITCH
 
 
 @inlined
@@ -39,41 +40,9 @@ def _store(row: Any, j: int, value: Any) -> None:
 
 
 @inlined
-def factors_of(axis: Any, row: int, column: int) -> Any:
-    return table_row(axis.up, row, column), table_row(axis.down, row, column)
-
-
-@inlined
 def copy_row(source: Any, target: Any, count: int) -> None:
     for j in range(0, count, WIDTH):
         _store(target, j, _load(source, j))
-
-
-@inlined
-def multiply_row(source: Any, factors: Any, target: Any, count: int) -> None:
-    for j in range(0, count, WIDTH):
-        up, down = _load(source, j)
-        _store(target, j, (times(entries(factors[0], j), up), times(entries(factors[1], j), down)))
-
-
-@inlined
-def difference_rows(
-    axis: Any, source: Any, stride: int, rows: Any, target: Any, count: int
-) -> None:
-    """The taps of `axis` on the sites that lie `stride` doubles apart, into the rows of `target`.
-
-    `source` is (planes, row, column), and `rows` a tuple as long as the rows that are wanted.
-    """
-    planes, row, column = source
-    for a in range(2):
-        b, sign = axis.partners[a], splat(axis.signs[a])
-        from_a, from_b = address(planes, (row, a, column)), address(planes, (row, b, column))
-        for j in range(0, count, WIDTH):
-            even_a, odd_a = differences(from_a, j, stride, axis.wilson, axis.momentum, rows)
-            even_b, odd_b = differences(from_b, j, stride, axis.wilson, axis.momentum, rows)
-            for k in range(len(rows)):
-                store(address(target, (rows[k], a, 0)), j, fma(sign, odd_b[k], even_a[k]))
-                store(address(target, (rows[k], b, 0)), j, fma(-sign, odd_a[k], -even_b[k]))
 
 
 @inlined
@@ -85,13 +54,59 @@ def _add_conjugate_product(factor: Any, z: Any, to: Any) -> Any:
 
 
 @inlined
-def _add_axis(axis: Any, place: Any, row: Any, j: int, to: Any) -> Any:
+def _product(factor: Any, z: Any) -> Any:
+    if factor is None:
+        return z
+    return times(factor, z)
+
+
+@inlined
+def _sum_and_difference(a: Any, b: Any) -> Any:
+    return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
+
+
+@inlined
+def prepare_row(axis: Any, source: Any, row: int, column: int, target: Any, count: int) -> None:
+    """The u + d' and u − d' of `tables.Axis`, for a row of `source` times the axis's factors."""
+    of_up, of_down = table_row(axis.up, row, column), table_row(axis.down, row, column)
+    values = spinor_row(source, row, column)
+    for j in range(0, count, WIDTH):
+        up, down = _load(values, j)
+        up, down = _product(entries(of_up, j), up), _product(entries(of_down, j), down)
+        _store(
+            target, j, _sum_and_difference(up, down if axis.turns is None else (down[1], -down[0]))
+        )
+
+
+@inlined
+def convolve_rows(taps: Any, panel: Any, row: int, rows: Any, target: Any, count: int) -> None:
+    """Across the rows of `panel` from `row` on, into the `rows` of `target`."""
+    for plane in range(4):
+        weights, start = taps if plane < 2 else taps[::-1], address(panel, (row, plane, 0))
+        into = address(target, (rows[0], plane, 0))
+        for j in range(0, count, WIDTH):
+            sums = convolve_across(start, j, 4 * PITCH, weights, rows)
+            for k in range(len(rows)):
+                store(into, j + 4 * PITCH * k, sums[k])
+
+
+@inlined
+def convolve_line(taps: Any, line: Any, count: int) -> None:
+    """Along the first row of `line`, in place, from its column `LINE` on."""
+    for plane in range(4):
+        convolve_along(address(line, (0, plane, LINE)), count, taps if plane < 2 else taps[::-1])
+
+
+@inlined
+def _add_axis(axis: Any, row: int, column: int, convolved: Any, j: int, to: Any) -> Any:
+    """Undo `prepare_row`."""
     if axis is None:
         return to
-    factors, (up, down) = factors_of(axis, *place), _load(row, j)
+    up, down = _sum_and_difference(convolved[1], convolved[0])
+    down = down if axis.turns is None else (-down[1], down[0])
     return (
-        _add_conjugate_product(entries(factors[0], j), up, to[0]),
-        _add_conjugate_product(entries(factors[1], j), down, to[1]),
+        _add_conjugate_product(entries(table_row(axis.up, row, column), j), up, to[0]),
+        _add_conjugate_product(entries(table_row(axis.down, row, column), j), down, to[1]),
     )
 
 
@@ -106,48 +121,42 @@ def _add_lower(lower: Any, value: Any, to: Any) -> Any:
 
 
 @inlined
-def _kinetic(parts: Any, j: int, to: Any) -> Any:
-    tables, place, across, along = parts
-    to = _add_axis(tables.across, place, across, j, to)
-    return _add_axis(tables.along, place, along, j, to)
+def recur_row(
+    tables: Any, place: Any, source: Any, parts: Any, scale: float, target: Any, count: int
+) -> None:
+    """target = scale × H source − target, on the row and from the column that `place` gives.
 
-
-@inlined
-def recur_row(source: Any, parts: Any, local: Any, scale: float, target: Any, count: int) -> None:
-    """target = scale × H source − target, given the `parts` that the two axes add."""
-    factor = splat(scale)
+    `parts` are the convolutions across the rows and along them.
+    """
+    (row, column), (across, along), factor = place, parts, splat(scale)
+    diagonal, lower = table_row(tables.diagonal, row, column), table_row(tables.lower, row, column)
     for j in range(0, count, WIDTH):
         value, old = _load(source, j), _load(target, j)
-        (up, down), (on_up, on_down) = value, entries(local[0], j)
+        (up, down), (on_up, on_down) = value, entries(diagonal, j)
         h = (on_up * up[0], on_up * up[1]), (on_down * down[0], on_down * down[1])
-        up, down = _kinetic(parts, j, _add_lower(entries(local[1], j), value, h))
+        h = _add_lower(entries(lower, j), value, h)
+        h = _add_axis(tables.across, row, column, _load(across, j), j, h)
+        up, down = _add_axis(tables.along, row, column, _load(along, j), j, h)
         up = fma(factor, up[0], -old[0][0]), fma(factor, up[1], -old[0][1])
         down = fma(factor, down[0], -old[1][0]), fma(factor, down[1], -old[1][1])
         _store(target, j, (up, down))
 
 
 @inlined
-def _add_dot(a: Any, b: Any, to: Any) -> Any:
-    return fma(a[0], b[0], fma(a[1], b[1], to))
-
-
-@inlined
-def measure_row(source: Any, parts: Any, result: Any, own: int, count: int) -> tuple[float, float]:
-    """⟨source|W|source⟩ and |W source|² on `own` sites, where the `parts` are σz W source."""
-    mean = square = zero = splat(0.0)
+def measure_row(source: Any, product: Any, count: int) -> tuple[float, float]:
+    """⟨source|W|source⟩ and |W source|², from the `product` σz W source, which is cleared."""
+    mean = square = splat(0.0)
     for j in range(0, count, WIDTH):
-        _store(result, j, _kinetic(parts, j, ((zero, zero), (zero, zero))))
-    clear_from(result, own)
-    for j in range(0, count, WIDTH):
-        value, (up, down) = _load(source, j), _load(result, j)
-        mean = _add_dot(value[0], up, mean) - _add_dot(value[1], down, zero)
-        square = _add_dot(up, up, _add_dot(down, down, square))
+        (a, b), (up, down) = _load(source, j), _load(product, j)
+        mean = mean + a[0] * up[0] + a[1] * up[1] - b[0] * down[0] - b[1] * down[1]
+        square = square + up[0] * up[0] + up[1] * up[1] + down[0] * down[0] + down[1] * down[1]
+        clear_from(product, j)
     return total(mean), total(square)
 
 
 @inlined
 def clear_from(row: Any, column: int) -> None:
-    """Undo what the last vector of a row has spilt beyond its own sites."""
+    """One vector of sites."""
     zero = splat(0.0), splat(0.0)
     _store(row, column, (zero, zero))
 

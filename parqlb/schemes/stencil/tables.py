@@ -6,7 +6,7 @@ fractions of a turn, which add up to the same bits in any order, and so on any n
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,15 +22,14 @@ _TURN = 2.0**64
 
 
 class Axis(NamedTuple):
-    """σx Π + σz W, or τ σy Π + σz W, joins the four real planes in two pairs (a, b).
+    """σx Π + σz W along x, or τ σy Π + σz W along y, as one real convolution for each plane.
 
-    With D = iΠ and the pair's sign s, a gets W a + s D b, and b gets −s D a − W b.
+    Let D = iΠ, and d' = −i d along x; or D = −iτΠ and d' = d along y. The operator then takes
+    (u, d') to (A + B, A − B), with A = ½ (W − D)(u − d') and B = ½ (W + D)(u + d').
     """
 
-    wilson: tuple[float, ...]
-    momentum: tuple[float, ...]
-    partners: tuple[int, int]  # the b of plane 0 and of plane 1
-    signs: tuple[float, float]
+    taps: tuple[float, ...]  # of ½ (W + D); those of ½ (W − D) are their mirror image
+    turns: bool | None  # True along x and None along y, so that its type picks the code
     up: Table  # e^(−iΦ) √w
     down: Table  # e^(−iΦ) √w*
 
@@ -43,7 +42,8 @@ class Tables(NamedTuple):
 
 
 class Built(NamedTuple):
-    tables: Tables
+    of_h: Tables
+    of_wilson: Tables  # σz W alone
     centre: float
     radius: float
 
@@ -80,16 +80,25 @@ def build_tables(coefficients: Coefficients, order: int, layout: Layout) -> Buil
     assert diagonal.stored is not None and diagonal.table is not None
     diagonal.stored -= centre
 
-    def along(axis: int) -> Axis:
-        cell, (up, down) = (sheet.lattice.dx, sheet.lattice.dy)[axis], factors[axis]
-        wilson, momentum = (tuple(tap / cell for tap in each) for each in taps(order))
-        pairs = ((3, 2), (1.0, -1.0)) if axis == 0 else ((2, 3), (-1.0 * coefficients.valley,) * 2)
-        return Axis(
-            wilson, momentum, *pairs, up.table, up.table if down.table is None else down.table
-        )
+    def tables(has_momentum: bool, *local: Table) -> Tables:
+        axes: list[Any] = [None, None]
+        for axis, (up, down) in enumerate(factors):
+            sign, cell = ((1, sheet.lattice.dx), (-coefficients.valley, sheet.lattice.dy))[axis]
+            of_down = up.table if down.table is None else down.table
+            weights = _taps(order, sign * has_momentum, cell)
+            axes[axis] = Axis(weights, axis == 0 or None, up.table, of_down)
+        return Tables(*(axes[axis] for axis in layout.axes), *local)
 
-    across = along(layout.axes[0]) if layout.axes[0] in coefficients.axes else None
-    return Built(Tables(across, along(layout.axes[1]), diagonal.table, lower.table), centre, radius)
+    of_h = tables(True, diagonal.table, lower.table)
+    return Built(of_h, tables(False, diagonal.zeros(), lower.zeros()), centre, radius)
+
+
+def _taps(order: int, sign: int, cell: float) -> tuple[float, ...]:
+    (centre, *wilson), momentum = taps(order)
+    behind, ahead = (
+        [w + side * sign * c for w, c in zip(wilson, momentum, strict=True)] for side in (-1, 1)
+    )
+    return tuple(tap / (2 * cell) for tap in (*behind[::-1], centre, *ahead))
 
 
 def table_bytes_per_site(coefficients: Coefficients) -> int:
@@ -123,12 +132,18 @@ class _Filling:
             by_row, by_column = (shape[axis] > 1 for axis in layout.axes)
             columns = (layout.width,) * by_column
             self.stored = aligned_zeros((layout.height if by_row else 1, 2, *columns))
-            self.table = np.broadcast_to(self.stored, (layout.height, 2, *columns)).view()
+            self.table = np.broadcast_to(self.stored, (layout.height, 2, *columns))
         stored = self.stored
         filled = stored[:, :, None] if stored.ndim == 2 else stored[:, :, layout.filled_columns]
         filled = layout.upright(filled)
         part = filled[slab] if len(filled) > 1 else filled
         part[:, 0], part[:, 1] = first, second
+
+    def zeros(self) -> Table:
+        """A table of the same type."""
+        if self.table is None:
+            return None
+        return np.broadcast_to(aligned_zeros(self.table.shape[1:]), self.table.shape)
 
     def put_polar(self, slab: slice, size: np.ndarray, angle: np.ndarray) -> None:
         self.put(slab, size * np.cos(angle), size * np.sin(angle))
