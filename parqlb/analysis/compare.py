@@ -53,6 +53,8 @@ def refinement_ratio(first: Run, second: Run) -> float:
     _require_same_physics(first, second, keys_with(Role.RESOLUTION) + ["lattice.ly"] * is_strip)
 
     ratio = one["dx"] / other["dx"]
+    if one.get("scheme") == "chebyshev":
+        return _stencil_ratio(first, second, ratio)
     if abs(ratio - 1) < 0.05:
         raise InputError(
             f"{first.name} has nx = {one['nx']} and {second.name} has nx = {other['nx']}: "
@@ -65,3 +67,18 @@ def refinement_ratio(first: Run, second: Run) -> float:
                 f"{name} by {one[name] / other[name]:.4g}: extrapolation needs both refined alike"
             )
     return ratio
+
+
+def _stencil_ratio(first: Run, second: Run, ratio: float) -> float:
+    """Nothing is extrapolated, so one run need only be the better one in every way."""
+    one, other = first.attributes, second.attributes
+    gains = np.array([ratio, one["dy"] / other["dy"], other["order"] / one["order"]])
+    if (gains > 1).any() == (gains < 1).any():
+        runs = " and ".join(
+            "{} has {nx} x {ny} sites at order {order}".format(run.name, **run.attributes)
+            for run in (first, second)
+        )
+        raise InputError(
+            f"{runs}: one must have finer cells or a higher order, and nothing coarser"
+        )
+    return ratio if ratio != 1 else float(gains[1])

@@ -20,7 +20,7 @@ def extrapolate(
     of_coarse, of_fine = errors
     has_order, gain = of_coarse.why_no_order() is None, 1 / (ratio**of_coarse.order - 1)
     peaks, left = [], []
-    for peak, rough in zip(fine, _partners(coarse, fine, of_coarse), strict=True):
+    for peak, rough in zip(fine, partners(coarse, fine, of_coarse), strict=True):
         change = 0.0 if rough is None else peak.energy - rough.energy
         if (
             rough
@@ -45,24 +45,24 @@ def _strongest(peaks: list[Peak], n: int) -> Peak:
     return max((peak for peak in peaks if peak.n == n), key=lambda peak: peak.weight)
 
 
-def _partners(coarse: list[Peak], fine: list[Peak], of_coarse: LatticeError) -> list[Peak | None]:
+def partners(coarse: list[Peak], fine: list[Peak], of_coarse: LatticeError) -> list[Peak | None]:
     """For each fine peak the coarse one with its n, or else the only one that it can have been."""
     rungs = {peak.n for peak in coarse} - {None}
     energies, errors, weights = columns(coarse)
-    partners: list[Peak | None] = []
+    found: list[Peak | None] = []
     for peak in fine:
         is_near = np.abs(energies - peak.energy) <= errors + peak.error + of_coarse.estimate(
             peak.energy
         )
         near = np.flatnonzero(is_near & (weights > 0.01 * peak.weight))
         if peak.n is not None and peak.n in rungs and peak is _strongest(fine, peak.n):
-            partners.append(_strongest(coarse, peak.n))
+            found.append(_strongest(coarse, peak.n))
         else:
-            partners.append(coarse[near[0]] if len(near) == 1 else None)
-    claims = Counter(map(id, partners))
+            found.append(coarse[near[0]] if len(near) == 1 else None)
+    claims = Counter(map(id, found))
     return [
         partner
         if claims[id(partner)] == 1 or (peak.n is not None and peak is _strongest(fine, peak.n))
         else None
-        for peak, partner in zip(fine, partners, strict=True)
+        for peak, partner in zip(fine, found, strict=True)
     ]

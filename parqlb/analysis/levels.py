@@ -25,6 +25,7 @@ from parqlb.analysis.peaks import Peak, find_peaks
 from parqlb.analysis.run import Run, as_run
 from parqlb.analysis.signals import EmptySignalError, Signal, folding, select_signal, valleys_in
 from parqlb.analysis.spectrum import spectrum
+from parqlb.analysis.stencil_error import StencilError, compared
 from parqlb.arguments import is_real, require_count
 from parqlb.errors import InputError
 from parqlb.physics.expected_ladder import ExpectedLadder
@@ -61,7 +62,8 @@ def landau_levels(
     run : Run, path or Simulation
         Finished or not. Under mpirun, every rank of a simulation makes this call.
     finer : Run, path or Simulation, optional
-        The same problem on another lattice, to extrapolate to zero spacing.
+        The same problem on another lattice, to extrapolate to zero spacing. With "chebyshev" it
+        may differ in its order too, and the better run's peaks get their errors from the change.
     max_n : int, optional
         The highest level to label and to fit.
     valley : {"K", "Kp"}, optional
@@ -100,7 +102,7 @@ def landau_levels(
         raise InputError(f"must be finite and not zero, not {field!r}", "field")
     runs = [as_run(run)] if finer is None else [as_run(run), as_run(finer)]
     ratio = refinement_ratio(*runs) if len(runs) == 2 else 1.0
-    if ratio < 1:
+    if (ratio, runs[-1].attributes.get("order", 0)) < (1, runs[0].attributes.get("order", 0)):
         runs, ratio = runs[::-1], 1 / ratio
     choice: dict[str, Any] = {"sublattice": sublattice, "probe": probe, "component": component}
 
@@ -175,7 +177,12 @@ def _measure(
         ):
             notes.append("the run may be too short to separate the levels: raise run.time")
     notes += filter(None, [folding(run, signal, peaks), _damping(run)])
-    lattice = LatticeError(run, valleys, ladder.offset if ladder else 0.0)
+    is_stencil = run.attributes.get("scheme") == "chebyshev"
+    if is_stencil and not run.finished:
+        notes.append("its errors are loose until it ends, when they are measured level by level")
+    lattice = (StencilError if is_stencil else LatticeError)(
+        run, valleys, ladder.offset if ladder else 0.0
+    )
     peaks = _covering_copies(peaks, expected.is_column, 3 * lattice.cusp_splitting)
     return _Measured(peaks, ladder, expected, lattice, notes)
 
@@ -230,7 +237,9 @@ def _with_errors(measured: list[_Measured], ratio: float) -> Levels:
     *others, fine = measured
     notes = [note for each in measured for note in each.notes]
     extrapolated = False
-    if others:
+    if others and isinstance(fine.lattice, StencilError):
+        peaks = compared(others[0].peaks, fine.peaks, (others[0].lattice, fine.lattice), ratio)
+    elif others:
         (coarse,) = others
         peaks, left = extrapolate(coarse.peaks, fine.peaks, (coarse.lattice, fine.lattice), ratio)
         reason = coarse.lattice.why_no_order()

@@ -561,6 +561,7 @@ def as_run(source: Any) -> Run:
         return open_run(source)
     if not callable(getattr(source, "series", None)):
         raise InputError(f"must be a run, its directory or a Simulation, not {source!r:.60}", "run")
+    source.measure_errors()
     return Run(source.series(), source.attributes())
 
 

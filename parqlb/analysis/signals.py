@@ -137,6 +137,8 @@ def folding(run: Run, signal: Signal, peaks: Sequence[Any] = ()) -> str | None:
     """What to say if the samples are too far apart for the state's energies."""
     if run.attributes.get("sample_every") == 2 and run.attributes.get("step_multiple", 2) == 2:
         return None  # a scheme that repeats every two steps has no other energies
+    if run.attributes.get("sample_every") == 1 and run.attributes.get("scheme") == "chebyshev":
+        return None  # its steps are chosen so
     limit, survey = math.pi / signal.interval, run.survey
     strongest = max((peak.weight for peak in peaks), default=0)
     reach = [abs(p.energy - signal.centre) / 0.9 for p in peaks if p.weight > 0.01 * strongest]

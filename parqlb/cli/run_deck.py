@@ -16,6 +16,7 @@ from parqlb.runner.loop import Summary, run
 from parqlb.simulation.core import Simulation
 from parqlb.simulation.evolution import Evolution
 from parqlb.simulation.plan import EvolutionPlan
+from parqlb.simulation.recorder import ERROR
 from parqlb.simulation.setup import Setup
 from parqlb.storage.series import absorbed_by_edge
 
@@ -48,9 +49,10 @@ def _run(
     # The runner checks again; this spares the user a long set-up that ends in a refusal.
     get_world().on_root(lambda: check_directory(plan, arguments.resume, arguments.overwrite))
     simulation = deck.simulation()
-    time_unit = _unit(simulation.sheet)
+    model, time_unit = deck.settings.model, _unit(simulation.sheet)
+    order = f" of order {model.order}" * (model.scheme == "chebyshev")
     progress.say(
-        f"{deck.name}: {_layout(simulation.block)}, scheme {deck.settings.model.scheme}, "
+        f"{deck.name}: {_layout(simulation.block)}, scheme {model.scheme}{order}, "
         f"dt = {simulation.dt:.6g}{time_unit}"
     )
     if deck.surface_summary:
@@ -71,16 +73,17 @@ def _run(
 def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress) -> int:
     """Print a valid deck: the figures follow as comments."""
     settings = deck.settings
-    maps = len(settings.output.map_energies)
+    model, output, maps = settings.model, settings.output, len(settings.output.map_energies)
     with world.together():
-        setup = Setup(deck.sheet(), deck.initial_state(), settings.model.scheme, maps, world)
+        setup = Setup(deck.sheet(), deck.initial_state(), model.scheme, model.order, maps, world)
     progress.say(deck.text())
     if deck.surface_summary:
         progress.say(f"; surface    {' '.join(deck.surface_summary.splitlines())}")
     progress.say(f"; lattice    {_layout(setup.block)}")
     progress.say(f"; memory     {format_bytes(setup.memory)} per rank, beside the interpreter's")
     setup.examine(settings.run.courant)
-    steps = setup.time_steps
+    group = setup.sample_group(output.sample_every, bool(output.observables or maps))
+    steps = setup.time_steps.fitted(settings.run.time, group)
     disk = plan.disk_needed(steps, math.prod(setup.block.shape), len(setup.valleys), maps)
     progress.say(
         f"; time step  dt = {steps.dt:.6g}{_unit(setup.sheet)}, {plan.target(steps)} steps"
@@ -96,8 +99,11 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress) ->
 def _summary_text(
     summary: Summary, simulation: Simulation, plan: EvolutionPlan, total_seconds: float
 ) -> str:
-    norm, reached = summary.results["norm"][-1], summary.step * simulation.dt
-    state = f"t = {reached:.6g}{_unit(simulation.sheet)}, norm {norm:.12g}"
+    results = summary.results
+    reached = plan.end(simulation.time_steps) if summary.finished else summary.step
+    state = f"t = {reached * simulation.dt:.6g}{_unit(simulation.sheet)}, norm {results['norm'][-1]:.12g}"
+    if ERROR in results and "spectral_weight" not in simulation.attributes():
+        state += f", error of Ψ up to about {results[ERROR][-1]:.1g}"
     by_edge = absorbed_by_edge(summary.results, simulation.attributes())
     edges = ", ".join(f"{lost:.6f} at {edge}" for edge, lost in by_edge.items())
     absorbed = f"absorbed: {edges}\n" if edges else ""

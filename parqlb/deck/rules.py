@@ -6,6 +6,7 @@ from typing import Any
 
 from parqlb.deck.schema import KEYS, NAMES_IN, STATES, Settings
 from parqlb.errors import InputError
+from parqlb.physics.stencil import require_order
 from parqlb.physics.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH
 from parqlb.surfaces.options import SurfaceFile
 
@@ -85,6 +86,12 @@ RULES = (
         ("lattice.boundary", *_EDGES),
     ),
     Rule(
+        ("model.order",),
+        "with scheme = chebyshev",
+        lambda s: s.model.scheme == "chebyshev",
+        ("model.scheme",),
+    ),
+    Rule(
         _keys("model", "beta bond_length zigzag_angle"),
         "with model.kind = graphene",
         lambda s: s.model.kind == "graphene",
@@ -156,6 +163,7 @@ def check_complete(settings: Settings) -> None:
     for stem in ("surface.ripple", "fields.disorder"):
         if settings[f"{stem}_rms"] is not None and settings[f"{stem}_length"] is None:
             raise InputError(f"is missing; {stem}_rms needs it", f"{stem}_length")
+    require_order(settings.model.order)
     kind = settings.initial.kind
     for key, default in state_fields(kind).items():
         if default is MISSING and settings[key] is None:

@@ -33,6 +33,7 @@ from parqlb.physics.packets import Band, Gaussian, Oscillator
 from parqlb.physics.plane_wave import PlaneWave
 from parqlb.physics.sheet import Kind
 from parqlb.physics.spectroscopy import PointState, RandomState
+from parqlb.physics.stencil import DEFAULT_ORDER
 from parqlb.runner.calculation import RunPlan
 from parqlb.simulation.observables import NAMES
 from parqlb.surfaces.options import FileFormat, Levelling, Orientation
@@ -102,11 +103,12 @@ class ModelSection(Section):
     kind: Annotated[Kind, one_of(*get_args(Kind))] = key(
         "Strained graphene, or the Dirac equation in a curved space", "graphene", is_attribute=True
     )
-    scheme: Annotated[str, one_of("unitary", "paper")] = key(
-        "Second order and norm-conserving, or the published first-order scheme",
+    scheme: Annotated[str, one_of("unitary", "paper", "chebyshev")] = key(
+        "Of second order; the published one, of first; or of high order, for smooth fields",
         "unitary",
         is_attribute=True,
     )
+    order: Count = key("Of the stencil: even, from 4 to 16", DEFAULT_ORDER, role=Role.RESOLUTION)
     units: Annotated[str, one_of("natural", "physical")] = key(
         "ħ = v_F = e = 1, or nm, fs, meV and T; for the deck and all output",
         "natural",
@@ -194,7 +196,8 @@ class InitialSection(Section):
 
 class RunSection(Section):
     time: NonNegative | None = key(
-        "Length of the run, rounded up to an even number of steps", role=Role.LENGTH
+        "Length of the run. All but `chebyshev` round it up to an even number of steps",
+        role=Role.LENGTH,
     )
     steps: Index | None = key("The same in steps. A deck has `time` or `steps`", role=Role.LENGTH)
     courant: Positive = key("Δt over the largest possible, so at most 1", 1.0, is_attribute=True)

@@ -89,6 +89,11 @@ class Block:
         starts = range(0, self.largest(0), height)
         return [slice(min(start, count), min(start + height, count)) for start in starts]
 
+    def sites_by_slab(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The global rows and columns of each slab that is not empty."""
+        slabs = filter(None, (self.rows[slab] for slab in self.slabs()))
+        return [(np.asarray(rows), np.asarray(self.columns)) for rows in slabs]
+
 
 def decompose(shape: tuple[int, int], world: World) -> Block:
     """This rank's block. Ranks are numbered row by row, as in MPI's Cartesian topology."""

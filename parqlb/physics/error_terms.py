@@ -12,8 +12,9 @@ from itertools import product
 
 import numpy as np
 
-from parqlb.physics.fields import ZERO, Field, plus, sample, terms_of
+from parqlb.physics.fields import ZERO, plus
 from parqlb.physics.patch import Patch
+from parqlb.physics.patch_terms import PatchTerms
 
 TERMS = (
     "dispersion",  # Δt² ε k²
@@ -28,33 +29,25 @@ TERMS = (
     "first_order",  # Δt p times how much 𝒜_x varies, or 𝒜_y along y; likewise
     "rough",  # what the points at which U and M are sampled miss of their means
 )
-_RADII = 12
 _POINTS_IN_A_CELL = 8  # where there are steps, so that a barrier thinner than a cell is seen
 _ROUND_OFF = 1e-7  # radians per cell
-_EIGHTH_DIFFERENCE = [(-1) ** k * math.comb(8, k) for k in range(9)]
 
 
-class ErrorTerms:
+class ErrorTerms(PatchTerms):
     """For the time step `dt`. `averages_steps`: the scheme has averaged the formulas' steps."""
 
+    names = TERMS
+
     def __init__(self, patch: Patch, dt: float, has_steps: bool, averages_steps: bool) -> None:
-        self._patch, self._dt, self._has_steps = patch, dt, has_steps
-        sheet = patch.sheet
-        self._cells = sheet.lattice.dx, sheet.lattice.dy
-        self._axes = [axis for axis in (0, 1) if patch.shape[axis] > 1]
+        super().__init__(patch)
+        self._dt, self._has_steps, sheet = dt, has_steps, patch.sheet
         self._slow = np.maximum(*(1 / abs(w) ** 2 - 1 for w in self._steps(patch.velocity)))
         self._force = self._steepness(sheet.energy_term) + 2.5 * self._steepness(sheet.mass_term)
         self._turning = self._bending = self._curving = ZERO
         for axis in self._axes:
             self._add_surface(axis)
-        fields = [*terms_of(sheet.potential), *terms_of(sheet.scalar_potential)]
-        sampled = [
-            field
-            for field in fields
-            if hasattr(field, "gradient") or not (has_steps and averages_steps)
-        ]
-        self._rough = sum((self._roughness(*each) for each in product(sampled, self._axes)), ZERO)
-        self._distance = self._distance_from_start()
+        self._rough = self._missed_by_samples(has_steps and averages_steps, difference=8)
+        self._distance = self._distance_from_start(dt**2 * self._force + self._turning)
 
     @property
     def fineness(self) -> float:
@@ -80,10 +73,6 @@ class ErrorTerms:
         return 0.05 * turn * rounding * self.fineness / max(self._cells)
 
     def at(self, energy: float, valley: int) -> np.ndarray:
-        """`TERMS` for a state at `energy`.
-
-        Where the state dwells is not known, so each is its largest mean over discs about the start.
-        """
         patch, dt, field = self._patch, self._dt, self._patch.orbits[valley][1]
         kinetic = np.abs(energy - patch.energy)
         k_squared = np.maximum(kinetic**2 - patch.mass**2, 0)
@@ -105,25 +94,7 @@ class ErrorTerms:
             dt * momenta * self._uneven_gauge(valley),
             self._rough,
         )
-        weight = patch.reach(energy, valley)
-        momentum = math.sqrt(abs(field) + (energy - patch.start.potential) ** 2)
-        smallest = max(1 / max(momentum, 1e-100), *self._cells)
-        ring = np.log2(np.maximum(self._distance / smallest, 1))
-        ring = np.minimum(np.ceil(ring), _RADII).astype(int).ravel()
-
-        def within_each_radius(values: np.ndarray) -> np.ndarray:
-            return np.cumsum(np.bincount(ring, (weight * values).ravel()))
-
-        totals = within_each_radius(np.ones((1, 1)))
-        holds = totals >= min(1.0, totals[-1] / 2)  # at least one free point's worth
-        return np.array(
-            [
-                term.item()
-                if term.size == 1
-                else (within_each_radius(term)[holds] / totals[holds]).max()
-                for term in terms
-            ]
-        )
+        return self._largest_means(terms, energy, valley)
 
     def _gauge_squared(self, valley: int) -> np.ndarray:
         """On a column 𝒜_y is a part of the kinetic momentum, and is in the other terms."""
@@ -140,13 +111,6 @@ class ErrorTerms:
         vxx, vxy, vyy = velocity
         dx, dy = self._cells
         return [(vxx + 1j * vxy) * (self._dt / dx), (vxy + 1j * vyy) * (self._dt / dy)]
-
-    def _moved(self, axis: int, cells: float) -> tuple[np.ndarray, np.ndarray]:
-        """The patch's points moved along an axis, but not out of the box."""
-        lattice, points = self._patch.sheet.lattice, [self._patch.x, self._patch.y]
-        cell, half = self._cells[axis], (lattice.lx, lattice.ly)[axis] / 2
-        points[axis] = np.clip(points[axis] + cells * cell, -half, half - cell / 2)
-        return points[0], points[1]
 
     def _add_surface(self, axis: int) -> None:
         """Squares of the changes over a cell."""
@@ -177,31 +141,6 @@ class ErrorTerms:
                 squares + (patch.pooled(rise, axis, np.add, per_cell) / patch.spacing[axis]) ** 2
             )
         return np.sqrt(squares)
-
-    def _roughness(self, field: Field, axis: int) -> np.ndarray:
-        """The eighth difference over half cells, scaled to what sampling misses of a step.
-
-        That overrates a kink by half, and is negligible for a wave that the lattice resolves.
-        """
-        patch = self._patch
-        difference = sum(
-            factor * sample(field, *self._moved(axis, (k - 4) / 2))
-            for k, factor in enumerate(_EIGHTH_DIFFERENCE)
-        )
-        half = (patch.sheet.lattice.lx, patch.sheet.lattice.ly)[axis] / 2
-        is_inside = np.abs((patch.x, patch.y)[axis]) < half - 3 * self._cells[axis]
-        return is_inside * np.abs(difference) / (128 * patch.sheet.units.energy_scale)
-
-    def _distance_from_start(self) -> np.ndarray:
-        """From the worst place, if the start fills the box and so may hold a state anywhere."""
-        patch = self._patch
-        if math.isfinite(patch.start.spread[0]):
-            return np.broadcast_to(patch.distance, patch.shape)
-        worst = np.broadcast_to(self._dt**2 * self._force + self._turning, patch.shape).argmax()
-        i, j = np.unravel_index(worst, patch.shape)
-        return np.broadcast_to(
-            np.hypot(*patch.offsets((patch.x[i, 0], patch.y[0, j]))), patch.shape
-        )
 
 
 def _least_opening(patch: Patch, dt: float) -> float | None:

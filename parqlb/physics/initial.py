@@ -50,6 +50,10 @@ class InitialState(ABC):
         """The sheet to evolve it on. A single column carries the state's k_y on its links."""
         return sheet
 
+    def unfiltered(self) -> InitialState:
+        """The state for a scheme that has no spurious cones to keep out of."""
+        return self
+
 
 @wrap_signature
 @dataclass(frozen=True)

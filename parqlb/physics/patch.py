@@ -121,6 +121,16 @@ class Patch:
         fields = {valley: abs(field) for valley, (_, field) in self.orbits.items()}
         return [(v, max(own, math.sqrt(2 * level * field))) for v, field in fields.items()]
 
+    @cached_property
+    def is_met(self) -> np.ndarray:
+        """Where the start's own waves and its lowest levels get to."""
+        is_met = (
+            np.maximum.reduce([self.reach_of(k, v) for v, k in self.typical_momenta(4)]) > FAINT
+        )
+        for axis in (0, 1):  # a wall's first cell is met, however little gets into it
+            is_met = is_met | np.roll(is_met, 1, axis) | np.roll(is_met, -1, axis)
+        return is_met
+
     def touches(self, margins: dict[int, float], momentum: float, valley: int) -> bool:
         """Whether a state comes within these margins of the box's ends, along any of their axes."""
         lattice, reach = self.sheet.lattice, self.reach_of(momentum, valley)

@@ -6,16 +6,16 @@ The cost does not grow with the lattice's area, and one rank can do it for all.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from parqlb.errors import InputError
 from parqlb.physics.fields import Field, Vector, derivative, sample, terms_of, wave_number
 from parqlb.physics.initial import InitialState
-from parqlb.physics.patch import FAINT, Patch
+from parqlb.physics.patch import Patch
 from parqlb.physics.random_fields import RandomField
 from parqlb.physics.sheet import Sheet
-from parqlb.physics.start_summary import summarise_start
 
 # The most radians per cell. At 0.5 a wave's energy is off by about 1%.
 _WAVE_LIMIT = 0.5
@@ -28,23 +28,32 @@ _ROUND_OFF = 1e-9  # above that of a field made by finite differences
 _STEP = 1 / 8  # in cells
 _SAMPLES = 192  # along each axis
 
-_Need = tuple[str, tuple[float, float]]  # a description, and the largest cell along x and y
+_TOO_COARSE = "the lattice is too coarse for "
+
+Need = tuple[str, tuple[float, float]]  # a description, and the largest cell along x and y
 
 
-def resolution_warnings(
-    sheet: Sheet, initial: InitialState, peak: tuple[float, float]
-) -> list[str]:
-    """One text for each thing that the lattice is too coarse for, naming a lattice that would do.
+class Limits(NamedTuple):
+    """What a scheme resolves; by default the lattice Boltzmann ones."""
 
-    `peak` is the site at which the initial state is largest.
-    """
+    wave: float = _WAVE_LIMIT
+    surface: float = _SURFACE_LIMIT
+    has_y_links: bool = True  # on a column too
+    samples: tuple[int, int] = _SAMPLES, _SAMPLES
+
+
+def resolution_warnings(patch: Patch, initial: InitialState, limits: Limits) -> list[str]:
+    """One text for each thing that the lattice is too coarse for, naming a lattice that would do."""
+    sheet = patch.sheet
     needs = [
-        *_packet(sheet, initial, peak),
-        *_field(sheet, initial),
-        *_surface(sheet),
-        *_waves(sheet),
+        *_packet(sheet, patch.start.momenta, limits),
+        *_field(sheet, initial, limits),
+        *_shortest_period(
+            sheet, limits, sheet.velocity, _FAINT_SURFACE, "the surface, whose velocity varies"
+        ),
+        *_waves(sheet, limits),
     ]
-    lattice, warnings = sheet.lattice, _too_coarse(sheet, needs)
+    lattice, warnings = sheet.lattice, too_coarse(sheet, needs)
     if lattice.ny == 1 and _varies_along_y(sheet):
         warnings.append(
             "the surface or the fields vary along y, but with ny = 1 the whole sheet is taken to "
@@ -60,33 +69,37 @@ def potential_warnings(patch: Patch, dt: float) -> list[str]:
     """
     sheet, start, lattice = patch.sheet, patch.start, patch.sheet.lattice
     cell, unit = max(lattice.dx, lattice.dy), sheet.units
-    reach = np.maximum.reduce([patch.reach_of(k, v) for v, k in patch.typical_momenta(4)])
-    is_met = reach > FAINT
-    for axis in (0, 1):  # a wall's first cell is met, however little gets into it
-        is_met = is_met | np.roll(is_met, 1, axis) | np.roll(is_met, -1, axis)
 
-    def where_met(measure: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
-        return is_met * np.maximum(*(patch.pooled(measure, axis, np.maximum) for axis in (0, 1)))
-
-    def need(subject: str, size: float, limit: float) -> _Need:
+    def need(subject: str, size: float, limit: float) -> Need:
         energy = f"{size * unit.energy_scale:.4g} {unit.energy}".rstrip()
         angle = f"{size * max(dt, cell):.2g} radians in a time step or a cell"
         largest = limit / size * cell / max(dt, cell)
         return f"{subject} {energy} and so turns the state by {angle}", (largest, largest)
 
     needs = []
-    if mass := where_met(lambda x, y: np.abs(sheet.mass_term(x, y))).max():
+    if mass := largest_met(patch, lambda x, y: np.abs(sheet.mass_term(x, y))):
         is_wall = patch.mass_at_start * cell < _WAVE_LIMIT and _is_opaque(patch, mass)
         needs.append(
             need("the mass M, which reaches", mass, _WALL_LIMIT if is_wall else _WAVE_LIMIT)
         )
-    varies = where_met(lambda x, y: np.abs(sheet.energy_term(x, y) - start.potential)).max()
+    varies = largest_met(patch, lambda x, y: np.abs(sheet.energy_term(x, y) - start.potential))
     if varies * max(dt, cell) > _WAVE_LIMIT / 2:  # or else the initial state is to blame
-        kinetic = where_met(lambda x, y: np.abs(sheet.energy_term(x, y) - start.energy)).max()
+        kinetic = largest_met(patch, lambda x, y: np.abs(sheet.energy_term(x, y) - start.energy))
         needs.append(
             need("the potential U, which differs from the state's energy by", kinetic, _WAVE_LIMIT)
         )
-    return _too_coarse(sheet, needs)
+    return too_coarse(sheet, needs)
+
+
+def largest_met(patch: Patch, measure: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> float:
+    """On the sites to which the state gets."""
+    return max(
+        float(np.max(patch.is_met * patch.pooled(measure, axis, np.maximum))) for axis in (0, 1)
+    )
+
+
+def is_about_coarseness(warning: str) -> bool:
+    return warning.startswith(_TOO_COARSE)
 
 
 def _is_opaque(patch: Patch, mass: float) -> bool:
@@ -97,7 +110,7 @@ def _is_opaque(patch: Patch, mass: float) -> bool:
     return min((np.median(line[line > 0]) for line in lines if line.any()), default=0) > _OPAQUE
 
 
-def _too_coarse(sheet: Sheet, needs: Iterable[_Need]) -> list[str]:
+def too_coarse(sheet: Sheet, needs: Iterable[Need]) -> list[str]:
     lattice, warnings = sheet.lattice, []
     for subject, cells in needs:
         remedies = [
@@ -109,55 +122,50 @@ def _too_coarse(sheet: Sheet, needs: Iterable[_Need]) -> list[str]:
         ]
         if remedies:
             remedy = " and ".join(remedies)
-            warnings.append(f"the lattice is too coarse for {subject}; {remedy} would do")
+            warnings.append(f"{_TOO_COARSE}{subject}; {remedy} would do")
     return warnings
 
 
-def sample_points(sheet: Sheet) -> Vector:
+def sample_points(sheet: Sheet, counts: tuple[int, int] = (_SAMPLES, _SAMPLES)) -> Vector:
     """Points all over the box, unevenly spaced so that no ripple can hide between them."""
     lattice = sheet.lattice
-    jitter = np.arange(_SAMPLES) * (math.sqrt(5) - 1) / 2 % 1
-    along = (np.arange(_SAMPLES) + jitter) / _SAMPLES - 0.5
-    x, y = along * (lattice.lx - 2 * lattice.dx), along * (lattice.ly - 2 * lattice.dy)
+    x, y = ((np.arange(n) + np.arange(n) * (math.sqrt(5) - 1) / 2 % 1) / n - 0.5 for n in counts)
+    x, y = x * (lattice.lx - 2 * lattice.dx), y * (lattice.ly - 2 * lattice.dy)
     return x.reshape(-1, 1), y.reshape(1, -1) if lattice.ny > 1 else np.zeros((1, 1))
 
 
-def _packet(sheet: Sheet, initial: InitialState, peak: tuple[float, float]) -> Iterator[_Need]:
-    if initial.is_band_limited:
-        return
-    kx, ky = summarise_start(sheet, initial, peak).momenta
+def _packet(sheet: Sheet, momenta: tuple[float, float], limits: Limits) -> Iterator[Need]:
+    kx, ky = momenta
     if max(kx, ky) > 0:
         wavelength = length_text(sheet, 2 * math.pi / max(kx, ky))
-        if sheet.lattice.ny == 1:  # its y links are as long as its cells
+        if sheet.lattice.ny == 1 and limits.has_y_links:  # as long as its cells
             kx = max(kx, ky)
-        cells = (_WAVE_LIMIT / kx if kx else math.inf), (_WAVE_LIMIT / ky if ky else math.inf)
+        cells = (limits.wave / kx if kx else math.inf), (limits.wave / ky if ky else math.inf)
         yield f"the initial state, whose typical wavelength is {wavelength}", cells
 
 
-def _field(sheet: Sheet, initial: InitialState) -> Iterator[_Need]:
-    strongest = max((_strongest_field(sheet, valley) for valley in initial.valleys), default=0)
+def _field(sheet: Sheet, initial: InitialState, limits: Limits) -> Iterator[Need]:
+    strongest = _strongest_field(sheet, initial.valleys, *sample_points(sheet, limits.samples))
     if strongest > 0:
         length = 1 / math.sqrt(strongest)
-        cell = _WAVE_LIMIT * length / math.sqrt(2)  # the first Landau level has k = √2 / length
+        cell = limits.wave * length / math.sqrt(2)  # the first Landau level has k = √2 / length
         where = "where the field, with the strain's, is strongest"
         yield f"the magnetic length, {length_text(sheet, length)} {where}", (cell, cell)
 
 
-def _strongest_field(sheet: Sheet, valley: int) -> float:
-    x, y = sample_points(sheet)
+def _strongest_field(sheet: Sheet, valleys: Sequence[int], x: np.ndarray, y: np.ndarray) -> float:
     step = _STEP * min(sheet.lattice.dx, sheet.lattice.dy)
-    curl = derivative(lambda x, y: sheet.vector_potential(x, y, valley)[1], 0, x, y, step)
-    curl = curl - derivative(lambda x, y: sheet.vector_potential(x, y, valley)[0], 1, x, y, step)
-    return float(np.abs(curl).max())
+
+    def curl(valley: int) -> np.ndarray:
+        along_y = derivative(lambda x, y: sheet.vector_potential(x, y, valley)[1], 0, x, y, step)
+        return along_y - derivative(
+            lambda x, y: sheet.vector_potential(x, y, valley)[0], 1, x, y, step
+        )
+
+    return max((float(np.abs(curl(valley)).max()) for valley in valleys), default=0.0)
 
 
-def _surface(sheet: Sheet) -> Iterator[_Need]:
-    yield from _shortest_period(
-        sheet, sheet.velocity, _FAINT_SURFACE, "the surface, whose velocity varies"
-    )
-
-
-def _waves(sheet: Sheet) -> Iterator[_Need]:
+def _waves(sheet: Sheet, limits: Limits) -> Iterator[Need]:
     """Disorder, and waves in U or M. Steps are averaged, and need no finer lattice."""
     faint = _FAINT_POTENTIAL / sheet.lattice.dx * sheet.units.energy_scale
     for name in ("potential", "scalar_potential"):
@@ -166,24 +174,28 @@ def _waves(sheet: Sheet) -> Iterator[_Need]:
                 subject = (
                     f"the disorder, whose correlation length is {length_text(sheet, term.length)}"
                 )
-                yield subject, (term.length / _DISORDER_CELLS,) * 2
+                yield (
+                    subject,
+                    (term.length / _DISORDER_CELLS * limits.surface / _SURFACE_LIMIT,) * 2,
+                )
                 continue
 
             def values(x: np.ndarray, y: np.ndarray, term: Field = term) -> list[np.ndarray]:
                 return [sample(term, x, y)]
 
             subject = f"the {name.replace('_', ' ')}, which varies"
-            yield from _shortest_period(sheet, values, faint, subject, but_for_steps=True)
+            yield from _shortest_period(sheet, limits, values, faint, subject, but_for_steps=True)
 
 
 def _shortest_period(
     sheet: Sheet,
+    limits: Limits,
     fields: Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]],
     faint: float,
     subject: str,
     but_for_steps: bool = False,
-) -> Iterator[_Need]:
-    x, y = sample_points(sheet)
+) -> Iterator[Need]:
+    x, y = sample_points(sheet, limits.samples)
     centre, periods = fields(x, y), []
     for axis, cell in enumerate((sheet.lattice.dx, sheet.lattice.dy)):
         step = _STEP * cell
@@ -201,7 +213,7 @@ def _shortest_period(
         matters = max(np.abs(bend).max() for bend in bends) > faint * (k * step) ** 2
         periods.append(2 * math.pi / k if k and matters else math.inf)
     if min(periods) < math.inf:
-        cell_x, cell_y = (_SURFACE_LIMIT * period / (2 * math.pi) for period in periods)
+        cell_x, cell_y = (limits.surface * period / (2 * math.pi) for period in periods)
         yield f"{subject} with a period of {length_text(sheet, min(periods))}", (cell_x, cell_y)
 
 

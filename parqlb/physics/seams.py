@@ -39,8 +39,11 @@ class Seam(NamedTuple):
 def harmful_seams(patch: Patch) -> list[Seam]:
     """The seams to watch. A point's fast waves go everywhere, but only its low levels are read."""
     seams = jumping_seams(patch.sheet, tuple(patch.gauge))
-    if not patch.start.has_all_waves:
-        return seams
+    return seams_in_reach(patch, seams) if patch.start.has_all_waves else seams
+
+
+def seams_in_reach(patch: Patch, seams: list[Seam]) -> list[Seam]:
+    """Those that no field or wall keeps the start's own waves and its low levels away from."""
     momenta = patch.typical_momenta(_LEVELS_READ)
     return [s for s in seams if any(patch.touches({s.axis: 0.0}, k, v) for v, k in momenta)]
 

@@ -7,10 +7,13 @@ at k = 0 is physical. So both states pass through a filter along each axis,
 
 where k is the kinetic momentum times the cell: the filter's taps are carried along the links. It
 keeps exactly half of the states along an axis, and all of those that the lattice resolves.
+
+The stencil of high order has no spurious cones, so for it the filter is left out.
 """
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,10 +21,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from parqlb.physics.fields import ZERO, Vector, complex_product, is_zero, polar
-from parqlb.physics.initial import VALLEYS, NamedState, Sublattice, Valley, require_inside
+from parqlb.physics.initial import (
+    VALLEYS,
+    InitialState,
+    NamedState,
+    Sublattice,
+    Valley,
+    require_inside,
+)
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.random_fields import split_mix
 from parqlb.physics.sheet import Sheet
+
+_Source = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _REACH = 5  # the taps fall like J_n(π/4), and the next is 4e-6
 _WAVES = [2 * math.pi * n / 32 for n in range(32)]
@@ -32,8 +44,29 @@ _TAPS = [
 _QUARTER_TURNS = np.array([1, 1j, -1, -1j])
 
 
+class _AllWaves(NamedState):
+    is_band_limited = True
+    _is_filtered = True
+
+    def unfiltered(self) -> InitialState:
+        state = copy.copy(self)
+        object.__setattr__(state, "_is_filtered", False)
+        return state
+
+    def _kept(self, lattice: Lattice) -> float:
+        """The share of a lattice's states that the filter keeps."""
+        return 0.5 ** sum(sites > 1 and self._is_filtered for sites in lattice.shape)
+
+    def _passed(
+        self, sheet: Sheet, valley: int, source: _Source, rows: range, columns: range
+    ) -> np.ndarray:
+        if self._is_filtered:
+            return _band_limited(sheet, valley, source, rows, columns)
+        return source(np.asarray(rows) % sheet.lattice.nx, np.asarray(columns) % sheet.lattice.ny)
+
+
 @dataclass(frozen=True)
-class RandomState(NamedState):
+class RandomState(_AllWaves):
     """An initial state with random phases on all sites, which gives the density of states.
 
     Pass its simulation to ``density_of_states``. One such state counts N states to within ±√N, and
@@ -62,8 +95,6 @@ class RandomState(NamedState):
     True
     """
 
-    is_band_limited = True
-
     seed: int = 0
     valley: Valley = "K"
 
@@ -82,19 +113,19 @@ class RandomState(NamedState):
 
         rows, columns = _indices(sheet.lattice, x, y)
         spans = (range(at.min(), at.max() + 1) for at in (rows, columns))
-        state = _band_limited(sheet, valley, noise, *spans)
+        state = self._passed(sheet, valley, noise, *spans)
         up, down = state[:, rows - rows.min()][:, :, columns - columns.min()]
         weight = sheet.amplitude_weight(x, y)
         return complex_product(up, 1 / weight), complex_product(down, 1 / weight)
 
     def attributes(self, sheet: Sheet) -> dict[str, str | float]:
         lattice = sheet.lattice
-        states = 2 * lattice.nx * lattice.ny * _kept(lattice) * len(self.valleys)
+        states = 2 * lattice.nx * lattice.ny * self._kept(lattice) * len(self.valleys)
         return {"initial_kind": "random", "spectral_weight": states}
 
 
 @dataclass(frozen=True)
-class PointState(NamedState):
+class PointState(_AllWaves):
     """An initial state on one sublattice at one point, which gives the local density of states.
 
     Pass its simulation to ``density_of_states``. The result is per area in the x-y plane, or with
@@ -126,8 +157,6 @@ class PointState(NamedState):
     0.04
     """
 
-    is_band_limited = True
-
     x0: float = 0.0
     y0: float = 0.0
     sublattice: Sublattice = "A"
@@ -152,7 +181,7 @@ class PointState(NamedState):
             return ((rows[:, None] == i) & (columns == j)).astype(complex)[None]
 
         spans = (range(centre - _REACH, centre + _REACH + 1) for centre in (i, j))
-        patch = _band_limited(sheet, valley, spike, *spans)[0]
+        patch = self._passed(sheet, valley, spike, *spans)[0]
         state = np.zeros((x.size, y.size), complex)
         state[np.ix_(near_x, near_y)] = patch[np.ix_(rows[near_x], columns[near_y])]
         state = complex_product(state, 1 / sheet.amplitude_weight(x, y))
@@ -161,17 +190,12 @@ class PointState(NamedState):
     def attributes(self, sheet: Sheet) -> dict[str, str | float]:
         lattice = sheet.lattice
         cell = lattice.cell_area if lattice.ny > 1 else lattice.dx
-        weight = _kept(lattice) / cell * len(self.valleys)
+        weight = self._kept(lattice) / cell * len(self.valleys)
         return {
             "initial_kind": "point",
             "initial_sublattice": self.sublattice,
             "spectral_weight": weight,
         }
-
-
-def _kept(lattice: Lattice) -> float:
-    """The share of a lattice's states that the filter keeps."""
-    return 0.5 ** sum(sites > 1 for sites in lattice.shape)
 
 
 def _indices(lattice: Lattice, x: np.ndarray, y: np.ndarray) -> Vector:
@@ -182,7 +206,7 @@ def _indices(lattice: Lattice, x: np.ndarray, y: np.ndarray) -> Vector:
 def _band_limited(
     sheet: Sheet,
     valley: int,
-    source: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    source: _Source,
     rows: range,
     columns: range,
 ) -> np.ndarray:

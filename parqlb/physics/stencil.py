@@ -74,14 +74,18 @@ class Extremes(NamedTuple):
     above: float  # the local term's highest eigenvalue
     below: float  # and minus its lowest
 
+    def rates(self, sheet: Sheet) -> tuple[float, float]:
+        """|w_i| / Δx_i, along the axes that have a stencil."""
+        lattice = sheet.lattice
+        return self.speed_x / lattice.dx, self.speed_y / lattice.dy * (lattice.ny > 1)
+
     def spectrum(self, sheet: Sheet, order: int, is_plain: bool = False) -> tuple[float, float]:
         """The centre and the radius of an interval that holds all of H's spectrum.
 
         Along an axis S is unitary, so the term is at most max |w| times that of a flat sheet.
         `is_plain`: G and S are those of a flat sheet in no field, so the axes commute.
         """
-        lattice = sheet.lattice
-        rates = self.speed_x / lattice.dx, self.speed_y / lattice.dy * (lattice.ny > 1)
+        rates = self.rates(sheet)
         kinetic = _flat_norm(order, *rates) if is_plain else sum(rates) * _flat_norm(order, 1, 0)
         return (self.above - self.below) / 2, kinetic + (self.above + self.below) / 2
 

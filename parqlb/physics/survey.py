@@ -7,10 +7,11 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from parqlb.physics.boundaries import layer_widths
-from parqlb.physics.error_terms import TERMS, ErrorTerms
+from parqlb.physics.error_terms import ErrorTerms
 from parqlb.physics.expected_ladder import ExpectedLadder, expect_ladder
 from parqlb.physics.initial import VALLEY_NAMES
 from parqlb.physics.patch import Patch
+from parqlb.physics.patch_terms import SamplingTerms
 from parqlb.physics.seams import jumping_seams
 
 _MOMENTA = 2 ** (-np.arange(19) / 2) * math.pi / 2  # of the table, times Δt
@@ -18,7 +19,7 @@ _MOMENTA = 2 ** (-np.arange(19) / 2) * math.pi / 2  # of the table, times Δt
 
 @dataclass(frozen=True)
 class ValleySurvey:
-    """`terms` holds each of `error_terms.TERMS` at the `energies`.
+    """`terms` holds each of the scheme's `PatchTerms` at the `energies`.
 
     A state further than `clear_below` from the start's ⟨U⟩ reaches an absorber or a bad seam.
     """
@@ -64,10 +65,13 @@ class Survey:
         return cls(**{**given, "valleys": valleys})
 
 
-def survey(patch: Patch, dt: float, has_steps: bool, averages_steps: bool = True) -> Survey:
-    """`dt` is the time step, in internal units."""
+def survey(patch: Patch, dt: float | None, has_steps: bool, averages_steps: bool = True) -> Survey:
+    """`dt` is the time step, in internal units; None for the stencil, which is exact in time."""
     start, unit = patch.start, patch.sheet.units.energy_scale
-    terms = ErrorTerms(patch, dt, has_steps, averages_steps)
+    terms = (
+        ErrorTerms(patch, dt, has_steps, averages_steps) if dt else SamplingTerms(patch, has_steps)
+    )
+    dt = dt or min(patch.sheet.lattice.dx, patch.sheet.lattice.dy)
     gap = patch.mass_at_start
     above = np.append(np.hypot(gap, _MOMENTA / dt), [gap, gap / 2])
     energies = np.unique(start.potential + np.concatenate([above, -above, [0]]))
@@ -76,7 +80,8 @@ def survey(patch: Patch, dt: float, has_steps: bool, averages_steps: bool = True
         ladder = expect_ladder(patch, valley).scaled(unit)
         table = unit * np.array([terms.at(energy, valley) for energy in energies]).T
         rows = {
-            name: [float(f"{v:.3g}") for v in row] for name, row in zip(TERMS, table, strict=True)
+            name: [float(f"{v:.3g}") for v in row]
+            for name, row in zip(terms.names, table, strict=True)
         }
         valleys[VALLEY_NAMES[valley]] = ValleySurvey(
             ladder, (unit * energies).tolist(), rows, unit * _clear_below(patch, valley, dt)

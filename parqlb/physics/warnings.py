@@ -10,9 +10,10 @@ from parqlb.physics.error_terms import ErrorTerms
 from parqlb.physics.geometry import determinant
 from parqlb.physics.initial import InitialState
 from parqlb.physics.patch import Patch
-from parqlb.physics.resolution import length_text, potential_warnings, resolution_warnings
+from parqlb.physics.resolution import Limits, length_text, potential_warnings, resolution_warnings
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.spectroscopy import RandomState
+from parqlb.physics.stencil_limits import limits_of, stencil_warnings
 
 _STRAIN_ERROR = _SPLITTING = 0.01
 _FEWEST_LAYER_CELLS = 6  # a wave crosses two cells between one damping and the next
@@ -20,12 +21,17 @@ _LEAST_DEPTH = 2.3  # ∫W dx across a layer that lets 1% through
 _CLEAR_LEVELS = 3  # an LDOS is of use if so many levels stay clear of the absorber
 
 
-def foreseen_warnings(patch: Patch, initial: InitialState, dt: float, scheme: str) -> list[str]:
-    """Each names its cause and a cure. `dt` is the time step, in internal units."""
+def foreseen_warnings(
+    patch: Patch, initial: InitialState, dt: float, scheme: str, order: int | None = None
+) -> list[str]:
+    """Each names its cause and a cure.
+
+    `dt` is the time step, in internal units, and `order` that of the stencil if the scheme has one.
+    """
     sheet = patch.sheet
     return [
-        *resolution_warnings(sheet, initial, patch.start.centre),
-        *potential_warnings(patch, dt),
+        *resolution_warnings(patch, initial, limits_of(sheet, order) if order else Limits()),
+        *(stencil_warnings(patch, order) if order else potential_warnings(patch, dt)),
         *(_cusps(patch, dt) if scheme == "unitary" else ()),
         *_absorbers(patch, initial),
         *_large_strain(patch),

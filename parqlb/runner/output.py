@@ -64,24 +64,28 @@ class Output:
 
     def finished_results(self) -> Arrays | None:
         """The results in the directory, if that run has already ended at the target."""
-        calculation, now = self._calculation, self.attributes()
-        target = calculation.target
+        calculation = self._calculation
 
-        def read() -> Arrays | None:
+        def read() -> tuple[Arrays, dict[str, Any]] | None:
             try:
-                results, earlier = read_series(self.directory.results)
+                return read_series(self.directory.results)
             except NewerFormatError:
                 raise
             except DAMAGE:
                 return None
-            self._check_same_run(now, earlier)
-            if not earlier["finished"]:
-                return None
-            self._check_not_past(earlier["step"], target)
-            is_there = earlier["step"] == target and calculation.has_all_files(self.directory)
-            return results if is_there else None
 
-        return self.on_root(read)
+        def has_all_files() -> bool:
+            return calculation.has_all_files(self.directory)
+
+        if (earlier := self.on_root(lambda: (found := read()) and found[1])) is None:
+            return None
+        self._join(earlier)
+        if not earlier["finished"]:
+            return None
+        self._check_not_past(earlier)
+        if not (calculation.is_at_target(earlier) and self.on_root(has_all_files)):
+            return None
+        return self.on_root(lambda: (found := read()) and found[0])
 
     def begin(self) -> None:
         """Mark the run as unfinished, and drop the end of the shorter run that it continues."""
@@ -111,20 +115,25 @@ class Output:
     def _load(self, path: Path) -> None:
         calculation = self._calculation
         header = calculation.world.on_root(lambda: checkpoint.read_header(path))
-        self._check_same_run(self.attributes(), header.attributes)
-        self._check_not_past(header.attributes["step"], calculation.target)
+        self._join(header.attributes)
+        self._check_not_past(header.attributes)
         checkpoint.read_state(path, header, calculation.world, calculation.fields())
         calculation.restore(header.attributes["step"], header.history, header.attributes)
 
-    def _check_same_run(self, now: dict[str, Any], earlier: dict[str, Any]) -> None:
+    def _join(self, earlier: dict[str, Any]) -> None:
+        """Refuse a file of another run, and follow this one's choices."""
         check_same_physics(self._plan, earlier)
+        self._calculation.adopt(earlier)
+        now = self.attributes()
         chosen = {name: now[name] for name in self._calculation.chosen}
         check_same_choices(self._plan, chosen, earlier)
 
-    def _check_not_past(self, step: int, target: int) -> None:
-        if step > target:
+    def _check_not_past(self, earlier: dict[str, Any]) -> None:
+        step, target = earlier["step"], self._calculation.target
+        if self._calculation.is_beyond_target(earlier):
+            asked = f"the {target} asked for" if step > target else "the end that is asked for"
             raise InputError(
-                f"the run in {self.directory.path} is already at step {step}, beyond the "
-                f"{target} asked for. A resumed run can only be made longer",
+                f"the run in {self.directory.path} is already at step {step}, beyond "
+                f"{asked}. A resumed run can only be made longer",
                 self._calculation.length_key,
             )

@@ -12,10 +12,11 @@ if TYPE_CHECKING:
 SCHEMES = {
     "unitary": "parqlb.schemes.unitary.propagator:UnitaryPropagator",
     "paper": "parqlb.schemes.paper.propagator:PaperPropagator",
+    "chebyshev": "parqlb.schemes.chebyshev.propagator:ChebyshevPropagator",
 }
 
 
 def propagator_class(scheme: str) -> "type[Propagator]":
     if not isinstance(scheme, str) or scheme not in SCHEMES:
-        raise InputError(f"must be {' or '.join(SCHEMES)}, not {scheme!r}", "model.scheme")
+        raise InputError(f"must be one of {', '.join(SCHEMES)}, not {scheme!r}", "model.scheme")
     return pkgutil.resolve_name(SCHEMES[scheme])

@@ -133,8 +133,21 @@ class SpinorField:
 
     def squares(self, axis: int, lines: slice) -> float:
         """Σ |value|² over some rows (axis 0) or columns (axis 1) of this block."""
-        strip = self._own[lines] if axis == 0 else self._own[:, :, lines]
+        strip = self._own.swapaxes(0, 2 * axis)[lines]
         return float(np.einsum("ipj,ipj->", strip, strip))
+
+    def damp(self, axis: int, lines: slice, factors: np.ndarray) -> float:
+        """Multiply each of those lines by its factor, and return the Σ |value|² that is lost."""
+        strip = self._own.swapaxes(0, 2 * axis)[lines]
+        lost = np.einsum("ipj,ipj->i", strip, strip) @ (1 - factors * factors)
+        strip *= factors[:, None, None]
+        return float(lost)
+
+    def overlap(self, other: "SpinorField") -> complex:
+        """Σ conj(value) × the other's value, over this block."""
+        a, b = self._own, other._own
+        re_im, im_re = (np.einsum("ipj,ipj->", a[:, k::2], b[:, 1 - k :: 2]) for k in (0, 1))
+        return complex(np.einsum("ipj,ipj->", a, b), re_im - im_re)
 
     def is_finite(self) -> bool:
         """On all ranks. Collective."""

@@ -1,19 +1,22 @@
 """What a scheme declares and does: it advances one valley's field on one rank's block."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from parqlb.parallel.decomposition import Block
 from parqlb.physics.sheet import Sheet
+from parqlb.physics.stencil import DEFAULT_ORDER
 from parqlb.physics.steps import CellFields
 from parqlb.schemes.field import Layout, SpinorField
 
 # Where each begins in the row of sums to which a kernel adds what it observes.
 NORM, OVERLAP, ABSORBED, PROBES = 0, 1, 3, 7
+_MARGIN = 32, 64  # ghost and spare rows and columns of a block, at the deepest automatic halo
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Task:
     dt: float
     probes: Sequence[tuple[int, int]] = ()
     halo_steps: int | None = None
+    order: int = DEFAULT_ORDER  # for a scheme that has a choice
 
     def own_probes(self) -> np.ndarray:
         """The number, local row and local column of each probe on this block: shape (n, 3)."""
@@ -51,19 +55,20 @@ class Task:
         return averaged if has_steps else plain, has_steps
 
 
-@dataclass
-class Samples:
+class Samples(NamedTuple):
     """This block's share of n samples; the sum over ranks is the sheet's.
 
     `norm` and `autocorrelation` (n,) are integrals, with the cell's area and √g. `probes`
     (n, probes, 2) is Ψ, and zero for the probes of other blocks. `absorbed` (n + 1, 4) is what the
     edges −x, +x, −y, +y took before each sample and, in the last row, after the last sample.
+    `short_waves` (n, 2) is ⟨W⟩ and ⟨W²⟩ of the stencil's Wilson term, if the scheme has one.
     """
 
     norm: np.ndarray
     autocorrelation: np.ndarray
     probes: np.ndarray
     absorbed: np.ndarray
+    short_waves: np.ndarray | None = None
 
 
 class Propagator(ABC):
@@ -94,14 +99,30 @@ class Propagator(ABC):
     def __init__(self, task: Task) -> None: ...
 
     @staticmethod
-    @abstractmethod
     def crossing_rate(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> float:
         """One over the largest step that it can take on these sites."""
+        raise NotImplementedError("a propagator defines this or `time_step`")
 
     @staticmethod
-    @abstractmethod
     def bytes_per_site(sheet: Sheet) -> float:
         """The memory of one valley: its state, its initial state and the tables."""
+        raise NotImplementedError("a propagator defines this or `memory`")
+
+    @classmethod
+    def time_step(
+        cls, sheet: Sheet, block: Block, valleys: Sequence[int], order: int, courant: float
+    ) -> float:
+        """`courant` times its largest step on the whole sheet, in internal units. Collective."""
+        with block.world.together():
+            rate = max(cls.crossing_rate(sheet, *sites) for sites in block.sites_by_slab())
+        return courant / block.world.max(rate)
+
+    @classmethod
+    def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
+        """The bytes of one valley on the largest block."""
+        rows, columns = block.largest(0), block.largest(1)
+        padded_sites = (rows + _MARGIN[0]) * min(columns + _MARGIN[1], 24 * columns)
+        return int(cls.bytes_per_site(sheet) * padded_sites)
 
     @abstractmethod
     def advance(
@@ -124,3 +145,55 @@ class Propagator(ABC):
     def to_spinor(self, rows: slice, working: np.ndarray) -> np.ndarray:
         """The inverse of `to_working`."""
         return working
+
+
+class Pace(NamedTuple):
+    """Steps of `dt`, with an anchor at each multiple of `period` and every `span` steps after it."""
+
+    dt: float
+    span: int
+    period: int
+
+    def anchors_around(self, step: int) -> tuple[int, int]:
+        """The last one at or before `step`, and the next."""
+        base = step - step % self.period
+        anchor = step - (step - base) % self.span
+        return anchor, min(anchor + self.span, base + self.period)
+
+
+class ContinuousPropagator(Propagator):
+    """One that is exact in time. Its steps only count samples, and a position may lie between two.
+
+    The field that it advances holds the state at the last anchor of its `Pace`.
+    """
+
+    step_multiple = 1
+    #: The most steps from one anchor to the next.
+    longest_span: int
+    #: The position at which `present` will next be called, if that is known. Only speed changes.
+    next_look: float = math.inf
+
+    @abstractmethod
+    def attach(self, state: SpinorField, initial: SpinorField) -> None:
+        """Take the fields that `advance` will be given. Collective."""
+
+    @abstractmethod
+    def set_pace(self, pace: Pace) -> None:
+        """At step 0, or once a checkpoint has been read."""
+
+    @abstractmethod
+    def present(self, position: float) -> SpinorField:
+        """The state, less than a step beyond the last `advance`, until the next call. Collective."""
+
+    @abstractmethod
+    def initial_short_waves(self) -> np.ndarray:
+        """Those of the sample at t = 0. Collective."""
+
+    @abstractmethod
+    def filtered_short_waves(
+        self, position: float, centre: float, widths: Sequence[float]
+    ) -> np.ndarray:
+        """This block's share of ⟨φ|W|φ⟩, with φ = exp(−(H − centre)² / 4 width²) Ψ. Collective.
+
+        It has a row for the present Ψ and one for the initial Ψ. The `widths` fall.
+        """

@@ -6,6 +6,7 @@ import json
 import math
 import time as clock
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,12 +16,15 @@ from parqlb.errors import InputError, RunError, warn
 from parqlb.parallel.world import get_world
 from parqlb.physics.initial import InitialState
 from parqlb.physics.sheet import Sheet
-from parqlb.schemes.propagator import Propagator, Task
+from parqlb.physics.stencil import DEFAULT_ORDER
+from parqlb.schemes.propagator import ContinuousPropagator, Pace, Propagator, Task
 from parqlb.signatures import wrap_signature
 from parqlb.simulation.maps import EnergyMaps, folded_energies
 from parqlb.simulation.observables import Observable, as_observables
+from parqlb.simulation.plan import TimeSteps
 from parqlb.simulation.recorder import Recorder, Series, automatic_interval, probe_sites
 from parqlb.simulation.setup import Setup
+from parqlb.simulation.short_waves import measure_short_waves
 from parqlb.simulation.valley import Valley, load_initial_state
 from parqlb.simulation.warnings import RunWarnings
 
@@ -46,10 +50,14 @@ class Simulation:
         The lattice, the surface and the fields.
     initial : Spinor, Gaussian, PlaneWave, Oscillator, RandomState or PointState
         The state at t = 0. It is normalised to 1.
-    scheme : {"unitary", "paper"}
-        Second order and norm-conserving, or the published first-order scheme.
+    scheme : {"unitary", "paper", "chebyshev"}
+        Lattice Boltzmann of second order, which conserves the norm; the published one of first
+        order; or a stencil of high order that is exact in time, for smooth fields.
+    order : int
+        Of the stencil of "chebyshev": even, from 4 to 16.
     courant : float
-        The time step over the largest possible, so at most 1.
+        The time step over the largest possible, so at most 1. With "chebyshev" a step only
+        spaces the samples.
     halo_steps : int, optional
         Steps between the halo exchanges of "unitary". Only the speed changes.
     sample_every : int, optional
@@ -73,7 +81,7 @@ class Simulation:
     sheet : Sheet
         The one that is simulated.
     dt : float
-        The time step.
+        The time step. "chebyshev" may shorten it at the first `advance`, to end on a sample.
     step : int
         The steps taken so far.
 
@@ -96,6 +104,7 @@ class Simulation:
         initial: InitialState,
         *,
         scheme: str = "unitary",
+        order: int = DEFAULT_ORDER,
         courant: float = 1.0,
         halo_steps: int | None = None,
         sample_every: int | None = None,
@@ -120,22 +129,34 @@ class Simulation:
         sites = probe_sites(sheet.lattice, probes)
 
         self.world = get_world(comm)
-        setup = Setup(sheet, initial, scheme, len(self.map_energies), self.world)
+        setup = Setup(sheet, initial, scheme, order, len(self.map_energies), self.world)
         setup.examine(courant)
         self.sheet, self.block, self.valleys = setup.sheet, setup.block, setup.valleys
-        self.time_steps, self.batch = setup.time_steps, setup.propagator_class.batch
-        self.dt, self.step = setup.time_steps.dt, 0
+        self.batch, self.step, self.position = setup.propagator_class.batch, 0, 0.0
 
-        tasks = (Task(self.sheet, self.block, v, setup.dt, sites, halo_steps) for v in self.valleys)
+        shared = setup.dt, sites, halo_steps, setup.order
+        tasks = (Task(self.sheet, self.block, valley, *shared) for valley in self.valleys)
         self._valleys = valleys = [Valley(setup.propagator_class(task)) for task in tasks]
+        self._continuous = [
+            p for v in valleys if isinstance(p := v.propagator, ContinuousPropagator)
+        ]
         probabilities = load_initial_state(setup, valleys)
-        self.sample_every = self.time_steps.rounded(sample_every or automatic_interval(valleys))
+        is_observed = bool(observed or self.map_energies)
+        self._stops = setup.stops_at_samples(is_observed)
+        self._sample_group = setup.sample_group(sample_every, is_observed)
+        sample_every = sample_every or automatic_interval(setup, valleys, self._stops)
+        self.sample_every = setup.time_steps.rounded(sample_every)
         self._recorder = Recorder(valleys, observed, self.sample_every)
         self._recorder.begin(probabilities)
         self._warnings = RunWarnings(setup, valleys)
-        self._maps = self._start_maps(map_time, map_steps)
         self._attributes = _describe(setup, valleys[0].propagator)
         self._attributes |= {"courant": courant, "sample_every": self.sample_every}
+        if self._continuous:
+            spans = (propagator.longest_span for propagator in self._continuous)
+            self._attributes["span"] = self._warnings.watch_anchors(min(spans))
+        self._take_steps(setup.time_steps.fitted(map_time, self._sample_group))
+        self._maps = self._start_maps(map_time, map_steps)
+        self._measured_at: float | None = None
         self._forget_distant_surface()
 
         compiling = sum(valley.propagator.compile_seconds for valley in valleys)
@@ -156,7 +177,7 @@ class Simulation:
         >>> simulation.time
         5.0
         """
-        return self.step * self.dt
+        return self.position * self.dt
 
     @property
     def warnings(self) -> list[str]:
@@ -175,7 +196,10 @@ class Simulation:
         return self._warnings.messages
 
     def advance(self, steps: int | None = None, *, time: float | None = None) -> None:
-        """Go on by some steps or some time, rounded up to an even number of steps.
+        """Go on by some steps or some time.
+
+        The lattice Boltzmann schemes round that up to an even number of steps. "chebyshev" goes
+        exactly as far as it is asked to.
 
         Parameters
         ----------
@@ -194,21 +218,13 @@ class Simulation:
         >>> simulation.step, simulation.time
         (24, 12.0)
         """
-        end = self.step + self._steps(steps, time)
-        stops_at_samples = bool(self._recorder.observables or self._maps)
-        intervals = [self.time_steps.rounded(_LONGEST_STRETCH), *self._warnings.intervals]
-        intervals += [self.sample_every] * stops_at_samples
-        while self.step < end:
-            stretch = min(end - self.step, *(every - self.step % every for every in intervals))
-            self._recorder.record(
-                [valley.advance(self.step, stretch, self.sample_every) for valley in self._valleys]
-            )
-            self.step += stretch
-            self._warnings.check_seams(self.step)
-            if stops_at_samples and self.step % self.sample_every == 0:
-                self._recorder.measure(self.step)
-                for maps in self._maps:
-                    maps.add(self.step // self.sample_every)
+        count = self._steps(steps, time)  # which refuses what cannot be reached
+        if time is None or not self._continuous:
+            self.advance_to(self.step + count)
+            return
+        if self.step == 0 and not self._maps:
+            self._take_steps(self.time_steps.fitted(time, self._sample_group))
+        self.advance_to(self.time_steps.position(self.time + time))
 
     def series(self) -> dict[str, np.ndarray]:
         """The samples so far.
@@ -229,8 +245,9 @@ class Simulation:
         >>> series["time"], series["norm"].round(12)
         (array([0., 2., 4.]), array([1., 1., 1.]))
         """
-        self._warnings.update()
-        return self._recorder.series()
+        series = self._recorder.series()
+        self._warnings.update(series)
+        return series
 
     def psi(self) -> np.ndarray:
         """The state on the whole lattice. Every rank gets all of it, so it must fit on one.
@@ -250,6 +267,7 @@ class Simulation:
         >>> psi.shape, abs(psi[:, 0, 0]).round(9)
         ((4, 8, 8), array([0.25, 0.  , 0.  , 0.  ]))
         """
+        self.look()
         return self._gathered(self.local_psi, 4)
 
     def maps(self) -> np.ndarray:
@@ -287,6 +305,42 @@ class Simulation:
 
     # What follows serves `Evolution`, which writes and restores a run block by block.
 
+    def advance_to(self, position: float, next_look: float | None = None) -> None:
+        """Go on to a time in steps. Ψ will not be asked for before `next_look`."""
+        for propagator in self._continuous:
+            propagator.next_look = position if next_look is None else next_look
+        step, end = math.floor(self.position), math.floor(position)
+        intervals = [self.time_steps.rounded(_LONGEST_STRETCH), *self._warnings.intervals]
+        intervals += [self.sample_every] * self._stops
+        while step < end:
+            stretch = min(end - step, *(every - step % every for every in intervals))
+            self._recorder.record(
+                [valley.advance(step, stretch, self.sample_every) for valley in self._valleys]
+            )
+            self.step = self.position = step = step + stretch
+            self._warnings.check_seams(step)
+            if self._stops and step % self.sample_every == 0:
+                self._recorder.measure(step)
+                for maps in self._maps:
+                    maps.add(step // self.sample_every)
+        self.step, self.position = math.ceil(position), position
+
+    def look(self) -> None:
+        """Make `local_psi` the present state, until the next `advance_to`. Collective."""
+        for valley in self._valleys:
+            valley.look_at(self.position)
+
+    def measure_errors(self) -> None:
+        """Put in the attributes what bounds the errors of the levels so far. Collective."""
+        if self._continuous and self._measured_at != self.position:
+            measured = measure_short_waves(
+                self._continuous, self.position, self.time, self._warnings.survey
+            )
+            self._attributes["filtered_short_waves"], self._measured_at = (
+                measured.text(),
+                self.position,
+            )
+
     def steps_for(self, time: float) -> int:
         """The fewest steps that the scheme can take to last `time`."""
         return self.time_steps.lasting(time)
@@ -294,7 +348,8 @@ class Simulation:
     def attributes(self) -> dict[str, Any]:
         """What every output file says about the run."""
         found = {"survey": self._warnings.survey.text(), "warnings": json.dumps(self.warnings)}
-        return self._attributes | found
+        stale = () if self._measured_at == self.position else ("filtered_short_waves",)
+        return {name: v for name, v in self._attributes.items() if name not in stale} | found
 
     def local_psi(self, rows: slice) -> np.ndarray:
         """Ψ on some rows of this rank's block, of shape (4, rows, columns)."""
@@ -320,12 +375,20 @@ class Simulation:
 
     def history(self) -> Series:
         """The series, and what else a checkpoint needs to continue it."""
-        self._warnings.update()
-        return self._recorder.history()
+        history = self._recorder.history()
+        self._warnings.update(history)
+        return history
 
-    def restore(self, step: int, history: Series) -> None:
-        """Continue from `step`, once the working arrays have been written."""
-        self.step = step
+    def adopt_steps(self, attributes: Mapping[str, Any]) -> None:
+        """Take those of an earlier run, which may have been fitted to another length."""
+        if self._continuous and "span" in attributes:
+            self._attributes["span"] = int(attributes["span"])
+            self._take_steps(replace(self.time_steps, dt=float(attributes["dt"])))
+
+    def restore(self, position: float, history: Series) -> None:
+        """Continue from a time in steps, once the working arrays have been written."""
+        self.step, self.position = math.ceil(position), position
+        self._take_steps(self.time_steps)
         self._recorder.restore(history)
 
     def recall_warnings(self, attributes: Mapping[str, Any]) -> None:
@@ -350,6 +413,20 @@ class Simulation:
             own[:, rows] = read(rows)
         return whole if self.world.size == 1 else self.world.sum(whole)
 
+    @property
+    def _internal_dt(self) -> float:
+        if self._continuous:
+            return self.dt / self.sheet.units.time_scale
+        return self._valleys[0].propagator.task.dt
+
+    def _take_steps(self, steps: TimeSteps) -> None:
+        self.time_steps = steps
+        self.dt = self._attributes["dt"] = steps.dt
+        for propagator in self._continuous:
+            self._recorder.dt, span = steps.dt, self._attributes["span"]
+            period = self.sample_every if self._stops else span
+            propagator.set_pace(Pace(self._internal_dt, span, period))
+
     def _steps(self, steps: int | None, time: float | None) -> int:
         if steps is None and time is not None:
             return self.steps_for(time)
@@ -366,13 +443,14 @@ class Simulation:
         limit = math.pi * self.sheet.units.hbar / (self.sample_every * self.dt)
         self._warnings.add(folded_energies(self.map_energies, limit, self._warnings.survey))
         energies = [energy / self.sheet.units.energy_scale for energy in self.map_energies]
-        steps = self._steps(steps, time)
-        return [EnergyMaps(each, energies, steps, self.sample_every) for each in self._valleys]
+        pace = self._steps(steps, time), self.sample_every, self._internal_dt
+        return [EnergyMaps(each, energies, *pace) for each in self._valleys]
 
     def _forget_distant_surface(self) -> None:
         """A surface from a file keeps only what lies on this block and its nearest ghosts."""
         restrict, lattice = getattr(self.sheet.height, "restrict", None), self.sheet.lattice
         if restrict is not None:
+            self._warnings.survey  # noqa: B018  (made now, while the whole surface is there)
             x, y = lattice.x(self.block.rows), lattice.y(self.block.columns)
             along_x, along_y = _KEPT_CELLS * lattice.dx, _KEPT_CELLS * lattice.dy
             restrict((x.min() - along_x, x.max() + along_x), (y.min() - along_y, y.max() + along_y))
@@ -390,7 +468,6 @@ def _describe(setup: Setup, propagator: Propagator) -> dict[str, Any]:
         "boundary_x": lattice.boundary_x,
         "boundary_y": lattice.boundary_y,
         "scheme": setup.scheme,
-        "dt": setup.time_steps.dt,
         **{name: getattr(propagator, name) for name in ("order", "step_multiple", "has_steps")},
         "is_unitary": propagator.is_unitary and not absorbs,
         "probe_positions": np.array(positions, float).reshape(-1, 2),

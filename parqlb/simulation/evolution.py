@@ -24,7 +24,7 @@ class Evolution(Calculation):
 
     def __init__(self, simulation: Simulation, plan: EvolutionPlan) -> None:
         self._simulation, self._plan, steps = simulation, plan, simulation.time_steps
-        self._lattice, self._target = simulation.sheet.lattice, plan.target(steps)
+        self._lattice, self._end = simulation.sheet.lattice, plan.end(steps)
         self._snapshot_every = plan.snapshot_interval(steps)
         self.world, self.step_multiple = simulation.world, steps.multiple
         self.batch, self.intervals = simulation.batch, (self._snapshot_every,)
@@ -32,14 +32,28 @@ class Evolution(Calculation):
 
     @property
     def step(self) -> int:
-        return self._simulation.step
+        """A last step that is cut short counts only in the run that ends there."""
+        simulation = self._simulation
+        return simulation.step if simulation.position == self._end else int(simulation.position)
 
     @property
     def target(self) -> int:
-        return self._target
+        return math.ceil(self._end)
 
     def advance(self, steps: int) -> None:
-        self._simulation.advance(steps)
+        step, every = self.step, self._snapshot_every
+        next_look = min(self._end, step + every - step % every) if every else self._end
+        self._simulation.advance_to(min(self._end, step + steps), next_look)
+
+    def adopt(self, attributes: Mapping[str, Any]) -> None:
+        self._simulation.adopt_steps(attributes)
+        self._end = self._plan.end(self._simulation.time_steps)
+
+    def is_beyond_target(self, attributes: Mapping[str, Any]) -> bool:
+        return self._position_in(attributes) > self._end
+
+    def is_at_target(self, attributes: Mapping[str, Any]) -> bool:
+        return self._position_in(attributes) == self._end
 
     def results(self) -> Arrays:
         return self._simulation.series()
@@ -51,7 +65,7 @@ class Evolution(Calculation):
         return self._simulation.history()
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
-        self._simulation.restore(step, history)
+        self._simulation.restore(self._position_in(attributes), history)
         self._simulation.recall_warnings(attributes)
 
     def attributes(self) -> dict[str, Any]:
@@ -67,7 +81,7 @@ class Evolution(Calculation):
 
     def write_due(self, output: Output) -> None:
         """A snapshot that a killed run wrote after its last checkpoint is the same, and is kept."""
-        if self._snapshot_every and self.step % self._snapshot_every == 0:
+        if self._snapshot_every and self._simulation.position % self._snapshot_every == 0:
             path = output.directory.snapshot(self.step)
             if not output.on_root(path.exists):
                 self.check()
@@ -90,10 +104,18 @@ class Evolution(Calculation):
             write_maps(directory.maps, *where, simulation.local_maps, energies, output.attributes())
         frames = [(directory.final, simulation.time)]
         output.on_root(partial(write_xdmf, directory.final_xdmf, frames, self._lattice))
+        simulation.measure_errors()  # for the series, and last, when nothing else can be lost
 
     def has_all_files(self, directory: RunDirectory) -> bool:
         return directory.final.exists()
 
+    def _position_in(self, attributes: Mapping[str, Any]) -> float:
+        """That of a file of this run."""
+        steps = self._simulation.time_steps
+        position = steps.position(attributes["time"]) if steps.is_continuous else attributes["step"]
+        return self._end if math.isclose(position, self._end, rel_tol=1e-14) else position
+
     def _write_psi(self, path: Path, output: Output) -> None:
+        self._simulation.look()
         block, psi = self._simulation.block, self._simulation.local_psi
         write_snapshot(path, self._lattice, block, psi, output.attributes())

@@ -31,17 +31,17 @@ def folded_energies(energies: Sequence[float], limit: float, survey: Survey) -> 
 
 
 class EnergyMaps:
-    """One valley's maps, at `energies` in internal units, over the first `steps` steps."""
+    """One valley's maps, over the first `steps` steps; `energies` and `dt` in internal units."""
 
     def __init__(
-        self, valley: Valley, energies: Sequence[float], steps: int, sample_every: int
+        self, valley: Valley, energies: Sequence[float], steps: int, sample_every: int, dt: float
     ) -> None:
         self._samples = steps // sample_every
         if self._samples < 2:
             raise InputError("needs a run of at least two samples", "output.map_energies")
         self.last_step = (self._samples - 1) * sample_every  # the window is zero from the next on
-        self._propagator = propagator = valley.propagator
-        self._phase_per_sample = np.asarray(energies, float) * (sample_every * propagator.task.dt)
+        self._propagator = valley.propagator
+        self._phase_per_sample = np.asarray(energies, float) * (sample_every * dt)
         self.sums = WeightedSums(valley.state, len(energies))
 
     def add(self, sample: int) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from parqlb.arguments import is_real
@@ -10,17 +10,24 @@ from parqlb.errors import InputError
 from parqlb.runner.calculation import RunPlan, checkpoints_on_disk, rounded_up
 from parqlb.storage.directory import SERIES_NAME
 
+MOST_THINNING = 8  # of the samples, where that is left to us
+_ROUND_OFF = 1e-12
+
 
 @dataclass(frozen=True)
 class TimeSteps:
-    """Steps of `dt`, in the deck's units, that come in groups of `multiple`."""
+    """Steps of `dt`, in the deck's units, that come in groups of `multiple`.
+
+    A position is a time in steps. If they are `is_continuous`, a run can end between two.
+    """
 
     dt: float
     multiple: int
+    is_continuous: bool = False
 
     @classmethod
     def of_run(cls, attributes: Mapping[str, Any]) -> "TimeSteps":
-        return cls(attributes["dt"], attributes.get("step_multiple", 2))
+        return cls(attributes["dt"], attributes.get("step_multiple", 2), "span" in attributes)
 
     def rounded(self, steps: int) -> int:
         return rounded_up(steps, self.multiple)
@@ -29,7 +36,20 @@ class TimeSteps:
         """The fewest steps that last `time`."""
         if not (is_real(time) and 0 <= time / self.dt < 2**62):
             raise InputError(f"cannot be reached in steps of {self.dt:g}: {time!r}", "run.time")
-        return self.multiple * math.ceil(time / self.dt * (1 - 1e-12) / self.multiple)
+        return self.multiple * math.ceil(time / self.dt * (1 - _ROUND_OFF) / self.multiple)
+
+    def position(self, time: float) -> float:
+        """Where a run of this length ends."""
+        steps = self.lasting(time)
+        is_short = self.is_continuous and time / self.dt < steps * (1 - _ROUND_OFF)
+        return float(time / self.dt) if is_short else steps
+
+    def fitted(self, time: float | None, group: int) -> "TimeSteps":
+        """Shortened if need be, and by half at most, so that `time` is whole groups of steps."""
+        if time is None or not self.is_continuous or self.position(time) < group:
+            return self
+        steps = rounded_up(self.lasting(time), group)
+        return self if self.position(time) == steps else replace(self, dt=float(time / steps))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,8 +70,12 @@ class EvolutionPlan(RunPlan):
     def size_key(self) -> str:
         return "output.snapshot_every" if self.snapshot_every else "lattice.nx"
 
+    def end(self, steps: TimeSteps) -> float:
+        """As a position."""
+        return steps.position(self.time or 0.0) if self.steps is None else steps.rounded(self.steps)
+
     def target(self, steps: TimeSteps) -> int:
-        return steps.lasting(self.time or 0.0) if self.steps is None else steps.rounded(self.steps)
+        return math.ceil(self.end(steps))
 
     def snapshot_interval(self, steps: TimeSteps) -> int:
         """0 is never."""

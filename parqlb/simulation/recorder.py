@@ -10,17 +10,22 @@ from parqlb.arguments import real_rows
 from parqlb.errors import InputError, RunError
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.sheet import Sheet
-from parqlb.schemes.propagator import Samples
+from parqlb.schemes.propagator import ContinuousPropagator, Samples
 from parqlb.simulation.integrals import local_integrals
 from parqlb.simulation.observables import KEY, Observable
+from parqlb.simulation.plan import MOST_THINNING
+from parqlb.simulation.setup import Setup
 from parqlb.simulation.valley import Valley
 
 Series = dict[str, np.ndarray]
 
+SHORT_WAVES, ERROR = "short_waves", "psi_error"
+_ERROR_SO_FAR = "error_so_far"  # the two integrals behind it
 _SLOT = {+1: 0, -1: 1}  # of a valley in the series
 _ABSORBED_SO_FAR = "absorbed_so_far"  # runs ahead of the series between two samples
 _LARGE_LATTICE = 2**20  # sites; on fewer, the samples cost too little to thin them out
 _BANDWIDTH = 8  # the Nyquist energy, in units of the state's root-mean-square energy
+_SERIES_BANDWIDTH = 5  # where a sample costs 20 products; it folds under 1e-6 of a Gaussian
 
 
 class Recorder:
@@ -32,10 +37,10 @@ class Recorder:
         task = valleys[0].propagator.task
         self.observables = observables
         self._valleys, self._sheet, self._world = valleys, task.sheet, task.block.world
-        self._sample_every, self._dt = sample_every, task.dt * task.sheet.units.time_scale
+        self._sample_every, self.dt = sample_every, task.dt * task.sheet.units.time_scale
         lattice = task.sheet.lattice
         self._absorbs = "absorbing" in (lattice.boundary_x, lattice.boundary_y)
-        self._absorbed = np.zeros((2, 4))
+        self._absorbed, self._error = np.zeros((2, 4)), np.zeros(2)
         self._shares: defaultdict[str, list[np.ndarray]] = defaultdict(list)
         self._shapes: dict[str, tuple[int, ...]] = {}  # of each observable's integral
         self._complex: set[str] = set()
@@ -69,6 +74,8 @@ class Recorder:
             shares["absorbed"][:, slot], self._absorbed[slot] = so_far[:-1], so_far[-1]
         if not self._absorbs:
             del shares["absorbed"]
+        if measured := [seen.short_waves for seen in samples if seen.short_waves is not None]:
+            shares[SHORT_WAVES] = np.sum(measured, axis=0)
         if count:
             for name, share in shares.items():
                 self._shares[name].append(share)
@@ -77,7 +84,7 @@ class Recorder:
         """Take the observables, now. Collective."""
         totals: dict[str, np.ndarray] = {}
         for valley in self._valleys if self.observables else ():
-            for parts in local_integrals(self.observables, valley, step * self._dt):
+            for parts in local_integrals(self.observables, valley, step * self.dt):
                 for observable, part in zip(self.observables, parts, strict=True):
                     name = observable.name
                     self._require_shape(name, part.shape)
@@ -103,13 +110,17 @@ class Recorder:
 
     def history(self) -> Series:
         """The series and all else that `restore` needs. Collective."""
-        if not self._absorbs:
-            return self.series()
-        return self.series() | {_ABSORBED_SO_FAR: self._world.sum(self._absorbed)}
+        history = self.series()
+        if self._absorbs:
+            history[_ABSORBED_SO_FAR] = self._world.sum(self._absorbed)
+        if ERROR in history:
+            history[_ERROR_SO_FAR] = self._error
+        return history
 
     def restore(self, history: Series) -> None:
         self._series = dict(history)
         self._shares.clear()
+        self._error = self._series.pop(_ERROR_SO_FAR, self._error)
         absorbed = self._series.pop(_ABSORBED_SO_FAR, 0.0)
         self._absorbed[...] = absorbed if self._world.is_root else 0.0
 
@@ -135,13 +146,30 @@ class Recorder:
             sums[name] = sums[name] if anywhere else sums[name].real
         return sums
 
+    def _errors(self, mean: np.ndarray, square: np.ndarray) -> Series:
+        """From ⟨W⟩ and ⟨W²⟩ at the new samples.
+
+        A wave's amplitude is off by min(2, W t). That is at most W t, and at most √(2 W t).
+        """
+        units = self._sheet.units
+        rates = np.stack([np.sqrt(square), 2 * mean], axis=1)
+        rates[0] *= bool(self._series)  # the first sample is the start itself
+        so_far = self._error + np.cumsum(rates, axis=0) * (
+            self._sample_every * self.dt / units.time_scale
+        )
+        self._error = so_far[-1]
+        error = np.minimum(np.minimum(so_far[:, 0], np.sqrt(so_far[:, 1])), 2)
+        return {SHORT_WAVES: mean * units.energy_scale, ERROR: error}
+
     def _finish(self, sums: Series) -> Series:
         integrals = [sums.pop(_integral_of(observable.name)) for observable in self.observables]
         norm = sums["valley_norm"].sum(axis=1)
         step = (len(self._series.get("step", ())) + np.arange(len(norm))) * self._sample_every
+        if SHORT_WAVES in sums:
+            sums |= self._errors(*np.abs(sums[SHORT_WAVES]).T)
         series = {
             "step": step,
-            "time": step * self._dt,
+            "time": step * self.dt,
             "norm": norm,
             "autocorrelation": sums["valley_autocorrelation"].sum(axis=1),
             **sums,
@@ -149,7 +177,7 @@ class Recorder:
         left = np.where(norm > 0, norm, np.nan)  # all absorbed: there is no mean
         for observable, integral in zip(self.observables, integrals, strict=True):
             for name, values in _series_of(observable, integral, left, self._sheet).items():
-                if name in series or name in ("absorbed", _ABSORBED_SO_FAR):
+                if name in series or name in ("absorbed", _ABSORBED_SO_FAR, _ERROR_SO_FAR):
                     raise InputError(f"the series already has {name!r}; use another name", KEY)
                 series[name] = values
         return series
@@ -165,20 +193,23 @@ def probe_sites(lattice: Lattice, probes: Sequence[tuple[float, float]]) -> list
     return [lattice.nearest_site(x, y) for x, y in points]
 
 
-def automatic_interval(valleys: Sequence[Valley]) -> int:
+def automatic_interval(setup: Setup, valleys: Sequence[Valley], stops: bool) -> int:
     """Steps between samples: the fewest, or up to 8 times that where the state is finely resolved.
 
-    A trial gives the state's energy, since Re c(t) = ⟨cos Et⟩. Collective.
+    A trial gives the state's energy, since Re c(t) = ⟨cos Et⟩. `stops`: each sample needs the whole
+    state, which is all that makes the samples of a series cost anything. Collective.
     """
-    block, fewest = valleys[0].state.block, valleys[0].propagator.step_multiple
-    if math.prod(block.shape) < _LARGE_LATTICE:
+    block, fewest = setup.block, setup.time_steps.multiple
+    if not (stops if setup.is_continuous else math.prod(block.shape) >= _LARGE_LATTICE):
         return fewest
     overlap = np.zeros(1)
     for valley in valleys:
         overlap += valley.advance(0, fewest, fewest).autocorrelation.real
         valley.state.assign(valley.initial)
     phase = math.acos(min(1.0, max(-1.0, block.world.sum(overlap)[0])))
-    return fewest * next((n for n in (8, 4, 2) if n * _BANDWIDTH * phase <= math.pi), 1)
+    bandwidth = _SERIES_BANDWIDTH if setup.is_continuous else _BANDWIDTH
+    thinnings = MOST_THINNING, 4, 2
+    return fewest * next((n for n in thinnings if n * bandwidth * phase <= math.pi), 1)
 
 
 def _first_sample(valley: Valley, probability: float) -> Samples:
@@ -187,7 +218,9 @@ def _first_sample(valley: Valley, probability: float) -> Samples:
     for number, i, j in task.own_probes():
         probes[0, number] = valley.spinor(slice(i, i + 1))[:, 0, j]
     norm = np.array([probability])
-    return Samples(norm, norm + 0j, probes, np.zeros((2, 4)))
+    scheme = valley.propagator
+    short = scheme.initial_short_waves() if isinstance(scheme, ContinuousPropagator) else None
+    return Samples(norm, norm + 0j, probes, np.zeros((2, 4)), short)
 
 
 def _integral_of(name: str) -> str:

@@ -10,15 +10,16 @@ from parqlb.errors import InputError
 from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.node import memory_of_node
 from parqlb.parallel.world import World
+from parqlb.physics.boundaries import layer_widths
 from parqlb.physics.fields import evaluate
 from parqlb.physics.initial import InitialState
 from parqlb.physics.patch import Patch
 from parqlb.physics.sheet import FIELD_KEYS, Sheet
+from parqlb.physics.stencil import require_order
 from parqlb.physics.warnings import foreseen_warnings
 from parqlb.schemes import propagator_class
-from parqlb.simulation.plan import TimeSteps
-
-_MARGIN = 32, 64  # ghost and spare rows and columns of a block, at the deepest automatic halo
+from parqlb.schemes.propagator import ContinuousPropagator
+from parqlb.simulation.plan import MOST_THINNING, TimeSteps
 
 
 class Setup:
@@ -32,32 +33,49 @@ class Setup:
     valleys: tuple[int, ...]
 
     def __init__(
-        self, sheet: Sheet, initial: InitialState, scheme: str, maps: int, world: World
+        self, sheet: Sheet, initial: InitialState, scheme: str, order: int, maps: int, world: World
     ) -> None:
-        self.sheet, self.initial = initial.adapt(sheet), initial
         self.scheme, self.propagator_class = scheme, propagator_class(scheme)
-        self.block = decompose(self.sheet.lattice.shape, world)
-        rows, columns = self.block.largest(0), self.block.largest(1)
-        padded_sites = (rows + _MARGIN[0]) * min(columns + _MARGIN[1], 24 * columns)
-        per_valley = self.propagator_class.bytes_per_site(self.sheet) * padded_sites
-        self.memory = int(len(initial.valleys) * (per_valley + 32 * maps * rows * columns))
+        self.is_continuous = issubclass(self.propagator_class, ContinuousPropagator)
+        require_order(order)
+        self.order = int(order)
+        #: The order again, if the scheme is the stencil's, which has limits and errors of its own.
+        self.stencil = self.order if self.is_continuous else None
+        self.sheet = initial.adapt(sheet)
+        self.initial = initial.unfiltered() if self.stencil else initial
+        self.block = block = decompose(self.sheet.lattice.shape, world)
+        per_valley = self.propagator_class.memory(self.sheet, block, self.order)
+        per_valley += 32 * maps * block.largest(0) * block.largest(1)
+        self.memory = len(initial.valleys) * per_valley
 
     def examine(self, courant: float) -> None:
         """Look at every site: refuse what cannot run, and find the step and valleys. Collective."""
         self._require_memory()
         _recycle_temporaries()
         self._require_finite_fields()
-        self.dt = self._time_step(courant)
+        if not (is_real(courant) and 0 < courant <= 1):
+            raise InputError(f"must be above 0 and at most 1, not {courant!r}", "run.courant")
+        kind, valleys = self.propagator_class, self.initial.valleys or (+1,)
+        # This refuses a surface that is too steep.
+        self.dt = kind.time_step(self.sheet, self.block, valleys, self.order, courant)
         in_deck_units = self.dt * self.sheet.units.time_scale
-        self.time_steps = TimeSteps(in_deck_units, self.propagator_class.step_multiple)
+        self.time_steps = TimeSteps(in_deck_units, kind.step_multiple, self.is_continuous)
         self.valleys = self._occupied_valleys()
+
+    def stops_at_samples(self, is_observed: bool) -> bool:
+        """Whether each sample needs the whole state; `is_observed` by observables or maps."""
+        return is_observed or (self.is_continuous and bool(layer_widths(self.sheet.lattice)))
+
+    def sample_group(self, sample_every: int | None, is_observed: bool) -> int:
+        """A number of steps that is sure to be a multiple of those between two samples."""
+        return sample_every or (MOST_THINNING if self.stops_at_samples(is_observed) else 1)
 
     def patch(self) -> Patch:
         """The sheet around the start. For one rank."""
         return Patch(self.sheet, self.initial, self.valleys)
 
     def foreseen_warnings(self, patch: Patch) -> list[str]:
-        return foreseen_warnings(patch, self.initial, self.dt, self.scheme)
+        return foreseen_warnings(patch, self.initial, self.dt, self.scheme, self.stencil)
 
     def slabs(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """The local rows, x and y of each slab that is not empty."""
@@ -87,16 +105,6 @@ class Setup:
             for _, x, y in self.slabs():
                 for key in FIELD_KEYS:
                     evaluate(getattr(self.sheet, key.partition(".")[2]), x, y, key)
-
-    def _time_step(self, courant: float) -> float:
-        """`courant` times the scheme's largest step. This refuses a surface that is too steep."""
-        if not (is_real(courant) and 0 < courant <= 1):
-            raise InputError(f"must be above 0 and at most 1, not {courant!r}", "run.courant")
-        block, crossing_rate = self.block, self.propagator_class.crossing_rate
-        with block.world.together():
-            slabs = (np.asarray(block.rows[rows]) for rows, _, _ in self.slabs())
-            rate = max(crossing_rate(self.sheet, rows, np.asarray(block.columns)) for rows in slabs)
-        return courant / block.world.max(rate)
 
     def _occupied_valleys(self) -> tuple[int, ...]:
         """Those in which the state is not zero everywhere."""

@@ -8,7 +8,7 @@ import numpy as np
 from parqlb.errors import InputError
 from parqlb.physics.initial import COMPONENTS, VALLEY_NAMES
 from parqlb.schemes.field import SpinorField, normalise
-from parqlb.schemes.propagator import Propagator, Samples
+from parqlb.schemes.propagator import ContinuousPropagator, Propagator, Samples
 from parqlb.simulation.setup import Setup
 
 
@@ -22,13 +22,22 @@ class Valley:
         with propagator.task.block.world.together():
             self.state = SpinorField(propagator.layout)
             self.initial = SpinorField(propagator.layout)
+        self._present = self.state
+        if isinstance(propagator, ContinuousPropagator):
+            propagator.attach(self.state, self.initial)
 
     def advance(self, step: int, steps: int, sample_every: int) -> Samples:
+        self._present = self.state
         return self.propagator.advance(self.state, self.initial, step, steps, sample_every)
+
+    def look_at(self, position: float) -> None:
+        """Make `spinor` that of a position which need not be an anchor. Collective."""
+        if isinstance(self.propagator, ContinuousPropagator):
+            self._present = self.propagator.present(position)
 
     def spinor(self, rows: slice) -> np.ndarray:
         """Ψ on some local rows, of shape (2, rows, columns)."""
-        return self.propagator.to_spinor(rows, self.state.read(rows))
+        return self.propagator.to_spinor(rows, self._present.read(rows))
 
     def initial_spinor(self, rows: slice) -> np.ndarray:
         return self.propagator.to_spinor(rows, self.initial.read(rows))

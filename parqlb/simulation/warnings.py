@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from parqlb.errors import warn
-from parqlb.physics.seams import Seam, harmful_seams
+from parqlb.physics.resolution import is_about_coarseness
+from parqlb.physics.seams import Seam, harmful_seams, seams_in_reach
+from parqlb.physics.stencil_limits import short_wave_warnings
 from parqlb.physics.survey import Survey, survey
+from parqlb.simulation.recorder import SHORT_WAVES, Series
 from parqlb.simulation.setup import Setup
 from parqlb.simulation.valley import Valley
 
@@ -16,38 +20,52 @@ _ARRIVED = 0.02  # the probability in that strip; a state that fills the box has
 
 
 class RunWarnings:
-    """The constructor, at step 0, `update` and `note_sampled_steps` are collective."""
+    """The constructor, at step 0, `survey`, `update` and `note_sampled_steps` are collective."""
 
     def __init__(self, setup: Setup, valleys: Sequence[Valley]) -> None:
         self._setup, self._valleys, self._block = setup, valleys, setup.block
 
-        def foresee() -> tuple[Survey, list[str], list[Seam]]:
-            patch = setup.patch()
-            found = survey(patch, setup.dt, valleys[0].propagator.has_steps)
-            return found, setup.foreseen_warnings(patch), harmful_seams(patch)
+        def foresee() -> tuple[list[str], list[Seam], list[Seam]]:
+            self._patch = patch = setup.patch()
+            seams = harmful_seams(patch)
+            return setup.foreseen_warnings(patch), seams, seams_in_reach(patch, seams)
 
-        self.survey, foreseen, self._seams = self._block.world.on_root(foresee)
+        foreseen, self._seams, self._in_reach = self._block.world.on_root(foresee)
+        if not setup.stencil:  # its terms evaluate the fields, which a script may go on to change
+            self.survey  # noqa: B018
         self.messages: list[str] = []
         self.add(foreseen)
         self._seen: list[list[float]] = []
+        self._least_interval = 1
         self.check_seams(0)
         self.update()
+
+    @cached_property
+    def survey(self) -> Survey:
+        setup, has_steps = self._setup, self._valleys[0].propagator.has_steps
+        return self._block.world.on_root(
+            lambda: survey(self._patch, None if setup.stencil else setup.dt, has_steps)
+        )
 
     @property
     def intervals(self) -> list[int]:
         """`check_seams` must be called at the multiples of these, or a packet could slip by."""
-        propagator = self._valleys[0].propagator
-        least = self._setup.time_steps.rounded(2 * propagator.batch)
-        widths = (2 * _STRIP * self._block.shape[seam.axis] for seam in self._seams)
-        return [least * max(1, int(cells / propagator.cells_per_step / least)) for cells in widths]
+        return [max(self._least_interval, self._interval(seam)) for seam in self._seams]
+
+    def watch_anchors(self, longest: int) -> int:
+        """The steps between anchors that let no packet slip by; only anchors can be watched."""
+        self._least_interval = min([longest, *map(self._interval, self._in_reach)])
+        return self._least_interval
 
     def check_seams(self, step: int) -> None:
         """Note how much of the state on this block is near a seam."""
         if any(step % interval == 0 for interval in self.intervals):
             self._seen.append([self._probability_near(seam) for seam in self._seams])
 
-    def update(self) -> None:
-        """Add to `messages` what the ranks have seen."""
+    def update(self, series: Series | None = None) -> None:
+        """Add to `messages` what the ranks have seen, and what the series shows."""
+        if series and self._setup.stencil and not any(map(is_about_coarseness, self.messages)):
+            self._check_short_waves(series, self._setup.stencil)
         if not self._seen:
             return
         most = self._block.world.sum(np.array(self._seen)).max(axis=0)
@@ -68,7 +86,7 @@ class RunWarnings:
         """The run took its steps at points up to the step `until`, and its errors must say so."""
         setup = self._setup
         self.survey = self._block.world.on_root(
-            lambda: survey(setup.patch(), setup.dt, has_steps=True, averages_steps=False)
+            lambda: survey(self._patch, setup.dt, has_steps=True, averages_steps=False)
         )
         self.add(
             [
@@ -77,6 +95,18 @@ class RunWarnings:
                 "the best levels start again with --overwrite"
             ]
         )
+
+    def _check_short_waves(self, series: Series, order: int) -> None:
+        sheet, has_steps = self._setup.sheet, self._valleys[0].propagator.has_steps
+        if not self._setup.initial.is_band_limited:
+            wilson = series[SHORT_WAVES].max() / sheet.units.energy_scale
+            self.add(short_wave_warnings(sheet, order, wilson, has_steps))
+
+    def _interval(self, seam: Seam) -> int:
+        propagator = self._valleys[0].propagator
+        least = self._setup.time_steps.rounded(2 * propagator.batch)
+        cells = 2 * _STRIP * self._block.shape[seam.axis]
+        return least * max(1, int(cells / propagator.cells_per_step / least))
 
     def _probability_near(self, seam: Seam) -> float:
         sites = self._block.shape[seam.axis]

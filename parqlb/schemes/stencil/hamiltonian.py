@@ -9,7 +9,7 @@ from parqlb.compiler.kernels import Packed, compile_kernel, pack
 from parqlb.parallel.decomposition import Block
 from parqlb.physics.stencil import Coefficients
 from parqlb.schemes.field import Layout, SpinorField
-from parqlb.schemes.stencil.job import PROBES, Job, make_scratch
+from parqlb.schemes.stencil.job import Job, make_scratch
 from parqlb.schemes.stencil.tables import build_tables
 
 _KERNEL = "parqlb.schemes.stencil.kernel:run_products"
@@ -34,7 +34,9 @@ class Hamiltonian:
         self, coefficients: Coefficients, order: int, block: Block, probes: np.ndarray
     ) -> None:
         self.layout = layout = stencil_layout(block, order)
-        tables, wilson, self.centre, self.radius = build_tables(coefficients, order, layout)
+        tables, wilson, self.centre, self.radius, self.crossing_rate = build_tables(
+            coefficients, order, layout
+        )
         rows, columns = layout.own_rows, layout.own_columns
         has_rows = tables.across is not None
         scratch = make_scratch(columns.stop - columns.start, has_rows)

@@ -6,8 +6,8 @@ import numpy as np
 
 from parqlb.compiler.alignment import LINE, aligned_zeros, padded_width
 
-# The places in a term's row of sums: ⟨bra|T⟩, ⟨T|W|T⟩, |W T|², and T at each probe.
-OVERLAP, WILSON_MEAN, WILSON_SQUARE, PROBES = 0, 2, 3, 4
+# The places in a term's row of sums: ⟨bra|T⟩, ⟨T|W|T⟩, ⟨T|W²|T⟩, and T at each probe.
+OVERLAP, WILSON, PROBES = 0, 2, 4
 MEASURE_EVERY = 32  # terms; each measurement costs about a product
 ROWS_AT_ONCE = 4  # share their neighbours in registers
 PANEL = 48  # rows that are prepared for the convolution across them

@@ -23,15 +23,14 @@ from parqlb.schemes.stencil.job import (
     PANEL,
     PROBES,
     ROWS_AT_ONCE,
-    WILSON_MEAN,
-    WILSON_SQUARE,
+    WILSON,
     Job,
 )
 from parqlb.schemes.stencil.rows import (
     clear_from,
-    copy_row,
     convolve_line,
     convolve_rows,
+    copy_row,
     gather_row,
     measure_row,
     prepare_row,
@@ -117,8 +116,8 @@ def _sweep(
                 clear_from(following, own)
             if is_measured:
                 mean, square = measure_row(term, following, count)
-                sums[n, WILSON_MEAN] += mean
-                sums[n, WILSON_SQUARE] += square
+                sums[n, WILSON] += mean
+                sums[n, WILSON + 1] += square
             elif n % 2 == 0:
                 into, own_bra = spinor_row(series, row, column), spinor_row(bra, row, column)
                 found = gather_row(

@@ -5,7 +5,7 @@ import numpy as np
 from parqlb.compiler.kernels import pack
 from parqlb.schemes.field import SpinorField
 from parqlb.schemes.stencil.hamiltonian import Hamiltonian
-from parqlb.schemes.stencil.job import MEASURE_EVERY, OVERLAP, PROBES, WILSON_MEAN, WILSON_SQUARE
+from parqlb.schemes.stencil.job import MEASURE_EVERY, OVERLAP, PROBES, WILSON
 
 
 class Series:
@@ -49,16 +49,16 @@ class Series:
         sums = self._sums.view(complex)
         return np.concatenate([sums[:, OVERLAP // 2, None], sums[:, PROBES // 2 :]], axis=1)
 
-    @property
-    def wilson_mean(self) -> float:
-        """⟨φ|W|φ⟩, summed over the axes."""
-        return float(self._sums[0, WILSON_MEAN])
+    def wilson_at(self, phases: np.ndarray) -> np.ndarray:
+        """Rows of ⟨W⟩ and ⟨W²⟩ in exp(−i phase H̃) φ, from the nearest term that was measured.
 
-    def wilson_square(self, terms: int) -> float:
-        """The mean of |W φ(t)|² over the time that the first `terms` terms span.
-
-        A term is half the state at the time n / radius and half that at minus this time, so the
-        later ones have half of its square.
+        Term n is half the state at the phase n and half that at −n, and so has half of its norm.
         """
-        squares = self._sums[:terms:MEASURE_EVERY, WILSON_SQUARE]
-        return float(2 * squares.sum() - squares[0]) / len(squares)
+        terms = MEASURE_EVERY * np.rint(phases / MEASURE_EVERY).astype(int)
+        return self._sums[terms, WILSON:PROBES] * np.where(terms, 2, 1)[:, None]
+
+    def measure(self, field: SpinorField) -> np.ndarray:
+        """The same in any field, which `total` then equals. This ends the series. Collective."""
+        self.begin(field, np.ones(1))
+        self.extend()
+        return self._sums[0, WILSON:PROBES]

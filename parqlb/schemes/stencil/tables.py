@@ -46,6 +46,7 @@ class Built(NamedTuple):
     of_wilson: Tables  # σz W alone
     centre: float
     radius: float
+    crossing_rate: float  # the most cells that a wave crosses in unit time
 
 
 def build_tables(coefficients: Coefficients, order: int, layout: Layout) -> Built:
@@ -76,7 +77,8 @@ def build_tables(coefficients: Coefficients, order: int, layout: Layout) -> Buil
                 lower.put(slab, *local.lower)
             found.append(extremes(roots, local))
     is_plain = all(up.table is None for up, _ in factors)
-    centre, radius = Extremes(*world.maxima(np.max(found, axis=0))).spectrum(sheet, order, is_plain)
+    bounds = Extremes(*world.maxima(np.max(found, axis=0)))
+    centre, radius = bounds.spectrum(sheet, order, is_plain)
     assert diagonal.stored is not None and diagonal.table is not None
     diagonal.stored -= centre
 
@@ -90,7 +92,13 @@ def build_tables(coefficients: Coefficients, order: int, layout: Layout) -> Buil
         return Tables(*(axes[axis] for axis in layout.axes), *local)
 
     of_h = tables(True, diagonal.table, lower.table)
-    return Built(of_h, tables(False, diagonal.zeros(), lower.zeros()), centre, radius)
+    return Built(
+        of_h,
+        tables(False, diagonal.zeros(), lower.zeros()),
+        centre,
+        radius,
+        max(bounds.rates(sheet)),
+    )
 
 
 def _taps(order: int, sign: int, cell: float) -> tuple[float, ...]:

@@ -1,0 +1,138 @@
+"""Terms of a level's error that are known from the sheet, as means over the part of it in reach."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from parqlb.physics.fields import ZERO, sample, terms_of
+from parqlb.physics.patch import Patch
+
+_RADII = 12
+_STENCIL_DIFFERENCE = 20  # under 1e-12 of a wave of one radian per cell
+
+
+class PatchTerms(ABC):
+    """One scheme's, in internal units. The other attributes are those of `Survey`."""
+
+    names: tuple[str, ...]
+    _distance: np.ndarray
+
+    def __init__(self, patch: Patch) -> None:
+        self._patch, self._cells = patch, (patch.sheet.lattice.dx, patch.sheet.lattice.dy)
+        self._axes = [axis for axis in (0, 1) if patch.shape[axis] > 1]
+
+    @property
+    def fineness(self) -> float:
+        return 0.0
+
+    @property
+    def cusp_splitting(self) -> float:
+        return 0.0
+
+    @abstractmethod
+    def at(self, energy: float, valley: int) -> np.ndarray:
+        """The terms of `names` for a state at `energy`."""
+
+    def _largest_means(self, terms: Sequence[np.ndarray], energy: float, valley: int) -> np.ndarray:
+        """Where the state dwells is not known, so each is its largest over discs about the start."""
+        patch, field = self._patch, self._patch.orbits[valley][1]
+        weight = patch.reach(energy, valley)
+        momentum = math.sqrt(abs(field) + (energy - patch.start.potential) ** 2)
+        smallest = max(1 / max(momentum, 1e-100), *self._cells)
+        ring = np.log2(np.maximum(self._distance / smallest, 1))
+        ring = np.minimum(np.ceil(ring), _RADII).astype(int).ravel()
+
+        def within_each_radius(values: np.ndarray) -> np.ndarray:
+            return np.cumsum(np.bincount(ring, (weight * values).ravel()))
+
+        totals = within_each_radius(np.ones((1, 1)))
+        holds = totals >= min(1.0, totals[-1] / 2)  # at least one free point's worth
+        return np.array(
+            [
+                term.item()
+                if term.size == 1
+                else (within_each_radius(term)[holds] / totals[holds]).max()
+                for term in terms
+            ]
+        )
+
+    def _moved(self, axis: int, cells: float) -> tuple[np.ndarray, np.ndarray]:
+        """The patch's points moved along an axis, but not out of the box."""
+        lattice, points = self._patch.sheet.lattice, [self._patch.x, self._patch.y]
+        cell, half = self._cells[axis], (lattice.lx, lattice.ly)[axis] / 2
+        points[axis] = np.clip(points[axis] + cells * cell, -half, half - cell / 2)
+        return points[0], points[1]
+
+    def _missed_by_samples(self, steps_are_averaged: bool, difference: int) -> np.ndarray:
+        """What the points at which U and M are sampled miss of their means."""
+        sheet = self._patch.sheet
+        fields = [*terms_of(sheet.potential), *terms_of(sheet.scalar_potential)]
+        sampled = [
+            field for field in fields if hasattr(field, "gradient") or not steps_are_averaged
+        ]
+        each = product((partial(sample, field) for field in sampled), self._axes)
+        return (
+            sum((self._roughness(*pair, difference) for pair in each), ZERO)
+            / sheet.units.energy_scale
+        )
+
+    def _roughness(
+        self, field: Callable[[np.ndarray, np.ndarray], np.ndarray], axis: int, order: int
+    ) -> np.ndarray:
+        """A difference of this order over half cells, scaled to what sampling misses of a step.
+
+        That overrates a kink by half, and is negligible for a wave that the lattice resolves.
+        """
+        patch = self._patch
+        difference = sum(
+            (-1) ** k * math.comb(order, k) * field(*self._moved(axis, (k - order / 2) / 2))
+            for k in range(order + 1)
+        )
+        half = (patch.sheet.lattice.lx, patch.sheet.lattice.ly)[axis] / 2
+        is_inside = np.abs((patch.x, patch.y)[axis]) < half - (order / 4 + 1) * self._cells[axis]
+        return is_inside * np.abs(difference) / 2 ** (order - 1)
+
+    def _distance_from_start(self, harm: np.ndarray) -> np.ndarray:
+        """From the worst place, if the start fills the box and so may hold a state anywhere."""
+        patch = self._patch
+        if math.isfinite(patch.start.spread[0]):
+            return np.broadcast_to(patch.distance, patch.shape)
+        worst = np.broadcast_to(harm, patch.shape).argmax()
+        i, j = np.unravel_index(worst, patch.shape)
+        return np.broadcast_to(
+            np.hypot(*patch.offsets((patch.x[i, 0], patch.y[0, j]))), patch.shape
+        )
+
+
+class SamplingTerms(PatchTerms):
+    """The stencil's, which its state cannot show: what the sites miss of a kink in a coefficient."""
+
+    names = ("rough",)
+
+    def __init__(self, patch: Patch, has_steps: bool) -> None:
+        super().__init__(patch)
+        sheet, order = patch.sheet, _STENCIL_DIFFERENCE
+        self._of_energy = self._missed_by_samples(has_steps, order)
+
+        def velocity(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            return np.stack(np.broadcast_arrays(*sheet.velocity(x, y)))
+
+        of_each = (self._roughness(velocity, axis, order).sum(axis=0) for axis in self._axes)
+        self._of_velocity = sum(of_each, ZERO) / np.minimum(patch.velocity[0], patch.velocity[2])
+        for valley in patch.gauge if sheet.lattice.ny == 1 and self._axes else ():
+            # A column takes 𝒜_y at points, and not along links.
+            def across(x: np.ndarray, y: np.ndarray, valley: int = valley) -> np.ndarray:
+                return sheet.vector_potential(x, y, valley)[1]
+
+            self._of_energy = self._of_energy + self._roughness(across, 0, order)
+        self._distance = self._distance_from_start(
+            self._of_energy * max(self._cells) + self._of_velocity
+        )
+
+    def at(self, energy: float, valley: int) -> np.ndarray:
+        missed = self._of_energy + self._of_velocity * np.abs(energy - self._patch.energy)
+        return self._largest_means([missed], energy, valley)

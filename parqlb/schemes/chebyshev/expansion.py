@@ -1,0 +1,56 @@
+"""Functions of H̃ as Chebyshev series: Tal-Ezer and Kosloff, J. Chem. Phys. 81, 3967 (1984)."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+_ROUND_OFF = 2e-17  # the smallest coefficient that is kept
+
+
+def terms_for(phase: float) -> int:
+    """Beyond so many terms, J_n(phase) is round-off. It falls there like Airy's function."""
+    return math.ceil(phase + 11.4 * phase ** (1 / 3)) + 3
+
+
+@functools.lru_cache(maxsize=8)
+def exponential(phase: float) -> np.ndarray:
+    """The a_n of exp(−i phase x) = Σ a_n T_n(x), which are (2 − δ_n0) (−i)^n J_n(phase).
+
+    Every series repeats their errors, so that the norm would drift with them. Miller's recurrence
+    in extended precision gives each to its last bit.
+    """
+    count = terms_for(phase) + 6
+    ratio, values = 2 / np.longdouble(max(phase, _ROUND_OFF)), np.zeros(count + 1, np.longdouble)
+    above, here = np.longdouble(0), np.longdouble(1e-100)
+    for n in range(count, 0, -1):
+        values[n] = here
+        above, here = here, n * ratio * here - above
+    values[0] = here / 2
+    bessel = (values / values[::2].sum()).astype(float)
+    kept = np.flatnonzero(np.abs(bessel) > _ROUND_OFF)[-1] + 1
+    return bessel[:kept] * np.array([1, -1j, -1, 1j])[np.arange(kept) % 4]
+
+
+def expand(function: Callable[[np.ndarray], np.ndarray], terms: int) -> np.ndarray:
+    """The first a_n of a real function on [−1, 1]."""
+    weights = np.fft.rfft(function(np.cos(np.pi * np.arange(2 * terms) / terms))).real / terms
+    weights[0] /= 2
+    return weights[:terms]
+
+
+def in_time(moments: np.ndarray, phase: float, steps: range) -> np.ndarray:
+    """Σ_n a_n(step × phase) moments[n] for each of `steps`, by a sum over Chebyshev's nodes."""
+    count = len(moments)
+    spectrum = np.fft.fft(np.concatenate([moments, 0 * moments[:1], moments[:0:-1]]), axis=0)
+    spectrum[[0, count]] /= 2
+    return _waves(count, phase, steps) @ spectrum[: count + 1] / count
+
+
+@functools.lru_cache(maxsize=4)
+def _waves(count: int, phase: float, steps: range) -> np.ndarray:
+    angles = -1j * phase * np.cos(np.pi * np.arange(count + 1) / count)
+    waves = np.empty((len(steps), count + 1), complex)
+    waves[0], waves[1:] = np.exp(steps.start * angles), np.exp(steps.step * angles)
+    return np.cumprod(waves, axis=0, out=waves)

@@ -1,0 +1,231 @@
+"""Scheme `chebyshev` on one block: one series spans many steps, and its terms give their samples.
+
+The field that is checkpointed moves only from anchor to anchor, and these are fixed steps. The
+state at any other time is a series from the last anchor, made when it is asked for. So its bits do
+not depend on where a run stops, saves or is looked at.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.parallel.decomposition import Block
+from parqlb.physics.fields import complex_product
+from parqlb.physics.sheet import Sheet
+from parqlb.physics.stencil import Coefficients, Extremes, extremes
+from parqlb.physics.steps import CellFields
+from parqlb.schemes.chebyshev.expansion import expand, exponential, in_time, terms_for
+from parqlb.schemes.chebyshev.layers import Layers
+from parqlb.schemes.field import Layout, SpinorField
+from parqlb.schemes.propagator import ContinuousPropagator, Pace, Samples, Task
+from parqlb.schemes.stencil.hamiltonian import Hamiltonian, stencil_layout
+from parqlb.schemes.stencil.series import Series
+from parqlb.schemes.stencil.tables import table_bytes_per_site
+
+# Radians that a series spans. It has a quarter more terms than that; a longer one would waste
+# fewer, but a snapshot and a resume each repeat a part of it.
+_PHASE = 256
+_ROUND = 0.5, 1, 1.25, 2, 2.5, 5  # steps, over a power of ten; most lengths of runs are multiples
+_FIELDS = 5  # the anchor, the start, two terms and their sum
+_FILTER_TERMS = 4.3  # times the radius over a filter's width: the next term is 1e-8
+
+
+class _Running(NamedTuple):
+    """The series in progress, from `anchor` to `goal`, and what the layers took before it."""
+
+    anchor: int
+    goal: float
+    absorbed: np.ndarray
+    norm: float | None = None  # of its sum, once that is complete
+
+
+class ChebyshevPropagator(ContinuousPropagator):
+    """The working state is (det g)^(1/4) Ψ."""
+
+    batch = 8
+    is_unitary = True
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.order, self.halo = task, task.order, task.order // 2
+        layout, lattice = self.layout, task.sheet.lattice
+        cells, self.has_steps = task.cell_fields(0.0, *map(layout.global_sites, (0, 1)))
+        coefficients = Coefficients(cells, task.valley)
+        self._hamiltonian = Hamiltonian(coefficients, task.order, task.block, task.own_probes())
+        self.compile_seconds = self._hamiltonian.compile_seconds
+        self.cells_per_step = task.dt * self._hamiltonian.crossing_rate
+        self._area, self._layers = lattice.cell_area, Layers(task)
+        places = ((lattice.x(i), lattice.y(j)) for i, j in task.probes)
+        self._probe_weights = np.array([task.sheet.amplitude_weight(*at).item() for at in places])
+        self.longest_span = max(1, round(_PHASE / (task.dt * self._hamiltonian.radius)))
+        if self._layers.peak:  # a damping that comes in larger pulses would reflect
+            self.longest_span = max(
+                1, min(self.longest_span, int(1 / (task.dt * self._layers.peak)))
+            )
+        self.set_pace(Pace(task.dt, 1, 1))
+
+    @classmethod
+    def time_step(
+        cls, sheet: Sheet, block: Block, valleys: Sequence[int], order: int, courant: float
+    ) -> float:
+        """Its largest is a round time, so short that samples fold no energy onto another."""
+        signs = valleys if sheet.lattice.ny == 1 else valleys[:1]  # only a column's bound has 𝒜
+        each = product(
+            (Coefficients(CellFields(sheet), sign) for sign in signs), block.sites_by_slab()
+        )
+        with block.world.together():
+            found = [extremes(of.roots(*sites), of.local(*sites)) for of, sites in each]
+        _, radius = Extremes(*block.world.maxima(np.max(found, axis=0))).spectrum(sheet, order)
+        longest = math.pi / radius * sheet.units.time_scale
+        decade = math.floor(math.log10(longest))
+        rounded = max(dt for digits in _ROUND if (dt := float(f"{digits}e{decade}")) <= longest)
+        return courant * rounded / sheet.units.time_scale
+
+    @classmethod
+    def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
+        largest = replace(block, position=(block.grid[0] - 1, block.grid[1] - 1))
+        layout, tables = stencil_layout(largest, order), Coefficients(CellFields(sheet), +1)
+        return layout.height * layout.width * (32 * _FIELDS + table_bytes_per_site(tables))
+
+    @property
+    def layout(self) -> Layout:
+        return stencil_layout(self.task.block, self.order)
+
+    def to_working(self, rows: slice, spinor: np.ndarray) -> np.ndarray:
+        return self._weighted(rows, spinor, +1)
+
+    def to_spinor(self, rows: slice, working: np.ndarray) -> np.ndarray:
+        return self._weighted(rows, working, -1)
+
+    def attach(self, state: SpinorField, initial: SpinorField) -> None:
+        self._state, self._initial = state, initial
+        self._series = Series(self._hamiltonian, initial, len(self.task.probes))
+
+    def set_pace(self, pace: Pace) -> None:
+        self._pace = pace
+        self._running: _Running | None = None
+        self._norm: float | None = None  # at the anchor
+
+    def advance(
+        self, state: SpinorField, initial: SpinorField, step: int, steps: int, sample_every: int
+    ) -> Samples:
+        end, parts, pending = step + steps, [], np.zeros(4)
+        while step < end:
+            anchor, following = self._pace.anchors_around(step)
+            stop = min(end, following)
+            running = self._running
+            if running is None or running.anchor != anchor or running.goal < stop:
+                goal = min(following, self.next_look) if self.next_look >= stop else following
+                running = self._begin(anchor, goal)
+            first = step + sample_every - step % sample_every
+            sampled = range(first - anchor, stop + 1 - anchor, sample_every)
+            self._series.extend(terms_for((stop - anchor) * self._phase))
+            if stop == running.goal:
+                running = self._complete()
+            if stop == following:
+                state.assign(self._series.total)
+                self._norm, pending = running.norm, pending + running.absorbed
+            if sampled:
+                parts.append(self._samples(sampled, running.norm, pending))
+                pending = np.zeros(4)
+            step = stop
+        return _joined(parts, pending * self._area, len(self.task.probes))
+
+    def present(self, position: float) -> SpinorField:
+        anchor, _ = self._pace.anchors_around(math.floor(position))
+        if position == anchor:
+            return self._state
+        if self._running is None or self._running[:2] != (anchor, position):
+            self._begin(anchor, position)
+        self._complete()
+        return self._series.total
+
+    def initial_short_waves(self) -> np.ndarray:
+        return self._area * self._series.measure(self._initial)[None]
+
+    def filtered_short_waves(
+        self, position: float, centre: float, widths: Sequence[float]
+    ) -> np.ndarray:
+        series, hamiltonian = self._series, self._hamiltonian
+        found = np.zeros((2, len(widths)))
+        for means, start in zip(found, (self.present(position), self._initial), strict=True):
+            done = 0.0  # 1 / width² of the filters so far, which multiply
+            for k, width in enumerate(widths):
+                more, done = width**-2 - done, width**-2
+
+                def gaussian(x: np.ndarray, more: float = more) -> np.ndarray:
+                    return np.exp(
+                        -more * (hamiltonian.centre + hamiltonian.radius * x - centre) ** 2 / 4
+                    )
+
+                terms = 8 + math.ceil(_FILTER_TERMS * hamiltonian.radius * math.sqrt(more))
+                series.begin(series.total if k else start, expand(gaussian, terms))
+                series.extend()
+                means[k] = series.measure(series.total)[0]
+        self._running = None
+        return self._area * found
+
+    @property
+    def _phase(self) -> float:
+        """Of one step."""
+        return self._hamiltonian.radius * self._pace.dt
+
+    def _begin(self, anchor: int, goal: float) -> _Running:
+        time = (goal - anchor) * self._pace.dt
+        turn = np.exp(-1j * self._hamiltonian.centre * time)
+        self._series.begin(self._state, turn * exponential(self._hamiltonian.radius * time))
+        self._running = _Running(anchor, goal, self._layers.damp(self._series.first, time / 2))
+        return self._running
+
+    def _complete(self) -> _Running:
+        running, total = self._running, self._series.total
+        assert running is not None
+        if running.norm is None:
+            self._series.extend()
+            absorbed = self._layers.damp(total, (running.goal - running.anchor) * self._pace.dt / 2)
+            norm = total.squares(0, slice(None))
+            self._running = running = running._replace(
+                absorbed=running.absorbed + absorbed, norm=norm
+            )
+        return running
+
+    def _samples(self, steps: range, norm: float | None, absorbed: np.ndarray) -> Samples:
+        """At these steps from the anchor. The norm is measured only where a series ends."""
+        count, probes = len(steps), len(self.task.probes)
+        if self._layers.peak:  # each sample is then an anchor, and comes after a damping
+            values = np.zeros((1, 1 + 2 * probes), complex)
+            values[0, 0] = self._initial.overlap(self._state)
+            numbers, rows, columns = self.task.own_probes().T
+            values[0, 1:].reshape(-1, 2)[numbers] = self._state.at(rows, columns)
+        else:
+            turns = np.exp(-1j * self._hamiltonian.centre * self._pace.dt * np.array(steps))
+            values = turns[:, None] * in_time(self._series.moments, self._phase, steps)
+        if norm is None:
+            norm = self._norm = self._norm or self._state.squares(0, slice(None))
+        return Samples(
+            norm=np.full(count, self._area * norm),
+            autocorrelation=self._area * values[:, 0],
+            probes=values[:, 1:].reshape(count, probes, 2) / self._probe_weights[:, None],
+            absorbed=self._area * absorbed * (np.arange(count) == 0)[:, None],
+            short_waves=self._area * self._series.wilson_at(np.array(steps) * self._phase),
+        )
+
+    def _weighted(self, rows: slice, values: np.ndarray, power: int) -> np.ndarray:
+        sheet, block = self.task.sheet, self.task.block
+        if sheet.kind != "curved" or not values.size:
+            return values
+        weight = sheet.amplitude_weight(
+            sheet.lattice.x(block.rows[rows]), sheet.lattice.y(block.columns)
+        )
+        return complex_product(values, weight if power > 0 else 1 / weight)
+
+
+def _joined(parts: list[Samples], absorbed_after: np.ndarray, probes: int) -> Samples:
+    none = np.zeros(0)
+    empty = Samples(
+        none, none + 0j, np.zeros((0, probes, 2), complex), absorbed_after[None], np.zeros((0, 2))
+    )
+    return Samples(*map(np.concatenate, zip(*parts, empty, strict=True)))
