@@ -15,6 +15,9 @@ MOST_STEPS = 16
 # each row costs more than L2 saves.
 _WINDOW_BYTES = 2_000_000
 _WIDEST_TILE = 2048
+_WIDEST_STRIP = 16
+_MOST_STRIP_STEPS = 64
+_STRIP_TILE_SITES = 256
 
 
 class Pass(NamedTuple):
@@ -34,12 +37,39 @@ class Pass(NamedTuple):
     tile: int
 
 
+class StripPasses(NamedTuple):
+    """Passes of `depth` steps over a thin lattice, from `first_step`."""
+
+    first_step: int
+    sample_every: int
+    depth: int
+    wraps: bool  # the kernel fills the ghosts itself; otherwise there is only one pass
+    left: int  # the block's own sites along x are left to right
+    right: int
+    tile: int
+
+
+def is_thin(block: Block) -> bool:
+    """Whether the vectors lie along x. All ranks agree."""
+    return block.grid[1] == 1 and block.shape[1] <= min(_WIDEST_STRIP, block.smallest(0))
+
+
+def choose_strip_depth(block: Block) -> int:
+    """Steps per pass on a thin lattice, where a message costs as much as thousands of sites."""
+    if block.grid[0] == 1:
+        return MOST_STEPS
+    return min(_MOST_STRIP_STEPS, block.smallest(0))
+
+
+def choose_strip_tile(block: Block) -> int:
+    """Sites along x per tile."""
+    return math.ceil(_STRIP_TILE_SITES / block.shape[1] / LINE) * LINE
+
+
 def choose_depth(block: Block) -> int:
     """Steps per pass: deep enough to hide memory and messages, unless ghosts would dominate."""
     sides = [block.smallest(axis) for axis in (0, 1) if block.shape[axis] > 1] or [1]
     depth = max(2, min(MOST_STEPS, min(sides) // 8 // 2 * 2))
-    if block.shape[1] == 1:
-        depth = min(depth, 4)  # the one column is copied into all its ghosts
     return min(depth, deepest_halo(block) or depth)
 
 

@@ -20,9 +20,11 @@ from parqlb.compiler.vectors import (
     total,
 )
 
+F, R = 0, 2  # the planes of the real parts; the imaginary parts follow them
+
 
 @inlined
-def _slide(before: Any, z: Any) -> Any:
+def slide_complex(before: Any, z: Any) -> Any:
     return slide(before[0], z[0]), slide(before[1], z[1])
 
 
@@ -52,8 +54,21 @@ def _rotate(f: Any, r: Any, angle: Any) -> Any:
 
 
 @inlined
-def _reflect(f: Any, r: Any, angle: Any) -> Any:
-    """`_rotate`, then a change of the sign of r."""
+def enter_link(f: Any, r: Any, phase_f: Any, phase_r: Any, angle: Any) -> Any:
+    """The part of a step before the first shift along y."""
+    return _rotate(_advance_phase(f, phase_f), _advance_phase(r, phase_r), angle)
+
+
+@inlined
+def cross_link(f: Any, r: Any, link: Any, middle: Any) -> Any:
+    """The part between the two shifts along y, where f of one column meets r of the next."""
+    f, r = _rotate(f, _retard_phase(r, link), middle)
+    return _advance_phase(f, link), r
+
+
+@inlined
+def leave_link(f: Any, r: Any, angle: Any) -> Any:
+    """The part after the second shift: a rotation, then a change of the sign of r."""
     c, s = angle
     return (
         (fma(c, f[0], s * r[0]), fma(c, f[1], s * r[1])),
@@ -75,15 +90,12 @@ def step_row(source: Any, target: Any, angles: Any, carry: Any, count: int) -> N
     entered_f = splat(carry[0]), splat(carry[1])
     middle_f = splat(carry[2]), splat(carry[3])
     for j in range(0, count, WIDTH):
-        f = _advance_phase(load_complex(source[0], j), entries(phase_f, j))
-        r = _advance_phase(load_complex(source[1], j), entries(phase_r, j))
-        f, r = _rotate(f, r, entries(enter, j))
-        f, entered_f = _slide(entered_f, f), f
-        link_angle = entries(link, j)
-        f, r = _rotate(f, _retard_phase(r, link_angle), entries(middle, j))
-        f = _advance_phase(f, link_angle)
-        f, middle_f = _slide(middle_f, f), f
-        f, r = _reflect(f, r, entries(leave, j))
+        f, r = load_complex(source[0], j), load_complex(source[1], j)
+        f, r = enter_link(f, r, entries(phase_f, j), entries(phase_r, j), entries(enter, j))
+        f, entered_f = slide_complex(entered_f, f), f
+        f, r = cross_link(f, r, entries(link, j), entries(middle, j))
+        f, middle_f = slide_complex(middle_f, f), f
+        f, r = leave_link(f, r, entries(leave, j))
         store_complex(target[0], j, f)
         store_complex(target[1], j, r)
     carry[0], carry[1] = last(entered_f[0]), last(entered_f[1])
@@ -97,13 +109,13 @@ def copy_row(source: Any, target: Any, count: int) -> None:
 
 
 @inlined
-def damp_row(row: Any, keep_x: float, columns: Any, count: int) -> tuple[float, float, float]:
-    """Scale a row by `keep_x` times the factor of each column.
+def damp_row(row: Any, keep_row: float, columns: Any, count: int) -> tuple[float, float, float]:
+    """Scale a row by `keep_row` times the factor of each column.
 
-    Returns the probability on the block's own sites before, and what the −y and +y layers take
-    of it.
+    Returns the probability on the block's own sites before, and what the layers at the row's two
+    ends take of it.
     """
-    own, keep_y, low_loss, high_loss = columns
+    own, keep_column, low_loss, high_loss = columns
     before = low = high = splat(0.0)
     for j in range(0, count, WIDTH):
         re, im = load_complex(row, j)
@@ -111,7 +123,7 @@ def damp_row(row: Any, keep_x: float, columns: Any, count: int) -> tuple[float, 
         before = before + density * load(own, j)
         low = low + density * load(low_loss, j)
         high = high + density * load(high_loss, j)
-        keep = splat(keep_x) * load(keep_y, j)
+        keep = splat(keep_row) * load(keep_column, j)
         store_complex(row, j, (keep * re, keep * im))
     return total(before), total(low), total(high)
 

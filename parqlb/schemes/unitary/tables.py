@@ -1,11 +1,15 @@
 """The cosines and sines that the kernel reads, in the smallest tables that hold them."""
 
+import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from parqlb.compiler.alignment import aligned_zeros
+from parqlb.parallel.decomposition import SLAB_SITES
 from parqlb.physics.fields import is_zero
 from parqlb.schemes.field import Layout
 from parqlb.schemes.unitary.angles import Angles, LinkAngles
@@ -44,8 +48,13 @@ def build_tables(angles: Angles, shapes: LinkAngles, layout: Layout) -> Tables:
     """Evaluate the tables on a block and its ghosts, a slab at a time."""
 
     def needed(angle: np.ndarray) -> np.ndarray:
-        columns = (layout.width,) if angle.shape[1] > 1 else ()
-        return aligned_zeros((layout.height, 2, *columns))
+        shape = layout.height, 2, layout.width
+        if angle.shape[1] > 1:
+            return aligned_zeros(shape)
+        if not layout.transposed:
+            return aligned_zeros(shape[:2])
+        line = aligned_zeros(shape[1:])
+        return as_strided(line, shape, (0, *line.strides))  # one line serves every y
 
     def optional(angle: np.ndarray) -> np.ndarray | None:
         return None if is_zero(angle) else needed(angle)
@@ -60,18 +69,22 @@ def build_tables(angles: Angles, shapes: LinkAngles, layout: Layout) -> Tables:
         middle=optional(shapes.middle),
         leave=(leave, enter if shared else needed(shapes.leave[1])),
     )
-    rows, columns = layout.global_rows(), layout.global_columns()
-    slabs = layout.slabs()
+    rows, columns = layout.global_sites(0), layout.global_sites(1)
     if not bytes_per_site(shapes):
-        columns, slabs = columns[:1], [slice(None)]
-    for slab in slabs:
-        links = angles.of_links(rows[slab], columns)
+        columns = columns[:1]
+    # A slab has two rows or more, since a field that is zero on a single site passes for absent.
+    count = min(math.ceil(len(rows) * len(columns) / SLAB_SITES), len(rows) // 2)
+    for start, stop in pairwise(len(rows) * n // count for n in range(count + 1)):
+        links = angles.of_links(rows[start:stop], columns)
         for table, angle in zip(_distinct(tables), _distinct(links), strict=False):
             if table is not None:
-                part = (
-                    table[slab, :, None]
-                    if table.ndim == 2
-                    else table[slab, :, layout.filled_columns]
-                )
+                part = _by_site(table, layout)[start:stop]
                 part[:, 0], part[:, 1] = np.cos(angle), np.sin(angle)
     return tables
+
+
+def _by_site(table: np.ndarray, layout: Layout) -> np.ndarray:
+    """A view of the own and ghost sites, with the axes (x, 2, y)."""
+    if table.ndim == 2:
+        return table[:, :, None]
+    return layout.upright(table[:, :, layout.filled_columns])

@@ -30,59 +30,9 @@ from parqlb.compiler.vectors import (
     inlined,
     restore_denormals,
 )
-from parqlb.schemes.propagator import ABSORBED, NORM, OVERLAP, PROBES
+from parqlb.schemes.unitary.observing import has_layer, observe_row
 from parqlb.schemes.unitary.passes import Pass
-from parqlb.schemes.unitary.rows import (
-    copy_row,
-    damp_row,
-    sample_row,
-    step_row,
-)
-
-F, R = 0, 2  # the planes of the real parts; the imaginary parts follow them
-
-
-@inlined
-def _observe(
-    data: Any, plane: int, row: int, span: Any, flags: Any, observed: Any, sums: Any
-) -> None:
-    """Damp and sample one row of f or r, which holds the columns `span` = (first, count)."""
-    column, count = span
-    absorbs_y, sample, own_row = flags
-    initial, probes, absorber = observed
-    own = address(absorber.columns, (0, column))
-    keep = absorber.keep_x[row]
-    if absorbs_y or keep != 1:
-        columns = (
-            own,
-            address(absorber.columns, (1, column)),
-            address(absorber.columns, (2, column)),
-            address(absorber.columns, (3, column)),
-        )
-        before, low, high = damp_row(data, keep, columns, count)
-        if own_row:
-            sums[ABSORBED + absorber.edge_x[row]] += (1 - keep * keep) * before
-            sums[ABSORBED + 2] += keep * keep * low
-            sums[ABSORBED + 3] += keep * keep * high
-    if not (sample and own_row):
-        return
-    norm, real, imaginary = sample_row(data, complex_row(initial, row, plane, column), own, count)
-    sums[NORM] += norm
-    sums[OVERLAP] += real
-    sums[OVERLAP + 1] += imaginary
-    for probe in range(len(probes)):
-        j = probes[probe, 2] - column
-        if probes[probe, 1] == row and 0 <= j < count:
-            place = PROBES + 4 * probes[probe, 0] + plane
-            sums[place], sums[place + 1] = data[0][j], data[1][j]
-
-
-@inlined
-def _absorbs_y(columns: Any, start: int, stop: int) -> bool:
-    absorbs = False
-    for j in range(start, stop):
-        absorbs |= columns[1, j] != 1
-    return absorbs
+from parqlb.schemes.unitary.rows import F, R, copy_row, step_row
 
 
 @inlined
@@ -98,10 +48,7 @@ def _angles_of_link(tables: Any, parity: int, i: int, column: int) -> Any:
 
 
 def run_pass(fields: Any, fixed: Any, source: np.ndarray, job: Pass, sums: np.ndarray) -> None:
-    """Do the pass `job`, and add what is observed after step s to `sums[s]`.
-
-    `probes` has the number, row and column of each; all indices are those of the padded fields.
-    """
+    """Do the pass `job`, and add what is observed after step s to `sums[s]`."""
     state, initial = fields
     scratch, carries, tables, probes, absorber = fixed
     observed = initial, probes, absorber
@@ -111,7 +58,7 @@ def run_pass(fields: Any, fixed: Any, source: np.ndarray, job: Pass, sums: np.nd
     mode = flush_denormals()
     for start in range(job.left - steps, end, job.tile):
         count = min(job.tile, (end - start + WIDTH - 1) // WIDTH * WIDTH)
-        absorbs_y = _absorbs_y(absorber.columns, start - steps, start + count)
+        in_layer = has_layer(absorber, start - steps, start + count)
         for wave in range(high - low + ring - 1):
             k, slot = low - steps + wave, wave % ring
             f = complex_row(source, k - job.source_offset, F, start)
@@ -141,6 +88,6 @@ def run_pass(fields: Any, fixed: Any, source: np.ndarray, job: Pass, sums: np.nd
                     sample = (step + 1) % job.sample_every == 0
                     span, into = (start - s - 1, count), address(sums, (s, 0))
                     for data, plane, row in ((new_f, F, i + 1), (new_r, R, i)):
-                        flags = absorbs_y, sample, low <= row < high
-                        _observe(data, plane, row, span, flags, observed, into)
+                        flags = in_layer, sample, low <= row < high, False
+                        observe_row(data, plane, row, span, flags, observed, into)
     restore_denormals(mode)
