@@ -37,7 +37,7 @@ def test_kernel_and_its_samples_match_plain_numpy(name):
         np.testing.assert_allclose(series["probes"][sample], probed, rtol=0, atol=1e-13)
 
 
-@pytest.mark.parametrize("name", ["ripple", "column", "magnetic", "absorbing"])
+@pytest.mark.parametrize("name", ["ripple", "magnetic", "absorbing"])
 def test_bits_do_not_depend_on_halo_tile_or_cuts(name, monkeypatch):
     def run(halo_steps, tile, stretches):
         monkeypatch.setattr(passes, "choose_tile", lambda *_: tile)

@@ -15,9 +15,8 @@ MOST_STEPS = 16
 # each row costs more than L2 saves.
 _WINDOW_BYTES = 2_000_000
 _WIDEST_TILE = 2048
-_WIDEST_STRIP = 16
+_WIDEST_STRIP = 64  # at twice as many columns, vectors along y are as fast
 _MOST_STRIP_STEPS = 64
-_STRIP_TILE_SITES = 256
 
 
 class Pass(NamedTuple):
@@ -51,19 +50,21 @@ class StripPasses(NamedTuple):
 
 def is_thin(block: Block) -> bool:
     """Whether the vectors lie along x. All ranks agree."""
-    return block.grid[1] == 1 and block.shape[1] <= min(_WIDEST_STRIP, block.smallest(0))
+    nx, ny = block.shape
+    return block.grid[1] == 1 and ny <= min(_WIDEST_STRIP, max(1, nx // 2))
 
 
 def choose_strip_depth(block: Block) -> int:
-    """Steps per pass on a thin lattice, where a message costs as much as thousands of sites."""
+    """Steps per pass on a thin lattice. The thinner, the more ghosts a message is worth."""
     if block.grid[0] == 1:
         return MOST_STEPS
-    return min(_MOST_STRIP_STEPS, block.smallest(0))
+    worth = max(MOST_STEPS, 512 // block.shape[1] // 2 * 2)
+    return min(worth, _MOST_STRIP_STEPS, block.smallest(0))
 
 
 def choose_strip_tile(block: Block) -> int:
-    """Sites along x per tile."""
-    return math.ceil(_STRIP_TILE_SITES / block.shape[1] / LINE) * LINE
+    """Sites along x per tile: a single row's stay in L1, and shorter runs are slow to start."""
+    return 256 if block.shape[1] <= 2 else 128
 
 
 def choose_depth(block: Block) -> int:

@@ -40,10 +40,7 @@ class UnitaryPropagator(Propagator):
             shapes = tables.probe_shapes(self._angles, block.rows.start, block.columns.start)
             coefficients = tables.build_tables(self._angles, shapes, place)
             probes = task.own_probes()
-            self._probe_bases = [
-                (number, self._angles.of_sites(block.rows.start + i, block.columns.start + j))
-                for (number,), i, j in probes[:, :, None]
-            ]
+            self._probe_maps = self._maps_to_spinor(probes)
             corner = place.own_rows.start, place.own_columns.start
             probes[:, 1:] = probes[:, 1:][:, place.axes] + corner
             absorber = build_absorber(task, place, self.step_multiple)
@@ -76,19 +73,29 @@ class UnitaryPropagator(Propagator):
         # The spare row is the time after the last sample, if that falls on the last step.
         sums = np.zeros((steps + 1, PROBES + 4 * len(self.task.probes)))
         self._stepper.advance(state, fields, step, sums[:steps], sample_every)
-        sampled = np.arange((-step - 1) % sample_every, steps, sample_every)
-        lines, area = sums[sampled], self.task.sheet.lattice.cell_area
-        probes = np.ascontiguousarray(lines[:, PROBES:]).view(complex)
-        probes = probes.reshape(len(lines), len(self.task.probes), 2)
-        for number, basis in self._probe_bases:
-            probes[:, number] = basis.to_spinor(probes[:, number].T[:, :, None])[:, :, 0].T
-        absorbed = np.add.reduceat(sums[:, ABSORBED:PROBES], np.concatenate([[0], sampled + 1]))
+        first, area = (-step - 1) % sample_every, self.task.sheet.lattice.cell_area
+        lines = sums[first:steps:sample_every]
+        probes = sum(lines[:, PROBES + k :: 4, None] * self._probe_maps[k] for k in range(4))
+        starts = np.arange(first + 1 - sample_every, steps + 1, sample_every)
+        starts[0] = 0
         return Samples(
             norm=area * lines[:, NORM],
-            autocorrelation=area * (lines[:, OVERLAP] + 1j * lines[:, OVERLAP + 1]),
-            probes=probes,
-            absorbed=area * absorbed,
+            autocorrelation=(area * lines[:, OVERLAP : OVERLAP + 2]).view(complex)[:, 0],
+            probes=np.asarray(probes).view(complex),
+            absorbed=area * np.add.reduceat(sums[:, ABSORBED:PROBES], starts),
         )
+
+    def _maps_to_spinor(self, own_probes: np.ndarray) -> np.ndarray:
+        """`to_spinor` at each probe as a real matrix, of shape (plane, probes, plane of Ψ).
+
+        On a small lattice, `to_spinor` itself would take longer than the steps.
+        """
+        block, planes = self.task.block, np.eye(4).view(complex).T[:, :, None]
+        maps = np.zeros((4, len(self.task.probes), 2), complex)
+        for (number,), i, j in own_probes[:, :, None]:
+            basis = self._angles.of_sites(block.rows.start + i, block.columns.start + j)
+            maps[:, number] = basis.to_spinor(planes)[:, :, 0].T
+        return maps.view(float)
 
     def _basis(self, rows: slice) -> angles.Basis:
         block = self.task.block

@@ -86,13 +86,13 @@ def _step(state: Any, tables: Any, parity: int, carry: Any, start: int, stop: in
 
 @inlined
 def _wrap(state: Any, left: int, right: int, depth: int) -> None:
-    """Fill the ghosts from the inside out, so that there may be more of them than sites."""
-    for row in range(len(state)):
-        for plane in range(4):
-            line = address(state, (row, plane, 0))
-            for ghost in range(depth):
-                line[left - 1 - ghost] = line[right - 1 - ghost]
-                line[right + ghost] = line[left + ghost]
+    """Fill the ghosts along x, of which there may be more than sites."""
+    for n in range(4 * len(state)):
+        line, image = address(state, (n >> 2, n & 3, 0)), 0
+        for ghost in range(depth):
+            line[left - 1 - ghost] = line[right - 1 - image]
+            line[right + ghost] = line[left + image]
+            image = image + 1 if left + image + 1 < right else 0
 
 
 def run_passes(fields: Any, fixed: Any, job: StripPasses, sums: np.ndarray) -> None:
@@ -118,8 +118,8 @@ def run_passes(fields: Any, fixed: Any, job: StripPasses, sums: np.ndarray) -> N
                     sample = (step + 1) % job.sample_every == 0
                     flags = has_layer(absorber, start, stop), sample, True, True
                     span, into = (start, stop - start), address(sums, (done + s, 0))
-                    for row in range(len(state)):
-                        for plane in (F, R):
-                            data = complex_row(state, row, plane, start)
-                            observe_row(data, plane, row, span, flags, observed, into)
+                    for n in range(2 * len(state)):
+                        row, plane = n >> 1, R if n & 1 else F
+                        data = complex_row(state, row, plane, start)
+                        observe_row(data, plane, row, span, flags, observed, into)
     restore_denormals(mode)
