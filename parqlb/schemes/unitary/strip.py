@@ -1,15 +1,15 @@
 """Time steps on a thin lattice, whose rows in memory run along x and wrap around along y.
 
-A vector holds the links i to i + 7 of one row. It takes f from those sites and r from the next
-ones, and it goes once around all rows, so that the shifts along y only rename registers. The state
+A vector holds neighbouring links of one row. It takes f from their starts and r from their
+ends, and it goes once around all rows, so that the shifts along y only rename registers. The state
 is changed in place, and the f that leaves the vector's last link waits in `carries`.
 
 A pass does all its steps on one tile, which stays in cache, before the next. A step needs a site
 beyond its own from the step before, so each lies one vector further back:
 
-    step 0     |  tile 0   |  tile 1   |  tile 2   |
-    step 1       | tile 0|  tile 1   |  tile 2   |
-    step 2         |  0|  tile 1   |  tile 2   |
+    step 0   |  tile 0   |  tile 1   |  tile 2   |
+    step 1   | tile 0  |  tile 1   |  tile 2   |
+    step 2   | tile 0|  tile 1   |  tile 2   |
 """
 
 from typing import Any
