@@ -1,4 +1,4 @@
-"""Convolutions on SIMD vectors, unrolled over a tuple of taps. Each site gets the same arithmetic."""
+"""Convolutions on SIMD vectors, unrolled over a tuple of taps. All sites get the same sums."""
 
 from typing import Any
 
@@ -21,26 +21,26 @@ def _weights(builder: Any, taps: Any) -> list[Any]:
 
 
 @intrinsic
-def convolve_across(
-    context: Any, pointer: Any, index: Any, stride: Any, taps: Any, places: Any
-) -> Any:
-    """Σ_m taps[m] u_m, where the vector u_m lies m `stride`s beyond `index`.
+def convolve_across(context: Any, bands: Any, index: Any, stride: Any, taps: Any, rows: Any) -> Any:
+    """Σ_m taps[m] u[k + m] for as many k as the tuple `rows` is long. They share their loads.
 
-    It comes for as many places, a stride apart, as the tuple `places` is long. These share loads.
+    That many rows u lie `stride` apart from each pointer in `bands`, and are read at `index`.
     """
+    count = len(rows)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        start, step = builder.gep(values[0], [values[1]]), values[2]
-        weights, sums = _weights(builder, values[3]), [None] * len(places)
-        for n in range(len(taps) + len(places) - 1):
-            u = builder.load(vector_at(builder, start, builder.mul(step, step.type(n))), align=8)
-            for k in range(max(0, n + 1 - len(taps)), min(n + 1, len(places))):
+        starts = [
+            builder.gep(band, [values[1]]) for band in cgutils.unpack_tuple(builder, values[0])
+        ]
+        step, weights, sums = values[2], _weights(builder, values[3]), [None] * count
+        for n in range(len(taps) + count - 1):
+            place = vector_at(builder, starts[n // count], builder.mul(step, step.type(n % count)))
+            u = builder.load(place, align=8)
+            for k in range(max(0, n + 1 - len(taps)), min(n + 1, count)):
                 sums[k] = _add_product(builder, weights[n - k], u, sums[k])
         return cgutils.pack_array(builder, sums)
 
-    return types.UniTuple(LANES, len(places))(
-        pointer, types.intp, types.intp, taps, places
-    ), generate
+    return types.UniTuple(LANES, count)(bands, types.intp, types.intp, taps, rows), generate
 
 
 @intrinsic

@@ -1,6 +1,7 @@
 """One valley's Hamiltonian on one rank's block, applied as Chebyshev's recurrence."""
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,18 +10,26 @@ from parqlb.compiler.kernels import Packed, compile_kernel, pack
 from parqlb.parallel.decomposition import Block
 from parqlb.physics.stencil import Coefficients
 from parqlb.schemes.field import Layout, SpinorField
-from parqlb.schemes.stencil.job import Job, make_scratch
+from parqlb.schemes.stencil.job import BAND, MOST_PRODUCTS, Job, Region, make_scratch
 from parqlb.schemes.stencil.tables import build_tables
 
 _KERNEL = "parqlb.schemes.stencil.kernel:run_products"
 _THIN = 3 * LINE  # columns; on fewer, the ends of the rows cost more than their middles
-_OVERLAP_DEPTHS = 8  # on fewer rows than this many halos, the two extra cuts cost too much
+_CACHED_SITES = 12_000  # a block of up to so many stays in the L2 cache from product to product
+_SIDE_PER_PRODUCT = 3 * BAND  # of a block, for each in a pass; or else the frames would dominate
 
 
 def stencil_layout(block: Block, order: int) -> Layout:
-    (nx, ny), depth = block.shape, order // 2
+    ny, depth = block.shape[1], order // 2
     is_thin = ny == 1 or block.smallest(1) < min(_THIN, block.smallest(0))
     return Layout(block, depth, transposed=is_thin, depth_y=depth * (ny > 1), lags=False)
+
+
+def products_in_a_pass(block: Block) -> int:
+    """A divisor of `MEASURE_EVERY`, and the same on all ranks."""
+    sides = block.smallest(0), block.smallest(1)
+    most = min(sides) // _SIDE_PER_PRODUCT if sides[0] * sides[1] > _CACHED_SITES else 1
+    return next(count for count in (MOST_PRODUCTS, 4, 3, 2, 1) if count <= max(most, 1))
 
 
 class Hamiltonian:
@@ -34,25 +43,30 @@ class Hamiltonian:
         self, coefficients: Coefficients, order: int, block: Block, probes: np.ndarray
     ) -> None:
         self.layout = layout = stencil_layout(block, order)
-        tables, wilson, self.centre, self.radius, self.crossing_rate = build_tables(
-            coefficients, order, layout
+        built = build_tables(coefficients, order, layout)
+        self.centre, self.radius, self.crossing_rate = (
+            built.centre,
+            built.radius,
+            built.crossing_rate,
         )
         rows, columns = layout.own_rows, layout.own_columns
-        has_rows = tables.across is not None
-        scratch = make_scratch(columns.stop - columns.start, has_rows)
+        self._whole = Region(rows.start, rows.stop, columns.start, columns.stop)
+        self._together = products_in_a_pass(block)
+        self._is_alone = block.world.size == 1 and self._together == 1
+        is_cut = block.grid[layout.axes[0]] > 1
+        self._overlaps = (
+            is_cut and block.smallest(layout.axes[0]) >= (2 * self._together + 4) * BAND
+        )
+
+        scratch = make_scratch(self._together, has_rows=built.of_h.across is not None)
         probes = probes[:, [0, *(1 + axis for axis in layout.axes)]] + [
             0,
             rows.start,
             columns.start,
         ]
-        self._fixed = pack((tables, wilson, scratch, probes))
-        self._is_split = [block.grid[axis] > 1 for axis in layout.axes]
-        wraps = has_rows and not self._is_split[0], not self._is_split[1]
-        self._job = Job(
-            0, 0, rows.start, rows.stop, columns.start, columns.stop, *wraps, 2 / self.radius
-        )
+        self._fixed = pack((built.of_h, built.of_wilson, scratch, probes))
         started, planes = time.perf_counter(), np.zeros((1, 4, 1))
-        example = (planes,) * 4, self._fixed, self._job, planes[0], planes[0]
+        example = (planes,) * 4, self._fixed, self._job(range(0), self._whole), planes[0], planes[0]
         self._kernel = compile_kernel(_KERNEL, example, block.world)
         self.compile_seconds = time.perf_counter() - started
 
@@ -65,26 +79,43 @@ class Hamiltonian:
         sums: np.ndarray,
     ) -> None:
         """Product n makes T_(n+1) from T_n and T_(n−1). `Series` says what the arguments are."""
-        job, (across, along) = self._job, self.layout.axes
-        arguments = pack(weights), pack(sums)
+        arguments, first = (pack(weights), pack(sums)), products.start
 
-        def on_rows(first: int, stop: int, low: int, high: int) -> None:
-            self._kernel(fields, self._fixed, Job(first, stop, low, high, *job[4:]), *arguments)
+        def take(products: range, region: Region) -> None:
+            self._kernel(fields, self._fixed, self._job(products, region), *arguments)
 
-        low, high, depth = job.low, job.high, self.layout.depth
-        if not any(self._is_split):
-            on_rows(products.start, products.stop, low, high)
+        if self._is_alone:
+            take(products, self._whole)
             return
-        for n in products:
+        while first < products.stop:
+            stop = min(first + self._together - first % self._together, products.stop)
+            self._pass(terms, range(first, stop), take)
+            first = stop
+
+    def _pass(
+        self,
+        terms: tuple[SpinorField, SpinorField],
+        products: range,
+        take: Callable[[range, Region], None],
+    ) -> None:
+        """All `products` on the inner sites, and then one by one on the frames that they leave."""
+        (across, along), whole = self.layout.axes, self._whole
+        inner = (
+            whole._replace(low=whole.low + BAND, high=whole.high - BAND)
+            if self._overlaps
+            else whole
+        )
+        for k, n in enumerate(products):
             source = terms[n % 2]
-            if self._is_split[1]:
-                source.exchange(along)
-            finish = source.start_exchange(across) if self._is_split[0] else lambda: None
-            if not self._is_split[0] or high - low < _OVERLAP_DEPTHS * depth:
-                finish()
-                on_rows(n, n + 1, low, high)
-                continue
-            on_rows(n, n + 1, low + depth, high - depth)  # these need no ghost rows
+            source.exchange(along)
+            finish = source.start_exchange(across)
+            if k == 0 and self._overlaps:  # the inner rows go while the messages travel
+                take(products, inner)
             finish()
-            on_rows(n, n + 1, low, low + depth)
-            on_rows(n, n + 1, high - depth, high)
+            if k == 0 and not self._overlaps:
+                take(products, inner)
+            for part in whole.frame(inner.inner(k)):
+                take(range(n, n + 1), part)
+
+    def _job(self, products: range, region: Region) -> Job:
+        return Job(products.start, products.stop, region, self._is_alone, 2 / self.radius)

@@ -20,7 +20,9 @@ from parqlb.compiler.vectors import (
     times,
     total,
 )
-from parqlb.schemes.stencil.job import PITCH
+from parqlb.schemes.stencil.job import BAND, PITCH
+
+_ROWS = tuple(range(BAND))
 
 
 @inlined
@@ -79,14 +81,18 @@ def prepare_row(axis: Any, source: Any, row: int, column: int, target: Any, coun
 
 
 @inlined
-def convolve_rows(taps: Any, panel: Any, row: int, rows: Any, target: Any, count: int) -> None:
-    """Across the rows of `panel` from `row` on, into the `rows` of `target`."""
+def convolve_band(taps: Any, ring: Any, starts: Any, target: Any, count: int) -> None:
+    """Across the rows of the three bands of `ring` that begin at `starts`, into those of `target`."""
     for plane in range(4):
-        weights, start = taps if plane < 2 else taps[::-1], address(panel, (row, plane, 0))
-        into = address(target, (rows[0], plane, 0))
+        weights, into = taps if plane < 2 else taps[::-1], address(target, (0, plane, 0))
+        bands = (
+            address(ring, (starts[0], plane, 0)),
+            address(ring, (starts[1], plane, 0)),
+            address(ring, (starts[2], plane, 0)),
+        )
         for j in range(0, count, WIDTH):
-            sums = convolve_across(start, j, 4 * PITCH, weights, rows)
-            for k in range(len(rows)):
+            sums = convolve_across(bands, j, 4 * PITCH, weights, _ROWS)
+            for k in range(BAND):
                 store(into, j + 4 * PITCH * k, sums[k])
 
 
@@ -162,17 +168,21 @@ def clear_from(row: Any, column: int) -> None:
 
 
 @inlined
-def gather_row(terms: Any, weights: Any, into: Any, bra: Any, count: int) -> Any:
-    """Add two terms, each times its weight, `into` a row; return Re and Im of ⟨bra|term⟩ of each."""
+def gather_band(fields: Any, band: Any, weights: Any) -> Any:
+    """Add two terms times their weights to the series; return Re and Im of ⟨bra|term⟩ of each."""
+    (even, odd, series, bra), (_, low, high, column, count) = fields, band
     first = splat(weights[0]), splat(-weights[1])
     second = splat(weights[2]), splat(-weights[3])
-    re_a = im_a = re_b = im_b = splat(0.0)
-    for j in range(0, count, WIDTH):
-        for part in range(2):
-            a, b = load_complex(terms[0][part], j), load_complex(terms[1][part], j)
-            so_far = _add_conjugate_product(first, a, load_complex(into[part], j))
-            store_complex(into[part], j, _add_conjugate_product(second, b, so_far))
-            own = load_complex(bra[part], j)  # zero on the ghosts
-            re_a, im_a = _add_conjugate_product(own, a, (re_a, im_a))
-            re_b, im_b = _add_conjugate_product(own, b, (re_b, im_b))
-    return total(re_a), total(im_a), total(re_b), total(im_b)
+    of_even = of_odd = splat(0.0), splat(0.0)
+    for line in range(2 * low, 2 * high):
+        place = line >> 1, 2 * (line & 1), column
+        from_even, from_odd = complex_row(even, *place), complex_row(odd, *place)
+        into, from_bra = complex_row(series, *place), complex_row(bra, *place)
+        for j in range(0, count, WIDTH):
+            a, b = load_complex(from_even, j), load_complex(from_odd, j)
+            so_far = _add_conjugate_product(first, a, load_complex(into, j))
+            store_complex(into, j, _add_conjugate_product(second, b, so_far))
+            own = load_complex(from_bra, j)  # zero on the ghosts
+            of_even = _add_conjugate_product(own, a, of_even)
+            of_odd = _add_conjugate_product(own, b, of_odd)
+    return total(of_even[0]), total(of_even[1]), total(of_odd[0]), total(of_odd[1])
