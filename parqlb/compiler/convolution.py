@@ -21,26 +21,25 @@ def _weights(builder: Any, taps: Any) -> list[Any]:
 
 
 @intrinsic
-def convolve_across(context: Any, bands: Any, index: Any, stride: Any, taps: Any, rows: Any) -> Any:
+def convolve_across(
+    context: Any, pointer: Any, index: Any, stride: Any, taps: Any, rows: Any
+) -> Any:
     """Σ_m taps[m] u[k + m] for as many k as the tuple `rows` is long. They share their loads.
 
-    That many rows u lie `stride` apart from each pointer in `bands`, and are read at `index`.
+    The vectors u lie `stride` doubles apart, from `index` on.
     """
     count = len(rows)
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        starts = [
-            builder.gep(band, [values[1]]) for band in cgutils.unpack_tuple(builder, values[0])
-        ]
-        step, weights, sums = values[2], _weights(builder, values[3]), [None] * count
+        start, step = builder.gep(values[0], [values[1]]), values[2]
+        weights, sums = _weights(builder, values[3]), [None] * count
         for n in range(len(taps) + count - 1):
-            place = vector_at(builder, starts[n // count], builder.mul(step, step.type(n % count)))
-            u = builder.load(place, align=8)
+            u = builder.load(vector_at(builder, start, builder.mul(step, step.type(n))), align=8)
             for k in range(max(0, n + 1 - len(taps)), min(n + 1, count)):
                 sums[k] = _add_product(builder, weights[n - k], u, sums[k])
         return cgutils.pack_array(builder, sums)
 
-    return types.UniTuple(LANES, count)(bands, types.intp, types.intp, taps, rows), generate
+    return types.UniTuple(LANES, count)(pointer, types.intp, types.intp, taps, rows), generate
 
 
 @intrinsic
@@ -49,10 +48,10 @@ def convolve_along(context: Any, pointer: Any, count: Any, taps: Any) -> Any:
 
     Loads that straddle cache lines are slow, and a shuffle for each tap costs as much as the tap.
     So with m = 4q + s, the input is shifted only by each s, and the terms of a q that is no whole
-    vector are added up first and shifted together. It reads up to three vectors beyond the end.
+    vector are added up first and shifted together. It reads up to two vectors beyond the end.
     """
     depth = len(taps) // 2
-    behind, ahead = -(-depth // WIDTH), depth // WIDTH + (WIDTH > _SHIFTS)
+    behind, ahead = -(-depth // WIDTH), max(depth // WIDTH, int(WIDTH > _SHIFTS))
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         start, integer = values[0], values[1].type

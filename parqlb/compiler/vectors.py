@@ -104,6 +104,11 @@ def address(context: Any, array: Any, index: Any) -> Any:
     return _POINTER(array, index), generate
 
 
+@_instruction(_POINTER(_POINTER, types.intp))
+def moved(builder: Any, pointer: Any, index: Any) -> Any:
+    return builder.gep(pointer, [index])
+
+
 @_instruction(LANES(_POINTER, types.intp))
 def load(builder: Any, pointer: Any, index: Any) -> Any:
     return builder.load(vector_at(builder, pointer, index), align=8)
@@ -149,10 +154,10 @@ def emit_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
 fma = _instruction(LANES(LANES, LANES, LANES))(emit_fma)
 
 
-@_instruction(types.none(_POINTER, types.intp))
-def prefetch(builder: Any, pointer: Any, index: Any) -> None:
-    """Ask for a cache line in L2. The address need not be valid."""
-    line = builder.bitcast(builder.gep(pointer, [index]), ir.IntType(8).as_pointer())
+@_instruction(types.none(types.intp))
+def prefetch(builder: Any, place: Any) -> None:
+    """Ask for the cache line at a byte's address to come to L2. The address need not be valid."""
+    line = builder.inttoptr(place, ir.IntType(8).as_pointer())
     _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(2), _INT(1))
 
 

@@ -52,13 +52,15 @@ class Hamiltonian:
         rows, columns = layout.own_rows, layout.own_columns
         self._whole = Region(rows.start, rows.stop, columns.start, columns.stop)
         self._together = products_in_a_pass(block)
+        self.tile = (16, 256) if self._together > 1 else (96, 256)
         self._is_alone = block.world.size == 1 and self._together == 1
         is_cut = block.grid[layout.axes[0]] > 1
         self._overlaps = (
             is_cut and block.smallest(layout.axes[0]) >= (2 * self._together + 4) * BAND
         )
 
-        scratch = make_scratch(self._together, has_rows=built.of_h.across is not None)
+        self._site_tables = built.of_h.on_every_site()
+        scratch = make_scratch(*self.tile)
         probes = probes[:, [0, *(1 + axis for axis in layout.axes)]] + [
             0,
             rows.start,
@@ -66,9 +68,25 @@ class Hamiltonian:
         ]
         self._fixed = pack((built.of_h, built.of_wilson, scratch, probes))
         started, planes = time.perf_counter(), np.zeros((1, 4, 1))
-        example = (planes,) * 4, self._fixed, self._job(range(0), self._whole), planes[0], planes[0]
+        example = (
+            (*[planes] * 4, probes),
+            self._fixed,
+            self._job(range(0), self._whole),
+            planes[0],
+            planes[0],
+        )
         self._kernel = compile_kernel(_KERNEL, example, block.world)
         self.compile_seconds = time.perf_counter() - started
+
+    def bind(self, *fields: SpinorField) -> Packed:
+        """The even terms, the odd terms, their sum and the bra, as `recur` takes them."""
+        arrays = [field.padded for field in fields]
+        streams = {
+            (array.ctypes.data + plane * array.strides[1], array.strides[0])
+            for array in (arrays + self._site_tables) * (self._together > 1)
+            for plane in range(array.shape[1])
+        }
+        return pack((*arrays, np.array(sorted(streams), np.int64).reshape(-1, 2)))
 
     def recur(
         self,
@@ -118,4 +136,6 @@ class Hamiltonian:
                 take(range(n, n + 1), part)
 
     def _job(self, products: range, region: Region) -> Job:
-        return Job(products.start, products.stop, region, self._is_alone, 2 / self.radius)
+        return Job(
+            products.start, products.stop, region, self.tile, self._is_alone, 2 / self.radius
+        )

@@ -15,11 +15,7 @@ MEASURE_EVERY = 48  # terms; each measurement costs about a product
 #: The rows that share their neighbours in registers. It is no less than the deepest halo, so it is
 #: also how many rows and columns a product lags behind the one before it in a pass.
 BAND = LINE
-RING = 3  # bands: one that is convolved, and those on both sides of it
 MOST_PRODUCTS = 6  # in one pass over memory
-WIDEST_TILE = 128  # columns; all that a pass has in flight then stays in the L2 cache
-#: The doubles in a plane of a row of the scratch. It is fixed, so a tap's address costs nothing.
-PITCH = padded_width(WIDEST_TILE + 4 * LINE)
 
 
 class Region(NamedTuple):
@@ -57,18 +53,21 @@ class Job(NamedTuple):
     first: int
     stop: int
     region: Region
+    tile: tuple[int, int]  # its most rows and columns, each a multiple of `BAND`
     is_alone: bool
     scale: float  # 2 / radius
 
 
 class Scratch(NamedTuple):
-    """Rows of one tile, each of four planes."""
+    """Rows of four planes each. The first three stay in the L1 cache."""
 
-    rings: np.ndarray  # for each product, the source prepared for the convolution across the rows
-    across: np.ndarray  # that convolution of one band
-    line: np.ndarray  # a row for the one along it, with its ghosts; and a spare row
+    strip: np.ndarray  # a few columns of a tile, prepared for the convolution across the rows
+    band: np.ndarray  # that convolution
+    line: np.ndarray  # one row of a tile with its ghosts, for the convolution along it
+    measured: np.ndarray  # a tile of σz W times a term; zero between two uses
 
 
-def make_scratch(products: int, has_rows: bool) -> Scratch:
-    heights = RING * BAND * products * has_rows, BAND, 2
-    return Scratch(*(aligned_zeros((height, 4, PITCH)) for height in heights))
+def make_scratch(rows: int, columns: int) -> Scratch:
+    width = padded_width(columns + 4 * LINE)
+    shapes = (rows + 3 * BAND, LINE), (BAND, LINE), (1, width), (rows, width)
+    return Scratch(*(aligned_zeros((height, 4, width)) for height, width in shapes))

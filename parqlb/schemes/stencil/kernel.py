@@ -19,27 +19,29 @@ from parqlb.compiler.vectors import (
     inlined,
     load,
     restore_denormals,
+    splat,
     store,
+    total,
 )
 from parqlb.schemes.stencil.job import (
     BAND,
     MEASURE_EVERY,
     OVERLAP,
     PROBES,
-    RING,
-    WIDEST_TILE,
     WILSON,
     Job,
 )
 from parqlb.schemes.stencil.rows import (
+    begin_row,
     clear_from,
     convolve_band,
     convolve_line,
     copy_row,
-    gather_band,
+    finish_row,
+    gather_row,
     measure_row,
+    packed_row,
     prepare_row,
-    recur_row,
     spinor_row,
 )
 
@@ -65,75 +67,109 @@ def _wrap(planes: Any, region: Any, depth: int) -> None:
 
 
 @inlined
-def _across(axis: Any, source: Any, band: Any, ring: int, scratch: Any) -> None:
-    """Convolve across the rows, for a `band` (region's first row, low, high, column, count)."""
+def _across(axis: Any, source: Any, tile: Any, scale: float, result: Any, scratch: Any) -> None:
+    """The term across the rows, in strips of one cache line that go down the tile."""
     if axis is None:
         return
-    (first, low, high, column, count), depth = band, len(axis.taps) // 2
-    # All but the newest rows were prepared for the band before.
-    for row in range(low - depth if low == first else low + depth, high + depth):
-        into = spinor_row(scratch.rings, ring + (row + depth - first) % (RING * BAND), 0)
-        prepare_row(axis, source, row, column, into, count)
-    slot = low - first
-    starts = slot % (RING * BAND), (slot + BAND) % (RING * BAND), (slot + 2 * BAND) % (RING * BAND)
-    # A band with fewer rows convolves stale ones too, and nothing reads their results.
-    convolve_band(axis.taps, scratch.rings[ring:], starts, scratch.across, count)
+    (low, high, left, right), depth = tile, len(axis.taps) // 2
+    target, first_row, first_column = result
+    strip, band = address(scratch.strip, (0, 0, 0)), address(scratch.band, (0, 0, 0))
+    for column in range(left, right, LINE):
+        prepared = low - depth
+        for start in range(low, high, BAND):
+            stop = min(start + BAND, high)
+            for row in range(prepared, stop + depth):
+                prepare_row(axis, source, row, column, packed_row(strip, row + depth - low), LINE)
+            prepared = stop + depth
+            # A band with fewer rows convolves stale ones too, and nothing reads their results.
+            convolve_band(axis.taps, packed_row(strip, start - low)[0][0], band)
+            for row in range(start, stop):
+                into = spinor_row(target, row - first_row, column - first_column)
+                begin_row(axis, row, column, packed_row(band, row - start), scale, into)
+
+
+@inlined
+def _product(
+    fields: Any, fixed: Any, tile: Any, term: Any, ahead: Any, weights: Any, sums: Any
+) -> None:
+    """On one tile; or the measurement of a term."""
+    (even, odd, series, bra, streams), (of_h, of_wilson, scratch, probes) = fields, fixed
+    (low, high, left, right), (n, scale, is_measured) = tile, term
+    source, target = (odd, even) if n & 1 else (even, odd)
+    tables, result = (
+        (of_wilson, (scratch.measured, low, left)) if is_measured else (of_h, (target, 0, 0))
+    )
+    _across(tables.across, source, tile, scale, result, scratch)
+
+    count, zero = (right - left + LINE - 1) // LINE * LINE, (splat(0.0), splat(0.0))
+    line, convolved, found = (
+        spinor_row(scratch.line, 0, 0),
+        spinor_row(scratch.line, 0, LINE),
+        (zero, zero),
+    )
+    for row in range(low, high):
+        prepare_row(tables.along, source, row, left - LINE, line, count + 2 * LINE)
+        convolve_line(tables.along.taps, scratch.line, count, streams, (row + ahead[0], *ahead[1:]))
+        present = spinor_row(source, row, left)
+        following = spinor_row(result[0], row - result[1], left - result[2])
+        finish_row(tables, (row, left), present, convolved, scale, following, count)
+        if left + count > right:  # the last vector has spilt over the ghosts
+            clear_from(following, right - left)
+        if is_measured:
+            found = measure_row(present, following, count, found)
+        elif n % 2 == 0:
+            others = spinor_row(series, row, left), spinor_row(bra, row, left)
+            found = gather_row(
+                (present, following), address(weights, (n, 0)), *others, count, found
+            )
+    if n & 1:
+        return
+    for k in range(1 if is_measured else 2):
+        place = address(sums, (n + k, WILSON if is_measured else OVERLAP))
+        place[0] += total(found[k][0])
+        place[1] += total(found[k][1])
+    for probe in range(len(probes)):
+        first, row, column = PROBES + 4 * probes[probe, 0], probes[probe, 1], probes[probe, 2]
+        for plane in range(4 * (low <= row < high and left <= column < right)):
+            sums[n, first + plane] = even[row, plane, column]
+            sums[n + 1, first + plane] = odd[row, plane, column]
 
 
 @inlined
 def _pass(
-    fields: Any, fixed: Any, job: Job, products: Any, is_measured: bool, weights: Any, sums: Any
+    fields: Any,
+    fixed: Any,
+    job: Job,
+    first: int,
+    count: int,
+    is_measured: bool,
+    weights: Any,
+    sums: Any,
 ) -> None:
-    """The products (first, stop); or the measurement of term `first`."""
-    even, odd, series, bra = fields
-    of_h, of_wilson, scratch, probes = fixed
-    tables, (low, high, left, right) = of_wilson if is_measured else of_h, job.region
-    line, spare = spinor_row(scratch.line, 0, 0), spinor_row(scratch.line, 1, 0)
-    vectors = (right - left + LINE - 1) // LINE
-    tile = -(-vectors // -(-vectors * LINE // WIDEST_TILE)) * LINE  # all of about the same width
-    for start in range(left, right, tile):
-        for wave in range(low, high, BAND):
-            for n in range(products[0], products[1]):
-                lag = BAND * (n - products[0])
-                row_low, row_high = wave - lag, min(wave + BAND, high) - lag
-                end = right - lag - ((right - left) % LINE if lag else 0)
-                column = max(start - lag, left + lag)
-                own = min(start + tile - lag, end) - column
-                if row_low < low + lag or own <= 0:
-                    continue
-                count = (own + WIDTH - 1) // WIDTH * WIDTH
-                source, target = (odd, even) if n & 1 else (even, odd)
-                scale = 1.0 if is_measured else job.scale if n else job.scale / 2
-                band = low + lag, row_low, row_high, column, count
-                _across(tables.across, source, band, RING * lag, scratch)
-                for row in range(row_low, row_high):
-                    prepare_row(tables.along, source, row, column - LINE, line, count + 2 * LINE)
-                    convolve_line(tables.along.taps, scratch.line, count)
-                    across = spinor_row(scratch.across, row - row_low, 0)
-                    parts = across, spinor_row(scratch.line, 0, LINE)
-                    term = spinor_row(source, row, column)
-                    following = spare if is_measured else spinor_row(target, row, column)
-                    recur_row(tables, (row, column), term, parts, scale, following, count)
-                    if own < count:  # the last vector has spilt over the ghosts
-                        clear_from(following, own)
-                    if is_measured:
-                        mean, square = measure_row(term, following, count)
-                        sums[n, WILSON] += mean
-                        sums[n, WILSON + 1] += square
-                if is_measured or n & 1:
-                    continue
-                found = gather_band((even, odd, series, bra), band, address(weights, (n, 0)))
-                for k in range(4):
-                    sums[n + k // 2, OVERLAP + k % 2] += found[k]
-                for probe in range(len(probes)):
-                    place, row, j = (
-                        PROBES + 4 * probes[probe, 0],
-                        probes[probe, 1],
-                        probes[probe, 2],
+    (low, high, left, right), (height, widest) = job.region, job.tile
+    lines = (right - left + LINE - 1) // LINE
+    width = -(-lines // -(-lines * LINE // widest)) * LINE  # all of about the same
+    for column in range(left, right, width):
+        # What the pass reads of each row. That of a single product is left to the processor.
+        reach = (column - BAND * count, min(column + width, right) + LINE) if count > 1 else (0, 0)
+        for row in range(low, high, height):
+            for k in range(count):
+                lag, n = BAND * k, first + k
+                end = right - lag - ((right - left) % LINE if k else 0)
+                rows = max(row - lag, low + lag), min(row + height, high) - lag
+                columns = max(column - lag, left + lag), min(column + width - lag, end)
+                if rows[0] < rows[1] and columns[0] < columns[1]:
+                    scale = 1.0 if is_measured else job.scale if n else job.scale / 2
+                    ahead = lag + height + BAND, k, count, *reach
+                    _product(
+                        fields,
+                        fixed,
+                        (*rows, *columns),
+                        (n, scale, is_measured),
+                        ahead,
+                        weights,
+                        sums,
                     )
-                    for plane in range(4 * (row_low <= row < row_high and 0 <= j - column < own)):
-                        sums[n, place + plane] = even[row, plane, j]
-                        sums[n + 1, place + plane] = odd[row, plane, j]
 
 
 def run_products(fields: Any, fixed: Any, job: Job, weights: np.ndarray, sums: np.ndarray) -> None:
@@ -145,7 +181,7 @@ def run_products(fields: Any, fixed: Any, job: Job, weights: np.ndarray, sums: n
     mode, together = flush_denormals(), 1 if job.is_alone else job.stop - job.first
     for n in range(job.first, job.stop, together):
         if job.is_alone:
-            _wrap(fields[n & 1], job.region, len(fixed[0].along.taps) // 2)
+            _wrap(fields[1] if n & 1 else fields[0], job.region, len(fixed[0].along.taps) // 2)
         for turn in range(n % MEASURE_EVERY != 0, 2):
-            _pass(fields, fixed, job, (n, n + (together if turn else 1)), not turn, weights, sums)
+            _pass(fields, fixed, job, n, together if turn else 1, not turn, weights, sums)
     restore_denormals(mode)

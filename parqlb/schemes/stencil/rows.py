@@ -14,15 +14,17 @@ from parqlb.compiler.vectors import (
     fma,
     inlined,
     load_complex,
+    moved,
+    prefetch,
     splat,
     store,
     store_complex,
     times,
-    total,
 )
-from parqlb.schemes.stencil.job import BAND, PITCH
+from parqlb.schemes.stencil.job import BAND
 
 _ROWS = tuple(range(BAND))
+_PACKED = 4 * LINE  # doubles in a row of a strip
 
 
 @inlined
@@ -63,6 +65,13 @@ def _product(factor: Any, z: Any) -> Any:
 
 
 @inlined
+def _conjugate_product(factor: Any, z: Any) -> Any:
+    if factor is None:
+        return z
+    return times((factor[0], -factor[1]), z)
+
+
+@inlined
 def _sum_and_difference(a: Any, b: Any) -> Any:
     return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
 
@@ -81,39 +90,48 @@ def prepare_row(axis: Any, source: Any, row: int, column: int, target: Any, coun
 
 
 @inlined
-def convolve_band(taps: Any, ring: Any, starts: Any, target: Any, count: int) -> None:
-    """Across the rows of the three bands of `ring` that begin at `starts`, into those of `target`."""
-    for plane in range(4):
-        weights, into = taps if plane < 2 else taps[::-1], address(target, (0, plane, 0))
-        bands = (
-            address(ring, (starts[0], plane, 0)),
-            address(ring, (starts[1], plane, 0)),
-            address(ring, (starts[2], plane, 0)),
-        )
-        for j in range(0, count, WIDTH):
-            sums = convolve_across(bands, j, 4 * PITCH, weights, _ROWS)
-            for k in range(BAND):
-                store(into, j + 4 * PITCH * k, sums[k])
+def convolve_band(taps: Any, strip: Any, band: Any) -> None:
+    """Across the rows of a strip, into those of a band. Both are pointers to packed rows."""
+    for plane in range(2):
+        for j in range(LINE * plane, LINE * (plane + 1), WIDTH):
+            for k, value in enumerate(convolve_across(strip, j, _PACKED, taps, _ROWS)):
+                store(band, j + _PACKED * k, value)
+            for k, value in enumerate(
+                convolve_across(strip, j + 2 * LINE, _PACKED, taps[::-1], _ROWS)
+            ):
+                store(band, j + 2 * LINE + _PACKED * k, value)
 
 
 @inlined
-def convolve_line(taps: Any, line: Any, count: int) -> None:
-    """Along the first row of `line`, in place, from its column `LINE` on."""
-    for plane in range(4):
-        convolve_along(address(line, (0, plane, LINE)), count, taps if plane < 2 else taps[::-1])
+def packed_row(rows: Any, row: int) -> Any:
+    """A spinor's row of `LINE` sites, from a pointer to such rows."""
+    start = _PACKED * row
+    up = moved(rows, start), moved(rows, start + LINE)
+    return up, (moved(rows, start + 2 * LINE), moved(rows, start + 3 * LINE))
 
 
 @inlined
-def _add_axis(axis: Any, row: int, column: int, convolved: Any, j: int, to: Any) -> Any:
-    """Undo `prepare_row`."""
-    if axis is None:
-        return to
+def convolve_line(taps: Any, line: Any, count: int, streams: Any, ahead: Any) -> None:
+    """Along the first row of `line`, in place, from its column `LINE` on.
+
+    Meanwhile it fetches every `step`-th of `streams` from `first` on, each the address of a plane
+    and the bytes between its rows. The rows of a tile are too short for the processor to see that.
+    """
+    row, first, step, left, right = ahead
+    for plane in range(2):
+        for stream in range(first + step * plane, len(streams), 2 * step):
+            start = streams[stream, 0] + row * streams[stream, 1]
+            for place in range(start + 8 * left, start + 8 * right, 8 * LINE):
+                prefetch(place)
+        convolve_along(address(line, (0, plane, LINE)), count, taps)
+        convolve_along(address(line, (0, plane + 2, LINE)), count, taps[::-1])
+
+
+@inlined
+def _separated(axis: Any, convolved: Any) -> Any:
+    """u and d, from the B and A of `tables.Axis`."""
     up, down = _sum_and_difference(convolved[1], convolved[0])
-    down = down if axis.turns is None else (-down[1], down[0])
-    return (
-        _add_conjugate_product(entries(table_row(axis.up, row, column), j), up, to[0]),
-        _add_conjugate_product(entries(table_row(axis.down, row, column), j), down, to[1]),
-    )
+    return up, down if axis.turns is None else (-down[1], down[0])
 
 
 @inlined
@@ -127,62 +145,88 @@ def _add_lower(lower: Any, value: Any, to: Any) -> Any:
 
 
 @inlined
-def recur_row(
-    tables: Any, place: Any, source: Any, parts: Any, scale: float, target: Any, count: int
-) -> None:
-    """target = scale × H source − target, on the row and from the column that `place` gives.
-
-    `parts` are the convolutions across the rows and along them.
-    """
-    (row, column), (across, along), factor = place, parts, splat(scale)
-    diagonal, lower = table_row(tables.diagonal, row, column), table_row(tables.lower, row, column)
-    for j in range(0, count, WIDTH):
-        value, old = _load(source, j), _load(target, j)
-        (up, down), (on_up, on_down) = value, entries(diagonal, j)
-        h = (on_up * up[0], on_up * up[1]), (on_down * down[0], on_down * down[1])
-        h = _add_lower(entries(lower, j), value, h)
-        h = _add_axis(tables.across, row, column, _load(across, j), j, h)
-        up, down = _add_axis(tables.along, row, column, _load(along, j), j, h)
-        up = fma(factor, up[0], -old[0][0]), fma(factor, up[1], -old[0][1])
-        down = fma(factor, down[0], -old[1][0]), fma(factor, down[1], -old[1][1])
-        _store(target, j, (up, down))
+def _scaled(factor: Any, h: Any, to: Any) -> Any:
+    up = fma(factor, h[0][0], to[0][0]), fma(factor, h[0][1], to[0][1])
+    return up, (fma(factor, h[1][0], to[1][0]), fma(factor, h[1][1], to[1][1]))
 
 
 @inlined
-def measure_row(source: Any, product: Any, count: int) -> tuple[float, float]:
-    """⟨source|W|source⟩ and |W source|², from the `product` σz W source, which is cleared."""
-    mean = square = splat(0.0)
+def _negated(value: Any) -> Any:
+    return (-value[0][0], -value[0][1]), (-value[1][0], -value[1][1])
+
+
+@inlined
+def begin_row(axis: Any, row: int, column: int, convolved: Any, scale: float, target: Any) -> None:
+    """target = scale × (the term across the rows) − target, on `LINE` sites."""
+    for j in range(0, LINE, WIDTH):
+        up, down = _separated(axis, _load(convolved, j))
+        up = _conjugate_product(entries(table_row(axis.up, row, column), j), up)
+        down = _conjugate_product(entries(table_row(axis.down, row, column), j), down)
+        _store(target, j, _scaled(splat(scale), (up, down), _negated(_load(target, j))))
+
+
+@inlined
+def finish_row(
+    tables: Any, place: Any, source: Any, convolved: Any, scale: float, target: Any, count: int
+) -> None:
+    """Add scale × the other terms of H, on the row and from the column that `place` gives."""
+    along, diagonal, lower = (
+        tables.along,
+        table_row(tables.diagonal, *place),
+        table_row(tables.lower, *place),
+    )
+    of_up, of_down = table_row(along.up, *place), table_row(along.down, *place)
     for j in range(0, count, WIDTH):
-        (a, b), (up, down) = _load(source, j), _load(product, j)
-        mean = mean + a[0] * up[0] + a[1] * up[1] - b[0] * down[0] - b[1] * down[1]
-        square = square + up[0] * up[0] + up[1] * up[1] + down[0] * down[0] + down[1] * down[1]
-        clear_from(product, j)
-    return total(mean), total(square)
+        (up, down), (on_up, on_down) = _load(source, j), entries(diagonal, j)
+        h = (on_up * up[0], on_up * up[1]), (on_down * down[0], on_down * down[1])
+        h = _add_lower(entries(lower, j), (up, down), h)
+        up, down = _separated(along, _load(convolved, j))
+        up = _add_conjugate_product(entries(of_up, j), up, h[0])
+        down = _add_conjugate_product(entries(of_down, j), down, h[1])
+        old = _load(target, j)
+        old = _negated(old) if tables.across is None else old  # a column has no `begin_row`
+        _store(target, j, _scaled(splat(scale), (up, down), old))
 
 
 @inlined
 def clear_from(row: Any, column: int) -> None:
-    """One vector of sites."""
+    """`LINE` sites."""
     zero = splat(0.0), splat(0.0)
-    _store(row, column, (zero, zero))
+    for j in range(0, LINE, WIDTH):
+        _store(row, column + j, (zero, zero))
 
 
 @inlined
-def gather_band(fields: Any, band: Any, weights: Any) -> Any:
-    """Add two terms times their weights to the series; return Re and Im of ⟨bra|term⟩ of each."""
-    (even, odd, series, bra), (_, low, high, column, count) = fields, band
+def measure_row(source: Any, product: Any, count: int, sums: Any) -> Any:
+    """Add ⟨source|W|source⟩ and |W source|², from the `product` σz W source, which is cleared."""
+    mean, square = sums[0]
+    for j in range(0, count, WIDTH):
+        (a, b), (up, down) = _load(source, j), _load(product, j)
+        mean = mean + a[0] * up[0] + a[1] * up[1] - b[0] * down[0] - b[1] * down[1]
+        square = square + up[0] * up[0] + up[1] * up[1] + down[0] * down[0] + down[1] * down[1]
+    for j in range(0, count, LINE):
+        clear_from(product, j)
+    return (mean, square), sums[1]
+
+
+@inlined
+def gather_row(terms: Any, weights: Any, series: Any, bra: Any, count: int, sums: Any) -> Any:
+    """Add two terms times their weights to the series, and ⟨bra|term⟩ of each to `sums`."""
     first = splat(weights[0]), splat(-weights[1])
     second = splat(weights[2]), splat(-weights[3])
-    of_even = of_odd = splat(0.0), splat(0.0)
-    for line in range(2 * low, 2 * high):
-        place = line >> 1, 2 * (line & 1), column
-        from_even, from_odd = complex_row(even, *place), complex_row(odd, *place)
-        into, from_bra = complex_row(series, *place), complex_row(bra, *place)
-        for j in range(0, count, WIDTH):
-            a, b = load_complex(from_even, j), load_complex(from_odd, j)
-            so_far = _add_conjugate_product(first, a, load_complex(into, j))
-            store_complex(into, j, _add_conjugate_product(second, b, so_far))
-            own = load_complex(from_bra, j)  # zero on the ghosts
-            of_even = _add_conjugate_product(own, a, of_even)
-            of_odd = _add_conjugate_product(own, b, of_odd)
-    return total(of_even[0]), total(of_even[1]), total(of_odd[0]), total(of_odd[1])
+    of_even, of_odd = sums
+    for j in range(0, count, WIDTH):
+        even, odd, so_far = _load(terms[0], j), _load(terms[1], j), _load(series, j)
+        up = _add_conjugate_product(
+            second, odd[0], _add_conjugate_product(first, even[0], so_far[0])
+        )
+        down = _add_conjugate_product(
+            second, odd[1], _add_conjugate_product(first, even[1], so_far[1])
+        )
+        _store(series, j, (up, down))
+        up, down = _load(bra, j)  # zero on the ghosts
+        of_even = _add_conjugate_product(
+            up, even[0], _add_conjugate_product(down, even[1], of_even)
+        )
+        of_odd = _add_conjugate_product(up, odd[0], _add_conjugate_product(down, odd[1], of_odd))
+    return of_even, of_odd

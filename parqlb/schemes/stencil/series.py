@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from parqlb.compiler.kernels import pack
 from parqlb.schemes.field import SpinorField
 from parqlb.schemes.stencil.hamiltonian import Hamiltonian
 from parqlb.schemes.stencil.job import MEASURE_EVERY, OVERLAP, PROBES, WILSON
@@ -19,7 +18,7 @@ class Series:
         with bra.block.world.together():
             self.first, odd, self.total = (SpinorField(hamiltonian.layout) for _ in range(3))
         self._terms = self.first, odd
-        self._fields = pack(tuple(each.padded for each in (*self._terms, self.total, bra)))
+        self._fields = hamiltonian.bind(*self._terms, self.total, bra)
         self._weights, self._sums, self._products = np.zeros((0, 2)), np.zeros((0, 0)), 0
 
     def begin(self, start: SpinorField, weights: np.ndarray) -> None:

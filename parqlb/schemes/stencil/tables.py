@@ -40,6 +40,12 @@ class Tables(NamedTuple):
     diagonal: np.ndarray  # U + M and U − M, less the centre of the spectrum
     lower: Table  # the local term below the diagonal
 
+    def on_every_site(self) -> list[np.ndarray]:
+        """Those that vary along both axes."""
+        factors = (table for axis in self[:2] if axis for table in (axis.up, axis.down))
+        tables = (table for table in (*factors, *self[2:]) if table is not None)
+        return [table for table in tables if table.ndim == 3 and table.strides[0]]
+
 
 class Built(NamedTuple):
     of_h: Tables
