@@ -15,6 +15,8 @@ from parqlb.schemes.stencil.tables import build_tables
 
 _KERNEL = "parqlb.schemes.stencil.kernel:run_products"
 _THIN = 3 * LINE  # columns; on fewer, the ends of the rows cost more than their middles
+# Rows and columns. All that a pass has in flight stays in the L2 cache, and a strip in L1.
+_TILE_OF_A_PASS, _TILE_OF_A_PRODUCT = (16, 128), (96, 256)
 _CACHED_SITES = 12_000  # a block of up to so many stays in the L2 cache from product to product
 _SIDE_PER_PRODUCT = 3 * BAND  # of a block, for each in a pass; or else the frames would dominate
 
@@ -52,7 +54,7 @@ class Hamiltonian:
         rows, columns = layout.own_rows, layout.own_columns
         self._whole = Region(rows.start, rows.stop, columns.start, columns.stop)
         self._together = products_in_a_pass(block)
-        self.tile = (16, 256) if self._together > 1 else (96, 256)
+        self._tile = _TILE_OF_A_PASS if self._together > 1 else _TILE_OF_A_PRODUCT
         self._is_alone = block.world.size == 1 and self._together == 1
         is_cut = block.grid[layout.axes[0]] > 1
         self._overlaps = (
@@ -60,7 +62,7 @@ class Hamiltonian:
         )
 
         self._site_tables = built.of_h.on_every_site()
-        scratch = make_scratch(*self.tile)
+        scratch = make_scratch(*self._tile)
         probes = probes[:, [0, *(1 + axis for axis in layout.axes)]] + [
             0,
             rows.start,
@@ -137,5 +139,5 @@ class Hamiltonian:
 
     def _job(self, products: range, region: Region) -> Job:
         return Job(
-            products.start, products.stop, region, self.tile, self._is_alone, 2 / self.radius
+            products.start, products.stop, region, self._tile, self._is_alone, 2 / self.radius
         )
