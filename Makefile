@@ -34,7 +34,7 @@ docs: .venv/has-docs
 	@echo "The manual is in build/manual/index.html"
 
 # All of docs/images, or some with `make figures ONLY="klein dot"`.
-figures: .venv/has-mpich
+figures: .venv/has-mpich .venv/has-peers
 	$(BIN)/python tools/make_figures.py $(ONLY)
 
 # Results in runs/ are kept.

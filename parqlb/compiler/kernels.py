@@ -70,7 +70,7 @@ def _signature(value: Any) -> str:
     if isinstance(value, tuple):
         return f"{type(value).__name__}({', '.join(map(_signature, value))})"
     if isinstance(value, np.ndarray):
-        return f"{value.dtype}[{value.ndim}]"
+        return f"{value.dtype.str}[{value.ndim}]"
     return type(value).__name__
 
 

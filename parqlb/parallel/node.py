@@ -1,11 +1,13 @@
 """How much memory the ranks on this node may use between them."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 
+@functools.cache
 def memory_of_node(root: Path = Path("/")) -> int:
     """What is installed, or less where a batch system or a container sets a limit."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]

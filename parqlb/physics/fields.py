@@ -7,7 +7,6 @@ shapes. No value depends on the array that it is in, so that all rank counts giv
 
 import math
 from collections.abc import Callable
-from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +18,7 @@ Vector = tuple[np.ndarray, np.ndarray]
 Tensor = tuple[np.ndarray, np.ndarray, np.ndarray]  # symmetric: xx, xy, yy
 
 LARGEST = 1e100  # of any input, so that the products of a few stay finite
+_FEW_POINTS = 2**13  # on so few, a call of a field costs more than its arithmetic
 ZERO, ONE = np.zeros((1, 1)), np.ones((1, 1))
 ZERO.flags.writeable = ONE.flags.writeable = False
 
@@ -34,7 +34,11 @@ def times(a: np.ndarray, b: np.ndarray | float) -> np.ndarray:
 
 def plus(*terms: np.ndarray) -> np.ndarray:
     """The sum, at no cost for terms that are `ZERO`."""
-    return reduce(np.add, [term for term in terms if not is_zero(term)] or [ZERO])
+    total = None
+    for term in terms:
+        if not is_zero(term):
+            total = term if total is None else total + term
+    return ZERO if total is None else total
 
 
 def terms_of(field: Field | float | None) -> list[Field]:
@@ -90,7 +94,8 @@ def sample(field: Field | float | None, x: np.ndarray, y: np.ndarray) -> np.ndar
     """`evaluate` for an estimate, with 0 at a pole: between a scheme's points that is no fault."""
     with np.errstate(all="ignore"):
         values = field(x, y) if callable(field) else field or 0.0
-    return np.nan_to_num(np.atleast_2d(np.real(values)) + 0.0, posinf=0, neginf=0)
+    values = np.atleast_2d(np.real(values))
+    return np.where(np.isfinite(values), values + 0.0, 0.0)
 
 
 def _checked(result: ArrayLike, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:
@@ -127,15 +132,23 @@ def derivative(
     step: float,
 ) -> np.ndarray:
     """The fourth-order central difference; `ZERO` along an axis that the function ignores."""
-    if function(x[[0, 0]], y[:, [0, 0]]).shape[axis] == 1:
+    points = [((x + d, y) if axis == 0 else (x, y + d)) for d in (step, -step, 2 * step, -2 * step)]
+    if x.size * y.size <= _FEW_POINTS:
+        joined = np.concatenate([point[axis] for point in points], axis)
+        values = function(joined, y) if axis == 0 else function(x, joined)
+        if values.shape[axis] == 1:
+            return ZERO
+        parts = (
+            values.reshape(4, x.size, -1)
+            if axis == 0
+            else values.reshape(-1, 4, y.size).swapaxes(0, 1)
+        )
+        near, far = parts[0] - parts[1], parts[2] - parts[3]
+    elif function(x[[0, 0]], y[:, [0, 0]]).shape[axis] == 1:
         return ZERO
-
-    def across(distance: float) -> np.ndarray:
-        if axis == 0:
-            return function(x + distance, y) - function(x - distance, y)
-        return function(x, y + distance) - function(x, y - distance)
-
-    return (8 * across(step) - across(2 * step)) / (12 * step)
+    else:
+        near, far = (function(*points[k]) - function(*points[k + 1]) for k in (0, 2))
+    return (8 * near - far) / (12 * step)
 
 
 def wave_number(squared_difference: float, square: float, step: float) -> float:

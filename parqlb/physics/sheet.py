@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
@@ -200,6 +201,8 @@ class Sheet:
         >>> [round(v.item(), 4) for v in sheet.velocity(origin, origin)]
         [0.9326, 0.0, 1.0]
         """
+        if self._is_flat:
+            return ONE, ZERO, ONE
         if self.kind == "curved":
             return geometry.tetrad(self.metric(x, y))
         return self._checked_velocity(self._strain(x, y), x, y)
@@ -316,7 +319,7 @@ class Sheet:
     def pseudo_potential(self, x: np.ndarray, y: np.ndarray) -> Vector:
         """``v⁻¹ A*``, which is the A_i of Debus et al., eq. (9), as an inverse length."""
         beta, bond_length = self.strain_coupling
-        if self.kind == "curved" or bond_length == math.inf:
+        if self.kind == "curved" or bond_length == math.inf or self._is_flat:
             return ZERO, ZERO
         strain = self._strain(x, y)
         gauge_field = strain.gauge_field(beta, bond_length, self.zigzag_angle)
@@ -372,6 +375,10 @@ class Sheet:
     def _gradient(self, name: str, x: np.ndarray, y: np.ndarray) -> Vector:
         step = SLOPE_STEP * min(self.lattice.dx, self.lattice.dy)
         return gradient(getattr(self, name), x, y, step, f"surface.{name}")
+
+    @cached_property
+    def _is_flat(self) -> bool:
+        return not self._given("height", "ux", "uy", *_METRIC)
 
     @property
     def _beta(self) -> float:

@@ -54,7 +54,7 @@ def test_distance_is_the_l2_norm_across_grids():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["Parqlb", "Peer"])
+@pytest.mark.parametrize("name", ["Unitary", "Peer"])
 def test_both_codes_converge_to_the_reference_at_second_order(name):
     from benchmarks.peers import barrier, wavepacket
 

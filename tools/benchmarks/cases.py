@@ -18,8 +18,9 @@ _EVERY_FIELD = [
 ]
 _CASES = {
     "ripple": ("ripple", []),
-    "eggbox": ("eggbox", []),
-    "general": ("eggbox", _EVERY_FIELD),
+    "eggbox": ("eggbox", ["model.scheme=unitary"]),
+    "general": ("eggbox", [*_EVERY_FIELD, "model.scheme=unitary"]),
+    "chebyshev general": ("eggbox", [*_EVERY_FIELD, "model.scheme=chebyshev"]),
     "paper ripple": ("ripple", ["model.scheme=paper"]),
     "paper eggbox": ("eggbox", ["model.scheme=paper"]),
 }
@@ -39,7 +40,7 @@ def python(*arguments: object, ranks: int = 1) -> str:
         launcher = shutil.which("mpirun", path=search_path) or "mpirun"
         command = [launcher, "-n", str(ranks), *command]
     environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tools")]),
+        "PYTHONPATH": os.pathsep.join(str(ROOT / part) for part in ("", "tools", "tests")),
         "OPENBLAS_NUM_THREADS": "1",
     }
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)

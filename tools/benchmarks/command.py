@@ -23,9 +23,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
     parser.add_argument("--size", type=int, default=4096, help="sites along each side (4096)")
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write the figures here")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the section wavepacket")
     arguments = parser.parse_args(argv)
     if unknown := [name for name in arguments.sections if name not in SECTIONS]:
         raise InputError(f"no section {unknown[0]!r}; there are {', '.join(SECTIONS)}")
+    if arguments.plot and "wavepacket" not in (arguments.sections or SECTIONS):
+        raise InputError("--plot draws the section wavepacket, so name that too")
 
     machine = (
         f"{llvm.get_host_cpu_name()}, {os.cpu_count()} cores, Python {platform.python_version()}"
@@ -41,4 +44,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(lines, flush=True)
         if arguments.json:  # after each section, so that a later failure loses nothing
             arguments.json.write_text(json.dumps(figures, indent=2) + "\n")
+        if arguments.plot and name == "wavepacket" and figures[name]["installed"]:
+            from benchmarks.peers.wavepacket import plot
+
+            plot(figures[name], arguments.plot)
     return FINISHED

@@ -56,20 +56,61 @@ def paper(size: int) -> Result:
     return figures, rows
 
 
+def _two_ranks(case: str, size: int, of_products: bool = False) -> tuple[dict[str, float], str]:
+    rates = in_worker("scaling", ranks=2, case=case, size=size, of_products=of_products)
+    gains = {f"{name}_gain": rates[name] / rates["one"] for name in ("strong", "weak", "copies")}
+    text = (
+        "two ranks give {strong_gain:.2f} times one on the same lattice and {weak_gain:.2f} on "
+        "one twice as large; two independent copies give {copies_gain:.2f}"
+    )
+    return rates | gains, text.format(**gains)
+
+
 def ranks(size: int) -> Result:
-    figures, rows = {}, []
-    for case in _CASES:
-        rates = in_worker("scaling", ranks=2, case=case, size=size)
-        gains = {
-            f"{name}_gain": rates[name] / rates["one"] for name in ("strong", "weak", "copies")
-        }
-        figures[case] = rates | gains
-        text = (
-            "two ranks give {strong_gain:.2f} times one on the same lattice and {weak_gain:.2f} on "
-            "one twice as large; two independent copies give {copies_gain:.2f}"
+    found = {case: _two_ranks(case, size) for case in _CASES}
+    return {case: pair[0] for case, pair in found.items()}, [
+        (case, pair[1]) for case, pair in found.items()
+    ]
+
+
+def stencil(size: int) -> Result:
+    """At order 12, with all fields, on a lattice of half the side."""
+    size //= 2
+    rates = in_worker("products", case="general", size=size)
+    cost = rates["unitary"] / rates["products"]
+    scaling, of_ranks = _two_ranks("general", size, of_products=True)
+    memory = _bytes_per_site("chebyshev general", size, ranks=1)
+    text = f"{_millions(rates['products'])}, or {cost:.2f} steps of unitary ({_millions(rates['unitary'])})"
+    rows = [
+        (f"products on {size}²", text),
+        ("two ranks", of_ranks),
+        ("memory", f"{memory:.0f} bytes per site"),
+    ]
+    return rates | {"size": size, "cost": cost, "scaling": scaling, "bytes_per_site": memory}, rows
+
+
+def column(size: int) -> Result:
+    rates, rows = in_worker("column", size=size), []
+    for name, end in (("unitary", ""), ("stencil", "_products")):
+        thin, square = rates[f"column{end}"], rates[f"square{end}"]
+        rows.append(
+            (
+                f"{name}, {size} x 1",
+                f"{_millions(thin)} = {thin / square:.2f} of a square's {_millions(square)}",
+            )
         )
-        rows.append((case, text.format(**gains)))
-    return figures, rows
+    return rates, rows
+
+
+def bump(size: int) -> Result:
+    found = in_worker("bump", target=1e-3)
+    text = "{seconds:.3g} s on {shape[0]} x {shape[1]}, to {error:.1e}"
+    rows = [(name, text.format(**each)) for name, each in found.items()]
+    lead = found["unitary"]["seconds"] / found["chebyshev"]["seconds"]
+    return found | {"lead": lead}, [
+        *rows,
+        ("L2 error 1e-3", f"chebyshev is {lead:.0f} times sooner"),
+    ]
 
 
 def large(size: int) -> Result:
@@ -82,16 +123,16 @@ def large(size: int) -> Result:
     return figures, rows
 
 
-def memory(size: int) -> Result:
-    def bytes_per_site(case: str, ranks: int) -> float:
-        # The first run leaves the kernel compiled, and the second is the interpreter alone.
-        sizes = 64, 64, size
-        _, idle, peak = (in_worker("peak_memory", ranks, case=case, size=n) for n in sizes)
-        return (peak - idle) / size**2
+def _bytes_per_site(case: str, size: int, ranks: int) -> float:
+    # The first run leaves the kernel compiled, and the second is the interpreter alone.
+    _, idle, peak = (in_worker("peak_memory", ranks, case=case, size=n) for n in (64, 64, size))
+    return (peak - idle) / size**2
 
+
+def memory(size: int) -> Result:
     figures, rows = {}, []
     for case in _CASES:
-        one, two = bytes_per_site(case, 1), bytes_per_site(case, 2)
+        one, two = _bytes_per_site(case, size, 1), _bytes_per_site(case, size, 2)
         figures[case] = {"one_rank": one, "each_of_two_ranks": two}
         rows.append((case, f"{one:.0f} bytes per site on one rank, {two:.0f} on each of two"))
     return figures, rows
@@ -142,6 +183,7 @@ def _peer(name: str) -> Callable[[int], Result]:
 
 SECTIONS: dict[str, Callable[[int], Result]] = {
     **{part.__name__: part for part in (kernels, paper, ranks, large, memory, startup, model)},
+    **{part.__name__: part for part in (column, stencil, bump)},
     "wavepacket": _peer("wavepacket"),
     "kpm": _peer("kpm"),
 }

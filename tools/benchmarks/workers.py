@@ -1,16 +1,13 @@
-"""Measurements that each want a fresh process: `python -m benchmarks.workers NAME ARGUMENTS`.
-
-Whatever is compared is timed in turns, so that a slow moment of the machine hits all alike.
-"""
+"""Measurements that each want a fresh process: `python -m benchmarks.workers NAME ARGUMENTS`."""
 
 import json
 import math
 import resource
-import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+import warnings
+from functools import partial
 from typing import Any
 
 import numba
@@ -18,27 +15,21 @@ import numpy as np
 
 from benchmarks.cases import deck_of
 from benchmarks.plain_paper import PlainPaper
+from benchmarks.timing import Trial, seconds
+from benchmarks.timing import rates as rates_of
 from parqlb.cli.run import main as run_command
 from parqlb.deck import read_deck
+from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.world import World, get_world
+from parqlb.physics.stencil import Coefficients
+from parqlb.physics.steps import CellFields
+from parqlb.schemes.field import SpinorField
+from parqlb.schemes.stencil.hamiltonian import Hamiltonian
+from parqlb.schemes.stencil.series import Series
 from parqlb.simulation.core import Simulation
 
-Trial = Callable[[], float]  # does some work, and returns how many site updates that was
-
-_ROUNDS = 7
 _UPDATES = 5e8  # in one trial, which is then about a second long
 _NEVER = "output.sample_every=1000000"
-
-
-def _rates(trials: dict[str, Trial], rounds: int = _ROUNDS) -> dict[str, float]:
-    """The median site updates per second of each trial, after one round to warm up."""
-    rates: dict[str, list[float]] = {name: [] for name in trials}
-    for _ in range(rounds + 1):
-        for name, trial in trials.items():
-            started = time.perf_counter()
-            updates = trial()
-            rates[name].append(updates / (time.perf_counter() - started))
-    return {name: statistics.median(values[1:]) for name, values in rates.items()}
 
 
 @numba.njit
@@ -66,7 +57,7 @@ def _simulation(case: str, nx: int, ny: int, *overrides: str, comm: Any = None) 
 
 def _stepping_trial(simulation: Simulation, updates: float = _UPDATES) -> Trial:
     sites = math.prod(simulation.block.shape)
-    steps = 32 * max(1, round(min(updates / sites, 4096) / 32))
+    steps = 32 * max(1, round(min(updates / sites, 2**15) / 32))
 
     def trial() -> float:
         simulation.advance(steps)
@@ -74,6 +65,67 @@ def _stepping_trial(simulation: Simulation, updates: float = _UPDATES) -> Trial:
         return sites * steps
 
     return trial
+
+
+def _product_trial(case: str, nx: int, ny: int, comm: Any = None) -> Trial:
+    """Products with the stencil of order 12, with all that a series does beside them."""
+    sheet = read_deck(*deck_of(case, nx, ny)).sheet()
+    block = decompose((nx, ny), get_world(comm))
+    hamiltonian = Hamiltonian(Coefficients(CellFields(sheet), +1), 12, block, np.zeros((0, 3), int))
+    start = SpinorField(hamiltonian.layout)
+    for rows in block.slabs():
+        start.write(rows, np.ones_like(start.read(rows)))
+    series, terms = Series(hamiltonian, start, probes=0), 96 if nx * ny > 2**20 else 384
+    repeats = max(1, round(_UPDATES / 10 / (nx * ny * terms)))
+
+    def trial() -> float:
+        for _ in range(repeats):
+            series.begin(start, np.ones(terms, complex))
+            series.extend()
+        return repeats * nx * ny * (terms - 1)
+
+    return trial
+
+
+def products(case: str, size: int) -> dict[str, float]:
+    unitary = _stepping_trial(_simulation(case, size, size))
+    return rates_of({"unitary": unitary, "products": _product_trial(case, size, size)})
+
+
+def column(size: int) -> dict[str, float]:
+    """The ripple on a square and on one column, with the default observables."""
+    shapes = {"square": (size, size), "column": (size, 1)}
+    trials = {
+        name: _stepping_trial(_simulation("ripple", *shape)) for name, shape in shapes.items()
+    }
+    half = {"square": (size // 2, size // 2), "column": (size, 1)}
+    trials |= {f"{name}_products": _product_trial("ripple", *shape) for name, shape in half.items()}
+    return rates_of(trials)
+
+
+def bump(target: float) -> dict[str, Any]:
+    """The tests' packet on a bump, in both valleys: each scheme on its coarsest lattice that does."""
+    import bump as problem
+
+    def begun(scheme: str, cells: int) -> Simulation:
+        sheet = problem.sheet("graphene", (5 * cells, 4 * cells))
+        return Simulation(sheet, problem.PACKET, scheme=scheme)
+
+    def crossed(scheme: str, cells: int) -> np.ndarray:
+        simulation = begun(scheme, cells)
+        simulation.advance(time=problem.CROSSING_TIME)
+        return simulation.psi()
+
+    warnings.simplefilter("ignore")
+    found: dict[str, dict[str, Any]] = {}
+    for scheme, cells in (("chebyshev", 8), ("unitary", 96)):
+        while (error := problem.errors(begun(scheme, cells)).max()) > target:
+            cells += max(1, cells // 16)
+        found[scheme] = {"cells": cells, "shape": (5 * cells, 4 * cells), "error": error}
+    times = seconds(
+        {name: partial(crossed, name, each["cells"]) for name, each in found.items()}, 5
+    )
+    return {name: each | {"seconds": times[name]} for name, each in found.items()}
 
 
 def kernel(case: str, size: int) -> dict[str, float]:
@@ -85,7 +137,7 @@ def kernel(case: str, size: int) -> dict[str, float]:
         "default": _stepping_trial(default),
         "every_2": _stepping_trial(_simulation(case, size, size, "output.sample_every=2")),
     }
-    return _rates(trials) | {"sample_every": default.sample_every}
+    return rates_of(trials) | {"sample_every": default.sample_every}
 
 
 def paper(case: str, size: int) -> dict[str, float]:
@@ -93,21 +145,27 @@ def paper(case: str, size: int) -> dict[str, float]:
     simulation = _simulation(case, size, size)
     plain, psi = PlainPaper(simulation.sheet, +1, simulation.dt), simulation.psi()[[0, 3]]
     compiled = _stepping_trial(simulation, _UPDATES / 8)
-    rates = _rates({"copy_limit": _copy_trial(), "default": compiled})
+    rates = rates_of({"copy_limit": _copy_trial(), "default": compiled})
     # Apart from the copy limit, which reads low just after numpy has freed its gigabytes.
     beside_numpy = {"beside_numpy": compiled, "numpy": lambda: 2 * plain.advance(psi, 2)[0].size}
-    return rates | _rates(beside_numpy, rounds=3)
+    return rates | rates_of(beside_numpy, rounds=3)
 
 
 def sizes(case: str, shapes: list[tuple[int, int]], rounds: int) -> list[float]:
     trials = {str(shape): _stepping_trial(_simulation(case, *shape)) for shape in shapes}
-    return list(_rates(trials, rounds).values())
+    return list(rates_of(trials, rounds).values())
 
 
-def scaling(case: str, size: int) -> dict[str, float]:
+def scaling(case: str, size: int, of_products: bool = False) -> dict[str, float]:
     """On two ranks: one alone, two independent copies, one lattice split, one twice as large."""
     world = get_world()
-    own = _stepping_trial(_simulation(case, size, size, comm=World()))
+
+    def trial(nx: int, comm: World) -> Trial:
+        if of_products:
+            return _product_trial(case, nx, size, comm)
+        return _stepping_trial(_simulation(case, nx, size, comm=comm))
+
+    own = trial(size, World())
 
     def alone() -> float:
         updates = own() if world.is_root else 0
@@ -119,9 +177,8 @@ def scaling(case: str, size: int) -> dict[str, float]:
     def copies() -> float:
         return sum(world.gather(own()))
 
-    strong = _stepping_trial(_simulation(case, size, size))
-    weak = _stepping_trial(_simulation(case, 2 * size, size))
-    return _rates({"one": alone, "copies": copies, "strong": strong, "weak": weak})
+    strong, weak = trial(size, world), trial(2 * size, world)
+    return rates_of({"one": alone, "copies": copies, "strong": strong, "weak": weak})
 
 
 def peak_memory(case: str, size: int) -> int:

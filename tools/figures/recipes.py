@@ -29,7 +29,7 @@ class Recipe:
 
 
 def all_recipes() -> list[Recipe]:
-    recipes = [Recipe(["cover.jpg"], _draw_cover)]
+    recipes = [Recipe(["cover.jpg"], _draw_cover), Recipe(["race.png"], _draw_race)]
     for page in pages.all_pages():
         recipes += _recipes_of(page)
     for group, module in GROUPS.items():
@@ -61,6 +61,13 @@ def _follow(
 def _draw_cover(directory: Path) -> list[list[Path]]:
     cover.draw(directory / "cover.png")
     return [[directory / "cover.png"]]
+
+
+def _draw_race(directory: Path) -> list[list[Path]]:
+    """It needs the extra `peers`, and an idle machine."""
+    benchmark = str(ROOT / "tools/benchmark.py")
+    Shell(directory).run(sys.executable, benchmark, "wavepacket", "--plot", "race.png")
+    return [[directory / "race.png"]]
 
 
 def _reproduce(group: str, images: list[str], directory: Path) -> list[list[Path]]:

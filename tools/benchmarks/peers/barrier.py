@@ -5,8 +5,11 @@ H = σx px + σy py + U in a periodic square, with ħ = v_F = 1. Read in nm, a 6
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
+
+Field = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 BOX, TIME = 400.0, 160.0
 _START, _WIDTH, _WAVENUMBER, _ANGLE = (-80.0, -40.0), 20.0, 0.1, math.radians(30)
@@ -34,8 +37,15 @@ def down(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.exp(1j * _ANGLE) * up(x, y)
 
 
-def sites(nx: int, ny: int) -> tuple[np.ndarray, np.ndarray]:
-    return BOX * (np.arange(nx)[:, None] / nx - 0.5), BOX * (np.arange(ny)[None, :] / ny - 0.5)
+def sites(nx: int, ny: int, box: float = BOX) -> tuple[np.ndarray, np.ndarray]:
+    return box * (np.arange(nx)[:, None] / nx - 0.5), box * (np.arange(ny)[None, :] / ny - 0.5)
+
+
+def tiled(field: Field, tiles: int) -> Field:
+    """The field on a box of so many copies along each axis, each with its barrier and packet."""
+    if tiles == 1:
+        return field
+    return lambda x, y: field(*((at + tiles * BOX / 2) % BOX - BOX / 2 for at in (x, y)))
 
 
 def reference(n: int) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The cheapest grid and step that reach an error, found in the same way for each code."""
 
-import bisect
 import itertools
 import math
 from collections.abc import Callable
@@ -18,10 +17,11 @@ def cheapest(
     fewest_steps: Callable[[int, int], int],
     cell_steps: Callable[[int, int], int],
     target: float,
+    largest: int = SIZES[-1],
 ) -> Setting | None:
     """The least nx × ny × steps found with an error of at most `target`, which is a local search.
 
-    It bisects over square grids with `cell_steps(nx, ny)` steps. Then it changes nx, ny and the
+    It goes up the square grids, to `largest`, with `cell_steps(nx, ny)` steps. Then it changes nx, ny and the
     steps by a rung each (up to three, for short runs) in every combination, until no such neighbour
     is cheaper. The steps rise by 10% a rung from `fewest_steps(nx, ny)`. `error_of` should remember
     its answers.
@@ -42,11 +42,9 @@ def cheapest(
         choices = ((rung, rung, step_rung) for step_rung in itertools.count())
         return next(r for r in choices if setting(r)[2] >= cell_steps(SIZES[rung], SIZES[rung]))
 
-    squares = [square(rung) for rung in range(len(SIZES))]
-    first = bisect.bisect_left(squares, True, key=reaches)
-    if first == len(squares):
+    best = next(filter(reaches, map(square, range(SIZES.index(largest) + 1))), None)
+    if best is None:
         return None
-    best = squares[first]
     while True:
         reach = 3 if cost(best) < _CHEAP else 1
         around = itertools.product(*(range(rung - reach, rung + reach + 1) for rung in best))

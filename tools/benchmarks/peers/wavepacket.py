@@ -5,97 +5,46 @@ compilation and FFT planning, and include the set-up of fields and state.
 """
 
 import functools
-import math
-import statistics
-import time
+import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from benchmarks import timing
 from benchmarks.peers import availability, barrier
 from benchmarks.peers.search import Setting, cheapest
-from parqlb import Lattice, Sheet, Simulation, Spinor
+from benchmarks.peers.solvers import Chebyshev, Paper, Peer, Solver, Unitary, cell_steps
+from parqlb import ResolutionWarning
 
-Potential = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Race = dict[str, dict[str, Any]]  # by the code's name: its setting, error and seconds
 
-TARGETS = (1e-2, 1e-3)
+TARGETS = (1e-2, 1e-3, 1e-4, 1e-5)
+TILES = 8  # along each axis of the large box
+_ORDERS = 8, 12, 14, 16
+_SQUARES = 128, 256, 512, 1024  # on which the lattice Boltzmann schemes are timed
 _RATE_SIZE = 1024
-_ROUNDS = 5
-
-
-def cell_steps(nx: int, ny: int) -> int:
-    """The least even number of steps in which nothing moves more than one cell a step."""
-    return 2 * math.ceil(barrier.TIME * max(nx, ny) / barrier.BOX / 2)
-
-
-class Parqlb:
-    name, steps_in_a_trial = "parqlb", 256
-    fewest_steps = staticmethod(cell_steps)
-
-    def __init__(self, setting: Setting, potential: Potential = barrier.straight_barrier) -> None:
-        nx, ny, steps = setting
-        sheet = Sheet(Lattice(nx, ny, barrier.BOX, barrier.BOX), potential=potential)
-        courant = barrier.TIME * max(nx, ny) / barrier.BOX / steps
-        start = Spinor(psi1=barrier.up, psi4=barrier.down)
-        self._simulation = Simulation(sheet, start, courant=courant)
-
-    def advance(self, steps: int) -> None:
-        self._simulation.advance(steps)
-
-    def spinor(self) -> np.ndarray:
-        return self._simulation.psi()[[0, 3]]
-
-
-class Peer:
-    name, steps_in_a_trial = "dirac-wavepacket", 16
-
-    def __init__(self, setting: Setting, potential: Potential = barrier.straight_barrier) -> None:
-        from dirac_wavepacket import Grid, SplitOperatorPropagator
-
-        nx, ny, steps = setting
-        x, y = barrier.sites(nx, ny)
-        self._psi = np.ascontiguousarray([barrier.up(x, y).T, barrier.down(x, y).T], np.complex64)
-        self._propagator = SplitOperatorPropagator(
-            Grid(nx, ny, barrier.BOX, barrier.BOX),
-            np.ascontiguousarray(np.broadcast_to(potential(x, y), (nx, ny)).T),
-            vf=1.0,
-            wx=0.0,
-            wy=0.0,
-            dt=barrier.TIME / steps,
-            fft_backend="pyfftw",
-            fft_threads=1,
-        )
-
-    @staticmethod
-    def fewest_steps(nx: int, ny: int) -> int:
-        return 2
-
-    def advance(self, steps: int) -> None:
-        for _ in range(steps):
-            self._propagator.step(self._psi)
-
-    def spinor(self) -> np.ndarray:
-        return self._psi.swapaxes(1, 2).astype(complex)
-
-
-Code = type[Parqlb] | type[Peer]
-_CODES: tuple[Code, ...] = (Parqlb, Peer)
 
 
 def compare() -> dict[str, Any]:
     result = availability("dirac-wavepacket", "pyFFTW")
     if not result["installed"]:
         return result
-    reference = barrier.reference(160)
-    result["reference_error"] = barrier.distance(barrier.reference(128), reference)
+    result["reference_error"] = barrier.distance(barrier.reference(160), _reference())
     if result["reference_error"] > min(TARGETS) / 100:
         raise RuntimeError("the reference solution has not converged")
-    result["rates"] = {
-        "straight": _rates(barrier.straight_barrier),
-        "round": _rates(barrier.round_barrier),
-    }
-    result["to_error"] = {code.name: _races(code, reference) for code in _CODES}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ResolutionWarning)  # the search tries coarse lattices too
+        result["rates"] = {
+            "straight": _rates(barrier.straight_barrier),
+            "round": _rates(barrier.round_barrier),
+        }
+        entrants = [_entrants(target) for target in TARGETS]
+        result["one_barrier"] = [_race(each, 1, rounds=31) for each in entrants]
+        result["tiled"] = [_race(each, TILES, rounds=3) for each in entrants]
+        squares = ((n, n, cell_steps(n, n)) for n in _SQUARES)
+        result["squares"] = [_race([(Unitary, s), (Paper, s)], 1, rounds=1) for s in squares]
     return result
 
 
@@ -104,55 +53,101 @@ def rows(result: dict[str, Any]) -> list[tuple[str, str]]:
         return [(Peer.name, result["reason"])]
     table = []
     for shape, rates in result["rates"].items():
-        ours, theirs = rates[Parqlb.name], rates[Peer.name]
-        text = f"{ours / 1e6:.0f} M/s against {theirs / 1e6:.1f} M/s: {ours / theirs:.1f} times"
+        ours, theirs = rates[Unitary.name], rates[Peer.name]
+        text = f"unitary {ours / 1e6:.0f} M/s against {theirs / 1e6:.1f} M/s: {ours / theirs:.1f} times"
         table.append((f"{shape} barrier", f"{text}, on {_RATE_SIZE} x {_RATE_SIZE}"))
-    for index, target in enumerate(TARGETS):
-        for name, races in result["to_error"].items():
-            race, text = races[index], "not reached"
-            if race["seconds"] is not None:
-                text = "{seconds:.3g} s on {nx} x {ny} in {steps} steps, to {error:.2e}".format(
-                    **race
-                )
-            table.append((f"L2 error {target:g}", f"{name}: {text}"))
-    return table
+    for key, label in (("one_barrier", "one barrier"), ("tiled", f"{TILES} x {TILES}")):
+        for target, race in zip(TARGETS, result[key], strict=True):
+            text = f"{_described(race)}; the peer does not get there"
+            if Peer.name in race:
+                ratio = race[Chebyshev.name]["seconds"] / race[Peer.name]["seconds"]
+                text = f"{ratio:.2f} times the peer's time. {_described(race)}"
+            table.append((f"{label}, {target:g}", text))
+    return table + [("squares", _described(race)) for race in result["squares"]]
 
 
-def solve(code: Code, setting: Setting) -> np.ndarray:
-    solver = code(setting)
-    solver.advance(setting[2])
-    return solver.spinor()
+def plot(result: dict[str, Any], path: Path) -> None:
+    """The error against the time, on the one barrier."""
+    from parqlb.analysis.plots.style import new_figure, save
+
+    figure, (axes,) = new_figure()
+    races = result["one_barrier"] + result["squares"]
+    for code, marker in zip((Chebyshev, Peer, Unitary, Paper), "osD^", strict=True):
+        points = [(r[code.name]["seconds"], r[code.name]["error"]) for r in races if code.name in r]
+        axes.loglog(*zip(*points, strict=True), marker=marker, label=code.name)
+    axes.set(xlabel="time on one core, with set-up (s)", ylabel="L2 error of Ψ")
+    axes.legend(frameon=False)
+    save(figure, path)
 
 
-def _rates(potential: Potential) -> dict[str, float]:
-    """Site updates per second, timed in turns after a round to warm up."""
+def solve(code: type[Solver], setting: Setting, tiles: int = 1) -> np.ndarray:
+    return code(setting, tiles).solve()
+
+
+@functools.cache
+def _reference() -> np.ndarray:
+    return barrier.reference(192)
+
+
+@functools.cache
+def _error(code: type[Solver], setting: Setting, tiles: int = 1) -> float:
+    """Of the last tile."""
+    last = solve(code, setting, tiles)[:, -setting[0] :, -setting[1] :]
+    return barrier.distance(last, _reference())
+
+
+def _entrants(target: float) -> list[tuple[type[Solver], Setting]]:
+    """The peer at its cheapest setting, and `chebyshev` on its cheapest grid at each order."""
+
+    def steps(nx: int, ny: int) -> int:  # the peer's error in time falls far slower than in space
+        return round(max(nx, ny) ** 3 / 2000)
+
+    found: list[tuple[type[Solver], Setting]] = []
+    if best := cheapest(functools.partial(_error, Peer), lambda nx, ny: 2, steps, target, 128):
+        found.append((Peer, best))
+    for order in _ORDERS:
+
+        def error_of(setting: Setting, order: int = order) -> float:
+            return _error(Chebyshev, (*setting[:2], order))
+
+        if best := cheapest(error_of, cell_steps, cell_steps, target, 256):
+            found.append((Chebyshev, (*best[:2], order)))
+    return found
+
+
+def _race(entrants: list[tuple[type[Solver], Setting]], tiles: int, rounds: int) -> Race:
+    """The fastest entry of each code. The tiles are alike, so the best settings are the same."""
+    times = timing.seconds(
+        {each: functools.partial(solve, *each, tiles) for each in entrants}, rounds
+    )
+    return {
+        code.name: {"setting": setting, "error": _error(code, setting, tiles), "seconds": seconds}
+        for (code, setting), seconds in sorted(times.items(), key=lambda item: -item[1])
+    }
+
+
+def _described(race: Race) -> str:
+    return "; ".join(
+        "{} {seconds:.3g} s to {error:.1e} on {} x {}, {} {}".format(
+            name,
+            *entry["setting"][:2],
+            "order" if name == Chebyshev.name else "steps",
+            entry["setting"][2],
+            **entry,
+        )
+        for name, entry in sorted(race.items())
+    )
+
+
+def _rates(potential: barrier.Field) -> dict[str, float]:
     setting = (_RATE_SIZE, _RATE_SIZE, cell_steps(_RATE_SIZE, _RATE_SIZE))
-    solvers = [code(setting, potential) for code in _CODES]
-    rates: dict[str, list[float]] = {solver.name: [] for solver in solvers}
-    for _ in range(_ROUNDS + 1):
-        for solver in solvers:
-            seconds = _seconds(functools.partial(solver.advance, solver.steps_in_a_trial))
-            rates[solver.name].append(_RATE_SIZE**2 * solver.steps_in_a_trial / seconds)
-    return {name: statistics.median(values[1:]) for name, values in rates.items()}
 
+    def trial(solver: Solver, steps: int) -> Callable[[], float]:
+        def advance() -> float:
+            solver.advance(steps)
+            return _RATE_SIZE**2 * steps
 
-def _races(code: Code, reference: np.ndarray) -> list[dict[str, Any]]:
-    @functools.cache
-    def error_of(setting: Setting) -> float:
-        return barrier.distance(solve(code, setting), reference)
+        return advance
 
-    races: list[dict[str, Any]] = []
-    for target in TARGETS:
-        best = cheapest(error_of, code.fewest_steps, cell_steps, target)
-        race: dict[str, Any] = {"target": target, "seconds": None}
-        if best is not None:
-            race |= dict(zip(("nx", "ny", "steps"), best, strict=True), error=error_of(best))
-            race["seconds"] = min(_seconds(functools.partial(solve, code, best)) for _ in range(3))
-        races.append(race)
-    return races
-
-
-def _seconds(work: Callable[[], object]) -> float:
-    started = time.perf_counter()
-    work()
-    return time.perf_counter() - started
+    lengths = {Unitary: 256, Peer: 16}
+    return timing.rates({c.name: trial(c(setting, 1, potential), n) for c, n in lengths.items()}, 5)
