@@ -38,11 +38,11 @@ def strike(simulation):
         signal.raise_signal(getattr(signal, FAULT))
 
 
-def advance(simulation, steps, advance=Simulation.advance):
+def advance(simulation, *where, advance=Simulation.advance_to):
     if simulation.step == 20:
         strike(simulation)
-    advance(simulation, steps)
+    advance(simulation, *where)
 
 
-Simulation.advance = advance
+Simulation.advance_to = advance
 sys.exit(main())

@@ -15,7 +15,7 @@ from parqlb.runner.checks import check_directory, check_disk, format_bytes
 from parqlb.runner.loop import Summary, run
 from parqlb.simulation.core import Simulation
 from parqlb.simulation.evolution import Evolution
-from parqlb.simulation.plan import EvolutionPlan
+from parqlb.simulation.plan import EvolutionPlan, TimeSteps
 from parqlb.simulation.recorder import ERROR
 from parqlb.simulation.setup import Setup
 from parqlb.storage.series import absorbed_by_edge
@@ -31,7 +31,7 @@ def run_deck(arguments: argparse.Namespace, started: float) -> int:
         with world.together():
             plan = deck.run_plan(arguments.output)
         if arguments.check:
-            return _check(deck, plan, world, progress)
+            return _check(deck, plan, world, progress, arguments.resume)
         return _run(deck, plan, arguments, started, progress)
     except InputError as error:
         raise deck.locate(error) from None
@@ -47,8 +47,10 @@ def _run(
     progress: Progress,
 ) -> int:
     # The runner checks again; this spares the user a long set-up that ends in a refusal.
-    get_world().on_root(lambda: check_directory(plan, arguments.resume, arguments.overwrite))
+    choices = arguments.resume, arguments.overwrite
+    earlier = get_world().on_root(lambda: check_directory(plan, *choices))
     simulation = deck.simulation()
+    simulation.adopt_steps(earlier)
     model, time_unit = deck.settings.model, _unit(simulation.sheet)
     order = f" of order {model.order}" * (model.scheme == "chebyshev")
     progress.say(
@@ -70,7 +72,7 @@ def _run(
     return exits.FINISHED if summary.finished else exits.STOPPED
 
 
-def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress) -> int:
+def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, resume: bool) -> int:
     """Print a valid deck: the figures follow as comments."""
     settings = deck.settings
     model, output, maps = settings.model, settings.output, len(settings.output.map_energies)
@@ -82,8 +84,11 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress) ->
     progress.say(f"; lattice    {_layout(setup.block)}")
     progress.say(f"; memory     {format_bytes(setup.memory)} per rank, beside the interpreter's")
     setup.examine(settings.run.courant)
-    group = setup.sample_group(output.sample_every, bool(output.observables or maps))
+    group = setup.sample_group(output.sample_every, bool(output.observables))
     steps = setup.time_steps.fitted(settings.run.time, group)
+    if resume and steps.is_continuous:
+        earlier = world.on_root(lambda: check_directory(plan, resume, overwrite=False))
+        steps = TimeSteps.of_run(earlier) if earlier else steps
     disk = plan.disk_needed(steps, math.prod(setup.block.shape), len(setup.valleys), maps)
     progress.say(
         f"; time step  dt = {steps.dt:.6g}{_unit(setup.sheet)}, {plan.target(steps)} steps"
@@ -101,7 +106,8 @@ def _summary_text(
 ) -> str:
     results = summary.results
     reached = plan.end(simulation.time_steps) if summary.finished else summary.step
-    state = f"t = {reached * simulation.dt:.6g}{_unit(simulation.sheet)}, norm {results['norm'][-1]:.12g}"
+    state = f"t = {reached * simulation.dt:.6g}{_unit(simulation.sheet)}"
+    state += f", norm {results['norm'][-1]:.12g}"
     if ERROR in results and "spectral_weight" not in simulation.attributes():
         state += f", error of Ψ up to about {results[ERROR][-1]:.1g}"
     by_edge = absorbed_by_edge(summary.results, simulation.attributes())

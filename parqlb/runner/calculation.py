@@ -98,12 +98,9 @@ class Calculation(ABC):
     def adopt(self, attributes: Mapping[str, Any]) -> None:  # noqa: B027
         """Take over from a file of the run what it chose then, and would now choose otherwise."""
 
-    def is_at_target(self, attributes: Mapping[str, Any]) -> bool:
-        """Whether a file of the run was written there."""
-        return bool(attributes["step"] == self.target)
-
-    def is_beyond_target(self, attributes: Mapping[str, Any]) -> bool:
-        return bool(attributes["step"] > self.target)
+    def remaining(self, attributes: Mapping[str, Any]) -> float:
+        """The steps from a file of the run to the target; negative if it lies beyond."""
+        return self.target - attributes["step"]
 
     def check(self) -> None:  # noqa: B027
         """Raise a RunError if the state is not fit to replace a good checkpoint."""

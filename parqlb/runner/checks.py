@@ -22,8 +22,11 @@ from parqlb.storage.hdf5 import (
 from parqlb.storage.writers import requested_method
 
 
-def check_directory(plan: RunPlan, resume: bool, overwrite: bool) -> None:
-    """Refuse to mix two runs, or to lose one that the user has not given up."""
+def check_directory(plan: RunPlan, resume: bool, overwrite: bool) -> dict[str, Any]:
+    """Refuse to mix two runs, or to lose one that the user has not given up.
+
+    Returns the attributes of the run that would be continued, if there is any.
+    """
     requested_method()
     directory = plan.paths
     if resume and overwrite:
@@ -35,13 +38,15 @@ def check_directory(plan: RunPlan, resume: bool, overwrite: bool) -> None:
     for path in (directory.results, directory.final, directory.maps):
         _refuse_foreign(path)
     if overwrite or not directory.files():
-        return
+        return {}
     if not resume:
         raise InputError(
             f"{plan.directory} already holds a run. Continue it with --resume, replace it with "
             "--overwrite, or choose another directory with -o"
         )
-    check_same_physics(plan, _earlier_attributes(directory))
+    earlier = _earlier_attributes(directory)
+    check_same_physics(plan, earlier)
+    return earlier
 
 
 def check_same_physics(plan: RunPlan, earlier: Mapping[str, Any]) -> None:
@@ -69,6 +74,12 @@ def check_disk(plan: RunPlan, needed: int, key: str) -> None:
             f"{format_bytes(room)}. Use {hint}a smaller lattice or another disk",
             key,
         )
+
+
+def past_the_end(step: int, target: int) -> str:
+    """Where a run is that has gone further than is asked, if only by a part of a step."""
+    asked = f"the {target} asked for" if step > target else "the end that is asked for"
+    return f"already at step {step}, beyond {asked}"
 
 
 def format_bytes(count: float) -> str:

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from parqlb.errors import InputError
 from parqlb.runner.calculation import Arrays, Calculation, RunPlan
-from parqlb.runner.checks import check_same_choices, check_same_physics
+from parqlb.runner.checks import check_same_choices, check_same_physics, past_the_end
 from parqlb.storage import checkpoint
 from parqlb.storage.hdf5 import DAMAGE, NewerFormatError
 from parqlb.storage.series import read_series, write_series
@@ -24,6 +24,7 @@ class Output:
     ) -> None:
         self._calculation, self._plan, self._confirm = calculation, plan, confirm
         self.directory = plan.paths
+        self._left_at_start = 0.0  # the steps from the checkpoint that was loaded to the target
 
     def attributes(self) -> dict[str, Any]:
         """What every file says about the run, as it stands."""
@@ -83,7 +84,7 @@ class Output:
         if not earlier["finished"]:
             return None
         self._check_not_past(earlier)
-        if not (calculation.is_at_target(earlier) and self.on_root(has_all_files)):
+        if calculation.remaining(earlier) or not self.on_root(has_all_files):
             return None
         return self.on_root(lambda: (found := read()) and found[0])
 
@@ -96,7 +97,9 @@ class Output:
     def write_checkpoint(self) -> None:
         calculation = self._calculation
         path = self.directory.checkpoint(calculation.step)
-        if self.on_root(path.exists):
+        # The run before may have ended within this step, and left a checkpoint of the same name.
+        is_new_end = self._left_at_start and calculation.step == calculation.target
+        if self.on_root(path.exists) and not is_new_end:
             return
         calculation.check()
         fields, history = calculation.fields(), calculation.history()
@@ -119,6 +122,7 @@ class Output:
         self._check_not_past(header.attributes)
         checkpoint.read_state(path, header, calculation.world, calculation.fields())
         calculation.restore(header.attributes["step"], header.history, header.attributes)
+        self._left_at_start = calculation.remaining(header.attributes)
 
     def _join(self, earlier: dict[str, Any]) -> None:
         """Refuse a file of another run, and follow this one's choices."""
@@ -129,11 +133,10 @@ class Output:
         check_same_choices(self._plan, chosen, earlier)
 
     def _check_not_past(self, earlier: dict[str, Any]) -> None:
-        step, target = earlier["step"], self._calculation.target
-        if self._calculation.is_beyond_target(earlier):
-            asked = f"the {target} asked for" if step > target else "the end that is asked for"
+        if self._calculation.remaining(earlier) < 0:
+            where = past_the_end(earlier["step"], self._calculation.target)
             raise InputError(
-                f"the run in {self.directory.path} is already at step {step}, beyond "
-                f"{asked}. A resumed run can only be made longer",
+                f"the run in {self.directory.path} is {where}. "
+                "A resumed run can only be made longer",
                 self._calculation.length_key,
             )

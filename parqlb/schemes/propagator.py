@@ -148,7 +148,7 @@ class Propagator(ABC):
 
 
 class Pace(NamedTuple):
-    """Steps of `dt`, with an anchor at each multiple of `period` and every `span` steps after it."""
+    """Steps of `dt`, with an anchor at each multiple of `period` and every `span` steps on."""
 
     dt: float
     span: int
@@ -183,7 +183,7 @@ class ContinuousPropagator(Propagator):
 
     @abstractmethod
     def present(self, position: float) -> SpinorField:
-        """The state, less than a step beyond the last `advance`, until the next call. Collective."""
+        """The state, under a step beyond the last `advance`, until the next call. Collective."""
 
     @abstractmethod
     def initial_short_waves(self) -> np.ndarray:

@@ -49,11 +49,8 @@ class Evolution(Calculation):
         self._simulation.adopt_steps(attributes)
         self._end = self._plan.end(self._simulation.time_steps)
 
-    def is_beyond_target(self, attributes: Mapping[str, Any]) -> bool:
-        return self._position_in(attributes) > self._end
-
-    def is_at_target(self, attributes: Mapping[str, Any]) -> bool:
-        return self._position_in(attributes) == self._end
+    def remaining(self, attributes: Mapping[str, Any]) -> float:
+        return self._plan.remaining(attributes)
 
     def results(self) -> Arrays:
         return self._simulation.series()
@@ -65,7 +62,8 @@ class Evolution(Calculation):
         return self._simulation.history()
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
-        self._simulation.restore(self._position_in(attributes), history)
+        position = self._simulation.time_steps.position_of(attributes)
+        self._simulation.restore(position if self.remaining(attributes) else self._end, history)
         self._simulation.recall_warnings(attributes)
 
     def attributes(self) -> dict[str, Any]:
@@ -108,12 +106,6 @@ class Evolution(Calculation):
 
     def has_all_files(self, directory: RunDirectory) -> bool:
         return directory.final.exists()
-
-    def _position_in(self, attributes: Mapping[str, Any]) -> float:
-        """That of a file of this run."""
-        steps = self._simulation.time_steps
-        position = steps.position(attributes["time"]) if steps.is_continuous else attributes["step"]
-        return self._end if math.isclose(position, self._end, rel_tol=1e-14) else position
 
     def _write_psi(self, path: Path, output: Output) -> None:
         self._simulation.look()

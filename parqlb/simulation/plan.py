@@ -12,6 +12,7 @@ from parqlb.storage.directory import SERIES_NAME
 
 MOST_THINNING = 8  # of the samples, where that is left to us
 _ROUND_OFF = 1e-12
+_LAST_BITS = 1e-14  # of a position that has been stored as a time
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class TimeSteps:
         steps = self.lasting(time)
         is_short = self.is_continuous and time / self.dt < steps * (1 - _ROUND_OFF)
         return float(time / self.dt) if is_short else steps
+
+    def position_of(self, attributes: Mapping[str, Any]) -> float:
+        """Where a file of the run was written."""
+        return self.position(attributes["time"]) if self.is_continuous else attributes["step"]
 
     def fitted(self, time: float | None, group: int) -> "TimeSteps":
         """Shortened if need be, and by half at most, so that `time` is whole groups of steps."""
@@ -76,6 +81,12 @@ class EvolutionPlan(RunPlan):
 
     def target(self, steps: TimeSteps) -> int:
         return math.ceil(self.end(steps))
+
+    def remaining(self, attributes: Mapping[str, Any]) -> float:
+        """The steps from a file of the run to the end; negative if it lies beyond."""
+        steps = TimeSteps.of_run(attributes)
+        end, position = self.end(steps), steps.position_of(attributes)
+        return 0 if math.isclose(position, end, rel_tol=_LAST_BITS) else end - position
 
     def snapshot_interval(self, steps: TimeSteps) -> int:
         """0 is never."""

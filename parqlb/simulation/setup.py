@@ -28,6 +28,7 @@ class Setup:
     `memory` is the bytes of the largest block's arrays, beside the interpreter's own.
     """
 
+    courant: float
     dt: float  # in internal units
     time_steps: TimeSteps
     valleys: tuple[int, ...]
@@ -38,7 +39,7 @@ class Setup:
         self.scheme, self.propagator_class = scheme, propagator_class(scheme)
         self.is_continuous = issubclass(self.propagator_class, ContinuousPropagator)
         require_order(order)
-        self.order = int(order)
+        self.order, self._has_maps = int(order), maps > 0
         #: The order again, if the scheme is the stencil's, which has limits and errors of its own.
         self.stencil = self.order if self.is_continuous else None
         self.sheet = initial.adapt(sheet)
@@ -55,6 +56,7 @@ class Setup:
         self._require_finite_fields()
         if not (is_real(courant) and 0 < courant <= 1):
             raise InputError(f"must be above 0 and at most 1, not {courant!r}", "run.courant")
+        self.courant = courant
         kind, valleys = self.propagator_class, self.initial.valleys or (+1,)
         # This refuses a surface that is too steep.
         self.dt = kind.time_step(self.sheet, self.block, valleys, self.order, courant)
@@ -62,13 +64,14 @@ class Setup:
         self.time_steps = TimeSteps(in_deck_units, kind.step_multiple, self.is_continuous)
         self.valleys = self._occupied_valleys()
 
-    def stops_at_samples(self, is_observed: bool) -> bool:
-        """Whether each sample needs the whole state; `is_observed` by observables or maps."""
-        return is_observed or (self.is_continuous and bool(layer_widths(self.sheet.lattice)))
+    def stops_at_samples(self, has_observables: bool) -> bool:
+        """Whether each sample needs the whole state."""
+        is_damped = self.is_continuous and bool(layer_widths(self.sheet.lattice))
+        return has_observables or self._has_maps or is_damped
 
-    def sample_group(self, sample_every: int | None, is_observed: bool) -> int:
+    def sample_group(self, sample_every: int | None, has_observables: bool) -> int:
         """A number of steps that is sure to be a multiple of those between two samples."""
-        return sample_every or (MOST_THINNING if self.stops_at_samples(is_observed) else 1)
+        return sample_every or (MOST_THINNING if self.stops_at_samples(has_observables) else 1)
 
     def patch(self) -> Patch:
         """The sheet around the start. For one rank."""

@@ -20,7 +20,7 @@ _ROUND_OFF = 1e-15  # of ⟨W⟩ times a cell
 def measure_short_waves(
     propagators: Sequence[ContinuousPropagator], position: float, time: float, survey: Survey
 ) -> ShortWaves:
-    """The larger of what the initial and the present state have, for the mean in time. Collective."""
+    """For the mean in time, the larger of the initial and the present state's. Collective."""
     task = propagators[0].task
     lattice, units = task.sheet.lattice, task.sheet.units
     cell, unit = min(lattice.dx, lattice.dy), units.energy_scale

@@ -1,8 +1,8 @@
 """A run's survey and warnings: those foreseen at its start, and a state that reaches a bad seam."""
 
 import math
-from collections.abc import Iterable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -30,13 +30,14 @@ class RunWarnings:
             seams = harmful_seams(patch)
             return setup.foreseen_warnings(patch), seams, seams_in_reach(patch, seams)
 
-        foreseen, self._seams, self._in_reach = self._block.world.on_root(foresee)
+        foreseen, seams, self._in_reach = self._block.world.on_root(foresee)
         if not setup.stencil:  # its terms evaluate the fields, which a script may go on to change
             self.survey  # noqa: B018
         self.messages: list[str] = []
         self.add(foreseen)
         self._seen: list[list[float]] = []
         self._least_interval = 1
+        self._watch(seams)
         self.check_seams(0)
         self.update()
 
@@ -47,20 +48,16 @@ class RunWarnings:
             lambda: survey(self._patch, None if setup.stencil else setup.dt, has_steps)
         )
 
-    @property
-    def intervals(self) -> list[int]:
-        """`check_seams` must be called at the multiples of these, or a packet could slip by."""
-        return [max(self._least_interval, self._interval(seam)) for seam in self._seams]
-
     def watch_anchors(self, longest: int) -> int:
         """The steps between anchors that let no packet slip by; only anchors can be watched."""
         self._least_interval = min([longest, *map(self._interval, self._in_reach)])
+        self._watch(self._seams)
         return self._least_interval
 
     def check_seams(self, step: int) -> None:
         """Note how much of the state on this block is near a seam."""
         if any(step % interval == 0 for interval in self.intervals):
-            self._seen.append([self._probability_near(seam) for seam in self._seams])
+            self._seen.append([sum(squares() for squares in strips) for strips in self._strips])
 
     def update(self, series: Series | None = None) -> None:
         """Add to `messages` what the ranks have seen, and what the series shows."""
@@ -69,8 +66,9 @@ class RunWarnings:
         if not self._seen:
             return
         most = self._block.world.sum(np.array(self._seen)).max(axis=0)
+        most *= self._setup.sheet.lattice.cell_area
         reached = [seam for seam, near in zip(self._seams, most, strict=True) if near > _ARRIVED]
-        self._seams = [seam for seam in self._seams if seam not in reached]
+        self._watch([seam for seam in self._seams if seam not in reached])
         self._seen.clear()
         self.add(seam.warning(self._setup.initial.is_band_limited) for seam in reached)
 
@@ -102,16 +100,21 @@ class RunWarnings:
             wilson = series[SHORT_WAVES].max() / sheet.units.energy_scale
             self.add(short_wave_warnings(sheet, order, wilson, has_steps))
 
+    def _watch(self, seams: list[Seam]) -> None:
+        self._seams, self._strips = seams, list(map(self._strips_beside, seams))
+        #: `check_seams` must be called at the multiples of these, or a packet could slip by.
+        self.intervals = [max(self._least_interval, self._interval(seam)) for seam in seams]
+
     def _interval(self, seam: Seam) -> int:
         propagator = self._valleys[0].propagator
         least = self._setup.time_steps.rounded(2 * propagator.batch)
         cells = 2 * _STRIP * self._block.shape[seam.axis]
         return least * max(1, int(cells / propagator.cells_per_step / least))
 
-    def _probability_near(self, seam: Seam) -> float:
+    def _strips_beside(self, seam: Seam) -> list[Callable[[], float]]:
+        """For each valley and side, what gives Σ |value|² over this block's part of the strip."""
         sites = self._block.shape[seam.axis]
         first = (self._block.rows, self._block.columns)[seam.axis].start
         width = math.ceil(_STRIP * sites)
         ends = slice(max(0, width - first)), slice(max(0, sites - width - first), None)
-        squares = sum(each.state.squares(seam.axis, end) for each in self._valleys for end in ends)
-        return squares * self._setup.sheet.lattice.cell_area
+        return [partial(v.state.squares, seam.axis, end) for v in self._valleys for end in ends]

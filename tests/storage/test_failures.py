@@ -63,13 +63,13 @@ def test_a_signal_to_one_rank_stops_all(deck, unbroken, out):
 
 @pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGTERM, signal.SIGINT])
 def test_a_signal_checkpoints_and_exits_75(deck, unbroken, out, monkeypatch, number):
-    def advance(simulation, steps, advance=Simulation.advance):
-        advance(simulation, steps)
+    def advance(simulation, *where, advance=Simulation.advance_to):
+        advance(simulation, *where)
         if simulation.step == 24:
             signal.raise_signal(number)
 
     handler = signal.getsignal(number)
-    monkeypatch.setattr(Simulation, "advance", advance)
+    monkeypatch.setattr(Simulation, "advance_to", advance)
     assert "at step 24 of 60" in command(deck, "-o", out, status=75).stdout
     assert list(RunDirectory(out).checkpoints()) == [20, 24]
     assert not (out / "final.h5").exists()

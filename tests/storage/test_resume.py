@@ -17,13 +17,13 @@ class Killed(BaseException):
 
 
 def run_until_killed(step, *arguments):
-    def advance(simulation, steps, advance=Simulation.advance):
+    def advance(simulation, *where, advance=Simulation.advance_to):
         if simulation.step >= step:
             raise Killed
-        advance(simulation, steps)
+        advance(simulation, *where)
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(Simulation, "advance", advance)
+        patch.setattr(Simulation, "advance_to", advance)
         patch.setattr(pacing, "RESULTS_SECONDS", 0)
         patch.setattr(pacing.Pacer, "results_took", lambda *_: None)
         command(*arguments)

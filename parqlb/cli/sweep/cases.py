@@ -11,7 +11,7 @@ from parqlb.cli.sweep.values import combinations
 from parqlb.deck import parse_deck
 from parqlb.deck.writing import default_physics
 from parqlb.errors import InputError
-from parqlb.runner.checks import check_same_physics
+from parqlb.runner.checks import check_same_physics, past_the_end
 from parqlb.simulation.plan import EvolutionPlan, TimeSteps
 from parqlb.storage import atomic
 from parqlb.storage.hdf5 import open_file, read_attributes
@@ -59,10 +59,9 @@ class Sweep:
         except InputError:
             pass  # if it is damaged, the run mends it from a checkpoint or says why it cannot
         else:
-            target = plan.target(TimeSteps.of_run(earlier))
-            if difference := _difference(plan, target, earlier):
+            if difference := _difference(plan, earlier):
                 return STALE, difference
-            if earlier["finished"] and earlier["step"] == target and directory.final.exists():
+            if earlier["finished"] and not plan.remaining(earlier) and directory.final.exists():
                 return FINISHED, ""
             status = UNFINISHED
         failure = plan.directory / FAILURE_FILE
@@ -107,15 +106,16 @@ def plan_cases(path: Path, arguments: Sequence[str]) -> tuple[list[Case], Path]:
     return cases, Path(f"{directory}-sweep")
 
 
-def _difference(plan: EvolutionPlan, target: int, earlier: Mapping[str, Any]) -> str | None:
+def _difference(plan: EvolutionPlan, earlier: Mapping[str, Any]) -> str | None:
     """Why the run that left these attributes cannot become the one that is planned."""
     try:
         check_same_physics(plan, earlier)
     except InputError as error:
         return f"it was run with another {error.key}"
-    if earlier["step"] > target:
-        return f"it is already at step {earlier['step']}, beyond the {target} asked for"
-    every, present = plan.snapshot_interval(TimeSteps.of_run(earlier)), plan.paths.snapshots()
+    steps = TimeSteps.of_run(earlier)
+    if plan.remaining(earlier) < 0:
+        return f"it is {past_the_end(earlier['step'], plan.target(steps))}"
+    every, present = plan.snapshot_interval(steps), plan.paths.snapshots()
     if every and any(step not in present for step in range(0, earlier["step"], every)):
         return "it lacks snapshots that output.snapshot_every asks for"
     return None

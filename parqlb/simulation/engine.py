@@ -1,0 +1,243 @@
+"""What moves a simulation and keeps its records, block by block. `Evolution` drives it."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from parqlb.errors import RunError
+from parqlb.schemes.propagator import ContinuousPropagator, Pace, Propagator, Task
+from parqlb.simulation.maps import EnergyMaps, folded_energies
+from parqlb.simulation.observables import Observable
+from parqlb.simulation.plan import TimeSteps
+from parqlb.simulation.recorder import Recorder, Series, automatic_interval
+from parqlb.simulation.setup import Setup
+from parqlb.simulation.short_waves import measure_short_waves
+from parqlb.simulation.valley import Valley, load_initial_state
+from parqlb.simulation.warnings import RunWarnings
+
+if TYPE_CHECKING:
+    from parqlb.storage.checkpoint import StateArray
+
+_LONGEST_STRETCH = 4096  # steps in one call of a propagator, whose sums grow with them
+_KEPT_CELLS = 4  # of a surface file around a block: as far as the observables' stencils reach
+
+
+class Engine:
+    """`Simulation` without its public face. `position` is the time in steps.
+
+    `setup` has been examined, and `sites` are those of the probes. The constructor is collective.
+    """
+
+    map_energies: tuple[float, ...] = ()
+
+    def __init__(
+        self,
+        setup: Setup,
+        sites: Sequence[tuple[int, int]],
+        observed: Sequence[Observable],
+        halo_steps: int | None,
+        sample_every: int | None,
+    ) -> None:
+        self.sheet, self.block, self.valleys = setup.sheet, setup.block, setup.valleys
+        self.world, self.batch = setup.block.world, setup.propagator_class.batch
+        self.position: float = 0
+
+        shared = setup.dt, sites, halo_steps, setup.order
+        tasks = (Task(self.sheet, self.block, valley, *shared) for valley in self.valleys)
+        self._valleys = valleys = [Valley(setup.propagator_class(task)) for task in tasks]
+        propagators = [valley.propagator for valley in valleys]
+        self._continuous = [p for p in propagators if isinstance(p, ContinuousPropagator)]
+        self.compile_seconds = sum(propagator.compile_seconds for propagator in propagators)
+        probabilities = load_initial_state(setup, valleys)
+        self._stops = setup.stops_at_samples(bool(observed))
+        self._sample_group = setup.sample_group(sample_every, bool(observed))
+        sample_every = sample_every or automatic_interval(setup, valleys, self._stops)
+        self.sample_every = setup.time_steps.rounded(sample_every)
+        self._recorder = Recorder(valleys, observed, self.sample_every)
+        self._recorder.begin(probabilities)
+        self._warnings = RunWarnings(setup, valleys)
+        self._attributes = _describe(setup, propagators[0]) | {"sample_every": self.sample_every}
+        if self._continuous:
+            longest = min(propagator.longest_span for propagator in self._continuous)
+            self._attributes["span"] = self._warnings.watch_anchors(longest)
+        self._take_steps(setup.time_steps)
+        self._maps: list[EnergyMaps] = []
+        self._short_waves: dict[float, str] = {}  # by the position at which they were measured
+        self._forget_distant_surface()
+
+    @property
+    def step(self) -> int:
+        """One that is cut short counts."""
+        return math.ceil(self.position)
+
+    @property
+    def dt(self) -> float:
+        return self.time_steps.dt
+
+    def fit_steps(self, time: float | None) -> None:
+        """Before the first step, and any maps: let a run of this length end on a sample."""
+        if self.position == 0 and not self._maps:
+            self._take_steps(self.time_steps.fitted(time, self._sample_group))
+
+    def start_maps(self, energies: tuple[float, ...], steps: int) -> None:
+        """At step 0, and for so many steps."""
+        units = self.sheet.units
+        limit = math.pi * units.hbar / (self.sample_every * self.dt)
+        self._warnings.add(folded_energies(energies, limit, self._warnings.survey))
+        internal = [energy / units.energy_scale for energy in energies]
+        pace = steps, self.sample_every, self._internal_dt
+        self._maps = [EnergyMaps(valley, internal, *pace) for valley in self._valleys]
+        self.map_energies = energies
+
+    def advance_to(self, position: float, next_look: float | None = None) -> None:
+        """Ψ will not be asked for before `next_look`. Collective."""
+        for propagator in self._continuous:
+            propagator.next_look = position if next_look is None else next_look
+        step, end = math.floor(self.position), math.floor(position)
+        intervals = [self.time_steps.rounded(_LONGEST_STRETCH), *self._warnings.intervals]
+        intervals += [self.sample_every] * self._stops
+        while step < end:
+            stretch = min(end - step, *(every - step % every for every in intervals))
+            self._recorder.record(
+                [valley.advance(step, stretch, self.sample_every) for valley in self._valleys]
+            )
+            self.position = step = step + stretch
+            self._warnings.check_seams(step)
+            if self._stops and step % self.sample_every == 0:
+                self._recorder.measure(step)
+                for maps in self._maps:
+                    maps.add(step // self.sample_every)
+        self.position = position
+
+    def look(self) -> None:
+        """Make `local_psi` the present state, until the next `advance_to`. Collective."""
+        for valley in self._valleys:
+            valley.look_at(self.position)
+
+    def measure_errors(self) -> None:
+        """Put in the attributes what bounds the errors of the levels so far. Collective."""
+        if self._continuous and self.position not in self._short_waves:
+            time, survey = self.position * self.dt, self._warnings.survey
+            measured = measure_short_waves(self._continuous, self.position, time, survey)
+            self._short_waves = {self.position: measured.text()}
+
+    def steps_for(self, time: float) -> int:
+        """The fewest steps that the scheme can take to last `time`."""
+        return self.time_steps.lasting(time)
+
+    def attributes(self) -> dict[str, Any]:
+        """What every output file says about the run."""
+        warnings = self._warnings
+        found = {"survey": warnings.survey.text(), "warnings": json.dumps(warnings.messages)}
+        if self.position in self._short_waves:
+            found["filtered_short_waves"] = self._short_waves[self.position]
+        return self._attributes | found
+
+    def local_psi(self, rows: slice) -> np.ndarray:
+        """Ψ on some rows of this rank's block, of shape (4, rows, columns)."""
+        psi = np.zeros((4, len(self.block.rows[rows]), len(self.block.columns)), complex)
+        for valley in self._valleys:
+            psi[valley.components] = valley.spinor(rows) + 0.0  # and so no −0
+        return psi
+
+    def local_maps(self, rows: slice) -> np.ndarray:
+        """The maps on those rows, of shape (energies × 4, rows, columns)."""
+        shape = len(self.block.rows[rows]), len(self.block.columns)
+        psi = np.zeros((len(self.map_energies), 4, *shape), complex)
+        for valley, maps in zip(self._valleys, self._maps, strict=True):
+            psi[:, valley.components] = maps.spinors(rows)
+        return psi.reshape(4 * len(self.map_energies), *shape)
+
+    def working_arrays(self) -> dict[str, StateArray]:
+        """With `history`, all that a checkpoint must hold."""
+        arrays: dict[str, StateArray] = {f"state_{v.name}": v.state for v in self._valleys}
+        for valley, maps in zip(self._valleys, self._maps, strict=False):
+            arrays[f"maps_{valley.name}"] = maps.sums
+        return arrays
+
+    def history(self) -> Series:
+        """The series, and what else a checkpoint needs to continue it."""
+        history = self._recorder.history()
+        self._warnings.update(history)
+        return history
+
+    def adopt_steps(self, attributes: Mapping[str, Any]) -> None:
+        """Take those of an earlier run, which may have been fitted to another length."""
+        if self._continuous and "span" in attributes:
+            self._attributes["span"] = int(attributes["span"])
+            self._take_steps(replace(self.time_steps, dt=float(attributes["dt"])))
+
+    def restore(self, position: float, history: Series) -> None:
+        """Continue from there, once the working arrays have been written."""
+        self.position = position
+        self._take_steps(self.time_steps)
+        self._recorder.restore(history)
+
+    def recall_warnings(self, attributes: Mapping[str, Any]) -> None:
+        """Take up those of the run so far, from the attributes of its checkpoint."""
+        self._warnings.add(json.loads(attributes.get("warnings", "[]")))
+        # Release 0.1 took steps at points, and wrote no `has_steps`.
+        until = attributes.get("steps_sampled_until", 0 if "has_steps" in attributes else self.step)
+        if until and self._attributes["has_steps"]:
+            self._attributes["steps_sampled_until"] = until
+            self._warnings.note_sampled_steps(until)
+
+    def check_finite(self) -> None:
+        """Raise a RunError on all ranks if the state has a NaN or an infinity."""
+        if not all(valley.state.is_finite() for valley in self._valleys):
+            raise RunError(f"the state is not finite at step {self.step}")
+
+    @property
+    def _internal_dt(self) -> float:
+        if self._continuous:
+            return self.dt / self.sheet.units.time_scale
+        return self._valleys[0].propagator.task.dt
+
+    def _take_steps(self, steps: TimeSteps) -> None:
+        self.time_steps = steps
+        self._attributes["dt"] = self._recorder.dt = steps.dt
+        for propagator in self._continuous:
+            span = self._attributes["span"]
+            period = self.sample_every if self._stops else span
+            propagator.set_pace(Pace(self._internal_dt, span, period))
+
+    def _forget_distant_surface(self) -> None:
+        """A surface from a file keeps only what lies on this block and its nearest ghosts."""
+        restrict, lattice = getattr(self.sheet.height, "restrict", None), self.sheet.lattice
+        if restrict is not None:
+            self._warnings.survey  # noqa: B018  (made now, while the whole surface is there)
+            x, y = lattice.x(self.block.rows), lattice.y(self.block.columns)
+            along_x, along_y = _KEPT_CELLS * lattice.dx, _KEPT_CELLS * lattice.dy
+            restrict((x.min() - along_x, x.max() + along_x), (y.min() - along_y, y.max() + along_y))
+
+
+def _describe(setup: Setup, propagator: Propagator) -> dict[str, Any]:
+    """The attributes that say what was simulated, and in which units. Collective."""
+    sheet, lattice, units = setup.sheet, setup.sheet.lattice, setup.sheet.units
+    deformation = sum(sheet.deformation(x, y).mean() * x.size * y.size for _, x, y in setup.slabs())
+    deformation = setup.block.world.sum(np.array([deformation]))[0] / math.prod(lattice.shape)
+    positions = [(lattice.x(i).item(), lattice.y(j).item()) for i, j in propagator.task.probes]
+    absorbs = "absorbing" in (lattice.boundary_x, lattice.boundary_y)
+    return {
+        **{name: getattr(lattice, name) for name in ("nx", "ny", "lx", "ly", "dx", "dy")},
+        "boundary_x": lattice.boundary_x,
+        "boundary_y": lattice.boundary_y,
+        "scheme": setup.scheme,
+        "courant": setup.courant,
+        **{name: getattr(propagator, name) for name in ("order", "step_multiple", "has_steps")},
+        "is_unitary": propagator.is_unitary and not absorbs,
+        "probe_positions": np.array(positions, float).reshape(-1, 2),
+        "kind": sheet.kind,
+        **{name: float(getattr(sheet, name)) for name in ("b", "mass", "charge", "landau_scale")},
+        "mean_deformation": float(deformation),
+        "units": units.name,
+        **{f"{name}_unit": getattr(units, name) for name in ("length", "time", "energy", "field")},
+        **{name: getattr(units, name) for name in ("hbar", "energy_scale", "field_scale")},
+        **setup.initial.attributes(sheet),
+    }
