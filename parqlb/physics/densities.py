@@ -9,7 +9,7 @@ With Π = −i∇ − 𝒜 and α^i = σx v_1^i + τ σy v_2^i, summed over the 
 
 All are per unit area of the sheet, which is √g dx dy if it is curved. The momentum is the kinetic
 one, as a wave number. Π is a fourth-order difference along the links' phases, so that a gauge
-transformation changes no density.
+transformation changes no density. A run of higher order uses a difference of its own order.
 """
 
 from __future__ import annotations
@@ -22,8 +22,14 @@ from parqlb.arguments import require_type
 from parqlb.errors import InputError
 from parqlb.physics.initial import COMPONENTS
 from parqlb.physics.sheet import Sheet
+from parqlb.physics.stencil import taps
 
 REACH = 2  # sites on each side of a difference
+
+
+def reach_for(order: int) -> int:
+    """That of a difference which is no worse than a scheme of this order."""
+    return max(REACH, order // 2)
 
 
 class Densities(NamedTuple):
@@ -112,10 +118,11 @@ def densities_of_patch(
 ) -> Densities:
     """The densities of one valley on the global `rows` and `columns`.
 
-    `padded` is its 2-spinor there, with `REACH` more sites on each side.
+    `padded` is its 2-spinor there, with as many more sites on each side as the difference reaches.
     """
     x, y = sheet.lattice.x(rows), sheet.lattice.y(columns)
-    spinor = padded[:, REACH:-REACH, REACH:-REACH]
+    reach = (padded.shape[1] - len(rows)) // 2
+    spinor = padded[:, reach:-reach, reach:-reach]
     up, down = bra = spinor.conj()
     weights = (bra * spinor).real
     probability = weights[0] + weights[1]
@@ -142,26 +149,30 @@ def _kinetic_momentum(
     sheet: Sheet, valley: int, padded: np.ndarray, axis: int, rows: range, columns: range
 ) -> np.ndarray:
     """Π Ψ along one axis, on the patch's own sites."""
-    lattice = sheet.lattice
-    own = slice(REACH, -REACH)
+    lattice, reach = sheet.lattice, (padded.shape[1] - len(rows)) // 2
+    own, points = slice(reach, -reach), 2 if reach == REACH else 5  # Gauss's, on a link
     if axis == 1 and lattice.ny == 1:
         potential = sheet.vector_potential(lattice.x(rows), lattice.y(columns), valley)
         return -potential[1] * padded[:, own, own]
     # In `line` and `links` the axis of the difference comes last.
     along = (rows, columns)[axis]
-    starts = np.arange(along.start - REACH, along.stop + REACH - 1)
+    starts = np.arange(along.start - reach, along.stop + reach - 1)
     if axis == 0:
         spacing, y, line = lattice.dx, lattice.y(columns), padded[:, :, own].swapaxes(1, 2)
         across_seam = (starts[:, None] + 1) % lattice.nx == 0
-        angles = sheet.link_phase(0, lattice.x(starts), y, spacing, valley)
+        angles = sheet.link_phase(0, lattice.x(starts), y, spacing, valley, points)
         angles = (angles + across_seam * sheet.seam_phase(y)).T
     else:
         spacing, line = lattice.dy, padded[:, own]
-        angles = sheet.link_phase(1, lattice.x(rows), lattice.y(starts), spacing, valley)
+        angles = sheet.link_phase(1, lattice.x(rows), lattice.y(starts), spacing, valley, points)
     links = np.broadcast_to(np.exp(1j * angles), (line.shape[1], len(starts)))
     # Each neighbour is carried to the site, one link at a time.
-    ahead, behind = links.conj() * line[..., 1:], links * line[..., :-1]
-    near = ahead[..., 2:-1] - behind[..., 1:-2]
-    far = links[:, 2:-1].conj() * ahead[..., 3:] - links[:, 1:-2] * behind[..., :-3]
-    result = (8 * near - far) * (-1j / (12 * spacing))
+    ahead, behind, result = line, line, np.zeros((), complex)
+    for m, tap in enumerate(taps(2 * reach)[1], 1):
+        ahead = links[:, : ahead.shape[-1] - 1].conj() * ahead[..., 1:]
+        behind = links[:, m - 1 :] * behind[..., :-1]
+        result = result + tap * (
+            ahead[..., reach:][..., : len(along)] - behind[..., reach - m : -reach]
+        )
+    result = result * (-1j / spacing)
     return result.swapaxes(1, 2) if axis == 0 else result
