@@ -85,7 +85,7 @@ class Column:
     def packet(self, x, y=0):
         return np.exp(-(((x - self.centre) / (2 * self.width)) ** 2))
 
-    def simulation(self, refinement=1):
+    def simulation(self, refinement=1, **options):
         slope, k, phase = self.slope
         model = {"beta": self.beta}
         if self.strain != "paper":
@@ -102,11 +102,13 @@ class Column:
         up, down = (lambda x, y, entry=entry: entry * self.packet(x) for entry in self.spinor)
         start = {"psi1": up, "psi4": down} if 1 in self.valleys else {}
         start |= {"psi2": up, "psi3": down} if -1 in self.valleys else {}
-        simulation = Simulation(sheet, Spinor(**start), scheme=self.scheme, courant=self.courant)
+        simulation = Simulation(
+            sheet, Spinor(**start), scheme=self.scheme, courant=self.courant, **options
+        )
         simulation.advance(time=1200)
         return simulation
 
-    def exact(self, valley):
+    def exact(self, valley, kinks=()):
         slope, k, phase = self.slope
 
         def fields(x):
@@ -122,7 +124,8 @@ class Column:
             gauge = np.append(0, np.cumsum(np.diff(x) * (along[1:] + along[:-1]) / 2))
             return self.spinor[:, None] * self.packet(x) * np.exp(-1j * gauge)
 
-        return shooting.levels(fields, LENGTH / 2, range(-80, 81), start, np.ravel(self.edges))
+        edges = np.append(self.edges, kinks)
+        return shooting.levels(fields, LENGTH / 2, range(-80, 81), start, edges)
 
 
 @dataclass

@@ -3,23 +3,24 @@
 import numpy as np
 
 from parqlb.analysis.run import Snapshot
-from parqlb.physics.densities import REACH, Densities, densities_of_patch
+from parqlb.physics.densities import Densities, densities_of_patch, reach_for
 from parqlb.physics.initial import COMPONENTS
 from parqlb.physics.sheet import Sheet
+from parqlb.storage.hdf5 import open_file
 
 SITES_PER_SLAB = 2**16
 
 
 def strided_densities(sheet: Sheet, snapshot: Snapshot, stride: tuple[int, int]) -> Densities:
     """Derivatives need each site's true neighbours, so whole rows are read, a few at a time."""
-    nx, ny = sheet.lattice.shape
+    (nx, ny), reach = sheet.lattice.shape, reach_for(_order_of(snapshot))
     along_x, along_y = stride
-    kept_per_slab = 1 if along_x > 2 * REACH else max(SITES_PER_SLAB // (ny * along_x), 1)
+    kept_per_slab = 1 if along_x > 2 * reach else max(SITES_PER_SLAB // (ny * along_x), 1)
     slabs = []
     for start in range(0, nx, kept_per_slab * along_x):
         rows = range(start, min(start + (kept_per_slab - 1) * along_x + 1, nx))
-        psi = snapshot.rows(range(rows.start - REACH, rows.stop + REACH))
-        padded = np.pad(psi, [(0, 0), (0, 0), (REACH, REACH)], mode="wrap")
+        psi = snapshot.rows(range(rows.start - reach, rows.stop + reach))
+        padded = np.pad(psi, [(0, 0), (0, 0), (reach, reach)], mode="wrap")
         valleys = [
             densities_of_patch(sheet, valley, padded[list(components)], rows, range(ny))
             for valley, components in COMPONENTS.items()
@@ -32,3 +33,8 @@ def strided_densities(sheet: Sheet, snapshot: Snapshot, stride: tuple[int, int])
             ]
         )
     return Densities(*(np.concatenate(parts, axis=-2) for parts in zip(*slabs, strict=True)))
+
+
+def _order_of(snapshot: Snapshot) -> int:
+    with open_file(snapshot.path) as file:
+        return int(file.attrs.get("order", 2))

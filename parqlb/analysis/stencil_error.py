@@ -10,7 +10,10 @@ from parqlb.analysis.lattice_error import LatticeError
 from parqlb.analysis.peaks import Peak
 from parqlb.analysis.signals import select_signal
 from parqlb.analysis.spectrum import SIDE_LOBE, Spectrum, spectrum
+from parqlb.physics.resolution import is_about_coarseness
 from parqlb.physics.short_waves import DIFFERENCE_OVER_WILSON, ShortWaves
+
+_MARGIN = 2  # on the change between two runs, whose errors may happen to be alike
 
 
 @dataclass(frozen=True)
@@ -18,7 +21,7 @@ class StencilError(LatticeError):
     """That of a run of `chebyshev`. physics/short_waves.py has the bound."""
 
     def __post_init__(self) -> None:
-        pass
+        """It needs no factors."""
 
     def estimate(self, energy: float) -> float:
         return self.sampling(energy) + self._short_wave_bound(energy)
@@ -52,15 +55,17 @@ def compared(
     """
     of_coarse, of_fine = errors
     assert isinstance(of_fine, StencilError)
+    # At steps, and on cells too coarse for the sheet, no more than the first order is sure.
+    is_rough = of_fine.why_no_order() or any(map(is_about_coarseness, of_fine.run.warnings))
     peaks = []
     for peak, rough in zip(fine, partners(coarse, fine, of_coarse), strict=True):
-        error = own = of_fine.estimate(peak.energy)
-        if rough is not None and (gain := of_coarse.estimate(rough.energy) / own) > 1:
+        error = of_fine.estimate(peak.energy)
+        gain = of_coarse.estimate(rough.energy) / error if rough else 1.0
+        gain = min(gain, ratio) if is_rough else gain
+        if rough and gain > 1:
             change = abs(peak.energy - rough.energy) + peak.error + rough.error
-            if of_fine.why_no_order():  # then no more than the first order is sure
-                gain = min(gain, ratio)
-            if gain > 1:
-                error = min(own, change * max(1, 1 / (gain - 1)) + of_fine.sampling(peak.energy))
+            left = _MARGIN * change / min(1, gain - 1)
+            error = min(error, left + of_fine.sampling(peak.energy))
         peaks.append(replace(peak, error=peak.error + error))
     return peaks
 

@@ -13,6 +13,8 @@ from parqlb.physics.patch import Patch
 
 _RADII = 12
 _STENCIL_DIFFERENCE = 20  # under 1e-12 of a wave of one radian per cell
+_SLOPE_STEP = 2**-10  # in cells
+_STEP_FACTOR = 2 / 3  # a third by the bound, and twice that for the crest of a standing wave
 
 
 class PatchTerms(ABC):
@@ -38,7 +40,7 @@ class PatchTerms(ABC):
         """The terms of `names` for a state at `energy`."""
 
     def _largest_means(self, terms: Sequence[np.ndarray], energy: float, valley: int) -> np.ndarray:
-        """Where the state dwells is not known, so each is its largest over discs about the start."""
+        """Where the state dwells is not known, so each is its largest over discs at the start."""
         patch, field = self._patch, self._patch.orbits[valley][1]
         weight = patch.reach(energy, valley)
         momentum = math.sqrt(abs(field) + (energy - patch.start.potential) ** 2)
@@ -109,20 +111,31 @@ class PatchTerms(ABC):
 
 
 class SamplingTerms(PatchTerms):
-    """The stencil's, which its state cannot show: what the sites miss of a kink in a coefficient."""
+    """The stencil's, which its state cannot show: what the sites miss of a kink or a step.
+
+    The mean over its cell leaves of a step h up to h ρ′ Δx² / 12, where ρ is the density that it
+    acts on. By the Dirac equation, with P the momentum along the step, v |ρ′| / 2|Ψ|² is at most
+    √(M² + P²) for a step in U, and |E − U| + |P| for one in M.
+    """
 
     names = ("rough",)
 
     def __init__(self, patch: Patch, has_steps: bool) -> None:
         super().__init__(patch)
         sheet, order = patch.sheet, _STENCIL_DIFFERENCE
-        self._of_energy = self._missed_by_samples(has_steps, order)
+        self._speed = np.minimum(patch.velocity[0], patch.velocity[2])
+        self._of_energy, self._of_steps = self._missed_by_samples(has_steps, order), [ZERO, ZERO]
+        terms = partial(sheet.energy_term, checked=False), partial(sheet.mass_term, checked=False)
+        for (k, field), axis in product(enumerate(terms), self._axes) if has_steps else ():
+            cell, slope = self._cells[axis], partial(self._smooth_slope, field, axis)
+            self._of_steps[k] = self._of_steps[k] + cell * self._roughness(field, axis, order)
+            self._of_energy = self._of_energy + cell / 4 * self._roughness(slope, axis, order)
 
         def velocity(x: np.ndarray, y: np.ndarray) -> np.ndarray:
             return np.stack(np.broadcast_arrays(*sheet.velocity(x, y)))
 
         of_each = (self._roughness(velocity, axis, order).sum(axis=0) for axis in self._axes)
-        self._of_velocity = sum(of_each, ZERO) / np.minimum(patch.velocity[0], patch.velocity[2])
+        self._of_velocity = sum(of_each, ZERO) / self._speed
         for valley in patch.gauge if sheet.lattice.ny == 1 and self._axes else ():
             # A column takes 𝒜_y at points, and not along links.
             def across(x: np.ndarray, y: np.ndarray, valley: int = valley) -> np.ndarray:
@@ -130,9 +143,28 @@ class SamplingTerms(PatchTerms):
 
             self._of_energy = self._of_energy + self._roughness(across, 0, order)
         self._distance = self._distance_from_start(
-            self._of_energy * max(self._cells) + self._of_velocity
+            self._of_energy * max(self._cells) + self._of_velocity + sum(self._of_steps)
         )
 
     def at(self, energy: float, valley: int) -> np.ndarray:
-        missed = self._of_energy + self._of_velocity * np.abs(energy - self._patch.energy)
+        patch, (in_energy, in_mass) = self._patch, self._of_steps
+        kinetic = along = np.abs(energy - patch.energy)
+        if patch.is_column:
+            along = np.abs(patch.velocity[2] * patch.gauge[valley][1])
+        of_steps = in_energy * np.hypot(patch.mass, along) + in_mass * (kinetic + along)
+        missed = self._of_energy + self._of_velocity * kinetic
+        missed = missed + _STEP_FACTOR * of_steps / self._speed
         return self._largest_means([missed], energy, valley)
+
+    def _smooth_slope(
+        self, field: Callable[..., np.ndarray], axis: int, x: np.ndarray, y: np.ndarray
+    ) -> np.ndarray:
+        """The lesser of two just beside each point, which shows a kink and no step.
+
+        A formula may have a value of its own on an edge, and edges often lie on sites.
+        """
+        step = _SLOPE_STEP * self._cells[axis]
+        shifts = step * np.arange(1, 4)
+        first, second, third = (field(x + s * (axis == 0), y + s * (axis == 1)) for s in shifts)
+        before, after = second - first, third - second
+        return np.where(np.abs(before) < np.abs(after), before, after) / step

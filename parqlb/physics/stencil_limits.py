@@ -14,19 +14,21 @@ from parqlb.physics.stencil import WILSON, shortest_wave
 _WAVE_ERROR = 0.01
 _TAIL = 1.5  # a state's shortest waves that matter, over its typical ones
 _CONE_LIMIT = WILSON / 2  # of −M + |E − U| times a cell; at r the spurious cone has the energy E
-_STEP_LIMIT = 0.1  # of a step's height times a cell, where it moves a level by about 0.1%
+# Of a step's height times a cell, where it moves a level by up to about 0.5%: in general, and for
+# a wall of mass, of which only the place matters.
+_STEP_LIMIT, _WALL_LIMIT = 0.35, 1.0
 _SHORT_WAVE_LIMIT = 0.02  # of ⟨W⟩ times a cell: about that of a wave whose energy is 1% off
 _SAMPLES = 32, 192  # the fewest and the most along an axis
 
 
 def limits_of(sheet: Sheet, order: int) -> Limits:
     """The sheet is sampled less than once in a cell, or that would take longer than a short run."""
-    wave = shortest_wave(order, _WAVE_ERROR) / _TAIL
+    shortest = shortest_wave(order, _WAVE_ERROR)
     fewest, most = _SAMPLES
     nx, ny = (min(max(fewest, sites // 2), most) for sites in sheet.lattice.shape)
-    return Limits(
-        wave, wave, has_y_links=False, samples=(nx, ny) if sheet.lattice.ny > 1 else (most, 1)
-    )
+    samples = (nx, ny) if sheet.lattice.ny > 1 else (most, 1)
+    # What the sheet's own waves add to a state is a small part of it, and so is their tail.
+    return Limits(wave=shortest / _TAIL, surface=shortest, has_y_links=False, samples=samples)
 
 
 def stencil_warnings(patch: Patch, order: int) -> list[str]:
@@ -78,20 +80,24 @@ def _steps(patch: Patch) -> Iterator[Need]:
                 return ZERO
             bends = np.zeros(values.shape)
             bends.swapaxes(0, axis)[1:-1] = np.abs(np.diff(values, 2, axis)).swapaxes(0, axis)
-            return bends
+            return np.minimum(bends, np.ptp(values))  # a line that grazes an edge crosses it twice
 
         if patch.shape[axis] == 1:
             return 0.0
         return float(np.max(patch.is_met * patch.pooled(bend, axis, np.maximum, per_cell=2)))
 
     for name, field in (("U", sheet.energy_term), ("M", sheet.mass_term)):
-        along_x, along_y = heights = height(field, 0), height(field, 1)
-        cells = (
-            (_STEP_LIMIT / along_x if along_x else math.inf),
-            (_STEP_LIMIT / along_y if along_y else math.inf),
-        )
+        heights = height(field, 0), height(field, 1)
+        limit = _WALL_LIMIT if name == "M" and _is_wall(patch, max(heights)) else _STEP_LIMIT
+        along_x, along_y = (limit / each if each else math.inf for each in heights)
         subject = f"the sharp steps of {_energy_text(sheet, max(heights))} in {name}"
-        yield f"{subject}, at which the stencil is of second order at best", cells
+        yield f"{subject}, at which the stencil is of second order at best", (along_x, along_y)
+
+
+def _is_wall(patch: Patch, height: float) -> bool:
+    """Whether the state stays out of most of the mass that lies behind such a step."""
+    is_heavy = np.broadcast_to(np.abs(patch.mass) > height / 2, patch.shape)
+    return 2 * np.sum(is_heavy & patch.is_met) < np.sum(is_heavy)
 
 
 def _energy_text(sheet: Sheet, energy: float) -> str:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parqlb.errors import RunError
+from parqlb.physics.densities import reach_for
 from parqlb.schemes.propagator import ContinuousPropagator, Pace, Propagator, Task
 from parqlb.simulation.maps import EnergyMaps, folded_energies
 from parqlb.simulation.observables import Observable
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from parqlb.storage.checkpoint import StateArray
 
 _LONGEST_STRETCH = 4096  # steps in one call of a propagator, whose sums grow with them
-_KEPT_CELLS = 4  # of a surface file around a block: as far as the observables' stencils reach
+_SPARE_CELLS = 2  # of a surface file, beyond those around a block that the observables reach
 
 
 class Engine:
@@ -47,6 +48,7 @@ class Engine:
         self.sheet, self.block, self.valleys = setup.sheet, setup.block, setup.valleys
         self.world, self.batch = setup.block.world, setup.propagator_class.batch
         self.position: float = 0
+        self._has_all_waves = setup.initial.is_band_limited
 
         shared = setup.dt, sites, halo_steps, setup.order
         tasks = (Task(self.sheet, self.block, valley, *shared) for valley in self.valleys)
@@ -124,7 +126,9 @@ class Engine:
         """Put in the attributes what bounds the errors of the levels so far. Collective."""
         if self._continuous and self.position not in self._short_waves:
             time, survey = self.position * self.dt, self._warnings.survey
-            measured = measure_short_waves(self._continuous, self.position, time, survey)
+            measured = measure_short_waves(
+                self._continuous, self.position, time, survey, self._has_all_waves
+            )
             self._short_waves = {self.position: measured.text()}
 
     def steps_for(self, time: float) -> int:
@@ -213,7 +217,8 @@ class Engine:
         if restrict is not None:
             self._warnings.survey  # noqa: B018  (made now, while the whole surface is there)
             x, y = lattice.x(self.block.rows), lattice.y(self.block.columns)
-            along_x, along_y = _KEPT_CELLS * lattice.dx, _KEPT_CELLS * lattice.dy
+            cells = _SPARE_CELLS + reach_for(self._attributes["order"])
+            along_x, along_y = cells * lattice.dx, cells * lattice.dy
             restrict((x.min() - along_x, x.max() + along_x), (y.min() - along_y, y.max() + along_y))
 
 

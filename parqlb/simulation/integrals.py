@@ -8,7 +8,7 @@ import numpy as np
 from parqlb.errors import InputError
 from parqlb.parallel.decomposition import SLAB_SITES
 from parqlb.parallel.halos import Halos
-from parqlb.physics.densities import REACH, densities_of_patch
+from parqlb.physics.densities import densities_of_patch, reach_for
 from parqlb.simulation.observables import KEY, LocalState, Observable
 from parqlb.simulation.valley import Valley
 
@@ -20,9 +20,10 @@ def local_integrals(
 ) -> Iterator[list[np.ndarray]]:
     """Of each observable, for one slab after the other. Collective, among neighbours only."""
     sheet, block = valley.propagator.task.sheet, valley.state.block
-    lattice, own = sheet.lattice, slice(REACH, -REACH)
+    lattice, reach = sheet.lattice, reach_for(valley.propagator.order)
+    own = slice(reach, -reach)
     is_padded = any(observable.needs_neighbours for observable in observables)
-    for slab, values in _padded_slabs(valley) if is_padded else _slabs(valley):
+    for slab, values in _padded_slabs(valley, reach) if is_padded else _slabs(valley):
         rows = block.rows[slab]
         sites = lattice.x(rows), lattice.y(block.columns)
         densities = partial(densities_of_patch, sheet, valley.sign, values, rows, block.columns)
@@ -58,28 +59,28 @@ def _slabs(valley: Valley) -> Iterator[tuple[slice, np.ndarray]]:
     return ((slab, valley.spinor(slab)) for slab in slabs if slab.stop > slab.start)
 
 
-def _padded_slabs(valley: Valley) -> Iterator[tuple[slice, np.ndarray]]:
-    """Each slab with `REACH` sites around it, but for the corners, which no difference reads."""
+def _padded_slabs(valley: Valley, reach: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """Each slab with `reach` sites around it, but for the corners, which no difference reads."""
     block, spinor = valley.state.block, valley.spinor
-    halos, count = Halos(block, REACH), len(block.rows)
+    halos, count = Halos(block, reach), len(block.rows)
 
     def with_ghosts(values: np.ndarray, axis: int) -> np.ndarray:
         margins = [(0, 0), (0, 0), (0, 0)]
-        margins[1 + axis] = REACH, REACH
+        margins[1 + axis] = reach, reach
         padded = np.pad(values, margins)
         halos.exchange(padded.swapaxes(0, 1), axis)
         return padded
 
     # The neighbours need only our outer rows, so a block of those alone is exchanged.
-    outer = slice(0, min(REACH, count)), slice(min(max(REACH, count - REACH), count), count)
+    outer = slice(0, min(reach, count)), slice(min(max(reach, count - reach), count), count)
     rim = with_ghosts(np.concatenate([spinor(s) for s in outer if s.stop > s.start], axis=1), 0)
     for slab in block.slabs(_SLAB_SITES):
         if slab.stop == slab.start:
             continue  # as do the neighbours along y, which have the same rows
-        low, high = slab.start - REACH, slab.stop + REACH
+        low, high = slab.start - reach, slab.stop + reach
         parts = [
-            rim[:, REACH + min(low, 0) : REACH],
+            rim[:, reach + min(low, 0) : reach],
             spinor(slice(max(low, 0), min(high, count))),
-            rim[:, -REACH:][:, : max(high - count, 0)],
+            rim[:, -reach:][:, : max(high - count, 0)],
         ]
         yield slab, with_ghosts(np.concatenate(parts, axis=1), 1)

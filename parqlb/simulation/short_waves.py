@@ -14,18 +14,24 @@ _OPEN = 1e9  # a width that filters nothing
 # Times the run's length. A narrower filter would cost over half as much as the run, and serve
 # levels whose lines are so broad that they have the larger error.
 _NARROWEST = 50
+_FEWEST = 3  # for a start that holds all waves, whose bound says nothing without a filter
 _ROUND_OFF = 1e-15  # of ⟨W⟩ times a cell
 
 
 def measure_short_waves(
-    propagators: Sequence[ContinuousPropagator], position: float, time: float, survey: Survey
+    propagators: Sequence[ContinuousPropagator],
+    position: float,
+    time: float,
+    survey: Survey,
+    has_all_waves: bool,
 ) -> ShortWaves:
     """For the mean in time, the larger of the initial and the present state's. Collective."""
     task = propagators[0].task
     lattice, units = task.sheet.lattice, task.sheet.units
     cell, unit = min(lattice.dx, lattice.dy), units.energy_scale
     narrowest = _NARROWEST * units.time_scale / time if time else math.inf
-    widths = [_OPEN / cell, *(width / cell for width in _WIDTHS if width / cell >= narrowest)]
+    count = max(_FEWEST * has_all_waves, sum(width / cell >= narrowest for width in _WIDTHS))
+    widths = [width / cell for width in (_OPEN, *_WIDTHS[:count])]
     means = {}
     for propagator in propagators:
         shares = propagator.filtered_short_waves(position, survey.potential / unit, widths)

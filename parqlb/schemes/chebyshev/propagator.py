@@ -23,6 +23,7 @@ from parqlb.schemes.chebyshev.layers import Layers
 from parqlb.schemes.field import Layout, SpinorField
 from parqlb.schemes.propagator import ContinuousPropagator, Pace, Samples, Task
 from parqlb.schemes.stencil.hamiltonian import Hamiltonian, stencil_layout
+from parqlb.schemes.stencil.job import MEASURE_EVERY
 from parqlb.schemes.stencil.series import Series
 from parqlb.schemes.stencil.tables import table_bytes_per_site
 
@@ -122,14 +123,16 @@ class ChebyshevPropagator(ContinuousPropagator):
                 running = self._begin(anchor, goal)
             first = step + sample_every - step % sample_every
             sampled = range(first - anchor, stop + 1 - anchor, sample_every)
-            self._series.extend(terms_for((stop - anchor) * self._phase))
+            self._series.extend(
+                max(terms_for((stop - anchor) * self._phase), self._least_terms(anchor))
+            )
             if stop == running.goal:
                 running = self._complete()
             if stop == following:
                 state.assign(self._series.total)
                 self._norm, pending = running.norm, pending + running.absorbed
             if sampled:
-                parts.append(self._samples(sampled, running.norm, pending))
+                parts.append(self._samples(sampled, running, pending))
                 pending = np.zeros(4)
             step = stop
         return _joined(parts, pending * self._area, len(self.task.probes))
@@ -173,10 +176,16 @@ class ChebyshevPropagator(ContinuousPropagator):
         """Of one step."""
         return self._hamiltonian.radius * self._pace.dt
 
+    def _least_terms(self, anchor: int) -> int:
+        """A smooth start gains short waves within a few steps, which a later term must show."""
+        return MEASURE_EVERY + 2 if anchor * self._phase < MEASURE_EVERY else 0
+
     def _begin(self, anchor: int, goal: float) -> _Running:
         time = (goal - anchor) * self._pace.dt
         turn = np.exp(-1j * self._hamiltonian.centre * time)
-        self._series.begin(self._state, turn * exponential(self._hamiltonian.radius * time))
+        weights = turn * exponential(self._hamiltonian.radius * time)
+        spare = np.zeros(max(0, self._least_terms(anchor) - len(weights)))
+        self._series.begin(self._state, np.append(weights, spare))
         self._running = _Running(anchor, goal, self._layers.damp(self._series.first, time / 2))
         return self._running
 
@@ -192,7 +201,7 @@ class ChebyshevPropagator(ContinuousPropagator):
             )
         return running
 
-    def _samples(self, steps: range, norm: float | None, absorbed: np.ndarray) -> Samples:
+    def _samples(self, steps: range, running: _Running, absorbed: np.ndarray) -> Samples:
         """At these steps from the anchor. The norm is measured only where a series ends."""
         count, probes = len(steps), len(self.task.probes)
         if self._layers.peak:  # each sample is then an anchor, and comes after a damping
@@ -203,14 +212,15 @@ class ChebyshevPropagator(ContinuousPropagator):
         else:
             turns = np.exp(-1j * self._hamiltonian.centre * self._pace.dt * np.array(steps))
             values = turns[:, None] * in_time(self._series.moments, self._phase, steps)
-        if norm is None:
+        if (norm := running.norm) is None:
             norm = self._norm = self._norm or self._state.squares(0, slice(None))
+        phases = np.maximum(np.array(steps) * self._phase, self._least_terms(running.anchor))
         return Samples(
             norm=np.full(count, self._area * norm),
             autocorrelation=self._area * values[:, 0],
             probes=values[:, 1:].reshape(count, probes, 2) / self._probe_weights[:, None],
             absorbed=self._area * absorbed * (np.arange(count) == 0)[:, None],
-            short_waves=self._area * self._series.wilson_at(np.array(steps) * self._phase),
+            short_waves=self._area * self._series.wilson_at(phases),
         )
 
     def _weighted(self, rows: slice, values: np.ndarray, power: int) -> np.ndarray:
