@@ -63,7 +63,7 @@ def convolve_along(context: Any, pointer: Any, count: Any, taps: Any) -> Any:
         def inputs(j: Any, vectors: int) -> list[Any]:
             places = (builder.add(j, integer(WIDTH * (vectors + k))) for k in (0, 1))
             pair = [builder.load(vector_at(builder, start, place), align=8) for place in places]
-            return [shifted(*pair, shift) for shift in range(_SHIFTS)]
+            return [shifted(pair[0], pair[1], shift) for shift in range(_SHIFTS)]
 
         def terms(window: list[list[Any]], half: int, to: Any = None) -> Any:
             """Those of the whole vectors, or of the halves; `window[behind]` is at m = 0."""

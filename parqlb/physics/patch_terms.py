@@ -77,10 +77,8 @@ class PatchTerms(ABC):
             field for field in fields if hasattr(field, "gradient") or not steps_are_averaged
         ]
         each = product((partial(sample, field) for field in sampled), self._axes)
-        return (
-            sum((self._roughness(*pair, difference) for pair in each), ZERO)
-            / sheet.units.energy_scale
-        )
+        missed = sum((self._roughness(field, axis, difference) for field, axis in each), ZERO)
+        return missed / sheet.units.energy_scale
 
     def _roughness(
         self, field: Callable[[np.ndarray, np.ndarray], np.ndarray], axis: int, order: int

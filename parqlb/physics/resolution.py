@@ -43,7 +43,7 @@ class Limits(NamedTuple):
 
 
 def resolution_warnings(patch: Patch, initial: InitialState, limits: Limits) -> list[str]:
-    """One text for each thing that the lattice is too coarse for, naming a lattice that would do."""
+    """One text for each thing that the lattice is too coarse for, naming one that would do."""
     sheet = patch.sheet
     needs = [
         *_packet(sheet, patch.start.momenta, limits),

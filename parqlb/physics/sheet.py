@@ -276,7 +276,7 @@ class Sheet:
         total = ZERO
         for node, weight in _GAUSS_RULES[points]:
             at = (x + node * length, y) if axis == 0 else (x, y + node * length)
-            values = self._potential_along(axis, *at, valley)
+            values = self._potential_along(axis, at[0], at[1], valley)
             if values.shape[axis] < at[axis].size:  # it does not vary along the link
                 return values * length
             total = plus(total, weight * values)

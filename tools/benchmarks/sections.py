@@ -80,7 +80,8 @@ def stencil(size: int) -> Result:
     cost = rates["unitary"] / rates["products"]
     scaling, of_ranks = _two_ranks("general", size, of_products=True)
     memory = _bytes_per_site("chebyshev general", size, ranks=1)
-    text = f"{_millions(rates['products'])}, or {cost:.2f} steps of unitary ({_millions(rates['unitary'])})"
+    products, steps = _millions(rates["products"]), _millions(rates["unitary"])
+    text = f"{products}, or {cost:.2f} steps of unitary ({steps})"
     rows = [
         (f"products on {size}²", text),
         ("two ranks", of_ranks),

@@ -104,7 +104,7 @@ def column(size: int) -> dict[str, float]:
 
 
 def bump(target: float) -> dict[str, Any]:
-    """The tests' packet on a bump, in both valleys: each scheme on its coarsest lattice that does."""
+    """The tests' packet on a bump, in both valleys, on each scheme's coarsest good lattice."""
     import bump as problem
 
     def begun(scheme: str, cells: int) -> Simulation:
@@ -118,12 +118,12 @@ def bump(target: float) -> dict[str, Any]:
 
     warnings.simplefilter("ignore")
     found: dict[str, dict[str, Any]] = {}
-    for scheme, cells in (("chebyshev", 8), ("unitary", 96)):
+    for scheme, cells, order in (("chebyshev", 8, 12), ("unitary", 96, 2)):
         while (error := problem.errors(begun(scheme, cells)).max()) > target:
-            cells += max(1, cells // 16)
+            cells = math.ceil(cells * (error / target) ** (1 / order))
         found[scheme] = {"cells": cells, "shape": (5 * cells, 4 * cells), "error": error}
     times = seconds(
-        {name: partial(crossed, name, each["cells"]) for name, each in found.items()}, 5
+        {name: partial(crossed, name, each["cells"]) for name, each in found.items()}, 3
     )
     return {name: each | {"seconds": times[name]} for name, each in found.items()}
 

@@ -120,7 +120,7 @@ def table_bytes_per_site(coefficients: Coefficients) -> int:
     lattice = coefficients.cells.sheet.lattice
     sites = np.arange(2), np.arange(min(2, lattice.ny))
     roots, local = coefficients.roots(*sites), coefficients.local(*sites)
-    tables = [(local.energy, local.mass), local.lower]
+    tables: list[tuple[np.ndarray, ...]] = [(local.energy, local.mass), local.lower]
     for axis in coefficients.axes:
         links = coefficients.links(axis, *sites)
         summed = links if is_zero(links) else links + np.zeros((2, 1) if axis == 0 else (1, 2))

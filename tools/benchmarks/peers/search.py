@@ -21,10 +21,10 @@ def cheapest(
 ) -> Setting | None:
     """The least nx × ny × steps found with an error of at most `target`, which is a local search.
 
-    It goes up the square grids, to `largest`, with `cell_steps(nx, ny)` steps. Then it changes nx, ny and the
-    steps by a rung each (up to three, for short runs) in every combination, until no such neighbour
-    is cheaper. The steps rise by 10% a rung from `fewest_steps(nx, ny)`. `error_of` should remember
-    its answers.
+    It goes up the square grids, to `largest`, with `cell_steps(nx, ny)` steps. Then it changes nx,
+    ny and the steps by a rung each (up to three, for short runs) in every combination, until no
+    such neighbour is cheaper. The steps rise by 10% a rung from `fewest_steps(nx, ny)`. `error_of`
+    should remember its answers.
     """
 
     def setting(rungs: Rungs) -> Setting:

@@ -54,8 +54,8 @@ def rows(result: dict[str, Any]) -> list[tuple[str, str]]:
     table = []
     for shape, rates in result["rates"].items():
         ours, theirs = rates[Unitary.name], rates[Peer.name]
-        text = f"unitary {ours / 1e6:.0f} M/s against {theirs / 1e6:.1f} M/s: {ours / theirs:.1f} times"
-        table.append((f"{shape} barrier", f"{text}, on {_RATE_SIZE} x {_RATE_SIZE}"))
+        text = f"unitary {ours / 1e6:.0f} M/s against {theirs / 1e6:.1f} M/s on {_RATE_SIZE}²"
+        table.append((f"{shape} barrier", f"{text}: {ours / theirs:.1f} times"))
     for key, label in (("one_barrier", "one barrier"), ("tiled", f"{TILES} x {TILES}")):
         for target, race in zip(TARGETS, result[key], strict=True):
             text = f"{_described(race)}; the peer does not get there"
