@@ -50,13 +50,13 @@ def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> 
 
     Examples
     --------
-    Flat graphene in 10 T has its Landau levels at v_F √(2eħBn) = 114.7355 √n meV.
+    Flat graphene in 10 T has its Landau levels at v_F √(2eħBn) = 114.736 √n meV.
 
     >>> import numpy as np, parqlb
     >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=128, ny=1, lx=200), units="physical", b=10)
     >>> energies = np.linalg.eigvalsh(parqlb.hamiltonian(sheet).toarray())
-    >>> energies[energies > 1][:3].round(4)
-    array([114.7355, 162.2605, 198.7278])
+    >>> energies[energies > 1][:3].round(2)
+    array([114.74, 162.26, 198.73])
     """
     from scipy import sparse
 

@@ -70,8 +70,9 @@ class RandomState(_AllWaves):
     """An initial state with random phases on all sites, which gives the density of states.
 
     Pass its simulation to ``density_of_states``. One such state counts N states to within ±√N, and
-    the mean over several seeds does better. It holds only the waves that the lattice resolves, and
-    is the same on any number of ranks. Spin is not counted.
+    the mean over several seeds does better. It is the same on any number of ranks. For the
+    lattice Boltzmann schemes it holds only the waves that the lattice resolves. Spin is not
+    counted.
 
     Public members: none but the parameters, which are also attributes.
 
@@ -129,8 +130,8 @@ class PointState(_AllWaves):
     """An initial state on one sublattice at one point, which gives the local density of states.
 
     Pass its simulation to ``density_of_states``. The result is per area in the x-y plane, or with
-    ny = 1 per length at k_y = 0. The state spreads over a few sites, since it holds only the waves
-    that the lattice resolves. Spin is not counted.
+    ny = 1 per length at k_y = 0. For the lattice Boltzmann schemes the state spreads over a few
+    sites, since it holds only the waves that the lattice resolves. Spin is not counted.
 
     Public members: none but the parameters, which are also attributes.
 

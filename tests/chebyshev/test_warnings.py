@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import shooting
 from launch import INPUTS
+from scipy.integrate import cumulative_trapezoid as cumulative
 from small_run import command
 
 from parqlb import Gaussian, Lattice, Sheet, Simulation, hamiltonian
@@ -100,21 +101,33 @@ def test_a_packet_that_is_too_fine():
 
 
 def test_short_waves_that_come_only_during_a_run():
-    """The field turns the packet's momentum along y, which needs no sites, into one along x."""
+    """On the slope the velocity falls to 0.3, and the packet's wavelength with it."""
+    time, momentum, fine_x = 60, 0.5, np.linspace(-60, 60, 24001)
+
+    def speed(x):
+        return 1 - (3 * np.pi / 8 * np.sin(np.pi * x / 60)) ** 2 / 2
 
     def run(nx):
-        sheet = Sheet(
-            Lattice(nx, 1, LENGTH), height=lambda x, y: 5 * np.cos(np.pi * x / 20), b=0.02
-        )
-        simulation = Simulation(sheet, Gaussian(3, x0=36), scheme="chebyshev")
+        sheet = Sheet(Lattice(nx, 1, LENGTH), height=lambda x, y: 22.5 * np.cos(np.pi * x / 60))
+        simulation = Simulation(sheet, Gaussian(5, kx=momentum), scheme="chebyshev")
         assert not simulation.warnings
-        simulation.advance(time=60)
-        return simulation.series()["psi_error"][-1], simulation.warnings
+        simulation.advance(time=time)
+        # √v Ψ is constant along dx/dt = v.
+        x, arrival = (
+            sheet.lattice.x(range(nx))[:, 0],
+            cumulative(1 / speed(fine_x), fine_x, initial=0),
+        )
+        start = np.interp(np.interp(x, fine_x, arrival) - time, arrival, fine_x, period=arrival[-1])
+        exact = np.sqrt(speed(start) / speed(x)) * np.exp(-(start**2) / 100 + 1j * momentum * start)
+        psi = simulation.psi()[0, :, 0]
+        error = np.linalg.norm(psi / np.linalg.norm(psi) - exact / np.linalg.norm(exact))
+        assert error < simulation.series()["psi_error"][-1]
+        return error, simulation.warnings
 
-    coarse, (warning,) = run(56)
+    coarse, (warning,) = run(80)
     fine, left = run(named([warning]))
-    assert "short waves that the state has come to hold" in warning
-    assert not left and fine < coarse / 10
+    assert "short waves that the state has come to hold" in warning and not left
+    assert fine < 0.01 * momentum * time < coarse  # the phase that 1% of the energy makes
 
 
 def test_a_seam_is_watched_between_the_ends_of_long_series():

@@ -28,6 +28,7 @@ CHANGES = {
         output.map_energies=0.1 parameters.a0=0.5000000000000001""",
     "lattice.boundary=absorbing": "lattice.absorber_width=0.5 lattice.absorber_strength=1",
     "model.units=physical": "model.fermi_velocity=8e5 model.zigzag_angle=30",
+    "model.scheme=chebyshev": "model.order=8",
     "output.map_energies=0.1": "run.time=20 run.steps=20",
     METRIC: "surface.gxx=2 surface.gxy=0.1 surface.gyy=0",
     RIPPLES: "surface.ripple_rms=0.2 surface.ripple_length=8 surface.ripple_seed=1",

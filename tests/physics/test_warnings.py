@@ -19,11 +19,16 @@ from parqlb import (
     Simulation,
     Spinor,
 )
-from parqlb.physics.resolution import resolution_warnings
+from parqlb.physics import resolution
+from parqlb.physics.patch import Patch
 from parqlb.physics.seams import jumping_seams
 
 WIDE = Gaussian(20)
 TRIAXIAL = {"ux": lambda x, y: 2e-4 * x * y, "uy": lambda x, y: 1e-4 * (x**2 - y**2)}
+
+
+def resolution_warnings(sheet, state):
+    return resolution.resolution_warnings(Patch(sheet, state, (+1,)), state, resolution.Limits())
 
 
 @pytest.mark.parametrize(
@@ -40,7 +45,7 @@ TRIAXIAL = {"ux": lambda x, y: 2e-4 * x * y, "uy": lambda x, y: 1e-4 * (x**2 - y
 )
 def test_a_coarse_lattice_is_named_with_one_that_would_do(fields, state, subject):
     def warnings(nx, ny):
-        return resolution_warnings(Sheet(Lattice(nx, ny, 100.0, 100.0), **fields), state, (0, 0))
+        return resolution_warnings(Sheet(Lattice(nx, ny, 100.0, 100.0), **fields), state)
 
     (warning,) = warnings(100, 100)
     assert subject in warning
@@ -51,7 +56,7 @@ def test_a_coarse_lattice_is_named_with_one_that_would_do(fields, state, subject
 
 def test_one_column_is_warned_of_fields_that_it_cannot_see():
     def warnings(**fields):
-        return resolution_warnings(Sheet(Lattice(200, 1, 100.0), **fields), WIDE, (0, 0))
+        return resolution_warnings(Sheet(Lattice(200, 1, 100.0), **fields), WIDE)
 
     assert "vary along y" in warnings(potential=lambda x, y: 0.01 * y)[0]
     assert "vary along y" in warnings(height=lambda x, y: y**2)[0]
@@ -60,7 +65,7 @@ def test_one_column_is_warned_of_fields_that_it_cannot_see():
 
 def test_a_gauge_phase_or_a_faint_roughness_needs_no_finer_lattice():
     sheet = Sheet(Lattice(100, 100, 100.0), ay=5, height=lambda x, y: 1e-3 * np.cos(5 * x))
-    assert not resolution_warnings(sheet, WIDE, (0, 0))
+    assert not resolution_warnings(sheet, WIDE)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,9 @@ from parqlb.schemes.propagator import ABSORBED, NORM, OVERLAP, PROBES, Propagato
 from parqlb.schemes.unitary import angles, passes, tables
 from parqlb.schemes.unitary.steppers import ThinStepper, WideStepper
 
+# A thin lattice has at most so many ghost rows, and tables of so many bytes for each row.
+_STRIP_GHOSTS, _STRIP_ROW_BYTES = 160, 168
+
 
 class UnitaryPropagator(Propagator):
     """The lattice's shape picks the stepper. Both give the same bits."""
@@ -55,6 +58,13 @@ class UnitaryPropagator(Propagator):
         cells = CellFields(sheet, angles.COLLISION_OFFSET)
         shapes = tables.probe_shapes(angles.Angles(sheet, +1, 1e-3 * sheet.lattice.dx, cells))
         return 64 + tables.bytes_per_site(shapes)
+
+    @classmethod
+    def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
+        if not passes.is_thin(block):
+            return super().memory(sheet, block, order)
+        per_row = cls.bytes_per_site(sheet) * block.shape[1] + _STRIP_ROW_BYTES
+        return int((block.largest(0) + _STRIP_GHOSTS) * per_row)
 
     @property
     def layout(self) -> Layout:
