@@ -5,6 +5,7 @@ import time
 import numpy as np
 
 from parqlb.compiler.kernels import pack
+from parqlb.parallel.decomposition import Block
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.steps import CellFields
 from parqlb.schemes.absorber import build_absorber
