@@ -74,10 +74,11 @@ def attempt(arguments, directory, ranks, rng, window):
     return job.returncode != 0
 
 
-def soak(scratch, kills, seed, steps=600, most_ranks=4, scheme="unitary"):
-    """Returns a count of what happened."""
+def soak(scratch, kills, seed, steps=600, most_ranks=4, scheme="unitary", probes=1):
+    """Returns a count of what happened. With many `probes` the series becomes long on the way."""
     rng, counts = random.Random(seed), Counter()
     arguments = [write_deck(scratch), f"model.scheme={scheme}"]
+    arguments.append("output.probes=" + ";".join(f"{4 * k / probes},1" for k in range(probes)))
     reference, directory = scratch / "unbroken", scratch / "broken"
     files = RunDirectory(directory)
     command(*arguments, "-o", reference, "run.steps=2")  # compiles, so as not to be timed
@@ -92,6 +93,7 @@ def soak(scratch, kills, seed, steps=600, most_ranks=4, scheme="unitary"):
             finished = not attempt(arguments, directory, ranks, rng, window)
             counts["kills"] += not finished
             counts["kills during a write"] += bool(files.leftovers())
+            counts["kills with a long series"] += not finished and bool(files.raw_files())
             if files.series.exists():
                 assert_series_begins_like(directory, reference)
             assert max(files.checkpoints(), default=0) >= reached, "a checkpoint was lost"
@@ -113,6 +115,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--most-ranks", type=int, default=4)
     parser.add_argument("--scheme", default="unitary")
+    parser.add_argument("--probes", type=int, default=1, help="1000 make the series long")
     with tempfile.TemporaryDirectory() as scratch:
         for name, count in soak(Path(scratch), **vars(parser.parse_args())).items():
             print(f"{name}: {count}")

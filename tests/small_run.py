@@ -6,8 +6,11 @@ from types import SimpleNamespace
 
 import h5py
 import numpy as np
+import pytest
 
 from parqlb.cli.run import main
+from parqlb.runner import pacing
+from parqlb.simulation.core import Simulation
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.series import read_series
 
@@ -60,6 +63,23 @@ def command(*arguments, status=0):
         returned = main([str(argument) for argument in arguments])
     assert returned == status, (returned, out.getvalue(), err.getvalue())
     return SimpleNamespace(stdout=out.getvalue(), stderr=err.getvalue())
+
+
+class Killed(BaseException):
+    pass
+
+
+def run_until_killed(step, *arguments):
+    def advance(simulation, *where, advance=Simulation.advance_to):
+        if simulation.step >= step:
+            raise Killed
+        advance(simulation, *where)
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(Simulation, "advance_to", advance)
+        patch.setattr(pacing, "RESULTS_SECONDS", 0)
+        patch.setattr(pacing.Pacer, "results_took", lambda *_: None)
+        command(*arguments)
 
 
 def listing(directory):

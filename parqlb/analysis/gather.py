@@ -207,11 +207,6 @@ def _csv_file(path: Path, header: Iterable[str]) -> Iterator[Any]:
 
 @contextmanager
 def _replacing(path: Path) -> Iterator[Path]:
-    temporary = atomic.temporary_path(path)
-    try:
-        with atomic.writing(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            yield temporary
-            atomic.publish(temporary, path)
-    finally:
-        atomic.discard(temporary)
+    with atomic.replacing(path) as temporary:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary

@@ -11,12 +11,13 @@ from parqlb.errors import InputError, warn
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World, get_world
 from parqlb.physics.sheet import Sheet
+from parqlb.runner.calculation import rows_on_disk
 from parqlb.runner.checks import check_directory, check_disk, format_bytes
 from parqlb.runner.loop import Summary, run
 from parqlb.simulation.core import Simulation
 from parqlb.simulation.evolution import Evolution
 from parqlb.simulation.plan import EvolutionPlan, TimeSteps
-from parqlb.simulation.recorder import ERROR
+from parqlb.simulation.recorder import ERROR, sample_bytes
 from parqlb.simulation.setup import Setup
 from parqlb.storage.series import absorbed_by_edge
 
@@ -93,9 +94,14 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
     progress.say(
         f"; time step  dt = {steps.dt:.6g}{_unit(setup.sheet)}, {plan.target(steps)} steps"
     )
-    progress.say(f"; disk       up to {format_bytes(disk)} in {plan.directory}, beside the series")
-    world.on_root(lambda: check_disk(plan, disk, plan.size_key))
-    for text in world.on_root(lambda: setup.foreseen_warnings(setup.patch())):
+    samples = plan.target(steps) // steps.rounded(output.sample_every or 1) + 1
+    series = rows_on_disk(samples * sample_bytes(setup, len(output.probes), output.observables))
+    progress.say(
+        f"; disk       up to {format_bytes(disk + series)} in {plan.directory}, of which "
+        f"{format_bytes(series)} for the series"
+    )
+    texts = world.on_root(lambda: check_disk(plan, disk, plan.size_key, series, plan.length_key))
+    for text in texts + world.on_root(lambda: setup.foreseen_warnings(setup.patch())):
         if world.is_root:
             warn(text)
     return exits.FINISHED
@@ -113,7 +119,11 @@ def _summary_text(
     by_edge = absorbed_by_edge(summary.results, simulation.attributes())
     edges = ", ".join(f"{lost:.6f} at {edge}" for edge, lost in by_edge.items())
     absorbed = f"absorbed: {edges}\n" if edges else ""
-    if summary.finished and summary.first_step == summary.step > 0:
+    if (
+        summary.finished
+        and summary.first_step == summary.step > 0
+        and not summary.seconds["writing"]
+    ):
         where = f"results in {plan.directory}"
         return f"{absorbed}already finished at step {summary.step}, {state}: {where}"
     if summary.finished:

@@ -11,6 +11,8 @@ from parqlb.physics.resolution import Limits, Need, largest_met, too_coarse
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import WILSON, shortest_wave
 
+SHORT_WAVES = "the short waves that the state has come to hold"
+
 _WAVE_ERROR = 0.01
 _TAIL = 1.5  # a state's shortest waves that matter, over its typical ones
 _CONE_LIMIT = WILSON / 2  # of −M + |E − U| times a cell; at r the spurious cone has the energy E
@@ -43,8 +45,7 @@ def short_wave_warnings(sheet: Sheet, order: int, wilson: float, has_steps: bool
     if (excess := wilson * cell / _SHORT_WAVE_LIMIT) <= 1:
         return []
     finer = _TAIL * excess ** (1 / 3 if has_steps else 1 / order)
-    subject = "the short waves that the state has come to hold"
-    return too_coarse(sheet, [(subject, (lattice.dx / finer, lattice.dy / finer))])
+    return too_coarse(sheet, [(SHORT_WAVES, (lattice.dx / finer, lattice.dy / finer))])
 
 
 def _cone(patch: Patch, order: int) -> Iterator[Need]:

@@ -11,6 +11,7 @@ import numpy as np
 from parqlb.parallel.world import World
 from parqlb.storage.checkpoint import StateArray
 from parqlb.storage.directory import CHECKPOINTS_KEPT, RunDirectory
+from parqlb.storage.growing_series import SHORT_BYTES
 
 if TYPE_CHECKING:
     from parqlb.runner.output import Output
@@ -60,6 +61,10 @@ class Calculation(ABC):
     chosen: Sequence[str] = ()
     #: `write_due` is called at least at each multiple of these numbers of steps.
     intervals: Sequence[int] = ()
+    #: What a step adds to `new_rows`, in bytes, on average.
+    row_bytes_per_step: float = 0
+    #: The work that is left once it has reached its target, as a number of steps.
+    ending_steps: float = 0
 
     @property
     @abstractmethod
@@ -77,7 +82,14 @@ class Calculation(ABC):
 
     @abstractmethod
     def results(self) -> Arrays:
-        """The datasets of the results file, as they stand."""
+        """The small datasets of the results file, as they stand."""
+
+    def new_rows(self) -> Arrays:
+        """Of the datasets that grow, the rows since the last call; before any step, at least one.
+
+        The runner keeps them, in the results and for the checkpoints, so it can forget them.
+        """
+        return {}
 
     @abstractmethod
     def history(self) -> Arrays:
@@ -106,7 +118,7 @@ class Calculation(ABC):
         """Raise a RunError if the state is not fit to replace a good checkpoint."""
 
     def disk_needed(self) -> int:
-        """The most bytes that its large files take at one time."""
+        """The most bytes that its large files take at one time, beside those of `new_rows`."""
         return checkpoints_on_disk(self.checkpoint_bytes())
 
     def checkpoint_bytes(self) -> int:
@@ -127,6 +139,11 @@ class Calculation(ABC):
 def checkpoints_on_disk(checkpoint_bytes: int) -> int:
     """The oldest goes only once the newest is whole."""
     return (CHECKPOINTS_KEPT + 1) * checkpoint_bytes
+
+
+def rows_on_disk(size: float) -> int:
+    """For rows of so many bytes: two copies, and while they are few one in each checkpoint."""
+    return int(2 * size) + checkpoints_on_disk(int(min(size, SHORT_BYTES)))
 
 
 def rounded_up(steps: int, multiple: int) -> int:

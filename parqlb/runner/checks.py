@@ -9,7 +9,7 @@ from typing import Any
 
 from parqlb.errors import InputError
 from parqlb.runner.calculation import RunPlan
-from parqlb.storage.atomic import free_space
+from parqlb.storage.atomic import disk_size, free_space
 from parqlb.storage.checkpoint import DamagedCheckpointError, read_header
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import (
@@ -63,17 +63,25 @@ def check_same_choices(plan: RunPlan, now: Mapping[str, Any], earlier: Mapping[s
     _refuse_changes(plan, changed, earlier, now)
 
 
-def check_disk(plan: RunPlan, needed: int, key: str) -> None:
-    """An earlier run's files count as free, since they are continued or replaced."""
+def check_disk(plan: RunPlan, needed: int, key: str, of_series: int, length_key: str) -> list[str]:
+    """Refuse a run that cannot fit. An earlier run's files count as free, being kept or replaced.
+
+    A series grows slowly, and a run may be meant to be stopped long before its end. So one that
+    an emptier disk would hold only gets the warning that is returned.
+    """
     held = sum(path.stat().st_size for path in plan.paths.files())
-    room = free_space(plan.directory) + held
+    room, total = free_space(plan.directory) + held, needed + of_series
+    if total <= room:
+        return []
+    lack = f"the run needs {format_bytes(total)} of disk, {format_bytes(of_series)} of it for the "
+    lack += f"series, but {plan.directory} has room for {format_bytes(room)}"
     if needed > room:
         hint = "fewer snapshots, " if "snapshot" in key else ""
-        raise InputError(
-            f"the run needs {format_bytes(needed)} of disk, but {plan.directory} has room for "
-            f"{format_bytes(room)}. Use {hint}a smaller lattice or another disk",
-            key,
-        )
+        raise InputError(f"{lack}. Use {hint}a smaller lattice or another disk", key)
+    cure = "a shorter run, a larger output.sample_every, fewer probes or another disk"
+    if total > disk_size(plan.directory):
+        raise InputError(f"{lack}. Use {cure}", length_key)
+    return [f"{lack}. It will fail when the disk is full. Make room meanwhile, or use {cure}"]
 
 
 def past_the_end(step: int, target: int) -> str:

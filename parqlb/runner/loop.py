@@ -1,5 +1,6 @@
 """Run a calculation to its end or to a stop, writing its directory on the way."""
 
+import math
 import signal
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -10,16 +11,20 @@ from functools import partial
 from parqlb.errors import Notice, RunError, warn
 from parqlb.parallel.stopping import catching_signals, received
 from parqlb.runner import checks
-from parqlb.runner.calculation import Arrays, Calculation, RunPlan, rounded_up
+from parqlb.runner.calculation import Arrays, Calculation, RunPlan, rounded_up, rows_on_disk
 from parqlb.runner.output import Output
-from parqlb.runner.pacing import Pacer
+from parqlb.runner.pacing import WALL_TIME, Pacer
 from parqlb.storage.atomic import discard, writing
 from parqlb.storage.claim import Claim
+from parqlb.storage.series_data import BLOCK_BYTES
 
 
 @dataclass(frozen=True)
 class Summary:
-    """The outcome of one call of `run`. `stopped_by` says why a run ended short of its target."""
+    """The outcome of one call of `run`. `stopped_by` says why a run has not finished.
+
+    Of the `results` that grow, it has only the last row.
+    """
 
     first_step: int
     step: int
@@ -30,7 +35,7 @@ class Summary:
 
     @property
     def finished(self) -> bool:
-        return self.step == self.target_step
+        return self.stopped_by is None
 
 
 def run(
@@ -82,16 +87,20 @@ class _Job:
             calculation.checkpoint_bytes(),
             calculation.step_multiple,
             calculation.batch,
+            BLOCK_BYTES / per_step if (per_step := calculation.row_bytes_per_step) else math.inf,
         )
 
     @contextmanager
     def holding_directory(self, resume: bool, overwrite: bool) -> Iterator[Output]:
         claims: list[Claim] = []
-        plan, directory, disk = self.plan, self.plan.paths, self.calculation.disk_needed()
+        calculation, plan, directory = self.calculation, self.plan, self.plan.paths
+        of_rows = rows_on_disk(calculation.row_bytes_per_step * calculation.target)
+        disk = calculation.disk_needed(), calculation.size_key, of_rows, calculation.length_key
 
         def enter() -> None:
             checks.check_directory(plan, resume, overwrite)
-            checks.check_disk(plan, disk, self.calculation.size_key)
+            for text in checks.check_disk(plan, *disk):
+                self.notify(text)
             with writing(directory.path):
                 directory.path.mkdir(parents=True, exist_ok=True)
                 claims.append(Claim(directory.path, self.notify))
@@ -105,8 +114,8 @@ class _Job:
                 directory.clear()
 
         try:
-            self.calculation.world.on_root(enter)
-            yield Output(self.calculation, plan, lambda: claims[0].confirm())
+            calculation.world.on_root(enter)
+            yield Output(calculation, plan, lambda: claims[0].confirm())
         finally:
             for claim in claims:
                 claim.release()
@@ -133,14 +142,21 @@ class _Job:
             if due.results:
                 with self.timing("writing", pacer.results_took):
                     output.write_results()
+            steps, start = self._chunk(), time.monotonic()
             with self.timing("stepping"):
-                steps, start = self._chunk(), time.monotonic()
                 calculation.advance(steps)
-                due = pacer.after_chunk(steps, time.monotonic() - start)
-        with self.timing("writing"):
-            results = output.write_results(finished=is_end)
-        self._report()
+                rows = calculation.new_rows()
+            with self.timing("writing"):
+                output.add_rows(rows)
+            with self.timing("stepping"):
+                due = pacer.after_chunk(steps, time.monotonic() - start, output.series.unsynced)
         stopped_by = None if is_end else due.stop
+        # A job that began at the end does its part whatever the time, or none ever would.
+        if is_end and step > first and not self._has_time_to_finish(output):
+            stopped_by = WALL_TIME
+        with self.timing("writing"):
+            results = output.write_results(finished=stopped_by is None)
+        self._report()
         return Summary(first, step, calculation.target, results, self.seconds, stopped_by)
 
     @contextmanager
@@ -151,6 +167,10 @@ class _Job:
         self.seconds[phase] += seconds
         if then is not None:
             then(seconds)
+
+    def _has_time_to_finish(self, output: Output) -> bool:
+        series, steps = output.series, self.calculation.ending_steps
+        return self.pacer.has_time_for(steps, series.size * series.is_long, series.bytes_per_second)
 
     def _chunk(self) -> int:
         """The pacer's number of steps, or fewer if a file or the end comes first."""

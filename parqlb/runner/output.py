@@ -6,12 +6,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from parqlb.errors import InputError
+import numpy as np
+
+from parqlb.errors import InputError, warn
 from parqlb.runner.calculation import Arrays, Calculation, RunPlan
 from parqlb.runner.checks import check_same_choices, check_same_physics, past_the_end
 from parqlb.storage import checkpoint
-from parqlb.storage.hdf5 import DAMAGE, NewerFormatError
-from parqlb.storage.series import read_series, write_series
+from parqlb.storage.growing_series import GrowingSeries
+from parqlb.storage.hdf5 import DAMAGE, NewerFormatError, open_file, read_attributes
 
 T = TypeVar("T")
 
@@ -25,6 +27,11 @@ class Output:
         self._calculation, self._plan, self._confirm = calculation, plan, confirm
         self.directory = plan.paths
         self._left_at_start = 0.0  # the steps from the checkpoint that was loaded to the target
+        self.series = GrowingSeries(self.directory)  # only that of rank 0 is filled
+        first = calculation.new_rows()
+        self._growing = list(first)
+        if calculation.world.is_root:
+            self.series.start(first)
 
     def attributes(self) -> dict[str, Any]:
         """What every file says about the run, as it stands."""
@@ -64,12 +71,14 @@ class Output:
             self.on_root(partial(directory.set_aside, path))
 
     def finished_results(self) -> Arrays | None:
-        """The results in the directory, if that run has already ended at the target."""
+        """As `write_results`, if the run in the directory has already ended at the target."""
         calculation = self._calculation
 
         def read() -> tuple[Arrays, dict[str, Any]] | None:
             try:
-                return read_series(self.directory.results)
+                with open_file(self.directory.results) as file:
+                    parts = {name: np.s_[-1:] if name in self._growing else ... for name in file}
+                    return {n: file[n][part] for n, part in parts.items()}, read_attributes(file)
             except NewerFormatError:
                 raise
             except DAMAGE:
@@ -78,21 +87,28 @@ class Output:
         def has_all_files() -> bool:
             return calculation.has_all_files(self.directory)
 
-        if (earlier := self.on_root(lambda: (found := read()) and found[1])) is None:
+        if (found := self.on_root(read)) is None:
             return None
+        results, earlier = found
         self._join(earlier)
         if not earlier["finished"]:
             return None
         self._check_not_past(earlier)
         if calculation.remaining(earlier) or not self.on_root(has_all_files):
             return None
-        return self.on_root(lambda: (found := read()) and found[0])
+        return results
 
     def begin(self) -> None:
         """Mark the run as unfinished, and drop the end of the shorter run that it continues."""
+        self.on_root(self.series.take_up)
         self.write_results()
+        self.on_root(self.series.discard_others)
         self.on_root(self.directory.remove_ending)
         self.on_root(partial(self.directory.write_deck, self._plan.deck_text))
+
+    def add_rows(self, rows: Arrays) -> None:
+        if rows:
+            self.on_root(partial(self.series.append, rows))
 
     def write_checkpoint(self) -> None:
         calculation = self._calculation
@@ -102,24 +118,38 @@ class Output:
         if self.on_root(path.exists) and not is_new_end:
             return
         calculation.check()
-        fields, history = calculation.fields(), calculation.history()
-        checkpoint.write_checkpoint(path, calculation.world, fields, history, self.attributes())
+        fields, history = calculation.fields(), dict(calculation.history())
+        attributes = self.attributes()
+
+        def add_series() -> None:
+            rows, description = self.series.for_checkpoint()
+            history.update(rows)
+            attributes.update(description)
+
+        self.on_root(add_series)
+        checkpoint.write_checkpoint(path, calculation.world, fields, history, attributes)
         self.on_root(self.directory.prune_checkpoints)
 
     def write_results(self, finished: bool = False) -> Arrays:
-        """Replace the results file, last of all, so that one which says `finished` is true."""
+        """Replace the results file, last of all, so that one which says `finished` is true.
+
+        Returns its datasets, and of those that grow only the last row.
+        """
         calculation = self._calculation
         results = calculation.results()
         calculation.write_beside_results(self, finished)
         attributes = self.attributes() | {"finished": finished, "target_step": calculation.target}
-        self.on_root(partial(write_series, self.directory.results, results, attributes))
-        return results
+        for text in self.on_root(partial(self.series.write, results, attributes)):
+            if calculation.world.is_root:
+                warn(text)
+        return results | calculation.world.broadcast(self.series.last)
 
     def _load(self, path: Path) -> None:
         calculation = self._calculation
-        header = calculation.world.on_root(lambda: checkpoint.read_header(path))
+        header = calculation.world.on_root(lambda: checkpoint.read_header(path, self._growing))
         self._join(header.attributes)
         self._check_not_past(header.attributes)
+        self.on_root(partial(self.series.resume, path, header.attributes))
         checkpoint.read_state(path, header, calculation.world, calculation.fields())
         calculation.restore(header.attributes["step"], header.history, header.attributes)
         self._left_at_start = calculation.remaining(header.attributes)

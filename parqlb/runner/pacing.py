@@ -12,9 +12,11 @@ from parqlb.parallel.world import World
 
 CHUNK_SECONDS = 0.5
 RESULTS_SECONDS = 5.0
+WALL_TIME = "the wall time"
 # A chunk holds whole batches, if need be at the price of a later answer to a signal.
 _LONGEST_CHUNK_SECONDS = 5.0
 _SLOW_DISK_BYTES_PER_SECOND = 50e6  # assumed until a checkpoint has been timed
+_COPY_COST = 3  # of reading a series, checking it and writing it, over that of writing it
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,8 @@ class Due:
 class Pacer:
     """Cuts a run into chunks of `steps`, with one small reduction after each.
 
-    A chunk is always a multiple of `step_multiple`, and if possible of `batch`.
+    A chunk is always a multiple of `step_multiple`, and if possible of `batch` and no more than
+    `most_steps`.
     """
 
     def __init__(
@@ -38,11 +41,12 @@ class Pacer:
         checkpoint_bytes: int,
         step_multiple: int = 1,
         batch: int = 1,
+        most_steps: float = math.inf,
     ) -> None:
         now = time.monotonic()
         self.steps = self._multiple = step_multiple
         self._batch = math.lcm(batch, step_multiple)
-        self._world = world
+        self._world, self._most_steps, self._per_step = world, most_steps, 0.0
         self._deadline = (
             math.inf if wall_time is None else now + wall_time - _exit_margin(wall_time)
         )
@@ -52,7 +56,7 @@ class Pacer:
         self._checkpoint_due = now + self._checkpoint_interval
         self._results_due = now + RESULTS_SECONDS
 
-    def after_chunk(self, steps: int, seconds: float) -> Due:
+    def after_chunk(self, steps: int, seconds: float, unsynced_bytes: int = 0) -> Due:
         """Collective. Agree on what is due, given how long the last chunk took."""
         votes = [int(received(number)) for number in STOP_SIGNALS]
         decisions = [0, 0, 0, 0]
@@ -61,6 +65,8 @@ class Pacer:
             chunk = self._next_chunk(steps, per_step) if steps else self.steps
             # A chunk may end in a checkpoint and two more files as large.
             reserve = 2 * chunk * per_step + 5 * (self._checkpoint_cost or self._guessed_cost)
+            reserve += unsynced_bytes / _SLOW_DISK_BYTES_PER_SECOND
+            self._per_step = per_step
             # Every job takes some steps, so that one that requeues itself gets to the end.
             is_late = steps > 0 and now + reserve > self._deadline
             decisions = [chunk, now >= self._checkpoint_due, now >= self._results_due, is_late]
@@ -68,8 +74,14 @@ class Pacer:
         self.steps, checkpoint, results, late, *votes = agreed
         reasons = [_name(number) for number, vote in zip(STOP_SIGNALS, votes, strict=True) if vote]
         if late:
-            reasons.append("the wall time")
+            reasons.append(WALL_TIME)
         return Due(bool(checkpoint), bool(results), reasons[0] if reasons else None)
+
+    def has_time_for(self, steps: float, copied_bytes: int, bytes_per_second: float | None) -> bool:
+        """Collective. Whether that work and a copy of that size fit within the wall time."""
+        copying = _COPY_COST * copied_bytes / (bytes_per_second or _SLOW_DISK_BYTES_PER_SECOND)
+        cost = 2 * steps * self._per_step + copying
+        return self._world.broadcast(not cost or time.monotonic() + cost < self._deadline)
 
     def checkpoint_took(self, seconds: float) -> None:
         self._checkpoint_cost = max(self._checkpoint_cost, seconds)
@@ -82,6 +94,7 @@ class Pacer:
     def _next_chunk(self, steps: int, per_step: float) -> int:
         shortest = min(self._batch, _LONGEST_CHUNK_SECONDS / per_step)
         wanted = int(min(max(CHUNK_SECONDS / per_step, shortest), max(8 * steps, self.steps)))
+        wanted = int(min(wanted, self._most_steps))
         unit = self._batch if wanted >= self._batch else self._multiple
         return max(self._multiple, wanted - wanted % unit)
 

@@ -207,7 +207,7 @@ class Simulation(Engine):
         (array([0., 2., 4.]), array([1., 1., 1.]))
         """
         series = self._recorder.series()
-        self._warnings.update(series)
+        self.update_warnings()
         return series
 
     def psi(self) -> np.ndarray:

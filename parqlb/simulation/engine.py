@@ -18,7 +18,7 @@ from parqlb.simulation.observables import Observable
 from parqlb.simulation.plan import TimeSteps
 from parqlb.simulation.recorder import Recorder, Series, automatic_interval
 from parqlb.simulation.setup import Setup
-from parqlb.simulation.short_waves import measure_short_waves
+from parqlb.simulation.short_waves import MOST_CELLS, measure_short_waves
 from parqlb.simulation.valley import Valley, load_initial_state
 from parqlb.simulation.warnings import RunWarnings
 
@@ -131,6 +131,11 @@ class Engine:
             )
             self._short_waves = {self.position: measured.text()}
 
+    @property
+    def measuring_steps(self) -> float:
+        """The steps that would take as long as `measure_errors`, at most."""
+        return MOST_CELLS * self.sheet.lattice.dx / self._internal_dt * bool(self._continuous)
+
     def steps_for(self, time: float) -> int:
         """The fewest steps that the scheme can take to last `time`."""
         return self.time_steps.lasting(time)
@@ -165,10 +170,19 @@ class Engine:
             arrays[f"maps_{valley.name}"] = maps.sums
         return arrays
 
+    def hand_over_samples(self) -> Series:
+        """Those since the last call, which `series` then no longer has. Collective."""
+        self._warnings.update()
+        return self._recorder.hand_over()
+
+    def update_warnings(self) -> None:
+        """As of the last samples that were asked for. Collective."""
+        self._warnings.update(self._recorder.most_short_waves)
+
     def history(self) -> Series:
-        """The series, and what else a checkpoint needs to continue it."""
+        """What a checkpoint needs to continue the series. Collective."""
         history = self._recorder.history()
-        self._warnings.update(history)
+        self.update_warnings()
         return history
 
     def adopt_steps(self, attributes: Mapping[str, Any]) -> None:
@@ -181,7 +195,7 @@ class Engine:
         """Continue from there, once the working arrays have been written."""
         self.position = position
         self._take_steps(self.time_steps)
-        self._recorder.restore(history)
+        self._recorder.restore(math.floor(position), history)
 
     def recall_warnings(self, attributes: Mapping[str, Any]) -> None:
         """Take up those of the run so far, from the attributes of its checkpoint."""

@@ -18,7 +18,7 @@ from parqlb.storage.snapshot import write_maps, write_snapshot, write_xdmf
 
 
 class Evolution(Calculation):
-    """A step is a time step, and the results are the series."""
+    """A step is a time step, and the results are the series, whose samples are its rows."""
 
     chosen = ("dt", "sample_every")
 
@@ -29,6 +29,9 @@ class Evolution(Calculation):
         self.world, self.step_multiple = simulation.world, steps.multiple
         self.batch, self.intervals = simulation.batch, (self._snapshot_every,)
         self.length_key, self.size_key = plan.length_key, plan.size_key
+        sample = sum(values[:1].nbytes for values in simulation.series().values())
+        self.row_bytes_per_step = sample / simulation.sample_every
+        self.ending_steps = min(simulation.measuring_steps, self.target)
 
     @property
     def step(self) -> int:
@@ -53,7 +56,11 @@ class Evolution(Calculation):
         return self._plan.remaining(attributes)
 
     def results(self) -> Arrays:
-        return self._simulation.series()
+        self._simulation.update_warnings()
+        return {}
+
+    def new_rows(self) -> Arrays:
+        return self._simulation.hand_over_samples()
 
     def fields(self) -> Mapping[str, StateArray]:
         return self._simulation.working_arrays()

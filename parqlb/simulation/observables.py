@@ -297,6 +297,8 @@ _BUILT_IN: dict[str, Callable[[], Observable]] = {
     kind.name: kind for kind in Observable.__subclasses__()
 }
 NAMES = tuple(_BUILT_IN)
+# Real ones, by which `--check` foresees the size of a series.
+NUMBERS_IN_A_SAMPLE = {"sublattice": 12, "position": 2, "spread": 1, "energy": 1, "momentum": 2}
 
 
 def as_observables(given: Iterable[Observable | str] | Observable | str | None) -> list[Observable]:

@@ -12,7 +12,7 @@ from parqlb.physics.lattice import Lattice
 from parqlb.physics.sheet import Sheet
 from parqlb.schemes.propagator import ContinuousPropagator, Samples
 from parqlb.simulation.integrals import local_integrals
-from parqlb.simulation.observables import KEY, Observable
+from parqlb.simulation.observables import KEY, NUMBERS_IN_A_SAMPLE, Observable
 from parqlb.simulation.plan import MOST_THINNING
 from parqlb.simulation.setup import Setup
 from parqlb.simulation.valley import Valley
@@ -20,7 +20,7 @@ from parqlb.simulation.valley import Valley
 Series = dict[str, np.ndarray]
 
 SHORT_WAVES, ERROR = "short_waves", "psi_error"
-_ERROR_SO_FAR = "error_so_far"  # the two integrals behind it
+_ERROR_SO_FAR = "error_so_far"  # the two integrals behind it, and the most short waves
 _SLOT = {+1: 0, -1: 1}  # of a valley in the series
 _ABSORBED_SO_FAR = "absorbed_so_far"  # runs ahead of the series between two samples
 _LARGE_LATTICE = 2**20  # sites; on fewer, the samples cost too little to thin them out
@@ -45,6 +45,8 @@ class Recorder:
         self._shapes: dict[str, tuple[int, ...]] = {}  # of each observable's integral
         self._complex: set[str] = set()
         self._series: Series = {}
+        self._count = 0  # of the samples that have been added up, and maybe handed over
+        self.most_short_waves = 0.0
 
     def begin(self, probabilities: Sequence[float]) -> None:
         """Take the sample at t = 0, where the valleys have these probabilities here. Collective."""
@@ -97,31 +99,36 @@ class Recorder:
             self._shares[_integral_of(name)].append(total)
 
     def series(self) -> Series:
-        """All samples so far, in deck units. Collective."""
+        """All samples so far, or since the last `hand_over`, in deck units. Collective."""
         if self._shares:
             new = self._finish(self._add_up())
             old = self._series
             self._series = {n: np.concatenate([old[n], new[n]]) if old else new[n] for n in new}
             self._shares.clear()
-        broken = ~np.isfinite(self._series["norm"])
-        if broken.any():
+        if (broken := ~np.isfinite(self._series.get("norm", []))).any():
             raise RunError(f"the state is not finite at step {self._series['step'][broken][0]}")
         return dict(self._series)
 
+    def hand_over(self) -> Series:
+        """The `series`, which is then forgotten here. Collective."""
+        series, self._series = self.series(), {}
+        return series
+
     def history(self) -> Series:
-        """The series and all else that `restore` needs. Collective."""
-        history = self.series()
-        if self._absorbs:
-            history[_ABSORBED_SO_FAR] = self._world.sum(self._absorbed)
-        if ERROR in history:
-            history[_ERROR_SO_FAR] = self._error
+        """What `restore` needs to take further samples. Collective."""
+        self.series()
+        history = {_ABSORBED_SO_FAR: self._world.sum(self._absorbed)} if self._absorbs else {}
+        if isinstance(self._valleys[0].propagator, ContinuousPropagator):
+            history[_ERROR_SO_FAR] = np.append(self._error, self.most_short_waves)
         return history
 
-    def restore(self, history: Series) -> None:
-        self._series = dict(history)
+    def restore(self, step: int, history: Series) -> None:
+        """As if the samples up to that step had been handed over."""
+        self._series, self._count = {}, step // self._sample_every + 1
         self._shares.clear()
-        self._error = self._series.pop(_ERROR_SO_FAR, self._error)
-        absorbed = self._series.pop(_ABSORBED_SO_FAR, 0.0)
+        so_far = history.get(_ERROR_SO_FAR, np.zeros(3))
+        self._error, self.most_short_waves = so_far[:2], so_far[2]
+        absorbed = history.get(_ABSORBED_SO_FAR, 0.0)
         self._absorbed[...] = absorbed if self._world.is_root else 0.0
 
     def _require_shape(self, name: str, shape: tuple[int, ...]) -> None:
@@ -153,20 +160,22 @@ class Recorder:
         """
         units = self._sheet.units
         rates = np.stack([np.sqrt(square), 2 * mean], axis=1)
-        rates[0] *= bool(self._series)  # the first sample is the start itself
+        rates[0] *= bool(self._count)  # the first sample is the start itself
         so_far = self._error + np.cumsum(rates, axis=0) * (
             self._sample_every * self.dt / units.time_scale
         )
-        self._error = so_far[-1]
+        self._error = so_far[-1].copy()
+        self.most_short_waves = max(self.most_short_waves, mean.max())
         error = np.minimum(np.minimum(so_far[:, 0], np.sqrt(so_far[:, 1])), 2)
         return {SHORT_WAVES: mean * units.energy_scale, ERROR: error}
 
     def _finish(self, sums: Series) -> Series:
         integrals = [sums.pop(_integral_of(observable.name)) for observable in self.observables]
         norm = sums["valley_norm"].sum(axis=1)
-        step = (len(self._series.get("step", ())) + np.arange(len(norm))) * self._sample_every
+        step = (self._count + np.arange(len(norm))) * self._sample_every
         if SHORT_WAVES in sums:
             sums |= self._errors(*np.abs(sums[SHORT_WAVES]).T)
+        self._count += len(norm)
         series = {
             "step": step,
             "time": step * self.dt,
@@ -181,6 +190,13 @@ class Recorder:
                     raise InputError(f"the series already has {name!r}; use another name", KEY)
                 series[name] = values
         return series
+
+
+def sample_bytes(setup: Setup, probes: int, observables: Sequence[str]) -> int:
+    """What a sample will take in the series, with these built-in observables."""
+    absorbs = "absorbing" in (setup.sheet.lattice.boundary_x, setup.sheet.lattice.boundary_y)
+    numbers = 11 + 8 * probes + 8 * absorbs + 2 * setup.is_continuous
+    return 8 * (numbers + sum(NUMBERS_IN_A_SAMPLE[name] for name in set(observables)))
 
 
 def probe_sites(lattice: Lattice, probes: Sequence[tuple[float, float]]) -> list[tuple[int, int]]:

@@ -10,6 +10,7 @@ from parqlb.schemes.propagator import ContinuousPropagator
 
 # A filter serves levels at about 3.5 times its width, which these are times a cell.
 _WIDTHS = [0.4 * 2 ** (-k / 2) for k in range(7)]
+MOST_CELLS = 400  # all those filters cost as much as a run in which a wave crosses so many
 _OPEN = 1e9  # a width that filters nothing
 # Times the run's length. A narrower filter would cost over half as much as the run, and serve
 # levels whose lines are so broad that they have the larger error.

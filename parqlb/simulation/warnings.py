@@ -9,14 +9,14 @@ import numpy as np
 from parqlb.errors import warn
 from parqlb.physics.resolution import is_about_coarseness
 from parqlb.physics.seams import Seam, harmful_seams, seams_in_reach
-from parqlb.physics.stencil_limits import short_wave_warnings
+from parqlb.physics.stencil_limits import SHORT_WAVES, short_wave_warnings
 from parqlb.physics.survey import Survey, survey
-from parqlb.simulation.recorder import SHORT_WAVES, Series
 from parqlb.simulation.setup import Setup
 from parqlb.simulation.valley import Valley
 
 _STRIP = 1 / 32  # of the box, on each side of a seam
 _ARRIVED = 0.02  # the probability in that strip; a state that fills the box has 0.06
+_GROWTH = 2  # of the short waves, after which the lattice that was named may no longer do
 
 
 class RunWarnings:
@@ -36,7 +36,7 @@ class RunWarnings:
         self.messages: list[str] = []
         self.add(foreseen)
         self._seen: list[list[float]] = []
-        self._least_interval = 1
+        self._least_interval, self._short_waves = 1, 0.0
         self._watch(seams)
         self.check_seams(0)
         self.update()
@@ -59,10 +59,10 @@ class RunWarnings:
         if any(step % interval == 0 for interval in self.intervals):
             self._seen.append([sum(squares() for squares in strips) for strips in self._strips])
 
-    def update(self, series: Series | None = None) -> None:
-        """Add to `messages` what the ranks have seen, and what the series shows."""
-        if series and self._setup.stencil and not any(map(is_about_coarseness, self.messages)):
-            self._check_short_waves(series, self._setup.stencil)
+    def update(self, short_waves: float = 0.0) -> None:
+        """Add to `messages` what the ranks have seen, and what the most ⟨W⟩ so far means."""
+        if self._setup.stencil and short_waves > _GROWTH * self._short_waves:
+            self._check_short_waves(short_waves, self._setup.stencil)
         if not self._seen:
             return
         most = self._block.world.sum(np.array(self._seen)).max(axis=0)
@@ -94,11 +94,14 @@ class RunWarnings:
             ]
         )
 
-    def _check_short_waves(self, series: Series, order: int) -> None:
-        sheet, has_steps = self._setup.sheet, self._valleys[0].propagator.has_steps
-        if not self._setup.initial.is_band_limited:
-            wilson = series[SHORT_WAVES].max() / sheet.units.energy_scale
-            self.add(short_wave_warnings(sheet, order, wilson, has_steps))
+    def _check_short_waves(self, wilson: float, order: int) -> None:
+        others = [text for text in self.messages if SHORT_WAVES not in text]
+        if self._setup.initial.is_band_limited or any(map(is_about_coarseness, others)):
+            return
+        has_steps = self._valleys[0].propagator.has_steps
+        if found := short_wave_warnings(self._setup.sheet, order, wilson, has_steps):
+            self.add(found)
+            self.messages, self._short_waves = others + found, wilson
 
     def _watch(self, seams: list[Seam]) -> None:
         self._seams, self._strips = seams, list(map(self._strips_beside, seams))

@@ -27,11 +27,17 @@ def intended_name(path: Path) -> str | None:
 
 
 def write_bytes(path: Path, data: bytes | memoryview) -> None:
-    """Replace `path` with `data`. After a failure or a kill it holds what it held before."""
+    with replacing(path) as temporary:
+        temporary.write_bytes(data)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives the file to write. After a failure or a kill, `path` holds what it held before."""
     temporary = temporary_path(path)
     try:
         with writing(path):
-            temporary.write_bytes(data)
+            yield temporary
             publish(temporary, path)
     except BaseException:
         discard(temporary)
@@ -40,10 +46,18 @@ def write_bytes(path: Path, data: bytes | memoryview) -> None:
 
 def publish(temporary: Path, path: Path) -> None:
     """Put a finished file in place, so that it also survives a loss of power."""
-    _sync(temporary, os.O_RDWR)
+    sync_file(temporary)
     os.replace(temporary, path)
-    with contextlib.suppress(OSError):  # some file systems cannot sync a directory
-        _sync(path.parent, os.O_RDONLY)
+    sync_folder(path.parent)
+
+
+def sync_file(path: Path) -> None:
+    _sync(path, os.O_RDWR)
+
+
+def sync_folder(path: Path) -> None:
+    with contextlib.suppress(OSError):  # some file systems cannot
+        _sync(path, os.O_RDONLY)
 
 
 def discard(path: Path) -> None:
@@ -74,9 +88,18 @@ def reserve(path: Path) -> None:
 
 def free_space(directory: Path) -> float:
     """The bytes free where `directory` is or would be; infinite where the system does not say."""
+    total, _, free = _usage(directory)
+    return free if total else float("inf")
+
+
+def disk_size(directory: Path) -> float:
+    """Likewise, the bytes that would be free if the disk were empty."""
+    return _usage(directory)[0] or float("inf")
+
+
+def _usage(directory: Path) -> tuple[int, int, int]:
     directory = directory.absolute()
-    usage = shutil.disk_usage(next(p for p in (directory, *directory.parents) if os.path.exists(p)))
-    return usage.free if usage.total else float("inf")
+    return shutil.disk_usage(next(p for p in (directory, *directory.parents) if os.path.exists(p)))
 
 
 @contextlib.contextmanager

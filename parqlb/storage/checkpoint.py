@@ -7,9 +7,9 @@ certainly, does a block that is zeroed or in the wrong place.
 """
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
@@ -23,9 +23,11 @@ from parqlb.parallel.world import World
 from parqlb.physics.random_fields import split_mix
 from parqlb.storage.atomic import reason
 from parqlb.storage.hdf5 import DAMAGE, NewerFormatError, open_file, read_attributes, stamped
+from parqlb.storage.series_data import row_blocks
 from parqlb.storage.shared_file import SharedFile
 
 _WORDS_PER_VALUE = 4
+_QUICK_BYTES = 2**24  # only release 0.1 put a longer series in its checkpoints
 
 
 class StateArray(Protocol):
@@ -94,13 +96,20 @@ def write_checkpoint(
         shared.finish(seal)
 
 
-def read_header(path: Path) -> Header:
-    """On the calling rank alone. Raises DamagedCheckpointError or NewerFormatError."""
+def read_header(path: Path, left: Collection[str] | None = None) -> Header:
+    """On the calling rank alone. Raises DamagedCheckpointError or NewerFormatError.
+
+    The history that is named in `left` is verified, but stays in the file. Without `left`, a
+    history of any great size is neither read nor verified, which leaves a quick look at the rest.
+    """
     with _reading(path) as file:
         header = _header(file)
+        if left is None and sum(each.nbytes for each in header.history.values()) > _QUICK_BYTES:
+            return replace(header, history={})
         if read_attributes(file)["checksum"] != _digest(header):
             raise DamagedCheckpointError("its attributes or series do not match their checksum")
-    return header
+        wanted = (name for name in header.history if name not in (left or ()))
+        return replace(header, history={name: header.history[name][...] for name in wanted})
 
 
 def read_state(path: Path, header: Header, world: World, arrays: Mapping[str, StateArray]) -> None:
@@ -160,12 +169,13 @@ def _reading(path: Path) -> Iterator[h5py.File]:
 
 
 def _header(file: h5py.File) -> Header:
+    """Its history is still the file's datasets."""
     attributes = read_attributes(file)
     attributes.pop("checksum", None)
     series, state = file["series"], file["state"]  # their items() would hide a failure as None
     return Header(
         attributes,
-        {name: series[name][...] for name in series},
+        {name: series[name] for name in series},
         {name: int(state[name].attrs["checksum"]) for name in state},
     )
 
@@ -176,9 +186,11 @@ def _digest(header: Header) -> str:
     for part in parts:
         for name in sorted(part):
             value = part[name]
-            array = np.asarray(value.encode() if isinstance(value, str) else value)
-            digest.update(f"{name} {array.dtype.str} {array.shape}\n".encode())
-            digest.update(array.tobytes())
+            if not isinstance(value, h5py.Dataset):
+                value = np.asarray(value.encode() if isinstance(value, str) else value)
+            digest.update(f"{name} {value.dtype.str} {value.shape}\n".encode())
+            for rows in row_blocks(len(value), value.nbytes) if value.ndim else [...]:
+                digest.update(value[rows].tobytes())
     for name, checksum in sorted(header.state_checksums.items()):
         digest.update(f"{name} {checksum}\n".encode())
     return digest.hexdigest()

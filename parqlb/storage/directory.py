@@ -1,10 +1,11 @@
 """A run's directory: what our files are called, and which of those present are ours."""
 
+import contextlib
 import os
 import re
 from pathlib import Path
 
-from parqlb.storage import atomic
+from parqlb.storage import atomic, series_data
 
 CHECKPOINTS_KEPT = 2
 SERIES_NAME = "series.h5"
@@ -12,6 +13,12 @@ DECK_HEADING = "; Resolved by parqlb, which replaces this file when the run is r
 
 _DECKS = ("deck.ini", "deck.resolved.ini")
 _NUMBERED = re.compile(r"step_(\d{9,})\.h5(\.damaged)?")
+_RAW = re.compile(r".+\.[0-9a-f]{8}" + re.escape(series_data.SUFFIX))
+
+
+def data_folder(results: Path) -> Path:
+    """Where the rows of that file are while they are too many to be rewritten."""
+    return results.with_suffix(".data")
 
 
 class RunDirectory:
@@ -23,6 +30,7 @@ class RunDirectory:
     def __init__(self, path: str | Path, results_name: str = SERIES_NAME) -> None:
         self.path = Path(path)
         self.results = self.path / results_name
+        self.series_data = data_folder(self.results)
         self.series = self.path / SERIES_NAME
         self.final = self.path / "final.h5"
         self.maps = self.path / "maps.h5"
@@ -48,7 +56,12 @@ class RunDirectory:
     def files(self) -> list[Path]:
         """The files that show that a run was started here."""
         top = sorted(filter(os.path.isfile, self._named))
-        return [*self._numbered("checkpoints"), *self._numbered("snapshots"), *top]
+        numbered = [*self._numbered("checkpoints"), *self._numbered("snapshots")]
+        return [*numbered, *self.raw_files(), *top]
+
+    def raw_files(self) -> list[Path]:
+        """Those of a long series."""
+        return [path for path in self._list(self.series_data.name) if _RAW.fullmatch(path.name)]
 
     def leftovers(self) -> list[Path]:
         """The files that a killed run was writing."""
@@ -93,6 +106,8 @@ class RunDirectory:
         """
         for path in sorted(self.files(), key=lambda path: path == self.results):
             path.unlink()
+        with contextlib.suppress(OSError):  # absent, or the user keeps something there
+            self.series_data.rmdir()
 
     def _list(self, folder: str) -> list[Path]:
         path = self.path / folder

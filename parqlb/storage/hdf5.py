@@ -8,12 +8,16 @@ from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import DTypeLike
 
 from parqlb.errors import InputError
 from parqlb.storage.atomic import reason
 from parqlb.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# The attribute that describes a long series' raw files. It is all that format 2 adds, so a file
+# without it is written as format 1, which every release reads.
+SERIES_DATA = "series_data"
 # The layout of HDF5 1.8: every reader knows it, and its metadata carry checksums.
 LIBRARY_VERSIONS = ("v108", "v108")
 # What reading a damaged file raises, depending on where the damage is.
@@ -68,7 +72,8 @@ def _plain(value: Any) -> Any:
 def stamped(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """The attributes that have a value, with the versions of the format and the program."""
     present = {name: _storable(value) for name, value in attributes.items() if value is not None}
-    return {**present, "format_version": FORMAT_VERSION, "program_version": __version__}
+    version = FORMAT_VERSION if SERIES_DATA in present else 1
+    return {**present, "format_version": version, "program_version": __version__}
 
 
 def _storable(value: Any) -> Any:
@@ -113,7 +118,7 @@ def editing(path: Path, mode: str) -> Iterator[h5py.File]:
                 raise raw.failure
 
 
-def allocate(file: h5py.File, name: str, shape: tuple[int, ...], dtype: type) -> h5py.Dataset:
+def allocate(file: h5py.File, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> h5py.Dataset:
     """A contiguous dataset with its place in the file fixed and nothing written to it yet."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)

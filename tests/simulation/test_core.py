@@ -136,7 +136,7 @@ def test_restored_run_continues_exactly_even_between_samples():
     assert np.array_equal(resumed.psi(), unbroken.psi())
     assert np.array_equal(resumed.local_maps(slice(None)), unbroken.local_maps(slice(None)))
     for name, values in unbroken.series().items():
-        np.testing.assert_allclose(resumed.series()[name], values, rtol=0, atol=1e-15)
+        np.testing.assert_allclose(resumed.series()[name], values[2:], rtol=0, atol=1e-15)
 
 
 @pytest.mark.parametrize(("mode", "interval"), [(2, 16), (12, 4), (100, 2)])

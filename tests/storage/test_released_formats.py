@@ -10,6 +10,8 @@ from launch import parqlb
 from small_run import command
 
 from parqlb import ResolutionWarning, landau_levels, open_run, read_deck
+from parqlb.storage.checkpoint import read_header
+from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import FORMAT_VERSION
 
 
@@ -26,7 +28,7 @@ def test_an_old_run_opens_and_goes_on_like_an_unbroken_one(tmp_path, version, sc
         for name, values in unbroken.series().items():
             np.testing.assert_allclose(run.series[name], values, rtol=0, atol=1e-12, err_msg=name)
 
-    assert open_run(old).attributes["format_version"] == version
+    assert read_header(RunDirectory(old).checkpoint(4)).attributes["format_version"] == version
     assert_matches_after_four_more_steps()
     assert (
         "resuming from step 4"

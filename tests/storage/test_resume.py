@@ -4,29 +4,10 @@ import h5py
 import pytest
 from kill_soak import soak
 from launch import parqlb
-from small_run import assert_same_psi, assert_same_run, command, listing
+from small_run import assert_same_psi, assert_same_run, command, listing, run_until_killed
 
-from parqlb.runner import pacing
-from parqlb.simulation.core import Simulation
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.series import read_series
-
-
-class Killed(BaseException):
-    pass
-
-
-def run_until_killed(step, *arguments):
-    def advance(simulation, *where, advance=Simulation.advance_to):
-        if simulation.step >= step:
-            raise Killed
-        advance(simulation, *where)
-
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(Simulation, "advance_to", advance)
-        patch.setattr(pacing, "RESULTS_SECONDS", 0)
-        patch.setattr(pacing.Pacer, "results_took", lambda *_: None)
-        command(*arguments)
 
 
 def flip_a_bit(path):
@@ -167,3 +148,9 @@ def test_checkpoints_come_by_the_clock(deck, out):
 def test_sigkills_at_random_moments_lose_nothing(tmp_path):
     counts = soak(tmp_path, kills=3, seed=2, steps=200, most_ranks=2)
     assert counts["runs equal to the unbroken one"] >= 1
+
+
+@pytest.mark.slow
+def test_sigkills_lose_nothing_of_a_long_series(tmp_path):
+    counts = soak(tmp_path, kills=6, seed=3, steps=300, most_ranks=2, probes=3000)
+    assert counts["kills with a long series"] and counts["runs equal to the unbroken one"]

@@ -139,6 +139,19 @@ def memory(size: int) -> Result:
     return figures, rows
 
 
+def series(size: int) -> Result:
+    most = round(1e7 * (size / 4096) ** 2)
+    in_worker("long_run", samples=1)  # which leaves the kernel compiled
+    figures: dict[str, Any] = {}
+    for samples in (most // 100, most // 10, most):
+        rounds = [in_worker("long_run", samples=samples) for _ in range(3)]
+        figures[str(samples)] = {n: statistics.median(r[n] for r in rounds) for n in rounds[0]}
+    return figures, [
+        (f"{n} samples", f"{each['bytes'] / 1e6:.0f} MB at the peak; {each['writing']:.0%} writing")
+        for n, each in figures.items()
+    ]
+
+
 def startup(size: int) -> Result:
     path, overrides = deck_of("ripple", 512, 1)
     seconds = []
@@ -184,7 +197,7 @@ def _peer(name: str) -> Callable[[int], Result]:
 
 SECTIONS: dict[str, Callable[[int], Result]] = {
     **{part.__name__: part for part in (kernels, paper, ranks, large, memory, startup, model)},
-    **{part.__name__: part for part in (column, stencil, bump)},
+    **{part.__name__: part for part in (column, stencil, bump, series)},
     "wavepacket": _peer("wavepacket"),
     "kpm": _peer("kpm"),
 }

@@ -23,10 +23,12 @@ from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.world import World, get_world
 from parqlb.physics.stencil import Coefficients
 from parqlb.physics.steps import CellFields
+from parqlb.runner.loop import run
 from parqlb.schemes.field import SpinorField
 from parqlb.schemes.stencil.hamiltonian import Hamiltonian
 from parqlb.schemes.stencil.series import Series
 from parqlb.simulation.core import Simulation
+from parqlb.simulation.evolution import Evolution
 
 _UPDATES = 5e8  # in one trial, which is then about a second long
 _NEVER = "output.sample_every=1000000"
@@ -190,8 +192,23 @@ def peak_memory(case: str, size: int) -> int:
         if run_command([str(path), *overrides, "run.steps=32", "-o", directory]):
             raise RuntimeError("the run failed")
         world.barrier()
+    return max(world.gather(_peak_bytes()))
+
+
+def long_run(samples: int) -> dict[str, float]:
+    """On 16 sites, where the series is all that costs anything."""
+    path, overrides = deck_of("ripple", 16, 1)
+    deck = read_deck(path, [*overrides, f"run.steps={2 * samples}"])
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as directory:
+        plan = deck.run_plan(directory)
+        spent = run(Evolution(deck.simulation(), plan), plan).seconds
+    return {"bytes": _peak_bytes(), "writing": spent["writing"] / sum(spent.values())}
+
+
+def _peak_bytes() -> int:
     unit = 1 if sys.platform == "darwin" else 1024
-    return max(world.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit))
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 if __name__ == "__main__":
