@@ -11,7 +11,7 @@ from typing import NoReturn
 from parqlb.cli import exits
 from parqlb.errors import InputError
 from parqlb.parallel.launcher import LauncherError, is_first_copy
-from parqlb.parallel.stopping import catching_signals
+from parqlb.parallel.stopping import catch_signals_until_exit, catching_signals
 from parqlb.version import __version__
 
 PROGRAM = "parqlb"
@@ -28,7 +28,9 @@ exit status:
 @exits.command(PROGRAM)
 def main(argv: Sequence[str] | None = None) -> int:
     started = time.monotonic()
-    with catching_signals(then_ignore=argv is None):
+    if argv is None:  # or else another program has called, and will go on
+        catch_signals_until_exit()
+    with catching_signals():
         try:
             arguments = parse_arguments(argv)
             if arguments.help or arguments.version or arguments.example is not None:

@@ -1,15 +1,25 @@
 """Signals that ask a run to stop. They are only noted, so that all ranks can stop at one step."""
 
+import atexit
+import os
 import signal
+import subprocess
+import sys
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from contextlib import contextmanager, suppress
 from types import FrameType
+from typing import TypeVar
+
+from parqlb.errors import RunError
+from parqlb.parallel import watcher
+
+T = TypeVar("T")
 
 STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
-# One key press can arrive twice, from the terminal and from the launcher.
-_ECHO_SECONDS = 1.0
+_POLL_SECONDS = 0.5
 
 _arrivals: dict[int, float] = {}
 _is_catching = False
@@ -20,33 +30,92 @@ def received(number: int) -> bool:
 
 
 @contextmanager
-def catching_signals(then_ignore: bool = False) -> Iterator[None]:
+def catching_signals() -> Iterator[None]:
     """Note the stop signals while inside. A second Ctrl-C interrupts at once.
 
     Entering again keeps what was noted, and takes the signals back from any library that has
-    claimed them since, as MPI_Init may. `then_ignore` is for a process that is about to exit,
-    whose status a late signal should not change.
+    claimed them since, as MPI_Init may.
     """
     global _is_catching
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    was_catching, _is_catching = _is_catching, True
-    previous = {number: signal.signal(number, _note) for number in STOP_SIGNALS}
-    for number in STOP_SIGNALS:
-        signal.siginterrupt(number, False)  # not every library retries an interrupted write
+    was_catching, previous = _is_catching, _catch()
     try:
         yield
     finally:
         _is_catching = was_catching
         if not was_catching:
             for number, handler in previous.items():
-                signal.signal(number, signal.SIG_IGN if then_ignore else handler or signal.SIG_DFL)
+                signal.signal(number, handler or signal.SIG_DFL)
             _arrivals.clear()
+
+
+def catch_signals_until_exit() -> None:
+    """For a process that is one run and no more. A second SIGTERM kills it, wherever it is."""
+    if threading.current_thread() is threading.main_thread():
+        _catch()
+        atexit.register(_ignore_signals)
+        with suppress(OSError):  # a limit on processes is no reason to refuse a run
+            _start_watcher()
+
+
+def unless_stopped(wait: Callable[[], T], awaited: str) -> T:
+    """The result of a call that may never return. SIGTERM or Ctrl-C gives up on it."""
+    outcome: futures.Future[T] = futures.Future()
+
+    def call() -> None:
+        try:
+            outcome.set_result(wait())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=call, daemon=True).start()
+    while not futures.wait([outcome], _POLL_SECONDS).done:
+        if received(signal.SIGTERM) or received(signal.SIGINT):
+            raise RunError(f"stopped while waiting for {awaited}")
+    return outcome.result()
+
+
+def _catch() -> dict[signal.Signals, Callable[..., object] | int | None]:
+    """Returns the handlers that were in place."""
+    global _is_catching
+    _is_catching = True
+    previous = {number: signal.signal(number, _note) for number in STOP_SIGNALS}
+    for number in STOP_SIGNALS:
+        signal.siginterrupt(number, False)  # not every library retries an interrupted write
+    return previous
+
+
+def _ignore_signals() -> None:
+    """Python is about to drop its handlers, and a late signal should not change the status."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+
+
+def _start_watcher() -> None:
+    # It inherits the mask, and so outlives the signals that go to a whole group or job.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        command = [sys.executable, "-I", "-S", watcher.__file__, str(os.getpid())]
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
+        pipe = process.stdin
+        assert pipe is not None
+        os.set_blocking(pipe.fileno(), False)
+        signal.set_wakeup_fd(pipe.fileno(), warn_on_full_buffer=False)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+    @atexit.register
+    def dismiss() -> None:
+        signal.set_wakeup_fd(-1)
+        pipe.close()
+        process.kill()
+        process.wait()
 
 
 def _note(number: int, frame: FrameType | None) -> None:
     now = time.monotonic()
     first = _arrivals.setdefault(number, now)
-    if number == signal.SIGINT and now - first > _ECHO_SECONDS:
+    if number == signal.SIGINT and now - first > watcher.ECHO_SECONDS:
         raise KeyboardInterrupt

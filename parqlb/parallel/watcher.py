@@ -1,0 +1,45 @@
+"""A small process beside a rank, which ends that rank on its second SIGTERM.
+
+The rank cannot do that itself: its handlers wait until a call into MPI, a kernel or a read returns,
+and a thread of its own waits for the interpreter's lock. But the number of each signal is written
+to a pipe at once, and this program reads the pipe. It imports nothing from the package.
+
+    python watcher.py PID < the pipe
+"""
+
+import contextlib
+import os
+import signal
+import sys
+import time
+
+# One signal can arrive twice: from the terminal or the scheduler, and from the launcher.
+ECHO_SECONDS = 1.0
+
+
+def watch(rank: int) -> None:
+    """Until the process `rank`, which started this one, closes the pipe or is ended."""
+    first = None
+    while numbers := os.read(0, 256):
+        if signal.SIGTERM not in numbers:
+            continue
+        now = time.monotonic()
+        if first is None:
+            first = now
+        elif now - first > ECHO_SECONDS and os.getppid() == rank:
+            _say("parqlb: killed on a second SIGTERM; --resume goes on from the last checkpoint\n")
+            os.kill(rank, signal.SIGKILL)
+            return
+
+
+def _say(text: str) -> None:
+    """Unless nobody reads stderr any more, which may be just why the rank is stuck."""
+    import select
+
+    with contextlib.suppress(OSError):
+        if select.select([], [2], [], 0)[1]:
+            os.write(2, text.encode())
+
+
+if __name__ == "__main__":
+    watch(int(sys.argv[1]))
