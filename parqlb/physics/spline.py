@@ -96,6 +96,10 @@ class Spline:
         return separable_sum(self._lookup, along_x, along_y)
 
     def _fit(self, values: np.ndarray) -> None:
+        self._coefficients = self._solved(values)
+
+    def _solved(self, values: np.ndarray) -> np.ndarray:
+        """The coefficients of the B-splines that pass through `values`."""
         from scipy.ndimage import spline_filter1d
 
         for index, axis in enumerate(self.axes):
@@ -106,7 +110,7 @@ class Spline:
                 values = np.pad(values, padding, "reflect", reflect_type="odd")
             mode = "grid-wrap" if axis.periodic else "mirror"
             values = spline_filter1d(values, 3, index, mode=mode)
-        self._coefficients = values
+        return values
 
     def _lookup(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self._coefficients[np.ix_(rows, columns)]

@@ -1,7 +1,7 @@
 """What is settled of an evolution before anything is allocated. `--check` ends here."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -20,12 +20,14 @@ from parqlb.physics.warnings import foreseen_warnings
 from parqlb.schemes import propagator_class
 from parqlb.schemes.propagator import ContinuousPropagator
 from parqlb.simulation.plan import MOST_THINNING, TimeSteps
+from parqlb.simulation.surface_parts import share_surface
 
 
 class Setup:
     """The constructor is quick, and gives `sheet`, `block` and `memory`. `examine` does the rest.
 
-    `memory` is the bytes of the largest block's arrays, beside the interpreter's own.
+    `memory` is the bytes of the largest block's arrays, beside the interpreter's own. Both calls
+    are collective. `probes` and `halo_steps` tell which parts of a surface file a rank will need.
     """
 
     courant: float
@@ -34,7 +36,15 @@ class Setup:
     valleys: tuple[int, ...]
 
     def __init__(
-        self, sheet: Sheet, initial: InitialState, scheme: str, order: int, maps: int, world: World
+        self,
+        sheet: Sheet,
+        initial: InitialState,
+        scheme: str,
+        order: int,
+        maps: int,
+        world: World,
+        probes: Sequence[tuple[int, int]] = (),
+        halo_steps: int | None = None,
     ) -> None:
         self.scheme, self.propagator_class = scheme, propagator_class(scheme)
         self.is_continuous = issubclass(self.propagator_class, ContinuousPropagator)
@@ -42,9 +52,10 @@ class Setup:
         self.order, self._has_maps = int(order), maps > 0
         #: The order again, if the scheme is the stencil's, which has limits and errors of its own.
         self.stencil = self.order if self.is_continuous else None
+        self.block = block = decompose(sheet.lattice.shape, world)
+        share_surface(sheet, initial, block, probes, halo_steps)
         self.sheet = initial.adapt(sheet)
         self.initial = initial.unfiltered() if self.stencil else initial
-        self.block = block = decompose(self.sheet.lattice.shape, world)
         per_valley = self.propagator_class.memory(self.sheet, block, self.order)
         per_valley += 32 * maps * block.largest(0) * block.largest(1)
         self.memory = len(initial.valleys) * per_valley
@@ -59,7 +70,8 @@ class Setup:
         self.courant = courant
         kind, valleys = self.propagator_class, self.initial.valleys or (+1,)
         # This refuses a surface that is too steep.
-        self.dt = kind.time_step(self.sheet, self.block, valleys, self.order, courant)
+        dt = kind.time_step(self.sheet, self.block, valleys, self.order, courant)
+        self.dt = self.block.world.broadcast(dt)  # ranks on other processors may round otherwise
         in_deck_units = self.dt * self.sheet.units.time_scale
         self.time_steps = TimeSteps(in_deck_units, kind.step_multiple, self.is_continuous)
         self.valleys = self._occupied_valleys()

@@ -1,17 +1,33 @@
-"""The surface of a file as a field, of which a rank keeps only the part that it needs."""
+"""The surface of a file as a field, of which a rank keeps only the parts that it needs."""
 
+from __future__ import annotations
+
+import copy
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from parqlb.physics.spline import SampledAxis, Spline
+
+Interval = tuple[float, float]
+#: Along x and along y. It may wrap round the box.
+Region = tuple[Interval, Interval]
+
+
+class _Part(NamedTuple):
+    """The spline's coefficients at some knots, which are sorted."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    coefficients: np.ndarray
 
 
 class HeightMap(Spline):
     """The height h(x, y) through `heights`, an array indexed [x, y].
 
     `digest` identifies the numbers in the file, and `summary` describes them in one line.
-    `reread` gives the heights again if the field is wanted where `restrict` has dropped it.
+    `reread` gives the heights again if the field is wanted where no part of it is held.
     """
 
     def __init__(
@@ -29,24 +45,52 @@ class HeightMap(Spline):
 
     @property
     def nbytes(self) -> int:
-        return self._coefficients.nbytes
+        return sum(part.coefficients.nbytes for part in self._parts)
 
-    def restrict(self, x_range: tuple[float, float], y_range: tuple[float, float]) -> None:
+    def emptied(self) -> HeightMap:
+        """A copy that holds no part, and so is cheap to send."""
+        empty = copy.copy(self)
+        empty._parts = []
+        return empty
+
+    def holds(self, region: Region) -> bool:
+        return self._part_with(*self._knots(region)) is not None
+
+    def hold_all(self) -> None:
+        """Read the file again, if any of it has been dropped."""
+        if not any(part.coefficients.shape == self._shape for part in self._parts):
+            self._fit(self._reread())
+
+    def part(self, region: Region) -> np.ndarray:
+        """What `add` takes."""
+        return self._lookup(*self._knots(region))
+
+    def add(self, region: Region, part: np.ndarray) -> None:
+        self._parts.append(_Part(*self._knots(region), part))
+
+    def restrict(self, x_range: Interval, y_range: Interval) -> None:
         """Free all but the part that covers these intervals, which may wrap round the box."""
-        kept = (self.axes[0].knots_between(*x_range), self.axes[1].knots_between(*y_range))
-        self._coefficients = self._lookup(*kept)
-        self._knots = kept
+        knots = self._knots((x_range, y_range))
+        self._parts = [_Part(*knots, self._lookup(*knots))]
+
+    def _knots(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
+        return self.axes[0].knots_between(*region[0]), self.axes[1].knots_between(*region[1])
 
     def _fit(self, values: np.ndarray) -> None:
-        super()._fit(values)
-        rows, columns = self._coefficients.shape
-        self._knots = np.arange(rows), np.arange(columns)
+        coefficients = self._solved(values)
+        self._shape = rows, columns = coefficients.shape
+        self._parts = [_Part(np.arange(rows), np.arange(columns), coefficients)]
+
+    def _part_with(self, rows: np.ndarray, columns: np.ndarray) -> _Part | None:
+        for part in self._parts:
+            if np.isin(rows, part.rows).all() and np.isin(columns, part.columns).all():
+                return part
+        return None
 
     def _lookup(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        held_rows, held_columns = self._knots
-        if not (np.isin(rows, held_rows).all() and np.isin(columns, held_columns).all()):
-            self._fit(self._reread())
-            held_rows, held_columns = self._knots
-        return super()._lookup(
-            np.searchsorted(held_rows, rows), np.searchsorted(held_columns, columns)
-        )
+        part = self._part_with(rows, columns)
+        if part is None:
+            self.hold_all()
+            part = self._parts[0]
+        places = part.rows.searchsorted(rows), part.columns.searchsorted(columns)
+        return part.coefficients[np.ix_(*places)]

@@ -1,6 +1,7 @@
 """The way from `height_file` to a field."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,21 +34,14 @@ def load_height(
     source = SurfaceFile(Path(path).absolute(), units.name == "physical", **options)
     samples = read_samples(source, lattice)
     heights, axes = prepare(samples, source, lattice)
-    digest = samples.digest  # `reread` must not keep the samples alive
-
-    def reread() -> np.ndarray:
-        again = read_samples(source, lattice)
-        if again.digest != digest:
-            raise source.error("it has changed since it was first read")
-        return prepare(again, source, lattice)[0]
-
+    reread = partial(_reread, source, lattice, samples.digest)
     width, height = np.diff(samples.data.bounds).ravel()
     unit = " nm" if source.physical else ""
     summary = (
         f"{source.path.name}: {samples.description}, {width:.8g} × {height:.8g}{unit}; in the box, "
         f"heights from {heights.min():.4g} to {heights.max():.4g}{unit}"
     )
-    return HeightMap(heights, axes, reread, digest, summary)
+    return HeightMap(heights, axes, reread, samples.digest, summary)
 
 
 def read_samples(source: SurfaceFile, lattice: Lattice) -> Samples:
@@ -64,6 +58,13 @@ def read_samples(source: SurfaceFile, lattice: Lattice) -> Samples:
     block = parse_block(without_other_columns(text), source)
     header = parse_header(block.header, block.values.shape[1])
     return matrix_or_table(block.values, header, source, lattice)
+
+
+def _reread(source: SurfaceFile, lattice: Lattice, digest: str) -> np.ndarray:
+    samples = read_samples(source, lattice)
+    if samples.digest != digest:
+        raise source.error("it has changed since it was first read")
+    return prepare(samples, source, lattice)[0]
 
 
 def _is_npy(path: Path) -> bool:
