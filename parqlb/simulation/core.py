@@ -115,7 +115,9 @@ class Simulation(Engine):
             require_count(sample_every, "output.sample_every")
         sites = probe_sites(sheet.lattice, probes)
 
-        setup = Setup(sheet, initial, scheme, order, len(energies), get_world(comm))
+        setup = Setup(
+            sheet, initial, scheme, order, len(energies), get_world(comm), sites, halo_steps
+        )
         setup.examine(courant)
         super().__init__(setup, sites, observed, halo_steps, sample_every)
         self.fit_steps(map_time)
