@@ -3,12 +3,20 @@
 The schema says what each key bears on. It is slow to import, so only two runs ask it.
 """
 
+import contextlib
+import math
+import re
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
 from parqlb.analysis.run import Run
 from parqlb.errors import InputError
+
+_FILE = "surface.height_file"
+_NEAR = {"rel_tol": 1e-6, "abs_tol": 1e-9}
+_NUMBER = re.compile(r"(?<![\w.])-?\d+\.?\d*(?:e[-+]\d+)?")
 
 
 def require_same_ensemble(first: Run, second: Run) -> None:
@@ -29,11 +37,17 @@ def _require_same_physics(first: Run, second: Run, may_differ: Collection[str]) 
     keys = sorted(decks[0].keys() | decks[1].keys()) if all(decks) else []
     whole = [default_physics(deck) | deck for deck in decks]
     pairs = {key: [deck.get(key, "not set") for deck in whole] for key in keys if key not in free}
+    rounded = _rounded_otherwise(first, second, [k for k, (a, b) in pairs.items() if a != b])
+    pairs = {key: pair for key, pair in pairs.items() if key not in rounded}
+    round_off = _NEAR if rounded else {"rel_tol": 1e-12}
     # Runs built in Python have no deck, so attributes are compared as well.
     names = [key.partition(".")[2] for key in ATTRIBUTE_KEYS if key not in free]
     for name in (*names, "landau_scale"):
         if name in first.attributes and name in second.attributes:
-            pairs[name] = [first.attributes[name], second.attributes[name]]
+            one, other = first.attributes[name], second.attributes[name]
+            are_floats = isinstance(one, float) and isinstance(other, float)
+            if not (are_floats and math.isclose(one, other, **round_off)):
+                pairs[name] = [one, other]
     for key, (one, other) in pairs.items():
         if one != other:
             raise InputError(
@@ -41,6 +55,46 @@ def _require_same_physics(first: Run, second: Run, may_differ: Collection[str]) 
                 "they are not runs of the same problem",
                 key,
             )
+
+
+def _rounded_otherwise(first: Run, second: Run, keys: list[str]) -> list[str]:
+    """Those of `keys` that both decks give alike, and two types of CPU worked out to other bits."""
+    if not keys:
+        return []
+    from parqlb.deck.continuing import keys_said_alike
+    from parqlb.deck.writing import value_if_left_out
+
+    alike = keys_said_alike(*(run.attributes.get("deck", "") for run in (first, second)))
+    found = [
+        key
+        for key in keys
+        if key in alike
+        and _is_near(*(run.physics.get(key, value_if_left_out(key)) for run in (first, second)))
+    ]
+    # The digest of a surface takes in its unit, which may be such a number.
+    if _FILE in keys and any(key.endswith("_unit") for key in found):
+        found += [_FILE] * _have_one_file(first, second)
+    return found
+
+
+def _have_one_file(first: Run, second: Run) -> bool:
+    """Whether a file that is still there gives each run's digest, in that run's units."""
+    for deck in (first.deck(), second.deck()):
+        with contextlib.suppress(InputError):
+            if all(
+                deck.continuing(run.attributes).physics()[_FILE] == run.physics[_FILE]
+                for run in (first, second)
+            ):
+                return True
+    return False
+
+
+def _is_near(one: Any, other: Any) -> bool:
+    """Whether the numbers in two values nearly agree: floor() can make much of a last bit."""
+    first, second = ([float(n) for n in _NUMBER.findall(str(value))] for value in (one, other))
+    return len(first) == len(second) and all(
+        math.isclose(a, b, **_NEAR) for a, b in zip(first, second, strict=True)
+    )
 
 
 def refinement_ratio(first: Run, second: Run) -> float:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,18 +13,20 @@ from typing import TYPE_CHECKING, Any
 
 from parqlb.arguments import require_type
 from parqlb.deck import objects
+from parqlb.deck.continuing import with_numbers_of
 from parqlb.deck.entries import Entry, read_entries, read_overrides
 from parqlb.deck.resolve import has_formulas, resolve
 from parqlb.deck.schema import Settings
 from parqlb.deck.scope import Scope
+from parqlb.deck.source import read_source
 from parqlb.deck.writing import canonical_physics, default_physics, resolved_text
 from parqlb.errors import InputError
+from parqlb.parallel.world import World, get_world
 from parqlb.physics.initial import InitialState
 from parqlb.physics.sheet import Sheet
 from parqlb.simulation.observables import Observable, as_observables
 from parqlb.simulation.plan import EvolutionPlan
 from parqlb.surfaces.heightmap import HeightMap
-from parqlb.textfile import read_text
 
 if TYPE_CHECKING:
     from parqlb.simulation.core import Simulation
@@ -39,7 +42,7 @@ _STAND_INS = {
 }
 
 
-def read_deck(path: PathLike, overrides: Iterable[str] = ()) -> Deck:
+def read_deck(path: PathLike, overrides: Iterable[str] = (), *, comm: Any = None) -> Deck:
     """Read and validate a deck.
 
     Parameters
@@ -48,6 +51,9 @@ def read_deck(path: PathLike, overrides: Iterable[str] = ()) -> Deck:
         The deck's file. Paths in it are relative to its folder.
     overrides : list of str
         As on the command line, such as "lattice.nx=1024". In the deck's units.
+    comm : mpi4py.MPI.Comm, optional
+        Ranks that all make this call. The first reads the deck and its surface file for all, as a
+        pipe needs it. By default the caller reads the deck by itself, and waits for no other rank.
 
     Returns
     -------
@@ -82,7 +88,11 @@ def read_deck(path: PathLike, overrides: Iterable[str] = ()) -> Deck:
     {'a0': 3.0}
     """
     require_type(path, str | os.PathLike, "the path of a deck", "path")
-    return Deck(read_text(path), Path(path).parent, overrides, os.fspath(path))
+
+    def read() -> Deck:
+        return Deck(*read_source(path), overrides, os.fspath(path))
+
+    return read() if comm is None else Deck.from_root(read, get_world(comm))
 
 
 def parse_deck(
@@ -117,7 +127,39 @@ class Deck:
             self._resolved = resolve(own, changes, directory)
         self._places = _Places(name, headers, self._resolved.entries, self._resolved.scope)
         self.name: str = Path(name).stem
-        self.settings: Settings = self._resolved.settings
+
+    @staticmethod
+    def from_root(read: Callable[[], Deck], world: World) -> Deck:
+        """The deck that `read` gives on rank 0, with the numbers of that rank. Collective.
+
+        Only rank 0 holds the surface of its file. A simulation hands the others their parts.
+        """
+        if world.size == 1:
+            return read()
+        own: list[Deck] = []
+
+        def for_others() -> Deck:
+            own.append(read())
+            sent = copy.copy(own[0])
+            with sent._located():
+                surface = own[0]._height_map
+            sent._height_map = surface and surface.emptied()
+            return sent
+
+        received = world.on_root(for_others)
+        return own[0] if world.is_root else received
+
+    def continuing(self, attributes: Mapping[str, Any]) -> Deck:
+        """This deck with the numbers of the run with these attributes, where both say the same."""
+        deck = copy.copy(self)
+        with self._located():
+            deck._resolved = with_numbers_of(self._resolved, attributes)
+        vars(deck).pop("_height_map", None)
+        return deck
+
+    @property
+    def settings(self) -> Settings:
+        return self._resolved.settings
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -213,15 +255,17 @@ class Deck:
         >>> simulation.series()["spread"].round(9)
         array([4.])
         """
-        from parqlb.parallel.world import get_world
         from parqlb.simulation.core import Simulation
 
-        run, world = self.settings.run, get_world(comm)
-        given = objects.arguments_for(Simulation, self.settings, "model", "run", "output")
+        world = get_world(comm)
+        shared = Deck.from_root(lambda: self, world)
+        deck = shared if shared.text() == self.text() else self  # a script may vary it by rank
+        run = deck.settings.run
+        given = objects.arguments_for(Simulation, deck.settings, "model", "run", "output")
         given["observables"] = [*given["observables"], *as_observables(observables)]
         with self._located():
-            with world.together():  # a surface file may be out of one node's reach
-                sheet, initial = self.sheet(), self.initial_state()
+            with world.together():
+                sheet, initial = deck.sheet(), deck.initial_state()
             return Simulation(
                 sheet, initial, **given, map_time=run.time, map_steps=run.steps, comm=world
             )

@@ -20,6 +20,15 @@ class Operation(NamedTuple):
     arity: int = 1
     takes_complex: bool = False
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It goes to another rank by its name, since a lambda cannot be pickled."""
+        return _named, (self.name, self.arity)
+
+
+def _named(name: str, arity: int) -> Operation:
+    known = (*OPERATORS.values(), NEGATE, NOT, *FUNCTIONS.values())
+    return next(each for each in known if (each.name, each.arity) == (name, arity))
+
 
 def _multiply(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return complex_product(a, b) if np.iscomplexobj(a) or np.iscomplexobj(b) else a * b

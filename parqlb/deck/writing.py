@@ -61,5 +61,10 @@ def default_physics(physics: Mapping[str, str]) -> dict[str, str]:
     return {key: value_text(value) for key, value in found.items() if has_value(value)}
 
 
+def value_if_left_out(key: str) -> int:
+    """Of a key that holds a formula."""
+    return 1 if key in _ONE_IF_LEFT_OUT else 0
+
+
 def _is_as_if_left_out(key: str, value: Any) -> bool:
-    return isinstance(value, Formula) and value.value == (1 if key in _ONE_IF_LEFT_OUT else 0)
+    return isinstance(value, Formula) and value.value == value_if_left_out(key)

@@ -44,7 +44,7 @@ def check_directory(plan: RunPlan, resume: bool, overwrite: bool) -> dict[str, A
             f"{plan.directory} already holds a run. Continue it with --resume, replace it with "
             "--overwrite, or choose another directory with -o"
         )
-    earlier = _earlier_attributes(directory)
+    earlier = earlier_attributes(directory)
     check_same_physics(plan, earlier)
     return earlier
 
@@ -113,7 +113,8 @@ def _refuse_foreign(path: Path) -> None:
         return  # absent, or ours and damaged
 
 
-def _earlier_attributes(directory: RunDirectory) -> dict[str, Any]:
+def earlier_attributes(directory: RunDirectory) -> dict[str, Any]:
+    """Those of the newest checkpoint that can be read, or else of another file of the run."""
     for path in reversed(directory.checkpoints().values()):
         try:
             return read_header(path).attributes
