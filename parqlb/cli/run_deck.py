@@ -5,8 +5,9 @@ import math
 import time
 
 from parqlb.cli import exits
+from parqlb.cli.opening import open_deck
 from parqlb.cli.progress import Progress
-from parqlb.deck import Deck, read_deck
+from parqlb.deck import Deck
 from parqlb.errors import InputError, warn
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World, get_world
@@ -24,8 +25,7 @@ from parqlb.storage.series import absorbed_by_edge
 def run_deck(arguments: argparse.Namespace, started: float) -> int:
     """Collective. `started` is when the process began, on the monotonic clock."""
     world = get_world()
-    with world.together():
-        deck = read_deck(arguments.deck, arguments.overrides)
+    deck = open_deck(arguments, world)
     progress = Progress(quiet=arguments.quiet or not world.is_root)
     try:
         with world.together():
@@ -77,7 +77,8 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
     settings = deck.settings
     model, output, maps = settings.model, settings.output, len(settings.output.map_energies)
     with world.together():
-        setup = Setup(deck.sheet(), deck.initial_state(), model.scheme, model.order, maps, world)
+        sheet, initial = deck.sheet(), deck.initial_state()
+    setup = Setup(sheet, initial, model.scheme, model.order, maps, world)
     progress.say(deck.text())
     if deck.surface_summary:
         progress.say(f"; surface    {' '.join(deck.surface_summary.splitlines())}")
