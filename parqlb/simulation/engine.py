@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from parqlb.storage.checkpoint import StateArray
 
 _LONGEST_STRETCH = 4096  # steps in one call of a propagator, whose sums grow with them
+_SAME_STEP = 1e-6  # relative; slopes from differences magnify the last bits of another processor
 _SPARE_CELLS = 2  # of a surface file, beyond those around a block that the observables reach
 
 
@@ -59,6 +60,7 @@ class Engine:
         probabilities = load_initial_state(setup, valleys)
         self._stops = setup.stops_at_samples(bool(observed))
         self._sample_group = setup.sample_group(sample_every, bool(observed))
+        self._chooses_sampling = sample_every is None
         sample_every = sample_every or automatic_interval(setup, valleys, self._stops)
         self.sample_every = setup.time_steps.rounded(sample_every)
         self._recorder = Recorder(valleys, observed, self.sample_every)
@@ -95,7 +97,7 @@ class Engine:
         internal = [energy / units.energy_scale for energy in energies]
         pace = steps, self.sample_every, self._internal_dt
         self._maps = [EnergyMaps(valley, internal, *pace) for valley in self._valleys]
-        self.map_energies = energies
+        self.map_energies, self._map_time = energies, steps * self.dt
 
     def advance_to(self, position: float, next_look: float | None = None) -> None:
         """Ψ will not be asked for before `next_look`. Collective."""
@@ -172,10 +174,21 @@ class Engine:
         return history
 
     def adopt_steps(self, attributes: Mapping[str, Any]) -> None:
-        """Take those of an earlier run, which may have been fitted to another length."""
+        """Take those of an earlier run, which may have been fitted to another length.
+
+        It may also have chosen its step and its samples on a processor that rounds otherwise.
+        """
+        before, dt = (self.dt, self.sample_every), float(attributes.get("dt", self.dt))
         if self._continuous and "span" in attributes:
             self._attributes["span"] = int(attributes["span"])
-            self._take_steps(replace(self.time_steps, dt=float(attributes["dt"])))
+        elif not math.isclose(dt, self.dt, rel_tol=_SAME_STEP):
+            return
+        if self._chooses_sampling:
+            self.sample_every = int(attributes.get("sample_every", self.sample_every))
+            self._attributes["sample_every"] = self._recorder.sample_every = self.sample_every
+        self._take_steps(replace(self.time_steps, dt=dt))
+        if self._maps and before != (self.dt, self.sample_every):
+            self.start_maps(self.map_energies, round(self._map_time / self.dt))
 
     def restore(self, position: float, history: Series) -> None:
         """Continue from there, once the working arrays have been written."""

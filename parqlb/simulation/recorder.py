@@ -37,7 +37,7 @@ class Recorder:
         task = valleys[0].propagator.task
         self.observables = observables
         self._valleys, self._sheet, self._world = valleys, task.sheet, task.block.world
-        self._sample_every, self.dt = sample_every, task.dt * task.sheet.units.time_scale
+        self.sample_every, self.dt = sample_every, task.dt * task.sheet.units.time_scale
         lattice = task.sheet.lattice
         self._absorbs = "absorbing" in (lattice.boundary_x, lattice.boundary_y)
         self._absorbed, self._error = np.zeros((2, 4)), np.zeros(2)
@@ -155,7 +155,7 @@ class Recorder:
         rates = np.stack([np.sqrt(square), 2 * mean], axis=1)
         rates[0] *= bool(self._series)  # the first sample is the start itself
         so_far = self._error + np.cumsum(rates, axis=0) * (
-            self._sample_every * self.dt / units.time_scale
+            self.sample_every * self.dt / units.time_scale
         )
         self._error = so_far[-1]
         error = np.minimum(np.minimum(so_far[:, 0], np.sqrt(so_far[:, 1])), 2)
@@ -164,7 +164,7 @@ class Recorder:
     def _finish(self, sums: Series) -> Series:
         integrals = [sums.pop(_integral_of(observable.name)) for observable in self.observables]
         norm = sums["valley_norm"].sum(axis=1)
-        step = (len(self._series.get("step", ())) + np.arange(len(norm))) * self._sample_every
+        step = (len(self._series.get("step", ())) + np.arange(len(norm))) * self.sample_every
         if SHORT_WAVES in sums:
             sums |= self._errors(*np.abs(sums[SHORT_WAVES]).T)
         series = {
@@ -207,6 +207,7 @@ def automatic_interval(setup: Setup, valleys: Sequence[Valley], stops: bool) -> 
         overlap += valley.advance(0, fewest, fewest).autocorrelation.real
         valley.state.assign(valley.initial)
     phase = math.acos(min(1.0, max(-1.0, block.world.sum(overlap)[0])))
+    phase = block.world.broadcast(phase)  # another processor may round it otherwise
     bandwidth = _SERIES_BANDWIDTH if setup.is_continuous else _BANDWIDTH
     thinnings = MOST_THINNING, 4, 2
     return fewest * next((n for n in thinnings if n * bandwidth * phase <= math.pi), 1)

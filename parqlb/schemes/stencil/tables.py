@@ -84,7 +84,8 @@ def build_tables(coefficients: Coefficients, order: int, layout: Layout) -> Buil
             found.append(extremes(roots, local))
     is_plain = all(up.table is None for up, _ in factors)
     bounds = Extremes(*world.maxima(np.max(found, axis=0)))
-    centre, radius = bounds.spectrum(sheet, order, is_plain)
+    # The number of terms follows from these, and another processor may round them otherwise.
+    centre, radius = world.broadcast(bounds.spectrum(sheet, order, is_plain))
     assert diagonal.stored is not None and diagonal.table is not None
     diagonal.stored -= centre
 
