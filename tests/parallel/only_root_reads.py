@@ -1,0 +1,102 @@
+"""Run on several ranks, of which only the first may open a deck or a surface. Each has its Ψ alone.
+
+python only_root_reads.py DIRECTORY
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from parqlb import InputError, Simulation, read_deck
+from parqlb.cli.run import main
+from parqlb.parallel import handout
+
+DECK = """\
+[lattice]
+nx = 240
+ny = 200
+lx = 120
+[model]
+kind = graphene
+bond_length = 1
+[surface]
+height_file = heights.npy
+[initial]
+kind = gaussian
+width = 3
+x0 = -30
+y0 = 20
+[run]
+steps = 2
+[output]
+probes = (40, -30), (-60, 0)
+observables = energy
+"""
+CASES = [
+    [],
+    ["run.halo_steps=40", "surface.taper=10", "surface.ripple_rms=0.1", "surface.ripple_length=9"],
+    ["initial.kind=point", "initial.x0=4", "initial.y0=4"],
+    ["initial.kind=plane_wave", "surface.height_file={folder}/ridges.npy", "lattice.ny=8"],
+    ["initial.kind=random", "model.scheme=paper"],
+    ["model.scheme=chebyshev", "model.kind=curved"],
+]
+
+world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
+path = folder / "surface.ini"
+handout.MESSAGE_BYTES = 8000
+warnings.simplefilter("ignore")
+is_blind = False
+
+
+def refuse_to_open(event, arguments):
+    if is_blind and event == "open" and str(arguments[0]).endswith((".ini", ".npy")):
+        raise FileNotFoundError(f"rank {world.rank} opened {arguments[0]}")
+
+
+def psi_after_two_steps(simulation):
+    simulation.advance(2)
+    simulation.series()
+    return simulation.psi().tobytes()
+
+
+sys.addaudithook(refuse_to_open)
+if world.rank == 0:
+    x, y = np.ix_(*(2 * np.pi * np.arange(n) / n for n in (300, 250)))
+    np.save(folder / "heights.npy", (np.cos(2 * x) * np.sin(3 * y) + np.sin(x + y)).T)
+    np.save(folder / "ridges.npy", (np.cos(2 * x) + 0 * y).T)
+    path.write_text(DECK)
+world.Barrier()
+
+for case in CASES[: int(sys.argv[2])]:
+    changes = [change.format(folder=folder) for change in case]
+    is_blind = False
+    own = read_deck(path, changes)
+    is_blind = world.rank > 0
+    deck = read_deck(path, changes, comm=world)
+    assert world.rank == 0 or deck._height_map.nbytes == 0
+    found = {psi_after_two_steps(each.simulation()) for each in (deck, own)}
+    if world.rank == 0:  # a program that reads on one rank only
+        assert found == {psi_after_two_steps(read_deck(path, changes).simulation(MPI.COMM_SELF))}
+
+deck = read_deck(path, comm=world)
+sheet = deck.sheet()
+Simulation(sheet, deck.initial_state())
+assert sheet.height.nbytes < 0.7 * 8 * 300 * 250
+assert main([str(path), "--check", "-q"]) == 0
+assert main([str(path), "-q", "-o", str(folder / "run")]) == 0
+assert main([str(path), "-q", "-o", str(folder / "run"), "--resume", "run.steps=4"]) == 0
+for change in ("lattice.nx=0", "surface.height_file=none.npy"):
+    try:
+        read_deck(path, [change], comm=world)
+    except InputError as error:
+        assert error.key == change.partition("=")[0]
+    else:
+        raise AssertionError(change)
+
+# A script may still look anywhere on the sheet, on any rank that can see the file.
+is_blind = False
+sites = sheet.lattice.x(range(240)), sheet.lattice.y(range(200))
+assert np.array_equal(sheet.height(*sites), read_deck(path).sheet().height(*sites))
