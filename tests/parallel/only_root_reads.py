@@ -19,6 +19,7 @@ DECK = """\
 nx = 240
 ny = 200
 lx = 120
+ly = 100
 [model]
 kind = graphene
 bond_length = 1

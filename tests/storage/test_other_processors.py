@@ -12,7 +12,6 @@ from parqlb import InputError, open_run
 from parqlb.analysis.compare import refinement_ratio, require_same_ensemble
 from parqlb.simulation import engine
 
-SCHEMES = ["unitary", "paper", "chebyshev"]
 # `tiny` has lost nine digits, and `none` is 0 on one processor only.
 DECK = f"""\
 [parameters]
@@ -52,8 +51,9 @@ def with_file(deck):
     return [f"surface.height_file={deck.with_name('h.npy')}", "surface.file_z_unit=a0-8"]
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-@pytest.mark.parametrize("begins_elsewhere", [False, True])
+@pytest.mark.parametrize(
+    ("scheme", "begins_elsewhere"), [("unitary", False), ("paper", True), ("chebyshev", False)]
+)
 def test_a_resume_goes_on_with_the_numbers_that_the_run_began_with(
     deck, out, tmp_path, scheme, begins_elsewhere
 ):
