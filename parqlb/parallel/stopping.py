@@ -15,6 +15,7 @@ from typing import TypeVar
 
 from parqlb.errors import RunError
 from parqlb.parallel import watcher
+from parqlb.parallel.launcher import is_first_copy
 
 T = TypeVar("T")
 
@@ -98,7 +99,10 @@ def _start_watcher() -> None:
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     try:
         command = [sys.executable, "-I", "-S", watcher.__file__, str(os.getpid())]
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL)
+        messages = None if is_first_copy() else subprocess.DEVNULL  # one speaks for all
+        process = subprocess.Popen(
+            command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=messages
+        )
         pipe = process.stdin
         assert pipe is not None
         os.set_blocking(pipe.fileno(), False)
