@@ -9,6 +9,7 @@ to a pipe at once, and this program reads the pipe. It imports nothing from the 
 
 import contextlib
 import os
+import select
 import signal
 import sys
 import time
@@ -19,6 +20,7 @@ ECHO_SECONDS = 1.0
 
 def watch(rank: int) -> None:
     """Until the process `rank`, which started this one, closes the pipe or is ended."""
+    _pass_on_signals(rank)
     first = None
     while numbers := os.read(0, 256):
         if signal.SIGTERM not in numbers:
@@ -32,10 +34,20 @@ def watch(rank: int) -> None:
             return
 
 
+def _pass_on_signals(rank: int) -> None:
+    """A user who looks up a rank's id may well find this process."""
+
+    def pass_on(number: int, frame: object) -> None:
+        if os.getppid() == rank:
+            os.kill(rank, number)
+
+    for number in (signal.SIGUSR1, signal.SIGTERM):
+        signal.signal(number, pass_on)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [number])
+
+
 def _say(text: str) -> None:
     """Unless nobody reads stderr any more, which may be just why the rank is stuck."""
-    import select
-
     with contextlib.suppress(OSError):
         if select.select([], [2], [], 0)[1]:
             os.write(2, text.encode())

@@ -32,10 +32,7 @@ def stuck(place, deck, out, ranks=1):
                 kill(family(job.pid))
 
 
-@pytest.mark.parametrize(
-    ("place", "ranks"),
-    [("kernel", 1), pytest.param("write", 1, marks=slow), pytest.param("mpi", 2, marks=slow)],
-)
+@pytest.mark.parametrize(("place", "ranks"), [("write", 1), pytest.param("mpi", 2, marks=slow)])
 def test_a_second_sigterm_ends_a_run_wherever_it_is(deck, unbroken, out, place, ranks):
     with stuck(place, deck, out, ranks) as job:
         for _ in range(20):  # a busy machine may deliver two at once
@@ -50,7 +47,8 @@ def test_a_second_sigterm_ends_a_run_wherever_it_is(deck, unbroken, out, place, 
     assert_same_run(out, unbroken)
 
 
-def test_sigusr1_and_then_a_sigterm_with_its_echo_still_checkpoint(deck, unbroken, out):
+@slow
+def test_sigusr1_and_then_a_sigterm_with_its_echo_still_checkpoint(deck, out):
     with stuck("input", deck, out) as job:
         job.send_signal(signal.SIGUSR1)
         time.sleep(1.2 * ECHO_SECONDS)
@@ -59,3 +57,16 @@ def test_sigusr1_and_then_a_sigterm_with_its_echo_still_checkpoint(deck, unbroke
         job.communicate("\n", timeout=120)
         assert job.returncode == 75
     assert max(RunDirectory(out).checkpoints()) > 20
+
+
+@slow
+def test_a_signal_to_the_watcher_reaches_its_rank(deck, out):
+    with stuck("kernel", deck, out) as job:
+        watcher = family(job.pid, with_watchers=True)[-1]
+        assert watcher != job.pid
+        for _ in range(20):
+            with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):
+                os.kill(watcher, signal.SIGTERM)
+                job.wait(1.2 * ECHO_SECONDS)
+                break
+        assert job.wait(60) == -signal.SIGKILL
