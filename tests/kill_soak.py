@@ -27,10 +27,18 @@ from small_run import (
 from parqlb.storage.directory import RunDirectory
 
 
-def family(pid):
-    """A process that we started and its descendants, which mpirun puts in sessions of their own."""
-    table = subprocess.run(["ps", "-A", "-o", "pid=,ppid="], capture_output=True, check=True)
-    pairs = [tuple(map(int, line.split())) for line in table.stdout.splitlines()]
+def family(pid, with_watchers=False):
+    """A process that we started and its descendants, which mpirun puts in sessions of their own.
+
+    The last is a rank. The watcher beside each rank ends by itself.
+    """
+    table = subprocess.run(
+        ["ps", "-Aww", "-o", "pid=,ppid=,args="], capture_output=True, check=True
+    )
+    lines = [
+        line for line in table.stdout.splitlines() if with_watchers or b"watcher.py" not in line
+    ]
+    pairs = [tuple(map(int, line.split()[:2])) for line in lines]
     members = [pid]
     for member in members:
         members += [child for child, parent in pairs if parent == member]
