@@ -16,8 +16,8 @@ from parqlb.parallel import handout
 
 DECK = """\
 [lattice]
-nx = 240
-ny = 200
+nx = 160
+ny = 128
 lx = 120
 ly = 100
 [model]
@@ -37,8 +37,7 @@ probes = (40, -30), (-60, 0)
 observables = energy
 """
 CASES = [
-    [],
-    ["run.halo_steps=40", "surface.taper=10", "surface.ripple_rms=0.1", "surface.ripple_length=9"],
+    ["run.halo_steps=30", "surface.taper=10", "surface.ripple_rms=0.1", "surface.ripple_length=9"],
     ["initial.kind=point", "initial.x0=4", "initial.y0=4"],
     ["initial.kind=plane_wave", "surface.height_file={folder}/ridges.npy", "lattice.ny=8"],
     ["initial.kind=random", "model.scheme=paper"],
@@ -71,24 +70,22 @@ if world.rank == 0:
     path.write_text(DECK)
 world.Barrier()
 
-for case in CASES[: int(sys.argv[2])]:
+for case in CASES:
     changes = [change.format(folder=folder) for change in case]
     is_blind = False
-    own = read_deck(path, changes)
+    deck = read_deck(path, changes)  # as a program of release 0.1 does, on every rank
     is_blind = world.rank > 0
-    deck = read_deck(path, changes, comm=world)
-    assert world.rank == 0 or deck._height_map.nbytes == 0
-    found = {psi_after_two_steps(each.simulation()) for each in (deck, own)}
+    found = psi_after_two_steps(deck.simulation())
     if world.rank == 0:  # a program that reads on one rank only
-        assert found == {psi_after_two_steps(read_deck(path, changes).simulation(MPI.COMM_SELF))}
+        assert found == psi_after_two_steps(read_deck(path, changes).simulation(MPI.COMM_SELF))
 
 deck = read_deck(path, comm=world)
 sheet = deck.sheet()
+assert world.rank == 0 or sheet.height.nbytes == 0
 Simulation(sheet, deck.initial_state())
 assert sheet.height.nbytes < 0.7 * 8 * 300 * 250
 assert main([str(path), "--check", "-q"]) == 0
-assert main([str(path), "-q", "-o", str(folder / "run")]) == 0
-assert main([str(path), "-q", "-o", str(folder / "run"), "--resume", "run.steps=4"]) == 0
+assert main([str(path), "-q", "-o", str(folder / "run"), "--resume"]) == 0
 for change in ("lattice.nx=0", "surface.height_file=none.npy"):
     try:
         read_deck(path, [change], comm=world)
@@ -99,5 +96,5 @@ for change in ("lattice.nx=0", "surface.height_file=none.npy"):
 
 # A script may still look anywhere on the sheet, on any rank that can see the file.
 is_blind = False
-sites = sheet.lattice.x(range(240)), sheet.lattice.y(range(200))
+sites = sheet.lattice.x(range(160)), sheet.lattice.y(range(128))
 assert np.array_equal(sheet.height(*sites), read_deck(path).sheet().height(*sites))

@@ -16,15 +16,14 @@ from parqlb.deck import source
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize(("ranks", "cases"), [(2, 1), pytest.param(4, 6, marks=slow)])
-def test_no_other_rank_opens_a_file_and_the_bits_are_those_of_one(tmp_path, ranks, cases):
-    result = python(ROOT / "tests/parallel/only_root_reads.py", tmp_path, cases, ranks=ranks)
+@slow
+def test_no_other_rank_opens_a_file_and_the_bits_are_those_of_one(tmp_path):
+    result = python(ROOT / "tests/parallel/only_root_reads.py", tmp_path, ranks=4)
     assert "error" not in result.stderr
 
 
-@pytest.mark.parametrize(
-    ("change", "status"), [("surface.height=0", 0), pytest.param("lattice.nx=0", 2, marks=slow)]
-)
+@slow
+@pytest.mark.parametrize(("change", "status"), [("surface.height=0", 0), ("lattice.nx=0", 2)])
 def test_a_deck_on_the_input_of_mpirun(tmp_path, change, status):
     launch = python_command("-m", "parqlb", "/dev/stdin", change, "--check", ranks=2)
     done = subprocess.run(

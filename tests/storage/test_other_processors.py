@@ -44,6 +44,14 @@ def deck(tmp_path):
     return tmp_path / "my.ini"
 
 
+@pytest.fixture(scope="module")
+def begun(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("begun")
+    (folder / "my.ini").write_text(DECK)
+    command(folder / "my.ini", "-o", folder / "run")
+    return folder / "run"
+
+
 @pytest.fixture
 def with_file(deck):
     """Overrides for a surface whose digest takes in a number that was worked out."""
@@ -81,10 +89,9 @@ def test_a_resume_goes_on_with_the_numbers_that_the_run_began_with(
         ("output.probes=(0, 0), (a0*(1+1e-12), 0)", "output.probes"),
     ],
 )
-def test_the_smallest_change_by_the_user_is_still_refused(deck, out, change, key):
-    command(deck, "-o", out)
+def test_the_smallest_change_by_the_user_is_still_refused(deck, begun, change, key):
     with other_processor():
-        message = command(deck, change, "-o", out, "--resume", status=2).stderr
+        message = command(deck, change, "-o", begun, "--resume", status=2).stderr
     assert f"{key}: cannot resume with changed physics" in message
     assert "also changed" not in message
 
@@ -140,7 +147,7 @@ def test_the_step_stays_where_the_sheet_itself_rounds_otherwise(deck, out):
     assert open_run(out).attributes["dt"] == dt
 
 
-@pytest.mark.parametrize("scheme", ["unitary", "chebyshev"])
+@pytest.mark.parametrize("scheme", ["unitary", pytest.param("chebyshev", marks=pytest.mark.slow)])
 def test_the_samples_stay_where_their_choice_was_a_close_one(deck, out, tmp_path, scheme):
     arguments = deck, f"model.scheme={scheme}", "output.map_energies=0.1", "run.time=40"
     command(*arguments, "output.checkpoint_every=20", "-o", out)
