@@ -14,7 +14,7 @@ from small_run import assert_same_run, command
 from parqlb.parallel.watcher import ECHO_SECONDS
 from parqlb.storage.directory import RunDirectory
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow
 
 
 @contextlib.contextmanager
@@ -32,7 +32,7 @@ def stuck(place, deck, out, ranks=1):
                 kill(family(job.pid))
 
 
-@pytest.mark.parametrize(("place", "ranks"), [("write", 1), pytest.param("mpi", 2, marks=slow)])
+@pytest.mark.parametrize(("place", "ranks"), [("write", 1), ("mpi", 2)])
 def test_a_second_sigterm_ends_a_run_wherever_it_is(deck, unbroken, out, place, ranks):
     with stuck(place, deck, out, ranks) as job:
         for _ in range(20):  # a busy machine may deliver two at once
@@ -47,7 +47,6 @@ def test_a_second_sigterm_ends_a_run_wherever_it_is(deck, unbroken, out, place, 
     assert_same_run(out, unbroken)
 
 
-@slow
 def test_sigusr1_and_then_a_sigterm_with_its_echo_still_checkpoint(deck, out):
     with stuck("input", deck, out) as job:
         job.send_signal(signal.SIGUSR1)
@@ -59,7 +58,6 @@ def test_sigusr1_and_then_a_sigterm_with_its_echo_still_checkpoint(deck, out):
     assert max(RunDirectory(out).checkpoints()) > 20
 
 
-@slow
 def test_a_signal_to_the_watcher_reaches_its_rank(deck, out):
     with stuck("kernel", deck, out) as job:
         watcher = family(job.pid, with_watchers=True)[-1]
