@@ -37,7 +37,7 @@ class Recorder:
         task = valleys[0].propagator.task
         self.observables = observables
         self._valleys, self._sheet, self._world = valleys, task.sheet, task.block.world
-        self._sample_every, self.dt = sample_every, task.dt * task.sheet.units.time_scale
+        self.sample_every, self.dt = sample_every, task.dt * task.sheet.units.time_scale
         lattice = task.sheet.lattice
         self._absorbs = "absorbing" in (lattice.boundary_x, lattice.boundary_y)
         self._absorbed, self._error = np.zeros((2, 4)), np.zeros(2)
@@ -124,7 +124,7 @@ class Recorder:
 
     def restore(self, step: int, history: Series) -> None:
         """As if the samples up to that step had been handed over."""
-        self._series, self._count = {}, step // self._sample_every + 1
+        self._series, self._count = {}, step // self.sample_every + 1
         self._shares.clear()
         so_far = history.get(_ERROR_SO_FAR, np.zeros(3))
         self._error, self.most_short_waves = so_far[:2], so_far[2]
@@ -162,7 +162,7 @@ class Recorder:
         rates = np.stack([np.sqrt(square), 2 * mean], axis=1)
         rates[0] *= bool(self._count)  # the first sample is the start itself
         so_far = self._error + np.cumsum(rates, axis=0) * (
-            self._sample_every * self.dt / units.time_scale
+            self.sample_every * self.dt / units.time_scale
         )
         self._error = so_far[-1].copy()
         self.most_short_waves = max(self.most_short_waves, mean.max())
@@ -172,7 +172,7 @@ class Recorder:
     def _finish(self, sums: Series) -> Series:
         integrals = [sums.pop(_integral_of(observable.name)) for observable in self.observables]
         norm = sums["valley_norm"].sum(axis=1)
-        step = (self._count + np.arange(len(norm))) * self._sample_every
+        step = (self._count + np.arange(len(norm))) * self.sample_every
         if SHORT_WAVES in sums:
             sums |= self._errors(*np.abs(sums[SHORT_WAVES]).T)
         self._count += len(norm)
@@ -223,6 +223,7 @@ def automatic_interval(setup: Setup, valleys: Sequence[Valley], stops: bool) -> 
         overlap += valley.advance(0, fewest, fewest).autocorrelation.real
         valley.state.assign(valley.initial)
     phase = math.acos(min(1.0, max(-1.0, block.world.sum(overlap)[0])))
+    phase = block.world.broadcast(phase)  # another processor may round it otherwise
     bandwidth = _SERIES_BANDWIDTH if setup.is_continuous else _BANDWIDTH
     thinnings = MOST_THINNING, 4, 2
     return fewest * next((n for n in thinnings if n * bandwidth * phase <= math.pi), 1)
