@@ -16,22 +16,24 @@ import time
 
 # One signal can arrive twice: from the terminal or the scheduler, and from the launcher.
 ECHO_SECONDS = 1.0
+# One that is later than this may be meant, so the rank then gets only so long for its checkpoint.
+_SURE_ECHO_SECONDS, _GRACE_SECONDS = 0.1, 10
 
 
 def watch(rank: int) -> None:
     """Until the process `rank`, which started this one, closes the pipe or is ended."""
     _pass_on_signals(rank)
-    first = None
-    while numbers := os.read(0, 256):
-        if signal.SIGTERM not in numbers:
-            continue
-        now = time.monotonic()
-        if first is None:
-            first = now
-        elif now - first > ECHO_SECONDS and os.getppid() == rank:
-            _say("parqlb: killed on a second SIGTERM; --resume goes on from the last checkpoint\n")
-            os.kill(rank, signal.SIGKILL)
+    first, patience = None, None
+    while patience is None or select.select([0], [], [], patience)[0]:
+        if not (numbers := os.read(0, 256)):
             return
+        if signal.SIGTERM in numbers:
+            first = first or time.monotonic()
+            if (later := time.monotonic() - first) > _SURE_ECHO_SECONDS:
+                patience = 0 if later > ECHO_SECONDS else _GRACE_SECONDS
+    if os.getppid() == rank:
+        _say("parqlb: killed on a second SIGTERM; --resume goes on from the last checkpoint\n")
+        os.kill(rank, signal.SIGKILL)
 
 
 def _pass_on_signals(rank: int) -> None:

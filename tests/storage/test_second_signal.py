@@ -47,6 +47,14 @@ def test_a_second_sigterm_ends_a_run_wherever_it_is(deck, unbroken, out, place, 
     assert_same_run(out, unbroken)
 
 
+def test_one_that_comes_soon_after_the_first_ends_it_too(deck, out):
+    with stuck("kernel", deck, out) as job:
+        for _ in range(3):
+            job.send_signal(signal.SIGTERM)
+            time.sleep(0.3 * ECHO_SECONDS)
+        assert job.wait(60) == -signal.SIGKILL
+
+
 def test_sigusr1_and_then_a_sigterm_with_its_echo_still_checkpoint(deck, out):
     with stuck("input", deck, out) as job:
         job.send_signal(signal.SIGUSR1)

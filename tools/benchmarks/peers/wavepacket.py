@@ -22,7 +22,7 @@ Race = dict[str, dict[str, Any]]  # by the code's name: its setting, error and s
 
 TARGETS = (1e-2, 1e-3, 1e-4, 1e-5)
 TILES = 8  # along each axis of the large box
-_ORDERS = 8, 12, 14, 16
+_ORDERS = 8, 12, 16
 _SQUARES = 128, 256, 512, 1024  # on which the lattice Boltzmann schemes are timed
 _RATE_SIZE = 1024
 
@@ -42,7 +42,11 @@ def compare() -> dict[str, Any]:
         }
         entrants = [_entrants(target) for target in TARGETS]
         result["one_barrier"] = [_race(each, 1, rounds=31) for each in entrants]
-        result["tiled"] = [_race(each, TILES, rounds=3) for each in entrants]
+        winners = [
+            [(code, race[code.name]["setting"]) for code in (Peer, Chebyshev) if code.name in race]
+            for race in result["one_barrier"]
+        ]
+        result["tiled"] = [_race(each, TILES, rounds=5) for each in winners]
         squares = ((n, n, cell_steps(n, n)) for n in _SQUARES)
         result["squares"] = [_race([(Unitary, s), (Paper, s)], 1, rounds=1) for s in squares]
     return result
