@@ -40,7 +40,7 @@ def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> 
     valley : {"K", "Kp"}, optional
         "Kp" is K′.
     order : int, optional
-        Even, from 4 to 16. The error of a smooth state falls with this power of the cell.
+        Even, from 4 to 16. That of the difference; with W, errors fall one power more slowly.
 
     Returns
     -------
