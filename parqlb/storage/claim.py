@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from parqlb.errors import InputError, RunError
+from parqlb.parallel.processes import process_table, start_of
 from parqlb.storage.atomic import discard
 
 HEARTBEAT_SECONDS = 1.0
@@ -83,9 +84,9 @@ def _claims(directory: Path) -> dict[int, Path]:
 def _identity(directory: Path) -> dict[str, Any]:
     return {
         "host": socket.gethostname(),
-        "process_table": _process_table(),
+        "process_table": process_table(),
         "pid": os.getpid(),
-        "started": _start_of(os.getpid()),
+        "started": start_of(os.getpid()),
         "directory": str(directory.resolve()),
         "job": os.environ.get("SLURM_JOB_ID"),
         "restart": os.environ.get("SLURM_RESTART_COUNT", "0"),
@@ -103,7 +104,7 @@ def _require_dead(path: Path, me: dict[str, Any], notify: Callable[[str], None])
 
     if same("host", "process_table"):
         deadline = time.monotonic() + DYING_SECONDS
-        while path.exists() and _start_of(holder["pid"]) == holder["started"]:
+        while path.exists() and start_of(holder["pid"]) == holder["started"]:
             if not same("directory"):
                 break  # perhaps a copy of the live run's directory: only the heartbeat can tell
             if time.monotonic() > deadline:
@@ -118,22 +119,23 @@ def _require_dead(path: Path, me: dict[str, Any], notify: Callable[[str], None])
 
 
 def _await_silence(path: Path, holder: dict[str, Any], notify: Callable[[str], None]) -> None:
+    """Only a change of the file's time counts. Its age says nothing: Lustre takes the time from
+    the holder's clock and NFS from the server's, and neither need agree with ours."""
     last_beat = _modified(path)
-    os.utime(path.parent)  # to read the file server's clock, which need not agree with ours
-    remaining = SILENCE_SECONDS - max(0.0, path.parent.stat().st_mtime - last_beat)
-    if remaining > 0:
-        where = holder.get("host", "another machine")
-        notify(f"waiting up to {remaining:.0f} s to see whether the run on {where} is alive")
-    deadline = time.monotonic() + remaining
-    while time.monotonic() < deadline:
+    where = holder.get("host", "another machine")
+    notify(f"waiting up to {SILENCE_SECONDS:.0f} s to see whether the run on {where} is alive")
+    deadline = time.monotonic() + SILENCE_SECONDS
+    is_last_look = False
+    while not is_last_look:
         time.sleep(HEARTBEAT_SECONDS / 4)
+        is_last_look = time.monotonic() >= deadline  # before the look, in case we are suspended
         if _modified(path) != last_beat:
             raise _refusal(path.parent, holder)
 
 
-def _modified(path: Path) -> float:
+def _modified(path: Path) -> int:
     with open(path) as file:  # NFS refreshes its cached times on open, and not on stat
-        return os.fstat(file.fileno()).st_mtime
+        return os.fstat(file.fileno()).st_mtime_ns
 
 
 def _refusal(directory: Path, holder: dict[str, Any]) -> InputError:
@@ -142,25 +144,3 @@ def _refusal(directory: Path, holder: dict[str, Any]) -> InputError:
         f"another run is live in {directory}{who}. Stop it first, or choose another directory "
         "with -o"
     )
-
-
-def _process_table() -> str:
-    """Equal for processes that see each other's ids: not so across boots or containers."""
-    try:
-        return Path("/proc/sys/kernel/random/boot_id").read_text() + os.readlink(
-            "/proc/self/ns/pid"
-        )
-    except OSError:
-        return ""
-
-
-def _start_of(pid: int) -> str | None:
-    """When a process started, which tells it from a later one with its id; None if it is dead."""
-    try:
-        if not os.path.exists("/proc/self/stat"):
-            os.kill(pid, 0)
-            return "alive"
-        state, *fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    except OSError:
-        return None
-    return None if state in "ZX" else fields[18]

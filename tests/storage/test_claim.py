@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import subprocess
+import time
 
 import pytest
 from launch import environment, python_command
@@ -62,11 +63,28 @@ def test_silence_from_another_node_is_waited_out(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
-def test_long_silence_needs_no_wait(tmp_path):
-    claim_from_another_node(tmp_path, alive=False)
-    os.utime(tmp_path / ".running-1", (1e9, 1e9))
-    Claim(tmp_path, pytest.fail).release()
-    assert not list(tmp_path.iterdir())
+@pytest.mark.parametrize("skew", [-1e8, -40, 40, 1e8])
+@pytest.mark.parametrize("beat", [1, -1, 0], ids=["alive", "clock set back", "dead"])
+def test_life_is_judged_by_change_whatever_the_holders_clock_says(
+    tmp_path, monkeypatch, skew, beat
+):
+    """The holder does what release 0.1 does, on a file system that takes its time from it."""
+    monkeypatch.setattr(claim, "SILENCE_SECONDS", 0)
+    path, then = tmp_path / ".running-1", time.time() + skew
+    holder = {"host": "node7", "process_table": "", "pid": 1, "started": "1", "job": None}
+    path.write_text(json.dumps({**holder, "directory": str(tmp_path), "restart": "0"}))
+    os.utime(path, (then, then))
+
+    def while_waiting(text):
+        assert "on node7" in text
+        os.utime(path, (then + beat, then + beat))
+
+    if beat:
+        with pytest.raises(InputError, match="on node7"):
+            Claim(tmp_path, while_waiting)
+    else:
+        Claim(tmp_path, while_waiting).release()
+    assert path.exists() == bool(beat)
 
 
 def test_a_requeued_job_takes_over_at_once_and_the_old_one_notices(tmp_path, monkeypatch):
