@@ -1,9 +1,16 @@
-"""What the launcher says it started, to catch N processes that each think they are rank 0."""
+"""What the launcher says it started, and whether this process is one of those.
+
+That catches N processes that each think they are rank 0, and one process that would wait for ranks
+which do not exist.
+"""
 
 import os
+import re
 import sys
+from collections.abc import Mapping
 
 from parqlb.errors import RunError
+from parqlb.parallel.processes import ancestors, command_of, environment_of
 
 # (size, rank) variables. The first pair that is set wins: mpirun inside a SLURM job starts its
 # helpers with srun, so the step's task count is then not the number of ranks.
@@ -12,6 +19,24 @@ _VARIABLES = (
     ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+# Every launcher sets some of these anew for each process that it starts.
+_MARKS = (
+    *(name for pair in _VARIABLES for name in pair),
+    *("PMI_FD", "PMI_PORT", "PMIX_NAMESPACE", "PMIX_RANK", "MPI_LOCALNRANKS", "SLURM_STEP_ID"),
+)
+# All that a launcher tells one process, as against a user's settings and what describes a job.
+_OF_ONE_PROCESS = re.compile(
+    r"""PMI_(FD|PORT|ID|JOBID|RANK|SIZE|SPAWNED|KVS\w*|LOCAL_\w+|UNIVERSE_SIZE|CONTROL_\w+)
+    | PMIX_(NAMESPACE|RANK|ID|SERVER_\w+|SECURITY_MODE|\w+_MODULE|DSTORE_\w+|BFROP_\w+|HOSTNAME)
+    | MPI_LOCAL(NRANKS|RANKID) | HYDI_CONTROL_FD | PRTE_LAUNCHED
+    | OMPI_(COMM_WORLD_\w+|UNIVERSE_SIZE|APP_CTX_NUM_PROCS|NUM_APP_CTX|FIRST_RANKS)
+    | OMPI_MCA_(ess|ess_base_\w+|pmix|orte_(launch|ess_\w+|\w+_uri|\w+_dir|app_num|num_nodes))
+    | SLURM_(STEP_\w+|STEPID|PROCID|LOCALID|GTIDS|TASK_PID|PTY_\w+|SRUN_COMM_\w+|PMIX_MAPPING\w+)
+    """,
+    re.VERBOSE,
+)
+_INTERPRETER = re.compile(r"-?((ba|da|k|mk|z|c|tc|fi|a)?sh|nu|xonsh|i?python[\d.]*)")
+_OPTIONS_WITH_A_VALUE = ("--rcfile", "--init-file", "-o", "+o", "-O", "+O", "-W", "-X")
 
 
 class LauncherError(RunError):
@@ -26,6 +51,38 @@ def started_copies() -> int:
 def is_first_copy() -> bool:
     """Whether this is the launcher's rank 0, or was started without one. Needs no MPI."""
     return _count(_variables()[1]) == 0
+
+
+def is_bystander() -> bool:
+    """Whether this process has only inherited the variables of a task of srun, and is to run alone.
+
+    A task can join MPI once, and only if all the other tasks do. After `srun --pty bash` they never
+    will, whereas they all run the same line of a script. A step's only task needs no MPI at all.
+    """
+    marks = {name: os.environ[name] for name in _MARKS if name in os.environ}
+    if "SLURM_STEP_NUM_TASKS" not in marks:
+        return False
+    task = _count("SLURM_TASK_PID")  # no longer an ancestor of a process that has been orphaned
+    others = {*ancestors(), task} - {os.getpid()}
+    # An mpirun or a further srun on the way down to this process would have changed the marks.
+    sources = [pid for pid in others if marks.items() <= environment_of(pid).items()]
+    if task in sources and _count("SLURM_STEP_NUM_TASKS") == 1:
+        return True
+    commands = map(command_of, (os.getpid(), *sources))
+    return "SLURM_PTY_PORT" in os.environ and any(map(_is_prompt, commands))
+
+
+def without_launcher(environment: Mapping[str, str]) -> dict[str, str]:
+    """The variables for a process that is to start alone, or under a launcher of its own."""
+    if not any(name in environment for name in _MARKS):
+        return dict(environment)
+    return {name: text for name, text in environment.items() if not _OF_ONE_PROCESS.fullmatch(name)}
+
+
+def forget_launcher() -> None:
+    """Keep an MPI library that is loaded later, here or in a child, from calling the launcher."""
+    for name in os.environ.keys() - without_launcher(os.environ).keys():
+        del os.environ[name]
 
 
 def check_launcher(world_size: int, library: str | None) -> None:
@@ -48,7 +105,24 @@ def check_launcher(world_size: int, library: str | None) -> None:
     )
 
 
+def _is_prompt(command: list[str]) -> bool:
+    """Whether this is a shell or a Python that has been given no script, and so waits for input."""
+    if not command or not _INTERPRETER.fullmatch(os.path.basename(command[0])):
+        return False
+    words = iter(command[1:])
+    for word in words:
+        if word in _OPTIONS_WITH_A_VALUE:
+            next(words, None)
+        elif word == "-" or word.startswith(("-c", "-m", "--command")):
+            return False
+        elif not word.startswith(("-", "+")):
+            return os.path.basename(word).startswith("ipython") and _is_prompt([word, *words])
+    return True
+
+
 def _variables() -> tuple[str, str]:
+    if is_bystander():
+        return "", ""
     return next((pair for pair in _VARIABLES if pair[0] in os.environ), ("", ""))
 
 

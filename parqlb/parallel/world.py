@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from parqlb.errors import InputError, RunError
-from parqlb.parallel.launcher import check_launcher
+from parqlb.parallel.launcher import check_launcher, forget_launcher, is_bystander
 
 T = TypeVar("T")
 PATIENCE_SECONDS = 2.0
@@ -110,6 +110,9 @@ def get_world(comm: Any = None) -> World:
 
 @functools.cache
 def _whole_world() -> World:
+    if "mpi4py.MPI" not in sys.modules and is_bystander():
+        forget_launcher()
+        return World()
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError, OSError):  # mpi4py's wheel looks for libmpi on import
