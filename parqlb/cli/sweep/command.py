@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import os
+import re
 import shlex
 import shutil
 import sys
@@ -18,14 +19,16 @@ from parqlb.cli.analysis_options import add_level_options, level_options
 from parqlb.cli.gather import table_text
 from parqlb.cli.run import directory as directory_argument
 from parqlb.cli.sweep.cases import FAILED, FINISHED, STALE, Case, Sweep, plan_cases
-from parqlb.cli.sweep.launch import run_cases, submit
-from parqlb.errors import InputError
+from parqlb.cli.sweep.launch import run_cases
+from parqlb.cli.sweep.slurm import submit
+from parqlb.errors import InputError, Notice, warn
 from parqlb.parallel.launcher import is_first_copy, started_copies
 
 TABLE_FILE = "results.csv"
 PEAKS_FILE = "peaks.csv"
 SERIES_FILE = "gathered.h5"
 
+_ASKS_FOR_TASKS = re.compile(r"(--n?tasks(-per-(node|socket))?|--nodes|-[nN])(?!=?1$)(=|\d|$)")
 _EXAMPLES = """\
 values:
   parameters.a0=0:10:1          a range START:STOP:STEP, with STOP included
@@ -151,9 +154,12 @@ def _submit(sweep: Sweep, cases: list[Case], arguments: argparse.Namespace) -> i
         if case.error:
             print(_describe(sweep, case))
     options = [option for words in arguments.sbatch for option in words]
-    array, gathering = submit(sweep, cases, arguments.ranks, arguments.jobs, options)
+    if arguments.ranks == 1 and (asked := next(filter(_ASKS_FOR_TASKS.match, options), None)):
+        warn(f"each case runs on one rank in spite of {asked}: give the sweep --ranks N", Notice)
+    arrays, gathering = submit(sweep, cases, arguments.ranks, arguments.jobs, options)
     table = sweep.directory / TABLE_FILE
-    print(f"submitted array {array}; job {gathering} will then write {table}")
+    submitted = f"array{'s' * (len(arrays) > 1)} {', '.join(arrays)}"
+    print(f"submitted {submitted}; job {gathering} will then write {table}")
     return exits.FINISHED
 
 

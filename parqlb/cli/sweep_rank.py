@@ -1,0 +1,56 @@
+"""What the ranks of a sweep's case run under mpirun: `parqlb`, with a watch for the word to stop.
+
+No signal gets through every mpirun unharmed, so the sweep asks by making a file. That also reaches
+ranks on other nodes, and those that have not started yet.
+"""
+
+import contextlib
+import hashlib
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+from pathlib import Path
+
+from parqlb.cli.run import main
+from parqlb.parallel.launcher import is_first_copy
+from parqlb.parallel.processes import process_table, start_of
+from parqlb.parallel.stopping import catching_signals, received
+
+_POLL_SECONDS = 0.25
+
+
+def stop_file(directory: Path) -> Path:
+    """The file by which this process would stop a case. Its name says who this process is."""
+    return directory / f".stop-{_machine()}-{os.getpid()}-{start_of(os.getpid())}"
+
+
+def _machine() -> str:
+    return hashlib.sha256(os.fsencode(socket.gethostname() + process_table())).hexdigest()[:8]
+
+
+def _is_to_stop(path: Path) -> bool:
+    """Also if the sweep has died, since nobody would then be left to stop the case."""
+    _, machine, pid, started = path.name.split("-")
+    if machine == _machine() and start_of(int(pid)) != started:
+        return True
+    with contextlib.suppress(OSError):
+        return path.name in os.listdir(path.parent)  # NFS would remember that a name was missing
+    return False
+
+
+def _watch(path: Path) -> None:
+    # Again until it is noted, because an MPI library may hold the signal while it starts.
+    while not received(signal.SIGUSR1):
+        if _is_to_stop(path):
+            os.kill(os.getpid(), signal.SIGUSR1)
+        time.sleep(_POLL_SECONDS)
+
+
+if __name__ == "__main__":
+    with catching_signals(then_ignore=True):
+        if is_first_copy():
+            threading.Thread(target=_watch, args=[Path(sys.argv[1])], daemon=True).start()
+        sys.exit(main(sys.argv[2:]))
