@@ -12,6 +12,9 @@ source "${PARQLB_JOBS:-jobs}/site.sh"
 
 side=${SIDE:-2048}
 steps=${STEPS:-1000}
+tasks=${SLURM_NTASKS:-$((SLURM_JOB_NUM_NODES * ${SLURM_NTASKS_PER_NODE:-1}))}
+warn_of_idle_places
+unset SLURM_NTASKS_PER_NODE # each measurement has its own number
 study=runs/scaling-$SLURM_JOB_ID
 (($#)) || set -- "$checkout/inputs/eggbox.ini"
 deck_and_overrides=("$@")
@@ -19,7 +22,7 @@ deck_and_overrides=("$@")
 # Print the million site updates per second of RANKS on N x N sites, while stepping.
 measure() {
     local ranks=$1 n=$2 log=$study/ranks-$1-side-$2.log
-    local nodes=$(((ranks * SLURM_JOB_NUM_NODES + SLURM_NTASKS - 1) / SLURM_NTASKS))
+    local nodes=$(((ranks * SLURM_JOB_NUM_NODES + tasks - 1) / tasks))
     if [[ ! -e $log ]]; then
         "${launch[@]}" --nodes="$nodes" --ntasks="$ranks" "$python" -m parqlb \
             "${deck_and_overrides[@]}" "lattice.nx=$n" "lattice.ny=$n" "run.steps=$steps" \
@@ -29,8 +32,8 @@ measure() {
 }
 
 counts=()
-for ((ranks = 1; ranks < SLURM_NTASKS; ranks *= 2)); do counts+=("$ranks"); done
-counts+=("$SLURM_NTASKS")
+for ((ranks = 1; ranks < tasks; ranks *= 2)); do counts+=("$ranks"); done
+counts+=("$tasks")
 
 rm -rf "$study" # left by this job, if it was requeued
 mkdir -p "$study"

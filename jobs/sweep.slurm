@@ -11,6 +11,10 @@ set -eo pipefail
 # shellcheck source=jobs/site.sh
 source "${PARQLB_JOBS:-jobs}/site.sh"
 
+if ((${SLURM_NTASKS:-1} > 1)) && [[ " $*" != *" --ranks"* ]]; then
+    echo "warning: this job only submits the cases, and each of them gets one rank." \
+        "For more, put --ranks $SLURM_NTASKS after the script's name" >&2
+fi
 (($#)) || set -- "$checkout/inputs/ripple.ini" parameters.a0=0:10:1
 "$python" "$checkout/tools/sweep.py" --slurm --launcher="${launch[*]}" \
     --sbatch="--time=${CASE_TIME:-01:00:00}" "$@"
