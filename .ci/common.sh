@@ -19,6 +19,15 @@ fail() {
     exit 1
 }
 
+# await WHAT SECONDS COMMAND...
+await() {
+    local deadline=$((SECONDS + $2))
+    until "${@:3}" 2>/dev/null; do
+        ((SECONDS < deadline)) || fail "waited $2 s for $1"
+        sleep 0.2
+    done
+}
+
 # Install the Debian packages that are missing, and start none of their daemons.
 need_packages() {
     local package missing=() as_root=() policy=/usr/sbin/policy-rc.d
@@ -47,8 +56,8 @@ need_packages() {
 on_loopback() {
     # getaddrinfo gives SLURM no IPv4 address at all while 127.0.0.1 is the only one configured.
     local enter='ip link set lo up && ip address add 127.0.0.2/8 dev lo && hostname localhost'
-    if unshare --net --uts sh -c "$enter" 2>/dev/null; then
-        unshare --net --uts sh -c "$enter"' && exec "$@"' sh "$@"
+    if unshare --net --uts --mount sh -c "$enter" 2>/dev/null; then
+        PARQLB_CI_NAMESPACES=1 unshare --net --uts --mount sh -c "$enter"' && exec "$@"' sh "$@"
     else
         echo "cannot make a network namespace: running without one"
         "$@"
@@ -61,6 +70,8 @@ restart_on_loopback() {
     PARQLB_CI_RESTARTED=1 on_loopback bash ".ci/${0##*/}"
     exit
 }
+
+has_own_namespaces() { [[ -n ${PARQLB_CI_NAMESPACES:-} ]]; }
 
 is_restarted() { [[ -n ${PARQLB_CI_RESTARTED:-} ]]; }
 
