@@ -11,7 +11,7 @@ from launch import INPUTS, ROOT, environment, python_command
 from parqlb.cli import sweep, sweep_rank
 from parqlb.cli.sweep.cases import Case, Sweep
 from parqlb.cli.sweep.slurm import submit
-from parqlb.errors import RunError
+from parqlb.errors import Notice, RunError
 from parqlb.parallel.processes import start_of
 
 SWEEP = [str(INPUTS / "ripple.ini"), "parameters.a0=4,", "lattice.ny=1"]
@@ -42,7 +42,7 @@ def program(tmp_path, monkeypatch):
 def submitted(program, tmp_path, monkeypatch):
     """The options of each job. In place of Python, a job runs a program that prints its index."""
 
-    def calls(count, limit, settings, jobs=None):
+    def calls(count, limit, settings, jobs=None, options=()):
         (tmp_path / "calls").touch()
         program("sbatch", SBATCH)
         program("scontrol", f"echo '{settings}'")
@@ -50,7 +50,7 @@ def submitted(program, tmp_path, monkeypatch):
         monkeypatch.setenv("LIMIT", str(limit))
         monkeypatch.setattr("sys.executable", program("index", 'echo "$4" "$PYTHONPATH"'))
         cases = [Case(str(i), {}) for i in range(count)]
-        submit(Sweep(tmp_path, cases, [], False, {}), cases, 1, jobs, [])
+        submit(Sweep(tmp_path, cases, [], False, {}), cases, 1, jobs, options)
         lines = (tmp_path / "calls").read_text().splitlines()
         return [dict(word.partition("=")[::2] for word in line.split("\t")) for line in lines]
 
@@ -87,6 +87,11 @@ def test_the_limit_on_cases_at_a_time_holds_across_arrays(submitted):
     jobs = submitted(7, 3, "MaxArraySize = 3", jobs=2)[:-1]
     assert [job["--array"] for job in jobs] == ["0-2%2", "0-2%2", "0-0%2"]
     assert [job.get("--dependency") for job in jobs] == [None, "afterany:1", "afterany:2"]
+
+
+def test_tasks_that_no_case_would_use_are_pointed_out(submitted):
+    with pytest.warns(Notice, match="--ranks 8"):
+        submitted(1, 3, "", options=["-N", "2", "--ntasks-per-node=4"])
 
 
 def test_a_refused_array_takes_the_earlier_ones_with_it(submitted, tmp_path, monkeypatch):

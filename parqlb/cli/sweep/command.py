@@ -3,7 +3,6 @@
 import argparse
 import itertools
 import os
-import re
 import shlex
 import shutil
 import sys
@@ -21,14 +20,13 @@ from parqlb.cli.run import directory as directory_argument
 from parqlb.cli.sweep.cases import FAILED, FINISHED, STALE, Case, Sweep, plan_cases
 from parqlb.cli.sweep.launch import run_cases
 from parqlb.cli.sweep.slurm import submit
-from parqlb.errors import InputError, Notice, warn
+from parqlb.errors import InputError
 from parqlb.parallel.launcher import is_first_copy, started_copies
 
 TABLE_FILE = "results.csv"
 PEAKS_FILE = "peaks.csv"
 SERIES_FILE = "gathered.h5"
 
-_ASKS_FOR_TASKS = re.compile(r"(--n?tasks(-per-(node|socket))?|--nodes|-[nN])(?!=?1$)(=|\d|$)")
 _EXAMPLES = """\
 values:
   parameters.a0=0:10:1          a range START:STOP:STEP, with STOP included
@@ -154,8 +152,6 @@ def _submit(sweep: Sweep, cases: list[Case], arguments: argparse.Namespace) -> i
         if case.error:
             print(_describe(sweep, case))
     options = [option for words in arguments.sbatch for option in words]
-    if arguments.ranks == 1 and (asked := next(filter(_ASKS_FOR_TASKS.match, options), None)):
-        warn(f"each case runs on one rank in spite of {asked}: give the sweep --ranks N", Notice)
     arrays, gathering = submit(sweep, cases, arguments.ranks, arguments.jobs, options)
     table = sweep.directory / TABLE_FILE
     submitted = f"array{'s' * (len(arrays) > 1)} {', '.join(arrays)}"

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from parqlb.cli.sweep.cases import Case, Sweep
 from parqlb.cli.sweep.environment import checkout, sbatch_environment
-from parqlb.errors import RunError
+from parqlb.errors import Notice, RunError, warn
 
 _WARNING_SECONDS = 120
 _DEFAULT_ARRAY_SIZE = 1001  # SLURM's own
@@ -20,6 +20,12 @@ def submit(
     sweep: Sweep, cases: Sequence[Case], ranks: int, jobs: int | None, options: Sequence[str]
 ) -> tuple[list[str], str]:
     """Returns the job ids of the arrays and of the gather. If one is refused, none stays queued."""
+    if (tasks := _tasks_asked(options)) > ranks:
+        warn(
+            f"--sbatch asks for {tasks} tasks, but each case runs on {ranks}: give the sweep "
+            f"--ranks {tasks} to use them all",
+            Notice,
+        )
     saved = sweep.save(cases)
     command = _job_command(saved)
     # The logs go where the job runs: --output would take a % in the path for a pattern.
@@ -49,6 +55,13 @@ def submit(
             raise
         fate = "are cancelled" if _ask("scancel", *arrays) is not None else "are still queued"
         raise RunError(f"{error}. The jobs before it ({', '.join(arrays)}) {fate}") from None
+
+
+def _tasks_asked(options: Sequence[str]) -> int:
+    def last(names: str) -> int:
+        return int([1, *re.findall(rf"(?<!\S)(?:{names})[= ]?(\d+)", " ".join(options))][-1])
+
+    return max(last("--ntasks|-n"), last("--nodes|-N") * last("--n?tasks-per-node"))
 
 
 def _job_command(saved: Path) -> str:
