@@ -17,7 +17,7 @@ from pathlib import Path
 from parqlb.cli.run import main
 from parqlb.parallel.launcher import is_first_copy
 from parqlb.parallel.processes import process_table, start_of
-from parqlb.parallel.stopping import catching_signals, received
+from parqlb.parallel.stopping import received
 
 _POLL_SECONDS = 0.25
 
@@ -50,7 +50,8 @@ def _watch(path: Path) -> None:
 
 
 if __name__ == "__main__":
-    with catching_signals(then_ignore=True):
-        if is_first_copy():
-            threading.Thread(target=_watch, args=[Path(sys.argv[1])], daemon=True).start()
-        sys.exit(main(sys.argv[2:]))
+    watched = Path(sys.argv.pop(1))
+    if is_first_copy():
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # until `main` catches it
+        threading.Thread(target=_watch, args=[watched], daemon=True).start()
+    sys.exit(main())
