@@ -16,7 +16,7 @@ tasks=${SLURM_NTASKS:-$((SLURM_JOB_NUM_NODES * ${SLURM_NTASKS_PER_NODE:-1}))}
 warn_of_idle_places
 unset SLURM_NTASKS_PER_NODE # each measurement has its own number
 study=runs/scaling-$SLURM_JOB_ID
-(($#)) || set -- "$checkout/inputs/eggbox.ini"
+(($#)) || set -- "$checkout/inputs/eggbox.ini" model.scheme=unitary
 deck_and_overrides=("$@")
 
 # Print the million site updates per second of RANKS on N x N sites, while stepping.
