@@ -27,10 +27,18 @@ from small_run import (
 from parqlb.storage.directory import RunDirectory
 
 
-def family(pid):
-    """A process that we started and its descendants, which mpirun puts in sessions of their own."""
-    table = subprocess.run(["ps", "-A", "-o", "pid=,ppid="], capture_output=True, check=True)
-    pairs = [tuple(map(int, line.split())) for line in table.stdout.splitlines()]
+def family(pid, with_watchers=False):
+    """A process that we started and its descendants, which mpirun puts in sessions of their own.
+
+    The last is a rank. The watcher beside each rank ends by itself.
+    """
+    table = subprocess.run(
+        ["ps", "-Aww", "-o", "pid=,ppid=,args="], capture_output=True, check=True
+    )
+    lines = [
+        line for line in table.stdout.splitlines() if with_watchers or b"watcher.py" not in line
+    ]
+    pairs = [tuple(map(int, line.split()[:2])) for line in lines]
     members = [pid]
     for member in members:
         members += [child for child, parent in pairs if parent == member]
@@ -74,10 +82,11 @@ def attempt(arguments, directory, ranks, rng, window):
     return job.returncode != 0
 
 
-def soak(scratch, kills, seed, steps=600, most_ranks=4, scheme="unitary"):
-    """Returns a count of what happened."""
+def soak(scratch, kills, seed, steps=600, most_ranks=4, scheme="unitary", probes=1):
+    """Returns a count of what happened. With many `probes` the series becomes long on the way."""
     rng, counts = random.Random(seed), Counter()
     arguments = [write_deck(scratch), f"model.scheme={scheme}"]
+    arguments.append("output.probes=" + ";".join(f"{4 * k / probes},1" for k in range(probes)))
     reference, directory = scratch / "unbroken", scratch / "broken"
     files = RunDirectory(directory)
     command(*arguments, "-o", reference, "run.steps=2")  # compiles, so as not to be timed
@@ -92,6 +101,7 @@ def soak(scratch, kills, seed, steps=600, most_ranks=4, scheme="unitary"):
             finished = not attempt(arguments, directory, ranks, rng, window)
             counts["kills"] += not finished
             counts["kills during a write"] += bool(files.leftovers())
+            counts["kills with a long series"] += not finished and bool(files.raw_files())
             if files.series.exists():
                 assert_series_begins_like(directory, reference)
             assert max(files.checkpoints(), default=0) >= reached, "a checkpoint was lost"
@@ -113,6 +123,7 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--most-ranks", type=int, default=4)
     parser.add_argument("--scheme", default="unitary")
+    parser.add_argument("--probes", type=int, default=1, help="1000 make the series long")
     with tempfile.TemporaryDirectory() as scratch:
         for name, count in soak(Path(scratch), **vars(parser.parse_args())).items():
             print(f"{name}: {count}")

@@ -5,18 +5,20 @@ import math
 import time
 
 from parqlb.cli import exits
+from parqlb.cli.opening import open_deck
 from parqlb.cli.progress import Progress
-from parqlb.deck import Deck, read_deck
+from parqlb.deck import Deck
 from parqlb.errors import InputError, warn
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World, get_world
 from parqlb.physics.sheet import Sheet
+from parqlb.runner.calculation import rows_on_disk
 from parqlb.runner.checks import check_directory, check_disk, format_bytes
 from parqlb.runner.loop import Summary, run
 from parqlb.simulation.core import Simulation
 from parqlb.simulation.evolution import Evolution
 from parqlb.simulation.plan import EvolutionPlan, TimeSteps
-from parqlb.simulation.recorder import ERROR
+from parqlb.simulation.recorder import ERROR, sample_bytes
 from parqlb.simulation.setup import Setup
 from parqlb.storage.series import absorbed_by_edge
 
@@ -24,8 +26,7 @@ from parqlb.storage.series import absorbed_by_edge
 def run_deck(arguments: argparse.Namespace, started: float) -> int:
     """Collective. `started` is when the process began, on the monotonic clock."""
     world = get_world()
-    with world.together():
-        deck = read_deck(arguments.deck, arguments.overrides)
+    deck = open_deck(arguments, world)
     progress = Progress(quiet=arguments.quiet or not world.is_root)
     try:
         with world.together():
@@ -77,7 +78,8 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
     settings = deck.settings
     model, output, maps = settings.model, settings.output, len(settings.output.map_energies)
     with world.together():
-        setup = Setup(deck.sheet(), deck.initial_state(), model.scheme, model.order, maps, world)
+        sheet, initial = deck.sheet(), deck.initial_state()
+    setup = Setup(sheet, initial, model.scheme, model.order, maps, world)
     progress.say(deck.text())
     if deck.surface_summary:
         progress.say(f"; surface    {' '.join(deck.surface_summary.splitlines())}")
@@ -93,9 +95,14 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
     progress.say(
         f"; time step  dt = {steps.dt:.6g}{_unit(setup.sheet)}, {plan.target(steps)} steps"
     )
-    progress.say(f"; disk       up to {format_bytes(disk)} in {plan.directory}, beside the series")
-    world.on_root(lambda: check_disk(plan, disk, plan.size_key))
-    for text in world.on_root(lambda: setup.foreseen_warnings(setup.patch())):
+    samples = plan.target(steps) // steps.rounded(output.sample_every or 1) + 1
+    series = rows_on_disk(samples * sample_bytes(setup, len(output.probes), output.observables))
+    progress.say(
+        f"; disk       up to {format_bytes(disk + series)} in {plan.directory}, of which "
+        f"{format_bytes(series)} for the series"
+    )
+    texts = world.on_root(lambda: check_disk(plan, disk, plan.size_key, series, plan.length_key))
+    for text in texts + world.on_root(lambda: setup.foreseen_warnings(setup.patch())):
         if world.is_root:
             warn(text)
     return exits.FINISHED
@@ -113,7 +120,11 @@ def _summary_text(
     by_edge = absorbed_by_edge(summary.results, simulation.attributes())
     edges = ", ".join(f"{lost:.6f} at {edge}" for edge, lost in by_edge.items())
     absorbed = f"absorbed: {edges}\n" if edges else ""
-    if summary.finished and summary.first_step == summary.step > 0:
+    if (
+        summary.finished
+        and summary.first_step == summary.step > 0
+        and not summary.seconds["writing"]
+    ):
         where = f"results in {plan.directory}"
         return f"{absorbed}already finished at step {summary.step}, {state}: {where}"
     if summary.finished:

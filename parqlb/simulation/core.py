@@ -115,7 +115,9 @@ class Simulation(Engine):
             require_count(sample_every, "output.sample_every")
         sites = probe_sites(sheet.lattice, probes)
 
-        setup = Setup(sheet, initial, scheme, order, len(energies), get_world(comm))
+        setup = Setup(
+            sheet, initial, scheme, order, len(energies), get_world(comm), sites, halo_steps
+        )
         setup.examine(courant)
         super().__init__(setup, sites, observed, halo_steps, sample_every)
         self.fit_steps(map_time)
@@ -207,7 +209,7 @@ class Simulation(Engine):
         (array([0., 2., 4.]), array([1., 1., 1.]))
         """
         series = self._recorder.series()
-        self._warnings.update(series)
+        self.update_warnings()
         return series
 
     def psi(self) -> np.ndarray:
