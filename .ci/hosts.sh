@@ -9,6 +9,7 @@ second_host='' # a process that keeps its namespaces alive
 # start_hosts DIRECTORY; fails if it cannot. DIRECTORY/local is then each host's own disk.
 start_hosts() {
     has_own_namespaces || return # never rename or rewire the machine itself
+    unshare --net --uts --ipc --mount true 2>/dev/null || return
     local home=$1 names=(node-a node-b) numbers=(192.0.2.1 192.0.2.2) i
     mkdir -p "$home/local"
     printf '%s %s\n' 127.0.0.1 localhost "${numbers[0]}" "${names[0]}" "${numbers[1]}" "${names[1]}" \
