@@ -18,7 +18,8 @@ from parqlb.cli.analysis_options import add_level_options, level_options
 from parqlb.cli.gather import table_text
 from parqlb.cli.run import directory as directory_argument
 from parqlb.cli.sweep.cases import FAILED, FINISHED, STALE, Case, Sweep, plan_cases
-from parqlb.cli.sweep.launch import run_cases, submit
+from parqlb.cli.sweep.launch import run_cases
+from parqlb.cli.sweep.slurm import submit
 from parqlb.errors import InputError
 from parqlb.parallel.launcher import is_first_copy, started_copies
 
@@ -151,9 +152,10 @@ def _submit(sweep: Sweep, cases: list[Case], arguments: argparse.Namespace) -> i
         if case.error:
             print(_describe(sweep, case))
     options = [option for words in arguments.sbatch for option in words]
-    array, gathering = submit(sweep, cases, arguments.ranks, arguments.jobs, options)
+    arrays, gathering = submit(sweep, cases, arguments.ranks, arguments.jobs, options)
     table = sweep.directory / TABLE_FILE
-    print(f"submitted array {array}; job {gathering} will then write {table}")
+    submitted = f"array{'s' * (len(arrays) > 1)} {', '.join(arrays)}"
+    print(f"submitted {submitted}; job {gathering} will then write {table}")
     return exits.FINISHED
 
 
