@@ -21,6 +21,7 @@ from parqlb.simulation.plan import EvolutionPlan, TimeSteps
 from parqlb.simulation.recorder import ERROR, sample_bytes
 from parqlb.simulation.setup import Setup
 from parqlb.storage.series import absorbed_by_edge
+from parqlb.storage.sharing import require_shared
 
 
 def run_deck(arguments: argparse.Namespace, started: float) -> int:
@@ -31,6 +32,7 @@ def run_deck(arguments: argparse.Namespace, started: float) -> int:
     try:
         with world.together():
             plan = deck.run_plan(arguments.output)
+        require_shared(world, plan.directory)
         if arguments.check:
             return _check(deck, plan, world, progress, arguments.resume)
         return _run(deck, plan, arguments, started, progress)

@@ -36,7 +36,7 @@ UNLIMITED_V1 = 9223372036854771712
     ids=["slurm v2", "slurm v1", "container v2", "container v1", "no limit"],
 )
 def test_the_tightest_limit_above_this_process(tmp_path, memberships, files, expected):
-    installed = memory_of_node(tmp_path)
+    installed = memory_of_node(tmp_path / "no cgroups")
     tree = {f"sys/fs/cgroup/{name}": f"{limit}\n" for name, limit in files.items()}
     for name, text in {"proc/self/cgroup": memberships, **tree}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)

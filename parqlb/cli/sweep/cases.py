@@ -59,6 +59,7 @@ class Sweep:
         except InputError:
             pass  # if it is damaged, the run mends it from a checkpoint or says why it cannot
         else:
+            plan = _as_begun(plan, earlier)
             if difference := _difference(plan, earlier):
                 return STALE, difference
             if earlier["finished"] and not plan.remaining(earlier) and directory.final.exists():
@@ -104,6 +105,17 @@ def plan_cases(path: Path, arguments: Sequence[str]) -> tuple[list[Case], Path]:
     if directory is None:
         raise errors[0]
     return cases, Path(f"{directory}-sweep")
+
+
+def _as_begun(plan: EvolutionPlan, earlier: Mapping[str, Any]) -> EvolutionPlan:
+    """With the numbers of the run, which may have been made on another type of CPU."""
+    is_same = plan.physics == json.loads(earlier.get("physics", "{}"))
+    if is_same and not 0 < abs(plan.remaining(earlier)) < 1:
+        return plan
+    try:
+        return parse_deck(plan.deck_text).continuing(earlier).run_plan(plan.directory)
+    except InputError:
+        return plan
 
 
 def _difference(plan: EvolutionPlan, earlier: Mapping[str, Any]) -> str | None:
