@@ -16,6 +16,7 @@ from parqlb.runner.output import Output
 from parqlb.runner.pacing import WALL_TIME, Pacer
 from parqlb.storage.atomic import discard, writing
 from parqlb.storage.claim import Claim
+from parqlb.storage.series import OutOfTimeError
 from parqlb.storage.series_data import BLOCK_BYTES
 
 
@@ -150,12 +151,11 @@ class _Job:
                 output.add_rows(rows)
             with self.timing("stepping"):
                 due = pacer.after_chunk(steps, time.monotonic() - start, output.series.unsynced)
-        stopped_by = None if is_end else due.stop
-        # A job that began at the end does its part whatever the time, or none ever would.
-        if is_end and step > first and not self._has_time_to_finish(output):
-            stopped_by = WALL_TIME
         with self.timing("writing"):
-            results = output.write_results(finished=stopped_by is None)
+            results = self._finish(output, has_worked=step > first) if is_end else None
+            stopped_by = None if results is not None else WALL_TIME if is_end else due.stop
+            if results is None:
+                results = output.write_results()
         self._report()
         return Summary(first, step, calculation.target, results, self.seconds, stopped_by)
 
@@ -168,9 +168,19 @@ class _Job:
         if then is not None:
             then(seconds)
 
-    def _has_time_to_finish(self, output: Output) -> bool:
-        series, steps = output.series, self.calculation.ending_steps
-        return self.pacer.has_time_for(steps, series.size * series.is_long, series.bytes_per_second)
+    def _finish(self, output: Output, has_worked: bool) -> Arrays | None:
+        """The results, or None if the wall time leaves the last files to the next job.
+
+        A job that began at the end writes them whatever the time, or none ever would.
+        """
+        if not has_worked:
+            return output.write_results(finished=True)
+        if self.pacer.has_time_for(self.calculation.ending_steps):
+            try:
+                return output.write_results(finished=True, deadline=self.pacer.deadline)
+            except OutOfTimeError:
+                output.on_root(output.directory.remove_ending)
+        return None
 
     def _chunk(self) -> int:
         """The pacer's number of steps, or fewer if a file or the end comes first."""

@@ -1,6 +1,7 @@
 """From a calculation to the files of its directory, and back from a checkpoint."""
 
 import json
+import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -130,16 +131,17 @@ class Output:
         checkpoint.write_checkpoint(path, calculation.world, fields, history, attributes)
         self.on_root(self.directory.prune_checkpoints)
 
-    def write_results(self, finished: bool = False) -> Arrays:
+    def write_results(self, finished: bool = False, deadline: float = math.inf) -> Arrays:
         """Replace the results file, last of all, so that one which says `finished` is true.
 
-        Returns its datasets, and of those that grow only the last row.
+        Returns its datasets, and of those that grow only the last row. Raises OutOfTimeError if a
+        long series cannot be copied by `deadline`, on the monotonic clock of rank 0.
         """
         calculation = self._calculation
         results = calculation.results()
         calculation.write_beside_results(self, finished)
         attributes = self.attributes() | {"finished": finished, "target_step": calculation.target}
-        for text in self.on_root(partial(self.series.write, results, attributes)):
+        for text in self.on_root(partial(self.series.write, results, attributes, deadline)):
             if calculation.world.is_root:
                 warn(text)
         return results | calculation.world.broadcast(self.series.last)

@@ -16,7 +16,6 @@ WALL_TIME = "the wall time"
 # A chunk holds whole batches, if need be at the price of a later answer to a signal.
 _LONGEST_CHUNK_SECONDS = 5.0
 _SLOW_DISK_BYTES_PER_SECOND = 50e6  # assumed until a checkpoint has been timed
-_COPY_COST = 3  # of reading a series, checking it and writing it, over that of writing it
 
 
 @dataclass(frozen=True)
@@ -47,9 +46,7 @@ class Pacer:
         self.steps = self._multiple = step_multiple
         self._batch = math.lcm(batch, step_multiple)
         self._world, self._most_steps, self._per_step = world, most_steps, 0.0
-        self._deadline = (
-            math.inf if wall_time is None else now + wall_time - _exit_margin(wall_time)
-        )
+        self.deadline = math.inf if wall_time is None else now + wall_time - _exit_margin(wall_time)
         self._checkpoint_interval = checkpoint_seconds or math.inf
         self._guessed_cost = checkpoint_bytes / _SLOW_DISK_BYTES_PER_SECOND
         self._checkpoint_cost = 0.0
@@ -68,7 +65,7 @@ class Pacer:
             reserve += unsynced_bytes / _SLOW_DISK_BYTES_PER_SECOND
             self._per_step = per_step
             # Every job takes some steps, so that one that requeues itself gets to the end.
-            is_late = steps > 0 and now + reserve > self._deadline
+            is_late = steps > 0 and now + reserve > self.deadline
             decisions = [chunk, now >= self._checkpoint_due, now >= self._results_due, is_late]
         agreed = self._world.sum(np.array([*decisions, *votes], dtype=np.int64)).tolist()
         self.steps, checkpoint, results, late, *votes = agreed
@@ -77,11 +74,10 @@ class Pacer:
             reasons.append(WALL_TIME)
         return Due(bool(checkpoint), bool(results), reasons[0] if reasons else None)
 
-    def has_time_for(self, steps: float, copied_bytes: int, bytes_per_second: float | None) -> bool:
-        """Collective. Whether that work and a copy of that size fit within the wall time."""
-        copying = _COPY_COST * copied_bytes / (bytes_per_second or _SLOW_DISK_BYTES_PER_SECOND)
-        cost = 2 * steps * self._per_step + copying
-        return self._world.broadcast(not cost or time.monotonic() + cost < self._deadline)
+    def has_time_for(self, steps: float) -> bool:
+        """Collective. Whether that much work is sure to fit within the wall time."""
+        end = time.monotonic() + 2 * steps * self._per_step
+        return self._world.broadcast(not steps or end < self.deadline)
 
     def checkpoint_took(self, seconds: float) -> None:
         self._checkpoint_cost = max(self._checkpoint_cost, seconds)

@@ -28,6 +28,8 @@ from parqlb.storage.shared_file import SharedFile
 
 _WORDS_PER_VALUE = 4
 _QUICK_BYTES = 2**24  # only release 0.1 put a longer series in its checkpoints
+# Of a dataset; the rest counts as zeros. Linux ends a read there, and so did that release's sum.
+_COVERED_BYTES = 0x7FFFF000
 
 
 class StateArray(Protocol):
@@ -189,8 +191,11 @@ def _digest(header: Header) -> str:
             if not isinstance(value, h5py.Dataset):
                 value = np.asarray(value.encode() if isinstance(value, str) else value)
             digest.update(f"{name} {value.dtype.str} {value.shape}\n".encode())
+            covered = _COVERED_BYTES
             for rows in row_blocks(len(value), value.nbytes) if value.ndim else [...]:
-                digest.update(value[rows].tobytes())
+                block = value[rows].tobytes()
+                digest.update(block[: max(covered, 0)].ljust(len(block), b"\0"))
+                covered -= len(block)
     for name, checksum in sorted(header.state_checksums.items()):
         digest.update(f"{name} {checksum}\n".encode())
     return digest.hexdigest()

@@ -1,6 +1,5 @@
 """The rows that a run adds to its results, kept at a cost that does not grow with their number."""
 
-import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,12 +11,11 @@ from parqlb.storage.checkpoint import DamagedCheckpointError
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import DAMAGE, SERIES_DATA, open_file
 from parqlb.storage.series import write_series, write_whole_series
-from parqlb.storage.series_data import SeriesData, row_blocks
+from parqlb.storage.series_data import UNSYNCED_BYTES, SeriesData, row_blocks
 
 Rows = Mapping[str, np.ndarray]
 
 SHORT_BYTES = 2**22
-_UNSYNCED_BYTES = 2**25  # at most, so that a stop never has much to wait for
 
 
 class GrowingSeries:
@@ -33,37 +31,24 @@ class GrowingSeries:
         self._data: SeriesData | None = None
         self._source: tuple[Path, str, list[str], int | None] | None = None
         self.last: dict[str, np.ndarray] = {}  # the last row, as a series of one
-        self.size = 0  # in bytes, as are the next two
-        self.unsynced = self._timed = 0
-        self._seconds = 0.0
-
-    @property
-    def is_long(self) -> bool:
-        return self._data is not None
-
-    @property
-    def bytes_per_second(self) -> float | None:
-        """At which this job has written the raw files, once that says anything."""
-        return self._timed / self._seconds if self._timed >= SHORT_BYTES else None
+        self._size = self.unsynced = 0  # in bytes
 
     def start(self, rows: Rows) -> None:
         """With the first rows, which a `resume` replaces. This writes nothing."""
-        self._short, self.last, self.size = [rows], _last(rows), _size(rows)
+        self._short, self.last, self._size = [rows], _last(rows), _size(rows)
 
     def append(self, rows: Rows) -> None:
         self.last, size = _last(rows), _size(rows)
-        self.size += size
+        self._size += size
         if self._data is None:
             self._short.append(rows)
-            if self.size <= SHORT_BYTES:
+            if self._size <= SHORT_BYTES:
                 return
-            rows, size, self._short = self._joined(), self.size, []
+            rows, size, self._short = self._joined(), self._size, []
             self._data = SeriesData.like(rows, self._directory.series_data)
-        started = time.monotonic()
         self._data.append(rows)
-        self._seconds += time.monotonic() - started
         self.unsynced += size
-        if self.unsynced >= _UNSYNCED_BYTES:
+        if self.unsynced >= UNSYNCED_BYTES:
             self._sync()
 
     def for_checkpoint(self) -> tuple[Rows, dict[str, Any]]:
@@ -71,12 +56,12 @@ class GrowingSeries:
         self._sync()
         return self._joined(), {SERIES_DATA: self._data and self._data.description()}
 
-    def write(self, others: Rows, attributes: Mapping[str, Any]) -> list[str]:
+    def write(self, others: Rows, attributes: Mapping[str, Any], deadline: float) -> list[str]:
         """Replace the results file, which also gets the `others`. Returns any warnings."""
         self._sync()
         path, arrays = self._directory.results, {**others, **self._joined()}
         if self._data is not None and attributes["finished"]:
-            return write_whole_series(path, arrays, attributes, self._data)
+            return write_whole_series(path, arrays, attributes, self._data, deadline)
         write_series(path, arrays, attributes, self._data)
         return []
 
@@ -97,11 +82,10 @@ class GrowingSeries:
         data, source = self._data, self._source
         if source is None:
             if data is not None:
-                self.size = sum(map(data.size, data.columns))
                 self.last = {name: data.read(name, data.rows - 1) for name in data.columns}
             return
         path, group, names, count = source
-        self._short, self.size, self._source = [], 0, None
+        self._short, self._size, self._source = [], 0, None
         if data is not None:  # the same files again, since the checkpoints name them
             self._data = SeriesData.like(self.last, data.folder, data.token)
         with open_file(path) as file:
@@ -127,10 +111,8 @@ class GrowingSeries:
 
     def _sync(self) -> None:
         if self._data is not None and self.unsynced:
-            started = time.monotonic()
             self._data.sync()
-            self._seconds += time.monotonic() - started
-            self._timed, self.unsynced = self._timed + self.unsynced, 0
+            self.unsynced = 0
 
     def _results_hold(self, data: SeriesData) -> bool:
         """A finished run's do, so its raw files may have been removed to save space."""

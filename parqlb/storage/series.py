@@ -6,6 +6,7 @@ While a long series grows, that file only points to its rows: see series_data.py
 import io
 import json
 import os
+import time
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from parqlb.errors import RunError
 from parqlb.storage import atomic
 from parqlb.storage.directory import data_folder
 from parqlb.storage.hdf5 import (
@@ -25,9 +27,13 @@ from parqlb.storage.hdf5 import (
     read_attributes,
     stamped,
 )
-from parqlb.storage.series_data import SeriesData
+from parqlb.storage.series_data import UNSYNCED_BYTES, SeriesData
 
 EDGES = ("-x", "+x", "-y", "+y")  # along the last axis of `absorbed`
+
+
+class OutOfTimeError(RunError):
+    """A file that was given up, and left as it was."""
 
 
 def absorbed_by_edge(
@@ -68,9 +74,16 @@ def _point_to(data: SeriesData, file: h5py.File) -> None:
 
 
 def write_whole_series(
-    path: Path, series: Mapping[str, np.ndarray], attributes: Mapping[str, Any], data: SeriesData
+    path: Path,
+    series: Mapping[str, np.ndarray],
+    attributes: Mapping[str, Any],
+    data: SeriesData,
+    deadline: float,
 ) -> list[str]:
-    """The same, with `data` copied in a block at a time. Returns warnings of any damage to it."""
+    """The same, with `data` copied in a block at a time. Returns warnings of any damage to it.
+
+    Raises OutOfTimeError once it is clear that the monotonic clock would pass `deadline` first.
+    """
     with atomic.replacing(path) as temporary:
         with editing(temporary, "w") as file:
             file.update(series)
@@ -79,17 +92,31 @@ def write_whole_series(
                 for name, column in data.columns.items()
             }
         atomic.reserve(temporary)
-        checksums = dict.fromkeys(offsets, 0)
-        with open(temporary, "r+b") as raw:
-            for name, offset in offsets.items():
-                raw.seek(offset or 0)
-                for block in data.blocks(name):
-                    raw.write(block)
-                    checksums[name] = zlib.crc32(block, checksums[name])
-        damage = _damage(data, checksums)
+        damage = _damage(data, _copy(data, temporary, offsets, deadline))
         with editing(temporary, "r+") as file:
             file.attrs.update(stamped(_with_warnings(attributes, damage)))
     return damage
+
+
+def _copy(
+    data: SeriesData, path: Path, offsets: Mapping[str, int | None], deadline: float
+) -> dict[str, int]:
+    """Returns the checksums of what was copied."""
+    checksums, total = dict.fromkeys(offsets, 0), sum(map(data.size, offsets))
+    started, copied, synced = time.monotonic(), 0, 0
+    with open(path, "r+b") as raw:
+        for name, offset in offsets.items():
+            raw.seek(offset or 0)
+            for block in data.blocks(name):
+                copied += raw.write(block)
+                checksums[name] = zlib.crc32(block, checksums[name])
+                if copied - synced >= UNSYNCED_BYTES:  # or the clock would show only the cache
+                    raw.flush()
+                    os.fsync(raw.fileno())
+                    synced = copied
+                    if started + (time.monotonic() - started) * total / copied > deadline:
+                        raise OutOfTimeError(f"there is no time left to write {path}")
+    return checksums
 
 
 def read_series(path: str | Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:

@@ -18,6 +18,7 @@ from parqlb.storage import atomic
 
 SUFFIX = ".raw"
 BLOCK_BYTES = 2**21  # in memory at a time
+UNSYNCED_BYTES = 2**25  # at most, so that a stop never has much to wait for
 
 
 @dataclass

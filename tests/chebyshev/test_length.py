@@ -84,6 +84,13 @@ def test_a_finished_run_is_made_longer_again_and_again(assert_is_at, tmp_path):
         assert_is_at(state.psi(), state.step * dt)
 
 
+def test_the_measuring_of_errors_waits_for_a_job_that_has_time_for_it(tmp_path):
+    arguments = [*COLUMN, "run.steps=1", "-o", tmp_path, "--resume", "--wall-time", "0.001s"]
+    assert "at step 1 of 1" in command(*arguments, status=75).stdout
+    command(*arguments)
+    assert "filtered_short_waves" in open_run(tmp_path).attributes
+
+
 def test_a_sweep_tells_two_ends_within_one_step_apart(tmp_path):
     def status(time):
         (case,), _ = plan_cases(RIPPLE, [*CHANGES, f"run.time={time}"])

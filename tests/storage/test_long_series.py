@@ -1,8 +1,11 @@
 """A series that is too long to be rewritten: here, one of over 1000 bytes."""
 
+import itertools
 import os
 import re
 import shutil
+import time
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -11,10 +14,10 @@ from launch import parqlb
 from small_run import assert_same_run, assert_series_begins_like, command, listing, run_until_killed
 
 from parqlb import InputError, open_run
-from parqlb.runner import checks, loop, pacing
+from parqlb.runner import checks, loop
 from parqlb.simulation.engine import Engine
 from parqlb.simulation.observables import NAMES
-from parqlb.storage import checkpoint, growing_series, series_data
+from parqlb.storage import checkpoint, growing_series, series, series_data
 from parqlb.storage.directory import RunDirectory
 
 
@@ -139,6 +142,21 @@ def test_a_long_series_within_a_checkpoint_is_moved_out(deck, unbroken, finished
     assert_same_run(finished, unbroken)
 
 
+def test_the_checksum_of_that_release_ends_where_one_read_does(deck, out, monkeypatch):
+    """Beyond 2 GiB of a dataset it took zeros. Here that limit lies within the probes."""
+    monkeypatch.setattr(growing_series, "SHORT_BYTES", 10**6)
+    monkeypatch.setattr(checkpoint, "_COVERED_BYTES", 9 * 64)
+    command(deck, "-o", out)
+    path = RunDirectory(out).checkpoint(60)
+    with h5py.File(path, "r+") as file:
+        file["series/probes"][9:] = 0
+    assert checkpoint.read_header(path).attributes["step"] == 60
+    with h5py.File(path, "r+") as file:
+        file["series/probes"][8] = 0
+    with pytest.raises(checkpoint.DamagedCheckpointError):
+        checkpoint.read_header(path)
+
+
 def test_an_overwrite_leaves_only_the_users_files(deck, out):
     command(deck, "-o", out)
     (out / "series.data/notes.raw").touch()
@@ -147,10 +165,13 @@ def test_an_overwrite_leaves_only_the_users_files(deck, out):
 
 
 def test_the_last_copy_waits_for_a_job_that_has_time_for_it(deck, unbroken, out, monkeypatch):
-    monkeypatch.setattr(pacing, "_COPY_COST", 1e15)
+    clock = itertools.count(time.monotonic(), 3600)  # so that each block seems to take an hour
+    monkeypatch.setattr(series, "time", SimpleNamespace(monotonic=clock.__next__))
+    monkeypatch.setattr(series, "UNSYNCED_BYTES", 100)
     arguments = [deck, "-o", out, "--resume", "--wall-time", "10h"]
     assert "by the wall time at step 60 of 60" in command(*arguments, status=75).stdout
-    assert not open_run(out).finished
+    assert not assert_series_begins_like(out, unbroken)["finished"]
+    assert not (out / "final.h5").exists() and not RunDirectory(out).leftovers()
     assert "\nfinished at step 60" in command(*arguments).stdout
     assert_same_run(out, unbroken)
 
