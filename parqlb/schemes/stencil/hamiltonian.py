@@ -17,7 +17,7 @@ _KERNEL = "parqlb.schemes.stencil.kernel:run_products"
 _THIN = 3 * LINE  # columns; on fewer, the ends of the rows cost more than their middles
 # Rows and columns. All that a pass has in flight stays in the L2 cache, and a strip in L1.
 _TILE_OF_A_PASS, _TILE_OF_A_PRODUCT = (16, 128), (96, 256)
-_CACHED_SITES = 12_000  # a block of up to so many stays in the L2 cache from product to product
+_CACHED_SITES = 50_000  # on a block of up to so many, frames cost more than a pass saves
 _SIDE_PER_PRODUCT = 3 * BAND  # of a block, for each in a pass; or else the frames would dominate
 
 
