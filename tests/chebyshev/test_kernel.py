@@ -7,6 +7,9 @@ from bump import COMPONENTS
 from scipy.sparse.linalg import expm_multiply
 
 from parqlb import RandomState, Simulation, hamiltonian
+from parqlb.parallel.decomposition import Block
+from parqlb.parallel.world import World
+from parqlb.schemes.stencil import hamiltonian as stencil
 
 slow = pytest.mark.slow
 NAMES = {+1: "K", -1: "Kp"}
@@ -42,6 +45,28 @@ def test_one_step_of_a_state_with_all_waves(name, shape, order):
         moved = expm_multiply(exponent, (kept * weight * before[components]).ravel())
         expected = kept / weight * moved.reshape(2, *shape)
         assert np.abs(after[components] - expected).max() < 1e-12 * np.abs(before).max()
+
+
+@pytest.mark.parametrize(
+    ("shape", "products"), [((53, 990), 2), ((690, 75), 3), ((101, 523), 4), ((149, 339), 6)]
+)
+def test_several_products_in_a_pass_give_what_single_ones_do(monkeypatch, shape, products):
+    sheet = sheets.sheet("magnetic", *shape)
+    x, y = on_sites(sheet)
+    probes = [(x[i, 0], y[0, j]) for i, j in ((0, 0), (9, -9), (26, 40), (-1, -1))]
+
+    def run(expected):
+        simulation = Simulation(sheet, RandomState(1, "K"), scheme="chebyshev", probes=probes)
+        assert stencil.products_in_a_pass(Block(shape, (1, 1), (0, 0), World())) == expected
+        simulation.advance(30)
+        return simulation.psi(), simulation.series()
+
+    psi, series = run(products)
+    monkeypatch.setattr(stencil, "_CACHED_SITES", 10**9)
+    single_psi, single_series = run(1)
+    assert np.array_equal(psi, single_psi)
+    for name, values in single_series.items():
+        assert np.abs(series[name] - values).max() < 1e-12 * np.abs(values).max() + 1e-15, name
 
 
 @pytest.mark.parametrize("sample_every", [1, 7])

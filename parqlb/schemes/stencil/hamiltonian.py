@@ -15,15 +15,16 @@ from parqlb.schemes.stencil.tables import build_tables
 
 _KERNEL = "parqlb.schemes.stencil.kernel:run_products"
 _THIN = 3 * LINE  # columns; on fewer, the ends of the rows cost more than their middles
-# Rows and columns. All that a pass has in flight stays in the L2 cache, and a strip in L1.
-_TILE_OF_A_PASS, _TILE_OF_A_PRODUCT = (16, 128), (96, 256)
+# Rows and columns. The few MB that a pass has in flight stay in the cache, and a strip in L1.
+_TILE_OF_A_PASS, _TILE_OF_A_PRODUCT = (16, 256), (96, 256)
 _CACHED_SITES = 50_000  # on a block of up to so many, frames cost more than a pass saves
 _SIDE_PER_PRODUCT = 3 * BAND  # of a block, for each in a pass; or else the frames would dominate
 
 
 def stencil_layout(block: Block, order: int) -> Layout:
-    ny, depth = block.shape[1], order // 2
-    is_thin = ny == 1 or block.smallest(1) < min(_THIN, block.smallest(0))
+    """The whole lattice's shape says which way the rows run, for that changes the last bits."""
+    (nx, ny), depth = block.shape, order // 2
+    is_thin = ny == 1 or ny < min(_THIN, nx)
     return Layout(block, depth, transposed=is_thin, depth_y=depth * (ny > 1), lags=False)
 
 
