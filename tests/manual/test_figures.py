@@ -39,9 +39,10 @@ def test_an_unknown_picture_is_refused(tmp_path):
     assert not (tmp_path / "images").exists()
 
 
-# test_reproduction.py draws the paper's, which take minutes.
+# test_reproduction.py draws the paper's, which take minutes. The race is a benchmark against a
+# peer, and test_peers.py draws it from given times.
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in MADE if not name.startswith("paper_")])
+@pytest.mark.parametrize("name", [name for name in MADE if not name.startswith(("paper_", "race"))])
 def test_a_recipe_makes_a_picture_of_the_shape_that_is_shown(name, tmp_path):
     tool("make_figures", name, "-o", tmp_path)
     assert [path.name for path in tmp_path.iterdir()] == [name]

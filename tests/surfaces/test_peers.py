@@ -10,13 +10,15 @@ import numpy as np
 import pytest
 from launch import ROOT
 
+from parqlb.errors import InputError
+
 
 @pytest.fixture(autouse=True)
 def tools_on_the_path(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "tools")
 
 
-def test_an_absent_peer_is_reported(monkeypatch):
+def test_an_absent_peer_is_reported(monkeypatch, tmp_path):
     from benchmarks.peers import kpm, wavepacket
 
     def absent(name):
@@ -27,6 +29,33 @@ def test_an_absent_peer_is_reported(monkeypatch):
         result = json.loads(json.dumps(module.compare()))
         assert result["installed"] is False
         assert f"{name} is not installed" in module.rows(result)[0][1]
+    with pytest.raises(InputError, match="nothing to draw: dirac-wavepacket is not installed"):
+        wavepacket.plot(wavepacket.compare(), tmp_path / "race.png")
+
+
+def test_the_race_is_drawn_as_each_codes_error_against_its_time(monkeypatch, tmp_path):
+    from benchmarks.peers import wavepacket
+
+    def race(**entries):
+        return {
+            getattr(wavepacket, code).name: {"seconds": seconds, "error": error}
+            for code, (seconds, error) in entries.items()
+        }
+
+    result = {
+        "installed": True,
+        "one_barrier": [race(Chebyshev=(1, 1e-2), Peer=(2, 2e-2)), race(Chebyshev=(3, 1e-5))],
+        "squares": [race(Unitary=(4, 3e-2), Paper=(5, 4e-2))],
+    }
+    drawn = []
+    monkeypatch.setattr("parqlb.analysis.plots.style.save", lambda figure, _: drawn.append(figure))
+    wavepacket.plot(result, tmp_path / "race.png")
+    assert {line.get_label(): line.get_xydata().tolist() for line in drawn[0].axes[0].lines} == {
+        "chebyshev": [[1, 1e-2], [3, 1e-5]],
+        "dirac-wavepacket": [[2, 2e-2]],
+        "unitary": [[4, 3e-2]],
+        "paper": [[5, 4e-2]],
+    }
 
 
 def test_the_search_comes_close_to_the_exhaustive_optimum():

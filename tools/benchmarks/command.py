@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(lines, flush=True)
         if arguments.json:  # after each section, so that a later failure loses nothing
             arguments.json.write_text(json.dumps(figures, indent=2) + "\n")
-        if arguments.plot and name == "wavepacket" and figures[name]["installed"]:
+        if arguments.plot and name == "wavepacket":
             from benchmarks.peers.wavepacket import plot
 
             plot(figures[name], arguments.plot)

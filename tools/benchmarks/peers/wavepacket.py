@@ -17,6 +17,7 @@ from benchmarks.peers import availability, barrier
 from benchmarks.peers.search import Setting, cheapest
 from benchmarks.peers.solvers import Chebyshev, Paper, Peer, Solver, Unitary, cell_steps
 from parqlb import ResolutionWarning
+from parqlb.errors import InputError
 
 Race = dict[str, dict[str, Any]]  # by the code's name: its setting, error and seconds
 
@@ -74,6 +75,8 @@ def plot(result: dict[str, Any], path: Path) -> None:
     """The error against the time, on the one barrier."""
     from parqlb.analysis.plots.style import new_figure, save
 
+    if not result["installed"]:
+        raise InputError(f"there is nothing to draw: {result['reason']}")
     figure, (axes,) = new_figure()
     races = result["one_barrier"] + result["squares"]
     for code, marker in zip((Chebyshev, Peer, Unitary, Paper), "osD^", strict=True):
