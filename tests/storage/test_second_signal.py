@@ -68,8 +68,7 @@ def test_sigusr1_and_then_a_sigterm_with_its_echo_still_checkpoint(deck, out):
 
 def test_a_signal_to_the_watcher_reaches_its_rank(deck, out):
     with stuck("kernel", deck, out) as job:
-        watcher = family(job.pid, with_watchers=True)[-1]
-        assert watcher != job.pid
+        (watcher,) = set(family(job.pid, with_watchers=True)) - set(family(job.pid))
         for _ in range(20):
             with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):
                 os.kill(watcher, signal.SIGTERM)
