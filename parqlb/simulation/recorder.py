@@ -232,8 +232,10 @@ def automatic_interval(setup: Setup, valleys: Sequence[Valley], stops: bool) -> 
 def _first_sample(valley: Valley, probability: float) -> Samples:
     task = valley.propagator.task
     probes = np.zeros((1, len(task.probes), 2), complex)
-    for number, i, j in task.own_probes():
-        probes[0, number] = valley.spinor(slice(i, i + 1))[:, 0, j]
+    numbers, rows, columns = task.own_probes().T
+    for i in np.unique(rows):
+        here = rows == i
+        probes[0, numbers[here]] = valley.spinor(slice(i, i + 1))[:, 0, columns[here]].T
     norm = np.array([probability])
     scheme = valley.propagator
     short = scheme.initial_short_waves() if isinstance(scheme, ContinuousPropagator) else None

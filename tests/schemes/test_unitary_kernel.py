@@ -9,7 +9,7 @@ from parqlb.schemes.unitary import passes
 from parqlb.schemes.unitary.propagator import UnitaryPropagator
 
 NAMES = ["ripple", "column", "eggbox", "general", "curved", "magnetic", "absorbing"]
-PROBES = [(0, 0), (-10, 5), (9.4, -5)]
+PROBES = [(0, 0), (-10, 5), (9.4, -5), (0, 2), (0, 0)]  # some share a row, or a site
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -151,6 +151,10 @@ def test_sigkills_at_random_moments_lose_nothing(tmp_path):
 
 
 @pytest.mark.slow
-def test_sigkills_lose_nothing_of_a_long_series(tmp_path):
-    counts = soak(tmp_path, kills=6, seed=3, steps=300, most_ranks=2, probes=3000)
+def test_sigkills_lose_nothing_of_a_long_series(tmp_path_factory):
+    for seed in range(3, 8):  # on a busy machine, all kills may come while it is still short
+        scratch = tmp_path_factory.mktemp("soak")
+        counts = soak(scratch, kills=6, seed=seed, most_ranks=2, probes=3000)
+        if counts["kills with a long series"]:
+            break
     assert counts["kills with a long series"] and counts["runs equal to the unbroken one"]

@@ -103,9 +103,11 @@ class UnitaryPropagator(Propagator):
         """
         block, planes = self.task.block, np.eye(4).view(complex).T[:, :, None]
         maps = np.zeros((4, len(self.task.probes), 2), complex)
-        for (number,), i, j in own_probes[:, :, None]:
+        numbers, sites = own_probes[:, 0], own_probes[:, 1:]
+        for site in np.unique(sites, axis=0):
+            i, j = site[:, None]
             basis = self._angles.of_sites(block.rows.start + i, block.columns.start + j)
-            maps[:, number] = basis.to_spinor(planes)[:, :, 0].T
+            maps[:, numbers[(sites == site).all(1)]] = basis.to_spinor(planes)[:, :, 0].T[:, None]
         return maps.view(float)
 
     def _basis(self, rows: slice) -> angles.Basis:
