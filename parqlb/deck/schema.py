@@ -15,6 +15,7 @@ from parqlb.deck.values import (
     FilePath,
     Index,
     Integer,
+    Label,
     LengthUnit,
     NonNegative,
     Numbers,
@@ -147,6 +148,9 @@ class SurfaceSection(Section):
     )
     file_orientation: Annotated[Orientation, one_of(*get_args(Orientation))] = key(
         "`image`: the first row is at the top; `xy`: rows go up in y; `ij`: rows are x", "auto"
+    )
+    channel: Label | None = key(
+        "Channel of a file that has several, by name or from 1; by default the height"
     )
     frame: Integer = key("Frame of an atom file, from 0; negative counts from the end", -1)
     layer: Count | None = key("Layer of an atom file that has several, from 1 at the bottom")

@@ -7,6 +7,7 @@ import numpy as np
 
 from parqlb.physics.boundaries import LAYER_DEPTH, layer_depth, layer_widths
 from parqlb.physics.error_terms import ErrorTerms
+from parqlb.physics.fields import terms_of
 from parqlb.physics.geometry import determinant
 from parqlb.physics.initial import InitialState
 from parqlb.physics.patch import Patch
@@ -36,6 +37,7 @@ def foreseen_warnings(
         *_absorbers(patch, initial),
         *_large_strain(patch),
         *_without_effect(sheet),
+        *(text for term in terms_of(sheet.height) for text in getattr(term, "warnings", ())),
     ]
 
 

@@ -37,10 +37,12 @@ class HeightMap(Spline):
         reread: Callable[[], np.ndarray],
         digest: str,
         summary: str,
+        warnings: tuple[str, ...] = (),
     ) -> None:
         super().__init__(heights, axes)
         self.digest = digest
         self.summary = summary
+        self.warnings = warnings
         self._reread = reread
 
     @property

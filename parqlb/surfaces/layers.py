@@ -45,7 +45,7 @@ def layer_of(frame: Frame, source: SurfaceFile) -> Samples:
     points = Points(positions * [factor, factor, z_factor], bounds * factor, periods * factor)
     description = f"{len(positions)} atoms{which} in {frame.description}"
     digest = digest_of(frame.positions, frame.cell, frame.periodic, factor)
-    return Samples(points, description, digest)
+    return Samples(points, description, digest, is_atoms=True)
 
 
 def _neighbours(atoms: np.ndarray, among: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -35,13 +35,14 @@ def load_height(
     samples = read_samples(source, lattice)
     heights, axes = prepare(samples, source, lattice)
     reread = partial(_reread, source, lattice, samples.digest)
-    width, height = np.diff(samples.data.bounds).ravel()
+    width, height = samples.size or np.diff(samples.data.bounds).ravel()
     unit = " nm" if source.physical else ""
     summary = (
         f"{source.path.name}: {samples.description}, {width:.8g} × {height:.8g}{unit}; in the box, "
         f"heights from {heights.min():.4g} to {heights.max():.4g}{unit}"
     )
-    return HeightMap(heights, axes, reread, samples.digest, summary)
+    summary = "; ".join([summary, *samples.notes])
+    return HeightMap(heights, axes, reread, samples.digest, summary, samples.warnings)
 
 
 def read_samples(source: SurfaceFile, lattice: Lattice) -> Samples:

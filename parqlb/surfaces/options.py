@@ -18,6 +18,7 @@ _ONLY_FOR = {
     "file_orientation": ("matrix", "table"),
     "frame": ("lammps", "extxyz"),
     "layer": ("lammps", "extxyz"),
+    "channel": ("microscope", "matrix", "table"),
 }
 
 
@@ -38,6 +39,7 @@ class SurfaceFile:
     level: Levelling = "none"
     smoothing: float = 0.0
     taper: float = 0.0
+    channel: str | int | None = None
 
     def __post_init__(self) -> None:
         choices = {"file_format": FileFormat, "file_orientation": Orientation, "level": Levelling}

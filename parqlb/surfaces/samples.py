@@ -32,12 +32,20 @@ class Points:
 
 @dataclass(frozen=True)
 class Samples:
-    """`has_coordinates` says that the file placed the surface itself, as a matrix does not."""
+    """`has_coordinates` says that the file placed the surface itself, as a matrix does not.
+
+    `notes` are clauses on what else was found or assumed, and `warnings` name a cause and a cure.
+    `size` is the box that fits the surface, where that is not the size of its bounds.
+    """
 
     data: Grid | Points
     description: str
     digest: str
     has_coordinates: bool = False
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    size: tuple[float, float] | None = None
+    is_atoms: bool = False
 
     @property
     def endless(self) -> np.ndarray:
