@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from parqlb.physics.units import physical
     from parqlb.simulation.core import Simulation
     from parqlb.simulation.observables import Observable
+    from parqlb.surfaces.load import load_height
 
 # Imported on first use: analysis must not load MPI or numba, and the command must start at once.
 _HOMES = {
@@ -47,13 +48,15 @@ _HOMES = {
     "physics.units": ["physical"],
     "simulation.core": ["Simulation"],
     "simulation.observables": ["Observable"],
+    "surfaces.load": ["load_height"],
 }
 
 __all__ = [
     "Gaussian", "InputError", "Lattice", "Observable", "Oscillator", "PlaneWave", "PointState",
     "RandomState", "ResolutionWarning", "RunError", "Sheet", "Simulation", "Spinor", "__version__",
     "densities", "density_of_states", "effective_metric", "hamiltonian", "induced_metric",
-    "landau_levels", "open_run", "physical", "read_deck", "spin_connection", "tetrad",
+    "landau_levels", "load_height", "open_run", "physical", "read_deck", "spin_connection",
+    "tetrad",
 ]  # fmt: skip
 
 

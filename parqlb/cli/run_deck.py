@@ -62,6 +62,8 @@ def _run(
     )
     if deck.surface_summary:
         progress.say(f"surface: {deck.surface_summary}")
+    if strain := simulation.sheet.strain_summary():
+        progress.say(f"strain: {strain}")
     summary = run(
         Evolution(simulation, plan),
         plan,
@@ -85,6 +87,8 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
     progress.say(deck.text())
     if deck.surface_summary:
         progress.say(f"; surface    {' '.join(deck.surface_summary.splitlines())}")
+    if strain := setup.sheet.strain_summary():
+        progress.say(f"; strain     {strain}")
     progress.say(f"; lattice    {_layout(setup.block)}")
     progress.say(f"; memory     {format_bytes(setup.memory)} per rank, beside the interpreter's")
     setup.examine(settings.run.courant)

@@ -8,11 +8,12 @@ import numpy as np
 from parqlb.deck.formula import Formula
 from parqlb.deck.rules import FILE_OPTIONS
 from parqlb.deck.schema import NAMES_IN, STATES, Settings
+from parqlb.physics.displacement import SLOPE_STEP
 from parqlb.physics.fields import Field, Vector, evaluate, gradient, plus
 from parqlb.physics.initial import InitialState
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.random_fields import RandomField
-from parqlb.physics.sheet import SLOPE_STEP, Sheet
+from parqlb.physics.sheet import Sheet
 from parqlb.physics.units import NATURAL, Units, physical
 from parqlb.surfaces import load_height
 from parqlb.surfaces.heightmap import HeightMap
@@ -99,8 +100,3 @@ class _Sum:
     def gradient(self, x: np.ndarray, y: np.ndarray) -> Vector:
         slopes = [gradient(term, x, y, self._step, self._key) for term in self.terms]
         return plus(*(slope[0] for slope in slopes)), plus(*(slope[1] for slope in slopes))
-
-    def restrict(self, x_range: tuple[float, float], y_range: tuple[float, float]) -> None:
-        for term in self.terms:
-            if isinstance(term, HeightMap):
-                term.restrict(x_range, y_range)

@@ -25,6 +25,7 @@ FILE_OPTIONS = tuple(
 )
 _METRIC = _keys("surface", "gxx gxy gyy")
 _HEIGHTS = _keys("surface", "height height_file")
+_ANY_HEIGHT = (*_HEIGHTS, "surface.ripple_rms")
 _EDGES = _keys("lattice", "boundary_x boundary_y")
 _COMPONENTS = tuple(state_fields("formula"))
 
@@ -92,7 +93,7 @@ RULES = (
         ("model.scheme",),
     ),
     Rule(
-        _keys("model", "beta bond_length zigzag_angle"),
+        (*_keys("model", "beta bond_length zigzag_angle strain"), "surface.relax"),
         "with model.kind = graphene",
         lambda s: s.model.kind == "graphene",
         ("model.kind",),
@@ -114,8 +115,20 @@ RULES = (
         "with model.kind = graphene",
         lambda s: s.model.kind == "graphene",
     ),
+    Rule(
+        ("surface.relax",),
+        "with a height, a height_file or ripple_rms",
+        lambda s: any(s[key] is not None for key in _ANY_HEIGHT),
+        _ANY_HEIGHT,
+    ),
+    Rule(
+        ("surface.poisson_ratio",),
+        "with relax = elastic",
+        lambda s: s.surface.relax == "elastic",
+        ("surface.relax",),
+    ),
     Rule(_METRIC, "with model.kind = curved", lambda s: s.model.kind == "curved"),
-    _without(_METRIC, *_HEIGHTS, "surface.ripple_rms"),
+    _without(_METRIC, *_ANY_HEIGHT),
     _without(("surface.height_file",), "surface.height"),
     _with(FILE_OPTIONS, "surface.height_file"),
     _with(_keys("surface", "ripple_length ripple_seed"), "surface.ripple_rms"),

@@ -32,7 +32,7 @@ from parqlb.physics.initial import Spinor, Sublattice, Valley
 from parqlb.physics.lattice import Boundary
 from parqlb.physics.packets import Band, Gaussian, Oscillator
 from parqlb.physics.plane_wave import PlaneWave
-from parqlb.physics.sheet import Kind
+from parqlb.physics.sheet import POISSON_RATIO, Kind, Relaxation, StrainModel
 from parqlb.physics.spectroscopy import PointState, RandomState
 from parqlb.physics.stencil import DEFAULT_ORDER
 from parqlb.runner.calculation import RunPlan
@@ -123,6 +123,9 @@ class ModelSection(Section):
     )
     fermi_velocity: Positive = key("In m/s", 1e6)
     zigzag_angle: Real = key("From x to the zigzag direction, in degrees", 0.0)
+    strain: Annotated[StrainModel, one_of(*get_args(StrainModel))] = key(
+        "To first order, or to all orders from the lengths of the three bonds", "linear"
+    )
 
 
 class SurfaceSection(Section):
@@ -132,10 +135,14 @@ class SurfaceSection(Section):
     gxx: RealField | None = key("The metric itself; 1 if left out")
     gxy: RealField | None = key("Likewise; 0 if left out")
     gyy: RealField | None = key("Likewise; 1 if left out")
+    relax: Annotated[Relaxation, one_of(*get_args(Relaxation))] = key(
+        "`elastic` lets the sheet slide along its shape to its least elastic energy", "none"
+    )
+    poisson_ratio: Real = key("Of the relaxation, between −1 and 1", POISSON_RATIO)
     ripple_rms: NonNegative | None = key("Root mean square of random ripples added to the height")
     ripple_length: Positive | None = key("Their correlation falls like exp(−r²/length²)")
     ripple_seed: Index = key("Picks one sample of the ripples", 0, role=Role.SEED)
-    height_file: FilePath | None = key("Heights from a matrix, an x y z table or atom positions")
+    height_file: FilePath | None = key("A microscope's file, a matrix, an x y z table or atoms")
     file_format: Annotated[FileFormat, one_of(*get_args(FileFormat))] = key(
         "What the file holds, where its content leaves that open", "auto"
     )

@@ -146,7 +146,7 @@ class ErrorTerms(PatchTerms):
 def _least_opening(patch: Patch, dt: float) -> float | None:
     """arccos |w| at its cusps: where |w| nears 1, unless `unitary` gives it the sign of a slope."""
     sheet, (vxx, vxy, vyy) = patch.sheet, patch.velocity
-    has_slope = sheet.height is not None and sheet.ux is None and sheet.uy is None
+    has_slope = sheet.height is not None and not sheet.displacement.is_in_plane
     openings = []
     for along, cell in ((vxx, sheet.lattice.dx), (vyy, sheet.lattice.dy)):
         crossed = np.hypot(along, vxy) * (dt / cell)

@@ -3,6 +3,7 @@
 A field is called with x of shape (n, 1) and y of shape (1, m). An axis on which it does not depend
 keeps length 1, and what is absent is the (1, 1) `ZERO`: the schemes choose their kernels by these
 shapes. No value depends on the array that it is in, so that all rank counts give the same bits.
+Only the displacements of the bond model, and the height beside them, also get x and y of (n, m).
 """
 
 import math
@@ -68,8 +69,14 @@ def point(x: float, y: float) -> Vector:
 
 def first_place(mask: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
     """The first point at which `mask` holds, in words."""
-    i, j = np.unravel_index(np.argmax(mask), mask.shape)
-    return f"x = {x.flat[i]:.6g}, y = {y.flat[j]:.6g}"
+    mask, x, y = np.broadcast_arrays(mask, x, y)
+    first = np.argmax(mask)
+    return f"x = {x.flat[first]:.6g}, y = {y.flat[first]:.6g}"
+
+
+def is_grid(x: ArrayLike, y: ArrayLike) -> bool:
+    """Whether x and y are the two axes of a grid, and not the coordinates of each point."""
+    return np.ndim(x) < 2 or np.ndim(y) < 2 or (np.shape(x)[1] == 1 and np.shape(y)[0] == 1)
 
 
 def evaluate_complex(field: Field | complex, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:
@@ -102,7 +109,8 @@ def _checked(result: ArrayLike, x: np.ndarray, y: np.ndarray, key: str) -> np.nd
     values = np.asarray(result)
     if values.size == 1:
         values = values.reshape(1, 1)
-    fits = values.ndim == 2 and values.shape[0] in (1, x.size) and values.shape[1] in (1, y.size)
+    rows, columns = (x.size, y.size) if is_grid(x, y) else np.broadcast_shapes(x.shape, y.shape)
+    fits = values.ndim == 2 and values.shape[0] in (1, rows) and values.shape[1] in (1, columns)
     if values.dtype.kind not in "biufc" or not fits:
         raise InputError(
             f"must give numbers that broadcast like x {x.shape} and y {y.shape}, "
@@ -133,7 +141,7 @@ def derivative(
 ) -> np.ndarray:
     """The fourth-order central difference; `ZERO` along an axis that the function ignores."""
     points = [((x + d, y) if axis == 0 else (x, y + d)) for d in (step, -step, 2 * step, -2 * step)]
-    if x.size * y.size <= _FEW_POINTS:
+    if x.size * y.size <= _FEW_POINTS and is_grid(x, y):
         joined = np.concatenate([point[axis] for point in points], axis)
         values = function(joined, y) if axis == 0 else function(x, joined)
         if values.shape[axis] == 1:
@@ -144,7 +152,7 @@ def derivative(
             else values.reshape(-1, 4, y.size).swapaxes(0, 1)
         )
         near, far = parts[0] - parts[1], parts[2] - parts[3]
-    elif function(x[[0, 0]], y[:, [0, 0]]).shape[axis] == 1:
+    elif function(x[[0, 0], :1], y[:1, [0, 0]]).shape[axis] == 1:
         return ZERO
     else:
         near, far = (function(*points[k]) - function(*points[k + 1]) for k in (0, 2))

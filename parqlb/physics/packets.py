@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -37,9 +37,9 @@ def with_column_momentum(sheet: Sheet, x0: float, ky: float) -> Sheet:
     """With ny = 1, the sheet on which a state has the kinetic momentum `ky` at `x0`."""
     if sheet.lattice.ny > 1:
         return sheet
-    bare = replace(sheet, column_momenta=(0.0, 0.0))
+    bare = sheet.with_column_momenta(0.0, 0.0)
     in_k, in_kp = (ky + bare.vector_potential(*point(x0, 0), v)[1].item() for v in (1, -1))
-    return replace(sheet, column_momenta=(in_k, in_kp))
+    return sheet.with_column_momenta(in_k, in_kp)
 
 
 def _offsets(sheet: Sheet, axis: int, at: np.ndarray, centre: float) -> Vector:

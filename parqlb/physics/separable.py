@@ -23,8 +23,9 @@ def separable_sum(
 ) -> np.ndarray:
     """The field on a slab, where `coefficients(i, j)` gives c for sorted rows i and columns j.
 
-    The terms are added one by one in a fixed order. A matrix product would be shorter, but its
-    rounding depends on the slab's shape and so on the number of ranks.
+    Axes of c before those two are components, and stay in front unless all weights vanish. The
+    terms are added one by one in a fixed order. A matrix product would be shorter, but its rounding
+    depends on the slab's shape and so on the number of ranks.
     """
     if not along_x.weights.any() or not along_y.weights.any():
         return np.zeros((along_x.knots.shape[1], along_y.knots.shape[1]))
@@ -32,9 +33,24 @@ def separable_sum(
     columns, column_of_tap = np.unique(along_y.knots, return_inverse=True)
     table = coefficients(rows, columns)
     table = _contract(
-        table, row_of_tap.reshape(along_x.knots.shape), along_x.weights[:, :, None], 0
+        table, row_of_tap.reshape(along_x.knots.shape), along_x.weights[:, :, None], -2
     )
-    return _contract(table, column_of_tap.reshape(along_y.knots.shape), along_y.weights, 1)
+    return _contract(table, column_of_tap.reshape(along_y.knots.shape), along_y.weights, -1)
+
+
+def pointwise_sum(
+    coefficients: np.ndarray, along_x: Taps, along_y: Taps, shapes: tuple[tuple[int, ...], ...]
+) -> np.ndarray:
+    """The same, to the bit, at points that are no grid. `shapes` are those of their x and y."""
+    (rows, of_rows), (columns, of_columns) = (
+        [part.reshape(len(part), *(shape if part.shape[1] > 1 else (1, 1))) for part in taps]
+        for taps, shape in zip((along_x, along_y), shapes, strict=True)
+    )
+    total = np.zeros((1, 1))
+    for column, weight in zip(columns, of_columns, strict=True):
+        line = sum(coefficients[..., row, column] * w for row, w in zip(rows, of_rows, strict=True))
+        total = total + line * weight
+    return total
 
 
 def _contract(table: np.ndarray, indices: np.ndarray, weights: np.ndarray, axis: int) -> np.ndarray:

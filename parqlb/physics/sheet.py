@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,8 @@ import numpy as np
 from parqlb.arguments import is_real, require_type
 from parqlb.errors import InputError
 from parqlb.physics import boundaries, geometry
+from parqlb.physics.bonds import Bonds
+from parqlb.physics.displacement import Displacement, displacement_of
 from parqlb.physics.fields import (
     LARGEST,
     ONE,
@@ -22,19 +25,23 @@ from parqlb.physics.fields import (
     derivative,
     evaluate,
     first_place,
-    gradient,
     is_zero,
     plus,
     sample,
+    terms_of,
     times,
 )
+from parqlb.physics.gridded import GriddedField
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.site_values import as_field
-from parqlb.physics.strain import Strain, bond_model
+from parqlb.physics.strain import Strain
 from parqlb.physics.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH, NATURAL, Units, as_units
 from parqlb.signatures import wrap_signature
 
 Kind = Literal["graphene", "curved"]
+StrainModel = Literal["linear", "bonds"]
+Relaxation = Literal["none", "elastic"]
+POISSON_RATIO = 0.17
 
 _INNER, _OUTER = (math.sqrt(5 + sign * 2 * math.sqrt(10 / 7)) / 6 for sign in (-1, 1))
 _GAUSS_RULES = {  # by the number of points: each one's place on [0, 1], and its weight on [−1, 1]
@@ -45,7 +52,8 @@ _GAUSS_RULES = {  # by the number of points: each one's place on [0, 1], and its
         *((0.5 + side * _OUTER, (322 - 13 * math.sqrt(70)) / 900) for side in (-1, 1)),
     ],
 }
-SLOPE_STEP, _CURL_STEP = 1 / 32, 1 / 8  # in cells
+_CURL_STEP = 1 / 8  # in cells
+_CHOICES = {"model.kind": Kind, "model.strain": StrainModel, "surface.relax": Relaxation}
 _METRIC = "gxx", "gxy", "gyy"
 FIELD_KEYS = (
     *(f"surface.{name}" for name in ("height", "ux", "uy", *_METRIC)),
@@ -78,8 +86,9 @@ class Sheet:
     indexed [x, y], and has the shape (nx, ny), (nx, 1) or (1, ny). The units below are the physical
     ones; in natural units ``ħ = v_F = |e| = 1``. Each parameter is also an attribute.
 
-    Public members: ``metric`` and ``velocity``. The others serve the solver and may change. Most of
-    them return internal units, with energies and momenta as inverse lengths, whatever ``units`` is.
+    Public members: ``metric``, ``velocity`` and ``strain_summary``. The others serve the solver and
+    may change. Most of them return internal units, with energies and momenta as inverse lengths,
+    whatever ``units`` is.
 
     Parameters
     ----------
@@ -103,7 +112,7 @@ class Sheet:
     zigzag_angle : float, optional
         From x to the zigzag direction, in degrees, for "graphene".
     height : field, optional
-        The height h, in nm. By default the sheet is flat.
+        The height h, in nm, or what ``load_height`` reads. By default the sheet is flat.
     ux, uy : field, optional
         The displacement in the plane, in nm, for "graphene".
     gxx, gxy, gyy : field, optional
@@ -119,6 +128,15 @@ class Sheet:
     column_momenta : tuple of float, optional
         Leave this out. With ny = 1, a simulation puts its initial state's canonical k_y here, for K
         and for K′.
+    strain : {"linear", "bonds"}, optional
+        For "graphene". "linear", the default, is of first order in the strain. "bonds" takes v and
+        the pseudo-gauge field from the lengths of the three bonds, to all orders. With it and
+        ``ux`` or ``uy``, the functions of the surface may get x and y that both have shape (n, m).
+    relax : {"none", "elastic"}, optional
+        For "graphene". With "elastic" the sheet keeps its shape, but slides along it to its least
+        elastic energy. By default each atom is pinned where ``ux`` and ``uy`` put it.
+    poisson_ratio : float, optional
+        Of the relaxation, between −1 and 1.
 
     Raises
     ------
@@ -158,6 +176,9 @@ class Sheet:
     scalar_potential: Field | float | None = None
     # With ny = 1, the k_y of exp(i k_y y) in K and in K′. `InitialState.adapt` sets it.
     column_momenta: tuple[float, float] = (0.0, 0.0)
+    strain: StrainModel = "linear"
+    relax: Relaxation = "none"
+    poisson_ratio: float = POISSON_RATIO
 
     def __post_init__(self) -> None:
         require_type(self.lattice, Lattice, "a parqlb.Lattice", "lattice")
@@ -174,9 +195,10 @@ class Sheet:
         object.__setattr__(self, "b", exact)
         for axis in (0, 1):
             self.absorption(axis, ZERO)  # refuses a layer that does not fit
+        self.displacement  # noqa: B018  (refuses keys that contradict each other)
 
     def velocity(self, x: np.ndarray, y: np.ndarray) -> Tensor:
-        """The velocity tensor v: 1 + u − βε for "graphene", and the tetrad for "curved".
+        """The velocity tensor v: 1 + u − βε or that of the bonds, and the tetrad for "curved".
 
         Parameters
         ----------
@@ -205,7 +227,9 @@ class Sheet:
             return ONE, ZERO, ONE
         if self.kind == "curved":
             return geometry.tetrad(self.metric(x, y))
-        return self._checked_velocity(self._strain(x, y), x, y)
+        if self.strain == "bonds":
+            return self._checked_bonds(x, y).velocity()
+        return self._checked_velocity(self.displacement.strain(x, y), x, y)
 
     def metric(self, x: np.ndarray, y: np.ndarray) -> Tensor:
         """The metric g: the surface's own for "curved", and the effective one for "graphene".
@@ -237,7 +261,7 @@ class Sheet:
             return geometry.effective_metric(self.velocity(x, y))
         given = self._given(*_METRIC)
         if not given:
-            return geometry.induced_metric(*self._gradient("height", x, y))
+            return geometry.induced_metric(*self.displacement.slopes(x, y))
         gxx, gxy, gyy = (
             evaluate(getattr(self, name), x, y, f"surface.{name}") if name in given else flat
             for name, flat in zip(_METRIC, (ONE, ZERO, ONE), strict=True)
@@ -246,6 +270,26 @@ class Sheet:
             message = f"the metric is not positive definite at {where}"
             raise InputError(message, f"surface.{given[0]}")
         return gxx, gxy, gyy
+
+    def strain_summary(self) -> str:
+        """What the relaxation or the bonds of a file's atoms came to, as `--check` prints it.
+
+        Returns
+        -------
+        str
+            One line, with lengths in nm in physical units. It is empty for any other sheet.
+
+        Examples
+        --------
+        A ripple with the largest slope 0.2 spreads its strain of 0.2² / 2 evenly.
+
+        >>> import numpy as np, parqlb
+        >>> lattice = parqlb.Lattice(nx=64, ny=1, lx=2 * np.pi)
+        >>> sheet = parqlb.Sheet(lattice, height=lambda x, y: 0.2 * np.sin(x), relax="elastic")
+        >>> sheet.strain_summary().partition(", ")[2]
+        'to a largest strain of 1%; the heights alone give 2%'
+        """
+        return "" if self.displacement.field is None else self.displacement.field.summary
 
     def amplitude_weight(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The factor from Ψ to the spinor that evolves: (det g)^(1/4) for `curved`, else 1."""
@@ -256,7 +300,7 @@ class Sheet:
 
     def deformation(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """f = (∇h)² / 2; Debus et al., eq. (23)."""
-        hx, hy = self._gradient("height", x, y)
+        hx, hy = self.displacement.slopes(x, y)
         return plus(hx * hx, hy * hy) / 2
 
     def vector_potential(self, x: np.ndarray, y: np.ndarray, valley: int) -> Vector:
@@ -317,23 +361,31 @@ class Sheet:
         return curl / (self.charge or -1.0)  # for a neutral particle, as if it were an electron
 
     def pseudo_potential(self, x: np.ndarray, y: np.ndarray) -> Vector:
-        """``v⁻¹ A*``, which is the A_i of Debus et al., eq. (9), as an inverse length."""
+        """K − K₀ as an inverse length: to first order ``v⁻¹ A*``, in Debus et al., eq. (9)."""
         beta, bond_length = self.strain_coupling
         if self.kind == "curved" or bond_length == math.inf or self._is_flat:
             return ZERO, ZERO
-        strain = self._strain(x, y)
+        if self.strain == "bonds":
+            return self._checked_bonds(x, y).shift(bond_length)
+        strain = self.displacement.strain(x, y)
         gauge_field = strain.gauge_field(beta, bond_length, self.zigzag_angle)
         return geometry.solve(self._checked_velocity(strain, x, y), gauge_field)
 
-    def bond_model(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, Vector] | None:
-        """det v and the pseudo-gauge field to all orders; None for a sheet that has no bonds."""
-        beta, bond_length = self.strain_coupling
-        if self.kind == "curved" or bond_length == math.inf:
-            return None
-        gradients = (self._gradient(name, x, y) for name in ("height", "ux", "uy"))
-        return bond_model(
-            *gradients, beta=beta, bond_length=bond_length, zigzag_angle=self.zigzag_angle
-        )
+    def with_column_momenta(self, in_k: float, in_kp: float) -> Sheet:
+        """A copy that shares all that has been worked out on a grid."""
+        sheet = copy.copy(self)
+        object.__setattr__(sheet, "column_momenta", (in_k, in_kp))
+        return sheet
+
+    @cached_property
+    def displacement(self) -> Displacement:
+        return displacement_of(self)
+
+    @property
+    def gridded_fields(self) -> list[GriddedField]:
+        """Those that rank 0 reads or works out for all ranks."""
+        fields = *terms_of(self.height), self.displacement.field
+        return [field for field in fields if isinstance(field, GriddedField)]
 
     @property
     def strain_coupling(self) -> tuple[float, float]:
@@ -359,22 +411,33 @@ class Sheet:
         along_y = plus(evaluate(self.ay, x, y, "fields.ay"), times(x, self.b))
         return plus(times(along_y, coupling), -self.column_momenta[valley < 0] * ONE)
 
-    def _strain(self, x: np.ndarray, y: np.ndarray) -> Strain:
-        return Strain.from_gradients(*(self._gradient(u, x, y) for u in ("height", "ux", "uy")))
-
     def _checked_velocity(self, strain: Strain, x: np.ndarray, y: np.ndarray) -> Tensor:
         velocity = strain.velocity(self._beta)
         if where := _where_not_positive(velocity, x, y):
             raise InputError(
                 f"the surface is too steep or too strained for the graphene model at {where}: the "
-                f"Fermi velocity 1 + u − β ε, with β = {self._beta:g}, is not positive there",
+                f"Fermi velocity 1 + u − β ε, with β = {self._beta:g}, is not positive there. "
+                "model.strain = bonds holds for steeper surfaces",
                 f"surface.{self._given('height', 'ux', 'uy')[0]}",
             )
         return velocity
 
-    def _gradient(self, name: str, x: np.ndarray, y: np.ndarray) -> Vector:
-        step = SLOPE_STEP * min(self.lattice.dx, self.lattice.dy)
-        return gradient(getattr(self, name), x, y, step, f"surface.{name}")
+    def _checked_bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
+        bonds = self.displacement.bonds(x, y)
+        key = f"surface.{self._given('height', 'ux', 'uy')[0]}"
+        if not bonds.swelling.min() > 0:
+            where = first_place(~(bonds.swelling > 0), x, y)
+            raise InputError(f"the displacements fold the sheet at {where}", key)
+        if not bonds.saddle.min() > 0:
+            can_slide = self.displacement.field is None and callable(self.height)
+            raise InputError(
+                f"the surface is too steep or too strained at "
+                f"{first_place(~(bonds.saddle > 0), x, y)}: one hopping there exceeds the other "
+                "two together, so there is a gap and no Dirac cone. Use a gentler or smoother "
+                "surface" + ", or surface.relax = elastic if the sheet can slide" * can_slide,
+                key,
+            )
+        return bonds
 
     @cached_property
     def _is_flat(self) -> bool:
@@ -401,14 +464,19 @@ class Sheet:
             if (callable(value) or np.size(value) > 1) and key in VARYING_COUNTERPARTS:
                 message += f". {VARYING_COUNTERPARTS[key]}"
             raise InputError(message, key)
+        if not (is_real(self.poisson_ratio) and -1 < self.poisson_ratio < 1):
+            message = f"must lie between −1 and 1, not {self.poisson_ratio!r:.60}"
+            raise InputError(message, "surface.poisson_ratio")
         if self.bond_length is not None and not (
             is_real(self.bond_length) and self.bond_length > 0
         ):
             raise InputError(f"must be positive, not {self.bond_length!r}", "model.bond_length")
 
     def _check_model(self) -> None:
-        if self.kind not in get_args(Kind):
-            raise InputError(f"must be graphene or curved, not {self.kind!r}", "model.kind")
+        for key, choices in _CHOICES.items():
+            value = getattr(self, key.partition(".")[2])
+            if not isinstance(value, str) or value not in get_args(choices):
+                raise InputError(f"must be {' or '.join(get_args(choices))}, not {value!r}", key)
         metric = self._given(*_METRIC)
         if metric and self.kind == "graphene":
             message = "a metric needs kind = curved; graphene takes height, ux and uy"
@@ -419,6 +487,8 @@ class Sheet:
         of_graphene = [f"surface.{name}" for name in self._given("ux", "uy")]
         of_graphene += [f"model.{name}" for name in self._given("beta", "bond_length")]
         of_graphene += ["model.zigzag_angle"] if self.zigzag_angle else []
+        of_graphene += ["model.strain"] if self.strain != "linear" else []
+        of_graphene += ["surface.relax"] if self.relax != "none" else []
         if of_graphene and self.kind == "curved":
             message = "belongs to kind = graphene; a curved space has no atoms to strain"
             raise InputError(message, of_graphene[0])

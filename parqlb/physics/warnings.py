@@ -5,7 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from parqlb.errors import InputError
 from parqlb.physics.boundaries import LAYER_DEPTH, layer_depth, layer_widths
+from parqlb.physics.displacement import has_atoms
 from parqlb.physics.error_terms import ErrorTerms
 from parqlb.physics.fields import terms_of
 from parqlb.physics.geometry import determinant
@@ -37,7 +39,7 @@ def foreseen_warnings(
         *_absorbers(patch, initial),
         *_large_strain(patch),
         *_without_effect(sheet),
-        *(text for term in terms_of(sheet.height) for text in getattr(term, "warnings", ())),
+        *(text for field in sheet.gridded_fields for text in field.outline.warnings),
     ]
 
 
@@ -110,10 +112,16 @@ def _poor_layers(patch: Patch, layers: dict[int, float]) -> Iterator[str]:
 def _large_strain(patch: Patch) -> Iterator[str]:
     """Compare the linear model with the three bonds, where the state goes."""
     sheet = patch.sheet
-    bonds = sheet.bond_model(patch.x, patch.y)
-    if bonds is None:
+    bond_length = sheet.strain_coupling[1]
+    if sheet.kind != "graphene" or sheet.strain != "linear" or bond_length == math.inf:
         return
-    area_speed, (along_x, along_y) = bonds
+    try:
+        bonds = sheet.displacement.bonds(patch.x, patch.y)
+    except InputError as refusal:
+        yield f"the linear strain model does not hold here: {refusal.message}"
+        return
+    area_speed = determinant(bonds.velocity())
+    along_x, along_y = bonds.shift(bond_length)
     linear_x, linear_y = sheet.pseudo_potential(patch.x, patch.y)
     missing = patch.curl(along_x - linear_x, along_y - linear_y)
     linear = determinant(patch.velocity)
@@ -134,7 +142,7 @@ def _large_strain(patch: Patch) -> Iterator[str]:
         yield (
             f"the strain is too large for the linear strain model, whose {quantity} is about "
             f"{error:.0%} off that of the stretched bonds. Levels can be off by as much or more, "
-            "beyond their stated errors. Use gentler slopes, or take the result as qualitative"
+            "beyond their stated errors. Set model.strain = bonds"
         )
 
 
@@ -143,8 +151,13 @@ def _without_effect(sheet: Sheet) -> Iterator[str]:
         yield "fields.b has no effect, since model.charge is 0"
     if sheet.kind != "graphene":
         return
+    if sheet.strain == "linear" and any(map(has_atoms, terms_of(sheet.height))):
+        yield (
+            "only the heights of the file's atoms are used, and not their places in the plane, "
+            "which can make most of the strain and of the pseudo-field. Set model.strain = bonds"
+        )
     moved = [f"surface.{name}" for name in ("ux", "uy") if callable(getattr(sheet, name))]
-    if moved and sheet.strain_coupling == (1, math.inf):
+    if moved and sheet.strain == "linear" and sheet.strain_coupling == (1, math.inf):
         yield (
             f"{' and '.join(moved)} can have no effect: β = 1 cancels u in v = 1 + u − βε, "
             "and without a bond length there is no pseudo-field. Set model.beta and "

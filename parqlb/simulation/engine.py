@@ -239,14 +239,16 @@ class Engine:
             propagator.set_pace(Pace(self._internal_dt, span, period))
 
     def _forget_distant_surface(self) -> None:
-        """A surface from a file keeps only what lies on this block and its nearest ghosts."""
-        restrict, lattice = getattr(self.sheet.height, "restrict", None), self.sheet.lattice
-        if restrict is not None:
+        """A surface on a grid keeps only what lies on this block and its nearest ghosts."""
+        lattice = self.sheet.lattice
+        for field in self.sheet.gridded_fields:
             self._warnings.survey  # noqa: B018  (made now, while the whole surface is there)
             x, y = lattice.x(self.block.rows), lattice.y(self.block.columns)
             cells = _SPARE_CELLS + reach_for(self._attributes["order"])
             along_x, along_y = cells * lattice.dx, cells * lattice.dy
-            restrict((x.min() - along_x, x.max() + along_x), (y.min() - along_y, y.max() + along_y))
+            field.restrict(
+                (x.min() - along_x, x.max() + along_x), (y.min() - along_y, y.max() + along_y)
+            )
 
 
 def _describe(setup: Setup, propagator: Propagator) -> dict[str, Any]:

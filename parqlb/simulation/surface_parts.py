@@ -1,16 +1,16 @@
-"""Which parts of a surface from a file a rank needs for its set-up, and how it gets them."""
+"""Which parts of a surface on a grid a rank needs for its set-up, and how it gets them."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.handout import hand_out
-from parqlb.physics.fields import terms_of
+from parqlb.physics.gridded import Region
 from parqlb.physics.initial import InitialState
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.plane_wave import PlaneWave
 from parqlb.physics.sheet import Sheet
 from parqlb.schemes.unitary.passes import MOST_STEPS, choose_strip_depth
-from parqlb.surfaces.heightmap import HeightMap, Region
 
 # Beyond a site: its links, the differences of the pseudo-field, and the filter of a point's state.
 _SPARE_CELLS = 8
@@ -23,11 +23,10 @@ def share_surface(
     probes: Sequence[tuple[int, int]],
     halo_steps: int | None,
 ) -> None:
-    """Give each rank what it lacks from rank 0, so that no other reads the file. Collective."""
+    """Give each rank what it lacks from rank 0, so that no other reads or relaxes. Collective."""
     world = block.world
-    for surface in terms_of(sheet.height):
-        if world.size == 1 or not isinstance(surface, HeightMap):
-            continue
+    for surface in sheet.gridded_fields if world.size > 1 else ():
+        surface.outline = world.on_root(partial(getattr, surface, "outline"))
         regions = _regions(sheet.lattice, initial, block, probes, halo_steps)
         lacking = [region for region in regions if not (world.is_root or surface.holds(region))]
         wishes = world.gather(lacking)

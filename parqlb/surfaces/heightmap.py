@@ -1,98 +1,67 @@
-"""The surface of a file as a field, of which a rank keeps only the parts that it needs."""
+"""The surface of a file as a field, and the bonds of its atoms as another."""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from parqlb.physics.spline import SampledAxis, Spline
-
-Interval = tuple[float, float]
-#: Along x and along y. It may wrap round the box.
-Region = tuple[Interval, Interval]
-
-
-class _Part(NamedTuple):
-    """The spline's coefficients at some knots, which are sorted."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    coefficients: np.ndarray
+from parqlb.physics.gridded import GriddedField, Outline
+from parqlb.physics.lattice import Lattice
+from parqlb.surfaces.options import SurfaceFile
+from parqlb.surfaces.prepare import prepare
+from parqlb.surfaces.samples import Samples
 
 
-class HeightMap(Spline):
-    """The height h(x, y) through `heights`, an array indexed [x, y].
+class HeightMap(GriddedField):
+    """The height h(x, y) of the samples that `read` gives, placed in the lattice's box.
 
-    `digest` identifies the numbers in the file, and `summary` describes them in one line.
-    `reread` gives the heights again if the field is wanted where no part of it is held.
+    `digest` identifies the numbers in the file. It is read again if the field is wanted where no
+    part of it is held.
     """
 
-    def __init__(
-        self,
-        heights: np.ndarray,
-        axes: tuple[SampledAxis, SampledAxis],
-        reread: Callable[[], np.ndarray],
-        digest: str,
-        summary: str,
-        warnings: tuple[str, ...] = (),
-    ) -> None:
-        super().__init__(heights, axes)
-        self.digest = digest
-        self.summary = summary
-        self.warnings = warnings
-        self._reread = reread
-
-    @property
-    def nbytes(self) -> int:
-        return sum(part.coefficients.nbytes for part in self._parts)
+    def __init__(self, read: Callable[[], Samples], source: SurfaceFile, lattice: Lattice) -> None:
+        samples = read()
+        self.digest, self.has_atoms = samples.digest, samples.is_atoms
+        self._source, self._lattice = source, lattice
+        self._reread = partial(_reread, read, source, samples.digest)
+        super().__init__(partial(_heights, self._reread, source, lattice))
+        self._hold(*_heights(lambda: samples, source, lattice))
+        self._atoms = [samples] * samples.is_atoms  # kept for the first look at their bonds
 
     def emptied(self) -> HeightMap:
-        """A copy that holds no part, and so is cheap to send."""
-        empty = copy.copy(self)
-        empty._parts = []
+        empty = super().emptied()
+        empty._atoms = []
         return empty
 
-    def holds(self, region: Region) -> bool:
-        return self._part_with(*self._knots(region)) is not None
+    def bonds(self, beta: float, bond_length: float, zigzag_angle: float) -> GriddedField:
+        """The three hoppings and the four entries of F. See `bond_maps` for the arguments."""
+        return GriddedField(partial(self._bond_maps, beta, bond_length, zigzag_angle))
 
-    def hold_all(self) -> None:
-        """Read the file again, if any of it has been dropped."""
-        if not any(part.coefficients.shape == self._shape for part in self._parts):
-            self._fit(self._reread())
+    def _bond_maps(self, *model: float) -> tuple[np.ndarray, Outline]:
+        from parqlb.surfaces.bond_maps import bond_maps
 
-    def part(self, region: Region) -> np.ndarray:
-        """What `add` takes."""
-        return self._lookup(*self._knots(region))
+        samples = self._atoms.pop() if self._atoms else self._reread()
+        return bond_maps(samples, self._source, self._lattice, *model)
 
-    def add(self, region: Region, part: np.ndarray) -> None:
-        self._parts.append(_Part(*self._knots(region), part))
 
-    def restrict(self, x_range: Interval, y_range: Interval) -> None:
-        """Free all but the part that covers these intervals, which may wrap round the box."""
-        knots = self._knots((x_range, y_range))
-        self._parts = [_Part(*knots, self._lookup(*knots))]
+def _heights(
+    read: Callable[[], Samples], source: SurfaceFile, lattice: Lattice
+) -> tuple[np.ndarray, Outline]:
+    samples = read()
+    heights, axes = prepare(samples, source, lattice)
+    width, height = samples.size or np.diff(samples.data.bounds).ravel()
+    unit = " nm" if source.physical else ""
+    summary = (
+        f"{source.path.name}: {samples.description}, {width:.8g} × {height:.8g}{unit}; in the box, "
+        f"heights from {heights.min():.4g} to {heights.max():.4g}{unit}"
+    )
+    return heights, Outline(axes, "; ".join([summary, *samples.notes]), samples.warnings)
 
-    def _knots(self, region: Region) -> tuple[np.ndarray, np.ndarray]:
-        return self.axes[0].knots_between(*region[0]), self.axes[1].knots_between(*region[1])
 
-    def _fit(self, values: np.ndarray) -> None:
-        coefficients = self._solved(values)
-        self._shape = rows, columns = coefficients.shape
-        self._parts = [_Part(np.arange(rows), np.arange(columns), coefficients)]
-
-    def _part_with(self, rows: np.ndarray, columns: np.ndarray) -> _Part | None:
-        for part in self._parts:
-            if np.isin(rows, part.rows).all() and np.isin(columns, part.columns).all():
-                return part
-        return None
-
-    def _lookup(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        part = self._part_with(rows, columns)
-        if part is None:
-            self.hold_all()
-            part = self._parts[0]
-        places = part.rows.searchsorted(rows), part.columns.searchsorted(columns)
-        return part.coefficients[np.ix_(*places)]
+def _reread(read: Callable[[], Samples], source: SurfaceFile, digest: str) -> Samples:
+    samples = read()
+    if samples.digest != digest:
+        raise source.error("it has changed since it was first read")
+    return samples

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from parqlb.arguments import require_type
 from parqlb.physics.lattice import Lattice
-from parqlb.physics.units import Units
+from parqlb.physics.units import Units, as_units
 from parqlb.surfaces.atoms import atom_format, read_extxyz, read_lammps
 from parqlb.surfaces.header import Header, parse_header, without_other_columns
 from parqlb.surfaces.heightmap import HeightMap
 from parqlb.surfaces.layers import layer_of
 from parqlb.surfaces.numbers import parse_block
 from parqlb.surfaces.options import FILE_KEY, SurfaceFile
-from parqlb.surfaces.prepare import prepare
 from parqlb.surfaces.samples import Samples
 from parqlb.surfaces.tables import matrix_or_table, read_npy
 from parqlb.textfile import read_text
@@ -24,25 +24,48 @@ _ATOM_READERS = {"lammps": read_lammps, "extxyz": read_extxyz}
 
 
 def load_height(
-    path: str | os.PathLike[str], lattice: Lattice, units: Units, **options: Any
+    path: str | os.PathLike[str], lattice: Lattice, units: Units | str, **options: Any
 ) -> HeightMap:
-    """The surface in a file, placed in the lattice's box, for `Sheet(height=...)`.
+    """Read a surface from a file, and place it in a lattice's box.
 
-    The options are the deck's keys: file_format, file_xy_unit, file_z_unit, file_size,
-    file_orientation, frame, layer, crop, level, smoothing and taper; see docs/surfaces.md.
+    Parameters
+    ----------
+    path : str or path
+        A microscope's file, a matrix, an x y z table or a frame of atoms.
+    lattice : Lattice
+        That of the sheet. The surface is centred on its box.
+    units : {"natural", "physical"} or Units
+        Those of the sheet. In physical units the surface comes in nm.
+    **options
+        The deck's keys for a file, with lengths in those units: ``file_format``, ``file_xy_unit``,
+        ``file_z_unit``, ``file_size``, ``file_orientation``, ``channel``, ``frame``, ``layer``,
+        ``crop``, ``level``, ``smoothing`` and ``taper``.
+
+    Returns
+    -------
+    callable
+        The height as a function of (x, y), for ``Sheet(height=...)``. Its ``summary`` says what
+        was read. A sheet with ``strain="bonds"`` also takes the bonds of a file's atoms from it.
+
+    Raises
+    ------
+    InputError
+        With the cause, and the option that settles it if there is one.
+
+    Examples
+    --------
+    >>> import numpy as np, parqlb
+    >>> np.savetxt("scan.txt", np.outer(np.hanning(32), np.hanning(32)))
+    >>> lattice = parqlb.Lattice(nx=64, ny=64, lx=100)
+    >>> height = parqlb.load_height("scan.txt", lattice, "physical", file_z_unit="nm")
+    >>> sheet = parqlb.Sheet(lattice, units="physical", height=height, relax="elastic")
+    >>> height.summary.partition(" stretched")[0]
+    'scan.txt: a matrix of 32 × 32 heights'
     """
-    source = SurfaceFile(Path(path).absolute(), units.name == "physical", **options)
-    samples = read_samples(source, lattice)
-    heights, axes = prepare(samples, source, lattice)
-    reread = partial(_reread, source, lattice, samples.digest)
-    width, height = samples.size or np.diff(samples.data.bounds).ravel()
-    unit = " nm" if source.physical else ""
-    summary = (
-        f"{source.path.name}: {samples.description}, {width:.8g} × {height:.8g}{unit}; in the box, "
-        f"heights from {heights.min():.4g} to {heights.max():.4g}{unit}"
-    )
-    summary = "; ".join([summary, *samples.notes])
-    return HeightMap(heights, axes, reread, samples.digest, summary, samples.warnings)
+    require_type(path, str | os.PathLike, "the path of a file", "path")
+    require_type(lattice, Lattice, "a parqlb.Lattice", "lattice")
+    source = SurfaceFile(Path(path).absolute(), as_units(units).name == "physical", **options)
+    return HeightMap(partial(read_samples, source, lattice), source, lattice)
 
 
 def read_samples(source: SurfaceFile, lattice: Lattice) -> Samples:
@@ -59,13 +82,6 @@ def read_samples(source: SurfaceFile, lattice: Lattice) -> Samples:
     block = parse_block(without_other_columns(text), source)
     header = parse_header(block.header, block.values.shape[1])
     return matrix_or_table(block.values, header, source, lattice)
-
-
-def _reread(source: SurfaceFile, lattice: Lattice, digest: str) -> np.ndarray:
-    samples = read_samples(source, lattice)
-    if samples.digest != digest:
-        raise source.error("it has changed since it was first read")
-    return prepare(samples, source, lattice)[0]
 
 
 def _is_npy(path: Path) -> bool:

@@ -17,8 +17,8 @@ _MOST_SAMPLES = 2**27  # 1 GiB
 def prepare(
     samples: Samples, source: SurfaceFile, lattice: Lattice
 ) -> tuple[np.ndarray, tuple[SampledAxis, SampledAxis]]:
-    box = np.array([lattice.lx, lattice.ly if lattice.ny > 1 else math.inf])
-    centre, window = _window(samples, source, box)
+    box = box_of(lattice)
+    centre, window = window_of(samples, source, box)
     grid = samples.data
     if not isinstance(grid, Grid):
         if math.prod(grid_shape(grid, window)) > _MOST_SAMPLES:
@@ -53,7 +53,12 @@ def prepare(
     return heights, (along_x, along_y)
 
 
-def _window(
+def box_of(lattice: Lattice) -> np.ndarray:
+    """The two lengths of the box, of which a single column's second is infinite."""
+    return np.array([lattice.lx, lattice.ly if lattice.ny > 1 else math.inf])
+
+
+def window_of(
     samples: Samples, source: SurfaceFile, box: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The point of the file that lies at the box's centre, and the part of it that is used."""

@@ -21,6 +21,7 @@ CHANGES = {
     "": """lattice.nx=500 lattice.ny=1 lattice.lx=100 lattice.ly=9 lattice.boundary=absorbing
         lattice.boundary_x=absorbing lattice.boundary_y=absorbing model.kind=curved
         model.scheme=paper model.units=physical model.mass=a0 model.charge=1 model.beta=2
+        model.strain=bonds surface.relax=elastic
         model.bond_length=0.1 surface.height=a0*y surface.ux=x/99 surface.uy=x/99 fields.b=0
         fields.ax=y fields.ay=1 fields.potential=x>0 fields.scalar_potential=1 initial.kind=random
         initial.psi1=1 initial.psi2=1j initial.psi3=x initial.psi4=0 run.courant=0.5
@@ -28,6 +29,7 @@ CHANGES = {
         output.map_energies=0.1 parameters.a0=0.5000000000000001""",
     "lattice.boundary=absorbing": "lattice.absorber_width=0.5 lattice.absorber_strength=1",
     "model.units=physical": "model.fermi_velocity=8e5 model.zigzag_angle=30",
+    "surface.relax=elastic": "surface.poisson_ratio=0.3",
     "model.scheme=chebyshev": "model.order=8",
     "output.map_energies=0.1": "run.time=20 run.steps=20",
     METRIC: "surface.gxx=2 surface.gxy=0.1 surface.gyy=0",
@@ -43,7 +45,8 @@ FREE = """run.time=99 run.steps=99 run.halo_steps=1 output.directory=out output.
     output.checkpoint_every=2 output.checkpoint_seconds=1""".split()  # noqa: SIM905
 FILE_CHANGES = """surface.file_format=matrix surface.file_xy_unit=2 surface.file_z_unit=2
     surface.file_size=200,2.0 surface.file_orientation=xy surface.frame=0 surface.layer=1
-    surface.crop=0,1,0,1 surface.level=plane surface.smoothing=1 surface.taper=1"""
+    surface.crop=0,1,0,1 surface.level=plane surface.smoothing=1 surface.taper=1
+    surface.channel=1"""
 
 
 def test_any_physical_change_is_seen():

@@ -236,9 +236,10 @@ def test_the_linear_strain_model_is_warned_of_where_tight_binding_differs_by_1_p
     keys = ["model.units=physical", "model.mass=0", "lattice.ny=1", "fields.b=10"]
     keys += [f"surface.height={case['height']}", f"model.zigzag_angle={case['zigzag_angle']}"]
     warnings = deck(*keys).simulation().warnings
-    assert ["linear strain model" in text for text in warnings] == [True] * (
+    assert ["Set model.strain = bonds" in text for text in warnings] == [True] * (
         case["linear_off"] > 0.01
     )
+    assert not deck(*keys, "model.strain=bonds").simulation().warnings
 
 
 @pytest.mark.parametrize(("strain", "is_large"), [(0.02, False), (0.1, True)])
@@ -246,18 +247,3 @@ def test_so_is_a_large_even_strain(strain, is_large):
     stretched = {"units": "physical", "ux": lambda x, y: strain * x}
     warnings = warnings_of(WIDE, Lattice(200, 1, 200.0), **stretched)
     assert ["whose velocity is" in text for text in warnings] == [True] * is_large
-
-
-@pytest.mark.parametrize("angle", [0, 17, 90])
-def test_the_bonds_agree_with_the_linear_model_to_first_order(angle):
-    fields = {
-        "ux": lambda x, y: 1e-4 * (x + 2 * y),
-        "uy": lambda x, y: -3e-4 * y,
-        "height": lambda x, y: 0.01 * (x - y),
-    }
-    sheet = Sheet(Lattice(8, 8, 8.0), units="physical", zigzag_angle=angle, **fields)
-    origin = np.zeros((2, 1, 1))
-    area_speed, gauge = sheet.bond_model(*origin)
-    vxx, vxy, vyy = sheet.velocity(*origin)
-    assert 1 - area_speed == pytest.approx(1 - vxx * vyy + vxy**2, rel=0.02)
-    np.testing.assert_allclose(gauge, sheet.pseudo_potential(*origin), rtol=0.01)

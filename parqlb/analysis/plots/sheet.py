@@ -62,7 +62,8 @@ def height_on(grid: Grid, sheet: Sheet | None) -> np.ndarray | None:
     """None where the sheet is level."""
     if sheet is None or not callable(sheet.height):
         return None
-    height = grid.spread(np.real(sheet.height(grid.x[:, None], grid.y[None, :])))
+    height_at = sheet.displacement.height if sheet.strain == "bonds" else sheet.height
+    height = grid.spread(np.real(height_at(grid.x[:, None], grid.y[None, :])))
     return height if np.ptp(height) > 0 else None
 
 

@@ -122,7 +122,7 @@ class Angles:
         length = speed * (self.dt / cell)
         # θ± = arg w ± arccos |w|, in "Scheme unitary" of docs/method.md.
         opening = np.arccos(np.where(length > 1 - _ROUND_OFF, 1.0, length))
-        is_strained = sheet.ux is not None or sheet.uy is not None
+        is_strained = sheet.displacement.is_in_plane
         if self.dt / cell <= 1 - _ROUND_OFF or is_strained or is_zero(opening):
             return opening
         dx, dy = (cell / 32, 0) if axis == 0 else (0, cell / 32)
