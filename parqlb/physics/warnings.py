@@ -3,22 +3,17 @@
 import math
 from collections.abc import Iterator
 
-import numpy as np
-
-from parqlb.errors import InputError
 from parqlb.physics.boundaries import LAYER_DEPTH, layer_depth, layer_widths
-from parqlb.physics.displacement import has_atoms
 from parqlb.physics.error_terms import ErrorTerms
-from parqlb.physics.fields import terms_of
-from parqlb.physics.geometry import determinant
 from parqlb.physics.initial import InitialState
 from parqlb.physics.patch import Patch
 from parqlb.physics.resolution import Limits, length_text, potential_warnings, resolution_warnings
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.spectroscopy import RandomState
 from parqlb.physics.stencil_limits import limits_of, stencil_warnings
+from parqlb.physics.strain_warnings import strain_warnings
 
-_STRAIN_ERROR = _SPLITTING = 0.01
+_SPLITTING = 0.01
 _FEWEST_LAYER_CELLS = 6  # a wave crosses two cells between one damping and the next
 _LEAST_DEPTH = 2.3  # ∫W dx across a layer that lets 1% through
 _CLEAR_LEVELS = 3  # an LDOS is of use if so many levels stay clear of the absorber
@@ -37,7 +32,7 @@ def foreseen_warnings(
         *(stencil_warnings(patch, order) if order else potential_warnings(patch, dt)),
         *(_cusps(patch, dt) if scheme == "unitary" else ()),
         *_absorbers(patch, initial),
-        *_large_strain(patch),
+        *strain_warnings(patch),
         *_without_effect(sheet),
         *(text for field in sheet.gridded_fields for text in field.outline.warnings),
     ]
@@ -109,53 +104,11 @@ def _poor_layers(patch: Patch, layers: dict[int, float]) -> Iterator[str]:
             )
 
 
-def _large_strain(patch: Patch) -> Iterator[str]:
-    """Compare the linear model with the three bonds, where the state goes."""
-    sheet = patch.sheet
-    bond_length = sheet.strain_coupling[1]
-    if sheet.kind != "graphene" or sheet.strain != "linear" or bond_length == math.inf:
-        return
-    try:
-        bonds = sheet.displacement.bonds(patch.x, patch.y)
-    except InputError as refusal:
-        yield f"the linear strain model does not hold here: {refusal.message}"
-        return
-    area_speed = determinant(bonds.velocity())
-    along_x, along_y = bonds.shift(bond_length)
-    linear_x, linear_y = sheet.pseudo_potential(patch.x, patch.y)
-    missing = patch.curl(along_x - linear_x, along_y - linear_y)
-    linear = determinant(patch.velocity)
-    slower = area_speed / linear - 1  # which is the error along the strain, if that has one axis
-    longest = max(sheet.lattice.lx, sheet.lattice.ly)
-    faint = (2 * math.pi / longest) ** 2  # a field that bends nothing
-    errors = {"velocity": 0.0, "pseudo-field": 0.0}
-    for valley, momentum in (*patch.typical_momenta(1), *patch.typical_momenta(4)):
-        reach, field = patch.reach_of(momentum, valley), patch.field(valley)
-        weight = reach / linear / np.sum(reach / linear)
-        # A narrow ridge counts too, though it moves no level: a tenth of its own error.
-        of_velocity = max(abs(np.sum(weight * slower)), np.max(np.abs(slower) * reach) / 10)
-        of_field = abs(np.sum(weight * field * missing)) / (np.sum(weight * field**2) + faint**2)
-        errors["velocity"] = max(errors["velocity"], of_velocity)
-        errors["pseudo-field"] = max(errors["pseudo-field"], of_field)
-    quantity, error = max(errors.items(), key=lambda item: item[1])
-    if error > _STRAIN_ERROR:
-        yield (
-            f"the strain is too large for the linear strain model, whose {quantity} is about "
-            f"{error:.0%} off that of the stretched bonds. Levels can be off by as much or more, "
-            "beyond their stated errors. Set model.strain = bonds"
-        )
-
-
 def _without_effect(sheet: Sheet) -> Iterator[str]:
     if sheet.b and not sheet.charge:
         yield "fields.b has no effect, since model.charge is 0"
     if sheet.kind != "graphene":
         return
-    if sheet.strain == "linear" and any(map(has_atoms, terms_of(sheet.height))):
-        yield (
-            "only the heights of the file's atoms are used, and not their places in the plane, "
-            "which can make most of the strain and of the pseudo-field. Set model.strain = bonds"
-        )
     moved = [f"surface.{name}" for name in ("ux", "uy") if callable(getattr(sheet, name))]
     if moved and sheet.strain == "linear" and sheet.strain_coupling == (1, math.inf):
         yield (

@@ -20,7 +20,7 @@ from parqlb.surfaces.prepare import box_of, window_of
 from parqlb.surfaces.samples import Points, Samples
 
 _FINE_STEP, _BLUR = 0.6, 0.85  # in bonds; that blur leaves 0.2% of the pattern of the atoms
-_CELL_CUT, _BOND_CUT = 2.0, 1.4  # where the filter is 1/e, in radians per cell and per bond
+_CELL_CUT, _BOND_CUT = 2.0, 1.75  # where the filter is 1/e, in radians per cell and per bond
 _MARGIN = 10  # beyond an open edge, in the filter's lengths
 _EMPTY = 0.15  # a density of bonds, over that in the sheet; it is reached a bond beyond an edge
 _LOST_VELOCITY = 0.01
@@ -64,7 +64,7 @@ def bond_maps(
     kx, ky = grid.waves
     squared = kx * kx + ky * ky
     wanted = np.exp(squared * (grid.blur**2 - source.smoothing**2) / 2)
-    wanted *= np.exp(-((squared * (bond / _BOND_CUT) ** 2) ** 3))
+    wanted *= np.exp(-((squared * (bond / _BOND_CUT) ** 2) ** 6))
     fits = np.exp(-(((np.square(kx * cells[0]) + np.square(ky * cells[1])) / _CELL_CUT**2) ** 3))
     centre, window = window_of(samples, source, box_of(lattice))
     if source.smoothing:
