@@ -63,6 +63,23 @@ def flake(is_inside, radius, zigzag_angle=0):
     return atoms.kept(is_inside(*atoms.positions.T[:2]))._replace(periods=np.zeros((0, 3)))
 
 
+def turned_torus(steps, copies):
+    """A rectangle along x and y, whose x runs along m a₁ + n a₂ for `steps` (m, n), and its angle.
+
+    It is `copies[0]` of that vector wide, and `copies[1]` of √3 times its length high.
+    """
+    m, n = steps
+    angle = np.degrees(np.arctan2(np.sqrt(3) * n, 2 * m + n))
+    sides = np.sqrt(3 * (m * m + m * n + n * n)) * BOND * np.array([1, np.sqrt(3)]) * copies
+
+    def is_inside(x, y):
+        return (np.abs(x - 1e-4) < sides[0] / 2) & (np.abs(y - 1e-4) < sides[1] / 2)
+
+    return flake(is_inside, np.hypot(*sides) / 2, angle)._replace(
+        periods=np.eye(2, 3) * sides[:, None]
+    ), angle
+
+
 def ribbon(width, zigzag_angle):
     """Open along x, and one cell long along y. The angle is 0 or 90."""
     across, count = (
@@ -73,15 +90,20 @@ def ribbon(width, zigzag_angle):
 
 
 def hamiltonian(atoms, b=0.0, k=(0.0, 0.0), beta=BETA):
-    """For electrons in A = (0, b x), with Bloch's wave number k along the periods."""
+    """For electrons in A = (0, b x), with Bloch's wave number k along the periods.
+
+    A torus must hold a whole number of flux quanta.
+    """
     positions, count = atoms.positions, len(atoms.positions)
     tree, matrix = KDTree(positions), sparse.csr_array((count, count), dtype=complex)
     for cells in itertools.product((-1, 0, 1), repeat=len(atoms.periods)):
-        images = positions + np.array(cells) @ atoms.periods
+        shift = np.array(cells) @ atoms.periods
+        images = positions + shift
         pairs = tree.sparse_distance_matrix(KDTree(images), 1.45 * BOND, output_type="ndarray")
         pairs = pairs[atoms.sublattices[pairs["i"]] != atoms.sublattices[pairs["j"]]]
         here, there = positions[pairs["i"]], images[pairs["j"]]
         flux = b * (here[:, 0] + there[:, 0]) / 2 * (there[:, 1] - here[:, 1])
+        flux -= b * shift[0] * there[:, 1]  # the magnetic translation across the seam in x
         phases = PHASE_PER_FLUX * flux + (there - here)[:, :2] @ k
         hoppings = -HOPPING * np.exp(-beta * (pairs["v"] / BOND - 1) + 1j * phases)
         matrix = matrix + sparse.csr_array((hoppings, (pairs["i"], pairs["j"])), matrix.shape)
@@ -108,19 +130,3 @@ def ribbon_levels(width, zigzag_angle, b, valley, count, **displacements):
     is_inner = np.abs(atoms.positions[:, 0]) < 0.4 * width
     is_level = (energies > 5) & ((np.abs(states[is_inner]) ** 2).sum(axis=0) > 0.99)
     return energies[is_level][::copies][:count]
-
-
-def local_spectrum(matrix, start, steps):
-    """Energies and weights whose sum of peaks has the moments of `start`, by Lanczos's method."""
-    from scipy.linalg import eigh_tridiagonal
-
-    previous, current = 0 * start, start / np.linalg.norm(start)
-    diagonal, beside = [], [0.0]
-    for _ in range(steps):
-        following = matrix @ current - beside[-1] * previous
-        diagonal.append(np.vdot(current, following).real)
-        following -= diagonal[-1] * current
-        beside.append(np.linalg.norm(following))
-        previous, current = current, following / beside[-1]
-    energies, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
-    return energies, vectors[0] ** 2

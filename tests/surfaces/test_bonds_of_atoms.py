@@ -1,5 +1,7 @@
 """With `strain = bonds`, a frame of atoms gives the strain that it was written from."""
 
+import re
+
 import numpy as np
 import pytest
 import tight_binding as tb
@@ -9,6 +11,7 @@ from parqlb import Gaussian, InputError, Lattice, Sheet, Simulation, hamiltonian
 from parqlb import physical as physical_units
 
 UNITS = physical_units(tb.FERMI_VELOCITY)
+VALLEYS = "K", "Kp"
 SMOOTH = {
     "ux": lambda x, y: 0.08 * np.sin(x / 6 + y / 9) + 0.01 * x,
     "uy": lambda x, y: 0.06 * np.cos(x / 7 - y / 5),
@@ -48,47 +51,41 @@ def square(half, angle=0):
     return tb.flake(lambda x, y: np.maximum(abs(x), abs(y)) < half, 1.5 * half, angle)
 
 
-@pytest.fixture(scope="module")
-def turned(tmp_path_factory):
-    at_rest = square(18, 17)
-    atoms = at_rest.moved(**SMOOTH)
-    sheet = sheet_of(written(tmp_path_factory.mktemp("turned"), atoms), Lattice(56, 56, 32), b=60)
-    return at_rest, atoms, sheet
-
-
-def test_a_turned_and_shuffled_frame_has_the_field_of_its_formulas(turned):
-    *_, sheet = turned
-    formulas = Sheet(sheet.lattice, units=UNITS, strain="bonds", zigzag_angle=17, **SMOOTH)
-    expected = formulas.pseudo_field(*sites(sheet.lattice))
-    found = sheet.pseudo_field(*sites(sheet.lattice))
+def test_a_turned_and_shuffled_flake_has_the_field_of_its_formulas(tmp_path):
+    lattice = Lattice(48, 48, 20)
+    sheet = sheet_of(written(tmp_path, square(12, 17).moved(**SMOOTH)), lattice)
+    formulas = Sheet(lattice, units=UNITS, strain="bonds", zigzag_angle=17, **SMOOTH)
+    found, expected = (s.pseudo_field(*sites(lattice)) for s in (sheet, formulas))
     assert_allclose(found, expected, atol=0.03 * np.abs(expected).max())
-    assert_allclose(*(s.velocity(*sites(sheet.lattice)) for s in (sheet, formulas)), atol=1e-3)
-    assert "zigzag direction at 17" in sheet.strain_summary()
+    assert_allclose(*(s.velocity(*sites(lattice)) for s in (sheet, formulas)), atol=1e-3)
+    angle = float(re.search(r"zigzag direction at (\S+)°", sheet.strain_summary())[1])
+    assert angle == pytest.approx(17, abs=0.5)  # the displacements turn it by up to 0.01 radians
     assert "no defects" in sheet.strain_summary()
 
 
-@pytest.mark.parametrize(("name", "valley"), [("K", 1), ("Kp", -1)])
-def test_its_levels_are_those_of_tight_binding_on_the_same_atoms(turned, name, valley):
-    """The strain splits each Landau level, so the strongest peaks of one start are compared."""
-    at_rest, atoms, sheet = turned
+def test_a_turned_torus_has_each_level_of_tight_binding_on_the_same_atoms(tmp_path):
+    at_rest, angle = tb.turned_torus((7, 3), (12, 6))
+    assert angle == pytest.approx(17, abs=0.005)
+    lx, ly = np.diag(at_rest.periods)
+    kx, ky, quanta = 2 * np.pi / lx, 2 * np.pi / ly, 6
+    surface = {
+        "ux": lambda x, y: 0.02 * np.sin(kx * x + ky * y),
+        "uy": lambda x, y: 0.03 * np.cos(ky * y) + 0.01 * np.sin(kx * x - ky * y),
+        "height": lambda x, y: 0.5 * np.cos(kx * x) * np.sin(ky * y),
+    }
+    atoms, b = at_rest.moved(**surface), 2 * np.pi * quanta / (tb.PHASE_PER_FLUX * lx * ly)
+    count = 3 * quanta  # in each valley: the levels n = 1, 2 and 3
+    expected = tb.states_near(tb.hamiltonian(atoms, b), 290, 2 * count)[0]
+    path, lattice = written(tmp_path, atoms), Lattice(22, 20, lx, ly, boundary_x="magnetic")
 
-    def envelope(x, y):
-        return np.exp(-(x * x + y * y) / 8 - 0.5j * tb.PHASE_PER_FLUX * sheet.b * x * y)
+    def error(model):
+        sheet = sheet_of(path, lattice, b=b, strain=model, zigzag_angle=angle * (model == "linear"))
+        levels = np.sort(
+            [np.linalg.eigvalsh(hamiltonian(sheet, v).toarray()) for v in VALLEYS], None
+        )
+        return np.abs(levels[levels > 20][: 2 * count] / expected - 1).max()
 
-    corner = valley * tb.DIRAC_POINT * tb.rotation(17)[:, 0]
-    start = envelope(*atoms.positions.T[:2]) * np.exp(1j * at_rest.positions @ corner)
-    on_sites = envelope(*sites(sheet.lattice)).ravel()
-    peaks = []
-    for matrix, state in (
-        (tb.hamiltonian(atoms, sheet.b), start),
-        (hamiltonian(sheet, name), np.tile(on_sites, 2)),
-    ):
-        energies, weights = tb.local_spectrum(matrix, state, 1200)
-        line = np.arange(100, 480, 0.05)
-        curve = np.exp(-((line[:, None] - energies) ** 2) / (2 * 15**2)) @ weights
-        peaks.append(line[1:-1][(curve[1:-1] > curve[2:]) & (curve[1:-1] > curve[:-2])])
-    assert len(peaks[0]) >= 3
-    assert_allclose(peaks[1], peaks[0], rtol=0.01)
+    assert error("bonds") < 0.01 < error("linear")
 
 
 def test_a_flat_sheared_cell_has_the_field_of_its_shear(tmp_path):
@@ -110,13 +107,14 @@ def test_a_flat_sheared_cell_has_the_field_of_its_shear(tmp_path):
 def test_smoothing_blurs_the_hoppings_by_a_gaussian(tmp_path):
     atoms = tb.rectangle(2, 24)
     k = 2 * np.pi / atoms.periods[1, 1]
-    path = written(tmp_path, atoms.moved(uy=lambda x, y: 1e-3 * np.sin(k * y)))
+    path = written(tmp_path, atoms.moved(uy=lambda x, y: 0.01 * np.sin(k * y)))
     lattice = Lattice(4, 64, *np.diag(atoms.periods))
     sharp, blurred = (
         sheet_of(path, lattice, {"smoothing": width}).pseudo_field(*sites(lattice))
         for width in (0, 1.5)
     )
-    assert np.ptp(blurred) / np.ptp(sharp) == pytest.approx(np.exp(-((k * 1.5) ** 2) / 2), 1e-3)
+    first_waves = np.abs(np.fft.rfft([sharp[0], blurred[0]])[:, 1])
+    assert first_waves[1] / first_waves[0] == pytest.approx(np.exp(-((k * 1.5) ** 2) / 2), 1e-3)
 
 
 @pytest.mark.parametrize("angle", [0, 90])
@@ -157,6 +155,7 @@ def with_vacancy(atoms):
 
 
 def with_turned_bond(atoms):
+    """Stone and Wales's defect, in which the ten atoms of two pentagons change their bonds."""
     pair = np.linalg.norm(atoms.positions, axis=1).argsort()[:1]
     pair = np.linalg.norm(atoms.positions - atoms.positions[pair], axis=1).argsort()[:2]
     positions, middle = atoms.positions.copy(), atoms.positions[pair].mean(axis=0)
@@ -164,7 +163,7 @@ def with_turned_bond(atoms):
     return atoms._replace(positions=positions)
 
 
-@pytest.mark.parametrize(("damage", "count"), [(with_vacancy, 3), (with_turned_bond, 6)])
+@pytest.mark.parametrize(("damage", "count"), [(with_vacancy, 3), (with_turned_bond, 10)])
 def test_defects_are_counted_and_edges_are_not(tmp_path, damage, count):
     sheet = sheet_of(written(tmp_path, damage(square(3, 5))), Lattice(8, 8, 4))
     assert f"{count} atoms at defects" in sheet.strain_summary()
