@@ -28,6 +28,45 @@ def regular_axis(coordinates: np.ndarray) -> tuple[np.ndarray, float] | None:
     return indices[line_of], step
 
 
+def unrounded(coordinates: np.ndarray) -> np.ndarray | None:
+    """The even coordinates that were printed as these with too few digits, if there are such."""
+    lines, line_of = np.unique(coordinates, return_inverse=True)
+    regular = regular_axis(coordinates)
+    if lines.size < 8 or (regular and regular[0].max() == lines.size - 1):
+        return None
+    gaps = np.diff(lines)
+    # One or two lines that are missing from a grid would pass for rounding too.
+    if regular and np.count_nonzero(gaps > 1.5 * gaps.min()) < 3:
+        return None
+    index = np.arange(lines.size) - (lines.size - 1) / 2
+    digit = _last_digit(lines)
+    weights = (digit.min() / digit) ** 2
+    index -= np.average(index, weights=weights)
+    step = (weights * index * lines).sum() / (weights * index * index).sum()
+    even = np.average(lines, weights=weights) + step * index
+    if step < digit.max():
+        return None
+    # Half a digit is lost in print, and the fit is a little off as well.
+    if (np.abs(lines - even) > 0.6 * digit + digit.max() / lines.size).any():
+        return None
+    return even[line_of]
+
+
+def _last_digit(values: np.ndarray) -> np.ndarray:
+    """The worth of each one's last digit, be the decimals fixed or the significant digits."""
+    largest = 10 ** np.floor(np.log10(np.abs(values).max()))
+    leading = 10 ** np.floor(np.log10(np.maximum(np.abs(values), 1e-15 * largest)))
+
+    def coarsest(unit: np.ndarray) -> np.ndarray:
+        for digits in range(10):
+            scaled = values / unit * 10**digits
+            if np.abs(scaled - np.rint(scaled)).max() < 1e-5:
+                break
+        return unit / 10**digits
+
+    return np.maximum(coarsest(np.full_like(values, largest)), coarsest(leading))
+
+
 def fill_holes(heights: np.ndarray) -> np.ndarray:
     """Replace each NaN by the mean of its neighbours, solving Laplace's equation in the holes."""
     holes = np.isnan(heights).ravel()

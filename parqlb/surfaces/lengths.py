@@ -11,7 +11,7 @@ _SPELLINGS = {
     1e9: ("m", "meter", "metre"),
     1e7: ("cm",),
     1e6: ("mm",),
-    1e3: ("um", "μm", "micron", "micrometer", "micrometre"),
+    1e3: ("um", "μm", "~m", "micron", "micrometer", "micrometre"),
     1.0: ("nm", "nanometer", "nanometre"),
     0.1: ("å", "ang", "angstrom", "ångström", "ångstrom"),
     1e-3: ("pm",),
@@ -26,7 +26,7 @@ def nanometres(unit: str) -> float | None:
     return _NANOMETRES.get(name.removesuffix("s") if len(name) > 4 else name)
 
 
-def scale(source: SurfaceFile, key: str, stated: str | None) -> float:
+def scale(source: SurfaceFile, key: str, stated: str | None, line: int | None = None) -> float:
     """Deck lengths per unit of the file: from the option `key`, else the unit that it states."""
     given = getattr(source, key)
     if given is not None:
@@ -42,12 +42,14 @@ def scale(source: SurfaceFile, key: str, stated: str | None) -> float:
             f"it gives its {what} in {stated!r}, which is not a known length; if it holds a "
             f"surface all the same, set {key} to {_CHOICES}",
             key,
+            line,
         )
     if not source.physical:
         raise source.error(
             f"it gives its {what} in {stated}, but the deck is in natural units; set "
             f"model.units = physical, or {key} to the number of deck lengths in 1 {stated}",
             key,
+            line,
         )
     return size
 

@@ -11,13 +11,13 @@ from parqlb.arguments import require_type
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.units import Units, as_units
 from parqlb.surfaces.atoms import atom_format, read_extxyz, read_lammps
-from parqlb.surfaces.header import Header, parse_header, without_other_columns
+from parqlb.surfaces.header import Header
 from parqlb.surfaces.heightmap import HeightMap
 from parqlb.surfaces.layers import layer_of
-from parqlb.surfaces.numbers import parse_block
 from parqlb.surfaces.options import FILE_KEY, SurfaceFile
 from parqlb.surfaces.samples import Samples
 from parqlb.surfaces.tables import matrix_or_table, read_npy
+from parqlb.surfaces.text import read_numbers
 from parqlb.textfile import read_text
 
 _ATOM_READERS = {"lammps": read_lammps, "extxyz": read_extxyz}
@@ -79,9 +79,7 @@ def read_samples(source: SurfaceFile, lattice: Lattice) -> Samples:
     if file_format in _ATOM_READERS:
         source.refuse_keys_not_for(file_format)
         return layer_of(_ATOM_READERS[file_format](text, source), source)
-    block = parse_block(without_other_columns(text), source)
-    header = parse_header(block.header, block.values.shape[1])
-    return matrix_or_table(block.values, header, source, lattice)
+    return read_numbers(text, source, lattice)
 
 
 def _is_npy(path: Path) -> bool:

@@ -1,11 +1,17 @@
-"""A block of numbers in a text, however an instrument, a script or a spreadsheet wrote it."""
+"""The blocks of numbers in a text, however an instrument, a script or a spreadsheet wrote them."""
 
+import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from parqlb.errors import InputError
 from parqlb.surfaces.options import SurfaceFile
+
+#: A line's number, from 1, and its text
+Line = tuple[int, str]
 
 _PLAIN = str.maketrans(dict.fromkeys("−–‐‑－", "-") | dict.fromkeys("\u00a0\u2009\u202f", " "))
 # A spreadsheet's #N/A or #DIV/0! is a missing value, and "1; 2" holds no comment.
@@ -15,14 +21,29 @@ _SEPARATORS = re.compile(r"""[\s,;|"']+""")
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.I)
 _DAMAGED_NUMBER = re.compile(r"[-+.]*\d.*|#.*|n/?a|null|none|[-?*]+", re.I)
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
+_DIGITS_ONLY = re.compile(rf"\s*{_NUMBER.pattern}(?:[\s,;|][-+.\d\s,;|e]*)?", re.I)
+_LABELLED = re.compile(r"\W*[^\W\d][^:=]*[:=]")
 
 
 @dataclass(frozen=True)
 class NumberBlock:
-    """`values` has a row for each line of numbers; `header` holds the other lines above them."""
+    """`values` has a row for each line of numbers, and NaN where one is missing.
 
-    header: list[str]
+    `header` holds the other lines above them, and for the last block those below. `gaps` has the
+    rows that follow an empty line or a comment, with that comment. If the lines differ in length,
+    `values` is one row, and `ragged` is the error to raise unless a pixel count explains them.
+    """
+
+    header: list[Line]
     values: np.ndarray
+    first_line: int
+    gaps: dict[int, str]
+    ragged: InputError | None = None
+
+    @property
+    def is_commented(self) -> bool:
+        """Whether the whole header is comments."""
+        return not any(_words(line) for _, line in self.header)
 
 
 def plain(text: str) -> str:
@@ -35,23 +56,52 @@ def to_float(text: str) -> float:
     return float(_FORTRAN_EXPONENT.sub("e", text).replace(",", "."))
 
 
-def parse_block(text: str, source: SurfaceFile) -> NumberBlock:
-    """Split a text into header lines and a rectangle of finite numbers."""
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(plain(cell).strip().replace(",", ".")))
+
+
+def split_blocks(
+    text: str, source: SurfaceFile, opens_block: Callable[[str], bool]
+) -> list[NumberBlock]:
+    """Words part two blocks. A comment does so only if `opens_block` says that it is a header."""
     lines = plain(text).split("\n")
-    first = next((n for n, line in enumerate(lines) if _is_numeric(line)), None)
-    if first is None:
+    sections: list[tuple[list[Line], list[int]]] = []
+    between: list[Line] = []
+    in_block = False
+    for number, line in enumerate(lines, 1):
+        if _is_numeric(line) or (in_block and _is_spoilt_row(line) and not opens_block(line)):
+            if not in_block:
+                sections.append((between, []))
+            sections[-1][1].append(number)
+            between, in_block = [], True
+        elif line.strip(" \t,;|"):
+            between.append((number, line))
+            in_block = in_block and not (_words(line) or opens_block(line))
+    if not sections:
         last = text.rstrip().rpartition("\n")[2]
         example = f"; its last is {last[:60]!r}" if last else ""
         raise source.error(f"it holds no line of plain numbers{example}")
-    body, delimiter = _normalised("\n".join(lines[first:]), source, first + 1)
-    rows = {
-        number: row for number, row in enumerate(body.split("\n"), first + 1) if row.strip(" \t,;|")
-    }
-    values = _to_array(rows, delimiter, source)
-    for number, line in enumerate(lines[:first], 1):
+    blocks = [parse_block(lines, header, rows, source) for header, rows in sections]
+    blocks[-1].header.extend(between)
+    return blocks
+
+
+def parse_block(
+    lines: list[str], header: list[Line], numbers: list[int], source: SurfaceFile
+) -> NumberBlock:
+    """The block whose rows are the lines with these numbers."""
+    first = numbers[0]
+    body, delimiter = _normalised("\n".join(lines[first - 1 : numbers[-1]]), source, first)
+    cleaned = body.split("\n")
+    values, ragged = _to_array({n: cleaned[n - first] for n in numbers}, delimiter, source)
+    for number, line in [item for item in header if _words(item[1])][-1:]:
         if culprit := _damaged_cell(line, delimiter, values.shape[1]):
             raise source.error(f"{culprit!r} is not a number", line=number)
-    return NumberBlock([line for line in lines[:first] if line.strip(" \t,;|")], values)
+    gaps = {
+        int(row): "".join(lines[numbers[row - 1] : numbers[row] - 1]).strip(" \t,;|")
+        for row in np.flatnonzero(np.diff(numbers) > 1) + 1
+    }
+    return NumberBlock(header, values, first, {} if ragged else gaps, ragged)
 
 
 def _words(line: str) -> list[str]:
@@ -60,9 +110,25 @@ def _words(line: str) -> list[str]:
 
 def _is_numeric(line: str) -> bool:
     """A line with mostly numbers is data: its other words are mistakes, not a title."""
+    if _DIGITS_ONLY.fullmatch(line):
+        return True
     words = _words(line)
     numbers = sum(bool(_NUMBER.fullmatch(word)) for word in words)
-    return numbers > 0 and numbers >= 0.8 * len(words)
+    return numbers > 0 and numbers >= 0.8 * len(words) and not _is_labelled(line)
+
+
+def _is_labelled(line: str) -> bool:
+    return bool(_LABELLED.match(_COMMENT.sub("", line)))
+
+
+def _is_spoilt_row(line: str) -> bool:
+    """Under a row of numbers, far less makes a line another one."""
+    words = _words(line)
+    if not words or _is_labelled(line):
+        return False
+    numbers = [bool(_NUMBER.fullmatch(w) or _DAMAGED_NUMBER.fullmatch(w)) for w in words]
+    is_rule = bool(re.fullmatch(r"[-*]{4,}", line.strip()))
+    return not is_rule and (numbers[0] or 2 * sum(numbers) > len(words))
 
 
 def _damaged_cell(line: str, delimiter: str | None, width: int) -> str | None:
@@ -71,7 +137,9 @@ def _damaged_cell(line: str, delimiter: str | None, width: int) -> str | None:
     cells = [cell for cell in cells if cell]
     others = [cell for cell in cells if not _NUMBER.fullmatch(cell.replace(",", "."))]
     numbers = len(cells) - len(others)
-    if len(cells) < width or not numbers or not others:
+    if len(cells) < width or not numbers or not others or _is_labelled(line):
+        return None
+    if width == 1 and cells[0][0].isalpha():
         return None
     # Spaces also part the words of a title such as "Scan 12 2024".
     mostly_numbers = numbers >= width if delimiter is None else numbers > len(others)
@@ -121,7 +189,9 @@ def _refuse_thousands(body: str, delimiter: str | None, source: SurfaceFile, lin
     )
 
 
-def _to_array(rows: dict[int, str], delimiter: str | None, source: SurfaceFile) -> np.ndarray:
+def _to_array(
+    rows: dict[int, str], delimiter: str | None, source: SurfaceFile
+) -> tuple[np.ndarray, InputError | None]:
     if delimiter is not None:
         # A spreadsheet pads every row alike with empty cells.
         margin = min(
@@ -130,18 +200,21 @@ def _to_array(rows: dict[int, str], delimiter: str | None, source: SurfaceFile) 
         rows = {n: row.split(delimiter, margin)[-1].rstrip(" \t,;|") for n, row in rows.items()}
     try:
         values = np.loadtxt(list(rows.values()), delimiter=delimiter, comments=None, ndmin=2)
-        if np.isfinite(values).all():
-            return values
+        if not np.isinf(values).any():
+            return values, None
     except ValueError:
         pass
     first = next(iter(rows))
-    width = len(rows[first].split(delimiter))
+    width, ragged, numbers = len(rows[first].split(delimiter)), None, []
     for number, row in rows.items():
         cells = [cell.strip() for cell in row.split(delimiter)]
         for column, cell in enumerate(cells, 1):
-            if not (cell.isascii() and _NUMBER.fullmatch(cell) and np.isfinite(float(cell))):
+            if not (cell.isascii() and _NUMBER.fullmatch(cell)) or math.isinf(float(cell)):
                 problem = f"holds {cell[:30]!r}, not a finite number" if cell else "is empty"
-                raise source.error(f"column {column} {problem}", line=number)
-        if len(cells) != width:
-            raise source.error(f"{len(cells)} values, but line {first} has {width}", line=number)
-    raise source.error("its numbers cannot be read")
+                raise ragged or source.error(f"column {column} {problem}", line=number)
+        if len(cells) != width and not ragged:
+            ragged = source.error(f"{len(cells)} values, but line {first} has {width}", line=number)
+        numbers += map(float, cells)
+    if not ragged:
+        raise source.error("its numbers cannot be read")
+    return np.array([numbers]), ragged

@@ -1,16 +1,24 @@
 """Matrices of heights and tables of x, y and z, from text or .npy."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from parqlb.physics.lattice import Lattice
-from parqlb.surfaces.gridding import fill_holes, regular_axis
+from parqlb.surfaces.counts import check_table, fits, folded
+from parqlb.surfaces.findings import Findings
+from parqlb.surfaces.gridding import fill_holes, regular_axis, unrounded
 from parqlb.surfaces.header import Header
-from parqlb.surfaces.lengths import nanometres, scale
+from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import Grid, Points, Samples, digest_of
+from parqlb.surfaces.scales import coordinate_scale, height_scale, matrix_size
+from parqlb.surfaces.statements import Statement
 
 
 def read_npy(source: SurfaceFile) -> np.ndarray:
+    if source.channel is not None:
+        raise source.error("a .npy file has no channels", "channel")
     try:
         values = np.load(source.path, allow_pickle=False)
     except (ValueError, OSError, EOFError, MemoryError) as error:
@@ -20,34 +28,42 @@ def read_npy(source: SurfaceFile) -> np.ndarray:
             f"it holds {values.dtype} of shape {values.shape}, not a matrix of real numbers"
         )
     values = np.atleast_2d(values).astype(float, copy=False)
-    if not np.isfinite(values).all():
-        row, column = np.argwhere(~np.isfinite(values))[0]
+    if np.isinf(values).any():
+        row, column = np.argwhere(np.isinf(values))[0]
         raise source.error(f"element [{row}, {column}] is {values[row, column]}")
     return values
 
 
 def matrix_or_table(
-    values: np.ndarray, header: Header, source: SurfaceFile, lattice: Lattice
+    values: np.ndarray,
+    header: Header,
+    source: SurfaceFile,
+    lattice: Lattice,
+    findings: Findings | None = None,
 ) -> Samples:
+    findings = findings or Findings(source)
     file_format: str = source.file_format
     if file_format == "auto":
         file_format = _recognise(values, header, source)
     source.refuse_keys_not_for(file_format)
     if file_format == "matrix":
-        return _matrix(values, header, source, lattice)
-    return _table(values, header, source)
+        samples = _matrix(values, header, findings, lattice)
+    else:
+        samples = _table(values, header, findings)
+    return replace(samples, notes=tuple(findings.notes), warnings=tuple(findings.warnings))
 
 
 def _recognise(values: np.ndarray, header: Header, source: SurfaceFile) -> str:
-    if header.columns or header.is_gwyddion_table:
-        return "table"
-    if header.size:
-        return "matrix"
     rows, columns = values.shape
-    on_grid = columns >= 3 and _lists_a_grid(values[:, 0], values[:, 1])
+    if header.columns or (header.is_gwyddion_table and columns in (2, 3)):
+        return "table"
+    on_grid = columns >= 3 and lists_a_grid(values[:, 0], values[:, 1])
+    pixel = _pixel_aspect(values, header)
+    if fits(header, values) or (abs(pixel - 1) < 0.01 and not (on_grid and columns == 3 < rows)):
+        return "matrix"
     if columns == 3 and on_grid:
         return "table"
-    if rows > 1 and (columns in (2, 3) or on_grid):
+    if rows > 1 and (columns in (2, 3) or on_grid) and not 0.1 < pixel < 10:
         raise source.error(
             f"its {columns} columns could be a matrix of heights or a table of coordinates and "
             "heights; set file_format to matrix or table",
@@ -63,7 +79,15 @@ def _recognise(values: np.ndarray, header: Header, source: SurfaceFile) -> str:
     return "matrix"
 
 
-def _lists_a_grid(x: np.ndarray, y: np.ndarray) -> bool:
+def _pixel_aspect(values: np.ndarray, header: Header) -> float:
+    """The width over the height of a pixel, if the numbers are a matrix of the stated size."""
+    size = {s.axes: s.number * (nanometres(s.word) or 1) for s in header.stated("size")}
+    if not (size.get("x") and size.get("y")):
+        return np.inf
+    return size["x"] / size["y"] * values.shape[0] / values.shape[1]
+
+
+def lists_a_grid(x: np.ndarray, y: np.ndarray) -> bool:
     """Whether the pairs are distinct and fill most of a grid, as coordinates do."""
     counts = np.unique(x).size, np.unique(y).size
     distinct = np.unique(x + 1j * y).size
@@ -75,41 +99,83 @@ def _counts_evenly(line: np.ndarray) -> bool:
     return bool(steps[0] != 0 and np.allclose(steps, steps[0], rtol=1e-2, atol=0))
 
 
-def _matrix(values: np.ndarray, header: Header, source: SurfaceFile, lattice: Lattice) -> Samples:
+def _masked(heights: np.ndarray, header: Header, findings: Findings) -> np.ndarray:
+    """The heights with one kind of NaN for each that is missing."""
+    missing = np.isnan(heights) | np.isin(heights, [s.number for s in header.stated("void")])
+    if missing.all():
+        raise findings.source.error("all its heights are missing")
+    if not missing.any():
+        for s in header.stated("void", sure=False):
+            findings.doubt(s, "counts pixels that are read as heights; write NaN in their places")
+    return np.where(missing, np.nan, heights) if missing.any() else heights
+
+
+def _filled(heights: np.ndarray, findings: Findings) -> tuple[np.ndarray, str]:
+    """The heights without holes, and a clause for their description."""
+    missing = np.isnan(heights)
+    if not missing.any():
+        return heights, ""
+    lines = (missing.all(axis=axis) for axis in range(2))
+    gaps = max(np.count_nonzero(empty[1:] & ~empty[:-1]) for empty in lines)
+    if missing.mean() > 0.5 or (gaps >= 3 and missing.mean() > 0.1):
+        findings.warn(
+            f"{missing.mean():.0%} of its grid is missing and is interpolated; give it more "
+            "points, or more digits if its coordinates are rounded"
+        )
+    return fill_holes(heights), f", the {missing.sum()} missing ones interpolated"
+
+
+def _matrix(values: np.ndarray, header: Header, findings: Findings, lattice: Lattice) -> Samples:
+    source, box = findings.source, (lattice.lx, lattice.ly)
     if values.size == 1:
         raise source.error("it holds only one number")
-    z_scale = scale(source, "file_z_unit", header.units.get("z"))
-    upright = {"xy": values.T, "ij": values}.get(source.file_orientation, values[::-1].T)
-    size = np.array(source.file_size or _stated_size(header, source) or (lattice.lx, lattice.ly))
-    grid = Grid(upright * z_scale, np.zeros(2), size / upright.shape)
-    stated = [(length, nanometres(unit) or 0) for _, (length, unit) in sorted(header.size.items())]
+    values = _masked(folded(values, header, findings), header, findings)
+    z_scale = height_scale(header, values, findings)
+    orientation = source.file_orientation
+    if orientation == "auto":
+        orientation = "xy" if _starts_at_the_bottom(values, header, findings) else "image"
+    upright = {"xy": values.T, "ij": values}.get(orientation, values[::-1].T)
+    size = source.file_size or matrix_size(header, upright.shape, box, findings)
+    heights, holes = _filled(upright * z_scale, findings)
+    grid = Grid(heights, np.zeros(2), np.array(size or box) / upright.shape)
     description = "a matrix of {} × {} heights".format(*upright.shape)
-    if not (source.file_size or header.size):
-        description += " stretched over the box"
-    return Samples(grid, description, digest_of(values, z_scale, np.ravel(stated)))
+    description += ("" if size else " stretched over the box") + holes
+
+    # A checkpoint holds the digest, so it takes in only what else changes the surface.
+    gwyddion = sorted(
+        (s for s in header.statements if s.binding and s.kind != "unit"), key=_y_first
+    )
+    stated = [np.ravel([(s.number, nanometres(s.word) or 0) for s in gwyddion])]
+    if size and size != box and not source.file_size and len(header.gwyddion_size) < 2:
+        stated.append(np.array(size))
+    if orientation == "xy" != source.file_orientation:
+        stated.append(np.ones(1))
+    return Samples(grid, description, digest_of(values, z_scale, *stated))
 
 
-def _stated_size(header: Header, source: SurfaceFile) -> tuple[float, float] | None:
-    if not header.size:
-        return None
-    size = []
-    for name in ("width", "height"):
-        length, unit = header.size.get(name, (0.0, ""))
-        factor = nanometres(unit) if source.physical else (None if unit else 1.0)
-        if not length or factor is None:
-            stated = f"gives the {name} as {length:g} {unit}" if length else f"gives no {name}"
-            hint = "" if source.physical or not unit else ", or set model.units = physical"
-            raise source.error(
-                f"its header {stated.strip()}; set file_size to its width and height in deck "
-                f"lengths{hint}",
-                "file_size",
-            )
-        size.append(length * factor)
-    return size[0], size[1]
+def _y_first(statement: Statement) -> bool:
+    return statement.axes != "y"
 
 
-def _table(values: np.ndarray, header: Header, source: SurfaceFile) -> Samples:
-    count = values.shape[1]
+def _starts_at_the_bottom(values: np.ndarray, header: Header, findings: Findings) -> bool:
+    stated = [s.word for s in header.stated("first row")]
+    side = stated[-1] if stated else header.convention.first_row
+    if header.convention.caution:
+        findings.warn(
+            f"{header.convention.caution}; compare the height plot with the scan, and set "
+            "file_orientation to image or xy"
+        )
+    if side == "bottom":
+        findings.notes.append("the first row is the bottom one, as its header implies")
+    elif not side and len(values) > 1 and not header.gwyddion_size:
+        findings.notes.append(
+            "the first row is assumed to be the top one (file_orientation = image)"
+        )
+    return side == "bottom"
+
+
+def _table(values: np.ndarray, header: Header, findings: Findings) -> Samples:
+    source, count = findings.source, values.shape[1]
     if not header.columns and count not in (2, 3):
         raise source.error(
             f"it has {count} columns; a table needs x y z or x z, or a line that names them"
@@ -117,18 +183,46 @@ def _table(values: np.ndarray, header: Header, source: SurfaceFile) -> Samples:
     if source.file_orientation == "ij":
         raise source.error("ij is for a matrix; a table is xy or image", "file_orientation")
     columns = header.columns or {axis: n for n, axis in enumerate("xyz" if count == 3 else "xz")}
-    positions = np.zeros((len(values), 3))
-    for axis, column in columns.items():
-        key = "file_z_unit" if axis == "z" else "file_xy_unit"
-        factor = scale(source, key, header.units.get(axis))
-        positions[:, "xyz".index(axis)] = values[:, column] * factor
-    positions = _distinct(positions, source)
-    digest = digest_of(positions, header.is_gwyddion_table)
-    orientation = source.file_orientation
-    if orientation == "image" or (orientation == "auto" and header.is_gwyddion_table):
+    positions = _positions(values, columns, header, findings)
+    rows = len(positions)
+    positions = _distinct(positions[~np.isnan(positions[:, 2])], source)
+    points_down = header.is_gwyddion_table
+    if source.file_orientation == "auto" and not points_down and np.ptp(positions[:, 1]):
+        on_top = [s.word == "top" for s in header.stated("first row") if "origin" in s.text.lower()]
+        points_down = on_top[-1] if on_top else header.convention.y_points_down
+        findings.notes.append(
+            "y is assumed to point down (file_orientation = image)"
+            if points_down
+            else "y is assumed to point up (file_orientation = xy); in Gwyddion's it points down"
+        )
+    digest = digest_of(positions, points_down)
+    if source.file_orientation == "image" or (source.file_orientation == "auto" and points_down):
         positions[:, 1] = positions[:, 1].min() + positions[:, 1].max() - positions[:, 1]
-    data, how = _arranged(positions, source)
+    data, how = _arranged(positions, findings)
+    if source.file_format == "auto":
+        check_table(header, rows, data.heights.shape if isinstance(data, Grid) else (), findings)
     return Samples(data, f"a table of {len(positions)} points {how}", digest, has_coordinates=True)
+
+
+def _positions(
+    values: np.ndarray, columns: dict[str, int], header: Header, findings: Findings
+) -> np.ndarray:
+    """The rows as x, y and z in deck lengths. A missing height is NaN."""
+    heights = _masked(values[:, columns["z"]], header, findings)
+    lateral = {axis: columns[axis] for axis in "xy" if axis in columns}
+    placed = ~np.isnan(values[:, list(lateral.values())]).any(axis=1)
+    if (lost := np.flatnonzero(~placed & ~np.isnan(heights))).size:
+        raise findings.source.error(f"row {lost[0] + 1} of its numbers has NaN for a coordinate")
+    positions = np.zeros((placed.sum(), 3))
+    for axis, column in lateral.items():
+        coordinates = values[placed, column]
+        if (even := unrounded(coordinates)) is not None:
+            coordinates = even
+            findings.notes.append(f"{axis} is taken as even, and as rounded in print")
+        factor = coordinate_scale(header, axis, coordinates, findings)
+        positions[:, "xy".index(axis)] = coordinates * factor
+    positions[:, 2] = heights[placed] * height_scale(header, heights, findings)
+    return positions
 
 
 def _distinct(positions: np.ndarray, source: SurfaceFile) -> np.ndarray:
@@ -138,14 +232,17 @@ def _distinct(positions: np.ndarray, source: SurfaceFile) -> np.ndarray:
     repeated = same[:, 0] & same[:, 1]
     if (conflicts := np.flatnonzero(repeated & ~same[:, 2])).size:
         x, y, _ = positions[conflicts[0]]
-        raise source.error(f"it gives two heights for x = {x:g}, y = {y:g} (in deck lengths)")
+        raise source.error(
+            f"it gives two heights for x = {x:g}, y = {y:g} (in deck lengths); keep one scan, or "
+            "save the coordinates with more digits"
+        )
     positions = positions[np.append(True, ~repeated)]
     if len(positions) < 4:
         raise source.error("a table needs at least four points")
     return positions
 
 
-def _arranged(positions: np.ndarray, source: SurfaceFile) -> tuple[Grid | Points, str]:
+def _arranged(positions: np.ndarray, findings: Findings) -> tuple[Grid | Points, str]:
     along_x, along_y = regular_axis(positions[:, 0]), regular_axis(positions[:, 1])
     low, high = positions[:, :2].min(axis=0), positions[:, :2].max(axis=0)
     if along_x and along_y:
@@ -154,10 +251,11 @@ def _arranged(positions: np.ndarray, source: SurfaceFile) -> tuple[Grid | Points
         if 10 * len(positions) >= shape[0] * shape[1]:
             heights = np.full(shape, np.nan)
             heights[i, j] = positions[:, 2]
-            how = "on a grid of {} × {}".format(*shape)
-            if holes := shape[0] * shape[1] - len(positions):
-                how += f", the {holes} missing ones interpolated"
-            return Grid(fill_holes(heights), low, np.array([dx or dy, dy or dx])), how
+            heights, holes = _filled(heights, findings)
+            how = "on a grid of {} × {}".format(*shape) + holes
+            return Grid(heights, low, np.array([dx or dy, dy or dx])), how
     if np.linalg.matrix_rank(positions[:, :2] - positions[0, :2]) < 2:
-        raise source.error("its points lie on one line; a profile must be evenly spaced in x or y")
+        raise findings.source.error(
+            "its points lie on one line; a profile must be evenly spaced in x or y"
+        )
     return Points(positions, np.column_stack([low, high])), "off any grid"

@@ -163,7 +163,7 @@ LABELLED = as_text(np.column_stack([np.arange(6), np.vstack([PICTURE, PICTURE[:2
         (MATRIX, NM, "file_xy_unit", "file_size"),
         (MATRIX, {"layer": 1}, "layer", "only for lammps"),
         ("title\n" + MATRIX + "1 2\n", {}, "height_file", "line 6: 2 values, but line 2 has 5"),
-        (MATRIX + "1 2 nan 4 5\n", {}, "height_file", "line 5: column 3 holds 'nan'"),
+        (MATRIX + "1 2 inf 4 5\n", {}, "height_file", "line 5: column 3 holds 'inf'"),
         (MATRIX + "#N/A 2 3 4 5\n", {}, "height_file", "line 5: column 1 holds '#N/A'"),
         ("1 2.o 3\n4 5 6\n", {}, "height_file", "line 1: '2.o' is not a number"),
         ("x,y,z\nabout 1,2,3\n4,5,6\n", {}, "height_file", "line 2: 'about 1' is not a number"),

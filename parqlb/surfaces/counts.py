@@ -1,0 +1,159 @@
+"""The pixel counts that a header states, held against the numbers under it."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from parqlb.surfaces.findings import Findings
+from parqlb.surfaces.header import Header
+from parqlb.surfaces.statements import Statement
+
+_SMALLEST_IMAGE = 8  # pixels along a side, for an image to be told from a profile by its values
+
+
+def with_counts_told(header: Header, shape: tuple[int, ...], physical: bool) -> Header:
+    """Decide for each whole number with no unit, as in "Width: 256", if it counts pixels."""
+    sizes = header.stated("size")
+    open_ = [s for s in sizes if not s.word and s.number.is_integer()]
+    if not open_ or header.convention.size_unit:
+        return header
+    measured = any(s.word for s in header.stated("size", "step"))
+    lateral_unit = any("z" not in s.axes for s in header.units("x"))
+    if not measured and (header.stated("count") or (lateral_unit and not header.stated("step"))):
+        return header
+    along = {s.axes: int(s.number) for s in open_}
+    product = along.get("x", 0) * along.get("y", 0)
+    statements = []
+    for s in header.statements:
+        if s in open_ and (physical or not s.binding):
+            totals = (shape[0], math.prod(shape))
+            fits = product in totals or s.number in (*shape, totals[1]) or s.number**2 in totals
+            if fits or measured:
+                s = replace(s, kind="count", sure=fits or bool(s.axes))
+        statements.append(s)
+    return replace(header, statements=tuple(statements))
+
+
+def stated_shapes(header: Header, total: int) -> list[tuple[int, int]]:
+    """Each (nx, ny) that the header allows, the likeliest first. `total` fills in for a gap."""
+    counts = header.stated("count")
+    x, y, either = (
+        [int(s.number) for s in reversed(counts) if s.axes in axes]
+        for axes in (("x",), ("y",), ("", "xy"))
+    )
+    if x and y:
+        return list(itertools.product(x, y))
+    guessed = [int(s.number) for s in header.stated("count", sure=False) if s.paired]
+    pairs = zip(guessed[::2], guessed[1::2], strict=False)
+    shapes = [pair for pair in pairs if math.prod(pair) == total]
+    if x or y:
+        shapes += itertools.product(x or either, y or either)
+        shapes += [(n, total // n) for n in x if total % n == 0]
+        shapes += [(total // n, n) for n in y if total % n == 0]
+        return shapes
+    return shapes + [(n, n) for n in either]
+
+
+def fits(header: Header, values: np.ndarray) -> bool:
+    """Whether the header counts exactly these numbers as the pixels of one image."""
+    shapes = stated_shapes(header, values.size)
+    counts = {s.axes for s in header.stated("count")}
+    if counts & {"x", "y"} and len(counts) == 1 and values.shape[1] in (2, 3):
+        return False  # one count fits any table whose length it divides
+    return any(math.prod(shape) == values.size for shape in shapes)
+
+
+def folded(values: np.ndarray, header: Header, findings: Findings) -> np.ndarray:
+    """The numbers with one row for each line of the scan, however the file wraps them."""
+    source, counts = findings.source, header.stated("count")
+    by_x = source.file_orientation == "ij"
+    shapes = [
+        (nx, ny) if by_x else (ny, nx)
+        for nx, ny in stated_shapes(header, values.size)
+        if nx * ny == values.size
+    ]
+    is_line = min(values.shape) == 1
+    if values.shape in shapes:
+        return values
+    if values.shape[::-1] in shapes and not is_line:
+        labelled = [s for s in counts if s.axes in ("x", "y") and not s.paired]
+        if labelled and source.file_orientation == "auto":
+            problem = (
+                "does not fit its {} rows of {} numbers unless each row runs along y; if so, set "
+                "file_orientation = ij, else image or xy".format(*values.shape)
+            )
+            raise findings.refusal(labelled[0], problem, "file_orientation")
+        return values
+    if shapes and (is_line or len({s.axes for s in counts}) > 1 or not counts or _wraps(values)):
+        return values.reshape(shapes[0])
+    if source.file_format == "matrix":
+        return values
+    _object_to_counts(values, header, findings)
+    return _line_or_image(values, header, findings) if is_line else values
+
+
+def _wraps(values: np.ndarray) -> bool:
+    """Whether the rows are too short to be those of a square image."""
+    return values.shape[0] > values.shape[1] and math.isqrt(values.size) ** 2 == values.size
+
+
+def _object_to_counts(values: np.ndarray, header: Header, findings: Findings) -> None:
+    rows, columns = values.shape[::-1] if findings.source.file_orientation == "ij" else values.shape
+    allowed = {"x": {columns}, "y": {rows}}
+    if min(values.shape) == 1:
+        allowed = {"x": {values.size}, "y": {1, values.size}}
+    for s in header.stated("count") + header.stated("count", sure=False):
+        if s.number in (allowed.get(s.axes) or {rows, columns, values.size}):
+            continue
+        if not s.sure and (s.number in values.shape or (min(values.shape) > 1 and s.number < 8)):
+            continue
+        problem = (
+            "does not fit its {} rows of {} numbers; mend a file that is cut short, or set "
+            "file_format = matrix to take them as they stand".format(*values.shape)
+        )
+        if s.sure and s.axes in allowed and not findings.source.file_size:
+            raise findings.refusal(s, problem, "file_format")
+        findings.doubt(s, problem)
+
+
+def _line_or_image(values: np.ndarray, header: Header, findings: Findings) -> np.ndarray:
+    """A line of n² numbers that comes back to its values after every n is a square image."""
+    line, side = values.ravel(), math.isqrt(values.size)
+    if side < _SMALLEST_IMAGE or side**2 != line.size:
+        return values
+    whole, half = (np.nansum(np.abs(line[n:] - line[:-n])) for n in (side, side // 2))
+    if not 1e-6 * half < whole < 0.8 * half:  # exact repeats are those of a periodic profile
+        return values
+    if {"x", "y"} <= {s.axes for s in header.stated("size")}:
+        findings.warn(
+            f"its {line.size} numbers in one line are taken for an image of {side} × {side}; if "
+            "they are a profile, set file_format = matrix"
+        )
+        return line.reshape(side, side)
+    findings.warn(
+        f"its {line.size} numbers in one line are read as a profile, but look like an image; if "
+        f"they are one, put the line 'Pixels: {side} x {side}' above them, else set "
+        "file_format = matrix"
+    )
+    return values
+
+
+def check_table(header: Header, rows: int, shape: tuple[int, ...], findings: Findings) -> None:
+    """Warn of a count that is neither that of a table's rows nor that of its grid's lines."""
+    counts: list[Statement] = header.stated("count")
+    if any(math.prod(stated) == rows for stated in stated_shapes(header, rows) if len(counts) > 1):
+        return
+    for s in counts:
+        if (
+            s.number not in (rows, *shape)
+            and s.number**2 != rows
+            and "column" not in s.text.lower()
+        ):
+            findings.doubt(
+                s,
+                f"does not fit its {rows} points; mend a file that is cut short, or set "
+                "file_format = table to take them as they stand",
+            )
+            return
