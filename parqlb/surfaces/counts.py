@@ -8,7 +8,7 @@ import numpy as np
 
 from parqlb.surfaces.findings import Findings
 from parqlb.surfaces.header import Header
-from parqlb.surfaces.statements import Statement
+from parqlb.surfaces.lengths import nanometres
 
 _SMALLEST_IMAGE = 8  # pixels along a side, for an image to be told from a profile by its values
 
@@ -30,13 +30,13 @@ def with_counts_told(header: Header, shape: tuple[int, ...], physical: bool) -> 
         if s in open_ and (physical or not s.binding):
             totals = (shape[0], math.prod(shape))
             fits = product in totals or s.number in (*shape, totals[1]) or s.number**2 in totals
-            if fits or measured:
+            if fits or (measured and all(s.number != size.number for size in sizes if size.word)):
                 s = replace(s, kind="count", sure=fits or bool(s.axes))
         statements.append(s)
     return replace(header, statements=tuple(statements))
 
 
-def stated_shapes(header: Header, total: int) -> list[tuple[int, int]]:
+def stated_shapes(header: Header, total: int = 0) -> list[tuple[int, int]]:
     """Each (nx, ny) that the header allows, the likeliest first. `total` fills in for a gap."""
     counts = header.stated("count")
     x, y, either = (
@@ -47,9 +47,11 @@ def stated_shapes(header: Header, total: int) -> list[tuple[int, int]]:
         return list(itertools.product(x, y))
     guessed = [int(s.number) for s in header.stated("count", sure=False) if s.paired]
     pairs = zip(guessed[::2], guessed[1::2], strict=False)
-    shapes = [pair for pair in pairs if math.prod(pair) == total]
+    shapes = [pair for pair in pairs if math.prod(pair) == total or not total]
     if x or y:
         shapes += itertools.product(x or either, y or either)
+        if not total:
+            return shapes + [(n, n) for n in x or y]
         shapes += [(n, total // n) for n in x if total % n == 0]
         shapes += [(total // n, n) for n in y if total % n == 0]
         return shapes
@@ -62,6 +64,8 @@ def fits(header: Header, values: np.ndarray) -> bool:
     counts = {s.axes for s in header.stated("count")}
     if counts & {"x", "y"} and len(counts) == 1 and values.shape[1] in (2, 3):
         return False  # one count fits any table whose length it divides
+    if values.shape[1] in (2, 3) and len(values) > 8:  # a table's own rows and columns
+        shapes = [shape for shape in shapes if sorted(shape) != sorted(values.shape)]
     return any(math.prod(shape) == values.size for shape in shapes)
 
 
@@ -91,7 +95,25 @@ def folded(values: np.ndarray, header: Header, findings: Findings) -> np.ndarray
     if source.file_format == "matrix":
         return values
     _object_to_counts(values, header, findings)
-    return _line_or_image(values, header, findings) if is_line else values
+    if is_line:
+        return _line_or_image(values, header, findings)
+    # Scans often have fewer lines than points, but seldom more.
+    is_tall = len(values) >= max(2 * values.shape[1], _SMALLEST_IMAGE)
+    if is_tall and 1.9 < pixel_aspect(values, header) < math.inf and not (by_x or source.file_size):
+        findings.warn(
+            "its {} rows of {} numbers do not have the shape of its stated size, as if rows were "
+            "wrapped or channels joined; if so, put a line such as 'Pixels: 256 x 256' above "
+            "them, else set file_format = matrix".format(*values.shape)
+        )
+    return values
+
+
+def pixel_aspect(values: np.ndarray, header: Header) -> float:
+    """The width over the height of a pixel, if the numbers are a matrix of the stated size."""
+    size = {s.axes: s.number * (nanometres(s.word) or 1) for s in header.stated("size")}
+    if not (size.get("x") and size.get("y")):
+        return math.inf
+    return size["x"] / size["y"] * values.shape[0] / values.shape[1]
 
 
 def _wraps(values: np.ndarray) -> bool:
@@ -107,8 +129,10 @@ def _object_to_counts(values: np.ndarray, header: Header, findings: Findings) ->
     for s in header.stated("count") + header.stated("count", sure=False):
         if s.number in (allowed.get(s.axes) or {rows, columns, values.size}):
             continue
-        if not s.sure and (s.number in values.shape or (min(values.shape) > 1 and s.number < 8)):
+        if not s.sure and s.number in values.shape:
             continue
+        if s.number < _SMALLEST_IMAGE and not (s.sure and s.axes):
+            continue  # it counts something else
         problem = (
             "does not fit its {} rows of {} numbers; mend a file that is cut short, or set "
             "file_format = matrix to take them as they stand".format(*values.shape)
@@ -121,12 +145,18 @@ def _object_to_counts(values: np.ndarray, header: Header, findings: Findings) ->
 def _line_or_image(values: np.ndarray, header: Header, findings: Findings) -> np.ndarray:
     """A line of n² numbers that comes back to its values after every n is a square image."""
     line, side = values.ravel(), math.isqrt(values.size)
+    if line.size > 2 and min(line[:2]) >= _SMALLEST_IMAGE and line[0] * line[1] == line.size - 2:
+        raise findings.source.error(
+            f"its first two numbers seem to count the rest; write them as 'Pixels: {line[0]:g} x "
+            f"{line[1]:g}', or set file_format = matrix to take them as heights",
+            "file_format",
+        )
     if side < _SMALLEST_IMAGE or side**2 != line.size:
         return values
     whole, half = (np.nansum(np.abs(line[n:] - line[:-n])) for n in (side, side // 2))
     if not 1e-6 * half < whole < 0.8 * half:  # exact repeats are those of a periodic profile
         return values
-    if {"x", "y"} <= {s.axes for s in header.stated("size")}:
+    if any(s.axes != "x" for s in header.stated("size", "step")):
         findings.warn(
             f"its {line.size} numbers in one line are taken for an image of {side} × {side}; if "
             "they are a profile, set file_format = matrix"
@@ -142,15 +172,13 @@ def _line_or_image(values: np.ndarray, header: Header, findings: Findings) -> np
 
 def check_table(header: Header, rows: int, shape: tuple[int, ...], findings: Findings) -> None:
     """Warn of a count that is neither that of a table's rows nor that of its grid's lines."""
-    counts: list[Statement] = header.stated("count")
+    counts = header.stated("count")
     if any(math.prod(stated) == rows for stated in stated_shapes(header, rows) if len(counts) > 1):
         return
     for s in counts:
-        if (
-            s.number not in (rows, *shape)
-            and s.number**2 != rows
-            and "column" not in s.text.lower()
-        ):
+        if s.number < _SMALLEST_IMAGE:
+            continue  # it counts columns, or something else
+        if s.number not in (rows, *shape) and s.number**2 != rows:
             findings.doubt(
                 s,
                 f"does not fit its {rows} points; mend a file that is cut short, or set "

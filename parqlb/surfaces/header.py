@@ -153,7 +153,7 @@ def _titles(lines: list[Line], count: int) -> tuple[list[Title], int, int]:
             titles = [Title(t.name, u.unit or u.name) for t, u in zip(titles, found, strict=False)]
             unit_line = number
         elif columns_of(found) or (
-            not columns_of(titles) and any(t.name and (t.unit or t.axis == "z") for t in found)
+            not columns_of(titles) and any(t.name and (t.unit or t.axis) for t in found)
         ):
             titles, title_line = found, number
     return titles, title_line, unit_line

@@ -14,7 +14,7 @@ _SPELLINGS = {
     1e3: ("um", "μm", "~m", "micron", "micrometer", "micrometre"),
     1.0: ("nm", "nanometer", "nanometre"),
     0.1: ("å", "ang", "angstrom", "ångström", "ångstrom"),
-    1e-3: ("pm",),
+    1e-3: ("pm", "picometer", "picometre"),
 }
 _NANOMETRES = {name: size for size, names in _SPELLINGS.items() for name in names}
 _CHOICES = "m, mm, um, nm, angstrom, pm, or a number of deck lengths"

@@ -27,7 +27,7 @@ _LABELLED = re.compile(r"\W*[^\W\d][^:=]*[:=]")
 
 @dataclass(frozen=True)
 class NumberBlock:
-    """`values` has a row for each line of numbers, and NaN where one is missing.
+    """`values` has a row for each of `lines`, and NaN where a number is missing.
 
     `header` holds the other lines above them, and for the last block those below. `gaps` has the
     rows that follow an empty line or a comment, with that comment. If the lines differ in length,
@@ -36,9 +36,13 @@ class NumberBlock:
 
     header: list[Line]
     values: np.ndarray
-    first_line: int
+    lines: list[int]
     gaps: dict[int, str]
     ragged: InputError | None = None
+
+    @property
+    def first_line(self) -> int:
+        return self.lines[0]
 
     @property
     def is_commented(self) -> bool:
@@ -81,12 +85,27 @@ def split_blocks(
         last = text.rstrip().rpartition("\n")[2]
         example = f"; its last is {last[:60]!r}" if last else ""
         raise source.error(f"it holds no line of plain numbers{example}")
-    blocks = [parse_block(lines, header, rows, source) for header, rows in sections]
+    blocks = [_block(lines, header, rows, source) for header, rows in sections]
     blocks[-1].header.extend(between)
     return blocks
 
 
-def parse_block(
+def parse_block(text: str, source: SurfaceFile) -> NumberBlock:
+    """A text that must hold one rectangle of finite numbers."""
+    block, *others = split_blocks(text, source, lambda line: False)
+    below = [line for line in (others or [block])[0].header if line[0] > block.first_line]
+    for number, line in below:
+        if _words(line):
+            raise source.error(f"{line.strip()[:60]!r} is not a row of numbers", line=number)
+    if block.ragged:
+        raise block.ragged
+    for row, column in np.argwhere(np.isnan(block.values))[:1]:
+        problem = f"column {column + 1} holds 'nan', not a finite number"
+        raise source.error(problem, line=block.lines[row])
+    return block
+
+
+def _block(
     lines: list[str], header: list[Line], numbers: list[int], source: SurfaceFile
 ) -> NumberBlock:
     """The block whose rows are the lines with these numbers."""
@@ -101,7 +120,7 @@ def parse_block(
         int(row): "".join(lines[numbers[row - 1] : numbers[row] - 1]).strip(" \t,;|")
         for row in np.flatnonzero(np.diff(numbers) > 1) + 1
     }
-    return NumberBlock(header, values, first, {} if ragged else gaps, ragged)
+    return NumberBlock(header, values, numbers, {} if ragged else gaps, ragged)
 
 
 def _words(line: str) -> list[str]:
@@ -127,7 +146,7 @@ def _is_spoilt_row(line: str) -> bool:
     if not words or _is_labelled(line):
         return False
     numbers = [bool(_NUMBER.fullmatch(w) or _DAMAGED_NUMBER.fullmatch(w)) for w in words]
-    is_rule = bool(re.fullmatch(r"[-*]{4,}", line.strip()))
+    is_rule = bool(re.fullmatch(r"\*+|-{4,}", line.strip()))
     return not is_rule and (numbers[0] or 2 * sum(numbers) > len(words))
 
 
@@ -205,7 +224,8 @@ def _to_array(
     except ValueError:
         pass
     first = next(iter(rows))
-    width, ragged, numbers = len(rows[first].split(delimiter)), None, []
+    width, ragged = len(rows[first].split(delimiter)), None
+    numbers: list[float] = []
     for number, row in rows.items():
         cells = [cell.strip() for cell in row.split(delimiter)]
         for column, cell in enumerate(cells, 1):

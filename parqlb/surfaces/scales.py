@@ -150,6 +150,7 @@ def _size_from(
     for axis, name in enumerate("xy"):
         count, aspects = shape[axis], header.stated("aspect")
         rivals = [s for s in lengths if name in (s.axes or "xy")]
+        rivals = rivals or [s for s in lengths if s.kind == "step"]  # square pixels
         if axis == 1 and shape[0] > 1:
             # One size for both axes is that of x, unless the image is square.
             own = [s for s in rivals if s.axes or s.kind == "step"]

@@ -65,13 +65,16 @@ _OTHER_MATTERS = _set(
     "date time rate speed velocity offset origin center centre pos position location setpoint set "
     "bias angle rotation tip cantilever probe stylus cursor radius lift drive file bytes bit bits "
     "version roughness rms ra rq rz sa sq sz mean average thickness wavelength feedback integral "
-    "proportional sens sensitivity scanner piezo stage color colour display filter threshold"
+    "proportional sens sensitivity scanner piezo stage color colour display filter threshold "
+    "sigma lattice oxide bar"
 )
 _SAME_AS = {
     "i length": "x pixels",
     "j length": "y pixels",
     "samps line": "x pixels",
-    "step height": "thickness",
+    "grid": "pixels",
+    **dict.fromkeys(("step height", "line width", "unit cell"), "thickness"),
+    **dict.fromkeys(("scan number", "image number", "frame number", "line number"), "version"),
     **dict.fromkeys(("breite", "largeur", "larghezza", "anchura", "ancho", "largura"), "width"),
     **dict.fromkeys(("höhe", "hauteur", "altezza", "altura"), "height"),
 }
@@ -101,7 +104,7 @@ _PIXELS = _set("px pix pxl pixel pixels point points pts samples lines")
 def bare(line: str) -> str:
     """A line without its comment marks, quotes and padding."""
     line = unicodedata.normalize("NFKC", line.replace("Âµ", "µ").replace("Î¼", "µ"))
-    return re.sub(r"""^[\s#%!/\\*@,;]+|[\s,;|]+$""", "", re.sub("[\"']", "", line))
+    return re.sub(r"""^[\s#%!/\\*@,;]+|[\s,;|]+$""", "", re.sub("[\"'{}]", "", line))
 
 
 def words_of(label: str) -> list[str]:
@@ -116,6 +119,8 @@ def _unglued(word: str) -> list[str]:
         return [word]
     if word[0] in _LETTERS and word[1:] in ("x", "y", "z"):
         return [_LETTERS[word[0]], word[1]]
+    if word[0] in "xy" and word[1:] in ("min", "max"):
+        return [word[0], word[1:]]
     halves = ([word[:cut], word[cut:]] for cut in range(1, len(word)))
     return next((pair for pair in halves if _KNOWN.issuperset(pair)), [word])
 
@@ -197,9 +202,12 @@ def _classified(blank: Statement, label: str, value: str) -> list[Statement]:
     if _UNIT & set(words) and _KNOWN.issuperset(words):
         return _units(blank, set(words), value)
 
+    if words and set(words) <= _Z | {"x", "y", "xy", "height"} and nanometres(value):
+        return [replace(blank, axes=_axes_named(phrase), word=value)]
+
     quantities = _quantities(value, unit)
-    if not quantities:
-        return []
+    if not quantities:  # the number may be on another line
+        return [replace(blank, kind="size", sure=False)] if unit and _SIZE & set(words) else []
     blank = replace(blank, number=quantities[0][0], word=quantities[0][1])
     if _VOID.fullmatch(phrase):
         return [replace(blank, kind="void")]
@@ -210,6 +218,8 @@ def _classified(blank: Statement, label: str, value: str) -> list[Statement]:
         return [replace(blank, kind="aspect", number=ratio)]
     if (target := re.fullmatch(r"(?:bit|lsb) ?(?:2|to) ?(\w+)", phrase)) and nanometres(target[1]):
         return [replace(blank, kind="factor", axes="z", word=target[1])]
+    if re.fullmatch(r"(1|one) (lsb|bit|count|digit)", phrase) and nanometres(blank.word):
+        return [replace(blank, kind="factor", axes="z")]
     if _OTHER_MATTERS & set(words):
         return []
     return _of_heights(blank, set(words), bool(unit)) or _lateral(blank, set(words), quantities)
@@ -244,10 +254,13 @@ def _quantities(value: str, unit: str) -> list[tuple[float, str]]:
 
 def _of_heights(blank: Statement, words: set[str], unit_in_label: bool) -> list[Statement]:
     """A factor or a range of the heights."""
-    if words & (_XY | _PIXEL | {"x", "y"}) or not _KNOWN.issuperset(words):
+    if words & (_XY | _PIXEL | {"x", "y"}):
         return []
     unit, per_count = re.subn(_PER_PIXEL, "", blank.word, flags=re.I)
     along_z = words & (_Z | {"height", "data", "vertical"})
+    if not _KNOWN.issuperset(words):
+        scales = along_z and words & (_FACTOR | {"multiply", "multiplied", "divide", "divided"})
+        return [replace(blank, kind="factor", axes="z", word=unit, sure=False)] if scales else []
     if words & _FACTOR and (along_z or not blank.word) and words != {"gain"}:
         sure = nanometres(unit) is not None and bool(per_count or words & {"factor", "conversion"})
         return [replace(blank, kind="factor", axes="z", word=unit, sure=sure)]
@@ -286,9 +299,9 @@ def _lateral(
     if words & {"min", "max", "minimum", "maximum", "peak"} and not words & {"x", "y"}:
         return []
     if unit and not is_length and kind != "count":
-        if not sure or not (axes or words & _FILLER) or "amplitude" in words:
+        if not sure or "amplitude" in words or re.fullmatch(r"[kmg]?b|bytes|m?s", unit, re.I):
             return []
-        sure = not unit.endswith("2")  # an area
+        sure = unit.lower() in ("a", "in", "inch", "inches", "mil")
     if kind == "count" and not sure and not words & (_X | _Y | _PIXELS | {"resolution"}):
         return []
     blank = replace(blank, kind=kind, axes=axes, word="" if kind == "count" else unit, sure=sure)
@@ -329,11 +342,11 @@ def _in_prose(blank: Statement, text: str, found: list[Statement]) -> list[State
                 replace(blank, kind="count", axes=axis, number=number, sure=sure, paired=True)
                 for axis, (number, _) in zip("xy", quantities, strict=True)
             ]
-    if not found and not any(statement.kind != "count" for statement in statements):
-        lengths = (match for match in _QUANTITY.finditer(text) if nanometres(match[2] or ""))
-        if (length := next(lengths, None)) and not _entries(text)[1:] and ":" not in text:
-            number = to_float(length[1])
-            statements.append(
-                replace(blank, kind="size", number=number, word=length[2], sure=False)
-            )
+    if found or ":" in text or any(statement.kind != "count" for statement in statements):
+        return statements
+    for quantity in _QUANTITY.finditer(text):
+        unit, per_pixel = re.subn(_PER_PIXEL, "", quantity[2] or "", flags=re.I)
+        if nanometres(unit):
+            length = replace(blank, number=to_float(quantity[1]), word=unit, sure=bool(per_pixel))
+            return [*statements, replace(length, kind="step" if per_pixel else "size")]
     return statements

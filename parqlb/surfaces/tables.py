@@ -1,11 +1,12 @@
 """Matrices of heights and tables of x, y and z, from text or .npy."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
 from parqlb.physics.lattice import Lattice
-from parqlb.surfaces.counts import check_table, fits, folded
+from parqlb.surfaces.counts import check_table, fits, folded, pixel_aspect
 from parqlb.surfaces.findings import Findings
 from parqlb.surfaces.gridding import fill_holes, regular_axis, unrounded
 from parqlb.surfaces.header import Header
@@ -58,8 +59,14 @@ def _recognise(values: np.ndarray, header: Header, source: SurfaceFile) -> str:
     if header.columns or (header.is_gwyddion_table and columns in (2, 3)):
         return "table"
     on_grid = columns >= 3 and lists_a_grid(values[:, 0], values[:, 1])
-    pixel = _pixel_aspect(values, header)
-    if fits(header, values) or (abs(pixel - 1) < 0.01 and not (on_grid and columns == 3 < rows)):
+    pixel = pixel_aspect(values, header)
+    labelled = [
+        name
+        for name, lines in (("row", values), ("column", values.T))
+        if min(values.shape) > 4 and _counts_evenly(lines[0]) and not _counts_evenly(lines[1])
+    ]
+    fills_its_size = abs(pixel - 1) < 0.01 and len(labelled) < 2
+    if fits(header, values) or (fills_its_size and not (on_grid and columns == 3 < rows)):
         return "matrix"
     if columns == 3 and on_grid:
         return "table"
@@ -69,22 +76,15 @@ def _recognise(values: np.ndarray, header: Header, source: SurfaceFile) -> str:
             "heights; set file_format to matrix or table",
             "file_format",
         )
-    for name, lines in (("row", values), ("column", values.T)):
-        if min(values.shape) > 4 and _counts_evenly(lines[0]) and not _counts_evenly(lines[1]):
-            raise source.error(
-                f"its first {name} looks like coordinates, not heights; remove it, or set "
-                "file_format = matrix to take it as heights",
-                "file_format",
-            )
+    if [title.axis for title in header.titles].count("x") > 1:
+        raise source.error("it holds several profiles side by side; keep only one")
+    if labelled:
+        raise source.error(
+            f"its first {labelled[0]} looks like coordinates, not heights; remove it, or set "
+            "file_format = matrix to take it as heights",
+            "file_format",
+        )
     return "matrix"
-
-
-def _pixel_aspect(values: np.ndarray, header: Header) -> float:
-    """The width over the height of a pixel, if the numbers are a matrix of the stated size."""
-    size = {s.axes: s.number * (nanometres(s.word) or 1) for s in header.stated("size")}
-    if not (size.get("x") and size.get("y")):
-        return np.inf
-    return size["x"] / size["y"] * values.shape[0] / values.shape[1]
 
 
 def lists_a_grid(x: np.ndarray, y: np.ndarray) -> bool:
@@ -102,8 +102,14 @@ def _counts_evenly(line: np.ndarray) -> bool:
 def _masked(heights: np.ndarray, header: Header, findings: Findings) -> np.ndarray:
     """The heights with one kind of NaN for each that is missing."""
     missing = np.isnan(heights) | np.isin(heights, [s.number for s in header.stated("void")])
+    missing |= np.abs(heights) > 1e30  # the largest float32, which some programs write for none
     if missing.all():
         raise findings.source.error("all its heights are missing")
+    sizes = np.abs(heights[~missing])
+    largest = sizes.max()
+    is_nines = re.fullmatch(r"9{4,}(\.9+)?", f"{largest:.12g}")
+    if is_nines and 0 < 100 * sizes[sizes < largest].max(initial=0) < largest:
+        findings.warn(f"±{largest:.12g} is read as a height; write NaN if it marks a missing one")
     if not missing.any():
         for s in header.stated("void", sure=False):
             findings.doubt(s, "counts pixels that are read as heights; write NaN in their places")
@@ -132,6 +138,10 @@ def _matrix(values: np.ndarray, header: Header, findings: Findings, lattice: Lat
     values = _masked(folded(values, header, findings), header, findings)
     z_scale = height_scale(header, values, findings)
     orientation = source.file_orientation
+    # A lattice with no y would see only one point of a profile along y.
+    along_x = lattice.ny == 1 or {s.axes for s in header.stated("size", "step")} == {"x"}
+    if orientation == "auto" and values.shape[1] == 1 and along_x:
+        values = values.T
     if orientation == "auto":
         orientation = "xy" if _starts_at_the_bottom(values, header, findings) else "image"
     upright = {"xy": values.T, "ij": values}.get(orientation, values[::-1].T)
@@ -193,7 +203,7 @@ def _table(values: np.ndarray, header: Header, findings: Findings) -> Samples:
         findings.notes.append(
             "y is assumed to point down (file_orientation = image)"
             if points_down
-            else "y is assumed to point up (file_orientation = xy); in Gwyddion's it points down"
+            else "y is assumed to point up (file_orientation = xy), unlike Gwyddion's"
         )
     digest = digest_of(positions, points_down)
     if source.file_orientation == "image" or (source.file_orientation == "auto" and points_down):

@@ -38,11 +38,12 @@ def read_numbers(text: str, source: SurfaceFile, lattice: Lattice) -> Samples:
     """The matrix or table in a text."""
     findings = Findings(source)
     blocks = split_blocks(without_other_columns(text), source, _opens_a_block)
-    channels = [
-        channel
-        for block, header in _joined(blocks, _headers(blocks, source), source)
-        for channel in _in_columns(block, header) or _stacked(block, header, findings)
-    ]
+    parts = _joined(blocks, _headers(blocks, source), source)
+    channels = []
+    for block, header in parts:
+        label = _label(block, header) if len(parts) > 1 else ""
+        found = _in_columns(block, header, source) or _stacked(block, header, findings)
+        channels += [replace(channel, name=channel.name or label) for channel in found]
     channel = _chosen(channels, findings)
     return matrix_or_table(channel.values, channel.header, source, lattice, findings)
 
@@ -119,7 +120,7 @@ def _coordinates(values: np.ndarray, header: Header, source: SurfaceFile) -> lis
     return list(range(values.shape[1] - 1)) if told or lists_a_grid(*points.T) else []
 
 
-def _in_columns(block: NumberBlock, header: Header) -> list[_Channel]:
+def _in_columns(block: NumberBlock, header: Header, source: SurfaceFile) -> list[_Channel]:
     """The channels of a block whose columns hold several, or else none."""
     values, titles = block.values, header.titles
     if block.ragged:
@@ -139,7 +140,7 @@ def _in_columns(block: NumberBlock, header: Header) -> list[_Channel]:
     if count >= 3 and lists_a_grid(values[:, 0], values[:, 1]):
         return []
     counted = rows > count and any(
-        math.prod(shape) == rows and min(shape) > 1 for shape in stated_shapes(header, rows)
+        math.prod(shape) == rows and min(shape) > 1 for shape in stated_shapes(header)
     )
     if titles and (count == 1 or counted or _names_quantities(header)):
         return [
@@ -150,8 +151,14 @@ def _in_columns(block: NumberBlock, header: Header) -> list[_Channel]:
             )
             for place, title in enumerate(titles)
         ]
-    if count > 1 and counted and not fits(header, values):
-        return [_Channel("", values[:, [place]], header, True) for place in range(count)]
+    if count > 1 and counted and source.file_format != "table":
+        if source.channel is None:
+            raise source.error(
+                f"its {count} columns have no titles, and could be channels or coordinates and "
+                "heights; set channel to the number of a column, or file_format = table",
+                "channel",
+            )
+        return [_Channel("", values[:, [place]], header) for place in range(count)]
     return []
 
 
@@ -171,8 +178,6 @@ def _stacked(block: NumberBlock, header: Header, findings: Findings) -> list[_Ch
     if header.columns:
         name = name or header.titles[header.columns["z"]].name
         header = header.with_titles(header.columns)
-    elif not name and block.header and not header.statements:
-        name = bare(block.header[-1][1])[:30]
     whole = [_Channel(name, values, header)]
     starts = [0, *block.gaps]
     parts = np.split(values, starts[1:])
@@ -182,11 +187,14 @@ def _stacked(block: NumberBlock, header: Header, findings: Findings) -> list[_Ch
             return whole
     elif fits(header, values) or (source.file_format == "matrix" and source.channel is None):
         return whole
-    elif sizes := [
-        nx * ny
-        for nx, ny in stated_shapes(header, 0)
-        if min(nx, ny) > 1 and values.size % (nx * ny) == 0 == nx * ny % values.shape[1]
-    ]:
+    elif len(header.stated("count")) > 1 and (
+        sizes := [
+            nx * ny
+            for nx, ny in stated_shapes(header)
+            if min(nx, ny) >= _SMALLEST_PART
+            and values.size % (nx * ny) == 0 == nx * ny % values.shape[1]
+        ]
+    ):
         parts = np.split(values, values.size // sizes[0])
         starts = list(itertools.accumulate(map(len, parts[:-1]), initial=0))
     elif not even or len(parts[0]) < _SMALLEST_PART or values.shape[1] < _SMALLEST_PART:
@@ -198,8 +206,18 @@ def _stacked(block: NumberBlock, header: Header, findings: Findings) -> list[_Ch
             "file_format = matrix"
         )
         return whole
-    names = [name, *(bare(block.gaps.get(start, ""))[:30] for start in starts[1:])]
+    names = [
+        name or _label(block, header),
+        *(bare(block.gaps.get(start, ""))[:30] for start in starts[1:]),
+    ]
     return [_Channel(name, part, header, True) for name, part in zip(names, parts, strict=True)]
+
+
+def _label(block: NumberBlock, header: Header) -> str:
+    """The line above a block, such as "retrace", if it states nothing else."""
+    above = [line for line in block.header if line[0] < block.first_line][-1:]
+    stating = {s.line for s in header.statements}
+    return "".join(bare(line)[:30] for number, line in above if number not in stating)
 
 
 def _chosen(channels: list[_Channel], findings: Findings) -> _Channel:
@@ -210,7 +228,7 @@ def _chosen(channels: list[_Channel], findings: Findings) -> _Channel:
     is_other, _, not_named_height = ranks[best]
     number = choose_channel(names, None if is_other and len(names) > 1 else best, source)
     if len(channels) > 1:
-        findings.notes.append(f"channel {number + 1} of {listed(names)}")
+        findings.notes.append(f"channel {number + 1} is taken from {listed(names)}")
     if source.channel is None:
         if is_other and names_another_signal(names[best]):
             findings.warn(
