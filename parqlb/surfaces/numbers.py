@@ -162,6 +162,8 @@ def _damaged_cell(line: str, delimiter: str | None, width: int) -> str | None:
         return None
     # Spaces also part the words of a title such as "Scan 12 2024".
     mostly_numbers = numbers >= width if delimiter is None else numbers > len(others)
+    if delimiter and others[0] != cells[0] and len(cells) == width and others[0][-1].isdigit():
+        return others[0]
     return others[0] if mostly_numbers or all(map(_DAMAGED_NUMBER.fullmatch, others)) else None
 
 

@@ -142,6 +142,8 @@ def _in_columns(block: NumberBlock, header: Header, source: SurfaceFile) -> list
     counted = rows > count and any(
         math.prod(shape) == rows and min(shape) > 1 for shape in stated_shapes(header)
     )
+    if count == 1 and titles and titles[0].is_plain and titles[0].axis == "x":
+        raise source.error("its only column is x; it holds no heights", line=header.title_line)
     if titles and (count == 1 or counted or _names_quantities(header)):
         return [
             _Channel(

@@ -103,8 +103,10 @@ def without_other_columns(text: str) -> str:
         delimiter = max(";\t,", key=line.count)
         titles = [_title(bare(cell)) for cell in line.split(delimiter)]
         columns = columns_of(titles)
-        if not len(columns) == 3 < len(titles) or titles[columns["z"]].axis != "z":
+        if not 0 < len(columns) < len(titles) or titles[columns["z"]].axis != "z":
             continue
+        if not titles[columns["x"]].is_plain:
+            continue  # "Length" and "Height" may head a list of results
         lines = [*head[number:], *rest.split("\n")]
         rows = [next(csv.reader([row.strip(" ")], delimiter=delimiter), []) for row in lines]
         data = [row for row in rows if any(map(is_number, row[:2]))]
