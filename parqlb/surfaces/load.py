@@ -10,17 +10,16 @@ import numpy as np
 from parqlb.arguments import require_type
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.units import Units, as_units
-from parqlb.surfaces.atoms import atom_format, read_extxyz, read_lammps
+from parqlb.surfaces.atoms import read_atoms
+from parqlb.surfaces.compression import is_compressed, refuse_containers, unpacked
 from parqlb.surfaces.header import Header
 from parqlb.surfaces.heightmap import HeightMap
 from parqlb.surfaces.layers import layer_of
-from parqlb.surfaces.options import FILE_KEY, SurfaceFile
+from parqlb.surfaces.options import ATOM_FORMATS, FILE_KEY, SurfaceFile
 from parqlb.surfaces.samples import Samples
 from parqlb.surfaces.tables import matrix_or_table, read_npy
 from parqlb.surfaces.text import read_numbers
 from parqlb.textfile import read_text
-
-_ATOM_READERS = {"lammps": read_lammps, "extxyz": read_extxyz}
 
 
 def load_height(
@@ -70,15 +69,17 @@ def load_height(
 
 def read_samples(source: SurfaceFile, lattice: Lattice) -> Samples:
     """The file's heights in deck lengths. Its content decides the format, not its name."""
+    if is_compressed(source):
+        with unpacked(source) as content:
+            return read_samples(content, lattice)
     if _is_npy(source.path):
-        if source.file_format in _ATOM_READERS:
+        if source.file_format in ATOM_FORMATS:
             raise source.error("a .npy file holds a matrix or a table", "file_format")
         return matrix_or_table(read_npy(source), Header(), source, lattice)
+    refuse_containers(source)
     text = read_text(source.path, FILE_KEY)
-    file_format = atom_format(text) if source.file_format == "auto" else source.file_format
-    if file_format in _ATOM_READERS:
-        source.refuse_keys_not_for(file_format)
-        return layer_of(_ATOM_READERS[file_format](text, source), source)
+    if (frame := read_atoms(text, source)) is not None:
+        return layer_of(frame, source, lattice)
     return read_numbers(text, source, lattice)
 
 

@@ -8,16 +8,17 @@ from typing import Literal, get_args
 from parqlb.errors import InputError
 
 FILE_KEY = "surface.height_file"
-FileFormat = Literal["auto", "matrix", "table", "lammps", "extxyz"]
+FileFormat = Literal["auto", "matrix", "table", "lammps", "extxyz", "vasp", "gro", "pdb", "cif"]
+ATOM_FORMATS = ("lammps", "extxyz", "vasp", "gro", "pdb", "cif")
 Orientation = Literal["auto", "image", "xy", "ij"]
 Levelling = Literal["none", "plane"]
 
 _ONLY_FOR = {
     "file_size": ("matrix",),
-    "file_xy_unit": ("table", "lammps", "extxyz"),
+    "file_xy_unit": ("table", *ATOM_FORMATS),
     "file_orientation": ("matrix", "table"),
-    "frame": ("lammps", "extxyz"),
-    "layer": ("lammps", "extxyz"),
+    "frame": ATOM_FORMATS,
+    "layer": ATOM_FORMATS,
     "channel": ("microscope", "matrix", "table"),
 }
 

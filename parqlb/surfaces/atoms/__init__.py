@@ -1,0 +1,52 @@
+"""One frame of atoms from a text, whose content tells its format."""
+
+import re
+
+from parqlb.surfaces.atoms.cif import is_cif, read_cif
+from parqlb.surfaces.atoms.columns import is_gro, is_pdb, read_gro, read_pdb
+from parqlb.surfaces.atoms.data import is_data, read_data
+from parqlb.surfaces.atoms.dump import is_dump, read_lammps
+from parqlb.surfaces.atoms.frames import Frame
+from parqlb.surfaces.atoms.unread import refuse_other_atom_files
+from parqlb.surfaces.atoms.vasp import is_vasp, read_vasp
+from parqlb.surfaces.atoms.xyz import is_xyz, read_extxyz
+from parqlb.surfaces.numbers import plain
+from parqlb.surfaces.options import ATOM_FORMATS, SurfaceFile
+
+__all__ = ["Frame", "atom_format", "read_atoms", "read_extxyz", "read_lammps"]
+
+_HEAD = 200_000  # characters: a PDB file or a CIF may say much before its atoms
+# The value of `file_format`, the test of a text's head, and the reader.
+_FORMATS = (
+    ("lammps", is_dump, read_lammps),
+    ("extxyz", is_xyz, read_extxyz),
+    ("lammps", is_data, read_data),
+    ("vasp", is_vasp, read_vasp),
+    ("cif", is_cif, read_cif),
+    ("pdb", is_pdb, read_pdb),
+    ("gro", is_gro, read_gro),
+)
+
+
+def atom_format(text: str) -> str | None:
+    head = plain(text[:_HEAD])
+    return next((name for name, fits, _ in _FORMATS if fits(head)), None)
+
+
+def read_atoms(text: str, source: SurfaceFile) -> Frame | None:
+    """The frame that the deck asks for, or None if the text holds something else than atoms."""
+    head, asked, found = plain(text[:_HEAD]), source.file_format, atom_format(text)
+    if asked == "table" and is_dump(head) and not re.search("(?i)BOX BOUNDS", head):
+        return None  # columns cut from a dump, under their title
+    if found and asked not in ("auto", found):
+        raise source.error(
+            f"it holds atoms in the format {found}, not {asked}; remove file_format", "file_format"
+        )
+    name = found or asked
+    if name not in ATOM_FORMATS:
+        if asked == "auto":
+            refuse_other_atom_files(head, source)
+        return None
+    source.refuse_keys_not_for(name)
+    readers = [read for key, fits, read in _FORMATS if key == name and (not found or fits(head))]
+    return readers[0](plain(text), source)

@@ -1,0 +1,122 @@
+"""A LAMMPS text dump.
+
+ASE's reader is not used. It misreads boundary flags that stand before "xy xz yz", a cell whose
+tilts xy and xz differ in sign, and ITEM: UNITS; and a dump must be readable without ASE.
+"""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+
+from parqlb.surfaces.atoms.frames import (
+    Frame,
+    carbon_by_mass,
+    carbon_by_name,
+    check_count,
+    choose_frame,
+    three_numbers,
+)
+from parqlb.surfaces.lengths import ANGSTROM
+from parqlb.surfaces.numbers import parse_block, plain
+from parqlb.surfaces.options import SurfaceFile
+
+_LAMMPS_UNITS = {"metal": ANGSTROM, "real": ANGSTROM, "nano": "nm", "si": "m", "cgs": "cm"}
+_LAMMPS_ITEM = re.compile(r"^[ \t]*ITEM:[ \t]*(.*)\n", re.I | re.M)
+_HEAD = 10_000
+
+
+def is_dump(head: str) -> bool:
+    return bool(_LAMMPS_ITEM.search(head[:_HEAD]))
+
+
+def length_unit(style: str) -> str:
+    """That of one of LAMMPS's styles of units."""
+    return _LAMMPS_UNITS.get(style, f"LAMMPS {style} units")
+
+
+def read_lammps(text: str, source: SurfaceFile) -> Frame:
+    text = plain(text) + "\n"
+    items = list(_LAMMPS_ITEM.finditer(text))
+    frames, unit = [], ANGSTROM
+    pending: dict[str, tuple[list[str], slice]] = {}
+    for item, end in zip(items, [*(item.start() for item in items[1:]), len(text)], strict=False):
+        name, *words = item[1].partition("#")[0].lower().split() or [""]
+        pending[name] = (words, slice(item.end(), end))
+        if name == "units":
+            unit = length_unit(text[item.end() : end].strip().lower())
+        elif name == "atoms":
+            frames.append(pending)
+            pending = {}
+    if pending:
+        frames.append(pending)
+    frame, description = choose_frame(frames, "a LAMMPS dump", source)
+    if not frame.keys() >= {"number", "box", "atoms"}:
+        raise source.error(f"{description} lacks its count, box or atoms; choose another", "frame")
+
+    def lines_above(name: str) -> int:
+        return text.count("\n", 0, frame[name][1].start)
+
+    def numbers(name: str) -> np.ndarray:
+        return parse_block("\n" * lines_above(name) + text[frame[name][1]], source).values
+
+    names, span = frame["atoms"]
+    positions, suffix, carbon = _atoms(text[span], names, lines_above("atoms") + 1, source)
+    if not float(count := numbers("number")[0, 0]).is_integer():
+        raise source.error(f"{description} gives {count} as its number of atoms")
+    check_count(len(positions), int(count), description, source)
+    box_words = frame["box"][0]
+    cell, origin = _lammps_box(numbers("box"), "abc" in box_words, source)
+    if "s" in suffix:
+        positions = origin + np.einsum("nk,km->nm", positions, cell)
+    flags = [word == "pp" for word in box_words if re.fullmatch("[pfsm]{2}", word)]
+    periodic = np.array(flags if len(flags) == 3 else [True] * 3)  # LAMMPS's default
+    return Frame(positions, cell, origin, periodic, unit, description, carbon, states_periodic=True)
+
+
+def _atoms(
+    text: str, names: list[str], first_line: int, source: SurfaceFile
+) -> tuple[np.ndarray, str, np.ndarray | None]:
+    """The positions, the suffix of their columns' names, and which atoms are carbon."""
+    suffix = next((s for s in ("", "u", "s", "su") if {a + s for a in "xyz"} <= set(names)), None)
+    if suffix is None:
+        raise source.error("it has no columns x y z, xu yu zu, xs ys zs or xsu ysu zsu")
+    columns = [names.index(axis + suffix) for axis in "xyz"]
+    rows, positions = [], []
+    for number, line in enumerate(text.split("\n"), first_line):
+        if not (words := line.partition("#")[0].split()):
+            continue
+        if len(words) != len(names):
+            raise source.error(f"{len(words)} values for {len(names)} columns", line=number)
+        positions.append(three_numbers([words[column] for column in columns], number, source))
+        rows.append(words)
+    return np.array(positions).reshape(-1, 3), suffix, _carbon(names, rows)
+
+
+def _carbon(names: list[str], rows: list[list[str]]) -> np.ndarray | None:
+    # Masses come first, since LAMMPS calls every element C unless it is told their names.
+    for name in ("mass", "element", "typelabel", "type"):
+        if name not in names:
+            continue
+        place = names.index(name)
+        column = [row[place] for row in rows]
+        if name == "mass":
+            with suppress(ValueError):
+                return carbon_by_mass(np.array(column, dtype=float))
+        elif not any(label.isdecimal() for label in column):
+            return carbon_by_name(column)
+    return None
+
+
+def _lammps_box(
+    bounds: np.ndarray, is_general: bool, source: SurfaceFile
+) -> tuple[np.ndarray, np.ndarray]:
+    if bounds.shape not in ([(3, 4)] if is_general else [(3, 2), (3, 3)]):
+        raise source.error("its BOX BOUNDS are not those of a LAMMPS box")
+    if is_general:
+        return bounds[:, :3], bounds[:, 3]
+    # A tilted cell is given by the box that encloses it.
+    xy, xz, yz = bounds[:, 2] if bounds.shape[1] == 3 else (0.0, 0.0, 0.0)
+    low = bounds[:, 0] - [min(0, xy, xz, xy + xz), min(0, yz), 0]
+    high = bounds[:, 1] - [max(0, xy, xz, xy + xz), max(0, yz), 0]
+    return np.diag(high - low) + np.array([[0, 0, 0], [xy, 0, 0], [xz, yz, 0]]), low

@@ -1,0 +1,149 @@
+"""VASP's POSCAR, CONTCAR and XDATCAR, through ASE.
+
+ASE is given one frame at a time, as a POSCAR without elements or velocities. It would search
+other files for elements that are not named, and it fails on an XDATCAR that is being written.
+"""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.surfaces.atoms.frames import (
+    Frame,
+    Line,
+    as_file,
+    ase_reader,
+    carbon_by_name,
+    check_count,
+    choose_frame,
+    filled_lines,
+    three_numbers,
+)
+from parqlb.surfaces.lengths import ANGSTROM
+from parqlb.surfaces.numbers import to_float
+from parqlb.surfaces.options import SurfaceFile
+
+_WHAT = "a VASP file"
+_TITLE_LINES = 10
+_MODE = re.compile(r"\s*(direct|cartesian|selective dynamics)\s*(configuration\s*=.*)?", re.I)
+_NEXT_FRAME = re.compile(r"(configuration|konfig)\s*=", re.I)
+
+
+class _Header(NamedTuple):
+    """`box` holds the scale and the three vectors, and `end` is the index of the next line."""
+
+    box: list[list[float]]
+    species: list[str]
+    counts: list[int]
+    end: int
+
+
+class _Block(NamedTuple):
+    header: _Header
+    is_cartesian: bool
+    rows: list[Line]
+
+
+def is_vasp(head: str) -> bool:
+    """Also if the header is damaged, so that the reader can say so."""
+    lines = filled_lines(head)[: _TITLE_LINES + 8]
+    has_mode = any(_MODE.fullmatch(line.text) for line in lines[4:])
+    if has_mode and sum(len(_numbers(line)) == 3 for line in lines[1:6]) >= 2:
+        return any(len(_numbers(line)) == 1 for line in lines[:8])
+    return any(_header_at(lines, start) for start in range(_TITLE_LINES))
+
+
+def read_vasp(text: str, source: SurfaceFile) -> Frame:
+    with ase_reader("vasp", _WHAT, source) as vasp:
+        blocks = _blocks(filled_lines(text), source)
+        (header, is_cartesian, rows), description = choose_frame(blocks, _WHAT, source)
+        check_count(len(rows), sum(header.counts), description, source)
+        positions = [three_numbers(_words(row)[:3], row.number, source) for row in rows]
+        box, rest = ([" ".join(map(repr, row)) for row in part] for part in (header.box, positions))
+        mode = "Cartesian" if is_cartesian else "Direct"
+        atoms = vasp.read_vasp(as_file(["", *box, "X", str(len(rows)), mode, *rest]))
+    carbon = np.repeat(carbon_by_name(header.species), header.counts) if header.species else None
+    place = atoms.positions, atoms.cell.array, np.zeros(3), atoms.pbc
+    return Frame(*place, ANGSTROM, description, carbon)
+
+
+def _words(line: Line) -> list[str]:
+    return line.text.partition("!")[0].partition("#")[0].split()
+
+
+def _numbers(line: Line) -> list[float]:
+    """Those that a line starts with: VASP ignores the rest."""
+    numbers = []
+    for word in _words(line)[:4]:
+        try:
+            numbers.append(to_float(word))
+        except ValueError:
+            break
+    return numbers
+
+
+def _is_worded(line: Line) -> bool:
+    return line.text.lstrip()[0].isalpha()
+
+
+def _header_at(lines: list[Line], start: int) -> _Header | None:
+    """The header whose scale is on this line."""
+    if start + 6 > len(lines):
+        return None
+    end = start + 4
+    species = _words(lines[end]) if _is_worded(lines[end]) else []
+    end += bool(species)
+    words = _words(lines[end])
+    words = words[: next((n for n, word in enumerate(words) if word[0].isalpha()), len(words))]
+    if not words or not all(word.isdecimal() for word in words):
+        return None
+    box = [_numbers(line) for line in lines[start : start + 4]]
+    if len(box[0]) not in (1, 3) or any(len(vector) != 3 for vector in box[1:]):
+        return None
+    has_mode = end + 1 < len(lines) and _is_worded(lines[end + 1])
+    if len(words) == 3 and not (has_mode and lines[end + 1].text.lstrip()[0] in "CDKScdks"):
+        return None  # rows of a table
+    if not species and not has_mode and len(box[0]) == 3:
+        return None
+    if not species and start > 0:  # VASP 4 has the elements in the title, if anywhere
+        title = lines[start - 1].text.split()
+        if len(title) == len(words) and all(re.fullmatch("[A-Z][a-z]?", word) for word in title):
+            species = title
+    if species and len(species) < len(words):
+        return None
+    return _Header(box, species[: len(words)], list(map(int, words)), end + 1)
+
+
+def _blocks(lines: list[Line], source: SurfaceFile) -> list[_Block]:
+    """The positions of each frame. Velocities and whatever else follows them are passed over."""
+    blocks: list[_Block] = []
+    header, index, has_modes = None, 0, True
+    while index < len(lines):
+        if found := _header_at(lines, index) or _header_at(lines, index + 1):
+            header, index = found, found.end
+            has_modes = index < len(lines) and _is_worded(lines[index])
+        elif header is None or (has_modes and not _NEXT_FRAME.search(lines[index].text)):
+            index += 1
+            continue
+        mode = "d"  # which an empty line means too
+        while index < len(lines) and _is_worded(lines[index]):
+            mode, index = lines[index].text.lstrip()[0].lower(), index + 1
+            if mode != "s":
+                break
+        rows = lines[index : index + sum(header.counts)]
+        rows = rows[: next((n for n, r in enumerate(rows) if _NEXT_FRAME.search(r.text)), None)]
+        blocks.append(_Block(header, mode in "ck", rows))
+        index += len(rows)
+        if not rows:
+            break
+        if index < len(lines) and (after := lines[index]).number == rows[-1].number + 1:
+            is_next = _header_at(lines, index) or _header_at(lines, index + 1)
+            if len(_numbers(after)) == 3 and not is_next:
+                raise source.error(f"more positions than its {len(rows)} atoms", line=after.number)
+    if not blocks:
+        raise source.error(
+            f"its header is not that of {_WHAT}: a title, the scale, three vectors of three "
+            "numbers, the elements, a count for each, and Direct or Cartesian"
+        )
+    return blocks
