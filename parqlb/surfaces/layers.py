@@ -25,6 +25,7 @@ from parqlb.surfaces.samples import Points, Samples, digest_of
 
 _SMALLEST_LAYER = 0.05  # of the largest; less is an adatom or a molecule
 _FEWEST_ATOMS = 8  # unless a smaller cell repeats
+_HUGE = 1e100  # its square still fits in a float
 _PLAUSIBLE_BOND = (0.08, 0.5)  # nm
 _GRAPHENE_BOND = (0.12, 0.18)  # nm, however strained
 
@@ -51,8 +52,9 @@ class _Stack:
 
 
 def layer_of(frame: Frame, source: SurfaceFile, lattice: Lattice) -> Samples:
-    if not all(np.isfinite(part).all() for part in (frame.positions, frame.cell, frame.origin)):
-        raise source.error(f"{frame.description} holds numbers that are not finite")
+    numbers = np.vstack([frame.positions, frame.cell, frame.origin])
+    if not (np.abs(numbers) < _HUGE).all():
+        raise source.error(f"{frame.description} holds numbers that are not finite, or are huge")
     everything = np.arange(len(frame.positions))
     if frame.carbon is None or frame.carbon.all() or not frame.carbon.any():
         return _sheet(frame, _stack(frame, everything, source), source, lattice)

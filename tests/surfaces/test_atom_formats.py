@@ -249,6 +249,9 @@ DAMAGED = {
     "no frame of atoms, read as a PDB": cryst1(),
     "not valid as a CIF .Wrong number": with_line(cif(SHEET), 20, "C 0.1 0.2 0.3 0.4"),
     "an XSF file.*ase convert": f"CRYSTAL\nPRIMVEC\n{VECTORS}PRIMCOORD\n1 1\n6 0 0 0\n",
+    "line 9: these numbers have no keyword": data(SHEET).replace("xy xz yz", "tilts"),
+    "are huge": with_line(vasp(), 12, "0.1 0.2 1e300"),
+    "lacks the header": gro(SHEET).replace("\n   72\n", "\n"),
     "look like atoms": as_text([(72 - n, 1, *atom) for n, atom in enumerate(SHEET)]),
 }
 

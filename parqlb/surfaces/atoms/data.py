@@ -64,12 +64,10 @@ def read_data(text: str, source: SurfaceFile) -> Frame:
             " ".join([*map(repr, header[key]), key]) for key in _BOX_NUMBERS.keys() & header.keys()
         ]
         # Image flags are left out: the sheet is joined up by its gaps, whatever they say.
-        kept = (
-            " ".join(
-                ["1"] * (width - 3) + [*map(repr, three_numbers(row[width - 3 : width], n, source))]
-            )
-            for (n, _), row in zip(lines, rows, strict=True)
-        )
+        kept = []
+        for (number, _), row in zip(lines, rows, strict=True):
+            position = three_numbers(row[width - 3 : width], number, source)
+            kept.append(" ".join(map(repr, [number, *[1] * (width - 4), *position])))
         file = as_file(["", f"{len(rows)} atoms", *box, "Atoms", "", *kept])
         atoms = lammpsdata.read_lammps_data(
             file, sort_by_id=False, read_image_flags=False, atom_style=style
@@ -113,6 +111,8 @@ def _parts(lines: list[Line], source: SurfaceFile) -> tuple[dict[str, list[float
                 del header[key]
                 if line.number > 1:  # the first line is a title
                     raise source.error(f"{key} needs {count} numbers", line=line.number)
+        elif header and all(word[0] in "+-.0123456789" for word in words[:2]):
+            raise source.error("these numbers have no keyword of a box", line=line.number)
     if "atoms" not in header or "atoms" not in sections:
         raise source.error(f"it is {_WHAT} that lacks its number of atoms, or its section Atoms")
     found, stated = len(sections["atoms"]) - 1, header["atoms"][0]

@@ -1,7 +1,7 @@
 """A LAMMPS text dump.
 
-ASE's reader is not used. It misreads boundary flags that stand before "xy xz yz", a cell whose
-tilts xy and xz differ in sign, and ITEM: UNITS; and a dump must be readable without ASE.
+ASE's reader is not used. It fails on boundary flags that stand before "xy xz yz", and ignores
+ITEM: UNITS; and a dump must be readable without ASE.
 """
 
 import re

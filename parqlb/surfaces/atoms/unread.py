@@ -23,7 +23,7 @@ _FORMATS = {
     "a Materials Studio file": r"(!BIOSYM archive|<!DOCTYPE XSD)",
     "a VASP OUTCAR or vasprun.xml": r"(vasp\.\d\.\d|<modeling>)",
 }
-_SYMBOL_ROW = re.compile(rf"[A-Z][a-z]?{_VECTOR}")
+_NAMED_ROW = re.compile(r"\d*[ \t]*([A-Za-z]\w*[ \t]+){1,3}(\d+[ \t]+)?(-?\d+\.\d+\b[ \t]*){3}")
 _ID_ROW = re.compile(rf"([1-9]\d*)[ \t]+[1-9](?:{_NUMBER}){{3,8}}")
 _FEWEST_ROWS = 16
 
@@ -37,18 +37,18 @@ def refuse_other_atom_files(head: str, source: SurfaceFile) -> None:
             )
     if _lists_bare_atoms(head):
         raise source.error(
-            "its lines look like atoms, with an element or a number and a type before x y z, but "
-            "it has no header; give the whole dump, data or XYZ file"
+            "its lines look like atoms, with a name or a number and a type before x y z, but it "
+            "lacks the header of a known format; give the whole file, or save it as extended XYZ"
         )
 
 
 def _lists_bare_atoms(head: str) -> bool:
-    """Whether every line is an atom. With titles above its columns it is a table instead."""
+    """With titles above their columns, such lines are a table instead."""
     rows = [row.strip() for row in head.split("\n")[:-1] if row.strip()]
     if len(rows) < _FEWEST_ROWS:
         return False
-    if all(_SYMBOL_ROW.fullmatch(row) for row in rows):
-        return True
+    if sum(bool(_NAMED_ROW.fullmatch(row)) for row in rows) >= _FEWEST_ROWS:
+        return not re.search(r"(?i)(?<![a-z])[xy](?![a-z])", head)
     ids = {match[1] for row in rows if "." in row and (match := _ID_ROW.fullmatch(row))}
     whole = {match[1] for row in rows if "." not in row and (match := _ID_ROW.fullmatch(row))}
     return len(ids) > len(whole) and len(ids | whole) == len(rows)
