@@ -1,12 +1,21 @@
 """Which of a file's channels holds the surface."""
 
+import re
 from collections.abc import Sequence
 
 from parqlb.surfaces.options import SurfaceFile
 
 
-def choose_channel(names: Sequence[str], default: int | None, source: SurfaceFile) -> int:
-    """The index of the one that `channel` gives by its name or its number from 1, or `default`."""
+def choose_channel(
+    names: Sequence[str],
+    default: int | None,
+    source: SurfaceFile,
+    aliases: Sequence[Sequence[str]] = (),
+) -> int:
+    """The index of the one that `channel` gives by its name or its number from 1, or `default`.
+
+    Each channel may have `aliases`. One that several share means the first of them.
+    """
     if source.channel is None:
         if default is None:
             message = f"it does not say which channel is the height; set channel to {listed(names)}"
@@ -16,6 +25,7 @@ def choose_channel(names: Sequence[str], default: int | None, source: SurfaceFil
     found = [n for n, name in enumerate(names) if _spelling(name) == wanted]
     if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
         return int(wanted) - 1
+    found = found or [n for n, own in enumerate(aliases) if wanted in map(_spelling, own)][:1]
     if len(found) != 1:
         problem = "several channels named" if found else "no channel"
         message = f"it has {problem} {source.channel!r}; set channel to {listed(names)}"
@@ -28,4 +38,4 @@ def listed(names: Sequence[str]) -> str:
 
 
 def _spelling(name: str) -> str:
-    return " ".join(name.casefold().split())
+    return " ".join(re.sub(r"[()_]", " ", name).casefold().split())

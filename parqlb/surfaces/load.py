@@ -15,6 +15,7 @@ from parqlb.surfaces.compression import is_compressed, refuse_containers, unpack
 from parqlb.surfaces.header import Header
 from parqlb.surfaces.heightmap import HeightMap
 from parqlb.surfaces.layers import layer_of
+from parqlb.surfaces.microscopes import microscope_format, naming_binary_files, read_scan
 from parqlb.surfaces.options import ATOM_FORMATS, FILE_KEY, SurfaceFile
 from parqlb.surfaces.samples import Samples
 from parqlb.surfaces.tables import matrix_or_table, read_npy
@@ -76,8 +77,11 @@ def read_samples(source: SurfaceFile, lattice: Lattice) -> Samples:
         if source.file_format in ATOM_FORMATS:
             raise source.error("a .npy file holds a matrix or a table", "file_format")
         return matrix_or_table(read_npy(source), Header(), source, lattice)
+    if instrument := microscope_format(source):
+        return read_scan(instrument, source)
     refuse_containers(source)
-    text = read_text(source.path, FILE_KEY)
+    with naming_binary_files(source):
+        text = read_text(source.path, FILE_KEY)
     if (frame := read_atoms(text, source)) is not None:
         return layer_of(frame, source, lattice)
     return read_numbers(text, source, lattice)
