@@ -66,10 +66,9 @@ def microscope_format(source: SurfaceFile) -> Format | None:
     found = next((known for known in _FORMATS if re.match(known.signature, head)), None)
     if found is _PARK and instruments.PARK_TAG not in instruments.tiff_tags(_read(source.path)):
         return None
-    if found is _BRUKER:
-        body = head.partition(b"\\*File list end")[2]
-        if body.strip() and b"\0" not in body and body.isascii():
-            return None
+    # An export has the same header, whose lines start with a backslash, and then lines of numbers.
+    if found is _BRUKER and b"\0" not in head and re.search(rb"\n[ \t]*-?\d", head):
+        return None
     return found
 
 

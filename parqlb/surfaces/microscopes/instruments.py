@@ -24,6 +24,8 @@ _ASYLUM_UNITS = {
 
 
 def read_bruker(content: bytes) -> list[Channel]:
+    if not re.search(rb"(?i)\\\*File list end", content):
+        raise EOFError("its header has no end")
     channels = []
     for found, picture in topographies(content, "di"):
         header = found.info["raw_metadata"]

@@ -14,10 +14,11 @@ from parqlb.surfaces.microscopes.libraries import quietly
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import Grid, Samples, digest_of
 
-_HEIGHT = re.compile(r"height|topo|^z(\b|_|sensor|axis)", re.IGNORECASE)
+_HEIGHT = re.compile(r"height|topo|(^|\s)z(\b|_|sensor|axis)", re.IGNORECASE)
 # Signals that may be given in nm all the same.
 _NO_HEIGHT = re.compile(
-    r"error|amplitude|deflection|deformation|indentation|friction|lateral|^nap", re.IGNORECASE
+    r"error|amplitude|deflection|deformation|indentation|friction|lateral|^nap(height|z)|^[xy]\b",
+    re.IGNORECASE,
 )
 _MANY_HOLES = 0.02  # of the pixels
 
