@@ -256,6 +256,13 @@ def test_a_file_that_is_cut_short_is_refused(refusal, capfd, name):
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.parametrize("place", [15, 79], ids=["the note's length", "the number of values"])
+def test_a_huge_count_in_a_damaged_wave_is_refused_at_once(refusal, place):
+    content = bytearray(FILES["Asylum"])
+    content[place] = 1
+    assert "shorter than its header says" in refusal(content)
+
+
 @pytest.mark.parametrize(
     ("start", "name"),
     [

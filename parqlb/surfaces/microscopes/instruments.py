@@ -113,10 +113,12 @@ def read_wsxm(content: bytes) -> list[Channel]:
 def read_asylum(content: bytes) -> list[Channel]:
     from igor2.binarywave import load
 
-    file = load(io.BytesIO(content))
-    if file["version"] != 5:  # older ones have one dimension
-        return []
-    wave = file["wave"]
+    # The library would take minutes to look for as much as a damaged header announces.
+    order = "<" if content[0] else ">"
+    length = 64 + sum(struct.unpack_from(f"{order}13I", content, 4))
+    if max(length, *struct.unpack_from(f"{order}I", content, 76)) > len(content):
+        raise EOFError("it is shorter than its header says")
+    wave = load(io.BytesIO(content))["wave"]
     header, values = wave["wave_header"], wave["wData"]
     x_unit, y_unit = (_decoded(unit.tobytes()) for unit in header["dimUnits"][:2])
     (dx, dy), shape = header["sfA"][:2], values.shape
@@ -147,8 +149,6 @@ def _igor_labels(content: bytes, sizes: dict, dimension: int) -> list[str]:
     start = 64 + sum(sizes[f"{part}Size"] for part in ("wfm", "formula", "note", "dataEUnits"))
     start += sum(sizes["dimEUnitsSize"]) + sum(sizes["dimLabelsSize"][:dimension])
     end = start + sizes["dimLabelsSize"][dimension]
-    if end > len(content):
-        raise EOFError("it ends before the names of its channels do")
     # The first label is that of the dimension itself.
     places = range(start + _IGOR_LABEL_BYTES, end, _IGOR_LABEL_BYTES)
     return [_decoded(content[at : at + _IGOR_LABEL_BYTES]) for at in places]
