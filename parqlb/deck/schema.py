@@ -151,7 +151,7 @@ class SurfaceSection(Section):
     )
     file_z_unit: LengthUnit | None = key("Of the heights in the file, likewise")
     file_size: Numbers | None = key(
-        "Width and height of a matrix; by default from its header, or else the box"
+        "Width and height of a matrix or a scan; by default as the file states, or else the box"
     )
     file_orientation: Annotated[Orientation, one_of(*get_args(Orientation))] = key(
         "`image`: the first row is at the top; `xy`: rows go up in y; `ij`: rows are x", "auto"

@@ -14,6 +14,7 @@ from parqlb.physics.bonds import hopping
 from parqlb.physics.gridded import Outline
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.spline import SampledAxis
+from parqlb.surfaces.gridding import point_spacing
 from parqlb.surfaces.honeycomb import Honeycomb, find_honeycomb
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.prepare import box_of, window_of
@@ -224,13 +225,12 @@ def _axes(
 
 
 def _repeats(atoms: Points, axis: int, length: float) -> bool:
-    """Whether a shift by this length along the axis is a period, to a hundredth of a bond."""
+    """Whether a shift by this length along the axis is a period, to a few hundredths of a bond."""
     if not len(atoms.periods):
         return False
     shift = np.eye(2)[axis] * length
     nearest = np.rint(shift @ np.linalg.pinv(atoms.periods)) @ atoms.periods
-    spacing = math.sqrt(np.prod(np.diff(atoms.bounds)) / len(atoms.positions))
-    return bool(np.abs(nearest - shift).max() < 0.01 * spacing)
+    return bool(np.abs(nearest - shift).max() < 0.03 * point_spacing(atoms))
 
 
 def _summary(honeycomb: Honeycomb, centre: np.ndarray, source: SurfaceFile) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parqlb.surfaces.gridding import with_images
+from parqlb.surfaces.gridding import point_spacing, with_images
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import Points
 
@@ -40,9 +40,12 @@ def find_honeycomb(atoms: Points, near_angle: float, source: SurfaceFile) -> Hon
     """Of the six zigzag directions, that nearest to `near_angle` says which sublattice is A."""
     from scipy.spatial import KDTree
 
-    count = len(atoms.positions)
-    rough = np.median(KDTree(atoms.positions).query(atoms.positions, k=[2])[0])
-    images = with_images(atoms.positions, atoms.periods, 1.3 * _NEIGHBOURHOOD * rough)
+    positions = atoms.positions
+    if atoms.carbon is not None and atoms.carbon.any():
+        positions = positions[atoms.carbon]
+    count = len(positions)
+    # The spacing is at least 1.1 bonds.
+    images = with_images(positions, atoms.periods, 1.3 * _NEIGHBOURHOOD * point_spacing(atoms))
     own, tree = images[:count], KDTree(images)
     lengths, others = tree.query(own, k=list(range(2, 7)))
     typical = np.median(lengths[:, :2])

@@ -31,13 +31,6 @@ _GRAPHENE_BOND = (0.12, 0.18)  # nm, however strained
 
 
 @dataclass(frozen=True)
-class LayerPoints(Points):
-    """`carbon` marks the atoms that are carbon, or may be, among `positions`."""
-
-    carbon: np.ndarray | None = None
-
-
-@dataclass(frozen=True)
 class _Stack:
     """The layers of some of a frame's atoms, by their numbers, as indices into `members`."""
 
@@ -151,7 +144,7 @@ def _sheet(frame: Frame, stack: _Stack, source: SurfaceFile, lattice: Lattice) -
     notes += [*stack.joined.notes, *notes_on_tiling(periods, sides, bond, lattice, source.taper)]
     chosen = [stack.members] if len(stack.members) < len(frame.positions) else []
     return Samples(
-        LayerPoints(positions, bounds * factor, periods, carbon),
+        Points(positions, bounds * factor, periods, carbon),
         f"{len(positions)} atoms{which} in {frame.description}",
         digest_of(frame.positions, frame.cell, frame.periodic, factor, *chosen),
         notes=tuple(notes),

@@ -12,14 +12,14 @@ from parqlb.physics.lattice import Lattice
 from parqlb.physics.units import Units, as_units
 from parqlb.surfaces.atoms import read_atoms
 from parqlb.surfaces.compression import is_compressed, refuse_containers, unpacked
-from parqlb.surfaces.header import Header
 from parqlb.surfaces.heightmap import HeightMap
 from parqlb.surfaces.layers import layer_of
 from parqlb.surfaces.microscopes import microscope_format, naming_binary_files, read_scan
 from parqlb.surfaces.options import ATOM_FORMATS, FILE_KEY, SurfaceFile
 from parqlb.surfaces.samples import Samples
-from parqlb.surfaces.tables import matrix_or_table, read_npy
-from parqlb.surfaces.text import read_numbers
+from parqlb.surfaces.text.channels import read_numbers
+from parqlb.surfaces.text.header import Header
+from parqlb.surfaces.text.tables import matrix_or_table, read_npy
 from parqlb.textfile import read_text
 
 

@@ -14,9 +14,9 @@ Orientation = Literal["auto", "image", "xy", "ij"]
 Levelling = Literal["none", "plane"]
 
 _ONLY_FOR = {
-    "file_size": ("matrix",),
+    "file_size": ("matrix", "microscope"),
     "file_xy_unit": ("table", *ATOM_FORMATS),
-    "file_orientation": ("matrix", "table"),
+    "file_orientation": ("matrix", "table", "microscope"),
     "frame": ATOM_FORMATS,
     "layer": ATOM_FORMATS,
     "channel": ("microscope", "matrix", "table"),

@@ -26,7 +26,7 @@ def prepare(
         grid = resample(grid, window)
     grid = _cut(grid, window, source)
     extent = np.diff(window).ravel()
-    _check_cover(grid, extent, box, source)
+    _check_cover(grid, extent, box, source, samples.notes)
 
     heights = grid.heights
     if source.level == "plane":
@@ -102,7 +102,9 @@ def _cut(grid: Grid, window: np.ndarray, source: SurfaceFile) -> Grid:
     return Grid(np.ascontiguousarray(heights), grid.start + first * grid.step, grid.step)
 
 
-def _check_cover(grid: Grid, extent: np.ndarray, box: np.ndarray, source: SurfaceFile) -> None:
+def _check_cover(
+    grid: Grid, extent: np.ndarray, box: np.ndarray, source: SurfaceFile, notes: tuple[str, ...]
+) -> None:
     for axis, name in enumerate("xy"):
         if grid.heights.shape[axis] == 1 or math.isinf(box[axis]):
             continue
@@ -116,6 +118,8 @@ def _check_cover(grid: Grid, extent: np.ndarray, box: np.ndarray, source: Surfac
             raise source.error(
                 f"the surface spans {extent[axis]:.8g} in {name}, less than lattice.l{name} = "
                 f"{box[axis]:g}; shrink the box, or set taper to fade it into a flat sheet"
+                + f" ({'; '.join(notes)})"
+                * bool(notes)
             )
 
 

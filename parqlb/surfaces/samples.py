@@ -23,11 +23,15 @@ class Grid:
 
 @dataclass(frozen=True)
 class Points:
-    """`positions` has the shape (n, 3). The pattern repeats along each row of `periods`."""
+    """`positions` has the shape (n, 3). The pattern repeats along each row of `periods`.
+
+    Of atoms whose elements are known, `carbon` marks those that are carbon, or may be.
+    """
 
     positions: np.ndarray
     bounds: np.ndarray
     periods: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    carbon: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

@@ -139,6 +139,17 @@ def test_the_mean_bond_counts_as_strain_and_is_told(tmp_path):
     assert "counts as strain" in warnings_of(sheet_of(path, lattice, bond_length=0.246))
 
 
+def test_a_primitive_cell_fills_the_box_with_its_strain(tmp_path):
+    stretch = {"ux": lambda x, y: 0.1 * x + 0.02 * y}
+    periods = np.array([[3**0.5, 0, 0], [3**0.5 / 2, 1.5, 0]]) * tb.BOND
+    atoms = tb.Atoms(np.array([[0, 0, 0], [0, tb.BOND, 0]]), np.arange(2), periods).moved(**stretch)
+    lattice = Lattice(8, 8, 4)
+    sheet = sheet_of(written(tmp_path, atoms), lattice)
+    formulas = Sheet(lattice, units=UNITS, strain="bonds", **stretch)
+    for field in (Sheet.velocity, Sheet.pseudo_potential):
+        assert_allclose(*(field(s, *sites(lattice)) for s in (sheet, formulas)), atol=1e-6)
+
+
 def test_zigzag_angle_says_which_sublattice_is_a(tmp_path):
     path, lattice = written(tmp_path, square(5, 17).moved(**SMOOTH)), Lattice(16, 16, 8)
     found, swapped = (sheet_of(path, lattice, zigzag_angle=angle) for angle in (0, 77))

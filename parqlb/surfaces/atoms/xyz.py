@@ -70,7 +70,7 @@ def _xyz_frames(text: str, source: SurfaceFile) -> list[list[str]]:
     for number, line in enumerate(text.split("\n"), 1):
         content = line.partition("#")[0].strip()
         frame = frames[-1] if frames else None
-        if frame is not None and (len(frame) == 1 or (frame[1:] == [""] and "=" in content)):
+        if frame is not None and (len(frame) == 1 or (frame[1:3] == [""] and "=" in content)):
             frame[1:] = [_spelled_for_ase(line.strip())]
         elif content.isdecimal():
             frames.append([content])

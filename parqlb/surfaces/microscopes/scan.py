@@ -26,7 +26,7 @@ _MANY_HOLES = 0.02  # of the pixels
 def read_scan(file_format: Format, source: SurfaceFile) -> Samples:
     if source.file_format != "auto":
         raise source.error(f"it is {file_format.name}; leave file_format out", "file_format")
-    replace(source, file_size=None, file_orientation="auto").refuse_keys_not_for("microscope")
+    source.refuse_keys_not_for("microscope")
     channels = _channels(file_format, source)
     names = [channel.name for channel in channels]
     aliases = [channel.aliases for channel in channels]

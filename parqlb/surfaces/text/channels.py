@@ -9,16 +9,16 @@ import numpy as np
 
 from parqlb.physics.lattice import Lattice
 from parqlb.surfaces.channels import choose_channel, listed
-from parqlb.surfaces.counts import fits, stated_shapes, with_counts_told
-from parqlb.surfaces.findings import Findings
-from parqlb.surfaces.header import Header, parse_header
 from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.numbers import NumberBlock, split_blocks
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import Samples
-from parqlb.surfaces.statements import Statement, bare, statements_in
-from parqlb.surfaces.tables import lists_a_grid, matrix_or_table
-from parqlb.surfaces.titles import names_a_height, names_another_signal, without_other_columns
+from parqlb.surfaces.text.counts import fits, stated_shapes, with_counts_told
+from parqlb.surfaces.text.findings import Findings
+from parqlb.surfaces.text.header import Header, parse_header
+from parqlb.surfaces.text.statements import Statement, bare, statements_in
+from parqlb.surfaces.text.tables import lists_a_grid, matrix_or_table
+from parqlb.surfaces.text.titles import names_a_height, names_another_signal, without_other_columns
 
 _DIRECTION = re.compile(r"(re)?trace|(for|back)ward|[fb]wd", re.I)
 _SMALLEST_PART = 4  # rows

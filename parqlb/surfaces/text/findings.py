@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from parqlb.errors import InputError
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.statements import Statement
+from parqlb.surfaces.text.statements import Statement
 
 
 @dataclass

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.numbers import is_number
-from parqlb.surfaces.statements import bare, words_of
+from parqlb.surfaces.text.statements import bare, words_of
 
 _MOST_HEADER_LINES = 50
 _TITLE = re.compile(r"(.*?)(?:\s*[(\[]\s*([^\s\]]+?)\s*[)\]]+|(?: in |\s*[_/ ]\s*)([^\s_/(\[]+))")

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from parqlb.surfaces.findings import Findings
-from parqlb.surfaces.header import Header
 from parqlb.surfaces.lengths import nanometres
+from parqlb.surfaces.text.findings import Findings
+from parqlb.surfaces.text.header import Header
 
 _SMALLEST_IMAGE = 8  # pixels along a side, for an image to be told from a profile by its values
 

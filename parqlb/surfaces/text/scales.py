@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from parqlb.surfaces.findings import Findings
-from parqlb.surfaces.header import Header
 from parqlb.surfaces.lengths import nanometres, scale
-from parqlb.surfaces.statements import Statement
+from parqlb.surfaces.text.findings import Findings
+from parqlb.surfaces.text.header import Header
+from parqlb.surfaces.text.statements import Statement
 
 _ROUNDING = 0.02  # by which two statements of one length may differ
 _SET_SIZE = "set file_size to its width and height in deck lengths"

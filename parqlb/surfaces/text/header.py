@@ -9,8 +9,15 @@ from dataclasses import dataclass, field, replace
 
 from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.numbers import Line, to_float
-from parqlb.surfaces.statements import Kind, Statement, bare, is_foreign, statements_in, words_of
-from parqlb.surfaces.titles import (
+from parqlb.surfaces.text.statements import (
+    Kind,
+    Statement,
+    bare,
+    is_foreign,
+    statements_in,
+    words_of,
+)
+from parqlb.surfaces.text.titles import (
     Title,
     columns_of,
     names_a_height,

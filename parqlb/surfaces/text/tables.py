@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from parqlb.physics.lattice import Lattice
-from parqlb.surfaces.counts import check_table, fits, folded, pixel_aspect
-from parqlb.surfaces.findings import Findings
 from parqlb.surfaces.gridding import fill_holes, regular_axis, unrounded
-from parqlb.surfaces.header import Header
 from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import Grid, Points, Samples, digest_of
-from parqlb.surfaces.scales import coordinate_scale, height_scale, matrix_size
-from parqlb.surfaces.statements import Statement
+from parqlb.surfaces.text.counts import check_table, fits, folded, pixel_aspect
+from parqlb.surfaces.text.findings import Findings
+from parqlb.surfaces.text.header import Header
+from parqlb.surfaces.text.scales import coordinate_scale, height_scale, matrix_size
+from parqlb.surfaces.text.statements import Statement
 
 
 def read_npy(source: SurfaceFile) -> np.ndarray:
