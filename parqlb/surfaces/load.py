@@ -36,7 +36,7 @@ def load_height(
         That of the sheet. The surface is centred on its box.
     units : {"natural", "physical"} or Units
         Those of the sheet. In physical units the surface comes in nm.
-    **options
+    options : keywords, optional
         The deck's keys for a file, with lengths in those units: ``file_format``, ``file_xy_unit``,
         ``file_z_unit``, ``file_size``, ``file_orientation``, ``channel``, ``frame``, ``layer``,
         ``crop``, ``level``, ``smoothing`` and ``taper``.

@@ -2,12 +2,23 @@
 
 import re
 
+import example_frame
 import numpy as np
 import pytest
 import tight_binding as tb
+from launch import INPUTS
 from numpy.testing import assert_allclose
 
-from parqlb import Gaussian, InputError, Lattice, Sheet, Simulation, hamiltonian, load_height
+from parqlb import (
+    Gaussian,
+    InputError,
+    Lattice,
+    Sheet,
+    Simulation,
+    hamiltonian,
+    load_height,
+    read_deck,
+)
 from parqlb import physical as physical_units
 
 UNITS = physical_units(tb.FERMI_VELOCITY)
@@ -102,6 +113,13 @@ def test_a_flat_sheared_cell_has_the_field_of_its_shear(tmp_path):
     assert "only the heights" in warnings_of(sheet_of(path, lattice, strain="linear"))
     assert "only the heights" not in warnings_of(sheet)
     assert "too coarse for the bonds" in warnings_of(sheet_of(path, Lattice(8, 8, 8)))
+
+
+def test_the_example_has_the_field_that_its_frame_was_written_from():
+    sheet = read_deck(INPUTS / "atoms.ini").sheet()
+    formulas = Sheet(sheet.lattice, units="physical", strain="bonds", **example_frame.SURFACE)
+    found, expected = (s.pseudo_field(*sites(sheet.lattice)) for s in (sheet, formulas))
+    assert_allclose(found, expected, atol=0.03 * expected.max())
 
 
 def test_smoothing_blurs_the_hoppings_by_a_gaussian(tmp_path):
