@@ -9,9 +9,9 @@ from launch import INPUTS
 AT_REST = tb.rectangle(48, 28)
 KX, KY = 2 * np.pi / np.diag(AT_REST.periods)
 SURFACE = {
-    "height": lambda x, y: 0.2 * np.cos(KX * x) * np.cos(KY * y),
-    "ux": lambda x, y: 0.004 * np.sin(KX * x - KY * y),
-    "uy": lambda x, y: 0.006 * np.cos(KY * y) + 0.003 * np.sin(KX * x + KY * y),
+    "height": lambda x, y: 0.15 * np.cos(KX * x) * np.cos(KY * y),
+    "ux": lambda x, y: 0.01 * np.sin(KX * x - KY * y),
+    "uy": lambda x, y: 0.012 * np.cos(KY * y) + 0.006 * np.sin(KX * x + KY * y),
 }
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ class Atoms(NamedTuple):
             steps = [f(x, y) + 0 * x if f else 0 * x for f in (ux, uy, height)]
             return positions + np.column_stack(steps)
 
-        periods = move(self.periods) - move(0 * self.periods)
+        periods = move(self.periods / 2) - move(-self.periods / 2)
         return Atoms(move(self.positions), self.sublattices, periods)
 
     def kept(self, mask):

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from parqlb.physics.fields import ONE, ZERO, Tensor, Vector, plus, times
-from parqlb.physics.geometry import determinant
 from parqlb.physics.strain import direction
 
 #: The rows of a 2 × 2 matrix.
@@ -62,16 +61,25 @@ class Bonds(NamedTuple):
         (xx, xy), (yx, yy) = self.deformation
         return plus(xx * yy, -times(xy, yx))
 
+    @property
+    def area_speed(self) -> np.ndarray:
+        """det v, which goes with the area of the hoppings' triangle: 0 where there is a gap."""
+        first, second, third = self.hoppings
+        heron = (np.square(second + third) - first * first) * (
+            first * first - np.square(second - third)
+        )
+        return self.swelling * np.sqrt(np.maximum(heron, 0) / 3)
+
     def velocity(self) -> Tensor:
-        """The symmetric v for which E² = k·v²k, in units of the Fermi velocity at rest."""
+        """The symmetric v for which E² = k·v²k, in units of v_F, where there is a cone."""
         first, second, third = (t * t for t in self.hoppings)
         cos, sin = direction(self.zigzag_angle)
         # v² − 1 on the lattice at rest, along zigzag and armchair. So a flat sheet has exactly 1.
         change = (2 * (second + third) - first) / 3 - 1, (second - third) / _ROOT_3, first - 1
         turn = (cos * ONE, -sin * ONE), (sin * ONE, cos * ONE)
         xx, xy, yy = transformed(change, turn)
-        xx, xy, yy = squared = transformed((1 + xx, xy, 1 + yy), self.deformation)
-        root = np.sqrt(np.maximum(determinant(squared), 0))
+        xx, xy, yy = transformed((1 + xx, xy, 1 + yy), self.deformation)
+        root = self.area_speed
         scale = 1 / np.sqrt(xx + yy + 2 * root)
         return (
             np.where(xy == 0, np.sqrt(xx), (xx + root) * scale),

@@ -43,12 +43,13 @@ def _large_strain(patch: Patch, bond_length: float) -> Iterator[str]:
     except InputError as refusal:
         yield f"the linear strain model does not hold here: {refusal.message}"
         return
-    area_speed = determinant(bonds.velocity())
     along_x, along_y = bonds.shift(bond_length)
     linear_x, linear_y = sheet.pseudo_potential(patch.x, patch.y)
     missing = patch.curl(along_x - linear_x, along_y - linear_y)
     linear = determinant(patch.velocity)
-    slower = area_speed / linear - 1  # which is the error along the strain, if that has one axis
+    slower = (
+        bonds.area_speed / linear - 1
+    )  # which is the error along the strain, if that has one axis
     longest = max(sheet.lattice.lx, sheet.lattice.ly)
     faint = (2 * math.pi / longest) ** 2  # a field that bends nothing
     errors = {"velocity": 0.0, "pseudo-field": 0.0}

@@ -8,7 +8,7 @@ from doc_samples import blocks, outputs, run_page, without_timings
 from tools.figures.shell import SET_UP
 
 TUTORIAL = "docs/tutorial.md"
-SLOW_PAGES = [TUTORIAL, "docs/api.md", "docs/analysis.md", "docs/output.md"]
+SLOW_PAGES = [TUTORIAL, "docs/api.md", "docs/analysis.md", "docs/output.md", "docs/strain.md"]
 
 
 def has_run_something(results):

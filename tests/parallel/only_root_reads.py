@@ -1,4 +1,4 @@
-"""Run on several ranks, of which only the first may open a deck or a surface. Each has its Ψ alone.
+"""Run on several ranks, of which only the first may open a deck or a surface, or relax it.
 
 python only_root_reads.py DIRECTORY
 """
@@ -13,6 +13,7 @@ from mpi4py import MPI
 from parqlb import InputError, Simulation, read_deck
 from parqlb.cli.run import main
 from parqlb.parallel import handout
+from parqlb.physics import relaxation
 
 DECK = """\
 [lattice]
@@ -42,6 +43,16 @@ CASES = [
     ["initial.kind=plane_wave", "surface.height_file={folder}/ridges.npy", "lattice.ny=8"],
     ["initial.kind=random", "model.scheme=paper"],
     ["model.scheme=chebyshev", "model.kind=curved"],
+    ["surface.relax=elastic", "surface.ripple_rms=0.1", "surface.ripple_length=9"],
+    ["surface.relax=elastic", "model.strain=bonds", "surface.height=cos(2*pi*(x/lx + y/ly))**3"],
+    ["model.strain=bonds", "surface.ux=sin(x/9 + y/7)/9", "surface.uy=x*y/5000"],
+    [
+        "model.strain=bonds",
+        f"surface.height_file={Path(__file__).parents[2] / 'inputs/atoms_frame.dump.gz'}",
+        "surface.file_xy_unit=0.7",
+        "surface.crop=-40, 40, -30, 30",
+        "surface.taper=5",
+    ],
 ]
 
 world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
@@ -52,8 +63,13 @@ is_blind = False
 
 
 def refuse_to_open(event, arguments):
-    if is_blind and event == "open" and str(arguments[0]).endswith((".ini", ".npy")):
+    if is_blind and event == "open" and str(arguments[0]).endswith((".ini", ".npy", ".gz")):
         raise FileNotFoundError(f"rank {world.rank} opened {arguments[0]}")
+
+
+def grid_unless_blind(*arguments, choose=relaxation._resolving_grid):
+    assert not is_blind, f"rank {world.rank} relaxed the sheet"
+    return choose(*arguments)
 
 
 def psi_after_two_steps(simulation):
@@ -63,6 +79,7 @@ def psi_after_two_steps(simulation):
 
 
 sys.addaudithook(refuse_to_open)
+relaxation._resolving_grid = grid_unless_blind
 if world.rank == 0:
     x, y = np.ix_(*(2 * np.pi * np.arange(n) / n for n in (300, 250)))
     np.save(folder / "heights.npy", (np.cos(2 * x) * np.sin(3 * y) + np.sin(x + y)).T)

@@ -64,7 +64,7 @@ def test_steep_ripples_have_the_levels_of_tight_binding(case):
     [("chebyshev", 256), ("unitary", 1024), pytest.param("paper", 2560, marks=pytest.mark.slow)],
 )
 def test_every_scheme_runs_the_bonds_of_a_deck(scheme, nx):
-    case = STEEP[1]  # the linear model is 21% off
+    case = STEEP[0]  # the linear model is 1.7% off; `paper`'s damping would merge closer levels
     deck = f"""
         [lattice]
         nx = {nx}
@@ -216,3 +216,23 @@ def test_it_takes_a_surface_that_is_too_steep_for_the_linear_model():
 def test_what_has_no_cone_is_refused(surface, message):
     with pytest.raises(InputError, match=message):
         hamiltonian(bonds_sheet(**surface))
+
+
+@pytest.mark.parametrize(
+    ("angle", "slope", "length", "cause"),
+    [
+        (0, 0.5, 20, None),
+        (0, 0.75, 20, "too high in energy for a Dirac cone"),
+        (90, 0.3, 16, None),
+        (90, 0.5, 16, "moves the Dirac point so far"),
+    ],
+)
+def test_a_run_warns_where_the_cone_is_1_percent_off(angle, slope, length, cause):
+    def height(x, y):
+        return slope * length / (2 * np.pi) * np.cos(2 * np.pi * x / length + np.pi / 4)
+
+    sheet = bonds_sheet(Lattice(1024, 1, 160), b=10, zigzag_angle=angle, height=height)
+    exact = tb.ribbon_levels(240, angle, 10, +1, 4, height=height)
+    assert (np.abs(column_levels(sheet, "K") / exact - 1).max() > 0.01) == bool(cause)
+    warnings = Simulation(sheet, Gaussian(4), scheme="chebyshev").warnings
+    assert [cause in text for text in warnings] == [True] * bool(cause)

@@ -242,7 +242,7 @@ def test_the_linear_strain_model_is_warned_of_where_tight_binding_differs_by_1_p
     assert not deck(*keys, "model.strain=bonds").simulation().warnings
 
 
-@pytest.mark.parametrize(("strain", "is_large"), [(0.02, False), (0.1, True)])
+@pytest.mark.parametrize(("strain", "is_large"), [(0.02, False), (0.1, True), (0.35, True)])
 def test_so_is_a_large_even_strain(strain, is_large):
     stretched = {"units": "physical", "ux": lambda x, y: strain * x}
     warnings = warnings_of(WIDE, Lattice(200, 1, 200.0), **stretched)

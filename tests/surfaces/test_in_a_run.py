@@ -37,9 +37,11 @@ def test_what_a_resume_compares_follows_the_numbers_in_the_file(deck):
 
 
 @pytest.mark.slow
-def test_ranks_and_resumes_keep_the_bits_and_a_changed_file_is_refused(deck, tmp_path):
+@pytest.mark.parametrize("relax", ["none", "elastic"])
+def test_ranks_and_resumes_keep_the_bits_and_a_changed_file_is_refused(deck, tmp_path, relax):
     def run(name, steps, *flags, **options):
-        return parqlb(deck, *SMALL, f"run.steps={steps}", "-o", tmp_path / name, *flags, **options)
+        keys = *SMALL, f"surface.relax={relax}", f"run.steps={steps}"
+        return parqlb(deck, *keys, "-o", tmp_path / name, *flags, **options)
 
     run("whole", 8)
     run("split", 4, ranks=4)
