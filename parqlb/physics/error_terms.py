@@ -146,11 +146,10 @@ class ErrorTerms(PatchTerms):
 def _least_opening(patch: Patch, dt: float) -> float | None:
     """arccos |w| at its cusps: where |w| nears 1, unless `unitary` gives it the sign of a slope."""
     sheet, (vxx, vxy, vyy) = patch.sheet, patch.velocity
-    has_slope = sheet.height is not None and not sheet.displacement.is_in_plane
     openings = []
     for along, cell in ((vxx, sheet.lattice.dx), (vyy, sheet.lattice.dy)):
         crossed = np.hypot(along, vxy) * (dt / cell)
-        is_signed = has_slope and abs(dt / cell - 1) < 1e-12
+        is_signed = sheet.has_free_crests and abs(dt / cell - 1) < 1e-12
         if crossed.max() > 0.95 and np.ptp(crossed) > 1e-9 and not is_signed:
             openings.append(math.acos(min(crossed.max(), 1)))
     return min(openings, default=None)

@@ -381,6 +381,17 @@ class Sheet:
     def displacement(self) -> Displacement:
         return displacement_of(self)
 
+    @cached_property
+    def has_free_crests(self) -> bool:
+        """Whether the speed along an axis is 1 wherever the height has no slope along it.
+
+        A slope across the axis stretches bonds too, which the linear model does not see.
+        """
+        if self.height is None or self.displacement.is_in_plane:
+            return False
+        x, y = self.lattice.x([0, 1]), self.lattice.y([0, 1])
+        return self.strain == "linear" or 1 in evaluate(self.height, x, y, "surface.height").shape
+
     @property
     def gridded_fields(self) -> list[GriddedField]:
         """Those that rank 0 reads or works out for all ranks."""

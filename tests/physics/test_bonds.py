@@ -8,8 +8,18 @@ import pytest
 import tight_binding as tb
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import fsolve
+from scipy.sparse.linalg import expm_multiply
 
-from parqlb import Gaussian, InputError, Lattice, Sheet, Simulation, hamiltonian, landau_levels
+from parqlb import (
+    Gaussian,
+    InputError,
+    Lattice,
+    Sheet,
+    Simulation,
+    Spinor,
+    hamiltonian,
+    landau_levels,
+)
 from parqlb import physical as physical_units
 from parqlb.deck import parse_deck
 
@@ -91,6 +101,25 @@ def test_every_scheme_runs_the_bonds_of_a_deck(scheme, nx):
     peaks = np.array([peak.energy for peak in landau_levels(simulation).peaks])
     for expected in case["levels_K"]:
         assert np.abs(peaks / expected - 1).min() < 7e-3
+
+
+@pytest.mark.parametrize("relax", ["none", "elastic"])
+def test_unitary_is_of_second_order_on_bonds_that_vary_along_both_axes(relax):
+    def sheet(sites):
+        return Sheet(
+            Lattice(sites, sites, 20), beta=3.37, bond_length=1.0, strain="bonds", relax=relax,
+            height=lambda x, y: np.cos(np.pi * x / 10) * np.cos(np.pi * y / 10),
+        )  # fmt: skip
+
+    def error(sites):
+        simulation = Simulation(sheet(sites), Spinor(psi1=lambda x, y: np.exp(0.1j * np.pi * x)))
+        start = simulation.psi()[[0, 3], :: sites // 32, :: sites // 32]
+        simulation.advance(time=5)
+        exact = expm_multiply(-1j * simulation.time * hamiltonian(sheet(32)), start.ravel())
+        found = simulation.psi()[[0, 3], :: sites // 32, :: sites // 32]
+        return np.linalg.norm(found.ravel() - exact)
+
+    assert np.log2(error(64) / error(256)) / 2 == pytest.approx(2, abs=0.2)
 
 
 @pytest.mark.parametrize("angle", [0, 17, 90])

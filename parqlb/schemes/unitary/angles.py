@@ -18,6 +18,7 @@ from parqlb.physics.steps import CellFields
 
 COLLISION_OFFSET = 0.5  # in cells along x: U and M act in the middle of the links
 _ROUND_OFF = 4 * np.finfo(float).eps
+_FULL_STEP = 1e-12  # a level sheet of bonds has the velocity 1 only to some roundings
 
 
 class LinkAngles(NamedTuple):
@@ -122,8 +123,7 @@ class Angles:
         length = speed * (self.dt / cell)
         # θ± = arg w ± arccos |w|, in "Scheme unitary" of docs/method.md.
         opening = np.arccos(np.where(length > 1 - _ROUND_OFF, 1.0, length))
-        is_strained = sheet.displacement.is_in_plane
-        if self.dt / cell <= 1 - _ROUND_OFF or is_strained or is_zero(opening):
+        if self.dt / cell <= 1 - _FULL_STEP or is_zero(opening) or not sheet.has_free_crests:
             return opening
         dx, dy = (cell / 32, 0) if axis == 0 else (0, cell / 32)
         ahead = evaluate(sheet.height, x + dx, y + dy, "surface.height")
