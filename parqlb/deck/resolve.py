@@ -15,7 +15,7 @@ from parqlb.deck.schema import KEYS, NAMES_IN, PATH_KEYS, READERS, Settings, key
 from parqlb.deck.scope import Scope, blaming
 from parqlb.deck.suggestions import suggest
 from parqlb.errors import InputError
-from parqlb.physics.sheet import VARYING_COUNTERPARTS
+from parqlb.physics.sheet_checks import VARYING_COUNTERPARTS
 
 
 class Resolved(NamedTuple):

@@ -32,7 +32,8 @@ from parqlb.physics.initial import Spinor, Sublattice, Valley
 from parqlb.physics.lattice import Boundary
 from parqlb.physics.packets import Band, Gaussian, Oscillator
 from parqlb.physics.plane_wave import PlaneWave
-from parqlb.physics.sheet import POISSON_RATIO, Kind, Relaxation, StrainModel
+from parqlb.physics.sheet import POISSON_RATIO
+from parqlb.physics.sheet_checks import Kind, Relaxation, StrainModel
 from parqlb.physics.spectroscopy import PointState, RandomState
 from parqlb.physics.stencil import DEFAULT_ORDER
 from parqlb.runner.calculation import RunPlan

@@ -6,17 +6,15 @@ import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, get_args
 
 import numpy as np
 
-from parqlb.arguments import is_real, require_type
+from parqlb.arguments import require_type
 from parqlb.errors import InputError
 from parqlb.physics import boundaries, geometry
 from parqlb.physics.bonds import Bonds
 from parqlb.physics.displacement import Displacement, displacement_of
 from parqlb.physics.fields import (
-    LARGEST,
     ONE,
     ZERO,
     Field,
@@ -33,14 +31,19 @@ from parqlb.physics.fields import (
 )
 from parqlb.physics.gridded import GriddedField
 from parqlb.physics.lattice import Lattice
+from parqlb.physics.sheet_checks import (
+    METRIC,
+    Kind,
+    Relaxation,
+    StrainModel,
+    check_model,
+    check_numbers,
+)
 from parqlb.physics.site_values import as_field
 from parqlb.physics.strain import Strain
 from parqlb.physics.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH, NATURAL, Units, as_units
 from parqlb.signatures import wrap_signature
 
-Kind = Literal["graphene", "curved"]
-StrainModel = Literal["linear", "bonds"]
-Relaxation = Literal["none", "elastic"]
 POISSON_RATIO = 0.17
 
 _INNER, _OUTER = (math.sqrt(5 + sign * 2 * math.sqrt(10 / 7)) / 6 for sign in (-1, 1))
@@ -53,17 +56,10 @@ _GAUSS_RULES = {  # by the number of points: each one's place on [0, 1], and its
     ],
 }
 _CURL_STEP = 1 / 8  # in cells
-_CHOICES = {"model.kind": Kind, "model.strain": StrainModel, "surface.relax": Relaxation}
-_METRIC = "gxx", "gxy", "gyy"
 FIELD_KEYS = (
-    *(f"surface.{name}" for name in ("height", "ux", "uy", *_METRIC)),
+    *(f"surface.{name}" for name in ("height", "ux", "uy", *METRIC)),
     *(f"fields.{name}" for name in ("ax", "ay", "potential", "scalar_potential")),
 )
-#: For each key that is one number, where its counterpart that varies over the sheet goes.
-VARYING_COUNTERPARTS = {
-    "model.mass": "A mass M(x, y) that varies goes in fields.scalar_potential, as −M",
-    "fields.b": "A field that varies is the curl of fields.ax and fields.ay",
-}
 
 
 @wrap_signature
@@ -189,8 +185,8 @@ class Sheet:
             object.__setattr__(self, name, field)
             if not callable(field):
                 evaluate(field, ZERO, ZERO, key)  # refuses a number that is complex or not finite
-        self._check_numbers()
-        self._check_model()
+        check_numbers(self)
+        check_model(self)
         exact = boundaries.commensurate_field(self.lattice, self.b, self.charge, self.units)
         object.__setattr__(self, "b", exact)
         for axis in (0, 1):
@@ -259,12 +255,12 @@ class Sheet:
         """
         if self.kind == "graphene":
             return geometry.effective_metric(self.velocity(x, y))
-        given = self._given(*_METRIC)
+        given = self.given(*METRIC)
         if not given:
             return geometry.induced_metric(*self.displacement.slopes(x, y))
         gxx, gxy, gyy = (
             evaluate(getattr(self, name), x, y, f"surface.{name}") if name in given else flat
-            for name, flat in zip(_METRIC, (ONE, ZERO, ONE), strict=True)
+            for name, flat in zip(METRIC, (ONE, ZERO, ONE), strict=True)
         )
         if where := _where_not_positive((gxx, gxy, gyy), x, y):
             message = f"the metric is not positive definite at {where}"
@@ -429,13 +425,13 @@ class Sheet:
                 f"the surface is too steep or too strained for the graphene model at {where}: the "
                 f"Fermi velocity 1 + u − β ε, with β = {self._beta:g}, is not positive there. "
                 "model.strain = bonds holds for steeper surfaces",
-                f"surface.{self._given('height', 'ux', 'uy')[0]}",
+                f"surface.{self.given('height', 'ux', 'uy')[0]}",
             )
         return velocity
 
     def _checked_bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
         bonds = self.displacement.bonds(x, y)
-        key = f"surface.{self._given('height', 'ux', 'uy')[0]}"
+        key = f"surface.{self.given('height', 'ux', 'uy')[0]}"
         if not bonds.swelling.min() > 0:
             where = first_place(~(bonds.swelling > 0), x, y)
             raise InputError(f"the displacements fold the sheet at {where}", key)
@@ -452,7 +448,7 @@ class Sheet:
 
     @cached_property
     def _is_flat(self) -> bool:
-        return not self._given("height", "ux", "uy", *_METRIC)
+        return not self.given("height", "ux", "uy", *METRIC)
 
     @property
     def _beta(self) -> float:
@@ -461,48 +457,8 @@ class Sheet:
     def _by_units(self, natural: float, physical: float) -> float:
         return natural if self.units.name == "natural" else physical
 
-    def _given(self, *names: str) -> list[str]:
+    def given(self, *names: str) -> list[str]:
         return [name for name in names if getattr(self, name) is not None]
-
-    def _check_numbers(self) -> None:
-        for key in ("model.mass", "model.charge", "model.beta", "model.zigzag_angle", "fields.b"):
-            value = getattr(self, key.partition(".")[2])
-            if (value is None and key == "model.beta") or (
-                is_real(value) and abs(value) <= LARGEST
-            ):
-                continue
-            message = f"must be a finite number below {LARGEST:g}, not {value!r:.60}"
-            if (callable(value) or np.size(value) > 1) and key in VARYING_COUNTERPARTS:
-                message += f". {VARYING_COUNTERPARTS[key]}"
-            raise InputError(message, key)
-        if not (is_real(self.poisson_ratio) and -1 < self.poisson_ratio < 1):
-            message = f"must lie between −1 and 1, not {self.poisson_ratio!r:.60}"
-            raise InputError(message, "surface.poisson_ratio")
-        if self.bond_length is not None and not (
-            is_real(self.bond_length) and self.bond_length > 0
-        ):
-            raise InputError(f"must be positive, not {self.bond_length!r}", "model.bond_length")
-
-    def _check_model(self) -> None:
-        for key, choices in _CHOICES.items():
-            value = getattr(self, key.partition(".")[2])
-            if not isinstance(value, str) or value not in get_args(choices):
-                raise InputError(f"must be {' or '.join(get_args(choices))}, not {value!r}", key)
-        metric = self._given(*_METRIC)
-        if metric and self.kind == "graphene":
-            message = "a metric needs kind = curved; graphene takes height, ux and uy"
-            raise InputError(message, f"surface.{metric[0]}")
-        if metric and self.height is not None:
-            message = "give a height or a metric, not both: the height fixes the metric"
-            raise InputError(message, f"surface.{metric[0]}")
-        of_graphene = [f"surface.{name}" for name in self._given("ux", "uy")]
-        of_graphene += [f"model.{name}" for name in self._given("beta", "bond_length")]
-        of_graphene += ["model.zigzag_angle"] if self.zigzag_angle else []
-        of_graphene += ["model.strain"] if self.strain != "linear" else []
-        of_graphene += ["surface.relax"] if self.relax != "none" else []
-        if of_graphene and self.kind == "curved":
-            message = "belongs to kind = graphene; a curved space has no atoms to strain"
-            raise InputError(message, of_graphene[0])
 
 
 def _where_not_positive(tensor: Tensor, x: np.ndarray, y: np.ndarray) -> str:
