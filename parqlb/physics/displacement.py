@@ -20,7 +20,7 @@ from parqlb.physics.fields import (
     terms_of,
     times,
 )
-from parqlb.physics.gridded import GriddedField, Outline
+from parqlb.physics.gridded import GriddedField
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.random_fields import RandomField
 from parqlb.physics.strain import Strain
@@ -150,18 +150,25 @@ class _Relaxed(Displacement):
     field: GriddedField
 
     def __init__(self, sheet: Sheet) -> None:
+        from parqlb.physics.relaxation import relaxed_bonds, relaxed_strain
+
         super().__init__(sheet)
-        pinned, ratio = Displacement(sheet), sheet.poisson_ratio
-        self.field = GriddedField(partial(_relax, pinned, self._stretch(), ratio, sheet.strain))
+        self._is_linear = sheet.strain == "linear"
+        # Not its own slopes: that cycle would keep the grid alive after the sheet has gone.
+        problem = Displacement(sheet).slopes, sheet.lattice, self._stretch(), sheet.poisson_ratio
+        self.field = GriddedField(
+            partial(relaxed_strain, *problem)
+            if self._is_linear
+            else partial(relaxed_bonds, *problem, self._beta, self._angle)
+        )
 
     def strain(self, x: np.ndarray, y: np.ndarray) -> Strain:
         (xx, xy, yy), (hx, hy) = self.field(x, y), self.slopes(x, y)
         return Strain((xx - hx * hx / 2, xy - hx * hy / 2, yy - hy * hy / 2), (xx, xy, yy))
 
     def bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
-        values = self.field(x, y)
-        if len(values) > 3:
-            return _from_grid(values, self._angle)
+        if not self._is_linear:
+            return _from_grid(self.field(x, y), self._angle)
         # The linear model asks, to know its error. It has no rotation to tell.
         strain = self.strain(x, y)
         xx, xy, yy = strain.in_plane
@@ -209,17 +216,6 @@ class _OfAtoms(Displacement):
 
     def bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
         return _from_grid(self.field(x, y), 0.0)
-
-
-def _relax(
-    pinned: Displacement, stretch: np.ndarray, poisson_ratio: float, model: str
-) -> tuple[np.ndarray, Outline]:
-    from parqlb.physics.relaxation import relaxed_bonds, relaxed_strain
-
-    problem = pinned.slopes, pinned._lattice, stretch, poisson_ratio
-    if model == "linear":
-        return relaxed_strain(*problem)
-    return relaxed_bonds(*problem, pinned._beta, pinned._angle)
 
 
 def _from_grid(values: np.ndarray, zigzag_angle: float) -> Bonds:

@@ -47,9 +47,7 @@ def _large_strain(patch: Patch, bond_length: float) -> Iterator[str]:
     linear_x, linear_y = sheet.pseudo_potential(patch.x, patch.y)
     missing = patch.curl(along_x - linear_x, along_y - linear_y)
     linear = determinant(patch.velocity)
-    slower = (
-        bonds.area_speed / linear - 1
-    )  # which is the error along the strain, if that has one axis
+    slower = bonds.area_speed / linear - 1  # the error along the strain, if that has one axis
     longest = max(sheet.lattice.lx, sheet.lattice.ly)
     faint = (2 * math.pi / longest) ** 2  # a field that bends nothing
     errors = {"velocity": 0.0, "pseudo-field": 0.0}
