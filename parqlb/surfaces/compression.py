@@ -45,13 +45,13 @@ _CONTAINERS = (
 
 
 def is_compressed(source: SurfaceFile) -> bool:
-    return _codec(source.path) is not None
+    return _codec(source) is not None
 
 
 @contextmanager
 def unpacked(source: SurfaceFile) -> Iterator[SurfaceFile]:
     """The content as a temporary file of the same name, so that every reader can take it."""
-    codec = _codec(source.path)
+    codec = _codec(source)
     assert codec is not None
     try:
         folder = tempfile.TemporaryDirectory(prefix="parqlb-")
@@ -69,7 +69,7 @@ def unpacked(source: SurfaceFile) -> Iterator[SurfaceFile]:
 
 def refuse_containers(source: SurfaceFile) -> None:
     """Say what a file is, and what to do with it, where "not a text file" would not help."""
-    head = _head(source.path)
+    head = source.head(_HEAD_BYTES)
     for start, what, cure in _CONTAINERS:
         if re.match(start, head, re.S):
             raise source.error(f"it is {what}, which is not read; {cure}")
@@ -98,14 +98,6 @@ def _no_room(source: SurfaceFile, error: OSError) -> InputError:
     )
 
 
-def _codec(path: Path) -> tuple[str, str] | None:
-    head = _head(path)
+def _codec(source: SurfaceFile) -> tuple[str, str] | None:
+    head = source.head(_HEAD_BYTES)
     return next(((name, module) for name, module, start in _CODECS if re.match(start, head)), None)
-
-
-def _head(path: Path) -> bytes:
-    try:
-        with open(path, "rb") as file:
-            return file.read(_HEAD_BYTES)
-    except OSError:
-        return b""  # the reader says why

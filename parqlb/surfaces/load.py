@@ -73,7 +73,7 @@ def read_samples(source: SurfaceFile, lattice: Lattice) -> Samples:
     if is_compressed(source):
         with unpacked(source) as content:
             return read_samples(content, lattice)
-    if _is_npy(source.path):
+    if source.head(len(np.lib.format.MAGIC_PREFIX)) == np.lib.format.MAGIC_PREFIX:
         if source.file_format in ATOM_FORMATS:
             raise source.error("a .npy file holds a matrix or a table", "file_format")
         return matrix_or_table(read_npy(source), Header(), source, lattice)
@@ -85,11 +85,3 @@ def read_samples(source: SurfaceFile, lattice: Lattice) -> Samples:
     if (frame := read_atoms(text, source)) is not None:
         return layer_of(frame, source, lattice)
     return read_numbers(text, source, lattice)
-
-
-def _is_npy(path: Path) -> bool:
-    try:
-        with open(path, "rb") as file:
-            return file.read(len(np.lib.format.MAGIC_PREFIX)) == np.lib.format.MAGIC_PREFIX
-    except OSError:
-        return False  # `read_text` says why

@@ -62,6 +62,14 @@ class SurfaceFile:
             message = "must be x_min, x_max, y_min, y_max, each minimum below its maximum"
             raise InputError(message, "surface.crop")
 
+    def head(self, count: int = -1) -> bytes:
+        """The first bytes, to tell its format. Empty if it is unreadable: the reader says why."""
+        try:
+            with open(self.path, "rb") as file:
+                return file.read(count)
+        except OSError:
+            return b""
+
     def error(self, message: str, key: str = "height_file", line: int | None = None) -> InputError:
         where = self.path.name if line is None else f"{self.path.name}, line {line}"
         return InputError(f"{where}: {message}", f"surface.{key}")

@@ -60,6 +60,11 @@ class Samples:
         return np.array([len(periods) == 2 or periods[:, axis].any() for axis in range(2)])
 
 
+def indexed_by_x_and_y(rows: np.ndarray, orientation: str) -> np.ndarray:
+    """A file's rows as `Grid.heights`. Unless `file_orientation` says else, they are an image."""
+    return {"xy": rows.T, "ij": rows}.get(orientation, rows[::-1].T)
+
+
 def digest_of(*arrays: ArrayLike) -> str:
     """A hash of numbers as they were read, so that it outlives a change of encoding."""
     digest = hashlib.sha256()

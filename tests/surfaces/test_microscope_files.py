@@ -15,6 +15,7 @@ from parqlb.physics.lattice import Lattice
 from parqlb.surfaces.load import read_samples
 from parqlb.surfaces.microscopes import libraries, microscope_format
 from parqlb.surfaces.options import SurfaceFile
+from parqlb.surfaces.quiet import quietly
 
 BOX = Lattice(6, 5, *SIZE)
 ONE_OF_EACH = ["Bruker", "Nanonis", "WSxM", "Asylum", "Park", "Nanosurf"]
@@ -315,7 +316,7 @@ def test_the_library_sees_no_mpi_and_leaves_a_users_modules_alone(read):
 
 
 def test_what_a_library_says_is_not_shown(capfd, caplog):
-    with warnings.catch_warnings(record=True) as shown, libraries.quietly():
+    with warnings.catch_warnings(record=True) as shown, quietly():
         print("a print")
         print("a complaint", file=sys.stderr)
         warnings.warn("a warning", stacklevel=1)

@@ -3,9 +3,8 @@
 import importlib
 import io
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import contextmanager
 from dataclasses import dataclass
 from types import ModuleType
 from typing import NamedTuple, TypeVar
@@ -15,6 +14,7 @@ import numpy as np
 from parqlb.errors import InputError
 from parqlb.surfaces.numbers import to_float
 from parqlb.surfaces.options import SurfaceFile
+from parqlb.surfaces.quiet import quietly
 
 T = TypeVar("T")
 
@@ -111,8 +111,7 @@ def ase_reader(module: str, what: str, source: SurfaceFile) -> Iterator[ModuleTy
 
     Never use ase.io.read: it broadcasts over MPI, where the other ranks do not take part.
     """
-    with warnings.catch_warnings(), redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-        warnings.simplefilter("ignore")
+    with quietly():
         try:
             importlib.import_module("ase.io")
             reader = importlib.import_module(f"ase.io.{module}")

@@ -4,7 +4,6 @@ import codecs
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import NamedTuple
 
 from parqlb.errors import InputError
@@ -44,7 +43,6 @@ _NOT_READ = {
     "a TIFF file without Park's data, such as a picture or a JPK scan": rb"II\*\0|MM\0\*",
     "a picture, whose colours are no heights": rb"\x89PNG|\xff\xd8\xff|GIF8",
     "an HDF5 file": rb"\x89HDF",
-    "a zip archive": rb"PK\x03\x04",
     "a MATLAB file": rb"MATLAB \d",
     "a WSxM movie": rb"WSxM file copyright.*\nMovie",
     "an Asylum force map": rb"(?s).{8}ARDF",
@@ -53,18 +51,17 @@ _NOT_READ = {
     "an RHK file": rb"(?s)..S\0T\0i\0M\0a\0g\0e",
     "a Createc file": rb"\[Param(co\d\d|et32|eter)\]",
 }
-_COMPRESSED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ")
 _WIDE_TEXT = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 _HEAD_BYTES = 2**18  # more than the longest header
 
 
 def microscope_format(source: SurfaceFile) -> Format | None:
     """None if no microscope that we know wrote the file, or if it is one's export as text."""
-    head = _read(source.path, _HEAD_BYTES)
+    head = source.head(_HEAD_BYTES)
     if name := _match(_NO_IMAGE, head):
         raise source.error(f"it is {name}, not an image; give the scan of the topography")
     found = next((known for known in _FORMATS if re.match(known.signature, head)), None)
-    if found is _PARK and instruments.PARK_TAG not in instruments.tiff_tags(_read(source.path)):
+    if found is _PARK and instruments.PARK_TAG not in instruments.tiff_tags(source.head()):
         return None
     # An export has the same header, whose lines start with a backslash, and then lines of numbers.
     if found is _BRUKER and b"\0" not in head and re.search(rb"\n[ \t]*-?\d", head):
@@ -78,7 +75,7 @@ def naming_binary_files(source: SurfaceFile) -> Iterator[None]:
     try:
         yield
     except InputError:
-        head = _read(source.path, _HEAD_BYTES)
+        head = source.head(_HEAD_BYTES)
         name = _match(_NOT_READ, head)
         if name is None and not _is_binary(head):
             raise
@@ -91,8 +88,8 @@ def naming_binary_files(source: SurfaceFile) -> Iterator[None]:
 
 
 def _is_binary(head: bytes) -> bool:
-    """Text that a crash has left with a run of zeros is not, and nor is a compressed file."""
-    if head.startswith(_COMPRESSED + _WIDE_TEXT):
+    """Text that a crash has left with a run of zeros is not."""
+    if head.startswith(_WIDE_TEXT):
         return False
     odd = len(re.findall(rb"[^\0\s -~]", head))
     return odd > (len(head) - head.count(0)) / 50 or len(re.findall(rb"\0+", head)) > 3
@@ -100,11 +97,3 @@ def _is_binary(head: bytes) -> bool:
 
 def _match(signatures: dict[str, bytes], head: bytes) -> str | None:
     return next((name for name, start in signatures.items() if re.match(start, head)), None)
-
-
-def _read(path: Path, count: int = -1) -> bytes:
-    try:
-        with open(path, "rb") as file:
-            return file.read(count)
-    except OSError:
-        return b""  # `read_text` says why

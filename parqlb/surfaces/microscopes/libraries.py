@@ -1,13 +1,11 @@
-"""Use the readers' libraries without their output, and without MPI."""
+"""Use the readers' libraries without MPI, and on bytes in place of a path."""
 
 import importlib
 import io
-import logging
 import sys
 import tempfile
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -19,23 +17,6 @@ import numpy as np
 # that copy out of `sys.modules`, where a user's own import would find it.
 _PRIVATE = ("SurfaceTopography", "NuMPI", "mpi4py", "h5py")
 _our_modules: dict[str, Any] = {"mpi4py": None, "h5py": ModuleType("h5py")}
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    disabled = logging.root.manager.disable
-    logging.disable(logging.CRITICAL)
-    try:
-        with (
-            warnings.catch_warnings(),
-            np.errstate(all="ignore"),
-            redirect_stdout(io.StringIO()),
-            redirect_stderr(io.StringIO()),
-        ):
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        logging.disable(disabled)
 
 
 def topographies(content: bytes, file_format: str) -> list[tuple[Any, np.ndarray]]:

@@ -10,9 +10,9 @@ from parqlb.surfaces.gridding import fill_holes
 from parqlb.surfaces.lengths import nanometres, scale
 from parqlb.surfaces.microscopes.channel import Channel
 from parqlb.surfaces.microscopes.formats import Format
-from parqlb.surfaces.microscopes.libraries import quietly
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.samples import Grid, Samples, digest_of
+from parqlb.surfaces.quiet import quietly
+from parqlb.surfaces.samples import Grid, Samples, digest_of, indexed_by_x_and_y
 
 _HEIGHT = re.compile(r"height|topo|(^|\s)z(\b|_|sensor|axis)", re.IGNORECASE)
 # Signals that may be given in nm all the same.
@@ -34,7 +34,7 @@ def read_scan(file_format: Format, source: SurfaceFile) -> Samples:
 
     z_scale = _z_scale(channel, names, source)
     picture = np.where(np.isfinite(channel.picture), channel.picture, np.nan).astype(float)
-    upright = {"xy": picture.T, "ij": picture}.get(source.file_orientation, picture[::-1].T)
+    upright = indexed_by_x_and_y(picture, source.file_orientation)
     step = np.array(source.file_size or _stated_size(channel, source)) / upright.shape
     slow_axis = 0 if source.file_orientation == "ij" else 1
     grid, cut = _finished_part(Grid(upright * z_scale, np.zeros(2), step), slow_axis, source)

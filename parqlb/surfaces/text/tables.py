@@ -9,7 +9,7 @@ from parqlb.physics.lattice import Lattice
 from parqlb.surfaces.gridding import fill_holes, regular_axis, unrounded
 from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.samples import Grid, Points, Samples, digest_of
+from parqlb.surfaces.samples import Grid, Points, Samples, digest_of, indexed_by_x_and_y
 from parqlb.surfaces.text.counts import check_table, fits, folded, pixel_aspect
 from parqlb.surfaces.text.findings import Findings
 from parqlb.surfaces.text.header import Header
@@ -144,7 +144,7 @@ def _matrix(values: np.ndarray, header: Header, findings: Findings, lattice: Lat
         values = values.T
     if orientation == "auto":
         orientation = "xy" if _starts_at_the_bottom(values, header, findings) else "image"
-    upright = {"xy": values.T, "ij": values}.get(orientation, values[::-1].T)
+    upright = indexed_by_x_and_y(values, orientation)
     size = source.file_size or matrix_size(header, upright.shape, box, findings)
     heights, holes = _filled(upright * z_scale, findings)
     grid = Grid(heights, np.zeros(2), np.array(size or box) / upright.shape)
