@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parqlb.errors import InputError
+from parqlb.node import memory_of_node
 from parqlb.physics import geometry
 from parqlb.physics.bonds import Bonds
 from parqlb.physics.fields import Vector
@@ -27,6 +28,7 @@ _MOST_CHECKED = 2**20
 _SEAM_JUMP = 0.02  # over the largest strain of the pinned sheet
 _SETTLED, _MOST_STEPS = 1e-8, 400
 _SLAB = 2**18  # points
+_LINEAR_BYTES, _BONDS_BYTES = 270, 400  # for each point, at the peak
 
 
 class _Grid(NamedTuple):
@@ -45,7 +47,7 @@ def relaxed_strain(
 
     `stretch` is the mean of ∇u, of shape (2, 2).
     """
-    grid = _resolving_grid(slopes, lattice)
+    grid = _resolving_grid(slopes, lattice, _LINEAR_BYTES)
     pinned = _outer(grid.slopes) / 2
     gradient = stretch[:, :, None, None] - _Medium(grid, poisson_ratio).response(
         _stress(pinned, poisson_ratio)
@@ -63,7 +65,7 @@ def relaxed_bonds(
     zigzag_angle: float,
 ) -> tuple[np.ndarray, Outline]:
     """The three hoppings and the four entries of F, with no expansion in the slopes."""
-    grid = _resolving_grid(slopes, lattice)
+    grid = _resolving_grid(slopes, lattice, _BONDS_BYTES)
     metric = _UNIT + _outer(grid.slopes)
     deformation = _equilibrium(metric, stretch, _Medium(grid, poisson_ratio))
     green = _green(metric, deformation)
@@ -160,7 +162,7 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     return np.array([[yy, -xy], [-yx, xx]]) / _determinant(matrix)
 
 
-def _resolving_grid(slopes: Slopes, lattice: Lattice) -> _Grid:
+def _resolving_grid(slopes: Slopes, lattice: Lattice, point_bytes: int) -> _Grid:
     """The coarsest on which a spline holds the surface, as measured between its points."""
     box = lattice.lx, lattice.ly
     shape = np.broadcast_shapes(*(s.shape for s in slopes(lattice.x([0, 1]), lattice.y([0, 1]))))
@@ -187,11 +189,26 @@ def _resolving_grid(slopes: Slopes, lattice: Lattice) -> _Grid:
     exact = exact[:, inside[0]][:, :, inside[1]]
     allowed = min(max(_ALWAYS_ALLOWED, 9 * math.prod(lattice.shape)), _MOST_POINTS)
     for axes in _finer_axes(box, varies, allowed):
+        _require_memory(axes, point_bytes)
         values = _sampled(slopes, *(a.start + a.step * np.arange(a.count) for a in axes))
         error = float(np.abs(Spline(_pinned(values), axes)(x, y) - exact).max() / size)
         if error <= _GRID_ERROR:
             break
     return _Grid(axes, values, error, joins_up or not all(varies))
+
+
+def _require_memory(axes: tuple[SampledAxis, SampledAxis], point_bytes: int) -> None:
+    """A coarser grid would fit, but the result must not depend on the machine."""
+    along_x, along_y = axes
+    needed, memory = along_x.count * along_y.count * point_bytes, memory_of_node()
+    if needed > memory:
+        raise InputError(
+            f"relaxing this surface takes a grid of {along_x.count} × {along_y.count} or more, and "
+            f"so {needed / 2**30:.3g} GiB on rank 0, where this job may use {memory / 2**30:.3g} "
+            "GiB. Use more memory, a smoother surface, surface.smoothing for a file, or a "
+            "smaller box",
+            "surface.relax",
+        )
 
 
 def _finer_axes(

@@ -7,8 +7,8 @@ import numpy as np
 
 from parqlb.arguments import is_real
 from parqlb.errors import InputError
+from parqlb.node import memory_of_node
 from parqlb.parallel.decomposition import decompose
-from parqlb.parallel.node import memory_of_node
 from parqlb.parallel.world import World
 from parqlb.physics.boundaries import layer_widths
 from parqlb.physics.fields import evaluate

@@ -1,5 +1,7 @@
 """`relax = elastic` against closed forms, and against a minimisation by finite elements."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import tight_binding as tb
@@ -187,3 +189,19 @@ def test_a_surface_that_does_not_join_up_gets_a_warning():
 def test_what_cannot_relax_is_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         relaxed(Lattice(32, 32, 60), bump(1, 6), **arguments)
+
+
+@pytest.mark.parametrize("strain", MODELS)
+def test_a_grid_is_refused_if_it_needs_more_memory_than_the_node_has(strain, monkeypatch):
+    def relax(memory):
+        monkeypatch.setattr("parqlb.physics.relaxation.memory_of_node", lambda: memory)
+        return relaxed(Lattice(32, 32, 100), bump(0.3, 2), strain=strain).strain_summary()
+
+    relax(2**40)  # so that no import is counted
+    tracemalloc.start()
+    summary = relax(2**40)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert relax(1.2 * peak) == summary
+    with pytest.raises(InputError, match=r"surface.relax.* GiB on rank 0.*smoothing"):
+        relax(0.9 * peak)

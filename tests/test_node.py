@@ -2,7 +2,7 @@
 
 import pytest
 
-from parqlb.parallel.node import memory_of_node
+from parqlb.node import memory_of_node
 
 UNLIMITED_V1 = 9223372036854771712
 
