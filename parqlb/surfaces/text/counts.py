@@ -99,13 +99,41 @@ def folded(values: np.ndarray, header: Header, findings: Findings) -> np.ndarray
         return _line_or_image(values, header, findings)
     # Scans often have fewer lines than points, but seldom more.
     is_tall = len(values) >= max(2 * values.shape[1], _SMALLEST_IMAGE)
-    if is_tall and 1.9 < pixel_aspect(values, header) < math.inf and not (by_x or source.file_size):
+    pixel = pixel_aspect(values, header)
+    if is_tall and 1.9 < pixel < math.inf and not (by_x or source.file_size):
         findings.warn(
             "its {} rows of {} numbers do not have the shape of its stated size, as if rows were "
             "wrapped or channels joined; if so, put a line such as 'Pixels: 256 x 256' above "
             "them, else set file_format = matrix".format(*values.shape)
         )
+    elif abs(pixel - 1) > 0.01 and (count := _joined_squares(values)) > 1:
+        findings.warn(
+            f"it is read as one image, but looks like {count} square channels joined; if so, keep "
+            "only one, else set file_format = matrix"
+        )
     return values
+
+
+def _joined_squares(values: np.ndarray) -> int:
+    """Into how many squares the numbers part, by jumps or as scans of one place; or else 1."""
+    tall = values if len(values) > values.shape[1] else values.T
+    side = tall.shape[1]
+    count, rest = divmod(len(tall), side)
+    if rest or count < 2 or side < _SMALLEST_IMAGE:
+        return 1
+    tall = np.where(np.abs(tall) < 1e30, tall, 0)  # a missing pixel tells nothing
+    steps = np.abs(np.diff(tall, axis=0)).mean(axis=1)
+    seams = np.arange(side - 1, len(steps), side)
+    # A seam stands out from the rows on at least one side; those on the other may be rough.
+    beside = np.minimum(*(steps[seams + way * np.c_[1:4]].max(axis=0) for way in (-1, 1)))
+    jumps = (steps[seams] > np.maximum(5 * beside, np.median(steps))).any()
+    first, difference = tall[:side], tall[side : 2 * side] - tall[:side]
+    # A tilt or a straight wrinkle is the same in all parts of one image, too.
+    features = (first - first.mean(axis=0) - first.mean(axis=1, keepdims=True)).std()
+    # A periodic surface repeats exactly, or differs smoothly. Two scans differ from line to line.
+    is_noise = np.diff(difference, axis=0).std() > difference.std() / 2
+    repeats = is_noise and 1e-3 * features < difference.std() < features / 2
+    return count if jumps or repeats else 1
 
 
 def pixel_aspect(values: np.ndarray, header: Header) -> float:
