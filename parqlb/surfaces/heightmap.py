@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from parqlb.physics.gridded import GriddedField, Outline
+from parqlb.physics.gridded import GriddedField, Interval, Outline
 from parqlb.physics.lattice import Lattice
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.prepare import prepare
@@ -34,6 +34,10 @@ class HeightMap(GriddedField):
         empty = super().emptied()
         empty._atoms = []
         return empty
+
+    def restrict(self, x_range: Interval, y_range: Interval) -> None:
+        super().restrict(x_range, y_range)
+        self._atoms = []
 
     def bonds(self, beta: float, bond_length: float, zigzag_angle: float) -> GriddedField:
         """The three hoppings and the four entries of F. See `bond_maps` for the arguments."""
