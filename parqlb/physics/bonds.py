@@ -16,6 +16,8 @@ from parqlb.physics.strain import direction
 Matrix = tuple[Vector, Vector]
 Hoppings = tuple[np.ndarray, np.ndarray, np.ndarray]
 
+#: By how much the velocity of a level sheet may miss 1.
+LEVEL_ROUNDING = 1e-12
 _ROOT_3 = math.sqrt(3)
 #: From an A atom to its three neighbours, in bond lengths, if x is the zigzag direction.
 BOND_VECTORS = (0.0, 1.0), (-_ROOT_3 / 2, -0.5), (_ROOT_3 / 2, -0.5)

@@ -12,6 +12,7 @@ from itertools import product
 
 import numpy as np
 
+from parqlb.physics.bonds import LEVEL_ROUNDING
 from parqlb.physics.fields import ZERO, plus
 from parqlb.physics.patch import Patch
 from parqlb.physics.patch_terms import PatchTerms
@@ -149,7 +150,7 @@ def _least_opening(patch: Patch, dt: float) -> float | None:
     openings = []
     for along, cell in ((vxx, sheet.lattice.dx), (vyy, sheet.lattice.dy)):
         crossed = np.hypot(along, vxy) * (dt / cell)
-        is_signed = sheet.has_free_crests and abs(dt / cell - 1) < 1e-12
+        is_signed = sheet.has_free_crests and abs(dt / cell - 1) < LEVEL_ROUNDING
         if crossed.max() > 0.95 and np.ptp(crossed) > 1e-9 and not is_signed:
             openings.append(math.acos(min(crossed.max(), 1)))
     return min(openings, default=None)

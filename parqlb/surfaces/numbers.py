@@ -4,14 +4,12 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from parqlb.errors import InputError
 from parqlb.surfaces.options import SurfaceFile
-
-#: A line's number, from 1, and its text
-Line = tuple[int, str]
 
 _PLAIN = str.maketrans(dict.fromkeys("−–‐‑－", "-") | dict.fromkeys("\u00a0\u2009\u202f", " "))
 # A spreadsheet's #N/A or #DIV/0! is a missing value, and "1; 2" holds no comment.
@@ -23,6 +21,11 @@ _DAMAGED_NUMBER = re.compile(r"[-+.]*\d.*|#.*|n/?a|null|none|[-?*]+", re.I)
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
 _DIGITS_ONLY = re.compile(rf"\s*{_NUMBER.pattern}(?:[\s,;|][-+.\d\s,;|e]*)?", re.I)
 _LABELLED = re.compile(r"\W*[^\W\d][^:=]*[:=]")
+
+
+class Line(NamedTuple):
+    number: int  # from 1
+    text: str
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ def split_blocks(
             sections[-1][1].append(number)
             between, in_block = [], True
         elif line.strip(" \t,;|"):
-            between.append((number, line))
+            between.append(Line(number, line))
             in_block = in_block and not (_words(line) or opens_block(line))
     if not sections:
         last = text.rstrip().rpartition("\n")[2]
@@ -93,7 +96,7 @@ def split_blocks(
 def parse_block(text: str, source: SurfaceFile) -> NumberBlock:
     """A text that must hold one rectangle of finite numbers."""
     block, *others = split_blocks(text, source, lambda line: False)
-    below = [line for line in (others or [block])[0].header if line[0] > block.first_line]
+    below = [line for line in (others or [block])[0].header if line.number > block.first_line]
     for number, line in below:
         if _words(line):
             raise source.error(f"{line.strip()[:60]!r} is not a row of numbers", line=number)

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parqlb.physics.bonds import LEVEL_ROUNDING
 from parqlb.physics.fields import complex_product, evaluate, is_zero, polar
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.steps import CellFields
 
 COLLISION_OFFSET = 0.5  # in cells along x: U and M act in the middle of the links
 _ROUND_OFF = 4 * np.finfo(float).eps
-_FULL_STEP = 1e-12  # a level sheet of bonds has the velocity 1 only to some roundings
 
 
 class LinkAngles(NamedTuple):
@@ -123,7 +123,7 @@ class Angles:
         length = speed * (self.dt / cell)
         # θ± = arg w ± arccos |w|, in "Scheme unitary" of docs/method.md.
         opening = np.arccos(np.where(length > 1 - _ROUND_OFF, 1.0, length))
-        if self.dt / cell <= 1 - _FULL_STEP or is_zero(opening) or not sheet.has_free_crests:
+        if self.dt / cell <= 1 - LEVEL_ROUNDING or is_zero(opening) or not sheet.has_free_crests:
             return opening
         dx, dy = (cell / 32, 0) if axis == 0 else (0, cell / 32)
         ahead = evaluate(sheet.height, x + dx, y + dy, "surface.height")

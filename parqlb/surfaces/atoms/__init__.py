@@ -13,7 +13,7 @@ from parqlb.surfaces.atoms.xyz import is_xyz, read_extxyz
 from parqlb.surfaces.numbers import plain
 from parqlb.surfaces.options import ATOM_FORMATS, SurfaceFile
 
-__all__ = ["Frame", "atom_format", "read_atoms", "read_extxyz", "read_lammps"]
+__all__ = ["Frame", "atom_format", "read_atoms"]
 
 _HEAD = 200_000  # characters: a PDB file or a CIF may say much before its atoms
 # The value of `file_format`, the test of a text's head, and the reader.

@@ -12,7 +12,6 @@ import numpy as np
 from parqlb.surfaces.atoms.dump import length_unit
 from parqlb.surfaces.atoms.frames import (
     Frame,
-    Line,
     as_file,
     ase_reader,
     carbon_by_mass,
@@ -22,7 +21,7 @@ from parqlb.surfaces.atoms.frames import (
     three_numbers,
 )
 from parqlb.surfaces.lengths import ANGSTROM
-from parqlb.surfaces.numbers import to_float
+from parqlb.surfaces.numbers import Line, to_float
 from parqlb.surfaces.options import SurfaceFile
 
 _WHAT = "a LAMMPS data file"

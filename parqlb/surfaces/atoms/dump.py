@@ -18,7 +18,7 @@ from parqlb.surfaces.atoms.frames import (
     three_numbers,
 )
 from parqlb.surfaces.lengths import ANGSTROM
-from parqlb.surfaces.numbers import parse_block, plain
+from parqlb.surfaces.numbers import parse_block
 from parqlb.surfaces.options import SurfaceFile
 
 _LAMMPS_UNITS = {"metal": ANGSTROM, "real": ANGSTROM, "nano": "nm", "si": "m", "cgs": "cm"}
@@ -36,7 +36,7 @@ def length_unit(style: str) -> str:
 
 
 def read_lammps(text: str, source: SurfaceFile) -> Frame:
-    text = plain(text) + "\n"
+    text += "\n"
     items = list(_LAMMPS_ITEM.finditer(text))
     frames, unit = [], ANGSTROM
     pending: dict[str, tuple[list[str], slice]] = {}

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from types import ModuleType
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.surfaces.numbers import to_float
+from parqlb.surfaces.numbers import Line, to_float
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.quiet import quietly
 
@@ -41,11 +41,6 @@ class Frame:
     carbon: np.ndarray | None = None
     states_periodic: bool = False
     rounding: float = 1e-5
-
-
-class Line(NamedTuple):
-    number: int
-    text: str
 
 
 def filled_lines(text: str) -> list[Line]:

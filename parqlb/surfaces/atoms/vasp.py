@@ -11,7 +11,6 @@ import numpy as np
 
 from parqlb.surfaces.atoms.frames import (
     Frame,
-    Line,
     as_file,
     ase_reader,
     carbon_by_name,
@@ -21,7 +20,7 @@ from parqlb.surfaces.atoms.frames import (
     three_numbers,
 )
 from parqlb.surfaces.lengths import ANGSTROM
-from parqlb.surfaces.numbers import to_float
+from parqlb.surfaces.numbers import Line, to_float
 from parqlb.surfaces.options import SurfaceFile
 
 _WHAT = "a VASP file"

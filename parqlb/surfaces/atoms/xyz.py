@@ -13,7 +13,6 @@ from parqlb.surfaces.atoms.frames import (
     choose_frame,
 )
 from parqlb.surfaces.lengths import ANGSTROM
-from parqlb.surfaces.numbers import plain
 from parqlb.surfaces.options import SurfaceFile
 
 _WHAT = "an XYZ file"
@@ -36,7 +35,7 @@ def is_xyz(head: str) -> bool:
 
 def read_extxyz(text: str, source: SurfaceFile) -> Frame:
     with ase_reader("extxyz", _WHAT, source) as extxyz:
-        lines, description = choose_frame(_xyz_frames(plain(text), source), _WHAT, source)
+        lines, description = choose_frame(_xyz_frames(text, source), _WHAT, source)
         check_count(max(0, len(lines) - 2), int(lines[0]), description, source)
         rows, labels = [line.split() for line in lines[2:]], []
         if (column := _species_column(lines[1])) is not None:

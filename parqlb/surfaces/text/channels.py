@@ -217,7 +217,7 @@ def _stacked(block: NumberBlock, header: Header, findings: Findings) -> list[_Ch
 
 def _label(block: NumberBlock, header: Header) -> str:
     """The line above a block, such as "retrace", if it states nothing else."""
-    above = [line for line in block.header if line[0] < block.first_line][-1:]
+    above = [line for line in block.header if line.number < block.first_line][-1:]
     stating = {s.line for s in header.statements}
     return "".join(bare(line)[:30] for number, line in above if number not in stating)
 

@@ -120,7 +120,7 @@ def parse_header(lines: list[Line], column_count: int) -> Header:
     text = "\n".join(line for _, line in lines)
     matching = (c for c in _CONVENTIONS if re.search(c.mark, text, re.I | re.M))
     convention = next(matching, Convention(""))
-    lines = [(n, line) for n, line in lines if re.search(convention.labels, line, re.I)]
+    lines = [line for line in lines if re.search(convention.labels, line.text, re.I)]
     titles, title_line, unit_line = _titles(lines, column_count)
     gwyddion = _gwyddion_statements(lines)
     taken = {statement.line for statement in gwyddion} | {unit_line}
