@@ -18,7 +18,7 @@ _QUOTED = re.compile(r'"[^"\n]*"')
 _SEPARATORS = re.compile(r"""[\s,;|"']+""")
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.I)
 _DAMAGED_NUMBER = re.compile(r"[-+.]*\d.*|#.*|n/?a|null|none|[-?*]+", re.I)
-_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
+FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
 _DIGITS_ONLY = re.compile(rf"\s*{_NUMBER.pattern}(?:[\s,;|][-+.\d\s,;|e]*)?", re.I)
 _LABELLED = re.compile(r"\W*[^\W\d][^:=]*[:=]")
 
@@ -60,7 +60,7 @@ def plain(text: str) -> str:
 
 def to_float(text: str) -> float:
     """One number that stands alone, so that a comma in it can only be a decimal comma."""
-    return float(_FORTRAN_EXPONENT.sub("e", text).replace(",", "."))
+    return float(FORTRAN_EXPONENT.sub("e", text).replace(",", "."))
 
 
 def is_number(cell: str) -> bool:
@@ -175,7 +175,7 @@ def _normalised(body: str, source: SurfaceFile, first_line: int) -> tuple[str, s
     if any(mark in body for mark in "#%/!") or re.search(r"; *[^\W\d]", body):
         body = _COMMENT.sub("", body)
     if "d" in body or "D" in body:
-        body = _FORTRAN_EXPONENT.sub("e", body)
+        body = FORTRAN_EXPONENT.sub("e", body)
     unquoted = _QUOTED.sub("0", body)
     delimiter = next((mark for mark in ";|" if mark in unquoted), None)
     if delimiter is None and "," in unquoted and not _is_spaced(unquoted):

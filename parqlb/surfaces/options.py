@@ -8,8 +8,9 @@ from typing import Literal, get_args
 from parqlb.errors import InputError
 
 FILE_KEY = "surface.height_file"
-FileFormat = Literal["auto", "matrix", "table", "lammps", "extxyz", "vasp", "gro", "pdb", "cif"]
-ATOM_FORMATS = ("lammps", "extxyz", "vasp", "gro", "pdb", "cif")
+AtomFormat = Literal["lammps", "extxyz", "vasp", "gro", "pdb", "cif"]
+FileFormat = Literal["auto", "matrix", "table", AtomFormat]
+ATOM_FORMATS: tuple[str, ...] = get_args(AtomFormat)
 Orientation = Literal["auto", "image", "xy", "ij"]
 Levelling = Literal["none", "plane"]
 

@@ -11,9 +11,9 @@ from parqlb.surfaces.atoms.unread import refuse_other_atom_files
 from parqlb.surfaces.atoms.vasp import is_vasp, read_vasp
 from parqlb.surfaces.atoms.xyz import is_xyz, read_extxyz
 from parqlb.surfaces.numbers import plain
-from parqlb.surfaces.options import ATOM_FORMATS, SurfaceFile
+from parqlb.surfaces.options import SurfaceFile
 
-__all__ = ["Frame", "atom_format", "read_atoms"]
+__all__ = ["Frame", "read_atoms"]
 
 _HEAD = 200_000  # characters: a PDB file or a CIF may say much before its atoms
 # The value of `file_format`, the test of a text's head, and the reader.
@@ -28,25 +28,21 @@ _FORMATS = (
 )
 
 
-def atom_format(text: str) -> str | None:
-    head = plain(text[:_HEAD])
-    return next((name for name, fits, _ in _FORMATS if fits(head)), None)
-
-
 def read_atoms(text: str, source: SurfaceFile) -> Frame | None:
     """The frame that the deck asks for, or None if the text holds something else than atoms."""
-    head, asked, found = plain(text[:_HEAD]), source.file_format, atom_format(text)
+    head, asked = plain(text[:_HEAD]), source.file_format
     if asked == "table" and is_dump(head) and not re.search("(?i)BOX BOUNDS", head):
         return None  # columns cut from a dump, under their title
-    if found and asked not in ("auto", found):
-        raise source.error(
-            f"it holds atoms in the format {found}, not {asked}; remove file_format", "file_format"
-        )
-    name = found or asked
-    if name not in ATOM_FORMATS:
+    found = next((row for row in _FORMATS if row[1](head)), None)
+    found = found or next((row for row in _FORMATS if row[0] == asked), None)
+    if found is None:
         if asked == "auto":
             refuse_other_atom_files(head, source)
         return None
+    name, _, read = found
+    if asked not in ("auto", name):
+        raise source.error(
+            f"it holds atoms in the format {name}, not {asked}; remove file_format", "file_format"
+        )
     source.refuse_keys_not_for(name)
-    readers = [read for key, fits, read in _FORMATS if key == name and (not found or fits(head))]
-    return readers[0](plain(text), source)
+    return read(plain(text), source)

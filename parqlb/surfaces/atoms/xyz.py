@@ -13,6 +13,7 @@ from parqlb.surfaces.atoms.frames import (
     choose_frame,
 )
 from parqlb.surfaces.lengths import ANGSTROM
+from parqlb.surfaces.numbers import FORTRAN_EXPONENT
 from parqlb.surfaces.options import SurfaceFile
 
 _WHAT = "an XYZ file"
@@ -76,7 +77,7 @@ def _xyz_frames(text: str, source: SurfaceFile) -> list[list[str]]:
         elif content and frame is not None:
             if len(frame) - 2 == int(frame[0]):
                 raise source.error(f"more lines than the frame's {frame[0]} atoms", line=number)
-            frame.append(re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", content.replace(",", ".")))
+            frame.append(FORTRAN_EXPONENT.sub("e", content.replace(",", ".")))
     return frames
 
 
