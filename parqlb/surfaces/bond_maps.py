@@ -62,8 +62,7 @@ def bond_maps(
     zigzag, armchair = (vectors[2] - vectors[1]) / math.sqrt(3), vectors[0] - sum(vectors) / 3
     spectra = [*hoppings, zigzag[0], armchair[0], zigzag[1], armchair[1]]
 
-    kx, ky = grid.waves
-    squared = kx * kx + ky * ky
+    (kx, ky), squared = grid.waves, grid.squared
     wanted = np.exp(squared * (grid.blur**2 - source.smoothing**2) / 2)
     wanted *= np.exp(-((squared * (bond / _BOND_CUT) ** 2) ** 6))
     fits = np.exp(-(((np.square(kx * cells[0]) + np.square(ky * cells[1])) / _CELL_CUT**2) ** 3))
@@ -97,10 +96,10 @@ class _FrameGrid:
         if len(sides) < 2:
             sides += [row for row in np.eye(2) if not any(abs(row @ p) > bond / 2 for p in sides)]
         self._cell, self._origin = np.array(sides), np.zeros(2)
-        self._reach = max(reach, 2 * bond)
+        reach = max(reach, 2 * bond)
         for side in self._cell[len(atoms.periods) :]:
             along = atoms.positions[:, np.argmax(side)]
-            margin = max(min(_MARGIN * self._reach, np.ptp(along)), 2 * _MARGIN * bond)
+            margin = max(min(_MARGIN * reach, np.ptp(along)), 2 * _MARGIN * bond)
             self._origin += side * (along.min() - margin)
             side *= np.ptp(along) + 2 * margin
         from scipy.fft import next_fast_len
@@ -111,7 +110,6 @@ class _FrameGrid:
             next_fast_len(math.ceil(n / (_FINE_STEP * bond)), True) for n in lengths
         )
         (a, b), (c, d) = self._cell
-        self._area = abs(a * d - b * c)
         self._dual = np.array([[d, -b], [-c, a]]) / (a * d - b * c)
         first, second = np.fft.fftfreq(self._shape[0])[:, None], np.fft.rfftfreq(self._shape[1])
         #: kx and ky of each entry of a spectrum.
@@ -119,10 +117,15 @@ class _FrameGrid:
             2 * np.pi * (row[0] * self._shape[0] * first + row[1] * self._shape[1] * second)
             for row in self._dual
         ]
+        self.squared = self.waves[0] ** 2 + self.waves[1] ** 2
         self.blur = _BLUR * bond
         # The cubic B-spline that spreads a bond over the grid is a blur too.
-        self._spread = (np.sinc(first) * np.sinc(second)) ** 4
-        self._of_sheet = self._area / math.prod(self._shape) * 2 / (3 * math.sqrt(3) * bond**2)
+        spread = (np.sinc(first) * np.sinc(second)) ** 4
+        of_sheet = abs(a * d - b * c) / math.prod(self._shape) * 2 / (3 * math.sqrt(3) * bond**2)
+        self._blurs = [
+            np.exp(-self.squared * width**2 / 2) / (spread * of_sheet)
+            for width in (self.blur, reach)
+        ]
 
     def spectra(
         self, middles: np.ndarray, values: np.ndarray
@@ -133,11 +136,7 @@ class _FrameGrid:
         """
         from scipy.ndimage import distance_transform_edt
 
-        squared = self.waves[0] ** 2 + self.waves[1] ** 2
-        narrow, wide = (
-            np.exp(-squared * width**2 / 2) / (self._spread * self._of_sheet)
-            for width in (self.blur, self._reach)
-        )
+        narrow, wide = self._blurs
         weights, *sums = np.fft.rfft2(self._deposited(middles, values))
         density, wide_density = (self._real(weights * blur) for blur in (narrow, wide))
         nearest = tuple(distance_transform_edt(density < _EMPTY, None, False, True))
@@ -168,7 +167,7 @@ class _FrameGrid:
         """2⟨φ²⟩, by which a field ∇²φ of short waves lowers the velocity, from these spectra."""
         first, second, third = hoppings
         along, across = (second + third - 2 * first) / 3, (third - second) / math.sqrt(3)
-        squared = self.waves[0] ** 2 + self.waves[1] ** 2
+        squared = self.squared.copy()
         squared[0, 0] = math.inf
         # Half of a vector potential is a gauge, on average, and rfft2 has half of the waves.
         power = np.sum((np.abs(along) ** 2 + np.abs(across) ** 2) / squared)

@@ -28,16 +28,16 @@ class HeightMap(GriddedField):
         self._reread = partial(_reread, read, source, samples.digest)
         super().__init__(partial(_heights, self._reread, source, lattice))
         self._hold(*_heights(lambda: samples, source, lattice))
-        self._atoms = [samples] * samples.is_atoms  # kept for the first look at their bonds
+        self._atoms = samples if samples.is_atoms else None  # for the first look at their bonds
 
     def emptied(self) -> HeightMap:
         empty = super().emptied()
-        empty._atoms = []
+        empty._atoms = None
         return empty
 
     def restrict(self, x_range: Interval, y_range: Interval) -> None:
         super().restrict(x_range, y_range)
-        self._atoms = []
+        self._atoms = None
 
     def bonds(self, beta: float, bond_length: float, zigzag_angle: float) -> GriddedField:
         """The three hoppings and the four entries of F. See `bond_maps` for the arguments."""
@@ -46,7 +46,7 @@ class HeightMap(GriddedField):
     def _bond_maps(self, *model: float) -> tuple[np.ndarray, Outline]:
         from parqlb.surfaces.bond_maps import bond_maps
 
-        samples = self._atoms.pop() if self._atoms else self._reread()
+        samples, self._atoms = self._atoms or self._reread(), None
         return bond_maps(samples, self._source, self._lattice, *model)
 
 

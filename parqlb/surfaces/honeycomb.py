@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class Honeycomb:
     zigzag_angle: float
     defects: np.ndarray
 
-    @property
+    @cached_property
     def mean_length(self) -> float:
         return float(np.mean([np.linalg.norm(bonds, axis=1).mean() for bonds in self.vectors]))
 
