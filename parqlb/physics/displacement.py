@@ -16,6 +16,7 @@ from parqlb.physics.fields import (
     evaluate,
     first_place,
     gradient,
+    off_grid,
     plus,
     terms_of,
     times,
@@ -228,8 +229,5 @@ def _is_in_box(height: Field | float | None) -> bool:
 
 
 def _scattered_points(lattice: Lattice) -> Vector:
-    x, y = (
-        (np.arange(min(sites, 251)) + 0.618) * (length / min(sites, 251)) - length / 2
-        for sites, length in zip(lattice.shape, (lattice.lx, lattice.ly), strict=True)
-    )
+    x, y = off_grid(lattice.lx, min(lattice.nx, 251)), off_grid(lattice.ly, min(lattice.ny, 251))
     return x[:, None], y[None, :] * (lattice.ny > 1)

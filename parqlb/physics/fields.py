@@ -74,6 +74,11 @@ def first_place(mask: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
     return f"x = {x.flat[first]:.6g}, y = {y.flat[first]:.6g}"
 
 
+def off_grid(length: float, count: int) -> np.ndarray:
+    """Even points over ±length/2, shifted by the golden ratio so that no ripple's nodes fit all."""
+    return (np.arange(count) + 0.618) * (length / count) - length / 2
+
+
 def is_grid(x: ArrayLike, y: ArrayLike) -> bool:
     """Whether x and y are the two axes of a grid, and not the coordinates of each point."""
     return np.ndim(x) < 2 or np.ndim(y) < 2 or (np.shape(x)[1] == 1 and np.shape(y)[0] == 1)

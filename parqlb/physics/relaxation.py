@@ -14,7 +14,7 @@ from parqlb.errors import InputError
 from parqlb.node import memory_of_node
 from parqlb.physics import geometry
 from parqlb.physics.bonds import Bonds
-from parqlb.physics.fields import Vector
+from parqlb.physics.fields import Vector, off_grid
 from parqlb.physics.gridded import Outline
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.spline import SampledAxis, Spline
@@ -169,10 +169,8 @@ def _resolving_grid(slopes: Slopes, lattice: Lattice, point_bytes: int) -> _Grid
     varies = shape[0] > 1, shape[1] > 1 and lattice.ny > 1
     most_checked = round(_MOST_CHECKED ** (1 / max(1, sum(varies))))
     checked = [
-        # By the golden ratio, so that no ripple has all its nodes on them.
-        (np.arange(count) + 0.618) * (length / count) - length / 2 if along else np.zeros(1)
+        off_grid(length, min(max(sites, 97), most_checked)) if along else np.zeros(1)
         for length, sites, along in zip(box, lattice.shape, varies, strict=True)
-        for count in [min(max(sites, 97), most_checked)]
     ]
     exact = _pinned(_sampled(slopes, *checked))
     size = np.abs(exact).max() or 1.0

@@ -8,6 +8,7 @@ import tight_binding as tb
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 from scipy.optimize import minimize
+from surface_files import sites
 
 from parqlb import Gaussian, InputError, Lattice, ResolutionWarning, Sheet, Simulation, load_height
 from parqlb.deck import parse_deck
@@ -17,10 +18,6 @@ MODELS = ["linear", "bonds"]
 
 def relaxed(lattice, height, **arguments):
     return Sheet(lattice, units="physical", height=height, relax="elastic", **arguments)
-
-
-def sites(lattice):
-    return lattice.x(range(lattice.nx)), lattice.y(range(lattice.ny))
 
 
 def bump(top, width):

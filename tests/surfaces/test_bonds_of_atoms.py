@@ -8,6 +8,7 @@ import pytest
 import tight_binding as tb
 from launch import INPUTS
 from numpy.testing import assert_allclose
+from surface_files import sites
 
 from parqlb import (
     Gaussian,
@@ -48,10 +49,6 @@ def sheet_of(path, lattice, options=None, **arguments):
     options = {"crop": (-half_x, half_x, -half_y, half_y)} if options is None else options
     height = load_height(path, lattice, UNITS, **options)
     return Sheet(lattice, units=UNITS, height=height, **{"strain": "bonds", **arguments})
-
-
-def sites(lattice):
-    return lattice.x(range(lattice.nx)), lattice.y(range(lattice.ny))
 
 
 def warnings_of(sheet):
