@@ -1,0 +1,138 @@
+"""From Chebyshev moments μ_n = ⟨φ|T_n(H̃)|φ⟩ to densities of states, with their errors.
+
+This is the kernel polynomial method of Weiße et al., Rev. Mod. Phys. 78, 275 (2006). In place of a
+kernel, it takes so many moments that the series of a Gaussian has converged.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+#: Moments, times a Gaussian's standard deviation over the spectrum's radius.
+REACH = 4.5
+#: What the other moments would add, as a share of the highest peak.
+TRUNCATION = math.erfc(REACH / math.sqrt(2))
+POINTS_PER_BROADENING = 5
+_TAIL = 8  # standard deviations, beyond which a Gaussian is 1e-14
+_ENERGIES_AT_ONCE = 256
+
+Arrays = dict[str, np.ndarray]
+
+
+def gaussian(offset: np.ndarray, broadening: float) -> np.ndarray:
+    return np.exp(-0.5 * (offset / broadening) ** 2) / (math.sqrt(2 * math.pi) * broadening)
+
+
+def window(energies: np.ndarray, low: float, high: float, broadening: float) -> np.ndarray:
+    """The share of a Gaussian at each of `energies` that lies between `low` and `high`."""
+    erf, scale = np.vectorize(math.erf, otypes=[float]), math.sqrt(2) * broadening
+    return (erf((high - energies) / scale) - erf((low - energies) / scale)) / 2
+
+
+def energy_grid(energy_range: tuple[float, float], broadening: float) -> np.ndarray:
+    low, high = energy_range
+    steps = math.ceil((high - low) / broadening * POINTS_PER_BROADENING * (1 - 1e-12))
+    return np.linspace(low, high, steps + 1)
+
+
+def doubled(norm: float, products: np.ndarray) -> np.ndarray:
+    """Two moments from each product, by eqs. (34) and (35) of Weiße et al.
+
+    Row n of `products` has ⟨T_(n+1)|T_(n+1)⟩ and ⟨T_(n+1)|T_n⟩, and `norm` is ⟨φ|φ⟩.
+    """
+    odd, even = 2 * products[:, 1] - products[0, 1], 2 * products[:, 0] - norm
+    return np.append(norm, np.column_stack([odd, even]))[:-1]
+
+
+def quadrature(moments: np.ndarray, centre: float, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    """Rising energies E_k and weights w_k, with Σ w_k f(E_k) = ⟨φ|f(H)|φ⟩ for any smooth f."""
+    count = 2 * moments.shape[-1]
+    turned = moments * np.exp(0.5j * np.pi * np.arange(count // 2) / count)
+    weights = 2 * np.fft.irfft(turned, 2 * count)[..., count - 1 :: -1]
+    return centre - radius * np.cos(np.pi * (np.arange(count) + 0.5) / count), weights
+
+
+def density(
+    moments: np.ndarray, centre: float, radius: float, energies: np.ndarray, broadening: float
+) -> np.ndarray:
+    """At rising `energies`, which take the place of the last axis of `moments`."""
+    nodes, weights = quadrature(moments, centre, radius)
+    parts = []
+    for start in range(0, len(energies), _ENERGIES_AT_ONCE):
+        part = energies[start : start + _ENERGIES_AT_ONCE]
+        ends = part[0] - _TAIL * broadening, part[-1] + _TAIL * broadening
+        near = slice(*nodes.searchsorted(ends))
+        parts.append(weights[..., near] @ gaussian(nodes[near, None] - part, broadening))
+    return np.concatenate(parts, axis=-1)
+
+
+def sampling_factor(vectors: int, basis: int) -> float:
+    """The error of a mean over that of one sample, when they are drawn from a basis."""
+    return math.sqrt((1 - vectors / basis) / vectors) if vectors else math.nan
+
+
+@dataclass(frozen=True)
+class Moments:
+    """All that a spectrum stores, under the names of its datasets. Energies are the deck's."""
+
+    moments: np.ndarray  # (valley, group, n), summed over the random vectors of a group
+    vectors_in_group: np.ndarray  # (valley, group)
+    ldos_moments: np.ndarray  # (point, valley, sublattice, n); NaN until a point is done
+    centre: np.ndarray  # (valley,)
+    radius: np.ndarray  # (valley,)
+    basis: np.ndarray  # one number: the vectors that make the trace exact
+
+    @classmethod
+    def among(cls, datasets: Mapping[str, np.ndarray]) -> "Moments":
+        return cls(**{name: np.asarray(datasets[name]) for name in cls.__annotations__})
+
+    @property
+    def least_broadening(self) -> float:
+        return REACH * float(self.radius.max()) / self.moments.shape[-1]
+
+    def curves(self, energy_range: tuple[float, float], broadening: float) -> Arrays:
+        """The datasets `energy`, `dos`, `dos_error` and `ldos`. What has not been run is NaN."""
+        energy, peak = energy_grid(energy_range, broadening), gaussian(np.zeros(()), broadening)
+        dos, error, ldos = [], [], []
+        for valley, scale in enumerate(zip(self.centre, self.radius, strict=True)):
+            sums = density(self.moments[valley], *scale, energy, broadening)
+            mean, spread = self._mean(valley, sums, peak)
+            dos.append(np.maximum(mean, 0))
+            error.append(np.hypot(spread, TRUNCATION * max(mean.max(), peak)))
+            ldos.append(density(self.ldos_moments[:, valley], *scale, energy, broadening))
+        found = {"energy": energy, "dos": np.array(dos), "dos_error": np.array(error)}
+        return found | {"ldos": np.maximum(np.stack(ldos, axis=1), 0)}
+
+    def trace(
+        self, valley: int, function: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[float, float]:
+        """Tr f(H) and its random error, in the valley of that index.
+
+        f must be as smooth as a Gaussian of `least_broadening`, as `window` is.
+        """
+        nodes, weights = quadrature(self.moments[valley], self.centre[valley], self.radius[valley])
+        values = function(nodes)
+        squares = weights.sum(axis=0) @ values**2
+        mean, error = self._mean(valley, (weights @ values)[:, None], None, squares)
+        return mean.item(), error.item()
+
+    def _mean(
+        self, valley: int, sums: np.ndarray, peak: np.ndarray | None, squares: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Over the vectors, from the `sums` of each group, with the error that covers 68%.
+
+        A single vector has no spread to show. Its variance is at most Tr f², which is `squares`,
+        or else is bounded through the `peak` of f.
+        """
+        counts = self.vectors_in_group[valley]
+        sums, counts = sums[counts > 0], counts[counts > 0, None]
+        vectors, freedom = int(counts.sum()), len(counts) - 1
+        mean = sums.sum(axis=0) / (vectors or math.nan)
+        if freedom < 1:
+            spread = np.sqrt(np.abs(squares + 0 * mean if peak is None else peak * mean))
+        else:
+            student = 1 + 1 / (2 * freedom) + 1 / (4 * freedom**2) + 1 / (12 * freedom**3)
+            spread = student * np.sqrt(np.sum((sums - counts * mean) ** 2 / counts, 0) / freedom)
+        return mean, spread * sampling_factor(vectors, int(self.basis))
