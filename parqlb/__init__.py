@@ -1,8 +1,9 @@
 """A quantum lattice Boltzmann solver for the 2D Dirac equation on curved graphene.
 
 The names here are the public API. Put a `Sheet` on a `Lattice`, evolve a state such as `Gaussian`
-in a `Simulation`, and take its `landau_levels`. `read_deck` and `open_run` do the same for the
-decks and the runs of the `parqlb` command. Each name has its own help, with an example.
+in a `Simulation`, and take its `landau_levels`; or ask for the sheet's `spectrum` or `eigenstates`.
+`read_deck` and `open_run` do the same for the decks and the runs of the `parqlb` command. Each name
+has its own help, with an example.
 """
 
 import importlib
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from parqlb.analysis.dos import density_of_states
     from parqlb.analysis.levels import landau_levels
     from parqlb.analysis.run import open_run
+    from parqlb.calculations import eigenstates, spectrum
     from parqlb.deck import read_deck
     from parqlb.physics.densities import densities
     from parqlb.physics.geometry import effective_metric, induced_metric, spin_connection, tetrad
@@ -35,6 +37,7 @@ _HOMES = {
     "analysis.dos": ["density_of_states"],
     "analysis.levels": ["landau_levels"],
     "analysis.run": ["open_run"],
+    "calculations": ["eigenstates", "spectrum"],
     "deck": ["read_deck"],
     "physics.densities": ["densities"],
     "physics.geometry": ["effective_metric", "induced_metric", "spin_connection", "tetrad"],
@@ -54,9 +57,9 @@ _HOMES = {
 __all__ = [
     "Gaussian", "InputError", "Lattice", "Observable", "Oscillator", "PlaneWave", "PointState",
     "RandomState", "ResolutionWarning", "RunError", "Sheet", "Simulation", "Spinor", "__version__",
-    "densities", "density_of_states", "effective_metric", "hamiltonian", "induced_metric",
-    "landau_levels", "load_height", "open_run", "physical", "read_deck", "spin_connection",
-    "tetrad",
+    "densities", "density_of_states", "effective_metric", "eigenstates", "hamiltonian",
+    "induced_metric", "landau_levels", "load_height", "open_run", "physical", "read_deck",
+    "spectrum", "spin_connection", "tetrad",
 ]  # fmt: skip
 
 

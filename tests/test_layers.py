@@ -16,6 +16,7 @@ LAYERS = [
     "storage",
     "runner",
     "simulation",
+    "static",
     "deck",
     "analysis",
     "cli",
@@ -25,7 +26,7 @@ NEVER = {
     "compiler": {"physics", "surfaces"},
     "storage": {"schemes"},
     "runner": {"physics", "surfaces", "compiler", "schemes"},
-    "analysis": {"compiler", "schemes", "runner", "simulation"},
+    "analysis": {"compiler", "schemes", "runner", "simulation", "static"},
     "deck": {"schemes"},
 }
 

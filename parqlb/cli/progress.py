@@ -41,6 +41,7 @@ class Progress:
                 self.say(f"resuming from step {step}")
         first, elapsed = self._start[0], time.monotonic() - self._start[1]
         if self._bar is not None:
+            self._bar.total = target
             self._bar.update(step - self._bar.n)
         elif not first < step < target:
             return

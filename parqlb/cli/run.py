@@ -84,7 +84,7 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="parqlb",
-        description="Evolve the 2D Dirac equation as a deck describes it, alone or under mpirun.",
+        description="Solve the 2D Dirac equation as a deck describes it, alone or under mpirun.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         add_help=False,

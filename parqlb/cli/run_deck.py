@@ -7,14 +7,15 @@ import time
 from parqlb.cli import exits
 from parqlb.cli.opening import open_deck
 from parqlb.cli.progress import Progress
+from parqlb.cli.run_static import run_static
+from parqlb.cli.running import drive, layout_text, say_deck, say_surface, times_text
 from parqlb.deck import Deck
 from parqlb.errors import InputError, warn
-from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World, get_world
 from parqlb.physics.sheet import Sheet
 from parqlb.runner.calculation import rows_on_disk
 from parqlb.runner.checks import check_directory, check_disk, format_bytes
-from parqlb.runner.loop import Summary, run
+from parqlb.runner.loop import Summary
 from parqlb.simulation.core import Simulation
 from parqlb.simulation.evolution import Evolution
 from parqlb.simulation.plan import EvolutionPlan, TimeSteps
@@ -33,6 +34,8 @@ def run_deck(arguments: argparse.Namespace, started: float) -> int:
         with world.together():
             plan = deck.run_plan(arguments.output)
         require_shared(world, plan.directory)
+        if not isinstance(plan, EvolutionPlan):
+            return run_static(deck, plan, arguments, started, progress)
         if arguments.check:
             return _check(deck, plan, world, progress, arguments.resume)
         return _run(deck, plan, arguments, started, progress)
@@ -57,22 +60,11 @@ def _run(
     model, time_unit = deck.settings.model, _unit(simulation.sheet)
     order = f" of order {model.order}" * (model.scheme == "chebyshev")
     progress.say(
-        f"{deck.name}: {_layout(simulation.block)}, scheme {model.scheme}{order}, "
+        f"{deck.name}: {layout_text(simulation.block)}, scheme {model.scheme}{order}, "
         f"dt = {simulation.dt:.6g}{time_unit}"
     )
-    if deck.surface_summary:
-        progress.say(f"surface: {deck.surface_summary}")
-    if strain := simulation.sheet.strain_summary():
-        progress.say(f"strain: {strain}")
-    summary = run(
-        Evolution(simulation, plan),
-        plan,
-        resume=arguments.resume,
-        overwrite=arguments.overwrite,
-        wall_time=arguments.wall_time and arguments.wall_time - (time.monotonic() - started),
-        progress=progress.update,
-    )
-    progress.close()
+    say_surface(deck, simulation.sheet, progress)
+    summary = drive(Evolution(simulation, plan), plan, arguments, started, progress)
     progress.say(_summary_text(summary, simulation, plan, time.monotonic() - started))
     return exits.FINISHED if summary.finished else exits.STOPPED
 
@@ -84,13 +76,7 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
     with world.together():
         sheet, initial = deck.sheet(), deck.initial_state()
     setup = Setup(sheet, initial, model.scheme, model.order, maps, world)
-    progress.say(deck.text())
-    if deck.surface_summary:
-        progress.say(f"; surface    {' '.join(deck.surface_summary.splitlines())}")
-    if strain := setup.sheet.strain_summary():
-        progress.say(f"; strain     {strain}")
-    progress.say(f"; lattice    {_layout(setup.block)}")
-    progress.say(f"; memory     {format_bytes(setup.memory)} per rank, beside the interpreter's")
+    say_deck(deck, setup.sheet, setup.block, setup.memory, progress)
     setup.examine(settings.run.courant)
     group = setup.sample_group(output.sample_every, bool(output.observables))
     steps = setup.time_steps.fitted(settings.run.time, group)
@@ -140,23 +126,11 @@ def _summary_text(
             f"stopped by {summary.stopped_by} at step {summary.step} of {summary.target_step}, "
             f"{state}: continue {plan.directory} with --resume"
         )
-    compiling = simulation.timings["compile"]
-    stepping, writing = summary.seconds["stepping"], summary.seconds["writing"]
-    # Imports and reading the deck count as set-up, so that the parts add up to the whole.
-    setup = total_seconds - compiling - stepping - writing
     # A site counts once, whether one valley runs or two.
     updates = math.prod(simulation.block.shape) * (summary.step - summary.first_step)
-    return (
-        f"{absorbed}{outcome}\n"
-        f"{total_seconds:.2f} s: set-up {setup:.2f}, compile {compiling:.2f}, "
-        f"stepping {stepping:.2f}, writing {writing:.2f}; "
-        f"{updates and updates / stepping / 1e6:.4g} million site updates per second"
-    )
-
-
-def _layout(block: Block) -> str:
-    ranks = "1 rank" if block.world.size == 1 else f"{block.world.size} ranks"
-    return "{} x {} sites on {} ({} x {})".format(*block.shape, ranks, *block.grid)
+    rate = updates and updates / summary.seconds["stepping"] / 1e6
+    times = times_text(summary, simulation.timings["compile"], total_seconds)
+    return f"{absorbed}{outcome}\n{times}; {rate:.4g} million site updates per second"
 
 
 def _unit(sheet: Sheet) -> str:

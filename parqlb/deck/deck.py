@@ -24,12 +24,15 @@ from parqlb.errors import InputError
 from parqlb.parallel.world import World, get_world
 from parqlb.physics.initial import InitialState
 from parqlb.physics.sheet import Sheet
+from parqlb.runner.calculation import RunPlan
 from parqlb.simulation.observables import Observable, as_observables
 from parqlb.simulation.plan import EvolutionPlan
+from parqlb.static import calculation_class
 from parqlb.surfaces.heightmap import HeightMap
 
 if TYPE_CHECKING:
     from parqlb.simulation.core import Simulation
+    from parqlb.static.calculation import StaticCalculation
 
 PathLike = str | os.PathLike[str]
 
@@ -226,6 +229,12 @@ class Deck:
         4.0
         """
         with self._located():
+            if (kind := self.settings.run.kind) != "evolution":
+                raise InputError(
+                    f"a deck of the kind {kind} has no initial state and no simulation. Give its "
+                    f"sheet() to parqlb.{kind}",
+                    "run.kind",
+                )
             return objects.build_state(self.settings)
 
     def simulation(
@@ -270,19 +279,31 @@ class Deck:
                 sheet, initial, **given, map_time=run.time, map_steps=run.steps, comm=world
             )
 
-    def run_plan(self, directory: PathLike | None = None) -> EvolutionPlan:
+    def calculation(self, world: World) -> StaticCalculation:
+        """That of a deck which is no evolution. Collective."""
+        from parqlb.static.setup import StaticSetup
+
+        settings, kind = self.settings, calculation_class(self.settings.run.kind)
+        with world.together():
+            sheet = self.sheet()
+        setup = StaticSetup(sheet, world, settings.run.valley, settings.model.order)
+        return kind(setup, **objects.arguments_for(kind, settings, settings.run.kind))
+
+    def run_plan(self, directory: PathLike | None = None) -> RunPlan:
         """How far the command runs it, and what it writes where."""
         run, output, physics = self.settings.run, self.settings.output, self.physics()
-        return EvolutionPlan(
+        plan = RunPlan(
             self.directory if directory is None else Path(directory),
-            steps=run.steps,
-            time=run.time,
-            snapshot_every=output.snapshot_every,
             checkpoint_every=output.checkpoint_every,
             checkpoint_seconds=output.checkpoint_seconds,
             deck_text=self.text(),
             physics=physics,
             defaults=default_physics(physics),
+        )
+        if run.kind != "evolution":
+            return plan
+        return EvolutionPlan(
+            **vars(plan), steps=run.steps, time=run.time, snapshot_every=output.snapshot_every
         )
 
     def text(self) -> str:

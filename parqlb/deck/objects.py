@@ -1,6 +1,7 @@
 """The sheet and the initial state that validated settings describe."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -50,7 +51,7 @@ def build_state(settings: Settings) -> InitialState:
     return kind(**arguments_for(kind, settings, "initial"))
 
 
-def arguments_for(kind: type, settings: Settings, *sections: str) -> dict[str, Any]:
+def arguments_for(kind: Callable[..., Any], settings: Settings, *sections: str) -> dict[str, Any]:
     """The keys in these sections that have a value, and the name of an argument of `kind`."""
     names = inspect.signature(kind).parameters
     keys = (f"{section}.{name}" for section in sections for name in NAMES_IN[section])

@@ -101,7 +101,8 @@ def _idle_key(entries: Mapping[str, Entry], settings: Settings, changed: set[str
     idle = [(e, rule) for e in entries.values() if (rule := rules.broken_rule(e.key, settings))]
     for entry, rule in idle:
         switched_off = not entry.is_override and changed.intersection(rule.switches)
-        if switched_off or settings[entry.key] == KEYS[entry.key].default:
+        is_stencil = entry.key == "model.scheme" and settings.model.scheme == "chebyshev"
+        if switched_off or is_stencil or settings[entry.key] == KEYS[entry.key].default:
             return entry.key
     for entry, rule in idle:
         raise entry.error(f"cannot be used here; it has an effect only {rule.condition}")

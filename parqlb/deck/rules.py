@@ -8,6 +8,7 @@ from parqlb.deck.schema import KEYS, NAMES_IN, STATES, Settings
 from parqlb.errors import InputError
 from parqlb.physics.stencil import require_order
 from parqlb.physics.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH
+from parqlb.static import KINDS
 from parqlb.surfaces.options import SurfaceFile
 
 
@@ -28,6 +29,7 @@ _HEIGHTS = _keys("surface", "height height_file")
 _ANY_HEIGHT = (*_HEIGHTS, "surface.ripple_rms")
 _EDGES = _keys("lattice", "boundary_x boundary_y")
 _COMPONENTS = tuple(state_fields("formula"))
+_REQUIRED = {"spectrum": "spectrum.broadening", "eigenstates": "eigenstates.energy_range"}
 
 # An override of a key on the left takes the place of the deck's keys on the right.
 REPLACES: dict[str, tuple[str, ...]] = {
@@ -73,7 +75,30 @@ def _with_state(key: str) -> Rule:
     return Rule((key,), condition, lambda s: s.initial.kind in kinds, ("initial.kind",))
 
 
+def _with_run(keys: tuple[str, ...], *kinds: str) -> Rule:
+    condition = f"with run.kind = {' or '.join(kinds)}"
+    return Rule(keys, condition, lambda s: s.run.kind in kinds, ("run.kind",))
+
+
+def keys_of(section: str) -> tuple[str, ...]:
+    return _keys(section, " ".join(NAMES_IN[section]))
+
+
 RULES = (
+    _with_run(
+        (
+            "lattice.absorber_strength",
+            "model.scheme",
+            *keys_of("initial"),
+            *_keys("run", "time steps courant halo_steps"),
+            *_keys("output", "sample_every snapshot_every probes observables map_energies"),
+        ),
+        "evolution",
+    ),
+    _with_run(("run.valley",), *KINDS),
+    *(_with_run(keys_of(kind), kind) for kind in KINDS),
+    _with(("spectrum.line_points",), "spectrum.line"),
+    Rule(("eigenstates.ky",), "with ny = 1", lambda s: s.lattice.ny == 1),
     Rule(
         ("lattice.boundary",),
         "if boundary_x or boundary_y is left out",
@@ -88,9 +113,9 @@ RULES = (
     ),
     Rule(
         ("model.order",),
-        "with scheme = chebyshev",
-        lambda s: s.model.scheme == "chebyshev",
-        ("model.scheme",),
+        "with scheme = chebyshev, or in a run that is no evolution",
+        lambda s: s.model.scheme == "chebyshev" or s.run.kind != "evolution",
+        ("model.scheme", "run.kind"),
     ),
     Rule(
         (*_keys("model", "beta bond_length zigzag_angle strain"), "surface.relax"),
@@ -177,6 +202,16 @@ def check_complete(settings: Settings) -> None:
         if settings[f"{stem}_rms"] is not None and settings[f"{stem}_length"] is None:
             raise InputError(f"is missing; {stem}_rms needs it", f"{stem}_length")
     require_order(settings.model.order)
+    if settings.lattice.boundaries == ("periodic", "magnetic"):
+        message = "the magnetic twist lies on the seam in x, so boundary_x must be magnetic too"
+        raise InputError(message, "lattice.boundary_y")
+    if (kind := settings.run.kind) == "evolution":
+        _check_evolution(settings)
+    elif settings[_REQUIRED[kind]] is None:
+        raise InputError(f"is missing; run.kind = {kind} needs it", _REQUIRED[kind])
+
+
+def _check_evolution(settings: Settings) -> None:
     kind = settings.initial.kind
     for key, default in state_fields(kind).items():
         if default is MISSING and settings[key] is None:
@@ -187,6 +222,3 @@ def check_complete(settings: Settings) -> None:
         raise InputError(message, "initial")
     if settings.run.time is None and settings.run.steps is None:
         raise InputError("is missing; give time or steps in [run]", "run.time")
-    if settings.lattice.boundaries == ("periodic", "magnetic"):
-        message = "the magnetic twist lies on the seam in x, so boundary_x must be magnetic too"
-        raise InputError(message, "lattice.boundary_y")

@@ -15,6 +15,7 @@ from parqlb.deck.values import (
     FilePath,
     Index,
     Integer,
+    Interval,
     Label,
     LengthUnit,
     NonNegative,
@@ -38,6 +39,7 @@ from parqlb.physics.spectroscopy import PointState, RandomState
 from parqlb.physics.stencil import DEFAULT_ORDER
 from parqlb.runner.calculation import RunPlan
 from parqlb.simulation.observables import NAMES
+from parqlb.static import KINDS, LINE_POINTS, VECTORS
 from parqlb.surfaces.options import FileFormat, Levelling, Orientation
 
 # The fields of each class are its keys in [initial].
@@ -62,6 +64,7 @@ class Role(Enum):
     SEED = auto()  # which sample of a random sheet
     LENGTH = auto()  # how far the run goes
     RECORD = auto()  # what the series and the checkpoints hold
+    VIEW = auto()  # how what is stored is shown
     OUTPUT = auto()  # which files are written and how fast; never a number in them
 
 
@@ -207,6 +210,11 @@ class InitialSection(Section):
 
 
 class RunSection(Section):
+    kind: Annotated[str, one_of("evolution", *KINDS)] = key(
+        "An evolution in time, or the calculation that the section of that name describes",
+        "evolution",
+    )
+    valley: Annotated[Valley, one_of(*get_args(Valley))] = key("`Kp` is K′", "both")
     time: NonNegative | None = key(
         "Length of the run. All but `chebyshev` round it up to an even number of steps",
         role=Role.LENGTH,
@@ -217,6 +225,32 @@ class RunSection(Section):
         "Steps between the halo exchanges of `unitary`; automatic by default. Only speed changes",
         role=Role.OUTPUT,
     )
+
+
+class SpectrumSection(Section):
+    role = Role.RECORD
+
+    broadening: Positive | None = key(
+        "Standard deviation of each level's Gaussian, an energy. Required", role=Role.VIEW
+    )
+    energy_range: Interval | None = key(
+        "Of the curves; by default what the lattice resolves", role=Role.VIEW
+    )
+    vectors: Index = key(
+        "Random vectors in each valley, for the DOS and the maps", VECTORS, role=Role.LENGTH
+    )
+    seed: Index = key("Picks the random vectors", 0, role=Role.SEED)
+    points: Points = key("Where the LDOS is wanted; they may lie between the sites", ())
+    line: Points | None = key("The two ends of a line of further points")
+    line_points: Count = key("How many points the line has", LINE_POINTS)
+    map_energies: Numbers = key("Energies at which the LDOS is mapped", ())
+
+
+class EigenstatesSection(Section):
+    role = Role.RECORD
+
+    energy_range: Interval | None = key("All states between these two energies. Required")
+    ky: Numbers = key("With ny = 1, the wave numbers along y at which the bands are wanted", ())
 
 
 class OutputSection(Section):
@@ -249,6 +283,8 @@ class Settings(Section):
     fields: FieldsSection
     initial: InitialSection
     run: RunSection
+    spectrum: SpectrumSection
+    eigenstates: EigenstatesSection
     output: OutputSection
 
     def __getitem__(self, key: str) -> Any:
@@ -275,7 +311,8 @@ READERS: dict[str, Reader] = {
     if (reader := reader_in([*info.metadata, info.annotation]))
 }
 PATH_KEYS = {key for key, reader in READERS.items() if reader.label == "path"}
-LIST_KEYS = {key for key, reader in READERS.items() if reader.label in ("numbers", "points")}
+_LISTS = "numbers", "two numbers", "points"
+LIST_KEYS = {key for key, reader in READERS.items() if reader.label in _LISTS}
 LIST_KEYS.add("output.observables")
 
 

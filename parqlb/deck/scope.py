@@ -79,7 +79,10 @@ class Scope:
             return set(_SQUARE_CELLS) if key == "lattice.ly" else set()
         entry = self._entries[key]
         with blaming(entry):
-            tokens = tokenize(values.as_list(entry.value) if key in LIST_KEYS else entry.value)
+            text = (
+                values.as_list(entry.value).replace(":", ",") if key in LIST_KEYS else entry.value
+            )
+            tokens = tokenize(text)
         names = (token.text for token, following in pairwise(tokens) if following.text != "(")
         return {self._keys[name] for name in names if name in self._keys}
 

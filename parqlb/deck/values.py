@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Annotated, Any, get_args
@@ -21,7 +22,8 @@ Parse = Callable[[str], Formula]
 
 NOT_CONSTANT = "must be one number, which cannot depend on x or y"
 _LARGEST_COUNT = 2**53 - 1
-_SPACED_NUMBERS = re.compile(rf"[-+]?{NUMBER}(\s+[-+]?{NUMBER})+")
+_LONGEST_RANGE, _FORGIVEN = 100_000, Decimal("1e-12")  # the round-off of a step such as pi/7
+_SPACED_NUMBERS = re.compile(rf"[-+]?{NUMBER}((\s+|:)[-+]?{NUMBER})+")
 _MAYBE_DECIMAL_COMMA = re.compile(r"(?<![\w.])(?<!\d,)\d+,\d+(?![\d.]|,[-+\d])")
 _LIST_PUNCTUATION = str.maketrans("[];", "(),", "\"'")
 
@@ -127,7 +129,43 @@ def numbers(text: str, parse: Parse) -> tuple[float, ...]:
             f"{match[0]} is ambiguous: write {whole}.{fraction} for one number, with a decimal "
             f"point and no decimal comma, or put a space after the comma for two"
         )
-    return tuple(real(parse(item)) for part in _items(text) for item in _spaced(part))
+    items = (item for part in _items(text) for item in _spaced(part))
+    return tuple(number for item in items for number in _expanded(item, parse))
+
+
+def interval(text: str, parse: Parse) -> tuple[float, float]:
+    """Two numbers, so that 0,300 can hold no decimal comma. A colon may stand between them."""
+    items = [item for part in _items(as_list(text).replace(":", ",")) for item in _spaced(part)]
+    if len(items) != 2:
+        raise InputError(
+            f"expected two numbers such as -200, 200, with decimal points, not {excerpt(text)}"
+        )
+    low, high = (real(parse(item)) for item in items)
+    if not low < high:
+        raise InputError(f"must go from the lower end to the higher, not from {low:g} to {high:g}")
+    return low, high
+
+
+def _expanded(item: str, parse: Parse) -> list[float]:
+    """One number, or those of a range START:STOP:STEP, which includes STOP."""
+    if ":" not in item:
+        return [real(parse(item))]
+    parts = item.split(":")
+    if len(parts) > 3 or not all(map(str.strip, parts)):
+        raise InputError(f"a range is START:STOP:STEP, not {excerpt(item)}")
+    # In decimals 0:0.3:0.1 ends at exactly 0.3.
+    start, stop, step = (Decimal(repr(real(parse(part)))) for part in [*parts, "1"][:3])
+    steps = (stop - start) / step * (1 + _FORGIVEN) if step else -1
+    if steps < 1 and (stop != start or not step):
+        raise InputError(
+            f"steps of {step:g} do not lead from {start:g} to {stop:g}; a range is START:STOP:STEP"
+        )
+    if steps > _LONGEST_RANGE:
+        raise InputError(
+            f"{excerpt(item)} has more than the {_LONGEST_RANGE:,} values at which a range ends"
+        )
+    found = (start + k * step for k in range(int(steps) + 1))
+    return [0.0 if abs(value) < _FORGIVEN * abs(step) else float(value) for value in found]
 
 
 def points(text: str, parse: Parse) -> tuple[tuple[float, float], ...]:
@@ -213,6 +251,7 @@ Count = Annotated[int, _parsed("integer ≥ 1", count)]
 RealField = Annotated[Formula, _parsed("formula", real_field)]
 ComplexField = Annotated[Formula, _parsed("complex formula", finite)]
 Numbers = Annotated[tuple[float, ...], Reader("numbers", numbers)]
+Interval = Annotated[tuple[float, float], Reader("two numbers", interval)]
 Points = Annotated[tuple[tuple[float, float], ...], Reader("points", points)]
 LengthUnit = Annotated[str | float, Reader("unit or number", length_unit)]
 Label = Annotated[str, Reader("name or number", lambda text, _: text.strip(), has_formulas=False)]

@@ -46,11 +46,12 @@ def canonical_physics(resolved: Resolved, height_map: HeightMap | None) -> dict[
     if height_map is not None:
         values["surface.height_file"] = f"sha256:{height_map.digest}"
     # The window of the energy maps spans the run, so with maps its length is fixed too.
-    free = (Role.OUTPUT,) if settings.output.map_energies else (Role.OUTPUT, Role.LENGTH)
+    free = (Role.OUTPUT, Role.VIEW, *[Role.LENGTH] * (not settings.output.map_energies))
+    fixed = ["spectrum.broadening"] * bool(settings.spectrum.map_energies)  # they keep no moments
     return {
         key: value_text(value)
         for key, value in values.items()
-        if ROLES[key] not in free and not _is_as_if_left_out(key, value)
+        if (ROLES[key] not in free or key in fixed) and not _is_as_if_left_out(key, value)
     }
 
 

@@ -58,16 +58,21 @@ def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> 
     >>> energies[energies > 1][:3].round(2)
     array([114.74, 162.26, 198.73])
     """
-    from scipy import sparse
-
     require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
     require_order(order, "order")
     signs = {name: sign for sign, name in VALLEY_NAMES.items()}
     if not isinstance(valley, str) or valley not in signs:
         raise InputError(f"must be K or Kp, not {valley!r:.60}", "valley")
-    lattice, sign = sheet.lattice, signs[valley]
+    cells = CellFields(sheet).over_steps(*map(np.arange, sheet.lattice.shape))
+    return sheet.units.energy_scale * matrices(Coefficients(cells, signs[valley]), int(order))[0]
+
+
+def matrices(coefficients: Coefficients, order: int) -> tuple[csr_array, csr_array]:
+    """H, and Wilson's term in it without its σz, in internal units."""
+    from scipy import sparse
+
+    lattice, sign = coefficients.cells.sheet.lattice, coefficients.valley
     sites = np.arange(lattice.nx), np.arange(lattice.ny)
-    coefficients = Coefficients(CellFields(sheet).over_steps(*sites), sign)
     numbers = np.arange(lattice.nx * lattice.ny).reshape(lattice.shape)
 
     def on_sites(values: np.ndarray, partners: np.ndarray = numbers) -> csr_array:
@@ -76,10 +81,10 @@ def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> 
 
     energy, mass, (real, imaginary) = coefficients.local(*sites)
     up, down, lower = (on_sites(v) for v in (energy + mass, energy - mass, real + 1j * imaginary))
-    roots = coefficients.roots(*sites)
+    roots, of_up, of_down = coefficients.roots(*sites), 0 * up, 0 * down
     for axis in coefficients.axes:
         shift = on_sites(np.exp(-1j * coefficients.links(axis, *sites)), np.roll(numbers, -1, axis))
-        (centre, *of_wilson), of_momentum = taps(int(order))
+        (centre, *of_wilson), of_momentum = taps(order)
         power = on_sites(np.full((1, 1), 1 / (lattice.dx, lattice.dy)[axis]))
         wilson, momentum = centre * power, 0 * power
         for even, odd in zip(of_wilson, of_momentum, strict=True):
@@ -87,8 +92,8 @@ def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> 
             wilson = wilson + even * (power + power.conj().T)
             momentum = momentum - 1j * odd * (power - power.conj().T)
         root = on_sites(roots[axis][0] * np.exp(1j * roots[axis][1]))
-        up, down = up + root.conj() @ wilson @ root, down - root @ wilson @ root.conj()
+        of_up, of_down = of_up + root.conj() @ wilson @ root, of_down + root @ wilson @ root.conj()
         lower = lower + (1, 1j * sign)[axis] * (root @ momentum @ root)
     # Half of the diagonal blocks comes from the adjoint, which makes H Hermitian to the last bit.
-    half = sparse.bmat([[up / 2, None], [lower, down / 2]], format="csr")
-    return sparse.csr_array(sheet.units.energy_scale * (half + half.conj().T))
+    half = sparse.bmat([[(up + of_up) / 2, None], [lower, (down - of_down) / 2]], format="csr")
+    return sparse.csr_array(half + half.conj().T), sparse.block_diag((of_up, of_down), format="csr")

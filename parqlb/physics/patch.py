@@ -14,7 +14,7 @@ from parqlb.physics.boundaries import is_absorbing
 from parqlb.physics.fields import ZERO, Vector
 from parqlb.physics.initial import InitialState
 from parqlb.physics.sheet import Sheet
-from parqlb.physics.start_summary import summarise_start
+from parqlb.physics.start_summary import StartSummary, summarise_start
 
 FAINT = 1e-3  # a `reach` below this is none
 _FLUX = 4  # field × width² of the Gaussian over which the lowest levels average the sheet
@@ -25,16 +25,27 @@ _WINDOW = 14  # magnetic lengths to each side of a start: the orbits of 25 level
 class Patch:
     """In internal units. Arrays broadcast against `x` (n, 1) and `y` (1, m).
 
-    An axis along which nothing varies has one point.
+    An axis along which nothing varies has one point. Another has the `points` that are given.
     """
 
-    def __init__(self, sheet: Sheet, initial: InitialState, valleys: tuple[int, ...]) -> None:
-        self.sheet, self.start = sheet, summarise_start(sheet, initial)
+    def __init__(
+        self,
+        sheet: Sheet,
+        initial: InitialState | StartSummary,
+        valleys: tuple[int, ...],
+        points: Vector | None = None,
+    ) -> None:
+        self.sheet = sheet
+        self.start = initial if isinstance(initial, tuple) else summarise_start(sheet, initial)
         varies = _varying_axes(sheet)
         #: Whether the state has one k_y, which it keeps.
         self.is_column = sheet.lattice.ny == 1 or (self.start.is_stripe and not varies[1])
         most = _POINTS_IN_A_SQUARE if all(varies) else _POINTS_IN_A_LINE
         x, y = (self._points(axis, most if varies[axis] else 1) for axis in (0, 1))
+        if points is not None:
+            x, y = (
+                at.ravel()[: None if used else 1] for at, used in zip(points, varies, strict=True)
+            )
         self.x, self.y = x.reshape(-1, 1), y.reshape(1, -1)
         self.shape = x.size, y.size
         self.spacing = tuple(at[1] - at[0] if at.size > 1 else math.inf for at in (x, y))
@@ -42,8 +53,11 @@ class Patch:
         self.mass = sheet.mass_term(self.x, self.y, checked=False)
         self.energy = sheet.energy_term(self.x, self.y, checked=False)
         self.gauge = {v: sheet.vector_potential(self.x, self.y, v) for v in valleys}
-        #: For each valley, where its lowest Landau levels lie, and the field curl 𝒜 there or 0.
-        self.orbits = {valley: self._lowest_orbits(valley) for valley in valleys}
+
+    @cached_property
+    def orbits(self) -> dict[int, tuple[np.ndarray, float]]:
+        """For each valley, where its lowest Landau levels lie, and the field curl 𝒜 there or 0."""
+        return {valley: self._lowest_orbits(valley) for valley in self.gauge}
 
     def offsets(self, centre: tuple[float, float]) -> Vector:
         """From `centre` to each point, the short way round the box."""
@@ -94,7 +108,7 @@ class Patch:
         kinetic = energy - self.energy
         decay = np.sqrt(np.maximum(self.gap(valley) ** 2 - kinetic**2, 0))
         decay = np.broadcast_to(decay, self.shape)
-        furthest = max(self._orbit(energy, valley), self.distance.min())
+        furthest = max(self.orbit(energy, valley), self.distance.min())
         is_near = np.broadcast_to(self.distance <= furthest, self.shape)
         is_free = is_near & (decay <= decay[is_near].min())
         if (is_free == is_near).all():
@@ -143,7 +157,7 @@ class Patch:
                     return True
                 continue
             room = inner - abs(self.start.centre[axis]) - 2 * self.start.spread[axis]
-            if room < self._orbit(self.energies_of(momentum)[1], valley):
+            if room < self.orbit(self.energies_of(momentum)[1], valley):
                 return True
         return False
 
@@ -166,7 +180,7 @@ class Patch:
         starts = np.append(0, sites.searchsorted((own[1:] + own[:-1]) / 2))
         return combine.reduceat(values, starts, axis)
 
-    def _orbit(self, energy: float, valley: int) -> float:
+    def orbit(self, energy: float, valley: int) -> float:
         """How far from the start a state gets: a cyclotron orbit's diameter, and its tail."""
         field = abs(self.orbits[valley][1])
         if not field or self.is_column:

@@ -45,9 +45,14 @@ class Limits(NamedTuple):
 def resolution_warnings(patch: Patch, initial: InitialState, limits: Limits) -> list[str]:
     """One text for each thing that the lattice is too coarse for, naming one that would do."""
     sheet = patch.sheet
+    of_packet = too_coarse(sheet, _packet(sheet, patch.start.momenta, limits))
+    return of_packet + sheet_warnings(sheet, initial.valleys, limits)
+
+
+def sheet_warnings(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> list[str]:
+    """Those of them that hold whatever the state is."""
     needs = [
-        *_packet(sheet, patch.start.momenta, limits),
-        *_field(sheet, initial, limits),
+        *_field(sheet, valleys, limits),
         *_shortest_period(
             sheet, limits, sheet.velocity, _FAINT_SURFACE, "the surface, whose velocity varies"
         ),
@@ -144,8 +149,8 @@ def _packet(sheet: Sheet, momenta: tuple[float, float], limits: Limits) -> Itera
         yield f"the initial state, whose typical wavelength is {wavelength}", cells
 
 
-def _field(sheet: Sheet, initial: InitialState, limits: Limits) -> Iterator[Need]:
-    strongest = _strongest_field(sheet, initial.valleys, *sample_points(sheet, limits.samples))
+def _field(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> Iterator[Need]:
+    strongest = _strongest_field(sheet, valleys, *sample_points(sheet, limits.samples))
     if strongest > 0:
         length = 1 / math.sqrt(strongest)
         cell = limits.wave * length / math.sqrt(2)  # the first Landau level has k = √2 / length

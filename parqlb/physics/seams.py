@@ -14,7 +14,7 @@ from parqlb.physics.sheet import Sheet
 _VELOCITY_JUMP = 1e-3
 _PHASE_JUMP = 0.1  # of a step in an energy or momentum, times the box's length
 _LEVELS_READ = 10
-_GAUGE = "the vector potential"
+GAUGE = "the vector potential"
 _INSET = 1e-9  # in cells; keeps a field that wraps by itself on the side that is meant
 
 
@@ -33,7 +33,7 @@ class Seam(NamedTuple):
         )
         absorbing = f", fields that are periodic or boundary_{name} = absorbing"
         text += " or fields that are periodic" if is_spectroscopy else absorbing
-        return text + "; boundary = magnetic closes a uniform b" * (_GAUGE in self.fields)
+        return text + "; boundary = magnetic closes a uniform b" * (GAUGE in self.fields)
 
 
 def harmful_seams(patch: Patch) -> list[Seam]:
@@ -52,10 +52,12 @@ def jumping_seams(sheet: Sheet, valleys: tuple[int, ...]) -> list[Seam]:
     """The seams that would scatter a packet. It looks along the edges only."""
     lattice = sheet.lattice
     joined = [a for a in (0, 1) if lattice.shape[a] > 1 and not is_absorbing(lattice, a)]
-    return [Seam(axis, fields) for axis in joined if (fields := _jumps(sheet, valleys, axis))]
+    return [
+        Seam(axis, fields) for axis in joined if (fields := jumping_fields(sheet, valleys, axis))
+    ]
 
 
-def _jumps(sheet: Sheet, valleys: tuple[int, ...], axis: int) -> tuple[str, ...]:
+def jumping_fields(sheet: Sheet, valleys: tuple[int, ...], axis: int) -> tuple[str, ...]:
     lattice = sheet.lattice
     length = (lattice.lx, lattice.ly)[axis]
     edges = np.array([-1, 1]) * (length / 2 - _INSET * (lattice.dx, lattice.dy)[axis])
@@ -82,7 +84,7 @@ def _jumps(sheet: Sheet, valleys: tuple[int, ...], axis: int) -> tuple[str, ...]
     tangential = (sheet.vector_potential(x, y, valley)[1 - axis] for valley in valleys)
     is_large = {
         "the surface": max(map(jump, sheet.velocity(x, y))) > _VELOCITY_JUMP,
-        _GAUGE: any(jump(values, twisted) * length > _PHASE_JUMP for values in tangential),
+        GAUGE: any(jump(values, twisted) * length > _PHASE_JUMP for values in tangential),
         "the potential": is_cut(sheet.energy_term),
         "the scalar potential": is_cut(sheet.mass_term),
     }

@@ -59,13 +59,13 @@ def _cone(patch: Patch, order: int) -> Iterator[Need]:
         largest = _CONE_LIMIT / largest_met(
             patch, lambda x, y: kinetic(x, y) / 2 - sheet.mass_term(x, y)
         )
-        subject = f"the negative mass M, which reaches {_energy_text(sheet, -mass)}"
+        subject = f"the negative mass M, which reaches {energy_text(sheet, -mass)}"
         yield f"{subject} and so wakes a spurious cone, through which it leaks", (largest, largest)
     limit = min(limits_of(sheet, order).wave, 2 / 3 * WILSON)
     if np.ptp(patch.energy) * cell > limit / 2:  # or else the initial state is to blame
         size = largest_met(patch, kinetic)
         subject = (
-            f"the potential U, which differs from the state's energy by {_energy_text(sheet, size)}"
+            f"the potential U, which differs from the state's energy by {energy_text(sheet, size)}"
         )
         yield f"{subject} and so makes short waves or wakes a spurious cone", (limit / size,) * 2
 
@@ -91,7 +91,7 @@ def _steps(patch: Patch) -> Iterator[Need]:
         heights = height(field, 0), height(field, 1)
         limit = _WALL_LIMIT if name == "M" and _is_wall(patch, max(heights)) else _STEP_LIMIT
         along_x, along_y = (limit / each if each else math.inf for each in heights)
-        subject = f"the sharp steps of {_energy_text(sheet, max(heights))} in {name}"
+        subject = f"the sharp steps of {energy_text(sheet, max(heights))} in {name}"
         yield f"{subject}, at which the stencil is of second order at best", (along_x, along_y)
 
 
@@ -101,5 +101,5 @@ def _is_wall(patch: Patch, height: float) -> bool:
     return 2 * np.sum(is_heavy & patch.is_met) < np.sum(is_heavy)
 
 
-def _energy_text(sheet: Sheet, energy: float) -> str:
+def energy_text(sheet: Sheet, energy: float) -> str:
     return f"{energy * sheet.units.energy_scale:.4g} {sheet.units.energy}".rstrip()

@@ -32,9 +32,16 @@ def foreseen_warnings(
         *(stencil_warnings(patch, order) if order else potential_warnings(patch, dt)),
         *(_cusps(patch, dt) if scheme == "unitary" else ()),
         *_absorbers(patch, initial),
+        *model_warnings(patch),
+    ]
+
+
+def model_warnings(patch: Patch) -> list[str]:
+    """Those that no lattice or boundary would mend."""
+    return [
         *strain_warnings(patch),
-        *_without_effect(sheet),
-        *(text for field in sheet.gridded_fields for text in field.outline.warnings),
+        *_without_effect(patch.sheet),
+        *(text for field in patch.sheet.gridded_fields for text in field.outline.warnings),
     ]
 
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from parqlb.parallel.world import World
 from parqlb.storage.checkpoint import StateArray
-from parqlb.storage.directory import CHECKPOINTS_KEPT, RunDirectory
+from parqlb.storage.directory import CHECKPOINTS_KEPT, RESULTS_NAME, RunDirectory
 from parqlb.storage.growing_series import SHORT_BYTES
+from parqlb.storage.results import BlockDataset
 
 if TYPE_CHECKING:
     from parqlb.runner.output import Output
@@ -28,7 +29,7 @@ class RunPlan:
     """
 
     #: The file that holds the results so far, and says whether the run has finished.
-    results_name: ClassVar[str] = "results.h5"
+    results_name: ClassVar[str] = RESULTS_NAME
 
     directory: Path
     _: KW_ONLY
@@ -57,6 +58,8 @@ class Calculation(ABC):
     #: The keys to blame if the run in the directory is too long, or the disk too small.
     length_key = "run"
     size_key = "lattice.nx"
+    #: The names that `large_results` may have.
+    large_names: Sequence[str] = ()
     #: Attributes that it chose by itself, so that no key pins them, and that a resume must keep.
     chosen: Sequence[str] = ()
     #: `write_due` is called at least at each multiple of these numbers of steps.
@@ -74,15 +77,19 @@ class Calculation(ABC):
     @property
     @abstractmethod
     def target(self) -> int:
-        """The steps to do in all. One that runs until it converges lowers this when it has."""
+        """The steps to do in all. One that runs until it converges changes this on the way."""
 
     @abstractmethod
     def advance(self, steps: int) -> None:
-        """Do that many more, or fewer if it reaches its target first."""
+        """Do that many more; or fewer, such as at its target, but at least one."""
 
     @abstractmethod
     def results(self) -> Arrays:
         """The small datasets of the results file, as they stand."""
+
+    def large_results(self, finished: bool) -> Mapping[str, BlockDataset]:
+        """Those over the lattice, of which each rank has its block. They exclude `new_rows`."""
+        return {}
 
     def new_rows(self) -> Arrays:
         """Of the datasets that grow, the rows since the last call; before any step, at least one.

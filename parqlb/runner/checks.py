@@ -21,6 +21,8 @@ from parqlb.storage.hdf5 import (
 )
 from parqlb.storage.writers import requested_method
 
+_KIND = "run.kind"  # where that differs, most other keys do too
+
 
 def check_directory(plan: RunPlan, resume: bool, overwrite: bool) -> dict[str, Any]:
     """Refuse to mix two runs, or to lose one that the user has not given up.
@@ -35,7 +37,7 @@ def check_directory(plan: RunPlan, resume: bool, overwrite: bool) -> dict[str, A
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
         problem = "is not writable" if nearest.is_dir() else "is not a directory"
         raise InputError(f"cannot write in {plan.directory}: {nearest} {problem}")
-    for path in (directory.results, directory.final, directory.maps):
+    for path in (directory.results, directory.series, directory.final, directory.maps):
         _refuse_foreign(path)
     if overwrite or not directory.files():
         return {}
@@ -54,7 +56,7 @@ def check_same_physics(plan: RunPlan, earlier: Mapping[str, Any]) -> None:
     stored = json.loads(earlier.get("physics", "{}"))
     before, now = ({**plan.defaults, **physics} for physics in (stored, plan.physics))
     changed = [key for key in {**plan.physics, **stored} if before.get(key) != now.get(key)]
-    _refuse_changes(plan, changed, before, now)
+    _refuse_changes(plan, [_KIND] if _KIND in changed else changed, before, now)
 
 
 def check_same_choices(plan: RunPlan, now: Mapping[str, Any], earlier: Mapping[str, Any]) -> None:
@@ -128,7 +130,8 @@ def earlier_attributes(directory: RunDirectory) -> dict[str, Any]:
             return read_header(path).attributes
         except DamagedCheckpointError:
             continue
-    for path in (directory.results, directory.final, *directory.snapshots().values()):
+    results = directory.results, directory.series, *directory.other_results()
+    for path in (*results, directory.final, *directory.snapshots().values()):
         try:
             with open_file(path) as file:
                 return read_attributes(file)

@@ -15,6 +15,7 @@ from parqlb.runner.checks import check_same_choices, check_same_physics, past_th
 from parqlb.storage import checkpoint
 from parqlb.storage.growing_series import GrowingSeries
 from parqlb.storage.hdf5 import DAMAGE, NewerFormatError, open_file, read_attributes
+from parqlb.storage.results import write_large_results
 
 T = TypeVar("T")
 
@@ -78,7 +79,8 @@ class Output:
         def read() -> tuple[Arrays, dict[str, Any]] | None:
             try:
                 with open_file(self.directory.results) as file:
-                    parts = {name: np.s_[-1:] if name in self._growing else ... for name in file}
+                    small = (name for name in file if name not in calculation.large_names)
+                    parts = {name: np.s_[-1:] if name in self._growing else ... for name in small}
                     return {n: file[n][part] for n, part in parts.items()}, read_attributes(file)
             except NewerFormatError:
                 raise
@@ -141,6 +143,12 @@ class Output:
         results = calculation.results()
         calculation.write_beside_results(self, finished)
         attributes = self.attributes() | {"finished": finished, "target_step": calculation.target}
+        if large := calculation.large_results(finished):
+            calculation.world.on_root(self._confirm)
+            write_large_results(
+                self.directory.results, calculation.world, results, large, attributes
+            )
+            return results
         for text in self.on_root(partial(self.series.write, results, attributes, deadline)):
             if calculation.world.is_root:
                 warn(text)

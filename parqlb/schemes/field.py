@@ -99,9 +99,9 @@ class SpinorField:
 
     components = 2
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, padded: np.ndarray | None = None) -> None:
         self.block = layout.block
-        self.padded = aligned_zeros((layout.height, 4, layout.width))
+        self.padded = aligned_zeros((layout.height, 4, layout.width)) if padded is None else padded
         self._with_ghosts = layout.upright(self.padded[:, :, layout.filled_columns])
         self._own = layout.upright(self.padded[layout.own_rows, :, layout.own_columns])
         self._halos = Halos(layout.block, *layout.depths)

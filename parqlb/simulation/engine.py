@@ -19,6 +19,7 @@ from parqlb.simulation.plan import TimeSteps
 from parqlb.simulation.recorder import Recorder, Series, automatic_interval
 from parqlb.simulation.setup import Setup
 from parqlb.simulation.short_waves import MOST_CELLS, measure_short_waves
+from parqlb.simulation.sites import sheet_attributes
 from parqlb.simulation.valley import Valley, load_initial_state
 from parqlb.simulation.warnings import RunWarnings
 
@@ -253,25 +254,15 @@ class Engine:
 
 def _describe(setup: Setup, propagator: Propagator) -> dict[str, Any]:
     """The attributes that say what was simulated, and in which units. Collective."""
-    sheet, lattice, units = setup.sheet, setup.sheet.lattice, setup.sheet.units
-    deformation = sum(sheet.deformation(x, y).mean() * x.size * y.size for _, x, y in setup.slabs())
-    deformation = setup.block.world.sum(np.array([deformation]))[0] / math.prod(lattice.shape)
+    sheet, lattice = setup.sheet, setup.sheet.lattice
     positions = [(lattice.x(i).item(), lattice.y(j).item()) for i, j in propagator.task.probes]
     absorbs = "absorbing" in (lattice.boundary_x, lattice.boundary_y)
     return {
-        **{name: getattr(lattice, name) for name in ("nx", "ny", "lx", "ly", "dx", "dy")},
-        "boundary_x": lattice.boundary_x,
-        "boundary_y": lattice.boundary_y,
+        **sheet_attributes(sheet, setup.block),
         "scheme": setup.scheme,
         "courant": setup.courant,
         **{name: getattr(propagator, name) for name in ("order", "step_multiple", "has_steps")},
         "is_unitary": propagator.is_unitary and not absorbs,
         "probe_positions": np.array(positions, float).reshape(-1, 2),
-        "kind": sheet.kind,
-        **{name: float(getattr(sheet, name)) for name in ("b", "mass", "charge", "landau_scale")},
-        "mean_deformation": float(deformation),
-        "units": units.name,
-        **{f"{name}_unit": getattr(units, name) for name in ("length", "time", "energy", "field")},
-        **{name: getattr(units, name) for name in ("hbar", "energy_scale", "field_scale")},
         **setup.initial.attributes(sheet),
     }

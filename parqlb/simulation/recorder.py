@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parqlb.arguments import real_rows
 from parqlb.errors import InputError, RunError
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.sheet import Sheet
@@ -15,6 +14,7 @@ from parqlb.simulation.integrals import local_integrals
 from parqlb.simulation.observables import KEY, NUMBERS_IN_A_SAMPLE, Observable
 from parqlb.simulation.plan import MOST_THINNING
 from parqlb.simulation.setup import Setup
+from parqlb.simulation.sites import points_inside
 from parqlb.simulation.valley import Valley
 
 Series = dict[str, np.ndarray]
@@ -201,11 +201,7 @@ def sample_bytes(setup: Setup, probes: int, observables: Sequence[str]) -> int:
 
 def probe_sites(lattice: Lattice, probes: Sequence[tuple[float, float]]) -> list[tuple[int, int]]:
     """The site nearest to each probe."""
-    points = real_rows(probes, 2, "a point (x, y) or a list of them", "output.probes").tolist()
-    for x, y in points:
-        if not (abs(x) <= lattice.lx / 2 and (lattice.ny == 1 or abs(y) <= lattice.ly / 2)):
-            box = f"|x| ≤ {lattice.lx / 2:g}, |y| ≤ {lattice.ly / 2:g}"
-            raise InputError(f"({x:g}, {y:g}) lies outside the box, {box}", "output.probes")
+    points = points_inside(lattice, probes, "output.probes").tolist()
     return [lattice.nearest_site(x, y) for x, y in points]
 
 

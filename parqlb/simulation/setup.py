@@ -1,25 +1,24 @@
 """What is settled of an evolution before anything is allocated. `--check` ends here."""
 
-import os
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from parqlb.arguments import is_real
 from parqlb.errors import InputError
-from parqlb.node import memory_of_node
 from parqlb.parallel.decomposition import decompose
+from parqlb.parallel.memory import fullest_node
 from parqlb.parallel.world import World
 from parqlb.physics.boundaries import layer_widths
-from parqlb.physics.fields import evaluate
 from parqlb.physics.initial import InitialState
 from parqlb.physics.patch import Patch
-from parqlb.physics.sheet import FIELD_KEYS, Sheet
+from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import require_order
 from parqlb.physics.warnings import foreseen_warnings
 from parqlb.schemes import propagator_class
 from parqlb.schemes.propagator import ContinuousPropagator
 from parqlb.simulation.plan import MOST_THINNING, TimeSteps
+from parqlb.simulation.sites import recycle_temporaries, require_finite_fields, slabs
 from parqlb.simulation.surface_parts import share_surface
 
 
@@ -63,8 +62,8 @@ class Setup:
     def examine(self, courant: float) -> None:
         """Look at every site: refuse what cannot run, and find the step and valleys. Collective."""
         self._require_memory()
-        _recycle_temporaries()
-        self._require_finite_fields()
+        recycle_temporaries()
+        require_finite_fields(self.sheet, self.block)
         if not (is_real(courant) and 0 < courant <= 1):
             raise InputError(f"must be above 0 and at most 1, not {courant!r}", "run.courant")
         self.courant = courant
@@ -94,32 +93,18 @@ class Setup:
 
     def slabs(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """The local rows, x and y of each slab that is not empty."""
-        lattice, block = self.sheet.lattice, self.block
-        y = lattice.y(block.columns)
-        for rows in block.slabs():
-            if rows.stop > rows.start:
-                yield rows, lattice.x(block.rows[rows]), y
+        return slabs(self.sheet.lattice, self.block)
 
     def _require_memory(self) -> None:
         """Refuse a lattice that some node cannot hold, before the system kills a rank."""
-        nodes = self.block.world.gather((os.uname().nodename, memory_of_node()))
-        for name, memory in sorted(set(nodes)):
-            needed = self.memory * sum(other == name for other, _ in nodes)
-            if needed > memory:
-                nx, ny = self.block.shape
-                raise InputError(
-                    f"a {nx} x {ny} lattice needs {needed / 2**30:,.1f} GiB of memory on a node "
-                    f"where this job may use {memory / 2**30:,.1f} GiB. Use a smaller lattice, "
-                    "more memory, or ranks on more nodes",
-                    "lattice.nx",
-                )
-
-    def _require_finite_fields(self) -> None:
-        """Refuse a pole on a site, which a scheme that looks between the sites would miss."""
-        with self.block.world.together():
-            for _, x, y in self.slabs():
-                for key in FIELD_KEYS:
-                    evaluate(getattr(self.sheet, key.partition(".")[2]), x, y, key)
+        node = fullest_node(self.block.world)
+        if self.memory > node.room:
+            nx, ny = self.block.shape
+            raise InputError(
+                f"a {nx} x {ny} lattice {node.lack(self.memory)}. Use a smaller lattice, "
+                "more memory, or ranks on more nodes",
+                "lattice.nx",
+            )
 
     def _occupied_valleys(self) -> tuple[int, ...]:
         """Those in which the state is not zero everywhere."""
@@ -138,12 +123,3 @@ class Setup:
                 "initial",
             )
         return tuple(sorted(valleys, reverse=True))
-
-
-def _recycle_temporaries() -> None:
-    """Make glibc reuse the memory of one slab for the next, which halves the time of set-up.
-
-    It returns freed memory to the system, to be faulted in again, unless that is less than twice
-    the largest block freed so far. Blocks count up to 32 MiB.
-    """
-    np.empty(2**25 - 2**16, np.uint8)

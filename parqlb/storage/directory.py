@@ -6,9 +6,10 @@ import re
 from pathlib import Path
 
 from parqlb.storage import atomic, series_data
+from parqlb.storage.hdf5 import DAMAGE, open_file
 
 CHECKPOINTS_KEPT = 2
-SERIES_NAME = "series.h5"
+SERIES_NAME, RESULTS_NAME = "series.h5", "results.h5"
 DECK_HEADING = "; Resolved by parqlb, which replaces this file when the run is resumed or redone.\n"
 
 _DECKS = ("deck.ini", "deck.resolved.ini")
@@ -55,13 +56,21 @@ class RunDirectory:
 
     def files(self) -> list[Path]:
         """The files that show that a run was started here."""
-        top = sorted(filter(os.path.isfile, self._named))
+        top = sorted(filter(os.path.isfile, self._named | set(self.other_results())))
         numbered = [*self._numbered("checkpoints"), *self._numbered("snapshots")]
         return [*numbered, *self.raw_files(), *top]
 
+    def other_results(self) -> list[Path]:
+        """Those of another kind of calculation. A results.h5 may also be the user's own file."""
+        path = self.path / RESULTS_NAME
+        with contextlib.suppress(*DAMAGE), open_file(path) as file:
+            return [path] if path != self.results and "calculation" in file.attrs else []
+        return []
+
     def raw_files(self) -> list[Path]:
         """Those of a long series."""
-        return [path for path in self._list(self.series_data.name) if _RAW.fullmatch(path.name)]
+        folders = dict.fromkeys(data_folder(file).name for file in (self.results, self.series))
+        return [path for name in folders for path in self._list(name) if _RAW.fullmatch(path.name)]
 
     def leftovers(self) -> list[Path]:
         """The files that a killed run was writing."""
@@ -106,8 +115,9 @@ class RunDirectory:
         """
         for path in sorted(self.files(), key=lambda path: path == self.results):
             path.unlink()
-        with contextlib.suppress(OSError):  # absent, or the user keeps something there
-            self.series_data.rmdir()
+        for results in {self.results, self.series}:
+            with contextlib.suppress(OSError):  # absent, or the user keeps something there
+                data_folder(results).rmdir()
 
     def _list(self, folder: str) -> list[Path]:
         path = self.path / folder

@@ -10,7 +10,7 @@ from parqlb.compiler.kernels import Packed, compile_kernel, pack
 from parqlb.parallel.decomposition import Block
 from parqlb.physics.stencil import Coefficients
 from parqlb.schemes.field import Layout, SpinorField
-from parqlb.schemes.stencil.job import BAND, MOST_PRODUCTS, Job, Region, make_scratch
+from parqlb.schemes.stencil.job import BAND, MOST_PRODUCTS, SERIES, Job, Region, make_scratch
 from parqlb.schemes.stencil.tables import build_tables
 
 _KERNEL = "parqlb.schemes.stencil.kernel:run_products"
@@ -52,6 +52,8 @@ class Hamiltonian:
             built.radius,
             built.crossing_rate,
         )
+        #: The radius if the axes commuted, which is close to the true one but is no bound.
+        self.likely_radius = built.likely_radius
         rows, columns = layout.own_rows, layout.own_columns
         self._whole = Region(rows.start, rows.stop, columns.start, columns.stop)
         self._together = products_in_a_pass(block)
@@ -74,7 +76,7 @@ class Hamiltonian:
         example = (
             (*[planes] * 4, probes),
             self._fixed,
-            self._job(range(0), self._whole),
+            self._job(range(0), self._whole, SERIES),
             planes[0],
             planes[0],
         )
@@ -84,9 +86,13 @@ class Hamiltonian:
     def bind(self, *fields: SpinorField) -> Packed:
         """The even terms, the odd terms, their sum and the bra, as `recur` takes them."""
         arrays = [field.padded for field in fields]
+        return self.bind_arrays(arrays, arrays)
+
+    def bind_arrays(self, arrays: list[np.ndarray], used: list[np.ndarray]) -> Packed:
+        """The same for the padded arrays, of which a product reads the fields in `used`."""
         streams = {
             (array.ctypes.data + plane * array.strides[1], array.strides[0])
-            for array in (arrays + self._site_tables) * (self._together > 1)
+            for array in (used + self._site_tables) * (self._together > 1)
             for plane in range(array.shape[1])
         }
         return pack((*arrays, np.array(sorted(streams), np.int64).reshape(-1, 2)))
@@ -98,12 +104,13 @@ class Hamiltonian:
         products: range,
         weights: np.ndarray,
         sums: np.ndarray,
+        filters: int = SERIES,
     ) -> None:
         """Product n makes T_(n+1) from T_n and T_(n−1). `Series` says what the arguments are."""
         arguments, first = (pack(weights), pack(sums)), products.start
 
         def take(products: range, region: Region) -> None:
-            self._kernel(fields, self._fixed, self._job(products, region), *arguments)
+            self._kernel(fields, self._fixed, self._job(products, region, filters), *arguments)
 
         if self._is_alone:
             take(products, self._whole)
@@ -138,7 +145,8 @@ class Hamiltonian:
             for part in whole.frame(inner.inner(k)):
                 take(range(n, n + 1), part)
 
-    def _job(self, products: range, region: Region) -> Job:
+    def _job(self, products: range, region: Region, filters: int) -> Job:
+        scale = 2 / self.radius
         return Job(
-            products.start, products.stop, region, self._tile, self._is_alone, 2 / self.radius
+            products.start, products.stop, region, self._tile, self._is_alone, scale, filters
         )

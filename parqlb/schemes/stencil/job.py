@@ -15,6 +15,7 @@ MEASURE_EVERY = 48  # terms; each measurement costs about a product
 #: The rows that share their neighbours in registers. It is no less than the deepest halo, so it is
 #: also how many rows and columns a product lags behind the one before it in a pass.
 BAND = LINE
+SERIES = -1  # in place of a number of filters
 MOST_PRODUCTS = 6  # in one pass over memory
 
 
@@ -48,6 +49,10 @@ class Job(NamedTuple):
 
     If the block `is_alone`, the kernel fills its ghosts and takes one product after the other.
     Otherwise it takes them in one pass, the k-th on `region.inner(k)`, which needs no new ghosts.
+
+    Unless `filters` is `SERIES`, the terms go into so many sums with real weights, which lie one
+    below the other in one array. Each term is then taken against itself and the one before it, in
+    place of a bra, and only the first is measured.
     """
 
     first: int
@@ -56,6 +61,7 @@ class Job(NamedTuple):
     tile: tuple[int, int]  # its most rows and columns, each a multiple of `BAND`
     is_alone: bool
     scale: float  # 2 / radius
+    filters: int
 
 
 class Scratch(NamedTuple):

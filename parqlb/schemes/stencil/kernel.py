@@ -28,10 +28,12 @@ from parqlb.schemes.stencil.job import (
     MEASURE_EVERY,
     OVERLAP,
     PROBES,
+    SERIES,
     WILSON,
     Job,
 )
 from parqlb.schemes.stencil.rows import (
+    add_row,
     begin_row,
     clear_from,
     convolve_band,
@@ -40,6 +42,7 @@ from parqlb.schemes.stencil.rows import (
     finish_row,
     gather_row,
     measure_row,
+    overlap_row,
     packed_row,
     prepare_row,
     spinor_row,
@@ -94,7 +97,7 @@ def _product(
 ) -> None:
     """On one tile; or the measurement of a term."""
     (even, odd, series, bra, streams), (of_h, of_wilson, scratch, probes) = fields, fixed
-    (low, high, left, right), (n, scale, is_measured) = tile, term
+    (low, high, left, right), (n, scale, is_measured, filters) = tile, term
     source, target = (odd, even) if n & 1 else (even, odd)
     tables, result = (
         (of_wilson, (scratch.measured, low, left)) if is_measured else (of_h, (target, 0, 0))
@@ -117,14 +120,19 @@ def _product(
             clear_from(following, right - left)
         if is_measured:
             found = measure_row(present, following, count, found)
+        elif filters != SERIES:
+            found = overlap_row(present, following, count, found)
+            for k in range(0 if n & 1 else filters):
+                into = spinor_row(series, k * len(even) + row, left)
+                add_row((present, following), weights[n, k], weights[n + 1, k], into, count)
         elif n % 2 == 0:
             others = spinor_row(series, row, left), spinor_row(bra, row, left)
             found = gather_row(
                 (present, following), address(weights, (n, 0)), *others, count, found
             )
-    if n & 1:
+    if n & 1 and filters == SERIES:
         return
-    for k in range(1 if is_measured else 2):
+    for k in range(1 if is_measured or filters != SERIES else 2):
         place = address(sums, (n + k, WILSON if is_measured else OVERLAP))
         place[0] += total(found[k][0])
         place[1] += total(found[k][1])
@@ -165,7 +173,7 @@ def _pass(
                         fields,
                         fixed,
                         (*rows, *columns),
-                        (n, scale, is_measured),
+                        (n, scale, is_measured, job.filters),
                         ahead,
                         weights,
                         sums,
@@ -182,6 +190,6 @@ def run_products(fields: Any, fixed: Any, job: Job, weights: np.ndarray, sums: n
     for n in range(job.first, job.stop, together):
         if job.is_alone:
             _wrap(fields[1] if n & 1 else fields[0], job.region, len(fixed[0].along.taps) // 2)
-        for turn in range(n % MEASURE_EVERY != 0, 2):
+        for turn in range((n % MEASURE_EVERY if job.filters == SERIES else n) != 0, 2):
             _pass(fields, fixed, job, n, together if turn else 1, not turn, weights, sums)
     restore_denormals(mode)

@@ -230,3 +230,30 @@ def gather_row(terms: Any, weights: Any, series: Any, bra: Any, count: int, sums
         )
         of_odd = _add_conjugate_product(up, odd[0], _add_conjugate_product(down, odd[1], of_odd))
     return of_even, of_odd
+
+
+@inlined
+def _add_real_product(a: Any, b: Any, to: Any) -> Any:
+    """to + Re a†b."""
+    return to + fma(
+        a[0][0], b[0][0], fma(a[0][1], b[0][1], fma(a[1][0], b[1][0], a[1][1] * b[1][1]))
+    )
+
+
+@inlined
+def overlap_row(present: Any, following: Any, count: int, sums: Any) -> Any:
+    """Add ⟨following|following⟩ and Re ⟨following|present⟩."""
+    square, overlap = sums[0]
+    for j in range(0, count, WIDTH):
+        new = _load(following, j)  # zero on the ghosts
+        square = _add_real_product(new, new, square)
+        overlap = _add_real_product(new, _load(present, j), overlap)
+    return (square, overlap), sums[1]
+
+
+@inlined
+def add_row(terms: Any, first: float, second: float, series: Any, count: int) -> None:
+    """Add two terms times their real weights to a series."""
+    for j in range(0, count, WIDTH):
+        so_far = _scaled(splat(first), _load(terms[0], j), _load(series, j))
+        _store(series, j, _scaled(splat(second), _load(terms[1], j), so_far))

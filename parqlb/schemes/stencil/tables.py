@@ -52,6 +52,7 @@ class Built(NamedTuple):
     of_wilson: Tables  # σz W alone
     centre: float
     radius: float
+    likely_radius: float
     crossing_rate: float  # the most cells that a wave crosses in unit time
 
 
@@ -86,6 +87,7 @@ def build_tables(coefficients: Coefficients, order: int, layout: Layout) -> Buil
     bounds = Extremes(*world.maxima(np.max(found, axis=0)))
     # The number of terms follows from these, and another processor may round them otherwise.
     centre, radius = world.broadcast(bounds.spectrum(sheet, order, is_plain))
+    likely_radius = world.broadcast(bounds.spectrum(sheet, order, is_plain=True)[1])
     assert diagonal.stored is not None and diagonal.table is not None
     diagonal.stored -= centre
 
@@ -104,6 +106,7 @@ def build_tables(coefficients: Coefficients, order: int, layout: Layout) -> Buil
         tables(False, diagonal.zeros(), lower.zeros()),
         centre,
         radius,
+        likely_radius,
         max(bounds.rates(sheet)),
     )
 

@@ -1,0 +1,142 @@
+"""The kinds of calculation that have no time, as functions for a script."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from parqlb.analysis.results import results_from
+from parqlb.parallel.world import get_world
+from parqlb.physics.sheet import Sheet
+from parqlb.physics.stencil import DEFAULT_ORDER
+from parqlb.static import LINE_POINTS, VECTORS, calculation_class
+from parqlb.static.setup import StaticSetup
+
+if TYPE_CHECKING:
+    from parqlb.analysis.results import Eigenstates, SpectrumResults
+
+
+def spectrum(
+    sheet: Sheet,
+    *,
+    broadening: float,
+    energy_range: Sequence[float] | None = None,
+    vectors: int = VECTORS,
+    seed: int = 0,
+    points: ArrayLike = (),
+    line: ArrayLike = (),
+    line_points: int = LINE_POINTS,
+    map_energies: ArrayLike = (),
+    valley: str = "both",
+    order: int = DEFAULT_ORDER,
+    comm: Any = None,
+) -> SpectrumResults:
+    """The density of states (DOS), and the local one (LDOS) at points and as maps.
+
+    Each level of ``hamiltonian`` counts as a Gaussian. Spin is not counted. With an absorbing
+    boundary the sheet is open: nothing absorbs, and the DOS leaves the layers out.
+
+    Parameters
+    ----------
+    sheet : Sheet
+        With ny = 1, all is at k_y = 0.
+    broadening : float
+        The Gaussian's standard deviation, in meV in physical units. The time goes with its inverse.
+    energy_range : pair of float, optional
+        Of the curves, in the same unit. By default it is what the lattice resolves.
+    vectors : int, optional
+        Random vectors in each valley, for the DOS and the maps. Their errors fall with its square
+        root, and vanish at 2 nx ny. With 0 there is only the LDOS at the points.
+    seed : int, optional
+        Picks the random vectors.
+    points : list of (x, y), optional
+        Where the LDOS is wanted, in nm in physical units. They may lie between the sites.
+    line : pair of (x, y), optional
+        The ends of a line of further points.
+    line_points : int, optional
+        How many points that line has.
+    map_energies : list of float, optional
+        At which the LDOS is mapped, in meV in physical units.
+    valley : {"both", "K", "Kp"}, optional
+        "Kp" is K′.
+    order : int, optional
+        Of the stencil: even, from 4 to 16.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the lattice, all of which make this call; by default all ranks.
+
+    Returns
+    -------
+    SpectrumResults
+        The same on every rank.
+
+    Examples
+    --------
+    In natural units, one valley and sublattice of a flat sheet have E/4π states per energy and
+    area, which is 0.0398 at E = 0.5.
+
+    >>> import parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=64, lx=64))
+    >>> found = parqlb.spectrum(sheet, broadening=0.1, energy_range=(0.5, 1), points=(0, 0))
+    >>> print(found.energy[0], found.ldos[0, 0, 0, 0].round(4))
+    0.5 0.0398
+    """
+    keys = {
+        "broadening": broadening,
+        "energy_range": energy_range,
+        "vectors": vectors,
+        "seed": seed,
+    }
+    places = {"points": points, "line": line, "line_points": line_points}
+    setup = StaticSetup(sheet, get_world(comm), valley, order)
+    return _results("spectrum", setup, **keys, **places, map_energies=map_energies)
+
+
+def eigenstates(
+    sheet: Sheet,
+    *,
+    energy_range: Sequence[float],
+    ky: ArrayLike = (),
+    valley: str = "both",
+    order: int = DEFAULT_ORDER,
+    comm: Any = None,
+) -> Eigenstates:
+    """All eigenstates of ``hamiltonian`` between two energies, each with its error.
+
+    Parameters
+    ----------
+    sheet : Sheet
+        An absorbing boundary does not absorb here, and a warning counts the states that reach it.
+    energy_range : pair of float
+        In meV in physical units. A level that lies on an end but for its error is included.
+    ky : list of float, optional
+        With ny = 1, the wave numbers along y at which the bands are wanted, in 1/nm in physical
+        units. They are canonical, in the gauge A = (0, b x), and from each valley's Dirac point.
+    valley : {"both", "K", "Kp"}, optional
+        "Kp" is K′.
+    order : int, optional
+        Of the stencil: even, from 4 to 16.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the work, all of which make this call; by default all ranks.
+
+    Returns
+    -------
+    Eigenstates
+        The same on every rank.
+
+    Examples
+    --------
+    Flat graphene in 10 T has its Landau levels at 114.736 √n meV.
+
+    >>> import parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=128, ny=1, lx=200), units="physical", b=10)
+    >>> parqlb.eigenstates(sheet, energy_range=(50, 200), valley="K").energy.round(2)
+    array([114.74, 162.26, 198.73])
+    """
+    setup = StaticSetup(sheet, get_world(comm), valley, order)
+    return _results("eigenstates", setup, energy_range=energy_range, ky=ky)
+
+
+def _results(kind: str, setup: StaticSetup, **keys: Any) -> Any:
+    return results_from(*calculation_class(kind)(setup, **keys).in_memory(), setup.sheet)

@@ -1,0 +1,186 @@
+"""What can be foreseen of all the states in a range of energy: their number, and warnings."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from parqlb.physics.boundaries import layer_widths
+from parqlb.physics.geometry import determinant
+from parqlb.physics.patch import Patch
+from parqlb.physics.resolution import (
+    Need,
+    largest_met,
+    length_text,
+    sheet_warnings,
+    too_coarse,
+)
+from parqlb.physics.seams import GAUGE, Seam, jumping_fields, jumping_seams
+from parqlb.physics.sheet import Sheet
+from parqlb.physics.start_summary import StartSummary
+from parqlb.physics.stencil import WILSON, symbols
+from parqlb.physics.stencil_limits import energy_text, limits_of, stencil_warnings
+from parqlb.physics.warnings import model_warnings
+
+_WAVES = np.linspace(0, 0.9 * WILSON, 136)[1:]  # radians per cell; the spurious cones are at r
+_DENSITY_ERROR = 0.01
+_SHIFT = 0.1  # of the broadening
+_ECHO = 3.0  # a path's length times the broadening, at which its echo is 1% of the start
+
+
+def resolved_wave(order: int) -> float:
+    """The most radians per cell up to which the stencil's density of states is within 1%."""
+    speed = np.gradient(np.hypot(*symbols(order, _WAVES)), _WAVES)
+    return float(_WAVES[np.maximum.accumulate(np.abs(speed - 1)) <= _DENSITY_ERROR][-1])
+
+
+def resolved_range(sheet: Sheet, order: int) -> tuple[float, float]:
+    """The energies that the lattice resolves where U is typical, in internal units."""
+    patch, lattice = EnergyWindow(sheet, (+1,), (0.0, 0.0)).patch, sheet.lattice
+    cells = (lattice.dx, lattice.dy)[: 1 + (lattice.ny > 1)]
+    rate = min(patch.velocity[2 * axis].min() / cell for axis, cell in enumerate(cells))
+    half = math.hypot(0.8 * resolved_wave(order) * rate, np.abs(patch.mass).min())
+    middle = float(np.median(patch.energy))
+    return middle - half, middle + half
+
+
+class EnergyWindow:
+    """The states between two energies, in internal units. For one rank.
+
+    `any_ky`: on a column, k_y is not only the sheet's own.
+    """
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        valleys: tuple[int, ...],
+        ends: tuple[float, float],
+        any_ky: bool = False,
+    ) -> None:
+        self.sheet, self._valleys, self._ends = sheet, valleys, ends
+        middle, half = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
+        start = StartSummary((0, 0), (math.inf, math.inf), (half, 0), middle, middle, True)
+        self.patch = patch = Patch(sheet, start, valleys)
+        patch.is_column &= not any_ky
+        # From here on it stands for the fastest wave in the range, where U is typical.
+        potential = float(np.median(patch.energy))
+        kinetic = max(abs(end - potential) for end in ends)
+        momentum = math.sqrt(max(kinetic**2 - patch.mass_at_start**2, 0))
+        patch.start = start._replace(momenta=(momentum, 0), potential=potential)
+
+    def states(self, low: float, high: float) -> float:
+        """Roughly how many one valley has between two energies: Weyl's law, or Landau's levels."""
+        patch, lattice = self.patch, self.sheet.lattice
+        field = abs(self.sheet.charge * self.sheet.b) / self.sheet.units.field_scale
+
+        def up_to(energy: float) -> np.ndarray:
+            kinetic = energy - patch.energy
+            square = np.maximum(kinetic**2 - patch.gap(self._valleys[0]) ** 2, 0)
+            if lattice.ny == 1:
+                densities = [np.sqrt(square) / patch.velocity[0] * lattice.lx / math.pi]
+            else:
+                square = square / determinant(patch.velocity)
+                levels = (
+                    field * (2 * np.floor(square / (2 * field)) + (square > 0)) if field else square
+                )
+                densities = [
+                    each * lattice.lx * lattice.ly / (4 * math.pi) for each in (square, levels)
+                ]
+            return np.array([np.mean(np.sign(kinetic) * each) for each in densities])
+
+        return min(float(np.max(up_to(high) - up_to(low))), 2 * lattice.nx * lattice.ny)
+
+    def warnings(self, order: int, broadening: float = math.inf) -> list[str]:
+        """About the lattice and the model. A level must also be in its place, to a `broadening`."""
+        sheet, patch = self.sheet, self.patch
+        return [
+            *too_coarse(sheet, self._waves(order, broadening)),
+            *sheet_warnings(sheet, self._valleys, limits_of(sheet, order)),
+            *stencil_warnings(patch, order),
+            *model_warnings(patch),
+        ]
+
+    def edge_warnings(self, broadening: float, points: np.ndarray, is_whole: bool) -> list[str]:
+        """For densities at `points` and, if it `is_whole`, all over the sheet."""
+        lattice, found = self.sheet.lattice, []
+        layers = layer_widths(lattice)
+        for seam in [*self.seams, *(self._open_edge(axis) for axis in layers)]:
+            half = (lattice.lx, lattice.ly)[seam.axis] / 2
+            distances = [
+                *(half - np.abs(points[:, seam.axis])),
+                *[layers.get(seam.axis, 0)] * is_whole,
+            ]
+            if self._is_reached(seam):
+                describe = self._open_box if seam.axis in layers else self._closed_box
+                found += describe(seam, broadening, min(distances))
+        return list(dict.fromkeys(found))
+
+    @cached_property
+    def seams(self) -> list[Seam]:
+        """Those of a closed box at which the fields jump."""
+        return jumping_seams(self.sheet, self._valleys)
+
+    def _open_edge(self, axis: int) -> Seam:
+        return Seam(axis, jumping_fields(self.sheet, self._valleys, axis))
+
+    def _waves(self, order: int, broadening: float) -> Iterator[Need]:
+        patch, cells = self.patch, []
+        shifts = np.maximum.accumulate(np.abs(np.hypot(*symbols(order, _WAVES)) / _WAVES - 1))
+        for axis in (0, 1):
+
+            def momentum(x: np.ndarray, y: np.ndarray, axis: int = axis) -> np.ndarray:
+                potential, mass = self.sheet.energy_term(x, y), self.sheet.mass_term(x, y)
+                square = np.maximum(*((end - potential) ** 2 for end in self._ends)) - mass**2
+                return np.sqrt(np.maximum(square, 0)) / self.sheet.velocity(x, y)[2 * axis]
+
+            field = max(abs(field) for _, field in patch.orbits.values())
+            most = max(largest_met(patch, momentum), math.sqrt(2 * field), 1e-300)
+            in_place = np.interp(_SHIFT * broadening / most, shifts, _WAVES)
+            cells.append(min(resolved_wave(order), float(in_place)) / most)
+        low, high = (energy_text(self.sheet, end) for end in self._ends)
+        yield f"the energies from {low} to {high}", (cells[0], cells[1])
+
+    def _is_reached(self, seam: Seam) -> bool:
+        patch = self.patch
+        if patch.is_column and GAUGE in seam.fields:  # where 𝒜_y changes sign, it binds a state
+            level = patch.energy[0, 0] + np.array([-1, 1]) * patch.mass[0, 0]
+            if np.any((self._ends[0] <= level) & (level <= self._ends[1])):
+                return True
+        return any(patch.touches({seam.axis: 0.0}, k, v) for v, k in patch.typical_momenta(0))
+
+    def _felt_within(self, broadening: float) -> float:
+        """How far from a jump the density is changed: by its echo, or by orbits that touch it."""
+        patch = self.patch
+        energy = patch.energies_of(patch.start.momenta[0])[1]
+        return min(_ECHO / (2 * broadening), max(patch.orbit(energy, v) for v in self._valleys))
+
+    def _closed_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[str]:
+        name, reach = "xy"[seam.axis], self._felt_within(broadening)
+        if distance < reach:
+            cure = (
+                "boundary = magnetic for a uniform b" if GAUGE in seam.fields else "periodic fields"
+            )
+            yield (
+                f"there is a jump in {' and '.join(seam.fields)} at the seam at {name} = ±l{name}/2. "
+                f"Its states count in the DOS, and change the LDOS within {length_text(self.sheet, reach)}. "
+                f"Use {cure}, or boundary_{name} = absorbing for an open sheet"
+            )
+
+    def _open_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[str]:
+        """A wave comes back from a jump at the edge, or else round the box."""
+        sheet, name, reach = self.sheet, "xy"[seam.axis], self._felt_within(broadening)
+        length = (sheet.lattice.lx, sheet.lattice.ly)[seam.axis]
+        if seam.fields and distance < reach:
+            yield (
+                f"the edge of the open sheet at {name} = ±l{name}/2 changes the densities within "
+                f"{length_text(sheet, reach)} of it, at these energies and this broadening. Keep the "
+                f"points further in, and set absorber_width = {1.05 * reach:.3g} in a box that holds "
+                "it, or use a wider broadening"
+            )
+        elif length < 2 * reach:
+            yield (
+                f"the box is too short along {name} to stand for an open sheet: at this broadening "
+                f"it shows levels of its own. l{name} = {2.1 * reach:.3g} would do, or a broadening "
+                f"of {energy_text(sheet, 1.05 * _ECHO / length)}"
+            )

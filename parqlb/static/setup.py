@@ -1,0 +1,149 @@
+"""What all calculations without a time have in common: a sheet on blocks, and its Hamiltonians."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from parqlb.arguments import real_rows, require_type
+from parqlb.errors import InputError
+from parqlb.parallel.decomposition import Block, decompose
+from parqlb.parallel.world import World
+from parqlb.physics.boundaries import layer_widths
+from parqlb.physics.initial import VALLEYS
+from parqlb.physics.sheet import Sheet
+from parqlb.physics.spectroscopy import RandomState
+from parqlb.physics.stencil import DEFAULT_ORDER, Coefficients, extremes, require_order
+from parqlb.physics.steps import CellFields
+from parqlb.schemes.propagator import Task
+from parqlb.schemes.stencil.hamiltonian import Hamiltonian, stencil_layout
+from parqlb.schemes.stencil.recurrence import Recurrence
+from parqlb.schemes.stencil.tables import table_bytes_per_site
+from parqlb.simulation.sites import recycle_temporaries, require_finite_fields, sheet_attributes
+from parqlb.simulation.surface_parts import share_surface
+from parqlb.static.vectors import fill, noise
+
+_MARGIN = 1.02  # on a radius that has passed the trial
+_LEAST_OVERLAP = 1e-10  # of a random vector with a state, over its mean; and the chance of that
+_RAISE = 1.08  # from one trial to the next
+
+
+class StaticSetup:
+    """The constructor is quick, whatever the lattice. It and `examine` are collective."""
+
+    def __init__(
+        self, sheet: Sheet, world: World, valley: str = "both", order: int = DEFAULT_ORDER
+    ) -> None:
+        require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
+        require_order(order)
+        if not isinstance(valley, str) or valley not in VALLEYS:
+            raise InputError(f"must be K, Kp or both, not {valley!r:.60}", "run.valley")
+        self.sheet, self.world, self.order = sheet, world, int(order)
+        self.valleys: tuple[int, ...] = VALLEYS[valley]
+        self.block = decompose(sheet.lattice.shape, world)
+        self.layout = stencil_layout(self.block, self.order)
+        self.energy_scale = sheet.units.energy_scale
+        self.compile_seconds = 0.0
+        self.share(self.block)
+
+    def share(self, block: Block) -> None:
+        """Hand this rank the part of a file's or a relaxed surface that lies on `block`."""
+        share_surface(self.sheet, RandomState(), replace(block, world=self.world), (), None)
+
+    def examine(self) -> dict[str, Any]:
+        """Refuse what cannot run, and give the attributes of the sheet."""
+        recycle_temporaries()
+        require_finite_fields(self.sheet, self.block)
+        found = sheet_attributes(self.sheet, self.block)
+        return found | {"order": self.order, "interior": np.ravel(self.interior)}
+
+    @property
+    def interior(self) -> list[tuple[float, float]]:
+        """Along x and y, the box without the layers of its absorbing boundaries."""
+        lattice, layers = self.sheet.lattice, layer_widths(self.sheet.lattice)
+        halves = (
+            side / 2 - layers.get(axis, 0) for axis, side in enumerate((lattice.lx, lattice.ly))
+        )
+        return [(-half, half) for half in halves]
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        lattice = self.sheet.lattice
+        return {
+            "x": lattice.x(range(lattice.nx)).ravel(),
+            "y": lattice.y(range(lattice.ny)).ravel(),
+        }
+
+    def bytes_for(self, fields: float, hamiltonians: int) -> float:
+        """On the largest block."""
+        block = replace(self.block, position=(self.block.grid[0] - 1, self.block.grid[1] - 1))
+        layout = stencil_layout(block, self.order)
+        with self.world.together():
+            tables = table_bytes_per_site(Coefficients(CellFields(self.sheet), +1))
+        return layout.height * layout.width * (32 * fields + hamiltonians * tables)
+
+    def rough_radius(self) -> float:
+        """Of the spectrum, from a few sites, in internal units."""
+
+        def estimate() -> float:
+            coefficients = Coefficients(CellFields(self.sheet), +1)
+            sites = [np.arange(0, count, -(-count // 64)) for count in self.block.shape]
+            found = extremes(coefficients.roots(*sites), coefficients.local(*sites))
+            return _MARGIN * found.spectrum(self.sheet, self.order, is_plain=True)[1]
+
+        return self.world.on_root(estimate)
+
+    def cell_fields(self, block: Block) -> tuple[CellFields, bool]:
+        """M and U on a block, and whether they have steps. Collective on that block's ranks."""
+        layout = stencil_layout(block, self.order)
+        task = Task(self.sheet, block, +1, dt=0.0)
+        return task.cell_fields(0.0, *map(layout.global_sites, (0, 1)))
+
+    def hamiltonian(self, coefficients: Coefficients, recurrence: Recurrence) -> Hamiltonian:
+        """On the block of `recurrence`, which is used to find how small its radius can be."""
+        block = recurrence.even.block
+        hamiltonian = Hamiltonian(coefficients, self.order, block, np.zeros((0, 3), np.int64))
+        self.compile_seconds += hamiltonian.compile_seconds
+        _tighten(hamiltonian, recurrence)
+        return hamiltonian
+
+
+def _tighten(hamiltonian: Hamiltonian, recurrence: Recurrence) -> None:
+    """The rigorous radius is up to 40% too large, and the number of products goes with it.
+
+    Beyond the radius, T_n grows exponentially. So if no term of a random vector outgrows the first,
+    no state lies further out than `_MARGIN`.
+    """
+    bound, block = hamiltonian.radius, recurrence.even.block
+    growth = 8 * math.prod(block.shape) / _LEAST_OVERLAP
+    products = math.ceil(math.log(growth) / (2 * math.acosh(_MARGIN)))
+    hamiltonian.radius = hamiltonian.likely_radius
+    while _MARGIN * hamiltonian.radius < bound:
+        fill(recurrence.even, lambda rows: noise(block, rows, 0))
+        recurrence.begin(hamiltonian, products)
+        recurrence.take()
+        overlaps, norm = recurrence.progress()
+        if overlaps[-1, 0] <= norm:
+            break
+        hamiltonian.radius *= _RAISE
+    hamiltonian.radius = min(bound, _MARGIN * hamiltonian.radius)
+
+
+def as_range(values: Any, key: str) -> tuple[float, float]:
+    wanted = "two energies, the lower one first"
+    ends = real_rows(values, 1, wanted, key)[:, 0].tolist()
+    if len(ends) != 2 or not 0 < ends[1] - ends[0] < math.inf:
+        raise InputError(f"must be {wanted}, not {values!r:.60}", key)
+    return ends[0], ends[1]
+
+
+def largest_that_fits(fits: Callable[[float], bool]) -> float:
+    """A share of a request that does not fit as a whole; 0 if none does."""
+    low, high = 1e-15, 1.0
+    if not fits(low):
+        return 0.0
+    for _ in range(16):
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if fits(middle) else (low, middle)
+    return low

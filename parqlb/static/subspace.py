@@ -1,0 +1,264 @@
+"""All states of a Hamiltonian between two energies, by a Chebyshev filter on a random subspace.
+
+The filter p(H) is at most 1 further than a `reach` from the middle of the range, and at least
+`_GAIN` within the range: see Zhou and Saad, SIAM J. Matrix Anal. Appl. 29, 954 (2007), and Pieper
+et al., J. Comput. Phys. 325, 226 (2016). A subspace that ends up holding a state which p hardly
+lifts had room for all those that it lifts more. So none is missed, however degenerate.
+"""
+
+import math
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from parqlb.errors import RunError
+from parqlb.physics.moments import REACH, quadrature, window
+from parqlb.schemes.chebyshev.expansion import expand
+from parqlb.schemes.stencil.hamiltonian import Hamiltonian
+from parqlb.schemes.stencil.recurrence import Recurrence
+from parqlb.static.vectors import fill, noise
+
+_GAIN = 1e7
+_RESIDUAL = 1e-11  # of the spectrum's radius
+_ROOM = 1e3  # the least gain of the range's states over the subspace's weakest
+_SURE = 1e7  # that ratio over all passes, times √sites, at which a state cannot have stayed hidden
+_LEAST_REACH = 1.15  # over half of the range; with less, its middle would drown its ends
+_COUNTING_VECTORS, _FIRST_COUNT = 4, 48  # and products
+_SHARPNESS = 6  # the reach over the broadening of the count
+_ALGEBRA, _OVERHEAD = 0.3, 20  # in products: for each pair of vectors, and for each vector
+_SPARE, _GROWTH, _MOST_PASSES = 6, 1.5, 30
+_SLICE = 2**20  # numbers in a temporary
+
+
+@dataclass
+class Stage:
+    """How far a search has come. With `size` 0 it is still counting the states."""
+
+    counted: int = 0  # the products of the last count
+    reach: float = 0.0  # over the radius
+    size: int = 0
+    filtered: int = 0  # vectors, in this pass
+    passes: int = 0
+    surety: float = 0.0  # the logarithm of the range's gain over the weakest, since the last growth
+
+    def array(self) -> np.ndarray:
+        return np.array(astuple(self), float)
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Stage":
+        return cls(*(type(zero)(value) for zero, value in zip(astuple(cls()), array, strict=True)))
+
+
+class SubspaceSearch:
+    """A step is a count of the states, one vector's filter, or the end of a pass. Collective.
+
+    When `stage.size` has grown, `allocate` must come before the next step.
+    """
+
+    def __init__(
+        self, hamiltonian: Hamiltonian, recurrence: Recurrence, ends: tuple[float, float]
+    ) -> None:
+        self.hamiltonian, self._recurrence, self._block = (
+            hamiltonian,
+            recurrence,
+            recurrence.even.block,
+        )
+        self._world, self._dimension = self._block.world, 2 * math.prod(self._block.shape)
+        self._ends, self.stage = ends, Stage()
+        self.vectors = np.zeros((0, 2, len(self._block.rows), len(self._block.columns)), complex)
+        #: The energies and the states, once they have converged. Some lie beyond the range.
+        self.found: tuple[np.ndarray, np.ndarray] | None = None
+
+    def allocate(self) -> None:
+        """Add random vectors."""
+        old = self.vectors
+        with self._world.together():
+            self.vectors = np.empty((self.stage.size, *old.shape[1:]), complex)
+        self.vectors[: len(old)] = old
+        for k in range(len(old), self.stage.size):
+            self.vectors[k] = noise(self._block, slice(None), 2, k)
+
+    def steps_left(self, expected: float) -> int:
+        """At least; for so many states if they have not been counted."""
+        stage = self.stage
+        size = stage.size or round(1.5 * expected) + _SPARE
+        return max(1, 2 - stage.passes) * (size + 1) - stage.filtered + (not stage.size)
+
+    def advance(self) -> None:
+        stage = self.stage
+        if not stage.size:
+            self._count()
+        elif stage.filtered < stage.size:
+            self._filter(self.vectors[stage.filtered])
+            stage.filtered += 1
+        else:
+            self._end_pass()
+
+    def apply(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
+        """H times a vector, and its ⟨W⟩."""
+        recurrence, hamiltonian = self._recurrence, self.hamiltonian
+        recurrence.even.write(slice(None), vector)
+        recurrence.begin(hamiltonian, 1)
+        recurrence.take()
+        product = (
+            hamiltonian.radius * recurrence.odd.read(slice(None)) + hamiltonian.centre * vector
+        )
+        return product, recurrence.short_waves()
+
+    @property
+    def _window(self) -> tuple[float, float]:
+        """The middle and the half-width of the range, on the scale of H̃."""
+        hamiltonian = self.hamiltonian
+        low, high = np.clip((np.array(self._ends) - hamiltonian.centre) / hamiltonian.radius, -1, 1)
+        return (low + high) / 2, max((high - low) / 2, 1e-12)
+
+    def _count(self) -> None:
+        """Choose the reach at which the search is cheapest, or else count again more sharply."""
+        stage, recurrence, moments = self.stage, self._recurrence, 0.0
+        stage.counted = 2 * stage.counted or _FIRST_COUNT
+        for k in range(_COUNTING_VECTORS):
+            fill(recurrence.even, lambda rows, k=k: noise(self._block, rows, 1, k))
+            recurrence.begin(self.hamiltonian, stage.counted)
+            recurrence.take()
+            moments = moments + recurrence.moments() / _COUNTING_VECTORS
+        broadening = REACH / (2 * stage.counted)
+        reach, size = self._world.on_root(lambda: self._cheapest(np.asarray(moments), broadening))
+        if reach >= _SHARPNESS * broadening or size == self._dimension:
+            stage.reach, stage.size = reach, size
+
+    def _cheapest(self, moments: np.ndarray, broadening: float) -> tuple[float, int]:
+        (middle, half), (nodes, weights) = self._window, quadrature(moments, 0.0, 1.0)
+        choices, reach = (
+            [(math.inf, math.inf, self._dimension)],
+            max(_LEAST_REACH * half, broadening),
+        )
+        while reach < 0.9 * (1 + abs(middle)):
+            near = slice(*nodes.searchsorted(middle + (reach + 8 * broadening) * np.array([-1, 1])))
+            inside = window(nodes[near], middle - reach, middle + reach, broadening)
+            count = max(0.0, weights[near] @ inside)
+            size = min(math.ceil(1.03 * count + 2 * math.sqrt(count)) + _SPARE, self._dimension)
+            cost = size * (2 * self._degree(reach) + _ALGEBRA * size + _OVERHEAD)
+            choices.append((cost, reach, size))
+            if cost > 4 * min(choices)[0]:
+                break
+            reach *= 1.06
+        return min(choices)[1:]
+
+    def _argument(self, offset: np.ndarray | float, reach: float) -> np.ndarray:
+        """Half of what the argument of p's Chebyshev polynomial exceeds 1 by."""
+        return np.asarray((reach**2 - offset**2) / ((1 + abs(self._window[0])) ** 2 - reach**2))
+
+    def _rate(self, offset: float, reach: float) -> float:
+        return 2 * math.asinh(math.sqrt(max(0.0, self._argument(offset, reach).item())))
+
+    def _degree(self, reach: float) -> int:
+        """In (H̃ − middle)²."""
+        return math.ceil(math.acosh(_GAIN) / self._rate(self._window[1], reach))
+
+    def _filter(self, vector: np.ndarray) -> None:
+        if self.stage.size == self._dimension:
+            return
+        if not self.stage.filtered or not hasattr(self, "_weights"):
+            self._weights = self._world.on_root(self._series)
+        recurrence = self._recurrence
+        recurrence.even.write(slice(None), vector)
+        recurrence.begin(self.hamiltonian, len(self._weights), self._weights)
+        recurrence.take()
+        vector[...] = recurrence.filtered[0].read(slice(None))
+
+    def _series(self) -> np.ndarray:
+        reach, degree = self.stage.reach, self._degree(self.stage.reach)
+
+        def polynomial(x: np.ndarray) -> np.ndarray:
+            angle = 2 * np.arcsinh(np.sqrt(self._argument(x - self._window[0], reach) + 0j))
+            return np.cosh(degree * angle).real / _GAIN
+
+        return expand(polynomial, 2 * degree + 2)[:, None]
+
+    def _end_pass(self) -> None:
+        """Rayleigh and Ritz's step, first for (H − middle)², which has no spurious values."""
+        stage, world, hamiltonian = self.stage, self._world, self.hamiltonian
+        (middle, half), radius = self._window, hamiltonian.radius
+        shift, basis = hamiltonian.centre + radius * middle, self.vectors.reshape(stage.size, -1)
+        self._orthonormalise(basis)
+        with world.together():
+            images = np.empty_like(basis)
+        for image, vector in zip(images, self.vectors, strict=True):
+            image[:] = (self.apply(vector)[0] - shift * vector).ravel() / radius
+        squares = self._rotate(self._gram(images, images), basis, images)
+        offsets = np.sqrt(np.maximum(squares, 0))
+        kept = self._cut(offsets)
+        values = self._rotate(self._gram(basis[:kept], images[:kept]), basis[:kept], images[:kept])
+        for value, image, vector in zip(values, images, basis, strict=False):
+            image -= value * vector
+        residuals = np.sqrt(world.sum(np.array([np.vdot(row, row).real for row in images[:kept]])))
+        is_converged = bool(np.all(residuals[np.abs(values) <= 1.001 * half] < _RESIDUAL))
+
+        stage.passes, stage.filtered, room = stage.passes + 1, 0, math.inf
+        if stage.size < self._dimension:
+            rates = (self._rate(offset, stage.reach) for offset in (half, offsets[-2]))
+            room = self._degree(stage.reach) * np.subtract(*rates).item()
+        stage.surety += room
+        is_sure = stage.surety > math.log(_SURE * math.sqrt(self._dimension))
+        if world.broadcast(is_converged and is_sure):
+            self.found = shift + radius * values, self.vectors[:kept]
+        elif stage.passes >= _MOST_PASSES:
+            raise RunError("the eigenstates do not converge. Please report this, with the deck")
+        elif world.broadcast(room < math.log(_ROOM)):
+            stage.size, stage.surety = min(math.ceil(_GROWTH * stage.size), self._dimension), 0.0
+
+    def _cut(self, offsets: np.ndarray) -> int:
+        """How many to keep: up to a gap beyond the range, so as to part no pair at ±offset."""
+        half, reach = self._window[1], self.stage.reach
+        if len(offsets) == self._dimension:
+            return len(offsets)
+        bounded = np.clip(offsets, 1.001 * half, half + (reach - half) / 2)
+        return int(
+            np.diff(bounded, prepend=1.001 * half, append=half + (reach - half) / 2).argmax()
+        )
+
+    def _orthonormalise(self, basis: np.ndarray) -> None:
+        """Stathopoulos and Wu, SIAM J. Sci. Comput. 23, 2165 (2002). It needs no more than sums."""
+
+        def whitening(gram: np.ndarray) -> tuple[np.ndarray, bool]:
+            scale = gram.diagonal().real ** -0.5
+            values, vectors = np.linalg.eigh(scale[:, None] * gram * scale)
+            values = np.maximum(values, 1e-15 * values[-1])
+            return scale[:, None] * vectors / np.sqrt(values), values[0] > 0.01 * values[-1]
+
+        is_done = False
+        while not is_done:
+            gram = self._gram(basis, basis)
+            rotation, is_done = self._world.on_root(lambda gram=gram: whitening(gram))
+            combine(rotation, basis)
+
+    def _gram(self, bras: np.ndarray, kets: np.ndarray) -> np.ndarray:
+        return self._world.sum(overlaps(bras, kets))
+
+    def _rotate(self, matrix: np.ndarray, *families: np.ndarray) -> np.ndarray:
+        """To the eigenvectors of a Hermitian matrix, whose rising eigenvalues are returned."""
+        values, rotation = self._world.on_root(lambda: np.linalg.eigh(matrix))
+        for family in families:
+            combine(rotation, family)
+        return values
+
+
+def _slices(vectors: np.ndarray) -> list[slice]:
+    width = max(256, _SLICE // max(1, len(vectors)))
+    return [slice(start, start + width) for start in range(0, vectors.shape[1], width)]
+
+
+def overlaps(bras: np.ndarray, kets: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """⟨bra|weights|ket⟩ on this block, for vectors that are rows."""
+    total = np.zeros((len(bras), len(kets)), complex)
+    for part in _slices(bras):
+        total += (bras[:, part].conj() * (1 if weights is None else weights[part])) @ kets[
+            :, part
+        ].T
+    return total
+
+
+def combine(rotation: np.ndarray, vectors: np.ndarray) -> None:
+    """In place: row j becomes Σ_i rotation[i, j] × row i."""
+    for part in _slices(vectors):
+        vectors[:, part] = rotation.T @ vectors[:, part]
