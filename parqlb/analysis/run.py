@@ -13,14 +13,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from parqlb.analysis.results import RESULTS_NAME, Results, read_results
 from parqlb.arguments import require_type
 from parqlb.errors import InputError, Notice, warn
 from parqlb.physics.patch import Patch
 from parqlb.physics.steps import has_steps
 from parqlb.physics.survey import Survey, survey
 from parqlb.physics.warnings import foreseen_warnings
-from parqlb.storage.directory import RunDirectory
-from parqlb.storage.hdf5 import open_file, read_attributes
+from parqlb.storage.directory import SERIES_NAME, RunDirectory
+from parqlb.storage.hdf5 import ForeignFileError, open_file, read_attributes
 from parqlb.storage.series import read_series
 
 if TYPE_CHECKING:
@@ -291,11 +292,13 @@ class Run:
     ----------
     series : dict of str to ndarray
         The datasets of series.h5, such as "time", "norm" and "autocorrelation", with one row for
-        each sample.
+        each sample. It is empty unless the run is an evolution.
     attributes : mapping
-        The attributes of that file, such as "units", "nx", "dt" and "b".
+        The attributes of that file or of results.h5, such as "units", "nx", "dt" and "b".
     directory : Path
         Where the run is.
+    results : SpectrumResults, Eigenstates or None
+        What a run of another ``run.kind`` has found. None for an evolution.
 
     Examples
     --------
@@ -310,6 +313,7 @@ class Run:
     series: dict[str, np.ndarray] = field(repr=False)
     attributes: Mapping[str, Any] = field(repr=False)
     directory: Path | None = None
+    results: Results | None = field(default=None, repr=False)
 
     @property
     def name(self) -> str:
@@ -338,6 +342,8 @@ class Run:
     @property
     def valleys(self) -> list[str]:
         """Those of "K" and "Kp" in which the run has a state."""
+        if self.results is not None:
+            return self.results.valleys
         norms = self.series.get("valley_norm", np.zeros((1, 2)))[0]
         return [name for name, norm in zip(("K", "Kp"), norms, strict=True) if norm > 0]
 
@@ -426,7 +432,7 @@ class Run:
         """The survey in the files or, for a run of release 0.1, that of its deck; and warnings."""
         if "survey" in self.attributes:
             return Survey.read(self.attributes["survey"]), []
-        if not self.attributes.get("deck"):
+        if self.results is not None or not self.attributes.get("deck"):
             return None, []
         try:
             deck = self.deck()
@@ -514,14 +520,14 @@ class Run:
 
 
 def open_run(directory: str | PathLike[str]) -> Run:
-    """Read the series so far of a run that the ``parqlb`` command wrote or is still writing.
+    """Read a run that the ``parqlb`` command wrote or is still writing, as far as it has got.
 
     It needs neither MPI nor numba. Saved states are read only on demand.
 
     Parameters
     ----------
     directory : str or path
-        The run's directory, or its series.h5.
+        The run's directory, or its series.h5 or results.h5.
 
     Returns
     -------
@@ -544,21 +550,37 @@ def open_run(directory: str | PathLike[str]) -> Run:
     """
     require_type(directory, str | PathLike, "a path", "directory")
     path = Path(directory)
-    if not (path.name == "series.h5" and path.is_file()):
-        path = RunDirectory(path).series
+    if not (path.name in (SERIES_NAME, RESULTS_NAME) and path.is_file()):
+        path /= SERIES_NAME if (path / SERIES_NAME).is_file() else RESULTS_NAME
     if not path.is_file():
-        cause = "it holds no series.h5" if path.parent.is_dir() else "it is not a directory"
+        cause = f"it holds no {SERIES_NAME} or {RESULTS_NAME}"
+        cause = cause if path.parent.is_dir() else "it is not a directory"
         raise InputError(f"{directory} is not a run: {cause}")
     with _blaming(path):
-        return Run(*read_series(path), path.parent)
+        if path.name == SERIES_NAME:
+            return Run(*read_series(path), path.parent)
+        try:
+            results = read_results(path)
+        except ForeignFileError as error:
+            raise InputError(f"{directory} is not a run: {error}") from error
+        return Run({}, results.attributes, path.parent, results)
 
 
 def as_run(source: Any) -> Run:
-    """A Run from itself, from a directory, or from a Simulation (then a collective call)."""
-    if isinstance(source, Run):
-        return source
+    """An evolution from its Run, its directory, or its Simulation (then a collective call)."""
     if isinstance(source, str | PathLike):
-        return open_run(source)
+        source = open_run(source)
+    if isinstance(source, Run):
+        if source.results is not None:
+            raise InputError(
+                f"{source.name} has run.kind = {source.results.calculation}, and so no time series "
+                "to analyse. Its numbers are in parqlb.open_run(directory).results"
+            )
+        return source
+    if isinstance(source, Results):
+        raise InputError(
+            "must be an evolution. The .results of another kind hold their own peaks()", "run"
+        )
     if not callable(getattr(source, "series", None)):
         raise InputError(f"must be a run, its directory or a Simulation, not {source!r:.60}", "run")
     source.measure_errors()

@@ -2,14 +2,20 @@
 
 import argparse
 import math
+from collections.abc import Sequence
 from typing import Any
 
+from parqlb.analysis.results import Results
+from parqlb.analysis.run import Run
 from parqlb.errors import InputError
+
+MAX_N = 10
+LADDER_OPTIONS = ("max_n", "field", "probe", "component")  # only an evolution has these
 
 
 def add_level_options(parser: argparse.ArgumentParser, probes: bool = True) -> None:
     add = parser.add_argument
-    add("--max-n", type=int, default=10, metavar="N", help="the highest level (default 10)")
+    add("--max-n", type=int, default=MAX_N, metavar="N", help="the highest level (default 10)")
     add("--valley", type=_valley, choices=("K", "Kp"), help="only this valley")
     add("--sublattice", type=str.upper, choices=("A", "B"), help="only this sublattice")
     if probes:
@@ -53,6 +59,27 @@ def energy_range(arguments: argparse.Namespace) -> tuple[float, float] | None:
     if not -math.inf < low < high < math.inf:
         raise InputError("must be two finite energies, the lower first", "--energy-range")
     return low, high
+
+
+def results_among(runs: Sequence[Run]) -> Results | None:
+    """Those of the one run, unless all runs are evolutions."""
+    run = next((run for run in runs if run.results is not None), None)
+    if run is None:
+        return None
+    if len(runs) > 1:
+        raise InputError(
+            f"{run.name} has run.kind = {run.attributes['calculation']}, which cannot be combined "
+            "with other runs: give it alone"
+        )
+    return run.results
+
+
+def refuse_options(arguments: argparse.Namespace, kind: str, *names: str) -> None:
+    """For options that have no meaning for a run of that kind."""
+    for name in names:
+        if getattr(arguments, name, None) not in (None, MAX_N if name == "max_n" else None):
+            flag = f"--{name.replace('_', '-')}"
+            raise InputError(f"has no meaning for run.kind = {kind}: leave it out", flag)
 
 
 def _valley(text: str) -> str:

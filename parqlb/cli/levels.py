@@ -9,15 +9,18 @@ from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.run import open_run
 from parqlb.analysis.signals import select_signal
 from parqlb.cli.analysis_options import (
+    LADDER_OPTIONS,
     add_energy_range,
     add_level_options,
     add_no_labels,
     energy_range,
     level_options,
+    refuse_options,
+    results_among,
     signal_options,
 )
 from parqlb.cli.exits import FINISHED, command
-from parqlb.cli.tables import levels_table
+from parqlb.cli.tables import levels_table, results_text
 
 
 @command("parqlb-levels")
@@ -25,6 +28,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     shown_range = energy_range(arguments)
     runs = [open_run(path) for path in (arguments.run, arguments.finer_run) if path is not None]
+    if (results := results_among(runs)) is not None:
+        refuse_options(arguments, results.calculation, *LADDER_OPTIONS, "sublattice")
+        runs[0].repeat_warnings()
+        print(results_text(results, arguments.valley, shown_range, arguments.json))
+        return FINISHED
     levels = landau_levels(*runs, **level_options(arguments))
 
     if arguments.json:

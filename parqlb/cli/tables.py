@@ -1,11 +1,13 @@
 """The tables that parqlb-levels and parqlb-spectroscopy print."""
 
+import json
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
 from parqlb.analysis.levels import Levels
+from parqlb.analysis.results import Results
 from parqlb.analysis.run import Run
 
 Range = tuple[float, float] | None  # of the peaks to list; None is all
@@ -58,6 +60,13 @@ def dos_table(name: str, report: Mapping[str, Any], units: str, shown: Range) ->
             f"{row['n']:4d} {energy:12.6g} {row['error']:9.1e} {row['states']:16.5g}{error}"
         )
     return "\n".join([*lines, *(f"note: {note}" for note in report["notes"])])
+
+
+def results_text(results: Results, valley: str | None, shown: Range, as_json: bool) -> str:
+    """For a run that is no evolution: its whole table, or the same as JSON."""
+    if as_json:
+        return json.dumps(results.report(valley, shown))
+    return results.table(valley=valley, energy_range=shown, rows=None)
 
 
 def _with_error(value: float | None, error: float | None) -> str:

@@ -10,10 +10,9 @@ from matplotlib.figure import Figure
 from parqlb.analysis.dos import DensityOfStates
 from parqlb.analysis.level_results import Levels, rungs_of
 from parqlb.analysis.plots.style import BLUE, GREY, RED, AxisUnits, new_figure
+from parqlb.analysis.results.base import checked_range
 from parqlb.analysis.signals import Signal
 from parqlb.analysis.spectrum import spectrum
-from parqlb.arguments import real_rows
-from parqlb.errors import InputError
 
 MOST_PEAKS, MOST_HOLE_LABELS = 30, 5
 
@@ -135,13 +134,7 @@ def default_dos_range(dos: DensityOfStates, levels: Levels) -> EnergyRange:
 
 
 def _checked(energy_range: EnergyRange | None) -> EnergyRange | None:
-    if energy_range is None:
-        return None
-    wanted = "two finite energies, the lower first"
-    ends = real_rows(energy_range, 2, wanted, "energy_range").ravel().tolist()
-    if len(ends) != 2 or ends[0] >= ends[1]:
-        raise InputError(f"must be {wanted}, not {energy_range!r:.60}", "energy_range")
-    return ends[0], ends[1]
+    return None if energy_range is None else checked_range(energy_range)
 
 
 def _ladder_range(levels: Levels, holes: bool) -> EnergyRange | None:

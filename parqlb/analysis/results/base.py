@@ -1,0 +1,329 @@
+"""What the results of all kinds share."""
+
+from __future__ import annotations
+
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+
+import numpy as np
+
+from parqlb.analysis.results.text import with_error
+from parqlb.arguments import real_rows, require_count
+from parqlb.errors import InputError
+
+if TYPE_CHECKING:
+    from parqlb.physics.sheet import Sheet
+
+VALLEY_SIGNS = {"K": 1, "Kp": -1}
+MOST_ROWS = 40  # of one valley, in the table at the end of a run
+
+Range = tuple[float, float]
+Kind = TypeVar("Kind", bound="Results")
+
+
+class CountedPeak(NamedTuple):
+    """A peak of a spectrum's DOS, or a level of eigenstates, as their ``peaks`` gives it.
+
+    Public members: the attributes.
+
+    Attributes
+    ----------
+    valley : str
+        "K" or "Kp".
+    energy, error : float
+        In meV in physical units. A spectrum's error is the random one, without the lattice's.
+    states, states_error : float or None
+        How many states it holds, without spin. None if the energy range cuts the peak off.
+    ky : float
+        The wave number of a level of bands, in 1/nm in physical units, and else 0.
+
+    Examples
+    --------
+    In natural units the first Landau level is at √(2B).
+
+    >>> import parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+    >>> (level,) = parqlb.eigenstates(sheet, energy_range=(0.4, 0.6)).peaks("K")
+    >>> round(level.energy, 6), level.states
+    (0.5, 1)
+    """
+
+    valley: str
+    energy: float
+    error: float
+    states: float | None
+    states_error: float | None
+    ky: float = 0.0
+
+
+@dataclass(eq=False, repr=False)
+class Results(ABC):
+    """Each field of a subclass is the dataset of its name, or None if the run has none yet."""
+
+    LARGE: ClassVar[tuple[str, ...]] = ()  # the datasets that are read on demand
+
+    attributes: Mapping[str, Any]
+    x: np.ndarray
+    y: np.ndarray
+
+    def __post_init__(self) -> None:
+        self._datasets: Mapping[str, Any] = {}
+        self._sheet: Sheet | None = None
+        self._directory: Path | None = None
+
+    @classmethod
+    def of(
+        cls: type[Kind],
+        datasets: Mapping[str, Any],
+        attributes: Mapping[str, Any],
+        sheet: Sheet | None = None,
+        directory: Path | None = None,
+    ) -> Kind:
+        given: dict[str, Any] = {
+            each.name: datasets.get(each.name) if each.name in cls.LARGE else datasets[each.name]
+            for each in fields(cls)
+            if each.name != "attributes"
+        }
+        made = cls(attributes, **given)
+        made._datasets, made._sheet, made._directory = datasets, sheet, directory
+        return made
+
+    @property
+    def finished(self) -> bool:
+        """Whether the run had reached its end when it was opened.
+
+        Returns
+        -------
+        bool
+            False if it was still going, or had stopped early.
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+        >>> parqlb.eigenstates(sheet, energy_range=(0.4, 0.6)).finished
+        True
+        """
+        return bool(self.attributes.get("finished", True))
+
+    @property
+    def warnings(self) -> list[str]:
+        """What may spoil the result.
+
+        Returns
+        -------
+        list of str
+            All that the run has warned of.
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+        >>> parqlb.eigenstates(sheet, energy_range=(0.4, 0.6)).warnings
+        []
+        """
+        return json.loads(self.attributes.get("warnings", "[]"))
+
+    def peaks(self, valley: str | None = None) -> list[CountedPeak]:
+        """The rows of ``table``, however many they are.
+
+        Those of a spectrum are the peaks of its DOS that stand out of the noise, each with the
+        states between the dips on its two sides. Those of eigenstates are their levels: states
+        whose energies agree within their errors are one level, which has the largest of them.
+
+        Parameters
+        ----------
+        valley : {"K", "Kp"}, optional
+            Only those of this valley.
+
+        Returns
+        -------
+        list of CountedPeak
+            K before K′, each by rising energy. Bands have one k_y after another in each valley.
+
+        Examples
+        --------
+        In natural units the Landau levels are at √(2Bn).
+
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+        >>> states = parqlb.eigenstates(sheet, energy_range=(0.4, 0.8))
+        >>> [round(level.energy, 4) for level in states.peaks("K")]
+        [0.5, 0.7071]
+        """
+        return [peak for name in self.chosen_valleys(valley) for peak in self._peaks_of(name)]
+
+    def table(
+        self,
+        *,
+        valley: str | None = None,
+        energy_range: tuple[float, float] | None = None,
+        rows: int | None = MOST_ROWS,
+    ) -> str:
+        """The text that the ``parqlb`` command prints at its end, and ``print`` too.
+
+        Parameters
+        ----------
+        valley : {"K", "Kp"}, optional
+            List only this valley.
+        energy_range : tuple of float, optional
+            List only these energies, in meV in physical units.
+        rows : int or None, optional
+            The most rows for one valley. None lists all.
+
+        Returns
+        -------
+        str
+            It says what is counted, and in which units.
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+        >>> states = parqlb.eigenstates(sheet, energy_range=(0.4, 0.8))
+        >>> print(states.table().splitlines()[0])
+        Eigenstates from 0.4 to 0.8
+        """
+        if rows is not None:
+            require_count(rows, "rows")
+        return "\n".join(self._lines(self.chosen_valleys(valley), self.within(energy_range), rows))
+
+    def __str__(self) -> str:
+        return self.table()
+
+    def __repr__(self) -> str:
+        low, high = self.energy_range
+        state = "" if self.finished else ", unfinished"
+        return f"<{type(self).__name__} from {low:g} to {high:g}{self.unit('energy')}{state}>"
+
+    def report(self, valley: str | None = None, energy_range: Range | None = None) -> dict:
+        """What the commands print as JSON."""
+        shown = self.within(energy_range)
+        valleys = {
+            name: self._totals(name, shown)
+            | {
+                "peaks": [
+                    {**peak._asdict(), "weight": peak.states, "n": None}
+                    for peak in self._peaks_within(name, shown)
+                ]
+            }
+            for name in self.chosen_valleys(valley)
+        }
+        peaks = [peak for part in valleys.values() for peak in part["peaks"]]
+        return {
+            "calculation": self.calculation,
+            "finished": self.finished,
+            "units": self.attributes.get("units", "natural"),
+            "energy_range": list(shown),
+            **self._summary(list(valleys), shown),
+            "peaks": sorted(peaks, key=lambda peak: peak["energy"]),
+            "valleys": valleys,
+            "warnings": self.warnings,
+        }
+
+    @property
+    def calculation(self) -> str:
+        return self.attributes["calculation"]
+
+    @property
+    def energy_range(self) -> Range:
+        low, high = self.attributes["energy_range"]
+        return float(low), float(high)
+
+    @property
+    def is_column(self) -> bool:
+        return len(self.y) == 1
+
+    @property
+    def is_open(self) -> bool:
+        return "absorbing" in (self.attributes.get(f"boundary_{axis}") for axis in "xy")
+
+    @property
+    @abstractmethod
+    def valleys(self) -> list[str]:
+        """Those of "K" and "Kp" that were run."""
+
+    def chosen_valleys(self, valley: str | None) -> list[str]:
+        if valley is None:
+            return self.valleys
+        if not isinstance(valley, str) or valley not in VALLEY_SIGNS:
+            raise InputError(f"must be one of K, Kp, not {valley!r:.60}", "valley")
+        if valley not in self.valleys:
+            raise InputError(f"{valley} was not run: run it with run.valley = both", "valley")
+        return [valley]
+
+    def within(self, energy_range: Range | None) -> Range:
+        """The part of the run's energies that lies in a range."""
+        if energy_range is None:
+            return self.energy_range
+        (low, high), (first, last) = checked_range(energy_range), self.energy_range
+        if high <= first or low >= last:
+            raise InputError(
+                f"lies outside the run's energies, {first:g} to {last:g}{self.unit('energy')}",
+                "energy_range",
+            )
+        return max(low, first), min(high, last)
+
+    def unit(self, quantity: str) -> str:
+        """With a space before it, or nothing in natural units."""
+        is_physical = self.attributes.get("units") == "physical"
+        return {"energy": " meV", "length": " nm", "ky": " /nm"}[quantity] * is_physical
+
+    def sheet(self) -> Sheet:
+        """It raises an InputError if there is no deck, or its height file has been left behind."""
+        if self._sheet is None:
+            from parqlb.deck import parse_deck
+
+            if not self.attributes.get("deck"):
+                raise InputError("the run was not made from a deck")
+            home = self._directory or "."
+            self._sheet = parse_deck(self.attributes["deck"], home, name="the run's deck").sheet()
+        return self._sheet
+
+    @abstractmethod
+    def _peaks_of(self, valley: str) -> list[CountedPeak]: ...
+
+    @abstractmethod
+    def _lines(self, valleys: list[str], shown: Range, rows: int | None) -> list[str]: ...
+
+    @abstractmethod
+    def _totals(self, valley: str, shown: Range) -> dict[str, Any]:
+        """For the JSON of one valley."""
+
+    @abstractmethod
+    def _summary(self, valleys: list[str], shown: Range) -> dict[str, Any]:
+        """For the JSON of the whole."""
+
+    def _peaks_within(self, valley: str, shown: Range) -> list[CountedPeak]:
+        """A peak on an end of the run's own range may lie a little beyond it."""
+        low = shown[0] if shown[0] > self.energy_range[0] else -math.inf
+        high = shown[1] if shown[1] < self.energy_range[1] else math.inf
+        return [peak for peak in self._peaks_of(valley) if low <= peak.energy <= high]
+
+    def _peak_lines(self, valley: str, shown: Range, rows: int | None) -> list[str]:
+        peaks = self._peaks_within(valley, shown)
+        energy = "energy (meV)" if self.unit("energy") else "energy"
+        decimals = 6 if self.unit("energy") else 9
+        lines = [f"{energy:>16} {'error':>9}  states"] if peaks else []
+        for peak in peaks[:rows]:
+            states = "cut off by the range"
+            if peak.states is not None:
+                states = with_error(peak.states, peak.states_error)
+            place = round(peak.energy, decimals) + 0.0
+            lines.append(f"{place:16.{decimals}f} {peak.error:9.1e}  {states}")
+        if rows is not None and len(peaks) > rows:
+            lines.append(f"and {len(peaks) - rows} more: parqlb-levels or peaks() lists all")
+        return lines
+
+
+def checked_range(energy_range: Any) -> Range:
+    wanted = "two finite energies, the lower first"
+    ends = real_rows(energy_range, 2, wanted, "energy_range").ravel().tolist()
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise InputError(f"must be {wanted}, not {energy_range!r:.60}", "energy_range")
+    return ends[0], ends[1]

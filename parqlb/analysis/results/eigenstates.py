@@ -1,0 +1,219 @@
+"""The results of a run of kind eigenstates."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parqlb.analysis.results.base import VALLEY_SIGNS, CountedPeak, Range, Results
+from parqlb.analysis.results.degeneracy import degenerate_groups
+from parqlb.analysis.results.text import counted
+from parqlb.arguments import require_real
+from parqlb.errors import InputError
+from parqlb.physics.moments import gaussian
+
+_ROUND_OFF = 1e-12  # of the lattice's highest energy
+_REACH = 3.7  # broadenings, beyond which lies 1e-4 of a Gaussian
+_NEGLIGIBLE = 8  # broadenings, at which a Gaussian is 1e-14
+
+
+@dataclass(eq=False, repr=False)
+class Eigenstates(Results):
+    """All states in an energy range, as ``parqlb.eigenstates`` and ``Run.results`` give them.
+
+    Energies are in meV and lengths in nm in physical units. Spin is not counted. The states are
+    sorted by k_y, then K before K′, then by rising energy. The ``psi`` of a run on disk is read
+    when it is used, and an index such as ``psi[3]`` reads only its part.
+
+    Public members: the attributes, ``finished``, ``warnings``, ``table``, ``peaks`` and ``ldos``.
+
+    Attributes
+    ----------
+    attributes : mapping
+        Those of results.h5, such as "energy_range", "units" and "b".
+    x, y : ndarray
+        The coordinates of the nx rows and the ny columns.
+    energy, error : ndarray
+        Of each state. The error holds both the solver's and the lattice's.
+    valley : ndarray
+        +1 for K and −1 for K′.
+    ky : ndarray
+        Each state's wave number along y, or 0 if it has none.
+    position : ndarray of shape (state, 2)
+        The mean x and y.
+    sublattice_a : ndarray
+        The weight on sublattice A.
+    psi : complex ndarray of shape (state, sublattice, nx, ny), or None
+        With Σ|psi|² dx dy = 1, where dy = dx if ny = 1, and model "curved" adds the weight √g.
+        None until the run has finished.
+
+    Examples
+    --------
+    In natural units the Landau levels are at √(2Bn), in both valleys.
+
+    >>> import parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+    >>> states = parqlb.eigenstates(sheet, energy_range=(0.4, 0.8))
+    >>> states.energy.round(4).tolist(), states.psi.shape
+    ([0.5, 0.7071, 0.5, 0.7071], (4, 2, 64, 1))
+    """
+
+    LARGE = ("psi",)
+
+    energy: np.ndarray
+    error: np.ndarray
+    valley: np.ndarray
+    ky: np.ndarray
+    position: np.ndarray
+    sublattice_a: np.ndarray
+    psi: np.ndarray | None
+
+    def ldos(self, energy: float, broadening: float) -> np.ndarray:
+        """The LDOS map at one energy, summed from the states and so free of noise.
+
+        Parameters
+        ----------
+        energy : float
+            In meV in physical units. It must lie 3.7 broadenings inside the energy range, since
+            the states beyond that are unknown.
+        broadening : float
+            A Gaussian line's standard deviation, in the same unit.
+
+        Returns
+        -------
+        ndarray of shape (valley, sublattice, nx, ny)
+            States per energy and area in the x-y plane, or per energy and length if ny = 1. It
+            has the valleys that were run, K first.
+
+        Examples
+        --------
+        One state in each valley gives the height 2/(√(2π) σ).
+
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+        >>> states = parqlb.eigenstates(sheet, energy_range=(0.4, 0.6))
+        >>> print((states.ldos(0.5, 0.02).sum() * 40 / 64).round(2))
+        39.89
+        """
+        return self.ldos_on(energy, broadening, (slice(None), slice(None)))
+
+    def ldos_on(self, energy: float, broadening: float, sites: tuple[slice, slice]) -> np.ndarray:
+        require_real(energy, "energy")
+        require_real(broadening, "broadening", positive=True)
+        if self.is_bands:
+            raise InputError(
+                "bands give no LDOS, which needs every k_y with its weight: run a spectrum or "
+                "eigenstates with ny > 1"
+            )
+        (low, high), unit, reach = self.energy_range, self.unit("energy"), _REACH * broadening
+        if (room := min(energy - low, high - energy)) < reach * (1 - 1e-9):
+            narrower = f"take a broadening below {room / _REACH:.3g}{unit}, or " * (room > 0)
+            raise InputError(
+                f"a line at {energy:g}{unit} of broadening {broadening:g}{unit} needs the states "
+                f"from {energy - reach:.6g} to {energy + reach:.6g}{unit}, and the run has those "
+                f"from {low:g} to {high:g}{unit}: {narrower}widen eigenstates.energy_range",
+                "energy",
+            )
+        self._states()
+        total = np.zeros((len(self.valleys), 2, len(self.x[sites[0]]), len(self.y[sites[1]])))
+        weights = gaussian(self.energy - energy, broadening)
+        for index, name in enumerate(self.valleys):
+            near = np.abs(self.energy - energy) < _NEGLIGIBLE * broadening
+            for state in np.flatnonzero(near & (self.valley == VALLEY_SIGNS[name])):
+                total[index] += weights[state] * self.squared(state, sites)
+        return total * self.measure(sites)
+
+    def squared(self, state: int, sites: tuple[slice, slice]) -> np.ndarray:
+        """|psi|² of shape (sublattice, x, y)."""
+        psi = self._states()[state, :, sites[0], sites[1]]
+        return psi.real**2 + psi.imag**2
+
+    def measure(self, sites: tuple[slice, slice]) -> np.ndarray:
+        """The factor from |psi|² to a density per x-y area, or per length if ny = 1."""
+        factor = np.full((1, 1), self.attributes["dx"] if self.is_column else 1.0)
+        if self.attributes.get("kind") != "curved":
+            return factor
+        x, y = self.x[sites[0], None], self.y[None, sites[1]]
+        return factor * self.sheet().amplitude_weight(x, y) ** 2
+
+    @property
+    def is_bands(self) -> bool:
+        return self.attributes.get("ky_count", 1) > 1
+
+    @property
+    def valleys(self) -> list[str]:
+        """A valley that was run may have no state in the range, so the states cannot tell."""
+        physics = json.loads(self.attributes.get("physics") or "{}")
+        if asked := self.attributes.get("valley") or physics.get("run.valley"):
+            return [name for name in VALLEY_SIGNS if asked in (name, "both")]
+        found = [name for name, sign in VALLEY_SIGNS.items() if sign in self.valley]
+        return found or list(VALLEY_SIGNS)
+
+    def selected(self, valleys: list[str], shown: Range) -> np.ndarray:
+        """The indices of the states of those valleys and energies."""
+        kept = np.isin(self.valley, [VALLEY_SIGNS[name] for name in valleys])
+        if shown != self.energy_range:
+            kept &= (self.energy >= shown[0]) & (self.energy <= shown[1])
+        return np.flatnonzero(kept)
+
+    def _states(self) -> np.ndarray:
+        if self.psi is None:
+            raise InputError("the states are stored when the run ends: finish it with --resume")
+        return self.psi
+
+    def _peaks_of(self, valley: str) -> list[CountedPeak]:
+        spacing = min(self.attributes[name] for name in ("dx", "dy")[: 2 - self.is_column])
+        highest = self.attributes.get("energy_scale", 1.0) / spacing
+        round_off = _ROUND_OFF * max(highest, *map(abs, self.energy_range))
+        own, levels = self.valley == VALLEY_SIGNS[valley], []
+        for ky in dict.fromkeys(self.ky[own].tolist()):
+            energy, error = (each[own & (self.ky == ky)] for each in (self.energy, self.error))
+            for group in degenerate_groups(energy, error, round_off):
+                place, worst = energy[group[0]], error[group[0]]
+                if len(group) > 1:
+                    weights = (np.nan_to_num(error[group]) + round_off) ** -2
+                    place, worst = weights @ energy[group] / weights.sum(), error[group].max()
+                levels.append(CountedPeak(valley, float(place), float(worst), len(group), 0, ky))
+        return levels
+
+    def _totals(self, valley: str, shown: Range) -> dict[str, Any]:
+        return {"states": len(self.selected([valley], shown))}
+
+    def _summary(self, valleys: list[str], shown: Range) -> dict[str, Any]:
+        return {"states": len(self.selected(valleys, shown))}
+
+    def _lines(self, valleys: list[str], shown: Range, rows: int | None) -> list[str]:
+        title = f"{'Bands' if self.is_bands else 'Eigenstates'} from {shown[0]:g} to {shown[1]:g}"
+        title += self.unit("energy")
+        scope = "without spin"
+        if self.is_bands:
+            title += f", at {self.attributes['ky_count']} values of k_y"
+        elif self.is_column and len(self.ky):
+            scope += f", at k_y = {self.ky[0]:g}{self.unit('ky') * bool(self.ky[0])}"
+        lines = [title, f"States are counted {scope}."]
+        if not self.finished:
+            lines.append("The run is unfinished, so states may be missing.")
+        for name in valleys:
+            states = self.selected([name], shown)
+            lines += ["", f"Valley {name}: {counted(len(states), 'state')}"]
+            if not self.is_bands:
+                lines += self._peak_lines(name, shown, rows)
+            elif len(states):
+                lines += self._band_lines(states)
+        if self.is_bands:
+            lines += ["", "parqlb-plot draws the bands, and parqlb-spectroscopy --csv lists them."]
+        return lines
+
+    def _band_lines(self, states: np.ndarray) -> list[str]:
+        energy, unit = self.energy[states], self.unit("energy")
+        ky, counts = np.unique(self.ky[states], return_counts=True)
+        least = counts.min() if len(ky) >= self.attributes["ky_count"] else 0
+        each = f"{least}" if least == counts.max() else f"{least} to {counts.max()}"
+        return [
+            f"  {each} at each k_y, found from k_y = {ky[0]:g} to {ky[-1]:g}{self.unit('ky')}",
+            f"  energies from {energy.min():.6g} to {energy.max():.6g}{unit}, "
+            f"with errors up to {self.error[states].max():.1e}{unit}",
+        ]

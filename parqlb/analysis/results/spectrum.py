@@ -1,0 +1,300 @@
+"""The results of a run of kind spectrum."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from parqlb.analysis.results.base import VALLEY_SIGNS, CountedPeak, Range, Results, checked_range
+from parqlb.analysis.results.dos_peaks import Traces, dos_peaks, ldos_peaks
+from parqlb.analysis.results.sites import sites_within
+from parqlb.analysis.results.text import counted, percent, rounded_up, with_error
+from parqlb.arguments import require_real
+from parqlb.errors import InputError
+from parqlb.physics.moments import Moments
+
+MOST_POINTS, MOST_LOCAL_PEAKS = 5, 8  # in the table
+_SAMPLED_MAPS, _SAMPLED_SITES = 8, 32  # for the maps' mean error; the sites along each axis
+
+
+@dataclass(eq=False, repr=False)
+class SpectrumResults(Results):
+    """Densities of states, as ``parqlb.spectrum`` and ``Run.results`` give them.
+
+    Energies are in meV and lengths in nm in physical units. Spin is not counted. With ny = 1 only
+    k_y = 0 is, and an LDOS is per length. The maps of a run on disk are read when they are used,
+    and an index such as ``ldos_map[0, 0]`` reads only its part.
+
+    Public members: the attributes, ``finished``, ``warnings``, ``table``, ``peaks``,
+    ``states_between`` and ``broadened``.
+
+    Attributes
+    ----------
+    attributes : mapping
+        Those of results.h5, such as "broadening", "vectors" and "units".
+    x, y : ndarray
+        The coordinates of the nx rows and the ny columns.
+    valley : ndarray
+        +1 for K and −1 for K′, along each axis "valley".
+    energy : ndarray
+        An even grid over the energy range.
+    dos, dos_error : ndarray of shape (valley, energy)
+        States per energy, and their standard error. NaN until a random vector is done.
+    points : ndarray of shape (point, 2)
+        The x and y of each LDOS.
+    ldos : ndarray of shape (point, valley, sublattice, energy)
+        States per energy and area. It has no random error, and is NaN until the point is done.
+    map_energies : ndarray
+        The energy of each map.
+    ldos_map, ldos_map_error : ndarray of shape (map, valley, sublattice, nx, ny)
+        States per energy and area, and their standard error.
+
+    Examples
+    --------
+    The LDOS of a flat column has its Landau levels at √(2Bn), in natural units.
+
+    >>> import parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+    >>> found = parqlb.spectrum(sheet, energy_range=(0.4, 0.6), broadening=0.02, points=[(0, 0)])
+    >>> print(found.energy[found.ldos[0].sum(axis=(0, 1)).argmax()].round(3))
+    0.5
+    """
+
+    LARGE = ("ldos_map", "ldos_map_error", "ldos_moments")
+
+    valley: np.ndarray
+    energy: np.ndarray
+    dos: np.ndarray
+    dos_error: np.ndarray
+    points: np.ndarray
+    ldos: np.ndarray
+    map_energies: np.ndarray
+    ldos_map: np.ndarray
+    ldos_map_error: np.ndarray
+
+    def states_between(
+        self, low: float, high: float, valley: str | None = None
+    ) -> tuple[float, float]:
+        """The integral of the DOS between two energies, with its standard error.
+
+        A level within a few broadenings of either energy counts only in part.
+
+        Parameters
+        ----------
+        low, high : float
+            In meV in physical units, within the energy range.
+        valley : {"K", "Kp"}, optional
+            Count only this valley. By default those that were run are added.
+
+        Returns
+        -------
+        tuple of float
+            The number of states without spin, and its error. NaN until a random vector is done.
+
+        Examples
+        --------
+        A column holds one state of each Landau level in each valley.
+
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+        >>> found = parqlb.spectrum(sheet, energy_range=(0.4, 0.6), broadening=0.02, vectors=32)
+        >>> count, error = found.states_between(0.4, 0.6)
+        >>> abs(count - 2) < 4 * error < 2
+        True
+        """
+        require_real(low, "low")
+        require_real(high, "high")
+        if low >= high:
+            raise InputError(f"must be above low = {low:g}, not {high:g}", "high")
+        self._require_inside((low, high), None)
+        counts, errors = zip(
+            *(
+                self._traces.count(self.valleys.index(name), low, high, self.broadening)
+                for name in self.chosen_valleys(valley)
+            ),
+            strict=True,
+        )
+        return sum(counts), math.hypot(*errors)
+
+    def broadened(
+        self, broadening: float, energy_range: tuple[float, float] | None = None
+    ) -> SpectrumResults:
+        """The same results at another broadening, from the stored moments.
+
+        Parameters
+        ----------
+        broadening : float
+            A line's standard deviation, in meV in physical units. It can be wider than the run's,
+            but hardly narrower.
+        energy_range : tuple of float, optional
+            A part of the run's own, which is the default.
+
+        Returns
+        -------
+        SpectrumResults
+            It has no maps, unless the broadening is unchanged.
+
+        Examples
+        --------
+        A line that is twice as wide is half as high.
+
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+        >>> found = parqlb.spectrum(sheet, energy_range=(0.4, 0.6), broadening=0.02)
+        >>> print((found.broadened(0.04).dos.max() / found.dos.max()).round(2))
+        0.5
+        """
+        require_real(broadening, "broadening", positive=True)
+        shown = self.energy_range if energy_range is None else checked_range(energy_range)
+        self._require_inside(shown, "energy_range")
+        least, unit = min(self._traces.least_broadening, self.broadening), self.unit("energy")
+        if broadening < least * (1 - 1e-9):
+            raise InputError(
+                f"the stored moments allow {rounded_up(least):.3g}{unit} or more. For "
+                f"{broadening:g}{unit}, run again with spectrum.broadening = {broadening:g}",
+                "broadening",
+            )
+        datasets = {**self._datasets, **Moments.among(self._datasets).curves(shown, broadening)}
+        if not math.isclose(broadening, self.broadening, rel_tol=1e-9):
+            none = np.zeros((0, len(self.valley), 2, len(self.x), len(self.y)))
+            datasets |= {"map_energies": np.zeros(0), "ldos_map": none, "ldos_map_error": none}
+        changed = {"broadening": float(broadening), "energy_range": np.array(shown)}
+        return self.of(datasets, {**self.attributes, **changed}, self._sheet, self._directory)
+
+    @property
+    def broadening(self) -> float:
+        return float(self.attributes["broadening"])
+
+    @property
+    def vectors(self) -> int:
+        return int(self.attributes["vectors"])
+
+    @property
+    def valleys(self) -> list[str]:
+        return [name for name, sign in VALLEY_SIGNS.items() if sign in self.valley]
+
+    @property
+    def has_maps(self) -> bool:
+        return len(self.map_energies) > 0 and self.ldos_map is not None and self.vectors > 0
+
+    @property
+    def interior(self) -> tuple[float, ...] | None:
+        """What the DOS counts, if that is not the whole sheet."""
+        return tuple(self.attributes["interior"]) if self.is_open else None
+
+    def map_error(self) -> float:
+        """The mean error of one valley and sublattice over their mean value, from a sample."""
+        sites = sites_within(self.x, self.y, self.interior, _SAMPLED_SITES)
+        maps = np.s_[:: math.ceil(len(self.map_energies) / _SAMPLED_MAPS)]
+        index = (maps, slice(None), slice(None), *sites)
+        total = np.abs(self.ldos_map[index]).sum()
+        return float(self.ldos_map_error[index].sum() / total) if total > 0 else math.nan
+
+    @cached_property
+    def _traces(self) -> Traces:
+        names = set(Moments.__annotations__) - {"ldos_moments"}
+        stored = {name: np.asarray(self._datasets[name]) for name in names}
+        return Traces(**stored, ldos_moments=np.zeros(0))
+
+    @cached_property
+    def _peaks(self) -> dict[str, list[CountedPeak]]:
+        return {
+            name: [
+                CountedPeak(name, *peak)
+                for peak in dos_peaks(self._traces, index, self.energy_range, self.broadening)
+            ]
+            for index, name in enumerate(self.valleys)
+        }
+
+    def _peaks_of(self, valley: str) -> list[CountedPeak]:
+        return self._peaks[valley]
+
+    def _require_inside(self, ends: Range, key: str | None) -> None:
+        """The moments reach further, but only this range was checked against the lattice."""
+        (low, high), unit = self.energy_range, self.unit("energy")
+        slack = 1e-9 * (high - low)
+        if ends[0] < low - slack or ends[1] > high + slack:
+            raise InputError(
+                f"{ends[0]:g} to {ends[1]:g}{unit} reaches beyond the run's energies, {low:g} to "
+                f"{high:g}{unit}: stay within them, or widen spectrum.energy_range",
+                key,
+            )
+
+    def _totals(self, valley: str | None, shown: Range) -> dict[str, Any]:
+        states, error = self.states_between(*shown, valley)
+        is_known = math.isfinite(states)
+        return {"states": states if is_known else None, "states_error": error if is_known else None}
+
+    def _summary(self, valleys: list[str], shown: Range) -> dict[str, Any]:
+        return {
+            "broadening": self.broadening,
+            "vectors": self.vectors,
+            **self._totals(valleys[0] if len(valleys) == 1 else None, shown),
+            "points": [
+                {"x": x, "y": y, "peaks": self._local_peaks(index, valleys, shown)}
+                for index, (x, y) in enumerate(self.points.tolist())
+            ],
+        }
+
+    def _local_peaks(self, point: int, valleys: list[str], shown: Range) -> list[dict] | None:
+        curve = self.ldos[point, [self.valleys.index(name) for name in valleys]].sum(axis=(0, 1))
+        if not np.isfinite(curve).all():
+            return None
+        return [
+            {"energy": energy, "ldos": height}
+            for energy, height in ldos_peaks(self.energy, curve)
+            if shown[0] <= energy <= shown[1]
+        ]
+
+    def _lines(self, valleys: list[str], shown: Range, rows: int | None) -> list[str]:
+        unit = self.unit("energy")
+        scope = ["without spin"] + ["at k_y = 0"] * self.is_column
+        scope += ["in the interior, without the absorbing layers"] * self.is_open
+        lines = [
+            f"Spectrum from {shown[0]:g} to {shown[1]:g}{unit}, broadening {self.broadening:g}"
+            f"{unit}, {counted(self.vectors, 'random vector')}"
+            + ("" if self.finished else " so far: the run is unfinished"),
+            f"States are counted {', '.join(scope)}.",
+        ]
+        if self.vectors:
+            lines.append("A peak's states lie between its dips. Errors leave out the lattice's.")
+        for name in valleys:
+            states, error = self.states_between(*shown, name)
+            if math.isfinite(states):
+                lines += ["", f"Valley {name}: {with_error(states, error)} states in the range"]
+                lines += self._peak_lines(name, shown, rows) or ["no peak stands out of the noise"]
+        if not self.vectors:
+            lines.append("There is no DOS without a random vector.")
+        if len(self.points):
+            lines += ["", *self._point_lines(valleys, shown, rows is None)]
+        if self.has_maps:
+            energies, error = self.map_energies, self.map_error()
+            listed = ", ".join(f"{energy:g}" for energy in energies)
+            if len(energies) > _SAMPLED_MAPS:
+                listed = f"{len(energies)} energies from {energies.min():g} to {energies.max():g}"
+            noise = f": mean relative error {percent(error)} in one valley and sublattice"
+            lines += ["", f"LDOS maps at {listed}{unit}{noise if math.isfinite(error) else ''}"]
+        return lines
+
+    def _point_lines(self, valleys: list[str], shown: Range, is_whole: bool) -> list[str]:
+        unit = " (meV)" * bool(self.unit("energy"))
+        lines = [f"Peaks of the LDOS{unit}, of {' + '.join(valleys)} and both sublattices"]
+        decimals = max(2 - math.floor(math.log10(self.broadening)), 0)
+        for index, (x, y) in enumerate(self.points[:MOST_POINTS]):
+            peaks = self._local_peaks(index, valleys, shown)
+            kept = sorted(peaks or [], key=lambda peak: -peak["ldos"])
+            kept = kept if is_whole else kept[:MOST_LOCAL_PEAKS]
+            energies = sorted(round(peak["energy"], decimals) + 0.0 for peak in kept)
+            text = ", ".join(f"{energy:.{decimals}f}" for energy in energies) or "none"
+            if peaks is None:
+                text = "not run yet"
+            elif len(peaks) > len(kept):
+                text += f" and {len(peaks) - len(kept)} lower ones"
+            lines.append(f"  at ({x:g}, {y:g}){self.unit('length')}: {text}")
+        if (more := len(self.points) - MOST_POINTS) > 0:
+            lines.append(f"  and {counted(more, 'more point')}: parqlb-spectroscopy --csv has all")
+        return lines
