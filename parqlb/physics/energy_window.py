@@ -103,8 +103,8 @@ class EnergyWindow:
 
     def edge_warnings(self, broadening: float, points: np.ndarray, is_whole: bool) -> list[str]:
         """For densities at `points` and, if it `is_whole`, all over the sheet."""
-        lattice, found = self.sheet.lattice, []
-        layers = layer_widths(lattice)
+        lattice, layers = self.sheet.lattice, layer_widths(self.sheet.lattice)
+        found: list[str] = []
         for seam in [*self.seams, *(self._open_edge(axis) for axis in layers)]:
             half = (lattice.lx, lattice.ly)[seam.axis] / 2
             distances = [
@@ -157,14 +157,13 @@ class EnergyWindow:
 
     def _closed_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[str]:
         name, reach = "xy"[seam.axis], self._felt_within(broadening)
+        cure = "boundary = magnetic for a uniform b" if GAUGE in seam.fields else "periodic fields"
         if distance < reach:
-            cure = (
-                "boundary = magnetic for a uniform b" if GAUGE in seam.fields else "periodic fields"
-            )
             yield (
-                f"there is a jump in {' and '.join(seam.fields)} at the seam at {name} = ±l{name}/2. "
-                f"Its states count in the DOS, and change the LDOS within {length_text(self.sheet, reach)}. "
-                f"Use {cure}, or boundary_{name} = absorbing for an open sheet"
+                f"there is a jump in {' and '.join(seam.fields)} at the seam at {name} = "
+                f"±l{name}/2. Its states count in the DOS, and change the LDOS within "
+                f"{length_text(self.sheet, reach)}. Use {cure}, or boundary_{name} = absorbing for "
+                "an open sheet"
             )
 
     def _open_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[str]:
@@ -174,13 +173,13 @@ class EnergyWindow:
         if seam.fields and distance < reach:
             yield (
                 f"the edge of the open sheet at {name} = ±l{name}/2 changes the densities within "
-                f"{length_text(sheet, reach)} of it, at these energies and this broadening. Keep the "
-                f"points further in, and set absorber_width = {1.05 * reach:.3g} in a box that holds "
-                "it, or use a wider broadening"
+                f"{length_text(sheet, reach)} of it, at these energies and this broadening. Keep "
+                f"any points further in, and set absorber_width = {1.05 * reach:.3g} in a box that "
+                "holds it; or use a wider broadening"
             )
         elif length < 2 * reach:
             yield (
                 f"the box is too short along {name} to stand for an open sheet: at this broadening "
-                f"it shows levels of its own. l{name} = {2.1 * reach:.3g} would do, or a broadening "
-                f"of {energy_text(sheet, 1.05 * _ECHO / length)}"
+                f"it shows levels of its own. l{name} = {2.1 * reach:.3g} would do, or a "
+                f"broadening of {energy_text(sheet, 1.05 * _ECHO / length)}"
             )

@@ -56,7 +56,7 @@ class EigenstateSearch(StaticCalculation):
 
     def __init__(self, setup: StaticSetup, *, energy_range: Any, ky: Any = ()) -> None:
         super().__init__(setup)
-        sheet, lattice = setup.sheet, setup.sheet.lattice
+        lattice = setup.sheet.lattice
         self._range = as_range(energy_range, _KEY)
         self._ends = self._range[0] / setup.energy_scale, self._range[1] / setup.energy_scale
         self._momenta = real_rows(ky, 1, "a list of wave numbers", "eigenstates.ky")[:, 0].tolist()
@@ -153,7 +153,7 @@ class EigenstateSearch(StaticCalculation):
         }
 
     def adopt(self, attributes: Mapping[str, Any]) -> None:
-        """Make room for a checkpoint's fields. A results file has no checksum, and is left alone."""
+        """Make room for a checkpoint's fields. Only a results file says `finished`."""
         if "finished" in attributes:
             return
         block, self._search = self.setup.block, None
@@ -337,7 +337,8 @@ class EigenstateSearch(StaticCalculation):
             count = share * states if is_counted else self._count(part(share))
             return self._bytes_for(count) <= 0.9 * node.room
 
-        lack = f"the search for about {states * len(self._problems):,.0f} states on {nx} x {ny} sites {node.lack(needed)}"
+        total = states * len(self._problems)
+        lack = f"the search for about {total:,.0f} states on {nx} x {ny} sites {node.lack(needed)}"
         others = (
             "a smaller lattice" + ", fewer ky" * (len(self._momenta) > 1) + ", ranks on more nodes"
         )
@@ -366,18 +367,20 @@ class EigenstateSearch(StaticCalculation):
                 continue
             is_sound &= ~is_outer
             lowest = min(table["energy"][is_outer], key=abs)
-            which = f"{is_outer.sum()} of the {len(table)} states, from {energy_text(sheet, lowest)} on,"
+            which = f"{is_outer.sum()} of the {len(table)} states"
+            which += f", the first at {energy_text(sheet, lowest)},"
             if axis in layers:
                 yield (
-                    f"{which} reach the absorbing layers along {name}, and so are the box's: an open "
-                    "sheet has only its bound states. Use a larger box, or run.kind = spectrum"
+                    f"{which} reach the absorbing layers along {name}, and so are the box's: an "
+                    "open sheet has only its bound states. Use a larger box, or run.kind = spectrum"
                 )
             else:
                 cure = "boundary = magnetic, " * (GAUGE in seams[axis] and sheet.lattice.ny > 1)
                 yield (
                     f"{which} reach the seam at {name} = ±l{name}/2, where there is a jump in "
-                    f"{' and '.join(seams[axis])}, and so are the box's and not the sheet's. Pass over "
-                    f"those whose position is there, or use {cure}periodic fields or a wall of mass"
+                    f"{' and '.join(seams[axis])}, and so are the box's and not the sheet's. Pass "
+                    f"over those whose position is there, or use {cure}periodic fields or a wall "
+                    "of mass"
                 )
         if is_sound.any() and not any(map(is_about_coarseness, self.warnings)):
             wilson = table["short_waves"][is_sound].max() / DIFFERENCE_OVER_WILSON

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -120,7 +121,7 @@ def _tighten(hamiltonian: Hamiltonian, recurrence: Recurrence) -> None:
     products = math.ceil(math.log(growth) / (2 * math.acosh(_MARGIN)))
     hamiltonian.radius = hamiltonian.likely_radius
     while _MARGIN * hamiltonian.radius < bound:
-        fill(recurrence.even, lambda rows: noise(block, rows, 0))
+        fill(recurrence.even, partial(noise, block, (0,)))
         recurrence.begin(hamiltonian, products)
         recurrence.take()
         overlaps, norm = recurrence.progress()

@@ -6,7 +6,7 @@ random vector r is also filtered by f = √(Gaussian): the mean of |f(H) r|² is
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -123,7 +123,8 @@ class Spectrum(StaticCalculation):
             (len(self._map_energies), "maps"),
         )
         wanted = ", ".join(f"{count} {name}" for count, name in counts if count)
-        return f"{wanted}; about {2 * _STEP * self._steps} moments, {_STEP * self.target:.3g} products with H"
+        moments, products = 2 * _STEP * self._steps, _STEP * self.target
+        return f"{wanted}; about {moments:,} moments, {products:,} products with H"
 
     @property
     def step(self) -> int:
@@ -138,7 +139,7 @@ class Spectrum(StaticCalculation):
         while self._step < end:
             job, done = self._job_at(self._step)
             if not done:
-                fill(self._recurrence.even, lambda rows, job=job: self._vector(job, rows))
+                fill(self._recurrence.even, partial(self._vector, job))
                 self._recurrence.begin(*self._arguments(job))
             count = min(end - self._step, job.steps - done)
             self._recurrence.take(_STEP * count)
@@ -369,9 +370,9 @@ class Spectrum(StaticCalculation):
             message = f"a run with {len(self._map_energies)} maps {lack}. {maps} of them would fit"
             raise InputError(message, "spectrum.map_energies")
         side = math.sqrt(node.room / self.memory) if ny > 1 else node.room / self.memory
+        fewer = f"{int(0.9 * side * nx)} x {max(1, int(0.9 * side * ny))}"
         raise InputError(
-            f"a {nx} x {ny} lattice {lack}. About {int(0.9 * side * nx)} x {max(1, int(0.9 * side * ny))} "
-            "sites would fit, or use ranks on more nodes",
+            f"a {nx} x {ny} lattice {lack}. About {fewer} sites would fit, or use more nodes",
             "lattice.nx",
         )
 
@@ -394,4 +395,4 @@ def _along(ends: np.ndarray, count: int) -> np.ndarray:
         raise InputError(
             "must be the two ends of a line, such as (-10, 0), (10, 0)", "spectrum.line"
         )
-    return np.linspace(*ends, count) if len(ends) else ends
+    return np.linspace(ends[0], ends[1], count) if len(ends) else ends

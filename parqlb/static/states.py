@@ -1,7 +1,8 @@
-"""Eigenstates as they are reported: in a basis that no rank count changes, and with their errors."""
+"""Eigenstates as they are reported: in a basis that no rank count changes, with their errors."""
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -105,9 +106,9 @@ def _fix_basis(
     for level in map(slice, starts, starts[1:]):
         if level.stop - level.start > 1:
             matrix = world.sum(overlaps(vectors[level], vectors[level], place.ravel()))
-            combine(world.on_root(lambda matrix=matrix: np.linalg.eigh(matrix)[1]), vectors[level])
+            combine(world.on_root(partial(np.linalg.eigh, matrix))[1], vectors[level])
             energies[level] = energies[level].mean()
-    anchor = noise(block, slice(None), 3) * (2 + place)
+    anchor = noise(block, (3,)) * (2 + place)
     phases = np.angle(world.sum(vectors @ anchor.conj().ravel()))
     vectors *= np.exp(-1j * phases)[:, None]
 
@@ -125,7 +126,7 @@ def _sampling(
 
 
 def _places(sheet: Sheet, axis: int, at: np.ndarray, density: np.ndarray) -> list[float]:
-    """Two moments with the box cut at its seam, two with it cut in half, and the weight at its edges."""
+    """Two moments with the box cut at its seam, two with it cut in half, and the edges' weight."""
     length = (sheet.lattice.lx, sheet.lattice.ly)[axis]
     edge = layer_widths(sheet.lattice).get(axis, _STRIP * length)
     is_outer = np.abs(at) >= length / 2 - edge

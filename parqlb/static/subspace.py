@@ -8,6 +8,7 @@ lifts had room for all those that it lifts more. So none is missed, however dege
 
 import math
 from dataclasses import astuple, dataclass
+from functools import partial
 
 import numpy as np
 
@@ -76,7 +77,7 @@ class SubspaceSearch:
             self.vectors = np.empty((self.stage.size, *old.shape[1:]), complex)
         self.vectors[: len(old)] = old
         for k in range(len(old), self.stage.size):
-            self.vectors[k] = noise(self._block, slice(None), 2, k)
+            self.vectors[k] = noise(self._block, (2, k))
 
     def steps_left(self, expected: float) -> int:
         """At least; for so many states if they have not been counted."""
@@ -117,7 +118,7 @@ class SubspaceSearch:
         stage, recurrence, moments = self.stage, self._recurrence, 0.0
         stage.counted = 2 * stage.counted or _FIRST_COUNT
         for k in range(_COUNTING_VECTORS):
-            fill(recurrence.even, lambda rows, k=k: noise(self._block, rows, 1, k))
+            fill(recurrence.even, partial(noise, self._block, (1, k)))
             recurrence.begin(self.hamiltonian, stage.counted)
             recurrence.take()
             moments = moments + recurrence.moments() / _COUNTING_VECTORS
@@ -196,8 +197,8 @@ class SubspaceSearch:
 
         stage.passes, stage.filtered, room = stage.passes + 1, 0, math.inf
         if stage.size < self._dimension:
-            rates = (self._rate(offset, stage.reach) for offset in (half, offsets[-2]))
-            room = self._degree(stage.reach) * np.subtract(*rates).item()
+            of_range, of_weakest = (self._rate(each, stage.reach) for each in (half, offsets[-2]))
+            room = self._degree(stage.reach) * (of_range - of_weakest)
         stage.surety += room
         is_sure = stage.surety > math.log(_SURE * math.sqrt(self._dimension))
         if world.broadcast(is_converged and is_sure):
@@ -229,7 +230,7 @@ class SubspaceSearch:
         is_done = False
         while not is_done:
             gram = self._gram(basis, basis)
-            rotation, is_done = self._world.on_root(lambda gram=gram: whitening(gram))
+            rotation, is_done = self._world.on_root(partial(whitening, gram))
             combine(rotation, basis)
 
     def _gram(self, bras: np.ndarray, kets: np.ndarray) -> np.ndarray:

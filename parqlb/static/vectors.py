@@ -32,8 +32,8 @@ def stream(*numbers: int) -> np.ndarray:
     return key
 
 
-def noise(block: Block, rows: slice, *numbers: int) -> np.ndarray:
-    """Random phases of modulus 1."""
+def noise(block: Block, numbers: Sequence[int], rows: slice = slice(None)) -> np.ndarray:
+    """Random phases of modulus 1. The first of the `numbers` tells one use from another."""
     sites = np.asarray(block.rows[rows], int)[:, None] * block.shape[1] + np.asarray(block.columns)
     bits = split_mix(stream(*numbers), sites.astype(np.uint64))
     return _QUARTER_TURNS[np.stack([bits >> shift & 3 for shift in (62, 60)]).astype(int)]
@@ -46,7 +46,7 @@ class RandomBasis:
     """
 
     def __init__(self, block: Block, seed: int, valley: int) -> None:
-        self._block, self._numbers = block, (seed, valley)
+        self._block, self._numbers = block, (4, seed, valley)
         self.size = 2 * math.prod(block.shape)
         self._shuffled: dict[int, int] = {}  # where Fisher and Yates's list is not 0, 1, 2, ...
         self._drawn = 0
@@ -57,7 +57,7 @@ class RandomBasis:
         n_x, n_y = divmod(across, ny)
         along_x = np.exp(2j * np.pi / nx * (n_x * np.asarray(block.rows[rows], int) % nx))
         along_y = np.exp(2j * np.pi / ny * (n_y * np.asarray(block.columns) % ny))
-        values = noise(block, rows, *self._numbers) * (along_x[:, None] * along_y)
+        values = noise(block, self._numbers, rows) * (along_x[:, None] * along_y)
         values[1] *= 1 - 2 * sign
         return values
 
@@ -83,7 +83,7 @@ class PointVector(NamedTuple):
 
     @classmethod
     def at(cls, coefficients: Coefficients, order: int, x: float, y: float) -> "PointVector":
-        """By Lagrange's polynomials, of the stencil's order. The sites are joined by their links."""
+        """By Lagrange's polynomials, of the stencil's order, and along the sites' links."""
         lattice, middle = coefficients.cells.sheet.lattice, order // 2
         cells = (x + lattice.lx / 2) / lattice.dx, (y + lattice.ly / 2) / lattice.dy
         rows, along_x = _lagrange(cells[0], middle)

@@ -14,7 +14,7 @@ from parqlb.storage.shared_file import SharedFile
 
 
 class BlockDataset(NamedTuple):
-    """Of shape (*leading, nx, ny). `read` gives this rank's block of one entry of the first axis."""
+    """Of shape (*leading, nx, ny). `read` gives this block of one entry of the first axis."""
 
     leading: tuple[int, ...]
     dtype: type

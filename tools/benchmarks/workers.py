@@ -29,6 +29,7 @@ from parqlb.schemes.stencil.hamiltonian import Hamiltonian
 from parqlb.schemes.stencil.series import Series
 from parqlb.simulation.core import Simulation
 from parqlb.simulation.evolution import Evolution
+from parqlb.simulation.plan import EvolutionPlan
 
 _UPDATES = 5e8  # in one trial, which is then about a second long
 _NEVER = "output.sample_every=1000000"
@@ -202,6 +203,7 @@ def long_run(samples: int) -> dict[str, float]:
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as directory:
         plan = deck.run_plan(directory)
+        assert isinstance(plan, EvolutionPlan)
         spent = run(Evolution(deck.simulation(), plan), plan).seconds
     return {"bytes": _peak_bytes(), "writing": spent["writing"] / sum(spent.values())}
 
