@@ -38,15 +38,38 @@ def _integrate(energy, fields, widths, angle):
     return angles, logs
 
 
+def _tabulated(fields, half_width, edges, step):
+    x = np.union1d(np.linspace(-half_width, half_width, round(2 * half_width / step) + 1), edges)
+    widths = np.diff(x)
+    nodes = x[:-1, None] + widths[:, None] * [1e-9, 0.5, 1 - 1e-9]
+    return x, widths, np.stack([values + 0 * nodes for values in fields(nodes)], axis=-1)
+
+
+def levels_within(fields, half_width, low, high, edges=(), step=0.005):
+    """All levels from `low` to `high`, between walls of mass that are higher than both."""
+    _, widths, table = _tabulated(fields, half_width, edges, step)
+    middle = len(widths) // 2
+
+    def from_wall(energy, table, widths):
+        """It starts as the solution that grows inwards, whose angle stands still."""
+        _, u, p, m = table[0, 0]
+        turn = np.sign(widths[0]) * np.arccos((energy - u) / np.hypot(p, m))
+        return _integrate(energy, table, widths, (np.arctan2(p, m) + turn) / 2)[0][-1]
+
+    def nodes_of(energy):
+        right = from_wall(energy, table[middle:][::-1, ::-1].copy(), -widths[middle:][::-1])
+        return (right - from_wall(energy, table[:middle], widths[:middle])) / np.pi
+
+    orders = range(int(np.ceil(nodes_of(low))), int(np.ceil(nodes_of(high))))
+    return np.array([brentq(lambda e, n=n: nodes_of(e) - n, low, high, xtol=1e-12) for n in orders])
+
+
 def levels(fields, half_width, orders, start=None, edges=(), step=0.025):
     """The levels n in `orders`. `fields(x)` is (v, U, P, M), and may jump at the `edges`.
 
     P must be large at both ends, with opposite signs. `start(x)` is the pair (ψ_A, ψ_B).
     """
-    x = np.union1d(np.linspace(-half_width, half_width, round(2 * half_width / step) + 1), edges)
-    widths = np.diff(x)
-    nodes = x[:-1, None] + widths[:, None] * [1e-9, 0.5, 1 - 1e-9]
-    table = np.stack([values + 0 * nodes for values in fields(nodes)], axis=-1)
+    x, widths, table = _tabulated(fields, half_width, edges, step)
     backwards, middle = table[::-1, ::-1].copy(), len(widths) // 2
     first = 0.0 if table[0, 0, 2] < 0 else np.pi / 2  # the solution that grows inwards
 

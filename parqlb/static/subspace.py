@@ -1,14 +1,14 @@
 """All states of a Hamiltonian between two energies, by a Chebyshev filter on a random subspace.
 
-The filter p(H) is at most 1 further than a `reach` from the middle of the range, and at least
-`_GAIN` within the range: see Zhou and Saad, SIAM J. Matrix Anal. Appl. 29, 954 (2007), and Pieper
+The filter p(H) is at most 1 further than a `reach` from the middle of the range, and far larger
+within the range: see Zhou and Saad, SIAM J. Matrix Anal. Appl. 29, 954 (2007), and Pieper
 et al., J. Comput. Phys. 325, 226 (2016). A subspace that ends up holding a state which p hardly
 lifts had room for all those that it lifts more. So none is missed, however degenerate.
 """
 
 import math
 from dataclasses import astuple, dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,15 +19,19 @@ from parqlb.schemes.stencil.hamiltonian import Hamiltonian
 from parqlb.schemes.stencil.recurrence import Recurrence
 from parqlb.static.vectors import fill, noise
 
-_GAIN = 1e7
-_RESIDUAL = 1e-11  # of the spectrum's radius
-_ROOM = 1e3  # the least gain of the range's states over the subspace's weakest
-_SURE = 1e7  # that ratio over all passes, times √sites, at which a state cannot have stayed hidden
-_LEAST_REACH = 1.15  # over half of the range; with less, its middle would drown its ends
+_GAIN = 1e7  # of the range's ends, in one pass
+_HUMP = 3e3  # the gain of its middle over that of its ends, by which their round-off grows
+_RESIDUAL, _STALLED = (
+    1e-11,
+    1e-7,
+)  # of the spectrum's radius; the second if round-off allows no less
+_ROOM = 0.5  # the gain of the range over the subspace's weakest, as a power of the range's own
+_SURE = 1e7  # that gain over all passes, over √sites, at which a state cannot have stayed hidden
+_LEAST_REACH = 1.1  # over half of the range
 _COUNTING_VECTORS, _FIRST_COUNT = 4, 48  # and products
 _SHARPNESS = 6  # the reach over the broadening of the count
 _ALGEBRA, _OVERHEAD = 0.3, 20  # in products: for each pair of vectors, and for each vector
-_SPARE, _GROWTH, _MOST_PASSES = 6, 1.5, 30
+_SPARE, _GROWTH, _MOST_PASSES = 6, 1.5, 60
 _SLICE = 2**20  # numbers in a temporary
 
 
@@ -40,6 +44,7 @@ class Stage:
     size: int = 0
     filtered: int = 0  # vectors, in this pass
     passes: int = 0
+    residual: float = 1.0  # the largest in the range, after the last pass
     surety: float = 0.0  # the logarithm of the range's gain over the weakest, since the last growth
 
     def array(self) -> np.ndarray:
@@ -83,7 +88,8 @@ class SubspaceSearch:
         """At least; for so many states if they have not been counted."""
         stage = self.stage
         size = stage.size or round(1.5 * expected) + _SPARE
-        return max(1, 2 - stage.passes) * (size + 1) - stage.filtered + (not stage.size)
+        passes = self._passes(stage.reach) if 0 < stage.size < self._dimension else 2
+        return max(1, passes - stage.passes) * (size + 1) - stage.filtered + (not stage.size)
 
     def advance(self) -> None:
         stage = self.stage
@@ -138,7 +144,9 @@ class SubspaceSearch:
             inside = window(nodes[near], middle - reach, middle + reach, broadening)
             count = max(0.0, weights[near] @ inside)
             size = min(math.ceil(1.03 * count + 2 * math.sqrt(count)) + _SPARE, self._dimension)
-            cost = size * (2 * self._degree(reach) + _ALGEBRA * size + _OVERHEAD)
+            cost = (
+                self._passes(reach) * size * (2 * self._degree(reach) + _ALGEBRA * size + _OVERHEAD)
+            )
             choices.append((cost, reach, size))
             if cost > 4 * min(choices)[0]:
                 break
@@ -154,27 +162,35 @@ class SubspaceSearch:
 
     def _degree(self, reach: float) -> int:
         """In (H̃ − middle)²."""
-        return math.ceil(math.acosh(_GAIN) / self._rate(self._window[1], reach))
+        of_ends, of_middle = self._rate(self._window[1], reach), self._rate(0.0, reach)
+        return math.ceil(
+            1 / max(of_ends / math.acosh(_GAIN), (of_middle - of_ends) / math.log(_HUMP))
+        )
+
+    def _passes(self, reach: float) -> int:
+        """That should do."""
+        gain = self._degree(reach) * self._rate(self._window[1], reach) - math.log(2)
+        return math.ceil(math.log(30 / _RESIDUAL) / gain)
 
     def _filter(self, vector: np.ndarray) -> None:
         if self.stage.size == self._dimension:
             return
-        if not self.stage.filtered or not hasattr(self, "_weights"):
-            self._weights = self._world.on_root(self._series)
         recurrence = self._recurrence
         recurrence.even.write(slice(None), vector)
         recurrence.begin(self.hamiltonian, len(self._weights), self._weights)
         recurrence.take()
         vector[...] = recurrence.filtered[0].read(slice(None))
 
-    def _series(self) -> np.ndarray:
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """Of the filter's series."""
         reach, degree = self.stage.reach, self._degree(self.stage.reach)
 
         def polynomial(x: np.ndarray) -> np.ndarray:
             angle = 2 * np.arcsinh(np.sqrt(self._argument(x - self._window[0], reach) + 0j))
             return np.cosh(degree * angle).real / _GAIN
 
-        return expand(polynomial, 2 * degree + 2)[:, None]
+        return self._world.on_root(lambda: expand(polynomial, 2 * degree + 2)[:, None])
 
     def _end_pass(self) -> None:
         """Rayleigh and Ritz's step, first for (H − middle)², which has no spurious values."""
@@ -193,19 +209,21 @@ class SubspaceSearch:
         for value, image, vector in zip(values, images, basis, strict=False):
             image -= value * vector
         residuals = np.sqrt(world.sum(np.array([np.vdot(row, row).real for row in images[:kept]])))
-        is_converged = bool(np.all(residuals[np.abs(values) <= 1.001 * half] < _RESIDUAL))
+        residual = float(residuals[np.abs(values) <= 1.001 * half].max(initial=0.0))
+        is_converged = residual < _RESIDUAL or stage.residual / 2 < residual < _STALLED
 
-        stage.passes, stage.filtered, room = stage.passes + 1, 0, math.inf
+        stage.passes, stage.filtered, stage.residual = stage.passes + 1, 0, residual
+        room = full = math.inf
         if stage.size < self._dimension:
             of_range, of_weakest = (self._rate(each, stage.reach) for each in (half, offsets[-2]))
-            room = self._degree(stage.reach) * (of_range - of_weakest)
+            room, full = self._degree(stage.reach) * np.array([of_range - of_weakest, of_range])
         stage.surety += room
         is_sure = stage.surety > math.log(_SURE * math.sqrt(self._dimension))
         if world.broadcast(is_converged and is_sure):
             self.found = shift + radius * values, self.vectors[:kept]
         elif stage.passes >= _MOST_PASSES:
             raise RunError("the eigenstates do not converge. Please report this, with the deck")
-        elif world.broadcast(room < math.log(_ROOM)):
+        elif world.broadcast(room < _ROOM * full):
             stage.size, stage.surety = min(math.ceil(_GROWTH * stage.size), self._dimension), 0.0
 
     def _cut(self, offsets: np.ndarray) -> int:
