@@ -11,14 +11,24 @@ from parqlb.storage.hdf5 import open_file
 SITES_PER_SLAB = 2**16
 
 
-def strided_densities(sheet: Sheet, snapshot: Snapshot, stride: tuple[int, int]) -> Densities:
-    """Derivatives need each site's true neighbours, so whole rows are read, a few at a time."""
+def strided_densities(
+    sheet: Sheet,
+    snapshot: Snapshot,
+    stride: tuple[int, int],
+    window: tuple[slice, slice] = np.s_[:, :],
+) -> Densities:
+    """Derivatives need each site's true neighbours, so whole rows are read, a few at a time.
+
+    The sites lie between the starts and the stops of the `window`.
+    """
     (nx, ny), reach = sheet.lattice.shape, reach_for(_order_of(snapshot))
     along_x, along_y = stride
+    first, stop, _ = window[0].indices(nx)
+    columns = slice(window[1].start, window[1].stop, along_y)
     kept_per_slab = 1 if along_x > 2 * reach else max(SITES_PER_SLAB // (ny * along_x), 1)
     slabs = []
-    for start in range(0, nx, kept_per_slab * along_x):
-        rows = range(start, min(start + (kept_per_slab - 1) * along_x + 1, nx))
+    for start in range(first, stop, kept_per_slab * along_x):
+        rows = range(start, min(start + (kept_per_slab - 1) * along_x + 1, stop))
         psi = snapshot.rows(range(rows.start - reach, rows.stop + reach))
         padded = np.pad(psi, [(0, 0), (0, 0), (reach, reach)], mode="wrap")
         valleys = [
@@ -28,7 +38,7 @@ def strided_densities(sheet: Sheet, snapshot: Snapshot, stride: tuple[int, int])
         ]
         slabs.append(
             [
-                np.sum(parts, axis=0)[..., ::along_x, ::along_y].copy()
+                np.sum(parts, axis=0)[..., ::along_x, columns].copy()
                 for parts in zip(*valleys, strict=True)
             ]
         )

@@ -92,7 +92,7 @@ class Snapshot:
         >>> psi.shape, bool(psi[1:3].any())
         ((4, 128, 1), False)
         """
-        return _read_strided(self.path, (), stride)
+        return self.psi_on(_strided(stride))
 
     def density(self, stride: int | tuple[int, int] = 1) -> np.ndarray:
         """Read the probability density Ψ†Ψ.
@@ -124,6 +124,7 @@ class Snapshot:
         *,
         valley: str | None = None,
         sublattice: str | None = None,
+        zoom: tuple[float, float, float, float] | None = None,
     ) -> Figure:
         """Draw Ψ†Ψ under the contours of the height, or as a curve if ny = 1.
 
@@ -135,6 +136,8 @@ class Snapshot:
             Draw only this valley.
         sublattice : {"A", "B"}, optional
             Draw only this sublattice.
+        zoom : tuple of float, optional
+            Draw only the part (x0, x1, y0, y1), in nm in physical units.
 
         Returns
         -------
@@ -163,7 +166,10 @@ class Snapshot:
             sheet = run.deck().sheet()
         except InputError as error:  # a run from a cluster may have left its height file behind
             warn(f"the contours of the height are left out: {error}", Notice)
-        return save(density_figure(self, parts, AxisUnits.of(run.attributes), sheet), path)
+        return save(density_figure(self, parts, AxisUnits.of(run.attributes), sheet, zoom), path)
+
+    def psi_on(self, sites: tuple[slice, slice]) -> np.ndarray:
+        return _read(self.path, (), sites)
 
     def rows(self, rows: range) -> np.ndarray:
         """Ψ on the rows, of shape (4, len(rows), ny). Rows beyond an edge wrap around."""
@@ -233,7 +239,7 @@ class EnergyMap:
         >>> print((density @ level.x**2 / density.sum()).round())
         50.0
         """
-        return _read_strided(self.path, (self.index,), stride)
+        return self.psi_on(_strided(stride))
 
     def plot(
         self,
@@ -241,6 +247,7 @@ class EnergyMap:
         *,
         valley: str | None = None,
         sublattice: str | None = None,
+        zoom: tuple[float, float, float, float] | None = None,
     ) -> Figure:
         """Draw this part's density over its maximum, as a curve if ny = 1.
 
@@ -252,6 +259,8 @@ class EnergyMap:
             Draw only this valley.
         sublattice : {"A", "B"}, optional
             Draw only this sublattice.
+        zoom : tuple of float, optional
+            Draw only the part (x0, x1, y0, y1), in nm in physical units.
 
         Returns
         -------
@@ -276,7 +285,10 @@ class EnergyMap:
 
         components = select_components(valley, sublattice)
         units = AxisUnits.of(_run_of(self.path).attributes)
-        return save(energy_maps_figure([self], components, units), path)
+        return save(energy_maps_figure([self], components, units, zoom), path)
+
+    def psi_on(self, sites: tuple[slice, slice]) -> np.ndarray:
+        return _read(self.path, (self.index,), sites)
 
 
 @dataclass(frozen=True, eq=False)
@@ -385,6 +397,8 @@ class Run:
     def plot(self, path: str | PathLike[str] | None = None) -> Figure:
         """Draw the series against time: the norm, the autocorrelation, probes and observables.
 
+        A run that is no evolution draws its ``results``.
+
         Parameters
         ----------
         path : str or path, optional
@@ -408,6 +422,8 @@ class Run:
         from parqlb.analysis.plots.series import series_figure
         from parqlb.analysis.plots.style import save
 
+        if self.results is not None:
+            return self.results.plot(path)
         return save(series_figure(self), path)
 
     def repeat_warnings(self) -> list[str]:
@@ -607,7 +623,11 @@ def _open_snapshot(path: Path) -> Snapshot:
         return Snapshot(path, time, step, file["x"][:], file["y"][:])
 
 
-def _read_strided(path: Path, index: tuple[int, ...], stride: int | tuple[int, int]) -> np.ndarray:
+def _strided(stride: int | tuple[int, int]) -> tuple[slice, slice]:
     along_x, along_y = stride if isinstance(stride, tuple) else (stride, stride)
+    return np.s_[::along_x, ::along_y]
+
+
+def _read(path: Path, index: tuple[int, ...], sites: tuple[slice, slice]) -> np.ndarray:
     with _blaming(path), open_file(path) as file:
-        return file["psi"][(*index, slice(None), np.s_[::along_x], np.s_[::along_y])]
+        return file["psi"][(*index, slice(None), *sites)]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from parqlb.analysis.results import Results
+from parqlb.analysis.results.choice import Choice
 from parqlb.analysis.run import Run
 from parqlb.errors import InputError
 
@@ -36,6 +37,23 @@ def add_energy_range(parser: argparse.ArgumentParser) -> None:
         nargs=2,
         metavar=("LOW", "HIGH"),
         help="the energies to list and draw (default: list all, and draw those around the levels)",
+    )
+
+
+def add_map_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--energy",
+        type=float,
+        metavar="E",
+        help="the map of a spectrum at E, or with --broadening that of eigenstates",
+    )
+    add(
+        "--zoom",
+        type=float,
+        nargs=4,
+        metavar=("X0", "X1", "Y0", "Y1"),
+        help="only this part of each map",
     )
 
 
@@ -72,6 +90,12 @@ def results_among(runs: Sequence[Run]) -> Results | None:
             "with other runs: give it alone"
         )
     return run.results
+
+
+def choice_of(arguments: argparse.Namespace, results: Results) -> Choice:
+    names = ("valley", "sublattice", "zoom", "energy", "broadening", "states")
+    options = {name: getattr(arguments, name, None) for name in names}
+    return results.choose(**options, energy_range=energy_range(arguments))
 
 
 def refuse_options(arguments: argparse.Namespace, kind: str, *names: str) -> None:

@@ -20,7 +20,8 @@ from parqlb.cli.analysis_options import (
     signal_options,
 )
 from parqlb.cli.exits import FINISHED, command
-from parqlb.cli.tables import levels_table, results_text
+from parqlb.cli.results import show_results
+from parqlb.cli.tables import levels_table
 
 
 @command("parqlb-levels")
@@ -30,8 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     runs = [open_run(path) for path in (arguments.run, arguments.finer_run) if path is not None]
     if (results := results_among(runs)) is not None:
         refuse_options(arguments, results.calculation, *LADDER_OPTIONS, "sublattice")
-        runs[0].repeat_warnings()
-        print(results_text(results, arguments.valley, shown_range, arguments.json))
+        show_results(runs[0], results, arguments)
         return FINISHED
     levels = landau_levels(*runs, **level_options(arguments))
 

@@ -13,6 +13,9 @@ from parqlb.analysis.levels import Levels, landau_levels
 from parqlb.analysis.plots import sheet as sheet_plots
 from parqlb.analysis.plots import spectra, states
 from parqlb.analysis.plots.style import VALLEY_NAMES, AxisUnits
+from parqlb.analysis.results import Results
+from parqlb.analysis.results.choice import NoDataError, Output, refuse_unused
+from parqlb.analysis.results.sites import checked_zoom
 from parqlb.analysis.run import Run, Snapshot, open_run
 from parqlb.analysis.signals import (
     FEWEST_SAMPLES,
@@ -21,23 +24,28 @@ from parqlb.analysis.signals import (
     describe_selection,
     select_components,
 )
-from parqlb.cli.analysis_options import energy_range, level_options
+from parqlb.cli.analysis_options import (
+    LADDER_OPTIONS,
+    choice_of,
+    energy_range,
+    level_options,
+    refuse_options,
+)
 from parqlb.deck import read_deck
 from parqlb.errors import InputError
 from parqlb.physics.sheet import Sheet
 
-
-class NoDataError(InputError):
-    """A picture has nothing to show. That is an error only if the user asked for it by name."""
+_OF_THE_SHEET = ("height", "velocity", "pseudo-field", "potential", "mass")
 
 
 class Pictures:
-    """Each public method makes the picture of its name. `is_chosen`: the user has named them."""
+    """`draw` makes a picture, by the method of its name. `names` are those that the user gave."""
 
     def __init__(
-        self, arguments: argparse.Namespace, overrides: list[str], is_chosen: bool
+        self, arguments: argparse.Namespace, overrides: list[str], names: list[str]
     ) -> None:
-        self._arguments, self._is_chosen = arguments, is_chosen
+        self._arguments, self._is_chosen = arguments, bool(names)
+        self._zoom = checked_zoom(arguments.zoom)
         self._energy_range, self._has_labels = energy_range(arguments), not arguments.no_labels
         self._selection = (arguments.valley, arguments.sublattice, arguments.component)
         self._components = select_components(*self._selection)
@@ -59,6 +67,33 @@ class Pictures:
             self._opened.repeat_warnings()
             home = source if source.is_dir() else source.parent
         self.directory: Path = arguments.output or home / "plots"
+
+        self._results: Results | None = self._opened.results if self._opened else None
+        if self._results is None:
+            for option in ("energy", "states"):
+                if getattr(arguments, option) is not None:
+                    raise InputError("needs a run of kind spectrum or eigenstates", f"--{option}")
+            return
+        refuse_options(arguments, self._results.calculation, *LADDER_OPTIONS, "time")
+        self._choice = choice_of(arguments, self._results)
+        self._results = self._results.prepared(self._choice)
+        offered = self._results.pictures()
+        offered = offered | dict.fromkeys(_OF_THE_SHEET, Output(self.draw, ("zoom",)))
+        if others := [name for name in names if name not in offered]:
+            raise InputError(
+                f"a run of kind {self._results.calculation} has no such picture: choose from "
+                f"{', '.join(offered)}",
+                others[0],
+            )
+        refuse_unused(self._choice.given, {name: offered[name] for name in names or offered})
+
+    def draw(self, name: str) -> Figure:
+        if self._results is not None and name not in _OF_THE_SHEET:
+            if picture := self._results.pictures().get(name):
+                return picture.make(self._results, self._choice)
+        elif method := getattr(self, name.replace("-", "_"), None):
+            return method()
+        raise NoDataError("it needs a run of kind spectrum or eigenstates")
 
     def spectrum(self) -> Figure:
         return self._levels.plot(energy_range=self._energy_range, labels=self._has_labels)
@@ -82,11 +117,15 @@ class Pictures:
 
     def density(self) -> Figure:
         parts = {", ".join(describe_selection(*self._selection)): self._components}
-        return states.density_figure(self._state, parts, self._units, self._sheet_if_readable)
+        return states.density_figure(
+            self._state, parts, self._units, self._sheet_if_readable, self._zoom
+        )
 
     def surface(self) -> Figure:
         self._skip_unless(callable(self._sheet.height))
-        return states.surface_figure(self._state, self._components, self._units, self._sheet)
+        return states.surface_figure(
+            self._state, self._components, self._units, self._sheet, self._zoom
+        )
 
     def valleys(self) -> Figure:
         self._skip_unless(len(self._run.valleys) == 2 and not self._arguments.valley)
@@ -97,43 +136,43 @@ class Pictures:
         return self._split({f"sublattice {n}": part for n, part in SUBLATTICE_COMPONENTS.items()})
 
     def current(self) -> Figure:
-        return states.flow_figure(self._state, "current", self._units, self._sheet)
+        return states.flow_figure(self._state, "current", self._units, self._sheet, self._zoom)
 
     def energy(self) -> Figure:
-        return states.flow_figure(self._state, "energy", self._units, self._sheet)
+        return states.flow_figure(self._state, "energy", self._units, self._sheet, self._zoom)
 
     def momentum(self) -> Figure:
-        return states.flow_figure(self._state, "momentum", self._units, self._sheet)
+        return states.flow_figure(self._state, "momentum", self._units, self._sheet, self._zoom)
 
     def maps(self) -> Figure:
         if not self._run.maps:
             raise NoDataError("it needs a finished run with output.map_energies")
-        return states.energy_maps_figure(self._run.maps, self._components, self._units)
+        return states.energy_maps_figure(self._run.maps, self._components, self._units, self._zoom)
 
     def animate(self, path: Path) -> Path:
         if len(self._run.snapshots) < 2:
             raise NoDataError("it needs at least two snapshots: set output.snapshot_every")
-        states.write_animation(self._states, self._components, self._units, path)
+        states.write_animation(self._states, self._components, self._units, path, self._zoom)
         return path
 
     def height(self) -> Figure:
         self._skip_unless(callable(self._sheet.height))
-        return sheet_plots.height_figure(self._sheet)
+        return sheet_plots.height_figure(self._sheet, self._zoom)
 
     def velocity(self) -> Figure:
-        return sheet_plots.velocity_figure(self._sheet)
+        return sheet_plots.velocity_figure(self._sheet, self._zoom)
 
     def pseudo_field(self) -> Figure:
         self._skip_unless(sheet_plots.pseudo_field_on(self._sheet).any())
-        return sheet_plots.pseudo_field_figure(self._sheet)
+        return sheet_plots.pseudo_field_figure(self._sheet, self._zoom)
 
     def potential(self) -> Figure:
         self._skip_unless(callable(self._sheet.potential))
-        return sheet_plots.potential_figure(self._sheet)
+        return sheet_plots.potential_figure(self._sheet, self._zoom)
 
     def mass(self) -> Figure:
         self._skip_unless(callable(self._sheet.scalar_potential))
-        return sheet_plots.mass_figure(self._sheet)
+        return sheet_plots.mass_figure(self._sheet, self._zoom)
 
     def _skip_unless(self, is_worth_seeing: object) -> None:
         if not (is_worth_seeing or self._is_chosen):
@@ -143,7 +182,9 @@ class Pictures:
         parts = {
             name: [k for k in group if k in self._components] for name, group in groups.items()
         }
-        return states.density_figure(self._state, parts, self._units, self._sheet_if_readable)
+        return states.density_figure(
+            self._state, parts, self._units, self._sheet_if_readable, self._zoom
+        )
 
     @property
     def _run(self) -> Run:
@@ -183,7 +224,7 @@ class Pictures:
         if self._deck_sheet is not None:
             return self._deck_sheet
         try:
-            return self._run.deck().sheet()
+            return self._results.sheet() if self._results else self._run.deck().sheet()
         except InputError as error:
             self.troubles.append(str(error))
             return None

@@ -5,14 +5,19 @@ import difflib
 from collections.abc import Sequence
 from pathlib import Path
 
-from parqlb.cli.analysis_options import add_energy_range, add_level_options, add_no_labels
+from parqlb.cli.analysis_options import (
+    add_energy_range,
+    add_level_options,
+    add_map_options,
+    add_no_labels,
+)
 from parqlb.cli.exits import FINISHED, command
 from parqlb.errors import InputError, Notice, warn
 
 PICTURES = {
     "spectrum": "the spectrum, with each level's n",
-    "levels": "E_n against sqrt(2Bn), and the fit that gives xi",
-    "dos": "the density of states of a random run, or the local one of a point run",
+    "levels": "E_n against sqrt(2Bn), and the fit that gives xi; or the energies of eigenstates",
+    "dos": "the density of states of a spectrum or a random run, or the local one of a point run",
     "series": "all time series",
     "density": "the probability density",
     "surface": "the same on the sheet in relief",
@@ -21,7 +26,7 @@ PICTURES = {
     "current": "the current density",
     "energy": "the energy density",
     "momentum": "the momentum density",
-    "maps": "the state at each of output.map_energies",
+    "maps": "the state at each of output.map_energies; or LDOS maps, by sublattice",
     "animation": "a GIF of the density in the snapshots",
     "height": "the sheet's height (also of a deck)",
     "velocity": "the velocity tensor (also of a deck)",
@@ -29,6 +34,15 @@ PICTURES = {
     "potential": "the electrostatic energy U (also of a deck)",
     "mass": "the local mass M (also of a deck)",
 }
+# Those that no evolution has.
+RESULT_PICTURES = {
+    "ldos": "a spectrum's LDOS at its points",
+    "line": "the same along its line, as energy against position",
+    "stm": "LDOS maps, summed over valleys and sublattices",
+    "bands": "eigenstates against ky, coloured by position",
+    "states": "the densities of eigenstates",
+}
+ALL_PICTURES = PICTURES | RESULT_PICTURES
 
 
 @command("parqlb-plot")
@@ -38,16 +52,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     names = [_known(word) for word in arguments.pictures if "=" not in word]
 
     from parqlb.analysis.plots.style import save
-    from parqlb.cli.pictures import NoDataError, Pictures
+    from parqlb.analysis.results.choice import NoDataError
+    from parqlb.cli.pictures import Pictures
 
-    pictures = Pictures(arguments, overrides, is_chosen=bool(names))
-    for name in names or PICTURES:
+    pictures = Pictures(arguments, overrides, names)
+    for name in names or ALL_PICTURES:
         try:
             if name == "animation":
                 path = pictures.animate(pictures.directory / "animation.gif")
             else:
                 path = pictures.directory / f"{name}.{arguments.format}"
-                save(getattr(pictures, name.replace("-", "_"))(), path)
+                save(pictures.draw(name), path)
         except NoDataError as error:
             if names:
                 raise InputError(error.message, name) from error
@@ -62,7 +77,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="parqlb-plot",
         description=__doc__,
-        epilog="pictures:\n" + "\n".join(f"  {name:14}{text}" for name, text in PICTURES.items()),
+        epilog="pictures:\n"
+        + "\n".join(f"  {name:14}{text}" for name, text in ALL_PICTURES.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
@@ -76,7 +92,9 @@ def _parser() -> argparse.ArgumentParser:
     add("-o", "--output", type=Path, metavar="DIR", help="default: plots/ in the run's directory")
     add("--format", choices=("png", "pdf", "svg"), default="png")
     add("--time", type=float, metavar="T", help="use the snapshot nearest to T (default: the last)")
-    add("--broadening", type=float, metavar="E", help="of the density of states")
+    add("--broadening", type=float, metavar="E", help="of the density of states, or an LDOS")
+    add("--states", type=int, nargs="+", metavar="I", help="the eigenstates to draw, from 0")
+    add_map_options(parser)
     add_level_options(parser)
     add_energy_range(parser)
     add_no_labels(parser)
@@ -85,8 +103,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def _known(word: str) -> str:
     name = word.lower().replace("_", "-")
-    if name in PICTURES:
+    if name in ALL_PICTURES:
         return name
-    nearest = difflib.get_close_matches(name, PICTURES, 1)
-    hint = f"did you mean {nearest[0]}?" if nearest else f"choose from {', '.join(PICTURES)}"
+    nearest = difflib.get_close_matches(name, ALL_PICTURES, 1)
+    hint = f"did you mean {nearest[0]}?" if nearest else f"choose from {', '.join(ALL_PICTURES)}"
     raise InputError(f"there is no picture {word!r}: {hint}")

@@ -1,4 +1,7 @@
-"""The density of states of `random` runs, or the local one of `point` runs, from several runs."""
+"""The density of states of `random` runs, or the local one of `point` runs, from several runs.
+
+Of one run of kind spectrum or eigenstates, it prints the table and writes the numbers as CSV.
+"""
 
 import argparse
 import io
@@ -14,13 +17,18 @@ from parqlb.analysis.dos import DensityOfStates, density_by_valley, levels_of
 from parqlb.analysis.levels import Levels
 from parqlb.analysis.run import open_run
 from parqlb.cli.analysis_options import (
+    LADDER_OPTIONS,
     add_energy_range,
     add_level_options,
+    add_map_options,
     add_no_labels,
     energy_range,
     level_options,
+    refuse_options,
+    results_among,
 )
 from parqlb.cli.exits import FINISHED, command
+from parqlb.cli.results import show_results
 from parqlb.cli.tables import dos_table
 from parqlb.storage.atomic import write_bytes
 
@@ -30,6 +38,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     shown_range = energy_range(arguments)
     runs = [open_run(path) for path in arguments.runs]
+    if (results := results_among(runs)) is not None:
+        refuse_options(arguments, results.calculation, *LADDER_OPTIONS)
+        show_results(runs[0], results, arguments)
+        return FINISHED
+    refuse_options(arguments, "evolution", "energy", "zoom", "map_csv")
     curves = density_by_valley(runs, arguments.broadening, arguments.valley, arguments.sublattice)
     options = level_options(arguments)
     levels = {
@@ -77,13 +90,16 @@ def _parser() -> argparse.ArgumentParser:
         "--broadening",
         type=float,
         metavar="E",
-        help="a line's standard deviation in energy (default: the least that the runs allow)",
+        help="a line's standard deviation in energy (default: a spectrum's own, or the least that "
+        "the runs allow)",
     )
     add("--json", action="store_true", help="print only JSON")
-    add("--csv", type=Path, metavar="FILE", help="write the curve")
+    add("--csv", type=Path, metavar="FILE", help="write the curves, or the list of eigenstates")
+    add("--map-csv", type=Path, metavar="FILE", help="write the LDOS maps, a row for each site")
     add("--plot", type=Path, metavar="FILE", help="draw the curve")
     add_level_options(parser, probes=False)
     add_energy_range(parser)
+    add_map_options(parser)
     add_no_labels(parser)
     return parser
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from parqlb.analysis.levels import Levels
 from parqlb.analysis.results import Results
+from parqlb.analysis.results.choice import Choice
 from parqlb.analysis.run import Run
 
 Range = tuple[float, float] | None  # of the peaks to list; None is all
@@ -62,11 +63,9 @@ def dos_table(name: str, report: Mapping[str, Any], units: str, shown: Range) ->
     return "\n".join([*lines, *(f"note: {note}" for note in report["notes"])])
 
 
-def results_text(results: Results, valley: str | None, shown: Range, as_json: bool) -> str:
+def results_text(results: Results, choice: Choice, as_json: bool) -> str:
     """For a run that is no evolution: its whole table, or the same as JSON."""
-    if as_json:
-        return json.dumps(results.report(valley, shown))
-    return results.table(valley=valley, energy_range=shown, rows=None)
+    return json.dumps(results.report(choice)) if as_json else "\n".join(results.lines(choice, None))
 
 
 def _with_error(value: float | None, error: float | None) -> str:

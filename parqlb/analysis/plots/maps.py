@@ -9,6 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from parqlb.analysis.plots.style import RED, AxisUnits, add_colour_bar, add_legend_above, new_figure
+from parqlb.analysis.results.choice import Box
+from parqlb.analysis.results.sites import checked_zoom, sites_within
 
 MAP_POINTS = 512
 CURVE_POINTS = 4096
@@ -16,17 +18,19 @@ CURVE_POINTS = 4096
 
 @dataclass(frozen=True)
 class Grid:
-    """The sites that a figure shows: every `stride`-th one along each axis."""
+    """The sites that a figure shows: the `sites` of the lattice, along each axis."""
 
     x: np.ndarray
     y: np.ndarray
-    stride: tuple[int, int]
+    sites: tuple[slice, slice]
 
     @classmethod
-    def thinned(cls, x: np.ndarray, y: np.ndarray, points: int | None = None) -> "Grid":
+    def thinned(
+        cls, x: np.ndarray, y: np.ndarray, points: int | None = None, zoom: Box | None = None
+    ) -> "Grid":
         points = points or (CURVE_POINTS if len(y) == 1 else MAP_POINTS)
-        stride = math.ceil(len(x) / points), math.ceil(len(y) / points)
-        return cls(x[:: stride[0]], y[:: stride[1]], stride)
+        sites = sites_within(x, y, checked_zoom(zoom), points)
+        return cls(x[sites[0]], y[sites[1]], sites)
 
     @property
     def is_line(self) -> bool:
@@ -42,9 +46,10 @@ class Grid:
         return tuple(edges)
 
     @property
-    def height_over_width(self) -> float:
+    def box_aspect(self) -> float:
+        """The height over the width: true to scale, unless the sheet is too narrow to see."""
         left, right, bottom, top = self.extent
-        return (top - bottom) / (right - left)
+        return float(np.clip((top - bottom) / (right - left), 0.2, 2.5))
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values, (len(self.x), len(self.y)))
@@ -80,15 +85,26 @@ def map_figure(
     colours = colours or ("RdBu_r" if is_signed else "magma")
     figure, all_axes = _panel_figure(grid, len(arrays))
     for axes, (name, values) in zip(all_axes, arrays.items(), strict=True):
-        image = axes.imshow(
-            values.T, colours, vmin=low, vmax=high, origin="lower", extent=grid.extent
-        )
-        axes.set(xlabel=f"$x$ ({units.length})", ylabel=f"$y$ ({units.length})", aspect="auto")
-        axes.set_box_aspect(_box_aspect(grid))
+        image = show_map(axes, grid, values, units, colours, (low, high))
         axes.set_title(", ".join(filter(None, (name, title))), fontsize=10)
         axes.label_outer()
     add_colour_bar(figure, image, all_axes, label)
     return figure
+
+
+def show_map(
+    axes: Any,
+    grid: Grid,
+    values: np.ndarray,
+    units: AxisUnits,
+    colours: str,
+    limits: tuple[float, float],
+) -> Any:
+    low, high = limits
+    image = axes.imshow(values.T, colours, vmin=low, vmax=high, origin="lower", extent=grid.extent)
+    axes.set(xlabel=f"$x$ ({units.length})", ylabel=f"$y$ ({units.length})", aspect="auto")
+    axes.set_box_aspect(grid.box_aspect)
+    return image
 
 
 def vector_figure(
@@ -101,7 +117,7 @@ def vector_figure(
     length = np.hypot(*vector)
     figure = map_figure(grid, {"": length}, f"$|{symbol}|$ ({unit})", units, title, "Blues")
     arrows = Grid.thinned(grid.x, grid.y, 32)
-    kept = np.s_[:: arrows.stride[0], :: arrows.stride[1]]
+    kept = arrows.sites
     strong = length[kept] > 0.05 * length.max()
     if strong.any():
         x, y = np.meshgrid(arrows.x, arrows.y, indexing="ij")
@@ -111,13 +127,8 @@ def vector_figure(
     return figure
 
 
-def _box_aspect(grid: Grid) -> float:
-    """True to scale, unless the sheet is too narrow to see."""
-    return float(np.clip(grid.height_over_width, 0.2, 2.5))
-
-
 def _panel_figure(grid: Grid, count: int) -> tuple[Figure, list[Any]]:
-    aspect = _box_aspect(grid)
+    aspect = grid.box_aspect
     columns = 1 if aspect < 0.4 else count if count <= 3 else 2 if count == 4 else 3
     rows = math.ceil(count / columns)
     width = min((3.6 if count == 1 else 2.6) / math.sqrt(aspect), 5.2)

@@ -1,26 +1,29 @@
 """Figures of a sheet before any run: its height, velocity, pseudo-field, potential and mass."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from parqlb.analysis.plots.maps import Grid, map_figure
 from parqlb.analysis.plots.style import AxisUnits
+from parqlb.analysis.results.choice import Box
 from parqlb.physics.sheet import Sheet
 
 
-def height_figure(sheet: Sheet) -> Figure:
-    grid, units = _grid(sheet), AxisUnits.named(sheet.units.name)
+def height_figure(sheet: Sheet, zoom: Box | None = None) -> Figure:
+    grid, units = _grid(sheet, zoom), AxisUnits.named(sheet.units.name)
     height = height_on(grid, sheet)
-    height = np.zeros((1, 1)) if height is None else height
+    if height is None:  # level, but a part of the sheet can be so at any height
+        height = _height(grid, sheet) if zoom and callable(sheet.height) else np.zeros((1, 1))
     label = f"height $h$ ({units.length})"
     return map_figure(grid, {"": height}, label, units, "", "cividis", _limits([height]))
 
 
-def velocity_figure(sheet: Sheet) -> Figure:
+def velocity_figure(sheet: Sheet, zoom: Box | None = None) -> Figure:
     """The diagonal of the velocity tensor and, unless that is all, its least principal value."""
-    grid, units = _grid(sheet), AxisUnits.named(sheet.units.name)
+    grid, units = _grid(sheet, zoom), AxisUnits.named(sheet.units.name)
     vxx, vxy, vyy = sheet.velocity(grid.x[:, None], grid.y[None, :])
     panels = {"$v_{xx}$": vxx, "$v_{yy}$": vyy}
     if vxy.any():
@@ -30,31 +33,33 @@ def velocity_figure(sheet: Sheet) -> Figure:
     return map_figure(grid, panels, "velocity ($v_F$)", units, "", "viridis", limits)
 
 
-def pseudo_field_figure(sheet: Sheet) -> Figure:
-    grid, units = _grid(sheet), AxisUnits.named(sheet.units.name)
-    field = pseudo_field_on(sheet)
+def pseudo_field_figure(sheet: Sheet, zoom: Box | None = None) -> Figure:
+    grid, units = _grid(sheet, zoom), AxisUnits.named(sheet.units.name)
+    field = pseudo_field_on(sheet, zoom)
     reach = np.abs(field).max() or 1.0
     label = f"pseudo-field in valley K ({units.field})"
     return map_figure(grid, {"": field}, label, units, "", "RdBu_r", (-reach, reach))
 
 
-def potential_figure(sheet: Sheet) -> Figure:
-    return _energy_figure(sheet, sheet.energy_term, "potential $U$")
+def potential_figure(sheet: Sheet, zoom: Box | None = None) -> Figure:
+    return _energy_figure(sheet, sheet.energy_term, "potential $U$", zoom)
 
 
-def mass_figure(sheet: Sheet) -> Figure:
-    return _energy_figure(sheet, sheet.mass_term, "mass $M$")
+def mass_figure(sheet: Sheet, zoom: Box | None = None) -> Figure:
+    return _energy_figure(sheet, sheet.mass_term, "mass $M$", zoom)
 
 
-def _energy_figure(sheet: Sheet, term: Callable[..., np.ndarray], name: str) -> Figure:
-    grid, units = _grid(sheet), AxisUnits.named(sheet.units.name)
+def _energy_figure(
+    sheet: Sheet, term: Callable[..., np.ndarray], name: str, zoom: Box | None
+) -> Figure:
+    grid, units = _grid(sheet, zoom), AxisUnits.named(sheet.units.name)
     values = term(grid.x[:, None], grid.y[None, :]) * sheet.units.energy_scale
     label = f"{name} ({units.energy})"
     return map_figure(grid, {"": values}, label, units, "", "viridis", _limits([values]))
 
 
-def pseudo_field_on(sheet: Sheet) -> np.ndarray:
-    grid = _grid(sheet)
+def pseudo_field_on(sheet: Sheet, zoom: Box | None = None) -> np.ndarray:
+    grid = _grid(sheet, zoom)
     return sheet.pseudo_field(grid.x[:, None], grid.y[None, :]) * sheet.units.field_scale
 
 
@@ -62,14 +67,26 @@ def height_on(grid: Grid, sheet: Sheet | None) -> np.ndarray | None:
     """None where the sheet is level."""
     if sheet is None or not callable(sheet.height):
         return None
-    height_at = sheet.displacement.height if sheet.strain == "bonds" else sheet.height
-    height = grid.spread(np.real(height_at(grid.x[:, None], grid.y[None, :])))
+    height = _height(grid, sheet)
     return height if np.ptp(height) > 0 else None
 
 
-def _grid(sheet: Sheet) -> Grid:
+def _height(grid: Grid, sheet: Sheet) -> np.ndarray:
+    height_at: Any = sheet.displacement.height if sheet.strain == "bonds" else sheet.height
+    return grid.spread(np.real(height_at(grid.x[:, None], grid.y[None, :])))
+
+
+def add_contours(axes: Any, grid: Grid, height: np.ndarray | None) -> None:
+    if height is not None and not grid.is_line:
+        steps = np.linspace(height.min(), height.max(), 6)[1:-1]
+        style = {"colors": "#ffffff50", "linewidths": 0.4, "linestyles": "solid"}
+        axes.contour(grid.x, grid.y, height.T, steps, **style)
+
+
+def _grid(sheet: Sheet, zoom: Box | None) -> Grid:
     lattice = sheet.lattice
-    return Grid.thinned(lattice.x(range(lattice.nx))[:, 0], lattice.y(range(lattice.ny))[0])
+    x, y = lattice.x(range(lattice.nx))[:, 0], lattice.y(range(lattice.ny))[0]
+    return Grid.thinned(x, y, zoom=zoom)
 
 
 def _limits(arrays: list[np.ndarray]) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from parqlb.analysis.dos import DensityOfStates
 from parqlb.analysis.level_results import Levels, rungs_of
-from parqlb.analysis.plots.style import BLUE, GREY, RED, AxisUnits, new_figure
+from parqlb.analysis.plots.style import BLUE, GREY, RED, AxisUnits, add_band, new_figure
 from parqlb.analysis.results.base import checked_range
 from parqlb.analysis.signals import Signal
 from parqlb.analysis.spectrum import spectrum
@@ -105,19 +105,12 @@ def dos_figure(
     figure, (axes,) = new_figure()
     for name, dos in curves.items():
         shown = (dos.energy >= low) & (dos.energy <= high)
-        energy, density = dos.energy[shown], dos.density[shown]
-        (line,) = axes.plot(energy, density, linewidth=1.1, label=_plain(name))
-        if dos.error is not None:
-            band = (density - dos.error[shown], density + dos.error[shown])
-            axes.fill_between(energy, *band, color=line.get_color(), alpha=0.25, linewidth=0)
+        error = None if dos.error is None else dos.error[shown]
+        add_band(axes, dos.energy[shown], dos.density[shown], error, _plain(name))
     if labels and levels.ladder:
         _label_levels(axes, levels, first.energy, first.density)
-    per_energy = units.energy if units.energy.isalpha() else f"[{units.energy}]"
-    quantity = (
-        f"LDOS (states / {per_energy} {units.length}{'' if first.is_column else '²'})"
-        if first.is_local
-        else f"DOS (states / {per_energy})"
-    )
+    quantity = f"DOS (states / {units.per_energy})"
+    quantity = units.ldos_label(first.is_column) if first.is_local else quantity
     axes.set(xlim=(low, high), ylim=(0, 1.15 * axes.get_ylim()[1]))
     axes.set(xlabel=f"energy $E$ ({units.energy})", ylabel=quantity)
     axes.set_title(f"broadening {first.broadening:.3g} {units.energy}", loc="right", fontsize=10)

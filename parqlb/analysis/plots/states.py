@@ -15,10 +15,12 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from parqlb.analysis.plots.maps import Grid, map_figure, vector_figure
-from parqlb.analysis.plots.sheet import height_on
-from parqlb.analysis.plots.style import AxisUnits, add_colour_bar, new_figure
+from parqlb.analysis.plots.sheet import add_contours, height_on
+from parqlb.analysis.plots.style import AxisUnits, add_colour_bar, name_parts, new_figure
 from parqlb.analysis.profiles import strided_densities
+from parqlb.analysis.results.choice import Box
 from parqlb.analysis.run import EnergyMap, Snapshot
+from parqlb.analysis.signals import SUBLATTICE_COMPONENTS, VALLEY_COMPONENTS
 from parqlb.physics.sheet import Sheet
 from parqlb.storage.atomic import write_bytes
 
@@ -32,34 +34,29 @@ def density_figure(
     parts: Mapping[str, Sequence[int]],
     units: AxisUnits,
     sheet: Sheet | None = None,
+    zoom: Box | None = None,
 ) -> Figure:
     """Ψ†Ψ of each named group of components, under the contours of the sheet's height."""
-    grid = Grid.thinned(state.x, state.y)
-    weights = np.abs(state.psi(grid.stride)) ** 2
+    grid = Grid.thinned(state.x, state.y, zoom=zoom)
+    weights = np.abs(state.psi_on(grid.sites)) ** 2
     panels = {name: weights[list(components)].sum(axis=0) for name, components in parts.items()}
     figure = map_figure(grid, panels, _density_label(units), units, _time(state, units))
     height = height_on(grid, sheet)
-    if height is not None and not grid.is_line:
-        for axes in figure.axes[: len(panels)]:
-            steps = np.linspace(height.min(), height.max(), 6)[1:-1]
-            axes.contour(
-                grid.x,
-                grid.y,
-                height.T,
-                steps,
-                colors="#ffffff50",
-                linewidths=0.4,
-                linestyles="solid",
-            )
+    for axes in figure.axes[: len(panels)]:
+        add_contours(axes, grid, height)
     return figure
 
 
 def surface_figure(
-    state: Snapshot, components: Sequence[int], units: AxisUnits, sheet: Sheet
+    state: Snapshot,
+    components: Sequence[int],
+    units: AxisUnits,
+    sheet: Sheet,
+    zoom: Box | None = None,
 ) -> Figure:
     """The sheet in relief, coloured by the density. One column is drawn as a strip."""
     grid = Grid.thinned(
-        state.x, state.y, 4 * SURFACE_POINTS if len(state.y) == 1 else SURFACE_POINTS
+        state.x, state.y, 4 * SURFACE_POINTS if len(state.y) == 1 else SURFACE_POINTS, zoom
     )
     density = _density(state, grid, components)
     height = height_on(grid, sheet)
@@ -99,10 +96,12 @@ def flow_figure(
     quantity: Literal["current", "energy", "momentum"],
     units: AxisUnits,
     sheet: Sheet,
+    zoom: Box | None = None,
 ) -> Figure:
     """The density of current, energy or momentum, summed over the valleys."""
-    grid = Grid.thinned(state.x, state.y)
-    values = getattr(strided_densities(sheet, state, grid.stride), quantity)
+    grid = Grid.thinned(state.x, state.y, zoom=zoom)
+    stride = grid.sites[0].step, grid.sites[1].step
+    values = getattr(strided_densities(sheet, state, stride, grid.sites), quantity)
     length, title = units.length, f"{quantity} density, {_time(state, units)}"
     if quantity == "energy":
         return map_figure(grid, {"": values}, f"ε ({units.energy_density})", units, title)
@@ -112,23 +111,33 @@ def flow_figure(
 
 
 def energy_maps_figure(
-    maps: Sequence[EnergyMap], components: Sequence[int], units: AxisUnits
+    maps: Sequence[EnergyMap], components: Sequence[int], units: AxisUnits, zoom: Box | None = None
 ) -> Figure:
     """|Ψ_E|² at each energy, each over its own maximum, since their weights differ widely."""
-    grid = Grid.thinned(maps[0].x, maps[0].y)
+    grid = Grid.thinned(maps[0].x, maps[0].y, zoom=zoom)
     panels = {}
     for state in maps:
         density = _density(state, grid, components)
         panels[f"$E$ = {state.energy:.6g} {units.energy}"] = density / (density.max() or 1)
-    return map_figure(grid, panels, r"$|\Psi_E|^2$ over its maximum", units)
+    figure = map_figure(grid, panels, r"$|\Psi_E|^2$ over its maximum", units)
+    valleys, sublattices = (
+        [name for name, own in table.items() if set(own) & set(components)]
+        for table in (VALLEY_COMPONENTS, SUBLATTICE_COMPONENTS)
+    )
+    figure.suptitle(name_parts(valleys, sublattices), fontsize=9)
+    return figure
 
 
 def write_animation(
-    states: Sequence[Snapshot], components: Sequence[int], units: AxisUnits, path: Path
+    states: Sequence[Snapshot],
+    components: Sequence[int],
+    units: AxisUnits,
+    path: Path,
+    zoom: Box | None = None,
 ) -> None:
     """A GIF of the density. The scale is fixed, and saturates in the few brightest frames."""
     states = states[:: math.ceil(len(states) / MOST_FRAMES)]
-    grid = Grid.thinned(states[0].x, states[0].y)
+    grid = Grid.thinned(states[0].x, states[0].y, zoom=zoom)
     densities = [_density(state, grid, components).astype(np.float32) for state in states]
     maxima = [density.max() for density in densities]
     top = float(min(max(maxima), 2 * np.median(maxima))) or 1.0
@@ -161,7 +170,7 @@ def write_animation(
 
 
 def _density(state: Snapshot | EnergyMap, grid: Grid, components: Sequence[int]) -> np.ndarray:
-    return np.sum(np.abs(state.psi(grid.stride)[list(components)]) ** 2, axis=0)
+    return np.sum(np.abs(state.psi_on(grid.sites)[list(components)]) ** 2, axis=0)
 
 
 def _lighting(height: np.ndarray) -> np.ndarray:

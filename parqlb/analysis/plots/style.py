@@ -1,12 +1,13 @@
 """What all figures share: size, colours, axis labels with units, showing and saving."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
@@ -43,6 +44,14 @@ class AxisUnits:
     def of(cls, attributes: Mapping[str, Any]) -> "AxisUnits":
         return cls.named(attributes.get("units", "natural"))
 
+    @property
+    def per_energy(self) -> str:
+        """The energy unit as it stands after a slash."""
+        return self.energy if self.energy.isalpha() else f"[{self.energy}]"
+
+    def ldos_label(self, is_column: bool) -> str:
+        return f"LDOS (states / {self.per_energy} {self.length}{'' if is_column else '²'})"
+
 
 class ShowableFigure(Figure):
     """A figure that pyplot does not hold, so that it needs no display and is freed when dropped."""
@@ -70,6 +79,26 @@ def new_figure(
     for panel in axes:
         panel.set_prop_cycle(color=COLOURS)
     return figure, axes
+
+
+def name_parts(valleys: Sequence[str], sublattices: Sequence[str] = ()) -> str:
+    """Such as "valley K + K′, sublattice A"."""
+    name = "valley " + " + ".join(VALLEY_NAMES[valley] for valley in valleys)
+    return f"{name}, sublattice {' + '.join(sublattices)}" if sublattices else name
+
+
+def signed(value: float, digits: int = 6) -> str:
+    return f"{value + 0.0:.{digits}g}".replace("-", "−")
+
+
+def add_band(
+    axes: Any, places: np.ndarray, values: np.ndarray, errors: np.ndarray | None, label: str
+) -> None:
+    """A curve, within a band of one error."""
+    (line,) = axes.plot(places, values, linewidth=1.1, label=label)
+    if errors is not None:
+        band = (values - errors, values + errors)
+        axes.fill_between(places, *band, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
 def add_legend_above(axes: Any) -> None:

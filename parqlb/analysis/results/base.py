@@ -5,24 +5,29 @@ from __future__ import annotations
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
+from parqlb.analysis.results.choice import Box, Choice, Output, Range, first_output
+from parqlb.analysis.results.csv import write_csv
+from parqlb.analysis.results.sites import checked_zoom
 from parqlb.analysis.results.text import with_error
-from parqlb.arguments import real_rows, require_count
+from parqlb.arguments import real_rows, require_count, require_real
 from parqlb.errors import InputError
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from parqlb.physics.sheet import Sheet
 
 VALLEY_SIGNS = {"K": 1, "Kp": -1}
 MOST_ROWS = 40  # of one valley, in the table at the end of a run
 
-Range = tuple[float, float]
 Kind = TypeVar("Kind", bound="Results")
 
 
@@ -66,6 +71,7 @@ class Results(ABC):
     """Each field of a subclass is the dataset of its name, or None if the run has none yet."""
 
     LARGE: ClassVar[tuple[str, ...]] = ()  # the datasets that are read on demand
+    CSV: ClassVar[dict[str, Output]]
 
     attributes: Mapping[str, Any]
     x: np.ndarray
@@ -191,7 +197,113 @@ class Results(ABC):
         """
         if rows is not None:
             require_count(rows, "rows")
-        return "\n".join(self._lines(self.chosen_valleys(valley), self.within(energy_range), rows))
+        return "\n".join(self.lines(self.choose(valley, energy_range=energy_range), rows))
+
+    def plot(
+        self,
+        path: str | PathLike[str] | None = None,
+        what: str | None = None,
+        *,
+        valley: str | None = None,
+        sublattice: str | None = None,
+        energy_range: tuple[float, float] | None = None,
+        zoom: tuple[float, float, float, float] | None = None,
+        energy: float | None = None,
+        broadening: float | None = None,
+        states: Sequence[int] | None = None,
+    ) -> Figure:
+        """Draw one of the pictures of ``parqlb-plot``.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            Also write the picture to this file. Its suffix picks the format: .png, .pdf or .svg.
+        what : str, optional
+            A spectrum has "maps", "stm", "line", "dos" and "ldos". Eigenstates have "bands",
+            "levels", "maps", "stm" and "states". The default is the first that there is data for,
+            and that follows all the options given. "maps" has a panel for each sublattice, and for
+            each valley if they differ beyond their errors; "stm" is their sum.
+        valley : {"K", "Kp"}, optional
+            Only this valley.
+        sublattice : {"A", "B"}, optional
+            Only this sublattice, of an LDOS or a density.
+        energy_range : tuple of float, optional
+            Only these energies, in meV in physical units.
+        zoom : tuple of float, optional
+            The part (x0, x1, y0, y1) of a map, in nm in physical units. The default is the whole
+            sheet, without the layers of absorbing boundaries. With ny = 1, y0 and y1 are ignored.
+        energy : float, optional
+            That of the map. A spectrum has its ``map_energies``, and by default gives all.
+        broadening : float, optional
+            That of a map of eigenstates, or a wider one for a spectrum's curves.
+        states : list of int, optional
+            The eigenstates whose densities to draw, counted from 0.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A notebook shows it as a cell's value, and a script by its ``show()``.
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+        >>> figure = parqlb.eigenstates(sheet, energy_range=(0.4, 0.8)).plot()
+        >>> figure.axes[0].lines[0].get_ydata().astype(float).round(4).tolist()
+        [0.5, 0.7071]
+        """
+        from parqlb.analysis.plots.style import save
+
+        choice = self.choose(valley, sublattice, energy_range, zoom, energy, broadening, states)
+        return save(first_output(self.pictures(), what, self.prepared(choice), choice), path)
+
+    def to_csv(
+        self,
+        path: str | PathLike[str],
+        what: str | None = None,
+        *,
+        valley: str | None = None,
+        sublattice: str | None = None,
+        energy_range: tuple[float, float] | None = None,
+        zoom: tuple[float, float, float, float] | None = None,
+        energy: float | None = None,
+        broadening: float | None = None,
+    ) -> None:
+        """Write the numbers as CSV, with one line of headings.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+        what : str, optional
+            A spectrum's default, "curves", has a row for each energy: dos, dos_K and dos_Kp with
+            their errors, and for point 0 the sum ldos_0 and its parts, such as ldos_0_K_A. That
+            of eigenstates, "states", has a row for each state. "maps" has a row for each energy, x
+            and y.
+        valley : {"K", "Kp"}, optional
+            Only this valley.
+        sublattice : {"A", "B"}, optional
+            Only this sublattice, of an LDOS or a density.
+        energy_range : tuple of float, optional
+            Only these energies, in meV in physical units.
+        zoom : tuple of float, optional
+            The part (x0, x1, y0, y1) of a map, in nm in physical units. The default is the whole
+            sheet, without the layers of absorbing boundaries. With ny = 1, y0 and y1 are ignored.
+        energy : float, optional
+            That of the map. A spectrum has its ``map_energies``, and by default gives all.
+        broadening : float, optional
+            That of a map of eigenstates, or a wider one for a spectrum's curves.
+
+        Examples
+        --------
+        >>> import parqlb, pathlib
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+        >>> parqlb.eigenstates(sheet, energy_range=(0.4, 0.8)).to_csv("states.csv")
+        >>> print(pathlib.Path("states.csv").read_text().splitlines()[0])
+        state,energy,error,valley,ky,x,y,sublattice_a
+        """
+        choice = self.choose(valley, sublattice, energy_range, zoom, energy, broadening)
+        write_csv(path, first_output(self.CSV, what, self.prepared(choice), choice))
 
     def __str__(self) -> str:
         return self.table()
@@ -201,9 +313,52 @@ class Results(ABC):
         state = "" if self.finished else ", unfinished"
         return f"<{type(self).__name__} from {low:g} to {high:g}{self.unit('energy')}{state}>"
 
-    def report(self, valley: str | None = None, energy_range: Range | None = None) -> dict:
+    def choose(
+        self,
+        valley: str | None = None,
+        sublattice: str | None = None,
+        energy_range: Range | None = None,
+        zoom: Box | None = None,
+        energy: float | None = None,
+        broadening: float | None = None,
+        states: Sequence[int] | None = None,
+    ) -> Choice:
+        options = dict(locals())
+        given = tuple(name for name in options if name != "self" and options[name] is not None)
+        if sublattice is not None and not (
+            isinstance(sublattice, str) and sublattice in ("A", "B")
+        ):
+            raise InputError(f"must be one of A, B, not {sublattice!r:.60}", "sublattice")
+        if energy is not None:
+            require_real(energy, "energy")
+        if broadening is not None:
+            require_real(broadening, "broadening", positive=True)
+        numbers = None if states is None else np.array(states, object).ravel().tolist()
+        for number in numbers or ():
+            require_count(number, "states", least=0)
+        valleys, shown, box = (
+            self.chosen_valleys(valley),
+            self.within(energy_range),
+            checked_zoom(zoom),
+        )
+        return Choice(valleys, sublattice or "AB", shown, box, energy, broadening, numbers, given)
+
+    def prepared(self, choice: Choice) -> Results:
+        """The results from which the outputs of that choice are made."""
+        return self
+
+    @abstractmethod
+    def pictures(self) -> dict[str, Output]:
+        """The most telling first. It imports matplotlib."""
+
+    @abstractmethod
+    def lines(self, choice: Choice, rows: int | None) -> list[str]:
+        """Those of the table."""
+
+    def report(self, choice: Choice | None = None) -> dict[str, Any]:
         """What the commands print as JSON."""
-        shown = self.within(energy_range)
+        choice = choice or self.choose()
+        shown = choice.energy_range
         valleys = {
             name: self._totals(name, shown)
             | {
@@ -212,7 +367,7 @@ class Results(ABC):
                     for peak in self._peaks_within(name, shown)
                 ]
             }
-            for name in self.chosen_valleys(valley)
+            for name in choice.valleys
         }
         peaks = [peak for part in valleys.values() for peak in part["peaks"]]
         return {
@@ -220,7 +375,7 @@ class Results(ABC):
             "finished": self.finished,
             "units": self.attributes.get("units", "natural"),
             "energy_range": list(shown),
-            **self._summary(list(valleys), shown),
+            **self._summary(choice),
             "peaks": sorted(peaks, key=lambda peak: peak["energy"]),
             "valleys": valleys,
             "warnings": self.warnings,
@@ -242,6 +397,11 @@ class Results(ABC):
     @property
     def is_open(self) -> bool:
         return "absorbing" in (self.attributes.get(f"boundary_{axis}") for axis in "xy")
+
+    @property
+    def interior(self) -> Box | None:
+        """The sheet without its absorbing layers, if it has any."""
+        return tuple(self.attributes["interior"]) if self.is_open else None
 
     @property
     @abstractmethod
@@ -289,14 +449,11 @@ class Results(ABC):
     def _peaks_of(self, valley: str) -> list[CountedPeak]: ...
 
     @abstractmethod
-    def _lines(self, valleys: list[str], shown: Range, rows: int | None) -> list[str]: ...
-
-    @abstractmethod
     def _totals(self, valley: str, shown: Range) -> dict[str, Any]:
         """For the JSON of one valley."""
 
     @abstractmethod
-    def _summary(self, valleys: list[str], shown: Range) -> dict[str, Any]:
+    def _summary(self, choice: Choice) -> dict[str, Any]:
         """For the JSON of the whole."""
 
     def _peaks_within(self, valley: str, shown: Range) -> list[CountedPeak]:

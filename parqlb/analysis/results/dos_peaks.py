@@ -107,6 +107,12 @@ def dos_peaks(
     return found
 
 
+def may_hide_peaks(traces: Traces) -> bool:
+    """Whether a lone state is less than twice as high as `dos_peaks` asks, on the scale √dos."""
+    vectors = int(traces.vectors_in_group.sum(axis=1).min())
+    return SIGNIFICANCE * sampling_factor(vectors, int(traces.basis)) > 1
+
+
 def ldos_peaks(energy: np.ndarray, ldos: np.ndarray) -> list[tuple[float, float]]:
     """The energy and height of each peak of a curve without noise."""
     tops, _ = _turns(ldos, np.full(len(ldos), _LEAST_LOCAL_RISE * ldos.max()))

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.analysis.results.base import VALLEY_SIGNS, CountedPeak, Range, Results
+from parqlb.analysis.results.base import VALLEY_SIGNS, CountedPeak, Results
+from parqlb.analysis.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range
+from parqlb.analysis.results.csv import map_columns, state_columns
 from parqlb.analysis.results.degeneracy import degenerate_groups
 from parqlb.analysis.results.text import counted
 from parqlb.arguments import require_real
@@ -28,7 +30,8 @@ class Eigenstates(Results):
     sorted by k_y, then K before K′, then by rising energy. The ``psi`` of a run on disk is read
     when it is used, and an index such as ``psi[3]`` reads only its part.
 
-    Public members: the attributes, ``finished``, ``warnings``, ``table``, ``peaks`` and ``ldos``.
+    Public members: the attributes, ``finished``, ``warnings``, ``table``, ``peaks``, ``ldos``,
+    ``plot`` and ``to_csv``.
 
     Attributes
     ----------
@@ -62,6 +65,10 @@ class Eigenstates(Results):
     """
 
     LARGE = ("psi",)
+    CSV: ClassVar = {
+        "states": Output(state_columns, ("energy_range",)),
+        "maps": Output(map_columns, MAP_OPTIONS),
+    }
 
     energy: np.ndarray
     error: np.ndarray
@@ -122,9 +129,31 @@ class Eigenstates(Results):
         weights = gaussian(self.energy - energy, broadening)
         for index, name in enumerate(self.valleys):
             near = np.abs(self.energy - energy) < _NEGLIGIBLE * broadening
-            for state in np.flatnonzero(near & (self.valley == VALLEY_SIGNS[name])):
+            for state in np.flatnonzero(near & (self.valley == VALLEY_SIGNS[name])).tolist():
                 total[index] += weights[state] * self.squared(state, sites)
         return total * self.measure(sites)
+
+    def pictures(self) -> dict[str, Output]:
+        from parqlb.analysis.plots.eigenstates import PICTURES
+
+        return PICTURES
+
+    def mapped_energies(self, choice: Choice) -> list[float]:
+        needed = "a map of eigenstates needs both an energy and a broadening"
+        if choice.energy is None and choice.broadening is None:
+            raise NoDataError(needed)
+        if choice.energy is None or choice.broadening is None:
+            raise InputError(needed)
+        return [choice.energy]
+
+    def map_at(
+        self, energy: float, choice: Choice, sites: tuple[slice, slice]
+    ) -> tuple[np.ndarray, None]:
+        """The chosen valleys and sublattices, which have no random error."""
+        assert choice.broadening is not None
+        valleys = [self.valleys.index(name) for name in choice.valleys]
+        ldos = self.ldos_on(energy, choice.broadening, sites)
+        return ldos[np.ix_(valleys, choice.sublattice_indices)], None
 
     def squared(self, state: int, sites: tuple[slice, slice]) -> np.ndarray:
         """|psi|² of shape (sublattice, x, y)."""
@@ -182,10 +211,11 @@ class Eigenstates(Results):
     def _totals(self, valley: str, shown: Range) -> dict[str, Any]:
         return {"states": len(self.selected([valley], shown))}
 
-    def _summary(self, valleys: list[str], shown: Range) -> dict[str, Any]:
-        return {"states": len(self.selected(valleys, shown))}
+    def _summary(self, choice: Choice) -> dict[str, Any]:
+        return {"states": len(self.selected(choice.valleys, choice.energy_range))}
 
-    def _lines(self, valleys: list[str], shown: Range, rows: int | None) -> list[str]:
+    def lines(self, choice: Choice, rows: int | None) -> list[str]:
+        shown = choice.energy_range
         title = f"{'Bands' if self.is_bands else 'Eigenstates'} from {shown[0]:g} to {shown[1]:g}"
         title += self.unit("energy")
         scope = "without spin"
@@ -196,7 +226,7 @@ class Eigenstates(Results):
         lines = [title, f"States are counted {scope}."]
         if not self.finished:
             lines.append("The run is unfinished, so states may be missing.")
-        for name in valleys:
+        for name in choice.valleys:
             states = self.selected([name], shown)
             lines += ["", f"Valley {name}: {counted(len(states), 'state')}"]
             if not self.is_bands:

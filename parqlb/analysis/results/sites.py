@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from parqlb.arguments import real_rows
 from parqlb.errors import InputError
 
 
@@ -27,3 +29,13 @@ def sites_within(
                 )
         found.append(slice(start, stop, math.ceil((stop - start) / most) if most else 1))
     return found[0], found[1]
+
+
+def checked_zoom(zoom: Any) -> tuple[float, ...] | None:
+    if zoom is None:
+        return None
+    wanted = "four finite numbers x0, x1, y0, y1, each pair with the lower first"
+    box = real_rows(zoom, 4, wanted, "zoom").ravel().tolist()
+    if len(box) != 4 or box[0] >= box[1] or box[2] > box[3]:
+        raise InputError(f"must be {wanted}, not {zoom!r:.60}", "zoom")
+    return tuple(box)

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.analysis.results.base import VALLEY_SIGNS, CountedPeak, Range, Results, checked_range
-from parqlb.analysis.results.dos_peaks import Traces, dos_peaks, ldos_peaks
+from parqlb.analysis.results.base import VALLEY_SIGNS, CountedPeak, Results, checked_range
+from parqlb.analysis.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range
+from parqlb.analysis.results.csv import curve_columns, map_columns
+from parqlb.analysis.results.dos_peaks import Traces, dos_peaks, ldos_peaks, may_hide_peaks
 from parqlb.analysis.results.sites import sites_within
 from parqlb.analysis.results.text import counted, percent, rounded_up, with_error
 from parqlb.arguments import require_real
@@ -18,6 +20,7 @@ from parqlb.errors import InputError
 from parqlb.physics.moments import Moments
 
 MOST_POINTS, MOST_LOCAL_PEAKS = 5, 8  # in the table
+_SAME_ENERGY = 0.1  # broadenings, within which a rounded energy names its map
 _SAMPLED_MAPS, _SAMPLED_SITES = 8, 32  # for the maps' mean error; the sites along each axis
 
 
@@ -30,7 +33,7 @@ class SpectrumResults(Results):
     and an index such as ``ldos_map[0, 0]`` reads only its part.
 
     Public members: the attributes, ``finished``, ``warnings``, ``table``, ``peaks``,
-    ``states_between`` and ``broadened``.
+    ``states_between``, ``broadened``, ``plot`` and ``to_csv``.
 
     Attributes
     ----------
@@ -65,6 +68,10 @@ class SpectrumResults(Results):
     """
 
     LARGE = ("ldos_map", "ldos_map_error", "ldos_moments")
+    CSV: ClassVar = {
+        "curves": Output(curve_columns, ("energy_range", "broadening", "sublattice")),
+        "maps": Output(map_columns, MAP_OPTIONS),
+    }
 
     valley: np.ndarray
     energy: np.ndarray
@@ -181,10 +188,50 @@ class SpectrumResults(Results):
     def has_maps(self) -> bool:
         return len(self.map_energies) > 0 and self.ldos_map is not None and self.vectors > 0
 
-    @property
-    def interior(self) -> tuple[float, ...] | None:
-        """What the DOS counts, if that is not the whole sheet."""
-        return tuple(self.attributes["interior"]) if self.is_open else None
+    def prepared(self, choice: Choice) -> SpectrumResults:
+        return self if choice.broadening is None else self.broadened(choice.broadening)
+
+    def pictures(self) -> dict[str, Output]:
+        from parqlb.analysis.plots.spectrum_results import PICTURES
+
+        return PICTURES
+
+    def shown(self, energy_range: Range) -> slice:
+        """The part of `energy` in a range."""
+        start = int(self.energy.searchsorted(energy_range[0]))
+        stop = int(self.energy.searchsorted(energy_range[1], "right"))
+        if stop - start < 2:
+            raise InputError(
+                f"is much narrower than the broadening, {self.broadening:g}", "energy_range"
+            )
+        return slice(start, stop)
+
+    def mapped_energies(self, choice: Choice) -> list[float]:
+        if not len(self.map_energies):
+            hint = ", and exist only at its own broadening" * (choice.broadening is not None)
+            raise NoDataError(f"maps need a run with spectrum.map_energies{hint}")
+        if not self.has_maps:
+            raise NoDataError("maps need a random vector, and the run has done none")
+        energies = self.map_energies.tolist()
+        if choice.energy is None:
+            return energies
+        nearest = energies[np.abs(self.map_energies - choice.energy).argmin()]
+        if abs(nearest - choice.energy) > _SAME_ENERGY * self.broadening:
+            raise InputError(
+                f"there is no map at {choice.energy:g}{self.unit('energy')}, and the nearest is at "
+                f"{nearest:.10g}: choose that, or run again with other spectrum.map_energies",
+                "energy",
+            )
+        return [nearest]
+
+    def map_at(
+        self, energy: float, choice: Choice, sites: tuple[slice, slice]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The chosen valleys and sublattices of one of `mapped_energies`, and their errors."""
+        index = (self.map_energies.tolist().index(energy), slice(None), slice(None), *sites)
+        valleys = [self.valleys.index(name) for name in choice.valleys]
+        chosen = np.ix_(valleys, choice.sublattice_indices)
+        return self.ldos_map[index][chosen], self.ldos_map_error[index][chosen]
 
     def map_error(self) -> float:
         """The mean error of one valley and sublattice over their mean value, from a sample."""
@@ -229,19 +276,22 @@ class SpectrumResults(Results):
         is_known = math.isfinite(states)
         return {"states": states if is_known else None, "states_error": error if is_known else None}
 
-    def _summary(self, valleys: list[str], shown: Range) -> dict[str, Any]:
+    def _summary(self, choice: Choice) -> dict[str, Any]:
         return {
             "broadening": self.broadening,
             "vectors": self.vectors,
-            **self._totals(valleys[0] if len(valleys) == 1 else None, shown),
+            **self._totals(
+                choice.valleys[0] if len(choice.valleys) == 1 else None, choice.energy_range
+            ),
             "points": [
-                {"x": x, "y": y, "peaks": self._local_peaks(index, valleys, shown)}
+                {"x": x, "y": y, "peaks": self._local_peaks(index, choice)}
                 for index, (x, y) in enumerate(self.points.tolist())
             ],
         }
 
-    def _local_peaks(self, point: int, valleys: list[str], shown: Range) -> list[dict] | None:
-        curve = self.ldos[point, [self.valleys.index(name) for name in valleys]].sum(axis=(0, 1))
+    def _local_peaks(self, point: int, choice: Choice) -> list[dict] | None:
+        valleys, shown = [self.valleys.index(name) for name in choice.valleys], choice.energy_range
+        curve = self.ldos[point][np.ix_(valleys, choice.sublattice_indices)].sum(axis=(0, 1))
         if not np.isfinite(curve).all():
             return None
         return [
@@ -250,9 +300,10 @@ class SpectrumResults(Results):
             if shown[0] <= energy <= shown[1]
         ]
 
-    def _lines(self, valleys: list[str], shown: Range, rows: int | None) -> list[str]:
-        unit = self.unit("energy")
-        scope = ["without spin"] + ["at k_y = 0"] * self.is_column
+    def lines(self, choice: Choice, rows: int | None) -> list[str]:
+        unit, shown = self.unit("energy"), choice.energy_range
+        scope = ["without spin"] + ["on both sublattices"] * ("sublattice" in choice.given)
+        scope += ["at k_y = 0"] * self.is_column
         scope += ["in the interior, without the absorbing layers"] * self.is_open
         lines = [
             f"Spectrum from {shown[0]:g} to {shown[1]:g}{unit}, broadening {self.broadening:g}"
@@ -262,7 +313,9 @@ class SpectrumResults(Results):
         ]
         if self.vectors:
             lines.append("A peak's states lie between its dips. Errors leave out the lattice's.")
-        for name in valleys:
+            if may_hide_peaks(self._traces):
+                lines.append("Weak peaks may be missing, or merged: more vectors would show them.")
+        for name in choice.valleys:
             states, error = self.states_between(*shown, name)
             if math.isfinite(states):
                 lines += ["", f"Valley {name}: {with_error(states, error)} states in the range"]
@@ -270,7 +323,7 @@ class SpectrumResults(Results):
         if not self.vectors:
             lines.append("There is no DOS without a random vector.")
         if len(self.points):
-            lines += ["", *self._point_lines(valleys, shown, rows is None)]
+            lines += ["", *self._point_lines(choice, rows is None)]
         if self.has_maps:
             energies, error = self.map_energies, self.map_error()
             listed = ", ".join(f"{energy:g}" for energy in energies)
@@ -280,12 +333,13 @@ class SpectrumResults(Results):
             lines += ["", f"LDOS maps at {listed}{unit}{noise if math.isfinite(error) else ''}"]
         return lines
 
-    def _point_lines(self, valleys: list[str], shown: Range, is_whole: bool) -> list[str]:
+    def _point_lines(self, choice: Choice, is_whole: bool) -> list[str]:
         unit = " (meV)" * bool(self.unit("energy"))
-        lines = [f"Peaks of the LDOS{unit}, of {' + '.join(valleys)} and both sublattices"]
+        parts = f"valley {' + '.join(choice.valleys)}, sublattice {' + '.join(choice.sublattices)}"
+        lines = [f"Peaks of the LDOS{unit} of {parts}"]
         decimals = max(2 - math.floor(math.log10(self.broadening)), 0)
         for index, (x, y) in enumerate(self.points[:MOST_POINTS]):
-            peaks = self._local_peaks(index, valleys, shown)
+            peaks = self._local_peaks(index, choice)
             kept = sorted(peaks or [], key=lambda peak: -peak["ldos"])
             kept = kept if is_whole else kept[:MOST_LOCAL_PEAKS]
             energies = sorted(round(peak["energy"], decimals) + 0.0 for peak in kept)
