@@ -13,14 +13,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from parqlb.analysis.results import RESULTS_NAME, Results, read_results
+from parqlb.analysis.results import Results, read_results
 from parqlb.arguments import require_type
 from parqlb.errors import InputError, Notice, warn
 from parqlb.physics.patch import Patch
 from parqlb.physics.steps import has_steps
 from parqlb.physics.survey import Survey, survey
 from parqlb.physics.warnings import foreseen_warnings
-from parqlb.storage.directory import SERIES_NAME, RunDirectory
+from parqlb.signatures import wrap_signature
+from parqlb.storage.directory import RESULTS_NAME, SERIES_NAME, RunDirectory
 from parqlb.storage.hdf5 import ForeignFileError, open_file, read_attributes
 from parqlb.storage.series import read_series
 
@@ -118,6 +119,7 @@ class Snapshot:
         """
         return np.sum(np.abs(self.psi(stride)) ** 2, axis=0)
 
+    @wrap_signature
     def plot(
         self,
         path: str | PathLike[str] | None = None,
@@ -241,6 +243,7 @@ class EnergyMap:
         """
         return self.psi_on(_strided(stride))
 
+    @wrap_signature
     def plot(
         self,
         path: str | PathLike[str] | None = None,

@@ -102,7 +102,10 @@ def _maps(results: Mapped, choice: Choice) -> tuple[Grid, dict[float, Any]]:
     energies, grid = results.mapped_energies(choice), _grid(results, choice)
     if len(energies) > MOST_MAPS:
         warn(f"{MOST_MAPS} of the {len(energies)} maps are drawn: --energy chooses one", Notice)
-    return grid, {e: results.map_at(e, choice, grid.sites) for e in _spread(energies, MOST_MAPS)}
+    maps = {e: results.map_at(e, choice, grid.sites) for e in _spread(energies, MOST_MAPS)}
+    if not any(np.isfinite(values).all() for values, _ in maps.values()):
+        raise NoDataError("no map has been run yet")
+    return grid, maps
 
 
 def _valleys_differ(values: np.ndarray, errors: np.ndarray | None) -> bool:

@@ -16,7 +16,6 @@ from parqlb.storage.hdf5 import ForeignFileError, open_file, read_attributes
 if TYPE_CHECKING:
     from parqlb.physics.sheet import Sheet
 
-RESULTS_NAME = "results.h5"
 KINDS: dict[str, type[Results]] = {"spectrum": SpectrumResults, "eigenstates": Eigenstates}
 
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from parqlb.analysis.results.sites import checked_zoom
 from parqlb.analysis.results.text import with_error
 from parqlb.arguments import real_rows, require_count, require_real
 from parqlb.errors import InputError
+from parqlb.signatures import wrap_signature
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,7 +32,9 @@ MOST_ROWS = 40  # of one valley, in the table at the end of a run
 Kind = TypeVar("Kind", bound="Results")
 
 
-class CountedPeak(NamedTuple):
+@wrap_signature
+@dataclass(frozen=True)
+class CountedPeak:
     """A peak of a spectrum's DOS, or a level of eigenstates, as their ``peaks`` gives it.
 
     Public members: the attributes.
@@ -199,6 +202,7 @@ class Results(ABC):
             require_count(rows, "rows")
         return "\n".join(self.lines(self.choose(valley, energy_range=energy_range), rows))
 
+    @wrap_signature
     def plot(
         self,
         path: str | PathLike[str] | None = None,
@@ -257,6 +261,7 @@ class Results(ABC):
         choice = self.choose(valley, sublattice, energy_range, zoom, energy, broadening, states)
         return save(first_output(self.pictures(), what, self.prepared(choice), choice), path)
 
+    @wrap_signature
     def to_csv(
         self,
         path: str | PathLike[str],
@@ -313,6 +318,7 @@ class Results(ABC):
         state = "" if self.finished else ", unfinished"
         return f"<{type(self).__name__} from {low:g} to {high:g}{self.unit('energy')}{state}>"
 
+    @wrap_signature
     def choose(
         self,
         valley: str | None = None,
@@ -363,7 +369,7 @@ class Results(ABC):
             name: self._totals(name, shown)
             | {
                 "peaks": [
-                    {**peak._asdict(), "weight": peak.states, "n": None}
+                    {**vars(peak), "weight": peak.states, "n": None}
                     for peak in self._peaks_within(name, shown)
                 ]
             }

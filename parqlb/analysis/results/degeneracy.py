@@ -14,7 +14,7 @@ def degenerate_groups(energy: np.ndarray, error: np.ndarray, round_off: float) -
     The sharpest states found the levels, and the others are compared only with those, so that no
     chain of errors joins two levels. A state that could belong to either of two stays apart.
     """
-    places, reach = energy.tolist(), (np.nan_to_num(error, nan=0.0) + round_off).tolist()
+    places, reach = energy.tolist(), (np.nan_to_num(error, posinf=0) + round_off).tolist()
     waiting, groups = np.argsort(reach, kind="stable").tolist(), []
     while waiting:
         centres: list[float] = []

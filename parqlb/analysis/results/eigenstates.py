@@ -16,12 +16,14 @@ from parqlb.analysis.results.text import counted
 from parqlb.arguments import require_real
 from parqlb.errors import InputError
 from parqlb.physics.moments import gaussian
+from parqlb.signatures import wrap_signature
 
 _ROUND_OFF = 1e-12  # of the lattice's highest energy
 _REACH = 3.7  # broadenings, beyond which lies 1e-4 of a Gaussian
 _NEGLIGIBLE = 8  # broadenings, at which a Gaussian is 1e-14
 
 
+@wrap_signature
 @dataclass(eq=False, repr=False)
 class Eigenstates(Results):
     """All states in an energy range, as ``parqlb.eigenstates`` and ``Run.results`` give them.
@@ -203,7 +205,7 @@ class Eigenstates(Results):
             for group in degenerate_groups(energy, error, round_off):
                 place, worst = energy[group[0]], error[group[0]]
                 if len(group) > 1:
-                    weights = (np.nan_to_num(error[group]) + round_off) ** -2
+                    weights = (np.nan_to_num(error[group], posinf=0) + round_off) ** -2
                     place, worst = weights @ energy[group] / weights.sum(), error[group].max()
                 levels.append(CountedPeak(valley, float(place), float(worst), len(group), 0, ky))
         return levels

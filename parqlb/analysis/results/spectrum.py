@@ -18,12 +18,14 @@ from parqlb.analysis.results.text import counted, percent, rounded_up, with_erro
 from parqlb.arguments import require_real
 from parqlb.errors import InputError
 from parqlb.physics.moments import Moments
+from parqlb.signatures import wrap_signature
 
 MOST_POINTS, MOST_LOCAL_PEAKS = 5, 8  # in the table
 _SAME_ENERGY = 0.1  # broadenings, within which a rounded energy names its map
 _SAMPLED_MAPS, _SAMPLED_SITES = 8, 32  # for the maps' mean error; the sites along each axis
 
 
+@wrap_signature
 @dataclass(eq=False, repr=False)
 class SpectrumResults(Results):
     """Densities of states, as ``parqlb.spectrum`` and ``Run.results`` give them.
