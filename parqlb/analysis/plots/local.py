@@ -80,8 +80,10 @@ def states_figure(results: Eigenstates, choice: Choice) -> Figure:
     grid, units = _grid(results, choice), AxisUnits.of(results.attributes)
     measure, groups = results.measure(grid.sites), []
     for state in states:
-        title = f"state {state}, $E$ = {signed(results.energy[state])} {units.energy}"
-        title += f", $k_y$ = {signed(results.ky[state], 3)}" * results.is_bands
+        title = (
+            f"state {state}, $E$ = {signed(results.rounded(results.energy[state]))} {units.energy}"
+        )
+        title += f", $k_y$ = {signed(results.ky[state].round(12), 3)}" * results.is_bands
         density = results.squared(state, grid.sites)[choice.sublattice_indices].sum(axis=0)
         name = name_parts(["K" if results.valley[state] > 0 else "Kp"], choice.sublattices)
         groups.append((title, [Panel(name, density * measure)]))

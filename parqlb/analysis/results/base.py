@@ -440,6 +440,14 @@ class Results(ABC):
         is_physical = self.attributes.get("units") == "physical"
         return {"energy": " meV", "length": " nm", "ky": " /nm"}[quantity] * is_physical
 
+    def rounded(self, energy: float) -> float:
+        """For print, so that a zero mode is at 0."""
+        return round(float(energy), self._decimals) + 0.0
+
+    @property
+    def _decimals(self) -> int:
+        return 6 if self.unit("energy") else 9
+
     def sheet(self) -> Sheet:
         """It raises an InputError if there is no deck, or its height file has been left behind."""
         if self._sheet is None:
@@ -471,14 +479,14 @@ class Results(ABC):
     def _peak_lines(self, valley: str, shown: Range, rows: int | None) -> list[str]:
         peaks = self._peaks_within(valley, shown)
         energy = "energy (meV)" if self.unit("energy") else "energy"
-        decimals = 6 if self.unit("energy") else 9
         lines = [f"{energy:>16} {'error':>9}  states"] if peaks else []
         for peak in peaks[:rows]:
             states = "cut off by the range"
             if peak.states is not None:
                 states = with_error(peak.states, peak.states_error)
-            place = round(peak.energy, decimals) + 0.0
-            lines.append(f"{place:16.{decimals}f} {peak.error:9.1e}  {states}")
+            lines.append(
+                f"{self.rounded(peak.energy):16.{self._decimals}f} {peak.error:9.1e}  {states}"
+            )
         if rows is not None and len(peaks) > rows:
             lines.append(f"and {len(peaks) - rows} more: parqlb-levels or peaks() lists all")
         return lines

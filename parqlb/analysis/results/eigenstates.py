@@ -241,11 +241,12 @@ class Eigenstates(Results):
 
     def _band_lines(self, states: np.ndarray) -> list[str]:
         energy, unit = self.energy[states], self.unit("energy")
+        low, high = self.rounded(energy.min()), self.rounded(energy.max())
         ky, counts = np.unique(self.ky[states], return_counts=True)
         least = counts.min() if len(ky) >= self.attributes["ky_count"] else 0
         each = f"{least}" if least == counts.max() else f"{least} to {counts.max()}"
         return [
             f"  {each} at each k_y, found from k_y = {ky[0]:g} to {ky[-1]:g}{self.unit('ky')}",
-            f"  energies from {energy.min():.6g} to {energy.max():.6g}{unit}, "
+            f"  energies from {low:g} to {high:g}{unit}, "
             f"with errors up to {self.error[states].max():.1e}{unit}",
         ]
