@@ -11,6 +11,7 @@ from parqlb.analysis.results import results_from
 from parqlb.parallel.world import get_world
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import DEFAULT_ORDER
+from parqlb.signatures import wrap_signature
 from parqlb.static import LINE_POINTS, VECTORS, calculation_class
 from parqlb.static.setup import StaticSetup
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from parqlb.analysis.results import Eigenstates, SpectrumResults
 
 
+@wrap_signature
 def spectrum(
     sheet: Sheet,
     *,
@@ -93,6 +95,7 @@ def spectrum(
     return _results("spectrum", setup, **keys, **places, map_energies=map_energies)
 
 
+@wrap_signature
 def eigenstates(
     sheet: Sheet,
     *,

@@ -43,7 +43,8 @@ def add_energy_range(parser: argparse.ArgumentParser) -> None:
 def add_map_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
-        "--energy",
+        "--at-energy",
+        dest="energy",
         type=float,
         metavar="E",
         help="the map of a spectrum at E, or with --broadening that of eigenstates",

@@ -42,6 +42,7 @@ class StaticSetup:
         if not isinstance(valley, str) or valley not in VALLEYS:
             raise InputError(f"must be K, Kp or both, not {valley!r:.60}", "run.valley")
         self.sheet, self.world, self.order = sheet, world, int(order)
+        self._valley = valley
         self.valleys: tuple[int, ...] = VALLEYS[valley]
         self.block = decompose(sheet.lattice.shape, world)
         self.layout = stencil_layout(self.block, self.order)
@@ -58,7 +59,7 @@ class StaticSetup:
         recycle_temporaries()
         require_finite_fields(self.sheet, self.block)
         found = sheet_attributes(self.sheet, self.block)
-        return found | {"order": self.order, "interior": np.ravel(self.interior)}
+        return found | {"order": self.order, "valley": self._valley, "interior": np.ravel(self.interior)}
 
     @property
     def interior(self) -> list[tuple[float, float]]:

@@ -254,7 +254,7 @@ def test_the_csv_of_a_spectrum_has_its_curves_and_maps(spectrum, tmp_path, capsy
     assert found["dos_error"] == pytest.approx(np.hypot(*wider.dos_error))
     assert found["ldos_1_Kp_A"] == pytest.approx(wider.ldos[1, 1, 0])
 
-    options = ["--energy", 0.443, "--zoom", -2, 2, 0, 3, "--sublattice", "B"]
+    options = ["--at-energy", 0.443, "--zoom", -2, 2, 0, 3, "--sublattice", "B"]
     printed(capsys, spectroscopy, spectrum, "--map-csv", maps, *options)
     found = columns_of(maps).reshape(5, 4)
     assert (found["x"][:, 0].tolist(), found["y"][0].tolist()) == ([-2, -1, 0, 1, 2], [0, 1, 2, 3])
@@ -284,11 +284,11 @@ def test_the_csv_of_eigenstates_has_a_row_for_each(states, tmp_path):
         (levels, "states", "{run}", "give it alone"),
         (spectroscopy, "spectrum", "{run}", "give it alone"),
         (spectroscopy, "spectrum", "--broadening nan", "positive"),
-        (spectroscopy, "spectrum", "--energy 0.3 --map-csv {file}", "nearest is at 0.443"),
+        (spectroscopy, "spectrum", "--at-energy 0.3 --map-csv {file}", "nearest is at 0.443"),
         (spectroscopy, "spectrum", "--broadening 0.1 --map-csv {file}", "its own broadening"),
         (spectroscopy, "states", "--broadening 0.1", "broadening: has no meaning"),
         (spectroscopy, "states", "--sublattice A", "sublattice: has no meaning"),
-        (spectroscopy, "states", "--energy 0.3 --map-csv {file}", "both an energy and"),
+        (spectroscopy, "states", "--at-energy 0.3 --map-csv {file}", "both an energy and"),
         (spectroscopy, "sheet_run", "--map-csv {file}", "run.kind = evolution"),
     ],
 )

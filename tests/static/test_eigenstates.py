@@ -126,7 +126,7 @@ def test_a_ribbon_between_walls_has_the_bands_of_shooting(b):
 
 def test_an_orbit_lies_where_its_kinetic_momentum_vanishes():
     """The seam has a zero mode of its own, which is named."""
-    sheet = Sheet(Lattice(128, 1, 200), b=0.01)
+    sheet = Sheet(Lattice(256, 1, 200), b=0.01)
     found = parqlb.eigenstates(sheet, energy_range=(-0.12, 0.15), ky=[-0.2, 0.3], valley="K")
     is_seam = np.abs(found.position[:, 0]) > 95
     np.testing.assert_allclose(found.position[~is_seam, 0], [20, 20, -30, -30], atol=1e-6)

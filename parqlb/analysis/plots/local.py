@@ -103,7 +103,7 @@ def _spread(items: Sequence[Any], most: int) -> list[Any]:
 def _maps(results: Mapped, choice: Choice) -> tuple[Grid, dict[float, Any]]:
     energies, grid = results.mapped_energies(choice), _grid(results, choice)
     if len(energies) > MOST_MAPS:
-        warn(f"{MOST_MAPS} of the {len(energies)} maps are drawn: --energy chooses one", Notice)
+        warn(f"{MOST_MAPS} of the {len(energies)} maps are drawn: --at-energy chooses one", Notice)
     maps = {e: results.map_at(e, choice, grid.sites) for e in _spread(energies, MOST_MAPS)}
     if not any(np.isfinite(values).all() for values, _ in maps.values()):
         raise NoDataError("no map has been run yet")

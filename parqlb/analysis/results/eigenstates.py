@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -177,11 +176,7 @@ class Eigenstates(Results):
     @property
     def valleys(self) -> list[str]:
         """A valley that was run may have no state in the range, so the states cannot tell."""
-        physics = json.loads(self.attributes.get("physics") or "{}")
-        if asked := self.attributes.get("valley") or physics.get("run.valley"):
-            return [name for name in VALLEY_SIGNS if asked in (name, "both")]
-        found = [name for name, sign in VALLEY_SIGNS.items() if sign in self.valley]
-        return found or list(VALLEY_SIGNS)
+        return [name for name in VALLEY_SIGNS if self.attributes["valley"] in (name, "both")]
 
     def selected(self, valleys: list[str], shown: Range) -> np.ndarray:
         """The indices of the states of those valleys and energies."""
