@@ -11,6 +11,7 @@ trap 'exit 1' INT TERM
 export OPENBLAS_NUM_THREADS=1
 export UCX_NET_DEVICES=lo
 export MPIR_CVAR_ENABLE_HEAVY_YIELD=1 # there are more ranks than cores
+unset PYTHONDONTWRITEBYTECODE         # or each process compiles what it imports
 
 step() { printf '\n== %s (%s, after %d s)\n' "$1" "${0##*/}" "$SECONDS"; }
 

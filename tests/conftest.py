@@ -1,0 +1,16 @@
+"""Settings that make the tests quicker, and change nothing that they check."""
+
+import gc
+import os
+import sys
+
+# Without bytecode, each of the hundreds of processes that the tests start compiles the package.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
+
+# numba makes millions of objects that live on, and the collector would go through them too often.
+gc.set_threshold(50_000, 20, 20)
+
+
+def pytest_collection_finish():
+    gc.freeze()
