@@ -1,4 +1,7 @@
-"""Every deck in inputs/ runs, and can be had with --example."""
+"""Every deck in inputs/ runs, and can be had with --example.
+
+tests/manual/test_figures.py runs each to its end.
+"""
 
 import h5py
 import numpy as np
@@ -35,12 +38,6 @@ def test_a_copy_of_each_deck_runs(name, tmp_path):
         probability = np.sum(np.abs(weight * final["psi"]) ** 2) * sheet.lattice.cell_area
     # Absorbing edges and the paper's scheme lose a little.
     assert probability == pytest.approx(1, abs=1e-2)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES)
-def test_each_deck_runs_to_its_end_without_a_warning(name, tmp_path):
-    assert not command(INPUTS / f"{name}.ini", "output.snapshot_every=0", "-o", tmp_path).stderr
 
 
 def test_an_example_never_replaces_a_users_file(tmp_path):

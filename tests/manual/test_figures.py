@@ -1,15 +1,23 @@
 """tools/make_figures.py can remake every picture of the manual."""
 
+import importlib
+import re
+import shlex
+
 import pytest
-from launch import tool
+from launch import INPUTS, environment, tool
 from PIL import Image
 
-from tools.figures import IMAGES, pages
+from tools.figures import IMAGES, pages, recipes
+from tools.figures.command import main
 from tools.figures.images import joined
 from tools.figures.recipes import all_recipes
+from tools.figures.shell import MODULES, Shell
 
 FILES = sorted(path.name for path in IMAGES.iterdir())
 MADE = sorted(image for recipe in all_recipes() for image in recipe.images)
+DECKS = {f"{path.stem}.png": path.name for path in INPUTS.glob("*.ini")}
+NEEDS_A_SHELL = re.compile(r"[|&;<>()$`*?~#]")
 
 
 def test_each_image_has_one_recipe_and_each_recipe_its_image():
@@ -33,18 +41,57 @@ def test_plots_that_do_not_fit_a_row_go_below(tmp_path):
     assert picture.getpixel((picture.width // 2, picture.height - 1)) == (0, 0, 255)
 
 
-def test_an_unknown_picture_is_refused(tmp_path):
-    result = tool("make_figures", "flat", "flot", "-o", tmp_path / "images", status=2)
-    assert "there is no picture 'flot'" in result.stderr
+def test_an_unknown_picture_is_refused(tmp_path, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["flat", "flot", "-o", str(tmp_path / "images")])
+    assert "there is no picture 'flot'" in capsys.readouterr().err
     assert not (tmp_path / "images").exists()
+
+
+@pytest.fixture
+def warned(monkeypatch, capsys):
+    """Recipes call plain commands in this process. This maps each line to its standard error."""
+    errors = {}
+
+    class QuickShell(Shell):
+        def run_lines(self, lines):
+            return "".join(map(self.run_line, filter(None, lines)))
+
+        def run_line(self, line):
+            name, *arguments = shlex.split(line)
+            if name not in MODULES or NEEDS_A_SHELL.search(line):
+                return super().run_lines([line])
+            with monkeypatch.context() as patch:
+                patch.chdir(self.directory)
+                status = importlib.import_module(MODULES[name]).main(arguments)
+            printed, errors[line] = capsys.readouterr()
+            assert status == 0, (line, errors[line])
+            return printed
+
+    monkeypatch.setattr(recipes, "Shell", lambda directory: QuickShell(directory, environment()))
+    return errors
+
+
+def assert_only_picture(directory, name):
+    assert [path.name for path in directory.iterdir()] == [name]
+    with Image.open(directory / name) as made, Image.open(IMAGES / name) as shown:
+        assert made.size == pytest.approx(shown.size, rel=0.1)
+
+
+@pytest.mark.slow
+def test_the_tool_makes_a_picture_in_a_real_shell(tmp_path):
+    tool("make_figures", "flat", "-o", tmp_path)
+    assert_only_picture(tmp_path, "flat.png")
 
 
 # test_reproduction.py draws the paper's, which take minutes. The race is a benchmark against a
 # peer, and test_peers.py draws it from given times.
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MADE if not name.startswith(("paper_", "race"))])
-def test_a_recipe_makes_a_picture_of_the_shape_that_is_shown(name, tmp_path):
-    tool("make_figures", name, "-o", tmp_path)
-    assert [path.name for path in tmp_path.iterdir()] == [name]
-    with Image.open(tmp_path / name) as made, Image.open(IMAGES / name) as shown:
-        assert made.size == pytest.approx(shown.size, rel=0.1)
+def test_a_recipe_makes_the_shape_that_is_shown_and_its_deck_gives_no_warning(
+    name, warned, tmp_path
+):
+    assert main([name, "-o", str(tmp_path)]) == 0
+    assert_only_picture(tmp_path, name)
+    if name in DECKS:
+        assert not warned[f"parqlb {DECKS[name]}"]

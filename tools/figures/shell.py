@@ -15,6 +15,7 @@ from .pages import Block
 SET_UP = re.compile(r"(git clone|cd|make|pip|python3? -m (venv|pip)|source|\.|sbatch)(\s|$)")
 _COMMAND = re.compile(r'^(parqlb[\w-]*) = "([\w.]+):main"$', re.MULTILINE)
 _DECK_NAME = re.compile(r"; ([\w-]+\.ini)\n")
+MODULES = dict(_COMMAND.findall((ROOT / "pyproject.toml").read_text()))
 
 
 class Shell:
@@ -26,7 +27,7 @@ class Shell:
         self._commands.mkdir()
         search = [str(self._commands), str(Path(sys.executable).parent), variables["PATH"]]
         self._variables = {**variables, "PATH": os.pathsep.join(search), "PYTHONPATH": str(ROOT)}
-        for name, module in _COMMAND.findall((ROOT / "pyproject.toml").read_text()):
+        for name, module in MODULES.items():
             code = f"import sys, {module}; sys.exit({module}.main())"
             self.add_command(name, [sys.executable, "-c", code])
 
@@ -41,7 +42,10 @@ class Shell:
         if block.language != "sh":
             return ""
         lines = block.code.replace("\\\n", " ").splitlines()
-        return self.run("sh", "-ec", "\n".join(line for line in lines if not SET_UP.match(line)))
+        return self.run_lines([line for line in lines if not SET_UP.match(line)])
+
+    def run_lines(self, lines: list[str]) -> str:
+        return self.run("sh", "-ec", "\n".join(lines))
 
     def run(self, *words: str) -> str:
         result = subprocess.run(
