@@ -8,6 +8,7 @@ The angles from the two ends meet modulo π at a level. The multiple of π count
 the level's n however far the fields have moved it.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,8 @@ def _integrate(energy, fields, widths, angle):
     for i, h in enumerate(widths):
         turn = growth = rate = 0.0
         for node, reach, share in ((0, 0.0, 1), (1, 0.5, 2), (1, 0.5, 2), (2, 1.0, 1)):
-            v, u, p, m = fields[i, node]
+            v, u = fields[i, node, 0], fields[i, node, 1]  # unpacking a row is slow
+            p, m = fields[i, node, 2], fields[i, node, 3]
             double = 2 * (angles[i] + reach * h * rate)
             sin, cos = np.sin(double), np.cos(double)
             rate = (u - energy + p * sin + m * cos) / v
@@ -77,9 +79,13 @@ def levels(fields, half_width, orders, start=None, edges=(), step=0.025):
         left = _integrate(energy, table[:stop_left], widths[:stop_left], first)
         return left, _integrate(energy, backwards[:stop_right], -widths[::-1][:stop_right], first)
 
+    @functools.cache
     def nodes_of(energy):
         left, right = both(energy, middle, len(widths) - middle)
         return (right[0][-1] - left[0][-1]) / np.pi
+
+    if start:
+        root_of_speed, given = np.sqrt(fields(x)[0]), np.array(start(x))
 
     def weight(energy):
         (angles, logs), (from_right, right_logs) = both(energy)
@@ -88,8 +94,7 @@ def levels(fields, half_width, orders, start=None, edges=(), step=0.025):
         turns = np.rint((angles[top] - from_right[top]) / np.pi)
         angle = np.append(angles[:top], from_right[top:] + turns * np.pi)
         size = np.exp(np.append(logs[:top] - logs[top], right_logs[top:] - right_logs[top]))
-        state = size * np.array([np.cos(angle), -1j * np.sin(angle)]) / np.sqrt(fields(x)[0])
-        given = np.array(start(x))
+        state = size * np.array([np.cos(angle), -1j * np.sin(angle)]) / root_of_speed
         overlap, *norms = (
             np.trapezoid((a.conj() * b).sum(axis=0), x)
             for a, b in ((state, given), (state, state), (given, given))
