@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 import shooting
-from launch import parqlb
 from small_run import command
 
 from parqlb import ResolutionWarning, landau_levels, open_run, read_deck
@@ -30,10 +29,8 @@ def test_an_old_run_opens_and_goes_on_like_an_unbroken_one(tmp_path, version, sc
 
     assert read_header(RunDirectory(old).checkpoint(4)).attributes["format_version"] == version
     assert_matches_after_four_more_steps()
-    assert (
-        "resuming from step 4"
-        in parqlb(old / "deck.ini", "run.steps=8", "--resume", "-o", old).stdout
-    )
+    result = command(old / "deck.ini", "run.steps=8", "--resume", "-o", old)
+    assert "resuming from step 4" in result.stdout
     assert_matches_after_four_more_steps()
 
 
