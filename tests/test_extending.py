@@ -10,6 +10,8 @@ from small_run import command
 
 from parqlb import open_run
 
+pytestmark = pytest.mark.slow  # the copy compiles its own kernels
+
 OLD_RUN = ROOT / "tests" / "storage" / "format_1" / "unitary"
 COLUMN = [INPUTS / "ripple.ini", "lattice.ny=1"]
 
@@ -62,7 +64,6 @@ def test_a_released_run_resumes_under_new_keys_unless_one_changes_its_physics(ex
     assert "resuming from step 8" in extended(*resume, "run.steps=12", "output.copies=2").stdout
 
 
-@pytest.mark.slow
 def test_a_new_key_and_observable_work_and_an_older_run_still_combines(extended, tmp_path):
     older, newer, gated = (tmp_path / name for name in ("older", "newer", "gated"))
     command(*COLUMN, "lattice.nx=256", "-o", older)

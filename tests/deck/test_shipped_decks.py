@@ -14,6 +14,7 @@ from parqlb.deck.examples import example_names, write_example
 from parqlb.errors import InputError
 
 NAMES = sorted(path.stem for path in INPUTS.glob("*.ini"))
+QUICK = {"curved_wave", "dot", "flat", "ripple", "superlattice"}  # other tests need their kernels
 
 
 def test_the_examples_are_the_shipped_decks():
@@ -22,11 +23,18 @@ def test_the_examples_are_the_shipped_decks():
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_copy_of_each_deck_runs(name, tmp_path):
-    path = write_example(name, tmp_path / "decks")
+def test_a_copy_of_each_deck_reads_and_says_how_to_run_it(name, tmp_path):
+    path = write_example(name, tmp_path)
     opening = path.read_text(encoding="utf-8").partition("\n[")[0]
     assert "Cost:" in opening and f"{name}.ini" in opening.partition("Run:")[2]
+    assert read_deck(path).physics() == read_deck(INPUTS / f"{name}.ini").physics()
 
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in NAMES]
+)
+def test_a_copy_of_each_deck_runs(name, tmp_path):
+    path = write_example(name, tmp_path / "decks")
     assert not command(path, "run.steps=4", "-o", tmp_path / "run").stderr
     resolved = read_deck(tmp_path / "run/deck.ini")
     assert resolved.physics() == read_deck(INPUTS / f"{name}.ini", ["run.steps=4"]).physics()

@@ -87,6 +87,7 @@ def test_a_kill_before_and_after_it_became_long(deck, unbroken, out, step):
     assert len(RunDirectory(out).raw_files()) == len(open_run(out).series)
 
 
+@pytest.mark.slow
 def test_ranks_resume_it_with_all_that_a_sample_can_hold(deck, tmp_path):
     more = ["lattice.boundary=absorbing", f"output.observables={','.join(NAMES)}", "output.probes="]
     command(deck, *more, "-o", tmp_path / "whole")

@@ -145,6 +145,7 @@ def test_checkpoints_come_by_the_clock(deck, out):
     assert max(RunDirectory(out).checkpoints()) == 24
 
 
+@pytest.mark.slow
 def test_sigkills_at_random_moments_lose_nothing(tmp_path):
     counts = soak(tmp_path, kills=3, seed=2, steps=200, most_ranks=2)
     assert counts["runs equal to the unbroken one"] >= 1

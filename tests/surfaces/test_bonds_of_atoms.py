@@ -71,6 +71,7 @@ def test_a_turned_and_shuffled_flake_has_the_field_of_its_formulas(tmp_path):
     assert "no defects" in sheet.strain_summary()
 
 
+@pytest.mark.slow
 def test_a_turned_torus_has_each_level_of_tight_binding_on_the_same_atoms(tmp_path):
     at_rest, angle = tb.turned_torus((7, 3), (12, 6))
     assert angle == pytest.approx(17, abs=0.005)

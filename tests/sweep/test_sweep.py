@@ -95,6 +95,7 @@ def test_a_longer_time_extends_the_cases_also_on_more_ranks(folder):
     assert float(read_csv(folder / OUTPUT / "results.csv")[0]["final_time"]) >= 1010
 
 
+@pytest.mark.slow
 def test_a_signal_stops_the_sweep_and_a_rerun_resumes_it(tmp_path):
     arguments = [
         INPUTS / "ripple.ini",
