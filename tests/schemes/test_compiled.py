@@ -93,13 +93,19 @@ CASES = [
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("broken", "cases", "ranks"),
-    [("a private name", CASES[:1], 1), ("an option", CASES[1:], 1), ("the engine", CASES[1:], 2)],
+    [
+        ("a private name", CASES[:1], 1),
+        ("an option", CASES[1:], 1),
+        ("the engine", CASES[1:], 1),
+        ("the engine", CASES[2:3], 2),
+    ],
 )
 def test_plain_numba_stands_in_for_the_loader_with_a_warning(broken, cases, ranks, tmp_path):
     code = BITS.format(cases=cases)
     usual = python("-c", code)
     assert "njit" not in usual.stderr
-    env = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    # The engine fails on cached code too. The others fail only where there is none.
+    env = {} if broken == "the engine" else {"NUMBA_CACHE_DIR": str(tmp_path)}
     plain = python("-c", f"{BREAKS[broken]}\n{code}", ranks=ranks, env=env)
     assert len(usual.stdout.split()) == len(cases)
     assert plain.stdout == usual.stdout
