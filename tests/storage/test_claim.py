@@ -13,6 +13,8 @@ from parqlb.errors import InputError, RunError
 from parqlb.storage import claim
 from parqlb.storage.claim import Claim
 
+pytestmark = pytest.mark.once
+
 HOLD = (
     "import pathlib, sys; from parqlb.storage.claim import Claim; "
     "Claim(pathlib.Path(sys.argv[1]), print); print('held', flush=True); input()"

@@ -126,6 +126,7 @@ def test_however_short_the_wall_time_each_job_gets_further(deck, unbroken, out):
     assert_same_run(out, unbroken)
 
 
+@pytest.mark.once
 @slow
 def test_jobs_that_start_at_once_on_a_cold_cache_and_a_read_only_install(deck, tmp_path):
     site = tmp_path / "site"

@@ -81,6 +81,7 @@ def test_a_resume_goes_on_with_the_numbers_that_the_run_began_with(
     assert open_run(out).physics == open_run(at_home).physics
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(
     ("change", "key"),
     [
@@ -97,6 +98,7 @@ def test_the_smallest_change_by_the_user_is_still_refused(deck, begun, change, k
     assert "also changed" not in message
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(
     "changes",
     [
@@ -114,6 +116,7 @@ def test_whatever_is_worked_out_from_such_a_number(deck, out, changes):
         assert "already finished" in command(deck, *changes, "-o", out, "--resume").stdout
 
 
+@pytest.mark.once
 @pytest.mark.slow
 @pytest.mark.parametrize("towards", [-np.inf, np.inf])
 def test_a_run_that_has_reached_such_a_time_is_finished(deck, out, towards):
@@ -123,6 +126,7 @@ def test_a_run_that_has_reached_such_a_time_is_finished(deck, out, towards):
         assert "already finished" in command(*arguments).stdout
 
 
+@pytest.mark.once
 def test_a_surface_file_in_such_a_unit_resumes_until_it_changes(deck, out, with_file):
     command(deck, *with_file, "-o", out)
     with other_processor():
@@ -132,6 +136,7 @@ def test_a_surface_file_in_such_a_unit_resumes_until_it_changes(deck, out, with_
     assert "surface.height_file: cannot resume" in refused.stderr
 
 
+@pytest.mark.once
 @pytest.mark.slow
 def test_the_step_stays_where_the_sheet_itself_rounds_otherwise(deck, out):
     """A difference quotient of the height magnifies the last bit of exp(x)."""
@@ -150,6 +155,7 @@ def test_the_step_stays_where_the_sheet_itself_rounds_otherwise(deck, out):
     assert open_run(out).attributes["dt"] == dt
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("scheme", ["unitary", pytest.param("chebyshev", marks=pytest.mark.slow)])
 def test_the_samples_stay_where_their_choice_was_a_close_one(deck, out, tmp_path, scheme):
     arguments = deck, f"model.scheme={scheme}", "output.map_energies=0.1", "run.time=40"
@@ -166,6 +172,7 @@ def test_the_samples_stay_where_their_choice_was_a_close_one(deck, out, tmp_path
     assert_same_psi(out / "maps.h5", whole / "maps.h5")
 
 
+@pytest.mark.once
 def test_runs_of_two_processors_are_combined_unless_they_differ(deck, tmp_path, with_file):
     def run(name, *changes):
         command(deck, *with_file, "fields.b=a0/1e3", *changes, "-o", tmp_path / name)
@@ -191,6 +198,7 @@ def test_ranks_on_two_processors_take_the_numbers_and_the_bounds_of_rank_0(deck,
     assert_same_psi(out / "final.h5", tmp_path / "alone/final.h5")
 
 
+@pytest.mark.once
 @pytest.mark.slow
 def test_with_the_wide_vectors_of_numpy_switched_off(deck, out):
     narrow = {"NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR"}
