@@ -29,6 +29,26 @@ await() {
     done
 }
 
+# side_by_side COMMAND... runs them all at once, each to its end, and fails if any does.
+# The first prints as it goes, and the others afterwards.
+side_by_side() {
+    local commands=("$@") pids=() failed=() i
+    for i in "${!commands[@]}"; do
+        (
+            trap - INT QUIT # a job in the background would ignore them
+            ((i == 0)) || exec &>"$scratch/beside-$i.log"
+            step "${commands[i]}"
+            eval "${commands[i]}"
+        ) &
+        pids+=($!)
+    done
+    for i in "${!commands[@]}"; do
+        wait "${pids[i]}" || failed+=("'${commands[i]}'")
+        ((i == 0)) || cat "$scratch/beside-$i.log"
+    done
+    ((${#failed[@]} == 0)) || fail "${failed[*]}"
+}
+
 # Install the Debian packages that are missing, and start none of their daemons.
 need_packages() {
     local package missing=() as_root=() policy=/usr/sbin/policy-rc.d
