@@ -8,7 +8,14 @@ from doc_samples import blocks, outputs, run_page, without_timings
 from tools.figures.shell import SET_UP
 
 TUTORIAL = "docs/tutorial.md"
-SLOW_PAGES = [TUTORIAL, "docs/api.md", "docs/analysis.md", "docs/output.md", "docs/strain.md"]
+PAGES = [
+    "README.md",
+    TUTORIAL,
+    "docs/api.md",
+    "docs/analysis.md",
+    "docs/output.md",
+    "docs/strain.md",
+]
 
 
 def has_run_something(results):
@@ -18,9 +25,8 @@ def has_run_something(results):
     return any(line and not SET_UP.match(line) for line in lines)
 
 
-@pytest.mark.parametrize(
-    "page", ["README.md", *(pytest.param(page, marks=pytest.mark.slow) for page in SLOW_PAGES)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES)
 def test_samples_run_and_print_what_the_page_shows(page, tmp_path):
     results = run_page(page, tmp_path)
     assert has_run_something(results)

@@ -27,7 +27,8 @@ def test_unitary_is_second_order_on_the_bump_in_both_valleys(kind):
     assert np.log2(coarse / fine) == pytest.approx(2, abs=0.1)
 
 
-@pytest.mark.parametrize("kind", KINDS_ONE_SLOW)
+@SLOW
+@pytest.mark.parametrize("kind", KINDS)
 def test_paper_is_first_order_on_the_bump_in_both_valleys(kind):
     coarse, fine = (bump_errors(kind, "paper", nx) for nx in (256, 512))
     assert np.log2(coarse / fine) == pytest.approx(1, abs=0.1)

@@ -76,7 +76,8 @@ def test_tables_do_not_depend_on_their_slabs(monkeypatch):
     assert_same(evolved(half_massive), whole)
 
 
-@pytest.mark.parametrize("ranks", [2, slow(3), slow(4), slow(6)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [2, 3, 4, 6])
 def test_ranks_have_the_bits_of_the_wide_kernel(ranks):
     result = python(ROOT / "tests" / "strips.py", ranks=ranks)
     assert result.stdout.split() == ["same"]
