@@ -8,6 +8,8 @@ import sys
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
 
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as in CI: the workers fill the cores
+
 # numba makes millions of objects that live on, and the collector would go through them too often.
 gc.set_threshold(50_000, 20, 20)
 
