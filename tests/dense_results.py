@@ -76,6 +76,7 @@ def spectrum_data(sheet, solved, energy_range, broadening, vectors, sites=(), ma
 
 def eigenstates_data(sheet, solved, energy_range, ky=0.0, **more):
     datasets, attributes = described(sheet, "eigenstates", energy_range, ky_count=1)
+    attributes["valley"] = "both" if len(solved) == 2 else next(iter(solved))
     x, y, lattice = datasets["x"], datasets["y"], sheet.lattice
     levels, states = (np.concatenate(part, -1) for part in zip(*solved.values(), strict=True))
     valley = np.repeat([SIGNS[name] for name in solved], len(states))

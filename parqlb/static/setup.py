@@ -59,7 +59,11 @@ class StaticSetup:
         recycle_temporaries()
         require_finite_fields(self.sheet, self.block)
         found = sheet_attributes(self.sheet, self.block)
-        return found | {"order": self.order, "valley": self._valley, "interior": np.ravel(self.interior)}
+        return found | {
+            "order": self.order,
+            "valley": self._valley,
+            "interior": np.ravel(self.interior),
+        }
 
     @property
     def interior(self) -> list[tuple[float, float]]:

@@ -189,7 +189,8 @@ class Spectrum(StaticCalculation):
 
     def adopt(self, attributes: Mapping[str, Any]) -> None:
         """Its moments serve a wider broadening too."""
-        self._choose(*attributes["planned_for"].tolist())
+        if (earlier := tuple(attributes["planned_for"].tolist())) != self._planned_for:
+            self._choose(*earlier)
         least = self._stored().least_broadening
         if self._broadening < least * (1 - 1e-12):
             raise InputError(
