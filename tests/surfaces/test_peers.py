@@ -19,13 +19,13 @@ def tools_on_the_path(monkeypatch):
 
 
 def test_an_absent_peer_is_reported(monkeypatch, tmp_path):
-    from benchmarks.peers import kpm, wavepacket
+    from benchmarks.peers import dos, kpm, wavepacket
 
     def absent(name):
         raise metadata.PackageNotFoundError(name)
 
     monkeypatch.setattr(metadata, "version", absent)
-    for module, name in ((kpm, "pybinding-dev"), (wavepacket, "dirac-wavepacket")):
+    for module, name in ((kpm, "pybinding-dev"), (dos, "pybinding-dev"), (wavepacket, "dirac-wavepacket")):
         result = json.loads(json.dumps(module.compare()))
         assert result["installed"] is False
         assert f"{name} is not installed" in module.rows(result)[0][1]
@@ -100,3 +100,12 @@ def test_the_deck_raced_against_kpm_meets_tight_binding():
     from benchmarks.peers import kpm
 
     assert kpm.largest_error(kpm.parqlb_peaks()) < 2e-3
+
+
+@pytest.mark.slow
+def test_the_deck_of_the_large_dos_meets_tight_binding():
+    """The continuum is 5e-4 off, and one vector counts 774 states to 3.6%."""
+    from benchmarks.peers import dos
+
+    found = dos.with_parqlb(1)
+    assert found["error"] < 1e-3 and 0.5 < found["noise"] / 0.036 < 1.5

@@ -200,4 +200,5 @@ SECTIONS: dict[str, Callable[[int], Result]] = {
     **{part.__name__: part for part in (column, stencil, bump, series)},
     "wavepacket": _peer("wavepacket"),
     "kpm": _peer("kpm"),
+    "dos": _peer("dos"),
 }

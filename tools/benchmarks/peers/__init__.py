@@ -1,6 +1,6 @@
 """parqlb against other public codes, which the `peers` extra installs.
 
-`wavepacket` and `kpm` each have `compare() -> dict` and `rows(result)` for a table.
+`wavepacket`, `kpm` and `dos` each have `compare() -> dict` and `rows(result)` for a table.
 """
 
 from importlib import metadata

@@ -31,18 +31,21 @@ def peaks(energy: np.ndarray, ldos: np.ndarray) -> np.ndarray:
     return energy[at + 1] + offset * (energy[1] - energy[0])
 
 
-def main() -> None:
+def solver(size: float) -> "pb.chebyshev.KPM":
     model = pb.Model(
         graphene.monolayer(),
-        pb.rectangle(SIZE, SIZE),
+        pb.rectangle(size, size),
         ripple,
         stretched_bonds,
         graphene.constant_magnetic_field(FIELD),
     )
-    energy = np.linspace(0.05, 0.28, 461)
     # Known bounds spare pybinding its search for them.
-    kpm = pb.kpm(model, energy_range=(3.01 * HOPPING, -3.01 * HOPPING), num_threads=1, silent=True)
-    ldos = kpm.calc_ldos(energy, BROADENING, position=[0, 0]).data
+    return pb.kpm(model, energy_range=(3.01 * HOPPING, -3.01 * HOPPING), num_threads=1, silent=True)
+
+
+def main() -> None:
+    energy = np.linspace(0.05, 0.28, 461)
+    ldos = solver(SIZE).calc_ldos(energy, BROADENING, position=[0, 0]).data
     found = 1000 * peaks(energy, ldos.astype(float))
     print(json.dumps(found.tolist()))
 
