@@ -19,6 +19,10 @@ from parqlb.errors import InputError
         ('surface.height_file="a,b.txt",it\'s 1:2.txt,01', ["a,b.txt", "it's 1:2.txt", "01"]),
         ("output.observables=position,energy", ["position,energy"]),
         ('output.map_energies="1, 2","3, 4"', ["1, 2", "3, 4"]),
+        ("output.map_energies=1:3", ["1", "2", "3"]),
+        ("spectrum.map_energies=1:3, 7", ["1:3, 7"]),
+        ("spectrum.energy_range=-1:1", ["-1:1"]),
+        ('eigenstates.ky="0:1:0.5","2, 3"', ["0:1:0.5", "2, 3"]),
         ('fields.b="",0.1', ["", "0.1"]),
     ],
 )

@@ -2,17 +2,21 @@
 
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
+from parqlb.cli.sweep.standing import kind_of, standing
 from parqlb.cli.sweep.values import combinations
 from parqlb.deck import parse_deck
+from parqlb.deck.entries import read_overrides
+from parqlb.deck.rules import RULES
 from parqlb.deck.writing import default_physics
 from parqlb.errors import InputError
-from parqlb.runner.checks import check_same_physics, past_the_end
-from parqlb.simulation.plan import EvolutionPlan, TimeSteps
+from parqlb.runner.calculation import RunPlan
+from parqlb.simulation.plan import EvolutionPlan
 from parqlb.storage import atomic
 from parqlb.storage.hdf5 import open_file, read_attributes
 from parqlb.textfile import read_text
@@ -28,7 +32,7 @@ FAILURE_FILE = "failure.txt"
 
 @dataclass(frozen=True)
 class Case:
-    """`plan` holds the settings of its EvolutionPlan, or is empty if the deck has an `error`."""
+    """`plan` holds the settings of its RunPlan, or is empty if the deck has an `error`."""
 
     name: str
     values: dict[str, str]
@@ -51,20 +55,24 @@ class Sweep:
         if case.error:
             return FAILED, case.error
         defaults = default_physics(case.plan["physics"])  # as of this release, if it was queued
-        plan = EvolutionPlan(self.directory / case.name, **case.plan, defaults=defaults)
+        plan_class = EvolutionPlan if kind_of(case.plan["physics"]) == "evolution" else RunPlan
+        plan = plan_class(self.directory / case.name, **case.plan, defaults=defaults)
         directory, status = plan.paths, NOT_STARTED
-        try:
-            with open_file(directory.series) as file:
-                earlier = read_attributes(file)
-        except InputError:
-            pass  # if it is damaged, the run mends it from a checkpoint or says why it cannot
-        else:
-            plan = _as_begun(plan, earlier)
-            if difference := _difference(plan, earlier):
+        for path in dict.fromkeys(
+            [directory.results, directory.series, *directory.other_results()]
+        ):
+            try:
+                with open_file(path) as file:
+                    earlier = read_attributes(file)
+                is_finished, difference = standing(plan, earlier)
+            except InputError:
+                continue  # if it is damaged, the run mends it from a checkpoint or says why not
+            if difference:
                 return STALE, difference
-            if earlier["finished"] and not plan.remaining(earlier) and directory.final.exists():
+            if is_finished:
                 return FINISHED, ""
             status = UNFINISHED
+            break
         failure = plan.directory / FAILURE_FILE
         return (FAILED, read_text(failure).strip()) if failure.exists() else (status, "")
 
@@ -91,9 +99,11 @@ class Sweep:
 def plan_cases(path: Path, arguments: Sequence[str]) -> tuple[list[Case], Path]:
     """The cases and their default directory. A mistake that spoils every case is raised."""
     text, cases, errors, directory = read_text(path), [], [], None
-    for name, values, overrides in combinations(arguments):
+    found = combinations(arguments)
+    kinds = {each.values["run.kind"] for each in found if "run.kind" in each.values}
+    for name, values, overrides in found:
         try:
-            deck = parse_deck(text, path.parent, overrides, str(path))
+            deck = parse_deck(text, path.parent, _for_own_kind(overrides, kinds), str(path))
             plan = asdict(deck.run_plan())
         except InputError as error:
             errors.append(error)
@@ -107,27 +117,20 @@ def plan_cases(path: Path, arguments: Sequence[str]) -> tuple[list[Case], Path]:
     return cases, Path(f"{directory}-sweep")
 
 
-def _as_begun(plan: EvolutionPlan, earlier: Mapping[str, Any]) -> EvolutionPlan:
-    """With the numbers of the run, which may have been made on another type of CPU."""
-    is_same = plan.physics == json.loads(earlier.get("physics", "{}"))
-    if is_same and not 0 < abs(plan.remaining(earlier)) < 1:
-        return plan
-    try:
-        return parse_deck(plan.deck_text).continuing(earlier).run_plan(plan.directory)
-    except InputError:
-        return plan
+def _for_own_kind(overrides: list[str], kinds: Collection[str]) -> list[str]:
+    """Without those that only another of the swept kinds has."""
+    if not kinds:
+        return overrides
+    given = read_overrides(overrides)
+    return [
+        override
+        for key, override in zip(given, overrides, strict=True)
+        if _has(given["run.kind"].value, key) or not any(_has(kind, key) for kind in kinds)
+    ]
 
 
-def _difference(plan: EvolutionPlan, earlier: Mapping[str, Any]) -> str | None:
-    """Why the run that left these attributes cannot become the one that is planned."""
-    try:
-        check_same_physics(plan, earlier)
-    except InputError as error:
-        return f"it was run with another {error.key}"
-    steps = TimeSteps.of_run(earlier)
-    if plan.remaining(earlier) < 0:
-        return f"it is {past_the_end(earlier['step'], plan.target(steps))}"
-    every, present = plan.snapshot_interval(steps), plan.paths.snapshots()
-    if every and any(step not in present for step in range(0, earlier["step"], every)):
-        return "it lacks snapshots that output.snapshot_every asks for"
-    return None
+def _has(kind: str, key: str) -> bool:
+    """Whether a run of that kind, as it was typed, has the key."""
+    settings: Any = SimpleNamespace(run=SimpleNamespace(kind=kind.lower() or "evolution"))
+    of_kinds = (rule for rule in RULES if key in rule.keys and rule.switches == ("run.kind",))
+    return all(rule.holds(settings) for rule in of_kinds)

@@ -12,12 +12,15 @@ from parqlb.deck.entries import COMMAND_LINE, read_overrides
 from parqlb.deck.schema import LIST_KEYS, PATH_KEYS
 from parqlb.deck.tokens import plain
 from parqlb.errors import InputError
+from parqlb.static import KINDS
 
 MAX_CASES = 10_000
 
 _NUMBER = re.compile(r"[-+]?(\d{1,30}\.?\d{0,30}|\.\d{1,30})([ed][-+]?\d{1,3})?", re.IGNORECASE)
 _QUOTED_ITEM = re.compile(r"""\s*("(?:[^"]|"")*"|'[^']*')\s*(?:,|$)""")
 _SAFE_NAME = re.compile(r"[a-z0-9_.,=+-]{1,100}")
+# A colon belongs to their value. For the lists of an evolution, a range makes cases.
+_WITH_COLONS = PATH_KEYS | {key for key in LIST_KEYS if key.partition(".")[0] in KINDS}
 
 
 class Combination(NamedTuple):
@@ -86,7 +89,7 @@ def _split(text: str, key: str) -> Iterator[str]:
 
 
 def _expand(item: str, key: str) -> list[str]:
-    if ":" not in item or key in PATH_KEYS:
+    if ":" not in item or key in _WITH_COLONS:
         return [item]
     numbers = [_decimal(part) for part in item.split(":")]
     if len(numbers) not in (2, 3) or None in numbers:
