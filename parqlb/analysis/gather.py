@@ -1,11 +1,13 @@
-"""The results of many runs in one table, and their time series in one HDF5 or CSV file."""
+"""The results of many runs in one table, and their series or curves in one HDF5 or CSV file."""
 
 import csv
 import json
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +15,14 @@ import h5py
 import numpy as np
 
 from parqlb.analysis.levels import landau_levels
+from parqlb.analysis.results import Results
 from parqlb.analysis.run import Run, open_run
 from parqlb.errors import InputError
 from parqlb.storage import atomic
 from parqlb.storage.hdf5 import LIBRARY_VERSIONS, open_file, stamped
 from parqlb.storage.series import EDGES, absorbed_by_edge
+
+GATHERED_NAME = "gathered.h5"
 
 _CONTENT = "gathered runs"
 # Columns that a table has only if some run has a value.
@@ -28,6 +33,10 @@ _IF_ANY = (
 )
 _TEXTS = ("run", "status", "units", "note", "peaks", "level_notes", "warnings", "valley")
 _PEAK_ROWS, _PEAK_COLUMNS = "each_peak", ("valley", "n", "energy", "error", "weight", "resolved")
+# Those of the kinds that count states.
+_VALLEY_STATES = tuple(f"states_{v}{part}" for v in ("K", "Kp") for part in ("", "_error"))
+_COUNTED_PEAK_COLUMNS = ("states", "states_error", "ky")
+_NUMBERED_PEAK = re.compile(r"peak(\d+)_(Kp?)(.*)")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -45,6 +54,9 @@ class Row:
 
 def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
     """Where the run ends and what it lost; its peaks; and ξ and E1, E2, ... if it has a ladder."""
+    if run.results is not None:
+        run.repeat_warnings()
+        return _counted(run.results, **level_options)
     results = {f"final_{name}": run.series[name][-1].item() for name in ("time", "norm")}
     results["units"] = run.attributes.get("units", "natural")
     absorbed = absorbed_by_edge(run.series, run.attributes)
@@ -72,28 +84,65 @@ def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
     return results
 
 
+def _counted(
+    found: Results, max_n: int = 10, valley: str | None = None, **others: Any
+) -> dict[str, Any]:
+    """The states in the range; the peaks; and each valley's lowest as peak1_K, peak2_K, ..."""
+    results: dict[str, Any] = {"units": found.attributes.get("units", "natural")}
+    results["warnings"] = " | ".join(found.warnings) or None
+    try:
+        report = found.report(found.choose(valley))
+    except InputError as error:
+        return results | {"level_notes": error.message}
+    if unused := [f"--{name}" for name, value in others.items() if value is not None]:
+        results["level_notes"] = f"only an evolution heeds {' and '.join(unused)}"
+    parts = report["valleys"]
+    results[_PEAK_ROWS] = [peak for part in parts.values() for peak in part["peaks"]]
+    if not found.finished and "states_error" not in report:
+        return results  # with no error to say so, a count that is short would pass for exact
+    results |= {f"states{suffix}": report.get(f"states{suffix}") for suffix in ("", "_error")}
+    is_bands = found.attributes.get("ky_count", 1) > 1
+    for name, part in parts.items():
+        results[f"states_{name}"] = part.get("states")
+        results[f"states_{name}_error"] = part.get("states_error")
+        for number, peak in enumerate([] if is_bands else part["peaks"][:max_n], start=1):
+            column = f"peak{number}_{name}"
+            results |= {column: peak["energy"], f"{column}_error": peak["error"]}
+            results[f"{column}_states"] = peak["states"]
+            results[f"{column}_states_error"] = peak["states_error"] or None
+    return results
+
+
 def table(rows: Sequence[Row]) -> dict[str, list[Any]]:
     """By column, with None where a run has no value."""
     found = {name for row in rows for name, value in row.results.items() if value is not None}
     levels = sorted(int(name[1:]) for name in found if name[1:].isdecimal())
     estimates = ["xi", *(f"E{n}" for n in levels)]
-    names = ["units", "final_time", "final_norm"]
-    names += [name + part for name in estimates for part in ("", "_error")]
+    names = ["units"]
+    if "final_time" in found or not found:
+        names += ["final_time", "final_norm"]
+        names += [name + part for name in estimates for part in ("", "_error")]
+    names += [name for name in ("states", "states_error") if name in found]
+    numbered = sorted(
+        (match[2], int(match[1]), name) for name in found if (match := _NUMBERED_PEAK.match(name))
+    )
+    last = [*_VALLEY_STATES, *(name for *_, name in numbered), *_IF_ANY]
     return {
         **_identities(rows),
         "status": [row.status for row in rows],
         **{name: [row.results.get(name) for row in rows] for name in names},
         "note": [row.note for row in rows],
-        **{name: [row.results.get(name) for row in rows] for name in _IF_ANY if name in found},
+        **{name: [row.results.get(name) for row in rows] for name in last if name in found},
     }
 
 
 def peak_table(rows: Sequence[Row]) -> dict[str, list[Any]]:
     """The same with one line for each peak of each valley."""
     peaks = [(k, peak) for k, row in enumerate(rows) for peak in row.results.get(_PEAK_ROWS, [])]
+    counted = [name for name in _COUNTED_PEAK_COLUMNS if any(name in peak for _, peak in peaks)]
     return {
         **{name: [values[k] for k, _ in peaks] for name, values in _identities(rows).items()},
-        **{name: [peak[name] for _, peak in peaks] for name in _PEAK_COLUMNS},
+        **{name: [peak.get(name) for _, peak in peaks] for name in (*_PEAK_COLUMNS, *counted)},
     }
 
 
@@ -104,23 +153,23 @@ def write_table(path: Path, columns: Mapping[str, Sequence[Any]]) -> None:
 
 
 def write_series_csv(path: Path, rows: Sequence[Row]) -> None:
-    """One line for each sample, which repeats its run's parameters, levels and ξ."""
+    """One line for each sample, energy or state, after its run's parameters and main results."""
     columns = table(rows)
-    labels = [
-        name for name in columns if name not in ("note", *_IF_ANY) and not name.startswith("final_")
-    ]
+    main = takewhile(lambda name: name != "note", columns)
+    labels = [name for name in main if not name.startswith("final_")]
     # Two passes, so that only one run is in memory at a time.
-    names = list(dict.fromkeys(name for _, run in _runs(rows) for name in _flattened(run.series)))
+    names = list(dict.fromkeys(name for _, run in _runs(rows) for name in _lines_of(run)))
     with _csv_file(path, [*labels, *names]) as writer:
         for index, run in _runs(rows):
             start = _cells(columns[name][index] for name in labels)
-            series, missing = _flattened(run.series), np.full(len(run.series["time"]), None)
+            series = _lines_of(run)
+            missing = np.full(max(map(len, series.values())), None)
             samples = zip(*(series.get(name, missing).tolist() for name in names), strict=True)
             writer.writerows([*start, *sample] for sample in samples)
 
 
 def write_series_hdf5(path: Path, rows: Sequence[Row]) -> None:
-    """/table and /peaks hold those columns, and /runs/i the series and attributes of row i."""
+    """/table and /peaks hold those columns, and /runs/i the datasets and attributes of row i."""
     if path.exists() and not is_gathered(path):
         raise InputError(f"{path} exists and is not a file of gathered runs; choose another name")
     with (
@@ -136,7 +185,7 @@ def write_series_hdf5(path: Path, rows: Sequence[Row]) -> None:
         runs = file.create_group("runs", track_order=True)
         for index, run in _runs(rows):
             group, row = runs.create_group(str(index)), rows[index]
-            group.update(run.series)
+            group.update(run.series if run.results is None else _small_datasets(run.results))
             group.attrs.update(stamped({**run.attributes, "run": row.name, **row.parameters}))
 
 
@@ -156,6 +205,19 @@ def _identities(rows: Sequence[Row]) -> dict[str, list[Any]]:
 
 def _runs(rows: Sequence[Row]) -> Iterator[tuple[int, Run]]:
     return ((index, open_run(row.directory)) for index, row in enumerate(rows) if row.directory)
+
+
+def _small_datasets(results: Results) -> dict[str, np.ndarray]:
+    names = (each.name for each in fields(results))
+    return {n: getattr(results, n) for n in names if n not in ("attributes", *results.LARGE)}
+
+
+def _lines_of(run: Run) -> dict[str, np.ndarray]:
+    """By column: the series, or what the run's own CSV file has."""
+    if run.results is None:
+        return _flattened(run.series)
+    (columns,) = next(iter(run.results.CSV.values())).make(run.results, run.results.choose())
+    return columns
 
 
 def _flattened(series: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

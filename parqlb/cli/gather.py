@@ -1,6 +1,7 @@
-"""Put the time series of many runs in one HDF5 or CSV file, with their parameters and levels."""
+"""Put the series, curves or states of many runs in one HDF5 or CSV file, with their levels."""
 
 import argparse
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,7 +15,7 @@ from parqlb.cli.analysis_options import add_level_options, level_options
 from parqlb.cli.exits import FAILED, FINISHED, command, report
 from parqlb.deck.entries import read_entries
 from parqlb.errors import InputError, Notice, warn
-from parqlb.storage.directory import RunDirectory
+from parqlb.storage.directory import RESULTS_NAME, SERIES_NAME, RunDirectory
 from parqlb.storage.series import EDGES
 
 PROGRAM = "parqlb-gather"
@@ -31,6 +32,8 @@ _PRINTED |= {f"absorbed_{edge}": ".6f" for edge in EDGES}
 _PRINTED |= {
     f"xi_{valley}{part}": _PRINTED[f"xi{part}"] for valley in ("K", "Kp") for part in ("", "_error")
 }
+_PRINTED |= {"states": ".7g", "states_error": ".1e"}
+_PRINTED |= dict.fromkeys(("peak1_K", "peak2_K", "peak1_Kp", "peak2_Kp"), ".7g")
 
 
 @command(PROGRAM)
@@ -86,7 +89,7 @@ def _parser() -> argparse.ArgumentParser:
         "-o",
         "--output",
         type=Path,
-        default=Path("gathered.h5"),
+        default=Path(gather.GATHERED_NAME),
         metavar="FILE",
         help="ends in .h5 or .csv (default gathered.h5)",
     )
@@ -101,19 +104,31 @@ def _find_runs(paths: Sequence[Path]) -> list[Path]:
     for path in paths:
         if not path.exists():
             raise InputError(f"{path} does not exist")
-        if RunDirectory(path).series.is_file():
+        if is_run(path):
             inside = [path]
-        elif path.name == "series.h5":
+        elif path.name in (SERIES_NAME, RESULTS_NAME) and is_run(path.parent):
             inside = [path.parent]
         else:
-            inside = sorted((series.parent for series in path.glob("*/series.h5")), key=_by_number)
+            inside = sorted(filter(is_run, path.glob("*")), key=_by_number)
         if not inside and path.is_dir():
             warn(f"{path} holds no run", Notice)
         for directory in inside:
             found.setdefault(directory.resolve(), directory)
     if not found:
-        raise InputError("found no run: none of these directories holds a series.h5")
+        raise InputError(
+            f"found no run: none of these directories holds a {SERIES_NAME} or {RESULTS_NAME}"
+        )
     return list(found.values())
+
+
+def is_run(path: Path) -> bool:
+    """A results.h5 may be the user's own. Beside checkpoints it is a run's, even if damaged."""
+    directory = RunDirectory(path, RESULTS_NAME)
+    if os.path.isfile(directory.series):
+        return True
+    return os.path.isfile(directory.results) and bool(
+        directory.checkpoints() or RunDirectory(path).other_results()
+    )
 
 
 def _by_number(path: Path) -> list[Any]:

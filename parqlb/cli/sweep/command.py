@@ -25,15 +25,16 @@ from parqlb.parallel.launcher import is_first_copy, started_copies
 
 TABLE_FILE = "results.csv"
 PEAKS_FILE = "peaks.csv"
-SERIES_FILE = "gathered.h5"
 
 _EXAMPLES = """\
 values:
   parameters.a0=0:10:1          a range START:STOP:STEP, with STOP included
   model.scheme=unitary,paper    a list; commas in brackets or quotes belong to the value
   lattice.ny=1                  one value, for all cases
+  eigenstates.ky=-1:1:0.1       one list, as in a single run; '"0, 1","2, 3"' is two cases
 
 The same command again skips the finished cases and resumes the others.
+parqlb-plot DIR draws the results.
 
 exit status:
   0 all finished or submitted, 1 a case failed, 2 bad input, 75 stopped early"""
@@ -103,7 +104,7 @@ def _collect(sweep: Sweep) -> int:
     """Write and print the results so far. Returns the sweep's exit status."""
     rows = [_row(sweep, case) for case in sweep.cases]
     table, peaks, series = (
-        sweep.directory / name for name in (TABLE_FILE, PEAKS_FILE, SERIES_FILE)
+        sweep.directory / name for name in (TABLE_FILE, PEAKS_FILE, gather.GATHERED_NAME)
     )
     gather.write_table(table, gather.table(rows))
     gather.write_table(peaks, gather.peak_table(rows))
