@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from parqlb.analysis.dos import density_of_states
     from parqlb.analysis.levels import landau_levels
     from parqlb.analysis.run import open_run
+    from parqlb.analysis.sweep import plot_sweep
     from parqlb.calculations import eigenstates, spectrum
     from parqlb.deck import read_deck
     from parqlb.physics.densities import densities
@@ -37,6 +38,7 @@ _HOMES = {
     "analysis.dos": ["density_of_states"],
     "analysis.levels": ["landau_levels"],
     "analysis.run": ["open_run"],
+    "analysis.sweep": ["plot_sweep"],
     "calculations": ["eigenstates", "spectrum"],
     "deck": ["read_deck"],
     "physics.densities": ["densities"],
@@ -58,8 +60,8 @@ __all__ = [
     "Gaussian", "InputError", "Lattice", "Observable", "Oscillator", "PlaneWave", "PointState",
     "RandomState", "ResolutionWarning", "RunError", "Sheet", "Simulation", "Spinor", "__version__",
     "densities", "density_of_states", "effective_metric", "eigenstates", "hamiltonian",
-    "induced_metric", "landau_levels", "load_height", "open_run", "physical", "read_deck",
-    "spectrum", "spin_connection", "tetrad",
+    "induced_metric", "landau_levels", "load_height", "open_run", "physical", "plot_sweep",
+    "read_deck", "spectrum", "spin_connection", "tetrad",
 ]  # fmt: skip
 
 

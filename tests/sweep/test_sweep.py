@@ -13,7 +13,7 @@ import pytest
 from exact_levels import ripple
 from launch import INPUTS, ROOT, environment, python_command, tool
 
-from parqlb.analysis.run import open_run
+from parqlb import open_run, plot_sweep
 from parqlb.cli import gather, sweep
 
 CASES = ["parameters.a0=0:5:5,50", "lattice.ny=1"]  # the last is too steep for the model
@@ -55,6 +55,13 @@ def test_the_table_has_the_levels_and_the_failure(folder):
         assert [float(row[f"E{n}"]) for n in range(1, 11)] == pytest.approx(exact.levels, rel=2e-3)
     assert (failed["parameters.a0"], failed["status"], failed["xi"]) == ("50", "failed", "")
     assert "too steep" in failed["note"]
+
+
+@pytest.mark.filterwarnings("ignore::parqlb.errors.Notice")
+def test_xi_is_drawn_against_the_swept_key(first_sweep):
+    a0, xi = plot_sweep(first_sweep / OUTPUT, what="xi").axes[0].lines[0].get_xydata().T
+    assert a0.tolist() == [0, 5, 50]
+    assert xi == pytest.approx([1, ripple().xi, np.nan], rel=2e-3, nan_ok=True)
 
 
 def test_a_rerun_skips_finished_cases_however_the_deck_is_spelt(folder):

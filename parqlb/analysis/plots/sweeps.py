@@ -1,0 +1,301 @@
+"""The figures of a sweep: a column of its table, and the Landau fan."""
+
+import math
+import re
+import textwrap
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from parqlb.analysis.plots.style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    RED,
+    VALLEY_NAMES,
+    AxisUnits,
+    add_colour_bar,
+    name_parts,
+    new_figure,
+)
+from parqlb.analysis.results.base import VALLEY_SIGNS, checked_range
+from parqlb.analysis.results.choice import NoDataError, Range
+from parqlb.analysis.sweep import FIELD, Axis, Curve, GatheredRuns, value_text
+from parqlb.errors import InputError, Notice, warn
+
+FAN = "fan"
+MOST_PANELS, MOST_NAMED_CURVES = 12, 24
+
+_LONGEST_TEXT = 40
+# The keys and columns that have a unit. That of a parameter is known only to the user.
+_QUANTITIES = {
+    "field": r"fields\.b",
+    "energy": r"(E\d+|peak\d+_Kp?)(_error)?|model\.mass|lattice\.absorber_strength"
+    r"|fields\.((scalar_)?potential|disorder_rms)|\w+\.(broadening|map_energies)",
+    "length": r"lattice\.l[xy]|surface\.(height|u[xy]|ripple_rms|smoothing|taper)"
+    r"|initial\.([xy]0|width(_y)?)|lattice\.absorber_width|(model|surface|fields)\.\w+_length",
+    "time": r"final_time|run\.time",
+    "wave number": r"(initial|eigenstates)\.k[xy]",
+    "frequency": r"initial\.omega",
+    "vector potential": r"fields\.a[xy]",
+    "angle": r"model\.zigzag_angle",
+    "speed": r"model\.fermi_velocity",
+}
+# A level that is in both valleys shows as a dot in a ring.
+_MARKERS: dict[str, dict[str, Any]] = {
+    "K": {"color": BLUE, "markersize": 2.5},
+    "Kp": {"color": RED, "markersize": 5, "markerfacecolor": "none", "markeredgewidth": 0.6},
+    "": {"color": GREY, "markersize": 2.5},
+}
+
+
+class _Density(NamedTuple):
+    energy: np.ndarray
+    values: np.ndarray
+    label: str
+
+
+def picture_named(runs: GatheredRuns, word: str) -> str:
+    """FAN or a column, in any letter case."""
+    names = [FAN, *runs.columns]
+    for name in names:
+        if name.lower() == word.lower():
+            return name
+    listed = ", ".join(name for name in names if name.removesuffix("_error") == name)
+    raise InputError(f"the sweep has no column {word!r:.60} with numbers: choose from {listed}")
+
+
+def sweep_figure(
+    runs: GatheredRuns, name: str, against: str | None, valley: str | None, shown: Range | None
+) -> Figure:
+    if name == FAN:
+        return fan_figure(runs, runs.axis(against, prefers_field=True), valley, shown)
+    for option, value in (("valley", valley), ("energy_range", shown)):
+        if value is not None:
+            raise InputError(f"is for the fan, and has no meaning for {name}", option)
+    return column_figure(runs, runs.axis(against), name)
+
+
+def column_figure(runs: GatheredRuns, axis: Axis, name: str) -> Figure:
+    """A case without a value breaks its curve."""
+    values, errors = (
+        np.where(runs.is_drawn, runs.table[name], np.nan),
+        runs.table.get(f"{name}_error"),
+    )
+    curves = [curve for curve in axis.curves if np.isfinite(values[curve.rows]).any()]
+    if not curves:
+        raise NoDataError(f"no case has both {name} and {axis.key}")
+    figure, (axes,) = new_figure(size=(6.4 + 1.2 * (len(curves) > 1), 4))
+    if len(curves) > len(COLOURS):
+        axes.set_prop_cycle(color=colormaps["viridis"](np.linspace(0, 0.9, len(curves))))
+    for curve in curves:
+        axes.errorbar(
+            curve.places,
+            values[curve.rows],
+            None if errors is None else errors[curve.rows],
+            fmt="o" if axis.ticks else "o-",
+            markersize=3.5,
+            linewidth=1,
+            capsize=2,
+            label=_describe(curve.values, runs.units),
+        )
+    if len(curves) > MOST_NAMED_CURVES:
+        warn(f"{name} has {len(curves)} curves, too many to name: {_narrow(curves)}", Notice)
+    elif any(curve.values for curve in curves):
+        columns = math.ceil(2 * len(curves) / MOST_NAMED_CURVES)
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        for text in axes.legend(frameon=False, fontsize=8, ncols=columns, **place).get_texts():
+            text.set_parse_math(False)
+    axes.set_ylabel(_label(name, runs.units))
+    axes.ticklabel_format(axis="y", scilimits=(-3, 5), useMathText=True)
+    _label_axis(axes, axis, runs.units)
+    return figure
+
+
+def fan_figure(runs: GatheredRuns, axis: Axis, valley: str | None, shown: Range | None) -> Figure:
+    """A panel for each value of the other keys."""
+    if valley is not None and not (isinstance(valley, str) and valley in VALLEY_SIGNS):
+        raise InputError(f"must be one of K, Kp, not {valley!r:.60}", "valley")
+    shown = None if shown is None else checked_range(shown)
+    if len(axis.curves) > MOST_PANELS:
+        raise NoDataError(f"it would have {len(axis.curves)} panels: {_narrow(axis.curves)}")
+    if not axis.curves:
+        raise NoDataError(f"no finished case has {axis.key}")
+    count = len(axis.curves)
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    size = (6.4, 4.6) if count == 1 else (4.6 * columns, 3.6 * rows)
+    figure, panels = new_figure(rows, columns, size)
+    has_data = False
+    for axes, curve in zip(panels, axis.curves, strict=False):
+        densities = _densities(runs, curve, valley)
+        has_data |= _add_densities(figure, axes, curve, densities, shown)
+        near = shown or _around_ladder(runs, curve)
+        has_data |= _add_levels(axes, runs, curve, densities, valley, near)
+        axes.set_ylim(shown)
+        axes.set_ylabel(f"energy $E$ ({AxisUnits.named(runs.units).energy})")
+        title = textwrap.fill(_describe(curve.values, runs.units), 50)
+        axes.set_title(title, fontsize=9, loc="left", parse_math=False)
+        _label_axis(axes, axis, runs.units)
+    for spare in panels[count:]:
+        spare.remove()
+    if not has_data:
+        where = f" in valley {valley}" * bool(valley) + " at those energies" * bool(shown)
+        raise NoDataError(f"no case has a density of states or a level{where}")
+    return figure
+
+
+def _densities(runs: GatheredRuns, curve: Curve, valley: str | None) -> dict[int, _Density | None]:
+    """By row, for the spectra. Those get None that cannot share the others' scale of colours."""
+    units, found = AxisUnits.named(runs.units), dict[int, _Density | None]()
+    for row in curve.rows[runs.is_drawn[curve.rows]].tolist():
+        if not runs.datasets(row, "dos"):
+            continue
+        data = runs.datasets(row, "energy", "valley", "dos", "points", "y")
+        names = [
+            v for v, sign in VALLEY_SIGNS.items() if sign in data["valley"] and valley in (None, v)
+        ]
+        kept = np.isin(data["valley"], [VALLEY_SIGNS[name] for name in names])
+        values, label = data["dos"][kept].sum(axis=0), f"DOS (states / {units.per_energy})\n"
+        if np.isnan(values).all():
+            values = runs.datasets(row, "ldos")["ldos"][0, kept].sum(axis=(0, 1))
+            label = units.ldos_label(len(data["y"]) == 1) + "\nat the first point, "
+        found[row] = _Density(data["energy"], values, label + name_parts(names)) if names else None
+    label = min((each.label for each in found.values() if each), default="")  # DOS before LDOS
+    if others := [row for row, each in found.items() if each and each.label != label]:
+        quantity = " ".join(label.replace("$", "").split())
+        first = runs.table["run"][others[0]]
+        warn(f"the fan leaves out {first}, and any other case that has no {quantity}", Notice)
+    return found | dict.fromkeys(others)
+
+
+def _add_densities(
+    figure: Figure,
+    axes: Any,
+    curve: Curve,
+    densities: Mapping[int, _Density | None],
+    shown: Range | None,
+) -> bool:
+    """Each run is a strip on its own energies, which reaches halfway to the next case."""
+    (low, high), meshes = shown or (-math.inf, math.inf), []
+    scale = PowerNorm(0.5, 0, 1)  # or the high levels would fade beside the zeroth
+    places, strips = np.unique(curve.places, return_inverse=True)
+    sides, highest = _edges(places), 0.0
+    for row, strip in zip(curve.rows.tolist(), strips, strict=True):
+        if (density := densities.get(row)) is None:
+            continue
+        energy, values, label = density
+        if (is_shown := (low <= energy) & (energy <= high)).any():
+            highest = max(highest, values[is_shown].max())
+            corners = sides[strip : strip + 2], _edges(energy)
+            meshes.append(
+                axes.pcolormesh(
+                    *corners, values[:, None], cmap="magma", norm=scale, rasterized=True
+                )
+            )
+    if meshes:
+        scale.vmax = highest or 1.0
+        axes.set_facecolor("0.85")  # where there is no run
+        add_colour_bar(figure, meshes[0], axes, label)
+    return bool(meshes)
+
+
+def _add_levels(
+    axes: Any,
+    runs: GatheredRuns,
+    curve: Curve,
+    spectra: Mapping[int, Any],
+    valley: str | None,
+    shown: Range | None,
+) -> bool:
+    """Those of the cases that are no spectra."""
+    cases = zip(curve.rows.tolist(), curve.places, strict=True)
+    place_of = {runs.table["run"][r]: x for r, x in cases if runs.is_drawn[r] and r not in spectra}
+    peaks, (low, high) = runs.peaks, shown or (-math.inf, math.inf)
+    places = np.array([place_of.get(name, np.nan) for name in peaks["run"]])
+    is_shown = np.isfinite(places) & (low <= peaks["energy"]) & (peaks["energy"] <= high)
+    for name, marker in _MARKERS.items():
+        own = is_shown & (peaks["valley"] == name)
+        if own.any() and valley in (None, name):
+            label = f"valley {VALLEY_NAMES[name]}" if name else "levels"
+            energy, error = peaks["energy"][own], peaks["error"][own]
+            axes.errorbar(
+                places[own], energy, error, fmt="o", elinewidth=0.6, label=label, **marker
+            )
+    if axes.containers and not spectra:  # one wide error bar must not squeeze all levels
+        energies = np.concatenate([points[0].get_ydata() for points in axes.containers])
+        if margin := 0.05 * np.ptp(energies):
+            axes.set_ylim(energies.min() - margin, energies.max() + margin)
+    if axes.containers:
+        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        axes.legend(frameon=False, fontsize=8, ncols=2, handletextpad=0, columnspacing=0.5, **place)
+    return bool(axes.containers)
+
+
+def _around_ladder(runs: GatheredRuns, curve: Curve) -> Range | None:
+    """Up to the highest level of the table, since the many peaks above it would merge."""
+    rows = curve.rows[runs.is_drawn[curve.rows]]
+    levels = [runs.table[name][rows] for name in runs.columns if re.fullmatch(r"E\d+", name)]
+    if not levels or not np.isfinite(levels).any(axis=0).all():
+        return None
+    highest = 1.02 * float(np.nanmax(np.abs(levels)))
+    return -highest, highest
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    if len(centres) == 1:
+        return centres + np.array([-0.05, 0.05]) * (abs(centres[0]) or 1)
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.concatenate([2 * centres[:1] - middles[0], middles, 2 * centres[-1:] - middles[-1]])
+
+
+def _label_axis(axes: Any, axis: Axis, units: str) -> None:
+    axes.set_xlabel(_label(axis.key, units))
+    if axis.ticks:
+        texts = [_shortened(text) or "not set" for text in axis.ticks]
+        slant = {"rotation": 30, "ha": "right"} if len("".join(texts)) > _LONGEST_TEXT else {}
+        axes.set_xticks(range(len(texts)), texts, parse_math=False, **slant)
+        axes.set_xlim(-0.5, len(texts) - 0.5)
+
+
+def _label(name: str, units: str) -> str:
+    """A key's name holds no $, so it can stand beside a unit in mathtext."""
+    text, unit = "magnetic field $B$" if name == FIELD else name, _unit(name, units)
+    return f"{text} ({unit})" if unit else text
+
+
+def _unit(name: str, units: str) -> str:
+    known = AxisUnits.named(units)
+    quantity = next((each for each, names in _QUANTITIES.items() if re.fullmatch(names, name)), "")
+    return {
+        **vars(known),
+        "wave number": f"1/{known.length}",
+        "frequency": "1/fs" if units == "physical" else "$v_F$/$l_0$",
+        "vector potential": "T nm" if units == "physical" else "$ħ/e$$l_0$",
+        "angle": "degrees",
+        "speed": "m/s",
+    }.get(quantity, "")
+
+
+def _describe(values: Mapping[str, Any], units: str) -> str:
+    """Plain text, such as "a0 = 2, b = 10 T"."""
+    parts = []
+    for key, value in values.items():
+        unit = _unit(key, units) if units == "physical" and not isinstance(value, str) else ""
+        parts.append(f"{key.partition('.')[2]} = {_shortened(value_text(value))} {unit}".rstrip())
+    return ", ".join(parts)
+
+
+def _shortened(text: str) -> str:
+    """In the middle, since two paths differ at their ends."""
+    half = _LONGEST_TEXT // 2
+    return text if len(text) <= _LONGEST_TEXT else f"{text[:half]}…{text[-half:]}"
+
+
+def _narrow(curves: list[Curve]) -> str:
+    key, value = next(pair for curve in curves for pair in curve.values.items())
+    return f"choose some cases, as by {key}={value_text(value)}"

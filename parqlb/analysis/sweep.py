@@ -1,0 +1,262 @@
+"""A file of gathered runs, read back and arranged along one of the swept keys."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import h5py
+import numpy as np
+
+from parqlb.analysis.gather import GATHERED_NAME, is_gathered
+from parqlb.arguments import require_type
+from parqlb.errors import InputError, Notice, warn
+from parqlb.signatures import wrap_signature
+from parqlb.storage.hdf5 import open_file
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FIELD = "fields.b"
+
+Columns = dict[str, np.ndarray]
+
+
+class Curve(NamedTuple):
+    """The cases that share the `values` of all other keys: their rows, and places on the axis."""
+
+    values: dict[str, Any]
+    rows: np.ndarray
+    places: np.ndarray
+
+
+class Axis(NamedTuple):
+    """If the key's values are texts, these are the `ticks` at the places 0, 1, ..."""
+
+    key: str
+    curves: list[Curve]
+    ticks: list[str]
+
+
+class GatheredRuns:
+    """`only` keeps the cases with these values. The runs' curves stay in the file."""
+
+    def __init__(self, source: Path, only: Mapping[str, Any] | None = None) -> None:
+        self.path = source / GATHERED_NAME if source.is_dir() else source
+        if not is_gathered(self.path):
+            raise InputError(
+                f"{source} is no sweep that has ended, nor a file from parqlb-gather. For a "
+                f"directory of runs, parqlb-gather DIR -o DIR/{GATHERED_NAME} makes one"
+            )
+        with self._opened() as file:
+            self.table, self.peaks = _columns(file["table"]), _columns(file["peaks"])
+            fields = {int(row): run.attrs.get("b", np.nan) for row, run in file["runs"].items()}
+        count = len(self.table["run"])
+        self._b = np.array([fields.get(row, np.nan) for row in range(count)])
+        self._keys = [name for name in self.table if "." in name]
+        self._rows = np.arange(count)
+        for name, value in (only or {}).items():
+            self._keep(self._key_named(name, name), value)
+        self.is_drawn = np.isin(np.arange(count), self._rows) & (self.table["status"] == "finished")
+        self._check_cases()
+        self.units: str = self.table["units"][self.is_drawn][0]
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that have a number to draw."""
+        return [
+            name
+            for name, values in self.table.items()
+            if name not in self._keys and values.dtype == float
+            if np.isfinite(values[self.is_drawn]).any()
+        ]
+
+    def axis(self, against: str | None, prefers_field: bool = False) -> Axis:
+        """By default along the key with the most numbers. b serves too, if it follows a key."""
+        if not self._keys:
+            raise InputError("the runs differ in no key of their decks, so there is no axis")
+        keys = sorted(self._keys, key=self._rank)
+        is_field = against in ("b", FIELD) and not {FIELD, f"parameters.{against}"} & set(keys)
+        if is_field or (prefers_field and against is None):
+            for key in sorted(keys, key=lambda key: key != FIELD):
+                if found := self._in_field(self._along(key)):
+                    return found
+            if is_field:
+                raise InputError("b does not change with any of the swept keys", "against")
+        return self._along(keys[0] if against is None else self._key_named(against, "against"))
+
+    def datasets(self, row: int, *names: str) -> Columns:
+        """Those of the names that the run has."""
+        with self._opened() as file:
+            run = file[f"runs/{row}"]
+            return {name: run[name][...] for name in names if name in run}
+
+    def _rank(self, key: str) -> tuple[bool, bool, int]:
+        values = self.table[key][self._rows]
+        count = len(np.unique(values))
+        return count < 2, values.dtype != float, -count
+
+    def _along(self, key: str) -> Axis:
+        places, ticks = self.table[key], []
+        if places.dtype != float:
+            ticks = list(dict.fromkeys(places[self._rows]))
+            numbers = {text: number for number, text in enumerate(ticks)}
+            places = np.array([numbers.get(text, np.nan) for text in places], float)
+        others = [
+            k for k in self._keys if k != key and len(np.unique(self.table[k][self._rows])) > 1
+        ]
+        groups: dict[tuple[tuple[str, Any], ...], list[int]] = {}
+        for row in self._rows[np.isfinite(places[self._rows])]:
+            values = ((other, self.table[other][row]) for other in others)
+            groups.setdefault(tuple(pair for pair in values if _is_set(pair[1])), []).append(row)
+        curves = [
+            _curve(dict(values), np.array(rows), places[rows]) for values, rows in groups.items()
+        ]
+        return Axis(key, [curve for curve in curves if self.is_drawn[curve.rows].any()], ticks)
+
+    def _in_field(self, axis: Axis) -> Axis | None:
+        """The same with each run at its b, if that tells the runs of every curve apart."""
+        fields = [self._b[curve.rows[self.is_drawn[curve.rows]]] for curve in axis.curves]
+        if max(map(len, fields), default=0) < 2 or any(len(set(b)) < len(b) for b in fields):
+            return None
+        if axis.key == FIELD and not axis.ticks:
+            return axis
+        curves = []
+        for (values, rows, places), b in zip(axis.curves, fields, strict=True):
+            # A case that has not run has no b, but must leave its gap.
+            found = np.interp(places, places[self.is_drawn[rows]], b, np.nan, np.nan)
+            curves.append(_curve(values, rows[np.isfinite(found)], found[np.isfinite(found)]))
+        return Axis(FIELD, curves, [])
+
+    def _key_named(self, name: str, blamed: str) -> str:
+        require_type(name, str, "the name of a swept key", blamed)
+        found = [key for key in self._keys if name.lower() in (key, key.partition(".")[2])]
+        if len(found) != 1:
+            keys = ", ".join(found or self._keys) or "none"
+            raise InputError(f"{name!r:.60} must name one of the swept keys: {keys}", blamed)
+        return found[0]
+
+    def _keep(self, key: str, value: Any) -> None:
+        values = self.table[key][self._rows]
+        try:
+            is_kept = values == (float(value) if values.dtype == float else str(value))
+        except (TypeError, ValueError):
+            is_kept = np.zeros(len(values), bool)
+        if not is_kept.any():
+            listed = ", ".join(dict.fromkeys(map(value_text, values)))
+            raise InputError(f"no case has {value!r:.60}: choose one of {listed}", key)
+        self._rows = self._rows[is_kept]
+
+    def _check_cases(self) -> None:
+        if not self.is_drawn.any():
+            raise InputError(f"no case in {self.path} has finished, so there is nothing to draw")
+        if len(set(self.table["units"][self.is_drawn])) > 1:
+            raise InputError(
+                "the runs have different units: choose some, as by model.units=natural"
+            )
+        if len(left := self._rows[~self.is_drawn[self._rows]]):
+            warn(
+                f"the pictures leave out {len(left)} of the {len(self._rows)} cases, such as "
+                f"{self.table['run'][left[0]]}: {self.table['status'][left[0]]}",
+                Notice,
+            )
+        if "warnings" in self.table:
+            warned = np.flatnonzero(self.is_drawn & (self.table["warnings"] != ""))
+            if len(warned):
+                name, text = (self.table[column][warned[0]] for column in ("run", "warnings"))
+                warn(f"{len(warned)} of the cases have warnings, such as {name}: {text}")
+
+    @contextmanager
+    def _opened(self) -> Iterator[h5py.File]:
+        try:
+            with open_file(self.path) as file:
+                yield file
+        except (OSError, KeyError) as error:
+            raise InputError(f"cannot read {self.path}: {error}") from error
+
+
+def value_text(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:.12g}"
+
+
+@wrap_signature
+def plot_sweep(
+    directory: str | PathLike[str],
+    path: str | PathLike[str] | None = None,
+    *,
+    what: str = "fan",
+    against: str | None = None,
+    only: Mapping[str, float | str] | None = None,
+    valley: str | None = None,
+    energy_range: tuple[float, float] | None = None,
+) -> Figure:
+    """Draw a sweep's Landau fan, or a column of its table, against a swept key.
+
+    Each value of the other keys has its own panel of the fan, or its own curve. Cases that have
+    not finished are left out, with a warning. The axes are in the runs' units.
+
+    Parameters
+    ----------
+    directory : str or path
+        That of ``parqlb-sweep``, or an HDF5 file from ``parqlb-gather``.
+    path : str or path, optional
+        Also write the picture to this file. Its suffix picks the format: .png, .pdf or .svg.
+    what : str, optional
+        "fan", or a column of results.csv such as "xi", which is drawn with its error.
+    against : str, optional
+        A swept key, such as "parameters.a0" or "a0"; or "b". By default it is the key with the
+        most values, but a fan takes b if that varies.
+    only : dict, optional
+        Draw only the cases with these values, such as ``{"a0": 2}``.
+    valley : {"K", "Kp"}, optional
+        Draw only this valley in the fan.
+    energy_range : tuple of float, optional
+        The energies of the fan, in meV in physical units.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A notebook shows it as a cell's value, and a script by its ``show()``.
+
+    Examples
+    --------
+    In natural units the first Landau level is at √(2B). ``sweep`` is the command ``parqlb-sweep``.
+
+    >>> import pathlib, parqlb
+    >>> from parqlb.cli.sweep import main as sweep
+    >>> lines = ["[lattice]", "nx = 64", "ny = 1", "lx = 40", "[run]", "kind = eigenstates"]
+    >>> lines += ["[eigenstates]", "energy_range = 0.3, 0.55"]
+    >>> _ = pathlib.Path("column.ini").write_text("\\n".join(lines))
+    >>> _ = sweep(["column.ini", "fields.b=0.08,0.125"])  # doctest: +ELLIPSIS
+    2 cases: 0 already finished, 2 to run...
+    >>> figure = parqlb.plot_sweep("runs/column-sweep", "level.png", what="peak1_K")
+    >>> figure.axes[0].lines[0].get_xydata().round(3).tolist()
+    [[0.08, 0.4], [0.125, 0.5]]
+    """
+    from parqlb.analysis.plots.style import save
+    from parqlb.analysis.plots.sweeps import picture_named, sweep_figure
+
+    require_type(directory, str | PathLike, "a path", "directory")
+    require_type(what, str, '"fan" or the name of a column', "what")
+    require_type(only, Mapping | None, "a dict of keys and values", "only")
+    runs = GatheredRuns(Path(directory), only)
+    return save(sweep_figure(runs, picture_named(runs, what), against, valley, energy_range), path)
+
+
+def _columns(group: h5py.Group) -> Columns:
+    return {
+        name: column[...] if column.dtype == float else column.asstr()[...]
+        for name, column in group.items()
+    }
+
+
+def _curve(values: dict[str, Any], rows: np.ndarray, places: np.ndarray) -> Curve:
+    order = np.argsort(places, kind="stable")
+    return Curve(values, rows[order], places[order])
+
+
+def _is_set(value: Any) -> bool:
+    return bool(value if isinstance(value, str) else np.isfinite(value))
