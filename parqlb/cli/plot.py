@@ -1,4 +1,4 @@
-"""Draw a run, or the sheet of a deck before it is run. By default, all that there is data for."""
+"""Draw a run, a sweep, or the sheet of a deck. By default, all that there is data for."""
 
 import argparse
 import difflib
@@ -12,6 +12,7 @@ from parqlb.cli.analysis_options import (
     add_no_labels,
 )
 from parqlb.cli.exits import FINISHED, command
+from parqlb.cli.sweep_pictures import SWEEP_HELP, draw_sweep, is_sweep
 from parqlb.errors import InputError, Notice, warn
 
 PICTURES = {
@@ -48,6 +49,11 @@ ALL_PICTURES = PICTURES | RESULT_PICTURES
 @command("parqlb-plot")
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_intermixed_args(argv)
+    if is_sweep(arguments.source):
+        draw_sweep(arguments, _parser())
+        return FINISHED
+    if arguments.against is not None:
+        raise InputError(f"needs a sweep, and {arguments.source} is none", "--against")
     overrides = [word for word in arguments.pictures if "=" in word]
     names = [_known(word) for word in arguments.pictures if "=" not in word]
 
@@ -78,11 +84,12 @@ def _parser() -> argparse.ArgumentParser:
         prog="parqlb-plot",
         description=__doc__,
         epilog="pictures:\n"
-        + "\n".join(f"  {name:14}{text}" for name, text in ALL_PICTURES.items()),
+        + "\n".join(f"  {name:14}{text}" for name, text in ALL_PICTURES.items())
+        + SWEEP_HELP,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("source", type=Path, metavar="RUN|DECK", help="a run's directory, or a deck")
+    add("source", type=Path, metavar="RUN|DECK", help="a run's or sweep's directory, or a deck")
     add(
         "pictures",
         nargs="*",
@@ -94,6 +101,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--time", type=float, metavar="T", help="use the snapshot nearest to T (default: the last)")
     add("--broadening", type=float, metavar="E", help="of the density of states, or an LDOS")
     add("--states", type=int, nargs="+", metavar="I", help="the eigenstates to draw, from 0")
+    add("--against", metavar="KEY", help="the swept key along a sweep's pictures, or b")
     add_map_options(parser)
     add_level_options(parser)
     add_energy_range(parser)
