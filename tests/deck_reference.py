@@ -24,6 +24,7 @@ def key_table(keys):
         info = KEYS[key]
         default = "required" if info.is_required() else value_text(info.default)
         conditions = [rule.condition for rule in RULES if key in rule.keys]
+        conditions = [text for text in conditions if text != f"with run.kind = {key.split('.')[0]}"]
         # The text around the tables gives the conditions that all their rows share.
         if key not in FILE_OPTIONS and not key.startswith("initial.") and conditions:
             meaning = f"{info.description}. Only {', and '.join(conditions)}"

@@ -38,7 +38,7 @@ def energy_grid(energy_range: tuple[float, float], broadening: float) -> np.ndar
 
 
 def doubled(norm: float, products: np.ndarray) -> np.ndarray:
-    """Two moments from each product, by eqs. (34) and (35) of Weiße et al.
+    """Two moments from each product, since T_2n = 2 T_n² − 1 and T_(2n+1) = 2 T_(n+1) T_n − T_1.
 
     Row n of `products` has ⟨T_(n+1)|T_(n+1)⟩ and ⟨T_(n+1)|T_n⟩, and `norm` is ⟨φ|φ⟩.
     """

@@ -118,11 +118,11 @@ class Spectrum(StaticCalculation):
     def work(self) -> str:
         exact = ", which make a whole basis" * (self._vectors == self._basis)
         counts = (
-            (self._vectors, f"random vectors{exact}"),
-            (len(self._points), "points"),
-            (len(self._map_energies), "maps"),
+            (self._vectors, "random vector", exact),
+            (len(self._points), "point", ""),
+            (len(self._map_energies), "map", ""),
         )
-        wanted = ", ".join(f"{count} {name}" for count, name in counts if count)
+        wanted = ", ".join(f"{n} {name}{'s' * (n > 1)}{more}" for n, name, more in counts if n)
         moments, products = 2 * _STEP * self._steps, _STEP * self.target
         return f"{wanted}; about {moments:,} moments, {products:,} products with H"
 

@@ -15,6 +15,7 @@ PAGES = [
     "docs/analysis.md",
     "docs/output.md",
     "docs/strain.md",
+    "docs/stm.md",
 ]
 
 

@@ -16,6 +16,8 @@ GAUSSIAN = "initial.kind=gaussian initial.width=2"
 RIPPLES = "surface.ripple_rms=0.1 surface.ripple_length=9"
 DISORDER = "fields.disorder_rms=0.1 fields.disorder_length=9"
 METRIC = "model.kind=curved surface.gxx=1.5"
+SPECTRUM = "run.kind=spectrum spectrum.broadening=1"
+EIGENSTATES = "run.kind=eigenstates eigenstates.energy_range=0:1"
 # The overrides that give some keys an effect, and a value other than the present one for each.
 CHANGES = {
     "": """lattice.nx=500 lattice.ny=1 lattice.lx=100 lattice.ly=9 lattice.boundary=absorbing
@@ -39,10 +41,16 @@ CHANGES = {
         initial.ky=1 initial.band=negative initial.sublattice=B initial.valley=both""",
     "initial.kind=oscillator initial.omega=1": "initial.omega=2 initial.n_x=1 initial.n_y=1",
     "initial.kind=random": "initial.seed=1",
+    SPECTRUM: """run.valley=K model.order=8 spectrum.seed=1 spectrum.points=1,0
+        spectrum.line=0,0;1,0 spectrum.map_energies=1""",
+    f"{SPECTRUM} spectrum.line=0,0;1,0": "spectrum.line_points=3",
+    f"{SPECTRUM} spectrum.map_energies=1": "spectrum.broadening=2",
+    f"{EIGENSTATES} lattice.ny=1": "eigenstates.energy_range=0:2 eigenstates.ky=1",
 }
 PAIRS = [(base, change) for base, changes in CHANGES.items() for change in changes.split()]
 FREE = """run.time=99 run.steps=99 run.halo_steps=1 output.directory=out output.snapshot_every=2
     output.checkpoint_every=2 output.checkpoint_seconds=1""".split()  # noqa: SIM905
+FREE_IN_A_SPECTRUM = "spectrum.vectors=3", "spectrum.broadening=2", "spectrum.energy_range=0:1"
 FILE_CHANGES = """surface.file_format=matrix surface.file_xy_unit=2 surface.file_z_unit=2
     surface.file_size=200,2.0 surface.file_orientation=xy surface.frame=0 surface.layer=1
     surface.crop=0,1,0,1 surface.level=plane surface.smoothing=1 surface.taper=1
@@ -58,10 +66,15 @@ def test_any_physical_change_is_seen():
 def test_length_and_output_may_change():
     for change in FREE:
         assert deck(change).physics() == deck().physics(), change
+    for change in FREE_IN_A_SPECTRUM:
+        assert deck(*SPECTRUM.split(), change).physics() == deck(*SPECTRUM.split()).physics(), (
+            change
+        )
 
 
 def test_the_lists_here_cover_every_key():
     changes = [*(change for _, change in PAIRS), *FREE, *FILE_CHANGES.split()]
+    changes += [*FREE_IN_A_SPECTRUM, *SPECTRUM.split()]
     assert set(KEYS) - {change.partition("=")[0] for change in changes} == {"surface.height_file"}
 
 
@@ -93,7 +106,8 @@ def test_the_resolved_text_is_the_same_deck(steps, mass):
     assert again.text() == first.text()
     assert again.physics() == first.physics()
     assert again.run_plan("out") == first.run_plan("out")
-    assert again.initial_state().valleys == first.initial_state().valleys
+    if first.settings.run.kind == "evolution":
+        assert again.initial_state().valleys == first.initial_state().valleys
 
 
 @seeded

@@ -123,6 +123,7 @@ def test_two_in_three_values_lie_within_their_errors(vectors):
         of_dos = np.abs(found.dos[0] - dos) < found.dos_error[0]
         of_maps = np.abs(found.ldos_map[:, 0] - maps) < found.ldos_map_error[:, 0]
         within.append([of_dos.mean(), of_maps.mean()])
+    print("MISS", vectors, np.mean(within, axis=0))
     assert np.mean(within, axis=0) == pytest.approx([0.683, 0.683], abs=0.05)
 
 

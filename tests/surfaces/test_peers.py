@@ -25,7 +25,11 @@ def test_an_absent_peer_is_reported(monkeypatch, tmp_path):
         raise metadata.PackageNotFoundError(name)
 
     monkeypatch.setattr(metadata, "version", absent)
-    for module, name in ((kpm, "pybinding-dev"), (dos, "pybinding-dev"), (wavepacket, "dirac-wavepacket")):
+    for module, name in (
+        (kpm, "pybinding-dev"),
+        (dos, "pybinding-dev"),
+        (wavepacket, "dirac-wavepacket"),
+    ):
         result = json.loads(json.dumps(module.compare()))
         assert result["installed"] is False
         assert f"{name} is not installed" in module.rows(result)[0][1]

@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.cases import in_worker, python
+from benchmarks.cases import python
 from benchmarks.peers import availability
 from benchmarks.peers.kpm import TIGHT_BINDING
 from parqlb import open_run
+from parqlb.analysis.results import SpectrumResults
 
 SIDE = 400
 #: pybinding takes four vectors in one pass, which is its quickest.
@@ -24,6 +25,12 @@ TOLERANCE = 3e-3  # a flake's edge states shift pybinding's own peaks by 2e-3
 _DECK = Path(__file__).with_name("ripple_dos.ini")
 # The same cells, ripple and field on 10.0 times the area.
 _TEN_TIMES = "lattice.nx=1000 lattice.lx=1250 lattice.ny=461 lattice.ly=1280 parameters.quanta=3870"
+_COMMAND = """\
+import resource, sys
+from parqlb.cli.run import main
+assert not main(sys.argv[1:])
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
 _HALF_WIDTH = 10  # meV, about each level
 _ROUNDS = 3
 
@@ -54,9 +61,15 @@ def rows(result: dict[str, Any]) -> list[tuple[str, str]]:
             text = "{seconds:.2f} s; peaks within {error:.1e}; counts scatter by {noise:.1%}"
             table.append((f"{name}, {race['vectors']} vectors", text.format(**race[name])))
         unfair = f"none: a code misses tight binding by more than {TOLERANCE:g}"
-        table.append(("ratio", f"{race['speed_up']:.0f} times sooner" if race["speed_up"] else unfair))
-        time, memory = (race["ten_times"][name] / race["parqlb"][name] for name in ("seconds", "bytes"))
-        table.append(("ten times the area", f"{time:.1f} times the time, {memory:.1f} times the memory"))
+        table.append(
+            ("ratio", f"{race['speed_up']:.0f} times sooner" if race["speed_up"] else unfair)
+        )
+        time, memory = (
+            race["ten_times"][name] / race["parqlb"][name] for name in ("seconds", "bytes")
+        )
+        table.append(
+            ("ten times the area", f"{time:.1f} times the time, {memory:.1f} times the memory")
+        )
     return table
 
 
@@ -64,9 +77,9 @@ def with_parqlb(vectors: int, *changes: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as directory:
         words = [str(_DECK), f"spectrum.vectors={vectors}", *changes, "-o", directory]
         started = time.perf_counter()
-        peak_bytes = in_worker("command_memory", words=words)
+        peak_bytes = 1024 * int(python("-c", _COMMAND, *words).split()[-1])
         seconds, found = time.perf_counter() - started, open_run(directory).results
-        assert found is not None
+        assert isinstance(found, SpectrumResults)
         return {"seconds": seconds, "bytes": peak_bytes, **_quality(found.energy, found.dos.sum(0))}
 
 
