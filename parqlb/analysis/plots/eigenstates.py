@@ -29,7 +29,7 @@ def levels_figure(results: Eigenstates, choice: Choice) -> Figure:
         states = results.selected([name], choice.energy_range)
         most = max(most, len(states))
         axes.errorbar(
-            np.arange(1, len(states) + 1),
+            np.arange(len(states)),  # from 0, as the pictures of the states count
             results.energy[states],
             results.error[states],
             fmt=marker,
@@ -38,9 +38,9 @@ def levels_figure(results: Eigenstates, choice: Choice) -> Figure:
             elinewidth=0.8,
             label=f"{VALLEY_NAMES[name]}: {counted(len(states), 'state')}",
         )
-    axes.set(xlim=(0, most + 1), ylim=choice.energy_range)
+    axes.set(xlim=(-0.7, most - 0.3), ylim=choice.energy_range)
     axes.set(xlabel="states of the valley, by rising energy", ylabel=f"energy $E$ ({units.energy})")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set_title("" if results.finished else "unfinished", fontsize=9, loc="left")
     add_legend_above(axes)
     return figure

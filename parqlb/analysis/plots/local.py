@@ -68,6 +68,8 @@ def states_figure(results: Eigenstates, choice: Choice) -> Figure:
     allowed = results.selected(choice.valleys, choice.energy_range).tolist()
     if not allowed:
         raise NoDataError("there is no state in the range")
+    if not results.is_bands:  # or the valleys would repeat each other's levels
+        allowed.sort(key=results.energy.__getitem__)
     states = choice.states or _spread(allowed, MOST_MAPS)
     if len(states) > MOST_STATES:
         raise InputError(f"one picture holds {MOST_STATES} at most, not {len(states)}", "states")
