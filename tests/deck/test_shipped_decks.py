@@ -7,6 +7,7 @@ import h5py
 import numpy as np
 import pytest
 from launch import INPUTS
+from scipy.interpolate import CubicSpline
 from small_run import command
 
 from parqlb.deck import read_deck
@@ -15,6 +16,13 @@ from parqlb.errors import InputError
 
 NAMES = sorted(path.stem for path in INPUTS.glob("*.ini"))
 QUICK = {"curved_wave", "dot", "flat", "ripple", "superlattice"}  # other tests need their kernels
+# What makes a deck short, if it has no steps to cut.
+SHORT = {
+    "bands": ["eigenstates.ky=-0.1,0.1"],
+    "bump": ["spectrum.vectors=2"],
+    "dot_states": ["eigenstates.energy_range=40,50"],
+    "stm": ["spectrum.vectors=2", "spectrum.line_points=2"],
+}
 
 
 def test_the_examples_are_the_shipped_decks():
@@ -30,22 +38,55 @@ def test_a_copy_of_each_deck_reads_and_says_how_to_run_it(name, tmp_path):
     assert read_deck(path).physics() == read_deck(INPUTS / f"{name}.ini").physics()
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in NAMES]
-)
-def test_a_copy_of_each_deck_runs(name, tmp_path):
-    path = write_example(name, tmp_path / "decks")
-    assert not command(path, "run.steps=4", "-o", tmp_path / "run").stderr
-    resolved = read_deck(tmp_path / "run/deck.ini")
-    assert resolved.physics() == read_deck(INPUTS / f"{name}.ini", ["run.steps=4"]).physics()
-    sheet = resolved.sheet()
-    with h5py.File(tmp_path / "run/final.h5") as final:
+def assert_evolved(directory, sheet):
+    with h5py.File(directory / "final.h5") as final:
         assert final.attrs["step"] == 4
         assert final["psi"].shape == (4, *sheet.lattice.shape)
         weight = sheet.amplitude_weight(final["x"][...][:, None], final["y"][...][None])
         probability = np.sum(np.abs(weight * final["psi"]) ** 2) * sheet.lattice.cell_area
     # Absorbing edges and the paper's scheme lose a little.
     assert probability == pytest.approx(1, abs=1e-2)
+
+
+def assert_spectrum(directory, sheet):
+    """The same vectors make the maps and the DOS, so a map sums to the DOS at its energy."""
+    with h5py.File(directory / "results.h5") as results:
+        assert results.attrs["finished"] and results.attrs["vectors"] == 2
+        assert np.isfinite(results["ldos"]).all()
+        assert results["ldos_map"].shape[-2:] == sheet.lattice.shape
+        summed = np.sum(results["ldos_map"], axis=(2, 3, 4)) * sheet.lattice.cell_area
+        dos = CubicSpline(results["energy"], np.transpose(results["dos"]))(results["map_energies"])
+    assert np.all(dos > 0)
+    # The spline's error, with four energies to a broadening, is below 1e-3 on a peak's flank.
+    assert summed == pytest.approx(dos, rel=1e-3)
+
+
+def assert_eigenstates(directory, sheet):
+    with h5py.File(directory / "results.h5") as results:
+        assert results.attrs["finished"]
+        low, high = results.attrs["energy_range"]
+        energy, psi = results["energy"][...], results["psi"][...]
+    assert len(energy) and np.all((low <= energy) & (energy <= high))
+    assert psi.shape == (len(energy), 2, *sheet.lattice.shape)
+    assert np.sum(np.abs(psi) ** 2, axis=(1, 2, 3)) * sheet.lattice.cell_area == pytest.approx(1)
+
+
+CHECKS = {
+    "evolution": assert_evolved,
+    "spectrum": assert_spectrum,
+    "eigenstates": assert_eigenstates,
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in NAMES]
+)
+def test_a_copy_of_each_deck_runs(name, tmp_path):
+    path, short = write_example(name, tmp_path / "decks"), SHORT.get(name, ["run.steps=4"])
+    assert not command(path, *short, "-o", tmp_path / "run").stderr
+    resolved = read_deck(tmp_path / "run/deck.ini")
+    assert resolved.physics() == read_deck(INPUTS / f"{name}.ini", short).physics()
+    CHECKS[resolved.settings.run.kind](tmp_path / "run", resolved.sheet())
 
 
 def test_an_example_never_replaces_a_users_file(tmp_path):
