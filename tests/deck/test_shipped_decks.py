@@ -21,6 +21,7 @@ SHORT = {
     "bands": ["eigenstates.ky=-0.1,0.1"],
     "bump": ["spectrum.vectors=2"],
     "dot_states": ["eigenstates.energy_range=40,50"],
+    "fan": ["spectrum.vectors=2", "spectrum.map_energies=110"],
     "stm": ["spectrum.vectors=2", "spectrum.line_points=2"],
 }
 
