@@ -145,17 +145,21 @@ class SamplingTerms(PatchTerms):
         )
 
     def at(self, energy: float, valley: int) -> np.ndarray:
-        return self._largest_means([self.missed(energy, valley)], energy, valley)
-
-    def missed(self, energy: float, valley: int) -> np.ndarray:
-        """On each point; a level's error is the mean of this over its state."""
         patch, (in_energy, in_mass) = self._patch, self._of_steps
         kinetic = along = np.abs(energy - patch.energy)
         if patch.is_column:
             along = np.abs(patch.velocity[2] * patch.gauge[valley][1])
         of_steps = in_energy * np.hypot(patch.mass, along) + in_mass * (kinetic + along)
-        missed = self._of_energy + self._of_velocity * kinetic
-        return missed + _STEP_FACTOR * of_steps / self._speed
+        missed = self._of_kinks(energy) + _STEP_FACTOR * of_steps / self._speed
+        return self._largest_means([missed], energy, valley)
+
+    def weights(self, energy: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For a state that is known: those of its density ρ, of |∇ρ| and of |∇(ρ_A − ρ_B)|."""
+        in_energy, in_mass = self._of_steps
+        return self._of_kinks(energy), _STEP_FACTOR / 2 * in_energy, _STEP_FACTOR / 2 * in_mass
+
+    def _of_kinks(self, energy: float) -> np.ndarray:
+        return self._of_energy + self._of_velocity * np.abs(energy - self._patch.energy)
 
     def _smooth_slope(
         self, field: Callable[..., np.ndarray], axis: int, x: np.ndarray, y: np.ndarray

@@ -23,7 +23,6 @@ from parqlb.physics.energy_window import EnergyWindow
 from parqlb.physics.matrix import matrices
 from parqlb.physics.resolution import is_about_coarseness
 from parqlb.physics.seams import GAUGE
-from parqlb.physics.short_waves import DIFFERENCE_OVER_WILSON
 from parqlb.physics.stencil import Coefficients
 from parqlb.physics.stencil_limits import energy_text, short_wave_warnings
 from parqlb.runner.calculation import Arrays, checkpoints_on_disk
@@ -40,7 +39,7 @@ from parqlb.storage.results import BlockDataset
 _KEY = "eigenstates.energy_range"
 # Rows of a matrix. LAPACK is taken where it is done before the filter has been compiled, and where
 # so many of the states are wanted that a filter would save nothing.
-_ALWAYS_DENSE, _DENSE_WORK, _LARGEST_DENSE, _DENSE_SHARE = 256, 6e9, 8192, 0.2
+_ALWAYS_DENSE, _DENSE_WORK, _LARGEST_DENSE, _DENSE_SHARE = 448, 6e9, 8192, 0.2
 _LONGEST_SHARED_OUT = 4096  # sites of a column
 _AT_EDGE = 0.02  # of a state's weight
 
@@ -93,11 +92,16 @@ class EigenstateSearch(StaticCalculation):
             self._cells, self._has_steps = setup.cell_fields(self._block)
             if not self._is_dense:
                 self._recurrence = Recurrence(stencil_layout(self._block, setup.order), 1)
+        # This compiles the kernel: for all ranks, or into the cache from which they then take it.
+        if not self._is_shared_out:
+            self._search = self._new_search(self._problem(0))
+        elif not self._is_dense:
+            self.world.on_root(lambda: bool(self._new_search(self._problem(0))))
 
     def work(self) -> str:
         each = f" at each of {len(self._momenta)} ky" * (len(self._momenta) > 1)
         method = "LAPACK" if self._is_dense else "a Chebyshev filter"
-        return f"about {math.ceil(self._expected)} states in a valley{each}, by {method}"
+        return f"about {max(2, math.ceil(self._expected))} states in a valley{each}, by {method}"
 
     @property
     def step(self) -> int:
@@ -378,10 +382,10 @@ class EigenstateSearch(StaticCalculation):
                 cure = "boundary = magnetic, " * (GAUGE in seams[axis] and sheet.lattice.ny > 1)
                 yield (
                     f"{which} reach the seam at {name} = ±l{name}/2, where there is a jump in "
-                    f"{' and '.join(seams[axis])}, and so are the box's and not the sheet's. Pass "
-                    f"over those whose position is there, or use {cure}periodic fields or a wall "
-                    "of mass"
+                    f"{' and '.join(seams[axis])}, and so are the box's and not the sheet's. Their "
+                    f"position tells them from the others. To be rid of them, use {cure}fields "
+                    "that are periodic, or a wall of mass"
                 )
         if is_sound.any() and not any(map(is_about_coarseness, self.warnings)):
-            wilson = table["short_waves"][is_sound].max() / DIFFERENCE_OVER_WILSON
+            wilson = table["short_waves"][is_sound].max()
             yield from short_wave_warnings(sheet, self.setup.order, wilson, self._has_steps)

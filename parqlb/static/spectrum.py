@@ -123,8 +123,8 @@ class Spectrum(StaticCalculation):
             (len(self._map_energies), "map", ""),
         )
         wanted = ", ".join(f"{n} {name}{'s' * (n > 1)}{more}" for n, name, more in counts if n)
-        moments, products = 2 * _STEP * self._steps, _STEP * self.target
-        return f"{wanted}; about {moments:,} moments, {products:,} products with H"
+        moments = 2 * _STEP * self._steps
+        return f"{wanted}; about {moments:,} moments of each, in {self.target:,} steps"
 
     @property
     def step(self) -> int:

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parqlb.parallel.decomposition import Block
+from parqlb.parallel.halos import Halos
 from parqlb.physics.boundaries import layer_widths
+from parqlb.physics.lattice import Lattice
 from parqlb.physics.patch import Patch
 from parqlb.physics.patch_terms import SamplingTerms
 from parqlb.physics.sheet import Sheet
@@ -17,7 +19,7 @@ from parqlb.physics.start_summary import StartSummary
 from parqlb.static.subspace import combine, overlaps
 from parqlb.static.vectors import noise
 
-#: A state's row in the table, in internal units. `short_waves` is the stencil's part of its error.
+#: A state's row in the table, in internal units. `short_waves` is its ⟨W⟩.
 ROW = np.dtype(
     [(name, float) for name in ("energy", "error", "short_waves", "ky", "sublattice_a")]
     + [("valley", int), ("position", float, 2), ("at_edges", float, 2)]
@@ -58,37 +60,36 @@ def describe(
 
     Collective. `states` are changed.
     """
-    (sheet, valley, has_steps, (low, high)), world, lattice = (
-        problem,
-        block.world,
-        problem.sheet.lattice,
-    )
+    sheet, world, lattice = problem.sheet, block.world, problem.sheet.lattice
     near = slice(*energies.searchsorted(problem.searched))
     energies, states = energies[near].copy(), states[near]
+    rows = np.zeros(len(states), ROW)
+    if not len(states):
+        return rows, []
     x, y = lattice.x(block.rows), lattice.y(block.columns)
     _fix_basis(block, x / lattice.lx, y / lattice.ly, energies, states, _DEGENERATE * radius)
     with world.together():
-        missed = _sampling(sheet, valley, has_steps, block) if len(states) else None
-    rows = np.zeros(len(states), ROW)
+        sampling = _sampling_terms(problem, block)
     for row, energy, state in zip(rows, energies, states, strict=True):
-        assert missed is not None
         product, wilson = apply(state)
         on_a, on_b = state.real**2 + state.imag**2
         density, residual = on_a + on_b, product - energy * state
-        sums = [np.vdot(residual, residual).real, np.sum(density * missed(energy)), on_a.sum()]
-        sums += [
-            *_places(sheet, 0, x.ravel(), density.sum(1)),
-            *_places(sheet, 1, y.ravel(), density.sum(0)),
-        ]
-        square, of_sampling, row["sublattice_a"], *places = world.sum(np.array(sums))
-        row["short_waves"] = DIFFERENCE_OVER_WILSON * abs(wilson)
-        row["error"] = math.sqrt(square) + row["short_waves"] + of_sampling + _ROUND_OFF * radius
-        row["position"] = _mean(lattice.lx, *places[:4]), _mean(lattice.ly, *places[5:9])
-        row["at_edges"] = places[4], places[9]
-    rows["energy"], rows["valley"], rows["ky"] = energies, valley, sheet.column_momenta[valley < 0]
-    is_within = world.broadcast(
-        (energies + rows["error"] >= low) & (energies - rows["error"] <= high)
-    )
+        measures = density, *_slopes(block, lattice, density, on_a - on_b)
+        pairs = zip(measures, sampling.weights(energy), strict=True)
+        missed = sum(np.sum(each * weight[: x.size, : y.size]) for each, weight in pairs)
+        square, missed, row["sublattice_a"] = world.sum(
+            np.array([np.vdot(residual, residual).real, missed, on_a.sum()])
+        )
+        row["short_waves"] = abs(wilson)
+        row["error"] = math.sqrt(square) + DIFFERENCE_OVER_WILSON * abs(wilson) + missed
+        for axis, at in enumerate((x, y)):
+            place = _place(block, lattice, axis, at.ravel(), density.sum(1 - axis))
+            row["position"][axis], row["at_edges"][axis] = place
+    rows["error"] += _ROUND_OFF * radius
+    rows["energy"], rows["valley"] = energies, problem.valley
+    rows["ky"] = sheet.column_momenta[problem.valley < 0]
+    beyond = np.maximum(problem.ends[0] - energies, energies - problem.ends[1])
+    is_within = world.broadcast(beyond <= rows["error"])
     weight = sheet.amplitude_weight(x, y) * math.sqrt(lattice.cell_area)
     return rows[is_within], [states[k] / weight for k in np.flatnonzero(is_within)]
 
@@ -97,8 +98,6 @@ def _fix_basis(
     block: Block, u: np.ndarray, v: np.ndarray, energies: np.ndarray, states: np.ndarray, gap: float
 ) -> None:
     """Sort the states of a degenerate level by their place, and give each a definite phase."""
-    if not len(states):
-        return
     world, vectors = block.world, states.reshape(len(states), -1)
     # Mostly x, and with no symmetry that could leave two places equal.
     place = u + 0.7 * u * u + 0.03 * (v + 0.7 * v * v) + np.array([1e-3, 0])[:, None, None]
@@ -113,28 +112,35 @@ def _fix_basis(
     vectors *= np.exp(-1j * phases)[:, None]
 
 
-def _sampling(
-    sheet: Sheet, valley: int, has_steps: bool, block: Block
-) -> Callable[[float], np.ndarray]:
-    """What the sites miss of a kink or a step, on this block, for a state of some energy."""
-    rows, columns = block.rows, block.columns
-    # One site more, since a patch takes a single point for an axis along which nothing varies.
+def _sampling_terms(problem: Problem, block: Block) -> SamplingTerms:
+    """On the block and one site more, since a patch takes a single point for a uniform axis."""
+    sheet, rows, columns = problem.sheet, block.rows, block.columns
     points = sheet.lattice.x([*rows, rows.stop]), sheet.lattice.y([*columns, columns.stop])
     start = StartSummary((0, 0), (0, 0), (0, 0), 0.0, 0.0)
-    terms = SamplingTerms(Patch(sheet, start, (valley,), points), has_steps)
-    return lambda energy: terms.missed(energy, valley)[: len(rows), : len(columns)]
+    return SamplingTerms(Patch(sheet, start, (problem.valley,), points), problem.has_steps)
 
 
-def _places(sheet: Sheet, axis: int, at: np.ndarray, density: np.ndarray) -> list[float]:
-    """Two moments with the box cut at its seam, two with it cut in half, and the edges' weight."""
-    length = (sheet.lattice.lx, sheet.lattice.ly)[axis]
-    edge = layer_widths(sheet.lattice).get(axis, _STRIP * length)
-    is_outer = np.abs(at) >= length / 2 - edge
-    return [density @ each for each in (at, at**2, at % length, (at % length) ** 2, is_outer)]
+def _slopes(block: Block, lattice: Lattice, *densities: np.ndarray) -> np.ndarray:
+    """|∇| of each, by central differences. Collective."""
+    padded, halos = np.pad(np.stack(densities, axis=1), ((1, 1), (0, 0), (1, 1))), Halos(block, 1)
+    for axis in (1, 0):
+        halos.exchange(padded, axis)
+    along_x = (padded[2:, :, 1:-1] - padded[:-2, :, 1:-1]) / (2 * lattice.dx)
+    along_y = (padded[1:-1, :, 2:] - padded[1:-1, :, :-2]) / (2 * lattice.dy)
+    return np.hypot(along_x, along_y).swapaxes(0, 1)
 
 
-def _mean(length: float, mean: float, square: float, across: float, its_square: float) -> float:
-    """A state that straddles the seam is there, and not in the middle."""
+def _place(
+    block: Block, lattice: Lattice, axis: int, at: np.ndarray, density: np.ndarray
+) -> tuple[float, float]:
+    """The mean along an axis, and the weight at its edges. Collective.
+
+    A state that straddles the seam is there and not in the middle, as a cut in the middle shows.
+    """
+    length = (lattice.lx, lattice.ly)[axis]
+    is_outer = np.abs(at) >= length / 2 - layer_widths(lattice).get(axis, _STRIP * length)
+    measures = np.array([at, at**2, at % length, (at % length) ** 2, is_outer])
+    mean, square, across, its_square, outer = block.world.sum(measures @ density)
     if its_square - across**2 < (square - mean**2) / 2:
-        return (across + length / 2) % length - length / 2
-    return mean
+        mean = (across + length / 2) % length - length / 2
+    return mean, outer

@@ -180,3 +180,41 @@ def test_a_bad_argument_is_named(keys, key):
     with pytest.raises(InputError) as caught:
         parqlb.eigenstates(Sheet(Lattice(8, 8, 8)), **{"energy_range": (0, 1)} | keys)
     assert caught.value.key == key
+
+
+def stepped_ribbon(seed):
+    """Walls, and a barrier in U and one in M, with edges anywhere between the sites."""
+    random = np.random.default_rng(seed)
+    nx, order = int(random.integers(90, 200)), int(random.choice([8, 12, 16]))
+    wall, b, ky = random.uniform(3, 6), random.choice([0, 0.3]), random.uniform(-1, 1)
+    half, edges = random.uniform(3.5, 4.5), np.sort(random.uniform(-3, 3, (2, 2)), axis=1)
+    height, mass = random.uniform(-2, 2, 2) * random.integers(2, size=2)
+
+    def potential(x, y=0):
+        return height * (x > edges[0, 0]) * (x < edges[0, 1])
+
+    def local_mass(x, y=0):
+        return wall * (abs(x) > half) + mass * (x > edges[1, 0]) * (x < edges[1, 1])
+
+    fields = {"potential": potential, "scalar_potential": lambda x, y: -local_mass(x)}
+    found = parqlb.eigenstates(
+        Sheet(Lattice(nx, 1, 14), b=b, **fields),
+        energy_range=(-2, 2),
+        ky=ky,
+        valley="K",
+        order=order,
+    )
+    exact = shooting.levels_within(
+        lambda x: (1.0, potential(x), -b * x - ky, local_mass(x)),
+        7,
+        -2.2,
+        2.2,
+        (-half, half, *edges.flat),
+    )
+    return np.abs(found.energy[:, None] - exact).min(axis=1), found.error
+
+
+@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 50), marks=pytest.mark.slow)])
+def test_the_errors_at_sharp_steps_cover_the_true_ones(seeds):
+    misses, errors = np.concatenate([stepped_ribbon(seed) for seed in seeds], axis=1)
+    assert len(misses) > 5 * len(seeds) and np.all(misses < errors)
