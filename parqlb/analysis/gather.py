@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 from parqlb.analysis.levels import landau_levels
-from parqlb.analysis.results import Results
+from parqlb.analysis.results import Results, SpectrumResults
 from parqlb.analysis.run import Run, open_run
 from parqlb.errors import InputError
 from parqlb.storage import atomic
@@ -94,9 +94,14 @@ def _counted(
         report = found.report(found.choose(valley))
     except InputError as error:
         return results | {"level_notes": error.message}
+    notes, parts = [], report["valleys"]
     if unused := [f"--{name}" for name, value in others.items() if value is not None]:
-        results["level_notes"] = f"only an evolution heeds {' and '.join(unused)}"
-    parts = report["valleys"]
+        notes.append(f"only an evolution heeds {' and '.join(unused)}")
+    if isinstance(found, SpectrumResults) and _has_only_points(found):
+        x, y = found.points[0]
+        notes.append(f"the peaks are those of the LDOS at ({x:g}, {y:g}), since there is no DOS")
+        parts = {name: {"peaks": _local_peaks(found, name)} for name in parts}
+    results["level_notes"] = " | ".join(notes) or None
     results[_PEAK_ROWS] = [peak for part in parts.values() for peak in part["peaks"]]
     if not found.finished and "states_error" not in report:
         return results  # with no error to say so, a count that is short would pass for exact
@@ -111,6 +116,18 @@ def _counted(
             results[f"{column}_states"] = peak["states"]
             results[f"{column}_states_error"] = peak["states_error"] or None
     return results
+
+
+def _has_only_points(found: SpectrumResults) -> bool:
+    """An unfinished run may still have vectors to come."""
+    return found.finished and not found.vectors and len(found.points) > 0
+
+
+def _local_peaks(found: SpectrumResults, valley: str) -> list[dict[str, Any]]:
+    """Those of the first point's LDOS, which have no random error and count no states."""
+    unknown = dict.fromkeys(("error", "states", "states_error"))
+    peaks = found.local_peaks(0, found.choose(valley)) or []
+    return [{"valley": valley, "energy": peak["energy"], **unknown} for peak in peaks]
 
 
 def table(rows: Sequence[Row]) -> dict[str, list[Any]]:

@@ -150,7 +150,7 @@ def test_a_level_holds_its_flux_quanta(states):
     ],
 )
 def test_states_are_one_level_only_if_they_agree(energy, error, groups):
-    found = degenerate_groups(np.array(energy, float), np.array(error, float), 1e-12)
+    found = degenerate_groups(np.array(energy, float), np.array(error, float), 1e-12, math.inf)
     assert found == groups
 
 

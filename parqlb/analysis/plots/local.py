@@ -1,7 +1,6 @@
 """Maps of a spectrum's or of eigenstates' LDOS, and the densities of eigenstates."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from parqlb.analysis.plots.style import (
     signed,
 )
 from parqlb.analysis.results import Eigenstates, SpectrumResults
-from parqlb.analysis.results.choice import Choice, NoDataError
+from parqlb.analysis.results.choice import Choice, NoDataError, spread
 from parqlb.analysis.results.text import percent
 from parqlb.errors import InputError, Notice, warn
 
@@ -63,14 +62,13 @@ def stm_figure(results: Mapped, choice: Choice) -> Figure:
 
 def states_figure(results: Eigenstates, choice: Choice) -> Figure:
     """The chosen states, or a few that are spread over the range."""
-    if results.psi is None:
-        raise NoDataError("the states are stored when the run ends: finish it with --resume")
+    results.stored_psi()
     allowed = results.selected(choice.valleys, choice.energy_range).tolist()
     if not allowed:
         raise NoDataError("there is no state in the range")
     if not results.is_bands:  # or the valleys would repeat each other's levels
         allowed.sort(key=results.energy.__getitem__)
-    states = choice.states or _spread(allowed, MOST_MAPS)
+    states = choice.states or spread(allowed, MOST_MAPS)
     if len(states) > MOST_STATES:
         raise InputError(f"one picture holds {MOST_STATES} at most, not {len(states)}", "states")
     if others := set(states) - set(allowed):
@@ -82,9 +80,8 @@ def states_figure(results: Eigenstates, choice: Choice) -> Figure:
     grid, units = _grid(results, choice), AxisUnits.of(results.attributes)
     measure, groups = results.measure(grid.sites), []
     for state in states:
-        title = (
-            f"state {state}, $E$ = {signed(results.rounded(results.energy[state]))} {units.energy}"
-        )
+        energy = results.printed_energy(state).replace("-", "−")
+        title = f"state {state}, $E$ = {energy} {units.energy}"
         title += f", $k_y$ = {signed(results.ky[state].round(12), 3)}" * results.is_bands
         density = results.squared(state, grid.sites)[choice.sublattice_indices].sum(axis=0)
         name = name_parts(["K" if results.valley[state] > 0 else "Kp"], choice.sublattices)
@@ -97,16 +94,11 @@ def _grid(results: Mapped, choice: Choice) -> Grid:
     return Grid.thinned(results.x, results.y, zoom=choice.zoom or results.interior)
 
 
-def _spread(items: Sequence[Any], most: int) -> list[Any]:
-    places = np.linspace(0, len(items) - 1, min(len(items), most))
-    return [items[round(place)] for place in places]
-
-
 def _maps(results: Mapped, choice: Choice) -> tuple[Grid, dict[float, Any]]:
     energies, grid = results.mapped_energies(choice), _grid(results, choice)
     if len(energies) > MOST_MAPS:
         warn(f"{MOST_MAPS} of the {len(energies)} maps are drawn: --at-energy chooses one", Notice)
-    maps = {e: results.map_at(e, choice, grid.sites) for e in _spread(energies, MOST_MAPS)}
+    maps = {e: results.map_at(e, choice, grid.sites) for e in spread(energies, MOST_MAPS)}
     if not any(np.isfinite(values).all() for values, _ in maps.values()):
         raise NoDataError("no map has been run yet")
     return grid, maps
@@ -125,12 +117,13 @@ def _ldos_figure(
     parts: list[tuple[slice, slice]],
 ) -> Figure:
     units, groups = AxisUnits.of(results.attributes), []
+    is_noisy = isinstance(results, SpectrumResults) and not results.is_exact
     for energy, (values, errors) in maps.items():
         panels = [
             Panel(
                 name_parts(choice.valleys[part[0]], choice.sublattices[part[1]]),
                 values[part].sum(axis=(0, 1)),
-                None if errors is None else np.linalg.norm(errors[part], axis=(0, 1)),
+                np.linalg.norm(errors[part], axis=(0, 1)) if is_noisy else None,
             )
             for part in parts
         ]

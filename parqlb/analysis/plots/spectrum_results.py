@@ -16,7 +16,7 @@ from parqlb.analysis.plots.style import (
     signed,
 )
 from parqlb.analysis.results import SpectrumResults
-from parqlb.analysis.results.choice import MAP_OPTIONS, Choice, NoDataError, Output
+from parqlb.analysis.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, spread
 from parqlb.analysis.results.text import counted
 from parqlb.errors import Notice, warn
 
@@ -37,8 +37,8 @@ def dos_figure(results: SpectrumResults, choice: Choice) -> Figure:
         add_band(axes, energy, values, errors, VALLEY_NAMES[name])
     axes.set(xlim=choice.energy_range, ylim=(0, None))
     axes.set(xlabel=f"energy $E$ ({units.energy})", ylabel=f"DOS (states / {units.per_energy})")
-    title = f"{_broadening(results)}, {counted(results.vectors, 'vector')}"
-    axes.set_title(title, fontsize=9, loc="left")
+    vectors = "a whole basis" if results.is_exact else counted(results.vectors, "vector")
+    axes.set_title(f"{_broadening(results)}, {vectors}", fontsize=9, loc="left")
     add_legend_above(axes)
     return figure
 
@@ -50,11 +50,10 @@ def ldos_figure(results: SpectrumResults, choice: Choice) -> Figure:
     done = np.flatnonzero(np.isfinite(results.ldos[..., 0]).all(axis=(1, 2)))
     if not len(done):
         raise NoDataError("no point has been run yet")
-    single = done[done < len(results.points) - results.attributes.get("line_points", 0)]
+    single = done[done < results.single_points]
     if len(single) > MOST_POINTS:
         warn(f"{MOST_POINTS} of the {len(single)} points are drawn: the CSV has all", Notice)
-    on_line = done[np.linspace(0, len(done) - 1, min(len(done), 3)).round().astype(int)]
-    points = single[:MOST_POINTS] if len(single) else on_line
+    points = single[:MOST_POINTS].tolist() or spread(done.tolist(), 3)
 
     units, shown = AxisUnits.of(results.attributes), results.shown(choice.energy_range)
     figure, all_axes = new_figure(len(points), 1, (6.4, 1.5 * len(points) + 1.9), sharex=True)

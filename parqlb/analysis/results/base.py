@@ -16,7 +16,6 @@ import numpy as np
 from parqlb.analysis.results.choice import Box, Choice, Output, Range, first_output
 from parqlb.analysis.results.csv import write_csv
 from parqlb.analysis.results.sites import checked_zoom
-from parqlb.analysis.results.text import with_error
 from parqlb.arguments import real_rows, require_count, require_real
 from parqlb.errors import InputError
 from parqlb.signatures import wrap_signature
@@ -143,7 +142,8 @@ class Results(ABC):
 
         Those of a spectrum are the peaks of its DOS that stand out of the noise, each with the
         states between the dips on its two sides. Those of eigenstates are their levels: states
-        whose energies agree within their errors are one level, which has the largest of them.
+        are one level if their energies agree within their errors, and also within 1e-4 of the
+        energy range's width. A level has the largest of its states' errors.
 
         Parameters
         ----------
@@ -440,14 +440,6 @@ class Results(ABC):
         is_physical = self.attributes.get("units") == "physical"
         return {"energy": " meV", "length": " nm", "ky": " /nm"}[quantity] * is_physical
 
-    def rounded(self, energy: float) -> float:
-        """For print, so that a zero mode is at 0."""
-        return round(float(energy), self._decimals) + 0.0
-
-    @property
-    def _decimals(self) -> int:
-        return 6 if self.unit("energy") else 9
-
     def sheet(self) -> Sheet:
         """It raises an InputError if there is no deck, or its height file has been left behind."""
         if self._sheet is None:
@@ -475,21 +467,6 @@ class Results(ABC):
         low = shown[0] if shown[0] > self.energy_range[0] else -math.inf
         high = shown[1] if shown[1] < self.energy_range[1] else math.inf
         return [peak for peak in self._peaks_of(valley) if low <= peak.energy <= high]
-
-    def _peak_lines(self, valley: str, shown: Range, rows: int | None) -> list[str]:
-        peaks = self._peaks_within(valley, shown)
-        energy = "energy (meV)" if self.unit("energy") else "energy"
-        lines = [f"{energy:>16} {'error':>9}  states"] if peaks else []
-        for peak in peaks[:rows]:
-            states = "cut off by the range"
-            if peak.states is not None:
-                states = with_error(peak.states, peak.states_error)
-            lines.append(
-                f"{self.rounded(peak.energy):16.{self._decimals}f} {peak.error:9.1e}  {states}"
-            )
-        if rows is not None and len(peaks) > rows:
-            lines.append(f"and {len(peaks) - rows} more: parqlb-levels or peaks() lists all")
-        return lines
 
 
 def checked_range(energy_range: Any) -> Range:

@@ -1,6 +1,6 @@
 """What a user has chosen to see of a run's results, and the outputs that can show it."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -39,6 +39,12 @@ class Output(NamedTuple):
 
     make: Callable[..., Any]
     options: tuple[str, ...]
+
+
+def spread(items: Sequence[Any], most: int) -> list[Any]:
+    """So many of them at most, evenly from the first to the last."""
+    count = min(len(items), most)
+    return [items[round(k * (len(items) - 1) / max(count - 1, 1))] for k in range(count)]
 
 
 def refuse_unused(given: Collection[str], outputs: Mapping[str, Output]) -> None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,13 +13,15 @@ from parqlb.analysis.results.base import VALLEY_SIGNS, CountedPeak, Results
 from parqlb.analysis.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range
 from parqlb.analysis.results.csv import map_columns, state_columns
 from parqlb.analysis.results.degeneracy import degenerate_groups
-from parqlb.analysis.results.text import counted
+from parqlb.analysis.results.table import decimals_of, peak_lines
+from parqlb.analysis.results.text import counted, decimals_for, fixed, spans
 from parqlb.arguments import require_real
 from parqlb.errors import InputError
 from parqlb.physics.moments import gaussian
 from parqlb.signatures import wrap_signature
 
 _ROUND_OFF = 1e-12  # of the lattice's highest energy
+_WIDEST_LEVEL = 1e-4  # of the energy range
 _REACH = 3.7  # broadenings, beyond which lies 1e-4 of a Gaussian
 _NEGLIGIBLE = 8  # broadenings, at which a Gaussian is 1e-14
 
@@ -125,7 +129,7 @@ class Eigenstates(Results):
                 f"from {low:g} to {high:g}{unit}: {narrower}widen eigenstates.energy_range",
                 "energy",
             )
-        self._states()
+        self.stored_psi()
         total = np.zeros((len(self.valleys), 2, len(self.x[sites[0]]), len(self.y[sites[1]])))
         weights = gaussian(self.energy - energy, broadening)
         for index, name in enumerate(self.valleys):
@@ -158,7 +162,7 @@ class Eigenstates(Results):
 
     def squared(self, state: int, sites: tuple[slice, slice]) -> np.ndarray:
         """|psi|² of shape (sublattice, x, y)."""
-        psi = self._states()[state, :, sites[0], sites[1]]
+        psi = self.stored_psi()[state, :, sites[0], sites[1]]
         return psi.real**2 + psi.imag**2
 
     def measure(self, sites: tuple[slice, slice]) -> np.ndarray:
@@ -185,25 +189,45 @@ class Eigenstates(Results):
             kept &= (self.energy >= shown[0]) & (self.energy <= shown[1])
         return np.flatnonzero(kept)
 
-    def _states(self) -> np.ndarray:
+    def stored_psi(self) -> np.ndarray:
         if self.psi is None:
-            raise InputError("the states are stored when the run ends: finish it with --resume")
+            raise NoDataError("the states are stored when the run ends: finish it with --resume")
         return self.psi
 
-    def _peaks_of(self, valley: str) -> list[CountedPeak]:
+    def printed_energy(self, state: int) -> str:
+        """With the digits of its level's row in the table."""
+        valley = "K" if self.valley[state] > 0 else "Kp"
+        levels = [each for each in self._levels[valley] if each[0].ky == self.ky[state]]
+        row = next(row for row, (_, states) in enumerate(levels) if state in states)
+        return fixed(self.energy[state], decimals_of([peak for peak, _ in levels])[row])
+
+    @cached_property
+    def _levels(self) -> dict[str, list[tuple[CountedPeak, list[int]]]]:
+        """Each valley's, with the numbers of their states."""
+        return {name: self._levels_of(name) for name in self.valleys}
+
+    def _levels_of(self, valley: str) -> list[tuple[CountedPeak, list[int]]]:
         spacing = min(self.attributes[name] for name in ("dx", "dy")[: 2 - self.is_column])
         highest = self.attributes.get("energy_scale", 1.0) / spacing
-        round_off = _ROUND_OFF * max(highest, *map(abs, self.energy_range))
+        low, high = self.energy_range
+        round_off = _ROUND_OFF * max(highest, abs(low), abs(high))
+        width = min(high - low, 2 * math.pi * highest)  # a range may far exceed the lattice's
+        widest = max(_WIDEST_LEVEL * width, 2 * round_off)
         own, levels = self.valley == VALLEY_SIGNS[valley], []
         for ky in dict.fromkeys(self.ky[own].tolist()):
-            energy, error = (each[own & (self.ky == ky)] for each in (self.energy, self.error))
-            for group in degenerate_groups(energy, error, round_off):
+            states = np.flatnonzero(own & (self.ky == ky))
+            energy, error = self.energy[states], self.error[states]
+            for group in degenerate_groups(energy, error, round_off, widest):
                 place, worst = energy[group[0]], error[group[0]]
                 if len(group) > 1:
                     weights = (np.nan_to_num(error[group], posinf=0) + round_off) ** -2
                     place, worst = weights @ energy[group] / weights.sum(), error[group].max()
-                levels.append(CountedPeak(valley, float(place), float(worst), len(group), 0, ky))
+                peak = CountedPeak(valley, float(place), float(worst), len(group), 0, ky)
+                levels.append((peak, states[group].tolist()))
         return levels
+
+    def _peaks_of(self, valley: str) -> list[CountedPeak]:
+        return [peak for peak, _ in self._levels[valley]]
 
     def _totals(self, valley: str, shown: Range) -> dict[str, Any]:
         return {"states": len(self.selected([valley], shown))}
@@ -227,7 +251,10 @@ class Eigenstates(Results):
             states = self.selected([name], shown)
             lines += ["", f"Valley {name}: {counted(len(states), 'state')}"]
             if not self.is_bands:
-                lines += self._peak_lines(name, shown, rows)
+                peaks = self._peaks_within(name, shown)
+                kept = set(map(id, peaks))  # two rows can hold equal numbers
+                numbers = [spans(own) for peak, own in self._levels[name] if id(peak) in kept]
+                lines += peak_lines(peaks, self.unit("energy"), rows, numbers)
             elif len(states):
                 lines += self._band_lines(states)
         if self.is_bands:
@@ -235,13 +262,16 @@ class Eigenstates(Results):
         return lines
 
     def _band_lines(self, states: np.ndarray) -> list[str]:
-        energy, unit = self.energy[states], self.unit("energy")
-        low, high = self.rounded(energy.min()), self.rounded(energy.max())
+        energy, error, unit = self.energy[states], self.error[states], self.unit("energy")
+        low, high = (
+            fixed(energy[end], min(decimals_for(error[end] or _ROUND_OFF), 6))
+            for end in (energy.argmin(), energy.argmax())
+        )
         ky, counts = np.unique(self.ky[states], return_counts=True)
         least = counts.min() if len(ky) >= self.attributes["ky_count"] else 0
         each = f"{least}" if least == counts.max() else f"{least} to {counts.max()}"
         return [
             f"  {each} at each k_y, found from k_y = {ky[0]:g} to {ky[-1]:g}{self.unit('ky')}",
-            f"  energies from {low:g} to {high:g}{unit}, "
-            f"with errors up to {self.error[states].max():.1e}{unit}",
+            f"  energies from {low} to {high}{unit}",
+            f"  errors: median {np.median(error):.1e}{unit}, largest {error.max():.1e}{unit}",
         ]

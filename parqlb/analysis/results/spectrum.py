@@ -10,17 +10,25 @@ from typing import Any, ClassVar
 import numpy as np
 
 from parqlb.analysis.results.base import VALLEY_SIGNS, CountedPeak, Results, checked_range
-from parqlb.analysis.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range
+from parqlb.analysis.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range, spread
 from parqlb.analysis.results.csv import curve_columns, map_columns
 from parqlb.analysis.results.dos_peaks import Traces, dos_peaks, ldos_peaks, may_hide_peaks
 from parqlb.analysis.results.sites import sites_within
-from parqlb.analysis.results.text import counted, percent, rounded_up, with_error
+from parqlb.analysis.results.table import peak_lines
+from parqlb.analysis.results.text import (
+    counted,
+    decimals_for,
+    fixed,
+    percent,
+    rounded_up,
+    with_error,
+)
 from parqlb.arguments import require_real
 from parqlb.errors import InputError
 from parqlb.physics.moments import Moments
 from parqlb.signatures import wrap_signature
 
-MOST_POINTS, MOST_LOCAL_PEAKS = 5, 8  # in the table
+MOST_POINTS, MOST_LOCAL_PEAKS = 5, 8  # in the table, which has as many points again of a line
 _SAME_ENERGY = 0.1  # broadenings, within which a rounded energy names its map
 _SAMPLED_MAPS, _SAMPLED_SITES = 8, 32  # for the maps' mean error; the sites along each axis
 
@@ -183,6 +191,16 @@ class SpectrumResults(Results):
         return int(self.attributes["vectors"])
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the vectors make a whole basis, so that nothing is random."""
+        return self.vectors >= int(self._traces.basis)
+
+    @property
+    def single_points(self) -> int:
+        """How many were given one by one. Those of the line follow them."""
+        return len(self.points) - int(self.attributes.get("line_points", 0))
+
+    @property
     def valleys(self) -> list[str]:
         return [name for name, sign in VALLEY_SIGNS.items() if sign in self.valley]
 
@@ -286,12 +304,12 @@ class SpectrumResults(Results):
                 choice.valleys[0] if len(choice.valleys) == 1 else None, choice.energy_range
             ),
             "points": [
-                {"x": x, "y": y, "peaks": self._local_peaks(index, choice)}
+                {"x": x, "y": y, "peaks": self.local_peaks(index, choice)}
                 for index, (x, y) in enumerate(self.points.tolist())
             ],
         }
 
-    def _local_peaks(self, point: int, choice: Choice) -> list[dict] | None:
+    def local_peaks(self, point: int, choice: Choice) -> list[dict] | None:
         valleys, shown = [self.valleys.index(name) for name in choice.valleys], choice.energy_range
         curve = self.ldos[point][np.ix_(valleys, choice.sublattice_indices)].sum(axis=(0, 1))
         if not np.isfinite(curve).all():
@@ -307,21 +325,23 @@ class SpectrumResults(Results):
         scope = ["without spin"] + ["on both sublattices"] * ("sublattice" in choice.given)
         scope += ["at k_y = 0"] * self.is_column
         scope += ["in the interior, without the absorbing layers"] * self.is_open
-        lines = [
-            f"Spectrum from {shown[0]:g} to {shown[1]:g}{unit}, broadening {self.broadening:g}"
-            f"{unit}, {counted(self.vectors, 'random vector')}"
-            + ("" if self.finished else " so far: the run is unfinished"),
-            f"States are counted {', '.join(scope)}.",
-        ]
+        title = f"Spectrum from {shown[0]:g} to {shown[1]:g}{unit}"
+        title += f", broadening {self.broadening:g}{unit}"
+        if self.is_exact:
+            title += f", a whole basis of {self.vectors} vectors"
+        elif self.vectors:
+            title += f", {counted(self.vectors, 'random vector')}" + " so far" * (not self.finished)
+        lines = [title + ("" if self.finished else ": the run is unfinished")]
         if self.vectors:
-            lines.append("A peak's states lie between its dips. Errors leave out the lattice's.")
-            if may_hide_peaks(self._traces):
-                lines.append("Weak peaks may be missing, or merged: more vectors would show them.")
+            lines += [f"States are counted {', '.join(scope)}.", *self._error_lines()]
+        else:
+            lines.append(f"The LDOS is without spin{', at k_y = 0' * self.is_column}.")
+        nothing = "the DOS has no peak" if self.is_exact else "no peak stands out of the noise"
         for name in choice.valleys:
             states, error = self.states_between(*shown, name)
             if math.isfinite(states):
                 lines += ["", f"Valley {name}: {with_error(states, error)} states in the range"]
-                lines += self._peak_lines(name, shown, rows) or ["no peak stands out of the noise"]
+                lines += peak_lines(self._peaks_within(name, shown), unit, rows) or [nothing]
         if not self.vectors:
             lines.append("There is no DOS without a random vector.")
         if len(self.points):
@@ -332,25 +352,42 @@ class SpectrumResults(Results):
             if len(energies) > _SAMPLED_MAPS:
                 listed = f"{len(energies)} energies from {energies.min():g} to {energies.max():g}"
             noise = f": mean relative error {percent(error)} in one valley and sublattice"
-            lines += ["", f"LDOS maps at {listed}{unit}{noise if math.isfinite(error) else ''}"]
+            noise *= math.isfinite(error) and not self.is_exact
+            lines += ["", f"LDOS map{'s' * (len(energies) > 1)} at {listed}{unit}{noise}"]
+        return lines
+
+    def _error_lines(self) -> list[str]:
+        if self.is_exact:
+            return [
+                "Nothing is random: the result is exact but for the lattice's error, not shown.",
+                "A peak's states lie between its dips, and ± is what could belong to a neighbour.",
+                "The other errors come from cutting off the Chebyshev series.",
+            ]
+        lines = ["A peak's states lie between its dips. Errors leave out the lattice's."]
+        if may_hide_peaks(self._traces):
+            lines.append("Weak peaks may be missing, or merged: more vectors would show them.")
         return lines
 
     def _point_lines(self, choice: Choice, is_whole: bool) -> list[str]:
         unit = " (meV)" * bool(self.unit("energy"))
         parts = f"valley {' + '.join(choice.valleys)}, sublattice {' + '.join(choice.sublattices)}"
         lines = [f"Peaks of the LDOS{unit} of {parts}"]
-        decimals = max(2 - math.floor(math.log10(self.broadening)), 0)
-        for index, (x, y) in enumerate(self.points[:MOST_POINTS]):
-            peaks = self._local_peaks(index, choice)
+        decimals = decimals_for(self.broadening / 10)
+        on_line = range(self.single_points, len(self.points))
+        listed = [*range(self.single_points)[:MOST_POINTS], *spread(on_line, MOST_POINTS)]
+        for index in listed:
+            peaks = self.local_peaks(index, choice)
             kept = sorted(peaks or [], key=lambda peak: -peak["ldos"])
             kept = kept if is_whole else kept[:MOST_LOCAL_PEAKS]
-            energies = sorted(round(peak["energy"], decimals) + 0.0 for peak in kept)
-            text = ", ".join(f"{energy:.{decimals}f}" for energy in energies) or "none"
+            energies = sorted(peak["energy"] for peak in kept)
+            text = ", ".join(fixed(energy, decimals) for energy in energies) or "none"
             if peaks is None:
                 text = "not run yet"
             elif len(peaks) > len(kept):
-                text += f" and {len(peaks) - len(kept)} lower ones"
-            lines.append(f"  at ({x:g}, {y:g}){self.unit('length')}: {text}")
-        if (more := len(self.points) - MOST_POINTS) > 0:
+                text += f" and {counted(len(peaks) - len(kept), 'weaker peak')}"
+            x, y = self.points[index]
+            where = "on the line at" if index in on_line else "at"
+            lines.append(f"  {where} ({x:g}, {y:g}){self.unit('length')}: {text}")
+        if more := len(self.points) - len(listed):
             lines.append(f"  and {counted(more, 'more point')}: parqlb-spectroscopy --csv has all")
         return lines

@@ -1,0 +1,120 @@
+"""What the tables and the titles of a spectrum and of eigenstates say."""
+
+import math
+
+import numpy as np
+import pytest
+from dense_results import diagonalised, eigenstates_data, moments_of, spectrum_data, written
+
+from parqlb import Lattice, Sheet, open_run
+from parqlb.analysis import gather
+from parqlb.analysis.results import results_from
+from parqlb.analysis.results.text import spans
+from parqlb.physics.moments import Moments
+
+RING = 2 * math.pi / 16  # the lowest level above 0
+
+
+@pytest.fixture(scope="module")
+def ring():
+    sheet = Sheet(Lattice(16, 1, 16))
+    return sheet, diagonalised(sheet)
+
+
+@pytest.fixture
+def states_at(ring):
+    """In meV, from 0 to 200, and the same in both valleys."""
+
+    def make(energy, error, **more):
+        datasets, attributes = eigenstates_data(*ring, (0, 200), units="physical", **more)
+        count = len(energy)
+        datasets |= {name: datasets[name][: 2 * count] for name in ("ky", "psi")}
+        datasets |= {"energy": np.tile(energy, 2), "error": np.tile(error, 2)}
+        datasets["valley"] = np.repeat([1, -1], count)
+        return results_from(datasets, attributes | {"energy_scale": 658.0}, ring[0])
+
+    return make
+
+
+def rows(results, **options):
+    return results.table(**{"valley": "K"} | options).splitlines()[5:]
+
+
+@pytest.mark.parametrize(
+    ("energy", "error", "counts"),
+    [
+        ([151.73, 158.14], [3, 9.9], [1, 1]),
+        ([151.73, 151.73, 158.14, 158.14], [9.9] * 4, [2, 2]),
+        ([100, 100.01, 100.019], [0.1, 0.03, 0.2], [3]),
+        ([100, 100.015, 100.03], [2, 1, 3], [2, 1]),  # each is close enough to the middle one
+        ([100, 100.01], [1e-3, 1e-3], [1, 1]),
+    ],
+)
+def test_states_share_a_row_only_if_its_energy_is_true_of_each(states_at, energy, error, counts):
+    peaks = states_at(energy, error).peaks("K")
+    assert [peak.states for peak in peaks] == counts
+    assert np.repeat([peak.energy for peak in peaks], counts) == pytest.approx(energy, abs=0.02)
+
+
+def test_energies_have_the_digits_of_their_errors_and_differ(states_at):
+    energy = [-1e-9, 46.513276, 114.123456789012, 150.01, 150.04, 190.4]
+    results = states_at(energy, [1e-3, 1.7, 1e-11, 5, 5, 30])
+    printed = ["0.0000", "46.5", "114.123456789012", "150.01", "150.04", "190"]
+    lines = rows(results)
+    assert [line.split()[0] for line in lines] == printed
+    assert {line.index(".") for line in lines[:-1]} == {lines[-1].index("190") + 3}
+    assert [peak["energy"] for peak in results.report()["valleys"]["K"]["peaks"]] == energy
+    titles = [axes.get_title("left") for axes in results.plot(states=[1, 10]).axes]
+    assert titles == ["state 1, $E$ = 46.5 meV", "state 10, $E$ = 150.04 meV"]
+
+
+def test_a_row_names_its_states_as_psi_counts_them(states_at):
+    results = states_at([50, 50, 50, 90, 120, 120], [0.1] * 6)
+    assert [row.split()[-1] for row in rows(results)] == ["0-2", "3", "4-5"]
+    chosen = rows(results, valley="Kp", energy_range=(80, 130))
+    assert [row.split()[-1] for row in chosen] == ["9", "10-11"]
+    assert spans([4, 0, 2, 1]) == "0-2, 4"
+
+
+def test_bands_give_their_median_error(states_at):
+    text = str(states_at([50, 90, 120.123], [1e-6, 2e-6, 0.22], ky_count=2))
+    assert "median 2.0e-06 meV, largest 2.2e-01 meV" in text and "to 120.12 meV" in text
+
+
+@pytest.mark.parametrize("energy_range", [(0.2, 0.6), (0.15, 0.25)])
+def test_a_whole_basis_has_no_noise(ring, energy_range):
+    datasets, attributes = spectrum_data(*ring, energy_range, 0.02, 32, maps=[RING])
+    levels = [energies for energies, _ in ring[1].values()]
+    _, stored = moments_of(levels, np.tile(32 * np.eye(32), (2, 1, 1)), 0.02)
+    stored["basis"] = np.array(32)
+    datasets |= stored | Moments(**stored).curves(energy_range, 0.02)
+    results = results_from(datasets, attributes, ring[0])
+    text = str(results)
+    assert "exact but for the lattice" in text and "could belong to a neighbour" in text
+    assert not any(word in text for word in ("noise", "random vector", "%", "maps"))
+    assert ("the DOS has no peak" in text) == (energy_range[1] < RING)
+    for each, is_noisy in ((attributes, False), (attributes | {"vectors": 31}, True)):
+        (axes,) = results_from(datasets, each, ring[0]).plot(what="stm").axes
+        assert ("±" in axes.get_legend_handles_labels()[1][0]) == is_noisy
+
+
+def test_the_table_has_the_users_points_and_then_all_the_line(ring):
+    sites = [(3, 0), (1, 0), *((i, 0) for i in range(4, 13))]
+    text = str(results_from(*spectrum_data(*ring, (0.2, 0.6), 0.02, 0, sites, line_points=9)))
+    places = [line.split("(")[1].split(",")[0] for line in text.splitlines() if " at (" in line]
+    assert places == ["-5", "-7", "-4", "-2", "0", "2", "4"]
+    assert "and 4 more points" in text and "0 random" not in text
+
+
+def test_a_gathered_spectrum_without_vectors_has_the_peaks_of_its_first_point(ring, tmp_path):
+    data = spectrum_data(*ring, (0.2, 0.6), 0.02, 0, [(8, 0), (2, 0)])
+    data[0]["ldos"][1] = 0
+    run = open_run(written(tmp_path, *data))
+    found = [gather.Row("ring", {}, "finished", gather.results_of(run), tmp_path)]
+    table = gather.table(found)
+    for energies in (table["peak1_K"] + table["peak1_Kp"], gather.peak_table(found)["energy"]):
+        assert energies == pytest.approx([RING] * 2, abs=1e-4)
+    assert "LDOS at (0, 0)" in table["level_notes"][0]
+    assert not {"peak2_K", "peak1_K_states", "states"} & set(table)
+    gather.write_series_hdf5(tmp_path / "gathered.h5", found)
+    assert gather.is_gathered(tmp_path / "gathered.h5")
