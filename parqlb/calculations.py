@@ -37,8 +37,9 @@ def spectrum(
 ) -> SpectrumResults:
     """The density of states (DOS), and the local one (LDOS) at points and as maps.
 
-    Each level of ``hamiltonian`` counts as a Gaussian. Spin is not counted. With an absorbing
-    boundary the sheet is open: nothing absorbs, and the DOS leaves the layers out.
+    Each level of ``hamiltonian`` counts as a Gaussian. Spin is not counted, and the LDOS is per
+    area of the x-y plane. With an absorbing boundary the sheet is open: nothing absorbs, and the
+    DOS leaves the layers out.
 
     Parameters
     ----------
@@ -112,7 +113,8 @@ def eigenstates(
     sheet : Sheet
         An absorbing boundary does not absorb here, and a warning counts the states that reach it.
     energy_range : pair of float
-        In meV in physical units. A level that lies on an end but for its error is included.
+        In meV in physical units. The zero level is in a range that begins at 0, even where the
+        lattice has moved it a little lower.
     ky : list of float, optional
         With ny = 1, the wave numbers along y at which the bands are wanted, in 1/nm in physical
         units. They are canonical, in the gauge A = (0, b x), and from each valley's Dirac point.

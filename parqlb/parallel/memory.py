@@ -20,10 +20,9 @@ class Node(NamedTuple):
 
     def lack(self, needed: float) -> str:
         """For a message about work that needs so many bytes on each rank."""
-        return (
-            f"needs {self.ranks * needed / 2**30:,.1f} GiB of memory on a node where this job may "
-            f"use {self.memory / 2**30:,.1f} GiB"
-        )
+        total, there = self.ranks * needed / 2**30, self.memory / 2**30
+        amount = f"{total:,.1f}" if total < 1e12 else f"{total:.1e}"
+        return f"needs {amount} GiB of memory on a node where this job may use {there:,.1f} GiB"
 
 
 def fullest_node(world: World) -> Node:

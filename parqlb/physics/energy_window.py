@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from parqlb.physics.warnings import model_warnings
 _WAVES = np.linspace(0, 0.9 * WILSON, 136)[1:]  # radians per cell; the spurious cones are at r
 _DENSITY_ERROR = 0.01
 _SHIFT = 0.1  # of the broadening
+_TAIL = 3.0  # broadenings, within which a state counts
 _ECHO = 3.0  # a path's length times the broadening, at which its echo is 1% of the start
 
 
@@ -35,13 +36,25 @@ def resolved_wave(order: int) -> float:
     return float(_WAVES[np.maximum.accumulate(np.abs(speed - 1)) <= _DENSITY_ERROR][-1])
 
 
-def resolved_range(sheet: Sheet, order: int) -> tuple[float, float]:
+def largest_cell(order: int, momentum: float, broadening: float) -> float:
+    """For the waves up to this momentum, and for a Gaussian's tails beyond them if there is one."""
+    shifts = np.maximum.accumulate(np.abs(np.hypot(*symbols(order, _WAVES)) / _WAVES - 1))
+    if not broadening:
+        return resolved_wave(order) / momentum if momentum else math.inf
+    reached = max(momentum + broadening, math.hypot(momentum, _TAIL * broadening))
+    in_place = float(np.interp(_SHIFT * broadening / reached, shifts, _WAVES))
+    return min(resolved_wave(order), in_place) / reached
+
+
+def resolved_range(sheet: Sheet, order: int, broadening: float) -> tuple[float, float]:
     """The energies that the lattice resolves where U is typical, in internal units."""
     patch, lattice = EnergyWindow(sheet, (+1,), (0.0, 0.0)).patch, sheet.lattice
     cells = (lattice.dx, lattice.dy)[: 1 + (lattice.ny > 1)]
-    rate = min(patch.velocity[2 * axis].min() / cell for axis, cell in enumerate(cells))
-    half = math.hypot(0.8 * resolved_wave(order) * rate, np.abs(patch.mass).min())
-    middle = float(np.median(patch.energy))
+    cell = max(cell / patch.velocity[2 * axis].min() for axis, cell in enumerate(cells))
+    momentum = 0.8 * resolved_wave(order) / cell
+    while largest_cell(order, momentum, broadening) < 1.1 * cell and momentum > broadening:
+        momentum *= 0.95
+    half, middle = math.hypot(momentum, np.abs(patch.mass).min()), float(np.median(patch.energy))
     return middle - half, middle + half
 
 
@@ -62,7 +75,7 @@ class EnergyWindow:
         middle, half = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
         start = StartSummary((0, 0), (math.inf, math.inf), (half, 0), middle, middle, True)
         self.patch = patch = Patch(sheet, start, valleys)
-        patch.is_column &= not any_ky
+        patch.is_column &= not (any_ky and any(map(np.any, self._gauge_slopes())))
         # From here on it stands for the fastest wave in the range, where U is typical.
         potential = float(np.median(patch.energy))
         kinetic = max(abs(end - potential) for end in ends)
@@ -91,7 +104,7 @@ class EnergyWindow:
 
         return min(float(np.max(up_to(high) - up_to(low))), 2 * lattice.nx * lattice.ny)
 
-    def warnings(self, order: int, broadening: float = math.inf) -> list[str]:
+    def warnings(self, order: int, broadening: float = 0.0) -> list[str]:
         """About the lattice and the model. A level must also be in its place, to a `broadening`."""
         sheet, patch = self.sheet, self.patch
         return [
@@ -124,22 +137,49 @@ class EnergyWindow:
     def _open_edge(self, axis: int) -> Seam:
         return Seam(axis, jumping_fields(self.sheet, self._valleys, axis))
 
+    def lost_orbits(self, momenta: list[float]) -> Iterator[str]:
+        """About the k_y of a column whose orbits in a uniform field lie beyond an open end."""
+        sheet, patch = self.sheet, self.patch
+        field = sheet.charge * sheet.b / sheet.units.field_scale
+        most = abs(field) * sheet.lattice.lx / 2
+        kinetic = max(abs(end - patch.energy[0, 0]) for end in self._ends)
+        lost = [ky for ky in momenta if abs(ky) > most]
+        if field and lost and abs(patch.mass[0, 0]) < kinetic:
+            yield (
+                f"{len(lost)} of the {len(momenta)} ky have their orbits outside the box, where "
+                f"|ky| > {most:.4g}, so their Landau levels are missing. lx = "
+                f"{2.5 * max(map(abs, lost)) / abs(field):.3g} would hold them"
+            )
+
+    def _gauge_slopes(self) -> list[np.ndarray]:
+        return [self.patch.slope(along_y, 0) for _, along_y in self.patch.gauge.values()]
+
+    @property
+    def _field(self) -> float:
+        """That the lowest levels feel, in the valley where it is strongest."""
+        return max(abs(field) for _, field in self.patch.orbits.values())
+
     def _waves(self, order: int, broadening: float) -> Iterator[Need]:
-        patch, cells = self.patch, []
-        shifts = np.maximum.accumulate(np.abs(np.hypot(*symbols(order, _WAVES)) / _WAVES - 1))
-        for axis in (0, 1):
+        sheet, is_column = self.sheet, self.patch.is_column
 
-            def momentum(x: np.ndarray, y: np.ndarray, axis: int = axis) -> np.ndarray:
-                potential, mass = self.sheet.energy_term(x, y), self.sheet.mass_term(x, y)
-                square = np.maximum(*((end - potential) ** 2 for end in self._ends)) - mass**2
-                return np.sqrt(np.maximum(square, 0)) / self.sheet.velocity(x, y)[2 * axis]
+        def momentum(axis: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            potential, velocity = sheet.energy_term(x, y), sheet.velocity(x, y)
+            square = np.maximum(*((end - potential) ** 2 for end in self._ends))
+            if is_column:
+                across = (sheet.vector_potential(x, y, v)[1] ** 2 for v in self._valleys)
+                square = square - velocity[2] ** 2 * reduce(np.minimum, across)
+            return np.sqrt(np.maximum(square - sheet.mass_term(x, y) ** 2, 0)) / velocity[2 * axis]
 
-            field = max(abs(field) for _, field in patch.orbits.values())
-            most = max(largest_met(patch, momentum), math.sqrt(2 * field), 1e-300)
-            in_place = np.interp(_SHIFT * broadening / most, shifts, _WAVES)
-            cells.append(min(resolved_wave(order), float(in_place)) / most)
-        low, high = (energy_text(self.sheet, end) for end in self._ends)
-        yield f"the energies from {low} to {high}", (cells[0], cells[1])
+        momenta = (largest_met(self.patch, partial(momentum, axis)) for axis in (0, 1))
+        along_x, along_y = (
+            largest_cell(order, max(each, math.sqrt(2 * self._field)), broadening)
+            for each in momenta
+        )
+        low, high = (energy_text(sheet, end) for end in self._ends)
+        yield (
+            f"the energies from {low} to {high}{' and their broadening' * (broadening > 0)}",
+            (along_x, along_y),
+        )
 
     def _is_reached(self, seam: Seam) -> bool:
         patch = self.patch
@@ -151,9 +191,11 @@ class EnergyWindow:
 
     def _felt_within(self, broadening: float) -> float:
         """How far from a jump the density is changed: by its echo, or by orbits that touch it."""
-        patch = self.patch
-        energy = patch.energies_of(patch.start.momenta[0])[1]
-        return min(_ECHO / (2 * broadening), max(patch.orbit(energy, v) for v in self._valleys))
+        field = min(abs(field) for _, field in self.patch.orbits.values())
+        orbit = (
+            2 * self.patch.start.momenta[0] / field + 2 / math.sqrt(field) if field else math.inf
+        )
+        return min(_ECHO / (2 * broadening), orbit)
 
     def _closed_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[str]:
         name, reach = "xy"[seam.axis], self._felt_within(broadening)

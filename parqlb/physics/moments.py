@@ -7,6 +7,7 @@ kernel, it takes so many moments that the series of a Gaussian has converged.
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,8 @@ REACH = 4.5
 #: What the other moments would add, as a share of the highest peak.
 TRUNCATION = math.erfc(REACH / math.sqrt(2))
 POINTS_PER_BROADENING = 5
+_NARROW_TRUNCATION = math.erfc(REACH / 2)
+_WORTH_OF_THEORY = 12  # in samples
 _TAIL = 8  # standard deviations, beyond which a Gaussian is 1e-14
 _ENERGIES_AT_ONCE = 256
 
@@ -97,8 +100,14 @@ class Moments:
         energy, peak = energy_grid(energy_range, broadening), gaussian(np.zeros(()), broadening)
         dos, error, ldos = [], [], []
         for valley, scale in enumerate(zip(self.centre, self.radius, strict=True)):
+            # A Gaussian's square is narrower, so its series is cut short: trust only its peaks.
+            narrow = broadening / math.sqrt(2)
+            squares = density(self.moments[valley].sum(axis=0), *scale, energy, narrow)
+            squares = np.maximum(squares, 0) * peak / math.sqrt(2)
+            doubt = _NARROW_TRUNCATION * max(squares.max(), peak**2)
+            trust = (squares / (squares + 10 * doubt)) ** 2
             sums = density(self.moments[valley], *scale, energy, broadening)
-            mean, spread = self._mean(valley, sums, peak)
+            mean, spread = self._mean(valley, sums, squares + doubt * (1 - trust), trust)
             dos.append(np.maximum(mean, 0))
             error.append(np.hypot(spread, TRUNCATION * max(mean.max(), peak)))
             ldos.append(density(self.ldos_moments[:, valley], *scale, energy, broadening))
@@ -106,33 +115,40 @@ class Moments:
         return found | {"ldos": np.maximum(np.stack(ldos, axis=1), 0)}
 
     def trace(
-        self, valley: int, function: Callable[[np.ndarray], np.ndarray]
+        self,
+        valley: int,
+        function: Callable[[np.ndarray], np.ndarray],
+        within: tuple[float, float] = (-math.inf, math.inf),
     ) -> tuple[float, float]:
-        """Tr f(H) and its random error, in the valley of that index.
+        """Tr f(H) and its random error, in the valley of that index. f is zero but `within`.
 
         f must be as smooth as a Gaussian of `least_broadening`, as `window` is.
         """
-        nodes, weights = quadrature(self.moments[valley], self.centre[valley], self.radius[valley])
-        values = function(nodes)
-        squares = weights.sum(axis=0) @ values**2
-        mean, error = self._mean(valley, (weights @ values)[:, None], None, squares)
+        nodes, weights = self._quadratures[valley]
+        near = slice(*nodes.searchsorted(within))
+        values, weights = function(nodes[near]), weights[:, near]
+        squares = np.abs(weights.sum(axis=0) @ values**2)
+        mean, error = self._mean(valley, (weights @ values)[:, None], squares, 1.0)
         return mean.item(), error.item()
 
-    def _mean(
-        self, valley: int, sums: np.ndarray, peak: np.ndarray | None, squares: float = 0.0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Over the vectors, from the `sums` of each group, with the error that covers 68%.
+    @cached_property
+    def _quadratures(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return list(map(quadrature, self.moments, self.centre, self.radius))
 
-        A single vector has no spread to show. Its variance is at most Tr f², which is `squares`,
-        or else is bounded through the `peak` of f.
+    def _mean(
+        self, valley: int, sums: np.ndarray, squares: np.ndarray, trust: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of ⟨r|f|r⟩ over the vectors, from its `sums` in each group; and the error for 68%.
+
+        A few vectors may agree by chance. So their scatter is pooled with the variance that theory
+        gives, Tr f², which `squares` has summed over the vectors.
         """
         counts = self.vectors_in_group[valley]
         sums, counts = sums[counts > 0], counts[counts > 0, None]
-        vectors, freedom = int(counts.sum()), len(counts) - 1
-        mean = sums.sum(axis=0) / (vectors or math.nan)
-        if freedom < 1:
-            spread = np.sqrt(np.abs(squares + 0 * mean if peak is None else peak * mean))
-        else:
-            student = 1 + 1 / (2 * freedom) + 1 / (4 * freedom**2) + 1 / (12 * freedom**3)
-            spread = student * np.sqrt(np.sum((sums - counts * mean) ** 2 / counts, 0) / freedom)
+        vectors, seen = int(counts.sum()), max(len(counts) - 1, 0)
+        mean, theory = sums.sum(axis=0) / (vectors or math.nan), squares / (vectors or math.nan)
+        known = _WORTH_OF_THEORY * trust if seen else _WORTH_OF_THEORY
+        scatter, freedom = np.sum((sums - counts * mean) ** 2 / counts, axis=0), seen + known
+        student = 1 + 1 / (2 * freedom) + 1 / (4 * freedom**2) + 1 / (12 * freedom**3)
+        spread = student * np.sqrt((scatter + known * theory) / freedom)
         return mean, spread * sampling_factor(vectors, int(self.basis))

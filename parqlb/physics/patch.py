@@ -108,7 +108,7 @@ class Patch:
         kinetic = energy - self.energy
         decay = np.sqrt(np.maximum(self.gap(valley) ** 2 - kinetic**2, 0))
         decay = np.broadcast_to(decay, self.shape)
-        furthest = max(self.orbit(energy, valley), self.distance.min())
+        furthest = max(self._orbit(energy, valley), self.distance.min())
         is_near = np.broadcast_to(self.distance <= furthest, self.shape)
         is_free = is_near & (decay <= decay[is_near].min())
         if (is_free == is_near).all():
@@ -157,7 +157,7 @@ class Patch:
                     return True
                 continue
             room = inner - abs(self.start.centre[axis]) - 2 * self.start.spread[axis]
-            if room < self.orbit(self.energies_of(momentum)[1], valley):
+            if room < self._orbit(self.energies_of(momentum)[1], valley):
                 return True
         return False
 
@@ -180,7 +180,7 @@ class Patch:
         starts = np.append(0, sites.searchsorted((own[1:] + own[:-1]) / 2))
         return combine.reduceat(values, starts, axis)
 
-    def orbit(self, energy: float, valley: int) -> float:
+    def _orbit(self, energy: float, valley: int) -> float:
         """How far from the start a state gets: a cyclotron orbit's diameter, and its tail."""
         field = abs(self.orbits[valley][1])
         if not field or self.is_column:

@@ -3,18 +3,27 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
 
 from parqlb.physics.fields import ZERO, sample, terms_of
 from parqlb.physics.patch import Patch
+from parqlb.physics.sheet import GAUSS_RULES
 
 _RADII = 12
 _STENCIL_DIFFERENCE = 20  # under 1e-12 of a wave of one radian per cell
 _SLOPE_STEP = 2**-10  # in cells
 _STEP_FACTOR = 2 / 3  # a third by the bound, and twice that for the crest of a standing wave
+_LOBATTO = [(1.0, 1 / 15)] + [  # six points, as ±place on [−1, 1] and weight
+    (math.sqrt(1 / 3 + side * 2 * math.sqrt(7) / 21), (14 - side * math.sqrt(7)) / 30)
+    for side in (1, -1)
+]
+_GAUSS_LESS_LOBATTO = GAUSS_RULES[5] + [
+    (0.5 + side * place / 2, -weight) for place, weight in _LOBATTO for side in (-1, 1)
+]
+_LINK_FACTOR = 3  # at a step, Gauss's error is at most 1.5 times that difference
 
 
 class PatchTerms(ABC):
@@ -120,7 +129,7 @@ class SamplingTerms(PatchTerms):
 
     def __init__(self, patch: Patch, has_steps: bool) -> None:
         super().__init__(patch)
-        sheet, order = patch.sheet, _STENCIL_DIFFERENCE
+        sheet, order, self._has_steps = patch.sheet, _STENCIL_DIFFERENCE, has_steps
         self._speed = np.minimum(patch.velocity[0], patch.velocity[2])
         self._of_energy, self._of_steps = self._missed_by_samples(has_steps, order), [ZERO, ZERO]
         terms = partial(sheet.energy_term, checked=False), partial(sheet.mass_term, checked=False)
@@ -136,9 +145,7 @@ class SamplingTerms(PatchTerms):
         self._of_velocity = sum(of_each, ZERO) / self._speed
         for valley in patch.gauge if sheet.lattice.ny == 1 and self._axes else ():
             # A column takes 𝒜_y at points, and not along links.
-            def across(x: np.ndarray, y: np.ndarray, valley: int = valley) -> np.ndarray:
-                return sheet.vector_potential(x, y, valley)[1]
-
+            across = partial(self._gauge, valley, 1)
             self._of_energy = self._of_energy + self._roughness(across, 0, order)
         self._distance = self._distance_from_start(
             self._of_energy * max(self._cells) + self._of_velocity + sum(self._of_steps)
@@ -156,7 +163,41 @@ class SamplingTerms(PatchTerms):
     def weights(self, energy: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For a state that is known: those of its density ρ, of |∇ρ| and of |∇(ρ_A − ρ_B)|."""
         in_energy, in_mass = self._of_steps
-        return self._of_kinks(energy), _STEP_FACTOR / 2 * in_energy, _STEP_FACTOR / 2 * in_mass
+        of_density = self._of_kinks(energy) + self._between_sites
+        return of_density, _STEP_FACTOR / 2 * in_energy, _STEP_FACTOR / 2 * in_mass
+
+    @cached_property
+    def _between_sites(self) -> np.ndarray:
+        """Steps in 𝒜, and features of 𝒜 or U that are narrower than half a cell.
+
+        Gauss's rule and Lobatto's agree on a link to the tenth order, unless it holds one of those.
+        """
+        patch, sheet, total = self._patch, self._patch.sheet, ZERO
+
+        def fields(valley: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            found = list(sheet.vector_potential(x, y, valley))
+            if not self._has_steps:
+                found += (
+                    sheet.energy_term(x, y, checked=False),
+                    sheet.mass_term(x, y, checked=False),
+                )
+            return np.stack(np.broadcast_arrays(*found))
+
+        for valley, axis in product(patch.gauge, self._axes):
+            shifted = partial(self._along_link, partial(fields, valley), axis)
+            difference = sum(weight / 2 * shifted(node) for node, weight in _GAUSS_LESS_LOBATTO)
+            total = total + _LINK_FACTOR * np.abs(difference).sum(axis=0)
+            if sheet.lattice.ny > 1:  # the component across a link is taken at points along it
+                across = partial(self._gauge, valley, 1 - axis)
+                total = total + self._roughness(across, axis, _STENCIL_DIFFERENCE)
+        return total
+
+    def _gauge(self, valley: int, axis: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self._patch.sheet.vector_potential(x, y, valley)[axis]
+
+    def _along_link(self, field: Callable[..., np.ndarray], axis: int, share: float) -> np.ndarray:
+        patch, step = self._patch, share * self._cells[axis]
+        return field(patch.x + step * (axis == 0), patch.y + step * (axis == 1))
 
     def _of_kinks(self, energy: float) -> np.ndarray:
         return self._of_energy + self._of_velocity * np.abs(energy - self._patch.energy)

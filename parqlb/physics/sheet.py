@@ -47,7 +47,7 @@ from parqlb.signatures import wrap_signature
 POISSON_RATIO = 0.17
 
 _INNER, _OUTER = (math.sqrt(5 + sign * 2 * math.sqrt(10 / 7)) / 6 for sign in (-1, 1))
-_GAUSS_RULES = {  # by the number of points: each one's place on [0, 1], and its weight on [−1, 1]
+GAUSS_RULES = {  # by the number of points: each one's place on [0, 1], and its weight on [−1, 1]
     2: [(0.5 + side * 0.5 / math.sqrt(3), 1.0) for side in (-1, 1)],
     5: [
         (0.5, 128 / 225),
@@ -314,7 +314,7 @@ class Sheet:
         if axis == 1 and self.lattice.ny == 1:
             return times(self._potential_along(1, x, y, valley), length)
         total = ZERO
-        for node, weight in _GAUSS_RULES[points]:
+        for node, weight in GAUSS_RULES[points]:
             at = (x + node * length, y) if axis == 0 else (x, y + node * length)
             values = self._potential_along(axis, at[0], at[1], valley)
             if values.shape[axis] < at[axis].size:  # it does not vary along the link

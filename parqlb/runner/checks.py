@@ -75,10 +75,11 @@ def check_disk(plan: RunPlan, needed: int, key: str, of_series: int, length_key:
     room, total = free_space(plan.directory) + held, needed + of_series
     if total <= room:
         return []
-    lack = f"the run needs {format_bytes(total)} of disk, {format_bytes(of_series)} of it for the "
-    lack += f"series, but {plan.directory} has room for {format_bytes(room)}"
+    lack = f"the run needs {format_bytes(total)} of disk, "
+    lack += f"{format_bytes(of_series)} of it for the series, " * (of_series > 0)
+    lack += f"but {plan.directory} has room for {format_bytes(room)}"
     if needed > room:
-        hint = "fewer snapshots, " if "snapshot" in key else ""
+        hint = "fewer snapshots, " * ("snapshot" in key) + "fewer maps, " * ("map" in key)
         raise InputError(f"{lack}. Use {hint}a smaller lattice or another disk", key)
     cure = "a shorter run, a larger output.sample_every, fewer probes or another disk"
     if total > disk_size(plan.directory):

@@ -29,6 +29,7 @@ from parqlb.static.vectors import fill, noise
 _MARGIN = 1.02  # on a radius that has passed the trial
 _LEAST_OVERLAP = 1e-10  # of a random vector with a state, over its mean; and the chance of that
 _RAISE = 1.08  # from one trial to the next
+_LARGEST = 1e30  # of an energy or a wave number, whose squares must not overflow
 
 
 class StaticSetup:
@@ -136,20 +137,27 @@ def _tighten(hamiltonian: Hamiltonian, recurrence: Recurrence) -> None:
     hamiltonian.radius = min(bound, _MARGIN * hamiltonian.radius)
 
 
+def as_numbers(values: Any, wanted: str, key: str) -> np.ndarray:
+    numbers = real_rows(values, 1, wanted, key)[:, 0]
+    if np.any(np.abs(numbers) > _LARGEST):
+        raise InputError(f"must lie within ±{_LARGEST:g}, not {values!r:.60}", key)
+    return numbers
+
+
 def as_range(values: Any, key: str) -> tuple[float, float]:
     wanted = "two energies, the lower one first"
-    ends = real_rows(values, 1, wanted, key)[:, 0].tolist()
-    if len(ends) != 2 or not 0 < ends[1] - ends[0] < math.inf:
+    ends = as_numbers(values, wanted, key).tolist()
+    if len(ends) != 2 or ends[0] >= ends[1]:
         raise InputError(f"must be {wanted}, not {values!r:.60}", key)
     return ends[0], ends[1]
 
 
 def largest_that_fits(fits: Callable[[float], bool]) -> float:
     """A share of a request that does not fit as a whole; 0 if none does."""
-    low, high = 1e-15, 1.0
+    low, high = 1e-70, 1.0
     if not fits(low):
         return 0.0
-    for _ in range(16):
+    for _ in range(18):
         middle = math.sqrt(low * high)
         low, high = (middle, high) if fits(middle) else (low, middle)
     return low

@@ -13,9 +13,11 @@ from parqlb.physics.boundaries import layer_widths
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.patch import Patch
 from parqlb.physics.patch_terms import SamplingTerms
+from parqlb.physics.seams import GAUGE, Seam
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.short_waves import DIFFERENCE_OVER_WILSON
 from parqlb.physics.start_summary import StartSummary
+from parqlb.physics.stencil_limits import energy_text
 from parqlb.static.subspace import combine, overlaps
 from parqlb.static.vectors import noise
 
@@ -24,8 +26,10 @@ ROW = np.dtype(
     [(name, float) for name in ("energy", "error", "short_waves", "ky", "sublattice_a")]
     + [("valley", int), ("position", float, 2), ("at_edges", float, 2)]
 )
-#: Of the range: a level that lies on its end but for its error is within it.
-SLACK = 1e-4
+# A level that lies beyond the range by less than its error is within it, if that is less than one
+# of these: a share of the range, and an energy times a cell. So the zero level is never cut in two.
+_SLACK, _SLACK_IN_A_CELL = 1e-4, 3e-5
+_AT_EDGE = 0.02  # of a state's weight
 _DEGENERATE = 1e-12  # of the spectrum's radius
 _ROUND_OFF = 1e-15  # likewise
 _STRIP = 1 / 32  # of the box, on each side of a seam
@@ -44,8 +48,9 @@ class Problem(NamedTuple):
 
     @property
     def searched(self) -> tuple[float, float]:
-        low, high = self.ends
-        return low - SLACK * (high - low), high + SLACK * (high - low)
+        (low, high), lattice = self.ends, self.sheet.lattice
+        slack = max(_SLACK * (high - low), _SLACK_IN_A_CELL / max(lattice.dx, lattice.dy))
+        return low - slack, high + slack
 
 
 def describe(
@@ -92,6 +97,34 @@ def describe(
     is_within = world.broadcast(beyond <= rows["error"])
     weight = sheet.amplitude_weight(x, y) * math.sqrt(lattice.cell_area)
     return rows[is_within], [states[k] / weight for k in np.flatnonzero(is_within)]
+
+
+def edge_warnings(
+    sheet: Sheet, seams: list[Seam], rows: np.ndarray
+) -> tuple[list[str], np.ndarray]:
+    """About the states at `seams` and in absorbing layers; and which states are neither."""
+    texts, is_sound, jumps = [], np.ones(len(rows), bool), dict(seams)
+    for axis in [*layer_widths(sheet.lattice), *jumps]:
+        name, is_outer = "xy"[axis], rows["at_edges"][:, axis] > _AT_EDGE
+        if not is_outer.any():
+            continue
+        is_sound &= ~is_outer
+        lowest = energy_text(sheet, min(rows["energy"][is_outer], key=abs))
+        which = f"{is_outer.sum()} of the {len(rows)} states, the first at {lowest},"
+        if axis in jumps:
+            cure = "boundary = magnetic, " * (GAUGE in jumps[axis] and sheet.lattice.ny > 1)
+            texts.append(
+                f"{which} reach the seam at {name} = ±l{name}/2, where there is a jump in "
+                f"{' and '.join(jumps[axis])}, and so are the box's and not the sheet's. Their "
+                f"position tells them from the others. To be rid of them, use {cure}fields that "
+                "are periodic, or a wall of mass"
+            )
+        else:
+            texts.append(
+                f"{which} reach the absorbing layers along {name}, and so are the box's: an open "
+                "sheet has only its bound states. Use a larger box, or run.kind = spectrum"
+            )
+    return texts, is_sound
 
 
 def _fix_basis(

@@ -51,7 +51,7 @@ class Stage:
         return np.array(astuple(self), float)
 
     @classmethod
-    def of(cls, array: np.ndarray) -> "Stage":
+    def of(cls, array: list[float]) -> "Stage":
         return cls(*(type(zero)(value) for zero, value in zip(astuple(cls()), array, strict=True)))
 
 

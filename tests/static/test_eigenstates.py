@@ -13,14 +13,14 @@ from scipy import optimize, special
 
 import parqlb
 from parqlb import InputError, Lattice, Sheet
-from parqlb.static import eigenstates, subspace
+from parqlb.static import search_plan, subspace
 
 
 @pytest.fixture
 def by_filter(monkeypatch):
     """Even where LAPACK would be quicker."""
     for name in ("_ALWAYS_DENSE", "_DENSE_WORK", "_LARGEST_DENSE"):
-        monkeypatch.setattr(eigenstates, name, 0)
+        monkeypatch.setattr(search_plan, name, 0)
 
 
 def torus(sites, quanta):
@@ -137,6 +137,50 @@ def test_an_orbit_lies_where_its_kinetic_momentum_vanishes():
 def test_the_states_of_an_open_box_are_not_passed_off_as_the_sheets():
     found = parqlb.eigenstates(Sheet(Lattice(32, 1, 20, 0, "absorbing")), energy_range=(0.1, 0.5))
     assert "4 of the 4 states" in found.warnings[0] and "absorbing" in found.warnings[0]
+
+
+def test_orbits_outside_the_box_are_missed_aloud():
+    sheet = Sheet(Lattice(128, 1, 200, 0, "absorbing"), b=0.01)
+    found = parqlb.eigenstates(sheet, energy_range=(0.05, 0.15), ky=[0, 1.5, -2], valley="K")
+    assert (
+        found.ky.tolist() == [0] and "2 of the 3 ky have their orbits outside" in found.warnings[0]
+    )
+
+
+def test_a_large_ky_needs_no_fine_lattice():
+    found = parqlb.eigenstates(
+        Sheet(Lattice(64, 1, 200)), energy_range=(4.9, 5.0005), ky=5, valley="K"
+    )
+    exact = np.hypot(5, np.pi / 100 * np.array([0, 1, 1, 2, 2]))
+    assert np.all(np.abs(found.energy - exact) < found.error) and not found.warnings
+
+
+def test_a_narrow_range_from_zero_has_the_zero_level_in_both_valleys():
+    found = parqlb.eigenstates(Sheet(Lattice(64, 1, 200), b=0.015), energy_range=(0, 1e-4))
+    assert found.valley.tolist() == [1, -1] and found.energy.min() < -1e-8
+
+
+def spike(x, y):
+    return np.exp(-(((x - 0.27) / 0.1) ** 2))
+
+
+@pytest.mark.parametrize("ny", [1, 4])
+@pytest.mark.parametrize(
+    ("name", "field", "integral"),
+    [
+        ("ax", lambda x, y: 0.01 * (abs(x) < 20.15), 0.403),
+        ("ax", lambda x, y: 0.01 * (abs(x) < 20.02), 0.4004),
+        ("ax", spike, 0.1 * math.sqrt(math.pi)),
+        ("ay", lambda x, y: 0.1 * spike(x, y), 0.01 * math.sqrt(math.pi)),
+        ("ay", lambda x, y: 0.001 * (abs(x) < 20.15), 0.0403),
+    ],
+)
+def test_an_error_covers_what_falls_between_the_sites_of_a_gauge_field(ny, name, field, integral):
+    """It moves the two levels at zero by its mean: exactly for A_x, and to first order for A_y."""
+    sheet = Sheet(Lattice(100, ny, 100), **{name: field})
+    found = parqlb.eigenstates(sheet, energy_range=(-0.02, 0.02), valley="K")
+    miss = np.abs(found.energy - np.array([-1, 1]) * integral / 100)
+    assert np.all(miss > 1e-6) and np.all(miss < found.error) and np.all(found.error < 200 * miss)
 
 
 def berry_mondragon(order):

@@ -11,7 +11,7 @@ from small_run import command, listing
 from parqlb import InputError, open_run, read_deck
 from parqlb.deck import parse_deck
 from parqlb.physics.moments import TRUNCATION
-from parqlb.static import eigenstates
+from parqlb.static import search_plan
 
 SHEET = """\
 [lattice]
@@ -145,7 +145,7 @@ def test_more_vectors_refine_a_finished_spectrum(decks, reference, tmp_path):
     assert "resuming from" in command(decks["spectrum"], "-o", tmp_path, "--resume").stdout
     assert_same_results(tmp_path, reference("spectrum"))
     fewer = command(decks["spectrum"], "spectrum.vectors=2", "-o", tmp_path, "--resume", status=2)
-    assert "spectrum.vectors" in fewer.stderr and "only be made longer" in fewer.stderr
+    assert "spectrum.vectors" in fewer.stderr and "has 3 already" in fewer.stderr
 
 
 def test_a_wider_broadening_takes_no_new_product(decks, tmp_path):
@@ -215,7 +215,7 @@ LARGE = "lattice.nx=2000", "lattice.ny=2000", "lattice.lx=2000", "lattice.ly=200
             "spectrum",
             [*LARGE, "spectrum.map_energies=1:99"],
             "spectrum.map_energies",
-            r"(\d+) of them",
+            r"(\d+) of the",
         ),
         ("spectrum", ["lattice.nx=1e6", "lattice.ny=1e6"], "lattice.nx", r"About (\d+) x"),
     ],
@@ -239,7 +239,7 @@ def test_what_cannot_fit_is_refused_with_what_would(
 def test_a_level_larger_than_foreseen_is_refused_before_it_is_allocated(
     decks, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(eigenstates.EnergyWindow, "states", lambda *_: 0.0)
+    monkeypatch.setattr(search_plan.EnergyWindow, "states", lambda *_: 0.0)
     monkeypatch.setattr("parqlb.parallel.memory.memory_of_node", lambda: 3 * 2**20)
     wide = "eigenstates.energy_range=-1.2, 1.2"
     assert "would fit" in command(decks["eigenstates"], wide, "-o", tmp_path, status=2).stderr

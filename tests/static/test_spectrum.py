@@ -109,7 +109,7 @@ def test_a_whole_basis_gives_the_curves_and_maps_of_the_matrix(name):
 
 
 @pytest.mark.parametrize(
-    "vectors", [2, 8, pytest.param(100, marks=pytest.mark.slow)], ids=lambda n: f"{n} vectors"
+    "vectors", [1, 2, 8, pytest.param(100, marks=pytest.mark.slow)], ids=lambda n: f"{n} vectors"
 )
 def test_two_in_three_values_lie_within_their_errors(vectors):
     """Each seed has over 20 independent values of each kind, so 40 scatter by 0.016 at most."""
@@ -124,16 +124,19 @@ def test_two_in_three_values_lie_within_their_errors(vectors):
         of_maps = np.abs(found.ldos_map[:, 0] - maps) < found.ldos_map_error[:, 0]
         within.append([of_dos.mean(), of_maps.mean()])
     print("MISS", vectors, np.mean(within, axis=0))
-    assert np.mean(within, axis=0) == pytest.approx([0.683, 0.683], abs=0.05)
+    of_maps = 0.683 if vectors > 1 else math.exp(-0.5)  # one speckle is over half of its mean
+    assert np.mean(within, axis=0) == pytest.approx([0.683, of_maps], abs=0.05)
 
 
-def test_the_error_of_a_single_vector_is_a_bound_on_its_scatter():
+def test_a_few_vectors_that_agree_by_chance_claim_no_small_error():
+    """With the variance known, 0.3% would be 3 errors off; it is known only as well as the DOS."""
     sheet, levels, _ = diagonalised("magnetic", "K")
     misses = []
-    for seed in range(10):
-        found = parqlb.spectrum(sheet, broadening=0.1, energy_range=(-3, 3), vectors=1, seed=seed)
+    for seed in range(20):
+        keys = {"energy_range": (-3, 3), "vectors": 2, "seed": seed, "valley": "K"}
+        found = parqlb.spectrum(sheet, broadening=0.1, **keys)
         misses.append((found.dos[0] - lines(found.energy, levels, 0.1).sum(0)) / found.dos_error[0])
-    assert 0.6 < np.sqrt(np.mean(np.square(misses))) < 1.2  # 2^(−1/4) where the DOS is smooth
+    assert np.mean(np.abs(misses) > 3) < 0.02 and np.abs(misses).max() < 10
 
 
 def test_without_a_field_time_reversal_gives_the_other_valleys_ldos():
@@ -203,23 +206,24 @@ def test_a_box_too_small_for_an_open_sheet_names_one_that_does():
     assert miss < 0.01 and not text
 
 
-def test_a_lattice_too_coarse_for_the_range_names_one_that_does():
+@pytest.mark.parametrize(("high", "broadening"), [(1.5, 0.1), (0.1, 0.8)])
+def test_a_lattice_too_coarse_for_the_range_or_its_tails_names_one_that_does(high, broadening):
     def dos(nx):
-        sheet = Sheet(Lattice(nx, 1, 100))
-        found, text = warned(
-            sheet, broadening=0.1, energy_range=(0, 1.5), vectors=2 * nx, valley="K"
-        )
+        keys = {"energy_range": (0, high), "vectors": 2 * nx, "valley": "K"}
+        found, text = warned(Sheet(Lattice(nx, 1, 100)), broadening=broadening, **keys)
         return np.abs(found.dos[0] * math.pi / 100 - 1).max(), text
 
     miss, text = dos(100)
-    assert miss > 0.1 and "too coarse for the energies from 0 to 1.5; nx = " in text
+    assert miss > 0.05 and f"too coarse for the energies from 0 to {high} and their" in text
     miss, text = dos(int(text.partition("nx = ")[2].split()[0]))
     assert miss < 0.01 and not text
 
 
-def test_the_default_range_is_one_that_the_lattice_resolves():
-    found, text = warned(Sheet(Lattice(200, 1, 100), potential=5.0), broadening=0.1, vectors=400)
-    assert not text and found.energy[0] < 3.5 and found.energy[-1] > 6.5
+@pytest.mark.parametrize("potential", [5.0, 12345.0])
+def test_the_default_range_is_one_that_the_lattice_resolves(potential):
+    sheet = Sheet(Lattice(200, 1, 100), potential=potential)
+    found, text = warned(sheet, broadening=0.1, vectors=400, valley="K")
+    assert not text and found.energy[0] < potential - 1.5 and found.energy[-1] > potential + 1.5
     assert np.abs(found.dos * math.pi / 100 - 1).max() < 0.01
 
 
@@ -229,6 +233,9 @@ def test_the_default_range_is_one_that_the_lattice_resolves():
         ({"broadening": 0}, "spectrum.broadening"),
         ({"energy_range": (1, -1)}, "spectrum.energy_range"),
         ({"energy_range": 1}, "spectrum.energy_range"),
+        ({"energy_range": (-1e200, 1e200)}, "spectrum.energy_range"),
+        ({"energy_range": (-1e9, 1e9)}, "spectrum.energy_range"),
+        ({"broadening": 1e-300}, "spectrum.broadening"),
         ({"vectors": 1.5}, "spectrum.vectors"),
         ({"vectors": 0}, "spectrum.vectors"),
         ({"vectors": 0, "points": (0, 0), "map_energies": 1}, "spectrum.vectors"),

@@ -1,8 +1,6 @@
 """The peaks of a broadened density of states that are neither noise nor the series' ripples."""
 
 import math
-from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +13,6 @@ from parqlb.physics.moments import (
     density,
     energy_grid,
     gaussian,
-    quadrature,
     sampling_factor,
     window,
 )
@@ -37,30 +34,13 @@ class Found(NamedTuple):
 
 
 class Traces(Moments):
-    """For many traces of functions that each live on a few energies."""
-
-    @cached_property
-    def _quadratures(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return list(map(quadrature, self.moments, self.centre, self.radius))
-
-    def between(
-        self, valley: int, low: float, high: float, function: Callable[[np.ndarray], np.ndarray]
-    ) -> tuple[float, float]:
-        """`trace`, for a function that vanishes below `low` and above `high`."""
-        nodes, weights = self._quadratures[valley]
-        near = slice(*nodes.searchsorted((low, high)))
-        values, weights = function(nodes[near]), weights[:, near]
-        squares = weights.sum(axis=0) @ values**2
-        mean, error = self._mean(valley, (weights @ values)[:, None], None, squares)
-        return mean.item(), error.item()
+    """With the counts of states that peaks and ranges need."""
 
     def count(self, valley: int, low: float, high: float, broadening: float) -> tuple[float, float]:
         """The integral of the DOS, with the errors of the vectors and of the series."""
-        margin = _MARGIN * broadening
-        states, error = self.between(
-            valley, low - margin, high + margin, lambda e: window(e, low, high, broadening)
-        )
-        nearby, _ = self.between(valley, low - margin, high + margin, np.ones_like)
+        within = low - _MARGIN * broadening, high + _MARGIN * broadening
+        states, error = self.trace(valley, lambda e: window(e, low, high, broadening), within)
+        nearby, _ = self.trace(valley, np.ones_like, within)
         return max(states, 0.0), math.hypot(error, TRUNCATION * max(nearby, 1))
 
 
@@ -169,7 +149,7 @@ def _top(
             offset = (energy - place) / scale
             return (offset if order == 1 else 1 - offset**2) * np.exp(-(offset**2) / 2)
 
-        return traces.between(valley, place - _MARGIN * scale, place + _MARGIN * scale, function)
+        return traces.trace(valley, function, (place - _MARGIN * scale, place + _MARGIN * scale))
 
     place, scale = float(start), broadening
     bend, bend_error = moment(place, scale, 2)

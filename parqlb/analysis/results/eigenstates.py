@@ -268,7 +268,7 @@ class Eigenstates(Results):
             for end in (energy.argmin(), energy.argmax())
         )
         ky, counts = np.unique(self.ky[states], return_counts=True)
-        least = counts.min() if len(ky) >= self.attributes["ky_count"] else 0
+        least = counts.min() if len(ky) >= self.attributes["ky_count"] or not self.finished else 0
         each = f"{least}" if least == counts.max() else f"{least} to {counts.max()}"
         return [
             f"  {each} at each k_y, found from k_y = {ky[0]:g} to {ky[-1]:g}{self.unit('ky')}",

@@ -1,0 +1,110 @@
+"""What is settled before eigenstates are sought: how many, by what method, and if they fit."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from parqlb.errors import InputError
+from parqlb.parallel.memory import fullest_node
+from parqlb.physics.energy_window import EnergyWindow
+from parqlb.static.setup import StaticSetup, largest_that_fits
+
+RANGE_KEY = "eigenstates.energy_range"
+#: The vectors of a subspace, over the states in the range.
+OVERSAMPLING = 1.5
+# Rows of a matrix. LAPACK is taken where it is done before the filter has been compiled, and where
+# so many of the states are wanted that a filter would save nothing.
+_ALWAYS_DENSE, _DENSE_WORK, _LARGEST_DENSE, _DENSE_SHARE = 448, 6e9, 8192, 0.2
+_LONGEST_SHARED_OUT = 4096  # sites of a column
+_SAMPLED_MOMENTA = 5
+_FIELDS = 12  # beside the subspace: the recurrence's, and the temporaries of one state
+
+
+class SearchPlan:
+    """`ends` are in internal units. A problem is one valley at one k_y. Collective."""
+
+    def __init__(self, setup: StaticSetup, ends: tuple[float, float], momenta: list[float]) -> None:
+        self._setup, self._ends, self._momenta = setup, ends, momenta
+        each: list[float | None] = [*momenta] or [None]
+        self.problems = [(ky, valley) for ky in each for valley in setup.valleys]
+        nx, ny = setup.block.shape
+        self._rows = rows = 2 * nx * ny
+        #: The states of one problem.
+        self.expected = setup.world.on_root(lambda: self._count(ends))
+        self._dirac_point = setup.world.on_root(lambda: self._samples[0].patch.start.potential)
+        is_quick = rows <= _ALWAYS_DENSE or len(self.problems) * rows**3 <= _DENSE_WORK
+        self.is_dense = is_quick or _DENSE_SHARE * rows < self.expected <= rows <= _LARGEST_DENSE
+        #: Whether each rank takes whole problems.
+        self.is_shared_out = self.is_dense or (ny == 1 and nx <= _LONGEST_SHARED_OUT)
+        self._node, self._is_gathered = fullest_node(setup.world), False
+        self._fixed = setup.bytes_for(_FIELDS, 1) * (setup.world.size if self.is_shared_out else 1)
+
+    @property
+    def checkpoint_bytes(self) -> int:
+        copies = len(self.problems) + OVERSAMPLING * (not self.is_shared_out)
+        return int(16 * self._rows * self.expected * copies)
+
+    def require_memory(self, is_gathered: bool) -> float:
+        """The bytes on a rank."""
+        self._is_gathered = is_gathered
+        self._setup.world.on_root(self.require_room)
+        return self._bytes_for(self.expected)
+
+    def require_room(self, counted: float | None = None) -> None:
+        """For the states that are expected, on rank 0; or for those that a search has counted."""
+        states, room = self.expected if counted is None else counted, self._node.room
+        if (needed := self._bytes_for(states)) <= room:
+            return
+        setup, (nx, ny) = self._setup, self._setup.block.shape
+
+        narrowest = 1e-4 / (setup.sheet.lattice.dx * np.ptp(self._ends))  # that is of any use
+
+        def fits(share: float) -> bool:
+            low, high = self._part(max(share, narrowest))
+            count = self._count((low, high)) if counted is None else share * counted
+            return self._bytes_for(count) <= 0.9 * room
+
+        total, others = states * len(self.problems), "fewer ky, " * (len(self._momenta) > 1)
+        lack = f"the search for about {total:,.0f} states on {nx} x {ny} sites"
+        lack += f" {self._node.lack(needed)}"
+        if share := largest_that_fits(fits):
+            low, high = (f"{end * setup.energy_scale + 0.0:.6g}" for end in self._part(share))
+            cure = f"The range {low}, {high} would fit"
+        else:
+            share = largest_that_fits(lambda s: self._bytes_for(s * states, s) <= 0.8 * room)
+            side = math.sqrt(share) if ny > 1 else share
+            cure = f"No narrower range would fit, but a box of {int(side * nx)} x "
+            cure += f"{max(1, int(side * ny))} of these cells would"
+        raise InputError(
+            f"{lack}. {cure}. Or use {others}more nodes or run.kind = spectrum", RANGE_KEY
+        )
+
+    def _part(self, share: float) -> tuple[float, float]:
+        """Of the range, towards the Dirac point."""
+        low, high = self._ends
+        anchor = min(max(self._dirac_point, low), high)
+        return anchor + share * (low - anchor), anchor + share * (high - anchor)
+
+    def _bytes_for(self, states: float, of_sites: float = 1.0) -> float:
+        """On a rank, for so many states in each problem, and that share of the sites."""
+        block, rows = self._setup.block, of_sites * self._rows
+        own, whole = 32 * of_sites * block.largest(0) * block.largest(1), 16 * rows
+        kept = states * len(self.problems) * (own + whole * self._is_gathered)
+        size = min(OVERSAMPLING * states + 8, rows)
+        if self.is_dense:
+            work = whole * (2 * rows + 3 * states)
+        else:
+            work = size * (2 * (whole if self.is_shared_out else own) + 96 * size)
+        return of_sites * self._fixed + kept + work
+
+    def _count(self, ends: tuple[float, float]) -> float:
+        return float(np.mean([window.states(*ends) for window in self._samples]))
+
+    @cached_property
+    def _samples(self) -> list[EnergyWindow]:
+        """For rank 0."""
+        sheet, momenta = self._setup.sheet, sorted(self._momenta)
+        some = momenta[:: len(momenta) // _SAMPLED_MOMENTA + 1]
+        sheets = [sheet.with_column_momenta(ky, ky) for ky in some] or [sheet]
+        return [EnergyWindow(each, self._setup.valleys, self._ends) for each in sheets]
