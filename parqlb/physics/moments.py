@@ -149,6 +149,8 @@ class Moments:
         mean, theory = sums.sum(axis=0) / (vectors or math.nan), squares / (vectors or math.nan)
         known = _WORTH_OF_THEORY * trust if seen else _WORTH_OF_THEORY
         scatter, freedom = np.sum((sums - counts * mean) ** 2 / counts, axis=0), seen + known
-        student = 1 + 1 / (2 * freedom) + 1 / (4 * freedom**2) + 1 / (12 * freedom**3)
+        theory = np.maximum(theory - mean**2 / int(self.basis), 0)  # f's diagonal does not scatter
+        doubt = seen / freedom**2  # one over Satterthwaite's degrees of freedom
+        student = 1 + doubt / 2 + doubt**2 / 4 + doubt**3 / 12
         spread = student * np.sqrt((scatter + known * theory) / freedom)
         return mean, spread * sampling_factor(vectors, int(self.basis))

@@ -1,6 +1,7 @@
 """Decks of the kinds without a time: their keys, rank counts, kills, resumes and refusals."""
 
 import re
+from math import erfc
 
 import h5py
 import numpy as np
@@ -10,7 +11,7 @@ from small_run import command, listing
 
 from parqlb import InputError, open_run, read_deck
 from parqlb.deck import parse_deck
-from parqlb.physics.moments import TRUNCATION
+from parqlb.physics.moments import REACH, TRUNCATION
 from parqlb.static import search_plan
 
 SHEET = """\
@@ -157,8 +158,10 @@ def test_a_wider_broadening_takes_no_new_product(decks, tmp_path):
     assert listing(tmp_path / "run/checkpoints") == before
     found, fresh = (open_run(tmp_path / name).results for name in ("run", "fresh"))
     assert found.energy.tolist() == fresh.energy.tolist()
-    for name, curve in (("dos", fresh.dos), ("dos_error", fresh.dos), ("ldos", fresh.ldos)):
-        assert np.abs(getattr(found, name) - getattr(fresh, name)).max() < TRUNCATION * curve.max()
+    # The error takes the Gaussian's square, which is narrower.
+    for name, share in (("dos", TRUNCATION), ("ldos", TRUNCATION), ("dos_error", erfc(REACH / 2))):
+        expected = getattr(fresh, name)
+        assert np.abs(getattr(found, name) - expected).max() < share * expected.max()
 
     before = listing(tmp_path)
     narrower = NO_MAPS, "spectrum.broadening=0.05", "-o", tmp_path / "run", "--resume"

@@ -129,11 +129,14 @@ def test_two_in_three_values_lie_within_their_errors(vectors):
 
 
 def test_a_few_vectors_that_agree_by_chance_claim_no_small_error():
-    """With the variance known, 0.3% would be 3 errors off; it is known only as well as the DOS."""
+    """With the variance known, 0.3% would be 3 errors off; it is known only as well as the DOS.
+
+    So the range leaves out the ends of the spectrum, where a Gaussian holds less than one state.
+    """
     sheet, levels, _ = diagonalised("magnetic", "K")
     misses = []
     for seed in range(20):
-        keys = {"energy_range": (-3, 3), "vectors": 2, "seed": seed, "valley": "K"}
+        keys = {"energy_range": (-2.4, 2.4), "vectors": 2, "seed": seed, "valley": "K"}
         found = parqlb.spectrum(sheet, broadening=0.1, **keys)
         misses.append((found.dos[0] - lines(found.energy, levels, 0.1).sum(0)) / found.dos_error[0])
     assert np.mean(np.abs(misses) > 3) < 0.02 and np.abs(misses).max() < 10
