@@ -61,7 +61,6 @@ def test_the_papers_ripple_has_the_levels_of_a_fourier_solution(nx):
         200, 1, slope=lambda x, y: (-5 * k * np.sin(k * x), 0), ay=lambda x, y: 0.01 * x
     )
     miss = np.abs(found.energy[:, None] - spectral.Solver(problem, (383, 1)).energies()).min(axis=1)
-    print("MISS", miss.max(), found.error.max())
     assert len(miss) == 10 and np.all(miss < found.error) and found.error.max() < 1e-9
 
 
@@ -117,9 +116,6 @@ def test_a_ribbon_between_walls_has_the_bands_of_shooting(b):
 
             exact = shooting.levels_within(fields, 7, -2, 2, edges=(-edge, edge))
             miss = np.abs(found.energy[own] - exact)
-            print(
-                "MISS", miss.max(), (miss / found.error[own]).max(), (miss / found.error[own]).min()
-            )
             assert len(exact) > 3 and np.all(miss < found.error[own])
             assert found.error[own].max() < 0.01
 
@@ -201,13 +197,6 @@ def test_a_dot_tends_to_the_levels_of_berry_and_mondragon_as_its_wall_grows():
         found = parqlb.eigenstates(sheet, energy_range=(0, 2.8), valley="K")
         exact = dot_levels(1, wall, 2.8)
         miss = np.abs(found.energy - exact[exact > 0])
-        print(
-            "MISS",
-            wall,
-            miss / found.energy,
-            found.error / found.energy,
-            1 - found.energy / infinite,
-        )
         assert np.all(miss < found.error) and not found.warnings
         np.testing.assert_allclose(1 - found.energy / infinite, 1 / (2 * wall), rtol=0.2)
 

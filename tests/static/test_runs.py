@@ -102,10 +102,9 @@ def interrupted(name, step, *arguments, **options):
 @pytest.mark.parametrize(
     ("name", "steps", "ranks"),
     [
-        ("spectrum", (37, 121), (1, 3, 1)),
-        pytest.param("spectrum", (90, 100), (4, 1, 2), marks=pytest.mark.slow),
-        pytest.param("eigenstates", (11, 61), (2, 1, 3), marks=pytest.mark.slow),
-        ("bands", (3, 7), (1, 1, 3)),
+        pytest.param("spectrum", (37, 121), (1, 4, 2), marks=pytest.mark.slow),
+        pytest.param("eigenstates", (11, 61), (3, 1, 2), marks=pytest.mark.slow),
+        ("bands", (3, 7), (1, 1, 2)),
     ],
 )
 def test_a_run_is_killed_stopped_and_resumed_on_other_ranks(
@@ -127,7 +126,7 @@ def test_a_run_is_killed_stopped_and_resumed_on_other_ranks(
 
 
 @pytest.mark.slow
-def test_a_script_on_three_ranks_gets_the_results_of_the_deck_on_each(decks, reference):
+def test_a_script_on_two_ranks_gets_the_results_of_the_deck_on_each(decks, reference):
     code = """if True:
         import sys, numpy as np, parqlb
         for name, dataset in (("spectrum", "ldos_map"), ("eigenstates", "psi")):
@@ -138,7 +137,7 @@ def test_a_script_on_three_ranks_gets_the_results_of_the_deck_on_each(decks, ref
             print(np.allclose(getattr(found, dataset), getattr(stored, dataset), 0, 1e-9))
     """
     reference("eigenstates")
-    assert python("-c", code, reference("spectrum").parent, ranks=3).stdout.count("True") == 6
+    assert python("-c", code, reference("spectrum").parent, ranks=2).stdout.count("True") == 4
 
 
 def test_more_vectors_refine_a_finished_spectrum(decks, reference, tmp_path):

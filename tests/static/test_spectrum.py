@@ -69,6 +69,7 @@ def test_the_zero_level_lies_on_one_sublattice_everywhere_between_the_sites():
     )
 
 
+@pytest.mark.slow
 def test_the_ldos_between_the_sites_is_that_of_a_fourier_solution():
     """Every field varies, and the points are sites of the reference alone."""
     shape, broadening = (27, 21), 0.1
@@ -123,7 +124,6 @@ def test_two_in_three_values_lie_within_their_errors(vectors):
         of_dos = np.abs(found.dos[0] - dos) < found.dos_error[0]
         of_maps = np.abs(found.ldos_map[:, 0] - maps) < found.ldos_map_error[:, 0]
         within.append([of_dos.mean(), of_maps.mean()])
-    print("MISS", vectors, np.mean(within, axis=0))
     of_maps = 0.683 if vectors > 1 else math.exp(-0.5)  # one speckle is over half of its mean
     assert np.mean(within, axis=0) == pytest.approx([0.683, of_maps], abs=0.05)
 
@@ -151,6 +151,7 @@ def test_without_a_field_time_reversal_gives_the_other_valleys_ldos():
     )
 
 
+@pytest.mark.slow
 def test_an_open_sheet_has_no_floor_between_its_levels():
     """The layers hold the orbits that touch the edge, and are left out."""
     lattice = Lattice(72, 72, 36, 0, "absorbing", "absorbing", absorber_width=9)
@@ -280,4 +281,3 @@ def test_the_map_of_a_bump_is_that_of_tight_binding():
         miss = np.abs(fine[i, j] - expected[own]).max() / np.ptp(expected[own])
         assert np.ptp(expected[own]) > 0.2 * expected.mean()
         assert miss < 0.03
-        print("MISS", miss, np.ptp(expected[own]) / expected.mean())

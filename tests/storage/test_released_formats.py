@@ -63,3 +63,14 @@ def test_it_resumes_with_a_note_that_the_edges_are_now_exact(with_steps):
         assert result.stderr.count("are now exact, but up to step 400") == 1
     assert open_run(with_steps).series["norm"] == pytest.approx(1, abs=1e-12)
     assert_covers_the_exact_levels(with_steps)
+
+
+@pytest.mark.parametrize(("kind", "dataset"), [("spectrum", "ldos_map"), ("eigenstates", "psi")])
+def test_a_stopped_run_of_another_kind_goes_on_like_an_unbroken_one(tmp_path, kind, dataset):
+    old = shutil.copytree(Path(__file__).with_name("format_1") / kind, tmp_path / "old")
+    assert not open_run(old).results.finished
+    assert "resuming from step" in command(old / "deck.ini", "--resume", "-o", old).stdout
+    command(old / "deck.ini", "-o", tmp_path / "new")
+    found, expected = (open_run(tmp_path / name).results for name in ("old", "new"))
+    for name in ("energy", dataset):
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-10)

@@ -14,14 +14,13 @@ import numpy as np
 
 from benchmarks.cases import python
 from benchmarks.peers import availability
-from benchmarks.peers.kpm import TIGHT_BINDING
+from benchmarks.peers.kpm import TIGHT_BINDING, TOLERANCE
 from parqlb import open_run
 from parqlb.analysis.results import SpectrumResults
 
 SIDE = 400
 #: pybinding takes four vectors in one pass, which is its quickest.
 VECTORS = 1, 4
-TOLERANCE = 3e-3  # a flake's edge states shift pybinding's own peaks by 2e-3
 _DECK = Path(__file__).with_name("ripple_dos.ini")
 # The same cells, ripple and field on 10.0 times the area.
 _TEN_TIMES = "lattice.nx=1000 lattice.lx=1250 lattice.ny=461 lattice.ly=1280 parameters.quanta=3870"
@@ -59,7 +58,7 @@ def rows(result: dict[str, Any]) -> list[tuple[str, str]]:
     for race in result["races"]:
         for name in ("parqlb", "pybinding"):
             text = "{seconds:.2f} s; peaks within {error:.1e}; counts scatter by {noise:.1%}"
-            table.append((f"{name}, {race['vectors']} vectors", text.format(**race[name])))
+            table.append((f"{name}, R = {race['vectors']}", text.format(**race[name])))
         unfair = f"none: a code misses tight binding by more than {TOLERANCE:g}"
         table.append(
             ("ratio", f"{race['speed_up']:.0f} times sooner" if race["speed_up"] else unfair)
