@@ -85,15 +85,18 @@ def spectrum(
     >>> print(found.energy[0], found.ldos[0, 0, 0, 0].round(4))
     0.5 0.0398
     """
-    keys = {
-        "broadening": broadening,
-        "energy_range": energy_range,
-        "vectors": vectors,
-        "seed": seed,
-    }
-    places = {"points": points, "line": line, "line_points": line_points}
-    setup = StaticSetup(sheet, get_world(comm), valley, order)
-    return _results("spectrum", setup, **keys, **places, map_energies=map_energies)
+    return _results(
+        "spectrum",
+        StaticSetup(sheet, get_world(comm), valley, order),
+        broadening=broadening,
+        energy_range=energy_range,
+        vectors=vectors,
+        seed=seed,
+        points=points,
+        line=line,
+        line_points=line_points,
+        map_energies=map_energies,
+    )
 
 
 @wrap_signature

@@ -332,10 +332,8 @@ class Spectrum(StaticCalculation):
             parts.remove(part)
             return (0.9 * node.room - sum(parts)) / part if part else 0.0
 
-        unit, spare = (
-            f" {setup.sheet.units.energy}".rstrip(),
-            0.9 * node.room - of_lattice - of_maps,
-        )
+        unit = f" {setup.sheet.units.energy}".rstrip()
+        spare = 0.9 * node.room - of_lattice - of_maps
         if of_energies > of_moments and (share := share_of(of_energies)) > 0:
             key, cure = _RANGE_KEY, f"A range that is {share * width:.2g}{unit} wide"
         elif spare > 0:

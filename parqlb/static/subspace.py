@@ -21,10 +21,8 @@ from parqlb.static.vectors import fill, noise
 
 _GAIN = 1e7  # of the range's ends, in one pass
 _HUMP = 3e3  # the gain of its middle over that of its ends, by which their round-off grows
-_RESIDUAL, _STALLED = (
-    1e-11,
-    1e-7,
-)  # of the spectrum's radius; the second if round-off allows no less
+_RESIDUAL = 1e-11  # of the spectrum's radius
+_STALLED = 1e-7  # likewise, if round-off allows no less
 _ROOM = 0.5  # the gain of the range over the subspace's weakest, as a power of the range's own
 _SURE = 1e7  # that gain over all passes, over √sites, at which a state cannot have stayed hidden
 _LEAST_REACH = 1.1  # over half of the range
@@ -64,11 +62,8 @@ class SubspaceSearch:
     def __init__(
         self, hamiltonian: Hamiltonian, recurrence: Recurrence, ends: tuple[float, float]
     ) -> None:
-        self.hamiltonian, self._recurrence, self._block = (
-            hamiltonian,
-            recurrence,
-            recurrence.even.block,
-        )
+        self.hamiltonian, self._recurrence = hamiltonian, recurrence
+        self._block = recurrence.even.block
         self._world, self._dimension = self._block.world, 2 * math.prod(self._block.shape)
         self._ends, self.stage = ends, Stage()
         self.vectors = np.zeros((0, 2, len(self._block.rows), len(self._block.columns)), complex)
@@ -107,10 +102,8 @@ class SubspaceSearch:
         recurrence.even.write(slice(None), vector)
         recurrence.begin(hamiltonian, 1)
         recurrence.take()
-        product = (
-            hamiltonian.radius * recurrence.odd.read(slice(None)) + hamiltonian.centre * vector
-        )
-        return product, recurrence.short_waves()
+        scaled = recurrence.odd.read(slice(None))
+        return hamiltonian.radius * scaled + hamiltonian.centre * vector, recurrence.short_waves()
 
     @property
     def _window(self) -> tuple[float, float]:
@@ -135,18 +128,15 @@ class SubspaceSearch:
 
     def _cheapest(self, moments: np.ndarray, broadening: float) -> tuple[float, int]:
         (middle, half), (nodes, weights) = self._window, quadrature(moments, 0.0, 1.0)
-        choices, reach = (
-            [(math.inf, math.inf, self._dimension)],
-            max(_LEAST_REACH * half, broadening),
-        )
+        reach = max(_LEAST_REACH * half, broadening)
+        choices = [(math.inf, math.inf, self._dimension)]  # the cost, the reach and the size
         while reach < 0.9 * (1 + abs(middle)):
             near = slice(*nodes.searchsorted(middle + (reach + 8 * broadening) * np.array([-1, 1])))
             inside = window(nodes[near], middle - reach, middle + reach, broadening)
             count = max(0.0, weights[near] @ inside)
             size = min(math.ceil(1.03 * count + 2 * math.sqrt(count)) + _SPARE, self._dimension)
-            cost = (
-                self._passes(reach) * size * (2 * self._degree(reach) + _ALGEBRA * size + _OVERHEAD)
-            )
+            of_vector = 2 * self._degree(reach) + _ALGEBRA * size + _OVERHEAD
+            cost = self._passes(reach) * size * of_vector
             choices.append((cost, reach, size))
             if cost > 4 * min(choices)[0]:
                 break
@@ -163,9 +153,8 @@ class SubspaceSearch:
     def _degree(self, reach: float) -> int:
         """In (H̃ − middle)²."""
         of_ends, of_middle = self._rate(self._window[1], reach), self._rate(0.0, reach)
-        return math.ceil(
-            1 / max(of_ends / math.acosh(_GAIN), (of_middle - of_ends) / math.log(_HUMP))
-        )
+        for_gain = math.acosh(_GAIN) / of_ends
+        return math.ceil(min(for_gain, math.log(_HUMP) / max(of_middle - of_ends, 1e-300)))
 
     def _passes(self, reach: float) -> int:
         """That should do."""
@@ -228,13 +217,10 @@ class SubspaceSearch:
 
     def _cut(self, offsets: np.ndarray) -> int:
         """How many to keep: up to a gap beyond the range, so as to part no pair at ±offset."""
-        half, reach = self._window[1], self.stage.reach
         if len(offsets) == self._dimension:
             return len(offsets)
-        bounded = np.clip(offsets, 1.001 * half, half + (reach - half) / 2)
-        return int(
-            np.diff(bounded, prepend=1.001 * half, append=half + (reach - half) / 2).argmax()
-        )
+        near, far = 1.001 * self._window[1], (self._window[1] + self.stage.reach) / 2
+        return int(np.diff(np.clip(offsets, near, far), prepend=near, append=far).argmax())
 
     def _orthonormalise(self, basis: np.ndarray) -> None:
         """Stathopoulos and Wu, SIAM J. Sci. Comput. 23, 2165 (2002). It needs no more than sums."""
@@ -271,9 +257,8 @@ def overlaps(bras: np.ndarray, kets: np.ndarray, weights: np.ndarray | None = No
     """⟨bra|weights|ket⟩ on this block, for vectors that are rows."""
     total = np.zeros((len(bras), len(kets)), complex)
     for part in _slices(bras):
-        total += (bras[:, part].conj() * (1 if weights is None else weights[part])) @ kets[
-            :, part
-        ].T
+        weighted = bras[:, part].conj() * (1 if weights is None else weights[part])
+        total += weighted @ kets[:, part].T
     return total
 
 

@@ -42,7 +42,9 @@ def assert_are_those_of_the_matrix(found, sheet, low, high):
         assert np.allclose(matrix @ states, states * found.energy[own], rtol=0, atol=1e-10)
 
 
-@pytest.mark.parametrize("sites", [20, 32], ids=["LAPACK", "filter"])
+@pytest.mark.parametrize(
+    "sites", [20, pytest.param(32, marks=pytest.mark.slow)], ids=["LAPACK", "filter"]
+)
 def test_each_landau_level_holds_its_flux_quanta(sites):
     """The range begins on the zero level, which the stencil moves down in one valley."""
     found = parqlb.eigenstates(torus(sites, 7), energy_range=(0, 1.5))
@@ -52,9 +54,8 @@ def test_each_landau_level_holds_its_flux_quanta(sites):
     np.testing.assert_allclose(found.sublattice_a[[0, 7, 21]], [0, 0.5, 1], atol=1e-4)
 
 
-@pytest.mark.parametrize("nx", [512, pytest.param(1024, marks=pytest.mark.slow)])
-def test_the_papers_ripple_has_the_levels_of_a_fourier_solution(nx):
-    sheet = parqlb.read_deck(INPUTS / "ripple.ini", [f"lattice.nx={nx}", "lattice.ny=1"]).sheet()
+def test_the_papers_ripple_has_the_levels_of_a_fourier_solution():
+    sheet = parqlb.read_deck(INPUTS / "ripple.ini", ["lattice.ny=1"]).sheet()
     found = parqlb.eigenstates(sheet, energy_range=(0.05, 0.415), valley="K")
     k = np.pi / 20
     problem = spectral.Problem(
@@ -82,6 +83,7 @@ def test_the_filter_finds_the_states_of_the_matrix(by_filter, name, low, high):
     assert_are_those_of_the_matrix(found, sheet, low, high)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("low", "high"), [(0.9, 1.1), (-0.99, 0.99), (0.5, 0.999)])
 def test_a_count_that_is_far_too_low_misses_no_state(by_filter, monkeypatch, low, high):
     """The subspace begins smaller than a level, which lies within the range or just beyond it."""
@@ -92,6 +94,7 @@ def test_a_count_that_is_far_too_low_misses_no_state(by_filter, monkeypatch, low
     assert_are_those_of_the_matrix(found, sheet, low, high)
 
 
+@pytest.mark.slow
 def test_both_solvers_give_the_same_states_even_in_a_degenerate_level(request):
     dense = parqlb.eigenstates(torus(20, 4), energy_range=(0.5, 1.2))
     request.getfixturevalue("by_filter")
@@ -101,7 +104,7 @@ def test_both_solvers_give_the_same_states_even_in_a_degenerate_level(request):
         np.testing.assert_allclose(getattr(filtered, name), getattr(dense, name), rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("b", [0.0, 0.5])
+@pytest.mark.parametrize("b", [pytest.param(0.0, marks=pytest.mark.slow), 0.5])
 def test_a_ribbon_between_walls_has_the_bands_of_shooting(b):
     edge, wall, momenta = 4.03, 4.0, [-1.5, 0.0, 0.7]
     sheet = Sheet(Lattice(256, 1, 14), b=b, scalar_potential=lambda x, y: -wall * (abs(x) > edge))

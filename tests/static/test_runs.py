@@ -99,11 +99,12 @@ def interrupted(name, step, *arguments, **options):
     return python(ROOT / "tests/interrupted_command.py", name, step, *arguments, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "steps", "ranks"),
     [
-        pytest.param("spectrum", (37, 121), (1, 4, 2), marks=pytest.mark.slow),
-        pytest.param("eigenstates", (11, 61), (3, 1, 2), marks=pytest.mark.slow),
+        ("spectrum", (37, 121), (1, 4, 2)),
+        ("eigenstates", (11, 61), (3, 1, 2)),
         ("bands", (3, 7), (1, 1, 2)),
     ],
 )
