@@ -45,3 +45,11 @@ def real_rows(values: Any, width: int, wanted: str, key: str) -> np.ndarray:
     if not (fits and np.isfinite(rows).all()):
         raise InputError(f"must be {wanted}, not {values!r:.60}", key)
     return rows.astype(float).reshape(-1, width)
+
+
+def checked_range(energy_range: Any, key: str = "energy_range") -> tuple[float, float]:
+    wanted = "two finite energies, the lower first"
+    ends = real_rows(energy_range, 2, wanted, key).ravel().tolist()
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise InputError(f"must be {wanted}, not {energy_range!r:.60}", key)
+    return ends[0], ends[1]

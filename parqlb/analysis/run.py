@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -22,7 +21,7 @@ from parqlb.physics.survey import Survey, survey
 from parqlb.physics.warnings import foreseen_warnings
 from parqlb.signatures import wrap_signature
 from parqlb.storage.directory import RESULTS_NAME, SERIES_NAME, RunDirectory
-from parqlb.storage.hdf5 import ForeignFileError, open_file, read_attributes
+from parqlb.storage.hdf5 import ForeignFileError, blaming, open_file, read_attributes
 from parqlb.storage.series import read_series
 
 if TYPE_CHECKING:
@@ -176,7 +175,7 @@ class Snapshot:
     def rows(self, rows: range) -> np.ndarray:
         """Ψ on the rows, of shape (4, len(rows), ny). Rows beyond an edge wrap around."""
         wanted, order = np.unique(np.mod(rows, len(self.x)), return_inverse=True)
-        with _blaming(self.path), open_file(self.path) as file:
+        with blaming(self.path), open_file(self.path) as file:
             return file["psi"][:, wanted][:, order]
 
 
@@ -529,7 +528,7 @@ class Run:
         path = self._existing("maps.h5")
         if path is None:
             return []
-        with _blaming(path), open_file(path) as file:
+        with blaming(path), open_file(path) as file:
             x, y, energies = file["x"][:], file["y"][:], file["energy"][:].tolist()
         return [EnergyMap(path, index, energy, x, y) for index, energy in enumerate(energies)]
 
@@ -575,7 +574,7 @@ def open_run(directory: str | PathLike[str]) -> Run:
         cause = f"it holds no {SERIES_NAME} or {RESULTS_NAME}"
         cause = cause if path.parent.is_dir() else "it is not a directory"
         raise InputError(f"{directory} is not a run: {cause}")
-    with _blaming(path):
+    with blaming(path):
         if path.name == SERIES_NAME:
             return Run(*read_series(path), path.parent)
         try:
@@ -606,22 +605,14 @@ def as_run(source: Any) -> Run:
     return Run(source.series(), source.attributes())
 
 
-@contextmanager
-def _blaming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, KeyError) as error:
-        raise InputError(f"cannot read {path}: {error}") from error
-
-
 def _run_of(path: Path) -> Run:
     """What a file of states says of its run, which is all but the series."""
-    with _blaming(path), open_file(path) as file:
+    with blaming(path), open_file(path) as file:
         return Run({}, read_attributes(file), path.parent)
 
 
 def _open_snapshot(path: Path) -> Snapshot:
-    with _blaming(path), open_file(path) as file:
+    with blaming(path), open_file(path) as file:
         time, step = float(file.attrs["time"]), int(file.attrs["step"])
         return Snapshot(path, time, step, file["x"][:], file["y"][:])
 
@@ -632,5 +623,5 @@ def _strided(stride: int | tuple[int, int]) -> tuple[slice, slice]:
 
 
 def _read(path: Path, index: tuple[int, ...], sites: tuple[slice, slice]) -> np.ndarray:
-    with _blaming(path), open_file(path) as file:
+    with blaming(path), open_file(path) as file:
         return file["psi"][(*index, slice(None), *sites)]

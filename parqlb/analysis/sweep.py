@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,7 +14,7 @@ from parqlb.analysis.gather import GATHERED_NAME, is_gathered
 from parqlb.arguments import require_type
 from parqlb.errors import InputError, Notice, warn
 from parqlb.signatures import wrap_signature
-from parqlb.storage.hdf5 import open_file
+from parqlb.storage.hdf5 import blaming, open_file
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +50,7 @@ class GatheredRuns:
                 f"{source} is no sweep that has ended, nor a file from parqlb-gather. For a "
                 f"directory of runs, parqlb-gather DIR -o DIR/{GATHERED_NAME} makes one"
             )
-        with self._opened() as file:
+        with blaming(self.path), open_file(self.path) as file:
             self.table, self.peaks = _columns(file["table"]), _columns(file["peaks"])
             fields = {int(row): run.attrs.get("b", np.nan) for row, run in file["runs"].items()}
         count = len(self.table["run"])
@@ -90,7 +89,7 @@ class GatheredRuns:
 
     def datasets(self, row: int, *names: str) -> Columns:
         """Those of the names that the run has."""
-        with self._opened() as file:
+        with blaming(self.path), open_file(self.path) as file:
             run = file[f"runs/{row}"]
             return {name: run[name][...] for name in names if name in run}
 
@@ -168,14 +167,6 @@ class GatheredRuns:
             if len(warned):
                 name, text = (self.table[column][warned[0]] for column in ("run", "warnings"))
                 warn(f"{len(warned)} of the cases have warnings, such as {name}: {text}")
-
-    @contextmanager
-    def _opened(self) -> Iterator[h5py.File]:
-        try:
-            with open_file(self.path) as file:
-                yield file
-        except (OSError, KeyError) as error:
-            raise InputError(f"cannot read {self.path}: {error}") from error
 
 
 def value_text(value: Any) -> str:

@@ -7,7 +7,6 @@ import time
 from parqlb.cli import exits
 from parqlb.cli.opening import open_deck
 from parqlb.cli.progress import Progress
-from parqlb.cli.run_static import run_static
 from parqlb.cli.running import drive, layout_text, say_deck, say_surface, times_text
 from parqlb.deck import Deck
 from parqlb.errors import InputError, warn
@@ -35,6 +34,8 @@ def run_deck(arguments: argparse.Namespace, started: float) -> int:
             plan = deck.run_plan(arguments.output)
         require_shared(world, plan.directory)
         if not isinstance(plan, EvolutionPlan):
+            from parqlb.cli.run_static import run_static  # an evolution need not load the analysis
+
             return run_static(deck, plan, arguments, started, progress)
         if arguments.check:
             return _check(deck, plan, world, progress, arguments.resume)

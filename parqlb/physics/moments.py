@@ -18,7 +18,7 @@ TRUNCATION = math.erfc(REACH / math.sqrt(2))
 POINTS_PER_BROADENING = 5
 _NARROW_TRUNCATION = math.erfc(REACH / 2)
 _WORTH_OF_THEORY = 12  # in samples
-_TAIL = 8  # standard deviations, beyond which a Gaussian is 1e-14
+TAIL = 8  # standard deviations, beyond which a Gaussian is 1e-14
 _ENERGIES_AT_ONCE = 256
 
 Arrays = dict[str, np.ndarray]
@@ -65,7 +65,7 @@ def density(
     parts = []
     for start in range(0, len(energies), _ENERGIES_AT_ONCE):
         part = energies[start : start + _ENERGIES_AT_ONCE]
-        ends = part[0] - _TAIL * broadening, part[-1] + _TAIL * broadening
+        ends = part[0] - TAIL * broadening, part[-1] + TAIL * broadening
         near = slice(*nodes.searchsorted(ends))
         parts.append(weights[..., near] @ gaussian(nodes[near, None] - part, broadening))
     return np.concatenate(parts, axis=-1)

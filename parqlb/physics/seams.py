@@ -11,6 +11,8 @@ from parqlb.physics.patch import Patch
 from parqlb.physics.resolution import sample_points
 from parqlb.physics.sheet import Sheet
 
+STRIP = 1 / 32  # of the box, on each side of a seam
+ARRIVED = 0.02  # the probability in that strip; a state that fills the box has 0.06
 _VELOCITY_JUMP = 1e-3
 _PHASE_JUMP = 0.1  # of a step in an energy or momentum, times the box's length
 _LEVELS_READ = 10

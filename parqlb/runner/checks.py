@@ -131,8 +131,7 @@ def earlier_attributes(directory: RunDirectory) -> dict[str, Any]:
             return read_header(path).attributes
         except DamagedCheckpointError:
             continue
-    results = directory.results, directory.series, *directory.other_results()
-    for path in (*results, directory.final, *directory.snapshots().values()):
+    for path in (*directory.any_results(), directory.final, *directory.snapshots().values()):
         try:
             with open_file(path) as file:
                 return read_attributes(file)

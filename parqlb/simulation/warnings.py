@@ -8,14 +8,12 @@ import numpy as np
 
 from parqlb.errors import warn
 from parqlb.physics.resolution import is_about_coarseness
-from parqlb.physics.seams import Seam, harmful_seams, seams_in_reach
+from parqlb.physics.seams import ARRIVED, STRIP, Seam, harmful_seams, seams_in_reach
 from parqlb.physics.stencil_limits import SHORT_WAVES, short_wave_warnings
 from parqlb.physics.survey import Survey, survey
 from parqlb.simulation.setup import Setup
 from parqlb.simulation.valley import Valley
 
-_STRIP = 1 / 32  # of the box, on each side of a seam
-_ARRIVED = 0.02  # the probability in that strip; a state that fills the box has 0.06
 _GROWTH = 2  # of the short waves, after which the lattice that was named may no longer do
 
 
@@ -67,7 +65,7 @@ class RunWarnings:
             return
         most = self._block.world.sum(np.array(self._seen)).max(axis=0)
         most *= self._setup.sheet.lattice.cell_area
-        reached = [seam for seam, near in zip(self._seams, most, strict=True) if near > _ARRIVED]
+        reached = [seam for seam, near in zip(self._seams, most, strict=True) if near > ARRIVED]
         self._watch([seam for seam in self._seams if seam not in reached])
         self._seen.clear()
         self.add(seam.warning(self._setup.initial.is_band_limited) for seam in reached)
@@ -111,13 +109,13 @@ class RunWarnings:
     def _interval(self, seam: Seam) -> int:
         propagator = self._valleys[0].propagator
         least = self._setup.time_steps.rounded(2 * propagator.batch)
-        cells = 2 * _STRIP * self._block.shape[seam.axis]
+        cells = 2 * STRIP * self._block.shape[seam.axis]
         return least * max(1, int(cells / propagator.cells_per_step / least))
 
     def _strips_beside(self, seam: Seam) -> list[Callable[[], float]]:
         """For each valley and side, what gives Σ |value|² over this block's part of the strip."""
         sites = self._block.shape[seam.axis]
         first = (self._block.rows, self._block.columns)[seam.axis].start
-        width = math.ceil(_STRIP * sites)
+        width = math.ceil(STRIP * sites)
         ends = slice(max(0, width - first)), slice(max(0, sites - width - first), None)
         return [partial(v.state.squares, seam.axis, end) for v in self._valleys for end in ends]

@@ -214,8 +214,9 @@ class EigenstateSearch(StaticCalculation):
     def _share_out(self, steps: int) -> None:
         world, block = self.world, self.setup.block
         own = np.s_[:, block.rows.start : block.rows.stop, block.columns.start : block.columns.stop]
-        for first in range(self._solved, self._solved + steps, world.size):
-            count = min(world.size, self._step + steps - first)
+        end = self._solved + steps
+        for first in range(self._solved, end, world.size):
+            count = min(world.size, end - first)
             found = None
             with world.together():
                 if world.rank < count:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.arguments import real_rows, require_type
+from parqlb.arguments import checked_range, real_rows, require_type
 from parqlb.errors import InputError
 from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.world import World
@@ -19,9 +19,8 @@ from parqlb.physics.spectroscopy import RandomState
 from parqlb.physics.stencil import DEFAULT_ORDER, Coefficients, extremes, require_order
 from parqlb.physics.steps import CellFields
 from parqlb.schemes.propagator import Task
-from parqlb.schemes.stencil.hamiltonian import Hamiltonian, stencil_layout
+from parqlb.schemes.stencil.hamiltonian import Hamiltonian, stencil_bytes, stencil_layout
 from parqlb.schemes.stencil.recurrence import Recurrence
-from parqlb.schemes.stencil.tables import table_bytes_per_site
 from parqlb.simulation.sites import recycle_temporaries, require_finite_fields, sheet_attributes
 from parqlb.simulation.surface_parts import share_surface
 from parqlb.static.vectors import fill, noise
@@ -84,11 +83,8 @@ class StaticSetup:
 
     def bytes_for(self, fields: float, hamiltonians: int) -> float:
         """On the largest block."""
-        block = replace(self.block, position=(self.block.grid[0] - 1, self.block.grid[1] - 1))
-        layout = stencil_layout(block, self.order)
         with self.world.together():
-            tables = table_bytes_per_site(Coefficients(CellFields(self.sheet), +1))
-        return layout.height * layout.width * (32 * fields + hamiltonians * tables)
+            return stencil_bytes(self.sheet, self.block, self.order, fields, hamiltonians)
 
     def rough_radius(self) -> float:
         """Of the spectrum, from a few sites, in internal units."""
@@ -145,11 +141,9 @@ def as_numbers(values: Any, wanted: str, key: str) -> np.ndarray:
 
 
 def as_range(values: Any, key: str) -> tuple[float, float]:
-    wanted = "two energies, the lower one first"
-    ends = as_numbers(values, wanted, key).tolist()
-    if len(ends) != 2 or ends[0] >= ends[1]:
-        raise InputError(f"must be {wanted}, not {values!r:.60}", key)
-    return ends[0], ends[1]
+    ends = checked_range(values, key)
+    as_numbers(ends, "two energies", key)
+    return ends
 
 
 def largest_that_fits(fits: Callable[[float], bool]) -> float:

@@ -140,8 +140,9 @@ class Spectrum(StaticCalculation):
                 self._collect(job)
 
     def results(self) -> Arrays:
-        stored = dict(vars(self._stored()))
-        curves = self.world.on_root(lambda: self._stored().curves(self._range, self._broadening))
+        moments = self._stored()
+        stored = dict(vars(moments))
+        curves = self.world.on_root(lambda: moments.curves(self._range, self._broadening))
         asked = {"points": self._points, "map_energies": self._map_energies}
         asked["valley"] = np.array(self.setup.valleys)
         return stored | curves | asked | self.setup.coordinates()

@@ -13,7 +13,7 @@ from parqlb.physics.boundaries import layer_widths
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.patch import Patch
 from parqlb.physics.patch_terms import SamplingTerms
-from parqlb.physics.seams import GAUGE, Seam
+from parqlb.physics.seams import ARRIVED, GAUGE, STRIP, Seam
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.short_waves import DIFFERENCE_OVER_WILSON
 from parqlb.physics.start_summary import StartSummary
@@ -29,10 +29,8 @@ ROW = np.dtype(
 # A level that lies beyond the range by less than its error is within it, if that is less than one
 # of these: a share of the range, and an energy times a cell. So the zero level is never cut in two.
 _SLACK, _SLACK_IN_A_CELL = 1e-4, 3e-5
-_AT_EDGE = 0.02  # of a state's weight
 _DEGENERATE = 1e-12  # of the spectrum's radius
 _ROUND_OFF = 1e-15  # likewise
-_STRIP = 1 / 32  # of the box, on each side of a seam
 
 #: From a vector to H times it, and its ⟨W⟩.
 Operator = Callable[[np.ndarray], tuple[np.ndarray, float]]
@@ -105,7 +103,7 @@ def edge_warnings(
     """About the states at `seams` and in absorbing layers; and which states are neither."""
     texts, is_sound, jumps = [], np.ones(len(rows), bool), dict(seams)
     for axis in [*layer_widths(sheet.lattice), *jumps]:
-        name, is_outer = "xy"[axis], rows["at_edges"][:, axis] > _AT_EDGE
+        name, is_outer = "xy"[axis], rows["at_edges"][:, axis] > ARRIVED
         if not is_outer.any():
             continue
         is_sound &= ~is_outer
@@ -171,7 +169,7 @@ def _place(
     A state that straddles the seam is there and not in the middle, as a cut in the middle shows.
     """
     length = (lattice.lx, lattice.ly)[axis]
-    is_outer = np.abs(at) >= length / 2 - layer_widths(lattice).get(axis, _STRIP * length)
+    is_outer = np.abs(at) >= length / 2 - layer_widths(lattice).get(axis, STRIP * length)
     measures = np.array([at, at**2, at % length, (at % length) ** 2, is_outer])
     mean, square, across, its_square, outer = block.world.sum(measures @ density)
     if its_square - across**2 < (square - mean**2) / 2:

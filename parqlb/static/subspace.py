@@ -13,7 +13,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from parqlb.errors import RunError
-from parqlb.physics.moments import REACH, quadrature, window
+from parqlb.physics.moments import REACH, TAIL, quadrature, window
 from parqlb.schemes.chebyshev.expansion import expand
 from parqlb.schemes.stencil.hamiltonian import Hamiltonian
 from parqlb.schemes.stencil.recurrence import Recurrence
@@ -131,7 +131,9 @@ class SubspaceSearch:
         reach = max(_LEAST_REACH * half, broadening)
         choices = [(math.inf, math.inf, self._dimension)]  # the cost, the reach and the size
         while reach < 0.9 * (1 + abs(middle)):
-            near = slice(*nodes.searchsorted(middle + (reach + 8 * broadening) * np.array([-1, 1])))
+            near = slice(
+                *nodes.searchsorted(middle + (reach + TAIL * broadening) * np.array([-1, 1]))
+            )
             inside = window(nodes[near], middle - reach, middle + reach, broadening)
             count = max(0.0, weights[near] @ inside)
             size = min(math.ceil(1.03 * count + 2 * math.sqrt(count)) + _SPARE, self._dimension)

@@ -60,6 +60,10 @@ class RunDirectory:
         numbered = [*self._numbered("checkpoints"), *self._numbered("snapshots")]
         return [*numbered, *self.raw_files(), *top]
 
+    def any_results(self) -> list[Path]:
+        """Where a run of any kind may have its results; this kind's first."""
+        return list(dict.fromkeys([self.results, self.series, *self.other_results()]))
+
     def other_results(self) -> list[Path]:
         """Those of another kind of calculation. A results.h5 may also be the user's own file."""
         path = self.path / RESULTS_NAME

@@ -123,3 +123,12 @@ def allocate(file: h5py.File, name: str, shape: tuple[int, ...], dtype: DTypeLik
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     return file.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never")
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Around reads of a file, which may be damaged or lack a dataset."""
+    try:
+        yield
+    except (OSError, KeyError) as error:
+        raise InputError(f"cannot read {path}: {error}") from error

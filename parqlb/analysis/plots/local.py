@@ -20,6 +20,7 @@ from parqlb.analysis.results import Eigenstates, SpectrumResults
 from parqlb.analysis.results.choice import Choice, NoDataError, spread
 from parqlb.analysis.results.text import percent
 from parqlb.errors import InputError, Notice, warn
+from parqlb.physics.initial import VALLEY_NAMES
 
 MOST_MAPS, MOST_STATES = 6, 24
 # The mean square of the valleys' difference over its variance. Noise alone gives 1.
@@ -84,7 +85,7 @@ def states_figure(results: Eigenstates, choice: Choice) -> Figure:
         title = f"state {state}, $E$ = {energy} {units.energy}"
         title += f", $k_y$ = {signed(results.ky[state].round(12), 3)}" * results.is_bands
         density = results.squared(state, grid.sites)[choice.sublattice_indices].sum(axis=0)
-        name = name_parts(["K" if results.valley[state] > 0 else "Kp"], choice.sublattices)
+        name = name_parts([VALLEY_NAMES[results.valley[state]]], choice.sublattices)
         groups.append((title, [Panel(name, density * measure)]))
     label = f"density (1/{units.length}{'' if grid.is_line else '²'})"
     return _figure(results, grid, groups, label)

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from parqlb.analysis.dos import DensityOfStates
 from parqlb.analysis.level_results import Levels, rungs_of
 from parqlb.analysis.plots.style import BLUE, GREY, RED, AxisUnits, add_band, new_figure
-from parqlb.analysis.results.base import checked_range
 from parqlb.analysis.signals import Signal
 from parqlb.analysis.spectrum import spectrum
+from parqlb.arguments import checked_range
 
 MOST_PEAKS, MOST_HOLE_LABELS = 30, 5
 

@@ -27,7 +27,7 @@ def dos_figure(results: SpectrumResults, choice: Choice) -> Figure:
     if not results.vectors:
         raise NoDataError("a DOS needs a random vector, and the run has done none")
     units, shown = AxisUnits.of(results.attributes), results.shown(choice.energy_range)
-    valleys = [results.valleys.index(name) for name in choice.valleys]
+    valleys = results.valley_indices(choice)
     energy = results.energy[shown]
     dos, error = results.dos[valleys, shown], results.dos_error[valleys, shown]
     figure, (axes,) = new_figure()
@@ -103,7 +103,7 @@ def line_figure(results: SpectrumResults, choice: Choice) -> Figure:
 
 def _chosen_ldos(results: SpectrumResults, choice: Choice, points: int | slice) -> np.ndarray:
     """Summed over the valleys, with the axes (sublattice, energy) last."""
-    valleys = [results.valleys.index(name) for name in choice.valleys]
+    valleys = results.valley_indices(choice)
     return results.ldos[points].take(valleys, -3).sum(axis=-3).take(choice.sublattice_indices, -2)
 
 

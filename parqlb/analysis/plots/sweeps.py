@@ -22,9 +22,10 @@ from parqlb.analysis.plots.style import (
     name_parts,
     new_figure,
 )
-from parqlb.analysis.results.base import VALLEY_SIGNS, checked_range
+from parqlb.analysis.results.base import VALLEY_SIGNS
 from parqlb.analysis.results.choice import NoDataError, Range
 from parqlb.analysis.sweep import FIELD, Axis, Curve, GatheredRuns, value_text
+from parqlb.arguments import checked_range
 from parqlb.errors import InputError, Notice, warn
 
 FAN = "fan"

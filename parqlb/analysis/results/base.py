@@ -16,7 +16,7 @@ import numpy as np
 from parqlb.analysis.results.choice import Box, Choice, Output, Range, first_output
 from parqlb.analysis.results.csv import write_csv
 from parqlb.analysis.results.sites import checked_zoom
-from parqlb.arguments import real_rows, require_count, require_real
+from parqlb.arguments import checked_range, require_count, require_real
 from parqlb.errors import InputError
 from parqlb.signatures import wrap_signature
 
@@ -423,6 +423,10 @@ class Results(ABC):
             raise InputError(f"{valley} was not run: run it with run.valley = both", "valley")
         return [valley]
 
+    def valley_indices(self, choice: Choice) -> list[int]:
+        """Along an axis "valley"."""
+        return [self.valleys.index(name) for name in choice.valleys]
+
     def within(self, energy_range: Range | None) -> Range:
         """The part of the run's energies that lies in a range."""
         if energy_range is None:
@@ -467,11 +471,3 @@ class Results(ABC):
         low = shown[0] if shown[0] > self.energy_range[0] else -math.inf
         high = shown[1] if shown[1] < self.energy_range[1] else math.inf
         return [peak for peak in self._peaks_of(valley) if low <= peak.energy <= high]
-
-
-def checked_range(energy_range: Any) -> Range:
-    wanted = "two finite energies, the lower first"
-    ends = real_rows(energy_range, 2, wanted, "energy_range").ravel().tolist()
-    if len(ends) != 2 or ends[0] >= ends[1]:
-        raise InputError(f"must be {wanted}, not {energy_range!r:.60}", "energy_range")
-    return ends[0], ends[1]

@@ -39,7 +39,7 @@ def write_csv(path: str | PathLike[str], slabs: Iterable[Columns]) -> None:
 
 def curve_columns(results: SpectrumResults, choice: Choice) -> list[Columns]:
     """The DOS holds both sublattices, so it is left out where one is chosen."""
-    valleys = [results.valleys.index(name) for name in choice.valleys]
+    valleys = results.valley_indices(choice)
     columns = {_heading(results, "energy"): results.energy}
     if len(choice.sublattices) == 2:
         dos, error = results.dos[valleys], results.dos_error[valleys]

@@ -8,6 +8,7 @@ import numpy as np
 from parqlb.physics.moments import (
     POINTS_PER_BROADENING,
     REACH,
+    TAIL,
     TRUNCATION,
     Moments,
     density,
@@ -20,7 +21,6 @@ from parqlb.physics.moments import (
 # How far a peak must rise over its dips, in errors of one value. The highest and the lowest of a
 # thousand values of noise differ by about as much, and a peak needs such a dip on both sides.
 SIGNIFICANCE = 6.5
-_MARGIN = 8  # broadenings, beyond which a Gaussian is round-off
 _EMPTY, _CLOSED = 1e-4, 1e-2  # of a peak's height: where it has ended, and nearly so
 _LEAST_STATES = 0.05  # on an open sheet a peak can hold a part of a state
 _LEAST_LOCAL_RISE = 0.02  # of the highest value of an LDOS
@@ -38,7 +38,7 @@ class Traces(Moments):
 
     def count(self, valley: int, low: float, high: float, broadening: float) -> tuple[float, float]:
         """The integral of the DOS, with the errors of the vectors and of the series."""
-        within = low - _MARGIN * broadening, high + _MARGIN * broadening
+        within = low - TAIL * broadening, high + TAIL * broadening
         states, error = self.trace(valley, lambda e: window(e, low, high, broadening), within)
         nearby, _ = self.trace(valley, np.ones_like, within)
         return max(states, 0.0), math.hypot(error, TRUNCATION * max(nearby, 1))
@@ -51,7 +51,7 @@ def dos_peaks(
     vectors = int(traces.vectors_in_group[valley].sum())
     if not vectors:
         return []
-    (low, high), margin = energy_range, _MARGIN * broadening
+    (low, high), margin = energy_range, TAIL * broadening
     energy = energy_grid((low - margin, high + margin), broadening)
     mean = traces.moments[valley].sum(axis=0) / vectors
     dos = density(mean, traces.centre[valley], traces.radius[valley], energy, broadening)
@@ -149,7 +149,7 @@ def _top(
             offset = (energy - place) / scale
             return (offset if order == 1 else 1 - offset**2) * np.exp(-(offset**2) / 2)
 
-        return traces.trace(valley, function, (place - _MARGIN * scale, place + _MARGIN * scale))
+        return traces.trace(valley, function, (place - TAIL * scale, place + TAIL * scale))
 
     place, scale = float(start), broadening
     bend, bend_error = moment(place, scale, 2)

@@ -17,13 +17,13 @@ from parqlb.analysis.results.table import decimals_of, peak_lines
 from parqlb.analysis.results.text import counted, decimals_for, fixed, spans
 from parqlb.arguments import require_real
 from parqlb.errors import InputError
-from parqlb.physics.moments import gaussian
+from parqlb.physics.initial import VALLEY_NAMES
+from parqlb.physics.moments import TAIL, gaussian
 from parqlb.signatures import wrap_signature
 
 _ROUND_OFF = 1e-12  # of the lattice's highest energy
 _WIDEST_LEVEL = 1e-4  # of the energy range
 _REACH = 3.7  # broadenings, beyond which lies 1e-4 of a Gaussian
-_NEGLIGIBLE = 8  # broadenings, at which a Gaussian is 1e-14
 
 
 @wrap_signature
@@ -133,7 +133,7 @@ class Eigenstates(Results):
         total = np.zeros((len(self.valleys), 2, len(self.x[sites[0]]), len(self.y[sites[1]])))
         weights = gaussian(self.energy - energy, broadening)
         for index, name in enumerate(self.valleys):
-            near = np.abs(self.energy - energy) < _NEGLIGIBLE * broadening
+            near = np.abs(self.energy - energy) < TAIL * broadening
             for state in np.flatnonzero(near & (self.valley == VALLEY_SIGNS[name])).tolist():
                 total[index] += weights[state] * self.squared(state, sites)
         return total * self.measure(sites)
@@ -156,7 +156,7 @@ class Eigenstates(Results):
     ) -> tuple[np.ndarray, None]:
         """The chosen valleys and sublattices, which have no random error."""
         assert choice.broadening is not None
-        valleys = [self.valleys.index(name) for name in choice.valleys]
+        valleys = self.valley_indices(choice)
         ldos = self.ldos_on(energy, choice.broadening, sites)
         return ldos[np.ix_(valleys, choice.sublattice_indices)], None
 
@@ -196,7 +196,7 @@ class Eigenstates(Results):
 
     def printed_energy(self, state: int) -> str:
         """With the digits of its level's row in the table."""
-        valley = "K" if self.valley[state] > 0 else "Kp"
+        valley = VALLEY_NAMES[self.valley[state]]
         levels = [each for each in self._levels[valley] if each[0].ky == self.ky[state]]
         row = next(row for row, (_, states) in enumerate(levels) if state in states)
         return fixed(self.energy[state], decimals_of([peak for peak, _ in levels])[row])

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.analysis.results.base import VALLEY_SIGNS, CountedPeak, Results, checked_range
+from parqlb.analysis.results.base import VALLEY_SIGNS, CountedPeak, Results
 from parqlb.analysis.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range, spread
 from parqlb.analysis.results.csv import curve_columns, map_columns
 from parqlb.analysis.results.dos_peaks import Traces, dos_peaks, ldos_peaks, may_hide_peaks
@@ -23,7 +23,7 @@ from parqlb.analysis.results.text import (
     rounded_up,
     with_error,
 )
-from parqlb.arguments import require_real
+from parqlb.arguments import checked_range, require_real
 from parqlb.errors import InputError
 from parqlb.physics.moments import Moments
 from parqlb.signatures import wrap_signature
@@ -249,7 +249,7 @@ class SpectrumResults(Results):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The chosen valleys and sublattices of one of `mapped_energies`, and their errors."""
         index = (self.map_energies.tolist().index(energy), slice(None), slice(None), *sites)
-        valleys = [self.valleys.index(name) for name in choice.valleys]
+        valleys = self.valley_indices(choice)
         chosen = np.ix_(valleys, choice.sublattice_indices)
         return self.ldos_map[index][chosen], self.ldos_map_error[index][chosen]
 
@@ -310,7 +310,7 @@ class SpectrumResults(Results):
         }
 
     def local_peaks(self, point: int, choice: Choice) -> list[dict] | None:
-        valleys, shown = [self.valleys.index(name) for name in choice.valleys], choice.energy_range
+        valleys, shown = self.valley_indices(choice), choice.energy_range
         curve = self.ldos[point][np.ix_(valleys, choice.sublattice_indices)].sum(axis=(0, 1))
         if not np.isfinite(curve).all():
             return None

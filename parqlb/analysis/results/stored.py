@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from parqlb.errors import InputError
-from parqlb.storage.hdf5 import open_file
+from parqlb.storage.hdf5 import blaming, open_file
 
 
 class StoredArray(NDArrayOperatorsMixin):
@@ -24,13 +24,10 @@ class StoredArray(NDArrayOperatorsMixin):
         parts = index if isinstance(index, tuple) else (index,)
         if not all(map(_is_plain, parts)):
             return self[...][index]
-        with open_file(self._path) as file:
+        with blaming(self._path), open_file(self._path) as file:
             if self._name not in file or _identity(file[self._name]) != self._run:
                 raise InputError(f"{self._path} has been replaced: open the run again")
-            try:
-                return file[self._name][index]
-            except OSError as error:
-                raise InputError(f"cannot read {self._path}: {error}") from error
+            return file[self._name][index]
 
     def __len__(self) -> int:
         return self.shape[0]

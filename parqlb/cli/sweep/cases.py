@@ -58,9 +58,7 @@ class Sweep:
         plan_class = EvolutionPlan if kind_of(case.plan["physics"]) == "evolution" else RunPlan
         plan = plan_class(self.directory / case.name, **case.plan, defaults=defaults)
         directory, status = plan.paths, NOT_STARTED
-        for path in dict.fromkeys(
-            [directory.results, directory.series, *directory.other_results()]
-        ):
+        for path in directory.any_results():
             try:
                 with open_file(path) as file:
                     earlier = read_attributes(file)

@@ -7,7 +7,6 @@ not depend on where a run stops, saves or is looked at.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -22,10 +21,9 @@ from parqlb.schemes.chebyshev.expansion import expand, exponential, in_time, ter
 from parqlb.schemes.chebyshev.layers import Layers
 from parqlb.schemes.field import Layout, SpinorField
 from parqlb.schemes.propagator import ContinuousPropagator, Pace, Samples, Task
-from parqlb.schemes.stencil.hamiltonian import Hamiltonian, stencil_layout
+from parqlb.schemes.stencil.hamiltonian import Hamiltonian, stencil_bytes, stencil_layout
 from parqlb.schemes.stencil.job import MEASURE_EVERY
 from parqlb.schemes.stencil.series import Series
-from parqlb.schemes.stencil.tables import table_bytes_per_site
 
 # Radians that a series spans. It has a quarter more terms than that; a longer one would waste
 # fewer, but a snapshot and a resume each repeat a part of it.
@@ -87,9 +85,7 @@ class ChebyshevPropagator(ContinuousPropagator):
 
     @classmethod
     def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
-        largest = replace(block, position=(block.grid[0] - 1, block.grid[1] - 1))
-        layout, tables = stencil_layout(largest, order), Coefficients(CellFields(sheet), +1)
-        return layout.height * layout.width * (32 * _FIELDS + table_bytes_per_site(tables))
+        return stencil_bytes(sheet, block, order, _FIELDS, 1)
 
     @property
     def layout(self) -> Layout:

@@ -2,16 +2,19 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from parqlb.compiler.alignment import LINE
 from parqlb.compiler.kernels import Packed, compile_kernel, pack
 from parqlb.parallel.decomposition import Block
+from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import Coefficients
+from parqlb.physics.steps import CellFields
 from parqlb.schemes.field import Layout, SpinorField
 from parqlb.schemes.stencil.job import BAND, MOST_PRODUCTS, SERIES, Job, Region, make_scratch
-from parqlb.schemes.stencil.tables import build_tables
+from parqlb.schemes.stencil.tables import build_tables, table_bytes_per_site
 
 _KERNEL = "parqlb.schemes.stencil.kernel:run_products"
 _THIN = 3 * LINE  # columns; on fewer, the ends of the rows cost more than their middles
@@ -26,6 +29,14 @@ def stencil_layout(block: Block, order: int) -> Layout:
     (nx, ny), depth = block.shape, order // 2
     is_thin = ny == 1 or ny < min(_THIN, nx)
     return Layout(block, depth, transposed=is_thin, depth_y=depth * (ny > 1), lags=False)
+
+
+def stencil_bytes(sheet: Sheet, block: Block, order: int, fields: float, hamiltonians: int) -> int:
+    """Of so many fields and sets of tables, on the largest block."""
+    largest = replace(block, position=(block.grid[0] - 1, block.grid[1] - 1))
+    layout = stencil_layout(largest, order)
+    tables = table_bytes_per_site(Coefficients(CellFields(sheet), +1))
+    return int(layout.height * layout.width * (32 * fields + hamiltonians * tables))
 
 
 def products_in_a_pass(block: Block) -> int:
