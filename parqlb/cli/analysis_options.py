@@ -44,7 +44,6 @@ def add_map_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "--at-energy",
-        dest="energy",
         type=float,
         metavar="E",
         help="the map of a spectrum at E, or with --broadening that of eigenstates",
@@ -94,8 +93,9 @@ def results_among(runs: Sequence[Run]) -> Results | None:
 
 
 def choice_of(arguments: argparse.Namespace, results: Results) -> Choice:
-    names = ("valley", "sublattice", "zoom", "energy", "broadening", "states")
+    names = ("valley", "sublattice", "zoom", "broadening", "states")
     options = {name: getattr(arguments, name, None) for name in names}
+    options["energy"] = getattr(arguments, "at_energy", None)
     return results.choose(**options, energy_range=energy_range(arguments))
 
 

@@ -70,9 +70,10 @@ class Pictures:
 
         self._results: Results | None = self._opened.results if self._opened else None
         if self._results is None:
-            for option in ("energy", "states"):
+            for option in ("at_energy", "states"):
                 if getattr(arguments, option) is not None:
-                    raise InputError("needs a run of kind spectrum or eigenstates", f"--{option}")
+                    flag = f"--{option.replace('_', '-')}"
+                    raise InputError("needs a run of kind spectrum or eigenstates", flag)
             return
         refuse_options(arguments, self._results.calculation, *LADDER_OPTIONS, "time")
         self._choice = choice_of(arguments, self._results)

@@ -42,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         refuse_options(arguments, results.calculation, *LADDER_OPTIONS)
         show_results(runs[0], results, arguments)
         return FINISHED
-    refuse_options(arguments, "evolution", "energy", "zoom", "map_csv")
+    refuse_options(arguments, "evolution", "at_energy", "zoom", "map_csv")
     curves = density_by_valley(runs, arguments.broadening, arguments.valley, arguments.sublattice)
     options = level_options(arguments)
     levels = {
