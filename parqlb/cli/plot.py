@@ -104,6 +104,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--against", metavar="KEY", help="the swept key along a sweep's pictures, or b")
     add_map_options(parser)
     add_level_options(parser)
+    # Job scripts may shorten --sublattice so, and argparse would also match --states.
+    add("--s", dest="sublattice", type=str.upper, choices=("A", "B"), help=argparse.SUPPRESS)
     add_energy_range(parser)
     add_no_labels(parser)
     return parser

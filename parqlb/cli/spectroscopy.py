@@ -98,6 +98,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--map-csv", type=Path, metavar="FILE", help="write the LDOS maps, a row for each site")
     add("--plot", type=Path, metavar="FILE", help="draw the curve")
     add_level_options(parser, probes=False)
+    # Job scripts may shorten --max-n so, and argparse would also match --map-csv.
+    add("--m", "--ma", dest="max_n", type=int, help=argparse.SUPPRESS)
     add_energy_range(parser)
     add_map_options(parser)
     add_no_labels(parser)
