@@ -1,9 +1,9 @@
 """A quantum lattice Boltzmann solver for the 2D Dirac equation on curved graphene.
 
 The names here are the public API. Put a `Sheet` on a `Lattice`, evolve a state such as `Gaussian`
-in a `Simulation`, and take its `landau_levels`; or ask for the sheet's `spectrum` or `eigenstates`.
-`read_deck` and `open_run` do the same for the decks and the runs of the `parqlb` command. Each name
-has its own help, with an example.
+in a `Simulation`, and take its `landau_levels`; or ask for the sheet's `spectrum`, `eigenstates`,
+`conductivity` or `transmission`. `read_deck` and `open_run` do the same for the decks and the runs
+of the `parqlb` command. Each name has its own help, with an example.
 """
 
 import importlib
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from parqlb.analysis.levels import landau_levels
     from parqlb.analysis.run import open_run
     from parqlb.analysis.sweep import plot_sweep
-    from parqlb.calculations import eigenstates, spectrum
+    from parqlb.calculations import conductivity, eigenstates, spectrum, transmission
     from parqlb.deck import read_deck
     from parqlb.physics.densities import densities
     from parqlb.physics.geometry import effective_metric, induced_metric, spin_connection, tetrad
@@ -39,7 +39,7 @@ _HOMES = {
     "analysis.levels": ["landau_levels"],
     "analysis.run": ["open_run"],
     "analysis.sweep": ["plot_sweep"],
-    "calculations": ["eigenstates", "spectrum"],
+    "calculations": ["conductivity", "eigenstates", "spectrum", "transmission"],
     "deck": ["read_deck"],
     "physics.densities": ["densities"],
     "physics.geometry": ["effective_metric", "induced_metric", "spin_connection", "tetrad"],
@@ -59,9 +59,9 @@ _HOMES = {
 __all__ = [
     "Gaussian", "InputError", "Lattice", "Observable", "Oscillator", "PlaneWave", "PointState",
     "RandomState", "ResolutionWarning", "RunError", "Sheet", "Simulation", "Spinor", "__version__",
-    "densities", "density_of_states", "effective_metric", "eigenstates", "hamiltonian",
-    "induced_metric", "landau_levels", "load_height", "open_run", "physical", "plot_sweep",
-    "read_deck", "spectrum", "spin_connection", "tetrad",
+    "conductivity", "densities", "density_of_states", "effective_metric", "eigenstates",
+    "hamiltonian", "induced_metric", "landau_levels", "load_height", "open_run", "physical",
+    "plot_sweep", "read_deck", "spectrum", "spin_connection", "tetrad", "transmission",
 ]  # fmt: skip
 
 

@@ -12,11 +12,16 @@ from parqlb.parallel.world import get_world
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import DEFAULT_ORDER
 from parqlb.signatures import wrap_signature
-from parqlb.static import LINE_POINTS, VECTORS, calculation_class
+from parqlb.static import LINE_POINTS, TOLERANCE, VECTORS, calculation_class
 from parqlb.static.setup import StaticSetup
 
 if TYPE_CHECKING:
-    from parqlb.analysis.results import Eigenstates, SpectrumResults
+    from parqlb.analysis.results import (
+        ConductivityResults,
+        Eigenstates,
+        SpectrumResults,
+        TransmissionResults,
+    )
 
 
 @wrap_signature
@@ -144,6 +149,125 @@ def eigenstates(
     """
     setup = StaticSetup(sheet, get_world(comm), valley, order)
     return _results("eigenstates", setup, energy_range=energy_range, ky=ky)
+
+
+@wrap_signature
+def conductivity(
+    sheet: Sheet,
+    *,
+    broadening: float,
+    energy_range: Sequence[float] | None = None,
+    temperature: ArrayLike = 0.0,
+    density: float | None = None,
+    vectors: int = VECTORS,
+    seed: int = 0,
+    valley: str = "both",
+    order: int = DEFAULT_ORDER,
+    comm: Any = None,
+) -> ConductivityResults:
+    """The conductivities and the resistivities against the chemical potential, by Kubo's formula.
+
+    They are in e²/h and h/e², without spin. j_x = σ_xy E_y, so electrons in b > 0 have σ_xy < 0.
+
+    Parameters
+    ----------
+    sheet : Sheet
+        With ny > 1, and a periodic boundary; or a magnetic one if it has a field ``b``.
+    broadening : float
+        The standard deviation of each level's Gaussian, in meV in physical units. It also ends
+        each electron's flight after about ħ/broadening, which limits σ_xx of a clean sheet.
+    energy_range : pair of float, optional
+        Of the chemical potential, in the same unit. By default it is what the lattice resolves.
+        A narrower one is faster.
+    temperature : float or list of float, optional
+        In K in physical units, and otherwise the energy k_B T.
+    density : float, optional
+        Electrons less holes per area, without spin, in 1/nm² in physical units. The table also
+        gives the values there, as a gate would set them.
+    vectors : int, optional
+        Random vectors in each valley. The errors fall with its square root, and vanish at 2 nx ny.
+    seed : int, optional
+        Picks the random vectors.
+    valley : {"both", "K", "Kp"}, optional
+        "Kp" is K′.
+    order : int, optional
+        Of the stencil: even, from 4 to 16.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the work, all of which make this call; by default all ranks.
+
+    Returns
+    -------
+    ConductivityResults
+        The same on every rank.
+
+    Examples
+    --------
+    Between the Landau levels 0 and 1, at 0 and √(2B) in natural units, σ_xy is −1 e²/h.
+
+    >>> import math, parqlb
+    >>> lattice = parqlb.Lattice(nx=6, ny=6, lx=math.sqrt(4 * math.pi), boundary_x="magnetic")
+    >>> sheet = parqlb.Sheet(lattice, b=0.5)
+    >>> found = parqlb.conductivity(sheet, broadening=0.12, energy_range=(0.5, 0.6), vectors=72)
+    >>> print(found.chemical_potential[0], found.sigma_xy[0, :, 0].sum().round(3))
+    0.5 -1.0
+    """
+    return _results(
+        "conductivity",
+        StaticSetup(sheet, get_world(comm), valley, order),
+        broadening=broadening,
+        energy_range=energy_range,
+        temperature=temperature,
+        density=density,
+        vectors=vectors,
+        seed=seed,
+    )
+
+
+@wrap_signature
+def transmission(
+    sheet: Sheet,
+    *,
+    energies: ArrayLike,
+    tolerance: float = TOLERANCE,
+    valley: str = "both",
+    comm: Any = None,
+) -> TransmissionResults:
+    """Landauer's conductance between two flat leads, and the transmission of each mode.
+
+    The leads continue the sheet beyond x = ±lx/2, and all is periodic along y. The conductance is
+    in e²/h, without spin.
+
+    Parameters
+    ----------
+    sheet : Sheet
+        Its fields must settle before the leads. With ny = 1, ``ly`` is the width if it is given.
+    energies : list of float
+        Of the electrons that come in from the left, in meV in physical units.
+    tolerance : float, optional
+        The error of each mode's transmission that is aimed at. A warning says if it is missed.
+    valley : {"both", "K", "Kp"}, optional
+        "Kp" is K′.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the energies, all of which make this call; by default all ranks.
+
+    Returns
+    -------
+    TransmissionResults
+        The same on every rank.
+
+    Examples
+    --------
+    A wave that meets a barrier head on goes through, however high it is.
+
+    >>> import parqlb
+    >>> lattice = parqlb.Lattice(nx=64, ny=1, lx=40, ly=50)
+    >>> sheet = parqlb.Sheet(lattice, potential=lambda x, y: 2.0 * (abs(x) < 10))
+    >>> found = parqlb.transmission(sheet, energies=[0.5])
+    >>> found.transmission[0, 0, found.ky == 0].round(6)
+    array([1.])
+    """
+    setup = StaticSetup(sheet, get_world(comm), valley)
+    return _results("transmission", setup, energies=energies, tolerance=tolerance)
 
 
 def _results(kind: str, setup: StaticSetup, **keys: Any) -> Any:

@@ -16,6 +16,7 @@ import numpy as np
 
 from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.results import Results, SpectrumResults
+from parqlb.analysis.results.counted import CountedResults
 from parqlb.analysis.run import Run, open_run
 from parqlb.errors import InputError
 from parqlb.storage import atomic
@@ -33,6 +34,7 @@ _IF_ANY = (
 )
 _TEXTS = ("run", "status", "units", "note", "peaks", "level_notes", "warnings", "valley")
 _PEAK_ROWS, _PEAK_COLUMNS = "each_peak", ("valley", "n", "energy", "error", "weight", "resolved")
+_MAIN = "main_values"  # the names of those, in their order
 # Those of the kinds that count states.
 _VALLEY_STATES = tuple(f"states_{v}{part}" for v in ("K", "Kp") for part in ("", "_error"))
 _COUNTED_PEAK_COLUMNS = ("states", "states_error", "ky")
@@ -56,7 +58,7 @@ def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
     """Where the run ends and what it lost; its peaks; and ξ and E1, E2, ... if it has a ladder."""
     if run.results is not None:
         run.repeat_warnings()
-        return _counted(run.results, **level_options)
+        return _static(run.results, **level_options)
     results = {f"final_{name}": run.series[name][-1].item() for name in ("time", "norm")}
     results["units"] = run.attributes.get("units", "natural")
     absorbed = absorbed_by_edge(run.series, run.attributes)
@@ -84,19 +86,23 @@ def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
     return results
 
 
-def _counted(
+def _static(
     found: Results, max_n: int = 10, valley: str | None = None, **others: Any
 ) -> dict[str, Any]:
-    """The states in the range; the peaks; and each valley's lowest as peak1_K, peak2_K, ..."""
+    """Its main values; or its states, its peaks, and each valley's lowest as peak1_K, ..."""
     results: dict[str, Any] = {"units": found.attributes.get("units", "natural")}
     results["warnings"] = " | ".join(found.warnings) or None
     try:
         report = found.report(found.choose(valley))
     except InputError as error:
         return results | {"level_notes": error.message}
-    notes, parts = [], report["valleys"]
+    notes = []
     if unused := [f"--{name}" for name, value in others.items() if value is not None]:
         notes.append(f"only an evolution heeds {' and '.join(unused)}")
+    if not isinstance(found, CountedResults):
+        values = found.main_values(found.choose(valley))
+        return results | values | {_MAIN: list(values), "level_notes": " | ".join(notes) or None}
+    parts = report["valleys"]
     if isinstance(found, SpectrumResults) and _has_only_points(found):
         x, y = found.points[0]
         notes.append(f"the peaks are those of the LDOS at ({x:g}, {y:g}), since there is no DOS")
@@ -140,6 +146,7 @@ def table(rows: Sequence[Row]) -> dict[str, list[Any]]:
         names += ["final_time", "final_norm"]
         names += [name + part for name in estimates for part in ("", "_error")]
     names += [name for name in ("states", "states_error") if name in found]
+    names += [name for row in rows for name in row.results.get(_MAIN, ()) if name in found]
     numbered = sorted(
         (match[2], int(match[1]), name) for name in found if (match := _NUMBERED_PEAK.match(name))
     )

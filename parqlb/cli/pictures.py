@@ -35,6 +35,9 @@ from parqlb.deck import read_deck
 from parqlb.errors import InputError
 from parqlb.physics.sheet import Sheet
 
+_COUNTING = "spectrum or eigenstates"
+_KINDS_WITH = dict.fromkeys(("conductivity", "filling", "resistivity"), "conductivity")
+_KINDS_WITH |= dict.fromkeys(("conductance", "transmission"), "transmission")
 _OF_THE_SHEET = ("height", "velocity", "pseudo-field", "potential", "mass")
 
 
@@ -73,7 +76,7 @@ class Pictures:
             for option in ("at_energy", "states"):
                 if getattr(arguments, option) is not None:
                     flag = f"--{option.replace('_', '-')}"
-                    raise InputError("needs a run of kind spectrum or eigenstates", flag)
+                    raise InputError(f"needs a run of kind {_COUNTING}", flag)
             return
         refuse_options(arguments, self._results.calculation, *LADDER_OPTIONS, "time")
         self._choice = choice_of(arguments, self._results)
@@ -94,7 +97,7 @@ class Pictures:
                 return picture.make(self._results, self._choice)
         elif method := getattr(self, name.replace("-", "_"), None):
             return method()
-        raise NoDataError("it needs a run of kind spectrum or eigenstates")
+        raise NoDataError(f"it needs a run of kind {_KINDS_WITH.get(name, _COUNTING)}")
 
     def spectrum(self) -> Figure:
         return self._levels.plot(energy_range=self._energy_range, labels=self._has_labels)

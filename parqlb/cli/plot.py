@@ -42,6 +42,11 @@ RESULT_PICTURES = {
     "stm": "LDOS maps, summed over valleys and sublattices",
     "bands": "eigenstates against ky, coloured by position",
     "states": "the densities of eigenstates",
+    "conductivity": "sigma_xy and sigma_xx against the chemical potential",
+    "filling": "the same against the filling factor, or the carrier density",
+    "resistivity": "rho_xy and rho_xx against the carrier density",
+    "conductance": "the conductance between two leads against the energy",
+    "transmission": "the transmission of each mode and valley against the angle",
 }
 ALL_PICTURES = PICTURES | RESULT_PICTURES
 

@@ -9,6 +9,7 @@ from parqlb.analysis.results.csv import write_csv
 from parqlb.analysis.run import Run
 from parqlb.cli.analysis_options import choice_of
 from parqlb.cli.tables import results_text
+from parqlb.errors import InputError
 
 _CURVES = ("dos", "ldos", "bands", "levels")
 
@@ -21,6 +22,8 @@ def show_results(run: Run, results: Results, arguments: argparse.Namespace) -> N
     listing = next(iter(results.CSV.values()))  # it has the table's numbers, and so its options
     asked: dict[str, Output] = {"the table": listing}
     if map_csv:
+        if "maps" not in results.CSV:
+            raise InputError(f"a run of kind {results.calculation} has no maps", "--map-csv")
         asked["the maps"] = results.CSV["maps"]
     if arguments.plot:
         asked |= results.pictures()

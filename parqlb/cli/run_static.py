@@ -36,7 +36,7 @@ def run_static(
     calculation.start()
     compiled = setup.compile_seconds
     progress.say(
-        f"{deck.name}: {layout_text(setup.block)}, {calculation.kind} at order {setup.order}"
+        f"{deck.name}: {layout_text(setup.block)}, {calculation.kind} {calculation.method}"
     )
     progress.say(f"work: {calculation.work()}")
     say_surface(deck, setup.sheet, progress)

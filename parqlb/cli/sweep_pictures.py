@@ -20,6 +20,7 @@ pictures of a sweep, in which section.key=value chooses some of the cases:
   COLUMN        any column of results.csv, such as xi, against the swept key"""
 
 _MAIN_COLUMNS = ("xi", "xi_K", "xi_Kp", "E1", "states", *(f"absorbed_{edge}" for edge in EDGES))
+_OF_TRANSPORT = ("rho_xx", "rho_xy", "conductance", "conductance_1")  # such a sweep has no fan
 _OPTIONS = ("source", "pictures", "output", "format", "against", "valley", "energy_range")
 
 
@@ -47,7 +48,11 @@ def draw_sweep(arguments: argparse.Namespace, parser: argparse.ArgumentParser) -
     runs = GatheredRuns(arguments.source, only)
     chosen = [picture_named(runs, word) for word in arguments.pictures if "=" not in word]
     of_fan = arguments.valley, energy_range(arguments)
-    names = chosen or [FAN, *(_main_columns(runs) if of_fan == (None, None) else ())]
+    transport = [name for name in _OF_TRANSPORT if name in runs.columns]
+    names = chosen or [
+        *(transport or [FAN]),
+        *(_main_columns(runs) if of_fan == (None, None) else ()),
+    ]
 
     directory = arguments.output or runs.path.parent / "plots"
     for name in names:

@@ -46,7 +46,7 @@ class Packed:
 
 def pack(value: Any) -> Packed:
     """For numbers, arrays, None, and tuples of these. `machine_code` reads the words back."""
-    return Packed(value, _words(value))
+    return value if isinstance(value, Packed) else Packed(value, _words(value))
 
 
 def _words(value: Any) -> bytes:

@@ -29,7 +29,12 @@ _HEIGHTS = _keys("surface", "height height_file")
 _ANY_HEIGHT = (*_HEIGHTS, "surface.ripple_rms")
 _EDGES = _keys("lattice", "boundary_x boundary_y")
 _COMPONENTS = tuple(state_fields("formula"))
-_REQUIRED = {"spectrum": "spectrum.broadening", "eigenstates": "eigenstates.energy_range"}
+_REQUIRED = {
+    "spectrum": "spectrum.broadening",
+    "eigenstates": "eigenstates.energy_range",
+    "conductivity": "conductivity.broadening",
+    "transmission": "transmission.energies",
+}
 
 # An override of a key on the left takes the place of the deck's keys on the right.
 REPLACES: dict[str, tuple[str, ...]] = {
@@ -113,8 +118,12 @@ RULES = (
     ),
     Rule(
         ("model.order",),
-        "with scheme = chebyshev, or in a run that is no evolution",
-        lambda s: s.model.scheme == "chebyshev" or s.run.kind != "evolution",
+        "with scheme = chebyshev, or with run.kind = spectrum, eigenstates or conductivity",
+        lambda s: (
+            s.model.scheme == "chebyshev"
+            if s.run.kind == "evolution"
+            else s.run.kind != "transmission"
+        ),
         ("model.scheme", "run.kind"),
     ),
     Rule(
@@ -207,7 +216,7 @@ def check_complete(settings: Settings) -> None:
         raise InputError(message, "lattice.boundary_y")
     if (kind := settings.run.kind) == "evolution":
         _check_evolution(settings)
-    elif settings[_REQUIRED[kind]] is None:
+    elif not has_value(settings[_REQUIRED[kind]]):
         raise InputError(f"is missing; run.kind = {kind} needs it", _REQUIRED[kind])
 
 

@@ -39,7 +39,7 @@ from parqlb.physics.spectroscopy import PointState, RandomState
 from parqlb.physics.stencil import DEFAULT_ORDER
 from parqlb.runner.calculation import RunPlan
 from parqlb.simulation.observables import NAMES
-from parqlb.static import KINDS, LINE_POINTS, VECTORS
+from parqlb.static import KINDS, LINE_POINTS, TOLERANCE, VECTORS
 from parqlb.surfaces.options import FileFormat, Levelling, Orientation
 
 # The fields of each class are its keys in [initial].
@@ -253,6 +253,33 @@ class EigenstatesSection(Section):
     ky: Numbers = key("With ny = 1, the wave numbers along y at which the bands are wanted", ())
 
 
+class ConductivitySection(Section):
+    role = Role.RECORD
+
+    broadening: Positive | None = key(
+        "Standard deviation of each level's Gaussian, an energy. Required"
+    )
+    energy_range: Interval | None = key(
+        "Of the chemical potential; by default what the lattice resolves"
+    )
+    temperature: Numbers = key("One or several, in K; in natural units as the energy k_B T", (0.0,))
+    density: Real | None = key(
+        "Electrons less holes per area, without spin, at which a sweep lists its values; by "
+        "default they are those at the middle of the range"
+    )
+    vectors: Count = key("Random vectors in each valley", VECTORS, role=Role.LENGTH)
+    seed: Index = key("Picks the random vectors", 0, role=Role.SEED)
+
+
+class TransmissionSection(Section):
+    role = Role.RECORD
+
+    energies: Numbers = key("Those of the electrons that come in from the left. Required", ())
+    tolerance: Positive = key(
+        "The error of a mode's transmission that is aimed at", TOLERANCE, role=Role.RESOLUTION
+    )
+
+
 class OutputSection(Section):
     role = Role.OUTPUT
 
@@ -285,6 +312,8 @@ class Settings(Section):
     run: RunSection
     spectrum: SpectrumSection
     eigenstates: EigenstatesSection
+    conductivity: ConductivitySection
+    transmission: TransmissionSection
     output: OutputSection
 
     def __getitem__(self, key: str) -> Any:

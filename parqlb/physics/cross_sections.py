@@ -13,15 +13,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parqlb.physics.fields import ZERO, Field, sample, terms_of
+from parqlb.physics.fields import ZERO
 from parqlb.physics.sheet import Sheet
 
 #: The coefficients, along a first axis: q, 𝒜_x + q 𝒜_y, 1/|w_x|, and (U ∓ M)/|w_x|.
 TILT, GAUGE, SLOWNESS, LOWER_EDGE, UPPER_EDGE = range(5)
 _BATCH = 2**16  # points in one call of the fields
 _SMALLEST_STEP = 1e-7  # times the width, in radians
-_SECTIONS, _ROUNDS = 16, 5  # of the search for a step, which ends within 1e-6 of a sample's width
-_STEPS_AT_ONCE = 16
+_SECTIONS, _ROUNDS = 16, 4  # of the search for a step, which ends within 1e-5 of a sample's width
+_STEEP = 0.12  # the share of a step in one of the first sections; a smooth rise has less
+_STEPS_AT_ONCE = 12
 
 
 @dataclass(frozen=True)
@@ -44,25 +45,13 @@ class CrossSections:
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """Of shape (5, x, y). Where a line crosses a step, the values are its Fourier series'."""
-        sheet, x, y = self.sheet, x.reshape(-1, 1), self.y
-        vxx, vxy, vyy = sheet.velocity(x, y)
-        along_x, along_y = sheet.vector_potential(x, y, self.valley)
-        energy, mass = sheet.energy_term(x, y, checked=False), sheet.mass_term(x, y, checked=False)
-        of_energy, of_scalar, of_ax, of_ay = (
-            sum((self._step_correction(term, scale, x) for term in terms), ZERO)
-            for terms, scale in self._rough_terms()
-        )
-        energy, mass = energy + of_energy, mass - of_scalar
-        speed = vxx + 1j * self.valley * vxy
-        tilt, slowness = (vxy + 1j * self.valley * vyy) / speed, 1 / np.abs(speed)
-        found = np.empty((5, x.size, self.count), complex)
-        found[TILT], found[SLOWNESS] = tilt, slowness
-        found[GAUGE] = along_x + of_ax + tilt * (along_y + of_ay)
-        found[LOWER_EDGE], found[UPPER_EDGE] = (
-            (energy - mass) * slowness,
-            (energy + mass) * slowness,
-        )
-        return found
+        x = x.reshape(-1, 1)
+        values = np.empty((5, x.size, self.count), complex)
+        for place, each in zip(values, self._coefficients(x, self.y), strict=True):
+            place[:] = each
+        if self.count > 1:
+            self._place_steps(x, values)
+        return values
 
     def slabs(self, rows: int) -> Iterator[slice]:
         """So many rows, in parts that `at` takes with little memory."""
@@ -79,52 +68,69 @@ class CrossSections:
     def _width(self) -> float:
         return self.sheet.lattice.ly
 
-    def _rough_terms(self) -> Iterator[tuple[list[Field], float]]:
-        """Those of U, V, A_x and A_y that may have steps, and the factor to internal units."""
-        sheet, units = self.sheet, self.sheet.units
-        scales = [1 / units.energy_scale] * 2 + [sheet.charge / units.field_scale] * 2
-        fields = sheet.potential, sheet.scalar_potential, sheet.ax, sheet.ay
-        for field, scale in zip(fields, scales, strict=True):
-            terms = terms_of(field) if self.count > 1 else []
-            yield [term for term in terms if not hasattr(term, "gradient")], scale
+    def _coefficients(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+        sheet = self.sheet
+        vxx, vxy, vyy = sheet.velocity(x, y)
+        along_x, along_y = sheet.vector_potential(x, y, self.valley)
+        energy, mass = sheet.energy_term(x, y, checked=False), sheet.mass_term(x, y, checked=False)
+        speed = vxx + 1j * self.valley * vxy
+        tilt, slowness = (vxy + 1j * self.valley * vyy) / speed, 1 / np.abs(speed)
+        edges = (energy - mass) * slowness, (energy + mass) * slowness
+        return [tilt, along_x + tilt * along_y, slowness, *edges]
 
-    def _step_correction(self, field: Field, scale: float, x: np.ndarray) -> np.ndarray:
+    def _place_steps(self, x: np.ndarray, values: np.ndarray) -> None:
         """Samples put a step midway between two of them. This swaps in the exact sawtooth."""
-        values = scale * sample(field, x, self.y)
-        if values.shape[1] == 1:
-            return ZERO
-        rises = np.roll(values, -1, 1) - values
-        excess = np.abs(rises - (np.roll(rises, 1, 1) + np.roll(rises, -1, 1)) / 2)
-        beside = np.maximum(np.roll(excess, 1, 1), np.roll(excess, -1, 1))
-        least = 1e-3 * np.abs(rises).max(axis=1, keepdims=True) + _SMALLEST_STEP / self._width
-        rows, cells = np.nonzero(excess > np.maximum(0.6 * beside, 0.3 * np.abs(rises)) + least)
+        used = np.flatnonzero((values != values[..., :1]).any(axis=(1, 2)))
+        rises = np.roll(values[used], -1, 2) - values[used]
+        jumps = rises - (np.roll(rises, 1, 2) + np.roll(rises, -1, 2)) / 2
+        sizes, rises = np.abs(jumps), np.abs(rises)
+        least = 0.01 * rises.max(axis=2, keepdims=True) + _SMALLEST_STEP / self._width
+        beside = np.maximum(np.roll(sizes, 1, 2), np.roll(sizes, -1, 2))
+        is_suspect = sizes > np.maximum(0.6 * beside, 0.3 * rises) + least
+        rows, cells = np.nonzero(is_suspect.any(axis=0))
         if not len(rows):
-            return ZERO
-        n = np.arange(1, (self.count + 1) // 2)
-        spectrum = np.zeros((len(values), self.count // 2 + 1), complex)
+            return
+        n = np.fft.fftfreq(self.count, 1 / self.count)[1:]
+        turn, spectrum = -2j * math.pi * n / self.count, np.zeros_like(jumps)
         for start in range(0, len(rows), _STEPS_AT_ONCE):
             i, j = rows[start : start + _STEPS_AT_ONCE], cells[start : start + _STEPS_AT_ONCE]
-            place, jump = self._steps_within(field, x[i], j)
-            jump = np.where(np.abs(scale * jump) > 0.25 * excess[i, j], scale * jump, 0.0)
-            turn = -2j * math.pi * n / self.count
-            exact = np.exp(turn * place[:, None]) * self.count / (2j * math.pi * n)
-            sampled = np.exp(turn * (j[:, None] + 0.5)) / (2j * np.sin(math.pi * n / self.count))
-            np.add.at(spectrum[:, 1 : len(n) + 1], i, jump[:, None] * (exact - sampled))
-            np.add.at(spectrum[:, 0], i, jump * (j + 0.5 - place))
-        return np.fft.irfft(spectrum, self.count)
+            scales = np.where(is_suspect[:, i, j], sizes[:, i, j], np.inf)
+            place, jump, area = self._steps_within(x[i], j, used, scales)
+            there = np.exp(turn * place[:, None])
+            midway = np.exp(turn * (j[:, None] + 0.5)) / (2j * np.sin(math.pi * n / self.count))
+            # A rise that is steep but not sharp leaves some area, which acts as a spike.
+            spike = area - jump * (j + 0.5 - place)
+            waves = jump[..., None] * (-there / turn - midway) + spike[..., None] * there
+            np.add.at(spectrum, (slice(None), i), np.concatenate([area[..., None], waves], axis=2))
+        spectrum[..., self.count // 2] *= self.count % 2  # that harmonic has no sign
+        values[used] += np.fft.ifft(spectrum)
 
     def _steps_within(
-        self, field: Field, x: np.ndarray, cells: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """At each x, the place of the steepest rise after a sample, in samples, and its size."""
+        self, x: np.ndarray, cells: np.ndarray, used: np.ndarray, scales: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At each x, the step after a sample: its place, its size, and the area over the chord.
+
+        Lengths are in samples. Where the rise turns out to be smooth, size and area are 0.
+        """
         start, width, each = cells.astype(float), 1.0, np.arange(len(cells))
-        for _ in range(_ROUNDS):
+        jump, area = np.zeros((2, *scales.shape), complex)
+        for done in range(_ROUNDS):
             width /= _SECTIONS
             places = start[:, None] + width * np.arange(_SECTIONS + 1)
             y = ((places + self.shift) / self.count % 1 - 0.5) * self._width
             # A field takes only grids, so each x is tried with the y of all.
-            grid = np.broadcast_to(sample(field, x, y.reshape(1, -1)), (len(x), y.size))
-            rises = np.diff(grid.reshape(len(x), *y.shape)[each, each])
-            steepest = np.abs(rises - rises.mean(axis=1, keepdims=True)).argmax(axis=1)
-            start = start + width * steepest
-        return start + width / 2, rises[each, steepest]
+            grids = self._coefficients(x, y.reshape(1, -1))
+            whole = (np.broadcast_to(grids[k], (len(x), y.size)) for k in used)
+            lines = np.array([grid.reshape(len(x), *y.shape)[each, each] for grid in whole])
+            rises = np.diff(lines)
+            shares = (np.abs(rises - rises.mean(axis=2, keepdims=True)) / scales[..., None]).max(0)
+            if not done:
+                is_step = shares.max(axis=1) > _STEEP
+                if not is_step.any():
+                    break
+                slope = np.median(rises.real, axis=2) + 1j * np.median(rises.imag, axis=2)
+                jump = is_step * (rises.sum(axis=2) - _SECTIONS * slope)
+            chord = (lines[..., 0] + lines[..., -1]) / 2
+            area += is_step * width * (lines.sum(axis=2) - (_SECTIONS + 1) * chord)
+            start = start + width * shares.argmax(axis=1)
+        return start + width / 2, jump, area

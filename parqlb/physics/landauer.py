@@ -15,13 +15,15 @@ from parqlb.physics.scattering import Scattering, coupled_modes, separate_modes
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.slices import Survey, moments
 
-KEPT_BYTES = 2**27  # of the slices' moments, for the next energy
+_KEPT_BYTES = 2**27  # of the slices' moments, for the next energy
 _MORE_WAVES, _MORE_IF_ROUGH = 0.2, 0.4  # the share by which their number is raised
 _HALVINGS_IF_UNIFORM, _HALVINGS = 10, 6
 _MOST_SLICES = 2**18
 _PRECISION = 1e-3  # of the tolerance, for each slice
-_ROUND_OFF = 1e-12
+_ROUND_OFF = 1e-11
 _NARROWEST_BAND = 63
+_BYTES_FOR_A_PAIR, _BYTES_FOR_A_MODE = 1400, 600  # of waves, coupled or not
+_BYTES_FOR_A_BATCH = 2e7  # of points at which the fields are taken
 
 
 class Solution(NamedTuple):
@@ -69,9 +71,9 @@ class Conductor:
         inside = survey.momentum(energy) * self._width / (2 * math.pi) - count / 2
         first = max(int(np.sum(tail > 10 * tolerance)), math.ceil(inside), 1)
         # With a short period along y, fewer new waves than that may couple to nothing.
-        twice_scattered = np.flatnonzero(tail * survey.peak_power / waves**2 > 0.1 * tolerance)
-        least_step = max(2, 1 + twice_scattered.max(initial=0))
-
+        is_felt_twice = tail * survey.peak_power / waves**2 > 0.1 * tolerance
+        stands_out = survey.power > 100 * np.minimum.accumulate(survey.power)
+        least_step = max(2, 1 + np.flatnonzero(is_felt_twice & stands_out).max(initial=0))
         share = _MORE_IF_ROUGH if self._is_rough(tolerance) else _MORE_WAVES
 
         def step(margin: int) -> int:
@@ -83,6 +85,14 @@ class Conductor:
         while (margin := found[-1] + step(found[-1])) + step(margin) // 2 <= most:
             found.append(margin)
         return [*found, most]
+
+    def bytes_for(self, waves: int) -> float:
+        """Roughly, for so many waves."""
+        if self.survey.is_uniform:
+            return _BYTES_FOR_A_MODE * waves + _BYTES_FOR_A_BATCH
+        # Six times the slices of level 0 are those of three levels.
+        kept = 160 * (2 * _band(waves) + 1) * 6 * len(self.survey.edges_at(0))
+        return min(kept, _KEPT_BYTES) + kept + _BYTES_FOR_A_PAIR * waves**2 + _BYTES_FOR_A_BATCH
 
     def solve(self, energy: float, tolerance: float, most_waves: int) -> Solution:
         """Halve the slices and add waves, until the two change no T by more than the tolerance."""
@@ -107,13 +117,23 @@ class Conductor:
             if is_rough:  # it then falls as a power of the waves, and not evenly
                 earlier = rung > 1 and _change(scatter(rung - 1, level), scatter(rung - 2, level))
                 error = np.maximum(2 * error, earlier)
-            if rung == len(margins) - 1:  # what lies beyond the last wave cannot be measured
-                error = np.maximum(error, min(1, self._tail()[1][margins[rung] :].max(initial=0)))
+            before, beyond = (self._tail()[1][m:].max(initial=0) for m in margins[rung - 1 :][:2])
+            if beyond > 0.75 * before:  # the new waves say nothing of the harmonics that are left
+                error = np.maximum(error, min(1, beyond))
             return error
 
         level, last_level = self._levels(energy)
+        patient_level = level + 3
+
+        def is_last(rung: int, level: int) -> bool:
+            """Also if the error has stopped falling, as it does at a pole or at round-off."""
+            return level == last_level or (
+                level >= patient_level
+                and slice_error(rung, level).max() > slice_error(rung, level - 2).max() / 3
+            )
+
         # The fewest waves find the slices cheaply, and the coarser of the last two the waves.
-        while level < last_level and slice_error(0, level).max() > 0.8 * tolerance:
+        while slice_error(0, level).max() > 0.8 * tolerance and not is_last(0, level):
             level += 1
         rung, last_rung = min(1 + is_rough, len(margins) - 1), len(margins) - 1
         while True:
@@ -121,7 +141,7 @@ class Conductor:
                 rung += 1
             of_waves, of_slices = wave_error(rung, level - 1), slice_error(rung, level)
             is_met = (of_waves + of_slices).max() <= 0.98 * tolerance
-            if is_met or level == last_level or of_slices.max() <= of_waves.max() / 4:
+            if is_met or of_slices.max() <= of_waves.max() / 4 or is_last(rung, level):
                 break
             level += 1
         found = scatter(rung, level)
@@ -158,8 +178,8 @@ class Conductor:
         left, right = (lead.modes(energy, ky) for lead in self.leads)
         if self.survey.is_uniform:
             return separate_modes(self._moments(level, 0), energy, ky, left, right)
-        band = max(_NARROWEST_BAND, 2 ** (len(ky) - 1).bit_length() - 1)
-        found = coupled_modes(self._moments(level, band), energy, ky, left, right, precision)
+        slices = self._moments(level, _band(len(ky)))
+        found = coupled_modes(slices, energy, ky, left, right, precision)
         own = slice(margin, margin + len(numbers))
         return found._replace(transmission=found.transmission[own], arrival=found.arrival[own])
 
@@ -167,10 +187,15 @@ class Conductor:
         found = self._kept.pop((level, band), None)
         if found is None:
             found = moments(self._sheet, self.survey, level, band)
-        while sum(each.nbytes for each in self._kept.values()) > KEPT_BYTES:
+        while sum(each.nbytes for each in self._kept.values()) > _KEPT_BYTES:
             del self._kept[next(iter(self._kept))]
         self._kept[level, band] = found
         return found
+
+
+def _band(waves: int) -> int:
+    """The harmonics that couple so many waves, rounded up so that energies can share them."""
+    return max(_NARROWEST_BAND, 2 ** (waves - 1).bit_length() - 1)
 
 
 def _change(new: Scattering, old: Scattering) -> np.ndarray:

@@ -67,8 +67,13 @@ def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> 
     return sheet.units.energy_scale * matrices(Coefficients(cells, signs[valley]), int(order))[0]
 
 
-def matrices(coefficients: Coefficients, order: int) -> tuple[csr_array, csr_array]:
-    """H, and Wilson's term in it without its σz, in internal units."""
+def matrices(
+    coefficients: Coefficients, order: int, velocity: int | None = None
+) -> tuple[csr_array, csr_array]:
+    """H, and Wilson's term in it without its σz, in internal units.
+
+    Or in place of H its `velocity` i[H, r] along that axis, which must have a stencil.
+    """
     from scipy import sparse
 
     lattice, sign = coefficients.cells.sheet.lattice, coefficients.valley
@@ -80,17 +85,20 @@ def matrices(coefficients: Coefficients, order: int) -> tuple[csr_array, csr_arr
         return sparse.csr_array((entries, (numbers.ravel(), partners.ravel())))
 
     energy, mass, (real, imaginary) = coefficients.local(*sites)
-    up, down, lower = (on_sites(v) for v in (energy + mass, energy - mass, real + 1j * imaginary))
+    local = energy + mass, energy - mass, real + 1j * imaginary
+    up, down, lower = (on_sites(values * (velocity is None)) for values in local)
     roots, of_up, of_down = coefficients.roots(*sites), 0 * up, 0 * down
-    for axis in coefficients.axes:
+    for axis in coefficients.axes if velocity is None else (velocity,):
         shift = on_sites(np.exp(-1j * coefficients.links(axis, *sites)), np.roll(numbers, -1, axis))
         (centre, *of_wilson), of_momentum = taps(order)
-        power = on_sites(np.full((1, 1), 1 / (lattice.dx, lattice.dy)[axis]))
-        wilson, momentum = centre * power, 0 * power
-        for even, odd in zip(of_wilson, of_momentum, strict=True):
+        cell = (lattice.dx, lattice.dy)[axis]
+        power = on_sites(np.full((1, 1), 1 / cell))
+        wilson, momentum = centre * (velocity is None) * power, 0 * power
+        for m, (even, odd) in enumerate(zip(of_wilson, of_momentum, strict=True), 1):
             power = power @ shift
-            wilson = wilson + even * (power + power.conj().T)
-            momentum = momentum - 1j * odd * (power - power.conj().T)
+            hop = power if velocity is None else 1j * m * cell * power
+            wilson = wilson + even * (hop + hop.conj().T)
+            momentum = momentum - 1j * odd * (hop - hop.conj().T)
         root = on_sites(roots[axis][0] * np.exp(1j * roots[axis][1]))
         of_up, of_down = of_up + root.conj() @ wilson @ root, of_down + root @ wilson @ root.conj()
         lower = lower + (1, 1j * sign)[axis] * (root @ momentum @ root)

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -74,6 +75,11 @@ def density(
 def sampling_factor(vectors: int, basis: int) -> float:
     """The error of a mean over that of one sample, when they are drawn from a basis."""
     return math.sqrt((1 - vectors / basis) / vectors) if vectors else math.nan
+
+
+def student(doubt: Any) -> Any:
+    """The standard errors that hold 68% of Student's t, with 1 / `doubt` degrees of freedom."""
+    return 1 + doubt / 2 + doubt**2 / 4 + doubt**3 / 12
 
 
 @dataclass(frozen=True)
@@ -151,6 +157,5 @@ class Moments:
         scatter, freedom = np.sum((sums - counts * mean) ** 2 / counts, axis=0), seen + known
         theory = np.maximum(theory - mean**2 / int(self.basis), 0)  # f's diagonal does not scatter
         doubt = seen / freedom**2  # one over Satterthwaite's degrees of freedom
-        student = 1 + doubt / 2 + doubt**2 / 4 + doubt**3 / 12
-        spread = student * np.sqrt((scatter + known * theory) / freedom)
+        spread = student(doubt) * np.sqrt((scatter + known * theory) / freedom)
         return mean, spread * sampling_factor(vectors, int(self.basis))

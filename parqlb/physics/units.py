@@ -10,6 +10,7 @@ from parqlb.errors import InputError
 from parqlb.signatures import wrap_signature
 
 HBAR = 658.2119569509067  # meV fs; the same number is ħ/e in T nm²
+BOLTZMANN = 0.08617333262  # meV/K
 GRAPHENE_BETA = 3.37  # −∂ ln(hopping) / ∂ ln(bond length)
 GRAPHENE_BOND_LENGTH = 0.142  # nm
 

@@ -109,6 +109,11 @@ class SpinorField:
     def read(self, rows: slice) -> np.ndarray:
         return _from_planes(self._own[rows])
 
+    def read_into(self, values: np.ndarray) -> None:
+        """All rows, with no temporary."""
+        planes = self._own.swapaxes(0, 1)
+        values.real, values.imag = planes[0::2], planes[1::2]
+
     def write(self, rows: slice, values: np.ndarray) -> None:
         _into_planes(self._own[rows], values)
 

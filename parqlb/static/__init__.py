@@ -1,4 +1,4 @@
-"""The kinds of calculation that have no time. Each works on the stencil's Hamiltonian."""
+"""The kinds of calculation that have no time."""
 
 import pkgutil
 from collections.abc import Callable
@@ -7,9 +7,14 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from parqlb.static.calculation import StaticCalculation
 
-_KINDS = {"spectrum": "spectrum:Spectrum", "eigenstates": "eigenstates:EigenstateSearch"}
+_KINDS = {
+    "spectrum": "spectrum:Spectrum",
+    "eigenstates": "eigenstates:EigenstateSearch",
+    "conductivity": "conductivity:Conductivity",
+    "transmission": "transmission:Transmission",
+}
 KINDS = tuple(_KINDS)
-VECTORS, LINE_POINTS = 16, 41  # by default
+VECTORS, LINE_POINTS, TOLERANCE = 16, 41, 1e-4  # by default
 
 
 def calculation_class(kind: str) -> "Callable[..., StaticCalculation]":

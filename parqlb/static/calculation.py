@@ -3,6 +3,7 @@
 import json
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar
 
 from parqlb.errors import warn
@@ -30,6 +31,19 @@ class StaticCalculation(Calculation):
         self._require_memory(is_gathered)
         self._attributes = self.setup.examine()
         self.add_warnings(self.world.on_root(self._foreseen_warnings))
+
+    @property
+    def method(self) -> str:
+        """The words after its kind, in the first line of a run."""
+        return f"at order {self.setup.order}"
+
+    def one_thread(self) -> AbstractContextManager[Any]:
+        """Or each rank's BLAS would start a thread for every core of the node."""
+        if self.world.size == 1:
+            return nullcontext()
+        from threadpoolctl import threadpool_limits
+
+        return threadpool_limits(1, "blas")
 
     @abstractmethod
     def start(self) -> None:

@@ -100,7 +100,7 @@ class EigenstateSearch(StaticCalculation):
         return self._step + present + (left - 1) * each
 
     def advance(self, steps: int) -> None:
-        with self._one_thread():
+        with self.one_thread():
             if self._plan.is_shared_out:
                 self._share_out(steps)
             else:
@@ -166,15 +166,10 @@ class EigenstateSearch(StaticCalculation):
     def disk_needed(self) -> int:
         return checkpoints_on_disk(self.checkpoint_bytes()) + self.checkpoint_bytes()
 
-    def _one_thread(self) -> AbstractContextManager[Any]:
-        """Or each rank's BLAS would start a thread for every core of the node."""
-        if self.world.size == 1:
-            return nullcontext()
+    def one_thread(self) -> AbstractContextManager[Any]:
         if self._plan.is_dense:
             import scipy.linalg  # noqa: F401  (it has a BLAS of its own)
-        from threadpoolctl import threadpool_limits
-
-        return threadpool_limits(1, "blas")
+        return super().one_thread()
 
     def _problem(self, number: int) -> Problem:
         (ky, valley), sheet = self._plan.problems[number], self.setup.sheet

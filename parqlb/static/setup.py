@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.arguments import checked_range, real_rows, require_type
+from parqlb.arguments import checked_range, real_rows, require_real, require_type
 from parqlb.errors import InputError
 from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.world import World
 from parqlb.physics.boundaries import layer_widths
+from parqlb.physics.energy_window import resolved_range
 from parqlb.physics.initial import VALLEYS
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.spectroscopy import RandomState
@@ -86,14 +87,15 @@ class StaticSetup:
         with self.world.together():
             return stencil_bytes(self.sheet, self.block, self.order, fields, hamiltonians)
 
-    def rough_radius(self) -> float:
-        """Of the spectrum, from a few sites, in internal units."""
+    def rough_spectrum(self) -> tuple[float, float]:
+        """Its centre and its radius, from a few sites, in internal units."""
 
-        def estimate() -> float:
+        def estimate() -> tuple[float, float]:
             coefficients = Coefficients(CellFields(self.sheet), +1)
             sites = [np.arange(0, count, -(-count // 64)) for count in self.block.shape]
             found = extremes(coefficients.roots(*sites), coefficients.local(*sites))
-            return _MARGIN * found.spectrum(self.sheet, self.order, is_plain=True)[1]
+            centre, radius = found.spectrum(self.sheet, self.order, is_plain=True)
+            return centre, _MARGIN * radius
 
         return self.world.on_root(estimate)
 
@@ -108,11 +110,21 @@ class StaticSetup:
         block = recurrence.even.block
         hamiltonian = Hamiltonian(coefficients, self.order, block, np.zeros((0, 3), np.int64))
         self.compile_seconds += hamiltonian.compile_seconds
-        _tighten(hamiltonian, recurrence)
+        tighten(hamiltonian, recurrence)
         return hamiltonian
 
+    def default_range(self, broadening: float, margin: float = 0.0) -> list[float]:
+        """The energies that the lattice resolves, to three digits of their width. For rank 0.
 
-def _tighten(hamiltonian: Hamiltonian, recurrence: Recurrence) -> None:
+        It leaves a `margin` at each end, as far as there is room.
+        """
+        scale = self.energy_scale
+        ends = scale * np.array(resolved_range(self.sheet, self.order, broadening / scale))
+        ends += np.array([1, -1]) * min(margin, 0.4 * np.ptp(ends))
+        return ends.round(2 - math.floor(math.log10(np.ptp(ends) / 2))).tolist()
+
+
+def tighten(hamiltonian: Hamiltonian, recurrence: Recurrence) -> None:
     """The rigorous radius is up to 40% too large, and the number of products goes with it.
 
     Beyond the radius, T_n grows exponentially. So if no term of a random vector outgrows the first,
@@ -138,6 +150,13 @@ def as_numbers(values: Any, wanted: str, key: str) -> np.ndarray:
     if np.any(np.abs(numbers) > _LARGEST):
         raise InputError(f"must lie within ±{_LARGEST:g}, not {values!r:.60}", key)
     return numbers
+
+
+def as_broadening(value: Any, key: str) -> float:
+    require_real(value, key, positive=True)
+    if not 1 / _LARGEST < value < _LARGEST:
+        raise InputError(f"must be between 1e-30 and 1e30, not {value!r}", key)
+    return float(value)
 
 
 def as_range(values: Any, key: str) -> tuple[float, float]:

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.arguments import require_count, require_real
+from parqlb.arguments import require_count
 from parqlb.errors import InputError, RunError
 from parqlb.parallel.memory import fullest_node
 from parqlb.physics.boundaries import layer_widths
-from parqlb.physics.energy_window import EnergyWindow, resolved_range
+from parqlb.physics.energy_window import EnergyWindow
 from parqlb.physics.moments import (
     POINTS_PER_BROADENING,
     TRUNCATION,
@@ -31,7 +31,7 @@ from parqlb.simulation.sites import points_inside
 from parqlb.static import LINE_POINTS, VECTORS
 from parqlb.static.calculation import StaticCalculation
 from parqlb.static.schedule import STEP, Job, Schedule
-from parqlb.static.setup import StaticSetup, as_numbers, as_range
+from parqlb.static.setup import StaticSetup, as_broadening, as_numbers, as_range
 from parqlb.static.vectors import PointVector, RandomBasis, Spinors, fill
 from parqlb.storage.checkpoint import StateArray
 from parqlb.storage.directory import RunDirectory
@@ -66,7 +66,7 @@ class Spectrum(StaticCalculation):
         map_energies: Any = (),
     ) -> None:
         super().__init__(setup)
-        require_real(broadening, _BROADENING_KEY, positive=True)
+        self._broadening = as_broadening(broadening, _BROADENING_KEY)
         require_count(vectors, "spectrum.vectors", least=0)
         require_count(seed, "spectrum.seed", least=0)
         lattice = setup.sheet.lattice
@@ -80,15 +80,12 @@ class Spectrum(StaticCalculation):
             raise InputError(message, "spectrum.vectors")
         self._basis = 2 * lattice.nx * lattice.ny
         self._vectors, self._seed = min(int(vectors), self._basis), int(seed)
-        self._broadening = float(broadening)
-        if not 1e-30 < self._broadening < 1e30:
-            raise InputError(f"must be between 1e-30 and 1e30, not {broadening!r}", _BROADENING_KEY)
         if energy_range is None:
-            energy_range = self.world.on_root(self._default_range)
+            energy_range = self.world.on_root(lambda: setup.default_range(self._broadening))
         self._range = as_range(energy_range, _RANGE_KEY)
         self._step, sites = 0, setup.block.largest(0) * setup.block.largest(1)
         self.batch = max(1, _SITES_IN_A_BATCH // (STEP * max(sites, 2**12)))
-        self._schedule = self._schedule_for(setup.rough_radius(), self._broadening)
+        self._schedule = self._schedule_for(setup.rough_spectrum()[1], self._broadening)
 
     def start(self) -> None:
         setup, block, maps = self.setup, self.setup.block, len(self._map_energies)
@@ -221,12 +218,6 @@ class Spectrum(StaticCalculation):
         with open_file(directory.results) as file:
             shown = file.attrs["broadening"], *file.attrs["energy_range"]
         return shown == (self._broadening, *self._range)
-
-    def _default_range(self) -> list[float]:
-        """With three digits of its width."""
-        setup, scale = self.setup, self.setup.energy_scale
-        ends = scale * np.array(resolved_range(setup.sheet, setup.order, self._broadening / scale))
-        return ends.round(2 - math.floor(math.log10(np.ptp(ends) / 2))).tolist()
 
     def _schedule_for(self, radius: float, broadening: float) -> Schedule:
         """The radius is in internal units."""

@@ -36,7 +36,12 @@ _LONGEST_TEXT = 40
 _QUANTITIES = {
     "field": r"fields\.b",
     "energy": r"(E\d+|peak\d+_Kp?)(_error)?|model\.mass|lattice\.absorber_strength"
-    r"|fields\.((scalar_)?potential|disorder_rms)|\w+\.(broadening|map_energies)",
+    r"|fields\.((scalar_)?potential|disorder_rms)|\w+\.(broadening|(map_)?energies)"
+    r"|chemical_potential(_\d+)?(_error)?",
+    "conductance": r"(sigma_[xy]{2}|conductance)(_\d+)?(_error)?",
+    "resistance": r"rho_x[xy](_\d+)?(_error)?",
+    "density": r"(conductivity\.)?density(_\d+)?(_error)?",
+    "temperature": r"conductivity\.temperature",
     "length": r"lattice\.l[xy]|surface\.(height|u[xy]|ripple_rms|smoothing|taper)"
     r"|initial\.([xy]0|width(_y)?)|lattice\.absorber_width|(model|surface|fields)\.\w+_length",
     "time": r"final_time|run\.time",
@@ -277,6 +282,10 @@ def _unit(name: str, units: str) -> str:
         "wave number": f"1/{known.length}",
         "frequency": "1/fs" if units == "physical" else "$v_F$/$l_0$",
         "vector potential": "T nm" if units == "physical" else "$ħ/e$$l_0$",
+        "conductance": "$e^2/h$",
+        "resistance": "$h/e^2$",
+        "density": f"1/{known.length}²",
+        "temperature": "K" if units == "physical" else known.energy,
         "angle": "degrees",
         "speed": "m/s",
     }.get(quantity, "")

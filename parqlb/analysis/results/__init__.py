@@ -7,16 +7,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from parqlb.analysis.results.base import Results
+from parqlb.analysis.results.conductivity import ConductivityResults
 from parqlb.analysis.results.eigenstates import Eigenstates
 from parqlb.analysis.results.spectrum import SpectrumResults
 from parqlb.analysis.results.stored import StoredArray
+from parqlb.analysis.results.transmission import TransmissionResults
 from parqlb.errors import InputError
 from parqlb.storage.hdf5 import ForeignFileError, open_file, read_attributes
 
 if TYPE_CHECKING:
     from parqlb.physics.sheet import Sheet
 
-KINDS: dict[str, type[Results]] = {"spectrum": SpectrumResults, "eigenstates": Eigenstates}
+KINDS: dict[str, type[Results]] = {
+    "spectrum": SpectrumResults,
+    "eigenstates": Eigenstates,
+    "conductivity": ConductivityResults,
+    "transmission": TransmissionResults,
+}
 
 
 def results_from(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -27,45 +26,9 @@ if TYPE_CHECKING:
 
 VALLEY_SIGNS = {"K": 1, "Kp": -1}
 MOST_ROWS = 40  # of one valley, in the table at the end of a run
+_UNITS = {"energy": " meV", "length": " nm", "ky": " /nm", "density": " /nm²", "temperature": " K"}
 
 Kind = TypeVar("Kind", bound="Results")
-
-
-@wrap_signature
-@dataclass(frozen=True)
-class CountedPeak:
-    """A peak of a spectrum's DOS, or a level of eigenstates, as their ``peaks`` gives it.
-
-    Public members: the attributes.
-
-    Attributes
-    ----------
-    valley : str
-        "K" or "Kp".
-    energy, error : float
-        In meV in physical units. A spectrum's error is the random one, without the lattice's.
-    states, states_error : float or None
-        How many states it holds, without spin. None if the energy range cuts the peak off.
-    ky : float
-        The wave number of a level of bands, in 1/nm in physical units, and else 0.
-
-    Examples
-    --------
-    In natural units the first Landau level is at √(2B).
-
-    >>> import parqlb
-    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
-    >>> (level,) = parqlb.eigenstates(sheet, energy_range=(0.4, 0.6)).peaks("K")
-    >>> round(level.energy, 6), level.states
-    (0.5, 1)
-    """
-
-    valley: str
-    energy: float
-    error: float
-    states: float | None
-    states_error: float | None
-    ky: float = 0.0
 
 
 @dataclass(eq=False, repr=False)
@@ -137,36 +100,6 @@ class Results(ABC):
         """
         return json.loads(self.attributes.get("warnings", "[]"))
 
-    def peaks(self, valley: str | None = None) -> list[CountedPeak]:
-        """The rows of ``table``, however many they are.
-
-        Those of a spectrum are the peaks of its DOS that stand out of the noise, each with the
-        states between the dips on its two sides. Those of eigenstates are their levels: states
-        are one level if their energies agree within their errors, and also within 1e-4 of the
-        energy range's width. A level has the largest of its states' errors.
-
-        Parameters
-        ----------
-        valley : {"K", "Kp"}, optional
-            Only those of this valley.
-
-        Returns
-        -------
-        list of CountedPeak
-            K before K′, each by rising energy. Bands have one k_y after another in each valley.
-
-        Examples
-        --------
-        In natural units the Landau levels are at √(2Bn).
-
-        >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
-        >>> states = parqlb.eigenstates(sheet, energy_range=(0.4, 0.8))
-        >>> [round(level.energy, 4) for level in states.peaks("K")]
-        [0.5, 0.7071]
-        """
-        return [peak for name in self.chosen_valleys(valley) for peak in self._peaks_of(name)]
-
     def table(
         self,
         *,
@@ -226,7 +159,9 @@ class Results(ABC):
             A spectrum has "maps", "stm", "line", "dos" and "ldos". Eigenstates have "bands",
             "levels", "maps", "stm" and "states". The default is the first that there is data for,
             and that follows all the options given. "maps" has a panel for each sublattice, and for
-            each valley if they differ beyond their errors; "stm" is their sum.
+            each valley if they differ beyond their errors; "stm" is their sum. A conductivity has
+            "conductivity", "resistivity" and "filling". A transmission has "conductance" and
+            "transmission".
         valley : {"K", "Kp"}, optional
             Only this valley.
         sublattice : {"A", "B"}, optional
@@ -284,7 +219,8 @@ class Results(ABC):
             A spectrum's default, "curves", has a row for each energy: dos, dos_K and dos_Kp with
             their errors, and for point 0 the sum ldos_0 and its parts, such as ldos_0_K_A. That
             of eigenstates, "states", has a row for each state. "maps" has a row for each energy, x
-            and y.
+            and y. A conductivity has a row for each temperature and chemical potential. A
+            transmission has one for each energy, or with "modes" for each energy and k_y.
         valley : {"K", "Kp"}, optional
             Only this valley.
         sublattice : {"A", "B"}, optional
@@ -364,28 +300,19 @@ class Results(ABC):
     def report(self, choice: Choice | None = None) -> dict[str, Any]:
         """What the commands print as JSON."""
         choice = choice or self.choose()
-        shown = choice.energy_range
-        valleys = {
-            name: self._totals(name, shown)
-            | {
-                "peaks": [
-                    {**vars(peak), "weight": peak.states, "n": None}
-                    for peak in self._peaks_within(name, shown)
-                ]
-            }
-            for name in choice.valleys
-        }
-        peaks = [peak for part in valleys.values() for peak in part["peaks"]]
         return {
             "calculation": self.calculation,
             "finished": self.finished,
             "units": self.attributes.get("units", "natural"),
-            "energy_range": list(shown),
+            "energy_range": list(choice.energy_range),
             **self._summary(choice),
-            "peaks": sorted(peaks, key=lambda peak: peak["energy"]),
-            "valleys": valleys,
+            **self._by_valley(choice),
             "warnings": self.warnings,
         }
+
+    def main_values(self, choice: Choice) -> dict[str, float | None]:
+        """The columns of a sweep's table, for a kind that has no peaks."""
+        return {}
 
     @property
     def calculation(self) -> str:
@@ -442,7 +369,7 @@ class Results(ABC):
     def unit(self, quantity: str) -> str:
         """With a space before it, or nothing in natural units."""
         is_physical = self.attributes.get("units") == "physical"
-        return {"energy": " meV", "length": " nm", "ky": " /nm"}[quantity] * is_physical
+        return _UNITS[quantity] * is_physical
 
     def sheet(self) -> Sheet:
         """It raises an InputError if there is no deck, or its height file has been left behind."""
@@ -456,18 +383,9 @@ class Results(ABC):
         return self._sheet
 
     @abstractmethod
-    def _peaks_of(self, valley: str) -> list[CountedPeak]: ...
-
-    @abstractmethod
-    def _totals(self, valley: str, shown: Range) -> dict[str, Any]:
-        """For the JSON of one valley."""
-
-    @abstractmethod
     def _summary(self, choice: Choice) -> dict[str, Any]:
         """For the JSON of the whole."""
 
-    def _peaks_within(self, valley: str, shown: Range) -> list[CountedPeak]:
-        """A peak on an end of the run's own range may lie a little beyond it."""
-        low = shown[0] if shown[0] > self.energy_range[0] else -math.inf
-        high = shown[1] if shown[1] < self.energy_range[1] else math.inf
-        return [peak for peak in self._peaks_of(valley) if low <= peak.energy <= high]
+    def _by_valley(self, choice: Choice) -> dict[str, Any]:
+        """The rest of it."""
+        return {}

@@ -16,6 +16,7 @@ from parqlb.arguments import require_type
 from parqlb.storage.atomic import replacing, writing
 
 if TYPE_CHECKING:
+    from parqlb.analysis.results.base import Results
     from parqlb.analysis.results.eigenstates import Eigenstates
     from parqlb.analysis.results.spectrum import SpectrumResults
 
@@ -40,7 +41,7 @@ def write_csv(path: str | PathLike[str], slabs: Iterable[Columns]) -> None:
 def curve_columns(results: SpectrumResults, choice: Choice) -> list[Columns]:
     """The DOS holds both sublattices, so it is left out where one is chosen."""
     valleys = results.valley_indices(choice)
-    columns = {_heading(results, "energy"): results.energy}
+    columns = {heading(results, "energy"): results.energy}
     if len(choice.sublattices) == 2:
         dos, error = results.dos[valleys], results.dos_error[valleys]
         columns |= {"dos": dos.sum(axis=0), "dos_error": np.linalg.norm(error, axis=0)}
@@ -57,12 +58,12 @@ def curve_columns(results: SpectrumResults, choice: Choice) -> list[Columns]:
 def state_columns(results: Eigenstates, choice: Choice) -> list[Columns]:
     columns = {
         "state": np.arange(len(results.energy)),
-        _heading(results, "energy"): results.energy,
-        _heading(results, "error", "energy"): results.error,
+        heading(results, "energy"): results.energy,
+        heading(results, "error", "energy"): results.error,
         "valley": results.valley,
-        _heading(results, "ky"): results.ky,
-        _heading(results, "x", "length"): results.position[:, 0],
-        _heading(results, "y", "length"): results.position[:, 1],
+        heading(results, "ky"): results.ky,
+        heading(results, "x", "length"): results.position[:, 0],
+        heading(results, "y", "length"): results.position[:, 1],
         "sublattice_a": results.sublattice_a,
     }
     kept = results.selected(choice.valleys, choice.energy_range)
@@ -79,9 +80,9 @@ def map_columns(results: SpectrumResults | Eigenstates, choice: Choice) -> Itera
         sites = slice(start, min(start + count, rows.stop)), columns
         x, y = np.meshgrid(results.x[sites[0]], results.y[columns], indexing="ij")
         found = {
-            _heading(results, "energy"): np.full(x.shape, energy),
-            _heading(results, "x", "length"): x,
-            _heading(results, "y", "length"): y,
+            heading(results, "energy"): np.full(x.shape, energy),
+            heading(results, "x", "length"): x,
+            heading(results, "y", "length"): y,
             **_parts("ldos", choice, *results.map_at(energy, choice, sites)),
         }
         return {name: values.ravel() for name, values in found.items()}
@@ -104,5 +105,6 @@ def _parts(
     return columns
 
 
-def _heading(results: SpectrumResults | Eigenstates, name: str, quantity: str = "") -> str:
-    return name + results.unit(quantity or name).replace(" ", "_").replace("/", "per_")
+def heading(results: Results, name: str, quantity: str = "") -> str:
+    unit = results.unit(quantity or name)
+    return name + unit.replace(" ", "_").replace("/", "per_").replace("²", "2")

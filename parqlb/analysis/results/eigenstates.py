@@ -9,8 +9,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.analysis.results.base import VALLEY_SIGNS, CountedPeak, Results
+from parqlb.analysis.results.base import VALLEY_SIGNS
 from parqlb.analysis.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range
+from parqlb.analysis.results.counted import CountedPeak, CountedResults
 from parqlb.analysis.results.csv import map_columns, state_columns
 from parqlb.analysis.results.degeneracy import degenerate_groups
 from parqlb.analysis.results.table import decimals_of, peak_lines
@@ -28,7 +29,7 @@ _REACH = 3.7  # broadenings, beyond which lies 1e-4 of a Gaussian
 
 @wrap_signature
 @dataclass(eq=False, repr=False)
-class Eigenstates(Results):
+class Eigenstates(CountedResults):
     """All states in an energy range, as ``parqlb.eigenstates`` and ``Run.results`` give them.
 
     Energies are in meV and lengths in nm in physical units. Spin is not counted. The states are

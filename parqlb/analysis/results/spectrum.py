@@ -9,8 +9,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.analysis.results.base import VALLEY_SIGNS, CountedPeak, Results
+from parqlb.analysis.results.base import VALLEY_SIGNS
 from parqlb.analysis.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range, spread
+from parqlb.analysis.results.counted import CountedPeak, CountedResults
 from parqlb.analysis.results.csv import curve_columns, map_columns
 from parqlb.analysis.results.dos_peaks import Traces, dos_peaks, ldos_peaks, may_hide_peaks
 from parqlb.analysis.results.sites import sites_within
@@ -35,7 +36,7 @@ _SAMPLED_MAPS, _SAMPLED_SITES = 8, 32  # for the maps' mean error; the sites alo
 
 @wrap_signature
 @dataclass(eq=False, repr=False)
-class SpectrumResults(Results):
+class SpectrumResults(CountedResults):
     """Densities of states, as ``parqlb.spectrum`` and ``Run.results`` give them.
 
     Energies are in meV and lengths in nm in physical units. Spin is not counted. With ny = 1 only

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from parqlb.analysis.results.text import decimals_for, fixed, with_error
 
 if TYPE_CHECKING:
-    from parqlb.analysis.results.base import CountedPeak
+    from parqlb.analysis.results.counted import CountedPeak
 
 _DIGITS = 15  # that a float holds
 

@@ -67,15 +67,23 @@ def _evolution(plan: EvolutionPlan, earlier: Attributes) -> Standing:
     return Standing(earlier["finished"] and not remaining and plan.paths.final.exists())
 
 
+def _of_vectors(plan: RunPlan, earlier: Attributes) -> Standing:
+    """Of a kind to which a resume adds random vectors."""
+    key, basis = f"{kind_of(plan.physics)}.vectors", 2 * earlier["nx"] * earlier["ny"]
+    decks = plan.deck_text, earlier["deck"]
+    wanted, begun = (min(parse_deck(text).settings[key], basis) for text in decks)
+    if wanted < begun and wanted <= earlier["vectors"]:
+        return Standing(False, f"it is already beyond the {wanted} {key} asked for")
+    return Standing(earlier["finished"] and earlier["vectors"] >= wanted)
+
+
 def _spectrum(plan: RunPlan, earlier: Attributes) -> Standing:
     """A resume adds vectors, and makes the curves anew from the stored moments."""
     deck = parse_deck(plan.deck_text)
     asked: Any = deck.settings.spectrum
     before = parse_deck(earlier["deck"]).settings.spectrum
-    basis = 2 * earlier["nx"] * earlier["ny"]
-    wanted, begun = min(asked.vectors, basis), min(before.vectors, basis)
-    if wanted < begun and wanted <= earlier["vectors"]:
-        return Standing(False, f"it is already beyond the {wanted} spectrum.vectors asked for")
+    if (found := _of_vectors(plan, earlier)).difference:
+        return found
     if asked.broadening < earlier["broadening"] * (1 - _LAST_BITS):
         with open_file(plan.paths.results) as file:
             least = Moments.among(file).least_broadening
@@ -83,8 +91,8 @@ def _spectrum(plan: RunPlan, earlier: Attributes) -> Standing:
             return Standing(
                 False, f"its moments allow a spectrum.broadening from {rounded_up(least):.3g} up"
             )
-    if not earlier["finished"] or earlier["vectors"] < wanted:
-        return Standing(False)
+    if not found.is_finished:
+        return found
     if asked.energy_range is None and before.energy_range is not None:
         is_shown = deck.calculation(World()).has_all_files(plan.paths)  # it knows the default
     else:
@@ -98,4 +106,5 @@ def _spectrum(plan: RunPlan, earlier: Attributes) -> Standing:
 _KINDS: dict[str, Callable[[Any, Attributes], Standing]] = {
     "evolution": _evolution,
     "spectrum": _spectrum,
+    "conductivity": _of_vectors,
 }

@@ -1,8 +1,11 @@
 """One valley's Hamiltonian on one rank's block, applied as Chebyshev's recurrence."""
 
+import copy
+import functools
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +16,19 @@ from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import Coefficients
 from parqlb.physics.steps import CellFields
 from parqlb.schemes.field import Layout, SpinorField
-from parqlb.schemes.stencil.job import BAND, MOST_PRODUCTS, SERIES, Job, Region, make_scratch
-from parqlb.schemes.stencil.tables import build_tables, table_bytes_per_site
+from parqlb.schemes.stencil.job import (
+    BAND,
+    MOST_PRODUCTS,
+    PROBES,
+    SERIES,
+    Job,
+    Region,
+    make_scratch,
+)
+from parqlb.schemes.stencil.tables import Tables, build_tables, table_bytes_per_site
 
 _KERNEL = "parqlb.schemes.stencil.kernel:run_products"
+_UNUSED = pack(np.zeros((2, 0))), pack(np.zeros((2, PROBES)))  # the weights and sums of a product
 _THIN = 3 * LINE  # columns; on fewer, the ends of the rows cost more than their middles
 # Rows and columns. The few MB that a pass has in flight stay in the cache, and a strip in L1.
 _TILE_OF_A_PASS, _TILE_OF_A_PRODUCT = (16, 256), (96, 256)
@@ -83,6 +95,7 @@ class Hamiltonian:
             columns.start,
         ]
         self._fixed = pack((built.of_h, built.of_wilson, scratch, probes))
+        self._cells = coefficients.cells.sheet.lattice.dx, coefficients.cells.sheet.lattice.dy
         started, planes = time.perf_counter(), np.zeros((1, 4, 1))
         example = (
             (*[planes] * 4, probes),
@@ -93,6 +106,27 @@ class Hamiltonian:
         )
         self._kernel = compile_kernel(_KERNEL, example, block.world)
         self.compile_seconds = time.perf_counter() - started
+
+    def kinetic(self) -> "Hamiltonian":
+        """H without U and M, about the centre 0. It shares the tables."""
+        of_h, of_wilson = self._fixed.value[:2]
+        return self._with(of_h._replace(diagonal=of_wilson.diagonal), self.radius)
+
+    def commutator(self, axis: int) -> "Hamiltonian":
+        """[H, x] or [H, y], which is −i times the velocity. It serves `multiply` alone."""
+        of_h, of_wilson = self._fixed.value[:2]
+        return self._with(of_h.commutator(axis, self._cells[axis], of_wilson), 2.0)
+
+    def multiply(self, terms: tuple[SpinorField, SpinorField], fields: Packed) -> None:
+        """Put 2 H̃ times the second of `terms` into the first. `fields` is from `bind`."""
+        terms[0].clear()
+        self.recur(terms, fields, range(1, 2), *_UNUSED, 0)
+
+    def _with(self, tables: Tables, radius: float) -> "Hamiltonian":
+        other = copy.copy(self)
+        other._fixed = pack((tables, *self._fixed.value[1:]))
+        other.centre, other.radius = 0.0, radius
+        return other
 
     def bind(self, *fields: SpinorField) -> Packed:
         """The even terms, the odd terms, their sum and the bra, as `recur` takes them."""
@@ -113,8 +147,8 @@ class Hamiltonian:
         terms: tuple[SpinorField, SpinorField],
         fields: Packed,
         products: range,
-        weights: np.ndarray,
-        sums: np.ndarray,
+        weights: np.ndarray | Packed,
+        sums: np.ndarray | Packed,
         filters: int = SERIES,
     ) -> None:
         """Product n makes T_(n+1) from T_n and T_(n−1). `Series` says what the arguments are."""
@@ -156,8 +190,14 @@ class Hamiltonian:
             for part in whole.frame(inner.inner(k)):
                 take(range(n, n + 1), part)
 
-    def _job(self, products: range, region: Region, filters: int) -> Job:
+    def _job(self, products: range, region: Region, filters: int) -> Packed:
         scale = 2 / self.radius
-        return Job(
+        return _packed_job(
             products.start, products.stop, region, self._tile, self._is_alone, scale, filters
         )
+
+
+@functools.lru_cache(maxsize=2048)
+def _packed_job(*values: Any) -> Packed:
+    """On a small block, packing takes longer than a product."""
+    return pack(Job(*values))

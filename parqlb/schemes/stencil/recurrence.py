@@ -3,6 +3,7 @@
 import numpy as np
 
 from parqlb.compiler.alignment import aligned_zeros
+from parqlb.compiler.kernels import pack
 from parqlb.physics.moments import doubled
 from parqlb.schemes.field import Layout, SpinorField
 from parqlb.schemes.stencil.hamiltonian import Hamiltonian
@@ -51,6 +52,7 @@ class Recurrence:
         self._weights[: len(weights)] = weights
         self._sums = np.zeros((products, PROBES))
         self._sums[: self.done, OVERLAP : OVERLAP + 2] = overlaps * self._world.is_root
+        self._packed = pack(self._weights), pack(self._sums)
         even, odd = self.even.padded, self.odd.padded
         used = [even, odd, *(field.padded for field in self.filtered[: weights.shape[1]])]
         self._fields = hamiltonian.bind_arrays([even, odd, self._stack, even], used)
@@ -59,7 +61,7 @@ class Recurrence:
         """So many more products; by default all that are left."""
         products = range(self.done, len(self._sums) if count is None else self.done + count)
         terms, filters = (self.even, self.odd), self._weights.shape[1]
-        self._hamiltonian.recur(terms, self._fields, products, self._weights, self._sums, filters)
+        self._hamiltonian.recur(terms, self._fields, products, *self._packed, filters)
         self.done = products.stop
 
     def progress(self) -> tuple[np.ndarray, float]:

@@ -130,7 +130,9 @@ def convolve_line(taps: Any, line: Any, count: int, streams: Any, ahead: Any) ->
 @inlined
 def _separated(axis: Any, convolved: Any) -> Any:
     """u and d, from the B and A of `tables.Axis`."""
-    up, down = _sum_and_difference(convolved[1], convolved[0])
+    (b, a), sign = convolved, splat(axis.mirror)
+    up = fma(sign, a[0], b[0]), fma(sign, a[1], b[1])
+    down = fma(sign, a[0], -b[0]), fma(sign, a[1], -b[1])
     return up, down if axis.turns is None else (-down[1], down[0])
 
 

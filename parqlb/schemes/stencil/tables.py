@@ -32,6 +32,7 @@ class Axis(NamedTuple):
     turns: bool | None  # True along x and None along y, so that its type picks the code
     up: Table  # e^(−iΦ) √w
     down: Table  # e^(−iΦ) √w*
+    mirror: float = 1.0  # the sign of A; −1 once each tap has been multiplied by its distance
 
 
 class Tables(NamedTuple):
@@ -45,6 +46,16 @@ class Tables(NamedTuple):
         factors = (table for axis in self[:2] if axis for table in (axis.up, axis.down))
         tables = (table for table in (*factors, *self[2:]) if table is not None)
         return [table for table in tables if table.ndim == 3 and table.strides[0]]
+
+    def commutator(self, axis: int, cell: float, zero: "Tables") -> "Tables":
+        """[H, x] or [H, y]: each tap along that axis times its distance. No local term is left."""
+
+        def changed(term: Axis) -> Axis:
+            reach, step = len(term.taps) // 2, cell * (bool(term.turns) == (axis == 0))
+            weights = tuple(tap * step * m for m, tap in enumerate(term.taps, -reach))
+            return term._replace(taps=weights, mirror=-1.0)
+
+        return zero._replace(across=self.across and changed(self.across), along=changed(self.along))
 
 
 class Built(NamedTuple):
