@@ -9,7 +9,8 @@ Debus et al., eq. (6), is p_x χ = K χ, and the current along x is χ† σx χ
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,6 +24,7 @@ _SMALLEST_STEP = 1e-7  # times the width, in radians
 _SECTIONS, _ROUNDS = 16, 4  # of the search for a step, which ends within 1e-5 of a sample's width
 _STEEP = 0.12  # the share of a step in one of the first sections; a smooth rise has less
 _STEPS_AT_ONCE = 12
+_FINE_CELLS = 8192
 
 
 @dataclass(frozen=True)
@@ -68,8 +70,16 @@ class CrossSections:
     def _width(self) -> float:
         return self.sheet.lattice.ly
 
+    @cached_property
+    def _fine_sheet(self) -> Sheet:
+        """Slopes are differences over a part of a cell, which would round off a kink."""
+        sheet, lattice = self.sheet, self.sheet.lattice
+        if sheet.displacement.field is not None:  # its strain is worked out on the lattice
+            return sheet
+        return replace(sheet, lattice=replace(lattice, nx=max(lattice.nx, _FINE_CELLS)))
+
     def _coefficients(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
-        sheet = self.sheet
+        sheet = self._fine_sheet
         vxx, vxy, vyy = sheet.velocity(x, y)
         along_x, along_y = sheet.vector_potential(x, y, self.valley)
         energy, mass = sheet.energy_term(x, y, checked=False), sheet.mass_term(x, y, checked=False)
@@ -101,7 +111,8 @@ class CrossSections:
             # A rise that is steep but not sharp leaves some area, which acts as a spike.
             spike = area - jump * (j + 0.5 - place)
             waves = jump[..., None] * (-there / turn - midway) + spike[..., None] * there
-            np.add.at(spectrum, (slice(None), i), np.concatenate([area[..., None], waves], axis=2))
+            waves = np.concatenate([area[..., None], waves], axis=2)
+            np.add.at(spectrum.swapaxes(0, 1), i, waves.swapaxes(0, 1))
         spectrum[..., self.count // 2] *= self.count % 2  # that harmonic has no sign
         values[used] += np.fft.ifft(spectrum)
 

@@ -69,12 +69,13 @@ class Conductor:
             return [0]
         waves, tail = self._tail()
         inside = survey.momentum(energy) * self._width / (2 * math.pi) - count / 2
-        first = max(int(np.sum(tail > 10 * tolerance)), math.ceil(inside), 1)
+        is_rough = self._is_rough(tolerance)
+        first = max(int(np.sum(tail > (100 if is_rough else 10) * tolerance)), math.ceil(inside), 1)
         # With a short period along y, fewer new waves than that may couple to nothing.
         is_felt_twice = tail * survey.peak_power / waves**2 > 0.1 * tolerance
         stands_out = survey.power > 100 * np.minimum.accumulate(survey.power)
         least_step = max(2, 1 + np.flatnonzero(is_felt_twice & stands_out).max(initial=0))
-        share = _MORE_IF_ROUGH if self._is_rough(tolerance) else _MORE_WAVES
+        share = _MORE_IF_ROUGH if is_rough else _MORE_WAVES
 
         def step(margin: int) -> int:
             return max(least_step, math.ceil(share * (margin + count / 2)))

@@ -13,7 +13,7 @@ from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.memory import fullest_node
 from parqlb.parallel.world import World
 from parqlb.physics.energy_window import EnergyWindow
-from parqlb.physics.landauer import KEPT_BYTES, Conductor, Solution
+from parqlb.physics.landauer import Conductor, Solution
 from parqlb.physics.lead_checks import check_leads
 from parqlb.physics.leads import Lead
 from parqlb.physics.resolution import is_about_coarseness, sheet_warnings
@@ -24,13 +24,12 @@ from parqlb.physics.warnings import model_warnings
 from parqlb.runner.calculation import Arrays, checkpoints_on_disk
 from parqlb.static import TOLERANCE
 from parqlb.static.calculation import StaticCalculation
-from parqlb.static.setup import StaticSetup, as_numbers
+from parqlb.static.setup import StaticSetup, as_numbers, largest_that_fits
 
 _KEY = "transmission.energies"
-_TOLERANCES = 1e-10, 0.1
+_TOLERANCES = 1e-9, 0.1
 _MODES, _LEAST_ASPECT = 400, 10  # of a width that is not given
 _SPARE_WAVES = 4  # beyond the open ones, without which no error could be measured
-_BYTES_FOR_A_PAIR, _BYTES_FOR_A_MODE = 1400, 600  # of waves, coupled or not
 _COPIES = 6  # of `transmission`: the angles, and both on their way to a file or a script
 _SCALARS = ("conductance", "conductance_error", "transmission_error", "unitarity", "fano")
 _EFFORT = ("waves", "slices", "wave_error")
@@ -173,22 +172,23 @@ class Transmission(StaticCalculation):
         held = [each for each in held if each] + [range(-(lattice.ny // 2), lattice.ny // 2 + 1)]
         self._numbers = range(min(each.start for each in held), max(each.stop for each in held))
 
-        fixed = _COPIES * self.checkpoint_bytes() + KEPT_BYTES * len(surveys)
-        if self._is_uniform:
-            self._most_waves = waves = self._numbers.stop - self._numbers.start
-            self.memory = fixed + _BYTES_FOR_A_MODE * waves
-        else:
-            waves = self._require_waves()
-            self.memory = fixed + _BYTES_FOR_A_PAIR * waves**2
-            fitting = math.isqrt(int(max(0, node.room - fixed) / _BYTES_FOR_A_PAIR))
-            self._most_waves = min(lattice.ny, fitting)
-        if self.memory > node.room:
+        def bytes_for(waves: float) -> float:
+            of_each = (each.bytes_for(math.ceil(waves)) for each in self._conductors)
+            return _COPIES * self.checkpoint_bytes() + sum(of_each)
+
+        modes = self._numbers.stop - self._numbers.start
+        fewest, likely = (modes, modes) if self._is_uniform else self._require_waves()
+        if bytes_for(fewest) > node.room:
             raise InputError(
-                f"the transmission of {waves:,} modes at {self.target:,} energies "
-                f"{node.lack(self.memory)}. Use a smaller ly, fewer or lower energies, or fewer "
-                "ranks on a node",
+                f"the transmission of {fewest:,} modes {node.lack(bytes_for(fewest))}. Use a "
+                "smaller ly, fewer or lower energies, or fewer ranks on a node",
                 "lattice.ly",
             )
+        self._most_waves = lattice.ny
+        if not self._is_uniform and bytes_for(lattice.ny) > node.room:
+            share = largest_that_fits(lambda share: bytes_for(share * lattice.ny) <= node.room)
+            self._most_waves = max(fewest, int(share * lattice.ny))
+        self.memory = min(bytes_for(likely), node.room)
 
     def _look(self) -> tuple[list[Survey], dict[int, tuple[Lead, Lead]], list[str]]:
         """For rank 0, which holds the whole surface."""
@@ -202,8 +202,8 @@ class Transmission(StaticCalculation):
         }
         return surveys, leads, check_leads(sheet, surveys[0], momentum)
 
-    def _require_waves(self) -> int:
-        """Refuse more open modes than ny. It gives the waves that are sure to be needed."""
+    def _require_waves(self) -> tuple[int, int]:
+        """Refuse more open modes than ny. It gives the fewest waves, and their likely number."""
         sheet, ny = self._sheet, self._sheet.lattice.ny
         cases = ((each, energy) for each in self._conductors for energy in self._energies)
         sized = ((each.open_numbers(energy), each, energy) for each, energy in cases)
@@ -216,7 +216,8 @@ class Transmission(StaticCalculation):
                 "Dirac point",
                 "lattice.ny",
             )
-        return count + 2 * conductor.margins(energy, self._tolerance, ny)[1]
+        margins = conductor.margins(energy, self._tolerance, ny)
+        return count + _SPARE_WAVES, count + 2 * margins[:3][-1]
 
     def _foreseen_warnings(self) -> list[str]:
         sheet, valleys, lattice = self._sheet, self.setup.valleys, self._sheet.lattice

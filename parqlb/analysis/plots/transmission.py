@@ -77,7 +77,7 @@ def _curves(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int
         label = f"{signed(results.energy[row])} {unit}"
         style: dict[str, Any] = {"color": colour, "linewidth": 1.1, "markersize": 3}
         is_marked = np.isfinite(results.angle[0, row]).sum() <= _FEW_POINTS
-        style["marker"] = "o" * is_marked
+        style["marker"] = "o" if is_marked else ""
         for valley, dashes in zip(parts.values(), ("-", "--"), strict=False):
             curve = _curve(results, valley, row)
             panels[0].plot(*curve, linestyle=dashes, label=label * (dashes == "-"), **style)
@@ -85,12 +85,13 @@ def _curves(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int
             angles = np.union1d(*(_curve(results, valley, row)[0] for valley in (0, 1)))
             panels[1].plot(angles, _polarisation(results, row, angles), **style)
     names = " solid, ".join(parts) + " dashed" * (len(parts) == 2)
-    figure.suptitle(f"valley {names}, {_width(results)}", fontsize=9)
+    figure.suptitle(f"{names}, {_width(results)}", fontsize=9)
     panels[0].set(ylim=(0, 1.03), ylabel="transmission $T$")
     add_legend_above(panels[0])
     if len(parts) == 2:
         panels[1].axhline(0, color=GREY, linewidth=0.5)
-        panels[1].set(ylim=(-1.05, 1.05), ylabel=_POLARISATION)
+        largest = max(0.01, *map(abs, panels[1].get_ylim()))
+        panels[1].set(ylim=(-largest, largest), ylabel=_POLARISATION)
     panels[-1].set(xlabel=_ANGLE_LABEL, **_ANGLE)
     return figure
 
@@ -109,7 +110,7 @@ def _maps(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int])
 
     for axes, (name, valley) in zip(panels, parts.items(), strict=False):
         mesh = draw(axes, [_nearest(results, valley, row, _MAP_ANGLES) for row in rows], "magma", 0)
-        axes.set_title(f"valley {name}", fontsize=10)
+        axes.set_title(name, fontsize=10)
     add_colour_bar(figure, mesh, panels[: len(parts)], "transmission $T$")
     if count == 3:
         values = [_polarisation(results, row, _MAP_ANGLES) for row in rows]
