@@ -34,6 +34,8 @@ _PRINTED |= {
 }
 _PRINTED |= {"states": ".7g", "states_error": ".1e"}
 _PRINTED |= dict.fromkeys(("peak1_K", "peak2_K", "peak1_Kp", "peak2_Kp"), ".7g")
+for _name in ("rho_xx", "rho_xy", "conductance", "conductance_1", "conductance_2"):
+    _PRINTED |= {_name: ".6g", f"{_name}_error": ".1e"}
 
 
 @command(PROGRAM)

@@ -106,7 +106,7 @@ class Conductivity(StaticCalculation):
     def start(self) -> None:
         centre, radius = self.world.broadcast(self._build())
         self._plan = replace(self._plan, centre=centre, radius=radius)
-        self._arrange(self._is_shared_out, self._held)
+        self._arrange(self._is_shared_out, self._plan.held)
         self._allocate()
 
     def work(self) -> str:

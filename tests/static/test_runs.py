@@ -48,6 +48,15 @@ map_energies = -0.3, 0.4
 """,
     "eigenstates": SHEET + "[run]\nkind = eigenstates\n[eigenstates]\nenergy_range = -0.5, 0.45\n",
 }
+DECKS["conductivity"] = f"""{SHEET}
+[run]
+kind = conductivity
+[conductivity]
+energy_range = -0.4, 0.5
+broadening = 0.3
+temperature = 0, 0.02
+vectors = 5
+"""
 DECKS["bands"] = """\
 [lattice]
 nx = 48
@@ -88,8 +97,8 @@ def assert_same_results(directory, reference):
     with h5py.File(directory / "results.h5") as file, h5py.File(reference / "results.h5") as other:
         assert file.attrs["finished"] and file.keys() == other.keys()
         for name, expected in other.items():
-            # A state is known to its residual over the gap to the next.
-            digits = 1e-9 if file.attrs["calculation"] == "eigenstates" else 1e-12
+            # A state is known to its residual over the gap to the next, and σ_xy is a small sum.
+            digits = 1e-12 if file.attrs["calculation"] == "spectrum" else 1e-9
             scale = np.abs(expected[...]).max(initial=0) if name not in ("error", "ky") else 1
             atol = (1e-13 if name == "energy" else digits) * scale
             np.testing.assert_allclose(file[name], expected, rtol=0, atol=atol, err_msg=name)
@@ -106,6 +115,7 @@ def interrupted(name, step, *arguments, **options):
         ("spectrum", (37, 121), (1, 4, 2)),
         ("eigenstates", (11, 61), (3, 1, 2)),
         ("bands", (3, 7), (1, 1, 2)),
+        ("conductivity", (3, 2), (1, 1, 2)),
     ],
 )
 def test_a_run_is_killed_stopped_and_resumed_on_other_ranks(
@@ -119,7 +129,7 @@ def test_a_run_is_killed_stopped_and_resumed_on_other_ranks(
     assert steps[0] - 4 <= int(re.search(r"resuming from step (\d+)", stopped)[1]) <= steps[0]
     assert "stopped by SIGUSR1" in stopped and str(open_run(tmp_path).results)
     finished = parqlb(*arguments, ranks=ranks[2]).stdout
-    assert "resuming from step" in finished and "Valley Kp" in finished
+    assert "resuming from step" in finished and re.search(r"Valley (K \+ )?Kp", finished)
     assert_same_results(tmp_path, expected)
 
     before = listing(tmp_path)
@@ -141,12 +151,33 @@ def test_a_script_on_two_ranks_gets_the_results_of_the_deck_on_each(decks, refer
     assert python("-c", code, reference("spectrum").parent, ranks=2).stdout.count("True") == 4
 
 
-def test_more_vectors_refine_a_finished_spectrum(decks, reference, tmp_path):
-    command(decks["spectrum"], "spectrum.vectors=1", "-o", tmp_path)
-    assert "resuming from" in command(decks["spectrum"], "-o", tmp_path, "--resume").stdout
-    assert_same_results(tmp_path, reference("spectrum"))
-    fewer = command(decks["spectrum"], "spectrum.vectors=2", "-o", tmp_path, "--resume", status=2)
-    assert "spectrum.vectors" in fewer.stderr and "has 3 already" in fewer.stderr
+@pytest.mark.slow
+def test_a_conductivity_on_blocks_stops_within_a_vector_and_goes_on_as_it_began(
+    decks, reference, tmp_path
+):
+    """The first job takes the sheet for a large one, and has room for few nodes."""
+    code = """if True:
+        import runpy, sys
+        from parqlb.static import conductivity_plan as plan
+        plan._SHARED_OUT_FLOPS, plan._AMPLE_BYTES, plan._AMPLE_NODES = 0, 0, 25
+        runpy.run_path(sys.argv.pop(1), run_name="__main__")
+    """
+    arguments = decks["conductivity"], "-o", tmp_path, "--resume"
+    script = ROOT / "tests/interrupted_command.py"
+    first = python("-c", code, script, "SIGUSR1", 4, *arguments, ranks=4, status=75).stdout
+    assert "in 3 blocks" in first and np.isnan(open_run(tmp_path).results.sigma_xy).all()
+    interrupted("SIGUSR1", 101, *arguments, ranks=2, status=75)
+    assert int(re.search(r"resuming from step (\d+)", command(*arguments).stdout)[1]) > 101
+    assert_same_results(tmp_path, reference("conductivity"))
+
+
+@pytest.mark.parametrize(("name", "count"), [("spectrum", 3), ("conductivity", 5)])
+def test_more_vectors_refine_a_finished_run(decks, reference, tmp_path, name, count):
+    command(decks[name], f"{name}.vectors=1", "-o", tmp_path)
+    assert "resuming from" in command(decks[name], "-o", tmp_path, "--resume").stdout
+    assert_same_results(tmp_path, reference(name))
+    fewer = command(decks[name], f"{name}.vectors=2", "-o", tmp_path, "--resume", status=2)
+    assert f"{name}.vectors" in fewer.stderr and f"has {count} already" in fewer.stderr
 
 
 def test_a_wider_broadening_takes_no_new_product(decks, tmp_path):
@@ -221,6 +252,13 @@ LARGE = "lattice.nx=2000", "lattice.ny=2000", "lattice.lx=2000", "lattice.ly=200
             r"(\d+) of the",
         ),
         ("spectrum", ["lattice.nx=1e6", "lattice.ny=1e6"], "lattice.nx", r"About (\d+) x"),
+        ("conductivity", ["lattice.nx=1e5", "lattice.ny=1e5"], "lattice.nx", r"About (\d+) x"),
+        (
+            "conductivity",
+            ["conductivity.broadening=1e-5"],
+            "conductivity.broadening",
+            r"A broadening of (\S+)",
+        ),
     ],
 )
 def test_what_cannot_fit_is_refused_with_what_would(

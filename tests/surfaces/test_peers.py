@@ -19,7 +19,7 @@ def tools_on_the_path(monkeypatch):
 
 
 def test_an_absent_peer_is_reported(monkeypatch, tmp_path):
-    from benchmarks.peers import dos, kpm, wavepacket
+    from benchmarks.peers import dos, hall, kpm, wavepacket
 
     def absent(name):
         raise metadata.PackageNotFoundError(name)
@@ -28,6 +28,7 @@ def test_an_absent_peer_is_reported(monkeypatch, tmp_path):
     for module, name in (
         (kpm, "pybinding-dev"),
         (dos, "pybinding-dev"),
+        (hall, "pybinding-dev"),
         (wavepacket, "dirac-wavepacket"),
     ):
         result = json.loads(json.dumps(module.compare()))
@@ -113,3 +114,11 @@ def test_the_deck_of_the_large_dos_meets_tight_binding():
 
     found = dos.with_parqlb(1)
     assert found["error"] < 1e-3 and 0.5 < found["noise"] / 0.036 < 1.5
+
+
+@pytest.mark.slow
+def test_the_small_box_of_the_hall_race_has_its_plateaus():
+    """Each is 2.7 broadenings from the level 1 or 2, whose tails there are 0.007 and cancel."""
+    from benchmarks.peers import hall
+
+    assert hall.with_parqlb(*hall.EXACT)["error"] < 0.007

@@ -201,4 +201,5 @@ SECTIONS: dict[str, Callable[[int], Result]] = {
     "wavepacket": _peer("wavepacket"),
     "kpm": _peer("kpm"),
     "dos": _peer("dos"),
+    "hall": _peer("hall"),
 }

@@ -44,7 +44,7 @@ def conductivity_figure(results: ConductivityResults, choice: Choice) -> Figure:
         hall.vlines(potential + np.sign(numbers) * flat, 0, 1, linestyles=":", label=name, **marks)
     if results.xi is not None:
         hall.set_title(f"ξ = {with_error(results.xi, results.xi_error)}", fontsize=9, loc="right")
-    hall.legend(frameon=False, fontsize=8)
+    hall.legend(fontsize=8, framealpha=1)
     return figure
 
 
@@ -55,7 +55,7 @@ def filling_figure(results: ConductivityResults, choice: Choice) -> Figure:
     else:
         places, label = _densities(results)
     figure, (hall, _) = _panels(results, choice, places, label, "sigma")
-    hall.legend(frameon=False, fontsize=8)
+    hall.legend(fontsize=8, framealpha=1)
     return figure
 
 
@@ -63,7 +63,7 @@ def resistivity_figure(results: ConductivityResults, choice: Choice) -> Figure:
     figure, panels = _panels(results, choice, *_densities(results), "rho")
     for axes in panels:
         axes.set_ylim(np.clip(axes.get_ylim(), -_MOST_RESISTIVITY, _MOST_RESISTIVITY).tolist())
-    panels[0].legend(frameon=False, fontsize=8)
+    panels[0].legend(fontsize=8, framealpha=1)
     return figure
 
 

@@ -16,6 +16,7 @@ from parqlb.signatures import wrap_signature
 _CONTRAST = 4.0  # of the DOS, between a level and the dips beside it
 _EMPTY, _NEARLY_EMPTY = 1e-6, 1e-2  # of the DOS in the middle of a sharp level
 _SURE_FILLING = 0.4  # how far a plateau may be from an odd filling, and twice its error
+_HALF_BAND = math.sqrt(3)  # of an even band, over its standard deviation; a cosine has √2
 _TAIL_WAVES = 0.7  # a level's error is that of the wave number (√2n + this) / l_B
 
 
@@ -32,7 +33,7 @@ class HallStep:
         The number of its Landau level, negative for holes. None if it is no single whole level.
     energy, error : float
         The step's centre of mass, in meV in physical units. The error is the sum of the random
-        one, the lattice's, the level's own width, and what overlaps with its neighbours.
+        one, the lattice's, half the width of the level's band, and what overlaps with its neighbours.
     height, height_error : float
         The change of σ_xy, in e²/h.
 
@@ -111,7 +112,7 @@ class Staircase:
             self._number(fillings),
             centres[0] - self._attributes["potential_mean_and_spread"][0],
         )
-        error = self._curves.error(centres) + width + overlap + span * self._curves.least_error
+        error = self._curves.error(centres) + _HALF_BAND * width + overlap + span * self._curves.least_error
         error += abs(kinetic) * self._lattice_error(np.abs(fillings[0]).mean() / 2)
         return HallStep(n, float(centres[0]), float(error), float(heights[0]), height_error)
 

@@ -1,6 +1,6 @@
 """parqlb against other public codes, which the `peers` extra installs.
 
-`wavepacket`, `kpm` and `dos` each have `compare() -> dict` and `rows(result)` for a table.
+Each module that a section names has `compare() -> dict` and `rows(result)` for a table.
 """
 
 from importlib import metadata

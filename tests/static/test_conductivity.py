@@ -1,0 +1,304 @@
+"""Conductivities against closed forms, and against Kubo's sum over the eigenstates of H."""
+
+import csv
+import json
+import math
+import re
+
+import numpy as np
+import pytest
+import sheets
+from exact_levels import ripple
+from scipy.special import expit, ndtr
+
+import parqlb
+from parqlb import InputError, Lattice, Sheet
+from parqlb.parallel.world import World
+from parqlb.physics.matrix import matrices
+from parqlb.physics.stencil import Coefficients
+from parqlb.schemes.stencil.recurrence import Recurrence
+from parqlb.static import conductivity_plan
+from parqlb.static.setup import StaticSetup
+
+EXACT = 10**6  # vectors
+QUANTUM = 4135.667697  # h/e in T nm²
+BOLTZMANN = 0.08617333  # meV/K
+
+
+def torus(quanta=2, sites=10, b=10.0, **keys):
+    side = math.sqrt(quanta * QUANTUM / abs(b))
+    return Sheet(Lattice(sites, sites, side, boundary_x="magnetic"), units="physical", b=b, **keys)
+
+
+def uneven(nx=13, ny=14):
+    """With no symmetry, so that every part of the tensor differs."""
+    lx, ly = 9.0, 8.0
+    return Sheet(
+        Lattice(nx, ny, lx, ly, boundary_x="magnetic"),
+        mass=0.2,
+        height=lambda x, y: 0.5 * np.cos(2 * np.pi * (x / lx + y / ly) + 0.3),
+        b=2 * np.pi * 2 / (lx * ly),
+        ax=lambda x, y: 0.3 * np.sin(2 * np.pi * y / ly),
+        potential=lambda x, y: 0.1 + 0.3 * np.cos(2 * np.pi * x / lx) * np.sin(2 * np.pi * y / ly),
+    )
+
+
+def at(found, values, energies):
+    return np.array([np.interp(energies, found.chemical_potential, row) for row in values])
+
+
+def kubo(sheet, valley, potentials, broadening):
+    """The tensor by μ, and the filled states. The velocity is each hop times its distance."""
+    lattice = sheet.lattice
+    matrix = parqlb.hamiltonian(sheet, valley).toarray()
+    energies, states = np.linalg.eigh(matrix)
+    velocity = []
+    for sites, count, cell in zip(
+        np.indices((2, *lattice.shape))[1:], lattice.shape, (lattice.dx, lattice.dy), strict=True
+    ):
+        hops = (sites.ravel() - sites.ravel()[:, None] + count // 2) % count - count // 2
+        velocity.append(states.conj().T @ (1j * matrix * hops * cell) @ states)
+    offsets = (potentials - energies[:, None]) / broadening
+    lines, filled = np.exp(-(offsets**2) / 2) / (math.sqrt(2 * math.pi) * broadening), ndtr(offsets)
+    squares = np.subtract.outer(energies, energies) ** 2 + 1e-30
+    kernel = -np.expm1(-np.pi * squares / (4 * broadening**2)) / squares
+    tensor = np.zeros((2, 2, len(potentials)))
+    for i, j in np.ndindex(2, 2):
+        pairs = velocity[i] * velocity[j].T
+        tensor[i, j] = 2 * np.pi**2 * np.sum(pairs.real @ lines * lines, axis=0)
+        tensor[i, j] += 4 * np.pi * (pairs.imag * kernel).sum(axis=1) @ filled
+    return tensor / (lattice.lx * lattice.ly), filled.sum(axis=0)
+
+
+@pytest.mark.parametrize(("b", "charge"), [(10, -1), (-10, -1), (10, 1), (-10, 1)])
+def test_the_plateaus_are_odd_integers_with_the_sign_of_field_and_charge(b, charge):
+    found = parqlb.conductivity(
+        torus(b=b, charge=charge), broadening=4, energy_range=(-185, 185), vectors=EXACT
+    )
+    fillings, gaps = np.array([-5, -3, -1, 1, 3, 5]), [-180.5, -138, -57, 57, 138, 180.5]
+    expected = np.sign(b * charge) * fillings
+    assert np.abs(at(found, found.sigma_xy[0], gaps) - expected / 2).max() < 5e-4
+    assert np.abs(at(found, found.rho_xy, gaps) + 1 / expected).max() < 1e-3
+    assert np.abs(at(found, found.density, gaps) * QUANTUM / 10 - fillings).max() < 1e-3
+    assert found.sigma_xx.min() >= 0 and at(found, found.sigma_xx[0], gaps).max() < 1e-3
+    assert [step.n for step in found.steps] == [-2, -1, 0, 1, 2] and not found.warnings
+    for step in found.steps:
+        assert abs(step.energy - np.sign(step.n) * 114.7355 * abs(step.n) ** 0.5) < step.error < 0.5
+
+
+def test_exact_traces_equal_kubos_sum_over_eigenstates():
+    sheet, broadening = uneven(), 0.08
+    found = parqlb.conductivity(sheet, broadening=broadening, energy_range=(-1, 1.2), vectors=EXACT)
+    (of_k, in_k), (of_kp, in_kp) = (
+        kubo(sheet, valley, found.chemical_potential, broadening) for valley in ("K", "Kp")
+    )
+    assert np.abs(of_k[0, 1] + of_k[1, 0]).max() > 0.01 < np.abs(of_k[0, 0] - of_k[1, 1]).max()
+    for name, part in {"sigma_xx": (0, 0), "sigma_yy": (1, 1), "sigma_xy": (0, 1)}.items():
+        wilson = np.array([[0.5], [-0.5]]) * (name == "sigma_xy")
+        misses = np.abs(getattr(found, name)[0] + wilson - [of_k[part], of_kp[part]])
+        assert np.all(misses < getattr(found, f"{name}_error")[0]) and misses.max() < 1e-4, name
+    inverse = np.linalg.inv((of_k + of_kp).transpose(2, 0, 1))
+    is_metal = np.abs(inverse).max(axis=(1, 2)) < 10
+    for name, part in {"rho_xx": (0, 0), "rho_xy": (0, 1)}.items():
+        misses = np.abs(getattr(found, name)[0] - inverse[(..., *part)])
+        assert np.all((misses < getattr(found, f"{name}_error")[0])[is_metal]), name
+    # A neutral sheet has half of the states.
+    assert np.abs(found.density[0] * 72 - (in_k + in_kp - 2 * 13 * 14)).max() < 1e-4
+
+
+@pytest.mark.parametrize("shape", [(37, 29), (3, 3), (37, 7), (149, 339)])
+def test_the_compiled_velocity_is_that_of_the_sparse_matrix(shape):
+    setup = StaticSetup(sheets.sheet("magnetic", *shape), World())
+    recurrence, cells = Recurrence(setup.layout, 0), setup.cell_fields(setup.block)[0]
+    terms = product, source = recurrence.even, recurrence.odd
+    values = np.random.default_rng(0).normal(size=(2, *shape, 2)) @ [1, 1j]
+    for axis, valley in ((0, +1), (1, -1)):
+        whole = setup.hamiltonian(Coefficients(cells, valley), recurrence)
+        source.write(slice(None), values)
+        whole.commutator(axis).multiply(terms, whole.bind(product, source, product, product))
+        expected = matrices(Coefficients(cells, valley), 12, axis)[0] @ values.ravel()
+        assert np.abs(1j * product.read(slice(None)).ravel() - expected).max() < 1e-11
+
+
+@pytest.mark.parametrize("held", [500, 9])
+def test_a_whole_basis_of_vectors_gives_what_the_eigenstates_do(monkeypatch, held):
+    keys = {"broadening": 0.3, "energy_range": (-0.3, 0.6), "vectors": EXACT, "valley": "Kp"}
+    expected = parqlb.conductivity(uneven(4, 5), **keys)
+    for name, value in {"_LARGEST_DENSE": 0, "_AMPLE_BYTES": 0, "_AMPLE_NODES": held}.items():
+        monkeypatch.setattr(conductivity_plan, name, value)
+    found = parqlb.conductivity(uneven(4, 5), **keys)
+    assert found.attributes["planned_for"][2] <= held and found.attributes["target_step"] == 40
+    for name in ("sigma_xx", "sigma_xy", "sigma_yy"):
+        misses = np.abs(getattr(found, name) - getattr(expected, name))
+        assert np.all(misses < getattr(found, f"{name}_error")) and misses.max() < 1e-4
+    assert np.abs(found.density - expected.density).max() < 1e-6
+
+
+@pytest.mark.slow
+def test_two_values_in_three_lie_within_their_stated_errors():
+    """There are about 8 independent values of each in each of 14 runs, so 68% is known to 5%."""
+    keys = {"broadening": 0.17, "energy_range": (-1.2, 1.2), "valley": "K"}
+    sheet = uneven(10, 11)
+    exact = parqlb.conductivity(sheet, vectors=EXACT, **keys)
+    runs = [parqlb.conductivity(sheet, vectors=8, seed=seed, **keys) for seed in range(14)]
+    for name in ("sigma_xx", "sigma_xy", "density"):
+        scores = [
+            (getattr(run, name) - getattr(exact, name)) / getattr(run, f"{name}_error")
+            for run in runs
+        ]
+        assert abs(np.mean(np.abs(scores) < 1) - 0.68) < 0.15, name
+    assert min(run.sigma_xx.min() for run in runs) >= 0
+
+
+def test_a_temperature_is_fermis_function_on_sharp_levels():
+    """A clean sheet's σ_xy is minus its filling, whatever the temperature."""
+    temperature, broadening = [0.5, 40, 120], 5.0
+    keys = {"broadening": broadening, "energy_range": (-30, 130), "vectors": EXACT}
+    found = parqlb.conductivity(torus(sites=12), temperature=temperature, **keys)
+    n = np.arange(-8, 9)
+    offsets = np.linspace(-7, 7, 4001)
+    weights = np.exp(-(offsets**2) / 2) / np.exp(-(offsets**2) / 2).sum()
+    levels = 114.7355 * np.sign(n) * np.sqrt(np.abs(n)) + broadening * offsets[:, None]
+    for index, kelvin in enumerate(temperature):
+        for place in range(0, len(found.chemical_potential), 9):
+            filled = expit((found.chemical_potential[place] - levels) / (BOLTZMANN * kelvin))
+            expected = len(n) - 2 * (weights @ filled).sum()
+            assert abs(found.sigma_xy[index, :, place].sum() - expected) < 1e-3
+
+
+def test_a_mass_gives_each_valley_half_a_plateau_of_its_own():
+    sheet = Sheet(Lattice(16, 16, 16), mass=0.6)
+    keys = {"broadening": 0.1, "energy_range": (-0.1, 0.1), "vectors": EXACT}
+    found, turned = (
+        parqlb.conductivity(each, **keys) for each in (sheet, Sheet(sheet.lattice, mass=-0.6))
+    )
+    assert np.abs(np.abs(found.sigma_xy) - 0.5).max() < 0.01 and not found.warnings
+    assert np.abs(found.sigma_xy.sum(axis=1)).max() < 1e-6
+    assert np.abs(found.sigma_xy + turned.sigma_xy).max() < 0.02
+
+
+@pytest.mark.slow
+def test_a_clean_sheet_in_a_weak_field_has_drudes_conductivity_and_hall_coefficient():
+    """To (η/E)² and (ω_c τ)², which are 2% here. One valley has n = E²/4π."""
+    energy, broadening = 1.0, 0.15
+    sheet = Sheet(Lattice(22, 22, 22, boundary_x="magnetic"), b=2 * np.pi / 22**2)
+    keys = {"broadening": broadening, "vectors": EXACT, "valley": "K"}
+    found = parqlb.conductivity(sheet, energy_range=(energy, 1.05), **keys)
+    drude = energy * math.sqrt(math.pi) / (4 * broadening)
+    assert found.sigma_xx[0, 0, 0] == pytest.approx(drude, rel=0.05)
+    assert found.density[0, 0] == pytest.approx(energy**2 / (4 * np.pi), rel=0.05)
+    assert found.rho_xy[0, 0] * found.density[0, 0] == pytest.approx(1 / 22**2, rel=0.05)
+
+
+def test_the_steps_of_the_papers_ripple_give_the_xi_of_its_levels():
+    """One wavelength of it, with three orbits that lie at different places on the slope.
+
+    Its levels are bands, which reach 1.5% either way, and the reference is the orbit at x = 0.
+    """
+    case = ripple(a0=5, k0=5)
+    lattice = Lattice(22, 11, 40, 2 * np.pi * 3 / (0.01 * 40), boundary_x="magnetic")
+    sheet = Sheet(lattice, b=0.01, height=lambda x, y: 5 * np.cos(2 * np.pi * x / 40))
+    keys = {"broadening": 0.004, "energy_range": (0.05, 0.205), "vectors": EXACT}
+    found = parqlb.conductivity(sheet, **keys)
+    assert [step.n for step in found.steps] == [1, 2]
+    for step in found.steps:
+        assert abs(step.energy - case.levels[step.n - 1]) < step.error
+    assert abs(found.xi - case.xi) < found.xi_error < 0.015 * math.sqrt(3 / 2) * 1.1
+
+
+def test_the_steps_of_a_short_ripple_give_the_xi_of_its_mean_speed():
+    """Its levels are flat. To (λ / 4π l_B)² of the shift, ξ² is the harmonic mean of the speed."""
+    wave, slope = 7.0, 0.3
+    lattice = Lattice(14, 24, wave, QUANTUM / (10 * wave), boundary_x="magnetic")
+    height = slope * wave / (2 * np.pi)
+    sheet = Sheet(
+        lattice, units="physical", b=10, height=lambda x, y: height * np.cos(2 * np.pi * x / wave)
+    )
+    found = parqlb.conductivity(sheet, broadening=4, energy_range=(50, 140), vectors=EXACT)
+    expected = (1 - 3.37 * slope**2 / 2) ** 0.25
+    assert abs(found.xi - expected) < found.xi_error < (1 - expected) / 20
+
+
+def test_xi_allows_for_a_potential_and_a_mass():
+    sheet = torus(mass=30, potential=-25)
+    found = parqlb.conductivity(sheet, broadening=4, energy_range=(-230, 30), vectors=EXACT)
+    assert [step.n for step in found.steps][-4:] == [-2, -1, None, None]
+    assert abs(found.xi - 1) < found.xi_error < 2e-3
+
+
+def test_the_values_at_a_density_are_those_of_its_filling():
+    keys = {"broadening": 5, "energy_range": (20, 150), "vectors": EXACT, "temperature": (0, 30)}
+    found = parqlb.conductivity(torus(), density=2 * 10 / QUANTUM, **keys)
+    values = found.main_values(found.choose())
+    for suffix in ("", "_2"):
+        assert values[f"chemical_potential{suffix}"] == pytest.approx(114.7355, abs=0.01)
+        assert values[f"rho_xy{suffix}"] == pytest.approx(0.5, abs=1e-3)
+    beyond = parqlb.conductivity(torus(), density=0.1, **keys)
+    assert "move or widen" in beyond.warnings[0]
+    assert "rho_xy" not in beyond.main_values(beyond.choose())
+
+
+def test_the_table_the_json_the_csv_and_the_pictures_show_the_datasets(tmp_path):
+    keys = {"broadening": 5, "energy_range": (-60, 140), "vectors": EXACT, "temperature": (0, 50)}
+    found = parqlb.conductivity(torus(), **keys)
+    assert re.search(r"T = 50 K.*-1\.0000\d* ± .*ξ = (1\.000|0\.999)", found.table(), re.DOTALL)
+    assert re.search(r"Valley K,.* -0\.5000\d* ± .* 2\.000", found.table(valley="K"), re.DOTALL)
+    report = json.loads(json.dumps(found.report(), allow_nan=False))
+    assert [round(row["sigma_xy"]) for row in report["rows"]] == [1, -1, -3] * 2
+
+    found.to_csv(tmp_path / "curves.csv")
+    with open(tmp_path / "curves.csv") as file:
+        rows = list(csv.DictReader(file))
+    for name, expected in {
+        "temperature_K": np.repeat([0, 50], len(found.chemical_potential)),
+        "density_per_nm2": found.density,
+        "sigma_xy": found.sigma_xy.sum(axis=1),
+        "sigma_xx_Kp_error": found.sigma_xx_error[:, 1],
+    }.items():
+        assert [float(row[name]) for row in rows] == pytest.approx(expected.ravel())
+
+    hall = found.plot().axes[0].lines[1]
+    assert hall.get_ydata() == pytest.approx(found.sigma_xy[1].sum(axis=0))
+    filling = found.plot(what="filling", valley="K").axes[0].lines[0]
+    assert filling.get_xdata()[[0, -1]] == pytest.approx([-0.5, 1.5], abs=1e-3)
+    assert found.plot(what="resistivity").axes[0].lines[0].get_ydata() == pytest.approx(
+        found.rho_xy[0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("sheet", "keys", "message"),
+    [
+        (Sheet(Lattice(16, 1, 8)), {}, r"lattice\.ny: .* run\.kind = transmission"),
+        (Sheet(Lattice(8, 8, 8, boundary_y="absorbing")), {}, "use boundary = periodic"),
+        (Sheet(Lattice(8, 8, 8), b=0.1), {}, "use boundary = magnetic"),
+        (torus(), {"temperature": -1}, r"conductivity\.temperature: .* from 0 up"),
+        (torus(), {"temperature": []}, r"conductivity\.temperature"),
+        (torus(), {"temperature": "cold"}, r"conductivity\.temperature"),
+        (torus(), {"vectors": 0}, r"conductivity\.vectors"),
+        (torus(), {"density": math.nan}, r"conductivity\.density"),
+        (torus(), {"broadening": 0}, r"conductivity\.broadening"),
+        (torus(), {"energy_range": (3, 1)}, r"conductivity\.energy_range"),
+    ],
+)
+def test_bad_input_is_refused_by_its_key(sheet, keys, message):
+    with pytest.raises(InputError, match=message):
+        parqlb.conductivity(sheet, **{"broadening": 1} | keys)
+
+
+@pytest.mark.parametrize(
+    ("sheet", "keys", "message"),
+    [
+        (Sheet(Lattice(8, 8, 8)), {"broadening": 0.1}, r"box's own levels\. lx = 3\d"),
+        (Sheet(Lattice(8, 8, 8), potential=lambda x, y: x / 20), {"broadening": 0.5}, "a jump in"),
+        (torus(sites=8), {"broadening": 8, "temperature": 900}, "too coarse"),
+        (
+            torus(1, 8, potential=lambda x, y: 12 * np.cos(2 * np.pi * x / (QUANTUM / 10) ** 0.5)),
+            {"broadening": 3, "energy_range": (0, 180)},
+            "too few flux quanta",
+        ),
+    ],
+)
+def test_what_spoils_the_result_is_named(sheet, keys, message):
+    found = parqlb.conductivity(sheet, vectors=EXACT, **{"energy_range": (0, 0.5)} | keys)
+    assert any(re.search(message, text) for text in found.warnings), found.warnings
