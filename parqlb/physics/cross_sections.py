@@ -22,7 +22,8 @@ TILT, GAUGE, SLOWNESS, LOWER_EDGE, UPPER_EDGE = range(5)
 _BATCH = 2**16  # points in one call of the fields
 _SMALLEST_STEP = 1e-7  # times the width, in radians
 _SECTIONS, _ROUNDS = 16, 4  # of the search for a step, which ends within 1e-5 of a sample's width
-_STEEP = 0.12  # the share of a step in one of the first sections; a smooth rise has less
+# One of the first sections holds this share of a step, and this many times what a typical one does.
+_STEEP, _UNEVEN = 0.3, 10
 _STEPS_AT_ONCE = 12
 _FINE_CELLS = 8192
 
@@ -136,10 +137,11 @@ class CrossSections:
             rises = np.diff(lines)
             shares = (np.abs(rises - rises.mean(axis=2, keepdims=True)) / scales[..., None]).max(0)
             if not done:
-                is_step = shares.max(axis=1) > _STEEP
+                slope = np.median(rises.real, axis=2) + 1j * np.median(rises.imag, axis=2)
+                beyond = (np.abs(rises - slope[..., None]) / scales[..., None]).max(axis=0)
+                is_step = beyond.max(axis=1) > _STEEP + _UNEVEN * np.median(beyond, axis=1)
                 if not is_step.any():
                     break
-                slope = np.median(rises.real, axis=2) + 1j * np.median(rises.imag, axis=2)
                 jump = is_step * (rises.sum(axis=2) - _SECTIONS * slope)
             chord = (lines[..., 0] + lines[..., -1]) / 2
             area += is_step * width * (lines.sum(axis=2) - (_SECTIONS + 1) * chord)

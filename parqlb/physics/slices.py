@@ -1,4 +1,4 @@
-"""A sheet cut into slices along x: edges on its jumps, and short slices where its fields vary.
+"""A sheet cut into slices along x: edges on jumps and kinks, and short slices where fields vary.
 
 The slices depend on the sheet alone. Each level halves them, and samples the fields anew.
 """
@@ -25,6 +25,7 @@ _FEWEST_IN_A_LINE, _FEWEST_IN_A_SQUARE = 4096, 256  # points of the survey along
 _FEWEST_ACROSS = 64
 _ROUND_OFF = 1e-10  # of a field's size; above that of one made by finite differences
 _SECTIONS, _ROUNDS = 8, 12  # of the search for a jump
+_KINK_ROUNDS = 6
 _FIRST_SLICE = 0.8  # its length times the density, at level 0
 _GRADING = 0.7  # the most by which the length of a slice grows with the distance
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -108,14 +109,20 @@ def moments(sheet: Sheet, found: Survey, level: int, band: int) -> np.ndarray:
     The shape is (slice, moment, coefficient, harmonic).
     """
     count = 1 if found.is_uniform else max(sheet.lattice.ny, 2 * band + 2)
-    sections = CrossSections(sheet, found.valley, count, (0.2 + level * _GOLDEN) % 1)
+    shift = (level + 1) * _GOLDEN % 1
+    sections = CrossSections(sheet, found.valley, count, shift)
     edges = found.edges_at(level)
     lengths = np.diff(edges)
     panels = np.ceil(lengths * (1 + level / 7) / _spacing(sheet, count)).astype(int)
     owner = np.repeat(np.arange(len(lengths)), panels)
     within = np.arange(len(owner)) - (np.cumsum(panels) - panels)[owner]
-    places = ((within[:, None] + _NODES) / panels[owner, None]).ravel()
-    weights = ((lengths / panels)[owner, None] * _WEIGHTS).ravel()
+    # Uneven panels keep the nodes off special points, such as the ridge of abs(x).
+    start, end = (
+        ((n + (shift - 0.5) / 2 * (n % panels[owner] > 0)) / panels[owner])[:, None]
+        for n in (within, within + 1)
+    )
+    places = (start + (end - start) * _NODES).ravel()
+    weights = (lengths[owner, None] * (end - start) * _WEIGHTS).ravel()
     owner = np.repeat(owner, len(_NODES))
     total = np.zeros((len(lengths), 2, 5, 2 * band + 1), complex)
     for rows in sections.slabs(len(owner)):
@@ -148,7 +155,7 @@ def _sizes(changes: np.ndarray) -> np.ndarray:
 
 
 def _jumps(sections: CrossSections, spacing: float) -> list[float]:
-    """Where a coefficient jumps; and the two sides of a rise that is too steep for the survey."""
+    """Where a coefficient jumps or has a kink, and the sides of a rise that is nearly a jump."""
     length = sections.sheet.lattice.lx
     x = np.linspace(-0.5 + INSET, 0.5 - INSET, round(length / spacing) + 2) * length
     rise, excess = np.zeros((2, 5, len(x) - 1))
@@ -163,10 +170,14 @@ def _jumps(sections: CrossSections, spacing: float) -> list[float]:
     is_suspect &= excess > 1e-6 * rise.max(axis=1, keepdims=True)
     cells = np.flatnonzero(is_suspect.any(axis=0))
     found: list[float] = []
+    kinks: list[float] = []
     for rows in sections.slabs(len(cells) * _SECTIONS):
         some = cells[-(-rows.start // _SECTIONS) : -(-rows.stop // _SECTIONS)]
         sizes = np.where(is_suspect[:, some], excess[:, some], np.inf)
         found += _narrowed(sections, x[some], x[1] - x[0], sizes)
+        kinks += _kinks(sections, x[some], x[1] - x[0], sizes)
+    for kink in kinks:  # several cells find the same one, and a jump looks like one too
+        found += [kink] * all(abs(kink - place) > spacing / 2 for place in [*found, x[0], x[-1]])
     inside = np.sort([place for place in found if abs(place) < x[-1]])
     return inside[np.diff(inside, prepend=-length) > INSET * length].tolist()
 
@@ -182,12 +193,33 @@ def _narrowed(
         places = starts[:, None] + width * np.arange(_SECTIONS + 1) / _SECTIONS
         rises = np.diff(sections.at(places.ravel()).reshape(5, *places.shape, -1), axis=2)
         shares = (_sizes(rises - rises.mean(axis=2, keepdims=True)) / sizes[..., None]).max(axis=0)
-        is_kept = shares.max(axis=1) > 0.3
+        # One section has a half of all shares at a jump, and a fifth on a curve.
+        is_kept = shares.max(axis=1) > 0.3 * np.maximum(1, shares.sum(axis=1))
         if done:
             found += [*(starts[~is_kept] - 4 * width), *(starts[~is_kept] + 5 * width)]
         width /= _SECTIONS
         starts, sizes = (starts + width * shares.argmax(axis=1))[is_kept], sizes[:, is_kept]
     return [*found, *(starts + width / 2)]
+
+
+def _kinks(
+    sections: CrossSections, starts: np.ndarray, width: float, sizes: np.ndarray
+) -> list[float]:
+    """Likewise follow the sharpest bend of the mean along y, while it keeps its angle."""
+    centres, angles, edge = starts + width / 2, sizes / width, sections.sheet.lattice.lx / 2
+    offsets, least = np.arange(-_SECTIONS, _SECTIONS + 1), np.full(len(starts), 0.7)
+    for _ in range(_KINK_ROUNDS):
+        if not len(centres):
+            break
+        width /= _SECTIONS / 2
+        places = np.clip(centres[:, None] + width * offsets, -edge, edge)
+        means = sections.at(places.ravel()).mean(axis=2).reshape(5, *places.shape)
+        shares = (np.abs(np.diff(means, 2)) / width / angles[..., None]).max(axis=0)
+        is_kept = shares.max(axis=1) > least
+        least = 0.4 * shares.max(axis=1)[is_kept]  # a kink keeps a half, and a curve a quarter
+        centres = (centres + width * offsets[1 + shares.argmax(axis=1)])[is_kept]
+        angles = angles[:, is_kept]
+    return centres.tolist()
 
 
 class _Look:

@@ -210,10 +210,10 @@ class Transmission(StaticCalculation):
         numbers, conductor, energy = max(sized, key=lambda case: case[0].stop - case[0].start)
         if (count := numbers.stop - numbers.start) + _SPARE_WAVES > ny:
             raise InputError(
-                f"at {energy_text(sheet, energy)} the open modes of the leads span {count} waves "
-                f"along y, and ny = {ny} is the most waves that are used, closed ones too. Raise "
-                f"it to {2 * count + 32}, or use a smaller ly or energies nearer to the leads' "
-                "Dirac point",
+                f"at {energy_text(sheet, energy)} the leads' open modes and a few closed ones take "
+                f"{count + _SPARE_WAVES:,} waves along y, and ny = {ny} is the most that are used. "
+                f"Raise it to {2 * count + 32}, or use a smaller ly or energies nearer to the "
+                "leads' Dirac point",
                 "lattice.ny",
             )
         margins = conductor.margins(energy, self._tolerance, ny)
@@ -250,7 +250,7 @@ class Transmission(StaticCalculation):
             cause = (
                 f"{self._found['slices'][worst]:.0f} slices along x are too few for a narrow "
                 "resonance, or for a field with a pole or with detail finer than a cell. Smooth "
-                "the field, or raise nx"
+                "the field, or raise nx" + " and ny" * (not self._is_uniform)
             )
         elif self._most_waves < ny:
             cause = f"Only {self._most_waves} waves along y fit in memory. Use a smaller ly"

@@ -192,6 +192,12 @@ def test_a_smooth_junction_in_a_magnetic_barrier_against_an_ode_solver():
     assert_within_errors(found, expected, slack=1e-8)
 
 
+def test_the_kinks_at_the_ends_of_a_field_do_not_limit_the_error():
+    sheet = Sheet(Lattice(8, 1, 9.7, 30), ay=lambda x, y: clip(x, -0.9, 1.3))
+    found = transmission(sheet, energies=[1.5], tolerance=1e-9)
+    assert found.transmission_error.max() < 1e-9 and found.slices.max() < 2000
+
+
 def test_a_uniform_strain_moves_and_tilts_the_cone():
     sheet = Sheet(
         Lattice(16, 1, 40, 300),
@@ -216,9 +222,10 @@ def test_a_uniform_strain_moves_and_tilts_the_cone():
         assert is_open.sum() > 10 and found.angle[index, 0, is_open] == pytest.approx(angles)
 
 
-def test_a_kink_in_the_height_is_sharp_on_a_coarse_lattice():
+@pytest.mark.parametrize("lx", [20, 23, 29])
+def test_a_kink_in_the_height_is_sharp_on_a_coarse_lattice(lx):
     sheet = Sheet(
-        Lattice(8, 1, 20, 30),
+        Lattice(8, 1, lx, 30),
         kind="curved",
         height=lambda x, y: clip(4 - abs(x), 0, 4),
         potential=lambda x, y: 1.0 * (abs(x) < 6),

@@ -60,7 +60,7 @@ def run(deck):
         (["fields.disorder_rms=9", "fields.disorder_length=6"], "fields.disorder_rms", "script"),
         (["surface.ripple_rms=0.2", "surface.ripple_length=8"], "surface.ripple_rms", "script"),
         (["surface.height=0.3 * cos(2*pi*x/20)"], "surface.height", "flatten"),
-        ([f"fields.potential=y * {BOX} - 2000"], "lattice.ny", "span 41 waves"),
+        ([f"fields.potential=y * {BOX} - 2000"], "lattice.ny", "take 45 waves"),
         (["transmission.tolerance=0.5"], "transmission.tolerance", "to 0.1"),
         (["lattice.ny=1", "lattice.ly=1e15"], "lattice.ly", "GiB"),
     ],
@@ -126,7 +126,7 @@ def test_the_table_the_csv_and_the_json_agree_with_the_datasets(run, tmp_path, c
     assert table["conductance"] == pytest.approx(total[order]) == report["conductance"]
     assert report["valleys"]["Kp"]["fano"] == pytest.approx(table["fano"])
 
-    found.to_csv(tmp_path / "modes.csv", "modes", energy=230)
+    assert not spectroscopy.main([str(run[0]), "--at-energy=230", f"--csv={tmp_path}/modes.csv"])
     modes = np.genfromtxt(tmp_path / "modes.csv", delimiter=",", names=True)
     assert modes["transmission_Kp"].sum() == pytest.approx(found.conductance[1, 3])
     sines = modes["ky_per_nm"] * found.attributes["energy_scale"] / 230
@@ -168,4 +168,4 @@ def test_a_relaxed_sheet_is_stopped_and_resumed_on_other_ranks(deck, tmp_path):
     expected = transmission(settings.sheet(), **vars(settings.settings.transmission))
     assert found.finished and expected.fano.max() > 1e-4
     for name in ("transmission", "transmission_error", "fano", "waves", "slices"):
-        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-12)
+        np.testing.assert_allclose(getattr(found, name), getattr(expected, name), 0, 1e-12)

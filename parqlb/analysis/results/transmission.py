@@ -20,7 +20,10 @@ _MOST_DECIMALS = 6
 _SMALL = 1e-3  # a conductance below this is printed with an exponent
 
 
-def _conductance_columns(results: TransmissionResults, choice: Choice) -> list[Columns]:
+def _curve_columns(results: TransmissionResults, choice: Choice) -> list[Columns]:
+    """The conductance against the energy; or at one energy, the transmission against the angle."""
+    if choice.energy is not None:
+        return list(_mode_columns(results, choice))
     rows = results.shown(choice, unfinished=True)
     columns = {heading(results, "energy"): results.energy} | results.totals(choice)
     for name, valley in zip(choice.valleys, results.valley_indices(choice), strict=True):
@@ -93,7 +96,7 @@ class TransmissionResults(Results):
     """
 
     CSV: ClassVar = {
-        "conductance": Output(_conductance_columns, ("energy_range",)),
+        "curves": Output(_curve_columns, ("energy_range", "energy")),
         "modes": Output(_mode_columns, ("energy_range", "energy")),
     }
 
