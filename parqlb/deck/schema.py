@@ -260,12 +260,15 @@ class ConductivitySection(Section):
         "Standard deviation of each level's Gaussian, an energy. Required"
     )
     energy_range: Interval | None = key(
-        "Of the chemical potential; by default what the lattice resolves"
+        "Of the chemical potential; by default what the lattice resolves", role=Role.VIEW
     )
-    temperature: Numbers = key("One or several, in K; in natural units as the energy k_B T", (0.0,))
+    temperature: Numbers = key(
+        "One or several, in K; in natural units as the energy k_B T", (0.0,), role=Role.VIEW
+    )
     density: Real | None = key(
         "Electrons less holes per area, without spin, at which a sweep lists its values; by "
-        "default they are those at the middle of the range"
+        "default they are those at the middle of the range",
+        role=Role.VIEW,
     )
     vectors: Count = key("Random vectors in each valley", VECTORS, role=Role.LENGTH)
     seed: Index = key("Picks the random vectors", 0, role=Role.SEED)

@@ -75,32 +75,30 @@ def small_box_warnings(
     window: EnergyWindow, stored: GroupCurves, ends: tuple[float, float], broadening: float
 ) -> list[str]:
     """What the curves show of the box's size. The energies are the deck's."""
-    samples = stored.samples.sum(axis=1)
-    if window.sheet.b * window.sheet.charge:
+    sheet, curves = window.sheet, stored.samples[0].sum(axis=0)
+    has_field, found = bool(sheet.b * sheet.charge), []
+    if not has_field:
+        found = _returning(window, curves, broadening / sheet.units.energy_scale)
+    if has_field or (window.patch.mass.any() and not found):
         is_asked = (ends[0] <= stored.curve_energy) & (stored.curve_energy <= ends[1])
-        return _unquantised(
-            window.sheet, stored, samples, is_asked & (broadening * samples[0, DOS] < _GAP)
-        )
-    return _returning(window, samples[0], broadening / window.sheet.units.energy_scale)
+        found = _unquantised(sheet, stored, is_asked & (broadening * curves[DOS] < _GAP))
+    return found
 
 
-def _unquantised(
-    sheet: Sheet, stored: GroupCurves, samples: np.ndarray, is_gap: np.ndarray
-) -> list[str]:
+def _unquantised(sheet: Sheet, stored: GroupCurves, is_gap: np.ndarray) -> list[str]:
     """In a gap, σ_xy of an endless sheet is a half-integer in each valley."""
-    hall = samples[:, HALL] + stored.curves.shape[1] / 2
-    misses = np.abs(hall[0] - np.rint(hall[0]))
+    hall = stored.samples[:, :, HALL] + 0.5
+    misses = np.abs(hall[0] - np.rint(hall[0])).sum(axis=0)
     # A dozen gaps must not raise a false alarm, even where a few vectors agree by chance.
-    allowed = _QUANTISED + _SIGNIFICANT * stored.error(hall)
+    allowed = _QUANTISED + _SIGNIFICANT * stored.error(hall).sum(axis=0)
     is_wrong = is_gap & (misses > allowed) & (stored.vectors >= _FEWEST_VECTORS)
     if not is_wrong.any():
         return []
     worst = np.argmax(misses * is_wrong)
     return [
         f"in the gap at {energy_text(sheet, stored.curve_energy[worst] / sheet.units.energy_scale)}"
-        f", σ_xy misses its plateau by {misses[worst]:.2g} e²/h. The box has too few flux quanta "
-        "to stand for an endless sheet, or else the lattice is too coarse: enlarge the box or "
-        "refine the lattice"
+        f", σ_xy misses its plateau by {misses[worst]:.2g} e²/h. The box is too small to stand for "
+        "an endless sheet, or else the lattice is too coarse: enlarge the box or refine the lattice"
     ]
 
 

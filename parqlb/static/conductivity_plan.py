@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 
 from parqlb.errors import InputError
@@ -16,6 +17,14 @@ _SHARED_OUT_FLOPS = 3e11  # of a vector that one rank takes alone: some ten seco
 _AMPLE_BYTES, _AMPLE_NODES, _FEWEST_NODES = 2**28, 96, 4  # that are held; more are hardly faster
 _LARGEST_DENSE = 4096  # rows of H
 _SPARE_FIELDS = 6  # the recurrence's, and the temporaries of a vector
+
+
+class Way(Enum):
+    """In which the traces are taken."""
+
+    EIGENSTATES = auto()
+    SHARED_OUT = auto()  # each rank takes whole vectors
+    BLOCKS = auto()  # each takes its block of every vector
 
 
 @dataclass(frozen=True)
@@ -39,36 +48,32 @@ class ConductivityPlan:
         return EnergyNodes(self.centre, self.radius, self.window, self.broadening, terms)
 
     @property
-    def flops(self) -> float:
-        """Of one vector in all valleys."""
-        of_a_site = 40.0 * self.nodes.terms * self.nodes.count
-        return of_a_site * self._sites(True) * len(self.setup.valleys)
+    def area(self) -> float:
+        return self.setup.sheet.lattice.lx * self.setup.sheet.lattice.ly
+
+    @cached_property
+    def way(self) -> Way:
+        if self.way_of_whole_vectors is Way.EIGENSTATES:
+            return Way.EIGENSTATES
+        of_a_site = 40.0 * self.nodes.terms * self.nodes.count * len(self.setup.valleys)
+        is_quick = of_a_site * self._sites(Way.SHARED_OUT) <= _SHARED_OUT_FLOPS
+        return Way.SHARED_OUT if is_quick and self._has_room(Way.SHARED_OUT) else Way.BLOCKS
 
     @property
-    def is_dense(self) -> bool:
-        """Whether all eigenstates take the place of a whole basis of vectors."""
-        rows = 2 * math.prod(self.setup.block.shape)
-        fits = self._dense_bytes <= self.node.room / 2
-        return self.is_whole_basis and rows <= _LARGEST_DENSE and fits
+    def way_of_whole_vectors(self) -> Way:
+        is_small = self.is_whole_basis and 2 * self._sites(Way.EIGENSTATES) <= _LARGEST_DENSE
+        return Way.EIGENSTATES if is_small and self._has_room(Way.EIGENSTATES) else Way.SHARED_OUT
 
-    @cached_property
-    def is_shared_out(self) -> bool:
-        """Whether each rank takes whole vectors, and not its block of each."""
-        is_quick = self.is_dense or self.flops <= _SHARED_OUT_FLOPS
-        return is_quick and self.bytes_for(_FEWEST_NODES, True) <= self.node.room / 2
-
-    @cached_property
-    def held(self) -> int:
+    def held(self, way: Way) -> int:
         """The nodes whose vectors are in memory at a time."""
-        of_one = 64 * self._sites(self.is_shared_out)
-        spare = self.node.room / 2 - self.bytes_for(0, self.is_shared_out)
+        of_one, spare = 64 * self._sites(way), self.node.room / 2 - self.bytes_for(way, 0)
         ample = max(_AMPLE_NODES, _AMPLE_BYTES / of_one)
         most = int(max(_FEWEST_NODES, min(ample, spare / of_one)))
         return math.ceil(self.nodes.count / math.ceil(self.nodes.count / most))
 
     @property
     def memory(self) -> float:
-        return self._dense_bytes if self.is_dense else self.bytes_for(self.held, self.is_shared_out)
+        return self.bytes_for(self.way, self.held(self.way))
 
     @property
     def stored_bytes(self) -> int:
@@ -79,14 +84,16 @@ class ConductivityPlan:
     def steps_of_a_vector(self, held: int) -> int:
         return len(self.setup.valleys) * steps_for(self.nodes.count, self.nodes.terms, held)
 
-    def bytes_for(self, held: int, is_shared_out: bool) -> float:
+    def bytes_for(self, way: Way, held: int) -> float:
         """On a rank."""
-        (of_field, of_tables), nodes = self.site_bytes, self.nodes
+        (of_field, of_tables), nodes, sites = self.site_bytes, self.nodes, self._sites(way)
         of_site = 32 * (2 * held + BATCH) + _SPARE_FIELDS * of_field + of_tables
+        if way is Way.EIGENSTATES:
+            of_site = 32 * (12 * sites + nodes.terms)  # six matrices, and the polynomials
         of_series = 8.0 * nodes.terms * (nodes.count + 12 * min(nodes.count, 256))
         of_curves = 8.0 * 3 * self._energies**2
         of_moments = 8.0 * 16 * nodes.count**2 + 6 * self.stored_bytes
-        return self._sites(is_shared_out) * of_site + of_series + of_curves + of_moments
+        return sites * of_site + of_series + of_curves + of_moments
 
     def require_memory(self) -> None:
         """Or say what would fit."""
@@ -109,14 +116,13 @@ class ConductivityPlan:
                 cure = "Use fewer sites and a wider conductivity.broadening"
         raise InputError(f"this run {self.node.lack(self.memory)}. {cure}", key)
 
-    def _sites(self, is_shared_out: bool) -> float:
-        block = self.setup.block
-        return self.share * math.prod(block.shape if is_shared_out else map(block.largest, (0, 1)))
+    def _has_room(self, way: Way) -> bool:
+        return self.bytes_for(way, _FEWEST_NODES) <= self.node.room / 2
 
-    @property
-    def _dense_bytes(self) -> float:
-        rows = 2.0 * math.prod(self.setup.block.shape)
-        return 16 * rows * (6 * rows + self.nodes.terms) + self.bytes_for(_FEWEST_NODES, True)
+    def _sites(self, way: Way) -> float:
+        block = self.setup.block
+        sides = map(block.largest, (0, 1)) if way is Way.BLOCKS else block.shape
+        return self.share * math.prod(sides)
 
     @property
     def _energies(self) -> float:

@@ -11,10 +11,10 @@ from tools.figures import IMAGES, pages
 NAMES = sorted(path.stem for path in INPUTS.glob("*.ini"))
 SECTIONS = pages.sections(ROOT / "docs/gallery.md")
 MEGABYTES = {"kB": 1e-3, "MB": 1, "GB": 1e3}
-# What --check prints for spectra with and without vectors, bands, eigenstates, and evolutions.
+# What --check prints for spectra with and without vectors, and for the other kinds.
 WORK = (
     r"^; work +(\d+ random vectors)(?:, (\d+ points))?",
-    r"^; work +(1 point)",
+    r"^; work +(1 point|exact traces|\d+ energ\w+)",
     r"^; work .* at each of (\d+ ky)",
     r"^; work +(about \d+ states)",
     r"(\d+ steps)$",

@@ -124,10 +124,11 @@ def test_the_compiled_velocity_is_that_of_the_sparse_matrix(shape):
 def test_a_whole_basis_of_vectors_gives_what_the_eigenstates_do(monkeypatch, held):
     keys = {"broadening": 0.3, "energy_range": (-0.3, 0.6), "vectors": EXACT, "valley": "Kp"}
     expected = parqlb.conductivity(uneven(4, 5), **keys)
-    for name, value in {"_LARGEST_DENSE": 0, "_AMPLE_BYTES": 0, "_AMPLE_NODES": held}.items():
+    limits = {"_LARGEST_DENSE": 0, "_AMPLE_BYTES": 0, "_AMPLE_NODES": held}
+    for name, value in (limits | {"_SHARED_OUT_FLOPS": math.inf if held > 9 else 0}).items():
         monkeypatch.setattr(conductivity_plan, name, value)
     found = parqlb.conductivity(uneven(4, 5), **keys)
-    assert found.attributes["planned_for"][2] <= held and found.attributes["target_step"] == 40
+    assert found.attributes["held"] <= held and (found.attributes["held"] > 0) == (held == 9)
     for name in ("sigma_xx", "sigma_xy", "sigma_yy"):
         misses = np.abs(getattr(found, name) - getattr(expected, name))
         assert np.all(misses < getattr(found, f"{name}_error")) and misses.max() < 1e-4
@@ -295,8 +296,9 @@ def test_bad_input_is_refused_by_its_key(sheet, keys, message):
         (
             torus(1, 8, potential=lambda x, y: 12 * np.cos(2 * np.pi * x / (QUANTUM / 10) ** 0.5)),
             {"broadening": 3, "energy_range": (0, 180)},
-            "too few flux quanta",
+            "misses its plateau",
         ),
+        (Sheet(Lattice(16, 2, 16), mass=0.9), {"broadening": 0.05}, "misses its plateau"),
     ],
 )
 def test_what_spoils_the_result_is_named(sheet, keys, message):

@@ -1,6 +1,7 @@
 """Decks of the kinds without a time: their keys, rank counts, kills, resumes and refusals."""
 
 import re
+import shutil
 from math import erfc
 
 import h5py
@@ -197,6 +198,33 @@ def test_a_wider_broadening_takes_no_new_product(decks, tmp_path):
     before = listing(tmp_path)
     narrower = NO_MAPS, "spectrum.broadening=0.05", "-o", tmp_path / "run", "--resume"
     assert "or more" in command(decks["spectrum"], *narrower, status=2).stderr
+    assert listing(tmp_path) == before
+
+
+def test_a_whole_basis_takes_the_place_of_the_vectors_that_are_done(decks, tmp_path):
+    small = decks["conductivity"], "lattice.nx=8", "lattice.ny=9"
+    command(*small, "-o", tmp_path / "run")
+    for name in ("run", "fresh"):
+        printed = command(*small, "conductivity.vectors=999", "-o", tmp_path / name, "--resume")
+        assert "exact traces" in printed.stdout
+    found, fresh = (open_run(tmp_path / name).results for name in ("run", "fresh"))
+    assert np.abs(found.sigma_xy - fresh.sigma_xy).max() < found.sigma_xy_error.max() < 1e-3
+
+
+def test_other_temperatures_within_the_moments_take_no_new_product(decks, reference, tmp_path):
+    warmer = "conductivity.temperature=0.03", "conductivity.energy_range=-0.2:0.3"
+    command(decks["conductivity"], *warmer, "-o", tmp_path / "fresh")
+    run = shutil.copytree(reference("conductivity"), tmp_path / "run")
+    before = listing(run / "checkpoints")
+    command(decks["conductivity"], *warmer, "-o", run, "--resume")
+    assert listing(run / "checkpoints") == before
+    found, fresh = (open_run(tmp_path / name).results for name in ("run", "fresh"))
+    assert found.temperature == 0.03 and np.abs(found.sigma_xy - fresh.sigma_xy).max() < 1e-4
+
+    before = listing(tmp_path)
+    for change in ("conductivity.temperature=0.03", "conductivity.energy_range=0:1"):
+        refused = command(decks["conductivity"], change, "-o", run, "--resume", status=2).stderr
+        assert f"{change.partition('=')[0]}: the moments" in refused
     assert listing(tmp_path) == before
 
 

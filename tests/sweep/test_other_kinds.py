@@ -1,4 +1,4 @@
-"""Sweeps of spectra and eigenstates, and the pictures of any sweep."""
+"""Sweeps of the kinds without a time, and the pictures of any sweep."""
 
 import csv
 import shutil
@@ -241,3 +241,28 @@ def test_the_fan_of_spectra_has_a_strip_for_each_run_and_a_gap_for_the_rest(spec
     np.testing.assert_array_equal(meshes[1].get_array().ravel(), found.dos[0])
     with h5py.File(directory / "gathered.h5") as file:
         assert not {"moments", "ldos_moments", "ldos_map"} & set(file["runs/1"])
+
+
+HALL = "run.kind=conductivity lattice.nx=8 lattice.ny=8 lattice.lx=sqrt(32*pi)"
+HALL += " lattice.boundary=magnetic conductivity.broadening=0.03"
+HALL += " conductivity.vectors=128 conductivity.energy_range=0.1,0.4"
+
+
+def test_a_sweep_of_conductivities_lists_and_draws_the_resistivities(tmp_path, capsys):
+    """`quanta` is that of this box, so two electrons have the filling 2 / quanta."""
+    arguments = [*HALL.split(), "conductivity.density=2/(32*pi)"]
+    assert run_sweep(tmp_path, "parameters.quanta=1,2", *arguments) == 0
+    assert "rho_xy_error" in capsys.readouterr().out
+    for row, expected in zip(read_csv(tmp_path / "out/results.csv"), (0.5, 1), strict=True):
+        assert abs(float(row["rho_xy"]) - expected) < float(row["rho_xy_error"]) < 1e-3
+    assert plot.main([str(tmp_path / "out")]) == 0
+    assert {"rho_xx.png", "rho_xy.png"} <= {path.name for path in tmp_path.glob("out/plots/*")}
+
+    for change, expected in {
+        "conductivity.vectors=999": FINISHED,
+        "conductivity.energy_range=0.2,0.3": UNFINISHED,
+        "conductivity.temperature=0.01": STALE,
+        "conductivity.vectors=5": STALE,
+        "conductivity.broadening=0.04": STALE,
+    }.items():
+        assert state(tmp_path, "parameters.quanta=2,", *changed(arguments, change))[0] == expected

@@ -33,7 +33,7 @@ class HallStep:
         The number of its Landau level, negative for holes. None if it is no single whole level.
     energy, error : float
         The step's centre of mass, in meV in physical units. The error is the sum of the random
-        one, the lattice's, half the width of the level's band, and what overlaps with its neighbours.
+        one, the lattice's, half the width of the level's band, and its neighbours' overlap.
     height, height_error : float
         The change of σ_xy, in e²/h.
 
@@ -112,7 +112,8 @@ class Staircase:
             self._number(fillings),
             centres[0] - self._attributes["potential_mean_and_spread"][0],
         )
-        error = self._curves.error(centres) + _HALF_BAND * width + overlap + span * self._curves.least_error
+        error = self._curves.error(centres) + span * self._curves.least_error
+        error += _HALF_BAND * width + overlap
         error += abs(kinetic) * self._lattice_error(np.abs(fillings[0]).mean() / 2)
         return HallStep(n, float(centres[0]), float(error), float(heights[0]), height_error)
 

@@ -103,8 +103,20 @@ def _spectrum(plan: RunPlan, earlier: Attributes) -> Standing:
     return Standing(is_shown)
 
 
+def _conductivity(plan: RunPlan, earlier: Attributes) -> Standing:
+    """A resume adds vectors, and gives other temperatures and ranges within its moments."""
+    if (found := _of_vectors(plan, earlier)).difference or plan.deck_text == earlier["deck"]:
+        return found
+    calculation: Any = parse_deck(plan.deck_text).calculation(World())
+    try:
+        calculation.require_covered(earlier)
+    except InputError as error:
+        return Standing(False, f"its moments do not reach so far as this {error.key}")
+    return Standing(found.is_finished and calculation.has_all_files(plan.paths))
+
+
 _KINDS: dict[str, Callable[[Any, Attributes], Standing]] = {
     "evolution": _evolution,
     "spectrum": _spectrum,
-    "conductivity": _of_vectors,
+    "conductivity": _conductivity,
 }
