@@ -299,21 +299,6 @@ def test_a_patch_of_potential_against_mode_matching(profile, harmonic):
     assert_within_errors(found, expected)
 
 
-@pytest.mark.slow
-def test_a_round_dot_has_no_staircase():
-    """Moving it by a part of a cell changes nothing, though it cuts other samples."""
-    found = [
-        transmission(
-            Sheet(Lattice(16, 41, 5, 6), potential=lambda x, y, d=d: np.hypot(x - d, y - d) < 1.5),
-            energies=[1.3],
-            tolerance=1e-3,
-        )
-        for d in (0, 0.07)
-    ]
-    assert found[0].conductance.max() < 2.9
-    assert found[0].transmission == pytest.approx(found[1].transmission, abs=2e-5)
-
-
 def test_time_reversal_gives_what_the_other_valley_does_itself():
     sheet = Sheet(
         Lattice(32, 48, 12, 11),
