@@ -1,7 +1,7 @@
 """From each group of vectors' curves to what is measured, at any temperature and with errors."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -52,19 +52,21 @@ class GroupCurves:
             return mean
         return np.concatenate([mean, (total - sums) / (self.vectors - counts)[:, None, None, None]])
 
-    def smoothed(self, chemical_potential: np.ndarray, thermal: float) -> np.ndarray:
-        """`samples` at those energies, each a mean over the Fermi function's slope at k_B T.
+    def smoothed(self, chemical_potential: np.ndarray, *thermal: float) -> Iterator[np.ndarray]:
+        """`samples` at those energies, as means over the Fermi function's slope at each k_B T.
 
         The curves are smooth, so their cosine series serves at any temperature.
         """
         grid = self.curve_energy
         count, spacing = len(grid), grid[1] - grid[0]
         waves = np.pi * np.arange(count) / (count - 1)
-        x = np.clip(math.pi * thermal / spacing * waves, 1e-8, 700)
-        factors = x / np.sinh(x) * np.exp(-((waves / _ROLL_OFF) ** 16))
-        factors[0] /= 2
-        series = 2 * np.fft.irfft(self.samples, 2 * (count - 1))[..., :count] * factors
-        return series @ np.cos(np.outer(waves, (chemical_potential - grid[0]) / spacing))
+        series = 2 * np.fft.irfft(self.samples, 2 * (count - 1))[..., :count]
+        series *= np.exp(-((waves / _ROLL_OFF) ** 16))
+        series[..., 0] /= 2
+        cosines = np.cos(np.outer(waves, (chemical_potential - grid[0]) / spacing))
+        for energy in thermal:
+            x = np.clip(math.pi * energy / spacing * waves, 1e-8, 700)
+            yield np.tensordot(series * (x / np.sinh(x)), cosines, 1)
 
     def error(self, values: np.ndarray) -> np.ndarray:
         """For 68%, by the jackknife, of any function of the `samples` along the first axis."""
@@ -98,12 +100,12 @@ class GroupCurves:
 
     def datasets(self, chemical_potential: np.ndarray, thermal: np.ndarray) -> Arrays:
         """Those of the results, with the temperatures along their first axis."""
-        each = [self.measured(self.smoothed(chemical_potential, value)) for value in thermal]
+        each = list(map(self.measured, self.smoothed(chemical_potential, *thermal)))
         return {name: np.array([found[name] for found in each]) for name in each[0]}
 
     def at_density(self, density: float, chemical_potential: np.ndarray, thermal: float) -> Arrays:
         """`measured` at one place, with its chemical potential. Empty if that is out of range."""
-        samples = self.smoothed(chemical_potential, thermal)
+        (samples,) = self.smoothed(chemical_potential, thermal)
         densities = samples[:, :, STATES].sum(axis=1) / self.area
         if not densities[0, 0] <= density <= densities[0, -1]:
             return {}

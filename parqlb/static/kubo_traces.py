@@ -91,7 +91,8 @@ class KuboTraces:
         return self._correlations.fields() if self.way is Way.BLOCKS else {}
 
     def history(self, step: int) -> Arrays:
-        sums = {"moments": self.moments(), "curves": self.curves, "vectors_in_group": self.in_group}
+        curves = self.curves[: max(1, np.count_nonzero(self.in_group))]
+        sums = {"moments": self.moments(), "curves": curves, "vectors_in_group": self.in_group}
         if self.way is not Way.BLOCKS:
             return sums
         last = {"last_moments": self._last_moments, "last_curves": self._last_curves}
@@ -99,7 +100,8 @@ class KuboTraces:
 
     def restore(self, step: int, history: Arrays) -> None:
         self._moments[...] = history["moments"] * self._world.is_root
-        self.curves[...], self.in_group[...] = history["curves"], history["vectors_in_group"]
+        self.curves[: len(history["curves"])] = history["curves"]
+        self.in_group[...] = history["vectors_in_group"]
         if self.way is Way.BLOCKS:
             self._last_moments[...] = history["last_moments"]
             self._last_curves[...] = history["last_curves"]

@@ -16,6 +16,8 @@ PAGES = [
     "docs/output.md",
     "docs/strain.md",
     "docs/stm.md",
+    "docs/conductivity.md",
+    "docs/transmission.md",
 ]
 
 

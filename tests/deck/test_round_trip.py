@@ -18,6 +18,8 @@ DISORDER = "fields.disorder_rms=0.1 fields.disorder_length=9"
 METRIC = "model.kind=curved surface.gxx=1.5"
 SPECTRUM = "run.kind=spectrum spectrum.broadening=1"
 EIGENSTATES = "run.kind=eigenstates eigenstates.energy_range=0:1"
+CONDUCTIVITY = "run.kind=conductivity conductivity.broadening=1"
+TRANSMISSION = "run.kind=transmission transmission.energies=1"
 # The overrides that give some keys an effect, and a value other than the present one for each.
 CHANGES = {
     "": """lattice.nx=500 lattice.ny=1 lattice.lx=100 lattice.ly=9 lattice.boundary=absorbing
@@ -46,11 +48,17 @@ CHANGES = {
     f"{SPECTRUM} spectrum.line=0,0;1,0": "spectrum.line_points=3",
     f"{SPECTRUM} spectrum.map_energies=1": "spectrum.broadening=2",
     f"{EIGENSTATES} lattice.ny=1": "eigenstates.energy_range=0:2 eigenstates.ky=1",
+    CONDUCTIVITY: "conductivity.broadening=2 conductivity.seed=1",
+    TRANSMISSION: "transmission.energies=2 transmission.tolerance=0.01",
 }
 PAIRS = [(base, change) for base, changes in CHANGES.items() for change in changes.split()]
 FREE = """run.time=99 run.steps=99 run.halo_steps=1 output.directory=out output.snapshot_every=2
     output.checkpoint_every=2 output.checkpoint_seconds=1""".split()  # noqa: SIM905
 FREE_IN_A_SPECTRUM = "spectrum.vectors=3", "spectrum.broadening=2", "spectrum.energy_range=0:1"
+FREE_IN_A_CONDUCTIVITY = [
+    f"conductivity.{change}"
+    for change in ("vectors=3", "energy_range=0:1", "temperature=4", "density=1")
+]
 FILE_CHANGES = """surface.file_format=matrix surface.file_xy_unit=2 surface.file_z_unit=2
     surface.file_size=200,2.0 surface.file_orientation=xy surface.frame=0 surface.layer=1
     surface.crop=0,1,0,1 surface.level=plane surface.smoothing=1 surface.taper=1
@@ -66,15 +74,14 @@ def test_any_physical_change_is_seen():
 def test_length_and_output_may_change():
     for change in FREE:
         assert deck(change).physics() == deck().physics(), change
-    for change in FREE_IN_A_SPECTRUM:
-        assert deck(*SPECTRUM.split(), change).physics() == deck(*SPECTRUM.split()).physics(), (
-            change
-        )
+    for base, changes in ((SPECTRUM, FREE_IN_A_SPECTRUM), (CONDUCTIVITY, FREE_IN_A_CONDUCTIVITY)):
+        for change in changes:
+            assert deck(*base.split(), change).physics() == deck(*base.split()).physics(), change
 
 
 def test_the_lists_here_cover_every_key():
     changes = [*(change for _, change in PAIRS), *FREE, *FILE_CHANGES.split()]
-    changes += [*FREE_IN_A_SPECTRUM, *SPECTRUM.split()]
+    changes += [*FREE_IN_A_SPECTRUM, *FREE_IN_A_CONDUCTIVITY, *SPECTRUM.split()]
     assert set(KEYS) - {change.partition("=")[0] for change in changes} == {"surface.height_file"}
 
 

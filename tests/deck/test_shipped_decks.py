@@ -22,6 +22,10 @@ SHORT = {
     "bump": ["spectrum.vectors=2"],
     "dot_states": ["eigenstates.energy_range=40,50"],
     "fan": ["spectrum.vectors=2", "spectrum.map_energies=110"],
+    "hall": ["lattice.ny=10", "parameters.quanta=2", "conductivity.energy_range=20,80"],
+    "hall_disorder": ["run.valley=K", "conductivity.density=7.5/lx**2"],
+    "klein_angles": ["transmission.energies=80"],
+    "valley_filter": ["transmission.energies=130"],
     "stm": ["spectrum.vectors=2", "spectrum.line_points=2"],
 }
 
@@ -72,10 +76,29 @@ def assert_eigenstates(directory, sheet):
     assert np.sum(np.abs(psi) ** 2, axis=(1, 2, 3)) * sheet.lattice.cell_area == pytest.approx(1)
 
 
+def assert_conductivity(directory, sheet):
+    """Both decks have 65 meV in the gap above the zero level, or among its trapped states."""
+    with h5py.File(directory / "results.h5") as results:
+        assert results.attrs["finished"]
+        hall = np.interp(65, results["chemical_potential"], results["sigma_xy"][0, 0])
+    assert hall == pytest.approx(-0.5, abs=0.01)
+
+
+def assert_transmission(directory, sheet):
+    """Without a magnetic field both valleys conduct alike, and less than a flat sheet."""
+    with h5py.File(directory / "results.h5") as results:
+        assert results.attrs["finished"]
+        in_k, in_kp = results["conductance"][:, 0]
+        assert 1 < in_k < np.isfinite(results["angle"][0]).sum()
+    assert in_k == pytest.approx(in_kp, abs=1e-6)
+
+
 CHECKS = {
     "evolution": assert_evolved,
     "spectrum": assert_spectrum,
     "eigenstates": assert_eigenstates,
+    "conductivity": assert_conductivity,
+    "transmission": assert_transmission,
 }
 
 

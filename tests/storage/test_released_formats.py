@@ -65,12 +65,20 @@ def test_it_resumes_with_a_note_that_the_edges_are_now_exact(with_steps):
     assert_covers_the_exact_levels(with_steps)
 
 
-@pytest.mark.parametrize(("kind", "dataset"), [("spectrum", "ldos_map"), ("eigenstates", "psi")])
-def test_a_stopped_run_of_another_kind_goes_on_like_an_unbroken_one(tmp_path, kind, dataset):
+@pytest.mark.parametrize(
+    ("kind", "datasets"),
+    [
+        ("spectrum", ("energy", "ldos_map")),
+        ("eigenstates", ("energy", "psi")),
+        ("conductivity", ("sigma_xx", "sigma_xy_error", "density")),  # it was stopped on blocks
+        ("transmission", ("conductance", "transmission")),
+    ],
+)
+def test_a_stopped_run_of_another_kind_goes_on_like_an_unbroken_one(tmp_path, kind, datasets):
     old = shutil.copytree(Path(__file__).with_name("format_1") / kind, tmp_path / "old")
     assert not open_run(old).results.finished
     assert "resuming from step" in command(old / "deck.ini", "--resume", "-o", old).stdout
     command(old / "deck.ini", "-o", tmp_path / "new")
     found, expected = (open_run(tmp_path / name).results for name in ("old", "new"))
-    for name in ("energy", dataset):
+    for name in datasets:
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-10)

@@ -202,4 +202,5 @@ SECTIONS: dict[str, Callable[[int], Result]] = {
     "kpm": _peer("kpm"),
     "dos": _peer("dos"),
     "hall": _peer("hall"),
+    "transmission": _peer("transmission"),
 }

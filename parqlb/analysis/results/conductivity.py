@@ -183,10 +183,12 @@ class ConductivityResults(Results):
         return _summed(vars(self))
 
     @property
+    def is_exact(self) -> bool:
+        return self.vectors >= 2 * len(self.x) * len(self.y)
+
+    @property
     def sampling(self) -> str:
-        if self.vectors >= 2 * len(self.x) * len(self.y):
-            return "exact traces"
-        return counted(self.vectors, "random vector")
+        return "exact traces" if self.is_exact else counted(self.vectors, "random vector")
 
     def shown(self, choice: Choice) -> slice:
         """The part of `chemical_potential` that is chosen."""
@@ -240,7 +242,7 @@ class ConductivityResults(Results):
             lines += self._row_lines([self._row(index, place) for place in places[:rows]])
             if more := len(places[rows:] if rows else ()):
                 lines.append(f"and {more} more: parqlb-levels lists all")
-            if "density" in self.attributes and (row := self._main_row(index)):
+            if self.attributes.get("density") is not None and (row := self._main_row(index)):
                 lines += ["and at the density that is asked for", self._row_lines([row])[1]]
         if steps := self._steps_within(choice):
             energy = f"energy{f' ({unit.strip()})' * bool(unit)}"
@@ -252,6 +254,8 @@ class ConductivityResults(Results):
             ]
         if self.xi is not None:
             lines.append(f"ξ = {self.xi:.6f} ± {self.xi_error:.1e}")
+        elif len(self._staircase.plateaus) > 1 and not self.is_exact:
+            lines.append("No step is sure enough to give ξ: more vectors may help.")
         return lines
 
     @cached_property
@@ -285,7 +289,7 @@ class ConductivityResults(Results):
         )
         if density is None:
             middle = np.mean(self.energy_range, keepdims=True)
-            found = self._curves.measured(self._curves.smoothed(middle, thermal))
+            found = self._curves.measured(next(self._curves.smoothed(middle, thermal)))
             found["chemical_potential"] = middle
         elif not (found := self._curves.at_density(density, self.chemical_potential, thermal)):
             return {}

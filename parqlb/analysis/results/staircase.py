@@ -70,7 +70,7 @@ class Staircase:
         self.plateaus: list[int] = []
         self.steps: list[HallStep] = []
         if self._level and curves.vectors:
-            self._samples = curves.smoothed(chemical_potential, 0.0).sum(axis=1)
+            self._samples = next(curves.smoothed(chemical_potential, 0.0)).sum(axis=1)
             sharp = self._level / (math.sqrt(2 * math.pi) * self._broadening)
             self.plateaus = _dips(self._samples[0, DOS] / sharp)
             self.steps = list(filter(None, (self._step(*ends) for ends in pairwise(self.plateaus))))

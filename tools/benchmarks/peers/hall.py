@@ -1,7 +1,7 @@
 """The Hall plateaus of flat graphene at 10 T: parqlb on two ranks against pybinding's Kubo-Bastin.
 
 All are whole processes. parqlb runs once with random vectors, and once with exact traces on a small
-box. pybinding gets two threads, and several ways to spend as much time or more.
+box. pybinding may use two threads, and spends as much time or more in several ways.
 """
 
 import json
@@ -22,7 +22,7 @@ GAPS, PLATEAUS = np.array([-125.5, -52.0, 52.0, 125.5]), np.array([3, 1, -1, -3]
 EXACT = "parameters.quanta=4", "lattice.nx=12", "lattice.ny=12", "conductivity.vectors=288"
 _DECK = Path(__file__).with_name("hall_plateaus.ini")
 # The side in nm, pybinding's broadening in meV, and the vectors.
-_FLAKES = (60, 60, 30), (80, 45, 8), (60, 35, 4)
+_FLAKES = (60, 60, 4), (40, 40, 3), (50, 30, 1)
 
 
 def compare() -> dict[str, Any]:
@@ -42,7 +42,7 @@ def rows(result: dict[str, Any]) -> list[tuple[str, str]]:
     table = [
         (f"parqlb, {way}", text.format(**result[way])) for way in ("random vectors", "exact traces")
     ]
-    text += "; {side} nm, a broadening of {broadening} meV, {vectors} vectors"
+    text += "; {side} nm, a broadening of {broadening} meV, R = {vectors}"
     flakes = sorted(result["flakes"], key=lambda flake: flake["error"])
     return table + [
         ("pybinding" + "'s best" * (flake is flakes[0]), text.format(**flake)) for flake in flakes
