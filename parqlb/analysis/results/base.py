@@ -337,9 +337,9 @@ class Results(ABC):
         return tuple(self.attributes["interior"]) if self.is_open else None
 
     @property
-    @abstractmethod
     def valleys(self) -> list[str]:
         """Those of "K" and "Kp" that were run."""
+        return [name for name, sign in VALLEY_SIGNS.items() if sign in self._datasets["valley"]]
 
     def chosen_valleys(self, valley: str | None) -> list[str]:
         if valley is None:
@@ -365,6 +365,17 @@ class Results(ABC):
                 "energy_range",
             )
         return max(low, first), min(high, last)
+
+    def part_of(self, grid: np.ndarray, energy_range: Range) -> slice:
+        """Of the even grid of energies of a kind that has a broadening."""
+        start, stop = (
+            grid.searchsorted(energy_range[0]),
+            grid.searchsorted(energy_range[1], "right"),
+        )
+        if stop - start < 2:
+            message = f"is much narrower than the broadening, {self.attributes['broadening']:g}"
+            raise InputError(message, "energy_range")
+        return slice(int(start), int(stop))
 
     def unit(self, quantity: str) -> str:
         """With a space before it, or nothing in natural units."""

@@ -9,12 +9,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.analysis.results.base import VALLEY_SIGNS, Results
+from parqlb.analysis.results.base import Results
 from parqlb.analysis.results.choice import Choice, Output, spread
 from parqlb.analysis.results.csv import Columns, heading
 from parqlb.analysis.results.staircase import HallStep, Staircase
 from parqlb.analysis.results.text import counted, with_error
-from parqlb.errors import InputError
 from parqlb.physics.conductivities import GroupCurves
 from parqlb.signatures import wrap_signature
 
@@ -48,9 +47,8 @@ def _curve_columns(results: ConductivityResults, choice: Choice) -> list[Columns
 class ConductivityResults(Results):
     """Conductivities and resistivities, as ``parqlb.conductivity`` and ``Run.results`` give them.
 
-    Spin is not counted. Each array has a twin such as ``sigma_xy_error``, with its standard error,
-    which leaves out the lattice's. All are NaN until a random vector is done, and the errors until
-    two are.
+    Spin is not counted. The errors leave out the lattice's. All values are NaN until a random
+    vector is done, and the errors until two are.
 
     Public members: the attributes, ``finished``, ``warnings``, ``table``, ``steps``, ``xi``,
     ``xi_error``, ``plot`` and ``to_csv``.
@@ -69,10 +67,14 @@ class ConductivityResults(Results):
         An even grid over the energy range, in meV in physical units.
     sigma_xx, sigma_xy, sigma_yy : ndarray of shape (temperature, valley, chemical potential)
         In e²/h. j_x = σ_xy E_y.
+    sigma_xx_error, sigma_xy_error, sigma_yy_error : ndarray
+        Their standard errors.
     density : ndarray of shape (temperature, chemical potential)
         Electrons less holes per area in the valleys that were run, in 1/nm² in physical units.
     rho_xx, rho_xy : ndarray of shape (temperature, chemical potential)
         In h/e², from the inverse of the whole tensor of those valleys.
+    density_error, rho_xx_error, rho_xy_error : ndarray
+        Their standard errors.
 
     Examples
     --------
@@ -174,10 +176,6 @@ class ConductivityResults(Results):
         return int(self.attributes["vectors"])
 
     @property
-    def valleys(self) -> list[str]:
-        return [name for name, sign in VALLEY_SIGNS.items() if sign in self.valley]
-
-    @property
     def totals(self) -> Columns:
         """Each quantity and its error for the valleys together, by temperature and μ."""
         return _summed(vars(self))
@@ -192,12 +190,7 @@ class ConductivityResults(Results):
 
     def shown(self, choice: Choice) -> slice:
         """The part of `chemical_potential` that is chosen."""
-        start = int(self.chemical_potential.searchsorted(choice.energy_range[0]))
-        stop = int(self.chemical_potential.searchsorted(choice.energy_range[1], "right"))
-        if stop - start < 2:
-            message = f"is much narrower than the broadening, {self.broadening:g}"
-            raise InputError(message, "energy_range")
-        return slice(start, stop)
+        return self.part_of(self.chemical_potential, choice.energy_range)
 
     def prepared(self, choice: Choice) -> ConductivityResults:
         """One valley has its own density and resistivities."""

@@ -9,7 +9,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.analysis.results.base import VALLEY_SIGNS
 from parqlb.analysis.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range, spread
 from parqlb.analysis.results.counted import CountedPeak, CountedResults
 from parqlb.analysis.results.csv import curve_columns, map_columns
@@ -202,10 +201,6 @@ class SpectrumResults(CountedResults):
         return len(self.points) - int(self.attributes.get("line_points", 0))
 
     @property
-    def valleys(self) -> list[str]:
-        return [name for name, sign in VALLEY_SIGNS.items() if sign in self.valley]
-
-    @property
     def has_maps(self) -> bool:
         return len(self.map_energies) > 0 and self.ldos_map is not None and self.vectors > 0
 
@@ -219,13 +214,7 @@ class SpectrumResults(CountedResults):
 
     def shown(self, energy_range: Range) -> slice:
         """The part of `energy` in a range."""
-        start = int(self.energy.searchsorted(energy_range[0]))
-        stop = int(self.energy.searchsorted(energy_range[1], "right"))
-        if stop - start < 2:
-            raise InputError(
-                f"is much narrower than the broadening, {self.broadening:g}", "energy_range"
-            )
-        return slice(start, stop)
+        return self.part_of(self.energy, energy_range)
 
     def mapped_energies(self, choice: Choice) -> list[float]:
         if not len(self.map_energies):

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.analysis.results.base import VALLEY_SIGNS, Results
+from parqlb.analysis.results.base import Results
 from parqlb.analysis.results.choice import Choice, NoDataError, Output, spread
 from parqlb.analysis.results.csv import Columns, heading
 from parqlb.analysis.results.text import decimals_for, fixed
@@ -112,10 +112,6 @@ class TransmissionResults(Results):
     unitarity: np.ndarray
     waves: np.ndarray
     slices: np.ndarray
-
-    @property
-    def valleys(self) -> list[str]:
-        return [name for name, sign in VALLEY_SIGNS.items() if sign in self.valley]
 
     @property
     def width(self) -> float:
