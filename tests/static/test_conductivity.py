@@ -1,6 +1,7 @@
 """Conductivities against closed forms, and against Kubo's sum over the eigenstates of H."""
 
 import csv
+import dataclasses
 import json
 import math
 import re
@@ -118,6 +119,17 @@ def test_the_compiled_velocity_is_that_of_the_sparse_matrix(shape):
         whole.commutator(axis).multiply(terms, whole.bind(product, source, product, product))
         expected = matrices(Coefficients(cells, valley), 12, axis)[0] @ values.ravel()
         assert np.abs(1j * product.read(slice(None)).ravel() - expected).max() < 1e-11
+
+
+def test_the_sheet_without_u_and_m_starts_from_the_rigorous_bound():
+    """A negative mass lowers the top of the spectrum, so H's own radius may not hold it."""
+    sheet = uneven(4, 5)
+    setup = StaticSetup(sheet, World())
+    coefficients = Coefficients(setup.cell_fields(setup.block)[0], +1)
+    whole = setup.hamiltonian(coefficients, Recurrence(setup.layout, 0))
+    bare = parqlb.hamiltonian(dataclasses.replace(sheet, mass=0.0, potential=None)).toarray()
+    whole.radius /= 2
+    assert whole.radius < np.linalg.norm(bare, 2) <= whole.kinetic().radius
 
 
 @pytest.mark.parametrize("held", [500, 9])

@@ -1,7 +1,7 @@
 """The plateaus and steps of σ_xy at zero temperature, and the ξ that the steps give."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -108,13 +108,11 @@ class Staircase:
         width = math.sqrt(max(variance - self._broadening**2, 0))
         overlap = (abs(dos[0]) + abs(dos[-1])) / dos.mean() * math.hypot(width, self._broadening)
         fillings = 2 * samples[:, STATES, [0, -1]] / self._level
-        n, kinetic = (
-            self._number(fillings),
-            centres[0] - self._attributes["potential_mean_and_spread"][0],
-        )
+        kinetic = centres[0] - self._attributes["potential_mean_and_spread"][0]
         error = self._curves.error(centres) + span * self._curves.least_error
         error += _HALF_BAND * width + overlap
         error += abs(kinetic) * self._lattice_error(np.abs(fillings[0]).mean() / 2)
+        n = self._number(fillings)
         return HallStep(n, float(centres[0]), float(error), float(heights[0]), height_error)
 
     def _number(self, fillings: np.ndarray) -> int | None:
@@ -132,15 +130,14 @@ class Staircase:
         return float((abs(momentum - wave) + wilson) / wave)
 
 
-def _dips(dos: Sequence[float] | np.ndarray) -> list[int]:
+def _dips(dos: np.ndarray) -> list[int]:
     """The middle of each dip between two peaks, or between a peak and an end of the range."""
     values = np.maximum(dos, _EMPTY)
     found, is_falling, extreme = [], bool(values[0] < _NEARLY_EMPTY), 0
 
     def middle(first: int) -> int:
-        return (
-            first + (int(np.argmax(np.append(values[first:], math.inf) > values[first])) - 1) // 2
-        )
+        length = np.argmax(np.append(values[first:], math.inf) > values[first])
+        return first + (int(length) - 1) // 2
 
     for index, value in enumerate(values):
         if is_falling and value > _CONTRAST * values[extreme] and value > _NEARLY_EMPTY:

@@ -77,6 +77,7 @@ class Hamiltonian:
         )
         #: The radius if the axes commuted, which is close to the true one but is no bound.
         self.likely_radius = built.likely_radius
+        self._bound = built.radius  # `radius` itself may be tightened
         rows, columns = layout.own_rows, layout.own_columns
         self._whole = Region(rows.start, rows.stop, columns.start, columns.stop)
         self._together = products_in_a_pass(block)
@@ -110,7 +111,7 @@ class Hamiltonian:
     def kinetic(self) -> "Hamiltonian":
         """H without U and M, about the centre 0. It shares the tables."""
         of_h, of_wilson = self._fixed.value[:2]
-        return self._with(of_h._replace(diagonal=of_wilson.diagonal), self.radius)
+        return self._with(of_h._replace(diagonal=of_wilson.diagonal), self._bound)
 
     def commutator(self, axis: int) -> "Hamiltonian":
         """[H, x] or [H, y], which is −i times the velocity. It serves `multiply` alone."""
