@@ -15,12 +15,12 @@ from parqlb.arguments import require_type
 from parqlb.deck import objects
 from parqlb.deck.continuing import with_numbers_of
 from parqlb.deck.entries import Entry, read_entries, read_overrides
-from parqlb.deck.resolve import has_formulas, resolve
+from parqlb.deck.resolve import has_formulas, hidden_time, resolve
 from parqlb.deck.schema import Settings
 from parqlb.deck.scope import Scope
 from parqlb.deck.source import read_source
 from parqlb.deck.writing import canonical_physics, default_physics, resolved_text
-from parqlb.errors import InputError
+from parqlb.errors import InputError, warn
 from parqlb.parallel.world import World, get_world
 from parqlb.physics.initial import InitialState
 from parqlb.physics.sheet import Sheet
@@ -130,6 +130,8 @@ class Deck:
             self._resolved = resolve(own, changes, directory)
         self._places = _Places(name, headers, self._resolved.entries, self._resolved.scope)
         self.name: str = Path(name).stem
+        if text_of_warning := hidden_time(self._resolved):
+            warn(text_of_warning)
 
     @staticmethod
     def from_root(read: Callable[[], Deck], world: World) -> Deck:

@@ -6,7 +6,7 @@ read here.
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from parqlb.deck.schema import LIST_KEYS, NAMES_IN, PATH_KEYS, SECTIONS, keys_named
 from parqlb.deck.suggestions import excerpt, nearest, suggest
@@ -29,6 +29,7 @@ class Entry:
     key: str
     value: str
     location: str
+    spelling: str = field(default="", compare=False)  # of its name, in the deck
 
     @property
     def is_override(self) -> bool:
@@ -60,7 +61,7 @@ def read_entries(text: str, name: str) -> tuple[dict[str, Entry], dict[str, str]
             _check_title(assignment, location)
         elif assignment:
             key = _known_key(section, assignment[1], location)
-            last = Entry(key, _value(assignment[3], key, location), location)
+            last = Entry(key, _value(assignment[3], key, location), location, assignment[1])
             _add(entries, last)
         else:
             raise InputError(f"expected key = value, not {excerpt(line)}", section, location)

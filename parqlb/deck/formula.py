@@ -1,5 +1,6 @@
-"""A parsed formula: a function of (x, y), held as a flat list of whitelisted operations."""
+"""A parsed formula: a function of (x, y, t), held as a flat list of whitelisted operations."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,8 +10,10 @@ from parqlb.deck.operations import FUNCTIONS, Operation
 from parqlb.errors import InputError
 
 MAX_TERMS = 10_000
+TIME = "t"
 
 Instruction = Operation | str | complex
+Note = Callable[[Operation, list[np.ndarray], np.ndarray], None]
 
 # How tightly each operator binds, as in Python.
 OR, AND, NEGATION, COMPARISON, SUM, PRODUCT, SIGN, POWER, ATOM = range(9)
@@ -38,13 +41,23 @@ class Formula:
     binding: int = field(default=ATOM, repr=False, compare=False)
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
-        coordinates = {"x": np.array(x, float, ndmin=1), "y": np.array(y, float, ndmin=1)}
+        return self.evaluate(x, y, 0.0)
+
+    def evaluate(
+        self, x: ArrayLike, y: ArrayLike, t: ArrayLike, note: Note | None = None
+    ) -> np.ndarray:
+        """`note` is shown each operation with its operands and its result."""
+        given = {"x": x, "y": y, TIME: t}
+        coordinates = {name: np.array(at, float, ndmin=1) for name, at in given.items()}
         stack: list[np.ndarray] = []
         # where() may discard a value that is not finite, so only the result is checked, later.
         with np.errstate(all="ignore"):
             for step in self.program:
                 if isinstance(step, Operation):
-                    stack[-step.arity :] = [np.asarray(step.function(*stack[-step.arity :]))]
+                    result = np.asarray(step.function(*stack[-step.arity :]))
+                    if note is not None:
+                        note(step, stack[-step.arity :], result)
+                    stack[-step.arity :] = [result]
                 else:
                     stack.append(coordinates[step] if isinstance(step, str) else np.asarray(step))
         return np.atleast_2d(stack[0])
@@ -54,9 +67,17 @@ class Formula:
 
     @property
     def value(self) -> complex | None:
-        """The number, if the formula uses neither x nor y."""
+        """The number, if the formula uses none of x, y and t."""
         only, *rest = self.program
         return None if rest or isinstance(only, str | Operation) else only
+
+    @property
+    def variables(self) -> set[str]:
+        return {step for step in self.program if isinstance(step, str)}
+
+    @property
+    def has_time(self) -> bool:
+        return TIME in self.variables
 
     def bracketed(self, binding: int) -> str:
         return self.text if self.binding >= binding else f"({self.text})"

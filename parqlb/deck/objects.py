@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from parqlb.deck.formula import Formula
+from parqlb.deck.moving import MovingFormula
 from parqlb.deck.rules import FILE_OPTIONS
 from parqlb.deck.schema import NAMES_IN, STATES, Settings
 from parqlb.physics.displacement import SLOPE_STEP
@@ -65,7 +66,9 @@ def _units(settings: Settings) -> Units:
 
 def _field(value: Any) -> Any:
     """A constant formula as a number, so that a zero costs nothing."""
-    return value.value if isinstance(value, Formula) and value.value is not None else value
+    if not isinstance(value, Formula):
+        return value
+    return MovingFormula(value) if value.has_time else value if value.value is None else value.value
 
 
 def _arguments(settings: Settings, *keys: str) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,10 +11,12 @@ from pydantic import ValidationError
 
 from parqlb.deck import rules, values
 from parqlb.deck.entries import Entry
+from parqlb.deck.formula import TIME
 from parqlb.deck.schema import KEYS, NAMES_IN, PATH_KEYS, READERS, Settings, keys_named
 from parqlb.deck.scope import Scope, blaming
 from parqlb.deck.suggestions import suggest
 from parqlb.errors import InputError
+from parqlb.physics.sheet import FIELD_KEYS
 from parqlb.physics.sheet_checks import VARYING_COUNTERPARTS
 
 
@@ -68,6 +70,26 @@ def misplaced_keys(resolved: Resolved) -> dict[str, str]:
     }
 
 
+def hidden_time(resolved: Resolved) -> str | None:
+    """A warning, if a field has a t that may be meant as the time but is the parameter T."""
+    entries, scope, _ = resolved
+    if (parameter := entries.get(f"parameters.{TIME}")) is None:
+        return None
+
+    def spell(name: str, keys: Iterable[str]) -> list[str]:
+        return [
+            key for key in keys if key in entries and re.search(rf"\b{name}\b", entries[key].value)
+        ]
+
+    fields = spell(TIME, [*FIELD_KEYS, *sorted(scope.uses(FIELD_KEYS))])
+    if not (fields and (parameter.spelling == "T" or spell("T", filter(has_formulas, entries)))):
+        return None
+    return (
+        f"{entries[fields[0]].location}: the t in {fields[0]} is the parameter T and not the time, "
+        "since letter case does not count. If the field is to move, rename the parameter"
+    )
+
+
 def has_formulas(key: str) -> bool:
     return key not in READERS or READERS[key].has_formulas
 
@@ -91,7 +113,8 @@ def _validated(entries: Mapping[str, Entry], scope: Scope) -> Settings:
         first = failure.errors()[0]
         entry = entries[".".join(map(str, first["loc"][:2]))]
         message = first["msg"].removeprefix("Value error, ")
-        if message == values.NOT_CONSTANT and entry.key in VARYING_COUNTERPARTS:
+        varies = message in (values.NOT_CONSTANT, values.NOT_IN_TIME)
+        if varies and entry.key in VARYING_COUNTERPARTS:
             message += f". {VARYING_COUNTERPARTS[entry.key]}"
         raise entry.error(message) from None
 

@@ -6,6 +6,8 @@ from typing import Any
 
 from parqlb.deck.schema import KEYS, NAMES_IN, STATES, Settings
 from parqlb.errors import InputError
+from parqlb.physics.motion import refuse_motion
+from parqlb.physics.sheet import FIELD_KEYS
 from parqlb.physics.stencil import require_order
 from parqlb.physics.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH
 from parqlb.static import KINDS
@@ -89,6 +91,10 @@ def keys_of(section: str) -> tuple[str, ...]:
     return _keys(section, " ".join(NAMES_IN[section]))
 
 
+def _moving_keys(settings: Settings) -> list[str]:
+    return [key for key in FIELD_KEYS if settings[key] is not None and settings[key].has_time]
+
+
 RULES = (
     _with_run(
         (
@@ -99,6 +105,12 @@ RULES = (
             *_keys("output", "sample_every snapshot_every probes observables map_energies"),
         ),
         "evolution",
+    ),
+    Rule(
+        ("run.tolerance",),
+        "with a formula that holds the time t",
+        lambda s: bool(_moving_keys(s)),
+        (*FIELD_KEYS, "parameters.t"),
     ),
     _with_run(("run.valley",), *KINDS),
     *(_with_run(keys_of(kind), kind) for kind in KINDS),
@@ -216,11 +228,15 @@ def check_complete(settings: Settings) -> None:
         raise InputError(message, "lattice.boundary_y")
     if (kind := settings.run.kind) == "evolution":
         _check_evolution(settings)
-    elif not has_value(settings[_REQUIRED[kind]]):
+        return
+    refuse_motion(_moving_keys(settings), f"run.kind = {kind}")
+    if not has_value(settings[_REQUIRED[kind]]):
         raise InputError(f"is missing; run.kind = {kind} needs it", _REQUIRED[kind])
 
 
 def _check_evolution(settings: Settings) -> None:
+    if (scheme := settings.model.scheme) != "chebyshev":
+        refuse_motion(_moving_keys(settings), f"the scheme {scheme}")
     kind = settings.initial.kind
     for key, default in state_fields(kind).items():
         if default is MISSING and settings[key] is None:

@@ -31,6 +31,7 @@ from parqlb.deck.values import (
 )
 from parqlb.physics.initial import Spinor, Sublattice, Valley
 from parqlb.physics.lattice import Boundary
+from parqlb.physics.motion import DEFAULT_TOLERANCE
 from parqlb.physics.packets import Band, Gaussian, Oscillator
 from parqlb.physics.plane_wave import PlaneWave
 from parqlb.physics.sheet import POISSON_RATIO
@@ -221,6 +222,10 @@ class RunSection(Section):
     )
     steps: Index | None = key("The same in steps. A deck has `time` or `steps`", role=Role.LENGTH)
     courant: Positive = key("Δt over the largest possible, so at most 1", 1.0, is_attribute=True)
+    tolerance: Positive = key(
+        "The error of Ψ that the time steps may add over the whole run, from 1e-10 to below 1",
+        DEFAULT_TOLERANCE,
+    )
     halo_steps: Count | None = key(
         "Steps between the halo exchanges of `unitary`; automatic by default. Only speed changes",
         role=Role.OUTPUT,

@@ -1,4 +1,4 @@
-"""The names that a deck's values may use: x, y, pi, lx, ly and its parameters."""
+"""The names that a deck's values may use: x, y, t, pi, lx, ly and its parameters."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -8,7 +8,7 @@ from itertools import pairwise
 
 from parqlb.deck import values
 from parqlb.deck.entries import Entry
-from parqlb.deck.formula import Formula, constant, coordinate
+from parqlb.deck.formula import TIME, Formula, constant, coordinate
 from parqlb.deck.operations import FUNCTIONS
 from parqlb.deck.parser import parse_formula
 from parqlb.deck.schema import LIST_KEYS
@@ -26,6 +26,7 @@ _BOX = {"lx": "lattice.lx", "ly": "lattice.ly"}
 _SQUARE_CELLS = ("lattice.lx", "lattice.ny", "lattice.nx")
 _ADVICE = {
     "e": "write exp(x) for e^x and 1e3 for 1000, or define it in [parameters]",
+    "time": "the time is t, or define it in [parameters]",
     **dict.fromkeys("ij", "the imaginary unit is 1j"),
     **dict.fromkeys(("inf", "infinity", "nan"), "a value must be a finite number"),
 }
@@ -116,6 +117,8 @@ class Scope:
     def _lookup(self, name: str) -> Formula:
         if name in self._meanings:
             return self._meanings[name]
+        if name == TIME:  # a parameter of that name has come first
+            return coordinate(TIME)
         if name in FUNCTIONS:
             raise InputError(f"{name} is a function, and needs brackets: {name}(...)")
         if name in _ADVICE:

@@ -21,6 +21,7 @@ from parqlb.surfaces.lengths import nanometres
 Parse = Callable[[str], Formula]
 
 NOT_CONSTANT = "must be one number, which cannot depend on x or y"
+NOT_IN_TIME = "cannot depend on the time t. Only the formulas of [surface] and [fields] can"
 _LARGEST_COUNT = 2**53 - 1
 _LONGEST_RANGE, _FORGIVEN = 100_000, Decimal("1e-12")  # the round-off of a step such as pi/7
 _SPACED_NUMBERS = re.compile(rf"[-+]?{NUMBER}((\s+|:)[-+]?{NUMBER})+")
@@ -34,6 +35,12 @@ def finite(formula: Formula) -> Formula:
     return formula
 
 
+def timeless(formula: Formula) -> Formula:
+    if formula.has_time:
+        raise InputError(NOT_IN_TIME)
+    return finite(formula)
+
+
 def real_field(formula: Formula) -> Formula:
     if formula.is_complex:
         raise InputError("must be real; use real(), imag() or abs()")
@@ -41,7 +48,7 @@ def real_field(formula: Formula) -> Formula:
 
 
 def real(formula: Formula) -> float:
-    value = real_field(formula).value
+    value = real_field(timeless(formula)).value
     if value is None:
         raise InputError(NOT_CONSTANT)
     return value.real
@@ -249,7 +256,7 @@ Integer = Annotated[int, _parsed("integer", integer)]
 Index = Annotated[int, _parsed("integer ≥ 0", index)]
 Count = Annotated[int, _parsed("integer ≥ 1", count)]
 RealField = Annotated[Formula, _parsed("formula", real_field)]
-ComplexField = Annotated[Formula, _parsed("complex formula", finite)]
+ComplexField = Annotated[Formula, _parsed("complex formula", timeless)]
 Numbers = Annotated[tuple[float, ...], Reader("numbers", numbers)]
 Interval = Annotated[tuple[float, float], Reader("two numbers", interval)]
 Points = Annotated[tuple[tuple[float, float], ...], Reader("points", points)]

@@ -20,6 +20,7 @@ import numpy as np
 
 from parqlb.arguments import require_type
 from parqlb.errors import InputError
+from parqlb.physics.fields import ZERO, Tensor, is_zero
 from parqlb.physics.initial import COMPONENTS
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import taps
@@ -80,7 +81,7 @@ def densities(sheet: Sheet, psi: np.ndarray) -> Densities:
     ----------
     sheet : Sheet
         The sheet that the state lives on. With ny = 1 give ``simulation.sheet``, which also
-        holds the state's k_y.
+        holds the state's k_y. If it moves, give ``sheet.at(time)``.
     psi : ndarray of shape (4, nx, ny)
         Ψ, as ``Simulation.psi`` or a snapshot gives it.
 
@@ -102,6 +103,8 @@ def densities(sheet: Sheet, psi: np.ndarray) -> Densities:
     """
     require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
     require_type(psi, np.ndarray, "an array, such as Simulation.psi() gives", "psi")
+    if sheet.moving_keys:
+        raise InputError("depends on time, so give sheet.at(time), with the time of psi", "sheet")
     nx, ny = sheet.lattice.shape
     if psi.shape != (4, nx, ny):
         raise InputError(f"psi has the shape {psi.shape}, but the sheet needs {(4, nx, ny)}")
@@ -114,11 +117,18 @@ def densities(sheet: Sheet, psi: np.ndarray) -> Densities:
 
 
 def densities_of_patch(
-    sheet: Sheet, valley: int, padded: np.ndarray, rows: range, columns: range
+    sheet: Sheet,
+    valley: int,
+    padded: np.ndarray,
+    rows: range,
+    columns: range,
+    start: Sheet | None = None,
 ) -> Densities:
     """The densities of one valley on the global `rows` and `columns`.
 
     `padded` is its 2-spinor there, with as many more sites on each side as the difference reaches.
+    `start` is the sheet at t = 0, if it has moved since. The links are then those of the start, as
+    in the run itself, and what 𝒜 has gained acts on the site.
     """
     x, y = sheet.lattice.x(rows), sheet.lattice.y(columns)
     reach = (padded.shape[1] - len(rows)) // 2
@@ -132,17 +142,29 @@ def densities_of_patch(
     # The integrand of Debus et al., eqs. (7) and (8), with the mass of eq. (6) and U.
     energy = sheet.mass_term(x, y) * (weights[0] - weights[1])
     energy += sheet.energy_term(x, y) * probability
-    current, momentum = np.empty((2, 2, *probability.shape))
+    momentum = np.empty((2, *probability.shape))
+    gained = [ZERO, ZERO]
+    if start is not None and start is not sheet:
+        now, then = (each.vector_potential(x, y, valley) for each in (sheet, start))
+        gained = list(map(np.subtract, now, then))
     for axis, alpha in enumerate(below_diagonal):
-        moved = _kinetic_momentum(sheet, valley, padded, axis, rows, columns)
+        moved = _kinetic_momentum(start or sheet, valley, padded, axis, rows, columns)
+        moved = moved if is_zero(gained[axis]) else moved - gained[axis] * spinor
         energy += (up * alpha.conj() * moved[1] + down * alpha * moved[0]).real
-        current[axis] = 2 * (down * alpha * spinor[0]).real
         momentum[axis] = (bra * moved).real.sum(axis=0)
     if sheet.kind == "curved":
         px, py = momentum
         momentum = np.stack([vxx * px + vxy * py, vxy * px + vyy * py])
-    units = sheet.units
-    return Densities(probability, current / units.time_scale, energy * units.energy_scale, momentum)
+    current = current_density(sheet, valley, spinor, (vxx, vxy, vyy))
+    return Densities(probability, current, energy * sheet.units.energy_scale, momentum)
+
+
+def current_density(sheet: Sheet, valley: int, spinor: np.ndarray, velocity: Tensor) -> np.ndarray:
+    """Ψ† α^i Ψ of one valley, in the deck's units. It needs no neighbours."""
+    (vxx, vxy, vyy), (up, down) = velocity, spinor
+    below_diagonal = vxx + 1j * valley * vxy, vxy + 1j * valley * vyy
+    current = np.stack([2 * (down.conj() * alpha * up).real for alpha in below_diagonal])
+    return current / sheet.units.time_scale
 
 
 def _kinetic_momentum(

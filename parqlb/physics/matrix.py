@@ -9,6 +9,7 @@ import numpy as np
 from parqlb.arguments import require_type
 from parqlb.errors import InputError
 from parqlb.physics.initial import VALLEY_NAMES
+from parqlb.physics.motion import refuse_motion
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import DEFAULT_ORDER, Coefficients, require_order, taps
 from parqlb.physics.steps import CellFields
@@ -59,6 +60,7 @@ def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> 
     array([114.74, 162.26, 198.73])
     """
     require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
+    refuse_motion(sheet.moving_keys, "one matrix")
     require_order(order, "order")
     signs = {name: sign for sign, name in VALLEY_NAMES.items()}
     if not isinstance(valley, str) or valley not in signs:

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from parqlb.arguments import require_type
+from parqlb.arguments import require_real, require_type
 from parqlb.errors import InputError
 from parqlb.physics import boundaries, geometry
 from parqlb.physics.bonds import Bonds
@@ -31,6 +31,7 @@ from parqlb.physics.fields import (
 )
 from parqlb.physics.gridded import GriddedField
 from parqlb.physics.lattice import Lattice
+from parqlb.physics.motion import as_moving, field_at, moves
 from parqlb.physics.sheet_checks import (
     METRIC,
     Kind,
@@ -79,12 +80,15 @@ class Sheet:
 
     A *field* is a number, a function, or an array of its values on the sites. A function takes x of
     shape (n, 1) and y of shape (1, m), and returns what broadcasts against them. An array is
-    indexed [x, y], and has the shape (nx, ny), (nx, 1) or (1, ny). The units below are the physical
-    ones; in natural units ``ħ = v_F = |e| = 1``. Each parameter is also an attribute.
+    indexed [x, y], and has the shape (nx, ny), (nx, 1) or (1, ny). A function that needs a third
+    argument, (x, y, t), moves: t is the time, in fs, and the scheme "chebyshev" follows it.
 
-    Public members: ``metric``, ``velocity`` and ``strain_summary``. The others serve the solver and
-    may change. Most of them return internal units, with energies and momenta as inverse lengths,
-    whatever ``units`` is.
+    The units below are the physical ones; in natural units ``ħ = v_F = |e| = 1``. Each parameter is
+    also an attribute.
+
+    Public members: ``at``, ``metric``, ``velocity`` and ``strain_summary``. The others serve the
+    solver and may change. Most of them return internal units, with energies and momenta as inverse
+    lengths, whatever ``units`` is. On a sheet that moves, they give it at t = 0.
 
     Parameters
     ----------
@@ -181,7 +185,7 @@ class Sheet:
         object.__setattr__(self, "units", as_units(self.units))
         for key in FIELD_KEYS:
             name = key.partition(".")[2]
-            field = as_field(getattr(self, name), self.lattice, key)
+            field = as_moving(as_field(getattr(self, name), self.lattice, key), key)
             object.__setattr__(self, name, field)
             if not callable(field):
                 evaluate(field, ZERO, ZERO, key)  # refuses a number that is complex or not finite
@@ -192,6 +196,34 @@ class Sheet:
         for axis in (0, 1):
             self.absorption(axis, ZERO)  # refuses a layer that does not fit
         self.displacement  # noqa: B018  (refuses keys that contradict each other)
+
+    def at(self, time: float) -> Sheet:
+        """The sheet as it is at one time, held still.
+
+        Parameters
+        ----------
+        time : float
+            In fs in physical units.
+
+        Returns
+        -------
+        Sheet
+            One that does not move, so that all schemes and calculations take it.
+
+        Examples
+        --------
+        A slope of 0.2 has grown by t = 2, and slows the electrons to 1 − 0.2² / 2.
+
+        >>> import numpy as np, parqlb
+        >>> lattice = parqlb.Lattice(nx=64, ny=1, lx=20 * np.pi)
+        >>> sheet = parqlb.Sheet(lattice, height=lambda x, y, t: 0.1 * t * np.sin(x))
+        >>> origin = np.zeros((1, 1))
+        >>> round(sheet.at(2).velocity(origin, origin)[0].item(), 4)
+        0.98
+        """
+        require_real(time, "time")
+        names = [key.partition(".")[2] for key in self.moving_keys]
+        return self.with_fields(**{name: field_at(getattr(self, name), time) for name in names})
 
     def velocity(self, x: np.ndarray, y: np.ndarray) -> Tensor:
         """The velocity tensor v: 1 + u − βε or that of the bonds, and the tetrad for "curved".
@@ -372,6 +404,26 @@ class Sheet:
         sheet = copy.copy(self)
         object.__setattr__(sheet, "column_momenta", (in_k, in_kp))
         return sheet
+
+    def with_fields(self, **fields: Field) -> Sheet:
+        """Likewise, but for what these fields change. They are not checked."""
+        if not fields:
+            return self
+        sheet = copy.copy(self)
+        vars(sheet).update(fields)
+        vars(sheet).pop("moving_keys", None)
+        if any(f"surface.{name}" in FIELD_KEYS for name in fields):
+            vars(sheet).pop("displacement", None)
+        return sheet
+
+    @cached_property
+    def moving_keys(self) -> tuple[str, ...]:
+        """Of the fields that depend on time."""
+        return tuple(key for key in FIELD_KEYS if moves(getattr(self, key.partition(".")[2])))
+
+    @property
+    def surface_moves(self) -> bool:
+        return any(key.startswith("surface.") for key in self.moving_keys)
 
     @cached_property
     def displacement(self) -> Displacement:

@@ -47,6 +47,12 @@ def check_model(sheet: Sheet) -> None:
         value = getattr(sheet, key.partition(".")[2])
         if not isinstance(value, str) or value not in get_args(choices):
             raise InputError(f"must be {' or '.join(get_args(choices))}, not {value!r}", key)
+    if sheet.relax != "none" and sheet.surface_moves:
+        raise InputError(
+            "finds the rest of a static surface, but this one depends on the time t. Leave it "
+            "out, and give any motion in the plane as surface.ux and surface.uy",
+            "surface.relax",
+        )
     metric = sheet.given(*METRIC)
     if metric and sheet.kind == "graphene":
         message = "a metric needs kind = curved; graphene takes height, ux and uy"

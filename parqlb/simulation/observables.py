@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parqlb.errors import InputError
-from parqlb.physics.densities import Densities
+from parqlb.physics.densities import Densities, current_density
 from parqlb.physics.initial import COMPONENTS
 from parqlb.physics.sheet import Sheet
 from parqlb.signatures import wrap_signature
@@ -39,7 +39,7 @@ class LocalState:
     time : float
         Of the sample, in fs in physical units.
     sheet : Sheet
-        The one that is simulated.
+        The one that is simulated, as it is at that time.
 
     Examples
     --------
@@ -292,13 +292,30 @@ class Momentum(Observable):
         return state.densities.momentum
 
 
+class Current(Observable):
+    """The whole current of probability over the norm, which is the mean velocity."""
+
+    name = "current"
+
+    def density(self, state: LocalState) -> ArrayLike:
+        velocity = state.sheet.velocity(state.x, state.y)
+        return current_density(state.sheet, state.valley, state.psi, velocity)
+
+
 # Checkpoints list them in this order, so a new one goes last.
 _BUILT_IN: dict[str, Callable[[], Observable]] = {
     kind.name: kind for kind in Observable.__subclasses__()
 }
 NAMES = tuple(_BUILT_IN)
 # Real ones, by which `--check` foresees the size of a series.
-NUMBERS_IN_A_SAMPLE = {"sublattice": 12, "position": 2, "spread": 1, "energy": 1, "momentum": 2}
+NUMBERS_IN_A_SAMPLE = {
+    "sublattice": 12,
+    "position": 2,
+    "spread": 1,
+    "energy": 1,
+    "momentum": 2,
+    "current": 2,
+}
 
 
 def as_observables(given: Iterable[Observable | str] | Observable | str | None) -> list[Observable]:

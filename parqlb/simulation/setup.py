@@ -11,6 +11,7 @@ from parqlb.parallel.memory import fullest_node
 from parqlb.parallel.world import World
 from parqlb.physics.boundaries import layer_widths
 from parqlb.physics.initial import InitialState
+from parqlb.physics.motion import refuse_motion
 from parqlb.physics.patch import Patch
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import require_order
@@ -47,6 +48,8 @@ class Setup:
     ) -> None:
         self.scheme, self.propagator_class = scheme, propagator_class(scheme)
         self.is_continuous = issubclass(self.propagator_class, ContinuousPropagator)
+        if not self.is_continuous:
+            refuse_motion(sheet.moving_keys, f"the scheme {scheme}")
         require_order(order)
         self.order, self._has_maps = int(order), maps > 0
         #: The order again, if the scheme is the stencil's, which has limits and errors of its own.

@@ -15,6 +15,7 @@ from parqlb.parallel.world import World
 from parqlb.physics.boundaries import layer_widths
 from parqlb.physics.energy_window import resolved_range
 from parqlb.physics.initial import VALLEYS
+from parqlb.physics.motion import refuse_motion
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.spectroscopy import RandomState
 from parqlb.physics.stencil import DEFAULT_ORDER, Coefficients, extremes, require_order
@@ -39,6 +40,7 @@ class StaticSetup:
         self, sheet: Sheet, world: World, valley: str = "both", order: int = DEFAULT_ORDER
     ) -> None:
         require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
+        refuse_motion(sheet.moving_keys, "a static calculation")
         require_order(order)
         if not isinstance(valley, str) or valley not in VALLEYS:
             raise InputError(f"must be K, Kp or both, not {valley!r:.60}", "run.valley")
