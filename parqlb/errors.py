@@ -61,6 +61,10 @@ class RunError(RuntimeError):
     """
 
 
+class DeadEndError(RunError):
+    """Work that cannot go on, although all that it has done is sound and can be saved."""
+
+
 class ResolutionWarning(UserWarning):
     """The run is possible, but the lattice or its boundaries will spoil the result.
 

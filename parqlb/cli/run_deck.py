@@ -78,7 +78,7 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
         sheet, initial = deck.sheet(), deck.initial_state()
     setup = Setup(sheet, initial, model.scheme, model.order, maps, world)
     say_deck(deck, setup.sheet, setup.block, setup.memory, progress)
-    setup.examine(settings.run.courant)
+    setup.examine(settings.run.courant, settings.run.tolerance)
     group = setup.sample_group(output.sample_every, bool(output.observables))
     steps = setup.time_steps.fitted(settings.run.time, group)
     if resume and steps.is_continuous:

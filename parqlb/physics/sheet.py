@@ -405,7 +405,7 @@ class Sheet:
         object.__setattr__(sheet, "column_momenta", (in_k, in_kp))
         return sheet
 
-    def with_fields(self, **fields: Field) -> Sheet:
+    def with_fields(self, **fields: Field | None) -> Sheet:
         """Likewise, but for what these fields change. They are not checked."""
         if not fields:
             return self

@@ -70,6 +70,10 @@ class CellFields:
         values = self.sheet.energy_term(*self._centres(rows, columns))
         return self._corrected(values, self._energy, rows, columns)
 
+    def excess(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """What averaging adds to U."""
+        return self._corrected(np.zeros((1, 1)), self._energy, rows, columns)
+
     def averaged(self, rows: np.ndarray, columns: np.ndarray) -> "CellFields":
         """With the mean in each cell of these rows and columns that holds a step."""
         sheet, lattice = self.sheet, self.sheet.lattice

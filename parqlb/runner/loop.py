@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
-from parqlb.errors import Notice, RunError, warn
+from parqlb.errors import DeadEndError, Notice, RunError, warn
 from parqlb.parallel.stopping import catching_signals, received
 from parqlb.runner import checks
 from parqlb.runner.calculation import Arrays, Calculation, RunPlan, rounded_up, rows_on_disk
@@ -145,7 +145,10 @@ class _Job:
                     output.write_results()
             steps, start = self._chunk(), time.monotonic()
             with self.timing("stepping"):
-                calculation.advance(steps)
+                try:
+                    calculation.advance(steps)
+                except DeadEndError as error:
+                    raise self._saved_at(error, output) from None
                 rows = calculation.new_rows()
             with self.timing("writing"):
                 output.add_rows(rows)
@@ -167,6 +170,13 @@ class _Job:
         self.seconds[phase] += seconds
         if then is not None:
             then(seconds)
+
+    def _saved_at(self, error: DeadEndError, output: Output) -> RunError:
+        output.add_rows(self.calculation.new_rows())
+        output.write_checkpoint()
+        output.write_results()
+        where = f"step {self.calculation.step}, with a checkpoint in {self.plan.directory}"
+        return RunError(f"{error}. The run has ended at {where}")
 
     def _finish(self, output: Output, has_worked: bool) -> Arrays | None:
         """The results, or None if the wall time leaves the last files to the next job.

@@ -154,6 +154,18 @@ class SpinorField:
         re_im, im_re = (np.einsum("ipj,ipj->", a[:, k::2], b[:, 1 - k :: 2]) for k in (0, 1))
         return complex(np.einsum("ipj,ipj->", a, b), re_im - im_re)
 
+    def subtract(self, other: "SpinorField") -> None:
+        self._own -= other._own
+
+    def length(self) -> float:
+        """√Σ |value|² over all ranks, to the same bits on any number of them. Collective."""
+        parts = [self._own[rows] for rows in self.block.slabs() if rows.stop > rows.start]
+        peak = self.block.world.max(max(max(part.max(), -part.min()) for part in parts))
+        if not 0 < peak < math.inf:
+            return peak
+        share = sum(_exact_sum_of_squares(part / peak) for part in parts)
+        return peak * math.sqrt(sum(self.block.world.gather(share)) / _LIMB**2)
+
     def is_finite(self) -> bool:
         """On all ranks. Collective."""
         here = all(np.isfinite(self._own[rows]).all() for rows in self.block.slabs())

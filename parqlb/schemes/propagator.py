@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from parqlb.parallel.decomposition import Block
+from parqlb.physics.motion import DEFAULT_TOLERANCE
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import DEFAULT_ORDER
 from parqlb.physics.steps import CellFields
@@ -30,6 +31,7 @@ class Task:
     probes: Sequence[tuple[int, int]] = ()
     halo_steps: int | None = None
     order: int = DEFAULT_ORDER  # for a scheme that has a choice
+    tolerance: float = DEFAULT_TOLERANCE  # for a sheet that moves
 
     def own_probes(self) -> np.ndarray:
         """The number, local row and local column of each probe on this block: shape (n, 3)."""
@@ -62,6 +64,7 @@ class Samples(NamedTuple):
     (n, probes, 2) is Ψ, and zero for the probes of other blocks. `absorbed` (n + 1, 4) is what the
     edges −x, +x, −y, +y took before each sample and, in the last row, after the last sample.
     `short_waves` (n, 2) is ⟨W⟩ and ⟨W²⟩ of the stencil's Wilson term, if the scheme has one.
+    `time_error` (n,) is what the steps of a sheet that moves have added to Ψ; rank 0 has it all.
     """
 
     norm: np.ndarray
@@ -69,6 +72,7 @@ class Samples(NamedTuple):
     probes: np.ndarray
     absorbed: np.ndarray
     short_waves: np.ndarray | None = None
+    time_error: np.ndarray | None = None
 
 
 class Propagator(ABC):
@@ -133,6 +137,11 @@ class Propagator(ABC):
         `initial` is the state at t = 0, with zeros on its ghosts. A sample is taken on arrival,
         and inside the kernel, where it costs no further pass over memory.
         """
+
+    @property
+    def sheet(self) -> Sheet:
+        """As it is at the time of the state that was last asked for."""
+        return self.task.sheet
 
     @property
     def layout(self) -> Layout:

@@ -12,6 +12,7 @@ from parqlb.arguments import real_rows, require_count, require_type
 from parqlb.errors import InputError, warn
 from parqlb.parallel.world import get_world
 from parqlb.physics.initial import InitialState
+from parqlb.physics.motion import DEFAULT_TOLERANCE
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import DEFAULT_ORDER
 from parqlb.signatures import wrap_signature
@@ -39,7 +40,8 @@ class Simulation(Engine):
         The state at t = 0. It is normalised to 1.
     scheme : {"unitary", "paper", "chebyshev"}
         Lattice Boltzmann of second order, which conserves the norm; the published one of first
-        order; or a stencil of high order that is exact in time, for smooth fields.
+        order; or a stencil of high order that is exact in time, for smooth fields. Only the last
+        takes a sheet that moves, which it follows at fourth order.
     order : int
         Of the stencil of "chebyshev": even, from 4 to 16.
     courant : float
@@ -53,7 +55,7 @@ class Simulation(Engine):
         Ψ is recorded at the nearest sites.
     observables : list of str or Observable
         Recorded beside the norm and the autocorrelation: any of "sublattice", "position",
-        "spread", "energy" and "momentum", and your own.
+        "spread", "energy", "momentum" and "current", and your own.
     map_energies : list of float
         The energies at which to take `maps`.
     map_time : float, optional
@@ -62,6 +64,8 @@ class Simulation(Engine):
         The same in steps.
     comm : mpi4py.MPI.Comm, optional
         The ranks that share the lattice; by default all.
+    tolerance : float
+        On a sheet that moves, the error of Ψ that the time steps may add, however long the run.
 
     Attributes
     ----------
@@ -101,6 +105,7 @@ class Simulation(Engine):
         map_time: float | None = None,
         map_steps: int | None = None,
         comm: Any = None,
+        tolerance: float = DEFAULT_TOLERANCE,
     ) -> None:
         started = clock.perf_counter()
         require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
@@ -118,7 +123,7 @@ class Simulation(Engine):
         setup = Setup(
             sheet, initial, scheme, order, len(energies), get_world(comm), sites, halo_steps
         )
-        setup.examine(courant)
+        setup.examine(courant, tolerance)
         super().__init__(setup, sites, observed, halo_steps, sample_every)
         self.fit_steps(map_time)
         if energies.size:
@@ -171,6 +176,12 @@ class Simulation(Engine):
             How many more, beside the rest of one that was cut short.
         time : float, optional
             How much longer, in fs in physical units. Give this or `steps`.
+
+        Raises
+        ------
+        RunError
+            If a sheet that moves becomes too steep, or a field is no longer finite. The simulation
+            then stands shortly before that time, and its state and series are sound.
 
         Examples
         --------

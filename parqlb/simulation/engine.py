@@ -5,8 +5,8 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import astuple, replace
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -24,10 +24,12 @@ from parqlb.simulation.valley import Valley, load_initial_state
 from parqlb.simulation.warnings import RunWarnings
 
 if TYPE_CHECKING:
+    from parqlb.schemes.chebyshev.driven import DrivenPropagator
     from parqlb.storage.checkpoint import StateArray
 
 _LONGEST_STRETCH = 4096  # steps in one call of a propagator, whose sums grow with them
 _SAME_STEP = 1e-6  # relative; slopes from differences magnify the last bits of another processor
+_LEDGERS = "step_ledgers"  # in the history, one for each valley
 _SPARE_CELLS = 2  # of a surface file, beyond those around a block that the observables reach
 
 
@@ -52,11 +54,12 @@ class Engine:
         self.position: float = 0
         self._has_all_waves = setup.initial.is_band_limited
 
-        shared = setup.dt, sites, halo_steps, setup.order
+        shared = setup.dt, sites, halo_steps, setup.order, setup.tolerance
         tasks = (Task(self.sheet, self.block, valley, *shared) for valley in self.valleys)
         self._valleys = valleys = [Valley(setup.propagator_class(task)) for task in tasks]
         propagators = [valley.propagator for valley in valleys]
         self._continuous = [p for p in propagators if isinstance(p, ContinuousPropagator)]
+        self._driven = cast("list[DrivenPropagator]", propagators if self.sheet.moving_keys else [])
         self.compile_seconds = sum(propagator.compile_seconds for propagator in propagators)
         probabilities = load_initial_state(setup, valleys)
         self._stops = setup.stops_at_samples(bool(observed))
@@ -109,6 +112,9 @@ class Engine:
         intervals += [self.sample_every] * self._stops
         while step < end:
             stretch = min(end - step, *(every - step % every for every in intervals))
+            if self._driven:
+                stretch = min(stretch, self._pace.anchors_around(step)[1] - step)
+                self._prepare(step + stretch)
             self._recorder.record(
                 [valley.advance(step, stretch, self.sample_every) for valley in self._valleys]
             )
@@ -118,6 +124,7 @@ class Engine:
                 self._recorder.measure(step)
                 for maps in self._maps:
                     maps.add(step // self.sample_every)
+        self._prepare(position)
         self.position = position
 
     def look(self) -> None:
@@ -127,7 +134,7 @@ class Engine:
 
     def measure_errors(self) -> None:
         """Put in the attributes what bounds the errors of the levels so far. Collective."""
-        if self._continuous and self.position not in self._short_waves:
+        if self.measuring_steps and self.position not in self._short_waves:
             time, survey = self.position * self.dt, self._warnings.survey
             measured = measure_short_waves(
                 self._continuous, self.position, time, survey, self._has_all_waves
@@ -137,7 +144,8 @@ class Engine:
     @property
     def measuring_steps(self) -> float:
         """The steps that would take as long as `measure_errors`, at most."""
-        return MOST_CELLS * self.sheet.lattice.dx / self._internal_dt * bool(self._continuous)
+        has_levels = bool(self._continuous) and not self._driven
+        return MOST_CELLS * self.sheet.lattice.dx / self._internal_dt * has_levels
 
     def steps_for(self, time: float) -> int:
         """The fewest steps that the scheme can take to last `time`."""
@@ -181,10 +189,14 @@ class Engine:
     def update_warnings(self) -> None:
         """As of the last samples that were asked for. Collective."""
         self._warnings.update(self._recorder.most_short_waves)
+        if self._driven:
+            self._warnings.follow_motion(self._driven[0].peak, self._recorder.most_time_error)
 
     def history(self) -> Series:
         """What a checkpoint needs to continue the series. Collective."""
         history = self._recorder.history()
+        if self._driven:
+            history[_LEDGERS] = np.array([astuple(each.ledger) for each in self._driven])
         self.update_warnings()
         return history
 
@@ -209,6 +221,8 @@ class Engine:
         """Continue from there, once the working arrays have been written."""
         self.position = position
         self._take_steps(self.time_steps)
+        for k, each in enumerate(self._driven):
+            each.ledger = type(each.ledger)(*history[_LEDGERS][k].tolist())
         self._recorder.restore(math.floor(position), history)
 
     def recall_warnings(self, attributes: Mapping[str, Any]) -> None:
@@ -233,17 +247,25 @@ class Engine:
 
     def _take_steps(self, steps: TimeSteps) -> None:
         self.time_steps = steps
-        self._attributes["dt"] = self._recorder.dt = steps.dt
+        self._attributes["dt"] = self._recorder.dt = self._warnings.dt = steps.dt
         for propagator in self._continuous:
             span = self._attributes["span"]
             period = self.sample_every if self._stops else span
-            propagator.set_pace(Pace(self._internal_dt, span, period))
+            self._pace = Pace(self._internal_dt, span, period)
+            propagator.set_pace(self._pace)
+
+    def _prepare(self, position: float) -> None:
+        """A sheet that moves may fail on the way there, and then no valley must have gone on."""
+        for propagator in self._driven:
+            propagator.prepare(self.position, position)
 
     def _forget_distant_surface(self) -> None:
         """A surface on a grid keeps only what lies on this block and its nearest ghosts."""
         lattice = self.sheet.lattice
         for field in self.sheet.gridded_fields:
             self._warnings.survey  # noqa: B018  (made now, while the whole surface is there)
+            if self._driven and self.world.is_root:  # it will look at the whole sheet again
+                continue
             x, y = lattice.x(self.block.rows), lattice.y(self.block.columns)
             cells = _SPARE_CELLS + reach_for(self._attributes["order"])
             along_x, along_y = cells * lattice.dx, cells * lattice.dy
@@ -257,8 +279,10 @@ def _describe(setup: Setup, propagator: Propagator) -> dict[str, Any]:
     sheet, lattice = setup.sheet, setup.sheet.lattice
     positions = [(lattice.x(i).item(), lattice.y(j).item()) for i, j in propagator.task.probes]
     absorbs = "absorbing" in (lattice.boundary_x, lattice.boundary_y)
+    motion = {"time_dependent": ", ".join(sheet.moving_keys), "tolerance": setup.tolerance}
     return {
         **sheet_attributes(sheet, setup.block),
+        **(motion if sheet.moving_keys else {}),
         "scheme": setup.scheme,
         "courant": setup.courant,
         **{name: getattr(propagator, name) for name in ("order", "step_multiple", "has_steps")},

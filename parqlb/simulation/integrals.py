@@ -19,14 +19,16 @@ def local_integrals(
     observables: Sequence[Observable], valley: Valley, time: float
 ) -> Iterator[list[np.ndarray]]:
     """Of each observable, for one slab after the other. Collective, among neighbours only."""
-    sheet, block = valley.propagator.task.sheet, valley.state.block
+    sheet, block, start = valley.propagator.sheet, valley.state.block, valley.propagator.task.sheet
     lattice, reach = sheet.lattice, reach_for(valley.propagator.order)
     own = slice(reach, -reach)
     is_padded = any(observable.needs_neighbours for observable in observables)
     for slab, values in _padded_slabs(valley, reach) if is_padded else _slabs(valley):
         rows = block.rows[slab]
         sites = lattice.x(rows), lattice.y(block.columns)
-        densities = partial(densities_of_patch, sheet, valley.sign, values, rows, block.columns)
+        densities = partial(
+            densities_of_patch, sheet, valley.sign, values, rows, block.columns, start
+        )
         psi = values[:, own, own] if is_padded else values
         extras = partial(valley.initial_spinor, slab), densities if is_padded else None
         state = LocalState(sheet, valley.sign, time, sites, psi, *extras)

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parqlb.errors import InputError, RunError
+from parqlb.errors import DeadEndError, InputError, RunError
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.sheet import Sheet
 from parqlb.schemes.propagator import ContinuousPropagator, Samples
 from parqlb.simulation.integrals import local_integrals
+from parqlb.simulation.motion import drive_bandwidth
 from parqlb.simulation.observables import KEY, NUMBERS_IN_A_SAMPLE, Observable
 from parqlb.simulation.plan import MOST_THINNING
 from parqlb.simulation.setup import Setup
@@ -19,7 +20,7 @@ from parqlb.simulation.valley import Valley
 
 Series = dict[str, np.ndarray]
 
-SHORT_WAVES, ERROR = "short_waves", "psi_error"
+SHORT_WAVES, ERROR, TIME_ERROR = "short_waves", "psi_error", "time_error"
 _ERROR_SO_FAR = "error_so_far"  # the two integrals behind it, and the most short waves
 _SLOT = {+1: 0, -1: 1}  # of a valley in the series
 _ABSORBED_SO_FAR = "absorbed_so_far"  # runs ahead of the series between two samples
@@ -46,7 +47,7 @@ class Recorder:
         self._complex: set[str] = set()
         self._series: Series = {}
         self._count = 0  # of the samples that have been added up, and maybe handed over
-        self.most_short_waves = 0.0
+        self.most_short_waves = self.most_time_error = 0.0
 
     def begin(self, probabilities: Sequence[float]) -> None:
         """Take the sample at t = 0, where the valleys have these probabilities here. Collective."""
@@ -78,6 +79,8 @@ class Recorder:
             del shares["absorbed"]
         if measured := [seen.short_waves for seen in samples if seen.short_waves is not None]:
             shares[SHORT_WAVES] = np.sum(measured, axis=0)
+        if measured := [seen.time_error for seen in samples if seen.time_error is not None]:
+            shares[TIME_ERROR] = np.max(measured, axis=0)  # each is relative to its valley
         if count:
             for name, share in shares.items():
                 self._shares[name].append(share)
@@ -175,6 +178,9 @@ class Recorder:
         step = (self._count + np.arange(len(norm))) * self.sample_every
         if SHORT_WAVES in sums:
             sums |= self._errors(*np.abs(sums[SHORT_WAVES]).T)
+        if TIME_ERROR in sums:
+            sums[ERROR] = np.minimum(sums[ERROR] + sums[TIME_ERROR], 2)
+            self.most_time_error = max(self.most_time_error, sums[TIME_ERROR].max())
         self._count += len(norm)
         series = {
             "step": step,
@@ -196,6 +202,7 @@ def sample_bytes(setup: Setup, probes: int, observables: Sequence[str]) -> int:
     """What a sample will take in the series, with these built-in observables."""
     absorbs = "absorbing" in (setup.sheet.lattice.boundary_x, setup.sheet.lattice.boundary_y)
     numbers = 11 + 8 * probes + 8 * absorbs + 2 * setup.is_continuous
+    numbers += bool(setup.sheet.moving_keys)
     return 8 * (numbers + sum(NUMBERS_IN_A_SAMPLE[name] for name in set(observables)))
 
 
@@ -216,13 +223,18 @@ def automatic_interval(setup: Setup, valleys: Sequence[Valley], stops: bool) -> 
         return fewest
     overlap = np.zeros(1)
     for valley in valleys:
-        overlap += valley.advance(0, fewest, fewest).autocorrelation.real
+        try:
+            overlap += valley.advance(0, fewest, fewest).autocorrelation.real
+        except DeadEndError:  # the run itself will meet it, and say so
+            return fewest
         valley.state.assign(valley.initial)
     phase = math.acos(min(1.0, max(-1.0, block.world.sum(overlap)[0])))
     phase = block.world.broadcast(phase)  # another processor may round it otherwise
     bandwidth = _SERIES_BANDWIDTH if setup.is_continuous else _BANDWIDTH
-    thinnings = MOST_THINNING, 4, 2
-    return fewest * next((n for n in thinnings if n * bandwidth * phase <= math.pi), 1)
+    phase *= bandwidth
+    if setup.sheet.moving_keys:
+        phase += setup.dt * block.world.on_root(lambda: drive_bandwidth(setup.sheet, setup.dt))
+    return fewest * next((n for n in (MOST_THINNING, 4, 2) if n * phase <= math.pi), 1)
 
 
 def _first_sample(valley: Valley, probability: float) -> Samples:
@@ -235,7 +247,8 @@ def _first_sample(valley: Valley, probability: float) -> Samples:
     norm = np.array([probability])
     scheme = valley.propagator
     short = scheme.initial_short_waves() if isinstance(scheme, ContinuousPropagator) else None
-    return Samples(norm, norm + 0j, probes, np.zeros((2, 4)), short)
+    of_steps = np.zeros(1) if task.sheet.moving_keys else None
+    return Samples(norm, norm + 0j, probes, np.zeros((2, 4)), short, of_steps)
 
 
 def _integral_of(name: str) -> str:

@@ -11,7 +11,7 @@ from parqlb.parallel.memory import fullest_node
 from parqlb.parallel.world import World
 from parqlb.physics.boundaries import layer_widths
 from parqlb.physics.initial import InitialState
-from parqlb.physics.motion import refuse_motion
+from parqlb.physics.motion import DEFAULT_TOLERANCE, LEAST_TOLERANCE
 from parqlb.physics.patch import Patch
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import require_order
@@ -31,6 +31,7 @@ class Setup:
     """
 
     courant: float
+    tolerance: float
     dt: float  # in internal units
     time_steps: TimeSteps
     valleys: tuple[int, ...]
@@ -46,10 +47,11 @@ class Setup:
         probes: Sequence[tuple[int, int]] = (),
         halo_steps: int | None = None,
     ) -> None:
-        self.scheme, self.propagator_class = scheme, propagator_class(scheme)
+        self.scheme, self.propagator_class = scheme, propagator_class(scheme, sheet.moving_keys)
         self.is_continuous = issubclass(self.propagator_class, ContinuousPropagator)
-        if not self.is_continuous:
-            refuse_motion(sheet.moving_keys, f"the scheme {scheme}")
+        if maps and sheet.kind == "curved" and sheet.surface_moves:
+            message = "has no meaning in a curved space that moves, where Ψ has no fixed weight"
+            raise InputError(f"{message}. Leave it out", "output.map_energies")
         require_order(order)
         self.order, self._has_maps = int(order), maps > 0
         #: The order again, if the scheme is the stencil's, which has limits and errors of its own.
@@ -62,14 +64,17 @@ class Setup:
         per_valley += 32 * maps * block.largest(0) * block.largest(1)
         self.memory = len(initial.valleys) * per_valley
 
-    def examine(self, courant: float) -> None:
+    def examine(self, courant: float, tolerance: float = DEFAULT_TOLERANCE) -> None:
         """Look at every site: refuse what cannot run, and find the step and valleys. Collective."""
         self._require_memory()
         recycle_temporaries()
         require_finite_fields(self.sheet, self.block)
         if not (is_real(courant) and 0 < courant <= 1):
             raise InputError(f"must be above 0 and at most 1, not {courant!r}", "run.courant")
-        self.courant = courant
+        if not (is_real(tolerance) and LEAST_TOLERANCE <= tolerance < 1):
+            message = f"must be from {LEAST_TOLERANCE:g} to below 1, not {tolerance!r}"
+            raise InputError(message, "run.tolerance")
+        self.courant, self.tolerance = courant, float(tolerance)
         kind, valleys = self.propagator_class, self.initial.valleys or (+1,)
         # This refuses a surface that is too steep.
         dt = kind.time_step(self.sheet, self.block, valleys, self.order, courant)
@@ -81,7 +86,7 @@ class Setup:
     def stops_at_samples(self, has_observables: bool) -> bool:
         """Whether each sample needs the whole state."""
         is_damped = self.is_continuous and bool(layer_widths(self.sheet.lattice))
-        return has_observables or self._has_maps or is_damped
+        return has_observables or self._has_maps or is_damped or bool(self.sheet.moving_keys)
 
     def sample_group(self, sample_every: int | None, has_observables: bool) -> int:
         """A number of steps that is sure to be a multiple of those between two samples."""

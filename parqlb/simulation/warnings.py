@@ -11,6 +11,7 @@ from parqlb.physics.resolution import is_about_coarseness
 from parqlb.physics.seams import ARRIVED, STRIP, Seam, harmful_seams, seams_in_reach
 from parqlb.physics.stencil_limits import SHORT_WAVES, short_wave_warnings
 from parqlb.physics.survey import Survey, survey
+from parqlb.simulation.motion import MotionWarnings
 from parqlb.simulation.setup import Setup
 from parqlb.simulation.valley import Valley
 
@@ -34,6 +35,12 @@ class RunWarnings:
         self.messages: list[str] = []
         self.add(foreseen)
         self._seen: list[list[float]] = []
+        self._steps_seen: list[int] = []
+        self.dt = setup.time_steps.dt
+        self._motion = None
+        if setup.sheet.moving_keys:
+            self._motion = MotionWarnings(setup, lambda: self._patch)
+            seams = self._motion.seams
         self._least_interval, self._short_waves = 1, 0.0
         self._watch(seams)
         self.check_seams(0)
@@ -56,6 +63,13 @@ class RunWarnings:
         """Note how much of the state on this block is near a seam."""
         if any(step % interval == 0 for interval in self.intervals):
             self._seen.append([sum(squares() for squares in strips) for strips in self._strips])
+            self._steps_seen.append(step)
+
+    def follow_motion(self, peak: tuple[float, float], time_error: float) -> None:
+        """Given the sheet's largest distance from its start with its time, and the steps' error."""
+        if self._motion is not None:
+            self.add(self._motion.of_sheet(peak, self.messages))
+            self.add(self._motion.of_steps(time_error))
 
     def update(self, short_waves: float = 0.0) -> None:
         """Add to `messages` what the ranks have seen, and what the most ⟨W⟩ so far means."""
@@ -63,11 +77,14 @@ class RunWarnings:
             self._check_short_waves(short_waves, self._setup.stencil)
         if not self._seen:
             return
-        most = self._block.world.sum(np.array(self._seen)).max(axis=0)
-        most *= self._setup.sheet.lattice.cell_area
-        reached = [seam for seam, near in zip(self._seams, most, strict=True) if near > ARRIVED]
-        self._watch([seam for seam in self._seams if seam not in reached])
+        seen = self._block.world.sum(np.array(self._seen)) * self._setup.sheet.lattice.cell_area
+        times, reached = self.dt * np.array(self._steps_seen), []
+        for seam, near in zip(self._seams, seen.T, strict=True):
+            if (met := times[near > ARRIVED]).size:
+                reached += self._motion.jumping(seam, met) if self._motion else [seam]
+        self._watch([seam for seam in self._seams if all(seam.axis != r.axis for r in reached)])
         self._seen.clear()
+        self._steps_seen.clear()
         self.add(seam.warning(self._setup.initial.is_band_limited) for seam in reached)
 
     def add(self, messages: Iterable[str]) -> None:

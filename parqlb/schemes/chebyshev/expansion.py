@@ -14,8 +14,8 @@ def terms_for(phase: float) -> int:
     return math.ceil(phase + 11.4 * phase ** (1 / 3)) + 3
 
 
-@functools.lru_cache(maxsize=8)
-def exponential(phase: float) -> np.ndarray:
+@functools.lru_cache(maxsize=64)
+def exponential(phase: float, smallest: float = _ROUND_OFF) -> np.ndarray:
     """The a_n of exp(−i phase x) = Σ a_n T_n(x), which are (2 − δ_n0) (−i)^n J_n(phase).
 
     Every series repeats their errors, so that the norm would drift with them. Miller's recurrence
@@ -29,7 +29,7 @@ def exponential(phase: float) -> np.ndarray:
         above, here = here, n * ratio * here - above
     values[0] = here / 2
     bessel = (values / values[::2].sum()).astype(float)
-    kept = np.flatnonzero(np.abs(bessel) > _ROUND_OFF)[-1] + 1
+    kept = np.flatnonzero(np.abs(bessel) > smallest)[-1] + 1
     return bessel[:kept] * np.array([1, -1j, -1, 1j])[np.arange(kept) % 4]
 
 

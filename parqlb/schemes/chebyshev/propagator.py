@@ -52,8 +52,8 @@ class ChebyshevPropagator(ContinuousPropagator):
         self.task, self.order, self.halo = task, task.order, task.order // 2
         layout, lattice = self.layout, task.sheet.lattice
         cells, self.has_steps = task.cell_fields(0.0, *map(layout.global_sites, (0, 1)))
-        coefficients = Coefficients(cells, task.valley)
-        self._hamiltonian = Hamiltonian(coefficients, task.order, task.block, task.own_probes())
+        self._own_probes = task.own_probes()
+        self._hamiltonian = self._make_hamiltonian(Coefficients(cells, task.valley))
         self.compile_seconds = self._hamiltonian.compile_seconds
         self.cells_per_step = task.dt * self._hamiltonian.crossing_rate
         self._area, self._layers = lattice.cell_area, Layers(task)
@@ -167,6 +167,9 @@ class ChebyshevPropagator(ContinuousPropagator):
         self._running = None
         return self._area * found
 
+    def _make_hamiltonian(self, coefficients: Coefficients) -> Hamiltonian:
+        return Hamiltonian(coefficients, self.task.order, self.task.block, self._own_probes)
+
     @property
     def _phase(self) -> float:
         """Of one step."""
@@ -203,7 +206,7 @@ class ChebyshevPropagator(ContinuousPropagator):
         if self._layers.peak:  # each sample is then an anchor, and comes after a damping
             values = np.zeros((1, 1 + 2 * probes), complex)
             values[0, 0] = self._initial.overlap(self._state)
-            numbers, rows, columns = self.task.own_probes().T
+            numbers, rows, columns = self._own_probes.T
             values[0, 1:].reshape(-1, 2)[numbers] = self._state.at(rows, columns)
         else:
             turns = np.exp(-1j * self._hamiltonian.centre * self._pace.dt * np.array(steps))
@@ -220,7 +223,7 @@ class ChebyshevPropagator(ContinuousPropagator):
         )
 
     def _weighted(self, rows: slice, values: np.ndarray, power: int) -> np.ndarray:
-        sheet, block = self.task.sheet, self.task.block
+        sheet, block = self.sheet, self.task.block
         if sheet.kind != "curved" or not values.size:
             return values
         weight = sheet.amplitude_weight(
@@ -234,4 +237,5 @@ def _joined(parts: list[Samples], absorbed_after: np.ndarray, probes: int) -> Sa
     empty = Samples(
         none, none + 0j, np.zeros((0, probes, 2), complex), absorbed_after[None], np.zeros((0, 2))
     )
-    return Samples(*map(np.concatenate, zip(*parts, empty, strict=True)))
+    columns = zip(*parts, empty, strict=True)
+    return Samples(*(np.concatenate(column) for column in columns if column[-1] is not None))

@@ -25,7 +25,7 @@ from parqlb.schemes.stencil.job import (
     Region,
     make_scratch,
 )
-from parqlb.schemes.stencil.tables import Tables, build_tables, table_bytes_per_site
+from parqlb.schemes.stencil.tables import Built, Tables, build_tables, table_bytes_per_site
 
 _KERNEL = "parqlb.schemes.stencil.kernel:run_products"
 _UNUSED = pack(np.zeros((2, 0))), pack(np.zeros((2, PROBES)))  # the weights and sums of a product
@@ -69,7 +69,7 @@ class Hamiltonian:
         self, coefficients: Coefficients, order: int, block: Block, probes: np.ndarray
     ) -> None:
         self.layout = layout = stencil_layout(block, order)
-        built = build_tables(coefficients, order, layout)
+        built = self._build(coefficients, order)
         self.centre, self.radius, self.crossing_rate = (
             built.centre,
             built.radius,
@@ -88,25 +88,33 @@ class Hamiltonian:
             is_cut and block.smallest(layout.axes[0]) >= (2 * self._together + 4) * BAND
         )
 
-        self._site_tables = built.of_h.on_every_site()
         scratch = make_scratch(*self._tile)
         probes = probes[:, [0, *(1 + axis for axis in layout.axes)]] + [
             0,
             rows.start,
             columns.start,
         ]
-        self._fixed = pack((built.of_h, built.of_wilson, scratch, probes))
         self._cells = coefficients.cells.sheet.lattice.dx, coefficients.cells.sheet.lattice.dy
+        self._scratch, self._probes, self.compile_seconds = scratch, probes, 0.0
+        self._use(built.of_h, built.of_wilson)
+
+    def _build(self, coefficients: Coefficients, order: int) -> Built:
+        return build_tables(coefficients, order, self.layout)
+
+    def _use(self, of_h: Tables, of_wilson: Tables) -> None:
+        """Their types pick the kernel. Collective."""
+        self.site_tables = of_h.on_every_site()
+        self._fixed = pack((of_h, of_wilson, self._scratch, self._probes))
         started, planes = time.perf_counter(), np.zeros((1, 4, 1))
         example = (
-            (*[planes] * 4, probes),
+            (*[planes] * 4, self._probes),
             self._fixed,
             self._job(range(0), self._whole, SERIES),
             planes[0],
             planes[0],
         )
-        self._kernel = compile_kernel(_KERNEL, example, block.world)
-        self.compile_seconds = time.perf_counter() - started
+        self._kernel = compile_kernel(_KERNEL, example, self.layout.block.world)
+        self.compile_seconds += time.perf_counter() - started
 
     def kinetic(self) -> "Hamiltonian":
         """H without U and M, about the centre 0. It shares the tables."""
@@ -138,7 +146,7 @@ class Hamiltonian:
         """The same for the padded arrays, of which a product reads the fields in `used`."""
         streams = {
             (array.ctypes.data + plane * array.strides[1], array.strides[0])
-            for array in (used + self._site_tables) * (self._together > 1)
+            for array in (used + self.site_tables) * (self._together > 1)
             for plane in range(array.shape[1])
         }
         return pack((*arrays, np.array(sorted(streams), np.int64).reshape(-1, 2)))

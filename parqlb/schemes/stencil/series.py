@@ -18,12 +18,17 @@ class Series:
         with bra.block.world.together():
             self.first, odd, self.total = (SpinorField(hamiltonian.layout) for _ in range(3))
         self._terms = self.first, odd
-        self._fields = hamiltonian.bind(*self._terms, self.total, bra)
+        self._bound = *self._terms, self.total, bra
+        self._fields, self._tables = hamiltonian.bind(*self._bound), hamiltonian.site_tables
         self._weights, self._sums, self._products = np.zeros((0, 2)), np.zeros((0, 0)), 0
 
     def begin(self, start: SpinorField, weights: np.ndarray) -> None:
         """With φ = `start`, which is copied to `first`, and the complex a_n."""
-        self.first.assign(start)
+        if start is not self.first:
+            self.first.assign(start)
+        if self._tables is not self._hamiltonian.site_tables:  # a drive has made one larger
+            self._fields = self._hamiltonian.bind(*self._bound)
+            self._tables = self._hamiltonian.site_tables
         self._terms[1].clear()
         self.total.clear()
         self._weights = np.zeros((len(weights) + len(weights) % 2, 2))  # terms are added in pairs

@@ -71,20 +71,15 @@ def build_tables(coefficients: Coefficients, order: int, layout: Layout) -> Buil
     """Evaluate them on a block and its ghosts, a slab at a time. Collective."""
     world, sheet = layout.block.world, coefficients.cells.sheet
     rows, columns = layout.global_sites(0), layout.global_sites(1)
-    # Never of one row, on which a field's shape would not show whether it varies along x.
-    height = max(2, SLAB_SITES // len(columns))
-    starts = (min(start, len(rows) - 2) for start in range(0, len(rows), height))
-    slabs = [slice(start, start + height) for start in starts]
+    slabs = padded_slabs(layout)
     phases = [_summed_links(coefficients, axis, layout, slabs) for axis in coefficients.axes]
-    factors = [(_Filling(layout), _Filling(layout)) for _ in phases]
-    diagonal, lower, found = _Filling(layout), _Filling(layout), []
+    factors = [(Filling(layout), Filling(layout)) for _ in phases]
+    diagonal, lower, found = Filling(layout), Filling(layout), []
     with world.together():
         for slab in slabs:
             roots = coefficients.roots(rows[slab], columns)
             for turns, (up, down), (size, angle) in zip(phases, factors, roots, strict=False):
-                phase = (
-                    ZERO if turns is None else _radians(turns[slab] if len(turns) > 1 else turns)
-                )
+                phase = _radians(turns, slab)
                 if not (is_zero(phase) and is_zero(angle) and is_zero(size - 1)):
                     up.put_polar(slab, size, plus(-phase, angle))
                 if not is_zero(angle):
@@ -114,12 +109,32 @@ def build_tables(coefficients: Coefficients, order: int, layout: Layout) -> Buil
     of_h = tables(True, diagonal.table, lower.table)
     return Built(
         of_h,
-        tables(False, diagonal.zeros(), lower.zeros()),
+        tables(False, zeros_like(diagonal.table), zeros_like(lower.table)),
         centre,
         radius,
         likely_radius,
         max(bounds.rates(sheet)),
     )
+
+
+def padded_slabs(layout: Layout) -> list[slice]:
+    """Of x, with the ghosts. None has one row, which would not show whether a field varies."""
+    rows, columns = (len(layout.global_sites(axis)) for axis in (0, 1))
+    height = max(2, SLAB_SITES // columns)
+    starts = (min(start, rows - 2) for start in range(0, rows, height))
+    return [slice(start, start + height) for start in starts]
+
+
+def link_angles(coefficients: Coefficients, axis: int, layout: Layout) -> list[np.ndarray]:
+    """Φ on each of the `padded_slabs`. Collective."""
+    slabs = padded_slabs(layout)
+    turns = _summed_links(coefficients, axis, layout, slabs)
+    return [_radians(turns, slab) for slab in slabs]
+
+
+def zeros_like(table: Table) -> Table:
+    """A table of the same type."""
+    return None if table is None else np.broadcast_to(aligned_zeros(table.shape[1:]), table.shape)
 
 
 def _taps(order: int, sign: int, cell: float) -> tuple[float, ...]:
@@ -145,11 +160,11 @@ def table_bytes_per_site(coefficients: Coefficients) -> int:
     )
 
 
-class _Filling:
-    """A table that takes its shape from the first values that it is given."""
+class Filling:
+    """A table that varies along the axes on which `shape`, or else its first values, do."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
+    def __init__(self, layout: Layout, shape: tuple[int, int] | None = None) -> None:
+        self._layout, self._shape = layout, shape
         self.stored: Table = None
         self.table: Table = None
 
@@ -157,7 +172,7 @@ class _Filling:
         """Values on a slab of x."""
         layout = self._layout
         if self.stored is None:
-            shape = np.broadcast(first, second).shape
+            shape = self._shape or np.broadcast(first, second).shape
             by_row, by_column = (shape[axis] > 1 for axis in layout.axes)
             columns = (layout.width,) * by_column
             self.stored = aligned_zeros((layout.height if by_row else 1, 2, *columns))
@@ -167,12 +182,6 @@ class _Filling:
         filled = layout.upright(filled)
         part = filled[slab] if len(filled) > 1 else filled
         part[:, 0], part[:, 1] = first, second
-
-    def zeros(self) -> Table:
-        """A table of the same type."""
-        if self.table is None:
-            return None
-        return np.broadcast_to(aligned_zeros(self.table.shape[1:]), self.table.shape)
 
     def put_polar(self, slab: slice, size: np.ndarray, angle: np.ndarray) -> None:
         self.put(slab, size * np.cos(angle), size * np.sin(angle))
@@ -207,5 +216,7 @@ def _turns(angle: np.ndarray) -> np.ndarray:
     return 2 * np.rint((turns - np.rint(turns)) * (_TURN / 2)).astype(np.int64).view(np.uint64)
 
 
-def _radians(turns: np.ndarray) -> np.ndarray:
-    return turns.view(np.int64) * (2 * math.pi / _TURN)
+def _radians(turns: np.ndarray | None, slab: slice) -> np.ndarray:
+    if turns is None:
+        return ZERO
+    return (turns[slab] if len(turns) > 1 else turns).view(np.int64) * (2 * math.pi / _TURN)

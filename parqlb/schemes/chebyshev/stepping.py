@@ -1,0 +1,203 @@
+"""The choice of the Magnus steps between two anchors, for a tolerance over the whole run.
+
+The choice depends on the state and on the `Ledger` alone: not on the ranks, nor on where a run is
+to end. So no step knows how many will follow. Each may spend a share of what is left of the
+tolerance, and that share falls like 1/t.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from parqlb.errors import InputError
+from parqlb.physics.pulses import Pulses
+from parqlb.schemes.chebyshev.light import Light, foresee, is_lit, measure_bandwidth
+from parqlb.schemes.chebyshev.magnus import FieldFault, Magnus, TooLong
+from parqlb.schemes.field import SpinorField
+from parqlb.schemes.propagator import Pace, Task
+from parqlb.schemes.stencil.tables import padded_slabs
+
+_HEAD_START = 128  # steps of the run; a run of three times as many may spend half of the tolerance
+_LEAST_LEFT = 1 / 256  # of the tolerance, so that a run that has overspent goes on
+_OF_A_JUMP = 1e-6  # of what is left; at a jump in time the error is only of first order
+_ROUND_OFF = 1e-16
+_RICHARDSON = 10  # two half steps are off by 1/15 of their distance from the whole one, or so
+_SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 3.0, 0.2
+_AT_EDGES = 1 / 8  # steps of the run; the mean over a cell that an edge crosses is never smooth
+_SHORTEST, _MOST_TRIES = 1e-14, 20_000  # of the time so far, and in each step of the run
+_PLANNED, _MOST_PLANNED = 64, 1024  # intervals and steps that one plan for light covers
+_FINEST_PLAN = 1 / 64
+_NO_SITES = np.zeros((1, 1), bool)
+
+
+@dataclass
+class Ledger:
+    """All that the choice remembers. Lengths are in steps of the run."""
+
+    spent: float = 0.0  # the error of Ψ that stays
+    passing: float = 0.0  # and that which the next steps under light will take back
+    proposal: float = 1.0
+    has_steps: float = 0.0
+    # The plan for light: its first step and its end, Ω at its start, its step or 0; the last h⁴.
+    since: float = 0.0
+    until: float = 0.0
+    bandwidth: float = 0.0
+    planned: float = 0.0
+    last: float = 0.0
+
+
+class Stepping:
+    """Positions are in steps of the run. All is collective."""
+
+    pace: Pace
+
+    def __init__(self, task: Task, magnus: Magnus, initial: SpinorField) -> None:
+        self._magnus, self._initial, self._size = magnus, initial, 0.0
+        self._sheet, self._world, self._tolerance = task.sheet, task.block.world, task.tolerance
+        layout = magnus.hamiltonian.layout
+        rows, columns = map(layout.global_sites, (0, 1))
+        with self._world.together():
+            self.result, self._fine, self._coarse = (SpinorField(layout) for _ in range(3))
+            self._pulses = [Pulses(task.sheet, rows[s], columns) for s in padded_slabs(layout)]
+        self._light: tuple[tuple[float, ...], Light | None] = (), None
+
+    def cross(self, source: SpinorField, anchor: int, goal: float, ledger: Ledger) -> None:
+        """Put the state at `goal` into `result`, which may be the source, and update the ledger."""
+        self._size = self._size or self._initial.length()
+        if anchor >= ledger.until and is_lit(self._sheet):
+            self._plan(source, anchor, ledger)
+        if ledger.planned:
+            self._as_planned(source, anchor, goal, ledger)
+        else:
+            ledger.spent, ledger.passing, ledger.last = ledger.spent + ledger.passing, 0.0, 0.0
+            self._by_trial(source, anchor, goal, ledger)
+
+    def _left(self, ledger: Ledger) -> float:
+        return max(self._tolerance - ledger.spent, _LEAST_LEFT * self._tolerance)
+
+    def _by_trial(self, source: SpinorField, anchor: int, goal: float, ledger: Ledger) -> None:
+        """Each step is taken whole and in two halves, and their distance gives its error."""
+        here, tries = float(anchor), 0
+        self._seek_steps((anchor + goal) / 2, ledger)
+        while here < goal:
+            count = math.ceil((goal - here) / ledger.proposal * (1 - 1e-9))
+            end = goal if count <= 1 else here + (goal - here) / count
+            length, tries = end - here, tries + 1
+            if length <= _SHORTEST * (1 + here) < goal - here or tries > _MOST_TRIES * math.ceil(
+                goal - anchor
+            ):
+                raise self._too_fast(here)
+            left = self._left(ledger)
+            allowed = left * (length / (2 * (end + _HEAD_START)) + _OF_A_JUMP) + _ROUND_OFF
+            if self._unseen(here, length, ledger) > allowed:
+                ledger.proposal = length / 2
+                self._seek_steps(here + length / 2, ledger)
+                continue
+            error = self._try(source, here, length)
+            factor = _SAFETY * math.sqrt(math.sqrt(allowed / error)) if error else math.inf
+            ledger.proposal = length * min(_MOST_GROWTH, max(_MOST_SHRINKING, factor))
+            if error > allowed:
+                if error == math.inf or not self._is_at_edges(
+                    anchor, goal, here, length, allowed, ledger
+                ):
+                    continue
+                ledger.proposal = _AT_EDGES
+            self.result, self._fine = self._fine, self.result
+            source, here, ledger.spent = self.result, end, ledger.spent + error
+
+    def _try(self, source: SpinorField, here: float, length: float) -> float:
+        """The error of the two halves, which are left in `_fine`."""
+        step, start, whole = self._magnus.step, here * self.pace.dt, length * self.pace.dt
+        try:
+            step(source, self._coarse, start, whole)
+            step(source, self._fine, start, whole / 2)
+            step(self._fine, self._fine, start + whole / 2, whole / 2)
+        except TooLong:
+            return math.inf
+        self._coarse.subtract(self._fine)
+        error = self._coarse.length() / self._size / _RICHARDSON
+        return error if error < math.inf else math.inf
+
+    def _unseen(self, here: float, length: float, ledger: Ledger) -> float:
+        """The error that a step could make by what lies between the times that it evaluates."""
+        dt = self.pace.dt * self._sheet.units.time_scale
+        ends, found = (here * dt, (here + length) * dt), 0.0
+        with self._magnus.evaluating((here + length) * self.pace.dt):
+            for pulses, drive in zip(self._pulses, self._magnus.hamiltonian.drives, strict=True):
+                edges = np.logical_or(*map(drive.edges, ends)) if ledger.has_steps else _NO_SITES
+                found = max(found, pulses.unseen(ends[0], length * dt, dt, edges))
+        return self._world.max(found) * length * self.pace.dt
+
+    def _seek_steps(self, position: float, ledger: Ledger) -> None:
+        """Once one has been seen in what is evaluated anew, that is always averaged over cells."""
+        drives, time = self._magnus.hamiltonian.drives, position * self.pace.dt
+        if not ledger.has_steps and drives[0].may_have_steps:
+            with self._magnus.evaluating(time):
+                found = any(d.has_steps_at(time * self._sheet.units.time_scale) for d in drives)
+            ledger.has_steps = self._world.max(found)
+        for drive in drives:
+            drive.averages = bool(ledger.has_steps)
+
+    def _is_at_edges(
+        self, anchor: int, goal: float, here: float, length: float, allowed: float, ledger: Ledger
+    ) -> bool:
+        """Whether only a sharp edge can be what asks for a still shorter step."""
+        if not ledger.has_steps or length > _AT_EDGES:
+            return False
+        wider = min(length / _AT_EDGES, goal - anchor)
+        return self._unseen(min(here, goal - wider), wider, ledger) <= allowed * wider / length
+
+    def _too_fast(self, position: float) -> FieldFault:
+        cause = InputError(
+            "changes so fast, or is so large, that no step can follow it. Look for a pole in t, "
+            "or raise run.tolerance",
+            " or ".join(self._sheet.moving_keys),
+        )
+        return FieldFault(position * self.pace.dt * self._sheet.units.time_scale, cause)
+
+    def _plan(self, source: SpinorField, anchor: int, ledger: Ledger) -> None:
+        """One step for the intervals to come, if the light is smooth in them; and otherwise 0."""
+        interval, dt = min(self.pace.span, self.pace.period), self.pace.dt
+        ledger.since, ledger.until = anchor, anchor + min(_PLANNED * interval, _MOST_PLANNED)
+        before, ledger.planned, ledger.bandwidth = ledger.planned, 0.0, 0.0
+        left = self._left(ledger)
+        at_end = min(self._tolerance / 4, left / 2.5)
+        rate = (left - at_end) / (2 * (ledger.until + _HEAD_START) * dt)
+        if (light := self._foreseen(ledger)) is None or light.unseen > rate / 4:
+            return
+        spare = self._coarse, self._fine
+        ledger.bandwidth = measure_bandwidth(self._magnus, source, spare, anchor * dt)
+        light = self._foreseen(ledger)
+        assert light is not None
+        strictest = max(light.at_end.max() / at_end, light.rate.mean() / (rate - light.unseen))
+        per_step = max(math.sqrt(math.sqrt(strictest)), light.bandwidth / 2) * dt
+        step = interval / max(1, math.ceil(interval * per_step))
+        if step >= _FINEST_PLAN:  # a change of the step makes some of the passing error stay
+            ledger.planned = before if 0 < before < step < 2 * before else step
+
+    def _foreseen(self, ledger: Ledger) -> Light | None:
+        first, count = int(ledger.since), int(ledger.until - ledger.since) + self.pace.span
+        given = first, count, self.pace.dt, self._magnus.hamiltonian.top_speed, ledger.bandwidth
+        if self._light[0] != given:
+            self._light = given, self._world.on_root(lambda: foresee(self._sheet, *given))
+        return self._light[1]
+
+    def _as_planned(self, source: SpinorField, anchor: int, goal: float, ledger: Ledger) -> None:
+        light, dt = self._foreseen(ledger), self.pace.dt
+        assert light is not None
+        count = max(1, math.ceil((goal - anchor) / ledger.planned * (1 - 1e-9)))
+        length = (goal - anchor) / count * dt
+        for k in range(count):
+            try:
+                self._magnus.step(source, self.result, anchor * dt + k * length, length)
+            except TooLong:
+                raise self._too_fast(anchor) from None
+            source = self.result
+        first, last = anchor - int(ledger.since), math.ceil(goal) - int(ledger.since)
+        fourth = length * length * length * length
+        ledger.spent += abs(fourth - ledger.last) * light.at_end[first]
+        ledger.spent += dt * (
+            fourth * math.fsum(light.rate[first:last]) + light.unseen * (last - first)
+        )
+        ledger.passing, ledger.last = fourth * light.at_end[last - 1], fourth
