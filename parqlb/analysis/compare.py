@@ -48,6 +48,7 @@ def _require_same_physics(first: Run, second: Run, may_differ: Collection[str]) 
             are_floats = isinstance(one, float) and isinstance(other, float)
             if not (are_floats and math.isclose(one, other, **round_off)):
                 pairs[name] = [one, other]
+    pairs["time_dependent"] = [run.moving_keys or "nothing" for run in (first, second)]
     for key, (one, other) in pairs.items():
         if one != other:
             raise InputError(

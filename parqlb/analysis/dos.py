@@ -13,8 +13,10 @@ from warnings import catch_warnings, simplefilter
 import numpy as np
 
 from parqlb.analysis.compare import require_same_ensemble
+from parqlb.analysis.drives import NotPeriodicError, cycles_of
 from parqlb.analysis.level_results import joined
 from parqlb.analysis.levels import Levels, landau_levels, scales_of
+from parqlb.analysis.quasi_energies import Strobe
 from parqlb.analysis.run import Run, as_run
 from parqlb.analysis.signals import VALLEY_COMPONENTS, Signal, folding, select_signal
 from parqlb.analysis.spectrum import two_sided_transform
@@ -24,6 +26,12 @@ from parqlb.signatures import wrap_signature
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+WHOLE_BAND = (
+    "under a periodic drive all states of the lattice fold into one zone of quasi-energies, its "
+    "shortest waves too, so this curve depends on the cells. For the quasi-energies of the low "
+    "states alone, start from a packet and use parqlb-levels"
+)
 
 
 @wrap_signature
@@ -53,6 +61,8 @@ class DensityOfStates:
         are added.
     warnings : tuple of str
         What may spoil the result.
+    drive_energy : float or None
+        ħω, if the runs have a periodic drive. ``energy`` is then the quasi-energy, within ±ħω/2.
 
     Examples
     --------
@@ -74,6 +84,7 @@ class DensityOfStates:
     is_column: bool = False
     parts: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    drive_energy: float | None = None
 
     # The runs and what was chosen of them, for the picture. No field, since it is not a result.
     _source: ClassVar[tuple[list[Run], dict[str, str | None]] | None] = None
@@ -257,6 +268,8 @@ def density_of_states(
     The kernel k is a Jackson (Bohman) window times a Gaussian. Both have transforms that are never
     negative, and k(0) = 1, so ρ ≥ 0 and ∫ρ dE = N. Spin is not counted.
 
+    Under a periodic drive it is the density of quasi-energies. Any other drive is refused.
+
     Parameters
     ----------
     runs : Run, path or Simulation, or a list of them
@@ -301,6 +314,12 @@ def density_of_states(
                 f"run it with initial.sublattice={sublattice}",
                 "sublattice",
             )
+    drive_energy, troubles = None, list(map(folding, runs, signals))
+    if runs[0].moving_keys:
+        strobes = _strobes(runs)
+        drive_energy, pairs = strobes[0].drive_energy, list(zip(strobes, signals, strict=True))
+        troubles = [WHOLE_BAND, *(strobe.aliasing(signal) for strobe, signal in pairs)]
+        signals = [strobe(signal) for strobe, signal in pairs]
 
     sharpest = max(np.pi / signal.duration for signal in signals)
     if broadening is None:
@@ -323,7 +342,7 @@ def density_of_states(
     ]
     is_local = runs[0].attributes.get("initial_kind") == "point"
     warnings = [text for run in runs for text in run.repeat_warnings()]
-    for text in filter(None, map(folding, runs, signals)):
+    for text in filter(None, troubles):
         warn(text)
         warnings.append(text)
     dos = DensityOfStates(
@@ -334,6 +353,7 @@ def density_of_states(
         is_column=runs[0].attributes.get("ny") == 1,
         parts=tuple(name for name, group in grouped.items() for _ in group),
         warnings=tuple(dict.fromkeys(warnings)),
+        drive_energy=drive_energy,
     )
     object.__setattr__(dos, "_source", (runs, {"valley": valley, "sublattice": sublattice}))
     return dos
@@ -354,7 +374,13 @@ def levels_of(runs: list[Run], **options: Any) -> Levels:
     """The peaks and levels of a density of states: those of the first run of each part."""
     grouped = _by_part(runs, options.get("valley"), options.get("sublattice"))
     found = [landau_levels(group[0], **options) for group in grouped.values()]
-    return joined(found, "runs", scales_of(runs[0])) if len(found) > 1 else found[0]
+    if len(found) == 1:
+        return found[0]
+    drive: dict[str, Any] = {
+        "drive_period": found[0].drive_period,
+        "drive_energy": found[0].drive_energy,
+    }
+    return replace(joined(found, "runs", scales_of(runs[0])), **drive)
 
 
 def has_density_of_states(run: Run) -> bool:
@@ -394,6 +420,19 @@ def _require_comparable(runs: list[Run]) -> None:
         if run.attributes.get("initial_kind") != runs[0].attributes.get("initial_kind"):
             raise InputError(f"{runs[0].name} and {run.name} cannot be averaged", "initial.kind")
         require_same_ensemble(runs[0], run)
+
+
+def _strobes(runs: list[Run]) -> list[Strobe]:
+    try:
+        strobes = [Strobe(run, cycles_of(run)) for run in runs]
+    except NotPeriodicError as error:
+        raise NotPeriodicError(
+            f"{error.cause}. A density of states needs a static sheet, or a drive that is periodic "
+            "from the start and for many periods"
+        ) from None
+    if not all(math.isclose(each.drive_energy, strobes[0].drive_energy) for each in strobes):
+        raise InputError("the runs cannot be averaged, since their drives have different periods")
+    return strobes
 
 
 def _broadened(signal: Signal, broadening: float) -> tuple[np.ndarray, np.ndarray]:

@@ -30,7 +30,7 @@ _CONTENT = "gathered runs"
 _IF_ANY = (
     *(f"absorbed_{edge}" for edge in EDGES),
     *(f"xi_{valley}{part}" for valley in ("K", "Kp") for part in ("", "_error")),
-    *("peaks", "level_notes", "warnings"),
+    *("drive_period", "drive_energy", "peaks", "level_notes", "warnings"),
 )
 _TEXTS = ("run", "status", "units", "note", "peaks", "level_notes", "warnings", "valley")
 _PEAK_ROWS, _PEAK_COLUMNS = "each_peak", ("valley", "n", "energy", "error", "weight", "resolved")
@@ -64,6 +64,8 @@ def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
     absorbed = absorbed_by_edge(run.series, run.attributes)
     results |= {f"absorbed_{edge}": lost for edge, lost in absorbed.items()}
     results["warnings"] = " | ".join(run.repeat_warnings()) or None
+    if not run.moving_keys:  # it may be gathered with driven runs
+        level_options.pop("drive_period", None)
     try:
         found = landau_levels(run, **level_options)
     except InputError as error:
@@ -71,10 +73,16 @@ def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
             raise
         return results | {"level_notes": error.message}  # too short, or without that signal
     results["level_notes"] = " | ".join(found.notes) or None
+    results["warnings"] = " | ".join(found.warnings) or None
+    results |= {"drive_period": found.drive_period, "drive_energy": found.drive_energy}
+    if run.moving_keys and found.drive_energy is None:
+        return results  # in a table, its peaks would pass for levels
     results["peaks"] = json.dumps([float(f"{peak.energy:.9g}") for peak in found.peaks])
     parts = found.valleys or {level_options.get("valley") or "".join(run.valleys[:1]): found}
     results[_PEAK_ROWS] = [
-        {"valley": v, **asdict(p)} for v, part in parts.items() for p in part.peaks
+        {"valley": v, **asdict(p), "drive_energy": found.drive_energy}
+        for v, part in parts.items()
+        for p in part.peaks
     ]
     for suffix, part in (
         {"": found} if found.ladder else {f"_{v}": p for v, p in parts.items()}
@@ -97,7 +105,7 @@ def _static(
     except InputError as error:
         return results | {"level_notes": error.message}
     notes = []
-    if unused := [f"--{name}" for name, value in others.items() if value is not None]:
+    if unused := [f"--{k.replace('_', '-')}" for k, value in others.items() if value is not None]:
         notes.append(f"only an evolution heeds {' and '.join(unused)}")
     if not isinstance(found, CountedResults):
         values = found.main_values(found.choose(valley))
@@ -164,6 +172,7 @@ def peak_table(rows: Sequence[Row]) -> dict[str, list[Any]]:
     """The same with one line for each peak of each valley."""
     peaks = [(k, peak) for k, row in enumerate(rows) for peak in row.results.get(_PEAK_ROWS, [])]
     counted = [name for name in _COUNTED_PEAK_COLUMNS if any(name in peak for _, peak in peaks)]
+    counted += ["drive_energy"] * any(peak.get("drive_energy") for _, peak in peaks)
     return {
         **{name: [values[k] for k, _ in peaks] for name, values in _identities(rows).items()},
         **{name: [peak.get(name) for _, peak in peaks] for name in (*_PEAK_COLUMNS, *counted)},

@@ -71,7 +71,8 @@ class Levels:
         E_n = offset ± √(gap² + slope² |n|)
 
     Without a ladder ``levels`` is empty, the fitted numbers and their errors are None, and the
-    ``notes`` say why. Energies are in meV and fields in T if the run has physical units.
+    ``notes`` say why. A run whose fields move never has one. If they are periodic, its ``peaks``
+    are quasi-energies. Energies are in meV and fields in T if the run has physical units.
 
     Public members: the attributes, ``n``, ``energies``, ``errors``, ``as_dict``, ``plot`` and
     ``plot_ladder``.
@@ -100,7 +101,10 @@ class Levels:
     notes : tuple of str
         Why levels are missing or unresolved.
     warnings : tuple of str
-        Those of the runs.
+        Those of the runs, and any of a drive.
+    drive_period, drive_energy : float or None
+        The period T of a drive, in fs in physical units, and ħω = 2πħ/T. None unless the peaks
+        are quasi-energies.
 
     Examples
     --------
@@ -132,6 +136,8 @@ class Levels:
     effective_field_error: float | None = None
     warnings: tuple[str, ...] = ()
     valleys: Mapping[str, Levels] = field(default_factory=dict, hash=False)
+    drive_period: float | None = None
+    drive_energy: float | None = None
 
     # The signal and the name of its units, for the pictures. No field, since it is not a result.
     _source: ClassVar[tuple[Signal, str] | None] = None
@@ -250,7 +256,7 @@ class Levels:
             Also write the picture to this file. Its suffix picks the format: .png, .pdf or .svg.
         energy_range : tuple of float, optional
             The lowest and highest energy to draw, in meV in physical units. By default they
-            span the levels, or else the strong peaks.
+            span the levels, the zone of the quasi-energies, or else the strong peaks.
         labels : bool, optional
             Whether to mark each level's n, a flat sheet's levels, and ξ.
 

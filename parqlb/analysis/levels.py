@@ -22,12 +22,13 @@ from parqlb.analysis.level_results import (
     with_source,
 )
 from parqlb.analysis.peaks import Peak, find_peaks
+from parqlb.analysis.quasi_energies import DrivenSpectra
 from parqlb.analysis.run import Run, as_run
 from parqlb.analysis.signals import EmptySignalError, Signal, folding, select_signal, valleys_in
 from parqlb.analysis.spectrum import spectrum
 from parqlb.analysis.stencil_error import StencilError, compared
-from parqlb.arguments import is_real, require_count
-from parqlb.errors import InputError
+from parqlb.arguments import is_real, require_count, require_real
+from parqlb.errors import InputError, warn
 from parqlb.physics.expected_ladder import ExpectedLadder
 from parqlb.signatures import wrap_signature
 
@@ -50,12 +51,16 @@ def landau_levels(
     probe: int | None = None,
     component: int | None = None,
     field: float | None = None,
+    drive_period: float | None = None,
 ) -> Levels:
     """Every significant peak of a run's spectrum, and its Landau levels if it has a ladder.
 
     The spectrum is the windowed Fourier transform of ⟨Ψ(0)|Ψ(t)⟩. A run of length T gives lines of
     width 3.5 ħ/T, or twice that if it loses norm or the signal is a probe's. A peak gets an n
     only if the peaks fit a ladder that the sheet's fields allow.
+
+    Fields that move give no ladder. If they are periodic, the peaks are quasi-energies within
+    ±ħω/2, each with all its replicas. If not, a warning says that the peaks are no levels.
 
     Parameters
     ----------
@@ -77,6 +82,9 @@ def landau_levels(
     field : float, optional
         The effective field to expect, to within 30%, if the one worked out from the sheet gives
         no ladder. In T in physical units.
+    drive_period : float, optional
+        The period of a drive that is periodic in only a part of the run, as after a ramp. That
+        part alone is used. In fs in physical units.
 
     Returns
     -------
@@ -100,15 +108,26 @@ def landau_levels(
     require_count(max_n, "max_n")
     if field is not None and not (is_real(field) and 0 < abs(field) < math.inf):
         raise InputError(f"must be finite and not zero, not {field!r}", "field")
+    if drive_period is not None:
+        require_real(drive_period, "drive_period", positive=True)
     runs = [as_run(run)] if finer is None else [as_run(run), as_run(finer)]
     ratio = refinement_ratio(*runs) if len(runs) == 2 else 1.0
     if (ratio, runs[-1].attributes.get("order", 0)) < (1, runs[0].attributes.get("order", 0)):
         runs, ratio = runs[::-1], 1 / ratio
     choice: dict[str, Any] = {"sublattice": sublattice, "probe": probe, "component": component}
+    select_signal(runs[0], valley=valley, **choice)  # refuses a choice that the run cannot serve
+    driven = None
+    if runs[0].moving_keys:
+        select_signal(runs[-1], valley=valley, **choice)
+        driven = DrivenSpectra(runs, ratio, drive_period)
+    elif drive_period is not None:
+        raise InputError(f"no field of {runs[0].name} moves: leave it out", "drive_period")
 
     def analyse(valley: str | None) -> Levels:
         signals = [select_signal(each, valley=valley, **choice) for each in runs]
         valleys = valleys_in(runs[0], valley, component)
+        if driven:
+            return driven.analyse(signals, valleys)
         measured = [
             _measure(*pair, valleys, max_n, field) for pair in zip(runs, signals, strict=True)
         ]
@@ -119,9 +138,10 @@ def landau_levels(
             signal = select_signal(runs[-1], valley=valley, **choice)
         except EmptySignalError:  # the notes say so
             return found
+        if driven:
+            found, signal = driven.with_drive(found), driven.shown(signal)
         return with_source(found, signal, runs[-1].attributes.get("units", "natural"))
 
-    select_signal(runs[0], valley=valley, **choice)  # refuses a choice that the run cannot serve
     if len(valleys_in(runs[0], valley, component)) < 2:
         found = analyse(valley)
     else:
@@ -134,6 +154,9 @@ def landau_levels(
         shown = {name: part for name, part in valleys.items() if part.peaks} or valleys
         found = replace(joined([*shown.values()], "valleys", scales_of(runs[-1])), valleys=valleys)
     warnings = tuple(text for each in runs for text in each.repeat_warnings())
+    for text in dict.fromkeys(driven.warnings if driven else ()):
+        warn(text)
+        warnings += (text,)
     return drawable(replace(found, warnings=warnings), valley)
 
 

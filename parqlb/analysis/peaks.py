@@ -22,7 +22,7 @@ class Peak:
     Attributes
     ----------
     energy : float
-        In meV in physical units.
+        In meV in physical units. Under a periodic drive it is a quasi-energy, within ±ħω/2.
     error : float
         In the same unit. It covers noise, the window's leakage, any spread of lines within the
         peak, and the lattice.

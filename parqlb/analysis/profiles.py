@@ -21,6 +21,7 @@ def strided_densities(
 
     The sites lie between the starts and the stops of the `window`.
     """
+    sheet = sheet.at(snapshot.time)
     (nx, ny), reach = sheet.lattice.shape, reach_for(_order_of(snapshot))
     along_x, along_y = stride
     first, stop, _ = window[0].indices(nx)

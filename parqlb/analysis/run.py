@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from parqlb.deck import Deck
+    from parqlb.physics.sheet import Sheet
 
 SAMPLED_STEPS = (
     "it was run by a release that moved each sharp step in U or M by up to half a cell. Run it "
@@ -127,7 +128,7 @@ class Snapshot:
         sublattice: str | None = None,
         zoom: tuple[float, float, float, float] | None = None,
     ) -> Figure:
-        """Draw Ψ†Ψ under the contours of the height, or as a curve if ny = 1.
+        """Draw Ψ†Ψ under the contours of the height at that time, or as a curve if ny = 1.
 
         Parameters
         ----------
@@ -368,6 +369,11 @@ class Run:
         return own or self.physics.get("initial.sublattice", "")
 
     @property
+    def moving_keys(self) -> str:
+        """Those of the fields that depend on time, joined by ", "; empty for a static run."""
+        return self.attributes.get("time_dependent", "")
+
+    @property
     def physics(self) -> dict[str, str]:
         """The deck's values that define the problem, by "section.key"; empty without a deck."""
         return json.loads(self.attributes.get("physics", "{}"))
@@ -537,6 +543,13 @@ class Run:
         return path if path and path.is_file() else None
 
 
+@dataclass(frozen=True, eq=False)
+class SimulatedRun(Run):
+    """That of a Simulation, which has its sheet in place of a deck."""
+
+    sheet: Sheet | None = field(default=None, repr=False)
+
+
 def open_run(directory: str | PathLike[str]) -> Run:
     """Read a run that the ``parqlb`` command wrote or is still writing, as far as it has got.
 
@@ -602,7 +615,7 @@ def as_run(source: Any) -> Run:
     if not callable(getattr(source, "series", None)):
         raise InputError(f"must be a run, its directory or a Simulation, not {source!r:.60}", "run")
     source.measure_errors()
-    return Run(source.series(), source.attributes())
+    return SimulatedRun(source.series(), source.attributes(), sheet=source.sheet)
 
 
 def _run_of(path: Path) -> Run:

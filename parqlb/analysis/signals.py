@@ -32,6 +32,7 @@ class Signal:
     is_unitary: bool = True
     name: str = "autocorrelation"
     centre: float = 0.0
+    is_driven: bool = False
 
     @property
     def duration(self) -> float:
@@ -124,6 +125,7 @@ def select_signal(
         bool(run.attributes.get("is_unitary", False)),
         name,
         _centre(run, math.pi / interval),
+        bool(run.moving_keys),
     )
 
 

@@ -31,7 +31,7 @@ class StencilError(LatticeError):
         return self._terms(energy)["rough"]
 
     def _short_wave_bound(self, energy: float) -> float:
-        weights = {name: _height(found, energy) for name, found in self._spectra.items()}
+        weights = {name: height_at(found, energy) for name, found in self._spectra.items()}
         valley = max(weights, key=weights.__getitem__)
         weight = max(weights[valley], SIDE_LOBE**2)
         if "filtered_short_waves" in self.run.attributes:
@@ -70,5 +70,5 @@ def compared(
     return peaks
 
 
-def _height(found: Spectrum, energy: float) -> float:
+def height_at(found: Spectrum, energy: float) -> float:
     return float(np.interp(energy, found.energy, np.abs(found.amplitude)))

@@ -11,7 +11,13 @@ from parqlb.analysis.run import Run
 from parqlb.errors import InputError
 
 MAX_N = 10
-LADDER_OPTIONS = ("max_n", "field", "probe", "component")  # only an evolution has these
+LADDER_OPTIONS = (
+    "max_n",
+    "field",
+    "probe",
+    "component",
+    "drive_period",
+)  # only an evolution has these
 
 
 def add_level_options(parser: argparse.ArgumentParser, probes: bool = True) -> None:
@@ -22,6 +28,12 @@ def add_level_options(parser: argparse.ArgumentParser, probes: bool = True) -> N
     if probes:
         add("--probe", type=int, metavar="I", help="use psi at probe I, counted from 0")
         add("--component", type=int, choices=(1, 2, 3, 4), help="only this component of psi")
+        add(
+            "--drive-period",
+            type=float,
+            metavar="T",
+            help="for the quasi-energies of a drive that is periodic only after a ramp",
+        )
     add(
         "--field",
         type=float,
@@ -67,7 +79,8 @@ def signal_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def level_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    return {**signal_options(arguments), "max_n": arguments.max_n, "field": arguments.field}
+    names = ("max_n", "field", "drive_period")
+    return signal_options(arguments) | {name: getattr(arguments, name, None) for name in names}
 
 
 def energy_range(arguments: argparse.Namespace) -> tuple[float, float] | None:

@@ -32,6 +32,7 @@ _PRINTED |= {f"absorbed_{edge}": ".6f" for edge in EDGES}
 _PRINTED |= {
     f"xi_{valley}{part}": _PRINTED[f"xi{part}"] for valley in ("K", "Kp") for part in ("", "_error")
 }
+_PRINTED |= {"drive_energy": ".7g"}
 _PRINTED |= {"states": ".7g", "states_error": ".1e"}
 _PRINTED |= dict.fromkeys(("peak1_K", "peak2_K", "peak1_Kp", "peak2_Kp"), ".7g")
 for _name in ("rho_xx", "rho_xy", "conductance", "conductance_1", "conductance_2"):

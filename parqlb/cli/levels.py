@@ -1,4 +1,7 @@
-"""Print a run's peaks, Landau levels and xi. Two resolutions are extrapolated to zero spacing."""
+"""Print a run's peaks, Landau levels and xi. Two resolutions are extrapolated to zero spacing.
+
+Under a periodic drive the peaks are quasi-energies.
+"""
 
 import argparse
 import json

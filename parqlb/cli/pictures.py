@@ -2,19 +2,22 @@
 
 import argparse
 import math
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from parqlb.analysis.dos import density_by_valley, has_density_of_states
+from parqlb.analysis.drives import NotPeriodicError
 from parqlb.analysis.level_results import why_no_levels
 from parqlb.analysis.levels import Levels, landau_levels
 from parqlb.analysis.plots import sheet as sheet_plots
 from parqlb.analysis.plots import spectra, states
+from parqlb.analysis.plots.animation import write_animation
 from parqlb.analysis.plots.style import VALLEY_NAMES, AxisUnits
 from parqlb.analysis.results import Results
-from parqlb.analysis.results.choice import NoDataError, Output, refuse_unused
+from parqlb.analysis.results.choice import Box, NoDataError, Output, refuse_unused
 from parqlb.analysis.results.sites import checked_zoom
 from parqlb.analysis.run import Run, Snapshot, open_run
 from parqlb.analysis.signals import (
@@ -111,7 +114,12 @@ class Pictures:
         if not has_density_of_states(self._sampled_run):
             raise NoDataError("it needs a run with initial.kind = random or point")
         given = self._arguments
-        curves = density_by_valley([self._run], given.broadening, given.valley, given.sublattice)
+        try:
+            curves = density_by_valley(
+                [self._run], given.broadening, given.valley, given.sublattice
+            )
+        except NotPeriodicError as error:
+            raise NoDataError(error.message) from error
         return spectra.dos_figure(
             curves, self._levels, self._units, self._energy_range, self._has_labels
         )
@@ -156,27 +164,36 @@ class Pictures:
     def animate(self, path: Path) -> Path:
         if len(self._run.snapshots) < 2:
             raise NoDataError("it needs at least two snapshots: set output.snapshot_every")
-        states.write_animation(self._states, self._components, self._units, path, self._zoom)
+        sheet = self._sheet_if_readable if self._run.moving_keys else None
+        write_animation(self._states, self._components, self._units, path, self._zoom, sheet)
         return path
 
     def height(self) -> Figure:
         self._skip_unless(callable(self._sheet.height))
-        return sheet_plots.height_figure(self._sheet, self._zoom)
+        return self._of_sheet(sheet_plots.height_figure)
 
     def velocity(self) -> Figure:
-        return sheet_plots.velocity_figure(self._sheet, self._zoom)
+        return self._of_sheet(sheet_plots.velocity_figure)
 
     def pseudo_field(self) -> Figure:
-        self._skip_unless(sheet_plots.pseudo_field_on(self._sheet).any())
-        return sheet_plots.pseudo_field_figure(self._sheet, self._zoom)
+        self._skip_unless(sheet_plots.pseudo_field_on(self._sheet.at(self._sheet_time)).any())
+        return self._of_sheet(sheet_plots.pseudo_field_figure)
 
     def potential(self) -> Figure:
         self._skip_unless(callable(self._sheet.potential))
-        return sheet_plots.potential_figure(self._sheet, self._zoom)
+        return self._of_sheet(sheet_plots.potential_figure)
 
     def mass(self) -> Figure:
         self._skip_unless(callable(self._sheet.scalar_potential))
-        return sheet_plots.mass_figure(self._sheet, self._zoom)
+        return self._of_sheet(sheet_plots.mass_figure)
+
+    def _of_sheet(self, draw: Callable[[Sheet, Box | None], Figure]) -> Figure:
+        figure = draw(self._sheet.at(self._sheet_time), self._zoom)
+        if self._sheet.moving_keys:
+            figure.suptitle(
+                AxisUnits.named(self._sheet.units.name).moment(self._sheet_time), fontsize=10
+            )
+        return figure
 
     def _skip_unless(self, is_worth_seeing: object) -> None:
         if not (is_worth_seeing or self._is_chosen):
@@ -221,6 +238,14 @@ class Pictures:
         if not saved:
             raise NoDataError(f"{self._run.name} has saved no state yet")
         return saved[-1] if time is None else min(saved, key=lambda state: abs(state.time - time))
+
+    @property
+    def _sheet_time(self) -> float:
+        """The one that is asked for, or else that of the last state. A deck's is its start."""
+        if self._arguments.time is not None:
+            return self._arguments.time
+        has_moved = self._opened is not None and self._opened.moving_keys and self._states
+        return self._state.time if has_moved else 0.0
 
     @cached_property
     def _sheet_if_readable(self) -> Sheet | None:

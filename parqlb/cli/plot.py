@@ -16,7 +16,7 @@ from parqlb.cli.sweep_pictures import SWEEP_HELP, draw_sweep, is_sweep
 from parqlb.errors import InputError, Notice, warn
 
 PICTURES = {
-    "spectrum": "the spectrum, with each level's n",
+    "spectrum": "the spectrum, with each level's n; or the quasi-energies of a periodic drive",
     "levels": "E_n against sqrt(2Bn), and the fit that gives xi; or the energies of eigenstates",
     "dos": "the density of states of a spectrum or a random run, or the local one of a point run",
     "series": "all time series",
@@ -28,7 +28,7 @@ PICTURES = {
     "energy": "the energy density",
     "momentum": "the momentum density",
     "maps": "the state at each of output.map_energies; or LDOS maps, by sublattice",
-    "animation": "a GIF of the density in the snapshots",
+    "animation": "a GIF of the density in the snapshots, and of the sheet if it moves",
     "height": "the sheet's height (also of a deck)",
     "velocity": "the velocity tensor (also of a deck)",
     "pseudo-field": "the pseudo-magnetic field (also of a deck)",
@@ -103,7 +103,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("-o", "--output", type=Path, metavar="DIR", help="default: plots/ in the run's directory")
     add("--format", choices=("png", "pdf", "svg"), default="png")
-    add("--time", type=float, metavar="T", help="use the snapshot nearest to T (default: the last)")
+    add(
+        "--time",
+        type=float,
+        metavar="T",
+        help="use the snapshot nearest to T (default: the last), or a moving sheet at T",
+    )
     add("--broadening", type=float, metavar="E", help="of the density of states, or an LDOS")
     add("--states", type=int, nargs="+", metavar="I", help="the eigenstates to draw, from 0")
     add("--against", metavar="KEY", help="the swept key along a sweep's pictures, or b")

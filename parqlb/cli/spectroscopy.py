@@ -114,6 +114,7 @@ def _report(dos: DensityOfStates, levels: Levels) -> dict[str, Any]:
         "runs": len(dos.samples),
         "broadening": dos.broadening,
         "states": dos.states_between(),
+        "drive_energy": dos.drive_energy,
         "levels": [
             {
                 "n": n,
@@ -138,7 +139,8 @@ def _write_csv(
     shown_range: tuple[float, float] | None,
 ) -> None:
     total = curves["total"]
-    columns = {"energy_meV" if units == "physical" else "energy": total.energy}
+    axis = "quasi_energy" if total.drive_energy else "energy"
+    columns = {axis + "_meV" * (units == "physical"): total.energy}
     for name, dos in curves.items():
         heading = ("ldos" if dos.is_local else "dos") + ("" if name == "total" else f"_{name}")
         columns[heading] = dos.density

@@ -21,6 +21,10 @@ def levels_table(found: Levels, runs: list[Run], source: str, shown: Range) -> s
     subject = f"{' and '.join(run.name for run in runs)} ({source})"
     subject += ", extrapolated" if found.extrapolated else ""
     lines = [f"Peaks of {subject}", *_peak_rows(map(asdict, found.peaks), is_physical, shown)]
+    if found.drive_energy:
+        period = f"{found.drive_period:.10g}{' fs' * is_physical}"
+        drive = f"ħω = {found.drive_energy:.10g}{energy_unit}, for the period {period}"
+        lines[:1] = [f"Quasi-energies of {subject}, within ±ħω/2", drive]
     if found.ladder is not None:
         lines += ["", f"Landau levels of {subject}", f"{'n':>4} {_headings(is_physical)}"]
         for level in map(asdict, filter(None, (found.zero_level, *found.levels))):
@@ -49,6 +53,8 @@ def dos_table(name: str, report: Mapping[str, Any], units: str, shown: Range) ->
         f"{report['states']:.6g} {states} in all",
         *_peak_rows(report["peaks"], is_physical, shown),
     ]
+    if drive_energy := report["drive_energy"]:
+        lines.insert(1, f"Quasi-energies within ±ħω/2, with ħω = {drive_energy:.10g}{energy_unit}")
     if report["levels"]:
         heading = f"{'n':>4} {'energy' + energy_unit:>12} {'error':>9} {states:>16}"
         lines += ["", "Landau levels", heading]

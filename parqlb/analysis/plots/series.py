@@ -74,10 +74,16 @@ def _panels(run: Run, units: AxisUnits) -> dict[str, Curves]:
         "spread": units.length,
         "energy": units.energy,
         "momentum": f"1/{units.length}",
+        "current": units.speed,
     }
     for name, unit in observables.items():
         if name in series:
             values = series[name]
             curves = dict(zip("xy", values.T, strict=True)) if values.ndim == 2 else {"": values}
             panels[f"{name} ({unit})"] = curves
+    if "time_error" in series:
+        panels[r"error of $\Psi$"] = {
+            "all": series["psi_error"],
+            "of the time steps": series["time_error"],
+        }
     return panels

@@ -16,7 +16,7 @@ def height_figure(sheet: Sheet, zoom: Box | None = None) -> Figure:
     grid, units = _grid(sheet, zoom), AxisUnits.named(sheet.units.name)
     height = height_on(grid, sheet)
     if height is None:  # level, but a part of the sheet can be so at any height
-        height = _height(grid, sheet) if zoom and callable(sheet.height) else np.zeros((1, 1))
+        height = height_of(grid, sheet) if zoom and callable(sheet.height) else np.zeros((1, 1))
     label = f"height $h$ ({units.length})"
     return map_figure(grid, {"": height}, label, units, "", "cividis", _limits([height]))
 
@@ -67,18 +67,22 @@ def height_on(grid: Grid, sheet: Sheet | None) -> np.ndarray | None:
     """None where the sheet is level."""
     if sheet is None or not callable(sheet.height):
         return None
-    height = _height(grid, sheet)
+    height = height_of(grid, sheet)
     return height if np.ptp(height) > 0 else None
 
 
-def _height(grid: Grid, sheet: Sheet) -> np.ndarray:
+def height_of(grid: Grid, sheet: Sheet) -> np.ndarray:
     height_at: Any = sheet.displacement.height if sheet.strain == "bonds" else sheet.height
     return grid.spread(np.real(height_at(grid.x[:, None], grid.y[None, :])))
 
 
-def add_contours(axes: Any, grid: Grid, height: np.ndarray | None) -> None:
+def add_contours(
+    axes: Any, grid: Grid, height: np.ndarray | None, limits: tuple[float, float] | None = None
+) -> None:
+    """Between the `limits`, which by default are the height's own."""
     if height is not None and not grid.is_line:
-        steps = np.linspace(height.min(), height.max(), 6)[1:-1]
+        low, high = limits or (height.min(), height.max())
+        steps = np.linspace(low, high, 6)[1:-1]
         style = {"colors": "#ffffff50", "linewidths": 0.4, "linestyles": "solid"}
         axes.contour(grid.x, grid.y, height.T, steps, **style)
 

@@ -9,7 +9,16 @@ from matplotlib.figure import Figure
 
 from parqlb.analysis.dos import DensityOfStates
 from parqlb.analysis.level_results import Levels, rungs_of
-from parqlb.analysis.plots.style import BLUE, GREY, RED, AxisUnits, add_band, new_figure
+from parqlb.analysis.plots.style import (
+    BLUE,
+    ENERGY,
+    GREY,
+    QUASI_ENERGY,
+    RED,
+    AxisUnits,
+    add_band,
+    new_figure,
+)
 from parqlb.analysis.signals import Signal
 from parqlb.analysis.spectrum import spectrum
 from parqlb.arguments import checked_range
@@ -31,6 +40,7 @@ def spectrum_figure(
     height = np.abs(found.amplitude)
     low, high = (
         _checked(energy_range)
+        or _zone(levels.drive_energy)
         or _ladder_range(levels, holes=False)
         or _peak_range(levels)
         or _bulk(found.energy, height)
@@ -46,7 +56,11 @@ def spectrum_figure(
         top = min(top, 2.5 * np.interp(levels.energies, found.energy, height).max())
     places, capped = [peak.energy for peak in levels.peaks], np.minimum(height, top)
     axes.plot(places, np.interp(places, found.energy, capped), ".", color=GREY, markersize=3)
-    if labels:
+    if levels.drive_energy:
+        _mark_zone(axes, levels.drive_energy, units)
+    elif signal.is_driven:
+        axes.set_title("energy is not conserved: these are no levels", loc="right", fontsize=10)
+    elif labels:
         _label_levels(axes, levels, found.energy, capped)
     if labels and levels.ladder and levels.levels and levels.xi:
         flat = replace(levels.ladder, slope=levels.ladder.slope / levels.xi)
@@ -56,7 +70,7 @@ def spectrum_figure(
             axes.text(mark, 1.13 * top, n, color=GREY, size=7, ha="center", va="top", clip_on=True)
         axes.set_title(f"ξ = {_with_error(levels.xi, levels.xi_error)}", loc="right", fontsize=10)
     axes.set(xlim=(low, high), ylim=(0, 1.35 * top or 1))
-    axes.set(xlabel=f"energy $E$ ({units.energy})", ylabel="spectral weight")
+    axes.set(xlabel=_energy_label(levels.drive_energy, units), ylabel="spectral weight")
     axes.legend(frameon=False, loc="upper right", ncols=2, fontsize=9)
     return figure
 
@@ -112,7 +126,9 @@ def dos_figure(
     quantity = f"DOS (states / {units.per_energy})"
     quantity = units.ldos_label(first.is_column) if first.is_local else quantity
     axes.set(xlim=(low, high), ylim=(0, 1.15 * axes.get_ylim()[1]))
-    axes.set(xlabel=f"energy $E$ ({units.energy})", ylabel=quantity)
+    axes.set(xlabel=_energy_label(first.drive_energy, units), ylabel=quantity)
+    if first.drive_energy:
+        _mark_zone(axes, first.drive_energy, units, "left")
     axes.set_title(f"broadening {first.broadening:.3g} {units.energy}", loc="right", fontsize=10)
     if len(curves) > 1:
         axes.legend(frameon=False, ncols=len(curves), fontsize=9, loc="upper left")
@@ -121,9 +137,26 @@ def dos_figure(
 
 def default_dos_range(dos: DensityOfStates, levels: Levels) -> EnergyRange:
     """Around the levels, or else the low energies at which the lattice follows the continuum."""
+    if zone := _zone(dos.drive_energy):
+        return zone
     centre, edge = dos.energy[len(dos.energy) // 2], np.ptp(dos.energy) / 4
     low, high = _bulk(dos.energy, dos.density)
     return _ladder_range(levels, holes=True) or (max(low, centre - edge), min(high, centre + edge))
+
+
+def _zone(drive_energy: float | None) -> EnergyRange | None:
+    """With a margin, so that a peak on its edge shows whole."""
+    return (-0.55 * drive_energy, 0.55 * drive_energy) if drive_energy else None
+
+
+def _mark_zone(axes: Any, drive_energy: float, units: AxisUnits, side: str = "right") -> None:
+    for edge in (-drive_energy / 2, drive_energy / 2):
+        axes.axvline(edge, ymax=0.88, color=GREY, linestyle="--", linewidth=0.7)
+    axes.set_title(f"$ħω$ = {drive_energy:.6g} {units.energy}", loc=side, fontsize=10)
+
+
+def _energy_label(drive_energy: float | None, units: AxisUnits) -> str:
+    return f"{QUASI_ENERGY if drive_energy else ENERGY} ({units.energy})"
 
 
 def _checked(energy_range: EnergyRange | None) -> EnergyRange | None:

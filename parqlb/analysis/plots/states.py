@@ -1,18 +1,16 @@
-"""Figures of saved states: their densities, the maps at chosen energies, and an animation."""
+"""Figures of saved states: their densities, and the maps at chosen energies.
 
-import io
-import math
+A sheet that moves is drawn as it is at the state's time.
+"""
+
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from PIL import Image
 
 from parqlb.analysis.plots.maps import Grid, map_figure, vector_figure
 from parqlb.analysis.plots.sheet import add_contours, height_on
@@ -22,10 +20,7 @@ from parqlb.analysis.results.choice import Box
 from parqlb.analysis.run import EnergyMap, Snapshot
 from parqlb.analysis.signals import SUBLATTICE_COMPONENTS, VALLEY_COMPONENTS
 from parqlb.physics.sheet import Sheet
-from parqlb.storage.atomic import write_bytes
 
-MOST_FRAMES = 200
-FRAME_MILLISECONDS = 80
 SURFACE_POINTS = 160
 
 
@@ -40,8 +35,8 @@ def density_figure(
     grid = Grid.thinned(state.x, state.y, zoom=zoom)
     weights = np.abs(state.psi_on(grid.sites)) ** 2
     panels = {name: weights[list(components)].sum(axis=0) for name, components in parts.items()}
-    figure = map_figure(grid, panels, _density_label(units), units, _time(state, units))
-    height = height_on(grid, sheet)
+    figure = map_figure(grid, panels, units.density_label, units, units.moment(state.time))
+    height = height_on(grid, sheet and sheet.at(state.time))
     for axes in figure.axes[: len(panels)]:
         add_contours(axes, grid, height)
     return figure
@@ -58,8 +53,8 @@ def surface_figure(
     grid = Grid.thinned(
         state.x, state.y, 4 * SURFACE_POINTS if len(state.y) == 1 else SURFACE_POINTS, zoom
     )
-    density = _density(state, grid, components)
-    height = height_on(grid, sheet)
+    density = density_on(state, grid, components)
+    height = height_on(grid, sheet.at(state.time))
     height = np.zeros_like(density) if height is None else height
     y = grid.y
     if grid.is_line:
@@ -86,8 +81,8 @@ def surface_figure(
     axes.grid(False)
     axes.xaxis.labelpad, axes.zaxis.labelpad = 18, 0
     axes.set(**{f"{axis}label": f"${name}$ ({units.length})" for axis, name in ("xx", "yy", "zh")})
-    axes.set_title(_time(state, units), fontsize=10, y=0.92)
-    add_colour_bar(figure, scale, axes, _density_label(units), shrink=0.6, pad=0.12)
+    axes.set_title(units.moment(state.time), fontsize=10, y=0.92)
+    add_colour_bar(figure, scale, axes, units.density_label, shrink=0.6, pad=0.12)
     return figure
 
 
@@ -102,7 +97,7 @@ def flow_figure(
     grid = Grid.thinned(state.x, state.y, zoom=zoom)
     stride = grid.sites[0].step, grid.sites[1].step
     values = getattr(strided_densities(sheet, state, stride, grid.sites), quantity)
-    length, title = units.length, f"{quantity} density, {_time(state, units)}"
+    length, title = units.length, f"{quantity} density, {units.moment(state.time)}"
     if quantity == "energy":
         return map_figure(grid, {"": values}, f"ε ({units.energy_density})", units, title)
     if quantity == "current":
@@ -117,7 +112,7 @@ def energy_maps_figure(
     grid = Grid.thinned(maps[0].x, maps[0].y, zoom=zoom)
     panels = {}
     for state in maps:
-        density = _density(state, grid, components)
+        density = density_on(state, grid, components)
         panels[f"$E$ = {state.energy:.6g} {units.energy}"] = density / (density.max() or 1)
     figure = map_figure(grid, panels, r"$|\Psi_E|^2$ over its maximum", units)
     valleys, sublattices = (
@@ -128,48 +123,7 @@ def energy_maps_figure(
     return figure
 
 
-def write_animation(
-    states: Sequence[Snapshot],
-    components: Sequence[int],
-    units: AxisUnits,
-    path: Path,
-    zoom: Box | None = None,
-) -> None:
-    """A GIF of the density. The scale is fixed, and saturates in the few brightest frames."""
-    states = states[:: math.ceil(len(states) / MOST_FRAMES)]
-    grid = Grid.thinned(states[0].x, states[0].y, zoom=zoom)
-    densities = [_density(state, grid, components).astype(np.float32) for state in states]
-    maxima = [density.max() for density in densities]
-    top = float(min(max(maxima), 2 * np.median(maxima))) or 1.0
-    title = _time(states[-1], units)
-    figure = map_figure(
-        grid, {"": densities[0]}, _density_label(units), units, title, limits=(0, top)
-    )
-    axes = figure.axes[0]
-    if grid.is_line:
-        axes.set_ylim(0, 1.05 * top)
-    figure.set_dpi(100)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    figure.set_layout_engine("none")  # or the axes would move with the title
-
-    frames = []
-    for state, density in zip(states, densities, strict=True):
-        if grid.is_line:
-            axes.lines[0].set_ydata(density[:, 0])
-        else:
-            axes.images[0].set_data(density.T)
-        axes.set_title(_time(state, units), fontsize=10, loc="left" if grid.is_line else "center")
-        canvas.draw()
-        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
-    movie = io.BytesIO()
-    options = {"save_all": True, "duration": FRAME_MILLISECONDS, "loop": 0}
-    frames[0].save(movie, "GIF", append_images=frames[1:], **options)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_bytes(path, movie.getbuffer())
-
-
-def _density(state: Snapshot | EnergyMap, grid: Grid, components: Sequence[int]) -> np.ndarray:
+def density_on(state: Snapshot | EnergyMap, grid: Grid, components: Sequence[int]) -> np.ndarray:
     return np.sum(np.abs(state.psi_on(grid.sites)[list(components)]) ** 2, axis=0)
 
 
@@ -177,11 +131,3 @@ def _lighting(height: np.ndarray) -> np.ndarray:
     """Light from the left, set by the steepest slope, so that any relief shows."""
     slope = np.gradient(height, axis=0)
     return 0.86 + 0.14 * slope / (np.abs(slope).max() or 1)
-
-
-def _density_label(units: AxisUnits) -> str:
-    return rf"$\Psi^\dagger\Psi$ (1/{units.length}²)"
-
-
-def _time(state: Snapshot, units: AxisUnits) -> str:
-    return f"$t$ = {state.time:.5g} {units.time}"

@@ -21,6 +21,7 @@ GREY = "#666666"
 COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, GREY)
 VALLEY_NAMES = {"K": "K", "Kp": "K′"}
 DOTS_PER_INCH = 150
+ENERGY, QUASI_ENERGY = "energy $E$", "quasi-energy $ε$"
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,12 @@ class AxisUnits:
     field: str = "$ħ/e$$l_0^2$"
     energy_density: str = "$ħv_F$/$l_0^3$"
     current_density: str = "$v_F$/$l_0^2$"
+    speed: str = "$v_F$"
 
     @classmethod
     def named(cls, units: str) -> "AxisUnits":
         if units == "physical":
-            return cls("nm", "fs", "meV", "T", "meV/nm²", "nm⁻¹ fs⁻¹")
+            return cls("nm", "fs", "meV", "T", "meV/nm²", "nm⁻¹ fs⁻¹", "nm/fs")
         return cls()
 
     @classmethod
@@ -48,6 +50,13 @@ class AxisUnits:
     def per_energy(self) -> str:
         """The energy unit as it stands after a slash."""
         return self.energy if self.energy.isalpha() else f"[{self.energy}]"
+
+    def moment(self, time: float) -> str:
+        return f"$t$ = {time:.5g} {self.time}"
+
+    @property
+    def density_label(self) -> str:
+        return rf"$\Psi^\dagger\Psi$ (1/{self.length}²)"
 
     def ldos_label(self, is_column: bool) -> str:
         return f"LDOS (states / {self.per_energy} {self.length}{'' if is_column else '²'})"

@@ -14,7 +14,9 @@ from matplotlib.figure import Figure
 from parqlb.analysis.plots.style import (
     BLUE,
     COLOURS,
+    ENERGY,
     GREY,
+    QUASI_ENERGY,
     RED,
     VALLEY_NAMES,
     AxisUnits,
@@ -37,14 +39,14 @@ _QUANTITIES = {
     "field": r"fields\.b",
     "energy": r"(E\d+|peak\d+_Kp?)(_error)?|model\.mass|lattice\.absorber_strength"
     r"|fields\.((scalar_)?potential|disorder_rms)|\w+\.(broadening|(map_)?energies)"
-    r"|chemical_potential(_\d+)?(_error)?",
+    r"|chemical_potential(_\d+)?(_error)?|drive_energy",
     "conductance": r"(sigma_[xy]{2}|conductance)(_\d+)?(_error)?",
     "resistance": r"rho_x[xy](_\d+)?(_error)?",
     "density": r"(conductivity\.)?density(_\d+)?(_error)?",
     "temperature": r"conductivity\.temperature",
     "length": r"lattice\.l[xy]|surface\.(height|u[xy]|ripple_rms|smoothing|taper)"
     r"|initial\.([xy]0|width(_y)?)|lattice\.absorber_width|(model|surface|fields)\.\w+_length",
-    "time": r"final_time|run\.time",
+    "time": r"final_time|drive_period|run\.time",
     "wave number": r"(initial|eigenstates)\.k[xy]",
     "frequency": r"initial\.omega",
     "vector potential": r"fields\.a[xy]",
@@ -142,8 +144,9 @@ def fan_figure(runs: GatheredRuns, axis: Axis, valley: str | None, shown: Range 
         has_data |= _add_densities(figure, axes, curve, densities, shown)
         near = shown or _around_ladder(runs, curve)
         has_data |= _add_levels(axes, runs, curve, densities, valley, near)
+        quantity = _add_zone(axes, runs, curve)
         axes.set_ylim(shown)
-        axes.set_ylabel(f"energy $E$ ({AxisUnits.named(runs.units).energy})")
+        axes.set_ylabel(f"{quantity} ({AxisUnits.named(runs.units).energy})")
         title = textwrap.fill(_describe(curve.values, runs.units), 50)
         axes.set_title(title, fontsize=9, loc="left", parse_math=False)
         _label_axis(axes, axis, runs.units)
@@ -240,6 +243,21 @@ def _add_levels(
         place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
         axes.legend(frameon=False, fontsize=8, ncols=2, handletextpad=0, columnspacing=0.5, **place)
     return bool(axes.containers)
+
+
+def _add_zone(axes: Any, runs: GatheredRuns, curve: Curve) -> str:
+    """Mark ±ħω/2 for the cases that have quasi-energies, and return the name of the axis."""
+    is_drawn = runs.is_drawn[curve.rows]
+    half = runs.table.get("drive_energy", np.full(len(runs.is_drawn), np.nan))[curve.rows] / 2
+    if np.isnan(half[is_drawn]).all():
+        return ENERGY
+    for edge in (-half, half):
+        axes.plot(curve.places, edge, "_--", color=GREY, linewidth=0.7)
+    axes.set_ylim(1.05 * np.nanmax(half) * np.array([-1, 1]))
+    if np.isfinite(half[is_drawn]).all():
+        return QUASI_ENERGY
+    axes.autoscale(axis="y")
+    return f"{ENERGY}, or between dashes\n{QUASI_ENERGY}"
 
 
 def _around_ladder(runs: GatheredRuns, curve: Curve) -> Range | None:
