@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from parqlb.errors import InputError, Notice, warn
 from parqlb.physics.fields import Field, terms_of
 
-DEFAULT_TOLERANCE, LEAST_TOLERANCE = 1e-5, 1e-10
+DEFAULT_TOLERANCE, LEAST_TOLERANCE = 3e-5, 1e-10
 _TIME_NAMES = "t", "time"
 
 

@@ -231,10 +231,11 @@ def automatic_interval(setup: Setup, valleys: Sequence[Valley], stops: bool) -> 
     phase = math.acos(min(1.0, max(-1.0, block.world.sum(overlap)[0])))
     phase = block.world.broadcast(phase)  # another processor may round it otherwise
     bandwidth = _SERIES_BANDWIDTH if setup.is_continuous else _BANDWIDTH
-    phase *= bandwidth
-    if setup.sheet.moving_keys:
-        phase += setup.dt * block.world.on_root(lambda: drive_bandwidth(setup.sheet, setup.dt))
-    return fewest * next((n for n in (MOST_THINNING, 4, 2) if n * phase <= math.pi), 1)
+    widest = bandwidth * phase
+    if setup.sheet.moving_keys:  # the bulk of the state, and not its tail, has replicas that show
+        of_drive = block.world.on_root(lambda: drive_bandwidth(setup.sheet, setup.dt))
+        widest = max(widest, widest / 2 + of_drive * setup.dt)
+    return fewest * next((n for n in (MOST_THINNING, 4, 2) if n * widest <= math.pi), 1)
 
 
 def _first_sample(valley: Valley, probability: float) -> Samples:

@@ -7,6 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 _ROUND_OFF = 2e-17  # the smallest coefficient that is kept
+# The same where series are many and short, so that their tails are most of their cost.
+_SMALLEST_OF_MANY = 5e-16
+FLATNESS = 10
 
 
 def terms_for(phase: float) -> int:
@@ -14,7 +17,7 @@ def terms_for(phase: float) -> int:
     return math.ceil(phase + 11.4 * phase ** (1 / 3)) + 3
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=8)
 def exponential(phase: float, smallest: float = _ROUND_OFF) -> np.ndarray:
     """The a_n of exp(−i phase x) = Σ a_n T_n(x), which are (2 − δ_n0) (−i)^n J_n(phase).
 
@@ -31,6 +34,21 @@ def exponential(phase: float, smallest: float = _ROUND_OFF) -> np.ndarray:
     bessel = (values / values[::2].sum()).astype(float)
     kept = np.flatnonzero(np.abs(bessel) > smallest)[-1] + 1
     return bessel[:kept] * np.array([1, -1j, -1, 1j])[np.arange(kept) % 4]
+
+
+@functools.lru_cache(maxsize=64)
+def economised(phase: float, slack: float) -> np.ndarray:
+    """`exponential` with fewer terms, which is off by at most `slack` (2x)^FLATNESS.
+
+    It is Lanczos's economisation with a weight: the last T_n is taken away as (2x)^q T_(n−q).
+    """
+    weights, orders = exponential(phase, _SMALLEST_OF_MANY).copy(), np.arange(FLATNESS + 1)
+    binomials = np.array([math.comb(FLATNESS, j) for j in orders])
+    last = len(weights) - 1
+    while last > FLATNESS and (slack := slack - abs(weights[last])) > 0:
+        np.subtract.at(weights, abs(last - 2 * orders), weights[last] * binomials)
+        last -= 1
+    return weights[: last + 1]
 
 
 def expand(function: Callable[[np.ndarray], np.ndarray], terms: int) -> np.ndarray:

@@ -9,6 +9,7 @@ does not add up: by parts, it is the change of a term at the ends. For equal ste
 A commutator with H is at most the `bandwidth` Ω of the state times its argument.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from parqlb.physics.fields import ONE, ZERO
 from parqlb.physics.motion import parts_of
 from parqlb.physics.pulses import follow, strength
 from parqlb.physics.sheet import Sheet
+from parqlb.schemes.chebyshev.expansion import FLATNESS
 from parqlb.schemes.chebyshev.magnus import GAUSS_TIMES, Magnus
 from parqlb.schemes.field import SpinorField
 
@@ -34,6 +36,7 @@ class Light(NamedTuple):
     rate: np.ndarray
     unseen: float
     bandwidth: float  # the state's, and what the light can add to it
+    work: float  # the most energy that the light can give in all
 
 
 def is_lit(sheet: Sheet) -> bool:
@@ -65,7 +68,7 @@ def foresee(
     at_end = width**2 * sizes[1] / 720 + width * sizes[2] / 360 + sizes[3] / 540
     turning = np.abs(x[:, 1] * y[:, 2] - y[:, 1] * x[:, 2])
     rate = width * sizes[1] ** 2 / 720 + turning / 360 + sizes[4] / 480
-    return Light(_MARGIN * at_end, _MARGIN * rate, unseen, width)
+    return Light(_MARGIN * at_end, _MARGIN * rate, unseen, width, dt * math.fsum(sizes[1]))
 
 
 def measure_bandwidth(
@@ -92,3 +95,12 @@ def measure_bandwidth(
         most = max(most, spare[0].length() * 16 / 15)
     cube = 720 * most / (size * _RAMP * hamiltonian.top_speed) if size else 0.0
     return state.block.world.broadcast(cube ** (1 / 3) / length)
+
+
+def measure_energy(magnus: Magnus, state: SpinorField) -> float:
+    """⟨(H − centre)^q⟩^(1/q), with q = `FLATNESS` and the H that was last taken. Collective."""
+    power, series = FLATNESS // 2, magnus.series
+    series.begin(state, np.polynomial.chebyshev.poly2cheb([0] * power + [1]))
+    series.extend()
+    ratio = series.total.length() / (state.length() or 1.0)
+    return state.block.world.broadcast(magnus.hamiltonian.radius * ratio ** (1 / power))

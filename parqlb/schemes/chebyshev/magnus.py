@@ -19,7 +19,7 @@ import numpy as np
 
 from parqlb.compiler.kernels import Packed, compile_kernel, pack
 from parqlb.errors import InputError
-from parqlb.schemes.chebyshev.expansion import exponential
+from parqlb.schemes.chebyshev.expansion import economised
 from parqlb.schemes.field import SpinorField
 from parqlb.schemes.propagator import Task
 from parqlb.schemes.stencil.moving import Changes, MovingHamiltonian
@@ -28,8 +28,6 @@ from parqlb.schemes.stencil.series import Series
 _KERNEL = "parqlb.schemes.chebyshev.kicks:kick"
 _C = math.sqrt(3) / 6
 GAUSS_TIMES = 0.5 - _C, 0.5 + _C
-# Short series are many, and their tails are most of their cost. 10⁵ of them keep the norm to 1e-10.
-_SMALLEST_WEIGHT = 5e-16
 _LONGEST = 4096  # radians in one series
 
 
@@ -50,6 +48,9 @@ class Magnus:
 
     `sums` are those of the last step's result on this block: its norm and its overlap with `bra`.
     """
+
+    #: What its series may be off by, in the sense of `economised`.
+    slack = 0.0
 
     def __init__(self, task: Task, hamiltonian: MovingHamiltonian, bra: SpinorField) -> None:
         self.hamiltonian, self._bra, self._world = hamiltonian, bra, task.block.world
@@ -114,7 +115,7 @@ class Magnus:
         hamiltonian.take(changes)
         if not hamiltonian.radius * length <= _LONGEST:
             raise TooLong
-        weights = exponential(hamiltonian.radius * length, _SMALLEST_WEIGHT)
+        weights = economised(hamiltonian.radius * length, self.slack)
         self.series.begin(self.series.first, np.exp(-1j * hamiltonian.centre * length) * weights)
         self.series.extend()
 

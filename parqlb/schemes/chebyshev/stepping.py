@@ -12,7 +12,8 @@ import numpy as np
 
 from parqlb.errors import InputError
 from parqlb.physics.pulses import Pulses
-from parqlb.schemes.chebyshev.light import Light, foresee, is_lit, measure_bandwidth
+from parqlb.schemes.chebyshev.expansion import FLATNESS
+from parqlb.schemes.chebyshev.light import Light, foresee, is_lit, measure_bandwidth, measure_energy
 from parqlb.schemes.chebyshev.magnus import FieldFault, Magnus, TooLong
 from parqlb.schemes.field import SpinorField
 from parqlb.schemes.propagator import Pace, Task
@@ -28,6 +29,9 @@ _AT_EDGES = 1 / 8  # steps of the run; the mean over a cell that an edge crosses
 _SHORTEST, _MOST_TRIES = 1e-14, 20_000  # of the time so far, and in each step of the run
 _PLANNED, _MOST_PLANNED = 64, 1024  # intervals and steps that one plan for light covers
 _FINEST_PLAN = 1 / 64
+# Of the norm, by the slack of the series, while the number of steps grows by a factor of e.
+_DRIFT = 1e-11
+_AT_THE_EDGE = 1e-4  # the most by which a series may miss the ends of the spectrum
 _NO_SITES = np.zeros((1, 1), bool)
 
 
@@ -45,6 +49,7 @@ class Ledger:
     bandwidth: float = 0.0
     planned: float = 0.0
     last: float = 0.0
+    slack: float = 0.0  # of its series
 
 
 class Stepping:
@@ -65,6 +70,7 @@ class Stepping:
     def cross(self, source: SpinorField, anchor: int, goal: float, ledger: Ledger) -> None:
         """Put the state at `goal` into `result`, which may be the source, and update the ledger."""
         self._size = self._size or self._initial.length()
+        self._magnus.slack = 0.0
         if anchor >= ledger.until and is_lit(self._sheet):
             self._plan(source, anchor, ledger)
         if ledger.planned:
@@ -162,7 +168,7 @@ class Stepping:
         ledger.since, ledger.until = anchor, anchor + min(_PLANNED * interval, _MOST_PLANNED)
         before, ledger.planned, ledger.bandwidth = ledger.planned, 0.0, 0.0
         left = self._left(ledger)
-        at_end = min(self._tolerance / 4, left / 2.5)
+        at_end = min(self._tolerance / 3, left / 2)
         rate = (left - at_end) / (2 * (ledger.until + _HEAD_START) * dt)
         if (light := self._foreseen(ledger)) is None or light.unseen > rate / 4:
             return
@@ -175,6 +181,17 @@ class Stepping:
         step = interval / max(1, math.ceil(interval * per_step))
         if step >= _FINEST_PLAN:  # a change of the step makes some of the passing error stay
             ledger.planned = before if 0 < before < step < 2 * before else step
+            ledger.slack = self._slack(source, light, ledger)
+
+    def _slack(self, source: SpinorField, light: Light, ledger: Ledger) -> float:
+        """A state of low energy needs a series that is exact only there, and that is shorter."""
+        energy = measure_energy(self._magnus, source) + light.work
+        moment = math.prod([2 * energy / self._magnus.hamiltonian.radius] * FLATNESS)
+        of_norm = _drift(ledger)
+        # Ψ is then off by at most √(slack 2^q of_norm) in a step.
+        of_psi = self._tolerance * of_norm / _DRIFT / 32
+        most = min(_AT_THE_EDGE, of_psi * of_psi / of_norm) / 2**FLATNESS
+        return most if moment * most <= of_norm else of_norm / moment
 
     def _foreseen(self, ledger: Ledger) -> Light | None:
         first, count = int(ledger.since), int(ledger.until - ledger.since) + self.pace.span
@@ -186,6 +203,7 @@ class Stepping:
     def _as_planned(self, source: SpinorField, anchor: int, goal: float, ledger: Ledger) -> None:
         light, dt = self._foreseen(ledger), self.pace.dt
         assert light is not None
+        self._magnus.slack = ledger.slack
         count = max(1, math.ceil((goal - anchor) / ledger.planned * (1 - 1e-9)))
         length = (goal - anchor) / count * dt
         for k in range(count):
@@ -200,4 +218,10 @@ class Stepping:
         ledger.spent += dt * (
             fourth * math.fsum(light.rate[first:last]) + light.unseen * (last - first)
         )
+        ledger.spent += count * math.sqrt(ledger.slack * 2**FLATNESS * _drift(ledger))
         ledger.passing, ledger.last = fourth * light.at_end[last - 1], fourth
+
+
+def _drift(ledger: Ledger) -> float:
+    """What one step of the plan may change the length of Ψ by."""
+    return _DRIFT / 2 / (ledger.until / ledger.planned + _HEAD_START)
