@@ -120,6 +120,7 @@ class SampledDrive:
 
     def _at(self, times: Sequence[float] | np.ndarray) -> np.ndarray:
         """A row for each time, in units of each field's swing."""
+        times = np.minimum(times, self._duration)  # a user's function may end with the run
         return self._scaled([_course(*probe, times) for probe in self._probes])
 
     def _scaled(self, each: list[np.ndarray]) -> np.ndarray:
