@@ -10,6 +10,7 @@ from launch import INPUTS
 from scipy.interpolate import CubicSpline
 from small_run import command
 
+from parqlb import landau_levels, open_run
 from parqlb.deck import read_deck
 from parqlb.deck.examples import example_names, write_example
 from parqlb.errors import InputError
@@ -20,8 +21,10 @@ QUICK = {"curved_wave", "dot", "flat", "ripple", "superlattice"}  # other tests 
 SHORT = {
     "bands": ["eigenstates.ky=-0.1,0.1"],
     "bump": ["spectrum.vectors=2"],
+    "conveyor": ["run.time=250"],
     "dot_states": ["eigenstates.energy_range=40,50"],
     "fan": ["spectrum.vectors=2", "spectrum.map_energies=110"],
+    "floquet": [],
     "hall": ["lattice.ny=10", "parameters.quanta=2", "conductivity.energy_range=20,80"],
     "hall_disorder": ["run.valley=K", "conductivity.density=7.5/lx**2"],
     "klein_angles": ["transmission.energies=80"],
@@ -93,7 +96,27 @@ def assert_transmission(directory, sheet):
     assert in_k == pytest.approx(in_kp, abs=1e-6)
 
 
+def assert_floquet_gap(directory, sheet):
+    """Light of 120 meV and 6 mV/nm, whose e v_F A is ħ v_F e E / ħω."""
+    gap = np.hypot(120, 2 * 658.2119569 * 6 / 120) - 120
+    found = landau_levels(directory)
+    lower, upper = found.peaks
+    assert found.drive_energy == pytest.approx(120, rel=1e-9)
+    assert abs(upper.energy - lower.energy - gap) < min(lower.error + upper.error, 1e-4 * gap)
+
+
+def assert_carried_along(directory, sheet):
+    """A packet that is bound to the ripple has its speed, 0.02 nm/fs."""
+    series = open_run(directory).series
+    time, x = series["time"], series["position"][:, 0]
+    # It may shake in its well, by a small part of its width of 5 nm, while it goes as far.
+    assert x == pytest.approx(-15 + 0.02 * time, abs=0.25)
+    assert series["current"][:, 0].mean() == pytest.approx(0.02, abs=2 * 0.25 / time[-1])
+
+
 CHECKS = {
+    "floquet": assert_floquet_gap,
+    "conveyor": assert_carried_along,
     "evolution": assert_evolved,
     "spectrum": assert_spectrum,
     "eigenstates": assert_eigenstates,
@@ -110,7 +133,8 @@ def test_a_copy_of_each_deck_runs(name, tmp_path):
     assert not command(path, *short, "-o", tmp_path / "run").stderr
     resolved = read_deck(tmp_path / "run/deck.ini")
     assert resolved.physics() == read_deck(INPUTS / f"{name}.ini", short).physics()
-    CHECKS[resolved.settings.run.kind](tmp_path / "run", resolved.sheet())
+    check = CHECKS.get(name) or CHECKS[resolved.settings.run.kind]
+    check(tmp_path / "run", resolved.sheet())
 
 
 def test_an_example_never_replaces_a_users_file(tmp_path):
