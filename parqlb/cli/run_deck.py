@@ -17,6 +17,7 @@ from parqlb.runner.checks import check_directory, check_disk, format_bytes
 from parqlb.runner.loop import Summary
 from parqlb.simulation.core import Simulation
 from parqlb.simulation.evolution import Evolution
+from parqlb.simulation.motion import foreseen_in_time
 from parqlb.simulation.plan import EvolutionPlan, TimeSteps
 from parqlb.simulation.recorder import ERROR, sample_bytes
 from parqlb.simulation.setup import Setup
@@ -95,7 +96,8 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
         f"{format_bytes(series)} for the series"
     )
     texts = world.on_root(lambda: check_disk(plan, disk, plan.size_key, series, plan.length_key))
-    for text in texts + world.on_root(lambda: setup.foreseen_warnings(setup.patch())):
+    length = plan.end(steps) * steps.dt
+    for text in texts + world.on_root(lambda: foreseen_in_time(setup, length)):
         if world.is_root:
             warn(text)
     return exits.FINISHED

@@ -24,6 +24,8 @@ class _Term(NamedTuple):
 
 
 class MovingFormula(MovingField):
+    takes_many_times = True
+
     def __init__(self, formula: Formula) -> None:
         super().__init__(formula.evaluate)
         self._formula = formula

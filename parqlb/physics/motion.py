@@ -31,6 +31,8 @@ class Parts(NamedTuple):
 class MovingField:
     """A function of (x, y, t), of which nothing more is known."""
 
+    takes_many_times = False  # for certain, as an array that broadcasts against x and y
+
     def __init__(self, function: Callable[..., ArrayLike]) -> None:
         self._function = function
 

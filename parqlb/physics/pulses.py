@@ -7,11 +7,12 @@ degree 5 through six such times. What they differ from it at many more times is 
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from parqlb.physics.fields import ZERO, sample
+from parqlb.errors import InputError
+from parqlb.physics.fields import ZERO, Vector, sample
 from parqlb.physics.motion import MovingField, parts_of
 from parqlb.physics.sheet import Sheet
 
@@ -22,9 +23,9 @@ _FEWEST = 8
 _NODES = np.cos(np.pi * (np.arange(6) + 0.5) / 6) / 2  # of a window from −1/2 to 1/2
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _END = 0.5 - 1e-10  # a jump at the very end of a window is not within it
-_ROUND_OFF = 1e-13
+_ROUND_OFF = 1e-14
+_BATCH = 2**16  # values in one call of a field
 _SECTIONS, _ROUNDS, _MOST_SWITCHES = 64, 7, 4096  # of the search for a change of sign
-_TWO = np.array([[0.0], [1.0]])  # places, on which a field shows whether it is uniform
 
 
 class Course(NamedTuple):
@@ -35,6 +36,7 @@ class Course(NamedTuple):
 
 
 class _Part(NamedTuple):
+    key: str
     field: MovingField
     scale: float  # from its value to an energy in internal units, roughly
 
@@ -43,42 +45,51 @@ class Pulses:
     """Those on some sites. Times are in the deck's units, and `dt` is a step of the run."""
 
     def __init__(self, sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> None:
-        lattice, self._parts = sheet.lattice, []
+        lattice, self._parts, self._corner = sheet.lattice, [], corner_of(sheet)
         x, y = lattice.x(rows), lattice.y(columns)
         # What the lattice resolves is wider than a cell, so every second site will do.
         self._kept = rows % 2 == 0, columns % 2 == 0
         self._sites = x[self._kept[0]], y[:, self._kept[1]]
+        self._batch = max(1, _BATCH // math.prod(lattice.shape))  # the same on any number of ranks
         for key in sheet.moving_keys:
             products, rest = parts_of(getattr(sheet, key.partition(".")[2]))
             scale = strength(sheet, key)
-            self._parts += [_Part(term, scale) for term in rest]
-            self._parts += [_Part(f, scale * np.abs(sample(g, x, y)).max()) for f, g in products]
+            self._parts += [_Part(key, term, scale) for term in rest]
+            self._parts += [
+                _Part(key, f, scale * np.abs(sample(g, x, y)).max()) for f, g in products
+            ]
 
     def unseen(self, start: float, length: float, dt: float, skipped: np.ndarray) -> float:
         """The most by which H may leave that polynomial, but on the sites that are `skipped`."""
         found = 0.0
-        for field, scale in self._parts:
-            course = follow(field, start, length, 1, dt)
-            most = course.unseen if course else self._on_sites(field, start, length, dt, skipped)
+        for key, field, scale in self._parts:
+            try:
+                course = follow(field, self._corner, start, length, 1, dt)
+                most = (
+                    course.unseen if course else self._on_sites(field, start, length, dt, skipped)
+                )
+            except (TypeError, ValueError, ArithmeticError) as error:
+                raise InputError(f"calling it gave: {error}", key) from error
             found = max(found, scale * most)
         return found
 
     def _on_sites(
         self, field: MovingField, start: float, length: float, dt: float, skipped: np.ndarray
     ) -> float:
-        def values(place: float) -> np.ndarray:
-            return sample(field.at(start + (place + 0.5) * length), *self._sites)
+        def values(places: np.ndarray) -> np.ndarray:
+            times = start + (places + 0.5) * length
+            found = _at_once(field, self._sites, times) if self._batch > 1 else None
+            return _one_by_one(field, self._sites, times) if found is None else found
 
-        places = _places(ON_SITES * length / dt)
         _, further = _critical_places(field, start, length, 1, _places(AT_ONCE * length / dt))
-        at_nodes = np.array(np.broadcast_arrays(*map(values, _NODES)))
-        most = ZERO
-        for place in (*places, *further):
-            weights = np.einsum("k,kn->n", place ** np.arange(6), _TO_POWERS)
-            most = np.maximum(
-                most, np.abs(values(place) - np.einsum("n,nij->ij", weights, at_nodes))
-            )
-        most = most - _ROUND_OFF * np.abs(at_nodes).max()
+        places = np.append(_places(ON_SITES * length / dt), further)
+        at_nodes, most = values(_NODES), ZERO
+        for first in range(0, len(places), self._batch):
+            part = places[first : first + self._batch]
+            weights = np.einsum("pk,kn->np", np.vander(part, 6, increasing=True), _TO_POWERS)
+            fitted = sum(w[:, None, None] * node for w, node in zip(weights, at_nodes, strict=True))
+            most = np.maximum(most, np.abs(values(part) - fitted).max(axis=0))
+        most = most - _noise(at_nodes, start / length)
         for axis, kept in enumerate(self._kept):
             skipped = skipped.compress(kept, axis) if skipped.shape[axis] > 1 else skipped
         return float(np.where(skipped, 0.0, most).max(initial=0.0))
@@ -94,12 +105,21 @@ def strength(sheet: Sheet, key: str) -> float:
     return 1 / cell if name.startswith("g") else 1 / (8 * cell * cell)
 
 
-def follow(field: MovingField, start: float, length: float, count: int, dt: float) -> Course | None:
+def corner_of(sheet: Sheet) -> Vector:
+    """2 × 2 sites, on which a field shows whether it is uniform."""
+    return sheet.lattice.x([0, 1]), sheet.lattice.y([0, 1])
+
+
+def follow(
+    field: MovingField, corner: Vector, start: float, length: float, count: int, dt: float
+) -> Course | None:
     """In `count` windows of this length. None unless the field is uniform in all of them."""
-    if np.size(field(_TWO, _TWO.T, start + length / 2)) > 1:
+    if np.size(field(*corner, start + length / 2)) > 1:
         return None
     for values, density in ((_at_once, AT_ONCE), (_one_by_one, UNIFORM)):
-        if course := _fitted(field, partial(values, field), start, length, count, density / dt):
+        if course := _fitted(
+            field, partial(values, field, corner), start, length, count, density / dt
+        ):
             return course
     return None
 
@@ -116,9 +136,9 @@ def _fitted(
     windows, further = _critical_places(field, start, length, count, places)
     regular = np.arange(count)[:, None] + np.append(_NODES, places)
     found = values(start + (np.append(regular, windows + further) + 0.5) * length)
-    if found is None:
+    if found is None or found.size > len(found):
         return None
-    found = np.where(np.isfinite(found), found, 0.0)  # a step that meets a pole will tell
+    found = found.ravel()
     table, beyond = found[: regular.size].reshape(regular.shape), found[regular.size :]
     powers = np.einsum("kn,wn->wk", _TO_POWERS, table[:, :6])
     misses = (
@@ -127,30 +147,42 @@ def _fitted(
     )
     unseen = max(np.abs(miss).max(initial=0.0) for miss in misses)
     scales = [math.factorial(k) / length**k for k in range(6)]
-    return Course(powers * scales, max(0.0, unseen - _ROUND_OFF * np.abs(table).max()))
+    return Course(powers * scales, max(0.0, unseen - _noise(table.T, start / length + count).max()))
 
 
-def _at_once(field: MovingField, times: np.ndarray) -> np.ndarray | None:
-    """None if the field does not take an array of times as numpy's functions do."""
+def _noise(at_nodes: np.ndarray, windows_before: float) -> np.ndarray:
+    """From the round-off of the values, which are on the first axis, and that of the time."""
+    return _ROUND_OFF * (np.abs(at_nodes).max(axis=0) + windows_before * np.ptp(at_nodes, axis=0))
+
+
+def _at_once(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarray | None:
+    """With the times on a first axis. None if the field does not take them as numpy would."""
     try:
         with np.errstate(all="ignore"):
-            values = np.asarray(field(_TWO, _TWO.T, times[:, None, None].copy()), float)
+            values = _finite(field(*sites, times[:, None, None].copy()))
     except Exception:  # whatever a function that was written for one time does with many
         return None
-    if values.shape != (len(times), 1, 1):
+    if values.ndim != 3 or len(values) != len(times):
         return None
+    if field.takes_many_times:
+        return values
     tried = [0, len(times) // 2, -1]
-    singly = _one_by_one(field, times[tried])
-    is_same = singly is not None and np.allclose(singly, values.ravel()[tried], 1e-9, 0, True)
-    return values.ravel() if is_same else None
+    singly = _one_by_one(field, sites, times[tried])
+    is_same = singly.shape == values[tried].shape and np.allclose(singly, values[tried], 1e-9, 0)
+    return values if is_same else None
 
 
-def _one_by_one(field: MovingField, times: np.ndarray) -> np.ndarray | None:
+def _one_by_one(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        values = [np.asarray(field(_TWO, _TWO.T, time)) for time in times.tolist()]
-    if any(value.size > 1 for value in values):
-        return None
-    return np.real([value.item() for value in values])
+        values = [np.array(field(*sites, time), ndmin=2) for time in times.tolist()]
+    is_alike = len({each.shape for each in values}) == 1
+    return _finite(values if is_alike else np.broadcast_arrays(*values))
+
+
+def _finite(values: Any) -> np.ndarray:
+    """A step that meets a pole will tell."""
+    values = np.real(values)
+    return np.where(np.isfinite(values), values, 0.0)
 
 
 def _places(count: float) -> np.ndarray:

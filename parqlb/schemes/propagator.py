@@ -138,6 +138,9 @@ class Propagator(ABC):
         and inside the kernel, where it costs no further pass over memory.
         """
 
+    def rewind(self) -> None:  # noqa: B027
+        """Forget a trial: the state is the initial one again."""
+
     @property
     def sheet(self) -> Sheet:
         """As it is at the time of the state that was last asked for."""

@@ -20,6 +20,7 @@ from parqlb.simulation.setup import Setup
 _LOOKED_AHEAD = 192  # steps
 _HARMONICS = 4  # of the drive, which the samples should resolve
 _FAINT, _GROWTH = 1e-3, 1.1  # of the sheet's distance from its start
+_FORESEEN = np.append((np.arange(7) + 0.618) / 7, 1)  # of a run; off the nodes of its drive
 _SEAM_TIMES = 3  # in one update
 
 
@@ -45,14 +46,27 @@ def drive_bandwidth(sheet: Sheet, dt: float) -> float:
     return width
 
 
-def warnings_at(setup: Setup, start: Patch, time: float, known: Sequence[str]) -> list[str]:
-    """Those about the sheet at this time that are of a new kind. For one rank."""
-    try:
-        found = setup.foreseen_warnings(Patch(setup.sheet.at(time), start.start, setup.valleys))
-    except InputError:  # between the sites, or the steps; the run says so if it meets that
-        return []
-    when = f" (at t = {time:.4g} {setup.sheet.units.time}".rstrip() + ")"
-    return [text + when for text in found if _kind(text) not in map(_kind, known)]
+def foreseen_in_time(setup: Setup, length: float) -> list[str]:
+    """The warnings of the start, and of a few times in a run of this length. For one rank."""
+    start = setup.patch()
+    found = setup.foreseen_warnings(start)
+    for time in length * _FORESEEN if setup.sheet.moving_keys else ():
+        try:
+            found += _warnings_at(setup, start, time, found)
+        except InputError as error:
+            return [*found, f"the run will end early: at t = {_time_text(setup, time)}, {error}"]
+    return found
+
+
+def _warnings_at(setup: Setup, start: Patch, time: float, known: Sequence[str]) -> list[str]:
+    """Those about the sheet at this time that are of a new kind."""
+    found = setup.foreseen_warnings(Patch(setup.sheet.at(time), start.start, setup.valleys))
+    new = (text for text in found if _kind(text) not in map(_kind, known))
+    return [f"{text} (at t = {_time_text(setup, time)})" for text in new]
+
+
+def _time_text(setup: Setup, time: float) -> str:
+    return f"{time:.4g} {setup.sheet.units.time}".rstrip()
 
 
 class MotionWarnings:
@@ -74,7 +88,14 @@ class MotionWarnings:
         if size < _GROWTH * self._surveyed:
             return []
         self._surveyed = size
-        return self._world.on_root(lambda: warnings_at(self._setup, self._patch(), time, known))
+
+        def look() -> list[str]:
+            try:
+                return _warnings_at(self._setup, self._patch(), time, known)
+            except InputError:  # between the sites; the run says so itself if it meets that
+                return []
+
+        return self._world.on_root(look)
 
     def jumping(self, seam: Seam, met: np.ndarray) -> list[Seam]:
         """The seam with its jumps, if it had any at the times when the state met it. Collective."""

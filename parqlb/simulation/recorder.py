@@ -228,6 +228,7 @@ def automatic_interval(setup: Setup, valleys: Sequence[Valley], stops: bool) -> 
         except DeadEndError:  # the run itself will meet it, and say so
             return fewest
         valley.state.assign(valley.initial)
+        valley.propagator.rewind()
     phase = math.acos(min(1.0, max(-1.0, block.world.sum(overlap)[0])))
     phase = block.world.broadcast(phase)  # another processor may round it otherwise
     bandwidth = _SERIES_BANDWIDTH if setup.is_continuous else _BANDWIDTH

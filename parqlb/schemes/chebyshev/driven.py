@@ -45,6 +45,7 @@ class DrivenPropagator(ChebyshevPropagator):
         super().__init__(task)
         self.longest_span = min(self.longest_span, _LONGEST_SPAN)
         self.has_steps |= self._hamiltonian.has_steps
+        self.rewind()
 
     @classmethod
     def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
@@ -70,9 +71,12 @@ class DrivenPropagator(ChebyshevPropagator):
         self.compile_seconds += self._magnus.compile_seconds
 
     def set_pace(self, pace: Pace) -> None:
-        self._pace, self._shown = pace, self.task.sheet.at(0)
-        self.ledger = Ledger(has_steps=float(self._hamiltonian.drives[0].averages_start))
+        self._pace = pace
         self._arrival: _Arrival | None = None
+
+    def rewind(self) -> None:
+        self.ledger = Ledger(has_steps=float(self._hamiltonian.drives[0].averages_start))
+        self._shown, self._arrival = self.task.sheet.at(0), None
 
     def prepare(self, position: float, end: float) -> None:
         """Do all that can fail on the way to `end`, which is not beyond the next anchor."""

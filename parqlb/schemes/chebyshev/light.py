@@ -17,7 +17,7 @@ import numpy as np
 from parqlb.physics.drive import Change
 from parqlb.physics.fields import ONE, ZERO
 from parqlb.physics.motion import parts_of
-from parqlb.physics.pulses import follow, strength
+from parqlb.physics.pulses import corner_of, follow, strength
 from parqlb.physics.sheet import Sheet
 from parqlb.schemes.chebyshev.expansion import FLATNESS
 from parqlb.schemes.chebyshev.magnus import GAUSS_TIMES, Magnus
@@ -26,7 +26,6 @@ from parqlb.schemes.field import SpinorField
 _KEYS = "fields.ax", "fields.ay"
 _MARGIN = 1.25  # for the next order, which is a tenth at Ω h = 2
 _RAMP = 1e-4  # L′ h² of a trial, so small that the error is linear in it
-_PLACE = np.array([[0.0], [1.0]])
 
 
 class Light(NamedTuple):
@@ -49,13 +48,14 @@ def foresee(
 ) -> Light | None:
     """For so many steps from the `first`. None unless A is uniform in them."""
     unit, found, unseen = sheet.units.time_scale, np.zeros((2, count, 6)), 0.0
+    corner = corner_of(sheet)
     for axis, key in enumerate(_KEYS):
         products, rest = parts_of(getattr(sheet, key.partition(".")[2]))
-        shapes = [np.real(shape(_PLACE, _PLACE.T)) for _, shape in products]
+        shapes = [np.real(shape(*corner)) for _, shape in products]
         sizes = [*shapes, *[ONE] * len(rest)]
         for field, size in zip([*(f for f, _ in products), *rest], sizes, strict=True):
             try:
-                course = follow(field, first * dt * unit, dt * unit, count, dt * unit)
+                course = follow(field, corner, first * dt * unit, dt * unit, count, dt * unit)
             except Exception:  # a function may end with the run, and this looks beyond that
                 return None
             if course is None or np.size(size) > 1:

@@ -22,6 +22,7 @@ from parqlb.schemes.stencil.tables import padded_slabs
 _HEAD_START = 128  # steps of the run; a run of three times as many may spend half of the tolerance
 _LEAST_LEFT = 1 / 256  # of the tolerance, so that a run that has overspent goes on
 _OF_A_JUMP = 1e-6  # of what is left; at a jump in time the error is only of first order
+_OF_THE_SHORTEST = 1 / 64
 _ROUND_OFF = 1e-16
 _RICHARDSON = 10  # two half steps are off by 1/15 of their distance from the whole one, or so
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 3.0, 0.2
@@ -41,7 +42,7 @@ class Ledger:
 
     spent: float = 0.0  # the error of Ψ that stays
     passing: float = 0.0  # and that which the next steps under light will take back
-    proposal: float = 1.0
+    proposal: float = math.inf
     has_steps: float = 0.0
     # The plan for light: its first step and its end, Ω at its start, its step or 0; the last h⁴.
     since: float = 0.0
@@ -84,33 +85,31 @@ class Stepping:
 
     def _by_trial(self, source: SpinorField, anchor: int, goal: float, ledger: Ledger) -> None:
         """Each step is taken whole and in two halves, and their distance gives its error."""
-        here, tries = float(anchor), 0
+        here, tries = float(anchor), _MOST_TRIES * math.ceil(goal - anchor)
         self._seek_steps((anchor + goal) / 2, ledger)
         while here < goal:
-            count = math.ceil((goal - here) / ledger.proposal * (1 - 1e-9))
+            shortest = _SHORTEST * (1 + here)  # times are known no better than that
+            is_shortest, tries = ledger.proposal <= shortest, tries - 1
+            count = math.ceil((goal - here) / max(ledger.proposal, shortest) * (1 - 1e-9))
             end = goal if count <= 1 else here + (goal - here) / count
-            length, tries = end - here, tries + 1
-            if length <= _SHORTEST * (1 + here) < goal - here or tries > _MOST_TRIES * math.ceil(
-                goal - anchor
-            ):
-                raise self._too_fast(here)
-            left = self._left(ledger)
-            allowed = left * (length / (2 * (end + _HEAD_START)) + _OF_A_JUMP) + _ROUND_OFF
-            if self._unseen(here, length, ledger) > allowed:
+            length = end - here
+            share = _OF_THE_SHORTEST if is_shortest else length / (2 * (end + _HEAD_START))
+            allowed = self._left(ledger) * (share + _OF_A_JUMP) + _ROUND_OFF
+            if (error := self._unseen(here, length, ledger)) > allowed:
                 ledger.proposal = length / 2
                 self._seek_steps(here + length / 2, ledger)
-                continue
-            error = self._try(source, here, length)
-            factor = _SAFETY * math.sqrt(math.sqrt(allowed / error)) if error else math.inf
-            ledger.proposal = length * min(_MOST_GROWTH, max(_MOST_SHRINKING, factor))
-            if error > allowed:
-                if error == math.inf or not self._is_at_edges(
-                    anchor, goal, here, length, allowed, ledger
-                ):
-                    continue
-                ledger.proposal = _AT_EDGES
-            self.result, self._fine = self._fine, self.result
-            source, here, ledger.spent = self.result, end, ledger.spent + error
+            else:
+                error = self._try(source, here, length) + error * is_shortest
+                factor = _SAFETY * math.sqrt(math.sqrt(allowed / error)) if error else math.inf
+                ledger.proposal = length * min(_MOST_GROWTH, max(_MOST_SHRINKING, factor))
+                stretch = anchor, goal, here, length
+                if allowed < error < math.inf and self._is_at_edges(*stretch, allowed, ledger):
+                    allowed, ledger.proposal = error, _AT_EDGES
+            if error <= allowed:
+                self.result, self._fine = self._fine, self.result
+                source, here, ledger.spent = self.result, end, ledger.spent + error
+            elif is_shortest or tries < 0:
+                raise self._too_fast(here)
 
     def _try(self, source: SpinorField, here: float, length: float) -> float:
         """The error of the two halves, which are left in `_fine`."""
