@@ -192,7 +192,8 @@ def write_series_csv(path: Path, rows: Sequence[Row]) -> None:
     labels = [name for name in main if not name.startswith("final_")]
     # Two passes, so that only one run is in memory at a time.
     names = list(dict.fromkeys(name for _, run in _runs(rows) for name in _lines_of(run)))
-    with _csv_file(path, [*labels, *names]) as writer:
+    heads = [f"main_{label}" if label in names else label for label in labels]
+    with _csv_file(path, [*heads, *names]) as writer:
         for index, run in _runs(rows):
             start = _cells(columns[name][index] for name in labels)
             series = _lines_of(run)

@@ -58,7 +58,8 @@ def add_map_options(parser: argparse.ArgumentParser) -> None:
         "--at-energy",
         type=float,
         metavar="E",
-        help="the map of a spectrum at E, or with --broadening that of eigenstates",
+        help="the map of a spectrum at E, with --broadening that of eigenstates, or the angles of "
+        "a transmission",
     )
     add(
         "--zoom",

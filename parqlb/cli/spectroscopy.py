@@ -1,6 +1,6 @@
 """The density of states of `random` runs, or the local one of `point` runs, from several runs.
 
-Of one run of kind spectrum or eigenstates, it prints the table and writes the numbers as CSV.
+Of one run that is no evolution, it prints the table and writes the numbers as CSV.
 """
 
 import argparse

@@ -110,7 +110,8 @@ class ModelSection(Section):
         "Strained graphene, or the Dirac equation in a curved space", "graphene", is_attribute=True
     )
     scheme: Annotated[str, one_of("unitary", "paper", "chebyshev")] = key(
-        "Of second order; the published one, of first; or of high order, for smooth fields",
+        "Of second order; the published one, of first; or of high order, for smooth fields and "
+        "for those that move",
         "unitary",
         is_attribute=True,
     )
@@ -134,7 +135,9 @@ class ModelSection(Section):
 
 
 class SurfaceSection(Section):
-    height: RealField | None = key("The height h(x, y); by default the sheet is flat")
+    height: RealField | None = key(
+        "The height h(x, y), or h(x, y, t); by default the sheet is flat"
+    )
     ux: RealField | None = key("In-plane displacement along x")
     uy: RealField | None = key("In-plane displacement along y")
     gxx: RealField | None = key("The metric itself; 1 if left out")

@@ -18,6 +18,7 @@ PAGES = [
     "docs/stm.md",
     "docs/conductivity.md",
     "docs/transmission.md",
+    "docs/driven.md",
 ]
 
 

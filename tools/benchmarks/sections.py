@@ -186,9 +186,9 @@ def model(size: int) -> Result:
     return figures, rows
 
 
-def _peer(name: str) -> Callable[[int], Result]:
+def _comparison(name: str) -> Callable[[int], Result]:
     def section(size: int) -> Result:
-        module = importlib.import_module(f"benchmarks.peers.{name}")
+        module = importlib.import_module(f"benchmarks.{name}")
         figures = module.compare()
         return figures, module.rows(figures)
 
@@ -198,9 +198,10 @@ def _peer(name: str) -> Callable[[int], Result]:
 SECTIONS: dict[str, Callable[[int], Result]] = {
     **{part.__name__: part for part in (kernels, paper, ranks, large, memory, startup, model)},
     **{part.__name__: part for part in (column, stencil, bump, series)},
-    "wavepacket": _peer("wavepacket"),
-    "kpm": _peer("kpm"),
-    "dos": _peer("dos"),
-    "hall": _peer("hall"),
-    "transmission": _peer("transmission"),
+    "driven": _comparison("driven"),
+    "wavepacket": _comparison("peers.wavepacket"),
+    "kpm": _comparison("peers.kpm"),
+    "dos": _comparison("peers.dos"),
+    "hall": _comparison("peers.hall"),
+    "transmission": _comparison("peers.transmission"),
 }
