@@ -114,7 +114,7 @@ def follow(
     field: MovingField, corner: Vector, start: float, length: float, count: int, dt: float
 ) -> Course | None:
     """In `count` windows of this length. None unless the field is uniform in all of them."""
-    if np.size(field(*corner, start + length / 2)) > 1:
+    if _one_by_one(field, corner, np.array([start + length / 2])).size > 1:
         return None
     for values, density in ((_at_once, AT_ONCE), (_one_by_one, UNIFORM)):
         if course := _fitted(

@@ -19,6 +19,7 @@ slow = pytest.mark.slow
 # A step is 0.25, so step 20 is the middle of the pulse. Samples, snapshots and checkpoints differ.
 COMMON = [
     "model.scheme=chebyshev",
+    "model.order=16",
     "run.steps=43",
     "output.sample_every=3",
     "output.snapshot_every=8",

@@ -25,6 +25,9 @@ from parqlb.schemes.stencil.tables import (
 Changes = Sequence[Change]  # one for each slab
 
 _SLOWEST = 1e-12  # a mean that reaches beyond its times may have a speed below zero
+# Sites of a column whose products cost next to nothing. It gets every table on every site, so
+# that one compiled kernel serves all its drives.
+_SHORT_COLUMN = 4096
 _RADII = 64  # in an octave; with few of them, a series' weights can be used again
 
 
@@ -98,6 +101,8 @@ class MovingHamiltonian(Hamiltonian):
         self._has_lower = bool(names & {"ax", "ay"}) and not self._surface_moves
         self._diagonal, self._lower, *self._kick = (_Growing(layout, slabs) for _ in range(4))
         self._factors = [(_Growing(layout, slabs), _Growing(layout, slabs)) for _ in self._turns]
+        if sheet.lattice.ny == 1 and sheet.lattice.nx <= _SHORT_COLUMN:
+            self._fill_all(coefficients)
         if self._has_lower:
             for table in (self._lower, self._kick[1]):
                 table.put(lit)
@@ -105,6 +110,24 @@ class MovingHamiltonian(Hamiltonian):
         of_h, of_wilson = self._tables()
         self._built = built._replace(of_h=of_h, of_wilson=of_wilson)
         return self._built
+
+    def _fill_all(self, coefficients: Coefficients) -> None:
+        """Of a column, which is one slab. What stands still is written now, once."""
+        sites = self.layout.global_sites(0), self.layout.global_sites(1)
+        zeros, start = np.zeros((len(sites[0]), 1)), self._locals[0]
+        energy, (real, imaginary) = zeros + (start.energy - self._built.centre), start.lower
+        self._diagonal.put([(energy + start.mass, energy - start.mass)])
+        self._lower.put([(zeros + real, imaginary)])
+        for table in self._kick:
+            table.put([(zeros, zeros)])
+        (size, angle), _ = coefficients.roots(*sites)
+        (phase,) = link_angles(coefficients, 0, self.layout)
+        self._factors = [
+            (_Growing(self.layout, [slice(None)]), _Growing(self.layout, [slice(None)]))
+        ]
+        for table, sign in zip(self._factors[0], (1, -1), strict=True):
+            factor = polar(zeros + sign * angle - phase, size)
+            table.put([(factor.real, factor.imag)])
 
     def _write(self, changes: Changes) -> bool:
         """Whether a table has become another array."""
@@ -118,7 +141,7 @@ class MovingHamiltonian(Hamiltonian):
         if self._lower.table is not None or not all(map(is_zero, gained[0])):
             both = zip(gained, starts, strict=True)
             self._lower.put([(plus(a, at.lower[0]), plus(b, at.lower[1])) for (a, b), at in both])
-        for axis, (up, down) in enumerate(self._factors):
+        for axis, (up, down) in enumerate(self._factors if self._surface_moves else ()):
             roots, turns = [self._root(change, axis) for change in changes], self._turns[axis]
             up.put(list(map(_turned, roots, turns)))
             if down.table is not None or not is_zero(roots[0][1]):
