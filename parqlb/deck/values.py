@@ -21,7 +21,7 @@ from parqlb.surfaces.lengths import nanometres
 Parse = Callable[[str], Formula]
 
 NOT_CONSTANT = "must be one number, which cannot depend on x or y"
-NOT_IN_TIME = "cannot depend on the time t. Only the formulas of [surface] and [fields] can"
+NOT_IN_TIME = "cannot depend on the time t. Only the surface, ax, ay and the two potentials can"
 _LARGEST_COUNT = 2**53 - 1
 _LONGEST_RANGE, _FORGIVEN = 100_000, Decimal("1e-12")  # the round-off of a step such as pi/7
 _SPACED_NUMBERS = re.compile(rf"[-+]?{NUMBER}((\s+|:)[-+]?{NUMBER})+")

@@ -26,6 +26,10 @@ _arrivals: dict[int, float] = {}
 _is_catching = False
 
 
+class StopRequested(Exception):
+    """Raised on all ranks by long work that a signal has cut short, and that has left no trace."""
+
+
 def received(number: int) -> bool:
     return number in _arrivals
 

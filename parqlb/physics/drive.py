@@ -20,7 +20,7 @@ from parqlb.physics.sheet_checks import METRIC
 from parqlb.physics.steps import CellFields
 
 Arrays = tuple[np.ndarray, ...]
-POTENTIALS = "potential", "scalar_potential"
+_AVERAGED = "potential", "scalar_potential", "ax", "ay"  # over the cells that hold their steps
 _SLOPED = "height", "ux", "uy"
 
 
@@ -60,9 +60,9 @@ class Drive:
         self._sheet, self._valley, self._cells = sheet, valley, cells
         self._sites = sheet.lattice.x(cells[0]), sheet.lattice.y(cells[1])
         self._averages_shapes, self.averages_start = map(bool, steps)
-        #: Whether the rest of U and V is averaged too, which costs more than to evaluate it.
+        #: Whether the rest of A, U and V is averaged too, which costs more than to evaluate it.
         self.averages = self.averages_start
-        self._rest = [term for name in POTENTIALS for term in parts_of(getattr(sheet, name)).rest]
+        self._rest = [term for name in _AVERAGED for term in parts_of(getattr(sheet, name)).rest]
         self.may_have_steps = bool(self._rest)
         self._velocity = sheet.velocity(*self._sites)
         self._surface_moves = sheet.surface_moves
@@ -120,7 +120,7 @@ class Drive:
         return max(sizes, default=0.0)
 
     def edges(self, time: float) -> np.ndarray:
-        """Which cells hold a step of the rest of U and V."""
+        """Which cells hold a step of the rest of A, U and V."""
         found = np.zeros((1, 1), bool)
         for term in self._rest:
             found = found | (self._excess(term.at(time)) != 0)
@@ -150,7 +150,7 @@ class Drive:
             if name in _SLOPED:
                 return gradient(field, *self._sites, SLOPE_STEP * min(lattice.dx, lattice.dy), key)
             values = evaluate(field, *self._sites, key)
-            if name not in POTENTIALS or not (self._averages_shapes if is_shape else self.averages):
+            if name not in _AVERAGED or not (self._averages_shapes if is_shape else self.averages):
                 return (values,)
             return (values + self._excess(field),)
 
@@ -158,8 +158,8 @@ class Drive:
 
 
 def steps_at_start(sheet: Sheet, cells: tuple[np.ndarray, np.ndarray]) -> tuple[bool, bool]:
-    """Whether these cells hold steps: of a shape g in U or V, and of their rest at t = 0."""
-    both = [parts_of(getattr(sheet, name)) for name in POTENTIALS]
+    """Whether these cells hold steps: of a shape g in A, U or V, and of their rest at t = 0."""
+    both = [parts_of(getattr(sheet, name)) for name in _AVERAGED]
     shapes = [shape for parts in both for _, shape in parts.products]
     rest = [term.at(0) for parts in both for term in parts.rest]
     in_shapes, in_rest = (

@@ -45,11 +45,12 @@ class Pulses:
     """Those on some sites. Times are in the deck's units, and `dt` is a step of the run."""
 
     def __init__(self, sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> None:
-        lattice, self._parts, self._corner = sheet.lattice, [], corner_of(sheet)
+        lattice, self._parts = sheet.lattice, []
         x, y = lattice.x(rows), lattice.y(columns)
         # What the lattice resolves is wider than a cell, so every second site will do.
         self._kept = rows % 2 == 0, columns % 2 == 0
         self._sites = x[self._kept[0]], y[:, self._kept[1]]
+        self._whole = x, y  # on which a field shows whether it is uniform
         self._batch = max(1, _BATCH // math.prod(lattice.shape))  # the same on any number of ranks
         for key in sheet.moving_keys:
             products, rest = parts_of(getattr(sheet, key.partition(".")[2]))
@@ -64,7 +65,7 @@ class Pulses:
         found = 0.0
         for key, field, scale in self._parts:
             try:
-                course = follow(field, self._corner, start, length, 1, dt)
+                course = follow(field, self._whole, start, length, 1, dt)
                 most = (
                     course.unseen if course else self._on_sites(field, start, length, dt, skipped)
                 )
@@ -105,20 +106,15 @@ def strength(sheet: Sheet, key: str) -> float:
     return 1 / cell if name.startswith("g") else 1 / (8 * cell * cell)
 
 
-def corner_of(sheet: Sheet) -> Vector:
-    """2 × 2 sites, on which a field shows whether it is uniform."""
-    return sheet.lattice.x([0, 1]), sheet.lattice.y([0, 1])
-
-
 def follow(
-    field: MovingField, corner: Vector, start: float, length: float, count: int, dt: float
+    field: MovingField, sites: Vector, start: float, length: float, count: int, dt: float
 ) -> Course | None:
     """In `count` windows of this length. None unless the field is uniform in all of them."""
-    if _one_by_one(field, corner, np.array([start + length / 2])).size > 1:
+    if _one_by_one(field, sites, np.array([start + length / 2])).size > 1:
         return None
-    for values, density in ((_at_once, AT_ONCE), (_one_by_one, UNIFORM)):
+    for values, density in ((_at_once, AT_ONCE), (_while_uniform, UNIFORM)):
         if course := _fitted(
-            field, partial(values, field, corner), start, length, count, density / dt
+            field, partial(values, field, sites), start, length, count, density / dt
         ):
             return course
     return None
@@ -177,6 +173,16 @@ def _one_by_one(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndar
         values = [np.array(field(*sites, time), ndmin=2) for time in times.tolist()]
     is_alike = len({each.shape for each in values}) == 1
     return _finite(values if is_alike else np.broadcast_arrays(*values))
+
+
+def _while_uniform(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarray | None:
+    values = []
+    with np.errstate(all="ignore"):
+        for time in times.tolist():
+            if (value := np.asarray(field(*sites, time))).size > 1:
+                return None
+            values.append(value.item())
+    return _finite(values)
 
 
 def _finite(values: Any) -> np.ndarray:

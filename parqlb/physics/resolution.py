@@ -67,6 +67,20 @@ def sheet_warnings(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> list
     return warnings
 
 
+def gained_potential_warnings(sheet: Sheet, start: Sheet, limits: Limits) -> list[str]:
+    """About what A has gained since the `start`, which acts on the sites as U does."""
+    faint, needs = _FAINT_POTENTIAL / sheet.lattice.dx * sheet.units.field_scale, []
+    for name in ("ax", "ay"):
+        if f"fields.{name}" in start.moving_keys:
+
+            def gain(x: np.ndarray, y: np.ndarray, name: str = name) -> list[np.ndarray]:
+                return [sample(getattr(sheet, name), x, y) - sample(getattr(start, name), x, y)]
+
+            subject = f"the change of {name}, which varies"
+            needs += list(_shortest_period(sheet, limits, gain, faint, subject, but_for_steps=True))
+    return too_coarse(sheet, needs)
+
+
 def potential_warnings(patch: Patch, dt: float) -> list[str]:
     """The same for a U or M that is too large for the time step `dt`, where the state meets it.
 

@@ -81,7 +81,7 @@ class Calculation(ABC):
 
     @abstractmethod
     def advance(self, steps: int) -> None:
-        """Do that many more; or fewer, such as at its target, but at least one."""
+        """Do that many more, or fewer as at its target; at least one, unless a signal has come."""
 
     @abstractmethod
     def results(self) -> Arrays:

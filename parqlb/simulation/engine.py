@@ -127,6 +127,11 @@ class Engine:
         self._prepare(position)
         self.position = position
 
+    def heed_signals(self) -> None:
+        """Let `advance_to` raise StopRequested where the way to one sample takes many steps."""
+        for propagator in self._driven:
+            propagator.heeds_signals = True
+
     def look(self) -> None:
         """Make `local_psi` the present state, until the next `advance_to`. Collective."""
         for valley in self._valleys:

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parqlb.parallel.stopping import StopRequested
 from parqlb.runner.calculation import Arrays, Calculation
 from parqlb.runner.output import Output
 from parqlb.simulation.core import Simulation
@@ -31,6 +33,7 @@ class Evolution(Calculation):
         self.length_key, self.size_key = plan.length_key, plan.size_key
         sample = sum(values[:1].nbytes for values in simulation.series().values())
         self.row_bytes_per_step = sample / simulation.sample_every
+        simulation.heed_signals()
         self.ending_steps = min(simulation.measuring_steps, self.target)
 
     @property
@@ -46,7 +49,8 @@ class Evolution(Calculation):
     def advance(self, steps: int) -> None:
         step, every = self.step, self._snapshot_every
         next_look = min(self._end, step + every - step % every) if every else self._end
-        self._simulation.advance_to(min(self._end, step + steps), next_look)
+        with suppress(StopRequested):  # the runner sees that signal too
+            self._simulation.advance_to(min(self._end, step + steps), next_look)
 
     def adopt(self, attributes: Mapping[str, Any]) -> None:
         self._simulation.adopt_steps(attributes)

@@ -12,14 +12,16 @@ from parqlb.physics.fields import sample
 from parqlb.physics.motion import field_at
 from parqlb.physics.patch import Patch
 from parqlb.physics.pulses import strength
-from parqlb.physics.resolution import sample_points
+from parqlb.physics.resolution import gained_potential_warnings, sample_points
 from parqlb.physics.seams import Seam, jumping_fields, seams_in_reach
 from parqlb.physics.sheet import Sheet
+from parqlb.physics.stencil_limits import limits_of
 from parqlb.simulation.setup import Setup
 
 _LOOKED_AHEAD = 192  # steps
 _HARMONICS = 4  # of the drive, which the samples should resolve
-_FAINT, _GROWTH = 1e-3, 1.1  # of the sheet's distance from its start
+# Of the sheet's distance from its start. What is faint on the sites may be large between them.
+_FAINT, _FAINT_GROWTH, _GROWTH = 1e-3, 10, 1.1
 _FORESEEN = np.append((np.arange(7) + 0.618) / 7, 1)  # of a run; off the nodes of its drive
 _SEAM_TIMES = 3  # in one update
 
@@ -60,7 +62,9 @@ def foreseen_in_time(setup: Setup, length: float) -> list[str]:
 
 def _warnings_at(setup: Setup, start: Patch, time: float, known: Sequence[str]) -> list[str]:
     """Those about the sheet at this time that are of a new kind."""
-    found = setup.foreseen_warnings(Patch(setup.sheet.at(time), start.start, setup.valleys))
+    sheet = setup.sheet.at(time)
+    found = setup.foreseen_warnings(Patch(sheet, start.start, setup.valleys))
+    found += gained_potential_warnings(sheet, setup.sheet, limits_of(sheet, setup.order))
     new = (text for text in found if _kind(text) not in map(_kind, known))
     return [f"{text} (at t = {_time_text(setup, time)})" for text in new]
 
@@ -74,7 +78,7 @@ class MotionWarnings:
 
     def __init__(self, setup: Setup, patch: Callable[[], Patch]) -> None:
         self._setup, self._patch, self._tolerance = setup, patch, setup.tolerance
-        self._world, lattice, self._surveyed = setup.block.world, setup.sheet.lattice, _FAINT
+        self._world, lattice, self._surveyed = setup.block.world, setup.sheet.lattice, 0.0
         joined = [a for a in (0, 1) if lattice.shape[a] > 1 and not is_absorbing(lattice, a)]
         seams = [Seam(axis, ()) for axis in joined]
         #: Any of them may come to have a jump.
@@ -85,7 +89,7 @@ class MotionWarnings:
     def of_sheet(self, peak: tuple[float, float], known: Sequence[str]) -> list[str]:
         """If it has come further from its start than when it was last looked at. Collective."""
         size, time = peak
-        if size < _GROWTH * self._surveyed:
+        if size <= self._surveyed * (_GROWTH if size > _FAINT else _FAINT_GROWTH):
             return []
         self._surveyed = size
 
@@ -116,7 +120,7 @@ class MotionWarnings:
         if error > self._tolerance:
             yield (
                 f"the time steps could not keep to run.tolerance = {self._tolerance:g}; the "
-                "series has their error as time_error. A sharp edge in U or V that moves does "
+                "series has their error as time_error. A sharp edge in A, U or V that moves does "
                 "this: round it over a cell or two, as with tanh, or raise the tolerance"
             )
 

@@ -36,7 +36,11 @@ def require_finite_fields(sheet: Sheet, block: Block) -> None:
     with block.world.together():
         for _, x, y in slabs(sheet.lattice, block):
             for key in FIELD_KEYS:
-                evaluate(getattr(sheet, key.partition(".")[2]), x, y, key)
+                try:
+                    evaluate(getattr(sheet, key.partition(".")[2]), x, y, key)
+                except InputError as error:
+                    when = ", at t = 0" * (key in sheet.moving_keys)
+                    raise InputError(error.message + when, key) from error.__cause__
 
 
 def sheet_attributes(sheet: Sheet, block: Block) -> dict[str, Any]:

@@ -84,7 +84,7 @@ def test_a_time_with_the_default_zero_gets_a_notice():
         ("run.kind=eigenstates", "run.kind = eigenstates cannot take"),
         ("run.kind=conductivity", "run.kind = conductivity cannot take"),
         ("run.kind=transmission", "run.kind = transmission cannot take"),
-        ("fields.b=t", "cannot depend on the time t. Only the formulas of [surface] and [fields]"),
+        ("fields.b=t", "cannot depend on the time t. Only the surface, ax, ay and the two"),
         ("model.mass=t", "goes in fields.scalar_potential"),
         ("initial.psi1=exp(1j*t)", "initial.psi1: cannot depend on the time t"),
         ("fields.ay=sin(time)", "the time is t"),
@@ -178,6 +178,7 @@ def test_a_sheet_that_is_sound_only_at_the_start_gets_its_warnings():
     assert "too coarse for the surface" in warnings_of(2, height=ripple(0.05, 70))
     strained = warnings_of(4, height=ripple(0.4, 3), units="physical")
     assert "too large for the linear strain model" in strained and "(at t = " in strained
+    assert "the change of ax" in warnings_of(1, ax=lambda x, y, t: t * np.cos(5 * np.pi * x) / 9)
     assert "vary along y" in warnings_of(2, height=lambda x, y, t: ripple(1, 1)(x + y, y, t))
 
 

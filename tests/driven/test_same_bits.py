@@ -1,5 +1,8 @@
 """Under a drive, Ψ has the same bits on any rank count, after a kill, and however long a run is."""
 
+import itertools
+import signal
+
 import h5py
 import numpy as np
 import pytest
@@ -13,6 +16,7 @@ from small_run import (
 )
 
 from parqlb import open_run
+from parqlb.schemes.chebyshev.magnus import Magnus
 from parqlb.storage.directory import RunDirectory
 
 slow = pytest.mark.slow
@@ -125,3 +129,43 @@ def test_a_surface_that_becomes_too_steep_ends_the_run_with_a_checkpoint(tmp_pat
     command(deck, f"run.steps={steps}", "-o", run, "--resume")
     command(deck, f"run.steps={steps}", "-o", tmp_path / "short")
     assert_same_psi(run / "final.h5", tmp_path / "short" / "final.h5")
+
+
+def test_a_signal_stops_a_run_that_has_thousands_of_steps_to_its_next_sample(tmp_path, monkeypatch):
+    deck, tries = tmp_path / "fast.ini", itertools.count()
+    deck.write_text(COLUMN.replace("t / 2 * sin", "(t > 1) * sin(500 * t) * sin"))
+
+    def step(*arguments, step=Magnus.step):
+        if arguments[3] > 1 and next(tries) == 30:
+            signal.raise_signal(signal.SIGUSR1)
+        step(*arguments)
+
+    monkeypatch.setattr(Magnus, "step", step)
+    assert "stopped by SIGUSR1" in command(deck, "-o", tmp_path / "run", status=75).stdout
+    assert next(tries) < 100 and RunDirectory(tmp_path / "run").checkpoints()
+
+
+@slow
+def test_a_field_that_takes_an_array_on_one_rank_alone(tmp_path):
+    (tmp_path / "spot.py").write_text(SPOT)
+    one, two = (python(tmp_path / "spot.py", ranks=ranks, timeout=120).stdout for ranks in (1, 2))
+    assert one == two != ""
+
+
+SPOT = """
+import hashlib, numpy as np, parqlb
+
+def spot(x, y, t):
+    inside = abs(x + 16) < 4
+    return np.sin(t) * inside * np.cos(np.pi * x / 8) ** 6 if t > 1 and inside.any() else 0.0
+
+height = lambda x, y: np.cos(np.pi * x / 32) * np.sin(np.pi * y / 16)
+uniform = {"ax": lambda x, y, t: np.sin(t) / 9, "scalar_potential": lambda x, y: height(x, y) / 9}
+sheet = parqlb.Sheet(parqlb.Lattice(64, 32, 64), height=height, potential=spot, **uniform)
+options = {"scheme": "chebyshev", "order": 16, "tolerance": 1e-2}
+simulation = parqlb.Simulation(sheet, parqlb.Gaussian(4, x0=-16), **options)
+simulation.advance(time=2)
+digest = hashlib.sha256(simulation.psi().tobytes()).hexdigest()
+if simulation.world.is_root:
+    print(digest)
+"""

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import runge_kutta
 import spectral
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 from parqlb import (
     Gaussian,
@@ -184,6 +184,77 @@ def test_no_step_goes_over_a_short_pulse(pulse, key):
     expected = [np.exp(-1j), 0] if key == "potential" else [np.cos(1), -1j * np.sin(1)]
     assert simulation.psi()[[0, 3], 0, 0] / start == pytest.approx(expected, abs=DEFAULT_TOLERANCE)
     assert not simulation.warnings
+
+
+@pytest.mark.parametrize(
+    "shape", ["1", "(t - 101) / 20", "((t - 101) / 20)^2", "((t - 101) / 9)^3"]
+)
+def test_light_that_sets_in_on_a_step_of_the_run(shape):
+    """It is late, so the samples are 8 steps apart. A uniform state turns by ∫A dt."""
+    sheet = Sheet(COLUMN, ax=formula(f"0.05 * {shape} * (t > 101)", "ax"))
+    simulation = Simulation(sheet, Spinor(psi1=1), scheme="chebyshev")
+    simulation.advance(time=112)
+    assert simulation.sample_every == 8 and (101 / simulation.dt) % 8 in range(1, 8)
+    angle = quad(lambda t: sheet.ax(0, 0, t).item(), 101, 112)[0]
+    turned = simulation.psi()[[0, 3], 0, 0]
+    expected = [np.cos(angle), -1j * np.sin(angle)]
+    assert turned / np.linalg.norm(turned) == pytest.approx(expected, abs=DEFAULT_TOLERANCE)
+
+
+def spot(x, y, t):
+    """It is a number wherever it has nothing to say, and too small for a first look to see."""
+    inside = abs(x - 0.4) < 0.01
+    return 1e-3 * np.sin(t) * inside if inside.any() else 0.0
+
+
+@pytest.mark.parametrize(
+    ("fields", "start", "options", "time"),
+    [
+        (  # it gains six times its energy downhill
+            {
+                "ay": lambda x, y, t: np.sin(t / 20) / 50,
+                "potential": lambda x, y: -np.exp(-((x / 9) ** 4)),
+            },
+            Gaussian(4, x0=-22, kx=0.1),
+            {"sample_every": 8},
+            25.6,
+        ),
+        (  # a whole step and its halves would both last whole turns of the state
+            {"mass": 1.26, "potential": lambda x, y, t: np.sin(t / 100) * np.cos(2 * K * x) / 100},
+            Spinor(psi1=1),
+            {"sample_every": 20},
+            100,
+        ),
+        ({"ay": spot}, Gaussian(4, kx=0.1), {"sample_every": 8}, 8),
+    ],
+)
+def test_the_estimate_holds_where_a_first_look_at_the_state_misleads(fields, start, options, time):
+    """The reference has the stencil's own matrix, so that only the steps' error is left."""
+    sheet = Sheet(COLUMN, **fields)
+    simulation = Simulation(sheet, start, scheme="chebyshev", **options)
+    before, (key,) = simulation.psi()[[0, 3]].ravel(), sheet.moving_keys
+    simulation.advance(time=time)
+    still, field = hamiltonian(simulation.sheet.at(0)), fields[key.partition(".")[2]]
+    coupling, x = np.eye(2) if "potential" in key else [[0, -1j], [1j, 0]], COLUMN.x(range(160))
+
+    def rate(t, psi):
+        local = np.ravel(field(x, 0, t)) * (coupling @ psi.reshape(2, -1))
+        return -1j * (still @ psi + local.ravel())
+
+    expected = solve_ivp(rate, (0, time), before, "DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
+    error = runge_kutta.distance(simulation.psi()[[0, 3]].ravel(), expected)
+    assert error < simulation.series()["time_error"][-1] < DEFAULT_TOLERANCE
+
+
+def test_a_bias_across_a_junction_between_two_sites_gives_its_phase():
+    """What goes to the right gains −∫A dx, which is 0.2 once the bias is on."""
+    sheet = Sheet(COLUMN, ax=formula("(abs(x - 0.2) < 0.1) * (t > 0)", "ax"))
+    start, found = Gaussian(2, x0=-12, kx=0.5), []
+    for each in (sheet, sheet.at(0)):
+        simulation = Simulation(each, start, scheme="chebyshev", tolerance=1e-3)
+        simulation.advance(time=24)
+        found.append(simulation.psi())
+    assert np.angle(np.vdot(*found)) == pytest.approx(0.2, abs=0.01)
 
 
 def test_a_pulse_of_the_surface_and_a_sudden_gate():

@@ -257,6 +257,9 @@ def test_a_sweep_of_conductivities_lists_and_draws_the_resistivities(tmp_path, c
         assert abs(float(row["rho_xy"]) - expected) < float(row["rho_xy_error"]) < 1e-3
     assert plot.main([str(tmp_path / "out")]) == 0
     assert {"rho_xx.png", "rho_xy.png"} <= {path.name for path in tmp_path.glob("out/plots/*")}
+    assert gather.main([str(tmp_path / "out"), "-o", str(tmp_path / "all.csv")]) == 0
+    heads = (tmp_path / "all.csv").read_text(encoding="utf-8-sig").partition("\n")[0].split(",")
+    assert {"rho_xy", "main_rho_xy"} < set(heads) and len(heads) == len(set(heads))
 
     for change, expected in {
         "conductivity.vectors=999": FINISHED,

@@ -39,6 +39,7 @@ class _Arrival(NamedTuple):
 class DrivenPropagator(ChebyshevPropagator):
     """The working state is (det g)^(1/4) Ψ, with the g of its time. `ledger` is the anchor's."""
 
+    heeds_signals = False
     _hamiltonian: MovingHamiltonian
 
     def __init__(self, task: Task) -> None:
@@ -64,10 +65,8 @@ class DrivenPropagator(ChebyshevPropagator):
     def attach(self, state: SpinorField, initial: SpinorField) -> None:
         self._state, self._initial = state, initial
         self._magnus = Magnus(self.task, self._hamiltonian, initial)
-        self._series, self._stepping = (
-            self._magnus.series,
-            Stepping(self.task, self._magnus, initial),
-        )
+        self._series = self._magnus.series
+        self._stepping = Stepping(self.task, self._magnus, initial)
         self.compile_seconds += self._magnus.compile_seconds
 
     def set_pace(self, pace: Pace) -> None:
@@ -83,9 +82,8 @@ class DrivenPropagator(ChebyshevPropagator):
         anchor, following = self._pace.anchors_around(math.floor(position))
         arrival = self._arrival
         if end > anchor and (arrival is None or arrival.anchor != anchor or arrival.goal < end):
-            self._reach(
-                anchor, min(following, self.next_look) if self.next_look >= end else following
-            )
+            goal = min(following, self.next_look) if self.next_look >= end else following
+            self._reach(anchor, goal, self.heeds_signals)
 
     def advance(
         self, state: SpinorField, initial: SpinorField, step: int, steps: int, sample_every: int
@@ -141,9 +139,9 @@ class DrivenPropagator(ChebyshevPropagator):
             [sheet.amplitude_weight(lattice.x(i), lattice.y(j)).item() for i, j in places]
         )
 
-    def _reach(self, anchor: int, goal: float) -> None:
+    def _reach(self, anchor: int, goal: float, may_stop: bool = False) -> None:
         stepping, source, ledger = self._stepping, self._state, replace(self.ledger)
-        stepping.pace, self._arrival = self._pace, None
+        stepping.pace, stepping.may_stop, self._arrival = self._pace, may_stop, None
         half, absorbed = (goal - anchor) * self._pace.dt / 2, np.zeros(4)
         if self._layers.peak:
             source = stepping.result

@@ -10,16 +10,16 @@ A commutator with H is at most the `bandwidth` Ω of the state times its argumen
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parqlb.physics.drive import Change
 from parqlb.physics.fields import ONE, ZERO
 from parqlb.physics.motion import parts_of
-from parqlb.physics.pulses import corner_of, follow, strength
+from parqlb.physics.pulses import follow, strength
+from parqlb.physics.resolution import sample_points
 from parqlb.physics.sheet import Sheet
-from parqlb.schemes.chebyshev.expansion import FLATNESS
 from parqlb.schemes.chebyshev.magnus import GAUSS_TIMES, Magnus
 from parqlb.schemes.field import SpinorField
 
@@ -29,13 +29,28 @@ _RAMP = 1e-4  # L′ h² of a trial, so small that the error is linear in it
 
 
 class Light(NamedTuple):
-    """In each step of the run, and in internal units. The errors are over h⁴."""
+    """In each step of the run, and in internal units."""
 
-    at_end: np.ndarray
-    rate: np.ndarray
+    sizes: np.ndarray  # of the derivatives 0 to 5 of L, on the first axis
+    turning: np.ndarray  # |L′ × L″|
+    swing: float  # the most that L differs from its start
+    work: float  # the most energy that it can give in all
     unseen: float
-    bandwidth: float  # the state's, and what the light can add to it
-    work: float  # the most energy that the light can give in all
+
+    def width(self, bandwidth: float) -> float:
+        """Ω, with what the light can add to it."""
+        return bandwidth + 2 * self.swing
+
+    def at_end(self, bandwidth: float, steps: int | slice) -> Any:
+        """Over h⁴, like `rate`."""
+        width, (_, first, second, third, *_) = self.width(bandwidth), self.sizes[:, steps]
+        return _MARGIN * (width * width * first / 720 + width * second / 360 + third / 540)
+
+    def rate(self, bandwidth: float, steps: slice) -> float:
+        """The sum over these steps."""
+        first, fourth = self.sizes[1, steps], self.sizes[4, steps]
+        rates = self.width(bandwidth) * first * first / 720 + self.turning[steps] / 360
+        return _MARGIN * math.fsum(rates + fourth / 480)
 
 
 def is_lit(sheet: Sheet) -> bool:
@@ -43,38 +58,38 @@ def is_lit(sheet: Sheet) -> bool:
     return set(sheet.moving_keys) <= set(_KEYS)
 
 
-def foresee(
-    sheet: Sheet, first: int, count: int, dt: float, speed: float, bandwidth: float
-) -> Light | None:
-    """For so many steps from the `first`. None unless A is uniform in them."""
+def foresee(sheet: Sheet, first: int, count: int, dt: float, speed: float) -> Light | None:
+    """For so many steps from the `first`. None unless A is uniform in them. For one rank."""
     unit, found, unseen = sheet.units.time_scale, np.zeros((2, count, 6)), 0.0
-    corner = corner_of(sheet)
+    sites, step = sample_points(sheet), dt * unit
     for axis, key in enumerate(_KEYS):
         products, rest = parts_of(getattr(sheet, key.partition(".")[2]))
-        shapes = [np.real(shape(*corner)) for _, shape in products]
-        sizes = [*shapes, *[ONE] * len(rest)]
+        sizes = [*(np.real(shape(*sites)) for _, shape in products), *[ONE] * len(rest)]
         for field, size in zip([*(f for f, _ in products), *rest], sizes, strict=True):
             try:
-                course = follow(field, corner, first * dt * unit, dt * unit, count, dt * unit)
+                course = follow(field, sites, first * step, step, count, step)
+                # A Magnus step spans several of the run, so their joints must be smooth too.
+                joints = follow(field, sites, (first + 0.5) * step, step, count - 1, step)
             except Exception:  # a function may end with the run, and this looks beyond that
                 return None
-            if course is None or np.size(size) > 1:
+            if course is None or joints is None or np.size(size) > 1:
                 return None
             scale = speed * strength(sheet, key) * size.item()
             found[axis] += scale * course.derivatives * unit ** np.arange(6)
-            unseen += abs(scale) * course.unseen
-    (x, y), sizes = found, np.hypot(*found).T
-    width = bandwidth + 2 * np.hypot(x[:, 0] - x[0, 0], y[:, 0] - y[0, 0]).max()
-    at_end = width**2 * sizes[1] / 720 + width * sizes[2] / 360 + sizes[3] / 540
+            unseen += abs(scale) * max(course.unseen, joints.unseen)
+    (x, y), lengths = found, np.hypot(*found).T
+    swing = np.hypot(x[:, 0] - x[0, 0], y[:, 0] - y[0, 0]).max()
     turning = np.abs(x[:, 1] * y[:, 2] - y[:, 1] * x[:, 2])
-    rate = width * sizes[1] ** 2 / 720 + turning / 360 + sizes[4] / 480
-    return Light(_MARGIN * at_end, _MARGIN * rate, unseen, width, dt * math.fsum(sizes[1]))
+    return Light(lengths, turning, swing, dt * math.fsum(lengths[1]), unseen)
 
 
 def measure_bandwidth(
     magnus: Magnus, state: SpinorField, spare: tuple[SpinorField, SpinorField], time: float
 ) -> float:
-    """Ω, from the error h⁵ Ω³ L′ / 720 of one step under an A that rises evenly. Collective."""
+    """Ω, from the error h⁵ Ω³ L′ / 720 of one step under an A that rises evenly. Collective.
+
+    It holds what the energy does not show, such as the cyclotron frequency of the zero level.
+    """
     hamiltonian, now, most = magnus.hamiltonian, magnus.changes(time), 0.0
     hamiltonian.take(now)
     length, size = 1 / hamiltonian.radius, state.length()
@@ -95,12 +110,3 @@ def measure_bandwidth(
         most = max(most, spare[0].length() * 16 / 15)
     cube = 720 * most / (size * _RAMP * hamiltonian.top_speed) if size else 0.0
     return state.block.world.broadcast(cube ** (1 / 3) / length)
-
-
-def measure_energy(magnus: Magnus, state: SpinorField) -> float:
-    """⟨(H − centre)^q⟩^(1/q), with q = `FLATNESS` and the H that was last taken. Collective."""
-    power, series = FLATNESS // 2, magnus.series
-    series.begin(state, np.polynomial.chebyshev.poly2cheb([0] * power + [1]))
-    series.extend()
-    ratio = series.total.length() / (state.length() or 1.0)
-    return state.block.world.broadcast(magnus.hamiltonian.radius * ratio ** (1 / power))

@@ -96,6 +96,18 @@ class Magnus:
         self._exponential(mixed(0.5, 0.5), length)
         self._kick(series.total, target, 1.0)
 
+    def energy(self, state: SpinorField, time: float, power: int) -> float:
+        """⟨(H − centre)^power⟩^(1/power), for an even power."""
+        self.hamiltonian.take(self.changes(time))
+        self.series.begin(state, np.polynomial.chebyshev.poly2cheb([0] * (power // 2) + [1]))
+        self.series.extend()
+        ratio = self.series.total.length() / (state.length() or 1.0)
+        return self._world.broadcast(self.hamiltonian.radius * ratio ** (2 / power))
+
+    def bandwidth(self, state: SpinorField, time: float) -> float:
+        """Twice the kinetic energy that the state has wherever it may get to."""
+        return 2 * (self.energy(state, time, 4) + self.hamiltonian.depth)
+
     def changes(self, time: float) -> Changes:
         with self.evaluating(time):
             return self.hamiltonian.changes(time * self._time_scale)
@@ -123,7 +135,8 @@ class Magnus:
         if self._surface_moves:
             return
         tables = self.hamiltonian.local_tables(changes)
-        if self._tables and all(a is b for a, b in zip(tables, self._tables, strict=True)):
+        is_known = self._tables and all(a is b for a, b in zip(tables, self._tables, strict=True))
+        if not self._world.max(not is_known):  # a table may grow on one rank alone
             return
         layout, started = self.hamiltonian.layout, time.perf_counter()
         rows, columns = layout.own_rows, layout.own_columns

@@ -11,9 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from parqlb.errors import InputError
+from parqlb.parallel.stopping import STOP_SIGNALS, StopRequested, received
+from parqlb.physics.motion import DEFAULT_TOLERANCE
 from parqlb.physics.pulses import Pulses
 from parqlb.schemes.chebyshev.expansion import FLATNESS
-from parqlb.schemes.chebyshev.light import Light, foresee, is_lit, measure_bandwidth, measure_energy
+from parqlb.schemes.chebyshev.light import Light, foresee, is_lit, measure_bandwidth
 from parqlb.schemes.chebyshev.magnus import FieldFault, Magnus, TooLong
 from parqlb.schemes.field import SpinorField
 from parqlb.schemes.propagator import Pace, Task
@@ -27,7 +29,8 @@ _ROUND_OFF = 1e-16
 _RICHARDSON = 10  # two half steps are off by 1/15 of their distance from the whole one, or so
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 3.0, 0.2
 _AT_EDGES = 1 / 8  # steps of the run; the mean over a cell that an edge crosses is never smooth
-_SHORTEST, _MOST_TRIES = 1e-14, 20_000  # of the time so far, and in each step of the run
+_SHORTEST = 1e-14  # of the time so far
+_PATIENCE, _MOST_TRIES = 8, 4000  # in one step of the run; the latter at the default tolerance
 _PLANNED, _MOST_PLANNED = 64, 1024  # intervals and steps that one plan for light covers
 _FINEST_PLAN = 1 / 64
 # Of the norm, by the slack of the series, while the number of steps grows by a factor of e.
@@ -57,10 +60,14 @@ class Stepping:
     """Positions are in steps of the run. All is collective."""
 
     pace: Pace
+    #: Whether a signal to stop may cut `cross` short.
+    may_stop = False
 
     def __init__(self, task: Task, magnus: Magnus, initial: SpinorField) -> None:
         self._magnus, self._initial, self._size = magnus, initial, 0.0
         self._sheet, self._world, self._tolerance = task.sheet, task.block.world, task.tolerance
+        tighter = max(1.0, DEFAULT_TOLERANCE / task.tolerance)
+        self._most_tries = _MOST_TRIES * math.sqrt(math.sqrt(tighter))
         layout = magnus.hamiltonian.layout
         rows, columns = map(layout.global_sites, (0, 1))
         with self._world.together():
@@ -74,23 +81,31 @@ class Stepping:
         self._magnus.slack = 0.0
         if anchor >= ledger.until and is_lit(self._sheet):
             self._plan(source, anchor, ledger)
-        if ledger.planned:
-            self._as_planned(source, anchor, goal, ledger)
-        else:
-            ledger.spent, ledger.passing, ledger.last = ledger.spent + ledger.passing, 0.0, 0.0
-            self._by_trial(source, anchor, goal, ledger)
+        if ledger.planned and self._as_planned(source, anchor, goal, ledger):
+            return
+        self._magnus.slack = ledger.planned = 0.0
+        ledger.spent, ledger.passing, ledger.last = ledger.spent + ledger.passing, 0.0, 0.0
+        self._by_trial(source, anchor, goal, ledger)
 
     def _left(self, ledger: Ledger) -> float:
         return max(self._tolerance - ledger.spent, _LEAST_LEFT * self._tolerance)
 
     def _by_trial(self, source: SpinorField, anchor: int, goal: float, ledger: Ledger) -> None:
         """Each step is taken whole and in two halves, and their distance gives its error."""
-        here, tries = float(anchor), _MOST_TRIES * math.ceil(goal - anchor)
+        here, tries, since = float(anchor), 0, anchor
         self._seek_steps((anchor + goal) / 2, ledger)
+        longest = self._longest(source, anchor) if goal > anchor + 1 else math.inf
         while here < goal:
+            tries, since = (1, math.floor(here)) if here >= since + 1 else (tries + 1, since)
+            if (
+                self.may_stop
+                and tries % _PATIENCE == 0
+                and self._world.max(any(map(received, STOP_SIGNALS)))
+            ):
+                raise StopRequested
             shortest = _SHORTEST * (1 + here)  # times are known no better than that
-            is_shortest, tries = ledger.proposal <= shortest, tries - 1
-            count = math.ceil((goal - here) / max(ledger.proposal, shortest) * (1 - 1e-9))
+            is_shortest, wanted = ledger.proposal <= shortest, min(ledger.proposal, longest)
+            count = math.ceil((goal - here) / max(wanted, shortest) * (1 - 1e-9))
             end = goal if count <= 1 else here + (goal - here) / count
             length = end - here
             share = _OF_THE_SHORTEST if is_shortest else length / (2 * (end + _HEAD_START))
@@ -108,8 +123,15 @@ class Stepping:
             if error <= allowed:
                 self.result, self._fine = self._fine, self.result
                 source, here, ledger.spent = self.result, end, ledger.spent + error
-            elif is_shortest or tries < 0:
+            elif is_shortest:
                 raise self._too_fast(here)
+            if tries > self._most_tries:
+                raise self._too_fast(here)
+
+    def _longest(self, source: SpinorField, anchor: int) -> float:
+        """Over a longer one, the whole step and its halves could both be in tune with the state."""
+        dt = self.pace.dt
+        return max(1.0, 2 * math.pi / dt / (self._magnus.bandwidth(source, anchor * dt) or 1e-300))
 
     def _try(self, source: SpinorField, here: float, length: float) -> float:
         """The error of the two halves, which are left in `_fine`."""
@@ -155,8 +177,8 @@ class Stepping:
 
     def _too_fast(self, position: float) -> FieldFault:
         cause = InputError(
-            "changes so fast, or is so large, that no step can follow it. Look for a pole in t, "
-            "or raise run.tolerance",
+            "changes so fast, or is so large, that no step can follow it. Check the units of its "
+            "frequencies, and look for a pole in t; or else lower run.courant",
             " or ".join(self._sheet.moving_keys),
         )
         return FieldFault(position * self.pace.dt * self._sheet.units.time_scale, cause)
@@ -165,18 +187,19 @@ class Stepping:
         """One step for the intervals to come, if the light is smooth in them; and otherwise 0."""
         interval, dt = min(self.pace.span, self.pace.period), self.pace.dt
         ledger.since, ledger.until = anchor, anchor + min(_PLANNED * interval, _MOST_PLANNED)
-        before, ledger.planned, ledger.bandwidth = ledger.planned, 0.0, 0.0
+        before, ledger.planned = ledger.planned, 0.0
         left = self._left(ledger)
         at_end = min(self._tolerance / 3, left / 2)
         rate = (left - at_end) / (2 * (ledger.until + _HEAD_START) * dt)
         if (light := self._foreseen(ledger)) is None or light.unseen > rate / 4:
             return
-        spare = self._coarse, self._fine
-        ledger.bandwidth = measure_bandwidth(self._magnus, source, spare, anchor * dt)
-        light = self._foreseen(ledger)
-        assert light is not None
-        strictest = max(light.at_end.max() / at_end, light.rate.mean() / (rate - light.unseen))
-        per_step = max(math.sqrt(math.sqrt(strictest)), light.bandwidth / 2) * dt
+        measured = measure_bandwidth(self._magnus, source, (self._coarse, self._fine), anchor * dt)
+        ledger.bandwidth = width = max(measured, self._magnus.bandwidth(source, anchor * dt))
+        mean = light.rate(width, slice(None)) / len(light.turning)
+        strictest = max(
+            light.at_end(width, slice(None)).max() / at_end, mean / (rate - light.unseen)
+        )
+        per_step = max(math.sqrt(math.sqrt(strictest)), light.width(width) / 2) * dt
         step = interval / max(1, math.ceil(interval * per_step))
         if step >= _FINEST_PLAN:  # a change of the step makes some of the passing error stay
             ledger.planned = before if 0 < before < step < 2 * before else step
@@ -184,7 +207,7 @@ class Stepping:
 
     def _slack(self, source: SpinorField, light: Light, ledger: Ledger) -> float:
         """A state of low energy needs a series that is exact only there, and that is shorter."""
-        energy = measure_energy(self._magnus, source) + light.work
+        energy = self._magnus.energy(source, ledger.since * self.pace.dt, FLATNESS) + light.work
         moment = math.prod([2 * energy / self._magnus.hamiltonian.radius] * FLATNESS)
         of_norm = _drift(ledger)
         # Ψ is then off by at most √(slack 2^q of_norm) in a step.
@@ -194,31 +217,36 @@ class Stepping:
 
     def _foreseen(self, ledger: Ledger) -> Light | None:
         first, count = int(ledger.since), int(ledger.until - ledger.since) + self.pace.span
-        given = first, count, self.pace.dt, self._magnus.hamiltonian.top_speed, ledger.bandwidth
+        given = first, count, self.pace.dt, self._magnus.hamiltonian.top_speed
         if self._light[0] != given:
             self._light = given, self._world.on_root(lambda: foresee(self._sheet, *given))
         return self._light[1]
 
-    def _as_planned(self, source: SpinorField, anchor: int, goal: float, ledger: Ledger) -> None:
-        light, dt = self._foreseen(ledger), self.pace.dt
+    def _as_planned(self, source: SpinorField, anchor: int, goal: float, ledger: Ledger) -> bool:
+        """False, with nothing changed, if A is not uniform after all or a step is too long."""
+        light, dt, magnus = self._foreseen(ledger), self.pace.dt, self._magnus
         assert light is not None
-        self._magnus.slack = ledger.slack
+        magnus.slack = ledger.slack
         count = max(1, math.ceil((goal - anchor) / ledger.planned * (1 - 1e-9)))
         length = (goal - anchor) / count * dt
         for k in range(count):
             try:
-                self._magnus.step(source, self.result, anchor * dt + k * length, length)
+                magnus.step(
+                    self._fine if k else source, self._fine, anchor * dt + k * length, length
+                )
             except TooLong:
-                raise self._too_fast(anchor) from None
-            source = self.result
+                return False
+            if magnus.hamiltonian.distance:
+                return False
+        self.result, self._fine = self._fine, self.result
         first, last = anchor - int(ledger.since), math.ceil(goal) - int(ledger.since)
-        fourth = length * length * length * length
-        ledger.spent += abs(fourth - ledger.last) * light.at_end[first]
-        ledger.spent += dt * (
-            fourth * math.fsum(light.rate[first:last]) + light.unseen * (last - first)
-        )
+        fourth, width = length * length * length * length, ledger.bandwidth
+        ledger.spent += abs(fourth - ledger.last) * light.at_end(width, first)
+        ledger.spent += dt * fourth * light.rate(width, slice(first, last))
+        ledger.spent += dt * light.unseen * (last - first)
         ledger.spent += count * math.sqrt(ledger.slack * 2**FLATNESS * _drift(ledger))
-        ledger.passing, ledger.last = fourth * light.at_end[last - 1], fourth
+        ledger.passing, ledger.last = fourth * light.at_end(width, last - 1), fourth
+        return True
 
 
 def _drift(ledger: Ledger) -> float:

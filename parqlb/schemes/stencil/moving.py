@@ -37,7 +37,7 @@ class MovingHamiltonian(Hamiltonian):
     def __init__(
         self, coefficients: Coefficients, order: int, block: Block, probes: np.ndarray
     ) -> None:
-        self._sheet, self._order = coefficients.cells.sheet, order
+        self._sheet, self._order, self._world = coefficients.cells.sheet, order, block.world
         super().__init__(coefficients, order, block, probes)
 
     def changes(self, time: float) -> list[Change]:
@@ -46,24 +46,28 @@ class MovingHamiltonian(Hamiltonian):
 
     def take(self, changes: Changes) -> None:
         """Collective."""
-        if self._write(changes):
-            self._use(*self._tables())
+        has_grown = self._write(changes)
         if self._surface_moves:
             speeds = [max(_modulus(c, axis).max() for c in changes) for axis in (0, 1)]
         else:
             speeds = [0.0, 0.0]
         diagonal = max(largest(change.energy) + largest(change.mass) for change in changes)
         distance = max(map(Drive.distance, self.drives, changes))
-        *speeds, diagonal, real, imaginary, self.distance = self.layout.block.world.maxima(
-            np.array([*speeds, diagonal, *self._largest_lower, distance])
+        found = [*speeds, diagonal, *self._largest_lower, distance, has_grown]
+        *speeds, diagonal, real, imaginary, self.distance, on_any = self._world.maxima(
+            np.array(found)
         )
+        if on_any:
+            self._use(*self._tables())
+        #: The most by which U differs from the centre.
+        self.depth = self._depth + diagonal
         radius = self._bound
         if self._surface_moves:
             moved = self._start._replace(speed_x=speeds[0], speed_y=speeds[1])
             radius = moved.spectrum(self._sheet, self._order)[1]
         fraction, exponent = np.frexp(radius + diagonal + np.sqrt(real**2 + imaginary**2))
         rounded = np.ldexp(np.ceil(2 * _RADII * fraction) / (2 * _RADII), exponent)
-        self.radius = self.layout.block.world.broadcast(float(rounded))
+        self.radius = self._world.broadcast(float(rounded))
 
     def local_tables(self, changes: Changes) -> tuple[Table, Table]:
         """The diagonal and the lower term of these alone, until the next call."""
@@ -82,11 +86,11 @@ class MovingHamiltonian(Hamiltonian):
         for axis in coefficients.axes if self._surface_moves else ():
             angles = link_angles(coefficients, axis, layout)
             self._turns.append([ONE + 0j if is_zero(a) else polar(-a) for a in angles])
-        with layout.block.world.together():
+        with self._world.together():
             here = steps_at_start(sheet, (rows, columns))
-        steps = layout.block.world.maxima(np.array(here, float))
+        steps = self._world.maxima(np.array(here, float))
         self.has_steps, self.moving_keys = any(steps), sheet.moving_keys
-        with layout.block.world.together():
+        with self._world.together():
             self.drives = [Drive(sheet, self._valley, (rows[s], columns), steps) for s in slabs]
             self._locals = [coefficients.local(rows[slab], columns) for slab in slabs]
             roots = (coefficients.roots(rows[slab], columns) for slab in slabs)
@@ -94,7 +98,8 @@ class MovingHamiltonian(Hamiltonian):
             changes = self.changes(0.0)
             # Light needs a table of the velocity's shape, which a change of 0 would not show.
             lit = [d.lower(Change(along_x=ONE, along_y=ONE)) for d in self.drives]
-        self._start = Extremes(*layout.block.world.maxima(np.max(found, axis=0)))
+        self._start = Extremes(*self._world.maxima(np.max(found, axis=0)))
+        self._depth = self._world.max(max(largest(at.energy - built.centre) for at in self._locals))
         self.top_speed = max(self._start[:2])
         names = {key.partition(".")[2] for key in sheet.moving_keys}
         self._has_potentials = bool(names & {"potential", "scalar_potential"})
@@ -138,13 +143,15 @@ class MovingHamiltonian(Hamiltonian):
             self._diagonal.put([(energy + mass, energy - mass) for energy, mass in sums])
         gained = list(map(Drive.lower, self.drives, changes))
         self._largest_lower = [max(largest(pair[k]) for pair in gained) for k in (0, 1)]
-        if self._lower.table is not None or not all(map(is_zero, gained[0])):
+        if self._lower.table is not None or not all(
+            is_zero(part) for pair in gained for part in pair
+        ):
             both = zip(gained, starts, strict=True)
             self._lower.put([(plus(a, at.lower[0]), plus(b, at.lower[1])) for (a, b), at in both])
         for axis, (up, down) in enumerate(self._factors if self._surface_moves else ()):
             roots, turns = [self._root(change, axis) for change in changes], self._turns[axis]
             up.put(list(map(_turned, roots, turns)))
-            if down.table is not None or not is_zero(roots[0][1]):
+            if down.table is not None or not all(is_zero(imag) for _, imag in roots):
                 down.put(list(map(_turned, [(real, -imag) for real, imag in roots], turns)))
         tables = self._diagonal, self._lower, *(each for pair in self._factors for each in pair)
         return sum(table.has_grown() for table in tables) > 0
@@ -193,8 +200,8 @@ class _Growing:
 
     def put(self, pairs: Sequence[Vector]) -> None:
         """One for each slab."""
-        (a, b), (c, d) = pairs[0][0].shape, pairs[0][1].shape
-        shape = min(2, max(a, c)), min(2, max(b, d))
+        shapes = [part.shape for pair in pairs for part in pair]
+        shape = [min(2, max(along)) for along in zip(*shapes, strict=True)]
         if shape[0] > self._shape[0] or shape[1] > self._shape[1]:
             self._shape = max(shape[0], self._shape[0]), max(shape[1], self._shape[1])
             self._filling, self._is_new = Filling(self._layout, self._shape), True
