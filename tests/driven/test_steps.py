@@ -201,6 +201,20 @@ def test_light_that_sets_in_on_a_step_of_the_run(shape):
     assert turned / np.linalg.norm(turned) == pytest.approx(expected, abs=DEFAULT_TOLERANCE)
 
 
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("onset", np.linspace(2.03, 2.79, 7).tolist())
+def test_the_estimate_holds_over_a_kink_in_time(onset, power):
+    """A step and its halves may miss it alike. A uniform state turns by ∫A dt."""
+    sheet = Sheet(COLUMN, ax=formula(f"1e-4 * max(t - {onset}, 0)^{power}", "ax"))
+    simulation = Simulation(sheet, Spinor(psi1=1), scheme="chebyshev")
+    simulation.advance(time=6.4)
+    angle = 1e-4 * (6.4 - onset) ** (power + 1) / (power + 1)
+    turned = simulation.psi()[[0, 3], 0, 0]
+    expected = np.array([np.cos(angle), -1j * np.sin(angle)])
+    error = runge_kutta.distance(turned / np.linalg.norm(turned), expected)
+    assert error < simulation.series()["time_error"][-1] < DEFAULT_TOLERANCE
+
+
 def spot(x, y, t):
     """It is a number wherever it has nothing to say, and too small for a first look to see."""
     inside = abs(x - 0.4) < 0.01

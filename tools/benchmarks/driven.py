@@ -1,10 +1,16 @@
 """What fields that move cost, against the same run with a sheet that stands still."""
 
 import statistics
+import tempfile
 import time
 import warnings
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+from benchmarks.cases import python
+from benchmarks.timing import seconds
 from parqlb.deck import parse_deck
 
 _ROUNDS = 3
@@ -33,6 +39,7 @@ _GATE = "20*cos(2*pi*x/lx)*cos(2*pi*y/ly)"
 CASES = {
     "light, cells of 0.5 nm": [_LIGHT],
     "light, cells of 1 nm": [_LIGHT, "lattice.lx=256"],
+    "circular light, 0.5 nm": [_LIGHT, "fields.ay=amplitude*cos(omega*t)"],
     "5 times the light, 0.5 nm": [_LIGHT, "parameters.amplitude=50"],
     "5 times the light, 1 nm": [_LIGHT, "parameters.amplitude=50", "lattice.lx=256"],
     "light on an eggbox in 5 T": [_LIGHT, *_EGGBOX],
@@ -55,19 +62,32 @@ def _stepping(overrides: list[str]) -> float:
     return time.perf_counter() - started
 
 
+def _processes(twins: Mapping[str, list[str]]) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as directory:
+        deck = Path(directory, "driven.ini")
+        deck.write_text(_DECK)
+        command = "-m", "parqlb", "-o", Path(directory, "run"), "--overwrite", deck
+        works = {name: partial(python, *command, *each) for name, each in twins.items()}
+        return seconds(works, _ROUNDS)
+
+
 def compare() -> dict[str, Any]:
-    """The seconds of the stepping alone; set-up and compiling are left out."""
+    """The seconds of the stepping alone, and of the whole process. Kernels are cached for both."""
     warnings.simplefilter("ignore")
     figures = {}
     for name, moving in CASES.items():
-        rounds = [
-            (_stepping([*moving, "parameters.t=0"]), _stepping(moving)) for _ in range(_ROUNDS)
-        ]
-        static, driven = map(statistics.median, zip(*rounds, strict=True))
-        figures[name] = {"static": static, "driven": driven, "ratio": driven / static}
+        twins = {"static": [*moving, "parameters.t=0"], "driven": moving}
+        rounds = [list(map(_stepping, twins.values())) for _ in range(_ROUNDS)]
+        stepping = dict(zip(twins, map(statistics.median, zip(*rounds, strict=True)), strict=True))
+        figures[name] = {"stepping": stepping, "process": _processes(twins)}
     return figures
 
 
 def rows(figures: dict[str, Any]) -> list[tuple[str, str]]:
-    text = "{ratio:.2g} times the static run ({driven:.3g} s against {static:.3g} s)"
-    return [(name, text.format(**each)) for name, each in figures.items()]
+    def text(part: str, static: float, driven: float) -> str:
+        return f"{part} {driven / static:.2g} times the static one ({driven:.3g} s, {static:.3g} s)"
+
+    return [
+        (name, "; ".join(text(part, **found) for part, found in each.items()))
+        for name, each in figures.items()
+    ]

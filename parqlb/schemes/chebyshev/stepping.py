@@ -114,7 +114,7 @@ class Stepping:
                 ledger.proposal = length / 2
                 self._seek_steps(here + length / 2, ledger)
             else:
-                error = self._try(source, here, length) + error * is_shortest
+                error += self._try(source, here, length)  # whose halves may share a kink's error
                 factor = _SAFETY * math.sqrt(math.sqrt(allowed / error)) if error else math.inf
                 ledger.proposal = length * min(_MOST_GROWTH, max(_MOST_SHRINKING, factor))
                 stretch = anchor, goal, here, length
