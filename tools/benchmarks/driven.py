@@ -13,7 +13,7 @@ from benchmarks.cases import python
 from benchmarks.timing import seconds
 from parqlb.deck import parse_deck
 
-_ROUNDS = 3
+_ROUNDS = 5
 _DECK = """\
 [parameters]
 omega = 2*pi / 100
