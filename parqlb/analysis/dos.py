@@ -374,13 +374,7 @@ def levels_of(runs: list[Run], **options: Any) -> Levels:
     """The peaks and levels of a density of states: those of the first run of each part."""
     grouped = _by_part(runs, options.get("valley"), options.get("sublattice"))
     found = [landau_levels(group[0], **options) for group in grouped.values()]
-    if len(found) == 1:
-        return found[0]
-    drive: dict[str, Any] = {
-        "drive_period": found[0].drive_period,
-        "drive_energy": found[0].drive_energy,
-    }
-    return replace(joined(found, "runs", scales_of(runs[0])), **drive)
+    return joined(found, "runs", scales_of(runs[0])) if len(found) > 1 else found[0]
 
 
 def has_density_of_states(run: Run) -> bool:

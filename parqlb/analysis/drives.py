@@ -5,7 +5,7 @@ from typing import Any
 
 from parqlb.analysis.run import Run, SimulatedRun
 from parqlb.errors import InputError
-from parqlb.physics.periods import STEADY, SampledDrive
+from parqlb.physics.periods import STEADY, SampledDrive, whole_periods
 
 FEWEST_PERIODS = 4
 KEY = "drive_period"
@@ -48,7 +48,7 @@ def cycles_of(run: Run, given: float | None = None) -> Cycles:
     if (period := drive.period()) is None:
         cure = f"If it is periodic but slow, raise run.time; if only after a ramp, {ask}"
         raise _not_periodic(run, "is not periodic over the run", cure)
-    count = _whole_periods(duration, period)
+    count = whole_periods(duration, period)
     if count < FEWEST_PERIODS:
         raise _not_periodic(run, f"repeats only {count} times", _longer(period))
     return Cycles(period, range(count))
@@ -56,13 +56,13 @@ def cycles_of(run: Run, given: float | None = None) -> Cycles:
 
 def _given_cycles(run: Run, drive: SampledDrive | None, given: float) -> Cycles:
     duration = float(run.series["time"][-1])
-    if _whole_periods(duration, given) < FEWEST_PERIODS:
+    if whole_periods(duration, given) < FEWEST_PERIODS:
         raise InputError(f"{run.name} lasts only {duration:.6g}. {_longer(given)}", KEY)
     if given < 1e-3 * duration / len(run.series["time"]):
         raise InputError(f"{given:g} is far shorter than the time between two samples", KEY)
     if drive is None:
         note = f"{run.name} has no deck, so nothing has checked that its fields have this period"
-        return Cycles(given, range(_whole_periods(duration, given)), False, (note,))
+        return Cycles(given, range(whole_periods(duration, given)), False, (note,))
     period = drive.sharpened(given)
     steady, notes = drive.steady_periods(period), []
     if len(steady) < FEWEST_PERIODS:
@@ -74,7 +74,7 @@ def _given_cycles(run: Run, drive: SampledDrive | None, given: float) -> Cycles:
         )
     if abs(period / given - 1) > 1e-9:
         notes.append(f"the fields' own period of {period:.12g} is used, in place of {given:.12g}")
-    if len(steady) < _whole_periods(duration, period):
+    if len(steady) < whole_periods(duration, period):
         notes.append(
             f"only t = {steady.start * period:.6g} to {steady.stop * period:.6g} is used, where "
             "the fields repeat" + ". A weight is then a height, and no share" * (steady.start > 0)
@@ -98,10 +98,6 @@ def _drive(run: Run) -> SampledDrive | None:
         return None
     time = run.series["time"]
     return SampledDrive(fields, lattice, float(time[-1]), run.attributes.get("dt", time[1]))
-
-
-def _whole_periods(duration: float, period: float) -> int:
-    return int(duration / period * (1 + 1e-13))
 
 
 def _longer(period: float) -> str:

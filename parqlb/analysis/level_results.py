@@ -374,7 +374,12 @@ def joined(found: list[Levels], what: str, scales: Scales) -> Levels:
     """The result for the sum of some signals, such as the valleys'. `what` names them."""
     every = [peak for part in found for peak in part.peaks]
     notes = tuple(dict.fromkeys(note for part in found for note in part.notes))
-    common = Levels(extrapolated=all(part.extrapolated for part in found), notes=notes)
+    common = Levels(
+        extrapolated=all(part.extrapolated for part in found),
+        notes=notes,
+        drive_period=found[0].drive_period,
+        drive_energy=found[0].drive_energy,
+    )
     ladders = [part.ladder for part in found if part.ladder]
     if len(ladders) < len(found) or not _agree(found):
         if ladders:

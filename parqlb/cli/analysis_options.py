@@ -11,13 +11,8 @@ from parqlb.analysis.run import Run
 from parqlb.errors import InputError
 
 MAX_N = 10
-LADDER_OPTIONS = (
-    "max_n",
-    "field",
-    "probe",
-    "component",
-    "drive_period",
-)  # only an evolution has these
+# Only an evolution has these.
+LADDER_OPTIONS = ("max_n", "field", "probe", "component", "drive_period")
 
 
 def add_level_options(parser: argparse.ArgumentParser, probes: bool = True) -> None:

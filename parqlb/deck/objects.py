@@ -68,7 +68,9 @@ def _field(value: Any) -> Any:
     """A constant formula as a number, so that a zero costs nothing."""
     if not isinstance(value, Formula):
         return value
-    return MovingFormula(value) if value.has_time else value if value.value is None else value.value
+    if value.has_time:
+        return MovingFormula(value)
+    return value if value.value is None else value.value
 
 
 def _arguments(settings: Settings, *keys: str) -> dict[str, Any]:

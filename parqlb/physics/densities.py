@@ -136,8 +136,7 @@ def densities_of_patch(
     up, down = bra = spinor.conj()
     weights = (bra * spinor).real
     probability = weights[0] + weights[1]
-    vxx, vxy, vyy = sheet.velocity(x, y)
-    below_diagonal = vxx + 1j * valley * vxy, vxy + 1j * valley * vyy  # of α^x and α^y
+    vxx, vxy, vyy = velocity = sheet.velocity(x, y)
 
     # The integrand of Debus et al., eqs. (7) and (8), with the mass of eq. (6) and U.
     energy = sheet.mass_term(x, y) * (weights[0] - weights[1])
@@ -147,7 +146,7 @@ def densities_of_patch(
     if start is not None and start is not sheet:
         now, then = (each.vector_potential(x, y, valley) for each in (sheet, start))
         gained = list(map(np.subtract, now, then))
-    for axis, alpha in enumerate(below_diagonal):
+    for axis, alpha in enumerate(_below_diagonal(velocity, valley)):
         moved = _kinetic_momentum(start or sheet, valley, padded, axis, rows, columns)
         moved = moved if is_zero(gained[axis]) else moved - gained[axis] * spinor
         energy += (up * alpha.conj() * moved[1] + down * alpha * moved[0]).real
@@ -155,16 +154,21 @@ def densities_of_patch(
     if sheet.kind == "curved":
         px, py = momentum
         momentum = np.stack([vxx * px + vxy * py, vxy * px + vyy * py])
-    current = current_density(sheet, valley, spinor, (vxx, vxy, vyy))
+    current = current_density(sheet, valley, spinor, velocity)
     return Densities(probability, current, energy * sheet.units.energy_scale, momentum)
 
 
 def current_density(sheet: Sheet, valley: int, spinor: np.ndarray, velocity: Tensor) -> np.ndarray:
     """Ψ† α^i Ψ of one valley, in the deck's units. It needs no neighbours."""
-    (vxx, vxy, vyy), (up, down) = velocity, spinor
-    below_diagonal = vxx + 1j * valley * vxy, vxy + 1j * valley * vyy
-    current = np.stack([2 * (down.conj() * alpha * up).real for alpha in below_diagonal])
-    return current / sheet.units.time_scale
+    up, down = spinor
+    current = [2 * (down.conj() * alpha * up).real for alpha in _below_diagonal(velocity, valley)]
+    return np.stack(current) / sheet.units.time_scale
+
+
+def _below_diagonal(velocity: Tensor, valley: int) -> tuple[np.ndarray, np.ndarray]:
+    """Of α^x and α^y."""
+    vxx, vxy, vyy = velocity
+    return vxx + 1j * valley * vxy, vxy + 1j * valley * vyy
 
 
 def _kinetic_momentum(

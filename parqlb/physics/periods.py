@@ -71,7 +71,7 @@ class SampledDrive:
 
     def steady_periods(self, period: float) -> range:
         """The whole periods, counted from 0, through which the fields repeat while they move."""
-        count = int(self._duration / period * (1 + _ROUND_OFF))
+        count = whole_periods(self._duration, period)
         if count < 2:
             return range(0)
         phases = _scattered(max(len(self._times) // count, 4))
@@ -125,6 +125,11 @@ class SampledDrive:
 
     def _scaled(self, each: list[np.ndarray]) -> np.ndarray:
         return np.hstack([values / scale for values, scale in zip(each, self._scales, strict=True)])
+
+
+def whole_periods(duration: float, period: float) -> int:
+    """How many fit, if the last may be short by round-off."""
+    return int(duration / period * (1 + _ROUND_OFF))
 
 
 def _course(
