@@ -2,8 +2,8 @@
 
     python tests/released/record.py CHECKOUT > tests/released/VERSION.json
 
-Do that once for each release, after adding its new members and outputs below. It uses the checkout
-only as a user can, so that it works on every release. test_released.py compares.
+Do that once for each release, after adding its new members and outputs here or in later_kinds.py.
+It uses the checkout only as a user can. test_released.py compares.
 """
 
 import argparse
@@ -25,6 +25,7 @@ from pathlib import Path
 from unittest import mock
 
 import h5py
+import later_kinds
 import numpy as np
 
 # The members that the manual describes. Those that a checkout lacks are left out of its record.
@@ -138,8 +139,9 @@ def members(parqlb):
         "DensityOfStates": parqlb.density_of_states(["random1", "random2"]),
         "Densities": parqlb.densities(deck.sheet(), simulation.psi()),
         "InputError": parqlb.InputError("message", "key", "location"),
+        **later_kinds.objects(parqlb),
     }
-    for owner, names in MEMBERS.items():
+    for owner, names in (MEMBERS | later_kinds.MEMBERS).items():
         for name in names.split():
             if inspect.ismethod(value := getattr(objects[owner], name, ...)):
                 yield f"signature {owner}.{name}", signature_of(value)
@@ -162,7 +164,7 @@ def deck_keys(parqlb):
         if words := sorted(set(choices([*info.metadata, info.annotation]))):
             yield f"key {key} choices", {"includes": words}
     # Some defaults depend on the kind of start, and show only in the resolved deck.
-    for kind in STARTS:
+    for kind in (*STARTS, *later_kinds.DECKS):
         text = parqlb.read_deck(f"{kind}.ini").text()
         for section, lines in re.findall(r"^\[(\w+)\]\n([^[]*)", text, re.MULTILINE):
             for name, value in re.findall(r"^(\w+) *= *(.*)$", lines, re.MULTILINE):
@@ -257,6 +259,8 @@ def make_runs(mains):
     for kind, keys in STARTS.items():
         mass = "[model]\nmass = 1\n" * (kind == "oscillator")
         Path(f"{kind}.ini").write_text(f"{COLUMN}{mass}[initial]\nkind = {kind}\n{keys}\n")
+    for name, text in later_kinds.DECKS.items():
+        Path(f"{name}.ini").write_text(text)
     for line in (
         "every.ini -o every",
         "formula.ini initial.psi2=exp(-x**2/8) -o levels",
@@ -265,6 +269,7 @@ def make_runs(mains):
         "random.ini initial.valley=both initial.seed=1 -o random1",
         "random.ini initial.valley=both initial.seed=2 -o random2",
         "point.ini model.units=physical fields.b=13 -o point",
+        *(f"{name}.ini -o {name}" for name in later_kinds.DECKS),
     ):
         output_of(mains, f"parqlb {line}")
 
@@ -287,6 +292,7 @@ def exit_statuses(mains):
         "parqlb-sweep every.ini lattice.nx=12,16 --check",
         "parqlb-sweep every.ini lattice.nx=0,16 --check",
         *(f"{name} --no-such-flag" for name in mains),
+        *later_kinds.STATUS_LINES,
     ):
         yield f"status {line}", call(mains, line)[0]
     with on_parsing(mock.Mock(side_effect=KeyboardInterrupt)):
@@ -308,6 +314,7 @@ def json_keys(mains):
         "parqlb-levels no-ladder",
         "parqlb-spectroscopy random1 random2",
         "parqlb-spectroscopy point",
+        *later_kinds.JSON_LINES,
     ):
         yield from walk(f"json {line} $", json.loads(output_of(mains, f"{line} --json")))
 
@@ -336,11 +343,13 @@ def files(mains):
         "parqlb-gather levels finer --max-n 3 -o gathered.h5 --table table.csv",
         "parqlb-gather levels every --max-n 3 -o gathered.csv",
         "parqlb-sweep formula.ini fields.b=0.02,0.03 --max-n 3 -j 1 -o sweep",
+        *later_kinds.CSV_LINES.values(),
     ):
         output_of(mains, line)
     yield "files of a run", {"includes": sorted(map(str, Path("every").rglob("[!.]*")))}
     yield "files of a sweep", {"includes": sorted(map(str, Path("sweep").glob("[!.]*")))}
-    for name in ("dos.csv", "ldos.csv", "table.csv", "gathered.csv", "sweep/results.csv"):
+    tables = "dos.csv", "ldos.csv", "table.csv", "gathered.csv", "sweep/results.csv"
+    for name in (*tables, *later_kinds.CSV_LINES):
         with open(name, encoding="utf-8") as file:
             yield f"csv {name}", {"includes": next(csv.reader(file))}
     for name in (
@@ -351,6 +360,7 @@ def files(mains):
         "every/checkpoints/step_000000040.h5",
         "point/series.h5",
         "gathered.h5",
+        *later_kinds.HDF5_FILES,
     ):
         yield from hdf5_entries(name)
 

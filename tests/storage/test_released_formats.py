@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import shooting
@@ -82,3 +83,29 @@ def test_a_stopped_run_of_another_kind_goes_on_like_an_unbroken_one(tmp_path, ki
     found, expected = (open_run(tmp_path / name).results for name in ("old", "new"))
     for name in datasets:
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-10)
+
+
+def released(kind, tmp_path):
+    """A copy of a finished run of release 0.2."""
+    return shutil.copytree(Path(__file__).with_name("format_2") / kind, tmp_path / "old")
+
+
+@pytest.mark.parametrize("kind", ["spectrum", "eigenstates", "conductivity", "transmission"])
+def test_a_finished_run_of_another_kind_opens_whole_and_stays_finished(tmp_path, kind):
+    old = released(kind, tmp_path)
+    results = open_run(old).results
+    with h5py.File(old / "results.h5", locking=False) as file:
+        shown = [name for name in file if name in vars(results)]
+        assert len(shown) > 8
+        for name in shown:
+            np.testing.assert_array_equal(getattr(results, name), file[name], err_msg=name)
+    assert "already finished" in command(old / "deck.ini", "--resume", "-o", old).stdout
+
+
+def test_an_old_driven_run_goes_on_like_an_unbroken_one(tmp_path):
+    old, longer = released("driven", tmp_path), "run.steps=16"
+    assert "resuming from step 8" in command(old / "deck.ini", longer, "--resume", "-o", old).stdout
+    command(old / "deck.ini", longer, "-o", tmp_path / "new")
+    found, expected = open_run(old), open_run(tmp_path / "new")
+    np.testing.assert_allclose(found.final.psi(), expected.final.psi(), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(found.series["current"], expected.series["current"], atol=1e-12)
