@@ -24,6 +24,7 @@ import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
+from parqlb.compiler.sources import source_digest
 from parqlb.errors import Notice, RunError, warn
 from parqlb.parallel.world import World
 
@@ -68,7 +69,8 @@ def _unpacked(value: Any) -> Any:
 
 def _signature(value: Any) -> str:
     if isinstance(value, tuple):
-        return f"{type(value).__name__}({', '.join(map(_signature, value))})"
+        kind = type(value).__name__, *getattr(value, "_fields", ())  # a kernel finds them by name
+        return f"{kind}({', '.join(map(_signature, value))})"
     if isinstance(value, np.ndarray):
         return f"{value.dtype.str}[{value.ndim}]"
     return type(value).__name__
@@ -104,7 +106,8 @@ def compile_kernel(kernel: str, arguments: tuple[Any, ...], world: World) -> Ker
     processors of its kind take its code.
     """
     example = _unpacked(arguments)
-    identity = f"{world.on_root(_sources)} {_processor()} {kernel} {_signature(example)}"
+    sources = world.on_root(lambda: source_digest(kernel))
+    identity = f"{sources} {llvmlite.__version__} {_processor()} {kernel} {_signature(example)}"
     name = f"{kernel.partition(':')[2]}-{hashlib.sha256(identity.encode()).hexdigest()[:24]}.o"
 
     def load(code: bytes | None = None, is_reported: bool = False) -> bytes | None:
@@ -168,15 +171,6 @@ def _cached_code(name: str, kernel: str, example: Any) -> bytes:
         finally:
             private.unlink(missing_ok=True)
     return code
-
-
-@functools.cache
-def _sources() -> str:
-    """Of the whole package, since a kernel may take a constant or a function from anywhere."""
-    digest = hashlib.sha256(llvmlite.__version__.encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()
 
 
 @functools.cache
