@@ -1,0 +1,78 @@
+"""How work that is long hears of a signal or of the end of the wall time, and gives way."""
+
+import contextvars
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+
+from parqlb.parallel.stopping import STOP_SIGNALS, StopRequested, received
+from parqlb.parallel.world import World
+
+T = TypeVar("T")
+
+#: Work that is shorter than this is finished and kept: the runner aims at chunks of half a second.
+PATIENCE_SECONDS = 1.0
+
+_deadline: float | None = None  # on the monotonic clock; None outside the runner
+_abandoned: list[threading.Thread] = []
+
+
+@contextmanager
+def stopping_at(deadline: float) -> Iterator[None]:
+    """Ask the work inside to give way to a signal, or at this time of the monotonic clock."""
+    global _deadline
+    _deadline = max(deadline, time.monotonic() + PATIENCE_SECONDS)
+    try:
+        yield
+    finally:
+        _deadline = None
+
+
+def is_stop_due() -> bool:
+    """Whether this rank has had a stop signal, or has reached its deadline. Not collective."""
+    is_late = _deadline is not None and time.monotonic() > _deadline
+    return is_late or any(map(received, STOP_SIGNALS))
+
+
+def interruptibly(world: World, work: Callable[[], T]) -> T:
+    """Return the result of `work`, or raise StopRequested on all ranks once a stop is due on any.
+
+    It is collective, but `work` must not be. A call into LAPACK cannot be cut short, so the work
+    runs in a thread that is left behind. It must therefore change nothing that a checkpoint holds.
+    """
+    if _deadline is None:
+        with world.together():
+            return work()
+    outcome: futures.Future[T] = futures.Future()
+
+    def call() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    thread = threading.Thread(target=contextvars.copy_context().run, args=(call,))
+    thread.start()
+    try:
+        while True:
+            futures.wait([outcome], PATIENCE_SECONDS / 2)
+            is_busy, is_due = world.maxima(np.array([not outcome.done(), is_stop_due()], float))
+            if not is_busy:
+                break
+            if is_due:
+                raise StopRequested
+    finally:
+        if not outcome.done():
+            _abandoned.append(thread)
+    with world.together():
+        return outcome.result()
+
+
+def has_abandoned_work() -> bool:
+    """Whether work that gave way is still running, so that Python would wait for it at its exit."""
+    return any(thread.is_alive() for thread in _abandoned)
