@@ -13,7 +13,7 @@ from parqlb.parallel.launcher import started_copies
 FIRST_LINE_SECONDS = 5.0
 LONGEST_GAP_SECONDS = 300.0
 _BAR_DELAY_SECONDS = 0.5
-_LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "orterun", "prterun")
+_LAUNCHERS = (b"hydra_pmi_proxy", b"mpiexec", b"mpirun", b"orterun", b"prterun")
 
 
 class Progress:
@@ -76,9 +76,9 @@ def _reaches_terminal() -> bool:
     """Under mpirun our own output says nothing, so look at mpirun's, where /proc shows it."""
     pid, launcher = os.getppid(), None
     with contextlib.suppress(OSError):
-        while Path(f"/proc/{pid}/comm").read_text().startswith(_LAUNCHERS):
+        while Path(f"/proc/{pid}/comm").read_bytes().startswith(_LAUNCHERS):
             launcher = pid
-            pid = int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[1])
+            pid = int(Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()[1])
         if launcher is not None:
             return os.readlink(f"/proc/{launcher}/fd/1").startswith(("/dev/pts/", "/dev/tty"))
     return started_copies() <= 1 and sys.stdout.isatty()

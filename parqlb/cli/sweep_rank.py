@@ -1,13 +1,12 @@
-"""What the ranks of a sweep's case run under mpirun: `parqlb`, with a watch for the word to stop.
+"""What the ranks of a sweep's case run: `parqlb`, with a watch for the word to stop.
 
-No signal gets through every mpirun unharmed, so the sweep asks by making a file. That also reaches
-ranks on other nodes, and those that have not started yet.
+No signal gets through every mpirun unharmed, and Windows has none to send, so the sweep asks by
+making a file. That also reaches ranks on other nodes, and those that have not started yet.
 """
 
 import contextlib
 import hashlib
 import os
-import signal
 import socket
 import sys
 import threading
@@ -17,7 +16,7 @@ from pathlib import Path
 from parqlb.cli.run import main
 from parqlb.parallel.launcher import is_first_copy
 from parqlb.parallel.processes import process_table, start_of
-from parqlb.parallel.stopping import received
+from parqlb.parallel.stopping import request_stop
 
 _POLL_SECONDS = 0.25
 
@@ -42,16 +41,13 @@ def _is_to_stop(path: Path) -> bool:
 
 
 def _watch(path: Path) -> None:
-    # Again until it is noted, because an MPI library may hold the signal while it starts.
-    while not received(signal.SIGUSR1):
-        if _is_to_stop(path):
-            os.kill(os.getpid(), signal.SIGUSR1)
+    while not _is_to_stop(path):
         time.sleep(_POLL_SECONDS)
+    request_stop()
 
 
 if __name__ == "__main__":
     watched = Path(sys.argv.pop(1))
     if is_first_copy():
-        signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # until `main` catches it
         threading.Thread(target=_watch, args=[watched], daemon=True).start()
     sys.exit(main())

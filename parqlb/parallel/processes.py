@@ -1,16 +1,22 @@
-"""What this machine tells of its processes. Without /proc it tells only which are alive."""
+"""What this machine tells of its processes. Without /proc it tells at most which are alive."""
 
+import ctypes
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
+
+#: Stands for the start of a process that is not known to be dead, where the system tells no more.
+UNKNOWN_START = "alive"
+# From winnt.h and winerror.h.
+_QUERY_LIMITED_INFORMATION, _STILL_ACTIVE, _INVALID_PARAMETER = 0x1000, 259, 87
 
 
 def process_table() -> str:
     """Equal for processes that see each other's ids: not so across boots or containers."""
     try:
-        return Path("/proc/sys/kernel/random/boot_id").read_text() + os.readlink(
-            "/proc/self/ns/pid"
-        )
+        boot = Path("/proc/sys/kernel/random/boot_id").read_bytes().decode()
+        return boot + os.readlink("/proc/self/ns/pid")
     except OSError:
         return ""
 
@@ -18,13 +24,43 @@ def process_table() -> str:
 def start_of(pid: int) -> str | None:
     """When a process started, which tells it from a later one with its id; None if it is dead."""
     try:
-        if not os.path.exists("/proc/self/stat"):
-            os.kill(pid, 0)
-            return "alive"
+        _status(os.getpid())
+    except OSError:
+        return _start_without_proc(pid)
+    try:
         state, *fields = _status(pid)
     except OSError:
         return None
     return None if state in "ZX" else fields[18]
+
+
+def _start_without_proc(pid: int) -> str | None:
+    """Probe a process, but not by os.kill(pid, 0), which on Windows sends it a Ctrl-C."""
+    if hasattr(ctypes, "WinDLL"):
+        return _start_on_windows(ctypes, pid)
+    try:
+        os.getpgid(pid)
+    except ProcessLookupError:
+        return None
+    except (AttributeError, OSError):
+        pass
+    return UNKNOWN_START
+
+
+def _start_on_windows(windows: Any, pid: int) -> str | None:
+    """`windows` is the module ctypes, with the names that it has only there."""
+    system = windows.WinDLL("kernel32", use_last_error=True)
+    system.OpenProcess.restype = ctypes.c_void_p
+    process = ctypes.c_void_p(system.OpenProcess(_QUERY_LIMITED_INFORMATION, False, pid))
+    if not process:  # no process has that id, or it is another user's
+        return None if windows.get_last_error() == _INVALID_PARAMETER else UNKNOWN_START
+    status, times = ctypes.c_uint32(_STILL_ACTIVE), [ctypes.c_uint64() for _ in range(4)]
+    system.GetExitCodeProcess(process, ctypes.byref(status))
+    is_known = system.GetProcessTimes(process, *map(ctypes.byref, times))
+    system.CloseHandle(process)
+    if status.value != _STILL_ACTIVE:
+        return None
+    return str(times[0].value) if is_known else UNKNOWN_START
 
 
 def ancestors() -> Iterator[int]:

@@ -19,7 +19,12 @@ from parqlb.parallel.launcher import is_first_copy
 
 T = TypeVar("T")
 
-STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+#: Windows lacks SIGUSR1, and alone has SIGBREAK, which is Ctrl-Break.
+STOP_SIGNALS: tuple[signal.Signals, ...] = tuple(
+    getattr(signal, name)
+    for name in ("SIGUSR1", "SIGTERM", "SIGINT", "SIGBREAK")
+    if hasattr(signal, name)
+)
 _POLL_SECONDS = 0.5
 
 _arrivals: dict[int, float] = {}
@@ -32,6 +37,11 @@ class StopRequested(Exception):
 
 def received(number: int) -> bool:
     return number in _arrivals
+
+
+def request_stop() -> None:
+    """Act as if the first of the stop signals had arrived. Any thread may call this."""
+    _arrivals.setdefault(STOP_SIGNALS[0], time.monotonic())
 
 
 @contextmanager
@@ -61,8 +71,10 @@ def catch_signals_until_exit() -> None:
     if threading.current_thread() is threading.main_thread():
         _catch()
         atexit.register(_ignore_signals)
-        with suppress(OSError):  # a limit on processes is no reason to refuse a run
-            _start_watcher()
+        # A limit on processes, or a pipe that takes no signals, is no reason to refuse a run.
+        with suppress(OSError, ValueError):
+            if _can_watch():
+                _start_watcher()
 
 
 def unless_stopped(wait: Callable[[], T], awaited: str) -> T:
@@ -87,8 +99,9 @@ def _catch() -> dict[signal.Signals, Callable[..., object] | int | None]:
     global _is_catching
     _is_catching = True
     previous = {number: signal.signal(number, _note) for number in STOP_SIGNALS}
-    for number in STOP_SIGNALS:
-        signal.siginterrupt(number, False)  # not every library retries an interrupted write
+    if hasattr(signal, "siginterrupt"):
+        for number in STOP_SIGNALS:
+            signal.siginterrupt(number, False)  # not every library retries an interrupted write
     return previous
 
 
@@ -96,6 +109,12 @@ def _ignore_signals() -> None:
     """Python is about to drop its handlers, and a late signal should not change the status."""
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
+
+
+def _can_watch() -> bool:
+    """Windows has none of this, and needs no watcher, since its first SIGTERM already kills."""
+    names = ("SIGUSR1", "SIGKILL", "SIG_BLOCK", "pthread_sigmask", "set_wakeup_fd")
+    return hasattr(os, "set_blocking") and all(hasattr(signal, name) for name in names)
 
 
 def _start_watcher() -> None:

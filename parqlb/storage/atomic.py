@@ -6,13 +6,19 @@ import errno
 import os
 import re
 import shutil
-import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from parqlb.errors import RunError
 
 _TEMPORARY = re.compile(r"\.(.+)\.[0-9a-f]{8}\.part")
+#: How long another program may keep a file open: enough for a plot to read it, or a virus scanner.
+IN_USE_SECONDS = 10.0
+
+
+class InUseError(RunError):
+    """A file that cannot be replaced or removed, as on Windows while a program has it open."""
 
 
 def temporary_path(path: Path) -> Path:
@@ -47,8 +53,28 @@ def replacing(path: Path) -> Iterator[Path]:
 def publish(temporary: Path, path: Path) -> None:
     """Put a finished file in place, so that it also survives a loss of power."""
     sync_file(temporary)
-    os.replace(temporary, path)
+    rename(temporary, path)
     sync_folder(path.parent)
+
+
+def rename(source: Path, path: Path) -> None:
+    _when_free(path, lambda: os.replace(source, path))
+
+
+def remove(path: Path) -> None:
+    _when_free(path, lambda: path.unlink(missing_ok=True))
+
+
+def _when_free(path: Path, change: Callable[[], None]) -> None:
+    deadline = time.monotonic() + IN_USE_SECONDS
+    while True:
+        try:
+            return change()
+        except PermissionError as error:
+            if time.monotonic() >= deadline or path.is_dir():
+                message = f"cannot write {path}: {reason(error)}"
+                raise InUseError(f"{message}. Close any program that has it open") from error
+            time.sleep(0.05)
 
 
 def sync_file(path: Path) -> None:
@@ -72,9 +98,12 @@ def reserve(path: Path) -> None:
     MPI libraries hang or lose the error.
     """
     size = path.stat().st_size
-    if sys.platform == "linux":
+    try:
         # Not os.posix_fallocate: where the file system cannot reserve, it writes every block.
         fallocate = ctypes.CDLL(None, use_errno=True).fallocate
+    except (AttributeError, OSError, TypeError):  # only Linux has it
+        pass
+    else:
         fallocate.argtypes = [ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64]
         with open(path, "r+b") as file:
             if fallocate(file.fileno(), 0, 0, size) == 0:
@@ -99,7 +128,10 @@ def disk_size(directory: Path) -> float:
 
 def _usage(directory: Path) -> tuple[int, int, int]:
     directory = directory.absolute()
-    return shutil.disk_usage(next(p for p in (directory, *directory.parents) if os.path.exists(p)))
+    for path in (directory, *directory.parents):
+        with contextlib.suppress(AttributeError, OSError):  # not there yet, or nothing tells
+            return shutil.disk_usage(path)
+    return 0, 0, 0
 
 
 @contextlib.contextmanager

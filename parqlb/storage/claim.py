@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from parqlb.errors import InputError, RunError
-from parqlb.parallel.processes import process_table, start_of
+from parqlb.parallel.processes import UNKNOWN_START, process_table, start_of
 from parqlb.storage.atomic import discard
 
 HEARTBEAT_SECONDS = 1.0
@@ -39,7 +39,7 @@ class Claim:
             _require_dead(earlier[last], me, notify)
         self._path = directory / f".running-{last + 1}"
         try:
-            with open(self._path, "x") as file:
+            with open(self._path, "x", encoding="ascii") as file:
                 file.write(self._content)
         except FileExistsError:
             raise _refusal(directory, {}) from None
@@ -67,7 +67,7 @@ class Claim:
 
     def _is_held(self) -> bool:
         try:
-            return self._path.read_text() == self._content
+            return self._path.read_bytes() == self._content.encode()
         except FileNotFoundError:
             return False
 
@@ -95,7 +95,7 @@ def _identity(directory: Path) -> dict[str, Any]:
 
 def _require_dead(path: Path, me: dict[str, Any], notify: Callable[[str], None]) -> None:
     try:
-        holder = dict(json.loads(path.read_text()))
+        holder = dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError):
         holder = {}
 
@@ -104,9 +104,14 @@ def _require_dead(path: Path, me: dict[str, Any], notify: Callable[[str], None])
 
     if same("host", "process_table"):
         deadline = time.monotonic() + DYING_SECONDS
-        while path.exists() and start_of(holder["pid"]) == holder["started"]:
-            if not same("directory"):
-                break  # perhaps a copy of the live run's directory: only the heartbeat can tell
+        while path.exists() and (start := start_of(holder["pid"])) in (
+            holder["started"],
+            UNKNOWN_START,
+        ):
+            # The id may have gone to another process, or this may be a copy of the live run's
+            # directory. Only the heartbeat can tell.
+            if start == UNKNOWN_START or not same("directory"):
+                break
             if time.monotonic() > deadline:
                 raise _refusal(path.parent, holder)
             time.sleep(0.05)
@@ -134,7 +139,7 @@ def _await_silence(path: Path, holder: dict[str, Any], notify: Callable[[str], N
 
 
 def _modified(path: Path) -> int:
-    with open(path) as file:  # NFS refreshes its cached times on open, and not on stat
+    with open(path, "rb") as file:  # NFS refreshes its cached times on open, and not on stat
         return os.fstat(file.fileno()).st_mtime_ns
 
 

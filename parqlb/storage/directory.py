@@ -97,20 +97,20 @@ class RunDirectory:
         if text:
             atomic.write_bytes(path, (DECK_HEADING + text).encode(errors="backslashreplace"))
         else:
-            path.unlink(missing_ok=True)
+            atomic.remove(path)
 
     def prune_checkpoints(self) -> None:
         for path in list(self.checkpoints().values())[:-CHECKPOINTS_KEPT]:
-            path.unlink(missing_ok=True)
+            atomic.discard(path)  # one that is in use goes the next time
 
     def set_aside(self, checkpoint: Path) -> None:
         """Keep a damaged checkpoint from counting as one of those kept."""
-        checkpoint.replace(checkpoint.with_name(checkpoint.name + ".damaged"))
+        atomic.rename(checkpoint, checkpoint.with_name(checkpoint.name + ".damaged"))
 
     def remove_ending(self) -> None:
         """Remove the files that a run writes at its end."""
         for path in self._ending:
-            path.unlink(missing_ok=True)
+            atomic.remove(path)
 
     def clear(self) -> None:
         """Remove the last run's files, and nothing else.
@@ -118,7 +118,7 @@ class RunDirectory:
         The results go last: if this is cut short, they still say whose snapshots are left.
         """
         for path in sorted(self.files(), key=lambda path: path == self.results):
-            path.unlink()
+            atomic.remove(path)
         for results in {self.results, self.series}:
             with contextlib.suppress(OSError):  # absent, or the user keeps something there
                 data_folder(results).rmdir()

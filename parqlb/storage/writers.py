@@ -1,6 +1,5 @@
 """The ways in which ranks fill the datasets of one file. All of them give the same bytes."""
 
-import fcntl
 import os
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -185,7 +184,9 @@ def _info() -> Any:
 def _has_locks(path: Path) -> bool:
     with open(path, "r+b") as file:
         try:
+            import fcntl
+
             fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
+        except (ImportError, OSError):
             return False
     return True

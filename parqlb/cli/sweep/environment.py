@@ -18,6 +18,7 @@ _KEPT_SLURM_VARIABLES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_MPI
 def case_environment() -> dict[str, str]:
     """A user's own settings win. A launcher's variables were meant for this process alone."""
     environment = {"OPENBLAS_NUM_THREADS": "1", **_NO_BINDING, **without_launcher(os.environ)}
+    environment["PYTHONIOENCODING"] = "utf-8"  # that of a case's log, whatever the locale
     if "SLURM_EXPORT_ENV" in environment:  # after `sbatch --export`, srun would drop all of these
         environment["SLURM_EXPORT_ENV"] = "ALL"
     if "SLURM_STEP_ID" in os.environ:  # mpirun calls srun, which would wait for this step to end

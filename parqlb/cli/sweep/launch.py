@@ -71,7 +71,9 @@ class _Running:
         atomic.write_bytes(deck, case.plan["deck_text"].encode(errors="backslashreplace"))
 
         # srun passes SIGUSR1 on to its ranks. Intel's mpirun dies of it, and leaves them running.
-        takes_signals = not sweep.launch or Path(sweep.launch[0]).name == "srun"
+        has_mpirun = bool(sweep.launch) and Path(sweep.launch[0]).name != "srun"
+        takes_signals = hasattr(signal, "SIGUSR1") and not has_mpirun
+        self._has_own_group = has_mpirun and hasattr(os, "killpg")
         self._stop_file = None if takes_signals else sweep_rank.stop_file(directory)
         program = ["parqlb"] if takes_signals else [sweep_rank.__name__, str(self._stop_file)]
         command = [*sweep.launch, sys.executable, "-m", *program]
@@ -84,7 +86,7 @@ class _Running:
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                start_new_session=not takes_signals,  # or Ctrl-C makes mpirun kill its ranks
+                start_new_session=self._has_own_group,  # or Ctrl-C makes mpirun kill its ranks
             )
 
     def ask_to_stop(self) -> None:
@@ -92,13 +94,13 @@ class _Running:
             with contextlib.suppress(OSError):  # on a full disk, a signal is all that is left
                 self._stop_file.touch()
                 return
-        self.process.send_signal(signal.SIGUSR1)
+        self.process.send_signal(STOP_SIGNALS[0])
 
     def end(self) -> None:
         """Without waiting for a checkpoint, or for a launcher that is stuck."""
         self.clear_up()
-        if self._stop_file is None:
-            self.process.send_signal(signal.SIGUSR1)  # Ctrl-C reaches these by itself
+        if not self._has_own_group:
+            self.process.send_signal(STOP_SIGNALS[0])  # Ctrl-C reaches these by itself
         elif self.process.poll() is None:
             os.killpg(self.process.pid, signal.SIGTERM)
 
