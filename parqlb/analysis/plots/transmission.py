@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from parqlb.analysis.plots.raster import Raster, rows_of
 from parqlb.analysis.plots.style import (
     COLOURS,
     GREY,
@@ -19,13 +20,16 @@ from parqlb.analysis.plots.style import (
 )
 from parqlb.analysis.results import TransmissionResults
 from parqlb.analysis.results.choice import Choice, NoDataError, Output
+from parqlb.analysis.results.transmission import Modes
 
 MOST_CURVES = 4  # more energies than this make a map
 _FEW_POINTS = 30  # so many are marked one by one
 _ANGLE = {"xlim": (-90, 90), "xticks": range(-90, 91, 30)}
 _ANGLE_LABEL = "angle of incidence (degrees)"
 _POLARISATION = "valley polarisation"
-_MAP_ANGLES = np.linspace(-90, 90, 721)
+# The cells of a map are somewhat fewer than its pixels, or some would not be drawn. A map is about
+# 420 pixels high, and 710 wide if it stands alone or 340 if it is one of three.
+_MAP_ROWS, _MAP_COLUMNS = 400, {1: 675, 3: 315}
 
 
 def conductance_figure(results: TransmissionResults, choice: Choice) -> Figure:
@@ -36,8 +40,9 @@ def conductance_figure(results: TransmissionResults, choice: Choice) -> Figure:
     figure, (axes, noise) = new_figure(2, 1, (6.4, 4.8), sharex=True, height_ratios=(3, 1))
     label = " + ".join(VALLEY_NAMES[name] for name in choice.valleys)
     add_band(axes, energy, totals["conductance"][rows], totals["conductance_error"][rows], label)
-    if len(choice.valleys) == 2 and _differ(results.conductance, results.conductance_error, rows):
-        for name, values in zip(choice.valleys, results.conductance[:, rows], strict=True):
+    by_valley = results.conductance[:, rows]
+    if len(choice.valleys) == 2 and _differ(by_valley, results.conductance_error[:, rows]):
+        for name, values in zip(choice.valleys, by_valley, strict=True):
             add_band(axes, energy, values, None, VALLEY_NAMES[name])
     noise.plot(energy, totals["fano"][rows], linewidth=1.1)
     for line in (*axes.lines, *noise.lines) if len(rows) <= _FEW_POINTS else ():
@@ -57,12 +62,13 @@ def conductance_figure(results: TransmissionResults, choice: Choice) -> Figure:
 def transmission_figure(results: TransmissionResults, choice: Choice) -> Figure:
     """Curves for a few energies, and else a map. Valleys that agree are drawn once."""
     rows, valleys = results.shown(choice), results.valley_indices(choice)
-    if not np.isfinite(results.angle[valleys][:, rows]).any():
+    rows = rows[np.unique(results.energy[rows], return_index=True)[1]]
+    if not any(np.isfinite(each.angle[valleys]).any() for each in results.modes(np.sort(rows))):
         raise NoDataError("no mode of the left lead is open at an energy that has been run")
-    errors = results.transmission_error[..., None]
-    differ = len(valleys) == 2 and (
-        _differ(results.transmission, errors, rows)
-        or not np.allclose(results.angle[0, rows], results.angle[1, rows], atol=0.1, equal_nan=True)
+    differ = len(valleys) == 2 and any(
+        _differ(transmission, results.transmission_error[:, row])
+        or not np.allclose(angle[0], angle[1], atol=0.1, equal_nan=True)
+        for row, angle, transmission in results.modes(np.sort(rows))
     )
     parts = dict(zip(map(VALLEY_NAMES.__getitem__, choice.valleys), valleys, strict=True))
     if not differ:
@@ -73,17 +79,19 @@ def transmission_figure(results: TransmissionResults, choice: Choice) -> Figure:
 def _curves(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int]) -> Figure:
     unit = AxisUnits.of(results.attributes).energy
     figure, panels = new_figure(len(parts), 1, (6.4, 2 + 1.6 * len(parts)), sharex=True)
-    for row, colour in zip(rows, COLOURS, strict=False):
-        label = f"{signed(results.energy[row])} {unit}"
+    for modes, colour in zip(results.modes(rows), COLOURS, strict=False):
+        label = f"{signed(results.energy[modes.row])} {unit}"
         style: dict[str, Any] = {"color": colour, "linewidth": 1.1, "markersize": 3}
-        is_marked = np.isfinite(results.angle[0, row]).sum() <= _FEW_POINTS
+        is_marked = np.isfinite(modes.angle[0]).sum() <= _FEW_POINTS
         style["marker"] = "o" if is_marked else ""
         for valley, dashes in zip(parts.values(), ("-", "--"), strict=False):
-            curve = _curve(results, valley, row)
+            curve = _curve(modes, valley)
             panels[0].plot(*curve, linestyle=dashes, label=label * (dashes == "-"), **style)
         if len(parts) == 2:
-            angles = np.union1d(*(_curve(results, valley, row)[0] for valley in (0, 1)))
-            panels[1].plot(angles, _polarisation(results, row, angles), **style)
+            angles = np.unique(modes.angle[np.isfinite(modes.angle)])
+            in_valleys = [_nearest(modes, valley, angles) for valley in (0, 1)]
+            errors = results.transmission_error[:, modes.row]
+            panels[1].plot(angles, _polarisation(in_valleys, errors), **style)
     names = " solid, ".join(parts) + " dashed" * (len(parts) == 2)
     figure.suptitle(f"{names}, {_width(results)}", fontsize=9)
     panels[0].set(ylim=(0, 1.03), ylabel="transmission $T$")
@@ -98,24 +106,22 @@ def _curves(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int
 
 def _maps(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int]) -> Figure:
     """Each angle has the colour of the nearest mode. Grey is where there is none."""
-    rows = rows[np.unique(results.energy[rows], return_index=True)[1]]
-    count = 3 if len(parts) == 2 else 1
-    figure, panels = new_figure(1, count, (4.6 + 1.8 * count, 4.0), sharey=True)
+    angles, energies, maps = _map_cells(results, rows, list(parts.values()))
+    figure, panels = new_figure(1, len(maps), (4.6 + 1.8 * len(maps), 4.0), sharey=True)
 
-    def draw(axes: Any, values: list[np.ndarray], colours: str, low: float) -> Any:
+    def draw(axes: Any, values: np.ndarray, colours: str, low: float, high: float) -> Any:
         shades = colormaps[colours].with_extremes(bad="0.8")
         axes.set(xlabel=_ANGLE_LABEL, **_ANGLE)
-        place = _MAP_ANGLES, results.energy[rows]
-        return axes.pcolormesh(*place, values, cmap=shades, vmin=low, vmax=1, rasterized=True)
+        scale = {"cmap": shades, "vmin": low, "vmax": high}
+        return axes.pcolormesh(angles, energies, values, rasterized=True, **scale)
 
-    for axes, (name, valley) in zip(panels, parts.items(), strict=False):
-        mesh = draw(axes, [_nearest(results, valley, row, _MAP_ANGLES) for row in rows], "magma", 0)
+    for axes, name, values in zip(panels, parts, maps, strict=False):
+        mesh = draw(axes, values, "magma", 0, 1)
         axes.set_title(name, fontsize=10)
     add_colour_bar(figure, mesh, panels[: len(parts)], "transmission $T$")
-    if count == 3:
-        values = [_polarisation(results, row, _MAP_ANGLES) for row in rows]
-        mesh = draw(panels[2], values, "RdBu_r", -1)
-        mesh.set_clim(np.nanmax(np.abs(np.append(values, 1e-3))) * np.array([-1, 1]))
+    if len(maps) == 3:
+        largest = np.nanmax(np.abs(maps[2]), initial=1e-3)
+        mesh = draw(panels[2], maps[2], "RdBu_r", -largest, largest)
         add_colour_bar(figure, mesh, panels[2], _POLARISATION)
         panels[2].set_title("(K − K′) / (K + K′)", fontsize=10)
     panels[0].set_ylabel(f"energy $E$ ({AxisUnits.of(results.attributes).energy})")
@@ -123,30 +129,55 @@ def _maps(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int])
     return figure
 
 
-def _curve(results: TransmissionResults, valley: int, row: int) -> tuple[np.ndarray, np.ndarray]:
+def _map_cells(
+    results: TransmissionResults, rows: np.ndarray, valleys: list[int]
+) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+    """Return the cells' edges in angle and energy, and a map of each valley and the polarisation.
+
+    Every open mode at every energy counts towards its cell, as does the one nearest to the middle.
+    """
+    count = 3 if len(valleys) == 2 else 1
+    angles = np.linspace(-90, 90, _MAP_COLUMNS[count] + 1)
+    middles = (angles[1:] + angles[:-1]) / 2
+    map_row = np.zeros(len(results.energy), int)
+    map_row[rows], energies = rows_of(results.energy[rows], _MAP_ROWS)
+    rasters = [Raster(len(energies) - 1, len(middles)) for _ in range(count)]
+    for modes in results.modes(np.sort(rows)):
+        of_modes = modes.angle[valleys]
+        at = np.sort(np.append(middles, of_modes[np.isfinite(of_modes)]))
+        values = [_nearest(modes, valley, at) for valley in valleys]
+        if count == 3:
+            values.append(_polarisation(values, results.transmission_error[:, modes.row]))
+        starts = at.searchsorted(angles[:-1])
+        for raster, each in zip(rasters, values, strict=True):
+            raster.add(map_row[modes.row], starts, each)
+    return angles, energies, [raster.cells() for raster in rasters]
+
+
+def _curve(modes: Modes, valley: int) -> tuple[np.ndarray, np.ndarray]:
     """The open modes' angles, rising, and their transmissions."""
-    angles = results.angle[valley, row]
+    angles = modes.angle[valley]
     order = np.argsort(angles)[: np.isfinite(angles).sum()]
-    return angles[order], results.transmission[valley, row, order]
+    return angles[order], modes.transmission[valley, order]
 
 
-def _nearest(results: TransmissionResults, valley: int, row: int, at: np.ndarray) -> np.ndarray:
-    angles, values = _curve(results, valley, row)
+def _nearest(modes: Modes, valley: int, at: np.ndarray) -> np.ndarray:
+    angles, values = _curve(modes, valley)
     if not len(angles):
         return np.full(len(at), np.nan)
     return values[np.searchsorted((angles[1:] + angles[:-1]) / 2, at)]
 
 
-def _polarisation(results: TransmissionResults, row: int, at: np.ndarray) -> np.ndarray:
-    """NaN where so little gets through that the errors could hide its sign."""
-    in_k, in_kp = (_nearest(results, valley, row, at) for valley in (0, 1))
-    is_known = in_k + in_kp > 10 * results.transmission_error[:, row].sum()
+def _polarisation(in_valleys: list[np.ndarray], errors: np.ndarray) -> np.ndarray:
+    """The polarisation is NaN where so little gets through that the errors could hide its sign."""
+    in_k, in_kp = in_valleys
+    is_known = in_k + in_kp > 10 * errors.sum()
     return (in_k - in_kp) / np.where(is_known, in_k + in_kp, np.nan)
 
 
-def _differ(values: np.ndarray, errors: np.ndarray, rows: np.ndarray) -> bool:
-    """Whether the two valleys do, by more than their errors and than a picture could show."""
-    return bool(np.any(np.ptp(values[:, rows], axis=0) > errors[:, rows].sum(axis=0) + 1e-3))
+def _differ(values: np.ndarray, errors: np.ndarray) -> bool:
+    """Tell whether two valleys differ by more than their errors and than a picture could show."""
+    return bool(np.any(np.ptp(values, axis=0) > errors.sum(axis=0) + 1e-3))
 
 
 def _width(results: TransmissionResults) -> str:

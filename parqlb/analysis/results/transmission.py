@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,16 @@ from parqlb.signatures import wrap_signature
 _IN_A_SWEEP = 10  # energies
 _MOST_DECIMALS = 6
 _SMALL = 1e-3  # a conductance below this is printed with an exponent
+_SLAB = 2**19  # numbers of one dataset in memory at a time, which take 4 MB
+_READ_AT_ONCE = 2**21  # numbers; a dataset of up to 16 MB is read when its run is opened
+
+
+class Modes(NamedTuple):
+    """The modes at the energy of index `row`. Both arrays have the shape (valley, ky)."""
+
+    row: int
+    angle: np.ndarray
+    transmission: np.ndarray
 
 
 def _curve_columns(results: TransmissionResults, choice: Choice) -> list[Columns]:
@@ -35,15 +45,15 @@ def _curve_columns(results: TransmissionResults, choice: Choice) -> list[Columns
 def _mode_columns(results: TransmissionResults, choice: Choice) -> Iterator[Columns]:
     """A row for each energy and each k_y that is open in a chosen valley."""
     valleys = results.valley_indices(choice)
-    for row in results.shown(choice, unfinished=True):
-        is_open = np.isfinite(results.angle[valleys, row]).any(axis=0)
+    for row, angle, transmission in results.modes(results.shown(choice, unfinished=True)):
+        is_open = np.isfinite(angle[valleys]).any(axis=0)
         columns = {
             heading(results, "energy"): results.energy[row],
             heading(results, "ky"): results.ky,
         }
         for name, valley in zip(choice.valleys, valleys, strict=True):
-            columns[f"angle_{name}"] = results.angle[valley, row]
-            columns[f"transmission_{name}"] = results.transmission[valley, row]
+            columns[f"angle_{name}"] = angle[valley]
+            columns[f"transmission_{name}"] = transmission[valley]
             columns[f"transmission_{name}_error"] = results.transmission_error[valley, row]
         yield {name: np.broadcast_to(v, is_open.shape)[is_open] for name, v in columns.items()}
 
@@ -54,7 +64,8 @@ class TransmissionResults(Results):
     """The conductance between two leads, as ``parqlb.transmission`` and ``Run.results`` give it.
 
     Energies are in meV and lengths in nm in physical units. Spin is not counted. What belongs to an
-    energy that has not been run yet is NaN.
+    energy that has not been run yet is NaN. In a saved run, ``transmission`` and ``angle`` are read
+    when they are first used if each takes over 16 MB, so results.h5 must still be there.
 
     Public members: the attributes, ``finished``, ``warnings``, ``table``, ``plot`` and ``to_csv``.
 
@@ -95,6 +106,7 @@ class TransmissionResults(Results):
     [[5.0], [5.0]]
     """
 
+    LARGE: ClassVar = ("transmission", "angle")
     CSV: ClassVar = {
         "curves": Output(_curve_columns, ("energy_range", "energy")),
         "modes": Output(_mode_columns, ("energy_range", "energy")),
@@ -112,6 +124,11 @@ class TransmissionResults(Results):
     unitarity: np.ndarray
     waves: np.ndarray
     slices: np.ndarray
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Read the large datasets, so that a pickled copy does not depend on the file."""
+        whole = {name: getattr(self, name) for name in self.LARGE}
+        return vars(self) | {"_datasets": {**self._datasets, **whole}}
 
     @property
     def width(self) -> float:
@@ -137,17 +154,29 @@ class TransmissionResults(Results):
                 )
         return rows if unfinished else rows[np.isfinite(self.conductance[0, rows])]
 
+    def modes(self, rows: np.ndarray) -> Iterator[Modes]:
+        """Yield the modes at the energies of these indices, holding only a slab at a time.
+
+        Rising indices are the quickest, since the file is then read once.
+        """
+        height = max(1, _SLAB // max(1, len(self.valley) * len(self.ky)))
+        for start in range(0, len(rows), height):
+            batch = rows[start : start + height]
+            arrays = (_take(vars(self)[name], batch, height) for name in ("angle", "transmission"))
+            yield from map(Modes, batch.tolist(), *arrays)
+
     def totals(self, choice: Choice) -> dict[str, np.ndarray]:
         """Of the chosen valleys together, at each energy."""
         valleys = self.valley_indices(choice)
         conductance = self.conductance[valleys]
         with np.errstate(invalid="ignore"):
             fano = np.nansum(self.fano[valleys] * conductance, axis=0) / conductance.sum(axis=0)
+        modes = self.modes(np.arange(len(self.energy)))
         return {
             "conductance": conductance.sum(axis=0),
             "conductance_error": self.conductance_error[valleys].sum(axis=0),
             "fano": fano,
-            "open_modes": np.isfinite(self.angle[valleys]).sum(axis=(0, 2)),
+            "open_modes": np.array([np.isfinite(each.angle[valleys]).sum() for each in modes]),
             "unitarity": self.unitarity[valleys].max(axis=0),
         }
 
@@ -209,6 +238,33 @@ class TransmissionResults(Results):
                 for valley, index in zip(choice.valleys, self.valley_indices(choice), strict=True)
             }
         }
+
+
+def _read_on_first_use(name: str) -> property:
+    """Make an attribute that is always a numpy array, though `vars` may hold a `StoredArray`."""
+
+    def read(results: TransmissionResults) -> np.ndarray:
+        vars(results)[name] = array = np.asanyarray(vars(results)[name])
+        return array
+
+    def keep(results: TransmissionResults, array: np.ndarray) -> None:
+        vars(results)[name] = array if np.size(array) > _READ_AT_ONCE else np.asanyarray(array)
+
+    return property(read, keep)
+
+
+for _name in TransmissionResults.LARGE:  # in the class's body, dataclass would see a default
+    setattr(TransmissionResults, _name, _read_on_first_use(_name))
+
+
+def _take(array: np.ndarray, rows: np.ndarray, height: int) -> np.ndarray:
+    """Return these energies as (energy, valley, ky), by slices of at most `height` energies."""
+    found = np.empty((len(rows), array.shape[0], array.shape[2]))
+    for slab in np.unique(rows // height):
+        is_inside = rows // height == slab
+        own = rows[is_inside]
+        found[is_inside] = array[:, own.min() : own.max() + 1].swapaxes(0, 1)[own - own.min()]
+    return found
 
 
 def _number(value: Any) -> float | None:
