@@ -76,6 +76,30 @@ def test_a_step_between_kicks_is_of_fourth_order(name):
     assert math.log2(coarse / fine) == pytest.approx(4, abs=0.2)
 
 
+@pytest.mark.parametrize("rate", [0.02, 0.1])
+def test_the_estimate_of_one_step_is_its_true_error_with_a_margin_of_a_half(rate):
+    """Two half steps are off by 1/15 of their distance from the whole one, and 1/10 is stated.
+
+    A uniform state under a mass that rises evenly has two levels, and no other error.
+    """
+    fields = {  # in the shapes of the gates, whose kernel they share
+        "scalar_potential": lambda x, y, t: rate * t + 0 * x,
+        "ay": lambda x, y, t: 0.4 + 0 * x,
+    }
+    sheet = Sheet(COLUMN, **fields)
+    options = {"scheme": "chebyshev", "tolerance": 0.9, "sample_every": 1}
+    simulation = Simulation(sheet, Spinor(psi1=1), **options)
+    start = simulation.psi()[[0, 3], 0, 0]
+    simulation.advance(time=simulation.dt)
+
+    def slope(t, psi):
+        return -1j * np.array([[-rate * t, -0.4j], [0.4j, rate * t]]) @ psi
+
+    expected = solve_ivp(slope, (0, simulation.dt), start, "DOP853", rtol=1e-13, atol=1e-15).y
+    error = runge_kutta.distance(simulation.psi()[[0, 3], 0, 0], expected[:, -1])
+    assert simulation.series()["time_error"][-1] / error == pytest.approx(1.5, rel=0.1)
+
+
 def test_light_on_a_state_of_all_waves_keeps_its_norm_and_its_tolerance():
     """No series may be cut short for it. The reference is the stencil's own matrix."""
     lattice, light = Lattice(32, 1, 16), DRIVES["light"]

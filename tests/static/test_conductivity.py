@@ -10,11 +10,14 @@ import numpy as np
 import pytest
 import sheets
 from exact_levels import ripple
+from scipy import stats
 from scipy.special import expit, ndtr
 
 import parqlb
 from parqlb import InputError, Lattice, Sheet
 from parqlb.parallel.world import World
+from parqlb.physics.conductivities import GroupCurves
+from parqlb.physics.kubo import HALL, PARTS, SHEAR, STATES, XX, YY
 from parqlb.physics.matrix import matrices
 from parqlb.physics.stencil import Coefficients
 from parqlb.schemes.stencil.recurrence import Recurrence
@@ -81,10 +84,26 @@ def test_the_plateaus_are_odd_integers_with_the_sign_of_field_and_charge(b, char
     assert np.abs(at(found, found.sigma_xy[0], gaps) - expected / 2).max() < 5e-4
     assert np.abs(at(found, found.rho_xy, gaps) + 1 / expected).max() < 1e-3
     assert np.abs(at(found, found.density, gaps) * QUANTUM / 10 - fillings).max() < 1e-3
-    assert found.sigma_xx.min() >= 0 and at(found, found.sigma_xx[0], gaps).max() < 1e-3
+    # Levels that do not overlap carry no current along the field, in the gaps or on the levels.
+    assert np.all(found.sigma_xx < found.sigma_xx_error)
+    assert at(found, found.sigma_xx[0], gaps).max() < 1e-3
     assert [step.n for step in found.steps] == [-2, -1, 0, 1, 2] and not found.warnings
     for step in found.steps:
         assert abs(step.energy - np.sign(step.n) * 114.7355 * abs(step.n) ** 0.5) < step.error < 0.5
+
+
+def test_landau_levels_that_overlap_conduct_by_hops_between_neighbours():
+    """In units of v_F², the squared velocity is 1/2 to or from the zero level, and else 1/4."""
+    broadening, n = 32.0, np.arange(-12, 13)
+    keys = {"broadening": broadening, "energy_range": (-60, 60), "vectors": EXACT}
+    found = parqlb.conductivity(torus(), **keys)
+    levels = 114.7355 * np.sign(n) * np.sqrt(np.abs(n))
+    lines = stats.norm.pdf(found.chemical_potential, levels[:, None], broadening)
+    squares = (np.abs(abs(n[:, None]) - abs(n)) == 1) / np.where(n[:, None] * n, 4, 2)
+    expected = np.pi / 2 * 114.7355**2 * np.sum(squares @ lines * lines, axis=0)
+    assert expected.min() > 0.01
+    for name in ("sigma_xx", "sigma_yy"):
+        assert np.abs(getattr(found, name) - expected).max() < 1e-3  # as for the plateaus
 
 
 def test_exact_traces_equal_kubos_sum_over_eigenstates():
@@ -160,7 +179,38 @@ def test_two_values_in_three_lie_within_their_stated_errors():
             for run in runs
         ]
         assert abs(np.mean(np.abs(scores) < 1) - 0.68) < 0.15, name
-    assert min(run.sigma_xx.min() for run in runs) >= 0
+        assert abs(np.mean(scores)) < 3 / math.sqrt(8 * 14), name  # which a bias would exceed
+
+
+def test_the_error_of_a_few_vectors_is_students_interval_of_their_own_values():
+    """One more vector changes the mean by its own value. They are drawn from a basis of 40."""
+    keys = {"broadening": 0.3, "energy_range": (-0.3, 0.6), "valley": "Kp"}
+    runs = [parqlb.conductivity(uneven(4, 5), vectors=count, **keys) for count in range(1, 5)]
+    factor = stats.t.ppf(ndtr(1), len(runs) - 1) * math.sqrt(1 - len(runs) / 40)
+    for name in ("sigma_xy", "density"):
+        sums = [count * getattr(run, name) for count, run in enumerate(runs, 1)]
+        expected = factor * stats.sem(np.diff(sums, axis=0, prepend=0))
+        assert np.isnan(getattr(runs[0], f"{name}_error")).all()
+        assert getattr(runs[-1], f"{name}_error") == pytest.approx(expected, rel=2e-3, abs=1e-4)
+
+
+@pytest.mark.parametrize("counts", [[1, 1, 1], [2, 2, 2, 1, 1, 1, 0], [9] * 8])
+def test_two_in_three_of_each_quantity_lie_within_their_errors_for_normal_vectors(counts):
+    """Each energy is a trial. There are 10,000, so 68.3% is known to 0.5%."""
+    counts, basis, area = np.array(counts), 100, 7.0
+    parts = np.zeros(len(PARTS))
+    parts[[XX, YY, SHEAR, HALL, STATES]] = 3, 2, 0.5, -1.5, 4
+    # Vectors that are drawn from a basis without repeats are slightly anticorrelated.
+    covariance = np.diag(counts) - np.outer(counts, counts) / basis
+    random = np.random.default_rng(0)
+    noise = random.multivariate_normal(0 * counts, covariance, (2, len(parts), 10_000))
+    curves = counts[:, None, None, None] * parts[:, None] + 0.01 * np.moveaxis(noise, -1, 0)
+    stored = GroupCurves(np.arange(10_000), curves, counts, *np.array([basis, area, 0]))
+    found, inverse = stored.measured(stored.samples), np.linalg.inv([[6, -2], [4, 4]])
+    exact = {"sigma_xx": 3, "sigma_yy": 2, "sigma_xy": -1, "density": 8 / area}
+    for name, value in (exact | {"rho_xx": inverse[0, 0], "rho_xy": inverse[0, 1]}).items():
+        share = np.mean(np.abs(found[name] - value) < found[f"{name}_error"])
+        assert share == pytest.approx(0.683, abs=0.02), name
 
 
 def test_a_temperature_is_fermis_function_on_sharp_levels():

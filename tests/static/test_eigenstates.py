@@ -94,6 +94,34 @@ def test_a_count_that_is_far_too_low_misses_no_state(by_filter, monkeypatch, low
     assert_are_those_of_the_matrix(found, sheet, low, high)
 
 
+@pytest.mark.parametrize(("level", "size"), [(1, 6), (2, 3)])
+def test_a_subspace_that_converges_inside_a_level_does_not_end_the_search(
+    by_filter, monkeypatch, level, size
+):
+    """Any few vectors of the level are exact states, so no residual shows that some are missing."""
+    cheapest = subspace.SubspaceSearch._cheapest
+    monkeypatch.setattr(subspace.SubspaceSearch, "_cheapest", lambda *a: (cheapest(*a)[0], size))
+    # Zeros on every site, with nx > ny, let it share the kernel of the sheet "magnetic".
+    zeros = dict.fromkeys(("ax", "ay", "potential"), lambda x, y: 0 * x * y)
+    sheet = Sheet(Lattice(24, 16, 12, 8 * math.pi / 3, "magnetic", "magnetic"), b=0.5, **zeros)
+    energy = math.sqrt(level)
+    found = parqlb.eigenstates(sheet, energy_range=(energy - 0.1, energy + 0.1), valley="K")
+    assert len(found.energy) == 8  # the flux quanta
+    assert np.all(np.abs(found.energy - energy) < found.error)
+
+
+@pytest.mark.parametrize("ny", [1, 4])
+def test_a_plane_wave_on_a_ripple_has_an_even_density_per_area_of_the_surface(ny):
+    """Unrolled, the sheet is flat. So the waves along y alone have |Ψ|² = 1 / area."""
+    lattice, slope = Lattice(48, ny, 2 * math.pi, 20), 0.8
+    sheet = Sheet(lattice, kind="curved", mass=0.3, height=lambda x, y: slope * np.sin(x))
+    found = parqlb.eigenstates(sheet, energy_range=(0.29, 0.31), valley="K")
+    length = 4 * math.hypot(1, slope) * special.ellipe(slope**2 / (1 + slope**2))
+    width = lattice.ly if ny > 1 else lattice.dx
+    assert found.energy == pytest.approx([0.3], abs=1e-6)
+    assert np.sum(np.abs(found.psi[0]) ** 2, axis=0) == pytest.approx(1 / (length * width), 1e-6)
+
+
 @pytest.mark.slow
 def test_both_solvers_give_the_same_states_even_in_a_degenerate_level(request):
     dense = parqlb.eigenstates(torus(20, 4), energy_range=(0.5, 1.2))

@@ -74,6 +74,23 @@ def test_the_zero_level_lies_on_one_sublattice_everywhere_between_the_sites():
     )
 
 
+def test_the_ldos_of_the_zero_level_between_the_sites_is_the_same_in_an_odd_gauge():
+    """A pure gauge turns the phase by about a radian in a cell, along x and along y."""
+    side, broadening = math.sqrt(4 * math.pi * 12), 0.15  # enough quanta for an even density
+
+    def gauge(x, y):  # ∂χ/∂x and ∂χ/∂y alike
+        return 2 * np.cos(2 * np.pi * (x + y) / side) + 4 * np.pi / side
+
+    # Zeros on every site, with nx > ny, let it share the kernel of the sheet "magnetic".
+    lattice = Lattice(32, 30, side, side, "magnetic", "magnetic")
+    sheet = Sheet(lattice, b=0.5, ax=gauge, ay=gauge, potential=lambda x, y: 0 * x * y)
+    points = [(0.123, -0.27), (side / 2 - 0.1, 1.1), (-1.4, 0.15 - side / 2)]
+    keys = {"energy_range": (0, 0.1), "points": points, "vectors": 0, "valley": "K"}
+    found = parqlb.spectrum(sheet, broadening=broadening, **keys)
+    peak = 0.5 / (2 * math.pi) * lines(0, 0, broadening)
+    np.testing.assert_allclose(found.ldos[:, 0, :, 0] / peak, [[0, 1]] * 3, atol=2 * TRUNCATION)
+
+
 @pytest.mark.slow
 def test_the_ldos_between_the_sites_is_that_of_a_fourier_solution():
     """Every field varies, and the points are sites of the reference alone."""

@@ -313,7 +313,9 @@ def test_time_reversal_gives_what_the_other_valley_does_itself():
     both, alone = (transmission(sheet, energies=[1.5], valley=name) for name in ("both", "Kp"))
     assert abs(both.transmission[1] - both.transmission[0, :, ::-1]).max() > 0.01
     assert_within_errors(alone, both.transmission[1], slack=both.transmission_error[1])
-    assert both.conductance[0] == pytest.approx(both.conductance[1], abs=1e-8)
+    # Onsager's relation, between two valleys that were each solved on their own.
+    errors = both.conductance_error[0] + alone.conductance_error[0]
+    assert abs(both.conductance[0] - alone.conductance[0]) < errors
     assert both.fano[1] == pytest.approx(alone.fano[0], abs=1e-3)
 
 
