@@ -14,34 +14,44 @@ _MARKED_ENCODINGS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _ESCAPED_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-_HEAD_BYTES = 4096
+_HEAD_BYTES, _CHUNK_BYTES = 4096, 2**20
 _DOS_END_OF_FILE = "\x1a"
 
 
-def read_text(path: str | os.PathLike[str], key: str | None = None) -> str:
+def read_text(path: str | os.PathLike[str], key: str | None = None, most_bytes: int = 2**30) -> str:
     """The file's text, without byte-order marks and with "\\n" for every kind of line end.
 
     UTF-8, UTF-16 and UTF-32 are recognised. Anything else is read as Windows-1252, which gets
-    digits and ASCII names right in every code page. A file that cannot be read or is not text
-    raises InputError with `key`.
+    digits and ASCII names right in every code page. A file that cannot be read, is not text, or
+    goes on beyond `most_bytes` raises InputError with `key`.
     """
     try:
         with open(path, "rb") as file:
             head = file.read(_HEAD_BYTES)
-            encoding = _wide_encoding(head)
+            encoding = wide_encoding(head)
             if encoding is None and b"\0" in head.rstrip(b"\0"):
                 raise InputError(f"{path} is not a text file", key)
-            text = _decode(head + file.read(), encoding)
+            data = bytearray(head)
+            while len(data) <= most_bytes and (chunk := file.read(_CHUNK_BYTES)):
+                data += chunk
+        if len(data) > most_bytes:
+            raise InputError(f"{path} is longer than the limit of {most_bytes / 2**20:g} MiB", key)
+        text = _decode(data, encoding)
+        del data  # before the text is copied
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}", key) from None
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not valid {error.encoding} text", key) from None
     if "\0" in text:
         raise InputError(f"{path} is damaged or is not a text file: it holds zero bytes", key)
-    return re.sub("\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip(_DOS_END_OF_FILE)
+    text = text.replace("\ufeff", "")
+    if "\r" in text:  # a pattern is far slower, so it is kept for line ends that are doubled
+        text = re.sub("(?<!\r)\r+\n", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n")
+    return text.replace("\r", "\n").rstrip(_DOS_END_OF_FILE)
 
 
-def _wide_encoding(head: bytes) -> str | None:
+def wide_encoding(head: bytes) -> str | None:
+    """Return the name of UTF-16 or UTF-32, if a text that starts so is in one of them."""
     for mark, encoding in _MARKED_ENCODINGS:
         if head.startswith(mark):
             return encoding
@@ -52,7 +62,7 @@ def _wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def _decode(data: bytes, encoding: str | None) -> str:
+def _decode(data: bytearray, encoding: str | None) -> str:
     if encoding is not None:
         return data.decode(encoding)
     try:

@@ -10,6 +10,7 @@ from parqlb.surfaces.options import SurfaceFile
 PRIMITIVE = np.array([[2.46, 0, 0], [-1.23, 1.23 * 3**0.5, 0], [0, 0, 30]])
 HEXAGON = PRIMITIVE * [[6], [6], [1]]
 MASSES = {"C": 12.011, "H": 1.008, "O": 15.999, "B": 10.81, "N": 14.007, "Cu": 63.546, "Si": 28.09}
+MASSES |= {"Ar": 39.948, "Ca": 40.078, "Cl": 35.45}
 
 
 def sheet(z=10.0, cells=6, ripple=0.4):
@@ -47,18 +48,27 @@ def data(atoms, cell=HEXAGON, names=None, columns="{type}", comment="", after=""
     )
 
 
-def dump(atoms, cell=HEXAGON, names=None):
+def dump(atoms, cell=HEXAGON, names=None, origin=(0, 0, 0), columns="element x y z"):
+    """The first column may also be `mass` or `type`, and the others `xs ys zs`."""
     xy = cell[1][0]
     box = [(min(xy, 0), cell[0][0] + max(xy, 0), xy), (0, cell[1][1], 0), (0, cell[2][2], 0)]
+    box = box + np.outer(origin, (1, 1, 0))
+    if columns.startswith("mass"):
+        names = [MASSES[name] for name in names]
+    if "xs" in columns:
+        atoms = (atoms - origin) @ np.linalg.inv(cell)
     return (
         f"ITEM: TIMESTEP\n0\nITEM: NUMBER OF ATOMS\n{len(atoms)}\n"
-        f"ITEM: BOX BOUNDS xy xz yz pp pp pp\n{as_text(box)}ITEM: ATOMS element x y z\n"
+        f"ITEM: BOX BOUNDS xy xz yz pp pp pp\n{as_text(box)}ITEM: ATOMS {columns}\n"
         + _named(atoms, names)
     )
 
 
-def xyz(atoms, cell=HEXAGON, names=None):
-    return f'{len(atoms)}\nLattice="{as_text([np.ravel(cell)]).strip()}"\n{_named(atoms, names)}'
+def xyz(atoms, cell=HEXAGON, names=None, origin=None):
+    comment = f'Lattice="{as_text([np.ravel(cell)]).strip()}"'
+    if origin is not None:
+        comment += f' Origin="{as_text([origin]).strip()}"'
+    return f"{len(atoms)}\n{comment}\n{_named(atoms, names)}"
 
 
 def _named(atoms, names):

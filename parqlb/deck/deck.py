@@ -21,6 +21,7 @@ from parqlb.deck.scope import Scope
 from parqlb.deck.source import read_source
 from parqlb.deck.writing import canonical_physics, default_physics, resolved_text
 from parqlb.errors import InputError, warn
+from parqlb.parallel.launcher import is_first_copy
 from parqlb.parallel.world import World, get_world
 from parqlb.physics.initial import InitialState
 from parqlb.physics.sheet import Sheet
@@ -93,7 +94,9 @@ def read_deck(path: PathLike, overrides: Iterable[str] = (), *, comm: Any = None
     require_type(path, str | os.PathLike, "the path of a deck", "path")
 
     def read() -> Deck:
-        return Deck(*read_source(path), overrides, os.fspath(path))
+        deck = Deck(*read_source(path), overrides, os.fspath(path))
+        deck._issues_warnings = comm is not None or is_first_copy()
+        return deck
 
     return read() if comm is None else Deck.from_root(read, get_world(comm))
 
@@ -122,6 +125,9 @@ class Deck:
     ({'w': 4.0}, 0.5)
     """
 
+    # Of the surface's reader, on one rank. The deck of a stored run leaves that to the run.
+    _issues_warnings = False
+
     def __init__(self, text: str, directory: Path, overrides: Iterable[str], name: str) -> None:
         own, headers = read_entries(text, name)
         changes = read_overrides([overrides] if isinstance(overrides, str) else overrides)
@@ -149,6 +155,7 @@ class Deck:
             with sent._located():
                 surface = own[0]._height_map
             sent._height_map = surface and surface.emptied()
+            sent._issues_warnings = False
             return sent
 
         received = world.on_root(for_others)
@@ -201,6 +208,11 @@ class Deck:
         Sheet
             As a `Simulation` takes it.
 
+        Warns
+        -----
+        ResolutionWarning
+            If the surface's file may have been misread. Under mpirun only rank 0 issues it.
+
         Examples
         --------
         >>> import pathlib, parqlb
@@ -211,6 +223,9 @@ class Deck:
         0.01
         """
         with self._located():
+            if self._issues_warnings and self._height_map is not None:
+                for text in self._height_map.outline.warnings:
+                    warn(text)
             return objects.build_sheet(self.settings, self._height_map)
 
     def initial_state(self) -> InitialState:
@@ -276,7 +291,9 @@ class Deck:
         given["observables"] = [*given["observables"], *as_observables(observables)]
         with self._located():
             with world.together():
-                sheet, initial = deck.sheet(), deck.initial_state()
+                # Not `sheet()`, since the simulation issues the warnings of the surface's reader.
+                sheet = objects.build_sheet(deck.settings, deck._height_map)
+                initial = deck.initial_state()
             return Simulation(
                 sheet, initial, **given, map_time=run.time, map_steps=run.steps, comm=world
             )

@@ -17,8 +17,9 @@ from parqlb.physics.lattice import Lattice
 from parqlb.physics.random_fields import RandomField
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.units import NATURAL, Units, physical
-from parqlb.surfaces import load_height
 from parqlb.surfaces.heightmap import HeightMap
+from parqlb.surfaces.load import height_map_of
+from parqlb.surfaces.options import SurfaceFile
 
 
 def build_lattice(settings: Settings) -> Lattice:
@@ -31,8 +32,8 @@ def load_height_file(settings: Settings) -> HeightMap | None:
     if settings.surface.height_file is None:
         return None
     options = _arguments(settings, *FILE_OPTIONS)
-    lattice = build_lattice(settings)
-    return load_height(settings.surface.height_file, lattice, _units(settings), **options)
+    path, in_nm = settings.surface.height_file.absolute(), settings.model.units == "physical"
+    return height_map_of(SurfaceFile(path, in_nm, **options), build_lattice(settings))
 
 
 def build_sheet(settings: Settings, height_map: HeightMap | None) -> Sheet:

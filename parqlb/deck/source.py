@@ -13,17 +13,19 @@ from parqlb.textfile import read_text
 
 _STREAM = re.compile(r"/dev/stdin|/(?:dev|proc/\w+)/fd/(\d+)")
 _PATIENCE_SECONDS = 10.0
+_MOST_BYTES = 2**20  # the longest shipped deck has 2 KiB, and a list of 10,000 numbers 200 KiB
 
 
 def read_source(path: str | os.PathLike[str]) -> tuple[str, Path]:
     """Standard input and the shell's <(...) lie in no folder, and take the current one."""
     stream = _STREAM.fullmatch(os.path.abspath(path))
     folder = Path() if stream else Path(path).parent
+    read = partial(read_text, path, most_bytes=_MOST_BYTES)
     if os.path.isfile(path):
-        return read_text(path), folder
+        return read(), folder
     if stream and stream[1] in (None, "0"):
         _require_input(path)
-    return unless_stopped(partial(read_text, path), f"the deck from {path}"), folder
+    return unless_stopped(read, f"the deck from {path}"), folder
 
 
 def _require_input(path: str | os.PathLike[str]) -> None:

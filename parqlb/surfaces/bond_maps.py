@@ -16,6 +16,7 @@ from parqlb.physics.lattice import Lattice
 from parqlb.physics.spline import SampledAxis
 from parqlb.surfaces.gridding import point_spacing
 from parqlb.surfaces.honeycomb import Honeycomb, find_honeycomb
+from parqlb.surfaces.limits import require_grid
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.prepare import box_of, window_of
 from parqlb.surfaces.samples import Points, Samples
@@ -70,6 +71,7 @@ def bond_maps(
     if source.smoothing:
         cuts = np.minimum(cuts, 3 / source.smoothing)
     axes = _axes(atoms, lattice, centre, window, cuts, source.taper)
+    require_grid(float(axes[0].count) * axes[1].count, 3 * 8 * len(spectra), source)
     x, y = (
         at + axis.start + axis.step * np.arange(axis.count)
         for at, axis in zip(centre, axes, strict=True)
@@ -234,6 +236,7 @@ def _repeats(atoms: Points, axis: int, length: float) -> bool:
 
 def _summary(honeycomb: Honeycomb, centre: np.ndarray, source: SurfaceFile) -> str:
     unit, defects = " nm" * source.physical, len(honeycomb.defects)
+    centre = np.where(np.abs(centre) < 1e-9 * honeycomb.mean_length, 0.0, centre)  # rounding
     return (
         f"{sum(map(len, honeycomb.vectors))} bonds, of mean length {honeycomb.mean_length:.5g}"
         f"{unit}; zigzag direction at {round(honeycomb.zigzag_angle, 2) + 0.0:g}° from x; "

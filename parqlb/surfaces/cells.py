@@ -7,109 +7,80 @@ import numpy as np
 
 from parqlb.physics.lattice import Lattice
 from parqlb.surfaces.atoms import Frame
+from parqlb.surfaces.bonding import BOND_RANGE, Network, is_sliver
 from parqlb.surfaces.options import SurfaceFile
 
-BOND_RANGE = 1.5  # times the distance to the nearest neighbour; graphite's layers are at 2.4
-_SMALL_CELL = 16  # atoms: up to here, most of an atom's neighbours may lie in the next cells
 _MOST_CELLS = 32  # along a vector, in a periodic rectangle
 
 # In bonds:
-_LONGEST_BOND = 1.35
 _ROUNDING = 7e-4  # of a cell's numbers, at most: 0.001 Å
 _NEGLIGIBLE = 0.03  # a step at a seam
 
 
 @dataclass(frozen=True)
-class Joined:
-    """Positions in one piece, and the in-plane vectors along which they repeat."""
+class Periods:
+    """The in-plane `vectors` (k, 2) along which a sheet repeats; `along` marks them in the cell."""
 
-    positions: np.ndarray
-    periods: np.ndarray
+    vectors: np.ndarray
+    along: np.ndarray
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
 
 
-def neighbours_of(
-    atoms: np.ndarray, among: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Distances and indices of each atom's nearest others, of shape (n, count)."""
-    from scipy.spatial import KDTree
-
-    return KDTree(among).query(atoms, k=list(range(2, count + 2)))
-
-
-def nearest_distances(frame: Frame) -> np.ndarray:
-    if len(frame.positions) <= _SMALL_CELL:
-        return _nearest_with_copies(frame, slice(None))
-    return neighbours_of(frame.positions, frame.positions, 1)[0][:, 0]
-
-
-def has_bonds(frame: Frame) -> np.ndarray:
-    """Whether each atom has a neighbour about as near as the nearest in the frame are."""
-    nearest = nearest_distances(frame)
-    reach = BOND_RANGE * np.quantile(nearest, 0.02, method="lower")
-    if (lonely := nearest > reach).any():
-        nearest[lonely] = _nearest_with_copies(frame, lonely)
-    return nearest <= reach
-
-
-def _nearest_with_copies(frame: Frame, which: slice | np.ndarray) -> np.ndarray:
-    atoms = among = frame.positions
-    if vectors := [v for v in frame.cell[frame.periodic] if v.any() and not _is_upright(v)]:
-        atoms = atoms - np.floor(atoms @ np.linalg.pinv(vectors)) @ vectors
-        shifts = np.array(list(itertools.product((-1, 0, 1), repeat=len(vectors)))) @ vectors
-        among = (atoms + shifts[:, None]).reshape(-1, 3)
-    return neighbours_of(atoms[which], among, 1)[0][:, 0]
-
-
-def joined_up(frame: Frame, nearest: np.ndarray, source: SurfaceFile) -> Joined:
-    """Along a periodic axis with a vacuum, as z usually is, the cell is cut in the vacuum."""
-    bond = float(np.median(nearest))
-    positions, periods, notes, warnings = frame.positions, [], [], []
-    dual = np.linalg.pinv(frame.cell)
-    for axis in np.flatnonzero(frame.periodic & frame.cell.any(axis=1)):
+def periods_of(
+    frame: Frame, network: Network, layers: list[np.ndarray], bond: float, source: SurfaceFile
+) -> Periods:
+    """Find where the layers repeat. They do not along a vector with a vacuum, as z usually has."""
+    periods, along, notes, warnings = [], np.zeros(3, bool), [], []
+    closes = network.closes[[network.groups[layer[0]] for layer in layers]].max(axis=0)
+    in_layers = frame.positions[np.concatenate(layers)]
+    for axis in np.flatnonzero(frame.periodic & frame.cell.any(axis=1)).tolist():
         vector = frame.cell[axis]
-        fractions = np.einsum("nk,k->n", positions - frame.origin, dual[:, axis])
-        ordered = np.sort(fractions % 1)
-        gaps = np.diff(ordered, append=ordered[0] + 1)
-        widest = gaps.argmax()
-        if gaps[widest] < BOND_RANGE * bond * np.linalg.norm(dual[:, axis]):
-            fault = _fault_at_seam(positions, vector, np.delete(frame.cell, axis, 0), nearest)
-            along = f"along {'xyz'[np.abs(vector).argmax()]}"
-            if fault and not frame.states_periodic:
-                if not _is_upright(vector):
-                    notes.append(f"not repeated {along}, where its atoms {fault} the next cell's")
-                continue
-            if fault == "overlap":
-                warnings.append(
-                    f"{source.path.name} is periodic {along}, but its atoms overlap the next "
-                    "cell's; correct the cell, or mark that axis as not periodic"
+        name = f"along {'xyz'[np.abs(vector).argmax()]}"
+        if is_upright(vector):
+            if closes[axis]:
+                raise source.error(
+                    "its atoms fill the cell along z; a sheet needs a gap above it, and its normal "
+                    "along x, y or z"
                 )
-            periods.append(_in_plane(vector, bond, source))
-        elif _is_upright(vector) and gaps[-1] > gaps[widest] / 2:
-            positions = positions - np.floor(fractions)[:, None] * vector  # keep the layers' order
-        else:
-            cut = ordered[widest] + gaps[widest] / 2
-            shifts = np.floor(fractions - cut)
-            positions = positions - (shifts - np.sort(shifts)[shifts.size // 2])[:, None] * vector
+            continue
+        if has_gap(in_layers, frame.cell, axis, bond):
+            continue
+        if not closes[axis] and not frame.states_periodic:
+            fault = "overlap" if network.overlaps[axis] else "do not reach"
+            notes.append(f"not repeated {name}, where its atoms {fault} the next cell's")
+            continue
+        if is_sliver(frame.cell, axis, bond):
+            raise source.error(f"its cell is far thinner than a bond {name}; correct the cell")
+        if network.overlaps[axis]:
+            warnings.append(
+                f"{source.path.name} is periodic {name}, but its atoms overlap the next "
+                "cell's; correct the cell, or mark that axis as not periodic"
+            )
+        periods.append(_in_plane(vector, bond, source))
+        along[axis] = True
     if len(periods) == 1 and (across := np.abs(periods[0]).min()) > 0:
         if across > _NEGLIGIBLE * bond:
             raise source.error("it is a ribbon that runs along neither x nor y")
         periods[0] = np.where(np.abs(periods[0]) > across, periods[0], 0)
-    if len(periods) == 2 and abs(np.linalg.det(periods)) < bond**2:
-        raise source.error("two vectors of its cell are parallel")
-    return Joined(positions, np.array(periods).reshape(-1, 2), tuple(notes), tuple(warnings))
+    if len(periods) > 2 or (len(periods) == 2 and abs(np.linalg.det(periods)) < bond**2):
+        raise source.error("two vectors of its cell are parallel, or all three lie in a plane")
+    return Periods(np.array(periods).reshape(-1, 2), along, tuple(notes), tuple(warnings))
 
 
-def _is_upright(vector: np.ndarray) -> bool:
+def has_gap(positions: np.ndarray, cell: np.ndarray, axis: int, bond: float) -> bool:
+    """Say whether the atoms leave a slab of the cell empty that no bond could cross."""
+    dual = np.linalg.pinv(cell)[:, axis]
+    ordered = np.sort(np.einsum("nk,k->n", positions, dual) % 1)
+    widest = np.diff(ordered, append=ordered[0] + 1).max()
+    return bool(widest >= BOND_RANGE * bond * np.linalg.norm(dual))
+
+
+def is_upright(vector: np.ndarray) -> bool:
     return bool(abs(vector[2]) > np.hypot(*vector[:2]))
 
 
 def _in_plane(vector: np.ndarray, bond: float, source: SurfaceFile) -> np.ndarray:
-    if _is_upright(vector):
-        raise source.error(
-            "its atoms fill the cell along z; the sheet must lie in x-y, with a gap above it"
-        )
     if abs(vector[2]) > max(_NEGLIGIBLE * bond, 1e-6 * float(np.linalg.norm(vector))):
         raise source.error(
             "it repeats along ({:g}, {:g}, {:g}); turn it so that the sheet lies in x-y".format(
@@ -117,28 +88,6 @@ def _in_plane(vector: np.ndarray, bond: float, source: SurfaceFile) -> np.ndarra
             )
         )
     return vector[:2]
-
-
-def _fault_at_seam(
-    positions: np.ndarray, vector: np.ndarray, others: np.ndarray, nearest: np.ndarray
-) -> str | None:
-    """What shows that a cell is only drawn around its atoms, as many builders draw it."""
-    from scipy.spatial import KDTree
-
-    bond = np.median(nearest)
-    if np.linalg.norm(vector) < BOND_RANGE * bond:
-        return "overlap"
-    if len(positions) <= _SMALL_CELL and not _is_upright(vector):
-        return None
-    # The atoms of an oblique cell may be laid out as a rectangle.
-    tilts = [other * np.rint(vector @ other / (other @ other)) for other in others if other.any()]
-    shifts = [vector, *(vector - tilt for tilt in tilts if tilt.any())]
-    copies = np.vstack([positions + shift for shift in shifts])
-    distances, _ = KDTree(positions).query(copies, distance_upper_bound=_LONGEST_BOND * bond)
-    if not (touching := np.isfinite(distances).sum()):
-        return "do not reach"
-    too_close = (distances < 0.9 * np.quantile(nearest, 0.02)).sum()
-    return "overlap" if too_close > 0.1 * touching else None
 
 
 def periodic_sides(periods: np.ndarray, bond: float, rounding: float) -> list[float | None]:

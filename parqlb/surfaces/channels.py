@@ -5,6 +5,11 @@ from collections.abc import Sequence
 
 from parqlb.surfaces.options import SurfaceFile
 
+CONSTANT_HEIGHT = (
+    "as in a scan at constant height, which records no topography. Give a "
+    "scan that was made with the feedback on, or leave height_file out for a flat sheet"
+)
+
 
 def choose_channel(
     names: Sequence[str],

@@ -1,46 +1,23 @@
-"""Compressed files, which are unpacked, and containers, which are named. Both by their bytes."""
+"""Compressed files, which are told by their bytes and unpacked up to the limit of their size."""
 
 import importlib
 import re
-import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 from parqlb.errors import InputError
+from parqlb.surfaces.limits import SizeLimit
 from parqlb.surfaces.options import SurfaceFile
 
-_HEAD_BYTES = 512
+_HEAD_BYTES, _CHUNK_BYTES = 512, 2**20
 # The name, its module in the standard library, and how such a file starts.
 _CODECS = (
     ("gzip", "gzip", rb"\x1f\x8b\x08"),
     ("bzip2", "bz2", rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"),
     ("xz", "lzma", rb"\xfd7zXZ\0"),
-)
-_EXTRACT = "extract the surface's file from it"
-_UNPACK = "unpack it, or compress it with gzip, bzip2 or xz"
-_EXPORT = "save the frame as extended XYZ, a LAMMPS text dump or data file, .gro or .pdb"
-_CONTAINERS = (
-    (
-        rb"PK\x03\x04.{26}[^\0]{1,100}?\.npy",
-        "a NumPy .npz archive",
-        "save one array with numpy.save",
-    ),
-    (rb"PK\x03\x04.*(\[Content_Types|xl/|opendocument)", "a spreadsheet", "save it as CSV"),
-    (rb"PK(\x03\x04|\x05\x06)", "a zip archive", _EXTRACT),
-    (rb".{257}ustar(\0| +\0)", "a tar archive", _EXTRACT),
-    (rb"7z\xbc\xaf\x27\x1c", "a 7z archive", _EXTRACT),
-    (rb"Rar!\x1a\x07", "a RAR archive", _EXTRACT),
-    (rb"\x28\xb5\x2f\xfd", "compressed with zstd", _UNPACK),
-    (rb"\x04\x22\x4d\x18", "compressed with lz4", _UNPACK),
-    (rb"\x1f\x9d", "compressed as .Z", _UNPACK),
-    (rb"LammpS RestartT", "a LAMMPS restart file", _EXPORT),
-    (rb".{8}DUMP(ATOM|CUSTOM)", "a binary LAMMPS dump", _EXPORT),
-    (rb"- of UlmASE-Trajectory", "an ASE trajectory", _EXPORT),
-    (rb"(T\0\0\0|\0\0\0T)CORD", "a DCD trajectory", _EXPORT),
-    (rb"\0\0\x07[\xc9\xcb]", "a GROMACS trajectory", _EXPORT),
 )
 
 
@@ -49,8 +26,11 @@ def is_compressed(source: SurfaceFile) -> bool:
 
 
 @contextmanager
-def unpacked(source: SurfaceFile) -> Iterator[SurfaceFile]:
-    """The content as a temporary file of the same name, so that every reader can take it."""
+def unpacked(source: SurfaceFile, limit_for: Callable[[bytes], SizeLimit]) -> Iterator[SurfaceFile]:
+    """Give the content as a temporary file of the same name, so that every reader can take it.
+
+    `limit_for` tells from the content's first bytes how large it may be.
+    """
     codec = _codec(source)
     assert codec is not None
     try:
@@ -59,7 +39,7 @@ def unpacked(source: SurfaceFile) -> Iterator[SurfaceFile]:
         raise _no_room(source, error) from None
     with folder:
         path = Path(folder.name, source.path.name)
-        _unpack(source, *codec, path)
+        _unpack(source, *codec, path, limit_for)
         try:
             yield replace(source, path=path)
         except InputError as error:
@@ -67,18 +47,23 @@ def unpacked(source: SurfaceFile) -> Iterator[SurfaceFile]:
             raise InputError(message, error.key, error.location) from None
 
 
-def refuse_containers(source: SurfaceFile) -> None:
-    """Say what a file is, and what to do with it, where "not a text file" would not help."""
-    head = source.head(_HEAD_BYTES)
-    for start, what, cure in _CONTAINERS:
-        if re.match(start, head, re.S):
-            raise source.error(f"it is {what}, which is not read; {cure}")
-
-
-def _unpack(source: SurfaceFile, name: str, module: str, target: Path) -> None:
+def _unpack(
+    source: SurfaceFile,
+    name: str,
+    module: str,
+    target: Path,
+    limit_for: Callable[[bytes], SizeLimit],
+) -> None:
     try:
         with importlib.import_module(module).open(source.path) as packed, target.open("wb") as file:
-            shutil.copyfileobj(packed, file)
+            chunk = packed.read(_CHUNK_BYTES)
+            limit = limit_for(chunk)
+            while chunk:
+                limit.check(file.tell() + len(chunk), source, is_part=True)
+                file.write(chunk)
+                chunk = packed.read(_CHUNK_BYTES)
+    except (InputError, MemoryError):
+        raise
     except ImportError:
         raise source.error(f"this Python was built without {name}; unpack the file") from None
     except EOFError:

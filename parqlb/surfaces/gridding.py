@@ -5,10 +5,14 @@ import math
 
 import numpy as np
 
+from parqlb.surfaces.limits import require_memory
+from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import Grid, Points
 
 _ROUNDING = 0.06  # how far from its grid line, in steps, a printed coordinate may lie
 _SAMPLES_PER_SPACING = 2
+_MOST_HOLES = 2**22  # a whole scan of 2048 × 2048
+_PIXEL_BYTES, _HOLE_BYTES = 200, 2000
 _IMAGE_MARGIN = 8  # in point spacings
 
 
@@ -67,11 +71,18 @@ def _last_digit(values: np.ndarray) -> np.ndarray:
     return np.maximum(coarsest(np.full_like(values, largest)), coarsest(leading))
 
 
-def fill_holes(heights: np.ndarray) -> np.ndarray:
+def fill_holes(heights: np.ndarray, source: SurfaceFile) -> np.ndarray:
     """Replace each NaN by the mean of its neighbours, solving Laplace's equation in the holes."""
     holes = np.isnan(heights).ravel()
     if not holes.any():
         return heights
+    if (count := int(holes.sum())) > _MOST_HOLES:
+        raise source.error(
+            f"{count} of its heights are missing, and the limit is {_MOST_HOLES}; fill them or "
+            "crop them away in Gwyddion"
+        )
+    needed = _PIXEL_BYTES * holes.size + _HOLE_BYTES * count
+    require_memory(needed, f"filling in its {count} missing heights", source)
     from scipy import sparse
     from scipy.sparse.csgraph import laplacian
     from scipy.sparse.linalg import spsolve
@@ -87,10 +98,10 @@ def point_spacing(points: Points) -> float:
     return math.sqrt(np.prod(np.diff(points.bounds)) / len(points.positions))
 
 
-def grid_shape(points: Points, window: np.ndarray) -> tuple[int, int]:
-    """How many steps `resample` lays across the window."""
+def grid_steps(points: Points, window: np.ndarray) -> np.ndarray:
+    """Count the steps that `resample` lays across the window, as floats that cannot overflow."""
     counts = np.ceil(np.diff(window).ravel() / point_spacing(points) * _SAMPLES_PER_SPACING)
-    return max(2, int(counts[0])), max(2, int(counts[1]))
+    return np.clip(counts, 2, 1e100)
 
 
 def resample(points: Points, window: np.ndarray) -> Grid:
@@ -99,7 +110,7 @@ def resample(points: Points, window: np.ndarray) -> Grid:
     from scipy.spatial import Delaunay, KDTree
 
     spacing, origin = point_spacing(points), points.bounds[:, 0]
-    shape = grid_shape(points, window)
+    shape = grid_steps(points, window).astype(np.int64)
     step = np.diff(window).ravel() / shape
     local = points.positions - np.append(origin, 0)
     known = with_images(local, points.periods, _IMAGE_MARGIN * spacing)
@@ -124,18 +135,19 @@ def resample(points: Points, window: np.ndarray) -> Grid:
 def with_images(positions: np.ndarray, periods: np.ndarray, margin: float) -> np.ndarray:
     """The points wrapped into one cell, followed by their copies within `margin` of it.
 
-    Columns after x and y are carried along.
+    The periods have two components or three. Further columns of `positions` are carried along.
     """
     if len(periods) == 0:
         return positions
-    inside = np.column_stack([_wrapped(positions[:, :2], periods), positions[:, 2:]])
+    width = periods.shape[1]
+    inside = np.column_stack([_wrapped(positions[:, :width], periods), positions[:, width:]])
     dual = np.linalg.pinv(periods)
-    fractions, reach = _times(inside[:, :2], dual), margin * np.linalg.norm(dual, axis=0)
+    fractions, reach = _times(inside[:, :width], dual), margin * np.linalg.norm(dual, axis=0)
     copies = [inside]
     for shift in itertools.product(*(range(-n, n + 1) for n in np.ceil(reach).astype(int))):
         if any(shift):
             copy = inside[(np.abs(fractions + shift - 0.5) <= 0.5 + reach).all(axis=1)]
-            copy[:, :2] += _times(np.array([shift]), periods)
+            copy[:, :width] += _times(np.array([shift]), periods)
             copies.append(copy)
     return np.concatenate(copies)
 

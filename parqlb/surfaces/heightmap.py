@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from parqlb.physics.gridded import GriddedField, Interval, Outline
 from parqlb.physics.lattice import Lattice
+from parqlb.surfaces.limits import naming_lack_of_memory
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.prepare import prepare
 from parqlb.surfaces.samples import Samples
@@ -22,18 +25,29 @@ class HeightMap(GriddedField):
     """
 
     def __init__(self, read: Callable[[], Samples], source: SurfaceFile, lattice: Lattice) -> None:
-        samples = read()
+        with naming_lack_of_memory(source):
+            samples = read()
         self.digest, self.has_atoms = samples.digest, samples.is_atoms
         self._source, self._lattice = source, lattice
         self._reread = partial(_reread, read, source, samples.digest)
         super().__init__(partial(_heights, self._reread, source, lattice))
-        self._hold(*_heights(lambda: samples, source, lattice))
+        with naming_lack_of_memory(source):
+            self._hold(*_heights(lambda: samples, source, lattice))
         self._atoms = samples if samples.is_atoms else None  # for the first look at their bonds
+
+    @property
+    def identity(self) -> str:
+        """A text that is the same for two surfaces only if they are, wherever their files lie."""
+        return f"{self.digest} {replace(self._source, path=Path())} {self._lattice}"
 
     def emptied(self) -> HeightMap:
         empty = super().emptied()
         empty._atoms = None
         return empty
+
+    def hold_all(self) -> None:
+        with naming_lack_of_memory(self._source):
+            super().hold_all()
 
     def restrict(self, x_range: Interval, y_range: Interval) -> None:
         super().restrict(x_range, y_range)
@@ -46,8 +60,9 @@ class HeightMap(GriddedField):
     def _bond_maps(self, *model: float) -> tuple[np.ndarray, Outline]:
         from parqlb.surfaces.bond_maps import bond_maps
 
-        samples, self._atoms = self._atoms or self._reread(), None
-        return bond_maps(samples, self._source, self._lattice, *model)
+        with naming_lack_of_memory(self._source):
+            samples, self._atoms = self._atoms or self._reread(), None
+            return bond_maps(samples, self._source, self._lattice, *model)
 
 
 def _heights(

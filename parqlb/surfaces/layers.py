@@ -1,139 +1,164 @@
-"""One sheet out of a frame of atoms. A layer is a set of atoms joined by bonds."""
+"""One sheet out of a frame of atoms. Where the elements are named, a sheet is carbon."""
 
+from collections import Counter
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from parqlb.errors import InputError
 from parqlb.physics.lattice import Lattice
 from parqlb.surfaces.atoms import Frame
-from parqlb.surfaces.cells import (
-    BOND_RANGE,
-    Joined,
-    has_bonds,
-    joined_up,
-    nearest_distances,
-    neighbours_of,
-    notes_on_tiling,
-    periodic_sides,
-)
-from parqlb.surfaces.gridding import with_images
+from parqlb.surfaces.bonding import neighbours_of
+from parqlb.surfaces.cells import has_gap, is_upright, notes_on_tiling, periodic_sides
 from parqlb.surfaces.lengths import scale
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import Points, Samples, digest_of
+from parqlb.surfaces.stacks import Stack, stack_of
 
-_SMALLEST_LAYER = 0.05  # of the largest; less is an adatom or a molecule
-_FEWEST_ATOMS = 8  # unless a smaller cell repeats
 _HUGE = 1e100  # its square still fits in a float
 _PLAUSIBLE_BOND = (0.08, 0.5)  # nm
 _GRAPHENE_BOND = (0.12, 0.18)  # nm, however strained
+_MOST_LISTED_KINDS, _MOST_LISTED_LAYERS = 4, 30
 
 
-@dataclass(frozen=True)
-class _Stack:
-    """The layers of some of a frame's atoms, by their numbers, as indices into `members`."""
+class _Layer(NamedTuple):
+    """A layer's atoms, as indices into its stack, and its mean height among all the layers."""
 
-    members: np.ndarray
-    joined: Joined
-    nearest: np.ndarray
-    layers: dict[int, np.ndarray]
+    stack: Stack
+    indices: np.ndarray
+    height: float
 
     @property
-    def bond(self) -> float:
-        return float(np.median(self.nearest))
+    def atoms(self) -> np.ndarray:
+        """The indices of its atoms in the frame."""
+        return self.stack.members[self.indices]
 
 
 def layer_of(frame: Frame, source: SurfaceFile, lattice: Lattice) -> Samples:
+    """Return the heights of the layer that the deck asks for, or of the only sheet."""
     numbers = np.vstack([frame.positions, frame.cell, frame.origin])
     if not (np.abs(numbers) < _HUGE).all():
         raise source.error(f"{frame.description} holds numbers that are not finite, or are huge")
-    everything = np.arange(len(frame.positions))
-    if frame.carbon is None or frame.carbon.all() or not frame.carbon.any():
-        return _sheet(frame, _stack(frame, everything, source), source, lattice)
-
-    whole = None
-    with suppress(InputError):
-        whole = _stack(frame, everything, source)
-        if frame.states_periodic:
-            # A dump or an XYZ file keeps what is bonded to the sheet's edges, as it always has:
-            # a run resumes only on the same heights.
-            return _sheet(frame, whole, source, lattice)
-    try:
-        carbon = _carbon_stack(frame, whole, source)
-    except InputError:
-        if whole is None or not whole.layers:
-            raise
-        return _sheet(frame, whole, source, lattice)
-    if whole is not None and source.layer in whole.layers.keys() - carbon.layers.keys():
+    carbon = whole = None
+    if frame.carbon is not None and frame.carbon.any() and not frame.carbon.all():
         with suppress(InputError):
-            return _sheet(frame, whole, source, lattice)
-    return _sheet(frame, carbon, source, lattice)
+            carbon = stack_of(frame, source, only_carbon=True)
+    if carbon is None:
+        sheets = layers = _layers(stack_of(frame, source))
+    else:
+        with suppress(InputError):
+            whole = _with_substrate(stack_of(frame, source))
+        sheets = _layers(carbon)
+        layers = _among(_layers(whole), sheets, len(frame.positions)) if whole else sheets
+    layer, which = _choose(layers, sheets[0].stack, frame, source)
+    return _sheet(frame, layer, which, _digest(frame, layer, whole, source), source, lattice)
 
 
-def _stack(frame: Frame, members: np.ndarray, source: SurfaceFile) -> _Stack:
-    frame = replace(frame, positions=frame.positions[members])
-    too_few = source.error(f"{len(members)} atoms are too few for a surface")
-    if len(members) < 2:
-        raise too_few
-    nearest = nearest_distances(frame)
-    bond = float(np.median(nearest))
-    if bond == 0:
-        raise source.error("its atoms lie on top of each other")
-    joined = joined_up(frame, nearest, source)
-    if len(members) < _FEWEST_ATOMS and len(joined.periods) < 2:
-        raise too_few
-    is_plausible = _PLAUSIBLE_BOND[0] < bond * _factors(frame, source)[0] < _PLAUSIBLE_BOND[1]
+def _layers(stack: Stack) -> list[_Layer]:
+    return [_Layer(stack, at, stack.frame.positions[at, 2].mean()) for at in stack.layers]
+
+
+def _with_substrate(whole: Stack) -> Stack | None:
+    """Return the stack of all atoms, unless they fill the cell, so that none is at the bottom."""
+    frame, bond = whole.frame, float(np.median(whole.nearest))
+    upright = [k for k in range(3) if frame.periodic[k] and is_upright(frame.cell[k])]
+    return whole if all(has_gap(frame.positions, frame.cell, k, bond) for k in upright) else None
+
+
+def _among(layers: list[_Layer], sheets: list[_Layer], count: int) -> list[_Layer]:
+    """Put each sheet of carbon in its place among all layers, if each has one of its own."""
+    place_of = np.full(count, len(layers))
+    for place, layer in enumerate(layers):
+        place_of[layer.atoms] = place
+    places = {int(np.bincount(place_of[sheet.atoms]).argmax()): sheet for sheet in sheets}
+    if len(places.keys() - {len(layers)}) < len(sheets):
+        return sheets
+    return [places.get(n, layer)._replace(height=layer.height) for n, layer in enumerate(layers)]
+
+
+def _choose(
+    layers: list[_Layer], of_sheets: Stack, frame: Frame, source: SurfaceFile
+) -> tuple[_Layer, str]:
+    """Return the layer, and a phrase that says which it is."""
+    sheets = [layer for layer in layers if layer.stack is of_sheets]
+    factor, z_factor = _factors(frame, source)
+    is_plausible = _PLAUSIBLE_BOND[0] < of_sheets.bond * factor < _PLAUSIBLE_BOND[1]
     if source.physical and source.file_xy_unit is None and not is_plausible:
         raise source.error(
-            f"its atoms are {bond:.3g} apart, which cannot be {frame.unit}; set file_xy_unit",
+            f"its atoms are {of_sheets.bond:.3g} apart, which cannot be {frame.unit}; set "
+            "file_xy_unit",
             "file_xy_unit",
         )
-    layers = _layers(joined.positions, joined.periods, bond)
-    return _Stack(members, joined, nearest, dict(enumerate(layers, 1)))
+    if source.layer is None and len(sheets) == 1:
+        return sheets[0], ""
+    if source.layer is not None and source.layer in range(1, len(layers) + 1):
+        return layers[int(source.layer) - 1], f" of layer {source.layer} (of {len(layers)})"
+    listing = [
+        f"{n} for the {len(layer.atoms)} atoms{_kinds(frame, layer.atoms)} around "
+        f"{'xyz'[layer.stack.normal]} = {layer.height * z_factor:.4g}"
+        for n, layer in enumerate(layers[:_MOST_LISTED_LAYERS], 1)
+    ]
+    holds = f"{len(sheets)} layers" if len(sheets) > 1 else "one layer"
+    if len(of_sheets.members) < len(frame.positions):
+        holds += " of carbon"
+    order = ". They are counted from the bottom" if len(layers) > 1 else ""
+    raise source.error(f"it holds {holds}; set layer to {'; '.join(listing)}{order}", "layer")
 
 
-def _carbon_stack(frame: Frame, whole: _Stack | None, source: SurfaceFile) -> _Stack:
-    """The layers of the carbon alone, with the numbers that they have among all layers."""
-    assert frame.carbon is not None
-    members = np.flatnonzero(frame.carbon)
-    # The carbon of a carbide, or of methanol, is not bonded to carbon.
-    bonded = has_bonds(replace(frame, positions=frame.positions[members]))
-    stack = _stack(frame, members[bonded], source)
-    if not (layers := list(stack.layers.values())):
-        raise source.error("its carbon atoms form no bonded sheet")
-    numbers = list(range(1, len(layers) + 1))
-    if whole is not None:
-        number_of = np.zeros(len(frame.positions), int)
-        for number, layer in whole.layers.items():
-            number_of[layer] = number
-        among_all = [int(np.bincount(number_of[stack.members[layer]]).argmax()) for layer in layers]
-        if len(set(among_all) - {0}) == len(layers):
-            numbers = among_all
-    return replace(stack, layers=dict(zip(numbers, layers, strict=True)))
+def _kinds(frame: Frame, atoms: np.ndarray) -> str:
+    """Name the elements or types of these atoms, the commonest first, as in " of B and N"."""
+    if frame.kinds is None:
+        return ""
+    kinds = [kind for kind, _ in Counter(frame.kinds[atom] for atom in atoms).most_common()]
+    if len(kinds) > _MOST_LISTED_KINDS:
+        kinds[_MOST_LISTED_KINDS - 1 :] = ["others"]
+    return " of " + " and ".join(filter(None, [", ".join(kinds[:-1]), kinds[-1]]))
+
+
+def _digest(frame: Frame, layer: _Layer, whole: Stack | None, source: SurfaceFile) -> str:
+    """Hash the frame, and whatever else decides the heights.
+
+    A checkpoint holds the digest, so a frame must keep it for as long as it gives the same sheet.
+    In a dump or an XYZ file, the choice of carbon is hashed only where it makes a difference.
+    """
+    stack = layer.stack
+    is_chosen = len(stack.members) < len(frame.positions)
+    if whole and frame.states_periodic and (source.layer or len(whole.layers) == 1):
+        is_alike = any(np.array_equal(layer.atoms, other) for other in whole.layers)
+        is_alike &= np.array_equal(whole.periods.along, stack.periods.along)
+        is_chosen &= bool(whole.adatoms.size) or not is_alike
+    more = [stack.members] if is_chosen else []
+    more += [stack.adatoms] if stack.adatoms.size else []
+    more += [frame.origin] if frame.hashes_origin and stack.periods.along.any() else []
+    return digest_of(frame.positions, frame.cell, frame.periodic, _factors(frame, source)[0], *more)
 
 
 def _factors(frame: Frame, source: SurfaceFile) -> tuple[float, float]:
-    """Deck lengths per unit of the file, in the plane and along z."""
+    """Return the deck lengths per unit of the file, in the plane and along z."""
     factor = scale(source, "file_xy_unit", frame.unit)
     return factor, factor if source.file_z_unit is None else scale(source, "file_z_unit", None)
 
 
-def _sheet(frame: Frame, stack: _Stack, source: SurfaceFile, lattice: Lattice) -> Samples:
+def _sheet(
+    frame: Frame, layer: _Layer, which: str, digest: str, source: SurfaceFile, lattice: Lattice
+) -> Samples:
     factor, z_factor = _factors(frame, source)
-    layer, which = _choose(stack, z_factor, source)
-    positions, periods = stack.joined.positions[layer], stack.joined.periods
+    stack = layer.stack
+    positions, periods = stack.frame.positions[layer.indices], stack.periods.vectors
     _refuse_overhangs(positions, stack.bond, source)
-    bounds = _bounds(positions, periods, frame.origin)
+    bounds = _bounds(positions, periods, stack.frame.origin)
     if np.diff(bounds).min() < stack.bond:
         raise source.error("its atoms do not spread over the x-y plane")
 
-    carbon = None if frame.carbon is None else frame.carbon[stack.members[layer]]
-    notes, warnings = _on_elements(frame, carbon, source)
-    strays = len(stack.members) - sum(map(len, stack.layers.values()))
-    if strays and not notes:
+    carbon = None if frame.carbon is None else frame.carbon[layer.atoms]
+    notes, warnings = _on_elements(frame, layer, source)
+    if strays := len(stack.members) - sum(map(len, stack.layers)):
         notes.append(f"{strays} of its atoms belong to no layer")
-    bond = float(np.median(stack.nearest[layer])) * factor
+    if stack.normal != 2:
+        x, y, z = np.roll(list("xyz"), 2 - stack.normal)
+        notes.append(f"it stands upright and is turned: the file's {x}, {y}, {z} are x, y, z here")
+    bond = float(np.median(stack.nearest[layer.indices])) * factor
     if source.physical and not _GRAPHENE_BOND[0] < bond < _GRAPHENE_BOND[1]:
         warnings.append(
             f"the atoms of {source.path.name} are {bond:.3g} nm apart, and graphene's 0.142 nm; "
@@ -141,14 +166,13 @@ def _sheet(frame: Frame, stack: _Stack, source: SurfaceFile, lattice: Lattice) -
         )
     sides = [side and side * factor for side in periodic_sides(periods, stack.bond, frame.rounding)]
     positions, periods = positions * [factor, factor, z_factor], periods * factor
-    notes += [*stack.joined.notes, *notes_on_tiling(periods, sides, bond, lattice, source.taper)]
-    chosen = [stack.members] if len(stack.members) < len(frame.positions) else []
+    notes += [*stack.periods.notes, *notes_on_tiling(periods, sides, bond, lattice, source.taper)]
     return Samples(
         Points(positions, bounds * factor, periods, carbon),
         f"{len(positions)} atoms{which} in {frame.description}",
-        digest_of(frame.positions, frame.cell, frame.periodic, factor, *chosen),
+        digest,
         notes=tuple(notes),
-        warnings=(*warnings, *stack.joined.warnings),
+        warnings=(*warnings, *stack.periods.warnings),
         size=(sides[0], sides[1]) if sides[0] and sides[1] else None,
         is_atoms=True,
     )
@@ -164,59 +188,24 @@ def _bounds(positions: np.ndarray, periods: np.ndarray, origin: np.ndarray) -> n
     return bounds
 
 
-def _on_elements(
-    frame: Frame, carbon: np.ndarray | None, source: SurfaceFile
-) -> tuple[list[str], list[str]]:
-    """Notes and warnings. `carbon` marks the carbon among the layer's atoms."""
-    if frame.carbon is None or carbon is None or frame.carbon.all():
+def _on_elements(frame: Frame, layer: _Layer, source: SurfaceFile) -> tuple[list[str], list[str]]:
+    """Return the notes and the warnings on what the layer is made of."""
+    name, kinds = source.path.name, _kinds(frame, layer.atoms)
+    if frame.carbon is None:
+        is_mixed = " and " in kinds
+        return [f"it names no elements, so its atoms{kinds} all count"] if is_mixed else [], []
+    if frame.carbon.all():
         return [], []
     if not frame.carbon.any():
         return ["none of its atoms is named as carbon"], []
-    if not carbon.any():
-        return [], [f"the layer taken from {source.path.name} holds no carbon; check layer"]
-    if not carbon.all():
-        return [f"{(~carbon).sum()} of the layer's atoms are not carbon"], []
-    return [f"the carbon is taken, without {(~frame.carbon).sum()} atoms of other elements"], []
-
-
-def _layers(positions: np.ndarray, periods: np.ndarray, bond: float) -> list[np.ndarray]:
-    """The atoms of each layer, from the bottom up. Unlike a cut in z, this follows ripples."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    count = len(positions)
-    images = with_images(np.column_stack([positions, np.arange(count)]), periods, 4 * bond)
-    distances, neighbours = neighbours_of(images[:count, :3], images[:, :3], 6)
-    neighbours = images[neighbours, 3].astype(np.int64)
-    nearest = distances[:, 0]
-    bonded = distances < BOND_RANGE * np.minimum(nearest[:, None], nearest[neighbours])
-    bonds = (np.nonzero(bonded)[0], neighbours[bonded])
-    graph = coo_array((np.ones(bonded.sum()), bonds), shape=(count, count))
-    labels = connected_components(graph, directed=False)[1]
-    sizes = np.bincount(labels)
-    # A honeycomb has an atom on every 1.3 squared bonds, so a small cell holds few.
-    room = abs(np.linalg.det(periods)) / (1.3 * bond**2) if len(periods) == 2 else np.inf
-    fewest = _FEWEST_ATOMS if sizes.max() >= _FEWEST_ATOMS else max(2, 0.7 * room)
-    large = np.flatnonzero(sizes >= max(fewest, _SMALLEST_LAYER * sizes.max()))
-    layers = [np.flatnonzero(labels == label) for label in large]
-    return sorted(layers, key=lambda layer: positions[layer, 2].mean())
-
-
-def _choose(stack: _Stack, factor: float, source: SurfaceFile) -> tuple[np.ndarray, str]:
-    layers, heights = stack.layers, stack.joined.positions[:, 2]
-    if not layers:
-        raise source.error("its atoms form no bonded sheet")
-    if source.layer is None and len(layers) == 1:
-        return next(iter(layers.values())), ""
-    if source.layer is None or source.layer not in layers:
-        listing = "; ".join(
-            f"{n} for the {len(layer)} atoms around z = {heights[layer].mean() * factor:.4g}"
-            for n, layer in layers.items()
-        )
-        holds = f"{len(layers)} layers" if len(layers) > 1 else "one layer"
-        of = "" if max(layers) == len(layers) else " of carbon"
-        raise source.error(f"it holds {holds}{of}; set layer to {listing}", "layer")
-    return layers[source.layer], f" of layer {source.layer} (of {max(layers)})"
+    carbon = frame.carbon[layer.atoms]
+    if carbon.all():
+        return [f"the carbon is taken, without {(~frame.carbon).sum()} atoms of other elements"], []
+    lack = "no sheet of carbon" if carbon.any() else "no carbon"
+    return [], [
+        f"the layer taken from {name} holds {lack}, so its atoms{kinds} give the heights; check "
+        "layer, and the file's elements"
+    ]
 
 
 def _refuse_overhangs(positions: np.ndarray, bond: float, source: SurfaceFile) -> None:
@@ -226,6 +215,6 @@ def _refuse_overhangs(positions: np.ndarray, bond: float, source: SurfaceFile) -
         x, y, _ = positions[steep[0]]
         raise source.error(
             f"the layer has atoms above one another near x = {x:.4g}, y = {y:.4g} (in the file's "
-            "units), so it has no single height; the sheet must lie in x-y, and a substrate or "
-            "adatoms must be removed, or the file must name the elements"
+            "units), so it has no single height; the sheet's normal must be along x, y or z, and a "
+            "substrate or adatoms must be removed, or the file must name the elements"
         )

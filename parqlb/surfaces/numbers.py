@@ -21,6 +21,7 @@ _DAMAGED_NUMBER = re.compile(r"[-+.]*\d.*|#.*|n/?a|null|none|[-?*]+", re.I)
 FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
 _DIGITS_ONLY = re.compile(rf"\s*{_NUMBER.pattern}(?:[\s,;|][-+.\d\s,;|e]*)?", re.I)
 _LABELLED = re.compile(r"\W*[^\W\d][^:=]*[:=]")
+_MOST_WORDED_LINES = 50_000  # the longest headers have a few thousand
 
 
 class Line(NamedTuple):
@@ -74,7 +75,7 @@ def split_blocks(
     lines = plain(text).split("\n")
     sections: list[tuple[list[Line], list[int]]] = []
     between: list[Line] = []
-    in_block = False
+    in_block, worded = False, 0
     for number, line in enumerate(lines, 1):
         if _is_numeric(line) or (in_block and _is_spoilt_row(line) and not opens_block(line)):
             if not in_block:
@@ -82,6 +83,8 @@ def split_blocks(
             sections[-1][1].append(number)
             between, in_block = [], True
         elif line.strip(" \t,;|"):
+            if (worded := worded + 1) > _MOST_WORDED_LINES:
+                raise source.error(f"over {_MOST_WORDED_LINES} of its lines are no rows of numbers")
             between.append(Line(number, line))
             in_block = in_block and not (_words(line) or opens_block(line))
     if not sections:

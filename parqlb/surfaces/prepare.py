@@ -6,12 +6,15 @@ import numpy as np
 
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.spline import SampledAxis
-from parqlb.surfaces.gridding import grid_shape, resample
+from parqlb.surfaces.gridding import grid_steps, resample
+from parqlb.surfaces.limits import require_grid, require_memory
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import Grid, Samples
 
 _SLACK = 1e-3  # in steps: lengths in a deck and in a file are both rounded
-_MOST_SAMPLES = 2**27  # 1 GiB
+_POINT_BYTES = 800  # in a triangulation
+_BLUR_REACH = 6  # in σ, to either side
+_MOST_PRODUCTS = 4e11  # in a blur: 8192² heights with a σ of 250 steps, which takes some minutes
 
 
 def prepare(
@@ -21,12 +24,13 @@ def prepare(
     centre, window = window_of(samples, source, box)
     grid = samples.data
     if not isinstance(grid, Grid):
-        if math.prod(grid_shape(grid, window)) > _MOST_SAMPLES:
-            raise source.error("the box holds too many copies of it; crop and taper it", "crop")
+        count = len(grid.positions)
+        require_memory(_POINT_BYTES * count, f"interpolating between {count} points", source)
+        require_grid(np.prod(grid_steps(grid, window)), 24, source)  # the spline makes two copies
         grid = resample(grid, window)
     grid = _cut(grid, window, source)
     extent = np.diff(window).ravel()
-    _check_cover(grid, extent, box, source, samples.notes)
+    _check_cover(grid, extent, box, source, (samples.description, *samples.notes))
 
     heights = grid.heights
     if source.level == "plane":
@@ -39,7 +43,16 @@ def prepare(
     if source.smoothing:
         if source.smoothing > extent.max():
             raise source.error(f"it is only {extent.max():g} across", "smoothing")
-        heights = _smoothed(heights, source.smoothing / grid.step, periodic)
+        sigma = np.where(np.array(heights.shape) > 1, source.smoothing / grid.step, 0)
+        # Beyond this only the mean is left, to rounding.
+        sigma = np.minimum(sigma, 10 * np.array(heights.shape))
+        if (products := heights.size * 2 * _BLUR_REACH * sigma.sum()) > _MOST_PRODUCTS:
+            most = source.smoothing * _MOST_PRODUCTS / products
+            message = (
+                f"the limit for its {heights.size} heights is {most:.3g}; crop it, or use less"
+            )
+            raise source.error(message, "smoothing")
+        heights = _smoothed(heights, sigma, periodic)
     if source.taper:
         heights = heights - heights.mean()
 
@@ -117,9 +130,8 @@ def _check_cover(
         if not source.taper and box[axis] - extent[axis] > 2 * grid.step[axis]:
             raise source.error(
                 f"the surface spans {extent[axis]:.8g} in {name}, less than lattice.l{name} = "
-                f"{box[axis]:g}; shrink the box, or set taper to fade it into a flat sheet"
-                + f" ({'; '.join(notes)})"
-                * bool(notes)
+                f"{box[axis]:g}; shrink the box, or set taper to fade it into a flat sheet "
+                f"({'; '.join(notes)})"
             )
 
 
@@ -155,8 +167,7 @@ def _smoothed(heights: np.ndarray, sigma: np.ndarray, periodic: list[bool]) -> n
     for axis in np.flatnonzero(periodic):
         tilt = tilt.mean(axis=axis, keepdims=True)
     modes = ["wrap" if wraps else "reflect" for wraps in periodic]
-    sigma = np.where(np.array(heights.shape) > 1, sigma, 0)
-    return gaussian_filter(heights - tilt, sigma, mode=modes, truncate=6) + tilt
+    return gaussian_filter(heights - tilt, sigma, mode=modes, truncate=_BLUR_REACH) + tilt
 
 
 def _line_at(heights: np.ndarray, column: float) -> np.ndarray:

@@ -117,7 +117,12 @@ def cut_short(text):
         (xyz_frame(SHEET / 10, periodic=False), {}, "file_xy_unit", "0.14. apart"),
         ("ITEM: UNITS\nlj\n" + lammps_frame(SHEET), {}, "file_xy_unit", "LAMMPS lj units"),
         (lammps_frame(SHEET, "vx vy vz"), {}, "height_file", "no columns x y z"),
-        (lammps_frame(np.vstack([FLAT, [(0, 0, 11.1)]])), {}, "height_file", "above one another"),
+        (
+            lammps_frame(np.vstack([FLAT, [(0, 0, 11.4), (0, 0, 12.8)]])),
+            {},
+            "height_file",
+            "above one another",
+        ),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 50 else "",
 )

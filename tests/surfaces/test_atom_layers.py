@@ -52,7 +52,8 @@ def test_carbon_among_other_atoms(tmp_path, write, name):
 @pytest.mark.parametrize("write", [xyz, poscar, gro])
 def test_layers_keep_their_numbers_beside_a_substrate(tmp_path, write):
     text = with_sheet(write, "hBN", np.vstack([sheet(z=13.4), SHEET]))
-    with pytest.raises(InputError, match=r"2 layers of carbon; set layer to 2 for .*; 3 for"):
+    listing = "1 for the 72 atoms of B and N .*; 2 for the 72 atoms of C .*; 3 for"
+    with pytest.raises(InputError, match=f"2 layers of carbon; set layer to {listing}"):
         read(tmp_path, text)
     assert_same_atoms(read(tmp_path, text, layer=2), SHEET)
     assert_same_atoms(read(tmp_path, text, layer=3), sheet(z=13.4))
@@ -61,19 +62,30 @@ def test_layers_keep_their_numbers_beside_a_substrate(tmp_path, write):
     assert "holds no carbon" in substrate.warnings[0]
 
 
-def test_hydrogen_at_the_edges(tmp_path):
+@pytest.mark.parametrize("write", WRITERS)
+def test_hydrogen_at_the_edges(tmp_path, write):
     cell = HEXAGON * [[1], [2], [1]]
     edge = SHEET[SHEET[:, 1] < 1] - [0, 1.09, 0]
     atoms, names = np.vstack([SHEET, edge]) + np.array([0, 3, 0]), ["C"] * 72 + ["H"] * 6
-    ribbon = read(tmp_path, poscar(atoms, cell, names))
+    ribbon = read(tmp_path, write(atoms, cell, names))
     assert_same_atoms(ribbon, atoms[:72])
     np.testing.assert_allclose(ribbon.data.periods, [[1.476, 0]])
-    # Runs on such an XYZ file exist, and must resume.
-    kept = read(tmp_path, xyz(atoms, cell, names))
-    assert_same_atoms(kept, atoms)
-    assert kept.digest == digest_of(atoms, cell, [True] * 3, 0.1)
-    assert kept.notes[0] == "6 of the layer's atoms are not carbon"
-    assert kept.data.carbon.tolist() == [name == "C" for name in names]
+
+
+def test_a_digest_changes_only_with_the_sheet(tmp_path):
+    """A run resumes only with the digest that it has stored, which is that of the plain frame."""
+
+    def has_plain_digest(others, element, **options):
+        atoms = np.vstack([SHEET, others])
+        text = xyz(atoms, names=["C"] * 72 + [element] * len(others))
+        plain = digest_of(atoms, HEXAGON, [True] * 3, 0.1)
+        return read(tmp_path, text, **options).digest == plain
+
+    assert has_plain_digest([(1, 1, 20)], "Ar")
+    assert has_plain_digest(sheet(z=6.6), "B", layer=2)
+    assert not has_plain_digest([(SHEET[0] + SHEET[1]) / 2 + [0, 0, 0.8]], "O")
+    moved = xyz(SHEET, origin=(1, 0, 0))
+    assert read(tmp_path, moved).digest != read(tmp_path, xyz(SHEET)).digest
 
 
 @pytest.mark.parametrize("write", WRITERS)

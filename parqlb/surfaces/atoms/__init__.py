@@ -10,12 +10,14 @@ from parqlb.surfaces.atoms.frames import Frame
 from parqlb.surfaces.atoms.unread import refuse_other_atom_files
 from parqlb.surfaces.atoms.vasp import is_vasp, read_vasp
 from parqlb.surfaces.atoms.xyz import is_xyz, read_extxyz
+from parqlb.surfaces.limits import require_memory
 from parqlb.surfaces.numbers import plain
 from parqlb.surfaces.options import SurfaceFile
 
-__all__ = ["Frame", "read_atoms"]
+__all__ = ["Frame", "holds_atoms", "read_atoms"]
 
 _HEAD = 200_000  # characters: a PDB file or a CIF may say much before its atoms
+_LINE_BYTES = 100  # Python needs 57 for a string in a list, and a line is in two lists
 # The value of `file_format`, the test of a text's head, and the reader.
 _FORMATS = (
     ("lammps", is_dump, read_lammps),
@@ -26,6 +28,11 @@ _FORMATS = (
     ("pdb", is_pdb, read_pdb),
     ("gro", is_gro, read_gro),
 )
+
+
+def holds_atoms(head: str) -> bool:
+    """Say whether a text that starts so is in a format of atoms."""
+    return any(is_format(head) for _, is_format, _ in _FORMATS)
 
 
 def read_atoms(text: str, source: SurfaceFile) -> Frame | None:
@@ -45,4 +52,7 @@ def read_atoms(text: str, source: SurfaceFile) -> Frame | None:
             f"it holds atoms in the format {name}, not {asked}; remove file_format", "file_format"
         )
     source.refuse_keys_not_for(name)
+    if read is not read_lammps:  # which takes only one frame apart
+        lines = text.count("\n")
+        require_memory(2 * len(text) + _LINE_BYTES * lines, f"reading its {lines} lines", source)
     return read(plain(text), source)

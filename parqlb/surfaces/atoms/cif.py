@@ -6,11 +6,13 @@ import warnings
 
 import numpy as np
 
-from parqlb.surfaces.atoms.frames import Frame, ase_reader, carbon_by_name, choose_frame
+from parqlb.surfaces.atoms.elements import elements_of
+from parqlb.surfaces.atoms.frames import Frame, ase_reader, choose_frame
 from parqlb.surfaces.lengths import ANGSTROM
 from parqlb.surfaces.options import SurfaceFile
 
 _WHAT = "a CIF"
+_MOST_SITES = 100_000
 _TAG = re.compile(r"^[ \t]*_(cell_length_a|atom_site_(fract|cartn)_x)\b", re.I | re.M)
 
 
@@ -27,8 +29,14 @@ def read_cif(text: str, source: SurfaceFile) -> Frame:
         blocks = [block for block in cif.parse_cif(file) if block.has_structure()]
         block, description = choose_frame(blocks, _WHAT, source)
         # ASE's search for equivalent sites takes a time that grows as their number squared.
-        has_symmetry = block.get_spacegroup(True).nsymop > 1
-        atoms = block.get_atoms() if has_symmetry else block.get_unsymmetrized_structure()
-    carbon = carbon_by_name(atoms.get_chemical_symbols())
+        atoms, copies = block.get_unsymmetrized_structure(), block.get_spacegroup(True).nsymop
+        if copies > 1:
+            if len(atoms) * copies > _MOST_SITES:
+                raise source.error(
+                    f"its symmetry makes up to {len(atoms) * copies} sites, and the limit is "
+                    f"{_MOST_SITES}; save it in the space group P 1, or as extended XYZ"
+                )
+            atoms = block.get_atoms()
+    elements = elements_of(atoms.get_chemical_symbols())
     place = atoms.positions, atoms.cell.array, np.zeros(3), atoms.cell.array.any(axis=1)
-    return Frame(*place, ANGSTROM, description, carbon, rounding=1e-4)
+    return Frame(*place, ANGSTROM, description, *elements, rounding=1e-4)

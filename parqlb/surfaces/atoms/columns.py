@@ -10,11 +10,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from parqlb.surfaces.atoms.elements import elements_of
 from parqlb.surfaces.atoms.frames import (
     Frame,
     as_file,
     ase_reader,
-    carbon_by_name,
     check_count,
     choose_frame,
     filled_lines,
@@ -63,9 +63,10 @@ def read_gro(text: str, source: SurfaceFile) -> Frame:
     else:
         positions = _loose_positions(rows, source)
         labels = [_gro_labels(row.text) for row in rows]
-    carbon = carbon_by_name([name for _, name in labels], [residue for residue, _ in labels])
+    residues, names = zip(*labels, strict=True)
+    elements = elements_of(names, residues=residues)
     return Frame(
-        positions, atoms.cell.array / 10, np.zeros(3), atoms.pbc, "nm", description, carbon
+        positions, atoms.cell.array / 10, np.zeros(3), atoms.pbc, "nm", description, *elements
     )
 
 
@@ -114,11 +115,12 @@ def read_pdb(text: str, source: SurfaceFile) -> Frame:
         atoms = pdb.read_proteindatabank(as_file([_cryst1(box, source), *kept]), read_arrays=False)
     positions = atoms.positions if standard else _loose_positions(rows, source)
     labels = [_pdb_labels(row.text) for row in rows]
-    carbon = carbon_by_name([name for _, name in labels], [residue for residue, _ in labels])
+    residues, names = zip(*labels, strict=True)
+    elements = elements_of(names, residues=residues)
     # A cell of 1 Å is the format's way to say that there is none.
     periodic = atoms.cell.lengths() > 1.001
     place = positions, atoms.cell.array, np.zeros(3), periodic
-    return Frame(*place, ANGSTROM, description, carbon, rounding=1e-4)
+    return Frame(*place, ANGSTROM, description, *elements, rounding=1e-4)
 
 
 def _pdb_models(text: str) -> list[tuple[Line | None, list[Line], bool]]:

@@ -10,14 +10,14 @@ from itertools import takewhile
 import numpy as np
 
 from parqlb.surfaces.atoms.dump import length_unit
+from parqlb.surfaces.atoms.elements import Elements, elements_of
 from parqlb.surfaces.atoms.frames import (
     Frame,
     as_file,
     ase_reader,
-    carbon_by_mass,
-    carbon_by_name,
     choose_frame,
     filled_lines,
+    require_room,
     three_numbers,
 )
 from parqlb.surfaces.lengths import ANGSTROM
@@ -43,6 +43,7 @@ _OTHER_STYLES = re.compile(
     "amoeba|body|bpm|dielectric|dipole|[emt]?dpd|electron|ellipsoid|hybrid|line|oxdna|peri|rheo"
     "|smd|sph|sphere|spin|template|tri"
 )
+_NAMING_COMMENT = re.compile(r"#\W*([A-Za-z]\w*)")
 
 Sections = dict[str, list[Line]]
 
@@ -56,6 +57,7 @@ def read_data(text: str, source: SurfaceFile) -> Frame:
         choose_frame([text], _WHAT, source)
         header, sections = _parts(filled_lines(text), source)
         title, *lines = sections["atoms"]
+        require_room(len(lines), source)
         rows = [_words(line) for line in lines]
         style = _style(title, lines, rows, header.get("atom types", [np.inf])[0], source)
         type_column, width = _STYLES[style]
@@ -71,7 +73,7 @@ def read_data(text: str, source: SurfaceFile) -> Frame:
         atoms = lammpsdata.read_lammps_data(
             file, sort_by_id=False, read_image_flags=False, atom_style=style
         )
-        carbon = _carbon([row[type_column] for row in rows], sections)
+        elements = _elements([row[type_column] for row in rows], sections)
     cell = atoms.cell.array
     if "abc origin" in header or "avec" in header:  # older releases of ASE skip such a box
         cell = np.array([header.get(key, [0, 0, 0]) for key in ("avec", "bvec", "cvec")], float)
@@ -79,7 +81,7 @@ def read_data(text: str, source: SurfaceFile) -> Frame:
     periodic = np.array([f"{a}lo {a}hi" in header or "avec" in header for a in "xyz"])
     units = re.search(r"\bunits[ \t]*=[ \t]*(\w+)", text.lstrip().partition("\n")[0], re.I)
     unit = length_unit(units[1].lower()) if units else ANGSTROM
-    return Frame(atoms.positions, cell, np.array(origin, float), periodic, unit, _WHAT, carbon)
+    return Frame(atoms.positions, cell, np.array(origin, float), periodic, unit, _WHAT, *elements)
 
 
 def _words(line: Line) -> list[str]:
@@ -155,16 +157,26 @@ def _style(
     return fitting[-1] if are_types else fitting[0]
 
 
-def _carbon(types: list[str], sections: Sections) -> np.ndarray | None:
-    """From the masses, else from the labels of the types."""
+def _elements(types: list[str], sections: Sections) -> Elements:
+    """A type is named by its label, or by a comment on its mass, its coefficients or its atoms."""
 
     def table(name: str) -> dict[str, str]:
         rows = map(_words, sections.get(name, [])[1:])
         return {row[0]: row[1] for row in rows if len(row) > 1}
 
     labels = table("atom type labels")
-    masses = {labels.get(key, key): to_float(mass) for key, mass in table("masses").items()}
-    types = [labels.get(key, key) for key in types]
-    if masses.keys() >= set(types):
-        return carbon_by_mass(np.array([masses[key] for key in types]))
-    return None if any(key.isdecimal() for key in types) else carbon_by_name(types)
+    numbers = {label: number for number, label in labels.items()}
+    types = [numbers.get(key, key) for key in types]
+    masses = {numbers.get(key, key): mass for key, mass in table("masses").items()}
+    described = [*sections.get("masses", [])[1:], *sections.get("pair coeffs", [])[1:]]
+    commented = [(_words(line)[0], line) for line in described]
+    for key, line in [*commented, *zip(types, sections["atoms"][1:], strict=True)]:
+        if not key.isdecimal():
+            labels.setdefault(numbers.get(key, key), key)
+        elif comment := _NAMING_COMMENT.search(line.text):
+            labels.setdefault(key, comment[1])
+    names, weights = (
+        [known[key] for key in types] if known.keys() >= set(types) else []
+        for known in (labels, masses)
+    )
+    return elements_of(names, weights, [key if key.isdecimal() else "" for key in types])

@@ -5,16 +5,15 @@ ITEM: UNITS; and a dump must be readable without ASE.
 """
 
 import re
-from contextlib import suppress
 
 import numpy as np
 
+from parqlb.surfaces.atoms.elements import Elements, elements_of
 from parqlb.surfaces.atoms.frames import (
     Frame,
-    carbon_by_mass,
-    carbon_by_name,
     check_count,
     choose_frame,
+    require_room,
     three_numbers,
 )
 from parqlb.surfaces.lengths import ANGSTROM
@@ -24,6 +23,8 @@ from parqlb.surfaces.options import SurfaceFile
 _LAMMPS_UNITS = {"metal": ANGSTROM, "real": ANGSTROM, "nano": "nm", "si": "m", "cgs": "cm"}
 _LAMMPS_ITEM = re.compile(r"^[ \t]*ITEM:[ \t]*(.*)\n", re.I | re.M)
 _HEAD = 10_000
+_MOST_ITEMS = 4_000_000  # a frame has four
+_THICKEST_2D_BOX = 0.1  # of its width; LAMMPS asks only that it enclose z = 0
 
 
 def is_dump(head: str) -> bool:
@@ -36,7 +37,10 @@ def length_unit(style: str) -> str:
 
 
 def read_lammps(text: str, source: SurfaceFile) -> Frame:
-    text += "\n"
+    if not text.endswith("\n"):
+        text += "\n"
+    if text.count("ITEM:") > _MOST_ITEMS:
+        raise source.error(f"it has over {_MOST_ITEMS // 4} frames, the limit; keep fewer of them")
     items = list(_LAMMPS_ITEM.finditer(text))
     frames, unit = [], ANGSTROM
     pending: dict[str, tuple[list[str], slice]] = {}
@@ -61,7 +65,8 @@ def read_lammps(text: str, source: SurfaceFile) -> Frame:
         return parse_block("\n" * lines_above(name) + text[frame[name][1]], source).values
 
     names, span = frame["atoms"]
-    positions, suffix, carbon = _atoms(text[span], names, lines_above("atoms") + 1, source)
+    require_room(text.count("\n", span.start, span.stop), source)
+    positions, suffix, elements = _atoms(text[span], names, lines_above("atoms") + 1, source)
     if not float(count := numbers("number")[0, 0]).is_integer():
         raise source.error(f"{description} gives {count} as its number of atoms")
     check_count(len(positions), int(count), description, source)
@@ -69,43 +74,44 @@ def read_lammps(text: str, source: SurfaceFile) -> Frame:
     cell, origin = _lammps_box(numbers("box"), "abc" in box_words, source)
     if "s" in suffix:
         positions = origin + np.einsum("nk,km->nm", positions, cell)
+    if "z" + suffix not in names:
+        if not origin[2] < 0 < origin[2] + cell[2, 2] < _THICKEST_2D_BOX * cell[0, 0]:
+            raise source.error("it has no column of z, and its box is not a 2D simulation's")
+        positions[:, 2] = 0
     flags = [word == "pp" for word in box_words if re.fullmatch("[pfsm]{2}", word)]
     periodic = np.array(flags if len(flags) == 3 else [True] * 3)  # LAMMPS's default
-    return Frame(positions, cell, origin, periodic, unit, description, carbon, states_periodic=True)
+    place = positions, cell, origin, periodic
+    return Frame(*place, unit, description, *elements, states_periodic=True)
 
 
 def _atoms(
     text: str, names: list[str], first_line: int, source: SurfaceFile
-) -> tuple[np.ndarray, str, np.ndarray | None]:
-    """The positions, the suffix of their columns' names, and which atoms are carbon."""
-    suffix = next((s for s in ("", "u", "s", "su") if {a + s for a in "xyz"} <= set(names)), None)
-    if suffix is None:
+) -> tuple[np.ndarray, str, Elements]:
+    """Return the positions, the suffix of their columns' names, and the elements."""
+    choices = [(axes, s) for axes in ("xyz", "xy") for s in ("", "u", "s", "su")]
+    axes, suffix = next((c for c in choices if {a + c[1] for a in c[0]} <= set(names)), ("", ""))
+    if not axes:
         raise source.error("it has no columns x y z, xu yu zu, xs ys zs or xsu ysu zsu")
-    columns = [names.index(axis + suffix) for axis in "xyz"]
+    columns = [names.index(axis + suffix) for axis in axes]
     rows, positions = [], []
     for number, line in enumerate(text.split("\n"), first_line):
         if not (words := line.partition("#")[0].split()):
             continue
         if len(words) != len(names):
             raise source.error(f"{len(words)} values for {len(names)} columns", line=number)
-        positions.append(three_numbers([words[column] for column in columns], number, source))
+        position = [*(words[column] for column in columns), "0"][:3]
+        positions.append(three_numbers(position, number, source))
         rows.append(words)
-    return np.array(positions).reshape(-1, 3), suffix, _carbon(names, rows)
+    return np.array(positions).reshape(-1, 3), suffix, _elements(names, rows)
 
 
-def _carbon(names: list[str], rows: list[list[str]]) -> np.ndarray | None:
-    # Masses come first, since LAMMPS calls every element C unless it is told their names.
-    for name in ("mass", "element", "typelabel", "type"):
-        if name not in names:
-            continue
-        place = names.index(name)
-        column = [row[place] for row in rows]
-        if name == "mass":
-            with suppress(ValueError):
-                return carbon_by_mass(np.array(column, dtype=float))
-        elif not any(label.isdecimal() for label in column):
-            return carbon_by_name(column)
-    return None
+def _elements(names: list[str], rows: list[list[str]]) -> Elements:
+    def column(name: str) -> list[str]:
+        return [row[names.index(name)] for row in rows] if name in names else []
+
+    worded = (column(name) for name in ("element", "typelabel", "type"))
+    labels = next((c for c in worded if c and not any(map(str.isdecimal, c))), [])
+    return elements_of(labels, column("mass"), [] if labels == column("type") else column("type"))
 
 
 def _lammps_box(

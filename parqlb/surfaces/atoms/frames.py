@@ -2,7 +2,6 @@
 
 import importlib
 import io
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,24 +11,25 @@ from typing import TypeVar
 import numpy as np
 
 from parqlb.errors import InputError
+from parqlb.surfaces.limits import require_memory
 from parqlb.surfaces.numbers import Line, to_float
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.quiet import quietly
 
 T = TypeVar("T")
 
-_NAME = re.compile(r"\d*([A-Za-z]*)")
-_CARBON_MASS = (11.9, 13.1)  # with carbon-13
-_ELEMENTS_WITH_C = {"Ca", "Cd", "Ce", "Cl", "Co", "Cr", "Cs", "Cu"}
+_MOST_ATOMS = 10**8  # a sheet of 1.6 µm × 1.6 µm
+_ATOM_BYTES = 800
 
 
 @dataclass(frozen=True)
 class Frame:
     """Positions (n, 3) and the cell's three vectors from `origin`, all in `unit`.
 
-    `carbon` marks the carbon atoms, if the file tells. A format that always has a cell leaves
-    `states_periodic` false: there `periodic` only allows an axis to repeat, and the atoms decide.
-    `rounding` is the relative error of the cell's numbers.
+    `carbon` marks the carbon atoms, and `kinds` gives each atom's element or type, if the file
+    tells. A format that always has a cell leaves `states_periodic` false: there `periodic` only
+    allows an axis to repeat, and the atoms decide. `rounding` is the relative error of the cell's
+    numbers. `hashes_origin` makes the origin a part of the digest.
     """
 
     positions: np.ndarray
@@ -39,8 +39,10 @@ class Frame:
     unit: str
     description: str
     carbon: np.ndarray | None = None
+    kinds: Sequence[str] | None = None
     states_periodic: bool = False
     rounding: float = 1e-5
+    hashes_origin: bool = False
 
 
 def filled_lines(text: str) -> list[Line]:
@@ -69,35 +71,21 @@ def choose_frame(frames: Sequence[T], what: str, source: SurfaceFile) -> tuple[T
     return frames[source.frame], f"frame {source.frame % count} (of 0 to {count - 1}) of {what}"
 
 
+def require_room(count: int, source: SurfaceFile) -> None:
+    """Refuse a frame with more atoms than the limit, or than the memory can sort into layers."""
+    if count > _MOST_ATOMS:
+        raise source.error(f"its frame has {count} atoms, and the limit is {_MOST_ATOMS}")
+    require_memory(_ATOM_BYTES * count, f"a frame of {count} atoms", source)
+
+
 def check_count(found: int, stated: int, description: str, source: SurfaceFile) -> None:
+    require_room(found, source)
     if found != stated:
         raise source.error(
             f"{description} holds {found} of its {stated} atoms; mend the file, or choose another "
             "frame",
             "frame",
         )
-
-
-def carbon_by_name(names: Iterable[str], residues: Iterable[str] | None = None) -> np.ndarray:
-    """From symbols, or a force field's names: C12 and CA are carbon, but Ca, CU and CL are not."""
-    names = list(names)
-    pairs = list(zip(names, [""] * len(names) if residues is None else residues, strict=True))
-    verdicts = {pair: _names_carbon(*pair) for pair in set(pairs)}
-    return np.array([verdicts[pair] for pair in pairs], dtype=bool)
-
-
-def _names_carbon(name: str, residue: str) -> bool:
-    letters = _NAME.findall(name.strip())[0]
-    if letters.capitalize() in _ELEMENTS_WITH_C:
-        is_ion = letters == residue.strip()
-        return letters.isupper() and letters not in ("CU", "CL") and not is_ion
-    return letters[:1] in ("C", "c")
-
-
-def carbon_by_mass(masses: np.ndarray) -> np.ndarray | None:
-    """None if no mass is carbon's, since masses may be in any unit."""
-    carbon = (_CARBON_MASS[0] < masses) & (masses < _CARBON_MASS[1])
-    return carbon if carbon.any() else None
 
 
 @contextmanager
@@ -116,7 +104,7 @@ def ase_reader(module: str, what: str, source: SurfaceFile) -> Iterator[ModuleTy
             ) from None
         try:
             yield reader
-        except InputError:
+        except (InputError, MemoryError):
             raise
         except Exception as error:  # ASE raises errors of many types for a malformed file
             cause = str(error).strip()[:200] or "it ends early, or lacks a part"

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parqlb.surfaces.atoms.elements import elements_of
 from parqlb.surfaces.atoms.frames import (
     Frame,
     as_file,
     ase_reader,
-    carbon_by_name,
     check_count,
     choose_frame,
     filled_lines,
@@ -26,6 +26,7 @@ from parqlb.surfaces.options import SurfaceFile
 _WHAT = "a VASP file"
 _TITLE_LINES = 10
 _MODE = re.compile(r"\s*(direct|cartesian|selective dynamics)\s*(configuration\s*=.*)?", re.I)
+_LAST_SYMBOL = re.compile(r"[\s!#]([A-Z][a-z]?)\d*\s*$")
 _NEXT_FRAME = re.compile(r"(configuration|konfig)\s*=", re.I)
 
 
@@ -62,9 +63,16 @@ def read_vasp(text: str, source: SurfaceFile) -> Frame:
         box, rest = ([" ".join(map(repr, row)) for row in part] for part in (header.box, positions))
         mode = "Cartesian" if is_cartesian else "Direct"
         atoms = vasp.read_vasp(as_file(["", *box, "X", str(len(rows)), mode, *rest]))
-    carbon = np.repeat(carbon_by_name(header.species), header.counts) if header.species else None
     place = atoms.positions, atoms.cell.array, np.zeros(3), atoms.pbc
-    return Frame(*place, ANGSTROM, description, carbon)
+    return Frame(*place, ANGSTROM, description, *elements_of(_names(header, rows)))
+
+
+def _names(header: _Header, rows: list[Line]) -> list[str]:
+    """Name each atom by the header, or by the symbol that some programs put behind its position."""
+    if header.species:
+        return np.repeat(header.species, header.counts).tolist()
+    symbols = [match[1] for row in rows if (match := _LAST_SYMBOL.search(row.text))]
+    return symbols if len(symbols) == len(rows) and not set(symbols) <= {"T", "F"} else []
 
 
 def _words(line: Line) -> list[str]:
@@ -107,7 +115,7 @@ def _header_at(lines: list[Line], start: int) -> _Header | None:
         return None
     if not species and start > 0:  # VASP 4 has the elements in the title, if anywhere
         title = lines[start - 1].text.split()
-        if len(title) == len(words) and all(re.fullmatch("[A-Z][a-z]?", word) for word in title):
+        if len(title) == len(words) and all(re.fullmatch(r"[A-Z][a-z]?\d*", w) for w in title):
             species = title
     if species and len(species) < len(words):
         return None

@@ -75,6 +75,9 @@ def read_nanonis(content: bytes) -> list[Channel]:
     pictures = np.frombuffer(data, ">f4").reshape(len(recorded), rows, columns)
     if header["scan_dir"] == "up":
         pictures = pictures[:, ::-1]
+    is_off = re.search(rb":Z-CONTROLLER:\s+Name\ton\b.*\n\t[^\t]*\t0\t", text)
+    off = "its feedback was off, so Z is the path of a tip at constant height and no topography"
+    warnings = (f"{off}; give a scan that was made with the feedback on",) if is_off else ()
     return [
         Channel(
             f"{name} {direction}",
@@ -82,6 +85,7 @@ def read_nanonis(content: bytes) -> list[Channel]:
             unit or None,
             size_in_nm(header["scan_range"], "m", "m"),
             (name,),
+            warnings if name == "Z" else (),
         )
         for (name, unit, direction), picture in zip(recorded, pictures, strict=True)
     ]

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from parqlb.surfaces.channels import choose_channel, listed
+from parqlb.surfaces.channels import CONSTANT_HEIGHT, choose_channel, listed
 from parqlb.surfaces.gridding import fill_holes
 from parqlb.surfaces.lengths import nanometres, scale
+from parqlb.surfaces.limits import require_samples
 from parqlb.surfaces.microscopes.channel import Channel
 from parqlb.surfaces.microscopes.formats import Format
 from parqlb.surfaces.options import SurfaceFile
@@ -32,6 +33,7 @@ def read_scan(file_format: Format, source: SurfaceFile) -> Samples:
     aliases = [channel.aliases for channel in channels]
     channel = channels[choose_channel(names, _height_among(channels), source, aliases)]
 
+    require_samples(channel.picture.size, source)
     z_scale = _z_scale(channel, names, source)
     picture = np.where(np.isfinite(channel.picture), channel.picture, np.nan).astype(float)
     upright = indexed_by_x_and_y(picture, source.file_orientation)
@@ -50,9 +52,11 @@ def read_scan(file_format: Format, source: SurfaceFile) -> Samples:
                 f"{holes / grid.heights.size:.0%} of its pixels are missing or masked, and the "
                 "strain there is invented; set crop to leave them out"
             )
+    if _is_plane(grid.heights):
+        warnings.append(f"{channel.name} is one value, or a plane, {CONSTANT_HEIGHT}")
     unit = f" in {channel.unit}" if channel.unit else ""
     return Samples(
-        replace(grid, heights=fill_holes(grid.heights)),
+        replace(grid, heights=fill_holes(grid.heights, source)),
         "{}, channel {}{}, {} × {} pixels".format(
             file_format.name, channel.name, unit, *grid.heights.shape
         ),
@@ -71,6 +75,8 @@ def _channels(file_format: Format, source: SurfaceFile) -> list[Channel]:
             f"it is {file_format.name}, which needs a library ({error}); install it with "
             "pip install 'parqlb[microscopes]'"
         ) from None
+    except MemoryError:
+        raise
     except Exception as error:  # on a bad file, the libraries raise whatever they run into
         cause = " ".join(f"{type(error).__name__}: {error}".split())
         raise source.error(
@@ -92,6 +98,15 @@ def _height_among(channels: list[Channel]) -> int | None:
     candidates = lengths or possible
     named = [n for n in candidates if _HEIGHT.search(channels[n].name)]
     return named[0] if named else candidates[0] if len(candidates) == 1 else None
+
+
+def _is_plane(heights: np.ndarray) -> bool:
+    """Say whether all steps along each axis are equal, to the rounding of single precision."""
+    if np.isnan(heights).all():
+        return False
+    rounding = 4 * np.finfo(np.float32).eps * np.nanmax(np.abs(heights))
+    steps = (np.diff(heights, axis=axis) for axis in range(2))
+    return all(np.ptp(s[np.isfinite(s)]) <= rounding for s in steps if np.isfinite(s).any())
 
 
 def _z_scale(channel: Channel, names: list[str], source: SurfaceFile) -> float:

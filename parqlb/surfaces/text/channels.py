@@ -10,6 +10,7 @@ import numpy as np
 from parqlb.physics.lattice import Lattice
 from parqlb.surfaces.channels import choose_channel, listed
 from parqlb.surfaces.lengths import nanometres
+from parqlb.surfaces.limits import require_memory, require_samples
 from parqlb.surfaces.numbers import NumberBlock, split_blocks
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import Samples
@@ -22,6 +23,9 @@ from parqlb.surfaces.text.titles import names_a_height, names_another_signal, wi
 
 _DIRECTION = re.compile(r"(re)?trace|(for|back)ward|[fb]wd", re.I)
 _SMALLEST_PART = 4  # rows
+_WORD_START = re.compile(r"[\s,;|][^\s,;|]")
+_SAMPLED = 1000  # so many pieces of a long text are sampled, each of so many characters
+_LINE_BYTES, _CELL_BYTES = 200, 40  # at least, for each line and for each cell of one line
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class _Channel:
 
 def read_numbers(text: str, source: SurfaceFile, lattice: Lattice) -> Samples:
     """The matrix or table in a text."""
+    _require_room(text, source)
     findings = Findings(source)
     blocks = split_blocks(without_other_columns(text), source, _opens_a_block)
     parts = _joined(blocks, _headers(blocks, source), source)
@@ -46,6 +51,17 @@ def read_numbers(text: str, source: SurfaceFile, lattice: Lattice) -> Samples:
         channels += [replace(channel, name=channel.name or label) for channel in found]
     channel = _chosen(channels, findings)
     return matrix_or_table(channel.values, channel.header, source, lattice, findings)
+
+
+def _require_room(text: str, source: SurfaceFile) -> None:
+    """Refuse a text that is too large to be taken apart, judging by samples from all over it."""
+    starts = range(0, len(text), _SAMPLED * max(1, len(text) // _SAMPLED**2))
+    pieces = [text[start : start + _SAMPLED] for start in starts]
+    words = sum(len(_WORD_START.findall(piece)) for piece in pieces)
+    count, lines = words * len(text) // max(1, sum(map(len, pieces))), text.count("\n") + 1
+    require_samples(count, source)
+    needed = 4 * len(text) + _LINE_BYTES * lines + _CELL_BYTES * count // lines + 8 * count
+    require_memory(needed, f"reading its {lines} lines", source)
 
 
 def _opens_a_block(line: str) -> bool:

@@ -1,13 +1,17 @@
 """Matrices of heights and tables of x, y and z, from text or .npy."""
 
+import math
 import re
 from dataclasses import replace
 
 import numpy as np
 
+from parqlb.errors import InputError
 from parqlb.physics.lattice import Lattice
+from parqlb.surfaces.channels import CONSTANT_HEIGHT
 from parqlb.surfaces.gridding import fill_holes, regular_axis, unrounded
 from parqlb.surfaces.lengths import nanometres
+from parqlb.surfaces.limits import require_samples
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import Grid, Points, Samples, digest_of, indexed_by_x_and_y
 from parqlb.surfaces.text.counts import check_table, fits, folded, pixel_aspect
@@ -21,8 +25,14 @@ def read_npy(source: SurfaceFile) -> np.ndarray:
     if source.channel is not None:
         raise source.error("a .npy file has no channels", "channel")
     try:
+        with open(source.path, "rb") as file:
+            is_first = np.lib.format.read_magic(file) == (1, 0)
+            read = getattr(np.lib.format, f"read_array_header_{1 if is_first else 2}_0")
+            require_samples(math.prod(read(file)[0]), source)
         values = np.load(source.path, allow_pickle=False)
-    except (ValueError, OSError, EOFError, MemoryError) as error:
+    except InputError:
+        raise
+    except (ValueError, OSError, EOFError) as error:
         raise source.error(f"it is not a plain array of numbers ({error})") from None
     if values.dtype.kind not in "iuf" or values.ndim not in (1, 2) or values.size == 0:
         raise source.error(
@@ -110,6 +120,8 @@ def _masked(heights: np.ndarray, header: Header, findings: Findings) -> np.ndarr
     is_nines = re.fullmatch(r"9{4,}(\.9+)?", f"{largest:.12g}")
     if is_nines and 0 < 100 * sizes[sizes < largest].max(initial=0) < largest:
         findings.warn(f"±{largest:.12g} is read as a height; write NaN if it marks a missing one")
+    if np.ptp(heights[~missing]) == 0:
+        findings.warn(f"all its heights are the same, {CONSTANT_HEIGHT}")
     if not missing.any():
         for s in header.stated("void", sure=False):
             findings.doubt(s, "counts pixels that are read as heights; write NaN in their places")
@@ -128,7 +140,7 @@ def _filled(heights: np.ndarray, findings: Findings) -> tuple[np.ndarray, str]:
             f"{missing.mean():.0%} of its grid is missing and is interpolated; give it more "
             "points, or more digits if its coordinates are rounded"
         )
-    return fill_holes(heights), f", the {missing.sum()} missing ones interpolated"
+    return fill_holes(heights, findings.source), f", the {missing.sum()} missing ones interpolated"
 
 
 def _matrix(values: np.ndarray, header: Header, findings: Findings, lattice: Lattice) -> Samples:

@@ -1,0 +1,13 @@
+"""Warnings from work that every rank may do by itself, without asking the others."""
+
+from collections.abc import Iterable
+
+from parqlb.errors import warn
+from parqlb.parallel.launcher import is_first_copy
+
+
+def warn_once(texts: Iterable[str]) -> None:
+    """Issue the warnings in only the first of the processes that a launcher has started."""
+    for text in texts:
+        if is_first_copy():
+            warn(text)

@@ -1,0 +1,106 @@
+"""How large a surface may be, and the refusal of one that the memory cannot hold."""
+
+import functools
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from parqlb.node import limit_of_process, memory_of_node
+from parqlb.surfaces.options import SurfaceFile
+
+MOST_SAMPLES = 2**27  # twice those of the largest scans, which have 8192 × 8192 pixels
+_LONGEST_WORD = 2**16
+_ONE_WORD = re.compile(r"[^\s,;|]+|\s+")
+_SMALLER = "crop it or keep less of it with another program"
+
+
+@functools.cache
+def memory_at_hand() -> int:
+    """Return the bytes of the node, or fewer if `ulimit` allows this process fewer."""
+    limit = limit_of_process()
+    return min(memory_of_node(), limit.size) if limit else memory_of_node()
+
+
+class SizeLimit(NamedTuple):
+    """The most bytes of a kind of file, and the fewest copies of it that reading it makes."""
+
+    kind: str
+    most_bytes: int
+    copies: int
+
+    @property
+    def bytes_allowed(self) -> int:
+        return min(self.most_bytes, memory_at_hand() // self.copies)
+
+    def check(self, size: int, source: SurfaceFile, is_part: bool = False) -> None:
+        """Refuse a file of this size. `is_part` says that only so much of it has been unpacked."""
+        if size <= self.bytes_allowed:
+            return
+        has = (
+            f"it expands to over {_size(self.bytes_allowed)}"
+            if is_part
+            else f"it has {_size(size)}"
+        )
+        limit = f"the limit for {self.kind} is {_size(self.most_bytes)}"
+        if size <= self.most_bytes:
+            limit = f"the {_size(memory_at_hand())} of memory here are too few to read that"
+        raise source.error(f"{has}, and {limit}; {_SMALLER}")
+
+
+SCAN = SizeLimit("a scan, a matrix or a table", 2 * 2**30, 4)  # 8192² heights as text take 1 GiB
+ATOMS = SizeLimit("a file of atoms", 16 * 2**30, 2)  # a trajectory of 300 million positions
+
+
+def require_memory(needed: float, work: str, source: SurfaceFile, key: str = "height_file") -> None:
+    """Refuse some `work`, such as "reading its 10 lines", that needs more bytes than there are."""
+    if needed > memory_at_hand():
+        raise source.error(
+            f"{work} needs about {_size(needed)} of memory, and there are "
+            f"{_size(memory_at_hand())}; {_SMALLER}",
+            key,
+        )
+
+
+def require_samples(count: int, source: SurfaceFile) -> None:
+    """Refuse a file with more numbers than can be made into a surface."""
+    if count > MOST_SAMPLES:
+        raise source.error(f"it holds {count} numbers, and the limit is {MOST_SAMPLES}; {_SMALLER}")
+    require_memory(32 * count, f"a surface of {count} heights", source)  # four arrays at least
+
+
+def require_grid(count: float, sample_bytes: int, source: SurfaceFile) -> None:
+    """Refuse to spread a file's points over a grid that is too large."""
+    if count > MOST_SAMPLES or count * sample_bytes > memory_at_hand():
+        most = min(MOST_SAMPLES, memory_at_hand() // sample_bytes)
+        raise source.error(
+            f"the box holds too many copies of it: they take a grid of {count:.3g} points, and the "
+            f"limit{' of this memory' if most < MOST_SAMPLES else ''} is {most:.3g}; shrink the "
+            "box, or crop and taper it",
+            "crop",
+        )
+
+
+def refuse_endless_words(text: str, source: SurfaceFile) -> None:
+    """Refuse a text with a long stretch that nothing parts, which no pattern could search."""
+    for start in range(0, len(text) - _LONGEST_WORD + 1, _LONGEST_WORD):
+        if _ONE_WORD.fullmatch(text, start, start + _LONGEST_WORD):
+            raise source.error(
+                f"it has over {_LONGEST_WORD} characters in a row that are one word, or all blank",
+                line=text.count("\n", 0, start) + 1,
+            )
+
+
+@contextmanager
+def naming_lack_of_memory(source: SurfaceFile) -> Iterator[None]:
+    """Blame the file if the memory runs out all the same. The estimates are lower bounds."""
+    try:
+        yield
+    except MemoryError:
+        raise source.error(
+            f"the {_size(memory_at_hand())} of memory here are too few for its surface; {_SMALLER}"
+        ) from None
+
+
+def _size(count: float) -> str:
+    return f"{count / 2**30:.4g} GiB" if count >= 2**30 else f"{count / 2**20:.4g} MiB"
