@@ -100,6 +100,34 @@ def test_the_estimate_of_one_step_is_its_true_error_with_a_margin_of_a_half(rate
     assert simulation.series()["time_error"][-1] / error == pytest.approx(1.5, rel=0.1)
 
 
+@pytest.mark.parametrize(
+    ("mass", "ax", "time"),
+    [
+        (1, lambda t: 1e-4 * t, 6),
+        (0, lambda t: 1e-7 * t**4, 30),
+        (0, lambda t: 1e-9 * (abs(t - 3.3) < 0.1), 6),
+        (1, lambda t: 1e-4 * t + 1e-3 * (t > 60), 38),
+    ],
+    ids=["at both ends", "adding up", "a faint flash", "before a jump"],
+)
+def test_each_part_of_the_estimate_under_light_covers_its_error_at_all_times(mass, ax, time):
+    """A uniform state has two levels. Each light makes another part of the error the largest."""
+    sheet = Sheet(COLUMN, mass=mass, ax=lambda x, y, t: ax(t), ay=lambda x, y, t: 0 * t)
+    options = {"scheme": "chebyshev", "tolerance": 1e-5, "sample_every": 1, "probes": [(0, 0)]}
+    simulation = Simulation(sheet, Spinor(psi1=1), **options)
+    simulation.advance(time=time)
+    series = simulation.series()
+    times, psi = series["time"], series["probes"][:, 0, [0, 3]] / series["probes"][0, 0, 0]
+
+    def slope(t, psi):
+        return -1j * np.array([[mass, ax(t)], [ax(t), -mass]]) @ psi
+
+    precision = {"rtol": 1e-13, "atol": 1e-15, "max_step": 0.15}
+    expected = solve_ivp(slope, (0, times[-1]), psi[0], "DOP853", times, **precision).y.T
+    errors = np.linalg.norm(psi - expected, axis=1)
+    assert errors.max() > 1e-11 and np.all(errors < series["time_error"] + 1e-13)
+
+
 def test_light_on_a_state_of_all_waves_keeps_its_norm_and_its_tolerance():
     """No series may be cut short for it. The reference is the stencil's own matrix."""
     lattice, light = Lattice(32, 1, 16), DRIVES["light"]

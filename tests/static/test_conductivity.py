@@ -213,6 +213,21 @@ def test_two_in_three_of_each_quantity_lie_within_their_errors_for_normal_vector
         assert share == pytest.approx(0.683, abs=0.02), name
 
 
+def test_the_errors_at_a_density_include_that_of_its_chemical_potential():
+    """Each vector's states and σ_xx rise as the energy does, from offsets of their own."""
+    energy, counts = np.linspace(-5, 5, 201), np.ones(6, int)
+    offsets = 0.1 * np.random.default_rng(0).normal(size=(6, 1, len(PARTS), 1))
+    offsets[:, :, YY] -= 1  # so that σ_yy comes out negative
+    stored = GroupCurves(energy, offsets + energy, counts, *np.array([10**9, 1, 0]))
+    found = stored.at_density(0.7, energy, 0.0)
+    of_states, of_sigma = offsets[:, 0, [STATES, XX], 0].T
+    for name, each in {"chemical_potential": -of_states, "sigma_xx": of_sigma - of_states}.items():
+        error = stats.t.ppf(ndtr(1), 5) * stats.sem(each)
+        assert found[name].item() == pytest.approx(0.7 + each.mean(), abs=1e-4)
+        assert found[f"{name}_error"].item() == pytest.approx(error, rel=2e-3)
+    assert found["sigma_yy"].item() == 0
+
+
 def test_a_temperature_is_fermis_function_on_sharp_levels():
     """A clean sheet's σ_xy is minus its filling, whatever the temperature."""
     temperature, broadening = [0.5, 40, 120], 5.0

@@ -34,9 +34,12 @@ def assert_are_those_of_the_matrix(found, sheet, low, high):
     for sign in set(found.valley) or {1}:
         matrix, own = parqlb.hamiltonian(sheet, "K" if sign > 0 else "Kp"), found.valley == sign
         levels = np.linalg.eigvalsh(matrix.toarray())
+        is_inside = (found.energy > low) & (found.energy < high)
         np.testing.assert_allclose(
-            found.energy[own], levels[(levels > low) & (levels < high)], atol=1e-12
+            found.energy[own & is_inside], levels[(levels > low) & (levels < high)], atol=1e-12
         )
+        beyond = np.maximum(low - found.energy, found.energy - high)
+        assert np.all(beyond <= found.error) and found.at_end[~is_inside].all()
         states = (found.psi[own] * weight).reshape(own.sum(), matrix.shape[0]).T
         assert np.allclose(states.conj().T @ states, np.eye(own.sum()), rtol=0, atol=1e-12)
         assert np.allclose(matrix @ states, states * found.energy[own], rtol=0, atol=1e-10)
@@ -94,18 +97,16 @@ def test_a_count_that_is_far_too_low_misses_no_state(by_filter, monkeypatch, low
     assert_are_those_of_the_matrix(found, sheet, low, high)
 
 
-@pytest.mark.parametrize(("level", "size"), [(1, 6), (2, 3)])
-def test_a_subspace_that_converges_inside_a_level_does_not_end_the_search(
-    by_filter, monkeypatch, level, size
-):
-    """Any few vectors of the level are exact states, so no residual shows that some are missing."""
+@pytest.mark.parametrize(("level", "size"), [(1, 3), (1, 6), (2, 3)])
+def test_a_subspace_that_is_too_small_does_not_end_the_search(by_filter, monkeypatch, level, size):
+    """After one pass it has no value in so narrow a range, and so no residual that is too large."""
     cheapest = subspace.SubspaceSearch._cheapest
     monkeypatch.setattr(subspace.SubspaceSearch, "_cheapest", lambda *a: (cheapest(*a)[0], size))
     # Zeros on every site, with nx > ny, let it share the kernel of the sheet "magnetic".
     zeros = dict.fromkeys(("ax", "ay", "potential"), lambda x, y: 0 * x * y)
     sheet = Sheet(Lattice(24, 16, 12, 8 * math.pi / 3, "magnetic", "magnetic"), b=0.5, **zeros)
     energy = math.sqrt(level)
-    found = parqlb.eigenstates(sheet, energy_range=(energy - 0.1, energy + 0.1), valley="K")
+    found = parqlb.eigenstates(sheet, energy_range=(energy - 1e-4, energy + 1e-4), valley="K")
     assert len(found.energy) == 8  # the flux quanta
     assert np.all(np.abs(found.energy - energy) < found.error)
 
@@ -120,6 +121,26 @@ def test_a_plane_wave_on_a_ripple_has_an_even_density_per_area_of_the_surface(ny
     width = lattice.ly if ny > 1 else lattice.dx
     assert found.energy == pytest.approx([0.3], abs=1e-6)
     assert np.sum(np.abs(found.psi[0]) ** 2, axis=0) == pytest.approx(1 / (length * width), 1e-6)
+
+
+def test_a_state_has_the_same_phase_from_both_solvers(request):
+    sheet, keys = sheets.sheet("magnetic", 13, 11), {"energy_range": (0.3, 0.7), "valley": "K"}
+    dense = parqlb.eigenstates(sheet, **keys)
+    request.getfixturevalue("by_filter")
+    assert len(dense.energy) > 3
+    np.testing.assert_allclose(parqlb.eigenstates(sheet, **keys).psi, dense.psi, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("centre", [(2, -3), (-1, 5)], ids=["inside", "across the seam"])
+def test_a_bound_state_lies_at_the_centre_of_its_well(centre):
+    def well(x, y):
+        along_x, along_y = np.cos((x - centre[0]) * np.pi / 6), np.cos((y - centre[1]) * np.pi / 6)
+        return -np.exp(3 * (along_x + along_y - 2))
+
+    sheet = Sheet(Lattice(12, 12, 12), mass=1.5, potential=well)
+    found = parqlb.eigenstates(sheet, energy_range=(0.1, 1.2), valley="K")
+    # The tail half a box away has no mirror image, and holds under 1% of the state.
+    assert found.position[0] == pytest.approx(centre, abs=0.01 * 6)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""A smooth scatterer against an ODE solver: the Fano factor, both valleys, and the slices' order."""
+"""Scatterers that mix the modes, against an ODE solver: noise, valleys and the slices' order."""
 
 import functools
 import math
@@ -93,3 +93,34 @@ def test_the_error_falls_as_the_fourth_power_of_the_slices_length(monkeypatch, a
         slices.append(found.slices.item())
     assert slices[1] == 2 * slices[0]
     assert math.log2(misses[0] / misses[1]) == pytest.approx(4, abs=0.3)
+
+
+def test_a_shear_of_the_coordinates_between_two_scatterers_changes_nothing():
+    """The sheet is flat in (x, y + shift). Where it is sheared, nothing varies along y."""
+
+    def shift(x):
+        return 0.9 * np.clip(x + 0.5, 0, 1)
+
+    def potential(x, y):
+        return (abs(abs(x) - 1) < 0.4) * (1 + cos(y))
+
+    lattice, options = Lattice(16, WAVES, LENGTH, 2 * pi), {"energies": [ENERGY], "tolerance": 1e-6}
+    sheared = Sheet(
+        lattice,
+        kind="curved",
+        gxx=lambda x, y: 1 + 0.81 * (abs(x) < 0.5),
+        gxy=lambda x, y: 0.9 * (abs(x) < 0.5),
+        gyy=lambda x, y: 1 + 0 * x,
+        potential=lambda x, y: potential(x, y + shift(x)),
+    )
+    found = transmission(sheared, **options)
+    expected = transmission(Sheet(lattice, potential=potential), **options)
+    errors = found.transmission_error + expected.transmission_error
+    assert np.all(abs(found.transmission - expected.transmission).max(axis=-1) < errors)
+    assert errors.max() < 1e-4
+
+
+def test_the_stated_unitarity_bounds_the_current_that_is_lost():
+    """K′ is K's matrix read backwards, so the two sums differ only by the trace of what is lost."""
+    found = transmission(sheet(1, 0), energies=[ENERGY], tolerance=0.1)
+    assert 1e-13 < np.ptp(found.conductance) <= 3 * 3 * found.unitarity.max()

@@ -192,6 +192,19 @@ def test_a_smooth_junction_in_a_magnetic_barrier_against_an_ode_solver():
     assert_within_errors(found, expected, slack=1e-8)
 
 
+def test_the_error_of_a_conductance_covers_that_of_hundreds_of_modes_at_sauters_step():
+    """U = tanh x has a closed form. The modes' errors have the same sign, and so add up."""
+    sheet = Sheet(Lattice(16, 1, 30), potential=lambda x, y: np.tanh(x))
+    found = transmission(sheet, energies=[-0.2], tolerance=1e-4, valley="K")
+    is_open = abs(found.ky) < 0.8
+    left, right = (np.sqrt(kinetic**2 - found.ky[is_open] ** 2) for kinetic in (0.8, 1.2))
+    ends = np.sinh(pi / 2 * (2 + left + right)) * np.sinh(pi / 2 * (2 - left - right))
+    apart = np.sinh(pi / 2 * (2 + left - right)) * np.sinh(pi / 2 * (2 - left + right))
+    missed = abs(found.transmission[0, 0, is_open] - (1 - ends / apart))
+    assert missed.max() < found.transmission_error.item() < missed.sum()
+    assert missed.sum() < found.conductance_error.item()
+
+
 def test_the_kinks_at_the_ends_of_a_field_do_not_limit_the_error():
     sheet = Sheet(Lattice(8, 1, 9.7, 30), ay=lambda x, y: clip(x, -0.9, 1.3))
     found = transmission(sheet, energies=[1.5], tolerance=1e-9)
