@@ -23,15 +23,21 @@ def process_table() -> str:
 
 def start_of(pid: int) -> str | None:
     """When a process started, which tells it from a later one with its id; None if it is dead."""
-    try:
-        _status(os.getpid())
-    except OSError:
+    if not _has_proc():
         return _start_without_proc(pid)
     try:
         state, *fields = _status(pid)
     except OSError:
         return None
     return None if state in "ZX" else fields[18]
+
+
+def _has_proc() -> bool:
+    """Whether there is a /proc that knows processes by our ids, and not by those of a host."""
+    try:
+        return Path("/proc/self/stat").read_bytes().startswith(b"%d " % os.getpid())
+    except OSError:
+        return False
 
 
 def _start_without_proc(pid: int) -> str | None:
