@@ -18,10 +18,12 @@ from parqlb.physics.fields import (
     gradient,
     off_grid,
     plus,
+    point,
     terms_of,
     times,
 )
 from parqlb.physics.gridded import GriddedField
+from parqlb.physics.jumps import Jump, Surface, jumps_in_box, refuse_jump_near
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.random_fields import RandomField
 from parqlb.physics.strain import Strain
@@ -105,6 +107,28 @@ class Displacement:
             *(evaluate(h, *((x, y) if _is_in_box(h) else at_rest), "surface.height") for h in terms)
         )
 
+    def jumps(self) -> list[Jump]:
+        """Return a jump of each of the height, ux and uy that is seen to have one."""
+        return list(jumps_in_box(self._surface, self._lattice))
+
+    def culprit(self, has_failed: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
+        """Return the key that strains the sheet most where it first fails; or refuse a jump."""
+        has_failed, x, y = np.broadcast_arrays(has_failed, x, y)
+        place = x.flat[has_failed.argmax()], y.flat[has_failed.argmax()]
+        refuse_jump_near(self._surface, self._lattice, *place)
+
+        def strain(name: str) -> float:
+            slopes = gradient(self._surface[name], *point(*place), self._step, f"surface.{name}")
+            slope = max(np.abs(each).max() for each in slopes)
+            return slope * slope / 2 if name == "height" else slope
+
+        given = [name for name, field in self._surface.items() if field is not None]
+        return f"surface.{given[0] if len(given) == 1 else max(given, key=strain)}"
+
+    @property
+    def _surface(self) -> Surface:
+        return {"height": self._height, **self._in_plane}
+
     def _gradients(self, x: np.ndarray, y: np.ndarray) -> Matrix:
         of_ux, of_uy = (
             gradient(u, x, y, self._step, f"surface.{name}") for name, u in self._in_plane.items()
@@ -138,10 +162,12 @@ class Displacement:
             if not (np.isfinite(move_x).all() and np.isfinite(move_y).all()):
                 break
             at = (at[0] - move_x if "ux" in given else x, at[1] - move_y if "uy" in given else y)
+        is_missed = (off_x != 0) | (off_y != 0)
+        key = self.culprit(is_missed, x, y)
         raise InputError(
-            f"no single atom comes to {first_place((off_x != 0) | (off_y != 0), x, y)}: the "
+            f"no single atom comes to {first_place(is_missed, x, y)}: the "
             "displacements tear or fold the sheet there. Use smooth ones with slopes well under 1",
-            f"surface.{next(iter(given))}",
+            f"surface.{next(iter(given))}" if key == "surface.height" else key,
         )
 
 

@@ -97,7 +97,11 @@ class Drive:
         if not self._surface_moves:
             return Change(*local, *applied)
         moved = self._surface_at(time)
-        velocity = moved.velocity(*self._sites)
+        try:
+            velocity = moved.velocity(*self._sites)
+        except InputError:  # only the fields themselves, and not their slopes, can show a jump
+            sheet.at(time).velocity(*self._sites)
+            raise
         pairs = zip(moved.pseudo_potential(*self._sites), self._pseudo, strict=True)
         of_x, of_y = (times(plus(now, -then), self._valley) for now, then in pairs)
         push = _applied(velocity, (plus(applied[0], of_x), plus(applied[1], of_y, self._unlinked)))

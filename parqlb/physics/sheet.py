@@ -294,8 +294,8 @@ class Sheet:
             evaluate(getattr(self, name), x, y, f"surface.{name}") if name in given else flat
             for name, flat in zip(METRIC, (ONE, ZERO, ONE), strict=True)
         )
-        if where := _where_not_positive((gxx, gxy, gyy), x, y):
-            message = f"the metric is not positive definite at {where}"
+        if (failed := _not_positive((gxx, gxy, gyy))) is not None:
+            message = f"the metric is not positive definite at {first_place(failed, x, y)}"
             raise InputError(message, f"surface.{given[0]}")
         return gxx, gxy, gyy
 
@@ -472,21 +472,22 @@ class Sheet:
 
     def _checked_velocity(self, strain: Strain, x: np.ndarray, y: np.ndarray) -> Tensor:
         velocity = strain.velocity(self._beta)
-        if where := _where_not_positive(velocity, x, y):
+        if (failed := _not_positive(velocity)) is not None:
+            where = first_place(failed, x, y)
             raise InputError(
                 f"the surface is too steep or too strained for the graphene model at {where}: the "
                 f"Fermi velocity 1 + u − β ε, with β = {self._beta:g}, is not positive there. "
                 "model.strain = bonds holds for steeper surfaces",
-                f"surface.{self.given('height', 'ux', 'uy')[0]}",
+                self.displacement.culprit(failed, x, y),
             )
         return velocity
 
     def _checked_bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
         bonds = self.displacement.bonds(x, y)
-        key = f"surface.{self.given('height', 'ux', 'uy')[0]}"
         if not bonds.swelling.min() > 0:
-            where = first_place(~(bonds.swelling > 0), x, y)
-            raise InputError(f"the displacements fold the sheet at {where}", key)
+            failed = ~(bonds.swelling > 0)
+            message = f"the displacements fold the sheet at {first_place(failed, x, y)}"
+            raise InputError(message, self.displacement.culprit(failed, x, y))
         if not bonds.saddle.min() > 0:
             can_slide = self.displacement.field is None and callable(self.height)
             raise InputError(
@@ -494,7 +495,7 @@ class Sheet:
                 f"{first_place(~(bonds.saddle > 0), x, y)}: one hopping there exceeds the other "
                 "two together, so there is a gap and no Dirac cone. Use a gentler or smoother "
                 "surface" + ", or surface.relax = elastic if the sheet can slide" * can_slide,
-                key,
+                self.displacement.culprit(~(bonds.saddle > 0), x, y),
             )
         return bonds
 
@@ -513,8 +514,9 @@ class Sheet:
         return [name for name in names if getattr(self, name) is not None]
 
 
-def _where_not_positive(tensor: Tensor, x: np.ndarray, y: np.ndarray) -> str:
+def _not_positive(tensor: Tensor) -> np.ndarray | None:
+    """Return where the tensor is not positive definite, or None if it is so everywhere."""
     xx, xy, yy = tensor
     checks = (xx, yy) if is_zero(xy) else (xx, geometry.determinant(tensor))
     failed = [values for values in checks if not values.min() > 0]
-    return first_place(~(failed[0] > 0), x, y) if failed else ""
+    return ~(failed[0] > 0) if failed else None

@@ -27,17 +27,27 @@ def foreseen_warnings(
     `dt` is the time step, in internal units, and `order` that of the stencil if the scheme has one.
     """
     sheet = patch.sheet
+    if jumps := _jumps(sheet):  # whose spike of strain would be blamed on the grid
+        return [*jumps, *_absorbers(patch, initial)]
     return [
         *resolution_warnings(patch, initial, limits_of(sheet, order) if order else Limits()),
         *(stencil_warnings(patch, order) if order else potential_warnings(patch, dt)),
         *(_cusps(patch, dt) if scheme == "unitary" else ()),
         *_absorbers(patch, initial),
-        *model_warnings(patch),
+        *_of_the_model(patch),
     ]
 
 
 def model_warnings(patch: Patch) -> list[str]:
     """Those that no lattice or boundary would mend."""
+    return _jumps(patch.sheet) or _of_the_model(patch)
+
+
+def _jumps(sheet: Sheet) -> list[str]:
+    return [f"{jump.key} {jump.text()}" for jump in sheet.displacement.jumps()]
+
+
+def _of_the_model(patch: Patch) -> list[str]:
     return [
         *strain_warnings(patch),
         *_without_effect(patch.sheet),
