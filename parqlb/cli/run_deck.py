@@ -9,17 +9,22 @@ from parqlb.cli.opening import open_deck
 from parqlb.cli.progress import Progress
 from parqlb.cli.running import drive, layout_text, say_deck, say_surface, times_text
 from parqlb.deck import Deck
+from parqlb.deck.moving import with_parameters
 from parqlb.errors import InputError, warn
 from parqlb.parallel.world import World, get_world
 from parqlb.physics.sheet import Sheet
+from parqlb.physics.survey import survey
 from parqlb.runner.calculation import rows_on_disk
 from parqlb.runner.checks import check_directory, check_disk, format_bytes
 from parqlb.runner.loop import Summary
 from parqlb.simulation.core import Simulation
 from parqlb.simulation.evolution import Evolution
+from parqlb.simulation.limits import check_counts
+from parqlb.simulation.maps import folded_energies
 from parqlb.simulation.motion import foreseen_in_time
 from parqlb.simulation.plan import EvolutionPlan, TimeSteps
-from parqlb.simulation.recorder import ERROR, sample_bytes
+from parqlb.simulation.recorder import ERROR, probe_sites, sample_bytes
+from parqlb.simulation.sampling import Sampling
 from parqlb.simulation.setup import Setup
 from parqlb.storage.series import absorbed_by_edge
 from parqlb.storage.sharing import require_shared
@@ -42,7 +47,7 @@ def run_deck(arguments: argparse.Namespace, started: float) -> int:
             return _check(deck, plan, world, progress, arguments.resume)
         return _run(deck, plan, arguments, started, progress)
     except InputError as error:
-        raise deck.locate(error) from None
+        raise with_parameters(deck.locate(error), deck.text()) from None
     finally:
         progress.close()
 
@@ -77,11 +82,15 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
     model, output, maps = settings.model, settings.output, len(settings.output.map_energies)
     with world.together():
         sheet, initial = deck.sheet(), deck.initial_state()
+    probes = len(probe_sites(sheet.lattice, output.probes))
+    check_counts(probes, maps, settings.run.halo_steps, output.sample_every)
     setup = Setup(sheet, initial, model.scheme, model.order, maps, world)
     say_deck(deck, setup.sheet, setup.block, setup.memory, progress)
     setup.examine(settings.run.courant, settings.run.tolerance)
     group = setup.sample_group(output.sample_every, bool(output.observables))
-    steps = setup.time_steps.fitted(settings.run.time, group)
+    sampling = Sampling(setup, output.observables)
+    sampling.foresee(setup.time_steps.length(settings.run.time, settings.run.steps))
+    steps = sampling.planned(setup.time_steps, settings.run.time, group)
     if resume and steps.is_continuous:
         earlier = world.on_root(lambda: check_directory(plan, resume, overwrite=False))
         steps = TimeSteps.of_run(earlier) if earlier else steps
@@ -90,14 +99,21 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
         f"; time step  dt = {steps.dt:.6g}{_unit(setup.sheet)}, {plan.target(steps)} steps"
     )
     samples = plan.target(steps) // steps.rounded(output.sample_every or 1) + 1
-    series = rows_on_disk(samples * sample_bytes(setup, len(output.probes), output.observables))
+    series = rows_on_disk(samples * sample_bytes(setup, probes, output.observables))
     progress.say(
         f"; disk       up to {format_bytes(disk + series)} in {plan.directory}, of which "
         f"{format_bytes(series)} for the series"
     )
     texts = world.on_root(lambda: check_disk(plan, disk, plan.size_key, series, plan.length_key))
-    length = plan.end(steps) * steps.dt
-    for text in texts + world.on_root(lambda: foreseen_in_time(setup, length)):
+    length, every = plan.end(steps) * steps.dt, steps.rounded(output.sample_every or 1)
+    texts += world.on_root(lambda: foreseen_in_time(setup, length))
+    if maps:
+        limit = math.pi * setup.sheet.units.hbar / (every * steps.dt)
+        start = world.on_root(lambda: survey(setup.patch(), None, has_steps=False))
+        texts += folded_energies(output.map_energies, limit, start)
+    if subject := sampling.foreseen_aliasing(steps, every, texts):
+        texts.append(sampling.warning(subject, steps, every))
+    for text in texts:
         if world.is_root:
             warn(text)
     return exits.FINISHED

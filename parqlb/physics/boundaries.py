@@ -25,6 +25,11 @@ def layer_widths(lattice: Lattice) -> dict[int, float]:
     return {axis: layer_width(lattice, axis) for axis in (0, 1) if is_absorbing(lattice, axis)}
 
 
+def flux_quantum(lattice: Lattice, charge: float, units: Units) -> float:
+    """Return the field, in deck units, that puts one flux quantum through the box."""
+    return 2 * math.pi * units.field_scale / (abs(charge) * lattice.lx * lattice.ny * lattice.dy)
+
+
 def commensurate_field(lattice: Lattice, b: float, charge: float, units: Units) -> float:
     """The field `b`, in deck units, made exact where the boundaries quantise it.
 
@@ -32,7 +37,7 @@ def commensurate_field(lattice: Lattice, b: float, charge: float, units: Units) 
     """
     if lattice.boundary_x != "magnetic" or is_absorbing(lattice, 1) or charge == 0:
         return b
-    quantum = 2 * math.pi * units.field_scale / (abs(charge) * lattice.lx * lattice.ny * lattice.dy)
+    quantum = flux_quantum(lattice, charge, units)
     quanta = b / quantum
     if abs(quanta - round(quanta)) <= _FIELD_TOLERANCE * abs(quanta):
         return round(quanta) * quantum

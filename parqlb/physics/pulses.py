@@ -120,6 +120,21 @@ def follow(
     return None
 
 
+def values_at(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarray:
+    """Return the field with the times on a first axis, and NaN at those at which it fails."""
+    if (values := _at_once(field, sites, times)) is not None:
+        return values
+    each = []
+    with np.errstate(all="ignore"):
+        for time in times.tolist():
+            try:
+                each.append(_finite(np.array(field(*sites, time), ndmin=2)))
+            except Exception:  # the run says so itself, if it gets that far
+                each.append(np.full((1, 1), np.nan))
+    is_alike = len({values.shape for values in each}) == 1
+    return np.array(each if is_alike else np.broadcast_arrays(*each))
+
+
 def _fitted(
     field: MovingField,
     values: Callable[[np.ndarray], np.ndarray | None],

@@ -1,12 +1,13 @@
 """The seams, where the box closes on itself, at which the fields do not join up."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.physics.boundaries import is_absorbing
+from parqlb.physics.boundaries import flux_quantum, is_absorbing
 from parqlb.physics.patch import Patch
 from parqlb.physics.resolution import sample_points
 from parqlb.physics.sheet import Sheet
@@ -26,7 +27,7 @@ class Seam(NamedTuple):
     axis: int
     fields: tuple[str, ...]
 
-    def warning(self, is_spectroscopy: bool = False) -> str:
+    def warning(self, sheet: Sheet, is_spectroscopy: bool = False) -> str:
         """What to tell a user whose state has come there. Absorbers would spoil a spectroscopy."""
         name = "xy"[self.axis]
         text = (
@@ -35,7 +36,22 @@ class Seam(NamedTuple):
         )
         absorbing = f", fields that are periodic or boundary_{name} = absorbing"
         text += " or fields that are periodic" if is_spectroscopy else absorbing
-        return text + "; boundary = magnetic closes a uniform b" * (GAUGE in self.fields)
+        return text + self.magnetic_cure(sheet)
+
+    def magnetic_cure(self, sheet: Sheet) -> str:
+        """Return a sentence to append on what closes a uniform field here, if anything does."""
+        lattice = sheet.lattice
+        if GAUGE not in self.fields or (lattice.boundary_x == "magnetic" and self.axis == 0):
+            return ""
+        text = ". For a uniform b, use boundary = magnetic"
+        if lattice.ny == 1:
+            return f"{text} with ny above 1, and a whole number of flux quanta through the box"
+        if not sheet.b * sheet.charge or self.axis == 1:
+            return f"{text}, and give the field as fields.b and not in ax or ay"
+        quantum = flux_quantum(lattice, sheet.charge, sheet.units)
+        nearest = math.copysign(max(1, round(abs(sheet.b) / quantum)) * quantum, sheet.b)
+        field = f"{nearest:.7g} {sheet.units.field}".rstrip()
+        return f"{text}, with a whole number of flux quanta through the box, as at b = {field}"
 
 
 def harmful_seams(patch: Patch) -> list[Seam]:

@@ -17,11 +17,12 @@ from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import DEFAULT_ORDER
 from parqlb.signatures import wrap_signature
 from parqlb.simulation.engine import Engine
+from parqlb.simulation.limits import check_counts
 from parqlb.simulation.observables import Observable, as_observables
+from parqlb.simulation.plan import MOST_STEPS
 from parqlb.simulation.recorder import probe_sites
+from parqlb.simulation.sampling import Sampling
 from parqlb.simulation.setup import Setup
-
-MOST_HALO_STEPS = 64
 
 
 @wrap_signature
@@ -50,7 +51,8 @@ class Simulation(Engine):
     halo_steps : int, optional
         Steps between the halo exchanges of "unitary". Only the speed changes.
     sample_every : int, optional
-        Steps between the samples of the series; by default chosen from the state.
+        Steps between the samples of the series; by default chosen from the state, the observables
+        and the drive.
     probes : list of (x, y)
         Ψ is recorded at the nearest sites.
     observables : list of str or Observable
@@ -72,7 +74,8 @@ class Simulation(Engine):
     sheet : Sheet
         The one that is simulated.
     dt : float
-        The time step. "chebyshev" may shorten it at the first `advance`, to end on a sample.
+        The time step. "chebyshev" may shorten it at the first `advance` by a time, to end on a
+        sample and to follow all that oscillates until then.
     step : int
         The steps taken so far.
 
@@ -114,18 +117,18 @@ class Simulation(Engine):
         if energies.size and map_time is None and map_steps is None:
             raise InputError("needs map_time or map_steps", "output.map_energies")
         observed = as_observables(observables)
-        if halo_steps is not None:
-            require_count(halo_steps, "run.halo_steps", most=MOST_HALO_STEPS)
-        if sample_every is not None:
-            require_count(sample_every, "output.sample_every")
         sites = probe_sites(sheet.lattice, probes)
+        check_counts(len(sites), len(energies), halo_steps, sample_every)
 
         setup = Setup(
             sheet, initial, scheme, order, len(energies), get_world(comm), sites, halo_steps
         )
         setup.examine(courant, tolerance)
-        super().__init__(setup, sites, observed, halo_steps, sample_every)
-        self.fit_steps(map_time)
+        # A faulty drive is refused before any kernel is compiled.
+        sampling = Sampling(setup, [observable.name for observable in observed])
+        sampling.foresee(setup.time_steps.length(map_time, map_steps))
+        super().__init__(setup, sampling, sites, observed, halo_steps, sample_every)
+        self.plan_steps(map_time, map_steps)
         if energies.size:
             self.start_maps(tuple(energies.tolist()), self._steps(map_steps, map_time))
         compiling = self.compile_seconds
@@ -179,6 +182,8 @@ class Simulation(Engine):
 
         Raises
         ------
+        InputError
+            If a drive is too fast or too strong on the way. No step has then been taken.
         RunError
             If a sheet that moves becomes too steep, or a field is no longer finite. The simulation
             then stands shortly before that time, and its state and series are sound.
@@ -194,10 +199,10 @@ class Simulation(Engine):
         (24, 12.0)
         """
         count = self._steps(steps, time)  # which refuses what cannot be reached
+        self.plan_steps(time, count)
         if time is None or not self.time_steps.is_continuous:
             self.advance_to(self.step + count)
         else:
-            self.fit_steps(time)
             self.advance_to(self.time_steps.position(self.time + time))
 
     def series(self) -> dict[str, np.ndarray]:
@@ -282,7 +287,7 @@ class Simulation(Engine):
             return self.steps_for(time)
         if steps is None or time is not None:
             raise InputError("give either a time or a number of steps", "run")
-        require_count(steps, "run.steps", least=0)
+        require_count(steps, "run.steps", least=0, most=MOST_STEPS)
         return self.time_steps.rounded(steps)
 
     def _gathered(self, read: Callable[[slice], np.ndarray], components: int) -> np.ndarray:

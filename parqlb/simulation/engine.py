@@ -13,10 +13,12 @@ import numpy as np
 from parqlb.errors import RunError
 from parqlb.physics.densities import reach_for
 from parqlb.schemes.propagator import ContinuousPropagator, Pace, Propagator, Task
+from parqlb.simulation.aliasing import AliasingTest
 from parqlb.simulation.maps import EnergyMaps, folded_energies
 from parqlb.simulation.observables import Observable
 from parqlb.simulation.plan import TimeSteps
-from parqlb.simulation.recorder import Recorder, Series, automatic_interval
+from parqlb.simulation.recorder import Recorder, Series
+from parqlb.simulation.sampling import ALIASED, Sampling, automatic_interval
 from parqlb.simulation.setup import Setup
 from parqlb.simulation.short_waves import MOST_CELLS, measure_short_waves
 from parqlb.simulation.sites import sheet_attributes
@@ -44,6 +46,7 @@ class Engine:
     def __init__(
         self,
         setup: Setup,
+        sampling: Sampling,
         sites: Sequence[tuple[int, int]],
         observed: Sequence[Observable],
         halo_steps: int | None,
@@ -68,6 +71,8 @@ class Engine:
         sample_every = sample_every or automatic_interval(setup, valleys, self._stops)
         self.sample_every = setup.time_steps.rounded(sample_every)
         self._recorder = Recorder(valleys, observed, self.sample_every)
+        self._sampling, self._aliasing = sampling, AliasingTest(setup, valleys, observed, sampling)
+        self._recorder.on_samples = self._aliasing.add_samples
         self._recorder.begin(probabilities)
         self._warnings = RunWarnings(setup, valleys)
         self._attributes = _describe(setup, propagators[0]) | {"sample_every": self.sample_every}
@@ -88,10 +93,21 @@ class Engine:
     def dt(self) -> float:
         return self.time_steps.dt
 
-    def fit_steps(self, time: float | None) -> None:
-        """Before the first step, and any maps: let a run of this length end on a sample."""
-        if self.position == 0 and not self._maps:
-            self._take_steps(self.time_steps.fitted(time, self._sample_group))
+    def plan_steps(self, time: float | None, steps: int | None) -> None:
+        """Get ready to go on for this time or so many steps, if either is known. Collective.
+
+        It refuses a drive that is beyond its limits there. Before the first step, and any maps, it
+        also chooses steps and samples that are close enough, and that end with the run.
+        """
+        is_free = self.position == 0 and not self._maps
+        length = (steps or 0) * self.dt if time is None else time
+        self._sampling.foresee(self.time + length)
+        if not is_free:
+            return
+        planned = self._sampling.planned(self.time_steps, time, self._sample_group)
+        if self._chooses_sampling:
+            self._set_sampling(self._sampling.thinning(planned, self.sample_every))
+        self._take_steps(planned)
 
     def start_maps(self, energies: tuple[float, ...], steps: int) -> None:
         """At step 0, and for so many steps."""
@@ -105,6 +121,15 @@ class Engine:
 
     def advance_to(self, position: float, next_look: float | None = None) -> None:
         """Ψ will not be asked for before `next_look`. Collective."""
+        pace = self.time_steps, self.sample_every
+        for place in self._aliasing.places(self.position, position, *pace):
+            before = self.position
+            self._advance_to(place, place)
+            self.position = max(before, math.floor(place))  # in case the run goes no further
+            self._aliasing.measure(place, *pace)
+        self._advance_to(position, next_look)
+
+    def _advance_to(self, position: float, next_look: float | None) -> None:
         for propagator in self._continuous:
             propagator.next_look = position if next_look is None else next_look
         step, end = math.floor(self.position), math.floor(position)
@@ -128,7 +153,7 @@ class Engine:
         self.position = position
 
     def heed_signals(self) -> None:
-        """Let `advance_to` raise StopRequested where the way to one sample takes many steps."""
+        """Let `advance_to` raise StopRequested on the way to a sample of a sheet that moves."""
         for propagator in self._driven:
             propagator.heeds_signals = True
 
@@ -194,6 +219,10 @@ class Engine:
     def update_warnings(self) -> None:
         """As of the last samples that were asked for. Collective."""
         self._warnings.update(self._recorder.most_short_waves)
+        pace = self.time_steps, self.sample_every
+        foreseen = self._sampling.foreseen_aliasing(*pace, self._warnings.messages)
+        if subject := foreseen or self._aliasing.subject():
+            self._warnings.replace(ALIASED, self._sampling.warning(subject, *pace))
         if self._driven:
             self._warnings.follow_motion(self._driven[0].peak, self._recorder.most_time_error)
 
@@ -216,8 +245,7 @@ class Engine:
         elif not math.isclose(dt, self.dt, rel_tol=_SAME_STEP):
             return
         if self._chooses_sampling:
-            self.sample_every = int(attributes.get("sample_every", self.sample_every))
-            self._attributes["sample_every"] = self._recorder.sample_every = self.sample_every
+            self._set_sampling(int(attributes.get("sample_every", self.sample_every)))
         self._take_steps(replace(self.time_steps, dt=dt))
         if self._maps and before != (self.dt, self.sample_every):
             self.start_maps(self.map_energies, round(self._map_time / self.dt))
@@ -229,6 +257,7 @@ class Engine:
         for k, each in enumerate(self._driven):
             each.ledger = type(each.ledger)(*history[_LEDGERS][k].tolist())
         self._recorder.restore(math.floor(position), history)
+        self._aliasing.forget()
 
     def recall_warnings(self, attributes: Mapping[str, Any]) -> None:
         """Take up those of the run so far, from the attributes of its checkpoint."""
@@ -249,6 +278,9 @@ class Engine:
         if self._continuous:
             return self.dt / self.sheet.units.time_scale
         return self._valleys[0].propagator.task.dt
+
+    def _set_sampling(self, steps: int) -> None:
+        self.sample_every = self._attributes["sample_every"] = self._recorder.sample_every = steps
 
     def _take_steps(self, steps: TimeSteps) -> None:
         self.time_steps = steps

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from parqlb.parallel.stopping import StopRequested
 from parqlb.runner.calculation import Arrays, Calculation
 from parqlb.runner.output import Output
 from parqlb.simulation.core import Simulation
@@ -49,8 +47,7 @@ class Evolution(Calculation):
     def advance(self, steps: int) -> None:
         step, every = self.step, self._snapshot_every
         next_look = min(self._end, step + every - step % every) if every else self._end
-        with suppress(StopRequested):  # the runner sees that signal too
-            self._simulation.advance_to(min(self._end, step + steps), next_look)
+        self._simulation.advance_to(min(self._end, step + steps), next_look)
 
     def adopt(self, attributes: Mapping[str, Any]) -> None:
         self._simulation.adopt_steps(attributes)

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from parqlb.arguments import is_real
+from parqlb.arguments import is_real, require_count
 from parqlb.errors import InputError
 from parqlb.runner.calculation import RunPlan, checkpoints_on_disk, rounded_up
 from parqlb.storage.directory import SERIES_NAME
 
 MOST_THINNING = 8  # of the samples, where that is left to us
+MOST_STEPS = 2**62  # the kernels count them in 64 bits
 _ROUND_OFF = 1e-12
 _LAST_BITS = 1e-14  # of a position that has been stored as a time
 
@@ -35,9 +36,19 @@ class TimeSteps:
 
     def lasting(self, time: float) -> int:
         """The fewest steps that last `time`."""
-        if not (is_real(time) and 0 <= time / self.dt < 2**62):
+        if not (is_real(time) and 0 <= time / self.dt < MOST_STEPS):
             raise InputError(f"cannot be reached in steps of {self.dt:g}: {time!r}", "run.time")
         return self.multiple * math.ceil(time / self.dt * (1 - _ROUND_OFF) / self.multiple)
+
+    def length(self, time: float | None, steps: int | None) -> float:
+        """Return how long a run of this time or so many steps lasts; one step if both are None."""
+        if time is None and steps is not None:
+            require_count(steps, "run.steps", least=0, most=MOST_STEPS)
+            return steps * self.dt
+        if time is None:
+            return self.dt
+        self.lasting(time)  # which refuses what cannot be reached
+        return time
 
     def position(self, time: float) -> float:
         """Where a run of this length ends."""

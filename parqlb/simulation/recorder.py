@@ -1,19 +1,16 @@
 """The time series. Ranks collect their shares alone, and add them up only when it is asked for."""
 
-import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from parqlb.errors import DeadEndError, InputError, RunError
+from parqlb.errors import InputError, RunError
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.sheet import Sheet
 from parqlb.schemes.propagator import ContinuousPropagator, Samples
 from parqlb.simulation.integrals import local_integrals
-from parqlb.simulation.motion import drive_bandwidth
 from parqlb.simulation.observables import KEY, NUMBERS_IN_A_SAMPLE, Observable
-from parqlb.simulation.plan import MOST_THINNING
 from parqlb.simulation.setup import Setup
 from parqlb.simulation.sites import points_inside
 from parqlb.simulation.valley import Valley
@@ -24,9 +21,6 @@ SHORT_WAVES, ERROR, TIME_ERROR = "short_waves", "psi_error", "time_error"
 _ERROR_SO_FAR = "error_so_far"  # the two integrals behind it, and the most short waves
 _SLOT = {+1: 0, -1: 1}  # of a valley in the series
 _ABSORBED_SO_FAR = "absorbed_so_far"  # runs ahead of the series between two samples
-_LARGE_LATTICE = 2**20  # sites; on fewer, the samples cost too little to thin them out
-_BANDWIDTH = 8  # the Nyquist energy, in units of the state's root-mean-square energy
-_SERIES_BANDWIDTH = 5  # where a sample costs 20 products; it folds under 1e-6 of a Gaussian
 
 
 class Recorder:
@@ -48,6 +42,8 @@ class Recorder:
         self._series: Series = {}
         self._count = 0  # of the samples that have been added up, and maybe handed over
         self.most_short_waves = self.most_time_error = 0.0
+        #: It is shown the number of the first new sample, and the signals of all new samples.
+        self.on_samples: Callable[[int, Series], None] = lambda first, signals: None
 
     def begin(self, probabilities: Sequence[float]) -> None:
         """Take the sample at t = 0, where the valleys have these probabilities here. Collective."""
@@ -181,6 +177,10 @@ class Recorder:
         if TIME_ERROR in sums:
             sums[ERROR] = np.minimum(sums[ERROR] + sums[TIME_ERROR], 2)
             self.most_time_error = max(self.most_time_error, sums[TIME_ERROR].max())
+        named = zip(self.observables, integrals, strict=True)
+        signals = {observable.name: integral.sum(axis=1) for observable, integral in named}
+        signals |= {"autocorrelation": sums["valley_autocorrelation"].sum(axis=1)}
+        self.on_samples(self._count, signals | {"probes": sums["probes"]})
         self._count += len(norm)
         series = {
             "step": step,
@@ -212,40 +212,9 @@ def probe_sites(lattice: Lattice, probes: Sequence[tuple[float, float]]) -> list
     return [lattice.nearest_site(x, y) for x, y in points]
 
 
-def automatic_interval(setup: Setup, valleys: Sequence[Valley], stops: bool) -> int:
-    """Steps between samples: the fewest, or up to 8 times that where the state is finely resolved.
-
-    A trial gives the state's energy, since Re c(t) = ⟨cos Et⟩. `stops`: each sample needs the whole
-    state, which is all that makes the samples of a series cost anything. Collective.
-    """
-    block, fewest = setup.block, setup.time_steps.multiple
-    if not (stops if setup.is_continuous else math.prod(block.shape) >= _LARGE_LATTICE):
-        return fewest
-    overlap = np.zeros(1)
-    for valley in valleys:
-        try:
-            overlap += valley.advance(0, fewest, fewest).autocorrelation.real
-        except DeadEndError:  # the run itself will meet it, and say so
-            return fewest
-        valley.state.assign(valley.initial)
-        valley.propagator.rewind()
-    phase = math.acos(min(1.0, max(-1.0, block.world.sum(overlap)[0])))
-    phase = block.world.broadcast(phase)  # another processor may round it otherwise
-    bandwidth = _SERIES_BANDWIDTH if setup.is_continuous else _BANDWIDTH
-    widest = bandwidth * phase
-    if setup.sheet.moving_keys:  # the bulk of the state, and not its tail, has replicas that show
-        of_drive = block.world.on_root(lambda: drive_bandwidth(setup.sheet, setup.dt))
-        widest = max(widest, widest / 2 + of_drive * setup.dt)
-    return fewest * next((n for n in (MOST_THINNING, 4, 2) if n * widest <= math.pi), 1)
-
-
 def _first_sample(valley: Valley, probability: float) -> Samples:
     task = valley.propagator.task
-    probes = np.zeros((1, len(task.probes), 2), complex)
-    numbers, rows, columns = task.own_probes().T
-    for i in np.unique(rows):
-        here = rows == i
-        probes[0, numbers[here]] = valley.spinor(slice(i, i + 1))[:, 0, columns[here]].T
+    probes = valley.at_probes()[None]
     norm = np.array([probability])
     scheme = valley.propagator
     short = scheme.initial_short_waves() if isinstance(scheme, ContinuousPropagator) else None

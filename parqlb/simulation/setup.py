@@ -4,20 +4,20 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from parqlb.arguments import is_real
 from parqlb.errors import InputError
 from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.memory import fullest_node
 from parqlb.parallel.world import World
 from parqlb.physics.boundaries import layer_widths
 from parqlb.physics.initial import InitialState
-from parqlb.physics.motion import DEFAULT_TOLERANCE, LEAST_TOLERANCE
+from parqlb.physics.motion import DEFAULT_TOLERANCE
 from parqlb.physics.patch import Patch
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import require_order
 from parqlb.physics.warnings import foreseen_warnings
 from parqlb.schemes import propagator_class
 from parqlb.schemes.propagator import ContinuousPropagator
+from parqlb.simulation.limits import check_accuracy, check_largest_step
 from parqlb.simulation.plan import MOST_THINNING, TimeSteps
 from parqlb.simulation.sites import recycle_temporaries, require_finite_fields, slabs
 from parqlb.simulation.surface_parts import share_surface
@@ -61,24 +61,21 @@ class Setup:
         self.sheet = initial.adapt(sheet)
         self.initial = initial.unfiltered() if self.stencil else initial
         per_valley = self.propagator_class.memory(self.sheet, block, self.order)
-        per_valley += 32 * maps * block.largest(0) * block.largest(1)
-        self.memory = len(initial.valleys) * per_valley
+        self._of_maps = len(initial.valleys) * 32 * maps * block.largest(0) * block.largest(1)
+        self.memory = len(initial.valleys) * per_valley + self._of_maps
 
     def examine(self, courant: float, tolerance: float = DEFAULT_TOLERANCE) -> None:
         """Look at every site: refuse what cannot run, and find the step and valleys. Collective."""
         self._require_memory()
         recycle_temporaries()
         require_finite_fields(self.sheet, self.block)
-        if not (is_real(courant) and 0 < courant <= 1):
-            raise InputError(f"must be above 0 and at most 1, not {courant!r}", "run.courant")
-        if not (is_real(tolerance) and LEAST_TOLERANCE <= tolerance < 1):
-            message = f"must be from {LEAST_TOLERANCE:g} to below 1, not {tolerance!r}"
-            raise InputError(message, "run.tolerance")
+        check_accuracy(courant, tolerance)
         self.courant, self.tolerance = courant, float(tolerance)
         kind, valleys = self.propagator_class, self.initial.valleys or (+1,)
         # This refuses a surface that is too steep.
         dt = kind.time_step(self.sheet, self.block, valleys, self.order, courant)
         self.dt = self.block.world.broadcast(dt)  # ranks on other processors may round otherwise
+        check_largest_step(self.sheet, self.block, self.dt / courant)
         in_deck_units = self.dt * self.sheet.units.time_scale
         self.time_steps = TimeSteps(in_deck_units, kind.step_multiple, self.is_continuous)
         self.valleys = self._occupied_valleys()
@@ -106,6 +103,9 @@ class Setup:
     def _require_memory(self) -> None:
         """Refuse a lattice that some node cannot hold, before the system kills a rank."""
         node = fullest_node(self.block.world)
+        if self.memory > node.room >= self.memory - self._of_maps:
+            message = f"with so many maps, the run {node.lack(self.memory)}. Use fewer energies"
+            raise InputError(f"{message}, or more memory", "output.map_energies")
         if self.memory > node.room:
             nx, ny = self.block.shape
             raise InputError(

@@ -39,6 +39,20 @@ class Valley:
         """Ψ on some local rows, of shape (2, rows, columns)."""
         return self.propagator.to_spinor(rows, self._present.read(rows))
 
+    def at_probes(self) -> np.ndarray:
+        """Return Ψ at the probes, of shape (probes, 2), and zero at those of other blocks."""
+        task = self.propagator.task
+        probes = np.zeros((len(task.probes), 2), complex)
+        numbers, rows, columns = task.own_probes().T
+        for i in np.unique(rows):
+            here = rows == i
+            probes[numbers[here]] = self.spinor(slice(i, i + 1))[:, 0, columns[here]].T
+        return probes
+
+    def overlap(self) -> complex:
+        """Return this block's share of the autocorrelation."""
+        return self.initial.overlap(self._present) * self.propagator.task.sheet.lattice.cell_area
+
     def initial_spinor(self, rows: slice) -> np.ndarray:
         return self.propagator.to_spinor(rows, self.initial.read(rows))
 

@@ -85,7 +85,8 @@ class RunWarnings:
         self._watch([seam for seam in self._seams if all(seam.axis != r.axis for r in reached)])
         self._seen.clear()
         self._steps_seen.clear()
-        self.add(seam.warning(self._setup.initial.is_band_limited) for seam in reached)
+        sheet, is_spectroscopy = self._setup.sheet, self._setup.initial.is_band_limited
+        self.add(seam.warning(sheet, is_spectroscopy) for seam in reached)
 
     def add(self, messages: Iterable[str]) -> None:
         """Keep and issue those that are new."""
@@ -94,6 +95,12 @@ class RunWarnings:
                 self.messages.append(text)
                 if self._block.world.is_root:
                     warn(text)
+
+    def replace(self, opening: str, text: str) -> None:
+        """Keep and issue a warning in the place of any other that opens in the same way."""
+        if text not in self.messages:
+            self.messages = [other for other in self.messages if not other.startswith(opening)]
+            self.add([text])
 
     def note_sampled_steps(self, until: int) -> None:
         """The run took its steps at points up to the step `until`, and its errors must say so."""

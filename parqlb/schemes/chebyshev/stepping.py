@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.parallel.stopping import STOP_SIGNALS, StopRequested, received
+from parqlb.parallel.deadline import is_stop_due
+from parqlb.parallel.stopping import StopRequested
 from parqlb.physics.motion import DEFAULT_TOLERANCE
 from parqlb.physics.pulses import Pulses
 from parqlb.schemes.chebyshev.expansion import FLATNESS
@@ -30,7 +31,7 @@ _RICHARDSON = 10  # two half steps are off by 1/15 of their distance from the wh
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 3.0, 0.2
 _AT_EDGES = 1 / 8  # steps of the run; the mean over a cell that an edge crosses is never smooth
 _SHORTEST = 1e-14  # of the time so far
-_PATIENCE, _MOST_TRIES = 8, 4000  # in one step of the run; the latter at the default tolerance
+_MOST_TRIES = 4000  # in one step of the run, at the default tolerance
 _PLANNED, _MOST_PLANNED = 64, 1024  # intervals and steps that one plan for light covers
 _FINEST_PLAN = 1 / 64
 # Of the norm, by the slack of the series, while the number of steps grows by a factor of e.
@@ -60,7 +61,7 @@ class Stepping:
     """Positions are in steps of the run. All is collective."""
 
     pace: Pace
-    #: Whether a signal to stop may cut `cross` short.
+    #: Whether a signal, or the end of the wall time, may cut `cross` short.
     may_stop = False
 
     def __init__(self, task: Task, magnus: Magnus, initial: SpinorField) -> None:
@@ -87,6 +88,10 @@ class Stepping:
         ledger.spent, ledger.passing, ledger.last = ledger.spent + ledger.passing, 0.0, 0.0
         self._by_trial(source, anchor, goal, ledger)
 
+    def _give_way(self) -> None:
+        if self.may_stop and self._world.max(is_stop_due()):
+            raise StopRequested
+
     def _left(self, ledger: Ledger) -> float:
         return max(self._tolerance - ledger.spent, _LEAST_LEFT * self._tolerance)
 
@@ -97,12 +102,7 @@ class Stepping:
         longest = self._longest(source, anchor) if goal > anchor + 1 else math.inf
         while here < goal:
             tries, since = (1, math.floor(here)) if here >= since + 1 else (tries + 1, since)
-            if (
-                self.may_stop
-                and tries % _PATIENCE == 0
-                and self._world.max(any(map(received, STOP_SIGNALS)))
-            ):
-                raise StopRequested
+            self._give_way()
             shortest = _SHORTEST * (1 + here)  # times are known no better than that
             is_shortest, wanted = ledger.proposal <= shortest, min(ledger.proposal, longest)
             count = math.ceil((goal - here) / max(wanted, shortest) * (1 - 1e-9))
@@ -230,6 +230,7 @@ class Stepping:
         count = max(1, math.ceil((goal - anchor) / ledger.planned * (1 - 1e-9)))
         length = (goal - anchor) / count * dt
         for k in range(count):
+            self._give_way()
             try:
                 magnus.step(
                     self._fine if k else source, self._fine, anchor * dt + k * length, length
