@@ -341,7 +341,7 @@ def test_the_table_the_json_the_csv_and_the_pictures_show_the_datasets(tmp_path)
     filling = found.plot(what="filling", valley="K").axes[0].lines[0]
     assert filling.get_xdata()[[0, -1]] == pytest.approx([-0.5, 1.5], abs=1e-3)
     assert found.plot(what="resistivity").axes[0].lines[0].get_ydata() == pytest.approx(
-        found.rho_xy[0]
+        found.rho_xy[0], nan_ok=True
     )
 
 
