@@ -395,7 +395,8 @@ def main():
         facts = record(checkout)
         os.chdir(checkout)
     lines = (f"{json.dumps(name)}: {json.dumps(fact)}" for name, fact in facts.items())
-    print("{", ",\n".join(lines), "}", sep="\n")
+    # A tool's default may be a path within the checkout.
+    print("{", ",\n".join(lines).replace(str(checkout), "CHECKOUT"), "}", sep="\n")
 
 
 if __name__ == "__main__":
