@@ -1,5 +1,6 @@
 """Checks of what a script passes in, so that a wrong type is refused by name."""
 
+import itertools
 import math
 from numbers import Integral, Real
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from parqlb.errors import InputError
+
+#: The longest list of points, energies, wave numbers or temperatures. A curve needs a few thousand.
+MOST_VALUES = 100_000
 
 
 def is_real(value: Any) -> bool:
@@ -36,8 +40,11 @@ def require_type(value: Any, kind: Any, wanted: str, key: str) -> None:
 
 def real_rows(values: Any, width: int, wanted: str, key: str) -> np.ndarray:
     """Finite numbers, `width` in each row. One row may stand alone, and None is no row."""
+    given = values if np.iterable(values) else [] if values is None else [values]
+    if len(given := list(itertools.islice(given, MOST_VALUES + 1))) > MOST_VALUES:
+        raise InputError(f"may hold at most {MOST_VALUES:,} values", key)
     try:
-        rows = np.array(list(values) if np.iterable(values) else [] if values is None else [values])
+        rows = np.array(given)
     except ValueError:  # rows of unequal lengths
         rows = np.asarray(None)
     is_flat = rows.ndim == 1 and (width == 1 or len(rows) in (0, width))

@@ -12,6 +12,7 @@ from parqlb.parallel.world import get_world
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import DEFAULT_ORDER
 from parqlb.signatures import wrap_signature
+from parqlb.simulation.agreement import require_agreement
 from parqlb.static import LINE_POINTS, TOLERANCE, VECTORS, calculation_class
 from parqlb.static.setup import StaticSetup
 
@@ -92,7 +93,10 @@ def spectrum(
     """
     return _results(
         "spectrum",
-        StaticSetup(sheet, get_world(comm), valley, order),
+        sheet,
+        valley,
+        order,
+        comm,
         broadening=broadening,
         energy_range=energy_range,
         vectors=vectors,
@@ -121,8 +125,8 @@ def eigenstates(
     sheet : Sheet
         An absorbing boundary does not absorb here, and a warning counts the states that reach it.
     energy_range : pair of float
-        In meV in physical units. The zero level is in a range that begins at 0, even where the
-        lattice has moved it a little lower.
+        In meV in physical units. A state that lies within its own error of an end is returned, and
+        marked by ``at_end``. So a range that begins at 0 holds the zero level.
     ky : list of float, optional
         With ny = 1, the wave numbers along y at which the bands are wanted, in 1/nm in physical
         units. They are canonical, in the gauge A = (0, b x), and from each valley's Dirac point.
@@ -147,8 +151,7 @@ def eigenstates(
     >>> parqlb.eigenstates(sheet, energy_range=(50, 200), valley="K").energy.round(2)
     array([114.74, 162.26, 198.73])
     """
-    setup = StaticSetup(sheet, get_world(comm), valley, order)
-    return _results("eigenstates", setup, energy_range=energy_range, ky=ky)
+    return _results("eigenstates", sheet, valley, order, comm, energy_range=energy_range, ky=ky)
 
 
 @wrap_signature
@@ -213,7 +216,10 @@ def conductivity(
     """
     return _results(
         "conductivity",
-        StaticSetup(sheet, get_world(comm), valley, order),
+        sheet,
+        valley,
+        order,
+        comm,
         broadening=broadening,
         energy_range=energy_range,
         temperature=temperature,
@@ -266,9 +272,13 @@ def transmission(
     >>> found.transmission[0, 0, found.ky == 0].round(6)
     array([1.])
     """
-    setup = StaticSetup(sheet, get_world(comm), valley)
-    return _results("transmission", setup, energies=energies, tolerance=tolerance)
+    return _results(
+        "transmission", sheet, valley, DEFAULT_ORDER, comm, energies=energies, tolerance=tolerance
+    )
 
 
-def _results(kind: str, setup: StaticSetup, **keys: Any) -> Any:
+def _results(kind: str, sheet: Sheet, valley: str, order: int, comm: Any, **keys: Any) -> Any:
+    world, shared = get_world(comm), {"run.kind": kind, "run.valley": valley, "model.order": order}
+    require_agreement(world, sheet, shared | {f"{kind}.{name}": keys[name] for name in keys})
+    setup = StaticSetup(sheet, world, valley, order)
     return results_from(*calculation_class(kind)(setup, **keys).in_memory(), setup.sheet)

@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from dataclasses import replace
 
 from parqlb.analysis.results import read_results
 from parqlb.cli import exits
@@ -40,7 +41,8 @@ def run_static(
     )
     progress.say(f"work: {calculation.work()}")
     say_surface(deck, setup.sheet, progress)
-    summary = drive(calculation, plan, arguments, started, progress)
+    # The table is read from the file, and a second copy of the results need not be held meanwhile.
+    summary = replace(drive(calculation, plan, arguments, started, progress), results={})
     if not summary.finished:
         progress.say(
             f"stopped by {summary.stopped_by} at step {summary.step} of {summary.target_step}: "

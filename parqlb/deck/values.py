@@ -12,6 +12,7 @@ from typing import Annotated, Any, get_args
 
 from pydantic_core import core_schema
 
+from parqlb.arguments import MOST_VALUES
 from parqlb.deck.formula import Formula
 from parqlb.deck.suggestions import excerpt, suggest
 from parqlb.deck.tokens import NAME, NUMBER, plain
@@ -23,7 +24,7 @@ Parse = Callable[[str], Formula]
 NOT_CONSTANT = "must be one number, which cannot depend on x or y"
 NOT_IN_TIME = "cannot depend on the time t. Only the surface, ax, ay and the two potentials can"
 _LARGEST_COUNT = 2**53 - 1
-_LONGEST_RANGE, _FORGIVEN = 100_000, Decimal("1e-12")  # the round-off of a step such as pi/7
+_FORGIVEN = Decimal("1e-12")  # the round-off of a step such as pi/7
 _SPACED_NUMBERS = re.compile(rf"[-+]?{NUMBER}((\s+|:)[-+]?{NUMBER})+")
 _MAYBE_DECIMAL_COMMA = re.compile(r"(?<![\w.])(?<!\d,)\d+,\d+(?![\d.]|,[-+\d])")
 _LIST_PUNCTUATION = str.maketrans("[];", "(),", "\"'")
@@ -167,9 +168,9 @@ def _expanded(item: str, parse: Parse) -> list[float]:
         raise InputError(
             f"steps of {step:g} do not lead from {start:g} to {stop:g}; a range is START:STOP:STEP"
         )
-    if steps > _LONGEST_RANGE:
+    if steps > MOST_VALUES:
         raise InputError(
-            f"{excerpt(item)} has more than the {_LONGEST_RANGE:,} values at which a range ends"
+            f"{excerpt(item)} has more than the {MOST_VALUES:,} values at which a range ends"
         )
     found = (start + k * step for k in range(int(steps) + 1))
     return [0.0 if abs(value) < _FORGIVEN * abs(step) else float(value) for value in found]

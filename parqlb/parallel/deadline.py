@@ -39,6 +39,12 @@ def is_stop_due() -> bool:
     return is_late or any(map(received, STOP_SIGNALS))
 
 
+def give_way(world: World) -> None:
+    """Raise StopRequested on all ranks if a stop is due on any. Collective."""
+    if _deadline is not None and world.max(is_stop_due()):
+        raise StopRequested
+
+
 def interruptibly(world: World, work: Callable[[], T]) -> T:
     """Return the result of `work`, or raise StopRequested on all ranks once a stop is due on any.
 

@@ -13,6 +13,8 @@ from parqlb.physics.moments import sampling_factor, student
 #: In k_B T: how far the Fermi function's slope is followed, and how far it has 98% of its weight.
 THERMAL_TAIL, THERMAL_REACH = 12.0, 4.6
 _TRUNCATION = 1e-5  # times the conductivity that the broadening allows at most
+#: In h/e², and about 1 / _TRUNCATION: a resistivity with a larger error is that of an insulator.
+LOST_RESISTIVITY = 1e4
 _ROLL_OFF = 2.5  # radians per point of a curve, far beyond what it holds
 
 Arrays = dict[str, np.ndarray]
@@ -94,14 +96,21 @@ class GroupCurves:
         with np.errstate(all="ignore"):  # an insulator has no finite resistivity
             values, size = _resistivities(samples)
             for name, each in values.items():
-                found[name] = each[0]
-                found[f"{name}_error"] = np.hypot(self.error(each), 2 * floor * size[0] ** 2)
+                of_series = 2 * floor * size[0] ** 2
+                error = np.hypot(self.error(each), of_series)
+                is_lost = (np.fmax(error, of_series) > LOST_RESISTIVITY) | ~(of_series < size[0])
+                found[name], found[f"{name}_error"] = np.where(is_lost, np.nan, [each[0], error])
         return found
 
     def datasets(self, chemical_potential: np.ndarray, thermal: np.ndarray) -> Arrays:
         """Those of the results, with the temperatures along their first axis."""
-        each = list(map(self.measured, self.smoothed(chemical_potential, *thermal)))
-        return {name: np.array([found[name] for found in each]) for name in each[0]}
+        stacked: Arrays = {}
+        for index, samples in enumerate(self.smoothed(chemical_potential, *thermal)):
+            for name, values in self.measured(samples).items():
+                if not index:
+                    stacked[name] = np.empty((len(thermal), *values.shape))
+                stacked[name][index] = values
+        return stacked
 
     def at_density(self, density: float, chemical_potential: np.ndarray, thermal: float) -> Arrays:
         """`measured` at one place, with its chemical potential. Empty if that is out of range."""

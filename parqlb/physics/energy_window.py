@@ -18,6 +18,7 @@ from parqlb.physics.resolution import (
 )
 from parqlb.physics.seams import GAUGE, Seam, jumping_fields, jumping_seams
 from parqlb.physics.sheet import Sheet
+from parqlb.physics.short_waves import DIFFERENCE_OVER_WILSON
 from parqlb.physics.start_summary import StartSummary
 from parqlb.physics.stencil import WILSON, symbols
 from parqlb.physics.stencil_limits import energy_text, limits_of, stencil_warnings
@@ -86,6 +87,7 @@ class EnergyWindow:
         """Roughly how many one valley has between two energies: Weyl's law, or Landau's levels."""
         patch, lattice = self.patch, self.sheet.lattice
         field = abs(self.sheet.charge * self.sheet.b) / self.sheet.units.field_scale
+        sites = lattice.nx * lattice.ny
 
         def up_to(energy: float) -> np.ndarray:
             kinetic = energy - patch.energy
@@ -100,9 +102,35 @@ class EnergyWindow:
                 densities = [
                     each * lattice.lx * lattice.ly / (4 * math.pi) for each in (square, levels)
                 ]
-            return np.array([np.mean(np.sign(kinetic) * each) for each in densities])
+            counts = [np.mean(np.sign(kinetic) * each) for each in densities]
+            return np.clip(counts, -sites, sites)  # each band has one state for each site
 
-        return min(float(np.max(up_to(high) - up_to(low))), 2 * lattice.nx * lattice.ny)
+        return float(np.max(up_to(high) - up_to(low)))
+
+    def level_error(self, order: int) -> float:
+        """About the most by which the stencil misplaces a state at an end of the range.
+
+        A state has the waves of its kinetic energy. A field B adds those of its orbit: in the zero
+        level, the mean of k^order is below (order B / 4)^(order / 2). A slope of M binds alike.
+        A step of height h in U or M adds up to h ρ′ Δx² / 12, as in `SamplingTerms`, where the
+        density's slope ρ′ is at most the square of the state's wave number.
+        """
+        patch, lattice, valleys = self.patch, self.sheet.lattice, self._valleys
+        squares = (
+            (end - patch.energy) ** 2 - patch.gap(v) ** 2 for end in self._ends for v in valleys
+        )
+        kinetic = max(0.0, *map(np.max, squares))
+        slopes = [*map(patch.field, valleys), *(patch.slope(patch.mass, axis) for axis in (0, 1))]
+        orbit, error = order / 4 * max(np.abs(each).max() for each in slopes), 0.0
+        for axis, cell in enumerate((lattice.dx, lattice.dy)[: 1 + (lattice.ny > 1)]):
+            steps = (np.diff(each, axis=axis) for each in (patch.energy, patch.mass))
+            step = max(np.abs(each).max(initial=0) for each in steps)
+            error += step * (step**2 + kinetic) * cell**2 / 12
+            waves = cell * math.sqrt(kinetic / patch.velocity[2 * axis].min() ** 2 + orbit)
+            error += (
+                DIFFERENCE_OVER_WILSON * symbols(order, np.array(min(waves, math.pi)))[1] / cell
+            )
+        return float(error)
 
     def warnings(self, order: int, broadening: float = 0.0) -> list[str]:
         """About the lattice and the model. A level must also be in its place, to a `broadening`."""

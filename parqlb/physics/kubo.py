@@ -117,14 +117,20 @@ def exact_moments(
     coefficients: Coefficients, order: int, nodes: EnergyNodes
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The arguments of `KuboFormula.curves` with exact traces, from all of H's eigenstates."""
-    from scipy.linalg import eigh, eigvalsh
 
     def series_at(energies: np.ndarray) -> np.ndarray:
         angles = np.arccos(np.clip(energies / nodes.radius, -1, 1))
         return np.cos(np.outer(np.arange(nodes.terms), angles))
 
     matrix = matrices(coefficients, order)[0]
-    energies, states = eigh(matrix.toarray(order="F"), overwrite_a=True)
+    lattice = coefficients.cells.sheet.lattice
+    energy, mass, _ = coefficients.local(*map(np.arange, lattice.shape))
+    local = [np.broadcast_to(energy + sign * mass, lattice.shape) for sign in (1, -1)]
+    # Unlike scipy's, numpy's LAPACK lets other threads run, and so lets a run hear of a stop.
+    neutral = None
+    if np.any(local):
+        neutral = np.linalg.eigvalsh(matrix.toarray() - np.diag(np.ravel(local)))
+    energies, states = np.linalg.eigh(matrix.toarray())
     polynomials = series_at(energies - nodes.centre)
     cardinal, density = nodes.series() @ polynomials, polynomials.sum(axis=1)
     along_x, along_y = (
@@ -133,13 +139,7 @@ def exact_moments(
     pairs = (along_x, along_x), (along_y, along_y), (along_x, along_y)
     products = (first * second.T for first, second in pairs)
     moments = np.array([cardinal @ (each.real + each.imag) @ cardinal.T for each in products])
-
-    lattice = coefficients.cells.sheet.lattice
-    energy, mass, _ = coefficients.local(*map(np.arange, lattice.shape))
-    local = [np.broadcast_to(energy + sign * mass, lattice.shape) for sign in (1, -1)]
-    if np.any(local):
-        energies = eigvalsh(matrix.toarray() - np.diag(np.ravel(local)), overwrite_a=True)
-    return moments, density, series_at(energies).sum(axis=1)
+    return moments, density, series_at(energies if neutral is None else neutral).sum(axis=1)
 
 
 class KuboFormula:

@@ -81,7 +81,10 @@ class Calculation(ABC):
 
     @abstractmethod
     def advance(self, steps: int) -> None:
-        """Do that many more, or fewer as at its target; at least one, unless a signal has come."""
+        """Do that many more steps, or fewer as at its target.
+
+        It does at least one, unless it raises StopRequested or a stop is due: see `deadline.py`.
+        """
 
     @abstractmethod
     def results(self) -> Arrays:
@@ -105,6 +108,10 @@ class Calculation(ABC):
     @abstractmethod
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
         """Go on from a checkpoint, whose `fields` have just been filled in."""
+
+    def recover(self, results: Mapping[str, Any], attributes: Mapping[str, Any]) -> bool:
+        """Go on from a results file in place of a checkpoint, and say whether that was possible."""
+        return False
 
     def fields(self) -> Mapping[str, StateArray]:
         """The arrays over the lattice that a checkpoint holds. Each rank has its block of them."""

@@ -22,6 +22,16 @@ from parqlb.storage.hdf5 import (
 from parqlb.storage.writers import requested_method
 
 _KIND = "run.kind"  # where that differs, most other keys do too
+# By a word in the key that takes the most disk.
+_LESS_DISK = {
+    "snapshot": "fewer snapshots",
+    "map": "fewer maps",
+    "points": "fewer points",
+    "temperature": "fewer or lower temperatures",
+    "energies": "fewer energies",
+    "range": "a narrower range",
+    "broadening": "a wider broadening",
+}
 
 
 def check_directory(plan: RunPlan, resume: bool, overwrite: bool) -> dict[str, Any]:
@@ -79,7 +89,7 @@ def check_disk(plan: RunPlan, needed: int, key: str, of_series: int, length_key:
     lack += f"{format_bytes(of_series)} of it for the series, " * (of_series > 0)
     lack += f"but {plan.directory} has room for {format_bytes(room)}"
     if needed > room:
-        hint = "fewer snapshots, " * ("snapshot" in key) + "fewer maps, " * ("map" in key)
+        hint = next((f"{cure}, " for word, cure in _LESS_DISK.items() if word in key), "")
         raise InputError(f"{lack}. Use {hint}a smaller lattice or another disk", key)
     cure = "a shorter run, a larger output.sample_every, fewer probes or another disk"
     if total > disk_size(plan.directory):

@@ -4,12 +4,13 @@ import math
 import signal
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 from parqlb.errors import DeadEndError, Notice, RunError, warn
-from parqlb.parallel.stopping import catching_signals, received
+from parqlb.parallel.deadline import stopping_at
+from parqlb.parallel.stopping import StopRequested, catching_signals, received
 from parqlb.runner import checks
 from parqlb.runner.calculation import Arrays, Calculation, RunPlan, rounded_up, rows_on_disk
 from parqlb.runner.output import Output
@@ -18,6 +19,12 @@ from parqlb.storage.atomic import discard, writing
 from parqlb.storage.claim import Claim
 from parqlb.storage.series import OutOfTimeError
 from parqlb.storage.series_data import BLOCK_BYTES
+
+_STALLED = "the wall time ran out before a single step of the run was done"
+_STALLED_BEFORE = (
+    "the last job ran out of time within its first step, so this one will finish that step, even "
+    "if it ends late. A longer --wall-time avoids that"
+)
 
 
 @dataclass(frozen=True)
@@ -57,11 +64,9 @@ def run(
     """
     job = _Job(calculation, plan, wall_time, progress, notify or partial(warn, category=Notice))
     with catching_signals(), job.holding_directory(resume, overwrite) as output:
-        if resume:
-            output.restore(job.notify)
-            results, target = output.finished_results(), calculation.target
-            if results is not None and calculation.step in (0, target):
-                return Summary(target, target, target, results, job.seconds)
+        if resume and (results := output.restore(job.notify)) is not None:
+            target = calculation.target
+            return Summary(target, target, target, results, job.seconds)
         return job.carry_out(output)
 
 
@@ -126,7 +131,9 @@ class _Job:
         first = calculation.step
         with self.timing("writing"):
             output.begin()
-        due = pacer.after_chunk(0, 0.0)
+        due, is_stalled = pacer.after_chunk(0, 0.0), False
+        if output.has_stalled and pacer.deadline < math.inf:
+            self.notify(_STALLED_BEFORE)
         while True:
             self._report()
             with self.timing("writing"):
@@ -136,7 +143,7 @@ class _Job:
             is_regular = step > first and every and step % every == 0
             if is_end or due.stop or due.checkpoint or is_regular:
                 with self.timing("writing", pacer.checkpoint_took):
-                    output.write_checkpoint()
+                    output.write_checkpoint(is_stalled)
                 due = replace(due, results=True)
             if is_end or due.stop:
                 break
@@ -145,8 +152,14 @@ class _Job:
                     output.write_results()
             steps, start = self._chunk(), time.monotonic()
             with self.timing("stepping"):
+                # Were it cut short in every job, a run that requeues itself would never end.
+                must_end = output.has_stalled and step == first
                 try:
-                    calculation.advance(steps)
+                    with (
+                        stopping_at(math.inf if must_end else pacer.last_moment),
+                        suppress(StopRequested),
+                    ):
+                        calculation.advance(steps)
                 except DeadEndError as error:
                     raise self._saved_at(error, output) from None
                 rows = calculation.new_rows()
@@ -154,12 +167,17 @@ class _Job:
                 output.add_rows(rows)
             with self.timing("stepping"):
                 due = pacer.after_chunk(steps, time.monotonic() - start, output.series.unsynced)
+            is_stalled = calculation.step == first and due.is_late
         with self.timing("writing"):
             results = self._finish(output, has_worked=step > first) if is_end else None
             stopped_by = None if results is not None else WALL_TIME if is_end else due.stop
             if results is None:
                 results = output.write_results()
         self._report()
+        if is_stalled and output.has_stalled:
+            raise RunError(f"{_STALLED}, for the second time. Resume it in a longer job")
+        if is_stalled:
+            self.notify(f"{_STALLED}. The next job will finish that step, however long it takes")
         return Summary(first, step, calculation.target, results, self.seconds, stopped_by)
 
     @contextmanager
@@ -189,7 +207,7 @@ class _Job:
             try:
                 return output.write_results(finished=True, deadline=self.pacer.deadline)
             except OutOfTimeError:
-                output.on_root(output.directory.remove_ending)
+                output.remove_ending()
         return None
 
     def _chunk(self) -> int:

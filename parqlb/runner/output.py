@@ -5,23 +5,32 @@ import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
-
-import numpy as np
+from typing import Any, NamedTuple, TypeVar
 
 from parqlb.errors import InputError, warn
 from parqlb.runner.calculation import Arrays, Calculation, RunPlan
 from parqlb.runner.checks import check_same_choices, check_same_physics, past_the_end
 from parqlb.storage import checkpoint
+from parqlb.storage.checksums import DamagedFileError, verified_attributes
 from parqlb.storage.growing_series import GrowingSeries
-from parqlb.storage.hdf5 import DAMAGE, NewerFormatError, open_file, read_attributes
-from parqlb.storage.results import write_large_results
+from parqlb.storage.hdf5 import DAMAGE, NewerFormatError, open_file
+from parqlb.storage.results import read_datasets, write_results
 
 T = TypeVar("T")
 
 
+class Earlier(NamedTuple):
+    """The results file that a resumed run finds. Of the datasets that grow it has the last row."""
+
+    datasets: dict[str, Any]
+    attributes: dict[str, Any]
+
+
 class Output:
-    """Every method is collective. `confirm` raises on rank 0 if the directory is no longer ours."""
+    """Every method is collective. `confirm` raises on rank 0 if the directory is no longer ours.
+
+    The files of a finished run stay until the run that continues it has saved at least as much.
+    """
 
     def __init__(
         self, calculation: Calculation, plan: RunPlan, confirm: Callable[[], None]
@@ -29,6 +38,9 @@ class Output:
         self._calculation, self._plan, self._confirm = calculation, plan, confirm
         self.directory = plan.paths
         self._left_at_start = 0.0  # the steps from the checkpoint that was loaded to the target
+        self._kept_until = -1  # the step of finished results that must not yet be replaced
+        #: Whether the job before this one ran out of time within its first step.
+        self.has_stalled = False
         self.series = GrowingSeries(self.directory)  # only that of rank 0 is filled
         first = calculation.new_rows()
         self._growing = list(first)
@@ -50,79 +62,64 @@ class Output:
 
         return self._calculation.world.on_root(confirmed)
 
-    def restore(self, notify: Callable[[str], None]) -> None:
-        """Load the newest good checkpoint, if there is any."""
-        world, directory = self._calculation.world, self.directory
-        damaged: dict[Path, str] = {}
-        for path in reversed(world.on_root(directory.checkpoints).values()):
-            try:
-                self._load(path)
-                break
-            except checkpoint.DamagedCheckpointError as error:
-                damaged[path] = f"{path} is damaged: {error}"
-        else:
-            if damaged:
-                raise InputError(
-                    f"cannot resume: {'; '.join(damaged.values())}. To start again from step 0, "
-                    "remove the checkpoints or use --overwrite"
-                )
-            if world.on_root(directory.files) and self.finished_results() is None:
-                notify(f"{directory.path} has no checkpoint: starting again from step 0")
-        for path, complaint in damaged.items():
-            notify(f"{complaint}. Using the checkpoint of step {self._calculation.step}")
+    def restore(self, notify: Callable[[str], None]) -> Arrays | None:
+        """Go on from the newest good checkpoint, or from the results if they are further on.
+
+        If the run in the directory has already ended at the target, its results are returned.
+        """
+        calculation, directory = self._calculation, self.directory
+        is_loaded, damaged = self._load_newest()
+        earlier, complaint = self.on_root(self._read_results)
+        if earlier is not None:
+            self._join(earlier.attributes)
+            if self._has_ended(earlier.attributes) and not damaged:
+                return earlier.datasets
+            step = earlier.attributes["step"]
+            is_saved = is_loaded and calculation.step >= step
+            if not is_saved and step and calculation.recover(*earlier):
+                self._check_not_past(earlier.attributes | {"step": calculation.step})
+                is_loaded = True
+            if earlier.attributes["finished"] and (not is_saved or step == calculation.target):
+                self._kept_until = step
+        if not is_loaded and damaged:
+            raise InputError(
+                f"cannot resume: {'; '.join(damaged.values())}. To start again from step 0, "
+                "remove the checkpoints or use --overwrite"
+            )
+        if complaint:
+            if not is_loaded:
+                raise InputError(f"cannot resume, since no checkpoint is left: {complaint}")
+            notify(f"{directory.results} is damaged, and is made anew from a checkpoint")
+        elif not is_loaded and self.on_root(directory.files):
+            kept = ". Its results stay until they are overtaken" if self._kept_until > 0 else ""
+            notify(f"{directory.path} has no checkpoint: starting again from step 0{kept}")
+        for path, text in damaged.items():
+            notify(f"{text}. Going on from step {calculation.step}")
             self.on_root(partial(directory.set_aside, path))
-
-    def finished_results(self) -> Arrays | None:
-        """As `write_results`, if the run in the directory has already ended at the target."""
-        calculation = self._calculation
-
-        def read() -> tuple[Arrays, dict[str, Any]] | None:
-            try:
-                with open_file(self.directory.results) as file:
-                    small = (name for name in file if name not in calculation.large_names)
-                    parts = {name: np.s_[-1:] if name in self._growing else ... for name in small}
-                    return {n: file[n][part] for n, part in parts.items()}, read_attributes(file)
-            except NewerFormatError:
-                raise
-            except DAMAGE:
-                return None
-
-        def has_all_files() -> bool:
-            return calculation.has_all_files(self.directory)
-
-        if (found := self.on_root(read)) is None:
-            return None
-        results, earlier = found
-        self._join(earlier)
-        if not earlier["finished"]:
-            return None
-        self._check_not_past(earlier)
-        if calculation.remaining(earlier) or not self.on_root(has_all_files):
-            return None
-        return results
+        return None
 
     def begin(self) -> None:
         """Mark the run as unfinished, and drop the end of the shorter run that it continues."""
         self.on_root(self.series.take_up)
-        self.write_results()
+        self._replace_earlier()
         self.on_root(self.series.discard_others)
-        self.on_root(self.directory.remove_ending)
         self.on_root(partial(self.directory.write_deck, self._plan.deck_text))
 
     def add_rows(self, rows: Arrays) -> None:
         if rows:
             self.on_root(partial(self.series.append, rows))
 
-    def write_checkpoint(self) -> None:
+    def write_checkpoint(self, is_stalled: bool = False) -> None:
+        """`is_stalled` tells the next job that this one ran out of time within its first step."""
         calculation = self._calculation
         path = self.directory.checkpoint(calculation.step)
         # The run before may have ended within this step, and left a checkpoint of the same name.
         is_new_end = self._left_at_start and calculation.step == calculation.target
-        if self.on_root(path.exists) and not is_new_end:
+        if self.on_root(path.exists) and not (is_new_end or is_stalled):
             return
         calculation.check()
         fields, history = calculation.fields(), dict(calculation.history())
-        attributes = self.attributes()
+        attributes = self.attributes() | {"stalled": is_stalled or None}
 
         def add_series() -> None:
             rows, description = self.series.for_checkpoint()
@@ -132,6 +129,9 @@ class Output:
         self.on_root(add_series)
         checkpoint.write_checkpoint(path, calculation.world, fields, history, attributes)
         self.on_root(self.directory.prune_checkpoints)
+        if 0 <= self._kept_until <= calculation.step < calculation.target:
+            self._kept_until = -1
+            self._replace_earlier()
 
     def write_results(self, finished: bool = False, deadline: float = math.inf) -> Arrays:
         """Replace the results file, last of all, so that one which says `finished` is true.
@@ -141,18 +141,69 @@ class Output:
         """
         calculation = self._calculation
         results = calculation.results()
+        if finished or self._kept_until < 0:
+            self._write(results, finished, deadline)
+        return results | calculation.world.broadcast(self.series.last)
+
+    def _write(self, results: Arrays, finished: bool, deadline: float) -> None:
+        calculation, world = self._calculation, self._calculation.world
         calculation.write_beside_results(self, finished)
         attributes = self.attributes() | {"finished": finished, "target_step": calculation.target}
-        if large := calculation.large_results(finished):
-            calculation.world.on_root(self._confirm)
-            write_large_results(
-                self.directory.results, calculation.world, results, large, attributes
-            )
-            return results
+        if not self._growing:
+            world.on_root(self._confirm)
+            large = calculation.large_results(finished)
+            write_results(self.directory.results, world, results, large, attributes)
+            return
         for text in self.on_root(partial(self.series.write, results, attributes, deadline)):
-            if calculation.world.is_root:
+            if world.is_root:
                 warn(text)
-        return results | calculation.world.broadcast(self.series.last)
+
+    def _replace_earlier(self) -> None:
+        if self._kept_until < 0:
+            self.write_results()
+            self.remove_ending()
+
+    def remove_ending(self) -> None:
+        """Remove the files that a run writes at its end, unless they are those that must stay."""
+        if self._kept_until < 0:
+            self.on_root(self.directory.remove_ending)
+
+    def _load_newest(self) -> tuple[bool, dict[Path, str]]:
+        """Whether a checkpoint could be loaded, and what is wrong with each newer one."""
+        damaged: dict[Path, str] = {}
+        for path in reversed(self.on_root(self.directory.checkpoints).values()):
+            try:
+                self._load(path)
+                return True, damaged
+            except checkpoint.DamagedCheckpointError as error:
+                damaged[path] = f"{path} is damaged: {error}"
+        return False, damaged
+
+    def _read_results(self) -> tuple[Earlier | None, str]:
+        """The results file, verified whole, or else what is wrong with it. For rank 0."""
+        path, large = self.directory.results, self._calculation.large_names
+        try:
+            with open_file(path) as file:
+                attributes = verified_attributes(file)
+                datasets = read_datasets(path, file, [*large, *self._growing])
+                for name in datasets.keys() & large:
+                    datasets[name].verify(file)
+                datasets |= {name: file[name][-1:] for name in self._growing}
+                return Earlier(datasets, attributes), ""
+        except NewerFormatError:
+            raise
+        except DamagedFileError as error:
+            return None, str(error)
+        except DAMAGE:
+            return None, ""
+
+    def _has_ended(self, earlier: dict[str, Any]) -> bool:
+        calculation = self._calculation
+        if not earlier["finished"]:
+            return False
+        self._check_not_past(earlier)
+        has_all_files = partial(calculation.has_all_files, self.directory)
+        return not calculation.remaining(earlier) and self.on_root(has_all_files)
 
     def _load(self, path: Path) -> None:
         calculation = self._calculation
@@ -163,6 +214,7 @@ class Output:
         checkpoint.read_state(path, header, calculation.world, calculation.fields())
         calculation.restore(header.attributes["step"], header.history, header.attributes)
         self._left_at_start = calculation.remaining(header.attributes)
+        self.has_stalled = "stalled" in header.attributes
 
     def _join(self, earlier: dict[str, Any]) -> None:
         """Refuse a file of another run, and follow this one's choices."""

@@ -23,6 +23,7 @@ class Due:
     checkpoint: bool
     results: bool
     stop: str | None  # the reason
+    is_late: bool  # the wall time is a reason, if not the first
 
 
 class Pacer:
@@ -53,26 +54,29 @@ class Pacer:
         self._checkpoint_due = now + self._checkpoint_interval
         self._results_due = now + RESULTS_SECONDS
 
+    @property
+    def last_moment(self) -> float:
+        """When the work must end, so that a checkpoint and two more files as large still fit."""
+        return self.deadline - 5 * (self._checkpoint_cost or self._guessed_cost)
+
     def after_chunk(self, steps: int, seconds: float, unsynced_bytes: int = 0) -> Due:
         """Collective. Agree on what is due, given how long the last chunk took."""
         votes = [int(received(number)) for number in STOP_SIGNALS]
-        decisions = [0, 0, 0, 0]
+        decisions = [0, 0, 0, steps > 0 and time.monotonic() > self.last_moment]
         if self._world.is_root:
             now, per_step = time.monotonic(), max(seconds, 1e-9) / max(steps, 1)
             chunk = self._next_chunk(steps, per_step) if steps else self.steps
-            # A chunk may end in a checkpoint and two more files as large.
-            reserve = 2 * chunk * per_step + 5 * (self._checkpoint_cost or self._guessed_cost)
-            reserve += unsynced_bytes / _SLOW_DISK_BYTES_PER_SECOND
+            reserve = 2 * chunk * per_step + unsynced_bytes / _SLOW_DISK_BYTES_PER_SECOND
             self._per_step = per_step
             # Every job takes some steps, so that one that requeues itself gets to the end.
-            is_late = steps > 0 and now + reserve > self.deadline
+            is_late = steps > 0 and now + reserve > self.last_moment
             decisions = [chunk, now >= self._checkpoint_due, now >= self._results_due, is_late]
         agreed = self._world.sum(np.array([*decisions, *votes], dtype=np.int64)).tolist()
         self.steps, checkpoint, results, late, *votes = agreed
         reasons = [_name(number) for number, vote in zip(STOP_SIGNALS, votes, strict=True) if vote]
         if late:
             reasons.append(WALL_TIME)
-        return Due(bool(checkpoint), bool(results), reasons[0] if reasons else None)
+        return Due(bool(checkpoint), bool(results), reasons[0] if reasons else None, bool(late))
 
     def has_time_for(self, steps: float) -> bool:
         """Collective. Whether that much work is sure to fit within the wall time."""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -15,20 +14,24 @@ from parqlb.parallel.memory import fullest_node
 from parqlb.physics.conductivities import THERMAL_REACH, THERMAL_TAIL, GroupCurves
 from parqlb.physics.energy_window import EnergyWindow
 from parqlb.physics.kubo import flight_time
-from parqlb.physics.moments import energy_grid
+from parqlb.physics.moments import POINTS_PER_BROADENING, energy_grid
 from parqlb.physics.torus import require_torus, small_box_warnings, survey, torus_warnings
-from parqlb.physics.units import BOLTZMANN
 from parqlb.runner.calculation import Arrays, checkpoints_on_disk
 from parqlb.static import VECTORS
 from parqlb.static.calculation import StaticCalculation
-from parqlb.static.conductivity_plan import GROUPS, ConductivityPlan, Way
+from parqlb.static.conductivity_plan import (
+    GROUPS,
+    RANGE_KEY,
+    TEMPERATURE_KEY,
+    ConductivityPlan,
+    Way,
+)
 from parqlb.static.kubo_traces import KuboTraces
+from parqlb.static.remedies import most_excessive, require_memory
 from parqlb.static.setup import StaticSetup, as_broadening, as_numbers, as_range
 from parqlb.storage.checkpoint import StateArray
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import open_file
-
-_RANGE_KEY, _TEMPERATURE_KEY = "conductivity.energy_range", "conductivity.temperature"
 
 
 class Conductivity(StaticCalculation):
@@ -36,7 +39,6 @@ class Conductivity(StaticCalculation):
 
     kind = "conductivity"
     length_key = "conductivity.vectors"
-    size_key = "conductivity.broadening"
 
     def __init__(
         self,
@@ -50,22 +52,21 @@ class Conductivity(StaticCalculation):
         seed: int = 0,
     ) -> None:
         super().__init__(setup)
-        self._broadening = as_broadening(broadening, self.size_key)
+        self._broadening = as_broadening(broadening, "conductivity.broadening")
         require_count(vectors, self.length_key)
         require_count(seed, "conductivity.seed", least=0)
         if density is not None:
             require_real(density, "conductivity.density")
-        self._temperature = as_numbers(temperature, "a list of temperatures", _TEMPERATURE_KEY)
+        self._temperature = as_numbers(temperature, "a list of temperatures", TEMPERATURE_KEY)
         if not len(self._temperature) or self._temperature.min() < 0:
             message = f"must be one or more numbers from 0 up, not {temperature!r:.60}"
-            raise InputError(message, _TEMPERATURE_KEY)
+            raise InputError(message, TEMPERATURE_KEY)
         require_torus(setup.sheet)
-        is_physical = setup.sheet.units.name == "physical"
-        self._thermal = self._temperature * (BOLTZMANN if is_physical else 1.0)
+        self._thermal = self._temperature * setup.boltzmann
         if energy_range is None:
             margin = THERMAL_REACH * self._thermal.max()
             energy_range = self.world.on_root(lambda: setup.default_range(self._broadening, margin))
-        self._range, self._density = as_range(energy_range, _RANGE_KEY), density
+        self._range, self._density = as_range(energy_range, RANGE_KEY), density
         self._basis = 2 * math.prod(setup.block.shape)
         self._vectors, self._seed = min(int(vectors), self._basis), int(seed)
         sites = setup.block.largest(0) * setup.block.largest(1)
@@ -77,6 +78,8 @@ class Conductivity(StaticCalculation):
             self._broadening / setup.energy_scale,
             *setup.rough_spectrum(),
             is_whole_basis=self._vectors == self._basis,
+            temperatures=len(self._temperature),
+            places=POINTS_PER_BROADENING * (self._range[1] - self._range[0]) / self._broadening + 2,
         )
         self._step = 0
         self._arrange(self._plan.way)
@@ -116,11 +119,6 @@ class Conductivity(StaticCalculation):
         with self.one_thread():
             self._traces.take(range(self._step, self._step + steps))
         self._come_to(self._step + steps)
-
-    def one_thread(self) -> AbstractContextManager[Any]:
-        if self._way is Way.EIGENSTATES:
-            import scipy.linalg  # noqa: F401  (it has a BLAS of its own)
-        return super().one_thread()
 
     def results(self) -> Arrays:
         stored, places = self._stored(), energy_grid(self._range, self._broadening)
@@ -172,7 +170,7 @@ class Conductivity(StaticCalculation):
         """That run must have moments for all the energies that are now needed."""
         low, high, _ = attributes["planned_for"].tolist()
         slack, scale = 1e-9 * (high - low), self.setup.energy_scale
-        for key, tail in ((_RANGE_KEY, 0.0), (_TEMPERATURE_KEY, THERMAL_TAIL)):
+        for key, tail in ((RANGE_KEY, 0.0), (TEMPERATURE_KEY, THERMAL_TAIL)):
             needed = self._widened(tail)
             if needed[0] < low - slack or needed[1] > high + slack:
                 raise InputError(
@@ -199,12 +197,25 @@ class Conductivity(StaticCalculation):
         self._traces.restore(step, history)
         self._come_to(step)
 
+    def recover(self, results: Mapping[str, Any], attributes: Mapping[str, Any]) -> bool:
+        """Go on from the last whole vector."""
+        step = attributes["vectors"] * (self.target // self._vectors)
+        if step <= self._step:
+            return False
+        self._traces.restore_sums(results)
+        self._come_to(step)
+        return True
+
     def checkpoint_bytes(self) -> int:
-        spinors = 2 * self._held + 2 if self._way is Way.BLOCKS else 0
-        return 16 * self._basis * spinors + 3 * self._plan.stored_bytes
+        size = self._plan.stored_bytes(min(self._vectors, GROUPS))
+        if self._way is Way.BLOCKS:  # and the present vector's fields, moments and overlaps
+            size += 16 * self._basis * (2 * self._held + 2) + self._plan.stored_bytes(1)
+            size += 32 * self._plan.nodes.count**2
+        return int(size)
 
     def disk_needed(self) -> int:
-        return checkpoints_on_disk(self.checkpoint_bytes()) + 2 * self._plan.stored_bytes
+        results = self._plan.stored_bytes(min(self._vectors, GROUPS)) + self._plan.result_bytes
+        return checkpoints_on_disk(self.checkpoint_bytes()) + 2 * int(results)
 
     def _widened(self, thermal_widths: float) -> tuple[float, float]:
         """The range with so many k_B T at each end, in internal units."""
@@ -235,8 +246,9 @@ class Conductivity(StaticCalculation):
         return EnergyWindow(self.setup.sheet, self.setup.valleys, self._widened(THERMAL_REACH))
 
     def _require_memory(self, is_gathered: bool) -> None:
-        self._plan.require_memory()
-        self.memory = self._plan.memory
+        remedies = self._plan.remedies(self._range, self._temperature.max().item())
+        self.memory, self.size_key = self._plan.memory, most_excessive(remedies)[0].key
+        require_memory(self._plan.node, self.memory, remedies)
 
     def _foreseen_warnings(self) -> list[str]:
         order, window = self.setup.order, self._window
@@ -257,6 +269,6 @@ class Conductivity(StaticCalculation):
                 found.append(
                     f"conductivity.density = {self._density:g} is not within the {low:.4g} to "
                     f"{high:.4g}{unit} that the range reaches, so there are no values at it: move "
-                    f"or widen {_RANGE_KEY}"
+                    f"or widen {RANGE_KEY}"
                 )
         return found

@@ -5,18 +5,21 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
 
-from parqlb.errors import InputError
 from parqlb.parallel.memory import Node
+from parqlb.physics.conductivities import THERMAL_TAIL
 from parqlb.physics.kubo import PARTS, TERMS, EnergyNodes
 from parqlb.physics.moments import POINTS_PER_BROADENING
 from parqlb.static.correlations import BATCH, steps_for
-from parqlb.static.setup import StaticSetup, largest_that_fits
+from parqlb.static.remedies import USUAL_SHARPNESS, USUAL_SITES, Remedy, fewer
+from parqlb.static.setup import StaticSetup
 
+RANGE_KEY, TEMPERATURE_KEY = "conductivity.energy_range", "conductivity.temperature"
 GROUPS = 64  # the curves of further vectors are added to those of the first so many
 _SHARED_OUT_FLOPS = 3e11  # of a vector that one rank takes alone: some ten seconds
 _AMPLE_BYTES, _AMPLE_NODES, _FEWEST_NODES = 2**28, 96, 4  # that are held; more are hardly faster
 _LARGEST_DENSE = 4096  # rows of H
 _SPARE_FIELDS = 6  # the recurrence's, and the temporaries of a vector
+_RESULT_COPIES = 2  # as they are written, and as they are read for the table
 
 
 class Way(Enum):
@@ -39,6 +42,8 @@ class ConductivityPlan:
     centre: float
     radius: float
     is_whole_basis: bool
+    temperatures: int
+    places: float  # the chemical potentials of the results
     #: The share of the sites, for a plan that is only tried.
     share: float = 1.0
 
@@ -75,11 +80,15 @@ class ConductivityPlan:
     def memory(self) -> float:
         return self.bytes_for(self.way, self.held(self.way))
 
+    def stored_bytes(self, groups: int) -> float:
+        """The size of the moments, and of the curves of so many groups of vectors."""
+        curves = groups * len(PARTS) * self._energies
+        return 8.0 * len(self.setup.valleys) * (3 * self.nodes.count**2 + curves)
+
     @property
-    def stored_bytes(self) -> int:
-        """Of the moments and the curves."""
-        curves = GROUPS * len(PARTS) * self._energies
-        return int(8 * len(self.setup.valleys) * (3 * self.nodes.count**2 + curves))
+    def result_bytes(self) -> float:
+        """The size of three conductivities in each valley and three other curves, with errors."""
+        return 8.0 * self.temperatures * self.places * 6 * (len(self.setup.valleys) + 1)
 
     def steps_of_a_vector(self, held: int) -> int:
         return len(self.setup.valleys) * steps_for(self.nodes.count, self.nodes.terms, held)
@@ -92,29 +101,61 @@ class ConductivityPlan:
             of_site = 32 * (12 * sites + nodes.terms)  # six matrices, and the polynomials
         of_series = 8.0 * nodes.terms * (nodes.count + 12 * min(nodes.count, 256))
         of_curves = 8.0 * 3 * self._energies**2
-        of_moments = 8.0 * 16 * nodes.count**2 + 6 * self.stored_bytes
-        return sites * of_site + of_series + of_curves + of_moments
+        of_moments = 8.0 * 16 * nodes.count**2 + 6 * self.stored_bytes(GROUPS)
+        of_results = (_RESULT_COPIES + (self.setup.world.size > 1)) * self.result_bytes
+        return sites * of_site + of_series + of_curves + of_moments + of_results
 
-    def require_memory(self) -> None:
-        """Or say what would fit."""
-        if self.memory <= self.node.room:
-            return
-        setup, (low, high), room = self.setup, self.window, 0.9 * self.node.room
+    def remedies(self, energy_range: tuple[float, float], temperature: float) -> list[Remedy]:
+        """What could be cut. The range and the highest temperature are in the deck's units."""
+        setup, (low, high), (nx, ny) = self.setup, self.window, self.setup.block.shape
         scale, unit = setup.energy_scale, f" {setup.sheet.units.energy}".rstrip()
-        if share := largest_that_fits(
-            lambda share: replace(self, broadening=self.broadening / share).memory <= room
-        ):
-            key = "conductivity.broadening"
-            cure = f"A broadening of {1.005 * scale * self.broadening / share:.3g}{unit} would fit"
-            if replace(self, window=((low + high) / 2,) * 2).memory <= room:
-                cure += ", or a narrower energy_range and lower temperatures"
-        else:
-            share = largest_that_fits(lambda share: replace(self, share=share).memory <= room)
-            nx, ny = (int(math.sqrt(share) * count) for count in setup.block.shape)
-            key, cure = "lattice.nx", f"About {nx} x {ny} of these cells would fit, or more nodes"
-            if not share:
-                cure = "Use fewer sites and a wider conductivity.broadening"
-        raise InputError(f"this run {self.node.lack(self.memory)}. {cure}", key)
+        middle, half = (low + high) / 2, (energy_range[1] - energy_range[0]) / 2 / scale
+        tail, kelvin = THERMAL_TAIL * temperature * setup.boltzmann / scale, " K" * bool(unit)
+
+        def narrowed(of_range: float, of_tail: float) -> float:
+            reach = of_range * half + of_tail * tail
+            window = middle - reach, middle + reach
+            return replace(self, window=window, places=of_range * self.places).memory
+
+        def broadened(share: float) -> float:
+            return replace(
+                self, broadening=self.broadening / share, places=share * self.places
+            ).memory
+
+        return [
+            Remedy(
+                "conductivity.broadening",
+                self.radius / self.broadening / USUAL_SHARPNESS,
+                broadened,
+                lambda share: f"A broadening of {scale * self.broadening / share:.3g}{unit}",
+            ),
+            Remedy(
+                RANGE_KEY,
+                half / self.radius,
+                lambda share: narrowed(share, 1),
+                lambda share: f"A range that is {2 * share * half * scale:.3g}{unit} wide",
+            ),
+            Remedy(
+                TEMPERATURE_KEY,
+                tail / self.radius,
+                lambda share: narrowed(1, share),
+                lambda share: f"Temperatures up to {share * temperature:.3g}{kelvin}",
+            ),
+            fewer(
+                TEMPERATURE_KEY,
+                self.temperatures,
+                "temperatures",
+                lambda count: replace(self, temperatures=count).memory,
+            ),
+            Remedy(
+                setup.size_key,
+                nx * ny / USUAL_SITES,
+                lambda share: replace(self, share=share).memory,
+                lambda share: (
+                    f"About {int(share**0.5 * nx)} x {int(share**0.5 * ny)} of these cells"
+                ),
+            ),
+        ]
 
     def _has_room(self, way: Way) -> bool:
         return self.bytes_for(way, _FEWEST_NODES) <= self.node.room / 2

@@ -72,13 +72,17 @@ class Correlations:
     def finish(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """After the last step: the arguments of `KuboFormula.curves`."""
         found = self._block.world.sum(self._overlaps)
-        self._overlaps[...] = 0
+        self.clear()
         (plus, difference), (shear, minus) = found.swapaxes(1, 2)
         both = (plus + minus.T) / 2  # |v+|² = |v_x|² + |v_y|² − 2 Im v_x v_y
         total, difference, shear = ((each + each.T) / 2 for each in (both, difference, shear))
         along_both = -shear / 2 - (both - both.T) / 4
         moments = np.array([(total + difference) / 2, (total - difference) / 2, along_both])
         return moments, self._densities[0], self._densities[1]
+
+    def clear(self) -> None:
+        """Forget the present vector."""
+        self._overlaps[...] = 0
 
     def fields(self) -> dict[str, StateArray]:
         kept = Spinors.named("kept", self._block, [each for pair in self._kept for each in pair])

@@ -9,11 +9,13 @@ import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from parqlb.errors import InputError
+from parqlb.parallel.deadline import interruptibly
 from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.world import World
 from parqlb.physics.energy_window import EnergyWindow
@@ -25,7 +27,7 @@ from parqlb.runner.calculation import Arrays, checkpoints_on_disk
 from parqlb.schemes.stencil.hamiltonian import stencil_layout
 from parqlb.schemes.stencil.recurrence import Recurrence
 from parqlb.static.calculation import StaticCalculation
-from parqlb.static.search_plan import OVERSAMPLING, RANGE_KEY, SearchPlan
+from parqlb.static.search_plan import KY_KEY, OVERSAMPLING, QUICK_ROWS, RANGE_KEY, SearchPlan
 from parqlb.static.setup import StaticSetup, as_numbers, as_range
 from parqlb.static.states import ROW, Problem, describe, edge_warnings
 from parqlb.static.subspace import Stage, SubspaceSearch
@@ -47,17 +49,18 @@ class EigenstateSearch(StaticCalculation):
         super().__init__(setup)
         self._range = as_range(energy_range, RANGE_KEY)
         self._ends = self._range[0] / setup.energy_scale, self._range[1] / setup.energy_scale
-        self._momenta = as_numbers(ky, "a list of wave numbers", "eigenstates.ky").tolist()
+        self._momenta = as_numbers(ky, "a list of wave numbers", KY_KEY).tolist()
         if self._momenta and setup.sheet.lattice.ny > 1:
             raise InputError(
                 "is for ny = 1, where the sheet is uniform along y. A wider lattice has the wave "
                 "numbers that fit its box",
-                "eigenstates.ky",
+                KY_KEY,
             )
         self._plan = SearchPlan(setup, self._ends, self._momenta)
         if self._plan.is_shared_out:
             self.step_multiple = self.batch = self.world.size
         self._step = self._solved = 0
+        self._margin = self._plan.margin  # of the present problem, if all ranks take it together
         self._table = np.zeros(0, ROW)
         self._states: list[np.ndarray] = []
         self._search: SubspaceSearch | None = None
@@ -79,6 +82,8 @@ class EigenstateSearch(StaticCalculation):
             self.world.on_root(lambda: bool(self._new_search(self._problem(0))))
 
     def work(self) -> str:
+        if self._plan.is_beyond_spectrum:
+            return "no states, since the range lies beyond all energies that this lattice has"
         each = f" at each of {len(self._momenta)} ky" * (len(self._momenta) > 1)
         method = "LAPACK" if self._plan.is_dense else "a Chebyshev filter"
         return (
@@ -127,6 +132,7 @@ class EigenstateSearch(StaticCalculation):
             "solved": self._solved,
             "states": len(self._states),
             "search": search and np.append(search.stage.array(), search.hamiltonian.radius),
+            "margin": self._margin,
         }
 
     def adopt(self, attributes: Mapping[str, Any]) -> None:
@@ -137,7 +143,10 @@ class EigenstateSearch(StaticCalculation):
         self._solved, shape = attributes["solved"], (2, len(block.rows), len(block.columns))
         with self.world.together():
             self._states = [np.zeros(shape, complex) for _ in range(attributes["states"])]
+        self._margin = attributes.get("margin", self._plan.margin)
         if "search" in attributes:
+            if "margin" not in attributes:
+                self._margin = self._margin_of_release_0_2()
             self._search = search = self._new_search(self._problem(self._solved))
             *stage, search.hamiltonian.radius = attributes["search"].tolist()
             search.stage = Stage.of(stage)
@@ -174,7 +183,12 @@ class EigenstateSearch(StaticCalculation):
     def _problem(self, number: int) -> Problem:
         (ky, valley), sheet = self._plan.problems[number], self.setup.sheet
         sheet = sheet if ky is None else sheet.with_column_momenta(ky, ky)
-        return Problem(sheet, valley, self._has_steps, self._ends)
+        return Problem(sheet, valley, self._has_steps, self._ends, self._margin)
+
+    def _margin_of_release_0_2(self) -> float:
+        """The margin with which a search in such a checkpoint began, and so has to go on."""
+        lattice = self.setup.sheet.lattice
+        return max(1e-4 * (self._ends[1] - self._ends[0]), 3e-5 / max(lattice.dx, lattice.dy))
 
     def _coefficients(self, problem: Problem) -> Coefficients:
         return Coefficients(replace(self._cells, sheet=problem.sheet), problem.valley)
@@ -201,8 +215,12 @@ class EigenstateSearch(StaticCalculation):
         for _ in range(steps):
             found, self._step = self._search_on(problem, search), self._step + 1
             if found is not None:
-                self._search = None
-                self._add(*found)
+                needed = self._plan.margin_needed(found[0], self._margin)
+                self._search, self._margin = None, self.world.broadcast(needed)
+                if self._margin == problem.margin:
+                    self._margin = self._plan.margin
+                    self._add(*found)
+                return
             if not search.stage.filtered:
                 return
 
@@ -212,16 +230,24 @@ class EigenstateSearch(StaticCalculation):
         end = self._solved + steps
         for first in range(self._solved, end, world.size):
             count = min(world.size, end - first)
-            found = None
-            with world.together():
-                if world.rank < count:
-                    found = self._solve_alone(self._problem(first + world.rank))
+            found = interruptibly(world, partial(self._solve_alone, first + world.rank, end))
             for rank in range(count):
                 rows, states = world.broadcast(found, rank) or (self._table[:0], [])
                 self._add(rows, [state[own].copy() for state in states])
-        self._step += steps
+            self._step += count
 
-    def _solve_alone(self, problem: Problem) -> Found:
+    def _solve_alone(self, number: int, end: int) -> Found | None:
+        """The states of that problem, or None for a rank that has none before the `end`."""
+        if number >= end:
+            return None
+        problem = self._problem(number)
+        while True:
+            found = self._solve_once(problem)
+            if (margin := self._plan.margin_needed(found[0], problem.margin)) == problem.margin:
+                return found
+            problem = problem._replace(margin=margin)
+
+    def _solve_once(self, problem: Problem) -> Found:
         if not self._plan.is_dense:
             search, found = self._new_search(problem), None
             while found is None:
@@ -230,9 +256,13 @@ class EigenstateSearch(StaticCalculation):
         from scipy.linalg import eigh
 
         matrix, wilson = matrices(self._coefficients(problem), self.setup.order)
-        energies, columns = eigh(
-            matrix.toarray(order="F"), subset_by_value=problem.searched, overwrite_a=True
-        )
+        dense = matrix.toarray(order="F")
+        if len(dense) <= QUICK_ROWS:
+            energies, columns = eigh(dense, subset_by_value=problem.searched, overwrite_a=True)
+        else:  # scipy's LAPACK lets no other thread run, so a stop would go unheard
+            energies, columns = np.linalg.eigh(dense)
+            near = slice(*energies.searchsorted(problem.searched))
+            energies, columns = energies[near], columns[:, near]
 
         def apply(state: np.ndarray) -> tuple[np.ndarray, float]:
             flat = state.ravel()

@@ -4,12 +4,14 @@ The vectors of a small sheet are shared out, a whole one to each rank. All ranks
 vector of a large one, each on its block. A whole basis of a small one gives way to its eigenstates.
 """
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 
 import numpy as np
 
 from parqlb.errors import RunError
+from parqlb.parallel.deadline import interruptibly
 from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.world import World
 from parqlb.physics.kubo import DOS, HALL, PARTS, KuboFormula, curve_energies, exact_moments
@@ -98,10 +100,19 @@ class KuboTraces:
         last = {"last_moments": self._last_moments, "last_curves": self._last_curves}
         return sums | last | self._correlations.history(self._place(step)[2])
 
+    def restore_sums(self, stored: Mapping[str, np.ndarray]) -> None:
+        """Take over the sums of whole vectors, which a checkpoint and the results both hold."""
+        groups = len(stored["curves"])
+        self._moments[...] = stored["moments"] * self._world.is_root
+        self.curves[:groups], self.in_group[:groups] = (
+            stored["curves"],
+            stored["vectors_in_group"][:groups],
+        )
+        if self.way is Way.BLOCKS:
+            self._correlations.clear()
+
     def restore(self, step: int, history: Arrays) -> None:
-        self._moments[...] = history["moments"] * self._world.is_root
-        self.curves[: len(history["curves"])] = history["curves"]
-        self.in_group[...] = history["vectors_in_group"]
+        self.restore_sums(history)
         if self.way is Way.BLOCKS:
             self._last_moments[...] = history["last_moments"]
             self._last_curves[...] = history["last_curves"]
@@ -145,13 +156,18 @@ class KuboTraces:
         self.in_group[vector % GROUPS] += 1
 
     def _share_out(self, vectors: range) -> None:
-        world, found = self._world, {}
-        with world.together():
+        world = self._world
+
+        def take_own() -> tuple[np.ndarray, dict[int, np.ndarray]]:
+            moments, curves = self._moments.copy(), {}
             for vector in vectors[world.rank :: world.size]:
                 for valley in range(len(self._operators)):
                     self._work_on(vector, valley, range(self._correlations.steps))
-                self._moments += self._last_moments
-                found[vector] = self._last_curves.copy()
+                moments += self._last_moments
+                curves[vector] = self._last_curves.copy()
+            return moments, curves
+
+        self._moments, found = interruptibly(world, take_own)
         for part in world.gather(found):
             found = found | part
         for vector in vectors:
@@ -160,10 +176,13 @@ class KuboTraces:
     def _diagonalise(self, vectors: int) -> None:
         """In place of so many, also of those that are done."""
         world, valleys = self._world, self._setup.valleys
-        with world.together():
+
+        def take_own() -> None:
             for index in range(world.rank, len(valleys), world.size):
                 coefficients = Coefficients(self._cells, valleys[index])
                 self._keep(index, *exact_moments(coefficients, self._setup.order, self._nodes))
+
+        interruptibly(world, take_own)
         self._moments = vectors * self._last_moments
         self.in_group = np.bincount(np.arange(vectors) % GROUPS, minlength=GROUPS)
         self.curves = np.multiply.outer(self.in_group, world.sum(self._last_curves))

@@ -1,5 +1,6 @@
 """The recurrences of a spectrum, in their order. The points come first, so vectors can be added."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from parqlb.physics.moments import REACH
 from parqlb.physics.sheet import Sheet
 
 STEP = 12  # products; a multiple of those in any pass
+SITE_PRODUCTS = 2**25  # sites times products that take under a second
 
 
 class Job(NamedTuple):
@@ -47,6 +49,17 @@ class Schedule:
 
     def steps_with(self, vectors: int) -> int:
         return self._point_steps + vectors * self._vector_steps
+
+    def map_vectors(self, step: int, valley: int) -> int:
+        """How many random vectors that valley's maps hold after so many steps."""
+        vectors, done = divmod(max(0, step - self._point_steps), self._vector_steps)
+        ends = itertools.accumulate(job.steps for job in self._cycle)
+        own = (
+            end
+            for job, end in zip(self._cycle, ends, strict=True)
+            if job.for_maps and job.valley == valley
+        )
+        return sum(vectors + (end <= done) for end in own)
 
     def job_at(self, step: int) -> tuple[Job, int]:
         """And the steps that it has taken."""

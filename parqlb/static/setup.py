@@ -1,14 +1,13 @@
 """What all calculations without a time have in common: a sheet on blocks, and its Hamiltonians."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from parqlb.arguments import checked_range, real_rows, require_real, require_type
+from parqlb.arguments import checked_range, real_rows, require_count, require_real, require_type
 from parqlb.errors import InputError
 from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.world import World
@@ -20,6 +19,7 @@ from parqlb.physics.sheet import Sheet
 from parqlb.physics.spectroscopy import RandomState
 from parqlb.physics.stencil import DEFAULT_ORDER, Coefficients, extremes, require_order
 from parqlb.physics.steps import CellFields
+from parqlb.physics.units import BOLTZMANN
 from parqlb.schemes.propagator import Task
 from parqlb.schemes.stencil.hamiltonian import Hamiltonian, stencil_bytes, stencil_layout
 from parqlb.schemes.stencil.recurrence import Recurrence
@@ -30,6 +30,7 @@ from parqlb.static.vectors import fill, noise
 _MARGIN = 1.02  # on a radius that has passed the trial
 _LEAST_OVERLAP = 1e-10  # of a random vector with a state, over its mean; and the chance of that
 _RAISE = 1.08  # from one trial to the next
+_LONGEST_SIDE = 2**21  # sites; the plan itself holds some rows and columns whole
 _LARGEST = 1e30  # of an energy or a wave number, whose squares must not overflow
 
 
@@ -44,12 +45,16 @@ class StaticSetup:
         require_order(order)
         if not isinstance(valley, str) or valley not in VALLEYS:
             raise InputError(f"must be K, Kp or both, not {valley!r:.60}", "run.valley")
+        for key, count in zip(("lattice.nx", "lattice.ny"), sheet.lattice.shape, strict=True):
+            require_count(count, key, most=_LONGEST_SIDE)
         self.sheet, self.world, self.order = sheet, world, int(order)
         self._valley = valley
         self.valleys: tuple[int, ...] = VALLEYS[valley]
         self.block = decompose(sheet.lattice.shape, world)
         self.layout = stencil_layout(self.block, self.order)
         self.energy_scale = sheet.units.energy_scale
+        #: The energy k_B T of one unit of temperature.
+        self.boltzmann = BOLTZMANN if sheet.units.name == "physical" else 1.0
         self.compile_seconds = 0.0
         self.share(self.block)
 
@@ -76,6 +81,12 @@ class StaticSetup:
             side / 2 - layers.get(axis, 0) for axis, side in enumerate((lattice.lx, lattice.ly))
         )
         return [(-half, half) for half in halves]
+
+    @property
+    def size_key(self) -> str:
+        """The key to blame for too many sites."""
+        nx, ny = self.block.shape
+        return "lattice.ny" if ny > nx else "lattice.nx"
 
     def coordinates(self) -> dict[str, np.ndarray]:
         lattice = self.sheet.lattice
@@ -165,14 +176,3 @@ def as_range(values: Any, key: str) -> tuple[float, float]:
     ends = checked_range(values, key)
     as_numbers(ends, "two energies", key)
     return ends
-
-
-def largest_that_fits(fits: Callable[[float], bool]) -> float:
-    """A share of a request that does not fit as a whole; 0 if none does."""
-    low, high = 1e-70, 1.0
-    if not fits(low):
-        return 0.0
-    for _ in range(18):
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if fits(middle) else (low, middle)
-    return low

@@ -5,13 +5,13 @@ random vector r is also filtered by f = √(Gaussian): the mean of |f(H) r|² is
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from parqlb.arguments import require_count
+from parqlb.arguments import MOST_VALUES, require_count
 from parqlb.errors import InputError, RunError
 from parqlb.parallel.memory import fullest_node
 from parqlb.physics.boundaries import layer_widths
@@ -30,7 +30,16 @@ from parqlb.schemes.stencil.recurrence import Recurrence
 from parqlb.simulation.sites import points_inside
 from parqlb.static import LINE_POINTS, VECTORS
 from parqlb.static.calculation import StaticCalculation
-from parqlb.static.schedule import STEP, Job, Schedule
+from parqlb.static.remedies import (
+    USUAL_MAPS,
+    USUAL_SHARPNESS,
+    USUAL_SITES,
+    Remedy,
+    fewer,
+    most_excessive,
+    require_memory,
+)
+from parqlb.static.schedule import SITE_PRODUCTS, STEP, Job, Schedule
 from parqlb.static.setup import StaticSetup, as_broadening, as_numbers, as_range
 from parqlb.static.vectors import PointVector, RandomBasis, Spinors, fill
 from parqlb.storage.checkpoint import StateArray
@@ -39,9 +48,8 @@ from parqlb.storage.hdf5 import open_file
 from parqlb.storage.results import BlockDataset
 
 _BROADENING_KEY, _RANGE_KEY = "spectrum.broadening", "spectrum.energy_range"
-_MAPS_KEY = "spectrum.map_energies"
+_MAPS_KEY, _POINTS_KEYS = "spectrum.map_energies", ("spectrum.points", "spectrum.line_points")
 _GROUPS = 64  # the moments of further vectors are added to those of the first so many
-_SITES_IN_A_BATCH = 2**25  # times products: under a second
 _COPIES = 12  # of the moments, while their curves are worked out
 
 
@@ -74,7 +82,6 @@ class Spectrum(StaticCalculation):
         self._points = np.concatenate([points_inside(lattice, points, "spectrum.points"), on_line])
         self._line_points = len(on_line)
         self._map_energies = as_numbers(map_energies, "a list of energies", _MAPS_KEY)
-        self.size_key = _MAPS_KEY if len(self._map_energies) else "lattice.nx"
         if not vectors and (len(self._map_energies) or not len(self._points)):
             message = "must be 1 or more, unless all that is wanted is the LDOS at points"
             raise InputError(message, "spectrum.vectors")
@@ -84,21 +91,17 @@ class Spectrum(StaticCalculation):
             energy_range = self.world.on_root(lambda: setup.default_range(self._broadening))
         self._range = as_range(energy_range, _RANGE_KEY)
         self._step, sites = 0, setup.block.largest(0) * setup.block.largest(1)
-        self.batch = max(1, _SITES_IN_A_BATCH // (STEP * max(sites, 2**12)))
-        self._schedule = self._schedule_for(setup.rough_spectrum()[1], self._broadening)
+        self.batch = max(1, SITE_PRODUCTS // (STEP * max(sites, 2**12)))
+        self._rough_radius = setup.rough_spectrum()[1]
+        self._schedule = self._schedule_for(self._rough_radius, self._broadening)
 
     def start(self) -> None:
         setup, block, maps = self.setup, self.setup.block, len(self._map_energies)
         cells, _ = setup.cell_fields(block)
         self._recurrence = Recurrence(setup.layout, maps)
-        valleys = [Coefficients(cells, valley) for valley in setup.valleys]
+        self._coefficients = valleys = [Coefficients(cells, valley) for valley in setup.valleys]
         self._hamiltonians = [setup.hamiltonian(each, self._recurrence) for each in valleys]
         self._bases = [RandomBasis(block, self._seed, valley) for valley in setup.valleys]
-        self._at_points = self.world.on_root(
-            lambda: [
-                [PointVector.at(each, setup.order, *at) for at in self._points] for each in valleys
-            ]
-        )
         with self.world.together():
             self._maps = np.zeros((maps, len(valleys), 2, len(block.rows), len(block.columns)))
         self._choose(max(each.radius for each in self._hamiltonians), self._broadening)
@@ -128,7 +131,7 @@ class Spectrum(StaticCalculation):
         while self._step < end:
             job, done = self._schedule.job_at(self._step)
             if not done:
-                fill(self._recurrence.even, partial(self._vector, job))
+                fill(self._recurrence.even, self._vector_of(job))
                 self._recurrence.begin(*self._arguments(job))
             count = min(end - self._step, job.steps - done)
             self._recurrence.take(STEP * count)
@@ -204,14 +207,39 @@ class Spectrum(StaticCalculation):
         if done:
             self._recurrence.resume(*self._arguments(job), history["overlaps"], history["norm"][0])
 
+    def recover(self, results: Mapping[str, Any], attributes: Mapping[str, Any]) -> bool:
+        """Go on from the start of the recurrence that was running. All before it is in the sums."""
+        schedule, block = self._schedule, self.setup.block
+        step = attributes["step"] - schedule.job_at(attributes["step"])[1]
+        if step <= self._step:
+            return False
+        self._step, groups = step, results["moments"].shape[1]
+        self._moments[:, :groups], self._ldos_moments[...] = (
+            results["moments"],
+            results["ldos_moments"],
+        )
+        self._in_group[:, :groups] = results["vectors_in_group"]
+        self._map_vectors[:] = [schedule.map_vectors(step, k) for k in range(len(self._bases))]
+        own = np.s_[
+            ..., block.rows.start : block.rows.stop, block.columns.start : block.columns.stop
+        ]
+        with self.world.together():
+            for index, sums in enumerate(self._maps):
+                means = np.nan_to_num(results["ldos_map"][(index, *own)])
+                sums[...] = means * self._map_vectors[:, None, None, None] * self._cell
+        return True
+
     def checkpoint_bytes(self) -> int:
         spinors = 2 + len(self._map_energies) * (1 + len(self.setup.valleys))
-        return 16 * self._basis * spinors + self._curve_bytes(self._schedule.moments)
+        moments = self._curve_bytes(self._schedule.moments, _GROUPS, len(self._points))
+        return 16 * self._basis * spinors + int(moments)
 
     def disk_needed(self) -> int:
         maps = 16 * self._basis * len(self._map_energies) * len(self.setup.valleys)
-        results = maps + self._curve_bytes(self._schedule.moments)
-        return checkpoints_on_disk(self.checkpoint_bytes()) + 2 * results
+        points, groups = len(self._points), min(self._vectors, _GROUPS)
+        moments = self._curve_bytes(self._schedule.moments, groups, points)
+        results = 2 * maps + moments + self._curve_bytes(self._energies, 2, points)
+        return checkpoints_on_disk(self.checkpoint_bytes()) + 2 * int(results)
 
     def has_all_files(self, directory: RunDirectory) -> bool:
         """The curves must also be those that are now asked for."""
@@ -251,10 +279,17 @@ class Spectrum(StaticCalculation):
         weights = self._filters[job.valley] if job.for_maps else np.zeros((0, 0))
         return self._hamiltonians[job.valley], STEP * job.steps, weights
 
-    def _vector(self, job: Job, rows: slice) -> np.ndarray:
+    def _vector_of(self, job: Job) -> Callable[[slice], np.ndarray]:
+        """The function that gives a job's first vector on some rows. Collective."""
+        if job.point is None:
+            return partial(self._random_vector, job)
+        (number, sublattice), setup = job.point, self.setup
+        coefficients, (x, y) = self._coefficients[job.valley], self._points[number]
+        vector = self.world.on_root(lambda: PointVector.at(coefficients, setup.order, x, y))
+        return partial(vector.on, setup.block, sublattice=sublattice)
+
+    def _random_vector(self, job: Job, rows: slice) -> np.ndarray:
         block = self.setup.block
-        if job.point is not None:
-            return self._at_points[job.valley][job.point[0]].on(block, rows, job.point[1])
         values = self._bases[job.valley].vector(job.vector, rows)
         if job.for_maps or not layer_widths(self.setup.sheet.lattice):
             return values
@@ -302,42 +337,65 @@ class Spectrum(StaticCalculation):
         lattice = self.setup.sheet.lattice
         return lattice.cell_area if lattice.ny > 1 else lattice.dx
 
-    def _curve_bytes(self, length: float) -> int:
-        """Of so many moments or energies, for all groups and points."""
-        return int(8 * length * len(self.setup.valleys) * (_GROUPS + 2 * len(self._points)))
+    @property
+    def _energies(self) -> float:
+        """About how many energies lie on a curve."""
+        return POINTS_PER_BROADENING * (self._range[1] - self._range[0]) / self._broadening
+
+    def _curve_bytes(self, length: float, groups: int, points: int) -> float:
+        """The size of so many moments or energies, for groups of vectors and for points."""
+        return 8 * length * len(self.setup.valleys) * (groups + 2 * points)
 
     def _require_memory(self, is_gathered: bool) -> None:
-        setup, node, valleys = self.setup, fullest_node(self.world), len(self.setup.valleys)
-        maps, width = len(self._map_energies), self._range[1] - self._range[0]
+        setup, valleys, (nx, ny) = self.setup, len(self.setup.valleys), self.setup.block.shape
         of_map = setup.bytes_for(1 + valleys / 2, 0) + 16 * self._basis * valleys * is_gathered
         of_lattice = setup.bytes_for(2, valleys)
-        of_maps = (maps + (maps > 0)) * of_map  # one more while they are written
-        of_moments = _COPIES * self._curve_bytes(self._schedule.moments)
-        of_energies = 3 * self._curve_bytes(POINTS_PER_BROADENING * width / self._broadening)
-        self.memory = of_lattice + of_maps + of_moments + of_energies
-        if self.memory <= node.room:
-            return
+        all_maps, all_points = len(self._map_energies), len(self._points)
 
-        def share_of(part: float) -> float:
-            """That fits beside the other parts."""
-            parts = [of_lattice, of_maps, of_moments, of_energies]
-            parts.remove(part)
-            return (0.9 * node.room - sum(parts)) / part if part else 0.0
+        def side(share: float) -> float:
+            return math.sqrt(share) if ny > 1 else share
 
-        unit = f" {setup.sheet.units.energy}".rstrip()
-        spare = 0.9 * node.room - of_lattice - of_maps
-        if of_energies > of_moments and (share := share_of(of_energies)) > 0:
-            key, cure = _RANGE_KEY, f"A range that is {share * width:.2g}{unit} wide"
-        elif spare > 0:
-            wider = self._broadening * (of_moments + of_energies) / spare
-            key, cure = _BROADENING_KEY, f"A broadening of {wider:.3g}{unit}"
-        elif (fewer := math.floor(share_of(of_maps) * (maps + 1)) - 1) > 0:
-            key, cure = _MAPS_KEY, f"{fewer} of the {maps} maps"
-        else:
-            (nx, ny), share = setup.block.shape, 0.8 * node.room / self.memory
-            side = math.sqrt(share) if ny > 1 else share
-            key, cure = "lattice.nx", f"About {int(side * nx)} x {max(1, int(side * ny))} sites"
-        raise InputError(f"this run {node.lack(self.memory)}. {cure} would fit", key)
+        def memory(
+            maps: int = all_maps,
+            points: int = all_points,
+            sites: float = 1.0,
+            width: float = 1.0,
+            sharpness: float = 1.0,
+        ) -> float:
+            """The last three are shares of what is asked."""
+            moments = side(sites) * self._schedule.moments  # coarser cells have lower energies
+            lengths = _COPIES * moments + 3 * width * self._energies
+            of_maps = (maps + (maps > 0)) * of_map  # one more while they are written
+            of_curves = self._curve_bytes(sharpness * lengths, _GROUPS, points)
+            return sites * (of_lattice + of_maps) + of_curves
+
+        def lattice(share: float) -> str:
+            return f"About {int(side(share) * nx)} x {max(1, int(side(share) * ny))} sites"
+
+        unit, span = f" {setup.sheet.units.energy}".rstrip(), self._range[1] - self._range[0]
+        radius, is_line = (
+            self._rough_radius * setup.energy_scale,
+            2 * self._line_points > all_points,
+        )
+        remedies = [
+            Remedy(setup.size_key, nx * ny / USUAL_SITES, lambda s: memory(sites=s), lattice),
+            Remedy(
+                _BROADENING_KEY,
+                radius / self._broadening / USUAL_SHARPNESS,
+                lambda share: memory(sharpness=share),
+                lambda share: f"A broadening of {self._broadening / share:.3g}{unit}",
+            ),
+            Remedy(
+                _RANGE_KEY,
+                span / (2 * radius),
+                lambda share: memory(width=share),
+                lambda share: f"A range that is {share * span:.2g}{unit} wide",
+            ),
+            fewer(_MAPS_KEY, all_maps, "maps", lambda count: memory(maps=count), USUAL_MAPS),
+            fewer(_POINTS_KEYS[is_line], all_points, "points", lambda count: memory(points=count)),
+        ]
+        self.memory, self.size_key = memory(), most_excessive(remedies)[0].key
+        require_memory(fullest_node(self.world), self.memory, remedies)
 
     def _foreseen_warnings(self) -> list[str]:
         setup, scale = self.setup, self.setup.energy_scale
@@ -352,7 +410,7 @@ class Spectrum(StaticCalculation):
 
 def _along(ends: np.ndarray, count: int) -> np.ndarray:
     """So many points from one end of a line to the other."""
-    require_count(count, "spectrum.line_points", least=2, most=10**6)
+    require_count(count, "spectrum.line_points", least=2, most=MOST_VALUES)
     if len(ends) not in (0, 2) or (len(ends) and (ends[0] == ends[1]).all()):
         raise InputError(
             "must be the two ends of a line, such as (-10, 0), (10, 0)", "spectrum.line"

@@ -26,9 +26,6 @@ ROW = np.dtype(
     [(name, float) for name in ("energy", "error", "short_waves", "ky", "sublattice_a")]
     + [("valley", int), ("position", float, 2), ("at_edges", float, 2)]
 )
-# A level that lies beyond the range by less than its error is within it, if that is less than one
-# of these: a share of the range, and an energy times a cell. So the zero level is never cut in two.
-_SLACK, _SLACK_IN_A_CELL = 1e-4, 3e-5
 _DEGENERATE = 1e-12  # of the spectrum's radius
 _ROUND_OFF = 1e-15  # likewise
 
@@ -43,12 +40,12 @@ class Problem(NamedTuple):
     valley: int
     has_steps: bool
     ends: tuple[float, float]
+    #: How far beyond the ends states are sought, since their errors may reach into the range.
+    margin: float
 
     @property
     def searched(self) -> tuple[float, float]:
-        (low, high), lattice = self.ends, self.sheet.lattice
-        slack = max(_SLACK * (high - low), _SLACK_IN_A_CELL / max(lattice.dx, lattice.dy))
-        return low - slack, high + slack
+        return self.ends[0] - self.margin, self.ends[1] + self.margin
 
 
 def describe(
@@ -59,9 +56,10 @@ def describe(
     apply: Operator,
     radius: float,
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The table's rows and Ψ of those in the range, from rising energies and unit vectors.
+    """The table's rows and Ψ of the states in the range, from rising energies and unit vectors.
 
-    Collective. `states` are changed.
+    A state that lies outside by less than its error is kept too, so that a range which begins at 0
+    holds the zero level. Collective. `states` are changed.
     """
     sheet, world, lattice = problem.sheet, block.world, problem.sheet.lattice
     near = slice(*energies.searchsorted(problem.searched))

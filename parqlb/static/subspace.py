@@ -7,17 +7,23 @@ lifts had room for all those that it lifts more. So none is missed, however dege
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from parqlb.errors import RunError
+from parqlb.parallel.deadline import give_way, interruptibly
 from parqlb.physics.moments import REACH, TAIL, quadrature, window
 from parqlb.schemes.chebyshev.expansion import expand
 from parqlb.schemes.stencil.hamiltonian import Hamiltonian
 from parqlb.schemes.stencil.recurrence import Recurrence
+from parqlb.static.schedule import SITE_PRODUCTS, STEP
 from parqlb.static.vectors import fill, noise
+
+T = TypeVar("T")
 
 _GAIN = 1e7  # of the range's ends, in one pass
 _HUMP = 3e3  # the gain of its middle over that of its ends, by which their round-off grows
@@ -56,7 +62,8 @@ class Stage:
 class SubspaceSearch:
     """A step is a count of the states, one vector's filter, or the end of a pass. Collective.
 
-    When `stage.size` has grown, `allocate` must come before the next step.
+    When `stage.size` has grown, `allocate` must come before the next step. A step that gives
+    way to a stop leaves the same subspace, and can be taken again.
     """
 
     def __init__(
@@ -87,8 +94,11 @@ class SubspaceSearch:
         return max(1, passes - stage.passes) * (size + 1) - stage.filtered + (not stage.size)
 
     def advance(self) -> None:
-        stage = self.stage
-        if not stage.size:
+        stage, hamiltonian = self.stage, self.hamiltonian
+        low, high = (end - hamiltonian.centre for end in self._ends)
+        if low > hamiltonian.radius or high < -hamiltonian.radius:
+            self.found = np.zeros(0), self.vectors[:0]
+        elif not stage.size:
             self._count()
         elif stage.filtered < stage.size:
             self._filter(self.vectors[stage.filtered])
@@ -115,13 +125,12 @@ class SubspaceSearch:
     def _count(self) -> None:
         """Choose the reach at which the search is cheapest, or else count again more sharply."""
         stage, recurrence, moments = self.stage, self._recurrence, 0.0
-        stage.counted = 2 * stage.counted or _FIRST_COUNT
+        products = 2 * stage.counted or _FIRST_COUNT
         for k in range(_COUNTING_VECTORS):
             fill(recurrence.even, partial(noise, self._block, (1, k)))
-            recurrence.begin(self.hamiltonian, stage.counted)
-            recurrence.take()
+            self._recur(products)
             moments = moments + recurrence.moments() / _COUNTING_VECTORS
-        broadening = REACH / (2 * stage.counted)
+        stage.counted, broadening = products, REACH / (2 * products)
         reach, size = self._world.on_root(lambda: self._cheapest(np.asarray(moments), broadening))
         if reach >= _SHARPNESS * broadening or size == self._dimension:
             stage.reach, stage.size = reach, size
@@ -168,9 +177,18 @@ class SubspaceSearch:
             return
         recurrence = self._recurrence
         recurrence.even.write(slice(None), vector)
-        recurrence.begin(self.hamiltonian, len(self._weights), self._weights)
-        recurrence.take()
+        self._recur(len(self._weights), self._weights)
         vector[...] = recurrence.filtered[0].read(slice(None))
+
+    def _recur(self, products: int, *weights: np.ndarray) -> None:
+        """Take a whole recurrence, in pieces between which it can give way to a stop."""
+        recurrence, sites = self._recurrence, self._block.largest(0) * self._block.largest(1)
+        recurrence.begin(self.hamiltonian, products, *weights)
+        piece = STEP * max(1, SITE_PRODUCTS // (STEP * sites))
+        while recurrence.done < products:
+            if recurrence.done:
+                give_way(self._world)
+            recurrence.take(min(piece, products - recurrence.done))
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -235,16 +253,21 @@ class SubspaceSearch:
 
         is_done = False
         while not is_done:
-            gram = self._gram(basis, basis)
-            rotation, is_done = self._world.on_root(partial(whitening, gram))
+            rotation, is_done = self._on_root(partial(whitening, self._gram(basis, basis)))
             combine(rotation, basis)
 
     def _gram(self, bras: np.ndarray, kets: np.ndarray) -> np.ndarray:
-        return self._world.sum(overlaps(bras, kets))
+        return self._world.sum(interruptibly(self._world, partial(overlaps, bras, kets)))
+
+    def _on_root(self, algebra: Callable[[], T]) -> T:
+        """Rank 0 does this dense algebra for all, and gives way to a stop."""
+        world = self._world
+        result: Any = interruptibly(world, lambda: algebra() if world.is_root else None)
+        return world.broadcast(result)
 
     def _rotate(self, matrix: np.ndarray, *families: np.ndarray) -> np.ndarray:
         """To the eigenvectors of a Hermitian matrix, whose rising eigenvalues are returned."""
-        values, rotation = self._world.on_root(lambda: np.linalg.eigh(matrix))
+        values, rotation = self._on_root(partial(np.linalg.eigh, matrix))
         for family in families:
             combine(rotation, family)
         return values

@@ -9,6 +9,7 @@ import numpy as np
 
 from parqlb.arguments import require_real
 from parqlb.errors import InputError
+from parqlb.parallel.deadline import interruptibly
 from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.memory import fullest_node
 from parqlb.parallel.world import World
@@ -24,10 +25,14 @@ from parqlb.physics.warnings import model_warnings
 from parqlb.runner.calculation import Arrays, checkpoints_on_disk
 from parqlb.static import TOLERANCE
 from parqlb.static.calculation import StaticCalculation
-from parqlb.static.setup import StaticSetup, as_numbers, largest_that_fits
+from parqlb.static.remedies import Remedy, fewer, largest_that_fits, require_memory
+from parqlb.static.setup import StaticSetup, as_numbers
 
 _KEY = "transmission.energies"
 _TOLERANCES = 1e-9, 0.1
+_MOST_PHASE = 1e6  # round-off in it stays below the least tolerance; 1 eV over 0.6 mm
+# One matrix of so many waves takes 16 GiB, and a look at so many sites half a minute.
+_MOST_WAVES, _MOST_SITES = 2**15, 10**8
 _MODES, _LEAST_ASPECT = 400, 10  # of a width that is not given
 _SPARE_WAVES = 4  # beyond the open ones, without which no error could be measured
 _COPIES = 6  # of `transmission`: the angles, and both on their way to a file or a script
@@ -43,9 +48,23 @@ class Transmission(StaticCalculation):
 
     def __init__(self, setup: StaticSetup, *, energies: Any, tolerance: float = TOLERANCE) -> None:
         super().__init__(setup)
+        nx, ny = setup.block.shape
+        if ny > _MOST_WAVES or nx * ny > _MOST_SITES:
+            raise InputError(
+                f"a transmission takes at most ny = {_MOST_WAVES:,} and {_MOST_SITES:,} sites in "
+                "all. They only bound its waves and slices, which it chooses by itself",
+                setup.size_key,
+            )
         self._given = as_numbers(energies, "a list of energies", _KEY)
         if not len(self._given):
             raise InputError("must hold at least one energy", _KEY)
+        highest = _MOST_PHASE * setup.energy_scale / setup.sheet.lattice.lx
+        if np.abs(self._given).max() > highest:
+            raise InputError(
+                f"must lie within ±{highest:.3g}, where a wave turns by {_MOST_PHASE:.0e} radians "
+                "between the leads. Check their unit",
+                _KEY,
+            )
         require_real(tolerance, "transmission.tolerance", positive=True)
         if not _TOLERANCES[0] <= tolerance <= _TOLERANCES[1]:
             message = f"must be from {_TOLERANCES[0]:g} to {_TOLERANCES[1]:g}, not {tolerance:g}"
@@ -88,9 +107,10 @@ class Transmission(StaticCalculation):
 
     def advance(self, steps: int) -> None:
         world, end = self.world, min(self._step + steps, self.target)
-        with self.one_thread(), world.together():
-            own = {n: self._solve(n) for n in range(self._step + world.rank, end, world.size)}
-        for of_rank in world.gather(own):
+        own = range(self._step + world.rank, end, world.size)
+        with self.one_thread():
+            found = interruptibly(world, lambda: {number: self._solve(number) for number in own})
+        for of_rank in world.gather(found):
             for number, solutions in of_rank.items():
                 for valley, solution in enumerate(solutions):
                     self._add(valley, number, solution)
@@ -172,18 +192,25 @@ class Transmission(StaticCalculation):
         held = [each for each in held if each] + [range(-(lattice.ny // 2), lattice.ny // 2 + 1)]
         self._numbers = range(min(each.start for each in held), max(each.stop for each in held))
 
-        def bytes_for(waves: float) -> float:
+        def bytes_for(waves: float, of_results: float = 1.0) -> float:
+            """`of_results` is the share of the results that is still asked for."""
             of_each = (each.bytes_for(math.ceil(waves)) for each in self._conductors)
-            return _COPIES * self.checkpoint_bytes() + sum(of_each)
+            return _COPIES * of_results * self.checkpoint_bytes() + sum(of_each)
 
-        modes = self._numbers.stop - self._numbers.start
+        modes, count = self._numbers.stop - self._numbers.start, self.target
         fewest, likely = (modes, modes) if self._is_uniform else self._require_waves()
-        if bytes_for(fewest) > node.room:
-            raise InputError(
-                f"the transmission of {fewest:,} modes {node.lack(bytes_for(fewest))}. Use a "
-                "smaller ly, fewer or lower energies, or fewer ranks on a node",
-                "lattice.ly",
-            )
+        unit = f" {self._sheet.units.length}".rstrip()
+        narrower = Remedy(
+            "lattice.ly",
+            fewest / _MODES,
+            lambda share: bytes_for(share * fewest, share),
+            lambda share: (
+                f"There are {fewest:,} modes. With energies nearer to the leads' Dirac "
+                f"point, or with ly = {share * self._width:.3g}{unit}, they"
+            ),
+        )
+        shorter = fewer(_KEY, count, "energies", lambda left: bytes_for(fewest, left / count))
+        require_memory(node, bytes_for(fewest), [narrower, shorter])
         self._most_waves = lattice.ny
         if not self._is_uniform and bytes_for(lattice.ny) > node.room:
             share = largest_that_fits(lambda share: bytes_for(share * lattice.ny) <= node.room)

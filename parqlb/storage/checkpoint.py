@@ -1,10 +1,4 @@
-"""Checkpoints: the exact working state in its global shape, its history, and their checksums.
-
-An array's checksum does not depend on how it is split between ranks. With w its 32-bit words, it
-is Σ w[c, i, k] a[c, i] b[k] mod 2^64, where a and b are odd pseudo-random numbers fixed by the
-global indices. Parts simply add. Any change to one word changes the sum, and so, all but
-certainly, does a block that is zeroed or in the wrong place.
-"""
+"""Checkpoints: the exact working state in its global shape, its history, and their checksums."""
 
 import hashlib
 from collections.abc import Collection, Iterator, Mapping
@@ -20,13 +14,19 @@ import numpy as np
 from parqlb.errors import RunError
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
-from parqlb.physics.random_fields import split_mix
 from parqlb.storage.atomic import reason
-from parqlb.storage.hdf5 import DAMAGE, NewerFormatError, open_file, read_attributes, stamped
+from parqlb.storage.checksums import partial_checksum, totals
+from parqlb.storage.hdf5 import (
+    DAMAGE,
+    NewerFormatError,
+    fixed_text,
+    open_file,
+    read_attributes,
+    stamped,
+)
 from parqlb.storage.series_data import row_blocks
 from parqlb.storage.shared_file import SharedFile
 
-_WORDS_PER_VALUE = 4
 _QUICK_BYTES = 2**24  # only release 0.1 put a longer series in its checkpoints
 # Of a dataset; the rest counts as zeros. Linux ends a read there, and so did that release's sum.
 _COVERED_BYTES = 0x7FFFF000
@@ -70,7 +70,7 @@ def write_checkpoint(
 
     def describe(file: h5py.File) -> None:
         for name, value in stamped(attributes).items():
-            file.attrs[name] = _fixed_text(value) if isinstance(value, str) else value
+            file.attrs[name] = fixed_text(value) if isinstance(value, str) else value
         file.require_group("state")
         group = file.create_group("series")
         for name, values in history.items():
@@ -83,8 +83,8 @@ def write_checkpoint(
 
     def seal(file: h5py.File) -> None:
         for name in arrays:
-            file["state"][name].attrs["checksum"] = np.uint64(totals[name])
-        file.attrs["checksum"] = _fixed_text(_digest(_header(file)))
+            file["state"][name].attrs["checksum"] = np.uint64(checksums[name])
+        file.attrs["checksum"] = fixed_text(_digest(_header(file)))
 
     datasets = {
         f"state/{name}": ((array.components, *array.block.shape), complex)
@@ -94,7 +94,7 @@ def write_checkpoint(
     with SharedFile(path, world, datasets, describe) as shared:
         for name, array in arrays.items():
             shared.write_block(f"state/{name}", array.block, partial(read, name))
-        totals = _totals(world, shares)
+        checksums = totals(world, shares)
         shared.finish(seal)
 
 
@@ -128,32 +128,8 @@ def read_state(path: Path, header: Header, world: World, arrays: Mapping[str, St
                     data = dataset[:, part.start : part.stop, columns]
                     shares[name].append(partial_checksum(data, part.start, columns.start))
                     array.write(rows, data)
-    if _totals(world, shares) != header.state_checksums:
+    if totals(world, shares) != header.state_checksums:
         raise DamagedCheckpointError("its state does not match its checksum")
-
-
-def partial_checksum(data: np.ndarray, row: int, column: int) -> int:
-    """The share of complex `data` (components, rows, columns) whose corner is at (row, column)."""
-    if not data.size:
-        return 0
-    words = np.ascontiguousarray(data, "<c16").view("<u4")
-    components, rows, width = (np.arange(n, dtype=np.uint64) for n in words.shape)
-    across = _odd_weights(width + _WORDS_PER_VALUE * column)
-    down = _odd_weights(((components[:, None] + 1) << 48) + rows + row)
-    return int((np.einsum("cik,k->ci", words, across, dtype=np.uint64) * down).sum())
-
-
-def combine(shares: list[int]) -> int:
-    return sum(shares) % 2**64
-
-
-def _odd_weights(index: np.ndarray) -> np.ndarray:
-    return split_mix(0, index + 1) | 1
-
-
-def _totals(world: World, shares: Mapping[str, list[int]]) -> dict[str, int]:
-    ranks = world.gather({name: combine(parts) for name, parts in shares.items()})
-    return {name: combine([rank[name] for rank in ranks]) for name in shares}
 
 
 @contextmanager
@@ -199,9 +175,3 @@ def _digest(header: Header) -> str:
     for name, checksum in sorted(header.state_checksums.items()):
         digest.update(f"{name} {checksum}\n".encode())
     return digest.hexdigest()
-
-
-def _fixed_text(text: str) -> np.ndarray:
-    """HDF5 keeps text of variable length in a heap with no checksum; damage there can hang it."""
-    data = text.encode()
-    return np.array(data, h5py.string_dtype("utf-8", max(1, len(data))))

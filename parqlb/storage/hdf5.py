@@ -81,6 +81,12 @@ def _storable(value: Any) -> Any:
     return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
 
 
+def fixed_text(text: str) -> np.ndarray:
+    """HDF5 keeps text of variable length in a heap with no checksum; damage there can hang it."""
+    data = text.encode()
+    return np.array(data, h5py.string_dtype("utf-8", max(1, len(data))))
+
+
 class _ShieldedFile(io.FileIO):
     """Keeps a failed write from HDF5, which would crash the process when it closes the file."""
 

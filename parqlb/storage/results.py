@@ -1,6 +1,6 @@
-"""A results file with datasets over the lattice, which all ranks write together."""
+"""The file of a run that has no series: written by all ranks together, and read with checks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,8 +9,18 @@ import numpy as np
 
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
-from parqlb.storage.hdf5 import stamped
+from parqlb.storage import atomic
+from parqlb.storage.checksums import (
+    Checksums,
+    partial_checksum,
+    seal,
+    stored_checksums,
+    totals,
+    verified_values,
+)
+from parqlb.storage.hdf5 import editing, stamped
 from parqlb.storage.shared_file import SharedFile
+from parqlb.storage.stored_array import StoredArray
 
 
 class BlockDataset(NamedTuple):
@@ -37,7 +47,7 @@ class BlockDataset(NamedTuple):
         return whole
 
 
-def write_large_results(
+def write_results(
     path: Path,
     world: World,
     small: Mapping[str, np.ndarray],
@@ -53,10 +63,32 @@ def write_large_results(
         for name in large.keys() - filled.keys():
             file.create_dataset(name, large[name].shape, large[name].dtype)
 
+    def write_on_one_rank() -> None:
+        with atomic.replacing(path) as temporary, editing(temporary, "w") as file:
+            describe(file)
+            seal(file, small, {})
+
+    if not filled:
+        return world.on_root(write_on_one_rank)
     datasets = {name: (each.shape, each.dtype) for name, each in filled.items()}
+    entries: Checksums = {}
     with SharedFile(path, world, datasets, describe) as shared:
         for name, each in filled.items():
-            corner = (0,) * (len(each.leading) - 1) + (each.block.rows[0], each.block.columns[0])
+            corner, shares = (each.block.rows[0], each.block.columns[0]), {}
             for index in range(each.leading[0]):
-                shared.write(name, (index, *corner), each.read(index)[None])
-        shared.finish()
+                data = each.read(index)
+                shared.write(name, (index, *[0] * (data.ndim - 2), *corner), data[None])
+                shares[index] = [partial_checksum(data, *corner)]
+            entries[name] = list(totals(world, shares).values())
+        shared.finish(lambda file: seal(file, small, entries))
+
+
+def read_datasets(path: Path, file: h5py.File, on_demand: Collection[str]) -> dict[str, Any]:
+    """Read and verify an open file's datasets. Those `on_demand` stay there until they are used."""
+    checksums = stored_checksums(file)
+    return {
+        name: StoredArray(path, file[name])
+        if name in on_demand
+        else verified_values(file[name], checksums.get(name))
+        for name in file
+    }

@@ -11,10 +11,9 @@ from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.world import World
 from parqlb.storage.checkpoint import (
     DamagedCheckpointError,
-    combine,
-    partial_checksum,
     write_checkpoint,
 )
+from parqlb.storage.checksums import combine, partial_checksum
 from parqlb.storage.hdf5 import NewerFormatError, open_file
 from parqlb.storage.series import read_series, write_series
 

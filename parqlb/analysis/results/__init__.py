@@ -10,10 +10,11 @@ from parqlb.analysis.results.base import Results
 from parqlb.analysis.results.conductivity import ConductivityResults
 from parqlb.analysis.results.eigenstates import Eigenstates
 from parqlb.analysis.results.spectrum import SpectrumResults
-from parqlb.analysis.results.stored import StoredArray
 from parqlb.analysis.results.transmission import TransmissionResults
 from parqlb.errors import InputError
-from parqlb.storage.hdf5 import ForeignFileError, open_file, read_attributes
+from parqlb.storage.checksums import verified_attributes
+from parqlb.storage.hdf5 import ForeignFileError, open_file
+from parqlb.storage.results import read_datasets
 
 if TYPE_CHECKING:
     from parqlb.physics.sheet import Sheet
@@ -36,14 +37,11 @@ def results_from(
 def read_results(path: Path) -> Results:
     """The large datasets stay in the file until they are used."""
     with open_file(path) as file:
-        attributes = read_attributes(file)
+        attributes = verified_attributes(file)
         if "calculation" not in attributes:
             raise ForeignFileError(f"{path} has no attribute calculation")
         kind = _class_of(attributes)
-        datasets = {
-            name: StoredArray(path, file[name]) if name in kind.LARGE else file[name][...]
-            for name in file
-        }
+        datasets = read_datasets(path, file, kind.LARGE)
     return kind.of(datasets, attributes, directory=path.parent)
 
 

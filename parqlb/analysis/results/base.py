@@ -241,7 +241,7 @@ class Results(ABC):
         >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
         >>> parqlb.eigenstates(sheet, energy_range=(0.4, 0.8)).to_csv("states.csv")
         >>> print(pathlib.Path("states.csv").read_text().splitlines()[0])
-        state,energy,error,valley,ky,x,y,sublattice_a
+        state,energy,error,valley,ky,x,y,sublattice_a,at_end
         """
         choice = self.choose(valley, sublattice, energy_range, zoom, energy, broadening)
         write_csv(path, first_output(self.CSV, what, self.prepared(choice), choice))

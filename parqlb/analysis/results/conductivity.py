@@ -14,7 +14,7 @@ from parqlb.analysis.results.choice import Choice, Output, spread
 from parqlb.analysis.results.csv import Columns, heading
 from parqlb.analysis.results.staircase import HallStep, Staircase
 from parqlb.analysis.results.text import counted, with_error
-from parqlb.physics.conductivities import GroupCurves
+from parqlb.physics.conductivities import LOST_RESISTIVITY, GroupCurves
 from parqlb.signatures import wrap_signature
 
 _SIGMAS, _OF_ALL_VALLEYS = ("sigma_xx", "sigma_xy", "sigma_yy"), ("density", "rho_xx", "rho_xy")
@@ -72,7 +72,8 @@ class ConductivityResults(Results):
     density : ndarray of shape (temperature, chemical potential)
         Electrons less holes per area in the valleys that were run, in 1/nm² in physical units.
     rho_xx, rho_xy : ndarray of shape (temperature, chemical potential)
-        In h/e², from the inverse of the whole tensor of those valleys.
+        In h/e², from the inverse of the whole tensor of those valleys. Where the sheet insulates,
+        so that this tensor vanishes within the error of its series, they are NaN.
     density_error, rho_xx_error, rho_xy_error : ndarray
         Their standard errors.
 
@@ -230,13 +231,15 @@ class ConductivityResults(Results):
             "leave out the lattice's."
         )
         places, where = self._listed(choice)
-        for index, temperature in enumerate(self.temperature):
+        for index, temperature in enumerate(self.temperature[:rows]):
             lines += ["", f"T = {temperature:g}{self.unit('temperature')}, {where}"]
             lines += self._row_lines([self._row(index, place) for place in places[:rows]])
             if more := len(places[rows:] if rows else ()):
                 lines.append(f"and {more} more: parqlb-levels lists all")
             if self.attributes.get("density") is not None and (row := self._main_row(index)):
                 lines += ["and at the density that is asked for", self._row_lines([row])[1]]
+        if more := len(self.temperature[rows:] if rows else ()):
+            lines += ["", f"and {counted(more, 'more temperature')}: parqlb-levels lists all"]
         if steps := self._steps_within(choice):
             energy = f"energy{f' ({unit.strip()})' * bool(unit)}"
             lines += ["", "Steps of σ_xy at T = 0", f"{'n':>4} {energy:>22} {'height':>22}"]
@@ -271,7 +274,11 @@ class ConductivityResults(Results):
         return spread(shown, _SAMPLED_ROWS), "across the range"
 
     def _row(self, temperature: int, place: int) -> Row:
-        found = {name: values[temperature, place] for name, values in self.totals.items()}
+        names = (name + part for name in (*_SIGMAS, *_OF_ALL_VALLEYS) for part in ("", "_error"))
+        there = _summed(
+            {name: getattr(self, name)[temperature, ..., place : place + 1] for name in names}
+        )
+        found = {name: values.item() for name, values in there.items()}
         return _finite({"chemical_potential": self.chemical_potential[place], **found})
 
     def _main_row(self, temperature: int) -> Row:
@@ -337,4 +344,4 @@ def _finite(row: dict[str, Any]) -> Row:
 
 def _measured(value: float | None, error: float | None) -> str:
     """An insulator's resistivity is infinite, or lost in its error."""
-    return "-" if value is None or (error or 0) > 1e4 else with_error(value, error)
+    return "-" if value is None or (error or 0) > LOST_RESISTIVITY else with_error(value, error)

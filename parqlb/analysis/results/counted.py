@@ -103,7 +103,8 @@ class CountedResults(Results):
         return {"peaks": sorted(peaks, key=lambda peak: peak["energy"]), "valleys": valleys}
 
     def _peaks_within(self, valley: str, shown: Range) -> list[CountedPeak]:
-        """A peak on an end of the run's own range may lie a little beyond it."""
+        """The peaks in a range, with those that their errors may have put a little beyond it."""
         low = shown[0] if shown[0] > self.energy_range[0] else -math.inf
         high = shown[1] if shown[1] < self.energy_range[1] else math.inf
-        return [peak for peak in self._peaks_of(valley) if low <= peak.energy <= high]
+        peaks = self._peaks_of(valley)
+        return [peak for peak in peaks if low - peak.error <= peak.energy <= high + peak.error]

@@ -65,6 +65,7 @@ def state_columns(results: Eigenstates, choice: Choice) -> list[Columns]:
         heading(results, "x", "length"): results.position[:, 0],
         heading(results, "y", "length"): results.position[:, 1],
         "sublattice_a": results.sublattice_a,
+        "at_end": results.near_ends(choice.energy_range).astype(int),
     }
     kept = results.selected(choice.valleys, choice.energy_range)
     return [{name: values[kept] for name, values in columns.items()}]

@@ -36,8 +36,8 @@ class Eigenstates(CountedResults):
     sorted by k_y, then K before K′, then by rising energy. The ``psi`` of a run on disk is read
     when it is used, and an index such as ``psi[3]`` reads only its part.
 
-    Public members: the attributes, ``finished``, ``warnings``, ``table``, ``peaks``, ``ldos``,
-    ``plot`` and ``to_csv``.
+    Public members: the attributes, ``finished``, ``warnings``, ``at_end``, ``table``, ``peaks``,
+    ``ldos``, ``plot`` and ``to_csv``.
 
     Attributes
     ----------
@@ -83,6 +83,34 @@ class Eigenstates(CountedResults):
     position: np.ndarray
     sublattice_a: np.ndarray
     psi: np.ndarray | None
+
+    @property
+    def at_end(self) -> np.ndarray:
+        """Whether each state lies within its own error of an end of the energy range.
+
+        Such a state is returned even if its energy is a little outside, since the true one may
+        be inside. The table marks its level, and the CSV file has a column of this name.
+
+        Returns
+        -------
+        ndarray of bool
+            One for each state.
+
+        Examples
+        --------
+        The zero Landau level is at the end of a range that begins at 0.
+
+        >>> import math, parqlb
+        >>> lattice = parqlb.Lattice(nx=10, ny=10, lx=math.sqrt(4 * math.pi), boundary_x="magnetic")
+        >>> states = parqlb.eigenstates(parqlb.Sheet(lattice, b=0.5), energy_range=(0, 1.2))
+        >>> states.energy.round(3).tolist() == [0, 1, 0, 1], states.at_end.tolist()
+        (True, [True, False, True, False])
+        """
+        return self.near_ends(self.energy_range)
+
+    def near_ends(self, shown: Range) -> np.ndarray:
+        """`at_end` for any range."""
+        return np.abs(self.energy[:, None] - shown).min(axis=1) <= self.error
 
     def ldos(self, energy: float, broadening: float) -> np.ndarray:
         """The LDOS map at one energy, summed from the states and so free of noise.
@@ -186,9 +214,10 @@ class Eigenstates(CountedResults):
     def selected(self, valleys: list[str], shown: Range) -> np.ndarray:
         """The indices of the states of those valleys and energies."""
         kept = np.isin(self.valley, [VALLEY_SIGNS[name] for name in valleys])
-        if shown != self.energy_range:
-            kept &= (self.energy >= shown[0]) & (self.energy <= shown[1])
-        return np.flatnonzero(kept)
+        is_inside = (self.energy >= shown[0]) & (self.energy <= shown[1])
+        return np.flatnonzero(
+            kept & (is_inside | self.near_ends(shown) | (shown == self.energy_range))
+        )
 
     def stored_psi(self) -> np.ndarray:
         if self.psi is None:
@@ -231,7 +260,8 @@ class Eigenstates(CountedResults):
         return [peak for peak, _ in self._levels[valley]]
 
     def _totals(self, valley: str, shown: Range) -> dict[str, Any]:
-        return {"states": len(self.selected([valley], shown))}
+        states = self.selected([valley], shown)
+        return {"states": len(states), "states_at_end": int(self.near_ends(shown)[states].sum())}
 
     def _summary(self, choice: Choice) -> dict[str, Any]:
         return {"states": len(self.selected(choice.valleys, choice.energy_range))}
@@ -248,13 +278,18 @@ class Eigenstates(CountedResults):
         lines = [title, f"States are counted {scope}."]
         if not self.finished:
             lines.append("The run is unfinished, so states may be missing.")
+        at_end = self.near_ends(shown)
         for name in choice.valleys:
             states = self.selected([name], shown)
             lines += ["", f"Valley {name}: {counted(len(states), 'state')}"]
+            if count := int(at_end[states].sum()):
+                mark = "" if self.is_bands else " (*)"
+                lines[-1] += f", {count} within the error of an end of the range{mark}"
             if not self.is_bands:
                 peaks = self._peaks_within(name, shown)
                 kept = set(map(id, peaks))  # two rows can hold equal numbers
-                numbers = [spans(own) for peak, own in self._levels[name] if id(peak) in kept]
+                levels = (own for peak, own in self._levels[name] if id(peak) in kept)
+                numbers = [spans(own) + " *" * bool(at_end[own].any()) for own in levels]
                 lines += peak_lines(peaks, self.unit("energy"), rows, numbers)
             elif len(states):
                 lines += self._band_lines(states)

@@ -9,16 +9,21 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from parqlb.errors import InputError
+from parqlb.storage.checksums import stored_checksums, verify
 from parqlb.storage.hdf5 import blaming, open_file
 
 
 class StoredArray(NDArrayOperatorsMixin):
-    """Acts as a numpy array. Integers and slices read only their part, and all else the whole."""
+    """Acts as a numpy array. Integers and slices read only their part, and all else the whole.
+
+    An entry of the first axis is held against its checksum when it is first touched.
+    """
 
     def __init__(self, path: Path, dataset: h5py.Dataset) -> None:
         self.shape, self.dtype, self.ndim = dataset.shape, dataset.dtype, dataset.ndim
         self.size = math.prod(self.shape)
         self._path, self._name, self._run = path.absolute(), dataset.name, _identity(dataset)
+        self._verified: set[tuple[int | None, int]] = set()  # entries, with their checksums
 
     def __getitem__(self, index: Any) -> Any:
         parts = index if isinstance(index, tuple) else (index,)
@@ -27,7 +32,19 @@ class StoredArray(NDArrayOperatorsMixin):
         with blaming(self._path), open_file(self._path) as file:
             if self._name not in file or _identity(file[self._name]) != self._run:
                 raise InputError(f"{self._path} has been replaced: open the run again")
+            self.verify(file, parts[0] if parts else ...)
             return file[self._name][index]
+
+    def verify(self, file: h5py.File, entries: Any = ...) -> None:
+        """Raise DamagedFileError if one of these entries of the first axis has changed."""
+        stored = stored_checksums(file).get(self._name[1:])
+        if isinstance(stored, list):
+            due = [(n, stored[n]) for n in np.ravel(np.arange(len(stored))[entries]).tolist()]
+        else:
+            due = [] if stored is None else [(None, stored)]
+        for entry, checksum in set(due) - self._verified:
+            verify(file[self._name], checksum, entry)
+            self._verified.add((entry, checksum))
 
     def __len__(self) -> int:
         return self.shape[0]

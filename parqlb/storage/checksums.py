@@ -1,0 +1,121 @@
+"""Checksums of arrays that ranks write in blocks, and of a file of results.
+
+The checksum of a distributed array does not depend on how it is split between ranks. With w its
+32-bit words, it is Σ w[c, i, k] a[c, i] b[k] mod 2^64, where a and b are odd pseudo-random numbers
+fixed by the global indices. Parts simply add. Any change to one word changes the sum, and so, all
+but certainly, does a block that is zeroed or in the wrong place.
+
+A file of results lists its checksums in one attribute, as JSON: a CRC-32 of each other attribute
+and of each small dataset, and that sum for each entry of a dataset over the lattice.
+"""
+
+import json
+import math
+import zlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parqlb.errors import InputError
+from parqlb.parallel.world import World
+from parqlb.physics.random_fields import split_mix
+from parqlb.storage.hdf5 import fixed_text, read_attributes
+from parqlb.storage.series_data import row_blocks
+
+CHECKSUMS = "checksums"  # the attribute's name
+
+Checksums = dict[str, int | list[int]]  # an attribute's name has "@" before it
+
+
+class DamagedFileError(InputError):
+    """A file whose content is not what was written."""
+
+
+def partial_checksum(data: np.ndarray, row: int, column: int) -> int:
+    """The share of `data`, of shape (..., rows, columns), whose corner is at (row, column)."""
+    if not data.size:
+        return 0
+    values = np.ascontiguousarray(data, "<c16" if np.iscomplexobj(data) else "<f8")
+    words = values.reshape(-1, *values.shape[-2:]).view("<u4")
+    components, rows, width = (np.arange(n, dtype=np.uint64) for n in words.shape)
+    across = _odd_weights(width + values.itemsize // 4 * column)
+    down = _odd_weights(((components[:, None] + 1) << 48) + rows + row)
+    return int((np.einsum("cik,k->ci", words, across, dtype=np.uint64) * down).sum())
+
+
+def combine(shares: Iterable[int]) -> int:
+    return sum(shares) % 2**64
+
+
+def totals(world: World, shares: Mapping[Any, list[int]]) -> dict[Any, int]:
+    """Add up each array's shares over all ranks. Collective."""
+    ranks = world.gather({name: combine(parts) for name, parts in shares.items()})
+    return {name: combine(rank[name] for rank in ranks) for name in shares}
+
+
+def seal(file: h5py.File, small: Mapping[str, np.ndarray], entries: Checksums) -> None:
+    """Write the checksums of the file's attributes, of its `small` datasets and of `entries`."""
+    named = {f"@{name}": value for name, value in read_attributes(file).items()} | dict(small)
+    checksums = {name: _crc(value) for name, value in named.items()} | entries
+    file.attrs[CHECKSUMS] = fixed_text(json.dumps(checksums))
+
+
+def stored_checksums(file: h5py.File) -> Checksums:
+    """The file's list of checksums, which is empty if release 0.2 or an older one wrote it."""
+    return json.loads(file.attrs.get(CHECKSUMS, "{}"))
+
+
+def verified_attributes(file: h5py.File) -> dict[str, Any]:
+    """The file's attributes without its checksums. Raises DamagedFileError."""
+    attributes = read_attributes(file)
+    attributes.pop(CHECKSUMS, None)
+    for name, expected in stored_checksums(file).items():
+        if name.startswith("@"):
+            is_whole = name[1:] in attributes and _crc(attributes[name[1:]]) == expected
+            _require(is_whole, file, f"attribute {name[1:]}")
+        else:
+            _require(name in file, file, f"dataset {name}")
+    return attributes
+
+
+def verified_values(dataset: h5py.Dataset, expected: Any) -> np.ndarray:
+    """The whole of a small dataset. `expected` is its checksum, or None if it has none."""
+    values = dataset[...]
+    _require(expected in (None, _crc(values)), dataset.file, f"dataset {dataset.name[1:]}")
+    return values
+
+
+def verify(dataset: h5py.Dataset, expected: int, entry: int | None = None) -> None:
+    """Check a small dataset, or one entry of a dataset over the lattice, a block at a time."""
+    found = 0
+    if entry is not None:
+        for rows in row_blocks(dataset.shape[-2], dataset.nbytes // len(dataset)):
+            found = combine([found, partial_checksum(dataset[entry, ..., rows, :], rows.start, 0)])
+    else:
+        leading = dataset.shape[:-2]
+        for index in np.ndindex(leading):
+            for rows in row_blocks(
+                dataset.shape[len(leading)], dataset.nbytes // math.prod(leading)
+            ):
+                found = _crc(dataset[(*index, rows)], found)
+    _require(found == expected, dataset.file, f"dataset {dataset.name[1:]}")
+
+
+def _require(is_whole: bool, file: h5py.File, what: str) -> None:
+    if not is_whole:
+        raise DamagedFileError(
+            f"{file.filename} is damaged: its {what} is not as it was written. Resuming the run "
+            "mends it if a checkpoint is left. Otherwise restore it, or run again with --overwrite"
+        )
+
+
+def _crc(value: Any, start: int = 0) -> int:
+    if isinstance(value, str):
+        return zlib.crc32(value.encode(errors="surrogateescape"), start)
+    return zlib.crc32(np.ravel(value).view(np.uint8), start)  # type: ignore[arg-type]
+
+
+def _odd_weights(index: np.ndarray) -> np.ndarray:
+    return split_mix(0, index + 1) | 1
