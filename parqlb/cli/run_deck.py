@@ -83,7 +83,7 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
     with world.together():
         sheet, initial = deck.sheet(), deck.initial_state()
     probes = len(probe_sites(sheet.lattice, output.probes))
-    check_counts(probes, maps, settings.run.halo_steps, output.sample_every)
+    check_counts(maps, settings.run.halo_steps, output.sample_every)
     setup = Setup(sheet, initial, model.scheme, model.order, maps, world)
     say_deck(deck, setup.sheet, setup.block, setup.memory, progress)
     setup.examine(settings.run.courant, settings.run.tolerance)

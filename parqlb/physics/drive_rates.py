@@ -4,7 +4,7 @@ Fields are looked at on a few sites, and at uneven times so that no frequency ca
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,8 @@ _IDLE = 1e-9  # radians in a time step: a weaker drive does nothing that the ste
 _CANDIDATES = 64  # of the largest values, which are tested for how long they last
 _SURFACE_TIMES = 8
 
+Part = tuple[str, MovingField, Vector, float]
+
 
 class DriveRates(NamedTuple):
     """In internal units. `time` is that at which `key`, the fastest field, is at its fastest."""
@@ -55,8 +57,10 @@ class DriveRates(NamedTuple):
         )
 
 
-def drive_rates(sheet: Sheet, start: float, end: float, dt: float) -> DriveRates:
-    """Measure the drive between two times, and refuse one that is beyond its limits.
+def drive_rates(
+    sheet: Sheet, parts: Sequence[Part], start: float, end: float, dt: float
+) -> DriveRates:
+    """Measure the `moving_parts` between two times, and refuse one that is beyond its limits.
 
     The times and the run's step `dt` are in the deck's units. What lasts less than about half a
     step counts as a jump, which has no frequency. It is for one rank.
@@ -68,7 +72,7 @@ def drive_rates(sheet: Sheet, start: float, end: float, dt: float) -> DriveRates
     )
     count = min(_SURFACE_TIMES, math.ceil((end - start) / dt))
     surface_times = list(end - (end - start) * (np.arange(count) * _GOLDEN % 1))
-    for key, field, sites, size in _parts(sheet):
+    for key, field, sites, size in parts:
         course = _Course(field, sites, (start, end), dt)
         scale = size * strength(sheet, key)
         if scale * course.swing * dt / unit < _IDLE:
@@ -92,7 +96,7 @@ def drive_rates(sheet: Sheet, start: float, end: float, dt: float) -> DriveRates
     return found._replace(shift=shift + of_surface, speed=speed)
 
 
-def _parts(sheet: Sheet) -> Iterator[tuple[str, MovingField, Vector, float]]:
+def moving_parts(sheet: Sheet) -> Iterator[Part]:
     """Yield each part that moves, with its key, the sites to look at and the size of its shape."""
     few = sample_points(sheet, _SITES if sheet.lattice.ny > 1 else _COLUMN_SITES)
     for key in sheet.moving_keys:
@@ -173,7 +177,9 @@ class _Course:
                 np.nan_to_num(np.abs(np.diff(values, n, axis=1)[:, 3 - n // 2])).max(axis=1)
                 for n in (2, 4, 6)
             )
-            derivatives[:, left] = second / step**2, fourth / step**4, sixth / step**6
+            is_clear = fourth > _NOISE * self.swing  # or else a kink may be all that it shows
+            fourths, sixths = is_clear * fourth / step**4, is_clear * sixth / step**6
+            derivatives[:, left] = second / step**2, fourths, sixths
             rates[left] = bool(level) / (4 * step)
             if level == 0:
                 is_rough = sixth > 64 * NEGLIGIBLE * self.swing  # 64 is the most that it magnifies

@@ -24,7 +24,8 @@ Signals = dict[str, np.ndarray]
 
 _REACH = 4  # samples on each side of an interval, through which a polynomial is laid
 _FIRST, _EVERY = 32, 8  # intervals: all of the first are tested, and then one in so many
-_OF_THE_SWING = 0.01  # the miss that counts, of a series' swing over those samples
+_OF_THE_SWING = 0.01  # the miss that counts, of a series' swing so far
+_ENOUGH = 64  # samples, from which that swing is judged while the run goes on
 _OF_THE_SIZE = 1e-4  # and of the integral of |density|, since a constant series has only noise
 _OF_AN_AMPLITUDE = 1e-2  # and of the autocorrelation at t = 0, or of a uniform Ψ
 # Times the change from the polynomial of two degrees less. That exceeds the miss itself up to about
@@ -49,13 +50,16 @@ class AliasingTest:
         self._observables = [
             _WithSize(each) for each in observables if self._is_driven or each.name != "energy"
         ]
-        self._aliased: set[str] = set()
+        self._aliased: list[str] = []
         self.forget()
 
     def forget(self) -> None:
         """Drop the samples so far, which those of a resumed run do not follow."""
-        self._first = 0
+        self._first = self._count = 0
         self._samples: Signals = {}
+        self._origins: Signals = {}  # the first sample of each series
+        self._swings: Signals = {}  # the most that each component has been from that
+        self._worst: Signals = {}  # the largest miss of each component
         self._pending: list[tuple[float, float, Signals]] = []  # place, spacing and this block's
 
     def places(
@@ -105,7 +109,10 @@ class AliasingTest:
         if not self._samples:
             self._first = first
         rows = {name: values.reshape(len(values), -1) for name, values in signals.items()}
-        old = self._samples
+        for name, values in rows.items():
+            swing = np.abs(values - self._origins.setdefault(name, values[0].copy())).max(axis=0)
+            self._swings[name] = np.maximum(self._swings.get(name, 0), swing)
+        old, self._count = self._samples, self._count + len(rows["probes"])
         self._samples = {n: np.concatenate([old[n], rows[n]]) if old else rows[n] for n in rows}
         end, waiting = first + len(signals["probes"]), []
         for place, spacing, totals in self._pending:
@@ -113,33 +120,38 @@ class AliasingTest:
             if int(place) + reach >= end:
                 waiting.append((place, spacing, totals))
             elif reach > 1:
-                self._aliased |= {
-                    name
-                    for name, values in totals.items()
-                    if self._misses(name, values, place, reach, spacing)
-                }
+                for name, values in totals.items():
+                    miss = self._miss(name, values, place, reach, spacing)
+                    self._worst[name] = np.maximum(self._worst.get(name, 0), miss)
         self._pending, kept = waiting, max(self._first, end - 2 * _REACH)
         self._samples = {n: rows[kept - self._first :].copy() for n, rows in self._samples.items()}
         self._first = kept
 
-    def subject(self) -> str | None:
-        """Name the series that have been found to be aliased."""
-        return f"the series {', '.join(sorted(self._aliased))}" if self._aliased else None
+    def subject(self, is_final: bool) -> str | None:
+        """Name the series that are aliased. Unless the run `is_final`, the first samples wait."""
+        if not self._aliased and (is_final or self._count >= _ENOUGH):
+            found = [
+                n
+                for n, miss in self._worst.items()
+                if np.any(miss > _OF_THE_SWING * self._swings[n])
+            ]
+            self._aliased = self._setup.block.world.broadcast(sorted(found)) if self._worst else []
+        return f"the series {', '.join(self._aliased)}" if self._aliased else None
 
-    def _misses(
+    def _miss(
         self, name: str, values: np.ndarray, place: float, reach: int, spacing: float
-    ) -> bool:
+    ) -> np.ndarray:
         numbers = np.arange(int(place) + 1 - reach, int(place) + 1 + reach)
         samples, offsets = self._samples[name][numbers - self._first], numbers - place
         if name not in _AMPLITUDES:
             values, sizes = np.split(values, 2)
             noise = max(_OF_THE_SIZE, self._setup.tolerance * self._is_driven) * sizes.real.max()
-            return _is_off(samples, offsets, values, noise + np.finfo(float).eps)
+            return _distance(samples, offsets, values, noise + np.finfo(float).eps)
         lattice = self._setup.sheet.lattice
         noise = _OF_AN_AMPLITUDE / (math.sqrt(lattice.lx * lattice.ly) if name == "probes" else 1)
         # An analysis takes their frequencies about one of these energies, and not about zero.
         turns = (np.exp(1j * centre * spacing * offsets)[:, None] for centre in self._centres)
-        return all(_is_off(samples * turn, offsets, values, noise) for turn in turns)
+        return np.min([_distance(samples * turn, offsets, values, noise) for turn in turns], axis=0)
 
     @cached_property
     def _centres(self) -> tuple[float, float]:
@@ -160,12 +172,13 @@ class _WithSize(Observable):
         return np.array([values, np.abs(values)])
 
 
-def _is_off(samples: np.ndarray, offsets: np.ndarray, values: np.ndarray, noise: float) -> bool:
-    """Tell whether samples at these offsets from the `values` fail to interpolate to them."""
+def _distance(
+    samples: np.ndarray, offsets: np.ndarray, values: np.ndarray, noise: float
+) -> np.ndarray:
+    """Return by how much samples at these offsets miss the `values`, or 0 if that is no sign."""
     best, rougher = _at_zero(samples, offsets), _at_zero(samples[1:-1], offsets[1:-1])
-    swing = np.abs(samples - values).max(axis=0)
-    allowed = np.maximum(_OF_THE_SWING * swing, _OF_THE_LAST_TERM * np.abs(best - rougher))
-    return bool(np.any(np.abs(best - values) > np.maximum(allowed, noise)))
+    miss = np.abs(best - values)
+    return miss * (miss > np.maximum(_OF_THE_LAST_TERM * np.abs(best - rougher), noise))
 
 
 def _at_zero(samples: np.ndarray, offsets: np.ndarray) -> np.ndarray:

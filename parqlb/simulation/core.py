@@ -118,7 +118,7 @@ class Simulation(Engine):
             raise InputError("needs map_time or map_steps", "output.map_energies")
         observed = as_observables(observables)
         sites = probe_sites(sheet.lattice, probes)
-        check_counts(len(sites), len(energies), halo_steps, sample_every)
+        check_counts(len(energies), halo_steps, sample_every)
 
         setup = Setup(
             sheet, initial, scheme, order, len(energies), get_world(comm), sites, halo_steps

@@ -216,12 +216,12 @@ class Engine:
         self._warnings.update()
         return self._recorder.hand_over()
 
-    def update_warnings(self) -> None:
-        """As of the last samples that were asked for. Collective."""
+    def update_warnings(self, is_final: bool = True) -> None:
+        """As of the last samples that were asked for, which may be the last of all. Collective."""
         self._warnings.update(self._recorder.most_short_waves)
         pace = self.time_steps, self.sample_every
         foreseen = self._sampling.foreseen_aliasing(*pace, self._warnings.messages)
-        if subject := foreseen or self._aliasing.subject():
+        if subject := foreseen or self._aliasing.subject(is_final):
             self._warnings.replace(ALIASED, self._sampling.warning(subject, *pace))
         if self._driven:
             self._warnings.follow_motion(self._driven[0].peak, self._recorder.most_time_error)
@@ -231,7 +231,7 @@ class Engine:
         history = self._recorder.history()
         if self._driven:
             history[_LEDGERS] = np.array([astuple(each.ledger) for each in self._driven])
-        self.update_warnings()
+        self.update_warnings(is_final=False)
         return history
 
     def adopt_steps(self, attributes: Mapping[str, Any]) -> None:

@@ -57,7 +57,7 @@ class Evolution(Calculation):
         return self._plan.remaining(attributes)
 
     def results(self) -> Arrays:
-        self._simulation.update_warnings()
+        self._simulation.update_warnings(is_final=self.step == self.target)
         return {}
 
     def new_rows(self) -> Arrays:

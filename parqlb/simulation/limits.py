@@ -14,21 +14,18 @@ from parqlb.simulation.plan import MOST_STEPS
 from parqlb.simulation.sites import slabs
 
 MOST_HALO_STEPS = 64
-MOST_PROBES, MOST_MAPS = 100_000, 10_000
+MOST_MAPS = 10_000
 LEAST_COURANT = 1e-6
 # Of the largest step, over the time in which light crosses a cell. A free electron's rest mass
 # gives 1e-4 on cells of 10 nm.
 _SHORTEST_STEP = 1e-6
 
 
-def check_counts(probes: int, maps: int, halo_steps: int | None, sample_every: int | None) -> None:
+def check_counts(maps: int, halo_steps: int | None, sample_every: int | None) -> None:
     if halo_steps is not None:
         require_count(halo_steps, "run.halo_steps", most=MOST_HALO_STEPS)
     if sample_every is not None:
         require_count(sample_every, "output.sample_every", most=MOST_STEPS)
-    if probes > MOST_PROBES:
-        message = f"has {probes:,} points, and the limit is {MOST_PROBES:,}"
-        raise InputError(f"{message}. For the whole state, take snapshots", "output.probes")
     if maps > MOST_MAPS:
         message = f"has {maps:,} energies, and the limit is {MOST_MAPS:,}"
         raise InputError(message, "output.map_energies")

@@ -7,12 +7,13 @@ their differences, which reach twice as far. A drive widens both by its strength
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from parqlb.errors import DeadEndError
 from parqlb.physics.bandwidth import NEGLIGIBLE, highest_energy
-from parqlb.physics.drive_rates import DriveRates, drive_rates
+from parqlb.physics.drive_rates import DriveRates, Part, drive_rates, moving_parts
 from parqlb.physics.resolution import is_about_coarseness
 from parqlb.physics.start_summary import summarise_start
 from parqlb.simulation.motion import drive_bandwidth
@@ -48,7 +49,8 @@ class Sampling:
         """Look at the drive up to this time. It raises InputError for one beyond its limits."""
         sheet, dt = self._setup.sheet, self._setup.time_steps.dt
         if sheet.moving_keys and time > self._until:
-            found = self._world.on_root(lambda: drive_rates(sheet, self._until, time, dt))
+            span = self._until, time
+            found = self._world.on_root(lambda: drive_rates(sheet, self._parts, *span, dt))
             self.rates, self._until = self.rates.joined(found), time
 
     @property
@@ -111,6 +113,10 @@ class Sampling:
             "them, faster oscillations show at false frequencies. Ψ itself is not affected. "
             f"Start again with {cure}"
         )
+
+    @cached_property
+    def _parts(self) -> list[Part]:
+        return list(moving_parts(self._setup.sheet))
 
     def _sidebands(self, shift: float) -> float:
         """Return how far the drive's sidebands reach beyond the `shift` of an energy.

@@ -238,7 +238,7 @@ def test_it_takes_a_surface_that_is_too_steep_for_the_linear_model():
         ({"ux": lambda x, y: 0.3 * x}, "gap and no Dirac cone"),
         ({"height": lambda x, y: 8 * np.sin(x / 10)}, "no Dirac cone.*relax = elastic"),
         ({"ux": lambda x, y: -2 * x}, "fold"),
-        ({"ux": lambda x, y: 2.0 * (x > 0)}, "tear or fold"),
+        ({"ux": lambda x, y: 2.0 * (x > 0)}, "surface.ux: jumps by 2 at x = 0"),
         ({"kind": "curved"}, "belongs to kind = graphene"),
     ],
 )
