@@ -6,6 +6,7 @@ HIDDEN names the parts to hide, separated by commas, or is "all". sys.platform s
 import contextlib
 import ctypes
 import errno
+import functools
 import os
 import platform
 import signal
@@ -20,7 +21,7 @@ NAMES = {
     "SIGALRM SIGCHLD SIGHUP siginterrupt SIGKILL SIGPIPE SIGQUIT SIGUSR1 SIGUSR2",
 }
 MODULES = "fcntl grp pwd resource termios mpi4py.MPI"
-_readlink, _listdir, _stat = os.readlink, os.listdir, os.stat
+_readlink, _listdir = os.readlink, os.listdir
 
 
 def is_hidden(name):
@@ -31,13 +32,10 @@ def refuse(code, path):
     raise OSError(code, os.strerror(code), path)
 
 
-def without_proc(function):
-    def call(path=".", *arguments, **options):
-        if str(path).startswith(("/proc", "/sys")):
-            refuse(errno.ENOENT, path)
-        return function(path, *arguments, **options)
-
-    return call
+def without_proc(function, path=".", **options):
+    if str(path).startswith(("/proc", "/sys")):
+        refuse(errno.ENOENT, path)
+    return function(path, **options)
 
 
 def open_files():
@@ -72,7 +70,8 @@ for module, names in NAMES.items():
         vars(module).pop(name, None)
 sys.modules.update(dict.fromkeys(filter(is_hidden, MODULES.split())))
 if is_hidden("/proc"):
-    os.readlink, os.listdir, os.stat = map(without_proc, (_readlink, _listdir, _stat))
+    for name in ("readlink", "listdir", "stat"):
+        setattr(os, name, functools.partial(without_proc, getattr(os, name)))
 if is_hidden("encoding"):  # with PYTHONWARNDEFAULTENCODING=1
     warnings.filterwarnings("ignore", category=EncodingWarning)
     warnings.filterwarnings("error", category=EncodingWarning, module="parqlb")
