@@ -82,9 +82,9 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
     model, output, maps = settings.model, settings.output, len(settings.output.map_energies)
     with world.together():
         sheet, initial = deck.sheet(), deck.initial_state()
-    probes = len(probe_sites(sheet.lattice, output.probes))
+    sites = probe_sites(sheet.lattice, output.probes)
     check_counts(maps, settings.run.halo_steps, output.sample_every)
-    setup = Setup(sheet, initial, model.scheme, model.order, maps, world)
+    setup = Setup(sheet, initial, model.scheme, model.order, maps, world, sites)
     say_deck(deck, setup.sheet, setup.block, setup.memory, progress)
     setup.examine(settings.run.courant, settings.run.tolerance)
     group = setup.sample_group(output.sample_every, bool(output.observables))
@@ -99,7 +99,7 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
         f"; time step  dt = {steps.dt:.6g}{_unit(setup.sheet)}, {plan.target(steps)} steps"
     )
     samples = plan.target(steps) // steps.rounded(output.sample_every or 1) + 1
-    series = rows_on_disk(samples * sample_bytes(setup, probes, output.observables))
+    series = rows_on_disk(samples * sample_bytes(setup, len(sites), output.observables))
     progress.say(
         f"; disk       up to {format_bytes(disk + series)} in {plan.directory}, of which "
         f"{format_bytes(series)} for the series"

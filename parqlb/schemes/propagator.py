@@ -94,6 +94,8 @@ class Propagator(ABC):
     #: The ghosts that its fields need on each side.
     halo: int
     is_unitary: ClassVar[bool]
+    #: The memory that a probe takes, beside its samples.
+    bytes_per_probe: ClassVar[int] = 0
 
     task: Task
     has_steps: bool  # in U or M

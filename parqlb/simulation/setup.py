@@ -61,8 +61,10 @@ class Setup:
         self.sheet = initial.adapt(sheet)
         self.initial = initial.unfiltered() if self.stencil else initial
         per_valley = self.propagator_class.memory(self.sheet, block, self.order)
-        self._of_maps = len(initial.valleys) * 32 * maps * block.largest(0) * block.largest(1)
-        self.memory = len(initial.valleys) * per_valley + self._of_maps
+        of_maps = len(initial.valleys) * 32 * maps * block.largest(0) * block.largest(1)
+        of_probes = self.propagator_class.bytes_per_probe * len(probes)
+        self._of_outputs = {"output.map_energies": of_maps, "output.probes": of_probes}
+        self.memory = len(initial.valleys) * per_valley + of_maps + of_probes
 
     def examine(self, courant: float, tolerance: float = DEFAULT_TOLERANCE) -> None:
         """Look at every site: refuse what cannot run, and find the step and valleys. Collective."""
@@ -103,9 +105,9 @@ class Setup:
     def _require_memory(self) -> None:
         """Refuse a lattice that some node cannot hold, before the system kills a rank."""
         node = fullest_node(self.block.world)
-        if self.memory > node.room >= self.memory - self._of_maps:
-            message = f"with so many maps, the run {node.lack(self.memory)}. Use fewer energies"
-            raise InputError(f"{message}, or more memory", "output.map_energies")
+        if self.memory > node.room >= self.memory - sum(self._of_outputs.values()):
+            message = f"with so many, the run {node.lack(self.memory)}. Use fewer, or more memory"
+            raise InputError(message, max(self._of_outputs, key=self._of_outputs.__getitem__))
         if self.memory > node.room:
             nx, ny = self.block.shape
             raise InputError(

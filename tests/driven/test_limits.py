@@ -10,6 +10,7 @@ from small_run import assert_same_psi, command
 
 from parqlb import Gaussian, InputError, Lattice, Sheet, Simulation, open_run
 from parqlb.parallel import deadline
+from parqlb.parallel.memory import Node
 from parqlb.physics.drive_rates import MOST_RADIANS, drive_rates, moving_parts
 from parqlb.runner.pacing import Pacer
 from parqlb.schemes.chebyshev.magnus import Magnus
@@ -78,6 +79,12 @@ def test_a_function_is_refused_by_the_call_that_would_meet_its_fault():
 def test_too_many_probes():
     with pytest.raises(InputError, match=r"output\.probes: .* 100,000"):
         Simulation(Sheet(COLUMN), Gaussian(4), probes=np.zeros((100_001, 2)))
+
+
+def test_the_memory_of_many_probes_is_foreseen(monkeypatch):
+    monkeypatch.setattr(Node, "room", 10**8)
+    with pytest.raises(InputError, match=r"output\.probes: with so many, the run needs"):
+        Simulation(Sheet(COLUMN), Gaussian(4), scheme="chebyshev", probes=np.zeros((5000, 2)))
 
 
 def rates_of(field):

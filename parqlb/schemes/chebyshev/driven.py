@@ -40,6 +40,7 @@ class DrivenPropagator(ChebyshevPropagator):
     """The working state is (det g)^(1/4) Ψ, with the g of its time. `ledger` is the anchor's."""
 
     heeds_signals = False
+    bytes_per_probe = 0  # it reads them from the state
     _hamiltonian: MovingHamiltonian
 
     def __init__(self, task: Task) -> None:

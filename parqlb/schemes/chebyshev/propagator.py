@@ -47,6 +47,8 @@ class ChebyshevPropagator(ContinuousPropagator):
 
     batch = 8
     is_unitary = True
+    # Two complex moments for each term, of which `in_time` holds about six copies at once.
+    bytes_per_probe = 6 * 32 * terms_for(_PHASE)
 
     def __init__(self, task: Task) -> None:
         self.task, self.order, self.halo = task, task.order, task.order // 2
