@@ -22,6 +22,7 @@ from parqlb.simulation.evolution import Evolution
 from parqlb.simulation.limits import check_counts
 from parqlb.simulation.maps import folded_energies
 from parqlb.simulation.motion import foreseen_in_time
+from parqlb.simulation.observables import as_observables
 from parqlb.simulation.plan import EvolutionPlan, TimeSteps
 from parqlb.simulation.recorder import ERROR, probe_sites, sample_bytes
 from parqlb.simulation.sampling import Sampling
@@ -88,7 +89,7 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
     say_deck(deck, setup.sheet, setup.block, setup.memory, progress)
     setup.examine(settings.run.courant, settings.run.tolerance)
     group = setup.sample_group(output.sample_every, bool(output.observables))
-    sampling = Sampling(setup, output.observables)
+    sampling = Sampling(setup, as_observables(output.observables))
     sampling.foresee(setup.time_steps.length(settings.run.time, settings.run.steps))
     steps = sampling.planned(setup.time_steps, settings.run.time, group)
     if resume and steps.is_continuous:

@@ -38,18 +38,10 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 class AliasingTest:
     """Positions are in steps. `measure` and `subject` are collective."""
 
-    def __init__(
-        self,
-        setup: Setup,
-        valleys: Sequence[Valley],
-        observables: Sequence[Observable],
-        sampling: Sampling,
-    ) -> None:
+    def __init__(self, setup: Setup, valleys: Sequence[Valley], sampling: Sampling) -> None:
         self._setup, self._valleys, self._sampling = setup, valleys, sampling
         self._is_driven = bool(setup.sheet.moving_keys)
-        self._observables = [
-            _WithSize(each) for each in observables if self._is_driven or each.name != "energy"
-        ]
+        self._observables = list(map(_WithSize, sampling.beating))
         self._aliased: list[str] = []
         self.forget()
 

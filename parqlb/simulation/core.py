@@ -125,7 +125,7 @@ class Simulation(Engine):
         )
         setup.examine(courant, tolerance)
         # A faulty drive is refused before any kernel is compiled.
-        sampling = Sampling(setup, [observable.name for observable in observed])
+        sampling = Sampling(setup, observed)
         sampling.foresee(setup.time_steps.length(map_time, map_steps))
         super().__init__(setup, sampling, sites, observed, halo_steps, sample_every)
         self.plan_steps(map_time, map_steps)

@@ -71,7 +71,7 @@ class Engine:
         sample_every = sample_every or automatic_interval(setup, valleys, self._stops)
         self.sample_every = setup.time_steps.rounded(sample_every)
         self._recorder = Recorder(valleys, observed, self.sample_every)
-        self._sampling, self._aliasing = sampling, AliasingTest(setup, valleys, observed, sampling)
+        self._sampling, self._aliasing = sampling, AliasingTest(setup, valleys, sampling)
         self._recorder.on_samples = self._aliasing.add_samples
         self._recorder.begin(probabilities)
         self._warnings = RunWarnings(setup, valleys)
@@ -101,7 +101,7 @@ class Engine:
         """
         is_free = self.position == 0 and not self._maps
         length = (steps or 0) * self.dt if time is None else time
-        self._sampling.foresee(self.time + length)
+        self._sampling.foresee(self.position * self.dt + length)
         if not is_free:
             return
         planned = self._sampling.planned(self.time_steps, time, self._sample_group)

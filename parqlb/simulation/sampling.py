@@ -17,6 +17,7 @@ from parqlb.physics.drive_rates import DriveRates, Part, drive_rates, moving_par
 from parqlb.physics.resolution import is_about_coarseness
 from parqlb.physics.start_summary import summarise_start
 from parqlb.simulation.motion import drive_bandwidth
+from parqlb.simulation.observables import Energy, Observable
 from parqlb.simulation.plan import MOST_THINNING, TimeSteps
 from parqlb.simulation.setup import Setup
 from parqlb.simulation.valley import Valley
@@ -36,20 +37,20 @@ class Sampling:
     Times are in the deck's units. The constructor and `foresee` are collective.
     """
 
-    def __init__(self, setup: Setup, observables: Sequence[str]) -> None:
+    def __init__(self, setup: Setup, observables: Sequence[Observable]) -> None:
         self._setup, self._until, self.rates = setup, 0.0, DriveRates()
         sheet, self._world = setup.sheet, setup.block.world
-        #: Whether an observable can oscillate. A static sheet conserves the energy.
-        self.has_beats = any(name != "energy" or sheet.moving_keys for name in observables)
+        #: The observables that can oscillate. A static sheet conserves the energy.
+        self.beating = [o for o in observables if sheet.moving_keys or type(o) is not Energy]
         self._energy = 0.0
-        if self.has_beats or sheet.moving_keys:
+        if self.beating or sheet.moving_keys:
             self._energy = self._world.on_root(self._highest_energy)
 
     def foresee(self, time: float) -> None:
         """Look at the drive up to this time. It raises InputError for one beyond its limits."""
         sheet, dt = self._setup.sheet, self._setup.time_steps.dt
         if sheet.moving_keys and time > self._until:
-            span = self._until, time
+            span = max(0.0, min(self._until, time - dt)), time  # a sliver shows only round-off
             found = self._world.on_root(lambda: drive_rates(sheet, self._parts, *span, dt))
             self.rates, self._until = self.rates.joined(found), time
 
@@ -57,7 +58,7 @@ class Sampling:
     def interval(self) -> float:
         """The longest time between two samples at which no series is aliased."""
         shift = self.rates.shift + self._energy * self.rates.speed
-        copies = 2 if self.has_beats else 1
+        copies = 2 if self.beating else 1
         highest = copies * (self._energy + shift) + self._sidebands(copies * shift)
         return math.pi / highest * self._setup.sheet.units.time_scale if highest else math.inf
 
@@ -124,7 +125,7 @@ class Sampling:
         Their amplitudes are J_n(shift / ω), which falls to about 1e-3 within so many ω.
         """
         frequency = self.rates.frequency
-        if not frequency or (shift < NEGLIGIBLE * frequency and not self.has_beats):
+        if not frequency or (shift < NEGLIGIBLE * frequency and not self.beating):
             return 0.0
         return frequency * (1 + 2 * (shift / frequency) ** (1 / 3))
 

@@ -118,6 +118,14 @@ def test_the_cure_for_a_pulse_that_the_samples_miss_works(spoiler):
     assert not aliasing(cured)
 
 
+def test_a_call_that_goes_on_by_round_off_sees_no_fast_drive():
+    sheet = Sheet(COLUMN, ax=lambda x, y, t: 0.1 * np.sin(t))
+    simulation = Simulation(sheet, Gaussian(4), scheme="chebyshev")
+    for time in (3.3, 1e-13, 1e-9):
+        simulation.advance(time=time)
+    assert not aliasing(simulation)
+
+
 class Coherence(parqlb.Observable):
     name = "coherence"
 
