@@ -55,6 +55,8 @@ def _unpack(
     limit_for: Callable[[bytes], SizeLimit],
 ) -> None:
     try:
+        if _ends_in_zeros(source):  # which the module would skip one by one
+            raise EOFError
         with importlib.import_module(module).open(source.path) as packed, target.open("wb") as file:
             chunk = packed.read(_CHUNK_BYTES)
             limit = limit_for(chunk)
@@ -74,6 +76,13 @@ def _unpack(
         if isinstance(error, OSError) and error.errno:
             raise _no_room(source, error) from None
         raise source.error(f"its {name} data are damaged ({error}); copy it again") from None
+
+
+def _ends_in_zeros(source: SurfaceFile) -> bool:
+    """Say whether room has been set aside for more data than were written."""
+    with open(source.path, "rb") as file:
+        file.seek(max(0, source.path.stat().st_size - _CHUNK_BYTES))
+        return not file.read().strip(b"\0")
 
 
 def _no_room(source: SurfaceFile, error: OSError) -> InputError:

@@ -12,7 +12,8 @@ from parqlb.surfaces.samples import Grid, Points
 _ROUNDING = 0.06  # how far from its grid line, in steps, a printed coordinate may lie
 _SAMPLES_PER_SPACING = 2
 _MOST_HOLES = 2**22  # a whole scan of 2048 × 2048
-_PIXEL_BYTES, _HOLE_BYTES = 200, 2000
+# SuperLU maps 3600 bytes for each hole before it starts, and crashes if it then cannot have more.
+_PIXEL_BYTES, _HOLE_BYTES = 200, 6000
 _IMAGE_MARGIN = 8  # in point spacings
 
 

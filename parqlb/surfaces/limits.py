@@ -11,7 +11,7 @@ from parqlb.surfaces.options import SurfaceFile
 
 MOST_SAMPLES = 2**27  # twice those of the largest scans, which have 8192 × 8192 pixels
 _LONGEST_WORD = 2**16
-_ONE_WORD = re.compile(r"[^\s,;|]+|\s+")
+_ONE_WORD = re.compile(r"[^\s,;|]+|[\s,;|]+")
 _SMALLER = "crop it or keep less of it with another program"
 
 

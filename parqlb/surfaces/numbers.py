@@ -16,12 +16,14 @@ _PLAIN = str.maketrans(dict.fromkeys("−–‐‑－", "-") | dict.fromkeys("\u
 _COMMENT = re.compile(r"(#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//|(?<!\S)!|(?<!\S); *[^\W\d]{2}).*")
 _QUOTED = re.compile(r'"[^"\n]*"')
 _SEPARATORS = re.compile(r"""[\s,;|"']+""")
-_NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.I)
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[ed][-+]?\d+)?|nan|inf(?:inity)?)", re.I)
 _DAMAGED_NUMBER = re.compile(r"[-+.]*\d.*|#.*|n/?a|null|none|[-?*]+", re.I)
 FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])[dD](?=[-+]?\d)")
 _DIGITS_ONLY = re.compile(rf"\s*{_NUMBER.pattern}(?:[\s,;|][-+.\d\s,;|e]*)?", re.I)
 _LABELLED = re.compile(r"\W*[^\W\d][^:=]*[:=]")
-_MOST_WORDED_LINES = 50_000  # the longest headers have a few thousand
+# The longest headers have a few thousand lines, and the titles of 8192 columns take 100 kB.
+_MOST_WORDED_LINES, _MOST_WORDED_CHARACTERS = 20_000, 2**21
+_TELLING_CHARACTERS = 2**16  # so much of a line shows whether it is a row of numbers
 
 
 class Line(NamedTuple):
@@ -75,16 +77,22 @@ def split_blocks(
     lines = plain(text).split("\n")
     sections: list[tuple[list[Line], list[int]]] = []
     between: list[Line] = []
-    in_block, worded = False, 0
+    in_block, worded, characters = False, 0, 0
     for number, line in enumerate(lines, 1):
-        if _is_numeric(line) or (in_block and _is_spoilt_row(line) and not opens_block(line)):
+        start = line[:_TELLING_CHARACTERS]
+        if _is_numeric(start) or (in_block and _is_spoilt_row(start) and not opens_block(start)):
             if not in_block:
                 sections.append((between, []))
             sections[-1][1].append(number)
             between, in_block = [], True
         elif line.strip(" \t,;|"):
-            if (worded := worded + 1) > _MOST_WORDED_LINES:
-                raise source.error(f"over {_MOST_WORDED_LINES} of its lines are no rows of numbers")
+            worded, characters = worded + 1, characters + len(line)
+            if worded > _MOST_WORDED_LINES or characters > _MOST_WORDED_CHARACTERS:
+                raise source.error(
+                    f"over {_MOST_WORDED_LINES} of its lines are no rows of numbers, or over "
+                    f"{_MOST_WORDED_CHARACTERS} characters, which is the limit of a header",
+                    line=number,
+                )
             between.append(Line(number, line))
             in_block = in_block and not (_words(line) or opens_block(line))
     if not sections:

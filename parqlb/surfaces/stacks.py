@@ -123,7 +123,9 @@ def _pile_up(frame: Frame, axis: int, layers: list[np.ndarray], bond: float) -> 
     """
     vector = frame.cell[axis] * np.sign(frame.cell[axis, 2])
     period, heights = vector[2], frame.positions[:, 2] - frame.origin[2]
-    low, mean, high = (np.array([f(heights[at]) for at in layers]) for f in (min, np.mean, max))
+    low, mean, high = (
+        np.array([f(heights[at]) for at in layers]) for f in (np.min, np.mean, np.max)
+    )
     cells = -np.floor(high / period + 1e-9)
     order = np.argsort(mean + cells * period)
     low, high = ((end + cells * period)[order] for end in (low, high))

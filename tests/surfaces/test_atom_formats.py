@@ -235,6 +235,7 @@ DAMAGED = {
     "have 8 columns": data(SHEET, after="0.1 0.2 0.3"),
     "0.142 apart, which cannot be Å": data(SHEET / 10, HEXAGON / 10),
     "LAMMPS electron units": data(SHEET).replace("A sheet", "units = electron"),
+    "line 88: 2 values, but line 87 has 3": dump(SHEET) + with_line(dump(SHEET), 7, "0 1"),
     "holds 67 of its 72": without_last(vasp()),
     "line 79: more positions than its 70": vasp().replace("\n72\n", "\n70\n"),
     "line 12: the position": with_line(vasp(), 12, "0.1 0.2"),

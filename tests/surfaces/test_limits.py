@@ -84,8 +84,10 @@ def npy_header(shape):
 OVERSIZED = {
     "10000000000 numbers, and the limit is 134217728": npy_header((10**5, 10**5)),
     "line 2: it has over 65536 characters in a row": b"1 2\n" + b"7" * 2**17,
+    "which is the limit of a header": b"some words " * 200_000,
+    "gzip data are cut short": gzip.compress(ROW) + bytes(MIB),
     "compressed more than 3 times": gzip.compress(gzip.compress(bz2.compress(lzma.compress(ROW)))),
-    "over 50000 of its lines are no rows of numbers": b"a\n" * 50_001 + ROW,
+    "over 20000 of its lines are no rows of numbers": b"a\n" * 20_001 + ROW,
     "holds 72 of its 1000000000000 atoms": xyz(sheet()).replace("72", "1000000000000", 1),
     "far thinner than a bond": dump(sheet(), np.diag([1e-6, 12, 30])),
     "on top of each other": xyz(np.zeros((100, 3))),

@@ -17,7 +17,8 @@ from parqlb.surfaces.options import SurfaceFile
 __all__ = ["Frame", "holds_atoms", "read_atoms"]
 
 _HEAD = 200_000  # characters: a PDB file or a CIF may say much before its atoms
-_LINE_BYTES = 100  # Python needs 57 for a string in a list, and a line is in two lists
+# What Python needs beside the characters of a line: as a string in a list, or also with its number.
+_PLAIN_LINE_BYTES, _NUMBERED_LINE_BYTES = 65, 160
 # The value of `file_format`, the test of a text's head, and the reader.
 _FORMATS = (
     ("lammps", is_dump, read_lammps),
@@ -54,5 +55,6 @@ def read_atoms(text: str, source: SurfaceFile) -> Frame | None:
     source.refuse_keys_not_for(name)
     if read is not read_lammps:  # which takes only one frame apart
         lines = text.count("\n")
-        require_memory(2 * len(text) + _LINE_BYTES * lines, f"reading its {lines} lines", source)
+        each = _PLAIN_LINE_BYTES if name in ("extxyz", "cif") else _NUMBERED_LINE_BYTES
+        require_memory(2 * len(text) + each * lines, f"reading its {lines} lines", source)
     return read(plain(text), source)

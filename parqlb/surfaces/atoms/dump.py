@@ -5,9 +5,11 @@ ITEM: UNITS; and a dump must be readable without ASE.
 """
 
 import re
+from itertools import islice
 
 import numpy as np
 
+from parqlb.errors import InputError
 from parqlb.surfaces.atoms.elements import Elements, elements_of
 from parqlb.surfaces.atoms.frames import (
     Frame,
@@ -22,6 +24,8 @@ from parqlb.surfaces.options import SurfaceFile
 
 _LAMMPS_UNITS = {"metal": ANGSTROM, "real": ANGSTROM, "nano": "nm", "si": "m", "cgs": "cm"}
 _LAMMPS_ITEM = re.compile(r"^[ \t]*ITEM:[ \t]*(.*)\n", re.I | re.M)
+# A pattern that starts with a plain character is found ten times faster in a long trajectory.
+_ITEM_COLON = re.compile(r":(?<=[Ii][Tt][Ee][Mm]:)")
 _HEAD = 10_000
 _MOST_ITEMS = 4_000_000  # a frame has four
 _THICKEST_2D_BOX = 0.1  # of its width; LAMMPS asks only that it enclose z = 0
@@ -39,9 +43,11 @@ def length_unit(style: str) -> str:
 def read_lammps(text: str, source: SurfaceFile) -> Frame:
     if not text.endswith("\n"):
         text += "\n"
-    if text.count("ITEM:") > _MOST_ITEMS:
+    colons = [colon.start() for colon in islice(_ITEM_COLON.finditer(text), _MOST_ITEMS + 1)]
+    if len(colons) > _MOST_ITEMS:
         raise source.error(f"it has over {_MOST_ITEMS // 4} frames, the limit; keep fewer of them")
-    items = list(_LAMMPS_ITEM.finditer(text))
+    starts = dict.fromkeys(text.rfind("\n", max(0, at - _HEAD), at) + 1 for at in colons)
+    items = [item for start in starts if (item := _LAMMPS_ITEM.match(text, start))]
     frames, unit = [], ANGSTROM
     pending: dict[str, tuple[list[str], slice]] = {}
     for item, end in zip(items, [*(item.start() for item in items[1:]), len(text)], strict=False):
@@ -62,7 +68,12 @@ def read_lammps(text: str, source: SurfaceFile) -> Frame:
         return text.count("\n", 0, frame[name][1].start)
 
     def numbers(name: str) -> np.ndarray:
-        return parse_block("\n" * lines_above(name) + text[frame[name][1]], source).values
+        try:
+            return parse_block(text[frame[name][1]], source).values
+        except InputError as error:  # whose lines count from the item
+            above = lines_above(name)
+            message = re.sub(r"(?<= line )\d+", lambda n: str(int(n[0]) + above), error.message)
+            raise InputError(message, error.key) from None
 
     names, span = frame["atoms"]
     require_room(text.count("\n", span.start, span.stop), source)

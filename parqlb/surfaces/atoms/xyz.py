@@ -16,6 +16,7 @@ from parqlb.surfaces.atoms.frames import (
     ase_reader,
     check_count,
     choose_frame,
+    require_room,
 )
 from parqlb.surfaces.lengths import ANGSTROM
 from parqlb.surfaces.numbers import FORTRAN_EXPONENT, is_number, to_float
@@ -99,12 +100,14 @@ def _cell_for_ase(stated: dict[str, list[str]]) -> str:
 def _xyz_frames(text: str, source: SurfaceFile) -> list[list[str]]:
     """Each frame's lines as ASE wants them: no titles, empty rows, comments or decimal commas."""
     frames: list[list[str]] = []
-    for number, line in enumerate(text.split("\n"), 1):
+    lines = text.split("\n")
+    for number, line in enumerate(lines, 1):
         content = line.partition("#")[0].strip()
         frame = frames[-1] if frames else None
         if frame is not None and (len(frame) == 1 or (frame[1:3] == [""] and "=" in content)):
             frame[1:] = [line.strip()]
         elif content.isdecimal():
+            require_room(min(int(content), len(lines) - number), source)
             frames.append([content])
         elif content and frame is not None:
             if len(frame) - 2 == int(frame[0]):

@@ -8,7 +8,7 @@ import numpy as np
 from parqlb.surfaces.channels import CONSTANT_HEIGHT, choose_channel, listed
 from parqlb.surfaces.gridding import fill_holes
 from parqlb.surfaces.lengths import nanometres, scale
-from parqlb.surfaces.limits import require_samples
+from parqlb.surfaces.limits import memory_at_hand, require_samples
 from parqlb.surfaces.microscopes.channel import Channel
 from parqlb.surfaces.microscopes.formats import Format
 from parqlb.surfaces.options import SurfaceFile
@@ -75,9 +75,10 @@ def _channels(file_format: Format, source: SurfaceFile) -> list[Channel]:
             f"it is {file_format.name}, which needs a library ({error}); install it with "
             "pip install 'parqlb[microscopes]'"
         ) from None
-    except MemoryError:
-        raise
     except Exception as error:  # on a bad file, the libraries raise whatever they run into
+        # A file that is far smaller than the memory has only claimed to be huge.
+        if isinstance(error, MemoryError) and 50 * source.path.stat().st_size > memory_at_hand():
+            raise
         cause = " ".join(f"{type(error).__name__}: {error}".split())
         raise source.error(
             f"it is {file_format.name}, but cut short, damaged or of a kind that cannot be read "
