@@ -13,7 +13,7 @@ BOND_RANGE = 1.5  # times the distance to the nearest neighbour; graphite's laye
 FEWEST_ATOMS = 8  # of a layer, unless a smaller cell repeats
 _SMALL_CELL = 16  # atoms: up to here, most of an atom's neighbours may lie in the next cells
 _MOST_BONDS = 6  # of one atom; that over a hollow has so many
-_SHORTEST_BOND = 0.08  # nm; that of water is 0.096
+_TRUE_BONDS = np.array([0.08, 0.18])  # nm; they enclose those of water and of strained carbon
 
 # In bonds:
 _LONGEST_AT_SEAM = 1.35  # a box is often drawn 1 Å around a flake, which leaves 1.41
@@ -98,19 +98,23 @@ def is_sliver(cell: np.ndarray, axis: int, bond: float) -> bool:
 
 def _rough_bond(atoms: np.ndarray, periods: np.ndarray, unit: str) -> float:
     """Estimate the shortest bond before it is known whether the cell is a true one."""
-    inside = with_images(atoms, periods, 0.0)[: len(atoms)]
-    if len(atoms) <= _SMALL_CELL:
+    count = len(atoms)
+    if count <= _SMALL_CELL:
+        inside = with_images(atoms, periods, 0.0)[:count]
         cells = np.array(list(itertools.product((-1, 0, 1), repeat=len(periods)))) @ periods
         apart = np.linalg.norm(inside[:, None] - inside + cells[:, None, None], axis=3).min(axis=0)
         return shortest_bond(np.sort(apart)[:, 1])
     bond = shortest_bond(neighbours_of(atoms, atoms, 1)[0][:, 0])
-    if np.ptp(inside - atoms, axis=0).max() > bond / 2:  # each atom may be in a cell of its own
-        nearest = neighbours_of(inside, inside, 1)[0][:, 0]
-        # Wrapped into a cell that is too small for them, some atoms would collide.
-        closest = _SHORTEST_BOND / (nanometres(unit) or np.inf)
-        if closest < nearest.min() and shortest_bond(nearest) < bond / BOND_RANGE:
-            return shortest_bond(nearest)
-    return bond
+    shortest, longest = _TRUE_BONDS / size if (size := nanometres(unit)) else (0.0, bond / 2)
+    if bond < longest:
+        return bond
+    # Every bond may cross a face, as those of a buckled sheet that lies in one do.
+    wide = [k for k, row in enumerate(periods) if np.linalg.norm(row) > longest]
+    wide = [k for k in wide if not is_sliver(periods, k, longest)]
+    images = with_images(atoms, periods[wide], longest)
+    nearest = neighbours_of(images[:count], images, 1)[0][:, 0]
+    # Wrapped into a cell that is too small for them, some atoms would collide.
+    return min(bond, shortest_bond(nearest)) if nearest.min() > shortest else bond
 
 
 def _overlaps(frame: Frame, axis: int, bond: float) -> bool:

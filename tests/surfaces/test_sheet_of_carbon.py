@@ -79,6 +79,14 @@ def test_an_adatom_is_told_by_its_bonds_where_no_name_tells_it(tmp_path, site, n
     assert "1 of its atoms belong to no layer" in samples.notes
 
 
+@pytest.mark.parametrize("write", WRITERS)
+def test_graphane_with_a_sublattice_on_either_side_of_a_face(tmp_path, write):
+    carbon = sheet(0, ripple=0) + np.tile([[0, 0, 0.22], [0, 0, -0.22]], (36, 1))
+    atoms = np.vstack([carbon, carbon * [1, 1, 6]])
+    atoms[:, 2] %= HEXAGON[2, 2]
+    assert_holds(read(tmp_path, write(atoms, names=["C"] * 72 + ["H"] * 72)), carbon)
+
+
 EDGED = np.vstack([SHEET, SHEET[:6] + np.array([0, 0, 3.3]), sheet(z=6.6)])
 NAMES = ["C"] * 72 + ["O"] * 6 + ["B", "N"] * 36
 NUMBERS = [{"B": 5, "C": 6, "N": 7, "O": 8}[name] for name in NAMES]
