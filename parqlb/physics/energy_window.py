@@ -227,13 +227,12 @@ class EnergyWindow:
 
     def _closed_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[str]:
         name, reach = "xy"[seam.axis], self._felt_within(broadening)
-        cure = "boundary = magnetic for a uniform b" if GAUGE in seam.fields else "periodic fields"
         if distance < reach:
             yield (
                 f"there is a jump in {' and '.join(seam.fields)} at the seam at {name} = "
                 f"±l{name}/2. Its states count in the DOS, and change the LDOS within "
-                f"{length_text(self.sheet, reach)}. Use {cure}, or boundary_{name} = absorbing for "
-                "an open sheet"
+                f"{length_text(self.sheet, reach)}. Use periodic fields, or boundary_{name} = "
+                f"absorbing for an open sheet{seam.magnetic_cure(self.sheet)}"
             )
 
     def _open_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[str]:

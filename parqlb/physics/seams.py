@@ -43,9 +43,9 @@ class Seam(NamedTuple):
         lattice = sheet.lattice
         if GAUGE not in self.fields or (lattice.boundary_x == "magnetic" and self.axis == 0):
             return ""
-        text = ". For a uniform b, use boundary = magnetic"
+        text = ". Use boundary = magnetic for a uniform b"
         if lattice.ny == 1:
-            return f"{text} with ny above 1, and a whole number of flux quanta through the box"
+            return f"{text}, with ny above 1, and a whole number of flux quanta through the box"
         if not sheet.b * sheet.charge or self.axis == 1:
             return f"{text}, and give the field as fields.b and not in ax or ay"
         quantum = flux_quantum(lattice, sheet.charge, sheet.units)

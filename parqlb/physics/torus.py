@@ -67,7 +67,7 @@ def torus_warnings(window: EnergyWindow) -> Iterator[str]:
         yield (
             f"there is a jump in {' and '.join(seam.fields)} at the seam at {name} = ±l{name}/2. "
             "It scatters like a wall or a junction across the sheet, and changes the "
-            "conductivities. Use fields that are periodic"
+            f"conductivities. Use fields that are periodic{seam.magnetic_cure(window.sheet)}"
         )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from parqlb.errors import InputError
 from parqlb.parallel.world import World
-from parqlb.physics.fields import Vector, off_grid, terms_of
+from parqlb.physics.fields import ZERO, Vector, off_grid, terms_of
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.motion import MovingField
 from parqlb.physics.sheet import FIELD_KEYS, Sheet
@@ -21,9 +21,10 @@ from parqlb.surfaces.heightmap import HeightMap
 # That takes a few milliseconds for a field.
 _POINTS, _POINTS_AT_EACH_TIME = 512, 64
 _ROUND_OFF = 1e-9  # of the largest value; another type of CPU may round a function otherwise
-_KEYS_OF_A_SHEET = {
-    key.partition(".")[2]: key
-    for key in (*FIELD_KEYS, "fields.b", "surface.relax", "model.poisson_ratio")
+# Those of a sheet's arguments that do not belong to the section [model].
+_KEYS = {
+    key.rpartition(".")[2]: key
+    for key in (*FIELD_KEYS, "lattice", "fields.b", "surface.relax", "surface.poisson_ratio")
 }
 
 
@@ -32,47 +33,47 @@ def require_agreement(world: World, sheet: Any, arguments: Mapping[str, Any]) ->
 
     The arguments are named by their keys, and need not have been checked.
     """
-    if world.size == 1:
-        return
-    _require_same(world, "sheet", type(sheet).__name__)
-    if not isinstance(sheet, Sheet):
-        return
-    of_sheet = {
-        _KEYS_OF_A_SHEET.get(name, "lattice" if name == "lattice" else f"model.{name}"): value
-        for name, value in _members(sheet)
-    }
-    points = _points(sheet.lattice, _POINTS)
-    for key, value in (of_sheet | dict(arguments)).items():
-        if key in ("lattice", "initial"):  # whose members have keys of their own
-            _require_same(world, key, type(value).__name__)
-            for name, member in _members(value):
-                _require_same(world, f"{key}.{name}", _description(member, points))
-        else:
-            _require_same(world, key, _description(value, points))
+    if world.size > 1:
+        _require_same(world, _descriptions(sheet, arguments))
 
 
 def require_same_motion(world: World, sheet: Sheet, start: float, end: float) -> None:
     """Do the same for the fields that move, between two times in the deck's units. Collective."""
-    if world.size == 1:
+    if world.size == 1 or not sheet.moving_keys:
         return
-    _require_same(world, "run.time", np.array(end))
-    _require_same(world, "sheet", " ".join(sheet.moving_keys))
-    x, y = _points(sheet.lattice, _POINTS_AT_EACH_TIME)
-    times = (start + end) / 2 + off_grid(end - start, 8)
+    points = _points(sheet.lattice, _POINTS_AT_EACH_TIME)
+    times, found = (start + end) / 2 + off_grid(end - start, 8), {}
     for key in sheet.moving_keys:
-        moving = terms_of(getattr(sheet, key.partition(".")[2]))
-        fields = [each.at(t) for each in moving if isinstance(each, MovingField) for t in times]
-        _require_same(world, key, [_description(field, (x, y)) for field in fields])
+        terms = terms_of(getattr(sheet, key.partition(".")[2]))
+        fields = [term.at(t) for term in terms if isinstance(term, MovingField) for t in times]
+        found[key] = [_description(field, points) for field in fields]
+    _require_same(world, found)
 
 
-def _require_same(world: World, key: str, description: Any) -> None:
-    differs = not _is_same(description, world.broadcast(description))
-    if rank := int(world.max(world.rank * differs)):
+def _descriptions(sheet: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    found, points = {"sheet": type(sheet).__name__}, (ZERO, ZERO)
+    if isinstance(sheet, Sheet):
+        points = _points(sheet.lattice, _POINTS)
+        of_sheet = {_KEYS.get(name, f"model.{name}"): value for name, value in _members(sheet)}
+        arguments = of_sheet | dict(arguments)
+    for key, value in arguments.items():
+        if key in ("lattice", "initial"):  # whose members have keys of their own
+            found[key] = type(value).__name__
+            found |= {f"{key}.{name}": _description(each, points) for name, each in _members(value)}
+        else:
+            found[key] = _description(value, points)
+    return found
+
+
+def _require_same(world: World, own: Mapping[str, Any]) -> None:
+    of_root = world.broadcast(own)
+    key = next((key for key in of_root if not _is_same(own.get(key), of_root[key])), None)
+    if rank := int(world.max(world.rank * (key is not None))):
         raise InputError(
             f"is not the same on rank {rank} as on rank 0. The ranks share one calculation, so all "
             "must pass the same, and seed any random numbers alike. To give each rank a "
             "calculation of its own, pass comm=MPI.COMM_SELF",
-            key,
+            world.broadcast(key, rank),
         )
 
 
@@ -92,6 +93,8 @@ def _description(value: Any, points: Vector) -> Any:
     """Text, an array, or a list of such, that can be sent to another rank and compared there."""
     if isinstance(value, HeightMap):  # only rank 0 holds all its values
         return value.identity
+    if isinstance(value, MovingField):  # so that all ranks agree on which fields move
+        return ["moves", _description(value.at(0), points)]
     if isinstance(value, range):  # which may be far too long to list
         return repr(value)
     if hasattr(value, "terms"):

@@ -16,6 +16,7 @@ from parqlb.physics.motion import DEFAULT_TOLERANCE
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.stencil import DEFAULT_ORDER
 from parqlb.signatures import wrap_signature
+from parqlb.simulation.agreement import require_agreement, require_same_motion
 from parqlb.simulation.engine import Engine
 from parqlb.simulation.limits import check_counts
 from parqlb.simulation.observables import Observable, as_observables
@@ -111,6 +112,12 @@ class Simulation(Engine):
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> None:
         started = clock.perf_counter()
+        world = get_world(comm)
+        keys = {"initial": initial, "model.scheme": scheme, "model.order": order}
+        keys |= {"run.courant": courant, "run.tolerance": tolerance, "run.halo_steps": halo_steps}
+        keys |= {"output.sample_every": sample_every, "output.probes": probes}
+        keys |= {"output.observables": observables, "output.map_energies": map_energies}
+        require_agreement(world, sheet, keys | {"map_time": map_time, "map_steps": map_steps})
         require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
         require_type(initial, InitialState, "a state, such as parqlb.Gaussian or Spinor", "initial")
         energies = real_rows(map_energies, 1, "a list of energies", "output.map_energies")[:, 0]
@@ -120,9 +127,7 @@ class Simulation(Engine):
         sites = probe_sites(sheet.lattice, probes)
         check_counts(len(energies), halo_steps, sample_every)
 
-        setup = Setup(
-            sheet, initial, scheme, order, len(energies), get_world(comm), sites, halo_steps
-        )
+        setup = Setup(sheet, initial, scheme, order, len(energies), world, sites, halo_steps)
         setup.examine(courant, tolerance)
         # A faulty drive is refused before any kernel is compiled.
         sampling = Sampling(setup, observed)
@@ -198,7 +203,11 @@ class Simulation(Engine):
         >>> simulation.step, simulation.time
         (24, 12.0)
         """
+        require_agreement(self.world, None, {"run.steps": steps, "run.time": time})
         count = self._steps(steps, time)  # which refuses what cannot be reached
+        require_same_motion(
+            self.world, self.sheet, self.time, self.time + (time or count * self.dt)
+        )
         self.plan_steps(time, count)
         if time is None or not self.time_steps.is_continuous:
             self.advance_to(self.step + count)

@@ -20,6 +20,8 @@ LEAST_COURANT = 1e-6
 # gives 1e-4 on cells of 10 nm.
 _SHORTEST_STEP = 1e-6
 
+Ranges = dict[str, tuple[float, float]]
+
 
 def check_counts(maps: int, halo_steps: int | None, sample_every: int | None) -> None:
     if halo_steps is not None:
@@ -46,20 +48,24 @@ def check_largest_step(sheet: Sheet, block: Block, dt: float) -> None:
     if dt >= _SHORTEST_STEP * cell:
         return
     with block.world.together():
-        each = [_terms(sheet, x, y) for _, x, y in slabs(sheet.lattice, block)]
-    every = [terms for of_rank in block.world.gather(each) for terms in of_rank]
-    sizes = {key: max(np.abs(terms[key]).max() for terms in every) for key in every[0]}
-    sizes["fields.potential"] = np.ptp([terms["fields.potential"] for terms in every]) / 2
-    key = max(sizes, key=sizes.__getitem__)
+        each = [energy_ranges(sheet, x, y) for _, x, y in slabs(sheet.lattice, block)]
+    key, size = strongest_term([terms for own in block.world.gather(each) for terms in own])
     raise InputError(
-        f"gives energies of about {energy_text(sheet, sizes[key])}, which shorten the time "
+        f"gives energies of about {energy_text(sheet, size)}, which shorten the time "
         f"step to {dt / cell:.1g} of the time in which a wave crosses a cell. The limit is "
         f"{_SHORTEST_STEP:g} of it. Check its units",
         key,
     )
 
 
-def _terms(sheet: Sheet, x: np.ndarray, y: np.ndarray) -> dict[str, tuple[float, float]]:
+def strongest_term(parts: list[Ranges]) -> tuple[str, float]:
+    """Return the key that widens the spectrum most, and by how much, from parts of the sheet."""
+    sizes = {key: max(np.abs(terms[key]).max() for terms in parts) for key in parts[0]}
+    sizes["fields.potential"] = np.ptp([terms["fields.potential"] for terms in parts]) / 2
+    return max(sizes.items(), key=lambda item: item[1])
+
+
+def energy_ranges(sheet: Sheet, x: np.ndarray, y: np.ndarray) -> Ranges:
     """Return the least and the greatest energy that each key gives on these sites."""
     lattice, units = sheet.lattice, sheet.units
     mass, coupling = sheet.mass / units.energy_scale, sheet.charge / units.field_scale

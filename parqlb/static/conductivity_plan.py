@@ -125,7 +125,7 @@ class ConductivityPlan:
         return [
             Remedy(
                 "conductivity.broadening",
-                self.radius / self.broadening / USUAL_SHARPNESS,
+                setup.sharpness(self.radius, self.broadening) / USUAL_SHARPNESS,
                 broadened,
                 lambda share: f"A broadening of {scale * self.broadening / share:.3g}{unit}",
             ),
@@ -141,6 +141,7 @@ class ConductivityPlan:
                 lambda share: narrowed(1, share),
                 lambda share: f"Temperatures up to {share * temperature:.3g}{kelvin}",
             ),
+            setup.weaker_field(lambda share: replace(self, radius=share * self.radius).memory),
             fewer(
                 TEMPERATURE_KEY,
                 self.temperatures,

@@ -13,6 +13,7 @@ HEADROOM = 0.9
 # refusal names, since memory is a product of several requests and any of them could be cut.
 USUAL_COUNT, USUAL_MAPS, USUAL_SITES = 100, 10, 1e6
 USUAL_SHARPNESS = 1e3  # the spectrum's radius over the broadening
+USUAL_RADIUS = 10.0  # of the spectrum, times a cell; the stencil alone gives about 4
 
 
 class Remedy(NamedTuple):

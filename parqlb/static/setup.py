@@ -1,6 +1,7 @@
 """What all calculations without a time have in common: a sheet on blocks, and its Hamiltonians."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,13 +19,16 @@ from parqlb.physics.motion import refuse_motion
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.spectroscopy import RandomState
 from parqlb.physics.stencil import DEFAULT_ORDER, Coefficients, extremes, require_order
+from parqlb.physics.stencil_limits import energy_text
 from parqlb.physics.steps import CellFields
 from parqlb.physics.units import BOLTZMANN
 from parqlb.schemes.propagator import Task
 from parqlb.schemes.stencil.hamiltonian import Hamiltonian, stencil_bytes, stencil_layout
 from parqlb.schemes.stencil.recurrence import Recurrence
+from parqlb.simulation.limits import energy_ranges, strongest_term
 from parqlb.simulation.sites import recycle_temporaries, require_finite_fields, sheet_attributes
 from parqlb.simulation.surface_parts import share_surface
+from parqlb.static.remedies import USUAL_RADIUS, Remedy
 from parqlb.static.vectors import fill, noise
 
 _MARGIN = 1.02  # on a radius that has passed the trial
@@ -105,12 +109,39 @@ class StaticSetup:
 
         def estimate() -> tuple[float, float]:
             coefficients = Coefficients(CellFields(self.sheet), +1)
-            sites = [np.arange(0, count, -(-count // 64)) for count in self.block.shape]
+            sites = self._few_sites
             found = extremes(coefficients.roots(*sites), coefficients.local(*sites))
             centre, radius = found.spectrum(self.sheet, self.order, is_plain=True)
             return centre, _MARGIN * radius
 
         return self.world.on_root(estimate)
+
+    def sharpness(self, radius: float, broadening: float) -> float:
+        """How many broadenings the spectrum would span if its fields were ordinary."""
+        return min(radius, USUAL_RADIUS / self._cell) / broadening
+
+    def weaker_field(self, memory: Callable[[float], float]) -> Remedy:
+        """The remedy for the term of H that is strongest, which widens the spectrum. Collective."""
+        sheet, (rows, columns) = self.sheet, self._few_sites
+        places = sheet.lattice.x(rows), sheet.lattice.y(columns)
+        key, size = self.world.on_root(lambda: strongest_term([energy_ranges(sheet, *places)]))
+        text = f"This key gives energies of about {energy_text(sheet, size)}: check its units. "
+        return Remedy(
+            key,
+            size * self._cell / USUAL_RADIUS,
+            memory,
+            lambda share: text + f"Up to {energy_text(sheet, share * size)}",
+        )
+
+    @property
+    def _cell(self) -> float:
+        lattice = self.sheet.lattice
+        return min(lattice.dx, lattice.dy)
+
+    @property
+    def _few_sites(self) -> list[np.ndarray]:
+        """At most 64 rows and 64 columns, spread evenly."""
+        return [np.arange(0, count, -(-count // 64)) for count in self.block.shape]
 
     def cell_fields(self, block: Block) -> tuple[CellFields, bool]:
         """M and U on a block, and whether they have steps. Collective on that block's ranks."""

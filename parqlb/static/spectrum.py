@@ -381,7 +381,8 @@ class Spectrum(StaticCalculation):
             Remedy(setup.size_key, nx * ny / USUAL_SITES, lambda s: memory(sites=s), lattice),
             Remedy(
                 _BROADENING_KEY,
-                radius / self._broadening / USUAL_SHARPNESS,
+                setup.sharpness(self._rough_radius, self._broadening / setup.energy_scale)
+                / USUAL_SHARPNESS,
                 lambda share: memory(sharpness=share),
                 lambda share: f"A broadening of {self._broadening / share:.3g}{unit}",
             ),
@@ -391,6 +392,7 @@ class Spectrum(StaticCalculation):
                 lambda share: memory(width=share),
                 lambda share: f"A range that is {share * span:.2g}{unit} wide",
             ),
+            setup.weaker_field(lambda share: memory(sharpness=share)),
             fewer(_MAPS_KEY, all_maps, "maps", lambda count: memory(maps=count), USUAL_MAPS),
             fewer(_POINTS_KEYS[is_line], all_points, "points", lambda count: memory(points=count)),
         ]

@@ -13,7 +13,7 @@ from parqlb.physics.boundaries import layer_widths
 from parqlb.physics.lattice import Lattice
 from parqlb.physics.patch import Patch
 from parqlb.physics.patch_terms import SamplingTerms
-from parqlb.physics.seams import ARRIVED, GAUGE, STRIP, Seam
+from parqlb.physics.seams import ARRIVED, STRIP, Seam
 from parqlb.physics.sheet import Sheet
 from parqlb.physics.short_waves import DIFFERENCE_OVER_WILSON
 from parqlb.physics.start_summary import StartSummary
@@ -108,12 +108,11 @@ def edge_warnings(
         lowest = energy_text(sheet, min(rows["energy"][is_outer], key=abs))
         which = f"{is_outer.sum()} of the {len(rows)} states, the first at {lowest},"
         if axis in jumps:
-            cure = "boundary = magnetic, " * (GAUGE in jumps[axis] and sheet.lattice.ny > 1)
             texts.append(
                 f"{which} reach the seam at {name} = ±l{name}/2, where there is a jump in "
                 f"{' and '.join(jumps[axis])}, and so are the box's and not the sheet's. Their "
-                f"position tells them from the others. To be rid of them, use {cure}fields that "
-                "are periodic, or a wall of mass"
+                f"position tells them from the others. To be rid of them, use fields that "
+                f"are periodic, or a wall of mass{Seam(axis, jumps[axis]).magnetic_cure(sheet)}"
             )
         else:
             texts.append(

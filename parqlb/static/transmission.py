@@ -210,7 +210,8 @@ class Transmission(StaticCalculation):
             ),
         )
         shorter = fewer(_KEY, count, "energies", lambda left: bytes_for(fewest, left / count))
-        require_memory(node, bytes_for(fewest), [narrower, shorter])
+        weaker = self.setup.weaker_field(lambda share: share * bytes_for(fewest))
+        require_memory(node, bytes_for(fewest), [narrower, shorter, weaker])
         self._most_waves = lattice.ny
         if not self._is_uniform and bytes_for(lattice.ny) > node.room:
             share = largest_that_fits(lambda share: bytes_for(share * lattice.ny) <= node.room)

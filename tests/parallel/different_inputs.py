@@ -39,7 +39,7 @@ CALLS = [
     ("initial.psi1", lambda: Simulation(flat, Spinor(lambda x, y: np.exp(1j * odd * x)))),
     ("model.scheme", lambda: Simulation(flat, packet, scheme=["unitary", "paper"][odd])),
     ("output.probes", lambda: Simulation(flat, packet, probes=[(odd, 0)])),
-    ("run.time", lambda: Simulation(flat, packet).advance(2 + 2 * odd)),
+    ("run.steps", lambda: Simulation(flat, packet).advance(2 + 2 * odd)),
     ("fields.ay", lambda: Simulation(light, packet, scheme="chebyshev").advance(time=3)),
 ]
 for key, call in CALLS:

@@ -42,6 +42,7 @@ def foreseen(what, *arguments):
         ("conductivity", ["conductivity.temperature=0:90:0.001, 0:90:0.001"]),
         ("conductivity", ["conductivity.energy_range=-1e12,1e12"]),
         ("conductivity", ["conductivity.temperature=1e15", "conductivity.energy_range=-1e9,1e9"]),
+        ("conductivity", ["fields.disorder_rms=1e12"]),
         ("zero_level", ["lattice.nx=1e9"]),
         (
             "zero_level",
@@ -124,3 +125,13 @@ def test_the_resistivity_of_an_insulator_is_not_a_number():
     for values in (found.rho_xx, found.rho_xy, found.rho_xx_error, found.rho_xy_error):
         assert np.isnan(values[0, in_gap]).all()
     assert np.isfinite(found.sigma_xx).all() and np.isfinite(found.rho_xx[0, in_band]).any()
+
+
+@pytest.mark.parametrize("ny", [1, 20])
+def test_the_seam_of_a_uniform_field_in_a_periodic_box_names_the_magnetic_boundary(ny):
+    sheet, ends = Sheet(Lattice(20, ny, 14), b=0.3), (-1.5, 1.5)
+    for found in (
+        parqlb.eigenstates(sheet, energy_range=ends, valley="K"),
+        parqlb.spectrum(sheet, energy_range=ends, broadening=0.1, vectors=1),
+    ):
+        assert any("seam" in text and "boundary = magnetic" in text for text in found.warnings)
