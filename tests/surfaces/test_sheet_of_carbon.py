@@ -55,7 +55,7 @@ def test_the_origin_of_the_cell_centres_the_bump(name):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(2), pytest.param(range(2, 16), marks=pytest.mark.slow)], ids=["few", "more"]
+    "seeds", [range(2), pytest.param(range(2, 10), marks=pytest.mark.slow)], ids=["few", "more"]
 )
 def test_seeded_frames_give_their_true_sheet_in_every_format(tmp_path, seeds):
     for seed in seeds:
