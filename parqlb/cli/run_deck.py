@@ -148,7 +148,8 @@ def _summary_text(
         )
     # A site counts once, whether one valley runs or two.
     updates = math.prod(simulation.block.shape) * (summary.step - summary.first_step)
-    rate = updates and updates / summary.seconds["stepping"] / 1e6
+    stepping = summary.seconds["stepping"]  # 0 for a short run on Windows, whose clock is coarse
+    rate = stepping and updates / stepping / 1e6
     times = times_text(summary, simulation.timings["compile"], total_seconds)
     return f"{absorbed}{outcome}\n{times}; {rate:.4g} million site updates per second"
 

@@ -9,10 +9,10 @@ value is a pair of vectors.
 """
 
 import operator
-import platform
 from collections.abc import Callable
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from llvmlite import ir
 from numba import types
@@ -179,7 +179,7 @@ _define(abs, 1, lambda builder, a: _call(builder, f"llvm.fabs.v{WIDTH}f64", _VEC
 
 
 def _control_word(builder: Any, name: str, value: Any) -> Any:
-    if platform.machine() not in ("x86_64", "AMD64"):
+    if not llvm.get_process_triple().startswith("x86_64"):
         return value
     slot = cgutils.alloca_once_value(builder, value)
     _call(builder, name, ir.VoidType(), builder.bitcast(slot, ir.IntType(8).as_pointer()))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.node import memory_of_node
+from parqlb.node import limit_of_process, memory_of_node
 from parqlb.physics import geometry
 from parqlb.physics.bonds import Bonds
 from parqlb.physics.fields import Vector, off_grid
@@ -199,12 +199,14 @@ def _require_memory(axes: tuple[SampledAxis, SampledAxis], point_bytes: int) -> 
     """A coarser grid would fit, but the result must not depend on the machine."""
     along_x, along_y = axes
     needed, memory = along_x.count * along_y.count * point_bytes, memory_of_node()
+    there = f"this job may use {memory / 2**30:.3g} GiB"
+    if (limit := limit_of_process()) and limit.room < memory:
+        memory, there = limit.room, str(limit)
     if needed > memory:
         raise InputError(
             f"relaxing this surface takes a grid of {along_x.count} × {along_y.count} or more, and "
-            f"so {needed / 2**30:.3g} GiB on rank 0, where this job may use {memory / 2**30:.3g} "
-            "GiB. Use more memory, a smoother surface, surface.smoothing for a file, or a "
-            "smaller box",
+            f"so {needed / 2**30:.3g} GiB on rank 0, where {there}. Use more memory, a smoother "
+            "surface, surface.smoothing for a file, or a smaller box",
             "surface.relax",
         )
 

@@ -161,3 +161,8 @@ def test_a_viewer_that_keeps_the_series_open_costs_no_step(usual, tmp_path, monk
     assert not open_run(tmp_path).attributes["finished"]
     command(deck, "-o", tmp_path, "--resume")
     assert_same_run(tmp_path, expected)
+
+
+def test_a_run_may_be_shorter_than_a_tick_of_the_clock(usual, tmp_path, monkeypatch):
+    monkeypatch.setattr(time, "monotonic", lambda: 1000.0)
+    assert "finished at step 60" in command(usual[0], "-o", tmp_path).stdout

@@ -78,3 +78,12 @@ def test_a_plan_that_just_passes_runs_to_its_end(tmp_path, flag):
     rounding = 0.01 * GIB  # of the two figures as they are printed
     ran = limited(f"{flag} {(overhead + plan + rounding) // 1024:.0f}", *deck, "-o", tmp_path)
     assert ran.returncode == 0 and (tmp_path / "final.h5").exists(), ran.stderr
+
+
+def test_a_relaxation_is_refused_beyond_the_limit(monkeypatch):
+    limit = node.ProcessLimit("-v", GIB, GIB - 1000)
+    monkeypatch.setattr("parqlb.physics.relaxation.limit_of_process", lambda: limit)
+    refused = command(
+        INPUTS / "nanobubble.ini", "surface.relax=elastic", "--check", status=2
+    ).stderr
+    assert "surface.relax" in refused and "ulimit -v" in refused

@@ -8,7 +8,6 @@ import ctypes
 import errno
 import functools
 import os
-import platform
 import signal
 import sys
 import warnings
@@ -61,7 +60,6 @@ def audit(event, arguments):
         raise TypeError("argument of type 'NoneType' is not iterable")
 
 
-platform.uname()  # which Windows answers without os.uname, and Python remembers
 os.environ["NUMPY_MADVISE_HUGEPAGE"] = "1"  # or numpy asks os.uname, since this is Linux
 if is_hidden("files"):
     os.supports_dir_fd.clear()
