@@ -35,7 +35,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = parse_arguments(argv)
             if arguments.help or arguments.version or arguments.example is not None:
                 return _inform(arguments) if is_first_copy() else exits.FINISHED
-            return _on_all_ranks(partial(_run_deck, arguments, started))
+            status = _on_all_ranks(partial(_run_deck, arguments, started))
+            if argv is None:
+                from parqlb.parallel.deadline import exit_past_abandoned_work
+
+                exit_past_abandoned_work(status)
+            return status
         except (InputError, LauncherError) as error:
             if is_first_copy():
                 raise

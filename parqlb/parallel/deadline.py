@@ -1,11 +1,13 @@
 """How work that is long hears of a signal or of the end of the wall time, and gives way."""
 
 import contextvars
+import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 import numpy as np
@@ -79,6 +81,12 @@ def interruptibly(world: World, work: Callable[[], T]) -> T:
         return outcome.result()
 
 
-def has_abandoned_work() -> bool:
-    """Whether work that gave way is still running, so that Python would wait for it at its exit."""
-    return any(thread.is_alive() for thread in _abandoned)
+def exit_past_abandoned_work(status: int) -> None:
+    """End the process now if Python would wait at its exit for work that was given up."""
+    if any(thread.is_alive() for thread in _abandoned):
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError):
+                stream.flush()
+        if mpi := sys.modules.get("mpi4py.MPI"):  # or the launcher would report a crash
+            mpi.Finalize()
+        os._exit(status)

@@ -7,10 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from parqlb.errors import InputError, warn
+from parqlb.errors import InputError, Notice, warn
 from parqlb.runner.calculation import Arrays, Calculation, RunPlan
 from parqlb.runner.checks import check_same_choices, check_same_physics, past_the_end
 from parqlb.storage import checkpoint
+from parqlb.storage.atomic import InUseError
 from parqlb.storage.checksums import DamagedFileError, verified_attributes
 from parqlb.storage.growing_series import GrowingSeries
 from parqlb.storage.hdf5 import DAMAGE, NewerFormatError, open_file
@@ -39,6 +40,7 @@ class Output:
         self.directory = plan.paths
         self._left_at_start = 0.0  # the steps from the checkpoint that was loaded to the target
         self._kept_until = -1  # the step of finished results that must not yet be replaced
+        self._has_written = False
         #: Whether the job before this one ran out of time within its first step.
         self.has_stalled = False
         self.series = GrowingSeries(self.directory)  # only that of rank 0 is filled
@@ -142,7 +144,14 @@ class Output:
         calculation = self._calculation
         results = calculation.results()
         if finished or self._kept_until < 0:
-            self._write(results, finished, deadline)
+            try:
+                self._write(results, finished, deadline)
+            except InUseError as error:
+                if finished or not self._has_written:
+                    raise
+                if calculation.world.is_root:  # a file that is out of date is no reason to stop
+                    warn(f"{error}. The run goes on, but cannot finish until then", Notice)
+            self._has_written = True
         return results | calculation.world.broadcast(self.series.last)
 
     def _write(self, results: Arrays, finished: bool, deadline: float) -> None:

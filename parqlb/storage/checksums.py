@@ -58,7 +58,10 @@ def totals(world: World, shares: Mapping[Any, list[int]]) -> dict[Any, int]:
 def seal(file: h5py.File, small: Mapping[str, np.ndarray], entries: Checksums) -> None:
     """Write the checksums of the file's attributes, of its `small` datasets and of `entries`."""
     named = {f"@{name}": value for name, value in read_attributes(file).items()} | dict(small)
-    checksums = {name: _crc(value) for name, value in named.items()} | entries
+    store_checksums(file, {name: crc(value) for name, value in named.items()} | entries)
+
+
+def store_checksums(file: h5py.File, checksums: Mapping[str, Any]) -> None:
     file.attrs[CHECKSUMS] = fixed_text(json.dumps(checksums))
 
 
@@ -73,7 +76,7 @@ def verified_attributes(file: h5py.File) -> dict[str, Any]:
     attributes.pop(CHECKSUMS, None)
     for name, expected in stored_checksums(file).items():
         if name.startswith("@"):
-            is_whole = name[1:] in attributes and _crc(attributes[name[1:]]) == expected
+            is_whole = name[1:] in attributes and crc(attributes[name[1:]]) == expected
             _require(is_whole, file, f"attribute {name[1:]}")
         else:
             _require(name in file, file, f"dataset {name}")
@@ -83,7 +86,7 @@ def verified_attributes(file: h5py.File) -> dict[str, Any]:
 def verified_values(dataset: h5py.Dataset, expected: Any) -> np.ndarray:
     """The whole of a small dataset. `expected` is its checksum, or None if it has none."""
     values = dataset[...]
-    _require(expected in (None, _crc(values)), dataset.file, f"dataset {dataset.name[1:]}")
+    _require(expected in (None, crc(values)), dataset.file, f"dataset {dataset.name[1:]}")
     return values
 
 
@@ -99,7 +102,7 @@ def verify(dataset: h5py.Dataset, expected: int, entry: int | None = None) -> No
             for rows in row_blocks(
                 dataset.shape[len(leading)], dataset.nbytes // math.prod(leading)
             ):
-                found = _crc(dataset[(*index, rows)], found)
+                found = crc(dataset[(*index, rows)], found)
     _require(found == expected, dataset.file, f"dataset {dataset.name[1:]}")
 
 
@@ -111,7 +114,8 @@ def _require(is_whole: bool, file: h5py.File, what: str) -> None:
         )
 
 
-def _crc(value: Any, start: int = 0) -> int:
+def crc(value: Any, start: int = 0) -> int:
+    """The CRC-32 of a text or an array, which may continue an earlier one."""
     if isinstance(value, str):
         return zlib.crc32(value.encode(errors="surrogateescape"), start)
     return zlib.crc32(np.ravel(value).view(np.uint8), start)  # type: ignore[arg-type]

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.errors import Notice, warn
 from parqlb.storage import atomic
 from parqlb.storage.checkpoint import DamagedCheckpointError
 from parqlb.storage.directory import RunDirectory
@@ -33,7 +32,6 @@ class GrowingSeries:
         self._source: tuple[Path, str, list[str], int | None] | None = None
         self.last: dict[str, np.ndarray] = {}  # the last row, as a series of one
         self._size = self.unsynced = 0  # in bytes
-        self._has_written = False
 
     def start(self, rows: Rows) -> None:
         """With the first rows, which a `resume` replaces. This writes nothing."""
@@ -64,14 +62,7 @@ class GrowingSeries:
         path, arrays = self._directory.results, {**others, **self._joined()}
         if self._data is not None and attributes["finished"]:
             return write_whole_series(path, arrays, attributes, self._data, deadline)
-        try:
-            write_series(path, arrays, attributes, self._data)
-        except atomic.InUseError as error:
-            if attributes["finished"] or not self._has_written:
-                raise
-            # The file is only out of date, which is no reason to lose the run.
-            warn(f"{error}. The run goes on, but cannot finish until then", Notice)
-        self._has_written = True
+        write_series(path, arrays, attributes, self._data)
         return []
 
     def resume(self, checkpoint: Path, attributes: Mapping[str, Any]) -> None:

@@ -92,3 +92,10 @@ def read_datasets(path: Path, file: h5py.File, on_demand: Collection[str]) -> di
         else verified_values(file[name], checksums.get(name))
         for name in file
     }
+
+
+def verify_datasets(path: Path, file: h5py.File) -> None:
+    """Raise DamagedFileError if any dataset of an open file has changed. None is kept in memory."""
+    for name in file:
+        if file[name].ndim:
+            StoredArray(path, file[name]).verify(file)

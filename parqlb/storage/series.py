@@ -1,4 +1,4 @@
-"""A series or other results. Their file is replaced as a whole, so it can be read at any moment.
+"""The file of a series, which is replaced as a whole, so it can be read at any moment.
 
 While a long series grows, that file only points to its rows: see series_data.py.
 """
@@ -17,6 +17,7 @@ import numpy as np
 
 from parqlb.errors import RunError
 from parqlb.storage import atomic
+from parqlb.storage.checksums import CHECKSUMS, crc, store_checksums, stored_checksums
 from parqlb.storage.directory import data_folder
 from parqlb.storage.hdf5 import (
     LIBRARY_VERSIONS,
@@ -62,6 +63,7 @@ def write_series(
         file.update(series)
         if data is not None:
             _point_to(data, file)
+        store_checksums(file, {name: crc(values) for name, values in series.items()})
     atomic.write_bytes(path, image.getbuffer())
 
 
@@ -92,9 +94,11 @@ def write_whole_series(
                 for name, column in data.columns.items()
             }
         atomic.reserve(temporary)
-        damage = _damage(data, _copy(data, temporary, offsets, deadline))
+        checksums = _copy(data, temporary, offsets, deadline)
+        damage = _damage(data, checksums)
         with editing(temporary, "r+") as file:
             file.attrs.update(stamped(_with_warnings(attributes, damage)))
+            store_checksums(file, checksums)
     return damage
 
 
@@ -130,8 +134,11 @@ def read_series(path: str | Path) -> tuple[dict[str, np.ndarray], dict[str, Any]
 def _read(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any], list[str]]:
     with open_file(path) as file:
         attributes = read_attributes(file)
+        attributes.pop(CHECKSUMS, None)
         if SERIES_DATA not in attributes:
-            return {name: file[name][...] for name in file}, attributes, []
+            series, stored = {name: file[name][...] for name in file}, stored_checksums(file)
+            wrong = (name for name in series if stored.get(name) not in (None, crc(series[name])))
+            return series, attributes, [_damaged(name, path.name) for name in wrong]
         # From beside the file, and not from where it says: the run may have been moved.
         data = SeriesData.described(attributes.pop(SERIES_DATA), data_folder(path.resolve()))
         if lost := data.incomplete():
@@ -146,12 +153,17 @@ def _read(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any], list[str]]
 
 def _damage(data: SeriesData, checksums: Mapping[str, int]) -> list[str]:
     return [
-        f"some values of {name!r} in the series are wrong: {data.folder.name}/"
-        f"{data.path(name).name} was changed after it was written. For a sound series, run "
-        "again with --overwrite"
+        _damaged(name, f"{data.folder.name}/{data.path(name).name}")
         for name, column in data.columns.items()
         if checksums[name] != column.checksum
     ]
+
+
+def _damaged(name: str, file: str) -> str:
+    return (
+        f"some values of {name!r} in the series are wrong: {file} was changed after it was "
+        "written, and is damaged. For a sound series, run again with --overwrite"
+    )
 
 
 def _with_warnings(attributes: Mapping[str, Any], texts: list[str]) -> dict[str, Any]:

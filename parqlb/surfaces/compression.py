@@ -57,11 +57,13 @@ def _unpack(
     try:
         if _ends_in_zeros(source):  # which the module would skip one by one
             raise EOFError
-        with importlib.import_module(module).open(source.path) as packed, target.open("wb") as file:
+        codec, size = importlib.import_module(module), source.path.stat().st_size
+        with source.path.open("rb") as raw, codec.open(raw) as packed, target.open("wb") as file:
             chunk = packed.read(_CHUNK_BYTES)
             limit = limit_for(chunk)
             while chunk:
                 limit.check(file.tell() + len(chunk), source, is_part=True)
+                limit.check_course(file.tell(), raw.tell() / size, source)
                 file.write(chunk)
                 chunk = packed.read(_CHUNK_BYTES)
     except (InputError, MemoryError):

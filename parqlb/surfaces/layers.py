@@ -52,7 +52,8 @@ def layer_of(frame: Frame, source: SurfaceFile, lattice: Lattice) -> Samples:
         sheets = _layers(carbon)
         layers = _among(_layers(whole), sheets, len(frame.positions)) if whole else sheets
     layer, which = _choose(layers, sheets[0].stack, frame, source)
-    return _sheet(frame, layer, which, _digest(frame, layer, whole, source), source, lattice)
+    digest = _digest(frame, layer, layers, whole, source)
+    return _sheet(frame, layer, which, digest, source, lattice)
 
 
 def _layers(stack: Stack) -> list[_Layer]:
@@ -116,7 +117,9 @@ def _kinds(frame: Frame, atoms: np.ndarray) -> str:
     return " of " + " and ".join(filter(None, [", ".join(kinds[:-1]), kinds[-1]]))
 
 
-def _digest(frame: Frame, layer: _Layer, whole: Stack | None, source: SurfaceFile) -> str:
+def _digest(
+    frame: Frame, layer: _Layer, layers: list[_Layer], whole: Stack | None, source: SurfaceFile
+) -> str:
     """Hash the frame, and whatever else decides the heights.
 
     A checkpoint holds the digest, so a frame must keep it for as long as it gives the same sheet.
@@ -130,6 +133,9 @@ def _digest(frame: Frame, layer: _Layer, whole: Stack | None, source: SurfaceFil
         is_chosen &= bool(whole.adatoms.size) or not is_alike
     more = [stack.members] if is_chosen else []
     more += [stack.adatoms] if stack.adatoms.size else []
+    # Across a face of the cell, the order from the bottom is not that of the file's z.
+    heights = [np.median(frame.positions[each.atoms, stack.normal]) for each in layers]
+    more += [layer.atoms] if source.layer and heights != sorted(heights) else []
     more += [frame.origin] if frame.hashes_origin and stack.periods.along.any() else []
     return digest_of(frame.positions, frame.cell, frame.periodic, _factors(frame, source)[0], *more)
 
@@ -200,7 +206,11 @@ def _on_elements(frame: Frame, layer: _Layer, source: SurfaceFile) -> tuple[list
         return ["none of its atoms is named as carbon"], []
     carbon = frame.carbon[layer.atoms]
     if carbon.all():
-        return [f"the carbon is taken, without {(~frame.carbon).sum()} atoms of other elements"], []
+        others = (~frame.carbon).sum()
+        left_out = (
+            "1 atom of another element" if others == 1 else f"{others} atoms of other elements"
+        )
+        return [f"the carbon is taken, without {left_out}"], []
     lack = "no sheet of carbon" if carbon.any() else "no carbon"
     return [], [
         f"the layer taken from {name} holds {lack}, so its atoms{kinds} give the heights; check "

@@ -47,6 +47,17 @@ class SizeLimit(NamedTuple):
             limit = f"the {_size(memory_at_hand())} of memory here are too few to read that"
         raise source.error(f"{has}, and {limit}; {_SMALLER}")
 
+    def check_course(self, size: int, share: float, source: SurfaceFile) -> None:
+        """Refuse a compressed file of which this `share` has given `size` bytes, if it must fail.
+
+        bzip2 would take a minute to reach the limit. A third of the way is a fair sample.
+        """
+        if size > self.bytes_allowed / 3 and size > 1.25 * share * self.bytes_allowed:
+            raise source.error(
+                f"at its rate so far it expands to about {_size(size / share)}, and the limit for "
+                f"{self.kind} is {_size(self.bytes_allowed)} with this memory; {_SMALLER}"
+            )
+
 
 SCAN = SizeLimit("a scan, a matrix or a table", 2 * 2**30, 4)  # 8192² heights as text take 1 GiB
 ATOMS = SizeLimit("a file of atoms", 16 * 2**30, 2)  # a trajectory of 300 million positions

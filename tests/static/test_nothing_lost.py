@@ -10,8 +10,9 @@ from launch import ROOT, parqlb
 from small_run import assert_same_run, command, listing, write_deck
 
 from parqlb import InputError, open_run
-from parqlb.cli import spectroscopy
+from parqlb.cli import spectroscopy, sweep
 from parqlb.static import conductivity_plan
+from parqlb.storage import growing_series
 from parqlb.storage.directory import RunDirectory
 
 RELEASED = ROOT / "tests/storage/format_2"
@@ -174,3 +175,22 @@ def test_a_resume_mends_damage_from_a_checkpoint_or_else_touches_nothing(tmp_pat
     overwrite_eight_bytes(old / "results.h5", name)
     before = listing(old)
     assert "is damaged" in run(kind, old, status=2).stderr and listing(old) == before
+
+
+@pytest.mark.parametrize("short_bytes", [2**22, 100], ids=["short", "long"])
+def test_damage_to_a_finished_series_gives_a_warning(tmp_path, monkeypatch, short_bytes):
+    monkeypatch.setattr(growing_series, "SHORT_BYTES", short_bytes)
+    command(write_deck(tmp_path), "-o", tmp_path / "run")
+    assert not any("damaged" in text for text in open_run(tmp_path / "run").warnings)
+    overwrite_eight_bytes(tmp_path / "run/series.h5", "autocorrelation")
+    assert "'autocorrelation' in the series are wrong" in open_run(tmp_path / "run").warnings[-1]
+
+
+@pytest.mark.slow
+def test_a_sweep_mends_a_damaged_case(tmp_path):
+    arguments = [RELEASED / "transmission/deck.ini", "model.mass=0,0.1", "-j", "1", "-o", tmp_path]
+    assert sweep.main([*map(str, arguments)]) == 0
+    path, table = next(tmp_path.glob("*/results.h5")), (tmp_path / "results.csv").read_bytes()
+    overwrite_eight_bytes(path, "conductance")
+    assert sweep.main([*map(str, arguments)]) == 0
+    assert (tmp_path / "results.csv").read_bytes() == table

@@ -142,4 +142,4 @@ def test_a_matrix_of_gigabytes_in_a_small_archive_under_a_cap(tmp_path):
     )
     arguments = INPUTS / "measured.ini", f"surface.height_file={tmp_path / 'bomb.gz'}", "--check"
     done = python("-c", capped, *arguments, status=2)
-    assert "surface.height_file: bomb.gz: it expands to over" in done.stderr
+    assert "surface.height_file: bomb.gz: at its rate so far it expands to about 2.9" in done.stderr

@@ -18,7 +18,9 @@ from parqlb.errors import InputError
 from parqlb.runner.calculation import RunPlan
 from parqlb.simulation.plan import EvolutionPlan
 from parqlb.storage import atomic
-from parqlb.storage.hdf5 import open_file, read_attributes
+from parqlb.storage.checksums import verified_attributes
+from parqlb.storage.hdf5 import open_file
+from parqlb.storage.results import verify_datasets
 from parqlb.textfile import read_text
 
 FINISHED = "finished"
@@ -61,7 +63,9 @@ class Sweep:
         for path in directory.any_results():
             try:
                 with open_file(path) as file:
-                    earlier = read_attributes(file)
+                    earlier = verified_attributes(file)
+                    if "calculation" in earlier:
+                        verify_datasets(path, file)
                 is_finished, difference = standing(plan, earlier)
             except InputError:
                 continue  # if it is damaged, the run mends it from a checkpoint or says why not
