@@ -10,8 +10,6 @@ from small_run import command
 
 from parqlb import open_run
 
-pytestmark = pytest.mark.slow  # the copy compiles its own kernels
-
 OLD_RUN = ROOT / "tests" / "storage" / "format_1" / "unitary"
 COLUMN = [INPUTS / "ripple.ini", "lattice.ny=1"]
 

@@ -69,7 +69,6 @@ def evolved(initial, quanta=4):
     return as_run(simulation)
 
 
-@pytest.mark.slow
 def test_each_level_holds_one_state_for_each_flux_quantum_and_valley():
     runs = [evolved(RandomState(seed, "both")) for seed in range(12)]
     for valley, expected in ((None, 8), ("Kp", 4)):

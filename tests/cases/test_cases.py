@@ -130,7 +130,6 @@ def test_a_sheet_without_a_field_has_no_landau_levels(run, capsys, seed):
     assert "no magnetic field" in printed(spectroscopy, capsys, directory).out
 
 
-@slow
 def test_nor_has_a_dot_and_its_steps_are_not_extrapolated(run, capsys):
     coarse, fine = (run("dot.ini", f"lattice.nx={n}", f"lattice.ny={n}")[0] for n in (64, 128))
     exact = HBAR_V * dot_levels(20, 1000 / HBAR_V, 0.2)

@@ -26,7 +26,6 @@ from parqlb.simulation.observables import NAMES
 HBAR_V = 658.2119569  # meV nm
 
 
-@pytest.mark.slow
 def test_every_observable_of_a_packet_on_coarse_cells(tmp_path):
     """At 0.8 radians in a cell, a difference of fourth order would lose 1.3% of the momentum."""
     deck = tmp_path / "packet.ini"
@@ -63,7 +62,6 @@ def test_the_energy_on_the_bump_is_the_spectral_solvers():
     np.testing.assert_allclose(simulation.series()["energy"], energy, rtol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sample_every", [None, 1, 50])
 def test_each_edge_takes_the_waves_that_move_towards_it(sample_every):
     """On a massless column those are (ψ1 ± ψ4) / √2, here 9 to 1. A layer lets 8e-7 through."""
@@ -118,7 +116,6 @@ def test_a_map_is_the_starts_part_in_an_eigenstate():
     )
 
 
-@pytest.mark.slow
 def test_a_point_counts_each_state_once():
     """One sublattice of a flat column has 1/2π states per energy and length, and a site has 1."""
     simulation = Simulation(Sheet(Lattice(400, 1, 200.0)), PointState(), scheme="chebyshev")

@@ -41,7 +41,6 @@ def kink(x):
     return 0.1 * np.exp(-abs(x - 3.3) / 5)
 
 
-@slow
 @pytest.mark.parametrize(
     "energy", [step, kink, lambda x: kink(x) + 0.05 * (x > 90)], ids=["step", "kink", "both"]
 )

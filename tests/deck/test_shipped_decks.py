@@ -16,7 +16,7 @@ from parqlb.deck.examples import example_names, write_example
 from parqlb.errors import InputError
 
 NAMES = sorted(path.stem for path in INPUTS.glob("*.ini"))
-QUICK = {"curved_wave", "dot", "flat", "ripple", "superlattice"}  # other tests need their kernels
+
 # What makes a deck short, if it has no steps to cut.
 SHORT = {
     "bands": ["eigenstates.ky=-0.1,0.1"],
@@ -125,9 +125,7 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in NAMES]
-)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_copy_of_each_deck_runs(name, tmp_path):
     path, short = write_example(name, tmp_path / "decks"), SHORT.get(name, ["run.steps=4"])
     assert not command(path, *short, "-o", tmp_path / "run").stderr

@@ -52,7 +52,6 @@ def test_each_valley_of_a_ribbon_has_its_own_levels(case):
         assert_allclose(found.energies, expected, rtol=2e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sublattice", ["A", "B"])
 def test_triaxial_strain_puts_the_zero_level_on_sublattice_b(sublattice):
     c = 3.2008e-4

@@ -45,9 +45,7 @@ def assert_are_those_of_the_matrix(found, sheet, low, high):
         assert np.allclose(matrix @ states, states * found.energy[own], rtol=0, atol=1e-10)
 
 
-@pytest.mark.parametrize(
-    "sites", [20, pytest.param(32, marks=pytest.mark.slow)], ids=["LAPACK", "filter"]
-)
+@pytest.mark.parametrize("sites", [20, 32], ids=["LAPACK", "filter"])
 def test_each_landau_level_holds_its_flux_quanta(sites):
     """The range begins on the zero level, which the stencil moves down in one valley."""
     found = parqlb.eigenstates(torus(sites, 7), energy_range=(0, 1.5))
@@ -86,7 +84,6 @@ def test_the_filter_finds_the_states_of_the_matrix(by_filter, name, low, high):
     assert_are_those_of_the_matrix(found, sheet, low, high)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("low", "high"), [(0.9, 1.1), (-0.99, 0.99), (0.5, 0.999)])
 def test_a_count_that_is_far_too_low_misses_no_state(by_filter, monkeypatch, low, high):
     """The subspace begins smaller than a level, which lies within the range or just beyond it."""
@@ -143,7 +140,6 @@ def test_a_bound_state_lies_at_the_centre_of_its_well(centre):
     assert found.position[0] == pytest.approx(centre, abs=0.01 * 6)
 
 
-@pytest.mark.slow
 def test_both_solvers_give_the_same_states_even_in_a_degenerate_level(request):
     dense = parqlb.eigenstates(torus(20, 4), energy_range=(0.5, 1.2))
     request.getfixturevalue("by_filter")
@@ -153,7 +149,7 @@ def test_both_solvers_give_the_same_states_even_in_a_degenerate_level(request):
         np.testing.assert_allclose(getattr(filtered, name), getattr(dense, name), rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("b", [pytest.param(0.0, marks=pytest.mark.slow), 0.5])
+@pytest.mark.parametrize("b", [0.0, 0.5])
 def test_a_ribbon_between_walls_has_the_bands_of_shooting(b):
     edge, wall, momenta = 4.03, 4.0, [-1.5, 0.0, 0.7]
     sheet = Sheet(Lattice(256, 1, 14), b=b, scalar_potential=lambda x, y: -wall * (abs(x) > edge))

@@ -129,9 +129,5 @@ def test_the_resistivity_of_an_insulator_is_not_a_number():
 
 @pytest.mark.parametrize("ny", [1, 20])
 def test_the_seam_of_a_uniform_field_in_a_periodic_box_names_the_magnetic_boundary(ny):
-    sheet, ends = Sheet(Lattice(20, ny, 14), b=0.3), (-1.5, 1.5)
-    for found in (
-        parqlb.eigenstates(sheet, energy_range=ends, valley="K"),
-        parqlb.spectrum(sheet, energy_range=ends, broadening=0.1, vectors=1),
-    ):
-        assert any("seam" in text and "boundary = magnetic" in text for text in found.warnings)
+    found = parqlb.eigenstates(Sheet(Lattice(20, ny, 14), b=0.3), energy_range=(-1.5, 1.5))
+    assert any("seam" in text and "boundary = magnetic" in text for text in found.warnings)

@@ -49,7 +49,6 @@ def diagonalised(name, valley, shape=(14, 12)):
     return sheet, levels, np.abs(states.reshape(2, *shape, -1)) ** 2 / sheet.lattice.cell_area
 
 
-@pytest.mark.slow
 def test_a_whole_basis_counts_the_flux_quanta_of_each_level_exactly():
     found, text = warned(torus(16, 5), broadening=0.04, energy_range=(-1.2, 1.2), vectors=10**6)
     assert not text and found.attributes["vectors"] == 2 * 16 * 16
@@ -59,7 +58,6 @@ def test_a_whole_basis_counts_the_flux_quanta_of_each_level_exactly():
             assert count == pytest.approx(5, abs=5 * TRUNCATION) and error < 1e-3
 
 
-@pytest.mark.slow
 def test_the_zero_level_lies_on_one_sublattice_everywhere_between_the_sites():
     sheet, broadening = torus(32, 20), 0.1
     half = sheet.lattice.lx / 2
@@ -133,7 +131,7 @@ def test_a_whole_basis_gives_the_curves_and_maps_of_the_matrix(name):
 
 @pytest.mark.parametrize(
     "vectors",
-    [8, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 100))],
+    [1, 2, 8, pytest.param(100, marks=pytest.mark.slow)],
     ids=lambda n: f"{n} vectors",
 )
 def test_two_in_three_values_lie_within_their_errors(vectors):
@@ -203,7 +201,6 @@ def test_an_open_sheet_has_no_floor_between_its_levels():
     assert found.ldos_map[..., 18:54, 18:54].max() < 1e-3 * found.ldos.max()
 
 
-@pytest.mark.slow
 def test_a_flake_has_the_levels_of_its_wall():
     sheet = Sheet(Lattice(48, 48, 3), scalar_potential=lambda x, y: -12 * (np.hypot(x, y) > 1))
     found, text = warned(sheet, broadening=0.1, energy_range=(-2, 2), vectors=0, points=(0, 0))
@@ -213,7 +210,6 @@ def test_a_flake_has_the_levels_of_its_wall():
     assert found.energy @ on_a / on_a.sum() == pytest.approx(lowest, rel=0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("box", "keys", "words"),
     [
@@ -234,7 +230,6 @@ def test_an_edge_that_shows_in_the_densities_is_named(box, keys, words):
     assert words in text if words else not text
 
 
-@pytest.mark.slow
 def test_a_box_too_small_for_an_open_sheet_names_one_that_does():
     def ldos(length):
         sheet = Sheet(Lattice(round(length), round(length), length, 0, "absorbing", "absorbing"))
@@ -249,7 +244,6 @@ def test_a_box_too_small_for_an_open_sheet_names_one_that_does():
     assert miss < 0.01 and not text
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("high", "broadening"), [(1.5, 0.1), (0.1, 0.8)])
 def test_a_lattice_too_coarse_for_the_range_or_its_tails_names_one_that_does(high, broadening):
     def dos(nx):
@@ -263,7 +257,6 @@ def test_a_lattice_too_coarse_for_the_range_or_its_tails_names_one_that_does(hig
     assert miss < 0.01 and not text
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("potential", [5.0, 12345.0])
 def test_the_default_range_is_one_that_the_lattice_resolves(potential):
     sheet = Sheet(Lattice(200, 1, 100), potential=potential)

@@ -61,7 +61,7 @@ def with_file(deck):
 
 @pytest.mark.parametrize(
     ("scheme", "begins_elsewhere"),
-    [("unitary", False), ("paper", True), pytest.param("chebyshev", False, marks=pytest.mark.slow)],
+    [("unitary", False), ("paper", True), ("chebyshev", False)],
 )
 def test_a_resume_goes_on_with_the_numbers_that_the_run_began_with(
     deck, out, tmp_path, scheme, begins_elsewhere
@@ -117,7 +117,6 @@ def test_whatever_is_worked_out_from_such_a_number(deck, out, changes):
 
 
 @pytest.mark.once
-@pytest.mark.slow
 @pytest.mark.parametrize("towards", [-np.inf, np.inf])
 def test_a_run_that_has_reached_such_a_time_is_finished(deck, out, towards):
     arguments = deck, "model.scheme=chebyshev", "run.time=3e4*(a0-8.166)", "-o", out, "--resume"
@@ -137,7 +136,6 @@ def test_a_surface_file_in_such_a_unit_resumes_until_it_changes(deck, out, with_
 
 
 @pytest.mark.once
-@pytest.mark.slow
 def test_the_step_stays_where_the_sheet_itself_rounds_otherwise(deck, out):
     """A difference quotient of the height magnifies the last bit of exp(x)."""
     steep = "model.kind=graphene", "surface.height=", "surface.ux=exp(9+x/4e4)", "model.beta=0"
