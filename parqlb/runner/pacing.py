@@ -48,6 +48,7 @@ class Pacer:
         self._batch = math.lcm(batch, step_multiple)
         self._world, self._most_steps, self._per_step = world, most_steps, 0.0
         self.deadline = math.inf if wall_time is None else now + wall_time - _exit_margin(wall_time)
+        self._most_writing_seconds = (wall_time or 0) / 4
         self._checkpoint_interval = checkpoint_seconds or math.inf
         self._guessed_cost = checkpoint_bytes / _SLOW_DISK_BYTES_PER_SECOND
         self._checkpoint_cost = 0.0
@@ -56,8 +57,16 @@ class Pacer:
 
     @property
     def last_moment(self) -> float:
-        """When the work must end, so that a checkpoint and two more files as large still fit."""
-        return self.deadline - 5 * (self._checkpoint_cost or self._guessed_cost)
+        """When a step that is still running is given up.
+
+        The cost of writing may be only a guess, so it takes no more than a quarter of the job.
+        """
+        return self.deadline - min(self._writing_seconds, self._most_writing_seconds)
+
+    @property
+    def _writing_seconds(self) -> float:
+        """A stop may need a checkpoint and two more files as large."""
+        return 5 * (self._checkpoint_cost or self._guessed_cost)
 
     def after_chunk(self, steps: int, seconds: float, unsynced_bytes: int = 0) -> Due:
         """Collective. Agree on what is due, given how long the last chunk took."""
@@ -69,7 +78,7 @@ class Pacer:
             reserve = 2 * chunk * per_step + unsynced_bytes / _SLOW_DISK_BYTES_PER_SECOND
             self._per_step = per_step
             # Every job takes some steps, so that one that requeues itself gets to the end.
-            is_late = steps > 0 and now + reserve > self.last_moment
+            is_late = steps > 0 and now + reserve + self._writing_seconds > self.deadline
             decisions = [chunk, now >= self._checkpoint_due, now >= self._results_due, is_late]
         agreed = self._world.sum(np.array([*decisions, *votes], dtype=np.int64)).tolist()
         self.steps, checkpoint, results, late, *votes = agreed
