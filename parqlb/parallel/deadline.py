@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import contextmanager, suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -21,7 +21,9 @@ T = TypeVar("T")
 PATIENCE_SECONDS = 1.0
 
 _deadline: float | None = None  # on the monotonic clock; None outside the runner
-_abandoned: list[threading.Thread] = []
+_WORKER_NAME = "parqlb-work"
+_worker: futures.ThreadPoolExecutor | None = None
+_abandoned: list[futures.Future[Any]] = []
 
 
 @contextmanager
@@ -53,19 +55,12 @@ def interruptibly(world: World, work: Callable[[], T]) -> T:
     It is collective, but `work` must not be. A call into LAPACK cannot be cut short, so the work
     runs in a thread that is left behind. It must therefore change nothing that a checkpoint holds.
     """
-    if _deadline is None:
+    global _worker
+    if _deadline is None or threading.current_thread().name.startswith(_WORKER_NAME):
         with world.together():
             return work()
-    outcome: futures.Future[T] = futures.Future()
-
-    def call() -> None:
-        try:
-            outcome.set_result(work())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    thread = threading.Thread(target=contextvars.copy_context().run, args=(call,))
-    thread.start()
+    _worker = _worker or futures.ThreadPoolExecutor(1, _WORKER_NAME)
+    outcome = _worker.submit(contextvars.copy_context().run, work)
     try:
         while True:
             futures.wait([outcome], PATIENCE_SECONDS / 2)
@@ -76,14 +71,16 @@ def interruptibly(world: World, work: Callable[[], T]) -> T:
                 raise StopRequested
     finally:
         if not outcome.done():
-            _abandoned.append(thread)
+            _abandoned.append(outcome)
+            _worker.shutdown(wait=False)
+            _worker = None
     with world.together():
         return outcome.result()
 
 
 def exit_past_abandoned_work(status: int) -> None:
     """End the process now if Python would wait at its exit for work that was given up."""
-    if any(thread.is_alive() for thread in _abandoned):
+    if not all(work.done() for work in _abandoned):
         for stream in (sys.stdout, sys.stderr):
             with suppress(OSError):
                 stream.flush()

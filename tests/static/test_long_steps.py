@@ -2,6 +2,7 @@
 
 import signal
 import threading
+from concurrent import futures
 
 import numpy as np
 import pytest
@@ -46,8 +47,7 @@ def stopped_inside(owner, name, arguments, by_signal=False, status=75):
             assert not ended
         finally:
             released.set()
-            for thread in deadline._abandoned:
-                thread.join()
+            futures.wait(deadline._abandoned)
     return result
 
 
