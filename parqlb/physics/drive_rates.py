@@ -42,7 +42,10 @@ Part = tuple[str, MovingField, Vector, float]
 
 
 class DriveRates(NamedTuple):
-    """In internal units. `time` is that at which `key`, the fastest field, is at its fastest."""
+    """How strong and how fast a drive is, in internal units.
+
+    `key` names the fastest field, and `time` is when that is at its fastest.
+    """
 
     shift: float = 0.0  # the most that the drive adds to an energy
     speed: float = 0.0  # the largest relative change of the velocity

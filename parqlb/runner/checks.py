@@ -11,13 +11,13 @@ from parqlb.errors import InputError
 from parqlb.runner.calculation import RunPlan
 from parqlb.storage.atomic import disk_size, free_space
 from parqlb.storage.checkpoint import DamagedCheckpointError, read_header
+from parqlb.storage.checksums import DamagedFileError, verified_attributes
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import (
     DAMAGE,
     ForeignFileError,
     NewerFormatError,
     open_file,
-    read_attributes,
 )
 from parqlb.storage.writers import requested_method
 
@@ -144,8 +144,8 @@ def earlier_attributes(directory: RunDirectory) -> dict[str, Any]:
     for path in (*directory.any_results(), directory.final, *directory.snapshots().values()):
         try:
             with open_file(path) as file:
-                return read_attributes(file)
-        except NewerFormatError:
+                return verified_attributes(file)
+        except (NewerFormatError, DamagedFileError):
             raise
         except DAMAGE:
             continue

@@ -17,40 +17,30 @@ from parqlb.parallel.memory import fullest_node
 from parqlb.physics.boundaries import layer_widths
 from parqlb.physics.energy_window import EnergyWindow
 from parqlb.physics.moments import (
-    POINTS_PER_BROADENING,
     TRUNCATION,
     Moments,
     gaussian,
     sampling_factor,
 )
 from parqlb.physics.stencil import Coefficients
-from parqlb.runner.calculation import Arrays, checkpoints_on_disk
+from parqlb.runner.calculation import Arrays
 from parqlb.schemes.chebyshev.expansion import expand
 from parqlb.schemes.stencil.recurrence import Recurrence
 from parqlb.simulation.sites import points_inside
 from parqlb.static import LINE_POINTS, VECTORS
 from parqlb.static.calculation import StaticCalculation
 from parqlb.static.remedies import (
-    USUAL_MAPS,
-    USUAL_SHARPNESS,
-    USUAL_SITES,
-    Remedy,
-    fewer,
     most_excessive,
     require_memory,
 )
 from parqlb.static.schedule import SITE_PRODUCTS, STEP, Job, Schedule
 from parqlb.static.setup import StaticSetup, as_broadening, as_numbers, as_range
+from parqlb.static.spectrum_plan import BROADENING_KEY, GROUPS, MAPS_KEY, RANGE_KEY, SpectrumPlan
 from parqlb.static.vectors import PointVector, RandomBasis, Spinors, fill
 from parqlb.storage.checkpoint import StateArray
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import open_file
 from parqlb.storage.results import BlockDataset
-
-_BROADENING_KEY, _RANGE_KEY = "spectrum.broadening", "spectrum.energy_range"
-_MAPS_KEY, _POINTS_KEYS = "spectrum.map_energies", ("spectrum.points", "spectrum.line_points")
-_GROUPS = 64  # the moments of further vectors are added to those of the first so many
-_COPIES = 12  # of the moments, while their curves are worked out
 
 
 class Spectrum(StaticCalculation):
@@ -74,14 +64,14 @@ class Spectrum(StaticCalculation):
         map_energies: Any = (),
     ) -> None:
         super().__init__(setup)
-        self._broadening = as_broadening(broadening, _BROADENING_KEY)
+        self._broadening = as_broadening(broadening, BROADENING_KEY)
         require_count(vectors, "spectrum.vectors", least=0)
         require_count(seed, "spectrum.seed", least=0)
         lattice = setup.sheet.lattice
         on_line = _along(points_inside(lattice, line, "spectrum.line"), line_points)
         self._points = np.concatenate([points_inside(lattice, points, "spectrum.points"), on_line])
         self._line_points = len(on_line)
-        self._map_energies = as_numbers(map_energies, "a list of energies", _MAPS_KEY)
+        self._map_energies = as_numbers(map_energies, "a list of energies", MAPS_KEY)
         if not vectors and (len(self._map_energies) or not len(self._points)):
             message = "must be 1 or more, unless all that is wanted is the LDOS at points"
             raise InputError(message, "spectrum.vectors")
@@ -89,7 +79,7 @@ class Spectrum(StaticCalculation):
         self._vectors, self._seed = min(int(vectors), self._basis), int(seed)
         if energy_range is None:
             energy_range = self.world.on_root(lambda: setup.default_range(self._broadening))
-        self._range = as_range(energy_range, _RANGE_KEY)
+        self._range = as_range(energy_range, RANGE_KEY)
         self._step, sites = 0, setup.block.largest(0) * setup.block.largest(1)
         self.batch = max(1, SITE_PRODUCTS // (STEP * max(sites, 2**12)))
         self._rough_radius = setup.rough_spectrum()[1]
@@ -185,7 +175,7 @@ class Spectrum(StaticCalculation):
             raise InputError(
                 f"the moments of the run that is resumed allow {1.001 * least:.4g} or more. For a "
                 "narrower one, use another directory or --overwrite",
-                _BROADENING_KEY,
+                BROADENING_KEY,
             )
 
     def fields(self) -> Mapping[str, StateArray]:
@@ -230,16 +220,10 @@ class Spectrum(StaticCalculation):
         return True
 
     def checkpoint_bytes(self) -> int:
-        spinors = 2 + len(self._map_energies) * (1 + len(self.setup.valleys))
-        moments = self._curve_bytes(self._schedule.moments, _GROUPS, len(self._points))
-        return 16 * self._basis * spinors + int(moments)
+        return self._plan.checkpoint_bytes
 
     def disk_needed(self) -> int:
-        maps = 16 * self._basis * len(self._map_energies) * len(self.setup.valleys)
-        points, groups = len(self._points), min(self._vectors, _GROUPS)
-        moments = self._curve_bytes(self._schedule.moments, groups, points)
-        results = 2 * maps + moments + self._curve_bytes(self._energies, 2, points)
-        return checkpoints_on_disk(self.checkpoint_bytes()) + 2 * int(results)
+        return self._plan.disk_needed(self._vectors)
 
     def has_all_files(self, directory: RunDirectory) -> bool:
         """The curves must also be those that are now asked for."""
@@ -259,8 +243,8 @@ class Spectrum(StaticCalculation):
         self._planned_for = radius, broadening
         self._schedule = self._schedule_for(radius, broadening)
         count = self._schedule.moments
-        self._moments = np.zeros((valleys, _GROUPS, count))
-        self._in_group = np.zeros((valleys, _GROUPS), int)
+        self._moments = np.zeros((valleys, GROUPS, count))
+        self._in_group = np.zeros((valleys, GROUPS), int)
         self._ldos_moments = np.full((len(self._points), valleys, 2, count), np.nan)
         self._map_vectors = np.zeros(valleys, int)
         self._filters = []
@@ -309,8 +293,8 @@ class Spectrum(StaticCalculation):
             valleys = slice(None) if self._schedule.is_reversible else job.valley
             self._ldos_moments[job.point[0], valleys, job.point[1]] = moments / self._cell
         if job.for_dos:
-            self._moments[job.valley, job.vector % _GROUPS] += moments
-            self._in_group[job.valley, job.vector % _GROUPS] += 1
+            self._moments[job.valley, job.vector % GROUPS] += moments
+            self._in_group[job.valley, job.vector % GROUPS] += 1
         if job.for_maps:
             self._map_vectors[job.valley] += 1
             for sums, field in zip(self._maps, self._recurrence.filtered, strict=True):
@@ -327,7 +311,7 @@ class Spectrum(StaticCalculation):
         }
 
     def _stored(self) -> Moments:
-        scale, groups = self.setup.energy_scale, max(1, min(self._vectors, _GROUPS))
+        scale, groups = self.setup.energy_scale, max(1, min(self._vectors, GROUPS))
         centre, radius = np.transpose([(h.centre, h.radius) for h in self._hamiltonians]) * scale
         sums = self._moments[:, :groups], self._in_group[:, :groups], self._ldos_moments
         return Moments(*sums, centre, radius, np.array(self._basis))
@@ -338,65 +322,18 @@ class Spectrum(StaticCalculation):
         return lattice.cell_area if lattice.ny > 1 else lattice.dx
 
     @property
-    def _energies(self) -> float:
-        """About how many energies lie on a curve."""
-        return POINTS_PER_BROADENING * (self._range[1] - self._range[0]) / self._broadening
-
-    def _curve_bytes(self, length: float, groups: int, points: int) -> float:
-        """The size of so many moments or energies, for groups of vectors and for points."""
-        return 8 * length * len(self.setup.valleys) * (groups + 2 * points)
+    def _plan(self) -> SpectrumPlan:
+        width, counts = (
+            self._range[1] - self._range[0],
+            map(len, (self._points, self._map_energies)),
+        )
+        return SpectrumPlan(self.setup, self._broadening, width, self._schedule.moments, *counts)
 
     def _require_memory(self, is_gathered: bool) -> None:
-        setup, valleys, (nx, ny) = self.setup, len(self.setup.valleys), self.setup.block.shape
-        of_map = setup.bytes_for(1 + valleys / 2, 0) + 16 * self._basis * valleys * is_gathered
-        of_lattice = setup.bytes_for(2, valleys)
-        all_maps, all_points = len(self._map_energies), len(self._points)
-
-        def side(share: float) -> float:
-            return math.sqrt(share) if ny > 1 else share
-
-        def memory(
-            maps: int = all_maps,
-            points: int = all_points,
-            sites: float = 1.0,
-            width: float = 1.0,
-            sharpness: float = 1.0,
-        ) -> float:
-            """The last three are shares of what is asked."""
-            moments = side(sites) * self._schedule.moments  # coarser cells have lower energies
-            lengths = _COPIES * moments + 3 * width * self._energies
-            of_maps = (maps + (maps > 0)) * of_map  # one more while they are written
-            of_curves = self._curve_bytes(sharpness * lengths, _GROUPS, points)
-            return sites * (of_lattice + of_maps) + of_curves
-
-        def lattice(share: float) -> str:
-            return f"About {int(side(share) * nx)} x {max(1, int(side(share) * ny))} sites"
-
-        unit, span = f" {setup.sheet.units.energy}".rstrip(), self._range[1] - self._range[0]
-        radius, is_line = (
-            self._rough_radius * setup.energy_scale,
-            2 * self._line_points > all_points,
-        )
-        remedies = [
-            Remedy(setup.size_key, nx * ny / USUAL_SITES, lambda s: memory(sites=s), lattice),
-            Remedy(
-                _BROADENING_KEY,
-                setup.sharpness(self._rough_radius, self._broadening / setup.energy_scale)
-                / USUAL_SHARPNESS,
-                lambda share: memory(sharpness=share),
-                lambda share: f"A broadening of {self._broadening / share:.3g}{unit}",
-            ),
-            Remedy(
-                _RANGE_KEY,
-                span / (2 * radius),
-                lambda share: memory(width=share),
-                lambda share: f"A range that is {share * span:.2g}{unit} wide",
-            ),
-            setup.weaker_field(lambda share: memory(sharpness=share)),
-            fewer(_MAPS_KEY, all_maps, "maps", lambda count: memory(maps=count), USUAL_MAPS),
-            fewer(_POINTS_KEYS[is_line], all_points, "points", lambda count: memory(points=count)),
-        ]
-        self.memory, self.size_key = memory(), most_excessive(remedies)[0].key
+        is_line = 2 * self._line_points > len(self._points)
+        key = "spectrum.line_points" if is_line else "spectrum.points"
+        self.memory, remedies = self._plan.memory_and_remedies(self._rough_radius, key, is_gathered)
+        self.size_key = most_excessive(remedies)[0].key
         require_memory(fullest_node(self.world), self.memory, remedies)
 
     def _foreseen_warnings(self) -> list[str]:

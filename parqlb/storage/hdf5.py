@@ -35,19 +35,30 @@ class ForeignFileError(InputError):
 def open_file(path: str | Path) -> h5py.File:
     """Open one of our files for reading. No lock is needed, since files are never changed."""
     try:
-        file = h5py.File(path, "r", locking=False)
+        file = _opened(path)
     except OSError as error:
-        raise InputError(f"cannot read {path}: {reason(error)}") from error
+        raise _unreadable(path, error, reason(error)) from error
     try:
-        _check_version(file, path)
+        with blaming(path):
+            _check_version(file, path)
     except BaseException:
         file.close()
         raise
     return file
 
 
+def _opened(path: str | Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking flag" not in str(error):
+            raise
+    return h5py.File(path, "r")  # the user's script has it open, and HDF5 wants the same flags
+
+
 def _check_version(file: h5py.File, path: str | Path) -> None:
-    version = file.attrs.get("format_version")
+    # With `get`, damage would pass for the lack of an attribute.
+    version = file.attrs["format_version"] if "format_version" in list(file.attrs) else None
     if not isinstance(version, np.integer):
         raise ForeignFileError(f"{path} has no format_version: it is not a file of a parqlb run")
     if version > FORMAT_VERSION:
@@ -132,9 +143,15 @@ def allocate(file: h5py.File, name: str, shape: tuple[int, ...], dtype: DTypeLik
 
 
 @contextmanager
-def blaming(path: Path) -> Iterator[None]:
+def blaming(path: str | Path) -> Iterator[None]:
     """Around reads of a file, which may be damaged or lack a dataset."""
     try:
         yield
-    except (OSError, KeyError) as error:
-        raise InputError(f"cannot read {path}: {error}") from error
+    except (OSError, KeyError, RuntimeError) as error:
+        raise _unreadable(path, error, str(error)) from error
+
+
+def _unreadable(path: str | Path, error: Exception, cause: str) -> InputError:
+    """An error of the system has a number, and one that HDF5 finds in the content has none."""
+    verdict = "" if getattr(error, "errno", None) else ". The file is damaged or incomplete"
+    return InputError(f"cannot read {path}: {cause}{verdict}")

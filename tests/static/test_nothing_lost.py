@@ -152,6 +152,20 @@ def test_damage_to_any_dataset_is_noticed_when_it_is_read(tmp_path, kind):
         path.write_bytes(whole)
 
 
+def test_eight_bytes_anywhere_in_the_file_change_nothing_or_are_noticed(tmp_path):
+    run("transmission", tmp_path)
+    path, noticed = tmp_path / "results.h5", 0
+    whole, table = path.read_bytes(), open_run(tmp_path).results.table()
+    for place in range(0, len(whole) - 8, 251):
+        path.write_bytes(whole[:place] + b"\xa5" * 8 + whole[place + 8 :])
+        try:
+            assert open_run(tmp_path).results.table() == table
+        except InputError as error:
+            assert "is damaged" in str(error), place
+            noticed += 1
+    assert noticed > 30
+
+
 def test_damage_to_the_text_of_an_attribute_is_noticed(tmp_path, capsys):
     run("transmission", tmp_path)
     path = tmp_path / "results.h5"

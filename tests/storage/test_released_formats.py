@@ -94,7 +94,7 @@ def released(kind, tmp_path):
 def test_a_finished_run_of_another_kind_opens_whole_and_stays_finished(tmp_path, kind):
     old = released(kind, tmp_path)
     results = open_run(old).results
-    with h5py.File(old / "results.h5", locking=False) as file:
+    with h5py.File(old / "results.h5") as file:
         shown = [name for name in file if name in vars(results)]
         assert len(shown) > 8
         for name in shown:
