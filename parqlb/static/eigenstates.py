@@ -5,7 +5,6 @@ one, each on its block.
 """
 
 import json
-import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -86,9 +85,7 @@ class EigenstateSearch(StaticCalculation):
             return "no states, since the range lies beyond all energies that this lattice has"
         each = f" at each of {len(self._momenta)} ky" * (len(self._momenta) > 1)
         method = "LAPACK" if self._plan.is_dense else "a Chebyshev filter"
-        return (
-            f"about {max(2, math.ceil(self._plan.expected))} states in a valley{each}, by {method}"
-        )
+        return f"about {max(2, round(self._plan.returned))} states in a valley{each}, by {method}"
 
     @property
     def step(self) -> int:

@@ -44,6 +44,8 @@ class SearchPlan:
         self.margin = setup.world.on_root(lambda: self._foreseen_margin(ends))
         #: The states of one problem, with those in the margin.
         self.expected = setup.world.on_root(lambda: self._count(ends, self.margin))
+        #: Those that it is likely to return, which a level on an end of the range belongs to.
+        self.returned = setup.world.on_root(lambda: self._count(ends, self._least_margin(ends)))
         within = setup.world.on_root(lambda: self._count(ends))
         is_quick = rows <= _ALWAYS_DENSE or len(self.problems) * rows**3 <= _DENSE_WORK
         self.is_dense = is_quick or _DENSE_SHARE * rows < within <= rows <= _LARGEST_DENSE
@@ -146,12 +148,15 @@ class SearchPlan:
 
         Where states are so dense, some lie at the ends, and `margin_needed` measures their errors.
         """
-        least = min(_LEAST_MARGIN * (ends[1] - ends[0]), self._widest_margin)
+        least = self._least_margin(ends)
         margin = min(self._level_error, self._widest_margin)
         most_states = _MARGIN_COST * self._count(ends, least) + _FREE_STATES
         while margin > least and self._count(ends, margin) > most_states:
             margin /= 2
         return max(margin, least)
+
+    def _least_margin(self, ends: tuple[float, float]) -> float:
+        return min(_LEAST_MARGIN * (ends[1] - ends[0]), self._widest_margin)
 
     @cached_property
     def _level_error(self) -> float:
