@@ -16,6 +16,7 @@ from parqlb.deck.examples import example_names, write_example
 from parqlb.errors import InputError
 
 NAMES = sorted(path.stem for path in INPUTS.glob("*.ini"))
+SLOW = {"atoms", "dot_states", "hall", "hall_disorder", "klein"}  # each takes several seconds
 
 # What makes a deck short, if it has no steps to cut.
 SHORT = {
@@ -125,7 +126,9 @@ CHECKS = {
 }
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in NAMES]
+)
 def test_a_copy_of_each_deck_runs(name, tmp_path):
     path, short = write_example(name, tmp_path / "decks"), SHORT.get(name, ["run.steps=4"])
     assert not command(path, *short, "-o", tmp_path / "run").stderr

@@ -42,7 +42,7 @@ def foreseen(what, *arguments):
         ("conductivity", ["conductivity.temperature=0:90:0.001, 0:90:0.001"]),
         ("conductivity", ["conductivity.energy_range=-1e12,1e12"]),
         ("conductivity", ["conductivity.temperature=1e15", "conductivity.energy_range=-1e9,1e9"]),
-        ("conductivity", ["fields.disorder_rms=1e12"]),
+        pytest.param("conductivity", ["fields.disorder_rms=1e12"], marks=pytest.mark.slow),
         ("zero_level", ["lattice.nx=1e9"]),
         (
             "zero_level",

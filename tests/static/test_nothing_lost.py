@@ -71,7 +71,9 @@ def test_vectors_are_added_to_the_results_alone(tmp_path, kind, source):
     ("kind", "changes", "stops"),
     [
         ("spectrum", ["run.valley=both"], 5),
-        ("spectrum", ["run.valley=both", "lattice.boundary=absorbing"], 8),
+        pytest.param(
+            "spectrum", ["run.valley=both", "lattice.boundary=absorbing"], 8, marks=pytest.mark.slow
+        ),
         ("conductivity", [], 2),
     ],
 )

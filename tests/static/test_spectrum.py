@@ -201,6 +201,7 @@ def test_an_open_sheet_has_no_floor_between_its_levels():
     assert found.ldos_map[..., 18:54, 18:54].max() < 1e-3 * found.ldos.max()
 
 
+@pytest.mark.slow
 def test_a_flake_has_the_levels_of_its_wall():
     sheet = Sheet(Lattice(48, 48, 3), scalar_potential=lambda x, y: -12 * (np.hypot(x, y) > 1))
     found, text = warned(sheet, broadening=0.1, energy_range=(-2, 2), vectors=0, points=(0, 0))
@@ -210,6 +211,7 @@ def test_a_flake_has_the_levels_of_its_wall():
     assert found.energy @ on_a / on_a.sum() == pytest.approx(lowest, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("box", "keys", "words"),
     [
@@ -230,6 +232,7 @@ def test_an_edge_that_shows_in_the_densities_is_named(box, keys, words):
     assert words in text if words else not text
 
 
+@pytest.mark.slow
 def test_a_box_too_small_for_an_open_sheet_names_one_that_does():
     def ldos(length):
         sheet = Sheet(Lattice(round(length), round(length), length, 0, "absorbing", "absorbing"))
