@@ -17,20 +17,23 @@ if TYPE_CHECKING:
     from parqlb.analysis.levels import landau_levels
     from parqlb.analysis.run import open_run
     from parqlb.analysis.sweep import plot_sweep
-    from parqlb.calculations import conductivity, eigenstates, spectrum, transmission
     from parqlb.deck import read_deck
-    from parqlb.physics.densities import densities
-    from parqlb.physics.geometry import effective_metric, induced_metric, spin_connection, tetrad
-    from parqlb.physics.initial import Spinor
-    from parqlb.physics.lattice import Lattice
-    from parqlb.physics.matrix import hamiltonian
-    from parqlb.physics.packets import Gaussian, Oscillator
-    from parqlb.physics.plane_wave import PlaneWave
-    from parqlb.physics.sheet import Sheet
-    from parqlb.physics.spectroscopy import PointState, RandomState
-    from parqlb.physics.units import physical
-    from parqlb.simulation.core import Simulation
-    from parqlb.simulation.observables import Observable
+    from parqlb.kinds.conductivity.function import conductivity
+    from parqlb.kinds.eigenstates.function import eigenstates
+    from parqlb.kinds.evolution.observables import Observable
+    from parqlb.kinds.evolution.simulation import Simulation
+    from parqlb.kinds.spectrum.function import spectrum
+    from parqlb.kinds.transmission.function import transmission
+    from parqlb.model.geometry import effective_metric, induced_metric, spin_connection, tetrad
+    from parqlb.model.lattice import Lattice
+    from parqlb.model.sheet import Sheet
+    from parqlb.model.units import physical
+    from parqlb.operators.sparse import hamiltonian
+    from parqlb.states.densities import densities
+    from parqlb.states.initial import Spinor
+    from parqlb.states.packets import Gaussian, Oscillator
+    from parqlb.states.plane_wave import PlaneWave
+    from parqlb.states.spectroscopy import PointState, RandomState
     from parqlb.surfaces.load import load_height
 
 # Imported on first use: analysis must not load MPI or numba, and the command must start at once.
@@ -39,20 +42,23 @@ _HOMES = {
     "analysis.levels": ["landau_levels"],
     "analysis.run": ["open_run"],
     "analysis.sweep": ["plot_sweep"],
-    "calculations": ["conductivity", "eigenstates", "spectrum", "transmission"],
     "deck": ["read_deck"],
-    "physics.densities": ["densities"],
-    "physics.geometry": ["effective_metric", "induced_metric", "spin_connection", "tetrad"],
-    "physics.initial": ["Spinor"],
-    "physics.lattice": ["Lattice"],
-    "physics.matrix": ["hamiltonian"],
-    "physics.packets": ["Gaussian", "Oscillator"],
-    "physics.plane_wave": ["PlaneWave"],
-    "physics.sheet": ["Sheet"],
-    "physics.spectroscopy": ["PointState", "RandomState"],
-    "physics.units": ["physical"],
-    "simulation.core": ["Simulation"],
-    "simulation.observables": ["Observable"],
+    "kinds.conductivity.function": ["conductivity"],
+    "kinds.eigenstates.function": ["eigenstates"],
+    "kinds.evolution.observables": ["Observable"],
+    "kinds.evolution.simulation": ["Simulation"],
+    "kinds.spectrum.function": ["spectrum"],
+    "kinds.transmission.function": ["transmission"],
+    "model.geometry": ["effective_metric", "induced_metric", "spin_connection", "tetrad"],
+    "model.lattice": ["Lattice"],
+    "model.sheet": ["Sheet"],
+    "model.units": ["physical"],
+    "operators.sparse": ["hamiltonian"],
+    "states.densities": ["densities"],
+    "states.initial": ["Spinor"],
+    "states.packets": ["Gaussian", "Oscillator"],
+    "states.plane_wave": ["PlaneWave"],
+    "states.spectroscopy": ["PointState", "RandomState"],
     "surfaces.load": ["load_height"],
 }
 

@@ -1,7 +1,12 @@
-"""Checks of what a script passes in, so that a wrong type is refused by name."""
+"""Checks of what a script passes in, so that a wrong type is refused by name.
 
+Messages for misspelt names.
+"""
+
+import difflib
 import itertools
 import math
+from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +16,8 @@ from parqlb.errors import InputError
 
 #: The longest list of points, energies, wave numbers or temperatures. A curve needs a few thousand.
 MOST_VALUES = 100_000
+
+_LONGEST_LIST = 16
 
 
 def is_real(value: Any) -> bool:
@@ -60,3 +67,25 @@ def checked_range(energy_range: Any, key: str = "energy_range") -> tuple[float, 
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise InputError(f"must be {wanted}, not {energy_range!r:.60}", key)
     return ends[0], ends[1]
+
+
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    """The known name that `name` most resembles, if any does."""
+    spellings = {candidate.lower(): candidate for candidate in known}
+    matches = difflib.get_close_matches(name.lower(), spellings, n=1, cutoff=0.5)
+    return spellings[matches[0]] if matches else None
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest one, or else all of them."""
+    names = list(known)
+    if match := nearest(name, names):
+        return f"did you mean {match}?"
+    if len(names) > _LONGEST_LIST:
+        return "the manual's deck reference lists what is known"
+    return f"choose from {', '.join(names)}" if names else "there are none"
+
+
+def excerpt(text: str, length: int = 40) -> str:
+    """A user's text, quoted and cut short for a message."""
+    return repr(text if len(text) <= length else text[: length - 3] + "...")

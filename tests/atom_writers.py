@@ -3,7 +3,7 @@
 import numpy as np
 from surface_files import as_text
 
-from parqlb.physics.lattice import Lattice
+from parqlb.model.lattice import Lattice
 from parqlb.surfaces.load import read_samples
 from parqlb.surfaces.options import SurfaceFile
 

@@ -9,9 +9,9 @@ import functools
 import numpy as np
 import spectral
 
-from parqlb.physics.initial import Spinor
-from parqlb.physics.lattice import Lattice
-from parqlb.physics.sheet import Sheet
+from parqlb.model.lattice import Lattice
+from parqlb.model.sheet import Sheet
+from parqlb.states.initial import Spinor
 
 LX, LY = 40.0, 32.0
 KX, KY = 2 * np.pi / LX, 2 * np.pi / LY

@@ -7,10 +7,10 @@ import re
 from dataclasses import MISSING
 from pathlib import Path
 
-from parqlb.deck.operations import FUNCTION_ALIASES, FUNCTIONS
 from parqlb.deck.rules import FILE_OPTIONS, RULES, state_fields
 from parqlb.deck.schema import KEYS, NAMES_IN, READERS, STATES
 from parqlb.deck.writing import value_text
+from parqlb.keys.formula import FUNCTION_ALIASES, FUNCTIONS
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "deck.md"
 

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 import parqlb
-from parqlb.physics.moments import REACH, Moments, gaussian
+from parqlb.methods.moments import REACH, Moments, gaussian
 from parqlb.storage.hdf5 import stamped
 
 SIGNS = {"K": 1, "Kp": -1}

@@ -11,7 +11,7 @@ import sys
 import numpy as np
 
 from parqlb.cli.run import main
-from parqlb.simulation.core import Simulation
+from parqlb.kinds.evolution.simulation import Simulation
 from parqlb.storage.shared_file import SharedFile
 
 FAULT = sys.argv.pop(1)

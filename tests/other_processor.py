@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
-from parqlb.deck.operations import FUNCTIONS
+from parqlb.keys.formula import FUNCTIONS
 
 
 @contextmanager
@@ -29,7 +29,7 @@ if __name__ == "__main__":
     from mpi4py import MPI
 
     from parqlb.cli.run import main
-    from parqlb.physics import stencil
+    from parqlb.operators import stencil
 
     if MPI.COMM_WORLD.rank == 0:
         sys.exit(main())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parqlb.physics.fields import gradient
+from parqlb.model.fields import gradient
 
 
 def evolve(sheet, valley, dt, psi, steps):

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from parqlb.cli.run import main
+from parqlb.kinds.evolution.simulation import Simulation
 from parqlb.runner import pacing
-from parqlb.simulation.core import Simulation
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.series import read_series
 

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from parqlb.model.lattice import Lattice
 from parqlb.parallel import decomposition
 from parqlb.parallel.world import get_world
-from parqlb.physics.lattice import Lattice
 from parqlb.storage import checkpoint, shared_file
 from parqlb.storage.snapshot import write_snapshot
 

@@ -7,7 +7,7 @@ from sheets import STATE, sheet
 
 from parqlb import Simulation
 from parqlb.parallel.world import World, get_world
-from parqlb.schemes.unitary import passes
+from parqlb.qlb.unitary import passes
 
 
 def evolved(sheet, halo_steps=None, comm=None):

@@ -8,7 +8,7 @@ import os
 import sys
 
 from parqlb.cli.run import main
-from parqlb.simulation.core import Simulation
+from parqlb.kinds.evolution.simulation import Simulation
 from parqlb.storage.shared_file import SharedFile
 
 PLACE = sys.argv.pop(1)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from parqlb.physics.lattice import Lattice
-from parqlb.physics.units import physical
+from parqlb.model.lattice import Lattice
+from parqlb.model.units import physical
 from parqlb.surfaces import load_height
 
 BOND = 1.42  # Å

@@ -15,7 +15,7 @@ from launch import ROOT, environment
 import parqlb
 from docs._extensions import public_api
 from parqlb.deck import Deck
-from parqlb.simulation.observables import LocalState
+from parqlb.kinds.evolution.observables import LocalState
 
 LONGEST_HELP_LINE = 200
 RESULTS = list(map(pkgutil.resolve_name, public_api.RESULTS))

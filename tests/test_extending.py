@@ -20,11 +20,11 @@ EDITS = [
         "    ax: RealField",
         '    gate: Real = key("A uniform energy, added to U", 0.0)\n',
     ),
-    ("physics/sheet.py", "    column_momenta: tuple", "    gate: float = 0.0\n"),
-    ("physics/sheet.py", "values / self.units.energy_scale", "self.gate + "),
+    ("model/sheet.py", "    column_momenta: tuple", "    gate: float = 0.0\n"),
+    ("model/sheet.py", "values / self.units.energy_scale", "self.gate + "),
     ("deck/schema.py", "    snapshot_every: Index", '    copies: Count = key("Of final.h5", 1)\n'),
     (
-        "simulation/observables.py",
+        "kinds/evolution/observables.py",
         "# Checkpoints list them in this order",
         "class Height(Observable):\n"
         "    name = 'height'\n"

@@ -8,26 +8,33 @@ from launch import ROOT, python
 import parqlb
 
 LAYERS = [
-    "physics",
+    "model",
     "surfaces",
     "parallel",
     "compiler",
-    "schemes",
+    "operators",
+    "states",
+    "diagnostics",
+    "methods",
+    "qlb",
     "storage",
     "runner",
-    "simulation",
-    "static",
+    "keys",
+    "results",
+    "kinds",
     "deck",
     "analysis",
     "cli",
 ]
+PHYSICS = {"model", "surfaces", "operators", "states", "diagnostics", "methods", "qlb"}
 NEVER = {
-    "parallel": {"physics"},
-    "compiler": {"physics", "surfaces"},
-    "storage": {"schemes"},
-    "runner": {"physics", "surfaces", "compiler", "schemes"},
-    "analysis": {"compiler", "schemes", "runner", "simulation", "static"},
-    "deck": {"schemes"},
+    "parallel": PHYSICS,
+    "compiler": PHYSICS,
+    "storage": PHYSICS | {"compiler"},
+    "runner": PHYSICS | {"compiler"},
+    "results": {"compiler", "qlb", "runner"},
+    "analysis": {"compiler", "runner"},
+    "deck": {"compiler", "methods", "qlb"},
 }
 
 

@@ -22,15 +22,17 @@ _NUMBER = re.compile(r"(?<![\w.])-?\d+\.?\d*(?:e[-+]\d+)?")
 def require_same_ensemble(first: Run, second: Run) -> None:
     """The runs of one average may differ in their starts, and in the seeds of their sheets."""
     if first is not second:
-        from parqlb.deck.schema import Role, keys_with
+        from parqlb.deck.schema import keys_with
+        from parqlb.keys.section import Role
 
         _require_same_physics(first, second, keys_with(Role.START, Role.SEED))
 
 
 def _require_same_physics(first: Run, second: Run, may_differ: Collection[str]) -> None:
     """Refuse, naming the key, unless all that differs is the length, the output or `may_differ`."""
-    from parqlb.deck.schema import ATTRIBUTE_KEYS, Role, keys_with
+    from parqlb.deck.schema import ATTRIBUTE_KEYS, keys_with
     from parqlb.deck.writing import default_physics
+    from parqlb.keys.section import Role
 
     free = {*may_differ, *keys_with(Role.LENGTH, Role.RECORD, Role.OUTPUT)}
     decks = (first.physics, second.physics)
@@ -100,7 +102,8 @@ def _is_near(one: Any, other: Any) -> bool:
 
 def refinement_ratio(first: Run, second: Run) -> float:
     """How many times finer `second` is than `first`, where nothing else differs."""
-    from parqlb.deck.schema import Role, keys_with
+    from parqlb.deck.schema import keys_with
+    from parqlb.keys.section import Role
 
     one, other = first.attributes, second.attributes
     # A strip that keeps its few columns narrows with the cells.

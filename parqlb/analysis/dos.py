@@ -206,7 +206,7 @@ class DensityOfStates:
         0.159
         """
         from parqlb.analysis.plots.spectra import dos_figure
-        from parqlb.analysis.plots.style import AxisUnits, save
+        from parqlb.results.plots.style import AxisUnits, save
 
         if self._source is None:
             raise InputError("only a result that is as density_of_states gave it can be drawn")

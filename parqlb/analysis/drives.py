@@ -5,7 +5,7 @@ from typing import Any
 
 from parqlb.analysis.run import Run, SimulatedRun
 from parqlb.errors import InputError
-from parqlb.physics.periods import STEADY, SampledDrive, whole_periods
+from parqlb.model.drives.periods import STEADY, SampledDrive, whole_periods
 
 FEWEST_PERIODS = 4
 KEY = "drive_period"

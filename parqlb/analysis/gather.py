@@ -15,10 +15,10 @@ import h5py
 import numpy as np
 
 from parqlb.analysis.levels import landau_levels
-from parqlb.analysis.results import Results, SpectrumResults
-from parqlb.analysis.results.counted import CountedResults
 from parqlb.analysis.run import Run, open_run
 from parqlb.errors import InputError
+from parqlb.kinds.reading import Results, SpectrumResults
+from parqlb.results.counted import CountedResults
 from parqlb.storage import atomic
 from parqlb.storage.hdf5 import LIBRARY_VERSIONS, open_file, stamped
 from parqlb.storage.series import EDGES, absorbed_by_edge

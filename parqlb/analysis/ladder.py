@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parqlb.analysis.peaks import Peak, columns
-from parqlb.physics.expected_ladder import ExpectedLadder
+from parqlb.diagnostics.expected_ladder import ExpectedLadder
 
 RUNG_TOLERANCE = 0.3  # how far a peak's n may be from an integer
 FITTED_RUNGS = (11, 4)  # the second is tried if the cone bends before the first

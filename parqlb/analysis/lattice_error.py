@@ -2,7 +2,7 @@
 
 Levels converge at second order in both schemes: in the gauge A = (0, A_y(x)) the first-order error
 of the paper's scheme is a diffusion, which damps a level without moving it.
-physics/error_terms.py has the terms of the second order, and docs/analysis.md says how their
+qlb/error_model.py has the terms of the second order, and docs/analysis.md says how their
 factors were chosen and tested.
 """
 
@@ -10,30 +10,9 @@ from dataclasses import dataclass
 
 from parqlb.analysis.run import Run
 from parqlb.errors import InputError
-from parqlb.physics.survey import Survey
+from parqlb.kinds.evolution.survey import Survey
+from parqlb.qlb.error_model import FACTORS
 
-FACTORS = {
-    "unitary": {
-        "dispersion": 1 / 24,
-        "slow": 1 / 6,
-        "field": 1 / 24,
-        "mass": 1 / 3,
-        "patchy": 1 / 4,
-        "force": 1 / 12,
-        "turning": 1 / 6,
-        "bending": 1 / 6,
-    },
-    "paper": {
-        "dispersion": 1 / 10,
-        "slow": 1 / 6,
-        "field": 1 / 12,
-        "mass": 1 / 3,
-        "patchy": 1 / 4,
-        "force": 1 / 6,
-        "bending": 1 / 6,
-        "collision": 1 / 2,
-    },
-}
 _ROUND_OFF = 1e-9  # of an energy times Δt/ħ, where a strain comes from finite differences
 COARSEST_SURFACE = 1.6  # radians per cell, beyond which no order can be trusted
 

@@ -13,8 +13,8 @@ import numpy as np
 from parqlb.analysis.ladder import Ladder, is_even
 from parqlb.analysis.peaks import Peak
 from parqlb.analysis.signals import Signal
+from parqlb.diagnostics.expected_ladder import ExpectedLadder
 from parqlb.errors import InputError
-from parqlb.physics.expected_ladder import ExpectedLadder
 from parqlb.signatures import wrap_signature
 
 if TYPE_CHECKING:
@@ -277,7 +277,7 @@ class Levels:
         'spectral weight'
         """
         from parqlb.analysis.plots.spectra import spectrum_figure
-        from parqlb.analysis.plots.style import AxisUnits, save
+        from parqlb.results.plots.style import AxisUnits, save
 
         signal, units = self._required_source()
         figure = spectrum_figure(signal, self, AxisUnits.named(units), energy_range, labels)
@@ -310,7 +310,7 @@ class Levels:
         array([0.141, 0.2  , 0.245])
         """
         from parqlb.analysis.plots.spectra import ladder_figure
-        from parqlb.analysis.plots.style import AxisUnits, save
+        from parqlb.results.plots.style import AxisUnits, save
 
         if not self.levels:
             raise InputError(f"there is no ladder to draw: {why_no_levels(self)}")

@@ -28,8 +28,8 @@ from parqlb.analysis.signals import EmptySignalError, Signal, folding, select_si
 from parqlb.analysis.spectrum import spectrum
 from parqlb.analysis.stencil_error import StencilError, compared
 from parqlb.arguments import is_real, require_count, require_real
+from parqlb.diagnostics.expected_ladder import ExpectedLadder
 from parqlb.errors import InputError, warn
-from parqlb.physics.expected_ladder import ExpectedLadder
 from parqlb.signatures import wrap_signature
 
 __all__ = ["Level", "Levels", "landau_levels", "scales_of"]

@@ -3,9 +3,9 @@
 import numpy as np
 
 from parqlb.analysis.run import Snapshot
-from parqlb.physics.densities import Densities, densities_of_patch, reach_for
-from parqlb.physics.initial import COMPONENTS
-from parqlb.physics.sheet import Sheet
+from parqlb.model.sector import COMPONENTS
+from parqlb.model.sheet import Sheet
+from parqlb.states.densities import Densities, densities_of_patch, reach_for
 from parqlb.storage.hdf5 import open_file
 
 SITES_PER_SLAB = 2**16

@@ -22,9 +22,9 @@ from parqlb.analysis.stroboscope import (
     over_zones,
     peaks_in_zone,
 )
+from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON
 from parqlb.errors import InputError
-from parqlb.physics.periods import STEADY
-from parqlb.physics.short_waves import DIFFERENCE_OVER_WILSON
+from parqlb.model.drives.periods import STEADY
 
 _TIME_MARGIN = 2  # on `time_error`, which is an estimate and no bound
 

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from parqlb.analysis.results import Results, read_results
 from parqlb.arguments import require_type
+from parqlb.diagnostics.patch import Patch
 from parqlb.errors import InputError, Notice, warn
-from parqlb.physics.patch import Patch
-from parqlb.physics.steps import has_steps
-from parqlb.physics.survey import Survey, survey
-from parqlb.physics.warnings import foreseen_warnings
+from parqlb.kinds.evolution.foreseen import foreseen_warnings
+from parqlb.kinds.evolution.survey import Survey, survey
+from parqlb.kinds.reading import Results, read_results
+from parqlb.model.cells import has_steps
 from parqlb.signatures import wrap_signature
 from parqlb.storage.directory import RESULTS_NAME, SERIES_NAME, RunDirectory
 from parqlb.storage.hdf5 import ForeignFileError, blaming, open_file, read_attributes
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from parqlb.deck import Deck
-    from parqlb.physics.sheet import Sheet
+    from parqlb.model.sheet import Sheet
 
 SAMPLED_STEPS = (
     "it was run by a release that moved each sharp step in U or M by up to half a cell. Run it "
@@ -158,8 +158,8 @@ class Snapshot:
         0.0
         """
         from parqlb.analysis.plots.states import density_figure
-        from parqlb.analysis.plots.style import AxisUnits, save
         from parqlb.analysis.signals import describe_selection, select_components
+        from parqlb.results.plots.style import AxisUnits, save
 
         name = ", ".join(describe_selection(valley, sublattice))
         parts = {name: select_components(valley, sublattice)}
@@ -283,8 +283,8 @@ class EnergyMap:
         10.0
         """
         from parqlb.analysis.plots.states import energy_maps_figure
-        from parqlb.analysis.plots.style import AxisUnits, save
         from parqlb.analysis.signals import select_components
+        from parqlb.results.plots.style import AxisUnits, save
 
         components = select_components(valley, sublattice)
         units = AxisUnits.of(_run_of(self.path).attributes)
@@ -428,7 +428,7 @@ class Run:
         'norm − 1'
         """
         from parqlb.analysis.plots.series import series_figure
-        from parqlb.analysis.plots.style import save
+        from parqlb.results.plots.style import save
 
         if self.results is not None:
             return self.results.plot(path)

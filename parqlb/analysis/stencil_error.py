@@ -10,15 +10,15 @@ from parqlb.analysis.lattice_error import LatticeError
 from parqlb.analysis.peaks import Peak
 from parqlb.analysis.signals import select_signal
 from parqlb.analysis.spectrum import SIDE_LOBE, Spectrum, spectrum
-from parqlb.physics.resolution import is_about_coarseness
-from parqlb.physics.short_waves import DIFFERENCE_OVER_WILSON, ShortWaves
+from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON, ShortWaves
+from parqlb.diagnostics.resolution import is_about_coarseness
 
 _MARGIN = 2  # on the change between two runs, whose errors may happen to be alike
 
 
 @dataclass(frozen=True)
 class StencilError(LatticeError):
-    """That of a run of `chebyshev`. physics/short_waves.py has the bound."""
+    """That of a run of `chebyshev`. diagnostics/level_errors.py has the bound."""
 
     def __post_init__(self) -> None:
         """It needs no factors."""

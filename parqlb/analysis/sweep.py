@@ -227,8 +227,8 @@ def plot_sweep(
     >>> figure.axes[0].lines[0].get_xydata().round(3).tolist()
     [[0.08, 0.4], [0.125, 0.5]]
     """
-    from parqlb.analysis.plots.style import save
     from parqlb.analysis.plots.sweeps import picture_named, sweep_figure
+    from parqlb.results.plots.style import save
 
     require_type(directory, str | PathLike, "a path", "directory")
     require_type(what, str, '"fan" or the name of a column', "what")

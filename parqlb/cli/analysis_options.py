@@ -5,10 +5,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from parqlb.analysis.results import Results
-from parqlb.analysis.results.choice import Choice
 from parqlb.analysis.run import Run
 from parqlb.errors import InputError
+from parqlb.kinds.reading import Results
+from parqlb.results.choice import Choice
 
 MAX_N = 10
 # Only an evolution has these.

@@ -4,9 +4,9 @@ import argparse
 
 from parqlb.deck import Deck, read_deck
 from parqlb.errors import InputError
+from parqlb.kinds.evolution.plan import EvolutionPlan
 from parqlb.parallel.world import World
 from parqlb.runner.checks import earlier_attributes
-from parqlb.simulation.plan import EvolutionPlan
 
 
 def open_deck(arguments: argparse.Namespace, world: World) -> Deck:

@@ -12,13 +12,8 @@ from parqlb.analysis.dos import density_by_valley, has_density_of_states
 from parqlb.analysis.drives import NotPeriodicError
 from parqlb.analysis.level_results import why_no_levels
 from parqlb.analysis.levels import Levels, landau_levels
-from parqlb.analysis.plots import sheet as sheet_plots
 from parqlb.analysis.plots import spectra, states
 from parqlb.analysis.plots.animation import write_animation
-from parqlb.analysis.plots.style import VALLEY_NAMES, AxisUnits
-from parqlb.analysis.results import Results
-from parqlb.analysis.results.choice import Box, NoDataError, Output, refuse_unused
-from parqlb.analysis.results.sites import checked_zoom
 from parqlb.analysis.run import Run, Snapshot, open_run
 from parqlb.analysis.signals import (
     FEWEST_SAMPLES,
@@ -36,7 +31,11 @@ from parqlb.cli.analysis_options import (
 )
 from parqlb.deck import read_deck
 from parqlb.errors import InputError
-from parqlb.physics.sheet import Sheet
+from parqlb.kinds.reading import Results
+from parqlb.model.sheet import Sheet
+from parqlb.results.choice import Box, NoDataError, Output, checked_zoom, refuse_unused
+from parqlb.results.plots import sheet as sheet_plots
+from parqlb.results.plots.style import VALLEY_NAMES, AxisUnits
 
 _COUNTING = "spectrum or eigenstates"
 _KINDS_WITH = dict.fromkeys(("conductivity", "filling", "resistivity"), "conductivity")

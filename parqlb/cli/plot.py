@@ -62,9 +62,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     overrides = [word for word in arguments.pictures if "=" in word]
     names = [_known(word) for word in arguments.pictures if "=" not in word]
 
-    from parqlb.analysis.plots.style import save
-    from parqlb.analysis.results.choice import NoDataError
     from parqlb.cli.pictures import Pictures
+    from parqlb.results.choice import NoDataError
+    from parqlb.results.plots.style import save
 
     pictures = Pictures(arguments, overrides, names)
     for name in names or ALL_PICTURES:

@@ -3,13 +3,13 @@
 import argparse
 from dataclasses import replace
 
-from parqlb.analysis.results import Results
-from parqlb.analysis.results.choice import Output, first_output, refuse_unused
-from parqlb.analysis.results.csv import write_csv
 from parqlb.analysis.run import Run
 from parqlb.cli.analysis_options import choice_of
 from parqlb.cli.tables import results_text
 from parqlb.errors import InputError
+from parqlb.kinds.reading import Results
+from parqlb.results.choice import Output, first_output, refuse_unused
+from parqlb.results.csv import write_csv
 
 _CURVES = ("dos", "ldos", "bands", "levels")
 
@@ -36,7 +36,7 @@ def show_results(run: Run, results: Results, arguments: argparse.Namespace) -> N
     if map_csv:
         write_csv(map_csv, results.CSV["maps"].make(results, choice))
     if arguments.plot:
-        from parqlb.analysis.plots.style import save
+        from parqlb.results.plots.style import save
 
         pictures, given = results.pictures(), choice.given
         if {"energy", "zoom"} & set(given):

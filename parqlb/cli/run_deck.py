@@ -11,22 +11,21 @@ from parqlb.cli.running import drive, layout_text, say_deck, say_surface, times_
 from parqlb.deck import Deck
 from parqlb.deck.moving import with_parameters
 from parqlb.errors import InputError, warn
+from parqlb.kinds.evolution.calculation import Evolution
+from parqlb.kinds.evolution.maps import folded_energies
+from parqlb.kinds.evolution.observables import as_observables
+from parqlb.kinds.evolution.plan import EvolutionPlan, TimeSteps
+from parqlb.kinds.evolution.recorder import ERROR, probe_sites, sample_bytes
+from parqlb.kinds.evolution.sampling import Sampling
+from parqlb.kinds.evolution.setup import Setup, check_counts
+from parqlb.kinds.evolution.simulation import Simulation
+from parqlb.kinds.evolution.survey import survey
+from parqlb.kinds.evolution.warnings import foreseen_in_time
+from parqlb.model.sheet import Sheet
 from parqlb.parallel.world import World, get_world
-from parqlb.physics.sheet import Sheet
-from parqlb.physics.survey import survey
 from parqlb.runner.calculation import rows_on_disk
 from parqlb.runner.checks import check_directory, check_disk, format_bytes
 from parqlb.runner.loop import Summary
-from parqlb.simulation.core import Simulation
-from parqlb.simulation.evolution import Evolution
-from parqlb.simulation.limits import check_counts
-from parqlb.simulation.maps import folded_energies
-from parqlb.simulation.motion import foreseen_in_time
-from parqlb.simulation.observables import as_observables
-from parqlb.simulation.plan import EvolutionPlan, TimeSteps
-from parqlb.simulation.recorder import ERROR, probe_sites, sample_bytes
-from parqlb.simulation.sampling import Sampling
-from parqlb.simulation.setup import Setup
 from parqlb.storage.series import absorbed_by_edge
 from parqlb.storage.sharing import require_shared
 

@@ -5,8 +5,8 @@ import time
 
 from parqlb.cli.progress import Progress
 from parqlb.deck import Deck
+from parqlb.model.sheet import Sheet
 from parqlb.parallel.decomposition import Block
-from parqlb.physics.sheet import Sheet
 from parqlb.runner.calculation import Calculation, RunPlan
 from parqlb.runner.checks import format_bytes
 from parqlb.runner.loop import Summary, run

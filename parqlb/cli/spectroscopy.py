@@ -65,7 +65,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _write_csv(arguments.csv, curves, units, shown_range)
     if arguments.plot:
         from parqlb.analysis.plots.spectra import dos_figure
-        from parqlb.analysis.plots.style import AxisUnits, save
+        from parqlb.results.plots.style import AxisUnits, save
 
         figure = dos_figure(
             curves, levels["total"], AxisUnits.named(units), shown_range, not arguments.no_labels

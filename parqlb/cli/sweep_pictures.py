@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from parqlb.analysis.gather import GATHERED_NAME, is_gathered
-from parqlb.analysis.results.choice import NoDataError
 from parqlb.analysis.sweep import GatheredRuns
 from parqlb.cli.analysis_options import energy_range
 from parqlb.cli.gather import is_run
 from parqlb.errors import InputError, Notice, warn
+from parqlb.results.choice import NoDataError
 from parqlb.storage.series import EDGES
 
 SWEEP_HELP = """
@@ -35,8 +35,8 @@ def is_sweep(source: Path) -> bool:
 
 def draw_sweep(arguments: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
     """The words name pictures, or as key=value the cases to draw."""
-    from parqlb.analysis.plots.style import save
     from parqlb.analysis.plots.sweeps import FAN, picture_named, sweep_figure
+    from parqlb.results.plots.style import save
 
     for option, value in vars(arguments).items():
         if option not in _OPTIONS and value != parser.get_default(option):

@@ -7,9 +7,9 @@ from dataclasses import asdict
 from typing import Any
 
 from parqlb.analysis.levels import Levels
-from parqlb.analysis.results import Results
-from parqlb.analysis.results.choice import Choice
 from parqlb.analysis.run import Run
+from parqlb.kinds.reading import Results
+from parqlb.results.choice import Choice
 
 Range = tuple[float, float] | None  # of the peaks to list; None is all
 

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from parqlb.deck.entries import read_entries
-from parqlb.deck.formula import Formula, constant
 from parqlb.deck.resolve import Resolved, has_formulas, resolve
 from parqlb.deck.schema import READERS, Settings
 from parqlb.deck.writing import canonical_physics, value_if_left_out
 from parqlb.errors import InputError
+from parqlb.keys.formula import Formula, constant
 
 _SAME_END = 1e-9  # relative
 

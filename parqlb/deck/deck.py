@@ -21,19 +21,19 @@ from parqlb.deck.scope import Scope
 from parqlb.deck.source import read_source
 from parqlb.deck.writing import canonical_physics, default_physics, resolved_text
 from parqlb.errors import InputError, warn
+from parqlb.kinds import calculation_class
+from parqlb.kinds.evolution.observables import Observable, as_observables
+from parqlb.kinds.evolution.plan import EvolutionPlan
+from parqlb.model.sheet import Sheet
 from parqlb.parallel.launcher import is_first_copy
 from parqlb.parallel.world import World, get_world
-from parqlb.physics.initial import InitialState
-from parqlb.physics.sheet import Sheet
 from parqlb.runner.calculation import RunPlan
-from parqlb.simulation.observables import Observable, as_observables
-from parqlb.simulation.plan import EvolutionPlan
-from parqlb.static import calculation_class
+from parqlb.states.initial import InitialState
 from parqlb.surfaces.heightmap import HeightMap
 
 if TYPE_CHECKING:
-    from parqlb.simulation.core import Simulation
-    from parqlb.static.calculation import StaticCalculation
+    from parqlb.kinds.evolution.simulation import Simulation
+    from parqlb.kinds.static import StaticCalculation
 
 PathLike = str | os.PathLike[str]
 
@@ -281,7 +281,7 @@ class Deck:
         >>> simulation.series()["spread"].round(9)
         array([4.])
         """
-        from parqlb.simulation.core import Simulation
+        from parqlb.kinds.evolution.simulation import Simulation
 
         world = get_world(comm)
         shared = Deck.from_root(lambda: self, world)
@@ -300,7 +300,7 @@ class Deck:
 
     def calculation(self, world: World) -> StaticCalculation:
         """That of a deck which is no evolution. Collective."""
-        from parqlb.static.setup import StaticSetup
+        from parqlb.kinds.static import StaticSetup
 
         settings, kind = self.settings, calculation_class(self.settings.run.kind)
         with world.together():

@@ -8,10 +8,10 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
+from parqlb.arguments import excerpt, nearest, suggest
 from parqlb.deck.schema import LIST_KEYS, NAMES_IN, PATH_KEYS, SECTIONS, keys_named
-from parqlb.deck.suggestions import excerpt, nearest, suggest
-from parqlb.deck.tokens import NAME, plain
 from parqlb.errors import InputError
+from parqlb.keys.parser import NAME, plain
 
 COMMAND_LINE = "command line"
 

@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
+from parqlb.arguments import excerpt, suggest
 from parqlb.deck.entries import read_entries
-from parqlb.deck.suggestions import excerpt, suggest
 from parqlb.errors import InputError
 from parqlb.textfile import read_text
 

@@ -6,13 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from parqlb.deck.entries import read_entries
-from parqlb.deck.formula import TIME, Formula, apply, constant, coordinate
-from parqlb.deck.operations import NEGATE, OPERATORS, Operation
 from parqlb.deck.scope import Scope
+from parqlb.diagnostics.drive_rates import BEYOND_LIMITS
 from parqlb.errors import InputError
-from parqlb.physics.drive_rates import BEYOND_LIMITS
-from parqlb.physics.fields import ZERO
-from parqlb.physics.motion import MovingField, Parts
+from parqlb.keys.formula import (
+    NEGATE,
+    OPERATORS,
+    TIME,
+    Formula,
+    Operation,
+    apply,
+    constant,
+    coordinate,
+)
+from parqlb.model.drives.motion import MovingField, Parts
+from parqlb.model.fields import ZERO
 
 _ONE = constant(1.0)
 _MOST_TERMS = 8  # of a product that is multiplied out; each costs an array

@@ -6,17 +6,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from parqlb.deck.formula import Formula
 from parqlb.deck.moving import MovingFormula
 from parqlb.deck.rules import FILE_OPTIONS
 from parqlb.deck.schema import NAMES_IN, STATES, Settings
-from parqlb.physics.displacement import SLOPE_STEP
-from parqlb.physics.fields import Field, Vector, evaluate, gradient, plus
-from parqlb.physics.initial import InitialState
-from parqlb.physics.lattice import Lattice
-from parqlb.physics.random_fields import RandomField
-from parqlb.physics.sheet import Sheet
-from parqlb.physics.units import NATURAL, Units, physical
+from parqlb.keys.formula import Formula
+from parqlb.model.fields import Field, Vector, evaluate, gradient, plus
+from parqlb.model.lattice import Lattice
+from parqlb.model.random_fields import RandomField
+from parqlb.model.sheet import Sheet
+from parqlb.model.strain.displacement import SLOPE_STEP
+from parqlb.model.units import NATURAL, Units, physical
+from parqlb.states.initial import InitialState
 from parqlb.surfaces.heightmap import HeightMap
 from parqlb.surfaces.load import height_map_of
 from parqlb.surfaces.options import SurfaceFile

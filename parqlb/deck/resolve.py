@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 from pydantic import ValidationError
 
-from parqlb.deck import rules, values
+from parqlb.arguments import suggest
+from parqlb.deck import rules
 from parqlb.deck.entries import Entry
-from parqlb.deck.formula import TIME
 from parqlb.deck.schema import KEYS, NAMES_IN, PATH_KEYS, READERS, Settings, keys_named
 from parqlb.deck.scope import Scope, blaming
-from parqlb.deck.suggestions import suggest
 from parqlb.errors import InputError
-from parqlb.physics.sheet import FIELD_KEYS
-from parqlb.physics.sheet_checks import VARYING_COUNTERPARTS
+from parqlb.keys import values
+from parqlb.keys.formula import TIME
+from parqlb.model.sheet import FIELD_KEYS, VARYING_COUNTERPARTS
 
 
 class Resolved(NamedTuple):

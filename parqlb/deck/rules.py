@@ -6,11 +6,11 @@ from typing import Any
 
 from parqlb.deck.schema import KEYS, NAMES_IN, STATES, Settings
 from parqlb.errors import InputError
-from parqlb.physics.motion import refuse_motion
-from parqlb.physics.sheet import FIELD_KEYS
-from parqlb.physics.stencil import require_order
-from parqlb.physics.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH
-from parqlb.static import KINDS
+from parqlb.kinds import KINDS
+from parqlb.model.drives.motion import refuse_motion
+from parqlb.model.sheet import FIELD_KEYS
+from parqlb.model.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH
+from parqlb.operators.stencil import require_order
 from parqlb.surfaces.options import SurfaceFile
 
 

@@ -3,13 +3,12 @@
 A new key's default must be what runs did before there was that key, for they resume with it.
 """
 
-from enum import Enum, auto
-from typing import Annotated, Any, ClassVar, get_args
+from typing import Annotated, Any, get_args
 
-from pydantic import BaseModel, ConfigDict, Field
 from pydantic.fields import FieldInfo
 
-from parqlb.deck.values import (
+from parqlb.keys.section import Role, Section, key
+from parqlb.keys.values import (
     ComplexField,
     Count,
     FilePath,
@@ -29,18 +28,18 @@ from parqlb.deck.values import (
     reader_in,
     some_of,
 )
-from parqlb.physics.initial import Spinor, Sublattice, Valley
-from parqlb.physics.lattice import Boundary
-from parqlb.physics.motion import DEFAULT_TOLERANCE
-from parqlb.physics.packets import Band, Gaussian, Oscillator
-from parqlb.physics.plane_wave import PlaneWave
-from parqlb.physics.sheet import POISSON_RATIO
-from parqlb.physics.sheet_checks import Kind, Relaxation, StrainModel
-from parqlb.physics.spectroscopy import PointState, RandomState
-from parqlb.physics.stencil import DEFAULT_ORDER
+from parqlb.kinds import KINDS, LINE_POINTS, TOLERANCE, VECTORS
+from parqlb.kinds.evolution.observables import NAMES
+from parqlb.model.drives.motion import DEFAULT_TOLERANCE
+from parqlb.model.lattice import Boundary
+from parqlb.model.sector import Valley
+from parqlb.model.sheet import POISSON_RATIO, Kind, Relaxation, StrainModel
+from parqlb.operators.stencil import DEFAULT_ORDER
 from parqlb.runner.calculation import RunPlan
-from parqlb.simulation.observables import NAMES
-from parqlb.static import KINDS, LINE_POINTS, TOLERANCE, VECTORS
+from parqlb.states.initial import Spinor, Sublattice
+from parqlb.states.packets import Band, Gaussian, Oscillator
+from parqlb.states.plane_wave import PlaneWave
+from parqlb.states.spectroscopy import PointState, RandomState
 from parqlb.surfaces.options import FileFormat, Levelling, Orientation
 
 # The fields of each class are its keys in [initial].
@@ -54,35 +53,7 @@ STATES: dict[str, Any] = {
 }
 
 Edge = Annotated[Boundary, one_of(*get_args(Boundary))]
-
-
-class Role(Enum):
-    """What a key bears on. It decides what a resume, or two runs that are combined, may change."""
-
-    PHYSICS = auto()  # the problem, and the method that solves it
-    RESOLUTION = auto()  # how finely
-    START = auto()  # the initial state
-    SEED = auto()  # which sample of a random sheet
-    LENGTH = auto()  # how far the run goes
-    RECORD = auto()  # what the series and the checkpoints hold
-    VIEW = auto()  # how what is stored is shown
-    OUTPUT = auto()  # which files are written and how fast; never a number in them
-
-
-def key(
-    description: str, default: Any = None, role: Role | None = None, is_attribute: bool = False
-) -> Any:
-    """With its section's role, unless it has its own. The default `...` makes it required.
-
-    `is_attribute`: the files hold its value under its name, even for a run that has no deck.
-    """
-    extra: Any = {"role": role, "is_attribute": is_attribute}
-    return Field(default, description=description, json_schema_extra=extra)
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
-    role: ClassVar[Role] = Role.PHYSICS
+_LISTS = "numbers", "two numbers", "points"
 
 
 class LatticeSection(Section):
@@ -351,7 +322,6 @@ READERS: dict[str, Reader] = {
     if (reader := reader_in([*info.metadata, info.annotation]))
 }
 PATH_KEYS = {key for key, reader in READERS.items() if reader.label == "path"}
-_LISTS = "numbers", "two numbers", "points"
 LIST_KEYS = {key for key, reader in READERS.items() if reader.label in _LISTS}
 LIST_KEYS.add("output.observables")
 

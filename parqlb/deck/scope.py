@@ -6,15 +6,13 @@ from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
-from parqlb.deck import values
+from parqlb.arguments import nearest
 from parqlb.deck.entries import Entry
-from parqlb.deck.formula import TIME, Formula, constant, coordinate
-from parqlb.deck.operations import FUNCTIONS
-from parqlb.deck.parser import parse_formula
 from parqlb.deck.schema import LIST_KEYS
-from parqlb.deck.suggestions import nearest
-from parqlb.deck.tokens import WORD_OPERATORS, tokenize
 from parqlb.errors import InputError
+from parqlb.keys import values
+from parqlb.keys.formula import FUNCTIONS, TIME, Formula, constant, coordinate
+from parqlb.keys.parser import WORD_OPERATORS, parse_formula, tokenize
 
 _GIVEN = {
     "x": coordinate("x"),

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from parqlb.deck.entries import written
-from parqlb.deck.formula import Formula, number_text
 from parqlb.deck.objects import build_lattice
 from parqlb.deck.resolve import Resolved, misplaced_keys
 from parqlb.deck.rules import defaults, has_value, values_in_effect
-from parqlb.deck.schema import ROLES, SECTIONS, STATES, Role
+from parqlb.deck.schema import ROLES, SECTIONS, STATES
+from parqlb.keys.formula import Formula, number_text
+from parqlb.keys.section import Role
 from parqlb.surfaces.heightmap import HeightMap
 
 _ONE_IF_LEFT_OUT = ("surface.gxx", "surface.gyy")

@@ -9,8 +9,8 @@ from xml.etree import ElementTree as xml
 import h5py
 import numpy as np
 
+from parqlb.model.lattice import Lattice
 from parqlb.parallel.decomposition import Block
-from parqlb.physics.lattice import Lattice
 from parqlb.storage.atomic import write_bytes
 from parqlb.storage.hdf5 import stamped
 from parqlb.storage.shared_file import SharedFile, SlabReader

@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from parqlb.physics.bonds import hopping
-from parqlb.physics.gridded import Outline
-from parqlb.physics.lattice import Lattice
-from parqlb.physics.spline import SampledAxis
+from parqlb.model.gridded import Outline
+from parqlb.model.lattice import Lattice
+from parqlb.model.spline import SampledAxis
+from parqlb.model.strain.bonds import hopping
 from parqlb.surfaces.gridding import point_spacing
 from parqlb.surfaces.honeycomb import Honeycomb, find_honeycomb
 from parqlb.surfaces.limits import require_grid

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parqlb.physics.lattice import Lattice
+from parqlb.model.lattice import Lattice
 from parqlb.surfaces.atoms import Frame
 from parqlb.surfaces.bonding import BOND_RANGE, Network, is_sliver
 from parqlb.surfaces.options import SurfaceFile

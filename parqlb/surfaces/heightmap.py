@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from parqlb.physics.gridded import GriddedField, Interval, Outline
-from parqlb.physics.lattice import Lattice
+from parqlb.model.gridded import GriddedField, Interval, Outline
+from parqlb.model.lattice import Lattice
 from parqlb.surfaces.limits import naming_lack_of_memory
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.prepare import prepare

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.physics.lattice import Lattice
+from parqlb.model.lattice import Lattice
 from parqlb.surfaces.atoms import Frame
 from parqlb.surfaces.bonding import neighbours_of
 from parqlb.surfaces.cells import has_gap, is_upright, notes_on_tiling, periodic_sides

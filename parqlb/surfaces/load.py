@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from parqlb.arguments import require_type
+from parqlb.model.lattice import Lattice
+from parqlb.model.units import Units, as_units
 from parqlb.notices import warn_once
-from parqlb.physics.lattice import Lattice
-from parqlb.physics.units import Units, as_units
 from parqlb.surfaces.atoms import holds_atoms, read_atoms
 from parqlb.surfaces.compression import is_compressed, unpacked
 from parqlb.surfaces.heightmap import HeightMap

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from parqlb.physics.lattice import Lattice
-from parqlb.physics.spline import SampledAxis
+from parqlb.model.lattice import Lattice
+from parqlb.model.spline import SampledAxis
 from parqlb.surfaces.gridding import grid_steps, resample
 from parqlb.surfaces.limits import require_grid, require_memory
 from parqlb.surfaces.options import SurfaceFile

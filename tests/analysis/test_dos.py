@@ -9,7 +9,7 @@ from parqlb.analysis.dos import density_of_states
 from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.run import as_run
 from parqlb.errors import InputError
-from parqlb.physics.spectroscopy import PointState, RandomState
+from parqlb.states.spectroscopy import PointState, RandomState
 
 RANDOM = {"initial_kind": "random", "spectral_weight": 62.0}
 

@@ -9,13 +9,13 @@ from small_run import command
 from synthetic import ladder, run_of
 
 from parqlb import Lattice, Sheet, landau_levels, open_run
-from parqlb.analysis.plots import maps
-from parqlb.analysis.plots.sheet import mass_figure, potential_figure
 from parqlb.analysis.plots.spectra import spectrum_figure
 from parqlb.analysis.plots.states import density_figure
-from parqlb.analysis.plots.style import AxisUnits
 from parqlb.analysis.signals import select_signal
 from parqlb.cli import plot
+from parqlb.results.plots import maps
+from parqlb.results.plots.sheet import mass_figure, potential_figure
+from parqlb.results.plots.style import AxisUnits
 
 
 def drawn(source, directory, *arguments, status=0):

@@ -8,9 +8,9 @@ from dense_results import diagonalised, eigenstates_data, moments_of, spectrum_d
 
 from parqlb import Lattice, Sheet, open_run
 from parqlb.analysis import gather
-from parqlb.analysis.results import results_from
-from parqlb.analysis.results.text import spans
-from parqlb.physics.moments import Moments
+from parqlb.kinds.reading import results_from
+from parqlb.methods.moments import Moments
+from parqlb.results.text import spans
 
 RING = 2 * math.pi / 16  # the lowest level above 0
 

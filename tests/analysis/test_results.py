@@ -17,11 +17,12 @@ from dense_results import (
 from launch import python
 
 from parqlb import InputError, Lattice, Sheet, density_of_states, landau_levels, open_run
-from parqlb.analysis.results import csv, results_from
-from parqlb.analysis.results.degeneracy import degenerate_groups
-from parqlb.analysis.results.dos_peaks import Traces, dos_peaks
 from parqlb.cli import levels, spectroscopy
-from parqlb.physics.moments import TRUNCATION, Moments, gaussian, window
+from parqlb.kinds.eigenstates.results import degenerate_groups
+from parqlb.kinds.reading import results_from
+from parqlb.kinds.spectrum.peaks import Traces, dos_peaks
+from parqlb.methods.moments import TRUNCATION, Moments, gaussian, window
+from parqlb.results import csv
 
 FLUX = 4
 TORUS = Lattice(16, 16, 16, boundary_x="magnetic")

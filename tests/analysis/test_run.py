@@ -8,7 +8,7 @@ from launch import python
 from parqlb import open_run, read_deck
 from parqlb.analysis.profiles import strided_densities
 from parqlb.errors import InputError
-from parqlb.physics.densities import densities
+from parqlb.states.densities import densities
 
 
 def test_a_run_gives_its_series_and_states(sheet_run):

@@ -12,8 +12,8 @@ from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from parqlb import Lattice, Sheet, open_run, transmission
-from parqlb.analysis.results import results_from
-from parqlb.analysis.results import transmission as transmission_results
+from parqlb.kinds.reading import results_from
+from parqlb.kinds.transmission import results as transmission_results
 
 
 def made_up(energy, modes):

@@ -7,9 +7,9 @@ from bump import COMPONENTS
 from scipy.sparse.linalg import expm_multiply
 
 from parqlb import RandomState, Simulation, hamiltonian
+from parqlb.operators.kernels import hamiltonian as stencil
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
-from parqlb.schemes.stencil import hamiltonian as stencil
 
 slow = pytest.mark.slow
 NAMES = {+1: "K", -1: "Kp"}

@@ -11,7 +11,7 @@ from small_run import assert_same_run, command, listing
 
 from parqlb import hamiltonian, open_run, read_deck
 from parqlb.cli.sweep.cases import FINISHED, STALE, UNFINISHED, Sweep, plan_cases
-from parqlb.simulation.core import Simulation
+from parqlb.kinds.evolution.simulation import Simulation
 
 RIPPLE = INPUTS / "ripple.ini"
 CHANGES = ["model.scheme=chebyshev", "lattice.nx=96", "lattice.ny=1"]

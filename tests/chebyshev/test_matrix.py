@@ -10,8 +10,8 @@ import spectral
 from scipy.sparse.linalg import expm_multiply
 
 from parqlb import InputError, Lattice, Sheet, hamiltonian
-from parqlb.physics.stencil import ORDERS, Coefficients, extremes
-from parqlb.physics.steps import CellFields
+from parqlb.model.cells import CellFields
+from parqlb.operators.stencil import ORDERS, Coefficients, extremes
 
 VALLEYS = {"K": +1, "Kp": -1}
 NAMES = "ripple", "column", "eggbox", "general", "curved", "magnetic", "absorbing"

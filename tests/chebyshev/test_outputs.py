@@ -21,7 +21,7 @@ from parqlb import (
 )
 from parqlb.analysis.profiles import strided_densities
 from parqlb.cli import gather, levels, plot, spectroscopy
-from parqlb.simulation.observables import NAMES
+from parqlb.kinds.evolution.observables import NAMES
 
 HBAR_V = 658.2119569  # meV nm
 

@@ -10,8 +10,8 @@ from scipy.integrate import cumulative_trapezoid as cumulative
 from small_run import command
 
 from parqlb import Gaussian, Lattice, Sheet, Simulation, hamiltonian
+from parqlb.kinds.evolution.setup import Setup
 from parqlb.parallel.world import get_world
-from parqlb.simulation.setup import Setup
 
 LENGTH, FIELD, EDGE = 120.0, 0.02, 13.37
 START = Gaussian(5, kx=0.1)

@@ -5,10 +5,9 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from parqlb.deck.formula import MAX_TERMS, coordinate
-from parqlb.deck.operations import FUNCTION_ALIASES, FUNCTIONS
-from parqlb.deck.parser import MAX_LENGTH, MAX_NESTING, parse_formula
 from parqlb.errors import InputError
+from parqlb.keys.formula import FUNCTION_ALIASES, FUNCTIONS, MAX_TERMS, coordinate
+from parqlb.keys.parser import MAX_LENGTH, MAX_NESTING, parse_formula
 
 X, Y = np.linspace(-1.9, 2.3, 7).reshape(-1, 1), np.linspace(0.2, 0.9, 5).reshape(1, -1)
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=120)

@@ -5,8 +5,8 @@ import re
 from deck_reference import PAGE, regenerated
 
 from parqlb.deck import parse_deck
-from parqlb.deck.formula import MAX_TERMS
-from parqlb.deck.parser import MAX_LENGTH, MAX_NESTING
+from parqlb.keys.formula import MAX_TERMS
+from parqlb.keys.parser import MAX_LENGTH, MAX_NESTING
 
 TEXT = PAGE.read_text(encoding="utf-8")
 

@@ -11,8 +11,8 @@ from decks import CLEAN, changed, deck, refusal
 import parqlb
 from parqlb import Gaussian, InputError, Lattice, ResolutionWarning, RunError, Sheet, Simulation
 from parqlb.errors import Notice
-from parqlb.physics.fields import evaluate
-from parqlb.physics.motion import MovingField, parts_of
+from parqlb.model.drives.motion import MovingField, parts_of
+from parqlb.model.fields import evaluate
 
 SCHEME, LIGHT = "model.scheme=chebyshev", "fields.ax=sin(t)"
 COLUMN, PACKET = Lattice(160, 1, 64), Gaussian(4)

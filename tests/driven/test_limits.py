@@ -9,11 +9,11 @@ import pytest
 from small_run import assert_same_psi, command
 
 from parqlb import Gaussian, InputError, Lattice, Sheet, Simulation, open_run
+from parqlb.diagnostics.drive_rates import MOST_RADIANS, drive_rates, moving_parts
+from parqlb.methods.chebyshev.magnus import Magnus
 from parqlb.parallel import deadline
 from parqlb.parallel.memory import Node
-from parqlb.physics.drive_rates import MOST_RADIANS, drive_rates, moving_parts
 from parqlb.runner.pacing import Pacer
-from parqlb.schemes.chebyshev.magnus import Magnus
 
 DRIVE = Path(__file__).parents[1] / "cases" / "drive.ini"
 COLUMN, STILL = Lattice(160, 1, 64), "fields.ay= fields.potential="

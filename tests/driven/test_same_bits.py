@@ -16,7 +16,7 @@ from small_run import (
 )
 
 from parqlb import open_run
-from parqlb.schemes.chebyshev.magnus import Magnus
+from parqlb.methods.chebyshev.magnus import Magnus
 from parqlb.storage.directory import RunDirectory
 
 slow = pytest.mark.slow

@@ -11,7 +11,7 @@ from small_run import assert_same_psi, command
 
 import parqlb
 from parqlb import Gaussian, Lattice, Sheet, Simulation, Spinor, open_run
-from parqlb.simulation.sampling import Sampling
+from parqlb.kinds.evolution.sampling import Sampling
 
 HARMONICS = Path(__file__).parents[1] / "cases" / "harmonics.ini"
 COLUMN = Lattice(160, 1, 64)

@@ -20,8 +20,8 @@ from parqlb import (
     hamiltonian,
 )
 from parqlb.deck import parse_deck
-from parqlb.physics.motion import DEFAULT_TOLERANCE
-from parqlb.schemes.chebyshev.expansion import FLATNESS, economised, exponential
+from parqlb.methods.expansion import FLATNESS, economised, exponential
+from parqlb.model.drives.motion import DEFAULT_TOLERANCE
 
 LX, K = 64.0, 2 * np.pi / 64
 COLUMN, LINE = Lattice(160, 1, LX), spectral.Problem(LX, 1)

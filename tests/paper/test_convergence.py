@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy.special import ellipeinc
 
-from parqlb.physics.initial import Spinor
-from parqlb.physics.lattice import Lattice
-from parqlb.physics.plane_wave import PlaneWave
-from parqlb.physics.sheet import Sheet
-from parqlb.simulation.core import Simulation
+from parqlb.kinds.evolution.simulation import Simulation
+from parqlb.model.lattice import Lattice
+from parqlb.model.sheet import Sheet
+from parqlb.states.initial import Spinor
+from parqlb.states.plane_wave import PlaneWave
 
 SLOW = pytest.mark.slow
 KINDS = ["graphene", "curved"]

@@ -6,14 +6,14 @@ import pytest
 from launch import python
 
 from parqlb.errors import InputError
-from parqlb.physics.densities import densities
-from parqlb.physics.lattice import Lattice
-from parqlb.physics.packets import Gaussian
-from parqlb.physics.plane_wave import PlaneWave
-from parqlb.physics.sheet import Sheet
-from parqlb.physics.units import physical
-from parqlb.simulation import observables
-from parqlb.simulation.core import Simulation
+from parqlb.kinds.evolution import observables
+from parqlb.kinds.evolution.simulation import Simulation
+from parqlb.model.lattice import Lattice
+from parqlb.model.sheet import Sheet
+from parqlb.model.units import physical
+from parqlb.states.densities import densities
+from parqlb.states.packets import Gaussian
+from parqlb.states.plane_wave import PlaneWave
 
 
 def observed(sheet, state, time=0.0, scheme="paper"):  # which has one kernel for all sheets
@@ -95,9 +95,9 @@ def test_the_energy_on_the_bump_is_conserved_at_second_order():
 
 THIN_BLOCKS = """
 import bump, numpy as np
-from parqlb.physics.densities import densities
-from parqlb.simulation import integrals, observables
-from parqlb.simulation.core import Simulation
+from parqlb.states.densities import densities
+from parqlb.kinds.evolution import integrals, observables
+from parqlb.kinds.evolution.simulation import Simulation
 integrals._SLAB_SITES = 3
 for shape in (5, 1), (1, 6), (3, 3), (11, 9):
     sheet = bump.sheet("graphene", shape)

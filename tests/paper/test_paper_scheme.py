@@ -11,12 +11,12 @@ from launch import INPUTS, parqlb
 
 from parqlb.analysis.levels import landau_levels
 from parqlb.deck import read_deck
-from parqlb.physics.initial import Spinor
-from parqlb.physics.lattice import Lattice
-from parqlb.physics.packets import Gaussian
-from parqlb.physics.sheet import Sheet
-from parqlb.physics.units import physical
-from parqlb.simulation.core import Simulation
+from parqlb.kinds.evolution.simulation import Simulation
+from parqlb.model.lattice import Lattice
+from parqlb.model.sheet import Sheet
+from parqlb.model.units import physical
+from parqlb.states.initial import Spinor
+from parqlb.states.packets import Gaussian
 from tools.benchmarks.plain_paper import PlainPaper
 
 

@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 from parqlb import InputError, Simulation, read_deck
 from parqlb.cli.run import main
+from parqlb.model.strain import relaxation
 from parqlb.parallel import handout
-from parqlb.physics import relaxation
 
 DECK = """\
 [lattice]

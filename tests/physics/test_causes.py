@@ -8,9 +8,9 @@ import pytest
 
 import parqlb
 from parqlb import Gaussian, InputError, Lattice, Sheet, Simulation
+from parqlb.kinds.evolution.setup import Setup
+from parqlb.kinds.evolution.warnings import foreseen_in_time
 from parqlb.parallel.world import get_world
-from parqlb.simulation.motion import foreseen_in_time
-from parqlb.simulation.setup import Setup
 
 BOX = Lattice(24, 24, 48)
 JUMPS = {

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from parqlb import Lattice, Sheet, effective_metric, induced_metric, spin_connection, tetrad
-from parqlb.physics.fields import derivative
+from parqlb.model.fields import derivative
 
 X, Y = np.linspace(-1.5, 2, 5)[:, None], np.linspace(-1, 1.7, 4)[None]
 BOX = Lattice(64, 64, 8.0)

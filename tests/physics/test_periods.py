@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from parqlb import Lattice
-from parqlb.physics.motion import MovingField
-from parqlb.physics.periods import SampledDrive
+from parqlb.model.drives.motion import MovingField
+from parqlb.model.drives.periods import SampledDrive
 
 cos, sin, exp, pi = np.cos, np.sin, np.exp, math.pi
 DURATION = 400

@@ -191,7 +191,7 @@ def test_what_cannot_relax_is_refused(arguments, message):
 @pytest.mark.parametrize("strain", MODELS)
 def test_a_grid_is_refused_if_it_needs_more_memory_than_the_node_has(strain, monkeypatch):
     def relax(memory):
-        monkeypatch.setattr("parqlb.physics.relaxation.memory_of_node", lambda: memory)
+        monkeypatch.setattr("parqlb.model.strain.relaxation.memory_of_node", lambda: memory)
         return relaxed(Lattice(32, 32, 100), bump(0.3, 2), strain=strain).strain_summary()
 
     relax(2**40)  # so that no import is counted

@@ -7,7 +7,7 @@ from scipy import constants
 from sheets import sheet as sample_sheet
 
 from parqlb import InputError, Lattice, Sheet, physical
-from parqlb.physics.fields import point
+from parqlb.model.fields import point
 
 BOX = Lattice(16, 12, 8.0)
 X, Y = BOX.x(range(16)), BOX.y(range(12))

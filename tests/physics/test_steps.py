@@ -6,7 +6,7 @@ from decks import deck
 from launch import python
 
 from parqlb import Gaussian, Lattice, Sheet, Simulation, Spinor
-from parqlb.physics.steps import CellFields, has_steps
+from parqlb.model.cells import CellFields, has_steps
 
 LATTICE = Lattice(40, 30, 20.0, 18.0)
 ROWS, COLUMNS = np.arange(40), np.arange(30)

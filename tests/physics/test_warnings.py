@@ -19,9 +19,9 @@ from parqlb import (
     Simulation,
     Spinor,
 )
-from parqlb.physics import resolution
-from parqlb.physics.patch import Patch
-from parqlb.physics.seams import jumping_seams
+from parqlb.diagnostics import resolution
+from parqlb.diagnostics.patch import Patch
+from parqlb.diagnostics.seams import jumping_seams
 
 WIDE = Gaussian(20)
 TRIAXIAL = {"ux": lambda x, y: 2e-4 * x * y, "uy": lambda x, y: 1e-4 * (x**2 - y**2)}

@@ -82,7 +82,7 @@ def test_a_plan_that_just_passes_runs_to_its_end(tmp_path, flag):
 
 def test_a_relaxation_is_refused_beyond_the_limit(monkeypatch):
     limit = node.ProcessLimit("-v", GIB, GIB - 1000)
-    monkeypatch.setattr("parqlb.physics.relaxation.limit_of_process", lambda: limit)
+    monkeypatch.setattr("parqlb.model.strain.relaxation.limit_of_process", lambda: limit)
     refused = command(
         INPUTS / "nanobubble.ini", "surface.relax=elastic", "--check", status=2
     ).stderr

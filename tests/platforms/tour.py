@@ -14,7 +14,7 @@ from small_run import command, write_deck
 
 import parqlb
 from parqlb.cli import gather, levels, plot, spectroscopy, sweep
-from parqlb.simulation.core import Simulation
+from parqlb.kinds.evolution.simulation import Simulation
 from parqlb.storage import growing_series
 
 INPUTS = Path(__file__).resolve().parents[2] / "inputs"

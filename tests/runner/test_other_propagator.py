@@ -13,10 +13,10 @@ from parqlb import (
     open_run,
     schemes,
 )
+from parqlb.kinds.evolution.calculation import Evolution
+from parqlb.kinds.evolution.plan import EvolutionPlan
+from parqlb.methods.propagator import Propagator, Samples
 from parqlb.runner.loop import run
-from parqlb.schemes.propagator import Propagator, Samples
-from parqlb.simulation.evolution import Evolution
-from parqlb.simulation.plan import EvolutionPlan
 
 LATTICE = Lattice(120, 1, 60)
 PACKET = Gaussian(2, x0=-10, kx=1)
@@ -55,7 +55,7 @@ class Shift(Propagator):
 def multiple(request, monkeypatch):
     monkeypatch.setattr(Shift, "step_multiple", request.param, raising=False)
     monkeypatch.setattr(schemes, "Shift", Shift, raising=False)
-    monkeypatch.setitem(schemes.SCHEMES, "shift", "parqlb.schemes:Shift")
+    monkeypatch.setitem(schemes.SCHEMES, "shift", "parqlb.kinds.evolution.setup:Shift")
     return request.param
 
 

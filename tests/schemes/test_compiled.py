@@ -18,7 +18,7 @@ def compilations(tmp_path, monkeypatch):
     def load():
         monkeypatch.setattr(kernels, "_loaded", {})
         arguments = np.ones((1, 4, 6))[..., ::2], np.array([2 + 1j]), np.zeros((1, 1, 4, 3))
-        kernel = kernels.compile_kernel("parqlb.schemes.field:accumulate", arguments, World())
+        kernel = kernels.compile_kernel("parqlb.operators.field:accumulate", arguments, World())
         kernel(*arguments)
         assert arguments[2][0, 0].T.tolist() == [[1, 3, 1, 3]] * 3
         with pytest.raises(TypeError):

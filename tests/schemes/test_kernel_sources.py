@@ -11,15 +11,12 @@ from launch import ROOT
 from parqlb.compiler import sources
 
 KERNELS = [
-    f"parqlb.schemes.{name}"
-    for name in (
-        "chebyshev.kicks:kick",
-        "field:accumulate",
-        "paper.kernel:half_step",
-        "stencil.kernel:run_products",
-        "unitary.strip:run_passes",
-        "unitary.wavefront:run_pass",
-    )
+    "parqlb.methods.chebyshev.kicks:kick",
+    "parqlb.operators.field:accumulate",
+    "parqlb.qlb.paper.kernel:half_step",
+    "parqlb.operators.kernels.products:run_products",
+    "parqlb.qlb.unitary.strip:run_passes",
+    "parqlb.qlb.unitary.wavefront:run_pass",
 ]
 
 
@@ -39,13 +36,17 @@ def test_the_key_holds_every_function_and_constant_that_python_finds_in_a_kernel
         for name in names_in(function.__code__) & function.__globals__.keys():
             assert name in text
             value = getattr(function.__globals__[name], "py_func", None)
-            if value and value not in seen and value.__module__.startswith("parqlb.schemes"):
+            if (
+                value
+                and value not in seen
+                and value.__module__.startswith(("parqlb.methods", "parqlb.operators", "parqlb.qlb"))
+            ):
                 waiting.append(value)
 
 
 def kernels_changed_by(tmp_path, file, old, new):
     copy = tmp_path / "parqlb"
-    for folder in ("compiler", "schemes", "physics"):
+    for folder in ("compiler", "model", "operators", "methods", "qlb"):
         shutil.copytree(ROOT / "parqlb" / folder, copy / folder, ignore=lambda *_: ["__pycache__"])
     text = (copy / file).read_text(encoding="utf-8")
     assert old in text
@@ -57,12 +58,12 @@ def kernels_changed_by(tmp_path, file, old, new):
 @pytest.mark.parametrize(
     ("file", "old", "new", "changed"),
     [
-        ("physics/sheet.py", "class Sheet", "class Other", ""),
-        ("schemes/propagator.py", "class Propagator", "class Other", ""),
-        ("schemes/field.py", "c, s = ", "s, c = ", "accumulate"),
-        ("schemes/propagator.py", "NORM, ", "SPARE, NORM, ", "half_step run_pass run_passes"),
-        ("schemes/stencil/job.py", "BAND = ", "BAND = 1 + ", "run_products"),
-        ("schemes/stencil/rows.py", "def spinor_row(", "def spinor_row(_, ", "kick run_products"),
+        ("model/sheet.py", "class Sheet", "class Other", ""),
+        ("methods/propagator.py", "class Propagator", "class Other", ""),
+        ("operators/field.py", "c, s = ", "s, c = ", "accumulate"),
+        ("methods/propagator.py", "NORM, ", "SPARE, NORM, ", "half_step run_pass run_passes"),
+        ("operators/kernels/job.py", "BAND = ", "BAND = 1 + ", "run_products"),
+        ("operators/kernels/rows.py", "def spinor_row(", "def spinor_row(_, ", "kick run_products"),
         (
             "compiler/alignment.py",
             "LINE = 8",

@@ -4,9 +4,9 @@ from plain_unitary import evolve
 from sheets import STATE, sheet
 
 from parqlb import Gaussian, Lattice, Sheet, Simulation, landau_levels
-from parqlb.physics.initial import COMPONENTS
-from parqlb.schemes.unitary import passes
-from parqlb.schemes.unitary.propagator import UnitaryPropagator
+from parqlb.model.sector import COMPONENTS
+from parqlb.qlb.unitary import passes
+from parqlb.qlb.unitary.propagator import UnitaryPropagator
 
 NAMES = ["ripple", "column", "eggbox", "general", "curved", "magnetic", "absorbing"]
 PROBES = [(0, 0), (-10, 5), (9.4, -5), (0, 2), (0, 0)]  # some share a row, or a site

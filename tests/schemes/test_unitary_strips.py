@@ -8,10 +8,11 @@ from sheets import STATE, sheet
 from strips import assert_same, evolved
 
 from parqlb import Lattice, Sheet, Simulation
+from parqlb.model.sector import COMPONENTS
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
-from parqlb.physics.initial import COMPONENTS
-from parqlb.schemes.unitary import passes, tables
+from parqlb.qlb.unitary import angles as tables
+from parqlb.qlb.unitary import passes
 
 
 def slow(*values):

@@ -15,14 +15,14 @@ from scipy.special import expit, ndtr
 
 import parqlb
 from parqlb import InputError, Lattice, Sheet
+from parqlb.kinds.conductivity import plan as conductivity_plan
+from parqlb.kinds.conductivity.curves import GroupCurves
+from parqlb.kinds.static import StaticSetup
+from parqlb.methods.kubo import HALL, PARTS, SHEAR, STATES, XX, YY
+from parqlb.operators.hamiltonian import Recurrence
+from parqlb.operators.sparse import matrices
+from parqlb.operators.stencil import Coefficients
 from parqlb.parallel.world import World
-from parqlb.physics.conductivities import GroupCurves
-from parqlb.physics.kubo import HALL, PARTS, SHEAR, STATES, XX, YY
-from parqlb.physics.matrix import matrices
-from parqlb.physics.stencil import Coefficients
-from parqlb.schemes.stencil.recurrence import Recurrence
-from parqlb.static import conductivity_plan
-from parqlb.static.setup import StaticSetup
 
 EXACT = 10**6  # vectors
 QUANTUM = 4135.667697  # h/e in T nm²

@@ -13,7 +13,8 @@ from scipy import optimize, special
 
 import parqlb
 from parqlb import InputError, Lattice, Sheet
-from parqlb.static import search_plan, subspace
+from parqlb.kinds.eigenstates import plan as search_plan
+from parqlb.methods import subspace
 
 
 @pytest.fixture

@@ -10,10 +10,12 @@ from launch import ROOT, python
 from small_run import command
 
 from parqlb import open_run
+from parqlb.kinds.eigenstates import calculation as eigenstates
+from parqlb.kinds.eigenstates import plan as search_plan
+from parqlb.methods import subspace
+from parqlb.methods.correlations import Correlations
+from parqlb.methods.slicing.landauer import Conductor
 from parqlb.parallel import deadline
-from parqlb.physics.landauer import Conductor
-from parqlb.static import eigenstates, search_plan, subspace
-from parqlb.static.correlations import Correlations
 
 DECKS = ROOT / "tests/storage/format_2"
 STEPS = {
@@ -111,7 +113,7 @@ ENDLESS = """
 import os, signal, sys, threading
 from parqlb.cli.run import main
 from parqlb.parallel.world import get_world
-from parqlb.physics.landauer import Conductor
+from parqlb.methods.slicing.landauer import Conductor
 
 def solve(*_):
     if get_world().rank == get_world().size - 1:

@@ -10,7 +10,7 @@ from numpy import cos, pi, sin
 from scipy.integrate import solve_ivp
 
 from parqlb import Lattice, Sheet, transmission
-from parqlb.physics.landauer import Conductor
+from parqlb.methods.slicing.landauer import Conductor
 
 ENERGY, LENGTH, WAVES = 1.4, 3.0, 15  # with a width of 2π, the modes m = −1, 0 and 1 are open
 

@@ -11,7 +11,7 @@ from small_run import assert_same_run, command, listing, write_deck
 
 from parqlb import InputError, open_run
 from parqlb.cli import spectroscopy, sweep
-from parqlb.static import conductivity_plan
+from parqlb.kinds.conductivity import plan as conductivity_plan
 from parqlb.storage import growing_series
 from parqlb.storage.directory import RunDirectory
 

@@ -10,7 +10,7 @@ from small_run import command
 
 import parqlb
 from parqlb import Lattice, Sheet, open_run
-from parqlb.static import search_plan
+from parqlb.kinds.eigenstates import plan as search_plan
 
 CASES = ROOT / "tests/cases"
 

@@ -12,8 +12,8 @@ from small_run import command, listing
 
 from parqlb import InputError, open_run, read_deck
 from parqlb.deck import parse_deck
-from parqlb.physics.moments import REACH, TRUNCATION
-from parqlb.static import search_plan
+from parqlb.kinds.eigenstates import plan as search_plan
+from parqlb.methods.moments import REACH, TRUNCATION
 
 SHEET = """\
 [lattice]
@@ -159,7 +159,7 @@ def test_a_conductivity_on_blocks_stops_within_a_vector_and_goes_on_as_it_began(
     """The first job takes the sheet for a large one, and has room for few nodes."""
     code = """if True:
         import runpy, sys
-        from parqlb.static import conductivity_plan as plan
+        from parqlb.kinds import conductivity_plan as plan
         plan._SHARED_OUT_FLOPS, plan._AMPLE_BYTES, plan._AMPLE_NODES = 0, 0, 25
         runpy.run_path(sys.argv.pop(1), run_name="__main__")
     """
@@ -299,7 +299,7 @@ def test_what_cannot_fit_is_refused_with_what_would(
     value = re.search(pattern, refused)[1]
     cure = [f"{key}={'1:' * (key == 'spectrum.map_energies')}{value}"]
     cure += [f"lattice.ny={value}"] * (key == "lattice.nx")
-    monkeypatch.setattr("parqlb.static.setup.StaticSetup.examine", lambda self: {})  # it is slow
+    monkeypatch.setattr("parqlb.kinds.static.StaticSetup.examine", lambda self: {})  # it is slow
     monkeypatch.setattr("parqlb.cli.run_static.check_disk", lambda *_: [])
     printed = command(decks[name], *changes, *cure, "--check").stdout
     assert 2 < float(re.search(r"; memory +([\d.]+) GB", printed)[1]) < 8.6

@@ -14,10 +14,10 @@ from round_dot import dot_levels
 
 import parqlb
 from parqlb import InputError, Lattice, ResolutionWarning, Sheet
+from parqlb.methods.moments import TRUNCATION
+from parqlb.operators.kernels import hamiltonian as stencil
 from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.world import World
-from parqlb.physics.moments import TRUNCATION
-from parqlb.schemes.stencil import hamiltonian as stencil
 
 VALLEYS = "K", "Kp"
 

@@ -7,8 +7,8 @@ import pytest
 from small_run import command, listing
 
 from parqlb import RunError, read_deck
+from parqlb.kinds.evolution.calculation import Evolution
 from parqlb.runner.loop import run
-from parqlb.simulation.evolution import Evolution
 
 
 def test_each_file_is_synced_before_it_gets_its_name_and_its_folder_after(deck, out, monkeypatch):

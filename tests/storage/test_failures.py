@@ -11,7 +11,7 @@ from launch import ROOT, environment, parqlb, python, python_command
 from small_run import assert_same_run, command, listing
 
 from parqlb.deck import Deck
-from parqlb.simulation.core import Simulation
+from parqlb.kinds.evolution.simulation import Simulation
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.series import read_series
 

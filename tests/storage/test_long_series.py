@@ -14,9 +14,9 @@ from launch import parqlb
 from small_run import assert_same_run, assert_series_begins_like, command, listing, run_until_killed
 
 from parqlb import InputError, open_run
+from parqlb.kinds.evolution.engine import Engine
+from parqlb.kinds.evolution.observables import NAMES
 from parqlb.runner import checks, loop
-from parqlb.simulation.engine import Engine
-from parqlb.simulation.observables import NAMES
 from parqlb.storage import checkpoint, growing_series, series, series_data
 from parqlb.storage.directory import RunDirectory
 

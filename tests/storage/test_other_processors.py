@@ -10,7 +10,7 @@ from small_run import assert_same_psi, command
 
 from parqlb import InputError, open_run
 from parqlb.analysis.compare import refinement_ratio, require_same_ensemble
-from parqlb.simulation import engine
+from parqlb.kinds.evolution import engine
 
 # `tiny` has lost nine digits, and `none` is 0 on one processor only.
 DECK = f"""\

@@ -8,10 +8,10 @@ from small_run import assert_same_run, command, listing
 
 from parqlb.deck import read_deck
 from parqlb.errors import InputError
+from parqlb.kinds.evolution.calculation import Evolution
+from parqlb.kinds.evolution.plan import EvolutionPlan
 from parqlb.runner import checks
 from parqlb.runner.loop import run
-from parqlb.simulation.evolution import Evolution
-from parqlb.simulation.plan import EvolutionPlan
 from parqlb.storage import claim
 from parqlb.storage.directory import RunDirectory
 

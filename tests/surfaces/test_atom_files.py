@@ -7,7 +7,7 @@ import pytest
 from surface_files import ATOM_BOX, CELL, honeycomb, lammps_frame, load, sites, wave, xyz_frame
 
 from parqlb.errors import InputError
-from parqlb.physics.lattice import Lattice
+from parqlb.model.lattice import Lattice
 
 SHEET = honeycomb()
 FLAT = honeycomb(shape=lambda x, y: 0 * x)

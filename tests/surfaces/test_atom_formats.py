@@ -27,7 +27,7 @@ from atom_writers import (
 from surface_files import as_text, load
 
 from parqlb.errors import InputError
-from parqlb.physics.lattice import Lattice
+from parqlb.model.lattice import Lattice
 
 CASES = Path(__file__).with_name("atom_cases")
 SHEET, OTHER = sheet(), sheet(z=14)

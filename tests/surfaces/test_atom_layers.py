@@ -6,7 +6,7 @@ from atom_writers import HEXAGON, PRIMITIVE, WRITERS, data, dump, gro, pdb, posc
 from surface_files import CELL, honeycomb, load
 
 from parqlb.errors import InputError
-from parqlb.physics.lattice import Lattice
+from parqlb.model.lattice import Lattice
 from parqlb.surfaces.samples import digest_of
 
 SHEET = sheet()

@@ -11,7 +11,7 @@ from launch import parqlb
 from microscope_files import FILES, OTHER, PICTURE, SIZE
 
 from parqlb.errors import InputError
-from parqlb.physics.lattice import Lattice
+from parqlb.model.lattice import Lattice
 from parqlb.surfaces.load import read_samples
 from parqlb.surfaces.microscopes import libraries, microscope_format
 from parqlb.surfaces.options import SurfaceFile

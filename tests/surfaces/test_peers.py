@@ -53,7 +53,7 @@ def test_the_race_is_drawn_as_each_codes_error_against_its_time(monkeypatch, tmp
         "squares": [race(Unitary=(4, 3e-2), Paper=(5, 4e-2))],
     }
     drawn = []
-    monkeypatch.setattr("parqlb.analysis.plots.style.save", lambda figure, _: drawn.append(figure))
+    monkeypatch.setattr("parqlb.results.plots.style.save", lambda figure, _: drawn.append(figure))
     wavepacket.plot(result, tmp_path / "race.png")
     assert {line.get_label(): line.get_xydata().tolist() for line in drawn[0].axes[0].lines} == {
         "chebyshev": [[1, 1e-2], [3, 1e-5]],

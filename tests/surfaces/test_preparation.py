@@ -5,8 +5,8 @@ import pytest
 from surface_files import sites
 
 from parqlb.errors import InputError
-from parqlb.physics.lattice import Lattice
-from parqlb.physics.units import NATURAL
+from parqlb.model.lattice import Lattice
+from parqlb.model.units import NATURAL
 from parqlb.surfaces import load_height
 
 BOX = Lattice(50, 36, 20.0, 12.0)

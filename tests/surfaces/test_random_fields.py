@@ -5,8 +5,8 @@ import pytest
 from surface_files import sites
 
 from parqlb.errors import InputError
-from parqlb.physics.lattice import Lattice
-from parqlb.physics.random_fields import RandomField
+from parqlb.model.lattice import Lattice
+from parqlb.model.random_fields import RandomField
 
 BOX = Lattice(61, 47, 50.0, 37.0)
 

@@ -5,8 +5,8 @@ import pytest
 from surface_files import as_text, load, sites
 
 from parqlb.errors import InputError
-from parqlb.physics.lattice import Lattice
-from parqlb.physics.units import NATURAL
+from parqlb.model.lattice import Lattice
+from parqlb.model.units import NATURAL
 from parqlb.surfaces import load_height
 
 BOX = Lattice(5, 4, 10.0, 6.0)

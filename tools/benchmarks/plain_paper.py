@@ -5,7 +5,7 @@ The compiled kernel is tested and timed against it.
 
 import numpy as np
 
-from parqlb.physics.sheet import Sheet
+from parqlb.model.sheet import Sheet
 
 SIGN = np.diag([1.0, -1.0])
 FLIP = np.array([[0.0, 1.0], [1.0, 0.0]])

@@ -10,7 +10,7 @@ from typing import Any
 from benchmarks.cases import deck_of, in_worker, python
 from parqlb.parallel.decomposition import Block, rank_grid
 from parqlb.parallel.world import World
-from parqlb.schemes.unitary.passes import choose_depth
+from parqlb.qlb.unitary.passes import choose_depth
 
 Result = tuple[dict[str, Any], list[tuple[str, str]]]
 

@@ -19,17 +19,17 @@ from benchmarks.timing import Trial, seconds
 from benchmarks.timing import rates as rates_of
 from parqlb.cli.run import main as run_command
 from parqlb.deck import read_deck
+from parqlb.kinds.evolution.calculation import Evolution
+from parqlb.kinds.evolution.plan import EvolutionPlan
+from parqlb.kinds.evolution.simulation import Simulation
+from parqlb.model.cells import CellFields
+from parqlb.operators.field import SpinorField
+from parqlb.operators.kernels.hamiltonian import Hamiltonian
+from parqlb.operators.kernels.series import Series
+from parqlb.operators.stencil import Coefficients
 from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.world import World, get_world
-from parqlb.physics.stencil import Coefficients
-from parqlb.physics.steps import CellFields
 from parqlb.runner.loop import run
-from parqlb.schemes.field import SpinorField
-from parqlb.schemes.stencil.hamiltonian import Hamiltonian
-from parqlb.schemes.stencil.series import Series
-from parqlb.simulation.core import Simulation
-from parqlb.simulation.evolution import Evolution
-from parqlb.simulation.plan import EvolutionPlan
 
 _UPDATES = 5e8  # in one trial, which is then about a second long
 _NEVER = "output.sample_every=1000000"

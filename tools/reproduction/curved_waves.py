@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib import cm, colors
 from scipy.special import ellipeinc
 
-from parqlb.analysis.plots.style import COLOURS, GREY, new_figure, save
-from parqlb.physics.densities import densities
+from parqlb.results.plots.style import COLOURS, GREY, new_figure, save
+from parqlb.states.densities import densities
 
 from .claims import ROUND_OFF, SCHEMES, Claim
 from .runs import for_each, ripple_slope, sites, start

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parqlb.analysis.plots.style import COLOURS, new_figure, save
-from parqlb.physics.densities import densities
+from parqlb.results.plots.style import COLOURS, new_figure, save
+from parqlb.states.densities import densities
 
 from .claims import SCHEMES, Claim
 from .runs import for_each, ripple_slope, sites, start

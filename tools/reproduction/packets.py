@@ -13,7 +13,7 @@ import numpy as np
 import spectral
 from numpy.polynomial.hermite import hermval
 
-from parqlb.analysis.plots.style import COLOURS, GREY, new_figure, save
+from parqlb.results.plots.style import COLOURS, GREY, new_figure, save
 
 from .claims import ROUND_OFF, SCHEMES, Claim
 from .runs import for_each, start

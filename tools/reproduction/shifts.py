@@ -8,7 +8,7 @@ import exact_levels
 import numpy as np
 
 from parqlb.analysis.levels import landau_levels
-from parqlb.analysis.plots.style import BLUE, GREY, RED, new_figure, save
+from parqlb.results.plots.style import BLUE, GREY, RED, new_figure, save
 
 from .claims import SCHEMES, Claim
 from .runs import for_each

@@ -8,10 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from parqlb.analysis.levels import Levels, landau_levels
-from parqlb.analysis.plots.style import BLUE, GREEN, ORANGE, RED, new_figure, save
 from parqlb.analysis.run import Run, as_run
 from parqlb.analysis.signals import select_signal
 from parqlb.analysis.spectrum import spectrum
+from parqlb.results.plots.style import BLUE, GREEN, ORANGE, RED, new_figure, save
 
 from .claims import SCHEMES, Claim
 from .runs import for_each, start

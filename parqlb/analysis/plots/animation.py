@@ -12,13 +12,13 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from parqlb.analysis.plots.maps import Grid, map_figure, show_map
-from parqlb.analysis.plots.sheet import add_contours, height_of
 from parqlb.analysis.plots.states import density_on
-from parqlb.analysis.plots.style import GREY, AxisUnits, add_colour_bar, new_figure
-from parqlb.analysis.results.choice import Box
 from parqlb.analysis.run import Snapshot
-from parqlb.physics.sheet import Sheet
+from parqlb.model.sheet import Sheet
+from parqlb.results.choice import Box
+from parqlb.results.plots.maps import Grid, map_figure, show_map
+from parqlb.results.plots.sheet import add_contours, height_of
+from parqlb.results.plots.style import GREY, AxisUnits, add_colour_bar, new_figure
 from parqlb.storage.atomic import write_bytes
 
 MOST_FRAMES = 200

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from parqlb.analysis.plots.style import VALLEY_NAMES, AxisUnits, add_legend_above, new_figure
 from parqlb.analysis.run import Run
 from parqlb.analysis.signals import SUBLATTICE_COMPONENTS
+from parqlb.results.plots.style import VALLEY_NAMES, AxisUnits, add_legend_above, new_figure
 from parqlb.storage.series import EDGES
 
 MOST_PROBES = 6

@@ -9,7 +9,10 @@ from matplotlib.figure import Figure
 
 from parqlb.analysis.dos import DensityOfStates
 from parqlb.analysis.level_results import Levels, rungs_of
-from parqlb.analysis.plots.style import (
+from parqlb.analysis.signals import Signal
+from parqlb.analysis.spectrum import spectrum
+from parqlb.arguments import checked_range
+from parqlb.results.plots.style import (
     BLUE,
     ENERGY,
     GREY,
@@ -19,9 +22,6 @@ from parqlb.analysis.plots.style import (
     add_band,
     new_figure,
 )
-from parqlb.analysis.signals import Signal
-from parqlb.analysis.spectrum import spectrum
-from parqlb.arguments import checked_range
 
 MOST_PEAKS, MOST_HOLE_LABELS = 30, 5
 

@@ -12,14 +12,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from parqlb.analysis.plots.maps import Grid, map_figure, vector_figure
-from parqlb.analysis.plots.sheet import add_contours, height_on
-from parqlb.analysis.plots.style import AxisUnits, add_colour_bar, name_parts, new_figure
 from parqlb.analysis.profiles import strided_densities
-from parqlb.analysis.results.choice import Box
 from parqlb.analysis.run import EnergyMap, Snapshot
 from parqlb.analysis.signals import SUBLATTICE_COMPONENTS, VALLEY_COMPONENTS
-from parqlb.physics.sheet import Sheet
+from parqlb.model.sheet import Sheet
+from parqlb.results.choice import Box
+from parqlb.results.plots.maps import Grid, map_figure, vector_figure
+from parqlb.results.plots.sheet import add_contours, height_on
+from parqlb.results.plots.style import AxisUnits, add_colour_bar, name_parts, new_figure
 
 SURFACE_POINTS = 160
 

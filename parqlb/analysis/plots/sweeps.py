@@ -11,7 +11,12 @@ from matplotlib import colormaps
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from parqlb.analysis.plots.style import (
+from parqlb.analysis.sweep import FIELD, Axis, Curve, GatheredRuns, value_text
+from parqlb.arguments import checked_range
+from parqlb.errors import InputError, Notice, warn
+from parqlb.results.base import VALLEY_SIGNS
+from parqlb.results.choice import NoDataError, Range
+from parqlb.results.plots.style import (
     BLUE,
     COLOURS,
     ENERGY,
@@ -24,11 +29,6 @@ from parqlb.analysis.plots.style import (
     name_parts,
     new_figure,
 )
-from parqlb.analysis.results.base import VALLEY_SIGNS
-from parqlb.analysis.results.choice import NoDataError, Range
-from parqlb.analysis.sweep import FIELD, Axis, Curve, GatheredRuns, value_text
-from parqlb.arguments import checked_range
-from parqlb.errors import InputError, Notice, warn
 
 FAN = "fan"
 MOST_PANELS, MOST_NAMED_CURVES = 12, 24

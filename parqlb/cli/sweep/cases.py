@@ -15,8 +15,8 @@ from parqlb.deck.entries import read_overrides
 from parqlb.deck.rules import RULES
 from parqlb.deck.writing import default_physics
 from parqlb.errors import InputError
+from parqlb.kinds.evolution.plan import EvolutionPlan
 from parqlb.runner.calculation import RunPlan
-from parqlb.simulation.plan import EvolutionPlan
 from parqlb.storage import atomic
 from parqlb.storage.checksums import verified_attributes
 from parqlb.storage.hdf5 import open_file

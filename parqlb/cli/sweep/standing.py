@@ -5,14 +5,14 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from parqlb.analysis.results.text import rounded_up
 from parqlb.deck import parse_deck
 from parqlb.errors import InputError
+from parqlb.kinds.evolution.plan import EvolutionPlan, TimeSteps
+from parqlb.methods.moments import Moments
 from parqlb.parallel.world import World
-from parqlb.physics.moments import Moments
+from parqlb.results.text import rounded_up
 from parqlb.runner.calculation import RunPlan
 from parqlb.runner.checks import check_same_physics, past_the_end
-from parqlb.simulation.plan import EvolutionPlan, TimeSteps
 from parqlb.storage.hdf5 import open_file
 
 _LAST_BITS = 1e-12  # in which a formula may differ on another type of CPU

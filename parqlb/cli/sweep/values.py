@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from parqlb.deck.entries import COMMAND_LINE, read_overrides
 from parqlb.deck.schema import LIST_KEYS, PATH_KEYS
-from parqlb.deck.tokens import plain
 from parqlb.errors import InputError
-from parqlb.static import KINDS
+from parqlb.keys.parser import plain
+from parqlb.kinds import KINDS
 
 MAX_CASES = 10_000
 

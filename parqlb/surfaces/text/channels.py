@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parqlb.physics.lattice import Lattice
+from parqlb.model.lattice import Lattice
 from parqlb.surfaces.channels import choose_channel, listed
 from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.limits import require_memory, require_samples

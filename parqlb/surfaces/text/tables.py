@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.physics.lattice import Lattice
+from parqlb.model.lattice import Lattice
 from parqlb.surfaces.channels import CONSTANT_HEIGHT
 from parqlb.surfaces.gridding import fill_holes, regular_axis, unrounded
 from parqlb.surfaces.lengths import nanometres

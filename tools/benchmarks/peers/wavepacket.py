@@ -73,7 +73,7 @@ def rows(result: dict[str, Any]) -> list[tuple[str, str]]:
 
 def plot(result: dict[str, Any], path: Path) -> None:
     """The error against the time, on the one barrier."""
-    from parqlb.analysis.plots.style import new_figure, save
+    from parqlb.results.plots.style import new_figure, save
 
     if not result["installed"]:
         raise InputError(f"there is nothing to draw: {result['reason']}")

@@ -1,0 +1,247 @@
+"""What can be foreseen of all the states in a range of energy: their number, and warnings."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property, partial, reduce
+
+import numpy as np
+
+from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON
+from parqlb.diagnostics.model_limits import model_warnings
+from parqlb.diagnostics.patch import Patch, StartSummary
+from parqlb.diagnostics.resolution import Need, largest_met, length_text, sheet_warnings, too_coarse
+from parqlb.diagnostics.seams import GAUGE, Seam, jumping_fields, jumping_seams
+from parqlb.diagnostics.stencil_limits import energy_text, limits_of, stencil_warnings
+from parqlb.model.geometry import determinant
+from parqlb.model.lattice import layer_widths
+from parqlb.model.sheet import Sheet
+from parqlb.operators.stencil import WILSON, symbols
+
+_WAVES = np.linspace(0, 0.9 * WILSON, 136)[1:]  # radians per cell; the spurious cones are at r
+_DENSITY_ERROR = 0.01
+_SHIFT = 0.1  # of the broadening
+_TAIL = 3.0  # broadenings, within which a state counts
+_ECHO = 3.0  # a path's length times the broadening, at which its echo is 1% of the start
+
+
+def resolved_wave(order: int) -> float:
+    """The most radians per cell up to which the stencil's density of states is within 1%."""
+    speed = np.gradient(np.hypot(*symbols(order, _WAVES)), _WAVES)
+    return float(_WAVES[np.maximum.accumulate(np.abs(speed - 1)) <= _DENSITY_ERROR][-1])
+
+
+def largest_cell(order: int, momentum: float, broadening: float) -> float:
+    """For the waves up to this momentum, and for a Gaussian's tails beyond them if there is one."""
+    shifts = np.maximum.accumulate(np.abs(np.hypot(*symbols(order, _WAVES)) / _WAVES - 1))
+    if not broadening:
+        return resolved_wave(order) / momentum if momentum else math.inf
+    reached = max(momentum + broadening, math.hypot(momentum, _TAIL * broadening))
+    in_place = float(np.interp(_SHIFT * broadening / reached, shifts, _WAVES))
+    return min(resolved_wave(order), in_place) / reached
+
+
+def resolved_range(sheet: Sheet, order: int, broadening: float) -> tuple[float, float]:
+    """The energies that the lattice resolves where U is typical, in internal units."""
+    patch, lattice = EnergyWindow(sheet, (+1,), (0.0, 0.0)).patch, sheet.lattice
+    cells = (lattice.dx, lattice.dy)[: 1 + (lattice.ny > 1)]
+    cell = max(cell / patch.velocity[2 * axis].min() for axis, cell in enumerate(cells))
+    momentum = 0.8 * resolved_wave(order) / cell
+    while largest_cell(order, momentum, broadening) < 1.1 * cell and momentum > broadening:
+        momentum *= 0.95
+    half, middle = math.hypot(momentum, np.abs(patch.mass).min()), float(np.median(patch.energy))
+    return middle - half, middle + half
+
+
+class EnergyWindow:
+    """The states between two energies, in internal units. For one rank.
+
+    `any_ky`: on a column, k_y is not only the sheet's own.
+    """
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        valleys: tuple[int, ...],
+        ends: tuple[float, float],
+        any_ky: bool = False,
+    ) -> None:
+        self.sheet, self._valleys, self._ends = sheet, valleys, ends
+        middle, half = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
+        start = StartSummary((0, 0), (math.inf, math.inf), (half, 0), middle, middle, True)
+        self.patch = patch = Patch(sheet, start, valleys)
+        patch.is_column &= not (any_ky and any(map(np.any, self._gauge_slopes())))
+        # From here on it stands for the fastest wave in the range, where U is typical.
+        potential = float(np.median(patch.energy))
+        kinetic = max(abs(end - potential) for end in ends)
+        momentum = math.sqrt(max(kinetic**2 - patch.mass_at_start**2, 0))
+        patch.start = start._replace(momenta=(momentum, 0), potential=potential)
+
+    def states(self, low: float, high: float) -> float:
+        """Roughly how many one valley has between two energies: Weyl's law, or Landau's levels."""
+        patch, lattice = self.patch, self.sheet.lattice
+        field = abs(self.sheet.charge * self.sheet.b) / self.sheet.units.field_scale
+        sites = lattice.nx * lattice.ny
+
+        def up_to(energy: float) -> np.ndarray:
+            kinetic = energy - patch.energy
+            square = np.maximum(kinetic**2 - patch.gap(self._valleys[0]) ** 2, 0)
+            if lattice.ny == 1:
+                densities = [np.sqrt(square) / patch.velocity[0] * lattice.lx / math.pi]
+            else:
+                square = square / determinant(patch.velocity)
+                levels = (
+                    field * (2 * np.floor(square / (2 * field)) + (square > 0)) if field else square
+                )
+                densities = [
+                    each * lattice.lx * lattice.ly / (4 * math.pi) for each in (square, levels)
+                ]
+            counts = [np.mean(np.sign(kinetic) * each) for each in densities]
+            return np.clip(counts, -sites, sites)  # each band has one state for each site
+
+        return float(np.max(up_to(high) - up_to(low)))
+
+    def level_error(self, order: int) -> float:
+        """About the most by which the stencil misplaces a state at an end of the range.
+
+        A state has the waves of its kinetic energy. A field B adds those of its orbit: in the zero
+        level, the mean of k^order is below (order B / 4)^(order / 2). A slope of M binds alike.
+        A step of height h in U or M adds up to h ρ′ Δx² / 12, as in `SamplingTerms`, where the
+        density's slope ρ′ is at most the square of the state's wave number.
+        """
+        patch, lattice, valleys = self.patch, self.sheet.lattice, self._valleys
+        squares = (
+            (end - patch.energy) ** 2 - patch.gap(v) ** 2 for end in self._ends for v in valleys
+        )
+        kinetic = max(0.0, *map(np.max, squares))
+        slopes = [*map(patch.field, valleys), *(patch.slope(patch.mass, axis) for axis in (0, 1))]
+        orbit, error = order / 4 * max(np.abs(each).max() for each in slopes), 0.0
+        for axis, cell in enumerate((lattice.dx, lattice.dy)[: 1 + (lattice.ny > 1)]):
+            steps = (np.diff(each, axis=axis) for each in (patch.energy, patch.mass))
+            step = max(np.abs(each).max(initial=0) for each in steps)
+            error += step * (step**2 + kinetic) * cell**2 / 12
+            waves = cell * math.sqrt(kinetic / patch.velocity[2 * axis].min() ** 2 + orbit)
+            error += (
+                DIFFERENCE_OVER_WILSON * symbols(order, np.array(min(waves, math.pi)))[1] / cell
+            )
+        return float(error)
+
+    def warnings(self, order: int, broadening: float = 0.0) -> list[str]:
+        """About the lattice and the model. A level must also be in its place, to a `broadening`."""
+        sheet, patch = self.sheet, self.patch
+        return [
+            *too_coarse(sheet, self._waves(order, broadening)),
+            *sheet_warnings(sheet, self._valleys, limits_of(sheet, order)),
+            *stencil_warnings(patch, order),
+            *model_warnings(patch),
+        ]
+
+    def edge_warnings(self, broadening: float, points: np.ndarray, is_whole: bool) -> list[str]:
+        """For densities at `points` and, if it `is_whole`, all over the sheet."""
+        lattice, layers = self.sheet.lattice, layer_widths(self.sheet.lattice)
+        found: list[str] = []
+        for seam in [*self.seams, *(self._open_edge(axis) for axis in layers)]:
+            half = (lattice.lx, lattice.ly)[seam.axis] / 2
+            distances = [
+                *(half - np.abs(points[:, seam.axis])),
+                *[layers.get(seam.axis, 0)] * is_whole,
+            ]
+            if self._is_reached(seam):
+                describe = self._open_box if seam.axis in layers else self._closed_box
+                found += describe(seam, broadening, min(distances))
+        return list(dict.fromkeys(found))
+
+    @cached_property
+    def seams(self) -> list[Seam]:
+        """Those of a closed box at which the fields jump."""
+        return jumping_seams(self.sheet, self._valleys)
+
+    def _open_edge(self, axis: int) -> Seam:
+        return Seam(axis, jumping_fields(self.sheet, self._valleys, axis))
+
+    def lost_orbits(self, momenta: list[float]) -> Iterator[str]:
+        """About the k_y of a column whose orbits in a uniform field lie beyond an open end."""
+        sheet, patch = self.sheet, self.patch
+        field = sheet.charge * sheet.b / sheet.units.field_scale
+        most = abs(field) * sheet.lattice.lx / 2
+        kinetic = max(abs(end - patch.energy[0, 0]) for end in self._ends)
+        lost = [ky for ky in momenta if abs(ky) > most]
+        if field and lost and abs(patch.mass[0, 0]) < kinetic:
+            yield (
+                f"{len(lost)} of the {len(momenta)} ky have their orbits outside the box, where "
+                f"|ky| > {most:.4g}, so their Landau levels are missing. lx = "
+                f"{2.5 * max(map(abs, lost)) / abs(field):.3g} would hold them"
+            )
+
+    def _gauge_slopes(self) -> list[np.ndarray]:
+        return [self.patch.slope(along_y, 0) for _, along_y in self.patch.gauge.values()]
+
+    @property
+    def _field(self) -> float:
+        """That the lowest levels feel, in the valley where it is strongest."""
+        return max(abs(field) for _, field in self.patch.orbits.values())
+
+    def _waves(self, order: int, broadening: float) -> Iterator[Need]:
+        sheet, is_column = self.sheet, self.patch.is_column
+
+        def momentum(axis: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            potential, velocity = sheet.energy_term(x, y), sheet.velocity(x, y)
+            square = np.maximum(*((end - potential) ** 2 for end in self._ends))
+            if is_column:
+                across = (sheet.vector_potential(x, y, v)[1] ** 2 for v in self._valleys)
+                square = square - velocity[2] ** 2 * reduce(np.minimum, across)
+            return np.sqrt(np.maximum(square - sheet.mass_term(x, y) ** 2, 0)) / velocity[2 * axis]
+
+        momenta = (largest_met(self.patch, partial(momentum, axis)) for axis in (0, 1))
+        along_x, along_y = (
+            largest_cell(order, max(each, math.sqrt(2 * self._field)), broadening)
+            for each in momenta
+        )
+        low, high = (energy_text(sheet, end) for end in self._ends)
+        yield (
+            f"the energies from {low} to {high}{' and their broadening' * (broadening > 0)}",
+            (along_x, along_y),
+        )
+
+    def _is_reached(self, seam: Seam) -> bool:
+        patch = self.patch
+        if patch.is_column and GAUGE in seam.fields:  # where 𝒜_y changes sign, it binds a state
+            level = patch.energy[0, 0] + np.array([-1, 1]) * patch.mass[0, 0]
+            if np.any((self._ends[0] <= level) & (level <= self._ends[1])):
+                return True
+        return any(patch.touches({seam.axis: 0.0}, k, v) for v, k in patch.typical_momenta(0))
+
+    def _felt_within(self, broadening: float) -> float:
+        """How far from a jump the density is changed: by its echo, or by orbits that touch it."""
+        field = min(abs(field) for _, field in self.patch.orbits.values())
+        orbit = (
+            2 * self.patch.start.momenta[0] / field + 2 / math.sqrt(field) if field else math.inf
+        )
+        return min(_ECHO / (2 * broadening), orbit)
+
+    def _closed_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[str]:
+        name, reach = "xy"[seam.axis], self._felt_within(broadening)
+        if distance < reach:
+            yield (
+                f"there is a jump in {' and '.join(seam.fields)} at the seam at {name} = "
+                f"±l{name}/2. Its states count in the DOS, and change the LDOS within "
+                f"{length_text(self.sheet, reach)}. Use periodic fields, or boundary_{name} = "
+                f"absorbing for an open sheet{seam.magnetic_cure(self.sheet)}"
+            )
+
+    def _open_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[str]:
+        """A wave comes back from a jump at the edge, or else round the box."""
+        sheet, name, reach = self.sheet, "xy"[seam.axis], self._felt_within(broadening)
+        length = (sheet.lattice.lx, sheet.lattice.ly)[seam.axis]
+        if seam.fields and distance < reach:
+            yield (
+                f"the edge of the open sheet at {name} = ±l{name}/2 changes the densities within "
+                f"{length_text(sheet, reach)} of it, at these energies and this broadening. Keep "
+                f"any points further in, and set absorber_width = {1.05 * reach:.3g} in a box that "
+                "holds it; or use a wider broadening"
+            )
+        elif length < 2 * reach:
+            yield (
+                f"the box is too short along {name} to stand for an open sheet: at this broadening "
+                f"it shows levels of its own. l{name} = {2.1 * reach:.3g} would do, or a "
+                f"broadening of {energy_text(sheet, 1.05 * _ECHO / length)}"
+            )

@@ -1,0 +1,253 @@
+"""Terms of a level's error that are known from the sheet, as means over the part of it in reach.
+
+A state's measured weight at short waves, and the bound that it puts on the error of a level.
+
+To first order the stencil moves the level n by ⟨n|ΔH|n⟩, and |ΔH| ≤ 2.3 W for every wave. Filter
+the state by f(H). In the mean over time, its ⟨W⟩ is Σ_n w_n f(E_n)² ⟨n|W|n⟩, where w_n is the
+level's weight and no term is negative. So ⟨n|W|n⟩ ≤ ⟨W⟩ / (w_n f(E_n)²), for any filter.
+"""
+
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property, partial
+from itertools import product
+
+import numpy as np
+
+from parqlb.diagnostics.patch import Patch
+from parqlb.model.fields import ZERO, sample, terms_of
+from parqlb.model.sheet import GAUSS_RULES
+
+_RADII = 12
+_STENCIL_DIFFERENCE = 20  # under 1e-12 of a wave of one radian per cell
+_SLOPE_STEP = 2**-10  # in cells
+_STEP_FACTOR = 2 / 3  # a third by the bound, and twice that for the crest of a standing wave
+_LOBATTO = [(1.0, 1 / 15)] + [  # six points, as ±place on [−1, 1] and weight
+    (math.sqrt(1 / 3 + side * 2 * math.sqrt(7) / 21), (14 - side * math.sqrt(7)) / 30)
+    for side in (1, -1)
+]
+_GAUSS_LESS_LOBATTO = GAUSS_RULES[5] + [
+    (0.5 + side * place / 2, -weight) for place, weight in _LOBATTO for side in (-1, 1)
+]
+_LINK_FACTOR = 3  # at a step, Gauss's error is at most 1.5 times that difference
+
+# ΔH is σz W and σx (Π − k), which anticommute; and |Π − k| ≤ (π/r) W, as at the zone's edge.
+DIFFERENCE_OVER_WILSON = 2.3
+
+
+class PatchTerms(ABC):
+    """One scheme's, in internal units. The other attributes are those of `Survey`."""
+
+    names: tuple[str, ...]
+    _distance: np.ndarray
+
+    def __init__(self, patch: Patch) -> None:
+        self._patch, self._cells = patch, (patch.sheet.lattice.dx, patch.sheet.lattice.dy)
+        self._axes = [axis for axis in (0, 1) if patch.shape[axis] > 1]
+
+    @property
+    def fineness(self) -> float:
+        return 0.0
+
+    @property
+    def cusp_splitting(self) -> float:
+        return 0.0
+
+    @abstractmethod
+    def at(self, energy: float, valley: int) -> np.ndarray:
+        """The terms of `names` for a state at `energy`."""
+
+    def _largest_means(self, terms: Sequence[np.ndarray], energy: float, valley: int) -> np.ndarray:
+        """Where the state dwells is not known, so each is its largest over discs at the start."""
+        patch, field = self._patch, self._patch.orbits[valley][1]
+        weight = patch.reach(energy, valley)
+        momentum = math.sqrt(abs(field) + (energy - patch.start.potential) ** 2)
+        smallest = max(1 / max(momentum, 1e-100), *self._cells)
+        ring = np.log2(np.maximum(self._distance / smallest, 1))
+        ring = np.minimum(np.ceil(ring), _RADII).astype(int).ravel()
+
+        def within_each_radius(values: np.ndarray) -> np.ndarray:
+            return np.cumsum(np.bincount(ring, (weight * values).ravel()))
+
+        totals = within_each_radius(np.ones((1, 1)))
+        holds = totals >= min(1.0, totals[-1] / 2)  # at least one free point's worth
+        return np.array(
+            [
+                term.item()
+                if term.size == 1
+                else (within_each_radius(term)[holds] / totals[holds]).max()
+                for term in terms
+            ]
+        )
+
+    def _moved(self, axis: int, cells: float) -> tuple[np.ndarray, np.ndarray]:
+        """The patch's points moved along an axis, but not out of the box."""
+        lattice, points = self._patch.sheet.lattice, [self._patch.x, self._patch.y]
+        cell, half = self._cells[axis], (lattice.lx, lattice.ly)[axis] / 2
+        points[axis] = np.clip(points[axis] + cells * cell, -half, half - cell / 2)
+        return points[0], points[1]
+
+    def _missed_by_samples(self, steps_are_averaged: bool, difference: int) -> np.ndarray:
+        """What the points at which U and M are sampled miss of their means."""
+        sheet = self._patch.sheet
+        fields = [*terms_of(sheet.potential), *terms_of(sheet.scalar_potential)]
+        sampled = [
+            field for field in fields if hasattr(field, "gradient") or not steps_are_averaged
+        ]
+        each = product((partial(sample, field) for field in sampled), self._axes)
+        missed = sum((self._roughness(field, axis, difference) for field, axis in each), ZERO)
+        return missed / sheet.units.energy_scale
+
+    def _roughness(
+        self, field: Callable[[np.ndarray, np.ndarray], np.ndarray], axis: int, order: int
+    ) -> np.ndarray:
+        """A difference of this order over half cells, scaled to what sampling misses of a step.
+
+        That overrates a kink by half, and is negligible for a wave that the lattice resolves.
+        """
+        patch = self._patch
+        difference = sum(
+            (-1) ** k * math.comb(order, k) * field(*self._moved(axis, (k - order / 2) / 2))
+            for k in range(order + 1)
+        )
+        half = (patch.sheet.lattice.lx, patch.sheet.lattice.ly)[axis] / 2
+        is_inside = np.abs((patch.x, patch.y)[axis]) < half - (order / 4 + 1) * self._cells[axis]
+        return is_inside * np.abs(difference) / 2 ** (order - 1)
+
+    def _distance_from_start(self, harm: np.ndarray) -> np.ndarray:
+        """From the worst place, if the start fills the box and so may hold a state anywhere."""
+        patch = self._patch
+        if math.isfinite(patch.start.spread[0]):
+            return np.broadcast_to(patch.distance, patch.shape)
+        worst = np.broadcast_to(harm, patch.shape).argmax()
+        i, j = np.unravel_index(worst, patch.shape)
+        return np.broadcast_to(
+            np.hypot(*patch.offsets((patch.x[i, 0], patch.y[0, j]))), patch.shape
+        )
+
+
+class SamplingTerms(PatchTerms):
+    """The stencil's, which its state cannot show: what the sites miss of a kink or a step.
+
+    The mean over its cell leaves of a step h up to h ρ′ Δx² / 12, where ρ is the density that it
+    acts on. By the Dirac equation, with P the momentum along the step, v |ρ′| / 2|Ψ|² is at most
+    √(M² + P²) for a step in U, and |E − U| + |P| for one in M.
+    """
+
+    names = ("rough",)
+
+    def __init__(self, patch: Patch, has_steps: bool) -> None:
+        super().__init__(patch)
+        sheet, order, self._has_steps = patch.sheet, _STENCIL_DIFFERENCE, has_steps
+        self._speed = np.minimum(patch.velocity[0], patch.velocity[2])
+        self._of_energy, self._of_steps = self._missed_by_samples(has_steps, order), [ZERO, ZERO]
+        terms = partial(sheet.energy_term, checked=False), partial(sheet.mass_term, checked=False)
+        for (k, field), axis in product(enumerate(terms), self._axes) if has_steps else ():
+            cell, slope = self._cells[axis], partial(self._smooth_slope, field, axis)
+            self._of_steps[k] = self._of_steps[k] + cell * self._roughness(field, axis, order)
+            self._of_energy = self._of_energy + cell / 4 * self._roughness(slope, axis, order)
+
+        def velocity(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            return np.stack(np.broadcast_arrays(*sheet.velocity(x, y)))
+
+        of_each = (self._roughness(velocity, axis, order).sum(axis=0) for axis in self._axes)
+        self._of_velocity = sum(of_each, ZERO) / self._speed
+        for valley in patch.gauge if sheet.lattice.ny == 1 and self._axes else ():
+            # A column takes 𝒜_y at points, and not along links.
+            across = partial(self._gauge, valley, 1)
+            self._of_energy = self._of_energy + self._roughness(across, 0, order)
+        self._distance = self._distance_from_start(
+            self._of_energy * max(self._cells) + self._of_velocity + sum(self._of_steps)
+        )
+
+    def at(self, energy: float, valley: int) -> np.ndarray:
+        patch, (in_energy, in_mass) = self._patch, self._of_steps
+        kinetic = along = np.abs(energy - patch.energy)
+        if patch.is_column:
+            along = np.abs(patch.velocity[2] * patch.gauge[valley][1])
+        of_steps = in_energy * np.hypot(patch.mass, along) + in_mass * (kinetic + along)
+        missed = self._of_kinks(energy) + _STEP_FACTOR * of_steps / self._speed
+        return self._largest_means([missed], energy, valley)
+
+    def weights(self, energy: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For a state that is known: those of its density ρ, of |∇ρ| and of |∇(ρ_A − ρ_B)|."""
+        in_energy, in_mass = self._of_steps
+        of_density = self._of_kinks(energy) + self._between_sites
+        return of_density, _STEP_FACTOR / 2 * in_energy, _STEP_FACTOR / 2 * in_mass
+
+    @cached_property
+    def _between_sites(self) -> np.ndarray:
+        """Steps in 𝒜, and features of 𝒜 or U that are narrower than half a cell.
+
+        Gauss's rule and Lobatto's agree on a link to the tenth order, unless it holds one of those.
+        """
+        patch, sheet, total = self._patch, self._patch.sheet, ZERO
+
+        def fields(valley: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            found = list(sheet.vector_potential(x, y, valley))
+            if not self._has_steps:
+                found += (
+                    sheet.energy_term(x, y, checked=False),
+                    sheet.mass_term(x, y, checked=False),
+                )
+            return np.stack(np.broadcast_arrays(*found))
+
+        for valley, axis in product(patch.gauge, self._axes):
+            shifted = partial(self._along_link, partial(fields, valley), axis)
+            difference = sum(weight / 2 * shifted(node) for node, weight in _GAUSS_LESS_LOBATTO)
+            total = total + _LINK_FACTOR * np.abs(difference).sum(axis=0)
+            if sheet.lattice.ny > 1:  # the component across a link is taken at points along it
+                across = partial(self._gauge, valley, 1 - axis)
+                total = total + self._roughness(across, axis, _STENCIL_DIFFERENCE)
+        return total
+
+    def _gauge(self, valley: int, axis: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self._patch.sheet.vector_potential(x, y, valley)[axis]
+
+    def _along_link(self, field: Callable[..., np.ndarray], axis: int, share: float) -> np.ndarray:
+        patch, step = self._patch, share * self._cells[axis]
+        return field(patch.x + step * (axis == 0), patch.y + step * (axis == 1))
+
+    def _of_kinks(self, energy: float) -> np.ndarray:
+        return self._of_energy + self._of_velocity * np.abs(energy - self._patch.energy)
+
+    def _smooth_slope(
+        self, field: Callable[..., np.ndarray], axis: int, x: np.ndarray, y: np.ndarray
+    ) -> np.ndarray:
+        """The lesser of two just beside each point, which shows a kink and no step.
+
+        A formula may have a value of its own on an edge, and edges often lie on sites.
+        """
+        step = _SLOPE_STEP * self._cells[axis]
+        shifts = step * np.arange(1, 4)
+        first, second, third = (field(x + s * (axis == 0), y + s * (axis == 1)) for s in shifts)
+        before, after = second - first, third - second
+        return np.where(np.abs(before) < np.abs(after), before, after) / step
+
+
+@dataclass(frozen=True)
+class ShortWaves:
+    """For each valley, ⟨W⟩ under f = exp(−(E − centre)² / 4 width²) for each of the `widths`.
+
+    All are energies in the deck's units.
+    """
+
+    centre: float
+    widths: list[float]
+    means: dict[str, list[float]]
+
+    def text(self) -> str:
+        return json.dumps(asdict(self), separators=(",", ":"))
+
+    @classmethod
+    def read(cls, text: str) -> "ShortWaves":
+        return cls(**json.loads(text))
+
+    def bound(self, valley: str, energy: float, weight: float) -> float:
+        """On the error of a level that holds the share `weight` of the state."""
+        exponents = ((energy - self.centre) / np.array(self.widths)) ** 2 / 2
+        bounds = self.means[valley] * np.exp(np.minimum(exponents, 100))
+        return DIFFERENCE_OVER_WILSON * float(bounds.min()) / weight

@@ -1,0 +1,128 @@
+"""Where a strain model ends: the linear one at large strain, and the bonds at the continuum."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from parqlb.diagnostics.patch import Patch
+from parqlb.errors import InputError
+from parqlb.model.fields import terms_of
+from parqlb.model.geometry import determinant
+from parqlb.model.sheet import Sheet
+from parqlb.model.strain.displacement import has_atoms
+
+_STRAIN_ERROR = 0.01
+_NEAR_SADDLE = 0.45  # of its energy; levels there are 1% off, and that grows with the square
+_GAUGE_SWING = 0.05  # radians per bond; the levels of ripples are 1% off from about 0.06
+_REACHED = 0.1
+
+
+def strain_warnings(patch: Patch) -> Iterator[str]:
+    sheet = patch.sheet
+    if sheet.kind != "graphene":
+        return
+    if sheet.strain == "linear" and any(map(has_atoms, terms_of(sheet.height))):
+        yield (
+            "only the heights of the file's atoms are used, and not their places in the plane, "
+            "which can make most of the strain and of the pseudo-field. Set model.strain = bonds"
+        )
+    bond_length = sheet.strain_coupling[1]
+    if bond_length == math.inf:
+        return
+    if sheet.strain == "linear":
+        yield from _large_strain(patch, bond_length)
+    else:
+        yield from list(_beyond_the_cone(patch, bond_length))[:1]
+
+
+def _large_strain(patch: Patch, bond_length: float) -> Iterator[str]:
+    """Compare the linear model with the three bonds, where the state goes."""
+    sheet = patch.sheet
+    try:
+        bonds = sheet.displacement.bonds(patch.x, patch.y)
+    except InputError as refusal:
+        yield f"the linear strain model does not hold here: {refusal.message}"
+        return
+    along_x, along_y = bonds.shift(bond_length)
+    linear_x, linear_y = sheet.pseudo_potential(patch.x, patch.y)
+    missing = patch.curl(along_x - linear_x, along_y - linear_y)
+    linear = determinant(patch.velocity)
+    slower = bonds.area_speed / linear - 1  # the error along the strain, if that has one axis
+    longest = max(sheet.lattice.lx, sheet.lattice.ly)
+    faint = (2 * math.pi / longest) ** 2  # a field that bends nothing
+    errors = {"velocity": 0.0, "pseudo-field": 0.0}
+    for valley, momentum in (*patch.typical_momenta(1), *patch.typical_momenta(4)):
+        reach, field = patch.reach_of(momentum, valley), patch.field(valley)
+        weight = reach / linear / np.sum(reach / linear)
+        # A narrow ridge counts too, though it moves no level: a tenth of its own error.
+        of_velocity = max(abs(np.sum(weight * slower)), np.max(np.abs(slower) * reach) / 10)
+        of_field = abs(np.sum(weight * field * missing)) / (np.sum(weight * field**2) + faint**2)
+        errors["velocity"] = max(errors["velocity"], of_velocity)
+        errors["pseudo-field"] = max(errors["pseudo-field"], of_field)
+    quantity, error = max(errors.items(), key=lambda item: item[1])
+    if error > _STRAIN_ERROR:
+        yield (
+            f"the strain is too large for the linear strain model, whose {quantity} is about "
+            f"{error:.0%} off that of the stretched bonds. Levels can be off by as much or more, "
+            "beyond their stated errors. Set model.strain = bonds"
+        )
+
+
+def _beyond_the_cone(patch: Patch, bond_length: float) -> Iterator[str]:
+    """The bonds give the cone exactly, but not how the bands bend away from it."""
+    sheet = patch.sheet
+    saddle = sheet.displacement.bonds(patch.x, patch.y).saddle / (1.5 * bond_length)
+    speed = np.sqrt(determinant(patch.velocity))
+    field = patch.curl(*sheet.pseudo_potential(patch.x, patch.y))
+    cure = "Levels can be off by 1% or more, beyond their stated errors. Check with tight binding"
+    for valley, momentum in patch.typical_momenta(4):
+        is_reached = np.broadcast_to(patch.reach_of(momentum, valley) > _REACHED, patch.shape)
+        if np.max(is_reached * momentum * speed / saddle) > _NEAR_SADDLE:
+            lowest = np.where(is_reached, saddle, np.inf).min() * sheet.units.energy_scale
+            yield (
+                "the state is too high in energy for a Dirac cone, which ends at "
+                f"{f'{lowest:.3g} {sheet.units.energy}'.strip()} where the bonds are most uneven. "
+                f"{cure}"
+            )
+        # A uniform pseudo-field only makes orbits, whose momentum is counted above.
+        uneven = field - np.sum(is_reached * field) / is_reached.sum()
+        steepest = np.max(is_reached * np.hypot(patch.slope(field, 0), patch.slope(field, 1)))
+        if np.max(is_reached * uneven**2) * bond_length > _GAUGE_SWING * steepest > 0:
+            yield (
+                "the strain moves the Dirac point so far from place to place that the warping of "
+                f"the cone matters, which no continuum model here has. {cure}"
+            )
+
+
+def model_warnings(patch: Patch) -> list[str]:
+    """Those that no lattice or boundary would mend."""
+    return jump_warnings(patch.sheet) or smooth_model_warnings(patch)
+
+
+def jump_warnings(sheet: Sheet) -> list[str]:
+    return [f"{jump.key} {jump.text()}" for jump in sheet.displacement.jumps()]
+
+
+def smooth_model_warnings(patch: Patch) -> list[str]:
+    return [
+        *strain_warnings(patch),
+        *_without_effect(patch.sheet),
+        *(text for field in patch.sheet.gridded_fields for text in field.outline.warnings),
+    ]
+
+
+def _without_effect(sheet: Sheet) -> Iterator[str]:
+    if sheet.b and not sheet.charge:
+        yield "fields.b has no effect, since model.charge is 0"
+    if sheet.kind != "graphene":
+        return
+    moved = [f"surface.{name}" for name in ("ux", "uy") if callable(getattr(sheet, name))]
+    if moved and sheet.strain == "linear" and sheet.strain_coupling == (1, math.inf):
+        yield (
+            f"{' and '.join(moved)} can have no effect: β = 1 cancels u in v = 1 + u − βε, "
+            "and without a bond length there is no pseudo-field. Set model.beta and "
+            "model.bond_length, or model.units = physical"
+        )
+    if callable(sheet.height) and sheet.strain_coupling[0] == 0:
+        yield "the height has no effect, since model.beta is 0"

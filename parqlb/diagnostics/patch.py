@@ -1,0 +1,377 @@
+"""The fields on a grid around a run's start, and the part of it that a state of one energy reaches.
+
+All that is foreseen about a run comes from here: its ladder, its errors and its warnings. The grid
+is the lattice itself where that is small or varies along one axis, and is thinned otherwise.
+
+Where an initial state lies and how it moves, from the two lines through its densest site.
+
+Differences are taken over a fraction of a cell, so that a wave which the sites alias is still seen.
+The cost does not grow with the lattice's area, and one rank can do it for all.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.model.fields import ZERO, Vector, point, wave_number
+from parqlb.model.lattice import is_absorbing
+from parqlb.model.sheet import Sheet
+from parqlb.states.initial import InitialState
+from parqlb.states.spectroscopy import PointState
+
+_STEP = 1 / 8  # in cells
+_SEARCHED = 256  # sites along each axis, in the first look for the densest
+
+FAINT = 1e-3  # a `reach` below this is none
+_FLUX = 4  # field × width² of the Gaussian over which the lowest levels average the sheet
+_POINTS_IN_A_LINE, _POINTS_IN_A_SQUARE = 2**13, 160  # along each axis
+_WINDOW = 14  # magnetic lengths to each side of a start: the orbits of 25 levels
+
+
+class StartSummary(NamedTuple):
+    """In internal units. A state that fills the box has an infinite `spread`.
+
+    `momenta` are root-mean-square kinetic momenta, and 0 for a state that `has_all_waves`.
+    """
+
+    centre: tuple[float, float]
+    spread: tuple[float, float]
+    momenta: tuple[float, float]
+    potential: float  # ⟨U⟩
+    energy: float  # ⟨H⟩
+    has_all_waves: bool = False
+    is_stripe: bool = False  # the same for all y
+
+
+def summarise_start(
+    sheet: Sheet, initial: InitialState, peak: tuple[float, float] | None = None
+) -> StartSummary:
+    """`peak` is the site at which the state is densest, if that is known."""
+    if isinstance(initial, PointState):
+        i, j = sheet.lattice.nearest_site(initial.x0, initial.y0)
+        site = sheet.lattice.x(i), sheet.lattice.y(j)
+        potential = sheet.energy_term(*site).item()
+        mass = sheet.mass_term(*site).item() * (1 if initial.sublattice == "A" else -1)
+        centre = site[0].item(), site[1].item()
+        return StartSummary(centre, (0, 0), (0, 0), potential, potential + mass, True)
+    if initial.is_band_limited:
+        potential = float(sheet.energy_term(*_some_sites(sheet)).mean())
+        return StartSummary((0, 0), (math.inf, math.inf), (0, 0), potential, potential, True)
+
+    lattice, peak = sheet.lattice, peak or _densest_site(sheet, initial)
+    x, y = (_along_line(sheet, initial, peak, axis) for axis in (0, 1))
+    lines = (x, y) if lattice.ny > 1 else (x,)
+    potential = sum(line.potential for line in lines) / len(lines)
+    energy = potential + sum(line.mass for line in lines) / len(lines) + x.kinetic + y.kinetic
+    sites = np.full((1, 1), peak[0]), lattice.y(np.arange(lattice.ny))
+    across = (part for valley in initial.valleys for part in initial.spinor(sheet, valley, *sites))
+    is_stripe = all((part == part[0, 0]).all() for part in across)
+    moments = (x.spread, y.spread), (x.momentum, y.momentum), potential, energy
+    return StartSummary(peak, *moments, is_stripe=is_stripe)
+
+
+class _Line(NamedTuple):
+    spread: float
+    momentum: float
+    potential: float
+    mass: float  # ⟨σz M⟩
+    kinetic: float  # ⟨α^i Π_i⟩ along the line's own axis
+
+
+def _along_line(sheet: Sheet, initial: InitialState, peak: tuple[float, float], axis: int) -> _Line:
+    lattice = sheet.lattice
+    step, length = _STEP * (lattice.dx, lattice.dy)[axis], (lattice.lx, lattice.ly)[axis]
+    is_column = axis == 1 and lattice.ny == 1
+    along = (
+        step * np.arange(2) if is_column else -length / 2 + step * np.arange(round(length / step))
+    )
+    x, y = point(*peak)
+    x, y = (along.reshape(-1, 1), y) if axis == 0 or is_column else (x, along.reshape(1, -1))
+    if is_column:  # the state is the same at both places, and its momentum is on the link
+        x = np.full((2, 1), peak[0])
+
+    def flat(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values.ravel(), along.shape)
+
+    valleys = initial.valleys
+    state = np.array([[flat(c) for c in initial.spinor(sheet, v, x, y)] for v in valleys])
+    if not state.any():
+        return _Line(0.0, 0.0, 0.0, 0.0, 0.0)
+    state = state / np.abs(state).max()  # it is not normalised, and its square may overflow
+    state = state / np.linalg.norm(state[..., :-1] if is_column else state)
+    links = np.array([np.exp(1j * flat(sheet.link_phase(axis, x, y, step, v))) for v in valleys])
+    change = state[..., 1:] * links[:, None, :-1].conj() - state[..., :-1]
+
+    first, second = map(flat, sheet.velocity(x, y)[axis : axis + 2])
+    alpha = (first + 1j * np.array(valleys)[:, None] * second)[:, :-1]  # below the diagonal
+    up, down = state[..., :-1].conj().swapaxes(0, 1)
+    kinetic = np.sum(up * alpha.conj() * change[:, 1] + down * alpha * change[:, 0]).imag / step
+    on_a, on_b = np.sum(np.abs(state) ** 2, axis=0)
+    offset = (along - peak[axis] + length / 2) % length - length / 2
+    return _Line(
+        spread=0.0 if is_column else math.sqrt((on_a + on_b) @ offset**2),
+        momentum=wave_number(np.sum(np.abs(change) ** 2), 1.0, step),
+        potential=float((on_a + on_b) @ flat(sheet.energy_term(x, y, checked=False))),
+        mass=float((on_a - on_b) @ flat(sheet.mass_term(x, y, checked=False))),
+        kinetic=float(kinetic),
+    )
+
+
+def _some_sites(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = (np.arange(0, n, -(-n // _SEARCHED)) for n in sheet.lattice.shape)
+    return sheet.lattice.x(rows), sheet.lattice.y(columns)
+
+
+def _densest_site(sheet: Sheet, initial: InitialState) -> tuple[float, float]:
+    """The best of a few sites, improved along its row and column. Ties go to the box's centre."""
+    lattice = sheet.lattice
+    every_x, every_y = lattice.x(np.arange(lattice.nx)), lattice.y(np.arange(lattice.ny))
+
+    def best(x: np.ndarray, y: np.ndarray) -> tuple[float, float, float]:
+        size = sum(np.abs(c) for v in initial.valleys for c in initial.spinor(sheet, v, x, y))
+        size = size * (1 - 1e-6 * ((x / lattice.lx) ** 2 + (y / lattice.ly) ** 2))
+        i, j = np.unravel_index(size.argmax(), size.shape)
+        return size[i, j], x[i, 0].item(), y[0, j].item()
+
+    size, x, y = best(*_some_sites(sheet))
+    if size == 0:  # a state of a few sites, on a large lattice
+        slabs = np.array_split(every_x, -(-lattice.nx * lattice.ny // _SEARCHED**2))
+        _, x, y = max(best(slab, every_y) for slab in slabs if slab.size)
+    _, x, y = best(every_x, np.full((1, 1), y))
+    return best(np.full((1, 1), x), every_y)[1:]
+
+
+class Patch:
+    """In internal units. Arrays broadcast against `x` (n, 1) and `y` (1, m).
+
+    An axis along which nothing varies has one point. Another has the `points` that are given.
+    """
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        initial: InitialState | StartSummary,
+        valleys: tuple[int, ...],
+        points: Vector | None = None,
+    ) -> None:
+        self.sheet = sheet
+        self.start = initial if isinstance(initial, tuple) else summarise_start(sheet, initial)
+        varies = _varying_axes(sheet)
+        #: Whether the state has one k_y, which it keeps.
+        self.is_column = sheet.lattice.ny == 1 or (self.start.is_stripe and not varies[1])
+        most = _POINTS_IN_A_SQUARE if all(varies) else _POINTS_IN_A_LINE
+        x, y = (self._points(axis, most if varies[axis] else 1) for axis in (0, 1))
+        if points is not None:
+            x, y = (
+                at.ravel()[: None if used else 1] for at, used in zip(points, varies, strict=True)
+            )
+        self.x, self.y = x.reshape(-1, 1), y.reshape(1, -1)
+        self.shape = x.size, y.size
+        self.spacing = tuple(at[1] - at[0] if at.size > 1 else math.inf for at in (x, y))
+        self.velocity = sheet.velocity(self.x, self.y)
+        self.mass = sheet.mass_term(self.x, self.y, checked=False)
+        self.energy = sheet.energy_term(self.x, self.y, checked=False)
+        self.gauge = {v: sheet.vector_potential(self.x, self.y, v) for v in valleys}
+
+    @cached_property
+    def orbits(self) -> dict[int, tuple[np.ndarray, float]]:
+        """For each valley, where its lowest Landau levels lie, and the field curl 𝒜 there or 0."""
+        return {valley: self._lowest_orbits(valley) for valley in self.gauge}
+
+    def offsets(self, centre: tuple[float, float]) -> Vector:
+        """From `centre` to each point, the short way round the box."""
+        lattice, found = self.sheet.lattice, []
+        for axis, (at, length) in enumerate(((self.x, lattice.lx), (self.y, lattice.ly))):
+            offset = at - centre[axis]
+            wrapped = (offset + length / 2) % length - length / 2
+            found.append(
+                ZERO if at.size == 1 else offset if is_absorbing(lattice, axis) else wrapped
+            )
+        return found[0], found[1]
+
+    @cached_property
+    def distance(self) -> np.ndarray:
+        """From the bulk of the initial state."""
+        x, y = (
+            np.maximum(np.abs(offset) - 2 * spread, 0)
+            for offset, spread in zip(
+                self.offsets(self.start.centre), self.start.spread, strict=True
+            )
+        )
+        return np.hypot(x, y)
+
+    def slope(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """Central differences between the points, which add up exactly in a mean."""
+        return (
+            np.gradient(values, self.spacing[axis], axis=axis) if values.shape[axis] > 1 else ZERO
+        )
+
+    def curl(self, along_x: np.ndarray, along_y: np.ndarray) -> np.ndarray:
+        return self.slope(along_y, 0) - self.slope(along_x, 1)
+
+    def field(self, valley: int) -> np.ndarray:
+        """curl 𝒜: the charge times all that the valley feels."""
+        return self.curl(*self.gauge[valley])
+
+    def gap(self, valley: int) -> np.ndarray:
+        """The least |E − U| of a wave. On one column k_y is kept, and so acts like a mass."""
+        if not self.is_column:
+            return np.abs(self.mass)
+        return np.hypot(self.mass, self.velocity[2] * self.gauge[valley][1])
+
+    def reach(self, energy: float, valley: int) -> np.ndarray:
+        """Roughly the density of a state at `energy`, over that where it moves freely.
+
+        It decays under barriers, and a field holds it within an orbit of the start.
+        """
+        kinetic = energy - self.energy
+        decay = np.sqrt(np.maximum(self.gap(valley) ** 2 - kinetic**2, 0))
+        decay = np.broadcast_to(decay, self.shape)
+        furthest = max(self._orbit(energy, valley), self.distance.min())
+        is_near = np.broadcast_to(self.distance <= furthest, self.shape)
+        is_free = is_near & (decay <= decay[is_near].min())
+        if (is_free == is_near).all():
+            return is_near * 1.0
+        depth = self._depth(self.distance <= self.distance.min(), decay)
+        is_free &= depth < depth[is_free].min() - math.log(FAINT)  # not shut off from the start
+        return is_near * np.exp(-2 * self._depth(is_free, decay))
+
+    def energies_of(self, momentum: float) -> tuple[float, float]:
+        """Of the hole and the electron that have this momentum at the start."""
+        kinetic = math.hypot(momentum, self.mass_at_start)
+        return self.start.potential - kinetic, self.start.potential + kinetic
+
+    def reach_of(self, momentum: float, valley: int) -> np.ndarray:
+        return np.maximum(*(self.reach(energy, valley) for energy in self.energies_of(momentum)))
+
+    def typical_momenta(self, level: int) -> list[tuple[int, float]]:
+        """For each valley, the start's own momentum, or that of a Landau level if it is larger.
+
+        A start of all wavelengths, in no field, stands for the longest that fits the box.
+        """
+        lattice = self.sheet.lattice
+        own = math.hypot(*self.start.momenta) or 2 * math.pi / max(lattice.lx, lattice.ly)
+        fields = {valley: abs(field) for valley, (_, field) in self.orbits.items()}
+        return [(v, max(own, math.sqrt(2 * level * field))) for v, field in fields.items()]
+
+    @cached_property
+    def is_met(self) -> np.ndarray:
+        """Where the start's own waves and its lowest levels get to."""
+        is_met = (
+            np.maximum.reduce([self.reach_of(k, v) for v, k in self.typical_momenta(4)]) > FAINT
+        )
+        for axis in (0, 1):  # a wall's first cell is met, however little gets into it
+            is_met = is_met | np.roll(is_met, 1, axis) | np.roll(is_met, -1, axis)
+        return is_met
+
+    def touches(self, margins: dict[int, float], momentum: float, valley: int) -> bool:
+        """Whether a state comes within these margins of the box's ends, along any of their axes."""
+        lattice, reach = self.sheet.lattice, self.reach_of(momentum, valley)
+        for axis, margin in margins.items():
+            inner = (lattice.lx, lattice.ly)[axis] / 2 - max(
+                margin, 1.5 * (lattice.dx, lattice.dy)[axis]
+            )
+            if self.shape[axis] > 1:
+                if np.max(reach * (np.abs((self.x, self.y)[axis]) >= inner)) > FAINT:
+                    return True
+                continue
+            room = inner - abs(self.start.centre[axis]) - 2 * self.start.spread[axis]
+            if room < self._orbit(self.energies_of(momentum)[1], valley):
+                return True
+        return False
+
+    def pooled(
+        self,
+        measure: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        axis: int,
+        combine: np.ufunc,
+        per_cell: int = 1,
+    ) -> np.ndarray:
+        """`measure` on all sites along an axis, combined for each point, to miss no thin wall."""
+        points, sites = [self.x, self.y], self._sites(axis, per_cell)
+        own = points[axis].ravel()
+        if len(own) > 1:
+            sites = sites[(own[0] <= sites) & (sites <= own[-1])]
+            points[axis] = sites.reshape((-1, 1) if axis == 0 else (1, -1))
+        values = measure(*points)
+        if values.shape[axis] == 1:
+            return values
+        starts = np.append(0, sites.searchsorted((own[1:] + own[:-1]) / 2))
+        return combine.reduceat(values, starts, axis)
+
+    def _orbit(self, energy: float, valley: int) -> float:
+        """How far from the start a state gets: a cyclotron orbit's diameter, and its tail."""
+        field = abs(self.orbits[valley][1])
+        if not field or self.is_column:
+            return math.inf
+        kinetic = (energy - self.start.potential) ** 2 - self.mass_at_start**2
+        return 2 * math.sqrt(max(kinetic, 0)) / field + 2 / math.sqrt(field)
+
+    def _lowest_orbits(self, valley: int) -> tuple[np.ndarray, float]:
+        """The narrowest Gaussian about the start to hold a few flux quanta, and its field."""
+        lattice, start, field = self.sheet.lattice, self.start, self.field(valley)
+        is_column = self.is_column
+        longest = lattice.lx if is_column else min(lattice.lx, lattice.ly)
+        width, centre = 2 * min(*self.spacing, longest), start.centre
+        while width < longest and field.any():
+            for _ in range(3 if is_column else 1):
+                x, y = (
+                    np.exp(-(offset**2) / (2 * width**2 + (0 if is_column else 2 * spread**2)))
+                    for offset, spread in zip(self.offsets(centre), start.spread, strict=True)
+                )
+                weight = (x / x.sum()) * (y / y.sum())
+                felt = float(np.sum(weight * field))
+                if is_column and abs(felt) * longest**2 > _FLUX:
+                    # The orbits of a column all centre on the place where 𝒜_y vanishes.
+                    move = np.clip(np.sum(weight * self.gauge[valley][1]) / felt, -width, width)
+                    centre = (np.clip(centre[0] - move, self.x.min(), self.x.max()), 0.0)
+            if abs(felt) * width**2 >= _FLUX:
+                return weight, felt
+            width *= 1.2
+        return np.ones(self.shape), 0.0
+
+    @cached_property
+    def mass_at_start(self) -> float:
+        """|M|, or its least where the start fills the box."""
+        near = self.distance <= self.distance.min()
+        return float(np.where(near, np.abs(self.mass), np.inf).min())
+
+    def _depth(self, is_source: np.ndarray, decay: np.ndarray) -> np.ndarray:
+        """The least ∫κ dl from any source, along x and then along y."""
+        depth = np.where(np.broadcast_to(is_source, self.shape), 0.0, np.inf)
+        for axis in (axis for axis in (0, 1) if self.shape[axis] > 1):
+            path = (np.cumsum(decay, axis) - decay / 2) * self.spacing[axis]
+            ahead = path + np.minimum.accumulate(depth - path, axis)
+            behind = np.flip(np.minimum.accumulate(np.flip(depth + path, axis), axis), axis) - path
+            depth = np.minimum(ahead, behind)
+        return depth
+
+    def _sites(self, axis: int, per_cell: int = 1) -> np.ndarray:
+        lattice = self.sheet.lattice
+        return (lattice.x, lattice.y)[axis](
+            np.arange(per_cell * lattice.shape[axis]) / per_cell
+        ).ravel()
+
+    def _points(self, axis: int, most: int) -> np.ndarray:
+        sheet, sites, centre = self.sheet, self._sites(axis), self.start.centre[axis]
+        if most == 1:
+            return sites[[np.abs(sites - centre).argmin()]]
+        if len(sites) > most and sheet.landau_scale:
+            length = math.sqrt(2) * sheet.units.energy_scale / sheet.landau_scale
+            half = max(
+                _WINDOW * length + 2 * self.start.spread[axis], most * (sites[1] - sites[0]) / 2
+            )
+            sites = sites[np.abs(sites - centre) <= half]
+        return sites if len(sites) <= most else np.linspace(sites[0], sites[-1], most)
+
+
+def _varying_axes(sheet: Sheet) -> tuple[bool, bool]:
+    x, y = sheet.lattice.x([0, 1]), sheet.lattice.y([0, 1])
+    fields = [*sheet.velocity(x, y), sheet.mass_term(x, y), sheet.energy_term(x, y)]
+    rows, columns = np.broadcast_shapes(
+        *(f.shape for f in (*fields, *sheet.vector_potential(x, y, 1)))
+    )
+    return rows > 1 and sheet.lattice.nx > 1, columns > 1 and sheet.lattice.ny > 1

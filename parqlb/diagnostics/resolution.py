@@ -1,0 +1,257 @@
+"""Whether the lattice resolves the packet, the magnetic length, the surface, U and M.
+
+Differences are taken over a fraction of a cell, so that a wave which the sites alias is still seen.
+The cost does not grow with the lattice's area, and one rank can do it for all.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.diagnostics.patch import Patch
+from parqlb.errors import InputError
+from parqlb.model.fields import Field, Vector, derivative, sample, terms_of, wave_number
+from parqlb.model.random_fields import RandomField
+from parqlb.model.sheet import Sheet
+from parqlb.states.initial import InitialState
+
+# The most radians per cell. At 0.5 a wave's energy is off by about 1%.
+_WAVE_LIMIT = 0.5
+_WALL_LIMIT, _OPAQUE = 1.0, 6.0  # of a mass wall, and the least ∫M dl across one
+_DISORDER_CELLS = 2.0  # in a correlation length; the shortest waves then hold e^(−π²) of the power
+_FAINT_POTENTIAL = 1e-3  # radians per cell
+_SURFACE_LIMIT = math.pi / 2  # of the velocity, which varies twice as fast as a ripple's height
+_FAINT_SURFACE = 1e-3  # a smaller variation of the velocity does no harm, resolved or not
+_ROUND_OFF = 1e-9  # above that of a field made by finite differences
+_STEP = 1 / 8  # in cells
+_SAMPLES = 192  # along each axis
+
+_TOO_COARSE = "the lattice is too coarse for "
+
+Need = tuple[str, tuple[float, float]]  # a description, and the largest cell along x and y
+
+
+class Limits(NamedTuple):
+    """What a scheme resolves; by default the lattice Boltzmann ones."""
+
+    wave: float = _WAVE_LIMIT
+    surface: float = _SURFACE_LIMIT
+    has_y_links: bool = True  # on a column too
+    samples: tuple[int, int] = _SAMPLES, _SAMPLES
+
+
+def resolution_warnings(patch: Patch, initial: InitialState, limits: Limits) -> list[str]:
+    """One text for each thing that the lattice is too coarse for, naming one that would do."""
+    sheet = patch.sheet
+    of_packet = too_coarse(sheet, _packet(sheet, patch.start.momenta, limits))
+    return of_packet + sheet_warnings(sheet, initial.valleys, limits)
+
+
+def sheet_warnings(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> list[str]:
+    """Those of them that hold whatever the state is."""
+    needs = [
+        *_field(sheet, valleys, limits),
+        *_shortest_period(
+            sheet, limits, sheet.velocity, _FAINT_SURFACE, "the surface, whose velocity varies"
+        ),
+        *_waves(sheet, limits),
+    ]
+    lattice, warnings = sheet.lattice, too_coarse(sheet, needs)
+    if lattice.ny == 1 and _varies_along_y(sheet):
+        warnings.append(
+            "the surface or the fields vary along y, but with ny = 1 the whole sheet is taken to "
+            "be as it is at y = 0"
+        )
+    return warnings
+
+
+def gained_potential_warnings(sheet: Sheet, start: Sheet, limits: Limits) -> list[str]:
+    """About what A has gained since the `start`, which acts on the sites as U does."""
+    faint, needs = _FAINT_POTENTIAL / sheet.lattice.dx * sheet.units.field_scale, []
+    for name in ("ax", "ay"):
+        if f"fields.{name}" in start.moving_keys:
+
+            def gain(x: np.ndarray, y: np.ndarray, name: str = name) -> list[np.ndarray]:
+                return [sample(getattr(sheet, name), x, y) - sample(getattr(start, name), x, y)]
+
+            subject = f"the change of {name}, which varies"
+            needs += list(_shortest_period(sheet, limits, gain, faint, subject, but_for_steps=True))
+    return too_coarse(sheet, needs)
+
+
+def potential_warnings(patch: Patch, dt: float) -> list[str]:
+    """The same for a U or M that is too large for the time step `dt`, where the state meets it.
+
+    Both act as angles, so that a wall with M Δt = π is no wall at all.
+    """
+    sheet, start, lattice = patch.sheet, patch.start, patch.sheet.lattice
+    cell, unit = max(lattice.dx, lattice.dy), sheet.units
+
+    def need(subject: str, size: float, limit: float) -> Need:
+        energy = f"{size * unit.energy_scale:.4g} {unit.energy}".rstrip()
+        angle = f"{size * max(dt, cell):.2g} radians in a time step or a cell"
+        largest = limit / size * cell / max(dt, cell)
+        return f"{subject} {energy} and so turns the state by {angle}", (largest, largest)
+
+    needs = []
+    if mass := largest_met(patch, lambda x, y: np.abs(sheet.mass_term(x, y))):
+        is_wall = patch.mass_at_start * cell < _WAVE_LIMIT and _is_opaque(patch, mass)
+        needs.append(
+            need("the mass M, which reaches", mass, _WALL_LIMIT if is_wall else _WAVE_LIMIT)
+        )
+    varies = largest_met(patch, lambda x, y: np.abs(sheet.energy_term(x, y) - start.potential))
+    if varies * max(dt, cell) > _WAVE_LIMIT / 2:  # or else the initial state is to blame
+        kinetic = largest_met(patch, lambda x, y: np.abs(sheet.energy_term(x, y) - start.energy))
+        needs.append(
+            need("the potential U, which differs from the state's energy by", kinetic, _WAVE_LIMIT)
+        )
+    return too_coarse(sheet, needs)
+
+
+def largest_met(patch: Patch, measure: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> float:
+    """On the sites to which the state gets."""
+    return max(
+        float(np.max(patch.is_met * patch.pooled(measure, axis, np.maximum))) for axis in (0, 1)
+    )
+
+
+def is_about_coarseness(warning: str) -> bool:
+    return warning.startswith(_TOO_COARSE)
+
+
+def _is_opaque(patch: Patch, mass: float) -> bool:
+    """Whether a mass is a wall, so thick that an error in its rate of decay does not matter."""
+    heavy = np.abs(patch.mass) * (np.abs(patch.mass) > mass / 2)
+    axes = [axis for axis in (0, 1) if heavy.shape[axis] > 1]
+    lines = (heavy.sum(axis) * patch.spacing[axis] for axis in axes)
+    return min((np.median(line[line > 0]) for line in lines if line.any()), default=0) > _OPAQUE
+
+
+def too_coarse(sheet: Sheet, needs: Iterable[Need]) -> list[str]:
+    lattice, warnings = sheet.lattice, []
+    for subject, cells in needs:
+        remedies = [
+            f"n{name} = {_round_up(length / cell)}"
+            for name, length, sites, cell in zip(
+                "xy", (lattice.lx, lattice.ly), lattice.shape, cells, strict=True
+            )
+            if sites > 1 and length / sites > cell
+        ]
+        if remedies:
+            remedy = " and ".join(remedies)
+            warnings.append(f"{_TOO_COARSE}{subject}; {remedy} would do")
+    return warnings
+
+
+def sample_points(sheet: Sheet, counts: tuple[int, int] = (_SAMPLES, _SAMPLES)) -> Vector:
+    """Points all over the box, unevenly spaced so that no ripple can hide between them."""
+    lattice = sheet.lattice
+    x, y = ((np.arange(n) + np.arange(n) * (math.sqrt(5) - 1) / 2 % 1) / n - 0.5 for n in counts)
+    x, y = x * (lattice.lx - 2 * lattice.dx), y * (lattice.ly - 2 * lattice.dy)
+    return x.reshape(-1, 1), y.reshape(1, -1) if lattice.ny > 1 else np.zeros((1, 1))
+
+
+def _packet(sheet: Sheet, momenta: tuple[float, float], limits: Limits) -> Iterator[Need]:
+    kx, ky = momenta
+    if max(kx, ky) > 0:
+        wavelength = length_text(sheet, 2 * math.pi / max(kx, ky))
+        if sheet.lattice.ny == 1 and limits.has_y_links:  # as long as its cells
+            kx = max(kx, ky)
+        cells = (limits.wave / kx if kx else math.inf), (limits.wave / ky if ky else math.inf)
+        yield f"the initial state, whose typical wavelength is {wavelength}", cells
+
+
+def _field(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> Iterator[Need]:
+    strongest = _strongest_field(sheet, valleys, *sample_points(sheet, limits.samples))
+    if strongest > 0:
+        length = 1 / math.sqrt(strongest)
+        cell = limits.wave * length / math.sqrt(2)  # the first Landau level has k = √2 / length
+        where = "where the field, with the strain's, is strongest"
+        yield f"the magnetic length, {length_text(sheet, length)} {where}", (cell, cell)
+
+
+def _strongest_field(sheet: Sheet, valleys: Sequence[int], x: np.ndarray, y: np.ndarray) -> float:
+    step = _STEP * min(sheet.lattice.dx, sheet.lattice.dy)
+
+    def curl(valley: int) -> np.ndarray:
+        along_y = derivative(lambda x, y: sheet.vector_potential(x, y, valley)[1], 0, x, y, step)
+        return along_y - derivative(
+            lambda x, y: sheet.vector_potential(x, y, valley)[0], 1, x, y, step
+        )
+
+    return max((float(np.abs(curl(valley)).max()) for valley in valleys), default=0.0)
+
+
+def _waves(sheet: Sheet, limits: Limits) -> Iterator[Need]:
+    """Disorder, and waves in U or M. Steps are averaged, and need no finer lattice."""
+    faint = _FAINT_POTENTIAL / sheet.lattice.dx * sheet.units.energy_scale
+    for name in ("potential", "scalar_potential"):
+        for term in terms_of(getattr(sheet, name)):
+            if isinstance(term, RandomField):
+                subject = (
+                    f"the disorder, whose correlation length is {length_text(sheet, term.length)}"
+                )
+                yield (
+                    subject,
+                    (term.length / _DISORDER_CELLS * limits.surface / _SURFACE_LIMIT,) * 2,
+                )
+                continue
+
+            def values(x: np.ndarray, y: np.ndarray, term: Field = term) -> list[np.ndarray]:
+                return [sample(term, x, y)]
+
+            subject = f"the {name.replace('_', ' ')}, which varies"
+            yield from _shortest_period(sheet, limits, values, faint, subject, but_for_steps=True)
+
+
+def _shortest_period(
+    sheet: Sheet,
+    limits: Limits,
+    fields: Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]],
+    faint: float,
+    subject: str,
+    but_for_steps: bool = False,
+) -> Iterator[Need]:
+    x, y = sample_points(sheet, limits.samples)
+    centre, periods = fields(x, y), []
+    for axis, cell in enumerate((sheet.lattice.dx, sheet.lattice.dy)):
+        step = _STEP * cell
+        shifts = [(x + d, y) if axis == 0 else (x, y + d) for d in (step, -step)]
+        stencils = zip(centre, *(fields(*at) for at in shifts), strict=True)
+        rises = [(ahead - here, here - behind) for here, ahead, behind in stencils]
+        if but_for_steps:  # at a step, one side has all the rise
+            smooth = [
+                np.minimum(abs(a), abs(b)) > 0.1 * np.maximum(abs(a), abs(b)) for a, b in rises
+            ]
+            rises = [(a * keep, b * keep) for (a, b), keep in zip(rises, smooth, strict=True)]
+        bends = [ahead - behind for ahead, behind in rises]
+        slopes = sum(np.mean(ahead**2) for ahead, _ in rises)
+        k = wave_number(sum(np.mean(bend**2) for bend in bends), slopes, step)
+        matters = max(np.abs(bend).max() for bend in bends) > faint * (k * step) ** 2
+        periods.append(2 * math.pi / k if k and matters else math.inf)
+    if min(periods) < math.inf:
+        cell_x, cell_y = (limits.surface * period / (2 * math.pi) for period in periods)
+        yield f"{subject} with a period of {length_text(sheet, min(periods))}", (cell_x, cell_y)
+
+
+def _varies_along_y(sheet: Sheet) -> bool:
+    x, _ = sample_points(sheet)
+    y = np.array([[0.0, 0.37 * sheet.lattice.ly, -0.21 * sheet.lattice.lx]])
+    try:
+        fields = [*sheet.velocity(x, y), sheet.mass_term(x, y), sheet.energy_term(x, y)]
+        fields += sheet.vector_potential(x, y, +1)
+    except InputError:  # what is valid at y = 0 and not elsewhere varies
+        return True
+    return any(np.ptp(values, axis=1).max() > _ROUND_OFF for values in fields)
+
+
+def _round_up(sites: float) -> int:
+    """With a margin for the estimate's own error, to a number with at most four binary digits."""
+    unit = 2 ** max(0, math.floor(math.log2(sites)) - 3)
+    return math.ceil(1.05 * sites / unit) * unit
+
+
+def length_text(sheet: Sheet, length: float) -> str:
+    return f"{length:.3g} {sheet.units.length}".rstrip()

@@ -1,0 +1,109 @@
+"""The seams, where the box closes on itself, at which the fields do not join up."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.diagnostics.patch import Patch
+from parqlb.diagnostics.resolution import sample_points
+from parqlb.errors import InputError
+from parqlb.model.lattice import flux_quantum, is_absorbing
+from parqlb.model.sheet import Sheet
+
+STRIP = 1 / 32  # of the box, on each side of a seam
+ARRIVED = 0.02  # the probability in that strip; a state that fills the box has 0.06
+_VELOCITY_JUMP = 1e-3
+_PHASE_JUMP = 0.1  # of a step in an energy or momentum, times the box's length
+_LEVELS_READ = 10
+GAUGE = "the vector potential"
+_INSET = 1e-9  # in cells; keeps a field that wraps by itself on the side that is meant
+
+
+class Seam(NamedTuple):
+    """The seam across `axis`, and the fields that jump there."""
+
+    axis: int
+    fields: tuple[str, ...]
+
+    def warning(self, sheet: Sheet, is_spectroscopy: bool = False) -> str:
+        """What to tell a user whose state has come there. Absorbers would spoil a spectroscopy."""
+        name = "xy"[self.axis]
+        text = (
+            f"the state reaches the seam at {name} = ±l{name}/2, where there is a jump in "
+            f"{' and '.join(self.fields)}. Use a larger box"
+        )
+        absorbing = f", fields that are periodic or boundary_{name} = absorbing"
+        text += " or fields that are periodic" if is_spectroscopy else absorbing
+        return text + self.magnetic_cure(sheet)
+
+    def magnetic_cure(self, sheet: Sheet) -> str:
+        """Return a sentence to append on what closes a uniform field here, if anything does."""
+        lattice = sheet.lattice
+        if GAUGE not in self.fields or (lattice.boundary_x == "magnetic" and self.axis == 0):
+            return ""
+        text = ". Use boundary = magnetic for a uniform b"
+        if lattice.ny == 1:
+            return f"{text}, with ny above 1, and a whole number of flux quanta through the box"
+        if not sheet.b * sheet.charge or self.axis == 1:
+            return f"{text}, and give the field as fields.b and not in ax or ay"
+        quantum = flux_quantum(lattice, sheet.charge, sheet.units)
+        nearest = math.copysign(max(1, round(abs(sheet.b) / quantum)) * quantum, sheet.b)
+        field = f"{nearest:.7g} {sheet.units.field}".rstrip()
+        return f"{text}, with a whole number of flux quanta through the box, as at b = {field}"
+
+
+def harmful_seams(patch: Patch) -> list[Seam]:
+    """The seams to watch. A point's fast waves go everywhere, but only its low levels are read."""
+    seams = jumping_seams(patch.sheet, tuple(patch.gauge))
+    return seams_in_reach(patch, seams) if patch.start.has_all_waves else seams
+
+
+def seams_in_reach(patch: Patch, seams: list[Seam]) -> list[Seam]:
+    """Those that no field or wall keeps the start's own waves and its low levels away from."""
+    momenta = patch.typical_momenta(_LEVELS_READ)
+    return [s for s in seams if any(patch.touches({s.axis: 0.0}, k, v) for v, k in momenta)]
+
+
+def jumping_seams(sheet: Sheet, valleys: tuple[int, ...]) -> list[Seam]:
+    """The seams that would scatter a packet. It looks along the edges only."""
+    lattice = sheet.lattice
+    joined = [a for a in (0, 1) if lattice.shape[a] > 1 and not is_absorbing(lattice, a)]
+    return [
+        Seam(axis, fields) for axis in joined if (fields := jumping_fields(sheet, valleys, axis))
+    ]
+
+
+def jumping_fields(sheet: Sheet, valleys: tuple[int, ...], axis: int) -> tuple[str, ...]:
+    lattice = sheet.lattice
+    length = (lattice.lx, lattice.ly)[axis]
+    edges = np.array([-1, 1]) * (length / 2 - _INSET * (lattice.dx, lattice.dy)[axis])
+    x, y = sample_points(sheet)
+    x, y = (edges.reshape(2, 1), y) if axis == 0 else (x, edges.reshape(1, 2))
+
+    def jump(values: np.ndarray, allowed: float = 0.0) -> float:
+        steps = np.take(values, -1, axis) - np.take(values, 0, axis)
+        return float(np.abs(steps - allowed).max())
+
+    def is_cut(field: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> bool:
+        """A superlattice may have one of its own steps on the seam: it then goes on beyond it."""
+        further = edges[0] + np.array([0, length])
+        try:
+            beyond = (
+                field(further.reshape(2, 1), y) if axis == 0 else field(x, further.reshape(1, 2))
+            )
+        except InputError:
+            beyond = field(x, y)
+        return min(jump(field(x, y)), jump(beyond)) * length > _PHASE_JUMP
+
+    # A jump of the component across the seam is pure gauge, and a magnetic seam's twist undoes b's.
+    twisted = -sheet.seam_phase(np.ones((1, 1))).item() if axis == 0 else 0.0
+    tangential = (sheet.vector_potential(x, y, valley)[1 - axis] for valley in valleys)
+    is_large = {
+        "the surface": max(map(jump, sheet.velocity(x, y))) > _VELOCITY_JUMP,
+        GAUGE: any(jump(values, twisted) * length > _PHASE_JUMP for values in tangential),
+        "the potential": is_cut(sheet.energy_term),
+        "the scalar potential": is_cut(sheet.mass_term),
+    }
+    return tuple(name for name, large in is_large.items() if large)

@@ -1,0 +1,265 @@
+"""The types of a deck's values: from text to what a key needs, and as annotations for pydantic."""
+
+import cmath
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from itertools import accumulate, pairwise
+from pathlib import Path
+from typing import Annotated, Any, get_args
+
+from pydantic_core import core_schema
+
+from parqlb.arguments import MOST_VALUES, excerpt, suggest
+from parqlb.errors import InputError
+from parqlb.keys.formula import Formula
+from parqlb.keys.parser import NAME, NUMBER, plain
+from parqlb.surfaces.lengths import nanometres
+
+Parse = Callable[[str], Formula]
+
+NOT_CONSTANT = "must be one number, which cannot depend on x or y"
+NOT_IN_TIME = "cannot depend on the time t. Only the surface, ax, ay and the two potentials can"
+_LARGEST_COUNT = 2**53 - 1
+_FORGIVEN = Decimal("1e-12")  # the round-off of a step such as pi/7
+_SPACED_NUMBERS = re.compile(rf"[-+]?{NUMBER}((\s+|:)[-+]?{NUMBER})+")
+_MAYBE_DECIMAL_COMMA = re.compile(r"(?<![\w.])(?<!\d,)\d+,\d+(?![\d.]|,[-+\d])")
+_LIST_PUNCTUATION = str.maketrans("[];", "(),", "\"'")
+
+
+def finite(formula: Formula) -> Formula:
+    if formula.value is not None and not cmath.isfinite(formula.value):
+        raise InputError(f"is not finite: it comes to {formula}")
+    return formula
+
+
+def timeless(formula: Formula) -> Formula:
+    if formula.has_time:
+        raise InputError(NOT_IN_TIME)
+    return finite(formula)
+
+
+def real_field(formula: Formula) -> Formula:
+    if formula.is_complex:
+        raise InputError("must be real; use real(), imag() or abs()")
+    return finite(formula)
+
+
+def real(formula: Formula) -> float:
+    value = real_field(timeless(formula)).value
+    if value is None:
+        raise InputError(NOT_CONSTANT)
+    return value.real
+
+
+def positive(formula: Formula) -> float:
+    if real(formula) <= 0:
+        raise InputError(f"must be greater than 0, not {formula}")
+    return real(formula)
+
+
+def non_negative(formula: Formula) -> float:
+    if real(formula) < 0:
+        raise InputError(f"must be 0 or more, not {formula}")
+    return real(formula)
+
+
+def integer(formula: Formula) -> int:
+    """Forgives the round-off of a quotient such as 0.3/0.1."""
+    value = real(formula)
+    if abs(value) > _LARGEST_COUNT:
+        raise InputError(f"{formula} is too large for a whole number, which ends at 2^53")
+    if abs(value - round(value)) > min(1e-14 * abs(value), 1e-3):
+        raise InputError(f"must be a whole number, not {formula}")
+    return round(value)
+
+
+def index(formula: Formula) -> int:
+    non_negative(formula)
+    return integer(formula)
+
+
+def count(formula: Formula) -> int:
+    if integer(formula) < 1:
+        raise InputError(f"must be 1 or more, not {formula}")
+    return integer(formula)
+
+
+def choice(text: str, choices: Sequence[str]) -> str:
+    """The choice that `text` spells, in any letter case; K' is Kp."""
+    spelling = re.sub(r"[\s-]+", "_", re.sub("['′’]", "p", plain(text).strip())).lower()
+    for name in choices:
+        if name.lower() == spelling:
+            return name
+    raise InputError(f"{excerpt(text)} is not a choice; {suggest(spelling, choices)}")
+
+
+def names(text: str, choices: Sequence[str]) -> tuple[str, ...]:
+    """A set of choices, in the order of `choices`."""
+    words = re.findall(r"[^\s,()]+", as_list(text))
+    chosen = {choice(word, choices) for word in words}
+    return tuple(name for name in choices if name in chosen)
+
+
+def length_unit(text: str, parse: Parse) -> str | float:
+    """A unit's name, which the surface reader checks, or a number of deck lengths."""
+    name = plain(text).strip().lower()
+    if not re.fullmatch(NAME, name):
+        return positive(parse(text))
+    try:
+        formula = parse(name)
+    except InputError:
+        return name
+    if name == "a" or nanometres(name):
+        raise InputError(f"{name} is both a unit and a parameter; rename the parameter")
+    return positive(formula)
+
+
+def path(text: str) -> Path:
+    """Understands ~, and the backslashes of a deck that was written on Windows."""
+    if re.search("[\0\r\n]", text):
+        raise InputError("a path cannot hold a line break")
+    try:
+        os.fsencode(text)
+    except UnicodeEncodeError:
+        raise InputError("this locale cannot spell the path; set LC_ALL=C.UTF-8") from None
+    return Path(os.path.expanduser(text if "/" in text else text.replace("\\", "/")))
+
+
+def numbers(text: str, parse: Parse) -> tuple[float, ...]:
+    text = as_list(text)
+    if match := _MAYBE_DECIMAL_COMMA.search(text):
+        whole, fraction = match[0].split(",")
+        raise InputError(
+            f"{match[0]} is ambiguous: write {whole}.{fraction} for one number, with a decimal "
+            f"point and no decimal comma, or put a space after the comma for two"
+        )
+    items = (item for part in _items(text) for item in _spaced(part))
+    return tuple(number for item in items for number in _expanded(item, parse))
+
+
+def interval(text: str, parse: Parse) -> tuple[float, float]:
+    """Two numbers, so that 0,300 can hold no decimal comma. A colon may stand between them."""
+    items = [item for part in _items(as_list(text).replace(":", ",")) for item in _spaced(part)]
+    if len(items) != 2:
+        raise InputError(
+            f"expected two numbers such as -200, 200, with decimal points, not {excerpt(text)}"
+        )
+    low, high = (real(parse(item)) for item in items)
+    if not low < high:
+        raise InputError(f"must go from the lower end to the higher, not from {low:g} to {high:g}")
+    return low, high
+
+
+def _expanded(item: str, parse: Parse) -> list[float]:
+    """One number, or those of a range START:STOP:STEP, which includes STOP."""
+    if ":" not in item:
+        return [real(parse(item))]
+    parts = item.split(":")
+    if len(parts) > 3 or not all(map(str.strip, parts)):
+        raise InputError(f"a range is START:STOP:STEP, not {excerpt(item)}")
+    # In decimals 0:0.3:0.1 ends at exactly 0.3.
+    start, stop, step = (Decimal(repr(real(parse(part)))) for part in [*parts, "1"][:3])
+    steps = (stop - start) / step * (1 + _FORGIVEN) if step else -1
+    if steps < 1 and (stop != start or not step):
+        raise InputError(
+            f"steps of {step:g} do not lead from {start:g} to {stop:g}; a range is START:STOP:STEP"
+        )
+    if steps > MOST_VALUES:
+        raise InputError(
+            f"{excerpt(item)} has more than the {MOST_VALUES:,} values at which a range ends"
+        )
+    found = (start + k * step for k in range(int(steps) + 1))
+    return [0.0 if abs(value) < _FORGIVEN * abs(step) else float(value) for value in found]
+
+
+def points(text: str, parse: Parse) -> tuple[tuple[float, float], ...]:
+    """Points written (x, y), (x, y), or x y, x y, or x, y; x, y, or one point as x, y."""
+    rounded = re.sub(r"\)\s*\(", "), (", as_list(text))
+    if ";" in text:
+        groups = [_items(as_list(part)) for part in text.split(";") if part.strip()]
+    else:
+        groups = [_items(item) for item in _items(rounded)]
+    groups = [[item for part in group for item in _spaced(part)] for group in groups]
+    if ";" not in text and [len(group) for group in groups] == [1, 1]:
+        groups = [groups[0] + groups[1]]
+    if not groups or any(len(group) != 2 for group in groups):
+        raise InputError(
+            f"expected points such as (0, 0), (2.5, 10), with decimal points, not {excerpt(text)}"
+        )
+    return tuple((real(parse(x)), real(parse(y))) for x, y in groups)
+
+
+def as_list(text: str) -> str:
+    """A list with round brackets and commas only, and no quotes."""
+    return plain(text).translate(_LIST_PUNCTUATION)
+
+
+def _spaced(text: str) -> list[str]:
+    return text.split() if _SPACED_NUMBERS.fullmatch(text) else [text]
+
+
+def _items(text: str) -> list[str]:
+    """Split at the commas outside brackets, once a bracket around the whole is taken off."""
+    text = text.strip().removesuffix(",").strip()
+    depths = list(accumulate((c == "(") - (c == ")") for c in text))
+    outer = int(text.startswith("(") and 0 in depths and depths.index(0) == len(text) - 1)
+    commas = [i for i, c in enumerate(text) if c == "," and depths[i] == outer]
+    edges = [outer - 1, *commas, len(text) - outer]
+    items = [text[start + 1 : stop].strip() for start, stop in pairwise(edges)]
+    return items if items[-1] else items[:-1]
+
+
+@dataclass(frozen=True)
+class Reader:
+    """`read` takes the text and the deck's formula parser, which is the validation context."""
+
+    label: str
+    read: Callable[[str, Parse], Any]
+    has_formulas: bool = True
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> core_schema.CoreSchema:
+        return core_schema.with_info_plain_validator_function(
+            lambda text, info: self.read(text, info.context)
+        )
+
+
+def reader_in(annotations: Sequence[Any]) -> Reader | None:
+    """The reader among some annotations or inside them, as in `Count | None`."""
+    for annotation in annotations:
+        found = annotation if isinstance(annotation, Reader) else reader_in(get_args(annotation))
+        if found:
+            return found
+    return None
+
+
+def one_of(*choices: str) -> Reader:
+    label = ", ".join(f"`{name}`" for name in choices)
+    return Reader(label, lambda text, _: choice(text, choices), has_formulas=False)
+
+
+def some_of(*choices: str) -> Reader:
+    label = f"any of {one_of(*choices).label}"
+    return Reader(label, lambda text, _: names(text, choices), has_formulas=False)
+
+
+def _parsed(label: str, convert: Callable[[Formula], Any]) -> Reader:
+    return Reader(label, lambda text, parse: convert(parse(text)))
+
+
+Real = Annotated[float, _parsed("number", real)]
+Positive = Annotated[float, _parsed("number > 0", positive)]
+NonNegative = Annotated[float, _parsed("number ≥ 0", non_negative)]
+Integer = Annotated[int, _parsed("integer", integer)]
+Index = Annotated[int, _parsed("integer ≥ 0", index)]
+Count = Annotated[int, _parsed("integer ≥ 1", count)]
+RealField = Annotated[Formula, _parsed("formula", real_field)]
+ComplexField = Annotated[Formula, _parsed("complex formula", timeless)]
+Numbers = Annotated[tuple[float, ...], Reader("numbers", numbers)]
+Interval = Annotated[tuple[float, float], Reader("two numbers", interval)]
+Points = Annotated[tuple[tuple[float, float], ...], Reader("points", points)]
+LengthUnit = Annotated[str | float, Reader("unit or number", length_unit)]
+Label = Annotated[str, Reader("name or number", lambda text, _: text.strip(), has_formulas=False)]
+FilePath = Annotated[Path, Reader("path", lambda text, _: path(text), has_formulas=False)]

@@ -1,0 +1,124 @@
+"""The pictures of a run of kind conductivity."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from parqlb.errors import Notice, warn
+from parqlb.kinds.reading import ConductivityResults
+from parqlb.results.choice import Choice, NoDataError, Output, spread
+from parqlb.results.plots.style import (
+    COLOURS,
+    GREY,
+    VALLEY_NAMES,
+    AxisUnits,
+    add_band,
+    name_parts,
+    new_figure,
+)
+from parqlb.results.text import with_error
+
+_LABELS = {
+    "sigma_xy": "$σ_{xy}$ ($e^2/h$)",
+    "sigma_xx": "$σ_{xx}$ ($e^2/h$)",
+    "rho_xy": "$ρ_{xy}$ ($h/e^2$)",
+    "rho_xx": "$ρ_{xx}$ ($h/e^2$)",
+}
+_PER_SQUARE_NM = 100.0  # in 10¹² per cm²
+_MOST_RESISTIVITY = 2.5  # h/e², that is shown of an insulator
+_DISTINCT = 5.0  # errors, by which two valleys must differ to be drawn apart
+
+
+def conductivity_figure(results: ConductivityResults, choice: Choice) -> Figure:
+    places = np.broadcast_to(results.chemical_potential, results.density.shape)
+    label = f"chemical potential $μ$ ({AxisUnits.of(results.attributes).energy})"
+    figure, (hall, _) = _panels(results, choice, places, label, "sigma")
+    potential, mass = (results.attributes[f"{n}_mean_and_spread"][0] for n in ("potential", "mass"))
+    low, high = hall.get_xlim()
+    if numbers := [step.n for step in results.steps if step.n and low < step.energy < high]:
+        flat = np.hypot(mass, results.attributes["first_flat_level"] * np.sqrt(np.abs(numbers)))
+        marks = {"transform": hall.get_xaxis_transform(), "linewidths": 0.7, "colors": GREY}
+        name = "levels of a flat sheet"
+        hall.vlines(potential + np.sign(numbers) * flat, 0, 1, linestyles=":", label=name, **marks)
+    if results.xi is not None:
+        hall.set_title(f"ξ = {with_error(results.xi, results.xi_error)}", fontsize=9, loc="right")
+    hall.legend(fontsize=8, framealpha=1)
+    return figure
+
+
+def filling_figure(results: ConductivityResults, choice: Choice) -> Figure:
+    """In a field the density is counted in flux quanta."""
+    if flux := results.attributes["flux_density"]:
+        places, label = results.density / flux, "filling factor $ν$, without spin"
+    else:
+        places, label = _densities(results)
+    figure, (hall, _) = _panels(results, choice, places, label, "sigma")
+    hall.legend(fontsize=8, framealpha=1)
+    return figure
+
+
+def resistivity_figure(results: ConductivityResults, choice: Choice) -> Figure:
+    figure, panels = _panels(results, choice, *_densities(results), "rho")
+    for axes in panels:
+        axes.set_ylim(np.clip(axes.get_ylim(), -_MOST_RESISTIVITY, _MOST_RESISTIVITY).tolist())
+    panels[0].legend(fontsize=8, framealpha=1)
+    return figure
+
+
+def _densities(results: ConductivityResults) -> tuple[np.ndarray, str]:
+    is_physical = bool(results.unit("density"))
+    unit = "10¹² cm⁻²" if is_physical else "$1/l_0^2$"
+    scale = _PER_SQUARE_NM if is_physical else 1.0
+    return scale * results.density, f"carrier density, without spin ({unit})"
+
+
+def _panels(
+    results: ConductivityResults, choice: Choice, places: np.ndarray, label: str, stem: str
+) -> tuple[Figure, list[Any]]:
+    """The xy component above the xx one, with a curve for each temperature."""
+    if not results.vectors:
+        raise NoDataError("it needs a random vector, and the run has done none")
+    units = AxisUnits.of(results.attributes)
+    shown, totals = results.shown(choice), results.totals
+    temperatures = spread(range(len(results.temperature)), len(COLOURS))
+    if len(temperatures) < len(results.temperature):
+        count = len(results.temperature)
+        warn(f"{len(temperatures)} of the {count} temperatures are drawn: the CSV has all", Notice)
+    figure, panels = new_figure(2, 1, (6.4, 5.4), sharex=True, height_ratios=(3, 2))
+    for axes, name in zip(panels, (f"{stem}_xy", f"{stem}_xx"), strict=True):
+        for index in temperatures:
+            values, errors = (totals[name + part][index, shown] for part in ("", "_error"))
+            text = f"$T$ = {results.temperature[index]:g}{results.unit('temperature')}"
+            add_band(axes, places[index, shown], values, errors, text)
+        if stem == "sigma":
+            _add_valleys(axes, results, name, places[0, shown], shown)
+        axes.set_ylabel(_LABELS[name])
+        axes.grid(axis="y", linewidth=0.4, alpha=0.5)
+        axes.margins(x=0)
+    if stem == "sigma" and results.attributes["flux_density"]:
+        panels[0].yaxis.set_major_locator(MaxNLocator(14, integer=True))
+    panels[1].set(xlabel=label, ylim=(0, max(panels[1].get_ylim()[1], 0.1 * (stem == "sigma"))))
+    title = f"{name_parts(results.valleys)}, broadening {results.broadening:.3g} {units.energy}, "
+    title += results.sampling + ", unfinished" * (not results.finished)
+    panels[0].set_title(title, fontsize=9, loc="left")
+    return figure, panels
+
+
+def _add_valleys(
+    axes: Any, results: ConductivityResults, name: str, places: np.ndarray, shown: slice
+) -> None:
+    """At the first temperature, if they differ."""
+    values, errors = (getattr(results, name + part)[0, :, shown] for part in ("", "_error"))
+    if len(values) < 2 or not np.any(np.ptp(values, axis=0) > _DISTINCT * np.hypot(*errors) + 0.05):
+        return
+    for valley, curve, style in zip(results.valleys, values, ("--", "-."), strict=True):
+        axes.plot(places, curve, style, color=COLOURS[0], linewidth=0.8, label=VALLEY_NAMES[valley])
+
+
+PICTURES = {
+    "conductivity": Output(conductivity_figure, ("energy_range",)),
+    "filling": Output(filling_figure, ("energy_range",)),
+    "resistivity": Output(resistivity_figure, ("energy_range",)),
+}

@@ -1,0 +1,347 @@
+"""The results of a run of kind conductivity."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from parqlb.kinds.conductivity.curves import LOST_RESISTIVITY, GroupCurves
+from parqlb.kinds.conductivity.staircase import HallStep, Staircase
+from parqlb.results.base import Results
+from parqlb.results.choice import Choice, Output, spread
+from parqlb.results.csv import Columns, heading
+from parqlb.results.text import counted, with_error
+from parqlb.signatures import wrap_signature
+
+_SIGMAS, _OF_ALL_VALLEYS = ("sigma_xx", "sigma_xy", "sigma_yy"), ("density", "rho_xx", "rho_xy")
+_LISTED = {"sigma_xy": "σ_xy", "sigma_xx": "σ_xx", "rho_xy": "ρ_xy", "rho_xx": "ρ_xx"}
+_SAMPLED_ROWS = 9  # of a table that has no plateaus
+
+Row = dict[str, float | None]
+
+
+def _curve_columns(results: ConductivityResults, choice: Choice) -> list[Columns]:
+    shape = results.density.shape
+    columns = {
+        heading(results, "temperature"): np.broadcast_to(results.temperature[:, None], shape),
+        heading(results, "chemical_potential", "energy"): np.broadcast_to(
+            results.chemical_potential, shape
+        ),
+    }
+    for name, values in results.totals.items():
+        columns[heading(results, name, "density") if "density" in name else name] = values
+    for index, valley in enumerate(results.valleys):
+        for name in _SIGMAS:
+            for part in ("", "_error"):
+                columns[f"{name}_{valley}{part}"] = getattr(results, name + part)[:, index]
+    shown = results.shown(choice)
+    return [{name: values[:, shown].ravel() for name, values in columns.items()}]
+
+
+@wrap_signature
+@dataclass(eq=False, repr=False)
+class ConductivityResults(Results):
+    """Conductivities and resistivities, as ``parqlb.conductivity`` and ``Run.results`` give them.
+
+    Spin is not counted. The errors leave out the lattice's. All values are NaN until a random
+    vector is done, and the errors until two are.
+
+    Public members: the attributes, ``finished``, ``warnings``, ``table``, ``steps``, ``xi``,
+    ``xi_error``, ``plot`` and ``to_csv``.
+
+    Attributes
+    ----------
+    attributes : mapping
+        Those of results.h5, such as "broadening", "vectors" and "units".
+    x, y : ndarray
+        The coordinates of the nx rows and the ny columns, in nm in physical units.
+    valley : ndarray
+        +1 for K and −1 for K′, along each axis "valley".
+    temperature : ndarray
+        In K in physical units.
+    chemical_potential : ndarray
+        An even grid over the energy range, in meV in physical units.
+    sigma_xx, sigma_xy, sigma_yy : ndarray of shape (temperature, valley, chemical potential)
+        In e²/h. j_x = σ_xy E_y.
+    sigma_xx_error, sigma_xy_error, sigma_yy_error : ndarray
+        Their standard errors.
+    density : ndarray of shape (temperature, chemical potential)
+        Electrons less holes per area in the valleys that were run, in 1/nm² in physical units.
+    rho_xx, rho_xy : ndarray of shape (temperature, chemical potential)
+        In h/e², from the inverse of the whole tensor of those valleys. Where the sheet insulates,
+        so that this tensor vanishes within the error of its series, they are NaN.
+    density_error, rho_xx_error, rho_xy_error : ndarray
+        Their standard errors.
+
+    Examples
+    --------
+    Between the Landau levels 0 and 1 of both valleys, ρ_xy is 1 h/e² and the filling is 1.
+
+    >>> import math, parqlb
+    >>> lattice = parqlb.Lattice(nx=6, ny=6, lx=math.sqrt(4 * math.pi), boundary_x="magnetic")
+    >>> keys = {"broadening": 0.05, "energy_range": (0.5, 1.2), "vectors": 72}
+    >>> found = parqlb.conductivity(parqlb.Sheet(lattice, b=0.5), **keys)
+    >>> print(found.rho_xy[0, 0].round(3), (found.density[0, 0] * lattice.lx**2).round(3))
+    1.0 1.0
+    """
+
+    LARGE = ("moments", "curves")
+    CSV: ClassVar = {"curves": Output(_curve_columns, ("energy_range",))}
+
+    valley: np.ndarray
+    temperature: np.ndarray
+    chemical_potential: np.ndarray
+    sigma_xx: np.ndarray
+    sigma_xx_error: np.ndarray
+    sigma_xy: np.ndarray
+    sigma_xy_error: np.ndarray
+    sigma_yy: np.ndarray
+    sigma_yy_error: np.ndarray
+    density: np.ndarray
+    density_error: np.ndarray
+    rho_xx: np.ndarray
+    rho_xx_error: np.ndarray
+    rho_xy: np.ndarray
+    rho_xy_error: np.ndarray
+
+    @property
+    def steps(self) -> list[HallStep]:
+        """The steps of σ_xy at zero temperature that have a plateau on each side within the range.
+
+        Returns
+        -------
+        list of HallStep
+            By rising energy, which is in meV in physical units. There are none without a uniform
+            field, or with only one random vector.
+
+        Examples
+        --------
+        >>> import math, parqlb
+        >>> lattice = parqlb.Lattice(nx=6, ny=6, lx=math.sqrt(4 * math.pi), boundary_x="magnetic")
+        >>> keys = {"broadening": 0.05, "energy_range": (-0.5, 1.2), "vectors": 72}
+        >>> [step.n for step in parqlb.conductivity(parqlb.Sheet(lattice, b=0.5), **keys).steps]
+        [0, 1]
+        """
+        return self._staircase.steps
+
+    @property
+    def xi(self) -> float | None:
+        """The steps' energies over those of a flat sheet's Landau levels.
+
+        Returns
+        -------
+        float or None
+            Without a unit. It is fitted to the electrons' steps or else the holes', and is None
+            if there is no such step.
+
+        Examples
+        --------
+        >>> import math, parqlb
+        >>> lattice = parqlb.Lattice(nx=6, ny=6, lx=math.sqrt(4 * math.pi), boundary_x="magnetic")
+        >>> keys = {"broadening": 0.05, "energy_range": (0.5, 1.2), "vectors": 72}
+        >>> round(parqlb.conductivity(parqlb.Sheet(lattice, b=0.5), **keys).xi, 3)
+        1.0
+        """
+        return self._staircase.xi()[0]
+
+    @property
+    def xi_error(self) -> float | None:
+        """The error of ``xi``, from the sum of its steps' errors.
+
+        Returns
+        -------
+        float or None
+            Without a unit.
+
+        Examples
+        --------
+        >>> import math, parqlb
+        >>> lattice = parqlb.Lattice(nx=6, ny=6, lx=math.sqrt(4 * math.pi), boundary_x="magnetic")
+        >>> keys = {"broadening": 0.05, "energy_range": (0.5, 1.2), "vectors": 72}
+        >>> found = parqlb.conductivity(parqlb.Sheet(lattice, b=0.5), **keys)
+        >>> abs(found.xi - 1) < found.xi_error < 0.01
+        True
+        """
+        return self._staircase.xi()[1]
+
+    @property
+    def broadening(self) -> float:
+        return float(self.attributes["broadening"])
+
+    @property
+    def vectors(self) -> int:
+        return int(self.attributes["vectors"])
+
+    @property
+    def totals(self) -> Columns:
+        """Each quantity and its error for the valleys together, by temperature and μ."""
+        return _summed(vars(self))
+
+    @property
+    def is_exact(self) -> bool:
+        return self.vectors >= 2 * len(self.x) * len(self.y)
+
+    @property
+    def sampling(self) -> str:
+        return "exact traces" if self.is_exact else counted(self.vectors, "random vector")
+
+    def shown(self, choice: Choice) -> slice:
+        """The part of `chemical_potential` that is chosen."""
+        return self.part_of(self.chemical_potential, choice.energy_range)
+
+    def prepared(self, choice: Choice) -> ConductivityResults:
+        """One valley has its own density and resistivities."""
+        if choice.valleys == self.valleys:
+            return self
+        kept = self.valley_indices(choice)
+        curves = replace(self._curves, curves=self._curves.curves[:, kept])
+        changed = curves.datasets(self.chemical_potential, self.attributes["thermal_energy"])
+        changed |= {"curves": curves.curves, "valley": self.valley[kept]}
+        return self.of({**self._datasets, **changed}, self.attributes, self._sheet, self._directory)
+
+    def pictures(self) -> dict[str, Output]:
+        from parqlb.kinds.conductivity.plots import PICTURES
+
+        return PICTURES
+
+    def main_values(self, choice: Choice) -> Row:
+        """Those of the second temperature end in _2."""
+        chosen = self.prepared(choice)
+        found: Row = {"xi": chosen.xi, "xi_error": chosen.xi_error}
+        for index in range(len(self.temperature)):
+            for name, value in chosen._main_row(index).items():
+                stem, suffix = name.removesuffix("_error"), f"_{index + 1}" * (index > 0)
+                found[stem + suffix + name.removeprefix(stem)] = value
+        return found
+
+    def lines(self, choice: Choice, rows: int | None) -> list[str]:
+        if choice.valleys != self.valleys:
+            return self.prepared(choice).lines(choice, rows)
+        unit, (low, high) = self.unit("energy"), choice.energy_range
+        title = f"Conductivity from {low:g} to {high:g}{unit}, broadening {self.broadening:g}{unit}"
+        lines = [f"{title}, {self.sampling}" + ": the run is unfinished" * (not self.finished)]
+        if not self.vectors:
+            return lines
+        lines.append(
+            f"Valley {' + '.join(self.valleys)}, without spin. σ is in e²/h and ρ in h/e². Errors "
+            "leave out the lattice's."
+        )
+        places, where = self._listed(choice)
+        for index, temperature in enumerate(self.temperature[:rows]):
+            lines += ["", f"T = {temperature:g}{self.unit('temperature')}, {where}"]
+            lines += self._row_lines([self._row(index, place) for place in places[:rows]])
+            if more := len(places[rows:] if rows else ()):
+                lines.append(f"and {more} more: parqlb-levels lists all")
+            if self.attributes.get("density") is not None and (row := self._main_row(index)):
+                lines += ["and at the density that is asked for", self._row_lines([row])[1]]
+        if more := len(self.temperature[rows:] if rows else ()):
+            lines += ["", f"and {counted(more, 'more temperature')}: parqlb-levels lists all"]
+        if steps := self._steps_within(choice):
+            energy = f"energy{f' ({unit.strip()})' * bool(unit)}"
+            lines += ["", "Steps of σ_xy at T = 0", f"{'n':>4} {energy:>22} {'height':>22}"]
+            lines += [
+                f"{'-' if step.n is None else step.n:>4} {with_error(step.energy, step.error):>22} "
+                f"{with_error(step.height, step.height_error):>22}"
+                for step in steps[:rows]
+            ]
+        if self.xi is not None:
+            lines.append(f"ξ = {self.xi:.6f} ± {self.xi_error:.1e}")
+        elif len(self._staircase.plateaus) > 1 and not self.is_exact:
+            lines.append("No step is sure enough to give ξ: more vectors may help.")
+        return lines
+
+    @cached_property
+    def _curves(self) -> GroupCurves:
+        return GroupCurves.among(self._datasets)
+
+    @cached_property
+    def _staircase(self) -> Staircase:
+        return Staircase(self._curves, self.chemical_potential, self.attributes)
+
+    def _steps_within(self, choice: Choice) -> list[HallStep]:
+        low, high = choice.energy_range
+        return [step for step in self.steps if low <= step.energy <= high]
+
+    def _listed(self, choice: Choice) -> tuple[list[int], str]:
+        """The chemical potentials of the table, and what they are."""
+        shown = range(len(self.chemical_potential))[self.shown(choice)]
+        if plateaus := [place for place in self._staircase.plateaus if place in shown]:
+            return plateaus, "between the levels"
+        return spread(shown, _SAMPLED_ROWS), "across the range"
+
+    def _row(self, temperature: int, place: int) -> Row:
+        names = (name + part for name in (*_SIGMAS, *_OF_ALL_VALLEYS) for part in ("", "_error"))
+        there = _summed(
+            {name: getattr(self, name)[temperature, ..., place : place + 1] for name in names}
+        )
+        found = {name: values.item() for name, values in there.items()}
+        return _finite({"chemical_potential": self.chemical_potential[place], **found})
+
+    def _main_row(self, temperature: int) -> Row:
+        """At the density that is asked for, if it is in range; or else at the range's middle."""
+        thermal, density = (
+            self.attributes["thermal_energy"][temperature],
+            self.attributes.get("density"),
+        )
+        if density is None:
+            middle = np.mean(self.energy_range, keepdims=True)
+            found = self._curves.measured(next(self._curves.smoothed(middle, thermal)))
+            found["chemical_potential"] = middle
+        elif not (found := self._curves.at_density(density, self.chemical_potential, thermal)):
+            return {}
+        place = {name: values for name, values in found.items() if name.startswith("chemical")}
+        return _finite({name: values.item() for name, values in (place | _summed(found)).items()})
+
+    def _row_lines(self, rows: list[Row]) -> list[str]:
+        units = (self.unit(name).strip() for name in ("energy", "density"))
+        names = [
+            f"{name} ({unit})" if unit else name
+            for name, unit in zip(("μ", "density"), units, strict=True)
+        ]
+        cells = [[*names, *_LISTED.values()]]
+        for row in rows:
+            place = [f"{row[name]:.4g}" for name in ("chemical_potential", "density")]
+            cells.append(place + [_measured(row[name], row[f"{name}_error"]) for name in _LISTED])
+        widths = 9, 15, *[18] * len(_LISTED)
+        return [" ".join(map(str.rjust, line, widths)) for line in cells]
+
+    def _summary(self, choice: Choice) -> dict[str, Any]:
+        chosen = self.prepared(choice)
+        places, _ = chosen._listed(choice)
+        return {
+            "broadening": self.broadening,
+            "vectors": self.vectors,
+            "valleys": chosen.valleys,
+            "rows": [
+                {"temperature": temperature, **chosen._row(index, place)}
+                for index, temperature in enumerate(self.temperature.tolist())
+                for place in places
+            ],
+            "steps": [asdict(step) for step in chosen._steps_within(choice)],
+            "xi": chosen.xi,
+            "xi_error": chosen.xi_error,
+        }
+
+
+def _summed(found: Columns) -> Columns:
+    """The valleys have random vectors of their own, so their errors add as squares."""
+    totals = {
+        name + part: found[name + part] for name in _OF_ALL_VALLEYS for part in ("", "_error")
+    }
+    for name in _SIGMAS:
+        totals[name] = found[name].sum(axis=-2)
+        totals[f"{name}_error"] = np.linalg.norm(found[f"{name}_error"], axis=-2)
+    return totals
+
+
+def _finite(row: dict[str, Any]) -> Row:
+    return {name: float(value) if math.isfinite(value) else None for name, value in row.items()}
+
+
+def _measured(value: float | None, error: float | None) -> str:
+    """An insulator's resistivity is infinite, or lost in its error."""
+    return "-" if value is None or (error or 0) > LOST_RESISTIVITY else with_error(value, error)

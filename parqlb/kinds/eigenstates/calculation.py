@@ -1,0 +1,295 @@
+"""All eigenstates in a range of energy, for each valley and k_y.
+
+Small problems and columns are shared out, a whole one to each rank. All ranks together take a large
+one, each on its block.
+"""
+
+import json
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from parqlb.diagnostics.energy_window import EnergyWindow
+from parqlb.diagnostics.resolution import is_about_coarseness
+from parqlb.diagnostics.stencil_limits import short_wave_warnings
+from parqlb.errors import InputError
+from parqlb.kinds.eigenstates.plan import KY_KEY, OVERSAMPLING, QUICK_ROWS, RANGE_KEY, SearchPlan
+from parqlb.kinds.eigenstates.states import ROW, Problem, describe, edge_warnings
+from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers, as_range
+from parqlb.methods.subspace import Stage, SubspaceSearch
+from parqlb.operators.hamiltonian import Recurrence
+from parqlb.operators.kernels.hamiltonian import stencil_layout
+from parqlb.operators.sparse import matrices
+from parqlb.operators.stencil import Coefficients
+from parqlb.operators.vectors import Spinors
+from parqlb.parallel.deadline import interruptibly
+from parqlb.parallel.decomposition import Block, decompose
+from parqlb.parallel.world import World
+from parqlb.runner.calculation import Arrays, checkpoints_on_disk
+from parqlb.storage.checkpoint import StateArray
+from parqlb.storage.results import BlockDataset
+
+Found = tuple[np.ndarray, list[np.ndarray]]  # the table's rows, and Ψ
+
+
+class EigenstateSearch(StaticCalculation):
+    """A step is a problem that is shared out, or else a step of a `SubspaceSearch`."""
+
+    kind = "eigenstates"
+    length_key = size_key = RANGE_KEY
+    large_names = ("psi",)
+
+    def __init__(self, setup: StaticSetup, *, energy_range: Any, ky: Any = ()) -> None:
+        super().__init__(setup)
+        self._range = as_range(energy_range, RANGE_KEY)
+        self._ends = self._range[0] / setup.energy_scale, self._range[1] / setup.energy_scale
+        self._momenta = as_numbers(ky, "a list of wave numbers", KY_KEY).tolist()
+        if self._momenta and setup.sheet.lattice.ny > 1:
+            raise InputError(
+                "is for ny = 1, where the sheet is uniform along y. A wider lattice has the wave "
+                "numbers that fit its box",
+                KY_KEY,
+            )
+        self._plan = SearchPlan(setup, self._ends, self._momenta)
+        if self._plan.is_shared_out:
+            self.step_multiple = self.batch = self.world.size
+        self._step = self._solved = 0
+        self._margin = self._plan.margin  # of the present problem, if all ranks take it together
+        self._table = np.zeros(0, ROW)
+        self._states: list[np.ndarray] = []
+        self._search: SubspaceSearch | None = None
+
+    def start(self) -> None:
+        setup = self.setup
+        self._block: Block = setup.block  # of one problem
+        if self._plan.is_shared_out:
+            self._block = decompose(setup.block.shape, World())
+            setup.share(self._block)
+        with self.world.together() if self._plan.is_shared_out else nullcontext():
+            self._cells, self._has_steps = setup.cell_fields(self._block)
+            if not self._plan.is_dense:
+                self._recurrence = Recurrence(stencil_layout(self._block, setup.order), 1)
+        # This compiles the kernel: for all ranks, or into the cache from which they then take it.
+        if not self._plan.is_shared_out:
+            self._search = self._new_search(self._problem(0))
+        elif not self._plan.is_dense:
+            self.world.on_root(lambda: bool(self._new_search(self._problem(0))))
+
+    def work(self) -> str:
+        if self._plan.is_beyond_spectrum:
+            return "no states, since the range lies beyond all energies that this lattice has"
+        each = f" at each of {len(self._momenta)} ky" * (len(self._momenta) > 1)
+        method = "LAPACK" if self._plan.is_dense else "a Chebyshev filter"
+        return f"about {max(2, round(self._plan.returned))} states in a valley{each}, by {method}"
+
+    @property
+    def step(self) -> int:
+        return self._step
+
+    @property
+    def target(self) -> int:
+        left = len(self._plan.problems) - self._solved
+        if self._plan.is_shared_out or not left:
+            return self._step + left
+        expected, search = self._plan.expected, self._search
+        each = self._step // self._solved if self._solved else round(3 * expected) + 16
+        present = each if search is None else search.steps_left(expected)
+        return self._step + present + (left - 1) * each
+
+    def advance(self, steps: int) -> None:
+        with self.one_thread():
+            if self._plan.is_shared_out:
+                self._share_out(steps)
+            else:
+                self._take_steps(steps)
+        if self._solved == len(self._plan.problems):
+            self.add_warnings(self.world.on_root(self._measured_warnings))
+
+    def results(self) -> Arrays:
+        table, scale = self._table, self.setup.energy_scale
+        found = {name: table[name].copy() for name in ("valley", "ky", "position", "sublattice_a")}
+        found |= {name: scale * table[name] for name in ("energy", "error")}
+        return found | self.setup.coordinates()
+
+    def large_results(self, finished: bool) -> Mapping[str, BlockDataset]:
+        block, states = self.setup.block, self._states
+        psi = BlockDataset((len(states), 2), complex, block, states.__getitem__)
+        return {"psi": psi} if finished else {}
+
+    def attributes(self) -> dict[str, Any]:
+        search = self._search
+        return super().attributes() | {
+            "energy_range": np.array(self._range),
+            "ky_count": max(1, len(self._momenta)),
+            "solved": self._solved,
+            "states": len(self._states),
+            "search": search and np.append(search.stage.array(), search.hamiltonian.radius),
+            "margin": self._margin,
+        }
+
+    def adopt(self, attributes: Mapping[str, Any]) -> None:
+        """Make room for a checkpoint's fields. Only a results file says `finished`."""
+        if "finished" in attributes:
+            return
+        block, self._search = self.setup.block, None
+        self._solved, shape = attributes["solved"], (2, len(block.rows), len(block.columns))
+        with self.world.together():
+            self._states = [np.zeros(shape, complex) for _ in range(attributes["states"])]
+        self._margin = attributes.get("margin", self._plan.margin)
+        if "search" in attributes:
+            if "margin" not in attributes:
+                self._margin = self._margin_of_release_0_2()
+            self._search = search = self._new_search(self._problem(self._solved))
+            *stage, search.hamiltonian.radius = attributes["search"].tolist()
+            search.stage = Stage.of(stage)
+            search.allocate()
+
+    def remaining(self, attributes: Mapping[str, Any]) -> float:
+        return len(self._plan.problems) - attributes["solved"]
+
+    def fields(self) -> Mapping[str, StateArray]:
+        subspace = [] if self._search is None else list(self._search.vectors)
+        found = Spinors.named("states", self.setup.block, self._states)
+        return found | Spinors.named("subspace", self.setup.block, subspace)
+
+    def history(self) -> Arrays:
+        return {name: self._table[name].copy() for name in ROW.names or ()}
+
+    def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
+        self._step, self._table = step, np.zeros(len(self._states), ROW)
+        for name, values in history.items():
+            self._table[name] = values
+        self.add_warnings(json.loads(attributes["warnings"]))
+
+    def checkpoint_bytes(self) -> int:
+        return self._plan.checkpoint_bytes
+
+    def disk_needed(self) -> int:
+        return checkpoints_on_disk(self.checkpoint_bytes()) + self.checkpoint_bytes()
+
+    def one_thread(self) -> AbstractContextManager[Any]:
+        if self._plan.is_dense:
+            import scipy.linalg  # noqa: F401  (it has a BLAS of its own)
+        return super().one_thread()
+
+    def _problem(self, number: int) -> Problem:
+        (ky, valley), sheet = self._plan.problems[number], self.setup.sheet
+        sheet = sheet if ky is None else sheet.with_column_momenta(ky, ky)
+        return Problem(sheet, valley, self._has_steps, self._ends, self._margin)
+
+    def _margin_of_release_0_2(self) -> float:
+        """The margin with which a search in such a checkpoint began, and so has to go on."""
+        lattice = self.setup.sheet.lattice
+        return max(1e-4 * (self._ends[1] - self._ends[0]), 3e-5 / max(lattice.dx, lattice.dy))
+
+    def _coefficients(self, problem: Problem) -> Coefficients:
+        return Coefficients(replace(self._cells, sheet=problem.sheet), problem.valley)
+
+    def _new_search(self, problem: Problem) -> SubspaceSearch:
+        hamiltonian = self.setup.hamiltonian(self._coefficients(problem), self._recurrence)
+        return SubspaceSearch(hamiltonian, self._recurrence, problem.searched)
+
+    def _search_on(self, problem: Problem, search: SubspaceSearch) -> Found | None:
+        """One step."""
+        search.advance()
+        if search.found is not None:
+            radius = search.hamiltonian.radius
+            return describe(problem, self._block, *search.found, search.apply, radius)
+        if search.stage.size > len(search.vectors):
+            self._plan.require_room(search.stage.size / OVERSAMPLING)
+            search.allocate()
+        return None
+
+    def _take_steps(self, steps: int) -> None:
+        """No further than to a change of pace: the steps of a count and of a filter differ."""
+        problem = self._problem(self._solved)
+        search = self._search = self._search or self._new_search(problem)
+        for _ in range(steps):
+            found, self._step = self._search_on(problem, search), self._step + 1
+            if found is not None:
+                needed = self._plan.margin_needed(found[0], self._margin)
+                self._search, self._margin = None, self.world.broadcast(needed)
+                if self._margin == problem.margin:
+                    self._margin = self._plan.margin
+                    self._add(*found)
+                return
+            if not search.stage.filtered:
+                return
+
+    def _share_out(self, steps: int) -> None:
+        world, block = self.world, self.setup.block
+        own = np.s_[:, block.rows.start : block.rows.stop, block.columns.start : block.columns.stop]
+        end = self._solved + steps
+        for first in range(self._solved, end, world.size):
+            count = min(world.size, end - first)
+            found = interruptibly(world, partial(self._solve_alone, first + world.rank, end))
+            for rank in range(count):
+                rows, states = world.broadcast(found, rank) or (self._table[:0], [])
+                self._add(rows, [state[own].copy() for state in states])
+            self._step += count
+
+    def _solve_alone(self, number: int, end: int) -> Found | None:
+        """The states of that problem, or None for a rank that has none before the `end`."""
+        if number >= end:
+            return None
+        problem = self._problem(number)
+        while True:
+            found = self._solve_once(problem)
+            if (margin := self._plan.margin_needed(found[0], problem.margin)) == problem.margin:
+                return found
+            problem = problem._replace(margin=margin)
+
+    def _solve_once(self, problem: Problem) -> Found:
+        if not self._plan.is_dense:
+            search, found = self._new_search(problem), None
+            while found is None:
+                found = self._search_on(problem, search)
+            return found
+        from scipy.linalg import eigh
+
+        matrix, wilson = matrices(self._coefficients(problem), self.setup.order)
+        dense = matrix.toarray(order="F")
+        if len(dense) <= QUICK_ROWS:
+            energies, columns = eigh(dense, subset_by_value=problem.searched, overwrite_a=True)
+        else:  # scipy's LAPACK lets no other thread run, so a stop would go unheard
+            energies, columns = np.linalg.eigh(dense)
+            near = slice(*energies.searchsorted(problem.searched))
+            energies, columns = energies[near], columns[:, near]
+
+        def apply(state: np.ndarray) -> tuple[np.ndarray, float]:
+            flat = state.ravel()
+            return (matrix @ flat).reshape(state.shape), np.vdot(flat, wilson @ flat).real
+
+        states = np.ascontiguousarray(columns.T).reshape(-1, 2, *self._block.shape)
+        radius = abs(matrix).sum(axis=1).max()
+        return describe(problem, self._block, energies, states, apply, radius)
+
+    def _add(self, rows: np.ndarray, states: list[np.ndarray]) -> None:
+        self._table, self._solved = np.concatenate([self._table, rows]), self._solved + 1
+        self._states += states
+
+    def _window(self) -> EnergyWindow:
+        sheet, momenta = self.setup.sheet, self._momenta
+        if momenta:
+            sheet = sheet.with_column_momenta(*[min(momenta, key=abs)] * 2)
+        return EnergyWindow(sheet, self.setup.valleys, self._ends, any_ky=len(momenta) > 1)
+
+    def _require_memory(self, is_gathered: bool) -> None:
+        self.memory = self._plan.require_memory(is_gathered)
+
+    def _foreseen_warnings(self) -> list[str]:
+        window = self._window()
+        return [*window.warnings(self.setup.order), *window.lost_orbits(self._momenta)]
+
+    def _measured_warnings(self) -> list[str]:
+        """About states that belong to the box or the lattice, and not to the sheet. For rank 0."""
+        sheet, table = self.setup.sheet, self._table
+        texts, is_sound = edge_warnings(sheet, self._window().seams, table)
+        if is_sound.any() and not any(map(is_about_coarseness, self.warnings)):
+            wilson = table["short_waves"][is_sound].max()
+            texts += short_wave_warnings(sheet, self.setup.order, wilson, self._has_steps)
+        return texts

@@ -1,0 +1,177 @@
+"""What is settled before eigenstates are sought: how many, by what method, and if they fit."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from parqlb.diagnostics.energy_window import EnergyWindow
+from parqlb.diagnostics.memory import (
+    HEADROOM,
+    USUAL_COUNT,
+    fewer,
+    largest_that_fits,
+    require_memory,
+)
+from parqlb.errors import InputError
+from parqlb.kinds.static import StaticSetup
+from parqlb.parallel.memory import fullest_node
+
+RANGE_KEY, KY_KEY = "eigenstates.energy_range", "eigenstates.ky"
+#: The vectors of a subspace, over the states in the range.
+OVERSAMPLING = 1.5
+# Rows of a matrix. LAPACK is taken where it is done before the filter has been compiled, and where
+# so many of the states are wanted that a filter would save nothing.
+_ALWAYS_DENSE, _DENSE_WORK, _LARGEST_DENSE, _DENSE_SHARE = 448, 6e9, 8192, 0.2
+#: LAPACK takes about a second for a matrix of so many rows.
+QUICK_ROWS = 1500
+_LONGEST_SHARED_OUT = 4096  # sites of a column
+_SAMPLED_MOMENTA = 5
+# The margin beyond the range that is searched. It is at least this share of the range, which adds
+# as little to the cost. It is at most this energy times a cell: at order 12 that is the error of a
+# wave of four sites, so a state with a larger one belongs to the lattice and not to the sheet.
+_LEAST_MARGIN, _WIDEST_MARGIN = 0.01, 0.1
+# What an error that is only foreseen may cost: this factor in the states sought, and a few more.
+_MARGIN_COST, _FREE_STATES = 1.2, 4
+_FIELDS = 12  # beside the subspace: the recurrence's, and the temporaries of one state
+
+
+class SearchPlan:
+    """`ends` are in internal units. A problem is one valley at one k_y. Collective."""
+
+    def __init__(self, setup: StaticSetup, ends: tuple[float, float], momenta: list[float]) -> None:
+        self._setup, self._ends, self._momenta = setup, ends, momenta
+        each: list[float | None] = [*momenta] or [None]
+        self.problems = [(ky, valley) for ky in each for valley in setup.valleys]
+        nx, ny = setup.block.shape
+        self._rows = rows = 2 * nx * ny
+        self._dirac_point = setup.world.on_root(lambda: self._samples[0].patch.start.potential)
+        #: How far beyond the range a state is foreseen to lie within its error of it.
+        self.margin = setup.world.on_root(lambda: self._foreseen_margin(ends))
+        #: The states of one problem, with those in the margin.
+        self.expected = setup.world.on_root(lambda: self._count(ends, self.margin))
+        #: Those that it is likely to return, which a level on an end of the range belongs to.
+        self.returned = setup.world.on_root(lambda: self._count(ends, self._least_margin(ends)))
+        within = setup.world.on_root(lambda: self._count(ends))
+        is_quick = rows <= _ALWAYS_DENSE or len(self.problems) * rows**3 <= _DENSE_WORK
+        self.is_dense = is_quick or _DENSE_SHARE * rows < within <= rows <= _LARGEST_DENSE
+        #: Whether each rank takes whole problems.
+        self.is_shared_out = self.is_dense or (ny == 1 and nx <= _LONGEST_SHARED_OUT)
+        self._node, self._is_gathered = fullest_node(setup.world), False
+        self._fixed = setup.bytes_for(_FIELDS, 1) * (setup.world.size if self.is_shared_out else 1)
+
+    @property
+    def checkpoint_bytes(self) -> int:
+        copies = len(self.problems) + OVERSAMPLING * (not self.is_shared_out)
+        return int(16 * self._rows * self.expected * copies)
+
+    def margin_needed(self, rows: np.ndarray, margin: float) -> float:
+        """The margin that was searched, or a wider one if the errors at the ends exceed it."""
+        distances = np.abs(rows["energy"][:, None] - self._ends).min(axis=1, initial=math.inf)
+        is_resolved = rows["error"] <= self._widest_margin
+        error = rows["error"][is_resolved & (distances <= rows["error"])].max(initial=0.0)
+        wider = min(2 * error, self._widest_margin) if error > margin else margin
+        return max(float(wider), self.margin)
+
+    @property
+    def is_beyond_spectrum(self) -> bool:
+        """Whether the range lies beyond all energies that the lattice has. Collective."""
+        centre, radius = self._setup.rough_spectrum()
+        return not self.expected and min(abs(end - centre) for end in self._ends) > radius
+
+    @property
+    def _widest_margin(self) -> float:
+        lattice = self._setup.sheet.lattice
+        return _WIDEST_MARGIN / (lattice.dx if lattice.ny == 1 else max(lattice.dx, lattice.dy))
+
+    def require_memory(self, is_gathered: bool) -> float:
+        """The bytes on a rank."""
+        self._is_gathered = is_gathered
+        self._setup.world.on_root(self.require_room)
+        return self._bytes_for(self.expected)
+
+    def require_room(self, counted: float | None = None) -> None:
+        """For the states that are expected, on rank 0; or for those that a search has counted."""
+        states, room = self.expected if counted is None else counted, self._node.room
+        if (needed := self._bytes_for(states)) <= room:
+            return
+        setup, (nx, ny), count = self._setup, self._setup.block.shape, len(self._momenta)
+
+        def with_momenta(left: int) -> float:
+            return self._bytes_for(states, of_problems=left / count)
+
+        if count > max(states, USUAL_COUNT) and with_momenta(1) <= HEADROOM * room:
+            require_memory(self._node, needed, [fewer(KY_KEY, count, "wave numbers", with_momenta)])
+        narrowest = 1e-4 / (setup.sheet.lattice.dx * np.ptp(self._ends))  # that is of any use
+
+        def fits(share: float) -> bool:
+            if counted is not None:
+                return self._bytes_for(share * counted) <= HEADROOM * room
+            ends = self._part(max(share, narrowest))
+            return (
+                self._bytes_for(self._count(ends, self._foreseen_margin(ends))) <= HEADROOM * room
+            )
+
+        total, others = states * len(self.problems), "fewer ky, " * (len(self._momenta) > 1)
+        lack = f"the search for about {total:,.0f} states on {nx} x {ny} sites"
+        lack += f" {self._node.lack(needed)}"
+        if share := largest_that_fits(fits):
+            low, high = (f"{end * setup.energy_scale + 0.0:.6g}" for end in self._part(share))
+            cure = f"The range {low}, {high} would fit"
+        else:
+            share = largest_that_fits(lambda s: self._bytes_for(s * states, s) <= 0.8 * room)
+            side = math.sqrt(share) if ny > 1 else share
+            cure = f"No narrower range would fit, but a box of {int(side * nx)} x "
+            cure += f"{max(1, int(side * ny))} of these cells would"
+        raise InputError(
+            f"{lack}. {cure}. Or use {others}more nodes or run.kind = spectrum", RANGE_KEY
+        )
+
+    def _part(self, share: float) -> tuple[float, float]:
+        """Of the range, towards the Dirac point."""
+        low, high = self._ends
+        anchor = min(max(self._dirac_point, low), high)
+        return anchor + share * (low - anchor), anchor + share * (high - anchor)
+
+    def _bytes_for(self, states: float, of_sites: float = 1.0, of_problems: float = 1.0) -> float:
+        """A rank's bytes for so many states in each problem, and for shares of what is asked."""
+        block, rows = self._setup.block, of_sites * self._rows
+        own, whole = 32 * of_sites * block.largest(0) * block.largest(1), 16 * rows
+        kept = states * of_problems * len(self.problems) * (own + whole * self._is_gathered)
+        size = min(OVERSAMPLING * states + 8, rows)
+        if self.is_dense:
+            work = whole * ((2 if rows <= QUICK_ROWS else 5) * rows + 3 * states)
+        else:
+            work = size * (2 * (whole if self.is_shared_out else own) + 96 * size)
+        return of_sites * self._fixed + kept + work
+
+    def _count(self, ends: tuple[float, float], margin: float = 0.0) -> float:
+        low, high = ends[0] - margin, ends[1] + margin
+        return float(np.mean([window.states(low, high) for window in self._samples]))
+
+    def _foreseen_margin(self, ends: tuple[float, float]) -> float:
+        """The largest error that a state may have, or less if that would be dear. For rank 0.
+
+        Where states are so dense, some lie at the ends, and `margin_needed` measures their errors.
+        """
+        least = self._least_margin(ends)
+        margin = min(self._level_error, self._widest_margin)
+        most_states = _MARGIN_COST * self._count(ends, least) + _FREE_STATES
+        while margin > least and self._count(ends, margin) > most_states:
+            margin /= 2
+        return max(margin, least)
+
+    def _least_margin(self, ends: tuple[float, float]) -> float:
+        return min(_LEAST_MARGIN * (ends[1] - ends[0]), self._widest_margin)
+
+    @cached_property
+    def _level_error(self) -> float:
+        return max(window.level_error(self._setup.order) for window in self._samples)
+
+    @cached_property
+    def _samples(self) -> list[EnergyWindow]:
+        """For rank 0."""
+        sheet, momenta = self._setup.sheet, sorted(self._momenta)
+        some = momenta[:: len(momenta) // _SAMPLED_MOMENTA + 1]
+        sheets = [sheet.with_column_momenta(ky, ky) for ky in some] or [sheet]
+        return [EnergyWindow(each, self._setup.valleys, self._ends) for each in sheets]

@@ -1,0 +1,362 @@
+"""The results of a run of kind eigenstates.
+
+Which eigenvalues are one level.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from parqlb.arguments import require_real
+from parqlb.errors import InputError
+from parqlb.methods.moments import TAIL, gaussian
+from parqlb.model.sector import VALLEY_NAMES
+from parqlb.results.base import VALLEY_SIGNS
+from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range
+from parqlb.results.counted import CountedPeak, CountedResults, decimals_of, peak_lines
+from parqlb.results.csv import map_columns, state_columns
+from parqlb.results.text import counted, decimals_for, fixed, spans
+from parqlb.signatures import wrap_signature
+
+_ROUND_OFF = 1e-12  # of the lattice's highest energy
+_WIDEST_LEVEL = 1e-4  # of the energy range
+_REACH = 3.7  # broadenings, beyond which lies 1e-4 of a Gaussian
+
+# A state whose error is this many times a level's says nothing of whether it belongs there.
+_LOOSEST = 1000
+
+
+@wrap_signature
+@dataclass(eq=False, repr=False)
+class Eigenstates(CountedResults):
+    """All states in an energy range, as ``parqlb.eigenstates`` and ``Run.results`` give them.
+
+    Energies are in meV and lengths in nm in physical units. Spin is not counted. The states are
+    sorted by k_y, then K before K′, then by rising energy. The ``psi`` of a run on disk is read
+    when it is used, and an index such as ``psi[3]`` reads only its part.
+
+    Public members: the attributes, ``finished``, ``warnings``, ``at_end``, ``table``, ``peaks``,
+    ``ldos``, ``plot`` and ``to_csv``.
+
+    Attributes
+    ----------
+    attributes : mapping
+        Those of results.h5, such as "energy_range", "units" and "b".
+    x, y : ndarray
+        The coordinates of the nx rows and the ny columns.
+    energy, error : ndarray
+        Of each state. The error holds both the solver's and the lattice's.
+    valley : ndarray
+        +1 for K and −1 for K′.
+    ky : ndarray
+        Each state's wave number along y, or 0 if it has none.
+    position : ndarray of shape (state, 2)
+        The mean x and y.
+    sublattice_a : ndarray
+        The weight on sublattice A.
+    psi : complex ndarray of shape (state, sublattice, nx, ny), or None
+        With Σ|psi|² dx dy = 1, where dy = dx if ny = 1, and model "curved" adds the weight √g.
+        None until the run has finished.
+
+    Examples
+    --------
+    In natural units the Landau levels are at √(2Bn), in both valleys.
+
+    >>> import parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+    >>> states = parqlb.eigenstates(sheet, energy_range=(0.4, 0.8))
+    >>> states.energy.round(4).tolist(), states.psi.shape
+    ([0.5, 0.7071, 0.5, 0.7071], (4, 2, 64, 1))
+    """
+
+    LARGE = ("psi",)
+    CSV: ClassVar = {
+        "states": Output(state_columns, ("energy_range",)),
+        "maps": Output(map_columns, MAP_OPTIONS),
+    }
+
+    energy: np.ndarray
+    error: np.ndarray
+    valley: np.ndarray
+    ky: np.ndarray
+    position: np.ndarray
+    sublattice_a: np.ndarray
+    psi: np.ndarray | None
+
+    @property
+    def at_end(self) -> np.ndarray:
+        """Whether each state lies within its own error of an end of the energy range.
+
+        Such a state is returned even if its energy is a little outside, since the true one may
+        be inside. The table marks its level, and the CSV file has a column of this name.
+
+        Returns
+        -------
+        ndarray of bool
+            One for each state.
+
+        Examples
+        --------
+        The zero Landau level is at the end of a range that begins at 0.
+
+        >>> import math, parqlb
+        >>> lattice = parqlb.Lattice(nx=10, ny=10, lx=math.sqrt(4 * math.pi), boundary_x="magnetic")
+        >>> states = parqlb.eigenstates(parqlb.Sheet(lattice, b=0.5), energy_range=(0, 1.2))
+        >>> states.energy.round(3).tolist() == [0, 1, 0, 1], states.at_end.tolist()
+        (True, [True, False, True, False])
+        """
+        return self.near_ends(self.energy_range)
+
+    def near_ends(self, shown: Range) -> np.ndarray:
+        """`at_end` for any range."""
+        return np.abs(self.energy[:, None] - shown).min(axis=1) <= self.error
+
+    def ldos(self, energy: float, broadening: float) -> np.ndarray:
+        """The LDOS map at one energy, summed from the states and so free of noise.
+
+        Parameters
+        ----------
+        energy : float
+            In meV in physical units. It must lie 3.7 broadenings inside the energy range, since
+            the states beyond that are unknown.
+        broadening : float
+            A Gaussian line's standard deviation, in the same unit.
+
+        Returns
+        -------
+        ndarray of shape (valley, sublattice, nx, ny)
+            States per energy and area in the x-y plane, or per energy and length if ny = 1. It
+            has the valleys that were run, K first.
+
+        Examples
+        --------
+        One state in each valley gives the height 2/(√(2π) σ).
+
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+        >>> states = parqlb.eigenstates(sheet, energy_range=(0.4, 0.6))
+        >>> print((states.ldos(0.5, 0.02).sum() * 40 / 64).round(2))
+        39.89
+        """
+        return self.ldos_on(energy, broadening, (slice(None), slice(None)))
+
+    def ldos_on(self, energy: float, broadening: float, sites: tuple[slice, slice]) -> np.ndarray:
+        require_real(energy, "energy")
+        require_real(broadening, "broadening", positive=True)
+        if self.is_bands:
+            raise InputError(
+                "bands give no LDOS, which needs every k_y with its weight: run a spectrum or "
+                "eigenstates with ny > 1"
+            )
+        (low, high), unit, reach = self.energy_range, self.unit("energy"), _REACH * broadening
+        if (room := min(energy - low, high - energy)) < reach * (1 - 1e-9):
+            narrower = f"take a broadening below {room / _REACH:.3g}{unit}, or " * (room > 0)
+            raise InputError(
+                f"a line at {energy:g}{unit} of broadening {broadening:g}{unit} needs the states "
+                f"from {energy - reach:.6g} to {energy + reach:.6g}{unit}, and the run has those "
+                f"from {low:g} to {high:g}{unit}: {narrower}widen eigenstates.energy_range",
+                "energy",
+            )
+        self.stored_psi()
+        total = np.zeros((len(self.valleys), 2, len(self.x[sites[0]]), len(self.y[sites[1]])))
+        weights = gaussian(self.energy - energy, broadening)
+        for index, name in enumerate(self.valleys):
+            near = np.abs(self.energy - energy) < TAIL * broadening
+            for state in np.flatnonzero(near & (self.valley == VALLEY_SIGNS[name])).tolist():
+                total[index] += weights[state] * self.squared(state, sites)
+        return total * self.measure(sites)
+
+    def pictures(self) -> dict[str, Output]:
+        from parqlb.kinds.eigenstates.plots import PICTURES
+
+        return PICTURES
+
+    def mapped_energies(self, choice: Choice) -> list[float]:
+        needed = "a map of eigenstates needs both an energy and a broadening"
+        if choice.energy is None and choice.broadening is None:
+            raise NoDataError(needed)
+        if choice.energy is None or choice.broadening is None:
+            raise InputError(needed)
+        return [choice.energy]
+
+    def map_at(
+        self, energy: float, choice: Choice, sites: tuple[slice, slice]
+    ) -> tuple[np.ndarray, None]:
+        """The chosen valleys and sublattices, which have no random error."""
+        assert choice.broadening is not None
+        valleys = self.valley_indices(choice)
+        ldos = self.ldos_on(energy, choice.broadening, sites)
+        return ldos[np.ix_(valleys, choice.sublattice_indices)], None
+
+    def squared(self, state: int, sites: tuple[slice, slice]) -> np.ndarray:
+        """|psi|² of shape (sublattice, x, y)."""
+        psi = self.stored_psi()[state, :, sites[0], sites[1]]
+        return psi.real**2 + psi.imag**2
+
+    def measure(self, sites: tuple[slice, slice]) -> np.ndarray:
+        """The factor from |psi|² to a density per x-y area, or per length if ny = 1."""
+        factor = np.full((1, 1), self.attributes["dx"] if self.is_column else 1.0)
+        if self.attributes.get("kind") != "curved":
+            return factor
+        x, y = self.x[sites[0], None], self.y[None, sites[1]]
+        return factor * self.sheet().amplitude_weight(x, y) ** 2
+
+    @property
+    def is_bands(self) -> bool:
+        return self.attributes.get("ky_count", 1) > 1
+
+    @property
+    def valleys(self) -> list[str]:
+        """A valley that was run may have no state in the range, so the states cannot tell."""
+        return [name for name in VALLEY_SIGNS if self.attributes["valley"] in (name, "both")]
+
+    def selected(self, valleys: list[str], shown: Range) -> np.ndarray:
+        """The indices of the states of those valleys and energies."""
+        kept = np.isin(self.valley, [VALLEY_SIGNS[name] for name in valleys])
+        is_inside = (self.energy >= shown[0]) & (self.energy <= shown[1])
+        return np.flatnonzero(
+            kept & (is_inside | self.near_ends(shown) | (shown == self.energy_range))
+        )
+
+    def stored_psi(self) -> np.ndarray:
+        if self.psi is None:
+            raise NoDataError("the states are stored when the run ends: finish it with --resume")
+        return self.psi
+
+    def printed_energy(self, state: int) -> str:
+        """With the digits of its level's row in the table."""
+        valley = VALLEY_NAMES[self.valley[state]]
+        levels = [each for each in self._levels[valley] if each[0].ky == self.ky[state]]
+        row = next(row for row, (_, states) in enumerate(levels) if state in states)
+        return fixed(self.energy[state], decimals_of([peak for peak, _ in levels])[row])
+
+    @cached_property
+    def _levels(self) -> dict[str, list[tuple[CountedPeak, list[int]]]]:
+        """Each valley's, with the numbers of their states."""
+        return {name: self._levels_of(name) for name in self.valleys}
+
+    def _levels_of(self, valley: str) -> list[tuple[CountedPeak, list[int]]]:
+        spacing = min(self.attributes[name] for name in ("dx", "dy")[: 2 - self.is_column])
+        highest = self.attributes.get("energy_scale", 1.0) / spacing
+        low, high = self.energy_range
+        round_off = _ROUND_OFF * max(highest, abs(low), abs(high))
+        width = min(high - low, 2 * math.pi * highest)  # a range may far exceed the lattice's
+        widest = max(_WIDEST_LEVEL * width, 2 * round_off)
+        own, levels = self.valley == VALLEY_SIGNS[valley], []
+        for ky in dict.fromkeys(self.ky[own].tolist()):
+            states = np.flatnonzero(own & (self.ky == ky))
+            energy, error = self.energy[states], self.error[states]
+            for group in degenerate_groups(energy, error, round_off, widest):
+                place, worst = energy[group[0]], error[group[0]]
+                if len(group) > 1:
+                    weights = (np.nan_to_num(error[group], posinf=0) + round_off) ** -2
+                    place, worst = weights @ energy[group] / weights.sum(), error[group].max()
+                peak = CountedPeak(valley, float(place), float(worst), len(group), 0, ky)
+                levels.append((peak, states[group].tolist()))
+        return levels
+
+    def _peaks_of(self, valley: str) -> list[CountedPeak]:
+        return [peak for peak, _ in self._levels[valley]]
+
+    def _totals(self, valley: str, shown: Range) -> dict[str, Any]:
+        states = self.selected([valley], shown)
+        return {"states": len(states), "states_at_end": int(self.near_ends(shown)[states].sum())}
+
+    def _summary(self, choice: Choice) -> dict[str, Any]:
+        return {"states": len(self.selected(choice.valleys, choice.energy_range))}
+
+    def lines(self, choice: Choice, rows: int | None) -> list[str]:
+        shown = choice.energy_range
+        title = f"{'Bands' if self.is_bands else 'Eigenstates'} from {shown[0]:g} to {shown[1]:g}"
+        title += self.unit("energy")
+        scope = "without spin"
+        if self.is_bands:
+            title += f", at {self.attributes['ky_count']} values of k_y"
+        elif self.is_column and len(self.ky):
+            scope += f", at k_y = {self.ky[0]:g}{self.unit('ky') * bool(self.ky[0])}"
+        lines = [title, f"States are counted {scope}."]
+        if not self.finished:
+            lines.append("The run is unfinished, so states may be missing.")
+        at_end = self.near_ends(shown)
+        for name in choice.valleys:
+            states = self.selected([name], shown)
+            lines += ["", f"Valley {name}: {counted(len(states), 'state')}"]
+            if count := int(at_end[states].sum()):
+                mark = "" if self.is_bands else " (*)"
+                lines[-1] += f", {count} within the error of an end of the range{mark}"
+            if not self.is_bands:
+                peaks = self._peaks_within(name, shown)
+                kept = set(map(id, peaks))  # two rows can hold equal numbers
+                levels = (own for peak, own in self._levels[name] if id(peak) in kept)
+                numbers = [spans(own) + " *" * bool(at_end[own].any()) for own in levels]
+                lines += peak_lines(peaks, self.unit("energy"), rows, numbers)
+            elif len(states):
+                lines += self._band_lines(states)
+        if self.is_bands:
+            lines += ["", "parqlb-plot draws the bands, and parqlb-spectroscopy --csv lists them."]
+        return lines
+
+    def _band_lines(self, states: np.ndarray) -> list[str]:
+        energy, error, unit = self.energy[states], self.error[states], self.unit("energy")
+        low, high = (
+            fixed(energy[end], min(decimals_for(error[end] or _ROUND_OFF), 6))
+            for end in (energy.argmin(), energy.argmax())
+        )
+        ky, counts = np.unique(self.ky[states], return_counts=True)
+        least = counts.min() if len(ky) >= self.attributes["ky_count"] or not self.finished else 0
+        each = f"{least}" if least == counts.max() else f"{least} to {counts.max()}"
+        return [
+            f"  {each} at each k_y, found from k_y = {ky[0]:g} to {ky[-1]:g}{self.unit('ky')}",
+            f"  energies from {low} to {high}{unit}",
+            f"  errors: median {np.median(error):.1e}{unit}, largest {error.max():.1e}{unit}",
+        ]
+
+
+def degenerate_groups(
+    energy: np.ndarray, error: np.ndarray, round_off: float, widest: float
+) -> list[list[int]]:
+    """The indices of the states of each level, of which the first has the least error.
+
+    The sharpest states found the levels, and the others are compared only with those, so that no
+    chain of errors joins two levels. A state that could belong to either of two stays apart.
+    No level spans more than `widest`, since a safe error can far exceed the gap between two.
+    """
+    places, reach = energy.tolist(), (np.nan_to_num(error, posinf=0) + round_off).tolist()
+    waiting, groups = np.argsort(reach, kind="stable").tolist(), []
+    while waiting:
+        centres: list[float] = []
+        levels: list[list[int]] = []
+        ends: dict[int, tuple[float, float]] = {}  # of each level, by its first state
+        undecided = []
+        for state in waiting:
+            at = bisect(centres, places[state])
+            near = sorted(
+                (abs(places[state] - places[level[0]]), level[0], level)
+                for level in levels[max(at - 1, 0) : at + 1]
+                if all(abs(places[state] - end) <= widest for end in ends[level[0]])
+            )
+            fitting = [
+                (distance <= reach[first], level)
+                for distance, first, level in near
+                if distance <= reach[first] + min(reach[state], _LOOSEST * reach[first])
+            ]
+            if not fitting:
+                centres.insert(at, places[state])
+                levels.insert(at, [state])
+                ends[state] = places[state], places[state]
+            elif fitting[0][0] or sum(d <= reach[k] + reach[state] for d, k, _ in near) == 1:
+                level = fitting[0][1]
+                level.append(state)
+                low, high = ends[level[0]]
+                ends[level[0]] = min(low, places[state]), max(high, places[state])
+            else:
+                undecided.append(state)
+        groups += levels
+        waiting = undecided
+    return sorted(groups, key=lambda group: places[group[0]])

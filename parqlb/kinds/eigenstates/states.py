@@ -1,0 +1,171 @@
+"""Eigenstates as they are reported: in a basis that no rank count changes, with their errors."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON, SamplingTerms
+from parqlb.diagnostics.patch import Patch, StartSummary
+from parqlb.diagnostics.seams import ARRIVED, STRIP, Seam
+from parqlb.diagnostics.stencil_limits import energy_text
+from parqlb.methods.subspace import combine, overlaps
+from parqlb.model.lattice import Lattice, layer_widths
+from parqlb.model.sheet import Sheet
+from parqlb.operators.vectors import noise
+from parqlb.parallel.decomposition import Block
+from parqlb.parallel.halos import Halos
+
+#: A state's row in the table, in internal units. `short_waves` is its ⟨W⟩.
+ROW = np.dtype(
+    [(name, float) for name in ("energy", "error", "short_waves", "ky", "sublattice_a")]
+    + [("valley", int), ("position", float, 2), ("at_edges", float, 2)]
+)
+_DEGENERATE = 1e-12  # of the spectrum's radius
+_ROUND_OFF = 1e-15  # likewise
+
+#: From a vector to H times it, and its ⟨W⟩.
+Operator = Callable[[np.ndarray], tuple[np.ndarray, float]]
+
+
+class Problem(NamedTuple):
+    """One valley of a sheet, which on a column has its k_y."""
+
+    sheet: Sheet
+    valley: int
+    has_steps: bool
+    ends: tuple[float, float]
+    #: How far beyond the ends states are sought, since their errors may reach into the range.
+    margin: float
+
+    @property
+    def searched(self) -> tuple[float, float]:
+        return self.ends[0] - self.margin, self.ends[1] + self.margin
+
+
+def describe(
+    problem: Problem,
+    block: Block,
+    energies: np.ndarray,
+    states: np.ndarray,
+    apply: Operator,
+    radius: float,
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The table's rows and Ψ of the states in the range, from rising energies and unit vectors.
+
+    A state that lies outside by less than its error is kept too, so that a range which begins at 0
+    holds the zero level. Collective. `states` are changed.
+    """
+    sheet, world, lattice = problem.sheet, block.world, problem.sheet.lattice
+    near = slice(*energies.searchsorted(problem.searched))
+    energies, states = energies[near].copy(), states[near]
+    rows = np.zeros(len(states), ROW)
+    if not len(states):
+        return rows, []
+    x, y = lattice.x(block.rows), lattice.y(block.columns)
+    _fix_basis(block, x / lattice.lx, y / lattice.ly, energies, states, _DEGENERATE * radius)
+    with world.together():
+        sampling = _sampling_terms(problem, block)
+    for row, energy, state in zip(rows, energies, states, strict=True):
+        product, wilson = apply(state)
+        on_a, on_b = state.real**2 + state.imag**2
+        density, residual = on_a + on_b, product - energy * state
+        measures = density, *_slopes(block, lattice, density, on_a - on_b)
+        pairs = zip(measures, sampling.weights(energy), strict=True)
+        missed = sum(np.sum(each * weight[: x.size, : y.size]) for each, weight in pairs)
+        square, missed, row["sublattice_a"] = world.sum(
+            np.array([np.vdot(residual, residual).real, missed, on_a.sum()])
+        )
+        row["short_waves"] = abs(wilson)
+        row["error"] = math.sqrt(square) + DIFFERENCE_OVER_WILSON * abs(wilson) + missed
+        for axis, at in enumerate((x, y)):
+            place = _place(block, lattice, axis, at.ravel(), density.sum(1 - axis))
+            row["position"][axis], row["at_edges"][axis] = place
+    rows["error"] += _ROUND_OFF * radius
+    rows["energy"], rows["valley"] = energies, problem.valley
+    rows["ky"] = sheet.column_momenta[problem.valley < 0]
+    beyond = np.maximum(problem.ends[0] - energies, energies - problem.ends[1])
+    is_within = world.broadcast(beyond <= rows["error"])
+    weight = sheet.amplitude_weight(x, y) * math.sqrt(lattice.cell_area)
+    return rows[is_within], [states[k] / weight for k in np.flatnonzero(is_within)]
+
+
+def edge_warnings(
+    sheet: Sheet, seams: list[Seam], rows: np.ndarray
+) -> tuple[list[str], np.ndarray]:
+    """About the states at `seams` and in absorbing layers; and which states are neither."""
+    texts, is_sound, jumps = [], np.ones(len(rows), bool), dict(seams)
+    for axis in [*layer_widths(sheet.lattice), *jumps]:
+        name, is_outer = "xy"[axis], rows["at_edges"][:, axis] > ARRIVED
+        if not is_outer.any():
+            continue
+        is_sound &= ~is_outer
+        lowest = energy_text(sheet, min(rows["energy"][is_outer], key=abs))
+        which = f"{is_outer.sum()} of the {len(rows)} states, the first at {lowest},"
+        if axis in jumps:
+            texts.append(
+                f"{which} reach the seam at {name} = ±l{name}/2, where there is a jump in "
+                f"{' and '.join(jumps[axis])}, and so are the box's and not the sheet's. Their "
+                f"position tells them from the others. To be rid of them, use fields that "
+                f"are periodic, or a wall of mass{Seam(axis, jumps[axis]).magnetic_cure(sheet)}"
+            )
+        else:
+            texts.append(
+                f"{which} reach the absorbing layers along {name}, and so are the box's: an open "
+                "sheet has only its bound states. Use a larger box, or run.kind = spectrum"
+            )
+    return texts, is_sound
+
+
+def _fix_basis(
+    block: Block, u: np.ndarray, v: np.ndarray, energies: np.ndarray, states: np.ndarray, gap: float
+) -> None:
+    """Sort the states of a degenerate level by their place, and give each a definite phase."""
+    world, vectors = block.world, states.reshape(len(states), -1)
+    # Mostly x, and with no symmetry that could leave two places equal.
+    place = u + 0.7 * u * u + 0.03 * (v + 0.7 * v * v) + np.array([1e-3, 0])[:, None, None]
+    starts = [0, *np.flatnonzero(np.diff(energies) > gap) + 1, len(energies)]
+    for level in map(slice, starts, starts[1:]):
+        if level.stop - level.start > 1:
+            matrix = world.sum(overlaps(vectors[level], vectors[level], place.ravel()))
+            combine(world.on_root(partial(np.linalg.eigh, matrix))[1], vectors[level])
+            energies[level] = energies[level].mean()
+    anchor = noise(block, (3,)) * (2 + place)
+    phases = np.angle(world.sum(vectors @ anchor.conj().ravel()))
+    vectors *= np.exp(-1j * phases)[:, None]
+
+
+def _sampling_terms(problem: Problem, block: Block) -> SamplingTerms:
+    """On the block and one site more, since a patch takes a single point for a uniform axis."""
+    sheet, rows, columns = problem.sheet, block.rows, block.columns
+    points = sheet.lattice.x([*rows, rows.stop]), sheet.lattice.y([*columns, columns.stop])
+    start = StartSummary((0, 0), (0, 0), (0, 0), 0.0, 0.0)
+    return SamplingTerms(Patch(sheet, start, (problem.valley,), points), problem.has_steps)
+
+
+def _slopes(block: Block, lattice: Lattice, *densities: np.ndarray) -> np.ndarray:
+    """|∇| of each, by central differences. Collective."""
+    padded, halos = np.pad(np.stack(densities, axis=1), ((1, 1), (0, 0), (1, 1))), Halos(block, 1)
+    for axis in (1, 0):
+        halos.exchange(padded, axis)
+    along_x = (padded[2:, :, 1:-1] - padded[:-2, :, 1:-1]) / (2 * lattice.dx)
+    along_y = (padded[1:-1, :, 2:] - padded[1:-1, :, :-2]) / (2 * lattice.dy)
+    return np.hypot(along_x, along_y).swapaxes(0, 1)
+
+
+def _place(
+    block: Block, lattice: Lattice, axis: int, at: np.ndarray, density: np.ndarray
+) -> tuple[float, float]:
+    """The mean along an axis, and the weight at its edges. Collective.
+
+    A state that straddles the seam is there and not in the middle, as a cut in the middle shows.
+    """
+    length = (lattice.lx, lattice.ly)[axis]
+    is_outer = np.abs(at) >= length / 2 - layer_widths(lattice).get(axis, STRIP * length)
+    measures = np.array([at, at**2, at % length, (at % length) ** 2, is_outer])
+    mean, square, across, its_square, outer = block.world.sum(measures @ density)
+    if its_square - across**2 < (square - mean**2) / 2:
+        mean = (across + length / 2) % length - length / 2
+    return mean, outer

@@ -1,0 +1,111 @@
+"""All that can be foreseen to spoil a run: its lattice, absorbers and strain, and idle inputs."""
+
+import math
+from collections.abc import Iterator
+
+from parqlb.diagnostics.model_limits import (
+    jump_warnings,
+    smooth_model_warnings,
+)
+from parqlb.diagnostics.patch import Patch
+from parqlb.diagnostics.resolution import (
+    Limits,
+    length_text,
+    potential_warnings,
+    resolution_warnings,
+)
+from parqlb.diagnostics.stencil_limits import limits_of, stencil_warnings
+from parqlb.model.lattice import LAYER_DEPTH, layer_depth, layer_widths
+from parqlb.qlb.error_model import ErrorTerms
+from parqlb.states.initial import InitialState
+from parqlb.states.spectroscopy import RandomState
+
+_SPLITTING = 0.01
+_FEWEST_LAYER_CELLS = 6  # a wave crosses two cells between one damping and the next
+_LEAST_DEPTH = 2.3  # ∫W dx across a layer that lets 1% through
+_CLEAR_LEVELS = 3  # an LDOS is of use if so many levels stay clear of the absorber
+
+
+def foreseen_warnings(
+    patch: Patch, initial: InitialState, dt: float, scheme: str, order: int | None = None
+) -> list[str]:
+    """Each names its cause and a cure.
+
+    `dt` is the time step, in internal units, and `order` that of the stencil if the scheme has one.
+    """
+    sheet = patch.sheet
+    if jumps := jump_warnings(sheet):  # whose spike of strain would be blamed on the grid
+        return [*jumps, *_absorbers(patch, initial)]
+    return [
+        *resolution_warnings(patch, initial, limits_of(sheet, order) if order else Limits()),
+        *(stencil_warnings(patch, order) if order else potential_warnings(patch, dt)),
+        *(_cusps(patch, dt) if scheme == "unitary" else ()),
+        *_absorbers(patch, initial),
+        *smooth_model_warnings(patch),
+    ]
+
+
+def _cusps(patch: Patch, dt: float) -> Iterator[str]:
+    splitting = ErrorTerms(patch, dt, has_steps=False, averages_steps=False).cusp_splitting
+    if splitting > _SPLITTING * max(momentum for _, momentum in patch.typical_momenta(1)):
+        yield (
+            "the velocity nears a cell per time step at its crests, where the scheme's angles "
+            "then have cusps that can split the levels. Set run.courant = 0.9"
+        )
+
+
+def _absorbers(patch: Patch, initial: InitialState) -> Iterator[str]:
+    sheet, start, lattice = patch.sheet, patch.start, patch.sheet.lattice
+    layers = layer_widths(lattice)
+    if not layers:
+        return
+    if isinstance(initial, RandomState):
+        yield (
+            "the absorbers spoil this density of states: a random state also fills their layers, "
+            "whose states add a false floor to every level. Use boundary = magnetic or periodic"
+        )
+        return
+    halves = lattice.lx / 2, lattice.ly / 2
+    for axis, width in layers.items():
+        if abs(start.centre[axis]) > halves[axis] - width:
+            name = "xy"[axis]
+            yield (
+                f"the {'point' if start.has_all_waves else 'initial state'} is in the absorber, "
+                f"which begins at |{name}| = {length_text(sheet, halves[axis] - width)}, so its "
+                f"spectrum is the absorber's. Move it inwards, or raise l{name}"
+            )
+            return
+    reached = {
+        axis: width
+        for axis, width in layers.items()
+        if any(patch.touches({axis: width}, k, v) for v, k in patch.typical_momenta(_CLEAR_LEVELS))
+    }
+    if reached and start.has_all_waves:
+        yield (
+            "the absorbers spoil this local density of states: the lowest states of a valley reach "
+            "them, which broadens its peaks and leaves a false floor. Use a larger box, or "
+            "boundary = magnetic or periodic"
+        )
+    yield from list(_poor_layers(patch, reached))[:1]
+
+
+def _poor_layers(patch: Patch, layers: dict[int, float]) -> Iterator[str]:
+    sheet, lattice, momentum = patch.sheet, patch.sheet.lattice, math.hypot(*patch.start.momenta)
+    for axis, width in layers.items():
+        depth = layer_depth(lattice, sheet.units, axis)
+        if depth < _LEAST_DEPTH:
+            yield (
+                f"the absorber is too thin for its strength, and lets {math.exp(-2 * depth):.0%} "
+                "of a wave through. Raise absorber_width, or leave absorber_strength out"
+            )
+        used = width * min(1, LAYER_DEPTH / depth) ** (1 / 3)
+        wavelength = 2 * math.pi / momentum if momentum else 0.0
+        needed = max(wavelength, _FEWEST_LAYER_CELLS * (lattice.dx, lattice.dy)[axis])
+        if used < needed:
+            cure = f"absorber_width = {2 * needed:.3g}, in a box that holds it"
+            cure += ", with absorber_strength left out," * (used < 0.99 * width)
+            yield (
+                f"the absorber is too thin: it acts within {length_text(sheet, used)}, but needs a "
+                f"wavelength and {_FEWEST_LAYER_CELLS} cells, here {length_text(sheet, needed)}, "
+                f"or it reflects. {cure} would do"
+            )

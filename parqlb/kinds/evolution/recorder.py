@@ -1,0 +1,317 @@
+"""The time series. Ranks collect their shares alone, and add them up only when it is asked for.
+
+The integrals of observables over one block, which add up over the ranks.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from parqlb.errors import InputError, RunError
+from parqlb.kinds.evolution.observables import KEY, NUMBERS_IN_A_SAMPLE, LocalState, Observable
+from parqlb.kinds.evolution.setup import Setup
+from parqlb.kinds.evolution.valley import Valley
+from parqlb.kinds.sites import points_inside
+from parqlb.methods.propagator import ContinuousPropagator, Samples
+from parqlb.model.lattice import Lattice
+from parqlb.model.sheet import Sheet
+from parqlb.parallel.decomposition import SLAB_SITES
+from parqlb.parallel.halos import Halos
+from parqlb.states.densities import densities_of_patch, reach_for
+
+Series = dict[str, np.ndarray]
+
+SHORT_WAVES, ERROR, TIME_ERROR = "short_waves", "psi_error", "time_error"
+_ERROR_SO_FAR = "error_so_far"  # the two integrals behind it, and the most short waves
+_SLOT = {+1: 0, -1: 1}  # of a valley in the series
+_ABSORBED_SO_FAR = "absorbed_so_far"  # runs ahead of the series between two samples
+
+_SLAB_SITES = SLAB_SITES // 4  # densities need many temporaries
+
+
+class Recorder:
+    """Keeps what the propagators sample, and the `observables`, for which they have to stop."""
+
+    def __init__(
+        self, valleys: Sequence[Valley], observables: Sequence[Observable], sample_every: int
+    ) -> None:
+        task = valleys[0].propagator.task
+        self.observables = observables
+        self._valleys, self._sheet, self._world = valleys, task.sheet, task.block.world
+        self.sample_every, self.dt = sample_every, task.dt * task.sheet.units.time_scale
+        lattice = task.sheet.lattice
+        self._absorbs = "absorbing" in (lattice.boundary_x, lattice.boundary_y)
+        self._absorbed, self._error = np.zeros((2, 4)), np.zeros(2)
+        self._shares: defaultdict[str, list[np.ndarray]] = defaultdict(list)
+        self._shapes: dict[str, tuple[int, ...]] = {}  # of each observable's integral
+        self._complex: set[str] = set()
+        self._series: Series = {}
+        self._count = 0  # of the samples that have been added up, and maybe handed over
+        self.most_short_waves = self.most_time_error = 0.0
+        #: It is shown the number of the first new sample, and the signals of all new samples.
+        self.on_samples: Callable[[int, Series], None] = lambda first, signals: None
+
+    def begin(self, probabilities: Sequence[float]) -> None:
+        """Take the sample at t = 0, where the valleys have these probabilities here. Collective."""
+        self.record(list(map(_first_sample, self._valleys, probabilities)))
+        self.measure(0)
+        if self.observables:
+            for shapes in self._world.gather(self._shapes):
+                for name, shape in shapes.items():
+                    self._require_shape(name, shape)
+            self.series()  # so that a faulty observable fails now, and not after the run
+
+    def record(self, samples: Sequence[Samples]) -> None:
+        """Keep what each valley's propagator saw during one `advance`."""
+        count, probes, _ = samples[0].probes.shape
+        shares = {
+            "valley_norm": np.zeros((count, 2)),
+            "valley_autocorrelation": np.zeros((count, 2), complex),
+            "probes": np.zeros((count, probes, 4), complex),
+            "absorbed": np.zeros((count, 2, 4)),
+        }
+        for valley, seen in zip(self._valleys, samples, strict=True):
+            slot = _SLOT[valley.sign]
+            shares["valley_norm"][:, slot] = seen.norm
+            shares["valley_autocorrelation"][:, slot] = seen.autocorrelation
+            shares["probes"][:, :, valley.components] = seen.probes
+            so_far = self._absorbed[slot] + np.cumsum(seen.absorbed, axis=0)
+            shares["absorbed"][:, slot], self._absorbed[slot] = so_far[:-1], so_far[-1]
+        if not self._absorbs:
+            del shares["absorbed"]
+        if measured := [seen.short_waves for seen in samples if seen.short_waves is not None]:
+            shares[SHORT_WAVES] = np.sum(measured, axis=0)
+        if measured := [seen.time_error for seen in samples if seen.time_error is not None]:
+            shares[TIME_ERROR] = np.max(measured, axis=0)  # each is relative to its valley
+        if count:
+            for name, share in shares.items():
+                self._shares[name].append(share)
+
+    def measure(self, step: int) -> None:
+        """Take the observables, now. Collective."""
+        totals: dict[str, np.ndarray] = {}
+        for valley in self._valleys if self.observables else ():
+            for parts in local_integrals(self.observables, valley, step * self.dt):
+                for observable, part in zip(self.observables, parts, strict=True):
+                    name = observable.name
+                    self._require_shape(name, part.shape)
+                    if np.iscomplexobj(part):
+                        self._complex.add(name)
+                    # Always complex, so that the ranks' shares match whatever each has seen.
+                    total = totals.setdefault(name, np.zeros((1, 2, *part.shape), complex))
+                    total[0, _SLOT[valley.sign]] += part
+        for name, total in totals.items():
+            self._shares[_integral_of(name)].append(total)
+
+    def series(self) -> Series:
+        """All samples so far, or since the last `hand_over`, in deck units. Collective."""
+        if self._shares:
+            new = self._finish(self._add_up())
+            old = self._series
+            self._series = {n: np.concatenate([old[n], new[n]]) if old else new[n] for n in new}
+            self._shares.clear()
+        if (broken := ~np.isfinite(self._series.get("norm", []))).any():
+            raise RunError(f"the state is not finite at step {self._series['step'][broken][0]}")
+        return dict(self._series)
+
+    def hand_over(self) -> Series:
+        """The `series`, which is then forgotten here. Collective."""
+        series, self._series = self.series(), {}
+        return series
+
+    def history(self) -> Series:
+        """What `restore` needs to take further samples. Collective."""
+        self.series()
+        history = {_ABSORBED_SO_FAR: self._world.sum(self._absorbed)} if self._absorbs else {}
+        if isinstance(self._valleys[0].propagator, ContinuousPropagator):
+            history[_ERROR_SO_FAR] = np.append(self._error, self.most_short_waves)
+        return history
+
+    def restore(self, step: int, history: Series) -> None:
+        """As if the samples up to that step had been handed over."""
+        self._series, self._count = {}, step // self.sample_every + 1
+        self._shares.clear()
+        so_far = history.get(_ERROR_SO_FAR, np.zeros(3))
+        self._error, self.most_short_waves = so_far[:2], so_far[2]
+        absorbed = history.get(_ABSORBED_SO_FAR, 0.0)
+        self._absorbed[...] = absorbed if self._world.is_root else 0.0
+
+    def _require_shape(self, name: str, shape: tuple[int, ...]) -> None:
+        if (first := self._shapes.setdefault(name, shape)) != shape:
+            message = f"the density of {name!r} has {first} components here and {shape} there"
+            raise InputError(message, KEY)
+
+    def _add_up(self) -> Series:
+        """The sums over ranks of all pending shares, in one reduction."""
+        shares = {name: np.concatenate(parts) for name, parts in self._shares.items()}
+        flat = [share.ravel().view(float) for share in shares.values()]
+        votes = [observable.name in self._complex for observable in self.observables]
+        *totals, is_complex = np.split(
+            self._world.sum(np.concatenate([*flat, votes])), np.cumsum([len(part) for part in flat])
+        )
+        sums = {
+            name: total.view(share.dtype).reshape(share.shape)
+            for (name, share), total in zip(shares.items(), totals, strict=True)
+        }
+        for observable, anywhere in zip(self.observables, is_complex, strict=True):
+            name = _integral_of(observable.name)
+            sums[name] = sums[name] if anywhere else sums[name].real
+        return sums
+
+    def _errors(self, mean: np.ndarray, square: np.ndarray) -> Series:
+        """From ⟨W⟩ and ⟨W²⟩ at the new samples.
+
+        A wave's amplitude is off by min(2, W t). That is at most W t, and at most √(2 W t).
+        """
+        units = self._sheet.units
+        rates = np.stack([np.sqrt(square), 2 * mean], axis=1)
+        rates[0] *= bool(self._count)  # the first sample is the start itself
+        so_far = self._error + np.cumsum(rates, axis=0) * (
+            self.sample_every * self.dt / units.time_scale
+        )
+        self._error = so_far[-1].copy()
+        self.most_short_waves = max(self.most_short_waves, mean.max())
+        error = np.minimum(np.minimum(so_far[:, 0], np.sqrt(so_far[:, 1])), 2)
+        return {SHORT_WAVES: mean * units.energy_scale, ERROR: error}
+
+    def _finish(self, sums: Series) -> Series:
+        integrals = [sums.pop(_integral_of(observable.name)) for observable in self.observables]
+        norm = sums["valley_norm"].sum(axis=1)
+        step = (self._count + np.arange(len(norm))) * self.sample_every
+        if SHORT_WAVES in sums:
+            sums |= self._errors(*np.abs(sums[SHORT_WAVES]).T)
+        if TIME_ERROR in sums:
+            sums[ERROR] = np.minimum(sums[ERROR] + sums[TIME_ERROR], 2)
+            self.most_time_error = max(self.most_time_error, sums[TIME_ERROR].max())
+        named = zip(self.observables, integrals, strict=True)
+        signals = {observable.name: integral.sum(axis=1) for observable, integral in named}
+        signals |= {"autocorrelation": sums["valley_autocorrelation"].sum(axis=1)}
+        self.on_samples(self._count, signals | {"probes": sums["probes"]})
+        self._count += len(norm)
+        series = {
+            "step": step,
+            "time": step * self.dt,
+            "norm": norm,
+            "autocorrelation": sums["valley_autocorrelation"].sum(axis=1),
+            **sums,
+        }
+        left = np.where(norm > 0, norm, np.nan)  # all absorbed: there is no mean
+        for observable, integral in zip(self.observables, integrals, strict=True):
+            for name, values in _series_of(observable, integral, left, self._sheet).items():
+                if name in series or name in ("absorbed", _ABSORBED_SO_FAR, _ERROR_SO_FAR):
+                    raise InputError(f"the series already has {name!r}; use another name", KEY)
+                series[name] = values
+        return series
+
+
+def sample_bytes(setup: Setup, probes: int, observables: Sequence[str]) -> int:
+    """What a sample will take in the series, with these built-in observables."""
+    absorbs = "absorbing" in (setup.sheet.lattice.boundary_x, setup.sheet.lattice.boundary_y)
+    numbers = 11 + 8 * probes + 8 * absorbs + 2 * setup.is_continuous
+    numbers += bool(setup.sheet.moving_keys)
+    return 8 * (numbers + sum(NUMBERS_IN_A_SAMPLE[name] for name in set(observables)))
+
+
+def probe_sites(lattice: Lattice, probes: Sequence[tuple[float, float]]) -> list[tuple[int, int]]:
+    """The site nearest to each probe."""
+    points = points_inside(lattice, probes, "output.probes").tolist()
+    return [lattice.nearest_site(x, y) for x, y in points]
+
+
+def _first_sample(valley: Valley, probability: float) -> Samples:
+    task = valley.propagator.task
+    probes = valley.at_probes()[None]
+    norm = np.array([probability])
+    scheme = valley.propagator
+    short = scheme.initial_short_waves() if isinstance(scheme, ContinuousPropagator) else None
+    of_steps = np.zeros(1) if task.sheet.moving_keys else None
+    return Samples(norm, norm + 0j, probes, np.zeros((2, 4)), short, of_steps)
+
+
+def _integral_of(name: str) -> str:
+    return f"integral of {name}"
+
+
+def _series_of(
+    observable: Observable, integral: np.ndarray, norm: np.ndarray, sheet: Sheet
+) -> Series:
+    found = observable.series(integral, norm.copy(), sheet)
+    if not isinstance(found, dict) or any(np.shape(v)[:1] != norm.shape for v in found.values()):
+        message = "must be a dict of arrays with one row for each sample"
+        raise InputError(f"the series of {observable.name!r} {message}", KEY)
+    return {name: np.ascontiguousarray(values) for name, values in found.items()}
+
+
+def local_integrals(
+    observables: Sequence[Observable], valley: Valley, time: float
+) -> Iterator[list[np.ndarray]]:
+    """Of each observable, for one slab after the other. Collective, among neighbours only."""
+    sheet, block, start = valley.propagator.sheet, valley.state.block, valley.propagator.task.sheet
+    lattice, reach = sheet.lattice, reach_for(valley.propagator.order)
+    own = slice(reach, -reach)
+    is_padded = any(observable.needs_neighbours for observable in observables)
+    for slab, values in _padded_slabs(valley, reach) if is_padded else _slabs(valley):
+        rows = block.rows[slab]
+        sites = lattice.x(rows), lattice.y(block.columns)
+        densities = partial(
+            densities_of_patch, sheet, valley.sign, values, rows, block.columns, start
+        )
+        psi = values[:, own, own] if is_padded else values
+        extras = partial(valley.initial_spinor, slab), densities if is_padded else None
+        state = LocalState(sheet, valley.sign, time, sites, psi, *extras)
+        area = sheet.amplitude_weight(*sites) ** 2 * lattice.cell_area
+        yield [_integral(observable, state, area) for observable in observables]
+
+
+def _integral(observable: Observable, state: LocalState, area: np.ndarray) -> np.ndarray:
+    density, shape = observable.density(state), state.psi.shape[1:]
+    try:
+        values = np.asarray(density)
+    except ValueError:  # rows of unequal shapes
+        values = np.asarray(None)
+    if values.dtype.kind not in "biufc" or values.shape[-2:] != shape:
+        found = f"one of shape {values.shape}" if values.ndim else f"{density!r:.40}"
+        raise InputError(
+            f"the density of {observable.name!r} must be an array of numbers whose last two axes "
+            f"are the sites, here {shape}; not {found}",
+            KEY,
+        )
+    if area.size == 1:
+        return np.asarray(
+            values.sum(axis=(-2, -1), dtype=np.result_type(values, float)) * area[0, 0]
+        )
+    return np.asarray((values * area).sum(axis=(-2, -1)))
+
+
+def _slabs(valley: Valley) -> Iterator[tuple[slice, np.ndarray]]:
+    slabs = valley.state.block.slabs(_SLAB_SITES)
+    return ((slab, valley.spinor(slab)) for slab in slabs if slab.stop > slab.start)
+
+
+def _padded_slabs(valley: Valley, reach: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """Each slab with `reach` sites around it, but for the corners, which no difference reads."""
+    block, spinor = valley.state.block, valley.spinor
+    halos, count = Halos(block, reach), len(block.rows)
+
+    def with_ghosts(values: np.ndarray, axis: int) -> np.ndarray:
+        margins = [(0, 0), (0, 0), (0, 0)]
+        margins[1 + axis] = reach, reach
+        padded = np.pad(values, margins)
+        halos.exchange(padded.swapaxes(0, 1), axis)
+        return padded
+
+    # The neighbours need only our outer rows, so a block of those alone is exchanged.
+    outer = slice(0, min(reach, count)), slice(min(max(reach, count - reach), count), count)
+    rim = with_ghosts(np.concatenate([spinor(s) for s in outer if s.stop > s.start], axis=1), 0)
+    for slab in block.slabs(_SLAB_SITES):
+        if slab.stop == slab.start:
+            continue  # as do the neighbours along y, which have the same rows
+        low, high = slab.start - reach, slab.stop + reach
+        parts = [
+            rim[:, reach + min(low, 0) : reach],
+            spinor(slice(max(low, 0), min(high, count))),
+            rim[:, -reach:][:, : max(high - count, 0)],
+        ]
+        yield slab, with_ghosts(np.concatenate(parts, axis=1), 1)

@@ -1,0 +1,330 @@
+"""How often an evolution must be sampled, so that no series is aliased.
+
+The autocorrelation and the probes oscillate at the state's energies. An observable oscillates at
+their differences, which reach twice as far. A drive widens both by its strength and its frequency.
+
+A test of whether samples that may be too far apart do alias a series.
+
+The bound of `Sampling` holds for any observable, and many are far slower than it allows. So where
+the samples break that bound, the series are also measured between some of them. A series is aliased
+if its samples do not interpolate to those values.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parqlb.diagnostics.bandwidth import NEGLIGIBLE, highest_energy
+from parqlb.diagnostics.drive_rates import DriveRates, Part, drive_rates, moving_parts
+from parqlb.diagnostics.patch import summarise_start
+from parqlb.diagnostics.resolution import is_about_coarseness
+from parqlb.errors import DeadEndError
+from parqlb.kinds.evolution.observables import Energy, LocalState, Observable
+from parqlb.kinds.evolution.plan import MOST_THINNING, TimeSteps
+from parqlb.kinds.evolution.recorder import local_integrals
+from parqlb.kinds.evolution.setup import Setup
+from parqlb.kinds.evolution.valley import Valley
+from parqlb.kinds.evolution.warnings import drive_bandwidth
+
+#: The most by which Δt is shortened unasked, since the samples' cost and size grow as much.
+MOST_SHORTENING = 32
+ALIASED = "the samples are too far apart"
+
+_LARGE_LATTICE = 2**20  # sites; on fewer, the samples cost too little to thin them out
+_BANDWIDTH = 8  # the Nyquist energy, in units of the state's root-mean-square energy
+_SERIES_BANDWIDTH = 5  # where a sample costs 20 products; it folds under 1e-6 of a Gaussian
+
+Signals = dict[str, np.ndarray]
+
+_REACH = 4  # samples on each side of an interval, through which a polynomial is laid
+_FIRST, _EVERY = 32, 8  # intervals: all of the first are tested, and then one in so many
+_OF_THE_SWING = 0.01  # the miss that counts, of a series' swing so far
+_ENOUGH = 64  # samples, from which that swing is judged while the run goes on
+_OF_THE_SIZE = 1e-4  # and of the integral of |density|, since a constant series has only noise
+_OF_AN_AMPLITUDE = 1e-2  # and of the autocorrelation at t = 0, or of a uniform Ψ
+# Times the change from the polynomial of two degrees less. That exceeds the miss itself up to about
+# three quarters of Nyquist's frequency.
+_OF_THE_LAST_TERM = 4
+_AMPLITUDES = "autocorrelation", "probes"
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Sampling:
+    """What the series of a run need, as far as it has been foreseen.
+
+    Times are in the deck's units. The constructor and `foresee` are collective.
+    """
+
+    def __init__(self, setup: Setup, observables: Sequence[Observable]) -> None:
+        self._setup, self._until, self.rates = setup, 0.0, DriveRates()
+        sheet, self._world = setup.sheet, setup.block.world
+        #: The observables that can oscillate. A static sheet conserves the energy.
+        self.beating = [o for o in observables if sheet.moving_keys or type(o) is not Energy]
+        self._energy = 0.0
+        if self.beating or sheet.moving_keys:
+            self._energy = self._world.on_root(self._highest_energy)
+
+    def foresee(self, time: float) -> None:
+        """Look at the drive up to this time. It raises InputError for one beyond its limits."""
+        sheet, dt = self._setup.sheet, self._setup.time_steps.dt
+        if sheet.moving_keys and time > self._until:
+            span = max(0.0, min(self._until, time - dt)), time  # a sliver shows only round-off
+            found = self._world.on_root(lambda: drive_rates(sheet, self._parts, *span, dt))
+            self.rates, self._until = self.rates.joined(found), time
+
+    @property
+    def interval(self) -> float:
+        """The longest time between two samples at which no series is aliased."""
+        shift = self.rates.shift + self._energy * self.rates.speed
+        copies = 2 if self.beating else 1
+        highest = copies * (self._energy + shift) + self._sidebands(copies * shift)
+        return math.pi / highest * self._setup.sheet.units.time_scale if highest else math.inf
+
+    def planned(self, steps: TimeSteps, time: float | None, group: int) -> TimeSteps:
+        """Fit the steps of `chebyshev` to a run's `time`, and halve them until one is short enough.
+
+        A run whose length is given in steps keeps them, or else it would end sooner.
+        """
+        if time is None or not steps.is_continuous:
+            return steps
+        steps = steps.fitted(time, group)
+        halvings = math.ceil(math.log2(max(1.0, steps.dt / self.interval)) - 1e-9)
+        is_allowed = steps.dt / 2**halvings > self._setup.time_steps.dt / MOST_SHORTENING / 2
+        return replace(steps, dt=steps.dt / 2**halvings) if is_allowed else steps
+
+    def thinning(self, steps: TimeSteps, most: int) -> int:
+        """Halve the steps between two samples, from `most`, until they are few enough."""
+        while most > steps.multiple and most * steps.dt > self.interval:
+            most //= 2
+        return most
+
+    def is_too_sparse(self, steps: TimeSteps, sample_every: int) -> bool:
+        return sample_every * steps.dt > self.interval * (1 + 1e-9)
+
+    def foreseen_aliasing(
+        self, steps: TimeSteps, sample_every: int, known: Sequence[str]
+    ) -> str | None:
+        """Say what is sure to be aliased, or cannot be tested during the run.
+
+        If one of the `known` warnings asks for a finer grid, that also shortens the steps.
+        """
+        setup, rates = self._setup, self.rates
+        spacing = sample_every * steps.dt / setup.sheet.units.time_scale
+        if rates.frequency * spacing > math.pi and self._sidebands(rates.shift + rates.speed):
+            return f"the drive in {rates.key}"
+        is_finest = sample_every == steps.multiple and not steps.is_continuous
+        if is_finest and self.is_too_sparse(steps, sample_every):
+            is_told = any(map(is_about_coarseness, known))
+            return None if setup.initial.is_band_limited or is_told else "the observables"
+        return None
+
+    def warning(self, subject: str, steps: TimeSteps, sample_every: int) -> str:
+        """Name the cure. Its numbers are powers of two, so that it changes seldom during a run."""
+        setup, unit = self._setup, f" {self._setup.sheet.units.time}".rstrip()
+        # A run that is sampled otherwise may be fitted to a longer step, but not beyond this one.
+        longest = setup.time_steps.dt * steps.multiple
+        room = 2.0 ** math.floor(math.log2(self.interval / longest))
+        cure = f"output.sample_every = {steps.multiple * max(1, int(room))}"
+        if room < 1 and not steps.dt <= min(self.interval, setup.time_steps.dt / 2):
+            cure = f"run.courant = {setup.courant * room:.3g} and {cure}"
+        return (
+            f"{ALIASED} to follow {subject}: with {sample_every * steps.dt:.3g}{unit} between "
+            "them, faster oscillations show at false frequencies. Ψ itself is not affected. "
+            f"Start again with {cure}"
+        )
+
+    @cached_property
+    def _parts(self) -> list[Part]:
+        return list(moving_parts(self._setup.sheet))
+
+    def _sidebands(self, shift: float) -> float:
+        """Return how far the drive's sidebands reach beyond the `shift` of an energy.
+
+        Their amplitudes are J_n(shift / ω), which falls to about 1e-3 within so many ω.
+        """
+        frequency = self.rates.frequency
+        if not frequency or (shift < NEGLIGIBLE * frequency and not self.beating):
+            return 0.0
+        return frequency * (1 + 2 * (shift / frequency) ** (1 / 3))
+
+    def _highest_energy(self) -> float:
+        setup = self._setup
+        centre = summarise_start(setup.sheet, setup.initial).centre
+        # The largest step is at most π over the highest energy that the grid holds.
+        of_grid = math.pi * setup.courant / setup.dt / setup.time_steps.multiple
+        return min(of_grid, highest_energy(setup.sheet, setup.initial, centre))
+
+
+def automatic_interval(setup: Setup, valleys: Sequence[Valley], stops: bool) -> int:
+    """Steps between samples: the fewest, or up to 8 times that where the state is finely resolved.
+
+    A trial gives the state's energy, since Re c(t) = ⟨cos Et⟩. `stops`: each sample needs the whole
+    state, which is all that makes the samples of a series cost anything. Collective.
+    """
+    block, fewest = setup.block, setup.time_steps.multiple
+    if not (stops if setup.is_continuous else math.prod(block.shape) >= _LARGE_LATTICE):
+        return fewest
+    overlap = np.zeros(1)
+    for valley in valleys:
+        try:
+            overlap += valley.advance(0, fewest, fewest).autocorrelation.real
+        except DeadEndError:  # the run itself will meet it, and say so
+            return fewest
+        valley.state.assign(valley.initial)
+        valley.propagator.rewind()
+    phase = math.acos(min(1.0, max(-1.0, block.world.sum(overlap)[0])))
+    phase = block.world.broadcast(phase)  # another processor may round it otherwise
+    bandwidth = _SERIES_BANDWIDTH if setup.is_continuous else _BANDWIDTH
+    widest = bandwidth * phase
+    if setup.sheet.moving_keys:  # the bulk of the state, and not its tail, has replicas that show
+        of_drive = block.world.on_root(lambda: drive_bandwidth(setup.sheet, setup.dt))
+        widest = max(widest, widest / 2 + of_drive * setup.dt)
+    return fewest * next((n for n in (MOST_THINNING, 4, 2) if n * widest <= math.pi), 1)
+
+
+class AliasingTest:
+    """Positions are in steps. `measure` and `subject` are collective."""
+
+    def __init__(self, setup: Setup, valleys: Sequence[Valley], sampling: Sampling) -> None:
+        self._setup, self._valleys, self._sampling = setup, valleys, sampling
+        self._is_driven = bool(setup.sheet.moving_keys)
+        self._observables = list(map(_WithSize, sampling.beating))
+        self._aliased: list[str] = []
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the samples so far, which those of a resumed run do not follow."""
+        self._first = self._count = 0
+        self._samples: Signals = {}
+        self._origins: Signals = {}  # the first sample of each series
+        self._swings: Signals = {}  # the most that each component has been from that
+        self._worst: Signals = {}  # the largest miss of each component
+        self._pending: list[tuple[float, float, Signals]] = []  # place, spacing and this block's
+
+    def places(
+        self, start: float, end: float, steps: TimeSteps, sample_every: int
+    ) -> Iterator[float]:
+        """Yield the positions after `start`, and up to `end`, at which to `measure`."""
+        gaps = sample_every // steps.multiple
+        if not self._sampling.is_too_sparse(steps, sample_every) or self._aliased:
+            return
+        if gaps == 1 and not steps.is_continuous:
+            return
+        time = self._sampling.rates.time * self._setup.sheet.units.time_scale
+        fastest = time / (steps.dt * sample_every)
+        for k in range(max(1, int(start // sample_every)), int(end // sample_every) + 1):
+            if k < _FIRST or k % _EVERY == 0 or abs(k - fastest) < _REACH:
+                share = 0.2 + 0.6 * (k * k * _GOLDEN % 1)
+                place = (k + share) * sample_every
+                if not steps.is_continuous:
+                    place = k * sample_every + steps.multiple * (1 + int(share * (gaps - 1)))
+                if start < place <= end:
+                    yield place
+
+    def measure(self, position: float, steps: TimeSteps, sample_every: int) -> None:
+        """Take the signals of the state, which has just been advanced to this position."""
+        found: Signals = {}
+        probes = np.zeros((len(self._valleys[0].propagator.task.probes), 4), complex)
+        for valley in self._valleys:
+            valley.look_at(position)
+            slabs = local_integrals(self._observables, valley, position * steps.dt)
+            for parts in slabs if self._observables else ():
+                for observable, part in zip(self._observables, parts, strict=True):
+                    found[observable.name] = found.get(observable.name, 0) + part
+            if self._is_driven:
+                probes[:, valley.components] = valley.at_probes()
+                found["autocorrelation"] = np.add(found.get("autocorrelation", 0), valley.overlap())
+                found["probes"] = probes
+        world = self._setup.block.world
+        totals = {
+            name: world.sum(np.array(part, complex).reshape(-1).view(float)).view(complex)
+            for name, part in found.items()
+        }
+        spacing = sample_every * steps.dt / self._setup.sheet.units.time_scale
+        self._pending.append((position / sample_every, spacing, totals))
+
+    def add_samples(self, first: int, signals: Signals) -> None:
+        """Take new samples, from the one of this number, and test the intervals that they close."""
+        if not self._samples:
+            self._first = first
+        rows = {name: values.reshape(len(values), -1) for name, values in signals.items()}
+        for name, values in rows.items():
+            swing = np.abs(values - self._origins.setdefault(name, values[0].copy())).max(axis=0)
+            self._swings[name] = np.maximum(self._swings.get(name, 0), swing)
+        old, self._count = self._samples, self._count + len(rows["probes"])
+        self._samples = {n: np.concatenate([old[n], rows[n]]) if old else rows[n] for n in rows}
+        end, waiting = first + len(signals["probes"]), []
+        for place, spacing, totals in self._pending:
+            reach = min(_REACH, int(place) + 1 - self._first)
+            if int(place) + reach >= end:
+                waiting.append((place, spacing, totals))
+            elif reach > 1:
+                for name, values in totals.items():
+                    miss = self._miss(name, values, place, reach, spacing)
+                    self._worst[name] = np.maximum(self._worst.get(name, 0), miss)
+        self._pending, kept = waiting, max(self._first, end - 2 * _REACH)
+        self._samples = {n: rows[kept - self._first :].copy() for n, rows in self._samples.items()}
+        self._first = kept
+
+    def subject(self, is_final: bool) -> str | None:
+        """Name the series that are aliased. Unless the run `is_final`, the first samples wait."""
+        if not self._aliased and (is_final or self._count >= _ENOUGH):
+            found = [
+                n
+                for n, miss in self._worst.items()
+                if np.any(miss > _OF_THE_SWING * self._swings[n])
+            ]
+            self._aliased = self._setup.block.world.broadcast(sorted(found)) if self._worst else []
+        return f"the series {', '.join(self._aliased)}" if self._aliased else None
+
+    def _miss(
+        self, name: str, values: np.ndarray, place: float, reach: int, spacing: float
+    ) -> np.ndarray:
+        numbers = np.arange(int(place) + 1 - reach, int(place) + 1 + reach)
+        samples, offsets = self._samples[name][numbers - self._first], numbers - place
+        if name not in _AMPLITUDES:
+            values, sizes = np.split(values, 2)
+            noise = max(_OF_THE_SIZE, self._setup.tolerance * self._is_driven) * sizes.real.max()
+            return _distance(samples, offsets, values, noise + np.finfo(float).eps)
+        lattice = self._setup.sheet.lattice
+        noise = _OF_AN_AMPLITUDE / (math.sqrt(lattice.lx * lattice.ly) if name == "probes" else 1)
+        # An analysis takes their frequencies about one of these energies, and not about zero.
+        turns = (np.exp(1j * centre * spacing * offsets)[:, None] for centre in self._centres)
+        return np.min([_distance(samples * turn, offsets, values, noise) for turn in turns], axis=0)
+
+    @cached_property
+    def _centres(self) -> tuple[float, float]:
+        setup = self._setup
+        start = setup.block.world.on_root(lambda: summarise_start(setup.sheet, setup.initial))
+        return start.potential, start.energy
+
+
+class _WithSize(Observable):
+    """An observable's density, and beside it the modulus of that."""
+
+    def __init__(self, observable: Observable) -> None:
+        self._observable, self.name = observable, observable.name
+        self.needs_neighbours = observable.needs_neighbours
+
+    def density(self, state: LocalState) -> ArrayLike:
+        values = np.asarray(self._observable.density(state))
+        return np.array([values, np.abs(values)])
+
+
+def _distance(
+    samples: np.ndarray, offsets: np.ndarray, values: np.ndarray, noise: float
+) -> np.ndarray:
+    """Return by how much samples at these offsets miss the `values`, or 0 if that is no sign."""
+    best, rougher = _at_zero(samples, offsets), _at_zero(samples[1:-1], offsets[1:-1])
+    miss = np.abs(best - values)
+    return miss * (miss > np.maximum(_OF_THE_LAST_TERM * np.abs(best - rougher), noise))
+
+
+def _at_zero(samples: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """Return the value at the offset 0 of Lagrange's polynomial through the samples."""
+    weights = [math.prod(o / (o - own) for o in offsets if o != own) for own in offsets]
+    return np.einsum("s,sc->c", weights, samples)

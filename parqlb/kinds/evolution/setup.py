@@ -1,0 +1,210 @@
+"""What is settled of an evolution before anything is allocated. `--check` ends here.
+
+The limits of an evolution's numbers, which a run and `--check` both apply.
+
+Spinor fields, and the propagators that advance them: tables and kernels. No decks, no files.
+"""
+
+import pkgutil
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from parqlb.arguments import is_real, require_count
+from parqlb.diagnostics.patch import Patch
+from parqlb.diagnostics.stencil_limits import energy_text
+from parqlb.errors import InputError
+from parqlb.kinds.evolution.foreseen import foreseen_warnings
+from parqlb.kinds.evolution.plan import MOST_STEPS, MOST_THINNING, TimeSteps
+from parqlb.kinds.sites import (
+    energy_ranges,
+    recycle_temporaries,
+    require_finite_fields,
+    share_surface,
+    slabs,
+    strongest_term,
+)
+from parqlb.methods.propagator import ContinuousPropagator
+from parqlb.model.drives.motion import DEFAULT_TOLERANCE, LEAST_TOLERANCE, refuse_motion
+from parqlb.model.lattice import layer_widths
+from parqlb.model.sheet import Sheet
+from parqlb.operators.stencil import require_order
+from parqlb.parallel.decomposition import Block, decompose
+from parqlb.parallel.memory import fullest_node
+from parqlb.parallel.world import World
+from parqlb.states.initial import InitialState
+
+if TYPE_CHECKING:
+    from parqlb.methods.propagator import Propagator
+
+
+MOST_HALO_STEPS = 64
+MOST_MAPS = 10_000
+LEAST_COURANT = 1e-6
+# Of the largest step, over the time in which light crosses a cell. A free electron's rest mass
+# gives 1e-4 on cells of 10 nm.
+_SHORTEST_STEP = 1e-6
+
+# By name, so that a run imports only its own.
+SCHEMES = {
+    "unitary": "parqlb.qlb.unitary.propagator:UnitaryPropagator",
+    "paper": "parqlb.qlb.paper.propagator:PaperPropagator",
+    "chebyshev": "parqlb.methods.chebyshev.propagator:ChebyshevPropagator",
+}
+_DRIVEN = "parqlb.methods.chebyshev.driven:DrivenPropagator"
+
+
+class Setup:
+    """The constructor is quick, and gives `sheet`, `block` and `memory`. `examine` does the rest.
+
+    `memory` is the bytes of the largest block's arrays, beside the interpreter's own. Both calls
+    are collective. `probes` and `halo_steps` tell which parts of a surface file a rank will need.
+    """
+
+    courant: float
+    tolerance: float
+    dt: float  # in internal units
+    time_steps: TimeSteps
+    valleys: tuple[int, ...]
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        initial: InitialState,
+        scheme: str,
+        order: int,
+        maps: int,
+        world: World,
+        probes: Sequence[tuple[int, int]] = (),
+        halo_steps: int | None = None,
+    ) -> None:
+        self.scheme, self.propagator_class = scheme, propagator_class(scheme, sheet.moving_keys)
+        self.is_continuous = issubclass(self.propagator_class, ContinuousPropagator)
+        if maps and sheet.kind == "curved" and sheet.surface_moves:
+            message = "has no meaning in a curved space that moves, where Ψ has no fixed weight"
+            raise InputError(f"{message}. Leave it out", "output.map_energies")
+        require_order(order)
+        self.order, self._has_maps = int(order), maps > 0
+        #: The order again, if the scheme is the stencil's, which has limits and errors of its own.
+        self.stencil = self.order if self.is_continuous else None
+        self.block = block = decompose(sheet.lattice.shape, world)
+        share_surface(sheet, initial, block, probes, halo_steps)
+        self.sheet = initial.adapt(sheet)
+        self.initial = initial.unfiltered() if self.stencil else initial
+        per_valley = self.propagator_class.memory(self.sheet, block, self.order)
+        of_maps = len(initial.valleys) * 32 * maps * block.largest(0) * block.largest(1)
+        of_probes = self.propagator_class.bytes_per_probe * len(probes)
+        self._of_outputs = {"output.map_energies": of_maps, "output.probes": of_probes}
+        self.memory = len(initial.valleys) * per_valley + of_maps + of_probes
+
+    def examine(self, courant: float, tolerance: float = DEFAULT_TOLERANCE) -> None:
+        """Look at every site: refuse what cannot run, and find the step and valleys. Collective."""
+        self._require_memory()
+        recycle_temporaries()
+        require_finite_fields(self.sheet, self.block)
+        check_accuracy(courant, tolerance)
+        self.courant, self.tolerance = courant, float(tolerance)
+        kind, valleys = self.propagator_class, self.initial.valleys or (+1,)
+        # This refuses a surface that is too steep.
+        dt = kind.time_step(self.sheet, self.block, valleys, self.order, courant)
+        self.dt = self.block.world.broadcast(dt)  # ranks on other processors may round otherwise
+        check_largest_step(self.sheet, self.block, self.dt / courant)
+        in_deck_units = self.dt * self.sheet.units.time_scale
+        self.time_steps = TimeSteps(in_deck_units, kind.step_multiple, self.is_continuous)
+        self.valleys = self._occupied_valleys()
+
+    def stops_at_samples(self, has_observables: bool) -> bool:
+        """Whether each sample needs the whole state."""
+        is_damped = self.is_continuous and bool(layer_widths(self.sheet.lattice))
+        return has_observables or self._has_maps or is_damped or bool(self.sheet.moving_keys)
+
+    def sample_group(self, sample_every: int | None, has_observables: bool) -> int:
+        """A number of steps that is sure to be a multiple of those between two samples."""
+        return sample_every or (MOST_THINNING if self.stops_at_samples(has_observables) else 1)
+
+    def patch(self) -> Patch:
+        """The sheet around the start. For one rank."""
+        return Patch(self.sheet, self.initial, self.valleys)
+
+    def foreseen_warnings(self, patch: Patch) -> list[str]:
+        return foreseen_warnings(patch, self.initial, self.dt, self.scheme, self.stencil)
+
+    def slabs(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """The local rows, x and y of each slab that is not empty."""
+        return slabs(self.sheet.lattice, self.block)
+
+    def _require_memory(self) -> None:
+        """Refuse a lattice that some node cannot hold, before the system kills a rank."""
+        node = fullest_node(self.block.world)
+        if self.memory > node.room >= self.memory - sum(self._of_outputs.values()):
+            message = f"with so many, the run {node.lack(self.memory)}. Use fewer, or more memory"
+            raise InputError(message, max(self._of_outputs, key=self._of_outputs.__getitem__))
+        if self.memory > node.room:
+            nx, ny = self.block.shape
+            raise InputError(
+                f"a {nx} x {ny} lattice {node.lack(self.memory)}. Use a smaller lattice, "
+                "more memory, or ranks on more nodes",
+                "lattice.nx",
+            )
+
+    def _occupied_valleys(self) -> tuple[int, ...]:
+        """Those in which the state is not zero everywhere."""
+
+        def is_occupied(valley: int) -> bool:
+            spinors = (self.initial.spinor(self.sheet, valley, x, y) for _, x, y in self.slabs())
+            return any(np.any(component) for spinor in spinors for component in spinor)
+
+        with self.block.world.together():
+            here = {valley for valley in self.initial.valleys if is_occupied(valley)}
+        valleys = set().union(*self.block.world.gather(here))
+        if not valleys:
+            raise InputError(
+                "the initial state is zero on every site. Give a formula for one of psi1 to psi4 "
+                "or a kind, and keep a packet inside the box and wider than a cell",
+                "initial",
+            )
+        return tuple(sorted(valleys, reverse=True))
+
+
+def check_counts(maps: int, halo_steps: int | None, sample_every: int | None) -> None:
+    if halo_steps is not None:
+        require_count(halo_steps, "run.halo_steps", most=MOST_HALO_STEPS)
+    if sample_every is not None:
+        require_count(sample_every, "output.sample_every", most=MOST_STEPS)
+    if maps > MOST_MAPS:
+        message = f"has {maps:,} energies, and the limit is {MOST_MAPS:,}"
+        raise InputError(message, "output.map_energies")
+
+
+def check_accuracy(courant: float, tolerance: float) -> None:
+    if not (is_real(courant) and LEAST_COURANT <= courant <= 1):
+        message = f"must be at least {LEAST_COURANT:g} and at most 1, not {courant!r}"
+        raise InputError(message, "run.courant")
+    if not (is_real(tolerance) and LEAST_TOLERANCE <= tolerance < 1):
+        message = f"must be from {LEAST_TOLERANCE:g} to below 1, not {tolerance!r}"
+        raise InputError(message, "run.tolerance")
+
+
+def check_largest_step(sheet: Sheet, block: Block, dt: float) -> None:
+    """Refuse the term of H that makes the largest step `dt` absurdly short. Collective."""
+    cell = min(sheet.lattice.dx, sheet.lattice.dy)
+    if dt >= _SHORTEST_STEP * cell:
+        return
+    with block.world.together():
+        each = [energy_ranges(sheet, x, y) for _, x, y in slabs(sheet.lattice, block)]
+    key, size = strongest_term([terms for own in block.world.gather(each) for terms in own])
+    raise InputError(
+        f"gives energies of about {energy_text(sheet, size)}, which shorten the time "
+        f"step to {dt / cell:.1g} of the time in which a wave crosses a cell. The limit is "
+        f"{_SHORTEST_STEP:g} of it. Check its units",
+        key,
+    )
+
+
+def propagator_class(scheme: str, moving_keys: Sequence[str] = ()) -> "type[Propagator]":
+    if not isinstance(scheme, str) or scheme not in SCHEMES:
+        raise InputError(f"must be one of {', '.join(SCHEMES)}, not {scheme!r}", "model.scheme")
+    if scheme != "chebyshev":
+        refuse_motion(moving_keys, f"the scheme {scheme}")
+    return pkgutil.resolve_name(_DRIVEN if moving_keys else SCHEMES[scheme])

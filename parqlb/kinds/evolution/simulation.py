@@ -1,0 +1,307 @@
+"""A simulation: a sheet, a state on it, and the means to advance and observe that state."""
+
+from __future__ import annotations
+
+import time as clock
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from parqlb.arguments import real_rows, require_count, require_type
+from parqlb.errors import InputError, warn
+from parqlb.kinds.agreement import require_agreement, require_same_motion
+from parqlb.kinds.evolution.engine import Engine
+from parqlb.kinds.evolution.observables import Observable, as_observables
+from parqlb.kinds.evolution.plan import MOST_STEPS
+from parqlb.kinds.evolution.recorder import probe_sites
+from parqlb.kinds.evolution.sampling import Sampling
+from parqlb.kinds.evolution.setup import Setup, check_counts
+from parqlb.model.drives.motion import DEFAULT_TOLERANCE
+from parqlb.model.sheet import Sheet
+from parqlb.operators.stencil import DEFAULT_ORDER
+from parqlb.parallel.world import get_world
+from parqlb.signatures import wrap_signature
+from parqlb.states.initial import InitialState
+
+
+@wrap_signature
+class Simulation(Engine):
+    """The evolution of a state on a sheet, in memory.
+
+    Times, energies and positions are in the sheet's units: fs, meV and nm in physical ones. Under
+    mpirun every rank makes the same calls. The public members are the attributes below, `time`,
+    `warnings`, `advance`, `series`, `psi` and `maps`; the others serve the command.
+
+    Parameters
+    ----------
+    sheet : Sheet
+        The lattice, the surface and the fields.
+    initial : Spinor, Gaussian, PlaneWave, Oscillator, RandomState or PointState
+        The state at t = 0. It is normalised to 1.
+    scheme : {"unitary", "paper", "chebyshev"}
+        Lattice Boltzmann of second order, which conserves the norm; the published one of first
+        order; or a stencil of high order that is exact in time, for smooth fields. Only the last
+        takes a sheet that moves, which it follows at fourth order.
+    order : int
+        Of the stencil of "chebyshev": even, from 4 to 16.
+    courant : float
+        The time step over the largest possible, so at most 1. With "chebyshev" a step only
+        spaces the samples.
+    halo_steps : int, optional
+        Steps between the halo exchanges of "unitary". Only the speed changes.
+    sample_every : int, optional
+        Steps between the samples of the series; by default chosen from the state, the observables
+        and the drive.
+    probes : list of (x, y)
+        Ψ is recorded at the nearest sites.
+    observables : list of str or Observable
+        Recorded beside the norm and the autocorrelation: any of "sublattice", "position",
+        "spread", "energy", "momentum" and "current", and your own.
+    map_energies : list of float
+        The energies at which to take `maps`.
+    map_time : float, optional
+        The maps are taken from t = 0 to this time, and resolve 4πħ over it.
+    map_steps : int, optional
+        The same in steps.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the lattice; by default all.
+    tolerance : float
+        On a sheet that moves, the error of Ψ that the time steps may add, however long the run.
+
+    Attributes
+    ----------
+    sheet : Sheet
+        The one that is simulated.
+    dt : float
+        The time step. "chebyshev" may shorten it at the first `advance` by a time, to end on a
+        sample and to follow all that oscillates until then.
+    step : int
+        The steps taken so far.
+
+    Examples
+    --------
+    A massless packet moves at the Fermi velocity, 1 nm/fs.
+
+    >>> import parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(400, 1, 200), units="physical")
+    >>> packet = parqlb.Gaussian(5, x0=-20, kx=0.5)
+    >>> simulation = parqlb.Simulation(sheet, packet, observables=["position"])
+    >>> simulation.advance(time=50)
+    >>> print(simulation.series()["position"][-1, 0].round(3))
+    30.0
+    """
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        initial: InitialState,
+        *,
+        scheme: str = "unitary",
+        order: int = DEFAULT_ORDER,
+        courant: float = 1.0,
+        halo_steps: int | None = None,
+        sample_every: int | None = None,
+        probes: Sequence[tuple[float, float]] = ((0, 0),),
+        observables: Sequence[str | Observable] | str = (),
+        map_energies: Sequence[float] = (),
+        map_time: float | None = None,
+        map_steps: int | None = None,
+        comm: Any = None,
+        tolerance: float = DEFAULT_TOLERANCE,
+    ) -> None:
+        started = clock.perf_counter()
+        world = get_world(comm)
+        keys = {"initial": initial, "model.scheme": scheme, "model.order": order}
+        keys |= {"run.courant": courant, "run.tolerance": tolerance, "run.halo_steps": halo_steps}
+        keys |= {"output.sample_every": sample_every, "output.probes": probes}
+        keys |= {"output.observables": observables, "output.map_energies": map_energies}
+        require_agreement(world, sheet, keys | {"map_time": map_time, "map_steps": map_steps})
+        require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
+        require_type(initial, InitialState, "a state, such as parqlb.Gaussian or Spinor", "initial")
+        energies = real_rows(map_energies, 1, "a list of energies", "output.map_energies")[:, 0]
+        if energies.size and map_time is None and map_steps is None:
+            raise InputError("needs map_time or map_steps", "output.map_energies")
+        observed = as_observables(observables)
+        sites = probe_sites(sheet.lattice, probes)
+        check_counts(len(energies), halo_steps, sample_every)
+
+        setup = Setup(sheet, initial, scheme, order, len(energies), world, sites, halo_steps)
+        setup.examine(courant, tolerance)
+        # A faulty drive is refused before any kernel is compiled.
+        sampling = Sampling(setup, observed)
+        sampling.foresee(setup.time_steps.length(map_time, map_steps))
+        super().__init__(setup, sampling, sites, observed, halo_steps, sample_every)
+        self.plan_steps(map_time, map_steps)
+        if energies.size:
+            self.start_maps(tuple(energies.tolist()), self._steps(map_steps, map_time))
+        compiling = self.compile_seconds
+        self.timings = {"setup": clock.perf_counter() - started - compiling, "compile": compiling}
+
+    @property
+    def time(self) -> float:
+        """The time that the state has reached, in fs in physical units.
+
+        Examples
+        --------
+        On a flat sheet a step lasts Δx/v_F, here 0.5 fs.
+
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(200, 1, 100), units="physical")
+        >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(4))
+        >>> simulation.advance(10)
+        >>> simulation.time
+        5.0
+        """
+        return self.position * self.dt
+
+    @property
+    def warnings(self) -> list[str]:
+        """What may spoil the result, as of the last call of `series`.
+
+        Examples
+        --------
+        >>> import parqlb, warnings
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(200, 1, 100), b=0.01, charge=0)
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore")
+        ...     simulation = parqlb.Simulation(sheet, parqlb.Gaussian(4))
+        >>> simulation.warnings
+        ['fields.b has no effect, since model.charge is 0']
+        """
+        return self._warnings.messages
+
+    def advance(self, steps: int | None = None, *, time: float | None = None) -> None:
+        """Go on by some steps or some time.
+
+        The lattice Boltzmann schemes round that up to an even number of steps. "chebyshev" goes
+        exactly as far as it is asked to.
+
+        Parameters
+        ----------
+        steps : int, optional
+            How many more, beside the rest of one that was cut short.
+        time : float, optional
+            How much longer, in fs in physical units. Give this or `steps`.
+
+        Raises
+        ------
+        InputError
+            If a drive is too fast or too strong on the way. No step has then been taken.
+        RunError
+            If a sheet that moves becomes too steep, or a field is no longer finite. The simulation
+            then stands shortly before that time, and its state and series are sound.
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(200, 1, 100))
+        >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(4))
+        >>> simulation.advance(3)
+        >>> simulation.advance(time=10)
+        >>> simulation.step, simulation.time
+        (24, 12.0)
+        """
+        require_agreement(self.world, None, {"run.steps": steps, "run.time": time})
+        count = self._steps(steps, time)  # which refuses what cannot be reached
+        require_same_motion(
+            self.world, self.sheet, self.time, self.time + (time or count * self.dt)
+        )
+        self.plan_steps(time, count)
+        if time is None or not self.time_steps.is_continuous:
+            self.advance_to(self.step + count)
+        else:
+            self.advance_to(self.time_steps.position(self.time + time))
+
+    def series(self) -> dict[str, np.ndarray]:
+        """The samples so far.
+
+        Returns
+        -------
+        dict
+            Arrays with one row for each sample, named as in series.h5: "time", "norm",
+            "autocorrelation", "probes" and more, and each observable. In the sheet's units.
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(200, 1, 100))
+        >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(4), sample_every=4)
+        >>> simulation.advance(8)
+        >>> series = simulation.series()
+        >>> series["time"], series["norm"].round(12)
+        (array([0., 2., 4.]), array([1., 1., 1.]))
+        """
+        series = self._recorder.series()
+        self.update_warnings()
+        return series
+
+    def psi(self) -> np.ndarray:
+        """The state on the whole lattice. Every rank gets all of it, so it must fit on one.
+
+        Returns
+        -------
+        ndarray
+            ψ1 to ψ4, of shape (4, nx, ny), per length: 1/nm in physical units.
+
+        Examples
+        --------
+        A uniform state has the amplitude of one over the root of the area.
+
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(8, 8, 4))
+        >>> psi = parqlb.Simulation(sheet, parqlb.Spinor(psi1=1)).psi()
+        >>> psi.shape, abs(psi[:, 0, 0]).round(9)
+        ((4, 8, 8), array([0.25, 0.  , 0.  , 0.  ]))
+        """
+        self.look()
+        return self._gathered(self.local_psi, 4)
+
+    def maps(self) -> np.ndarray:
+        """The part of the initial state at each of `map_energies`, on every rank.
+
+        A map is the mean of exp(iEt/ħ) Ψ(t) under a Hann window from t = 0 to `map_time`. Until
+        the simulation has come that far it is incomplete, and a warning says so.
+
+        Returns
+        -------
+        ndarray
+            Of shape (energies, 4, nx, ny), in the units of `psi`.
+
+        Examples
+        --------
+        A uniform state on sublattice A has the energy +M, and nothing at −M.
+
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(40, 40, 4), mass=1)
+        >>> start = parqlb.Spinor(psi1=1)
+        >>> simulation = parqlb.Simulation(sheet, start, map_energies=[1, -1], map_time=50)
+        >>> simulation.advance(time=50)
+        >>> abs(simulation.maps()[:, 0, 0, 0]).round(3)
+        array([0.25, 0.  ])
+        """
+        if not self._maps:
+            raise InputError("was not given, so this simulation has no maps", "output.map_energies")
+        if self.step < (last := self._maps[0].last_step) and self.world.is_root:
+            warn(
+                f"the maps are incomplete, and so too weak and too broad: they are taken up to "
+                f"t = {last * self.dt:g}. Advance that far from t = {self.time:g} first"
+            )
+        maps = self._gathered(self.local_maps, 4 * len(self.map_energies))
+        return maps.reshape(-1, 4, *self.block.shape)
+
+    def _steps(self, steps: int | None, time: float | None) -> int:
+        if steps is None and time is not None:
+            return self.steps_for(time)
+        if steps is None or time is not None:
+            raise InputError("give either a time or a number of steps", "run")
+        require_count(steps, "run.steps", least=0, most=MOST_STEPS)
+        return self.time_steps.rounded(steps)
+
+    def _gathered(self, read: Callable[[slice], np.ndarray], components: int) -> np.ndarray:
+        block = self.block
+        whole = np.zeros((components, *block.shape), complex)
+        own = whole[:, block.rows.start : block.rows.stop, block.columns.start : block.columns.stop]
+        for rows in block.slabs():
+            own[:, rows] = read(rows)
+        return whole if self.world.size == 1 else self.world.sum(whole)

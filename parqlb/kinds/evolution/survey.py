@@ -1,0 +1,104 @@
+"""What a run's files keep about its sheet, so that its spectrum can be judged without the sheet."""
+
+import json
+import math
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from parqlb.diagnostics.expected_ladder import ExpectedLadder, expect_ladder
+from parqlb.diagnostics.level_errors import SamplingTerms
+from parqlb.diagnostics.patch import Patch
+from parqlb.diagnostics.seams import jumping_seams
+from parqlb.model.lattice import layer_widths
+from parqlb.model.sector import VALLEY_NAMES
+from parqlb.qlb.error_model import ErrorTerms
+
+_MOMENTA = 2 ** (-np.arange(19) / 2) * math.pi / 2  # of the table, times Δt
+
+
+@dataclass(frozen=True)
+class ValleySurvey:
+    """`terms` holds each of the scheme's `PatchTerms` at the `energies`.
+
+    A state further than `clear_below` from the start's ⟨U⟩ reaches an absorber or a bad seam.
+    """
+
+    ladder: ExpectedLadder
+    energies: list[float]
+    terms: dict[str, list[float]]
+    clear_below: float
+
+    def terms_at(self, energy: float) -> dict[str, float]:
+        return {
+            name: float(np.interp(energy, self.energies, row)) for name, row in self.terms.items()
+        }
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Energies are in the deck's units.
+
+    `potential` and `energy` are the initial state's ⟨U⟩ and, roughly, ⟨H⟩ with its standard
+    deviation. `fineness` is the sheet's variation in radians per cell.
+    `cusp_splitting` is how far `unitary` can split a level, and 0 where arccos |w| is smooth.
+    """
+
+    potential: float
+    energy: float
+    energy_spread: float
+    fineness: float
+    cusp_splitting: float
+    has_steps: bool
+    valleys: dict[str, ValleySurvey]
+
+    def text(self) -> str:
+        return json.dumps(asdict(self), separators=(",", ":"))
+
+    @classmethod
+    def read(cls, text: str) -> "Survey":
+        given = json.loads(text)
+        valleys = {
+            name: ValleySurvey(**{**each, "ladder": ExpectedLadder(**each["ladder"])})
+            for name, each in given["valleys"].items()
+        }
+        return cls(**{**given, "valleys": valleys})
+
+
+def survey(patch: Patch, dt: float | None, has_steps: bool, averages_steps: bool = True) -> Survey:
+    """`dt` is the time step, in internal units; None for the stencil, which is exact in time."""
+    start, unit = patch.start, patch.sheet.units.energy_scale
+    terms = (
+        ErrorTerms(patch, dt, has_steps, averages_steps) if dt else SamplingTerms(patch, has_steps)
+    )
+    dt = dt or min(patch.sheet.lattice.dx, patch.sheet.lattice.dy)
+    gap = patch.mass_at_start
+    above = np.append(np.hypot(gap, _MOMENTA / dt), [gap, gap / 2])
+    energies = np.unique(start.potential + np.concatenate([above, -above, [0]]))
+    valleys = {}
+    for valley in patch.gauge:
+        ladder = expect_ladder(patch, valley).scaled(unit)
+        table = unit * np.array([terms.at(energy, valley) for energy in energies]).T
+        rows = {
+            name: [float(f"{v:.3g}") for v in row]
+            for name, row in zip(terms.names, table, strict=True)
+        }
+        valleys[VALLEY_NAMES[valley]] = ValleySurvey(
+            ladder, (unit * energies).tolist(), rows, unit * _clear_below(patch, valley, dt)
+        )
+    # A start made of all wavelengths has every energy of the lattice.
+    square = math.hypot(*start.momenta, gap) ** 2 - (start.energy - start.potential) ** 2
+    spread = _MOMENTA[0] / dt if start.has_all_waves else math.sqrt(max(square, 0))
+    means = unit * start.potential, unit * start.energy, unit * spread
+    return Survey(*means, terms.fineness, unit * terms.cusp_splitting, has_steps, valleys)
+
+
+def _clear_below(patch: Patch, valley: int, dt: float) -> float:
+    margins = layer_widths(patch.sheet.lattice)
+    if patch.is_column or patch.start.has_all_waves:  # other packets are watched as they run
+        margins |= {seam.axis: 0.0 for seam in jumping_seams(patch.sheet, (valley,))}
+    low, high = 0.0, _MOMENTA[0] / dt
+    for _ in range(10 if margins else 0):
+        middle = (low + high) / 2
+        low, high = (low, middle) if patch.touches(margins, middle, valley) else (middle, high)
+    return math.hypot(high, patch.mass_at_start)

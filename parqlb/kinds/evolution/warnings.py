@@ -1,0 +1,275 @@
+"""A run's survey and warnings: those foreseen at its start, and a state that reaches a bad seam.
+
+What a run must know of a sheet that moves: how often to sample it, and what to warn of later.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from parqlb.diagnostics.patch import Patch
+from parqlb.diagnostics.resolution import (
+    gained_potential_warnings,
+    is_about_coarseness,
+    sample_points,
+)
+from parqlb.diagnostics.seams import (
+    ARRIVED,
+    STRIP,
+    Seam,
+    harmful_seams,
+    jumping_fields,
+    seams_in_reach,
+)
+from parqlb.diagnostics.stencil_limits import SHORT_WAVES, limits_of, short_wave_warnings
+from parqlb.errors import InputError, warn
+from parqlb.kinds.evolution.setup import Setup
+from parqlb.kinds.evolution.survey import Survey, survey
+from parqlb.kinds.evolution.valley import Valley
+from parqlb.model.drives.motion import field_at
+from parqlb.model.drives.pulses import strength
+from parqlb.model.fields import sample
+from parqlb.model.lattice import is_absorbing
+from parqlb.model.sheet import Sheet
+
+_GROWTH = 2  # of the short waves, after which the lattice that was named may no longer do
+
+_LOOKED_AHEAD = 192  # steps
+_HARMONICS = 4  # of the drive, which the samples should resolve
+# Of the sheet's distance from its start. What is faint on the sites may be large between them.
+_FAINT, _FAINT_GROWTH, _DISTANCE_GROWTH = 1e-3, 10, 1.1
+_FORESEEN = np.append((np.arange(7) + 0.618) / 7, 1)  # of a run; off the nodes of its drive
+_SEAM_TIMES = 3  # in one update
+
+
+class RunWarnings:
+    """The constructor, at step 0, `survey`, `update` and `note_sampled_steps` are collective."""
+
+    def __init__(self, setup: Setup, valleys: Sequence[Valley]) -> None:
+        self._setup, self._valleys, self._block = setup, valleys, setup.block
+
+        def foresee() -> tuple[list[str], list[Seam], list[Seam]]:
+            self._patch = patch = setup.patch()
+            seams = harmful_seams(patch)
+            return setup.foreseen_warnings(patch), seams, seams_in_reach(patch, seams)
+
+        foreseen, seams, self._in_reach = self._block.world.on_root(foresee)
+        if not setup.stencil:  # its terms evaluate the fields, which a script may go on to change
+            self.survey  # noqa: B018
+        self.messages: list[str] = []
+        self.add(foreseen)
+        self._seen: list[list[float]] = []
+        self._steps_seen: list[int] = []
+        self.dt = setup.time_steps.dt
+        self._motion = None
+        if setup.sheet.moving_keys:
+            self._motion = MotionWarnings(setup, lambda: self._patch)
+            seams = self._motion.seams
+        self._least_interval, self._short_waves = 1, 0.0
+        self._watch(seams)
+        self.check_seams(0)
+        self.update()
+
+    @cached_property
+    def survey(self) -> Survey:
+        setup, has_steps = self._setup, self._valleys[0].propagator.has_steps
+        return self._block.world.on_root(
+            lambda: survey(self._patch, None if setup.stencil else setup.dt, has_steps)
+        )
+
+    def watch_anchors(self, longest: int) -> int:
+        """The steps between anchors that let no packet slip by; only anchors can be watched."""
+        self._least_interval = min([longest, *map(self._interval, self._in_reach)])
+        self._watch(self._seams)
+        return self._least_interval
+
+    def check_seams(self, step: int) -> None:
+        """Note how much of the state on this block is near a seam."""
+        if any(step % interval == 0 for interval in self.intervals):
+            self._seen.append([sum(squares() for squares in strips) for strips in self._strips])
+            self._steps_seen.append(step)
+
+    def follow_motion(self, peak: tuple[float, float], time_error: float) -> None:
+        """Given the sheet's largest distance from its start with its time, and the steps' error."""
+        if self._motion is not None:
+            self.add(self._motion.of_sheet(peak, self.messages))
+            self.add(self._motion.of_steps(time_error))
+
+    def update(self, short_waves: float = 0.0) -> None:
+        """Add to `messages` what the ranks have seen, and what the most ⟨W⟩ so far means."""
+        if self._setup.stencil and short_waves > _GROWTH * self._short_waves:
+            self._check_short_waves(short_waves, self._setup.stencil)
+        if not self._seen:
+            return
+        seen = self._block.world.sum(np.array(self._seen)) * self._setup.sheet.lattice.cell_area
+        times, reached = self.dt * np.array(self._steps_seen), []
+        for seam, near in zip(self._seams, seen.T, strict=True):
+            if (met := times[near > ARRIVED]).size:
+                reached += self._motion.jumping(seam, met) if self._motion else [seam]
+        self._watch([seam for seam in self._seams if all(seam.axis != r.axis for r in reached)])
+        self._seen.clear()
+        self._steps_seen.clear()
+        sheet, is_spectroscopy = self._setup.sheet, self._setup.initial.is_band_limited
+        self.add(seam.warning(sheet, is_spectroscopy) for seam in reached)
+
+    def add(self, messages: Iterable[str]) -> None:
+        """Keep and issue those that are new."""
+        for text in messages:
+            if text not in self.messages:
+                self.messages.append(text)
+                if self._block.world.is_root:
+                    warn(text)
+
+    def replace(self, opening: str, text: str) -> None:
+        """Keep and issue a warning in the place of any other that opens in the same way."""
+        if text not in self.messages:
+            self.messages = [other for other in self.messages if not other.startswith(opening)]
+            self.add([text])
+
+    def note_sampled_steps(self, until: int) -> None:
+        """The run took its steps at points up to the step `until`, and its errors must say so."""
+        setup = self._setup
+        self.survey = self._block.world.on_root(
+            lambda: survey(self._patch, setup.dt, has_steps=True, averages_steps=False)
+        )
+        self.add(
+            [
+                f"the edges of the sharp steps in U or M are now exact, but up to step {until} an "
+                "earlier release moved each by up to half a cell. The spectrum mixes both, so for "
+                "the best levels start again with --overwrite"
+            ]
+        )
+
+    def _check_short_waves(self, wilson: float, order: int) -> None:
+        others = [text for text in self.messages if SHORT_WAVES not in text]
+        if self._setup.initial.is_band_limited or any(map(is_about_coarseness, others)):
+            return
+        has_steps = self._valleys[0].propagator.has_steps
+        if found := short_wave_warnings(self._setup.sheet, order, wilson, has_steps):
+            self.add(found)
+            self.messages, self._short_waves = others + found, wilson
+
+    def _watch(self, seams: list[Seam]) -> None:
+        self._seams, self._strips = seams, list(map(self._strips_beside, seams))
+        #: `check_seams` must be called at the multiples of these, or a packet could slip by.
+        self.intervals = [max(self._least_interval, self._interval(seam)) for seam in seams]
+
+    def _interval(self, seam: Seam) -> int:
+        propagator = self._valleys[0].propagator
+        least = self._setup.time_steps.rounded(2 * propagator.batch)
+        cells = 2 * STRIP * self._block.shape[seam.axis]
+        return least * max(1, int(cells / propagator.cells_per_step / least))
+
+    def _strips_beside(self, seam: Seam) -> list[Callable[[], float]]:
+        """For each valley and side, what gives Σ |value|² over this block's part of the strip."""
+        sites = self._block.shape[seam.axis]
+        first = (self._block.rows, self._block.columns)[seam.axis].start
+        width = math.ceil(STRIP * sites)
+        ends = slice(max(0, width - first)), slice(max(0, sites - width - first), None)
+        return [partial(v.state.squares, seam.axis, end) for v in self._valleys for end in ends]
+
+
+def drive_bandwidth(sheet: Sheet, dt: float) -> float:
+    """The energies that the drive adds to a state's in its first steps, roughly. Internal units."""
+    x, y = sample_points(sheet, (12, 12))
+    times = np.arange(_LOOKED_AHEAD) * dt
+    width = 0.0
+    for key in sheet.moving_keys:
+        field, course = getattr(sheet, key.partition(".")[2]), []
+        for time in times * sheet.units.time_scale:
+            try:
+                course.append(sample(field_at(field, time), x, y))
+            except Exception:  # a function may end with the run, and this may look beyond that
+                break
+        if len(course) < 3:
+            continue
+        values = np.array(np.broadcast_arrays(*course))
+        swing, bend = np.ptp(values, axis=0).max(), np.abs(np.diff(values, 2, axis=0)).max()
+        if swing:
+            size = strength(sheet, key) * swing * key.startswith("fields.")
+            width = max(width, size + _HARMONICS * math.sqrt(2 * bend / swing) / dt)
+    return width
+
+
+def foreseen_in_time(setup: Setup, length: float) -> list[str]:
+    """The warnings of the start, and of a few times in a run of this length. For one rank."""
+    start = setup.patch()
+    found = setup.foreseen_warnings(start)
+    for time in length * _FORESEEN if setup.sheet.moving_keys else ():
+        try:
+            found += _warnings_at(setup, start, time, found)
+        except InputError as error:
+            return [*found, f"the run will end early: at t = {_time_text(setup, time)}, {error}"]
+    return found
+
+
+def _warnings_at(setup: Setup, start: Patch, time: float, known: Sequence[str]) -> list[str]:
+    """Those about the sheet at this time that are of a new kind."""
+    sheet = setup.sheet.at(time)
+    found = setup.foreseen_warnings(Patch(sheet, start.start, setup.valleys))
+    found += gained_potential_warnings(sheet, setup.sheet, limits_of(sheet, setup.order))
+    new = (text for text in found if _kind(text) not in map(_kind, known))
+    return [f"{text} (at t = {_time_text(setup, time)})" for text in new]
+
+
+def _time_text(setup: Setup, time: float) -> str:
+    return f"{time:.4g} {setup.sheet.units.time}".rstrip()
+
+
+class MotionWarnings:
+    """Follows the sheet through a run. `patch` gives that of the start, on rank 0."""
+
+    def __init__(self, setup: Setup, patch: Callable[[], Patch]) -> None:
+        self._setup, self._patch, self._tolerance = setup, patch, setup.tolerance
+        self._world, lattice, self._surveyed = setup.block.world, setup.sheet.lattice, 0.0
+        joined = [a for a in (0, 1) if lattice.shape[a] > 1 and not is_absorbing(lattice, a)]
+        seams = [Seam(axis, ()) for axis in joined]
+        #: Any of them may come to have a jump.
+        self.seams = self._world.on_root(
+            lambda: seams_in_reach(patch(), seams) if patch().start.has_all_waves else seams
+        )
+
+    def of_sheet(self, peak: tuple[float, float], known: Sequence[str]) -> list[str]:
+        """If it has come further from its start than when it was last looked at. Collective."""
+        size, time = peak
+        if size <= self._surveyed * (_DISTANCE_GROWTH if size > _FAINT else _FAINT_GROWTH):
+            return []
+        self._surveyed = size
+
+        def look() -> list[str]:
+            try:
+                return _warnings_at(self._setup, self._patch(), time, known)
+            except InputError:  # between the sites; the run says so itself if it meets that
+                return []
+
+        return self._world.on_root(look)
+
+    def jumping(self, seam: Seam, met: np.ndarray) -> list[Seam]:
+        """The seam with its jumps, if it had any at the times when the state met it. Collective."""
+
+        def look() -> list[Seam]:
+            for time in met[np.unique(np.linspace(0, met.size - 1, _SEAM_TIMES).astype(int))]:
+                try:
+                    sheet = self._setup.sheet.at(time)
+                    if fields := jumping_fields(sheet, self._setup.valleys, seam.axis):
+                        return [Seam(seam.axis, fields)]
+                except InputError:
+                    continue
+            return []
+
+        return self._world.on_root(look)
+
+    def of_steps(self, error: float) -> Iterator[str]:
+        if error > self._tolerance:
+            yield (
+                f"the time steps could not keep to run.tolerance = {self._tolerance:g}; the "
+                "series has their error as time_error. A sharp edge in A, U or V that moves does "
+                "this: round it over a cell or two, as with tanh, or raise the tolerance"
+            )
+
+
+def _kind(warning: str) -> str:
+    return re.sub(r"[\d.]+", "", warning)[:48]

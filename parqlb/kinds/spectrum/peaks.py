@@ -1,0 +1,165 @@
+"""The peaks of a broadened density of states that are neither noise nor the series' ripples."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.methods.moments import (
+    POINTS_PER_BROADENING,
+    REACH,
+    TAIL,
+    TRUNCATION,
+    Moments,
+    density,
+    energy_grid,
+    gaussian,
+    sampling_factor,
+    window,
+)
+
+# How far a peak must rise over its dips, in errors of one value. The highest and the lowest of a
+# thousand values of noise differ by about as much, and a peak needs such a dip on both sides.
+SIGNIFICANCE = 6.5
+_EMPTY, _CLOSED = 1e-4, 1e-2  # of a peak's height: where it has ended, and nearly so
+_LEAST_STATES = 0.05  # on an open sheet a peak can hold a part of a state
+_LEAST_LOCAL_RISE = 0.02  # of the highest value of an LDOS
+
+
+class Found(NamedTuple):
+    energy: float
+    error: float
+    states: float | None
+    states_error: float | None
+
+
+class Traces(Moments):
+    """With the counts of states that peaks and ranges need."""
+
+    def count(self, valley: int, low: float, high: float, broadening: float) -> tuple[float, float]:
+        """The integral of the DOS, with the errors of the vectors and of the series."""
+        within = low - TAIL * broadening, high + TAIL * broadening
+        states, error = self.trace(valley, lambda e: window(e, low, high, broadening), within)
+        nearby, _ = self.trace(valley, np.ones_like, within)
+        return max(states, 0.0), math.hypot(error, TRUNCATION * max(nearby, 1))
+
+
+def dos_peaks(
+    traces: Traces, valley: int, energy_range: tuple[float, float], broadening: float
+) -> list[Found]:
+    """Those whose top lies in the range. The moments also tell what lies just beyond it."""
+    vectors = int(traces.vectors_in_group[valley].sum())
+    if not vectors:
+        return []
+    (low, high), margin = energy_range, TAIL * broadening
+    energy = energy_grid((low - margin, high + margin), broadening)
+    mean = traces.moments[valley].sum(axis=0) / vectors
+    dos = density(mean, traces.centre[valley], traces.radius[valley], energy, broadening)
+    dos, one_state = np.maximum(dos, 0), float(gaussian(np.zeros(()), broadening))
+    ripple = TRUNCATION * max(dos.max(), one_state)
+
+    # One vector's variance is at most one_state × dos, so √dos has the same noise everywhere.
+    # That bound is used since the scatter of a few vectors is often small by chance.
+    noise = math.sqrt(one_state) / 2 * sampling_factor(vectors, int(traces.basis))
+    root = np.sqrt(dos)
+    rise = np.maximum(SIGNIFICANCE * noise, np.sqrt(dos + 10 * ripple) - root)
+    tops, dips = _turns(root, rise)
+
+    found = []
+    for top, left, right in zip(tops, dips, dips[1:], strict=False):
+        is_near = low - broadening <= energy[top] <= high + broadening
+        if not is_near or dos[top] < _LEAST_STATES * one_state or _is_ripple(dos, top):
+            continue
+        first, last = _extent(dos, top, left, right, _EMPTY * dos[top])
+        half = _extent(dos, top, first, last, (dos[top] + max(dos[first], dos[last])) / 2)
+        width = (energy[half[1]] - energy[half[0]]) / math.sqrt(8 * math.log(2))
+        place, error = _top(traces, valley, energy[top], broadening, width)
+        error = math.hypot(error, REACH * broadening * ripple / dos[top])
+        if not low - 3 * error <= place <= high + 3 * error:
+            continue
+        at_ends = np.interp(energy_range, energy, dos) > _CLOSED * dos[top]
+        if (energy[first] < low and at_ends[0]) or (energy[last] > high and at_ends[1]):
+            found.append(Found(place, error, None, None))
+            continue
+        states, spread = traces.count(valley, energy[first], energy[last], broadening)
+        shared = broadening * (dos[first] + dos[last]) / 2  # could belong to either side of a dip
+        found.append(Found(place, error, states, math.hypot(spread, shared)))
+    return found
+
+
+def may_hide_peaks(traces: Traces) -> bool:
+    """Whether a lone state is less than twice as high as `dos_peaks` asks, on the scale √dos."""
+    vectors = int(traces.vectors_in_group.sum(axis=1).min())
+    return SIGNIFICANCE * sampling_factor(vectors, int(traces.basis)) > 1
+
+
+def ldos_peaks(energy: np.ndarray, ldos: np.ndarray) -> list[tuple[float, float]]:
+    """The energy and height of each peak of a curve without noise."""
+    tops, _ = _turns(ldos, np.full(len(ldos), _LEAST_LOCAL_RISE * ldos.max()))
+    found = []
+    for top in tops:
+        if not _is_ripple(ldos, top):
+            before, at, after = np.log(ldos[top - 1 : top + 2])  # a Gaussian's is a parabola
+            shift = (after - before) / (2 * (2 * at - before - after) or 1)
+            found.append((float(energy[top] + shift * (energy[1] - energy[0])), float(ldos[top])))
+    return found
+
+
+def _turns(curve: np.ndarray, rise: np.ndarray) -> tuple[list[int], list[int]]:
+    """The tops that are more than `rise` above a dip on each side, and the dips around them."""
+    values, needed = curve.tolist(), rise.tolist()
+    tops, dips, dip, top = [], [], 0, None
+    for index, value in enumerate(values):
+        if top is None:
+            if value < values[dip]:
+                dip = index
+            elif value > values[dip] + needed[dip]:
+                dips.append(dip)
+                top = index
+        elif value > values[top]:
+            top = index
+        elif values[top] > value + needed[index]:
+            tops.append(top)
+            dip, top = index, None
+    return tops, dips + [dip] * (top is None)
+
+
+def _is_ripple(curve: np.ndarray, top: int) -> bool:
+    """No sum of Gaussians falls faster than one of them, but the end of a series leaves such."""
+    step = POINTS_PER_BROADENING // 2 + 1
+    return bool(curve[max(top - step, 0) : top + step + 1].min() < curve[top] / 2)
+
+
+def _extent(dos: np.ndarray, top: int, left: int, right: int, level: float) -> tuple[int, int]:
+    """Where the curve first falls to the level on each side, or else the dips."""
+    below = left + np.flatnonzero(dos[left : right + 1] <= level)
+    return int(below[below < top].max(initial=left)), int(below[below > top].min(initial=right))
+
+
+def _top(
+    traces: Traces, valley: int, start: float, broadening: float, width: float
+) -> tuple[float, float]:
+    """Where the slope vanishes, and the error of that.
+
+    On a wide peak the noise makes sharp tops of its own, so that is smoothed over its width.
+    """
+
+    def moment(place: float, scale: float, order: int) -> tuple[float, float]:
+        def function(energy: np.ndarray) -> np.ndarray:
+            offset = (energy - place) / scale
+            return (offset if order == 1 else 1 - offset**2) * np.exp(-(offset**2) / 2)
+
+        return traces.trace(valley, function, (place - TAIL * scale, place + TAIL * scale))
+
+    place, scale = float(start), broadening
+    bend, bend_error = moment(place, scale, 2)
+    if width > 1.5 * broadening and bend < 10 * bend_error:
+        scale = float(width)
+    for _ in range(8):  # Newton's method
+        (slope, error), (bend, _) = moment(place, scale, 1), moment(place, scale, 2)
+        if bend <= 0 or abs(place - start) > 2 * width:
+            break
+        place += scale * max(min(slope / bend, 0.5), -0.5)
+        if abs(slope) < 1e-3 * bend:
+            return place, min(scale * error / bend, float(width))
+    return float(start), float(width)

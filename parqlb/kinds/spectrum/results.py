@@ -1,0 +1,382 @@
+"""The results of a run of kind spectrum."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from parqlb.arguments import checked_range, require_real
+from parqlb.errors import InputError
+from parqlb.kinds.spectrum.peaks import Traces, dos_peaks, ldos_peaks, may_hide_peaks
+from parqlb.methods.moments import Moments
+from parqlb.results.choice import (
+    MAP_OPTIONS,
+    Choice,
+    NoDataError,
+    Output,
+    Range,
+    sites_within,
+    spread,
+)
+from parqlb.results.counted import CountedPeak, CountedResults, peak_lines
+from parqlb.results.csv import curve_columns, map_columns
+from parqlb.results.text import counted, decimals_for, fixed, percent, rounded_up, with_error
+from parqlb.signatures import wrap_signature
+
+MOST_POINTS, MOST_LOCAL_PEAKS = 5, 8  # in the table, which has as many points again of a line
+_SAME_ENERGY = 0.1  # broadenings, within which a rounded energy names its map
+_SAMPLED_MAPS, _SAMPLED_SITES = 8, 32  # for the maps' mean error; the sites along each axis
+
+
+@wrap_signature
+@dataclass(eq=False, repr=False)
+class SpectrumResults(CountedResults):
+    """Densities of states, as ``parqlb.spectrum`` and ``Run.results`` give them.
+
+    Energies are in meV and lengths in nm in physical units. Spin is not counted. With ny = 1 only
+    k_y = 0 is, and an LDOS is per length. The maps of a run on disk are read when they are used,
+    and an index such as ``ldos_map[0, 0]`` reads only its part.
+
+    Public members: the attributes, ``finished``, ``warnings``, ``table``, ``peaks``,
+    ``states_between``, ``broadened``, ``plot`` and ``to_csv``.
+
+    Attributes
+    ----------
+    attributes : mapping
+        Those of results.h5, such as "broadening", "vectors" and "units".
+    x, y : ndarray
+        The coordinates of the nx rows and the ny columns.
+    valley : ndarray
+        +1 for K and −1 for K′, along each axis "valley".
+    energy : ndarray
+        An even grid over the energy range.
+    dos, dos_error : ndarray of shape (valley, energy)
+        States per energy, and their standard error. NaN until a random vector is done.
+    points : ndarray of shape (point, 2)
+        The x and y of each LDOS.
+    ldos : ndarray of shape (point, valley, sublattice, energy)
+        States per energy and area. It has no random error, and is NaN until the point is done.
+    map_energies : ndarray
+        The energy of each map.
+    ldos_map, ldos_map_error : ndarray of shape (map, valley, sublattice, nx, ny)
+        States per energy and area, and their standard error.
+
+    Examples
+    --------
+    The LDOS of a flat column has its Landau levels at √(2Bn), in natural units.
+
+    >>> import parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+    >>> found = parqlb.spectrum(sheet, energy_range=(0.4, 0.6), broadening=0.02, points=[(0, 0)])
+    >>> print(found.energy[found.ldos[0].sum(axis=(0, 1)).argmax()].round(3))
+    0.5
+    """
+
+    LARGE = ("ldos_map", "ldos_map_error", "ldos_moments")
+    CSV: ClassVar = {
+        "curves": Output(curve_columns, ("energy_range", "broadening", "sublattice")),
+        "maps": Output(map_columns, MAP_OPTIONS),
+    }
+
+    valley: np.ndarray
+    energy: np.ndarray
+    dos: np.ndarray
+    dos_error: np.ndarray
+    points: np.ndarray
+    ldos: np.ndarray
+    map_energies: np.ndarray
+    ldos_map: np.ndarray
+    ldos_map_error: np.ndarray
+
+    def states_between(
+        self, low: float, high: float, valley: str | None = None
+    ) -> tuple[float, float]:
+        """The integral of the DOS between two energies, with its standard error.
+
+        A level within a few broadenings of either energy counts only in part.
+
+        Parameters
+        ----------
+        low, high : float
+            In meV in physical units, within the energy range.
+        valley : {"K", "Kp"}, optional
+            Count only this valley. By default those that were run are added.
+
+        Returns
+        -------
+        tuple of float
+            The number of states without spin, and its error. NaN until a random vector is done.
+
+        Examples
+        --------
+        A column holds one state of each Landau level in each valley.
+
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+        >>> found = parqlb.spectrum(sheet, energy_range=(0.4, 0.6), broadening=0.02, vectors=32)
+        >>> count, error = found.states_between(0.4, 0.6)
+        >>> abs(count - 2) < 4 * error < 2
+        True
+        """
+        require_real(low, "low")
+        require_real(high, "high")
+        if low >= high:
+            raise InputError(f"must be above low = {low:g}, not {high:g}", "high")
+        self._require_inside((low, high), None)
+        counts, errors = zip(
+            *(
+                self._traces.count(self.valleys.index(name), low, high, self.broadening)
+                for name in self.chosen_valleys(valley)
+            ),
+            strict=True,
+        )
+        return sum(counts), math.hypot(*errors)
+
+    def broadened(
+        self, broadening: float, energy_range: tuple[float, float] | None = None
+    ) -> SpectrumResults:
+        """The same results at another broadening, from the stored moments.
+
+        Parameters
+        ----------
+        broadening : float
+            A line's standard deviation, in meV in physical units. It can be wider than the run's,
+            but hardly narrower.
+        energy_range : tuple of float, optional
+            A part of the run's own, which is the default.
+
+        Returns
+        -------
+        SpectrumResults
+            It has no maps, unless the broadening is unchanged.
+
+        Examples
+        --------
+        A line that is twice as wide is half as high.
+
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+        >>> found = parqlb.spectrum(sheet, energy_range=(0.4, 0.6), broadening=0.02)
+        >>> print((found.broadened(0.04).dos.max() / found.dos.max()).round(2))
+        0.5
+        """
+        require_real(broadening, "broadening", positive=True)
+        shown = self.energy_range if energy_range is None else checked_range(energy_range)
+        self._require_inside(shown, "energy_range")
+        least, unit = min(self._traces.least_broadening, self.broadening), self.unit("energy")
+        if broadening < least * (1 - 1e-9):
+            raise InputError(
+                f"the stored moments allow {rounded_up(least):.3g}{unit} or more. For "
+                f"{broadening:g}{unit}, run again with spectrum.broadening = {broadening:g}",
+                "broadening",
+            )
+        datasets = {**self._datasets, **Moments.among(self._datasets).curves(shown, broadening)}
+        if not math.isclose(broadening, self.broadening, rel_tol=1e-9):
+            none = np.zeros((0, len(self.valley), 2, len(self.x), len(self.y)))
+            datasets |= {"map_energies": np.zeros(0), "ldos_map": none, "ldos_map_error": none}
+        changed = {"broadening": float(broadening), "energy_range": np.array(shown)}
+        return self.of(datasets, {**self.attributes, **changed}, self._sheet, self._directory)
+
+    @property
+    def broadening(self) -> float:
+        return float(self.attributes["broadening"])
+
+    @property
+    def vectors(self) -> int:
+        return int(self.attributes["vectors"])
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the vectors make a whole basis, so that nothing is random."""
+        return self.vectors >= int(self._traces.basis)
+
+    @property
+    def single_points(self) -> int:
+        """How many were given one by one. Those of the line follow them."""
+        return len(self.points) - int(self.attributes.get("line_points", 0))
+
+    @property
+    def has_maps(self) -> bool:
+        return len(self.map_energies) > 0 and self.ldos_map is not None and self.vectors > 0
+
+    def prepared(self, choice: Choice) -> SpectrumResults:
+        return self if choice.broadening is None else self.broadened(choice.broadening)
+
+    def pictures(self) -> dict[str, Output]:
+        from parqlb.kinds.spectrum.plots import PICTURES
+
+        return PICTURES
+
+    def shown(self, energy_range: Range) -> slice:
+        """The part of `energy` in a range."""
+        return self.part_of(self.energy, energy_range)
+
+    def mapped_energies(self, choice: Choice) -> list[float]:
+        if not len(self.map_energies):
+            hint = ", and exist only at its own broadening" * (choice.broadening is not None)
+            raise NoDataError(f"maps need a run with spectrum.map_energies{hint}")
+        if not self.has_maps:
+            raise NoDataError("maps need a random vector, and the run has done none")
+        energies = self.map_energies.tolist()
+        if choice.energy is None:
+            return energies
+        nearest = energies[np.abs(self.map_energies - choice.energy).argmin()]
+        if abs(nearest - choice.energy) > _SAME_ENERGY * self.broadening:
+            raise InputError(
+                f"there is no map at {choice.energy:g}{self.unit('energy')}, and the nearest is at "
+                f"{nearest:.10g}: choose that, or run again with other spectrum.map_energies",
+                "energy",
+            )
+        return [nearest]
+
+    def map_at(
+        self, energy: float, choice: Choice, sites: tuple[slice, slice]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The chosen valleys and sublattices of one of `mapped_energies`, and their errors."""
+        index = (self.map_energies.tolist().index(energy), slice(None), slice(None), *sites)
+        valleys = self.valley_indices(choice)
+        chosen = np.ix_(valleys, choice.sublattice_indices)
+        return self.ldos_map[index][chosen], self.ldos_map_error[index][chosen]
+
+    def map_error(self) -> float:
+        """The mean error of one valley and sublattice over their mean value, from a sample."""
+        sites = sites_within(self.x, self.y, self.interior, _SAMPLED_SITES)
+        maps = np.s_[:: math.ceil(len(self.map_energies) / _SAMPLED_MAPS)]
+        index = (maps, slice(None), slice(None), *sites)
+        total = np.abs(self.ldos_map[index]).sum()
+        return float(self.ldos_map_error[index].sum() / total) if total > 0 else math.nan
+
+    @cached_property
+    def _traces(self) -> Traces:
+        names = set(Moments.__annotations__) - {"ldos_moments"}
+        stored = {name: np.asarray(self._datasets[name]) for name in names}
+        return Traces(**stored, ldos_moments=np.zeros(0))
+
+    @cached_property
+    def _peaks(self) -> dict[str, list[CountedPeak]]:
+        return {
+            name: [
+                CountedPeak(name, *peak)
+                for peak in dos_peaks(self._traces, index, self.energy_range, self.broadening)
+            ]
+            for index, name in enumerate(self.valleys)
+        }
+
+    def _peaks_of(self, valley: str) -> list[CountedPeak]:
+        return self._peaks[valley]
+
+    def _require_inside(self, ends: Range, key: str | None) -> None:
+        """The moments reach further, but only this range was checked against the lattice."""
+        (low, high), unit = self.energy_range, self.unit("energy")
+        slack = 1e-9 * (high - low)
+        if ends[0] < low - slack or ends[1] > high + slack:
+            raise InputError(
+                f"{ends[0]:g} to {ends[1]:g}{unit} reaches beyond the run's energies, {low:g} to "
+                f"{high:g}{unit}: stay within them, or widen spectrum.energy_range",
+                key,
+            )
+
+    def _totals(self, valley: str | None, shown: Range) -> dict[str, Any]:
+        states, error = self.states_between(*shown, valley)
+        is_known = math.isfinite(states)
+        return {"states": states if is_known else None, "states_error": error if is_known else None}
+
+    def _summary(self, choice: Choice) -> dict[str, Any]:
+        return {
+            "broadening": self.broadening,
+            "vectors": self.vectors,
+            **self._totals(
+                choice.valleys[0] if len(choice.valleys) == 1 else None, choice.energy_range
+            ),
+            "points": [
+                {"x": x, "y": y, "peaks": self.local_peaks(index, choice)}
+                for index, (x, y) in enumerate(self.points.tolist())
+            ],
+        }
+
+    def local_peaks(self, point: int, choice: Choice) -> list[dict] | None:
+        valleys, shown = self.valley_indices(choice), choice.energy_range
+        curve = self.ldos[point][np.ix_(valleys, choice.sublattice_indices)].sum(axis=(0, 1))
+        if not np.isfinite(curve).all():
+            return None
+        return [
+            {"energy": energy, "ldos": height}
+            for energy, height in ldos_peaks(self.energy, curve)
+            if shown[0] <= energy <= shown[1]
+        ]
+
+    def lines(self, choice: Choice, rows: int | None) -> list[str]:
+        unit, shown = self.unit("energy"), choice.energy_range
+        scope = ["without spin"] + ["on both sublattices"] * ("sublattice" in choice.given)
+        scope += ["at k_y = 0"] * self.is_column
+        scope += ["in the interior, without the absorbing layers"] * self.is_open
+        title = f"Spectrum from {shown[0]:g} to {shown[1]:g}{unit}"
+        title += f", broadening {self.broadening:g}{unit}"
+        if self.is_exact:
+            title += f", a whole basis of {self.vectors} vectors"
+        elif self.vectors:
+            title += f", {counted(self.vectors, 'random vector')}" + " so far" * (not self.finished)
+        lines = [title + ("" if self.finished else ": the run is unfinished")]
+        if self.vectors:
+            lines += [f"States are counted {', '.join(scope)}.", *self._error_lines()]
+        else:
+            lines.append(f"The LDOS is without spin{', at k_y = 0' * self.is_column}.")
+        nothing = "the DOS has no peak" if self.is_exact else "no peak stands out of the noise"
+        for name in choice.valleys:
+            states, error = self.states_between(*shown, name)
+            if math.isfinite(states):
+                lines += ["", f"Valley {name}: {with_error(states, error)} states in the range"]
+                lines += peak_lines(self._peaks_within(name, shown), unit, rows) or [nothing]
+        if not self.vectors:
+            lines.append("There is no DOS without a random vector.")
+        if len(self.points):
+            lines += ["", *self._point_lines(choice, rows is None)]
+        if self.has_maps:
+            energies, error = self.map_energies, self.map_error()
+            listed = ", ".join(f"{energy:g}" for energy in energies)
+            if len(energies) > _SAMPLED_MAPS:
+                listed = f"{len(energies)} energies from {energies.min():g} to {energies.max():g}"
+            noise = f": mean relative error {percent(error)} in one valley and sublattice"
+            noise *= math.isfinite(error) and not self.is_exact
+            lines += ["", f"LDOS map{'s' * (len(energies) > 1)} at {listed}{unit}{noise}"]
+        return lines
+
+    def _error_lines(self) -> list[str]:
+        if self.is_exact:
+            return [
+                "Nothing is random: the result is exact but for the lattice's error, not shown.",
+                "A peak's states lie between its dips, and ± is what could belong to a neighbour.",
+                "The other errors come from cutting off the Chebyshev series.",
+            ]
+        lines = ["A peak's states lie between its dips. Errors leave out the lattice's."]
+        if may_hide_peaks(self._traces):
+            lines.append("Weak peaks may be missing, or merged: more vectors would show them.")
+        return lines
+
+    def _point_lines(self, choice: Choice, is_whole: bool) -> list[str]:
+        unit = " (meV)" * bool(self.unit("energy"))
+        parts = f"valley {' + '.join(choice.valleys)}, sublattice {' + '.join(choice.sublattices)}"
+        lines = [f"Peaks of the LDOS{unit} of {parts}"]
+        decimals = decimals_for(self.broadening / 10)
+        on_line = range(self.single_points, len(self.points))
+        listed = [*range(self.single_points)[:MOST_POINTS], *spread(on_line, MOST_POINTS)]
+        for index in listed:
+            peaks = self.local_peaks(index, choice)
+            kept = sorted(peaks or [], key=lambda peak: -peak["ldos"])
+            kept = kept if is_whole else kept[:MOST_LOCAL_PEAKS]
+            energies = sorted(peak["energy"] for peak in kept)
+            text = ", ".join(fixed(energy, decimals) for energy in energies) or "none"
+            if peaks is None:
+                text = "not run yet"
+            elif len(peaks) > len(kept):
+                text += f" and {counted(len(peaks) - len(kept), 'weaker peak')}"
+            x, y = self.points[index]
+            where = "on the line at" if index in on_line else "at"
+            lines.append(f"  {where} ({x:g}, {y:g}){self.unit('length')}: {text}")
+        if more := len(self.points) - len(listed):
+            lines.append(f"  and {counted(more, 'more point')}: parqlb-spectroscopy --csv has all")
+        return lines

@@ -1,0 +1,290 @@
+"""The transmission between two leads. Each rank takes whole energies."""
+
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from parqlb.arguments import require_real
+from parqlb.diagnostics.energy_window import EnergyWindow
+from parqlb.diagnostics.memory import Remedy, fewer, largest_that_fits, require_memory
+from parqlb.diagnostics.model_limits import model_warnings
+from parqlb.diagnostics.resolution import is_about_coarseness, sheet_warnings
+from parqlb.diagnostics.seams import jumping_fields
+from parqlb.diagnostics.stencil_limits import energy_text, limits_of
+from parqlb.errors import InputError
+from parqlb.kinds import TOLERANCE
+from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers
+from parqlb.kinds.transmission.lead_checks import check_leads
+from parqlb.methods.slicing.landauer import Conductor, Solution
+from parqlb.methods.slicing.leads import Lead
+from parqlb.methods.slicing.slices import Survey, survey
+from parqlb.parallel.deadline import interruptibly
+from parqlb.parallel.decomposition import decompose
+from parqlb.parallel.memory import fullest_node
+from parqlb.parallel.world import World
+from parqlb.runner.calculation import Arrays, checkpoints_on_disk
+
+_KEY = "transmission.energies"
+_TOLERANCES = 1e-9, 0.1
+_MOST_PHASE = 1e6  # round-off in it stays below the least tolerance; 1 eV over 0.6 mm
+# One matrix of so many waves takes 16 GiB, and a look at so many sites half a minute.
+_MOST_WAVES, _MOST_SITES = 2**15, 10**8
+_MODES, _LEAST_ASPECT = 400, 10  # of a width that is not given
+_SPARE_WAVES = 4  # beyond the open ones, without which no error could be measured
+_COPIES = 6  # of `transmission`: the angles, and both on their way to a file or a script
+_SCALARS = ("conductance", "conductance_error", "transmission_error", "unitarity", "fano")
+_EFFORT = ("waves", "slices", "wave_error")
+
+
+class Transmission(StaticCalculation):
+    """A step is an energy, in all valleys."""
+
+    kind = "transmission"
+    length_key = size_key = _KEY
+
+    def __init__(self, setup: StaticSetup, *, energies: Any, tolerance: float = TOLERANCE) -> None:
+        super().__init__(setup)
+        nx, ny = setup.block.shape
+        if ny > _MOST_WAVES or nx * ny > _MOST_SITES:
+            raise InputError(
+                f"a transmission takes at most ny = {_MOST_WAVES:,} and {_MOST_SITES:,} sites in "
+                "all. They only bound its waves and slices, which it chooses by itself",
+                setup.size_key,
+            )
+        self._given = as_numbers(energies, "a list of energies", _KEY)
+        if not len(self._given):
+            raise InputError("must hold at least one energy", _KEY)
+        highest = _MOST_PHASE * setup.energy_scale / setup.sheet.lattice.lx
+        if np.abs(self._given).max() > highest:
+            raise InputError(
+                f"must lie within ±{highest:.3g}, where a wave turns by {_MOST_PHASE:.0e} radians "
+                "between the leads. Check their unit",
+                _KEY,
+            )
+        require_real(tolerance, "transmission.tolerance", positive=True)
+        if not _TOLERANCES[0] <= tolerance <= _TOLERANCES[1]:
+            message = f"must be from {_TOLERANCES[0]:g} to {_TOLERANCES[1]:g}, not {tolerance:g}"
+            raise InputError(message, "transmission.tolerance")
+        self._energies: list[float] = (self._given / setup.energy_scale).tolist()
+        self._tolerance, self._step = float(tolerance), 0
+        self._sheet = sheet = setup.sheet.with_column_momenta(0.0, 0.0)
+        self.step_multiple = self.batch = self.world.size
+        # Without a magnetic field, time reversal gives K′ from K.
+        has_field = sheet.b or any(callable(a) or a for a in (sheet.ax, sheet.ay))
+        self._solved_valleys = setup.valleys if has_field else setup.valleys[:1]
+
+    @property
+    def method(self) -> str:
+        return f"to {self._tolerance:g}"
+
+    @property
+    def step(self) -> int:
+        return self._step
+
+    @property
+    def target(self) -> int:
+        return len(self._energies)
+
+    def start(self) -> None:
+        self.setup.share(decompose(self.setup.block.shape, World()))
+        shape = len(self.setup.valleys), self.target
+        with self.world.together():
+            self._found = {name: np.full(shape, np.nan) for name in (*_SCALARS, *_EFFORT)}
+            self._found["transmission"] = np.full((*shape, len(self._numbers)), np.nan)
+
+    def work(self) -> str:
+        lead, count = self._conductors[0].leads[0], self.target
+        most = max(len(lead.open_numbers(energy, self._width)) for energy in self._energies)
+        return (
+            f"{count} {'energy' if count == 1 else 'energies'} with up to {most} open "
+            f"mode{'s' * (most != 1)} in a valley, "
+            + ("each on its own" if self._is_uniform else "which the sheet couples")
+        )
+
+    def advance(self, steps: int) -> None:
+        world, end = self.world, min(self._step + steps, self.target)
+        own = range(self._step + world.rank, end, world.size)
+        with self.one_thread():
+            found = interruptibly(world, lambda: {number: self._solve(number) for number in own})
+        for of_rank in world.gather(found):
+            for number, solutions in of_rank.items():
+                for valley, solution in enumerate(solutions):
+                    self._add(valley, number, solution)
+        self._step = end
+        if end == self.target:
+            self.add_warnings(self._measured_warnings())
+
+    def results(self) -> Arrays:
+        ky = 2 * math.pi / self._width * np.array(self._numbers)
+        angle = [[lead.modes(e, ky).angle for e in self._energies] for lead in self._left_leads]
+        found = {name: values.copy() for name, values in self._found.items()}
+        found |= {"energy": self._given, "ky": ky, "angle": np.array(angle)}
+        del found["wave_error"]
+        return found | {"valley": np.array(self.setup.valleys)} | self.setup.coordinates()
+
+    def attributes(self) -> dict[str, Any]:
+        found = super().attributes() | {
+            "energy_range": np.array([self._given.min(), self._given.max()]),
+            "tolerance": self._tolerance,
+            "width": self._width,
+            "width_is_chosen": self._is_width_chosen,
+        }
+        return {name: value for name, value in found.items() if name != "order"}
+
+    def history(self) -> Arrays:
+        return self._found
+
+    def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
+        self._step, self._found = step, {name: np.array(history[name]) for name in self._found}
+        self.add_warnings(json.loads(attributes["warnings"]))
+
+    def checkpoint_bytes(self) -> int:
+        columns = self._numbers.stop - self._numbers.start + len(_SCALARS + _EFFORT)
+        return 8 * len(self.setup.valleys) * self.target * columns
+
+    def disk_needed(self) -> int:
+        return checkpoints_on_disk(self.checkpoint_bytes()) + 2 * self.checkpoint_bytes()
+
+    def _solve(self, number: int) -> list[Solution]:
+        energy = self._energies[number]
+        found = [each.solve(energy, self._tolerance, self._most_waves) for each in self._conductors]
+        return found + [found[0].reversed()] * (len(self.setup.valleys) - len(found))
+
+    def _add(self, valley: int, number: int, solution: Solution) -> None:
+        scattering, errors = solution.scattering, solution.errors[0]
+        total = scattering.transmission.sum()
+        row = {
+            "conductance": total,
+            "conductance_error": errors.sum(),
+            "transmission_error": errors.max(initial=0),
+            "unitarity": scattering.unitarity,
+            "fano": min(1, scattering.noise / total) if total > 0 else math.nan,
+            "transmission": 0.0,
+            **{name: getattr(solution, name) for name in _EFFORT},
+        }
+        for name, value in row.items():
+            self._found[name][valley, number] = value
+        places, own = np.array(solution.numbers, int) - self._numbers.start, len(self._numbers)
+        is_kept = (places >= 0) & (places < own)  # the others are open only on the right
+        modes = self._found["transmission"][valley, number]
+        modes[places[is_kept]] = scattering.transmission[is_kept]
+
+    def _require_memory(self, is_gathered: bool) -> None:
+        """It takes a look at the sheet, and first refuses one that has no leads."""
+        lattice, node = self._sheet.lattice, fullest_node(self.world)
+        surveys, leads, self._lead_warnings = self.world.on_root(self._look)
+        self._is_uniform = all(each.is_uniform for each in surveys)
+        self._left_leads = [leads[valley][0] for valley in self.setup.valleys]
+        self._is_width_chosen = lattice.ny == 1 and math.isclose(lattice.ly, lattice.dx)
+        self._width = float(lattice.ly)
+        ends = min(self._energies), max(self._energies)
+        if self._is_width_chosen:
+            reach = max(self._left_leads[0].reach(energy) for energy in ends) or math.inf
+            self._width = float(f"{max(_LEAST_ASPECT * lattice.lx, math.pi * _MODES / reach):.3g}")
+        self._conductors = [
+            Conductor(self._sheet, each, leads[each.valley], self._width) for each in surveys
+        ]
+        held = [lead.open_numbers(e, self._width) for lead in self._left_leads for e in ends]
+        held = [each for each in held if each] + [range(-(lattice.ny // 2), lattice.ny // 2 + 1)]
+        self._numbers = range(min(each.start for each in held), max(each.stop for each in held))
+
+        def bytes_for(waves: float, of_results: float = 1.0) -> float:
+            """`of_results` is the share of the results that is still asked for."""
+            of_each = (each.bytes_for(math.ceil(waves)) for each in self._conductors)
+            return _COPIES * of_results * self.checkpoint_bytes() + sum(of_each)
+
+        modes, count = self._numbers.stop - self._numbers.start, self.target
+        fewest, likely = (modes, modes) if self._is_uniform else self._require_waves()
+        unit = f" {self._sheet.units.length}".rstrip()
+        narrower = Remedy(
+            "lattice.ly",
+            fewest / _MODES,
+            lambda share: bytes_for(share * fewest, share),
+            lambda share: (
+                f"There are {fewest:,} modes. With energies nearer to the leads' Dirac "
+                f"point, or with ly = {share * self._width:.3g}{unit}, they"
+            ),
+        )
+        shorter = fewer(_KEY, count, "energies", lambda left: bytes_for(fewest, left / count))
+        weaker = self.setup.weaker_field(lambda share: share * bytes_for(fewest))
+        require_memory(node, bytes_for(fewest), [narrower, shorter, weaker])
+        self._most_waves = lattice.ny
+        if not self._is_uniform and bytes_for(lattice.ny) > node.room:
+            share = largest_that_fits(lambda share: bytes_for(share * lattice.ny) <= node.room)
+            self._most_waves = max(fewest, int(share * lattice.ny))
+        self.memory = min(bytes_for(likely), node.room)
+
+    def _look(self) -> tuple[list[Survey], dict[int, tuple[Lead, Lead]], list[str]]:
+        """For rank 0, which holds the whole surface."""
+        sheet = self._sheet
+        surveys = [survey(sheet, valley) for valley in self._solved_valleys]
+        is_uniform = all(each.is_uniform for each in surveys)
+        momentum = max(surveys[0].momentum(end(self._energies)) for end in (min, max))
+        leads = {
+            valley: (Lead.of(sheet, valley, -1, is_uniform), Lead.of(sheet, valley, 1, is_uniform))
+            for valley in self.setup.valleys
+        }
+        return surveys, leads, check_leads(sheet, surveys[0], momentum)
+
+    def _require_waves(self) -> tuple[int, int]:
+        """Refuse more open modes than ny. It gives the fewest waves, and their likely number."""
+        sheet, ny = self._sheet, self._sheet.lattice.ny
+        cases = ((each, energy) for each in self._conductors for energy in self._energies)
+        sized = ((each.open_numbers(energy), each, energy) for each, energy in cases)
+        numbers, conductor, energy = max(sized, key=lambda case: case[0].stop - case[0].start)
+        if (count := numbers.stop - numbers.start) + _SPARE_WAVES > ny:
+            raise InputError(
+                f"at {energy_text(sheet, energy)} the leads' open modes and a few closed ones take "
+                f"{count + _SPARE_WAVES:,} waves along y, and ny = {ny} is the most that are used. "
+                f"Raise it to {2 * count + 32}, or use a smaller ly or energies nearer to the "
+                "leads' Dirac point",
+                "lattice.ny",
+            )
+        margins = conductor.margins(energy, self._tolerance, ny)
+        return count + _SPARE_WAVES, count + 2 * margins[:3][-1]
+
+    def _foreseen_warnings(self) -> list[str]:
+        sheet, valleys, lattice = self._sheet, self.setup.valleys, self._sheet.lattice
+        window = EnergyWindow(sheet, valleys, (min(self._energies), max(self._energies)))
+        texts = [*self._lead_warnings, *model_warnings(window.patch)]
+        if lattice.ny == 1:
+            of_sheet = sheet_warnings(sheet, valleys, limits_of(sheet, self.setup.order))
+            return texts + [text for text in of_sheet if not is_about_coarseness(text)]
+        if lattice.boundary_y == "absorbing":
+            texts.append(
+                "boundary_y = absorbing has no effect: a transmission is periodic along y, and "
+                "nothing absorbs. For a ribbon, put a wall of mass along the seam"
+            )
+        if not self._is_uniform and (fields := jumping_fields(sheet, valleys, 1)):
+            texts.append(
+                f"there is a jump in {' and '.join(fields)} at the seam at y = ±ly/2, which "
+                "scatters like any other. Use a larger ly, or fields that are periodic along y"
+            )
+        return texts
+
+    def _measured_warnings(self) -> list[str]:
+        errors, ny = self._found["transmission_error"], self._sheet.lattice.ny
+        missed = np.sum(~(errors <= self._tolerance).all(axis=0))
+        if not missed:
+            return []
+        worst = np.unravel_index(errors.argmax(), errors.shape)  # a NaN counts as the largest
+        if not self._found["unitarity"][worst] < errors[worst] / 2:
+            cause = "Round-off spoils a very narrow resonance there. Move that energy a little"
+        elif self._found["wave_error"][worst] < errors[worst] / 2:
+            cause = (
+                f"{self._found['slices'][worst]:.0f} slices along x are too few for a narrow "
+                "resonance, or for a field with a pole or with detail finer than a cell. Smooth "
+                "the field, or raise nx" + " and ny" * (not self._is_uniform)
+            )
+        elif self._most_waves < ny:
+            cause = f"Only {self._most_waves} waves along y fit in memory. Use a smaller ly"
+        else:
+            cause = f"ny = {ny} allows too few waves along y. Try ny = {2 * ny}"
+        return [
+            f"the tolerance of {self._tolerance:g} is missed at {missed} of {self.target} "
+            f"energies: a mode's transmission may be off by {errors[worst]:.1e} at "
+            f"{energy_text(self._sheet, self._energies[worst[1]])}. {cause}"
+        ]

@@ -1,0 +1,272 @@
+"""The results of a run of kind transmission."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from parqlb.results.base import Results
+from parqlb.results.choice import Choice, NoDataError, Output, spread
+from parqlb.results.csv import Columns, heading
+from parqlb.results.text import decimals_for, fixed
+from parqlb.signatures import wrap_signature
+
+_IN_A_SWEEP = 10  # energies
+_MOST_DECIMALS = 6
+_SMALL = 1e-3  # a conductance below this is printed with an exponent
+_SLAB = 2**19  # numbers of one dataset in memory at a time, which take 4 MB
+_READ_AT_ONCE = 2**21  # numbers; a dataset of up to 16 MB is read when its run is opened
+
+
+class Modes(NamedTuple):
+    """The modes at the energy of index `row`. Both arrays have the shape (valley, ky)."""
+
+    row: int
+    angle: np.ndarray
+    transmission: np.ndarray
+
+
+def _curve_columns(results: TransmissionResults, choice: Choice) -> list[Columns]:
+    """The conductance against the energy; or at one energy, the transmission against the angle."""
+    if choice.energy is not None:
+        return list(_mode_columns(results, choice))
+    rows = results.shown(choice, unfinished=True)
+    columns = {heading(results, "energy"): results.energy} | results.totals(choice)
+    for name, valley in zip(choice.valleys, results.valley_indices(choice), strict=True):
+        columns[f"conductance_{name}"] = results.conductance[valley]
+        columns[f"conductance_{name}_error"] = results.conductance_error[valley]
+    return [{name: values[rows] for name, values in columns.items()}]
+
+
+def _mode_columns(results: TransmissionResults, choice: Choice) -> Iterator[Columns]:
+    """A row for each energy and each k_y that is open in a chosen valley."""
+    valleys = results.valley_indices(choice)
+    for row, angle, transmission in results.modes(results.shown(choice, unfinished=True)):
+        is_open = np.isfinite(angle[valleys]).any(axis=0)
+        columns = {
+            heading(results, "energy"): results.energy[row],
+            heading(results, "ky"): results.ky,
+        }
+        for name, valley in zip(choice.valleys, valleys, strict=True):
+            columns[f"angle_{name}"] = angle[valley]
+            columns[f"transmission_{name}"] = transmission[valley]
+            columns[f"transmission_{name}_error"] = results.transmission_error[valley, row]
+        yield {name: np.broadcast_to(v, is_open.shape)[is_open] for name, v in columns.items()}
+
+
+@wrap_signature
+@dataclass(eq=False, repr=False)
+class TransmissionResults(Results):
+    """The conductance between two leads, as ``parqlb.transmission`` and ``Run.results`` give it.
+
+    Energies are in meV and lengths in nm in physical units. Spin is not counted. What belongs to an
+    energy that has not been run yet is NaN. In a saved run, ``transmission`` and ``angle`` are read
+    when they are first used if each takes over 16 MB, so results.h5 must still be there.
+
+    Public members: the attributes, ``finished``, ``warnings``, ``table``, ``plot`` and ``to_csv``.
+
+    Attributes
+    ----------
+    attributes : mapping
+        Those of results.h5, such as "width", "tolerance" and "units".
+    x, y : ndarray
+        The coordinates of the nx rows and the ny columns.
+    valley : ndarray
+        +1 for K and −1 for K′, along each axis "valley".
+    energy : ndarray
+        In the order in which they were given.
+    ky : ndarray
+        The rising wave numbers 2πm / width of the modes: canonical, from each valley's Dirac point.
+    transmission : ndarray of shape (valley, energy, ky)
+        The probability that a mode from the left reaches the right lead. It is 0 if it is closed.
+    angle : ndarray of shape (valley, energy, ky)
+        From x to the velocity of that mode, in degrees. It is NaN if the mode is closed.
+    conductance, conductance_error : ndarray of shape (valley, energy)
+        The sum of ``transmission`` over the modes, in e²/h, and its measured error.
+    transmission_error : ndarray of shape (valley, energy)
+        The largest measured error of any mode's transmission.
+    fano : ndarray of shape (valley, energy)
+        The shot noise over that of a tunnel junction. It is NaN where nothing gets through.
+    unitarity : ndarray of shape (valley, energy)
+        The largest element of r†r + t†t − 1, by which the current is not conserved.
+    waves, slices : ndarray of shape (valley, energy)
+        The plane waves along y and the slices along x that were needed.
+
+    Examples
+    --------
+    A flat sheet passes each open mode. Here those are the five with ``|ky|`` below the energy.
+
+    >>> import math, parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=16, ny=1, lx=10, ly=2 * math.pi))
+    >>> parqlb.transmission(sheet, energies=[2.5]).conductance.round(6).tolist()
+    [[5.0], [5.0]]
+    """
+
+    LARGE: ClassVar = ("transmission", "angle")
+    CSV: ClassVar = {
+        "curves": Output(_curve_columns, ("energy_range", "energy")),
+        "modes": Output(_mode_columns, ("energy_range", "energy")),
+    }
+
+    valley: np.ndarray
+    energy: np.ndarray
+    ky: np.ndarray
+    transmission: np.ndarray
+    angle: np.ndarray
+    conductance: np.ndarray
+    conductance_error: np.ndarray
+    transmission_error: np.ndarray
+    fano: np.ndarray
+    unitarity: np.ndarray
+    waves: np.ndarray
+    slices: np.ndarray
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Read the large datasets, so that a pickled copy does not depend on the file."""
+        whole = {name: getattr(self, name) for name in self.LARGE}
+        return vars(self) | {"_datasets": {**self._datasets, **whole}}
+
+    @property
+    def width(self) -> float:
+        return float(self.attributes["width"])
+
+    def pictures(self) -> dict[str, Output]:
+        from parqlb.kinds.transmission.plots import PICTURES
+
+        return PICTURES
+
+    def shown(self, choice: Choice, unfinished: bool = False) -> np.ndarray:
+        """The indices of the chosen energies, by rising energy."""
+        (low, high), unit = choice.energy_range, self.unit("energy")
+        rows = np.argsort(self.energy, kind="stable")
+        rows = rows[(low <= self.energy[rows]) & (self.energy[rows] <= high)]
+        if not len(rows):
+            raise NoDataError(f"the run has no energy from {low:g} to {high:g}{unit}")
+        if choice.energy is not None:
+            rows = rows[[np.abs(self.energy[rows] - choice.energy).argmin()]]
+            if not math.isclose(nearest := self.energy[rows[0]], choice.energy, rel_tol=1e-4):
+                raise NoDataError(
+                    f"{choice.energy:g}{unit} was not run, and the nearest energy is {nearest:.10g}"
+                )
+        return rows if unfinished else rows[np.isfinite(self.conductance[0, rows])]
+
+    def modes(self, rows: np.ndarray) -> Iterator[Modes]:
+        """Yield the modes at the energies of these indices, holding only a slab at a time.
+
+        Rising indices are the quickest, since the file is then read once.
+        """
+        height = max(1, _SLAB // max(1, len(self.valley) * len(self.ky)))
+        for start in range(0, len(rows), height):
+            batch = rows[start : start + height]
+            arrays = (_take(vars(self)[name], batch, height) for name in ("angle", "transmission"))
+            yield from map(Modes, batch.tolist(), *arrays)
+
+    def totals(self, choice: Choice) -> dict[str, np.ndarray]:
+        """Of the chosen valleys together, at each energy."""
+        valleys = self.valley_indices(choice)
+        conductance = self.conductance[valleys]
+        with np.errstate(invalid="ignore"):
+            fano = np.nansum(self.fano[valleys] * conductance, axis=0) / conductance.sum(axis=0)
+        modes = self.modes(np.arange(len(self.energy)))
+        return {
+            "conductance": conductance.sum(axis=0),
+            "conductance_error": self.conductance_error[valleys].sum(axis=0),
+            "fano": fano,
+            "open_modes": np.array([np.isfinite(each.angle[valleys]).sum() for each in modes]),
+            "unitarity": self.unitarity[valleys].max(axis=0),
+        }
+
+    def main_values(self, choice: Choice) -> dict[str, float | None]:
+        totals, found = self.totals(choice), {}
+        for row in range(min(len(self.energy), _IN_A_SWEEP)):
+            name = "conductance" + f"_{row + 1}" * (len(self.energy) > 1)
+            found[name] = _number(totals["conductance"][row])
+            found[f"{name}_error"] = _number(totals["conductance_error"][row])
+        return found | ({"fano": _number(totals["fano"][0])} if len(self.energy) == 1 else {})
+
+    def lines(self, choice: Choice, rows: int | None) -> list[str]:
+        totals, done = self.totals(choice), self.shown(choice).tolist()
+        title = f"Transmission of a sheet of width {self.width:g}{self.unit('length')}"
+        lines = [title + ("" if self.finished else ": the run is unfinished")]
+        if self.attributes["width_is_chosen"]:
+            lines.append("No ly was given, so that width was chosen to sample the angles finely.")
+        valleys = "valleys K + Kp" if len(choice.valleys) == 2 else f"valley {choice.valleys[0]}"
+        lines.append(f"The conductance G is that of {valleys}, without spin.")
+        if not done:
+            return [*lines, "No energy has been run yet."]
+        name = "energy" + " (meV)" * bool(self.unit("energy"))
+        cells = [(name, "G (e²/h)", "error", "open modes", "Fano")]
+        for row in spread(done, rows or len(done)):
+            conductance, error, fano, modes, _ = (values[row] for values in totals.values())
+            text = fixed(conductance, min(decimals_for(error or 1e-99), _MOST_DECIMALS))
+            cells.append((
+                f"{self.energy[row] + 0.0:.8g}",
+                f"{conductance:.2e}" if error < conductance < _SMALL else text,
+                f"{error:.1e}",
+                str(modes),
+                f"{fano:.4f}" if math.isfinite(fano) else "-",
+            ))  # fmt: skip
+        lines += ["", *("{:>14} {:>12} {:>9} {:>11} {:>7}".format(*row) for row in cells)]
+        if more := len(done) + 1 - len(cells):
+            lines.append(f"and {more} more between them: parqlb-spectroscopy --csv has all")
+        worst = self.transmission_error[np.ix_(self.valley_indices(choice), done)].max()
+        return [
+            *lines,
+            "",
+            f"Each mode's transmission is within {worst:.1e}, and the current is conserved to "
+            f"{totals['unitarity'][done].max():.0e}.",
+        ]
+
+    def _summary(self, choice: Choice) -> dict[str, Any]:
+        rows = self.shown(choice, unfinished=True)
+        columns = {"energy": self.energy} | self.totals(choice)
+        found = {name: list(map(_number, values[rows])) for name, values in columns.items()}
+        return {"width": self.width, "tolerance": self.attributes["tolerance"], **found}
+
+    def _by_valley(self, choice: Choice) -> dict[str, Any]:
+        rows = self.shown(choice, unfinished=True)
+        names = "conductance", "conductance_error", "transmission_error", "fano"
+        return {
+            "valleys": {
+                valley: {
+                    name: list(map(_number, getattr(self, name)[index, rows])) for name in names
+                }
+                for valley, index in zip(choice.valleys, self.valley_indices(choice), strict=True)
+            }
+        }
+
+
+def _read_on_first_use(name: str) -> property:
+    """Make an attribute that is always a numpy array, though `vars` may hold a `StoredArray`."""
+
+    def read(results: TransmissionResults) -> np.ndarray:
+        vars(results)[name] = array = np.asanyarray(vars(results)[name])
+        return array
+
+    def keep(results: TransmissionResults, array: np.ndarray) -> None:
+        vars(results)[name] = array if np.size(array) > _READ_AT_ONCE else np.asanyarray(array)
+
+    return property(read, keep)
+
+
+for _name in TransmissionResults.LARGE:  # in the class's body, dataclass would see a default
+    setattr(TransmissionResults, _name, _read_on_first_use(_name))
+
+
+def _take(array: np.ndarray, rows: np.ndarray, height: int) -> np.ndarray:
+    """Return these energies as (energy, valley, ky), by slices of at most `height` energies."""
+    found = np.empty((len(rows), array.shape[0], array.shape[2]))
+    for slab in np.unique(rows // height):
+        is_inside = rows // height == slab
+        own = rows[is_inside]
+        found[is_inside] = array[:, own.min() : own.max() + 1].swapaxes(0, 1)[own - own.min()]
+    return found
+
+
+def _number(value: Any) -> float | None:
+    """JSON has no NaN."""
+    return value.item() if math.isfinite(value) else None

@@ -1,0 +1,1 @@
+"""Mathematics on a Hamiltonian, with no decks and no files."""

@@ -1,0 +1,173 @@
+"""Scheme `chebyshev` on a sheet that moves. Each sample is an anchor, reached by Magnus steps."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.errors import DeadEndError
+from parqlb.methods.chebyshev.magnus import FieldFault, Magnus
+from parqlb.methods.chebyshev.propagator import ChebyshevPropagator
+from parqlb.methods.chebyshev.stepping import Ledger, Stepping
+from parqlb.methods.propagator import Pace, Samples, Task
+from parqlb.model.sheet import Sheet
+from parqlb.operators.field import SpinorField
+from parqlb.operators.kernels.hamiltonian import stencil_bytes
+from parqlb.operators.kernels.moving import MovingHamiltonian
+from parqlb.operators.stencil import Coefficients
+from parqlb.parallel.decomposition import Block
+
+_LONGEST_SPAN = 32
+# The last two are the most that a drive keeps and works out, counted as fields.
+_FIELDS, _OF_A_DRIVE, _OF_A_SURFACE = 8, 4, 14
+_HALVINGS = 30  # in the search for the time at which a sheet fails
+
+
+class _Arrival(NamedTuple):
+    """At `goal`. Sums are this block's, without the cell's area."""
+
+    anchor: int
+    goal: float
+    ledger: Ledger
+    absorbed: np.ndarray
+    norm: float
+    overlap: complex
+    short_waves: np.ndarray
+
+
+class DrivenPropagator(ChebyshevPropagator):
+    """The working state is (det g)^(1/4) Ψ, with the g of its time. `ledger` is the anchor's."""
+
+    heeds_signals = False
+    bytes_per_probe = 0  # it reads them from the state
+    _hamiltonian: MovingHamiltonian
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.longest_span = min(self.longest_span, _LONGEST_SPAN)
+        self.has_steps |= self._hamiltonian.has_steps
+        self.rewind()
+
+    @classmethod
+    def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
+        fields = _FIELDS + (_OF_A_SURFACE if sheet.surface_moves else _OF_A_DRIVE)
+        return stencil_bytes(sheet, block, order, fields, 1)
+
+    @property
+    def sheet(self) -> Sheet:
+        return self._shown
+
+    @property
+    def peak(self) -> tuple[float, float]:
+        """How far the sheet has come from its start at most, without a unit, and at what time."""
+        return self._magnus.peak
+
+    def attach(self, state: SpinorField, initial: SpinorField) -> None:
+        self._state, self._initial = state, initial
+        self._magnus = Magnus(self.task, self._hamiltonian, initial)
+        self._series = self._magnus.series
+        self._stepping = Stepping(self.task, self._magnus, initial)
+        self.compile_seconds += self._magnus.compile_seconds
+
+    def set_pace(self, pace: Pace) -> None:
+        self._pace = pace
+        self._arrival: _Arrival | None = None
+
+    def rewind(self) -> None:
+        self.ledger = Ledger(has_steps=float(self._hamiltonian.drives[0].averages_start))
+        self._shown, self._arrival = self.task.sheet.at(0), None
+
+    def prepare(self, position: float, end: float) -> None:
+        """Do all that can fail on the way to `end`, which is not beyond the next anchor."""
+        anchor, following = self._pace.anchors_around(math.floor(position))
+        arrival = self._arrival
+        if end > anchor and (arrival is None or arrival.anchor != anchor or arrival.goal < end):
+            goal = min(following, self.next_look) if self.next_look >= end else following
+            self._reach(anchor, goal, self.heeds_signals)
+
+    def advance(
+        self, state: SpinorField, initial: SpinorField, step: int, steps: int, sample_every: int
+    ) -> Samples:
+        """At most to the next anchor."""
+        end, absorbed = step + steps, np.zeros((2, 4))
+        self.prepare(step, end)
+        arrival, is_anchor = self._arrival, end == self._pace.anchors_around(step)[1]
+        assert arrival is not None
+        if is_anchor:
+            state.assign(self._stepping.result)
+            self.ledger, absorbed[0] = arrival.ledger, arrival.absorbed
+            self._show(end)
+        count = int(is_anchor and end % sample_every == 0)
+        probes = np.zeros((count, len(self.task.probes), 2), complex)
+        numbers, rows, columns = self._own_probes.T
+        probes[:, numbers] = state.at(rows, columns) / self._weights_of(numbers)[:, None]
+        error = (self.ledger.spent + self.ledger.passing) * self.task.block.world.is_root
+        return Samples(
+            norm=np.full(count, self._area * arrival.norm),
+            autocorrelation=np.full(count, self._area * arrival.overlap),
+            probes=probes,
+            absorbed=self._area * absorbed[: count + 1],
+            short_waves=self._area * arrival.short_waves[:count],
+            time_error=np.full(count, error),
+        )
+
+    def present(self, position: float) -> SpinorField:
+        anchor, _ = self._pace.anchors_around(math.floor(position))
+        self._show(position)
+        if position == anchor:
+            return self._state
+        if self._arrival is None or self._arrival[:2] != (anchor, position):
+            self._reach(anchor, position)
+        return self._stepping.result
+
+    def _make_hamiltonian(self, coefficients: Coefficients) -> MovingHamiltonian:
+        task = self.task
+        return MovingHamiltonian(coefficients, task.order, task.block, self._own_probes)
+
+    def _show(self, position: float) -> None:
+        self._shown = self.task.sheet.at(self._time(position))
+
+    def _time(self, position: float) -> float:
+        return position * self._pace.dt * self.task.sheet.units.time_scale
+
+    def _weights_of(self, probes: np.ndarray) -> np.ndarray:
+        sheet, lattice = self.sheet, self.sheet.lattice
+        if not (sheet.kind == "curved" and self.task.sheet.surface_moves):
+            return self._probe_weights[probes]
+        places = (self.task.probes[number] for number in probes)
+        return np.array(
+            [sheet.amplitude_weight(lattice.x(i), lattice.y(j)).item() for i, j in places]
+        )
+
+    def _reach(self, anchor: int, goal: float, may_stop: bool = False) -> None:
+        stepping, source, ledger = self._stepping, self._state, replace(self.ledger)
+        stepping.pace, stepping.may_stop, self._arrival = self._pace, may_stop, None
+        half, absorbed = (goal - anchor) * self._pace.dt / 2, np.zeros(4)
+        if self._layers.peak:
+            source = stepping.result
+            source.assign(self._state)
+            absorbed += self._layers.damp(source, half)
+        try:
+            stepping.cross(source, anchor, goal, ledger)
+            if self.task.sheet.surface_moves:  # Ψ and the observables need it at the goal itself
+                self._magnus.changes(goal * self._pace.dt)
+        except FieldFault as fault:
+            raise self._dead_end(anchor, fault) from fault
+        result, sums = stepping.result, self._magnus.sums
+        if self._layers.peak:
+            absorbed += self._layers.damp(result, half)
+            sums = result.squares(0, slice(None)), self._initial.overlap(result)
+        short_waves = self._series.wilson_at(np.zeros(1))
+        self._arrival = _Arrival(anchor, goal, ledger, absorbed, *sums, short_waves)
+
+    def _dead_end(self, anchor: int, fault: FieldFault) -> DeadEndError:
+        """With the time at which the sheet begins to fail, and not that at which it was tried."""
+        units, sound = self.task.sheet.units, self._time(anchor)
+        for _ in range(_HALVINGS):
+            try:
+                self._magnus.changes((middle := (sound + fault.time) / 2) / units.time_scale)
+                sound = middle
+            except FieldFault as earlier:
+                fault = earlier
+        return DeadEndError(f"at t = {fault.time:.6g} {units.time}".rstrip() + f", {fault.cause}")

@@ -1,0 +1,70 @@
+"""The kernel that turns a spinor on each site by a local Hermitian K, and takes its sums."""
+
+from typing import Any
+
+import numpy as np
+
+from parqlb.compiler.alignment import WIDTH
+from parqlb.compiler.tables import entries, table_row
+from parqlb.compiler.vectors import (
+    flush_denormals,
+    fma,
+    inlined,
+    load_complex,
+    restore_denormals,
+    splat,
+    store_complex,
+    times,
+    total,
+)
+from parqlb.operators.kernels.rows import clear_from, spinor_row
+
+
+@inlined
+def _scaled(pair: Any, factor: Any) -> Any:
+    if pair is None:
+        return splat(0.0), splat(0.0)
+    return factor * pair[0], factor * pair[1]
+
+
+@inlined
+def _turned(diagonal: Any, lower: Any, up: Any, down: Any) -> Any:
+    """Cayley's (1 − iK)/(1 + iK) = 1 − 2i (K + i det K) / det(1 + iK), which is unitary."""
+    (a, d), (p, q), one = diagonal, lower, splat(1.0)
+    determinant = a * d - (p * p + q * q)
+    real, imaginary = one - determinant, a + d
+    size = splat(2.0) / (real * real + imaginary * imaginary)
+    factor = -size * imaginary, -size * real
+    first, second = times((a, determinant), up), times((p, -q), down)
+    of_up = times(factor, (first[0] + second[0], first[1] + second[1]))
+    first, second = times((d, determinant), down), times((p, q), up)
+    of_down = times(factor, (first[0] + second[0], first[1] + second[1]))
+    return (up[0] + of_up[0], up[1] + of_up[1]), (down[0] + of_down[0], down[1] + of_down[1])
+
+
+def kick(fields: Any, tables: Any, region: Any, sign: float, sums: np.ndarray) -> None:
+    """target = exp(−i sign K) source, to third order; `sums` gets ⟨target|target⟩ and ⟨bra|target⟩.
+
+    K has the diagonal and the lower term of `tables`. The ghosts of `bra` are zero.
+    """
+    (source, target, bra), (low, high, left, right) = fields, region
+    mode, half, count = flush_denormals(), splat(sign / 2), right - left
+    square = real = imaginary = splat(0.0)
+    for row in range(low, high):
+        diagonal, lower = table_row(tables[0], row, left), table_row(tables[1], row, left)
+        old, new = spinor_row(source, row, left), spinor_row(target, row, left)
+        for j in range(0, count, WIDTH):
+            terms = _scaled(entries(diagonal, j), half), _scaled(entries(lower, j), half)
+            up, down = _turned(*terms, load_complex(old[0], j), load_complex(old[1], j))
+            store_complex(new[0], j, up)
+            store_complex(new[1], j, down)
+        clear_from(new, count)
+        other = spinor_row(bra, row, left)
+        for k in range(2):
+            for j in range(0, count, WIDTH):
+                z, w = load_complex(new[k], j), load_complex(other[k], j)
+                square = square + fma(z[0], z[0], z[1] * z[1])
+                product = times((w[0], -w[1]), z)
+                real, imaginary = real + product[0], imaginary + product[1]
+    sums[0], sums[1], sums[2] = total(square), total(real), total(imaginary)
+    restore_denormals(mode)

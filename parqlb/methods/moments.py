@@ -1,0 +1,152 @@
+"""From Chebyshev moments μ_n = ⟨φ|T_n(H̃)|φ⟩ to densities of states, with their errors.
+
+This is the kernel polynomial method of Weiße et al., Rev. Mod. Phys. 78, 275 (2006). In place of a
+kernel, it takes so many moments that the series of a Gaussian has converged.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+#: Moments, times a Gaussian's standard deviation over the spectrum's radius.
+REACH = 4.5
+#: What the other moments would add, as a share of the highest peak.
+TRUNCATION = math.erfc(REACH / math.sqrt(2))
+POINTS_PER_BROADENING = 5
+_NARROW_TRUNCATION = math.erfc(REACH / 2)
+_WORTH_OF_THEORY = 12  # in samples
+TAIL = 8  # standard deviations, beyond which a Gaussian is 1e-14
+_ENERGIES_AT_ONCE = 256
+
+Arrays = dict[str, np.ndarray]
+
+
+def gaussian(offset: np.ndarray, broadening: float) -> np.ndarray:
+    return np.exp(-0.5 * (offset / broadening) ** 2) / (math.sqrt(2 * math.pi) * broadening)
+
+
+def window(energies: np.ndarray, low: float, high: float, broadening: float) -> np.ndarray:
+    """The share of a Gaussian at each of `energies` that lies between `low` and `high`."""
+    erf, scale = np.vectorize(math.erf, otypes=[float]), math.sqrt(2) * broadening
+    return (erf((high - energies) / scale) - erf((low - energies) / scale)) / 2
+
+
+def energy_grid(energy_range: tuple[float, float], broadening: float) -> np.ndarray:
+    low, high = energy_range
+    steps = math.ceil((high - low) / broadening * POINTS_PER_BROADENING * (1 - 1e-12))
+    return np.linspace(low, high, steps + 1)
+
+
+def quadrature(moments: np.ndarray, centre: float, radius: float) -> tuple[np.ndarray, np.ndarray]:
+    """Rising energies E_k and weights w_k, with Σ w_k f(E_k) = ⟨φ|f(H)|φ⟩ for any smooth f."""
+    count = 2 * moments.shape[-1]
+    turned = moments * np.exp(0.5j * np.pi * np.arange(count // 2) / count)
+    weights = 2 * np.fft.irfft(turned, 2 * count)[..., count - 1 :: -1]
+    return centre - radius * np.cos(np.pi * (np.arange(count) + 0.5) / count), weights
+
+
+def density(
+    moments: np.ndarray, centre: float, radius: float, energies: np.ndarray, broadening: float
+) -> np.ndarray:
+    """At rising `energies`, which take the place of the last axis of `moments`."""
+    nodes, weights = quadrature(moments, centre, radius)
+    parts = []
+    for start in range(0, len(energies), _ENERGIES_AT_ONCE):
+        part = energies[start : start + _ENERGIES_AT_ONCE]
+        ends = part[0] - TAIL * broadening, part[-1] + TAIL * broadening
+        near = slice(*nodes.searchsorted(ends))
+        parts.append(weights[..., near] @ gaussian(nodes[near, None] - part, broadening))
+    return np.concatenate(parts, axis=-1)
+
+
+def sampling_factor(vectors: int, basis: int) -> float:
+    """The error of a mean over that of one sample, when they are drawn from a basis."""
+    return math.sqrt((1 - vectors / basis) / vectors) if vectors else math.nan
+
+
+def student(doubt: Any) -> Any:
+    """The standard errors that hold 68% of Student's t, with 1 / `doubt` degrees of freedom."""
+    return 1 + doubt / 2 + doubt**2 / 4 + doubt**3 / 12
+
+
+@dataclass(frozen=True)
+class Moments:
+    """All that a spectrum stores, under the names of its datasets. Energies are the deck's."""
+
+    moments: np.ndarray  # (valley, group, n), summed over the random vectors of a group
+    vectors_in_group: np.ndarray  # (valley, group)
+    ldos_moments: np.ndarray  # (point, valley, sublattice, n); NaN until a point is done
+    centre: np.ndarray  # (valley,)
+    radius: np.ndarray  # (valley,)
+    basis: np.ndarray  # one number: the vectors that make the trace exact
+
+    @classmethod
+    def among(cls, datasets: Mapping[str, np.ndarray]) -> "Moments":
+        return cls(**{name: np.asarray(datasets[name]) for name in cls.__annotations__})
+
+    @property
+    def least_broadening(self) -> float:
+        return REACH * float(self.radius.max()) / self.moments.shape[-1]
+
+    def curves(self, energy_range: tuple[float, float], broadening: float) -> Arrays:
+        """The datasets `energy`, `dos`, `dos_error` and `ldos`. What has not been run is NaN."""
+        energy, peak = energy_grid(energy_range, broadening), gaussian(np.zeros(()), broadening)
+        dos, error, ldos = [], [], []
+        for valley, scale in enumerate(zip(self.centre, self.radius, strict=True)):
+            # A Gaussian's square is narrower, so its series is cut short: trust only its peaks.
+            narrow = broadening / math.sqrt(2)
+            squares = density(self.moments[valley].sum(axis=0), *scale, energy, narrow)
+            squares = np.maximum(squares, 0) * peak / math.sqrt(2)
+            doubt = _NARROW_TRUNCATION * max(squares.max(), peak**2)
+            trust = (squares / (squares + 10 * doubt)) ** 2
+            sums = density(self.moments[valley], *scale, energy, broadening)
+            mean, spread = self._mean(valley, sums, squares + doubt * (1 - trust), trust)
+            dos.append(np.maximum(mean, 0))
+            error.append(np.hypot(spread, TRUNCATION * max(mean.max(), peak)))
+            ldos.append(density(self.ldos_moments[:, valley], *scale, energy, broadening))
+        found = {"energy": energy, "dos": np.array(dos), "dos_error": np.array(error)}
+        return found | {"ldos": np.maximum(np.stack(ldos, axis=1), 0)}
+
+    def trace(
+        self,
+        valley: int,
+        function: Callable[[np.ndarray], np.ndarray],
+        within: tuple[float, float] = (-math.inf, math.inf),
+    ) -> tuple[float, float]:
+        """Tr f(H) and its random error, in the valley of that index. f is zero but `within`.
+
+        f must be as smooth as a Gaussian of `least_broadening`, as `window` is.
+        """
+        nodes, weights = self._quadratures[valley]
+        near = slice(*nodes.searchsorted(within))
+        values, weights = function(nodes[near]), weights[:, near]
+        squares = np.abs(weights.sum(axis=0) @ values**2)
+        mean, error = self._mean(valley, (weights @ values)[:, None], squares, 1.0)
+        return mean.item(), error.item()
+
+    @cached_property
+    def _quadratures(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return list(map(quadrature, self.moments, self.centre, self.radius))
+
+    def _mean(
+        self, valley: int, sums: np.ndarray, squares: np.ndarray, trust: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of ⟨r|f|r⟩ over the vectors, from its `sums` in each group; and the error for 68%.
+
+        A few vectors may agree by chance. So their scatter is pooled with the variance that theory
+        gives, Tr f², which `squares` has summed over the vectors.
+        """
+        counts = self.vectors_in_group[valley]
+        sums, counts = sums[counts > 0], counts[counts > 0, None]
+        vectors, seen = int(counts.sum()), max(len(counts) - 1, 0)
+        mean, theory = sums.sum(axis=0) / (vectors or math.nan), squares / (vectors or math.nan)
+        known = _WORTH_OF_THEORY * trust if seen else _WORTH_OF_THEORY
+        scatter, freedom = np.sum((sums - counts * mean) ** 2 / counts, axis=0), seen + known
+        theory = np.maximum(theory - mean**2 / int(self.basis), 0)  # f's diagonal does not scatter
+        doubt = seen / freedom**2  # one over Satterthwaite's degrees of freedom
+        spread = student(doubt) * np.sqrt((scatter + known * theory) / freedom)
+        return mean, spread * sampling_factor(vectors, int(self.basis))

@@ -1,0 +1,149 @@
+"""The Dirac equation as one of first order in x, and its coefficients on lines along y.
+
+With w_x = v_xx + iτ v_xy, w_y = v_xy + iτ v_yy and χ = (√w_x ψ_A, √w_x* ψ_B), Hψ = Eψ of
+Debus et al., eq. (6), is p_x χ = K χ, and the current along x is χ† σx χ:
+
+    K_AA = K_BB† = 𝒜_x + q 𝒜_y − ½ {q, p_y}        q = w_y / w_x
+    K_AB = (E − U + M) / |w_x|                     K_BA = (E − U − M) / |w_x|
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from parqlb.model.fields import ZERO
+from parqlb.model.sheet import Sheet
+
+#: The coefficients, along a first axis: q, 𝒜_x + q 𝒜_y, 1/|w_x|, and (U ∓ M)/|w_x|.
+TILT, GAUGE, SLOWNESS, LOWER_EDGE, UPPER_EDGE = range(5)
+_BATCH = 2**16  # points in one call of the fields
+_SMALLEST_STEP = 1e-7  # times the width, in radians
+_SECTIONS, _ROUNDS = 16, 4  # of the search for a step, which ends within 1e-5 of a sample's width
+# One of the first sections holds this share of a step, and this many times what a typical one does.
+_STEEP, _UNEVEN = 0.3, 10
+_STEPS_AT_ONCE = 12
+_FINE_CELLS = 8192
+
+
+@dataclass(frozen=True)
+class CrossSections:
+    """Of one valley, in internal units, on `count` even points along y; a single one is y = 0.
+
+    The points lie `shift` of their spacing from the seam.
+    """
+
+    sheet: Sheet
+    valley: int
+    count: int
+    shift: float = 0.382
+
+    @property
+    def y(self) -> np.ndarray:
+        if self.count == 1:
+            return ZERO
+        return ((np.arange(self.count) + self.shift) / self.count - 0.5)[None] * self._width
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        """Of shape (5, x, y). Where a line crosses a step, the values are its Fourier series'."""
+        x = x.reshape(-1, 1)
+        values = np.empty((5, x.size, self.count), complex)
+        for place, each in zip(values, self._coefficients(x, self.y), strict=True):
+            place[:] = each
+        if self.count > 1:
+            self._place_steps(x, values)
+        return values
+
+    def slabs(self, rows: int) -> Iterator[slice]:
+        """So many rows, in parts that `at` takes with little memory."""
+        height = max(8, _BATCH // self.count)
+        return (slice(start, min(start + height, rows)) for start in range(0, rows, height))
+
+    def harmonics(self, values: np.ndarray, band: int) -> np.ndarray:
+        """The last axis as the amplitudes of exp(2πi n y / ly), for n from −band to band."""
+        n = np.arange(-band, band + 1)
+        phases = np.exp(-2j * math.pi * n * self.y[0, 0] / self._width)
+        return np.fft.fft(values)[..., n] * (phases / self.count)
+
+    @property
+    def _width(self) -> float:
+        return self.sheet.lattice.ly
+
+    @cached_property
+    def _fine_sheet(self) -> Sheet:
+        """Slopes are differences over a part of a cell, which would round off a kink."""
+        sheet, lattice = self.sheet, self.sheet.lattice
+        if sheet.displacement.field is not None:  # its strain is worked out on the lattice
+            return sheet
+        return replace(sheet, lattice=replace(lattice, nx=max(lattice.nx, _FINE_CELLS)))
+
+    def _coefficients(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+        sheet = self._fine_sheet
+        vxx, vxy, vyy = sheet.velocity(x, y)
+        along_x, along_y = sheet.vector_potential(x, y, self.valley)
+        energy, mass = sheet.energy_term(x, y, checked=False), sheet.mass_term(x, y, checked=False)
+        speed = vxx + 1j * self.valley * vxy
+        tilt, slowness = (vxy + 1j * self.valley * vyy) / speed, 1 / np.abs(speed)
+        edges = (energy - mass) * slowness, (energy + mass) * slowness
+        return [tilt, along_x + tilt * along_y, slowness, *edges]
+
+    def _place_steps(self, x: np.ndarray, values: np.ndarray) -> None:
+        """Samples put a step midway between two of them. This swaps in the exact sawtooth."""
+        used = np.flatnonzero((values != values[..., :1]).any(axis=(1, 2)))
+        rises = np.roll(values[used], -1, 2) - values[used]
+        jumps = rises - (np.roll(rises, 1, 2) + np.roll(rises, -1, 2)) / 2
+        sizes, rises = np.abs(jumps), np.abs(rises)
+        least = 0.01 * rises.max(axis=2, keepdims=True) + _SMALLEST_STEP / self._width
+        beside = np.maximum(np.roll(sizes, 1, 2), np.roll(sizes, -1, 2))
+        is_suspect = sizes > np.maximum(0.6 * beside, 0.3 * rises) + least
+        rows, cells = np.nonzero(is_suspect.any(axis=0))
+        if not len(rows):
+            return
+        n = np.fft.fftfreq(self.count, 1 / self.count)[1:]
+        turn, spectrum = -2j * math.pi * n / self.count, np.zeros_like(jumps)
+        for start in range(0, len(rows), _STEPS_AT_ONCE):
+            i, j = rows[start : start + _STEPS_AT_ONCE], cells[start : start + _STEPS_AT_ONCE]
+            scales = np.where(is_suspect[:, i, j], sizes[:, i, j], np.inf)
+            place, jump, area = self._steps_within(x[i], j, used, scales)
+            there = np.exp(turn * place[:, None])
+            midway = np.exp(turn * (j[:, None] + 0.5)) / (2j * np.sin(math.pi * n / self.count))
+            # A rise that is steep but not sharp leaves some area, which acts as a spike.
+            spike = area - jump * (j + 0.5 - place)
+            waves = jump[..., None] * (-there / turn - midway) + spike[..., None] * there
+            waves = np.concatenate([area[..., None], waves], axis=2)
+            np.add.at(spectrum.swapaxes(0, 1), i, waves.swapaxes(0, 1))
+        spectrum[..., self.count // 2] *= self.count % 2  # that harmonic has no sign
+        values[used] += np.fft.ifft(spectrum)
+
+    def _steps_within(
+        self, x: np.ndarray, cells: np.ndarray, used: np.ndarray, scales: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At each x, the step after a sample: its place, its size, and the area over the chord.
+
+        Lengths are in samples. Where the rise turns out to be smooth, size and area are 0.
+        """
+        start, width, each = cells.astype(float), 1.0, np.arange(len(cells))
+        jump, area = np.zeros((2, *scales.shape), complex)
+        for done in range(_ROUNDS):
+            width /= _SECTIONS
+            places = start[:, None] + width * np.arange(_SECTIONS + 1)
+            y = ((places + self.shift) / self.count % 1 - 0.5) * self._width
+            # A field takes only grids, so each x is tried with the y of all.
+            grids = self._coefficients(x, y.reshape(1, -1))
+            whole = (np.broadcast_to(grids[k], (len(x), y.size)) for k in used)
+            lines = np.array([grid.reshape(len(x), *y.shape)[each, each] for grid in whole])
+            rises = np.diff(lines)
+            shares = (np.abs(rises - rises.mean(axis=2, keepdims=True)) / scales[..., None]).max(0)
+            if not done:
+                slope = np.median(rises.real, axis=2) + 1j * np.median(rises.imag, axis=2)
+                beyond = (np.abs(rises - slope[..., None]) / scales[..., None]).max(axis=0)
+                is_step = beyond.max(axis=1) > _STEEP + _UNEVEN * np.median(beyond, axis=1)
+                if not is_step.any():
+                    break
+                jump = is_step * (rises.sum(axis=2) - _SECTIONS * slope)
+            chord = (lines[..., 0] + lines[..., -1]) / 2
+            area += is_step * width * (lines.sum(axis=2) - (_SECTIONS + 1) * chord)
+            start = start + width * shares.argmax(axis=1)
+        return start + width / 2, jump, area

@@ -1,0 +1,203 @@
+"""One valley's transmission at one energy, refined until it no longer changes.
+
+G = (e²/h) Σ T by Landauer's formula, and the Fano factor is Σ T (1 − T) / Σ T; see Tworzydło
+et al., arXiv:cond-mat/0603315.
+"""
+
+import math
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.methods.slicing.leads import Lead
+from parqlb.methods.slicing.scattering import Scattering, coupled_modes, separate_modes
+from parqlb.methods.slicing.slices import Survey, moments
+from parqlb.model.sheet import Sheet
+
+_KEPT_BYTES = 2**27  # of the slices' moments, for the next energy
+_MORE_WAVES, _MORE_IF_ROUGH = 0.2, 0.4  # the share by which their number is raised
+_HALVINGS_IF_UNIFORM, _HALVINGS = 10, 6
+_MOST_SLICES = 2**18
+_PRECISION = 1e-3  # of the tolerance, for each slice
+_ROUND_OFF = 1e-11
+_NARROWEST_BAND = 63
+_BYTES_FOR_A_PAIR, _BYTES_FOR_A_MODE = 1400, 600  # of waves, coupled or not
+_BYTES_FOR_A_BATCH = 2e7  # of points at which the fields are taken
+
+
+class Solution(NamedTuple):
+    """`errors` has a row for `transmission` and one for `arrival`. `wave_error` is part of them."""
+
+    numbers: range  # the m of k_y = 2πm / width
+    scattering: Scattering
+    errors: np.ndarray
+    wave_error: float
+    waves: int
+    slices: int
+
+    def reversed(self) -> "Solution":
+        """The other valley's, where there is no magnetic field."""
+        found = self.scattering
+        return self._replace(
+            numbers=range(-self.numbers[-1], 1 - self.numbers[0]) if self.numbers else self.numbers,
+            scattering=found._replace(
+                transmission=found.arrival[::-1], arrival=found.transmission[::-1]
+            ),
+            errors=self.errors[::-1, ::-1],
+        )
+
+
+class Conductor:
+    """A sheet between its leads, in one valley and in internal units. For one rank."""
+
+    def __init__(self, sheet: Sheet, survey: Survey, leads: tuple[Lead, Lead], width: float):
+        self._sheet, self.survey, self.leads, self._width = sheet, survey, leads, width
+        self._kept: dict[tuple[int, int], np.ndarray] = {}
+
+    def open_numbers(self, energy: float) -> range:
+        """The waves that cannot be left out: those open on the left, and if coupled the right."""
+        left, right = (lead.open_numbers(energy, self._width) for lead in self.leads)
+        if self.survey.is_uniform or not left or not right:
+            return left
+        return range(min(left.start, right.start), max(left.stop, right.stop))
+
+    def margins(self, energy: float, tolerance: float, most_waves: int) -> list[int]:
+        """The numbers of further waves on each side that are to be tried, rising."""
+        survey, count = self.survey, len(self.open_numbers(energy))
+        if survey.is_uniform:
+            return [0]
+        waves, tail = self._tail()
+        inside = survey.momentum(energy) * self._width / (2 * math.pi) - count / 2
+        is_rough = self._is_rough(tolerance)
+        first = max(int(np.sum(tail > (100 if is_rough else 10) * tolerance)), math.ceil(inside), 1)
+        # With a short period along y, fewer new waves than that may couple to nothing.
+        is_felt_twice = tail * survey.peak_power / waves**2 > 0.1 * tolerance
+        stands_out = survey.power > 100 * np.minimum.accumulate(survey.power)
+        least_step = max(2, 1 + np.flatnonzero(is_felt_twice & stands_out).max(initial=0))
+        share = _MORE_IF_ROUGH if is_rough else _MORE_WAVES
+
+        def step(margin: int) -> int:
+            return max(least_step, math.ceil(share * (margin + count / 2)))
+
+        most = (most_waves - count) // 2
+        last_step = max(least_step, round(step(most) / (1 + share)))
+        found = [min(first, max(0, most - last_step))]
+        while (margin := found[-1] + step(found[-1])) + step(margin) // 2 <= most:
+            found.append(margin)
+        return [*found, most]
+
+    def bytes_for(self, waves: int) -> float:
+        """Roughly, for so many waves."""
+        if self.survey.is_uniform:
+            return _BYTES_FOR_A_MODE * waves + _BYTES_FOR_A_BATCH
+        # Six times the slices of level 0 are those of three levels.
+        kept = 160 * (2 * _band(waves) + 1) * 6 * len(self.survey.edges_at(0))
+        return min(kept, _KEPT_BYTES) + kept + _BYTES_FOR_A_PAIR * waves**2 + _BYTES_FOR_A_BATCH
+
+    def solve(self, energy: float, tolerance: float, most_waves: int) -> Solution:
+        """Halve the slices and add waves, until the two change no T by more than the tolerance."""
+        numbers, survey = self.open_numbers(energy), self.survey
+        if not numbers:
+            nothing = Scattering(np.zeros(0), np.zeros(0), 0.0, 0.0)
+            return Solution(numbers, nothing, np.zeros((2, 0)), 0.0, 0, 0)
+        margins = self.margins(energy, tolerance, most_waves)
+        is_rough = not survey.is_uniform and self._is_rough(tolerance)
+
+        @cache
+        def scatter(rung: int, level: int) -> Scattering:
+            return self._scatter(energy, numbers, margins[rung], level, _PRECISION * tolerance)
+
+        def slice_error(rung: int, level: int) -> np.ndarray:
+            return _change(scatter(rung, level), scatter(rung, level - 1))
+
+        def wave_error(rung: int, level: int) -> np.ndarray:
+            if survey.is_uniform:
+                return np.zeros((2, len(numbers)))
+            error = _change(scatter(rung, level), scatter(rung - 1, level))
+            if is_rough:  # it then falls as a power of the waves, and not evenly
+                earlier = rung > 1 and _change(scatter(rung - 1, level), scatter(rung - 2, level))
+                error = np.maximum(2 * error, earlier)
+            before, beyond = (self._tail()[1][m:].max(initial=0) for m in margins[rung - 1 :][:2])
+            if beyond > 0.75 * before:  # the new waves say nothing of the harmonics that are left
+                error = np.maximum(error, min(1, beyond))
+            return error
+
+        level, last_level = self._levels(energy)
+        patient_level = level + 3
+
+        def is_last(rung: int, level: int) -> bool:
+            """Also if the error has stopped falling, as it does at a pole or at round-off."""
+            return level == last_level or (
+                level >= patient_level
+                and slice_error(rung, level).max() > slice_error(rung, level - 2).max() / 3
+            )
+
+        # The fewest waves find the slices cheaply, and the coarser of the last two the waves.
+        while slice_error(0, level).max() > 0.8 * tolerance and not is_last(0, level):
+            level += 1
+        rung, last_rung = min(1 + is_rough, len(margins) - 1), len(margins) - 1
+        while True:
+            while rung < last_rung and wave_error(rung, level - 1).max() > tolerance / 2:
+                rung += 1
+            of_waves, of_slices = wave_error(rung, level - 1), slice_error(rung, level)
+            is_met = (of_waves + of_slices).max() <= 0.98 * tolerance
+            if is_met or of_slices.max() <= of_waves.max() / 4 or is_last(rung, level):
+                break
+            level += 1
+        found = scatter(rung, level)
+        is_open = self.leads[0].modes(energy, self._ky(numbers)).current > 0
+        errors = (of_waves + of_slices + found.unitarity + _ROUND_OFF) * is_open
+        waves, slices = len(numbers) + 2 * margins[rung], len(survey.edges_at(level)) - 1
+        return Solution(numbers, found, errors, of_waves.max(), waves, slices)
+
+    def _levels(self, energy: float) -> tuple[int, int]:
+        """The first whose error is measured, and the last."""
+        survey = self.survey
+        most = max(1, int(math.log2(_MOST_SLICES / len(survey.edges_at(0)))))
+        first = min(survey.first_level(energy) + 1, most)
+        return first, min(first + (_HALVINGS_IF_UNIFORM if survey.is_uniform else _HALVINGS), most)
+
+    def _tail(self) -> tuple[np.ndarray, np.ndarray]:
+        """The wave numbers of the harmonics n ≥ 1, and the phase of second order from n on."""
+        waves = 2 * math.pi / self._width * np.arange(1, len(self.survey.power) + 1)
+        return waves, np.cumsum((self.survey.power / waves)[::-1])[::-1]
+
+    def _is_rough(self, tolerance: float) -> bool:
+        """Whether the harmonics that still count fall only as a power, as those of a step do."""
+        tail = self._tail()[1]
+        n = min(max(4, int(np.sum(tail > tolerance))), len(tail) // 3)
+        return bool(tail[2 * n] > 0.01 * tail[n] + _ROUND_OFF)
+
+    def _ky(self, numbers: range, margin: int = 0) -> np.ndarray:
+        return 2 * math.pi / self._width * np.arange(numbers.start - margin, numbers.stop + margin)
+
+    def _scatter(
+        self, energy: float, numbers: range, margin: int, level: int, precision: float
+    ) -> Scattering:
+        ky = self._ky(numbers, margin)
+        left, right = (lead.modes(energy, ky) for lead in self.leads)
+        if self.survey.is_uniform:
+            return separate_modes(self._moments(level, 0), energy, ky, left, right)
+        slices = self._moments(level, _band(len(ky)))
+        found = coupled_modes(slices, energy, ky, left, right, precision)
+        own = slice(margin, margin + len(numbers))
+        return found._replace(transmission=found.transmission[own], arrival=found.arrival[own])
+
+    def _moments(self, level: int, band: int) -> np.ndarray:
+        found = self._kept.pop((level, band), None)
+        if found is None:
+            found = moments(self._sheet, self.survey, level, band)
+        while sum(each.nbytes for each in self._kept.values()) > _KEPT_BYTES:
+            del self._kept[next(iter(self._kept))]
+        self._kept[level, band] = found
+        return found
+
+
+def _band(waves: int) -> int:
+    """The harmonics that couple so many waves, rounded up so that energies can share them."""
+    return max(_NARROWEST_BAND, 2 ** (waves - 1).bit_length() - 1)
+
+
+def _change(new: Scattering, old: Scattering) -> np.ndarray:
+    return np.abs([new.transmission - old.transmission, new.arrival - old.arrival])

@@ -1,0 +1,87 @@
+"""The two leads, which continue the fields at x = ±lx/2, and their modes in closed form.
+
+Modes are given by χ± = (χ_A ± χ_B)/√2, in which the current is |χ+|² − |χ−|².
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.methods.slicing.cross_sections import CrossSections
+from parqlb.methods.slicing.slices import INSET
+from parqlb.model.sheet import Sheet
+
+_DIRAC_POINT = 1e-6  # a wave number times lx, below which the tails of fields would decide
+_THRESHOLD = 1e-7  # k_x / k; a mode that grazes more closely than this is closed
+
+
+class Modes(NamedTuple):
+    """For each k_y, the wave that moves or decays to the right, and the one to the left."""
+
+    rightward: np.ndarray  # χ− / χ+
+    leftward: np.ndarray  # χ+ / χ−
+    current: np.ndarray  # of either, whose larger part is 1; 0 if the mode is closed
+    angle: np.ndarray  # of the velocity to x, in degrees; NaN if it is closed
+
+
+@dataclass(frozen=True)
+class Lead:
+    """The coefficients of `CrossSections` in one valley, and the length of the sheet."""
+
+    tilt: complex
+    gauge: complex
+    slowness: float
+    lower_edge: float
+    upper_edge: float
+    length: float
+
+    @classmethod
+    def of(cls, sheet: Sheet, valley: int, side: int, is_uniform: bool) -> "Lead":
+        """`side` is −1 for the left lead, and +1 for the right."""
+        lattice = sheet.lattice
+        sections = CrossSections(sheet, valley, 1 if is_uniform else lattice.ny)
+        values = sections.at(np.array([side * (0.5 - INSET) * lattice.lx])).mean(axis=(1, 2))
+        slowness, lower, upper = values[2:].real.tolist()
+        return cls(complex(values[0]), complex(values[1]), slowness, lower, upper, lattice.lx)
+
+    @property
+    def centre(self) -> float:
+        """The k_y of the Dirac point."""
+        return self.gauge.imag / self.tilt.imag
+
+    def reach(self, energy: float) -> float:
+        """How far from `centre` the k_y of an open mode can be."""
+        above, below = self._kinetic(energy)
+        return math.sqrt(max(above * below, 0)) / abs(self.tilt.imag)
+
+    def open_numbers(self, energy: float, width: float) -> range:
+        """The m whose k_y = 2πm / width are open, with any on a threshold."""
+        reach = self.reach(energy) + _DIRAC_POINT / self.length
+        low, high = ((self.centre + side * reach) * width / (2 * math.pi) for side in (-1, 1))
+        return range(math.ceil(low), math.floor(high) + 1)
+
+    def modes(self, energy: float, ky: np.ndarray) -> Modes:
+        above, below = self._kinetic(energy)
+        across = self.tilt.imag * ky - self.gauge.imag
+        # At the Dirac point itself, the wave that comes head on is the limit from either side.
+        is_apex = (np.abs(across) + abs(above) + abs(below)) * self.length < _DIRAC_POINT
+        upper, lower = np.where(is_apex, 1.0, above), np.where(is_apex, 1.0, below)
+        across = np.where(is_apex, 0.0, across)
+        square = upper * lower - across**2
+        least = _THRESHOLD**2 * (upper**2 + lower**2)
+        is_open = square > least
+        along = np.sqrt(np.maximum(np.abs(square), least)) * np.where(is_open, np.sign(upper), 1j)
+        divisor = upper + lower + 2 * along
+        slope = self.tilt.real + self.tilt.imag * (across / along).real
+        return Modes(
+            (upper - lower - 2j * across) / divisor,
+            (upper - lower + 2j * across) / divisor,
+            np.where(is_open, (4 * along / divisor).real, 0.0),
+            np.where(is_open, np.degrees(np.arctan(slope)), np.nan),
+        )
+
+    def _kinetic(self, energy: float) -> tuple[float, float]:
+        """K_AB and K_BA."""
+        return energy * self.slowness - self.lower_edge, energy * self.slowness - self.upper_edge

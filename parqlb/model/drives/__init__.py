@@ -1,0 +1,1 @@
+"""Fields that depend on time, and what they change in the Hamiltonian."""

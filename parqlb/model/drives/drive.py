@@ -1,0 +1,236 @@
+"""How far a sheet that moves has come from its start, in the terms in which H is linear.
+
+H is linear in v, v𝒜, M and U. The links keep the 𝒜 of t = 0, and what it gains acts on the site, as
+−α·(𝒜 − 𝒜₀). So light is one number for each axis, and no link is ever summed again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parqlb.errors import InputError
+from parqlb.model.cells import CellFields
+from parqlb.model.drives.motion import moves, parts_of
+from parqlb.model.fields import ZERO, Field, Tensor, Vector, evaluate, gradient, plus, times
+from parqlb.model.sheet import METRIC, Sheet
+from parqlb.model.strain.displacement import SLOPE_STEP
+
+Arrays = tuple[np.ndarray, ...]
+_AVERAGED = "potential", "scalar_potential", "ax", "ay"  # over the cells that hold their steps
+_SLOPED = "height", "ux", "uy"
+
+
+class Change(NamedTuple):
+    """Since t = 0, in internal units and in broadcast shapes.
+
+    If the surface moves, `along_x` and `along_y` are the change of v𝒜, and v itself follows.
+    Otherwise they are the change of 𝒜.
+    """
+
+    energy: np.ndarray = ZERO
+    mass: np.ndarray = ZERO
+    along_x: np.ndarray = ZERO
+    along_y: np.ndarray = ZERO
+    vxx: np.ndarray = ZERO
+    vxy: np.ndarray = ZERO
+    vyy: np.ndarray = ZERO
+
+    def mixed(self, weight: float, other: Change, of_other: float) -> Change:
+        pairs = zip(self, other, strict=True)
+        return Change(*(a if a is b is ZERO else weight * a + of_other * b for a, b in pairs))
+
+
+class Drive:
+    """That of one valley on some global rows and columns. Times are in the deck's units.
+
+    `steps` is `steps_at_start` for the whole sheet. Where there are any, cells are averaged.
+    """
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        valley: int,
+        cells: tuple[np.ndarray, np.ndarray],
+        steps: Sequence[float],
+    ) -> None:
+        self._sheet, self._valley, self._cells = sheet, valley, cells
+        self._sites = sheet.lattice.x(cells[0]), sheet.lattice.y(cells[1])
+        self._averages_shapes, self.averages_start = map(bool, steps)
+        #: Whether the rest of A, U and V is averaged too, which costs more than to evaluate it.
+        self.averages = self.averages_start
+        self._rest = [term for name in _AVERAGED for term in parts_of(getattr(sheet, name)).rest]
+        self.may_have_steps = bool(self._rest)
+        self._velocity = sheet.velocity(*self._sites)
+        self._surface_moves = sheet.surface_moves
+        names = [key.partition(".")[2] for key in sheet.moving_keys]
+        if self._surface_moves:
+            names = [*dict.fromkeys([*names, *sheet.given(*_SLOPED, *METRIC)])]
+            self._pseudo = sheet.pseudo_potential(*self._sites)
+            is_column = sheet.lattice.ny == 1  # which has no links along y
+            self._unlinked = sheet.vector_potential(*self._sites, valley)[1] if is_column else ZERO
+            self._push = _applied(self._velocity, (ZERO, self._unlinked))
+            # Its atoms' places at rest move too, so nothing that was evaluated can be kept.
+            self._seeks_atoms = sheet.strain == "bonds" and sheet.displacement.is_in_plane
+        self._gains = {
+            name: _Gain(getattr(sheet, name), _key(name), self._measure(name)) for name in names
+        }
+        self._starts = {
+            name: self._measure(name)(getattr(sheet, name), False)
+            for name in names
+            if name in (*_SLOPED, *METRIC)
+        }
+
+    def change(self, time: float) -> Change:
+        """Raises InputError if the sheet cannot be used at that time."""
+        sheet = self._sheet
+
+        def gained(name: str, scale: float) -> np.ndarray:
+            return self._gains[name].at(time)[0] * scale if name in self._gains else ZERO
+
+        coupling, unit = sheet.charge / sheet.units.field_scale, sheet.units.energy_scale
+        local = gained("potential", 1 / unit), gained("scalar_potential", -1 / unit)
+        applied = gained("ax", coupling), gained("ay", coupling)
+        if not self._surface_moves:
+            return Change(*local, *applied)
+        moved = self._surface_at(time)
+        try:
+            velocity = moved.velocity(*self._sites)
+        except InputError:  # only the fields themselves, and not their slopes, can show a jump
+            sheet.at(time).velocity(*self._sites)
+            raise
+        pairs = zip(moved.pseudo_potential(*self._sites), self._pseudo, strict=True)
+        of_x, of_y = (times(plus(now, -then), self._valley) for now, then in pairs)
+        push = _applied(velocity, (plus(applied[0], of_x), plus(applied[1], of_y, self._unlinked)))
+        along_x, along_y = (plus(now, -then) for now, then in zip(push, self._push, strict=True))
+        return Change(*local, along_x, along_y, *velocity)
+
+    def lower(self, change: Change) -> Vector:
+        """Re and Im of what the term below the diagonal, −w·𝒜, has gained."""
+        push: Vector = change.along_x, change.along_y
+        if not self._surface_moves:
+            push = _applied(self._velocity, push)
+        return -push[0], -self._valley * push[1]
+
+    def distance(self, change: Change) -> float:
+        """From the start, without a unit. What is the same everywhere moves no warning."""
+        cell = self._sheet.lattice.dx
+        sizes = [cell * largest(values) for values in change[:4] if values.size > 1]
+        if self._surface_moves:
+            sizes += [largest(a - b) for a, b in zip(change[4:], self._velocity, strict=True)]
+        return max(sizes, default=0.0)
+
+    def edges(self, time: float) -> np.ndarray:
+        """Which cells hold a step of the rest of A, U and V."""
+        found = np.zeros((1, 1), bool)
+        for term in self._rest:
+            found = found | (self._excess(term.at(time)) != 0)
+        return found
+
+    def has_steps_at(self, time: float) -> bool:
+        return any(_averaged(self._sheet, f.at(time), self._cells).has_steps for f in self._rest)
+
+    def _surface_at(self, time: float) -> Sheet:
+        if self._seeks_atoms:
+            return self._sheet.at(time)
+        known: dict[str, Any] = {}
+        for name, start in self._starts.items():
+            known[name] = _Known(tuple(map(plus, start, self._gains[name].at(time))))
+        return self._sheet.with_fields(**known)
+
+    def _excess(self, field: Field) -> np.ndarray:
+        """The mean less the central value of the cells in which it has a step."""
+        cells = _averaged(self._sheet, field, self._cells)
+        return cells.excess(*self._cells) * self._sheet.units.energy_scale
+
+    def _measure(self, name: str) -> Callable[[Any, bool], Arrays]:
+        """What H takes from a field, or from the shape g of a product. It is linear in them."""
+        lattice, key = self._sheet.lattice, _key(name)
+
+        def measure(field: Any, is_shape: bool) -> Arrays:
+            if name in _SLOPED:
+                return gradient(field, *self._sites, SLOPE_STEP * min(lattice.dx, lattice.dy), key)
+            values = evaluate(field, *self._sites, key)
+            if name not in _AVERAGED or not (self._averages_shapes if is_shape else self.averages):
+                return (values,)
+            return (values + self._excess(field),)
+
+        return measure
+
+
+def steps_at_start(sheet: Sheet, cells: tuple[np.ndarray, np.ndarray]) -> tuple[bool, bool]:
+    """Whether these cells hold steps: of a shape g in A, U or V, and of their rest at t = 0."""
+    both = [parts_of(getattr(sheet, name)) for name in _AVERAGED]
+    shapes = [shape for parts in both for _, shape in parts.products]
+    rest = [term.at(0) for parts in both for term in parts.rest]
+    in_shapes, in_rest = (
+        any(_averaged(sheet, field, cells).has_steps for field in fields)
+        for fields in (shapes, rest)
+    )
+    return in_shapes, in_rest
+
+
+def _averaged(sheet: Sheet, field: Field, cells: tuple[np.ndarray, np.ndarray]) -> CellFields:
+    """With the field in the place of U."""
+    return CellFields(sheet.with_fields(potential=field, scalar_potential=None)).averaged(*cells)
+
+
+class _Gain:
+    """What a linear measure of a field has gained since t = 0. Each g(x, y) is measured once."""
+
+    def __init__(self, field: Any, key: str, measure: Callable[[Any, bool], Arrays]) -> None:
+        products, self._rest = parts_of(field)
+        self._key, self._measure = key, measure
+        self._products = [
+            (factor, self._number(factor.at(0)), measure(shape, True)) for factor, shape in products
+        ]
+        self._rest_at_start = [measure(term.at(0), False) for term in self._rest]
+        self._none = (ZERO,) * (1 + (key.partition(".")[2] in _SLOPED)) if not moves(field) else ()
+
+    def at(self, time: float) -> Arrays:
+        terms = []
+        for factor, start, shape in self._products:
+            size = self._number(factor.at(time)) - start
+            terms.append([size * part for part in shape])
+        for term, before in zip(self._rest, self._rest_at_start, strict=True):
+            terms.append(list(map(np.subtract, self._measure(term.at(time), False), before)))
+        return tuple(plus(*parts) for parts in zip(*terms, strict=True)) or self._none
+
+    def _number(self, factor: Field) -> float:
+        try:
+            return evaluate(factor, ZERO, ZERO, self._key).item()
+        except InputError as error:  # a place would mislead
+            raise InputError(error.message.partition(" at x")[0], self._key) from None
+
+
+class _Known:
+    """A field of which the values, or the slopes, on the drive's sites have been worked out."""
+
+    def __init__(self, arrays: Arrays) -> None:
+        self._arrays = arrays
+
+    def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        (values,) = self._arrays
+        return values
+
+    def gradient(self, x: np.ndarray, y: np.ndarray) -> Arrays:
+        return self._arrays
+
+
+def largest(values: np.ndarray) -> float:
+    """Of their moduli."""
+    return abs(values.item()) if values.size == 1 else max(values.max(), -values.min())
+
+
+def _key(name: str) -> str:
+    return f"surface.{name}" if name in (*_SLOPED, *METRIC) else f"fields.{name}"
+
+
+def _applied(velocity: Tensor, vector: Vector) -> Vector:
+    (xx, xy, yy), (along_x, along_y) = velocity, vector
+    return (
+        plus(times(xx, along_x), times(xy, along_y)),
+        plus(times(xy, along_x), times(yy, along_y)),
+    )

@@ -1,0 +1,298 @@
+"""The rectangular lattice and its boundaries.
+
+The flux that a magnetic boundary allows, and the layer inside an absorbing one.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parqlb.arguments import is_real, require_real
+from parqlb.errors import InputError
+from parqlb.model.fields import ZERO
+from parqlb.model.units import Units
+from parqlb.signatures import wrap_signature
+
+Boundary = Literal["periodic", "magnetic", "absorbing"]
+
+_FIELD_TOLERANCE = 1e-6  # relative; wide enough for the seven digits that the refusal prints
+_LAYER_FRACTION = 0.1  # of the box, at each edge
+# ∫W dx across a layer. It lets exp(−2 ∫W dx) = 8e-7 of a massless wave through, head on.
+LAYER_DEPTH = 7.0
+
+
+@wrap_signature
+@dataclass(frozen=True)
+class Lattice:
+    """A rectangular box of sites, centred on the origin, and what happens at its edges.
+
+    Site (i, j) lies at x = −lx/2 + i lx/nx and y = −ly/2 + j ly/ny. Lengths are in nm if the sheet
+    has physical units, and otherwise in any unit that you choose. Each parameter is also an
+    attribute.
+
+    Parameters
+    ----------
+    nx, ny : int
+        The numbers of sites. With ny = 1 the sheet is uniform along y: the one column lies at
+        y = 0, and Δy = Δx whatever ``ly`` is.
+    lx : float
+        The length of the box along x.
+    ly : float, optional
+        The length along y. The default, 0, makes the cells square.
+    boundary_x, boundary_y : {"periodic", "magnetic", "absorbing"}, optional
+        "periodic", the default, closes the box on itself. "magnetic" also twists the seam in x, so
+        that a uniform field fills the whole box; it needs a whole number of flux quanta.
+        "absorbing" takes away what reaches a layer inside the edge.
+    absorber_width : float, optional
+        The width of each absorbing layer; by default a tenth of the box.
+    absorber_strength : float, optional
+        The imaginary potential at the edge, an energy: in meV in physical units. By default it is
+        21 ħv_F over the width.
+
+    Examples
+    --------
+    >>> import parqlb
+    >>> lattice = parqlb.Lattice(nx=200, ny=100, lx=50)
+    >>> lattice.ly, lattice.dx, lattice.dy
+    (25.0, 0.25, 0.25)
+    """
+
+    nx: int
+    ny: int
+    lx: float
+    ly: float = 0.0
+    boundary_x: Boundary = "periodic"
+    boundary_y: Boundary = "periodic"
+    absorber_width: float | None = None
+    absorber_strength: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("nx", "ny"):
+            count = getattr(self, name)
+            if not isinstance(count, Integral) or count < 1:
+                raise InputError(f"must be a positive integer, not {count!r}", f"lattice.{name}")
+        require_real(self.lx, "lattice.lx", positive=True)
+        if self.ly is None or (is_real(self.ly) and self.ly == 0):
+            object.__setattr__(self, "ly", self.lx * self.ny / self.nx)
+        require_real(self.ly, "lattice.ly", positive=True)
+        for name in ("absorber_width", "absorber_strength"):
+            if (value := getattr(self, name)) is not None and not is_real(value):
+                raise InputError(f"must be a number or None, not {value!r:.60}", f"lattice.{name}")
+        for name in ("boundary_x", "boundary_y"):
+            if getattr(self, name) not in get_args(Boundary):
+                choices = ", ".join(get_args(Boundary))
+                raise InputError(f"must be one of {choices}", f"lattice.{name}")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of an array of values on the sites.
+
+        Returns
+        -------
+        tuple of int
+            (nx, ny).
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> parqlb.Lattice(nx=8, ny=4, lx=2).shape
+        (8, 4)
+        """
+        return self.nx, self.ny
+
+    @property
+    def dx(self) -> float:
+        """The spacing along x.
+
+        Returns
+        -------
+        float
+            lx / nx, in the unit of ``lx``.
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> parqlb.Lattice(nx=8, ny=4, lx=2).dx
+        0.25
+        """
+        return self.lx / self.nx
+
+    @property
+    def dy(self) -> float:
+        """The spacing along y.
+
+        Returns
+        -------
+        float
+            ly / ny, in the unit of ``lx``. With ny = 1 it is ``dx``.
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> parqlb.Lattice(nx=8, ny=4, lx=2, ly=3).dy
+        0.75
+        """
+        return self.dx if self.ny == 1 else self.ly / self.ny
+
+    @property
+    def cell_area(self) -> float:
+        """The area of a cell in the x-y plane, which turns a sum over the sites into an integral.
+
+        Returns
+        -------
+        float
+            Δx Δy: in nm² in physical units. With ny = 1 it is Δx².
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> parqlb.Lattice(nx=8, ny=4, lx=2, ly=3).cell_area
+        0.1875
+        """
+        return self.dx * self.dy
+
+    def x(self, i: ArrayLike, offset: float = 0.0) -> np.ndarray:
+        """The x of some rows of sites, in the shape that a field takes.
+
+        Parameters
+        ----------
+        i : int or array_like of int
+            The rows, from 0. Those beyond an edge wrap into the box.
+        offset : float, optional
+            A shift in cells: 0.5 gives the middles of the links.
+
+        Returns
+        -------
+        ndarray of shape (n, 1)
+            In the unit of ``lx``.
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> parqlb.Lattice(nx=4, ny=2, lx=8).x(range(4)).ravel()
+        array([-4., -2.,  0.,  2.])
+        """
+        return (-self.lx / 2 + (np.mod(i, self.nx) + offset) * self.dx).reshape(-1, 1)
+
+    def y(self, j: ArrayLike, offset: float = 0.0) -> np.ndarray:
+        """The y of some columns of sites, in the shape that a field takes.
+
+        Parameters
+        ----------
+        j : int or array_like of int
+            The columns, from 0. Those beyond an edge wrap into the box.
+        offset : float, optional
+            A shift in cells: 0.5 gives the middles of the links.
+
+        Returns
+        -------
+        ndarray of shape (1, m)
+            In the unit of ``lx``. With ny = 1 it is always 0.
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> parqlb.Lattice(nx=4, ny=2, lx=8).y(range(2))
+        array([[-2.,  0.]])
+        """
+        if self.ny == 1:
+            return np.zeros((1, np.size(j)))
+        return (-self.ly / 2 + (np.mod(j, self.ny) + offset) * self.dy).reshape(1, -1)
+
+    def nearest_site(self, x: float, y: float) -> tuple[int, int]:
+        """The site nearest to a point.
+
+        Parameters
+        ----------
+        x, y : float
+            The point, in the unit of ``lx``. One beyond an edge wraps into the box.
+
+        Returns
+        -------
+        tuple of int
+            Its indices (i, j), as in ``psi[:, i, j]``.
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> parqlb.Lattice(nx=4, ny=2, lx=8).nearest_site(1.8, 0.1)
+        (3, 1)
+        """
+        i = round((x + self.lx / 2) / self.dx) % self.nx
+        return i, round((y + self.ly / 2) / self.dy) % self.ny
+
+
+def is_absorbing(lattice: Lattice, axis: int) -> bool:
+    """A single column stands for an endless sheet, which has no edge along y."""
+    return (lattice.boundary_x, lattice.boundary_y)[axis] == "absorbing" and lattice.shape[axis] > 1
+
+
+def layer_widths(lattice: Lattice) -> dict[int, float]:
+    """For each axis that absorbs."""
+    return {axis: layer_width(lattice, axis) for axis in (0, 1) if is_absorbing(lattice, axis)}
+
+
+def flux_quantum(lattice: Lattice, charge: float, units: Units) -> float:
+    """Return the field, in deck units, that puts one flux quantum through the box."""
+    return 2 * math.pi * units.field_scale / (abs(charge) * lattice.lx * lattice.ny * lattice.dy)
+
+
+def commensurate_field(lattice: Lattice, b: float, charge: float, units: Units) -> float:
+    """The field `b`, in deck units, made exact where the boundaries quantise it.
+
+    A torus holds a whole number of flux quanta: q b lx ly = 2πħ N. An absorbing edge cuts it open.
+    """
+    if lattice.boundary_x != "magnetic" or is_absorbing(lattice, 1) or charge == 0:
+        return b
+    quantum = flux_quantum(lattice, charge, units)
+    quanta = b / quantum
+    if abs(quanta - round(quanta)) <= _FIELD_TOLERANCE * abs(quanta):
+        return round(quanta) * quantum
+    below, above = (
+        f"b = {count * quantum:.7g} {units.field}".rstrip() + f" ({abs(count)})"
+        for count in (math.floor(quanta), math.ceil(quanta))
+    )
+    raise InputError(
+        f"a magnetic boundary needs a whole number of flux quanta through the box, but b = {b:.7g} "
+        f"gives {abs(quanta):.7g}. The nearest fields that fit are {below} and {above}",
+        "fields.b",
+    )
+
+
+def layer_width(lattice: Lattice, axis: int) -> float:
+    """The width of the absorbing layer at each end of an axis."""
+    length, width = (lattice.lx, lattice.ly)[axis], lattice.absorber_width
+    if width is None:
+        return _LAYER_FRACTION * length
+    if not 0 < width < length / 2:
+        raise InputError(
+            f"must be positive and less than half of l{'xy'[axis]} = {length:g}, not {width!r}",
+            "lattice.absorber_width",
+        )
+    return width
+
+
+def layer_depth(lattice: Lattice, units: Units, axis: int) -> float:
+    """∫W dx across that layer."""
+    edge = np.full((1, 1), (lattice.lx, lattice.ly)[axis] / 2)
+    return absorption(lattice, units, axis, edge).item() * layer_width(lattice, axis) / 3
+
+
+def absorption(lattice: Lattice, units: Units, axis: int, coordinate: np.ndarray) -> np.ndarray:
+    """W = W₀ s², in internal units, where s goes from 0 to 1 across the layer."""
+    if not is_absorbing(lattice, axis):
+        return ZERO
+    width, strength = layer_width(lattice, axis), lattice.absorber_strength
+    if strength is not None and not 0 < strength < math.inf:
+        message = f"must be a positive energy, not {strength!r}"
+        raise InputError(message, "lattice.absorber_strength")
+    peak = 3 * LAYER_DEPTH / width if strength is None else strength / units.energy_scale
+    start = (lattice.lx, lattice.ly)[axis] / 2 - width
+    depth = np.maximum(np.abs(coordinate) - start, 0) / width
+    return peak * depth * depth

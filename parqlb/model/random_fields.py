@@ -1,0 +1,135 @@
+"""Seeded random ripples and disorder: white noise on a coarse grid, blurred by a Gaussian.
+
+Each noise value is a hash of the seed and its own indices, so any rank can make any part of the
+field, and all get the same bits.
+"""
+
+import hashlib
+import math
+from numbers import Integral
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parqlb.errors import InputError
+from parqlb.model.lattice import Lattice
+from parqlb.model.spline import Taps, separable_sum, uniform_taps
+
+_KEYS = {"ripple": "surface.ripple", "disorder": "fields.disorder"}
+_REACH = 6  # in σ; the Gaussian is cut where it has fallen to 2e-8
+_MOST_KNOTS_MEASURED = 512**2  # with more, a sample's rms is within about 0.5% of the ensemble's
+
+
+class RandomField:
+    """A field f, periodic in the box, with ⟨f⟩ = 0 and ⟨f(r) f(0)⟩ = rms² exp(−r² / length²).
+
+    In a box of up to 256 × 256 correlation lengths, mean and rms are those of the very sample.
+    The field depends on the box but not on nx and ny, so that it can be refined; with ny = 1 it
+    is a function of x. Equal seeds in different streams give independent fields.
+    """
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        rms: float,
+        length: float,
+        seed: int,
+        stream: Literal["ripple", "disorder"] = "ripple",
+    ) -> None:
+        key = _KEYS[stream]
+        ly = lattice.ly if lattice.ny > 1 else 0.0
+        longest = max(lattice.lx, ly) / 2
+        shortest = max(lattice.dx, lattice.dy) / 2
+        if not 0 <= rms < math.inf:
+            raise InputError(f"must be finite and not negative, not {rms!r}", f"{key}_rms")
+        if not shortest <= length <= longest:
+            raise InputError(
+                f"must lie between half a cell ({shortest:g}) and half the box ({longest:g}), "
+                f"not {length:g}",
+                f"{key}_length",
+            )
+        if not isinstance(seed, Integral):
+            raise InputError(f"must be an integer, not {seed!r}", f"{key}_seed")
+        self.rms, self.seed = rms, seed
+        self.length: float = length
+        self._axes: tuple[_NoiseAxis, _NoiseAxis] = (
+            _NoiseAxis(lattice.lx, length / 2),
+            _NoiseAxis(ly, length / 2),
+        )
+        digest = hashlib.sha256(f"{stream} {int(seed)}".encode()).digest()
+        self._key: np.uint64 = np.uint64(int.from_bytes(digest[:8], "little"))
+        mean, deviation = self._moments()
+        self._mean: float = mean
+        self._scale: float = rms / deviation
+
+    def __call__(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+        return (self._blurred_noise(x, y) - self._mean) * self._scale
+
+    def gradient(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        return self._slope(0, x, y), self._slope(1, x, y)
+
+    def _slope(self, axis: int, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+        if self._axes[axis].count == 1:
+            return np.zeros((1, 1))
+        return self._blurred_noise(x, y, axis) * self._scale
+
+    def _blurred_noise(self, x: ArrayLike, y: ArrayLike, derivative: int = -1) -> np.ndarray:
+        along_x = self._axes[0].taps(x, derivative == 0)
+        return separable_sum(self._noise, along_x, self._axes[1].taps(y, derivative == 1))
+
+    def _noise(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Unit variance from the sum of four 16-bit uniforms; the blur makes it Gaussian."""
+        counters = (rows[:, None] * self._axes[1].count + columns).astype(np.uint64)
+        bits = split_mix(self._key, counters)
+        parts = np.ascontiguousarray(bits).view(np.uint16).reshape(*bits.shape, 4)
+        total = parts[..., 0].astype(float) + parts[..., 1] + parts[..., 2] + parts[..., 3]
+        return (total - 2 * 0xFFFF) * (math.sqrt(3) / 0x10000)
+
+    def _moments(self) -> tuple[float, float]:
+        """The mean and standard deviation of the blurred noise over the box."""
+        along_x, along_y = self._axes
+        if along_x.count * along_y.count > _MOST_KNOTS_MEASURED:
+            return 0.0, math.sqrt(along_x.variance_gain * along_y.variance_gain)
+        x, y = along_x.quadrature_points(), along_y.quadrature_points()
+        total = squares = 0.0
+        for slab in np.array_split(x, 1 + x.size * y.size // 2**16):
+            values = self._blurred_noise(slab, y)
+            total += float(values.sum())
+            squares += float((values * values).sum())
+        mean = total / (x.size * y.size)
+        return mean, math.sqrt(squares / (x.size * y.size) - mean**2)
+
+
+class _NoiseAxis:
+    """Knots at most σ apart round one axis of the box, each carrying exp(−d² / 2σ²)."""
+
+    def __init__(self, box: float, sigma: float) -> None:
+        self.sigma = sigma
+        self.count = max(1, math.ceil(box / sigma))
+        self.spacing = box / self.count
+        self.variance_gain = 1.0 if self.count == 1 else math.sqrt(math.pi) * sigma / self.spacing
+
+    def taps(self, position: ArrayLike, derivative: bool) -> Taps:
+        if self.count == 1:
+            return uniform_taps(1.0)
+        position = np.asarray(position, dtype=float).ravel()
+        reach = round(_REACH * self.sigma / self.spacing)
+        knots = np.floor(position / self.spacing) + np.arange(1 - reach, reach + 1)[:, None]
+        distance = (position - knots * self.spacing) / self.sigma
+        weights = np.exp(-0.5 * distance * distance)
+        if derivative:
+            weights *= -distance / self.sigma
+        return Taps(knots.astype(np.int64) % self.count, weights)
+
+    def quadrature_points(self) -> np.ndarray:
+        """Two points per knot average the square of the field to about 1e-8."""
+        return np.arange(2 * self.count if self.count > 1 else 1) * (self.spacing / 2)
+
+
+def split_mix(seed: ArrayLike, counts: np.ndarray) -> np.ndarray:
+    """What the SplitMix64 generator gives after each of `counts` (uint64) steps from `seed`."""
+    bits = np.asarray(seed, np.uint64) + counts * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))

@@ -1,0 +1,580 @@
+"""A sheet and its fields, as the coefficients of one Hamiltonian.
+
+Which values a sheet's numbers and choices may take, and which of them go together.
+"""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal, get_args
+
+import numpy as np
+
+from parqlb.arguments import is_real, require_real, require_type
+from parqlb.errors import InputError
+from parqlb.model import geometry
+from parqlb.model import lattice as boundaries
+from parqlb.model.drives.motion import as_moving, field_at, moves
+from parqlb.model.fields import (
+    LARGEST,
+    ONE,
+    ZERO,
+    Field,
+    Tensor,
+    Vector,
+    derivative,
+    evaluate,
+    first_place,
+    is_zero,
+    plus,
+    sample,
+    terms_of,
+    times,
+)
+from parqlb.model.gridded import GriddedField
+from parqlb.model.lattice import Lattice
+from parqlb.model.spline import as_field
+from parqlb.model.strain.bonds import Bonds
+from parqlb.model.strain.displacement import Displacement, displacement_of
+from parqlb.model.strain.linear import Strain
+from parqlb.model.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH, NATURAL, Units, as_units
+from parqlb.signatures import wrap_signature
+
+if TYPE_CHECKING:
+    pass
+
+
+Kind = Literal["graphene", "curved"]
+StrainModel = Literal["linear", "bonds"]
+Relaxation = Literal["none", "elastic"]
+
+_CHOICES = {"model.kind": Kind, "model.strain": StrainModel, "surface.relax": Relaxation}
+METRIC = "gxx", "gxy", "gyy"
+#: For each key that is one number, where its counterpart that varies over the sheet goes.
+VARYING_COUNTERPARTS = {
+    "model.mass": "A mass M(x, y) that varies goes in fields.scalar_potential, as −M",
+    "fields.b": "A field that varies is the curl of fields.ax and fields.ay",
+}
+
+POISSON_RATIO = 0.17
+
+_INNER, _OUTER = (math.sqrt(5 + sign * 2 * math.sqrt(10 / 7)) / 6 for sign in (-1, 1))
+GAUSS_RULES = {  # by the number of points: each one's place on [0, 1], and its weight on [−1, 1]
+    2: [(0.5 + side * 0.5 / math.sqrt(3), 1.0) for side in (-1, 1)],
+    5: [
+        (0.5, 128 / 225),
+        *((0.5 + side * _INNER, (322 + 13 * math.sqrt(70)) / 900) for side in (-1, 1)),
+        *((0.5 + side * _OUTER, (322 - 13 * math.sqrt(70)) / 900) for side in (-1, 1)),
+    ],
+}
+_CURL_STEP = 1 / 8  # in cells
+FIELD_KEYS = (
+    *(f"surface.{name}" for name in ("height", "ux", "uy", *METRIC)),
+    *(f"fields.{name}" for name in ("ax", "ay", "potential", "scalar_potential")),
+)
+
+
+def check_numbers(sheet: Sheet) -> None:
+    for key in ("model.mass", "model.charge", "model.beta", "model.zigzag_angle", "fields.b"):
+        value = getattr(sheet, key.partition(".")[2])
+        if (value is None and key == "model.beta") or (is_real(value) and abs(value) <= LARGEST):
+            continue
+        message = f"must be a finite number below {LARGEST:g}, not {value!r:.60}"
+        if (callable(value) or np.size(value) > 1) and key in VARYING_COUNTERPARTS:
+            message += f". {VARYING_COUNTERPARTS[key]}"
+        raise InputError(message, key)
+    if not (is_real(sheet.poisson_ratio) and -1 < sheet.poisson_ratio < 1):
+        message = f"must lie between −1 and 1, not {sheet.poisson_ratio!r:.60}"
+        raise InputError(message, "surface.poisson_ratio")
+    if sheet.bond_length is not None and not (is_real(sheet.bond_length) and sheet.bond_length > 0):
+        raise InputError(f"must be positive, not {sheet.bond_length!r}", "model.bond_length")
+
+
+def check_model(sheet: Sheet) -> None:
+    for key, choices in _CHOICES.items():
+        value = getattr(sheet, key.partition(".")[2])
+        if not isinstance(value, str) or value not in get_args(choices):
+            raise InputError(f"must be {' or '.join(get_args(choices))}, not {value!r}", key)
+    if sheet.relax != "none" and sheet.surface_moves:
+        raise InputError(
+            "finds the rest of a static surface, but this one depends on the time t. Leave it "
+            "out, and give any motion in the plane as surface.ux and surface.uy",
+            "surface.relax",
+        )
+    metric = sheet.given(*METRIC)
+    if metric and sheet.kind == "graphene":
+        message = "a metric needs kind = curved; graphene takes height, ux and uy"
+        raise InputError(message, f"surface.{metric[0]}")
+    if metric and sheet.height is not None:
+        message = "give a height or a metric, not both: the height fixes the metric"
+        raise InputError(message, f"surface.{metric[0]}")
+    of_graphene = [f"surface.{name}" for name in sheet.given("ux", "uy")]
+    of_graphene += [f"model.{name}" for name in sheet.given("beta", "bond_length")]
+    of_graphene += ["model.zigzag_angle"] if sheet.zigzag_angle else []
+    of_graphene += ["model.strain"] if sheet.strain != "linear" else []
+    of_graphene += ["surface.relax"] if sheet.relax != "none" else []
+    if of_graphene and sheet.kind == "curved":
+        message = "belongs to kind = graphene; a curved space has no atoms to strain"
+        raise InputError(message, of_graphene[0])
+
+
+@wrap_signature
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """A sheet with its shape and its fields, which together fix the Hamiltonian.
+
+    In valley K (τ = +1) or K′ (τ = −1), and with ħ = v_F = 1::
+
+        H = Σ_i ½ {σx v_1^i + τ σy v_2^i, p_i − 𝒜_i} + σz M + U
+
+        M = mass − scalar_potential        U = potential
+        𝒜 = charge A + τ v⁻¹ A*            A = (ax, ay + b x)
+
+    σz is +1 on sublattice A. The velocity tensor v depends on ``kind``, and ``A*`` is the
+    pseudo-gauge field of strain. These are eqs. (6) and (7) of Debus et al., arXiv:1803.01345.
+
+    A *field* is a number, a function, or an array of its values on the sites. A function takes x of
+    shape (n, 1) and y of shape (1, m), and returns what broadcasts against them. An array is
+    indexed [x, y], and has the shape (nx, ny), (nx, 1) or (1, ny). A function that needs a third
+    argument, (x, y, t), moves: t is the time, in fs, and the scheme "chebyshev" follows it.
+
+    The units below are the physical ones; in natural units ``ħ = v_F = |e| = 1``. Each parameter is
+    also an attribute.
+
+    Public members: ``at``, ``metric``, ``velocity`` and ``strain_summary``. The others serve the
+    solver and may change. Most of them return internal units, with energies and momenta as inverse
+    lengths, whatever ``units`` is. On a sheet that moves, they give it at t = 0.
+
+    Parameters
+    ----------
+    lattice : Lattice
+        The sites and the boundaries.
+    kind : {"graphene", "curved"}, optional
+        "graphene", the default, is a strained honeycomb: v = 1 + u − βε, with u = sym ∇(ux, uy) and
+        ε = u + ½∇h∇h. "curved" is the Dirac equation in a space with the metric g: v = g^(−1/2).
+    units : {"natural", "physical"} or Units, optional
+        Natural by default. ``physical(fermi_velocity)`` chooses another v_F than 10⁶ m/s.
+    mass : float, optional
+        The mass as an energy, which is half the gap, in meV.
+    charge : float, optional
+        In units of e. The default, −1, is an electron.
+    beta : float, optional
+        β = −∂ ln(hopping) / ∂ ln(bond length), for "graphene". By default it is 3.37 in physical
+        units and 1 in natural ones.
+    bond_length : float, optional
+        The a in the pseudo-gauge field's factor β/2a, for "graphene". By default it is 0.142 nm. In
+        natural units there is no pseudo-field without it.
+    zigzag_angle : float, optional
+        From x to the zigzag direction, in degrees, for "graphene".
+    height : field, optional
+        The height h, in nm, or what ``load_height`` reads. By default the sheet is flat.
+    ux, uy : field, optional
+        The displacement in the plane, in nm, for "graphene".
+    gxx, gxy, gyy : field, optional
+        The metric itself, in place of ``height``, for "curved". Those left out are 1, 0 and 1.
+    b : float, optional
+        A uniform magnetic field along z, in T.
+    ax, ay : field, optional
+        A further vector potential, in T nm.
+    potential : field, optional
+        The electrostatic energy U, in meV.
+    scalar_potential : field, optional
+        The paper's V, in meV, which lowers the local mass.
+    column_momenta : tuple of float, optional
+        Leave this out. With ny = 1, a simulation puts its initial state's canonical k_y here, for K
+        and for K′.
+    strain : {"linear", "bonds"}, optional
+        For "graphene". "linear", the default, is of first order in the strain. "bonds" takes v and
+        the pseudo-gauge field from the lengths of the three bonds, to all orders. With it and
+        ``ux`` or ``uy``, the functions of the surface may get x and y that both have shape (n, m).
+    relax : {"none", "elastic"}, optional
+        For "graphene". With "elastic" the sheet keeps its shape, but slides along it to its least
+        elastic energy. By default each atom is pinned where ``ux`` and ``uy`` put it.
+    poisson_ratio : float, optional
+        Of the relaxation, between −1 and 1.
+
+    Raises
+    ------
+    InputError
+        For a value that cannot be used. Its ``key`` is the deck's key of the same name.
+
+    Examples
+    --------
+    Flat graphene in 10 T has its Landau levels at v_F √(2eħBn) = 114.7 √n meV.
+
+    >>> import parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=512, ny=1, lx=200), units="physical", b=10)
+    >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(width=3, kx=0.2))
+    >>> simulation.advance(time=500)
+    >>> parqlb.landau_levels(simulation, max_n=3).energies.round()
+    array([115., 162., 199.])
+    """
+
+    lattice: Lattice
+    kind: Kind = "graphene"
+    units: Units = NATURAL
+    mass: float = 0.0
+    charge: float = -1.0
+    beta: float | None = None
+    bond_length: float | None = None
+    zigzag_angle: float = 0.0
+    height: Field | float | None = None
+    ux: Field | float | None = None
+    uy: Field | float | None = None
+    gxx: Field | float | None = None
+    gxy: Field | float | None = None
+    gyy: Field | float | None = None
+    b: float = 0.0
+    ax: Field | float | None = None
+    ay: Field | float | None = None
+    potential: Field | float | None = None
+    scalar_potential: Field | float | None = None
+    # With ny = 1, the k_y of exp(i k_y y) in K and in K′. `InitialState.adapt` sets it.
+    column_momenta: tuple[float, float] = (0.0, 0.0)
+    strain: StrainModel = "linear"
+    relax: Relaxation = "none"
+    poisson_ratio: float = POISSON_RATIO
+
+    def __post_init__(self) -> None:
+        require_type(self.lattice, Lattice, "a parqlb.Lattice", "lattice")
+        object.__setattr__(self, "units", as_units(self.units))
+        for key in FIELD_KEYS:
+            name = key.partition(".")[2]
+            field = as_moving(as_field(getattr(self, name), self.lattice, key), key)
+            object.__setattr__(self, name, field)
+            if not callable(field):
+                evaluate(field, ZERO, ZERO, key)  # refuses a number that is complex or not finite
+        check_numbers(self)
+        check_model(self)
+        exact = boundaries.commensurate_field(self.lattice, self.b, self.charge, self.units)
+        object.__setattr__(self, "b", exact)
+        for axis in (0, 1):
+            self.absorption(axis, ZERO)  # refuses a layer that does not fit
+        self.displacement  # noqa: B018  (refuses keys that contradict each other)
+
+    def at(self, time: float) -> Sheet:
+        """The sheet as it is at one time, held still.
+
+        Parameters
+        ----------
+        time : float
+            In fs in physical units.
+
+        Returns
+        -------
+        Sheet
+            One that does not move, so that all schemes and calculations take it.
+
+        Examples
+        --------
+        A slope of 0.2 has grown by t = 2, and slows the electrons to 1 − 0.2² / 2.
+
+        >>> import numpy as np, parqlb
+        >>> lattice = parqlb.Lattice(nx=64, ny=1, lx=20 * np.pi)
+        >>> sheet = parqlb.Sheet(lattice, height=lambda x, y, t: 0.1 * t * np.sin(x))
+        >>> origin = np.zeros((1, 1))
+        >>> round(sheet.at(2).velocity(origin, origin)[0].item(), 4)
+        0.98
+        """
+        require_real(time, "time")
+        names = [key.partition(".")[2] for key in self.moving_keys]
+        return self.with_fields(**{name: field_at(getattr(self, name), time) for name in names})
+
+    def velocity(self, x: np.ndarray, y: np.ndarray) -> Tensor:
+        """The velocity tensor v: 1 + u − βε or that of the bonds, and the tetrad for "curved".
+
+        Parameters
+        ----------
+        x : ndarray of shape (n, 1)
+            In nm in physical units.
+        y : ndarray of shape (1, m)
+            Likewise.
+
+        Returns
+        -------
+        vxx, vxy, vyy : ndarray
+            In units of v_F, in physical units too. Each has two axes and broadcasts to (n, m).
+
+        Examples
+        --------
+        A slope of 0.2 slows the electrons along it to 1 − 3.37 × 0.2² / 2.
+
+        >>> import numpy as np, parqlb
+        >>> lattice = parqlb.Lattice(nx=64, ny=64, lx=20 * np.pi)
+        >>> sheet = parqlb.Sheet(lattice, units="physical", height=lambda x, y: 0.2 * np.sin(x))
+        >>> origin = np.zeros((1, 1))
+        >>> [round(v.item(), 4) for v in sheet.velocity(origin, origin)]
+        [0.9326, 0.0, 1.0]
+        """
+        if self._is_flat:
+            return ONE, ZERO, ONE
+        if self.kind == "curved":
+            return geometry.tetrad(self.metric(x, y))
+        if self.strain == "bonds":
+            return self._checked_bonds(x, y).velocity()
+        return self._checked_velocity(self.displacement.strain(x, y), x, y)
+
+    def metric(self, x: np.ndarray, y: np.ndarray) -> Tensor:
+        """The metric g: the surface's own for "curved", and the effective one for "graphene".
+
+        Parameters
+        ----------
+        x : ndarray of shape (n, 1)
+            In nm in physical units.
+        y : ndarray of shape (1, m)
+            Likewise.
+
+        Returns
+        -------
+        gxx, gxy, gyy : ndarray
+            Without a unit. Each has two axes and broadcasts to (n, m).
+
+        Examples
+        --------
+        Where the slope along x is 0.5, g_xx = 1 + 0.5².
+
+        >>> import numpy as np, parqlb
+        >>> lattice = parqlb.Lattice(nx=64, ny=64, lx=20 * np.pi)
+        >>> sheet = parqlb.Sheet(lattice, kind="curved", height=lambda x, y: 0.5 * np.sin(x))
+        >>> origin = np.zeros((1, 1))
+        >>> [round(g.item(), 4) for g in sheet.metric(origin, origin)]
+        [1.25, 0.0, 1.0]
+        """
+        if self.kind == "graphene":
+            return geometry.effective_metric(self.velocity(x, y))
+        given = self.given(*METRIC)
+        if not given:
+            return geometry.induced_metric(*self.displacement.slopes(x, y))
+        gxx, gxy, gyy = (
+            evaluate(getattr(self, name), x, y, f"surface.{name}") if name in given else flat
+            for name, flat in zip(METRIC, (ONE, ZERO, ONE), strict=True)
+        )
+        if (failed := _not_positive((gxx, gxy, gyy))) is not None:
+            message = f"the metric is not positive definite at {first_place(failed, x, y)}"
+            raise InputError(message, f"surface.{given[0]}")
+        return gxx, gxy, gyy
+
+    def strain_summary(self) -> str:
+        """What the relaxation or the bonds of a file's atoms came to, as `--check` prints it.
+
+        Returns
+        -------
+        str
+            One line, with lengths in nm in physical units. It is empty for any other sheet.
+
+        Examples
+        --------
+        A ripple with the largest slope 0.2 spreads its strain of 0.2² / 2 evenly.
+
+        >>> import numpy as np, parqlb
+        >>> lattice = parqlb.Lattice(nx=64, ny=1, lx=2 * np.pi)
+        >>> sheet = parqlb.Sheet(lattice, height=lambda x, y: 0.2 * np.sin(x), relax="elastic")
+        >>> sheet.strain_summary().partition(", ")[2]
+        'to a largest strain of 1%; the heights alone give 2%'
+        """
+        return "" if self.displacement.field is None else self.displacement.field.summary
+
+    def amplitude_weight(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The factor from Ψ to the spinor that evolves: (det g)^(1/4) for `curved`, else 1."""
+        if self.kind == "graphene":
+            return ONE
+        # Its square is the √g of Debus et al., eq. (8).
+        return np.sqrt(np.sqrt(geometry.determinant(self.metric(x, y))))
+
+    def deformation(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """f = (∇h)² / 2; Debus et al., eq. (23)."""
+        hx, hy = self.displacement.slopes(x, y)
+        return plus(hx * hx, hy * hy) / 2
+
+    def vector_potential(self, x: np.ndarray, y: np.ndarray, valley: int) -> Vector:
+        """The whole 𝒜, as an inverse length. It is the A of Debus et al., eq. (6)."""
+        along_x, along_y = (
+            plus(self._applied_potential(axis, x, y, valley), times(pseudo, valley))
+            for axis, pseudo in enumerate(self.pseudo_potential(x, y))
+        )
+        return along_x, along_y
+
+    def link_phase(
+        self, axis: int, x: np.ndarray, y: np.ndarray, length: float, valley: int, points: int = 2
+    ) -> np.ndarray:
+        """∫𝒜·dl from (x, y) over `length` along an axis, by two or five Gauss points."""
+        if axis == 1 and self.lattice.ny == 1:
+            return times(self._potential_along(1, x, y, valley), length)
+        total = ZERO
+        for node, weight in GAUSS_RULES[points]:
+            at = (x + node * length, y) if axis == 0 else (x, y + node * length)
+            values = self._potential_along(axis, at[0], at[1], valley)
+            if values.shape[axis] < at[axis].size:  # it does not vary along the link
+                return values * length
+            total = plus(total, weight * values)
+        return total * (length / 2)
+
+    def seam_phase(self, y: np.ndarray) -> np.ndarray:
+        """The extra angle on a link that crosses the x seam in +x.
+
+        A magnetic boundary means Ψ(x + lx, y) = exp(i q b lx y) Ψ(x, y).
+        """
+        if self.lattice.boundary_x != "magnetic":
+            return ZERO
+        return times(y, -self.charge * self.b / self.units.field_scale * self.lattice.lx)
+
+    def mass_term(self, x: np.ndarray, y: np.ndarray, *, checked: bool = True) -> np.ndarray:
+        """M = m − V, as an inverse length. Unless `checked`, a pole of V counts as 0."""
+        field, key = self.scalar_potential, "fields.scalar_potential"
+        scalar = evaluate(field, x, y, key) if checked else sample(field, x, y)
+        return (self.mass - scalar) / self.units.energy_scale  # Debus et al., eq. (6)
+
+    def energy_term(self, x: np.ndarray, y: np.ndarray, *, checked: bool = True) -> np.ndarray:
+        """U, likewise."""
+        field, key = self.potential, "fields.potential"
+        values = evaluate(field, x, y, key) if checked else sample(field, x, y)
+        return values / self.units.energy_scale
+
+    def absorption(self, axis: int, coordinate: np.ndarray) -> np.ndarray:
+        """The rate W ≥ 0 of the imaginary potential −iW along one axis."""
+        return boundaries.absorption(self.lattice, self.units, axis, coordinate)
+
+    def pseudo_field(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The strain's B_s, in internal units: valley K feels B + B_s, and K′ feels B − B_s."""
+        step = _CURL_STEP * min(self.lattice.dx, self.lattice.dy)
+        curl = plus(
+            derivative(lambda x, y: self.pseudo_potential(x, y)[1], 0, x, y, step),
+            -derivative(lambda x, y: self.pseudo_potential(x, y)[0], 1, x, y, step),
+        )
+        return curl / (self.charge or -1.0)  # for a neutral particle, as if it were an electron
+
+    def pseudo_potential(self, x: np.ndarray, y: np.ndarray) -> Vector:
+        """K − K₀ as an inverse length: to first order ``v⁻¹ A*``, in Debus et al., eq. (9)."""
+        beta, bond_length = self.strain_coupling
+        if self.kind == "curved" or bond_length == math.inf or self._is_flat:
+            return ZERO, ZERO
+        if self.strain == "bonds":
+            return self._checked_bonds(x, y).shift(bond_length)
+        strain = self.displacement.strain(x, y)
+        gauge_field = strain.gauge_field(beta, bond_length, self.zigzag_angle)
+        return geometry.solve(self._checked_velocity(strain, x, y), gauge_field)
+
+    def with_column_momenta(self, in_k: float, in_kp: float) -> Sheet:
+        """A copy that shares all that has been worked out on a grid."""
+        sheet = copy.copy(self)
+        object.__setattr__(sheet, "column_momenta", (in_k, in_kp))
+        return sheet
+
+    def with_fields(self, **fields: Field | None) -> Sheet:
+        """Likewise, but for what these fields change. They are not checked."""
+        if not fields:
+            return self
+        sheet = copy.copy(self)
+        vars(sheet).update(fields)
+        vars(sheet).pop("moving_keys", None)
+        if any(f"surface.{name}" in FIELD_KEYS for name in fields):
+            vars(sheet).pop("displacement", None)
+        return sheet
+
+    @cached_property
+    def moving_keys(self) -> tuple[str, ...]:
+        """Of the fields that depend on time."""
+        return tuple(key for key in FIELD_KEYS if moves(getattr(self, key.partition(".")[2])))
+
+    @property
+    def surface_moves(self) -> bool:
+        return any(key.startswith("surface.") for key in self.moving_keys)
+
+    @cached_property
+    def displacement(self) -> Displacement:
+        return displacement_of(self)
+
+    @cached_property
+    def has_free_crests(self) -> bool:
+        """Whether the speed along an axis is 1 wherever the height has no slope along it.
+
+        A slope across the axis stretches bonds too, which the linear model does not see.
+        """
+        if self.height is None or self.displacement.is_in_plane:
+            return False
+        x, y = self.lattice.x([0, 1]), self.lattice.y([0, 1])
+        return self.strain == "linear" or 1 in evaluate(self.height, x, y, "surface.height").shape
+
+    @property
+    def gridded_fields(self) -> list[GriddedField]:
+        """Those that rank 0 reads or works out for all ranks."""
+        fields = *terms_of(self.height), self.displacement.field
+        return [field for field in fields if isinstance(field, GriddedField)]
+
+    @property
+    def strain_coupling(self) -> tuple[float, float]:
+        """β and the bond length, which is infinite where there is no pseudo-field."""
+        return self._beta, self.bond_length or self._by_units(math.inf, GRAPHENE_BOND_LENGTH)
+
+    @property
+    def landau_scale(self) -> float:
+        """The flat massless sheet's first Landau level, in deck units; Debus et al., eq. (27)."""
+        field = self.b / self.units.field_scale
+        return math.sqrt(2 * abs(self.charge * field)) * self.units.energy_scale
+
+    def _potential_along(self, axis: int, x: np.ndarray, y: np.ndarray, valley: int) -> np.ndarray:
+        pseudo = times(self.pseudo_potential(x, y)[axis], valley)
+        return plus(self._applied_potential(axis, x, y, valley), pseudo)
+
+    def _applied_potential(
+        self, axis: int, x: np.ndarray, y: np.ndarray, valley: int
+    ) -> np.ndarray:
+        coupling = self.charge / self.units.field_scale
+        if axis == 0:
+            return times(evaluate(self.ax, x, y, "fields.ax"), coupling)
+        along_y = plus(evaluate(self.ay, x, y, "fields.ay"), times(x, self.b))
+        return plus(times(along_y, coupling), -self.column_momenta[valley < 0] * ONE)
+
+    def _checked_velocity(self, strain: Strain, x: np.ndarray, y: np.ndarray) -> Tensor:
+        velocity = strain.velocity(self._beta)
+        if (failed := _not_positive(velocity)) is not None:
+            where = first_place(failed, x, y)
+            raise InputError(
+                f"the surface is too steep or too strained for the graphene model at {where}: the "
+                f"Fermi velocity 1 + u − β ε, with β = {self._beta:g}, is not positive there. "
+                "model.strain = bonds holds for steeper surfaces",
+                self.displacement.culprit(failed, x, y),
+            )
+        return velocity
+
+    def _checked_bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
+        bonds = self.displacement.bonds(x, y)
+        if not bonds.swelling.min() > 0:
+            failed = ~(bonds.swelling > 0)
+            message = f"the displacements fold the sheet at {first_place(failed, x, y)}"
+            raise InputError(message, self.displacement.culprit(failed, x, y))
+        if not bonds.saddle.min() > 0:
+            can_slide = self.displacement.field is None and callable(self.height)
+            raise InputError(
+                f"the surface is too steep or too strained at "
+                f"{first_place(~(bonds.saddle > 0), x, y)}: one hopping there exceeds the other "
+                "two together, so there is a gap and no Dirac cone. Use a gentler or smoother "
+                "surface" + ", or surface.relax = elastic if the sheet can slide" * can_slide,
+                self.displacement.culprit(~(bonds.saddle > 0), x, y),
+            )
+        return bonds
+
+    @cached_property
+    def _is_flat(self) -> bool:
+        return not self.given("height", "ux", "uy", *METRIC)
+
+    @property
+    def _beta(self) -> float:
+        return self._by_units(1.0, GRAPHENE_BETA) if self.beta is None else self.beta
+
+    def _by_units(self, natural: float, physical: float) -> float:
+        return natural if self.units.name == "natural" else physical
+
+    def given(self, *names: str) -> list[str]:
+        return [name for name in names if getattr(self, name) is not None]
+
+
+def _not_positive(tensor: Tensor) -> np.ndarray | None:
+    """Return where the tensor is not positive definite, or None if it is so everywhere."""
+    xx, xy, yy = tensor
+    checks = (xx, yy) if is_zero(xy) else (xx, geometry.determinant(tensor))
+    failed = [values for values in checks if not values.min() > 0]
+    return ~(failed[0] > 0) if failed else None

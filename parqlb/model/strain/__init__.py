@@ -1,0 +1,1 @@
+"""How a sheet's shape and its displacements change graphene's Dirac cone."""

@@ -1,0 +1,349 @@
+"""Where the atoms of a graphene sheet have gone: as given, as they relax, or as a file has them.
+
+Jumps in the height or the displacements, which no strain model can take.
+
+A slope is a difference over a small part of a cell. So a jump gives an enormous strain if a site
+happens to lie on it, and none at all otherwise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from parqlb.errors import InputError
+from parqlb.model.fields import (
+    ZERO,
+    Field,
+    Vector,
+    evaluate,
+    first_place,
+    gradient,
+    off_grid,
+    plus,
+    point,
+    sample,
+    terms_of,
+    times,
+)
+from parqlb.model.gridded import GriddedField
+from parqlb.model.lattice import Lattice
+from parqlb.model.random_fields import RandomField
+from parqlb.model.strain.bonds import Bonds, Matrix
+from parqlb.model.strain.linear import Strain
+
+if TYPE_CHECKING:
+    from parqlb.model.sheet import Sheet
+
+
+SLOPE_STEP = 1 / 32  # in cells
+_FOUND, _MOST_STEPS = 1e-13, 60  # in box lengths; and of the search for an atom
+_UNIFORM = 1e-7  # a strain
+
+Surface = Mapping[str, Field | float | None]  # height, ux and uy by name
+
+_POINTS, _ZOOMS = 513, 5  # each zoom keeps 3 intervals, so the last is 7e-12 of the first
+_LINES = 16  # along each axis, in a search of the whole box
+_LEAST = 1e-4  # of a cell; a smaller jump is the rounding of a table
+
+
+def displacement_of(sheet: Sheet) -> Displacement:
+    """Nothing is worked out before it is asked for, so that rank 0 can do that for all."""
+    files = [term for term in terms_of(sheet.height) if has_atoms(term)]
+    if files and sheet.strain == "bonds":
+        return _OfAtoms(sheet, files[0])
+    is_relaxed = sheet.relax == "elastic" and callable(sheet.height)
+    return _Relaxed(sheet) if is_relaxed else Displacement(sheet)
+
+
+def has_atoms(height: Field) -> bool:
+    """Whether it comes from a file of atoms. It then has their `bonds` too."""
+    return getattr(height, "has_atoms", False)
+
+
+class Displacement:
+    """The atom whose place at rest is X lies at X + u(X), at the height h(X).
+
+    The linear model does not tell X from X + u. Heights that belong to the box, as those of a file
+    and of random ripples do, are always taken at X + u.
+    """
+
+    #: What rank 0 works out for all ranks, beside the heights.
+    field: GriddedField | None = None
+
+    def __init__(self, sheet: Sheet) -> None:
+        self._lattice, self._angle = sheet.lattice, sheet.zigzag_angle
+        self._beta = sheet.strain_coupling[0]
+        self._height, self._in_plane = sheet.height, {"ux": sheet.ux, "uy": sheet.uy}
+        self._step = SLOPE_STEP * min(sheet.lattice.dx, sheet.lattice.dy)
+
+    @property
+    def is_in_plane(self) -> bool:
+        """Whether atoms move along x or y too."""
+        return self.field is not None or any(u is not None for u in self._in_plane.values())
+
+    def slopes(self, x: np.ndarray, y: np.ndarray) -> Vector:
+        return gradient(self._height, x, y, self._step, "surface.height")
+
+    def strain(self, x: np.ndarray, y: np.ndarray) -> Strain:
+        """To first order."""
+        return Strain.from_gradients(self.slopes(x, y), *self._gradients(x, y))
+
+    def bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
+        """Those of the atoms that lie over these points."""
+        at_rest = self._places_at_rest(x, y)
+        (uxx, uxy), (uyx, uyy) = self._gradients(*at_rest)
+        (fxx, fxy), (fyx, fyy) = deformation = (1 + uxx, uxy), (uyx, 1 + uyy)
+        hx = hy = ZERO
+        for term in terms_of(self._height):
+            place = (x, y) if _is_in_box(term) else at_rest
+            along_x, along_y = gradient(term, *place, self._step, "surface.height")
+            if _is_in_box(term):
+                along_x, along_y = (
+                    plus(times(along_x, fxx), times(along_y, fyx)),
+                    plus(times(along_x, fxy), times(along_y, fyy)),
+                )
+            hx, hy = plus(hx, along_x), plus(hy, along_y)
+        green = (
+            plus(uxx, plus(uxx * uxx, uyx * uyx, hx * hx) / 2),
+            plus(uxy, uyx, times(uxx, uxy), times(uyx, uyy), times(hx, hy)) / 2,
+            plus(uyy, plus(uxy * uxy, uyy * uyy, hy * hy) / 2),
+        )
+        return Bonds.from_strain(green, deformation, self._beta, self._angle)
+
+    def height(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Of the atoms that lie over these points."""
+        at_rest, terms = self._places_at_rest(x, y), getattr(self._height, "terms", [self._height])
+        return plus(
+            *(evaluate(h, *((x, y) if _is_in_box(h) else at_rest), "surface.height") for h in terms)
+        )
+
+    def jumps(self) -> list[Jump]:
+        """Return a jump of each of the height, ux and uy that is seen to have one."""
+        return list(jumps_in_box(self._surface, self._lattice))
+
+    def culprit(self, has_failed: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
+        """Return the key that strains the sheet most where it first fails; or refuse a jump."""
+        has_failed, x, y = np.broadcast_arrays(has_failed, x, y)
+        place = x.flat[has_failed.argmax()], y.flat[has_failed.argmax()]
+        refuse_jump_near(self._surface, self._lattice, *place)
+
+        def strain(name: str) -> float:
+            slopes = gradient(self._surface[name], *point(*place), self._step, f"surface.{name}")
+            slope = max(np.abs(each).max() for each in slopes)
+            return slope * slope / 2 if name == "height" else slope
+
+        given = [name for name, field in self._surface.items() if field is not None]
+        return f"surface.{given[0] if len(given) == 1 else max(given, key=strain)}"
+
+    @property
+    def _surface(self) -> Surface:
+        return {"height": self._height, **self._in_plane}
+
+    def _gradients(self, x: np.ndarray, y: np.ndarray) -> Matrix:
+        of_ux, of_uy = (
+            gradient(u, x, y, self._step, f"surface.{name}") for name, u in self._in_plane.items()
+        )
+        return of_ux, of_uy
+
+    def _places_at_rest(self, x: np.ndarray, y: np.ndarray) -> Vector:
+        """Solve X + u(X) = (x, y) by Newton's method, in which each point stops by itself."""
+        given = {name: u for name, u in self._in_plane.items() if u is not None}
+        if not given:
+            return x, y
+        close, at = _FOUND * max(self._lattice.lx, self._lattice.ly), (x, y)
+        for step in range(_MOST_STEPS):
+            misses = [
+                plus(here, evaluate(given[name], *at, f"surface.{name}"), -wanted)
+                if name in given
+                else ZERO
+                for name, here, wanted in zip(self._in_plane, at, (x, y), strict=True)
+            ]
+            off_x, off_y = (np.where(np.abs(miss) > close, miss, 0.0) for miss in misses)
+            if not (off_x.any() or off_y.any()):
+                # Shapes must not depend on the values: they choose the kernels.
+                return at[0] + off_x, at[1] + off_y
+            if step % 3 == 0:
+                (uxx, uxy), (uyx, uyy) = self._gradients(*at)
+            with np.errstate(all="ignore"):
+                # By elimination, so that a move has no axis that it does not depend on.
+                by_y, by_x = times(uxy, 1 / (1 + uyy)), times(uyx, 1 / (1 + uxx))
+                move_x = plus(off_x, -times(by_y, off_y)) / plus(1 + uxx, -times(by_y, uyx))
+                move_y = plus(off_y, -times(by_x, off_x)) / plus(1 + uyy, -times(by_x, uxy))
+            if not (np.isfinite(move_x).all() and np.isfinite(move_y).all()):
+                break
+            at = (at[0] - move_x if "ux" in given else x, at[1] - move_y if "uy" in given else y)
+        is_missed = (off_x != 0) | (off_y != 0)
+        key = self.culprit(is_missed, x, y)
+        raise InputError(
+            f"no single atom comes to {first_place(is_missed, x, y)}: the "
+            "displacements tear or fold the sheet there. Use smooth ones with slopes well under 1",
+            f"surface.{next(iter(given))}" if key == "surface.height" else key,
+        )
+
+
+class _Relaxed(Displacement):
+    """The surface keeps its shape, and the sheet slides along it."""
+
+    field: GriddedField
+
+    def __init__(self, sheet: Sheet) -> None:
+        from parqlb.model.strain.relaxation import relaxed_bonds, relaxed_strain
+
+        super().__init__(sheet)
+        self._is_linear = sheet.strain == "linear"
+        # Not its own slopes: that cycle would keep the grid alive after the sheet has gone.
+        problem = Displacement(sheet).slopes, sheet.lattice, self._stretch(), sheet.poisson_ratio
+        self.field = GriddedField(
+            partial(relaxed_strain, *problem)
+            if self._is_linear
+            else partial(relaxed_bonds, *problem, self._beta, self._angle)
+        )
+
+    def strain(self, x: np.ndarray, y: np.ndarray) -> Strain:
+        (xx, xy, yy), (hx, hy) = self.field(x, y), self.slopes(x, y)
+        return Strain((xx - hx * hx / 2, xy - hx * hy / 2, yy - hy * hy / 2), (xx, xy, yy))
+
+    def bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
+        if not self._is_linear:
+            return _from_grid(self.field(x, y), self._angle)
+        # The linear model asks, to know its error. It has no rotation to tell.
+        strain = self.strain(x, y)
+        xx, xy, yy = strain.in_plane
+        return Bonds.from_strain(
+            strain.total, ((1 + xx, xy), (xy, 1 + yy)), self._beta, self._angle
+        )
+
+    def height(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return evaluate(self._height, x, y, "surface.height")
+
+    def _stretch(self) -> np.ndarray:
+        """The ∇u that is given, which must be uniform."""
+        x, y = _scattered_points(self._lattice)
+        rows = self._gradients(x, y)
+        for name, row in zip(self._in_plane, rows, strict=True):
+            if max(np.ptp(slope) for slope in row) > _UNIFORM:
+                raise InputError(
+                    "relax = elastic finds the displacements itself, so with it this can only be "
+                    "a uniform strain, such as 0.01 * x. Leave out one or the other",
+                    f"surface.{name}",
+                )
+        stretch = np.array([[slope.mean() for slope in row] for row in rows])
+        if np.linalg.det(np.eye(2) + stretch) <= 0:
+            raise InputError("ux and uy fold the sheet", "surface.relax")
+        return stretch
+
+
+class _OfAtoms(Displacement):
+    """The bonds of a file's atoms, whose own direction and lengths stand for all other keys."""
+
+    field: GriddedField
+
+    def __init__(self, sheet: Sheet, atoms: Field) -> None:
+        super().__init__(sheet)
+        others = [f"surface.{name}" for name, u in self._in_plane.items() if u is not None]
+        others += ["surface.relax"] * (sheet.relax != "none")
+        others += ["surface.ripple_rms"] * (atoms is not sheet.height)
+        if others:
+            raise InputError(
+                "cannot be used here: with strain = bonds, the atoms of height_file give all of "
+                "the strain. Leave it out, or take only their heights with model.strain = linear",
+                others[0],
+            )
+        self.field = atoms.bonds(*sheet.strain_coupling, sheet.zigzag_angle)  # type: ignore[attr-defined]
+
+    def bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
+        return _from_grid(self.field(x, y), 0.0)
+
+
+def _from_grid(values: np.ndarray, zigzag_angle: float) -> Bonds:
+    first, second, third, xx, xy, yx, yy = values
+    return Bonds((first, second, third), ((xx, xy), (yx, yy)), zigzag_angle)
+
+
+def _is_in_box(height: Field | float | None) -> bool:
+    return isinstance(height, GriddedField | RandomField)
+
+
+def _scattered_points(lattice: Lattice) -> Vector:
+    x, y = off_grid(lattice.lx, min(lattice.nx, 251)), off_grid(lattice.ly, min(lattice.ny, 251))
+    return x[:, None], y[None, :] * (lattice.ny > 1)
+
+
+class Jump(NamedTuple):
+    key: str
+    size: float
+    x: float
+    y: float
+
+    def text(self) -> str:
+        """Say what is wrong with the field, and the cure."""
+        return (
+            f"jumps by {self.size:.3g} at x = {self.x:.6g}, y = {self.y:.6g}, which tears the "
+            "sheet. The strain is its slope, so it must be continuous: round the step, as with "
+            "tanh, over several cells and to a slope well under 1"
+        )
+
+
+def refuse_jump_near(surface: Surface, lattice: Lattice, x: float, y: float) -> None:
+    """Raise an InputError if a jump can be why the sheet fails at this place."""
+    # The atom that has come here was at rest as far away as it is displaced.
+    cell = min(lattice.dx, lattice.dy)
+    around = [at + cell * np.array([-1, 0, 1]) for at in (x, y)]
+    moves = (term for name, term in _terms(surface) if name != "height")
+    sizes = [np.abs(sample(term, around[0][:, None], around[1][None, :])).max() for term in moves]
+    reach = cell + 2 * max(sizes, default=0.0)
+    for name, term in _terms(surface):
+        for axis, (along, across) in enumerate(((x, y), (y, x))):
+            ends = along - reach, along + reach
+            if jump := _jump_on(name, term, lattice, axis, ends, np.array([across])):
+                raise InputError(jump.text(), jump.key)
+
+
+def jumps_in_box(surface: Surface, lattice: Lattice) -> Iterator[Jump]:
+    """Yield one jump of each field that has any on a few lines through the box."""
+    lengths = lattice.lx, lattice.ly
+    for name, term in _terms(surface):
+        for axis in (0, 1) if lattice.ny > 1 else (0,):
+            lines = np.append(0.0, off_grid(lengths[1 - axis], _LINES) if lattice.ny > 1 else [])
+            half = (lengths[axis] + min(lattice.dx, lattice.dy) / 8) / 2  # a site lies on the seam
+            if jump := _jump_on(name, term, lattice, axis, (-half, half), lines):
+                yield jump
+                break
+
+
+def _terms(surface: Surface) -> list[tuple[str, Field]]:
+    """List the terms whose slopes are taken by differences, with the names of their fields."""
+    found = [(name, term) for name, field in surface.items() for term in terms_of(field)]
+    return [(name, term) for name, term in found if not hasattr(term, "gradient")]
+
+
+def _jump_on(
+    name: str,
+    field: Field,
+    lattice: Lattice,
+    axis: int,
+    ends: tuple[float, float],
+    lines: np.ndarray,
+) -> Jump | None:
+    """Zoom in on the roughest place of these lines. Only at a jump does the rise stay."""
+    low, high = ends
+    rises = []
+    for _ in range(_ZOOMS):
+        along = np.linspace(low, high, _POINTS)
+        x, y = (along, lines) if axis == 0 else (lines, along)
+        values = sample(field, x[:, None], y[None, :]).swapaxes(0, axis)
+        if len(values) == 1:
+            return None
+        roughness = np.abs(np.diff(values, 3, axis=0))
+        first, line = np.unravel_index(roughness.argmax(), roughness.shape)
+        low, high, lines = along[first], along[first + 3], lines[line : line + 1]
+        rises.append(float(abs(values[first + 3, line] - values[first, line])))
+    cell = min(lattice.dx, lattice.dy)
+    if rises[-1] < max(rises[-2] / 2, _LEAST * cell):
+        return None
+    place = round(low / cell, 6) * cell + 0.0, float(lines[0])
+    return Jump(f"surface.{name}", rises[-1], *(place if axis == 0 else place[::-1]))

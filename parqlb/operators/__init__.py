@@ -1,0 +1,1 @@
+"""The Hamiltonian on the grid, as a sparse matrix and as compiled kernels."""

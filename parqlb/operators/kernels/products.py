@@ -1,0 +1,187 @@
+"""Chebyshev's recurrence T_(n+1) = 2 H̃ T_n − T_(n−1), several products in a pass over memory.
+
+The even terms take turns in one field and the odd terms in another. After every second product
+both are added to the series' sum and sampled, while they are still in the cache.
+
+A pass goes through tiles of columns, and through each in bands of rows. Each product lags a band
+of rows and of columns behind the one before it, whose results it then finds complete, and whose
+source it may overwrite.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from parqlb.compiler.alignment import LINE, WIDTH
+from parqlb.compiler.vectors import (
+    address,
+    flush_denormals,
+    inlined,
+    load,
+    restore_denormals,
+    splat,
+    store,
+    total,
+)
+from parqlb.operators.kernels.job import BAND, MEASURE_EVERY, OVERLAP, PROBES, SERIES, WILSON, Job
+from parqlb.operators.kernels.rows import (
+    add_row,
+    begin_row,
+    clear_from,
+    convolve_band,
+    convolve_line,
+    copy_row,
+    finish_row,
+    gather_row,
+    measure_row,
+    overlap_row,
+    packed_row,
+    prepare_row,
+    spinor_row,
+)
+
+
+@inlined
+def _wrap(planes: Any, region: Any, depth: int) -> None:
+    """Fill the ghosts; outwards, so that a block thinner than the halo goes round again."""
+    low, high, left, right = region
+    for row in range(low, high):
+        for plane in range(4):
+            line = address(planes, (row, plane, 0))
+            if right - left >= LINE:
+                for k in range(0, LINE, WIDTH):
+                    store(line, left - LINE + k, load(line, right - LINE + k))
+                    store(line, right + k, load(line, left + k))
+                continue
+            for k in range(depth):
+                line[left - 1 - k], line[right + k] = line[right - 1 - k], line[left + k]
+    for k in range(2 * low):  # a single column has no ghost rows
+        ghost = low - 1 - k // 2 if k % 2 else high + k // 2
+        image = ghost + high - low if k % 2 else ghost - high + low
+        copy_row(spinor_row(planes, image, left), spinor_row(planes, ghost, left), right - left)
+
+
+@inlined
+def _across(axis: Any, source: Any, tile: Any, scale: float, result: Any, scratch: Any) -> None:
+    """The term across the rows, in strips of one cache line that go down the tile."""
+    if axis is None:
+        return
+    (low, high, left, right), depth = tile, len(axis.taps) // 2
+    target, first_row, first_column = result
+    strip, band = address(scratch.strip, (0, 0, 0)), address(scratch.band, (0, 0, 0))
+    for column in range(left, right, LINE):
+        prepared = low - depth
+        for start in range(low, high, BAND):
+            stop = min(start + BAND, high)
+            for row in range(prepared, stop + depth):
+                prepare_row(axis, source, row, column, packed_row(strip, row + depth - low), LINE)
+            prepared = stop + depth
+            # A band with fewer rows convolves stale ones too, and nothing reads their results.
+            convolve_band(axis.taps, packed_row(strip, start - low)[0][0], band)
+            for row in range(start, stop):
+                into = spinor_row(target, row - first_row, column - first_column)
+                begin_row(axis, row, column, packed_row(band, row - start), scale, into)
+
+
+@inlined
+def _product(
+    fields: Any, fixed: Any, tile: Any, term: Any, ahead: Any, weights: Any, sums: Any
+) -> None:
+    """On one tile; or the measurement of a term."""
+    (even, odd, series, bra, streams), (of_h, of_wilson, scratch, probes) = fields, fixed
+    (low, high, left, right), (n, scale, is_measured, filters) = tile, term
+    source, target = (odd, even) if n & 1 else (even, odd)
+    tables, result = (
+        (of_wilson, (scratch.measured, low, left)) if is_measured else (of_h, (target, 0, 0))
+    )
+    _across(tables.across, source, tile, scale, result, scratch)
+
+    count, zero = (right - left + LINE - 1) // LINE * LINE, (splat(0.0), splat(0.0))
+    line, convolved, found = (
+        spinor_row(scratch.line, 0, 0),
+        spinor_row(scratch.line, 0, LINE),
+        (zero, zero),
+    )
+    for row in range(low, high):
+        prepare_row(tables.along, source, row, left - LINE, line, count + 2 * LINE)
+        convolve_line(tables.along.taps, scratch.line, count, streams, (row + ahead[0], *ahead[1:]))
+        present = spinor_row(source, row, left)
+        following = spinor_row(result[0], row - result[1], left - result[2])
+        finish_row(tables, (row, left), present, convolved, scale, following, count)
+        if left + count > right:  # the last vector has spilt over the ghosts
+            clear_from(following, right - left)
+        if is_measured:
+            found = measure_row(present, following, count, found)
+        elif filters != SERIES:
+            found = overlap_row(present, following, count, found)
+            for k in range(0 if n & 1 else filters):
+                into = spinor_row(series, k * len(even) + row, left)
+                add_row((present, following), weights[n, k], weights[n + 1, k], into, count)
+        elif n % 2 == 0:
+            others = spinor_row(series, row, left), spinor_row(bra, row, left)
+            found = gather_row(
+                (present, following), address(weights, (n, 0)), *others, count, found
+            )
+    if n & 1 and filters == SERIES:
+        return
+    for k in range(1 if is_measured or filters != SERIES else 2):
+        place = address(sums, (n + k, WILSON if is_measured else OVERLAP))
+        place[0] += total(found[k][0])
+        place[1] += total(found[k][1])
+    for probe in range(len(probes)):
+        first, row, column = PROBES + 4 * probes[probe, 0], probes[probe, 1], probes[probe, 2]
+        for plane in range(4 * (low <= row < high and left <= column < right)):
+            sums[n, first + plane] = even[row, plane, column]
+            sums[n + 1, first + plane] = odd[row, plane, column]
+
+
+@inlined
+def _pass(
+    fields: Any,
+    fixed: Any,
+    job: Job,
+    first: int,
+    count: int,
+    is_measured: bool,
+    weights: Any,
+    sums: Any,
+) -> None:
+    (low, high, left, right), (height, widest) = job.region, job.tile
+    lines = (right - left + LINE - 1) // LINE
+    width = -(-lines // -(-lines * LINE // widest)) * LINE  # all of about the same
+    for column in range(left, right, width):
+        # What the pass reads of each row. That of a single product is left to the processor.
+        reach = (column - BAND * count, min(column + width, right) + LINE) if count > 1 else (0, 0)
+        for row in range(low, high, height):
+            for k in range(count):
+                lag, n = BAND * k, first + k
+                end = right - lag - ((right - left) % LINE if k else 0)
+                rows = max(row - lag, low + lag), min(row + height, high) - lag
+                columns = max(column - lag, left + lag), min(column + width - lag, end)
+                if rows[0] < rows[1] and columns[0] < columns[1]:
+                    scale = 1.0 if is_measured else job.scale if n else job.scale / 2
+                    ahead = lag + height + BAND, k, count, *reach
+                    _product(
+                        fields,
+                        fixed,
+                        (*rows, *columns),
+                        (n, scale, is_measured, job.filters),
+                        ahead,
+                        weights,
+                        sums,
+                    )
+
+
+def run_products(fields: Any, fixed: Any, job: Job, weights: np.ndarray, sums: np.ndarray) -> None:
+    """Do the products of `job`. Term n has the weight `weights[n]`, and adds to `sums[n]`.
+
+    Only the first term of a pass can be measured. `probes` has the number, row and column of each;
+    all indices are those of the padded fields.
+    """
+    mode, together = flush_denormals(), 1 if job.is_alone else job.stop - job.first
+    for n in range(job.first, job.stop, together):
+        if job.is_alone:
+            _wrap(fields[1] if n & 1 else fields[0], job.region, len(fixed[0].along.taps) // 2)
+        for turn in range((n % MEASURE_EVERY if job.filters == SERIES else n) != 0, 2):
+            _pass(fields, fixed, job, n, together if turn else 1, not turn, weights, sums)
+    restore_denormals(mode)

@@ -1,0 +1,222 @@
+"""The stencil's coefficients on one block, in the smallest tables that hold them.
+
+Along a line, S^m = e^(iΦ) (plain shift)^m e^(−iΦ), where Φ is the sum of the link phases. So Φ
+joins G in one factor for each component and axis, and the taps are real. Φ is summed in 64-bit
+fractions of a turn, which add up to the same bits in any order, and so on any number of ranks.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parqlb.compiler.alignment import aligned_zeros
+from parqlb.model.fields import ZERO, is_zero, plus
+from parqlb.operators.field import Layout
+from parqlb.operators.stencil import Coefficients, Extremes, extremes, taps
+from parqlb.parallel.decomposition import SLAB_SITES
+
+Table = np.ndarray | None  # in one of the shapes of compiler/tables.py
+
+_TURN = 2.0**64
+
+
+class Axis(NamedTuple):
+    """σx Π + σz W along x, or τ σy Π + σz W along y, as one real convolution for each plane.
+
+    Let D = iΠ, and d' = −i d along x; or D = −iτΠ and d' = d along y. The operator then takes
+    (u, d') to (A + B, A − B), with A = ½ (W − D)(u − d') and B = ½ (W + D)(u + d').
+    """
+
+    taps: tuple[float, ...]  # of ½ (W + D); those of ½ (W − D) are their mirror image
+    turns: bool | None  # True along x and None along y, so that its type picks the code
+    up: Table  # e^(−iΦ) √w
+    down: Table  # e^(−iΦ) √w*
+    mirror: float = 1.0  # the sign of A; −1 once each tap has been multiplied by its distance
+
+
+class Tables(NamedTuple):
+    across: Axis | None  # from row to row of the padded arrays
+    along: Axis  # within a row
+    diagonal: np.ndarray  # U + M and U − M, less the centre of the spectrum
+    lower: Table  # the local term below the diagonal
+
+    def on_every_site(self) -> list[np.ndarray]:
+        """Those that vary along both axes."""
+        factors = (table for axis in self[:2] if axis for table in (axis.up, axis.down))
+        tables = (table for table in (*factors, *self[2:]) if table is not None)
+        return [table for table in tables if table.ndim == 3 and table.strides[0]]
+
+    def commutator(self, axis: int, cell: float, zero: "Tables") -> "Tables":
+        """[H, x] or [H, y]: each tap along that axis times its distance. No local term is left."""
+
+        def changed(term: Axis) -> Axis:
+            reach, step = len(term.taps) // 2, cell * (bool(term.turns) == (axis == 0))
+            weights = tuple(tap * step * m for m, tap in enumerate(term.taps, -reach))
+            return term._replace(taps=weights, mirror=-1.0)
+
+        return zero._replace(across=self.across and changed(self.across), along=changed(self.along))
+
+
+class Built(NamedTuple):
+    of_h: Tables
+    of_wilson: Tables  # σz W alone
+    centre: float
+    radius: float
+    likely_radius: float
+    crossing_rate: float  # the most cells that a wave crosses in unit time
+
+
+def build_tables(coefficients: Coefficients, order: int, layout: Layout) -> Built:
+    """Evaluate them on a block and its ghosts, a slab at a time. Collective."""
+    world, sheet = layout.block.world, coefficients.cells.sheet
+    rows, columns = layout.global_sites(0), layout.global_sites(1)
+    slabs = padded_slabs(layout)
+    phases = [_summed_links(coefficients, axis, layout, slabs) for axis in coefficients.axes]
+    factors = [(Filling(layout), Filling(layout)) for _ in phases]
+    diagonal, lower, found = Filling(layout), Filling(layout), []
+    with world.together():
+        for slab in slabs:
+            roots = coefficients.roots(rows[slab], columns)
+            for turns, (up, down), (size, angle) in zip(phases, factors, roots, strict=False):
+                phase = _radians(turns, slab)
+                if not (is_zero(phase) and is_zero(angle) and is_zero(size - 1)):
+                    up.put_polar(slab, size, plus(-phase, angle))
+                if not is_zero(angle):
+                    down.put_polar(slab, size, plus(-phase, -angle))
+            local = coefficients.local(rows[slab], columns)
+            diagonal.put(slab, local.energy + local.mass, local.energy - local.mass)
+            if not all(map(is_zero, local.lower)):
+                lower.put(slab, *local.lower)
+            found.append(extremes(roots, local))
+    is_plain = all(up.table is None for up, _ in factors)
+    bounds = Extremes(*world.maxima(np.max(found, axis=0)))
+    # The number of terms follows from these, and another processor may round them otherwise.
+    centre, radius = world.broadcast(bounds.spectrum(sheet, order, is_plain))
+    likely_radius = world.broadcast(bounds.spectrum(sheet, order, is_plain=True)[1])
+    assert diagonal.stored is not None and diagonal.table is not None
+    diagonal.stored -= centre
+
+    def tables(has_momentum: bool, *local: Table) -> Tables:
+        axes: list[Any] = [None, None]
+        for axis, (up, down) in enumerate(factors):
+            sign, cell = ((1, sheet.lattice.dx), (-coefficients.valley, sheet.lattice.dy))[axis]
+            of_down = up.table if down.table is None else down.table
+            weights = _taps(order, sign * has_momentum, cell)
+            axes[axis] = Axis(weights, axis == 0 or None, up.table, of_down)
+        return Tables(*(axes[axis] for axis in layout.axes), *local)
+
+    of_h = tables(True, diagonal.table, lower.table)
+    return Built(
+        of_h,
+        tables(False, zeros_like(diagonal.table), zeros_like(lower.table)),
+        centre,
+        radius,
+        likely_radius,
+        max(bounds.rates(sheet)),
+    )
+
+
+def padded_slabs(layout: Layout) -> list[slice]:
+    """Of x, with the ghosts. None has one row, which would not show whether a field varies."""
+    rows, columns = (len(layout.global_sites(axis)) for axis in (0, 1))
+    height = max(2, SLAB_SITES // columns)
+    starts = (min(start, rows - 2) for start in range(0, rows, height))
+    return [slice(start, start + height) for start in starts]
+
+
+def link_angles(coefficients: Coefficients, axis: int, layout: Layout) -> list[np.ndarray]:
+    """Φ on each of the `padded_slabs`. Collective."""
+    slabs = padded_slabs(layout)
+    turns = _summed_links(coefficients, axis, layout, slabs)
+    return [_radians(turns, slab) for slab in slabs]
+
+
+def zeros_like(table: Table) -> Table:
+    """A table of the same type."""
+    return None if table is None else np.broadcast_to(aligned_zeros(table.shape[1:]), table.shape)
+
+
+def _taps(order: int, sign: int, cell: float) -> tuple[float, ...]:
+    (centre, *wilson), momentum = taps(order)
+    behind, ahead = (
+        [w + side * sign * c for w, c in zip(wilson, momentum, strict=True)] for side in (-1, 1)
+    )
+    return tuple(tap / (2 * cell) for tap in (*behind[::-1], centre, *ahead))
+
+
+def table_bytes_per_site(coefficients: Coefficients) -> int:
+    """From the shapes that the coefficients have on 2 × 2 sites."""
+    lattice = coefficients.cells.sheet.lattice
+    sites = np.arange(2), np.arange(min(2, lattice.ny))
+    roots, local = coefficients.roots(*sites), coefficients.local(*sites)
+    tables: list[tuple[np.ndarray, ...]] = [(local.energy, local.mass), local.lower]
+    for axis in coefficients.axes:
+        links = coefficients.links(axis, *sites)
+        summed = links if is_zero(links) else links + np.zeros((2, 1) if axis == 0 else (1, 2))
+        tables += [(summed, *roots[axis])] * (1 + (not is_zero(roots[axis][1])))
+    return sum(
+        16 for parts in tables if np.broadcast(*parts).size == np.broadcast(*np.ix_(*sites)).size
+    )
+
+
+class Filling:
+    """A table that varies along the axes on which `shape`, or else its first values, do."""
+
+    def __init__(self, layout: Layout, shape: tuple[int, int] | None = None) -> None:
+        self._layout, self._shape = layout, shape
+        self.stored: Table = None
+        self.table: Table = None
+
+    def put(self, slab: slice, first: np.ndarray, second: np.ndarray) -> None:
+        """Values on a slab of x."""
+        layout = self._layout
+        if self.stored is None:
+            shape = self._shape or np.broadcast(first, second).shape
+            by_row, by_column = (shape[axis] > 1 for axis in layout.axes)
+            columns = (layout.width,) * by_column
+            self.stored = aligned_zeros((layout.height if by_row else 1, 2, *columns))
+            self.table = np.broadcast_to(self.stored, (layout.height, 2, *columns))
+        stored = self.stored
+        filled = stored[:, :, None] if stored.ndim == 2 else stored[:, :, layout.filled_columns]
+        filled = layout.upright(filled)
+        part = filled[slab] if len(filled) > 1 else filled
+        part[:, 0], part[:, 1] = first, second
+
+    def put_polar(self, slab: slice, size: np.ndarray, angle: np.ndarray) -> None:
+        self.put(slab, size * np.cos(angle), size * np.sin(angle))
+
+
+def _summed_links(
+    coefficients: Coefficients, axis: int, layout: Layout, slabs: list[slice]
+) -> np.ndarray | None:
+    """Φ in turns, from the lattice's first site and without wrapping at a seam. Collective."""
+    block, sites = layout.block, (layout.global_sites(0), layout.global_sites(1))
+    with block.world.together():
+        shape = coefficients.links(axis, sites[0][:2], sites[1][:2])
+        if is_zero(shape):
+            turns = None
+        else:
+            varies = [along == axis or shape.shape[along] > 1 for along in (0, 1)]
+            rows, columns = (at if used else at[:1] for at, used in zip(sites, varies, strict=True))
+            turns = np.empty((len(rows), len(columns)), np.uint64)
+            for slab in slabs if varies[0] else slabs[:1]:
+                turns[slab] = _turns(coefficients.links(axis, rows[slab], columns))
+    if turns is None:
+        return None
+    lines, depth = turns.swapaxes(0, axis), layout.depths[axis]
+    lines[1:], lines[0] = lines[:-1].copy(), 0
+    np.cumsum(lines, axis=0, out=lines)
+    lines += block.sum_before(axis, lines[-depth] - lines[depth]) - lines[depth]
+    return turns
+
+
+def _turns(angle: np.ndarray) -> np.ndarray:
+    turns = angle / (2 * math.pi)
+    return 2 * np.rint((turns - np.rint(turns)) * (_TURN / 2)).astype(np.int64).view(np.uint64)
+
+
+def _radians(turns: np.ndarray | None, slab: slice) -> np.ndarray:
+    if turns is None:
+        return ZERO
+    return (turns[slab] if len(turns) > 1 else turns).view(np.int64) * (2 * math.pi / _TURN)

@@ -1,0 +1,179 @@
+"""The sizes of the terms by which a split step misses an energy, over the part of a sheet in reach.
+
+A symmetric splitting of H moves a level by Δt² times the mean of double commutators of its parts.
+With ε = |E − U|, k² = ε² − M², the largest momentum p and the cells w that a step crosses, those
+are the terms below, each of them an energy.
+analysis/lattice_error.py weighs them for each scheme.
+"""
+
+import math
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+
+from parqlb.diagnostics.level_errors import PatchTerms
+from parqlb.diagnostics.patch import Patch
+from parqlb.model.fields import ZERO, plus
+from parqlb.model.strain.bonds import LEVEL_ROUNDING
+
+TERMS = (
+    "dispersion",  # Δt² ε k²
+    "slow",  # the same times 1/|w|² − 1, where a step crosses less than a cell
+    "field",  # Δt² ε |curl 𝒜|
+    "mass",  # Δt² |M| (|curl 𝒜| + 0.4 k²); in the first, an uneven U counts as a mass
+    "patchy",  # Δx² (ε + √δ/5) δ, for the part δ of a field that varies along both axes
+    "force",  # Δt² p (|∇U| + 2.5 |∇M|)
+    "turning",  # Δx² ε |∇θ|², of the angles θ = arg w ± arccos |w| along which `unitary` streams
+    "bending",  # Δx² ε |∇ ln v|²
+    "collision",  # Δt² ε (𝒜² + M²/8), where these act in a Cayley form and not as phases
+    "first_order",  # Δt p times how much 𝒜_x varies, or 𝒜_y along y; likewise
+    "rough",  # what the points at which U and M are sampled miss of their means
+)
+_POINTS_IN_A_CELL = 8  # where there are steps, so that a barrier thinner than a cell is seen
+_ROUND_OFF = 1e-7  # radians per cell
+
+FACTORS = {
+    "unitary": {
+        "dispersion": 1 / 24,
+        "slow": 1 / 6,
+        "field": 1 / 24,
+        "mass": 1 / 3,
+        "patchy": 1 / 4,
+        "force": 1 / 12,
+        "turning": 1 / 6,
+        "bending": 1 / 6,
+    },
+    "paper": {
+        "dispersion": 1 / 10,
+        "slow": 1 / 6,
+        "field": 1 / 12,
+        "mass": 1 / 3,
+        "patchy": 1 / 4,
+        "force": 1 / 6,
+        "bending": 1 / 6,
+        "collision": 1 / 2,
+    },
+}
+
+
+class ErrorTerms(PatchTerms):
+    """For the time step `dt`. `averages_steps`: the scheme has averaged the formulas' steps."""
+
+    names = TERMS
+
+    def __init__(self, patch: Patch, dt: float, has_steps: bool, averages_steps: bool) -> None:
+        super().__init__(patch)
+        self._dt, self._has_steps, sheet = dt, has_steps, patch.sheet
+        self._slow = np.maximum(*(1 / abs(w) ** 2 - 1 for w in self._steps(patch.velocity)))
+        self._force = self._steepness(sheet.energy_term) + 2.5 * self._steepness(sheet.mass_term)
+        self._turning = self._bending = self._curving = ZERO
+        for axis in self._axes:
+            self._add_surface(axis)
+        self._rough = self._missed_by_samples(has_steps and averages_steps, difference=8)
+        self._distance = self._distance_from_start(dt**2 * self._force + self._turning)
+
+    @property
+    def fineness(self) -> float:
+        """Radians per cell of the shortest variation: of the surface, 𝒜, or a smooth U or M."""
+        patch, bending = self._patch, self._bending.mean()
+        squares = [self._curving.mean() / bending if bending > _ROUND_OFF**2 else 0.0]
+        fields = [part for parts in patch.gauge.values() for part in parts]
+        fields += [] if self._has_steps else [patch.energy, patch.mass]
+        for values, axis in product(fields, self._axes):
+            cell = self._cells[axis]
+            if values.shape[axis] > 2 and np.ptp(values, axis).max() * cell > _ROUND_OFF:
+                first, second = (np.mean(np.diff(values, n, axis) ** 2) for n in (1, 2))
+                squares.append(second / first * (cell / patch.spacing[axis]) ** 2)
+        return math.sqrt(max(squares))
+
+    @property
+    def cusp_splitting(self) -> float:
+        """How far cusps in θ can split a level, if they fall in step with the lattice."""
+        opening, turn = _least_opening(self._patch, self._dt), math.sqrt(self._turning.mean())
+        if opening is None or not turn:
+            return 0.0
+        rounding = math.exp(-opening / turn)  # an opening above 0 rounds a cusp over some cells
+        return 0.05 * turn * rounding * self.fineness / max(self._cells)
+
+    def at(self, energy: float, valley: int) -> np.ndarray:
+        patch, dt, field = self._patch, self._dt, self._patch.orbits[valley][1]
+        kinetic = np.abs(energy - patch.energy)
+        k_squared = np.maximum(kinetic**2 - patch.mass**2, 0)
+        local = patch.field(valley)
+        curl, mass = np.abs(local), np.abs(patch.mass)
+        momenta = np.sqrt(np.maximum(kinetic**2, patch.gap(valley) ** 2 - mass**2) + abs(field))
+        heavy = np.minimum(kinetic, mass + np.abs(patch.energy - patch.start.potential))
+        patchy = np.abs(local - field) if min(curl.shape) > 1 else ZERO
+        terms = (
+            dt**2 * kinetic * k_squared,
+            dt**2 * kinetic * k_squared * self._slow,
+            dt**2 * kinetic * curl,
+            dt**2 * (heavy * curl * (1 + 4 / 3 * self._slow) + 0.4 * mass * k_squared),
+            max(self._cells) ** 2 * (kinetic + np.sqrt(patchy) / 5) * patchy,
+            dt**2 * momenta * self._force * (1 + self._slow),
+            kinetic * self._turning,
+            kinetic * self._bending,
+            dt**2 * kinetic * (self._gauge_squared(valley) + np.minimum(mass, kinetic) ** 2 / 8),
+            dt * momenta * self._uneven_gauge(valley),
+            self._rough,
+        )
+        return self._largest_means(terms, energy, valley)
+
+    def _gauge_squared(self, valley: int) -> np.ndarray:
+        """On a column 𝒜_y is a part of the kinetic momentum, and is in the other terms."""
+        along_x, along_y = self._patch.gauge[valley]
+        return along_x**2 + along_y**2 * (not self._patch.is_column)
+
+    def _uneven_gauge(self, valley: int) -> np.ndarray:
+        along_x, along_y = self._patch.gauge[valley]
+        uneven_y = along_y - along_y.mean(axis=1, keepdims=True)
+        return plus(*(np.abs(part) for part in (along_x - along_x.mean(), uneven_y) if part.any()))
+
+    def _steps(self, velocity: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+        """w along x and y: the cells that a step crosses, as complex numbers."""
+        vxx, vxy, vyy = velocity
+        dx, dy = self._cells
+        return [(vxx + 1j * vxy) * (self._dt / dx), (vxy + 1j * vyy) * (self._dt / dy)]
+
+    def _add_surface(self, axis: int) -> None:
+        """Squares of the changes over a cell."""
+        here = self._steps(self._patch.velocity)
+        behind, ahead = (
+            self._steps(self._patch.sheet.velocity(*self._moved(axis, d))) for d in (-0.5, 0.5)
+        )
+        for before, middle, after in zip(behind, here, ahead, strict=True):
+            for side in (before, after):
+                opening = np.arccos(np.minimum(abs(side), 1)) - np.arccos(
+                    np.minimum(abs(middle), 1)
+                )
+                self._turning = self._turning + 2 * (opening**2 + np.angle(side / middle) ** 2)
+            self._bending = self._bending + abs((after - before) / middle) ** 2
+            self._curving = self._curving + 16 * abs((after + before) / middle - 2) ** 2
+
+    def _steepness(self, field: Callable[..., np.ndarray]) -> np.ndarray:
+        """|∇field| over the cells, as a mean about each point."""
+        patch, squares = self._patch, ZERO
+        per_cell = _POINTS_IN_A_CELL if self._has_steps else 1
+        for axis in self._axes:
+
+            def rise(x: np.ndarray, y: np.ndarray, axis: int = axis) -> np.ndarray:
+                values = field(x, y, checked=False)
+                return np.abs(np.gradient(values, axis=axis)) if values.shape[axis] > 1 else ZERO
+
+            squares = (
+                squares + (patch.pooled(rise, axis, np.add, per_cell) / patch.spacing[axis]) ** 2
+            )
+        return np.sqrt(squares)
+
+
+def _least_opening(patch: Patch, dt: float) -> float | None:
+    """arccos |w| at its cusps: where |w| nears 1, unless `unitary` gives it the sign of a slope."""
+    sheet, (vxx, vxy, vyy) = patch.sheet, patch.velocity
+    openings = []
+    for along, cell in ((vxx, sheet.lattice.dx), (vyy, sheet.lattice.dy)):
+        crossed = np.hypot(along, vxy) * (dt / cell)
+        is_signed = sheet.has_free_crests and abs(dt / cell - 1) < LEVEL_ROUNDING
+        if crossed.max() > 0.95 and np.ptp(crossed) > 1e-9 and not is_signed:
+            openings.append(math.acos(min(crossed.max(), 1)))
+    return min(openings, default=None)

@@ -1,0 +1,153 @@
+"""What the kernel of the paper's scheme is given: its coefficients, from a sheet's fields."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.compiler.alignment import WIDTH, aligned_zeros
+from parqlb.model.cells import CellFields
+from parqlb.model.fields import ZERO, plus, times
+from parqlb.model.sheet import Sheet
+from parqlb.operators.field import Layout
+from parqlb.qlb.absorber import Absorber
+
+RING = 3
+SPARE, MATRIX, SCRATCH_ROWS = RING, RING + 1, RING + 3  # the rows of scratch after the ring
+
+
+class HalfStep(NamedTuple):
+    """A half-step along `axis`. The block begins at column `left`, and has one ghost around it."""
+
+    axis: int
+    valley: float
+    has_cross_term: bool
+    left: int
+    columns: int
+    damp: bool
+    sample: bool
+
+
+class Edges(NamedTuple):
+    """What the boundaries do, in the indices of the padded state."""
+
+    twisted: np.ndarray  # (2,): whether the low and the high ghost row lie across a magnetic seam
+    twists: np.ndarray  # (2, 2, columns): their phase factors
+    absorber: Absorber
+
+
+class Direction(NamedTuple):
+    """What differs between the half-steps along x and y. Here a is that axis and j the other."""
+
+    stream: np.ndarray  # v_a^a Δt / Δx_a
+    cross: np.ndarray  # v_a^j Δt / Δx_j
+    gain: np.ndarray  # −Γ_a Δt / 2
+    turn: np.ndarray  # v_a^i 𝒜_i Δt / 2
+
+
+class Common(NamedTuple):
+    """What both half-steps share."""
+
+    mass: np.ndarray  # M Δt / 4
+    cosine: np.ndarray  # exp(−iU Δt / 2)
+    sine: np.ndarray
+    area: np.ndarray  # √g
+
+
+class Coefficients(NamedTuple):
+    x: Direction
+    y: Direction
+    common: Common
+
+    def flat(self) -> list[np.ndarray]:
+        return [*self.x, *self.y, *self.common]
+
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Coefficients":
+        x, y, common = (map(function, group) for group in self)
+        return Coefficients(Direction(*x), Direction(*y), Common(*common))
+
+
+def crossing_rate(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> float:
+    """The largest |v_a^i| / Δx_i: no difference may reach beyond the next site."""
+    lattice = sheet.lattice
+    vxx, vxy, vyy = sheet.velocity(lattice.x(rows), lattice.y(columns))
+    across = abs(vxy).max() / min(lattice.dx, lattice.dy)
+    return float(max(vxx.max() / lattice.dx, vyy.max() / lattice.dy, across))
+
+
+def evaluate(
+    cells: CellFields, valley: int, dt: float, rows: np.ndarray, columns: np.ndarray
+) -> Coefficients:
+    """The coefficients at global row and column indices, each in its broadcast shape."""
+    sheet, lattice = cells.sheet, cells.sheet.lattice
+    x, y = lattice.x(rows), lattice.y(columns)
+    vxx, vxy, vyy = sheet.velocity(x, y)
+    ax, ay = sheet.vector_potential(x, y, valley)
+    area = np.square(sheet.amplitude_weight(x, y))
+    gain_x, gain_y = (-dt / 4 * term / area for term in _divergence(sheet, rows, columns))
+    per_dx, per_dy = dt / lattice.dx, dt / lattice.dy
+    turn_x, turn_y = plus(times(vxx, ax), times(vxy, ay)), plus(times(vxy, ax), times(vyy, ay))
+    angle = -dt / 2 * cells.energy(rows, columns)
+    # `stream` and `cross` are for Debus et al., eqs. (11) and (17). `gain`, `turn` and `mass` are
+    # Δt/2 times the terms of eq. (16), with the potentials of eq. (6).
+    return Coefficients(
+        Direction(vxx * per_dx, vxy * per_dy, gain_x, dt / 2 * turn_x),
+        Direction(vyy * per_dy, vxy * per_dx, gain_y, dt / 2 * turn_y),
+        Common(dt / 4 * cells.mass(rows, columns), np.cos(angle), np.sin(angle), area),
+    )
+
+
+def _divergence(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+    """∂_i(√g v_a^i) = 2 √g Γ_a for a = x and y.
+
+    σ^a Γ_a is the spin connection of Debus et al., eq. (5); for graphene Γ_a is the Γ* of eq. (7).
+    Differences between the midpoints of the links stay finite at a kink or a seam.
+    """
+    lattice = sheet.lattice
+    x, y = lattice.x(rows), lattice.y(columns)
+    x_links = lattice.x(np.append(rows[0] - 1, rows), 0.5)
+    y_links = lattice.y(np.append(columns[0] - 1, columns), 0.5)
+    terms = [ZERO, ZERO]
+    for axis, points, spacing in ((0, (x_links, y), lattice.dx), (1, (x, y_links), lattice.dy)):
+        area, velocity = np.square(sheet.amplitude_weight(*points)), sheet.velocity(*points)
+        for a in (0, 1):
+            flux = times(area, velocity[a + axis])
+            if flux.shape[axis] > 1 and lattice.shape[axis] > 1:
+                terms[a] = terms[a] + np.diff(flux, axis=axis) / spacing
+    return terms
+
+
+def probe_shapes(sheet: Sheet, row: int = 0, column: int = 0) -> Coefficients:
+    """The coefficients of 2 × 2 sites: their shapes tell what each depends on."""
+    columns = np.arange(2 if sheet.lattice.ny > 1 else 1)
+    return evaluate(CellFields(sheet), +1, 1.0, row + np.arange(2), column + columns)
+
+
+def bytes_per_site(shapes: Coefficients) -> int:
+    return sum(8 for values in shapes.flat() if min(values.shape) > 1)
+
+
+def build_tables(
+    cells: CellFields, valley: int, dt: float, shapes: Coefficients, layout: Layout
+) -> Coefficients:
+    """The coefficients of a block and its ghosts, evaluated a slab at a time.
+
+    A table that does not depend on x has one row. One that does not depend on y is one vector
+    wide, so that the same kernel reads them all.
+    """
+
+    def allocate(values: np.ndarray) -> np.ndarray:
+        height = layout.height if values.shape[0] > 1 else 1
+        return aligned_zeros((height, layout.width if values.shape[1] > 1 else WIDTH))
+
+    tables = shapes.map(allocate)
+    rows, columns, slabs = layout.global_rows(), layout.global_columns(), layout.slabs()
+    if all(values.shape[1] == 1 for values in shapes.flat()):
+        columns, slabs = columns[:1], [slice(None)]
+    for slab in slabs:
+        found = evaluate(cells, valley, dt, rows[slab], columns)
+        for table, values in zip(tables.flat(), found.flat(), strict=True):
+            part = table[slab] if len(table) > 1 else table
+            filled = layout.filled_columns if table.shape[1] > WIDTH else slice(None)
+            part[:, filled] = values + 0.0  # −0 becomes +0, whatever slab it is in
+    return tables

@@ -1,0 +1,1 @@
+"""What the results of all kinds share: their tables, their CSV files and their pictures."""

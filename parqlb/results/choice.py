@@ -1,0 +1,111 @@
+"""What a user has chosen to see of a run's results, and the outputs that can show it.
+
+The sites of a part of the sheet.
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parqlb.arguments import real_rows
+from parqlb.errors import InputError
+
+Range = tuple[float, float]
+Box = tuple[float, ...]  # x0, x1, y0, y1
+
+MAP_OPTIONS = ("sublattice", "zoom", "energy", "broadening")
+
+
+class NoDataError(InputError):
+    """An output has nothing to show. That is an error only if the user asked for it by name."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The options, checked and with their defaults. `given` names those that were not None."""
+
+    valleys: list[str]
+    sublattices: str
+    energy_range: Range
+    zoom: Box | None
+    energy: float | None
+    broadening: float | None
+    states: list[int] | None
+    given: tuple[str, ...]
+
+    @property
+    def sublattice_indices(self) -> list[int]:
+        return ["AB".index(name) for name in self.sublattices]
+
+
+class Output(NamedTuple):
+    """A picture or a CSV file: its function of (results, choice), and the options that it heeds."""
+
+    make: Callable[..., Any]
+    options: tuple[str, ...]
+
+
+def spread(items: Sequence[Any], most: int) -> list[Any]:
+    """So many of them at most, evenly from the first to the last."""
+    count = min(len(items), most)
+    return [items[round(k * (len(items) - 1) / max(count - 1, 1))] for k in range(count)]
+
+
+def refuse_unused(given: Collection[str], outputs: Mapping[str, Output]) -> None:
+    """An option that changes nothing must not seem to have been followed."""
+    for option in given:
+        if not any(option in ("valley", *output.options) for output in outputs.values()):
+            raise InputError(f"has no meaning for {' or '.join(outputs)}: leave it out", option)
+
+
+def first_output(outputs: Mapping[str, Output], what: Any, results: Any, choice: Choice) -> Any:
+    """The one named, or else the first that heeds all the options and has something to show."""
+    if what is not None:
+        if not isinstance(what, str) or what not in outputs:
+            raise InputError(f"must be one of {', '.join(outputs)}, not {what!r:.60}", "what")
+        outputs = {what: outputs[what]}
+    refuse_unused(choice.given, outputs)
+    reasons = []
+    for output in outputs.values():
+        if set(choice.given) <= {"valley", *output.options}:
+            try:
+                return output.make(results, choice)
+            except NoDataError as error:
+                reasons.append(error.message)
+    if not reasons:
+        raise InputError(f"{' and '.join(choice.given)} do not go together: leave one out")
+    raise InputError("; ".join(dict.fromkeys(reasons)))
+
+
+def sites_within(
+    x: np.ndarray, y: np.ndarray, box: Sequence[float] | None, most: int | None = None
+) -> tuple[slice, slice]:
+    """Those in (x0, x1, y0, y1), thinned to `most` along each axis. One column is always kept."""
+    found = []
+    for axis, (name, sites) in enumerate((("x", x), ("y", y))):
+        start, stop = 0, len(sites)
+        if box is not None and len(sites) > 1:
+            low, high = box[2 * axis : 2 * axis + 2]
+            slack = 1e-9 * (sites[1] - sites[0])
+            start, stop = sites.searchsorted((low - slack, high + slack)).tolist()
+            if stop - start < 2:
+                raise InputError(
+                    f"{name} from {low:g} to {high:g} holds fewer than two sites: they lie "
+                    f"{sites[1] - sites[0]:.4g} apart, from {sites[0]:.6g} to {sites[-1]:.6g}",
+                    "zoom",
+                )
+        found.append(slice(start, stop, math.ceil((stop - start) / most) if most else 1))
+    return found[0], found[1]
+
+
+def checked_zoom(zoom: Any) -> tuple[float, ...] | None:
+    if zoom is None:
+        return None
+    wanted = "four finite numbers x0, x1, y0, y1, each pair with the lower first"
+    box = real_rows(zoom, 4, wanted, "zoom").ravel().tolist()
+    if len(box) != 4 or box[0] >= box[1] or box[2] > box[3]:
+        raise InputError(f"must be {wanted}, not {zoom!r:.60}", "zoom")
+    return tuple(box)

@@ -1,0 +1,165 @@
+"""What the kinds share that count states: spectra and eigenstates.
+
+The rows of a table of peaks or levels, with the digits that their errors allow.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from parqlb.results.base import Results
+from parqlb.results.choice import Choice, Range
+from parqlb.results.text import decimals_for, fixed, with_error
+from parqlb.signatures import wrap_signature
+
+if TYPE_CHECKING:
+    pass
+
+
+_DIGITS = 15  # that a float holds
+
+
+@wrap_signature
+@dataclass(frozen=True)
+class CountedPeak:
+    """A peak of a spectrum's DOS, or a level of eigenstates, as their ``peaks`` gives it.
+
+    Public members: the attributes.
+
+    Attributes
+    ----------
+    valley : str
+        "K" or "Kp".
+    energy, error : float
+        In meV in physical units. A spectrum's error is the random one, without the lattice's.
+    states, states_error : float or None
+        How many states it holds, without spin. None if the energy range cuts the peak off.
+    ky : float
+        The wave number of a level of bands, in 1/nm in physical units, and else 0.
+
+    Examples
+    --------
+    In natural units the first Landau level is at √(2B).
+
+    >>> import parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+    >>> (level,) = parqlb.eigenstates(sheet, energy_range=(0.4, 0.6)).peaks("K")
+    >>> round(level.energy, 6), level.states
+    (0.5, 1)
+    """
+
+    valley: str
+    energy: float
+    error: float
+    states: float | None
+    states_error: float | None
+    ky: float = 0.0
+
+
+class CountedResults(Results):
+    """Their table is a list of peaks."""
+
+    def peaks(self, valley: str | None = None) -> list[CountedPeak]:
+        """The rows of ``table``, however many they are.
+
+        Those of a spectrum are the peaks of its DOS that stand out of the noise, each with the
+        states between the dips on its two sides. Those of eigenstates are their levels: states
+        are one level if their energies agree within their errors, and also within 1e-4 of the
+        energy range's width. A level has the largest of its states' errors.
+
+        Parameters
+        ----------
+        valley : {"K", "Kp"}, optional
+            Only those of this valley.
+
+        Returns
+        -------
+        list of CountedPeak
+            K before K′, each by rising energy. Bands have one k_y after another in each valley.
+
+        Examples
+        --------
+        In natural units the Landau levels are at √(2Bn).
+
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+        >>> states = parqlb.eigenstates(sheet, energy_range=(0.4, 0.8))
+        >>> [round(level.energy, 4) for level in states.peaks("K")]
+        [0.5, 0.7071]
+        """
+        return [peak for name in self.chosen_valleys(valley) for peak in self._peaks_of(name)]
+
+    @abstractmethod
+    def _peaks_of(self, valley: str) -> list[CountedPeak]: ...
+
+    @abstractmethod
+    def _totals(self, valley: str, shown: Range) -> dict[str, Any]:
+        """For the JSON of one valley."""
+
+    def _by_valley(self, choice: Choice) -> dict[str, Any]:
+        shown = choice.energy_range
+        valleys = {
+            name: self._totals(name, shown)
+            | {
+                "peaks": [
+                    {**vars(peak), "weight": peak.states, "n": None}
+                    for peak in self._peaks_within(name, shown)
+                ]
+            }
+            for name in choice.valleys
+        }
+        peaks = [peak for part in valleys.values() for peak in part["peaks"]]
+        return {"peaks": sorted(peaks, key=lambda peak: peak["energy"]), "valleys": valleys}
+
+    def _peaks_within(self, valley: str, shown: Range) -> list[CountedPeak]:
+        """The peaks in a range, with those that their errors may have put a little beyond it."""
+        low = shown[0] if shown[0] > self.energy_range[0] else -math.inf
+        high = shown[1] if shown[1] < self.energy_range[1] else math.inf
+        peaks = self._peaks_of(valley)
+        return [peak for peak in peaks if low - peak.error <= peak.energy <= high + peak.error]
+
+
+def decimals_of(peaks: Sequence[CountedPeak]) -> list[int]:
+    """For rising energies: to the second digit of the error, or on until the neighbours differ."""
+    energies, found = [peak.energy for peak in peaks], []
+    highest = max(map(abs, energies), default=0)
+    most = _DIGITS - 1 - math.floor(math.log10(max(highest, 1)))
+    for index, peak in enumerate(peaks):
+        gaps = [abs(peak.energy - other) for other in energies[max(index - 1, 0) : index + 2]]
+        apart = max((math.ceil(-math.log10(gap)) for gap in gaps if gap), default=0)
+        found.append(min(max(decimals_for(peak.error) if peak.error else most, apart), most))
+    return found
+
+
+def peak_lines(
+    peaks: Sequence[CountedPeak],
+    unit: str,
+    rows: int | None,
+    numbers: Sequence[str] = (),
+) -> list[str]:
+    """`numbers` has those of the states of each row."""
+    if not peaks:
+        return []
+    listed = list(zip(peaks[:rows], decimals_of(peaks), strict=False))
+    most = max(decimals for _, decimals in listed)
+    heading = f"energy ({unit.strip()})" if unit else "energy"
+    cells = [(heading, "error", "states", "numbered" if numbers else "")]
+    for row, (peak, decimals) in enumerate(listed):
+        padding = " " * (most - decimals + (decimals == 0 < most))  # to align the points
+        states = "cut off by the range"
+        if peak.states is not None:
+            states = with_error(peak.states, peak.states_error)
+        energy = fixed(peak.energy, decimals) + padding
+        cells.append((energy, f"{peak.error:.1e}", states, numbers[row] if numbers else ""))
+    width = max(14, *(len(energy) + 2 for energy, *_ in cells))
+    lines = [
+        f"{energy:>{width}} {error:>9}  {states:6}  {named}".rstrip()
+        for energy, error, states, named in cells
+    ]
+    if more := len(peaks) - len(listed):
+        lines.append(f"and {more} more: parqlb-levels or peaks() lists all")
+    return lines

@@ -1,0 +1,1 @@
+"""The style and the maps that the pictures of all kinds share."""

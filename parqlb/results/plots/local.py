@@ -1,0 +1,193 @@
+"""Maps of a spectrum's or of eigenstates' LDOS, and the densities of eigenstates."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from parqlb.errors import InputError, Notice, warn
+from parqlb.kinds.reading import Eigenstates, SpectrumResults
+from parqlb.model.sector import VALLEY_NAMES
+from parqlb.results.choice import Choice, NoDataError, spread
+from parqlb.results.plots.maps import Grid, show_map
+from parqlb.results.plots.sheet import add_contours, height_on
+from parqlb.results.plots.style import (
+    AxisUnits,
+    add_band,
+    add_colour_bar,
+    name_parts,
+    new_figure,
+    signed,
+)
+from parqlb.results.text import percent
+
+MOST_MAPS, MOST_STATES = 6, 24
+# The mean square of the valleys' difference over its variance. Noise alone gives 1.
+_DIFFERENT = 2.5
+_INVISIBLE = 1e-3  # a relative difference that no colour shows
+
+Mapped = SpectrumResults | Eigenstates
+
+
+class Panel(NamedTuple):
+    name: str
+    values: np.ndarray
+    errors: np.ndarray | None = None
+
+    @property
+    def caption(self) -> str:
+        total = np.abs(self.values).sum()
+        if self.errors is None or not total > 0:
+            return self.name
+        return f"{self.name}, ±{percent(self.errors.sum() / total)}"
+
+
+Group = tuple[str, list[Panel]]  # a title, and panels on one scale
+
+
+def maps_figure(results: Mapped, choice: Choice) -> Figure:
+    """Each sublattice apart, and the valleys too if they differ."""
+    grid, maps = _maps(results, choice)
+    valleys = [slice(None)]
+    if len(choice.valleys) == 2 and any(_valleys_differ(*found) for found in maps.values()):
+        valleys = [slice(0, 1), slice(1, 2)]
+    parts = [(v, slice(s, s + 1)) for v in valleys for s in range(len(choice.sublattices))]
+    return _ldos_figure(results, choice, grid, maps, parts)
+
+
+def stm_figure(results: Mapped, choice: Choice) -> Figure:
+    """The sum of all that is chosen."""
+    return _ldos_figure(results, choice, *_maps(results, choice), [(slice(None), slice(None))])
+
+
+def states_figure(results: Eigenstates, choice: Choice) -> Figure:
+    """The chosen states, or a few that are spread over the range."""
+    results.stored_psi()
+    allowed = results.selected(choice.valleys, choice.energy_range).tolist()
+    if not allowed:
+        raise NoDataError("there is no state in the range")
+    if not results.is_bands:  # or the valleys would repeat each other's levels
+        allowed.sort(key=results.energy.__getitem__)
+    states = choice.states or spread(allowed, MOST_MAPS)
+    if len(states) > MOST_STATES:
+        raise InputError(f"one picture holds {MOST_STATES} at most, not {len(states)}", "states")
+    if others := set(states) - set(allowed):
+        raise InputError(
+            f"{min(others)} is not among the chosen valleys and energies. The run's states are "
+            f"numbered from 0 to {len(results.energy) - 1}",
+            "states",
+        )
+    grid, units = _grid(results, choice), AxisUnits.of(results.attributes)
+    measure, groups = results.measure(grid.sites), []
+    for state in states:
+        energy = results.printed_energy(state).replace("-", "−")
+        title = f"state {state}, $E$ = {energy} {units.energy}"
+        title += f", $k_y$ = {signed(results.ky[state].round(12), 3)}" * results.is_bands
+        density = results.squared(state, grid.sites)[choice.sublattice_indices].sum(axis=0)
+        name = name_parts([VALLEY_NAMES[results.valley[state]]], choice.sublattices)
+        groups.append((title, [Panel(name, density * measure)]))
+    label = f"density (1/{units.length}{'' if grid.is_line else '²'})"
+    return _figure(results, grid, groups, label)
+
+
+def _grid(results: Mapped, choice: Choice) -> Grid:
+    return Grid.thinned(results.x, results.y, zoom=choice.zoom or results.interior)
+
+
+def _maps(results: Mapped, choice: Choice) -> tuple[Grid, dict[float, Any]]:
+    energies, grid = results.mapped_energies(choice), _grid(results, choice)
+    if len(energies) > MOST_MAPS:
+        warn(f"{MOST_MAPS} of the {len(energies)} maps are drawn: --at-energy chooses one", Notice)
+    maps = {e: results.map_at(e, choice, grid.sites) for e in spread(energies, MOST_MAPS)}
+    if not any(np.isfinite(values).all() for values, _ in maps.values()):
+        raise NoDataError("no map has been run yet")
+    return grid, maps
+
+
+def _valleys_differ(values: np.ndarray, errors: np.ndarray | None) -> bool:
+    variance = np.sum((_INVISIBLE * values) ** 2) + (0 if errors is None else np.sum(errors**2))
+    return bool(np.sum((values[0] - values[1]) ** 2) > _DIFFERENT * variance)
+
+
+def _ldos_figure(
+    results: Mapped,
+    choice: Choice,
+    grid: Grid,
+    maps: dict[float, Any],
+    parts: list[tuple[slice, slice]],
+) -> Figure:
+    units, groups = AxisUnits.of(results.attributes), []
+    is_noisy = isinstance(results, SpectrumResults) and not results.is_exact
+    for energy, (values, errors) in maps.items():
+        panels = [
+            Panel(
+                name_parts(choice.valleys[part[0]], choice.sublattices[part[1]]),
+                values[part].sum(axis=(0, 1)),
+                np.linalg.norm(errors[part], axis=(0, 1)) if is_noisy else None,
+            )
+            for part in parts
+        ]
+        groups.append((f"$E$ = {signed(energy)} {units.energy}", panels))
+    figure = _figure(results, grid, groups, units.ldos_label(grid.is_line))
+    broadening = choice.broadening or results.attributes["broadening"]
+    title = f"broadening {broadening:.3g} {units.energy}"
+    figure.suptitle(title + ("" if results.finished else ", unfinished"), fontsize=9)
+    return figure
+
+
+def _figure(results: Mapped, grid: Grid, groups: list[Group], label: str) -> Figure:
+    units = AxisUnits.of(results.attributes)
+    if grid.is_line:
+        return _curves(grid, groups, label, units)
+    each, aspect = len(groups[0][1]), grid.box_aspect
+    across = min(len(groups), (2 if aspect < 0.4 or len(groups) == 4 else 3) // each or 1)
+    rows, width = math.ceil(len(groups) / across), min(2.7 / math.sqrt(min(aspect, 1)), 4.5)
+    size = (across * (each * width + 1.1) + 0.6, rows * (width * aspect + 0.6) + 0.7)
+    figure, all_axes = new_figure(rows, across * each, size, sharex=True, sharey=True)
+    figure.set_layout_engine("compressed")
+    height = _height(results, grid)
+    for index, (title, panels) in enumerate(groups):
+        own = all_axes[index * each : (index + 1) * each]
+        limits = _limits(np.array([panel.values for panel in panels]))
+        for axes, panel in zip(own, panels, strict=True):
+            image = show_map(axes, grid, panel.values, units, "magma", limits)
+            add_contours(axes, grid, height)
+            axes.set_title(f"{title}\n{panel.caption}", fontsize=9)
+            axes.label_outer()
+        add_colour_bar(figure, image, own, label)
+    for spare in all_axes[len(groups) * each :]:
+        spare.remove()
+    return figure
+
+
+def _curves(grid: Grid, groups: list[Group], label: str, units: AxisUnits) -> Figure:
+    size = (6.4, 1.6 * len(groups) + 1.6)
+    figure, all_axes = new_figure(len(groups), 1, size, sharex=True)
+    for axes, (title, panels) in zip(all_axes, groups, strict=True):
+        for panel in panels:
+            errors = None if panel.errors is None else panel.errors[:, 0]
+            add_band(axes, grid.x, panel.values[:, 0], errors, panel.caption)
+        axes.set(xlim=grid.extent[:2], ylim=(0, 1.3 * axes.get_ylim()[1]))
+        axes.set_title(title, fontsize=10, loc="left")
+        axes.legend(frameon=False, fontsize=8, ncols=2, loc="upper right")
+    all_axes[-1].set_xlabel(f"$x$ ({units.length})")
+    figure.supylabel(label, fontsize=10)
+    return figure
+
+
+def _limits(values: np.ndarray) -> tuple[float, float]:
+    """From zero, unless that would hide a pattern on an even background."""
+    finite = values[np.isfinite(values)]
+    if not (high := finite.max(initial=0)):
+        return 0, 1
+    low = finite.min()
+    return (low if high / 3 < low < (1 - _INVISIBLE) * high else 0), high
+
+
+def _height(results: Mapped, grid: Grid) -> np.ndarray | None:
+    try:
+        return height_on(grid, results.sheet())
+    except InputError as error:  # a run from a cluster may have left its height file behind
+        warn(f"the contours of the height are left out: {error}", Notice)
+        return None

@@ -1,0 +1,139 @@
+"""Quantities over the sheet: colour maps, or curves where the lattice has one column."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from parqlb.results.choice import Box, checked_zoom, sites_within
+from parqlb.results.plots.style import RED, AxisUnits, add_colour_bar, add_legend_above, new_figure
+
+MAP_POINTS = 512
+CURVE_POINTS = 4096
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The sites that a figure shows: the `sites` of the lattice, along each axis."""
+
+    x: np.ndarray
+    y: np.ndarray
+    sites: tuple[slice, slice]
+
+    @classmethod
+    def thinned(
+        cls, x: np.ndarray, y: np.ndarray, points: int | None = None, zoom: Box | None = None
+    ) -> "Grid":
+        points = points or (CURVE_POINTS if len(y) == 1 else MAP_POINTS)
+        sites = sites_within(x, y, checked_zoom(zoom), points)
+        return cls(x[sites[0]], y[sites[1]], sites)
+
+    @property
+    def is_line(self) -> bool:
+        return len(self.y) == 1
+
+    @property
+    def extent(self) -> tuple[float, ...]:
+        """Left, right, bottom and top, with each site in the middle of its pixel."""
+        edges = []
+        for sites in (self.x, self.y):
+            half = (sites[1] - sites[0]) / 2 if len(sites) > 1 else 0.5
+            edges += [sites[0] - half, sites[-1] + half]
+        return tuple(edges)
+
+    @property
+    def box_aspect(self) -> float:
+        """The height over the width: true to scale, unless the sheet is too narrow to see."""
+        left, right, bottom, top = self.extent
+        return float(np.clip((top - bottom) / (right - left), 0.2, 2.5))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, (len(self.x), len(self.y)))
+
+
+def map_figure(
+    grid: Grid,
+    panels: Mapping[str, np.ndarray],
+    label: str,
+    units: AxisUnits,
+    title: str = "",
+    colours: str | None = None,
+    limits: tuple[float, float] | None = None,
+) -> Figure:
+    """One panel (or curve) for each array of shape (nx, ny), on one scale.
+
+    By default the scale starts at zero, or is centred on it if there are negative values.
+    """
+    arrays = {name: grid.spread(values) for name, values in panels.items()}
+    if grid.is_line:
+        figure, (axes,) = new_figure()
+        for name, values in arrays.items():
+            axes.plot(grid.x, values[:, 0], linewidth=1.2, label=name)
+        axes.set(xlabel=f"$x$ ({units.length})", ylabel=label, xlim=grid.extent[:2])
+        axes.set_title(title, fontsize=10, loc="left")
+        if any(arrays):
+            add_legend_above(axes)
+        return figure
+
+    reach = max(np.abs(values).max() for values in arrays.values()) or 1.0
+    is_signed = min(values.min() for values in arrays.values()) < -1e-3 * reach
+    low, high = limits or (-reach if is_signed else 0, reach)
+    colours = colours or ("RdBu_r" if is_signed else "magma")
+    figure, all_axes = _panel_figure(grid, len(arrays))
+    for axes, (name, values) in zip(all_axes, arrays.items(), strict=True):
+        image = show_map(axes, grid, values, units, colours, (low, high))
+        axes.set_title(", ".join(filter(None, (name, title))), fontsize=10)
+        axes.label_outer()
+    add_colour_bar(figure, image, all_axes, label)
+    return figure
+
+
+def show_map(
+    axes: Any,
+    grid: Grid,
+    values: np.ndarray,
+    units: AxisUnits,
+    colours: str,
+    limits: tuple[float, float],
+) -> Any:
+    low, high = limits
+    image = axes.imshow(values.T, colours, vmin=low, vmax=high, origin="lower", extent=grid.extent)
+    axes.set(xlabel=f"$x$ ({units.length})", ylabel=f"$y$ ({units.length})", aspect="auto")
+    axes.set_box_aspect(grid.box_aspect)
+    return image
+
+
+def vector_figure(
+    grid: Grid, vector: np.ndarray, symbol: str, unit: str, units: AxisUnits, title: str
+) -> Figure:
+    """A vector of shape (2, nx, ny): its length in colour, and arrows."""
+    if grid.is_line:
+        parts = {f"${symbol}_x$": vector[0], f"${symbol}_y$": vector[1]}
+        return map_figure(grid, parts, f"${symbol}$ ({unit})", units, title)
+    length = np.hypot(*vector)
+    figure = map_figure(grid, {"": length}, f"$|{symbol}|$ ({unit})", units, title, "Blues")
+    arrows = Grid.thinned(grid.x, grid.y, 32)
+    kept = arrows.sites
+    strong = length[kept] > 0.05 * length.max()
+    if strong.any():
+        x, y = np.meshgrid(arrows.x, arrows.y, indexing="ij")
+        along_x, along_y = (part[kept][strong] / length.max() for part in vector)
+        style: dict[str, Any] = {"scale": 22, "pivot": "middle", "width": 0.005, "color": RED}
+        figure.axes[0].quiver(x[strong], y[strong], along_x, along_y, **style)
+    return figure
+
+
+def _panel_figure(grid: Grid, count: int) -> tuple[Figure, list[Any]]:
+    aspect = grid.box_aspect
+    columns = 1 if aspect < 0.4 else count if count <= 3 else 2 if count == 4 else 3
+    rows = math.ceil(count / columns)
+    width = min((3.6 if count == 1 else 2.6) / math.sqrt(aspect), 5.2)
+    size = (columns * width + 1.7, rows * (width * aspect + 0.3) + 0.6)
+    figure, all_axes = new_figure(rows, columns, size, sharex=True, sharey=True)
+    figure.set_layout_engine("compressed")
+    for spare in all_axes[count:]:
+        spare.remove()
+    return figure, all_axes[:count]

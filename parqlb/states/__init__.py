@@ -1,0 +1,1 @@
+"""Initial states, and the densities that a state has."""
