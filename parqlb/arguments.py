@@ -89,3 +89,8 @@ def suggest(name: str, known: Iterable[str]) -> str:
 def excerpt(text: str, length: int = 40) -> str:
     """A user's text, quoted and cut short for a message."""
     return repr(text if len(text) <= length else text[: length - 3] + "...")
+
+
+def plural(count: int, noun: str) -> str:
+    """Return the count with its noun, as in "1 map" and "3 maps"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -90,7 +90,7 @@ class Notice(UserWarning):
     """Something that a user should know, and that leaves the result as it is."""
 
 
-def warn(text: str, category: type[UserWarning] = ResolutionWarning) -> None:
+def warn(text: object, category: type[UserWarning] = ResolutionWarning) -> None:
     """The one route of every warning: a Python warning on the user's own line.
 
     The commands print them; see cli/exits.py.
@@ -98,4 +98,4 @@ def warn(text: str, category: type[UserWarning] = ResolutionWarning) -> None:
     package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(text, category, stacklevel=level)
+    warnings.warn(str(text), category, stacklevel=level)

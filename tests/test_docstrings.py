@@ -54,6 +54,9 @@ MEMBERS = {
 def test_a_public_name_has_a_numpydoc_docstring(name):
     item = (NAMES | MEMBERS)[name]
     assert item is not None, "the class lists a member that it lacks"
+    if isinstance(item, property | cached_property):  # the example of its class serves
+        assert item.__doc__
+        return
     assert ">>> " in sections(item).get("Examples", "")
     if item in (Deck, LocalState):  # a user makes neither, and they have no fields
         return

@@ -17,7 +17,8 @@ import numpy as np
 from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.run import Run, open_run
 from parqlb.errors import InputError
-from parqlb.kinds.reading import Results, SpectrumResults
+from parqlb.kinds.spectrum.results import SpectrumResults
+from parqlb.results.base import Results
 from parqlb.results.counted import CountedResults
 from parqlb.storage import atomic
 from parqlb.storage.hdf5 import LIBRARY_VERSIONS, open_file, stamped

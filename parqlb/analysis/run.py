@@ -12,13 +12,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from parqlb.analysis.reading import read_results
 from parqlb.arguments import require_type
 from parqlb.diagnostics.patch import Patch
 from parqlb.errors import InputError, Notice, warn
+from parqlb.findings import Finding, Findings, stored_findings
 from parqlb.kinds.evolution.foreseen import foreseen_warnings
 from parqlb.kinds.evolution.survey import Survey, survey
-from parqlb.kinds.reading import Results, read_results
 from parqlb.model.cells import has_steps
+from parqlb.results.base import Results
 from parqlb.signatures import wrap_signature
 from parqlb.storage.directory import RESULTS_NAME, SERIES_NAME, RunDirectory
 from parqlb.storage.hdf5 import ForeignFileError, blaming, open_file, read_attributes
@@ -396,7 +398,13 @@ class Run:
         >>> run.warnings
         []
         """
-        return json.loads(self.attributes.get("warnings", "[]")) + self._surveyed[1]
+        return [finding.text for finding in self.findings]
+
+    @property
+    def findings(self) -> list[Finding]:
+        found = Findings(is_issued=False)
+        found.add([*stored_findings(self.attributes), *self._surveyed[1]])
+        return list(found)
 
     @property
     def survey(self) -> Survey | None:
@@ -452,7 +460,7 @@ class Run:
         )
 
     @cached_property
-    def _surveyed(self) -> tuple[Survey | None, list[str]]:
+    def _surveyed(self) -> tuple[Survey | None, list[Any]]:
         """The survey in the files or, for a run of release 0.1, that of its deck; and warnings."""
         if "survey" in self.attributes:
             return Survey.read(self.attributes["survey"]), []
@@ -469,7 +477,7 @@ class Run:
         except InputError as error:
             return None, [f"its labels and errors assume a smooth sheet in the field b: {error}"]
         foreseen = foreseen_warnings(patch, initial, dt, self.attributes["scheme"])
-        return found, foreseen + [SAMPLED_STEPS] * stepped
+        return found, [*foreseen, *[SAMPLED_STEPS] * stepped]
 
     @cached_property
     def snapshots(self) -> list[Snapshot]:

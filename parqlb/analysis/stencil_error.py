@@ -11,7 +11,6 @@ from parqlb.analysis.peaks import Peak
 from parqlb.analysis.signals import select_signal
 from parqlb.analysis.spectrum import SIDE_LOBE, Spectrum, spectrum
 from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON, ShortWaves
-from parqlb.diagnostics.resolution import is_about_coarseness
 
 _MARGIN = 2  # on the change between two runs, whose errors may happen to be alike
 
@@ -56,7 +55,7 @@ def compared(
     of_coarse, of_fine = errors
     assert isinstance(of_fine, StencilError)
     # At steps, and on cells too coarse for the sheet, no more than the first order is sure.
-    is_rough = of_fine.why_no_order() or any(map(is_about_coarseness, of_fine.run.warnings))
+    is_rough = of_fine.why_no_order() or any(each.is_about_grid for each in of_fine.run.findings)
     peaks = []
     for peak, rough in zip(fine, partners(coarse, fine, of_coarse), strict=True):
         error = of_fine.estimate(peak.energy)

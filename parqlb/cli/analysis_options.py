@@ -7,7 +7,7 @@ from typing import Any
 
 from parqlb.analysis.run import Run
 from parqlb.errors import InputError
-from parqlb.kinds.reading import Results
+from parqlb.results.base import Results
 from parqlb.results.choice import Choice
 
 MAX_N = 10

@@ -31,8 +31,8 @@ from parqlb.cli.analysis_options import (
 )
 from parqlb.deck import read_deck
 from parqlb.errors import InputError
-from parqlb.kinds.reading import Results
 from parqlb.model.sheet import Sheet
+from parqlb.results.base import Results
 from parqlb.results.choice import Box, NoDataError, Output, checked_zoom, refuse_unused
 from parqlb.results.plots import sheet as sheet_plots
 from parqlb.results.plots.style import VALLEY_NAMES, AxisUnits

@@ -7,7 +7,7 @@ from parqlb.analysis.run import Run
 from parqlb.cli.analysis_options import choice_of
 from parqlb.cli.tables import results_text
 from parqlb.errors import InputError
-from parqlb.kinds.reading import Results
+from parqlb.results.base import Results
 from parqlb.results.choice import Output, first_output, refuse_unused
 from parqlb.results.csv import write_csv
 

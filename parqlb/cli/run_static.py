@@ -4,11 +4,11 @@ import argparse
 import time
 from dataclasses import replace
 
+from parqlb.analysis.reading import read_results
 from parqlb.cli import exits
 from parqlb.cli.progress import Progress
 from parqlb.cli.running import drive, layout_text, say_deck, say_surface, times_text
 from parqlb.deck import Deck
-from parqlb.kinds.reading import read_results
 from parqlb.parallel.world import get_world
 from parqlb.runner.calculation import RunPlan
 from parqlb.runner.checks import check_directory, check_disk, format_bytes

@@ -8,7 +8,7 @@ from typing import Any
 
 from parqlb.analysis.levels import Levels
 from parqlb.analysis.run import Run
-from parqlb.kinds.reading import Results
+from parqlb.results.base import Results
 from parqlb.results.choice import Choice
 
 Range = tuple[float, float] | None  # of the peaks to list; None is all

@@ -28,8 +28,10 @@ from parqlb.keys.values import (
     reader_in,
     some_of,
 )
-from parqlb.kinds import KINDS, LINE_POINTS, TOLERANCE, VECTORS
+from parqlb.kinds import KINDS
 from parqlb.kinds.evolution.observables import NAMES
+from parqlb.kinds.spectrum import LINE_POINTS, VECTORS
+from parqlb.kinds.transmission import TOLERANCE
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE
 from parqlb.model.lattice import Boundary
 from parqlb.model.sector import Valley

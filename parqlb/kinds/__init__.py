@@ -1,22 +1,22 @@
-"""The kinds of calculation that have no time."""
+"""The kinds of calculation, each of which has a folder here."""
 
 import pkgutil
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
-if TYPE_CHECKING:
-    from parqlb.kinds.static import StaticCalculation
-
-_KINDS = {
-    "spectrum": "spectrum.calculation:Spectrum",
-    "eigenstates": "eigenstates.calculation:EigenstateSearch",
-    "conductivity": "conductivity.calculation:Conductivity",
-    "transmission": "transmission.calculation:Transmission",
+_CLASSES = {
+    "spectrum": ("Spectrum", "SpectrumResults"),
+    "eigenstates": ("EigenstateSearch", "Eigenstates"),
+    "conductivity": ("Conductivity", "ConductivityResults"),
+    "transmission": ("Transmission", "TransmissionResults"),
 }
-KINDS = tuple(_KINDS)
-VECTORS, LINE_POINTS, TOLERANCE = 16, 41, 1e-4  # by default
+KINDS = tuple(_CLASSES)
 
 
-def calculation_class(kind: str) -> "Callable[..., StaticCalculation]":
-    """It takes a `StaticSetup` and the keys of the deck's section of that name."""
-    return pkgutil.resolve_name(f"{__name__}.{_KINDS[kind]}")
+def calculation_class(kind: str) -> Any:
+    """Return the class that takes a `StaticSetup` and the keys of the kind's section."""
+    return pkgutil.resolve_name(f"{__name__}.{kind}.calculation:{_CLASSES[kind][0]}")
+
+
+def results_class(kind: str) -> Any:
+    """Return the kind's subclass of `Results`."""
+    return pkgutil.resolve_name(f"{__name__}.{kind}.results:{_CLASSES[kind][1]}")

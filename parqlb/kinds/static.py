@@ -5,10 +5,9 @@ A calculation without a time, as the runner, `--check` and a script take it.
 
 from __future__ import annotations
 
-import json
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -20,10 +19,8 @@ from parqlb.arguments import checked_range, real_rows, require_count, require_re
 from parqlb.diagnostics.energy_window import resolved_range
 from parqlb.diagnostics.memory import USUAL_RADIUS, Remedy
 from parqlb.diagnostics.stencil_limits import energy_text
-from parqlb.errors import InputError, warn
-from parqlb.kinds import calculation_class
-from parqlb.kinds.agreement import require_agreement
-from parqlb.kinds.reading import results_from
+from parqlb.errors import InputError
+from parqlb.findings import Findings
 from parqlb.kinds.sites import (
     energy_ranges,
     recycle_temporaries,
@@ -44,7 +41,7 @@ from parqlb.operators.kernels.hamiltonian import Hamiltonian, stencil_bytes, ste
 from parqlb.operators.stencil import DEFAULT_ORDER, Coefficients, extremes, require_order
 from parqlb.operators.vectors import fill, noise
 from parqlb.parallel.decomposition import Block, decompose
-from parqlb.parallel.world import World, get_world
+from parqlb.parallel.world import World
 from parqlb.runner.calculation import Arrays, Calculation
 from parqlb.states.spectroscopy import RandomState
 
@@ -242,14 +239,14 @@ class StaticCalculation(Calculation):
 
     def __init__(self, setup: StaticSetup) -> None:
         self.setup, self.world = setup, setup.world
-        self.warnings: list[str] = []
+        self.findings = Findings(is_issued=self.world.is_root)
         self._attributes: dict[str, Any] = {}
 
     def examine(self, is_gathered: bool = False) -> None:
         """Refuse what cannot run or fit, and warn. `is_gathered`: each rank gets all results."""
         self._require_memory(is_gathered)
         self._attributes = self.setup.examine()
-        self.add_warnings(self.world.on_root(self._foreseen_warnings))
+        self.findings.add(self.world.on_root(self._foreseen_warnings))
 
     @property
     def method(self) -> str:
@@ -277,19 +274,11 @@ class StaticCalculation(Calculation):
         """Set `memory`, or raise an InputError that says what would fit."""
 
     @abstractmethod
-    def _foreseen_warnings(self) -> list[str]:
+    def _foreseen_warnings(self) -> list[Any]:
         """For rank 0."""
 
-    def add_warnings(self, texts: Iterable[str]) -> None:
-        """Keep and issue those that are new."""
-        for text in texts:
-            if text not in self.warnings:
-                self.warnings.append(text)
-                if self.world.is_root:
-                    warn(text)
-
     def attributes(self) -> dict[str, Any]:
-        return self._attributes | {"calculation": self.kind, "warnings": json.dumps(self.warnings)}
+        return self._attributes | {"calculation": self.kind} | self.findings.attributes()
 
     def in_memory(self) -> tuple[Arrays, Mapping[str, Any]]:
         """Do all of it. Every rank gets the datasets and the attributes of the results file."""
@@ -301,10 +290,3 @@ class StaticCalculation(Calculation):
         datasets |= {name: each.gathered() for name, each in self.large_results(True).items()}
         ending = {"finished": True, "step": self.step, "target_step": self.target}
         return datasets, self.attributes() | ending
-
-
-def calculate(kind: str, sheet: Sheet, valley: str, order: int, comm: Any, **keys: Any) -> Any:
-    world, shared = get_world(comm), {"run.kind": kind, "run.valley": valley, "model.order": order}
-    require_agreement(world, sheet, shared | {f"{kind}.{name}": keys[name] for name in keys})
-    setup = StaticSetup(sheet, world, valley, order)
-    return results_from(*calculation_class(kind)(setup, **keys).in_memory(), setup.sheet)

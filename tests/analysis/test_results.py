@@ -17,9 +17,9 @@ from dense_results import (
 from launch import python
 
 from parqlb import InputError, Lattice, Sheet, density_of_states, landau_levels, open_run
+from parqlb.analysis.reading import results_from
 from parqlb.cli import levels, spectroscopy
 from parqlb.kinds.eigenstates.results import degenerate_groups
-from parqlb.kinds.reading import results_from
 from parqlb.kinds.spectrum.peaks import Traces, dos_peaks
 from parqlb.methods.moments import TRUNCATION, Moments, gaussian, window
 from parqlb.results import csv

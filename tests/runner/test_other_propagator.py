@@ -11,8 +11,8 @@ from parqlb import (
     Simulation,
     landau_levels,
     open_run,
-    schemes,
 )
+from parqlb.kinds.evolution import setup
 from parqlb.kinds.evolution.calculation import Evolution
 from parqlb.kinds.evolution.plan import EvolutionPlan
 from parqlb.methods.propagator import Propagator, Samples
@@ -54,8 +54,8 @@ class Shift(Propagator):
 @pytest.fixture(params=[1, 3])
 def multiple(request, monkeypatch):
     monkeypatch.setattr(Shift, "step_multiple", request.param, raising=False)
-    monkeypatch.setattr(schemes, "Shift", Shift, raising=False)
-    monkeypatch.setitem(schemes.SCHEMES, "shift", "parqlb.kinds.evolution.setup:Shift")
+    monkeypatch.setattr(setup, "Shift", Shift, raising=False)
+    monkeypatch.setitem(setup.SCHEMES, "shift", "parqlb.kinds.evolution.setup:Shift")
     return request.param
 
 

@@ -39,7 +39,9 @@ def test_the_key_holds_every_function_and_constant_that_python_finds_in_a_kernel
             if (
                 value
                 and value not in seen
-                and value.__module__.startswith(("parqlb.methods", "parqlb.operators", "parqlb.qlb"))
+                and value.__module__.startswith(
+                    ("parqlb.methods", "parqlb.operators", "parqlb.qlb")
+                )
             ):
                 waiting.append(value)
 

@@ -159,7 +159,7 @@ def test_a_conductivity_on_blocks_stops_within_a_vector_and_goes_on_as_it_began(
     """The first job takes the sheet for a large one, and has room for few nodes."""
     code = """if True:
         import runpy, sys
-        from parqlb.kinds import conductivity_plan as plan
+        from parqlb.kinds.conductivity import plan
         plan._SHARED_OUT_FLOPS, plan._AMPLE_BYTES, plan._AMPLE_NODES = 0, 0, 25
         runpy.run_path(sys.argv.pop(1), run_name="__main__")
     """

@@ -1,1 +1,3 @@
 """The kind conductivity."""
+
+VECTORS = 16  # by default

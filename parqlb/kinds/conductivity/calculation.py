@@ -12,7 +12,7 @@ from parqlb.arguments import require_count, require_real
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.memory import most_excessive, require_memory
 from parqlb.errors import InputError
-from parqlb.kinds import VECTORS
+from parqlb.kinds.conductivity import VECTORS
 from parqlb.kinds.conductivity.curves import THERMAL_REACH, THERMAL_TAIL, GroupCurves
 from parqlb.kinds.conductivity.plan import GROUPS, RANGE_KEY, TEMPERATURE_KEY, ConductivityPlan, Way
 from parqlb.kinds.conductivity.torus import (
@@ -228,7 +228,7 @@ class Conductivity(StaticCalculation):
     def _come_to(self, step: int) -> None:
         self._step = step
         if step == self.target:
-            self.add_warnings(self.world.on_root(self._measured_warnings))
+            self.findings.add(self.world.on_root(self._measured_warnings))
 
     def _stored(self) -> GroupCurves:
         groups, plan, traces = slice(min(self._vectors, GROUPS)), self._plan, self._traces
@@ -248,14 +248,14 @@ class Conductivity(StaticCalculation):
         self.memory, self.size_key = self._plan.memory, most_excessive(remedies)[0].key
         require_memory(self._plan.node, self.memory, remedies)
 
-    def _foreseen_warnings(self) -> list[str]:
+    def _foreseen_warnings(self) -> list[Any]:
         order, window = self.setup.order, self._window
         found = [*window.warnings(order, self._plan.broadening), *torus_warnings(window)]
         if self._vectors == 1:
             found.append("one random vector has no scatter, and so no errors: use two or more")
         return found
 
-    def _measured_warnings(self) -> list[str]:
+    def _measured_warnings(self) -> list[Any]:
         """For rank 0."""
         stored = self._stored()
         found = small_box_warnings(self._window, stored, self._range, self._broadening)

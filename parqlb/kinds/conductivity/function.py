@@ -7,16 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from parqlb.kinds import VECTORS
-from parqlb.kinds.static import calculate
+from parqlb.kinds.conductivity import VECTORS
+from parqlb.kinds.script import calculate
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import DEFAULT_ORDER
 from parqlb.signatures import wrap_signature
 
 if TYPE_CHECKING:
-    from parqlb.kinds.reading import (
-        ConductivityResults,
-    )
+    from parqlb.kinds.conductivity.results import ConductivityResults
 
 
 @wrap_signature

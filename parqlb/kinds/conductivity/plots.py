@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from parqlb.errors import Notice, warn
-from parqlb.kinds.reading import ConductivityResults
+from parqlb.kinds.conductivity.results import ConductivityResults
 from parqlb.results.choice import Choice, NoDataError, Output, spread
 from parqlb.results.plots.style import (
     COLOURS,

@@ -4,7 +4,6 @@ Small problems and columns are shared out, a whole one to each rank. All ranks t
 one, each on its block.
 """
 
-import json
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -14,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from parqlb.diagnostics.energy_window import EnergyWindow
-from parqlb.diagnostics.resolution import is_about_coarseness
 from parqlb.diagnostics.stencil_limits import short_wave_warnings
 from parqlb.errors import InputError
+from parqlb.findings import stored_findings
 from parqlb.kinds.eigenstates.plan import KY_KEY, OVERSAMPLING, QUICK_ROWS, RANGE_KEY, SearchPlan
 from parqlb.kinds.eigenstates.states import ROW, Problem, describe, edge_warnings
 from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers, as_range
@@ -107,7 +106,7 @@ class EigenstateSearch(StaticCalculation):
             else:
                 self._take_steps(steps)
         if self._solved == len(self._plan.problems):
-            self.add_warnings(self.world.on_root(self._measured_warnings))
+            self.findings.add(self.world.on_root(self._measured_warnings))
 
     def results(self) -> Arrays:
         table, scale = self._table, self.setup.energy_scale
@@ -163,7 +162,7 @@ class EigenstateSearch(StaticCalculation):
         self._step, self._table = step, np.zeros(len(self._states), ROW)
         for name, values in history.items():
             self._table[name] = values
-        self.add_warnings(json.loads(attributes["warnings"]))
+        self.findings.add(stored_findings(attributes))
 
     def checkpoint_bytes(self) -> int:
         return self._plan.checkpoint_bytes
@@ -281,15 +280,15 @@ class EigenstateSearch(StaticCalculation):
     def _require_memory(self, is_gathered: bool) -> None:
         self.memory = self._plan.require_memory(is_gathered)
 
-    def _foreseen_warnings(self) -> list[str]:
+    def _foreseen_warnings(self) -> list[Any]:
         window = self._window()
         return [*window.warnings(self.setup.order), *window.lost_orbits(self._momenta)]
 
-    def _measured_warnings(self) -> list[str]:
+    def _measured_warnings(self) -> list[Any]:
         """About states that belong to the box or the lattice, and not to the sheet. For rank 0."""
         sheet, table = self.setup.sheet, self._table
         texts, is_sound = edge_warnings(sheet, self._window().seams, table)
-        if is_sound.any() and not any(map(is_about_coarseness, self.warnings)):
+        if is_sound.any() and not any(each.is_about_grid for each in self.findings):
             wilson = table["short_waves"][is_sound].max()
             texts += short_wave_warnings(sheet, self.setup.order, wilson, self._has_steps)
         return texts

@@ -7,15 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from parqlb.kinds.static import calculate
+from parqlb.kinds.script import calculate
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import DEFAULT_ORDER
 from parqlb.signatures import wrap_signature
 
 if TYPE_CHECKING:
-    from parqlb.kinds.reading import (
-        Eigenstates,
-    )
+    from parqlb.kinds.eigenstates.results import Eigenstates
 
 
 @wrap_signature

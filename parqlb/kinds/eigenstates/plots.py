@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from parqlb.kinds.reading import Eigenstates
+from parqlb.kinds.eigenstates.results import Eigenstates
 from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output
 from parqlb.results.plots.local import maps_figure, states_figure, stm_figure
 from parqlb.results.plots.style import (

@@ -15,8 +15,8 @@ from parqlb.arguments import MOST_VALUES, require_count
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.memory import most_excessive, require_memory
 from parqlb.errors import InputError, RunError
-from parqlb.kinds import LINE_POINTS, VECTORS
 from parqlb.kinds.sites import points_inside
+from parqlb.kinds.spectrum import LINE_POINTS, VECTORS
 from parqlb.kinds.spectrum.plan import (
     BROADENING_KEY,
     GROUPS,
@@ -334,7 +334,7 @@ class Spectrum(StaticCalculation):
         self.size_key = most_excessive(remedies)[0].key
         require_memory(fullest_node(self.world), self.memory, remedies)
 
-    def _foreseen_warnings(self) -> list[str]:
+    def _foreseen_warnings(self) -> list[Any]:
         setup, scale = self.setup, self.setup.energy_scale
         energies, broadening = np.append(self._range, self._map_energies), self._broadening / scale
         ends = float(energies.min() / scale), float(energies.max() / scale)

@@ -5,7 +5,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from parqlb.errors import Notice, warn
-from parqlb.kinds.reading import SpectrumResults
+from parqlb.kinds.spectrum.results import SpectrumResults
 from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, spread
 from parqlb.results.plots.local import maps_figure, stm_figure
 from parqlb.results.plots.style import (

@@ -1,1 +1,3 @@
 """The kind transmission."""
+
+TOLERANCE = 1e-4  # by default

@@ -1,6 +1,5 @@
 """The transmission between two leads. Each rank takes whole energies."""
 
-import json
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -11,12 +10,13 @@ from parqlb.arguments import require_real
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.memory import Remedy, fewer, largest_that_fits, require_memory
 from parqlb.diagnostics.model_limits import model_warnings
-from parqlb.diagnostics.resolution import is_about_coarseness, sheet_warnings
+from parqlb.diagnostics.resolution import sheet_warnings
 from parqlb.diagnostics.seams import jumping_fields
 from parqlb.diagnostics.stencil_limits import energy_text, limits_of
 from parqlb.errors import InputError
-from parqlb.kinds import TOLERANCE
+from parqlb.findings import Findings, stored_findings
 from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers
+from parqlb.kinds.transmission import TOLERANCE
 from parqlb.kinds.transmission.lead_checks import check_leads
 from parqlb.methods.slicing.landauer import Conductor, Solution
 from parqlb.methods.slicing.leads import Lead
@@ -115,7 +115,7 @@ class Transmission(StaticCalculation):
                     self._add(valley, number, solution)
         self._step = end
         if end == self.target:
-            self.add_warnings(self._measured_warnings())
+            self.findings.add(self._measured_warnings())
 
     def results(self) -> Arrays:
         ky = 2 * math.pi / self._width * np.array(self._numbers)
@@ -139,7 +139,7 @@ class Transmission(StaticCalculation):
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
         self._step, self._found = step, {name: np.array(history[name]) for name in self._found}
-        self.add_warnings(json.loads(attributes["warnings"]))
+        self.findings.add(stored_findings(attributes))
 
     def checkpoint_bytes(self) -> int:
         columns = self._numbers.stop - self._numbers.start + len(_SCALARS + _EFFORT)
@@ -246,13 +246,15 @@ class Transmission(StaticCalculation):
         margins = conductor.margins(energy, self._tolerance, ny)
         return count + _SPARE_WAVES, count + 2 * margins[:3][-1]
 
-    def _foreseen_warnings(self) -> list[str]:
+    def _foreseen_warnings(self) -> list[Any]:
         sheet, valleys, lattice = self._sheet, self.setup.valleys, self._sheet.lattice
         window = EnergyWindow(sheet, valleys, (min(self._energies), max(self._energies)))
         texts = [*self._lead_warnings, *model_warnings(window.patch)]
         if lattice.ny == 1:
             of_sheet = sheet_warnings(sheet, valleys, limits_of(sheet, self.setup.order))
-            return texts + [text for text in of_sheet if not is_about_coarseness(text)]
+            found = Findings(is_issued=False)
+            found.add(list[Any](of_sheet))
+            return [*texts, *(each for each in found if not each.is_about_grid)]
         if lattice.boundary_y == "absorbing":
             texts.append(
                 "boundary_y = absorbing has no effect: a transmission is periodic along y, and "
@@ -265,7 +267,7 @@ class Transmission(StaticCalculation):
             )
         return texts
 
-    def _measured_warnings(self) -> list[str]:
+    def _measured_warnings(self) -> list[Any]:
         errors, ny = self._found["transmission_error"], self._sheet.lattice.ny
         missed = np.sum(~(errors <= self._tolerance).all(axis=0))
         if not missed:

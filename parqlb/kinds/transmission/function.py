@@ -6,16 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from parqlb.kinds import TOLERANCE
-from parqlb.kinds.static import calculate
+from parqlb.kinds.script import calculate
+from parqlb.kinds.transmission import TOLERANCE
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import DEFAULT_ORDER
 from parqlb.signatures import wrap_signature
 
 if TYPE_CHECKING:
-    from parqlb.kinds.reading import (
-        TransmissionResults,
-    )
+    from parqlb.kinds.transmission.results import TransmissionResults
 
 
 @wrap_signature

@@ -10,8 +10,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from numpy.lib.stride_tricks import sliding_window_view
 
-from parqlb.kinds.reading import TransmissionResults
-from parqlb.kinds.transmission.results import Modes
+from parqlb.kinds.transmission.results import Modes, TransmissionResults
 from parqlb.results.choice import Choice, NoDataError, Output
 from parqlb.results.plots.style import (
     COLOURS,

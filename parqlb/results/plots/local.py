@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from parqlb.errors import InputError, Notice, warn
-from parqlb.kinds.reading import Eigenstates, SpectrumResults
+from parqlb.kinds.eigenstates.results import Eigenstates
+from parqlb.kinds.spectrum.results import SpectrumResults
 from parqlb.model.sector import VALLEY_NAMES
 from parqlb.results.choice import Choice, NoDataError, spread
 from parqlb.results.plots.maps import Grid, show_map

@@ -16,7 +16,7 @@ from benchmarks.cases import python
 from benchmarks.peers import availability
 from benchmarks.peers.kpm import TIGHT_BINDING, TOLERANCE
 from parqlb import open_run
-from parqlb.kinds.reading import SpectrumResults
+from parqlb.kinds.spectrum.results import SpectrumResults
 
 SIDE = 400
 #: pybinding takes four vectors in one pass, which is its quickest.

@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.cases import python
 from benchmarks.peers import availability
 from parqlb import open_run
-from parqlb.kinds.reading import ConductivityResults
+from parqlb.kinds.conductivity.results import ConductivityResults
 
 #: The middles of the gaps in meV, and σ_xy there in e²/h.
 GAPS, PLATEAUS = np.array([-125.5, -52.0, 52.0, 125.5]), np.array([3, 1, -1, -3])

@@ -16,7 +16,7 @@ import numpy as np
 
 from benchmarks.cases import python
 from parqlb import open_run
-from parqlb.kinds.reading import TransmissionResults
+from parqlb.kinds.transmission.results import TransmissionResults
 
 _DECK = Path(__file__).with_name("bubble_transmission.ini")
 _SCRIPT = Path(__file__).with_name("kwant_transmission.py")

@@ -7,10 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from parqlb.errors import InputError
-from parqlb.kinds.conductivity.results import ConductivityResults
-from parqlb.kinds.eigenstates.results import Eigenstates
-from parqlb.kinds.spectrum.results import SpectrumResults
-from parqlb.kinds.transmission.results import TransmissionResults
+from parqlb.kinds import KINDS, results_class
 from parqlb.results.base import Results
 from parqlb.storage.checksums import verified_attributes
 from parqlb.storage.hdf5 import ForeignFileError, open_file
@@ -18,13 +15,6 @@ from parqlb.storage.results import read_datasets
 
 if TYPE_CHECKING:
     from parqlb.model.sheet import Sheet
-
-KINDS: dict[str, type[Results]] = {
-    "spectrum": SpectrumResults,
-    "eigenstates": Eigenstates,
-    "conductivity": ConductivityResults,
-    "transmission": TransmissionResults,
-}
 
 
 def results_from(
@@ -49,4 +39,4 @@ def _class_of(attributes: Mapping[str, Any]) -> type[Results]:
     name = attributes["calculation"]
     if name not in KINDS:
         raise InputError(f"this parqlb cannot read a run of kind {name!r:.60}: upgrade it")
-    return KINDS[name]
+    return results_class(name)
