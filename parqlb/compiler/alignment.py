@@ -1,21 +1,22 @@
-"""The sizes of a vector and a cache line, and arrays that fit them. This needs no numba."""
+"""The sizes of a SIMD vector and of a cache line, and arrays that fit them. This needs no numba."""
 
 import math
 
 import llvmlite.binding as llvm
 import numpy as np
 
-WIDTH = 8 if llvm.get_host_cpu_features().get("avx512f") else 4  # doubles in a SIMD vector
-LINE = 8  # doubles in a cache line
+# The doubles in a SIMD vector: 512 bits with AVX-512, and otherwise the 256 bits of AVX2.
+WIDTH = 8 if llvm.get_host_cpu_features().get("avx512f") else 4
+LINE = 8  # the doubles in a cache line of 64 bytes
 
 
 def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """Zeros that begin on a cache line."""
+    """Return an array of zeros that begins on a cache line."""
     memory = np.zeros(math.prod(shape) + LINE)
     skip = -memory.ctypes.data // memory.itemsize % LINE
     return memory[skip : skip + math.prod(shape)].reshape(shape)
 
 
 def padded_width(columns: int) -> int:
-    """An odd number of cache lines, so that rows do not compete for the same cache sets."""
+    """Round a row up to an odd number of cache lines, so that rows do not evict one another."""
     return (-(-columns // LINE) | 1) * LINE

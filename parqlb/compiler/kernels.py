@@ -1,10 +1,10 @@
-"""Compiles a kernel once, and shares its machine code between processes.
+"""The cache that compiles a kernel once, and shares its machine code between processes.
 
 numba's own cache is corrupted when processes write it at the same moment, and takes a second to
 load. So each variant of a kernel is kept as one checksummed object file, which appears by a rename
 and needs no lock, and is loaded without importing numba at all.
 
-That leans on private parts of numba. Where it fails, each process compiles the kernel with plain
+This relies on private parts of numba. Where it fails, each process compiles the kernel with plain
 `numba.njit`, which gives the same bits.
 """
 
@@ -39,18 +39,19 @@ _loaded: dict[str, Kernel] = {}
 
 @dataclass(frozen=True)
 class Packed:
-    """An argument that is passed many times, in the form that kernels take."""
+    """An argument that is passed many times, converted once to the words that kernels take."""
 
     value: Any  # keeps the arrays alive
     words: bytes
 
 
 def pack(value: Any) -> Packed:
-    """For numbers, arrays, None, and tuples of these. `machine_code` reads the words back."""
+    """Convert a number, an array, None or a nested tuple of these into a kernel's argument."""
     return value if isinstance(value, Packed) else Packed(value, _words(value))
 
 
 def _words(value: Any) -> bytes:
+    """Return the 64-bit words of a value. An array is passed as its address, shape and strides."""
     if isinstance(value, Packed):
         return value.words
     if isinstance(value, tuple):
@@ -68,6 +69,7 @@ def _unpacked(value: Any) -> Any:
 
 
 def _signature(value: Any) -> str:
+    """Describe the types of a value, which tell the variants of a kernel apart."""
     if isinstance(value, tuple):
         kind = type(value).__name__, *getattr(value, "_fields", ())  # a kernel finds them by name
         return f"{kind}({', '.join(map(_signature, value))})"
@@ -77,7 +79,7 @@ def _signature(value: Any) -> str:
 
 
 class _MachineCode:
-    """Machine code, to be called with arguments of the types that it was compiled for."""
+    """A loaded object file, to be called with arguments of the types that it was compiled for."""
 
     def __init__(self, code: bytes, example: tuple[Any, ...]) -> None:
         self.code = code
@@ -100,10 +102,10 @@ class _MachineCode:
 
 
 def compile_kernel(kernel: str, arguments: tuple[Any, ...], world: World) -> Kernel:
-    """The function "module:name" of this package, for the types of `arguments`.
+    """Return the function named "module:name", compiled for the types of `arguments`.
 
-    Collective: only rank 0 reads the sources and the cache or compiles, and the ranks on
-    processors of its kind take its code.
+    The call is collective. Rank 0 reads the sources, and then reads the cache or compiles. The
+    ranks that have the same kind of processor take its code.
     """
     example = _unpacked(arguments)
     sources = world.on_root(lambda: source_digest(kernel))
@@ -111,7 +113,7 @@ def compile_kernel(kernel: str, arguments: tuple[Any, ...], world: World) -> Ker
     name = f"{kernel.partition(':')[2]}-{hashlib.sha256(identity.encode()).hexdigest()[:24]}.o"
 
     def load(code: bytes | None = None, is_reported: bool = False) -> bytes | None:
-        """The machine code, or None where plain numba has to stand in."""
+        """Load the kernel, and return its machine code, or None if plain numba stands in."""
         if name not in _loaded:
             try:
                 _loaded[name] = _MachineCode(code or _cached_code(name, kernel, example), example)
@@ -128,6 +130,7 @@ def compile_kernel(kernel: str, arguments: tuple[Any, ...], world: World) -> Ker
 
 
 def _plain_numba(kernel: str, example: tuple[Any, ...]) -> Kernel:
+    """Compile the kernel in this process, through numba's public interface alone."""
     import numba
 
     function = numba.njit(error_model="numpy")(pkgutil.resolve_name(kernel))
@@ -153,8 +156,10 @@ def cache_directory() -> Path:
 
 
 def _cached_code(name: str, kernel: str, example: Any) -> bytes:
+    """Read an object file from the cache, or compile and store it if it is absent or damaged."""
     path = cache_directory() / name
     with contextlib.suppress(OSError):
+        # A file holds the 32 bytes of a SHA-256 checksum, and then the code.
         stored = path.read_bytes()
         if stored[:32] == hashlib.sha256(stored[32:]).digest():
             return stored[32:]

@@ -1,4 +1,4 @@
-"""Turns a kernel into self-contained machine code. Only a run on a cold cache imports this."""
+"""The compilation of a kernel into an object file. Only a run on a cold cache imports this."""
 
 import pkgutil
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ _WORDS = types.CPointer(types.int64)
 
 
 def compile_object(kernel: str, arguments: tuple[Any, ...], machine: Any, symbol: str) -> bytes:
-    """An object file whose function `symbol` calls the kernel, given its arguments as words."""
+    """Return an object file whose function `symbol` unpacks its words and calls the kernel."""
     function = numba.njit(error_model="numpy", **INLINED)(pkgutil.resolve_name(kernel))
     kind = _type_of(arguments)
 
@@ -47,7 +47,7 @@ def compile_object(kernel: str, arguments: tuple[Any, ...], machine: Any, symbol
 
 
 def _type_of(value: Any) -> Any:
-    """numba's type, but for arrays of any strides."""
+    """Return numba's type of a value, widened so that its arrays may have any strides."""
     if isinstance(value, tuple):
         return types.BaseTuple.from_types([_type_of(item) for item in value], type(value))
     kind = numba.typeof(value)
@@ -55,7 +55,7 @@ def _type_of(value: Any) -> Any:
 
 
 def _read(context: Any, builder: Any, kind: Any, places: Iterator[Any]) -> Any:
-    """The value that `kernels.pack` wrote into the next words."""
+    """Emit the code that reads a value back from the next words, as `kernels.pack` wrote it."""
 
     def word(as_type: Any) -> Any:
         return builder.load(builder.bitcast(next(places), as_type.as_pointer()))

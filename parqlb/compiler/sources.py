@@ -1,4 +1,4 @@
-"""Finds the source text on which a kernel's machine code depends, without importing the kernel.
+"""The source text on which a kernel's machine code depends, found without importing the kernel.
 
 To import a kernel is to import numba, which a run on a warm cache must be spared. So the names that
 a kernel uses are followed through the syntax trees of the package's files.
@@ -12,7 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
-# In place of a name: all that a module holds, and what counts whichever of its names is used.
+# Two special names stand for all the statements of a module, and for those that may have side
+# effects and so count whichever of its names is used.
 _WHOLE, _ALWAYS = "*", ""
 
 Name = tuple[str, str]  # a module, and a name in it
@@ -21,7 +22,7 @@ Definition = tuple[str, ast.stmt | Name]  # its text, and the statement or what 
 
 @functools.cache
 def source_digest(kernel: str, package: Path = _PACKAGE) -> str:
-    """A hash of the function "module:name", of all that it uses, and of the compiler's files."""
+    """Return a hash of the function "module:name", of all that it uses, and of compiler/*.py."""
     digest = hashlib.sha256()
     for path in sorted((package / "compiler").glob("*.py")):
         digest.update(path.read_bytes())
@@ -31,6 +32,7 @@ def source_digest(kernel: str, package: Path = _PACKAGE) -> str:
 
 
 def _texts_used(kernel: str, package: Path) -> set[str]:
+    """Return the text of every top-level statement that a kernel uses, directly or not."""
     home, _, function = kernel.partition(":")
     waiting, seen, texts = {(home, function)}, set(), set()
     while waiting:
@@ -51,7 +53,7 @@ def _texts_used(kernel: str, package: Path) -> set[str]:
 
 @functools.cache
 def _definitions(module: str, package: Path) -> dict[str, list[Definition]]:
-    """The statements at the top of a module, by the names that they set."""
+    """Return the top-level statements of a module, listed by the names that they set."""
     stem = package.parent / module.replace(".", "/")
     path = stem / "__init__.py" if stem.is_dir() else stem.with_suffix(".py")
     source = path.read_text(encoding="utf-8") if path.is_file() else ""
@@ -64,13 +66,15 @@ def _definitions(module: str, package: Path) -> dict[str, list[Definition]]:
             continue
         first = min(each.lineno for each in (statement, *getattr(statement, "decorator_list", ())))
         text, names = "\n".join(lines[first - 1 : statement.end_lineno]), [*_bound(statement)]
-        for name in names + [_ALWAYS] * (not names or _registers(statement)):
+        if not names or _registers(statement):
+            names.append(_ALWAYS)
+        for name in names:
             found[name].append((text, statement))
     return {**found, _WHOLE: [each for definitions in found.values() for each in definitions]}
 
 
 def _bound(statement: ast.stmt) -> Iterator[str]:
-    """The names that a definition or an assignment sets. Other statements may do anything."""
+    """Yield the names that a definition or an assignment sets, and none for other statements."""
     if isinstance(statement, ast.FunctionDef | ast.ClassDef):
         yield statement.name
     elif isinstance(statement, ast.Assign | ast.AnnAssign):
@@ -80,14 +84,14 @@ def _bound(statement: ast.stmt) -> Iterator[str]:
 
 
 def _registers(statement: ast.stmt) -> bool:
-    """Whether it may teach numba something, as `@overload(...)` does, though no one names it."""
+    """Tell whether a function may act on numba without being named, as by `@overload(...)`."""
     is_function = isinstance(statement, ast.FunctionDef)
     decorators = getattr(statement, "decorator_list", ())
     return is_function and any(isinstance(each, ast.Call) for each in decorators)
 
 
 def _imported(statement: ast.Import | ast.ImportFrom, module: str) -> Iterator[tuple[str, Name]]:
-    """Each name that an import binds, and where it comes from."""
+    """Yield each name that an import binds, with the module and the name that it comes from."""
     for alias in statement.names:
         if isinstance(statement, ast.Import):
             yield alias.asname or alias.name.partition(".")[0], (alias.name, _WHOLE)
@@ -98,6 +102,7 @@ def _imported(statement: ast.Import | ast.ImportFrom, module: str) -> Iterator[t
 
 
 def _used(statement: ast.stmt, module: str) -> Iterator[Name]:
+    """Yield the names that a statement mentions or imports."""
     for node in ast.walk(statement):
         if isinstance(node, ast.Name):
             yield module, node.id

@@ -1,8 +1,12 @@
-"""Tables with two numbers for each site, whose type picks the code that is compiled.
+"""Tables with two numbers for each site, such as a cosine and a sine, as the kernels read them.
 
-None                  no table, no work
+A kernel is compiled anew for each type of table, so a field costs only as much as it varies:
+
+None                  the term is absent, and no code is compiled for it
 (rows, 2)             one pair for each row, kept in registers
 (rows, 2, columns)    one pair for each site
+
+Each function below is a name for kernels to call. Its `overload` picks a body by the table's type.
 """
 
 from typing import Any
@@ -14,7 +18,7 @@ from parqlb.compiler.vectors import INLINED, complex_row, load_complex, splat
 
 
 def table_row(table: Any, row: int, column: int) -> Any:
-    """What `entries` needs of one row of a table, from `column` on."""
+    """Return a handle on one row of a table, from `column` on, for `entries` to read."""
     raise NotImplementedError("only inside a kernel")
 
 
@@ -28,7 +32,7 @@ def _row_by_type(table: Any, row: Any, column: Any) -> Any:
 
 
 def entries(row: Any, j: int) -> Any:
-    """The pair of vectors for the sites from j on, or None."""
+    """Return the pair of vectors for the sites from j on, or None if the table is absent."""
     raise NotImplementedError("only inside a kernel")
 
 

@@ -15,8 +15,8 @@ class Absorber(NamedTuple):
     In a transposed layout x and y trade places here, as they do in the state.
     """
 
-    keep_x: np.ndarray  # (rows,): the factor of each row
-    edge_x: np.ndarray  # (rows,): 0 for the −x layer, 1 for the +x layer
+    keep_row: np.ndarray  # (rows,): the factor of each row
+    edge_of_row: np.ndarray  # (rows,): 0 for the −x layer, 1 for the +x layer
     columns: np.ndarray  # (4, columns): 1 on own sites, the factor, the −y and the +y layer's loss
     damped_before: np.ndarray  # (columns + 1,): how many earlier columns have a factor below 1
 

@@ -65,7 +65,7 @@ def kernels_changed_by(tmp_path, file, old, new):
         ("operators/field.py", "c, s = ", "s, c = ", "accumulate"),
         ("methods/propagator.py", "NORM, ", "SPARE, NORM, ", "half_step run_pass run_passes"),
         ("operators/kernels/job.py", "BAND = ", "BAND = 1 + ", "run_products"),
-        ("operators/kernels/rows.py", "def spinor_row(", "def spinor_row(_, ", "kick run_products"),
+        ("operators/kernels/rows.py", "def clear_from(", "def clear_from(_, ", "kick run_products"),
         (
             "compiler/alignment.py",
             "LINE = 8",

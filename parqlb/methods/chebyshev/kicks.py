@@ -1,4 +1,4 @@
-"""The kernel that turns a spinor on each site by a local Hermitian K, and takes its sums."""
+"""The kernel of a kick: the factor exp(∓iK) of magnus.py, for a Hermitian 2 × 2 K on each site."""
 
 from typing import Any
 
@@ -7,34 +7,40 @@ import numpy as np
 from parqlb.compiler.alignment import WIDTH
 from parqlb.compiler.tables import entries, table_row
 from parqlb.compiler.vectors import (
+    conjugate_times,
     flush_denormals,
     fma,
     inlined,
     load_complex,
     restore_denormals,
+    spinor_row,
     splat,
     store_complex,
     times,
     total,
 )
-from parqlb.operators.kernels.rows import clear_from, spinor_row
+from parqlb.operators.kernels.rows import clear_from
 
 
 @inlined
 def _scaled(pair: Any, factor: Any) -> Any:
+    """Return a real factor times a table's pair of numbers, or zeros if the table is absent."""
     if pair is None:
         return splat(0.0), splat(0.0)
     return factor * pair[0], factor * pair[1]
 
 
 @inlined
-def _turned(diagonal: Any, lower: Any, up: Any, down: Any) -> Any:
-    """Cayley's (1 − iK)/(1 + iK) = 1 − 2i (K + i det K) / det(1 + iK), which is unitary."""
+def _cayley(diagonal: Any, lower: Any, up: Any, down: Any) -> Any:
+    """Apply (1 − iK)/(1 + iK) to a spinor, for K = [[a, p − iq], [p + iq, d]].
+
+    This Cayley form is exactly unitary, and equals 1 − 2i (K + i det K) / det(1 + iK).
+    """
     (a, d), (p, q), one = diagonal, lower, splat(1.0)
     determinant = a * d - (p * p + q * q)
-    real, imaginary = one - determinant, a + d
+    real, imaginary = one - determinant, a + d  # det(1 + iK)
     size = splat(2.0) / (real * real + imaginary * imaginary)
-    factor = -size * imaginary, -size * real
+    factor = -size * imaginary, -size * real  # −2i / det(1 + iK)
     first, second = times((a, determinant), up), times((p, -q), down)
     of_up = times(factor, (first[0] + second[0], first[1] + second[1]))
     first, second = times((d, determinant), down), times((p, q), up)
@@ -43,9 +49,10 @@ def _turned(diagonal: Any, lower: Any, up: Any, down: Any) -> Any:
 
 
 def kick(fields: Any, tables: Any, region: Any, sign: float, sums: np.ndarray) -> None:
-    """target = exp(−i sign K) source, to third order; `sums` gets ⟨target|target⟩ and ⟨bra|target⟩.
+    """Set target = exp(−i sign K) source, by the Cayley form of K/2, which is off by order K³.
 
-    K has the diagonal and the lower term of `tables`. The ghosts of `bra` are zero.
+    `tables` has K's diagonal and its entry below the diagonal. `sums` gets ⟨target|target⟩, and Re
+    and Im of ⟨bra|target⟩. The ghosts of `bra` must be zero.
     """
     (source, target, bra), (low, high, left, right) = fields, region
     mode, half, count = flush_denormals(), splat(sign / 2), right - left
@@ -55,16 +62,16 @@ def kick(fields: Any, tables: Any, region: Any, sign: float, sums: np.ndarray) -
         old, new = spinor_row(source, row, left), spinor_row(target, row, left)
         for j in range(0, count, WIDTH):
             terms = _scaled(entries(diagonal, j), half), _scaled(entries(lower, j), half)
-            up, down = _turned(*terms, load_complex(old[0], j), load_complex(old[1], j))
+            up, down = _cayley(*terms, load_complex(old[0], j), load_complex(old[1], j))
             store_complex(new[0], j, up)
             store_complex(new[1], j, down)
-        clear_from(new, count)
+        clear_from(new, count)  # the last vector may have spilt over the ghosts
         other = spinor_row(bra, row, left)
         for k in range(2):
             for j in range(0, count, WIDTH):
                 z, w = load_complex(new[k], j), load_complex(other[k], j)
                 square = square + fma(z[0], z[0], z[1] * z[1])
-                product = times((w[0], -w[1]), z)
+                product = conjugate_times(w, z)
                 real, imaginary = real + product[0], imaginary + product[1]
     sums[0], sums[1], sums[2] = total(square), total(real), total(imaginary)
     restore_denormals(mode)

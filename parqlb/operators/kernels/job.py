@@ -1,6 +1,6 @@
-"""What the stencil's kernel is told, and how much it takes at once. This needs no numba.
+"""The arguments of the stencil's kernel, and the sizes of its pieces of work. This needs no numba.
 
-No choice of sizes here changes the bits.
+No choice of sizes here changes the bits of the result.
 """
 
 from typing import NamedTuple
@@ -9,18 +9,21 @@ import numpy as np
 
 from parqlb.compiler.alignment import LINE, aligned_zeros, padded_width
 
-# The places in a term's row of sums: ⟨bra|T⟩, ⟨T|W|T⟩, ⟨T|W²|T⟩, and T at each probe.
+# Where each quantity begins in the row of sums of a Chebyshev term T: ⟨bra|T⟩, then ⟨T|W|T⟩ and
+# ⟨T|W²|T⟩ of Wilson's term W, and then T at each probe.
 OVERLAP, WILSON, PROBES = 0, 2, 4
-MEASURE_EVERY = 48  # terms; each measurement costs about a product
-#: The rows that share their neighbours in registers. It is no less than the deepest halo, so it is
-#: also how many rows and columns a product lags behind the one before it in a pass.
+# W is measured in one term of so many, at the cost of about one product, or 2%. It is a multiple of
+# the number of products in any pass.
+MEASURE_EVERY = 48
+# The rows that are convolved together, sharing their neighbours in registers. A band is no thinner
+# than the deepest halo, so a product can lag by one band behind the one before it in a pass.
 BAND = LINE
-SERIES = -1  # in place of a number of filters
-MOST_PRODUCTS = 6  # in one pass over memory
+SERIES = -1  # in place of a number of real filters: one series with complex weights
+MOST_PRODUCTS = 6  # in one pass over memory; chosen, since each one more leaves a wider frame
 
 
 class Region(NamedTuple):
-    """The rows `low` to `high` and the columns `left` to `right` of the padded fields."""
+    """A rectangle of the padded fields: rows `low` to `high` and columns `left` to `right`."""
 
     low: int
     high: int
@@ -28,13 +31,13 @@ class Region(NamedTuple):
     right: int
 
     def inner(self, bands: int) -> "Region":
-        """Without so many bands along each edge. Its rows then hold whole vectors."""
+        """Return the region less so many bands at each edge, cut to whole vectors if any go."""
         low, high, left, right = self
         inset, right = BAND * bands, right - (right - left) % BAND * (bands > 0)
         return Region(low + inset, high - inset, left + inset, right - inset)
 
     def frame(self, inner: "Region") -> list["Region"]:
-        """The parts of it that lie around `inner`."""
+        """Return the rectangles, four at most, that are left when `inner` is taken out."""
         parts = (
             self._replace(high=inner.low),
             inner._replace(left=self.left, right=inner.left),
@@ -44,15 +47,15 @@ class Region(NamedTuple):
         return [part for part in parts if part.high > part.low and part.right > part.left]
 
 
-class Job(NamedTuple):
-    """The products `first` to `stop`, on `region`.
+class ProductBatch(NamedTuple):
+    """One call of the kernel: the products with H numbered `first` to `stop`, on `region`.
 
     If the block `is_alone`, the kernel fills its ghosts and takes one product after the other.
     Otherwise it takes them in one pass, the k-th on `region.inner(k)`, which needs no new ghosts.
 
-    Unless `filters` is `SERIES`, the terms go into so many sums with real weights, which lie one
-    below the other in one array. Each term is then taken against itself and the one before it, in
-    place of a bra, and only the first is measured.
+    Unless `filters` is `SERIES`, the terms go into that many sums with real weights, which lie one
+    below the other in one array. The overlaps of each term are then taken with itself and with the
+    term before it, in place of a bra, and Wilson's term is measured only in the first.
     """
 
     first: int
@@ -64,8 +67,11 @@ class Job(NamedTuple):
     filters: int
 
 
+Job = ProductBatch  # the name by which hamiltonian.py imports it
+
+
 class Scratch(NamedTuple):
-    """Rows of four planes each. The first three stay in the L1 cache."""
+    """The kernel's work arrays, each in rows of four planes. The first three stay in L1 cache."""
 
     strip: np.ndarray  # a few columns of a tile, prepared for the convolution across the rows
     band: np.ndarray  # that convolution
@@ -74,6 +80,7 @@ class Scratch(NamedTuple):
 
 
 def make_scratch(rows: int, columns: int) -> Scratch:
+    """Allocate the work arrays for tiles of at most this size, with room for their ghosts."""
     width = padded_width(columns + 4 * LINE)
     shapes = (rows + 3 * BAND, LINE), (BAND, LINE), (1, width), (rows, width)
     return Scratch(*(aligned_zeros((height, 4, width)) for height, width in shapes))

@@ -1,11 +1,13 @@
-"""Chebyshev's recurrence T_(n+1) = 2 H̃ T_n − T_(n−1), several products in a pass over memory.
+"""The kernel of Chebyshev's recurrence T_(n+1) = 2 H̃ T_n − T_(n−1), for the stencil's H.
 
-The even terms take turns in one field and the odd terms in another. After every second product
-both are added to the series' sum and sampled, while they are still in the cache.
+H̃ is H scaled so that its spectrum lies in [−1, 1], and T_n stands for T_n(H̃) φ. Product n
+overwrites T_(n−1) by T_(n+1), so the even terms take turns in one field and the odd terms in
+another. After every second product, both are added to the series' sum and sampled, while they are
+still in the cache. rows.py has the arithmetic, and this file orders it; start with `run_products`.
 
-A pass goes through tiles of columns, and through each in bands of rows. Each product lags a band
-of rows and of columns behind the one before it, whose results it then finds complete, and whose
-source it may overwrite.
+One pass over memory takes several products. It goes through tiles of columns, and through each in
+bands of rows. Each product lags a band of rows and of columns behind the one before it, whose
+results it then finds complete, and whose source it may overwrite.
 """
 
 from typing import Any
@@ -19,11 +21,12 @@ from parqlb.compiler.vectors import (
     inlined,
     load,
     restore_denormals,
+    spinor_row,
     splat,
     store,
     total,
 )
-from parqlb.operators.kernels.job import BAND, MEASURE_EVERY, OVERLAP, PROBES, SERIES, WILSON, Job
+from parqlb.operators.kernels.job import BAND, MEASURE_EVERY, OVERLAP, PROBES, SERIES, WILSON
 from parqlb.operators.kernels.rows import (
     add_row,
     begin_row,
@@ -37,13 +40,15 @@ from parqlb.operators.kernels.rows import (
     overlap_row,
     packed_row,
     prepare_row,
-    spinor_row,
 )
 
 
 @inlined
 def _wrap(planes: Any, region: Any, depth: int) -> None:
-    """Fill the ghosts; outwards, so that a block thinner than the halo goes round again."""
+    """Fill the ghosts of a block that is the whole grid with their periodic images.
+
+    They are filled outwards, so that a block thinner than the halo goes round again.
+    """
     low, high, left, right = region
     for row in range(low, high):
         for plane in range(4):
@@ -55,15 +60,17 @@ def _wrap(planes: Any, region: Any, depth: int) -> None:
                 continue
             for k in range(depth):
                 line[left - 1 - k], line[right + k] = line[right - 1 - k], line[left + k]
-    for k in range(2 * low):  # a single column has no ghost rows
+    for k in range(2 * low):  # below and above in turn; with ny = 1 there are no ghost rows
         ghost = low - 1 - k // 2 if k % 2 else high + k // 2
         image = ghost + high - low if k % 2 else ghost - high + low
         copy_row(spinor_row(planes, image, left), spinor_row(planes, ghost, left), right - left)
 
 
 @inlined
-def _across(axis: Any, source: Any, tile: Any, scale: float, result: Any, scratch: Any) -> None:
-    """The term across the rows, in strips of one cache line that go down the tile."""
+def _term_across(
+    axis: Any, source: Any, tile: Any, scale: float, result: Any, scratch: Any
+) -> None:
+    """Apply H's term across the rows, in strips one cache line wide that go down the tile."""
     if axis is None:
         return
     (low, high, left, right), depth = tile, len(axis.taps) // 2
@@ -84,25 +91,27 @@ def _across(axis: Any, source: Any, tile: Any, scale: float, result: Any, scratc
 
 
 @inlined
-def _product(
+def _product_on_tile(
     fields: Any, fixed: Any, tile: Any, term: Any, ahead: Any, weights: Any, sums: Any
 ) -> None:
-    """On one tile; or the measurement of a term."""
+    """Take product n on one tile, and add what is observed there to `sums`.
+
+    If `is_measured`, apply σz W alone, into the scratch, and take the means of W and W² in T_n.
+    """
     (even, odd, series, bra, streams), (of_h, of_wilson, scratch, probes) = fields, fixed
     (low, high, left, right), (n, scale, is_measured, filters) = tile, term
     source, target = (odd, even) if n & 1 else (even, odd)
+    # `result` is the array that takes the product, and the row and the column at which it begins.
     tables, result = (
         (of_wilson, (scratch.measured, low, left)) if is_measured else (of_h, (target, 0, 0))
     )
-    _across(tables.across, source, tile, scale, result, scratch)
+    _term_across(tables.across, source, tile, scale, result, scratch)
 
     count, zero = (right - left + LINE - 1) // LINE * LINE, (splat(0.0), splat(0.0))
-    line, convolved, found = (
-        spinor_row(scratch.line, 0, 0),
-        spinor_row(scratch.line, 0, LINE),
-        (zero, zero),
-    )
+    line, convolved = spinor_row(scratch.line, 0, 0), spinor_row(scratch.line, 0, LINE)
+    found = zero, zero  # two pairs of sums over the tile
     for row in range(low, high):
+        # The term along the row needs ghosts at both ends. It and the on-site terms complete H.
         prepare_row(tables.along, source, row, left - LINE, line, count + 2 * LINE)
         convolve_line(tables.along.taps, scratch.line, count, streams, (row + ahead[0], *ahead[1:]))
         present = spinor_row(source, row, left)
@@ -110,6 +119,7 @@ def _product(
         finish_row(tables, (row, left), present, convolved, scale, following, count)
         if left + count > right:  # the last vector has spilt over the ghosts
             clear_from(following, right - left)
+        # Use the row while it is in the cache. The terms join the sums in pairs, at even n.
         if is_measured:
             found = measure_row(present, following, count, found)
         elif filters != SERIES:
@@ -119,9 +129,8 @@ def _product(
                 add_row((present, following), weights[n, k], weights[n + 1, k], into, count)
         elif n % 2 == 0:
             others = spinor_row(series, row, left), spinor_row(bra, row, left)
-            found = gather_row(
-                (present, following), address(weights, (n, 0)), *others, count, found
-            )
+            two_weights = address(weights, (n, 0))
+            found = gather_row((present, following), two_weights, *others, count, found)
     if n & 1 and filters == SERIES:
         return
     for k in range(1 if is_measured or filters != SERIES else 2):
@@ -130,6 +139,7 @@ def _product(
         place[1] += total(found[k][1])
     for probe in range(len(probes)):
         first, row, column = PROBES + 4 * probes[probe, 0], probes[probe, 1], probes[probe, 2]
+        # A probe outside this tile gets no planes.
         for plane in range(4 * (low <= row < high and left <= column < right)):
             sums[n, first + plane] = even[row, plane, column]
             sums[n + 1, first + plane] = odd[row, plane, column]
@@ -137,20 +147,14 @@ def _product(
 
 @inlined
 def _pass(
-    fields: Any,
-    fixed: Any,
-    job: Job,
-    first: int,
-    count: int,
-    is_measured: bool,
-    weights: Any,
-    sums: Any,
+    fields: Any, fixed: Any, job: Any, products: Any, is_measured: bool, weights: Any, sums: Any
 ) -> None:
-    (low, high, left, right), (height, widest) = job.region, job.tile
+    """Take the `products` = (first, count) in one sweep over the tiles of the job's region."""
+    (low, high, left, right), (height, widest), (first, count) = job.region, job.tile, products
     lines = (right - left + LINE - 1) // LINE
-    width = -(-lines // -(-lines * LINE // widest)) * LINE  # all of about the same
+    width = -(-lines // -(-lines * LINE // widest)) * LINE  # the tiles are about equally wide
     for column in range(left, right, width):
-        # What the pass reads of each row. That of a single product is left to the processor.
+        # The columns that the pass reads, to be prefetched. For one product the processor does it.
         reach = (column - BAND * count, min(column + width, right) + LINE) if count > 1 else (0, 0)
         for row in range(low, high, height):
             for k in range(count):
@@ -159,29 +163,25 @@ def _pass(
                 rows = max(row - lag, low + lag), min(row + height, high) - lag
                 columns = max(column - lag, left + lag), min(column + width - lag, end)
                 if rows[0] < rows[1] and columns[0] < columns[1]:
+                    # The first product is T_1 = H̃ T_0, without the factor 2.
                     scale = 1.0 if is_measured else job.scale if n else job.scale / 2
                     ahead = lag + height + BAND, k, count, *reach
-                    _product(
-                        fields,
-                        fixed,
-                        (*rows, *columns),
-                        (n, scale, is_measured, job.filters),
-                        ahead,
-                        weights,
-                        sums,
-                    )
+                    tile, term = (*rows, *columns), (n, scale, is_measured, job.filters)
+                    _product_on_tile(fields, fixed, tile, term, ahead, weights, sums)
 
 
-def run_products(fields: Any, fixed: Any, job: Job, weights: np.ndarray, sums: np.ndarray) -> None:
-    """Do the products of `job`. Term n has the weight `weights[n]`, and adds to `sums[n]`.
+def run_products(fields: Any, fixed: Any, job: Any, weights: np.ndarray, sums: np.ndarray) -> None:
+    """Take the products of a `ProductBatch`. Term n has `weights[n]`, and adds to `sums[n]`.
 
-    Only the first term of a pass can be measured. `probes` has the number, row and column of each;
-    all indices are those of the padded fields.
+    Wilson's term can be measured only in the first term of a pass. `probes` has the number, row and
+    column of each probe. All indices are those of the padded fields.
     """
     mode, together = flush_denormals(), 1 if job.is_alone else job.stop - job.first
     for n in range(job.first, job.stop, together):
         if job.is_alone:
             _wrap(fields[1] if n & 1 else fields[0], job.region, len(fixed[0].along.taps) // 2)
+        # Turn 0 measures W, and is skipped unless that is due. Turn 1 takes the products. With a
+        # single call of `_pass`, its code is compiled only once.
         for turn in range((n % MEASURE_EVERY if job.filters == SERIES else n) != 0, 2):
-            _pass(fields, fixed, job, n, together if turn else 1, not turn, weights, sums)
+            _pass(fields, fixed, job, (n, together if turn else 1), not turn, weights, sums)
     restore_denormals(mode)

@@ -1,35 +1,46 @@
-"""What a product with H does to one row of a tile. parqlb/operators/sparse.py is its plain twin.
+"""The arithmetic of a product with the stencil's H, for one row of a tile.
 
-A spinor's row is a pair of complex rows, and a spinor's value a pair of complex values.
+docs/method.md writes H = Σ_i G_i† (σx Π_i + σz W_i) G_i + σz M + U, where Π is a central
+difference and W is Wilson's term. With the phases of the links moved into G, both are convolutions
+with real weights, the "taps". So the term of each axis takes three stages:
+
+    1. multiply the spinor (u, d) by G, and form u + d′ and u − d′          `prepare_row`
+    2. convolve the first with the taps, and the second with their          `convolve_band`,
+       mirror image, which gives B and A                                    `convolve_line`
+    3. go back to (u, d′) = (A + B, A − B), and multiply by G†              `begin_row`,
+                                                                            `finish_row`
+
+Here d′ is −i d along x and d along y; `Axis` in tables.py derives this. The functions after
+`finish_row` add up and sample the terms of a Chebyshev series. A spinor's value is a pair of
+complex values, and compiler/vectors.py explains the other words of a kernel.
+parqlb/operators/sparse.py builds the same H as a plain matrix.
 """
 
 from typing import Any
 
 from parqlb.compiler.alignment import LINE, WIDTH
-from parqlb.compiler.convolution import convolve_across, convolve_along
 from parqlb.compiler.tables import entries, table_row
 from parqlb.compiler.vectors import (
     address,
-    complex_row,
+    conjugate_times,
+    convolve_across,
+    convolve_along,
     fma,
     inlined,
     load_complex,
     moved,
     prefetch,
+    spinor_row,
     splat,
     store,
     store_complex,
+    sum_and_difference,
     times,
 )
 from parqlb.operators.kernels.job import BAND
 
-_ROWS = tuple(range(BAND))
-_PACKED = 4 * LINE  # doubles in a row of a strip
-
-
-@inlined
-def spinor_row(planes: Any, row: int, column: int) -> Any:
-    return complex_row(planes, row, 0, column), complex_row(planes, row, 2, column)
+_ROWS = tuple(range(BAND))  # numba knows the length of a tuple when it compiles, and so can unroll
+_PACKED = 4 * LINE  # the doubles in a row of a strip: four planes, each one cache line long
 
 
 @inlined
@@ -51,6 +62,7 @@ def copy_row(source: Any, target: Any, count: int) -> None:
 
 @inlined
 def _add_conjugate_product(factor: Any, z: Any, to: Any) -> Any:
+    """Return to + factor* z for complex numbers. A factor of None stands for 1."""
     if factor is None:
         return to[0] + z[0], to[1] + z[1]
     c, s = factor
@@ -58,53 +70,32 @@ def _add_conjugate_product(factor: Any, z: Any, to: Any) -> Any:
 
 
 @inlined
-def _product(factor: Any, z: Any) -> Any:
-    if factor is None:
-        return z
-    return times(factor, z)
-
-
-@inlined
-def _conjugate_product(factor: Any, z: Any) -> Any:
-    if factor is None:
-        return z
-    return times((factor[0], -factor[1]), z)
-
-
-@inlined
-def _sum_and_difference(a: Any, b: Any) -> Any:
-    return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
-
-
-@inlined
 def prepare_row(axis: Any, source: Any, row: int, column: int, target: Any, count: int) -> None:
-    """The u + d' and u − d' of `tables.Axis`, for a row of `source` times the axis's factors."""
+    """Multiply a row of `source` by the axis's G, and store u + d′ and u − d′ in `target`."""
     of_up, of_down = table_row(axis.up, row, column), table_row(axis.down, row, column)
     values = spinor_row(source, row, column)
     for j in range(0, count, WIDTH):
         up, down = _load(values, j)
-        up, down = _product(entries(of_up, j), up), _product(entries(of_down, j), down)
-        _store(
-            target, j, _sum_and_difference(up, down if axis.turns is None else (down[1], -down[0]))
-        )
+        up, down = times(entries(of_up, j), up), times(entries(of_down, j), down)
+        turned = down if axis.turns is None else (down[1], -down[0])  # d′
+        _store(target, j, sum_and_difference(up, turned))
 
 
 @inlined
 def convolve_band(taps: Any, strip: Any, band: Any) -> None:
-    """Across the rows of a strip, into those of a band. Both are pointers to packed rows."""
+    """Convolve a strip across its rows, into the rows of a band. Both point to packed rows."""
     for plane in range(2):
         for j in range(LINE * plane, LINE * (plane + 1), WIDTH):
             for k, value in enumerate(convolve_across(strip, j, _PACKED, taps, _ROWS)):
                 store(band, j + _PACKED * k, value)
-            for k, value in enumerate(
-                convolve_across(strip, j + 2 * LINE, _PACKED, taps[::-1], _ROWS)
-            ):
+            mirrored = convolve_across(strip, j + 2 * LINE, _PACKED, taps[::-1], _ROWS)
+            for k, value in enumerate(mirrored):
                 store(band, j + 2 * LINE + _PACKED * k, value)
 
 
 @inlined
 def packed_row(rows: Any, row: int) -> Any:
-    """A spinor's row of `LINE` sites, from a pointer to such rows."""
+    """Return one spinor row of `LINE` sites, from a pointer to such rows packed end to end."""
     start = _PACKED * row
     up = moved(rows, start), moved(rows, start + LINE)
     return up, (moved(rows, start + 2 * LINE), moved(rows, start + 3 * LINE))
@@ -112,10 +103,11 @@ def packed_row(rows: Any, row: int) -> Any:
 
 @inlined
 def convolve_line(taps: Any, line: Any, count: int, streams: Any, ahead: Any) -> None:
-    """Along the first row of `line`, in place, from its column `LINE` on.
+    """Convolve the first row of `line` along its length, in place, from its column `LINE` on.
 
-    Meanwhile it fetches every `step`-th of `streams` from `first` on, each the address of a plane
-    and the bytes between its rows. The rows of a tile are too short for the processor to see that.
+    Meanwhile, prefetch a row that a later tile will need, since the rows of a tile are too short
+    for the processor to foresee that. Each of `streams` is the address of a plane and the bytes
+    between its rows. This call fetches every `step`-th of them, from `first` on.
     """
     row, first, step, left, right = ahead
     for plane in range(2):
@@ -129,7 +121,7 @@ def convolve_line(taps: Any, line: Any, count: int, streams: Any, ahead: Any) ->
 
 @inlined
 def _separated(axis: Any, convolved: Any) -> Any:
-    """u and d, from the B and A of `tables.Axis`."""
+    """Return the spinor (u, d) that belongs to the two convolutions (B, A)."""
     (b, a), sign = convolved, splat(axis.mirror)
     up = fma(sign, a[0], b[0]), fma(sign, a[1], b[1])
     down = fma(sign, a[0], -b[0]), fma(sign, a[1], -b[1])
@@ -138,6 +130,7 @@ def _separated(axis: Any, convolved: Any) -> Any:
 
 @inlined
 def _add_lower(lower: Any, value: Any, to: Any) -> Any:
+    """Return to + [[0, l*], [l, 0]] value, for the on-site entry l below the diagonal."""
     if lower is None:
         return to
     return (
@@ -147,7 +140,8 @@ def _add_lower(lower: Any, value: Any, to: Any) -> Any:
 
 
 @inlined
-def _scaled(factor: Any, h: Any, to: Any) -> Any:
+def _add_scaled(factor: Any, h: Any, to: Any) -> Any:
+    """Return to + factor × h, for a real factor and spinors h and `to`."""
     up = fma(factor, h[0][0], to[0][0]), fma(factor, h[0][1], to[0][1])
     return up, (fma(factor, h[1][0], to[1][0]), fma(factor, h[1][1], to[1][1]))
 
@@ -159,24 +153,27 @@ def _negated(value: Any) -> Any:
 
 @inlined
 def begin_row(axis: Any, row: int, column: int, convolved: Any, scale: float, target: Any) -> None:
-    """target = scale × (the term across the rows) − target, on `LINE` sites."""
+    """Set target = scale × (H's term across the rows) − target, on `LINE` sites.
+
+    The target held T_(n−1), which Chebyshev's recurrence subtracts.
+    """
     for j in range(0, LINE, WIDTH):
         up, down = _separated(axis, _load(convolved, j))
-        up = _conjugate_product(entries(table_row(axis.up, row, column), j), up)
-        down = _conjugate_product(entries(table_row(axis.down, row, column), j), down)
-        _store(target, j, _scaled(splat(scale), (up, down), _negated(_load(target, j))))
+        up = conjugate_times(entries(table_row(axis.up, row, column), j), up)
+        down = conjugate_times(entries(table_row(axis.down, row, column), j), down)
+        _store(target, j, _add_scaled(splat(scale), (up, down), _negated(_load(target, j))))
 
 
 @inlined
 def finish_row(
     tables: Any, place: Any, source: Any, convolved: Any, scale: float, target: Any, count: int
 ) -> None:
-    """Add scale × the other terms of H, on the row and from the column that `place` gives."""
-    along, diagonal, lower = (
-        tables.along,
-        table_row(tables.diagonal, *place),
-        table_row(tables.lower, *place),
-    )
+    """Add scale × (H's on-site terms and its term along the row) to the target.
+
+    `place` is the row and the first column in the tables.
+    """
+    along = tables.along
+    diagonal, lower = table_row(tables.diagonal, *place), table_row(tables.lower, *place)
     of_up, of_down = table_row(along.up, *place), table_row(along.down, *place)
     for j in range(0, count, WIDTH):
         (up, down), (on_up, on_down) = _load(source, j), entries(diagonal, j)
@@ -186,13 +183,14 @@ def finish_row(
         up = _add_conjugate_product(entries(of_up, j), up, h[0])
         down = _add_conjugate_product(entries(of_down, j), down, h[1])
         old = _load(target, j)
-        old = _negated(old) if tables.across is None else old  # a column has no `begin_row`
-        _store(target, j, _scaled(splat(scale), (up, down), old))
+        # With ny = 1 there is no `begin_row`, so T_(n−1) has yet to change its sign.
+        old = _negated(old) if tables.across is None else old
+        _store(target, j, _add_scaled(splat(scale), (up, down), old))
 
 
 @inlined
 def clear_from(row: Any, column: int) -> None:
-    """`LINE` sites."""
+    """Set `LINE` sites of a spinor row to zero, from `column` on."""
     zero = splat(0.0), splat(0.0)
     for j in range(0, LINE, WIDTH):
         _store(row, column + j, (zero, zero))
@@ -200,7 +198,10 @@ def clear_from(row: Any, column: int) -> None:
 
 @inlined
 def measure_row(source: Any, product: Any, count: int, sums: Any) -> Any:
-    """Add ⟨source|W|source⟩ and |W source|², from the `product` σz W source, which is cleared."""
+    """Add ⟨source|W|source⟩ and |W source|² to `sums`, from the `product` σz W source.
+
+    The product is then cleared, for the next measurement.
+    """
     mean, square = sums[0]
     for j in range(0, count, WIDTH):
         (a, b), (up, down) = _load(source, j), _load(product, j)
@@ -213,30 +214,29 @@ def measure_row(source: Any, product: Any, count: int, sums: Any) -> Any:
 
 @inlined
 def gather_row(terms: Any, weights: Any, series: Any, bra: Any, count: int, sums: Any) -> Any:
-    """Add two terms times their weights to the series, and ⟨bra|term⟩ of each to `sums`."""
+    """Add two terms times their complex weights to the series, and each ⟨bra|term⟩ to `sums`."""
+    # The weights are conjugated here, because the products below conjugate them again.
     first = splat(weights[0]), splat(-weights[1])
     second = splat(weights[2]), splat(-weights[3])
     of_even, of_odd = sums
     for j in range(0, count, WIDTH):
         even, odd, so_far = _load(terms[0], j), _load(terms[1], j), _load(series, j)
-        up = _add_conjugate_product(
-            second, odd[0], _add_conjugate_product(first, even[0], so_far[0])
-        )
-        down = _add_conjugate_product(
-            second, odd[1], _add_conjugate_product(first, even[1], so_far[1])
-        )
+        up = _add_conjugate_product(first, even[0], so_far[0])
+        up = _add_conjugate_product(second, odd[0], up)
+        down = _add_conjugate_product(first, even[1], so_far[1])
+        down = _add_conjugate_product(second, odd[1], down)
         _store(series, j, (up, down))
         up, down = _load(bra, j)  # zero on the ghosts
-        of_even = _add_conjugate_product(
-            up, even[0], _add_conjugate_product(down, even[1], of_even)
-        )
-        of_odd = _add_conjugate_product(up, odd[0], _add_conjugate_product(down, odd[1], of_odd))
+        of_even = _add_conjugate_product(down, even[1], of_even)
+        of_even = _add_conjugate_product(up, even[0], of_even)
+        of_odd = _add_conjugate_product(down, odd[1], of_odd)
+        of_odd = _add_conjugate_product(up, odd[0], of_odd)
     return of_even, of_odd
 
 
 @inlined
 def _add_real_product(a: Any, b: Any, to: Any) -> Any:
-    """to + Re a†b."""
+    """Return to + Re a†b for two spinors."""
     return to + fma(
         a[0][0], b[0][0], fma(a[0][1], b[0][1], fma(a[1][0], b[1][0], a[1][1] * b[1][1]))
     )
@@ -244,7 +244,7 @@ def _add_real_product(a: Any, b: Any, to: Any) -> Any:
 
 @inlined
 def overlap_row(present: Any, following: Any, count: int, sums: Any) -> Any:
-    """Add ⟨following|following⟩ and Re ⟨following|present⟩."""
+    """Add ⟨following|following⟩ and Re ⟨following|present⟩ to `sums`. They give two moments."""
     square, overlap = sums[0]
     for j in range(0, count, WIDTH):
         new = _load(following, j)  # zero on the ghosts
@@ -257,5 +257,5 @@ def overlap_row(present: Any, following: Any, count: int, sums: Any) -> Any:
 def add_row(terms: Any, first: float, second: float, series: Any, count: int) -> None:
     """Add two terms times their real weights to a series."""
     for j in range(0, count, WIDTH):
-        so_far = _scaled(splat(first), _load(terms[0], j), _load(series, j))
-        _store(series, j, _scaled(splat(second), _load(terms[1], j), so_far))
+        so_far = _add_scaled(splat(first), _load(terms[0], j), _load(series, j))
+        _store(series, j, _add_scaled(splat(second), _load(terms[1], j), so_far))

@@ -12,8 +12,10 @@ from parqlb.model.sheet import Sheet
 from parqlb.operators.field import Layout
 from parqlb.qlb.absorber import Absorber
 
+# The kernel's scratch has a ring for a row of movers and its two neighbours, then one spare row,
+# and then two for the collision matrix.
 RING = 3
-SPARE, MATRIX, SCRATCH_ROWS = RING, RING + 1, RING + 3  # the rows of scratch after the ring
+SPARE, MATRIX, SCRATCH_ROWS = RING, RING + 1, RING + 3
 
 
 class HalfStep(NamedTuple):
@@ -36,7 +38,7 @@ class Edges(NamedTuple):
     absorber: Absorber
 
 
-class Direction(NamedTuple):
+class AxisTerms(NamedTuple):
     """What differs between the half-steps along x and y. Here a is that axis and j the other."""
 
     stream: np.ndarray  # v_a^a Δt / Δx_a
@@ -45,7 +47,7 @@ class Direction(NamedTuple):
     turn: np.ndarray  # v_a^i 𝒜_i Δt / 2
 
 
-class Common(NamedTuple):
+class SharedTerms(NamedTuple):
     """What both half-steps share."""
 
     mass: np.ndarray  # M Δt / 4
@@ -54,17 +56,17 @@ class Common(NamedTuple):
     area: np.ndarray  # √g
 
 
-class Coefficients(NamedTuple):
-    x: Direction
-    y: Direction
-    common: Common
+class StepTerms(NamedTuple):
+    x: AxisTerms
+    y: AxisTerms
+    common: SharedTerms
 
     def flat(self) -> list[np.ndarray]:
         return [*self.x, *self.y, *self.common]
 
-    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Coefficients":
+    def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "StepTerms":
         x, y, common = (map(function, group) for group in self)
-        return Coefficients(Direction(*x), Direction(*y), Common(*common))
+        return StepTerms(AxisTerms(*x), AxisTerms(*y), SharedTerms(*common))
 
 
 def crossing_rate(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> float:
@@ -77,7 +79,7 @@ def crossing_rate(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> float:
 
 def evaluate(
     cells: CellFields, valley: int, dt: float, rows: np.ndarray, columns: np.ndarray
-) -> Coefficients:
+) -> StepTerms:
     """The coefficients at global row and column indices, each in its broadcast shape."""
     sheet, lattice = cells.sheet, cells.sheet.lattice
     x, y = lattice.x(rows), lattice.y(columns)
@@ -90,10 +92,10 @@ def evaluate(
     angle = -dt / 2 * cells.energy(rows, columns)
     # `stream` and `cross` are for Debus et al., eqs. (11) and (17). `gain`, `turn` and `mass` are
     # Δt/2 times the terms of eq. (16), with the potentials of eq. (6).
-    return Coefficients(
-        Direction(vxx * per_dx, vxy * per_dy, gain_x, dt / 2 * turn_x),
-        Direction(vyy * per_dy, vxy * per_dx, gain_y, dt / 2 * turn_y),
-        Common(dt / 4 * cells.mass(rows, columns), np.cos(angle), np.sin(angle), area),
+    return StepTerms(
+        AxisTerms(vxx * per_dx, vxy * per_dy, gain_x, dt / 2 * turn_x),
+        AxisTerms(vyy * per_dy, vxy * per_dx, gain_y, dt / 2 * turn_y),
+        SharedTerms(dt / 4 * cells.mass(rows, columns), np.cos(angle), np.sin(angle), area),
     )
 
 
@@ -117,19 +119,19 @@ def _divergence(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> list[np.
     return terms
 
 
-def probe_shapes(sheet: Sheet, row: int = 0, column: int = 0) -> Coefficients:
+def probe_shapes(sheet: Sheet, row: int = 0, column: int = 0) -> StepTerms:
     """The coefficients of 2 × 2 sites: their shapes tell what each depends on."""
     columns = np.arange(2 if sheet.lattice.ny > 1 else 1)
     return evaluate(CellFields(sheet), +1, 1.0, row + np.arange(2), column + columns)
 
 
-def bytes_per_site(shapes: Coefficients) -> int:
+def bytes_per_site(shapes: StepTerms) -> int:
     return sum(8 for values in shapes.flat() if min(values.shape) > 1)
 
 
 def build_tables(
-    cells: CellFields, valley: int, dt: float, shapes: Coefficients, layout: Layout
-) -> Coefficients:
+    cells: CellFields, valley: int, dt: float, shapes: StepTerms, layout: Layout
+) -> StepTerms:
     """The coefficients of a block and its ghosts, evaluated a slab at a time.
 
     A table that does not depend on x has one row. One that does not depend on y is one vector

@@ -1,10 +1,20 @@
-"""One half-step of the paper's scheme, in place and in one pass over memory.
+"""One half-step of the scheme of Debus et al., in place and in one pass over memory.
 
-The state is Ψ. A row is rotated to (f, r), the parts that move forwards and backwards along the
-half-step's axis, and collided. Differences along y are taken within the row, and differences
-along x from a ring of the last three rows. A row of movers is a pair of complex rows.
+Their eq. (12) splits a time step into a half-step along a = x and one along a = y. Each solves
 
-A half-step is one line of Debus et al., eq. (12), rotated as in eqs. (13) and (14).
+    ∂_t Ψ + σ^a v_a^i ∂_i Ψ = (C − iU/2) Ψ,    C = −iM σz/2 − σ^a (Γ_a − i v_a^i 𝒜_i)
+
+In the eigenbasis of σ^a this is a Boltzmann equation for two populations, the "movers": f travels
+forwards along a, and r backwards. A half-step has the five stages of docs/method.md:
+
+    1. rotate Ψ to (f, r)                       eqs. (13) and (14)    `_collide`
+    2. collide them on each site                eqs. (15) and (16)    `_collision_matrix`
+    3. force them along the other axis          eq. (17)              `_cross`
+    4. force and stream them along a            eqs. (15) and (17)    `_stream`
+    5. rotate back to Ψ                                               `_stream`
+
+Start with `half_step`, at the end. A row of the arrays has one x and runs along y.
+compiler/vectors.py explains `load`, `fma` and the other words of a kernel.
 """
 
 from typing import Any
@@ -21,8 +31,10 @@ from parqlb.compiler.vectors import (
     load,
     load_complex,
     restore_denormals,
+    spinor_row,
     splat,
     store_complex,
+    sum_and_difference,
     times,
     total,
 )
@@ -31,62 +43,59 @@ from parqlb.qlb.paper.coefficients import MATRIX, RING, SPARE
 
 
 @inlined
-def _table_row(table: Any, row: int, column: int) -> Any:
-    """A pointer and its stride along y, which is zero if the table does not depend on y."""
+def _row_of(table: Any, row: int, column: int) -> Any:
+    """Return a row of a table and its stride along y, which is 0 if it does not depend on y."""
     stride = 1 if table.shape[1] > WIDTH else 0
     return address(table, (row if len(table) > 1 else 0, column * stride)), stride
 
 
 @inlined
 def _at(row: Any, j: int) -> Any:
+    """Return the coefficient at column j of a row that `_row_of` gave."""
     return load(row[0], j * row[1])
 
 
 @inlined
-def _movers(array: Any, row: int, column: int) -> Any:
-    return complex_row(array, row, 0, column), complex_row(array, row, 2, column)
-
-
-@inlined
 def _times_plus(a: Any, b: Any, c: Any) -> Any:
+    """Return a b + c for complex numbers."""
     return fma(a[0], b[0], fma(-a[1], b[1], c[0])), fma(a[0], b[1], fma(a[1], b[0], c[1]))
 
 
 @inlined
-def _sum_and_difference(a: Any, b: Any) -> Any:
-    return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
-
-
-@inlined
 def _blend(share: Any, a: Any, rest: Any, b: Any) -> Any:
+    """Return share × a + rest × b, for real weights and complex a and b."""
     return fma(share, a[0], rest * b[0]), fma(share, a[1], rest * b[1])
 
 
 @inlined
 def _collision_matrix(tables: Any, row: int, job: Any, matrix: Any) -> int:
-    """Fill the rows (ff, rr, fr) of a symmetric `matrix`, and return their stride along y.
+    """Fill the entries (ff, rr, fr) of the collision's symmetric `matrix` along one row.
 
-    With K = z σz − iμ σx, which is Δt/2 times the collision operator, K² is the number s, and
-    the Cayley form (1 − K)⁻¹(1 + K) is (1 + s + 2K) / (1 − s).
+    In the basis (f, r), C Δt/2 of eq. (16) is K = z σz − iμ σx. Since K² is the number s = z² − μ²,
+    the Cayley form (1 − K)⁻¹(1 + K) of eq. (15) is (1 + s + 2K) / (1 − s).
+
+    Return the matrix's stride along y, which is 0 if one matrix serves the whole row.
     """
     direction, common = tables
     column = job.left - 1
-    gain, turn = _table_row(direction.gain, row, column), _table_row(direction.turn, row, column)
-    mass = _table_row(common.mass, row, column)
-    cosine, sine = _table_row(common.cosine, row, column), _table_row(common.sine, row, column)
+    gain, turn = _row_of(direction.gain, row, column), _row_of(direction.turn, row, column)
+    mass = _row_of(common.mass, row, column)
+    cosine, sine = _row_of(common.cosine, row, column), _row_of(common.sine, row, column)
     stride = gain[1] | turn[1] | mass[1] | sine[1]
-    # An exact half stands for the 1/√2 of both rotations, whose rounding would change the norm.
     half, one = splat(0.5), splat(1.0)
     for j in range(0, job.columns + 2 if stride else 1, WIDTH):
-        # K is from Debus et al., eq. (16), and its Cayley form is in eq. (15).
+        # z = (−Γ_a + i v_a^i 𝒜_i) Δt/2 and μ = M Δt/4.
         z, mu = (_at(gain, j), _at(turn, j)), _at(mass, j)
         square = times(z, z)
         s = square[0] - mu * mu, square[1]
+        # factor = ½ exp(−iU Δt/2) / (1 − s). The exact half stands for the 1/√2 of both rotations,
+        # whose rounding would change the norm.
         below = one - s[0]
         scale = half / fma(below, below, s[1] * s[1])
         factor = times((below, s[1]), (_at(cosine, j), _at(sine, j)))
         factor = factor[0] * scale, factor[1] * scale
-        ff, rr = _sum_and_difference((one + s[0], s[1]), (z[0] + z[0], z[1] + z[1]))
+        # The diagonal is factor × (1 + s ± 2z), and the entry beside it is factor × (−2iμ).
+        ff, rr = sum_and_difference((one + s[0], s[1]), (z[0] + z[0], z[1] + z[1]))
         store_complex(matrix[0], j, times(factor, ff))
         store_complex(matrix[1], j, times(factor, rr))
         store_complex(matrix[2], j, ((mu + mu) * factor[1], -((mu + mu) * factor[0])))
@@ -95,31 +104,33 @@ def _collision_matrix(tables: Any, row: int, job: Any, matrix: Any) -> int:
 
 @inlined
 def _collide(spinor: Any, movers: Any, matrix: Any, stride: int, job: Any) -> None:
-    """Rotate and collide a row, from the ghost before its columns to the ghost after them."""
+    """Rotate a row of Ψ to (f, r) and collide it, with one ghost column at each end."""
     tau = splat(job.valley)
     for j in range(0, job.columns + 2, WIDTH):
         up, down = load_complex(spinor[0], j), load_complex(spinor[1], j)
-        # X_a† Ψ in Debus et al., eqs. (13) and (14).
+        # X_a† Ψ of eqs. (13) and (14) is (up ± down) for σx, and (up ∓ iτ down) for τσy.
         if job.axis == 1:
             down = tau * down[1], -(tau * down[0])
-        f, r = _sum_and_difference(up, down)
+        f, r = sum_and_difference(up, down)
         fr = load_complex(matrix[2], j * stride)
-        store_complex(
-            movers[0], j, _times_plus(load_complex(matrix[0], j * stride), f, times(fr, r))
-        )
-        store_complex(
-            movers[1], j, _times_plus(load_complex(matrix[1], j * stride), r, times(fr, f))
-        )
+        new_f = _times_plus(load_complex(matrix[0], j * stride), f, times(fr, r))
+        store_complex(movers[0], j, new_f)
+        new_r = _times_plus(load_complex(matrix[1], j * stride), r, times(fr, f))
+        store_complex(movers[1], j, new_r)
 
 
 @inlined
 def _cross(rows: Any, target: Any, fraction: Any, count: int) -> None:
-    """The difference across the half-step's axis, upwind by the sign of its coefficient."""
+    """Apply the forcing of eq. (17) along the other axis j, which only a sheared v has.
+
+    With c = v_a^j Δt / Δx_j, a site keeps 1 − |c| of each mover, and takes |c| from its neighbour
+    upwind. For c > 0, that is the site before it for f and the site after it for r.
+    """
     before, here, after = rows
     half, one = splat(0.5), splat(1.0)
     for j in range(0, count, WIDTH):
-        # The term of Debus et al., eq. (17), along the other axis.
         c = _at(fraction, j)
+        # Without a branch, these are max(c, 0), max(−c, 0) and 1 − |c|.
         forward, backward, rest = half * (abs(c) + c), half * (abs(c) - c), one - abs(c)
         f = _blend(forward, load_complex(before[0], j), backward, load_complex(after[0], j))
         r = _blend(forward, load_complex(after[1], j), backward, load_complex(before[1], j))
@@ -129,19 +140,21 @@ def _cross(rows: Any, target: Any, fraction: Any, count: int) -> None:
 
 @inlined
 def _stream(rows: Any, spinor: Any, fraction: Any, own: Any, job: Any) -> None:
-    """Force and stream in one difference at the site of arrival, and rotate back.
+    """Stream the movers along the half-step's axis, and rotate them back into a row of Ψ.
 
-    The last vector spills beyond the block, where `own` keeps the state at zero.
+    Eq. (15) moves them by a whole cell, and the forcing of eq. (17) corrects that to the local
+    speed. Together they move the fraction e = v_a^a Δt / Δx_a of each mover to the next site.
     """
     before, here, after = rows
     tau = splat(job.valley)
     for j in range(0, job.columns, WIDTH):
-        # The streaming in Debus et al., eq. (15), with the term of eq. (17) along this axis.
+        # The last vector spills beyond the block, where `own` is 0 and keeps the state at zero.
         moves = load(own, j) * _at(fraction, j)
         stays = load(own, j) - moves
         f = _blend(moves, load_complex(before[0], j), stays, load_complex(here[0], j))
         r = _blend(moves, load_complex(after[1], j), stays, load_complex(here[1], j))
-        up, down = _sum_and_difference(f, r)
+        # X_a (f, r) undoes the rotation of `_collide`.
+        up, down = sum_and_difference(f, r)
         if job.axis == 1:
             down = -(tau * down[1]), tau * down[0]
         store_complex(spinor[0], j, up)
@@ -149,7 +162,8 @@ def _stream(rows: Any, spinor: Any, fraction: Any, own: Any, job: Any) -> None:
 
 
 @inlined
-def _twist(movers: Any, factor: Any, count: int) -> None:
+def _apply_seam_phase(movers: Any, factor: Any, count: int) -> None:
+    """Multiply the movers of a ghost row by the gauge factor of the magnetic seam."""
     for j in range(0, count, WIDTH):
         store_complex(movers[0], j, times(load_complex(factor, j), load_complex(movers[0], j)))
         store_complex(movers[1], j, times(load_complex(factor, j), load_complex(movers[1], j)))
@@ -157,6 +171,7 @@ def _twist(movers: Any, factor: Any, count: int) -> None:
 
 @inlined
 def _sample(spinor: Any, initial: Any, area: Any, own: Any, count: int, sums: Any) -> None:
+    """Add a row's share of the norm and of the overlap with the initial state to `sums`."""
     norm = real = imaginary = splat(0.0)
     for j in range(0, count, WIDTH):
         weight = _at(area, j) * load(own, j)
@@ -173,13 +188,14 @@ def _sample(spinor: Any, initial: Any, area: Any, own: Any, count: int, sums: An
 
 @inlined
 def _damp(spinor: Any, area: Any, absorber: Any, row: int, job: Any, sums: Any) -> None:
-    """Apply the absorbing layers, x before y, and book what each edge takes."""
-    own, keep_y = address(absorber.columns, (0, job.left)), address(absorber.columns, (1, job.left))
-    low_loss, high_loss = (
-        address(absorber.columns, (2, job.left)),
-        address(absorber.columns, (3, job.left)),
-    )
-    keep_x = absorber.keep_x[row]
+    """Damp a row in the absorbing layers, and add the probability that each edge takes to `sums`.
+
+    In a corner, the layer along x takes its share first.
+    """
+    columns = absorber.columns
+    own, keep_y = address(columns, (0, job.left)), address(columns, (1, job.left))
+    low_loss, high_loss = address(columns, (2, job.left)), address(columns, (3, job.left))
+    keep_x = absorber.keep_row[row]
     before = low = high = splat(0.0)
     for j in range(0, job.columns, WIDTH):
         keep = splat(keep_x) * load(keep_y, j)
@@ -190,67 +206,73 @@ def _damp(spinor: Any, area: Any, absorber: Any, row: int, job: Any, sums: Any) 
             low = fma(density, load(low_loss, j), low)
             high = fma(density, load(high_loss, j), high)
             store_complex(spinor[component], j, (keep * re, keep * im))
-    sums[ABSORBED + absorber.edge_x[row]] += (1 - keep_x * keep_x) * total(before)
+    sums[ABSORBED + absorber.edge_of_row[row]] += (1 - keep_x * keep_x) * total(before)
     sums[ABSORBED + 2] += keep_x * keep_x * total(low)
     sums[ABSORBED + 3] += keep_x * keep_x * total(high)
 
 
 @inlined
 def _along_x(scratch: Any, row: int, column: int) -> Any:
-    """The movers of a row of the ring and of its two neighbours."""
+    """Return the movers of the rows before, at and after `row`, from the ring in `scratch`."""
     return (
-        _movers(scratch, (row + RING - 1) % RING, column),
-        _movers(scratch, row % RING, column),
-        _movers(scratch, (row + 1) % RING, column),
+        spinor_row(scratch, (row + RING - 1) % RING, column),
+        spinor_row(scratch, row % RING, column),
+        spinor_row(scratch, (row + 1) % RING, column),
     )
 
 
 @inlined
 def _along_y(scratch: Any, slot: int) -> Any:
-    """The movers in one slot, from the columns before, at and after the first own one."""
-    return _movers(scratch, slot, 0), _movers(scratch, slot, 1), _movers(scratch, slot, 2)
+    """Return the movers of one row of `scratch`, shifted by −1, 0 and +1 sites along y."""
+    return spinor_row(scratch, slot, 0), spinor_row(scratch, slot, 1), spinor_row(scratch, slot, 2)
 
 
 def half_step(fixed: Any, sums: np.ndarray) -> None:
-    """Do a `HalfStep` on a state with filled ghosts, and add what is observed to `sums`.
+    """Do a `HalfStep` on a state whose ghosts are filled, and add what is observed to `sums`.
 
+    Streaming needs the collided movers of a row's two neighbours. So `scratch` keeps those of the
+    last three rows in a ring, and each row of Ψ is overwritten once the next has been collided.
     Column 0 of `scratch` holds the ghost before the block's first column.
     """
     (state, initial, scratch), tables, edges, job = fixed
     direction, common = tables
     mode = flush_denormals()
     own = address(edges.absorber.columns, (0, job.left))
-    matrix = (*_movers(scratch, MATRIX, 0), complex_row(scratch, MATRIX + 1, 0, 0))
+    matrix = (*spinor_row(scratch, MATRIX, 0), complex_row(scratch, MATRIX + 1, 0, 0))
     crosses_y = job.has_cross_term and job.axis == 0
     for row in range(len(state)):
+        # Stages 1 and 2. In a half-step along x, stage 3 acts along y, and so within this row.
         slot = row % RING
-        collided = _movers(scratch, SPARE if crosses_y else slot, 0)
+        collided = spinor_row(scratch, SPARE if crosses_y else slot, 0)
         stride = _collision_matrix(tables, row, job, matrix)
-        _collide(_movers(state, row, job.left - 1), collided, matrix, stride, job)
+        _collide(spinor_row(state, row, job.left - 1), collided, matrix, stride, job)
         if crosses_y:
-            fraction = _table_row(direction.cross, row, job.left)
-            _cross(_along_y(scratch, SPARE), _movers(scratch, slot, 1), fraction, job.columns)
+            fraction = _row_of(direction.cross, row, job.left)
+            _cross(_along_y(scratch, SPARE), spinor_row(scratch, slot, 1), fraction, job.columns)
         if (row == 0 or row == len(state) - 1) and edges.twisted[min(row, 1)]:
             twist = complex_row(edges.twists, min(row, 1), 0, job.left - 1)
-            _twist(_movers(scratch, slot, 0), twist, job.columns + 2)
+            _apply_seam_phase(spinor_row(scratch, slot, 0), twist, job.columns + 2)
         if row < 2:
             continue
 
+        # The row before this one now has both neighbours. In a half-step along y, stage 3 needs
+        # them; in one along x, stage 4 does.
         done = row - 1
         if job.axis == 0:
             neighbours = _along_x(scratch, done, 1)
         elif job.has_cross_term:
-            fraction = _table_row(direction.cross, done, job.left - 1)
-            _cross(
-                _along_x(scratch, done, 0), _movers(scratch, SPARE, 0), fraction, job.columns + 2
-            )
+            fraction = _row_of(direction.cross, done, job.left - 1)
+            crossed = spinor_row(scratch, SPARE, 0)
+            _cross(_along_x(scratch, done, 0), crossed, fraction, job.columns + 2)
             neighbours = _along_y(scratch, SPARE)
         else:
             neighbours = _along_y(scratch, done % RING)
-        spinor, area = _movers(state, done, job.left), _table_row(common.area, done, job.left)
-        _stream(neighbours, spinor, _table_row(direction.stream, done, job.left), own, job)
+        # Stages 4 and 5. The absorber and the sample follow while the row is in the cache.
+        spinor = spinor_row(state, done, job.left)
+        area = _row_of(common.area, done, job.left)
+        _stream(neighbours, spinor, _row_of(direction.stream, done, job.left), own, job)
         if job.damp:
             _damp(spinor, area, edges.absorber, done, job, sums)
         if job.sample:
-            _sample(spinor, _movers(initial, done, job.left), area, own, job.columns, sums)
+            _sample(spinor, spinor_row(initial, done, job.left), area, own, job.columns, sums)
     restore_denormals(mode)

@@ -182,7 +182,7 @@ class Basis(NamedTuple):
         return np.stack([complex_product(f + r, turn.conj()), complex_product(f - r, turn)])
 
 
-class Tables(NamedTuple):
+class LinkTables(NamedTuple):
     """One table for each of the `LinkAngles`; compiler/tables.py describes their shapes."""
 
     phase_f: np.ndarray | None
@@ -194,7 +194,7 @@ class Tables(NamedTuple):
 
 
 def _distinct(links: Any) -> Iterator[Any]:
-    """The entries of `LinkAngles` or `Tables`, leaving out the rotations that are shared."""
+    """The entries of `LinkAngles` or `LinkTables`, leaving out the rotations that are shared."""
     yield from (links.phase_f, links.phase_r, links.link, links.middle)
     yield from (links.enter[0], links.leave[0])
     if links.enter[1] is not links.leave[0]:
@@ -211,7 +211,7 @@ def bytes_per_site(shapes: LinkAngles) -> int:
     return sum(16 for angle in _distinct(shapes) if angle.shape[1] > 1)
 
 
-def build_tables(angles: Angles, shapes: LinkAngles, layout: Layout) -> Tables:
+def build_tables(angles: Angles, shapes: LinkAngles, layout: Layout) -> LinkTables:
     """Evaluate the tables on a block and its ghosts, a slab at a time."""
 
     def needed(angle: np.ndarray) -> np.ndarray:
@@ -228,7 +228,7 @@ def build_tables(angles: Angles, shapes: LinkAngles, layout: Layout) -> Tables:
 
     enter, leave = needed(shapes.enter[0]), needed(shapes.leave[0])
     shared = shapes.enter[1] is shapes.leave[0]
-    tables = Tables(
+    tables = LinkTables(
         phase_f=optional(shapes.phase_f),
         phase_r=optional(shapes.phase_r),
         enter=(enter, leave if shared else needed(shapes.enter[1])),

@@ -20,9 +20,9 @@ _MOST_STRIP_STEPS = 64
 
 
 class Pass(NamedTuple):
-    """`steps` steps from `first_step`, which give the rows `low` to `high` of the state.
+    """One pass of the wavefront kernel, which advances the rows `low` to `high` by `steps` steps.
 
-    They need `steps` more rows on each side, and row i is read from row i − `source_offset`.
+    It reads `steps` more rows on each side. Row i is row i − `source_offset` of its source.
     """
 
     first_step: int
@@ -33,11 +33,11 @@ class Pass(NamedTuple):
     source_offset: int
     left: int  # the block's own columns are left to right
     right: int
-    tile: int
+    tile: int  # the columns in a tile
 
 
 class StripPasses(NamedTuple):
-    """Passes of `depth` steps over a thin lattice, from `first_step`."""
+    """The passes of the strip kernel over a thin grid, each of `depth` steps."""
 
     first_step: int
     sample_every: int
@@ -45,7 +45,7 @@ class StripPasses(NamedTuple):
     wraps: bool  # the kernel fills the ghosts itself; otherwise there is only one pass
     left: int  # the block's own sites along x are left to right
     right: int
-    tile: int
+    tile: int  # the sites along x in a tile
 
 
 def is_thin(block: Block) -> bool:

@@ -19,7 +19,7 @@ from parqlb.parallel.decomposition import Block
 from parqlb.qlb.absorber import Absorber, build_absorber
 from parqlb.qlb.unitary import angles, passes
 from parqlb.qlb.unitary import angles as tables
-from parqlb.qlb.unitary.angles import Tables
+from parqlb.qlb.unitary.angles import LinkTables
 from parqlb.qlb.unitary.passes import Pass, StripPasses
 
 # A thin lattice has at most so many ghost rows, and tables of so many bytes for each row.
@@ -133,7 +133,7 @@ class Stepper(ABC):
     _kernel: Kernel
 
     @abstractmethod
-    def allocate(self, shared: tuple[Tables, np.ndarray, Absorber], table_bytes: int) -> None:
+    def allocate(self, shared: tuple[LinkTables, np.ndarray, Absorber], table_bytes: int) -> None:
         """Take the tables, the probes and the absorber, and make the kernel's scratch."""
 
     @abstractmethod
@@ -159,7 +159,7 @@ class WideStepper(Stepper):
         self.layout = Layout(task.block, task.halo_steps or passes.choose_depth(task.block))
         self._own = self.layout.own_rows, self.layout.own_columns
 
-    def allocate(self, shared: tuple[Tables, np.ndarray, Absorber], table_bytes: int) -> None:
+    def allocate(self, shared: tuple[LinkTables, np.ndarray, Absorber], table_bytes: int) -> None:
         layout, depth = self.layout, self.layout.depth
         self._tile = passes.choose_tile(len(layout.block.columns), depth, table_bytes)
         scratch = aligned_zeros((2 * depth + 1, 2, padded_width(self._tile)))
@@ -211,7 +211,7 @@ class ThinStepper(Stepper):
         own, self._wraps = self.layout.own_columns, block.grid[0] == 1
         self._plan = depth, self._wraps, own.start, own.stop, passes.choose_strip_tile(block)
 
-    def allocate(self, shared: tuple[Tables, np.ndarray, Absorber], table_bytes: int) -> None:
+    def allocate(self, shared: tuple[LinkTables, np.ndarray, Absorber], table_bytes: int) -> None:
         carries = aligned_zeros((self.layout.depth, self.layout.height, 2, WIDTH))
         self._fixed = pack((carries, *shared))
 

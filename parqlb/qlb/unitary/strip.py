@@ -1,11 +1,12 @@
-"""Time steps on a thin lattice, whose rows in memory run along x and wrap around along y.
+"""The kernel of the unitary scheme for a thin grid, which has too few sites along y for a vector.
 
-A vector holds neighbouring links of one row. It takes f from their starts and r from their
-ends, and it goes once around all rows, so that the shifts along y only rename registers. The state
-is changed in place, and the f that leaves the vector's last link waits in `carries`.
+The arrays are transposed: a row has one y and runs along x. A vector holds neighbouring links of
+one row, and takes f from their starts and r from their ends. It goes once around all rows, so that
+the shifts along y only rename registers. The state is changed in place, and the f that leaves the
+vector's last link waits in `carries`. The arithmetic is that of rows.py, and so are the bits.
 
-A pass does all its steps on one tile, which stays in cache, before the next. A step needs a site
-beyond its own from the step before, so each lies one vector further back:
+A pass does all its steps on one tile, which stays in the cache, before the next. A step needs one
+site beyond its own from the step before, so each lies one vector further back:
 
     step 0   |  tile 0   |  tile 1   |  tile 2   |
     step 1   | tile 0  |  tile 1   |  tile 2   |
@@ -47,6 +48,7 @@ def _angle(table: Any, row: int, i: int) -> Any:
 
 @inlined
 def _enter(state: Any, tables: Any, rotation: Any, row: int, i: int) -> Any:
+    """Bring f of site i and r of site i + 1 to the middle of their link, and `enter_link`."""
     f = load_complex(complex_row(state, row, F, 0), i)
     r = load_complex(complex_row(state, row, R, 1), i)
     phase_f, phase_r = _angle(tables.phase_f, row, i), _angle(tables.phase_r, row, i)
@@ -55,6 +57,7 @@ def _enter(state: Any, tables: Any, rotation: Any, row: int, i: int) -> Any:
 
 @inlined
 def _leave(f: Any, r: Any, state: Any, carry: Any, rotation: Any, row: int, i: int) -> None:
+    """Apply `leave_link`, and store f on site i + 1 and r on site i."""
     f, r = leave_link(f, r, _angle(rotation, row, i))
     waiting = address(carry, (row, 0, 0)), address(carry, (row, 1, 0))
     store_complex(complex_row(state, row, F, 0), i, slide_complex(load_complex(waiting, 0), f))
@@ -69,16 +72,17 @@ def _cross(f: Any, r: Any, tables: Any, row: int, i: int) -> Any:
 
 @inlined
 def _step(state: Any, tables: Any, parity: int, carry: Any, start: int, stop: int) -> None:
-    """One step of the columns from `start` to `stop`."""
+    """Take one time step on the sites from `start` to `stop` along x, for every y."""
     enter, leave, last = tables.enter[parity], tables.leave[parity], len(state) - 1
-    if last == 0:
+    if last == 0:  # with ny = 1, a shift along y leads back to the same site
         for i in range(start, stop, WIDTH):
             f, r = _enter(state, tables, enter, 0, i)
             f, r = _cross(f, r, tables, 0, i)
             _leave(f, r, state, carry, leave, 0, i)
         return
     for i in range(start, stop, WIDTH):
-        # The link across the seam comes first, and what it gives to the last row waits.
+        # f of each row meets r of the next. The periodic link from the last row to the first comes
+        # first, and the r that it gives to the last row waits until the end.
         last_f, last_r = _enter(state, tables, enter, last, i)
         entered_f, r = _enter(state, tables, enter, 0, i)
         crossed_f, seam_r = _cross(last_f, r, tables, last, i)
@@ -94,7 +98,7 @@ def _step(state: Any, tables: Any, parity: int, carry: Any, start: int, stop: in
 
 @inlined
 def _wrap(state: Any, left: int, right: int, depth: int) -> None:
-    """Fill the ghosts along x, of which there may be more than sites."""
+    """Fill the ghosts along x with periodic images. There may be more ghosts than sites."""
     for n in range(4 * len(state)):
         line, image = address(state, (n >> 2, n & 3, 0)), 0
         for ghost in range(depth):
@@ -104,7 +108,7 @@ def _wrap(state: Any, left: int, right: int, depth: int) -> None:
 
 
 def run_passes(fields: Any, fixed: Any, job: StripPasses, sums: np.ndarray) -> None:
-    """Take a step for each row of `sums`, and add to that row what is observed after it."""
+    """Take a time step for each row of `sums`, and add to that row what is observed after it."""
     state, initial = fields
     carries, tables, probes, absorber = fixed
     observed = initial, probes, absorber
@@ -116,13 +120,14 @@ def run_passes(fields: Any, fixed: Any, job: StripPasses, sums: np.ndarray) -> N
         first = (job.left - steps) // WIDTH * WIDTH
         for tile in range(first, job.right + steps * WIDTH, job.tile):
             for s in range(steps):
+                # Each step also advances as many ghosts as the later steps of the pass need.
                 step, ghosts = job.first_step + done + s, steps - 1 - s
                 start = max(tile - s * WIDTH, (job.left - ghosts - 1) // WIDTH * WIDTH)
                 stop = min(tile + job.tile - s * WIDTH, job.right + ghosts)
                 if start >= stop:
                     continue
                 _step(state, tables, step & 1, carries[s], start, stop)
-                if step & 1:
+                if step & 1:  # a step and its mirror image are complete
                     sample = (step + 1) % job.sample_every == 0
                     flags = has_layer(absorber, start, stop), sample, True, True
                     span, into = (start, stop - start), address(sums, (done + s, 0))

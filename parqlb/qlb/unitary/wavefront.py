@@ -1,4 +1,7 @@
-r"""Several time steps in one pass over memory: a wavefront over rows, in tiles of columns.
+r"""The main kernel of the unitary scheme, which takes several time steps in one pass over memory.
+
+rows.py has the physics of a step. This file only orders the work so that it stays in the cache: as
+a wavefront that sweeps over the rows, in one tile of columns after the other.
 
 A step on the link between rows i and i + 1 takes f from row i and r from row i + 1, and gives f
 to row i + 1 and r to row i. Wave k does step s on link k − s, for s = 0, 1, ... Here are the
@@ -36,6 +39,7 @@ from parqlb.qlb.unitary.rows import F, R, copy_row, has_layer, observe_row, step
 
 @inlined
 def _angles_of_link(tables: Any, parity: int, i: int, column: int) -> Any:
+    """Return the rows of `LinkTables` for link i. After the first shift, the sites lag by one."""
     return (
         table_row(tables.phase_f, i, column),
         table_row(tables.phase_r, i, column),
@@ -47,11 +51,12 @@ def _angles_of_link(tables: Any, parity: int, i: int, column: int) -> Any:
 
 
 def run_pass(fields: Any, fixed: Any, source: np.ndarray, job: Pass, sums: np.ndarray) -> None:
-    """Do the pass `job`, and add what is observed after step s to `sums[s]`."""
+    """Do the pass `job`, and add what is observed after its step s to `sums[s]`."""
     state, initial = fields
     scratch, carries, tables, probes, absorber = fixed
     observed = initial, probes, absorber
     steps, low, high, end = job.steps, job.low, job.high, job.right + job.steps
+    # `scratch` has a ring for the rows of f that wait, and then the one row of r that moves.
     ring = 2 * steps
     moving_r = complex_row(scratch, ring, 0, 0)
     mode = flush_denormals()
@@ -71,7 +76,9 @@ def run_pass(fields: Any, fixed: Any, source: np.ndarray, job: Pass, sums: np.nd
                 i, step, is_last = k - s, job.first_step + s, s == steps - 1
                 new_f = waiting_f = complex_row(scratch, slot, 0, 0)
                 new_r = moving_r
+                # The next step takes the f that this step left two waves ago.
                 slot = slot - 2 if slot >= 2 else slot - 2 + ring
+                # The last step writes to the state, but only on the rows that the pass is to give.
                 if is_last and i + 1 < high:
                     new_f = complex_row(state, i + 1, F, start - steps)
                 if is_last and i >= low:
@@ -83,7 +90,7 @@ def run_pass(fields: Any, fixed: Any, source: np.ndarray, job: Pass, sums: np.nd
                     address(carries, (wave, s, 0)),
                     count,
                 )
-                if step & 1:
+                if step & 1:  # a step and its mirror image are complete
                     sample = (step + 1) % job.sample_every == 0
                     span, into = (start - s - 1, count), address(sums, (s, 0))
                     for data, plane, row in ((new_f, F, i + 1), (new_r, R, i)):
