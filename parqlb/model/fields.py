@@ -19,6 +19,9 @@ Vector = tuple[np.ndarray, np.ndarray]
 Tensor = tuple[np.ndarray, np.ndarray, np.ndarray]  # symmetric: xx, xy, yy
 
 LARGEST = 1e100  # of any input, so that the products of a few stay finite
+# The golden ratio less 1, which fractions approximate worse than any other number (Hurwitz). So its
+# multiples modulo 1 spread evenly, and samples placed at them fall into step with no wave.
+GOLDEN = (math.sqrt(5) - 1) / 2
 _FEW_POINTS = 2**13  # on so few, a call of a field costs more than its arithmetic
 ZERO, ONE = np.zeros((1, 1)), np.ones((1, 1))
 ZERO.flags.writeable = ONE.flags.writeable = False
