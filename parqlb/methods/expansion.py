@@ -1,4 +1,8 @@
-"""Functions of H̃ as Chebyshev series: Tal-Ezer and Kosloff, J. Chem. Phys. 81, 3967 (1984)."""
+"""Chebyshev series Σ a_n T_n(x) of functions on [−1, 1], above all of the propagator.
+
+With x = H̃, a Hamiltonian that is scaled to this interval, such a series applies a function of H to
+a state. See Tal-Ezer and Kosloff, J. Chem. Phys. 81, 3967 (1984).
+"""
 
 import functools
 import math
@@ -6,41 +10,47 @@ from collections.abc import Callable
 
 import numpy as np
 
-_ROUND_OFF = 2e-17  # the smallest coefficient that is kept
-# The same where series are many and short, so that their tails are most of their cost.
+_ROUND_OFF = 2e-17  # the smallest coefficient that is kept: a tenth of the spacing of doubles at 1
+# A looser limit is chosen where series are many and short, as their tails are most of their cost.
 _SMALLEST_OF_MANY = 5e-16
-FLATNESS = 10
+FLATNESS = 10  # the error of an economised series grows like this power of x; chosen, and even
 
 
 def terms_for(phase: float) -> int:
-    """Beyond so many terms, J_n(phase) is round-off. It falls there like Airy's function."""
+    """Return the order n beyond which the Bessel function J_n(phase) is round-off.
+
+    Past n = phase it falls like Airy's Ai(z), with z = (2/phase)^(1/3) (n − phase). The factor 11.4
+    makes z = 14.4, where Ai is about 2e-17.
+    """
     return math.ceil(phase + 11.4 * phase ** (1 / 3)) + 3
 
 
 @functools.lru_cache(maxsize=8)
 def exponential(phase: float, smallest: float = _ROUND_OFF) -> np.ndarray:
-    """The a_n of exp(−i phase x) = Σ a_n T_n(x), which are (2 − δ_n0) (−i)^n J_n(phase).
+    """Return the a_n of exp(−i phase x) = Σ a_n T_n(x), which are (2 − δ_n0) (−i)^n J_n(phase).
 
     Every series repeats their errors, so that the norm would drift with them. Miller's recurrence
     in extended precision gives each to its last bit.
     """
     count = terms_for(phase) + 6
     ratio, values = 2 / np.longdouble(max(phase, _ROUND_OFF)), np.zeros(count + 1, np.longdouble)
+    # J_(n−1) = (2n/phase) J_n − J_(n+1) is stable downwards, and forgets its arbitrary seed.
     above, here = np.longdouble(0), np.longdouble(1e-100)
     for n in range(count, 0, -1):
         values[n] = here
         above, here = here, n * ratio * here - above
     values[0] = here / 2
-    bessel = (values / values[::2].sum()).astype(float)
+    bessel = (values / values[::2].sum()).astype(float)  # J_0 + 2 J_2 + 2 J_4 + ... = 1
     kept = np.flatnonzero(np.abs(bessel) > smallest)[-1] + 1
     return bessel[:kept] * np.array([1, -1j, -1, 1j])[np.arange(kept) % 4]
 
 
 @functools.lru_cache(maxsize=64)
 def economised(phase: float, slack: float) -> np.ndarray:
-    """`exponential` with fewer terms, which is off by at most `slack` (2x)^FLATNESS.
+    """Return `exponential` with fewer terms, and an error of at most `slack` (2x)^FLATNESS.
 
-    It is Lanczos's economisation with a weight: the last T_n is taken away as (2x)^q T_(n−q).
+    This is Lanczos's economisation with a weight. The last term is removed by subtracting a
+    multiple of (2x)^q T_(n−q) = Σ_j C(q, j) T_(n−2j), which nearly vanishes at low energies.
     """
     weights, orders = exponential(phase, _SMALLEST_OF_MANY).copy(), np.arange(FLATNESS + 1)
     binomials = np.array([math.comb(FLATNESS, j) for j in orders])
@@ -52,14 +62,18 @@ def economised(phase: float, slack: float) -> np.ndarray:
 
 
 def expand(function: Callable[[np.ndarray], np.ndarray], terms: int) -> np.ndarray:
-    """The first a_n of a real function on [−1, 1]."""
+    """Return the first a_n of a real function on [−1, 1], as the cosine series of f(cos θ)."""
     weights = np.fft.rfft(function(np.cos(np.pi * np.arange(2 * terms) / terms))).real / terms
     weights[0] /= 2
     return weights[:terms]
 
 
 def in_time(moments: np.ndarray, phase: float, steps: range) -> np.ndarray:
-    """Σ_n a_n(step × phase) moments[n] for each of `steps`, by a sum over Chebyshev's nodes."""
+    """Return Σ_n a_n(step × phase) moments[n] for each of `steps`, with the a_n of `exponential`.
+
+    The moments are turned into weights on Chebyshev's nodes x_k, each of which then only turns its
+    phase in time.
+    """
     count = len(moments)
     spectrum = np.fft.fft(np.concatenate([moments, 0 * moments[:1], moments[:0:-1]]), axis=0)
     spectrum[[0, count]] /= 2
@@ -68,6 +82,7 @@ def in_time(moments: np.ndarray, phase: float, steps: range) -> np.ndarray:
 
 @functools.lru_cache(maxsize=4)
 def _waves(count: int, phase: float, steps: range) -> np.ndarray:
+    """Return exp(−i step × phase × x_k), with a row for each step and a column for each node."""
     angles = -1j * phase * np.cos(np.pi * np.arange(count + 1) / count)
     waves = np.empty((len(steps), count + 1), complex)
     waves[0], waves[1:] = np.exp(steps.start * angles), np.exp(steps.step * angles)

@@ -1,4 +1,4 @@
-"""The absorbing layers as tables, for the kernels to apply."""
+"""The absorbing layers at the edges of the box, as tables for the kernels of both schemes."""
 
 from typing import NamedTuple
 
@@ -10,19 +10,22 @@ from parqlb.operators.field import Layout
 
 
 class Absorber(NamedTuple):
-    """In the indices of the padded state. Without layers, every factor is 1.
+    """The factors that damp Ψ, in the indices of the padded state. Without layers, all are 1.
 
-    In a transposed layout x and y trade places here, as they do in the state.
+    A site's factor is that of its row times that of its column. In a transposed layout x and y
+    trade places here, as they do in the state.
     """
 
     keep_row: np.ndarray  # (rows,): the factor of each row
     edge_of_row: np.ndarray  # (rows,): 0 for the −x layer, 1 for the +x layer
-    columns: np.ndarray  # (4, columns): 1 on own sites, the factor, the −y and the +y layer's loss
+    # (4, columns): 1 on the block's own sites and 0 on its ghosts; the factor of each column; and
+    # the shares of the probability that the −y layer and the +y layer take.
+    columns: np.ndarray
     damped_before: np.ndarray  # (columns + 1,): how many earlier columns have a factor below 1
 
 
 def build_absorber(task: Task, layout: Layout, steps: int) -> Absorber:
-    """For a damping once in every `steps` steps."""
+    """Tabulate the damping exp(−W t) by the absorbing potential W, for a time of `steps` steps."""
     lattice = task.sheet.lattice
     points = lattice.x(layout.global_sites(0)), lattice.y(layout.global_sites(1))
     factors = [
@@ -35,6 +38,6 @@ def build_absorber(task: Task, layout: Layout, steps: int) -> Absorber:
     own, keep = columns[:2]
     own[layout.own_columns], keep[:] = 1, 1
     columns[1:, layout.filled_columns] = np.stack([keep_column, ~high_column, high_column])
-    columns[2:] *= own * (1 - keep**2)
+    columns[2:] *= own * (1 - keep**2)  # a ghost's loss is counted by the rank that owns it
     damped_before = np.concatenate([[0], np.cumsum(keep != 1)])
     return Absorber(keep_row, high_row.astype(np.int64), columns, damped_before)

@@ -1,9 +1,13 @@
-"""The sizes of the terms by which a split step misses an energy, over the part of a sheet in reach.
+"""The error by which a lattice Boltzmann scheme moves an energy level, estimated from the sheet.
 
 A symmetric splitting of H moves a level by Δt² times the mean of double commutators of its parts.
-With ε = |E − U|, k² = ε² − M², the largest momentum p and the cells w that a step crosses, those
-are the terms below, each of them an energy.
-analysis/lattice_error.py weighs them for each scheme.
+`TERMS` lists their sizes, each of them an energy. There ε = |E − U| is the kinetic energy,
+k² = ε² − M², p is the largest momentum, and w is the number of cells that a step crosses. Each is
+averaged over the part of the sheet that a state of the energy E can reach.
+analysis/lattice_error.py then adds them up with the `FACTORS` of a scheme.
+
+The factors, and the numbers within the terms, were chosen so that the sum covers the true errors of
+sheets with known levels. "How well the errors hold" in docs/analysis.md tests them on other sheets.
 """
 
 import math
@@ -27,11 +31,11 @@ TERMS = (
     "turning",  # Δx² ε |∇θ|², of the angles θ = arg w ± arccos |w| along which `unitary` streams
     "bending",  # Δx² ε |∇ ln v|²
     "collision",  # Δt² ε (𝒜² + M²/8), where these act in a Cayley form and not as phases
-    "first_order",  # Δt p times how much 𝒜_x varies, or 𝒜_y along y; likewise
+    "first_order",  # Δt p times how much 𝒜_x varies, or 𝒜_y along y; only in `paper`
     "rough",  # what the points at which U and M are sampled miss of their means
 )
-_POINTS_IN_A_CELL = 8  # where there are steps, so that a barrier thinner than a cell is seen
-_ROUND_OFF = 1e-7  # radians per cell
+_POINTS_IN_A_CELL = 8  # chosen so that a barrier thinner than a cell is seen, if there are steps
+_ROUND_OFF = 1e-7  # radians per cell; chosen so that a smaller variation counts as none
 
 FACTORS = {
     "unitary": {
@@ -58,14 +62,18 @@ FACTORS = {
 
 
 class ErrorTerms(PatchTerms):
-    """For the time step `dt`. `averages_steps`: the scheme has averaged the formulas' steps."""
+    """The `TERMS` on a patch of the sheet, for the time step `dt`.
+
+    `has_steps` tells whether U or M has sharp steps, and `averages_steps` whether the scheme has
+    averaged those of the formulas over its cells.
+    """
 
     names = TERMS
 
     def __init__(self, patch: Patch, dt: float, has_steps: bool, averages_steps: bool) -> None:
         super().__init__(patch)
         self._dt, self._has_steps, sheet = dt, has_steps, patch.sheet
-        self._slow = np.maximum(*(1 / abs(w) ** 2 - 1 for w in self._steps(patch.velocity)))
+        self._slow = np.maximum(*(1 / abs(w) ** 2 - 1 for w in self._crossings(patch.velocity)))
         self._force = self._steepness(sheet.energy_term) + 2.5 * self._steepness(sheet.mass_term)
         self._turning = self._bending = self._curving = ZERO
         for axis in self._axes:
@@ -75,8 +83,9 @@ class ErrorTerms(PatchTerms):
 
     @property
     def fineness(self) -> float:
-        """Radians per cell of the shortest variation: of the surface, 𝒜, or a smooth U or M."""
+        """The radians per cell of the shortest variation of the surface, 𝒜, or a smooth U or M."""
         patch, bending = self._patch, self._bending.mean()
+        # For a wave, the mean square of the second difference is (kΔx)² times that of the first.
         squares = [self._curving.mean() / bending if bending > _ROUND_OFF**2 else 0.0]
         fields = [part for parts in patch.gauge.values() for part in parts]
         fields += [] if self._has_steps else [patch.energy, patch.mass]
@@ -89,7 +98,7 @@ class ErrorTerms(PatchTerms):
 
     @property
     def cusp_splitting(self) -> float:
-        """How far cusps in θ can split a level, if they fall in step with the lattice."""
+        """The energy by which cusps in θ can split a level, if they fall in step with the grid."""
         opening, turn = _least_opening(self._patch, self._dt), math.sqrt(self._turning.mean())
         if opening is None or not turn:
             return 0.0
@@ -97,6 +106,7 @@ class ErrorTerms(PatchTerms):
         return 0.05 * turn * rounding * self.fineness / max(self._cells)
 
     def at(self, energy: float, valley: int) -> np.ndarray:
+        """Return the `TERMS` of a state at this energy, in their order."""
         patch, dt, field = self._patch, self._dt, self._patch.orbits[valley][1]
         kinetic = np.abs(energy - patch.energy)
         k_squared = np.maximum(kinetic**2 - patch.mass**2, 0)
@@ -121,38 +131,37 @@ class ErrorTerms(PatchTerms):
         return self._largest_means(terms, energy, valley)
 
     def _gauge_squared(self, valley: int) -> np.ndarray:
-        """On a column 𝒜_y is a part of the kinetic momentum, and is in the other terms."""
+        """Return 𝒜². On a sheet that is uniform along y, the other terms count 𝒜_y as momentum."""
         along_x, along_y = self._patch.gauge[valley]
         return along_x**2 + along_y**2 * (not self._patch.is_column)
 
     def _uneven_gauge(self, valley: int) -> np.ndarray:
+        """Return how far 𝒜 is from the form (constant, 𝒜_y(x)), in which `paper` is of order 2."""
         along_x, along_y = self._patch.gauge[valley]
         uneven_y = along_y - along_y.mean(axis=1, keepdims=True)
         return plus(*(np.abs(part) for part in (along_x - along_x.mean(), uneven_y) if part.any()))
 
-    def _steps(self, velocity: tuple[np.ndarray, ...]) -> list[np.ndarray]:
-        """w along x and y: the cells that a step crosses, as complex numbers."""
+    def _crossings(self, velocity: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+        """Return w along x and y: the cells that a step crosses, as complex numbers."""
         vxx, vxy, vyy = velocity
         dx, dy = self._cells
         return [(vxx + 1j * vxy) * (self._dt / dx), (vxy + 1j * vyy) * (self._dt / dy)]
 
     def _add_surface(self, axis: int) -> None:
-        """Squares of the changes over a cell."""
-        here = self._steps(self._patch.velocity)
+        """Add the squared changes of θ, of ln w and of its slope over a cell along one axis."""
+        here = self._crossings(self._patch.velocity)
         behind, ahead = (
-            self._steps(self._patch.sheet.velocity(*self._moved(axis, d))) for d in (-0.5, 0.5)
+            self._crossings(self._patch.sheet.velocity(*self._moved(axis, d))) for d in (-0.5, 0.5)
         )
         for before, middle, after in zip(behind, here, ahead, strict=True):
             for side in (before, after):
-                opening = np.arccos(np.minimum(abs(side), 1)) - np.arccos(
-                    np.minimum(abs(middle), 1)
-                )
+                opening = _opening(side) - _opening(middle)
                 self._turning = self._turning + 2 * (opening**2 + np.angle(side / middle) ** 2)
             self._bending = self._bending + abs((after - before) / middle) ** 2
             self._curving = self._curving + 16 * abs((after + before) / middle - 2) ** 2
 
     def _steepness(self, field: Callable[..., np.ndarray]) -> np.ndarray:
-        """|∇field| over the cells, as a mean about each point."""
+        """Return |∇field|, as a mean over the cells about each point."""
         patch, squares = self._patch, ZERO
         per_cell = _POINTS_IN_A_CELL if self._has_steps else 1
         for axis in self._axes:
@@ -161,14 +170,20 @@ class ErrorTerms(PatchTerms):
                 values = field(x, y, checked=False)
                 return np.abs(np.gradient(values, axis=axis)) if values.shape[axis] > 1 else ZERO
 
-            squares = (
-                squares + (patch.pooled(rise, axis, np.add, per_cell) / patch.spacing[axis]) ** 2
-            )
+            slope = patch.pooled(rise, axis, np.add, per_cell) / patch.spacing[axis]
+            squares = squares + slope**2
         return np.sqrt(squares)
 
 
+def _opening(w: np.ndarray) -> np.ndarray:
+    return np.arccos(np.minimum(abs(w), 1))
+
+
 def _least_opening(patch: Patch, dt: float) -> float | None:
-    """arccos |w| at its cusps: where |w| nears 1, unless `unitary` gives it the sign of a slope."""
+    """Return the least arccos |w| at a cusp, or None if there is no cusp.
+
+    Cusps lie where |w| nears 1, unless `unitary` gives the arccos the sign of the slope.
+    """
     sheet, (vxx, vxy, vyy) = patch.sheet, patch.velocity
     openings = []
     for along, cell in ((vxx, sheet.lattice.dx), (vyy, sheet.lattice.dy)):

@@ -32,7 +32,7 @@ def packet(x, y):
 
 
 def error_of(sheet, problem, moving, times, **options):
-    """And the simulation."""
+    """Return the distance from Runge-Kutta's solution, and the simulation."""
     simulation = Simulation(sheet, Spinor(psi1=packet), scheme="chebyshev", **options)
     start = simulation.psi()[[0, 3]]
     simulation.advance(time=times[-1])
@@ -155,7 +155,7 @@ def test_an_economised_series_is_shorter_and_keeps_its_bound(phase):
 
 
 def moving_bump(kind):
-    """It travels, breathes and is lit. On graphene the atoms slide, and there is a pseudo-field."""
+    """Return a bump that travels and breathes under light. On graphene its atoms slide too."""
 
     def size(t):
         return 1 + 0.3 * np.sin(1.5 * t)
@@ -267,7 +267,7 @@ def test_the_estimate_holds_over_a_kink_in_time(onset, power):
 
 
 def spot(x, y, t):
-    """It is a number wherever it has nothing to say, and too small for a first look to see."""
+    """Return a field too narrow for a first look to see, and a plain 0 away from it."""
     inside = abs(x - 0.4) < 0.01
     return 1e-3 * np.sin(t) * inside if inside.any() else 0.0
 

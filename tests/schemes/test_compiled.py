@@ -1,3 +1,5 @@
+"""The cache of machine code, and plain numba in its place when it fails."""
+
 import numpy as np
 import pytest
 from launch import INPUTS, parqlb, python
@@ -8,7 +10,7 @@ from parqlb.parallel.world import World
 
 @pytest.fixture
 def compilations(tmp_path, monkeypatch):
-    """Gets a small kernel as a new process would, checks it, and counts the compilations so far."""
+    """Return a function that loads a kernel as a new process would, and counts compilations."""
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     calls, compile_object = [], machine_code.compile_object
     monkeypatch.setattr(

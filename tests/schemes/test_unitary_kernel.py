@@ -1,3 +1,5 @@
+"""The unitary scheme against its plain numpy twin, and the bits that its passes must keep."""
+
 import numpy as np
 import pytest
 from plain_unitary import evolve

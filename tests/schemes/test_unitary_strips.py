@@ -1,4 +1,4 @@
-"""Thin lattices, whose vectors lie along x."""
+"""The unitary scheme on thin grids, whose vectors lie along x."""
 
 import numpy as np
 import pytest
@@ -11,8 +11,7 @@ from parqlb import Lattice, Sheet, Simulation
 from parqlb.model.sector import COMPONENTS
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
-from parqlb.qlb.unitary import angles as tables
-from parqlb.qlb.unitary import passes
+from parqlb.qlb.unitary import angles, passes
 
 
 def slow(*values):
@@ -73,7 +72,7 @@ def test_tables_do_not_depend_on_their_slabs(monkeypatch):
     """Alone in its slab, a site without a mass would pass for a sheet without one."""
     half_massive = Sheet(Lattice(40, 1, 20), scalar_potential=lambda x, y: 0.3 * (x > 0), b=0.05)
     whole = evolved(half_massive)
-    monkeypatch.setattr(tables, "SLAB_SITES", 1)
+    monkeypatch.setattr(angles, "SLAB_SITES", 1)
     assert_same(evolved(half_massive), whole)
 
 

@@ -1,7 +1,12 @@
-"""The choice of the Magnus steps between two anchors, for a tolerance over the whole run.
+"""The choice of the Magnus steps, so that their errors over a whole run stay within a tolerance.
 
-The choice depends on the state and on the `Ledger` alone: not on the ranks, nor on where a run is
-to end. So no step knows how many will follow. Each may spend a share of what is left of the
+The run has steps Δt of its own, in which all positions and lengths here are counted. It keeps its
+state at some of them, the "anchors". Magnus steps lead from one anchor to the next, in one of two
+ways. In general each step is tried, and its error is measured by taking it again in two halves.
+Under smooth light the error is known beforehand, from light.py, and the steps are planned.
+
+The choice depends on the state and on the `StepControl` alone: not on the ranks, nor on where a run
+is to end. So no step knows how many will follow. Each may spend a share of what is left of the
 tolerance, and that share falls like 1/t.
 """
 
@@ -11,8 +16,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.methods.chebyshev.light import Light, foresee, is_lit, measure_bandwidth
-from parqlb.methods.chebyshev.magnus import FieldFault, Magnus, TooLong
+from parqlb.methods.chebyshev.light import (
+    LightForecast,
+    forecast_light,
+    may_be_light,
+    measure_bandwidth,
+)
+from parqlb.methods.chebyshev.magnus import FieldFault, Magnus, StepTooLong
 from parqlb.methods.expansion import FLATNESS
 from parqlb.methods.propagator import Pace, Task
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE
@@ -22,43 +32,52 @@ from parqlb.operators.kernels.tables import padded_slabs
 from parqlb.parallel.deadline import is_stop_due
 from parqlb.parallel.stopping import StopRequested
 
-_HEAD_START = 128  # steps of the run; a run of three times as many may spend half of the tolerance
-_LEAST_LEFT = 1 / 256  # of the tolerance, so that a run that has overspent goes on
-_OF_A_JUMP = 1e-6  # of what is left; at a jump in time the error is only of first order
-_OF_THE_SHORTEST = 1 / 64
-_ROUND_OFF = 1e-16
-_RICHARDSON = 10  # two half steps are off by 1/15 of their distance from the whole one, or so
+# Each number here is a choice, unless its comment derives it. tests/driven/test_steps.py checks
+# that together they keep the true error under its estimate, and that under the tolerance.
+
+# A step h at the time t may spend the share h / 2(t + _HEAD_START) of the tolerance that is left.
+# So a run of three times as many steps may spend half of it.
+_HEAD_START = 128
+_LEAST_LEFT = 1 / 256  # the share that always counts as left, so that an overspent run goes on
+_JUMP_SHARE = 1e-6  # a further share for any step, as its error at a jump in time falls only like h
+_SHORTEST = 1e-14  # the shortest step over the time so far: times are known little better
+_SHORTEST_SHARE = 1 / 64  # the share for such a step
+_ROUND_OFF = 1e-16  # an error that is always allowed
+# Two half steps are off by 1/15 of their distance from the whole one. 1/10 leaves a margin.
+_RICHARDSON = 10
+# As is usual for adaptive steps, the next one aims a little short, and changes by a bounded factor.
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.85, 3.0, 0.2
-_AT_EDGES = 1 / 8  # steps of the run; the mean over a cell that an edge crosses is never smooth
-_SHORTEST = 1e-14  # of the time so far
-_MOST_TRIES = 4000  # in one step of the run, at the default tolerance
-_PLANNED, _MOST_PLANNED = 64, 1024  # intervals and steps that one plan for light covers
-_FINEST_PLAN = 1 / 64
-# Of the norm, by the slack of the series, while the number of steps grows by a factor of e.
-_DRIFT = 1e-11
-_AT_THE_EDGE = 1e-4  # the most by which a series may miss the ends of the spectrum
+# The step that is accepted while a sharp edge moves, since the mean over a cell is then not smooth.
+_AT_EDGES = 1 / 8
+_MOST_TRIES = 4000  # in one step of the run, at the default tolerance; then the run gives up
+_PLANNED, _MOST_PLANNED = 64, 1024  # a plan covers so many anchors, but at most so many steps
+_FINEST_PLAN = 1 / 64  # light that needs shorter steps than this is followed by trial
+_DRIFT = 1e-11  # economised series may move the norm so far while the run grows by a factor of e
+_AT_SPECTRUM_ENDS = 1e-4  # the largest error of such a series, which is at the ends of the spectrum
 _NO_SITES = np.zeros((1, 1), bool)
 
 
 @dataclass
-class Ledger:
-    """All that the choice remembers. Lengths are in steps of the run."""
+class StepControl:
+    """All that the choice of steps remembers. Checkpoints hold the fields, in this order."""
 
     spent: float = 0.0  # the error of Ψ that stays
-    passing: float = 0.0  # and that which the next steps under light will take back
-    proposal: float = math.inf
-    has_steps: float = 0.0
-    # The plan for light: its first step and its end, Ω at its start, its step or 0; the last h⁴.
-    since: float = 0.0
-    until: float = 0.0
-    bandwidth: float = 0.0
-    planned: float = 0.0
-    last: float = 0.0
-    slack: float = 0.0  # of its series
+    passing: float = 0.0  # the error at the end of the planned steps, which later ones take back
+    proposal: float = math.inf  # the length of the next trial
+    has_steps: float = 0.0  # 1 once a sharp step has been seen in a field that moves
+    plan_start: float = 0.0
+    plan_end: float = 0.0
+    bandwidth: float = 0.0  # Ω at the start of the plan
+    plan_step: float = 0.0  # the length of the planned steps, or 0 if there is no plan
+    last_h4: float = 0.0  # h⁴ of the last planned step, in internal units
+    slack: float = 0.0  # the error allowed in the plan's series, as `economised` defines it
+
+
+Ledger = StepControl  # the name by which driven.py imports it
 
 
 class Stepping:
-    """Positions are in steps of the run. All is collective."""
+    """The adaptive stepper of one valley on a sheet that moves. Every method is collective."""
 
     pace: Pace
     #: Whether a signal, or the end of the wall time, may cut `cross` short.
@@ -74,106 +93,116 @@ class Stepping:
         with self._world.together():
             self.result, self._fine, self._coarse = (SpinorField(layout) for _ in range(3))
             self._pulses = [Pulses(task.sheet, rows[s], columns) for s in padded_slabs(layout)]
-        self._light: tuple[tuple[float, ...], Light | None] = (), None
+        self._light: tuple[tuple[float, ...], LightForecast | None] = (), None
 
-    def cross(self, source: SpinorField, anchor: int, goal: float, ledger: Ledger) -> None:
-        """Put the state at `goal` into `result`, which may be the source, and update the ledger."""
+    def cross(self, source: SpinorField, anchor: int, goal: float, control: StepControl) -> None:
+        """Put the state at `goal` into `result`, which may be the source, and update `control`."""
         self._size = self._size or self._initial.length()
         self._magnus.slack = 0.0
-        if anchor >= ledger.until and is_lit(self._sheet):
-            self._plan(source, anchor, ledger)
-        if ledger.planned and self._as_planned(source, anchor, goal, ledger):
+        if anchor >= control.plan_end and may_be_light(self._sheet):
+            self._plan(source, anchor, control)
+        if control.plan_step and self._cross_as_planned(source, anchor, goal, control):
             return
-        self._magnus.slack = ledger.planned = 0.0
-        ledger.spent, ledger.passing, ledger.last = ledger.spent + ledger.passing, 0.0, 0.0
-        self._by_trial(source, anchor, goal, ledger)
+        # Without a plan, no later step takes the passing error back.
+        self._magnus.slack = control.plan_step = 0.0
+        control.spent += control.passing
+        control.passing = control.last_h4 = 0.0
+        self._cross_by_trial(source, anchor, goal, control)
 
-    def _give_way(self) -> None:
+    def _stop_if_asked(self) -> None:
         if self.may_stop and self._world.max(is_stop_due()):
             raise StopRequested
 
-    def _left(self, ledger: Ledger) -> float:
-        return max(self._tolerance - ledger.spent, _LEAST_LEFT * self._tolerance)
+    def _tolerance_left(self, control: StepControl) -> float:
+        return max(self._tolerance - control.spent, _LEAST_LEFT * self._tolerance)
 
-    def _by_trial(self, source: SpinorField, anchor: int, goal: float, ledger: Ledger) -> None:
-        """Each step is taken whole and in two halves, and their distance gives its error."""
+    def _cross_by_trial(
+        self, source: SpinorField, anchor: int, goal: float, control: StepControl
+    ) -> None:
+        """Reach the goal by adaptive steps, each shortened until its error is allowed."""
         here, tries, since = float(anchor), 0, anchor
-        self._seek_steps((anchor + goal) / 2, ledger)
-        longest = self._longest(source, anchor) if goal > anchor + 1 else math.inf
+        self._look_for_sharp_steps((anchor + goal) / 2, control)
+        longest = self._longest_step(source, anchor) if goal > anchor + 1 else math.inf
         while here < goal:
             tries, since = (1, math.floor(here)) if here >= since + 1 else (tries + 1, since)
-            self._give_way()
-            shortest = _SHORTEST * (1 + here)  # times are known no better than that
-            is_shortest, wanted = ledger.proposal <= shortest, min(ledger.proposal, longest)
+            self._stop_if_asked()
+            shortest = _SHORTEST * (1 + here)
+            is_shortest, wanted = control.proposal <= shortest, min(control.proposal, longest)
+            # Equal steps lead to the goal. The factor keeps round-off from adding one more.
             count = math.ceil((goal - here) / max(wanted, shortest) * (1 - 1e-9))
             end = goal if count <= 1 else here + (goal - here) / count
             length = end - here
-            share = _OF_THE_SHORTEST if is_shortest else length / (2 * (end + _HEAD_START))
-            allowed = self._left(ledger) * (share + _OF_A_JUMP) + _ROUND_OFF
-            if (error := self._unseen(here, length, ledger)) > allowed:
-                ledger.proposal = length / 2
-                self._seek_steps(here + length / 2, ledger)
+            share = _SHORTEST_SHARE if is_shortest else length / (2 * (end + _HEAD_START))
+            allowed = self._tolerance_left(control) * (share + _JUMP_SHARE) + _ROUND_OFF
+            if (error := self._unresolved(here, length, control)) > allowed:
+                control.proposal = length / 2
+                self._look_for_sharp_steps(here + length / 2, control)
             else:
-                error += self._try(source, here, length)  # whose halves may share a kink's error
+                # The two errors add, since a step and its halves may miss a kink alike. The error
+                # over its share falls like h⁴, which gives the length of the next trial.
+                error += self._step_twice(source, here, length)
                 factor = _SAFETY * math.sqrt(math.sqrt(allowed / error)) if error else math.inf
-                ledger.proposal = length * min(_MOST_GROWTH, max(_MOST_SHRINKING, factor))
-                stretch = anchor, goal, here, length
-                if allowed < error < math.inf and self._is_at_edges(*stretch, allowed, ledger):
-                    allowed, ledger.proposal = error, _AT_EDGES
+                control.proposal = length * min(_MOST_GROWTH, max(_MOST_SHRINKING, factor))
+                trial = anchor, goal, here, length
+                if allowed < error < math.inf and self._is_at_edges(trial, allowed, control):
+                    allowed, control.proposal = error, _AT_EDGES
             if error <= allowed:
                 self.result, self._fine = self._fine, self.result
-                source, here, ledger.spent = self.result, end, ledger.spent + error
+                source, here, control.spent = self.result, end, control.spent + error
             elif is_shortest:
                 raise self._too_fast(here)
             if tries > self._most_tries:
                 raise self._too_fast(here)
 
-    def _longest(self, source: SpinorField, anchor: int) -> float:
-        """Over a longer one, the whole step and its halves could both be in tune with the state."""
+    def _longest_step(self, source: SpinorField, anchor: int) -> float:
+        """Return the period of the state's fastest beat, or one step of the run if that is longer.
+
+        Over more than that, a step and its halves could agree although both are wrong.
+        """
         dt = self.pace.dt
         return max(1.0, 2 * math.pi / dt / (self._magnus.bandwidth(source, anchor * dt) or 1e-300))
 
-    def _try(self, source: SpinorField, here: float, length: float) -> float:
-        """The error of the two halves, which are left in `_fine`."""
+    def _step_twice(self, source: SpinorField, here: float, length: float) -> float:
+        """Take a step whole and in halves. Leave the halves in `_fine`, and return their error."""
         step, start, whole = self._magnus.step, here * self.pace.dt, length * self.pace.dt
         try:
             step(source, self._coarse, start, whole)
             step(source, self._fine, start, whole / 2)
             step(self._fine, self._fine, start + whole / 2, whole / 2)
-        except TooLong:
+        except StepTooLong:
             return math.inf
         self._coarse.subtract(self._fine)
         error = self._coarse.length() / self._size / _RICHARDSON
         return error if error < math.inf else math.inf
 
-    def _unseen(self, here: float, length: float, ledger: Ledger) -> float:
-        """The error that a step could make by what lies between the times that it evaluates."""
+    def _unresolved(self, here: float, length: float, control: StepControl) -> float:
+        """Return the error that a step could make by missing a pulse between the times it uses."""
         dt = self.pace.dt * self._sheet.units.time_scale
         ends, found = (here * dt, (here + length) * dt), 0.0
         with self._magnus.evaluating((here + length) * self.pace.dt):
             for pulses, drive in zip(self._pulses, self._magnus.hamiltonian.drives, strict=True):
-                edges = np.logical_or(*map(drive.edges, ends)) if ledger.has_steps else _NO_SITES
+                edges = np.logical_or(*map(drive.edges, ends)) if control.has_steps else _NO_SITES
                 found = max(found, pulses.unseen(ends[0], length * dt, dt, edges))
         return self._world.max(found) * length * self.pace.dt
 
-    def _seek_steps(self, position: float, ledger: Ledger) -> None:
-        """Once one has been seen in what is evaluated anew, that is always averaged over cells."""
+    def _look_for_sharp_steps(self, position: float, control: StepControl) -> None:
+        """Look for sharp steps in the fields that move. From the first on, average over cells."""
         drives, time = self._magnus.hamiltonian.drives, position * self.pace.dt
-        if not ledger.has_steps and drives[0].may_have_steps:
+        if not control.has_steps and drives[0].may_have_steps:
             with self._magnus.evaluating(time):
                 found = any(d.has_steps_at(time * self._sheet.units.time_scale) for d in drives)
-            ledger.has_steps = self._world.max(found)
+            control.has_steps = self._world.max(found)
         for drive in drives:
-            drive.averages = bool(ledger.has_steps)
+            drive.averages = bool(control.has_steps)
 
-    def _is_at_edges(
-        self, anchor: int, goal: float, here: float, length: float, allowed: float, ledger: Ledger
-    ) -> bool:
-        """Whether only a sharp edge can be what asks for a still shorter step."""
-        if not ledger.has_steps or length > _AT_EDGES:
+    def _is_at_edges(self, trial: tuple[float, ...], allowed: float, control: StepControl) -> bool:
+        """Tell whether a moving sharp edge is all that asks for a still shorter step."""
+        anchor, goal, here, length = trial
+        if not control.has_steps or length > _AT_EDGES:
             return False
+        # Away from the edges, the fields must be resolved even by a far longer step.
         wider = min(length / _AT_EDGES, goal - anchor)
-        return self._unseen(min(here, goal - wider), wider, ledger) <= allowed * wider / length
+        return self._unresolved(min(here, goal - wider), wider, control) <= allowed * wider / length
 
     def _too_fast(self, position: float) -> FieldFault:
         cause = InputError(
@@ -183,73 +212,89 @@ class Stepping:
         )
         return FieldFault(position * self.pace.dt * self._sheet.units.time_scale, cause)
 
-    def _plan(self, source: SpinorField, anchor: int, ledger: Ledger) -> None:
-        """One step for the intervals to come, if the light is smooth in them; and otherwise 0."""
+    def _plan(self, source: SpinorField, anchor: int, control: StepControl) -> None:
+        """Choose one length for the coming steps if the light is smooth in them, or else 0."""
         interval, dt = min(self.pace.span, self.pace.period), self.pace.dt
-        ledger.since, ledger.until = anchor, anchor + min(_PLANNED * interval, _MOST_PLANNED)
-        before, ledger.planned = ledger.planned, 0.0
-        left = self._left(ledger)
+        control.plan_start = anchor
+        control.plan_end = anchor + min(_PLANNED * interval, _MOST_PLANNED)
+        before, control.plan_step = control.plan_step, 0.0
+        # Split what is left between the error at the ends and the error in unit time.
+        left = self._tolerance_left(control)
         at_end = min(self._tolerance / 3, left / 2)
-        rate = (left - at_end) / (2 * (ledger.until + _HEAD_START) * dt)
-        if (light := self._foreseen(ledger)) is None or light.unseen > rate / 4:
+        rate = (left - at_end) / (2 * (control.plan_end + _HEAD_START) * dt)
+        if (light := self._forecast(control)) is None or light.unresolved > rate / 4:
             return
         measured = measure_bandwidth(self._magnus, source, (self._coarse, self._fine), anchor * dt)
-        ledger.bandwidth = width = max(measured, self._magnus.bandwidth(source, anchor * dt))
+        control.bandwidth = width = max(measured, self._magnus.bandwidth(source, anchor * dt))
+        # Both errors grow like h⁴, and their estimates hold up to Ω h = 2.
         mean = light.rate(width, slice(None)) / len(light.turning)
         strictest = max(
-            light.at_end(width, slice(None)).max() / at_end, mean / (rate - light.unseen)
+            light.at_end(width, slice(None)).max() / at_end, mean / (rate - light.unresolved)
         )
-        per_step = max(math.sqrt(math.sqrt(strictest)), light.width(width) / 2) * dt
+        per_step = max(math.sqrt(math.sqrt(strictest)), light.widened(width) / 2) * dt
         step = interval / max(1, math.ceil(interval * per_step))
-        if step >= _FINEST_PLAN:  # a change of the step makes some of the passing error stay
-            ledger.planned = before if 0 < before < step < 2 * before else step
-            ledger.slack = self._slack(source, light, ledger)
+        if step >= _FINEST_PLAN:
+            # A change of h makes some of the passing error stay, so h grows only if it can double.
+            control.plan_step = before if 0 < before < step < 2 * before else step
+            control.slack = self._slack(source, light, control)
 
-    def _slack(self, source: SpinorField, light: Light, ledger: Ledger) -> float:
-        """A state of low energy needs a series that is exact only there, and that is shorter."""
-        energy = self._magnus.energy(source, ledger.since * self.pace.dt, FLATNESS) + light.work
+    def _slack(self, source: SpinorField, light: LightForecast, control: StepControl) -> float:
+        """Return how far the plan's series may be economised.
+
+        A state of low energy needs a series that is exact only there, and such a series is shorter.
+        """
+        time = control.plan_start * self.pace.dt
+        energy = self._magnus.energy(source, time, FLATNESS) + light.work
+        # With q = FLATNESS, a series changes the length of Ψ by at most slack × ⟨(2H̃)^q⟩.
         moment = math.prod([2 * energy / self._magnus.hamiltonian.radius] * FLATNESS)
-        of_norm = _drift(ledger)
-        # Ψ is then off by at most √(slack 2^q of_norm) in a step.
+        of_norm = _drift(control)
+        # Ψ itself is then off by at most √(slack 2^q of_norm), which gets a small share too.
         of_psi = self._tolerance * of_norm / _DRIFT / 32
-        most = min(_AT_THE_EDGE, of_psi * of_psi / of_norm) / 2**FLATNESS
+        most = min(_AT_SPECTRUM_ENDS, of_psi * of_psi / of_norm) / 2**FLATNESS
         return most if moment * most <= of_norm else of_norm / moment
 
-    def _foreseen(self, ledger: Ledger) -> Light | None:
-        first, count = int(ledger.since), int(ledger.until - ledger.since) + self.pace.span
-        given = first, count, self.pace.dt, self._magnus.hamiltonian.top_speed
+    def _forecast(self, control: StepControl) -> LightForecast | None:
+        """Return the light's course over the plan, which rank 0 works out once."""
+        count = int(control.plan_end - control.plan_start) + self.pace.span
+        given = int(control.plan_start), count, self.pace.dt, self._magnus.hamiltonian.top_speed
         if self._light[0] != given:
-            self._light = given, self._world.on_root(lambda: foresee(self._sheet, *given))
+            self._light = given, self._world.on_root(lambda: forecast_light(self._sheet, *given))
         return self._light[1]
 
-    def _as_planned(self, source: SpinorField, anchor: int, goal: float, ledger: Ledger) -> bool:
-        """False, with nothing changed, if A is not uniform after all or a step is too long."""
-        light, dt, magnus = self._foreseen(ledger), self.pace.dt, self._magnus
+    def _cross_as_planned(
+        self, source: SpinorField, anchor: int, goal: float, control: StepControl
+    ) -> bool:
+        """Reach the goal by the planned steps, and add their errors to `control`.
+
+        Return False, with nothing changed, if A is not uniform after all or a step is too long.
+        """
+        light, dt, magnus = self._forecast(control), self.pace.dt, self._magnus
         assert light is not None
-        magnus.slack = ledger.slack
-        count = max(1, math.ceil((goal - anchor) / ledger.planned * (1 - 1e-9)))
+        magnus.slack = control.slack
+        count = max(1, math.ceil((goal - anchor) / control.plan_step * (1 - 1e-9)))
         length = (goal - anchor) / count * dt
         for k in range(count):
-            self._give_way()
+            self._stop_if_asked()
             try:
-                magnus.step(
-                    self._fine if k else source, self._fine, anchor * dt + k * length, length
-                )
-            except TooLong:
+                magnus.step(source, self._fine, anchor * dt + k * length, length)
+            except StepTooLong:
                 return False
-            if magnus.hamiltonian.distance:
+            if magnus.hamiltonian.distance:  # A is not uniform
                 return False
+            source = self._fine
         self.result, self._fine = self._fine, self.result
-        first, last = anchor - int(ledger.since), math.ceil(goal) - int(ledger.since)
-        fourth, width = length * length * length * length, ledger.bandwidth
-        ledger.spent += abs(fourth - ledger.last) * light.at_end(width, first)
-        ledger.spent += dt * fourth * light.rate(width, slice(first, last))
-        ledger.spent += dt * light.unseen * (last - first)
-        ledger.spent += count * math.sqrt(ledger.slack * 2**FLATNESS * _drift(ledger))
-        ledger.passing, ledger.last = fourth * light.at_end(width, last - 1), fourth
+        first, last = anchor - int(control.plan_start), math.ceil(goal) - int(control.plan_start)
+        fourth, width = length * length * length * length, control.bandwidth
+        # Four errors stay: from a change of h, from the time that has passed, from what the
+        # forecast does not resolve, and from the economised series.
+        control.spent += abs(fourth - control.last_h4) * light.at_end(width, first)
+        control.spent += dt * fourth * light.rate(width, slice(first, last))
+        control.spent += dt * light.unresolved * (last - first)
+        control.spent += count * math.sqrt(control.slack * 2**FLATNESS * _drift(control))
+        control.passing, control.last_h4 = fourth * light.at_end(width, last - 1), fourth
         return True
 
 
-def _drift(ledger: Ledger) -> float:
-    """What one step of the plan may change the length of Ψ by."""
-    return _DRIFT / 2 / (ledger.until / ledger.planned + _HEAD_START)
+def _drift(control: StepControl) -> float:
+    """Return the most by which one planned step may change the length of Ψ."""
+    return _DRIFT / 2 / (control.plan_end / control.plan_step + _HEAD_START)

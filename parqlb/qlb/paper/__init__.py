@@ -1,1 +1,1 @@
-"""The scheme as published: rotate, collide, force, stream. First order, and not unitary."""
+"""The scheme as published: rotate, collide, force, stream. It is of first order, not unitary."""

@@ -1,4 +1,7 @@
-"""What the kernel of the paper's scheme is given: its coefficients, from a sheet's fields."""
+"""The coefficients of the paper's scheme, from a sheet's fields, and its kernel's other arguments.
+
+Equation numbers are those of Debus et al., and docs/method.md has the notation.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,19 +22,19 @@ SPARE, MATRIX, SCRATCH_ROWS = RING, RING + 1, RING + 3
 
 
 class HalfStep(NamedTuple):
-    """A half-step along `axis`. The block begins at column `left`, and has one ghost around it."""
+    """The options of one half-step. The block needs one layer of ghost sites around it."""
 
     axis: int
-    valley: float
-    has_cross_term: bool
-    left: int
+    valley: float  # τ = ±1
+    has_cross_term: bool  # whether v has entries off its diagonal
+    left: int  # the block's first column in the padded state
     columns: int
-    damp: bool
-    sample: bool
+    damp: bool  # whether the absorbing layers act afterwards
+    sample: bool  # whether the norm and the autocorrelation are then taken
 
 
 class Edges(NamedTuple):
-    """What the boundaries do, in the indices of the padded state."""
+    """The phases and the damping at the box's edges, in the indices of the padded state."""
 
     twisted: np.ndarray  # (2,): whether the low and the high ghost row lie across a magnetic seam
     twists: np.ndarray  # (2, 2, columns): their phase factors
@@ -39,24 +42,26 @@ class Edges(NamedTuple):
 
 
 class AxisTerms(NamedTuple):
-    """What differs between the half-steps along x and y. Here a is that axis and j the other."""
+    """The coefficients of the half-step along the axis a. The other axis is j."""
 
-    stream: np.ndarray  # v_a^a Δt / Δx_a
-    cross: np.ndarray  # v_a^j Δt / Δx_j
-    gain: np.ndarray  # −Γ_a Δt / 2
-    turn: np.ndarray  # v_a^i 𝒜_i Δt / 2
+    stream: np.ndarray  # v_a^a Δt / Δx_a, the cells that a wave crosses along a in one step
+    cross: np.ndarray  # v_a^j Δt / Δx_j, the same along j
+    gain: np.ndarray  # −Γ_a Δt / 2, from the spin connection
+    turn: np.ndarray  # v_a^i 𝒜_i Δt / 2, from the vector potential and the strain
 
 
 class SharedTerms(NamedTuple):
-    """What both half-steps share."""
+    """The coefficients that both half-steps share."""
 
-    mass: np.ndarray  # M Δt / 4
-    cosine: np.ndarray  # exp(−iU Δt / 2)
+    mass: np.ndarray  # M Δt / 4: each half-step has half of the mass
+    cosine: np.ndarray  # with `sine`, the phase exp(−iU Δt / 2)
     sine: np.ndarray
-    area: np.ndarray  # √g
+    area: np.ndarray  # √g, the weight of a site in the norm
 
 
 class StepTerms(NamedTuple):
+    """All the coefficients of a time step, as values on some sites or as the kernel's tables."""
+
     x: AxisTerms
     y: AxisTerms
     common: SharedTerms
@@ -70,7 +75,7 @@ class StepTerms(NamedTuple):
 
 
 def crossing_rate(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> float:
-    """The largest |v_a^i| / Δx_i: no difference may reach beyond the next site."""
+    """Return the largest |v_a^i| / Δx_i, since no mover may pass the next site in one step."""
     lattice = sheet.lattice
     vxx, vxy, vyy = sheet.velocity(lattice.x(rows), lattice.y(columns))
     across = abs(vxy).max() / min(lattice.dx, lattice.dy)
@@ -80,7 +85,7 @@ def crossing_rate(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> float:
 def evaluate(
     cells: CellFields, valley: int, dt: float, rows: np.ndarray, columns: np.ndarray
 ) -> StepTerms:
-    """The coefficients at global row and column indices, each in its broadcast shape."""
+    """Return the coefficients at global row and column indices, each in its broadcast shape."""
     sheet, lattice = cells.sheet, cells.sheet.lattice
     x, y = lattice.x(rows), lattice.y(columns)
     vxx, vxy, vyy = sheet.velocity(x, y)
@@ -90,7 +95,7 @@ def evaluate(
     per_dx, per_dy = dt / lattice.dx, dt / lattice.dy
     turn_x, turn_y = plus(times(vxx, ax), times(vxy, ay)), plus(times(vxy, ax), times(vyy, ay))
     angle = -dt / 2 * cells.energy(rows, columns)
-    # `stream` and `cross` are for Debus et al., eqs. (11) and (17). `gain`, `turn` and `mass` are
+    # `stream` and `cross` are for the forcing of eqs. (11) and (17). `gain`, `turn` and `mass` are
     # Δt/2 times the terms of eq. (16), with the potentials of eq. (6).
     return StepTerms(
         AxisTerms(vxx * per_dx, vxy * per_dy, gain_x, dt / 2 * turn_x),
@@ -100,10 +105,10 @@ def evaluate(
 
 
 def _divergence(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
-    """∂_i(√g v_a^i) = 2 √g Γ_a for a = x and y.
+    """Return ∂_i(√g v_a^i) = 2 √g Γ_a for a = x and y.
 
-    σ^a Γ_a is the spin connection of Debus et al., eq. (5); for graphene Γ_a is the Γ* of eq. (7).
-    Differences between the midpoints of the links stay finite at a kink or a seam.
+    σ^a Γ_a is the spin connection of eq. (5); for graphene Γ_a is the Γ* of eq. (7). Differences
+    between the midpoints of the links stay finite at a kink or a seam.
     """
     lattice = sheet.lattice
     x, y = lattice.x(rows), lattice.y(columns)
@@ -120,19 +125,15 @@ def _divergence(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> list[np.
 
 
 def probe_shapes(sheet: Sheet, row: int = 0, column: int = 0) -> StepTerms:
-    """The coefficients of 2 × 2 sites: their shapes tell what each depends on."""
+    """Return the coefficients of 2 × 2 sites, whose shapes tell on which axes each depends."""
     columns = np.arange(2 if sheet.lattice.ny > 1 else 1)
     return evaluate(CellFields(sheet), +1, 1.0, row + np.arange(2), column + columns)
-
-
-def bytes_per_site(shapes: StepTerms) -> int:
-    return sum(8 for values in shapes.flat() if min(values.shape) > 1)
 
 
 def build_tables(
     cells: CellFields, valley: int, dt: float, shapes: StepTerms, layout: Layout
 ) -> StepTerms:
-    """The coefficients of a block and its ghosts, evaluated a slab at a time.
+    """Tabulate the coefficients on a block and its ghosts, a slab of rows at a time.
 
     A table that does not depend on x has one row. One that does not depend on y is one vector
     wide, so that the same kernel reads them all.
@@ -151,5 +152,5 @@ def build_tables(
         for table, values in zip(tables.flat(), found.flat(), strict=True):
             part = table[slab] if len(table) > 1 else table
             filled = layout.filled_columns if table.shape[1] > WIDTH else slice(None)
-            part[:, filled] = values + 0.0  # −0 becomes +0, whatever slab it is in
+            part[:, filled] = values + 0.0  # −0 becomes +0, so the slabs cannot change a bit
     return tables

@@ -1,35 +1,38 @@
-"""The unitary scheme on one block: its tables, its basis and its samples.
-
-The two ways to step a block: each has its layout, its kernel and its halo exchanges.
-"""
+"""The time loop of the unitary scheme on one rank's block: its tables, halos and samples."""
 
 import time
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
 from parqlb.compiler.alignment import WIDTH, aligned_zeros, padded_width
-from parqlb.compiler.kernels import Kernel, Packed, compile_kernel, pack
+from parqlb.compiler.kernels import Packed, compile_kernel, pack
 from parqlb.methods.propagator import ABSORBED, NORM, OVERLAP, PROBES, Propagator, Samples, Task
 from parqlb.model.cells import CellFields
 from parqlb.model.sheet import Sheet
 from parqlb.operators.field import Layout, SpinorField
 from parqlb.parallel.decomposition import Block
-from parqlb.qlb.absorber import Absorber, build_absorber
+from parqlb.qlb.absorber import build_absorber
 from parqlb.qlb.unitary import angles, passes
-from parqlb.qlb.unitary import angles as tables
-from parqlb.qlb.unitary.angles import LinkTables
 from parqlb.qlb.unitary.passes import Pass, StripPasses
 
-# A thin lattice has at most so many ghost rows, and tables of so many bytes for each row.
-_STRIP_GHOSTS, _STRIP_ROW_BYTES = 160, 168
-
-_OVERLAP_DEPTHS = 16  # on fewer rows than this many halos, the two extra cuts cost too much
+_WAVEFRONT, _STRIP = f"{__package__}.wavefront:run_pass", f"{__package__}.strip:run_passes"
+_FIELD, _SUMS = np.zeros((1, 4, 1)), np.zeros((2, 2))  # examples that tell the compiler the types
+# A thin grid has at most 2 × 64 ghosts along x, and 32 sites of padding.
+_STRIP_GHOSTS = 160
+# For each x, it also has up to eight tables of angles (16 bytes) and five of the absorber (8).
+_STRIP_ROW_BYTES = 168
+# Work overlaps with messages on blocks of at least so many halos' rows. It is chosen: on fewer, the
+# two extra passes over the edges cost too much.
+_OVERLAP_DEPTHS = 16
 
 
 class UnitaryPropagator(Propagator):
-    """The lattice's shape picks the stepper. Both give the same bits."""
+    """The unitary scheme. Its working state is the pair of movers (f, r) of angles.py.
+
+    The grid's shape picks one of two steppers, each with its own layout in memory, kernel and
+    exchange of halos. Both give the same bits.
+    """
 
     order = 2
     step_multiple = 2  # the second step mirrors the first
@@ -41,24 +44,25 @@ class UnitaryPropagator(Propagator):
     def __init__(self, task: Task) -> None:
         self.task = task
         block = task.block
-        self._stepper = (ThinStepper if passes.is_thin(block) else WideStepper)(task)
-        place = self.layout
-        self.halo = place.depth
-        rows = place.global_sites(0)
-        rows = np.arange(rows[0] - 1, rows[-1] + 2)  # a link also owes phases to its neighbours
+        self._stepper = _ThinStepper(task) if passes.is_thin(block) else _WideStepper(task)
+        layout = self.layout
+        self.halo = layout.depth
+        rows = layout.global_sites(0)
+        rows = np.arange(rows[0] - 1, rows[-1] + 2)  # a link applies its neighbours' phases too
         cells, self.has_steps = task.cell_fields(
-            angles.COLLISION_OFFSET, rows, place.global_sites(1)
+            angles.COLLISION_OFFSET, rows, layout.global_sites(1)
         )
         self._angles = angles.Angles(task.sheet, task.valley, task.dt, cells)
         with block.world.together():
-            shapes = tables.probe_shapes(self._angles, block.rows.start, block.columns.start)
-            coefficients = tables.build_tables(self._angles, shapes, place)
+            shapes = angles.probe_shapes(self._angles, block.rows.start, block.columns.start)
+            tables = angles.build_tables(self._angles, shapes, layout)
             probes = task.own_probes()
             self._probe_maps = self._maps_to_spinor(probes)
-            corner = place.own_rows.start, place.own_columns.start
-            probes[:, 1:] = probes[:, 1:][:, place.axes] + corner
-            absorber = build_absorber(task, place, self.step_multiple)
-            self._stepper.allocate((coefficients, probes, absorber), tables.bytes_per_site(shapes))
+            # The kernels want the probes in the indices of the padded, perhaps transposed, state.
+            corner = layout.own_rows.start, layout.own_columns.start
+            probes[:, 1:] = probes[:, 1:][:, layout.axes] + corner
+            absorber = build_absorber(task, layout, self.step_multiple)
+            self._stepper.allocate((tables, probes, absorber), angles.bytes_per_site(shapes))
         started = time.perf_counter()
         self._stepper.compile()
         self.compile_seconds = time.perf_counter() - started
@@ -67,8 +71,8 @@ class UnitaryPropagator(Propagator):
     def bytes_per_site(sheet: Sheet) -> float:
         # Any step short enough to keep |w| below 1 tells what the tables depend on.
         cells = CellFields(sheet, angles.COLLISION_OFFSET)
-        shapes = tables.probe_shapes(angles.Angles(sheet, +1, 1e-3 * sheet.lattice.dx, cells))
-        return 64 + tables.bytes_per_site(shapes)
+        shapes = angles.probe_shapes(angles.Angles(sheet, +1, 1e-3 * sheet.lattice.dx, cells))
+        return 64 + angles.bytes_per_site(shapes)  # two fields of 32 bytes, and the tables
 
     @classmethod
     def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
@@ -91,12 +95,13 @@ class UnitaryPropagator(Propagator):
         self, state: SpinorField, initial: SpinorField, step: int, steps: int, sample_every: int
     ) -> Samples:
         fields = pack((state.padded, initial.padded))
-        # The spare row is the time after the last sample, if that falls on the last step.
+        # Each step has a row of sums. A spare one follows, in case the last step is a sample.
         sums = np.zeros((steps + 1, PROBES + 4 * len(self.task.probes)))
         self._stepper.advance(state, fields, step, sums[:steps], sample_every)
         first, area = (-step - 1) % sample_every, self.task.sheet.lattice.cell_area
         lines = sums[first:steps:sample_every]
         probes = sum(lines[:, PROBES + k :: 4, None] * self._probe_maps[k] for k in range(4))
+        # What is absorbed adds up from each sample to the next.
         starts = np.arange(first + 1 - sample_every, steps + 1, sample_every)
         starts[0] = 0
         return Samples(
@@ -107,9 +112,9 @@ class UnitaryPropagator(Propagator):
         )
 
     def _maps_to_spinor(self, own_probes: np.ndarray) -> np.ndarray:
-        """`to_spinor` at each probe as a real matrix, of shape (plane, probes, plane of Ψ).
+        """Return `to_spinor` at each probe as a real matrix, of shape (plane, probes, plane of Ψ).
 
-        On a small lattice, `to_spinor` itself would take longer than the steps.
+        On a small grid, `to_spinor` itself would take longer than the steps.
         """
         block, planes = self.task.block, np.eye(4).view(complex).T[:, :, None]
         maps = np.zeros((4, len(self.task.probes), 2), complex)
@@ -125,52 +130,31 @@ class UnitaryPropagator(Propagator):
         return self._angles.of_sites(np.asarray(block.rows[rows]), np.asarray(block.columns))
 
 
-class Stepper(ABC):
-    """A pass takes as many steps as the halo is deep. Call `allocate`, then `compile`."""
+class _WideStepper:
+    """The passes of wavefront.py, whose vectors lie along y.
 
-    layout: Layout
-    _fixed: Packed
-    _kernel: Kernel
-
-    @abstractmethod
-    def allocate(self, shared: tuple[LinkTables, np.ndarray, Absorber], table_bytes: int) -> None:
-        """Take the tables, the probes and the absorber, and make the kernel's scratch."""
-
-    @abstractmethod
-    def compile(self) -> None:
-        """Collective."""
-
-    @abstractmethod
-    def advance(
-        self, state: SpinorField, fields: Packed, step: int, sums: np.ndarray, sample_every: int
-    ) -> None:
-        """One step for each row of `sums`. `fields` is (state, initial). Collective."""
-
-    def _compile(self, kernel: str, *between: Any) -> None:
-        planes = np.zeros((1, 4, 1))
-        example = (planes, planes), self._fixed, *between, np.zeros((2, 2))
-        self._kernel = compile_kernel(f"{__package__}.{kernel}", example, self.layout.block.world)
-
-
-class WideStepper(Stepper):
-    """With vectors along y."""
+    Call `allocate` before `compile`. Both `compile` and `advance` are collective.
+    """
 
     def __init__(self, task: Task) -> None:
         self.layout = Layout(task.block, task.halo_steps or passes.choose_depth(task.block))
         self._own = self.layout.own_rows, self.layout.own_columns
 
-    def allocate(self, shared: tuple[LinkTables, np.ndarray, Absorber], table_bytes: int) -> None:
+    def allocate(self, shared: tuple[Any, ...], table_bytes: int) -> None:
+        """Make the kernel's scratch, and pack it with the `shared` tables, probes and absorber."""
         layout, depth = self.layout, self.layout.depth
         self._tile = passes.choose_tile(len(layout.block.columns), depth, table_bytes)
         scratch = aligned_zeros((2 * depth + 1, 2, padded_width(self._tile)))
         self._fixed = pack((scratch, np.zeros((layout.height, depth, 4)), *shared))
 
     def compile(self) -> None:
-        self._compile("wavefront:run_pass", np.zeros((1, 4, 1)), Pass(*[0] * len(Pass._fields)))
+        example = (_FIELD, _FIELD), self._fixed, _FIELD, Pass(*[0] * len(Pass._fields)), _SUMS
+        self._kernel = compile_kernel(_WAVEFRONT, example, self.layout.block.world)
 
     def advance(
         self, state: SpinorField, fields: Packed, step: int, sums: np.ndarray, sample_every: int
     ) -> None:
+        """Take a step for each row of `sums`. `fields` is the packed (state, initial state)."""
         depth = self.layout.depth
         for done in range(0, len(sums), depth):
             self._pass(state, fields, step + done, sums[done : done + depth], sample_every)
@@ -178,6 +162,7 @@ class WideStepper(Stepper):
     def _pass(
         self, state: SpinorField, fields: Packed, step: int, sums: np.ndarray, sample_every: int
     ) -> None:
+        """Exchange the halos once, and take as many steps as they are deep, or fewer."""
         padded, depth, (rows, columns) = state.padded, self.layout.depth, self._own
 
         def advance_rows(low: int, high: int, source: np.ndarray, offset: int = 0) -> None:
@@ -201,8 +186,11 @@ class WideStepper(Stepper):
         advance_rows(rows.stop - depth, rows.stop, top, len(padded) - 3 * depth)
 
 
-class ThinStepper(Stepper):
-    """With vectors along x. The block has all of y, and needs no ghosts there."""
+class _ThinStepper:
+    """The passes of strip.py, whose vectors lie along x. It is used like `_WideStepper`.
+
+    The block has all of y, and needs no ghosts there.
+    """
 
     def __init__(self, task: Task) -> None:
         block = task.block
@@ -211,17 +199,18 @@ class ThinStepper(Stepper):
         own, self._wraps = self.layout.own_columns, block.grid[0] == 1
         self._plan = depth, self._wraps, own.start, own.stop, passes.choose_strip_tile(block)
 
-    def allocate(self, shared: tuple[LinkTables, np.ndarray, Absorber], table_bytes: int) -> None:
+    def allocate(self, shared: tuple[Any, ...], table_bytes: int) -> None:
         carries = aligned_zeros((self.layout.depth, self.layout.height, 2, WIDTH))
         self._fixed = pack((carries, *shared))
 
     def compile(self) -> None:
-        self._compile("strip:run_passes", StripPasses(0, 0, *self._plan))
+        example = (_FIELD, _FIELD), self._fixed, StripPasses(0, 0, *self._plan), _SUMS
+        self._kernel = compile_kernel(_STRIP, example, self.layout.block.world)
 
     def advance(
         self, state: SpinorField, fields: Packed, step: int, sums: np.ndarray, sample_every: int
     ) -> None:
-        if self._wraps:
+        if self._wraps:  # one rank has the whole grid, and the kernel fills the ghosts itself
             self._kernel(fields, self._fixed, StripPasses(step, sample_every, *self._plan), sums)
             return
         depth = self.layout.depth
