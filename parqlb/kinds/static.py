@@ -1,7 +1,4 @@
-"""What all calculations without a time have in common: a sheet on blocks, and its Hamiltonians.
-
-A calculation without a time, as the runner, `--check` and a script take it.
-"""
+"""What the kinds without a time have in common: a sheet's Hamiltonians, and a life cycle."""
 
 from __future__ import annotations
 
@@ -11,16 +8,23 @@ from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.arguments import checked_range, real_rows, require_count, require_real, require_type
+from parqlb.arguments import (
+    checked_range,
+    plural,
+    real_rows,
+    require_count,
+    require_real,
+    require_type,
+)
 from parqlb.diagnostics.energy_window import resolved_range
 from parqlb.diagnostics.memory import USUAL_RADIUS, Remedy
 from parqlb.diagnostics.stencil_limits import energy_text
 from parqlb.errors import InputError
-from parqlb.findings import Findings
+from parqlb.findings import Finding, Findings
 from parqlb.kinds.sites import (
     energy_ranges,
     recycle_temporaries,
@@ -29,35 +33,37 @@ from parqlb.kinds.sites import (
     sheet_attributes,
     strongest_term,
 )
-from parqlb.methods.propagator import Task
-from parqlb.model.cells import CellFields
 from parqlb.model.drives.motion import refuse_motion
 from parqlb.model.lattice import layer_widths
-from parqlb.model.sector import VALLEYS
+from parqlb.model.sector import VALLEYS, Sector
 from parqlb.model.sheet import Sheet
 from parqlb.model.units import BOLTZMANN
-from parqlb.operators.hamiltonian import Recurrence
-from parqlb.operators.kernels.hamiltonian import Hamiltonian, stencil_bytes, stencil_layout
-from parqlb.operators.stencil import DEFAULT_ORDER, Coefficients, extremes, require_order
-from parqlb.operators.vectors import fill, noise
+from parqlb.operators.backend import Backend, Operator, foreseen_radius
+from parqlb.operators.hamiltonian import Hamiltonian
+from parqlb.operators.kernels.backend import KernelBackend, stencil_bytes
+from parqlb.operators.sparse import SparseBackend
+from parqlb.operators.stencil import DEFAULT_ORDER, require_order
 from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.world import World
 from parqlb.runner.calculation import Arrays, Calculation
 from parqlb.states.spectroscopy import RandomState
 
-if TYPE_CHECKING:
-    pass
-
-
-_MARGIN = 1.02  # on a radius that has passed the trial
-_LEAST_OVERLAP = 1e-10  # of a random vector with a state, over its mean; and the chance of that
-_RAISE = 1.08  # from one trial to the next
+# The sparse backend takes about 0.2 µs for each site and product, and the kernel 4 to 10 s to
+# compile. So it gets the problems that it ends within 2 s, if their matrices take under 20 MB each.
+SPARSE_SITE_PRODUCTS, _SPARSE_SITES = 1e7, 8192
+_SAMPLED_SITES = 64  # along each axis, for an estimate that takes milliseconds
 _LONGEST_SIDE = 2**21  # sites; the plan itself holds some rows and columns whole
+#: The sums of so many vectors are kept apart, and their scatter gives an error that is good to 9%.
+#: Those of further vectors are added to them in turn.
+GROUPS = 64
 _LARGEST = 1e30  # of an energy or a wave number, whose squares must not overflow
 
 
 class StaticSetup:
-    """The constructor is quick, whatever the lattice. It and `examine` are collective."""
+    """A sheet on the ranks' blocks, with the Hamiltonian of each valley that is asked for.
+
+    The constructor is quick on any grid. Methods are collective unless they say otherwise.
+    """
 
     def __init__(
         self, sheet: Sheet, world: World, valley: str = "both", order: int = DEFAULT_ORDER
@@ -73,7 +79,9 @@ class StaticSetup:
         self._valley = valley
         self.valleys: tuple[int, ...] = VALLEYS[valley]
         self.block = decompose(sheet.lattice.shape, world)
-        self.layout = stencil_layout(self.block, self.order)
+        self.hamiltonians = [Hamiltonian(Sector(sheet, v), self.order) for v in self.valleys]
+        #: The number of components on a site, and that of the states in a valley.
+        self.components, self.size = self.hamiltonians[0].components, self.hamiltonians[0].size
         self.energy_scale = sheet.units.energy_scale
         #: The energy k_B T of one unit of temperature.
         self.boltzmann = BOLTZMANN if sheet.units.name == "physical" else 1.0
@@ -85,7 +93,7 @@ class StaticSetup:
         share_surface(self.sheet, RandomState(), replace(block, world=self.world), (), None)
 
     def examine(self) -> dict[str, Any]:
-        """Refuse what cannot run, and give the attributes of the sheet."""
+        """Refuse a sheet that cannot run, and return its attributes."""
         recycle_temporaries()
         require_finite_fields(self.sheet, self.block)
         found = sheet_attributes(self.sheet, self.block)
@@ -97,7 +105,7 @@ class StaticSetup:
 
     @property
     def interior(self) -> list[tuple[float, float]]:
-        """Along x and y, the box without the layers of its absorbing boundaries."""
+        """The box without the layers of its absorbing boundaries, along x and y."""
         lattice, layers = self.sheet.lattice, layer_widths(self.sheet.lattice)
         halves = (
             side / 2 - layers.get(axis, 0) for axis, side in enumerate((lattice.lx, lattice.ly))
@@ -110,37 +118,61 @@ class StaticSetup:
         nx, ny = self.block.shape
         return "lattice.ny" if ny > nx else "lattice.nx"
 
-    def coordinates(self) -> dict[str, np.ndarray]:
-        lattice = self.sheet.lattice
-        return {
-            "x": lattice.x(range(lattice.nx)).ravel(),
-            "y": lattice.y(range(lattice.ny)).ravel(),
-        }
+    @property
+    def time_reverses_valleys(self) -> bool:
+        """Whether time reversal gives the results of one valley from those of the other."""
+        return self.hamiltonians[0].sector.time_reverse is not None
 
-    def bytes_for(self, fields: float, hamiltonians: int) -> float:
-        """On the largest block."""
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """Return the datasets that label the axes of the sites and, if need be, the components."""
+        lattice, sector = self.sheet.lattice, self.hamiltonians[0].sector
+        x, y = lattice.x(range(lattice.nx)).ravel(), lattice.y(range(lattice.ny)).ravel()
+        labels = {"component": np.array(sector.components, "S")} if sector.cones > 1 else {}
+        return {"x": x, "y": y} | labels
+
+    def bytes_for(self, vectors: float, operators: int) -> float:
+        """Return the memory of so many vectors and operators, on the largest block."""
+        hamiltonian = self.hamiltonians[0]
+        if hamiltonian.sector.cones > 1:
+            return SparseBackend.bytes_for(hamiltonian, vectors, operators)
         with self.world.together():
-            return stencil_bytes(self.sheet, self.block, self.order, fields, hamiltonians)
+            return stencil_bytes(hamiltonian, self.block, vectors, operators)
+
+    def hamiltonians_on(self, block: Block) -> list[Hamiltonian]:
+        """Return each valley's Hamiltonian for a block. Only that block's ranks take part."""
+        first = self.hamiltonians[0].on_block(block)
+        return [replace(first, sector=each.sector) for each in self.hamiltonians]
+
+    def backend(self, block: Block, filters: int, products: float = math.inf) -> Backend[Any]:
+        """Return the backend that suits about so many `products`, for the ranks of a block."""
+        sites = math.prod(block.shape)
+        is_small = sites <= _SPARSE_SITES and sites * products <= SPARSE_SITE_PRODUCTS
+        if is_small or self.hamiltonians[0].sector.cones > 1:  # the kernels take one cone
+            return SparseBackend(block, self.components, filters)
+        return KernelBackend(block, self.order, filters)
+
+    def operator(
+        self, backend: Backend[Any], hamiltonian: Hamiltonian, centre: float | None = None
+    ) -> Operator:
+        """Return a backend's operator with a tight radius, and count the time of compiling it."""
+        operator = backend.operator(hamiltonian, centre)
+        self.compile_seconds += operator.compile_seconds
+        return backend.tighten(operator)
 
     def rough_spectrum(self) -> tuple[float, float]:
-        """Its centre and its radius, from a few sites, in internal units."""
-
-        def estimate() -> tuple[float, float]:
-            coefficients = Coefficients(CellFields(self.sheet), +1)
-            sites = self._few_sites
-            found = extremes(coefficients.roots(*sites), coefficients.local(*sites))
-            centre, radius = found.spectrum(self.sheet, self.order, is_plain=True)
-            return centre, _MARGIN * radius
-
-        return self.world.on_root(estimate)
+        """Estimate the spectrum's centre and radius from a few sites, in internal units."""
+        of_k = Hamiltonian(Sector(self.sheet, +1), self.order)
+        bounds = self.world.on_root(lambda: of_k.bounds(_SAMPLED_SITES))
+        return bounds.centre, foreseen_radius(bounds.likely_radius)
 
     def sharpness(self, radius: float, broadening: float) -> float:
-        """How many broadenings the spectrum would span if its fields were ordinary."""
+        """Return how many broadenings the spectrum would span if its fields were ordinary."""
         return min(radius, USUAL_RADIUS / self._cell) / broadening
 
     def weaker_field(self, memory: Callable[[float], float]) -> Remedy:
-        """The remedy for the term of H that is strongest, which widens the spectrum. Collective."""
-        sheet, (rows, columns) = self.sheet, self._few_sites
+        """Return the remedy that weakens the strongest term of H, which widens the spectrum."""
+        sheet, shape = self.sheet, self.block.shape
+        rows, columns = (np.arange(0, count, -(-count // _SAMPLED_SITES)) for count in shape)
         places = sheet.lattice.x(rows), sheet.lattice.y(columns)
         key, size = self.world.on_root(lambda: strongest_term([energy_ranges(sheet, *places)]))
         text = f"This key gives energies of about {energy_text(sheet, size)}: check its units. "
@@ -156,81 +188,38 @@ class StaticSetup:
         lattice = self.sheet.lattice
         return min(lattice.dx, lattice.dy)
 
-    @property
-    def _few_sites(self) -> list[np.ndarray]:
-        """At most 64 rows and 64 columns, spread evenly."""
-        return [np.arange(0, count, -(-count // 64)) for count in self.block.shape]
-
-    def cell_fields(self, block: Block) -> tuple[CellFields, bool]:
-        """M and U on a block, and whether they have steps. Collective on that block's ranks."""
-        layout = stencil_layout(block, self.order)
-        task = Task(self.sheet, block, +1, dt=0.0)
-        return task.cell_fields(0.0, *map(layout.global_sites, (0, 1)))
-
-    def hamiltonian(self, coefficients: Coefficients, recurrence: Recurrence) -> Hamiltonian:
-        """On the block of `recurrence`, which is used to find how small its radius can be."""
-        block = recurrence.even.block
-        hamiltonian = Hamiltonian(coefficients, self.order, block, np.zeros((0, 3), np.int64))
-        self.compile_seconds += hamiltonian.compile_seconds
-        tighten(hamiltonian, recurrence)
-        return hamiltonian
-
     def default_range(self, broadening: float, margin: float = 0.0) -> list[float]:
-        """The energies that the lattice resolves, to three digits of their width. For rank 0.
+        """Return the energies that the grid resolves, to three digits of their width.
 
-        It leaves a `margin` at each end, as far as there is room.
+        The range leaves a `margin` at each end, as far as there is room.
         """
         scale = self.energy_scale
-        ends = scale * np.array(resolved_range(self.sheet, self.order, broadening / scale))
+        resolved = partial(resolved_range, self.sheet, self.order, broadening / scale)
+        ends = scale * np.array(self.world.on_root(resolved))
         ends += np.array([1, -1]) * min(margin, 0.4 * np.ptp(ends))
         return ends.round(2 - math.floor(math.log10(np.ptp(ends) / 2))).tolist()
 
 
-def tighten(hamiltonian: Hamiltonian, recurrence: Recurrence) -> None:
-    """The rigorous radius is up to 40% too large, and the number of products goes with it.
-
-    Beyond the radius, T_n grows exponentially. So if no term of a random vector outgrows the first,
-    no state lies further out than `_MARGIN`.
-    """
-    bound, block = hamiltonian.radius, recurrence.even.block
-    growth = 8 * math.prod(block.shape) / _LEAST_OVERLAP
-    products = math.ceil(math.log(growth) / (2 * math.acosh(_MARGIN)))
-    hamiltonian.radius = hamiltonian.likely_radius
-    while _MARGIN * hamiltonian.radius < bound:
-        fill(recurrence.even, partial(noise, block, (0,)))
-        recurrence.begin(hamiltonian, products)
-        recurrence.take()
-        overlaps, norm = recurrence.progress()
-        if overlaps[-1, 0] <= norm:
-            break
-        hamiltonian.radius *= _RAISE
-    hamiltonian.radius = min(bound, _MARGIN * hamiltonian.radius)
-
-
 def as_numbers(values: Any, wanted: str, key: str) -> np.ndarray:
+    """Return a key's list of energies or wave numbers, or refuse it as not what is `wanted`."""
     numbers = real_rows(values, 1, wanted, key)[:, 0]
     if np.any(np.abs(numbers) > _LARGEST):
         raise InputError(f"must lie within ±{_LARGEST:g}, not {values!r:.60}", key)
     return numbers
 
 
-def as_broadening(value: Any, key: str) -> float:
-    require_real(value, key, positive=True)
-    if not 1 / _LARGEST < value < _LARGEST:
-        raise InputError(f"must be between 1e-30 and 1e30, not {value!r}", key)
-    return float(value)
-
-
 def as_range(values: Any, key: str) -> tuple[float, float]:
+    """Return a key's two rising energies, or refuse them."""
     ends = checked_range(values, key)
     as_numbers(ends, "two energies", key)
     return ends
 
 
 class StaticCalculation(Calculation):
-    """Its constructor checks the keys, and is quick. Then comes `examine`, and then `start`.
+    """A calculation that is made from a sheet and from the keys of its section of the deck.
 
-    All three are collective.
+    Its constructor checks the keys, and is quick. Then comes `examine`, at which `--check` ends,
+    and then `start`. All three are collective.
     """
 
     kind: ClassVar[str]
@@ -241,6 +230,11 @@ class StaticCalculation(Calculation):
         self.setup, self.world = setup, setup.world
         self.findings = Findings(is_issued=self.world.is_root)
         self._attributes: dict[str, Any] = {}
+        self._step = 0
+
+    @property
+    def step(self) -> int:
+        return self._step
 
     def examine(self, is_gathered: bool = False) -> None:
         """Refuse what cannot run or fit, and warn. `is_gathered`: each rank gets all results."""
@@ -250,11 +244,11 @@ class StaticCalculation(Calculation):
 
     @property
     def method(self) -> str:
-        """The words after its kind, in the first line of a run."""
+        """The words that follow the kind in the first line that a run prints."""
         return f"at order {self.setup.order}"
 
     def one_thread(self) -> AbstractContextManager[Any]:
-        """Or each rank's BLAS would start a thread for every core of the node."""
+        """Keep BLAS to one thread, or each rank would start one for every core of the node."""
         if self.world.size == 1:
             return nullcontext()
         from threadpoolctl import threadpool_limits
@@ -267,21 +261,21 @@ class StaticCalculation(Calculation):
 
     @abstractmethod
     def work(self) -> str:
-        """A line on what is to be done."""
+        """Return a line that tells the user what is to be done."""
 
     @abstractmethod
     def _require_memory(self, is_gathered: bool) -> None:
         """Set `memory`, or raise an InputError that says what would fit."""
 
     @abstractmethod
-    def _foreseen_warnings(self) -> list[Any]:
-        """For rank 0."""
+    def _foreseen_warnings(self) -> list[Finding]:
+        """Return what can be foreseen to spoil the results. Only rank 0 calls this."""
 
     def attributes(self) -> dict[str, Any]:
         return self._attributes | {"calculation": self.kind} | self.findings.attributes()
 
     def in_memory(self) -> tuple[Arrays, Mapping[str, Any]]:
-        """Do all of it. Every rank gets the datasets and the attributes of the results file."""
+        """Run to the end, and give every rank the datasets and attributes of the results file."""
         self.examine(is_gathered=True)
         self.start()
         while self.step < self.target:
@@ -290,3 +284,39 @@ class StaticCalculation(Calculation):
         datasets |= {name: each.gathered() for name, each in self.large_results(True).items()}
         ending = {"finished": True, "step": self.step, "target_step": self.target}
         return datasets, self.attributes() | ending
+
+
+class TraceCalculation(StaticCalculation):
+    """A calculation that takes traces over random vectors, with each level broadened.
+
+    Further vectors can be added when it resumes. A whole basis of them makes the traces exact.
+    """
+
+    def __init__(
+        self, setup: StaticSetup, broadening: float, vectors: int, seed: int, fewest: int
+    ) -> None:
+        super().__init__(setup)
+        self.length_key, key = f"{self.kind}.vectors", f"{self.kind}.broadening"
+        require_real(broadening, key, positive=True)
+        if not 1 / _LARGEST < broadening < _LARGEST:
+            raise InputError(f"must be between 1e-30 and 1e30, not {broadening!r}", key)
+        require_count(vectors, self.length_key, least=fewest)
+        require_count(seed, f"{self.kind}.seed", least=0)
+        self._broadening, self._seed = float(broadening), int(seed)
+        self._vectors = min(int(vectors), setup.size)
+
+    def _choose_range(self, energy_range: Any, margin: float = 0.0) -> tuple[float, float]:
+        """Return the range that was given, or else what the grid resolves less a `margin`."""
+        if energy_range is None:
+            energy_range = self.setup.default_range(self._broadening, margin)
+        return as_range(energy_range, f"{self.kind}.energy_range")
+
+    def _refuse_fewer_vectors(self, attributes: Mapping[str, Any]) -> None:
+        if attributes["vectors"] > self._vectors:
+            message = f"the run has {attributes['vectors']} already, and can only get more"
+            raise InputError(message, self.length_key)
+
+    @property
+    def _vectors_text(self) -> str:
+        text = plural(self._vectors, "random vector")
+        return f"{text}, which make a whole basis" if self._vectors == self.setup.size else text

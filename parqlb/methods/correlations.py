@@ -9,68 +9,67 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parqlb.operators.field import Layout
-from parqlb.operators.hamiltonian import Recurrence
-from parqlb.operators.kernels.hamiltonian import Hamiltonian
-from parqlb.operators.vectors import Spinors, fill
-from parqlb.runner.calculation import Arrays
-from parqlb.storage.checkpoint import StateArray
+from parqlb.operators.backend import Backend, Operator
+from parqlb.operators.vectors import ALL_ROWS, Stack, Vector, fill
 
-BATCH = 48  # terms
+BATCH = 48  # terms; enough for BLAS to run near its peak, and a multiple of the kernel's passes
 _TILE = 2**18  # numbers in a product's result, which then stays in the cache
-_ALL = slice(None)
 NEUTRAL, FILTER, PLUS, MINUS = range(4)  # what a recurrence is for
 
 
 class Operators(NamedTuple):
-    """Those of one valley."""
+    """The operators that the conductivity of one valley needs."""
 
-    whole: Hamiltonian
-    kinetic: Hamiltonian
-    along_x: Hamiltonian  # [H, x]
-    along_y: Hamiltonian
+    whole: Operator
+    neutral: Operator
+    along_x: Operator  # [H, x]
+    along_y: Operator
 
     @classmethod
-    def of(cls, whole: Hamiltonian) -> "Operators":
-        return cls(whole, whole.kinetic(), whole.commutator(0), whole.commutator(1))
+    def of(cls, whole: Operator) -> "Operators":
+        return cls(whole, whole.neutral(), whole.commutator(0), whole.commutator(1))
 
 
 def steps_for(nodes: int, terms: int, held: int) -> int:
-    """Of one vector in one valley, if so many nodes are `held` at a time."""
+    """Return the steps of one vector in one valley, if so many nodes are `held` at a time."""
     return (1 + 3 * -(-nodes // held)) * (terms // BATCH)
 
 
 class Correlations:
-    """`series` has Chebyshev's coefficients of each φ_k. Every method is collective."""
+    """The moments of one vector, in steps that can be saved. Every method is collective.
 
-    def __init__(self, recurrence: Recurrence, layout: Layout, series: np.ndarray, held: int):
-        self._recurrence, self._series, self._held = recurrence, series, held
-        self._block = block = layout.block
+    `series` has the Chebyshev coefficients of each φ_k. First comes a recurrence of the neutral H.
+    Then each block of `held` nodes takes three: one makes φ_k r, and two overlap it with v± r.
+    """
+
+    def __init__(self, backend: Backend, series: np.ndarray, held: int) -> None:
+        self._backend, self._series, self._held = backend, series, held
+        self._block = block = backend.block
         nodes, self._terms = series.shape
         self.steps = steps_for(nodes, self._terms, held)
-        spinor = 2, len(block.rows), len(block.columns)
+        spinor = backend.even.components, len(block.rows), len(block.columns)
         with block.world.together():
             self._kept = np.zeros((held, 2, *spinor), complex)  # v+ φ_k r and v− φ_k r
             self._batch = np.zeros((BATCH, *spinor), complex)
             # This rank's part of Re ⟨v± φ_k r|φ_l v+ r⟩, and of the same with v− on the right.
             self._overlaps = np.zeros((2, nodes, 2, nodes))
-        self._densities = np.zeros((2, self._terms))  # of H, and of H without U and M
+        self._densities = np.zeros((2, self._terms))  # of H, and of the neutral H
 
     def advance(self, step: int, of: Operators, vector: Callable[[slice], np.ndarray]) -> None:
         """Take the step of that number, from 0."""
-        recurrence, (stage, nodes, terms) = self._recurrence, self._place(step)
+        backend, (stage, nodes, terms) = self._backend, self._place(step)
         if not terms.start:
             self._begin(stage, len(self._series[nodes]), of, vector)
         if stage == NEUTRAL:
-            recurrence.take(BATCH // 2)
+            backend.take(BATCH // 2)
         else:
             self._take_batch()
             self._use_batch(stage, nodes, terms)
         if terms.stop == self._terms and stage in (NEUTRAL, FILTER):
-            self._densities[int(stage == NEUTRAL)] = recurrence.moments()[: self._terms]
+            self._densities[int(stage == NEUTRAL)] = backend.moments()[: self._terms]
 
     def finish(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """After the last step: the arguments of `KuboFormula.curves`."""
+        """Return the arguments of `KuboFormula.curves`, after the last step."""
         found = self._block.world.sum(self._overlaps)
         self.clear()
         (plus, difference), (shear, minus) = found.swapaxes(1, 2)
@@ -84,13 +83,13 @@ class Correlations:
         """Forget the present vector."""
         self._overlaps[...] = 0
 
-    def fields(self) -> dict[str, StateArray]:
-        kept = Spinors.named("kept", self._block, [each for pair in self._kept for each in pair])
-        return {"even": self._recurrence.even, "odd": self._recurrence.odd, **kept}
+    def fields(self) -> dict[str, Vector | Stack]:
+        kept = Stack.named("kept", self._block, [each for pair in self._kept for each in pair])
+        return {"even": self._backend.even, "odd": self._backend.odd, **kept}
 
-    def history(self, step: int) -> Arrays:
+    def history(self, step: int) -> dict[str, np.ndarray]:
         is_running = self._place(step)[2].start > 0
-        progress, norm = self._recurrence.progress() if is_running else (np.zeros((0, 2)), 0.0)
+        progress, norm = self._backend.progress() if is_running else (np.zeros((0, 2)), 0.0)
         return {
             "overlaps": self._block.world.sum(self._overlaps),
             "densities": self._densities,
@@ -98,28 +97,29 @@ class Correlations:
             "norm": np.array([norm]),
         }
 
-    def restore(self, step: int, of: Operators, history: Arrays) -> None:
+    def restore(self, step: int, of: Operators, history: dict[str, np.ndarray]) -> None:
         self._overlaps[...] = history["overlaps"] * self._block.world.is_root
         self._densities[...] = history["densities"]
         stage, _, terms = self._place(step)
         if terms.start:
             arguments = *self._series_of(stage, of), np.zeros((0, 0))
-            self._recurrence.resume(*arguments, history["progress"], history["norm"][0])
+            self._backend.resume(*arguments, history["progress"], history["norm"][0])
 
     def _place(self, step: int) -> tuple[int, slice, slice]:
-        """The stage, the nodes and the terms of a step."""
+        """Return the stage, the nodes and the terms of a step."""
         number, batch = divmod(step, self._terms // BATCH)
         block, stage = divmod(number - 1, 3) if number else (0, -1)
         nodes = slice(block * self._held, (block + 1) * self._held)
         return stage + 1, nodes, slice(batch * BATCH, (batch + 1) * BATCH)
 
-    def _series_of(self, stage: int, of: Operators) -> tuple[Hamiltonian, int]:
-        return (of.kinetic, self._terms // 2) if stage == NEUTRAL else (of.whole, self._terms + 1)
+    def _series_of(self, stage: int, of: Operators) -> tuple[Operator, int]:
+        return (of.neutral, self._terms // 2) if stage == NEUTRAL else (of.whole, self._terms + 1)
 
     def _begin(
         self, stage: int, count: int, of: Operators, vector: Callable[[slice], np.ndarray]
     ) -> None:
-        even, kept, spare = self._recurrence.even, self._kept[:count], self._batch[:2]
+        """Prepare the kept vectors of `count` nodes for a stage, and begin its recurrence."""
+        even, kept, spare = self._backend.even, self._kept[:count], self._batch[:2]
         if stage == FILTER:
             kept[...] = 0
         elif stage == PLUS:
@@ -130,31 +130,30 @@ class Correlations:
         if stage in (PLUS, MINUS):
             even.read_into(spare[0])
             self._apply_velocities(of, spare[None])
-            even.write(_ALL, spare[stage - PLUS])
-        self._recurrence.begin(*self._series_of(stage, of))
+            even.write(ALL_ROWS, spare[stage - PLUS])
+        self._backend.begin(*self._series_of(stage, of))
         if stage != NEUTRAL:
-            self._recurrence.take(1)
+            self._backend.take(1)
 
     def _apply_velocities(self, of: Operators, pairs: np.ndarray) -> None:
         """Replace each pair by v+ and v− times its first, but for a common factor i."""
-        terms = product, source = self._recurrence.even, self._recurrence.odd
-        fields, along_y = of.whole.bind(product, source, product, product), self._batch[2]
+        along_y = self._batch[2]
         for plus, minus in pairs:
-            source.write(_ALL, plus)
-            for commutator, result in ((of.along_x, plus), (of.along_y, along_y)):
-                commutator.multiply(terms, fields)
-                product.read_into(result)
+            self._backend.multiply(of.along_y, plus, along_y)
+            self._backend.multiply(of.along_x, plus, plus)
             along_y *= 1j
             np.subtract(plus, along_y, out=minus)
             plus += along_y
 
     def _take_batch(self) -> None:
+        """Copy the next terms of the recurrence into the batch."""
         for k in range(0, BATCH, 2):
-            self._recurrence.even.read_into(self._batch[k])
-            self._recurrence.odd.read_into(self._batch[k + 1])
-            self._recurrence.take(2)
+            self._backend.even.read_into(self._batch[k])
+            self._backend.odd.read_into(self._batch[k + 1])
+            self._backend.take(2)
 
     def _use_batch(self, stage: int, nodes: slice, terms: slice) -> None:
+        """Add the batch to the filtered vectors, or its overlaps with them to the moments."""
         weights, batch = self._series[nodes, terms], self._batch.view(float).reshape(BATCH, -1)
         kept = self._kept[: len(weights)].view(float).reshape(2 * len(weights), -1)
         if stage == FILTER:

@@ -1,4 +1,4 @@
-"""From the moments Tr[φ_k(H) v φ_l(H) v] to the conductivities at zero temperature.
+"""The conductivities at zero temperature follow from the moments Tr[φ_k(H) v φ_l(H) v].
 
 This is the Kubo-Bastin formula in a Chebyshev expansion, as in García, Covaci and Rappoport,
 Phys. Rev. Lett. 114, 116602 (2015), eq. (1). Their T_m(H) are combined here into fewer functions
@@ -16,27 +16,29 @@ from functools import cached_property
 import numpy as np
 
 from parqlb.methods.moments import POINTS_PER_BROADENING, TAIL, gaussian, quadrature
-from parqlb.operators.sparse import matrices
-from parqlb.operators.stencil import Coefficients
+from parqlb.operators.hamiltonian import Hamiltonian
 
 #: In this order along the axis "part" of all curves. σ_xy is `shear` + `hall`.
 PARTS = XX, YY, SHEAR, HALL, STATES, DOS = range(6)
 #: Terms, times the broadening over the spectrum's radius. They leave 5e-6 of σ_H's kernel.
 TERMS = 6.2
-_FINE_MARGIN = 3.0  # broadenings beyond the chemical potentials, that still have all nodes
-_CURVE_MARGIN = 6.0  # and that the curves still cover
-_GRADING = 12.0  # π times the nodes for each factor e in the distance from the fine ones
-_MOST_ANGLES = 2**21  # that are tried to count the nodes
-_AT_ONCE = 256  # energies or nodes
+# In broadenings beyond the chemical potentials: how far the nodes stay dense, where a Gaussian has
+# fallen to 1%; and how far the curves reach, where it has fallen to 1e-8.
+_FINE_MARGIN, _CURVE_MARGIN = 3.0, 6.0
+# Further out there are 12/π nodes for each factor e in the distance, which the tests against Kubo's
+# sum over eigenstates show to be enough.
+_GRADING = 12.0
+_MOST_ANGLES = 2**21  # that are tried to count the nodes, so that an absurd plan is refused quickly
+_AT_ONCE = 256  # energies or nodes in one temporary
 
 
 def flight_time(broadening: float) -> float:
-    """τ, for which a clean sheet has Drude's σ_xx and Hall coefficient."""
+    """Return the time τ for which a clean sheet has Drude's σ_xx and Hall coefficient."""
     return math.sqrt(math.pi) / (2 * broadening)
 
 
 def curve_energies(window: tuple[float, float], broadening: float) -> np.ndarray:
-    """An even grid, from which the curves can be smoothed anywhere in the window."""
+    """Return an even grid, from which the curves can be smoothed anywhere in the window."""
     low, high = window[0] - _CURVE_MARGIN * broadening, window[1] + _CURVE_MARGIN * broadening
     return np.linspace(low, high, math.ceil((high - low) / broadening * POINTS_PER_BROADENING) + 1)
 
@@ -59,7 +61,7 @@ class EnergyNodes:
 
     @cached_property
     def energies(self) -> np.ndarray:
-        """They fall."""
+        """The energies E_k of the nodes, from the highest to the lowest."""
         grid, stretched, _ = self._stretched
         targets = np.pi * (np.arange(self.count) + 0.5) / self.count
         angles = np.interp(targets, stretched, grid)
@@ -69,7 +71,7 @@ class EnergyNodes:
         return self.centre + self.radius * np.cos(angles)
 
     def series(self) -> np.ndarray:
-        """The Chebyshev coefficients of each φ_k, of shape (node, term)."""
+        """Return the Chebyshev coefficients of each φ_k, of shape (node, term)."""
         _, stretched, _ = self._stretched
         count, size = self.count, len(stretched) - 1
         found = np.empty((count, self.terms))
@@ -82,7 +84,7 @@ class EnergyNodes:
         return found
 
     def _frequency(self, angles: np.ndarray) -> np.ndarray:
-        """The highest that a kernel has along θ."""
+        """Return the highest frequency along θ that any of Kubo's kernels has at these angles."""
         place = np.cos(angles)
         low, high = ((end - self.centre) / self.radius for end in self._ends)
         soft = 0.25 * _GRADING / self.terms
@@ -101,6 +103,7 @@ class EnergyNodes:
         return grid, grid + wiggle / cosines[0], cosines
 
     def _angle_at(self, angles: np.ndarray) -> np.ndarray:
+        """Return the stretched angle s at any θ, from its series."""
         cosines = self._stretched[2]
         orders = np.arange(1, len(cosines) - 1)
         wiggle = [np.sin(angle * orders) @ (cosines[1:-1] / orders) for angle in angles]
@@ -108,47 +111,39 @@ class EnergyNodes:
 
 
 def _dirichlet(angle: np.ndarray, count: int) -> np.ndarray:
-    """(½ + Σ cos(j angle)) / count, for j from 1 to count − 1."""
+    """Return Dirichlet's kernel (½ + Σ cos(j angle)) / count, for j from 1 to count − 1."""
     turns = angle / (2 * math.pi)
     return (1 - 0.5 / count) * np.sinc((2 * count - 1) * turns) / np.sinc(turns)
 
 
-def exact_moments(
-    coefficients: Coefficients, order: int, nodes: EnergyNodes
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The arguments of `KuboFormula.curves` with exact traces, from all of H's eigenstates."""
+def exact_moments(hamiltonian: Hamiltonian, nodes: EnergyNodes) -> tuple[np.ndarray, ...]:
+    """Return the arguments of `KuboFormula.curves` with exact traces, from all eigenstates."""
 
     def series_at(energies: np.ndarray) -> np.ndarray:
         angles = np.arccos(np.clip(energies / nodes.radius, -1, 1))
         return np.cos(np.outer(np.arange(nodes.terms), angles))
 
-    matrix = matrices(coefficients, order)[0]
-    lattice = coefficients.cells.sheet.lattice
-    energy, mass, _ = coefficients.local(*map(np.arange, lattice.shape))
-    local = [np.broadcast_to(energy + sign * mass, lattice.shape) for sign in (1, -1)]
+    matrix, neutral = hamiltonian.matrices()[0], hamiltonian.neutral_matrix()
     # Unlike scipy's, numpy's LAPACK lets other threads run, and so lets a run hear of a stop.
-    neutral = None
-    if np.any(local):
-        neutral = np.linalg.eigvalsh(matrix.toarray() - np.diag(np.ravel(local)))
+    of_neutral = np.linalg.eigvalsh(neutral.toarray()) if (matrix != neutral).nnz else None
     energies, states = np.linalg.eigh(matrix.toarray())
     polynomials = series_at(energies - nodes.centre)
     cardinal, density = nodes.series() @ polynomials, polynomials.sum(axis=1)
     along_x, along_y = (
-        states.conj().T @ (matrices(coefficients, order, axis)[0] @ states) for axis in (0, 1)
+        states.conj().T @ (hamiltonian.velocity_matrix(axis) @ states) for axis in (0, 1)
     )
     pairs = (along_x, along_x), (along_y, along_y), (along_x, along_y)
     products = (first * second.T for first, second in pairs)
     moments = np.array([cardinal @ (each.real + each.imag) @ cardinal.T for each in products])
-    return moments, density, series_at(energies if neutral is None else neutral).sum(axis=1)
+    return moments, density, series_at(energies if of_neutral is None else of_neutral).sum(axis=1)
 
 
 class KuboFormula:
-    """Curves over `energies`, of shape (part, energy). All is in one unit of energy."""
+    """The formula at some `energies`, on an `area` in the square of ħv_F over their unit."""
 
     def __init__(
         self, nodes: EnergyNodes, energies: np.ndarray, broadening: float, area: float
     ) -> None:
-        """`area` is in the square of ħv_F over that unit."""
         self._nodes, self._energies, self._broadening = nodes, energies, broadening
         self._area, time = area, flight_time(broadening)
         squares = np.subtract.outer(nodes.energies, nodes.energies) ** 2
@@ -159,12 +154,12 @@ class KuboFormula:
         self._at_levels = _Occupation(levels, energies, broadening)
 
     def curves(self, moments: np.ndarray, density: np.ndarray, neutral: np.ndarray) -> np.ndarray:
-        """From one valley's moments.
+        """Return the curves of one valley, of shape (part, energy), from its moments.
 
         `moments` has v_x with v_x, v_y with v_y, and v_x with v_y. The last holds its real part,
         which is symmetric, plus its imaginary part, which is antisymmetric. `density` has
-        Chebyshev's moments of H. `neutral` has those of H without U and M, about the centre 0: its
-        states below 0 are those of a neutral sheet.
+        Chebyshev's moments of H. `neutral` has those of H without its on-site terms, about the
+        centre 0: its states below 0 are those of a neutral sheet.
         """
         nodes, found = self._nodes, np.zeros((len(PARTS), len(self._energies)))
         rising = moments[:, ::-1, ::-1]
@@ -184,7 +179,7 @@ class KuboFormula:
 
 
 class _Occupation:
-    """How far rising `levels` are filled at each of `energies`, a band of both at a time."""
+    """The filling of rising, broadened `levels` at each of `energies`, kept in narrow bands."""
 
     def __init__(self, levels: np.ndarray, energies: np.ndarray, broadening: float) -> None:
         self.pieces = []
@@ -197,12 +192,13 @@ class _Occupation:
             self.pieces.append((part, near, steps, gaussian(offsets, broadening)))
 
     def below(self, weights: np.ndarray) -> np.ndarray:
+        """Return the sum of the weights of the filled levels, at each energy."""
         sums = (weights[: n.start].sum() + weights[n] @ steps for _, n, steps, _ in self.pieces)
         return np.concatenate(list(sums))
 
 
 def _step(offsets: np.ndarray) -> np.ndarray:
-    """The integral of a Gaussian of width 1."""
+    """Return the integral of a Gaussian of width 1."""
     found, near = (offsets > 0).astype(float), np.abs(offsets) < TAIL
     found[near] = [math.erfc(-offset / math.sqrt(2)) / 2 for offset in offsets[near].tolist()]
     return found

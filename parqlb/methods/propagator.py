@@ -1,4 +1,4 @@
-"""What a scheme declares and does: it advances one valley's field on one rank's block."""
+"""A propagator is a scheme at work: it advances one valley in time, on one rank's block."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,21 +8,23 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from parqlb.errors import InputError
 from parqlb.model.cells import CellFields
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE
 from parqlb.model.sheet import Sheet
 from parqlb.operators.field import Layout, SpinorField
+from parqlb.operators.hamiltonian import averaged_cells
 from parqlb.operators.stencil import DEFAULT_ORDER
 from parqlb.parallel.decomposition import Block
 
-# Where each begins in the row of sums to which a kernel adds what it observes.
+# A kernel adds what it observes to a row of sums. These are the places at which each part begins.
 NORM, OVERLAP, ABSORBED, PROBES = 0, 1, 3, 7
 _MARGIN = 32, 64  # ghost and spare rows and columns of a block, at the deepest automatic halo
 
 
 @dataclass(frozen=True)
 class Task:
-    """What a propagator evolves. `dt` is in internal units; `probes` are global site indices."""
+    """The problem that a propagator is given. `dt` is in internal units, and `probes` are sites."""
 
     sheet: Sheet
     block: Block
@@ -34,7 +36,7 @@ class Task:
     tolerance: float = DEFAULT_TOLERANCE  # for a sheet that moves
 
     def own_probes(self) -> np.ndarray:
-        """The number, local row and local column of each probe on this block: shape (n, 3)."""
+        """Return the number, the local row and the local column of each probe on this block."""
         rows, columns = self.block.rows, self.block.columns
         own = [
             (number, i - rows.start, j - columns.start)
@@ -46,15 +48,10 @@ class Task:
     def cell_fields(
         self, offset: float, rows: np.ndarray, columns: np.ndarray
     ) -> tuple[CellFields, bool]:
-        """M and U for these cells, and whether the sheet has steps anywhere. Collective.
-
-        A sheet without steps keeps its values at the centres, even where it jumps at a seam.
-        """
+        """Return M and U for these cells, and whether the sheet has steps. This is collective."""
         plain = CellFields(self.sheet, offset)
-        with self.block.world.together():
-            averaged = plain.averaged(rows, columns)
-        has_steps = bool(self.block.world.max(averaged.has_steps))
-        return averaged if has_steps else plain, has_steps
+        averaged = averaged_cells(plain, self.block.world, rows, columns)
+        return averaged or plain, averaged is not None
 
 
 class Samples(NamedTuple):
@@ -76,7 +73,7 @@ class Samples(NamedTuple):
 
 
 class Propagator(ABC):
-    """Advances a field that holds the working state, in whatever basis suits the scheme.
+    """A scheme advances a field that holds the working state, in whatever basis suits it.
 
     The working state at a site is a fixed linear map of Ψ at that site, whenever the step is a
     multiple of `step_multiple`. The constructor and `advance` are collective. `rows` are always
@@ -105,27 +102,34 @@ class Propagator(ABC):
     def __init__(self, task: Task) -> None: ...
 
     @staticmethod
+    def check_terms(sheet: Sheet) -> None:
+        """Refuse an on-site term that the scheme cannot take. By default it takes only U and M."""
+        for term in sheet.further_terms:
+            raise InputError("needs model.scheme = chebyshev, or another run.kind", term.key)
+
+    @staticmethod
     def crossing_rate(sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> float:
-        """One over the largest step that it can take on these sites."""
+        """Return one over the largest step that the scheme can take on these sites."""
         raise NotImplementedError("a propagator defines this or `time_step`")
 
     @staticmethod
     def bytes_per_site(sheet: Sheet) -> float:
-        """The memory of one valley: its state, its initial state and the tables."""
+        """Return one valley's memory for each site: the state, the initial state and the tables."""
         raise NotImplementedError("a propagator defines this or `memory`")
 
     @classmethod
     def time_step(
         cls, sheet: Sheet, block: Block, valleys: Sequence[int], order: int, courant: float
     ) -> float:
-        """`courant` times its largest step on the whole sheet, in internal units. Collective."""
+        """Return `courant` times the largest step, in internal units. The call is collective."""
+        cls.check_terms(sheet)
         with block.world.together():
             rate = max(cls.crossing_rate(sheet, *sites) for sites in block.sites_by_slab())
         return courant / block.world.max(rate)
 
     @classmethod
     def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
-        """The bytes of one valley on the largest block."""
+        """Return the bytes that one valley takes on the largest block."""
         rows, columns = block.largest(0), block.largest(1)
         padded_sites = (rows + _MARGIN[0]) * min(columns + _MARGIN[1], 24 * columns)
         return int(cls.bytes_per_site(sheet) * padded_sites)
@@ -145,7 +149,7 @@ class Propagator(ABC):
 
     @property
     def sheet(self) -> Sheet:
-        """As it is at the time of the state that was last asked for."""
+        """The sheet as it is at the time of the state that was last asked for."""
         return self.task.sheet
 
     @property
@@ -153,32 +157,36 @@ class Propagator(ABC):
         return Layout(self.task.block, self.halo)
 
     def to_working(self, rows: slice, spinor: np.ndarray) -> np.ndarray:
-        """The working state of Ψ, by default Ψ itself. Both are of shape (2, rows, columns)."""
+        """Return the working state of Ψ on some rows, which by default is Ψ itself."""
         return spinor
 
     def to_spinor(self, rows: slice, working: np.ndarray) -> np.ndarray:
-        """The inverse of `to_working`."""
+        """Return Ψ from the working state on some rows."""
         return working
 
 
 class Pace(NamedTuple):
-    """Steps of `dt`, with an anchor at each multiple of `period` and every `span` steps on."""
+    """The steps of `dt` at which a `ContinuousPropagator` moves its stored state: its anchors.
+
+    There is one at each multiple of `period`, and one every `span` steps from there.
+    """
 
     dt: float
     span: int
     period: int
 
     def anchors_around(self, step: int) -> tuple[int, int]:
-        """The last one at or before `step`, and the next."""
+        """Return the last anchor at or before `step`, and the next one."""
         base = step - step % self.period
         anchor = step - (step - base) % self.span
         return anchor, min(anchor + self.span, base + self.period)
 
 
 class ContinuousPropagator(Propagator):
-    """One that is exact in time. Its steps only count samples, and a position may lie between two.
+    """A propagator that is exact in time, so that it can stop between its steps.
 
-    The field that it advances holds the state at the last anchor of its `Pace`.
+    Its steps only count the samples. The field that it advances holds the state at the last anchor
+    of its `Pace`. All its methods but `set_pace` are collective.
     """
 
     step_multiple = 1
@@ -189,25 +197,25 @@ class ContinuousPropagator(Propagator):
 
     @abstractmethod
     def attach(self, state: SpinorField, initial: SpinorField) -> None:
-        """Take the fields that `advance` will be given. Collective."""
+        """Take the fields that `advance` will be given."""
 
     @abstractmethod
     def set_pace(self, pace: Pace) -> None:
-        """At step 0, or once a checkpoint has been read."""
+        """Fix the anchors, at step 0 or once a checkpoint has been read."""
 
     @abstractmethod
     def present(self, position: float) -> SpinorField:
-        """The state, under a step beyond the last `advance`, until the next call. Collective."""
+        """Return the state up to a step beyond the last `advance`. It holds until the next call."""
 
     @abstractmethod
     def initial_short_waves(self) -> np.ndarray:
-        """Those of the sample at t = 0. Collective."""
+        """Return the `short_waves` of the sample at t = 0."""
 
     @abstractmethod
     def filtered_short_waves(
         self, position: float, centre: float, widths: Sequence[float]
     ) -> np.ndarray:
-        """This block's share of ⟨φ|W|φ⟩, with φ = exp(−(H − centre)² / 4 width²) Ψ. Collective.
+        """Return this block's share of ⟨φ|W|φ⟩, with φ = exp(−(H − centre)² / 4 width²) Ψ.
 
         It has a row for the present Ψ and one for the initial Ψ. The `widths` fall.
         """

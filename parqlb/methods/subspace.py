@@ -17,30 +17,39 @@ import numpy as np
 from parqlb.errors import RunError
 from parqlb.methods.expansion import expand
 from parqlb.methods.moments import REACH, TAIL, quadrature, window
-from parqlb.operators.hamiltonian import SITE_PRODUCTS, STEP, Recurrence
-from parqlb.operators.kernels.hamiltonian import Hamiltonian
-from parqlb.operators.vectors import fill, noise
+from parqlb.operators.backend import SITE_PRODUCTS, STEP, Backend, Operator
+from parqlb.operators.vectors import ALL_ROWS, fill, noise
 from parqlb.parallel.deadline import give_way, interruptibly
 
 T = TypeVar("T")
 
-_GAIN = 1e7  # of the range's ends, in one pass
-_HUMP = 3e3  # the gain of its middle over that of its ends, by which their round-off grows
-_RESIDUAL = 1e-11  # of the spectrum's radius
-_STALLED = 1e-7  # likewise, if round-off allows no less
-_ROOM = 0.5  # the gain of the range over the subspace's weakest, as a power of the range's own
-_SURE = 1e7  # that gain over all passes, over √sites, at which a state cannot have stayed hidden
-_LEAST_REACH = 1.1  # over half of the range
-_COUNTING_VECTORS, _FIRST_COUNT = 4, 48  # and products
-_SHARPNESS = 6  # the reach over the broadening of the count
-_ALGEBRA, _OVERHEAD = 0.3, 20  # in products: for each pair of vectors, and for each vector
-_SPARE, _GROWTH, _MOST_PASSES = 6, 1.5, 60
-_SLICE = 2**20  # numbers in a temporary
+# One pass of the filter lifts the ends of the range by `_GAIN`, and its middle by no more than
+# `_HUMP` times that. Round-off at the ends grows by that factor, and must stay below the residual.
+_GAIN, _HUMP = 1e7, 3e3
+# The residual that is aimed at, over the spectrum's radius; and the one that is accepted once
+# round-off keeps it from falling.
+_RESIDUAL, _STALLED = 1e-11, 1e-7
+# The subspace grows by `_GROWTH` if the range gains less over its weakest state than this power of
+# the range's own gain.
+_ROOM, _GROWTH = 0.5, 1.5
+# A state stays hidden only if the random vectors hold less of it than one over this gain, in units
+# of their typical 1/√rows.
+_CONFIDENT = 1e7
+_LEAST_REACH = 1.1  # over half of the range; at 1 the filter would need an infinite degree
+# The states are first counted with these vectors and products. The products double until the reach
+# is `_SHARPNESS` broadenings of the count.
+_COUNTING_VECTORS, _FIRST_COUNT, _SHARPNESS = 4, 48, 6
+# The rough cost of the dense algebra in products, for each pair of vectors and for each vector.
+# These only weigh a wide filter against a narrow one, and change no result.
+_ALGEBRA, _OVERHEAD = 0.3, 20
+_SPARE = 6  # vectors beyond the count, for its noise where the states are few
+_MOST_PASSES = 60  # a sound search needs two to five
+_SLICE = 2**20  # numbers in a temporary, which is then 16 MB
 
 
 @dataclass
 class Stage:
-    """How far a search has come. With `size` 0 it is still counting the states."""
+    """The progress of a search. With `size` 0 it is still counting the states."""
 
     counted: int = 0  # the products of the last count
     reach: float = 0.0  # over the radius
@@ -48,7 +57,7 @@ class Stage:
     filtered: int = 0  # vectors, in this pass
     passes: int = 0
     residual: float = 1.0  # the largest in the range, after the last pass
-    surety: float = 0.0  # the logarithm of the range's gain over the weakest, since the last growth
+    confidence: float = 0.0  # the log of the range's gain over the weakest, since the last growth
 
     def array(self) -> np.ndarray:
         return np.array(astuple(self), float)
@@ -59,43 +68,44 @@ class Stage:
 
 
 class SubspaceSearch:
-    """A step is a count of the states, one vector's filter, or the end of a pass. Collective.
+    """The search for all states between two energies. Every method is collective.
 
-    When `stage.size` has grown, `allocate` must come before the next step. A step that gives
-    way to a stop leaves the same subspace, and can be taken again.
+    A step is a count of the states, one vector's filter, or the end of a pass. When `stage.size`
+    has grown, `allocate` must come before the next step. A step that gives way to a stop leaves the
+    same subspace, and can be taken again.
     """
 
-    def __init__(
-        self, hamiltonian: Hamiltonian, recurrence: Recurrence, ends: tuple[float, float]
-    ) -> None:
-        self.hamiltonian, self._recurrence = hamiltonian, recurrence
-        self._block = recurrence.even.block
-        self._world, self._dimension = self._block.world, 2 * math.prod(self._block.shape)
+    def __init__(self, operator: Operator, backend: Backend, ends: tuple[float, float]) -> None:
+        self.operator, self._backend, self._block = operator, backend, backend.block
+        self._world, self._dimension = self._block.world, operator.hamiltonian.size
         self._ends, self.stage = ends, Stage()
-        self.vectors = np.zeros((0, 2, len(self._block.rows), len(self._block.columns)), complex)
+        self._noise = partial(noise, self._block, operator.hamiltonian.components)
+        shape = operator.hamiltonian.components, len(self._block.rows), len(self._block.columns)
+        self.vectors = np.zeros((0, *shape), complex)
         #: The energies and the states, once they have converged. Some lie beyond the range.
         self.found: tuple[np.ndarray, np.ndarray] | None = None
 
     def allocate(self) -> None:
-        """Add random vectors."""
+        """Add random vectors until the subspace has the size of its stage."""
         old = self.vectors
         with self._world.together():
             self.vectors = np.empty((self.stage.size, *old.shape[1:]), complex)
         self.vectors[: len(old)] = old
         for k in range(len(old), self.stage.size):
-            self.vectors[k] = noise(self._block, (2, k))
+            self.vectors[k] = self._noise((2, k))
 
     def steps_left(self, expected: float) -> int:
-        """At least; for so many states if they have not been counted."""
+        """Return the fewest steps that are left, for `expected` states until they are counted."""
         stage = self.stage
         size = stage.size or round(1.5 * expected) + _SPARE
         passes = self._passes(stage.reach) if 0 < stage.size < self._dimension else 2
         return max(1, passes - stage.passes) * (size + 1) - stage.filtered + (not stage.size)
 
     def advance(self) -> None:
-        stage, hamiltonian = self.stage, self.hamiltonian
-        low, high = (end - hamiltonian.centre for end in self._ends)
-        if low > hamiltonian.radius or high < -hamiltonian.radius:
+        """Take one step."""
+        stage, operator = self.stage, self.operator
+        low, high = (end - operator.centre for end in self._ends)
+        if low > operator.radius or high < -operator.radius:
             self.found = np.zeros(0), self.vectors[:0]
         elif not stage.size:
             self._count()
@@ -106,35 +116,36 @@ class SubspaceSearch:
             self._end_pass()
 
     def apply(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
-        """H times a vector, and its ⟨W⟩."""
-        recurrence, hamiltonian = self._recurrence, self.hamiltonian
-        recurrence.even.write(slice(None), vector)
-        recurrence.begin(hamiltonian, 1)
-        recurrence.take()
-        scaled = recurrence.odd.read(slice(None))
-        return hamiltonian.radius * scaled + hamiltonian.centre * vector, recurrence.short_waves()
+        """Return H times a vector, and the vector's ⟨W⟩."""
+        backend, operator = self._backend, self.operator
+        backend.even.write(ALL_ROWS, vector)
+        backend.begin(operator, 1)
+        backend.take()
+        scaled = backend.odd.read(ALL_ROWS)
+        return operator.radius * scaled + operator.centre * vector, backend.short_waves()
 
     @property
     def _window(self) -> tuple[float, float]:
         """The middle and the half-width of the range, on the scale of H̃."""
-        hamiltonian = self.hamiltonian
-        low, high = np.clip((np.array(self._ends) - hamiltonian.centre) / hamiltonian.radius, -1, 1)
+        operator = self.operator
+        low, high = np.clip((np.array(self._ends) - operator.centre) / operator.radius, -1, 1)
         return (low + high) / 2, max((high - low) / 2, 1e-12)
 
     def _count(self) -> None:
         """Choose the reach at which the search is cheapest, or else count again more sharply."""
-        stage, recurrence, moments = self.stage, self._recurrence, 0.0
+        stage, backend, moments = self.stage, self._backend, 0.0
         products = 2 * stage.counted or _FIRST_COUNT
         for k in range(_COUNTING_VECTORS):
-            fill(recurrence.even, partial(noise, self._block, (1, k)))
+            fill(backend.even, partial(self._noise, (1, k)))
             self._recur(products)
-            moments = moments + recurrence.moments() / _COUNTING_VECTORS
+            moments = moments + backend.moments() / _COUNTING_VECTORS
         stage.counted, broadening = products, REACH / (2 * products)
         reach, size = self._world.on_root(lambda: self._cheapest(np.asarray(moments), broadening))
         if reach >= _SHARPNESS * broadening or size == self._dimension:
             stage.reach, stage.size = reach, size
 
     def _cheapest(self, moments: np.ndarray, broadening: float) -> tuple[float, int]:
+        """Return the best reach and size: a wide filter is of low degree, but holds more."""
         (middle, half), (nodes, weights) = self._window, quadrature(moments, 0.0, 1.0)
         reach = max(_LEAST_REACH * half, broadening)
         choices = [(math.inf, math.inf, self._dimension)]  # the cost, the reach and the size
@@ -154,44 +165,45 @@ class SubspaceSearch:
         return min(choices)[1:]
 
     def _argument(self, offset: np.ndarray | float, reach: float) -> np.ndarray:
-        """Half of what the argument of p's Chebyshev polynomial exceeds 1 by."""
+        """Return (z − 1)/2 at an offset from the middle, where the filter is T_degree(z)."""
         return np.asarray((reach**2 - offset**2) / ((1 + abs(self._window[0])) ** 2 - reach**2))
 
     def _rate(self, offset: float, reach: float) -> float:
+        """Return arcosh z, by which each degree raises the log of the filter's gain."""
         return 2 * math.asinh(math.sqrt(max(0.0, self._argument(offset, reach).item())))
 
     def _degree(self, reach: float) -> int:
-        """In (H̃ − middle)²."""
+        """Return the degree of the filter, as a polynomial in (H̃ − middle)²."""
         of_ends, of_middle = self._rate(self._window[1], reach), self._rate(0.0, reach)
         for_gain = math.acosh(_GAIN) / of_ends
         return math.ceil(min(for_gain, math.log(_HUMP) / max(of_middle - of_ends, 1e-300)))
 
     def _passes(self, reach: float) -> int:
-        """That should do."""
+        """Return the number of passes after which the residual should be small enough."""
         gain = self._degree(reach) * self._rate(self._window[1], reach) - math.log(2)
         return math.ceil(math.log(30 / _RESIDUAL) / gain)
 
     def _filter(self, vector: np.ndarray) -> None:
         if self.stage.size == self._dimension:
             return
-        recurrence = self._recurrence
-        recurrence.even.write(slice(None), vector)
+        backend = self._backend
+        backend.even.write(ALL_ROWS, vector)
         self._recur(len(self._weights), self._weights)
-        vector[...] = recurrence.filtered[0].read(slice(None))
+        vector[...] = backend.filtered[0].read(ALL_ROWS)
 
     def _recur(self, products: int, *weights: np.ndarray) -> None:
         """Take a whole recurrence, in pieces between which it can give way to a stop."""
-        recurrence, sites = self._recurrence, self._block.largest(0) * self._block.largest(1)
-        recurrence.begin(self.hamiltonian, products, *weights)
+        backend, sites = self._backend, self._block.largest(0) * self._block.largest(1)
+        backend.begin(self.operator, products, *weights)
         piece = STEP * max(1, SITE_PRODUCTS // (STEP * sites))
-        while recurrence.done < products:
-            if recurrence.done:
+        while backend.done < products:
+            if backend.done:
                 give_way(self._world)
-            recurrence.take(min(piece, products - recurrence.done))
+            backend.take(min(piece, products - backend.done))
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        """Of the filter's series."""
+        """The coefficients of the filter as a Chebyshev series in H̃."""
         reach, degree = self.stage.reach, self._degree(self.stage.reach)
 
         def polynomial(x: np.ndarray) -> np.ndarray:
@@ -201,10 +213,15 @@ class SubspaceSearch:
         return self._world.on_root(lambda: expand(polynomial, 2 * degree + 2)[:, None])
 
     def _end_pass(self) -> None:
-        """Rayleigh and Ritz's step, first for (H − middle)², which has no spurious values."""
-        stage, world, hamiltonian = self.stage, self._world, self.hamiltonian
-        (middle, half), radius = self._window, hamiltonian.radius
-        shift, basis = hamiltonian.centre + radius * middle, self.vectors.reshape(stage.size, -1)
+        """Diagonalise H in the subspace, and then finish, go on, or enlarge the subspace.
+
+        In the middle of a spectrum, a mixture of states from above and below can pass for one in
+        the range. So Rayleigh and Ritz's step is first taken for (H − middle)², which has no such
+        spurious values.
+        """
+        stage, world, operator = self.stage, self._world, self.operator
+        (middle, half), radius = self._window, operator.radius
+        shift, basis = operator.centre + radius * middle, self.vectors.reshape(stage.size, -1)
         self._orthonormalise(basis)
         with world.together():
             images = np.empty_like(basis)
@@ -225,24 +242,27 @@ class SubspaceSearch:
         if stage.size < self._dimension:
             of_range, of_weakest = (self._rate(each, stage.reach) for each in (half, offsets[-2]))
             room, full = self._degree(stage.reach) * np.array([of_range - of_weakest, of_range])
-        stage.surety += room
-        is_sure = stage.surety > math.log(_SURE * math.sqrt(self._dimension))
-        if world.broadcast(is_converged and is_sure):
+        stage.confidence += room
+        is_complete = stage.confidence > math.log(_CONFIDENT * math.sqrt(self._dimension))
+        if world.broadcast(is_converged and is_complete):
             self.found = shift + radius * values, self.vectors[:kept]
         elif stage.passes >= _MOST_PASSES:
             raise RunError("the eigenstates do not converge. Please report this, with the deck")
         elif world.broadcast(room < _ROOM * full):
-            stage.size, stage.surety = min(math.ceil(_GROWTH * stage.size), self._dimension), 0.0
+            stage.size, stage.confidence = (
+                min(math.ceil(_GROWTH * stage.size), self._dimension),
+                0.0,
+            )
 
     def _cut(self, offsets: np.ndarray) -> int:
-        """How many to keep: up to a gap beyond the range, so as to part no pair at ±offset."""
+        """Return how many states to keep: up to a gap, so as to part no pair at ±offset."""
         if len(offsets) == self._dimension:
             return len(offsets)
         near, far = 1.001 * self._window[1], (self._window[1] + self.stage.reach) / 2
         return int(np.diff(np.clip(offsets, near, far), prepend=near, append=far).argmax())
 
     def _orthonormalise(self, basis: np.ndarray) -> None:
-        """Stathopoulos and Wu, SIAM J. Sci. Comput. 23, 2165 (2002). It needs no more than sums."""
+        """Make the rows orthonormal: Stathopoulos and Wu, SIAM J. Sci. Comput. 23, 2165 (2002)."""
 
         def whitening(gram: np.ndarray) -> tuple[np.ndarray, bool]:
             scale = gram.diagonal().real ** -0.5
@@ -259,13 +279,13 @@ class SubspaceSearch:
         return self._world.sum(interruptibly(self._world, partial(overlaps, bras, kets)))
 
     def _on_root(self, algebra: Callable[[], T]) -> T:
-        """Rank 0 does this dense algebra for all, and gives way to a stop."""
+        """Do some dense algebra on rank 0 for all ranks, giving way to a stop."""
         world = self._world
         result: Any = interruptibly(world, lambda: algebra() if world.is_root else None)
         return world.broadcast(result)
 
     def _rotate(self, matrix: np.ndarray, *families: np.ndarray) -> np.ndarray:
-        """To the eigenvectors of a Hermitian matrix, whose rising eigenvalues are returned."""
+        """Rotate vectors into a Hermitian matrix's eigenbasis, and return its rising values."""
         values, rotation = self._on_root(partial(np.linalg.eigh, matrix))
         for family in families:
             combine(rotation, family)
@@ -278,7 +298,7 @@ def _slices(vectors: np.ndarray) -> list[slice]:
 
 
 def overlaps(bras: np.ndarray, kets: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """⟨bra|weights|ket⟩ on this block, for vectors that are rows."""
+    """Return ⟨bra|weights|ket⟩ on this block, for vectors that are rows."""
     total = np.zeros((len(bras), len(kets)), complex)
     for part in _slices(bras):
         weighted = bras[:, part].conj() * (1 if weights is None else weights[part])
@@ -287,6 +307,6 @@ def overlaps(bras: np.ndarray, kets: np.ndarray, weights: np.ndarray | None = No
 
 
 def combine(rotation: np.ndarray, vectors: np.ndarray) -> None:
-    """In place: row j becomes Σ_i rotation[i, j] × row i."""
+    """Replace each row j of the vectors by Σ_i rotation[i, j] × row i, in place."""
     for part in _slices(vectors):
         vectors[:, part] = rotation.T @ vectors[:, part]

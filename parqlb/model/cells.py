@@ -1,31 +1,35 @@
-"""Sharp steps in U and M, averaged over the cells that hold them.
+"""The on-site fields on the grid, in which a cell that holds a sharp step gets its mean.
 
 A step that is sampled at points moves by up to half a cell, which acts as disorder. A field is a
 black box here, so its steps are found by sampling. Each cell is judged from its own surroundings
 alone, so that all rank counts give the same bits, and a cell without a step keeps its value.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from parqlb.model.fields import Field, terms_of
 from parqlb.model.lattice import Lattice
+from parqlb.model.on_site import Combination
 from parqlb.model.sheet import Sheet
+from parqlb.model.terms import ENERGY, MASS
 
 _SMALLEST_JUMP = 1e-9  # times a cell, in radians; less is round-off or a packet's far tail
-_PIECES = 24  # of a cell, on the lines along which a step is sought
-_LINE = np.arange(-_PIECES, _PIECES + 1) / _PIECES  # such a line reaches half a cell beyond it
-_ACROSS = np.array([-0.5, 0.0, 0.5])
-_STEEP_PIECES = 8  # a step has at most so many; a kink or a smooth rise has more
-_SAMPLES_IN_A_LINE, _SAMPLES_IN_A_SQUARE = 2**14, 2**12  # for the mean over one cell
-_BATCH = 2**18  # samples in one call of a field
+# A step is sought along lines that cut a cell into 24 pieces and reach half a cell beyond it. It
+# rises within a third of a cell, whereas a kink or a smooth rise takes more pieces.
+_PIECES, _STEEP_PIECES = 24, 8
+_LINE = np.arange(-_PIECES, _PIECES + 1) / _PIECES
+_ACROSS = np.array([-0.5, 0.0, 0.5])  # the lines run through the middle and along the edges
+# So many samples place a step to 6e-5 of a cell in one dimension, and to 1e-3 or 2e-2 in two.
+_SAMPLES_IN_A_LINE, _SAMPLES_IN_A_SQUARE = 2**14, 2**12
+_BATCH = 2**18  # samples in one call of a field, which keeps its temporaries to a few MB
 
 
 @dataclass(frozen=True)
 class _Corrections:
-    """The mean less the central value of some cells. An axis that is not `used` has the index 0."""
+    """The mean less the central value in some cells. Along an axis not `used`, the index is 0."""
 
     used: tuple[bool, bool]
     rows: np.ndarray
@@ -34,6 +38,7 @@ class _Corrections:
     at_seam: np.ndarray
 
     def on(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the corrections on these rows and columns, with 0 in the other cells."""
         (own_rows, row_order), (own_columns, column_order) = (
             np.unique(indices if used else [0], return_inverse=True)
             for indices, used in zip((rows, columns), self.used, strict=True)
@@ -50,87 +55,83 @@ class _Corrections:
 
 @dataclass(frozen=True)
 class CellFields:
-    """M and U of the cells whose centres lie `offset` cells along x from the sites.
+    """The on-site fields of the cells whose centres lie `offset` cells along x from the sites.
 
-    As constructed it takes them at the centres; `averaged` finds the steps.
+    As constructed it takes them at the centres, and `averaged` finds the steps. Values are in
+    internal units, on global rows and columns, and keep their broadcast shape.
     """
 
     sheet: Sheet
     offset: float = 0.0
-    _mass: tuple[_Corrections, ...] = ()
-    _energy: tuple[_Corrections, ...] = ()
+    _steps: Mapping[Combination, Sequence[_Corrections]] = field(default_factory=dict)
+
+    def values(self, combination: Combination, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return a sum of the fields of on-site terms."""
+        lattice = self.sheet.lattice
+        central = self.sheet.on_site(combination, lattice.x(rows, self.offset), lattice.y(columns))
+        return self.corrected(central, combination, rows, columns)
 
     def mass(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """M on global rows and columns, in its broadcast shape and in internal units."""
-        values = self.sheet.mass_term(*self._centres(rows, columns))
-        return self._corrected(values, self._mass, rows, columns)
+        """Return the mass M."""
+        return self.values(MASS, rows, columns)
 
     def energy(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """U, likewise."""
-        values = self.sheet.energy_term(*self._centres(rows, columns))
-        return self._corrected(values, self._energy, rows, columns)
+        """Return the potential U."""
+        return self.values(ENERGY, rows, columns)
 
     def excess(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """What averaging adds to U."""
-        return self._corrected(np.zeros((1, 1)), self._energy, rows, columns)
+        """Return what averaging adds to U."""
+        return self.corrected(np.zeros((1, 1)), ENERGY, rows, columns)
 
-    def averaged(self, rows: np.ndarray, columns: np.ndarray) -> "CellFields":
-        """With the mean in each cell of these rows and columns that holds a step."""
-        sheet, lattice = self.sheet, self.sheet.lattice
-        cells = np.unique(rows % lattice.nx), np.unique(columns % lattice.ny)
-
-        def corrections(field: Field | float | None, sign: int) -> tuple[_Corrections, ...]:
-            scale = sign / sheet.units.energy_scale
-            rough = (term for term in terms_of(field) if not hasattr(term, "gradient"))
-            found = (_Search(term, scale, lattice, self.offset).among(*cells) for term in rough)
-            return tuple(each for each in found if each.values.size)
-
-        mass, energy = corrections(sheet.scalar_potential, -1), corrections(sheet.potential, +1)
-        return replace(self, _mass=mass, _energy=energy)
-
-    def over_steps(self, rows: np.ndarray, columns: np.ndarray) -> "CellFields":
-        """`averaged`, given all rows and columns, if the sheet has steps; otherwise as it is."""
-        averaged = self.averaged(rows, columns)
-        return averaged if averaged.has_steps else self
-
-    @property
-    def has_steps(self) -> bool:
-        """Whether any was found away from the seams, where a smooth field may jump too."""
-        return any(not each.at_seam.all() for each in self._mass + self._energy)
-
-    def _centres(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.sheet.lattice.x(rows, self.offset), self.sheet.lattice.y(columns)
-
-    def _corrected(
-        self,
-        values: np.ndarray,
-        corrections: tuple[_Corrections, ...],
-        rows: np.ndarray,
-        columns: np.ndarray,
+    def corrected(
+        self, values: np.ndarray, combination: Combination, rows: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
-        for each in corrections:
+        """Return `values` plus what averaging adds to that combination of terms."""
+        for each in self._steps.get(combination, ()):
             change = each.on(rows % self.sheet.lattice.nx, columns % self.sheet.lattice.ny)
             values = np.where(change == 0, values, values + change)
         return values
 
+    def averaged(self, rows: np.ndarray, columns: np.ndarray) -> "CellFields":
+        """Return a copy that has the mean in each cell of these rows and columns with a step."""
+        sheet, lattice = self.sheet, self.sheet.lattice
+        cells = np.unique(rows % lattice.nx), np.unique(columns % lattice.ny)
+
+        def corrections(combination: Combination) -> list[_Corrections]:
+            searches = (
+                _Search(function, weight / sheet.units.energy_scale, lattice, self.offset)
+                for weight, term in combination
+                for function in terms_of(getattr(sheet, term.name))
+                if not hasattr(function, "gradient")  # a field that knows its gradient is smooth
+            )
+            return [found for search in searches if (found := search.among(*cells)).values.size]
+
+        combinations = MASS, ENERGY, *(((1.0, term),) for term in sheet.further_terms)
+        return replace(self, _steps={each: corrections(each) for each in combinations})
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether a step was found away from the seams, where a smooth field may jump too."""
+        return any(not each.at_seam.all() for found in self._steps.values() for each in found)
+
 
 def has_steps(sheet: Sheet) -> bool:
-    """Whether U or M has a step anywhere. One rank looks at the whole sheet."""
-    rows, columns = (np.arange(count) for count in sheet.lattice.shape)
-    return CellFields(sheet).averaged(rows, columns).has_steps
+    """Tell whether an on-site field has a step anywhere. One rank looks at the whole sheet."""
+    return CellFields(sheet).averaged(*map(np.arange, sheet.lattice.shape)).has_steps
 
 
 class _Search:
-    """Finds and averages the steps of `scale` times one field."""
+    """The search for the steps of `scale` times one field, and for their means over the cells."""
 
-    def __init__(self, field: Field, scale: float, lattice: Lattice, offset: float) -> None:
-        self._field, self._scale, self._lattice = field, scale, lattice
+    def __init__(self, function: Field, scale: float, lattice: Lattice, offset: float) -> None:
+        self._field, self._scale, self._lattice = function, scale, lattice
         self._offsets = offset, 0.0
         self._floor = _SMALLEST_JUMP / max(lattice.dx, lattice.dy)
         shape = np.atleast_2d(self._call(np.arange(2.0), np.arange(2.0))).shape
         self._used = shape[0] > 1 and lattice.nx > 1, shape[1] > 1 and lattice.ny > 1
 
     def among(self, rows: np.ndarray, columns: np.ndarray) -> _Corrections:
+        """Return the corrections of the cells in these rows and columns that hold a step."""
         found = [np.empty((3, 0))]
         for i, j in self._candidates(rows, columns):
             crossings = self._crossings(i, j)
@@ -147,7 +148,7 @@ class _Search:
     def _candidates(
         self, rows: np.ndarray, columns: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Runs of cells, along one row or one column, that may hold a step."""
+        """Yield runs of cells, along one row or one column, that may hold a step."""
         zero, run = np.zeros(1, int), _BATCH // len(_LINE)
         if not all(self._used):
             line = rows if self._used[0] else columns if self._used[1] else zero[:0]
@@ -163,7 +164,7 @@ class _Search:
                 yield slab[k : k + 1], columns[is_rough[k]]
 
     def _is_rough(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """A cheap first look, at half cells: a step's fourth difference is of its own size."""
+        """Mark the cells whose fourth difference, over half cells, is as large as their rise."""
         (halves_x, first_x), (halves_y, first_y) = (_half_cells(at) for at in (rows, columns))
         values = self._values(halves_x / 2, halves_y / 2)
 
@@ -180,7 +181,7 @@ class _Search:
         return along_x | along_first_axis(values.T, first_y, first_x).T
 
     def _crossings(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        """For each cell, 1 if a line along x meets a step within it, plus 2 if one along y does."""
+        """Return 1 for a cell in which a line along x meets a step, plus 2 if one along y does."""
         along_x, along_y = (_LINE if used else np.zeros(1) for used in self._used)
         across = _ACROSS if all(self._used) else np.zeros(1)
         lines = (
@@ -196,7 +197,7 @@ class _Search:
         return crossings
 
     def _excess(self, crossings: int, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        """The midpoint rule, with its points spent on the axes along which a step was met."""
+        """Return the mean less the central value, by the midpoint rule across the steps."""
         total = _SAMPLES_IN_A_SQUARE if all(self._used) else _SAMPLES_IN_A_LINE
         few = 4 if all(self._used) else 1
         along_x = {1: total // few, 2: few, 3: round(total**0.5)}[crossings]
@@ -213,7 +214,7 @@ class _Search:
     def _in_cells(
         self, i: np.ndarray, j: np.ndarray, along_x: np.ndarray, along_y: np.ndarray
     ) -> np.ndarray:
-        """The field at these offsets, in cells, from each centre: (cells, along x, along y)."""
+        """Return the field at these offsets from each centre, as (cells, along x, along y)."""
         values = self._values((i[:, None] + along_x).ravel(), (j[:, None] + along_y).ravel())
         values = values.reshape(len(i), len(along_x), len(j), len(along_y))
         return values.swapaxes(1, 2).reshape(-1, len(along_x), len(along_y))
@@ -223,7 +224,7 @@ class _Search:
         return np.broadcast_to(values, (len(i), len(j)))
 
     def _call(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        """Unchecked: a pole between the points that a scheme uses is no fault of the field."""
+        """Call the field unchecked, since a pole between the sites is no fault."""
         with np.errstate(all="ignore"):
             return np.asarray(
                 self._field(self._lattice.x(i + self._offsets[0]), self._lattice.y(j))
@@ -235,7 +236,7 @@ class _Search:
 
 
 def _jumps(lines: np.ndarray, least: np.ndarray) -> np.ndarray:
-    """Whether a few pieces in the middle half of each line hold its rise, beyond an even slope."""
+    """Tell whether a few pieces in the middle half of each line hold most of its rise."""
     rises, own = np.diff(lines), np.s_[..., _PIECES // 2 : -_PIECES // 2]
     beyond_slope = np.abs(rises - np.median(rises, axis=-1, keepdims=True))
     jump = beyond_slope[own].max(axis=-1)
@@ -244,6 +245,6 @@ def _jumps(lines: np.ndarray, least: np.ndarray) -> np.ndarray:
 
 
 def _half_cells(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The half cells within a cell of each centre, and where each cell's five of them begin."""
+    """Return the half cells within a cell of each centre, and where each cell's five begin."""
     halves = np.unique(2 * cells[:, None] + np.arange(-2, 3))
     return halves, halves.searchsorted(2 * cells - 2)

@@ -1,7 +1,4 @@
-"""A sheet and its fields, as the coefficients of one Hamiltonian.
-
-Which values a sheet's numbers and choices may take, and which of them go together.
-"""
+"""A sheet with its shape and its fields, which give the coefficients of the Dirac equation."""
 
 from __future__ import annotations
 
@@ -9,14 +6,13 @@ import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from parqlb.arguments import is_real, require_real, require_type
 from parqlb.errors import InputError
 from parqlb.model import geometry
-from parqlb.model import lattice as boundaries
 from parqlb.model.drives.motion import as_moving, field_at, moves
 from parqlb.model.fields import (
     LARGEST,
@@ -35,17 +31,15 @@ from parqlb.model.fields import (
     times,
 )
 from parqlb.model.gridded import GriddedField
-from parqlb.model.lattice import Lattice
+from parqlb.model.lattice import Lattice, absorption, commensurate_field
+from parqlb.model.on_site import Combination, Term
 from parqlb.model.spline import as_field
 from parqlb.model.strain.bonds import Bonds
 from parqlb.model.strain.displacement import Displacement, displacement_of
 from parqlb.model.strain.linear import Strain
+from parqlb.model.terms import ENERGY, MASS, TERMS
 from parqlb.model.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH, NATURAL, Units, as_units
 from parqlb.signatures import wrap_signature
-
-if TYPE_CHECKING:
-    pass
-
 
 Kind = Literal["graphene", "curved"]
 StrainModel = Literal["linear", "bonds"]
@@ -59,10 +53,12 @@ VARYING_COUNTERPARTS = {
     "fields.b": "A field that varies is the curl of fields.ax and fields.ay",
 }
 
-POISSON_RATIO = 0.17
+POISSON_RATIO = 0.17  # graphene's
 
+# The Gauss-Legendre rules by their number of points: each point's place on [0, 1], and its weight
+# on [−1, 1]. They are in closed form, so that their bits are the same on every machine.
 _INNER, _OUTER = (math.sqrt(5 + sign * 2 * math.sqrt(10 / 7)) / 6 for sign in (-1, 1))
-GAUSS_RULES = {  # by the number of points: each one's place on [0, 1], and its weight on [−1, 1]
+GAUSS_RULES = {
     2: [(0.5 + side * 0.5 / math.sqrt(3), 1.0) for side in (-1, 1)],
     5: [
         (0.5, 128 / 225),
@@ -70,59 +66,30 @@ GAUSS_RULES = {  # by the number of points: each one's place on [0, 1], and its 
         *((0.5 + side * _OUTER, (322 - 13 * math.sqrt(70)) / 900) for side in (-1, 1)),
     ],
 }
-_CURL_STEP = 1 / 8  # in cells
+# The step of the pseudo-field's differences, in cells. It is short enough to show a field that the
+# grid cannot resolve, and long enough to keep round-off small.
+_CURL_STEP = 1 / 8
+#: The deck's keys whose values are fields.
 FIELD_KEYS = (
     *(f"surface.{name}" for name in ("height", "ux", "uy", *METRIC)),
-    *(f"fields.{name}" for name in ("ax", "ay", "potential", "scalar_potential")),
+    "fields.ax",
+    "fields.ay",
+    *(term.key for term in TERMS if term.is_field),
 )
 
 
-def check_numbers(sheet: Sheet) -> None:
-    for key in ("model.mass", "model.charge", "model.beta", "model.zigzag_angle", "fields.b"):
-        value = getattr(sheet, key.partition(".")[2])
-        if (value is None and key == "model.beta") or (is_real(value) and abs(value) <= LARGEST):
-            continue
-        message = f"must be a finite number below {LARGEST:g}, not {value!r:.60}"
-        if (callable(value) or np.size(value) > 1) and key in VARYING_COUNTERPARTS:
-            message += f". {VARYING_COUNTERPARTS[key]}"
-        raise InputError(message, key)
-    if not (is_real(sheet.poisson_ratio) and -1 < sheet.poisson_ratio < 1):
-        message = f"must lie between −1 and 1, not {sheet.poisson_ratio!r:.60}"
-        raise InputError(message, "surface.poisson_ratio")
-    if sheet.bond_length is not None and not (is_real(sheet.bond_length) and sheet.bond_length > 0):
-        raise InputError(f"must be positive, not {sheet.bond_length!r}", "model.bond_length")
-
-
-def check_model(sheet: Sheet) -> None:
-    for key, choices in _CHOICES.items():
-        value = getattr(sheet, key.partition(".")[2])
-        if not isinstance(value, str) or value not in get_args(choices):
-            raise InputError(f"must be {' or '.join(get_args(choices))}, not {value!r}", key)
-    if sheet.relax != "none" and sheet.surface_moves:
-        raise InputError(
-            "finds the rest of a static surface, but this one depends on the time t. Leave it "
-            "out, and give any motion in the plane as surface.ux and surface.uy",
-            "surface.relax",
-        )
-    metric = sheet.given(*METRIC)
-    if metric and sheet.kind == "graphene":
-        message = "a metric needs kind = curved; graphene takes height, ux and uy"
-        raise InputError(message, f"surface.{metric[0]}")
-    if metric and sheet.height is not None:
-        message = "give a height or a metric, not both: the height fixes the metric"
-        raise InputError(message, f"surface.{metric[0]}")
-    of_graphene = [f"surface.{name}" for name in sheet.given("ux", "uy")]
-    of_graphene += [f"model.{name}" for name in sheet.given("beta", "bond_length")]
-    of_graphene += ["model.zigzag_angle"] if sheet.zigzag_angle else []
-    of_graphene += ["model.strain"] if sheet.strain != "linear" else []
-    of_graphene += ["surface.relax"] if sheet.relax != "none" else []
-    if of_graphene and sheet.kind == "curved":
-        message = "belongs to kind = graphene; a curved space has no atoms to strain"
-        raise InputError(message, of_graphene[0])
+def _with_keys_of_terms(cls: type) -> Any:
+    """Give the sheet an argument for each on-site term that its class does not spell out."""
+    missing = [term.name for term in TERMS if not hasattr(cls, term.name)]
+    cls.__annotations__ |= dict.fromkeys(missing, "Field | float | None")
+    for name in missing:
+        setattr(cls, name, None)
+    return cls
 
 
 @wrap_signature
 @dataclass(frozen=True, eq=False)
+@_with_keys_of_terms
 class Sheet:
     """A sheet with its shape and its fields, which together fix the Hamiltonian.
 
@@ -247,9 +214,9 @@ class Sheet:
             object.__setattr__(self, name, field)
             if not callable(field):
                 evaluate(field, ZERO, ZERO, key)  # refuses a number that is complex or not finite
-        check_numbers(self)
-        check_model(self)
-        exact = boundaries.commensurate_field(self.lattice, self.b, self.charge, self.units)
+        _check_numbers(self)
+        _check_model(self)
+        exact = commensurate_field(self.lattice, self.b, self.charge, self.units)
         object.__setattr__(self, "b", exact)
         for axis in (0, 1):
             self.absorption(axis, ZERO)  # refuses a layer that does not fit
@@ -358,7 +325,7 @@ class Sheet:
         return gxx, gxy, gyy
 
     def strain_summary(self) -> str:
-        """What the relaxation or the bonds of a file's atoms came to, as `--check` prints it.
+        """Sum up the strain of a relaxed sheet or of a file's atoms, as `--check` prints it.
 
         Returns
         -------
@@ -378,19 +345,19 @@ class Sheet:
         return "" if self.displacement.field is None else self.displacement.field.summary
 
     def amplitude_weight(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The factor from Ψ to the spinor that evolves: (det g)^(1/4) for `curved`, else 1."""
+        """Return the factor from Ψ to the spinor that evolves: (det g)^(1/4) if curved, else 1."""
         if self.kind == "graphene":
             return ONE
         # Its square is the √g of Debus et al., eq. (8).
         return np.sqrt(np.sqrt(geometry.determinant(self.metric(x, y))))
 
     def deformation(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """f = (∇h)² / 2; Debus et al., eq. (23)."""
+        """Return the deformation f = (∇h)² / 2; Debus et al., eq. (23)."""
         hx, hy = self.displacement.slopes(x, y)
         return plus(hx * hx, hy * hy) / 2
 
     def vector_potential(self, x: np.ndarray, y: np.ndarray, valley: int) -> Vector:
-        """The whole 𝒜, as an inverse length. It is the A of Debus et al., eq. (6)."""
+        """Return the whole gauge field 𝒜 as an inverse length; the A of Debus et al., eq. (6)."""
         along_x, along_y = (
             plus(self._applied_potential(axis, x, y, valley), times(pseudo, valley))
             for axis, pseudo in enumerate(self.pseudo_potential(x, y))
@@ -400,7 +367,7 @@ class Sheet:
     def link_phase(
         self, axis: int, x: np.ndarray, y: np.ndarray, length: float, valley: int, points: int = 2
     ) -> np.ndarray:
-        """∫𝒜·dl from (x, y) over `length` along an axis, by two or five Gauss points."""
+        """Return Peierls's phase ∫𝒜·dl from (x, y) along an axis, by 2 or 5 Gauss points."""
         if axis == 1 and self.lattice.ny == 1:
             return times(self._potential_along(1, x, y, valley), length)
         total = ZERO
@@ -413,7 +380,7 @@ class Sheet:
         return total * (length / 2)
 
     def seam_phase(self, y: np.ndarray) -> np.ndarray:
-        """The extra angle on a link that crosses the x seam in +x.
+        """Return the extra phase on a link that crosses the x seam in +x.
 
         A magnetic boundary means Ψ(x + lx, y) = exp(i q b lx y) Ψ(x, y).
         """
@@ -421,24 +388,39 @@ class Sheet:
             return ZERO
         return times(y, -self.charge * self.b / self.units.field_scale * self.lattice.lx)
 
+    def on_site(
+        self, combination: Combination, x: np.ndarray, y: np.ndarray, *, checked: bool = True
+    ) -> np.ndarray:
+        """Return a sum of the fields of on-site terms, as an inverse length.
+
+        A pole is refused if the values are `checked`, and otherwise counts as 0.
+        """
+        parts = []
+        for weight, term in combination:
+            field = getattr(self, term.name)
+            values = evaluate(field, x, y, term.key) if checked else sample(field, x, y)
+            parts.append(values if weight == 1 else weight * values)
+        return sum(parts[1:], parts[0]) / self.units.energy_scale
+
     def mass_term(self, x: np.ndarray, y: np.ndarray, *, checked: bool = True) -> np.ndarray:
-        """M = m − V, as an inverse length. Unless `checked`, a pole of V counts as 0."""
-        field, key = self.scalar_potential, "fields.scalar_potential"
-        scalar = evaluate(field, x, y, key) if checked else sample(field, x, y)
-        return (self.mass - scalar) / self.units.energy_scale  # Debus et al., eq. (6)
+        """Return the local mass M = m − V as an inverse length; Debus et al., eq. (6)."""
+        return self.on_site(MASS, x, y, checked=checked)
 
     def energy_term(self, x: np.ndarray, y: np.ndarray, *, checked: bool = True) -> np.ndarray:
-        """U, likewise."""
-        field, key = self.potential, "fields.potential"
-        values = evaluate(field, x, y, key) if checked else sample(field, x, y)
-        return values / self.units.energy_scale
+        """Return the potential U as an inverse length."""
+        return self.on_site(ENERGY, x, y, checked=checked)
+
+    @property
+    def further_terms(self) -> list[Term]:
+        """The on-site terms that are given, and that are part of neither U nor M."""
+        return [term for term in TERMS if not term.weights and self.given(term.name)]
 
     def absorption(self, axis: int, coordinate: np.ndarray) -> np.ndarray:
-        """The rate W ≥ 0 of the imaginary potential −iW along one axis."""
-        return boundaries.absorption(self.lattice, self.units, axis, coordinate)
+        """Return the rate W ≥ 0 of the imaginary potential −iW along one axis."""
+        return absorption(self.lattice, self.units, axis, coordinate)
 
     def pseudo_field(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The strain's B_s, in internal units: valley K feels B + B_s, and K′ feels B − B_s."""
+        """Return the strain's B_s in internal units: K feels B + B_s, and K′ feels B − B_s."""
         step = _CURL_STEP * min(self.lattice.dx, self.lattice.dy)
         curl = plus(
             derivative(lambda x, y: self.pseudo_potential(x, y)[1], 0, x, y, step),
@@ -447,7 +429,7 @@ class Sheet:
         return curl / (self.charge or -1.0)  # for a neutral particle, as if it were an electron
 
     def pseudo_potential(self, x: np.ndarray, y: np.ndarray) -> Vector:
-        """K − K₀ as an inverse length: to first order ``v⁻¹ A*``, in Debus et al., eq. (9)."""
+        """Return the Dirac point's shift K − K₀, which is v⁻¹A* in Debus et al., eq. (9)."""
         beta, bond_length = self.strain_coupling
         if self.kind == "curved" or bond_length == math.inf or self._is_flat:
             return ZERO, ZERO
@@ -458,13 +440,13 @@ class Sheet:
         return geometry.solve(self._checked_velocity(strain, x, y), gauge_field)
 
     def with_column_momenta(self, in_k: float, in_kp: float) -> Sheet:
-        """A copy that shares all that has been worked out on a grid."""
+        """Return a copy with another k_y in each valley. It shares any relaxed strain."""
         sheet = copy.copy(self)
         object.__setattr__(sheet, "column_momenta", (in_k, in_kp))
         return sheet
 
     def with_fields(self, **fields: Field | None) -> Sheet:
-        """Likewise, but for what these fields change. They are not checked."""
+        """Return a copy with other fields, which are not checked."""
         if not fields:
             return self
         sheet = copy.copy(self)
@@ -476,15 +458,17 @@ class Sheet:
 
     @cached_property
     def moving_keys(self) -> tuple[str, ...]:
-        """Of the fields that depend on time."""
+        """The keys of the fields that depend on time."""
         return tuple(key for key in FIELD_KEYS if moves(getattr(self, key.partition(".")[2])))
 
     @property
     def surface_moves(self) -> bool:
+        """Whether the shape of the sheet, or its strain, depends on time."""
         return any(key.startswith("surface.") for key in self.moving_keys)
 
     @cached_property
     def displacement(self) -> Displacement:
+        """Where the atoms have gone: as given, as they relax, or as a file has them."""
         return displacement_of(self)
 
     @cached_property
@@ -500,13 +484,13 @@ class Sheet:
 
     @property
     def gridded_fields(self) -> list[GriddedField]:
-        """Those that rank 0 reads or works out for all ranks."""
+        """The fields that rank 0 reads from a file, or works out, for all ranks."""
         fields = *terms_of(self.height), self.displacement.field
         return [field for field in fields if isinstance(field, GriddedField)]
 
     @property
     def strain_coupling(self) -> tuple[float, float]:
-        """β and the bond length, which is infinite where there is no pseudo-field."""
+        """The factor β and the bond length, which is infinite where there is no pseudo-field."""
         return self._beta, self.bond_length or self._by_units(math.inf, GRAPHENE_BOND_LENGTH)
 
     @property
@@ -569,7 +553,57 @@ class Sheet:
         return natural if self.units.name == "natural" else physical
 
     def given(self, *names: str) -> list[str]:
+        """Return those of the named arguments that were not left out."""
         return [name for name in names if getattr(self, name) is not None]
+
+
+def _check_numbers(sheet: Sheet) -> None:
+    """Refuse a value that is not the number which its key needs."""
+    for key in ("model.mass", "model.charge", "model.beta", "model.zigzag_angle", "fields.b"):
+        value = getattr(sheet, key.partition(".")[2])
+        if (value is None and key == "model.beta") or (is_real(value) and abs(value) <= LARGEST):
+            continue
+        message = f"must be a finite number below {LARGEST:g}, not {value!r:.60}"
+        if (callable(value) or np.size(value) > 1) and key in VARYING_COUNTERPARTS:
+            message += f". {VARYING_COUNTERPARTS[key]}"
+        raise InputError(message, key)
+    if not (is_real(sheet.poisson_ratio) and -1 < sheet.poisson_ratio < 1):
+        message = f"must lie between −1 and 1, not {sheet.poisson_ratio!r:.60}"
+        raise InputError(message, "surface.poisson_ratio")
+    if sheet.bond_length is not None and not (is_real(sheet.bond_length) and sheet.bond_length > 0):
+        raise InputError(f"must be positive, not {sheet.bond_length!r}", "model.bond_length")
+
+
+def _check_model(sheet: Sheet) -> None:
+    """Refuse choices that are unknown, or that contradict each other."""
+    for key, choices in _CHOICES.items():
+        value = getattr(sheet, key.partition(".")[2])
+        if not isinstance(value, str) or value not in get_args(choices):
+            raise InputError(f"must be {' or '.join(get_args(choices))}, not {value!r}", key)
+    if sheet.relax != "none" and sheet.surface_moves:
+        raise InputError(
+            "finds the rest of a static surface, but this one depends on the time t. Leave it "
+            "out, and give any motion in the plane as surface.ux and surface.uy",
+            "surface.relax",
+        )
+    for term in TERMS:
+        if term.key in sheet.moving_keys and not term.may_move:
+            raise InputError("cannot depend on the time t", term.key)
+    metric = sheet.given(*METRIC)
+    if metric and sheet.kind == "graphene":
+        message = "a metric needs kind = curved; graphene takes height, ux and uy"
+        raise InputError(message, f"surface.{metric[0]}")
+    if metric and sheet.height is not None:
+        message = "give a height or a metric, not both: the height fixes the metric"
+        raise InputError(message, f"surface.{metric[0]}")
+    of_graphene = [f"surface.{name}" for name in sheet.given("ux", "uy")]
+    of_graphene += [f"model.{name}" for name in sheet.given("beta", "bond_length")]
+    of_graphene += ["model.zigzag_angle"] if sheet.zigzag_angle else []
+    of_graphene += ["model.strain"] if sheet.strain != "linear" else []
+    of_graphene += ["surface.relax"] if sheet.relax != "none" else []
+    if of_graphene and sheet.kind == "curved":
+        message = "belongs to kind = graphene; a curved space has no atoms to strain"
+        raise InputError(message, of_graphene[0])
 
 
 def _not_positive(tensor: Tensor) -> np.ndarray | None:

@@ -1,7 +1,8 @@
-"""A 2-spinor on one rank's block: how it lies in memory, its halo, and its sums over ranks.
+"""The spinor of one Dirac cone on a rank's block, laid out in memory as the kernels need it.
 
-Kernels see real planes of shape (rows, 4, columns): Re and Im of the two components. All other
-code reads and writes complex arrays of shape (2, rows, columns), a slab of local rows at a time.
+Kernels see real planes of shape (rows, 4, columns): Re and Im of the two components. Around the
+block lies a halo of ghost sites, which are copies of the neighbours' sites. All other code reads
+and writes complex arrays of shape (2, rows, columns), a slab of the block's rows at a time.
 """
 
 import math
@@ -15,15 +16,15 @@ from parqlb.compiler.kernels import compile_kernel
 from parqlb.parallel.decomposition import SLAB_SITES, Block
 from parqlb.parallel.halos import Halos
 
-_LIMB = 2**30
+_LIMB = 2**30  # a digit of the exact sums; 2³¹ such digits still add up within 64 bits
 
 
 @dataclass(frozen=True)
 class Layout:
     """A block with `depth` ghosts on each side, and spare columns for a pass to spill into.
 
-    Rows and columns are those of the padded array. Its rows are the lattice's, unless it is
-    `transposed`: each row then runs along x, so that a thin lattice fills the vectors.
+    Rows and columns are those of the padded array. Its rows are the grid's, unless it is
+    `transposed`: each row then runs along x, so that a thin grid fills the SIMD vectors.
     """
 
     block: Block
@@ -34,12 +35,12 @@ class Layout:
 
     @property
     def depths(self) -> tuple[int, int]:
-        """Along x and y."""
+        """The numbers of ghosts on each side, along x and y."""
         return self.depth, self.depth if self.depth_y is None else self.depth_y
 
     @property
     def axes(self) -> tuple[int, int]:
-        """The lattice's axis that counts the rows, and the one that counts the columns."""
+        """The grid's axis that counts the rows, and the one that counts the columns."""
         return (1, 0) if self.transposed else (0, 1)
 
     @property
@@ -69,25 +70,25 @@ class Layout:
         return padded_width(self.filled_columns.stop + LINE)
 
     def global_sites(self, axis: int) -> np.ndarray:
-        """The global indices along x or y, ghosts too, not yet wrapped into the box."""
+        """Return the global indices along x or y, with ghosts, not yet wrapped into the box."""
         sites, depth = self._line(axis)
         return np.arange(sites.start - depth, sites.stop + depth)
 
     def global_rows(self) -> np.ndarray:
-        """The global index of each row."""
+        """Return the global index of each row."""
         return self.global_sites(self.axes[0])
 
     def global_columns(self) -> np.ndarray:
-        """The same for the filled columns."""
+        """Return the global index of each own or ghost column."""
         return self.global_sites(self.axes[1])
 
     def slabs(self) -> list[slice]:
-        """All rows, ghosts too, a few at a time."""
+        """Return all rows, with ghosts, in slices of a few."""
         step = max(1, SLAB_SITES // self.width)
         return [slice(start, start + step) for start in range(0, self.height, step)]
 
     def upright(self, planes: np.ndarray) -> np.ndarray:
-        """A view of an array (rows, planes, columns) with x first and y last."""
+        """Return a view of an array (rows, planes, columns) with x first and y last."""
         return planes.swapaxes(0, 2) if self.transposed else planes
 
     def _line(self, axis: int) -> tuple[range, int]:
@@ -95,7 +96,7 @@ class Layout:
 
 
 class SpinorField:
-    """Zero at first. `padded` is for the kernels and their propagators."""
+    """A spinor on a block, which is zero at first. Only kernels and propagators use `padded`."""
 
     components = 2
 
@@ -110,7 +111,7 @@ class SpinorField:
         return _from_planes(self._own[rows])
 
     def read_into(self, values: np.ndarray) -> None:
-        """All rows, with no temporary."""
+        """Copy all rows into `values`, with no temporary."""
         planes = self._own.swapaxes(0, 1)
         values.real, values.imag = planes[0::2], planes[1::2]
 
@@ -118,7 +119,7 @@ class SpinorField:
         _into_planes(self._own[rows], values)
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The values on n sites, of shape (n, 2)."""
+        """Return the values on n sites, of shape (n, 2)."""
         return np.ascontiguousarray(self._own[rows, :, columns]).view(complex)
 
     def assign(self, other: "SpinorField") -> None:
@@ -129,15 +130,15 @@ class SpinorField:
         self.padded.fill(0)
 
     def exchange(self, axis: int) -> None:
-        """Fill the ghosts along one axis. Collective."""
+        """Fill the ghosts along one axis. The call is collective."""
         self._halos.exchange(self._with_ghosts, axis)
 
     def start_exchange(self, axis: int) -> Callable[[], None]:
-        """The same in the background, until the function that is returned is called."""
+        """Begin to fill the ghosts in the background, and return the function that waits for it."""
         return self._halos.start(self._with_ghosts, axis)
 
-    def squares(self, axis: int, lines: slice) -> float:
-        """Σ |value|² over some rows (axis 0) or columns (axis 1) of this block."""
+    def squares(self, axis: int = 0, lines: slice = slice(None)) -> float:
+        """Return Σ |value|² over some rows (axis 0) or columns (axis 1) of this block."""
         strip = self._own.swapaxes(0, 2 * axis)[lines]
         return float(np.einsum("ipj,ipj->", strip, strip))
 
@@ -149,7 +150,7 @@ class SpinorField:
         return float(lost)
 
     def overlap(self, other: "SpinorField") -> complex:
-        """Σ conj(value) × the other's value, over this block."""
+        """Return Σ conj(value) × the other's value, over this block."""
         a, b = self._own, other._own
         re_im, im_re = (np.einsum("ipj,ipj->", a[:, k::2], b[:, 1 - k :: 2]) for k in (0, 1))
         return complex(np.einsum("ipj,ipj->", a, b), re_im - im_re)
@@ -158,7 +159,7 @@ class SpinorField:
         self._own -= other._own
 
     def length(self) -> float:
-        """√Σ |value|² over all ranks, to the same bits on any number of them. Collective."""
+        """Return √Σ |value|² over all ranks, to the same bits on any number of them."""
         parts = [self._own[rows] for rows in self.block.slabs() if rows.stop > rows.start]
         peak = self.block.world.max(max(max(part.max(), -part.min()) for part in parts))
         if not 0 < peak < math.inf:
@@ -167,7 +168,7 @@ class SpinorField:
         return peak * math.sqrt(sum(self.block.world.gather(share)) / _LIMB**2)
 
     def is_finite(self) -> bool:
-        """On all ranks. Collective."""
+        """Tell whether all values on all ranks are finite. The call is collective."""
         here = all(np.isfinite(self._own[rows]).all() for rows in self.block.slabs())
         return not self.block.world.max(not here)
 
@@ -199,7 +200,7 @@ def normalise(
 
 
 class WeightedSums:
-    """`count` sums of a field as it changes, each with its own weights. Collective to make."""
+    """Several weighted sums of a field over time. The constructor is collective."""
 
     def __init__(self, field: SpinorField, count: int) -> None:
         self.block, self.components = field.block, 2 * count
@@ -213,7 +214,7 @@ class WeightedSums:
         self._accumulate(self._planes, weights, self._sums)
 
     def read(self, rows: slice) -> np.ndarray:
-        """One sum after the other, of shape (2 × count, rows, columns)."""
+        """Return one sum after the other, of shape (2 × count, rows, columns)."""
         return np.concatenate([_from_planes(sums[rows]) for sums in self._sums])
 
     def write(self, rows: slice, values: np.ndarray) -> None:
@@ -246,7 +247,7 @@ def _into_planes(planes: np.ndarray, values: np.ndarray) -> None:
 
 
 def _exact_sum_of_squares(planes: np.ndarray) -> int:
-    """In units of 2⁻⁶⁰, for values up to 1. Integers add up alike in any order; floats do not."""
+    """Return Σ |value|² in units of 2⁻⁶⁰. Integers add up alike in any order; floats do not."""
     planes = planes * planes
     scaled = ((planes[:, 0] + planes[:, 1]) + (planes[:, 2] + planes[:, 3])) * _LIMB
     high = scaled.astype(np.int64)

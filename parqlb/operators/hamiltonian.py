@@ -1,89 +1,268 @@
-"""Chebyshev's recurrence for what has no time: the moments of a vector, and real filters on it."""
+"""The Hamiltonian of one sector on the grid, which every calculation asks for what it needs.
+
+With w_i = v_1^i + iτ v_2^i, G_i = diag(√w_i, √w_i*), and the Π and W of `stencil.py` taken along
+links that carry the phase of 𝒜,
+
+    H = Σ_i G_i† (σx Π_i + σz W_i) G_i + σz M + U + any further on-site terms
+
+This is eqs. (6) and (7) of Debus et al., arXiv:1803.01345, with the anticommutator factorised and
+with Wilson's term W. All is in internal units, in which ħ = v_F = 1. docs/method.md has more.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from parqlb.compiler.alignment import aligned_zeros
-from parqlb.compiler.kernels import pack
-from parqlb.operators.field import Layout, SpinorField
-from parqlb.operators.kernels.hamiltonian import Hamiltonian
-from parqlb.operators.kernels.job import OVERLAP, PROBES, WILSON
+from parqlb.model.cells import CellFields
+from parqlb.model.fields import ZERO, is_zero, plus, times
+from parqlb.model.lattice import Lattice
+from parqlb.model.on_site import SIGMA_X, SIGMA_Y, LocalTerm, OnSite
+from parqlb.model.sector import Sector
+from parqlb.model.sheet import Sheet
+from parqlb.operators.stencil import flat_norm, taps
+from parqlb.parallel.decomposition import Block
+from parqlb.parallel.world import World
 
-_NO_WEIGHTS = np.zeros((0, 0))
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
-STEP = 12  # products; a multiple of those in any pass
-SITE_PRODUCTS = 2**25  # sites times products that take under a second
+_GAUSS_POINTS = 5  # on a link; they integrate 𝒜 to the tenth order
+Roots = list[tuple[np.ndarray, np.ndarray]]
 
 
-class Recurrence:
-    """The terms T_n(H̃) φ, and up to `filters` sums of them. Every method is collective.
+class Bounds(NamedTuple):
+    """All energies lie within `radius` of the `centre`.
 
-    Write φ into `even`, and `begin`. Any Hamiltonian of this layout can use the same fields.
+    `likely_radius` is the radius if the two axes commuted. It is closer to the truth, but no bound.
     """
 
-    def __init__(self, layout: Layout, filters: int) -> None:
-        self._world, height = layout.block.world, layout.height
-        with self._world.together():
-            self.even, self.odd = SpinorField(layout), SpinorField(layout)
-            self._stack = aligned_zeros((filters * height, 4, layout.width))
-        parts = (self._stack[k * height : (k + 1) * height] for k in range(filters))
-        self.filtered = [SpinorField(layout, part) for part in parts]
-        #: The products that have been taken.
-        self.done = 0
+    centre: float
+    radius: float
+    likely_radius: float
 
-    def begin(
-        self, hamiltonian: Hamiltonian, products: int, weights: np.ndarray = _NO_WEIGHTS
-    ) -> None:
-        """`weights` has a row for each of the first terms, and a column for each filter."""
-        self.odd.clear()
-        for field in self.filtered[: weights.shape[1]]:
-            field.clear()
-        self.resume(hamiltonian, products, weights, np.zeros((0, 2)), 0.0)
-        self._norm = self._world.sum(np.array([self.even.squares(0, slice(None))])).item()
-
-    def resume(
-        self,
-        hamiltonian: Hamiltonian,
-        products: int,
-        weights: np.ndarray,
-        overlaps: np.ndarray,
-        norm: float,
-    ) -> None:
-        """Go on with fields that have been restored, from what `progress` gave."""
-        self._hamiltonian, self._norm, self.done = hamiltonian, norm, len(overlaps)
-        self._weights = np.zeros((products + 1, weights.shape[1]))
-        self._weights[: len(weights)] = weights
-        self._sums = np.zeros((products, PROBES))
-        self._sums[: self.done, OVERLAP : OVERLAP + 2] = overlaps * self._world.is_root
-        self._packed = pack(self._weights), pack(self._sums)
-        even, odd = self.even.padded, self.odd.padded
-        used = [even, odd, *(field.padded for field in self.filtered[: weights.shape[1]])]
-        self._fields = hamiltonian.bind_arrays([even, odd, self._stack, even], used)
-
-    def take(self, count: int | None = None) -> None:
-        """So many more products; by default all that are left."""
-        products = range(self.done, len(self._sums) if count is None else self.done + count)
-        terms, filters = (self.even, self.odd), self._weights.shape[1]
-        self._hamiltonian.recur(terms, self._fields, products, *self._packed, filters)
-        self.done = products.stop
-
-    def progress(self) -> tuple[np.ndarray, float]:
-        """Each new term's overlap with itself and with the one before it; and ⟨φ|φ⟩."""
-        return self._world.sum(self._sums[: self.done, OVERLAP : OVERLAP + 2]), self._norm
-
-    def moments(self) -> np.ndarray:
-        """⟨φ|T_n|φ⟩, two for each product."""
-        overlaps, norm = self.progress()
-        return doubled(norm, overlaps)
-
-    def short_waves(self) -> float:
-        """⟨φ|W|φ⟩, once a product has been taken."""
-        return self._world.sum(self._sums[0, WILSON : WILSON + 1]).item()
+    def about(self, centre: float | None) -> Bounds:
+        """Return the bounds about another centre, if one is given."""
+        if centre is None:
+            return self
+        shift = abs(centre - self.centre)
+        return Bounds(centre, self.radius + shift, self.likely_radius + shift)
 
 
-def doubled(norm: float, products: np.ndarray) -> np.ndarray:
-    """Two moments from each product, since T_2n = 2 T_n² − 1 and T_(2n+1) = 2 T_(n+1) T_n − T_1.
+class Extremes(NamedTuple):
+    """The maxima over some sites that bound H. Those of several slabs or ranks combine."""
 
-    Row n of `products` has ⟨T_(n+1)|T_(n+1)⟩ and ⟨T_(n+1)|T_n⟩, and `norm` is ⟨φ|φ⟩.
+    speed_x: float  # |w_x|
+    speed_y: float
+    above: float  # the highest eigenvalue of the on-site part
+    below: float  # and minus its lowest
+
+    @classmethod
+    def of(cls, roots: Roots, local: LocalTerm) -> Extremes:
+        """Take the maxima of one cone's coefficients."""
+        gap = _modulus(local.mass, *local.lower)
+        speed_x, speed_y = (modulus.max() ** 2 for modulus, _ in roots)
+        return cls(speed_x, speed_y, (gap + local.energy).max(), (gap - local.energy).max())
+
+    def rates(self, lattice: Lattice) -> tuple[float, float]:
+        """Return |w_i| / Δx_i along the axes that have a stencil."""
+        return self.speed_x / lattice.dx, self.speed_y / lattice.dy * (lattice.ny > 1)
+
+    def bounds(self, lattice: Lattice, order: int, is_flat: bool = False) -> Bounds:
+        """Return the bounds of H. If it `is_flat` and in no field, the two axes do commute.
+
+        The shift along a link is unitary, so each axis adds at most max |w| times its flat norm.
+        """
+        rates, spread = self.rates(lattice), (self.above + self.below) / 2
+        likely = flat_norm(order, *rates) + spread
+        radius = likely if is_flat else sum(rates) * flat_norm(order, 1, 0) + spread
+        return Bounds((self.above - self.below) / 2, radius, likely)
+
+
+@dataclass(frozen=True)
+class Hamiltonian:
+    """The Hamiltonian of a sector at an order of the stencil. To make one costs nothing.
+
+    It acts on arrays of shape (components, nx, ny). Its coefficients are given on global rows and
+    columns, and keep their broadcast shape. A backend turns it into products: see `backend.py`.
     """
-    odd, even = 2 * products[:, 1] - products[0, 1], 2 * products[:, 0] - norm
-    return np.append(norm, np.column_stack([odd, even]))[:-1]
+
+    sector: Sector
+    order: int
+    #: The on-site fields averaged over the cells of a block, if they have sharp steps.
+    averaged: CellFields | None = None
+
+    def on_block(self, block: Block) -> Hamiltonian:
+        """Return it with the sharp steps on a block and its halo averaged. This is collective."""
+        depths = self.order // 2, self.order // 2 * (1 in self.axes)
+        pairs = zip((block.rows, block.columns), depths, strict=True)
+        sites = (np.arange(own.start - depth, own.stop + depth) for own, depth in pairs)
+        return replace(self, averaged=averaged_cells(CellFields(self.sheet), block.world, *sites))
+
+    @property
+    def sheet(self) -> Sheet:
+        """The sheet that it belongs to."""
+        return self.sector.sheet
+
+    @property
+    def components(self) -> int:
+        """The number of components on a site."""
+        return len(self.sector.components)
+
+    @property
+    def size(self) -> int:
+        """The number of its rows."""
+        return self.components * math.prod(self.sheet.lattice.shape)
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The axes that have a stencil. With ny = 1, k_y is exact and acts on the sites."""
+        return (0, 1) if self.sheet.lattice.ny > 1 else (0,)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the sheet has no strain and no gauge field, as the shapes on a few sites show."""
+        sites = [np.arange(min(2, count)) for count in self.sheet.lattice.shape]
+        roots = self.roots(*sites)
+        parts = ((self.links(k, *sites), roots[k][0] - 1, roots[k][1]) for k in self.axes)
+        return all(is_zero(values) for each in parts for values in each)
+
+    @property
+    def wilson_hall_conductivity(self) -> float:
+        """The σ_xy, in e²/h, that the spurious cones add: a half for each true one."""
+        return self.sector.valley * self.sector.cones / 2
+
+    def roots(self, rows: np.ndarray, columns: np.ndarray) -> Roots:
+        """Return the modulus and the angle of √w_x and of √(w_y / iτ), both 1 on a flat sheet.
+
+        The factor iτ that is left out of G_y turns σx into τ σy.
+        """
+        vxx, vxy, vyy = self.sheet.velocity(*self._places(rows, columns))
+        return [
+            (np.sqrt(_modulus(along, vxy)), np.arctan2(sign * vxy, along) / 2)
+            if not is_zero(vxy)
+            else (np.sqrt(along), ZERO)
+            for along, sign in ((vxx, self.sector.valley), (vyy, -self.sector.valley))
+        ]
+
+    def links(self, axis: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return ∫𝒜·dl from each site to the next along an axis, with a magnetic seam's twist."""
+        sheet, (x, y) = self.sheet, self._places(rows, columns)
+        cell = (sheet.lattice.dx, sheet.lattice.dy)[axis]
+        phase = sheet.link_phase(axis, x, y, cell, self.sector.valley, _GAUSS_POINTS)
+        if axis == 1:
+            return phase
+        return plus(phase, times(sheet.seam_phase(y), (rows[:, None] + 1) % sheet.lattice.nx == 0))
+
+    def on_site(self, rows: np.ndarray, columns: np.ndarray) -> OnSite:
+        """Return all that joins a site to itself, but for W, as fields times matrices."""
+        sector = self.sector
+        found = [(self._cells.values(f, rows, columns), matrix) for f, matrix in sector.terms]
+        if 1 not in self.axes:  # the term w_y (k_y − 𝒜_y), whose k_y the sheet counts in 𝒜_y
+            places, cones = self._places(rows, columns), np.eye(sector.cones)
+            _, vxy, vyy = self.sheet.velocity(*places)
+            momentum = -self.sheet.vector_potential(*places, sector.valley)[1]
+            found.append((times(momentum, vxy), np.kron(cones, SIGMA_X)))
+            found.append((times(momentum, sector.valley * vyy), np.kron(cones, SIGMA_Y)))
+        return found
+
+    def local(self, rows: np.ndarray, columns: np.ndarray) -> LocalTerm:
+        """Return the on-site part of a sector of one cone, as the kernels take it."""
+        return LocalTerm.of(self.on_site(rows, columns))
+
+    def extremes(self, rows: np.ndarray, columns: np.ndarray) -> Extremes:
+        """Return the maxima on these sites, from which the bounds follow."""
+        if self.sector.cones == 1:
+            local = self.local(rows, columns)
+        else:  # by the triangle inequality, no eigenvalue is further from U than this sum
+            (energy, _), *others = self.on_site(rows, columns)
+            gap = plus(*(np.abs(f) * np.linalg.norm(matrix, 2) for f, matrix in others))
+            local = LocalTerm(energy, gap, (ZERO, ZERO))
+        return Extremes.of(self.roots(rows, columns), local)
+
+    def bounds(self, most_sites: float = math.inf, is_flat: bool = False) -> Bounds:
+        """Return the bounds from all sites, or an estimate from so many along each axis."""
+        lattice = self.sheet.lattice
+        sites = [np.arange(0, n, max(1, math.ceil(n / most_sites))) for n in lattice.shape]
+        return self.extremes(*sites).bounds(lattice, self.order, is_flat)
+
+    def matrices(self) -> tuple[csr_array, csr_array]:
+        """Return H, and Wilson's term in it without its σz, as sparse matrices."""
+        from scipy import sparse
+
+        kinetic, wilson = self._hopping(self.axes, is_velocity=False)
+        shape = self.sheet.lattice.shape
+        for values, matrix in self.on_site(*map(np.arange, shape)):
+            if not is_zero(values):
+                diagonal = sparse.diags(np.broadcast_to(values, shape).ravel())
+                kinetic = kinetic + sparse.kron(matrix, diagonal, format="csr")
+        return sparse.csr_array(kinetic), wilson
+
+    def neutral_matrix(self) -> csr_array:
+        """Return H without its on-site terms. A neutral sheet fills its states below 0."""
+        return self._hopping(self.axes, is_velocity=False)[0]
+
+    def velocity_matrix(self, axis: int) -> csr_array:
+        """Return the velocity i[H, x] or i[H, y], along an axis that has a stencil."""
+        return self._hopping((axis,), is_velocity=True)[0]
+
+    def _hopping(self, axes: tuple[int, ...], is_velocity: bool) -> tuple[csr_array, csr_array]:
+        """Return the terms of H along some axes, or their velocity; and W alone."""
+        from scipy import sparse
+
+        lattice = self.sheet.lattice
+        sites = np.arange(lattice.nx), np.arange(lattice.ny)
+        numbers = np.arange(lattice.nx * lattice.ny).reshape(lattice.shape)
+
+        def on_sites(values: np.ndarray, partners: np.ndarray = numbers) -> csr_array:
+            entries = np.broadcast_to(values, lattice.shape).ravel() + 0j
+            return sparse.csr_array((entries, (numbers.ravel(), partners.ravel())))
+
+        (centre, *of_wilson), of_momentum = taps(self.order)
+        roots = self.roots(*sites)
+        on_a = on_b = lower = on_sites(ZERO)
+        for axis in axes:
+            shift = on_sites(np.exp(-1j * self.links(axis, *sites)), np.roll(numbers, -1, axis))
+            cell = (lattice.dx, lattice.dy)[axis]
+            power = on_sites(np.full((1, 1), 1 / cell))
+            wilson, momentum = centre * (not is_velocity) * power, 0 * power
+            for m, (even, odd) in enumerate(zip(of_wilson, of_momentum, strict=True), 1):
+                power = power @ shift
+                hop = 1j * m * cell * power if is_velocity else power  # i[S^m, x] = i m Δx S^m
+                wilson = wilson + even * (hop + hop.conj().T)
+                momentum = momentum - 1j * odd * (hop - hop.conj().T)
+            root = on_sites(roots[axis][0] * np.exp(1j * roots[axis][1]))
+            on_a, on_b = on_a + root.conj() @ wilson @ root, on_b + root @ wilson @ root.conj()
+            lower = lower + (1, 1j * self.sector.valley)[axis] * (root @ momentum @ root)
+        # Half of each diagonal block comes from the adjoint, so that H is Hermitian to the bit.
+        half, cones = sparse.bmat([[on_a / 2, None], [lower, -on_b / 2]]), self.sector.cones
+        blocks = [half + half.conj().T] * cones, [on_a, on_b] * cones
+        whole, wilson = (sparse.csr_array(sparse.block_diag(each, "csr")) for each in blocks)
+        return whole, wilson
+
+    @cached_property
+    def _cells(self) -> CellFields:
+        return replace(self.averaged or CellFields(self.sheet), sheet=self.sheet)
+
+    def _places(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.sheet.lattice.x(rows), self.sheet.lattice.y(columns)
+
+
+def averaged_cells(
+    cells: CellFields, world: World, rows: np.ndarray, columns: np.ndarray
+) -> CellFields | None:
+    """Average the steps in this rank's cells, or return None if no rank has any. It is collective.
+
+    A sheet without steps so keeps its values at the centres, even where it jumps at a seam.
+    """
+    with world.together():
+        averaged = cells.averaged(rows, columns)
+    return averaged if world.max(averaged.has_steps) else None
+
+
+def _modulus(*parts: np.ndarray) -> np.ndarray:
+    return np.sqrt(plus(*(part * part for part in parts)))

@@ -1,18 +1,27 @@
-"""The Hamiltonian of high order as a plain sparse matrix."""
+"""The sparse backend, and the Hamiltonian as a sparse matrix for a script.
+
+This backend is the plain twin of the kernels. It compiles nothing and takes any number of cones,
+but it is slower, and every rank holds the whole matrix.
+"""
 
 from __future__ import annotations
 
+import copy
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parqlb.arguments import require_type
 from parqlb.errors import InputError
-from parqlb.model.cells import CellFields
 from parqlb.model.drives.motion import refuse_motion
-from parqlb.model.sector import VALLEY_NAMES
+from parqlb.model.sector import VALLEY_NAMES, Sector
 from parqlb.model.sheet import Sheet
-from parqlb.operators.stencil import DEFAULT_ORDER, Coefficients, require_order, taps
+from parqlb.operators.backend import Backend, Operator
+from parqlb.operators.hamiltonian import Bounds, Hamiltonian
+from parqlb.operators.kernels.job import OVERLAP, WILSON
+from parqlb.operators.stencil import DEFAULT_ORDER, require_order
+from parqlb.operators.vectors import PlainVector, own_sites, whole_block
+from parqlb.parallel.decomposition import Block
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -65,45 +74,81 @@ def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> 
     signs = {name: sign for sign, name in VALLEY_NAMES.items()}
     if not isinstance(valley, str) or valley not in signs:
         raise InputError(f"must be K or Kp, not {valley!r:.60}", "valley")
-    cells = CellFields(sheet).over_steps(*map(np.arange, sheet.lattice.shape))
-    return sheet.units.energy_scale * matrices(Coefficients(cells, signs[valley]), int(order))[0]
+    whole = Hamiltonian(Sector(sheet, signs[valley]), int(order))
+    return sheet.units.energy_scale * whole.on_block(whole_block(sheet.lattice.shape)).matrices()[0]
 
 
-def matrices(
-    coefficients: Coefficients, order: int, velocity: int | None = None
-) -> tuple[csr_array, csr_array]:
-    """H, and Wilson's term in it without its σz, in internal units.
+class SparseOperator(Operator):
+    """The matrix of a Hamiltonian, which rank 0 builds for all. The constructor is collective."""
 
-    Or in place of H its `velocity` i[H, r] along that axis, which must have a stencil.
-    """
-    from scipy import sparse
+    def __init__(self, hamiltonian: Hamiltonian, block: Block, centre: float | None) -> None:
+        self.hamiltonian, self._world = hamiltonian, block.world
 
-    lattice, sign = coefficients.cells.sheet.lattice, coefficients.valley
-    sites = np.arange(lattice.nx), np.arange(lattice.ny)
-    numbers = np.arange(lattice.nx * lattice.ny).reshape(lattice.shape)
+        def build() -> tuple[csr_array, csr_array, Bounds]:
+            is_split = block.world.size > 1  # then only the block's steps have been averaged
+            whole = hamiltonian.on_block(whole_block(block.shape)) if is_split else hamiltonian
+            return *whole.matrices(), whole.bounds(is_flat=whole.is_flat).about(centre)
 
-    def on_sites(values: np.ndarray, partners: np.ndarray = numbers) -> csr_array:
-        entries = np.broadcast_to(values, lattice.shape).ravel() + 0j
-        return sparse.csr_array((entries, (numbers.ravel(), partners.ravel())))
+        self.matrix, self.wilson, self._bounds = self._world.on_root(build)
+        self.centre, self.radius, self.likely_radius = self._bounds
 
-    energy, mass, (real, imaginary) = coefficients.local(*sites)
-    local = energy + mass, energy - mass, real + 1j * imaginary
-    up, down, lower = (on_sites(values * (velocity is None)) for values in local)
-    roots, of_up, of_down = coefficients.roots(*sites), 0 * up, 0 * down
-    for axis in coefficients.axes if velocity is None else (velocity,):
-        shift = on_sites(np.exp(-1j * coefficients.links(axis, *sites)), np.roll(numbers, -1, axis))
-        (centre, *of_wilson), of_momentum = taps(order)
-        cell = (lattice.dx, lattice.dy)[axis]
-        power = on_sites(np.full((1, 1), 1 / cell))
-        wilson, momentum = centre * (velocity is None) * power, 0 * power
-        for m, (even, odd) in enumerate(zip(of_wilson, of_momentum, strict=True), 1):
-            power = power @ shift
-            hop = power if velocity is None else 1j * m * cell * power
-            wilson = wilson + even * (hop + hop.conj().T)
-            momentum = momentum - 1j * odd * (hop - hop.conj().T)
-        root = on_sites(roots[axis][0] * np.exp(1j * roots[axis][1]))
-        of_up, of_down = of_up + root.conj() @ wilson @ root, of_down + root @ wilson @ root.conj()
-        lower = lower + (1, 1j * sign)[axis] * (root @ momentum @ root)
-    # Half of the diagonal blocks comes from the adjoint, which makes H Hermitian to the last bit.
-    half = sparse.bmat([[(up + of_up) / 2, None], [lower, (down - of_down) / 2]], format="csr")
-    return sparse.csr_array(half + half.conj().T), sparse.block_diag((of_up, of_down), format="csr")
+    def neutral(self) -> SparseOperator:
+        return self._with(self._world.on_root(self.hamiltonian.neutral_matrix))
+
+    def commutator(self, axis: int) -> SparseOperator:
+        return self._with(self._world.on_root(lambda: -1j * self.hamiltonian.velocity_matrix(axis)))
+
+    def _with(self, matrix: csr_array) -> SparseOperator:
+        other = copy.copy(self)
+        other.matrix, other.centre, other.radius = matrix, 0.0, self._bounds.radius
+        return other
+
+
+class SparseBackend(Backend[SparseOperator]):
+    """Every rank takes the whole of each product, and keeps and sums its own block of it."""
+
+    def __init__(self, block: Block, components: int, filters: int) -> None:
+        self.block, self._shape = block, (components, *block.shape)
+        with block.world.together():
+            self._vectors = [PlainVector(block, components) for _ in range(2 + filters)]
+        self.even, self.odd, *self.filtered = self._vectors
+
+    @staticmethod
+    def bytes_for(hamiltonian: Hamiltonian, vectors: float, operators: int) -> int:
+        """Return the memory of so many vectors and operators, on one rank."""
+        entries = 2 * (len(hamiltonian.axes) * hamiltonian.order + hamiltonian.components)
+        # An entry is a complex number and an index. An operator holds H, W and, in a conductivity,
+        # three more matrices; the sums that build one take about as much again.
+        return int(hamiltonian.size * (16 * vectors + 24 * entries * 8 * operators))
+
+    def operator(self, hamiltonian: Hamiltonian, centre: float | None = None) -> SparseOperator:
+        return SparseOperator(hamiltonian, self.block, centre)
+
+    def multiply(self, commutator: SparseOperator, vector: np.ndarray, product: np.ndarray) -> None:
+        product[...] = self._own(commutator.matrix @ self._whole(vector))
+
+    def _take(self, products: range) -> None:
+        operator, weights, sums = self._operator, self._weights, self._sums
+        even, odd, *filtered = (vector.values for vector in self._vectors)
+        terms = [self._whole(even), self._whole(odd)]
+        for n in products:
+            present, scale = terms[n % 2], (2 if n else 1) / operator.radius
+            following = scale * (operator.matrix @ present - operator.centre * present)
+            terms[1 - n % 2] = following = following - terms[1 - n % 2]
+            old, new = self._own(present), self._own(following)
+            sums[n, OVERLAP : OVERLAP + 2] = np.vdot(new, new).real, np.vdot(new, old).real
+            if n == 0:
+                sums[n, WILSON] = np.vdot(old, self._own(operator.wilson @ present)).real
+            if n % 2 == 0:  # the kernel adds the terms in pairs, and checkpoints must agree
+                for total, (first, second) in zip(filtered, weights[n : n + 2].T, strict=False):
+                    total += first * old + second * new
+        even[...], odd[...] = map(self._own, terms)
+
+    def _whole(self, own: np.ndarray) -> np.ndarray:
+        """Return the flattened vector of which each rank gives its block."""
+        whole = np.zeros(self._shape, complex)
+        self._own(whole)[...] = own
+        return self.block.world.sum(whole).ravel()
+
+    def _own(self, whole: np.ndarray) -> np.ndarray:
+        return whole.reshape(self._shape)[own_sites(self.block)]

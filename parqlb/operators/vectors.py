@@ -1,136 +1,198 @@
-"""Spinors on a block: random ones, those at a point, and lists of them for a checkpoint.
+"""Vectors on a block of the grid: random ones, those at a point, and lists for a checkpoint.
 
-All are complex arrays of shape (2, rows, columns), and none depends on the number of ranks.
+Their values are complex arrays of shape (components, rows, columns), and none of them depends on
+the number of ranks.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from types import EllipsisType
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from parqlb.model.random_fields import split_mix
-from parqlb.operators.field import SpinorField
-from parqlb.operators.stencil import Coefficients
-from parqlb.parallel.decomposition import Block
+from parqlb.operators.hamiltonian import Hamiltonian
+from parqlb.parallel.decomposition import Block, decompose
+from parqlb.parallel.world import World
 
+ALL_ROWS = slice(None)
 _QUARTER_TURNS = np.array([1, 1j, -1, -1j])
-_IN_ONE_DATASET = 16  # spinors; a checkpoint copies a whole dataset's slab at once
+_IN_ONE_DATASET = 16  # vectors; a checkpoint copies a slab of a whole dataset at once
 
 
-def fill(field: SpinorField, values: Callable[[slice], np.ndarray]) -> None:
-    """With the values on each slab of local rows."""
-    for rows in field.block.slabs():
-        field.write(rows, values(rows))
+class Vector(Protocol):
+    """A vector in whatever form a backend keeps it. Rows are counted within the block."""
+
+    block: Block
+    components: int
+
+    def read(self, rows: slice) -> np.ndarray: ...
+
+    def read_into(self, values: np.ndarray) -> None: ...
+
+    def write(self, rows: slice, values: np.ndarray) -> None: ...
+
+    def clear(self) -> None: ...
+
+    def squares(self) -> float: ...
 
 
-def stream(*numbers: int) -> np.ndarray:
-    """A seed for `split_mix` that differs for each list of numbers."""
+class PlainVector:
+    """A `Vector` that is simply the array of its `values`, and zero at first."""
+
+    def __init__(self, block: Block, components: int) -> None:
+        self.block, self.components = block, components
+        self.values = np.zeros((components, len(block.rows), len(block.columns)), complex)
+
+    def read(self, rows: slice) -> np.ndarray:
+        return self.values[:, rows].copy()
+
+    def read_into(self, values: np.ndarray) -> None:
+        values[...] = self.values
+
+    def write(self, rows: slice, values: np.ndarray) -> None:
+        self.values[:, rows] = values
+
+    def clear(self) -> None:
+        self.values.fill(0)
+
+    def squares(self) -> float:
+        return float(np.vdot(self.values, self.values).real)
+
+
+class Stack:
+    """Several arrays, real or complex, that a checkpoint holds in one dataset."""
+
+    def __init__(self, block: Block, arrays: Sequence[np.ndarray]) -> None:
+        self.block, self.components, self._arrays = block, sum(map(len, arrays)), arrays
+
+    @classmethod
+    def named(cls, name: str, block: Block, arrays: Sequence[np.ndarray]) -> dict[str, "Stack"]:
+        """Return the datasets that hold any number of arrays, by their names."""
+        starts = range(0, len(arrays), _IN_ONE_DATASET)
+        return {f"{name}_{k}": cls(block, arrays[k : k + _IN_ONE_DATASET]) for k in starts}
+
+    def read(self, rows: slice) -> np.ndarray:
+        return np.concatenate([array[:, rows] for array in self._arrays], dtype=complex)
+
+    def write(self, rows: slice, data: np.ndarray) -> None:
+        for array, values in zip(self._arrays, np.split(data, len(self._arrays)), strict=True):
+            array[:, rows] = values if np.iscomplexobj(array) else values.real
+
+
+def whole_block(shape: tuple[int, int]) -> Block:
+    """Return the whole grid as the block of a rank that works alone."""
+    return decompose(shape, World())
+
+
+def own_sites(block: Block) -> tuple[EllipsisType, slice, slice]:
+    """Return the index of a block in an array whose last two axes are the whole grid."""
+    rows, columns = block.rows, block.columns
+    return ..., slice(rows.start, rows.stop), slice(columns.start, columns.stop)
+
+
+def fill(vector: Vector, values: Callable[[slice], np.ndarray]) -> None:
+    """Write a vector a slab of rows at a time, so that the temporaries stay small."""
+    for rows in vector.block.slabs():
+        vector.write(rows, values(rows))
+
+
+def noise(
+    block: Block, components: int, numbers: Sequence[int], rows: slice = ALL_ROWS
+) -> np.ndarray:
+    """Return random phases of modulus 1. The first of the seed's `numbers` tells their use."""
+    sites = np.asarray(block.rows[rows], int)[:, None] * block.shape[1] + np.asarray(block.columns)
+    bits = split_mix(_seed(*numbers), sites.astype(np.uint64))
+    return _QUARTER_TURNS[np.stack([bits >> 62 - 2 * k & 3 for k in range(components)]).astype(int)]
+
+
+def _seed(*numbers: int) -> np.ndarray:
+    """Return a seed for `split_mix` that differs for each list of numbers."""
     key = np.zeros(1, np.uint64)
     for number in numbers:
         key = split_mix(key, np.array([number % 2**64], np.uint64) + np.uint64(1))
     return key
 
 
-def noise(block: Block, numbers: Sequence[int], rows: slice = slice(None)) -> np.ndarray:
-    """Random phases of modulus 1. The first of the `numbers` tells one use from another."""
-    sites = np.asarray(block.rows[rows], int)[:, None] * block.shape[1] + np.asarray(block.columns)
-    bits = split_mix(stream(*numbers), sites.astype(np.uint64))
-    return _QUARTER_TURNS[np.stack([bits >> shift & 3 for shift in (62, 60)]).astype(int)]
-
-
 class RandomBasis:
-    """The plane waves of the lattice in a random order, all times the same random phases.
+    """The plane waves of the grid in a random order, all times the same random phases.
 
     Any few of them are as good as independent random vectors, and all give a trace exactly.
     """
 
-    def __init__(self, block: Block, seed: int, valley: int) -> None:
-        self._block, self._numbers = block, (4, seed, valley)
-        self.size = 2 * math.prod(block.shape)
-        self._shuffled: dict[int, int] = {}  # where Fisher and Yates's list is not 0, 1, 2, ...
+    def __init__(self, hamiltonian: Hamiltonian, block: Block, seed: int) -> None:
+        self._block, self._numbers = block, (4, seed, hamiltonian.sector.valley)
+        self._components, self._size = hamiltonian.components, hamiltonian.size
+        self._shuffled: dict[int, int] = {}  # where the shuffled list is not 0, 1, 2, ...
         self._drawn = 0
 
     def vector(self, index: int, rows: slice) -> np.ndarray:
-        block, (nx, ny) = self._block, self._block.shape
-        across, sign = divmod(self._wave(index), 2)
-        n_x, n_y = divmod(across, ny)
+        """Return the vector of that number, on some rows of the block."""
+        block, (nx, ny), count = self._block, self._block.shape, self._components
+        n_x, n_y, n_component = np.unravel_index(self._wave(index), (nx, ny, count))
         along_x = np.exp(2j * np.pi / nx * (n_x * np.asarray(block.rows[rows], int) % nx))
         along_y = np.exp(2j * np.pi / ny * (n_y * np.asarray(block.columns) % ny))
-        values = noise(block, self._numbers, rows) * (along_x[:, None] * along_y)
-        values[1] *= 1 - 2 * sign
+        values = noise(block, count, self._numbers, rows) * (along_x[:, None] * along_y)
+        for k in range(1, count):
+            values[k] *= np.exp(2j * np.pi / count * n_component * k).round(15)
         return values
 
     def _wave(self, index: int) -> int:
+        """Return the wave at a place in the order, by Fisher and Yates's shuffle as far as that."""
         places, shuffled = range(self._drawn, index + 1), self._shuffled
-        draws = split_mix(stream(*self._numbers, 1), np.array(places, np.uint64)).tolist()
+        draws = split_mix(_seed(*self._numbers, 1), np.array(places, np.uint64)).tolist()
         for place, draw in zip(places, draws, strict=True):
-            other = place + draw % (self.size - place)
-            shuffled[place], shuffled[other] = (
-                shuffled.get(other, other),
-                shuffled.get(place, place),
-            )
+            other = place + draw % (self._size - place)
+            pair = shuffled.get(other, other), shuffled.get(place, place)
+            shuffled[place], shuffled[other] = pair
         self._drawn = max(self._drawn, index + 1)
         return shuffled[index]
 
 
 class PointVector(NamedTuple):
-    """φ on some global rows and columns, such that ⟨φ|ψ⟩ is ψ at a point between the sites."""
+    """The φ on some global rows and columns for which ⟨φ|ψ⟩ is ψ at a point between the sites."""
 
     rows: np.ndarray
     columns: np.ndarray
     values: np.ndarray
 
     @classmethod
-    def at(cls, coefficients: Coefficients, order: int, x: float, y: float) -> "PointVector":
-        """By Lagrange's polynomials, of the stencil's order, and along the sites' links."""
-        lattice, middle = coefficients.cells.sheet.lattice, order // 2
+    def at(cls, hamiltonian: Hamiltonian, x: float, y: float) -> "PointVector":
+        """Interpolate by Lagrange's polynomials, at the order of the stencil."""
+        lattice, middle = hamiltonian.sheet.lattice, hamiltonian.order // 2
         cells = (x + lattice.lx / 2) / lattice.dx, (y + lattice.ly / 2) / lattice.dy
         rows, along_x = _lagrange(cells[0], middle)
         columns, along_y = _lagrange(cells[1], middle) if lattice.ny > 1 else _lagrange(0.0, 0)
+        # In a field ψ winds from site to site. So each value is carried to the middle along the
+        # links: first along y, and then along x.
         phases = np.zeros((len(rows), len(columns)))
-        for axis in coefficients.axes:  # along x through the middle, and from there along y
+        for axis in hamiltonian.axes:
             through = columns if axis else columns[[len(columns) // 2]]
-            links = coefficients.links(axis, rows, through) + np.zeros((len(rows), len(through)))
+            links = hamiltonian.links(axis, rows, through) + np.zeros((len(rows), len(through)))
             summed = np.cumsum(links, axis) - links
             phases += summed - np.take(summed, [middle], axis)
         values = np.outer(along_x, along_y) * np.exp(1j * phases)
         return cls(rows % lattice.nx, columns % lattice.ny, values)
 
-    def on(self, block: Block, rows: slice, sublattice: int) -> np.ndarray:
-        own = block.rows[rows]
-        spinor = np.zeros((2, len(own), len(block.columns)), complex)
-        i, j = np.meshgrid(self.rows - own.start, self.columns - block.columns.start, indexing="ij")
-        here = (i >= 0) & (i < len(own)) & (j >= 0) & (j < len(block.columns))
-        np.add.at(spinor[sublattice], (i[here], j[here]), self.values[here])
-        return spinor
+    def write_to(self, vector: Vector, component: int) -> None:
+        """Make it one component of a vector, and the other components zero."""
+        block = vector.block
+        for rows in block.slabs():
+            own = block.rows[rows]
+            values = np.zeros((vector.components, len(own), len(block.columns)), complex)
+            offsets = self.rows - own.start, self.columns - block.columns.start
+            i, j = np.meshgrid(*offsets, indexing="ij")
+            here = (i >= 0) & (i < len(own)) & (j >= 0) & (j < len(block.columns))
+            np.add.at(values[component], (i[here], j[here]), self.values[here])
+            vector.write(rows, values)
 
 
 def _lagrange(cells: float, reach: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sites within `reach` of the nearest, and their weights at a place counted in cells."""
+    """Return the sites within `reach` of a place, which is counted in cells, and their weights."""
     sites = round(cells) + np.arange(-reach, reach + 1)
     weights = [
         math.prod((cells - other) / (site - other) for other in sites if other != site)
         for site in sites
     ]
     return sites, np.array(weights, float)
-
-
-class Spinors:
-    """Some arrays of shape (2, rows, columns) as one `StateArray`."""
-
-    def __init__(self, block: Block, spinors: Sequence[np.ndarray]) -> None:
-        self.block, self.components, self._spinors = block, 2 * len(spinors), spinors
-
-    @classmethod
-    def named(cls, name: str, block: Block, spinors: Sequence[np.ndarray]) -> dict[str, "Spinors"]:
-        starts = range(0, len(spinors), _IN_ONE_DATASET)
-        return {f"{name}_{k}": cls(block, spinors[k : k + _IN_ONE_DATASET]) for k in starts}
-
-    def read(self, rows: slice) -> np.ndarray:
-        return np.concatenate([spinor[:, rows] for spinor in self._spinors], dtype=complex)
-
-    def write(self, rows: slice, data: np.ndarray) -> None:
-        for k, spinor in enumerate(self._spinors):
-            values = data[2 * k : 2 * k + 2]
-            spinor[:, rows] = values if np.iscomplexobj(spinor) else values.real

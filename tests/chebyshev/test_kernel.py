@@ -7,7 +7,7 @@ from bump import COMPONENTS
 from scipy.sparse.linalg import expm_multiply
 
 from parqlb import RandomState, Simulation, hamiltonian
-from parqlb.operators.kernels import hamiltonian as stencil
+from parqlb.operators.kernels import backend as stencil
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
 

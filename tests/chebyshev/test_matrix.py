@@ -10,8 +10,9 @@ import spectral
 from scipy.sparse.linalg import expm_multiply
 
 from parqlb import InputError, Lattice, Sheet, hamiltonian
-from parqlb.model.cells import CellFields
-from parqlb.operators.stencil import ORDERS, Coefficients, extremes
+from parqlb.model.sector import Sector
+from parqlb.operators.hamiltonian import Hamiltonian
+from parqlb.operators.stencil import ORDERS
 
 VALLEYS = {"K": +1, "Kp": -1}
 NAMES = "ripple", "column", "eggbox", "general", "curved", "magnetic", "absorbing"
@@ -55,17 +56,14 @@ def test_it_is_hermitian_and_its_spectrum_lies_within_the_bound(name, valley, or
     sheet = sheets.sheet(name, 11, 9)
     matrix = hamiltonian(sheet, valley, order).toarray()
     assert np.array_equal(matrix, matrix.conj().T)
-    sites = [np.arange(count) for count in sheet.lattice.shape]
-    of = Coefficients(CellFields(sheet), VALLEYS[valley])
-    centre, radius = extremes(of.roots(*sites), of.local(*sites)).spectrum(sheet, order)
+    centre, radius, _ = Hamiltonian(Sector(sheet, VALLEYS[valley]), order).bounds()
     assert radius / 2 < np.abs(np.linalg.eigvalsh(matrix) - centre).max() <= radius
 
 
 @pytest.mark.parametrize("order", ORDERS)
 def test_the_closer_bound_of_a_plain_sheet_holds_for_every_wave(order):
     sheet = Sheet(Lattice(8, 8, 8.0, 5.0), mass=0.4)
-    of, sites = Coefficients(CellFields(sheet), +1), [np.arange(8)] * 2
-    _, radius = extremes(of.roots(*sites), of.local(*sites)).spectrum(sheet, order, is_plain=True)
+    radius = Hamiltonian(Sector(sheet, +1), order).bounds(is_flat=True).radius
     angles = np.linspace(0, np.pi, 1001)
     (px, wx), (py, wy) = symbols(order, angles[:, None], 1), symbols(order, angles * 1.6, 0.625)
     assert np.sqrt(px**2 + py**2 + (0.4 + wx + wy) ** 2).max() <= radius

@@ -19,9 +19,8 @@ from parqlb.kinds.conductivity import plan as conductivity_plan
 from parqlb.kinds.conductivity.curves import GroupCurves
 from parqlb.kinds.static import StaticSetup
 from parqlb.methods.kubo import HALL, PARTS, SHEAR, STATES, XX, YY
-from parqlb.operators.hamiltonian import Recurrence
-from parqlb.operators.sparse import matrices
-from parqlb.operators.stencil import Coefficients
+from parqlb.operators.kernels.backend import KernelBackend
+from parqlb.operators.sparse import SparseBackend
 from parqlb.parallel.world import World
 
 EXACT = 10**6  # vectors
@@ -129,26 +128,25 @@ def test_exact_traces_equal_kubos_sum_over_eigenstates():
 @pytest.mark.parametrize("shape", [(37, 29), (3, 3), (37, 7), (149, 339)])
 def test_the_compiled_velocity_is_that_of_the_sparse_matrix(shape):
     setup = StaticSetup(sheets.sheet("magnetic", *shape), World())
-    recurrence, cells = Recurrence(setup.layout, 0), setup.cell_fields(setup.block)[0]
-    terms = product, source = recurrence.even, recurrence.odd
+    backend = KernelBackend(setup.block, 12, 0)
     values = np.random.default_rng(0).normal(size=(2, *shape, 2)) @ [1, 1j]
-    for axis, valley in ((0, +1), (1, -1)):
-        whole = setup.hamiltonian(Coefficients(cells, valley), recurrence)
-        source.write(slice(None), values)
-        whole.commutator(axis).multiply(terms, whole.bind(product, source, product, product))
-        expected = matrices(Coefficients(cells, valley), 12, axis)[0] @ values.ravel()
-        assert np.abs(1j * product.read(slice(None)).ravel() - expected).max() < 1e-11
+    for axis, hamiltonian in enumerate(setup.hamiltonians_on(setup.block)):
+        product = np.empty_like(values)
+        backend.multiply(backend.operator(hamiltonian).commutator(axis), values, product)
+        expected = hamiltonian.velocity_matrix(axis) @ values.ravel()
+        assert np.abs(1j * product.ravel() - expected).max() < 1e-11
 
 
-def test_the_sheet_without_u_and_m_starts_from_the_rigorous_bound():
+@pytest.mark.parametrize("is_compiled", [True, False])
+def test_the_sheet_without_u_and_m_starts_from_the_rigorous_bound(is_compiled):
     """A negative mass lowers the top of the spectrum, so H's own radius may not hold it."""
     sheet = uneven(4, 5)
     setup = StaticSetup(sheet, World())
-    coefficients = Coefficients(setup.cell_fields(setup.block)[0], +1)
-    whole = setup.hamiltonian(coefficients, Recurrence(setup.layout, 0))
+    backend = KernelBackend(setup.block, 12, 0) if is_compiled else SparseBackend(setup.block, 2, 0)
+    whole = setup.operator(backend, setup.hamiltonians_on(setup.block)[0])
     bare = parqlb.hamiltonian(dataclasses.replace(sheet, mass=0.0, potential=None)).toarray()
     whole.radius /= 2
-    assert whole.radius < np.linalg.norm(bare, 2) <= whole.kinetic().radius
+    assert whole.radius < np.linalg.norm(bare, 2) <= whole.neutral().radius
 
 
 @pytest.mark.parametrize("held", [500, 9])

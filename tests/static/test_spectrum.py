@@ -15,7 +15,7 @@ from round_dot import dot_levels
 import parqlb
 from parqlb import InputError, Lattice, ResolutionWarning, Sheet
 from parqlb.methods.moments import TRUNCATION
-from parqlb.operators.kernels import hamiltonian as stencil
+from parqlb.operators.kernels import backend as stencil
 from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.world import World
 

@@ -8,13 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.arguments import require_count, require_real
+from parqlb.arguments import require_real
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.memory import most_excessive, require_memory
 from parqlb.errors import InputError
+from parqlb.findings import Finding
 from parqlb.kinds.conductivity import VECTORS
 from parqlb.kinds.conductivity.curves import THERMAL_REACH, THERMAL_TAIL, GroupCurves
-from parqlb.kinds.conductivity.plan import GROUPS, RANGE_KEY, TEMPERATURE_KEY, ConductivityPlan, Way
+from parqlb.kinds.conductivity.plan import (
+    GROUPS,
+    RANGE_KEY,
+    TEMPERATURE_KEY,
+    ConductivityPlan,
+    Strategy,
+)
 from parqlb.kinds.conductivity.torus import (
     require_torus,
     small_box_warnings,
@@ -22,7 +29,8 @@ from parqlb.kinds.conductivity.torus import (
     torus_warnings,
 )
 from parqlb.kinds.conductivity.traces import KuboTraces
-from parqlb.kinds.static import StaticCalculation, StaticSetup, as_broadening, as_numbers, as_range
+from parqlb.kinds.static import GROUPS, StaticSetup, TraceCalculation, as_numbers
+from parqlb.methods.correlations import BATCH
 from parqlb.methods.kubo import flight_time
 from parqlb.methods.moments import POINTS_PER_BROADENING, energy_grid
 from parqlb.parallel.memory import fullest_node
@@ -32,11 +40,10 @@ from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import open_file
 
 
-class Conductivity(StaticCalculation):
-    """A step is one of `KuboTraces`."""
+class Conductivity(TraceCalculation):
+    """The calculation of the conductivities, whose steps are those of its `KuboTraces`."""
 
     kind = "conductivity"
-    length_key = "conductivity.vectors"
 
     def __init__(
         self,
@@ -49,10 +56,7 @@ class Conductivity(StaticCalculation):
         vectors: int = VECTORS,
         seed: int = 0,
     ) -> None:
-        super().__init__(setup)
-        self._broadening = as_broadening(broadening, "conductivity.broadening")
-        require_count(vectors, self.length_key)
-        require_count(seed, "conductivity.seed", least=0)
+        super().__init__(setup, broadening, vectors, seed, fewest=1)
         if density is not None:
             require_real(density, "conductivity.density")
         self._temperature = as_numbers(temperature, "a list of temperatures", TEMPERATURE_KEY)
@@ -61,12 +65,8 @@ class Conductivity(StaticCalculation):
             raise InputError(message, TEMPERATURE_KEY)
         require_torus(setup.sheet)
         self._thermal = self._temperature * setup.boltzmann
-        if energy_range is None:
-            margin = THERMAL_REACH * self._thermal.max()
-            energy_range = self.world.on_root(lambda: setup.default_range(self._broadening, margin))
-        self._range, self._density = as_range(energy_range, RANGE_KEY), density
-        self._basis = 2 * math.prod(setup.block.shape)
-        self._vectors, self._seed = min(int(vectors), self._basis), int(seed)
+        self._range = self._choose_range(energy_range, THERMAL_REACH * self._thermal.max())
+        self._density = density
         sites = setup.block.largest(0) * setup.block.largest(1)
         self._plan = ConductivityPlan(
             setup,
@@ -75,42 +75,36 @@ class Conductivity(StaticCalculation):
             self._widened(THERMAL_TAIL),
             self._broadening / setup.energy_scale,
             *setup.rough_spectrum(),
-            is_whole_basis=self._vectors == self._basis,
+            is_whole_basis=self._vectors == self.setup.size,
             temperatures=len(self._temperature),
             places=POINTS_PER_BROADENING * (self._range[1] - self._range[0]) / self._broadening + 2,
         )
-        self._step = 0
-        self._arrange(self._plan.way)
+        self._arrange(self._plan.strategy)
 
     def examine(self, is_gathered: bool = False) -> None:
         super().examine(is_gathered)
         self._attributes |= self.world.on_root(lambda: survey(self._window))
 
     def start(self) -> None:
-        self._traces = KuboTraces(self.setup, self._way, self._seed)
+        self._traces = self._new_traces()
         centre, radius = self._traces.spectrum()
         self._plan = replace(self._plan, centre=centre, radius=radius)
-        self._arrange(self._way)
+        self._arrange(self._strategy)
         self._traces.begin(self._plan, self._held)
 
     def work(self) -> str:
-        if self._way is Way.EIGENSTATES:
-            return f"exact traces over all {self._basis:,} eigenstates of a valley, by LAPACK"
-        nodes, exact = self._plan.nodes, ", which make a whole basis" * self._plan.is_whole_basis
-        blocks = math.ceil(nodes.count / self._held)
+        if self._strategy is Strategy.EIGENSTATES:
+            return f"exact traces over all {self.setup.size:,} eigenstates of a valley, by LAPACK"
+        nodes, blocks = self._plan.nodes, math.ceil(self._plan.nodes.count / self._held)
+        in_blocks = f", in {blocks} blocks" if blocks > 1 else ""
         return (
-            f"{self._vectors} random vector{'s' * (self._vectors > 1)}{exact}; about "
-            f"{nodes.terms:,} terms and {nodes.count} x {nodes.count} moments of each"
-            f"{f', in {blocks} blocks' * (blocks > 1)}, in {self.target:,} steps"
+            f"{self._vectors_text}; about {nodes.terms:,} terms and {nodes.count} x {nodes.count} "
+            f"moments of each{in_blocks}, in {self.target:,} steps"
         )
 
     @property
-    def step(self) -> int:
-        return self._step
-
-    @property
     def target(self) -> int:
-        each = self._plan.steps_of_a_vector(self._held) if self._way is Way.BLOCKS else 1
+        each = self._plan.steps_of_a_vector(self._held) if self._strategy is Strategy.BLOCKS else 1
         return self._vectors * each
 
     def advance(self, steps: int) -> None:
@@ -140,32 +134,30 @@ class Conductivity(StaticCalculation):
             "density": self._density,
             "vectors": int(self._traces.in_group.sum()),
             "planned_for": np.array([*plan.window, plan.radius]),
-            "held": self._held if self._way is Way.BLOCKS else 0,
+            "held": self._held if self._strategy is Strategy.BLOCKS else 0,
         }
 
     def adopt(self, attributes: Mapping[str, Any]) -> None:
-        """The steps on blocks depend on how many nodes are held, so such a run goes on alike."""
-        if attributes["vectors"] > self._vectors:
-            message = f"the run has {attributes['vectors']} already, and can only get more"
-            raise InputError(message, self.length_key)
+        """Take over an earlier run's nodes, and how many it held, on which its steps depend."""
+        self._refuse_fewer_vectors(attributes)
         self.require_covered(attributes)
         (low, high, radius), held = attributes["planned_for"].tolist(), attributes["held"]
         now = self.attributes()
         if ([low, high, radius], held) == (now["planned_for"].tolist(), now["held"]):
             return
         self._plan = plan = replace(self._plan, window=(low, high), radius=radius)
-        self._arrange(Way.BLOCKS if held else plan.way_of_whole_vectors, held)
-        if (needed := plan.bytes_for(self._way, self._held)) > plan.node.room:
+        self._arrange(Strategy.BLOCKS if held else plan.strategy_of_whole_vectors, held)
+        if (needed := plan.bytes_for(self._strategy, self._held)) > plan.node.room:
             raise InputError(
                 f"to go on as it began, this run {plan.node.lack(needed)}. Resume it with as much "
                 "memory as it had, or begin again with --overwrite"
             )
-        if self._way is not self._traces.way:
-            self._traces = KuboTraces(self.setup, self._way, self._seed)
+        if self._strategy is not self._traces.strategy:
+            self._traces = self._new_traces()
         self._traces.begin(plan, self._held)
 
     def require_covered(self, attributes: Mapping[str, Any]) -> None:
-        """That run must have moments for all the energies that are now needed."""
+        """Refuse an earlier run whose moments do not reach all energies that are now needed."""
         low, high, _ = attributes["planned_for"].tolist()
         slack, scale = 1e-9 * (high - low), self.setup.energy_scale
         for key, tail in ((RANGE_KEY, 0.0), (TEMPERATURE_KEY, THERMAL_TAIL)):
@@ -179,7 +171,7 @@ class Conductivity(StaticCalculation):
                 )
 
     def has_all_files(self, directory: RunDirectory) -> bool:
-        """The curves must also be those that are now asked for."""
+        """Tell whether the stored curves are those that are now asked for."""
         with open_file(directory.results) as file:
             ends, density = tuple(file.attrs["energy_range"]), file.attrs.get("density")
             shown = ends, file["temperature"][...].tolist(), density
@@ -206,8 +198,10 @@ class Conductivity(StaticCalculation):
 
     def checkpoint_bytes(self) -> int:
         size = self._plan.stored_bytes(min(self._vectors, GROUPS))
-        if self._way is Way.BLOCKS:  # and the present vector's fields, moments and overlaps
-            size += 16 * self._basis * (2 * self._held + 2) + self._plan.stored_bytes(1)
+        if (
+            self._strategy is Strategy.BLOCKS
+        ):  # and the present vector's fields, moments and overlaps
+            size += 16 * self.setup.size * (2 * self._held + 2) + self._plan.stored_bytes(1)
             size += 32 * self._plan.nodes.count**2
         return int(size)
 
@@ -216,14 +210,23 @@ class Conductivity(StaticCalculation):
         return checkpoints_on_disk(self.checkpoint_bytes()) + 2 * int(results)
 
     def _widened(self, thermal_widths: float) -> tuple[float, float]:
-        """The range with so many k_B T at each end, in internal units."""
+        """Return the range with so many k_B T at each end, in internal units."""
         margin, scale = thermal_widths * self._thermal.max().item(), self.setup.energy_scale
         return (self._range[0] - margin) / scale, (self._range[1] + margin) / scale
 
-    def _arrange(self, way: Way, held: int = 0) -> None:
-        self._way, self._held = way, held or self._plan.held(way)
-        at_once = {Way.EIGENSTATES: self._vectors, Way.SHARED_OUT: self.world.size, Way.BLOCKS: 1}
-        self.step_multiple = self.batch = at_once[way]
+    def _new_traces(self) -> KuboTraces:
+        products = self._vectors * BATCH * self._plan.steps_of_a_vector(self._held)
+        return KuboTraces(self.setup, self._strategy, self._seed, products)
+
+    def _arrange(self, strategy: Strategy, held: int = 0) -> None:
+        """Settle on a strategy, and on the nodes that are held at a time."""
+        self._strategy, self._held = strategy, held or self._plan.held(strategy)
+        at_once = {
+            Strategy.EIGENSTATES: self._vectors,
+            Strategy.SHARED_OUT: self.world.size,
+            Strategy.BLOCKS: 1,
+        }
+        self.step_multiple = self.batch = at_once[strategy]
 
     def _come_to(self, step: int) -> None:
         self._step = step
@@ -234,13 +237,13 @@ class Conductivity(StaticCalculation):
         groups, plan, traces = slice(min(self._vectors, GROUPS)), self._plan, self._traces
         kinetic = max(abs(end - plan.centre) for end in plan.window)
         drude = min(kinetic, plan.radius) * flight_time(plan.broadening)
-        numbers = map(np.array, (self._basis, plan.area, drude))
+        numbers = map(np.array, (self.setup.size, plan.area, drude))
         energies = self.setup.energy_scale * traces.energies
         return GroupCurves(energies, traces.curves[groups], traces.in_group[groups], *numbers)
 
     @cached_property
     def _window(self) -> EnergyWindow:
-        """For rank 0."""
+        """The sheet at the energies that matter. Only rank 0 can look at all of it."""
         return EnergyWindow(self.setup.sheet, self.setup.valleys, self._widened(THERMAL_REACH))
 
     def _require_memory(self, is_gathered: bool) -> None:
@@ -248,25 +251,27 @@ class Conductivity(StaticCalculation):
         self.memory, self.size_key = self._plan.memory, most_excessive(remedies)[0].key
         require_memory(self._plan.node, self.memory, remedies)
 
-    def _foreseen_warnings(self) -> list[Any]:
+    def _foreseen_warnings(self) -> list[Finding]:
         order, window = self.setup.order, self._window
         found = [*window.warnings(order, self._plan.broadening), *torus_warnings(window)]
         if self._vectors == 1:
-            found.append("one random vector has no scatter, and so no errors: use two or more")
+            text = "one random vector has no scatter, and so no errors: use two or more"
+            found.append(Finding("one_vector", text, {self.length_key: 2}))
         return found
 
-    def _measured_warnings(self) -> list[Any]:
-        """For rank 0."""
+    def _measured_warnings(self) -> list[Finding]:
+        """Return what the curves show of the box and of the density. It is for rank 0."""
         stored = self._stored()
         found = small_box_warnings(self._window, stored, self._range, self._broadening)
         if self._density is not None:
             reached = stored.datasets(np.array(self._range), self._thermal)["density"]
             low, high = reached[:, 0].max(), reached[:, 1].min()
             if not low <= self._density <= high:
-                unit = " /nm²" * bool(self.setup.sheet.units.length)
-                found.append(
+                unit = " /nm²" if self.setup.sheet.units.length else ""
+                text = (
                     f"conductivity.density = {self._density:g} is not within the {low:.4g} to "
                     f"{high:.4g}{unit} that the range reaches, so there are no values at it: move "
                     f"or widen {RANGE_KEY}"
                 )
+                found.append(Finding("density_not_reached", text, {RANGE_KEY: None}))
         return found

@@ -1,4 +1,4 @@
-"""What is settled before conductivities are run: the series, who takes what, and if it fits."""
+"""The plan of a conductivity: its series, how the ranks share it, and its memory."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,32 +7,33 @@ from functools import cached_property
 
 from parqlb.diagnostics.memory import USUAL_SHARPNESS, USUAL_SITES, Remedy, fewer
 from parqlb.kinds.conductivity.curves import THERMAL_TAIL
-from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.static import GROUPS, StaticSetup
 from parqlb.methods.correlations import BATCH, steps_for
 from parqlb.methods.kubo import PARTS, TERMS, EnergyNodes
 from parqlb.methods.moments import POINTS_PER_BROADENING
 from parqlb.parallel.memory import Node
 
 RANGE_KEY, TEMPERATURE_KEY = "conductivity.energy_range", "conductivity.temperature"
-GROUPS = 64  # the curves of further vectors are added to those of the first so many
 _SHARED_OUT_FLOPS = 3e11  # of a vector that one rank takes alone: some ten seconds
-_AMPLE_BYTES, _AMPLE_NODES, _FEWEST_NODES = 2**28, 96, 4  # that are held; more are hardly faster
-_LARGEST_DENSE = 4096  # rows of H
+# The nodes that are held at a time. Each block of them costs three recurrences, but beyond 96 nodes
+# the products of matrices take most of the time, unless more still fit into 256 MB.
+_AMPLE_BYTES, _AMPLE_NODES, _FEWEST_NODES = 2**28, 96, 4
+_LARGEST_DENSE = 4096  # rows of H, which LAPACK takes about a minute for
 _SPARE_FIELDS = 6  # the recurrence's, and the temporaries of a vector
 _RESULT_COPIES = 2  # as they are written, and as they are read for the table
 
 
-class Way(Enum):
-    """In which the traces are taken."""
+class Strategy(Enum):
+    """How the traces are taken."""
 
-    EIGENSTATES = auto()
+    EIGENSTATES = auto()  # exactly, from all eigenstates
     SHARED_OUT = auto()  # each rank takes whole vectors
     BLOCKS = auto()  # each takes its block of every vector
 
 
 @dataclass(frozen=True)
 class ConductivityPlan:
-    """Energies are in internal units. The `window` is the range with the temperatures' tails."""
+    """The sizes of a conductivity, in internal units. `window` is the range with thermal tails."""
 
     setup: StaticSetup
     node: Node
@@ -57,31 +58,41 @@ class ConductivityPlan:
         return self.setup.sheet.lattice.lx * self.setup.sheet.lattice.ly
 
     @cached_property
-    def way(self) -> Way:
-        if self.way_of_whole_vectors is Way.EIGENSTATES:
-            return Way.EIGENSTATES
-        of_a_site = 40.0 * self.nodes.terms * self.nodes.count * len(self.setup.valleys)
-        is_quick = of_a_site * self._sites(Way.SHARED_OUT) <= _SHARED_OUT_FLOPS
-        return Way.SHARED_OUT if is_quick and self._has_room(Way.SHARED_OUT) else Way.BLOCKS
+    def strategy(self) -> Strategy:
+        """The fastest strategy that fits in memory, and whose steps stay short."""
+        if self.strategy_of_whole_vectors is Strategy.EIGENSTATES:
+            return Strategy.EIGENSTATES
+        # Two overlaps of 4 flops with v+ and v− each, and the filter's 4, for each term and node.
+        of_a_row = 20.0 * self.nodes.terms * self.nodes.count * len(self.setup.valleys)
+        is_quick = of_a_row * self._rows(Strategy.SHARED_OUT) <= _SHARED_OUT_FLOPS
+        return (
+            Strategy.SHARED_OUT
+            if is_quick and self._has_room(Strategy.SHARED_OUT)
+            else Strategy.BLOCKS
+        )
 
     @property
-    def way_of_whole_vectors(self) -> Way:
-        is_small = self.is_whole_basis and 2 * self._sites(Way.EIGENSTATES) <= _LARGEST_DENSE
-        return Way.EIGENSTATES if is_small and self._has_room(Way.EIGENSTATES) else Way.SHARED_OUT
+    def strategy_of_whole_vectors(self) -> Strategy:
+        is_small = self.is_whole_basis and self._rows(Strategy.EIGENSTATES) <= _LARGEST_DENSE
+        return (
+            Strategy.EIGENSTATES
+            if is_small and self._has_room(Strategy.EIGENSTATES)
+            else Strategy.SHARED_OUT
+        )
 
-    def held(self, way: Way) -> int:
-        """The nodes whose vectors are in memory at a time."""
-        of_one, spare = 64 * self._sites(way), self.node.room / 2 - self.bytes_for(way, 0)
+    def held(self, strategy: Strategy) -> int:
+        """Return the number of nodes whose vectors are in memory at a time."""
+        of_one, spare = 32 * self._rows(strategy), self.node.room / 2 - self.bytes_for(strategy, 0)
         ample = max(_AMPLE_NODES, _AMPLE_BYTES / of_one)
         most = int(max(_FEWEST_NODES, min(ample, spare / of_one)))
         return math.ceil(self.nodes.count / math.ceil(self.nodes.count / most))
 
     @property
     def memory(self) -> float:
-        return self.bytes_for(self.way, self.held(self.way))
+        return self.bytes_for(self.strategy, self.held(self.strategy))
 
     def stored_bytes(self, groups: int) -> float:
-        """The size of the moments, and of the curves of so many groups of vectors."""
+        """Return the size of the moments, and of the curves of so many groups of vectors."""
         curves = groups * len(PARTS) * self._energies
         return 8.0 * len(self.setup.valleys) * (3 * self.nodes.count**2 + curves)
 
@@ -93,12 +104,14 @@ class ConductivityPlan:
     def steps_of_a_vector(self, held: int) -> int:
         return len(self.setup.valleys) * steps_for(self.nodes.count, self.nodes.terms, held)
 
-    def bytes_for(self, way: Way, held: int) -> float:
-        """On a rank."""
-        (of_field, of_tables), nodes, sites = self.site_bytes, self.nodes, self._sites(way)
-        of_site = 32 * (2 * held + BATCH) + _SPARE_FIELDS * of_field + of_tables
-        if way is Way.EIGENSTATES:
-            of_site = 32 * (12 * sites + nodes.terms)  # six matrices, and the polynomials
+    def bytes_for(self, strategy: Strategy, held: int) -> float:
+        """Return the memory of a rank."""
+        (of_field, of_tables), nodes, sites = self.site_bytes, self.nodes, self._sites(strategy)
+        of_vector = 16 * self.setup.components
+        of_site = of_vector * (2 * held + BATCH) + _SPARE_FIELDS * of_field + of_tables
+        if strategy is Strategy.EIGENSTATES:
+            # These are six dense matrices, and the polynomials at each energy.
+            of_site = of_vector * (6 * self._rows(strategy) + nodes.terms)
         of_series = 8.0 * nodes.terms * (nodes.count + 12 * min(nodes.count, 256))
         of_curves = 8.0 * 3 * self._energies**2
         of_moments = 8.0 * 16 * nodes.count**2 + 6 * self.stored_bytes(GROUPS)
@@ -106,11 +119,11 @@ class ConductivityPlan:
         return sites * of_site + of_series + of_curves + of_moments + of_results
 
     def remedies(self, energy_range: tuple[float, float], temperature: float) -> list[Remedy]:
-        """What could be cut. The range and the highest temperature are in the deck's units."""
+        """Return what could be cut. The range and the temperature are in the deck's units."""
         setup, (low, high), (nx, ny) = self.setup, self.window, self.setup.block.shape
         scale, unit = setup.energy_scale, f" {setup.sheet.units.energy}".rstrip()
         middle, half = (low + high) / 2, (energy_range[1] - energy_range[0]) / 2 / scale
-        tail, kelvin = THERMAL_TAIL * temperature * setup.boltzmann / scale, " K" * bool(unit)
+        tail, kelvin = THERMAL_TAIL * temperature * setup.boltzmann / scale, " K" if unit else ""
 
         def narrowed(of_range: float, of_tail: float) -> float:
             reach = of_range * half + of_tail * tail
@@ -158,15 +171,18 @@ class ConductivityPlan:
             ),
         ]
 
-    def _has_room(self, way: Way) -> bool:
-        return self.bytes_for(way, _FEWEST_NODES) <= self.node.room / 2
+    def _has_room(self, strategy: Strategy) -> bool:
+        return self.bytes_for(strategy, _FEWEST_NODES) <= self.node.room / 2
 
-    def _sites(self, way: Way) -> float:
+    def _sites(self, strategy: Strategy) -> float:
         block = self.setup.block
-        sides = map(block.largest, (0, 1)) if way is Way.BLOCKS else block.shape
+        sides = map(block.largest, (0, 1)) if strategy is Strategy.BLOCKS else block.shape
         return self.share * math.prod(sides)
+
+    def _rows(self, strategy: Strategy) -> float:
+        return self.setup.components * self._sites(strategy)
 
     @property
     def _energies(self) -> float:
-        """About so many lie on a curve."""
+        """The rough number of energies on a curve."""
         return POINTS_PER_BROADENING * ((self.window[1] - self.window[0]) / self.broadening + 12)

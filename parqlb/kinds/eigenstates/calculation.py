@@ -1,13 +1,12 @@
 """All eigenstates in a range of energy, for each valley and k_y.
 
-Small problems and columns are shared out, a whole one to each rank. All ranks together take a large
-one, each on its block.
+Small problems, and those with ny = 1, are shared out, a whole one to each rank. All ranks together
+take a large one, each on its block.
 """
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,19 +14,14 @@ import numpy as np
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.stencil_limits import short_wave_warnings
 from parqlb.errors import InputError
-from parqlb.findings import stored_findings
+from parqlb.findings import Finding, stored_findings
 from parqlb.kinds.eigenstates.plan import KY_KEY, OVERSAMPLING, QUICK_ROWS, RANGE_KEY, SearchPlan
 from parqlb.kinds.eigenstates.states import ROW, Problem, describe, edge_warnings
 from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers, as_range
 from parqlb.methods.subspace import Stage, SubspaceSearch
-from parqlb.operators.hamiltonian import Recurrence
-from parqlb.operators.kernels.hamiltonian import stencil_layout
-from parqlb.operators.sparse import matrices
-from parqlb.operators.stencil import Coefficients
-from parqlb.operators.vectors import Spinors
-from parqlb.parallel.deadline import interruptibly
-from parqlb.parallel.decomposition import Block, decompose
-from parqlb.parallel.world import World
+from parqlb.model.sector import Sector
+from parqlb.operators.vectors import Stack, own_sites, whole_block
+from parqlb.parallel.queue import share_out
 from parqlb.runner.calculation import Arrays, checkpoints_on_disk
 from parqlb.storage.checkpoint import StateArray
 from parqlb.storage.results import BlockDataset
@@ -36,7 +30,7 @@ Found = tuple[np.ndarray, list[np.ndarray]]  # the table's rows, and Ψ
 
 
 class EigenstateSearch(StaticCalculation):
-    """A step is a problem that is shared out, or else a step of a `SubspaceSearch`."""
+    """The calculation of eigenstates. A step is a whole problem, or one of a `SubspaceSearch`."""
 
     kind = "eigenstates"
     length_key = size_key = RANGE_KEY
@@ -56,38 +50,32 @@ class EigenstateSearch(StaticCalculation):
         self._plan = SearchPlan(setup, self._ends, self._momenta)
         if self._plan.is_shared_out:
             self.step_multiple = self.batch = self.world.size
-        self._step = self._solved = 0
+        self._solved = 0
         self._margin = self._plan.margin  # of the present problem, if all ranks take it together
         self._table = np.zeros(0, ROW)
         self._states: list[np.ndarray] = []
         self._search: SubspaceSearch | None = None
 
     def start(self) -> None:
-        setup = self.setup
-        self._block: Block = setup.block  # of one problem
-        if self._plan.is_shared_out:
-            self._block = decompose(setup.block.shape, World())
-            setup.share(self._block)
-        with self.world.together() if self._plan.is_shared_out else nullcontext():
-            self._cells, self._has_steps = setup.cell_fields(self._block)
-            if not self._plan.is_dense:
-                self._recurrence = Recurrence(stencil_layout(self._block, setup.order), 1)
+        setup, plan = self.setup, self._plan
+        self._block = whole_block(setup.block.shape) if plan.is_shared_out else setup.block
+        setup.share(self._block)
+        with self.world.together() if plan.is_shared_out else nullcontext():
+            self._hamiltonian = setup.hamiltonians_on(self._block)[0]
+            if not plan.is_dense:
+                self._backend = setup.backend(self._block, filters=1)
         # This compiles the kernel: for all ranks, or into the cache from which they then take it.
-        if not self._plan.is_shared_out:
+        if not plan.is_shared_out:
             self._search = self._new_search(self._problem(0))
-        elif not self._plan.is_dense:
+        elif not plan.is_dense:
             self.world.on_root(lambda: bool(self._new_search(self._problem(0))))
 
     def work(self) -> str:
         if self._plan.is_beyond_spectrum:
             return "no states, since the range lies beyond all energies that this lattice has"
-        each = f" at each of {len(self._momenta)} ky" * (len(self._momenta) > 1)
+        each = f" at each of {len(self._momenta)} ky" if len(self._momenta) > 1 else ""
         method = "LAPACK" if self._plan.is_dense else "a Chebyshev filter"
         return f"about {max(2, round(self._plan.returned))} states in a valley{each}, by {method}"
-
-    @property
-    def step(self) -> int:
-        return self._step
 
     @property
     def target(self) -> int:
@@ -116,7 +104,7 @@ class EigenstateSearch(StaticCalculation):
 
     def large_results(self, finished: bool) -> Mapping[str, BlockDataset]:
         block, states = self.setup.block, self._states
-        psi = BlockDataset((len(states), 2), complex, block, states.__getitem__)
+        psi = BlockDataset((len(states), self.setup.components), complex, block, states.__getitem__)
         return {"psi": psi} if finished else {}
 
     def attributes(self) -> dict[str, Any]:
@@ -126,7 +114,7 @@ class EigenstateSearch(StaticCalculation):
             "ky_count": max(1, len(self._momenta)),
             "solved": self._solved,
             "states": len(self._states),
-            "search": search and np.append(search.stage.array(), search.hamiltonian.radius),
+            "search": search and np.append(search.stage.array(), search.operator.radius),
             "margin": self._margin,
         }
 
@@ -135,7 +123,8 @@ class EigenstateSearch(StaticCalculation):
         if "finished" in attributes:
             return
         block, self._search = self.setup.block, None
-        self._solved, shape = attributes["solved"], (2, len(block.rows), len(block.columns))
+        self._solved = attributes["solved"]
+        shape = self.setup.components, len(block.rows), len(block.columns)
         with self.world.together():
             self._states = [np.zeros(shape, complex) for _ in range(attributes["states"])]
         self._margin = attributes.get("margin", self._plan.margin)
@@ -143,7 +132,7 @@ class EigenstateSearch(StaticCalculation):
             if "margin" not in attributes:
                 self._margin = self._margin_of_release_0_2()
             self._search = search = self._new_search(self._problem(self._solved))
-            *stage, search.hamiltonian.radius = attributes["search"].tolist()
+            *stage, search.operator.radius = attributes["search"].tolist()
             search.stage = Stage.of(stage)
             search.allocate()
 
@@ -152,8 +141,8 @@ class EigenstateSearch(StaticCalculation):
 
     def fields(self) -> Mapping[str, StateArray]:
         subspace = [] if self._search is None else list(self._search.vectors)
-        found = Spinors.named("states", self.setup.block, self._states)
-        return found | Spinors.named("subspace", self.setup.block, subspace)
+        found = Stack.named("states", self.setup.block, self._states)
+        return found | Stack.named("subspace", self.setup.block, subspace)
 
     def history(self) -> Arrays:
         return {name: self._table[name].copy() for name in ROW.names or ()}
@@ -178,25 +167,23 @@ class EigenstateSearch(StaticCalculation):
     def _problem(self, number: int) -> Problem:
         (ky, valley), sheet = self._plan.problems[number], self.setup.sheet
         sheet = sheet if ky is None else sheet.with_column_momenta(ky, ky)
-        return Problem(sheet, valley, self._has_steps, self._ends, self._margin)
+        hamiltonian = replace(self._hamiltonian, sector=Sector(sheet, valley))
+        return Problem(hamiltonian, self._ends, self._margin)
 
     def _margin_of_release_0_2(self) -> float:
-        """The margin with which a search in such a checkpoint began, and so has to go on."""
+        """Return the margin with which that release began a search, which has to keep it."""
         lattice = self.setup.sheet.lattice
         return max(1e-4 * (self._ends[1] - self._ends[0]), 3e-5 / max(lattice.dx, lattice.dy))
 
-    def _coefficients(self, problem: Problem) -> Coefficients:
-        return Coefficients(replace(self._cells, sheet=problem.sheet), problem.valley)
-
     def _new_search(self, problem: Problem) -> SubspaceSearch:
-        hamiltonian = self.setup.hamiltonian(self._coefficients(problem), self._recurrence)
-        return SubspaceSearch(hamiltonian, self._recurrence, problem.searched)
+        operator = self.setup.operator(self._backend, problem.hamiltonian)
+        return SubspaceSearch(operator, self._backend, problem.searched)
 
     def _search_on(self, problem: Problem, search: SubspaceSearch) -> Found | None:
-        """One step."""
+        """Take one step of a search, and return its states if that was the last."""
         search.advance()
         if search.found is not None:
-            radius = search.hamiltonian.radius
+            radius = search.operator.radius
             return describe(problem, self._block, *search.found, search.apply, radius)
         if search.stage.size > len(search.vectors):
             self._plan.require_room(search.stage.size / OVERSAMPLING)
@@ -204,7 +191,7 @@ class EigenstateSearch(StaticCalculation):
         return None
 
     def _take_steps(self, steps: int) -> None:
-        """No further than to a change of pace: the steps of a count and of a filter differ."""
+        """Take steps on all ranks together, but stop where their cost changes."""
         problem = self._problem(self._solved)
         search = self._search = self._search or self._new_search(problem)
         for _ in range(steps):
@@ -220,21 +207,16 @@ class EigenstateSearch(StaticCalculation):
                 return
 
     def _share_out(self, steps: int) -> None:
-        world, block = self.world, self.setup.block
-        own = np.s_[:, block.rows.start : block.rows.stop, block.columns.start : block.columns.stop]
-        end = self._solved + steps
+        """Solve so many problems, one on each rank at a time so that they come in order."""
+        world, own, end = self.world, own_sites(self.setup.block), self._solved + steps
         for first in range(self._solved, end, world.size):
-            count = min(world.size, end - first)
-            found = interruptibly(world, partial(self._solve_alone, first + world.rank, end))
-            for rank in range(count):
-                rows, states = world.broadcast(found, rank) or (self._table[:0], [])
+            numbers = range(first, min(first + world.size, end))
+            for _, (rows, states) in share_out(world, numbers, self._solve_alone):
                 self._add(rows, [state[own].copy() for state in states])
-            self._step += count
+                self._step += 1
 
-    def _solve_alone(self, number: int, end: int) -> Found | None:
-        """The states of that problem, or None for a rank that has none before the `end`."""
-        if number >= end:
-            return None
+    def _solve_alone(self, number: int) -> Found:
+        """Solve one problem on this rank, again with a wider margin if its errors call for that."""
         problem = self._problem(number)
         while True:
             found = self._solve_once(problem)
@@ -243,6 +225,7 @@ class EigenstateSearch(StaticCalculation):
             problem = problem._replace(margin=margin)
 
     def _solve_once(self, problem: Problem) -> Found:
+        """Solve one problem on this rank, by the filter or by LAPACK."""
         if not self._plan.is_dense:
             search, found = self._new_search(problem), None
             while found is None:
@@ -250,7 +233,7 @@ class EigenstateSearch(StaticCalculation):
             return found
         from scipy.linalg import eigh
 
-        matrix, wilson = matrices(self._coefficients(problem), self.setup.order)
+        matrix, wilson = problem.hamiltonian.matrices()
         dense = matrix.toarray(order="F")
         if len(dense) <= QUICK_ROWS:
             energies, columns = eigh(dense, subset_by_value=problem.searched, overwrite_a=True)
@@ -263,7 +246,9 @@ class EigenstateSearch(StaticCalculation):
             flat = state.ravel()
             return (matrix @ flat).reshape(state.shape), np.vdot(flat, wilson @ flat).real
 
-        states = np.ascontiguousarray(columns.T).reshape(-1, 2, *self._block.shape)
+        states = np.ascontiguousarray(columns.T).reshape(
+            -1, self.setup.components, *self._block.shape
+        )
         radius = abs(matrix).sum(axis=1).max()
         return describe(problem, self._block, energies, states, apply, radius)
 
@@ -280,15 +265,16 @@ class EigenstateSearch(StaticCalculation):
     def _require_memory(self, is_gathered: bool) -> None:
         self.memory = self._plan.require_memory(is_gathered)
 
-    def _foreseen_warnings(self) -> list[Any]:
+    def _foreseen_warnings(self) -> list[Finding]:
         window = self._window()
         return [*window.warnings(self.setup.order), *window.lost_orbits(self._momenta)]
 
-    def _measured_warnings(self) -> list[Any]:
-        """About states that belong to the box or the lattice, and not to the sheet. For rank 0."""
+    def _measured_warnings(self) -> list[Finding]:
+        """Return the findings on states that belong to the box or the grid. It is for rank 0."""
         sheet, table = self.setup.sheet, self._table
-        texts, is_sound = edge_warnings(sheet, self._window().seams, table)
+        findings, is_sound = edge_warnings(sheet, self._window().seams, table)
         if is_sound.any() and not any(each.is_about_grid for each in self.findings):
             wilson = table["short_waves"][is_sound].max()
-            texts += short_wave_warnings(sheet, self.setup.order, wilson, self._has_steps)
-        return texts
+            has_steps = self._hamiltonian.averaged is not None
+            findings += short_wave_warnings(sheet, self.setup.order, wilson, has_steps)
+        return findings

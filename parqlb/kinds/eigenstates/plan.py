@@ -1,4 +1,4 @@
-"""What is settled before eigenstates are sought: how many, by what method, and if they fit."""
+"""The plan of a search for eigenstates: how many there are, the method, and the memory."""
 
 import math
 from functools import cached_property
@@ -18,18 +18,19 @@ from parqlb.kinds.static import StaticSetup
 from parqlb.parallel.memory import fullest_node
 
 RANGE_KEY, KY_KEY = "eigenstates.energy_range", "eigenstates.ky"
-#: The vectors of a subspace, over the states in the range.
+#: The vectors of a subspace over the states in the range, which is about what a search chooses.
 OVERSAMPLING = 1.5
-# Rows of a matrix. LAPACK is taken where it is done before the filter has been compiled, and where
-# so many of the states are wanted that a filter would save nothing.
+# LAPACK takes a matrix of up to `_ALWAYS_DENSE` rows, and all problems whose rows³ add up to
+# `_DENSE_WORK`, since it ends those before the filter's kernel is compiled. It also takes those of
+# up to `_LARGEST_DENSE` rows (1 GB) of which such a share is wanted that a filter saves nothing.
 _ALWAYS_DENSE, _DENSE_WORK, _LARGEST_DENSE, _DENSE_SHARE = 448, 6e9, 8192, 0.2
 #: LAPACK takes about a second for a matrix of so many rows.
 QUICK_ROWS = 1500
-_LONGEST_SHARED_OUT = 4096  # sites of a column
-_SAMPLED_MOMENTA = 5
+_LONGEST_SHARED_OUT = 4096  # sites with ny = 1; on fewer, halos would cost more than products
+_SAMPLED_MOMENTA = 5  # at which the states are estimated, since their number changes slowly with ky
 # The margin beyond the range that is searched. It is at least this share of the range, which adds
 # as little to the cost. It is at most this energy times a cell: at order 12 that is the error of a
-# wave of four sites, so a state with a larger one belongs to the lattice and not to the sheet.
+# wave of four sites, so a state with a larger one belongs to the grid and not to the sheet.
 _LEAST_MARGIN, _WIDEST_MARGIN = 0.01, 0.1
 # What an error that is only foreseen may cost: this factor in the states sought, and a few more.
 _MARGIN_COST, _FREE_STATES = 1.2, 4
@@ -37,22 +38,27 @@ _FIELDS = 12  # beside the subspace: the recurrence's, and the temporaries of on
 
 
 class SearchPlan:
-    """`ends` are in internal units. A problem is one valley at one k_y. Collective."""
+    """The plan for the states between `ends`, in internal units. Its constructor is collective.
+
+    A problem is one valley at one k_y.
+    """
 
     def __init__(self, setup: StaticSetup, ends: tuple[float, float], momenta: list[float]) -> None:
         self._setup, self._ends, self._momenta = setup, ends, momenta
         each: list[float | None] = [*momenta] or [None]
         self.problems = [(ky, valley) for ky in each for valley in setup.valleys]
         nx, ny = setup.block.shape
-        self._rows = rows = 2 * nx * ny
-        self._dirac_point = setup.world.on_root(lambda: self._samples[0].patch.start.potential)
-        #: How far beyond the range a state is foreseen to lie within its error of it.
-        self.margin = setup.world.on_root(lambda: self._foreseen_margin(ends))
-        #: The states of one problem, with those in the margin.
-        self.expected = setup.world.on_root(lambda: self._count(ends, self.margin))
-        #: Those that it is likely to return, which a level on an end of the range belongs to.
-        self.returned = setup.world.on_root(lambda: self._count(ends, self._least_margin(ends)))
-        within = setup.world.on_root(lambda: self._count(ends))
+        self._rows = rows = setup.size
+
+        def foresee() -> tuple[float, ...]:
+            margins = self._foreseen_margin(ends), self._least_margin(ends), 0.0
+            counts = (self._count(ends, margin) for margin in margins)
+            return self._samples[0].patch.start.potential, margins[0], *counts
+
+        # `margin` is how far beyond the range a state may lie within its error of it. `expected`
+        # counts one problem's states with those in the margin, and `returned` those likely kept.
+        foreseen = setup.world.on_root(foresee)
+        self._dirac_point, self.margin, self.expected, self.returned, within = foreseen
         is_quick = rows <= _ALWAYS_DENSE or len(self.problems) * rows**3 <= _DENSE_WORK
         self.is_dense = is_quick or _DENSE_SHARE * rows < within <= rows <= _LARGEST_DENSE
         #: Whether each rank takes whole problems.
@@ -66,7 +72,7 @@ class SearchPlan:
         return int(16 * self._rows * self.expected * copies)
 
     def margin_needed(self, rows: np.ndarray, margin: float) -> float:
-        """The margin that was searched, or a wider one if the errors at the ends exceed it."""
+        """Return the margin that was searched, or a wider one if errors at the ends exceed it."""
         distances = np.abs(rows["energy"][:, None] - self._ends).min(axis=1, initial=math.inf)
         is_resolved = rows["error"] <= self._widest_margin
         error = rows["error"][is_resolved & (distances <= rows["error"])].max(initial=0.0)
@@ -75,7 +81,7 @@ class SearchPlan:
 
     @property
     def is_beyond_spectrum(self) -> bool:
-        """Whether the range lies beyond all energies that the lattice has. Collective."""
+        """Whether the range lies beyond all energies that the grid has. This is collective."""
         centre, radius = self._setup.rough_spectrum()
         return not self.expected and min(abs(end - centre) for end in self._ends) > radius
 
@@ -85,13 +91,13 @@ class SearchPlan:
         return _WIDEST_MARGIN / (lattice.dx if lattice.ny == 1 else max(lattice.dx, lattice.dy))
 
     def require_memory(self, is_gathered: bool) -> float:
-        """The bytes on a rank."""
+        """Return the bytes on a rank, or refuse a search that does not fit."""
         self._is_gathered = is_gathered
         self._setup.world.on_root(self.require_room)
         return self._bytes_for(self.expected)
 
     def require_room(self, counted: float | None = None) -> None:
-        """For the states that are expected, on rank 0; or for those that a search has counted."""
+        """Require room for the states that were `counted`, or on rank 0 for those expected."""
         states, room = self.expected if counted is None else counted, self._node.room
         if (needed := self._bytes_for(states)) <= room:
             return
@@ -112,7 +118,7 @@ class SearchPlan:
                 self._bytes_for(self._count(ends, self._foreseen_margin(ends))) <= HEADROOM * room
             )
 
-        total, others = states * len(self.problems), "fewer ky, " * (len(self._momenta) > 1)
+        total, others = states * len(self.problems), "fewer ky, " if count > 1 else ""
         lack = f"the search for about {total:,.0f} states on {nx} x {ny} sites"
         lack += f" {self._node.lack(needed)}"
         if share := largest_that_fits(fits):
@@ -128,15 +134,16 @@ class SearchPlan:
         )
 
     def _part(self, share: float) -> tuple[float, float]:
-        """Of the range, towards the Dirac point."""
+        """Return the share of the range that is nearest to the Dirac point."""
         low, high = self._ends
         anchor = min(max(self._dirac_point, low), high)
         return anchor + share * (low - anchor), anchor + share * (high - anchor)
 
     def _bytes_for(self, states: float, of_sites: float = 1.0, of_problems: float = 1.0) -> float:
-        """A rank's bytes for so many states in each problem, and for shares of what is asked."""
+        """Return a rank's bytes for so many states in a problem, and for shares of the request."""
         block, rows = self._setup.block, of_sites * self._rows
-        own, whole = 32 * of_sites * block.largest(0) * block.largest(1), 16 * rows
+        own = 16 * self._setup.components * of_sites * block.largest(0) * block.largest(1)
+        whole = 16 * rows
         kept = states * of_problems * len(self.problems) * (own + whole * self._is_gathered)
         size = min(OVERSAMPLING * states + 8, rows)
         if self.is_dense:
@@ -146,11 +153,13 @@ class SearchPlan:
         return of_sites * self._fixed + kept + work
 
     def _count(self, ends: tuple[float, float], margin: float = 0.0) -> float:
+        """Estimate the states of one problem in a range and its margin. It is for rank 0."""
         low, high = ends[0] - margin, ends[1] + margin
-        return float(np.mean([window.states(low, high) for window in self._samples]))
+        of_a_cone = np.mean([window.states(low, high) for window in self._samples])
+        return float(self._setup.hamiltonians[0].sector.cones * of_a_cone)
 
     def _foreseen_margin(self, ends: tuple[float, float]) -> float:
-        """The largest error that a state may have, or less if that would be dear. For rank 0.
+        """Return the largest error that a state may have, or less if that adds too many states.
 
         Where states are so dense, some lie at the ends, and `margin_needed` measures their errors.
         """
@@ -170,7 +179,7 @@ class SearchPlan:
 
     @cached_property
     def _samples(self) -> list[EnergyWindow]:
-        """For rank 0."""
+        """The sheet at a few of the k_y. Only rank 0 can look at all of it."""
         sheet, momenta = self._setup.sheet, sorted(self._momenta)
         some = momenta[:: len(momenta) // _SAMPLED_MOMENTA + 1]
         sheets = [sheet.with_column_momenta(ky, ky) for ky in some] or [sheet]

@@ -11,9 +11,11 @@ from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON, SamplingTerm
 from parqlb.diagnostics.patch import Patch, StartSummary
 from parqlb.diagnostics.seams import ARRIVED, STRIP, Seam
 from parqlb.diagnostics.stencil_limits import energy_text
+from parqlb.findings import Finding
 from parqlb.methods.subspace import combine, overlaps
 from parqlb.model.lattice import Lattice, layer_widths
 from parqlb.model.sheet import Sheet
+from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.vectors import noise
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.halos import Halos
@@ -23,19 +25,17 @@ ROW = np.dtype(
     [(name, float) for name in ("energy", "error", "short_waves", "ky", "sublattice_a")]
     + [("valley", int), ("position", float, 2), ("at_edges", float, 2)]
 )
-_DEGENERATE = 1e-12  # of the spectrum's radius
-_ROUND_OFF = 1e-15  # likewise
+# Over the spectrum's radius: the round-off in an energy, and a gap that is taken for none.
+_ROUND_OFF, _DEGENERATE = 1e-15, 1e-12
 
-#: From a vector to H times it, and its ⟨W⟩.
-Operator = Callable[[np.ndarray], tuple[np.ndarray, float]]
+#: The function that gives H times a vector, and the vector's ⟨W⟩.
+Product = Callable[[np.ndarray], tuple[np.ndarray, float]]
 
 
 class Problem(NamedTuple):
-    """One valley of a sheet, which on a column has its k_y."""
+    """The search for one sector's states between two energies, in internal units."""
 
-    sheet: Sheet
-    valley: int
-    has_steps: bool
+    hamiltonian: Hamiltonian
     ends: tuple[float, float]
     #: How far beyond the ends states are sought, since their errors may reach into the range.
     margin: float
@@ -50,15 +50,16 @@ def describe(
     block: Block,
     energies: np.ndarray,
     states: np.ndarray,
-    apply: Operator,
+    apply: Product,
     radius: float,
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The table's rows and Ψ of the states in the range, from rising energies and unit vectors.
+    """Return the table's rows and Ψ of the states in the range, from rising eigenpairs.
 
     A state that lies outside by less than its error is kept too, so that a range which begins at 0
-    holds the zero level. Collective. `states` are changed.
+    holds the zero level. The call is collective, and changes `states`.
     """
-    sheet, world, lattice = problem.sheet, block.world, problem.sheet.lattice
+    sector, world = problem.hamiltonian.sector, block.world
+    sheet, lattice = sector.sheet, sector.sheet.lattice
     near = slice(*energies.searchsorted(problem.searched))
     energies, states = energies[near].copy(), states[near]
     rows = np.zeros(len(states), ROW)
@@ -70,22 +71,25 @@ def describe(
         sampling = _sampling_terms(problem, block)
     for row, energy, state in zip(rows, energies, states, strict=True):
         product, wilson = apply(state)
-        on_a, on_b = state.real**2 + state.imag**2
-        density, residual = on_a + on_b, product - energy * state
-        measures = density, *_slopes(block, lattice, density, on_a - on_b)
+        weights = state.real**2 + state.imag**2
+        density, residual = weights.sum(axis=0), product - energy * state
+        polarisation = np.tensordot(sector.sublattice_signs, weights, 1)
+        measures = density, *_slopes(block, lattice, density, polarisation)
         pairs = zip(measures, sampling.weights(energy), strict=True)
         missed = sum(np.sum(each * weight[: x.size, : y.size]) for each, weight in pairs)
+        on_a = weights[sector.sublattice_signs > 0].sum()
         square, missed, row["sublattice_a"] = world.sum(
-            np.array([np.vdot(residual, residual).real, missed, on_a.sum()])
+            np.array([np.vdot(residual, residual).real, missed, on_a])
         )
         row["short_waves"] = abs(wilson)
+        # The error adds the residual, the stencil's own, and what the sites miss of the fields.
         row["error"] = math.sqrt(square) + DIFFERENCE_OVER_WILSON * abs(wilson) + missed
         for axis, at in enumerate((x, y)):
             place = _place(block, lattice, axis, at.ravel(), density.sum(1 - axis))
             row["position"][axis], row["at_edges"][axis] = place
     rows["error"] += _ROUND_OFF * radius
-    rows["energy"], rows["valley"] = energies, problem.valley
-    rows["ky"] = sheet.column_momenta[problem.valley < 0]
+    rows["energy"], rows["valley"] = energies, sector.valley
+    rows["ky"] = sheet.column_momenta[sector.valley < 0]
     beyond = np.maximum(problem.ends[0] - energies, energies - problem.ends[1])
     is_within = world.broadcast(beyond <= rows["error"])
     weight = sheet.amplitude_weight(x, y) * math.sqrt(lattice.cell_area)
@@ -94,9 +98,9 @@ def describe(
 
 def edge_warnings(
     sheet: Sheet, seams: list[Seam], rows: np.ndarray
-) -> tuple[list[str], np.ndarray]:
-    """About the states at `seams` and in absorbing layers; and which states are neither."""
-    texts, is_sound, jumps = [], np.ones(len(rows), bool), dict(seams)
+) -> tuple[list[Finding], np.ndarray]:
+    """Return the findings on states at `seams` or in absorbing layers, and mark the others."""
+    findings, is_sound, jumps = [], np.ones(len(rows), bool), dict(seams)
     for axis in [*layer_widths(sheet.lattice), *jumps]:
         name, is_outer = "xy"[axis], rows["at_edges"][:, axis] > ARRIVED
         if not is_outer.any():
@@ -105,18 +109,20 @@ def edge_warnings(
         lowest = energy_text(sheet, min(rows["energy"][is_outer], key=abs))
         which = f"{is_outer.sum()} of the {len(rows)} states, the first at {lowest},"
         if axis in jumps:
-            texts.append(
+            text = (
                 f"{which} reach the seam at {name} = ±l{name}/2, where there is a jump in "
                 f"{' and '.join(jumps[axis])}, and so are the box's and not the sheet's. Their "
                 f"position tells them from the others. To be rid of them, use fields that "
                 f"are periodic, or a wall of mass{Seam(axis, jumps[axis]).magnetic_cure(sheet)}"
             )
+            findings.append(Finding("states_at_seam", text, {f"lattice.boundary_{name}": None}))
         else:
-            texts.append(
+            text = (
                 f"{which} reach the absorbing layers along {name}, and so are the box's: an open "
                 "sheet has only its bound states. Use a larger box, or run.kind = spectrum"
             )
-    return texts, is_sound
+            findings.append(Finding("states_in_absorber", text, {f"lattice.l{name}": None}))
+    return findings, is_sound
 
 
 def _fix_basis(
@@ -124,29 +130,32 @@ def _fix_basis(
 ) -> None:
     """Sort the states of a degenerate level by their place, and give each a definite phase."""
     world, vectors = block.world, states.reshape(len(states), -1)
-    # Mostly x, and with no symmetry that could leave two places equal.
-    place = u + 0.7 * u * u + 0.03 * (v + 0.7 * v * v) + np.array([1e-3, 0])[:, None, None]
+    components = states.shape[1]
+    by_component = np.linspace(1e-3, 0, components)
+    # The place is mostly x, and with no symmetry that could leave two places equal.
+    place = u + 0.7 * u * u + 0.03 * (v + 0.7 * v * v) + by_component[:, None, None]
     starts = [0, *np.flatnonzero(np.diff(energies) > gap) + 1, len(energies)]
     for level in map(slice, starts, starts[1:]):
         if level.stop - level.start > 1:
             matrix = world.sum(overlaps(vectors[level], vectors[level], place.ravel()))
             combine(world.on_root(partial(np.linalg.eigh, matrix))[1], vectors[level])
             energies[level] = energies[level].mean()
-    anchor = noise(block, (3,)) * (2 + place)
+    anchor = noise(block, components, (3,)) * (2 + place)
     phases = np.angle(world.sum(vectors @ anchor.conj().ravel()))
     vectors *= np.exp(-1j * phases)[:, None]
 
 
 def _sampling_terms(problem: Problem, block: Block) -> SamplingTerms:
-    """On the block and one site more, since a patch takes a single point for a uniform axis."""
-    sheet, rows, columns = problem.sheet, block.rows, block.columns
+    """Return the sampling errors on the block and one site more, so that no axis is one point."""
+    hamiltonian, rows, columns = problem.hamiltonian, block.rows, block.columns
+    sheet, valleys = hamiltonian.sheet, (hamiltonian.sector.valley,)
     points = sheet.lattice.x([*rows, rows.stop]), sheet.lattice.y([*columns, columns.stop])
     start = StartSummary((0, 0), (0, 0), (0, 0), 0.0, 0.0)
-    return SamplingTerms(Patch(sheet, start, (problem.valley,), points), problem.has_steps)
+    return SamplingTerms(Patch(sheet, start, valleys, points), hamiltonian.averaged is not None)
 
 
 def _slopes(block: Block, lattice: Lattice, *densities: np.ndarray) -> np.ndarray:
-    """|∇| of each, by central differences. Collective."""
+    """Return |∇| of each density, by central differences. The call is collective."""
     padded, halos = np.pad(np.stack(densities, axis=1), ((1, 1), (0, 0), (1, 1))), Halos(block, 1)
     for axis in (1, 0):
         halos.exchange(padded, axis)
@@ -158,7 +167,7 @@ def _slopes(block: Block, lattice: Lattice, *densities: np.ndarray) -> np.ndarra
 def _place(
     block: Block, lattice: Lattice, axis: int, at: np.ndarray, density: np.ndarray
 ) -> tuple[float, float]:
-    """The mean along an axis, and the weight at its edges. Collective.
+    """Return a state's mean place along an axis, and its weight at the edges, on all ranks.
 
     A state that straddles the seam is there and not in the middle, as a cut in the middle shows.
     """

@@ -1,7 +1,4 @@
-"""The memory and the disk that a spectrum will take, and what could be cut to make it fit.
-
-The recurrences of a spectrum, in their order. The points come first, so vectors can be added.
-"""
+"""The plan of a spectrum: the order of its recurrences, and the memory and disk that they take."""
 
 import itertools
 import math
@@ -9,17 +6,80 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from parqlb.diagnostics.memory import USUAL_MAPS, USUAL_SHARPNESS, USUAL_SITES, Remedy, fewer
-from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.static import GROUPS, StaticSetup
 from parqlb.methods.moments import POINTS_PER_BROADENING, REACH
 from parqlb.model.lattice import layer_widths
-from parqlb.model.sheet import Sheet
-from parqlb.operators.hamiltonian import STEP
+from parqlb.operators.backend import STEP
 from parqlb.runner.calculation import checkpoints_on_disk
 
 BROADENING_KEY, RANGE_KEY = "spectrum.broadening", "spectrum.energy_range"
 MAPS_KEY = "spectrum.map_energies"
-GROUPS = 64  # the moments of further vectors are added to those of the first so many
-_COPIES = 12  # of the moments, while their curves are worked out
+_COPIES = 12  # of the moments at most, while their curves are worked out
+
+
+class Recurrence(NamedTuple):
+    """One recurrence in the valley of that index, from a point or else from a random vector."""
+
+    valley: int
+    steps: int
+    point: tuple[int, int] | None = None  # its number and the component
+    vector: int = 0
+    for_dos: bool = False
+    for_maps: bool = False
+
+
+class Schedule:
+    """The recurrences in their order. The points come first, so that vectors can be added later.
+
+    `sharpness` is the spectrum's radius over the broadening.
+    """
+
+    def __init__(self, setup: StaticSetup, points: int, has_maps: bool, sharpness: float) -> None:
+        valleys, self._components = len(setup.valleys), setup.components
+        # A product gives two moments, or one term of a filter that is √2 times as wide.
+        steps = REACH * sharpness / STEP
+        self._steps, for_maps = (max(1, math.ceil(steps / gain)) for gain in (2, math.sqrt(2)))
+        self.moments, self.filter_terms = 2 * STEP * self._steps, STEP * for_maps
+        # The DOS of an open sheet leaves the layers out of its vectors, which a map's must fill.
+        is_open = bool(layer_widths(setup.sheet.lattice))
+        uses = [(True, False)] * (is_open or not has_maps) + [(not is_open, True)] * has_maps
+        self._cycle = [
+            Recurrence(valley, for_maps if maps else self._steps, for_dos=dos, for_maps=maps)
+            for valley in range(valleys)
+            for dos, maps in uses
+        ]
+        self._vector_steps = sum(job.steps for job in self._cycle)
+        self._of_a_point = setup.components * (1 if setup.time_reverses_valleys else valleys)
+        self._point_steps = points * self._of_a_point * self._steps
+
+    def steps_with(self, vectors: int) -> int:
+        """Return the steps of all the points and of so many random vectors."""
+        return self._point_steps + vectors * self._vector_steps
+
+    def map_vectors(self, step: int, valley: int) -> int:
+        """Return how many random vectors that valley's maps hold after so many steps."""
+        vectors, done = divmod(max(0, step - self._point_steps), self._vector_steps)
+        ends = itertools.accumulate(job.steps for job in self._cycle)
+        own = (
+            end
+            for job, end in zip(self._cycle, ends, strict=True)
+            if job.for_maps and job.valley == valley
+        )
+        return sum(vectors + (end <= done) for end in own)
+
+    def recurrence_at(self, step: int) -> tuple[Recurrence, int]:
+        """Return the recurrence that is running at a step, and the steps that it has taken."""
+        if step < self._point_steps:
+            number, done = divmod(step, self._steps)
+            point, rest = divmod(number, self._of_a_point)
+            valley, component = divmod(rest, self._components)
+            return Recurrence(valley, self._steps, (point, component)), done
+        vector, done = divmod(step - self._point_steps, self._vector_steps)
+        for job in self._cycle:
+            if done < job.steps:
+                break
+            done -= job.steps
+        return job._replace(vector=vector), done
 
 
 @dataclass(frozen=True)
@@ -49,7 +109,7 @@ class SpectrumPlan:
     def memory_and_remedies(
         self, radius: float, points_key: str, is_gathered: bool
     ) -> tuple[float, list[Remedy]]:
-        """The bytes on a rank, and what could be cut. The radius is in internal units."""
+        """Return the bytes on a rank, and what could be cut. The radius is in internal units."""
         setup, valleys, (nx, ny) = self.setup, len(self.setup.valleys), self.setup.block.shape
         of_map = setup.bytes_for(1 + valleys / 2, 0) + self._spinor_bytes * valleys * is_gathered
         of_lattice = setup.bytes_for(2, valleys)
@@ -93,76 +153,13 @@ class SpectrumPlan:
 
     @property
     def _spinor_bytes(self) -> int:
-        return 32 * math.prod(self.setup.block.shape)
+        return 16 * self.setup.size
 
     @property
     def _energies(self) -> float:
-        """About how many energies lie on a curve."""
+        """The rough number of energies on a curve."""
         return POINTS_PER_BROADENING * self.width / self.broadening
 
     def _curve_bytes(self, length: float, groups: int) -> float:
-        """The size of so many moments or energies, for groups of vectors and for the points."""
-        return 8 * length * len(self.setup.valleys) * (groups + 2 * self.points)
-
-
-class Job(NamedTuple):
-    """One recurrence, in the valley of that index: of a point, or else of a random vector."""
-
-    valley: int
-    steps: int
-    point: tuple[int, int] | None = None  # its number and the sublattice
-    vector: int = 0
-    for_dos: bool = False
-    for_maps: bool = False
-
-
-class Schedule:
-    """`sharpness` is the spectrum's radius over the broadening."""
-
-    def __init__(
-        self, sheet: Sheet, valleys: int, points: int, has_maps: bool, sharpness: float
-    ) -> None:
-        # A product gives two moments, or one term of a filter that is √2 times as wide.
-        steps = REACH * sharpness / STEP
-        self._steps, for_maps = (max(1, math.ceil(steps / gain)) for gain in (2, math.sqrt(2)))
-        self.moments, self.filter_terms = 2 * STEP * self._steps, STEP * for_maps
-        # The DOS of an open sheet leaves the layers out of its vectors, which a map's must fill.
-        is_open = bool(layer_widths(sheet.lattice))
-        uses = [(True, False)] * (is_open or not has_maps) + [(not is_open, True)] * has_maps
-        self._cycle = [
-            Job(valley, for_maps if maps else self._steps, for_dos=dos, for_maps=maps)
-            for valley in range(valleys)
-            for dos, maps in uses
-        ]
-        self._vector_steps = sum(job.steps for job in self._cycle)
-        #: Time reversal then gives K′ the LDOS of K.
-        self.is_reversible = not (sheet.b or sheet.given("ax", "ay") or any(sheet.column_momenta))
-        self._jobs_of_a_point = 2 * (1 if self.is_reversible else valleys)
-        self._point_steps = points * self._jobs_of_a_point * self._steps
-
-    def steps_with(self, vectors: int) -> int:
-        return self._point_steps + vectors * self._vector_steps
-
-    def map_vectors(self, step: int, valley: int) -> int:
-        """How many random vectors that valley's maps hold after so many steps."""
-        vectors, done = divmod(max(0, step - self._point_steps), self._vector_steps)
-        ends = itertools.accumulate(job.steps for job in self._cycle)
-        own = (
-            end
-            for job, end in zip(self._cycle, ends, strict=True)
-            if job.for_maps and job.valley == valley
-        )
-        return sum(vectors + (end <= done) for end in own)
-
-    def job_at(self, step: int) -> tuple[Job, int]:
-        """And the steps that it has taken."""
-        if step < self._point_steps:
-            number, done = divmod(step, self._steps)
-            point, rest = divmod(number, self._jobs_of_a_point)
-            return Job(rest // 2, self._steps, (point, rest % 2)), done
-        vector, done = divmod(step - self._point_steps, self._vector_steps)
-        for job in self._cycle:
-            if done < job.steps:
-                break
-            done -= job.steps
-        return job._replace(vector=vector), done
+        """Return the size of so many moments or energies, for the groups and for the points."""
+        return 8 * length * len(self.setup.valleys) * (groups + self.setup.components * self.points)

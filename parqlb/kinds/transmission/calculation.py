@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.arguments import require_real
+from parqlb.arguments import plural, require_real
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.memory import Remedy, fewer, largest_that_fits, require_memory
 from parqlb.diagnostics.model_limits import model_warnings
@@ -14,25 +14,27 @@ from parqlb.diagnostics.resolution import sheet_warnings
 from parqlb.diagnostics.seams import jumping_fields
 from parqlb.diagnostics.stencil_limits import energy_text, limits_of
 from parqlb.errors import InputError
-from parqlb.findings import Findings, stored_findings
+from parqlb.findings import Finding, Findings, stored_findings
 from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers
 from parqlb.kinds.transmission import TOLERANCE
 from parqlb.kinds.transmission.lead_checks import check_leads
 from parqlb.methods.slicing.landauer import Conductor, Solution
 from parqlb.methods.slicing.leads import Lead
 from parqlb.methods.slicing.slices import Survey, survey
-from parqlb.parallel.deadline import interruptibly
-from parqlb.parallel.decomposition import decompose
+from parqlb.model.sector import Sector
+from parqlb.operators.vectors import whole_block
 from parqlb.parallel.memory import fullest_node
-from parqlb.parallel.world import World
+from parqlb.parallel.queue import share_out
 from parqlb.runner.calculation import Arrays, checkpoints_on_disk
 
 _KEY = "transmission.energies"
-_TOLERANCES = 1e-9, 0.1
+_TOLERANCES = 1e-9, 0.1  # the least lies well above the round-off of a solution
 _MOST_PHASE = 1e6  # round-off in it stays below the least tolerance; 1 eV over 0.6 mm
 # One matrix of so many waves takes 16 GiB, and a look at so many sites half a minute.
 _MOST_WAVES, _MOST_SITES = 2**15, 10**8
-_MODES, _LEAST_ASPECT = 400, 10  # of a width that is not given
+# A width that is not given holds so many modes, and is so many lengths at least, so that the sum
+# over k_y is close to its integral.
+_MODES, _LEAST_ASPECT = 400, 10
 _SPARE_WAVES = 4  # beyond the open ones, without which no error could be measured
 _COPIES = 6  # of `transmission`: the angles, and both on their way to a file or a script
 _SCALARS = ("conductance", "conductance_error", "transmission_error", "unitarity", "fano")
@@ -40,7 +42,7 @@ _EFFORT = ("waves", "slices", "wave_error")
 
 
 class Transmission(StaticCalculation):
-    """A step is an energy, in all valleys."""
+    """The calculation of a transmission. One of its steps is an energy, in all valleys."""
 
     kind = "transmission"
     length_key = size_key = _KEY
@@ -69,27 +71,23 @@ class Transmission(StaticCalculation):
             message = f"must be from {_TOLERANCES[0]:g} to {_TOLERANCES[1]:g}, not {tolerance:g}"
             raise InputError(message, "transmission.tolerance")
         self._energies: list[float] = (self._given / setup.energy_scale).tolist()
-        self._tolerance, self._step = float(tolerance), 0
+        self._tolerance = float(tolerance)
         self._sheet = sheet = setup.sheet.with_column_momenta(0.0, 0.0)
         self.step_multiple = self.batch = self.world.size
-        # Without a magnetic field, time reversal gives K′ from K.
-        has_field = sheet.b or any(callable(a) or a for a in (sheet.ax, sheet.ay))
-        self._solved_valleys = setup.valleys if has_field else setup.valleys[:1]
+        sector = Sector(sheet, setup.valleys[0])
+        sector.require_one_cone("a transmission")
+        self._solved_valleys = setup.valleys if sector.time_reverse is None else setup.valleys[:1]
 
     @property
     def method(self) -> str:
         return f"to {self._tolerance:g}"
 
     @property
-    def step(self) -> int:
-        return self._step
-
-    @property
     def target(self) -> int:
         return len(self._energies)
 
     def start(self) -> None:
-        self.setup.share(decompose(self.setup.block.shape, World()))
+        self.setup.share(whole_block(self.setup.block.shape))
         shape = len(self.setup.valleys), self.target
         with self.world.together():
             self._found = {name: np.full(shape, np.nan) for name in (*_SCALARS, *_EFFORT)}
@@ -99,18 +97,15 @@ class Transmission(StaticCalculation):
         lead, count = self._conductors[0].leads[0], self.target
         most = max(len(lead.open_numbers(energy, self._width)) for energy in self._energies)
         return (
-            f"{count} {'energy' if count == 1 else 'energies'} with up to {most} open "
-            f"mode{'s' * (most != 1)} in a valley, "
+            f"{count} {'energy' if count == 1 else 'energies'} with up to "
+            f"{plural(most, 'open mode')} in a valley, "
             + ("each on its own" if self._is_uniform else "which the sheet couples")
         )
 
     def advance(self, steps: int) -> None:
-        world, end = self.world, min(self._step + steps, self.target)
-        own = range(self._step + world.rank, end, world.size)
+        end = min(self._step + steps, self.target)
         with self.one_thread():
-            found = interruptibly(world, lambda: {number: self._solve(number) for number in own})
-        for of_rank in world.gather(found):
-            for number, solutions in of_rank.items():
+            for number, solutions in share_out(self.world, range(self._step, end), self._solve):
                 for valley, solution in enumerate(solutions):
                     self._add(valley, number, solution)
         self._step = end
@@ -149,11 +144,13 @@ class Transmission(StaticCalculation):
         return checkpoints_on_disk(self.checkpoint_bytes()) + 2 * self.checkpoint_bytes()
 
     def _solve(self, number: int) -> list[Solution]:
+        """Return each valley's solution at one energy, that of K′ by time reversal if it holds."""
         energy = self._energies[number]
         found = [each.solve(energy, self._tolerance, self._most_waves) for each in self._conductors]
         return found + [found[0].reversed()] * (len(self.setup.valleys) - len(found))
 
     def _add(self, valley: int, number: int, solution: Solution) -> None:
+        """Enter a solution into the results, with Landauer's conductance as the sum of its T."""
         scattering, errors = solution.scattering, solution.errors[0]
         total = scattering.transmission.sum()
         row = {
@@ -173,7 +170,7 @@ class Transmission(StaticCalculation):
         modes[places[is_kept]] = scattering.transmission[is_kept]
 
     def _require_memory(self, is_gathered: bool) -> None:
-        """It takes a look at the sheet, and first refuses one that has no leads."""
+        """Find the leads, the width and the modes, and refuse a run that does not fit."""
         lattice, node = self._sheet.lattice, fullest_node(self.world)
         surveys, leads, self._lead_warnings = self.world.on_root(self._look)
         self._is_uniform = all(each.is_uniform for each in surveys)
@@ -192,7 +189,7 @@ class Transmission(StaticCalculation):
         self._numbers = range(min(each.start for each in held), max(each.stop for each in held))
 
         def bytes_for(waves: float, of_results: float = 1.0) -> float:
-            """`of_results` is the share of the results that is still asked for."""
+            """Return the memory for so many waves, and for a share of the results."""
             of_each = (each.bytes_for(math.ceil(waves)) for each in self._conductors)
             return _COPIES * of_results * self.checkpoint_bytes() + sum(of_each)
 
@@ -218,7 +215,7 @@ class Transmission(StaticCalculation):
         self.memory = min(bytes_for(likely), node.room)
 
     def _look(self) -> tuple[list[Survey], dict[int, tuple[Lead, Lead]], list[str]]:
-        """For rank 0, which holds the whole surface."""
+        """Survey the sheet and its leads on rank 0, which holds the whole surface."""
         sheet = self._sheet
         surveys = [survey(sheet, valley) for valley in self._solved_valleys]
         is_uniform = all(each.is_uniform for each in surveys)
@@ -230,7 +227,7 @@ class Transmission(StaticCalculation):
         return surveys, leads, check_leads(sheet, surveys[0], momentum)
 
     def _require_waves(self) -> tuple[int, int]:
-        """Refuse more open modes than ny. It gives the fewest waves, and their likely number."""
+        """Refuse more open modes than ny. Return the fewest waves, and their likely number."""
         sheet, ny = self._sheet, self._sheet.lattice.ny
         cases = ((each, energy) for each in self._conductors for energy in self._energies)
         sized = ((each.open_numbers(energy), each, energy) for each, energy in cases)
@@ -246,47 +243,57 @@ class Transmission(StaticCalculation):
         margins = conductor.margins(energy, self._tolerance, ny)
         return count + _SPARE_WAVES, count + 2 * margins[:3][-1]
 
-    def _foreseen_warnings(self) -> list[Any]:
+    def _foreseen_warnings(self) -> list[Finding]:
         sheet, valleys, lattice = self._sheet, self.setup.valleys, self._sheet.lattice
         window = EnergyWindow(sheet, valleys, (min(self._energies), max(self._energies)))
-        texts = [*self._lead_warnings, *model_warnings(window.patch)]
+        findings = [*self._lead_warnings, *model_warnings(window.patch)]
         if lattice.ny == 1:
             of_sheet = sheet_warnings(sheet, valleys, limits_of(sheet, self.setup.order))
             found = Findings(is_issued=False)
             found.add(list[Any](of_sheet))
-            return [*texts, *(each for each in found if not each.is_about_grid)]
+            return [*findings, *(each for each in found if not each.is_about_grid)]
         if lattice.boundary_y == "absorbing":
-            texts.append(
+            text = (
                 "boundary_y = absorbing has no effect: a transmission is periodic along y, and "
                 "nothing absorbs. For a ribbon, put a wall of mass along the seam"
             )
+            findings.append(Finding("no_effect", text, {"lattice.boundary_y": "periodic"}))
         if not self._is_uniform and (fields := jumping_fields(sheet, valleys, 1)):
-            texts.append(
+            text = (
                 f"there is a jump in {' and '.join(fields)} at the seam at y = ±ly/2, which "
                 "scatters like any other. Use a larger ly, or fields that are periodic along y"
             )
-        return texts
+            findings.append(Finding("seam", text, {"lattice.ly": None}))
+        return findings
 
-    def _measured_warnings(self) -> list[Any]:
+    def _measured_warnings(self) -> list[Finding]:
+        """Return a finding if the tolerance was missed, with the cause at the worst energy."""
         errors, ny = self._found["transmission_error"], self._sheet.lattice.ny
         missed = np.sum(~(errors <= self._tolerance).all(axis=0))
         if not missed:
             return []
         worst = np.unravel_index(errors.argmax(), errors.shape)  # a NaN counts as the largest
+        cures: dict[str, int | None]
         if not self._found["unitarity"][worst] < errors[worst] / 2:
             cause = "Round-off spoils a very narrow resonance there. Move that energy a little"
+            cures = {_KEY: None}
         elif self._found["wave_error"][worst] < errors[worst] / 2:
+            names = ["nx"] if self._is_uniform else ["nx", "ny"]
             cause = (
                 f"{self._found['slices'][worst]:.0f} slices along x are too few for a narrow "
                 "resonance, or for a field with a pole or with detail finer than a cell. Smooth "
-                "the field, or raise nx" + " and ny" * (not self._is_uniform)
+                f"the field, or raise {' and '.join(names)}"
             )
+            cures = {f"lattice.{name}": None for name in names}
         elif self._most_waves < ny:
             cause = f"Only {self._most_waves} waves along y fit in memory. Use a smaller ly"
+            cures = {"lattice.ly": None}
         else:
             cause = f"ny = {ny} allows too few waves along y. Try ny = {2 * ny}"
-        return [
+            cures = {"lattice.ny": 2 * ny}
+        text = (
             f"the tolerance of {self._tolerance:g} is missed at {missed} of {self.target} "
             f"energies: a mode's transmission may be off by {errors[worst]:.1e} at "
             f"{energy_text(self._sheet, self._energies[worst[1]])}. {cause}"
-        ]
+        )
+        return [Finding("tolerance_missed", text, cures)]

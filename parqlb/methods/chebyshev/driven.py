@@ -1,4 +1,4 @@
-"""Scheme `chebyshev` on a sheet that moves. Each sample is an anchor, reached by Magnus steps."""
+"""On a sheet that moves, `chebyshev` takes Magnus steps from each sample to the next."""
 
 import math
 from dataclasses import replace
@@ -11,21 +11,22 @@ from parqlb.methods.chebyshev.magnus import FieldFault, Magnus
 from parqlb.methods.chebyshev.propagator import ChebyshevPropagator
 from parqlb.methods.chebyshev.stepping import Ledger, Stepping
 from parqlb.methods.propagator import Pace, Samples, Task
+from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
 from parqlb.operators.field import SpinorField
-from parqlb.operators.kernels.hamiltonian import stencil_bytes
+from parqlb.operators.hamiltonian import Hamiltonian
+from parqlb.operators.kernels.backend import stencil_bytes
 from parqlb.operators.kernels.moving import MovingHamiltonian
-from parqlb.operators.stencil import Coefficients
 from parqlb.parallel.decomposition import Block
 
-_LONGEST_SPAN = 32
-# The last two are the most that a drive keeps and works out, counted as fields.
+_LONGEST_SPAN = 32  # steps between anchors, which a stop or a snapshot may have to repeat
+# The fields of a step; and the most tables and temporaries of a drive, counted as fields.
 _FIELDS, _OF_A_DRIVE, _OF_A_SURFACE = 8, 4, 14
-_HALVINGS = 30  # in the search for the time at which a sheet fails
+_HALVINGS = 30  # in the search for the time at which a sheet fails, which then has nine digits
 
 
 class _Arrival(NamedTuple):
-    """At `goal`. Sums are this block's, without the cell's area."""
+    """What the steps from `anchor` to `goal` gave. Sums are this block's, without cell areas."""
 
     anchor: int
     goal: float
@@ -37,22 +38,24 @@ class _Arrival(NamedTuple):
 
 
 class DrivenPropagator(ChebyshevPropagator):
-    """The working state is (det g)^(1/4) Ψ, with the g of its time. `ledger` is the anchor's."""
+    """The propagator of a sheet that moves. The working state is (det g)^(1/4) Ψ at its time."""
 
     heeds_signals = False
     bytes_per_probe = 0  # it reads them from the state
-    _hamiltonian: MovingHamiltonian
+    _operator_class = MovingHamiltonian
+    _operator: MovingHamiltonian
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
         self.longest_span = min(self.longest_span, _LONGEST_SPAN)
-        self.has_steps |= self._hamiltonian.has_steps
+        self.has_steps |= self._operator.has_steps
         self.rewind()
 
     @classmethod
     def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
         fields = _FIELDS + (_OF_A_SURFACE if sheet.surface_moves else _OF_A_DRIVE)
-        return stencil_bytes(sheet, block, order, fields, 1)
+        cls.check_terms(sheet)
+        return stencil_bytes(Hamiltonian(Sector(sheet, +1), order), block, fields, 1)
 
     @property
     def sheet(self) -> Sheet:
@@ -60,12 +63,12 @@ class DrivenPropagator(ChebyshevPropagator):
 
     @property
     def peak(self) -> tuple[float, float]:
-        """How far the sheet has come from its start at most, without a unit, and at what time."""
+        """The sheet's largest change since t = 0, without a unit, and the time of that change."""
         return self._magnus.peak
 
     def attach(self, state: SpinorField, initial: SpinorField) -> None:
         self._state, self._initial = state, initial
-        self._magnus = Magnus(self.task, self._hamiltonian, initial)
+        self._magnus = Magnus(self.task, self._operator, initial)
         self._series = self._magnus.series
         self._stepping = Stepping(self.task, self._magnus, initial)
         self.compile_seconds += self._magnus.compile_seconds
@@ -75,7 +78,7 @@ class DrivenPropagator(ChebyshevPropagator):
         self._arrival: _Arrival | None = None
 
     def rewind(self) -> None:
-        self.ledger = Ledger(has_steps=float(self._hamiltonian.drives[0].averages_start))
+        self.ledger = Ledger(has_steps=float(self._operator.drives[0].averages_start))
         self._shown, self._arrival = self.task.sheet.at(0), None
 
     def prepare(self, position: float, end: float) -> None:
@@ -89,7 +92,7 @@ class DrivenPropagator(ChebyshevPropagator):
     def advance(
         self, state: SpinorField, initial: SpinorField, step: int, steps: int, sample_every: int
     ) -> Samples:
-        """At most to the next anchor."""
+        """Advance as any propagator does, but no further than to the next anchor."""
         end, absorbed = step + steps, np.zeros((2, 4))
         self.prepare(step, end)
         arrival, is_anchor = self._arrival, end == self._pace.anchors_around(step)[1]
@@ -121,10 +124,6 @@ class DrivenPropagator(ChebyshevPropagator):
             self._reach(anchor, position)
         return self._stepping.result
 
-    def _make_hamiltonian(self, coefficients: Coefficients) -> MovingHamiltonian:
-        task = self.task
-        return MovingHamiltonian(coefficients, task.order, task.block, self._own_probes)
-
     def _show(self, position: float) -> None:
         self._shown = self.task.sheet.at(self._time(position))
 
@@ -141,6 +140,7 @@ class DrivenPropagator(ChebyshevPropagator):
         )
 
     def _reach(self, anchor: int, goal: float, may_stop: bool = False) -> None:
+        """Step from an anchor to `goal`, with half of the damping before and half after."""
         stepping, source, ledger = self._stepping, self._state, replace(self.ledger)
         stepping.pace, stepping.may_stop, self._arrival = self._pace, may_stop, None
         half, absorbed = (goal - anchor) * self._pace.dt / 2, np.zeros(4)
@@ -162,7 +162,7 @@ class DrivenPropagator(ChebyshevPropagator):
         self._arrival = _Arrival(anchor, goal, ledger, absorbed, *sums, short_waves)
 
     def _dead_end(self, anchor: int, fault: FieldFault) -> DeadEndError:
-        """With the time at which the sheet begins to fail, and not that at which it was tried."""
+        """Return the error for a sheet that fails, with the time at which it first does so."""
         units, sound = self.task.sheet.units, self._time(anchor)
         for _ in range(_HALVINGS):
             try:

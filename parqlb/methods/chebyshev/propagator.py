@@ -1,29 +1,26 @@
-"""Scheme `chebyshev` on one block: one series spans many steps, and its terms give their samples.
+"""The scheme `chebyshev` sums exp(−iHt) Ψ as a series, whose terms also give the samples.
 
-The field that is checkpointed moves only from anchor to anchor, and these are fixed steps. The
-state at any other time is a series from the last anchor, made when it is asked for. So its bits do
-not depend on where a run stops, saves or is looked at.
-
-The absorbing layers, as a damping before and after each series.
+One series spans many steps, and absorbing layers damp the state before and after it. The field that
+is checkpointed moves only between fixed steps, the anchors. The state at any other time is a series
+from the last anchor. So its bits do not depend on where a run stops, saves or is looked at.
 """
 
 import math
 from collections.abc import Sequence
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from parqlb.methods.expansion import expand, exponential, in_time, terms_for
 from parqlb.methods.propagator import ContinuousPropagator, Pace, Samples, Task
-from parqlb.model.cells import CellFields
 from parqlb.model.fields import complex_product
+from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
 from parqlb.operators.field import Layout, SpinorField
-from parqlb.operators.kernels.hamiltonian import Hamiltonian, stencil_bytes, stencil_layout
+from parqlb.operators.hamiltonian import Extremes, Hamiltonian
+from parqlb.operators.kernels.backend import KernelOperator, stencil_bytes, stencil_layout
 from parqlb.operators.kernels.job import MEASURE_EVERY
 from parqlb.operators.kernels.series import Series
-from parqlb.operators.stencil import Coefficients, Extremes, extremes
 from parqlb.parallel.decomposition import Block
 
 # Radians that a series spans. It has a quarter more terms than that; a longer one would waste
@@ -44,43 +41,49 @@ class _Running(NamedTuple):
 
 
 class ChebyshevPropagator(ContinuousPropagator):
-    """The working state is (det g)^(1/4) Ψ."""
+    """The propagator of a sheet that stands still. Its working state is (det g)^(1/4) Ψ."""
 
     batch = 8
     is_unitary = True
+    _operator_class: type[KernelOperator] = KernelOperator
     # Two complex moments for each term, of which `in_time` holds about six copies at once.
     bytes_per_probe = 6 * 32 * terms_for(_PHASE)
 
     def __init__(self, task: Task) -> None:
         self.task, self.order, self.halo = task, task.order, task.order // 2
-        layout, lattice = self.layout, task.sheet.lattice
-        cells, self.has_steps = task.cell_fields(0.0, *map(layout.global_sites, (0, 1)))
-        self._own_probes = task.own_probes()
-        self._hamiltonian = self._make_hamiltonian(Coefficients(cells, task.valley))
-        self.compile_seconds = self._hamiltonian.compile_seconds
-        self.cells_per_step = task.dt * self._hamiltonian.crossing_rate
+        lattice, sector = task.sheet.lattice, Sector(task.sheet, task.valley)
+        hamiltonian = Hamiltonian(sector, task.order).on_block(task.block)
+        self.has_steps, self._own_probes = hamiltonian.averaged is not None, task.own_probes()
+        self._operator = self._operator_class(hamiltonian, task.block, self._own_probes)
+        self.compile_seconds = self._operator.compile_seconds
+        self.cells_per_step = task.dt * self._operator.crossing_rate
         self._area, self._layers = lattice.cell_area, Layers(task)
         places = ((lattice.x(i), lattice.y(j)) for i, j in task.probes)
         self._probe_weights = np.array([task.sheet.amplitude_weight(*at).item() for at in places])
-        self.longest_span = max(1, round(_PHASE / (task.dt * self._hamiltonian.radius)))
+        self.longest_span = max(1, round(_PHASE / (task.dt * self._operator.radius)))
         if self._layers.peak:  # a damping that comes in larger pulses would reflect
             self.longest_span = max(
                 1, min(self.longest_span, int(1 / (task.dt * self._layers.peak)))
             )
         self.set_pace(Pace(task.dt, 1, 1))
 
+    @staticmethod
+    def check_terms(sheet: Sheet) -> None:
+        Sector(sheet, +1).require_one_cone("an evolution")
+
     @classmethod
     def time_step(
         cls, sheet: Sheet, block: Block, valleys: Sequence[int], order: int, courant: float
     ) -> float:
-        """Its largest is a round time, so short that samples fold no energy onto another."""
-        signs = valleys if sheet.lattice.ny == 1 else valleys[:1]  # only a column's bound has 𝒜
-        each = product(
-            (Coefficients(CellFields(sheet), sign) for sign in signs), block.sites_by_slab()
-        )
+        """Return a round time, so short that the samples fold no energy onto another."""
+        cls.check_terms(sheet)
+        # The valleys have the same bounds, unless 𝒜 or a term acts on their sites differently.
+        signs = valleys if sheet.lattice.ny == 1 or sheet.further_terms else valleys[:1]
+        hamiltonians = [Hamiltonian(Sector(sheet, sign), order) for sign in signs]
         with block.world.together():
-            found = [extremes(of.roots(*sites), of.local(*sites)) for of, sites in each]
-        _, radius = Extremes(*block.world.maxima(np.max(found, axis=0))).spectrum(sheet, order)
+            found = [h.extremes(*sites) for h in hamiltonians for sites in block.sites_by_slab()]
+        extremes = Extremes(*block.world.maxima(np.max(found, axis=0)))
+        radius = extremes.bounds(sheet.lattice, order).radius
         longest = math.pi / radius * sheet.units.time_scale
         decade = math.floor(math.log10(longest))
         rounded = max(dt for digits in _ROUND if (dt := float(f"{digits}e{decade}")) <= longest)
@@ -88,7 +91,8 @@ class ChebyshevPropagator(ContinuousPropagator):
 
     @classmethod
     def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
-        return stencil_bytes(sheet, block, order, _FIELDS, 1)
+        cls.check_terms(sheet)
+        return stencil_bytes(Hamiltonian(Sector(sheet, +1), order), block, _FIELDS, 1)
 
     @property
     def layout(self) -> Layout:
@@ -102,7 +106,7 @@ class ChebyshevPropagator(ContinuousPropagator):
 
     def attach(self, state: SpinorField, initial: SpinorField) -> None:
         self._state, self._initial = state, initial
-        self._series = Series(self._hamiltonian, initial, len(self.task.probes))
+        self._series = Series(self._operator, initial, len(self.task.probes))
 
     def set_pace(self, pace: Pace) -> None:
         self._pace = pace
@@ -151,7 +155,7 @@ class ChebyshevPropagator(ContinuousPropagator):
     def filtered_short_waves(
         self, position: float, centre: float, widths: Sequence[float]
     ) -> np.ndarray:
-        series, hamiltonian = self._series, self._hamiltonian
+        series, hamiltonian = self._series, self._operator
         found = np.zeros((2, len(widths)))
         for means, start in zip(found, (self.present(position), self._initial), strict=True):
             done = 0.0  # 1 / width² of the filters so far, which multiply
@@ -170,28 +174,27 @@ class ChebyshevPropagator(ContinuousPropagator):
         self._running = None
         return self._area * found
 
-    def _make_hamiltonian(self, coefficients: Coefficients) -> Hamiltonian:
-        return Hamiltonian(coefficients, self.task.order, self.task.block, self._own_probes)
-
     @property
     def _phase(self) -> float:
-        """Of one step."""
-        return self._hamiltonian.radius * self._pace.dt
+        """The angle by which one step turns a state at the edge of the spectrum."""
+        return self._operator.radius * self._pace.dt
 
     def _least_terms(self, anchor: int) -> int:
-        """A smooth start gains short waves within a few steps, which a later term must show."""
+        """Return how many terms it takes to measure the short waves that a smooth state gains."""
         return MEASURE_EVERY + 2 if anchor * self._phase < MEASURE_EVERY else 0
 
     def _begin(self, anchor: int, goal: float) -> _Running:
+        """Begin the series from an anchor to `goal`, after the first half of the damping."""
         time = (goal - anchor) * self._pace.dt
-        turn = np.exp(-1j * self._hamiltonian.centre * time)
-        weights = turn * exponential(self._hamiltonian.radius * time)
+        turn = np.exp(-1j * self._operator.centre * time)
+        weights = turn * exponential(self._operator.radius * time)
         spare = np.zeros(max(0, self._least_terms(anchor) - len(weights)))
         self._series.begin(self._state, np.append(weights, spare))
         self._running = _Running(anchor, goal, self._layers.damp(self._series.first, time / 2))
         return self._running
 
     def _complete(self) -> _Running:
+        """Finish the running series, and apply the second half of the damping."""
         running, total = self._running, self._series.total
         assert running is not None
         if running.norm is None:
@@ -204,7 +207,7 @@ class ChebyshevPropagator(ContinuousPropagator):
         return running
 
     def _samples(self, steps: range, running: _Running, absorbed: np.ndarray) -> Samples:
-        """At these steps from the anchor. The norm is measured only where a series ends."""
+        """Return the samples at these steps from the anchor, with the norm last measured."""
         count, probes = len(steps), len(self.task.probes)
         if self._layers.peak:  # each sample is then an anchor, and comes after a damping
             values = np.zeros((1, 1 + 2 * probes), complex)
@@ -212,7 +215,7 @@ class ChebyshevPropagator(ContinuousPropagator):
             numbers, rows, columns = self._own_probes.T
             values[0, 1:].reshape(-1, 2)[numbers] = self._state.at(rows, columns)
         else:
-            turns = np.exp(-1j * self._hamiltonian.centre * self._pace.dt * np.array(steps))
+            turns = np.exp(-1j * self._operator.centre * self._pace.dt * np.array(steps))
             values = turns[:, None] * in_time(self._series.moments, self._phase, steps)
         if (norm := running.norm) is None:
             norm = self._norm = self._norm or self._state.squares(0, slice(None))
@@ -252,7 +255,7 @@ class _Layer(NamedTuple):
 
 
 class Layers:
-    """Those parts of them that lie on this block. `peak` is the largest rate on the whole sheet."""
+    """The absorbing layers on this block. `peak` is the largest rate on the whole sheet."""
 
     def __init__(self, task: Task) -> None:
         sheet, block, lattice = task.sheet, task.block, task.sheet.lattice

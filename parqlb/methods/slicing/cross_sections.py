@@ -3,8 +3,10 @@
 With w_x = v_xx + iτ v_xy, w_y = v_xy + iτ v_yy and χ = (√w_x ψ_A, √w_x* ψ_B), Hψ = Eψ of
 Debus et al., eq. (6), is p_x χ = K χ, and the current along x is χ† σx χ:
 
-    K_AA = K_BB† = 𝒜_x + q 𝒜_y − ½ {q, p_y}        q = w_y / w_x
-    K_AB = (E − U + M) / |w_x|                     K_BA = (E − U − M) / |w_x|
+    K_AA = K_BB† = 𝒜_x + q 𝒜_y − L / w_x − ½ {q, p_y}        q = w_y / w_x
+    K_AB = (E − U + M) / |w_x|        K_BA = (E − U − M) / |w_x|
+
+L is any on-site term below the diagonal of H.
 """
 
 import math
@@ -14,25 +16,27 @@ from functools import cached_property
 
 import numpy as np
 
-from parqlb.model.fields import ZERO
+from parqlb.model.fields import ZERO, is_zero
+from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
 
-#: The coefficients, along a first axis: q, 𝒜_x + q 𝒜_y, 1/|w_x|, and (U ∓ M)/|w_x|.
+#: The coefficients, along a first axis: q, 𝒜_x + q 𝒜_y − L / w_x, 1/|w_x|, and (U ∓ M)/|w_x|.
 TILT, GAUGE, SLOWNESS, LOWER_EDGE, UPPER_EDGE = range(5)
-_BATCH = 2**16  # points in one call of the fields
-_SMALLEST_STEP = 1e-7  # times the width, in radians
+_BATCH = 2**16  # points in one call of the fields, which keeps their temporaries to a few MB
+_SMALLEST_STEP = 1e-7  # times the width, in radians; far below any tolerance
 _SECTIONS, _ROUNDS = 16, 4  # of the search for a step, which ends within 1e-5 of a sample's width
 # One of the first sections holds this share of a step, and this many times what a typical one does.
 _STEEP, _UNEVEN = 0.3, 10
-_STEPS_AT_ONCE = 12
-_FINE_CELLS = 8192
+_STEPS_AT_ONCE = 12  # few, since the work goes with the square of their number
+_FINE_CELLS = 8192  # along x; slopes are then taken over 1/32 of such a cell, or 4e-6 of the box
 
 
 @dataclass(frozen=True)
 class CrossSections:
-    """Of one valley, in internal units, on `count` even points along y; a single one is y = 0.
+    """The coefficients of one valley in internal units, on `count` even points along y.
 
-    The points lie `shift` of their spacing from the seam.
+    A single point is y = 0. Several lie `shift` of their spacing from the seam: the golden section,
+    so that no step is likely to lie on one.
     """
 
     sheet: Sheet
@@ -47,7 +51,7 @@ class CrossSections:
         return ((np.arange(self.count) + self.shift) / self.count - 0.5)[None] * self._width
 
     def at(self, x: np.ndarray) -> np.ndarray:
-        """Of shape (5, x, y). Where a line crosses a step, the values are its Fourier series'."""
+        """Return the coefficients as (5, x, y). A line across a step gets its Fourier series."""
         x = x.reshape(-1, 1)
         values = np.empty((5, x.size, self.count), complex)
         for place, each in zip(values, self._coefficients(x, self.y), strict=True):
@@ -57,12 +61,12 @@ class CrossSections:
         return values
 
     def slabs(self, rows: int) -> Iterator[slice]:
-        """So many rows, in parts that `at` takes with little memory."""
+        """Cut so many rows into parts that `at` takes with little memory."""
         height = max(8, _BATCH // self.count)
         return (slice(start, min(start + height, rows)) for start in range(0, rows, height))
 
     def harmonics(self, values: np.ndarray, band: int) -> np.ndarray:
-        """The last axis as the amplitudes of exp(2πi n y / ly), for n from −band to band."""
+        """Return the last axis as the amplitudes of exp(2πi n y / ly), for n from −band to band."""
         n = np.arange(-band, band + 1)
         phases = np.exp(-2j * math.pi * n * self.y[0, 0] / self._width)
         return np.fft.fft(values)[..., n] * (phases / self.count)
@@ -73,24 +77,27 @@ class CrossSections:
 
     @cached_property
     def _fine_sheet(self) -> Sheet:
-        """Slopes are differences over a part of a cell, which would round off a kink."""
+        """The sheet on a fine grid, since slopes over a coarse cell would round off a kink."""
         sheet, lattice = self.sheet, self.sheet.lattice
         if sheet.displacement.field is not None:  # its strain is worked out on the lattice
             return sheet
         return replace(sheet, lattice=replace(lattice, nx=max(lattice.nx, _FINE_CELLS)))
 
     def _coefficients(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
-        sheet = self._fine_sheet
-        vxx, vxy, vyy = sheet.velocity(x, y)
+        """Return the five coefficients at these points, in their broadcast shapes."""
+        sheet, sector = self._fine_sheet, Sector(self._fine_sheet, self.valley)
         along_x, along_y = sheet.vector_potential(x, y, self.valley)
-        energy, mass = sheet.energy_term(x, y, checked=False), sheet.mass_term(x, y, checked=False)
-        speed = vxx + 1j * self.valley * vxy
-        tilt, slowness = (vxy + 1j * self.valley * vyy) / speed, 1 / np.abs(speed)
-        edges = (energy - mass) * slowness, (energy + mass) * slowness
-        return [tilt, along_x + tilt * along_y, slowness, *edges]
+        w_x, w_y = sector.complex_velocities(sheet.velocity(x, y))
+        energy, mass, (real, imaginary) = sector.local(x, y, checked=False)
+        tilt, inverse_speed = w_y / w_x, 1 / np.abs(w_x)
+        gauge = along_x + tilt * along_y
+        if not is_zero(lower := real + 1j * imaginary):
+            gauge = gauge - lower / w_x
+        edges = (energy - mass) * inverse_speed, (energy + mass) * inverse_speed
+        return [tilt, gauge, inverse_speed, *edges]
 
     def _place_steps(self, x: np.ndarray, values: np.ndarray) -> None:
-        """Samples put a step midway between two of them. This swaps in the exact sawtooth."""
+        """Move each step from midway between two samples to its true place, as a sawtooth."""
         used = np.flatnonzero((values != values[..., :1]).any(axis=(1, 2)))
         rises = np.roll(values[used], -1, 2) - values[used]
         jumps = rises - (np.roll(rises, 1, 2) + np.roll(rises, -1, 2)) / 2
@@ -120,7 +127,7 @@ class CrossSections:
     def _steps_within(
         self, x: np.ndarray, cells: np.ndarray, used: np.ndarray, scales: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """At each x, the step after a sample: its place, its size, and the area over the chord.
+        """Return the step after a sample at each x: its place, size and area over the chord.
 
         Lengths are in samples. Where the rise turns out to be smooth, size and area are 0.
         """

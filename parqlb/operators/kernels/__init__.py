@@ -1,1 +1,1 @@
-"""The Hamiltonian of high order on the ranks' blocks: its tables and its kernel."""
+"""The compiled products with the Hamiltonian of one Dirac cone, on the ranks' blocks."""

@@ -8,7 +8,8 @@ import numpy as np
 from parqlb.model.drives.drive import Change, Drive, largest, steps_at_start
 from parqlb.model.fields import ONE, ZERO, Vector, complex_product, is_zero, plus, polar
 from parqlb.operators.field import Layout
-from parqlb.operators.kernels.hamiltonian import Hamiltonian
+from parqlb.operators.hamiltonian import Hamiltonian
+from parqlb.operators.kernels.backend import KernelOperator
 from parqlb.operators.kernels.tables import (
     Built,
     Filling,
@@ -19,33 +20,30 @@ from parqlb.operators.kernels.tables import (
     padded_slabs,
     zeros_like,
 )
-from parqlb.operators.stencil import Coefficients, Extremes, extremes
 from parqlb.parallel.decomposition import Block
 
 Changes = Sequence[Change]  # one for each slab
 
-_SLOWEST = 1e-12  # a mean that reaches beyond its times may have a speed below zero
-# Sites of a column whose products cost next to nothing. It gets every table on every site, so
-# that one compiled kernel serves all its drives.
+_SLOWEST = 1e-12  # a floor on the speed, which Magnus's negative weights may take below zero
+# With ny = 1 and up to so many sites, products cost next to nothing. Such a grid gets every table
+# on every site, so that one compiled kernel serves all its drives.
 _SHORT_COLUMN = 4096
-_RADII = 64  # in an octave; with few of them, a series' weights can be used again
+_RADII = 64  # in an octave, which wastes about 1%; with so few, a series' weights can be used again
 
 
-class MovingHamiltonian(Hamiltonian):
-    """It is that of t = 0, until it is given a change to `take`. Its `centre` stays."""
+class MovingHamiltonian(KernelOperator):
+    """The operator of t = 0, until it is given a change to `take`. Its `centre` stays fixed."""
 
-    def __init__(
-        self, coefficients: Coefficients, order: int, block: Block, probes: np.ndarray
-    ) -> None:
-        self._sheet, self._order, self._world = coefficients.cells.sheet, order, block.world
-        super().__init__(coefficients, order, block, probes)
+    def __init__(self, hamiltonian: Hamiltonian, block: Block, probes: np.ndarray) -> None:
+        self._sheet, self._order, self._world = hamiltonian.sheet, hamiltonian.order, block.world
+        super().__init__(hamiltonian, block, probes)
 
     def changes(self, time: float) -> list[Change]:
-        """At a time in the deck's units. Not collective, so it may fail on one rank alone."""
+        """Return what H has gained by a time in the deck's units. It may fail on one rank alone."""
         return [drive.change(time) for drive in self.drives]
 
     def take(self, changes: Changes) -> None:
-        """Collective."""
+        """Become the H of t = 0 plus these changes, with a new radius. The call is collective."""
         has_grown = self._write(changes)
         if self._surface_moves:
             speeds = [max(_modulus(c, axis).max() for c in changes) for axis in (0, 1)]
@@ -64,27 +62,29 @@ class MovingHamiltonian(Hamiltonian):
         radius = self._bound
         if self._surface_moves:
             moved = self._start._replace(speed_x=speeds[0], speed_y=speeds[1])
-            radius = moved.spectrum(self._sheet, self._order)[1]
+            radius = moved.bounds(self._sheet.lattice, self._order).radius
         fraction, exponent = np.frexp(radius + diagonal + np.sqrt(real**2 + imaginary**2))
         rounded = np.ldexp(np.ceil(2 * _RADII * fraction) / (2 * _RADII), exponent)
         self.radius = self._world.broadcast(float(rounded))
 
     def local_tables(self, changes: Changes) -> tuple[Table, Table]:
-        """The diagonal and the lower term of these alone, until the next call."""
+        """Return the on-site tables of the changes alone. They hold until the next call."""
         if self._has_potentials:
             self._kick[0].put([(c.energy + c.mass, c.energy - c.mass) for c in changes])
         if self._has_lower:
             self._kick[1].put([d.lower(c) for d, c in zip(self.drives, changes, strict=True)])
         return self._kick[0].table, self._kick[1].table
 
-    def _build(self, coefficients: Coefficients, order: int) -> Built:
-        layout, sheet = self.layout, self._sheet
-        self._built = built = build_tables(coefficients, order, layout)
-        self._valley, self._surface_moves = coefficients.valley, sheet.surface_moves
+    def _build(self, centre: float | None) -> Built:
+        """Build the tables of t = 0, and give those that will move the shapes that they need."""
+        layout, sheet, hamiltonian = self.layout, self._sheet, self.hamiltonian
+        self._built = built = build_tables(hamiltonian, layout, centre)
+        self._start, centre = built.extremes, built.bounds.centre
+        self._valley, self._surface_moves = hamiltonian.sector.valley, sheet.surface_moves
         slabs, (rows, columns) = padded_slabs(layout), map(layout.global_sites, (0, 1))
         self._turns: list[list[np.ndarray]] = []  # e^(−iΦ), by axis and slab
-        for axis in coefficients.axes if self._surface_moves else ():
-            angles = link_angles(coefficients, axis, layout)
+        for axis in hamiltonian.axes if self._surface_moves else ():
+            angles = link_angles(hamiltonian, axis, layout)
             self._turns.append([ONE + 0j if is_zero(a) else polar(-a) for a in angles])
         with self._world.together():
             here = steps_at_start(sheet, (rows, columns))
@@ -92,14 +92,11 @@ class MovingHamiltonian(Hamiltonian):
         self.has_steps, self.moving_keys = any(steps), sheet.moving_keys
         with self._world.together():
             self.drives = [Drive(sheet, self._valley, (rows[s], columns), steps) for s in slabs]
-            self._locals = [coefficients.local(rows[slab], columns) for slab in slabs]
-            roots = (coefficients.roots(rows[slab], columns) for slab in slabs)
-            found = list(map(extremes, roots, self._locals))
+            self._locals = [hamiltonian.local(rows[slab], columns) for slab in slabs]
             changes = self.changes(0.0)
             # Light needs a table of the velocity's shape, which a change of 0 would not show.
             lit = [d.lower(Change(along_x=ONE, along_y=ONE)) for d in self.drives]
-        self._start = Extremes(*self._world.maxima(np.max(found, axis=0)))
-        self._depth = self._world.max(max(largest(at.energy - built.centre) for at in self._locals))
+        self._depth = self._world.max(max(largest(at.energy - centre) for at in self._locals))
         self.top_speed = max(self._start[:2])
         names = {key.partition(".")[2] for key in sheet.moving_keys}
         self._has_potentials = bool(names & {"potential", "scalar_potential"})
@@ -107,7 +104,7 @@ class MovingHamiltonian(Hamiltonian):
         self._diagonal, self._lower, *self._kick = (_Growing(layout, slabs) for _ in range(4))
         self._factors = [(_Growing(layout, slabs), _Growing(layout, slabs)) for _ in self._turns]
         if sheet.lattice.ny == 1 and sheet.lattice.nx <= _SHORT_COLUMN:
-            self._fill_all(coefficients)
+            self._fill_all(hamiltonian)
         if self._has_lower:
             for table in (self._lower, self._kick[1]):
                 table.put(lit)
@@ -116,17 +113,17 @@ class MovingHamiltonian(Hamiltonian):
         self._built = built._replace(of_h=of_h, of_wilson=of_wilson)
         return self._built
 
-    def _fill_all(self, coefficients: Coefficients) -> None:
-        """Of a column, which is one slab. What stands still is written now, once."""
+    def _fill_all(self, hamiltonian: Hamiltonian) -> None:
+        """Give a short grid with ny = 1 every table, and write now what stands still."""
         sites = self.layout.global_sites(0), self.layout.global_sites(1)
         zeros, start = np.zeros((len(sites[0]), 1)), self._locals[0]
-        energy, (real, imaginary) = zeros + (start.energy - self._built.centre), start.lower
+        energy, (real, imaginary) = zeros + (start.energy - self._built.bounds.centre), start.lower
         self._diagonal.put([(energy + start.mass, energy - start.mass)])
         self._lower.put([(zeros + real, imaginary)])
         for table in self._kick:
             table.put([(zeros, zeros)])
-        (size, angle), _ = coefficients.roots(*sites)
-        (phase,) = link_angles(coefficients, 0, self.layout)
+        (size, angle), _ = hamiltonian.roots(*sites)
+        (phase,) = link_angles(hamiltonian, 0, self.layout)
         self._factors = [
             (_Growing(self.layout, [slice(None)]), _Growing(self.layout, [slice(None)]))
         ]
@@ -135,8 +132,8 @@ class MovingHamiltonian(Hamiltonian):
             table.put([(factor.real, factor.imag)])
 
     def _write(self, changes: Changes) -> bool:
-        """Whether a table has become another array."""
-        centre, starts = self._built.centre, self._locals
+        """Write the tables that move, and tell whether any has become another array."""
+        centre, starts = self._built.bounds.centre, self._locals
         if self._has_potentials:
             pairs = zip(changes, starts, strict=True)
             sums = ((c.energy + (at.energy - centre), c.mass + at.mass) for c, at in pairs)
@@ -157,7 +154,7 @@ class MovingHamiltonian(Hamiltonian):
         return sum(table.has_grown() for table in tables) > 0
 
     def _tables(self) -> tuple[Tables, Tables]:
-        """Of H and of its Wilson term: those of the start, but for what moves."""
+        """Return the tables of H and of W: those of t = 0, but for the ones that move."""
 
         def with_factors(tables: Tables) -> Tables:
             for axis, (up, down) in enumerate(self._factors):
@@ -179,7 +176,7 @@ class MovingHamiltonian(Hamiltonian):
         return of_h, of_wilson
 
     def _root(self, change: Change, axis: int) -> Vector:
-        """Re and Im of the root that `Coefficients.roots` gives as a modulus and an angle."""
+        """Return Re and Im of the root that `Hamiltonian.roots` gives as a modulus and an angle."""
         along = np.maximum((change.vxx, change.vyy)[axis], _SLOWEST)
         if is_zero(change.vxy):
             return np.sqrt(along), ZERO
@@ -199,7 +196,7 @@ class _Growing:
         return self._filling.table
 
     def put(self, pairs: Sequence[Vector]) -> None:
-        """One for each slab."""
+        """Write a pair of values for each slab."""
         shapes = [part.shape for pair in pairs for part in pair]
         shape = [min(2, max(along)) for along in zip(*shapes, strict=True)]
         if shape[0] > self._shape[0] or shape[1] > self._shape[1]:
@@ -209,7 +206,7 @@ class _Growing:
             self._filling.put(slab, *pair)
 
     def has_grown(self) -> bool:
-        """Since the last call."""
+        """Tell whether the table has become another array since the last call."""
         is_new, self._is_new = self._is_new, False
         return is_new
 

@@ -13,7 +13,8 @@ import numpy as np
 from parqlb.compiler.alignment import aligned_zeros
 from parqlb.model.fields import ZERO, is_zero, plus
 from parqlb.operators.field import Layout
-from parqlb.operators.stencil import Coefficients, Extremes, extremes, taps
+from parqlb.operators.hamiltonian import Bounds, Extremes, Hamiltonian
+from parqlb.operators.stencil import taps
 from parqlb.parallel.decomposition import SLAB_SITES
 
 Table = np.ndarray | None  # in one of the shapes of compiler/tables.py
@@ -22,7 +23,7 @@ _TURN = 2.0**64
 
 
 class Axis(NamedTuple):
-    """σx Π + σz W along x, or τ σy Π + σz W along y, as one real convolution for each plane.
+    """The term σx Π + σz W along x, or τ σy Π + σz W along y, as one real convolution a plane.
 
     Let D = iΠ, and d' = −i d along x; or D = −iτΠ and d' = d along y. The operator then takes
     (u, d') to (A + B, A − B), with A = ½ (W − D)(u − d') and B = ½ (W + D)(u + d').
@@ -36,19 +37,21 @@ class Axis(NamedTuple):
 
 
 class Tables(NamedTuple):
+    """All coefficients of one cone on a block, as the kernel reads them."""
+
     across: Axis | None  # from row to row of the padded arrays
     along: Axis  # within a row
     diagonal: np.ndarray  # U + M and U − M, less the centre of the spectrum
     lower: Table  # the local term below the diagonal
 
     def on_every_site(self) -> list[np.ndarray]:
-        """Those that vary along both axes."""
+        """Return the tables that vary along both axes."""
         factors = (table for axis in self[:2] if axis for table in (axis.up, axis.down))
         tables = (table for table in (*factors, *self[2:]) if table is not None)
         return [table for table in tables if table.ndim == 3 and table.strides[0]]
 
     def commutator(self, axis: int, cell: float, zero: "Tables") -> "Tables":
-        """[H, x] or [H, y]: each tap along that axis times its distance. No local term is left."""
+        """Return [H, x] or [H, y], in which each tap along the axis is times its distance."""
 
         def changed(term: Axis) -> Axis:
             reach, step = len(term.taps) // 2, cell * (bool(term.turns) == (axis == 0))
@@ -59,81 +62,77 @@ class Tables(NamedTuple):
 
 
 class Built(NamedTuple):
+    """The tables of a Hamiltonian, and what was found while they were filled."""
+
     of_h: Tables
     of_wilson: Tables  # σz W alone
-    centre: float
-    radius: float
-    likely_radius: float
+    bounds: Bounds
+    extremes: Extremes
     crossing_rate: float  # the most cells that a wave crosses in unit time
 
 
-def build_tables(coefficients: Coefficients, order: int, layout: Layout) -> Built:
-    """Evaluate them on a block and its ghosts, a slab at a time. Collective."""
-    world, sheet = layout.block.world, coefficients.cells.sheet
+def build_tables(hamiltonian: Hamiltonian, layout: Layout, centre: float | None = None) -> Built:
+    """Evaluate H − `centre` on a block and its ghosts, a slab at a time. This is collective."""
+    world, sheet = layout.block.world, hamiltonian.sheet
     rows, columns = layout.global_sites(0), layout.global_sites(1)
     slabs = padded_slabs(layout)
-    phases = [_summed_links(coefficients, axis, layout, slabs) for axis in coefficients.axes]
+    phases = [_summed_links(hamiltonian, axis, layout, slabs) for axis in hamiltonian.axes]
     factors = [(Filling(layout), Filling(layout)) for _ in phases]
     diagonal, lower, found = Filling(layout), Filling(layout), []
     with world.together():
         for slab in slabs:
-            roots = coefficients.roots(rows[slab], columns)
+            roots = hamiltonian.roots(rows[slab], columns)
             for turns, (up, down), (size, angle) in zip(phases, factors, roots, strict=False):
                 phase = _radians(turns, slab)
                 if not (is_zero(phase) and is_zero(angle) and is_zero(size - 1)):
                     up.put_polar(slab, size, plus(-phase, angle))
                 if not is_zero(angle):
                     down.put_polar(slab, size, plus(-phase, -angle))
-            local = coefficients.local(rows[slab], columns)
+            local = hamiltonian.local(rows[slab], columns)
             diagonal.put(slab, local.energy + local.mass, local.energy - local.mass)
             if not all(map(is_zero, local.lower)):
                 lower.put(slab, *local.lower)
-            found.append(extremes(roots, local))
-    is_plain = all(up.table is None for up, _ in factors)
-    bounds = Extremes(*world.maxima(np.max(found, axis=0)))
-    # The number of terms follows from these, and another processor may round them otherwise.
-    centre, radius = world.broadcast(bounds.spectrum(sheet, order, is_plain))
-    likely_radius = world.broadcast(bounds.spectrum(sheet, order, is_plain=True)[1])
+            found.append(Extremes.of(roots, local))
+    is_flat, order = all(up.table is None for up, _ in factors), hamiltonian.order
+    extremes = Extremes(*world.maxima(np.max(found, axis=0)))
+    # The number of terms follows from the bounds, and another processor may round them otherwise.
+    bounds = world.broadcast(extremes.bounds(sheet.lattice, order, is_flat).about(centre))
     assert diagonal.stored is not None and diagonal.table is not None
-    diagonal.stored -= centre
+    diagonal.stored -= bounds.centre
 
     def tables(has_momentum: bool, *local: Table) -> Tables:
         axes: list[Any] = [None, None]
         for axis, (up, down) in enumerate(factors):
-            sign, cell = ((1, sheet.lattice.dx), (-coefficients.valley, sheet.lattice.dy))[axis]
+            sign, cell = ((1, sheet.lattice.dx), (-hamiltonian.sector.valley, sheet.lattice.dy))[
+                axis
+            ]
             of_down = up.table if down.table is None else down.table
             weights = _taps(order, sign * has_momentum, cell)
             axes[axis] = Axis(weights, axis == 0 or None, up.table, of_down)
         return Tables(*(axes[axis] for axis in layout.axes), *local)
 
     of_h = tables(True, diagonal.table, lower.table)
-    return Built(
-        of_h,
-        tables(False, zeros_like(diagonal.table), zeros_like(lower.table)),
-        centre,
-        radius,
-        likely_radius,
-        max(bounds.rates(sheet)),
-    )
+    of_wilson = tables(False, zeros_like(diagonal.table), zeros_like(lower.table))
+    return Built(of_h, of_wilson, bounds, extremes, max(extremes.rates(sheet.lattice)))
 
 
 def padded_slabs(layout: Layout) -> list[slice]:
-    """Of x, with the ghosts. None has one row, which would not show whether a field varies."""
+    """Cut x, with its ghosts, into slabs of two rows or more, which show if a field varies."""
     rows, columns = (len(layout.global_sites(axis)) for axis in (0, 1))
     height = max(2, SLAB_SITES // columns)
     starts = (min(start, rows - 2) for start in range(0, rows, height))
     return [slice(start, start + height) for start in starts]
 
 
-def link_angles(coefficients: Coefficients, axis: int, layout: Layout) -> list[np.ndarray]:
-    """Φ on each of the `padded_slabs`. Collective."""
+def link_angles(hamiltonian: Hamiltonian, axis: int, layout: Layout) -> list[np.ndarray]:
+    """Return Φ on each of the `padded_slabs`. The call is collective."""
     slabs = padded_slabs(layout)
-    turns = _summed_links(coefficients, axis, layout, slabs)
+    turns = _summed_links(hamiltonian, axis, layout, slabs)
     return [_radians(turns, slab) for slab in slabs]
 
 
 def zeros_like(table: Table) -> Table:
-    """A table of the same type."""
+    """Return a table of zeros that has the same type, and so needs no other kernel."""
     return None if table is None else np.broadcast_to(aligned_zeros(table.shape[1:]), table.shape)
 
 
@@ -145,14 +144,14 @@ def _taps(order: int, sign: int, cell: float) -> tuple[float, ...]:
     return tuple(tap / (2 * cell) for tap in (*behind[::-1], centre, *ahead))
 
 
-def table_bytes_per_site(coefficients: Coefficients) -> int:
-    """From the shapes that the coefficients have on 2 × 2 sites."""
-    lattice = coefficients.cells.sheet.lattice
+def table_bytes_per_site(hamiltonian: Hamiltonian) -> int:
+    """Return the tables' memory for each site, from the coefficients' shapes on 2 × 2 sites."""
+    lattice = hamiltonian.sheet.lattice
     sites = np.arange(2), np.arange(min(2, lattice.ny))
-    roots, local = coefficients.roots(*sites), coefficients.local(*sites)
+    roots, local = hamiltonian.roots(*sites), hamiltonian.local(*sites)
     tables: list[tuple[np.ndarray, ...]] = [(local.energy, local.mass), local.lower]
-    for axis in coefficients.axes:
-        links = coefficients.links(axis, *sites)
+    for axis in hamiltonian.axes:
+        links = hamiltonian.links(axis, *sites)
         summed = links if is_zero(links) else links + np.zeros((2, 1) if axis == 0 else (1, 2))
         tables += [(summed, *roots[axis])] * (1 + (not is_zero(roots[axis][1])))
     return sum(
@@ -169,7 +168,7 @@ class Filling:
         self.table: Table = None
 
     def put(self, slab: slice, first: np.ndarray, second: np.ndarray) -> None:
-        """Values on a slab of x."""
+        """Write the two numbers of each site on a slab of x."""
         layout = self._layout
         if self.stored is None:
             shape = self._shape or np.broadcast(first, second).shape
@@ -188,12 +187,12 @@ class Filling:
 
 
 def _summed_links(
-    coefficients: Coefficients, axis: int, layout: Layout, slabs: list[slice]
+    hamiltonian: Hamiltonian, axis: int, layout: Layout, slabs: list[slice]
 ) -> np.ndarray | None:
-    """Φ in turns, from the lattice's first site and without wrapping at a seam. Collective."""
+    """Return Φ in turns, from the grid's first site and with no wrap at a seam, on all ranks."""
     block, sites = layout.block, (layout.global_sites(0), layout.global_sites(1))
     with block.world.together():
-        shape = coefficients.links(axis, sites[0][:2], sites[1][:2])
+        shape = hamiltonian.links(axis, sites[0][:2], sites[1][:2])
         if is_zero(shape):
             turns = None
         else:
@@ -201,7 +200,7 @@ def _summed_links(
             rows, columns = (at if used else at[:1] for at, used in zip(sites, varies, strict=True))
             turns = np.empty((len(rows), len(columns)), np.uint64)
             for slab in slabs if varies[0] else slabs[:1]:
-                turns[slab] = _turns(coefficients.links(axis, rows[slab], columns))
+                turns[slab] = _turns(hamiltonian.links(axis, rows[slab], columns))
     if turns is None:
         return None
     lines, depth = turns.swapaxes(0, axis), layout.depths[axis]

@@ -1,4 +1,4 @@
-"""One valley's Hamiltonian on one rank's block, applied as Chebyshev's recurrence."""
+"""The backend of compiled kernels, which multiplies one Dirac cone by H on each rank's block."""
 
 import copy
 import functools
@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.compiler.alignment import LINE
+from parqlb.compiler.alignment import LINE, aligned_zeros
 from parqlb.compiler.kernels import Packed, compile_kernel, pack
-from parqlb.model.cells import CellFields
-from parqlb.model.sheet import Sheet
+from parqlb.operators.backend import Backend, Operator
 from parqlb.operators.field import Layout, SpinorField
+from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.kernels.job import (
     BAND,
     MOST_PRODUCTS,
@@ -24,11 +24,13 @@ from parqlb.operators.kernels.job import (
     make_scratch,
 )
 from parqlb.operators.kernels.tables import Built, Tables, build_tables, table_bytes_per_site
-from parqlb.operators.stencil import Coefficients
+from parqlb.operators.vectors import ALL_ROWS
 from parqlb.parallel.decomposition import Block
 
 _KERNEL = "parqlb.operators.kernels.products:run_products"
 _UNUSED = pack(np.zeros((2, 0))), pack(np.zeros((2, PROBES)))  # the weights and sums of a product
+_NO_PROBES = np.zeros((0, 3), np.int64)
+# The following sizes were tuned with tools/benchmark.py, and none of them changes a result.
 _THIN = 3 * LINE  # columns; on fewer, the ends of the rows cost more than their middles
 # Rows and columns. The few MB that a pass has in flight stay in the cache, and a strip in L1.
 _TILE_OF_A_PASS, _TILE_OF_A_PRODUCT = (16, 256), (96, 256)
@@ -37,47 +39,46 @@ _SIDE_PER_PRODUCT = 3 * BAND  # of a block, for each in a pass; or else the fram
 
 
 def stencil_layout(block: Block, order: int) -> Layout:
-    """The whole lattice's shape says which way the rows run, for that changes the last bits."""
+    """Return a block's layout. The whole grid decides which way rows run, as that changes bits."""
     (nx, ny), depth = block.shape, order // 2
     is_thin = ny == 1 or ny < min(_THIN, nx)
     return Layout(block, depth, transposed=is_thin, depth_y=depth * (ny > 1), lags=False)
 
 
-def stencil_bytes(sheet: Sheet, block: Block, order: int, fields: float, hamiltonians: int) -> int:
-    """Of so many fields and sets of tables, on the largest block."""
+def stencil_bytes(hamiltonian: Hamiltonian, block: Block, fields: float, operators: int) -> int:
+    """Return the memory of so many fields and sets of tables, on the largest block."""
     largest = replace(block, position=(block.grid[0] - 1, block.grid[1] - 1))
-    layout = stencil_layout(largest, order)
-    tables = table_bytes_per_site(Coefficients(CellFields(sheet), +1))
-    return int(layout.height * layout.width * (32 * fields + hamiltonians * tables))
+    layout, tables = stencil_layout(largest, hamiltonian.order), table_bytes_per_site(hamiltonian)
+    return int(layout.height * layout.width * (32 * fields + operators * tables))
 
 
 def products_in_a_pass(block: Block) -> int:
-    """A divisor of `MEASURE_EVERY`, and the same on all ranks."""
+    """Return how many products share a pass over memory: a divisor of `MEASURE_EVERY`."""
     sides = block.smallest(0), block.smallest(1)
     most = min(sides) // _SIDE_PER_PRODUCT if sides[0] * sides[1] > _CACHED_SITES else 1
     return next(count for count in (MOST_PRODUCTS, 4, 3, 2, 1) if count <= max(most, 1))
 
 
-class Hamiltonian:
-    """H̃ = (H − `centre`) / `radius` has its spectrum within [−1, 1], by a rigorous bound.
+class KernelOperator(Operator):
+    """The tables of a Hamiltonian on a block, and the kernel that is compiled for their shapes.
 
     It acts on fields of its `layout`, which hold (det g)^(1/4) Ψ. `probes` has the number, the
     local row and the local column of each. The constructor and `recur` are collective.
     """
 
     def __init__(
-        self, coefficients: Coefficients, order: int, block: Block, probes: np.ndarray
+        self,
+        hamiltonian: Hamiltonian,
+        block: Block,
+        probes: np.ndarray = _NO_PROBES,
+        centre: float | None = None,
     ) -> None:
-        self.layout = layout = stencil_layout(block, order)
-        built = self._build(coefficients, order)
-        self.centre, self.radius, self.crossing_rate = (
-            built.centre,
-            built.radius,
-            built.crossing_rate,
-        )
-        #: The radius if the axes commuted, which is close to the true one but is no bound.
-        self.likely_radius = built.likely_radius
-        self._bound = built.radius  # `radius` itself may be tightened
+        self.hamiltonian = hamiltonian
+        self.layout = layout = stencil_layout(block, hamiltonian.order)
+        built = self._build(centre)
+        self.centre, self.radius, self.likely_radius = built.bounds
+        self.crossing_rate = built.crossing_rate
+        self._bound = self.radius  # `radius` itself may be tightened
         rows, columns = layout.own_rows, layout.own_columns
         self._whole = Region(rows.start, rows.stop, columns.start, columns.stop)
         self._together = products_in_a_pass(block)
@@ -88,21 +89,16 @@ class Hamiltonian:
             is_cut and block.smallest(layout.axes[0]) >= (2 * self._together + 4) * BAND
         )
 
-        scratch = make_scratch(*self._tile)
-        probes = probes[:, [0, *(1 + axis for axis in layout.axes)]] + [
-            0,
-            rows.start,
-            columns.start,
-        ]
-        self._cells = coefficients.cells.sheet.lattice.dx, coefficients.cells.sheet.lattice.dy
-        self._scratch, self._probes, self.compile_seconds = scratch, probes, 0.0
+        self._scratch = make_scratch(*self._tile)
+        corner = np.array([0, rows.start, columns.start])
+        self._probes = probes[:, [0, *(1 + axis for axis in layout.axes)]] + corner
         self._use(built.of_h, built.of_wilson)
 
-    def _build(self, coefficients: Coefficients, order: int) -> Built:
-        return build_tables(coefficients, order, self.layout)
+    def _build(self, centre: float | None) -> Built:
+        return build_tables(self.hamiltonian, self.layout, centre)
 
     def _use(self, of_h: Tables, of_wilson: Tables) -> None:
-        """Their types pick the kernel. Collective."""
+        """Take these tables, and the kernel that their types call for. The call is collective."""
         self.site_tables = of_h.on_every_site()
         self._fixed = pack((of_h, of_wilson, self._scratch, self._probes))
         started, planes = time.perf_counter(), np.zeros((1, 4, 1))
@@ -116,34 +112,29 @@ class Hamiltonian:
         self._kernel = compile_kernel(_KERNEL, example, self.layout.block.world)
         self.compile_seconds += time.perf_counter() - started
 
-    def kinetic(self) -> "Hamiltonian":
-        """H without U and M, about the centre 0. It shares the tables."""
+    def neutral(self) -> "KernelOperator":
         of_h, of_wilson = self._fixed.value[:2]
-        return self._with(of_h._replace(diagonal=of_wilson.diagonal), self._bound)
+        tables = of_h._replace(diagonal=of_wilson.diagonal, lower=of_wilson.lower)
+        return self._with(tables, self._bound)
 
-    def commutator(self, axis: int) -> "Hamiltonian":
-        """[H, x] or [H, y], which is −i times the velocity. It serves `multiply` alone."""
-        of_h, of_wilson = self._fixed.value[:2]
-        return self._with(of_h.commutator(axis, self._cells[axis], of_wilson), 2.0)
+    def commutator(self, axis: int) -> "KernelOperator":
+        (of_h, of_wilson), lattice = self._fixed.value[:2], self.hamiltonian.sheet.lattice
+        # At the radius 2, the recurrence's 2 H̃ is the operator itself.
+        return self._with(of_h.commutator(axis, (lattice.dx, lattice.dy)[axis], of_wilson), 2.0)
 
-    def multiply(self, terms: tuple[SpinorField, SpinorField], fields: Packed) -> None:
-        """Put 2 H̃ times the second of `terms` into the first. `fields` is from `bind`."""
-        terms[0].clear()
-        self.recur(terms, fields, range(1, 2), *_UNUSED, 0)
-
-    def _with(self, tables: Tables, radius: float) -> "Hamiltonian":
+    def _with(self, tables: Tables, radius: float) -> "KernelOperator":
         other = copy.copy(self)
         other._fixed = pack((tables, *self._fixed.value[1:]))
         other.centre, other.radius = 0.0, radius
         return other
 
     def bind(self, *fields: SpinorField) -> Packed:
-        """The even terms, the odd terms, their sum and the bra, as `recur` takes them."""
+        """Pack the even terms, the odd terms, their sum and the bra, as `recur` takes them."""
         arrays = [field.padded for field in fields]
         return self.bind_arrays(arrays, arrays)
 
     def bind_arrays(self, arrays: list[np.ndarray], used: list[np.ndarray]) -> Packed:
-        """The same for the padded arrays, of which a product reads the fields in `used`."""
+        """Pack padded arrays for `recur`, with the addresses in `used` that it should prefetch."""
         streams = {
             (array.ctypes.data + plane * array.strides[1], array.strides[0])
             for array in (used + self.site_tables) * (self._together > 1)
@@ -160,7 +151,7 @@ class Hamiltonian:
         sums: np.ndarray | Packed,
         filters: int = SERIES,
     ) -> None:
-        """Product n makes T_(n+1) from T_n and T_(n−1). `Series` says what the arguments are."""
+        """Take some products, of which number n makes T_(n+1) from T_n and T_(n−1)."""
         arguments, first = (pack(weights), pack(sums)), products.start
 
         def take(products: range, region: Region) -> None:
@@ -180,7 +171,7 @@ class Hamiltonian:
         products: range,
         take: Callable[[range, Region], None],
     ) -> None:
-        """All `products` on the inner sites, and then one by one on the frames that they leave."""
+        """Take all `products` on the inner sites, and then one by one on the frames around them."""
         (across, along), whole = self.layout.axes, self._whole
         inner = (
             whole._replace(low=whole.low + BAND, high=whole.high - BAND)
@@ -206,7 +197,48 @@ class Hamiltonian:
         )
 
 
+class KernelBackend(Backend[KernelOperator]):
+    """The fields of a recurrence, which every operator of the same order and block can use."""
+
+    def __init__(self, block: Block, order: int, filters: int) -> None:
+        self.block, layout = block, stencil_layout(block, order)
+        with block.world.together():
+            self._terms = self.even, self.odd = SpinorField(layout), SpinorField(layout)
+            self._stack = aligned_zeros((filters * layout.height, 4, layout.width))
+        self._parts = np.split(self._stack, filters) if filters else []
+        self.filtered = [SpinorField(layout, part) for part in self._parts]
+
+    def operator(self, hamiltonian: Hamiltonian, centre: float | None = None) -> KernelOperator:
+        return KernelOperator(hamiltonian, self.block, centre=centre)
+
+    def multiply(self, commutator: KernelOperator, vector: np.ndarray, product: np.ndarray) -> None:
+        target, source = self._terms
+        source.write(ALL_ROWS, vector)
+        target.clear()
+        fields = commutator.bind(target, source, target, target)
+        commutator.recur(self._terms, fields, range(1, 2), *_UNUSED, 0)
+        target.read_into(product)
+
+    def resume(
+        self,
+        operator: KernelOperator,
+        products: int,
+        weights: np.ndarray,
+        overlaps: np.ndarray,
+        norm: float,
+    ) -> None:
+        super().resume(operator, products, weights, overlaps, norm)
+        even, odd = (term.padded for term in self._terms)
+        used = [even, odd, *self._parts[: weights.shape[1]]]
+        self._fields = operator.bind_arrays([even, odd, self._stack, even], used)
+        self._packed = pack(self._weights), pack(self._sums)
+
+    def _take(self, products: range) -> None:
+        filters = self._weights.shape[1]
+        self._operator.recur(self._terms, self._fields, products, *self._packed, filters)
+
+
 @functools.lru_cache(maxsize=2048)
 def _packed_job(*values: Any) -> Packed:
-    """On a small block, packing takes longer than a product."""
+    """Pack a job once, since on a small block that takes longer than a product."""
     return pack(Job(*values))
