@@ -16,7 +16,6 @@ from parqlb.findings import Finding
 from parqlb.kinds.conductivity import VECTORS
 from parqlb.kinds.conductivity.curves import THERMAL_REACH, THERMAL_TAIL, GroupCurves
 from parqlb.kinds.conductivity.plan import (
-    GROUPS,
     RANGE_KEY,
     TEMPERATURE_KEY,
     ConductivityPlan,
