@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 _LONGEST_STRETCH = 4096  # steps in one call of a propagator, whose sums grow with them
 _SAME_STEP = 1e-6  # relative; slopes from differences magnify the last bits of another processor
-_LEDGERS = "step_ledgers"  # in the history, one for each valley
+_STEP_CONTROLS = "step_ledgers"  # in the history, one for each valley
 _SPARE_CELLS = 2  # of a surface file, beyond those around a block that the observables reach
 
 
@@ -229,7 +229,7 @@ class Engine:
         """What a checkpoint needs to continue the series. Collective."""
         history = self._recorder.history()
         if self._driven:
-            history[_LEDGERS] = np.array([astuple(each.ledger) for each in self._driven])
+            history[_STEP_CONTROLS] = np.array([astuple(each.control) for each in self._driven])
         self.update_warnings(is_final=False)
         return history
 
@@ -254,7 +254,7 @@ class Engine:
         self.position = position
         self._take_steps(self.time_steps)
         for k, each in enumerate(self._driven):
-            each.ledger = type(each.ledger)(*history[_LEDGERS][k].tolist())
+            each.control = type(each.control)(*history[_STEP_CONTROLS][k].tolist())
         self._recorder.restore(math.floor(position), history)
         self._aliasing.forget()
 

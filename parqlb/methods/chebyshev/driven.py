@@ -9,14 +9,14 @@ import numpy as np
 from parqlb.errors import DeadEndError
 from parqlb.methods.chebyshev.magnus import FieldFault, Magnus
 from parqlb.methods.chebyshev.propagator import ChebyshevPropagator
-from parqlb.methods.chebyshev.stepping import Ledger, Stepping
+from parqlb.methods.chebyshev.stepping import StepControl, Stepping
 from parqlb.methods.propagator import Pace, Samples, Task
 from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
 from parqlb.operators.field import SpinorField
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.kernels.backend import stencil_bytes
-from parqlb.operators.kernels.moving import MovingHamiltonian
+from parqlb.operators.kernels.moving import MovingOperator
 from parqlb.parallel.decomposition import Block
 
 _LONGEST_SPAN = 32  # steps between anchors, which a stop or a snapshot may have to repeat
@@ -30,7 +30,7 @@ class _Arrival(NamedTuple):
 
     anchor: int
     goal: float
-    ledger: Ledger
+    control: StepControl
     absorbed: np.ndarray
     norm: float
     overlap: complex
@@ -42,8 +42,8 @@ class DrivenPropagator(ChebyshevPropagator):
 
     heeds_signals = False
     bytes_per_probe = 0  # it reads them from the state
-    _operator_class = MovingHamiltonian
-    _operator: MovingHamiltonian
+    _operator_class = MovingOperator
+    _operator: MovingOperator
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -78,7 +78,7 @@ class DrivenPropagator(ChebyshevPropagator):
         self._arrival: _Arrival | None = None
 
     def rewind(self) -> None:
-        self.ledger = Ledger(has_steps=float(self._operator.drives[0].averages_start))
+        self.control = StepControl(has_steps=float(self._operator.drives[0].averages_start))
         self._shown, self._arrival = self.task.sheet.at(0), None
 
     def prepare(self, position: float, end: float) -> None:
@@ -99,13 +99,13 @@ class DrivenPropagator(ChebyshevPropagator):
         assert arrival is not None
         if is_anchor:
             state.assign(self._stepping.result)
-            self.ledger, absorbed[0] = arrival.ledger, arrival.absorbed
+            self.control, absorbed[0] = arrival.control, arrival.absorbed
             self._show(end)
         count = int(is_anchor and end % sample_every == 0)
         probes = np.zeros((count, len(self.task.probes), 2), complex)
         numbers, rows, columns = self._own_probes.T
         probes[:, numbers] = state.at(rows, columns) / self._weights_of(numbers)[:, None]
-        error = (self.ledger.spent + self.ledger.passing) * self.task.block.world.is_root
+        error = (self.control.spent + self.control.passing) * self.task.block.world.is_root
         return Samples(
             norm=np.full(count, self._area * arrival.norm),
             autocorrelation=np.full(count, self._area * arrival.overlap),
@@ -141,7 +141,7 @@ class DrivenPropagator(ChebyshevPropagator):
 
     def _reach(self, anchor: int, goal: float, may_stop: bool = False) -> None:
         """Step from an anchor to `goal`, with half of the damping before and half after."""
-        stepping, source, ledger = self._stepping, self._state, replace(self.ledger)
+        stepping, source, control = self._stepping, self._state, replace(self.control)
         stepping.pace, stepping.may_stop, self._arrival = self._pace, may_stop, None
         half, absorbed = (goal - anchor) * self._pace.dt / 2, np.zeros(4)
         if self._layers.peak:
@@ -149,7 +149,7 @@ class DrivenPropagator(ChebyshevPropagator):
             source.assign(self._state)
             absorbed += self._layers.damp(source, half)
         try:
-            stepping.cross(source, anchor, goal, ledger)
+            stepping.cross(source, anchor, goal, control)
             if self.task.sheet.surface_moves:  # Ψ and the observables need it at the goal itself
                 self._magnus.changes(goal * self._pace.dt)
         except FieldFault as fault:
@@ -159,7 +159,7 @@ class DrivenPropagator(ChebyshevPropagator):
             absorbed += self._layers.damp(result, half)
             sums = result.squares(0, slice(None)), self._initial.overlap(result)
         short_waves = self._series.wilson_at(np.zeros(1))
-        self._arrival = _Arrival(anchor, goal, ledger, absorbed, *sums, short_waves)
+        self._arrival = _Arrival(anchor, goal, control, absorbed, *sums, short_waves)
 
     def _dead_end(self, anchor: int, fault: FieldFault) -> DeadEndError:
         """Return the error for a sheet that fails, with the time at which it first does so."""

@@ -24,7 +24,7 @@ from parqlb.errors import InputError
 from parqlb.methods.expansion import economised
 from parqlb.methods.propagator import Task
 from parqlb.operators.field import SpinorField
-from parqlb.operators.kernels.moving import Changes, MovingHamiltonian
+from parqlb.operators.kernels.moving import Changes, MovingOperator
 from parqlb.operators.kernels.series import Series
 
 _KERNEL = "parqlb.methods.chebyshev.kicks:kick"
@@ -51,7 +51,7 @@ class Magnus:
     #: The error that each series may have, as `economised` defines it.
     slack = 0.0
 
-    def __init__(self, task: Task, hamiltonian: MovingHamiltonian, bra: SpinorField) -> None:
+    def __init__(self, task: Task, hamiltonian: MovingOperator, bra: SpinorField) -> None:
         self.hamiltonian, self._bra, self._world = hamiltonian, bra, task.block.world
         self._time_scale = task.sheet.units.time_scale
         self._surface_moves = task.sheet.surface_moves

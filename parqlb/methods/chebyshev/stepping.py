@@ -73,9 +73,6 @@ class StepControl:
     slack: float = 0.0  # the error allowed in the plan's series, as `economised` defines it
 
 
-Ledger = StepControl  # the name by which driven.py imports it
-
-
 class Stepping:
     """The adaptive stepper of one valley on a sheet that moves. Every method is collective."""
 

@@ -21,7 +21,7 @@ from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
 
 #: The coefficients, along a first axis: q, 𝒜_x + q 𝒜_y − L / w_x, 1/|w_x|, and (U ∓ M)/|w_x|.
-TILT, GAUGE, SLOWNESS, LOWER_EDGE, UPPER_EDGE = range(5)
+TILT, GAUGE, INVERSE_SPEED, LOWER_EDGE, UPPER_EDGE = range(5)
 _BATCH = 2**16  # points in one call of the fields, which keeps their temporaries to a few MB
 _SMALLEST_STEP = 1e-7  # times the width, in radians; far below any tolerance
 _SECTIONS, _ROUNDS = 16, 4  # of the search for a step, which ends within 1e-5 of a sample's width

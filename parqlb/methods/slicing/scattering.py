@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from parqlb.methods.slicing.cross_sections import GAUGE, LOWER_EDGE, SLOWNESS, TILT, UPPER_EDGE
+from parqlb.methods.slicing.cross_sections import GAUGE, INVERSE_SPEED, LOWER_EDGE, TILT, UPPER_EDGE
 from parqlb.methods.slicing.leads import Modes
 
 _BATCH = 2**15  # slices times modes
@@ -65,7 +65,7 @@ def coupled_modes(
     sizes = np.abs(moments).sum(axis=1)
     sizes[:, :, count - 1] = 0
     weights = np.ones(5)
-    weights[[TILT, SLOWNESS]] = np.abs(ky).max(), abs(energy)
+    weights[[TILT, INVERSE_SPEED]] = np.abs(ky).max(), abs(energy)
     is_flat = sizes.sum(axis=2) @ weights < precision
 
     reflection, is_open = np.diag(right.rightward), left.current + right.current > 0
@@ -118,7 +118,7 @@ def _carry(
     count = len(ky)
     a, b = slice(count), slice(count, None)
     mean_ky, swapped = (ky[:, None] + ky) / 2, np.roll(np.arange(2 * count), count)
-    scaled = energy * moments[:, :, SLOWNESS]
+    scaled = energy * moments[:, :, INVERSE_SPEED]
     lines = [moments[:, :, TILT], moments[:, :, GAUGE]]
     lines += [scaled - moments[:, :, LOWER_EDGE], scaled - moments[:, :, UPPER_EDGE]]
     # Element [m, n] of each matrix is the harmonic m − n.

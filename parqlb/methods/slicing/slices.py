@@ -12,8 +12,8 @@ import numpy as np
 
 from parqlb.methods.slicing.cross_sections import (
     GAUGE,
+    INVERSE_SPEED,
     LOWER_EDGE,
-    SLOWNESS,
     TILT,
     UPPER_EDGE,
     CrossSections,
@@ -245,17 +245,17 @@ class _Look:
                 sizes = np.where(sizes > floor, sizes, 0) / step ** (order + 1)
                 sizes = sizes.take(np.arange(rows.start, rows.stop) - first, axis=1, mode="clip")
                 self.derivatives[order, 0, rows] = sizes[[GAUGE, LOWER_EDGE, UPPER_EDGE]].max(0)
-                self.derivatives[order, 1, rows] = sizes[[TILT, SLOWNESS]].max(0)
+                self.derivatives[order, 1, rows] = sizes[[TILT, INVERSE_SPEED]].max(0)
             values = values[:, rows.start - first : rows.stop - first]
             edges = values[[LOWER_EDGE, UPPER_EDGE]].real
             self.lowest, self.highest = (
                 min(self.lowest, edges.min()),
                 max(self.highest, edges.max()),
             )
-            self.slowness = max(self.slowness, values[SLOWNESS].real.max())
+            self.slowness = max(self.slowness, values[INVERSE_SPEED].real.max())
             if band:
                 amplitudes = np.abs(sections.harmonics(values, band))
-                amplitudes[[TILT, SLOWNESS]] *= waves / 2
+                amplitudes[[TILT, INVERSE_SPEED]] *= waves / 2
                 power = amplitudes.max(axis=0) ** 2
                 power = power[:, band + 1 :] + power[:, band - 1 :: -1]
                 self.power += step * power.sum(axis=0)

@@ -19,7 +19,7 @@ from parqlb.operators.kernels.job import (
     MOST_PRODUCTS,
     PROBES,
     SERIES,
-    Job,
+    ProductBatch,
     Region,
     make_scratch,
 )
@@ -241,4 +241,4 @@ class KernelBackend(Backend[KernelOperator]):
 @functools.lru_cache(maxsize=2048)
 def _packed_job(*values: Any) -> Packed:
     """Pack a job once, since on a small block that takes longer than a product."""
-    return pack(Job(*values))
+    return pack(ProductBatch(*values))

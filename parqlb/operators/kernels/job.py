@@ -67,9 +67,6 @@ class ProductBatch(NamedTuple):
     filters: int
 
 
-Job = ProductBatch  # the name by which hamiltonian.py imports it
-
-
 class Scratch(NamedTuple):
     """The kernel's work arrays, each in rows of four planes. The first three stay in L1 cache."""
 

@@ -31,7 +31,7 @@ _SHORT_COLUMN = 4096
 _RADII = 64  # in an octave, which wastes about 1%; with so few, a series' weights can be used again
 
 
-class MovingHamiltonian(KernelOperator):
+class MovingOperator(KernelOperator):
     """The operator of t = 0, until it is given a change to `take`. Its `centre` stays fixed."""
 
     def __init__(self, hamiltonian: Hamiltonian, block: Block, probes: np.ndarray) -> None:
