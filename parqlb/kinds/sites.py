@@ -1,7 +1,4 @@
-"""A look at the sheet on every site of a block, which each kind of calculation takes first.
-
-Which parts of a surface on a grid a rank needs for its set-up, and how it gets them.
-"""
+"""Every kind of calculation begins with a look at the sheet on the sites of each rank's block."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -16,20 +13,19 @@ from parqlb.model.fields import evaluate
 from parqlb.model.gridded import Region
 from parqlb.model.lattice import Lattice
 from parqlb.model.sheet import FIELD_KEYS, METRIC, Sheet
+from parqlb.model.terms import TERMS
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.handout import hand_out
-from parqlb.qlb.unitary.passes import MOST_STEPS, choose_strip_depth
-from parqlb.states.initial import InitialState
-from parqlb.states.plane_wave import PlaneWave
 
-# Beyond a site: its links, the differences of the pseudo-field, and the filter of a point's state.
+# A site's links, the differences of its pseudo-field and the filter of a point's state reach no
+# further than so many cells.
 _SPARE_CELLS = 8
 
 Ranges = dict[str, tuple[float, float]]
 
 
 def slabs(lattice: Lattice, block: Block) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-    """The local rows, x and y of each slab that is not empty."""
+    """Yield the local rows, x and y of each slab of a block that is not empty."""
     y = lattice.y(block.columns)
     for rows in block.slabs():
         if rows.stop > rows.start:
@@ -46,19 +42,19 @@ def recycle_temporaries() -> None:
 
 
 def require_finite_fields(sheet: Sheet, block: Block) -> None:
-    """Refuse a pole on a site, which a scheme that looks between them would miss. Collective."""
+    """Refuse a pole on a site, which a scheme that looks between them would miss, on all ranks."""
     with block.world.together():
         for _, x, y in slabs(sheet.lattice, block):
             for key in FIELD_KEYS:
                 try:
                     evaluate(getattr(sheet, key.partition(".")[2]), x, y, key)
                 except InputError as error:
-                    when = ", at t = 0" * (key in sheet.moving_keys)
+                    when = ", at t = 0" if key in sheet.moving_keys else ""
                     raise InputError(error.message + when, key) from error.__cause__
 
 
 def sheet_attributes(sheet: Sheet, block: Block) -> dict[str, Any]:
-    """What every file says of the sheet and its units. Collective."""
+    """Return what every file says of the sheet and its units. The call is collective."""
     lattice, units = sheet.lattice, sheet.units
     parts = (sheet.deformation(x, y).mean() * x.size * y.size for _, x, y in slabs(lattice, block))
     deformation = block.world.sum(np.array([sum(parts)]))[0] / math.prod(lattice.shape)
@@ -76,7 +72,7 @@ def sheet_attributes(sheet: Sheet, block: Block) -> dict[str, Any]:
 
 
 def points_inside(lattice: Lattice, values: Any, key: str) -> np.ndarray:
-    """Of shape (n, 2)."""
+    """Return a key's points as an array of shape (n, 2), or refuse one that is outside the box."""
     points = real_rows(values, 2, "a point (x, y) or a list of them", key)
     for x, y in points:
         if not (abs(x) <= lattice.lx / 2 and (lattice.ny == 1 or abs(y) <= lattice.ly / 2)):
@@ -85,18 +81,17 @@ def points_inside(lattice: Lattice, values: Any, key: str) -> np.ndarray:
     return points
 
 
-def share_surface(
-    sheet: Sheet,
-    initial: InitialState,
-    block: Block,
-    probes: Sequence[tuple[int, int]],
-    halo_steps: int | None,
-) -> None:
-    """Give each rank what it lacks from rank 0, so that no other reads or relaxes. Collective."""
-    world = block.world
+def share_surface(sheet: Sheet, block: Block, halo: int, elsewhere: Sequence[Region] = ()) -> None:
+    """Hand each rank its parts of a surface that rank 0 has read or relaxed. This is collective.
+
+    A rank needs its block with so many cells of `halo`, and the regions `elsewhere`. Every rank
+    also tries the shapes of the fields at the first site.
+    """
+    world, lattice = block.world, sheet.lattice
+    own = around(lattice, block.rows, block.columns, halo + _SPARE_CELLS)
+    regions = [own, around(lattice, [0], [0]), *elsewhere]
     for surface in sheet.gridded_fields if world.size > 1 else ():
         surface.outline = world.on_root(partial(getattr, surface, "outline"))
-        regions = _regions(sheet.lattice, initial, block, probes, halo_steps)
         lacking = [region for region in regions if not (world.is_root or surface.holds(region))]
         wishes = world.gather(lacking)
         if any(wishes):
@@ -105,47 +100,27 @@ def share_surface(
                 surface.add(region, part)
 
 
-def _regions(
-    lattice: Lattice,
-    initial: InitialState,
-    block: Block,
-    probes: Sequence[tuple[int, int]],
-    halo_steps: int | None,
-) -> list[Region]:
-    """The block with the deepest halo of any scheme, and the few places that all ranks look at."""
-
-    def around(rows: Sequence[int], columns: Sequence[int], cells: int = _SPARE_CELLS) -> Region:
-        x, y = lattice.x([rows[0], rows[-1]]).ravel(), lattice.y([columns[0], columns[-1]]).ravel()
-        along_x, along_y = cells * lattice.dx, cells * lattice.dy
-        return (x[0] - along_x, x[1] + along_x), (y[0] - along_y, y[1] + along_y)
-
-    halo = max(halo_steps or 0, MOST_STEPS, choose_strip_depth(block))
-    regions = [around(block.rows, block.columns, halo + _SPARE_CELLS)]
-    start = lattice.nearest_site(getattr(initial, "x0", 0.0), getattr(initial, "y0", 0.0))
-    # The shapes of the tables are tried at the first site.
-    regions += [around([i], [j]) for i, j in [(0, 0), start]]
-    regions += [around([i], [j], cells=1) for i, j in probes]
-    if isinstance(initial, PlaneWave):  # its phase is an integral along y = 0
-        regions.append(around(range(lattice.nx), [start[1]]))
-    return regions
+def around(
+    lattice: Lattice, rows: Sequence[int], columns: Sequence[int], cells: int = _SPARE_CELLS
+) -> Region:
+    """Return the region that lies within so many cells of some rows and columns."""
+    x, y = lattice.x([rows[0], rows[-1]]).ravel(), lattice.y([columns[0], columns[-1]]).ravel()
+    along_x, along_y = cells * lattice.dx, cells * lattice.dy
+    return (x[0] - along_x, x[1] + along_x), (y[0] - along_y, y[1] + along_y)
 
 
 def strongest_term(parts: list[Ranges]) -> tuple[str, float]:
     """Return the key that widens the spectrum most, and by how much, from parts of the sheet."""
     sizes = {key: max(np.abs(terms[key]).max() for terms in parts) for key in parts[0]}
+    # A uniform potential only shifts the spectrum.
     sizes["fields.potential"] = np.ptp([terms["fields.potential"] for terms in parts]) / 2
     return max(sizes.items(), key=lambda item: item[1])
 
 
 def energy_ranges(sheet: Sheet, x: np.ndarray, y: np.ndarray) -> Ranges:
     """Return the least and the greatest energy that each key gives on these sites."""
-    lattice, units = sheet.lattice, sheet.units
-    mass, coupling = sheet.mass / units.energy_scale, sheet.charge / units.field_scale
-    terms = {
-        "model.mass": mass,
-        "fields.scalar_potential": sheet.mass_term(x, y) - mass,
-        "fields.potential": sheet.energy_term(x, y),
-    }
+    lattice, coupling = sheet.lattice, sheet.charge / sheet.units.field_scale
+    terms = {term.key: sheet.on_site(((1.0, term),), x, y) for term in TERMS}
     if surface := sheet.given("ux", "uy", *METRIC, "height"):
         speed = max(np.abs(part).max() for part in sheet.velocity(x, y))
         shift = max(np.abs(part).max() for part in sheet.pseudo_potential(x, y))

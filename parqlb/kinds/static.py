@@ -46,7 +46,6 @@ from parqlb.operators.stencil import DEFAULT_ORDER, require_order
 from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.world import World
 from parqlb.runner.calculation import Arrays, Calculation
-from parqlb.states.spectroscopy import RandomState
 
 # The sparse backend takes about 0.2 µs for each site and product, and the kernel 4 to 10 s to
 # compile. So it gets the problems that it ends within 2 s, if their matrices take under 20 MB each.
@@ -90,7 +89,7 @@ class StaticSetup:
 
     def share(self, block: Block) -> None:
         """Hand this rank the part of a file's or a relaxed surface that lies on `block`."""
-        share_surface(self.sheet, RandomState(), replace(block, world=self.world), (), None)
+        share_surface(self.sheet, replace(block, world=self.world), self.order // 2)
 
     def examine(self) -> dict[str, Any]:
         """Refuse a sheet that cannot run, and return its attributes."""

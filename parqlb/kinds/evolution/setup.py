@@ -18,6 +18,7 @@ from parqlb.errors import InputError
 from parqlb.kinds.evolution.foreseen import foreseen_warnings
 from parqlb.kinds.evolution.plan import MOST_STEPS, MOST_THINNING, TimeSteps
 from parqlb.kinds.sites import (
+    around,
     energy_ranges,
     recycle_temporaries,
     require_finite_fields,
@@ -27,13 +28,16 @@ from parqlb.kinds.sites import (
 )
 from parqlb.methods.propagator import ContinuousPropagator
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE, LEAST_TOLERANCE, refuse_motion
-from parqlb.model.lattice import layer_widths
+from parqlb.model.gridded import Region
+from parqlb.model.lattice import Lattice, layer_widths
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import require_order
 from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.memory import fullest_node
 from parqlb.parallel.world import World
+from parqlb.qlb.unitary import passes
 from parqlb.states.initial import InitialState
+from parqlb.states.plane_wave import PlaneWave
 
 if TYPE_CHECKING:
     from parqlb.methods.propagator import Propagator
@@ -89,7 +93,8 @@ class Setup:
         #: The order again, if the scheme is the stencil's, which has limits and errors of its own.
         self.stencil = self.order if self.is_continuous else None
         self.block = block = decompose(sheet.lattice.shape, world)
-        share_surface(sheet, initial, block, probes, halo_steps)
+        halo = max(halo_steps or 0, passes.MOST_STEPS, passes.choose_strip_depth(block))
+        share_surface(sheet, block, halo, _places_of_all_ranks(sheet.lattice, initial, probes))
         self.sheet = initial.adapt(sheet)
         self.initial = initial.unfiltered() if self.stencil else initial
         per_valley = self.propagator_class.memory(self.sheet, block, self.order)
@@ -184,6 +189,18 @@ def check_accuracy(courant: float, tolerance: float) -> None:
     if not (is_real(tolerance) and LEAST_TOLERANCE <= tolerance < 1):
         message = f"must be from {LEAST_TOLERANCE:g} to below 1, not {tolerance!r}"
         raise InputError(message, "run.tolerance")
+
+
+def _places_of_all_ranks(
+    lattice: Lattice, initial: InitialState, probes: Sequence[tuple[int, int]]
+) -> list[Region]:
+    """Return the few parts of the sheet at which every rank looks, beside its own block."""
+    i, j = lattice.nearest_site(getattr(initial, "x0", 0.0), getattr(initial, "y0", 0.0))
+    regions = [around(lattice, [i], [j])]
+    regions += [around(lattice, [row], [column], cells=1) for row, column in probes]
+    if isinstance(initial, PlaneWave):  # its phase is an integral along x
+        regions.append(around(lattice, range(lattice.nx), [j]))
+    return regions
 
 
 def check_largest_step(sheet: Sheet, block: Block, dt: float) -> None:
