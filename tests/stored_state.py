@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from parqlb.kinds.evolution.snapshot import write_snapshot
 from parqlb.model.lattice import Lattice
 from parqlb.parallel import decomposition
 from parqlb.parallel.world import get_world
 from parqlb.storage import checkpoint, shared_file
-from parqlb.storage.snapshot import write_snapshot
 
 HISTORY = {"step": np.arange(0, 10, 2), "autocorrelation": np.exp(1j * np.arange(5.0))}
 ATTRIBUTES = {

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from parqlb.errors import InputError
 from parqlb.model.lattice import Lattice
 from parqlb.model.spline import Taps, separable_sum, uniform_taps
+from parqlb.split_mix import split_mix
 
 _KEYS = {"ripple": "surface.ripple", "disorder": "fields.disorder"}
 _REACH = 6  # in σ; the Gaussian is cut where it has fallen to 2e-8
@@ -125,11 +126,3 @@ class _NoiseAxis:
     def quadrature_points(self) -> np.ndarray:
         """Two points per knot average the square of the field to about 1e-8."""
         return np.arange(2 * self.count if self.count > 1 else 1) * (self.spacing / 2)
-
-
-def split_mix(seed: ArrayLike, counts: np.ndarray) -> np.ndarray:
-    """What the SplitMix64 generator gives after each of `counts` (uint64) steps from `seed`."""
-    bits = np.asarray(seed, np.uint64) + counts * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))

@@ -11,10 +11,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from parqlb.model.random_fields import split_mix
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.world import World
+from parqlb.split_mix import split_mix
 
 ALL_ROWS = slice(None)
 _QUARTER_TURNS = np.array([1, 1j, -1, -1j])

@@ -1,10 +1,11 @@
 """What the runner is given: a calculation, and a plan of where and how often to save it."""
 
+import json
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -14,9 +15,7 @@ from parqlb.storage.directory import CHECKPOINTS_KEPT, RESULTS_NAME, RunDirector
 from parqlb.storage.growing_series import SHORT_BYTES
 from parqlb.storage.results import BlockDataset
 
-if TYPE_CHECKING:
-    from parqlb.runner.output import Output
-
+T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
 
 
@@ -139,15 +138,43 @@ class Calculation(ABC):
         sizes = (each.components * np.prod(each.block.shape) for each in self.fields().values())
         return 16 * int(sum(sizes))
 
-    def write_due(self, output: "Output") -> None:  # noqa: B027
+    def write_due(self, output: "RunFiles") -> None:  # noqa: B027
         """Write any files of its own that belong to this step."""
 
-    def write_beside_results(self, output: "Output", finished: bool) -> None:  # noqa: B027
+    def write_beside_results(self, output: "RunFiles", finished: bool) -> None:  # noqa: B027
         """Write any that go with the results file, which is written next."""
 
     def has_all_files(self, directory: RunDirectory) -> bool:
         """Whether a finished run still has those files. For rank 0 alone."""
         return True
+
+
+class RunFiles:
+    """What a calculation needs to write files of its own. Every method is collective.
+
+    `confirm` raises on rank 0 if another run has taken over the directory.
+    """
+
+    def __init__(
+        self, calculation: Calculation, plan: RunPlan, confirm: Callable[[], None]
+    ) -> None:
+        self._calculation, self._plan, self._confirm = calculation, plan, confirm
+        self.directory = plan.paths
+
+    def attributes(self) -> dict[str, Any]:
+        """Return what every file says about the run, as it stands."""
+        calculation, plan = self._calculation, self._plan
+        of_plan = {"deck": plan.deck_text, "physics": json.dumps(dict(plan.physics))}
+        return calculation.attributes() | of_plan | {"step": calculation.step}
+
+    def on_root(self, function: Callable[[], T]) -> T:
+        """Let rank 0 look at the directory or change it, if it is still ours."""
+
+        def confirmed() -> T:
+            self._confirm()
+            return function()
+
+        return self._calculation.world.on_root(confirmed)
 
 
 def checkpoints_on_disk(checkpoint_bytes: int) -> int:

@@ -13,8 +13,8 @@ from parqlb.parallel.deadline import stopping_at
 from parqlb.parallel.stopping import StopRequested, catching_signals, received
 from parqlb.runner import checks
 from parqlb.runner.calculation import Arrays, Calculation, RunPlan, rounded_up, rows_on_disk
-from parqlb.runner.output import Output
 from parqlb.runner.pacing import WALL_TIME, Pacer
+from parqlb.runner.saving import Saver
 from parqlb.storage.atomic import discard, writing
 from parqlb.storage.claim import Claim
 from parqlb.storage.series import OutOfTimeError
@@ -97,7 +97,7 @@ class _Job:
         )
 
     @contextmanager
-    def holding_directory(self, resume: bool, overwrite: bool) -> Iterator[Output]:
+    def holding_directory(self, resume: bool, overwrite: bool) -> Iterator[Saver]:
         claims: list[Claim] = []
         calculation, plan, directory = self.calculation, self.plan, self.plan.paths
         of_rows = rows_on_disk(calculation.row_bytes_per_step * calculation.target)
@@ -121,12 +121,12 @@ class _Job:
 
         try:
             calculation.world.on_root(enter)
-            yield Output(calculation, plan, lambda: claims[0].confirm())
+            yield Saver(calculation, plan, lambda: claims[0].confirm())
         finally:
             for claim in claims:
                 claim.release()
 
-    def carry_out(self, output: Output) -> Summary:
+    def carry_out(self, output: Saver) -> Summary:
         calculation, pacer, every = self.calculation, self.pacer, self.checkpoint_every
         first = calculation.step
         with self.timing("writing"):
@@ -189,14 +189,14 @@ class _Job:
         if then is not None:
             then(seconds)
 
-    def _saved_at(self, error: DeadEndError, output: Output) -> RunError:
+    def _saved_at(self, error: DeadEndError, output: Saver) -> RunError:
         output.add_rows(self.calculation.new_rows())
         output.write_checkpoint()
         output.write_results()
         where = f"step {self.calculation.step}, with a checkpoint in {self.plan.directory}"
         return RunError(f"{error}. The run has ended at {where}")
 
-    def _finish(self, output: Output, has_worked: bool) -> Arrays | None:
+    def _finish(self, output: Saver, has_worked: bool) -> Arrays | None:
         """The results, or None if the wall time leaves the last files to the next job.
 
         A job that began at the end writes them whatever the time, or none ever would.

@@ -22,9 +22,9 @@ import numpy as np
 
 from parqlb.model.fields import ZERO, Vector, complex_product, is_zero, polar
 from parqlb.model.lattice import Lattice
-from parqlb.model.random_fields import split_mix
 from parqlb.model.sector import VALLEYS, Valley
 from parqlb.model.sheet import Sheet
+from parqlb.split_mix import split_mix
 from parqlb.states.initial import InitialState, NamedState, Sublattice, require_inside
 
 _Source = Callable[[np.ndarray, np.ndarray], np.ndarray]

@@ -19,8 +19,8 @@ import h5py
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.model.random_fields import split_mix
 from parqlb.parallel.world import World
+from parqlb.split_mix import split_mix
 from parqlb.storage.hdf5 import fixed_text, read_attributes
 from parqlb.storage.series_data import row_blocks
 

@@ -13,8 +13,9 @@ from parqlb.storage.checkpoint import (
     DamagedCheckpointError,
     write_checkpoint,
 )
-from parqlb.storage.checksums import combine, partial_checksum
+from parqlb.storage.checksums import DamagedFileError, combine, partial_checksum
 from parqlb.storage.hdf5 import NewerFormatError, open_file
+from parqlb.storage.results import read_datasets, verify_datasets, write_results
 from parqlb.storage.series import read_series, write_series
 
 BLOCK = decompose((6, 5), World())
@@ -114,6 +115,20 @@ def test_a_reader_keeps_its_series_while_the_run_replaces_it(tmp_path):
         assert list(held["norm"]) == [1, 1, 1]
     series, attributes = read_series(path)
     assert (len(series["norm"]), attributes["finished"]) == (5, True)
+
+
+def test_labels_of_text_are_stored_and_checked_like_numbers(tmp_path):
+    path, labels = tmp_path / "results.h5", np.array(["A up", "B up", "A down", "B down"], "S")
+    write_results(path, World(), {"component": labels}, {}, {})
+    with open_file(path) as file:
+        verify_datasets(path, file)
+        assert read_datasets(path, file, ())["component"].tolist() == labels.tolist()
+    path.write_bytes(path.read_bytes().replace(b"B down", b"A down"))
+    with open_file(path) as file:
+        with pytest.raises(DamagedFileError, match="dataset component"):
+            read_datasets(path, file, ())
+        with pytest.raises(DamagedFileError, match="dataset component"):
+            verify_datasets(path, file)
 
 
 def test_reading_needs_neither_mpi_nor_numba():

@@ -10,11 +10,10 @@ import numpy as np
 
 from parqlb.kinds.evolution.plan import EvolutionPlan
 from parqlb.kinds.evolution.simulation import Simulation
-from parqlb.runner.calculation import Arrays, Calculation
-from parqlb.runner.output import Output
+from parqlb.kinds.evolution.snapshot import write_maps, write_snapshot, write_xdmf
+from parqlb.runner.calculation import Arrays, Calculation, RunFiles
 from parqlb.storage.checkpoint import StateArray
 from parqlb.storage.directory import RunDirectory
-from parqlb.storage.snapshot import write_maps, write_snapshot, write_xdmf
 
 
 class Evolution(Calculation):
@@ -85,7 +84,7 @@ class Evolution(Calculation):
         counts = sites, len(simulation.valleys), len(simulation.map_energies)
         return self._plan.disk_needed(simulation.time_steps, *counts)
 
-    def write_due(self, output: Output) -> None:
+    def write_due(self, output: RunFiles) -> None:
         """A snapshot that a killed run wrote after its last checkpoint is the same, and is kept."""
         if self._snapshot_every and self._simulation.position % self._snapshot_every == 0:
             path = output.directory.snapshot(self.step)
@@ -93,7 +92,7 @@ class Evolution(Calculation):
                 self.check()
                 self._write_psi(path, output)
 
-    def write_beside_results(self, output: Output, finished: bool) -> None:
+    def write_beside_results(self, output: RunFiles, finished: bool) -> None:
         directory, simulation = output.directory, self._simulation
 
         def list_snapshots() -> None:
@@ -115,7 +114,7 @@ class Evolution(Calculation):
     def has_all_files(self, directory: RunDirectory) -> bool:
         return directory.final.exists()
 
-    def _write_psi(self, path: Path, output: Output) -> None:
+    def _write_psi(self, path: Path, output: RunFiles) -> None:
         self._simulation.look()
         block, psi = self._simulation.block, self._simulation.local_psi
         write_snapshot(path, self._lattice, block, psi, output.attributes())

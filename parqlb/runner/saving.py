@@ -1,14 +1,13 @@
 """From a calculation to the files of its directory, and back from a checkpoint."""
 
-import json
 import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from parqlb.errors import InputError, Notice, warn
-from parqlb.runner.calculation import Arrays, Calculation, RunPlan
+from parqlb.runner.calculation import Arrays, Calculation, RunFiles, RunPlan
 from parqlb.runner.checks import check_same_choices, check_same_physics, past_the_end
 from parqlb.storage import checkpoint
 from parqlb.storage.atomic import InUseError
@@ -16,8 +15,6 @@ from parqlb.storage.checksums import DamagedFileError, verified_attributes
 from parqlb.storage.growing_series import GrowingSeries
 from parqlb.storage.hdf5 import DAMAGE, NewerFormatError, open_file
 from parqlb.storage.results import read_datasets, write_results
-
-T = TypeVar("T")
 
 
 class Earlier(NamedTuple):
@@ -27,8 +24,8 @@ class Earlier(NamedTuple):
     attributes: dict[str, Any]
 
 
-class Output:
-    """Every method is collective. `confirm` raises on rank 0 if the directory is no longer ours.
+class Saver(RunFiles):
+    """The writer of a run's checkpoints and results, which also resumes from them. Collective.
 
     The files of a finished run stay until the run that continues it has saved at least as much.
     """
@@ -36,8 +33,7 @@ class Output:
     def __init__(
         self, calculation: Calculation, plan: RunPlan, confirm: Callable[[], None]
     ) -> None:
-        self._calculation, self._plan, self._confirm = calculation, plan, confirm
-        self.directory = plan.paths
+        super().__init__(calculation, plan, confirm)
         self._left_at_start = 0.0  # the steps from the checkpoint that was loaded to the target
         self._kept_until = -1  # the step of finished results that must not yet be replaced
         self._has_written = False
@@ -48,21 +44,6 @@ class Output:
         self._growing = list(first)
         if calculation.world.is_root:
             self.series.start(first)
-
-    def attributes(self) -> dict[str, Any]:
-        """What every file says about the run, as it stands."""
-        calculation, plan = self._calculation, self._plan
-        of_plan = {"deck": plan.deck_text, "physics": json.dumps(dict(plan.physics))}
-        return calculation.attributes() | of_plan | {"step": calculation.step}
-
-    def on_root(self, function: Callable[[], T]) -> T:
-        """Let rank 0 look at the directory or change it, if it is still ours."""
-
-        def confirmed() -> T:
-            self._confirm()
-            return function()
-
-        return self._calculation.world.on_root(confirmed)
 
     def restore(self, notify: Callable[[str], None]) -> Arrays | None:
         """Go on from the newest good checkpoint, or from the results if they are further on.
