@@ -1,4 +1,4 @@
-"""Warnings from work that every rank may do by itself, without asking the others."""
+"""Warnings from work that every rank does by itself, issued once and without MPI."""
 
 from collections.abc import Iterable
 

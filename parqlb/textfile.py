@@ -13,13 +13,13 @@ _MARKED_ENCODINGS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Python escapes a byte b that is not UTF-8 as U+DC00 + b. This reads it as Windows-1252 instead.
 _ESCAPED_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-_HEAD_BYTES, _CHUNK_BYTES = 4096, 2**20
 _DOS_END_OF_FILE = "\x1a"
 
 
 def read_text(path: str | os.PathLike[str], key: str | None = None, most_bytes: int = 2**30) -> str:
-    """The file's text, without byte-order marks and with "\\n" for every kind of line end.
+    """Return a file's text, without byte-order marks and with "\\n" for every line end.
 
     UTF-8, UTF-16 and UTF-32 are recognised. Anything else is read as Windows-1252, which gets
     digits and ASCII names right in every code page. A file that cannot be read, is not text, or
@@ -27,12 +27,12 @@ def read_text(path: str | os.PathLike[str], key: str | None = None, most_bytes: 
     """
     try:
         with open(path, "rb") as file:
-            head = file.read(_HEAD_BYTES)
+            head = file.read(4096)  # enough to tell the encoding
             encoding = wide_encoding(head)
             if encoding is None and b"\0" in head.rstrip(b"\0"):
                 raise InputError(f"{path} is not a text file", key)
             data = bytearray(head)
-            while len(data) <= most_bytes and (chunk := file.read(_CHUNK_BYTES)):
+            while len(data) <= most_bytes and (chunk := file.read(2**20)):
                 data += chunk
         if len(data) > most_bytes:
             raise InputError(f"{path} is longer than the limit of {most_bytes / 2**20:g} MiB", key)
@@ -51,7 +51,7 @@ def read_text(path: str | os.PathLike[str], key: str | None = None, most_bytes: 
 
 
 def wide_encoding(head: bytes) -> str | None:
-    """Return the name of UTF-16 or UTF-32, if a text that starts so is in one of them."""
+    """Return the name of UTF-16 or UTF-32 if these first bytes are in one, or else None."""
     for mark, encoding in _MARKED_ENCODINGS:
         if head.startswith(mark):
             return encoding

@@ -1,4 +1,4 @@
-"""The surface of a file as a field, and the bonds of its atoms as another."""
+"""The height of a file's surface as a field, from which the bonds of its atoms can be had too."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ from parqlb.model.gridded import GriddedField, Interval, Outline
 from parqlb.model.lattice import Lattice
 from parqlb.surfaces.limits import naming_lack_of_memory
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.prepare import prepare
+from parqlb.surfaces.placing import place_in_box
 from parqlb.surfaces.samples import Samples
 
 
 class HeightMap(GriddedField):
-    """The height h(x, y) of the samples that `read` gives, placed in the lattice's box.
+    """The height h(x, y) of the samples that `read` returns, placed in the box.
 
-    `digest` identifies the numbers in the file. It is read again if the field is wanted where no
-    part of it is held.
+    `digest` is a hash of the numbers in the file. A rank keeps only its own part of the field, and
+    reads the file again if it is asked for another part.
     """
 
     def __init__(self, read: Callable[[], Samples], source: SurfaceFile, lattice: Lattice) -> None:
@@ -33,11 +33,11 @@ class HeightMap(GriddedField):
         super().__init__(partial(_heights, self._reread, source, lattice))
         with naming_lack_of_memory(source):
             self._hold(*_heights(lambda: samples, source, lattice))
-        self._atoms = samples if samples.is_atoms else None  # for the first look at their bonds
+        self._atoms = samples if samples.is_atoms else None  # saves `bonds` a second reading
 
     @property
     def identity(self) -> str:
-        """A text that is the same for two surfaces only if they are, wherever their files lie."""
+        """A text that is equal only for equal surfaces, wherever their files lie."""
         return f"{self.digest} {replace(self._source, path=Path())} {self._lattice}"
 
     def emptied(self) -> HeightMap:
@@ -54,11 +54,11 @@ class HeightMap(GriddedField):
         self._atoms = None
 
     def bonds(self, beta: float, bond_length: float, zigzag_angle: float) -> GriddedField:
-        """The three hoppings and the four entries of F. See `bond_maps` for the arguments."""
+        """Return the field of hoppings and deformation gradients that `bond_maps` describes."""
         return GriddedField(partial(self._bond_maps, beta, bond_length, zigzag_angle))
 
     def _bond_maps(self, *model: float) -> tuple[np.ndarray, Outline]:
-        from parqlb.surfaces.bond_maps import bond_maps
+        from parqlb.surfaces.atoms.hoppings import bond_maps
 
         with naming_lack_of_memory(self._source):
             samples, self._atoms = self._atoms or self._reread(), None
@@ -68,10 +68,11 @@ class HeightMap(GriddedField):
 def _heights(
     read: Callable[[], Samples], source: SurfaceFile, lattice: Lattice
 ) -> tuple[np.ndarray, Outline]:
+    """Read the samples, and return their heights in the box with an outline of them."""
     samples = read()
-    heights, axes = prepare(samples, source, lattice)
+    heights, axes = place_in_box(samples, source, lattice)
     width, height = samples.size or np.diff(samples.data.bounds).ravel()
-    unit = " nm" if source.physical else ""
+    unit = source.unit_suffix
     summary = (
         f"{source.path.name}: {samples.description}, {width:.8g} × {height:.8g}{unit}; in the box, "
         f"heights from {heights.min():.4g} to {heights.max():.4g}{unit}"
@@ -80,6 +81,7 @@ def _heights(
 
 
 def _reread(read: Callable[[], Samples], source: SurfaceFile, digest: str) -> Samples:
+    """Read the file again, and refuse it if its numbers have changed."""
     samples = read()
     if samples.digest != digest:
         raise source.error("it has changed since it was first read")

@@ -1,4 +1,4 @@
-"""Length units as files and decks spell them, and the scale from a file to the deck."""
+"""Units of length as files and decks spell them, and the scale from a file to the deck."""
 
 import math
 import unicodedata
@@ -7,6 +7,7 @@ from parqlb.errors import InputError
 from parqlb.surfaces.options import SurfaceFile
 
 ANGSTROM = "Å"
+# The size of each unit in nm, with its names in lower case. Bruker writes ~m for µm.
 _SPELLINGS = {
     1e9: ("m", "meter", "metre"),
     1e7: ("cm",),
@@ -21,13 +22,13 @@ _CHOICES = "m, mm, um, nm, angstrom, pm, or a number of deck lengths"
 
 
 def nanometres(unit: str) -> float | None:
-    """The size of a named unit. A plain "A" is none: a microscope means amperes by it."""
+    """Return a unit's size in nm, or None if it is no length. A plain "A" means amperes."""
     name = unicodedata.normalize("NFKC", unit).strip().casefold()
     return _NANOMETRES.get(name.removesuffix("s") if len(name) > 4 else name)
 
 
 def scale(source: SurfaceFile, key: str, stated: str | None, line: int | None = None) -> float:
-    """Deck lengths per unit of the file: from the option `key`, else the unit that it states."""
+    """Return the deck lengths per unit of the file, from the option `key` or else `stated`."""
     given = getattr(source, key)
     if given is not None:
         return _given_scale(str(given), source.physical, key)
@@ -55,6 +56,7 @@ def scale(source: SurfaceFile, key: str, stated: str | None, line: int | None = 
 
 
 def _given_scale(given: str, physical: bool, key: str) -> float:
+    """Return the deck lengths in the unit, or the number, that the user gave for a key."""
     size = nanometres(ANGSTROM if given.strip() in ("A", "a") else given)
     if size is not None:
         if not physical:

@@ -1,4 +1,4 @@
-"""How large a surface may be, and the refusal of one that the memory cannot hold."""
+"""Limits on the size of a surface, so that a large file is refused before it fills the memory."""
 
 import functools
 import re
@@ -10,20 +10,20 @@ from parqlb.node import limit_of_process, memory_of_node
 from parqlb.surfaces.options import SurfaceFile
 
 MOST_SAMPLES = 2**27  # twice those of the largest scans, which have 8192 × 8192 pixels
-_LONGEST_WORD = 2**16
+_LONGEST_WORD = 2**16  # characters; chosen far above any number or label
 _ONE_WORD = re.compile(r"[^\s,;|]+|[\s,;|]+")
 _SMALLER = "crop it or keep less of it with another program"
 
 
 @functools.cache
 def memory_at_hand() -> int:
-    """Return the bytes of the node, or fewer if `ulimit` allows this process fewer."""
+    """Return the node's memory in bytes, or less if `ulimit` allows this process less."""
     limit = limit_of_process()
     return min(memory_of_node(), limit.size) if limit else memory_of_node()
 
 
 class SizeLimit(NamedTuple):
-    """The most bytes of a kind of file, and the fewest copies of it that reading it makes."""
+    """The largest size of one kind of file, and the fewest copies that reading it makes."""
 
     kind: str
     most_bytes: int
@@ -34,7 +34,7 @@ class SizeLimit(NamedTuple):
         return min(self.most_bytes, memory_at_hand() // self.copies)
 
     def check(self, size: int, source: SurfaceFile, is_part: bool = False) -> None:
-        """Refuse a file of this size. `is_part` says that only so much of it has been unpacked."""
+        """Refuse a file of `size` bytes if it is too large. If `is_part`, more is to come."""
         if size <= self.bytes_allowed:
             return
         has = (
@@ -47,10 +47,11 @@ class SizeLimit(NamedTuple):
             limit = f"the {_size(memory_at_hand())} of memory here are too few to read that"
         raise source.error(f"{has}, and {limit}; {_SMALLER}")
 
-    def check_course(self, size: int, share: float, source: SurfaceFile) -> None:
-        """Refuse a compressed file of which this `share` has given `size` bytes, if it must fail.
+    def check_forecast(self, size: int, share: float, source: SurfaceFile) -> None:
+        """Refuse a compressed file early, if the `share` unpacked so far shows it too large.
 
-        bzip2 would take a minute to reach the limit. A third of the way is a fair sample.
+        That share has given `size` bytes. bzip2 would take a minute to reach the limit, and a third
+        of the way is a fair sample.
         """
         if size > self.bytes_allowed / 3 and size > 1.25 * share * self.bytes_allowed:
             raise source.error(
@@ -93,7 +94,7 @@ def require_grid(count: float, sample_bytes: int, source: SurfaceFile) -> None:
 
 
 def refuse_endless_words(text: str, source: SurfaceFile) -> None:
-    """Refuse a text with a long stretch that nothing parts, which no pattern could search."""
+    """Refuse a text with a huge word or run of blanks, on which our patterns would stall."""
     for start in range(0, len(text) - _LONGEST_WORD + 1, _LONGEST_WORD):
         if _ONE_WORD.fullmatch(text, start, start + _LONGEST_WORD):
             raise source.error(
@@ -104,7 +105,7 @@ def refuse_endless_words(text: str, source: SurfaceFile) -> None:
 
 @contextmanager
 def naming_lack_of_memory(source: SurfaceFile) -> Iterator[None]:
-    """Blame the file if the memory runs out all the same. The estimates are lower bounds."""
+    """Turn a MemoryError into an error about the file, as our estimates are lower bounds."""
     try:
         yield
     except MemoryError:

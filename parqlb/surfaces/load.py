@@ -1,7 +1,13 @@
-"""The way from `height_file` to a field."""
+"""Open a surface file, unpack it if it is compressed, and hand it to the reader of its format."""
 
+import importlib
 import os
+import re
 import stat
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,25 +15,32 @@ from typing import Any
 import numpy as np
 
 from parqlb.arguments import require_type
+from parqlb.errors import InputError
 from parqlb.model.lattice import Lattice
 from parqlb.model.units import Units, as_units
 from parqlb.notices import warn_once
 from parqlb.surfaces.atoms import holds_atoms, read_atoms
-from parqlb.surfaces.compression import is_compressed, unpacked
+from parqlb.surfaces.atoms.layers import layer_of
 from parqlb.surfaces.heightmap import HeightMap
-from parqlb.surfaces.layers import layer_of
 from parqlb.surfaces.limits import ATOMS, SCAN, SizeLimit, refuse_endless_words
-from parqlb.surfaces.microscopes import microscope_format, read_scan
+from parqlb.surfaces.microscopes import read_scan
+from parqlb.surfaces.microscopes.formats import microscope_format
 from parqlb.surfaces.options import ATOM_FORMATS, FILE_KEY, SurfaceFile
 from parqlb.surfaces.samples import Samples
 from parqlb.surfaces.text.channels import read_numbers
 from parqlb.surfaces.text.header import Header
 from parqlb.surfaces.text.tables import matrix_or_table, read_npy
-from parqlb.surfaces.unread import naming_other_formats
+from parqlb.surfaces.unsupported import naming_other_formats
 from parqlb.textfile import read_text
 
-_HEAD_BYTES = 2**14  # enough to tell a trajectory
-_DEEPEST = 3  # a download may compress a compressed file again
+_HEAD_BYTES = 2**14  # chosen to be enough to recognise a trajectory
+_CHUNK_BYTES = 2**20  # unpacked between two checks of the size; the value is not critical
+# Each compression has a name, a module in the standard library, and a pattern of first bytes.
+_CODECS = (
+    ("gzip", "gzip", rb"\x1f\x8b\x08"),
+    ("bzip2", "bz2", rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"),
+    ("xz", "lzma", rb"\xfd7zXZ\0"),
+)
 
 
 def load_height(
@@ -40,9 +53,9 @@ def load_height(
     path : str or path
         A microscope's file, a matrix, an x y z table or a frame of atoms.
     lattice : Lattice
-        That of the sheet. The surface is centred on its box.
+        The grid of the sheet. The surface is centred on its box.
     units : {"natural", "physical"} or Units
-        Those of the sheet. In physical units the surface comes in nm.
+        The units of the sheet. In physical units the surface comes in nm.
     options : keywords, optional
         The deck's keys for a file, with lengths in those units: ``file_format``, ``file_xy_unit``,
         ``file_z_unit``, ``file_size``, ``file_orientation``, ``channel``, ``frame``, ``layer``,
@@ -57,7 +70,7 @@ def load_height(
     Raises
     ------
     InputError
-        With the cause, and the option that settles it if there is one.
+        If the file cannot be used. It names the cause, and the option that settles it, if any.
 
     Warns
     -----
@@ -93,15 +106,16 @@ def read_samples(source: SurfaceFile, lattice: Lattice, depth: int = 0) -> Sampl
     `depth` counts the compressions that have been undone.
     """
     size = _size_of(source)
-    if is_compressed(source):
+    head = source.head(_HEAD_BYTES)
+    if codec := next((codec for codec in _CODECS if re.match(codec[2], head)), None):
         ATOMS.check(size, source)
-        if depth == _DEEPEST:
+        if depth == 3:  # a download may compress a compressed file again, but not without end
             raise source.error(f"it is compressed more than {depth} times over; unpack it")
-        with unpacked(source, _limit_for) as content:
+        with _unpacked(source, *codec[:2]) as content:
             return read_samples(content, lattice, depth + 1)
-    limit = _limit_for(source.head(_HEAD_BYTES))
+    limit = _limit_for(head)
     limit.check(size, source)
-    if source.head(len(np.lib.format.MAGIC_PREFIX)) == np.lib.format.MAGIC_PREFIX:
+    if head.startswith(np.lib.format.MAGIC_PREFIX):
         if source.file_format in ATOM_FORMATS:
             raise source.error("a .npy file holds a matrix or a table", "file_format")
         return matrix_or_table(read_npy(source), Header(), source, lattice)
@@ -118,15 +132,71 @@ def read_samples(source: SurfaceFile, lattice: Lattice, depth: int = 0) -> Sampl
 
 
 def _size_of(source: SurfaceFile) -> int:
-    """Return the bytes of a file, which must be one that ends and can be read more than once."""
+    """Return a file's size in bytes. Refuse a pipe or a device, which cannot be read twice."""
     try:
         status = source.path.stat()
     except (OSError, ValueError):
-        return 0  # the reader says why
+        return 0  # the reader will say why the file cannot be opened
     if not (stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)):
         raise source.error("it is a pipe or a device; save what it gives to a file, and name that")
     return status.st_size
 
 
 def _limit_for(head: bytes) -> SizeLimit:
+    """Return the limit on the size of a file that starts with these bytes."""
     return ATOMS if holds_atoms(head[:_HEAD_BYTES].replace(b"\r", b"").decode("latin-1")) else SCAN
+
+
+@contextmanager
+def _unpacked(source: SurfaceFile, name: str, module: str) -> Iterator[SurfaceFile]:
+    """Yield a compressed file's content as a temporary file, which every reader can take."""
+    try:
+        folder = tempfile.TemporaryDirectory(prefix="parqlb-")
+    except OSError as error:
+        raise _no_room(source, error) from None
+    with folder:
+        path = Path(folder.name, source.path.name)
+        _unpack(source, name, module, path)
+        try:
+            yield replace(source, path=path)
+        except InputError as error:
+            message = error.message.replace(str(path), f"the content of {source.path}")
+            raise InputError(message, error.key, error.location) from None
+
+
+def _unpack(source: SurfaceFile, name: str, module: str, target: Path) -> None:
+    """Write a compressed file's content to `target`, and stop as soon as it is too large."""
+    try:
+        # Zeros at the end are room for data that never came. The module would skip them one by one.
+        with source.path.open("rb") as raw:
+            raw.seek(max(0, source.path.stat().st_size - _CHUNK_BYTES))
+            if not raw.read().strip(b"\0"):
+                raise EOFError
+        codec, size = importlib.import_module(module), source.path.stat().st_size
+        with source.path.open("rb") as raw, codec.open(raw) as packed, target.open("wb") as file:
+            chunk = packed.read(_CHUNK_BYTES)
+            limit = _limit_for(chunk)
+            while chunk:
+                limit.check(file.tell() + len(chunk), source, is_part=True)
+                limit.check_forecast(file.tell(), raw.tell() / size, source)
+                file.write(chunk)
+                chunk = packed.read(_CHUNK_BYTES)
+    except (InputError, MemoryError):
+        raise
+    except ImportError:
+        raise source.error(f"this Python was built without {name}; unpack the file") from None
+    except EOFError:
+        raise source.error(
+            f"its {name} data are cut short; copy it again, or wait until it is fully written"
+        ) from None
+    except Exception as error:  # each module has its own type for damaged data
+        if isinstance(error, OSError) and error.errno:
+            raise _no_room(source, error) from None
+        raise source.error(f"its {name} data are damaged ({error}); copy it again") from None
+
+
+def _no_room(source: SurfaceFile, error: OSError) -> InputError:
+    return source.error(
+        f"it cannot be unpacked into a temporary folder ({error.strerror or error}); set TMPDIR "
+        "to one with room, or unpack the file"
+    )

@@ -1,6 +1,8 @@
-"""The [surface] keys that go with `height_file`."""
+"""The keys of [surface] that say how to read `height_file`, and the choice among its channels."""
 
 import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, get_args
@@ -14,6 +16,7 @@ ATOM_FORMATS: tuple[str, ...] = get_args(AtomFormat)
 Orientation = Literal["auto", "image", "xy", "ij"]
 Levelling = Literal["none", "plane"]
 
+# The formats on which each key has an effect.
 _ONLY_FOR = {
     "file_size": ("matrix", "microscope"),
     "file_xy_unit": ("table", *ATOM_FORMATS),
@@ -26,7 +29,7 @@ _ONLY_FOR = {
 
 @dataclass(frozen=True)
 class SurfaceFile:
-    """A file and how to read it. `physical` says that the deck's lengths are nm."""
+    """A surface file and the keys for reading it. `physical` says that deck lengths are nm."""
 
     path: Path
     physical: bool
@@ -63,8 +66,13 @@ class SurfaceFile:
             message = "must be x_min, x_max, y_min, y_max, each minimum below its maximum"
             raise InputError(message, "surface.crop")
 
+    @property
+    def unit_suffix(self) -> str:
+        """The text that follows a length in a message."""
+        return " nm" if self.physical else ""
+
     def head(self, count: int = -1) -> bytes:
-        """The first bytes, to tell its format. Empty if it is unreadable: the reader says why."""
+        """Return the file's first bytes, or none if it is unreadable: its reader will say why."""
         try:
             with open(self.path, "rb") as file:
                 return file.read(count)
@@ -72,11 +80,12 @@ class SurfaceFile:
             return b""
 
     def error(self, message: str, key: str = "height_file", line: int | None = None) -> InputError:
+        """Return an error that names this file, the key at fault and, if given, the line."""
         where = self.path.name if line is None else f"{self.path.name}, line {line}"
         return InputError(f"{where}: {message}", f"surface.{key}")
 
     def refuse_keys_not_for(self, file_format: str) -> None:
-        """A key that would have no effect means that the file is not what its user thinks."""
+        """Refuse a key with no effect on this format: the file is not what its user thinks."""
         for key, formats in _ONLY_FOR.items():
             if file_format not in formats and getattr(self, key) != getattr(SurfaceFile, key):
                 hint = "; file_size gives a matrix its extent" if key == "file_xy_unit" else ""
@@ -85,3 +94,40 @@ class SurfaceFile:
                     f"{', '.join(formats)}{hint}",
                     key,
                 )
+
+
+def choose_channel(
+    names: Sequence[str],
+    default: int | None,
+    source: SurfaceFile,
+    aliases: Sequence[Sequence[str]] = (),
+) -> int:
+    """Return the index of the channel that the key `channel` names or numbers, or `default`.
+
+    Numbers count from 1. Each channel may have `aliases`, and an alias that several channels share
+    means the first of them.
+    """
+    if source.channel is None:
+        if default is None:
+            message = f"it does not say which channel is the height; set channel to {listed(names)}"
+            raise source.error(message, "channel")
+        return default
+    wanted = _spelling(str(source.channel))
+    found = [n for n, name in enumerate(names) if _spelling(name) == wanted]
+    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        return int(wanted) - 1
+    found = found or [n for n, own in enumerate(aliases) if wanted in map(_spelling, own)][:1]
+    if len(found) != 1:
+        problem = "several channels named" if found else "no channel"
+        message = f"it has {problem} {source.channel!r}; set channel to {listed(names)}"
+        raise source.error(message, "channel")
+    return found[0]
+
+
+def listed(names: Sequence[str]) -> str:
+    """Return a numbered list of channels for a message, as in "1 (Height), 2 (Phase)"."""
+    return ", ".join(f"{n} ({name})" for n, name in enumerate(names, 1))
+
+
+def _spelling(name: str) -> str:
+    return " ".join(re.sub(r"[()_]", " ", name).casefold().split())

@@ -14,7 +14,7 @@ from surface_files import as_text, load
 
 import parqlb
 from parqlb.errors import InputError
-from parqlb.surfaces import limits, prepare
+from parqlb.surfaces import limits, placing
 
 MIB = 2**20
 ROW = b"0.125 0.25 " * 500 + b"\n"
@@ -111,7 +111,7 @@ def test_what_the_memory_cannot_hold_is_foreseen(tmp_path, little_memory):
         assert f"file: {work} needs about" in refusal(read, tmp_path, content, file_z_unit="nm")
 
 
-@pytest.mark.parametrize("step", ["load.read_numbers", "heightmap.prepare"])
+@pytest.mark.parametrize("step", ["load.read_numbers", "heightmap.place_in_box"])
 def test_memory_that_runs_out_all_the_same_is_blamed_on_the_file(tmp_path, monkeypatch, step):
     monkeypatch.setattr(f"parqlb.surfaces.{step}", lambda *_: np.empty(2**60, np.uint8))
     message = refusal(load, tmp_path, as_text(np.eye(8)), BOX, "natural")
@@ -125,7 +125,7 @@ def test_a_box_with_too_many_copies_of_a_cell(tmp_path, side):
 
 
 def test_a_blur_that_is_too_much_work(tmp_path, monkeypatch):
-    monkeypatch.setattr(prepare, "_MOST_PRODUCTS", 64 * 24)  # 64 heights, 12 σ along each axis
+    monkeypatch.setattr(placing, "_MOST_PRODUCTS", 64 * 24)  # 64 heights, 12 σ along each axis
     message = refusal(
         load, tmp_path, as_text(np.eye(8)), BOX, "natural", key="smoothing", smoothing=2
     )

@@ -12,10 +12,11 @@ from microscope_files import FILES, OTHER, PICTURE, SIZE
 
 from parqlb.errors import InputError
 from parqlb.model.lattice import Lattice
+from parqlb.surfaces import libraries
+from parqlb.surfaces.libraries import quietly
 from parqlb.surfaces.load import read_samples
-from parqlb.surfaces.microscopes import libraries, microscope_format
+from parqlb.surfaces.microscopes.formats import microscope_format
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.quiet import quietly
 
 BOX = Lattice(6, 5, *SIZE)
 ONE_OF_EACH = ["Bruker", "Nanonis", "WSxM", "Asylum", "Park", "Nanosurf"]

@@ -1,4 +1,4 @@
-"""XYZ and extended XYZ, through ASE.
+"""Read XYZ and extended XYZ files through ASE.
 
 ASE is given the cell and the positions alone. It takes no label but an element's symbol, fails on
 arrays in brackets, and ignores the origin that OVITO writes.
@@ -9,21 +9,20 @@ from itertools import accumulate
 
 import numpy as np
 
-from parqlb.surfaces.atoms.elements import elements_of
 from parqlb.surfaces.atoms.frames import (
     Frame,
     as_file,
-    ase_reader,
     check_count,
     choose_frame,
+    elements_of,
     require_room,
 )
 from parqlb.surfaces.lengths import ANGSTROM
-from parqlb.surfaces.numbers import FORTRAN_EXPONENT, is_number, to_float
+from parqlb.surfaces.libraries import ase_reader
 from parqlb.surfaces.options import SurfaceFile
+from parqlb.surfaces.text.numbers import FORTRAN_EXPONENT, is_number, to_float
 
 _WHAT = "an XYZ file"
-_HEAD = 10_000
 _COUNT = r"^[ \t]*\d+[ \t]*\n(\s*\n)?"
 _XYZ_START = re.compile(
     _COUNT + r"(.*(lattice|properties)\"?\s*=.*\n|.*\n\s*[a-z]{1,2}([ \t]+\S+){3})", re.I | re.M
@@ -42,11 +41,12 @@ _NAME_COLUMNS = ("species", "element", "elements", "symbols", "z", "numbers", "t
 
 
 def is_xyz(head: str) -> bool:
-    starts = (pattern.search(head[:_HEAD]) for pattern in (_XYZ_START, _LABELLED_START))
+    starts = (pattern.search(head[:10_000]) for pattern in (_XYZ_START, _LABELLED_START))
     return any(s and not re.search(r"^[ \t]*[-+.\d]", head[: s.start()], re.M) for s in starts)
 
 
 def read_extxyz(text: str, source: SurfaceFile) -> Frame:
+    """Return one frame of an XYZ file, with its cell if the comment line gives one."""
     with ase_reader("extxyz", _WHAT, source) as extxyz:
         lines, description = choose_frame(_xyz_frames(text, source), _WHAT, source)
         check_count(max(0, len(lines) - 2), int(lines[0]), description, source)
@@ -98,7 +98,7 @@ def _cell_for_ase(stated: dict[str, list[str]]) -> str:
 
 
 def _xyz_frames(text: str, source: SurfaceFile) -> list[list[str]]:
-    """Each frame's lines as ASE wants them: no titles, empty rows, comments or decimal commas."""
+    """Return each frame's lines without titles, empty rows, comments or decimal commas."""
     frames: list[list[str]] = []
     lines = text.split("\n")
     for number, line in enumerate(lines, 1):

@@ -1,4 +1,4 @@
-"""A text file's channels, which stand in columns or one after another, and the choice of one."""
+"""Split a text into channels, side by side or one after another, and choose the height."""
 
 import itertools
 import math
@@ -8,29 +8,32 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parqlb.model.lattice import Lattice
-from parqlb.surfaces.channels import choose_channel, listed
 from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.limits import require_memory, require_samples
-from parqlb.surfaces.numbers import NumberBlock, split_blocks
-from parqlb.surfaces.options import SurfaceFile
+from parqlb.surfaces.options import SurfaceFile, choose_channel, listed
 from parqlb.surfaces.samples import Samples
-from parqlb.surfaces.text.counts import fits, stated_shapes, with_counts_told
-from parqlb.surfaces.text.findings import Findings
-from parqlb.surfaces.text.header import Header, parse_header
+from parqlb.surfaces.text.counts import fits, stated_shapes, with_pixel_counts
+from parqlb.surfaces.text.header import (
+    Header,
+    Remarks,
+    names_a_height,
+    names_another_signal,
+    parse_header,
+    without_other_columns,
+)
+from parqlb.surfaces.text.numbers import NumberBlock, split_blocks
 from parqlb.surfaces.text.statements import Statement, bare, statements_in
 from parqlb.surfaces.text.tables import lists_a_grid, matrix_or_table
-from parqlb.surfaces.text.titles import names_a_height, names_another_signal, without_other_columns
 
 _DIRECTION = re.compile(r"(re)?trace|(for|back)ward|[fb]wd", re.I)
-_SMALLEST_PART = 4  # rows
+_SMALLEST_PART = 4  # the fewest rows that are taken for a channel of their own; a choice
 _WORD_START = re.compile(r"[\s,;|][^\s,;|]")
 _SAMPLED = 1000  # so many pieces of a long text are sampled, each of so many characters
-_LINE_BYTES, _CELL_BYTES = 200, 40  # at least, for each line and for each cell of one line
 
 
 @dataclass(frozen=True)
 class _Channel:
-    """`is_guess` says that nothing but a gap or a count parts it from its neighbours."""
+    """One quantity in a text. If `is_guess`, only a gap or a count sets it off from the next."""
 
     name: str
     values: np.ndarray
@@ -39,18 +42,18 @@ class _Channel:
 
 
 def read_numbers(text: str, source: SurfaceFile, lattice: Lattice) -> Samples:
-    """The matrix or table in a text."""
+    """Return the heights of the matrix or the table in a text."""
     _require_room(text, source)
-    findings = Findings(source)
+    remarks = Remarks(source)
     blocks = split_blocks(without_other_columns(text), source, _opens_a_block)
     parts = _joined(blocks, _headers(blocks, source), source)
     channels = []
     for block, header in parts:
         label = _label(block, header) if len(parts) > 1 else ""
-        found = _in_columns(block, header, source) or _stacked(block, header, findings)
+        found = _in_columns(block, header, source) or _stacked(block, header, remarks)
         channels += [replace(channel, name=channel.name or label) for channel in found]
-    channel = _chosen(channels, findings)
-    return matrix_or_table(channel.values, channel.header, source, lattice, findings)
+    channel = _chosen(channels, remarks)
+    return matrix_or_table(channel.values, channel.header, source, lattice, remarks)
 
 
 def _require_room(text: str, source: SurfaceFile) -> None:
@@ -60,7 +63,8 @@ def _require_room(text: str, source: SurfaceFile) -> None:
     words = sum(len(_WORD_START.findall(piece)) for piece in pieces)
     count, lines = words * len(text) // max(1, sum(map(len, pieces))), text.count("\n") + 1
     require_samples(count, source)
-    needed = 4 * len(text) + _LINE_BYTES * lines + _CELL_BYTES * count // lines + 8 * count
+    # A lower bound: copies of the text, the lines as objects, the cells of one line, and the array.
+    needed = 4 * len(text) + 200 * lines + 40 * count // lines + 8 * count
     require_memory(needed, f"reading its {lines} lines", source)
 
 
@@ -69,7 +73,7 @@ def _opens_a_block(line: str) -> bool:
 
 
 def _headers(blocks: list[NumberBlock], source: SurfaceFile) -> list[Header]:
-    """Each block's header. What a later one leaves out, it takes from the first."""
+    """Return each block's header. A later one takes what it leaves out from the first."""
     headers: list[Header] = []
     for block in blocks:
         header = parse_header(block.header, block.values.shape[1])
@@ -83,7 +87,7 @@ def _headers(blocks: list[NumberBlock], source: SurfaceFile) -> list[Header]:
             header = replace(header, statements=shared + header.statements, convention=convention)
         headers.append(header)
     return [
-        with_counts_told(header, block.values.shape, source.physical)
+        with_pixel_counts(header, block.values.shape, source.physical)
         for block, header in zip(blocks, headers, strict=True)
     ]
 
@@ -97,7 +101,10 @@ def _topic(statement: Statement) -> str:
 def _joined(
     blocks: list[NumberBlock], headers: list[Header], source: SurfaceFile
 ) -> list[tuple[NumberBlock, Header]]:
-    """The blocks, each a channel; or one, if they are pieces of one table. Others are refused."""
+    """Pair each block with its header, or join the blocks if they are pieces of one table.
+
+    Stray numbers, and words that interrupt the rows, are refused.
+    """
     if len(blocks) == 1:
         return [(blocks[0], headers[0])]
     first, shapes = headers[0], {block.values.shape for block in blocks}
@@ -126,7 +133,7 @@ def _joined(
 
 
 def _coordinates(values: np.ndarray, header: Header, source: SurfaceFile) -> list[int]:
-    """The columns of x and y, if the numbers are a table."""
+    """Return the columns of x and y if the numbers are a table, or else []."""
     if header.columns:
         return [place for axis, place in header.columns.items() if axis != "z"]
     if values.shape[1] not in (2, 3):
@@ -137,7 +144,7 @@ def _coordinates(values: np.ndarray, header: Header, source: SurfaceFile) -> lis
 
 
 def _in_columns(block: NumberBlock, header: Header, source: SurfaceFile) -> list[_Channel]:
-    """The channels of a block whose columns hold several, or else none."""
+    """Return the channels that stand in a block's columns, or [] if it has no such columns."""
     values, titles = block.values, header.titles
     if block.ragged:
         return []
@@ -181,15 +188,15 @@ def _in_columns(block: NumberBlock, header: Header, source: SurfaceFile) -> list
 
 
 def _names_quantities(header: Header) -> bool:
-    """Whether the titles are those of channels, and not of a matrix's columns or of x and z."""
+    """Tell whether the titles name channels, and not a matrix's columns or x and z."""
     names = {re.sub(r"\d", "", title.name) for title in header.titles}
     known = [names_a_height(name) or names_another_signal(name) for name in names]
     return len(names) > 1 and sum(known) > 1 and all(t.unit for t in header.titles)
 
 
-def _stacked(block: NumberBlock, header: Header, findings: Findings) -> list[_Channel]:
-    """The block as one channel, or as several that follow one another with no header between."""
-    values, source = block.values, findings.source
+def _stacked(block: NumberBlock, header: Header, remarks: Remarks) -> list[_Channel]:
+    """Return a block as one channel, or as several that follow each other with no header."""
+    values, source = block.values, remarks.source
     if block.ragged and not fits(header, values):
         raise block.ragged
     name = header.channel
@@ -218,7 +225,7 @@ def _stacked(block: NumberBlock, header: Header, findings: Findings) -> list[_Ch
     elif not even or len(parts[0]) < _SMALLEST_PART or values.shape[1] < _SMALLEST_PART:
         return whole
     elif len(parts[0]) != values.shape[1]:
-        findings.warn(
+        remarks.warn(
             f"gaps part its rows into {len(parts)} equal blocks, which are read as one image; if "
             "they are channels, put a line 'Channel: NAME' above each, else set "
             "file_format = matrix"
@@ -232,29 +239,30 @@ def _stacked(block: NumberBlock, header: Header, findings: Findings) -> list[_Ch
 
 
 def _label(block: NumberBlock, header: Header) -> str:
-    """The line above a block, such as "retrace", if it states nothing else."""
+    """Return the line above a block as its name, such as "retrace", if it states nothing else."""
     above = [line for line in block.header if line.number < block.first_line][-1:]
     stating = {s.line for s in header.statements}
     return "".join(bare(line)[:30] for number, line in above if number not in stating)
 
 
-def _chosen(channels: list[_Channel], findings: Findings) -> _Channel:
-    source = findings.source
+def _chosen(channels: list[_Channel], remarks: Remarks) -> _Channel:
+    """Return the channel that the user asks for, or else the likeliest height."""
+    source = remarks.source
     names = [channel.name or "unnamed" for channel in channels]
     ranks = [_rank(channel) for channel in channels]
     best = ranks.index(min(ranks))
     is_other, _, not_named_height = ranks[best]
     number = choose_channel(names, None if is_other and len(names) > 1 else best, source)
     if len(channels) > 1:
-        findings.notes.append(f"channel {number + 1} is taken from {listed(names)}")
+        remarks.notes.append(f"channel {number + 1} is taken from {listed(names)}")
     if source.channel is None:
         if is_other and names_another_signal(names[best]):
-            findings.warn(
+            remarks.warn(
                 f"its only channel, {names[best]!r}, does not seem to be a height; export the "
                 "height, or set channel = 1 to take this one"
             )
         elif ranks.count(ranks[best]) > 1 and (not_named_height or channels[best].is_guess):
-            findings.warn(
+            remarks.warn(
                 f"it holds {len(names)} channels and does not say which is the height, so number "
                 f"{best + 1} is taken; set channel to {listed(names)}"
             )
@@ -262,7 +270,7 @@ def _chosen(channels: list[_Channel], findings: Findings) -> _Channel:
 
 
 def _rank(channel: _Channel) -> tuple[bool, bool, bool]:
-    """The lowest is the likeliest height."""
+    """Return a key for sorting channels, which is lowest for the likeliest height."""
     name, units = channel.name, channel.header.units("z")
     is_other = bool(names_another_signal(name) or (units and nanometres(units[0].word) is None))
     if name.lower() in ("z", "h", "height") and channel.header.columns:

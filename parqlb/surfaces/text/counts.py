@@ -1,4 +1,4 @@
-"""The pixel counts that a header states, held against the numbers under it."""
+"""Check the pixel counts that a header states against the numbers, and shape them by those."""
 
 import itertools
 import math
@@ -6,15 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from parqlb.surfaces.lengths import nanometres
-from parqlb.surfaces.text.findings import Findings
-from parqlb.surfaces.text.header import Header
+from parqlb.surfaces.text.header import Header, Remarks
 
-_SMALLEST_IMAGE = 8  # pixels along a side, for an image to be told from a profile by its values
+_SMALLEST_IMAGE = 8  # pixels a side; chosen as the fewest whose values tell image from profile
 
 
-def with_counts_told(header: Header, shape: tuple[int, ...], physical: bool) -> Header:
-    """Decide for each whole number with no unit, as in "Width: 256", if it counts pixels."""
+def with_pixel_counts(header: Header, shape: tuple[int, ...], physical: bool) -> Header:
+    """Decide whether each whole number with no unit, as in "Width: 256", counts pixels."""
     sizes = header.stated("size")
     open_ = [s for s in sizes if not s.word and s.number.is_integer()]
     if not open_ or header.convention.size_unit:
@@ -37,7 +35,10 @@ def with_counts_told(header: Header, shape: tuple[int, ...], physical: bool) -> 
 
 
 def stated_shapes(header: Header, total: int = 0) -> list[tuple[int, int]]:
-    """Each (nx, ny) that the header allows, the likeliest first. `total` fills in for a gap."""
+    """List each (nx, ny) that the header allows, likeliest first.
+
+    If the header gives only one count, the other follows from `total`, the number of values.
+    """
     counts = header.stated("count")
     x, y, either = (
         [int(s.number) for s in reversed(counts) if s.axes in axes]
@@ -59,7 +60,7 @@ def stated_shapes(header: Header, total: int = 0) -> list[tuple[int, int]]:
 
 
 def fits(header: Header, values: np.ndarray) -> bool:
-    """Whether the header counts exactly these numbers as the pixels of one image."""
+    """Tell whether the header counts exactly these numbers as the pixels of one image."""
     shapes = stated_shapes(header, values.size)
     counts = {s.axes for s in header.stated("count")}
     if counts & {"x", "y"} and len(counts) == 1 and values.shape[1] in (2, 3):
@@ -69,9 +70,9 @@ def fits(header: Header, values: np.ndarray) -> bool:
     return any(math.prod(shape) == values.size for shape in shapes)
 
 
-def folded(values: np.ndarray, header: Header, findings: Findings) -> np.ndarray:
-    """The numbers with one row for each line of the scan, however the file wraps them."""
-    source, counts = findings.source, header.stated("count")
+def folded(values: np.ndarray, header: Header, remarks: Remarks) -> np.ndarray:
+    """Return the numbers with one row for each line of the scan, however the file wraps them."""
+    source, counts = remarks.source, header.stated("count")
     by_x = source.file_orientation == "ij"
     shapes = [
         (nx, ny) if by_x else (ny, nx)
@@ -88,26 +89,26 @@ def folded(values: np.ndarray, header: Header, findings: Findings) -> np.ndarray
                 "does not fit its {} rows of {} numbers unless each row runs along y; if so, set "
                 "file_orientation = ij, else image or xy".format(*values.shape)
             )
-            raise findings.refusal(labelled[0], problem, "file_orientation")
+            raise remarks.refusal(labelled[0], problem, "file_orientation")
         return values
     if shapes and (is_line or len({s.axes for s in counts}) > 1 or not counts or _wraps(values)):
         return values.reshape(shapes[0])
     if source.file_format == "matrix":
         return values
-    _object_to_counts(values, header, findings)
+    _check_counts(values, header, remarks)
     if is_line:
-        return _line_or_image(values, header, findings)
+        return _line_or_image(values, header, remarks)
     # Scans often have fewer lines than points, but seldom more.
     is_tall = len(values) >= max(2 * values.shape[1], _SMALLEST_IMAGE)
     pixel = pixel_aspect(values, header)
     if is_tall and 1.9 < pixel < math.inf and not (by_x or source.file_size):
-        findings.warn(
+        remarks.warn(
             "its {} rows of {} numbers do not have the shape of its stated size, as if rows were "
             "wrapped or channels joined; if so, put a line such as 'Pixels: 256 x 256' above "
             "them, else set file_format = matrix".format(*values.shape)
         )
     elif abs(pixel - 1) > 0.01 and (count := _joined_squares(values)) > 1:
-        findings.warn(
+        remarks.warn(
             f"it is read as one image, but looks like {count} square channels joined; if so, keep "
             "only one, else set file_format = matrix"
         )
@@ -115,7 +116,10 @@ def folded(values: np.ndarray, header: Header, findings: Findings) -> np.ndarray
 
 
 def _joined_squares(values: np.ndarray) -> int:
-    """Into how many squares the numbers part, by jumps or as scans of one place; or else 1."""
+    """Count the square channels that seem to have been joined into one matrix; 1 if none.
+
+    They show as jumps at their seams, or as scans of one place that differ only by noise.
+    """
     tall = values if len(values) > values.shape[1] else values.T
     side = tall.shape[1]
     count, rest = divmod(len(tall), side)
@@ -137,20 +141,21 @@ def _joined_squares(values: np.ndarray) -> int:
 
 
 def pixel_aspect(values: np.ndarray, header: Header) -> float:
-    """The width over the height of a pixel, if the numbers are a matrix of the stated size."""
-    size = {s.axes: s.number * (nanometres(s.word) or 1) for s in header.stated("size")}
+    """Return a pixel's width over its height by the stated size, or infinity without one."""
+    size = {s.axes: s.length for s in header.stated("size")}
     if not (size.get("x") and size.get("y")):
         return math.inf
     return size["x"] / size["y"] * values.shape[0] / values.shape[1]
 
 
 def _wraps(values: np.ndarray) -> bool:
-    """Whether the rows are too short to be those of a square image."""
+    """Tell whether the numbers look like a square image whose rows have been wrapped."""
     return values.shape[0] > values.shape[1] and math.isqrt(values.size) ** 2 == values.size
 
 
-def _object_to_counts(values: np.ndarray, header: Header, findings: Findings) -> None:
-    rows, columns = values.shape[::-1] if findings.source.file_orientation == "ij" else values.shape
+def _check_counts(values: np.ndarray, header: Header, remarks: Remarks) -> None:
+    """Refuse, or warn of, each stated count that does not fit the matrix."""
+    rows, columns = values.shape[::-1] if remarks.source.file_orientation == "ij" else values.shape
     allowed = {"x": {columns}, "y": {rows}}
     if min(values.shape) == 1:
         allowed = {"x": {values.size}, "y": {1, values.size}}
@@ -165,16 +170,19 @@ def _object_to_counts(values: np.ndarray, header: Header, findings: Findings) ->
             "does not fit its {} rows of {} numbers; mend a file that is cut short, or set "
             "file_format = matrix to take them as they stand".format(*values.shape)
         )
-        if s.sure and s.axes in allowed and not findings.source.file_size:
-            raise findings.refusal(s, problem, "file_format")
-        findings.doubt(s, problem)
+        if s.sure and s.axes in allowed and not remarks.source.file_size:
+            raise remarks.refusal(s, problem, "file_format")
+        remarks.warn_of(s, problem)
 
 
-def _line_or_image(values: np.ndarray, header: Header, findings: Findings) -> np.ndarray:
-    """A line of n² numbers that comes back to its values after every n is a square image."""
+def _line_or_image(values: np.ndarray, header: Header, remarks: Remarks) -> np.ndarray:
+    """Return a line of n² numbers as a square image, if they nearly repeat after every n.
+
+    If the header gives no size that suits an image, the line stays a profile, with a warning.
+    """
     line, side = values.ravel(), math.isqrt(values.size)
     if line.size > 2 and min(line[:2]) >= _SMALLEST_IMAGE and line[0] * line[1] == line.size - 2:
-        raise findings.source.error(
+        raise remarks.source.error(
             f"its first two numbers seem to count the rest; write them as 'Pixels: {line[0]:g} x "
             f"{line[1]:g}', or set file_format = matrix to take them as heights",
             "file_format",
@@ -185,12 +193,12 @@ def _line_or_image(values: np.ndarray, header: Header, findings: Findings) -> np
     if not 1e-6 * half < whole < 0.8 * half:  # exact repeats are those of a periodic profile
         return values
     if any(s.axes != "x" for s in header.stated("size", "step")):
-        findings.warn(
+        remarks.warn(
             f"its {line.size} numbers in one line are taken for an image of {side} × {side}; if "
             "they are a profile, set file_format = matrix"
         )
         return line.reshape(side, side)
-    findings.warn(
+    remarks.warn(
         f"its {line.size} numbers in one line are read as a profile, but look like an image; if "
         f"they are one, put the line 'Pixels: {side} x {side}' above them, else set "
         "file_format = matrix"
@@ -198,7 +206,7 @@ def _line_or_image(values: np.ndarray, header: Header, findings: Findings) -> np
     return values
 
 
-def check_table(header: Header, rows: int, shape: tuple[int, ...], findings: Findings) -> None:
+def check_table(header: Header, rows: int, shape: tuple[int, ...], remarks: Remarks) -> None:
     """Warn of a count that is neither that of a table's rows nor that of its grid's lines."""
     counts = header.stated("count")
     if any(math.prod(stated) == rows for stated in stated_shapes(header, rows) if len(counts) > 1):
@@ -207,7 +215,7 @@ def check_table(header: Header, rows: int, shape: tuple[int, ...], findings: Fin
         if s.number < _SMALLEST_IMAGE:
             continue  # it counts columns, or something else
         if s.number not in (rows, *shape) and s.number**2 != rows:
-            findings.doubt(
+            remarks.warn_of(
                 s,
                 f"does not fit its {rows} points; mend a file that is cut short, or set "
                 "file_format = table to take them as they stand",

@@ -1,4 +1,4 @@
-"""The size and the units that a header states: used, or objected to. A key overrides them."""
+"""Check the size and the units that a header states before use. The deck's keys override them."""
 
 import math
 from dataclasses import replace
@@ -6,24 +6,23 @@ from dataclasses import replace
 import numpy as np
 
 from parqlb.surfaces.lengths import nanometres, scale
-from parqlb.surfaces.text.findings import Findings
-from parqlb.surfaces.text.header import Header
+from parqlb.surfaces.text.header import Header, Remarks
 from parqlb.surfaces.text.statements import Statement
 
-_ROUNDING = 0.02  # by which two statements of one length may differ
+_ROUNDING = 0.02  # the chosen share by which two printed values of one length may differ
 _SET_SIZE = "set file_size to its width and height in deck lengths"
 _SET_Z_UNIT = "set file_z_unit to the height of a stored 1, in deck lengths"
 
 
-def unit_scale(header: Header, axis: str, findings: Findings) -> float:
-    """Deck lengths per unit of the file along an axis."""
-    source, key = findings.source, "file_z_unit" if axis == "z" else "file_xy_unit"
+def _unit_scale(header: Header, axis: str, remarks: Remarks) -> float:
+    """Return the deck lengths per unit of the file along an axis."""
+    source, key = remarks.source, "file_z_unit" if axis == "z" else "file_xy_unit"
     units = header.units(axis)
     if not units or getattr(source, key) is not None:
         return scale(source, key, None)
     unit = units[0]
     if not source.physical and not any(s.binding for s in units):
-        findings.doubt(
+        remarks.warn_of(
             unit,
             "is not used in natural units; set model.units = physical, or "
             f"{key} to the number of deck lengths in 1 {unit.word}",
@@ -32,44 +31,40 @@ def unit_scale(header: Header, axis: str, findings: Findings) -> float:
     for other in units[1:]:
         is_rival = len(other.axes) < 3 or len(unit.axes) == 3
         if is_rival and nanometres(other.word) != nanometres(unit.word):
-            findings.doubt(other, f"is overruled by line {unit.line}; set {key} to the right unit")
+            remarks.warn_of(other, f"is overruled by line {unit.line}; set {key} to the right unit")
     return scale(source, key, unit.word, unit.line)
 
 
-def height_scale(header: Header, heights: np.ndarray, findings: Findings) -> float:
-    """Deck lengths per stored number, from a unit, a factor or the stated range of the heights."""
-    source = findings.source
+def height_scale(header: Header, heights: np.ndarray, remarks: Remarks) -> float:
+    """Return the deck lengths per stored height, from a unit, a factor or a stated range."""
+    source = remarks.source
     factors = [s for s in header.statements if s.kind == "factor"]
     if source.file_z_unit is not None:
-        given = unit_scale(header, "z", findings)
-        if overruled := [s for s in factors if s.sure and not math.isclose(_nm(s), given)]:
-            findings.notes.append(f"file_z_unit overrides {overruled[0].text!r}")
+        given = _unit_scale(header, "z", remarks)
+        if overruled := [s for s in factors if s.sure and not math.isclose(s.length, given)]:
+            remarks.notes.append(f"file_z_unit overrides {overruled[0].text!r}")
         return given
     if not header.units("z") and source.physical:
         if sure := header.stated("factor"):
-            if len({_nm(s) for s in sure}) > 1 or not _nm(sure[0]):
-                raise findings.refusal(sure[-1], f"cannot be used; {_SET_Z_UNIT}", "file_z_unit")
-            return _nm(sure[0])
+            if len({s.length for s in sure}) > 1 or not sure[0].length:
+                raise remarks.refusal(sure[-1], f"cannot be used; {_SET_Z_UNIT}", "file_z_unit")
+            return sure[0].length
         if factors:
             problem = f"may be a factor or a range; {_SET_Z_UNIT}"
-            raise findings.refusal(factors[0], problem, "file_z_unit")
+            raise remarks.refusal(factors[0], problem, "file_z_unit")
         span = np.nanmax(heights) - np.nanmin(heights)
         for s in header.stated("span"):
             if s.number / 3 < span < s.number * 3:  # units are at least ten times apart
-                findings.notes.append(f"heights in {s.word}, to fit {s.text!r}")
+                remarks.notes.append(f"heights in {s.word}, to fit {s.text!r}")
                 return scale(source, "file_z_unit", s.word, s.line)
-    unit = unit_scale(header, "z", findings)
+    unit = _unit_scale(header, "z", remarks)
     for s in factors:
-        if not math.isclose(_nm(s), unit if s.word else 1):
+        if not math.isclose(s.length, unit if s.word else 1):
             if source.physical and not np.nansum(heights % 1):
                 problem = f"may apply to its whole numbers or be in them already; {_SET_Z_UNIT}"
-                raise findings.refusal(s, problem, "file_z_unit")
-            findings.doubt(s, f"is not applied to the heights; if it should be, {_SET_Z_UNIT}")
+                raise remarks.refusal(s, problem, "file_z_unit")
+            remarks.warn_of(s, f"is not applied to the heights; if it should be, {_SET_Z_UNIT}")
     return unit
-
-
-def _nm(statement: Statement) -> float:
-    return statement.number * (nanometres(statement.word) or 1.0)
 
 
 def _agree(length: float, other: float) -> bool:
@@ -77,7 +72,7 @@ def _agree(length: float, other: float) -> bool:
 
 
 def _with_units(header: Header) -> list[Statement]:
-    """The sizes and steps, each with its own unit or the one that the header gives its axis."""
+    """Return the stated sizes and steps, each with its own unit or else that of its axis."""
     lengths = []
     for s in header.stated("size", "step"):
         units = [unit.word for unit in header.units(s.axes[:1] or "x")]
@@ -89,20 +84,20 @@ def _with_units(header: Header) -> list[Statement]:
 
 
 def _spans(statement: Statement, count: int) -> list[float]:
-    """The lengths that a statement may give to `count` samples, which some take for count − 1."""
-    length = _nm(statement)
+    """Return the two lengths that a statement may mean: `count` steps, or `count` − 1."""
+    length = statement.length
     if statement.kind == "step":
         return [length * count, length * (count - 1)]
     return [length, length * count / max(count - 1, 1)]
 
 
 def matrix_size(
-    header: Header, shape: tuple[int, ...], box: tuple[float, float], findings: Findings
+    header: Header, shape: tuple[int, ...], box: tuple[float, float], remarks: Remarks
 ) -> tuple[float, float] | None:
-    """The width and height of a matrix of `shape`, or None if it is to be stretched to the box."""
-    source = findings.source
+    """Return a matrix's width and height, or None if it is to be stretched over the box."""
+    source = remarks.source
     if not source.physical and len(header.gwyddion_size) == 2:
-        lengths = header.gwyddion_size  # whose bare numbers are deck lengths
+        lengths = header.gwyddion_size  # its numbers without a unit are deck lengths
     else:
         lengths = _with_units(header)
     if not lengths:
@@ -111,7 +106,7 @@ def matrix_size(
                 problem = (
                     "may give its size, but is not understood, so it is stretched over the box"
                 )
-                findings.doubt(s, f"{problem}; {_SET_SIZE}")
+                remarks.warn_of(s, f"{problem}; {_SET_SIZE}")
         return None
     for s in lengths:
         if (nanometres(s.word) is None) if source.physical else s.word:
@@ -124,12 +119,12 @@ def matrix_size(
             if s.binding or (source.physical and not _fits_box(s, shape, box)):
                 if not s.binding and len(header.gwyddion_size) == 2:
                     continue
-                raise findings.refusal(s, problem, "file_size")
+                raise remarks.refusal(s, problem, "file_size")
             if not header.gwyddion_size:
-                findings.doubt(s, f"{problem}. It is stretched over the box")
+                remarks.warn_of(s, f"{problem}. It is stretched over the box")
                 return None
     lengths = [s for s in lengths if s.word or not source.physical]
-    return _size_from(lengths, header, shape, box, findings)
+    return _size_from(lengths, header, shape, box, remarks)
 
 
 def _fits_box(statement: Statement, shape: tuple[int, ...], box: tuple[float, float]) -> bool:
@@ -142,9 +137,10 @@ def _size_from(
     header: Header,
     shape: tuple[int, ...],
     box: tuple[float, float],
-    findings: Findings,
+    remarks: Remarks,
 ) -> tuple[float, float] | None:
-    # A size is printed with more digits than a step, and one that names its axis is the surer.
+    """Return the width and height from the best of the `lengths`, checked against the others."""
+    # Prefer a size, which is printed with more digits than a step, and one that names its axis.
     lengths = sorted(lengths, key=lambda s: (not s.binding, s.kind == "step", len(s.axes) != 1))
     size: list[float] = []
     for axis, name in enumerate("xy"):
@@ -164,34 +160,34 @@ def _size_from(
         if not rivals:
             problem = f"is its only size, and gives no {('width', 'height')[axis]}; {_SET_SIZE}"
             if lengths[0].binding or not _fits_box(lengths[0], shape, box):
-                raise findings.refusal(lengths[0], problem, "file_size")
-            findings.doubt(lengths[0], f"{problem}. It is stretched over the box")
+                raise remarks.refusal(lengths[0], problem, "file_size")
+            remarks.warn_of(lengths[0], f"{problem}. It is stretched over the box")
             return None
         best = rivals[0]
         length = _spans(best, count)[0]
         if not 0 < length < math.inf:
-            raise findings.refusal(best, f"is no size; {_SET_SIZE}", "file_size")
+            raise remarks.refusal(best, f"is no size; {_SET_SIZE}", "file_size")
         for other in rivals[1:]:
             if not any(_agree(span, length) for span in _spans(other, count)):
                 problem = f"does not agree with {best.text!r} and {count} pixels; {_SET_SIZE}"
                 if not (best.binding or _agree(length, box[axis])):
-                    raise findings.refusal(other, problem, "file_size")
-                findings.doubt(other, problem)
+                    raise remarks.refusal(other, problem, "file_size")
+                remarks.warn_of(other, problem)
         size.append(box[axis] if math.isclose(length, box[axis]) and not best.binding else length)
     pixel = size[0] / shape[0] / (size[1] / shape[1])
     swapped = size[1] / shape[0] / (size[0] / shape[1])
     is_odd = not 1 / 9 < pixel < 9 or (_agree(swapped, 1) and not _agree(pixel, 1))
     if is_odd and min(shape) > 1 and not lengths[0].binding:
         problem = "makes its {} × {} pixels far from square; if it is misread, ".format(*shape)
-        findings.doubt(lengths[0], problem + _SET_SIZE)
+        remarks.warn_of(lengths[0], problem + _SET_SIZE)
     return size[0], size[1]
 
 
-def coordinate_scale(header: Header, axis: str, values: np.ndarray, findings: Findings) -> float:
-    """Deck lengths per unit of a table's x or y, held against the size and step in the header."""
-    source, lines = findings.source, np.unique(values)
+def coordinate_scale(header: Header, axis: str, values: np.ndarray, remarks: Remarks) -> float:
+    """Return the deck lengths per unit of a table's x or y, checked against the header."""
+    source, lines = remarks.source, np.unique(values)
     if source.file_xy_unit is not None or lines.size < 2:
-        return unit_scale(header, axis, findings)
+        return _unit_scale(header, axis, remarks)
     step = float(np.median(np.diff(lines)))
     span = lines[-1] - lines[0] + step
     count = round(span / step)
@@ -208,16 +204,16 @@ def coordinate_scale(header: Header, axis: str, values: np.ndarray, findings: Fi
         # The coordinates are in the unit of the size, or else they count pixels.
         for s in lengths or [s for s in _with_units(header) if not s.axes and nanometres(s.word)]:
             if not units and fit(s, unit := nanometres(s.word) or 1.0):
-                findings.notes.append(f"{axis} in {s.word}, to fit {s.text!r}")
+                remarks.notes.append(f"{axis} in {s.word}, to fit {s.text!r}")
                 return unit
             if step == 1 and (s.axes or s.kind == "step"):
-                findings.notes.append(f"{axis} in pixels, scaled by {s.text!r}")
+                remarks.notes.append(f"{axis} in pixels, scaled by {s.text!r}")
                 return _spans(s, count)[0] / count
-    factor = unit_scale(header, axis, findings)
+    factor = _unit_scale(header, axis, remarks)
     on_grid = lines.size == values.size == count or lines.size < values.size / 2
     for s in lengths:
         if source.physical and (on_grid or s.kind == "size") and not fit(s, factor):
-            findings.doubt(
+            remarks.warn_of(
                 s,
                 f"does not fit its coordinates, which span {span * factor:g} nm in {axis} and are "
                 "used; set file_xy_unit to their unit",

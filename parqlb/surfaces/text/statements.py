@@ -1,8 +1,8 @@
-"""A line of a header as statements: what its labels, numbers and units say about the scan.
+"""Turn a line of a header into statements about the scan, such as its size or its unit.
 
-A label is judged by its words, whatever wrote it: "x-pixels", "Samps/line" and "NX" all count
-along x. It is understood if every word is known. If it only resembles such a label, or gives a
-length under an unknown one, the statement is not `sure`: it is never used, but may be objected to.
+A label is judged by its words, whatever wrote it: "x-pixels", "Samps/line" and "NX" all count along
+x. It is understood if every word is known. If it only resembles such a label, or gives a length
+under an unknown one, the statement is not `sure`: it is never used, but may be warned of.
 """
 
 import re
@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from parqlb.surfaces.lengths import nanometres
-from parqlb.surfaces.numbers import to_float
+from parqlb.surfaces.text.numbers import to_float
 
 Kind = Literal[
     "size", "step", "count", "aspect", "unit", "factor", "span", "channel", "void", "first row"
@@ -20,12 +20,13 @@ Kind = Literal[
 
 @dataclass(frozen=True)
 class Statement:
-    """`axes` is "x", "y", "z", several of them, or "" if the label does not say.
+    """One fact that a header gives, with the number and the text of its line.
 
-    A "factor" turns stored numbers into heights, a "span" is the range of the heights, and "void"
-    is the number that marks a missing one. `word` is the unit, or the value if that is no number.
-    `paired` marks the halves of "16 × 8", whose order is a guess. `binding` marks Gwyddion's own
-    forms and the titles x, y and z, whose meaning is beyond doubt.
+    `axes` is "x", "y", "z", several of them, or "" if the label does not say. A "factor" turns
+    stored numbers into heights, a "span" is the range of the heights, and "void" is the number that
+    marks a missing one. `word` is the unit, or the value if that is no number. `paired` marks the
+    halves of "16 × 8", whose order is a guess. `binding` marks Gwyddion's own forms and the titles
+    x, y and z, whose meaning is certain.
     """
 
     line: int
@@ -38,14 +39,21 @@ class Statement:
     paired: bool = False
     binding: bool = False
 
+    @property
+    def length(self) -> float:
+        """The number in nm if its unit is a known length, and otherwise as it stands."""
+        return self.number * (nanometres(self.word) or 1.0)
+
 
 def _set(words: str) -> frozenset[str]:
     return frozenset(words.split())
 
 
+# The vocabulary of labels, by what each word suggests.
 _X = _set("x width horizontal fast columns cols")
 _Y = _set("y height vertical slow rows lines profiles")
 _Z = _set("z value values heights")
+_ALONG_Z = _Z | {"height", "data", "vertical"}
 _XY = _set("xy lateral spatial")
 _SIZE = _set("size length lengths range extent span dimension dimensions area fov view amplitude")
 _STEP = _set("step spacing pitch increment interval delta calibration scale sampling")
@@ -61,6 +69,7 @@ _FILLER = _set(
     "direction matrix line row column array"
 )
 _KNOWN = _X | _Y | _Z | _XY | _SIZE | _STEP | _PIXEL | _COUNT | _FACTOR | _UNIT | _FILLER
+# A label with one of these words describes something else than the image's geometry.
 _OTHER_MATTERS = _set(
     "date time rate speed velocity offset origin center centre pos position location setpoint set "
     "bias angle rotation tip cantilever probe stylus cursor radius lift drive file bytes bit bits "
@@ -102,13 +111,13 @@ _PIXELS = _set("px pix pxl pixel pixels point points pts samples lines")
 
 
 def bare(line: str) -> str:
-    """A line without its comment marks, quotes and padding."""
+    """Return a line without its comment marks, quotes and padding."""
     line = unicodedata.normalize("NFKC", line.replace("Âµ", "µ").replace("Î¼", "µ"))
     return re.sub(r"""^[\s#%!/\\*@,;]+|[\s,;|]+$""", "", re.sub("[\"'{}]", "", line))
 
 
 def words_of(label: str) -> list[str]:
-    """The words of "ScanSize", "x_length" or "xpixels", in lower case."""
+    """Split a label such as "ScanSize", "x_length" or "xpixels" into words in lower case."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", label)
     phrase = " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
     return [part for word in _SAME_AS.get(phrase, phrase).split() for part in _unglued(word)]
@@ -126,11 +135,12 @@ def _unglued(word: str) -> list[str]:
 
 
 def is_foreign(label: str) -> bool:
-    """Whether no word of a label is known, as in another language."""
+    """Tell whether no word of a label is known, as happens in another language."""
     return not any(len(word) > 1 and word in _KNOWN | _OTHER_MATTERS for word in words_of(label))
 
 
 def statements_in(number: int, line: str) -> list[Statement]:
+    """Return all the statements on one line, whose number in the file is `number`."""
     text = bare(line)
     blank = Statement(number, " ".join(text.split())[:60], "unit")
     if nanometres(unit := text.strip("[]()")):
@@ -158,11 +168,11 @@ def statements_in(number: int, line: str) -> list[Statement]:
 def _axes_named(phrase: str) -> str:
     words = set(words_of(phrase))
     axes = "".join(axis for axis in "xy" if words & {axis, "xy"})
-    return axes + "z" * bool(words & (_Z | {"height", "data"})) or "xyz"
+    return f"{axes}z" if words & (_Z | {"height", "data"}) else axes or "xyz"
 
 
 def _entries(text: str) -> list[tuple[str, str]]:
-    """The labels and values of "a: 1, b = 2", of cells "a,1,nm" or of words "a 1 nm"."""
+    """Return the labels and values in "a: 1, b = 2", in cells "a,1,nm" or in words "a 1 nm"."""
     first, *rest = re.split(r"(?<!\d)[:=]+|[:=](?!\d)|=", text)
     if not rest:
         cells = re.fullmatch(r"([^\d,;\t]+)[,;\t]+(.*)", text) or re.fullmatch(
@@ -185,6 +195,7 @@ def _entries(text: str) -> list[tuple[str, str]]:
 
 
 def _classified(blank: Statement, label: str, value: str) -> list[Statement]:
+    """Return the statements that a label and its value make, as filled copies of `blank`."""
     label, value, unit = label.strip(" \t,;"), value.strip(" \t,;"), ""
     if ending := _LABEL_UNIT.search(label):
         named = ending[1] or ending[2] or ""
@@ -226,11 +237,12 @@ def _classified(blank: Statement, label: str, value: str) -> list[Statement]:
 
 
 def _units(blank: Statement, words: set[str], value: str) -> list[Statement]:
+    """Return the statements of a label that names a unit, such as "Z unit: nm"."""
     units = [unit.strip("[]()") for unit in re.split(r"[\s,;]+", value)]
     if words <= _UNIT and len(units) in (2, 3) and all(map(nanometres, units)):
         axes = ("xy", "z") if len(units) == 2 else "xyz"
         return [replace(blank, axes=a, word=u) for a, u in zip(axes, units, strict=True)]
-    if words & (_Z | {"height", "data", "vertical"}):
+    if words & _ALONG_Z:
         named = "xyz" if words & (_XY | {"x"}) else "z"
     elif words - _UNIT:
         named = "".join(axis for axis in "xy" if axis in words) or "xy"
@@ -240,7 +252,7 @@ def _units(blank: Statement, words: set[str], value: str) -> list[Statement]:
 
 
 def _quantities(value: str, unit: str) -> list[tuple[float, str]]:
-    """The numbers that a value starts with. In "5 x 5 um" the last unit serves both."""
+    """Return the numbers and units that open a value. In "5 x 5 um" the unit serves both."""
     found, rest = [], value.lstrip("([ ")
     while quantity := _QUANTITY.match(rest):
         word = quantity[2] or ""
@@ -253,11 +265,11 @@ def _quantities(value: str, unit: str) -> list[tuple[float, str]]:
 
 
 def _of_heights(blank: Statement, words: set[str], unit_in_label: bool) -> list[Statement]:
-    """A factor or a range of the heights."""
+    """Return the statement of a factor or a range of the heights, if the label makes one."""
     if words & (_XY | _PIXEL | {"x", "y"}):
         return []
     unit, per_count = re.subn(_PER_PIXEL, "", blank.word, flags=re.I)
-    along_z = words & (_Z | {"height", "data", "vertical"})
+    along_z = words & _ALONG_Z
     if not _KNOWN.issuperset(words):
         scales = along_z and words & (_FACTOR | {"multiply", "multiplied", "divide", "divided"})
         return [replace(blank, kind="factor", axes="z", word=unit, sure=False)] if scales else []
@@ -273,10 +285,15 @@ def _of_heights(blank: Statement, words: set[str], unit_in_label: bool) -> list[
 def _lateral(
     blank: Statement, words: set[str], quantities: list[tuple[float, str]]
 ) -> list[Statement]:
-    """A size, a step or a count. A whole number with no unit may yet prove to be a count."""
+    """Return the statements of a size, a step or a pixel count in the plane.
+
+    A size that is a whole number with no unit may later prove to be a count.
+    """
     unit, per_pixel = re.subn(_PER_PIXEL, "", blank.word, flags=re.I)
     is_length = nanometres(unit) is not None
-    axes = "x" * bool(words & _X) + "y" * bool(words & _Y) or "xy" * bool(words & _XY)
+    axes = "".join(axis for axis, signs in (("x", _X), ("y", _Y)) if words & signs)
+    if not axes and words & _XY:
+        axes = "xy"
     if words & {"per"} and words & {"line", "row", "column"}:
         axes = "y" if "column" in words else "x"
     sure = _KNOWN.issuperset(words)
@@ -320,7 +337,7 @@ def _lateral(
 
 
 def _in_prose(blank: Statement, text: str, found: list[Statement]) -> list[Statement]:
-    """What a title says, such as "Topography (128x128), 5 x 5 um"."""
+    """Return the statements in free text, such as "Topography (128x128), 5 x 5 um"."""
     if _OTHER_MATTERS & set(words_of(text)) and not _PAIR.search(text):
         return []
     statements = []

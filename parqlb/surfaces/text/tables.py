@@ -1,4 +1,4 @@
-"""Matrices of heights and tables of x, y and z, from text or .npy."""
+"""Turn the numbers of a text or a .npy file into samples, as a matrix or as an x y z table."""
 
 import math
 import re
@@ -8,20 +8,27 @@ import numpy as np
 
 from parqlb.errors import InputError
 from parqlb.model.lattice import Lattice
-from parqlb.surfaces.channels import CONSTANT_HEIGHT
-from parqlb.surfaces.gridding import fill_holes, regular_axis, unrounded
 from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.limits import require_samples
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.samples import Grid, Points, Samples, digest_of, indexed_by_x_and_y
+from parqlb.surfaces.samples import (
+    CONSTANT_HEIGHT,
+    Grid,
+    Points,
+    Samples,
+    digest_of,
+    fill_holes,
+    indexed_by_x_and_y,
+    regular_axis,
+    unrounded,
+)
 from parqlb.surfaces.text.counts import check_table, fits, folded, pixel_aspect
-from parqlb.surfaces.text.findings import Findings
-from parqlb.surfaces.text.header import Header
+from parqlb.surfaces.text.header import Header, Remarks
 from parqlb.surfaces.text.scales import coordinate_scale, height_scale, matrix_size
-from parqlb.surfaces.text.statements import Statement
 
 
 def read_npy(source: SurfaceFile) -> np.ndarray:
+    """Return the array of a .npy file, after checking its size by its header."""
     if source.channel is not None:
         raise source.error("a .npy file has no channels", "channel")
     try:
@@ -50,21 +57,23 @@ def matrix_or_table(
     header: Header,
     source: SurfaceFile,
     lattice: Lattice,
-    findings: Findings | None = None,
+    remarks: Remarks | None = None,
 ) -> Samples:
-    findings = findings or Findings(source)
+    """Return the samples that the numbers give, in the format that is asked for or recognised."""
+    remarks = remarks or Remarks(source)
     file_format: str = source.file_format
     if file_format == "auto":
         file_format = _recognise(values, header, source)
     source.refuse_keys_not_for(file_format)
     if file_format == "matrix":
-        samples = _matrix(values, header, findings, lattice)
+        samples = _matrix(values, header, remarks, lattice)
     else:
-        samples = _table(values, header, findings)
-    return replace(samples, notes=tuple(findings.notes), warnings=tuple(findings.warnings))
+        samples = _table(values, header, remarks)
+    return replace(samples, notes=tuple(remarks.notes), warnings=tuple(remarks.warnings))
 
 
 def _recognise(values: np.ndarray, header: Header, source: SurfaceFile) -> str:
+    """Return "matrix" or "table", and refuse numbers that could be either."""
     rows, columns = values.shape
     if header.columns or (header.is_gwyddion_table and columns in (2, 3)):
         return "table"
@@ -98,7 +107,7 @@ def _recognise(values: np.ndarray, header: Header, source: SurfaceFile) -> str:
 
 
 def lists_a_grid(x: np.ndarray, y: np.ndarray) -> bool:
-    """Whether the pairs are distinct and fill most of a grid, as coordinates do."""
+    """Tell whether the pairs (x, y) are distinct and fill most of a grid, as coordinates do."""
     counts = np.unique(x).size, np.unique(y).size
     distinct = np.unique(x + 1j * y).size
     return min(counts) > 1 and distinct == x.size >= max(2 * max(counts), np.prod(counts) / 2)
@@ -109,64 +118,64 @@ def _counts_evenly(line: np.ndarray) -> bool:
     return bool(steps[0] != 0 and np.allclose(steps, steps[0], rtol=1e-2, atol=0))
 
 
-def _masked(heights: np.ndarray, header: Header, findings: Findings) -> np.ndarray:
-    """The heights with one kind of NaN for each that is missing."""
+def _masked(heights: np.ndarray, header: Header, remarks: Remarks) -> np.ndarray:
+    """Return the heights with NaN for each missing one, however the file marks it."""
     missing = np.isnan(heights) | np.isin(heights, [s.number for s in header.stated("void")])
     missing |= np.abs(heights) > 1e30  # the largest float32, which some programs write for none
     if missing.all():
-        raise findings.source.error("all its heights are missing")
+        raise remarks.source.error("all its heights are missing")
     sizes = np.abs(heights[~missing])
     largest = sizes.max()
     is_nines = re.fullmatch(r"9{4,}(\.9+)?", f"{largest:.12g}")
     if is_nines and 0 < 100 * sizes[sizes < largest].max(initial=0) < largest:
-        findings.warn(f"±{largest:.12g} is read as a height; write NaN if it marks a missing one")
+        remarks.warn(f"±{largest:.12g} is read as a height; write NaN if it marks a missing one")
     if np.ptp(heights[~missing]) == 0:
-        findings.warn(f"all its heights are the same, {CONSTANT_HEIGHT}")
+        remarks.warn(f"all its heights are the same, {CONSTANT_HEIGHT}")
     if not missing.any():
         for s in header.stated("void", sure=False):
-            findings.doubt(s, "counts pixels that are read as heights; write NaN in their places")
+            remarks.warn_of(s, "counts pixels that are read as heights; write NaN in their places")
     return np.where(missing, np.nan, heights) if missing.any() else heights
 
 
-def _filled(heights: np.ndarray, findings: Findings) -> tuple[np.ndarray, str]:
-    """The heights without holes, and a clause for their description."""
+def _filled(heights: np.ndarray, remarks: Remarks) -> tuple[np.ndarray, str]:
+    """Return the heights with their holes filled, and a clause that says so."""
     missing = np.isnan(heights)
     if not missing.any():
         return heights, ""
     lines = (missing.all(axis=axis) for axis in range(2))
     gaps = max(np.count_nonzero(empty[1:] & ~empty[:-1]) for empty in lines)
     if missing.mean() > 0.5 or (gaps >= 3 and missing.mean() > 0.1):
-        findings.warn(
+        remarks.warn(
             f"{missing.mean():.0%} of its grid is missing and is interpolated; give it more "
             "points, or more digits if its coordinates are rounded"
         )
-    return fill_holes(heights, findings.source), f", the {missing.sum()} missing ones interpolated"
+    return fill_holes(heights, remarks.source), f", the {missing.sum()} missing ones interpolated"
 
 
-def _matrix(values: np.ndarray, header: Header, findings: Findings, lattice: Lattice) -> Samples:
-    source, box = findings.source, (lattice.lx, lattice.ly)
+def _matrix(values: np.ndarray, header: Header, remarks: Remarks, lattice: Lattice) -> Samples:
+    """Return the samples of a matrix of heights, oriented and scaled as its header says."""
+    source, box = remarks.source, (lattice.lx, lattice.ly)
     if values.size == 1:
         raise source.error("it holds only one number")
-    values = _masked(folded(values, header, findings), header, findings)
-    z_scale = height_scale(header, values, findings)
+    values = _masked(folded(values, header, remarks), header, remarks)
+    z_scale = height_scale(header, values, remarks)
     orientation = source.file_orientation
-    # A lattice with no y would see only one point of a profile along y.
+    # A grid with ny = 1 would see only one point of a profile along y.
     along_x = lattice.ny == 1 or {s.axes for s in header.stated("size", "step")} == {"x"}
     if orientation == "auto" and values.shape[1] == 1 and along_x:
         values = values.T
     if orientation == "auto":
-        orientation = "xy" if _starts_at_the_bottom(values, header, findings) else "image"
+        orientation = "xy" if _starts_at_the_bottom(values, header, remarks) else "image"
     upright = indexed_by_x_and_y(values, orientation)
-    size = source.file_size or matrix_size(header, upright.shape, box, findings)
-    heights, holes = _filled(upright * z_scale, findings)
+    size = source.file_size or matrix_size(header, upright.shape, box, remarks)
+    heights, holes = _filled(upright * z_scale, remarks)
     grid = Grid(heights, np.zeros(2), np.array(size or box) / upright.shape)
     description = "a matrix of {} × {} heights".format(*upright.shape)
     description += ("" if size else " stretched over the box") + holes
 
-    # A checkpoint holds the digest, so it takes in only what else changes the surface.
-    gwyddion = sorted(
-        (s for s in header.statements if s.binding and s.kind != "unit"), key=_y_first
-    )
+    # Checkpoints store the digest, so it covers the header only where that changes the surface.
+    gwyddion = [s for s in header.statements if s.binding and s.kind != "unit"]
+    gwyddion.sort(key=lambda s: s.axes != "y")
     stated = [np.ravel([(s.number, nanometres(s.word) or 0) for s in gwyddion])]
     if size and size != box and not source.file_size and len(header.gwyddion_size) < 2:
         stated.append(np.array(size))
@@ -175,29 +184,27 @@ def _matrix(values: np.ndarray, header: Header, findings: Findings, lattice: Lat
     return Samples(grid, description, digest_of(values, z_scale, *stated))
 
 
-def _y_first(statement: Statement) -> bool:
-    return statement.axes != "y"
-
-
-def _starts_at_the_bottom(values: np.ndarray, header: Header, findings: Findings) -> bool:
+def _starts_at_the_bottom(values: np.ndarray, header: Header, remarks: Remarks) -> bool:
+    """Tell whether the first row is the scan's lowest, and note what was assumed."""
     stated = [s.word for s in header.stated("first row")]
     side = stated[-1] if stated else header.convention.first_row
     if header.convention.caution:
-        findings.warn(
+        remarks.warn(
             f"{header.convention.caution}; compare the height plot with the scan, and set "
             "file_orientation to image or xy"
         )
     if side == "bottom":
-        findings.notes.append("the first row is the bottom one, as its header implies")
+        remarks.notes.append("the first row is the bottom one, as its header implies")
     elif not side and len(values) > 1 and not header.gwyddion_size:
-        findings.notes.append(
+        remarks.notes.append(
             "the first row is assumed to be the top one (file_orientation = image)"
         )
     return side == "bottom"
 
 
-def _table(values: np.ndarray, header: Header, findings: Findings) -> Samples:
-    source, count = findings.source, values.shape[1]
+def _table(values: np.ndarray, header: Header, remarks: Remarks) -> Samples:
+    """Return the samples of a table of x, y and z, or of a profile of x and z."""
+    source, count = remarks.source, values.shape[1]
     if not header.columns and count not in (2, 3):
         raise source.error(
             f"it has {count} columns; a table needs x y z or x z, or a line that names them"
@@ -205,14 +212,14 @@ def _table(values: np.ndarray, header: Header, findings: Findings) -> Samples:
     if source.file_orientation == "ij":
         raise source.error("ij is for a matrix; a table is xy or image", "file_orientation")
     columns = header.columns or {axis: n for n, axis in enumerate("xyz" if count == 3 else "xz")}
-    positions = _positions(values, columns, header, findings)
+    positions = _positions(values, columns, header, remarks)
     rows = len(positions)
     positions = _distinct(positions[~np.isnan(positions[:, 2])], source)
     points_down = header.is_gwyddion_table
     if source.file_orientation == "auto" and not points_down and np.ptp(positions[:, 1]):
         on_top = [s.word == "top" for s in header.stated("first row") if "origin" in s.text.lower()]
         points_down = on_top[-1] if on_top else header.convention.y_points_down
-        findings.notes.append(
+        remarks.notes.append(
             "y is assumed to point down (file_orientation = image)"
             if points_down
             else "y is assumed to point up (file_orientation = xy), unlike Gwyddion's"
@@ -220,35 +227,35 @@ def _table(values: np.ndarray, header: Header, findings: Findings) -> Samples:
     digest = digest_of(positions, points_down)
     if source.file_orientation == "image" or (source.file_orientation == "auto" and points_down):
         positions[:, 1] = positions[:, 1].min() + positions[:, 1].max() - positions[:, 1]
-    data, how = _arranged(positions, findings)
+    data, how = _arranged(positions, remarks)
     if source.file_format == "auto":
-        check_table(header, rows, data.heights.shape if isinstance(data, Grid) else (), findings)
+        check_table(header, rows, data.heights.shape if isinstance(data, Grid) else (), remarks)
     return Samples(data, f"a table of {len(positions)} points {how}", digest, has_coordinates=True)
 
 
 def _positions(
-    values: np.ndarray, columns: dict[str, int], header: Header, findings: Findings
+    values: np.ndarray, columns: dict[str, int], header: Header, remarks: Remarks
 ) -> np.ndarray:
-    """The rows as x, y and z in deck lengths. A missing height is NaN."""
-    heights = _masked(values[:, columns["z"]], header, findings)
+    """Return the rows as x, y and z in deck lengths. A missing height is NaN."""
+    heights = _masked(values[:, columns["z"]], header, remarks)
     lateral = {axis: columns[axis] for axis in "xy" if axis in columns}
     placed = ~np.isnan(values[:, list(lateral.values())]).any(axis=1)
     if (lost := np.flatnonzero(~placed & ~np.isnan(heights))).size:
-        raise findings.source.error(f"row {lost[0] + 1} of its numbers has NaN for a coordinate")
+        raise remarks.source.error(f"row {lost[0] + 1} of its numbers has NaN for a coordinate")
     positions = np.zeros((placed.sum(), 3))
     for axis, column in lateral.items():
         coordinates = values[placed, column]
         if (even := unrounded(coordinates)) is not None:
             coordinates = even
-            findings.notes.append(f"{axis} is taken as even, and as rounded in print")
-        factor = coordinate_scale(header, axis, coordinates, findings)
+            remarks.notes.append(f"{axis} is taken as even, and as rounded in print")
+        factor = coordinate_scale(header, axis, coordinates, remarks)
         positions[:, "xy".index(axis)] = coordinates * factor
-    positions[:, 2] = heights[placed] * height_scale(header, heights, findings)
+    positions[:, 2] = heights[placed] * height_scale(header, heights, remarks)
     return positions
 
 
 def _distinct(positions: np.ndarray, source: SurfaceFile) -> np.ndarray:
-    """The points sorted, so that the order of the rows does not matter, and each given once."""
+    """Return each point once, sorted so that the order of the file's rows does not matter."""
     positions = positions[np.lexsort(positions.T[::-1])]
     same = positions[1:] == positions[:-1]
     repeated = same[:, 0] & same[:, 1]
@@ -264,7 +271,8 @@ def _distinct(positions: np.ndarray, source: SurfaceFile) -> np.ndarray:
     return positions
 
 
-def _arranged(positions: np.ndarray, findings: Findings) -> tuple[Grid | Points, str]:
+def _arranged(positions: np.ndarray, remarks: Remarks) -> tuple[Grid | Points, str]:
+    """Return the points as a grid if they lie on one, and a phrase that says how they lie."""
     along_x, along_y = regular_axis(positions[:, 0]), regular_axis(positions[:, 1])
     low, high = positions[:, :2].min(axis=0), positions[:, :2].max(axis=0)
     if along_x and along_y:
@@ -273,11 +281,11 @@ def _arranged(positions: np.ndarray, findings: Findings) -> tuple[Grid | Points,
         if 10 * len(positions) >= shape[0] * shape[1]:
             heights = np.full(shape, np.nan)
             heights[i, j] = positions[:, 2]
-            heights, holes = _filled(heights, findings)
+            heights, holes = _filled(heights, remarks)
             how = "on a grid of {} × {}".format(*shape) + holes
             return Grid(heights, low, np.array([dx or dy, dy or dx])), how
     if np.linalg.matrix_rank(positions[:, :2] - positions[0, :2]) < 2:
-        raise findings.source.error(
+        raise remarks.source.error(
             "its points lie on one line; a profile must be evenly spaced in x or y"
         )
     return Points(positions, np.column_stack([low, high])), "off any grid"

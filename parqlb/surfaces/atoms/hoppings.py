@@ -1,12 +1,15 @@
-"""From the bonds of a frame of atoms to smooth hoppings and lattice vectors in the box.
+"""Turn the bonds of a frame of atoms into smooth fields of hoppings and of deformation.
 
-Each direction's bonds are blurred onto a fine grid over the frame, with weights that add up to 1
-even at edges and vacancies. One filter then undoes that blur, applies the user's, and removes the
-waves that the box's lattice cannot hold.
+The bonds are sorted into the honeycomb's three directions. Each direction's values are blurred onto
+a fine grid over the frame, with weights that add up to 1 even at edges and vacancies. One filter
+then undoes that blur, applies the user's, and removes the waves that are too short for the box's
+grid.
 """
 
 import itertools
 import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,19 +17,42 @@ from parqlb.model.gridded import Outline
 from parqlb.model.lattice import Lattice
 from parqlb.model.spline import SampledAxis
 from parqlb.model.strain.bonds import hopping
-from parqlb.surfaces.gridding import point_spacing
-from parqlb.surfaces.honeycomb import Honeycomb, find_honeycomb
 from parqlb.surfaces.limits import require_grid
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.prepare import box_of, window_of
-from parqlb.surfaces.samples import Points, Samples
+from parqlb.surfaces.placing import box_of, window_of
+from parqlb.surfaces.samples import Points, Samples, point_spacing, with_images
 
-_FINE_STEP, _BLUR = 0.6, 0.85  # in bonds; that blur leaves 0.2% of the pattern of the atoms
-_CELL_CUT, _BOND_CUT = 2.0, 1.75  # where the filter is 1/e, in radians per cell and per bond
-_MARGIN = 10  # beyond an open edge, in the filter's lengths
+# The bonds of one direction form a pattern whose wave number is 4π/3 = 4.2 radians per bond length.
+_FINE_STEP = 0.6  # bonds; the fine grid holds wave numbers up to 5.2, and so resolves that pattern
+_BLUR = 0.85  # bonds; a Gaussian of this width leaves 0.2% of that pattern
+_BOND_CUT = 1.75  # radians per bond at which the filter is 1/e; the Brillouin zone ends at 2.1
+_CELL_CUT = 2.0  # the same per cell of the box's grid; waves of eight cells keep 99.6%
+_MARGIN = 10  # filter lengths beyond an open edge, chosen so that opposite edges do not mix
 _EMPTY = 0.15  # a density of bonds, over that in the sheet; it is reached a bond beyond an edge
-_LOST_VELOCITY = 0.01
-_OTHER_ANGLE, _OTHER_LENGTH, _MOSTLY_COVERED = 2.0, 0.15, 0.01
+
+_SHORTEST, _LONGEST = 0.83, 1.4  # typical bonds; hydrogen is at 0.77, second neighbours at 1.73
+_MOST_ASKEW = 20  # degrees; the turned bond of a Stone–Wales defect is 30 off
+_NEIGHBOURHOOD = 4.2  # bonds; a circle of this radius holds 43 atoms of a whole sheet
+_INNER_SHARE = 0.8  # of those atoms; at a straight edge 0.6 are left, and at a vacancy 0.98
+_MOST_DEFECTS = 0.25  # of the inner atoms; a chosen limit, beyond which they are no single grain
+
+
+@dataclass(frozen=True)
+class Honeycomb:
+    """The bonds from sublattice A to B, as `middles` (n, 2) and `vectors` (n, 3) by direction.
+
+    The directions are 90, 210 and 330 degrees from `zigzag_angle`. `defects` (n, 2) are the atoms
+    away from the edges that do not have exactly one bond in each direction.
+    """
+
+    middles: list[np.ndarray]
+    vectors: list[np.ndarray]
+    zigzag_angle: float
+    defects: np.ndarray
+
+    @cached_property
+    def mean_length(self) -> float:
+        return float(np.mean([np.linalg.norm(bonds, axis=1).mean() for bonds in self.vectors]))
 
 
 def bond_maps(
@@ -37,14 +63,15 @@ def bond_maps(
     bond_length: float,
     zigzag_angle: float,
 ) -> tuple[np.ndarray, Outline]:
-    """The three hoppings and the four entries of F, which includes the lattice's direction.
+    """Return maps of the three hoppings and of the deformation gradient F, and their outline.
 
-    An infinite `bond_length` stands for the frame's mean. `zigzag_angle` picks one of the six
-    zigzag directions that the atoms have.
+    F's four entries include the rotation of the honeycomb. The maps' means are taken off, and kept
+    in the outline. An infinite `bond_length` stands for the frame's mean. `zigzag_angle` picks one
+    of the six zigzag directions that the atoms have.
     """
     atoms = samples.data
     assert isinstance(atoms, Points)
-    honeycomb = find_honeycomb(atoms, zigzag_angle, source)
+    honeycomb = _find_honeycomb(atoms, zigzag_angle, source)
     bond = honeycomb.mean_length
     at_rest = bond if bond_length == math.inf else bond_length
     cells = np.array([lattice.dx, lattice.dy if lattice.ny > 1 else lattice.dx])
@@ -64,6 +91,8 @@ def bond_maps(
     spectra = [*hoppings, zigzag[0], armchair[0], zigzag[1], armchair[1]]
 
     (kx, ky), squared = grid.waves, grid.squared
+    # `wanted` undoes our blur, applies the user's, and cuts off at the atomic scale. `fits` removes
+    # the waves that the box's grid would mistake for longer ones.
     wanted = np.exp(squared * (grid.blur**2 - source.smoothing**2) / 2)
     wanted *= np.exp(-((squared * (bond / _BOND_CUT) ** 2) ** 6))
     fits = np.exp(-(((np.square(kx * cells[0]) + np.square(ky * cells[1])) / _CELL_CUT**2) ** 3))
@@ -85,6 +114,65 @@ def bond_maps(
     summary = _summary(honeycomb, centre, source)
     warnings = _warnings(honeycomb, bond_length, zigzag_angle, empty, lost, source)
     return values - base, Outline(axes, summary, warnings, base)
+
+
+def _find_honeycomb(atoms: Points, near_angle: float, source: SurfaceFile) -> Honeycomb:
+    """Sort the bonds into three directions, and find the defects.
+
+    Of the six zigzag directions, the one nearest to `near_angle` decides which sublattice is A.
+    """
+    from scipy.spatial import KDTree
+
+    positions = atoms.positions
+    if atoms.carbon is not None and atoms.carbon.any():
+        positions = positions[atoms.carbon]
+    count = len(positions)
+    # The mean spacing of the atoms is at least 1.1 bonds, so these copies reach far enough.
+    images = with_images(positions, atoms.periods, 1.3 * _NEIGHBOURHOOD * point_spacing(atoms))
+    own, tree = images[:count], KDTree(images)
+    lengths, others = tree.query(own, k=list(range(2, 7)))
+    typical = np.median(lengths[:, :2])
+    is_bond = (_SHORTEST * typical < lengths) & (lengths < _LONGEST * typical)
+    starts = np.nonzero(is_bond)[0]
+    vectors = images[others[is_bond]] - own[starts]
+
+    headings = np.arctan2(vectors[:, 1], vectors[:, 0])
+    # The bonds of a honeycomb are multiples of 60° apart, so e^(6iθ) is the same for them all.
+    found = math.degrees(np.angle(np.exp(6j * headings).sum())) / 6 - 90
+    # With half a degree to spare, armchair along x always gives −30°, and never +30° by rounding.
+    lowest = near_angle - 30 - 0.5
+    angle = lowest + (found - lowest) % 60
+    # Even sixths of a turn from the first bond leave an A atom, and odd ones a B atom.
+    turns = (np.degrees(headings) - angle - 90) / 60
+    is_straight = np.abs(turns - np.rint(turns)) < _MOST_ASKEW / 60
+    sixths = np.rint(turns).astype(np.int64) % 6
+    # Each octal digit of an atom's pattern counts its bonds in one of the six directions.
+    pattern = np.bincount(starts, np.where(is_straight, 8.0**sixths, 8.0**6), count)
+    of_a = 1 + 8**2 + 8**4
+    odd = np.flatnonzero((pattern != of_a) & (pattern != 8 * of_a))
+
+    def crowd(chosen: np.ndarray) -> np.ndarray:
+        return tree.query_ball_point(own[chosen], _NEIGHBOURHOOD * typical, return_length=True)
+
+    whole = math.pi * _NEIGHBOURHOOD**2 * 4 / (3 * math.sqrt(3))
+    # An edge only takes bonds away, so an atom with a bond askew is a defect even there.
+    is_wrong = np.bincount(starts, ~is_straight, count)[odd] > 0
+    defects = odd[is_wrong | (crowd(odd) > _INNER_SHARE * whole)]
+    families = [is_straight & (sixths == sixth) for sixth in (0, 2, 4)]
+    inner = count - len(odd) + len(defects)
+    if len(odd) == count or len(defects) > _MOST_DEFECTS * inner:
+        raise source.error(
+            f"its atoms are not one honeycomb: only {count - len(odd)} of {count} have three bonds "
+            "along the same three directions, so strain = bonds cannot take hoppings from them. "
+            "Keep a single grain of graphene, or take only the heights with model.strain = linear"
+        )
+    middles = own[starts, :2] + vectors[:, :2] / 2
+    return Honeycomb(
+        [middles[family] for family in families],
+        [vectors[family] for family in families],
+        angle,
+        own[defects, :2],
+    )
 
 
 class _FrameGrid:
@@ -132,9 +220,10 @@ class _FrameGrid:
     def spectra(
         self, middles: np.ndarray, values: np.ndarray
     ) -> tuple[list[np.ndarray], np.ndarray]:
-        """The Fourier transform of each column's local mean, and the density of the bonds.
+        """Return the Fourier transform of each column's local mean, and the density of bonds.
 
-        Where there are no bonds, the mean over those within `reach` of the nearest edge goes on.
+        `values` has a row for each bond. Where there are no bonds, the field is continued by its
+        mean within `reach` of the nearest edge.
         """
         from scipy.ndimage import distance_transform_edt
 
@@ -150,7 +239,7 @@ class _FrameGrid:
         return list(np.fft.rfft2(means)), density
 
     def places(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The fractional indices of a grid of the file's points, of shape (2, x, y)."""
+        """Return the fractional indices, of shape (2, x, y), of these coordinates in the file."""
         return self._indices(x[:, None], y[None, :])
 
     def sampled(self, spectrum: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -159,15 +248,19 @@ class _FrameGrid:
         return map_coordinates(self._real(spectrum), places, order=3, mode="grid-wrap")
 
     def share_empty(self, density: np.ndarray, places: np.ndarray) -> float:
-        """Of these places, those that are over three bonds from any atom."""
+        """Return the share of the places that are over three bonds from any atom."""
         from scipy.ndimage import map_coordinates, maximum_filter
 
         near = maximum_filter(density, 7, mode="wrap")
         return float(np.mean(map_coordinates(near, places, order=0, mode="grid-wrap") < _EMPTY))
 
     def velocity_lost(self, hoppings: list[np.ndarray], bond: float) -> float:
-        """2⟨φ²⟩, by which a field ∇²φ of short waves lowers the velocity, from these spectra."""
+        """Return the share by which short waves of the hoppings lower the Fermi velocity.
+
+        It is 2⟨φ²⟩ for a pseudo-magnetic field ∇²φ. `hoppings` are the three spectra.
+        """
         first, second, third = hoppings
+        # These differences of the hoppings are the two components of the pseudo-vector potential.
         along, across = (second + third - 2 * first) / 3, (third - second) / math.sqrt(3)
         squared = self.squared.copy()
         squared[0, 0] = math.inf
@@ -189,7 +282,7 @@ class _FrameGrid:
         return indices
 
     def _deposited(self, middles: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The number of bonds at each point of the grid, and then the sum of each column."""
+        """Return the number of bonds at each grid point, followed by each column's sum there."""
         rows, columns = (
             SampledAxis(0, 1, count, count, count, periodic=True).taps(at)
             for at, count in zip(self._indices(*middles.T), self._shape, strict=True)
@@ -211,7 +304,7 @@ def _axes(
     cuts: np.ndarray,
     taper: float,
 ) -> tuple[SampledAxis, SampledAxis]:
-    """Over the window, with a point for each radian of the shortest wave that is left."""
+    """Return the maps' axes over the window, with a point per radian of the shortest wave."""
     axes = []
     for axis, box in enumerate(box_of(lattice)):
         extent = window[axis, 1] - window[axis, 0]
@@ -226,7 +319,7 @@ def _axes(
 
 
 def _repeats(atoms: Points, axis: int, length: float) -> bool:
-    """Whether a shift by this length along the axis is a period, to a few hundredths of a bond."""
+    """Tell whether the atoms repeat after this length, to a few hundredths of a bond."""
     if not len(atoms.periods):
         return False
     shift = np.eye(2)[axis] * length
@@ -235,7 +328,7 @@ def _repeats(atoms: Points, axis: int, length: float) -> bool:
 
 
 def _summary(honeycomb: Honeycomb, centre: np.ndarray, source: SurfaceFile) -> str:
-    unit, defects = " nm" * source.physical, len(honeycomb.defects)
+    unit, defects = source.unit_suffix, len(honeycomb.defects)
     centre = np.where(np.abs(centre) < 1e-9 * honeycomb.mean_length, 0.0, centre)  # rounding
     return (
         f"{sum(map(len, honeycomb.vectors))} bonds, of mean length {honeycomb.mean_length:.5g}"
@@ -253,7 +346,11 @@ def _warnings(
     lost: float,
     source: SurfaceFile,
 ) -> tuple[str, ...]:
-    name, unit, found = source.path.name, " nm" * source.physical, []
+    """Return warnings of defects, empty areas, a coarse grid, and keys that the atoms belie.
+
+    The thresholds are chosen: 1% of the area or the velocity, 2° of angle and 15% of length.
+    """
+    name, unit, found = source.path.name, source.unit_suffix, []
     if len(honeycomb.defects):
         x, y = honeycomb.defects[0]
         found.append(
@@ -262,23 +359,23 @@ def _warnings(
             " The sheet is healed there, without their states and their scattering between the "
             "valleys. Crop them away, or use tight binding"
         )
-    if empty > _MOSTLY_COVERED:
+    if empty > 0.01:
         found.append(
             f"the atoms of {name} leave {empty:.0%} of the surface empty. The continuum has no "
             "edges or holes, so the nearest hoppings go on there. Use a smaller box or surface.crop"
         )
-    if lost > _LOST_VELOCITY:
+    if lost > 0.01:
         found.append(
             f"the lattice is too coarse for the bonds of {name}: their shortest waves are left "
             f"out, and would lower the velocity by about {min(lost, 1):.0%}. Use smaller cells, "
             "or surface.smoothing if those waves are not wanted"
         )
-    if zigzag_angle and abs(honeycomb.zigzag_angle - zigzag_angle) > _OTHER_ANGLE:
+    if zigzag_angle and abs(honeycomb.zigzag_angle - zigzag_angle) > 2.0:
         found.append(
             f"model.zigzag_angle is {zigzag_angle:g}°, but the nearest zigzag direction of the "
             f"atoms is at {honeycomb.zigzag_angle:.4g}°, and that is used. Leave the key out"
         )
-    if abs(honeycomb.mean_length / bond_length - 1) > _OTHER_LENGTH and bond_length < math.inf:
+    if abs(honeycomb.mean_length / bond_length - 1) > 0.15 and bond_length < math.inf:
         found.append(
             f"the bonds of {name} are {honeycomb.mean_length:.4g}{unit} long, and all of the way "
             f"from model.bond_length = {bond_length:g} counts as strain. Check it, and the unit"

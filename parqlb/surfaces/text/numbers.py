@@ -1,4 +1,4 @@
-"""The blocks of numbers in a text, however an instrument, a script or a spreadsheet wrote them."""
+"""Find the blocks of numbers in a text, however an instrument or a spreadsheet wrote them."""
 
 import math
 import re
@@ -33,7 +33,7 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class NumberBlock:
-    """`values` has a row for each of `lines`, and NaN where a number is missing.
+    """Consecutive rows of numbers. `values` has a row for each of `lines`, with NaN if missing.
 
     `header` holds the other lines above them, and for the last block those below. `gaps` has the
     rows that follow an empty line or a comment, with that comment. If the lines differ in length,
@@ -52,17 +52,17 @@ class NumberBlock:
 
     @property
     def is_commented(self) -> bool:
-        """Whether the whole header is comments."""
+        """A flag that is set if every line of the header is a comment."""
         return not any(_words(line) for _, line in self.header)
 
 
 def plain(text: str) -> str:
-    """Typographic minus signs and spaces as their ASCII forms."""
+    """Replace typographic minus signs and spaces by their ASCII forms."""
     return text if text.isascii() else text.translate(_PLAIN)
 
 
 def to_float(text: str) -> float:
-    """One number that stands alone, so that a comma in it can only be a decimal comma."""
+    """Convert a single number, which may have a decimal comma or Fortran's exponent D."""
     return float(FORTRAN_EXPONENT.sub("e", text).replace(",", "."))
 
 
@@ -73,7 +73,7 @@ def is_number(cell: str) -> bool:
 def split_blocks(
     text: str, source: SurfaceFile, opens_block: Callable[[str], bool]
 ) -> list[NumberBlock]:
-    """Words part two blocks. A comment does so only if `opens_block` says that it is a header."""
+    """Split a text into blocks of numbers, at words and at comments that `opens_block` accepts."""
     lines = plain(text).split("\n")
     sections: list[tuple[list[Line], list[int]]] = []
     between: list[Line] = []
@@ -105,7 +105,7 @@ def split_blocks(
 
 
 def parse_block(text: str, source: SurfaceFile) -> NumberBlock:
-    """A text that must hold one rectangle of finite numbers."""
+    """Return the numbers of a text that must hold one rectangle of them, all finite."""
     block, *others = split_blocks(text, source, lambda line: False)
     below = [line for line in (others or [block])[0].header if line.number > block.first_line]
     for number, line in below:
@@ -122,7 +122,7 @@ def parse_block(text: str, source: SurfaceFile) -> NumberBlock:
 def _block(
     lines: list[str], header: list[Line], numbers: list[int], source: SurfaceFile
 ) -> NumberBlock:
-    """The block whose rows are the lines with these numbers."""
+    """Return the block whose rows are on the lines with these `numbers`."""
     first = numbers[0]
     body, delimiter = _normalised("\n".join(lines[first - 1 : numbers[-1]]), source, first)
     cleaned = body.split("\n")
@@ -142,7 +142,7 @@ def _words(line: str) -> list[str]:
 
 
 def _is_numeric(line: str) -> bool:
-    """A line with mostly numbers is data: its other words are mistakes, not a title."""
+    """Tell whether a line is mostly numbers, so that any words in it are mistakes in the data."""
     if _DIGITS_ONLY.fullmatch(line):
         return True
     words = _words(line)
@@ -155,7 +155,7 @@ def _is_labelled(line: str) -> bool:
 
 
 def _is_spoilt_row(line: str) -> bool:
-    """Under a row of numbers, far less makes a line another one."""
+    """Tell whether a line under a row of numbers looks like another such row, but damaged."""
     words = _words(line)
     if not words or _is_labelled(line):
         return False
@@ -165,7 +165,7 @@ def _is_spoilt_row(line: str) -> bool:
 
 
 def _damaged_cell(line: str, delimiter: str | None, width: int) -> str | None:
-    """The mistake in a line that would pass for a title, but is the first row of data."""
+    """Return the bad cell of a line that looks like a title but is the first row, or None."""
     cells = [cell.strip(' \t"') for cell in _COMMENT.sub("", line).split(delimiter)]
     cells = [cell for cell in cells if cell]
     others = [cell for cell in cells if not _NUMBER.fullmatch(cell.replace(",", "."))]
@@ -182,7 +182,7 @@ def _damaged_cell(line: str, delimiter: str | None, width: int) -> str | None:
 
 
 def _normalised(body: str, source: SurfaceFile, first_line: int) -> tuple[str, str | None]:
-    """The body with decimal points and no comments or quotes, and its delimiter."""
+    """Return the rows with decimal points and without comments or quotes, and their delimiter."""
     if any(mark in body for mark in "#%/!") or re.search(r"; *[^\W\d]", body):
         body = _COMMENT.sub("", body)
     if "d" in body or "D" in body:
@@ -202,12 +202,12 @@ def _normalised(body: str, source: SurfaceFile, first_line: int) -> tuple[str, s
 
 
 def _is_spaced(body: str) -> bool:
-    """Whether white space alone parts two numbers on the first line."""
+    """Tell whether white space alone separates two numbers on the first line."""
     return bool(re.search(r"\d[ \t]+[-+]?\d", body.partition("\n")[0]))
 
 
 def _refuse_thousands(body: str, delimiter: str | None, source: SurfaceFile, line: int) -> None:
-    """1,234 is read as 1.234 only where nothing suggests that it means 1234."""
+    """Refuse a number such as 1,234 if anything suggests that it means 1234 and not 1.234."""
     cells = list(re.finditer(r'"[^"\n]*"' if delimiter == "," else r"[^\s;|]+", body))
     with_comma = [cell for cell in cells if "," in cell[0]]
     grouped = all(re.fullmatch(r'"?[-+]?[1-9]\d{0,2}(,\d{3})+"?', cell[0]) for cell in with_comma)
@@ -227,6 +227,7 @@ def _refuse_thousands(body: str, delimiter: str | None, source: SurfaceFile, lin
 def _to_array(
     rows: dict[int, str], delimiter: str | None, source: SurfaceFile
 ) -> tuple[np.ndarray, InputError | None]:
+    """Return the rows as an array, or as one row and an error if their lengths differ."""
     if delimiter is not None:
         # A spreadsheet pads every row alike with empty cells.
         margin = min(

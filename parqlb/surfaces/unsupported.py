@@ -1,4 +1,4 @@
-"""The formats that are not read. Each is named, by its first bytes or its suffix, with a way in."""
+"""Formats that are not read. Each is recognised, so that the error can say how to convert it."""
 
 import re
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ _EXTRACT = f"extract the surface's file from it. {_GWYDDION}"
 _UNPACK = "unpack it, or compress it with gzip, bzip2 or xz"
 _EXPORT = "save the frame as extended XYZ, a LAMMPS text dump or data file, .gro or .pdb"
 
-# For each cure, the formats with their first bytes and their suffixes. The first that fits is it.
+# Each piece of advice has its formats, with their first bytes and suffixes. The first match counts.
 _FORMATS: dict[str, tuple[tuple[str, bytes, str], ...]] = {
     _CONVERT: (
         ("a JPK scan", b"", "jpk jpk-qi-image jpk-qi-data jpk-force jpk-force-map"),
@@ -113,16 +113,38 @@ _FORMATS: dict[str, tuple[tuple[str, bytes, str], ...]] = {
         ("a pointer of Git LFS", rb"version https://git-lfs", ""),
     ),
 }
-_HEAD_BYTES, _SIGNATURE_BYTES = 2**18, 512
+
+_NUMBER = r"[ \t]+[-+]?[\d.][-+\d.eE]*"
+_VECTOR = rf"(?:{_NUMBER}){{3}}"
+# Each format of atoms is recognised by a line that no other has.
+_ATOM_FORMATS = {
+    "an XSF file": r"PRIMCOORD[ \t]*$",
+    "an AtomEye CFG file": r"Number of particles[ \t]*=[ \t]*\d+\s+(A[ \t]*=|H0\()",
+    "a Quantum ESPRESSO file": r"ATOMIC_POSITIONS\b",
+    "an FHI-aims geometry": rf"atom(_frac)?{_VECTOR}[ \t]+[A-Z]",
+    "a CASTEP or SIESTA file": r"(?i:%block[ \t]+(positions_|AtomicCoordinates))",
+    "a MOL2 file": r"@<TRIPOS>",
+    "a MOL or SDF file": r"\d[ \d]+V[23]000[ \t]*$",
+    "an mmCIF": r"_atom_site\.\w",
+    "a GROMOS file": r"POSITION(RED)?[ \t]*\n[ \t]*[-\d]",
+    "a DFTB+ geometry": rf"\d+[ \t]+[CSF][ \t]*\n[ \tA-Za-z]+\n[ \t]*1[ \t]+\d+{_VECTOR}",
+    "a Gaussian cube file": rf"(^[ \t]*-?\d+{_VECTOR}\s*\n){{4}}[ \t]*\d+{_NUMBER}{_VECTOR}",
+    "a LAMMPS molecule file": rf"Coords[ \t]*\n\s*\d+{_VECTOR}",
+    "a Materials Studio file": r"(!BIOSYM archive|<!DOCTYPE XSD)",
+    "a VASP OUTCAR or vasprun.xml": r"(vasp\.\d\.\d|<modeling>)",
+}
+_NAMED_ROW = re.compile(r"\d*[ \t]*([A-Za-z]\w*[ \t]+){1,3}(\d+[ \t]+)?(-?\d+\.\d+\b[ \t]*){3}")
+_ID_ROW = re.compile(rf"([1-9]\d*)[ \t]+[1-9](?:{_NUMBER}){{3,8}}")
+_FEWEST_ROWS = 16  # chosen so that a few lines of a header are not taken for atoms
 
 
 @contextmanager
 def naming_other_formats(source: SurfaceFile) -> Iterator[None]:
-    """Wrap the reading of a file as text. If that fails on another format, say which it is."""
+    """Wrap the reading of a text, so that a failure names the file's true format."""
     try:
         yield
     except InputError as error:
-        head = source.head(_HEAD_BYTES)
+        head = source.head(2**18)  # a binary file may open with a long header of text
         if _is_binary(head) or error.key == FILE_KEY:
             _refuse_known(head, source)
         if not _is_binary(head):
@@ -133,19 +155,47 @@ def naming_other_formats(source: SurfaceFile) -> Iterator[None]:
 
 
 def _refuse_known(head: bytes, source: SurfaceFile) -> None:
-    """A suffix counts only for a binary file, since a text may have any name."""
+    """Refuse a file in a listed format. The suffix of a text is ignored: it may be anything."""
     name = re.sub(r"\.(gz|bz2|xz)$", "", source.path.name.lower())
     suffix = name.rpartition(".")[2] if "." in name and _is_binary(head) else None
     for cure, formats in _FORMATS.items():
         for what, start, suffixes in formats:
-            has_start = start and re.match(start, head[:_SIGNATURE_BYTES], re.S)
+            has_start = start and re.match(start, head[:512], re.S)
             if has_start or suffix in suffixes.split():
                 raise source.error(f"it is {what}, which is not read; {cure}") from None
 
 
 def _is_binary(head: bytes) -> bool:
-    """Tell binary data from text, even from text that a crash has left with a run of zeros."""
+    """Tell whether these bytes are binary data. A text with one run of zeros is still a text."""
     if wide_encoding(head):
         return False
+    # Text has under 1% of control characters.
     odd = len(re.findall(rb"[\x01-\x08\x0e-\x19\x1c-\x1f\x7f]", head))
     return odd > (len(head) - head.count(0)) / 100 or len(re.findall(rb"\0+", head)) > 3
+
+
+def refuse_other_atom_files(head: str, source: SurfaceFile) -> None:
+    """Refuse atoms in a format that is not read, lest they be taken for a matrix."""
+    for what, line in _ATOM_FORMATS.items():
+        if re.search(rf"^[ \t]*{line}", head[:20_000], re.M):
+            raise source.error(
+                f"it is {what}, which is not read; convert it to extended XYZ, as with "
+                f"`ase convert {source.path.name} sheet.extxyz` or OVITO"
+            )
+    if _lists_bare_atoms(head):
+        raise source.error(
+            "its lines look like atoms, with a name or a number and a type before x y z, but it "
+            "lacks the header of a known format; give the whole file, or save it as extended XYZ"
+        )
+
+
+def _lists_bare_atoms(head: str) -> bool:
+    """Tell whether the lines look like atoms, with neither a header nor a table's titles."""
+    rows = [row.strip() for row in head.split("\n")[:-1] if row.strip()]
+    if len(rows) < _FEWEST_ROWS:
+        return False
+    if sum(bool(_NAMED_ROW.fullmatch(row)) for row in rows) >= _FEWEST_ROWS:
+        return not re.search(r"(?i)(?<![a-z])[xy](?![a-z])", head)
+    ids = {match[1] for row in rows if "." in row and (match := _ID_ROW.fullmatch(row))}
+    whole = {match[1] for row in rows if "." not in row and (match := _ID_ROW.fullmatch(row))}
+    return len(ids) > len(whole) and len(ids | whole) == len(rows)

@@ -1,37 +1,44 @@
-"""VASP's POSCAR, CONTCAR and XDATCAR, through ASE.
+"""Read crystal structures through ASE: VASP's POSCAR, CONTCAR and XDATCAR, and CIF.
 
-ASE is given one frame at a time, as a POSCAR without elements or velocities. It would search
-other files for elements that are not named, and it fails on an XDATCAR that is being written.
+Of a VASP file, ASE is given one frame at a time, as a POSCAR without elements or velocities. It
+would search other files for elements that are not named, and it fails on an XDATCAR that is being
+written.
 """
 
+import io
 import re
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
-from parqlb.surfaces.atoms.elements import elements_of
 from parqlb.surfaces.atoms.frames import (
     Frame,
     as_file,
-    ase_reader,
     check_count,
     choose_frame,
+    elements_of,
     filled_lines,
     three_numbers,
 )
 from parqlb.surfaces.lengths import ANGSTROM
-from parqlb.surfaces.numbers import Line, to_float
+from parqlb.surfaces.libraries import ase_reader
 from parqlb.surfaces.options import SurfaceFile
+from parqlb.surfaces.text.numbers import Line, to_float
 
-_WHAT = "a VASP file"
-_TITLE_LINES = 10
+_VASP = "a VASP file"
+_TITLE_LINES = 10  # at most; VASP writes one, and the rest is a chosen tolerance
 _MODE = re.compile(r"\s*(direct|cartesian|selective dynamics)\s*(configuration\s*=.*)?", re.I)
 _LAST_SYMBOL = re.compile(r"[\s!#]([A-Z][a-z]?)\d*\s*$")
 _NEXT_FRAME = re.compile(r"(configuration|konfig)\s*=", re.I)
 
+_CIF = "a CIF"
+_MOST_SITES = 100_000  # a chosen limit, as ASE's time to apply a symmetry grows as their square
+_CIF_TAG = re.compile(r"^[ \t]*_(cell_length_a|atom_site_(fract|cartn)_x)\b", re.I | re.M)
+
 
 class _Header(NamedTuple):
-    """`box` holds the scale and the three vectors, and `end` is the index of the next line."""
+    """A VASP header. `box` holds the scale and three vectors, and `end` indexes the next line."""
 
     box: list[list[float]]
     species: list[str]
@@ -46,7 +53,7 @@ class _Block(NamedTuple):
 
 
 def is_vasp(head: str) -> bool:
-    """Also if the header is damaged, so that the reader can say so."""
+    """Tell whether a text is VASP's, even with a damaged header, which the reader will report."""
     lines = filled_lines(head)[: _TITLE_LINES + 8]
     has_mode = any(_MODE.fullmatch(line.text) for line in lines[4:])
     if has_mode and sum(len(_numbers(line)) == 3 for line in lines[1:6]) >= 2:
@@ -55,9 +62,10 @@ def is_vasp(head: str) -> bool:
 
 
 def read_vasp(text: str, source: SurfaceFile) -> Frame:
-    with ase_reader("vasp", _WHAT, source) as vasp:
+    """Return one frame of a VASP file."""
+    with ase_reader("vasp", _VASP, source) as vasp:
         blocks = _blocks(filled_lines(text), source)
-        (header, is_cartesian, rows), description = choose_frame(blocks, _WHAT, source)
+        (header, is_cartesian, rows), description = choose_frame(blocks, _VASP, source)
         check_count(len(rows), sum(header.counts), description, source)
         positions = [three_numbers(_words(row)[:3], row.number, source) for row in rows]
         box, rest = ([" ".join(map(repr, row)) for row in part] for part in (header.box, positions))
@@ -80,7 +88,7 @@ def _words(line: Line) -> list[str]:
 
 
 def _numbers(line: Line) -> list[float]:
-    """Those that a line starts with: VASP ignores the rest."""
+    """Return the numbers that a line starts with. VASP ignores the rest of it."""
     numbers = []
     for word in _words(line)[:4]:
         try:
@@ -95,7 +103,7 @@ def _is_worded(line: Line) -> bool:
 
 
 def _header_at(lines: list[Line], start: int) -> _Header | None:
-    """The header whose scale is on this line."""
+    """Return the header whose scale factor is on the line `start`, or None if there is none."""
     if start + 6 > len(lines):
         return None
     end = start + 4
@@ -123,7 +131,7 @@ def _header_at(lines: list[Line], start: int) -> _Header | None:
 
 
 def _blocks(lines: list[Line], source: SurfaceFile) -> list[_Block]:
-    """The positions of each frame. Velocities and whatever else follows them are passed over."""
+    """Return each frame's lines of positions, and pass over velocities and whatever follows."""
     blocks: list[_Block] = []
     header, index, has_modes = None, 0, True
     while index < len(lines):
@@ -133,7 +141,7 @@ def _blocks(lines: list[Line], source: SurfaceFile) -> list[_Block]:
         elif header is None or (has_modes and not _NEXT_FRAME.search(lines[index].text)):
             index += 1
             continue
-        mode = "d"  # which an empty line means too
+        mode = "d"  # direct coordinates, which an empty line means too
         while index < len(lines) and _is_worded(lines[index]):
             mode, index = lines[index].text.lstrip()[0].lower(), index + 1
             if mode != "s":
@@ -150,7 +158,33 @@ def _blocks(lines: list[Line], source: SurfaceFile) -> list[_Block]:
                 raise source.error(f"more positions than its {len(rows)} atoms", line=after.number)
     if not blocks:
         raise source.error(
-            f"its header is not that of {_WHAT}: a title, the scale, three vectors of three "
+            f"its header is not that of {_VASP}: a title, the scale, three vectors of three "
             "numbers, the elements, a count for each, and Direct or Cartesian"
         )
     return blocks
+
+
+def is_cif(head: str) -> bool:
+    return bool(_CIF_TAG.search(head))
+
+
+def read_cif(text: str, source: SurfaceFile) -> Frame:
+    """Return one frame of a CIF, in which each block with atoms counts as a frame."""
+    first = re.search(r"^[ \t]*data_", text, re.I | re.M)
+    text = text[first.start() :] if first else f"data_\n{text}"
+    with ase_reader("cif", _CIF, source) as cif:
+        warnings.filterwarnings("error", "Wrong number")  # ASE would drop a row of the wrong length
+        file = io.BytesIO(re.sub(r"\n\s*\n", "\n", text).encode("latin1", "replace"))
+        blocks = [block for block in cif.parse_cif(file) if block.has_structure()]
+        block, description = choose_frame(blocks, _CIF, source)
+        atoms, copies = block.get_unsymmetrized_structure(), block.get_spacegroup(True).nsymop
+        if copies > 1:
+            if len(atoms) * copies > _MOST_SITES:
+                raise source.error(
+                    f"its symmetry makes up to {len(atoms) * copies} sites, and the limit is "
+                    f"{_MOST_SITES}; save it in the space group P 1, or as extended XYZ"
+                )
+            atoms = block.get_atoms()
+    elements = elements_of(atoms.get_chemical_symbols())
+    place = atoms.positions, atoms.cell.array, np.zeros(3), atoms.cell.array.any(axis=1)
+    return Frame(*place, ANGSTROM, description, *elements, rounding=1e-4)

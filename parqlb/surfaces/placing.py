@@ -1,4 +1,4 @@
-"""From a file's samples to heights in the box: place, crop, level and smooth, in that order."""
+"""Turn a file's samples into heights in the box: place, crop, level and smooth, in that order."""
 
 import math
 
@@ -6,26 +6,26 @@ import numpy as np
 
 from parqlb.model.lattice import Lattice
 from parqlb.model.spline import SampledAxis
-from parqlb.surfaces.gridding import grid_steps, resample
 from parqlb.surfaces.limits import require_grid, require_memory
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.samples import Grid, Samples
+from parqlb.surfaces.samples import Grid, Samples, grid_steps, resample
 
-_SLACK = 1e-3  # in steps: lengths in a deck and in a file are both rounded
-_POINT_BYTES = 800  # in a triangulation
-_BLUR_REACH = 6  # in σ, to either side
+_SLACK = 1e-3  # steps; allowed because lengths in a deck and in a file are both rounded
+_BLUR_REACH = 6  # σ to either side, where the Gaussian has fallen to 1.5e-8
 _MOST_PRODUCTS = 4e11  # in a blur: 8192² heights with a σ of 250 steps, which takes some minutes
 
 
-def prepare(
+def place_in_box(
     samples: Samples, source: SurfaceFile, lattice: Lattice
 ) -> tuple[np.ndarray, tuple[SampledAxis, SampledAxis]]:
+    """Return the heights on a grid over the box, and that grid's two axes."""
     box = box_of(lattice)
     centre, window = window_of(samples, source, box)
     grid = samples.data
     if not isinstance(grid, Grid):
         count = len(grid.positions)
-        require_memory(_POINT_BYTES * count, f"interpolating between {count} points", source)
+        needed = 800 * count  # an estimate of the bytes of their triangulation
+        require_memory(needed, f"interpolating between {count} points", source)
         require_grid(np.prod(grid_steps(grid, window)), 24, source)  # the spline makes two copies
         grid = resample(grid, window)
     grid = _cut(grid, window, source)
@@ -54,7 +54,7 @@ def prepare(
             raise source.error(message, "smoothing")
         heights = _smoothed(heights, sigma, periodic)
     if source.taper:
-        heights = heights - heights.mean()
+        heights = heights - heights.mean()  # the taper fades to a flat sheet at height 0
 
     start = grid.start - centre
     if lattice.ny == 1:
@@ -67,15 +67,16 @@ def prepare(
 
 
 def box_of(lattice: Lattice) -> np.ndarray:
-    """The two lengths of the box, of which a single column's second is infinite."""
+    """Return the box's two lengths. The second is infinite for a sheet that is uniform along y."""
     return np.array([lattice.lx, lattice.ly if lattice.ny > 1 else math.inf])
 
 
 def window_of(
     samples: Samples, source: SurfaceFile, box: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The point of the file that lies at the box's centre, and the part of it that is used."""
+    """Return the file's point at the box's centre, and the bounds of the part that is used."""
     data, endless = samples.data, samples.endless
+    # A crop may overshoot by one step, or by 2% of the extent of scattered points.
     step = data.step if isinstance(data, Grid) else np.diff(data.bounds).ravel() / 50
     bounds = data.bounds
     centre = bounds.mean(axis=1)
@@ -101,7 +102,7 @@ def _covers(outer: np.ndarray, inner: np.ndarray, slack: np.ndarray) -> np.ndarr
 
 
 def _cut(grid: Grid, window: np.ndarray, source: SurfaceFile) -> Grid:
-    """The samples in the window, and the next ones outside unless one lies on its edge."""
+    """Return the samples in the window, with the next outside unless one lies on its edge."""
     ends = (window - grid.start[:, None]) / grid.step[:, None]
     shape = np.array(grid.heights.shape)
     first = np.clip(np.floor(ends[:, 0] + _SLACK), 0, shape - 1).astype(int)
@@ -118,6 +119,7 @@ def _cut(grid: Grid, window: np.ndarray, source: SurfaceFile) -> Grid:
 def _check_cover(
     grid: Grid, extent: np.ndarray, box: np.ndarray, source: SurfaceFile, notes: tuple[str, ...]
 ) -> None:
+    """Refuse a surface that neither fills the box nor has a taper that fits it."""
     for axis, name in enumerate("xy"):
         if grid.heights.shape[axis] == 1 or math.isinf(box[axis]):
             continue
@@ -136,7 +138,7 @@ def _check_cover(
 
 
 def _best_plane(heights: np.ndarray) -> np.ndarray:
-    """The least-squares plane: on a full grid, 1, x and y are orthogonal."""
+    """Return the least-squares plane, term by term: 1, x and y are orthogonal on a full grid."""
     plane = np.full((1, 1), heights.mean())
     for axis, count in enumerate(heights.shape):
         if count > 1:
@@ -147,19 +149,21 @@ def _best_plane(heights: np.ndarray) -> np.ndarray:
 
 
 def _period(heights: np.ndarray, axis: int, steps_in_box: float) -> int | None:
-    """The samples in one period, if they span the box and join as smoothly as they do inside."""
+    """Count the samples in one period, if they span the box and join smoothly at its seam."""
     if not 8 <= steps_in_box <= heights.shape[axis] + _SLACK:
         return None
     count = round(steps_in_box)
     if abs(steps_in_box - count) > _SLACK:
         return None
     lines = np.moveaxis(heights, axis, 0)[:count]
+    # Third differences show a step or a kink, and hardly respond to a smooth surface.
     inside = np.square(np.diff(lines, 3, axis=0)).mean(axis=1).max()
     seam = np.square(np.diff(lines[np.arange(-3, 3)], 3, axis=0)).mean(axis=1).max()
     return count if seam <= 2 * inside else None
 
 
 def _smoothed(heights: np.ndarray, sigma: np.ndarray, periodic: list[bool]) -> np.ndarray:
+    """Blur the heights with a Gaussian whose width along each axis is `sigma` steps."""
     from scipy.ndimage import gaussian_filter
 
     # Mirrored at an open edge, a tilt would become a ridge, so it is set aside.
@@ -171,7 +175,7 @@ def _smoothed(heights: np.ndarray, sigma: np.ndarray, periodic: list[bool]) -> n
 
 
 def _line_at(heights: np.ndarray, column: float) -> np.ndarray:
-    """The profile along x at a fractional column, for a lattice with ny = 1."""
+    """Return the profile along x at a fractional index in y, for a grid with ny = 1."""
     from scipy.interpolate import CubicSpline
 
     if heights.shape[1] == 1:

@@ -1,4 +1,4 @@
-"""The formats with fixed columns, GROMACS's .gro and PDB, through ASE.
+"""Read the formats with fixed columns, GROMACS's .gro and PDB, through ASE.
 
 ASE is given one frame at a time, and only its cell and coordinates. It reads no second frame of a
 .gro file, loses a PDB file's cell after the first model, and fails on many names and on serial
@@ -10,18 +10,18 @@ from itertools import pairwise
 
 import numpy as np
 
-from parqlb.surfaces.atoms.elements import elements_of
 from parqlb.surfaces.atoms.frames import (
     Frame,
     as_file,
-    ase_reader,
     check_count,
     choose_frame,
+    elements_of,
     filled_lines,
 )
 from parqlb.surfaces.lengths import ANGSTROM
-from parqlb.surfaces.numbers import Line, to_float
+from parqlb.surfaces.libraries import ase_reader
 from parqlb.surfaces.options import SurfaceFile
+from parqlb.surfaces.text.numbers import Line, to_float
 
 _GRO, _PDB = "a GROMACS .gro file", "a PDB file"
 _STANDARD = re.compile(r"(?:(?=.{4}\.) *-?\d*\.\d{3}){3}")
@@ -44,6 +44,7 @@ def is_pdb(head: str) -> bool:
 
 
 def read_gro(text: str, source: SurfaceFile) -> Frame:
+    """Return one frame of a .gro file."""
     with ase_reader("gromacs", _GRO, source) as gromacs:
         (count, lines), description = choose_frame(_gro_frames(text), _GRO, source)
         end = next((n for n, line in enumerate(lines) if _gro_box(line)), len(lines))
@@ -58,7 +59,7 @@ def read_gro(text: str, source: SurfaceFile) -> Frame:
         kept = [f"{1:5d}{'X':5}{'X':5}{1:5d}{columns}" for columns in standard]
         atoms = gromacs.read_gromacs(as_file(["", "", *kept, _gro_box(lines[end])]))
     if standard:
-        positions = atoms.positions / 10
+        positions = atoms.positions / 10  # ASE gives Å, and the file has nm
         labels = [(row.text[5:10], row.text[10:15]) for row in rows]
     else:
         positions = _loose_positions(rows, source)
@@ -71,7 +72,7 @@ def read_gro(text: str, source: SurfaceFile) -> Frame:
 
 
 def _gro_frames(text: str) -> list[tuple[int, list[Line]]]:
-    """Each frame's count, and the lines up to the next count."""
+    """Return each frame's stated number of atoms, with its lines up to the next such number."""
     frames: list[tuple[int, list[Line]]] = []
     for line in filled_lines(text):
         if line.text.strip().isdecimal():
@@ -84,7 +85,7 @@ def _gro_frames(text: str) -> list[tuple[int, list[Line]]]:
 
 
 def _gro_box(line: Line) -> str:
-    """Its three or nine numbers, parted by spaces, or "" if it is another line."""
+    """Return the box's three or nine numbers with spaces between, or "" for any other line."""
     words = line.text.partition("#")[0].split()
     if re.fullmatch(r"( *-?\d+\.\d{5})+ *", line.text):  # these may touch
         words = re.findall(r"-?\d+\.\d{5}", line.text)
@@ -95,7 +96,7 @@ def _gro_box(line: Line) -> str:
 
 
 def _gro_labels(row: str) -> tuple[str, str]:
-    """The names of the residue and the atom, wherever they stand."""
+    """Return the names of the residue and the atom, even from outside their columns."""
     if "\t" not in row and row[15:20].strip().isdecimal():
         return row[5:10], row[10:15]
     residue, name, *_ = [*row.lstrip(" \t0123456789").split(), "", ""]
@@ -103,6 +104,7 @@ def _gro_labels(row: str) -> tuple[str, str]:
 
 
 def read_pdb(text: str, source: SurfaceFile) -> Frame:
+    """Return one model of a PDB file as a frame."""
     with ase_reader("proteindatabank", _PDB, source) as pdb:
         models = _pdb_models(text)
         (box, rows, is_closed), description = choose_frame(models, _PDB, source)
@@ -124,7 +126,7 @@ def read_pdb(text: str, source: SurfaceFile) -> Frame:
 
 
 def _pdb_models(text: str) -> list[tuple[Line | None, list[Line], bool]]:
-    """For each model the last cell given, its atoms, and whether a record ends it."""
+    """Return each model's line CRYST1, its atoms' lines, and whether a record ends it."""
     models: list[tuple[Line | None, list[Line], bool]] = []
     box, rows = None, []
     for line in filled_lines(text):
@@ -142,6 +144,7 @@ def _pdb_models(text: str) -> list[tuple[Line | None, list[Line], bool]]:
 
 
 def _cryst1(line: Line | None, source: SurfaceFile) -> str:
+    """Rewrite the line CRYST1 in its standard columns, or return "" if it gives no cell."""
     if line is None:
         return ""
     text = line.text.lstrip()
@@ -162,7 +165,7 @@ def _cryst1(line: Line | None, source: SurfaceFile) -> str:
 
 
 def _pdb_labels(row: str) -> tuple[str, str]:
-    """The name of the residue, and the element or else the atom's name."""
+    """Return the name of the residue, and the element or else the atom's name."""
     if _STANDARD.fullmatch(row[30:54]):
         element = row[76:78].strip()
         return row[17:21], element.capitalize() if element.isalpha() else row[12:16]
@@ -172,13 +175,13 @@ def _pdb_labels(row: str) -> tuple[str, str]:
 
 
 def _standard(rows: list[Line], start: int) -> list[str]:
-    """The coordinates of each row, if all have them in three fields of 8 from this column."""
+    """Return each row's coordinates, if all are three fields of 8 from the column `start`."""
     columns = [row.text[start : start + 24] for row in rows]
     return columns if all(len(c) == 24 and _STANDARD.fullmatch(c) for c in columns) else []
 
 
 def _loose_positions(rows: list[Line], source: SurfaceFile) -> np.ndarray:
-    """The first three decimal numbers of each row, which may be wider than usual, or shifted."""
+    """Return each row's first three decimal numbers, which may be too wide, or shifted."""
     positions = []
     for number, row in rows:
         words = row.partition("#")[0].split()

@@ -1,25 +1,66 @@
-"""One sheet out of a frame of atoms. Where the elements are named, a sheet is carbon."""
+"""Sort a frame's atoms into layers, and return the heights of the layer that is the sheet.
+
+Each layer is put in one piece and laid flat, and the layers are counted from the bottom. Where the
+file names its elements, a sheet is made of carbon.
+"""
 
 from collections import Counter
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from parqlb.errors import InputError
 from parqlb.model.lattice import Lattice
-from parqlb.surfaces.atoms import Frame
-from parqlb.surfaces.bonding import neighbours_of
-from parqlb.surfaces.cells import has_gap, is_upright, notes_on_tiling, periodic_sides
+from parqlb.surfaces.atoms.bonds import (
+    BOND_RANGE,
+    FEWEST_ATOMS,
+    Network,
+    Periods,
+    bond_network,
+    has_gap,
+    is_upright,
+    neighbours_of,
+    notes_on_tiling,
+    periodic_sides,
+    periods_of,
+    shortest_bond,
+)
+from parqlb.surfaces.atoms.frames import Frame
 from parqlb.surfaces.lengths import scale
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import Points, Samples, digest_of
-from parqlb.surfaces.stacks import Stack, stack_of
 
-_HUGE = 1e100  # its square still fits in a float
-_PLAUSIBLE_BOND = (0.08, 0.5)  # nm
-_GRAPHENE_BOND = (0.12, 0.18)  # nm, however strained
-_MOST_LISTED_KINDS, _MOST_LISTED_LAYERS = 4, 30
+_PLAUSIBLE_BOND = (0.08, 0.5)  # nm; the range is wide, but a wrong unit is off by ten times or more
+_GRAPHENE_BOND = (0.12, 0.18)  # nm; graphene's 0.142 nm, however strained
+_SMALLEST_LAYER = 0.05  # of the largest layer's atoms; less is taken for adatoms or molecules
+
+# These lengths are in units of the bond length.
+_VACUUM = 3.5  # 5 Å, which no gap between two layers in contact reaches
+_SAME_GAP = 0.5  # heat and stacking change the gap between two layers by less
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The layers that some of a frame's atoms form. `members` are those atoms' indices.
+
+    `frame` holds the members alone, joined up and turned flat, and `normal` is the file's axis
+    that has become z. `layers` are indices into the members, from the bottom. `adatoms` stand on
+    a layer and have been taken from it.
+    """
+
+    members: np.ndarray
+    frame: Frame
+    nearest: np.ndarray
+    layers: list[np.ndarray]
+    adatoms: np.ndarray
+    periods: Periods
+    normal: int
+
+    @property
+    def bond(self) -> float:
+        return float(np.median(self.nearest[np.concatenate(self.layers)]))
 
 
 class _Layer(NamedTuple):
@@ -38,19 +79,21 @@ class _Layer(NamedTuple):
 def layer_of(frame: Frame, source: SurfaceFile, lattice: Lattice) -> Samples:
     """Return the heights of the layer that the deck asks for, or of the only sheet."""
     numbers = np.vstack([frame.positions, frame.cell, frame.origin])
-    if not (np.abs(numbers) < _HUGE).all():
+    if not (np.abs(numbers) < 1e100).all():  # their squares must fit in a float
         raise source.error(f"{frame.description} holds numbers that are not finite, or are huge")
+    # Among several elements the sheets are sought in the carbon alone. The stack of all atoms is
+    # still needed, because `layer` counts a substrate too.
     carbon = whole = None
     if frame.carbon is not None and frame.carbon.any() and not frame.carbon.all():
         with suppress(InputError):
-            carbon = stack_of(frame, source, only_carbon=True)
+            carbon = _stack_of(frame, source, only_carbon=True)
     if carbon is None:
-        sheets = layers = _layers(stack_of(frame, source))
+        sheets = layers = _layers(_stack_of(frame, source))
     else:
         with suppress(InputError):
-            whole = _with_substrate(stack_of(frame, source))
+            whole = _with_substrate(_stack_of(frame, source))
         sheets = _layers(carbon)
-        layers = _among(_layers(whole), sheets, len(frame.positions)) if whole else sheets
+        layers = _merged(_layers(whole), sheets, len(frame.positions)) if whole else sheets
     layer, which = _choose(layers, sheets[0].stack, frame, source)
     digest = _digest(frame, layer, layers, whole, source)
     return _sheet(frame, layer, which, digest, source, lattice)
@@ -61,14 +104,14 @@ def _layers(stack: Stack) -> list[_Layer]:
 
 
 def _with_substrate(whole: Stack) -> Stack | None:
-    """Return the stack of all atoms, unless they fill the cell, so that none is at the bottom."""
+    """Return the stack of all atoms, or None if they fill the cell and so have no bottom."""
     frame, bond = whole.frame, float(np.median(whole.nearest))
     upright = [k for k in range(3) if frame.periodic[k] and is_upright(frame.cell[k])]
     return whole if all(has_gap(frame.positions, frame.cell, k, bond) for k in upright) else None
 
 
-def _among(layers: list[_Layer], sheets: list[_Layer], count: int) -> list[_Layer]:
-    """Put each sheet of carbon in its place among all layers, if each has one of its own."""
+def _merged(layers: list[_Layer], sheets: list[_Layer], count: int) -> list[_Layer]:
+    """Put each sheet of carbon in its place among all the layers, if no two share a place."""
     place_of = np.full(count, len(layers))
     for place, layer in enumerate(layers):
         place_of[layer.atoms] = place
@@ -96,9 +139,9 @@ def _choose(
     if source.layer is not None and source.layer in range(1, len(layers) + 1):
         return layers[int(source.layer) - 1], f" of layer {source.layer} (of {len(layers)})"
     listing = [
-        f"{n} for the {len(layer.atoms)} atoms{_kinds(frame, layer.atoms)} around "
+        f"{n} for the {len(layer.atoms)} atoms{_named_kinds(frame, layer.atoms)} around "
         f"{'xyz'[layer.stack.normal]} = {layer.height * z_factor:.4g}"
-        for n, layer in enumerate(layers[:_MOST_LISTED_LAYERS], 1)
+        for n, layer in enumerate(layers[:30], 1)
     ]
     holds = f"{len(sheets)} layers" if len(sheets) > 1 else "one layer"
     if len(of_sheets.members) < len(frame.positions):
@@ -107,13 +150,13 @@ def _choose(
     raise source.error(f"it holds {holds}; set layer to {'; '.join(listing)}{order}", "layer")
 
 
-def _kinds(frame: Frame, atoms: np.ndarray) -> str:
+def _named_kinds(frame: Frame, atoms: np.ndarray) -> str:
     """Name the elements or types of these atoms, the commonest first, as in " of B and N"."""
     if frame.kinds is None:
         return ""
     kinds = [kind for kind, _ in Counter(frame.kinds[atom] for atom in atoms).most_common()]
-    if len(kinds) > _MOST_LISTED_KINDS:
-        kinds[_MOST_LISTED_KINDS - 1 :] = ["others"]
+    if len(kinds) > 4:
+        kinds[3:] = ["others"]
     return " of " + " and ".join(filter(None, [", ".join(kinds[:-1]), kinds[-1]]))
 
 
@@ -149,6 +192,7 @@ def _factors(frame: Frame, source: SurfaceFile) -> tuple[float, float]:
 def _sheet(
     frame: Frame, layer: _Layer, which: str, digest: str, source: SurfaceFile, lattice: Lattice
 ) -> Samples:
+    """Return the chosen layer's atoms as samples in deck lengths, with notes and warnings."""
     factor, z_factor = _factors(frame, source)
     stack = layer.stack
     positions, periods = stack.frame.positions[layer.indices], stack.periods.vectors
@@ -158,7 +202,7 @@ def _sheet(
         raise source.error("its atoms do not spread over the x-y plane")
 
     carbon = None if frame.carbon is None else frame.carbon[layer.atoms]
-    notes, warnings = _on_elements(frame, layer, source)
+    notes, warnings = _remarks_on_elements(frame, layer, source)
     if strays := len(stack.members) - sum(map(len, stack.layers)):
         notes.append(f"{strays} of its atoms belong to no layer")
     if stack.normal != 2:
@@ -185,6 +229,7 @@ def _sheet(
 
 
 def _bounds(positions: np.ndarray, periods: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """Return the layer's extent: one cell where it repeats, and that of its atoms elsewhere."""
     bounds = np.column_stack([positions[:, :2].min(axis=0), positions[:, :2].max(axis=0)])
     widths = np.abs(periods).max(axis=0, initial=0)
     if len(periods) == 2:  # the rectangle with the cell's area, on its longest side in x
@@ -194,9 +239,11 @@ def _bounds(positions: np.ndarray, periods: np.ndarray, origin: np.ndarray) -> n
     return bounds
 
 
-def _on_elements(frame: Frame, layer: _Layer, source: SurfaceFile) -> tuple[list[str], list[str]]:
+def _remarks_on_elements(
+    frame: Frame, layer: _Layer, source: SurfaceFile
+) -> tuple[list[str], list[str]]:
     """Return the notes and the warnings on what the layer is made of."""
-    name, kinds = source.path.name, _kinds(frame, layer.atoms)
+    name, kinds = source.path.name, _named_kinds(frame, layer.atoms)
     if frame.carbon is None:
         is_mixed = " and " in kinds
         return [f"it names no elements, so its atoms{kinds} all count"] if is_mixed else [], []
@@ -219,6 +266,7 @@ def _on_elements(frame: Frame, layer: _Layer, source: SurfaceFile) -> tuple[list
 
 
 def _refuse_overhangs(positions: np.ndarray, bond: float, source: SurfaceFile) -> None:
+    """Refuse a layer with atoms above one another, which no height h(x, y) describes."""
     distances, neighbours = neighbours_of(positions[:, :2], positions[:, :2], 1)
     rise = np.abs(positions[:, 2] - positions[neighbours[:, 0], 2])
     if (steep := np.flatnonzero(rise > np.maximum(2 * distances[:, 0], bond / 2))).size:
@@ -228,3 +276,109 @@ def _refuse_overhangs(positions: np.ndarray, bond: float, source: SurfaceFile) -
             "units), so it has no single height; the sheet's normal must be along x, y or z, and a "
             "substrate or adatoms must be removed, or the file must name the elements"
         )
+
+
+def _stack_of(frame: Frame, source: SurfaceFile, only_carbon: bool = False) -> Stack:
+    """Sort a frame's atoms, or its carbon alone, into one layer or more."""
+    members = np.arange(len(frame.positions))
+    if only_carbon:
+        members = np.flatnonzero(np.asarray(frame.carbon))
+    network = _network(frame, members, source)
+    if only_carbon:  # leave out carbon with no bond to carbon, as in a carbide or in methanol
+        bonded = network.nearest <= BOND_RANGE * shortest_bond(network.nearest)
+        if not bonded.all():
+            members = members[bonded]
+            network = _network(frame, members, source)
+    if not (layers := _large_groups(network)):
+        few = f"{len(members)} atoms are too few for a surface"
+        raise source.error(few if len(members) < FEWEST_ATOMS else "its atoms form no bonded sheet")
+    is_adatom = _adatoms(network, layers)
+    layers = [layer[~is_adatom[layer]] for layer in layers]
+
+    normal = _normal(network, layers)
+    axes = np.roll(np.arange(3), 2 - normal)  # in cyclic order, so that nothing is mirrored
+    positions, cell = frame.positions[members][:, axes], frame.cell[:, axes]
+    flat = replace(frame, positions=positions, cell=cell, origin=frame.origin[axes])
+    bond = float(np.median(network.nearest[np.concatenate(layers)]))
+    periods = periods_of(flat, network, layers, bond, source)
+    for axis in np.flatnonzero(~periods.along).tolist():
+        shifts = network.shifts[:, axis].copy()
+        for layer in layers:  # most of its atoms stay where the file has them
+            shifts[layer] -= _lower_median(shifts[layer])
+        positions += np.outer(shifts, cell[axis])
+        if frame.periodic[axis] and is_upright(cell[axis]) and not network.overlaps[axis]:
+            _pile_up(flat, axis, layers, bond)
+    layers.sort(key=lambda layer: positions[layer, 2].mean())
+    return Stack(members, flat, network.nearest, layers, np.flatnonzero(is_adatom), periods, normal)
+
+
+def _network(frame: Frame, members: np.ndarray, source: SurfaceFile) -> Network:
+    """Return the bonds among the `members`, unless they are too few or coincide."""
+    if len(members) < 2:
+        raise source.error(f"{len(members)} atoms are too few for a surface")
+    positions = frame.positions[members]
+    # Projected on an irrational direction, only atoms at one place coincide.
+    if 2 * np.unique(positions @ [1, np.e, np.pi]).size <= len(members):
+        raise source.error("its atoms lie on top of each other")
+    return bond_network(replace(frame, positions=positions))
+
+
+def _large_groups(network: Network) -> list[np.ndarray]:
+    """List each layer's atoms by following bonds, since ripples defeat a cut at fixed z."""
+    sizes = np.bincount(network.groups)
+    if sizes.max() >= FEWEST_ATOMS:
+        is_large = sizes >= max(FEWEST_ATOMS, _SMALLEST_LAYER * sizes.max())
+    else:
+        is_large = network.closes.sum(axis=1) >= 2
+    by_group, ends = np.argsort(network.groups, kind="stable"), np.cumsum(sizes)
+    return [by_group[ends[n] - sizes[n] : ends[n]] for n in np.flatnonzero(is_large)]
+
+
+def _adatoms(network: Network, layers: list[np.ndarray]) -> np.ndarray:
+    """Mark the adatoms on a honeycomb: their bonds point one way, to atoms with four or more."""
+    (starts, ends), count = network.pairs.T, len(network.groups)
+    bonds = np.bincount(starts, minlength=count)
+    pulls = np.linalg.norm([np.bincount(starts, part, count) for part in network.vectors.T], axis=0)
+    is_aside = pulls > bonds * network.nearest / 2
+    stands = is_aside & (np.bincount(starts, bonds[ends] < 4, count) == 0)
+    found = np.zeros(count, bool)
+    for layer in layers:
+        if np.median(bonds[layer]) == 3:
+            found[layer] = stands[layer]
+    return found
+
+
+def _normal(network: Network, layers: list[np.ndarray]) -> int:
+    """Return the axis normal to the layers, along which bonds hardly extend. z is preferred."""
+    of_bond = network.groups[network.pairs[:, 0]]
+    total = len(network.closes)
+    spreads = np.column_stack([np.bincount(of_bond, part**2, total) for part in network.vectors.T])
+    spreads = spreads[[network.groups[layer[0]] for layer in sorted(layers, key=len)]]
+    normals = [int(spread.argmin()) for spread in spreads if spread.min() < np.median(spread) / 2]
+    return 2 if 2 in normals or not normals else normals[-1]
+
+
+def _pile_up(frame: Frame, axis: int, layers: list[np.ndarray], bond: float) -> None:
+    """Move whole layers by an upright vector of the cell, so that the vacuum is above them all.
+
+    Where no gap stands out, as in graphite, the pile starts at the cell's lower face.
+    """
+    vector = frame.cell[axis] * np.sign(frame.cell[axis, 2])
+    period, heights = vector[2], frame.positions[:, 2] - frame.origin[2]
+    low, mean, high = (
+        np.array([f(heights[at]) for at in layers]) for f in (np.min, np.mean, np.max)
+    )
+    cells = -np.floor(high / period + 1e-9)
+    order = np.argsort(mean + cells * period)
+    low, high = ((end + cells * period)[order] for end in (low, high))
+    gaps = np.append(low[1:], low[0] + period) - high
+    at_face, widest = gaps[-1], gaps.max()
+    if at_face < widest - _SAME_GAP * bond and at_face < max(_VACUUM * bond, widest / 2):
+        cells[order[: gaps.argmax() + 1]] += 1
+    cells -= _lower_median(np.repeat(cells, list(map(len, layers))))
+    for layer, count in zip(layers, cells, strict=True):
+        frame.positions[layer] += count * vector
+
+
+def _lower_median(values: np.ndarray) -> np.ndarray:
+    return np.sort(values)[(values.size - 1) // 2]
