@@ -10,13 +10,41 @@ from typing import Any
 
 from parqlb.errors import warn
 
-#: The code of every finding that more sites would cure.
-COARSE_GRID = "coarse_grid"
-# Releases 0.1 and 0.2 stored the texts alone. These openings tell the codes that are acted on.
+Cures = Mapping[str, float | str | None]
+
+#: The codes that are acted on. More sites would cure the first two: one is foreseen from the sheet,
+#: and the other is measured on the state.
+COARSE_GRID, SHORT_WAVES, ALIASED_SERIES = "coarse_grid", "short_waves", "aliased_series"
+
+# Releases up to 0.3 stored the texts alone. Their openings give the code and the subject of each
+# finding that is acted on, or that a resumed run on a moving sheet could otherwise repeat.
+_COARSE = "the lattice is too coarse for "
 _RELEASED_OPENINGS = {
-    "the lattice is too coarse for the short waves that the state": "short_waves",
-    "the lattice is too coarse for ": COARSE_GRID,
-    "the samples are too far apart": "aliased_series",
+    f"{_COARSE}the short waves": (SHORT_WAVES, ""),
+    f"{_COARSE}the initial state": (COARSE_GRID, "initial"),
+    f"{_COARSE}the magnetic length": (COARSE_GRID, "magnetic_length"),
+    f"{_COARSE}the surface": (COARSE_GRID, "surface"),
+    f"{_COARSE}the potential,": (COARSE_GRID, "potential"),
+    f"{_COARSE}the scalar potential": (COARSE_GRID, "scalar_potential"),
+    f"{_COARSE}the change of ax": (COARSE_GRID, "ax"),
+    f"{_COARSE}the change of ay": (COARSE_GRID, "ay"),
+    f"{_COARSE}the negative mass": (COARSE_GRID, "large_mass"),
+    f"{_COARSE}the potential U": (COARSE_GRID, "large_potential"),
+    f"{_COARSE}the sharp steps": (COARSE_GRID, "steps"),
+    _COARSE: (COARSE_GRID, ""),
+    "the samples are too far apart": (ALIASED_SERIES, ""),
+    "the surface or the fields vary along y": ("varies_along_y", ""),
+    "the linear strain model does not hold": ("broken_bonds", ""),
+    "the strain is too large": ("large_strain", ""),
+    "the state is too high in energy": ("beyond_cone", ""),
+    "the strain moves the Dirac point": ("warped_cone", ""),
+    "the absorbers spoil this local": ("absorbed_levels", ""),
+    "the absorber is too thin for": ("leaky_absorber", ""),
+    "the absorber is too thin:": ("reflecting_absorber", ""),
+    **{
+        f"surface.{name} jumps": ("torn_surface", f"surface.{name}")
+        for name in ("height", "ux", "uy")
+    },
 }
 
 
@@ -24,13 +52,15 @@ _RELEASED_OPENINGS = {
 class Finding:
     """One cause that may spoil a result.
 
-    `cures` maps each deck key at fault to a value that would serve, in the deck's units, or to None
-    if no value is known. A finding that no key can cure has none.
+    `cures` maps each deck key at fault to a value in the deck's units, or to None if no value is
+    known. Setting all the known values cures the finding. One that no key can cure has no cures.
+    `subject` tells apart the findings of one code, such as what a grid is too coarse for.
     """
 
     code: str
     text: str
-    cures: Mapping[str, float | str | None] = field(default_factory=dict)
+    cures: Cures = field(default_factory=dict, hash=False)
+    subject: str = ""
 
     def __str__(self) -> str:
         return self.text
@@ -38,7 +68,11 @@ class Finding:
     @property
     def is_about_grid(self) -> bool:
         """Tell whether the finding asks for a finer grid."""
-        return self.code in (COARSE_GRID, "short_waves")
+        return self.code in (COARSE_GRID, SHORT_WAVES)
+
+    def repeats(self, known: Iterable["Finding"]) -> bool:
+        """Tell whether a known finding has the same cause, though perhaps with other numbers."""
+        return any((each.code, each.subject) == (self.code, self.subject) for each in known)
 
 
 class Findings:
@@ -79,5 +113,7 @@ def stored_findings(attributes: Mapping[str, Any]) -> list[Finding]:
 
 
 def _of_text(text: str) -> Finding:
-    codes = (code for opening, code in _RELEASED_OPENINGS.items() if text.startswith(opening))
-    return Finding(next(codes, "stored_text"), text)
+    """Return the finding of a text that was stored without its code."""
+    causes = (cause for opening, cause in _RELEASED_OPENINGS.items() if text.startswith(opening))
+    code, subject = next(causes, ("stored_text", ""))
+    return Finding(code, text, subject=subject)

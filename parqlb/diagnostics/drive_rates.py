@@ -41,6 +41,10 @@ _SURFACE_TIMES = 8
 Part = tuple[str, MovingField, Vector, float]
 
 
+class DriveLimitError(InputError):
+    """The refusal of a drive that is too fast or too strong for the time step."""
+
+
 class DriveRates(NamedTuple):
     """How strong and how fast a drive is, in internal units.
 
@@ -253,7 +257,7 @@ def _surface_change(sheet: Sheet, times: list[float], dt: float) -> tuple[float,
         shift = max(shift, float(np.hypot(*(point_now - point_then)).max()))
         speed = max(speed, float(np.abs(now - then).max() / np.abs(then).max()))
         if math.pi * speed > MOST_RADIANS:  # a step turns the shortest waves by up to π
-            raise InputError(
+            raise DriveLimitError(
                 f"is too strong a drive: by {_time_text(sheet, time)} it raises the velocity by a "
                 f"factor of {speed:.2g}, and the limit is {MOST_RADIANS / math.pi:.0f}. Check its "
                 "size, and look for a pole in t",
@@ -262,12 +266,12 @@ def _surface_change(sheet: Sheet, times: list[float], dt: float) -> tuple[float,
     return shift, speed
 
 
-def _too_strong(sheet: Sheet, key: str, swing: float, time: float, dt: float) -> InputError:
+def _too_strong(sheet: Sheet, key: str, swing: float, time: float, dt: float) -> DriveLimitError:
     units, name = sheet.units, key.partition(".")[2]
     most = MOST_RADIANS * units.time_scale / dt / strength(sheet, key)
     unit = units.energy if key.startswith("fields.") else units.length * (name[0] != "g")
     unit = f" {f'{units.field} {units.length}' if name in ('ax', 'ay') else unit}".rstrip()
-    return InputError(
+    return DriveLimitError(
         f"is too strong a drive: by {_time_text(sheet, time)} it has changed by {swing:.2g}{unit}, "
         f"and the limit on this grid is {most:.2g}{unit}. Check its units, and look for a pole in "
         "t. If the size is meant, lower run.courant",
@@ -275,10 +279,10 @@ def _too_strong(sheet: Sheet, key: str, swing: float, time: float, dt: float) ->
     )
 
 
-def _too_fast(sheet: Sheet, key: str, time: float, dt: float) -> InputError:
+def _too_fast(sheet: Sheet, key: str, time: float, dt: float) -> DriveLimitError:
     unit = sheet.units.time
     hint = "An angular frequency is in 1/fs, so that 10 THz is 2*pi*0.01" if unit else ""
-    return InputError(
+    return DriveLimitError(
         f"is too fast a drive: near {_time_text(sheet, time)} its angular frequency is beyond the "
         f"limit on this grid, {MOST_RADIANS / dt:.2g}{f'/{unit}' if unit else ''}. "
         f"{hint or 'Check its frequency'}. If the frequency is meant, lower run.courant",

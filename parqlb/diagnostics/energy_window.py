@@ -12,6 +12,7 @@ from parqlb.diagnostics.patch import Patch, StartSummary
 from parqlb.diagnostics.resolution import Need, largest_met, length_text, sheet_warnings, too_coarse
 from parqlb.diagnostics.seams import GAUGE, Seam, jumping_fields, jumping_seams
 from parqlb.diagnostics.stencil_limits import energy_text, limits_of, stencil_warnings
+from parqlb.findings import Finding
 from parqlb.model.geometry import determinant
 from parqlb.model.lattice import layer_widths
 from parqlb.model.sheet import Sheet
@@ -125,7 +126,7 @@ class EnergyWindow:
             )
         return float(error)
 
-    def warnings(self, order: int, broadening: float = 0.0) -> list[str]:
+    def warnings(self, order: int, broadening: float = 0.0) -> list[Finding]:
         """About the lattice and the model. A level must also be in its place, to a `broadening`."""
         sheet, patch = self.sheet, self.patch
         return [
@@ -135,10 +136,10 @@ class EnergyWindow:
             *model_warnings(patch),
         ]
 
-    def edge_warnings(self, broadening: float, points: np.ndarray, is_whole: bool) -> list[str]:
+    def edge_warnings(self, broadening: float, points: np.ndarray, is_whole: bool) -> list[Finding]:
         """For densities at `points` and, if it `is_whole`, all over the sheet."""
         lattice, layers = self.sheet.lattice, layer_widths(self.sheet.lattice)
-        found: list[str] = []
+        found: list[Finding] = []
         for seam in [*self.seams, *(self._open_edge(axis) for axis in layers)]:
             half = (lattice.lx, lattice.ly)[seam.axis] / 2
             distances = [
@@ -148,7 +149,7 @@ class EnergyWindow:
             if self._is_reached(seam):
                 describe = self._open_box if seam.axis in layers else self._closed_box
                 found += describe(seam, broadening, min(distances))
-        return list(dict.fromkeys(found))
+        return found
 
     @cached_property
     def seams(self) -> list[Seam]:
@@ -158,7 +159,7 @@ class EnergyWindow:
     def _open_edge(self, axis: int) -> Seam:
         return Seam(axis, jumping_fields(self.sheet, self._valleys, axis))
 
-    def lost_orbits(self, momenta: list[float]) -> Iterator[str]:
+    def lost_orbits(self, momenta: list[float]) -> Iterator[Finding]:
         """About the k_y of a column whose orbits in a uniform field lie beyond an open end."""
         sheet, patch = self.sheet, self.patch
         field = sheet.charge * sheet.b / sheet.units.field_scale
@@ -166,11 +167,13 @@ class EnergyWindow:
         kinetic = max(abs(end - patch.energy[0, 0]) for end in self._ends)
         lost = [ky for ky in momenta if abs(ky) > most]
         if field and lost and abs(patch.mass[0, 0]) < kinetic:
-            yield (
+            length = 2.5 * max(map(abs, lost)) / abs(field)
+            text = (
                 f"{len(lost)} of the {len(momenta)} ky have their orbits outside the box, where "
                 f"|ky| > {most:.4g}, so their Landau levels are missing. lx = "
-                f"{2.5 * max(map(abs, lost)) / abs(field):.3g} would hold them"
+                f"{length:.3g} would hold them"
             )
+            yield Finding("lost_orbits", text, {"lattice.lx": length})
 
     def _gauge_slopes(self) -> list[np.ndarray]:
         return [self.patch.slope(along_y, 0) for _, along_y in self.patch.gauge.values()]
@@ -197,10 +200,9 @@ class EnergyWindow:
             for each in momenta
         )
         low, high = (energy_text(sheet, end) for end in self._ends)
-        yield (
-            f"the energies from {low} to {high}{' and their broadening' * (broadening > 0)}",
-            (along_x, along_y),
-        )
+        text = f"the energies from {low} to {high}"
+        text += " and their broadening" if broadening > 0 else ""
+        yield Need("energies", text, (along_x, along_y))
 
     def _is_reached(self, seam: Seam) -> bool:
         patch = self.patch
@@ -218,30 +220,39 @@ class EnergyWindow:
         )
         return min(_ECHO / (2 * broadening), orbit)
 
-    def _closed_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[str]:
+    def _closed_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[Finding]:
         name, reach = "xy"[seam.axis], self._felt_within(broadening)
         if distance < reach:
-            yield (
+            text = (
                 f"there is a jump in {' and '.join(seam.fields)} at the seam at {name} = "
                 f"±l{name}/2. Its states count in the DOS, and change the LDOS within "
                 f"{length_text(self.sheet, reach)}. Use periodic fields, or boundary_{name} = "
                 f"absorbing for an open sheet{seam.magnetic_cure(self.sheet)}"
             )
+            yield Finding("seam", text, seam.cures(self.sheet), name)
 
-    def _open_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[str]:
+    def _open_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[Finding]:
         """A wave comes back from a jump at the edge, or else round the box."""
         sheet, name, reach = self.sheet, "xy"[seam.axis], self._felt_within(broadening)
         length = (sheet.lattice.lx, sheet.lattice.ly)[seam.axis]
         if seam.fields and distance < reach:
-            yield (
+            width = 1.05 * reach
+            text = (
                 f"the edge of the open sheet at {name} = ±l{name}/2 changes the densities within "
                 f"{length_text(sheet, reach)} of it, at these energies and this broadening. Keep "
-                f"any points further in, and set absorber_width = {1.05 * reach:.3g} in a box that "
+                f"any points further in, and set absorber_width = {width:.3g} in a box that "
                 "holds it; or use a wider broadening"
             )
+            yield Finding("open_edge", text, {"lattice.absorber_width": width}, name)
         elif length < 2 * reach:
-            yield (
+            longer, wider = 2.1 * reach, 1.05 * _ECHO / length
+            cures = {
+                f"lattice.l{name}": longer,
+                "spectrum.broadening": wider * sheet.units.energy_scale,
+            }
+            text = (
                 f"the box is too short along {name} to stand for an open sheet: at this broadening "
-                f"it shows levels of its own. l{name} = {2.1 * reach:.3g} would do, or a "
-                f"broadening of {energy_text(sheet, 1.05 * _ECHO / length)}"
+                f"it shows levels of its own. l{name} = {longer:.3g} would do, or a "
+                f"broadening of {energy_text(sheet, wider)}"
             )
+            yield Finding("short_box", text, cures, name)

@@ -7,6 +7,7 @@ import numpy as np
 
 from parqlb.diagnostics.patch import Patch
 from parqlb.errors import InputError
+from parqlb.findings import Finding
 from parqlb.model.fields import terms_of
 from parqlb.model.geometry import determinant
 from parqlb.model.sheet import Sheet
@@ -18,15 +19,16 @@ _GAUGE_SWING = 0.05  # radians per bond; the levels of ripples are 1% off from a
 _REACHED = 0.1
 
 
-def strain_warnings(patch: Patch) -> Iterator[str]:
+def strain_warnings(patch: Patch) -> Iterator[Finding]:
     sheet = patch.sheet
     if sheet.kind != "graphene":
         return
     if sheet.strain == "linear" and any(map(has_atoms, terms_of(sheet.height))):
-        yield (
+        text = (
             "only the heights of the file's atoms are used, and not their places in the plane, "
             "which can make most of the strain and of the pseudo-field. Set model.strain = bonds"
         )
+        yield Finding("unused_atoms", text, {"model.strain": "bonds"})
     bond_length = sheet.strain_coupling[1]
     if bond_length == math.inf:
         return
@@ -36,13 +38,14 @@ def strain_warnings(patch: Patch) -> Iterator[str]:
         yield from list(_beyond_the_cone(patch, bond_length))[:1]
 
 
-def _large_strain(patch: Patch, bond_length: float) -> Iterator[str]:
+def _large_strain(patch: Patch, bond_length: float) -> Iterator[Finding]:
     """Compare the linear model with the three bonds, where the state goes."""
     sheet = patch.sheet
     try:
         bonds = sheet.displacement.bonds(patch.x, patch.y)
     except InputError as refusal:
-        yield f"the linear strain model does not hold here: {refusal.message}"
+        text = f"the linear strain model does not hold here: {refusal.message}"
+        yield Finding("broken_bonds", text, {refusal.key or "surface": None})
         return
     along_x, along_y = bonds.shift(bond_length)
     linear_x, linear_y = sheet.pseudo_potential(patch.x, patch.y)
@@ -62,14 +65,15 @@ def _large_strain(patch: Patch, bond_length: float) -> Iterator[str]:
         errors["pseudo-field"] = max(errors["pseudo-field"], of_field)
     quantity, error = max(errors.items(), key=lambda item: item[1])
     if error > _STRAIN_ERROR:
-        yield (
+        text = (
             f"the strain is too large for the linear strain model, whose {quantity} is about "
             f"{error:.0%} off that of the stretched bonds. Levels can be off by as much or more, "
             "beyond their stated errors. Set model.strain = bonds"
         )
+        yield Finding("large_strain", text, {"model.strain": "bonds"})
 
 
-def _beyond_the_cone(patch: Patch, bond_length: float) -> Iterator[str]:
+def _beyond_the_cone(patch: Patch, bond_length: float) -> Iterator[Finding]:
     """The bonds give the cone exactly, but not how the bands bend away from it."""
     sheet = patch.sheet
     saddle = sheet.displacement.bonds(patch.x, patch.y).saddle / (1.5 * bond_length)
@@ -80,49 +84,60 @@ def _beyond_the_cone(patch: Patch, bond_length: float) -> Iterator[str]:
         is_reached = np.broadcast_to(patch.reach_of(momentum, valley) > _REACHED, patch.shape)
         if np.max(is_reached * momentum * speed / saddle) > _NEAR_SADDLE:
             lowest = np.where(is_reached, saddle, np.inf).min() * sheet.units.energy_scale
-            yield (
+            text = (
                 "the state is too high in energy for a Dirac cone, which ends at "
                 f"{f'{lowest:.3g} {sheet.units.energy}'.strip()} where the bonds are most uneven. "
                 f"{cure}"
             )
+            yield Finding("beyond_cone", text)
         # A uniform pseudo-field only makes orbits, whose momentum is counted above.
         uneven = field - np.sum(is_reached * field) / is_reached.sum()
         steepest = np.max(is_reached * np.hypot(patch.slope(field, 0), patch.slope(field, 1)))
         if np.max(is_reached * uneven**2) * bond_length > _GAUGE_SWING * steepest > 0:
-            yield (
+            text = (
                 "the strain moves the Dirac point so far from place to place that the warping of "
                 f"the cone matters, which no continuum model here has. {cure}"
             )
+            yield Finding("warped_cone", text)
 
 
-def model_warnings(patch: Patch) -> list[str]:
+def model_warnings(patch: Patch) -> list[Finding]:
     """Those that no lattice or boundary would mend."""
     return jump_warnings(patch.sheet) or smooth_model_warnings(patch)
 
 
-def jump_warnings(sheet: Sheet) -> list[str]:
-    return [f"{jump.key} {jump.text()}" for jump in sheet.displacement.jumps()]
-
-
-def smooth_model_warnings(patch: Patch) -> list[str]:
+def jump_warnings(sheet: Sheet) -> list[Finding]:
     return [
-        *strain_warnings(patch),
-        *_without_effect(patch.sheet),
-        *(text for field in patch.sheet.gridded_fields for text in field.outline.warnings),
+        Finding("torn_surface", f"{jump.key} {jump.text()}", {jump.key: None}, jump.key)
+        for jump in sheet.displacement.jumps()
     ]
 
 
-def _without_effect(sheet: Sheet) -> Iterator[str]:
+def smooth_model_warnings(patch: Patch) -> list[Finding]:
+    texts = (text for field in patch.sheet.gridded_fields for text in field.outline.warnings)
+    return [
+        *strain_warnings(patch),
+        *_without_effect(patch.sheet),
+        *(Finding("surface_file", text, {"surface.file": None}) for text in texts),
+    ]
+
+
+def _without_effect(sheet: Sheet) -> Iterator[Finding]:
     if sheet.b and not sheet.charge:
-        yield "fields.b has no effect, since model.charge is 0"
+        text = "fields.b has no effect, since model.charge is 0"
+        yield Finding("no_effect", text, {"model.charge": None}, "fields.b")
     if sheet.kind != "graphene":
         return
     moved = [f"surface.{name}" for name in ("ux", "uy") if callable(getattr(sheet, name))]
     if moved and sheet.strain == "linear" and sheet.strain_coupling == (1, math.inf):
-        yield (
+        text = (
             f"{' and '.join(moved)} can have no effect: β = 1 cancels u in v = 1 + u − βε, "
             "and without a bond length there is no pseudo-field. Set model.beta and "
             "model.bond_length, or model.units = physical"
         )
+        yield Finding(
+            "no_effect", text, dict.fromkeys(["model.beta", "model.bond_length"]), "displacement"
+        )
     if callable(sheet.height) and sheet.strain_coupling[0] == 0:
-        yield "the height has no effect, since model.beta is 0"
+        text = "the height has no effect, since model.beta is 0"
+        yield Finding("no_effect", text, {"model.beta": None}, "surface.height")

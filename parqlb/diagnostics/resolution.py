@@ -12,6 +12,7 @@ import numpy as np
 
 from parqlb.diagnostics.patch import Patch
 from parqlb.errors import InputError
+from parqlb.findings import COARSE_GRID, Finding
 from parqlb.model.fields import Field, Vector, derivative, sample, terms_of, wave_number
 from parqlb.model.random_fields import RandomField
 from parqlb.model.sheet import Sheet
@@ -28,9 +29,13 @@ _ROUND_OFF = 1e-9  # above that of a field made by finite differences
 _STEP = 1 / 8  # in cells
 _SAMPLES = 192  # along each axis
 
-_TOO_COARSE = "the lattice is too coarse for "
 
-Need = tuple[str, tuple[float, float]]  # a description, and the largest cell along x and y
+class Need(NamedTuple):
+    """The largest cells, along x and y, that resolve one feature of the sheet or the state."""
+
+    subject: str  # as in `Finding`
+    description: str
+    cells: tuple[float, float]
 
 
 class Limits(NamedTuple):
@@ -42,46 +47,47 @@ class Limits(NamedTuple):
     samples: tuple[int, int] = _SAMPLES, _SAMPLES
 
 
-def resolution_warnings(patch: Patch, initial: InitialState, limits: Limits) -> list[str]:
+def resolution_warnings(patch: Patch, initial: InitialState, limits: Limits) -> list[Finding]:
     """One text for each thing that the lattice is too coarse for, naming one that would do."""
     sheet = patch.sheet
     of_packet = too_coarse(sheet, _packet(sheet, patch.start.momenta, limits))
     return of_packet + sheet_warnings(sheet, initial.valleys, limits)
 
 
-def sheet_warnings(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> list[str]:
+def sheet_warnings(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> list[Finding]:
     """Those of them that hold whatever the state is."""
+    of_surface = "the surface, whose velocity varies"
     needs = [
         *_field(sheet, valleys, limits),
-        *_shortest_period(
-            sheet, limits, sheet.velocity, _FAINT_SURFACE, "the surface, whose velocity varies"
-        ),
+        *_shortest_period(sheet, limits, sheet.velocity, _FAINT_SURFACE, "surface", of_surface),
         *_waves(sheet, limits),
     ]
     lattice, warnings = sheet.lattice, too_coarse(sheet, needs)
     if lattice.ny == 1 and _varies_along_y(sheet):
-        warnings.append(
+        text = (
             "the surface or the fields vary along y, but with ny = 1 the whole sheet is taken to "
             "be as it is at y = 0"
         )
+        warnings.append(Finding("varies_along_y", text, {"lattice.ny": None}))
     return warnings
 
 
-def gained_potential_warnings(sheet: Sheet, start: Sheet, limits: Limits) -> list[str]:
+def gained_potential_warnings(sheet: Sheet, start: Sheet, limits: Limits) -> list[Finding]:
     """About what A has gained since the `start`, which acts on the sites as U does."""
-    faint, needs = _FAINT_POTENTIAL / sheet.lattice.dx * sheet.units.field_scale, []
+    faint = _FAINT_POTENTIAL / sheet.lattice.dx * sheet.units.field_scale
+    needs: list[Need] = []
     for name in ("ax", "ay"):
         if f"fields.{name}" in start.moving_keys:
 
             def gain(x: np.ndarray, y: np.ndarray, name: str = name) -> list[np.ndarray]:
                 return [sample(getattr(sheet, name), x, y) - sample(getattr(start, name), x, y)]
 
-            subject = f"the change of {name}, which varies"
-            needs += list(_shortest_period(sheet, limits, gain, faint, subject, but_for_steps=True))
+            text = f"the change of {name}, which varies"
+            needs += _shortest_period(sheet, limits, gain, faint, name, text, but_for_steps=True)
     return too_coarse(sheet, needs)
 
 
-def potential_warnings(patch: Patch, dt: float) -> list[str]:
+def potential_warnings(patch: Patch, dt: float) -> list[Finding]:
     """The same for a U or M that is too large for the time step `dt`, where the state meets it.
 
     Both act as angles, so that a wall with M Δt = π is no wall at all.
@@ -89,24 +95,24 @@ def potential_warnings(patch: Patch, dt: float) -> list[str]:
     sheet, start, lattice = patch.sheet, patch.start, patch.sheet.lattice
     cell, unit = max(lattice.dx, lattice.dy), sheet.units
 
-    def need(subject: str, size: float, limit: float) -> Need:
+    def need(subject: str, text: str, size: float, limit: float) -> Need:
         energy = f"{size * unit.energy_scale:.4g} {unit.energy}".rstrip()
         angle = f"{size * max(dt, cell):.2g} radians in a time step or a cell"
         largest = limit / size * cell / max(dt, cell)
-        return f"{subject} {energy} and so turns the state by {angle}", (largest, largest)
+        return Need(
+            subject, f"{text} {energy} and so turns the state by {angle}", (largest, largest)
+        )
 
     needs = []
     if mass := largest_met(patch, lambda x, y: np.abs(sheet.mass_term(x, y))):
         is_wall = patch.mass_at_start * cell < _WAVE_LIMIT and _is_opaque(patch, mass)
-        needs.append(
-            need("the mass M, which reaches", mass, _WALL_LIMIT if is_wall else _WAVE_LIMIT)
-        )
+        limit = _WALL_LIMIT if is_wall else _WAVE_LIMIT
+        needs.append(need("large_mass", "the mass M, which reaches", mass, limit))
     varies = largest_met(patch, lambda x, y: np.abs(sheet.energy_term(x, y) - start.potential))
     if varies * max(dt, cell) > _WAVE_LIMIT / 2:  # or else the initial state is to blame
         kinetic = largest_met(patch, lambda x, y: np.abs(sheet.energy_term(x, y) - start.energy))
-        needs.append(
-            need("the potential U, which differs from the state's energy by", kinetic, _WAVE_LIMIT)
-        )
+        text = "the potential U, which differs from the state's energy by"
+        needs.append(need("large_potential", text, kinetic, _WAVE_LIMIT))
     return too_coarse(sheet, needs)
 
 
@@ -117,10 +123,6 @@ def largest_met(patch: Patch, measure: Callable[[np.ndarray, np.ndarray], np.nda
     )
 
 
-def is_about_coarseness(warning: str) -> bool:
-    return warning.startswith(_TOO_COARSE)
-
-
 def _is_opaque(patch: Patch, mass: float) -> bool:
     """Whether a mass is a wall, so thick that an error in its rate of decay does not matter."""
     heavy = np.abs(patch.mass) * (np.abs(patch.mass) > mass / 2)
@@ -129,20 +131,22 @@ def _is_opaque(patch: Patch, mass: float) -> bool:
     return min((np.median(line[line > 0]) for line in lines if line.any()), default=0) > _OPAQUE
 
 
-def too_coarse(sheet: Sheet, needs: Iterable[Need]) -> list[str]:
-    lattice, warnings = sheet.lattice, []
-    for subject, cells in needs:
-        remedies = [
-            f"n{name} = {_round_up(length / cell)}"
-            for name, length, sites, cell in zip(
-                "xy", (lattice.lx, lattice.ly), lattice.shape, cells, strict=True
-            )
+def too_coarse(sheet: Sheet, needs: Iterable[Need], code: str = COARSE_GRID) -> list[Finding]:
+    """Return a finding for each need that the grid does not meet, with the sites that would."""
+    lattice, findings = sheet.lattice, []
+    for need in needs:
+        axes = zip(("nx", "ny"), (lattice.lx, lattice.ly), lattice.shape, need.cells, strict=True)
+        counts = {
+            name: _round_up(length / cell)
+            for name, length, sites, cell in axes
             if sites > 1 and length / sites > cell
-        ]
-        if remedies:
-            remedy = " and ".join(remedies)
-            warnings.append(f"{_TOO_COARSE}{subject}; {remedy} would do")
-    return warnings
+        }
+        if counts:
+            remedy = " and ".join(f"{name} = {count}" for name, count in counts.items())
+            text = f"the lattice is too coarse for {need.description}; {remedy} would do"
+            cures = {f"lattice.{name}": count for name, count in counts.items()}
+            findings.append(Finding(code, text, cures, need.subject))
+    return findings
 
 
 def sample_points(sheet: Sheet, counts: tuple[int, int] = (_SAMPLES, _SAMPLES)) -> Vector:
@@ -160,7 +164,7 @@ def _packet(sheet: Sheet, momenta: tuple[float, float], limits: Limits) -> Itera
         if sheet.lattice.ny == 1 and limits.has_y_links:  # as long as its cells
             kx = max(kx, ky)
         cells = (limits.wave / kx if kx else math.inf), (limits.wave / ky if ky else math.inf)
-        yield f"the initial state, whose typical wavelength is {wavelength}", cells
+        yield Need("initial", f"the initial state, whose typical wavelength is {wavelength}", cells)
 
 
 def _field(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> Iterator[Need]:
@@ -169,7 +173,8 @@ def _field(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> Iterator[Nee
         length = 1 / math.sqrt(strongest)
         cell = limits.wave * length / math.sqrt(2)  # the first Landau level has k = √2 / length
         where = "where the field, with the strain's, is strongest"
-        yield f"the magnetic length, {length_text(sheet, length)} {where}", (cell, cell)
+        text = f"the magnetic length, {length_text(sheet, length)} {where}"
+        yield Need("magnetic_length", text, (cell, cell))
 
 
 def _strongest_field(sheet: Sheet, valleys: Sequence[int], x: np.ndarray, y: np.ndarray) -> float:
@@ -190,20 +195,19 @@ def _waves(sheet: Sheet, limits: Limits) -> Iterator[Need]:
     for name in ("potential", "scalar_potential"):
         for term in terms_of(getattr(sheet, name)):
             if isinstance(term, RandomField):
-                subject = (
-                    f"the disorder, whose correlation length is {length_text(sheet, term.length)}"
-                )
-                yield (
-                    subject,
-                    (term.length / _DISORDER_CELLS * limits.surface / _SURFACE_LIMIT,) * 2,
-                )
+                length = length_text(sheet, term.length)
+                text = f"the disorder, whose correlation length is {length}"
+                cell = term.length / _DISORDER_CELLS * limits.surface / _SURFACE_LIMIT
+                yield Need("disorder", text, (cell, cell))
                 continue
 
             def values(x: np.ndarray, y: np.ndarray, term: Field = term) -> list[np.ndarray]:
                 return [sample(term, x, y)]
 
-            subject = f"the {name.replace('_', ' ')}, which varies"
-            yield from _shortest_period(sheet, limits, values, faint, subject, but_for_steps=True)
+            text = f"the {name.replace('_', ' ')}, which varies"
+            yield from _shortest_period(
+                sheet, limits, values, faint, name, text, but_for_steps=True
+            )
 
 
 def _shortest_period(
@@ -212,6 +216,7 @@ def _shortest_period(
     fields: Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]],
     faint: float,
     subject: str,
+    text: str,
     but_for_steps: bool = False,
 ) -> Iterator[Need]:
     x, y = sample_points(sheet, limits.samples)
@@ -233,7 +238,8 @@ def _shortest_period(
         periods.append(2 * math.pi / k if k and matters else math.inf)
     if min(periods) < math.inf:
         cell_x, cell_y = (limits.surface * period / (2 * math.pi) for period in periods)
-        yield f"{subject} with a period of {length_text(sheet, min(periods))}", (cell_x, cell_y)
+        text = f"{text} with a period of {length_text(sheet, min(periods))}"
+        yield Need(subject, text, (cell_x, cell_y))
 
 
 def _varies_along_y(sheet: Sheet) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.resolution import sample_points
 from parqlb.errors import InputError
+from parqlb.findings import Cures, Finding
 from parqlb.model.lattice import flux_quantum, is_absorbing
 from parqlb.model.sheet import Sheet
 
@@ -27,8 +28,8 @@ class Seam(NamedTuple):
     axis: int
     fields: tuple[str, ...]
 
-    def warning(self, sheet: Sheet, is_spectroscopy: bool = False) -> str:
-        """What to tell a user whose state has come there. Absorbers would spoil a spectroscopy."""
+    def warning(self, sheet: Sheet, is_spectroscopy: bool = False) -> Finding:
+        """Return the finding that a state has come here. Absorbers would spoil a spectroscopy."""
         name = "xy"[self.axis]
         text = (
             f"the state reaches the seam at {name} = ±l{name}/2, where there is a jump in "
@@ -36,22 +37,44 @@ class Seam(NamedTuple):
         )
         absorbing = f", fields that are periodic or boundary_{name} = absorbing"
         text += " or fields that are periodic" if is_spectroscopy else absorbing
-        return text + self.magnetic_cure(sheet)
+        cures = {f"lattice.l{name}": None, **self.cures(sheet, may_absorb=not is_spectroscopy)}
+        return Finding("seam", text + self.magnetic_cure(sheet), cures, name)
+
+    def cures(self, sheet: Sheet, may_absorb: bool = True) -> Cures:
+        """Return the boundary that is rid of the jump: a magnetic one, or else an absorbing one."""
+        if self.fields == (GAUGE,) and (field := self._closing_field(sheet)):
+            return {
+                "lattice.boundary_x": "magnetic",
+                "lattice.boundary_y": "magnetic",
+                "fields.b": field,
+            }
+        return {f"lattice.boundary_{'xy'[self.axis]}": "absorbing" if may_absorb else None}
 
     def magnetic_cure(self, sheet: Sheet) -> str:
         """Return a sentence to append on what closes a uniform field here, if anything does."""
-        lattice = sheet.lattice
-        if GAUGE not in self.fields or (lattice.boundary_x == "magnetic" and self.axis == 0):
+        if not self._cuts_field(sheet):
             return ""
         text = ". Use boundary = magnetic for a uniform b"
-        if lattice.ny == 1:
+        if sheet.lattice.ny == 1:
             return f"{text}, with ny above 1, and a whole number of flux quanta through the box"
-        if not sheet.b * sheet.charge or self.axis == 1:
+        if not (nearest := self._closing_field(sheet)):
             return f"{text}, and give the field as fields.b and not in ax or ay"
-        quantum = flux_quantum(lattice, sheet.charge, sheet.units)
-        nearest = math.copysign(max(1, round(abs(sheet.b) / quantum)) * quantum, sheet.b)
         field = f"{nearest:.7g} {sheet.units.field}".rstrip()
         return f"{text}, with a whole number of flux quanta through the box, as at b = {field}"
+
+    def _cuts_field(self, sheet: Sheet) -> bool:
+        is_twisted = sheet.lattice.boundary_x == "magnetic" and self.axis == 0
+        return GAUGE in self.fields and not is_twisted
+
+    def _closing_field(self, sheet: Sheet) -> float | None:
+        """Return the b nearest to the sheet's that a magnetic boundary closes here, if any does."""
+        lattice = sheet.lattice
+        if not (
+            self._cuts_field(sheet) and self.axis == 0 and lattice.ny > 1 and sheet.b * sheet.charge
+        ):
+            return None
+        quantum = flux_quantum(lattice, sheet.charge, sheet.units)
+        return math.copysign(max(1, round(abs(sheet.b) / quantum)) * quantum, sheet.b)
 
 
 def harmful_seams(patch: Patch) -> list[Seam]:

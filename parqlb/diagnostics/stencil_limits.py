@@ -7,11 +7,10 @@ import numpy as np
 
 from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.resolution import Limits, Need, largest_met, too_coarse
+from parqlb.findings import SHORT_WAVES, Finding
 from parqlb.model.fields import ZERO
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import WILSON, shortest_wave
-
-SHORT_WAVES = "the short waves that the state has come to hold"
 
 _WAVE_ERROR = 0.01
 _TAIL = 1.5  # a state's shortest waves that matter, over its typical ones
@@ -33,19 +32,21 @@ def limits_of(sheet: Sheet, order: int) -> Limits:
     return Limits(wave=shortest / _TAIL, surface=shortest, has_y_links=False, samples=samples)
 
 
-def stencil_warnings(patch: Patch, order: int) -> list[str]:
+def stencil_warnings(patch: Patch, order: int) -> list[Finding]:
     """About U and M, where the state meets them."""
     return too_coarse(patch.sheet, [*_cone(patch, order), *_steps(patch)])
 
 
-def short_wave_warnings(sheet: Sheet, order: int, wilson: float, has_steps: bool) -> list[str]:
+def short_wave_warnings(sheet: Sheet, order: int, wilson: float, has_steps: bool) -> list[Finding]:
     """About a state that has been measured to have ⟨W⟩ = `wilson`."""
     lattice = sheet.lattice
     cell = max(lattice.dx, lattice.dy)
     if (excess := wilson * cell / _SHORT_WAVE_LIMIT) <= 1:
         return []
     finer = _TAIL * excess ** (1 / 3 if has_steps else 1 / order)
-    return too_coarse(sheet, [(SHORT_WAVES, (lattice.dx / finer, lattice.dy / finer))])
+    cells = lattice.dx / finer, lattice.dy / finer
+    need = Need("", "the short waves that the state has come to hold", cells)
+    return too_coarse(sheet, [need], SHORT_WAVES)
 
 
 def _cone(patch: Patch, order: int) -> Iterator[Need]:
@@ -59,15 +60,19 @@ def _cone(patch: Patch, order: int) -> Iterator[Need]:
         largest = _CONE_LIMIT / largest_met(
             patch, lambda x, y: kinetic(x, y) / 2 - sheet.mass_term(x, y)
         )
-        subject = f"the negative mass M, which reaches {energy_text(sheet, -mass)}"
-        yield f"{subject} and so wakes a spurious cone, through which it leaks", (largest, largest)
+        text = (
+            f"the negative mass M, which reaches {energy_text(sheet, -mass)} and so wakes a "
+            "spurious cone, through which it leaks"
+        )
+        yield Need("large_mass", text, (largest, largest))
     limit = min(limits_of(sheet, order).wave, 2 / 3 * WILSON)
     if np.ptp(patch.energy) * cell > limit / 2:  # or else the initial state is to blame
         size = largest_met(patch, kinetic)
-        subject = (
-            f"the potential U, which differs from the state's energy by {energy_text(sheet, size)}"
+        text = (
+            f"the potential U, which differs from the state's energy by {energy_text(sheet, size)} "
+            "and so makes short waves or wakes a spurious cone"
         )
-        yield f"{subject} and so makes short waves or wakes a spurious cone", (limit / size,) * 2
+        yield Need("large_potential", text, (limit / size, limit / size))
 
 
 def _steps(patch: Patch) -> Iterator[Need]:
@@ -91,8 +96,11 @@ def _steps(patch: Patch) -> Iterator[Need]:
         heights = height(field, 0), height(field, 1)
         limit = _WALL_LIMIT if name == "M" and _is_wall(patch, max(heights)) else _STEP_LIMIT
         along_x, along_y = (limit / each if each else math.inf for each in heights)
-        subject = f"the sharp steps of {energy_text(sheet, max(heights))} in {name}"
-        yield f"{subject}, at which the stencil is of second order at best", (along_x, along_y)
+        text = (
+            f"the sharp steps of {energy_text(sheet, max(heights))} in {name}, at which the "
+            "stencil is of second order at best"
+        )
+        yield Need("steps", text, (along_x, along_y))
 
 
 def _is_wall(patch: Patch, height: float) -> bool:

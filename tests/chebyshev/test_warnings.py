@@ -60,7 +60,8 @@ def foreseen(arguments, nx, order, start=START):
     sheet = Sheet(Lattice(nx, 1, LENGTH), **arguments)
     setup = Setup(sheet, start, "chebyshev", order, 0, get_world())
     setup.examine(1.0)
-    return sheet, [text for text in setup.foreseen_warnings(setup.patch()) if "too coarse" in text]
+    found = setup.foreseen_warnings(setup.patch())
+    return sheet, [finding.text for finding in found if finding.is_about_grid]
 
 
 def named(warnings):

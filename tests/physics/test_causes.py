@@ -35,7 +35,7 @@ def all_that_is_said(call):
 def foreseen(sheet):
     setup = Setup(sheet, Gaussian(6), "chebyshev", 12, 0, get_world())
     setup.examine(1.0)
-    return foreseen_in_time(setup, 2.0)
+    return [finding.text for finding in foreseen_in_time(setup, 2.0)]
 
 
 @pytest.mark.parametrize("strain", ["linear", "bonds"])

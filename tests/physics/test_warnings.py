@@ -28,7 +28,8 @@ TRIAXIAL = {"ux": lambda x, y: 2e-4 * x * y, "uy": lambda x, y: 1e-4 * (x**2 - y
 
 
 def resolution_warnings(sheet, state):
-    return resolution.resolution_warnings(Patch(sheet, state, (+1,)), state, resolution.Limits())
+    found = resolution.resolution_warnings(Patch(sheet, state, (+1,)), state, resolution.Limits())
+    return [finding.text for finding in found]
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, replace
@@ -11,11 +10,12 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from parqlb.errors import RunError
+from parqlb.findings import stored_findings
 from parqlb.kinds.evolution.maps import EnergyMaps, folded_energies
 from parqlb.kinds.evolution.observables import Observable
 from parqlb.kinds.evolution.plan import TimeSteps
 from parqlb.kinds.evolution.recorder import Recorder, Series
-from parqlb.kinds.evolution.sampling import ALIASED, AliasingTest, Sampling, automatic_interval
+from parqlb.kinds.evolution.sampling import AliasingTest, Sampling, automatic_interval
 from parqlb.kinds.evolution.setup import Setup
 from parqlb.kinds.evolution.short_waves import MOST_CELLS, measure_short_waves
 from parqlb.kinds.evolution.valley import Valley, load_initial_state
@@ -112,7 +112,7 @@ class Engine:
         """At step 0, and for so many steps."""
         units = self.sheet.units
         limit = math.pi * units.hbar / (self.sample_every * self.dt)
-        self._warnings.add(folded_energies(energies, limit, self._warnings.survey))
+        self._warnings.findings.add(folded_energies(energies, limit, self._warnings.survey))
         internal = [energy / units.energy_scale for energy in energies]
         pace = steps, self.sample_every, self._internal_dt
         self._maps = [EnergyMaps(valley, internal, *pace) for valley in self._valleys]
@@ -183,7 +183,7 @@ class Engine:
     def attributes(self) -> dict[str, Any]:
         """What every output file says about the run."""
         warnings = self._warnings
-        found = {"survey": warnings.survey.text(), "warnings": json.dumps(warnings.messages)}
+        found = {"survey": warnings.survey.text(), **warnings.findings.attributes()}
         if self.position in self._short_waves:
             found["filtered_short_waves"] = self._short_waves[self.position]
         return self._attributes | found
@@ -219,9 +219,9 @@ class Engine:
         """As of the last samples that were asked for, which may be the last of all. Collective."""
         self._warnings.update(self._recorder.most_short_waves)
         pace = self.time_steps, self.sample_every
-        foreseen = self._sampling.foreseen_aliasing(*pace, self._warnings.messages)
+        foreseen = self._sampling.foreseen_aliasing(*pace, self._warnings.findings)
         if subject := foreseen or self._aliasing.subject(is_final):
-            self._warnings.replace(ALIASED, self._sampling.warning(subject, *pace))
+            self._warnings.findings.replace(self._sampling.warning(subject, *pace))
         if self._driven:
             self._warnings.follow_motion(self._driven[0].peak, self._recorder.most_time_error)
 
@@ -260,7 +260,7 @@ class Engine:
 
     def recall_warnings(self, attributes: Mapping[str, Any]) -> None:
         """Take up those of the run so far, from the attributes of its checkpoint."""
-        self._warnings.add(json.loads(attributes.get("warnings", "[]")))
+        self._warnings.findings.add(stored_findings(attributes))
         # Release 0.1 took steps at points, and wrote no `has_steps`.
         until = attributes.get("steps_sampled_until", 0 if "has_steps" in attributes else self.step)
         if until and self._attributes["has_steps"]:

@@ -15,12 +15,14 @@ from parqlb.diagnostics.resolution import (
     resolution_warnings,
 )
 from parqlb.diagnostics.stencil_limits import limits_of, stencil_warnings
+from parqlb.findings import Finding
 from parqlb.model.lattice import LAYER_DEPTH, layer_depth, layer_widths
 from parqlb.qlb.error_model import ErrorTerms
 from parqlb.states.initial import InitialState
 from parqlb.states.spectroscopy import RandomState
 
 _SPLITTING = 0.01
+_SMOOTH_COURANT = 0.9
 _FEWEST_LAYER_CELLS = 6  # a wave crosses two cells between one damping and the next
 _LEAST_DEPTH = 2.3  # ∫W dx across a layer that lets 1% through
 _CLEAR_LEVELS = 3  # an LDOS is of use if so many levels stay clear of the absorber
@@ -28,7 +30,7 @@ _CLEAR_LEVELS = 3  # an LDOS is of use if so many levels stay clear of the absor
 
 def foreseen_warnings(
     patch: Patch, initial: InitialState, dt: float, scheme: str, order: int | None = None
-) -> list[str]:
+) -> list[Finding]:
     """Each names its cause and a cure.
 
     `dt` is the time step, in internal units, and `order` that of the stencil if the scheme has one.
@@ -45,34 +47,40 @@ def foreseen_warnings(
     ]
 
 
-def _cusps(patch: Patch, dt: float) -> Iterator[str]:
+def _cusps(patch: Patch, dt: float) -> Iterator[Finding]:
     splitting = ErrorTerms(patch, dt, has_steps=False, averages_steps=False).cusp_splitting
     if splitting > _SPLITTING * max(momentum for _, momentum in patch.typical_momenta(1)):
-        yield (
+        text = (
             "the velocity nears a cell per time step at its crests, where the scheme's angles "
-            "then have cusps that can split the levels. Set run.courant = 0.9"
+            f"then have cusps that can split the levels. Set run.courant = {_SMOOTH_COURANT}"
         )
+        yield Finding("cusps", text, {"run.courant": _SMOOTH_COURANT})
 
 
-def _absorbers(patch: Patch, initial: InitialState) -> Iterator[str]:
+def _absorbers(patch: Patch, initial: InitialState) -> Iterator[Finding]:
     sheet, start, lattice = patch.sheet, patch.start, patch.sheet.lattice
     layers = layer_widths(lattice)
     if not layers:
         return
+    boundaries = {f"lattice.boundary_{'xy'[axis]}": None for axis in layers}
     if isinstance(initial, RandomState):
-        yield (
+        text = (
             "the absorbers spoil this density of states: a random state also fills their layers, "
             "whose states add a false floor to every level. Use boundary = magnetic or periodic"
         )
+        yield Finding("filled_absorber", text, boundaries)
         return
     halves = lattice.lx / 2, lattice.ly / 2
     for axis, width in layers.items():
         if abs(start.centre[axis]) > halves[axis] - width:
             name = "xy"[axis]
-            yield (
+            text = (
                 f"the {'point' if start.has_all_waves else 'initial state'} is in the absorber, "
                 f"which begins at |{name}| = {length_text(sheet, halves[axis] - width)}, so its "
                 f"spectrum is the absorber's. Move it inwards, or raise l{name}"
+            )
+            yield Finding(
+                "start_in_absorber", text, {f"initial.{name}0": None, f"lattice.l{name}": None}
             )
             return
     reached = {
@@ -81,31 +89,41 @@ def _absorbers(patch: Patch, initial: InitialState) -> Iterator[str]:
         if any(patch.touches({axis: width}, k, v) for v, k in patch.typical_momenta(_CLEAR_LEVELS))
     }
     if reached and start.has_all_waves:
-        yield (
+        text = (
             "the absorbers spoil this local density of states: the lowest states of a valley reach "
             "them, which broadens its peaks and leaves a false floor. Use a larger box, or "
             "boundary = magnetic or periodic"
         )
+        yield Finding("absorbed_levels", text, boundaries)
     yield from list(_poor_layers(patch, reached))[:1]
 
 
-def _poor_layers(patch: Patch, layers: dict[int, float]) -> Iterator[str]:
+def _poor_layers(patch: Patch, layers: dict[int, float]) -> Iterator[Finding]:
     sheet, lattice, momentum = patch.sheet, patch.sheet.lattice, math.hypot(*patch.start.momenta)
     for axis, width in layers.items():
         depth = layer_depth(lattice, sheet.units, axis)
         if depth < _LEAST_DEPTH:
-            yield (
+            text = (
                 f"the absorber is too thin for its strength, and lets {math.exp(-2 * depth):.0%} "
                 "of a wave through. Raise absorber_width, or leave absorber_strength out"
+            )
+            yield Finding(
+                "leaky_absorber",
+                text,
+                dict.fromkeys(["lattice.absorber_width", "lattice.absorber_strength"]),
             )
         used = width * min(1, LAYER_DEPTH / depth) ** (1 / 3)
         wavelength = 2 * math.pi / momentum if momentum else 0.0
         needed = max(wavelength, _FEWEST_LAYER_CELLS * (lattice.dx, lattice.dy)[axis])
         if used < needed:
-            cure = f"absorber_width = {2 * needed:.3g}, in a box that holds it"
-            cure += ", with absorber_strength left out," * (used < 0.99 * width)
-            yield (
+            cures: dict[str, float | None] = {"lattice.absorber_width": 2 * needed}
+            cure = f"absorber_width = {cures['lattice.absorber_width']:.3g}, in a box that holds it"
+            if used < 0.99 * width:
+                cures["lattice.absorber_strength"] = None
+                cure += ", with absorber_strength left out,"
+            text = (
                 f"the absorber is too thin: it acts within {length_text(sheet, used)}, but needs a "
                 f"wavelength and {_FEWEST_LAYER_CELLS} cells, here {length_text(sheet, needed)}, "
                 f"or it reflects. {cure} would do"
             )
+            yield Finding("reflecting_absorber", text, cures)

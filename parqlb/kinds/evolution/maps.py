@@ -11,12 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from parqlb.errors import InputError
+from parqlb.findings import Finding
 from parqlb.kinds.evolution.survey import Survey
 from parqlb.kinds.evolution.valley import Valley
 from parqlb.operators.field import WeightedSums
 
 
-def folded_energies(energies: Sequence[float], limit: float, survey: Survey) -> list[str]:
+def folded_energies(energies: Sequence[float], limit: float, survey: Survey) -> list[Finding]:
     """Refuse an energy that samples up to ±`limit` cannot tell from the state's own; in deck units.
 
     One that they would resolve about zero is accepted, with a warning that is returned.
@@ -27,7 +28,10 @@ def folded_energies(energies: Sequence[float], limit: float, survey: Survey) -> 
     if any(abs(energy) >= limit for energy in far):
         cure = "Lower output.sample_every or refine the lattice"
         raise InputError(f"must lie {window}. {cure}", "output.map_energies")
-    return [f"the map at {e:g} shows another energy: map_energies should lie {window}" for e in far]
+    texts = (
+        f"the map at {e:g} shows another energy: map_energies should lie {window}" for e in far
+    )
+    return [Finding("folded_map", text, {"output.map_energies": None}) for text in texts]
 
 
 class EnergyMaps:

@@ -11,7 +11,7 @@ if its samples do not interpolate to those values.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -21,8 +21,8 @@ from numpy.typing import ArrayLike
 from parqlb.diagnostics.bandwidth import NEGLIGIBLE, highest_energy
 from parqlb.diagnostics.drive_rates import DriveRates, Part, drive_rates, moving_parts
 from parqlb.diagnostics.patch import summarise_start
-from parqlb.diagnostics.resolution import is_about_coarseness
 from parqlb.errors import DeadEndError
+from parqlb.findings import ALIASED_SERIES, Finding
 from parqlb.kinds.evolution.observables import Energy, LocalState, Observable
 from parqlb.kinds.evolution.plan import MOST_THINNING, TimeSteps
 from parqlb.kinds.evolution.recorder import local_integrals
@@ -32,7 +32,6 @@ from parqlb.kinds.evolution.warnings import drive_bandwidth
 
 #: The most by which Δt is shortened unasked, since the samples' cost and size grow as much.
 MOST_SHORTENING = 32
-ALIASED = "the samples are too far apart"
 
 _LARGE_LATTICE = 2**20  # sites; on fewer, the samples cost too little to thin them out
 _BANDWIDTH = 8  # the Nyquist energy, in units of the state's root-mean-square energy
@@ -106,7 +105,7 @@ class Sampling:
         return sample_every * steps.dt > self.interval * (1 + 1e-9)
 
     def foreseen_aliasing(
-        self, steps: TimeSteps, sample_every: int, known: Sequence[str]
+        self, steps: TimeSteps, sample_every: int, known: Iterable[Finding]
     ) -> str | None:
         """Say what is sure to be aliased, or cannot be tested during the run.
 
@@ -118,24 +117,29 @@ class Sampling:
             return f"the drive in {rates.key}"
         is_finest = sample_every == steps.multiple and not steps.is_continuous
         if is_finest and self.is_too_sparse(steps, sample_every):
-            is_told = any(map(is_about_coarseness, known))
+            known = (each for each in known if not isinstance(each, str))  # TRANSITION
+            is_told = any(each.is_about_grid for each in known)
             return None if setup.initial.is_band_limited or is_told else "the observables"
         return None
 
-    def warning(self, subject: str, steps: TimeSteps, sample_every: int) -> str:
+    def warning(self, subject: str, steps: TimeSteps, sample_every: int) -> Finding:
         """Name the cure. Its numbers are powers of two, so that it changes seldom during a run."""
         setup, unit = self._setup, f" {self._setup.sheet.units.time}".rstrip()
         # A run that is sampled otherwise may be fitted to a longer step, but not beyond this one.
         longest = setup.time_steps.dt * steps.multiple
         room = 2.0 ** math.floor(math.log2(self.interval / longest))
-        cure = f"output.sample_every = {steps.multiple * max(1, int(room))}"
+        every = steps.multiple * max(1, int(room))
+        cures: dict[str, float] = {"output.sample_every": every}
+        cure = f"output.sample_every = {every}"
         if room < 1 and not steps.dt <= min(self.interval, setup.time_steps.dt / 2):
-            cure = f"run.courant = {setup.courant * room:.3g} and {cure}"
-        return (
-            f"{ALIASED} to follow {subject}: with {sample_every * steps.dt:.3g}{unit} between "
-            "them, faster oscillations show at false frequencies. Ψ itself is not affected. "
-            f"Start again with {cure}"
+            cures["run.courant"] = courant = setup.courant * room
+            cure = f"run.courant = {courant:.3g} and {cure}"
+        text = (
+            f"the samples are too far apart to follow {subject}: with "
+            f"{sample_every * steps.dt:.3g}{unit} between them, faster oscillations show at false "
+            f"frequencies. Ψ itself is not affected. Start again with {cure}"
         )
+        return Finding(ALIASED_SERIES, text, cures)
 
     @cached_property
     def _parts(self) -> list[Part]:

@@ -15,6 +15,7 @@ from parqlb.arguments import is_real, require_count
 from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.stencil_limits import energy_text
 from parqlb.errors import InputError
+from parqlb.findings import Finding
 from parqlb.kinds.evolution.foreseen import foreseen_warnings
 from parqlb.kinds.evolution.plan import MOST_STEPS, MOST_THINNING, TimeSteps
 from parqlb.kinds.sites import (
@@ -132,7 +133,7 @@ class Setup:
         """The sheet around the start. For one rank."""
         return Patch(self.sheet, self.initial, self.valleys)
 
-    def foreseen_warnings(self, patch: Patch) -> list[str]:
+    def foreseen_warnings(self, patch: Patch) -> list[Finding]:
         return foreseen_warnings(patch, self.initial, self.dt, self.scheme, self.stencil)
 
     def slabs(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:

@@ -169,7 +169,7 @@ class Simulation(Engine):
         >>> simulation.warnings
         ['fields.b has no effect, since model.charge is 0']
         """
-        return self._warnings.messages
+        return [finding.text for finding in self._warnings.findings]
 
     def advance(self, steps: int | None = None, *, time: float | None = None) -> None:
         """Go on by some steps or some time.

@@ -4,8 +4,8 @@ What a run must know of a sheet that moves: how often to sample it, and what to 
 """
 
 import math
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,7 +13,6 @@ import numpy as np
 from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.resolution import (
     gained_potential_warnings,
-    is_about_coarseness,
     sample_points,
 )
 from parqlb.diagnostics.seams import (
@@ -24,8 +23,9 @@ from parqlb.diagnostics.seams import (
     jumping_fields,
     seams_in_reach,
 )
-from parqlb.diagnostics.stencil_limits import SHORT_WAVES, limits_of, short_wave_warnings
-from parqlb.errors import InputError, warn
+from parqlb.diagnostics.stencil_limits import limits_of, short_wave_warnings
+from parqlb.errors import InputError
+from parqlb.findings import COARSE_GRID, Finding, Findings
 from parqlb.kinds.evolution.setup import Setup
 from parqlb.kinds.evolution.survey import Survey, survey
 from parqlb.kinds.evolution.valley import Valley
@@ -51,7 +51,7 @@ class RunWarnings:
     def __init__(self, setup: Setup, valleys: Sequence[Valley]) -> None:
         self._setup, self._valleys, self._block = setup, valleys, setup.block
 
-        def foresee() -> tuple[list[str], list[Seam], list[Seam]]:
+        def foresee() -> tuple[list[Finding], list[Seam], list[Seam]]:
             self._patch = patch = setup.patch()
             seams = harmful_seams(patch)
             return setup.foreseen_warnings(patch), seams, seams_in_reach(patch, seams)
@@ -59,8 +59,8 @@ class RunWarnings:
         foreseen, seams, self._in_reach = self._block.world.on_root(foresee)
         if not setup.stencil:  # its terms evaluate the fields, which a script may go on to change
             self.survey  # noqa: B018
-        self.messages: list[str] = []
-        self.add(foreseen)
+        self.findings = Findings(is_issued=self._block.world.is_root)
+        self.findings.add(foreseen)
         self._seen: list[list[float]] = []
         self._steps_seen: list[int] = []
         self.dt = setup.time_steps.dt
@@ -95,11 +95,11 @@ class RunWarnings:
     def follow_motion(self, peak: tuple[float, float], time_error: float) -> None:
         """Given the sheet's largest distance from its start with its time, and the steps' error."""
         if self._motion is not None:
-            self.add(self._motion.of_sheet(peak, self.messages))
-            self.add(self._motion.of_steps(time_error))
+            self.findings.add(self._motion.of_sheet(peak, self.findings))
+            self.findings.add(self._motion.of_steps(time_error))
 
     def update(self, short_waves: float = 0.0) -> None:
-        """Add to `messages` what the ranks have seen, and what the most ⟨W⟩ so far means."""
+        """Add to `findings` what the ranks have seen, and what the most ⟨W⟩ so far means."""
         if self._setup.stencil and short_waves > _GROWTH * self._short_waves:
             self._check_short_waves(short_waves, self._setup.stencil)
         if not self._seen:
@@ -113,21 +113,7 @@ class RunWarnings:
         self._seen.clear()
         self._steps_seen.clear()
         sheet, is_spectroscopy = self._setup.sheet, self._setup.initial.is_band_limited
-        self.add(seam.warning(sheet, is_spectroscopy) for seam in reached)
-
-    def add(self, messages: Iterable[str]) -> None:
-        """Keep and issue those that are new."""
-        for text in messages:
-            if text not in self.messages:
-                self.messages.append(text)
-                if self._block.world.is_root:
-                    warn(text)
-
-    def replace(self, opening: str, text: str) -> None:
-        """Keep and issue a warning in the place of any other that opens in the same way."""
-        if text not in self.messages:
-            self.messages = [other for other in self.messages if not other.startswith(opening)]
-            self.add([text])
+        self.findings.add(seam.warning(sheet, is_spectroscopy) for seam in reached)
 
     def note_sampled_steps(self, until: int) -> None:
         """The run took its steps at points up to the step `until`, and its errors must say so."""
@@ -135,22 +121,21 @@ class RunWarnings:
         self.survey = self._block.world.on_root(
             lambda: survey(self._patch, setup.dt, has_steps=True, averages_steps=False)
         )
-        self.add(
-            [
-                f"the edges of the sharp steps in U or M are now exact, but up to step {until} an "
-                "earlier release moved each by up to half a cell. The spectrum mixes both, so for "
-                "the best levels start again with --overwrite"
-            ]
+        text = (
+            f"the edges of the sharp steps in U or M are now exact, but up to step {until} an "
+            "earlier release moved each by up to half a cell. The spectrum mixes both, so for "
+            "the best levels start again with --overwrite"
         )
+        self.findings.add([Finding("mixed_steps", text)])
 
     def _check_short_waves(self, wilson: float, order: int) -> None:
-        others = [text for text in self.messages if SHORT_WAVES not in text]
-        if self._setup.initial.is_band_limited or any(map(is_about_coarseness, others)):
+        is_told = any(finding.code == COARSE_GRID for finding in self.findings)
+        if self._setup.initial.is_band_limited or is_told:
             return
         has_steps = self._valleys[0].propagator.has_steps
-        if found := short_wave_warnings(self._setup.sheet, order, wilson, has_steps):
-            self.add(found)
-            self.messages, self._short_waves = others + found, wilson
+        for finding in short_wave_warnings(self._setup.sheet, order, wilson, has_steps):
+            self.findings.replace(finding)
+            self._short_waves = wilson
 
     def _watch(self, seams: list[Seam]) -> None:
         self._seams, self._strips = seams, list(map(self._strips_beside, seams))
@@ -194,7 +179,7 @@ def drive_bandwidth(sheet: Sheet, dt: float) -> float:
     return width
 
 
-def foreseen_in_time(setup: Setup, length: float) -> list[str]:
+def foreseen_in_time(setup: Setup, length: float) -> list[Finding]:
     """The warnings of the start, and of a few times in a run of this length. For one rank."""
     start = setup.patch()
     found = setup.foreseen_warnings(start)
@@ -202,17 +187,20 @@ def foreseen_in_time(setup: Setup, length: float) -> list[str]:
         try:
             found += _warnings_at(setup, start, time, found)
         except InputError as error:
-            return [*found, f"the run will end early: at t = {_time_text(setup, time)}, {error}"]
+            text = f"the run will end early: at t = {_time_text(setup, time)}, {error}"
+            return [*found, Finding("early_end", text, {error.key: None} if error.key else {})]
     return found
 
 
-def _warnings_at(setup: Setup, start: Patch, time: float, known: Sequence[str]) -> list[str]:
+def _warnings_at(
+    setup: Setup, start: Patch, time: float, known: Iterable[Finding]
+) -> list[Finding]:
     """Those about the sheet at this time that are of a new kind."""
     sheet = setup.sheet.at(time)
     found = setup.foreseen_warnings(Patch(sheet, start.start, setup.valleys))
     found += gained_potential_warnings(sheet, setup.sheet, limits_of(sheet, setup.order))
-    new = (text for text in found if _kind(text) not in map(_kind, known))
-    return [f"{text} (at t = {_time_text(setup, time)})" for text in new]
+    when = f" (at t = {_time_text(setup, time)})"
+    return [replace(each, text=each.text + when) for each in found if not each.repeats(known)]
 
 
 def _time_text(setup: Setup, time: float) -> str:
@@ -232,14 +220,14 @@ class MotionWarnings:
             lambda: seams_in_reach(patch(), seams) if patch().start.has_all_waves else seams
         )
 
-    def of_sheet(self, peak: tuple[float, float], known: Sequence[str]) -> list[str]:
+    def of_sheet(self, peak: tuple[float, float], known: Iterable[Finding]) -> list[Finding]:
         """If it has come further from its start than when it was last looked at. Collective."""
         size, time = peak
         if size <= self._surveyed * (_DISTANCE_GROWTH if size > _FAINT else _FAINT_GROWTH):
             return []
         self._surveyed = size
 
-        def look() -> list[str]:
+        def look() -> list[Finding]:
             try:
                 return _warnings_at(self._setup, self._patch(), time, known)
             except InputError:  # between the sites; the run says so itself if it meets that
@@ -262,14 +250,11 @@ class MotionWarnings:
 
         return self._world.on_root(look)
 
-    def of_steps(self, error: float) -> Iterator[str]:
+    def of_steps(self, error: float) -> Iterator[Finding]:
         if error > self._tolerance:
-            yield (
+            text = (
                 f"the time steps could not keep to run.tolerance = {self._tolerance:g}; the "
                 "series has their error as time_error. A sharp edge in A, U or V that moves does "
                 "this: round it over a cell or two, as with tanh, or raise the tolerance"
             )
-
-
-def _kind(warning: str) -> str:
-    return re.sub(r"[\d.]+", "", warning)[:48]
+            yield Finding("missed_tolerance", text, {"run.tolerance": None})
