@@ -40,6 +40,10 @@ class InputError(ValueError):
         return ": ".join(part for part in (self.location, self.key, self.message) if part)
 
 
+class DriveLimitError(InputError):
+    """The refusal of a drive that is too fast or too strong for the time step."""
+
+
 class RunError(RuntimeError):
     """Work that cannot go on, as on a full disk or with a state gone NaN. Commands exit 1.
 

@@ -10,7 +10,7 @@ from parqlb.cli.progress import Progress
 from parqlb.cli.running import drive, layout_text, say_deck, say_surface, times_text
 from parqlb.deck import Deck
 from parqlb.deck.moving import with_parameters
-from parqlb.errors import InputError, warn
+from parqlb.errors import DriveLimitError, InputError, warn
 from parqlb.kinds.evolution.calculation import Evolution
 from parqlb.kinds.evolution.maps import folded_energies
 from parqlb.kinds.evolution.observables import as_observables
@@ -46,8 +46,10 @@ def run_deck(arguments: argparse.Namespace, started: float) -> int:
         if arguments.check:
             return _check(deck, plan, world, progress, arguments.resume)
         return _run(deck, plan, arguments, started, progress)
-    except InputError as error:
+    except DriveLimitError as error:
         raise with_parameters(deck.locate(error), deck.text()) from None
+    except InputError as error:
+        raise deck.locate(error) from None
     finally:
         progress.close()
 
@@ -106,14 +108,14 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
     )
     texts = world.on_root(lambda: check_disk(plan, disk, plan.size_key, series, plan.length_key))
     length, every = plan.end(steps) * steps.dt, steps.rounded(output.sample_every or 1)
-    texts += world.on_root(lambda: foreseen_in_time(setup, length))
+    found = world.on_root(lambda: foreseen_in_time(setup, length))
     if maps:
         limit = math.pi * setup.sheet.units.hbar / (every * steps.dt)
         start = world.on_root(lambda: survey(setup.patch(), None, has_steps=False))
-        texts += folded_energies(output.map_energies, limit, start)
-    if subject := sampling.foreseen_aliasing(steps, every, texts):
-        texts.append(sampling.warning(subject, steps, every))
-    for text in texts:
+        found += folded_energies(output.map_energies, limit, start)
+    if subject := sampling.foreseen_aliasing(steps, every, found):
+        found.append(sampling.warning(subject, steps, every))
+    for text in (*texts, *found):
         if world.is_root:
             warn(text)
     return exits.FINISHED

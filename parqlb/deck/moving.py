@@ -7,7 +7,6 @@ import numpy as np
 
 from parqlb.deck.entries import read_entries
 from parqlb.deck.scope import Scope
-from parqlb.diagnostics.drive_rates import BEYOND_LIMITS
 from parqlb.errors import InputError
 from parqlb.keys.formula import (
     NEGATE,
@@ -69,8 +68,6 @@ class MovingFormula(MovingField):
 
 def with_parameters(error: InputError, deck_text: str) -> InputError:
     """Add to the refusal of a drive the parameters that its formula uses, with their values."""
-    if not error.message.startswith(BEYOND_LIMITS):
-        return error
     scope = Scope(read_entries(deck_text, "deck")[0])
     used = scope.uses([error.key or ""])
     values = [

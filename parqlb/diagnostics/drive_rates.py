@@ -11,7 +11,7 @@ import numpy as np
 
 from parqlb.diagnostics.bandwidth import NEGLIGIBLE, highest_frequency
 from parqlb.diagnostics.resolution import sample_points
-from parqlb.errors import InputError
+from parqlb.errors import DriveLimitError, InputError
 from parqlb.model.drives.motion import MovingField, parts_of
 from parqlb.model.drives.pulses import strength, values_at
 from parqlb.model.fields import Vector, sample
@@ -20,7 +20,6 @@ from parqlb.model.sheet import Sheet
 #: The most by which a drive may turn itself, or the state, in one time step. A Magnus step spans
 #: about a radian, and a run gives up after 4,000 of them in one time step.
 MOST_RADIANS = 1e4
-BEYOND_LIMITS = "is too fast a drive", "is too strong a drive"  # how its refusals open
 
 _PER_STEP, _FEWEST_TIMES, _MOST_TIMES = 4, 16, 16384  # at which a field is looked at
 _SITES, _COLUMN_SITES = (24, 24), (256, 1)
@@ -39,10 +38,6 @@ _CANDIDATES = 64  # of the largest values, which are tested for how long they la
 _SURFACE_TIMES = 8
 
 Part = tuple[str, MovingField, Vector, float]
-
-
-class DriveLimitError(InputError):
-    """The refusal of a drive that is too fast or too strong for the time step."""
 
 
 class DriveRates(NamedTuple):

@@ -21,7 +21,7 @@ import numpy as np
 from parqlb.arguments import require_type
 from parqlb.errors import InputError
 from parqlb.model.fields import ZERO, Tensor, is_zero
-from parqlb.model.sector import COMPONENTS
+from parqlb.model.sector import COMPONENTS, Sector
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import taps
 
@@ -105,6 +105,7 @@ def densities(sheet: Sheet, psi: np.ndarray) -> Densities:
     require_type(psi, np.ndarray, "an array, such as Simulation.psi() gives", "psi")
     if sheet.moving_keys:
         raise InputError("depends on time, so give sheet.at(time), with the time of psi", "sheet")
+    Sector(sheet, +1).require_one_cone("parqlb.densities")
     nx, ny = sheet.lattice.shape
     if psi.shape != (4, nx, ny):
         raise InputError(f"psi has the shape {psi.shape}, but the sheet needs {(4, nx, ny)}")
@@ -136,17 +137,21 @@ def densities_of_patch(
     up, down = bra = spinor.conj()
     weights = (bra * spinor).real
     probability = weights[0] + weights[1]
+    sector = Sector(sheet, valley)
     vxx, vxy, vyy = velocity = sheet.velocity(x, y)
 
     # The integrand of Debus et al., eqs. (7) and (8), with the mass of eq. (6) and U.
-    energy = sheet.mass_term(x, y) * (weights[0] - weights[1])
-    energy += sheet.energy_term(x, y) * probability
+    local = sector.local(x, y)
+    energy = local.mass * (weights[0] - weights[1])
+    energy += local.energy * probability
+    if not all(map(is_zero, local.lower)):
+        energy += 2 * (down * (local.lower[0] + 1j * local.lower[1]) * spinor[0]).real
     momentum = np.empty((2, *probability.shape))
     gained = [ZERO, ZERO]
     if start is not None and start is not sheet:
         now, then = (each.vector_potential(x, y, valley) for each in (sheet, start))
         gained = list(map(np.subtract, now, then))
-    for axis, alpha in enumerate(_below_diagonal(velocity, valley)):
+    for axis, alpha in enumerate(sector.complex_velocities(velocity)):
         moved = _kinetic_momentum(start or sheet, valley, padded, axis, rows, columns)
         moved = moved if is_zero(gained[axis]) else moved - gained[axis] * spinor
         energy += (up * alpha.conj() * moved[1] + down * alpha * moved[0]).real
@@ -154,21 +159,15 @@ def densities_of_patch(
     if sheet.kind == "curved":
         px, py = momentum
         momentum = np.stack([vxx * px + vxy * py, vxy * px + vyy * py])
-    current = current_density(sheet, valley, spinor, velocity)
+    current = current_density(sector, spinor, velocity)
     return Densities(probability, current, energy * sheet.units.energy_scale, momentum)
 
 
-def current_density(sheet: Sheet, valley: int, spinor: np.ndarray, velocity: Tensor) -> np.ndarray:
+def current_density(sector: Sector, spinor: np.ndarray, velocity: Tensor) -> np.ndarray:
     """Ψ† α^i Ψ of one valley, in the deck's units. It needs no neighbours."""
     up, down = spinor
-    current = [2 * (down.conj() * alpha * up).real for alpha in _below_diagonal(velocity, valley)]
-    return np.stack(current) / sheet.units.time_scale
-
-
-def _below_diagonal(velocity: Tensor, valley: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of α^x and α^y."""
-    vxx, vxy, vyy = velocity
-    return vxx + 1j * valley * vxy, vxy + 1j * valley * vyy
+    current = [2 * (down.conj() * alpha * up).real for alpha in sector.complex_velocities(velocity)]
+    return np.stack(current) / sector.sheet.units.time_scale
 
 
 def _kinetic_momentum(

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parqlb.errors import InputError
-from parqlb.model.sector import COMPONENTS
+from parqlb.model.sector import COMPONENTS, Sector
 from parqlb.model.sheet import Sheet
 from parqlb.signatures import wrap_signature
 from parqlb.states.densities import Densities, current_density
@@ -299,7 +299,7 @@ class Current(Observable):
 
     def density(self, state: LocalState) -> ArrayLike:
         velocity = state.sheet.velocity(state.x, state.y)
-        return current_density(state.sheet, state.valley, state.psi, velocity)
+        return current_density(Sector(state.sheet, state.valley), state.psi, velocity)
 
 
 # Checkpoints list them in this order, so a new one goes last.

@@ -117,7 +117,6 @@ class Sampling:
             return f"the drive in {rates.key}"
         is_finest = sample_every == steps.multiple and not steps.is_continuous
         if is_finest and self.is_too_sparse(steps, sample_every):
-            known = (each for each in known if not isinstance(each, str))  # TRANSITION
             is_told = any(each.is_about_grid for each in known)
             return None if setup.initial.is_band_limited or is_told else "the observables"
         return None

@@ -85,6 +85,7 @@ class Setup:
         halo_steps: int | None = None,
     ) -> None:
         self.scheme, self.propagator_class = scheme, propagator_class(scheme, sheet.moving_keys)
+        self.propagator_class.check_terms(sheet)
         self.is_continuous = issubclass(self.propagator_class, ContinuousPropagator)
         if maps and sheet.kind == "curved" and sheet.surface_moves:
             message = "has no meaning in a curved space that moves, where Ψ has no fixed weight"

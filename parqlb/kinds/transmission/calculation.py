@@ -14,7 +14,7 @@ from parqlb.diagnostics.resolution import sheet_warnings
 from parqlb.diagnostics.seams import jumping_fields
 from parqlb.diagnostics.stencil_limits import energy_text, limits_of
 from parqlb.errors import InputError
-from parqlb.findings import Finding, Findings, stored_findings
+from parqlb.findings import Finding, stored_findings
 from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers
 from parqlb.kinds.transmission import TOLERANCE
 from parqlb.kinds.transmission.lead_checks import check_leads
@@ -249,9 +249,7 @@ class Transmission(StaticCalculation):
         findings = [*self._lead_warnings, *model_warnings(window.patch)]
         if lattice.ny == 1:
             of_sheet = sheet_warnings(sheet, valleys, limits_of(sheet, self.setup.order))
-            found = Findings(is_issued=False)
-            found.add(list[Any](of_sheet))
-            return [*findings, *(each for each in found if not each.is_about_grid)]
+            return [*findings, *(each for each in of_sheet if not each.is_about_grid)]
         if lattice.boundary_y == "absorbing":
             text = (
                 "boundary_y = absorbing has no effect: a transmission is periodic along y, and "
