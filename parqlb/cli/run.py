@@ -11,7 +11,11 @@ from typing import NoReturn
 from parqlb.cli import exits
 from parqlb.errors import InputError
 from parqlb.parallel.launcher import LauncherError, is_first_copy
-from parqlb.parallel.stopping import catch_signals_until_exit, catching_signals
+from parqlb.parallel.stopping import (
+    catch_signals_until_exit,
+    catching_signals,
+    exit_past_abandoned_work,
+)
 from parqlb.version import __version__
 
 PROGRAM = "parqlb"
@@ -37,8 +41,6 @@ def main(argv: Sequence[str] | None = None) -> int:
                 return _inform(arguments) if is_first_copy() else exits.FINISHED
             status = _on_all_ranks(partial(_run_deck, arguments, started))
             if argv is None:
-                from parqlb.parallel.deadline import exit_past_abandoned_work
-
                 exit_past_abandoned_work(status)
             return status
         except (InputError, LauncherError) as error:

@@ -15,7 +15,7 @@ from parqlb.model.lattice import Lattice
 from parqlb.model.sheet import FIELD_KEYS, METRIC, Sheet
 from parqlb.model.terms import TERMS
 from parqlb.parallel.decomposition import Block
-from parqlb.parallel.handout import hand_out
+from parqlb.parallel.world import hand_out
 
 # A site's links, the differences of its pseudo-field and the filter of a point's state reach no
 # further than so many cells.

@@ -19,7 +19,7 @@ from parqlb.methods.expansion import expand
 from parqlb.methods.moments import REACH, TAIL, quadrature, window
 from parqlb.operators.backend import SITE_PRODUCTS, STEP, Backend, Operator
 from parqlb.operators.vectors import ALL_ROWS, fill, noise
-from parqlb.parallel.deadline import give_way, interruptibly
+from parqlb.parallel.stopping import give_way, interruptibly
 
 T = TypeVar("T")
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
-from parqlb.parallel.deadline import interruptibly
+from parqlb.parallel.stopping import interruptibly
 from parqlb.parallel.world import World
 
 Job = TypeVar("Job")

@@ -1,6 +1,11 @@
-"""Signals that ask a run to stop. They are only noted, so that all ranks can stop at one step."""
+"""How a run stops early, on a signal or at the end of its wall time.
+
+A signal is only noted, so that all ranks can stop at the same step. Work that is long asks now and
+then whether a stop is due, or else it runs in a thread that can be left behind.
+"""
 
 import atexit
+import contextvars
 import os
 import signal
 import subprocess
@@ -11,11 +16,14 @@ from collections.abc import Callable, Iterator
 from concurrent import futures
 from contextlib import contextmanager, suppress
 from types import FrameType
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from parqlb.errors import RunError
 from parqlb.parallel import watcher
 from parqlb.parallel.launcher import is_first_copy
+
+if TYPE_CHECKING:  # the command installs its handlers before it takes the time to import numpy
+    from parqlb.parallel.world import World
 
 T = TypeVar("T")
 
@@ -29,6 +37,14 @@ _POLL_SECONDS = 0.5
 
 _arrivals: dict[int, float] = {}
 _is_catching = False
+
+#: Work that is shorter than this is finished and kept: the runner aims at chunks of half a second.
+PATIENCE_SECONDS = 1.0
+
+_deadline: float | None = None  # on the monotonic clock; None outside the runner
+_WORKER_NAME = "parqlb-work"
+_worker: futures.ThreadPoolExecutor | None = None
+_abandoned: list[futures.Future[Any]] = []
 
 
 class StopRequested(Exception):
@@ -146,3 +162,66 @@ def _note(number: int, frame: FrameType | None) -> None:
     first = _arrivals.setdefault(number, now)
     if number == signal.SIGINT and now - first > watcher.ECHO_SECONDS:
         raise KeyboardInterrupt
+
+
+@contextmanager
+def stopping_at(deadline: float) -> Iterator[None]:
+    """Ask the work inside to give way to a signal, or at this time of the monotonic clock."""
+    global _deadline
+    _deadline = max(deadline, time.monotonic() + PATIENCE_SECONDS)
+    try:
+        yield
+    finally:
+        _deadline = None
+
+
+def is_stop_due() -> bool:
+    """Whether this rank has had a stop signal, or has reached its deadline. Not collective."""
+    is_late = _deadline is not None and time.monotonic() > _deadline
+    return is_late or any(map(received, STOP_SIGNALS))
+
+
+def give_way(world: "World") -> None:
+    """Raise StopRequested on all ranks if a stop is due on any. Collective."""
+    if _deadline is not None and world.max(is_stop_due()):
+        raise StopRequested
+
+
+def interruptibly(world: "World", work: Callable[[], T]) -> T:
+    """Return the result of `work`, or raise StopRequested on all ranks once a stop is due on any.
+
+    It is collective, but `work` must not be. A call into LAPACK cannot be cut short, so the work
+    runs in a thread that is left behind. It must therefore change nothing that a checkpoint holds.
+    """
+    global _worker
+    if _deadline is None or threading.current_thread().name.startswith(_WORKER_NAME):
+        with world.together():
+            return work()
+    _worker = _worker or futures.ThreadPoolExecutor(1, _WORKER_NAME)
+    outcome = _worker.submit(contextvars.copy_context().run, work)
+    try:
+        while True:
+            futures.wait([outcome], PATIENCE_SECONDS / 2)
+            is_busy, is_due = world.maxima([float(not outcome.done()), float(is_stop_due())])
+            if not is_busy:
+                break
+            if is_due:
+                raise StopRequested
+    finally:
+        if not outcome.done():
+            _abandoned.append(outcome)
+            _worker.shutdown(wait=False)
+            _worker = None
+    with world.together():
+        return outcome.result()
+
+
+def exit_past_abandoned_work(status: int) -> None:
+    """End the process now if Python would wait at its exit for work that was given up."""
+    if not all(work.done() for work in _abandoned):
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(OSError):
+                stream.flush()
+        if mpi := sys.modules.get("mpi4py.MPI"):  # or the launcher would report a crash
+            mpi.Finalize()
+        os._exit(status)

@@ -4,7 +4,7 @@ import functools
 import pickle
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from types import TracebackType
 from typing import Any, TypeVar
@@ -16,6 +16,7 @@ from parqlb.parallel.launcher import check_launcher, forget_launcher, is_bystand
 
 T = TypeVar("T")
 PATIENCE_SECONDS = 2.0
+MESSAGE_BYTES = 2**26  # far below the 2 GiB at which the counts of many MPI libraries end
 
 
 class World:
@@ -35,9 +36,9 @@ class World:
         return self._reduce(array, "SUM")
 
     def max(self, value: float) -> float:
-        return self.maxima(np.array([value], dtype=float))[0]
+        return self.maxima([float(value)])[0]
 
-    def maxima(self, array: np.ndarray) -> list[float]:
+    def maxima(self, array: np.ndarray | Sequence[float]) -> list[float]:
         """The elementwise maximum over ranks."""
         return self._reduce(array, "MAX").tolist()
 
@@ -90,7 +91,7 @@ class World:
         time.sleep(0.2)  # a launcher drops the output that it has not yet passed on
         self.comm.Abort(status)
 
-    def _reduce(self, array: np.ndarray, operation: str) -> np.ndarray:
+    def _reduce(self, array: np.ndarray | Sequence[float], operation: str) -> np.ndarray:
         total = np.array(array, order="C")
         if self.size > 1:
             from mpi4py import MPI
@@ -178,3 +179,33 @@ class FailureReporter:
                 return False
             time.sleep(0.002)
         return True
+
+
+def hand_out(
+    world: World, wishes: Sequence[Sequence[T]], make: Callable[[T], np.ndarray]
+) -> list[np.ndarray]:
+    """This rank's arrays of floats. Collective.
+
+    `wishes` has a list for each rank, and is the same on all. Rank 0 calls `make` for one wish at a
+    time, so that it never holds more than one part. Its own wishes are passed over.
+    """
+    comm, parts = world.comm.Dup(), []  # so that no message of a user's script is taken for ours
+    if world.is_root:
+        for rank in range(1, world.size):
+            for wish in wishes[rank]:
+                part = np.ascontiguousarray(make(wish), float)
+                comm.send(part.shape, rank)
+                for message in _messages(part):
+                    comm.Send(message, rank)
+    else:
+        for _ in wishes[world.rank]:
+            parts.append(np.empty(comm.recv(source=0)))
+            for message in _messages(parts[-1]):
+                comm.Recv(message, 0)
+    comm.Free()
+    return parts
+
+
+def _messages(array: np.ndarray) -> Iterator[np.ndarray]:
+    flat, count = array.reshape(-1), MESSAGE_BYTES // array.itemsize
+    return (flat[start : start + count] for start in range(0, flat.size, count))

@@ -12,8 +12,8 @@ import numpy as np
 from parqlb.parallel.world import World
 from parqlb.storage.checkpoint import StateArray
 from parqlb.storage.directory import CHECKPOINTS_KEPT, RESULTS_NAME, RunDirectory
-from parqlb.storage.growing_series import SHORT_BYTES
 from parqlb.storage.results import BlockDataset
+from parqlb.storage.series import SHORT_BYTES
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
@@ -82,7 +82,7 @@ class Calculation(ABC):
     def advance(self, steps: int) -> None:
         """Do that many more steps, or fewer as at its target.
 
-        It does at least one, unless it raises StopRequested or a stop is due: see `deadline.py`.
+        It does at least one, unless it raises StopRequested or a stop is due: see `stopping.py`.
         """
 
     @abstractmethod

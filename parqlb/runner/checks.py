@@ -19,7 +19,7 @@ from parqlb.storage.hdf5 import (
     NewerFormatError,
     open_file,
 )
-from parqlb.storage.writers import requested_method
+from parqlb.storage.shared_file import requested_method
 
 _KIND = "run.kind"  # where that differs, most other keys do too
 # By a word in the key that takes the most disk.

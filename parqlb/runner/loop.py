@@ -9,16 +9,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from parqlb.errors import DeadEndError, Notice, RunError, warn
-from parqlb.parallel.deadline import stopping_at
-from parqlb.parallel.stopping import StopRequested, catching_signals, received
+from parqlb.parallel.stopping import StopRequested, catching_signals, received, stopping_at
 from parqlb.runner import checks
 from parqlb.runner.calculation import Arrays, Calculation, RunPlan, rounded_up, rows_on_disk
 from parqlb.runner.pacing import WALL_TIME, Pacer
 from parqlb.runner.saving import Saver
 from parqlb.storage.atomic import discard, writing
 from parqlb.storage.claim import Claim
+from parqlb.storage.hdf5 import BLOCK_BYTES
 from parqlb.storage.series import OutOfTimeError
-from parqlb.storage.series_data import BLOCK_BYTES
 
 _STALLED = "the wall time ran out before a single step of the run was done"
 _STALLED_BEFORE = (

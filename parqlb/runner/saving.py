@@ -12,9 +12,9 @@ from parqlb.runner.checks import check_same_choices, check_same_physics, past_th
 from parqlb.storage import checkpoint
 from parqlb.storage.atomic import InUseError
 from parqlb.storage.checksums import DamagedFileError, verified_attributes
-from parqlb.storage.growing_series import GrowingSeries
 from parqlb.storage.hdf5 import DAMAGE, NewerFormatError, open_file
 from parqlb.storage.results import read_datasets, write_results
+from parqlb.storage.series import GrowingSeries
 
 
 class Earlier(NamedTuple):

@@ -22,9 +22,9 @@ from parqlb.storage.hdf5 import (
     fixed_text,
     open_file,
     read_attributes,
+    row_blocks,
     stamped,
 )
-from parqlb.storage.series_data import row_blocks
 from parqlb.storage.shared_file import SharedFile
 
 _QUICK_BYTES = 2**24  # only release 0.1 put a longer series in its checkpoints

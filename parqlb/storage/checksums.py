@@ -21,8 +21,7 @@ import numpy as np
 from parqlb.errors import InputError
 from parqlb.parallel.world import World
 from parqlb.split_mix import split_mix
-from parqlb.storage.hdf5 import fixed_text, read_attributes
-from parqlb.storage.series_data import row_blocks
+from parqlb.storage.hdf5 import fixed_text, read_attributes, row_blocks
 
 CHECKSUMS = "checksums"  # the attribute's name
 

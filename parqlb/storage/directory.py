@@ -5,16 +5,17 @@ import os
 import re
 from pathlib import Path
 
-from parqlb.storage import atomic, series_data
+from parqlb.storage import atomic
 from parqlb.storage.hdf5 import DAMAGE, open_file
 
 CHECKPOINTS_KEPT = 2
 SERIES_NAME, RESULTS_NAME = "series.h5", "results.h5"
+RAW_SUFFIX = ".raw"
 DECK_HEADING = "; Resolved by parqlb, which replaces this file when the run is resumed or redone.\n"
 
 _DECKS = ("deck.ini", "deck.resolved.ini")
 _NUMBERED = re.compile(r"step_(\d{9,})\.h5(\.damaged)?")
-_RAW = re.compile(r".+\.[0-9a-f]{8}" + re.escape(series_data.SUFFIX))
+_RAW = re.compile(r".+\.[0-9a-f]{8}" + re.escape(RAW_SUFFIX))
 
 
 def data_folder(results: Path) -> Path:

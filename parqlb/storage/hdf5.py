@@ -22,6 +22,7 @@ SERIES_DATA = "series_data"
 LIBRARY_VERSIONS = ("v108", "v108")
 # What reading a damaged file raises, depending on where the damage is.
 DAMAGE = (InputError, OSError, RuntimeError, KeyError, ValueError, TypeError)
+BLOCK_BYTES = 2**21  # in memory at a time
 
 
 class NewerFormatError(InputError):
@@ -140,6 +141,12 @@ def allocate(file: h5py.File, name: str, shape: tuple[int, ...], dtype: DTypeLik
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     return file.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never")
+
+
+def row_blocks(rows: int, size: int) -> Iterator[slice]:
+    """Cuts so many rows, of `size` bytes in all, into blocks that are small in memory."""
+    step = max(1, BLOCK_BYTES * rows // max(size, 1))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
 @contextmanager

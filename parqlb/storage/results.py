@@ -1,12 +1,15 @@
-"""The file of a run that has no series: written by all ranks together, and read with checks."""
+"""The results file of a run that has no series: written by all ranks, and read with checks."""
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
+from parqlb.errors import InputError
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
 from parqlb.storage import atomic
@@ -17,10 +20,10 @@ from parqlb.storage.checksums import (
     stored_checksums,
     totals,
     verified_values,
+    verify,
 )
-from parqlb.storage.hdf5 import editing, stamped
+from parqlb.storage.hdf5 import blaming, editing, open_file, stamped
 from parqlb.storage.shared_file import SharedFile
-from parqlb.storage.stored_array import StoredArray
 
 
 class BlockDataset(NamedTuple):
@@ -99,3 +102,68 @@ def verify_datasets(path: Path, file: h5py.File) -> None:
     for name in file:
         if file[name].ndim:
             StoredArray(path, file[name]).verify(file)
+
+
+class StoredArray(NDArrayOperatorsMixin):
+    """Acts as a numpy array. Integers and slices read only their part, and all else the whole.
+
+    An entry of the first axis is held against its checksum when it is first touched.
+    """
+
+    def __init__(self, path: Path, dataset: h5py.Dataset) -> None:
+        self.shape, self.dtype, self.ndim = dataset.shape, dataset.dtype, dataset.ndim
+        self.size = math.prod(self.shape)
+        self._path, self._name, self._run = path.absolute(), dataset.name, _identity(dataset)
+        self._verified: set[tuple[int | None, int]] = set()  # entries, with their checksums
+
+    def __getitem__(self, index: Any) -> Any:
+        parts = index if isinstance(index, tuple) else (index,)
+        if not all(map(_is_plain, parts)):
+            return self[...][index]
+        with blaming(self._path), open_file(self._path) as file:
+            if self._name not in file or _identity(file[self._name]) != self._run:
+                raise InputError(f"{self._path} has been replaced: open the run again")
+            self.verify(file, parts[0] if parts else ...)
+            return file[self._name][index]
+
+    def verify(self, file: h5py.File, entries: Any = ...) -> None:
+        """Raise DamagedFileError if one of these entries of the first axis has changed."""
+        stored = stored_checksums(file).get(self._name[1:])
+        if isinstance(stored, list):
+            due = [(n, stored[n]) for n in np.ravel(np.arange(len(stored))[entries]).tolist()]
+        else:
+            due = [] if stored is None else [(None, stored)]
+        for entry, checksum in set(due) - self._verified:
+            verify(file[self._name], checksum, entry)
+            self._verified.add((entry, checksum))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[...], dtype)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        if any(isinstance(each, StoredArray) for each in options.get("out", ())):
+            raise InputError("a run's file cannot be changed: take a copy with [...] first")
+        arrays = (each[...] if isinstance(each, StoredArray) else each for each in inputs)
+        return getattr(ufunc, method)(*arrays, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        return getattr(self[...], name)
+
+    def __repr__(self) -> str:
+        return f"<{self.dtype} array of shape {self.shape} in {self._path}>"
+
+
+def _is_plain(part: Any) -> bool:
+    if isinstance(part, slice):
+        return (part.step or 1) > 0
+    return part is ... or (isinstance(part, int | np.integer) and not isinstance(part, bool))
+
+
+def _identity(dataset: h5py.Dataset) -> tuple[Any, ...]:
+    """A run that goes on keeps this, and one that takes its place does not."""
+    return dataset.shape, dataset.file.attrs.get("deck"), dataset.file.attrs.get("physics")

@@ -1,6 +1,9 @@
-"""The file of a series, which is replaced as a whole, so it can be read at any moment.
+"""The series of a run: its HDF5 file, and the rows that are added to it as the run goes on.
 
-While a long series grows, that file only points to its rows: see series_data.py.
+The file is replaced as a whole, so it can be read at any moment. While a long series grows, the
+file only points to its rows, which lie in one raw file for each dataset. Raw files only ever grow.
+A file that refers to them says how many rows count, and holds the CRC-32 of those. Any bytes beyond
+them were left by a killed run, and are written over.
 """
 
 import io
@@ -8,29 +11,244 @@ import json
 import os
 import time
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import h5py
 import numpy as np
 
 from parqlb.errors import RunError
 from parqlb.storage import atomic
+from parqlb.storage.checkpoint import DamagedCheckpointError
 from parqlb.storage.checksums import CHECKSUMS, crc, store_checksums, stored_checksums
-from parqlb.storage.directory import data_folder
+from parqlb.storage.directory import RAW_SUFFIX, RunDirectory, data_folder
 from parqlb.storage.hdf5 import (
+    BLOCK_BYTES,
+    DAMAGE,
     LIBRARY_VERSIONS,
     SERIES_DATA,
     allocate,
     editing,
     open_file,
     read_attributes,
+    row_blocks,
     stamped,
 )
-from parqlb.storage.series_data import UNSYNCED_BYTES, SeriesData
 
+UNSYNCED_BYTES = 2**25  # at most, so that a stop never has much to wait for
+Rows = Mapping[str, np.ndarray]
+
+SHORT_BYTES = 2**22
 EDGES = ("-x", "+x", "-y", "+y")  # along the last axis of `absorbed`
+
+
+@dataclass
+class Column:
+    """One dataset: the type and shape of a row, and the checksum of the rows so far."""
+
+    dtype: str
+    shape: list[int]
+    checksum: int = 0
+
+    @property
+    def row_bytes(self) -> int:
+        return np.dtype(self.dtype).itemsize * int(np.prod(self.shape))
+
+
+@dataclass
+class SeriesData:
+    """For one rank. The `token` in the files' names keeps any other run's from passing for them."""
+
+    folder: Path
+    token: str
+    columns: dict[str, Column]
+    rows: int = 0
+
+    @classmethod
+    def like(cls, rows: Mapping[str, np.ndarray], folder: Path, token: str = "") -> "SeriesData":
+        """Empty, for rows of these types and shapes."""
+        columns = {name: Column(v.dtype.str, list(v.shape[1:])) for name, v in rows.items()}
+        return cls(folder, token or os.urandom(4).hex(), columns)
+
+    @classmethod
+    def described(cls, description: str, folder: Path) -> "SeriesData":
+        found = json.loads(description)
+        columns = {name: Column(**column) for name, column in found["columns"].items()}
+        return cls(folder, found["token"], columns, found["rows"])
+
+    def description(self) -> str:
+        columns = {name: asdict(column) for name, column in self.columns.items()}
+        return json.dumps({"token": self.token, "rows": self.rows, "columns": columns})
+
+    def path(self, name: str) -> Path:
+        return self.folder / (quote(f"{name}.{self.token}", safe="") + RAW_SUFFIX)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return self.rows, *self.columns[name].shape
+
+    def size(self, name: str) -> int:
+        return self.rows * self.columns[name].row_bytes
+
+    def incomplete(self) -> list[Path]:
+        """The files that are absent, or too short for their rows."""
+        sizes = {self.path(name): self.size(name) for name in self.columns}
+        return [path for path, size in sizes.items() if _file_size(path) < size]
+
+    def append(self, rows: Mapping[str, np.ndarray]) -> None:
+        """They are safe from a loss of power only after a `sync`."""
+        for name, column in self.columns.items():
+            values = rows[name].astype(column.dtype, order="C", casting="safe", copy=False)
+            with atomic.writing(self.path(name)):
+                if not self.rows:
+                    self.folder.mkdir(exist_ok=True)
+                    self.path(name).touch()
+                with open(self.path(name), "r+b") as file:
+                    file.seek(self.size(name))
+                    file.write(values.data)
+            column.checksum = zlib.crc32(values.data, column.checksum)
+        self.rows += len(values)
+
+    def sync(self) -> None:
+        for path in map(self.path, self.columns):
+            with atomic.writing(path):
+                atomic.sync_file(path)
+        atomic.sync_folder(self.folder)
+        atomic.sync_folder(self.folder.parent)
+
+    def blocks(self, name: str) -> Iterator[bytes]:
+        with open(self.path(name), "rb") as file:
+            for start in range(0, self.size(name), BLOCK_BYTES):
+                wanted = min(BLOCK_BYTES, self.size(name) - start)
+                if len(block := file.read(wanted)) < wanted:
+                    raise OSError(f"{self.path(name)} has been cut short")
+                yield block
+
+    def read(self, name: str, first: int = 0) -> np.ndarray:
+        """Its rows from `first` on."""
+        column, shape = self.columns[name], (self.rows - first, *self.columns[name].shape)
+        count, offset = int(np.prod(shape)), first * column.row_bytes
+        return np.fromfile(self.path(name), column.dtype, count, offset=offset).reshape(shape)
+
+
+def _file_size(path: Path) -> int:
+    return path.stat().st_size if path.is_file() else -1
+
+
+class GrowingSeries:
+    """For rank 0. A short series stays in memory, and each file gets a copy of it.
+
+    From `SHORT_BYTES` on it goes to raw files, to which the results and the checkpoints refer. Only
+    a finished run's results get a copy of those.
+    """
+
+    def __init__(self, directory: RunDirectory) -> None:
+        self._directory = directory
+        self._short: list[Rows] = []
+        self._data: SeriesData | None = None
+        self._source: tuple[Path, str, list[str], int | None] | None = None
+        self.last: dict[str, np.ndarray] = {}  # the last row, as a series of one
+        self._size = self.unsynced = 0  # in bytes
+
+    def start(self, rows: Rows) -> None:
+        """With the first rows, which a `resume` replaces. This writes nothing."""
+        self._short, self.last, self._size = [rows], _last(rows), _size(rows)
+
+    def append(self, rows: Rows) -> None:
+        self.last, size = _last(rows), _size(rows)
+        self._size += size
+        if self._data is None:
+            self._short.append(rows)
+            if self._size <= SHORT_BYTES:
+                return
+            rows, size, self._short = self._joined(), self._size, []
+            self._data = SeriesData.like(rows, self._directory.series_data)
+        self._data.append(rows)
+        self.unsynced += size
+        if self.unsynced >= UNSYNCED_BYTES:
+            self._sync()
+
+    def for_checkpoint(self) -> tuple[Rows, dict[str, Any]]:
+        """The arrays and the attributes that `resume` will need."""
+        self._sync()
+        return self._joined(), {SERIES_DATA: self._data and self._data.description()}
+
+    def write(self, others: Rows, attributes: Mapping[str, Any], deadline: float) -> list[str]:
+        """Replace the results file, which also gets the `others`. Returns any warnings."""
+        self._sync()
+        path, arrays = self._directory.results, {**others, **self._joined()}
+        if self._data is not None and attributes["finished"]:
+            return write_whole_series(path, arrays, attributes, self._data, deadline)
+        write_series(path, arrays, attributes, self._data)
+        return []
+
+    def resume(self, checkpoint: Path, attributes: Mapping[str, Any]) -> None:
+        """Go back to the rows of a checkpoint. This writes nothing; `take_up` must follow."""
+        names = list(self.last)
+        if SERIES_DATA not in attributes:
+            self._data, self._source = None, (checkpoint, "series", names, None)
+            return
+        data = SeriesData.described(attributes[SERIES_DATA], self._directory.series_data)
+        if (lost := data.incomplete()) and not self._results_hold(data):
+            raise DamagedCheckpointError(f"its series in {lost[0]} is missing or cut short")
+        self._data, self._short = data, []
+        self._source = (self._directory.results, "/", names, data.rows) if lost else None
+
+    def take_up(self) -> None:
+        """Fetch the rows that are not yet where `append` goes on from."""
+        data, source = self._data, self._source
+        if source is None:
+            if data is not None:
+                self.last = {name: data.read(name, data.rows - 1) for name in data.columns}
+            return
+        path, group, names, count = source
+        self._short, self._size, self._source = [], 0, None
+        if data is not None:  # the same files again, since the checkpoints name them
+            self._data = SeriesData.like(self.last, data.folder, data.token)
+        with open_file(path) as file:
+            datasets = {name: file[group][name] for name in names}
+            count = count or min(map(len, datasets.values()), default=0)
+            for rows in row_blocks(count, count * _size(self.last)):
+                self.append({name: dataset[rows] for name, dataset in datasets.items()})
+        if data is not None:
+            self._data = data  # with the checksums of the rows as they were first written
+
+    def discard_others(self) -> None:
+        """Remove the raw files of an attempt that no checkpoint was made of."""
+        own = [] if self._data is None else list(map(self._data.path, self._data.columns))
+        for path in self._directory.raw_files():
+            if path not in own:
+                atomic.discard(path)
+
+    def _joined(self) -> Rows:
+        if len(self._short) > 1:
+            parts = self._short
+            self._short = [{name: np.concatenate([p[name] for p in parts]) for name in parts[0]}]
+        return self._short[0] if self._short else {}
+
+    def _sync(self) -> None:
+        if self._data is not None and self.unsynced:
+            self._data.sync()
+            self.unsynced = 0
+
+    def _results_hold(self, data: SeriesData) -> bool:
+        """A finished run's do, so its raw files may have been removed to save space."""
+        try:
+            with open_file(self._directory.results) as file:
+                is_whole = SERIES_DATA not in file.attrs
+                return is_whole and all(len(file[name]) >= data.rows for name in data.columns)
+        except DAMAGE:
+            return False
+
+
+def _last(rows: Rows) -> dict[str, np.ndarray]:
+    return {name: values[-1:].copy() for name, values in rows.items()}
+
+
+def _size(rows: Rows) -> int:
+    return sum(values.nbytes for values in rows.values())
 
 
 class OutOfTimeError(RunError):

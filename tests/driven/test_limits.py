@@ -11,7 +11,7 @@ from small_run import assert_same_psi, command
 from parqlb import Gaussian, InputError, Lattice, Sheet, Simulation, open_run
 from parqlb.diagnostics.drive_rates import MOST_RADIANS, drive_rates, moving_parts
 from parqlb.methods.chebyshev.magnus import Magnus
-from parqlb.parallel import deadline
+from parqlb.parallel import stopping
 from parqlb.parallel.memory import Node
 from parqlb.runner.pacing import Pacer
 
@@ -122,7 +122,7 @@ def test_a_stop_is_heard_between_two_samples_and_the_bits_stay(reason, tmp_path,
         if 0.9 < given[3] < 1 and reason == "SIGUSR1":
             signal.raise_signal(signal.SIGUSR1)
         elif 0.9 < given[3] < 1:
-            deadline._deadline = -math.inf
+            stopping._deadline = -math.inf
         step(*given)
 
     def after_chunk(pacer, *given, after_chunk=Pacer.after_chunk):

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from parqlb import InputError, Simulation, read_deck
 from parqlb.cli.run import main
 from parqlb.model.strain import relaxation
-from parqlb.parallel import handout
+from parqlb.parallel import world as collectives
 
 DECK = """\
 [lattice]
@@ -57,7 +57,7 @@ CASES = [
 
 world, folder = MPI.COMM_WORLD, Path(sys.argv[1])
 path = folder / "surface.ini"
-handout.MESSAGE_BYTES = 8000
+collectives.MESSAGE_BYTES = 8000
 warnings.simplefilter("ignore")
 is_blind = False
 

@@ -15,7 +15,7 @@ from small_run import command, write_deck
 import parqlb
 from parqlb.cli import gather, levels, plot, spectroscopy, sweep
 from parqlb.kinds.evolution.simulation import Simulation
-from parqlb.storage import growing_series
+from parqlb.storage import series
 
 INPUTS = Path(__file__).resolve().parents[2] / "inputs"
 RIPPLE = [INPUTS / "ripple.ini", "lattice.ny=1"]
@@ -52,11 +52,11 @@ def evolutions(deck):
     for scheme in ("paper", "chebyshev"):
         command(deck, "-o", "replaced", "--overwrite", f"model.scheme={scheme}")
     command(INPUTS / "floquet.ini", "-o", "driven")
-    short, growing_series.SHORT_BYTES = growing_series.SHORT_BYTES, 0
+    short, series.SHORT_BYTES = series.SHORT_BYTES, 0
     interrupted(deck, "-o", "long")
     assert len(parqlb.open_run("long").series["norm"]) > 1
     command(deck, "-o", "long", "--resume")
-    growing_series.SHORT_BYTES = short
+    series.SHORT_BYTES = short
 
 
 def static_kinds(deck):

@@ -15,7 +15,7 @@ from parqlb.kinds.eigenstates import plan as search_plan
 from parqlb.methods import subspace
 from parqlb.methods.correlations import Correlations
 from parqlb.methods.slicing.landauer import Conductor
-from parqlb.parallel import deadline
+from parqlb.parallel import stopping
 
 DECKS = ROOT / "tests/storage/format_2"
 STEPS = {
@@ -28,7 +28,7 @@ STEPS = {
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr(deadline, "PATIENCE_SECONDS", 0.05)
+    monkeypatch.setattr(stopping, "PATIENCE_SECONDS", 0.05)
     monkeypatch.setattr(eigenstates, "QUICK_ROWS", 0)
 
 
@@ -49,7 +49,7 @@ def stopped_inside(owner, name, arguments, by_signal=False, status=75):
             assert not ended
         finally:
             released.set()
-            futures.wait(deadline._abandoned)
+            futures.wait(stopping._abandoned)
     return result
 
 
@@ -75,7 +75,7 @@ def test_a_job_that_requeues_itself_gets_on_or_else_fails(tmp_path, monkeypatch)
     assert "for the second time" in failed.stderr
 
     def slow(*given, solve=Conductor.solve):
-        threading.Event().wait(4 * deadline.PATIENCE_SECONDS)
+        threading.Event().wait(4 * stopping.PATIENCE_SECONDS)
         return solve(*given)
 
     monkeypatch.setattr(Conductor, "solve", slow)
@@ -92,20 +92,20 @@ def test_a_search_gives_way_anywhere_and_misses_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(subspace, "SITE_PRODUCTS", 1)
     chances, stops = iter(range(1, 10**9)), []
 
-    def stopping(real, every):
+    def stopping_every(real, every):
         def chance(world, *work):
             if next(chances) % every == 0:
                 stops.append(real)
-                raise deadline.StopRequested
+                raise stopping.StopRequested
             return real(world, *work)
 
         return chance
 
-    monkeypatch.setattr(subspace, "give_way", stopping(deadline.give_way, 97))
-    monkeypatch.setattr(subspace, "interruptibly", stopping(deadline.interruptibly, 13))
+    monkeypatch.setattr(subspace, "give_way", stopping_every(stopping.give_way, 97))
+    monkeypatch.setattr(subspace, "interruptibly", stopping_every(stopping.interruptibly, 13))
     command(deck, "-o", tmp_path)
     found = open_run(tmp_path).results
-    assert set(stops) == {deadline.give_way, deadline.interruptibly}
+    assert set(stops) == {stopping.give_way, stopping.interruptibly}
     assert len(found.energy) == 24 and np.all(np.abs(found.energy) < found.error)
 
 

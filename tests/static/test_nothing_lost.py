@@ -12,7 +12,7 @@ from small_run import assert_same_run, command, listing, write_deck
 from parqlb import InputError, open_run
 from parqlb.cli import spectroscopy, sweep
 from parqlb.kinds.conductivity import plan as conductivity_plan
-from parqlb.storage import growing_series
+from parqlb.storage import series
 from parqlb.storage.directory import RunDirectory
 
 RELEASED = ROOT / "tests/storage/format_2"
@@ -195,7 +195,7 @@ def test_a_resume_mends_damage_from_a_checkpoint_or_else_touches_nothing(tmp_pat
 
 @pytest.mark.parametrize("short_bytes", [2**22, 100], ids=["short", "long"])
 def test_damage_to_a_finished_series_gives_a_warning(tmp_path, monkeypatch, short_bytes):
-    monkeypatch.setattr(growing_series, "SHORT_BYTES", short_bytes)
+    monkeypatch.setattr(series, "SHORT_BYTES", short_bytes)
     command(write_deck(tmp_path), "-o", tmp_path / "run")
     assert not any("damaged" in text for text in open_run(tmp_path / "run").warnings)
     overwrite_eight_bytes(tmp_path / "run/series.h5", "autocorrelation")

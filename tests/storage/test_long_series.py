@@ -17,15 +17,16 @@ from parqlb import InputError, open_run
 from parqlb.kinds.evolution.engine import Engine
 from parqlb.kinds.evolution.observables import NAMES
 from parqlb.runner import checks, loop
-from parqlb.storage import checkpoint, growing_series, series, series_data
+from parqlb.storage import checkpoint, hdf5, series
 from parqlb.storage.directory import RunDirectory
 
 
 @pytest.fixture(autouse=True)
 def small_limits(unbroken, monkeypatch):
     """Once the run to compare with has been made, as a short one."""
-    monkeypatch.setattr(growing_series, "SHORT_BYTES", 1000)
-    monkeypatch.setattr(series_data, "BLOCK_BYTES", 100)
+    monkeypatch.setattr(series, "SHORT_BYTES", 1000)
+    monkeypatch.setattr(series, "BLOCK_BYTES", 100)
+    monkeypatch.setattr(hdf5, "BLOCK_BYTES", 100)
 
 
 def raw_file(out, name):
@@ -145,7 +146,7 @@ def test_a_long_series_within_a_checkpoint_is_moved_out(deck, unbroken, finished
 
 def test_the_checksum_of_that_release_ends_where_one_read_does(deck, out, monkeypatch):
     """Beyond 2 GiB of a dataset it took zeros. Here that limit lies within the probes."""
-    monkeypatch.setattr(growing_series, "SHORT_BYTES", 10**6)
+    monkeypatch.setattr(series, "SHORT_BYTES", 10**6)
     monkeypatch.setattr(checkpoint, "_COVERED_BYTES", 9 * 64)
     command(deck, "-o", out)
     path = RunDirectory(out).checkpoint(60)

@@ -14,7 +14,7 @@ from stored_state import pattern, read_back, write_files
 from parqlb.errors import InputError
 from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.world import World
-from parqlb.storage import shared_file, writers
+from parqlb.storage import shared_file
 from parqlb.storage.checkpoint import read_header
 
 SCRIPT = ROOT / "tests" / "stored_state.py"
@@ -67,13 +67,13 @@ def test_thin_lattices(tmp_path, shape):
 
 
 def test_no_single_write_is_much_over_the_limit(tmp_path, monkeypatch):
-    sizes, write = [], writers.SerialWriter.write
+    sizes, write = [], shared_file.SerialWriter.write
 
     def noting(self, extent, start, data):
         sizes.append(data.nbytes)
         write(self, extent, start, data)
 
-    monkeypatch.setattr(writers.SerialWriter, "write", noting)
+    monkeypatch.setattr(shared_file.SerialWriter, "write", noting)
     monkeypatch.setattr(shared_file, "MAX_WRITE_BYTES", 4000)
     write_files(tmp_path, decompose((50, 9), World()))
     assert 2000 < max(sizes) < 6000
@@ -97,22 +97,22 @@ def test_the_method_is_collective_unless_the_path_or_the_user_rules_it_out(tmp_p
     for name in ("plain", "12:30"):
         (tmp_path / name).touch()
     collective = "mpio" if h5py.get_config().mpi else "mpi-io"
-    assert writers.choose_method(tmp_path / "plain", 2) == collective
-    assert writers.choose_method(tmp_path / "12:30", 2) == "posix"
+    assert shared_file.choose_method(tmp_path / "plain", 2) == collective
+    assert shared_file.choose_method(tmp_path / "12:30", 2) == "posix"
     monkeypatch.setenv("PARQLB_IO", "posix")
-    assert writers.choose_method(tmp_path / "plain", 2) == "posix"
+    assert shared_file.choose_method(tmp_path / "plain", 2) == "posix"
     monkeypatch.setenv("PARQLB_IO", "fast")
     with pytest.raises(InputError, match="PARQLB_IO: must be"):
-        writers.requested_method()
+        shared_file.requested_method()
 
 
 def test_hints(monkeypatch):
     monkeypatch.setenv("PARQLB_IO_HINTS", "cb_nodes = 8, romio_ds_write=enable,")
-    hints = writers.io_hints()
+    hints = shared_file.io_hints()
     assert (hints["cb_nodes"], hints["romio_ds_write"]) == ("8", "enable")
     monkeypatch.setenv("PARQLB_IO_HINTS", "cb_nodes")
     with pytest.raises(InputError, match="name=value"):
-        writers.io_hints()
+        shared_file.io_hints()
 
 
 @pytest.mark.parametrize("engine", [None, "h5netcdf"])

@@ -29,8 +29,7 @@ from parqlb.model.drives.motion import DEFAULT_TOLERANCE
 from parqlb.model.drives.pulses import Pulses
 from parqlb.operators.field import SpinorField
 from parqlb.operators.kernels.tables import padded_slabs
-from parqlb.parallel.deadline import is_stop_due
-from parqlb.parallel.stopping import StopRequested
+from parqlb.parallel.stopping import StopRequested, is_stop_due
 
 # Each number here is a choice, unless its comment derives it. tests/driven/test_steps.py checks
 # that together they keep the true error under its estimate, and that under the tolerance.
