@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from parqlb import kinds
 from parqlb.errors import InputError
-from parqlb.kinds import KINDS, results_class
 from parqlb.results.base import Results
 from parqlb.storage.checksums import verified_attributes
 from parqlb.storage.hdf5 import ForeignFileError, open_file
@@ -18,25 +19,31 @@ if TYPE_CHECKING:
 
 
 def results_from(
-    datasets: Mapping[str, Any], attributes: Mapping[str, Any], sheet: Sheet | None = None
+    datasets: Mapping[str, Any],
+    attributes: Mapping[str, Any],
+    sheet: Sheet | None = None,
+    directory: Path = Path(),
 ) -> Any:
-    """An object of the class that KINDS has for the attribute `calculation`."""
-    return _class_of(attributes).of(datasets, attributes, sheet)
+    """Return a run's `Results`. Without a sheet, they build it from the deck when they need it."""
+    of_deck = partial(_sheet_of_deck, attributes.get("deck"), directory)
+    return kinds.results_from(datasets, attributes, sheet or of_deck)
 
 
 def read_results(path: Path) -> Results:
-    """The large datasets stay in the file until they are used."""
+    """Return the `Results` in a file. The large datasets stay there until they are used."""
     with open_file(path) as file:
         attributes = verified_attributes(file)
         if "calculation" not in attributes:
             raise ForeignFileError(f"{path} has no attribute calculation")
-        kind = _class_of(attributes)
-        datasets = read_datasets(path, file, kind.LARGE)
-    return kind.of(datasets, attributes, directory=path.parent)
+        if (name := attributes["calculation"]) not in kinds.KINDS:
+            raise InputError(f"this parqlb cannot read a run of kind {name!r:.60}: upgrade it")
+        datasets = read_datasets(path, file, kinds.results_class(name).LARGE)
+    return results_from(datasets, attributes, directory=path.parent)
 
 
-def _class_of(attributes: Mapping[str, Any]) -> type[Results]:
-    name = attributes["calculation"]
-    if name not in KINDS:
-        raise InputError(f"this parqlb cannot read a run of kind {name!r:.60}: upgrade it")
-    return results_class(name)
+def _sheet_of_deck(text: str | None, directory: Path) -> Sheet:
+    from parqlb.deck import parse_deck
+
+    if not text:
+        raise InputError("the run was not made from a deck")
+    return parse_deck(text, directory, name="the run's deck").sheet()

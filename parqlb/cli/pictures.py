@@ -35,7 +35,7 @@ from parqlb.model.sheet import Sheet
 from parqlb.results.base import Results
 from parqlb.results.choice import Box, NoDataError, Output, checked_zoom, refuse_unused
 from parqlb.results.plots import sheet as sheet_plots
-from parqlb.results.plots.style import VALLEY_NAMES, AxisUnits
+from parqlb.results.plots.style import VALLEY_LABELS, AxisUnits
 
 _COUNTING = "spectrum or eigenstates"
 _KINDS_WITH = dict.fromkeys(("conductivity", "filling", "resistivity"), "conductivity")
@@ -140,7 +140,7 @@ class Pictures:
 
     def valleys(self) -> Figure:
         self._skip_unless(len(self._run.valleys) == 2 and not self._arguments.valley)
-        return self._split({VALLEY_NAMES[name]: part for name, part in VALLEY_COMPONENTS.items()})
+        return self._split({VALLEY_LABELS[name]: part for name, part in VALLEY_COMPONENTS.items()})
 
     def sublattices(self) -> Figure:
         self._skip_unless(not self._arguments.sublattice)

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import json
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
 from parqlb.arguments import checked_range, require_count, require_real
 from parqlb.errors import InputError
+from parqlb.findings import stored_findings
 from parqlb.results.choice import Box, Choice, Output, Range, checked_zoom, first_output
 from parqlb.results.csv import write_csv
 from parqlb.signatures import wrap_signature
@@ -43,24 +42,25 @@ class Results(ABC):
 
     def __post_init__(self) -> None:
         self._datasets: Mapping[str, Any] = {}
-        self._sheet: Sheet | None = None
-        self._directory: Path | None = None
+        self._sheet: Sheet | Callable[[], Sheet]
+        self._pictures: Callable[[], dict[str, Output]] = dict
 
     @classmethod
     def of(
         cls: type[Kind],
         datasets: Mapping[str, Any],
         attributes: Mapping[str, Any],
-        sheet: Sheet | None = None,
-        directory: Path | None = None,
+        sheet: Sheet | Callable[[], Sheet],
+        pictures: Callable[[], dict[str, Output]],
     ) -> Kind:
+        """Return the results of a run. The two functions are called only if they are needed."""
         given: dict[str, Any] = {
             each.name: datasets.get(each.name) if each.name in cls.LARGE else datasets[each.name]
             for each in fields(cls)
             if each.name != "attributes"
         }
         made = cls(attributes, **given)
-        made._datasets, made._sheet, made._directory = datasets, sheet, directory
+        made._datasets, made._sheet, made._pictures = datasets, sheet, pictures
         return made
 
     @property
@@ -97,7 +97,7 @@ class Results(ABC):
         >>> parqlb.eigenstates(sheet, energy_range=(0.4, 0.6)).warnings
         []
         """
-        return json.loads(self.attributes.get("warnings", "[]"))
+        return [finding.text for finding in stored_findings(self.attributes)]
 
     def table(
         self,
@@ -288,9 +288,9 @@ class Results(ABC):
         """The results from which the outputs of that choice are made."""
         return self
 
-    @abstractmethod
     def pictures(self) -> dict[str, Output]:
-        """The most telling first. It imports matplotlib."""
+        """Return the kind's pictures, the most telling first. This imports matplotlib."""
+        return self._pictures()
 
     @abstractmethod
     def lines(self, choice: Choice, rows: int | None) -> list[str]:
@@ -381,15 +381,15 @@ class Results(ABC):
         is_physical = self.attributes.get("units") == "physical"
         return _UNITS[quantity] * is_physical
 
+    def heading(self, name: str, quantity: str = "") -> str:
+        """Return a CSV file's heading, such as "ky_per_nm", in the unit of a quantity."""
+        unit = self.unit(quantity or name)
+        return name + unit.replace(" ", "_").replace("/", "per_").replace("²", "2")
+
     def sheet(self) -> Sheet:
         """It raises an InputError if there is no deck, or its height file has been left behind."""
-        if self._sheet is None:
-            from parqlb.deck import parse_deck
-
-            if not self.attributes.get("deck"):
-                raise InputError("the run was not made from a deck")
-            home = self._directory or "."
-            self._sheet = parse_deck(self.attributes["deck"], home, name="the run's deck").sheet()
+        if callable(self._sheet):
+            self._sheet = self._sheet()
         return self._sheet
 
     @abstractmethod

@@ -7,17 +7,19 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import numpy as np
 
 from parqlb.results.base import Results
-from parqlb.results.choice import Choice, Range
+from parqlb.results.choice import Choice, Range, sites_within
+from parqlb.results.csv import Columns
 from parqlb.results.text import decimals_for, fixed, with_error
 from parqlb.signatures import wrap_signature
 
-if TYPE_CHECKING:
-    pass
+SITES_PER_SLAB = 2**16
 
 
 _DIGITS = 15  # that a float holds
@@ -94,6 +96,18 @@ class CountedResults(Results):
         return [peak for name in self.chosen_valleys(valley) for peak in self._peaks_of(name)]
 
     @abstractmethod
+    def mapped_energies(self, choice: Choice) -> list[float]: ...
+
+    @abstractmethod
+    def map_at(
+        self, energy: float, choice: Choice, sites: tuple[slice, slice]
+    ) -> tuple[np.ndarray, np.ndarray | None]: ...
+
+    @property
+    def is_exact(self) -> bool:
+        return True
+
+    @abstractmethod
     def _peaks_of(self, valley: str) -> list[CountedPeak]: ...
 
     @abstractmethod
@@ -163,3 +177,38 @@ def peak_lines(
     if more := len(peaks) - len(listed):
         lines.append(f"and {more} more: parqlb-levels or peaks() lists all")
     return lines
+
+
+def map_columns(results: CountedResults, choice: Choice) -> Iterator[Columns]:
+    """A row for each energy and site."""
+    energies = results.mapped_energies(choice)
+    rows, columns = sites_within(results.x, results.y, choice.zoom or results.interior)
+    count = max(SITES_PER_SLAB // len(results.y[columns]), 1)
+
+    def slab(energy: float, start: int) -> Columns:
+        sites = slice(start, min(start + count, rows.stop)), columns
+        x, y = np.meshgrid(results.x[sites[0]], results.y[columns], indexing="ij")
+        found = {
+            results.heading("energy"): np.full(x.shape, energy),
+            results.heading("x", "length"): x,
+            results.heading("y", "length"): y,
+            **part_columns("ldos", choice, *results.map_at(energy, choice, sites)),
+        }
+        return {name: values.ravel() for name, values in found.items()}
+
+    return (slab(e, start) for e in energies for start in range(rows.start, rows.stop, count))
+
+
+def part_columns(
+    name: str, choice: Choice, values: np.ndarray, errors: np.ndarray | None = None
+) -> Columns:
+    """The sum, and then each valley and sublattice, which are the first two axes."""
+    columns = {name: values.sum(axis=(0, 1))}
+    if errors is not None:
+        columns[f"{name}_error"] = np.linalg.norm(errors, axis=(0, 1))
+    for index in np.ndindex(values.shape[:2]):
+        part = f"{name}_{choice.valleys[index[0]]}_{choice.sublattices[index[1]]}"
+        columns[part] = values[index]
+        if errors is not None:
+            columns[f"{part}_error"] = errors[index]
+    return columns

@@ -22,7 +22,7 @@ from parqlb.cli import levels, spectroscopy
 from parqlb.kinds.eigenstates.results import degenerate_groups
 from parqlb.kinds.spectrum.peaks import Traces, dos_peaks
 from parqlb.methods.moments import TRUNCATION, Moments, gaussian, window
-from parqlb.results import csv
+from parqlb.results import counted
 
 FLUX = 4
 TORUS = Lattice(16, 16, 16, boundary_x="magnetic")
@@ -247,7 +247,7 @@ def test_the_json_has_each_valleys_peaks(spectrum, capsys):
 
 
 def test_the_csv_of_a_spectrum_has_its_curves_and_maps(spectrum, tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(csv, "SITES_PER_SLAB", 10)
+    monkeypatch.setattr(counted, "SITES_PER_SLAB", 10)
     results, curves, maps = open_run(spectrum).results, tmp_path / "a.csv", tmp_path / "b" / "m.csv"
     printed(capsys, spectroscopy, spectrum, "--csv", curves, "--broadening", 0.03)
     wider, found = results.broadened(0.03), columns_of(curves)

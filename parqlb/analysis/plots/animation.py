@@ -16,7 +16,7 @@ from parqlb.analysis.plots.states import density_on
 from parqlb.analysis.run import Snapshot
 from parqlb.model.sheet import Sheet
 from parqlb.results.choice import Box
-from parqlb.results.plots.maps import Grid, map_figure, show_map
+from parqlb.results.plots.maps import MapGrid, map_figure, show_map
 from parqlb.results.plots.sheet import add_contours, height_of
 from parqlb.results.plots.style import GREY, AxisUnits, add_colour_bar, new_figure
 from parqlb.storage.atomic import write_bytes
@@ -32,7 +32,7 @@ class _Panel:
 
     label: str
     colours: str
-    grid: Grid
+    grid: MapGrid
     frames: Sequence[np.ndarray]
     limits: tuple[float, float]
 
@@ -53,7 +53,7 @@ def write_animation(
 ) -> None:
     """All scales are fixed. That of the density saturates in the few brightest frames."""
     states = states[:: math.ceil(len(states) / MOST_FRAMES)]
-    grid = Grid.thinned(states[0].x, states[0].y, zoom=zoom)
+    grid = MapGrid.thinned(states[0].x, states[0].y, zoom=zoom)
     densities = [density_on(state, grid, components).astype(np.float32) for state in states]
     maxima = [density.max() for density in densities]
     top = float(min(max(maxima), 2 * np.median(maxima))) or 1.0
@@ -92,10 +92,10 @@ def write_animation(
 
 
 def _moving_parts(
-    sheet: Sheet, states: Sequence[Snapshot], grid: Grid, units: AxisUnits
+    sheet: Sheet, states: Sequence[Snapshot], grid: MapGrid, units: AxisUnits
 ) -> dict[str, _Panel]:
     """A displacement or a metric shows by its velocity. A vector potential has no panel."""
-    grid = grid if grid.is_line else Grid.thinned(grid.x, grid.y, SHEET_POINTS)
+    grid = grid if grid.is_line else MapGrid.thinned(grid.x, grid.y, SHEET_POINTS)
     x, y, scale = grid.x[:, None], grid.y[None, :], sheet.units.energy_scale
 
     def slowest(now: Sheet) -> np.ndarray:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from parqlb.analysis.run import Run
 from parqlb.analysis.signals import SUBLATTICE_COMPONENTS
-from parqlb.results.plots.style import VALLEY_NAMES, AxisUnits, add_legend_above, new_figure
+from parqlb.results.plots.style import VALLEY_LABELS, AxisUnits, add_legend_above, new_figure
 from parqlb.storage.series import EDGES
 
 MOST_PROBES = 6
@@ -59,7 +59,7 @@ def _panels(run: Run, units: AxisUnits) -> dict[str, Curves]:
         panels[label] = dict(zip(names, density.T, strict=False))
     if len(run.valleys) == 2:
         panels["valley norm"] = dict(
-            zip(VALLEY_NAMES.values(), series["valley_norm"].T, strict=True)
+            zip(VALLEY_LABELS.values(), series["valley_norm"].T, strict=True)
         )
     if "component_norm" in series:
         panels["sublattice norm"] = {

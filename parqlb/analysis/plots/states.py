@@ -17,7 +17,7 @@ from parqlb.analysis.run import EnergyMap, Snapshot
 from parqlb.analysis.signals import SUBLATTICE_COMPONENTS, VALLEY_COMPONENTS
 from parqlb.model.sheet import Sheet
 from parqlb.results.choice import Box
-from parqlb.results.plots.maps import Grid, map_figure, vector_figure
+from parqlb.results.plots.maps import MapGrid, map_figure, vector_figure
 from parqlb.results.plots.sheet import add_contours, height_on
 from parqlb.results.plots.style import AxisUnits, add_colour_bar, name_parts, new_figure
 
@@ -32,7 +32,7 @@ def density_figure(
     zoom: Box | None = None,
 ) -> Figure:
     """Ψ†Ψ of each named group of components, under the contours of the sheet's height."""
-    grid = Grid.thinned(state.x, state.y, zoom=zoom)
+    grid = MapGrid.thinned(state.x, state.y, zoom=zoom)
     weights = np.abs(state.psi_on(grid.sites)) ** 2
     panels = {name: weights[list(components)].sum(axis=0) for name, components in parts.items()}
     figure = map_figure(grid, panels, units.density_label, units, units.moment(state.time))
@@ -50,7 +50,7 @@ def surface_figure(
     zoom: Box | None = None,
 ) -> Figure:
     """The sheet in relief, coloured by the density. One column is drawn as a strip."""
-    grid = Grid.thinned(
+    grid = MapGrid.thinned(
         state.x, state.y, 4 * SURFACE_POINTS if len(state.y) == 1 else SURFACE_POINTS, zoom
     )
     density = density_on(state, grid, components)
@@ -94,7 +94,7 @@ def flow_figure(
     zoom: Box | None = None,
 ) -> Figure:
     """The density of current, energy or momentum, summed over the valleys."""
-    grid = Grid.thinned(state.x, state.y, zoom=zoom)
+    grid = MapGrid.thinned(state.x, state.y, zoom=zoom)
     stride = grid.sites[0].step, grid.sites[1].step
     values = getattr(strided_densities(sheet, state, stride, grid.sites), quantity)
     length, title = units.length, f"{quantity} density, {units.moment(state.time)}"
@@ -109,7 +109,7 @@ def energy_maps_figure(
     maps: Sequence[EnergyMap], components: Sequence[int], units: AxisUnits, zoom: Box | None = None
 ) -> Figure:
     """|Ψ_E|² at each energy, each over its own maximum, since their weights differ widely."""
-    grid = Grid.thinned(maps[0].x, maps[0].y, zoom=zoom)
+    grid = MapGrid.thinned(maps[0].x, maps[0].y, zoom=zoom)
     panels = {}
     for state in maps:
         density = density_on(state, grid, components)
@@ -123,7 +123,7 @@ def energy_maps_figure(
     return figure
 
 
-def density_on(state: Snapshot | EnergyMap, grid: Grid, components: Sequence[int]) -> np.ndarray:
+def density_on(state: Snapshot | EnergyMap, grid: MapGrid, components: Sequence[int]) -> np.ndarray:
     return np.sum(np.abs(state.psi_on(grid.sites)[list(components)]) ** 2, axis=0)
 
 

@@ -23,7 +23,7 @@ from parqlb.results.plots.style import (
     GREY,
     QUASI_ENERGY,
     RED,
-    VALLEY_NAMES,
+    VALLEY_LABELS,
     AxisUnits,
     add_colour_bar,
     name_parts,
@@ -230,7 +230,7 @@ def _add_levels(
     for name, marker in _MARKERS.items():
         own = is_shown & (peaks["valley"] == name)
         if own.any() and valley in (None, name):
-            label = f"valley {VALLEY_NAMES[name]}" if name else "levels"
+            label = f"valley {VALLEY_LABELS[name]}" if name else "levels"
             energy, error = peaks["energy"][own], peaks["error"][own]
             axes.errorbar(
                 places[own], energy, error, fmt="o", elinewidth=0.6, label=label, **marker

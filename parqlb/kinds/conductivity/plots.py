@@ -12,7 +12,7 @@ from parqlb.results.choice import Choice, NoDataError, Output, spread
 from parqlb.results.plots.style import (
     COLOURS,
     GREY,
-    VALLEY_NAMES,
+    VALLEY_LABELS,
     AxisUnits,
     add_band,
     name_parts,
@@ -114,7 +114,9 @@ def _add_valleys(
     if len(values) < 2 or not np.any(np.ptp(values, axis=0) > _DISTINCT * np.hypot(*errors) + 0.05):
         return
     for valley, curve, style in zip(results.valleys, values, ("--", "-."), strict=True):
-        axes.plot(places, curve, style, color=COLOURS[0], linewidth=0.8, label=VALLEY_NAMES[valley])
+        axes.plot(
+            places, curve, style, color=COLOURS[0], linewidth=0.8, label=VALLEY_LABELS[valley]
+        )
 
 
 PICTURES = {

@@ -13,7 +13,7 @@ from parqlb.kinds.conductivity.curves import LOST_RESISTIVITY, GroupCurves
 from parqlb.kinds.conductivity.staircase import HallStep, Staircase
 from parqlb.results.base import Results
 from parqlb.results.choice import Choice, Output, spread
-from parqlb.results.csv import Columns, heading
+from parqlb.results.csv import Columns
 from parqlb.results.text import counted, with_error
 from parqlb.signatures import wrap_signature
 
@@ -27,13 +27,13 @@ Row = dict[str, float | None]
 def _curve_columns(results: ConductivityResults, choice: Choice) -> list[Columns]:
     shape = results.density.shape
     columns = {
-        heading(results, "temperature"): np.broadcast_to(results.temperature[:, None], shape),
-        heading(results, "chemical_potential", "energy"): np.broadcast_to(
+        results.heading("temperature"): np.broadcast_to(results.temperature[:, None], shape),
+        results.heading("chemical_potential", "energy"): np.broadcast_to(
             results.chemical_potential, shape
         ),
     }
     for name, values in results.totals.items():
-        columns[heading(results, name, "density") if "density" in name else name] = values
+        columns[results.heading(name, "density") if "density" in name else name] = values
     for index, valley in enumerate(results.valleys):
         for name in _SIGMAS:
             for part in ("", "_error"):
@@ -201,12 +201,7 @@ class ConductivityResults(Results):
         curves = replace(self._curves, curves=self._curves.curves[:, kept])
         changed = curves.datasets(self.chemical_potential, self.attributes["thermal_energy"])
         changed |= {"curves": curves.curves, "valley": self.valley[kept]}
-        return self.of({**self._datasets, **changed}, self.attributes, self._sheet, self._directory)
-
-    def pictures(self) -> dict[str, Output]:
-        from parqlb.kinds.conductivity.plots import PICTURES
-
-        return PICTURES
+        return self.of({**self._datasets, **changed}, self.attributes, self._sheet, self._pictures)
 
     def main_values(self, choice: Choice) -> Row:
         """Those of the second temperature end in _2."""

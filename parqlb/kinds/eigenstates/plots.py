@@ -4,18 +4,30 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from parqlb.errors import InputError
 from parqlb.kinds.eigenstates.results import Eigenstates
-from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output
-from parqlb.results.plots.local import maps_figure, states_figure, stm_figure
+from parqlb.model.sector import VALLEY_NAMES
+from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, spread
+from parqlb.results.plots.local import (
+    MOST_MAPS,
+    Panel,
+    maps_figure,
+    panels_figure,
+    shown_grid,
+    stm_figure,
+)
 from parqlb.results.plots.style import (
-    VALLEY_NAMES,
+    VALLEY_LABELS,
     AxisUnits,
     add_colour_bar,
     add_legend_above,
     name_parts,
     new_figure,
+    signed,
 )
 from parqlb.results.text import counted
+
+MOST_STATES = 24
 
 
 def levels_figure(results: Eigenstates, choice: Choice) -> Figure:
@@ -36,7 +48,7 @@ def levels_figure(results: Eigenstates, choice: Choice) -> Figure:
             markersize=5 if len(states) < 100 else 2,
             markerfacecolor="none",
             elinewidth=0.8,
-            label=f"{VALLEY_NAMES[name]}: {counted(len(states), 'state')}",
+            label=f"{VALLEY_LABELS[name]}: {counted(len(states), 'state')}",
         )
     axes.set(xlim=(-0.7, most - 0.3), ylim=choice.energy_range)
     axes.set(xlabel="states of the valley, by rising energy", ylabel=f"energy $E$ ({units.energy})")
@@ -70,6 +82,36 @@ def bands_figure(results: Eigenstates, choice: Choice) -> Figure:
     all_axes[0].set_ylabel(f"energy $E$ ({units.energy})")
     add_colour_bar(figure, dots, all_axes, f"mean position $x$ ({units.length})")
     return figure
+
+
+def states_figure(results: Eigenstates, choice: Choice) -> Figure:
+    """The chosen states, or a few that are spread over the range."""
+    results.stored_psi()
+    allowed = results.selected(choice.valleys, choice.energy_range).tolist()
+    if not allowed:
+        raise NoDataError("there is no state in the range")
+    if not results.is_bands:  # or the valleys would repeat each other's levels
+        allowed.sort(key=results.energy.__getitem__)
+    states = choice.states or spread(allowed, MOST_MAPS)
+    if len(states) > MOST_STATES:
+        raise InputError(f"one picture holds {MOST_STATES} at most, not {len(states)}", "states")
+    if others := set(states) - set(allowed):
+        raise InputError(
+            f"{min(others)} is not among the chosen valleys and energies. The run's states are "
+            f"numbered from 0 to {len(results.energy) - 1}",
+            "states",
+        )
+    grid, units = shown_grid(results, choice), AxisUnits.of(results.attributes)
+    measure, groups = results.measure(grid.sites), []
+    for state in states:
+        energy = results.printed_energy(state).replace("-", "−")
+        title = f"state {state}, $E$ = {energy} {units.energy}"
+        title += f", $k_y$ = {signed(results.ky[state].round(12), 3)}" * results.is_bands
+        density = results.squared(state, grid.sites)[choice.sublattice_indices].sum(axis=0)
+        name = name_parts([VALLEY_NAMES[results.valley[state]]], choice.sublattices)
+        groups.append((title, [Panel(name, density * measure)]))
+    label = f"density (1/{units.length}{'' if grid.is_line else '²'})"
+    return panels_figure(results, grid, groups, label)
 
 
 PICTURES = {

@@ -19,8 +19,8 @@ from parqlb.methods.moments import TAIL, gaussian
 from parqlb.model.sector import VALLEY_NAMES
 from parqlb.results.base import VALLEY_SIGNS
 from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range
-from parqlb.results.counted import CountedPeak, CountedResults, decimals_of, peak_lines
-from parqlb.results.csv import map_columns, state_columns
+from parqlb.results.counted import CountedPeak, CountedResults, decimals_of, map_columns, peak_lines
+from parqlb.results.csv import Columns
 from parqlb.results.text import counted, decimals_for, fixed, spans
 from parqlb.signatures import wrap_signature
 
@@ -30,6 +30,22 @@ _REACH = 3.7  # broadenings, beyond which lies 1e-4 of a Gaussian
 
 # A state whose error is this many times a level's says nothing of whether it belongs there.
 _LOOSEST = 1000
+
+
+def state_columns(results: Eigenstates, choice: Choice) -> list[Columns]:
+    columns = {
+        "state": np.arange(len(results.energy)),
+        results.heading("energy"): results.energy,
+        results.heading("error", "energy"): results.error,
+        "valley": results.valley,
+        results.heading("ky"): results.ky,
+        results.heading("x", "length"): results.position[:, 0],
+        results.heading("y", "length"): results.position[:, 1],
+        "sublattice_a": results.sublattice_a,
+        "at_end": results.near_ends(choice.energy_range).astype(int),
+    }
+    kept = results.selected(choice.valleys, choice.energy_range)
+    return [{name: values[kept] for name, values in columns.items()}]
 
 
 @wrap_signature
@@ -171,11 +187,6 @@ class Eigenstates(CountedResults):
             for state in np.flatnonzero(near & (self.valley == VALLEY_SIGNS[name])).tolist():
                 total[index] += weights[state] * self.squared(state, sites)
         return total * self.measure(sites)
-
-    def pictures(self) -> dict[str, Output]:
-        from parqlb.kinds.eigenstates.plots import PICTURES
-
-        return PICTURES
 
     def mapped_energies(self, choice: Choice) -> list[float]:
         needed = "a map of eigenstates needs both an energy and a broadening"

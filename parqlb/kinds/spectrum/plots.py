@@ -9,7 +9,7 @@ from parqlb.kinds.spectrum.results import SpectrumResults
 from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, spread
 from parqlb.results.plots.local import maps_figure, stm_figure
 from parqlb.results.plots.style import (
-    VALLEY_NAMES,
+    VALLEY_LABELS,
     AxisUnits,
     add_band,
     add_colour_bar,
@@ -34,7 +34,7 @@ def dos_figure(results: SpectrumResults, choice: Choice) -> Figure:
     if len(valleys) == 2:
         add_band(axes, energy, dos.sum(axis=0), np.linalg.norm(error, axis=0), "K + K′")
     for name, values, errors in zip(choice.valleys, dos, error, strict=True):
-        add_band(axes, energy, values, errors, VALLEY_NAMES[name])
+        add_band(axes, energy, values, errors, VALLEY_LABELS[name])
     axes.set(xlim=choice.energy_range, ylim=(0, None))
     axes.set(xlabel=f"energy $E$ ({units.energy})", ylabel=f"DOS (states / {units.per_energy})")
     vectors = "a whole basis" if results.is_exact else counted(results.vectors, "vector")

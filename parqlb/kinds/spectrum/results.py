@@ -22,14 +22,39 @@ from parqlb.results.choice import (
     sites_within,
     spread,
 )
-from parqlb.results.counted import CountedPeak, CountedResults, peak_lines
-from parqlb.results.csv import curve_columns, map_columns
+from parqlb.results.counted import (
+    CountedPeak,
+    CountedResults,
+    map_columns,
+    part_columns,
+    peak_lines,
+)
+from parqlb.results.csv import Columns
 from parqlb.results.text import counted, decimals_for, fixed, percent, rounded_up, with_error
 from parqlb.signatures import wrap_signature
 
 MOST_POINTS, MOST_LOCAL_PEAKS = 5, 8  # in the table, which has as many points again of a line
 _SAME_ENERGY = 0.1  # broadenings, within which a rounded energy names its map
 _SAMPLED_MAPS, _SAMPLED_SITES = 8, 32  # for the maps' mean error; the sites along each axis
+
+
+def curve_columns(results: SpectrumResults, choice: Choice) -> list[Columns]:
+    """The DOS holds both sublattices, so it is left out where one is chosen."""
+    valleys = results.valley_indices(choice)
+    columns = {results.heading("energy"): results.energy}
+    if len(choice.sublattices) == 2:
+        dos, error = results.dos[valleys], results.dos_error[valleys]
+        columns |= {"dos": dos.sum(axis=0), "dos_error": np.linalg.norm(error, axis=0)}
+        for name, values, errors in zip(choice.valleys, dos, error, strict=True):
+            columns |= {f"dos_{name}": values, f"dos_{name}_error": errors}
+    elif not len(results.points):
+        raise NoDataError("the DOS holds both sublattices, and the run has no spectrum.points")
+    for index, ldos in enumerate(results.ldos):
+        columns |= part_columns(
+            f"ldos_{index}", choice, ldos[valleys][:, choice.sublattice_indices]
+        )
+    shown = results.shown(choice.energy_range)
+    return [{name: values[shown] for name, values in columns.items()}]
 
 
 @wrap_signature
@@ -179,7 +204,7 @@ class SpectrumResults(CountedResults):
             none = np.zeros((0, len(self.valley), 2, len(self.x), len(self.y)))
             datasets |= {"map_energies": np.zeros(0), "ldos_map": none, "ldos_map_error": none}
         changed = {"broadening": float(broadening), "energy_range": np.array(shown)}
-        return self.of(datasets, {**self.attributes, **changed}, self._sheet, self._directory)
+        return self.of(datasets, {**self.attributes, **changed}, self._sheet, self._pictures)
 
     @property
     def broadening(self) -> float:
@@ -205,11 +230,6 @@ class SpectrumResults(CountedResults):
 
     def prepared(self, choice: Choice) -> SpectrumResults:
         return self if choice.broadening is None else self.broadened(choice.broadening)
-
-    def pictures(self) -> dict[str, Output]:
-        from parqlb.kinds.spectrum.plots import PICTURES
-
-        return PICTURES
 
     def shown(self, energy_range: Range) -> slice:
         """The part of `energy` in a range."""

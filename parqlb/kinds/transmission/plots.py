@@ -15,7 +15,7 @@ from parqlb.results.choice import Choice, NoDataError, Output
 from parqlb.results.plots.style import (
     COLOURS,
     GREY,
-    VALLEY_NAMES,
+    VALLEY_LABELS,
     AxisUnits,
     add_band,
     add_colour_bar,
@@ -40,12 +40,12 @@ def conductance_figure(results: TransmissionResults, choice: Choice) -> Figure:
         raise NoDataError("a curve of the conductance needs two energies that have been run")
     units, energy = AxisUnits.of(results.attributes), results.energy[rows]
     figure, (axes, noise) = new_figure(2, 1, (6.4, 4.8), sharex=True, height_ratios=(3, 1))
-    label = " + ".join(VALLEY_NAMES[name] for name in choice.valleys)
+    label = " + ".join(VALLEY_LABELS[name] for name in choice.valleys)
     add_band(axes, energy, totals["conductance"][rows], totals["conductance_error"][rows], label)
     by_valley = results.conductance[:, rows]
     if len(choice.valleys) == 2 and _differ(by_valley, results.conductance_error[:, rows]):
         for name, values in zip(choice.valleys, by_valley, strict=True):
-            add_band(axes, energy, values, None, VALLEY_NAMES[name])
+            add_band(axes, energy, values, None, VALLEY_LABELS[name])
     noise.plot(energy, totals["fano"][rows], linewidth=1.1)
     for line in (*axes.lines, *noise.lines) if len(rows) <= _FEW_POINTS else ():
         line.set(marker="o", markersize=3)
@@ -72,7 +72,7 @@ def transmission_figure(results: TransmissionResults, choice: Choice) -> Figure:
         or not np.allclose(angle[0], angle[1], atol=0.1, equal_nan=True)
         for row, angle, transmission in results.modes(np.sort(rows))
     )
-    parts = dict(zip(map(VALLEY_NAMES.__getitem__, choice.valleys), valleys, strict=True))
+    parts = dict(zip(map(VALLEY_LABELS.__getitem__, choice.valleys), valleys, strict=True))
     if not differ:
         parts = {" and ".join(parts): valleys[0]}
     return (_curves if len(rows) <= MOST_CURVES else _maps)(results, rows, parts)

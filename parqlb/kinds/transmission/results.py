@@ -11,7 +11,7 @@ import numpy as np
 
 from parqlb.results.base import Results
 from parqlb.results.choice import Choice, NoDataError, Output, spread
-from parqlb.results.csv import Columns, heading
+from parqlb.results.csv import Columns
 from parqlb.results.text import decimals_for, fixed
 from parqlb.signatures import wrap_signature
 
@@ -35,7 +35,7 @@ def _curve_columns(results: TransmissionResults, choice: Choice) -> list[Columns
     if choice.energy is not None:
         return list(_mode_columns(results, choice))
     rows = results.shown(choice, unfinished=True)
-    columns = {heading(results, "energy"): results.energy} | results.totals(choice)
+    columns = {results.heading("energy"): results.energy} | results.totals(choice)
     for name, valley in zip(choice.valleys, results.valley_indices(choice), strict=True):
         columns[f"conductance_{name}"] = results.conductance[valley]
         columns[f"conductance_{name}_error"] = results.conductance_error[valley]
@@ -48,8 +48,8 @@ def _mode_columns(results: TransmissionResults, choice: Choice) -> Iterator[Colu
     for row, angle, transmission in results.modes(results.shown(choice, unfinished=True)):
         is_open = np.isfinite(angle[valleys]).any(axis=0)
         columns = {
-            heading(results, "energy"): results.energy[row],
-            heading(results, "ky"): results.ky,
+            results.heading("energy"): results.energy[row],
+            results.heading("ky"): results.ky,
         }
         for name, valley in zip(choice.valleys, valleys, strict=True):
             columns[f"angle_{name}"] = angle[valley]
@@ -133,11 +133,6 @@ class TransmissionResults(Results):
     @property
     def width(self) -> float:
         return float(self.attributes["width"])
-
-    def pictures(self) -> dict[str, Output]:
-        from parqlb.kinds.transmission.plots import PICTURES
-
-        return PICTURES
 
     def shown(self, choice: Choice, unfinished: bool = False) -> np.ndarray:
         """The indices of the chosen energies, by rising energy."""

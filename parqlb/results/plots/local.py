@@ -7,11 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from parqlb.errors import InputError, Notice, warn
-from parqlb.kinds.eigenstates.results import Eigenstates
-from parqlb.kinds.spectrum.results import SpectrumResults
-from parqlb.model.sector import VALLEY_NAMES
 from parqlb.results.choice import Choice, NoDataError, spread
-from parqlb.results.plots.maps import Grid, show_map
+from parqlb.results.counted import CountedResults
+from parqlb.results.plots.maps import MapGrid, show_map
 from parqlb.results.plots.sheet import add_contours, height_on
 from parqlb.results.plots.style import (
     AxisUnits,
@@ -23,12 +21,10 @@ from parqlb.results.plots.style import (
 )
 from parqlb.results.text import percent
 
-MOST_MAPS, MOST_STATES = 6, 24
+MOST_MAPS = 6
 # The mean square of the valleys' difference over its variance. Noise alone gives 1.
 _DIFFERENT = 2.5
 _INVISIBLE = 1e-3  # a relative difference that no colour shows
-
-Mapped = SpectrumResults | Eigenstates
 
 
 class Panel(NamedTuple):
@@ -47,7 +43,7 @@ class Panel(NamedTuple):
 Group = tuple[str, list[Panel]]  # a title, and panels on one scale
 
 
-def maps_figure(results: Mapped, choice: Choice) -> Figure:
+def maps_figure(results: CountedResults, choice: Choice) -> Figure:
     """Each sublattice apart, and the valleys too if they differ."""
     grid, maps = _maps(results, choice)
     valleys = [slice(None)]
@@ -57,47 +53,17 @@ def maps_figure(results: Mapped, choice: Choice) -> Figure:
     return _ldos_figure(results, choice, grid, maps, parts)
 
 
-def stm_figure(results: Mapped, choice: Choice) -> Figure:
+def stm_figure(results: CountedResults, choice: Choice) -> Figure:
     """The sum of all that is chosen."""
     return _ldos_figure(results, choice, *_maps(results, choice), [(slice(None), slice(None))])
 
 
-def states_figure(results: Eigenstates, choice: Choice) -> Figure:
-    """The chosen states, or a few that are spread over the range."""
-    results.stored_psi()
-    allowed = results.selected(choice.valleys, choice.energy_range).tolist()
-    if not allowed:
-        raise NoDataError("there is no state in the range")
-    if not results.is_bands:  # or the valleys would repeat each other's levels
-        allowed.sort(key=results.energy.__getitem__)
-    states = choice.states or spread(allowed, MOST_MAPS)
-    if len(states) > MOST_STATES:
-        raise InputError(f"one picture holds {MOST_STATES} at most, not {len(states)}", "states")
-    if others := set(states) - set(allowed):
-        raise InputError(
-            f"{min(others)} is not among the chosen valleys and energies. The run's states are "
-            f"numbered from 0 to {len(results.energy) - 1}",
-            "states",
-        )
-    grid, units = _grid(results, choice), AxisUnits.of(results.attributes)
-    measure, groups = results.measure(grid.sites), []
-    for state in states:
-        energy = results.printed_energy(state).replace("-", "−")
-        title = f"state {state}, $E$ = {energy} {units.energy}"
-        title += f", $k_y$ = {signed(results.ky[state].round(12), 3)}" * results.is_bands
-        density = results.squared(state, grid.sites)[choice.sublattice_indices].sum(axis=0)
-        name = name_parts([VALLEY_NAMES[results.valley[state]]], choice.sublattices)
-        groups.append((title, [Panel(name, density * measure)]))
-    label = f"density (1/{units.length}{'' if grid.is_line else '²'})"
-    return _figure(results, grid, groups, label)
+def shown_grid(results: CountedResults, choice: Choice) -> MapGrid:
+    return MapGrid.thinned(results.x, results.y, zoom=choice.zoom or results.interior)
 
 
-def _grid(results: Mapped, choice: Choice) -> Grid:
-    return Grid.thinned(results.x, results.y, zoom=choice.zoom or results.interior)
-
-
-def _maps(results: Mapped, choice: Choice) -> tuple[Grid, dict[float, Any]]:
-    energies, grid = results.mapped_energies(choice), _grid(results, choice)
+def _maps(results: CountedResults, choice: Choice) -> tuple[MapGrid, dict[float, Any]]:
+    energies, grid = results.mapped_energies(choice), shown_grid(results, choice)
     if len(energies) > MOST_MAPS:
         warn(f"{MOST_MAPS} of the {len(energies)} maps are drawn: --at-energy chooses one", Notice)
     maps = {e: results.map_at(e, choice, grid.sites) for e in spread(energies, MOST_MAPS)}
@@ -112,14 +78,14 @@ def _valleys_differ(values: np.ndarray, errors: np.ndarray | None) -> bool:
 
 
 def _ldos_figure(
-    results: Mapped,
+    results: CountedResults,
     choice: Choice,
-    grid: Grid,
+    grid: MapGrid,
     maps: dict[float, Any],
     parts: list[tuple[slice, slice]],
 ) -> Figure:
     units, groups = AxisUnits.of(results.attributes), []
-    is_noisy = isinstance(results, SpectrumResults) and not results.is_exact
+    is_noisy = not results.is_exact
     for energy, (values, errors) in maps.items():
         panels = [
             Panel(
@@ -130,14 +96,16 @@ def _ldos_figure(
             for part in parts
         ]
         groups.append((f"$E$ = {signed(energy)} {units.energy}", panels))
-    figure = _figure(results, grid, groups, units.ldos_label(grid.is_line))
+    figure = panels_figure(results, grid, groups, units.ldos_label(grid.is_line))
     broadening = choice.broadening or results.attributes["broadening"]
     title = f"broadening {broadening:.3g} {units.energy}"
     figure.suptitle(title + ("" if results.finished else ", unfinished"), fontsize=9)
     return figure
 
 
-def _figure(results: Mapped, grid: Grid, groups: list[Group], label: str) -> Figure:
+def panels_figure(
+    results: CountedResults, grid: MapGrid, groups: list[Group], label: str
+) -> Figure:
     units = AxisUnits.of(results.attributes)
     if grid.is_line:
         return _curves(grid, groups, label, units)
@@ -162,7 +130,7 @@ def _figure(results: Mapped, grid: Grid, groups: list[Group], label: str) -> Fig
     return figure
 
 
-def _curves(grid: Grid, groups: list[Group], label: str, units: AxisUnits) -> Figure:
+def _curves(grid: MapGrid, groups: list[Group], label: str, units: AxisUnits) -> Figure:
     size = (6.4, 1.6 * len(groups) + 1.6)
     figure, all_axes = new_figure(len(groups), 1, size, sharex=True)
     for axes, (title, panels) in zip(all_axes, groups, strict=True):
@@ -186,7 +154,7 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
     return (low if high / 3 < low < (1 - _INVISIBLE) * high else 0), high
 
 
-def _height(results: Mapped, grid: Grid) -> np.ndarray | None:
+def _height(results: CountedResults, grid: MapGrid) -> np.ndarray | None:
     try:
         return height_on(grid, results.sheet())
     except InputError as error:  # a run from a cluster may have left its height file behind

@@ -16,7 +16,7 @@ CURVE_POINTS = 4096
 
 
 @dataclass(frozen=True)
-class Grid:
+class MapGrid:
     """The sites that a figure shows: the `sites` of the lattice, along each axis."""
 
     x: np.ndarray
@@ -26,7 +26,7 @@ class Grid:
     @classmethod
     def thinned(
         cls, x: np.ndarray, y: np.ndarray, points: int | None = None, zoom: Box | None = None
-    ) -> "Grid":
+    ) -> "MapGrid":
         points = points or (CURVE_POINTS if len(y) == 1 else MAP_POINTS)
         sites = sites_within(x, y, checked_zoom(zoom), points)
         return cls(x[sites[0]], y[sites[1]], sites)
@@ -55,7 +55,7 @@ class Grid:
 
 
 def map_figure(
-    grid: Grid,
+    grid: MapGrid,
     panels: Mapping[str, np.ndarray],
     label: str,
     units: AxisUnits,
@@ -93,7 +93,7 @@ def map_figure(
 
 def show_map(
     axes: Any,
-    grid: Grid,
+    grid: MapGrid,
     values: np.ndarray,
     units: AxisUnits,
     colours: str,
@@ -107,7 +107,7 @@ def show_map(
 
 
 def vector_figure(
-    grid: Grid, vector: np.ndarray, symbol: str, unit: str, units: AxisUnits, title: str
+    grid: MapGrid, vector: np.ndarray, symbol: str, unit: str, units: AxisUnits, title: str
 ) -> Figure:
     """A vector of shape (2, nx, ny): its length in colour, and arrows."""
     if grid.is_line:
@@ -115,7 +115,7 @@ def vector_figure(
         return map_figure(grid, parts, f"${symbol}$ ({unit})", units, title)
     length = np.hypot(*vector)
     figure = map_figure(grid, {"": length}, f"$|{symbol}|$ ({unit})", units, title, "Blues")
-    arrows = Grid.thinned(grid.x, grid.y, 32)
+    arrows = MapGrid.thinned(grid.x, grid.y, 32)
     kept = arrows.sites
     strong = length[kept] > 0.05 * length.max()
     if strong.any():
@@ -126,7 +126,7 @@ def vector_figure(
     return figure
 
 
-def _panel_figure(grid: Grid, count: int) -> tuple[Figure, list[Any]]:
+def _panel_figure(grid: MapGrid, count: int) -> tuple[Figure, list[Any]]:
     aspect = grid.box_aspect
     columns = 1 if aspect < 0.4 else count if count <= 3 else 2 if count == 4 else 3
     rows = math.ceil(count / columns)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from parqlb.model.sheet import Sheet
 from parqlb.results.choice import Box
-from parqlb.results.plots.maps import Grid, map_figure
+from parqlb.results.plots.maps import MapGrid, map_figure
 from parqlb.results.plots.style import AxisUnits
 
 
@@ -63,7 +63,7 @@ def pseudo_field_on(sheet: Sheet, zoom: Box | None = None) -> np.ndarray:
     return sheet.pseudo_field(grid.x[:, None], grid.y[None, :]) * sheet.units.field_scale
 
 
-def height_on(grid: Grid, sheet: Sheet | None) -> np.ndarray | None:
+def height_on(grid: MapGrid, sheet: Sheet | None) -> np.ndarray | None:
     """None where the sheet is level."""
     if sheet is None or not callable(sheet.height):
         return None
@@ -71,13 +71,13 @@ def height_on(grid: Grid, sheet: Sheet | None) -> np.ndarray | None:
     return height if np.ptp(height) > 0 else None
 
 
-def height_of(grid: Grid, sheet: Sheet) -> np.ndarray:
+def height_of(grid: MapGrid, sheet: Sheet) -> np.ndarray:
     height_at: Any = sheet.displacement.height if sheet.strain == "bonds" else sheet.height
     return grid.spread(np.real(height_at(grid.x[:, None], grid.y[None, :])))
 
 
 def add_contours(
-    axes: Any, grid: Grid, height: np.ndarray | None, limits: tuple[float, float] | None = None
+    axes: Any, grid: MapGrid, height: np.ndarray | None, limits: tuple[float, float] | None = None
 ) -> None:
     """Between the `limits`, which by default are the height's own."""
     if height is not None and not grid.is_line:
@@ -87,10 +87,10 @@ def add_contours(
         axes.contour(grid.x, grid.y, height.T, steps, **style)
 
 
-def _grid(sheet: Sheet, zoom: Box | None) -> Grid:
+def _grid(sheet: Sheet, zoom: Box | None) -> MapGrid:
     lattice = sheet.lattice
     x, y = lattice.x(range(lattice.nx))[:, 0], lattice.y(range(lattice.ny))[0]
-    return Grid.thinned(x, y, zoom=zoom)
+    return MapGrid.thinned(x, y, zoom=zoom)
 
 
 def _limits(arrays: list[np.ndarray]) -> tuple[float, float]:

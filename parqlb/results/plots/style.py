@@ -19,7 +19,7 @@ from parqlb.storage.atomic import write_bytes
 BLUE, RED, GREEN, ORANGE, PURPLE = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7"
 GREY = "#666666"
 COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, GREY)
-VALLEY_NAMES = {"K": "K", "Kp": "K′"}
+VALLEY_LABELS = {"K": "K", "Kp": "K′"}
 DOTS_PER_INCH = 150
 ENERGY, QUASI_ENERGY = "energy $E$", "quasi-energy $ε$"
 
@@ -92,7 +92,7 @@ def new_figure(
 
 def name_parts(valleys: Sequence[str], sublattices: Sequence[str] = ()) -> str:
     """Such as "valley K + K′, sublattice A"."""
-    name = "valley " + " + ".join(VALLEY_NAMES[valley] for valley in valleys)
+    name = "valley " + " + ".join(VALLEY_LABELS[valley] for valley in valleys)
     return f"{name}, sublattice {' + '.join(sublattices)}" if sublattices else name
 
 
