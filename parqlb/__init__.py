@@ -10,6 +10,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from parqlb.errors import InputError, ResolutionWarning, RunError
+from parqlb.kinds import KINDS
 from parqlb.version import __version__
 
 if TYPE_CHECKING:
@@ -43,12 +44,8 @@ _HOMES = {
     "analysis.run": ["open_run"],
     "analysis.sweep": ["plot_sweep"],
     "deck": ["read_deck"],
-    "kinds.conductivity.function": ["conductivity"],
-    "kinds.eigenstates.function": ["eigenstates"],
     "kinds.evolution.observables": ["Observable"],
     "kinds.evolution.simulation": ["Simulation"],
-    "kinds.spectrum.function": ["spectrum"],
-    "kinds.transmission.function": ["transmission"],
     "model.geometry": ["effective_metric", "induced_metric", "spin_connection", "tetrad"],
     "model.lattice": ["Lattice"],
     "model.sheet": ["Sheet"],
@@ -60,6 +57,7 @@ _HOMES = {
     "states.plane_wave": ["PlaneWave"],
     "states.spectroscopy": ["PointState", "RandomState"],
     "surfaces.load": ["load_height"],
+    **{f"kinds.{name}.function": [kind.function] for name, kind in KINDS.items()},
 }
 
 __all__ = [
@@ -69,6 +67,8 @@ __all__ = [
     "hamiltonian", "induced_metric", "landau_levels", "load_height", "open_run", "physical",
     "plot_sweep", "read_deck", "spectrum", "spin_connection", "tetrad", "transmission",
 ]  # fmt: skip
+# Type checkers read the list above. A kind that it lacks is public all the same.
+__all__ += [kind.function for kind in KINDS.values() if kind.function not in __all__]
 
 
 def __getattr__(name: str) -> Any:

@@ -7,8 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from parqlb import kinds
 from parqlb.errors import InputError
+from parqlb.kinds import KINDS
 from parqlb.results.base import Results
 from parqlb.storage.checksums import verified_attributes
 from parqlb.storage.hdf5 import ForeignFileError, open_file
@@ -26,7 +26,7 @@ def results_from(
 ) -> Any:
     """Return a run's `Results`. Without a sheet, they build it from the deck when they need it."""
     of_deck = partial(_sheet_of_deck, attributes.get("deck"), directory)
-    return kinds.results_from(datasets, attributes, sheet or of_deck)
+    return KINDS[attributes["calculation"]].results_from(datasets, attributes, sheet or of_deck)
 
 
 def read_results(path: Path) -> Results:
@@ -35,9 +35,9 @@ def read_results(path: Path) -> Results:
         attributes = verified_attributes(file)
         if "calculation" not in attributes:
             raise ForeignFileError(f"{path} has no attribute calculation")
-        if (name := attributes["calculation"]) not in kinds.KINDS:
+        if (name := attributes["calculation"]) not in KINDS:
             raise InputError(f"this parqlb cannot read a run of kind {name!r:.60}: upgrade it")
-        datasets = read_datasets(path, file, kinds.results_class(name).LARGE)
+        datasets = read_datasets(path, file, KINDS[name].results_class().LARGE)
     return results_from(datasets, attributes, directory=path.parent)
 
 

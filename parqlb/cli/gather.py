@@ -15,6 +15,7 @@ from parqlb.cli.analysis_options import add_level_options, level_options
 from parqlb.cli.exits import FAILED, FINISHED, command, report
 from parqlb.deck.entries import read_entries
 from parqlb.errors import InputError, Notice, warn
+from parqlb.kinds import KINDS
 from parqlb.storage.directory import RESULTS_NAME, SERIES_NAME, RunDirectory
 from parqlb.storage.series import EDGES
 
@@ -26,17 +27,16 @@ _WRITERS = {
     ".csv": gather.write_series_csv,
 }
 _WITHOUT_DECK = ("scheme", "kind", "nx", "ny", "lx", "ly", "b", "mass", "dt", "mean_deformation")
-_PRINTED = {"final_norm": ".9f", "xi": ".6f", "xi_error": ".1e"}
-_PRINTED |= dict.fromkeys(("E1", "E2", "E3"), ".7g")
-_PRINTED |= {f"absorbed_{edge}": ".6f" for edge in EDGES}
-_PRINTED |= {
-    f"xi_{valley}{part}": _PRINTED[f"xi{part}"] for valley in ("K", "Kp") for part in ("", "_error")
+_KIND_COLUMNS = [name for kind in KINDS.values() for name in kind.printed_columns]
+#: The columns that a terminal shows, with their formats.
+_PRINTED = {
+    "final_norm": ".9f",
+    **dict.fromkeys(("xi", "xi_K", "xi_Kp", *(f"absorbed_{edge}" for edge in EDGES)), ".6f"),
+    **dict.fromkeys(("E1", "E2", "E3", "drive_energy", "states"), ".7g"),
+    **dict.fromkeys(("peak1_K", "peak2_K", "peak1_Kp", "peak2_Kp"), ".7g"),
+    **dict.fromkeys(_KIND_COLUMNS, ".6g"),
+    **{f"{name}_error": ".1e" for name in ("xi", "xi_K", "xi_Kp", "states", *_KIND_COLUMNS)},
 }
-_PRINTED |= {"drive_energy": ".7g"}
-_PRINTED |= {"states": ".7g", "states_error": ".1e"}
-_PRINTED |= dict.fromkeys(("peak1_K", "peak2_K", "peak1_Kp", "peak2_Kp"), ".7g")
-for _name in ("rho_xx", "rho_xy", "conductance", "conductance_1", "conductance_2"):
-    _PRINTED |= {_name: ".6g", f"{_name}_error": ".1e"}
 
 
 @command(PROGRAM)

@@ -31,15 +31,21 @@ from parqlb.cli.analysis_options import (
 )
 from parqlb.deck import read_deck
 from parqlb.errors import InputError
+from parqlb.kinds import KINDS
 from parqlb.model.sheet import Sheet
 from parqlb.results.base import Results
 from parqlb.results.choice import Box, NoDataError, Output, checked_zoom, refuse_unused
 from parqlb.results.plots import sheet as sheet_plots
 from parqlb.results.plots.style import VALLEY_LABELS, AxisUnits
 
-_COUNTING = "spectrum or eigenstates"
-_KINDS_WITH = dict.fromkeys(("conductivity", "filling", "resistivity"), "conductivity")
-_KINDS_WITH |= dict.fromkeys(("conductance", "transmission"), "transmission")
+_COUNTING = " or ".join(name for name, kind in KINDS.items() if kind.counts_states)
+#: The kind to name if a run lacks a picture. Those that count states share theirs.
+_KIND_WITH = {
+    picture: name
+    for name, kind in KINDS.items()
+    for picture in kind.pictures
+    if not kind.counts_states
+}
 _OF_THE_SHEET = ("height", "velocity", "pseudo-field", "potential", "mass")
 
 
@@ -99,7 +105,7 @@ class Pictures:
                 return picture.make(self._results, self._choice)
         elif method := getattr(self, name.replace("-", "_"), None):
             return method()
-        raise NoDataError(f"it needs a run of kind {_KINDS_WITH.get(name, _COUNTING)}")
+        raise NoDataError(f"it needs a run of kind {_KIND_WITH.get(name, _COUNTING)}")
 
     def spectrum(self) -> Figure:
         return self._levels.plot(energy_range=self._energy_range, labels=self._has_labels)

@@ -14,7 +14,9 @@ from parqlb.cli.analysis_options import (
 from parqlb.cli.exits import FINISHED, command
 from parqlb.cli.sweep_pictures import SWEEP_HELP, draw_sweep, is_sweep
 from parqlb.errors import InputError, Notice, warn
+from parqlb.kinds import KINDS
 
+#: The help for the pictures of an evolution and of a sheet. Each static kind adds its own.
 PICTURES = {
     "spectrum": "the spectrum, with each level's n; or the quasi-energies of a periodic drive",
     "levels": "E_n against sqrt(2Bn), and the fit that gives xi; or the energies of eigenstates",
@@ -35,20 +37,9 @@ PICTURES = {
     "potential": "the electrostatic energy U (also of a deck)",
     "mass": "the local mass M (also of a deck)",
 }
-# Those that no evolution has.
-RESULT_PICTURES = {
-    "ldos": "a spectrum's LDOS at its points",
-    "line": "the same along its line, as energy against position",
-    "stm": "LDOS maps, summed over valleys and sublattices",
-    "bands": "eigenstates against ky, coloured by position",
-    "states": "the densities of eigenstates",
-    "conductivity": "sigma_xy and sigma_xx against the chemical potential",
-    "filling": "the same against the filling factor, or the carrier density",
-    "resistivity": "rho_xy and rho_xx against the carrier density",
-    "conductance": "the conductance between two leads against the energy",
-    "transmission": "the transmission of each mode and valley against the angle",
+ALL_PICTURES = PICTURES | {
+    name: text for kind in KINDS.values() for name, text in kind.pictures.items()
 }
-ALL_PICTURES = PICTURES | RESULT_PICTURES
 
 
 @command("parqlb-plot")

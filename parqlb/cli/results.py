@@ -7,11 +7,10 @@ from parqlb.analysis.run import Run
 from parqlb.cli.analysis_options import choice_of
 from parqlb.cli.tables import results_text
 from parqlb.errors import InputError
+from parqlb.kinds import KINDS
 from parqlb.results.base import Results
 from parqlb.results.choice import Output, first_output, refuse_unused
 from parqlb.results.csv import write_csv
-
-_CURVES = ("dos", "ldos", "bands", "levels")
 
 
 def show_results(run: Run, results: Results, arguments: argparse.Namespace) -> None:
@@ -39,10 +38,11 @@ def show_results(run: Run, results: Results, arguments: argparse.Namespace) -> N
         from parqlb.results.plots.style import save
 
         pictures, given = results.pictures(), choice.given
+        curves = KINDS[results.calculation].curves
         if {"energy", "zoom"} & set(given):
             given = tuple(set(given) - {"energy_range"})  # that is then for the table alone
         else:  # these commands are for what lies along the energy, and parqlb-plot for maps
-            pictures = dict(sorted(pictures.items(), key=lambda item: item[0] not in _CURVES))
+            pictures = {name: pictures[name] for name in (*curves, *pictures)}
         save(first_output(pictures, None, results, replace(choice, given=given)), arguments.plot)
     if not arguments.json:
         for path in filter(None, (csv, map_csv, arguments.plot)):

@@ -10,6 +10,7 @@ from parqlb.analysis.sweep import GatheredRuns
 from parqlb.cli.analysis_options import energy_range
 from parqlb.cli.gather import is_run
 from parqlb.errors import InputError, Notice, warn
+from parqlb.kinds import KINDS
 from parqlb.results.choice import NoDataError
 from parqlb.storage.series import EDGES
 
@@ -20,7 +21,6 @@ pictures of a sweep, in which section.key=value chooses some of the cases:
   COLUMN        any column of results.csv, such as xi, against the swept key"""
 
 _MAIN_COLUMNS = ("xi", "xi_K", "xi_Kp", "E1", "states", *(f"absorbed_{edge}" for edge in EDGES))
-_OF_TRANSPORT = ("rho_xx", "rho_xy", "conductance", "conductance_1")  # such a sweep has no fan
 _OPTIONS = ("source", "pictures", "output", "format", "against", "valley", "energy_range")
 
 
@@ -48,9 +48,9 @@ def draw_sweep(arguments: argparse.Namespace, parser: argparse.ArgumentParser) -
     runs = GatheredRuns(arguments.source, only)
     chosen = [picture_named(runs, word) for word in arguments.pictures if "=" not in word]
     of_fan = arguments.valley, energy_range(arguments)
-    transport = [name for name in _OF_TRANSPORT if name in runs.columns]
+    of_kinds = [n for kind in KINDS.values() for n in kind.drawn_columns if n in runs.columns]
     names = chosen or [
-        *(transport or [FAN]),
+        *(of_kinds or [FAN]),
         *(_main_columns(runs) if of_fan == (None, None) else ()),
     ]
 

@@ -36,11 +36,11 @@ def with_numbers_of(resolved: Resolved, attributes: Mapping[str, Any]) -> Resolv
         if key not in resolved.entries or stored.get(key) == now.get(key):
             continue
         if key in stored:
-            settings = _with(settings, key, _value(key, stored[key], resolved))
+            settings = settings.changed(key, _value(key, stored[key], resolved))
         elif stored and isinstance(settings[key], Formula):
-            settings = _with(settings, key, constant(value_if_left_out(key)))
+            settings = settings.changed(key, constant(value_if_left_out(key)))
     if _has_ended(settings, earlier.settings, attributes):
-        settings = _with(settings, "run.time", float(attributes["time"]))
+        settings = settings.changed("run.time", float(attributes["time"]))
     return resolved._replace(settings=settings)
 
 
@@ -77,9 +77,3 @@ def _has_ended(settings: Settings, earlier: Settings, attributes: Mapping[str, A
     if time is None or "span" not in attributes or settings.output.map_energies:
         return False
     return time == earlier.run.time and math.isclose(time, attributes["time"], rel_tol=_SAME_END)
-
-
-def _with(settings: Settings, key: str, value: Any) -> Settings:
-    section, name = key.split(".")
-    changed = getattr(settings, section).model_copy(update={name: value})
-    return settings.model_copy(update={section: changed})

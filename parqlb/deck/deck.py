@@ -21,7 +21,7 @@ from parqlb.deck.scope import Scope
 from parqlb.deck.source import read_source
 from parqlb.deck.writing import canonical_physics, default_physics, resolved_text
 from parqlb.errors import InputError, warn
-from parqlb.kinds import calculation_class
+from parqlb.kinds import KINDS
 from parqlb.kinds.evolution.observables import Observable, as_observables
 from parqlb.kinds.evolution.plan import EvolutionPlan
 from parqlb.model.sheet import Sheet
@@ -302,7 +302,7 @@ class Deck:
         """That of a deck which is no evolution. Collective."""
         from parqlb.kinds.static import StaticSetup
 
-        settings, kind = self.settings, calculation_class(self.settings.run.kind)
+        settings, kind = self.settings, KINDS[self.settings.run.kind].calculation_class()
         with world.together():
             sheet = self.sheet()
         setup = StaticSetup(sheet, world, settings.run.valley, settings.model.order)

@@ -12,11 +12,20 @@ from pydantic import ValidationError
 from parqlb.arguments import suggest
 from parqlb.deck import rules
 from parqlb.deck.entries import Entry
-from parqlb.deck.schema import KEYS, NAMES_IN, PATH_KEYS, READERS, Settings, keys_named
+from parqlb.deck.schema import (
+    KEYS,
+    NAMES_IN,
+    PATH_KEYS,
+    READERS,
+    SECTION_CLASSES,
+    Settings,
+    keys_named,
+)
 from parqlb.deck.scope import Scope, blaming
 from parqlb.errors import InputError
 from parqlb.keys import values
 from parqlb.keys.formula import TIME
+from parqlb.keys.section import Section
 from parqlb.model.sheet import FIELD_KEYS, VARYING_COUNTERPARTS
 
 
@@ -103,18 +112,19 @@ def _anchored(entry: Entry, directory: Path) -> Entry:
 
 
 def _validated(entries: Mapping[str, Entry], scope: Scope) -> Settings:
-    texts: dict[str, dict[str, str]] = {section: {} for section in NAMES_IN}
-    for key in entries.keys() & KEYS.keys():
-        section, name = key.split(".")
-        texts[section][name] = entries[key].value
+    return Settings(**{name: _section(name, entries, scope) for name in SECTION_CLASSES})
+
+
+def _section(section: str, entries: Mapping[str, Entry], scope: Scope) -> Section:
+    given = {name: entries.get(f"{section}.{name}") for name in NAMES_IN[section]}
+    texts = {name: entry.value for name, entry in given.items() if entry}
     try:
-        return Settings.model_validate(texts, context=scope.parse)
+        return SECTION_CLASSES[section].model_validate(texts, context=scope.parse)
     except ValidationError as failure:
         first = failure.errors()[0]
-        entry = entries[".".join(map(str, first["loc"][:2]))]
-        message = first["msg"].removeprefix("Value error, ")
-        varies = message in (values.NOT_CONSTANT, values.NOT_IN_TIME)
-        if varies and entry.key in VARYING_COUNTERPARTS:
+        entry, error = entries[f"{section}.{first['loc'][0]}"], first["ctx"]["error"]
+        message = str(error)
+        if isinstance(error, values.NotConstantError) and entry.key in VARYING_COUNTERPARTS:
             message += f". {VARYING_COUNTERPARTS[entry.key]}"
         raise entry.error(message) from None
 

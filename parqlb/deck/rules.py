@@ -1,11 +1,12 @@
 """How keys bear on one another: which have an effect, which are needed, and their defaults."""
 
-from collections.abc import Callable, Collection
-from dataclasses import MISSING, dataclass, fields
+from collections.abc import Collection
+from dataclasses import MISSING, fields
 from typing import Any
 
-from parqlb.deck.schema import KEYS, NAMES_IN, STATES, Settings
+from parqlb.deck.schema import KEYS, KIND_SECTIONS, NAMES_IN, STATES, Settings
 from parqlb.errors import InputError
+from parqlb.keys.section import Rule
 from parqlb.kinds import KINDS
 from parqlb.model.drives.motion import refuse_motion
 from parqlb.model.sheet import FIELD_KEYS
@@ -14,12 +15,13 @@ from parqlb.operators.stencil import require_order
 from parqlb.surfaces.options import SurfaceFile
 
 
-def _keys(section: str, names: str) -> tuple[str, ...]:
-    return tuple(f"{section}.{name}" for name in names.split())
+def _keys(section: str, names: str = "") -> tuple[str, ...]:
+    """Return the keys of a section that have these names, or else all of its keys."""
+    return tuple(f"{section}.{name}" for name in names.split() or NAMES_IN[section])
 
 
 def state_fields(kind: str) -> dict[str, Any]:
-    """The keys of a kind of initial state, each with its default or MISSING."""
+    """Return the keys of a kind of initial state, each with its default or MISSING."""
     return {f"initial.{field.name}": field.default for field in fields(STATES[kind])}
 
 
@@ -31,14 +33,22 @@ _HEIGHTS = _keys("surface", "height height_file")
 _ANY_HEIGHT = (*_HEIGHTS, "surface.ripple_rms")
 _EDGES = _keys("lattice", "boundary_x boundary_y")
 _COMPONENTS = tuple(state_fields("formula"))
-_REQUIRED = {
-    "spectrum": "spectrum.broadening",
-    "eigenstates": "eigenstates.energy_range",
-    "conductivity": "conductivity.broadening",
-    "transmission": "transmission.energies",
+_STENCIL_KINDS = [name for name, section in KIND_SECTIONS.items() if section.uses_stencil]
+_EVOLUTION_KEYS = (
+    "lattice.absorber_strength",
+    "model.scheme",
+    *_keys("initial"),
+    *_keys("run", "time steps courant halo_steps"),
+    *_keys("output", "sample_every snapshot_every probes observables map_energies"),
+)
+#: The values of `run.kind` that have a key, for each key that not all of them have.
+KINDS_WITH: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(_EVOLUTION_KEYS, ("evolution",)),
+    "run.valley": tuple(KINDS),
+    **{key: (kind,) for kind in KINDS for key in _keys(kind)},
 }
 
-# An override of a key on the left takes the place of the deck's keys on the right.
+#: An override of a key on the left takes the place of the deck's keys on the right.
 REPLACES: dict[str, tuple[str, ...]] = {
     "lattice.boundary": _EDGES,
     "surface.height": ("surface.height_file", *_METRIC),
@@ -52,70 +62,31 @@ REPLACES: dict[str, tuple[str, ...]] = {
 }
 
 
-@dataclass(frozen=True)
-class Rule:
-    """`keys` have an effect only if `holds`; `condition` says so in words.
-
-    An override of one of the `switches` takes the deck's own `keys` out of play. A surface has no
-    switches: to lose one in silence would be worse than an error.
-    """
-
-    keys: tuple[str, ...]
-    condition: str
-    holds: Callable[[Settings], bool]
-    switches: tuple[str, ...] = ()
-
-
-def _with(keys: tuple[str, ...], other: str) -> Rule:
-    condition = f"with {other.partition('.')[2]}"
-    return Rule(keys, condition, lambda s: s[other] is not None, (other,))
-
-
-def _without(keys: tuple[str, ...], *others: str) -> Rule:
-    condition = "without " + " or ".join(other.partition(".")[2] for other in others)
-    return Rule(keys, condition, lambda s: all(s[other] is None for other in others))
-
-
 def _with_state(key: str) -> Rule:
     kinds = [kind for kind in STATES if key in state_fields(kind)]
     condition = f"with kind = {' or '.join(kinds)}"
     return Rule((key,), condition, lambda s: s.initial.kind in kinds, ("initial.kind",))
 
 
-def _with_run(keys: tuple[str, ...], *kinds: str) -> Rule:
-    condition = f"with run.kind = {' or '.join(kinds)}"
-    return Rule(keys, condition, lambda s: s.run.kind in kinds, ("run.kind",))
-
-
-def keys_of(section: str) -> tuple[str, ...]:
-    return _keys(section, " ".join(NAMES_IN[section]))
+def _with_run(key: str) -> Rule:
+    condition = f"with run.kind = {' or '.join(KINDS_WITH[key])}"
+    return Rule((key,), condition, lambda s: s.run.kind in KINDS_WITH[key], ("run.kind",))
 
 
 def _moving_keys(settings: Settings) -> list[str]:
     return [key for key in FIELD_KEYS if settings[key] is not None and settings[key].has_time]
 
 
+#: Of the rules that a key breaks, the first is the one that the user is told.
 RULES = (
-    _with_run(
-        (
-            "lattice.absorber_strength",
-            "model.scheme",
-            *keys_of("initial"),
-            *_keys("run", "time steps courant halo_steps"),
-            *_keys("output", "sample_every snapshot_every probes observables map_energies"),
-        ),
-        "evolution",
-    ),
+    *map(_with_run, KINDS_WITH),
+    *(rule for section in KIND_SECTIONS.values() for rule in section.rules),
     Rule(
         ("run.tolerance",),
         "with a formula that holds the time t",
         lambda s: bool(_moving_keys(s)),
         (*FIELD_KEYS, "parameters.t"),
     ),
-    _with_run(("run.valley",), *KINDS),
-    *(_with_run(keys_of(kind), kind) for kind in KINDS),
-    _with(("spectrum.line_points",), "spectrum.line"),
-    Rule(("eigenstates.ky",), "with ny = 1", lambda s: s.lattice.ny == 1),
     Rule(
         ("lattice.boundary",),
         "if boundary_x or boundary_y is left out",
@@ -130,11 +101,12 @@ RULES = (
     ),
     Rule(
         ("model.order",),
-        "with scheme = chebyshev, or with run.kind = spectrum, eigenstates or conductivity",
+        "with scheme = chebyshev, or with run.kind = "
+        f"{', '.join(_STENCIL_KINDS[:-1])} or {_STENCIL_KINDS[-1]}",
         lambda s: (
             s.model.scheme == "chebyshev"
             if s.run.kind == "evolution"
-            else s.run.kind != "transmission"
+            else s.run.kind in _STENCIL_KINDS
         ),
         ("model.scheme", "run.kind"),
     ),
@@ -174,24 +146,25 @@ RULES = (
         ("surface.relax",),
     ),
     Rule(_METRIC, "with model.kind = curved", lambda s: s.model.kind == "curved"),
-    _without(_METRIC, *_ANY_HEIGHT),
-    _without(("surface.height_file",), "surface.height"),
-    _with(FILE_OPTIONS, "surface.height_file"),
-    _with(_keys("surface", "ripple_length ripple_seed"), "surface.ripple_rms"),
-    _with(_keys("fields", "disorder_length disorder_seed"), "fields.disorder_rms"),
+    Rule.excluded_by(_METRIC, *_ANY_HEIGHT),
+    Rule.excluded_by(("surface.height_file",), "surface.height"),
+    Rule.needing(FILE_OPTIONS, "surface.height_file"),
+    Rule.needing(_keys("surface", "ripple_length ripple_seed"), "surface.ripple_rms"),
+    Rule.needing(_keys("fields", "disorder_length disorder_seed"), "fields.disorder_rms"),
     *(_with_state(f"initial.{name}") for name in NAMES_IN["initial"] if name != "kind"),
-    _without(("initial.band",), "initial.sublattice"),
+    Rule.excluded_by(("initial.band",), "initial.sublattice"),
     Rule(("initial.width_y",), "with ny > 1", lambda s: s.lattice.ny > 1, ("lattice.ny",)),
-    _without(("run.steps",), "run.time"),
+    Rule.excluded_by(("run.steps",), "run.time"),
 )
 
 
 def broken_rule(key: str, settings: Settings) -> Rule | None:
+    """Return the rule by which a key has no effect with these settings, if there is one."""
     return next((rule for rule in RULES if key in rule.keys and not rule.holds(settings)), None)
 
 
 def defaults(units: str, state: str) -> dict[str, Any]:
-    """What each key is if it is left out, with these units and this kind of initial state."""
+    """Return the default of each key, with these units and this kind of initial state."""
     physical = units == "physical"
     return {
         **{key: info.default for key, info in KEYS.items() if not info.is_required()},
@@ -203,11 +176,12 @@ def defaults(units: str, state: str) -> dict[str, Any]:
 
 
 def has_value(value: Any) -> bool:
+    """Tell a value from the three ways in which a key can have none."""
     return value not in (None, MISSING, ())
 
 
 def values_in_effect(settings: Settings, given: Collection[str]) -> dict[str, Any]:
-    """The value or default of every key that has an effect, in the schema's order."""
+    """Return the value or default of every key that has an effect, in the schema's order."""
     left_out = defaults(settings.model.units, settings.initial.kind)
     values = {key: settings[key] if key in given else left_out[key] for key in KEYS}
     return {
@@ -230,8 +204,9 @@ def check_complete(settings: Settings) -> None:
         _check_evolution(settings)
         return
     refuse_motion(_moving_keys(settings), f"run.kind = {kind}")
-    if not has_value(settings[_REQUIRED[kind]]):
-        raise InputError(f"is missing; run.kind = {kind} needs it", _REQUIRED[kind])
+    for name in KIND_SECTIONS[kind].required:
+        if not has_value(settings[key := f"{kind}.{name}"]):
+            raise InputError(f"is missing; run.kind = {kind} needs it", key)
 
 
 def _check_evolution(settings: Settings) -> None:

@@ -1,8 +1,11 @@
-"""Every section and key of a deck, with its role. The tables in docs/deck.md are made from these.
+"""The sections and keys of a deck, from which the tables in docs/deck.md are made.
+
+Each static kind declares its own section, in its keys.py.
 
 A new key's default must be what runs did before there was that key, for they resume with it.
 """
 
+from types import SimpleNamespace
 from typing import Annotated, Any, get_args
 
 from pydantic.fields import FieldInfo
@@ -14,7 +17,6 @@ from parqlb.keys.values import (
     FilePath,
     Index,
     Integer,
-    Interval,
     Label,
     LengthUnit,
     NonNegative,
@@ -30,8 +32,7 @@ from parqlb.keys.values import (
 )
 from parqlb.kinds import KINDS
 from parqlb.kinds.evolution.observables import NAMES
-from parqlb.kinds.spectrum import LINE_POINTS, VECTORS
-from parqlb.kinds.transmission import TOLERANCE
+from parqlb.kinds.section import KindSection
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE
 from parqlb.model.lattice import Boundary
 from parqlb.model.sector import Valley
@@ -44,7 +45,7 @@ from parqlb.states.plane_wave import PlaneWave
 from parqlb.states.spectroscopy import PointState, RandomState
 from parqlb.surfaces.options import FileFormat, Levelling, Orientation
 
-# The fields of each class are its keys in [initial].
+#: The class of each `initial.kind`. Its fields are the keys that it takes in [initial].
 STATES: dict[str, Any] = {
     "formula": Spinor,
     "gaussian": Gaussian,
@@ -55,7 +56,7 @@ STATES: dict[str, Any] = {
 }
 
 Edge = Annotated[Boundary, one_of(*get_args(Boundary))]
-_LISTS = "numbers", "two numbers", "points"
+_LIST_LABELS = "numbers", "two numbers", "points"
 
 
 class LatticeSection(Section):
@@ -75,6 +76,7 @@ class LatticeSection(Section):
 
     @property
     def boundaries(self) -> tuple[Boundary, Boundary]:
+        """The boundaries along x and along y."""
         return self.boundary_x or self.boundary, self.boundary_y or self.boundary
 
 
@@ -208,62 +210,6 @@ class RunSection(Section):
     )
 
 
-class SpectrumSection(Section):
-    role = Role.RECORD
-
-    broadening: Positive | None = key(
-        "Standard deviation of each level's Gaussian, an energy. Required", role=Role.VIEW
-    )
-    energy_range: Interval | None = key(
-        "Of the curves; by default what the lattice resolves", role=Role.VIEW
-    )
-    vectors: Index = key(
-        "Random vectors in each valley, for the DOS and the maps", VECTORS, role=Role.LENGTH
-    )
-    seed: Index = key("Picks the random vectors", 0, role=Role.SEED)
-    points: Points = key("Where the LDOS is wanted; they may lie between the sites", ())
-    line: Points | None = key("The two ends of a line of further points")
-    line_points: Count = key("How many points the line has", LINE_POINTS)
-    map_energies: Numbers = key("Energies at which the LDOS is mapped", ())
-
-
-class EigenstatesSection(Section):
-    role = Role.RECORD
-
-    energy_range: Interval | None = key("All states between these two energies. Required")
-    ky: Numbers = key("With ny = 1, the wave numbers along y at which the bands are wanted", ())
-
-
-class ConductivitySection(Section):
-    role = Role.RECORD
-
-    broadening: Positive | None = key(
-        "Standard deviation of each level's Gaussian, an energy. Required"
-    )
-    energy_range: Interval | None = key(
-        "Of the chemical potential; by default what the lattice resolves", role=Role.VIEW
-    )
-    temperature: Numbers = key(
-        "One or several, in K; in natural units as the energy k_B T", (0.0,), role=Role.VIEW
-    )
-    density: Real | None = key(
-        "Electrons less holes per area, without spin, at which a sweep lists its values; by "
-        "default they are those at the middle of the range",
-        role=Role.VIEW,
-    )
-    vectors: Count = key("Random vectors in each valley", VECTORS, role=Role.LENGTH)
-    seed: Index = key("Picks the random vectors", 0, role=Role.SEED)
-
-
-class TransmissionSection(Section):
-    role = Role.RECORD
-
-    energies: Numbers = key("Those of the electrons that come in from the left. Required", ())
-    tolerance: Positive = key(
-        "The error of a mode's transmission that is aimed at", TOLERANCE, role=Role.RESOLUTION
-    )
-
-
 class OutputSection(Section):
     role = Role.OUTPUT
 
@@ -285,8 +231,8 @@ class OutputSection(Section):
     )
 
 
-class Settings(Section):
-    """The validated values of a deck, by section."""
+class Settings(SimpleNamespace):
+    """The validated values of a deck, with an attribute for each of `SECTION_CLASSES`."""
 
     lattice: LatticeSection
     model: ModelSection
@@ -294,28 +240,45 @@ class Settings(Section):
     fields: FieldsSection
     initial: InitialSection
     run: RunSection
-    spectrum: SpectrumSection
-    eigenstates: EigenstatesSection
-    conductivity: ConductivitySection
-    transmission: TransmissionSection
     output: OutputSection
 
     def __getitem__(self, key: str) -> Any:
         section, name = key.split(".")
         return getattr(getattr(self, section), name)
 
+    def changed(self, key: str, value: Any) -> "Settings":
+        """Return a copy in which one key has another value, which is not validated."""
+        section, name = key.split(".")
+        changed = getattr(self, section).model_copy(update={name: value})
+        return Settings(**vars(self) | {section: changed})
 
-_MODELS: dict[str, Any] = {name: info.annotation for name, info in Settings.model_fields.items()}
-SECTIONS = ("parameters", *_MODELS)
-NAMES_IN = {section: tuple(model.model_fields) for section, model in _MODELS.items()}
+
+KIND_SECTIONS: dict[str, type[KindSection]] = {
+    name: kind.section_class() for name, kind in KINDS.items()
+}
+#: The sections in the order in which they are checked and written.
+SECTION_CLASSES: dict[str, type[Section]] = {
+    "lattice": LatticeSection,
+    "model": ModelSection,
+    "surface": SurfaceSection,
+    "fields": FieldsSection,
+    "initial": InitialSection,
+    "run": RunSection,
+    **KIND_SECTIONS,
+    "output": OutputSection,
+}
+SECTIONS = ("parameters", *SECTION_CLASSES)
+NAMES_IN = {name: tuple(section.model_fields) for name, section in SECTION_CLASSES.items()}
+#: The description and the default of every key, by "section.name".
 KEYS: dict[str, FieldInfo] = {
     f"{section}.{name}": info
-    for section, model in _MODELS.items()
-    for name, info in model.model_fields.items()
+    for section, declared in SECTION_CLASSES.items()
+    for name, info in declared.model_fields.items()
 }
 _EXTRAS: dict[str, Any] = {key: info.json_schema_extra for key, info in KEYS.items()}
 ROLES: dict[str, Role] = {
-    key: extra["role"] or _MODELS[key.partition(".")[0]].role for key, extra in _EXTRAS.items()
+    key: extra["role"] or SECTION_CLASSES[key.partition(".")[0]].role
+    for key, extra in _EXTRAS.items()
 }
 ATTRIBUTE_KEYS = [key for key, extra in _EXTRAS.items() if extra["is_attribute"]]
 READERS: dict[str, Reader] = {
@@ -324,13 +287,15 @@ READERS: dict[str, Reader] = {
     if (reader := reader_in([*info.metadata, info.annotation]))
 }
 PATH_KEYS = {key for key, reader in READERS.items() if reader.label == "path"}
-LIST_KEYS = {key for key, reader in READERS.items() if reader.label in _LISTS}
+LIST_KEYS = {key for key, reader in READERS.items() if reader.label in _LIST_LABELS}
 LIST_KEYS.add("output.observables")
 
 
 def keys_with(*roles: Role) -> list[str]:
+    """Return the keys that have one of these roles."""
     return [key for key, role in ROLES.items() if role in roles]
 
 
 def keys_named(name: str) -> list[str]:
+    """Return the keys of this name, in whichever sections have one."""
     return [f"{section}.{name}" for section, names in NAMES_IN.items() if name in names]

@@ -10,6 +10,7 @@ from parqlb.deck.rules import defaults, has_value, values_in_effect
 from parqlb.deck.schema import ROLES, SECTIONS, STATES
 from parqlb.keys.formula import Formula, number_text
 from parqlb.keys.section import Role
+from parqlb.kinds import KINDS
 from parqlb.surfaces.heightmap import HeightMap
 
 _ONE_IF_LEFT_OUT = ("surface.gxx", "surface.gyy")
@@ -46,9 +47,10 @@ def canonical_physics(resolved: Resolved, height_map: HeightMap | None) -> dict[
     values["lattice.boundary_x"], values["lattice.boundary_y"] = settings.lattice.boundaries
     if height_map is not None:
         values["surface.height_file"] = f"sha256:{height_map.digest}"
-    # The window of the energy maps spans the run, so with maps its length is fixed too.
-    free = (Role.OUTPUT, Role.VIEW, *[Role.LENGTH] * (not settings.output.map_energies))
-    fixed = ["spectrum.broadening"] * bool(settings.spectrum.map_energies)  # they keep no moments
+    free = {Role.OUTPUT, Role.VIEW}
+    if not settings.output.map_energies:  # whose window in time spans the run, and fixes its length
+        free.add(Role.LENGTH)
+    fixed = [f"{kind}.{name}" for kind in KINDS for name in getattr(settings, kind).fixed_keys()]
     return {
         key: value_text(value)
         for key, value in values.items()

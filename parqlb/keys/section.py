@@ -1,5 +1,7 @@
-"""How a section of a deck declares its keys, and what each key bears on."""
+"""How a section of a deck declares its keys, what each bears on, and when it has an effect."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, ClassVar
 
@@ -22,14 +24,43 @@ class Role(Enum):
 def key(
     description: str, default: Any = None, role: Role | None = None, is_attribute: bool = False
 ) -> Any:
-    """With its section's role, unless it has its own. The default `...` makes it required.
+    """Declare a key, which has its section's role unless it is given its own.
 
-    `is_attribute`: the files hold its value under its name, even for a run that has no deck.
+    The default `...` makes it required. If it `is_attribute`, a run's files hold its value under
+    its name, even if the run has no deck.
     """
     extra: Any = {"role": role, "is_attribute": is_attribute}
     return Field(default, description=description, json_schema_extra=extra)
 
 
 class Section(BaseModel):
+    """The validated values of one section of a deck. Each field is declared with `key`."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
     role: ClassVar[Role] = Role.PHYSICS
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The `keys` have an effect only if `holds(settings)`, and `condition` says so in words.
+
+    An override of one of the `switches` takes the deck's own `keys` out of play. A surface has no
+    switches: to lose one in silence would be worse than an error.
+    """
+
+    keys: tuple[str, ...]
+    condition: str
+    holds: Callable[[Any], bool]
+    switches: tuple[str, ...] = ()
+
+    @classmethod
+    def needing(cls, keys: tuple[str, ...], other: str) -> "Rule":
+        """Return the rule for keys that have an effect only beside another."""
+        condition = f"with {other.partition('.')[2]}"
+        return cls(keys, condition, lambda settings: settings[other] is not None, (other,))
+
+    @classmethod
+    def excluded_by(cls, keys: tuple[str, ...], *others: str) -> "Rule":
+        """Return the rule for keys that have no effect beside any of the others."""
+        condition = "without " + " or ".join(other.partition(".")[2] for other in others)
+        return cls(keys, condition, lambda settings: all(settings[key] is None for key in others))

@@ -20,13 +20,15 @@ from parqlb.surfaces.lengths import nanometres
 
 Parse = Callable[[str], Formula]
 
-NOT_CONSTANT = "must be one number, which cannot depend on x or y"
-NOT_IN_TIME = "cannot depend on the time t. Only the surface, ax, ay and the two potentials can"
 _LARGEST_COUNT = 2**53 - 1
 _FORGIVEN = Decimal("1e-12")  # the round-off of a step such as pi/7
 _SPACED_NUMBERS = re.compile(rf"[-+]?{NUMBER}((\s+|:)[-+]?{NUMBER})+")
 _MAYBE_DECIMAL_COMMA = re.compile(r"(?<![\w.])(?<!\d,)\d+,\d+(?![\d.]|,[-+\d])")
 _LIST_PUNCTUATION = str.maketrans("[];", "(),", "\"'")
+
+
+class NotConstantError(InputError):
+    """The refusal of a value that depends on x, y or t where the key does not allow that."""
 
 
 def finite(formula: Formula) -> Formula:
@@ -37,7 +39,9 @@ def finite(formula: Formula) -> Formula:
 
 def timeless(formula: Formula) -> Formula:
     if formula.has_time:
-        raise InputError(NOT_IN_TIME)
+        raise NotConstantError(
+            "cannot depend on the time t. Only the surface, ax, ay and the two potentials can"
+        )
     return finite(formula)
 
 
@@ -50,7 +54,7 @@ def real_field(formula: Formula) -> Formula:
 def real(formula: Formula) -> float:
     value = real_field(timeless(formula)).value
     if value is None:
-        raise InputError(NOT_CONSTANT)
+        raise NotConstantError("must be one number, which cannot depend on x or y")
     return value.real
 
 

@@ -1,31 +1,16 @@
-"""The kinds of calculation, each of which has a folder here."""
+"""The kinds of calculation, each of which has a folder here.
 
-import pkgutil
-from collections.abc import Mapping
-from functools import partial
-from typing import Any
+`KINDS` is the registry of the static kinds, which are all but the evolution in time. The deck, the
+commands and the sweeps ask it, so a new kind takes its folder and its name in `_FOLDERS`.
+"""
 
-_CLASSES = {
-    "spectrum": ("Spectrum", "SpectrumResults"),
-    "eigenstates": ("EigenstateSearch", "Eigenstates"),
-    "conductivity": ("Conductivity", "ConductivityResults"),
-    "transmission": ("Transmission", "TransmissionResults"),
+import importlib
+
+from parqlb.kinds.kind import Kind
+
+_FOLDERS = ("spectrum", "eigenstates", "conductivity", "transmission")
+
+#: The static kinds by their value of `run.kind`, in the order in which the manual lists them.
+KINDS: dict[str, Kind] = {
+    name: importlib.import_module(f"{__name__}.{name}").KIND for name in _FOLDERS
 }
-KINDS = tuple(_CLASSES)
-
-
-def calculation_class(kind: str) -> Any:
-    """Return the class that takes a `StaticSetup` and the keys of the kind's section."""
-    return pkgutil.resolve_name(f"{__name__}.{kind}.calculation:{_CLASSES[kind][0]}")
-
-
-def results_class(kind: str) -> Any:
-    """Return the kind's subclass of `Results`."""
-    return pkgutil.resolve_name(f"{__name__}.{kind}.results:{_CLASSES[kind][1]}")
-
-
-def results_from(datasets: Mapping[str, Any], attributes: Mapping[str, Any], sheet: Any) -> Any:
-    """Return a run's `Results`. `sheet` is the `Sheet`, or a function that builds it."""
-    kind = attributes["calculation"]
-    pictures = partial(pkgutil.resolve_name, f"{__name__}.{kind}.plots:PICTURES")
-    return results_class(kind).of(datasets, attributes, sheet, pictures)

@@ -1,22 +1,24 @@
 """The cases of a sweep, fixed when it starts, and how far each has come in its directory."""
 
+import contextlib
 import hashlib
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
-from parqlb.cli.sweep.standing import kind_of, standing
 from parqlb.cli.sweep.values import combinations
 from parqlb.deck import parse_deck
 from parqlb.deck.entries import read_overrides
-from parqlb.deck.rules import RULES
+from parqlb.deck.rules import KINDS_WITH
+from parqlb.deck.schema import KIND_SECTIONS
 from parqlb.deck.writing import default_physics
 from parqlb.errors import InputError
-from parqlb.kinds.evolution.plan import EvolutionPlan
+from parqlb.kinds.evolution.plan import EvolutionPlan, TimeSteps
+from parqlb.kinds.section import Rerun, Standing
 from parqlb.runner.calculation import RunPlan
+from parqlb.runner.checks import check_same_physics, past_the_end
 from parqlb.storage import atomic
 from parqlb.storage.checksums import verified_attributes
 from parqlb.storage.hdf5 import open_file
@@ -34,7 +36,7 @@ FAILURE_FILE = "failure.txt"
 
 @dataclass(frozen=True)
 class Case:
-    """`plan` holds the settings of its RunPlan, or is empty if the deck has an `error`."""
+    """One run of a sweep. `plan` holds the fields of its RunPlan, unless it has an `error`."""
 
     name: str
     values: dict[str, str]
@@ -44,7 +46,7 @@ class Case:
 
 @dataclass(frozen=True)
 class Sweep:
-    """All that a queued job needs, so that a later edit of the deck cannot reach it."""
+    """A sweep with all that a queued job needs, so that no later edit of the deck reaches it."""
 
     directory: Path
     cases: list[Case]
@@ -53,11 +55,11 @@ class Sweep:
     level_options: dict[str, Any]
 
     def state(self, case: Case) -> tuple[str, str]:
-        """The case's status, and the reason if it is FAILED or STALE."""
+        """Return the case's status, and the reason if it is FAILED or STALE."""
         if case.error:
             return FAILED, case.error
         defaults = default_physics(case.plan["physics"])  # as of this release, if it was queued
-        plan_class = EvolutionPlan if kind_of(case.plan["physics"]) == "evolution" else RunPlan
+        plan_class = EvolutionPlan if _kind_of(case.plan["physics"]) == "evolution" else RunPlan
         plan = plan_class(self.directory / case.name, **case.plan, defaults=defaults)
         directory, status = plan.paths, NOT_STARTED
         for path in directory.any_results():
@@ -66,7 +68,7 @@ class Sweep:
                     earlier = verified_attributes(file)
                     if "calculation" in earlier:
                         verify_datasets(path, file)
-                is_finished, difference = standing(plan, earlier)
+                is_finished, difference = _standing(plan, earlier)
             except InputError:
                 continue  # if it is damaged, the run mends it from a checkpoint or says why not
             if difference:
@@ -79,7 +81,7 @@ class Sweep:
         return (FAILED, read_text(failure).strip()) if failure.exists() else (status, "")
 
     def save(self, queued: Sequence[Case]) -> Path:
-        """Under a name of its own, since an earlier sweep here may still be in the queue."""
+        """Write the sweep under a name of its own, since an earlier one may still be queued."""
         fields = {**asdict(self), "directory": str(self.directory.absolute())}
         fields["queued"] = [case.name for case in queued]
         content = json.dumps(fields, indent=1).encode()
@@ -90,7 +92,7 @@ class Sweep:
 
     @classmethod
     def load(cls, path: Path) -> tuple["Sweep", list[Case]]:
-        """The sweep, and its cases that were queued."""
+        """Return a saved sweep, and those of its cases that were queued."""
         fields = json.loads(read_text(path))
         fields["directory"] = Path(fields["directory"])
         fields["cases"] = [Case(**case) for case in fields["cases"]]
@@ -99,7 +101,7 @@ class Sweep:
 
 
 def plan_cases(path: Path, arguments: Sequence[str]) -> tuple[list[Case], Path]:
-    """The cases and their default directory. A mistake that spoils every case is raised."""
+    """Return the cases and their default directory. A mistake that spoils every case is raised."""
     text, cases, errors, directory = read_text(path), [], [], None
     found = combinations(arguments)
     kinds = {each.values["run.kind"] for each in found if "run.kind" in each.values}
@@ -120,7 +122,7 @@ def plan_cases(path: Path, arguments: Sequence[str]) -> tuple[list[Case], Path]:
 
 
 def _for_own_kind(overrides: list[str], kinds: Collection[str]) -> list[str]:
-    """Without those that only another of the swept kinds has."""
+    """Return the overrides without those that only another of the swept kinds has."""
     if not kinds:
         return overrides
     given = read_overrides(overrides)
@@ -132,7 +134,38 @@ def _for_own_kind(overrides: list[str], kinds: Collection[str]) -> list[str]:
 
 
 def _has(kind: str, key: str) -> bool:
-    """Whether a run of that kind, as it was typed, has the key."""
-    settings: Any = SimpleNamespace(run=SimpleNamespace(kind=kind.lower() or "evolution"))
-    of_kinds = (rule for rule in RULES if key in rule.keys and rule.switches == ("run.kind",))
-    return all(rule.holds(settings) for rule in of_kinds)
+    """Tell whether a run of that kind, as it was typed, has the key."""
+    return key not in KINDS_WITH or (kind.lower() or "evolution") in KINDS_WITH[key]
+
+
+def _kind_of(physics: Mapping[str, str]) -> str:
+    return physics.get("run.kind", "evolution")
+
+
+def _standing(plan: RunPlan, earlier: Mapping[str, Any]) -> Standing:
+    """Compare a plan with the run whose results have these attributes."""
+    stored, kind = json.loads(earlier.get("physics", "{}")), _kind_of(plan.physics)
+    if _kind_of(stored) != kind:
+        return Standing(False, "it was run with another run.kind")
+    is_off_end = isinstance(plan, EvolutionPlan) and 0 < abs(plan.remaining(earlier)) < 1
+    if plan.physics != stored or is_off_end:
+        # Take the run's own numbers, which another type of CPU may have rounded otherwise.
+        with contextlib.suppress(InputError):
+            plan = parse_deck(plan.deck_text).continuing(earlier).run_plan(plan.directory)
+    try:
+        check_same_physics(plan, earlier)
+    except InputError as error:
+        return Standing(False, f"it was run with another {error.key}")
+    if isinstance(plan, EvolutionPlan):
+        return _standing_of_evolution(plan, earlier)
+    return KIND_SECTIONS[kind].standing(Rerun(kind, plan, earlier, parse_deck))
+
+
+def _standing_of_evolution(plan: EvolutionPlan, earlier: Mapping[str, Any]) -> Standing:
+    steps, remaining = TimeSteps.of_run(earlier), plan.remaining(earlier)
+    if remaining < 0:
+        return Standing(False, f"it is {past_the_end(earlier['step'], plan.target(steps))}")
+    every, present = plan.snapshot_interval(steps), plan.paths.snapshots()
+    if every and any(step not in present for step in range(0, earlier["step"], every)):
+        return Standing(False, "it lacks snapshots that output.snapshot_every asks for")
+    return Standing(earlier["finished"] and not remaining and plan.paths.final.exists())

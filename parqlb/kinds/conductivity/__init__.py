@@ -1,3 +1,20 @@
-"""The kind conductivity."""
+"""The longitudinal and the Hall conductivity, by Kubo's formula."""
 
-VECTORS = 16  # by default
+from parqlb.kinds.kind import Kind
+
+KIND = Kind(
+    "conductivity",
+    calculation="Conductivity",
+    results="ConductivityResults",
+    function="conductivity",
+    pictures={
+        "conductivity": "sigma_xy and sigma_xx against the chemical potential",
+        "filling": "the same against the filling factor, or the carrier density",
+        "resistivity": "rho_xy and rho_xx against the carrier density",
+    },
+    printed_columns=("rho_xx", "rho_xy"),
+    drawn_columns=("rho_xx", "rho_xy"),
+)
+
+# This default is a choice. The time grows with it, and 16 vectors have a quarter of one's noise.
+VECTORS = 16

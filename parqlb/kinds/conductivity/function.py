@@ -77,16 +77,4 @@ def conductivity(
     >>> print(found.chemical_potential[0], found.sigma_xy[0, :, 0].sum().round(3))
     0.5 -1.0
     """
-    return calculate(
-        "conductivity",
-        sheet,
-        valley,
-        order,
-        comm,
-        broadening=broadening,
-        energy_range=energy_range,
-        temperature=temperature,
-        density=density,
-        vectors=vectors,
-        seed=seed,
-    )
+    return calculate("conductivity", **locals())

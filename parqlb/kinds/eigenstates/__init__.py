@@ -1,1 +1,15 @@
-"""The kind eigenstates."""
+"""All eigenstates in a range of energies, and the bands of a sheet that is uniform along y."""
+
+from parqlb.kinds.kind import Kind
+
+KIND = Kind(
+    "eigenstates",
+    calculation="EigenstateSearch",
+    results="Eigenstates",
+    function="eigenstates",
+    pictures={
+        "bands": "eigenstates against ky, coloured by position",
+        "states": "the densities of eigenstates",
+    },
+    counts_states=True,
+)

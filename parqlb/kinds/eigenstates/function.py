@@ -59,4 +59,4 @@ def eigenstates(
     >>> parqlb.eigenstates(sheet, energy_range=(50, 200), valley="K").energy.round(2)
     array([114.74, 162.26, 198.73])
     """
-    return calculate("eigenstates", sheet, valley, order, comm, energy_range=energy_range, ky=ky)
+    return calculate("eigenstates", **locals())

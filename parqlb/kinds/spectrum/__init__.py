@@ -1,3 +1,21 @@
-"""The kind spectrum."""
+"""The density of states and the local one, by the kernel polynomial method."""
 
-VECTORS, LINE_POINTS = 16, 41  # by default
+from parqlb.kinds.kind import Kind
+
+KIND = Kind(
+    "spectrum",
+    calculation="Spectrum",
+    results="SpectrumResults",
+    function="spectrum",
+    pictures={
+        "ldos": "a spectrum's LDOS at its points",
+        "line": "the same along its line, as energy against position",
+        "stm": "LDOS maps, summed over valleys and sublattices",
+    },
+    curves=("dos", "ldos"),
+    counts_states=True,
+)
+
+# These defaults are choices. The time grows with both, and 16 vectors have a quarter of the noise
+# of one. An odd number of points puts one at the middle of the line.
+VECTORS, LINE_POINTS = 16, 41

@@ -83,18 +83,4 @@ def spectrum(
     >>> print(found.energy[0], found.ldos[0, 0, 0, 0].round(4))
     0.5 0.0398
     """
-    return calculate(
-        "spectrum",
-        sheet,
-        valley,
-        order,
-        comm,
-        broadening=broadening,
-        energy_range=energy_range,
-        vectors=vectors,
-        seed=seed,
-        points=points,
-        line=line,
-        line_points=line_points,
-        map_energies=map_energies,
-    )
+    return calculate("spectrum", **locals())

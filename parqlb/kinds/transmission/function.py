@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from parqlb.kinds.script import calculate
 from parqlb.kinds.transmission import TOLERANCE
 from parqlb.model.sheet import Sheet
-from parqlb.operators.stencil import DEFAULT_ORDER
 from parqlb.signatures import wrap_signature
 
 if TYPE_CHECKING:
@@ -59,6 +58,4 @@ def transmission(
     >>> found.transmission[0, 0, found.ky == 0].round(6)
     array([1.])
     """
-    return calculate(
-        "transmission", sheet, valley, DEFAULT_ORDER, comm, energies=energies, tolerance=tolerance
-    )
+    return calculate("transmission", **locals())

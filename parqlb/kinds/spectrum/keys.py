@@ -1,0 +1,57 @@
+"""The section [spectrum] of a deck."""
+
+import math
+
+from parqlb.keys.section import Role, Rule, key
+from parqlb.keys.values import Count, Index, Interval, Numbers, Points, Positive
+from parqlb.kinds.section import KindSection, Rerun, Standing
+from parqlb.kinds.spectrum import LINE_POINTS, VECTORS
+from parqlb.methods.moments import Moments
+from parqlb.results.text import rounded_up
+from parqlb.storage.hdf5 import open_file
+
+_LAST_BITS = 1e-12  # the share by which a formula's value may differ on another type of CPU
+
+
+class Keys(KindSection):
+    required = ("broadening",)
+    rules = (Rule.needing(("spectrum.line_points",), "spectrum.line"),)
+
+    broadening: Positive | None = key(
+        "Standard deviation of each level's Gaussian, an energy. Required", role=Role.VIEW
+    )
+    energy_range: Interval | None = key(
+        "Of the curves; by default what the lattice resolves", role=Role.VIEW
+    )
+    vectors: Index = key(
+        "Random vectors in each valley, for the DOS and the maps", VECTORS, role=Role.LENGTH
+    )
+    seed: Index = key("Picks the random vectors", 0, role=Role.SEED)
+    points: Points = key("Where the LDOS is wanted; they may lie between the sites", ())
+    line: Points | None = key("The two ends of a line of further points")
+    line_points: Count = key("How many points the line has", LINE_POINTS)
+    map_energies: Numbers = key("Energies at which the LDOS is mapped", ())
+
+    def fixed_keys(self) -> tuple[str, ...]:
+        """Fix the broadening of a run with maps, which keep no moments to be broadened anew."""
+        return ("broadening",) if self.map_energies else ()
+
+    @classmethod
+    def standing(cls, rerun: Rerun) -> Standing:
+        """Allow for a resume that adds vectors, and makes new curves from the stored moments."""
+        asked, earlier, paths = rerun.asked, rerun.earlier, rerun.plan.paths
+        if (found := rerun.standing_of_vectors()).difference:
+            return found
+        if asked.broadening < earlier["broadening"] * (1 - _LAST_BITS):
+            with open_file(paths.results) as file:
+                least = Moments.among(file).least_broadening
+            if asked.broadening < least * (1 - _LAST_BITS):
+                reason = f"its moments allow a spectrum.broadening from {rounded_up(least):.3g} up"
+                return Standing(False, reason)
+        if not found.is_finished:
+            return found
+        if asked.energy_range is None and rerun.begun.energy_range is not None:
+            return Standing(rerun.calculation().has_all_files(paths))  # it knows the default range
+        wanted = asked.broadening, *(asked.energy_range or ())
+        pairs = zip(wanted, (earlier["broadening"], *earlier["energy_range"]), strict=False)
+        return Standing(all(math.isclose(*pair, rel_tol=_LAST_BITS) for pair in pairs))
