@@ -16,8 +16,8 @@ from parqlb.version import __version__
 if TYPE_CHECKING:
     from parqlb.analysis.dos import density_of_states
     from parqlb.analysis.levels import landau_levels
+    from parqlb.analysis.plots.sweeps import plot_sweep
     from parqlb.analysis.run import open_run
-    from parqlb.analysis.sweep import plot_sweep
     from parqlb.deck import read_deck
     from parqlb.kinds.conductivity.function import conductivity
     from parqlb.kinds.eigenstates.function import eigenstates
@@ -42,7 +42,7 @@ _HOMES = {
     "analysis.dos": ["density_of_states"],
     "analysis.levels": ["landau_levels"],
     "analysis.run": ["open_run"],
-    "analysis.sweep": ["plot_sweep"],
+    "analysis.plots.sweeps": ["plot_sweep"],
     "deck": ["read_deck"],
     "kinds.evolution.observables": ["Observable"],
     "kinds.evolution.simulation": ["Simulation"],

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from os import PathLike
@@ -13,19 +13,32 @@ from warnings import catch_warnings, simplefilter
 import numpy as np
 
 from parqlb.analysis.compare import require_same_ensemble
+from parqlb.analysis.components import VALLEY_COMPONENTS
 from parqlb.analysis.drives import NotPeriodicError, cycles_of
-from parqlb.analysis.level_results import joined
-from parqlb.analysis.levels import Levels, landau_levels, scales_of
+from parqlb.analysis.level_fit import joined, scales_of
+from parqlb.analysis.level_results import (
+    Levels,
+    bulk_range,
+    given_range,
+    label_energy_axis,
+    label_levels,
+    ladder_range,
+    typeset,
+)
+from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.quasi_energies import Strobe
 from parqlb.analysis.run import Run, as_run
-from parqlb.analysis.signals import VALLEY_COMPONENTS, Signal, folding, select_signal
+from parqlb.analysis.signals import Signal, folding, select_signal
 from parqlb.analysis.spectrum import two_sided_transform
 from parqlb.arguments import require_real
 from parqlb.errors import InputError, ResolutionWarning, warn
+from parqlb.results.choice import Range
 from parqlb.signatures import wrap_signature
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from parqlb.results.plots.style import AxisUnits
 
 WHOLE_BAND = (
     "under a periodic drive all states of the lattice fold into one zone of quasi-energies, its "
@@ -205,7 +218,6 @@ class DensityOfStates:
         >>> print(figure.axes[0].lines[0].get_ydata().mean().round(3))
         0.159
         """
-        from parqlb.analysis.plots.spectra import dos_figure
         from parqlb.results.plots.style import AxisUnits, save
 
         if self._source is None:
@@ -437,3 +449,43 @@ def _broadened(signal: Signal, broadening: float) -> tuple[np.ndarray, np.ndarra
     energy, amplitude = two_sided_transform(signal.values * kernel, signal.interval, signal.centre)
     # Only round-off is cut here, unless the scheme lets the norm of some state grow.
     return energy, np.maximum(amplitude, 0) * signal.interval / (2 * np.pi)
+
+
+def dos_figure(
+    curves: Mapping[str, DensityOfStates],
+    levels: Levels,
+    units: AxisUnits,
+    energy_range: Range | None = None,
+    labels: bool = True,
+) -> Figure:
+    """Draw one curve for each name, in a band that is the standard error over the runs."""
+    from parqlb.results.plots.style import add_band, new_figure
+
+    first = next(iter(curves.values()))
+    low, high = (
+        given_range(energy_range, first.drive_energy)
+        or ladder_range(levels, holes=True)
+        or _low_energies(first)
+    )
+    figure, (axes,) = new_figure()
+    for name, dos in curves.items():
+        shown = (dos.energy >= low) & (dos.energy <= high)
+        error = None if dos.error is None else dos.error[shown]
+        add_band(axes, dos.energy[shown], dos.density[shown], error, typeset(name))
+    if labels and levels.ladder:
+        label_levels(axes, levels, first.energy, first.density)
+    quantity = f"DOS (states / {units.per_energy})"
+    quantity = units.ldos_label(first.is_column) if first.is_local else quantity
+    axes.set(xlim=(low, high), ylim=(0, 1.15 * axes.get_ylim()[1]), ylabel=quantity)
+    label_energy_axis(axes, first.drive_energy, units, "left")
+    axes.set_title(f"broadening {first.broadening:.3g} {units.energy}", loc="right", fontsize=10)
+    if len(curves) > 1:
+        axes.legend(frameon=False, ncols=len(curves), fontsize=9, loc="upper left")
+    return figure
+
+
+def _low_energies(dos: DensityOfStates) -> Range:
+    """Return the middle of the curve, where the grid follows the continuum."""
+    centre, edge = dos.energy[len(dos.energy) // 2], np.ptp(dos.energy) / 4
+    low, high = bulk_range(dos.energy, dos.density)
+    return max(low, centre - edge), min(high, centre + edge)

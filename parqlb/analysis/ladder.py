@@ -4,6 +4,7 @@ The sheet says which ladders are possible, and the peaks must then show one of t
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -25,6 +26,9 @@ EVEN_TOLERANCE, UNEVEN_TOLERANCE, WILD_TOLERANCE = 0.08, 0.5, 1.3
 EVEN_ENOUGH = 1e-3  # of the slope: a U or M that varies less is known, and is not fitted
 
 
+RIVAL_WEIGHT = 0.25  # a second peak this strong on one rung makes the level a multiplet
+
+
 class NoLadderError(Exception):
     """The message says why the peaks get no labels."""
 
@@ -43,6 +47,41 @@ class Ladder:
     def kinetic_squared(self, energy: np.ndarray) -> np.ndarray:
         """(E − U)² − M², which is slope² n."""
         return (energy - self.offset) ** 2 - self.gap**2
+
+
+@dataclass(frozen=True)
+class Level:
+    """A Landau level, which joins the peaks that have one n.
+
+    Attributes
+    ----------
+    n : int
+        Its number.
+    energy : float
+        In meV in physical units.
+    error : float
+        In the same unit. It covers the errors of its peaks, with the lattice's, and their spread.
+    weight : float
+        The sum of the peaks' heights.
+    resolved : bool
+        False if it holds several lines, or overlaps the next level.
+
+    Examples
+    --------
+    The second level lies at √(4B) = 0.2. The run is that of ``open_run``.
+
+    >>> import parqlb
+    >>> levels = parqlb.landau_levels("runs/flat", max_n=3)
+    >>> level = levels.levels[1]
+    >>> print(level.n, abs(level.energy - 0.2) < level.error, level.resolved)
+    2 True True
+    """
+
+    n: int
+    energy: float
+    error: float
+    weight: float
+    resolved: bool
 
 
 class _Fit(NamedTuple):
@@ -97,6 +136,34 @@ def label_peaks(
             kept = (n if n is not None and abs(n) <= max_n else None for n in labels)
             return fit.ladder, [replace(peak, n=n) for peak, n in zip(peaks, kept, strict=True)]
     raise NoLadderError(reason)
+
+
+def rungs_of(peaks: Sequence[Peak], ladder: Ladder) -> dict[int, Level]:
+    """The labelled peaks, joined into one level for each n."""
+    members: dict[int, list[Peak]] = {}
+    for peak in peaks:
+        if peak.n is not None:
+            members.setdefault(peak.n, []).append(peak)
+    if 0 in members and ladder.gap > min(peak.error for peak in members[0]):
+        # Both valleys have one, at U + M and at U − M; the upper one is reported.
+        strongest = max(peak.weight for peak in members[0])
+        upper = [p for p in members[0] if p.energy > ladder.offset and p.weight > 0.01 * strongest]
+        members[0] = upper or members[0]
+    return {n: _level(n, members[n]) for n in sorted(members)}
+
+
+def _level(n: int, peaks: list[Peak]) -> Level:
+    strongest = max(peak.weight for peak in peaks)
+    peaks = [peak for peak in peaks if peak.weight >= RIVAL_WEIGHT * strongest]
+    energy, error, weight = mean_of(peaks)
+    return Level(n, energy, error, weight, len(peaks) == 1 and peaks[0].resolved)
+
+
+def mean_of(peaks: Sequence[Peak]) -> tuple[float, float, float]:
+    """The weighted mean energy, an error that covers each peak, and the whole weight."""
+    weight = sum(peak.weight for peak in peaks)
+    energy = sum(peak.energy * peak.weight for peak in peaks) / weight
+    return energy, max(abs(peak.energy - energy) + peak.error for peak in peaks), weight
 
 
 def is_even(spread: float, expected: ExpectedLadder) -> bool:

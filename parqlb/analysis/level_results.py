@@ -1,64 +1,27 @@
-"""A spectrum's peaks and levels, the ladder's fitted numbers, and their sums over valleys."""
+"""`Levels`, which is what `landau_levels` returns, and its figures."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from parqlb.analysis.ladder import Ladder, is_even
+from parqlb.analysis.ladder import Ladder, Level, rungs_of
 from parqlb.analysis.peaks import Peak
 from parqlb.analysis.signals import Signal
-from parqlb.diagnostics.expected_ladder import ExpectedLadder
+from parqlb.analysis.spectrum import spectrum
+from parqlb.arguments import checked_range
 from parqlb.errors import InputError
+from parqlb.results.choice import Range
 from parqlb.signatures import wrap_signature
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-RIVAL_WEIGHT = 0.25  # a second peak this strong on one rung makes the level a multiplet
-
-
-@dataclass(frozen=True)
-class Level:
-    """A Landau level, which joins the peaks that have one n.
-
-    Attributes
-    ----------
-    n : int
-        Its number.
-    energy : float
-        In meV in physical units.
-    error : float
-        In the same unit. It covers the errors of its peaks, with the lattice's, and their spread.
-    weight : float
-        The sum of the peaks' heights.
-    resolved : bool
-        False if it holds several lines, or overlaps the next level.
-
-    Examples
-    --------
-    The second level lies at √(4B) = 0.2.
-
-    >>> import parqlb
-    >>> sheet = parqlb.Sheet(parqlb.Lattice(512, 1, 200), b=0.01)
-    >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(2, kx=0.1, sublattice="A"))
-    >>> simulation.advance(time=1000)
-    >>> levels = parqlb.landau_levels(simulation, max_n=3)
-    >>> level = levels.levels[1]
-    >>> print(level.n, abs(level.energy - 0.2) < level.error, level.resolved)
-    2 True True
-    """
-
-    n: int
-    energy: float
-    error: float
-    weight: float
-    resolved: bool
+    from parqlb.results.plots.style import AxisUnits
 
 
 @wrap_signature
@@ -108,15 +71,15 @@ class Levels:
 
     Examples
     --------
-    A flat sheet has ξ = 1, and its effective field is b.
+    A flat sheet in the field B = 0.01 has ξ = 1, and its levels lie at √(2Bn). The run is that of
+    ``open_run``.
 
     >>> import parqlb
-    >>> sheet = parqlb.Sheet(parqlb.Lattice(512, 1, 200), b=0.01)
-    >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(2, kx=0.1, sublattice="A"))
-    >>> simulation.advance(time=1000)
-    >>> levels = parqlb.landau_levels(simulation, max_n=3)
+    >>> levels = parqlb.landau_levels("runs/flat", max_n=3)
     >>> abs(levels.xi - 1) < levels.xi_error, round(levels.effective_field, 4)
     (True, 0.01)
+    >>> levels.n, abs(levels.energies - (0.02 * levels.n) ** 0.5) < levels.errors
+    (array([1, 2, 3]), array([ True,  True,  True]))
     """
 
     levels: tuple[Level, ...] = ()
@@ -139,74 +102,22 @@ class Levels:
     drive_period: float | None = None
     drive_energy: float | None = None
 
-    # The signal and the name of its units, for the pictures. No field, since it is not a result.
+    # The pictures need the signal and the name of its units. They are no result, and so no field.
     _source: ClassVar[tuple[Signal, str] | None] = None
 
     @property
     def n(self) -> np.ndarray:
-        """The number of each of the ``levels``.
-
-        Returns
-        -------
-        ndarray of int
-            Rising. A level that the initial state does not excite is left out.
-
-        Examples
-        --------
-        >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(512, 1, 200), b=0.01)
-        >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(2, kx=0.1, sublattice="A"))
-        >>> simulation.advance(time=1000)
-        >>> levels = parqlb.landau_levels(simulation, max_n=3)
-        >>> levels.n
-        array([1, 2, 3])
-        """
+        """The number of each of the ``levels``. One that the start does not excite is left out."""
         return np.array([level.n for level in self.levels], int)
 
     @property
     def energies(self) -> np.ndarray:
-        """The energy of each of the ``levels``.
-
-        Returns
-        -------
-        ndarray
-            In meV in physical units.
-
-        Examples
-        --------
-        They are √(2Bn), with B = 0.01.
-
-        >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(512, 1, 200), b=0.01)
-        >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(2, kx=0.1, sublattice="A"))
-        >>> simulation.advance(time=1000)
-        >>> levels = parqlb.landau_levels(simulation, max_n=3)
-        >>> levels.energies.round(3)
-        array([0.141, 0.2  , 0.245])
-        """
+        """The energy of each of the ``levels``, in meV in physical units."""
         return np.array([level.energy for level in self.levels])
 
     @property
     def errors(self) -> np.ndarray:
-        """The error of each of the ``levels``, with the lattice's.
-
-        Returns
-        -------
-        ndarray
-            In meV in physical units.
-
-        Examples
-        --------
-        They cover the distance to the exact √(2Bn).
-
-        >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(512, 1, 200), b=0.01)
-        >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(2, kx=0.1, sublattice="A"))
-        >>> simulation.advance(time=1000)
-        >>> levels = parqlb.landau_levels(simulation, max_n=3)
-        >>> abs(levels.energies - (0.02 * levels.n) ** 0.5) < levels.errors
-        array([ True,  True,  True])
-        """
+        """The error of each of the ``levels``, with the grid's, in meV in physical units."""
         return np.array([level.error for level in self.levels])
 
     @property
@@ -216,7 +127,7 @@ class Levels:
         return Ladder(self.offset, self.gap, self.slope)
 
     def as_dict(self) -> dict[str, Any]:
-        """The attributes as plain Python values, ready for ``json.dump``.
+        """Return the attributes as plain Python values, ready for ``json.dump``.
 
         Returns
         -------
@@ -226,11 +137,10 @@ class Levels:
 
         Examples
         --------
+        The run is that of ``open_run``.
+
         >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(512, 1, 200), b=0.01)
-        >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(2, kx=0.1, sublattice="A"))
-        >>> simulation.advance(time=1000)
-        >>> levels = parqlb.landau_levels(simulation, max_n=3)
+        >>> levels = parqlb.landau_levels("runs/flat", max_n=3)
         >>> round(levels.as_dict()["levels"][1]["energy"], 3)
         0.2
         """
@@ -267,16 +177,14 @@ class Levels:
 
         Examples
         --------
+        The run is that of ``open_run``.
+
         >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(512, 1, 200), b=0.01)
-        >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(2, kx=0.1, sublattice="A"))
-        >>> simulation.advance(time=1000)
-        >>> levels = parqlb.landau_levels(simulation, max_n=3)
+        >>> levels = parqlb.landau_levels("runs/flat", max_n=3)
         >>> figure = levels.plot("spectrum.png")
         >>> figure.axes[0].get_ylabel()
         'spectral weight'
         """
-        from parqlb.analysis.plots.spectra import spectrum_figure
         from parqlb.results.plots.style import AxisUnits, save
 
         signal, units = self._required_source()
@@ -300,16 +208,14 @@ class Levels:
 
         Examples
         --------
+        The run is that of ``open_run``.
+
         >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(512, 1, 200), b=0.01)
-        >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(2, kx=0.1, sublattice="A"))
-        >>> simulation.advance(time=1000)
-        >>> levels = parqlb.landau_levels(simulation, max_n=3)
+        >>> levels = parqlb.landau_levels("runs/flat", max_n=3)
         >>> figure = levels.plot_ladder("ladder.png")
         >>> figure.axes[0].lines[-1].get_xdata().round(3)
         array([0.141, 0.2  , 0.245])
         """
-        from parqlb.analysis.plots.spectra import ladder_figure
         from parqlb.results.plots.style import AxisUnits, save
 
         if not self.levels:
@@ -325,7 +231,7 @@ class Levels:
 
 
 def with_source(levels: Levels, signal: Signal, units: str) -> Levels:
-    """A copy that can draw itself."""
+    """Return a copy of the levels that keeps its signal, and so can draw itself."""
     levels = replace(levels)
     object.__setattr__(levels, "_source", (signal, units))
     return levels
@@ -335,181 +241,165 @@ def why_no_levels(levels: Levels) -> str:
     return "; ".join(levels.notes) or "the run shows only holes"
 
 
-@dataclass(frozen=True)
-class Scales:
-    """The slope of a flat sheet in the run's field b, and in a field of 1."""
+def spectrum_figure(
+    signal: Signal,
+    levels: Levels,
+    units: AxisUnits,
+    energy_range: Range | None = None,
+    labels: bool = True,
+) -> Figure:
+    """Draw the spectrum with a dot on each peak. `labels` adds each n, and a flat sheet's too."""
+    from parqlb.results.plots.style import BLUE, GREY, new_figure
 
-    flat: float
-    unit_field: float
+    found = spectrum(signal)
+    height = np.abs(found.amplitude)
+    low, high = (
+        given_range(energy_range, levels.drive_energy)
+        or ladder_range(levels, holes=False)
+        or _peak_range(levels)
+        or bulk_range(found.energy, height)
+    )
+    shown = (found.energy >= low) & (found.energy <= high)
+    figure, (axes,) = new_figure()
+    axes.fill_between(found.energy[shown], height[shown], color=BLUE, alpha=0.2, linewidth=0)
+    axes.plot(found.energy[shown], height[shown], linewidth=1.1, label=typeset(signal.name))
+
+    top = height[shown].max(initial=0)
+    if levels.levels:
+        # The zero level often towers over the others, which are what the figure is for.
+        top = min(top, 2.5 * np.interp(levels.energies, found.energy, height).max())
+    places, capped = [peak.energy for peak in levels.peaks], np.minimum(height, top)
+    axes.plot(places, np.interp(places, found.energy, capped), ".", color=GREY, markersize=3)
+    label_energy_axis(axes, levels.drive_energy, units, "right")
+    if signal.is_driven and not levels.drive_energy:
+        axes.set_title("energy is not conserved: these are no levels", loc="right", fontsize=10)
+    elif labels and not levels.drive_energy:
+        label_levels(axes, levels, found.energy, capped)
+    if labels and levels.ladder and levels.levels and levels.xi:
+        flat = replace(levels.ladder, slope=levels.ladder.slope / levels.xi)
+        marks = [flat.energy(n) for n in range(1, levels.n.max() + 1)]
+        axes.plot(marks, np.full(len(marks), 1.17 * top), "|", color=GREY, label="flat sheet")
+        for n, mark in enumerate(marks[:10], 1):
+            axes.text(mark, 1.13 * top, n, color=GREY, size=7, ha="center", va="top", clip_on=True)
+        axes.set_title(f"ξ = {_with_error(levels.xi, levels.xi_error)}", loc="right", fontsize=10)
+    axes.set(xlim=(low, high), ylim=(0, 1.35 * top or 1), ylabel="spectral weight")
+    axes.legend(frameon=False, loc="upper right", ncols=2, fontsize=9)
+    return figure
 
 
-def rungs_of(peaks: Sequence[Peak], ladder: Ladder) -> dict[int, Level]:
-    """The labelled peaks, joined into one level for each n."""
-    members: dict[int, list[Peak]] = {}
-    for peak in peaks:
-        if peak.n is not None:
-            members.setdefault(peak.n, []).append(peak)
-    if 0 in members and ladder.gap > min(peak.error for peak in members[0]):
-        # Both valleys have one, at U + M and at U − M; the upper one is reported.
-        strongest = max(peak.weight for peak in members[0])
-        upper = [p for p in members[0] if p.energy > ladder.offset and p.weight > 0.01 * strongest]
-        members[0] = upper or members[0]
-    return {n: _level(n, members[n]) for n in sorted(members)}
+def ladder_figure(levels: Levels, units: AxisUnits) -> Figure:
+    """Draw E_n against √(2Bn) with the line of slope ξ, and each level's distance from it."""
+    from parqlb.results.plots.style import BLUE, GREY, RED, AxisUnits, new_figure
 
-
-def fitted(
-    peaks: Sequence[Peak], ladder: Ladder, expected: ExpectedLadder, scales: Scales
-) -> Levels:
-    """The levels of labelled peaks, with U and M from the sheet where it has one value of each."""
-    rungs = rungs_of(peaks, ladder)
-    offset = _offset(rungs, ladder, expected)
-    if is_even(expected.gap_spread, expected) or 0 not in rungs:
-        gap = ladder.gap, _finite(expected.gap_spread)
+    ladder = levels.ladder
+    assert ladder is not None
+    scale = ladder.slope / levels.xi if levels.xi else 1.0
+    abscissa = scale * np.sqrt(levels.n)
+    kinetic = np.sqrt(ladder.kinetic_squared(levels.energies))
+    ends = np.array([0, 1.05 * abscissa.max()])
+    figure, (axes, below) = new_figure(2, 1, (4.8, 4.8), sharex=True, height_ratios=(3, 1))
+    if levels.xi:
+        axes.plot(ends, ends, ":", color=GREY, label="flat sheet")
+        fit = f"ξ = {_with_error(levels.xi, levels.xi_error)}"
+        root = r"\sqrt{2Bn}" if units == AxisUnits() else r"v_F\sqrt{2e\hbar Bn}"
+        below.set_xlabel(f"${root}$ ({units.energy})")
     else:
-        gap = abs(rungs[0].energy - offset[0]), rungs[0].error + offset[1]
-    return _with_slope(peaks, rungs, offset, gap, scales)
+        field = _with_error(levels.effective_field or 0, levels.effective_field_error)
+        fit = f"effective field {field} {units.field}"
+        below.set_xlabel(r"$\sqrt{n}$")
+    axes.plot(ends, ends * ladder.slope / scale, color=RED, linewidth=1, label=fit)
+    axes.plot(abscissa, kinetic, "o", color=BLUE, markersize=4, label="levels")
+    is_shifted = ladder.offset or ladder.gap
+    quantity = r"\sqrt{(E_n - U)^2 - M^2}" if is_shifted else "E_n"
+    axes.set(xlim=ends, ylim=(0, None), ylabel=f"${quantity}$ ({units.energy})")
+    axes.legend(frameon=False)
+
+    residual = kinetic - ladder.slope * np.sqrt(levels.n)
+    below.axhline(0, color=RED, linewidth=1)
+    below.errorbar(abscissa, residual, levels.errors, fmt="o", color=BLUE, markersize=3, capsize=2)
+    below.set_ylabel(f"less the fit\n({units.energy})")
+    return figure
 
 
-def joined(found: list[Levels], what: str, scales: Scales) -> Levels:
-    """The result for the sum of some signals, such as the valleys'. `what` names them."""
-    every = [peak for part in found for peak in part.peaks]
-    notes = tuple(dict.fromkeys(note for part in found for note in part.notes))
-    common = Levels(
-        extrapolated=all(part.extrapolated for part in found),
-        notes=notes,
-        drive_period=found[0].drive_period,
-        drive_energy=found[0].drive_energy,
-    )
-    ladders = [part.ladder for part in found if part.ladder]
-    if len(ladders) < len(found) or not _agree(found):
-        if ladders:
-            reason = (
-                f"no joint levels: the {what} do not share one Landau ladder; see each by itself"
-            )
-            common = replace(common, notes=(reason,))
-        return replace(common, peaks=tuple(_merged([replace(peak, n=None) for peak in every])))
-    peaks = _merged(every)
-    offset, gap = (_covering(_values(found, name)) for name in ("offset", "gap"))
-    # Of all the peaks, so that a level's error covers each part's however weak that is.
-    rungs = rungs_of(every, Ladder(offset[0], gap[0], 0))
-    resolved = {peak.n: peak.resolved for peak in peaks}
-    single = {n for n in rungs if n == 0 or sum(peak.n == n for peak in peaks) == 1}
-    rungs |= {n: replace(rungs[n], resolved=resolved[n]) for n in single}
-    result = _with_slope(peaks, rungs, offset, gap, scales)
-    return replace(result, extrapolated=common.extrapolated, notes=notes)
+def label_energy_axis(axes: Any, drive_energy: float | None, units: AxisUnits, side: str) -> None:
+    """Name the axis. For quasi-energies, also mark the zone and write ħω on one `side`."""
+    from parqlb.results.plots.style import ENERGY, GREY, QUASI_ENERGY
+
+    axes.set_xlabel(f"{QUASI_ENERGY if drive_energy else ENERGY} ({units.energy})")
+    if drive_energy:
+        for edge in (-drive_energy / 2, drive_energy / 2):
+            axes.axvline(edge, ymax=0.88, color=GREY, linestyle="--", linewidth=0.7)
+        axes.set_title(f"$ħω$ = {drive_energy:.6g} {units.energy}", loc=side, fontsize=10)
 
 
-def _level(n: int, peaks: list[Peak]) -> Level:
-    strongest = max(peak.weight for peak in peaks)
-    peaks = [peak for peak in peaks if peak.weight >= RIVAL_WEIGHT * strongest]
-    energy, error, weight = _mean(peaks)
-    return Level(n, energy, error, weight, len(peaks) == 1 and peaks[0].resolved)
+def given_range(energy_range: Range | None, drive_energy: float | None) -> Range | None:
+    """Return the user's range, or else the zone of quasi-energies, if there is either."""
+    if energy_range is not None:
+        return checked_range(energy_range)
+    # The margin lets a peak on the zone's edge show whole.
+    return (-0.55 * drive_energy, 0.55 * drive_energy) if drive_energy else None
 
 
-def _mean(peaks: Sequence[Peak]) -> tuple[float, float, float]:
-    """The weighted mean energy, an error that covers each peak, and the whole weight."""
-    weight = sum(peak.weight for peak in peaks)
-    energy = sum(peak.energy * peak.weight for peak in peaks) / weight
-    return energy, max(abs(peak.energy - energy) + peak.error for peak in peaks), weight
+def ladder_range(levels: Levels, holes: bool) -> Range | None:
+    """Return a range about the labelled peaks: the electrons', unless `holes` or there are none."""
+    if (ladder := levels.ladder) is None:
+        return None
+    highest = max(abs(peak.n) for peak in levels.peaks if peak.n)
+    slope = ladder.slope / min(levels.xi, 1) if levels.xi and not holes else ladder.slope
+    reach = replace(ladder, offset=0, slope=slope).energy(highest + 0.5)
+    below = reach if holes or not levels.levels else ladder.gap + 0.08 * reach
+    return ladder.offset - below, ladder.offset + reach
 
 
-def _merged(peaks: list[Peak]) -> list[Peak]:
-    """Peaks of several signals by rising energy, as one where they lie well within their errors."""
-    groups: list[list[Peak]] = []
-    for peak in sorted(peaks, key=lambda peak: peak.energy):
-        last = groups[-1][0] if groups else None
-        if (
-            last
-            and last.n == peak.n
-            and peak.energy - last.energy <= min(peak.error, last.error) / 4
-        ):
-            groups[-1].append(peak)
-        else:
-            groups.append([peak])
-    return [Peak(*_mean(g), all(peak.resolved for peak in g), g[0].n) for g in groups]
+def _peak_range(levels: Levels) -> Range | None:
+    """Return a range about the strong peaks with the least errors, as many as a figure can show."""
+    strongest = max((peak.weight for peak in levels.peaks), default=0)
+    strong = [peak for peak in levels.peaks if peak.weight > 0.01 * strongest]
+    energies = [peak.energy for peak in sorted(strong, key=lambda peak: peak.error)[:30]]
+    if len(energies) < 3:
+        return None
+    margin = 0.1 * np.ptp(energies)
+    return min(energies) - margin, max(energies) + margin
 
 
-def _values(found: Sequence[Levels], name: str) -> list[tuple[float, float]]:
-    return [(getattr(part, name), getattr(part, f"{name}_error")) for part in found]
+def bulk_range(energy: np.ndarray, height: np.ndarray) -> Range:
+    """Return the range in which a curve reaches 2% of its highest value, with a margin."""
+    low, high = energy[height >= 0.02 * height.max()][[0, -1]]
+    margin = 0.1 * (high - low)
+    return max(low - margin, energy[0]), min(high + margin, energy[-1])
 
 
-def _covering(values: Sequence[tuple[float, float]]) -> tuple[float, float]:
-    """The mean of some values with errors, and an error that covers them all."""
-    mean = sum(value for value, _ in values) / len(values)
-    return mean, max(abs(value - mean) + error for value, error in values)
+def label_levels(axes: Any, levels: Levels, energy: np.ndarray, height: np.ndarray) -> None:
+    """Write each level's n above the curve."""
+    from parqlb.results.plots.style import RED
+
+    if levels.ladder is None:
+        axes.set_title("no Landau ladder", loc="right", fontsize=10)
+        return
+    holes = [each for n, each in rungs_of(levels.peaks, levels.ladder).items() if n < 0]
+    labelled = [*holes, *filter(None, [levels.zero_level]), *levels.levels]
+    if not all(level.resolved for level in labelled):
+        axes.set_title("* unresolved", loc="left", fontsize=9, color=RED)
+    crowded = len(levels.levels) > 15
+    for level in labelled:
+        if level.n < -5 or (crowded and level.n > 5 and level.n % 5):
+            continue
+        near = np.abs(energy - level.energy) <= level.error  # a split level dips in its middle
+        axes.annotate(
+            f"{level.n}{'' if level.resolved else '*'}".replace("-", "−"),
+            (level.energy, height[near].max(initial=np.interp(level.energy, energy, height))),
+            xytext=(0 if level.n else 7, 3),
+            textcoords="offset points",
+            ha="center",
+            fontsize=9,
+            color=RED,
+        )
 
 
-def _agree(found: Sequence[Levels]) -> bool:
-    """Whether each level that two parts show is the same within its errors, and so are U and M."""
-    by_n: dict[int, list[tuple[float, float]]] = {}
-    for part in found:
-        assert part.ladder is not None
-        for n, level in rungs_of(part.peaks, part.ladder).items():
-            by_n.setdefault(n, []).append((level.energy, level.error))
-    shared = [values for n, values in by_n.items() if n and len(values) > 1]
-    groups = [
-        *(shared or [_values(found, "slope")]),
-        _values(found, "offset"),
-        _values(found, "gap"),
-    ]
-    round_off = 1e-9 * max(part.slope or 0 for part in found)
-    return all(max(v - e for v, e in g) <= min(v + e for v, e in g) + round_off for g in groups)
+def _with_error(value: float, error: float | None) -> str:
+    digits = int(np.clip(-np.floor(np.log10(error or 1e-6)), 1, 8))
+    return f"{value:.{digits}f} ± {error or 0:.{digits}f}"
 
 
-def _offset(
-    rungs: Mapping[int, Level], ladder: Ladder, expected: ExpectedLadder
-) -> tuple[float, float]:
-    """U and its error. Where it varies: the middle between each n and −n, and the zero level."""
-    if is_even(expected.offset_spread, expected):
-        return expected.offset, expected.offset_spread
-    pairs = [
-        (rungs[n], rungs[-n])
-        for n in rungs
-        if -n in rungs and (n > 0 or (n == 0 and not ladder.gap))
-    ]
-    if not pairs:
-        return ladder.offset, _finite(expected.offset_spread)
-    middles = np.array([(a.energy + b.energy) / 2 for a, b in pairs])
-    errors = np.array([(a.error + b.error) / 2 for a, b in pairs])
-    best = errors.argmin()
-    return float(middles[best]), float(errors[best] + np.mean(np.abs(middles - middles[best])))
-
-
-def _finite(spread: float) -> float:
-    return spread if math.isfinite(spread) else 0.0
-
-
-def _with_slope(
-    peaks: Sequence[Peak],
-    rungs: Mapping[int, Level],
-    offset: tuple[float, float],
-    gap: tuple[float, float],
-    scales: Scales,
-) -> Levels:
-    """Fit the slope through the origin, to the electrons or else the holes. Their errors add up."""
-    electrons = tuple(level for n, level in rungs.items() if n > 0)
-    found = Levels(electrons, zero_level=rungs.get(0), peaks=tuple(peaks))
-    used = electrons or [level for n, level in rungs.items() if n < 0]
-    if not used:
-        return found
-    n, energy, error = np.abs([(e.n, e.energy - offset[0], e.error) for e in used]).T
-    kinetic = np.sqrt(energy**2 - gap[0] ** 2)
-    # E_n = ξ √(2Bn): Debus et al., eq. (27) times the ξ that their eq. (28) fits.
-    lever = np.sqrt(n) / n.sum()
-    slope = float(lever @ kinetic)
-    from_gap = gap[1] * (gap[0] + gap[1] / 2)
-    slope_error = float(lever @ (((error + offset[1]) * energy + from_gap) / kinetic))
-    effective_field = (slope / scales.unit_field) ** 2
-    return replace(
-        found,
-        offset=offset[0],
-        offset_error=offset[1],
-        gap=gap[0],
-        gap_error=gap[1],
-        slope=slope,
-        slope_error=slope_error,
-        xi=slope / scales.flat if scales.flat else None,
-        xi_error=slope_error / scales.flat if scales.flat else None,
-        effective_field=effective_field,
-        effective_field_error=effective_field * ((1 + slope_error / slope) ** 2 - 1),
-    )
+def typeset(name: str) -> str:
+    return name.replace("Kp", "K′").replace("psi", "ψ")

@@ -10,17 +10,10 @@ import numpy as np
 
 from parqlb.analysis.compare import refinement_ratio
 from parqlb.analysis.extrapolation import extrapolate
-from parqlb.analysis.ladder import WILD_TOLERANCE, Ladder, NoLadderError, label_peaks
+from parqlb.analysis.ladder import RIVAL_WEIGHT, WILD_TOLERANCE, Ladder, NoLadderError, label_peaks
 from parqlb.analysis.lattice_error import LatticeError
-from parqlb.analysis.level_results import (
-    RIVAL_WEIGHT,
-    Level,
-    Levels,
-    Scales,
-    fitted,
-    joined,
-    with_source,
-)
+from parqlb.analysis.level_fit import fitted, joined, scales_of
+from parqlb.analysis.level_results import Levels, with_source
 from parqlb.analysis.peaks import Peak, find_peaks
 from parqlb.analysis.quasi_energies import DrivenSpectra
 from parqlb.analysis.run import Run, as_run
@@ -31,8 +24,6 @@ from parqlb.arguments import is_real, require_count, require_real
 from parqlb.diagnostics.expected_ladder import ExpectedLadder
 from parqlb.errors import InputError, warn
 from parqlb.signatures import wrap_signature
-
-__all__ = ["Level", "Levels", "landau_levels", "scales_of"]
 
 SMALLEST_ERROR = 1e-5  # of a line's width: what the window leaves even for a perfect signal
 MOST_DAMPING = 0.1  # of the norm, without a note
@@ -158,14 +149,6 @@ def landau_levels(
         warn(text)
         warnings += (text,)
     return drawable(replace(found, warnings=warnings), valley)
-
-
-def scales_of(run: Run) -> Scales:
-    given = run.attributes
-    charge = abs(given.get("charge", 1.0)) or 1.0
-    # Debus et al., eq. (27), for n = 1 and B = 1.
-    unit = given.get("energy_scale", 1.0) * math.sqrt(2 * charge / given.get("field_scale", 1.0))
-    return Scales(given.get("landau_scale", unit * abs(given.get("b", 0)) ** 0.5), unit)
 
 
 @dataclass(frozen=True)

@@ -35,13 +35,10 @@ class Peak:
 
     Examples
     --------
-    The first level of the holes lies at −√(2B) = −0.1414.
+    The first level of the holes lies at −√(2B) = −0.1414. The run is that of ``open_run``.
 
     >>> import parqlb
-    >>> sheet = parqlb.Sheet(parqlb.Lattice(512, 1, 200), b=0.01)
-    >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(2, kx=0.1, sublattice="A"))
-    >>> simulation.advance(time=1000)
-    >>> levels = parqlb.landau_levels(simulation, max_n=3)
+    >>> levels = parqlb.landau_levels("runs/flat", max_n=3)
     >>> [round(peak.energy, 4) for peak in levels.peaks if peak.n == -1]
     [-0.1414]
     """

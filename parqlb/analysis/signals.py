@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from parqlb.analysis.components import VALLEY_COMPONENTS, describe_selection, select_components
 from parqlb.analysis.run import Run
 from parqlb.errors import InputError
 
-VALLEY_COMPONENTS = {"K": (0, 3), "Kp": (1, 2)}
-SUBLATTICE_COMPONENTS = {"A": (0, 1), "B": (2, 3)}
 FEWEST_SAMPLES = 16
 
 
@@ -38,34 +37,6 @@ class Signal:
     def duration(self) -> float:
         """The length of the record over ħ, an inverse energy."""
         return (len(self.values) - 1) * self.interval
-
-
-def select_components(
-    valley: str | None = None, sublattice: str | None = None, component: int | None = None
-) -> list[int]:
-    """The indices into (ψ1, ψ2, ψ3, ψ4) that belong to all of the given choices."""
-    choices: list[tuple[str, object, dict]] = [
-        ("valley", valley, VALLEY_COMPONENTS),
-        ("sublattice", sublattice, SUBLATTICE_COMPONENTS),
-        ("component", component, {k + 1: (k,) for k in range(4)}),
-    ]
-    selected = set(range(4))
-    for name, choice, table in choices:
-        if choice is None:
-            continue
-        if not isinstance(choice, str | int | np.integer) or choice not in table:
-            raise InputError(f"must be one of {', '.join(map(str, table))}, not {choice!r}", name)
-        selected &= set(table[choice])
-    if not selected:
-        raise InputError(f"psi{component} is not in that valley and sublattice", "component")
-    return sorted(selected)
-
-
-def describe_selection(
-    valley: str | None = None, sublattice: str | None = None, component: int | None = None
-) -> list[str]:
-    choices = (("valley ", valley), ("sublattice ", sublattice), ("psi", component))
-    return [f"{name}{choice}" for name, choice in choices if choice is not None]
 
 
 def select_signal(

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -13,11 +12,7 @@ import numpy as np
 from parqlb.analysis.gather import GATHERED_NAME, is_gathered
 from parqlb.arguments import require_type
 from parqlb.errors import InputError, Notice, warn
-from parqlb.signatures import wrap_signature
 from parqlb.storage.hdf5 import blaming, open_file
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 FIELD = "fields.b"
 
@@ -171,70 +166,6 @@ class GatheredRuns:
 
 def value_text(value: Any) -> str:
     return value if isinstance(value, str) else f"{value:.12g}"
-
-
-@wrap_signature
-def plot_sweep(
-    directory: str | PathLike[str],
-    path: str | PathLike[str] | None = None,
-    *,
-    what: str = "fan",
-    against: str | None = None,
-    only: Mapping[str, float | str] | None = None,
-    valley: str | None = None,
-    energy_range: tuple[float, float] | None = None,
-) -> Figure:
-    """Draw a sweep's Landau fan, or a column of its table, against a swept key.
-
-    Each value of the other keys has its own panel of the fan, or its own curve. Cases that have
-    not finished are left out, with a warning. The axes are in the runs' units.
-
-    Parameters
-    ----------
-    directory : str or path
-        That of ``parqlb-sweep``, or an HDF5 file from ``parqlb-gather``.
-    path : str or path, optional
-        Also write the picture to this file. Its suffix picks the format: .png, .pdf or .svg.
-    what : str, optional
-        "fan", or a column of results.csv such as "xi", which is drawn with its error.
-    against : str, optional
-        A swept key, such as "parameters.a0" or "a0"; or "b". By default it is the key with the
-        most values, but a fan takes b if that varies.
-    only : dict, optional
-        Draw only the cases with these values, such as ``{"a0": 2}``.
-    valley : {"K", "Kp"}, optional
-        Draw only this valley in the fan.
-    energy_range : tuple of float, optional
-        The energies of the fan, in meV in physical units.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-        A notebook shows it as a cell's value, and a script by its ``show()``.
-
-    Examples
-    --------
-    In natural units the first Landau level is at √(2B). ``sweep`` is the command ``parqlb-sweep``.
-
-    >>> import pathlib, parqlb
-    >>> from parqlb.cli.sweep import main as sweep
-    >>> lines = ["[lattice]", "nx = 64", "ny = 1", "lx = 40", "[run]", "kind = eigenstates"]
-    >>> lines += ["[eigenstates]", "energy_range = 0.3, 0.55"]
-    >>> _ = pathlib.Path("column.ini").write_text("\\n".join(lines))
-    >>> _ = sweep(["column.ini", "fields.b=0.08,0.125"])  # doctest: +ELLIPSIS
-    2 cases: 0 already finished, 2 to run...
-    >>> figure = parqlb.plot_sweep("runs/column-sweep", "level.png", what="peak1_K")
-    >>> figure.axes[0].lines[0].get_xydata().round(3).tolist()
-    [[0.08, 0.4], [0.125, 0.5]]
-    """
-    from parqlb.analysis.plots.sweeps import picture_named, sweep_figure
-    from parqlb.results.plots.style import save
-
-    require_type(directory, str | PathLike, "a path", "directory")
-    require_type(what, str, '"fan" or the name of a column', "what")
-    require_type(only, Mapping | None, "a dict of keys and values", "only")
-    runs = GatheredRuns(Path(directory), only)
-    return save(sweep_figure(runs, picture_named(runs, what), against, valley, energy_range), path)
 
 
 def _columns(group: h5py.Group) -> Columns:

@@ -8,20 +8,20 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from parqlb.analysis.dos import density_by_valley, has_density_of_states
-from parqlb.analysis.drives import NotPeriodicError
-from parqlb.analysis.level_results import why_no_levels
-from parqlb.analysis.levels import Levels, landau_levels
-from parqlb.analysis.plots import spectra, states
-from parqlb.analysis.plots.animation import write_animation
-from parqlb.analysis.run import Run, Snapshot, open_run
-from parqlb.analysis.signals import (
-    FEWEST_SAMPLES,
+from parqlb.analysis.components import (
     SUBLATTICE_COMPONENTS,
     VALLEY_COMPONENTS,
     describe_selection,
     select_components,
 )
+from parqlb.analysis.dos import density_by_valley, dos_figure, has_density_of_states
+from parqlb.analysis.drives import NotPeriodicError
+from parqlb.analysis.level_results import Levels, why_no_levels
+from parqlb.analysis.levels import landau_levels
+from parqlb.analysis.plots import states
+from parqlb.analysis.run import Run, open_run
+from parqlb.analysis.saved_states import Snapshot, density_figure, energy_maps_figure
+from parqlb.analysis.signals import FEWEST_SAMPLES
 from parqlb.cli.analysis_options import (
     LADDER_OPTIONS,
     choice_of,
@@ -125,18 +125,14 @@ class Pictures:
             )
         except NotPeriodicError as error:
             raise NoDataError(error.message) from error
-        return spectra.dos_figure(
-            curves, self._levels, self._units, self._energy_range, self._has_labels
-        )
+        return dos_figure(curves, self._levels, self._units, self._energy_range, self._has_labels)
 
     def series(self) -> Figure:
         return self._run.plot()
 
     def density(self) -> Figure:
         parts = {", ".join(describe_selection(*self._selection)): self._components}
-        return states.density_figure(
-            self._state, parts, self._units, self._sheet_if_readable, self._zoom
-        )
+        return density_figure(self._state, parts, self._units, self._sheet_if_readable, self._zoom)
 
     def surface(self) -> Figure:
         self._skip_unless(callable(self._sheet.height))
@@ -164,13 +160,13 @@ class Pictures:
     def maps(self) -> Figure:
         if not self._run.maps:
             raise NoDataError("it needs a finished run with output.map_energies")
-        return states.energy_maps_figure(self._run.maps, self._components, self._units, self._zoom)
+        return energy_maps_figure(self._run.maps, self._components, self._units, self._zoom)
 
     def animate(self, path: Path) -> Path:
         if len(self._run.snapshots) < 2:
             raise NoDataError("it needs at least two snapshots: set output.snapshot_every")
         sheet = self._sheet_if_readable if self._run.moving_keys else None
-        write_animation(self._states, self._components, self._units, path, self._zoom, sheet)
+        states.write_animation(self._states, self._components, self._units, path, self._zoom, sheet)
         return path
 
     def height(self) -> Figure:
@@ -204,13 +200,11 @@ class Pictures:
         if not (is_worth_seeing or self._is_chosen):
             raise NoDataError("it would be blank")
 
-    def _split(self, groups: dict[str, tuple[int, int]]) -> Figure:
+    def _split(self, groups: dict[str, tuple[int, ...]]) -> Figure:
         parts = {
             name: [k for k in group if k in self._components] for name, group in groups.items()
         }
-        return states.density_figure(
-            self._state, parts, self._units, self._sheet_if_readable, self._zoom
-        )
+        return density_figure(self._state, parts, self._units, self._sheet_if_readable, self._zoom)
 
     @property
     def _run(self) -> Run:

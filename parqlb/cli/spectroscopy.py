@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.analysis.dos import DensityOfStates, density_by_valley, levels_of
-from parqlb.analysis.levels import Levels
+from parqlb.analysis.dos import DensityOfStates, density_by_valley, dos_figure, levels_of
+from parqlb.analysis.level_results import Levels
 from parqlb.analysis.run import open_run
 from parqlb.cli.analysis_options import (
     LADDER_OPTIONS,
@@ -64,7 +64,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments.csv:
         _write_csv(arguments.csv, curves, units, shown_range)
     if arguments.plot:
-        from parqlb.analysis.plots.spectra import dos_figure
         from parqlb.results.plots.style import AxisUnits, save
 
         figure = dos_figure(

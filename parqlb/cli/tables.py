@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from typing import Any
 
-from parqlb.analysis.levels import Levels
+from parqlb.analysis.level_results import Levels
 from parqlb.analysis.run import Run
 from parqlb.results.base import Results
 from parqlb.results.choice import Choice

@@ -9,8 +9,8 @@ from small_run import command
 from synthetic import ladder, run_of
 
 from parqlb import Lattice, Sheet, landau_levels, open_run
-from parqlb.analysis.plots.spectra import spectrum_figure
-from parqlb.analysis.plots.states import density_figure
+from parqlb.analysis.level_results import spectrum_figure
+from parqlb.analysis.saved_states import density_figure
 from parqlb.analysis.signals import select_signal
 from parqlb.cli import plot
 from parqlb.results.plots import maps

@@ -6,7 +6,7 @@ import pytest
 from launch import python
 
 from parqlb import open_run, read_deck
-from parqlb.analysis.profiles import strided_densities
+from parqlb.analysis.saved_states import strided_densities
 from parqlb.errors import InputError
 from parqlb.states.densities import densities
 
@@ -27,7 +27,7 @@ def test_a_run_gives_its_series_and_states(sheet_run):
 
 @pytest.mark.parametrize("stride", [(1, 1), (3, 2), (7, 5)])
 def test_strided_densities_take_derivatives_on_the_whole_lattice(sheet_run, stride, monkeypatch):
-    monkeypatch.setattr("parqlb.analysis.profiles.SITES_PER_SLAB", 300)
+    monkeypatch.setattr("parqlb.analysis.saved_states.SITES_PER_SLAB", 300)
     sheet, state = read_deck(sheet_run / "deck.ini").sheet(), open_run(sheet_run).final
     thinned = strided_densities(sheet, state, stride)
     for part, whole in zip(thinned, densities(sheet, state.psi()), strict=True):

@@ -19,7 +19,7 @@ from parqlb import (
     hamiltonian,
     open_run,
 )
-from parqlb.analysis.profiles import strided_densities
+from parqlb.analysis.saved_states import strided_densities
 from parqlb.cli import gather, levels, plot, spectroscopy
 from parqlb.kinds.evolution.observables import NAMES
 

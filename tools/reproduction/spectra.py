@@ -7,7 +7,8 @@ import exact_levels
 import numpy as np
 from matplotlib.axes import Axes
 
-from parqlb.analysis.levels import Levels, landau_levels
+from parqlb.analysis.level_results import Levels
+from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.run import Run, as_run
 from parqlb.analysis.signals import select_signal
 from parqlb.analysis.spectrum import spectrum

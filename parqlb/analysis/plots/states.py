@@ -1,45 +1,35 @@
-"""Figures of saved states: their densities, and the maps at chosen energies.
+"""Figures of snapshots on their sheet: in relief, as a flow, and as an animation.
 
-A sheet that moves is drawn as it is at the state's time.
+A sheet that moves is drawn as it is at the snapshot's time.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Literal
+import io
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from PIL import Image
 
-from parqlb.analysis.profiles import strided_densities
-from parqlb.analysis.run import EnergyMap, Snapshot
-from parqlb.analysis.signals import SUBLATTICE_COMPONENTS, VALLEY_COMPONENTS
+from parqlb.analysis.saved_states import Snapshot, strided_densities
 from parqlb.model.sheet import Sheet
 from parqlb.results.choice import Box
-from parqlb.results.plots.maps import MapGrid, map_figure, vector_figure
-from parqlb.results.plots.sheet import add_contours, height_on
-from parqlb.results.plots.style import AxisUnits, add_colour_bar, name_parts, new_figure
+from parqlb.results.plots.maps import MapGrid, map_figure, show_map, vector_figure
+from parqlb.results.plots.sheet import add_contours, height_of, height_on
+from parqlb.results.plots.style import GREY, AxisUnits, add_colour_bar, new_figure
+from parqlb.storage.atomic import write_bytes
 
-SURFACE_POINTS = 160
-
-
-def density_figure(
-    state: Snapshot,
-    parts: Mapping[str, Sequence[int]],
-    units: AxisUnits,
-    sheet: Sheet | None = None,
-    zoom: Box | None = None,
-) -> Figure:
-    """Ψ†Ψ of each named group of components, under the contours of the sheet's height."""
-    grid = MapGrid.thinned(state.x, state.y, zoom=zoom)
-    weights = np.abs(state.psi_on(grid.sites)) ** 2
-    panels = {name: weights[list(components)].sum(axis=0) for name, components in parts.items()}
-    figure = map_figure(grid, panels, units.density_label, units, units.moment(state.time))
-    height = height_on(grid, sheet and sheet.at(state.time))
-    for axes in figure.axes[: len(panels)]:
-        add_contours(axes, grid, height)
-    return figure
+# These are choices, which trade detail against the time and the memory that a picture takes.
+SURFACE_POINTS = 160  # along each axis of a relief, whose facets are drawn one by one
+SHEET_POINTS = 192  # along each axis of a moving field, whose frames are all held at once
+MOST_FRAMES = 200
 
 
 def surface_figure(
@@ -49,11 +39,11 @@ def surface_figure(
     sheet: Sheet,
     zoom: Box | None = None,
 ) -> Figure:
-    """The sheet in relief, coloured by the density. One column is drawn as a strip."""
+    """Draw the sheet in relief, coloured by the density. One column is drawn as a strip."""
     grid = MapGrid.thinned(
         state.x, state.y, 4 * SURFACE_POINTS if len(state.y) == 1 else SURFACE_POINTS, zoom
     )
-    density = density_on(state, grid, components)
+    density = state.density_on(grid.sites, components)
     height = height_on(grid, sheet.at(state.time))
     height = np.zeros_like(density) if height is None else height
     y = grid.y
@@ -93,7 +83,7 @@ def flow_figure(
     sheet: Sheet,
     zoom: Box | None = None,
 ) -> Figure:
-    """The density of current, energy or momentum, summed over the valleys."""
+    """Draw the density of current, energy or momentum, summed over the valleys."""
     grid = MapGrid.thinned(state.x, state.y, zoom=zoom)
     stride = grid.sites[0].step, grid.sites[1].step
     values = getattr(strided_densities(sheet, state, stride, grid.sites), quantity)
@@ -105,29 +95,133 @@ def flow_figure(
     return vector_figure(grid, values, "k", f"1/{length}³", units, title)
 
 
-def energy_maps_figure(
-    maps: Sequence[EnergyMap], components: Sequence[int], units: AxisUnits, zoom: Box | None = None
-) -> Figure:
-    """|Ψ_E|² at each energy, each over its own maximum, since their weights differ widely."""
-    grid = MapGrid.thinned(maps[0].x, maps[0].y, zoom=zoom)
-    panels = {}
-    for state in maps:
-        density = density_on(state, grid, components)
-        panels[f"$E$ = {state.energy:.6g} {units.energy}"] = density / (density.max() or 1)
-    figure = map_figure(grid, panels, r"$|\Psi_E|^2$ over its maximum", units)
-    valleys, sublattices = (
-        [name for name, own in table.items() if set(own) & set(components)]
-        for table in (VALLEY_COMPONENTS, SUBLATTICE_COMPONENTS)
-    )
-    figure.suptitle(name_parts(valleys, sublattices), fontsize=9)
-    return figure
-
-
-def density_on(state: Snapshot | EnergyMap, grid: MapGrid, components: Sequence[int]) -> np.ndarray:
-    return np.sum(np.abs(state.psi_on(grid.sites)[list(components)]) ** 2, axis=0)
-
-
 def _lighting(height: np.ndarray) -> np.ndarray:
-    """Light from the left, set by the steepest slope, so that any relief shows."""
+    """Return the brightness under light from the left, scaled so that any relief shows."""
     slope = np.gradient(height, axis=0)
     return 0.86 + 0.14 * slope / (np.abs(slope).max() or 1)
+
+
+@dataclass(frozen=True)
+class _Panel:
+    """One quantity in all frames, with the `limits` of its scale."""
+
+    label: str
+    colours: str
+    grid: MapGrid
+    frames: Sequence[np.ndarray]
+    limits: tuple[float, float]
+
+    def show(self, axes: Any, frame: int) -> None:
+        if self.grid.is_line:
+            axes.lines[0].set_ydata(self.frames[frame][:, 0])
+        else:
+            axes.images[0].set_data(self.frames[frame].T)
+
+
+def write_animation(
+    states: Sequence[Snapshot],
+    components: Sequence[int],
+    units: AxisUnits,
+    path: Path,
+    zoom: Box | None = None,
+    sheet: Sheet | None = None,
+) -> None:
+    """Write a GIF of the density, with a panel for each part of the sheet that moves.
+
+    All scales are fixed. That of the density saturates in the few brightest frames.
+    """
+    states = states[:: math.ceil(len(states) / MOST_FRAMES)]
+    grid = MapGrid.thinned(states[0].x, states[0].y, zoom=zoom)
+    densities = [state.density_on(grid.sites, components).astype(np.float32) for state in states]
+    maxima = [density.max() for density in densities]
+    top = float(min(max(maxima), 2 * np.median(maxima))) or 1.0
+    density = _Panel(units.density_label, "magma", grid, densities, (0, top))
+    moving = {} if sheet is None else _moving_parts(sheet, states, grid, units)
+    panels, title = [density, *moving.values()], units.moment(states[-1].time)
+    if moving:
+        figure = _figure_of(panels, units)
+    else:
+        figure = map_figure(grid, {"": densities[0]}, density.label, units, limits=(0, top))
+    axes, side = figure.axes[0], "left" if grid.is_line else "center"
+    axes.set_title(title, fontsize=10, loc=side)  # type: ignore[arg-type]
+    if grid.is_line:
+        axes.set_ylim(0, 1.05 * top)
+    figure.set_dpi(100)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    figure.set_layout_engine("none")  # or the axes would move with the title
+
+    frames = []
+    for frame, state in enumerate(states):
+        for panel, own in zip(panels, figure.axes, strict=False):
+            panel.show(own, frame)
+        if height := moving.get("height"):
+            for contours in list(axes.collections):
+                contours.remove()
+            add_contours(axes, height.grid, height.frames[frame], height.limits)
+        axes.set_title(units.moment(state.time), fontsize=10, loc=side)  # type: ignore[arg-type]
+        canvas.draw()
+        frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
+    movie = io.BytesIO()
+    frames[0].save(movie, "GIF", append_images=frames[1:], save_all=True, duration=80, loop=0)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_bytes(path, movie.getbuffer())
+
+
+def _moving_parts(
+    sheet: Sheet, states: Sequence[Snapshot], grid: MapGrid, units: AxisUnits
+) -> dict[str, _Panel]:
+    """Return a panel for each field that moves, but for a vector potential.
+
+    A displacement or a metric shows by the least velocity that it gives.
+    """
+    grid = grid if grid.is_line else MapGrid.thinned(grid.x, grid.y, SHEET_POINTS)
+    x, y, scale = grid.x[:, None], grid.y[None, :], sheet.units.energy_scale
+
+    def slowest(now: Sheet) -> np.ndarray:
+        vxx, vxy, vyy = now.velocity(x, y)
+        return (vxx + vyy) / 2 - np.hypot((vxx - vyy) / 2, vxy)
+
+    parts: dict[str, tuple[str, Callable[[Sheet], np.ndarray]]] = {
+        "height": (f"height $h$ ({units.length})", lambda now: height_of(grid, now)),
+        "ux uy gxx gxy gyy": ("least velocity ($v_F$)", slowest),
+        "potential": (f"potential $U$ ({units.energy})", lambda now: scale * now.energy_term(x, y)),
+        "scalar_potential": (f"mass $M$ ({units.energy})", lambda now: scale * now.mass_term(x, y)),
+    }
+    moving, panels = {key.partition(".")[2] for key in sheet.moving_keys}, {}
+    for names, (label, values_of) in parts.items():
+        if moving.intersection(names.split()):
+            frames = [grid.spread(values_of(sheet.at(state.time))) for state in states]
+            low, high = min(map(np.min, frames)), max(map(np.max, frames))
+            if high > low:
+                colours = "cividis" if names == "height" else "viridis"
+                panels[names] = _Panel(label, colours, grid, frames, (low, high))
+    return panels
+
+
+def _figure_of(panels: Sequence[_Panel], units: AxisUnits) -> Figure:
+    """Lay out curves and wide maps one below the other, and other maps side by side."""
+    count, grid = len(panels), panels[0].grid
+    if grid.is_line:
+        size, ratios = (6.4, 2.2 + 1.4 * count), [2] + [1] * (count - 1)
+        figure, all_axes = new_figure(count, 1, size, sharex=True, height_ratios=ratios)
+        for panel, axes in zip(panels, all_axes, strict=True):
+            colour = None if panel is panels[0] else GREY
+            axes.plot(grid.x, panel.frames[0][:, 0], linewidth=1.2, color=colour)
+            limits = np.add(panel.limits, np.ptp(panel.limits) * np.array([-0.05, 0.05]))
+            axes.set(ylabel=panel.label, xlim=grid.extent[:2], ylim=limits)
+        all_axes[-1].set_xlabel(f"$x$ ({units.length})")
+        figure.align_ylabels()
+        return figure
+
+    columns = 1 if grid.box_aspect < 0.6 else 2
+    rows, width = math.ceil(count / columns), min(3 / math.sqrt(grid.box_aspect), 5.2)
+    size = columns * (width + 1.7), rows * (width * grid.box_aspect + 0.8)
+    figure, all_axes = new_figure(rows, columns, size)
+    for panel, axes in zip(panels, all_axes, strict=False):
+        image = show_map(axes, panel.grid, panel.frames[0], units, panel.colours, panel.limits)
+        add_colour_bar(figure, image, axes, panel.label)
+        axes.set_autoscale_on(False)  # or the contours would move its edges
+    for spare in all_axes[count:]:
+        spare.remove()
+    return figure

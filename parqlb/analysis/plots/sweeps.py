@@ -1,9 +1,13 @@
 """The figures of a sweep: a column of its table, and the Landau fan."""
 
+from __future__ import annotations
+
 import math
 import re
 import textwrap
 from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +16,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from parqlb.analysis.sweep import FIELD, Axis, Curve, GatheredRuns, value_text
-from parqlb.arguments import checked_range
+from parqlb.arguments import checked_range, require_type
 from parqlb.errors import InputError, Notice, warn
 from parqlb.results.base import VALLEY_SIGNS
 from parqlb.results.choice import NoDataError, Range
@@ -28,7 +32,9 @@ from parqlb.results.plots.style import (
     add_colour_bar,
     name_parts,
     new_figure,
+    save,
 )
+from parqlb.signatures import wrap_signature
 
 FAN = "fan"
 MOST_PANELS, MOST_NAMED_CURVES = 12, 24
@@ -65,6 +71,67 @@ class _Density(NamedTuple):
     energy: np.ndarray
     values: np.ndarray
     label: str
+
+
+@wrap_signature
+def plot_sweep(
+    directory: str | PathLike[str],
+    path: str | PathLike[str] | None = None,
+    *,
+    what: str = "fan",
+    against: str | None = None,
+    only: Mapping[str, float | str] | None = None,
+    valley: str | None = None,
+    energy_range: tuple[float, float] | None = None,
+) -> Figure:
+    """Draw a sweep's Landau fan, or a column of its table, against a swept key.
+
+    Each value of the other keys has its own panel of the fan, or its own curve. Cases that have
+    not finished are left out, with a warning. The axes are in the runs' units.
+
+    Parameters
+    ----------
+    directory : str or path
+        That of ``parqlb-sweep``, or an HDF5 file from ``parqlb-gather``.
+    path : str or path, optional
+        Also write the picture to this file. Its suffix picks the format: .png, .pdf or .svg.
+    what : str, optional
+        "fan", or a column of results.csv such as "xi", which is drawn with its error.
+    against : str, optional
+        A swept key, such as "parameters.a0" or "a0"; or "b". By default it is the key with the
+        most values, but a fan takes b if that varies.
+    only : dict, optional
+        Draw only the cases with these values, such as ``{"a0": 2}``.
+    valley : {"K", "Kp"}, optional
+        Draw only this valley in the fan.
+    energy_range : tuple of float, optional
+        The energies of the fan, in meV in physical units.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A notebook shows it as a cell's value, and a script by its ``show()``.
+
+    Examples
+    --------
+    In natural units the first Landau level is at √(2B). ``sweep`` is the command ``parqlb-sweep``.
+
+    >>> import pathlib, parqlb
+    >>> from parqlb.cli.sweep import main as sweep
+    >>> lines = ["[lattice]", "nx = 64", "ny = 1", "lx = 40", "[run]", "kind = eigenstates"]
+    >>> lines += ["[eigenstates]", "energy_range = 0.3, 0.55"]
+    >>> _ = pathlib.Path("column.ini").write_text("\\n".join(lines))
+    >>> _ = sweep(["column.ini", "fields.b=0.08,0.125"])  # doctest: +ELLIPSIS
+    2 cases: 0 already finished, 2 to run...
+    >>> figure = parqlb.plot_sweep("runs/column-sweep", "level.png", what="peak1_K")
+    >>> figure.axes[0].lines[0].get_xydata().round(3).tolist()
+    [[0.08, 0.4], [0.125, 0.5]]
+    """
+    require_type(directory, str | PathLike, "a path", "directory")
+    require_type(what, str, '"fan" or the name of a column', "what")
+    require_type(only, Mapping | None, "a dict of keys and values", "only")
+    runs = GatheredRuns(Path(directory), only)
+    return save(sweep_figure(runs, picture_named(runs, what), against, valley, energy_range), path)
 
 
 def picture_named(runs: GatheredRuns, word: str) -> str:

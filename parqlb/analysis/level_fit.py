@@ -1,0 +1,173 @@
+"""The fit of U, M, the slope and ξ to labelled peaks, for one signal or for a sum of several."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parqlb.analysis.ladder import Ladder, Level, is_even, mean_of, rungs_of
+from parqlb.analysis.level_results import Levels
+from parqlb.analysis.peaks import Peak
+from parqlb.analysis.run import Run
+from parqlb.diagnostics.expected_ladder import ExpectedLadder
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The slope of a flat sheet in the run's field b, and in a field of 1."""
+
+    flat: float
+    unit_field: float
+
+
+def scales_of(run: Run) -> Scales:
+    given = run.attributes
+    charge = abs(given.get("charge", 1.0)) or 1.0
+    # Debus et al., eq. (27), for n = 1 and B = 1.
+    unit = given.get("energy_scale", 1.0) * math.sqrt(2 * charge / given.get("field_scale", 1.0))
+    return Scales(given.get("landau_scale", unit * abs(given.get("b", 0)) ** 0.5), unit)
+
+
+def fitted(
+    peaks: Sequence[Peak], ladder: Ladder, expected: ExpectedLadder, scales: Scales
+) -> Levels:
+    """The levels of labelled peaks, with U and M from the sheet where it has one value of each."""
+    rungs = rungs_of(peaks, ladder)
+    offset = _offset(rungs, ladder, expected)
+    if is_even(expected.gap_spread, expected) or 0 not in rungs:
+        gap = ladder.gap, _finite(expected.gap_spread)
+    else:
+        gap = abs(rungs[0].energy - offset[0]), rungs[0].error + offset[1]
+    return _with_slope(peaks, rungs, offset, gap, scales)
+
+
+def joined(found: list[Levels], what: str, scales: Scales) -> Levels:
+    """The result for the sum of some signals, such as the valleys'. `what` names them."""
+    every = [peak for part in found for peak in part.peaks]
+    notes = tuple(dict.fromkeys(note for part in found for note in part.notes))
+    common = Levels(
+        extrapolated=all(part.extrapolated for part in found),
+        notes=notes,
+        drive_period=found[0].drive_period,
+        drive_energy=found[0].drive_energy,
+    )
+    ladders = [part.ladder for part in found if part.ladder]
+    if len(ladders) < len(found) or not _agree(found):
+        if ladders:
+            reason = (
+                f"no joint levels: the {what} do not share one Landau ladder; see each by itself"
+            )
+            common = replace(common, notes=(reason,))
+        return replace(common, peaks=tuple(_merged([replace(peak, n=None) for peak in every])))
+    peaks = _merged(every)
+    offset, gap = (_covering(_values(found, name)) for name in ("offset", "gap"))
+    # Of all the peaks, so that a level's error covers each part's however weak that is.
+    rungs = rungs_of(every, Ladder(offset[0], gap[0], 0))
+    resolved = {peak.n: peak.resolved for peak in peaks}
+    single = {n for n in rungs if n == 0 or sum(peak.n == n for peak in peaks) == 1}
+    rungs |= {n: replace(rungs[n], resolved=resolved[n]) for n in single}
+    result = _with_slope(peaks, rungs, offset, gap, scales)
+    return replace(result, extrapolated=common.extrapolated, notes=notes)
+
+
+def _merged(peaks: list[Peak]) -> list[Peak]:
+    """Peaks of several signals by rising energy, as one where they lie well within their errors."""
+    groups: list[list[Peak]] = []
+    for peak in sorted(peaks, key=lambda peak: peak.energy):
+        last = groups[-1][0] if groups else None
+        if (
+            last
+            and last.n == peak.n
+            and peak.energy - last.energy <= min(peak.error, last.error) / 4
+        ):
+            groups[-1].append(peak)
+        else:
+            groups.append([peak])
+    return [Peak(*mean_of(g), all(peak.resolved for peak in g), g[0].n) for g in groups]
+
+
+def _values(found: Sequence[Levels], name: str) -> list[tuple[float, float]]:
+    return [(getattr(part, name), getattr(part, f"{name}_error")) for part in found]
+
+
+def _covering(values: Sequence[tuple[float, float]]) -> tuple[float, float]:
+    """The mean of some values with errors, and an error that covers them all."""
+    mean = sum(value for value, _ in values) / len(values)
+    return mean, max(abs(value - mean) + error for value, error in values)
+
+
+def _agree(found: Sequence[Levels]) -> bool:
+    """Whether each level that two parts show is the same within its errors, and so are U and M."""
+    by_n: dict[int, list[tuple[float, float]]] = {}
+    for part in found:
+        assert part.ladder is not None
+        for n, level in rungs_of(part.peaks, part.ladder).items():
+            by_n.setdefault(n, []).append((level.energy, level.error))
+    shared = [values for n, values in by_n.items() if n and len(values) > 1]
+    groups = [
+        *(shared or [_values(found, "slope")]),
+        _values(found, "offset"),
+        _values(found, "gap"),
+    ]
+    round_off = 1e-9 * max(part.slope or 0 for part in found)
+    return all(max(v - e for v, e in g) <= min(v + e for v, e in g) + round_off for g in groups)
+
+
+def _offset(
+    rungs: Mapping[int, Level], ladder: Ladder, expected: ExpectedLadder
+) -> tuple[float, float]:
+    """U and its error. Where it varies: the middle between each n and −n, and the zero level."""
+    if is_even(expected.offset_spread, expected):
+        return expected.offset, expected.offset_spread
+    pairs = [
+        (rungs[n], rungs[-n])
+        for n in rungs
+        if -n in rungs and (n > 0 or (n == 0 and not ladder.gap))
+    ]
+    if not pairs:
+        return ladder.offset, _finite(expected.offset_spread)
+    middles = np.array([(a.energy + b.energy) / 2 for a, b in pairs])
+    errors = np.array([(a.error + b.error) / 2 for a, b in pairs])
+    best = errors.argmin()
+    return float(middles[best]), float(errors[best] + np.mean(np.abs(middles - middles[best])))
+
+
+def _finite(spread: float) -> float:
+    return spread if math.isfinite(spread) else 0.0
+
+
+def _with_slope(
+    peaks: Sequence[Peak],
+    rungs: Mapping[int, Level],
+    offset: tuple[float, float],
+    gap: tuple[float, float],
+    scales: Scales,
+) -> Levels:
+    """Fit the slope through the origin, to the electrons or else the holes. Their errors add up."""
+    electrons = tuple(level for n, level in rungs.items() if n > 0)
+    found = Levels(electrons, zero_level=rungs.get(0), peaks=tuple(peaks))
+    used = electrons or [level for n, level in rungs.items() if n < 0]
+    if not used:
+        return found
+    n, energy, error = np.abs([(e.n, e.energy - offset[0], e.error) for e in used]).T
+    kinetic = np.sqrt(energy**2 - gap[0] ** 2)
+    # E_n = ξ √(2Bn): Debus et al., eq. (27) times the ξ that their eq. (28) fits.
+    lever = np.sqrt(n) / n.sum()
+    slope = float(lever @ kinetic)
+    from_gap = gap[1] * (gap[0] + gap[1] / 2)
+    slope_error = float(lever @ (((error + offset[1]) * energy + from_gap) / kinetic))
+    effective_field = (slope / scales.unit_field) ** 2
+    return replace(
+        found,
+        offset=offset[0],
+        offset_error=offset[1],
+        gap=gap[0],
+        gap_error=gap[1],
+        slope=slope,
+        slope_error=slope_error,
+        xi=slope / scales.flat if scales.flat else None,
+        xi_error=slope_error / scales.flat if scales.flat else None,
+        effective_field=effective_field,
+        effective_field_error=effective_field * ((1 + slope_error / slope) ** 2 - 1),
+    )
