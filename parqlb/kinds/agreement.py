@@ -12,8 +12,8 @@ import numpy as np
 from parqlb.errors import InputError
 from parqlb.model.drives.motion import MovingField
 from parqlb.model.fields import ZERO, Vector, off_grid, terms_of
-from parqlb.model.lattice import Lattice
-from parqlb.model.sheet import FIELD_KEYS, Sheet
+from parqlb.model.lattice import points_between_sites
+from parqlb.model.sheet import Sheet, key_of
 from parqlb.parallel.world import World
 from parqlb.surfaces.heightmap import HeightMap
 
@@ -21,11 +21,6 @@ from parqlb.surfaces.heightmap import HeightMap
 # That takes a few milliseconds for a field.
 _POINTS, _POINTS_AT_EACH_TIME = 512, 64
 _ROUND_OFF = 1e-9  # of the largest value; another type of CPU may round a function otherwise
-# Those of a sheet's arguments that do not belong to the section [model].
-_KEYS = {
-    key.rpartition(".")[2]: key
-    for key in (*FIELD_KEYS, "lattice", "fields.b", "surface.relax", "surface.poisson_ratio")
-}
 
 
 def require_agreement(world: World, sheet: Any, arguments: Mapping[str, Any]) -> None:
@@ -38,23 +33,24 @@ def require_agreement(world: World, sheet: Any, arguments: Mapping[str, Any]) ->
 
 
 def require_same_motion(world: World, sheet: Sheet, start: float, end: float) -> None:
-    """Do the same for the fields that move, between two times in the deck's units. Collective."""
+    """Refuse fields that do not move alike on all ranks, between two times. Collective."""
     if world.size == 1 or not sheet.moving_keys:
         return
-    points = _points(sheet.lattice, _POINTS_AT_EACH_TIME)
+    points = points_between_sites(sheet.lattice, _POINTS_AT_EACH_TIME)
     times, found = (start + end) / 2 + off_grid(end - start, 8), {}
     for key in sheet.moving_keys:
-        terms = terms_of(getattr(sheet, key.partition(".")[2]))
+        terms = terms_of(sheet.value_of(key))
         fields = [term.at(t) for term in terms if isinstance(term, MovingField) for t in times]
         found[key] = [_description(field, points) for field in fields]
     _require_same(world, found)
 
 
 def _descriptions(sheet: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Return what the ranks compare, under the key by which a difference is reported."""
     found, points = {"sheet": type(sheet).__name__}, (ZERO, ZERO)
     if isinstance(sheet, Sheet):
-        points = _points(sheet.lattice, _POINTS)
-        of_sheet = {_KEYS.get(name, f"model.{name}"): value for name, value in _members(sheet)}
+        points = points_between_sites(sheet.lattice, _POINTS)
+        of_sheet = {key_of(name): value for name, value in _members(sheet)}
         arguments = of_sheet | dict(arguments)
     for key, value in arguments.items():
         if key in ("lattice", "initial"):  # whose members have keys of their own
@@ -66,6 +62,7 @@ def _descriptions(sheet: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _require_same(world: World, own: Mapping[str, Any]) -> None:
+    """Refuse the first key whose description on some rank is not that on rank 0."""
     of_root = world.broadcast(own)
     key = next((key for key in of_root if not _is_same(own.get(key), of_root[key])), None)
     if rank := int(world.max(world.rank * (key is not None))):
@@ -82,15 +79,8 @@ def _members(value: Any) -> Iterator[tuple[str, Any]]:
         yield field.name, getattr(value, field.name)
 
 
-def _points(lattice: Lattice, most: int) -> Vector:
-    """Between the sites, where no step is likely to lie just on a point."""
-    x = off_grid(lattice.lx, min(lattice.nx, most))
-    y = off_grid(lattice.ly, min(lattice.ny, most)) if lattice.ny > 1 else np.zeros(1)
-    return x[:, None], y[None, :]
-
-
 def _description(value: Any, points: Vector) -> Any:
-    """Text, an array, or a list of such, that can be sent to another rank and compared there."""
+    """Return text, an array or a list of such, which another rank can receive and compare."""
     if isinstance(value, HeightMap):  # only rank 0 holds all its values
         return value.identity
     if isinstance(value, MovingField):  # so that all ranks agree on which fields move
@@ -114,6 +104,7 @@ def _description(value: Any, points: Vector) -> Any:
 
 
 def _is_same(one: Any, other: Any) -> bool:
+    """Tell whether two descriptions agree, but for round-off."""
     if isinstance(one, list) and isinstance(other, list):
         return len(one) == len(other) and all(map(_is_same, one, other))
     if not (isinstance(one, np.ndarray) and isinstance(other, np.ndarray)):

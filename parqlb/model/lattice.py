@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from parqlb.arguments import is_real, require_real
 from parqlb.errors import InputError
-from parqlb.model.fields import ZERO
+from parqlb.model.fields import ZERO, Vector, off_grid
 from parqlb.model.units import Units
 from parqlb.signatures import wrap_signature
 
@@ -226,6 +226,13 @@ class Lattice:
         """
         i = round((x + self.lx / 2) / self.dx) % self.nx
         return i, round((y + self.ly / 2) / self.dy) % self.ny
+
+
+def points_between_sites(lattice: Lattice, most: int) -> Vector:
+    """Return up to `most` points along each axis, on none of which a step is likely to lie."""
+    x = off_grid(lattice.lx, min(lattice.nx, most))
+    y = off_grid(lattice.ly, min(lattice.ny, most)) if lattice.ny > 1 else np.zeros(1)
+    return x[:, None], y[None, :]
 
 
 def is_absorbing(lattice: Lattice, axis: int) -> bool:

@@ -35,7 +35,12 @@ from parqlb.model.lattice import Lattice, absorption, commensurate_field
 from parqlb.model.on_site import Combination, Term
 from parqlb.model.spline import as_field
 from parqlb.model.strain.bonds import Bonds
-from parqlb.model.strain.displacement import Displacement, displacement_of
+from parqlb.model.strain.displacement import (
+    Displacement,
+    DisplacementOfAtoms,
+    RelaxedDisplacement,
+    has_atoms,
+)
 from parqlb.model.strain.linear import Strain
 from parqlb.model.terms import ENERGY, MASS, TERMS
 from parqlb.model.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH, NATURAL, Units, as_units
@@ -46,7 +51,8 @@ StrainModel = Literal["linear", "bonds"]
 Relaxation = Literal["none", "elastic"]
 
 _CHOICES = {"model.kind": Kind, "model.strain": StrainModel, "surface.relax": Relaxation}
-METRIC = "gxx", "gxy", "gyy"
+#: The fields of a surface: either those whose slopes strain it, or the metric itself.
+SHAPE, METRIC = ("height", "ux", "uy"), ("gxx", "gxy", "gyy")
 #: For each key that is one number, where its counterpart that varies over the sheet goes.
 VARYING_COUNTERPARTS = {
     "model.mass": "A mass M(x, y) that varies goes in fields.scalar_potential, as −M",
@@ -71,11 +77,18 @@ GAUSS_RULES = {
 _CURL_STEP = 1 / 8
 #: The deck's keys whose values are fields.
 FIELD_KEYS = (
-    *(f"surface.{name}" for name in ("height", "ux", "uy", *METRIC)),
+    *(f"surface.{name}" for name in (*SHAPE, *METRIC)),
     "fields.ax",
     "fields.ay",
     *(term.key for term in TERMS if term.is_field),
 )
+_OTHER_KEYS = "fields.b", "surface.relax", "surface.poisson_ratio", *(term.key for term in TERMS)
+
+
+def key_of(name: str) -> str:
+    """Return the deck's key for the sheet's argument of this name."""
+    keys = (key for key in (*FIELD_KEYS, *_OTHER_KEYS) if key.endswith(f".{name}"))
+    return name if name == "lattice" else next(keys, f"model.{name}")
 
 
 def _with_keys_of_terms(cls: type) -> Any:
@@ -459,7 +472,7 @@ class Sheet:
     @cached_property
     def moving_keys(self) -> tuple[str, ...]:
         """The keys of the fields that depend on time."""
-        return tuple(key for key in FIELD_KEYS if moves(getattr(self, key.partition(".")[2])))
+        return tuple(key for key in FIELD_KEYS if moves(self.value_of(key)))
 
     @property
     def surface_moves(self) -> bool:
@@ -469,7 +482,15 @@ class Sheet:
     @cached_property
     def displacement(self) -> Displacement:
         """Where the atoms have gone: as given, as they relax, or as a file has them."""
-        return displacement_of(self)
+        beta, bond_length = self.strain_coupling
+        surface = {name: getattr(self, name) for name in SHAPE}
+        pinned = Displacement(self.lattice, surface, beta, self.zigzag_angle)
+        relaxes = self.relax == "elastic"
+        if self.strain == "bonds" and (files := list(filter(has_atoms, terms_of(self.height)))):
+            return DisplacementOfAtoms(pinned, files[0], bond_length, relaxes)
+        if relaxes and callable(self.height):
+            return RelaxedDisplacement(pinned, self.strain == "linear", self.poisson_ratio)
+        return pinned
 
     @cached_property
     def has_free_crests(self) -> bool:
@@ -543,7 +564,7 @@ class Sheet:
 
     @cached_property
     def _is_flat(self) -> bool:
-        return not self.given("height", "ux", "uy", *METRIC)
+        return not self.given(*SHAPE, *METRIC)
 
     @property
     def _beta(self) -> float:
@@ -552,6 +573,10 @@ class Sheet:
     def _by_units(self, natural: float, physical: float) -> float:
         return natural if self.units.name == "natural" else physical
 
+    def value_of(self, key: str) -> Any:
+        """Return the argument that stands for a key of the deck."""
+        return getattr(self, key.partition(".")[2])
+
     def given(self, *names: str) -> list[str]:
         """Return those of the named arguments that were not left out."""
         return [name for name in names if getattr(self, name) is not None]
@@ -559,9 +584,11 @@ class Sheet:
 
 def _check_numbers(sheet: Sheet) -> None:
     """Refuse a value that is not the number which its key needs."""
-    for key in ("model.mass", "model.charge", "model.beta", "model.zigzag_angle", "fields.b"):
-        value = getattr(sheet, key.partition(".")[2])
-        if (value is None and key == "model.beta") or (is_real(value) and abs(value) <= LARGEST):
+    needed = "model.mass", "model.charge", "model.zigzag_angle", "fields.b"
+    of_terms = (term.key for term in TERMS if not term.is_field)
+    for key in (*of_terms, "model.charge", "model.beta", "model.zigzag_angle", "fields.b"):
+        value = sheet.value_of(key)
+        if (value is None and key not in needed) or (is_real(value) and abs(value) <= LARGEST):
             continue
         message = f"must be a finite number below {LARGEST:g}, not {value!r:.60}"
         if (callable(value) or np.size(value) > 1) and key in VARYING_COUNTERPARTS:
@@ -577,7 +604,7 @@ def _check_numbers(sheet: Sheet) -> None:
 def _check_model(sheet: Sheet) -> None:
     """Refuse choices that are unknown, or that contradict each other."""
     for key, choices in _CHOICES.items():
-        value = getattr(sheet, key.partition(".")[2])
+        value = sheet.value_of(key)
         if not isinstance(value, str) or value not in get_args(choices):
             raise InputError(f"must be {' or '.join(get_args(choices))}, not {value!r}", key)
     if sheet.relax != "none" and sheet.surface_moves:

@@ -24,7 +24,7 @@ from parqlb.kinds.conductivity.plan import (
 from parqlb.kinds.conductivity.torus import (
     require_torus,
     small_box_warnings,
-    survey,
+    staircase_attributes,
     torus_warnings,
 )
 from parqlb.kinds.conductivity.traces import KuboTraces
@@ -82,7 +82,7 @@ class Conductivity(TraceCalculation):
 
     def examine(self, is_gathered: bool = False) -> None:
         super().examine(is_gathered)
-        self._attributes |= self.world.on_root(lambda: survey(self._window))
+        self._attributes |= self.world.on_root(lambda: staircase_attributes(self._window))
 
     def start(self) -> None:
         self._traces = self._new_traces()

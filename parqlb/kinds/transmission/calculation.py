@@ -214,7 +214,7 @@ class Transmission(StaticCalculation):
             self._most_waves = max(fewest, int(share * lattice.ny))
         self.memory = min(bytes_for(likely), node.room)
 
-    def _look(self) -> tuple[list[Survey], dict[int, tuple[Lead, Lead]], list[str]]:
+    def _look(self) -> tuple[list[Survey], dict[int, tuple[Lead, Lead]], list[Finding]]:
         """Survey the sheet and its leads on rank 0, which holds the whole surface."""
         sheet = self._sheet
         surveys = [survey(sheet, valley) for valley in self._solved_valleys]

@@ -19,6 +19,7 @@ from parqlb.methods.slicing.cross_sections import (
     CrossSections,
 )
 from parqlb.model.sheet import Sheet
+from parqlb.model.terms import TERMS
 
 INSET = 1e-9  # of the box; keeps a field that wraps by itself on the side that is meant
 _FEWEST_IN_A_LINE, _FEWEST_IN_A_SQUARE = 4096, 256  # points of the survey along x
@@ -138,7 +139,7 @@ def moments(sheet: Sheet, found: Survey, level: int, band: int) -> np.ndarray:
 def _may_vary_along_y(sheet: Sheet) -> bool:
     x, y = sheet.lattice.x([0, 1]), sheet.lattice.y([0, 1])
     fields = [*sheet.velocity(x, y), *sheet.vector_potential(x, y, 1)]
-    fields += [sheet.mass_term(x, y, checked=False), sheet.energy_term(x, y, checked=False)]
+    fields += [sheet.on_site(((1.0, term),), x, y, checked=False) for term in TERMS]
     return sheet.lattice.ny > 1 and any(values.shape[1] > 1 for values in fields)
 
 

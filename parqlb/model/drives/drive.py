@@ -15,12 +15,14 @@ from parqlb.errors import InputError
 from parqlb.model.cells import CellFields
 from parqlb.model.drives.motion import moves, parts_of
 from parqlb.model.fields import ZERO, Field, Tensor, Vector, evaluate, gradient, plus, times
-from parqlb.model.sheet import METRIC, Sheet
+from parqlb.model.on_site import Combination
+from parqlb.model.sheet import METRIC, SHAPE, Sheet, key_of
 from parqlb.model.strain.displacement import SLOPE_STEP
+from parqlb.model.terms import ENERGY, MASS, TERMS
 
 Arrays = tuple[np.ndarray, ...]
-_AVERAGED = "potential", "scalar_potential", "ax", "ay"  # over the cells that hold their steps
-_SLOPED = "height", "ux", "uy"
+# The fields that may move, and that are averaged over the cells which hold their steps.
+_AVERAGED = *(term.name for term in TERMS if term.may_move), "ax", "ay"
 
 
 class Change(NamedTuple):
@@ -67,7 +69,7 @@ class Drive:
         self._surface_moves = sheet.surface_moves
         names = [key.partition(".")[2] for key in sheet.moving_keys]
         if self._surface_moves:
-            names = [*dict.fromkeys([*names, *sheet.given(*_SLOPED, *METRIC)])]
+            names = [*dict.fromkeys([*names, *sheet.given(*SHAPE, *METRIC)])]
             self._pseudo = sheet.pseudo_potential(*self._sites)
             is_column = sheet.lattice.ny == 1  # which has no links along y
             self._unlinked = sheet.vector_potential(*self._sites, valley)[1] if is_column else ZERO
@@ -75,12 +77,12 @@ class Drive:
             # Its atoms' places at rest move too, so nothing that was evaluated can be kept.
             self._seeks_atoms = sheet.strain == "bonds" and sheet.displacement.is_in_plane
         self._gains = {
-            name: _Gain(getattr(sheet, name), _key(name), self._measure(name)) for name in names
+            name: _Gain(getattr(sheet, name), key_of(name), self._measure(name)) for name in names
         }
         self._starts = {
             name: self._measure(name)(getattr(sheet, name), False)
             for name in names
-            if name in (*_SLOPED, *METRIC)
+            if name in (*SHAPE, *METRIC)
         }
 
     def change(self, time: float) -> Change:
@@ -90,8 +92,13 @@ class Drive:
         def gained(name: str, scale: float) -> np.ndarray:
             return self._gains[name].at(time)[0] * scale if name in self._gains else ZERO
 
-        coupling, unit = sheet.charge / sheet.units.field_scale, sheet.units.energy_scale
-        local = gained("potential", 1 / unit), gained("scalar_potential", -1 / unit)
+        def on_site(combination: Combination) -> np.ndarray:
+            unit = sheet.units.energy_scale
+            parts = [gained(t.name, w / unit) for w, t in combination if t.name in self._gains]
+            return sum(parts[1:], parts[0]) if parts else ZERO
+
+        coupling = sheet.charge / sheet.units.field_scale
+        local = on_site(ENERGY), on_site(MASS)
         applied = gained("ax", coupling), gained("ay", coupling)
         if not self._surface_moves:
             return Change(*local, *applied)
@@ -147,10 +154,10 @@ class Drive:
 
     def _measure(self, name: str) -> Callable[[Any, bool], Arrays]:
         """What H takes from a field, or from the shape g of a product. It is linear in them."""
-        lattice, key = self._sheet.lattice, _key(name)
+        lattice, key = self._sheet.lattice, key_of(name)
 
         def measure(field: Any, is_shape: bool) -> Arrays:
-            if name in _SLOPED:
+            if name in SHAPE:
                 return gradient(field, *self._sites, SLOPE_STEP * min(lattice.dx, lattice.dy), key)
             values = evaluate(field, *self._sites, key)
             if name not in _AVERAGED or not (self._averages_shapes if is_shape else self.averages):
@@ -173,8 +180,9 @@ def steps_at_start(sheet: Sheet, cells: tuple[np.ndarray, np.ndarray]) -> tuple[
 
 
 def _averaged(sheet: Sheet, field: Field, cells: tuple[np.ndarray, np.ndarray]) -> CellFields:
-    """With the field in the place of U."""
-    return CellFields(sheet.with_fields(potential=field, scalar_potential=None)).averaged(*cells)
+    """Return the averaged cells of a sheet whose only on-site field is U = `field`."""
+    alone = {term.name: None for term in TERMS if term.is_field} | {"potential": field}
+    return CellFields(sheet.with_fields(**alone)).averaged(*cells)
 
 
 class _Gain:
@@ -187,7 +195,7 @@ class _Gain:
             (factor, self._number(factor.at(0)), measure(shape, True)) for factor, shape in products
         ]
         self._rest_at_start = [measure(term.at(0), False) for term in self._rest]
-        self._none = (ZERO,) * (1 + (key.partition(".")[2] in _SLOPED)) if not moves(field) else ()
+        self._none = (ZERO,) * (1 + (key.partition(".")[2] in SHAPE)) if not moves(field) else ()
 
     def at(self, time: float) -> Arrays:
         terms = []
@@ -222,10 +230,6 @@ class _Known:
 def largest(values: np.ndarray) -> float:
     """Of their moduli."""
     return abs(values.item()) if values.size == 1 else max(values.max(), -values.min())
-
-
-def _key(name: str) -> str:
-    return f"surface.{name}" if name in (*_SLOPED, *METRIC) else f"fields.{name}"
 
 
 def _applied(velocity: Tensor, vector: Vector) -> Vector:

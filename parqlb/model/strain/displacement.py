@@ -1,16 +1,7 @@
-"""Where the atoms of a graphene sheet have gone: as given, as they relax, or as a file has them.
+"""Where the atoms of a graphene sheet have gone: as given, as they relax, or as in a file."""
 
-Jumps in the height or the displacements, which no strain model can take.
-
-A slope is a difference over a small part of a cell. So a jump gives an enormous strain if a site
-happens to lie on it, and none at all otherwise.
-"""
-
-from __future__ import annotations
-
-from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -22,45 +13,29 @@ from parqlb.model.fields import (
     evaluate,
     first_place,
     gradient,
-    off_grid,
     plus,
     point,
-    sample,
     terms_of,
     times,
 )
 from parqlb.model.gridded import GriddedField
-from parqlb.model.lattice import Lattice
+from parqlb.model.lattice import Lattice, points_between_sites
 from parqlb.model.random_fields import RandomField
 from parqlb.model.strain.bonds import Bonds, Matrix
+from parqlb.model.strain.jumps import Jump, Surface, jumps_in_box, refuse_jump_near
 from parqlb.model.strain.linear import Strain
 
-if TYPE_CHECKING:
-    from parqlb.model.sheet import Sheet
-
-
-SLOPE_STEP = 1 / 32  # in cells
-_FOUND, _MOST_STEPS = 1e-13, 60  # in box lengths; and of the search for an atom
-_UNIFORM = 1e-7  # a strain
-
-Surface = Mapping[str, Field | float | None]  # height, ux and uy by name
-
-_POINTS, _ZOOMS = 513, 5  # each zoom keeps 3 intervals, so the last is 7e-12 of the first
-_LINES = 16  # along each axis, in a search of the whole box
-_LEAST = 1e-4  # of a cell; a smaller jump is the rounding of a table
-
-
-def displacement_of(sheet: Sheet) -> Displacement:
-    """Nothing is worked out before it is asked for, so that rank 0 can do that for all."""
-    files = [term for term in terms_of(sheet.height) if has_atoms(term)]
-    if files and sheet.strain == "bonds":
-        return _OfAtoms(sheet, files[0])
-    is_relaxed = sheet.relax == "elastic" and callable(sheet.height)
-    return _Relaxed(sheet) if is_relaxed else Displacement(sheet)
+#: The step of the differences that give a slope, in cells. It is a choice: a longer one would round
+#: off what the grid resolves, and a shorter one would raise the round-off.
+SLOPE_STEP = 1 / 32
+# Newton's method has found an atom within this share of the box, which is a few hundred roundings.
+# It needs only a few steps for that, unless the sheet tears or folds.
+_FOUND, _MOST_STEPS = 1e-13, 60
+_UNIFORM = 1e-7  # a strain that varies by less is uniform, but for the round-off of its differences
 
 
 def has_atoms(height: Field) -> bool:
-    """Whether it comes from a file of atoms. It then has their `bonds` too."""
+    """Tell whether a height comes from a file of atoms, and so has their `bonds` too."""
     return getattr(height, "has_atoms", False)
 
 
@@ -68,17 +43,20 @@ class Displacement:
     """The atom whose place at rest is X lies at X + u(X), at the height h(X).
 
     The linear model does not tell X from X + u. Heights that belong to the box, as those of a file
-    and of random ripples do, are always taken at X + u.
+    and of random ripples do, are always taken at X + u. Nothing is worked out before it is
+    asked for, so that rank 0 can do that for all ranks.
     """
 
     #: What rank 0 works out for all ranks, beside the heights.
     field: GriddedField | None = None
 
-    def __init__(self, sheet: Sheet) -> None:
-        self._lattice, self._angle = sheet.lattice, sheet.zigzag_angle
-        self._beta = sheet.strain_coupling[0]
-        self._height, self._in_plane = sheet.height, {"ux": sheet.ux, "uy": sheet.uy}
-        self._step = SLOPE_STEP * min(sheet.lattice.dx, sheet.lattice.dy)
+    def __init__(
+        self, lattice: Lattice, surface: Surface, beta: float, zigzag_angle: float
+    ) -> None:
+        self._lattice, self._surface, self._beta, self._angle = lattice, surface, beta, zigzag_angle
+        self._height = surface["height"]
+        self._in_plane = {name: surface[name] for name in ("ux", "uy")}
+        self._step = SLOPE_STEP * min(lattice.dx, lattice.dy)
 
     @property
     def is_in_plane(self) -> bool:
@@ -86,18 +64,19 @@ class Displacement:
         return self.field is not None or any(u is not None for u in self._in_plane.values())
 
     def slopes(self, x: np.ndarray, y: np.ndarray) -> Vector:
+        """Return ∂h/∂x and ∂h/∂y."""
         return gradient(self._height, x, y, self._step, "surface.height")
 
     def strain(self, x: np.ndarray, y: np.ndarray) -> Strain:
-        """To first order."""
+        """Return the strain of the linear model."""
         return Strain.from_gradients(self.slopes(x, y), *self._gradients(x, y))
 
     def bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
-        """Those of the atoms that lie over these points."""
+        """Return the bonds of the atoms that lie over these points."""
         at_rest = self._places_at_rest(x, y)
         (uxx, uxy), (uyx, uyy) = self._gradients(*at_rest)
         (fxx, fxy), (fyx, fyy) = deformation = (1 + uxx, uxy), (uyx, 1 + uyy)
-        hx = hy = ZERO
+        hx = hy = ZERO  # the slopes by X, which the chain rule gives for a height of the box
         for term in terms_of(self._height):
             place = (x, y) if _is_in_box(term) else at_rest
             along_x, along_y = gradient(term, *place, self._step, "surface.height")
@@ -107,6 +86,7 @@ class Displacement:
                     plus(times(along_x, fxy), times(along_y, fyy)),
                 )
             hx, hy = plus(hx, along_x), plus(hy, along_y)
+        # Green's strain is (FᵀF + ∇h∇h − 1) / 2, with F = 1 + ∇u.
         green = (
             plus(uxx, plus(uxx * uxx, uyx * uyx, hx * hx) / 2),
             plus(uxy, uyx, times(uxx, uxy), times(uyx, uyy), times(hx, hy)) / 2,
@@ -115,7 +95,7 @@ class Displacement:
         return Bonds.from_strain(green, deformation, self._beta, self._angle)
 
     def height(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Of the atoms that lie over these points."""
+        """Return the height of the atoms that lie over these points."""
         at_rest, terms = self._places_at_rest(x, y), getattr(self._height, "terms", [self._height])
         return plus(
             *(evaluate(h, *((x, y) if _is_in_box(h) else at_rest), "surface.height") for h in terms)
@@ -139,11 +119,8 @@ class Displacement:
         given = [name for name, field in self._surface.items() if field is not None]
         return f"surface.{given[0] if len(given) == 1 else max(given, key=strain)}"
 
-    @property
-    def _surface(self) -> Surface:
-        return {"height": self._height, **self._in_plane}
-
     def _gradients(self, x: np.ndarray, y: np.ndarray) -> Matrix:
+        """Return the rows ∇ux and ∇uy."""
         of_ux, of_uy = (
             gradient(u, x, y, self._step, f"surface.{name}") for name, u in self._in_plane.items()
         )
@@ -166,10 +143,10 @@ class Displacement:
             if not (off_x.any() or off_y.any()):
                 # Shapes must not depend on the values: they choose the kernels.
                 return at[0] + off_x, at[1] + off_y
-            if step % 3 == 0:
+            if step % 3 == 0:  # the Jacobian costs many calls of u, and changes little
                 (uxx, uxy), (uyx, uyy) = self._gradients(*at)
             with np.errstate(all="ignore"):
-                # By elimination, so that a move has no axis that it does not depend on.
+                # Elimination keeps a move free of any axis on which it does not depend.
                 by_y, by_x = times(uxy, 1 / (1 + uyy)), times(uyx, 1 / (1 + uxx))
                 move_x = plus(off_x, -times(by_y, off_y)) / plus(1 + uxx, -times(by_y, uyx))
                 move_y = plus(off_y, -times(by_x, off_x)) / plus(1 + uyy, -times(by_x, uxy))
@@ -185,21 +162,21 @@ class Displacement:
         )
 
 
-class _Relaxed(Displacement):
-    """The surface keeps its shape, and the sheet slides along it."""
+class RelaxedDisplacement(Displacement):
+    """The displacement of a sheet that slides along its surface, to its least elastic energy."""
 
     field: GriddedField
 
-    def __init__(self, sheet: Sheet) -> None:
+    def __init__(self, pinned: Displacement, is_linear: bool, poisson_ratio: float) -> None:
         from parqlb.model.strain.relaxation import relaxed_bonds, relaxed_strain
 
-        super().__init__(sheet)
-        self._is_linear = sheet.strain == "linear"
-        # Not its own slopes: that cycle would keep the grid alive after the sheet has gone.
-        problem = Displacement(sheet).slopes, sheet.lattice, self._stretch(), sheet.poisson_ratio
+        super().__init__(pinned._lattice, pinned._surface, pinned._beta, pinned._angle)
+        self._is_linear = is_linear
+        # The slopes of `self` would make a cycle, which keeps the grid alive after the sheet.
+        problem = pinned.slopes, self._lattice, self._stretch(), poisson_ratio
         self.field = GriddedField(
             partial(relaxed_strain, *problem)
-            if self._is_linear
+            if is_linear
             else partial(relaxed_bonds, *problem, self._beta, self._angle)
         )
 
@@ -210,7 +187,7 @@ class _Relaxed(Displacement):
     def bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
         if not self._is_linear:
             return _from_grid(self.field(x, y), self._angle)
-        # The linear model asks, to know its error. It has no rotation to tell.
+        # The linear model asks for the bonds to learn its own error. It knows of no rotation.
         strain = self.strain(x, y)
         xx, xy, yy = strain.in_plane
         return Bonds.from_strain(
@@ -221,8 +198,8 @@ class _Relaxed(Displacement):
         return evaluate(self._height, x, y, "surface.height")
 
     def _stretch(self) -> np.ndarray:
-        """The ∇u that is given, which must be uniform."""
-        x, y = _scattered_points(self._lattice)
+        """Return the ∇u that is given, which must be uniform."""
+        x, y = points_between_sites(self._lattice, 251)  # a prime, which no ripple's period fits
         rows = self._gradients(x, y)
         for name, row in zip(self._in_plane, rows, strict=True):
             if max(np.ptp(slope) for slope in row) > _UNIFORM:
@@ -237,113 +214,33 @@ class _Relaxed(Displacement):
         return stretch
 
 
-class _OfAtoms(Displacement):
-    """The bonds of a file's atoms, whose own direction and lengths stand for all other keys."""
+class DisplacementOfAtoms(Displacement):
+    """The displacement of a file's atoms, whose own bonds give all of the strain."""
 
     field: GriddedField
 
-    def __init__(self, sheet: Sheet, atoms: Field) -> None:
-        super().__init__(sheet)
-        others = [f"surface.{name}" for name, u in self._in_plane.items() if u is not None]
-        others += ["surface.relax"] * (sheet.relax != "none")
-        others += ["surface.ripple_rms"] * (atoms is not sheet.height)
-        if others:
+    def __init__(self, pinned: Displacement, atoms: Any, bond_length: float, relaxes: bool) -> None:
+        super().__init__(pinned._lattice, pinned._surface, pinned._beta, pinned._angle)
+        is_given = {name: u is not None for name, u in self._in_plane.items()}
+        is_given |= {"relax": relaxes, "ripple_rms": atoms is not self._height}
+        if other := next(filter(is_given.get, is_given), None):
             raise InputError(
                 "cannot be used here: with strain = bonds, the atoms of height_file give all of "
                 "the strain. Leave it out, or take only their heights with model.strain = linear",
-                others[0],
+                f"surface.{other}",
             )
-        self.field = atoms.bonds(*sheet.strain_coupling, sheet.zigzag_angle)  # type: ignore[attr-defined]
+        self.field = atoms.bonds(self._beta, bond_length, self._angle)
 
     def bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
         return _from_grid(self.field(x, y), 0.0)
 
 
 def _from_grid(values: np.ndarray, zigzag_angle: float) -> Bonds:
+    """Return the bonds from the seven components of a gridded field: three hoppings, and F."""
     first, second, third, xx, xy, yx, yy = values
     return Bonds((first, second, third), ((xx, xy), (yx, yy)), zigzag_angle)
 
 
 def _is_in_box(height: Field | float | None) -> bool:
+    """Tell whether a height is a function of the place in the box, and not of that at rest."""
     return isinstance(height, GriddedField | RandomField)
-
-
-def _scattered_points(lattice: Lattice) -> Vector:
-    x, y = off_grid(lattice.lx, min(lattice.nx, 251)), off_grid(lattice.ly, min(lattice.ny, 251))
-    return x[:, None], y[None, :] * (lattice.ny > 1)
-
-
-class Jump(NamedTuple):
-    key: str
-    size: float
-    x: float
-    y: float
-
-    def text(self) -> str:
-        """Say what is wrong with the field, and the cure."""
-        return (
-            f"jumps by {self.size:.3g} at x = {self.x:.6g}, y = {self.y:.6g}, which tears the "
-            "sheet. The strain is its slope, so it must be continuous: round the step, as with "
-            "tanh, over several cells and to a slope well under 1"
-        )
-
-
-def refuse_jump_near(surface: Surface, lattice: Lattice, x: float, y: float) -> None:
-    """Raise an InputError if a jump can be why the sheet fails at this place."""
-    # The atom that has come here was at rest as far away as it is displaced.
-    cell = min(lattice.dx, lattice.dy)
-    around = [at + cell * np.array([-1, 0, 1]) for at in (x, y)]
-    moves = (term for name, term in _terms(surface) if name != "height")
-    sizes = [np.abs(sample(term, around[0][:, None], around[1][None, :])).max() for term in moves]
-    reach = cell + 2 * max(sizes, default=0.0)
-    for name, term in _terms(surface):
-        for axis, (along, across) in enumerate(((x, y), (y, x))):
-            ends = along - reach, along + reach
-            if jump := _jump_on(name, term, lattice, axis, ends, np.array([across])):
-                raise InputError(jump.text(), jump.key)
-
-
-def jumps_in_box(surface: Surface, lattice: Lattice) -> Iterator[Jump]:
-    """Yield one jump of each field that has any on a few lines through the box."""
-    lengths = lattice.lx, lattice.ly
-    for name, term in _terms(surface):
-        for axis in (0, 1) if lattice.ny > 1 else (0,):
-            lines = np.append(0.0, off_grid(lengths[1 - axis], _LINES) if lattice.ny > 1 else [])
-            half = (lengths[axis] + min(lattice.dx, lattice.dy) / 8) / 2  # a site lies on the seam
-            if jump := _jump_on(name, term, lattice, axis, (-half, half), lines):
-                yield jump
-                break
-
-
-def _terms(surface: Surface) -> list[tuple[str, Field]]:
-    """List the terms whose slopes are taken by differences, with the names of their fields."""
-    found = [(name, term) for name, field in surface.items() for term in terms_of(field)]
-    return [(name, term) for name, term in found if not hasattr(term, "gradient")]
-
-
-def _jump_on(
-    name: str,
-    field: Field,
-    lattice: Lattice,
-    axis: int,
-    ends: tuple[float, float],
-    lines: np.ndarray,
-) -> Jump | None:
-    """Zoom in on the roughest place of these lines. Only at a jump does the rise stay."""
-    low, high = ends
-    rises = []
-    for _ in range(_ZOOMS):
-        along = np.linspace(low, high, _POINTS)
-        x, y = (along, lines) if axis == 0 else (lines, along)
-        values = sample(field, x[:, None], y[None, :]).swapaxes(0, axis)
-        if len(values) == 1:
-            return None
-        roughness = np.abs(np.diff(values, 3, axis=0))
-        first, line = np.unravel_index(roughness.argmax(), roughness.shape)
-        low, high, lines = along[first], along[first + 3], lines[line : line + 1]
-        rises.append(float(abs(values[first + 3, line] - values[first, line])))
-    cell = min(lattice.dx, lattice.dy)
-    if rises[-1] < max(rises[-2] / 2, _LEAST * cell):
-        return None
-    place = round(low / cell, 6) * cell + 0.0, float(lines[0])
-    return Jump(f"surface.{name}", rises[-1], *(place if axis == 0 else place[::-1]))
