@@ -12,7 +12,7 @@ from parqlb.deck import Deck
 from parqlb.deck.moving import with_parameters
 from parqlb.errors import DriveLimitError, InputError, warn
 from parqlb.kinds.evolution.calculation import Evolution
-from parqlb.kinds.evolution.maps import folded_energies
+from parqlb.kinds.evolution.foreseen import folded_energies
 from parqlb.kinds.evolution.observables import as_observables
 from parqlb.kinds.evolution.plan import EvolutionPlan, TimeSteps
 from parqlb.kinds.evolution.recorder import ERROR, probe_sites, sample_bytes

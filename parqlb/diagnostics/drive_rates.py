@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parqlb.diagnostics.bandwidth import NEGLIGIBLE, highest_frequency
-from parqlb.diagnostics.resolution import sample_points
+from parqlb.diagnostics.resolution import sample_points, time_text
+from parqlb.diagnostics.start import NEGLIGIBLE, highest_frequency
 from parqlb.errors import DriveLimitError, InputError
-from parqlb.model.drives.motion import MovingField, parts_of
+from parqlb.model.drives.motion import MovingField, field_at, parts_of
 from parqlb.model.drives.pulses import strength, values_at
-from parqlb.model.fields import Vector, sample
+from parqlb.model.fields import GOLDEN, Vector, sample
 from parqlb.model.sheet import Sheet
 
 #: The most by which a drive may turn itself, or the state, in one time step. A Magnus step spans
@@ -25,9 +25,8 @@ _PER_STEP, _FEWEST_TIMES, _MOST_TIMES = 4, 16, 16384  # at which a field is look
 _SITES, _COLUMN_SITES = (24, 24), (256, 1)
 _BATCH = 256  # times in one call of a field
 _FEW_SWITCHES = 16  # an expression that changes its sign more often is a carrier, and no envelope
-_GOLDEN = (math.sqrt(5) - 1) / 2
 # Seven even points, and one between them that shows whether they are in step with a fast field.
-_STENCIL = np.append(np.arange(-3, 4), _GOLDEN)
+_STENCIL = np.append(np.arange(-3, 4), GOLDEN)
 _TO_LAST = np.linalg.solve(np.vander(_STENCIL[:-1]).T, np.vander(_STENCIL[-1:], 7)[0])
 _LEVELS = 9  # of the stencil's spacing, which falls by 4 each time, to well beyond the limit
 _RESOLVED = 0.25  # the sixth difference over the fourth, which is (ω spacing)²
@@ -36,6 +35,8 @@ _ROUND_OFF = 1e-9  # of a field's size
 _IDLE = 1e-9  # radians in a time step: a weaker drive does nothing that the steps would follow
 _CANDIDATES = 64  # of the largest values, which are tested for how long they last
 _SURFACE_TIMES = 8
+_LOOKED_AHEAD = 192
+_HARMONICS = 4
 
 Part = tuple[str, MovingField, Vector, float]
 
@@ -73,7 +74,7 @@ def drive_rates(
         sheet.units.time_scale,
     )
     count = min(_SURFACE_TIMES, math.ceil((end - start) / dt))
-    surface_times = list(end - (end - start) * (np.arange(count) * _GOLDEN % 1))
+    surface_times = list(end - (end - start) * (np.arange(count) * GOLDEN % 1))
     for key, field, sites, size in parts:
         course = _Course(field, sites, (start, end), dt)
         scale = size * strength(sheet, key)
@@ -107,6 +108,28 @@ def moving_parts(sheet: Sheet) -> Iterator[Part]:
             yield key, factor, few, float(np.abs(sample(shape, *sample_points(sheet))).max())
         for term in rest:
             yield key, term, few, 1.0
+
+
+def drive_bandwidth(sheet: Sheet, dt: float) -> float:
+    """The energies that the drive adds to a state's in its first steps, roughly. Internal units."""
+    x, y = sample_points(sheet, (12, 12))
+    times = np.arange(_LOOKED_AHEAD) * dt
+    width = 0.0
+    for key in sheet.moving_keys:
+        field, course = getattr(sheet, key.partition(".")[2]), []
+        for time in times * sheet.units.time_scale:
+            try:
+                course.append(sample(field_at(field, time), x, y))
+            except Exception:  # a function may end with the run, and this may look beyond that
+                break
+        if len(course) < 3:
+            continue
+        values = np.array(np.broadcast_arrays(*course))
+        swing, bend = np.ptp(values, axis=0).max(), np.abs(np.diff(values, 2, axis=0)).max()
+        if swing:
+            size = strength(sheet, key) * swing * key.startswith("fields.")
+            width = max(width, size + _HARMONICS * math.sqrt(2 * bend / swing) / dt)
+    return width
 
 
 class _Course:
@@ -211,7 +234,7 @@ class _Course:
                     share = np.nan_to_num(row[before] / (row[before] - row[before + 1]))
                 zeros += list(times[before] + share * np.diff(times)[before])
         offsets = self._dt * 2.0 ** np.arange(-8, math.log2(np.diff(times).max() / self._dt) + 1)
-        found = np.add.outer(np.unique(zeros), np.append(_GOLDEN * offsets, -offsets / 2))
+        found = np.add.outer(np.unique(zeros), np.append(GOLDEN * offsets, -offsets / 2))
         return np.clip(found.ravel(), *self._span)
 
     def _telling(self, sites: Vector) -> Vector:
@@ -253,7 +276,7 @@ def _surface_change(sheet: Sheet, times: list[float], dt: float) -> tuple[float,
         speed = max(speed, float(np.abs(now - then).max() / np.abs(then).max()))
         if math.pi * speed > MOST_RADIANS:  # a step turns the shortest waves by up to π
             raise DriveLimitError(
-                f"is too strong a drive: by {_time_text(sheet, time)} it raises the velocity by a "
+                f"is too strong a drive: by {time_text(sheet, time)} it raises the velocity by a "
                 f"factor of {speed:.2g}, and the limit is {MOST_RADIANS / math.pi:.0f}. Check its "
                 "size, and look for a pole in t",
                 key,
@@ -267,7 +290,7 @@ def _too_strong(sheet: Sheet, key: str, swing: float, time: float, dt: float) ->
     unit = units.energy if key.startswith("fields.") else units.length * (name[0] != "g")
     unit = f" {f'{units.field} {units.length}' if name in ('ax', 'ay') else unit}".rstrip()
     return DriveLimitError(
-        f"is too strong a drive: by {_time_text(sheet, time)} it has changed by {swing:.2g}{unit}, "
+        f"is too strong a drive: by {time_text(sheet, time)} it has changed by {swing:.2g}{unit}, "
         f"and the limit on this grid is {most:.2g}{unit}. Check its units, and look for a pole in "
         "t. If the size is meant, lower run.courant",
         key,
@@ -278,17 +301,13 @@ def _too_fast(sheet: Sheet, key: str, time: float, dt: float) -> DriveLimitError
     unit = sheet.units.time
     hint = "An angular frequency is in 1/fs, so that 10 THz is 2*pi*0.01" if unit else ""
     return DriveLimitError(
-        f"is too fast a drive: near {_time_text(sheet, time)} its angular frequency is beyond the "
+        f"is too fast a drive: near {time_text(sheet, time)} its angular frequency is beyond the "
         f"limit on this grid, {MOST_RADIANS / dt:.2g}{f'/{unit}' if unit else ''}. "
         f"{hint or 'Check its frequency'}. If the frequency is meant, lower run.courant",
         key,
     )
 
 
-def _time_text(sheet: Sheet, time: float) -> str:
-    return f"t = {time:.4g} {sheet.units.time}".rstrip()
-
-
 def _scattered(count: int) -> np.ndarray:
     """Return numbers between 0 and 1 that have no rhythm."""
-    return np.arange(1, count + 1) ** 2 * _GOLDEN % 1
+    return np.arange(1, count + 1) ** 2 * GOLDEN % 1

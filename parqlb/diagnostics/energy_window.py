@@ -8,10 +8,18 @@ import numpy as np
 
 from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON
 from parqlb.diagnostics.model_limits import model_warnings
-from parqlb.diagnostics.patch import Patch, StartSummary
-from parqlb.diagnostics.resolution import Need, largest_met, length_text, sheet_warnings, too_coarse
+from parqlb.diagnostics.patch import Patch
+from parqlb.diagnostics.resolution import (
+    Need,
+    energy_text,
+    largest_met,
+    length_text,
+    sheet_warnings,
+    too_coarse,
+)
 from parqlb.diagnostics.seams import GAUGE, Seam, jumping_fields, jumping_seams
-from parqlb.diagnostics.stencil_limits import energy_text, limits_of, stencil_warnings
+from parqlb.diagnostics.start import StartSummary
+from parqlb.diagnostics.stencil_limits import limits_of, stencil_warnings
 from parqlb.findings import Finding
 from parqlb.model.geometry import determinant
 from parqlb.model.lattice import layer_widths

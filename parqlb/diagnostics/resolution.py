@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parqlb.diagnostics.patch import Patch
+from parqlb.diagnostics.patch import Patch, local_fields
+from parqlb.diagnostics.start import SUBCELL
 from parqlb.errors import InputError
 from parqlb.findings import COARSE_GRID, Finding
-from parqlb.model.fields import Field, Vector, derivative, sample, terms_of, wave_number
+from parqlb.model.fields import GOLDEN, Field, Vector, derivative, sample, terms_of, wave_number
 from parqlb.model.random_fields import RandomField
 from parqlb.model.sheet import Sheet
 from parqlb.states.initial import InitialState
@@ -26,7 +27,6 @@ _FAINT_POTENTIAL = 1e-3  # radians per cell
 _SURFACE_LIMIT = math.pi / 2  # of the velocity, which varies twice as fast as a ripple's height
 _FAINT_SURFACE = 1e-3  # a smaller variation of the velocity does no harm, resolved or not
 _ROUND_OFF = 1e-9  # above that of a field made by finite differences
-_STEP = 1 / 8  # in cells
 _SAMPLES = 192  # along each axis
 
 
@@ -93,15 +93,13 @@ def potential_warnings(patch: Patch, dt: float) -> list[Finding]:
     Both act as angles, so that a wall with M Δt = π is no wall at all.
     """
     sheet, start, lattice = patch.sheet, patch.start, patch.sheet.lattice
-    cell, unit = max(lattice.dx, lattice.dy), sheet.units
+    cell = max(lattice.dx, lattice.dy)
 
     def need(subject: str, text: str, size: float, limit: float) -> Need:
-        energy = f"{size * unit.energy_scale:.4g} {unit.energy}".rstrip()
         angle = f"{size * max(dt, cell):.2g} radians in a time step or a cell"
         largest = limit / size * cell / max(dt, cell)
-        return Need(
-            subject, f"{text} {energy} and so turns the state by {angle}", (largest, largest)
-        )
+        text = f"{text} {energy_text(sheet, size)} and so turns the state by {angle}"
+        return Need(subject, text, (largest, largest))
 
     needs = []
     if mass := largest_met(patch, lambda x, y: np.abs(sheet.mass_term(x, y))):
@@ -152,7 +150,7 @@ def too_coarse(sheet: Sheet, needs: Iterable[Need], code: str = COARSE_GRID) -> 
 def sample_points(sheet: Sheet, counts: tuple[int, int] = (_SAMPLES, _SAMPLES)) -> Vector:
     """Points all over the box, unevenly spaced so that no ripple can hide between them."""
     lattice = sheet.lattice
-    x, y = ((np.arange(n) + np.arange(n) * (math.sqrt(5) - 1) / 2 % 1) / n - 0.5 for n in counts)
+    x, y = ((np.arange(n) + np.arange(n) * GOLDEN % 1) / n - 0.5 for n in counts)
     x, y = x * (lattice.lx - 2 * lattice.dx), y * (lattice.ly - 2 * lattice.dy)
     return x.reshape(-1, 1), y.reshape(1, -1) if lattice.ny > 1 else np.zeros((1, 1))
 
@@ -178,7 +176,7 @@ def _field(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> Iterator[Nee
 
 
 def _strongest_field(sheet: Sheet, valleys: Sequence[int], x: np.ndarray, y: np.ndarray) -> float:
-    step = _STEP * min(sheet.lattice.dx, sheet.lattice.dy)
+    step = SUBCELL * min(sheet.lattice.dx, sheet.lattice.dy)
 
     def curl(valley: int) -> np.ndarray:
         along_y = derivative(lambda x, y: sheet.vector_potential(x, y, valley)[1], 0, x, y, step)
@@ -192,7 +190,7 @@ def _strongest_field(sheet: Sheet, valleys: Sequence[int], x: np.ndarray, y: np.
 def _waves(sheet: Sheet, limits: Limits) -> Iterator[Need]:
     """Disorder, and waves in U or M. Steps are averaged, and need no finer lattice."""
     faint = _FAINT_POTENTIAL / sheet.lattice.dx * sheet.units.energy_scale
-    for name in ("potential", "scalar_potential"):
+    for name in ("potential", "scalar_potential", *(term.name for term in sheet.further_terms)):
         for term in terms_of(getattr(sheet, name)):
             if isinstance(term, RandomField):
                 length = length_text(sheet, term.length)
@@ -222,7 +220,7 @@ def _shortest_period(
     x, y = sample_points(sheet, limits.samples)
     centre, periods = fields(x, y), []
     for axis, cell in enumerate((sheet.lattice.dx, sheet.lattice.dy)):
-        step = _STEP * cell
+        step = SUBCELL * cell
         shifts = [(x + d, y) if axis == 0 else (x, y + d) for d in (step, -step)]
         stencils = zip(centre, *(fields(*at) for at in shifts), strict=True)
         rises = [(ahead - here, here - behind) for here, ahead, behind in stencils]
@@ -246,8 +244,7 @@ def _varies_along_y(sheet: Sheet) -> bool:
     x, _ = sample_points(sheet)
     y = np.array([[0.0, 0.37 * sheet.lattice.ly, -0.21 * sheet.lattice.lx]])
     try:
-        fields = [*sheet.velocity(x, y), sheet.mass_term(x, y), sheet.energy_term(x, y)]
-        fields += sheet.vector_potential(x, y, +1)
+        fields = local_fields(sheet, x, y)
     except InputError:  # what is valid at y = 0 and not elsewhere varies
         return True
     return any(np.ptp(values, axis=1).max() > _ROUND_OFF for values in fields)
@@ -261,3 +258,12 @@ def _round_up(sites: float) -> int:
 
 def length_text(sheet: Sheet, length: float) -> str:
     return f"{length:.3g} {sheet.units.length}".rstrip()
+
+
+def energy_text(sheet: Sheet, energy: float) -> str:
+    return f"{energy * sheet.units.energy_scale:.4g} {sheet.units.energy}".rstrip()
+
+
+def time_text(sheet: Sheet, time: float) -> str:
+    """Return a time that is in the deck's units, as in "t = 2.5 fs"."""
+    return f"t = {time:.4g} {sheet.units.time}".rstrip()

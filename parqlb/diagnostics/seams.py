@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.resolution import sample_points
+from parqlb.diagnostics.start import term_values
 from parqlb.errors import InputError
 from parqlb.findings import Cures, Finding
 from parqlb.model.lattice import flux_quantum, is_absorbing
@@ -77,9 +79,8 @@ class Seam(NamedTuple):
         return math.copysign(max(1, round(abs(sheet.b) / quantum)) * quantum, sheet.b)
 
 
-def harmful_seams(patch: Patch) -> list[Seam]:
+def harmful_seams(patch: Patch, seams: list[Seam]) -> list[Seam]:
     """The seams to watch. A point's fast waves go everywhere, but only its low levels are read."""
-    seams = jumping_seams(patch.sheet, tuple(patch.gauge))
     return seams_in_reach(patch, seams) if patch.start.has_all_waves else seams
 
 
@@ -91,11 +92,13 @@ def seams_in_reach(patch: Patch, seams: list[Seam]) -> list[Seam]:
 
 def jumping_seams(sheet: Sheet, valleys: tuple[int, ...]) -> list[Seam]:
     """The seams that would scatter a packet. It looks along the edges only."""
-    lattice = sheet.lattice
-    joined = [a for a in (0, 1) if lattice.shape[a] > 1 and not is_absorbing(lattice, a)]
-    return [
-        Seam(axis, fields) for axis in joined if (fields := jumping_fields(sheet, valleys, axis))
-    ]
+    seams = (Seam(axis, jumping_fields(sheet, valleys, axis)) for axis in closed_axes(sheet))
+    return [seam for seam in seams if seam.fields]
+
+
+def closed_axes(sheet: Sheet) -> list[int]:
+    """Return the axes along which the box has a seam."""
+    return [a for a in (0, 1) if sheet.lattice.shape[a] > 1 and not is_absorbing(sheet.lattice, a)]
 
 
 def jumping_fields(sheet: Sheet, valleys: tuple[int, ...], axis: int) -> tuple[str, ...]:
@@ -129,4 +132,6 @@ def jumping_fields(sheet: Sheet, valleys: tuple[int, ...], axis: int) -> tuple[s
         "the potential": is_cut(sheet.energy_term),
         "the scalar potential": is_cut(sheet.mass_term),
     }
+    for term in sheet.further_terms:
+        is_large[term.key] = is_cut(partial(term_values, sheet, term))
     return tuple(name for name, large in is_large.items() if large)

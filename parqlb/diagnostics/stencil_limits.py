@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from parqlb.diagnostics.patch import Patch
-from parqlb.diagnostics.resolution import Limits, Need, largest_met, too_coarse
+from parqlb.diagnostics.resolution import Limits, Need, energy_text, largest_met, too_coarse
 from parqlb.findings import SHORT_WAVES, Finding
 from parqlb.model.fields import ZERO
 from parqlb.model.sheet import Sheet
@@ -107,7 +107,3 @@ def _is_wall(patch: Patch, height: float) -> bool:
     """Whether the state stays out of most of the mass that lies behind such a step."""
     is_heavy = np.broadcast_to(np.abs(patch.mass) > height / 2, patch.shape)
     return 2 * np.sum(is_heavy & patch.is_met) < np.sum(is_heavy)
-
-
-def energy_text(sheet: Sheet, energy: float) -> str:
-    return f"{energy * sheet.units.energy_scale:.4g} {sheet.units.energy}".rstrip()

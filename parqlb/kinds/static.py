@@ -22,7 +22,7 @@ from parqlb.arguments import (
 )
 from parqlb.diagnostics.energy_window import resolved_range
 from parqlb.diagnostics.memory import USUAL_RADIUS, Remedy
-from parqlb.diagnostics.stencil_limits import energy_text
+from parqlb.diagnostics.resolution import energy_text
 from parqlb.errors import InputError
 from parqlb.findings import Finding, Findings
 from parqlb.kinds.sites import (

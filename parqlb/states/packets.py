@@ -15,19 +15,29 @@ import numpy as np
 from parqlb.errors import InputError
 from parqlb.model.fields import ZERO, Vector, complex_product, is_zero, point, polar
 from parqlb.model.lattice import is_absorbing
-from parqlb.model.sector import VALLEYS, Valley
+from parqlb.model.on_site import LocalTerm
+from parqlb.model.sector import VALLEYS, Sector, Valley
 from parqlb.model.sheet import Sheet
+from parqlb.model.terms import ENERGY
 from parqlb.signatures import wrap_signature
 from parqlb.states.initial import NamedState, Sublattice, require_inside
 
 Band = Literal["positive", "negative"]
 
 
-def band_spinor(kx: float, ky: float, mass: float, band: Band) -> tuple[complex, complex]:
-    """The unit eigenvector of σx kx + σy ky + σz mass, with a real first entry.
+def band_spinor(
+    sector: Sector, at: Vector, k1: float, k2: float, band: Band
+) -> tuple[complex, complex]:
+    """Return the unit eigenvector of σx k1 + τ σy k2 plus the on-site terms at one point.
 
-    At the Dirac point it is the limit of a small positive mass.
+    Its first entry is real. At the Dirac point it is the limit of a small positive mass.
     """
+    # U does not turn the spinor, and may have a pole here.
+    local = LocalTerm.of((sector.sheet.on_site(f, *at), m) for f, m in sector.terms if f != ENERGY)
+    mass, real, imaginary = (part.item() for part in (local.mass, *local.lower))
+    kx, ky = k1 + real, sector.valley * k2
+    if imaginary:  # adding 0 would lose the sign of a zero, which picks the azimuth ±π
+        ky += imaginary
     polar_angle, azimuth = math.atan2(math.hypot(kx, ky), mass + 0.0), math.atan2(ky, kx + 0.0)
     cos, sin = math.cos(polar_angle / 2), math.sin(polar_angle / 2)
     up, down = (cos, sin) if band == "positive" else (sin, -cos)
@@ -170,8 +180,7 @@ class Gaussian(_Packet):
         centre = point(self.x0, self.y0)
         vxx, vxy, vyy = (entry.item() for entry in sheet.velocity(*centre))
         along_1, along_2 = vxx * self.kx + vxy * self.ky, vxy * self.kx + vyy * self.ky
-        mass = sheet.mass_term(*centre).item()
-        return band_spinor(along_1, valley * along_2, mass, self.band or "positive")
+        return band_spinor(Sector(sheet, valley), centre, along_1, along_2, self.band or "positive")
 
 
 @wrap_signature

@@ -9,7 +9,7 @@ import numpy as np
 
 from parqlb.errors import InputError
 from parqlb.model.fields import Vector, complex_product, point, polar
-from parqlb.model.sector import VALLEYS, Valley
+from parqlb.model.sector import VALLEYS, Sector, Valley
 from parqlb.model.sheet import Sheet
 from parqlb.states.initial import NamedState
 from parqlb.states.packets import Band, band_spinor, with_column_momentum
@@ -87,10 +87,10 @@ class PlaneWave(NamedState):
         # Debus et al., eq. (20), with the density of eq. (21). For `curved` it is 1: eq. (19).
         amplitude = 1 / (np.sqrt(sheet.velocity(x, axis)[0]) * sheet.amplitude_weight(x, axis))
         along_x = polar(np.interp(x, rows, kx * path + gauge), amplitude)
-        vyy, mass = sheet.velocity(*origin)[2].item(), sheet.mass_term(*origin).item()
+        vyy = sheet.velocity(*origin)[2].item()
         up, down = (
             complex_product(complex_product(along_x, entry), polar(canonical_ky * y))
-            for entry in band_spinor(kx, valley * vyy * ky, mass, self.band)
+            for entry in band_spinor(Sector(sheet, valley), origin, kx, vyy * ky, self.band)
         )
         return up, down
 

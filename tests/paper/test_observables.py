@@ -96,9 +96,9 @@ def test_the_energy_on_the_bump_is_conserved_at_second_order():
 THIN_BLOCKS = """
 import bump, numpy as np
 from parqlb.states.densities import densities
-from parqlb.kinds.evolution import integrals, observables
+from parqlb.kinds.evolution import observables, valley
 from parqlb.kinds.evolution.simulation import Simulation
-integrals._SLAB_SITES = 3
+valley._SLAB_SITES = 3
 for shape in (5, 1), (1, 6), (3, 3), (11, 9):
     sheet = bump.sheet("graphene", shape)
     simulation = Simulation(sheet, bump.PACKET, scheme="paper", observables=observables.NAMES)

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parqlb.diagnostics.energy_window import EnergyWindow
-from parqlb.diagnostics.resolution import length_text
-from parqlb.diagnostics.stencil_limits import energy_text
+from parqlb.diagnostics.resolution import energy_text, length_text
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.kinds.conductivity.curves import GroupCurves

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON, SamplingTerms
-from parqlb.diagnostics.patch import Patch, StartSummary
+from parqlb.diagnostics.patch import Patch
+from parqlb.diagnostics.resolution import energy_text
 from parqlb.diagnostics.seams import ARRIVED, STRIP, Seam
-from parqlb.diagnostics.stencil_limits import energy_text
+from parqlb.diagnostics.start import StartSummary
 from parqlb.findings import Finding
 from parqlb.methods.subspace import combine, overlaps
 from parqlb.model.lattice import Lattice, layer_widths

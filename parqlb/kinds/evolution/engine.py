@@ -11,16 +11,16 @@ import numpy as np
 
 from parqlb.errors import RunError
 from parqlb.findings import stored_findings
-from parqlb.kinds.evolution.maps import EnergyMaps, folded_energies
+from parqlb.kinds.evolution.foreseen import folded_energies
 from parqlb.kinds.evolution.observables import Observable
 from parqlb.kinds.evolution.plan import TimeSteps
 from parqlb.kinds.evolution.recorder import Recorder, Series
 from parqlb.kinds.evolution.sampling import AliasingTest, Sampling, automatic_interval
 from parqlb.kinds.evolution.setup import Setup
-from parqlb.kinds.evolution.short_waves import MOST_CELLS, measure_short_waves
-from parqlb.kinds.evolution.valley import Valley, load_initial_state
+from parqlb.kinds.evolution.survey import MOST_CELLS, measure_short_waves
+from parqlb.kinds.evolution.valley import EnergyMaps, Valley, load_initial_state
 from parqlb.kinds.evolution.warnings import RunWarnings
-from parqlb.kinds.sites import sheet_attributes
+from parqlb.kinds.sites import around, sheet_attributes
 from parqlb.methods.propagator import ContinuousPropagator, Pace, Propagator, Task
 from parqlb.states.densities import reach_for
 
@@ -69,7 +69,7 @@ class Engine:
         self._chooses_sampling = sample_every is None
         sample_every = sample_every or automatic_interval(setup, valleys, self._stops)
         self.sample_every = setup.time_steps.rounded(sample_every)
-        self._recorder = Recorder(valleys, observed, self.sample_every)
+        self._recorder = Recorder(setup, valleys, observed, self.sample_every)
         self._sampling, self._aliasing = sampling, AliasingTest(setup, valleys, sampling)
         self._recorder.on_samples = self._aliasing.add_samples
         self._recorder.begin(probabilities)
@@ -143,7 +143,7 @@ class Engine:
                 [valley.advance(step, stretch, self.sample_every) for valley in self._valleys]
             )
             self.position = step = step + stretch
-            self._warnings.check_seams(step)
+            self._warnings.check_seams(step, self.dt)
             if self._stops and step % self.sample_every == 0:
                 self._recorder.measure(step)
                 for maps in self._maps:
@@ -177,7 +177,7 @@ class Engine:
         return MOST_CELLS * self.sheet.lattice.dx / self._internal_dt * has_levels
 
     def steps_for(self, time: float) -> int:
-        """The fewest steps that the scheme can take to last `time`."""
+        """Return the fewest steps that the scheme can take to last `time`."""
         return self.time_steps.lasting(time)
 
     def attributes(self) -> dict[str, Any]:
@@ -283,7 +283,7 @@ class Engine:
 
     def _take_steps(self, steps: TimeSteps) -> None:
         self.time_steps = steps
-        self._attributes["dt"] = self._recorder.dt = self._warnings.dt = steps.dt
+        self._attributes["dt"] = self._recorder.dt = steps.dt
         for propagator in self._continuous:
             span = self._attributes["span"]
             period = self.sample_every if self._stops else span
@@ -297,24 +297,18 @@ class Engine:
 
     def _forget_distant_surface(self) -> None:
         """A surface on a grid keeps only what lies on this block and its nearest ghosts."""
-        lattice = self.sheet.lattice
+        lattice, cells = self.sheet.lattice, _SPARE_CELLS + reach_for(self._attributes["order"])
         for field in self.sheet.gridded_fields:
             self._warnings.survey  # noqa: B018  (made now, while the whole surface is there)
             if self._driven and self.world.is_root:  # it will look at the whole sheet again
                 continue
-            x, y = lattice.x(self.block.rows), lattice.y(self.block.columns)
-            cells = _SPARE_CELLS + reach_for(self._attributes["order"])
-            along_x, along_y = cells * lattice.dx, cells * lattice.dy
-            field.restrict(
-                (x.min() - along_x, x.max() + along_x), (y.min() - along_y, y.max() + along_y)
-            )
+            field.restrict(*around(lattice, self.block.rows, self.block.columns, cells))
 
 
 def _describe(setup: Setup, propagator: Propagator) -> dict[str, Any]:
     """The attributes that say what was simulated, and in which units. Collective."""
     sheet, lattice = setup.sheet, setup.sheet.lattice
     positions = [(lattice.x(i).item(), lattice.y(j).item()) for i, j in propagator.task.probes]
-    absorbs = "absorbing" in (lattice.boundary_x, lattice.boundary_y)
     motion = {"time_dependent": ", ".join(sheet.moving_keys), "tolerance": setup.tolerance}
     return {
         **sheet_attributes(sheet, setup.block),
@@ -322,7 +316,7 @@ def _describe(setup: Setup, propagator: Propagator) -> dict[str, Any]:
         "scheme": setup.scheme,
         "courant": setup.courant,
         **{name: getattr(propagator, name) for name in ("order", "step_multiple", "has_steps")},
-        "is_unitary": propagator.is_unitary and not absorbs,
+        "is_unitary": propagator.is_unitary and not setup.absorbs,
         "probe_positions": np.array(positions, float).reshape(-1, 2),
         **setup.initial.attributes(sheet),
     }

@@ -1,7 +1,7 @@
 """All that can be foreseen to spoil a run: its lattice, absorbers and strain, and idle inputs."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from parqlb.diagnostics.model_limits import (
     jump_warnings,
@@ -15,7 +15,9 @@ from parqlb.diagnostics.resolution import (
     resolution_warnings,
 )
 from parqlb.diagnostics.stencil_limits import limits_of, stencil_warnings
+from parqlb.errors import InputError
 from parqlb.findings import Finding
+from parqlb.kinds.evolution.survey import Survey
 from parqlb.model.lattice import LAYER_DEPTH, layer_depth, layer_widths
 from parqlb.qlb.error_model import ErrorTerms
 from parqlb.states.initial import InitialState
@@ -127,3 +129,20 @@ def _poor_layers(patch: Patch, layers: dict[int, float]) -> Iterator[Finding]:
                 f"or it reflects. {cure} would do"
             )
             yield Finding("reflecting_absorber", text, cures)
+
+
+def folded_energies(energies: Sequence[float], limit: float, survey: Survey) -> list[Finding]:
+    """Refuse an energy that samples up to ±`limit` cannot tell from the state's own; in deck units.
+
+    One that they would resolve about zero is accepted, with a warning that is returned.
+    """
+    centres = survey.potential, survey.energy
+    far = [e for e in energies if min(abs(e - centre) for centre in centres) >= limit]
+    window = f"within ±{limit:.4g} of {survey.potential:.4g}, which is all that the samples resolve"
+    if any(abs(energy) >= limit for energy in far):
+        cure = "Lower output.sample_every or refine the lattice"
+        raise InputError(f"must lie {window}. {cure}", "output.map_energies")
+    texts = (
+        f"the map at {e:g} shows another energy: map_energies should lie {window}" for e in far
+    )
+    return [Finding("folded_map", text, {"output.map_energies": None}) for text in texts]

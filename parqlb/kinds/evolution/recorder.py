@@ -4,22 +4,18 @@ The integrals of observables over one block, which add up over the ranks.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from parqlb.errors import InputError, RunError
-from parqlb.kinds.evolution.observables import KEY, NUMBERS_IN_A_SAMPLE, LocalState, Observable
+from parqlb.kinds.evolution.observables import KEY, NUMBERS_IN_A_SAMPLE, Observable
 from parqlb.kinds.evolution.setup import Setup
-from parqlb.kinds.evolution.valley import Valley
+from parqlb.kinds.evolution.valley import Valley, local_integrals
 from parqlb.kinds.sites import points_inside
 from parqlb.methods.propagator import ContinuousPropagator, Samples
 from parqlb.model.lattice import Lattice
 from parqlb.model.sheet import Sheet
-from parqlb.parallel.decomposition import SLAB_SITES
-from parqlb.parallel.halos import Halos
-from parqlb.states.densities import densities_of_patch, reach_for
 
 Series = dict[str, np.ndarray]
 
@@ -28,21 +24,23 @@ _ERROR_SO_FAR = "error_so_far"  # the two integrals behind it, and the most shor
 _SLOT = {+1: 0, -1: 1}  # of a valley in the series
 _ABSORBED_SO_FAR = "absorbed_so_far"  # runs ahead of the series between two samples
 
-_SLAB_SITES = SLAB_SITES // 4  # densities need many temporaries
-
 
 class Recorder:
     """Keeps what the propagators sample, and the `observables`, for which they have to stop."""
 
     def __init__(
-        self, valleys: Sequence[Valley], observables: Sequence[Observable], sample_every: int
+        self,
+        setup: Setup,
+        valleys: Sequence[Valley],
+        observables: Sequence[Observable],
+        sample_every: int,
     ) -> None:
-        task = valleys[0].propagator.task
-        self.observables = observables
-        self._valleys, self._sheet, self._world = valleys, task.sheet, task.block.world
-        self.sample_every, self.dt = sample_every, task.dt * task.sheet.units.time_scale
-        lattice = task.sheet.lattice
-        self._absorbs = "absorbing" in (lattice.boundary_x, lattice.boundary_y)
+        self.observables, self.sample_every, self.dt = (
+            observables,
+            sample_every,
+            setup.time_steps.dt,
+        )
+        self._setup, self._valleys, self._world = setup, valleys, setup.block.world
         self._absorbed, self._error = np.zeros((2, 4)), np.zeros(2)
         self._shares: defaultdict[str, list[np.ndarray]] = defaultdict(list)
         self._shapes: dict[str, tuple[int, ...]] = {}  # of each observable's integral
@@ -79,7 +77,7 @@ class Recorder:
             shares["probes"][:, :, valley.components] = seen.probes
             so_far = self._absorbed[slot] + np.cumsum(seen.absorbed, axis=0)
             shares["absorbed"][:, slot], self._absorbed[slot] = so_far[:-1], so_far[-1]
-        if not self._absorbs:
+        if not self._setup.absorbs:
             del shares["absorbed"]
         if measured := [seen.short_waves for seen in samples if seen.short_waves is not None]:
             shares[SHORT_WAVES] = np.sum(measured, axis=0)
@@ -124,8 +122,8 @@ class Recorder:
     def history(self) -> Series:
         """What `restore` needs to take further samples. Collective."""
         self.series()
-        history = {_ABSORBED_SO_FAR: self._world.sum(self._absorbed)} if self._absorbs else {}
-        if isinstance(self._valleys[0].propagator, ContinuousPropagator):
+        history = {_ABSORBED_SO_FAR: self._world.sum(self._absorbed)} if self._setup.absorbs else {}
+        if self._setup.is_continuous:
             history[_ERROR_SO_FAR] = np.append(self._error, self.most_short_waves)
         return history
 
@@ -165,7 +163,7 @@ class Recorder:
 
         A wave's amplitude is off by min(2, W t). That is at most W t, and at most √(2 W t).
         """
-        units = self._sheet.units
+        units = self._setup.sheet.units
         rates = np.stack([np.sqrt(square), 2 * mean], axis=1)
         rates[0] *= bool(self._count)  # the first sample is the start itself
         so_far = self._error + np.cumsum(rates, axis=0) * (
@@ -199,7 +197,7 @@ class Recorder:
         }
         left = np.where(norm > 0, norm, np.nan)  # all absorbed: there is no mean
         for observable, integral in zip(self.observables, integrals, strict=True):
-            for name, values in _series_of(observable, integral, left, self._sheet).items():
+            for name, values in _series_of(observable, integral, left, self._setup.sheet).items():
                 if name in series or name in ("absorbed", _ABSORBED_SO_FAR, _ERROR_SO_FAR):
                     raise InputError(f"the series already has {name!r}; use another name", KEY)
                 series[name] = values
@@ -208,8 +206,7 @@ class Recorder:
 
 def sample_bytes(setup: Setup, probes: int, observables: Sequence[str]) -> int:
     """What a sample will take in the series, with these built-in observables."""
-    absorbs = "absorbing" in (setup.sheet.lattice.boundary_x, setup.sheet.lattice.boundary_y)
-    numbers = 11 + 8 * probes + 8 * absorbs + 2 * setup.is_continuous
+    numbers = 11 + 8 * probes + 8 * setup.absorbs + 2 * setup.is_continuous
     numbers += bool(setup.sheet.moving_keys)
     return 8 * (numbers + sum(NUMBERS_IN_A_SAMPLE[name] for name in set(observables)))
 
@@ -242,76 +239,3 @@ def _series_of(
         message = "must be a dict of arrays with one row for each sample"
         raise InputError(f"the series of {observable.name!r} {message}", KEY)
     return {name: np.ascontiguousarray(values) for name, values in found.items()}
-
-
-def local_integrals(
-    observables: Sequence[Observable], valley: Valley, time: float
-) -> Iterator[list[np.ndarray]]:
-    """Of each observable, for one slab after the other. Collective, among neighbours only."""
-    sheet, block, start = valley.propagator.sheet, valley.state.block, valley.propagator.task.sheet
-    lattice, reach = sheet.lattice, reach_for(valley.propagator.order)
-    own = slice(reach, -reach)
-    is_padded = any(observable.needs_neighbours for observable in observables)
-    for slab, values in _padded_slabs(valley, reach) if is_padded else _slabs(valley):
-        rows = block.rows[slab]
-        sites = lattice.x(rows), lattice.y(block.columns)
-        densities = partial(
-            densities_of_patch, sheet, valley.sign, values, rows, block.columns, start
-        )
-        psi = values[:, own, own] if is_padded else values
-        extras = partial(valley.initial_spinor, slab), densities if is_padded else None
-        state = LocalState(sheet, valley.sign, time, sites, psi, *extras)
-        area = sheet.amplitude_weight(*sites) ** 2 * lattice.cell_area
-        yield [_integral(observable, state, area) for observable in observables]
-
-
-def _integral(observable: Observable, state: LocalState, area: np.ndarray) -> np.ndarray:
-    density, shape = observable.density(state), state.psi.shape[1:]
-    try:
-        values = np.asarray(density)
-    except ValueError:  # rows of unequal shapes
-        values = np.asarray(None)
-    if values.dtype.kind not in "biufc" or values.shape[-2:] != shape:
-        found = f"one of shape {values.shape}" if values.ndim else f"{density!r:.40}"
-        raise InputError(
-            f"the density of {observable.name!r} must be an array of numbers whose last two axes "
-            f"are the sites, here {shape}; not {found}",
-            KEY,
-        )
-    if area.size == 1:
-        return np.asarray(
-            values.sum(axis=(-2, -1), dtype=np.result_type(values, float)) * area[0, 0]
-        )
-    return np.asarray((values * area).sum(axis=(-2, -1)))
-
-
-def _slabs(valley: Valley) -> Iterator[tuple[slice, np.ndarray]]:
-    slabs = valley.state.block.slabs(_SLAB_SITES)
-    return ((slab, valley.spinor(slab)) for slab in slabs if slab.stop > slab.start)
-
-
-def _padded_slabs(valley: Valley, reach: int) -> Iterator[tuple[slice, np.ndarray]]:
-    """Each slab with `reach` sites around it, but for the corners, which no difference reads."""
-    block, spinor = valley.state.block, valley.spinor
-    halos, count = Halos(block, reach), len(block.rows)
-
-    def with_ghosts(values: np.ndarray, axis: int) -> np.ndarray:
-        margins = [(0, 0), (0, 0), (0, 0)]
-        margins[1 + axis] = reach, reach
-        padded = np.pad(values, margins)
-        halos.exchange(padded.swapaxes(0, 1), axis)
-        return padded
-
-    # The neighbours need only our outer rows, so a block of those alone is exchanged.
-    outer = slice(0, min(reach, count)), slice(min(max(reach, count - reach), count), count)
-    rim = with_ghosts(np.concatenate([spinor(s) for s in outer if s.stop > s.start], axis=1), 0)
-    for slab in block.slabs(_SLAB_SITES):
-        if slab.stop == slab.start:
-            continue  # as do the neighbours along y, which have the same rows
-        low, high = slab.start - reach, slab.stop + reach
-        parts = [
-            rim[:, reach + min(low, 0) : reach],
-            spinor(slice(max(low, 0), min(high, count))),
-            rim[:, -reach:][:, : max(high - count, 0)],
-        ]
-        yield slab, with_ghosts(np.concatenate(parts, axis=1), 1)

@@ -18,17 +18,21 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parqlb.diagnostics.bandwidth import NEGLIGIBLE, highest_energy
-from parqlb.diagnostics.drive_rates import DriveRates, Part, drive_rates, moving_parts
-from parqlb.diagnostics.patch import summarise_start
+from parqlb.diagnostics.drive_rates import (
+    DriveRates,
+    Part,
+    drive_bandwidth,
+    drive_rates,
+    moving_parts,
+)
+from parqlb.diagnostics.start import NEGLIGIBLE, highest_energy, summarise_start
 from parqlb.errors import DeadEndError
 from parqlb.findings import ALIASED_SERIES, Finding
 from parqlb.kinds.evolution.observables import Energy, LocalState, Observable
 from parqlb.kinds.evolution.plan import MOST_THINNING, TimeSteps
-from parqlb.kinds.evolution.recorder import local_integrals
 from parqlb.kinds.evolution.setup import Setup
-from parqlb.kinds.evolution.valley import Valley
-from parqlb.kinds.evolution.warnings import drive_bandwidth
+from parqlb.kinds.evolution.valley import Valley, local_integrals
+from parqlb.model.fields import GOLDEN
 
 #: The most by which Δt is shortened unasked, since the samples' cost and size grow as much.
 MOST_SHORTENING = 32
@@ -49,7 +53,6 @@ _OF_AN_AMPLITUDE = 1e-2  # and of the autocorrelation at t = 0, or of a uniform 
 # three quarters of Nyquist's frequency.
 _OF_THE_LAST_TERM = 4
 _AMPLITUDES = "autocorrelation", "probes"
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Sampling:
@@ -221,7 +224,7 @@ class AliasingTest:
         fastest = time / (steps.dt * sample_every)
         for k in range(max(1, int(start // sample_every)), int(end // sample_every) + 1):
             if k < _FIRST or k % _EVERY == 0 or abs(k - fastest) < _REACH:
-                share = 0.2 + 0.6 * (k * k * _GOLDEN % 1)
+                share = 0.2 + 0.6 * (k * k * GOLDEN % 1)
                 place = (k + share) * sample_every
                 if not steps.is_continuous:
                     place = k * sample_every + steps.multiple * (1 + int(share * (gaps - 1)))

@@ -13,7 +13,7 @@ import numpy as np
 
 from parqlb.arguments import is_real, require_count
 from parqlb.diagnostics.patch import Patch
-from parqlb.diagnostics.stencil_limits import energy_text
+from parqlb.diagnostics.resolution import energy_text
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.kinds.evolution.foreseen import foreseen_warnings
@@ -98,6 +98,7 @@ class Setup:
         halo = max(halo_steps or 0, passes.MOST_STEPS, passes.choose_strip_depth(block))
         share_surface(sheet, block, halo, _places_of_all_ranks(sheet.lattice, initial, probes))
         self.sheet = initial.adapt(sheet)
+        self.absorbs = "absorbing" in (sheet.lattice.boundary_x, sheet.lattice.boundary_y)
         self.initial = initial.unfiltered() if self.stencil else initial
         per_valley = self.propagator_class.memory(self.sheet, block, self.order)
         of_maps = len(initial.valleys) * 32 * maps * block.largest(0) * block.largest(1)

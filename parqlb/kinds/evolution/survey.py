@@ -2,19 +2,36 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parqlb.diagnostics.expected_ladder import ExpectedLadder, expect_ladder
-from parqlb.diagnostics.level_errors import SamplingTerms
+from parqlb.diagnostics.level_errors import SamplingTerms, ShortWaves
 from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.seams import jumping_seams
 from parqlb.model.lattice import layer_widths
 from parqlb.model.sector import VALLEY_NAMES
 from parqlb.qlb.error_model import ErrorTerms
 
-_MOMENTA = 2 ** (-np.arange(19) / 2) * math.pi / 2  # of the table, times Δt
+if TYPE_CHECKING:
+    from parqlb.methods.propagator import ContinuousPropagator
+
+# The momenta times Δt at which the errors are tabulated, from the filter's edge down nine octaves.
+_MOMENTA = 2 ** (-np.arange(19) / 2) * math.pi / 2
+
+# The widths of the energy filters, times a cell. Each serves levels at about 3.5 times its width.
+_WIDTHS = [0.4 * 2 ** (-k / 2) for k in range(7)]
+#: All those filters cost as much as a run in which a wave crosses so many cells.
+MOST_CELLS = 400
+_OPEN = 1e9  # a width that filters nothing
+# The least width times the run's length. A narrower filter would cost over half as much as the run,
+# and serve levels whose lines are so broad that they have the larger error.
+_NARROWEST = 50
+_FEWEST = 3  # filters for a state that holds all waves, whose bound says nothing without one
+_ROUND_OFF = 1e-15  # of ⟨W⟩ times a cell, in double precision
 
 
 @dataclass(frozen=True)
@@ -102,3 +119,27 @@ def _clear_below(patch: Patch, valley: int, dt: float) -> float:
         middle = (low + high) / 2
         low, high = (low, middle) if patch.touches(margins, middle, valley) else (middle, high)
     return math.hypot(high, patch.mass_at_start)
+
+
+def measure_short_waves(
+    propagators: "Sequence[ContinuousPropagator]",
+    position: float,
+    time: float,
+    survey: Survey,
+    has_all_waves: bool,
+) -> ShortWaves:
+    """For the mean in time, the larger of the initial and the present state's. Collective."""
+    task = propagators[0].task
+    lattice, units = task.sheet.lattice, task.sheet.units
+    cell, unit = min(lattice.dx, lattice.dy), units.energy_scale
+    narrowest = _NARROWEST * units.time_scale / time if time else math.inf
+    count = max(_FEWEST * has_all_waves, sum(width / cell >= narrowest for width in _WIDTHS))
+    widths = [width / cell for width in (_OPEN, *_WIDTHS[:count])]
+    means = {}
+    for propagator in propagators:
+        shares = propagator.filtered_short_waves(position, survey.potential / unit, widths)
+        found = abs(task.block.world.sum(shares)).max(axis=0) + _ROUND_OFF / cell
+        means[VALLEY_NAMES[propagator.task.valley]] = [
+            float(f"{unit * mean:.3g}") for mean in found
+        ]
+    return ShortWaves(survey.potential, [unit * width for width in widths], means)

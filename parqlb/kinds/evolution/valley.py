@@ -1,15 +1,23 @@
 """One valley on one block: its state, its initial state, and the propagator that joins them."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import product
 
 import numpy as np
 
 from parqlb.errors import InputError
+from parqlb.kinds.evolution.observables import KEY, LocalState, Observable
 from parqlb.kinds.evolution.setup import Setup
 from parqlb.methods.propagator import ContinuousPropagator, Propagator, Samples
 from parqlb.model.sector import COMPONENTS, VALLEY_NAMES
-from parqlb.operators.field import SpinorField, normalise
+from parqlb.operators.field import SpinorField, WeightedSums, normalise
+from parqlb.parallel.decomposition import SLAB_SITES
+from parqlb.parallel.halos import Halos
+from parqlb.states.densities import densities_of_patch, reach_for
+
+_SLAB_SITES = SLAB_SITES // 4  # smaller than usual, since densities need many temporaries
 
 
 class Valley:
@@ -82,3 +90,102 @@ def load_initial_state(setup: Setup, valleys: Sequence[Valley]) -> list[float]:
             valley.state.write(rows, valley.propagator.to_working(rows, valley.state.read(rows)))
         valley.initial.assign(valley.state)
     return probabilities
+
+
+class EnergyMaps:
+    """One valley's maps, over the first `steps` steps; `energies` and `dt` in internal units."""
+
+    def __init__(
+        self, valley: Valley, energies: Sequence[float], steps: int, sample_every: int, dt: float
+    ) -> None:
+        self._samples = steps // sample_every
+        if self._samples < 2:
+            raise InputError("needs a run of at least two samples", "output.map_energies")
+        self.last_step = (self._samples - 1) * sample_every  # the window is zero from the next on
+        self._propagator = valley.propagator
+        self._phase_per_sample = np.asarray(energies, float) * (sample_every * dt)
+        self.sums = WeightedSums(valley.state, len(energies))
+
+    def add(self, sample: int) -> None:
+        """Add the valley's present state, which is the sample of this number."""
+        if sample < self._samples:
+            window = (1 - math.cos(2 * math.pi * sample / self._samples)) / self._samples
+            self.sums.add(window * np.exp(1j * sample * self._phase_per_sample))
+
+    def spinors(self, rows: slice) -> np.ndarray:
+        """The maps as Ψ, of shape (energies, 2, rows, columns)."""
+        working = np.split(self.sums.read(rows), len(self._phase_per_sample))
+        return np.stack([self._propagator.to_spinor(rows, each) for each in working])
+
+
+def local_integrals(
+    observables: Sequence[Observable], valley: Valley, time: float
+) -> Iterator[list[np.ndarray]]:
+    """Of each observable, for one slab after the other. Collective, among neighbours only."""
+    sheet, block, start = valley.propagator.sheet, valley.state.block, valley.propagator.task.sheet
+    lattice, reach = sheet.lattice, reach_for(valley.propagator.order)
+    own = slice(reach, -reach)
+    is_padded = any(observable.needs_neighbours for observable in observables)
+    for slab, values in _padded_slabs(valley, reach) if is_padded else _slabs(valley):
+        rows = block.rows[slab]
+        sites = lattice.x(rows), lattice.y(block.columns)
+        densities = partial(
+            densities_of_patch, sheet, valley.sign, values, rows, block.columns, start
+        )
+        psi = values[:, own, own] if is_padded else values
+        extras = partial(valley.initial_spinor, slab), densities if is_padded else None
+        state = LocalState(sheet, valley.sign, time, sites, psi, *extras)
+        area = sheet.amplitude_weight(*sites) ** 2 * lattice.cell_area
+        yield [_integral(observable, state, area) for observable in observables]
+
+
+def _integral(observable: Observable, state: LocalState, area: np.ndarray) -> np.ndarray:
+    density, shape = observable.density(state), state.psi.shape[1:]
+    try:
+        values = np.asarray(density)
+    except ValueError:  # rows of unequal shapes
+        values = np.asarray(None)
+    if values.dtype.kind not in "biufc" or values.shape[-2:] != shape:
+        found = f"one of shape {values.shape}" if values.ndim else f"{density!r:.40}"
+        raise InputError(
+            f"the density of {observable.name!r} must be an array of numbers whose last two axes "
+            f"are the sites, here {shape}; not {found}",
+            KEY,
+        )
+    if area.size == 1:
+        return np.asarray(
+            values.sum(axis=(-2, -1), dtype=np.result_type(values, float)) * area[0, 0]
+        )
+    return np.asarray((values * area).sum(axis=(-2, -1)))
+
+
+def _slabs(valley: Valley) -> Iterator[tuple[slice, np.ndarray]]:
+    slabs = valley.state.block.slabs(_SLAB_SITES)
+    return ((slab, valley.spinor(slab)) for slab in slabs if slab.stop > slab.start)
+
+
+def _padded_slabs(valley: Valley, reach: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """Each slab with `reach` sites around it, but for the corners, which no difference reads."""
+    block, spinor = valley.state.block, valley.spinor
+    halos, count = Halos(block, reach), len(block.rows)
+
+    def with_ghosts(values: np.ndarray, axis: int) -> np.ndarray:
+        margins = [(0, 0), (0, 0), (0, 0)]
+        margins[1 + axis] = reach, reach
+        padded = np.pad(values, margins)
+        halos.exchange(padded.swapaxes(0, 1), axis)
+        return padded
+
+    # The neighbours need only our outer rows, so a block of those alone is exchanged.
+    outer = slice(0, min(reach, count)), slice(min(max(reach, count - reach), count), count)
+    rim = with_ghosts(np.concatenate([spinor(s) for s in outer if s.stop > s.start], axis=1), 0)
+    for slab in block.slabs(_SLAB_SITES):
+        if slab.stop == slab.start:
+            continue  # as do the neighbours along y, which have the same rows
+        low, high = slab.start - reach, slab.stop + reach
+        parts = [
+            rim[:, reach + min(low, 0) : reach],
+            spinor(slice(max(low, 0), min(high, count))),
+            rim[:, -reach:][:, : max(high - count, 0)],
+        ]
+        yield slab, with_ghosts(np.concatenate(parts, axis=1), 1)

@@ -4,23 +4,23 @@ What a run must know of a sheet that moves: how often to sample it, and what to 
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from parqlb.diagnostics.patch import Patch
-from parqlb.diagnostics.resolution import (
-    gained_potential_warnings,
-    sample_points,
-)
+from parqlb.diagnostics.resolution import gained_potential_warnings, time_text
 from parqlb.diagnostics.seams import (
     ARRIVED,
     STRIP,
     Seam,
+    closed_axes,
     harmful_seams,
     jumping_fields,
+    jumping_seams,
     seams_in_reach,
 )
 from parqlb.diagnostics.stencil_limits import limits_of, short_wave_warnings
@@ -29,20 +29,14 @@ from parqlb.findings import COARSE_GRID, Finding, Findings
 from parqlb.kinds.evolution.setup import Setup
 from parqlb.kinds.evolution.survey import Survey, survey
 from parqlb.kinds.evolution.valley import Valley
-from parqlb.model.drives.motion import field_at
-from parqlb.model.drives.pulses import strength
-from parqlb.model.fields import sample
-from parqlb.model.lattice import is_absorbing
-from parqlb.model.sheet import Sheet
 
-_GROWTH = 2  # of the short waves, after which the lattice that was named may no longer do
-
-_LOOKED_AHEAD = 192  # steps
-_HARMONICS = 4  # of the drive, which the samples should resolve
-# Of the sheet's distance from its start. What is faint on the sites may be large between them.
+# These choices trade the cost of looking at the sheet again against how soon a warning comes.
+_GROWTH = 2  # of the short waves, after which the grid that was named may no longer do
+# The growth of a moving sheet's distance from its start after which it is looked at again. A change
+# that is faint on the sites is not passed over, since it may be large between them.
 _FAINT, _FAINT_GROWTH, _DISTANCE_GROWTH = 1e-3, 10, 1.1
-_FORESEEN = np.append((np.arange(7) + 0.618) / 7, 1)  # of a run; off the nodes of its drive
-_SEAM_TIMES = 3  # in one update
+_FORESEEN = np.append((np.arange(7) + 0.618) / 7, 1)  # shares of a run, off the nodes of its drive
+_SEAM_TIMES = 3  # at which one update looks for a jump at a seam of a moving sheet
 
 
 class RunWarnings:
@@ -53,7 +47,7 @@ class RunWarnings:
 
         def foresee() -> tuple[list[Finding], list[Seam], list[Seam]]:
             self._patch = patch = setup.patch()
-            seams = harmful_seams(patch)
+            seams = harmful_seams(patch, jumping_seams(setup.sheet, setup.valleys))
             return setup.foreseen_warnings(patch), seams, seams_in_reach(patch, seams)
 
         foreseen, seams, self._in_reach = self._block.world.on_root(foresee)
@@ -61,16 +55,14 @@ class RunWarnings:
             self.survey  # noqa: B018
         self.findings = Findings(is_issued=self._block.world.is_root)
         self.findings.add(foreseen)
-        self._seen: list[list[float]] = []
-        self._steps_seen: list[int] = []
-        self.dt = setup.time_steps.dt
-        self._motion = None
-        if setup.sheet.moving_keys:
-            self._motion = MotionWarnings(setup, lambda: self._patch)
-            seams = self._motion.seams
+        self._seen: list[tuple[float, list[float]]] = []  # a time, and Σ|Ψ|² beside each seam
+        self._surveyed = 0.0  # the sheet's distance from its start, when it was last looked at
+        if setup.sheet.moving_keys:  # any seam may come to have a jump
+            closed = [Seam(axis, ()) for axis in closed_axes(setup.sheet)]
+            seams = self._block.world.on_root(lambda: harmful_seams(self._patch, closed))
         self._least_interval, self._short_waves = 1, 0.0
         self._watch(seams)
-        self.check_seams(0)
+        self.check_seams(0, setup.time_steps.dt)
         self.update()
 
     @cached_property
@@ -86,17 +78,32 @@ class RunWarnings:
         self._watch(self._seams)
         return self._least_interval
 
-    def check_seams(self, step: int) -> None:
+    def check_seams(self, step: int, dt: float) -> None:
         """Note how much of the state on this block is near a seam."""
         if any(step % interval == 0 for interval in self.intervals):
-            self._seen.append([sum(squares() for squares in strips) for strips in self._strips])
-            self._steps_seen.append(step)
+            near = [sum(squares() for squares in strips) for strips in self._strips]
+            self._seen.append((step * dt, near))
 
     def follow_motion(self, peak: tuple[float, float], time_error: float) -> None:
         """Given the sheet's largest distance from its start with its time, and the steps' error."""
-        if self._motion is not None:
-            self.findings.add(self._motion.of_sheet(peak, self.findings))
-            self.findings.add(self._motion.of_steps(time_error))
+        (size, time), setup = peak, self._setup
+
+        def look() -> list[Finding]:
+            try:
+                return _warnings_at(setup, self._patch, time, self.findings)
+            except InputError:  # between the sites; the run says so itself if it meets that
+                return []
+
+        if size > self._surveyed * (_DISTANCE_GROWTH if size > _FAINT else _FAINT_GROWTH):
+            self._surveyed = size
+            self.findings.add(self._block.world.on_root(look))
+        if time_error > setup.tolerance:
+            text = (
+                f"the time steps could not keep to run.tolerance = {setup.tolerance:g}; the "
+                "series has their error as time_error. A sharp edge in A, U or V that moves does "
+                "this: round it over a cell or two, as with tanh, or raise the tolerance"
+            )
+            self.findings.add([Finding("missed_tolerance", text, {"run.tolerance": None})])
 
     def update(self, short_waves: float = 0.0) -> None:
         """Add to `findings` what the ranks have seen, and what the most ⟨W⟩ so far means."""
@@ -104,15 +111,17 @@ class RunWarnings:
             self._check_short_waves(short_waves, self._setup.stencil)
         if not self._seen:
             return
-        seen = self._block.world.sum(np.array(self._seen)) * self._setup.sheet.lattice.cell_area
-        times, reached = self.dt * np.array(self._steps_seen), []
-        for seam, near in zip(self._seams, seen.T, strict=True):
+        sheet, world, reached = self._setup.sheet, self._block.world, []
+        times, seen = map(np.array, zip(*self._seen, strict=True))
+        for seam, near in zip(
+            self._seams, world.sum(seen).T * sheet.lattice.cell_area, strict=True
+        ):
             if (met := times[near > ARRIVED]).size:
-                reached += self._motion.jumping(seam, met) if self._motion else [seam]
+                jumping = partial(self._jumping, seam.axis, met)
+                reached += world.on_root(jumping) if sheet.moving_keys else [seam]
         self._watch([seam for seam in self._seams if all(seam.axis != r.axis for r in reached)])
         self._seen.clear()
-        self._steps_seen.clear()
-        sheet, is_spectroscopy = self._setup.sheet, self._setup.initial.is_band_limited
+        is_spectroscopy = self._setup.initial.is_band_limited
         self.findings.add(seam.warning(sheet, is_spectroscopy) for seam in reached)
 
     def note_sampled_steps(self, until: int) -> None:
@@ -127,6 +136,14 @@ class RunWarnings:
             "the best levels start again with --overwrite"
         )
         self.findings.add([Finding("mixed_steps", text)])
+
+    def _jumping(self, axis: int, met: np.ndarray) -> list[Seam]:
+        """Return a moving sheet's seam, if it had a jump at the times when the state met it."""
+        for time in met[np.unique(np.linspace(0, met.size - 1, _SEAM_TIMES).astype(int))]:
+            with suppress(InputError):
+                if fields := jumping_fields(self._setup.sheet.at(time), self._setup.valleys, axis):
+                    return [Seam(axis, fields)]
+        return []
 
     def _check_short_waves(self, wilson: float, order: int) -> None:
         is_told = any(finding.code == COARSE_GRID for finding in self.findings)
@@ -157,28 +174,6 @@ class RunWarnings:
         return [partial(v.state.squares, seam.axis, end) for v in self._valleys for end in ends]
 
 
-def drive_bandwidth(sheet: Sheet, dt: float) -> float:
-    """The energies that the drive adds to a state's in its first steps, roughly. Internal units."""
-    x, y = sample_points(sheet, (12, 12))
-    times = np.arange(_LOOKED_AHEAD) * dt
-    width = 0.0
-    for key in sheet.moving_keys:
-        field, course = getattr(sheet, key.partition(".")[2]), []
-        for time in times * sheet.units.time_scale:
-            try:
-                course.append(sample(field_at(field, time), x, y))
-            except Exception:  # a function may end with the run, and this may look beyond that
-                break
-        if len(course) < 3:
-            continue
-        values = np.array(np.broadcast_arrays(*course))
-        swing, bend = np.ptp(values, axis=0).max(), np.abs(np.diff(values, 2, axis=0)).max()
-        if swing:
-            size = strength(sheet, key) * swing * key.startswith("fields.")
-            width = max(width, size + _HARMONICS * math.sqrt(2 * bend / swing) / dt)
-    return width
-
-
 def foreseen_in_time(setup: Setup, length: float) -> list[Finding]:
     """The warnings of the start, and of a few times in a run of this length. For one rank."""
     start = setup.patch()
@@ -187,7 +182,7 @@ def foreseen_in_time(setup: Setup, length: float) -> list[Finding]:
         try:
             found += _warnings_at(setup, start, time, found)
         except InputError as error:
-            text = f"the run will end early: at t = {_time_text(setup, time)}, {error}"
+            text = f"the run will end early: at {time_text(setup.sheet, time)}, {error}"
             return [*found, Finding("early_end", text, {error.key: None} if error.key else {})]
     return found
 
@@ -199,62 +194,5 @@ def _warnings_at(
     sheet = setup.sheet.at(time)
     found = setup.foreseen_warnings(Patch(sheet, start.start, setup.valleys))
     found += gained_potential_warnings(sheet, setup.sheet, limits_of(sheet, setup.order))
-    when = f" (at t = {_time_text(setup, time)})"
+    when = f" (at {time_text(setup.sheet, time)})"
     return [replace(each, text=each.text + when) for each in found if not each.repeats(known)]
-
-
-def _time_text(setup: Setup, time: float) -> str:
-    return f"{time:.4g} {setup.sheet.units.time}".rstrip()
-
-
-class MotionWarnings:
-    """Follows the sheet through a run. `patch` gives that of the start, on rank 0."""
-
-    def __init__(self, setup: Setup, patch: Callable[[], Patch]) -> None:
-        self._setup, self._patch, self._tolerance = setup, patch, setup.tolerance
-        self._world, lattice, self._surveyed = setup.block.world, setup.sheet.lattice, 0.0
-        joined = [a for a in (0, 1) if lattice.shape[a] > 1 and not is_absorbing(lattice, a)]
-        seams = [Seam(axis, ()) for axis in joined]
-        #: Any of them may come to have a jump.
-        self.seams = self._world.on_root(
-            lambda: seams_in_reach(patch(), seams) if patch().start.has_all_waves else seams
-        )
-
-    def of_sheet(self, peak: tuple[float, float], known: Iterable[Finding]) -> list[Finding]:
-        """If it has come further from its start than when it was last looked at. Collective."""
-        size, time = peak
-        if size <= self._surveyed * (_DISTANCE_GROWTH if size > _FAINT else _FAINT_GROWTH):
-            return []
-        self._surveyed = size
-
-        def look() -> list[Finding]:
-            try:
-                return _warnings_at(self._setup, self._patch(), time, known)
-            except InputError:  # between the sites; the run says so itself if it meets that
-                return []
-
-        return self._world.on_root(look)
-
-    def jumping(self, seam: Seam, met: np.ndarray) -> list[Seam]:
-        """The seam with its jumps, if it had any at the times when the state met it. Collective."""
-
-        def look() -> list[Seam]:
-            for time in met[np.unique(np.linspace(0, met.size - 1, _SEAM_TIMES).astype(int))]:
-                try:
-                    sheet = self._setup.sheet.at(time)
-                    if fields := jumping_fields(sheet, self._setup.valleys, seam.axis):
-                        return [Seam(seam.axis, fields)]
-                except InputError:
-                    continue
-            return []
-
-        return self._world.on_root(look)
-
-    def of_steps(self, error: float) -> Iterator[Finding]:
-        if error > self._tolerance:
-            text = (
-                f"the time steps could not keep to run.tolerance = {self._tolerance:g}; the "
-                "series has their error as time_error. A sharp edge in A, U or V that moves does "
-                "this: round it over a cell or two, as with tanh, or raise the tolerance"
-            )
-            yield Finding("missed_tolerance", text, {"run.tolerance": None})
