@@ -1,7 +1,4 @@
-"""Checks of what a script passes in, so that a wrong type is refused by name.
-
-Messages for misspelt names.
-"""
+"""Checks of a script's arguments, which refuse a wrong one by name, and parts of messages."""
 
 import difflib
 import itertools
@@ -16,12 +13,12 @@ from parqlb.errors import InputError
 
 #: The longest list of points, energies, wave numbers or temperatures. A curve needs a few thousand.
 MOST_VALUES = 100_000
-
+# The most names that a message lists. The choice keeps it to two or three lines.
 _LONGEST_LIST = 16
 
 
 def is_real(value: Any) -> bool:
-    """Whether it is one real number, of Python or of numpy, and not NaN."""
+    """Tell whether a value is one real number, of Python or of numpy, and not NaN."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     return isinstance(value, Real) and value == value
@@ -46,7 +43,7 @@ def require_type(value: Any, kind: Any, wanted: str, key: str) -> None:
 
 
 def real_rows(values: Any, width: int, wanted: str, key: str) -> np.ndarray:
-    """Finite numbers, `width` in each row. One row may stand alone, and None is no row."""
+    """Return finite numbers as rows of `width`. One row may stand alone, and None is no row."""
     given = values if np.iterable(values) else [] if values is None else [values]
     if len(given := list(itertools.islice(given, MOST_VALUES + 1))) > MOST_VALUES:
         raise InputError(f"may hold at most {MOST_VALUES:,} values", key)
@@ -70,14 +67,14 @@ def checked_range(energy_range: Any, key: str = "energy_range") -> tuple[float, 
 
 
 def nearest(name: str, known: Iterable[str]) -> str | None:
-    """The known name that `name` most resembles, if any does."""
+    """Return the known name that `name` most resembles, if any does."""
     spellings = {candidate.lower(): candidate for candidate in known}
     matches = difflib.get_close_matches(name.lower(), spellings, n=1, cutoff=0.5)
     return spellings[matches[0]] if matches else None
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest one, or else all of them."""
+    """Return the end of a message about an unknown name: the nearest one, or else all of them."""
     names = list(known)
     if match := nearest(name, names):
         return f"did you mean {match}?"
@@ -87,7 +84,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def excerpt(text: str, length: int = 40) -> str:
-    """A user's text, quoted and cut short for a message."""
+    """Return a user's text, quoted and cut short for a message."""
     return repr(text if len(text) <= length else text[: length - 3] + "...")
 
 

@@ -66,11 +66,11 @@ class RunError(RuntimeError):
 
 
 class DeadEndError(RunError):
-    """Work that cannot go on, although all that it has done is sound and can be saved."""
+    """A calculation cannot go on, although all that it has done is sound and can be saved."""
 
 
 class ResolutionWarning(UserWarning):
-    """The run is possible, but the lattice or its boundaries will spoil the result.
+    """The run is possible, but the grid or its boundaries will spoil the result.
 
     Its text names the cause and a cure. Under mpirun only rank 0 issues it.
 
@@ -91,13 +91,13 @@ class ResolutionWarning(UserWarning):
 
 
 class Notice(UserWarning):
-    """Something that a user should know, and that leaves the result as it is."""
+    """A warning of something that a user should know, and that leaves the result as it is."""
 
 
 def warn(text: object, category: type[UserWarning] = ResolutionWarning) -> None:
-    """The one route of every warning: a Python warning on the user's own line.
+    """Issue a Python warning that points at the user's own line. Every warning takes this route.
 
-    The commands print them; see cli/exits.py.
+    The commands print the warnings; see cli/exits.py.
     """
     package, frame, level = os.path.dirname(__file__) + os.sep, sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

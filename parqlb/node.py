@@ -1,4 +1,4 @@
-"""The limits on memory: that which the ranks on a node share, and those of each process."""
+"""The limits on memory: the one that the ranks of a node share, and those of each process."""
 
 import contextlib
 import ctypes
@@ -84,7 +84,7 @@ def memory_of_node(root: Path = Path("/")) -> int:
 
 
 def _installed() -> int:
-    """Ask POSIX, or else Windows. Where neither tells, only what no machine has is refused."""
+    """Return the bytes that POSIX or Windows reports, or else 1 TiB, so that little is refused."""
     with contextlib.suppress(AttributeError, ValueError, OSError):
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     if windows := getattr(ctypes, "windll", None):

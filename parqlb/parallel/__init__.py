@@ -1,1 +1,1 @@
-"""Ranks, blocks, halos and failing together. No physics."""
+"""The ranks of a run: their blocks and halos, and how they stop or fail together."""

@@ -1,4 +1,4 @@
-"""The Cartesian split of a lattice into one block for each rank."""
+"""The Cartesian split of the grid into one block for each rank."""
 
 from dataclasses import dataclass
 
@@ -7,9 +7,11 @@ import numpy as np
 from parqlb.errors import InputError
 from parqlb.parallel.world import World
 
-SLAB_SITES = 2**17  # a slab's temporaries then stay in cache and small beside the state
+#: Chosen so that a slab's temporaries, 2 MB each, stay in cache and small beside the state.
+SLAB_SITES = 2**17
 # A cut across y costs more than one across x: it shortens the rows that the kernels vectorise,
-# and its halo is packed from strided memory and cannot overlap with the sweep.
+# and its halo is packed from strided memory and cannot overlap with the sweep. The factor is a
+# rough choice.
 _Y_CUT_COST = 2
 
 
@@ -20,7 +22,7 @@ def _grids(shape: tuple[int, int], ranks: int) -> list[tuple[int, int]]:
 
 
 def rank_grid(shape: tuple[int, int], ranks: int) -> tuple[int, int]:
-    """The ranks along x and y that give the cheapest halos."""
+    """Return the numbers of ranks along x and y that give the cheapest halos."""
     nx, ny = shape
     grids = _grids(shape, ranks)
     if not grids:
@@ -39,9 +41,9 @@ def _share(count: int, parts: int, index: int) -> range:
 
 @dataclass(frozen=True)
 class Block:
-    """One rank's rectangle of a lattice of `shape`, at `position` in a periodic `grid` of ranks."""
+    """One rank's rectangle of sites, at `position` in a periodic `grid` of ranks."""
 
-    shape: tuple[int, int]
+    shape: tuple[int, int]  # the sites of all blocks together
     grid: tuple[int, int]
     position: tuple[int, int]
     world: World
@@ -57,21 +59,21 @@ class Block:
         return _share(self.shape[1], self.grid[1], self.position[1])
 
     def smallest(self, axis: int) -> int:
-        """The fewest sites that any block has along an axis."""
+        """Return the fewest sites that any block has along an axis."""
         return self.shape[axis] // self.grid[axis]
 
     def largest(self, axis: int) -> int:
-        """The most sites that any block has along an axis."""
+        """Return the most sites that any block has along an axis."""
         return -(-self.shape[axis] // self.grid[axis])
 
     def neighbour(self, axis: int, direction: int) -> int:
-        """The rank of the next block along an axis, in the direction −1 or +1."""
+        """Return the rank of the next block along an axis, in the direction −1 or +1."""
         position = list(self.position)
         position[axis] = (position[axis] + direction) % self.grid[axis]
         return position[0] * self.grid[1] + position[1]
 
     def sum_before(self, axis: int, values: np.ndarray) -> np.ndarray:
-        """The sum of `values` over the blocks before this one along an axis. Collective."""
+        """Sum `values` over the blocks before this one along an axis. Collective."""
         total = np.zeros_like(values)
         if self.grid[axis] > 1:
             line = self.world.comm.Split(self.position[1 - axis], self.position[axis])
@@ -80,7 +82,7 @@ class Block:
         return total * bool(self.position[axis])  # MPI leaves the first block's undefined
 
     def slabs(self, sites: int = SLAB_SITES) -> list[slice]:
-        """The local rows in slices of about `sites` sites.
+        """Cut the local rows into slices of about `sites` sites.
 
         Every rank gets as many slices, so that each can be one collective call. The last may be
         empty.
@@ -90,12 +92,12 @@ class Block:
         return [slice(min(start, count), min(start + height, count)) for start in starts]
 
     def sites_by_slab(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The global rows and columns of each slab that is not empty."""
+        """Return the global rows and columns of each slab that is not empty."""
         slabs = filter(None, (self.rows[slab] for slab in self.slabs()))
         return [(np.asarray(rows), np.asarray(self.columns)) for rows in slabs]
 
 
 def decompose(shape: tuple[int, int], world: World) -> Block:
-    """This rank's block. Ranks are numbered row by row, as in MPI's Cartesian topology."""
+    """Return this rank's block. Ranks are numbered row by row, as in MPI's Cartesian topology."""
     grid = rank_grid(shape, world.size)
     return Block(shape, grid, divmod(world.rank, grid[1]), world)

@@ -12,12 +12,12 @@ from parqlb.parallel.decomposition import Block
 
 
 def deepest_halo(block: Block) -> int | None:
-    """The most ghosts that nearest neighbours can fill, or None if there is no limit."""
+    """Return the most ghosts that nearest neighbours can fill, or None if there is no limit."""
     return min((block.smallest(axis) for axis in (0, 1) if block.grid[axis] > 1), default=None)
 
 
 class Halos:
-    """Fills the ghosts of padded arrays with the periodic images of the sites they stand for."""
+    """The exchange that fills an array's ghosts with the (periodic) sites that they stand for."""
 
     def __init__(self, block: Block, depth: int, depth_y: int | None = None) -> None:
         self.block = block

@@ -1,6 +1,6 @@
-"""What the launcher says it started, and whether this process is one of those.
+"""The processes that the launcher says it started, and whether this process is one of them.
 
-That catches N processes that each think they are rank 0, and one process that would wait for ranks
+This catches N processes that each think they are rank 0, and one process that would wait for ranks
 which do not exist.
 """
 
@@ -44,17 +44,17 @@ class LauncherError(RunError):
 
 
 def started_copies() -> int:
-    """How many processes the launcher says it started, or 0 if there is no launcher."""
+    """Return how many processes the launcher says it started, or 0 if there is no launcher."""
     return _count(_variables()[0])
 
 
 def is_first_copy() -> bool:
-    """Whether this is the launcher's rank 0, or was started without one. Needs no MPI."""
+    """Tell, without MPI, whether this is the launcher's rank 0 or was started without one."""
     return _count(_variables()[1]) == 0
 
 
 def is_bystander() -> bool:
-    """Whether this process has only inherited the variables of a task of srun, and is to run alone.
+    """Tell whether this process only inherited the variables of srun's task, and must run alone.
 
     A task can join MPI once, and only if all the other tasks do. After `srun --pty bash` they never
     will, whereas they all run the same line of a script. A step's only task needs no MPI at all.
@@ -73,7 +73,7 @@ def is_bystander() -> bool:
 
 
 def without_launcher(environment: Mapping[str, str]) -> dict[str, str]:
-    """The variables for a process that is to start alone, or under a launcher of its own."""
+    """Return the variables for a process that is to start alone, or under its own launcher."""
     if not any(name in environment for name in _MARKS):
         return dict(environment)
     return {name: text for name, text in environment.items() if not _OF_ONE_PROCESS.fullmatch(name)}
@@ -106,7 +106,7 @@ def check_launcher(world_size: int, library: str | None) -> None:
 
 
 def _is_prompt(command: list[str]) -> bool:
-    """Whether this is a shell or a Python that has been given no script, and so waits for input."""
+    """Tell whether this is a shell or a Python that has no script, and so waits for input."""
     if not command or not _INTERPRETER.fullmatch(os.path.basename(command[0])):
         return False
     words = iter(command[1:])

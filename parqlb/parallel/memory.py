@@ -10,7 +10,7 @@ from parqlb.parallel.world import World
 
 
 class Node(NamedTuple):
-    """So many ranks share so many bytes, and each may also have a limit of its own."""
+    """A machine on which `ranks` share `memory` bytes, and each may have a `limit` of its own."""
 
     ranks: int
     memory: int

@@ -1,4 +1,4 @@
-"""What this machine tells of its processes. Without /proc it tells at most which are alive."""
+"""The other processes of this machine. Without /proc, we learn at most which are alive."""
 
 import ctypes
 import os
@@ -13,7 +13,7 @@ _QUERY_LIMITED_INFORMATION, _STILL_ACTIVE, _INVALID_PARAMETER = 0x1000, 259, 87
 
 
 def process_table() -> str:
-    """Equal for processes that see each other's ids: not so across boots or containers."""
+    """Return a text that is equal for processes of one boot and one container, which share ids."""
     try:
         boot = Path("/proc/sys/kernel/random/boot_id").read_bytes().decode()
         return boot + os.readlink("/proc/self/ns/pid")
@@ -22,18 +22,18 @@ def process_table() -> str:
 
 
 def start_of(pid: int) -> str | None:
-    """When a process started, which tells it from a later one with its id; None if it is dead."""
+    """Return a process's start, which tells it from a later one with its id; None if it is dead."""
     if not _has_proc():
         return _start_without_proc(pid)
     try:
         state, *fields = _status(pid)
     except OSError:
         return None
-    return None if state in "ZX" else fields[18]
+    return None if state in "ZX" else fields[18]  # `starttime` in proc(5)
 
 
 def _has_proc() -> bool:
-    """Whether there is a /proc that knows processes by our ids, and not by those of a host."""
+    """Tell whether there is a /proc that knows processes by our ids, and not by those of a host."""
     try:
         return Path("/proc/self/stat").read_bytes().startswith(b"%d " % os.getpid())
     except OSError:
@@ -54,7 +54,7 @@ def _start_without_proc(pid: int) -> str | None:
 
 
 def _start_on_windows(windows: Any, pid: int) -> str | None:
-    """`windows` is the module ctypes, with the names that it has only there."""
+    """Ask Windows for a process's start. `windows` is ctypes, with the names that it has there."""
     system = windows.WinDLL("kernel32", use_last_error=True)
     system.OpenProcess.restype = ctypes.c_void_p
     process = ctypes.c_void_p(system.OpenProcess(_QUERY_LIMITED_INFORMATION, False, pid))
@@ -70,7 +70,7 @@ def _start_on_windows(windows: Any, pid: int) -> str | None:
 
 
 def ancestors() -> Iterator[int]:
-    """The parent of this process, its parent, and so on."""
+    """Yield the parent of this process, its parent, and so on."""
     pid = os.getppid()
     while pid > 0:
         yield pid
@@ -81,17 +81,17 @@ def ancestors() -> Iterator[int]:
 
 
 def command_of(pid: int) -> list[str]:
-    """A process's program and arguments; empty if it is gone."""
+    """Return a process's program and arguments, or nothing if it is gone."""
     return _words(pid, "cmdline")
 
 
 def environment_of(pid: int) -> dict[str, str]:
-    """The variables with which a process started; empty if it is gone or someone else's."""
+    """Return the variables with which a process started, or nothing if it is gone or not ours."""
     return dict(word.partition("=")[::2] for word in _words(pid, "environ"))
 
 
 def _status(pid: int) -> list[str]:
-    """The fields after the program's name, which may hold any character."""
+    """Return the fields of /proc/PID/stat after the program's name, which may hold any bytes."""
     return Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].decode().split()
 
 

@@ -1,4 +1,4 @@
-"""How a run stops early, on a signal or at the end of its wall time.
+"""The early stop of a run, on a signal or at the end of its wall time.
 
 A signal is only noted, so that all ranks can stop at the same step. Work that is long asks now and
 then whether a stop is due, or else it runs in a thread that can be left behind.
@@ -33,22 +33,19 @@ STOP_SIGNALS: tuple[signal.Signals, ...] = tuple(
     for name in ("SIGUSR1", "SIGTERM", "SIGINT", "SIGBREAK")
     if hasattr(signal, name)
 )
-_POLL_SECONDS = 0.5
-
-_arrivals: dict[int, float] = {}
-_is_catching = False
-
 #: Work that is shorter than this is finished and kept: the runner aims at chunks of half a second.
 PATIENCE_SECONDS = 1.0
-
-_deadline: float | None = None  # on the monotonic clock; None outside the runner
 _WORKER_NAME = "parqlb-work"
+
+_arrivals: dict[int, float] = {}  # when each signal first came, on the monotonic clock
+_is_catching = False
+_deadline: float | None = None  # on the monotonic clock; None outside the runner
 _worker: futures.ThreadPoolExecutor | None = None
 _abandoned: list[futures.Future[Any]] = []
 
 
 class StopRequested(Exception):
-    """Raised on all ranks by long work that a signal has cut short, and that has left no trace."""
+    """A stop has cut long work short. It is raised on all ranks, and the work left no trace."""
 
 
 def received(number: int) -> bool:
@@ -83,7 +80,7 @@ def catching_signals() -> Iterator[None]:
 
 
 def catch_signals_until_exit() -> None:
-    """For a process that is one run and no more. A second SIGTERM kills it, wherever it is."""
+    """Note the stop signals for the rest of this process, and let a second SIGTERM kill it."""
     if threading.current_thread() is threading.main_thread():
         _catch()
         atexit.register(_ignore_signals)
@@ -94,7 +91,7 @@ def catch_signals_until_exit() -> None:
 
 
 def unless_stopped(wait: Callable[[], T], awaited: str) -> T:
-    """The result of a call that may never return. SIGTERM or Ctrl-C gives up on it."""
+    """Return the result of a call that may never return. SIGTERM or Ctrl-C gives up on it."""
     outcome: futures.Future[T] = futures.Future()
 
     def call() -> None:
@@ -104,14 +101,14 @@ def unless_stopped(wait: Callable[[], T], awaited: str) -> T:
             outcome.set_exception(error)
 
     threading.Thread(target=call, daemon=True).start()
-    while not futures.wait([outcome], _POLL_SECONDS).done:
+    while not futures.wait([outcome], PATIENCE_SECONDS / 2).done:
         if received(signal.SIGTERM) or received(signal.SIGINT):
             raise RunError(f"stopped while waiting for {awaited}")
     return outcome.result()
 
 
 def _catch() -> dict[signal.Signals, Callable[..., object] | int | None]:
-    """Returns the handlers that were in place."""
+    """Install our handlers, and return those that were in place."""
     global _is_catching
     _is_catching = True
     previous = {number: signal.signal(number, _note) for number in STOP_SIGNALS}
@@ -122,13 +119,13 @@ def _catch() -> dict[signal.Signals, Callable[..., object] | int | None]:
 
 
 def _ignore_signals() -> None:
-    """Python is about to drop its handlers, and a late signal should not change the status."""
+    """Keep a late signal from changing the exit status once Python has dropped its handlers."""
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
 
 
 def _can_watch() -> bool:
-    """Windows has none of this, and needs no watcher, since its first SIGTERM already kills."""
+    """Tell whether a watcher can work. Windows needs none, since its first SIGTERM kills."""
     names = ("SIGUSR1", "SIGKILL", "SIG_BLOCK", "pthread_sigmask", "set_wakeup_fd")
     return hasattr(os, "set_blocking") and all(hasattr(signal, name) for name in names)
 
@@ -176,7 +173,7 @@ def stopping_at(deadline: float) -> Iterator[None]:
 
 
 def is_stop_due() -> bool:
-    """Whether this rank has had a stop signal, or has reached its deadline. Not collective."""
+    """Tell whether this rank has had a stop signal or reached its deadline. Not collective."""
     is_late = _deadline is not None and time.monotonic() > _deadline
     return is_late or any(map(received, STOP_SIGNALS))
 

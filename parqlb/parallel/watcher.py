@@ -14,14 +14,15 @@ import signal
 import sys
 import time
 
-# One signal can arrive twice: from the terminal or the scheduler, and from the launcher.
+# One signal can arrive twice: from the terminal or the scheduler, and from the launcher. These
+# times are choices. A repeat after more than this is taken to be meant.
 ECHO_SECONDS = 1.0
-# One that is later than this may be meant, so the rank then gets only so long for its checkpoint.
+# A repeat between 0.1 s and that may be meant, so the rank gets only 10 s more for its checkpoint.
 _SURE_ECHO_SECONDS, _GRACE_SECONDS = 0.1, 10
 
 
 def watch(rank: int) -> None:
-    """Until the process `rank`, which started this one, closes the pipe or is ended."""
+    """Count SIGTERMs until the process `rank`, which started this one, ends or closes the pipe."""
     _pass_on_signals(rank)
     first, patience = None, None
     while patience is None or select.select([0], [], [], patience)[0]:
@@ -37,7 +38,7 @@ def watch(rank: int) -> None:
 
 
 def _pass_on_signals(rank: int) -> None:
-    """A user who looks up a rank's id may well find this process."""
+    """Forward signals to the rank, since a user who looks up its id may well find this process."""
 
     def pass_on(number: int, frame: object) -> None:
         if os.getppid() == rank:
@@ -49,7 +50,7 @@ def _pass_on_signals(rank: int) -> None:
 
 
 def _say(text: str) -> None:
-    """Unless nobody reads stderr any more, which may be just why the rank is stuck."""
+    """Write to stderr unless nobody reads it any more, which may be just why the rank is stuck."""
     with contextlib.suppress(OSError):
         if select.select([], [2], [], 0)[1]:
             os.write(2, text.encode())

@@ -15,6 +15,8 @@ from parqlb.errors import InputError, RunError
 from parqlb.parallel.launcher import check_launcher, forget_launcher, is_bystander
 
 T = TypeVar("T")
+
+#: How long a failed rank waits for the others to fail too. The choice delays an abort that long.
 PATIENCE_SECONDS = 2.0
 MESSAGE_BYTES = 2**26  # far below the 2 GiB at which the counts of many MPI libraries end
 
@@ -32,18 +34,23 @@ class World:
         return self.rank == 0
 
     def sum(self, array: np.ndarray) -> np.ndarray:
-        """The elementwise sum over ranks, as a new array."""
+        """Return the elementwise sum over ranks, as a new array."""
         return self._reduce(array, "SUM")
 
     def max(self, value: float) -> float:
         return self.maxima([float(value)])[0]
 
     def maxima(self, array: np.ndarray | Sequence[float]) -> list[float]:
-        """The elementwise maximum over ranks."""
+        """Return the elementwise maximum over ranks."""
         return self._reduce(array, "MAX").tolist()
 
+    def first_rank(self, condition: bool) -> int | None:
+        """Return the lowest rank on which the condition holds, or None if it holds on none."""
+        lowest = -int(self.max(-(self.rank if condition else self.size)))
+        return lowest if lowest < self.size else None
+
     def gather(self, item: T) -> list[T]:
-        """Every rank's item in rank order, on all ranks."""
+        """Return every rank's item in rank order, on all ranks."""
         return [item] if self.size == 1 else self.comm.allgather(item)
 
     def broadcast(self, item: T, root: int = 0) -> T:
@@ -71,7 +78,7 @@ class World:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Around code with no collectives: if it raises on any rank, all raise the lowest's."""
+        """Run code with no collectives. If any rank raises, all raise the lowest one's error."""
         if self.size == 1:
             yield
             return
@@ -80,8 +87,7 @@ class World:
             yield
         except Exception as error:
             failure = error
-        lowest = -int(self.max(-(self.size if failure is None else self.rank)))
-        if lowest < self.size:
+        if (lowest := self.first_rank(failure is not None)) is not None:
             shared = self.broadcast(_portable(failure), lowest)
             raise (failure if self.rank == lowest else shared) or RunError("a rank failed")
 
@@ -101,7 +107,7 @@ class World:
 
 
 def get_world(comm: Any = None) -> World:
-    """The world of `comm`; by default all ranks, or one serial rank where there is no MPI."""
+    """Return the world of `comm`: by default all ranks, or one serial rank if there is no MPI."""
     if isinstance(comm, World):
         return comm
     if comm is not None and not hasattr(comm, "Get_rank"):
@@ -128,7 +134,7 @@ def _whole_world() -> World:
 
 
 def _abort_after_uncaught_exceptions(world: World) -> None:
-    """Otherwise a script that raises on one rank leaves the others waiting for ever."""
+    """Keep a script that raises on one rank from leaving the others waiting for ever."""
     report = sys.excepthook
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
@@ -139,7 +145,7 @@ def _abort_after_uncaught_exceptions(world: World) -> None:
 
 
 def _portable(error: Exception | None) -> Exception | None:
-    """The error if it survives being sent to another rank, or else one that does."""
+    """Return the error if it survives being sent to another rank, or else one that does."""
     try:
         pickle.loads(pickle.dumps(error))
     except Exception:
@@ -148,7 +154,7 @@ def _portable(error: Exception | None) -> Exception | None:
 
 
 class FailureReporter:
-    """Ends a failed program with one message, whether all ranks failed or only some.
+    """The end of a failed program, with one message whether all ranks failed or only some.
 
     It is made collectively while all is well, with a communicator that no other message can block.
     """
@@ -184,7 +190,7 @@ class FailureReporter:
 def hand_out(
     world: World, wishes: Sequence[Sequence[T]], make: Callable[[T], np.ndarray]
 ) -> list[np.ndarray]:
-    """This rank's arrays of floats. Collective.
+    """Have rank 0 make arrays of floats for the other ranks, and return this rank's. Collective.
 
     `wishes` has a list for each rank, and is the same on all. Rank 0 calls `make` for one wish at a
     time, so that it never holds more than one part. Its own wishes are passed over.

@@ -1,4 +1,4 @@
-"""What the runner is given: a calculation, and a plan of where and how often to save it."""
+"""The two things that the runner is given: a calculation, and a plan for saving it."""
 
 import json
 from abc import ABC, abstractmethod
@@ -21,10 +21,11 @@ Arrays = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class RunPlan:
-    """A checkpoint comes every `checkpoint_every` steps, every `checkpoint_seconds` and at the end.
+    """The directory of a run, and how often it is saved there.
 
-    0 or None is never. `physics` holds the settings that a resume must not change, as text by key,
-    and `defaults` what a run that lacks such a key has run with.
+    A checkpoint comes every `checkpoint_every` steps, every `checkpoint_seconds` and at the end; 0
+    or None is never. `physics` holds the settings that a resume must not change, as text by key.
+    `defaults` holds the value of each such key in a run that does not record it.
     """
 
     #: The file that holds the results so far, and says whether the run has finished.
@@ -50,22 +51,22 @@ class Calculation(ABC):
     """
 
     world: World
-    #: It can stop only at the multiples of this many steps.
+    #: The calculation can stop only at the multiples of this many steps.
     step_multiple: int = 1
-    #: It is fastest if asked for a multiple of this many steps at once.
+    #: The calculation is fastest if asked for a multiple of this many steps at once.
     batch: int = 1
     #: The keys to blame if the run in the directory is too long, or the disk too small.
     length_key = "run"
     size_key = "lattice.nx"
     #: The names that `large_results` may have.
     large_names: Sequence[str] = ()
-    #: Attributes that it chose by itself, so that no key pins them, and that a resume must keep.
+    #: The attributes that no key sets, and that a resume must nevertheless keep.
     chosen: Sequence[str] = ()
     #: `write_due` is called at least at each multiple of these numbers of steps.
     intervals: Sequence[int] = ()
-    #: What a step adds to `new_rows`, in bytes, on average.
+    #: The bytes that a step adds to `new_rows`, on average.
     row_bytes_per_step: float = 0
-    #: The work that is left once it has reached its target, as a number of steps.
+    #: The work that is left once the target is reached, as a number of steps.
     ending_steps: float = 0
 
     @property
@@ -76,7 +77,7 @@ class Calculation(ABC):
     @property
     @abstractmethod
     def target(self) -> int:
-        """The steps to do in all. One that runs until it converges changes this on the way."""
+        """The steps to do in all. A calculation that runs until it converges changes this."""
 
     @abstractmethod
     def advance(self, steps: int) -> None:
@@ -87,14 +88,14 @@ class Calculation(ABC):
 
     @abstractmethod
     def results(self) -> Arrays:
-        """The small datasets of the results file, as they stand."""
+        """Return the small datasets of the results file, as they stand."""
 
     def large_results(self, finished: bool) -> Mapping[str, BlockDataset]:
-        """Those over the lattice, of which each rank has its block. They exclude `new_rows`."""
+        """Return the datasets over the grid. A calculation with `new_rows` cannot have any."""
         return {}
 
     def new_rows(self) -> Arrays:
-        """Of the datasets that grow, the rows since the last call; before any step, at least one.
+        """Return the rows that the series has gained since the last call; at first, one or more.
 
         The runner keeps them, in the results and for the checkpoints, so it can forget them.
         """
@@ -102,7 +103,7 @@ class Calculation(ABC):
 
     @abstractmethod
     def history(self) -> Arrays:
-        """The small arrays that a checkpoint holds. Those of rank 0 are written."""
+        """Return the small arrays that a checkpoint holds. Those of rank 0 are written."""
 
     @abstractmethod
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
@@ -113,44 +114,44 @@ class Calculation(ABC):
         return False
 
     def fields(self) -> Mapping[str, StateArray]:
-        """The arrays over the lattice that a checkpoint holds. Each rank has its block of them."""
+        """Return this rank's blocks of the arrays over the grid that a checkpoint holds."""
         return {}
 
     def attributes(self) -> dict[str, Any]:
-        """What every file says about the run."""
+        """Return what every file says about the run."""
         return {}
 
     def adopt(self, attributes: Mapping[str, Any]) -> None:  # noqa: B027
-        """Take over from a file of the run what it chose then, and would now choose otherwise."""
+        """Take over the choices in a file of the run, which might now be made otherwise."""
 
     def remaining(self, attributes: Mapping[str, Any]) -> float:
-        """The steps from a file of the run to the target; negative if it lies beyond."""
+        """Return the steps from a file of the run to the target, negative if it lies beyond."""
         return self.target - attributes["step"]
 
     def check(self) -> None:  # noqa: B027
         """Raise a RunError if the state is not fit to replace a good checkpoint."""
 
     def disk_needed(self) -> int:
-        """The most bytes that its large files take at one time, beside those of `new_rows`."""
+        """Return the most bytes that the files take at one time, without those of `new_rows`."""
         return checkpoints_on_disk(self.checkpoint_bytes())
 
     def checkpoint_bytes(self) -> int:
         sizes = (each.components * np.prod(each.block.shape) for each in self.fields().values())
-        return 16 * int(sum(sizes))
+        return np.dtype(complex).itemsize * int(sum(sizes))
 
     def write_due(self, output: "RunFiles") -> None:  # noqa: B027
         """Write any files of its own that belong to this step."""
 
     def write_beside_results(self, output: "RunFiles", finished: bool) -> None:  # noqa: B027
-        """Write any that go with the results file, which is written next."""
+        """Write any files of its own that go with the results file, which is written next."""
 
     def has_all_files(self, directory: RunDirectory) -> bool:
-        """Whether a finished run still has those files. For rank 0 alone."""
+        """Tell whether a finished run still has its own files. Only rank 0 calls this."""
         return True
 
 
 class RunFiles:
-    """What a calculation needs to write files of its own. Every method is collective.
+    """The access to a run's directory with which a calculation writes its own files. Collective.
 
     `confirm` raises on rank 0 if another run has taken over the directory.
     """
@@ -178,12 +179,12 @@ class RunFiles:
 
 
 def checkpoints_on_disk(checkpoint_bytes: int) -> int:
-    """The oldest goes only once the newest is whole."""
+    """Return the most bytes of all checkpoints. The oldest goes only once the newest is whole."""
     return (CHECKPOINTS_KEPT + 1) * checkpoint_bytes
 
 
 def rows_on_disk(size: float) -> int:
-    """For rows of so many bytes: two copies, and while they are few one in each checkpoint."""
+    """Return the disk for rows of `size` bytes: two copies, and a short one in each checkpoint."""
     return int(2 * size) + checkpoints_on_disk(int(min(size, SHORT_BYTES)))
 
 

@@ -1,4 +1,4 @@
-"""Whether a run may go into its directory. These checks are for one rank, and write nothing."""
+"""The checks of whether a run may go into its directory. They are for one rank, and only read."""
 
 import json
 import math
@@ -21,8 +21,8 @@ from parqlb.storage.hdf5 import (
 )
 from parqlb.storage.shared_file import requested_method
 
-_KIND = "run.kind"  # where that differs, most other keys do too
-# By a word in the key that takes the most disk.
+_KIND = "run.kind"  # if the kind differs, most other keys do too, and they are not listed
+# The advice for a full disk, by a word in the key that takes the most of it.
 _LESS_DISK = {
     "snapshot": "fewer snapshots",
     "map": "fewer maps",
@@ -70,7 +70,7 @@ def check_same_physics(plan: RunPlan, earlier: Mapping[str, Any]) -> None:
 
 
 def check_same_choices(plan: RunPlan, now: Mapping[str, Any], earlier: Mapping[str, Any]) -> None:
-    """The same for the attributes that a calculation has chosen by itself."""
+    """Compare the attributes that a calculation has chosen by itself with those of a file."""
     changed = [name for name in now if not _same(earlier.get(name), now[name])]
     _refuse_changes(plan, changed, earlier, now)
 
@@ -86,7 +86,8 @@ def check_disk(plan: RunPlan, needed: int, key: str, of_series: int, length_key:
     if total <= room:
         return []
     lack = f"the run needs {format_bytes(total)} of disk, "
-    lack += f"{format_bytes(of_series)} of it for the series, " * (of_series > 0)
+    if of_series > 0:
+        lack += f"{format_bytes(of_series)} of it for the series, "
     lack += f"but {plan.directory} has room for {format_bytes(room)}"
     if needed > room:
         hint = next((f"{cure}, " for word, cure in _LESS_DISK.items() if word in key), "")
@@ -98,7 +99,7 @@ def check_disk(plan: RunPlan, needed: int, key: str, of_series: int, length_key:
 
 
 def past_the_end(step: int, target: int) -> str:
-    """Where a run is that has gone further than is asked, if only by a part of a step."""
+    """Say where a run is that has gone further than is asked, if only by a part of a step."""
     asked = f"the {target} asked for" if step > target else "the end that is asked for"
     return f"already at step {step}, beyond {asked}"
 
@@ -135,7 +136,7 @@ def _refuse_foreign(path: Path) -> None:
 
 
 def earlier_attributes(directory: RunDirectory) -> dict[str, Any]:
-    """Those of the newest checkpoint that can be read, or else of another file of the run."""
+    """Return the attributes of the newest readable checkpoint, or else of another of the files."""
     for path in reversed(directory.checkpoints().values()):
         try:
             return read_header(path).attributes

@@ -61,16 +61,17 @@ def run(
     within `wall_time` seconds. Rank 0 calls `progress(step, target_step)` about twice a second,
     and `notify(text)` with news of the directory, which by default is a warning.
     """
-    job = _Job(calculation, plan, wall_time, progress, notify or partial(warn, category=Notice))
-    with catching_signals(), job.holding_directory(resume, overwrite) as output:
-        if resume and (results := output.restore(job.notify)) is not None:
+    notify = notify or partial(warn, category=Notice)
+    runner = _Runner(calculation, plan, wall_time, progress, notify)
+    with catching_signals(), runner.holding_directory(resume, overwrite) as saver:
+        if resume and (results := saver.restore(runner.notify)) is not None:
             target = calculation.target
-            return Summary(target, target, target, results, job.seconds)
-        return job.carry_out(output)
+            return Summary(target, target, target, results, runner.seconds)
+        return runner.carry_out(saver)
 
 
-class _Job:
-    """One call of `run`."""
+class _Runner:
+    """The state of one call of `run`, which on a cluster is one job."""
 
     def __init__(
         self,
@@ -92,11 +93,13 @@ class _Job:
             calculation.checkpoint_bytes(),
             calculation.step_multiple,
             calculation.batch,
+            # A chunk's rows are held in memory until it ends.
             BLOCK_BYTES / per_step if (per_step := calculation.row_bytes_per_step) else math.inf,
         )
 
     @contextmanager
     def holding_directory(self, resume: bool, overwrite: bool) -> Iterator[Saver]:
+        """Check the directory, claim it, and clear away what the run must not find there."""
         claims: list[Claim] = []
         calculation, plan, directory = self.calculation, self.plan, self.plan.paths
         of_rows = rows_on_disk(calculation.row_bytes_per_step * calculation.target)
@@ -125,34 +128,35 @@ class _Job:
             for claim in claims:
                 claim.release()
 
-    def carry_out(self, output: Saver) -> Summary:
+    def carry_out(self, saver: Saver) -> Summary:
+        """Take chunks of steps, and write what is due between them, until the end or a stop."""
         calculation, pacer, every = self.calculation, self.pacer, self.checkpoint_every
         first = calculation.step
         with self.timing("writing"):
-            output.begin()
+            saver.begin()
         due, is_stalled = pacer.after_chunk(0, 0.0), False
-        if output.has_stalled and pacer.deadline < math.inf:
+        if saver.has_stalled and pacer.deadline < math.inf:
             self.notify(_STALLED_BEFORE)
         while True:
             self._report()
             with self.timing("writing"):
-                calculation.write_due(output)
+                calculation.write_due(saver)
             step = calculation.step
             is_end = step == calculation.target
             is_regular = step > first and every and step % every == 0
             if is_end or due.stop or due.checkpoint or is_regular:
                 with self.timing("writing", pacer.checkpoint_took):
-                    output.write_checkpoint(is_stalled)
+                    saver.write_checkpoint(is_stalled)
                 due = replace(due, results=True)
             if is_end or due.stop:
                 break
             if due.results:
                 with self.timing("writing", pacer.results_took):
-                    output.write_results()
+                    saver.write_results()
             steps, start = self._chunk(), time.monotonic()
             with self.timing("stepping"):
                 # Were it cut short in every job, a run that requeues itself would never end.
-                must_end = output.has_stalled and step == first
+                must_end = saver.has_stalled and step == first
                 try:
                     with (
                         stopping_at(math.inf if must_end else pacer.last_moment),
@@ -160,20 +164,20 @@ class _Job:
                     ):
                         calculation.advance(steps)
                 except DeadEndError as error:
-                    raise self._saved_at(error, output) from None
+                    raise self._saved_at(error, saver) from None
                 rows = calculation.new_rows()
             with self.timing("writing"):
-                output.add_rows(rows)
+                saver.add_rows(rows)
             with self.timing("stepping"):
-                due = pacer.after_chunk(steps, time.monotonic() - start, output.series.unsynced)
+                due = pacer.after_chunk(steps, time.monotonic() - start, saver.series.unsynced)
             is_stalled = calculation.step == first and due.is_late
         with self.timing("writing"):
-            results = self._finish(output, has_worked=step > first) if is_end else None
+            results = self._finish(saver, has_worked=step > first) if is_end else None
             stopped_by = None if results is not None else WALL_TIME if is_end else due.stop
             if results is None:
-                results = output.write_results()
+                results = saver.write_results()
         self._report()
-        if is_stalled and output.has_stalled:
+        if is_stalled and saver.has_stalled:
             raise RunError(f"{_STALLED}, for the second time. Resume it in a longer job")
         if is_stalled:
             self.notify(f"{_STALLED}. The next job will finish that step, however long it takes")
@@ -188,29 +192,29 @@ class _Job:
         if then is not None:
             then(seconds)
 
-    def _saved_at(self, error: DeadEndError, output: Saver) -> RunError:
-        output.add_rows(self.calculation.new_rows())
-        output.write_checkpoint()
-        output.write_results()
+    def _saved_at(self, error: DeadEndError, saver: Saver) -> RunError:
+        saver.add_rows(self.calculation.new_rows())
+        saver.write_checkpoint()
+        saver.write_results()
         where = f"step {self.calculation.step}, with a checkpoint in {self.plan.directory}"
         return RunError(f"{error}. The run has ended at {where}")
 
-    def _finish(self, output: Saver, has_worked: bool) -> Arrays | None:
-        """The results, or None if the wall time leaves the last files to the next job.
+    def _finish(self, saver: Saver, has_worked: bool) -> Arrays | None:
+        """Write and return the final results, or None if the wall time leaves that to the next job.
 
         A job that began at the end writes them whatever the time, or none ever would.
         """
         if not has_worked:
-            return output.write_results(finished=True)
+            return saver.write_results(finished=True)
         if self.pacer.has_time_for(self.calculation.ending_steps):
             try:
-                return output.write_results(finished=True, deadline=self.pacer.deadline)
+                return saver.write_results(finished=True, deadline=self.pacer.deadline)
             except OutOfTimeError:
-                output.remove_ending()
+                saver.remove_ending()
         return None
 
     def _chunk(self) -> int:
-        """The pacer's number of steps, or fewer if a file or the end comes first."""
+        """Return the pacer's number of steps, or fewer if a file or the end comes first."""
         step, target = self.calculation.step, self.calculation.target
         intervals = filter(None, (*self.calculation.intervals, self.checkpoint_every))
         return min(self.pacer.steps, target - step, *(n - step % n for n in intervals))

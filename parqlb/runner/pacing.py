@@ -1,4 +1,4 @@
-"""How many steps to take at once, and when to save or stop. Rank 0's clock decides for all."""
+"""The pace of a run: how many steps to take at once, and when to save or stop."""
 
 import math
 import signal
@@ -10,27 +10,29 @@ import numpy as np
 from parqlb.parallel.stopping import STOP_SIGNALS, received
 from parqlb.parallel.world import World
 
-CHUNK_SECONDS = 0.5
-RESULTS_SECONDS = 5.0
 WALL_TIME = "the wall time"
-# A chunk holds whole batches, if need be at the price of a later answer to a signal.
-_LONGEST_CHUNK_SECONDS = 5.0
-_SLOW_DISK_BYTES_PER_SECOND = 50e6  # assumed until a checkpoint has been timed
+# These times are choices. Shorter ones answer a user sooner, and cost more reductions and writes.
+CHUNK_SECONDS = 0.5  # between two looks at the signals and the clock
+RESULTS_SECONDS = 5.0  # between two rewrites of the results
+_LONGEST_CHUNK_SECONDS = 5.0  # up to which a chunk is stretched to hold a whole batch
+_SLOW_DISK_BYTES_PER_SECOND = 50e6  # a cautious guess, used until a checkpoint has been timed
 
 
 @dataclass(frozen=True)
 class Due:
+    """The actions that the ranks have agreed on after a chunk."""
+
     checkpoint: bool
     results: bool
-    stop: str | None  # the reason
-    is_late: bool  # the wall time is a reason, if not the first
+    stop: str | None  # the first reason to stop, if there is any
+    is_late: bool  # whether the wall time is among the reasons
 
 
 class Pacer:
-    """Cuts a run into chunks of `steps`, with one small reduction after each.
+    """The clock that cuts a run into chunks of `steps`, with one small reduction after each.
 
-    A chunk is always a multiple of `step_multiple`, and if possible of `batch` and no more than
-    `most_steps`.
+    Rank 0's time decides for all. A chunk is always a multiple of `step_multiple`. If possible it
+    is also a multiple of `batch`, and no more than `most_steps`.
     """
 
     def __init__(
@@ -57,7 +59,7 @@ class Pacer:
 
     @property
     def last_moment(self) -> float:
-        """When a step that is still running is given up.
+        """The time on the monotonic clock at which a step that is still running is given up.
 
         The cost of writing may be only a guess, so it takes no more than a quarter of the job.
         """
@@ -65,11 +67,11 @@ class Pacer:
 
     @property
     def _writing_seconds(self) -> float:
-        """A stop may need a checkpoint and two more files as large."""
+        """The time kept for a stop, which may need a checkpoint and two more files as large."""
         return 5 * (self._checkpoint_cost or self._guessed_cost)
 
     def after_chunk(self, steps: int, seconds: float, unsynced_bytes: int = 0) -> Due:
-        """Collective. Agree on what is due, given how long the last chunk took."""
+        """Agree on what is due, given how long the last chunk took. Collective."""
         votes = [int(received(number)) for number in STOP_SIGNALS]
         decisions = [0, 0, 0, steps > 0 and time.monotonic() > self.last_moment]
         if self._world.is_root:
@@ -80,6 +82,7 @@ class Pacer:
             # Every job takes some steps, so that one that requeues itself gets to the end.
             is_late = steps > 0 and now + reserve + self._writing_seconds > self.deadline
             decisions = [chunk, now >= self._checkpoint_due, now >= self._results_due, is_late]
+        # The other ranks add zeros, but for their signals and their own lateness.
         agreed = self._world.sum(np.array([*decisions, *votes], dtype=np.int64)).tolist()
         self.steps, checkpoint, results, late, *votes = agreed
         reasons = [_name(number) for number, vote in zip(STOP_SIGNALS, votes, strict=True) if vote]
@@ -88,7 +91,7 @@ class Pacer:
         return Due(bool(checkpoint), bool(results), reasons[0] if reasons else None, bool(late))
 
     def has_time_for(self, steps: float) -> bool:
-        """Collective. Whether that much work is sure to fit within the wall time."""
+        """Tell whether so many steps fit in the wall time even at half the speed. Collective."""
         end = time.monotonic() + 2 * steps * self._per_step
         return self._world.broadcast(not steps or end < self.deadline)
 
@@ -97,11 +100,12 @@ class Pacer:
         self._checkpoint_due = time.monotonic() + self._checkpoint_interval
 
     def results_took(self, seconds: float) -> None:
-        """Long results are rewritten less often, so that they never take over 2% of the time."""
+        """Put off the next results, so that rewriting them never takes over 2% of the time."""
         self._results_due = time.monotonic() + max(RESULTS_SECONDS, 50 * seconds)
 
     def _next_chunk(self, steps: int, per_step: float) -> int:
         shortest = min(self._batch, _LONGEST_CHUNK_SECONDS / per_step)
+        # The time of a short chunk is noisy, so the next is at most eight times as long.
         wanted = int(min(max(CHUNK_SECONDS / per_step, shortest), max(8 * steps, self.steps)))
         wanted = int(min(wanted, self._most_steps))
         unit = self._batch if wanted >= self._batch else self._multiple
@@ -109,7 +113,7 @@ class Pacer:
 
 
 def _exit_margin(wall_time: float) -> float:
-    """For the launcher to start and end the ranks, which our clock does not see."""
+    """Return the seconds kept for the launcher to start and end the ranks, unseen by our clock."""
     return min(0.2 * wall_time, 5 + 0.005 * wall_time)
 
 

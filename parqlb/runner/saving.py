@@ -1,4 +1,4 @@
-"""From a calculation to the files of its directory, and back from a checkpoint."""
+"""The saving of a calculation in the files of its directory, and its return from them."""
 
 import math
 from collections.abc import Callable
@@ -17,8 +17,8 @@ from parqlb.storage.results import read_datasets, write_results
 from parqlb.storage.series import GrowingSeries
 
 
-class Earlier(NamedTuple):
-    """The results file that a resumed run finds. Of the datasets that grow it has the last row."""
+class EarlierResults(NamedTuple):
+    """The results file that a resumed run finds, with only the last row of a series."""
 
     datasets: dict[str, Any]
     attributes: dict[str, Any]
@@ -93,7 +93,7 @@ class Saver(RunFiles):
             self.on_root(partial(self.series.append, rows))
 
     def write_checkpoint(self, is_stalled: bool = False) -> None:
-        """`is_stalled` tells the next job that this one ran out of time within its first step."""
+        """Write a checkpoint. `is_stalled` records that time ran out within the first step."""
         calculation = self._calculation
         path = self.directory.checkpoint(calculation.step)
         # The run before may have ended within this step, and left a checkpoint of the same name.
@@ -159,7 +159,7 @@ class Saver(RunFiles):
             self.on_root(self.directory.remove_ending)
 
     def _load_newest(self) -> tuple[bool, dict[Path, str]]:
-        """Whether a checkpoint could be loaded, and what is wrong with each newer one."""
+        """Load the newest good checkpoint. Return whether one loaded, and the faults found."""
         damaged: dict[Path, str] = {}
         for path in reversed(self.on_root(self.directory.checkpoints).values()):
             try:
@@ -169,8 +169,8 @@ class Saver(RunFiles):
                 damaged[path] = f"{path} is damaged: {error}"
         return False, damaged
 
-    def _read_results(self) -> tuple[Earlier | None, str]:
-        """The results file, verified whole, or else what is wrong with it. For rank 0."""
+    def _read_results(self) -> tuple[EarlierResults | None, str]:
+        """Return the results file, verified whole, or else what is wrong with it. For rank 0."""
         path, large = self.directory.results, self._calculation.large_names
         try:
             with open_file(path) as file:
@@ -179,7 +179,7 @@ class Saver(RunFiles):
                 for name in datasets.keys() & large:
                     datasets[name].verify(file)
                 datasets |= {name: file[name][-1:] for name in self._growing}
-                return Earlier(datasets, attributes), ""
+                return EarlierResults(datasets, attributes), ""
         except NewerFormatError:
             raise
         except DamagedFileError as error:
@@ -188,6 +188,7 @@ class Saver(RunFiles):
             return None, ""
 
     def _has_ended(self, earlier: dict[str, Any]) -> bool:
+        """Tell whether the run in the directory has finished at the target, with all its files."""
         calculation = self._calculation
         if not earlier["finished"]:
             return False

@@ -1,1 +1,1 @@
-"""A run's directory and its files: checkpoints, snapshots and series. No schemes."""
+"""A run's directory and its files: checkpoints, results and series. It knows no physics."""

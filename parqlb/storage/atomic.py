@@ -13,21 +13,21 @@ from pathlib import Path
 from parqlb.errors import RunError
 
 _TEMPORARY = re.compile(r"\.(.+)\.[0-9a-f]{8}\.part")
-#: How long another program may keep a file open: enough for a plot to read it, or a virus scanner.
+#: How long we wait for a file that is open elsewhere: chosen to outlast a plot or a virus scanner.
 IN_USE_SECONDS = 10.0
 
 
 class InUseError(RunError):
-    """A file that cannot be replaced or removed, as on Windows while a program has it open."""
+    """A file cannot be replaced or removed, as on Windows while a program has it open."""
 
 
 def temporary_path(path: Path) -> Path:
-    """A name that is new each time, so that a killed run's last ranks cannot write to ours."""
+    """Return a name that is new each time, so that a killed run's ranks cannot write to ours."""
     return path.with_name(f".{path.name}.{os.urandom(4).hex()}.part")
 
 
 def intended_name(path: Path) -> str | None:
-    """The name that a temporary file was to get, or None for any other file."""
+    """Return the name that a temporary file was to get, or None for any other file."""
     match = _TEMPORARY.fullmatch(path.name)
     return match[1] if match else None
 
@@ -39,7 +39,7 @@ def write_bytes(path: Path, data: bytes | memoryview) -> None:
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Gives the file to write. After a failure or a kill, `path` holds what it held before."""
+    """Yield a temporary file to write. After a failure or a kill, `path` is as it was before."""
     temporary = temporary_path(path)
     try:
         with writing(path):
@@ -66,6 +66,7 @@ def remove(path: Path) -> None:
 
 
 def _when_free(path: Path, change: Callable[[], None]) -> None:
+    """Change a file, and wait for that if another program has it open."""
     deadline = time.monotonic() + IN_USE_SECONDS
     while True:
         try:
@@ -82,7 +83,7 @@ def sync_file(path: Path) -> None:
 
 
 def sync_folder(path: Path) -> None:
-    with contextlib.suppress(OSError):  # some file systems cannot
+    with contextlib.suppress(OSError):  # some file systems cannot sync a folder
         _sync(path, os.O_RDONLY)
 
 
@@ -116,13 +117,13 @@ def reserve(path: Path) -> None:
 
 
 def free_space(directory: Path) -> float:
-    """The bytes free where `directory` is or would be; infinite where the system does not say."""
+    """Return the bytes free where `directory` is or would be, or infinity if that is unknown."""
     total, _, free = _usage(directory)
     return free if total else float("inf")
 
 
 def disk_size(directory: Path) -> float:
-    """Likewise, the bytes that would be free if the disk were empty."""
+    """Return the bytes of the disk of `directory`, or infinity if that is unknown."""
     return _usage(directory)[0] or float("inf")
 
 
@@ -147,7 +148,7 @@ def writing(path: Path, *others: type[Exception]) -> Iterator[None]:
 
 
 def reason(error: Exception) -> str:
-    """The system's own words for an error, which HDF5 buries in a paragraph of its own."""
+    """Return the system's own words for an error, which HDF5 buries in a long message."""
     buried = re.search(r"errno = (\d+)", str(error))
     code = int(buried[1]) if buried else getattr(error, "errno", None)
     return os.strerror(code) if code else " ".join(str(error).split())

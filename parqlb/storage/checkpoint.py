@@ -27,13 +27,14 @@ from parqlb.storage.hdf5 import (
 )
 from parqlb.storage.shared_file import SharedFile
 
-_QUICK_BYTES = 2**24  # only release 0.1 put a longer series in its checkpoints
-# Of a dataset; the rest counts as zeros. Linux ends a read there, and so did that release's sum.
+# Only release 0.1 put a series longer than this in its checkpoints.
+_QUICK_BYTES = 2**24
+# Linux ends a read after so many bytes. That release's digest took the rest of a dataset as zeros.
 _COVERED_BYTES = 0x7FFFF000
 
 
 class StateArray(Protocol):
-    """Complex (components, rows, columns) on one block, handled in slabs of local rows."""
+    """One rank's block of a complex array (components, nx, ny), handled in slabs of local rows."""
 
     @property
     def block(self) -> Block: ...
@@ -47,12 +48,12 @@ class StateArray(Protocol):
 
 
 class DamagedCheckpointError(RunError):
-    """A checkpoint that cannot be trusted. The message says why, and not which."""
+    """A checkpoint cannot be trusted. The message says why, and leaves out the file's name."""
 
 
 @dataclass(frozen=True)
-class Header:
-    """All of a checkpoint but its state, verified."""
+class CheckpointHeader:
+    """The content of a checkpoint, without its arrays over the grid."""
 
     attributes: dict[str, Any]
     history: dict[str, np.ndarray]
@@ -66,7 +67,7 @@ def write_checkpoint(
     history: Mapping[str, np.ndarray],
     attributes: Mapping[str, Any],
 ) -> None:
-    """Collective. `history` and `attributes` are taken from rank 0."""
+    """Write a checkpoint, with the `history` and `attributes` of rank 0. Collective."""
 
     def describe(file: h5py.File) -> None:
         for name, value in stamped(attributes).items():
@@ -98,24 +99,26 @@ def write_checkpoint(
         shared.finish(seal)
 
 
-def read_header(path: Path, left: Collection[str] | None = None) -> Header:
-    """On the calling rank alone. Raises DamagedCheckpointError or NewerFormatError.
+def read_header(path: Path, skipped: Collection[str] | None = None) -> CheckpointHeader:
+    """Read and verify a header on this rank, or raise DamagedCheckpointError or NewerFormatError.
 
-    The history that is named in `left` is verified, but stays in the file. Without `left`, a
-    history of any great size is neither read nor verified, which leaves a quick look at the rest.
+    The history that is named in `skipped` is verified, but not returned. Without `skipped`, a very
+    long history is neither read nor verified, so that a look at the attributes is always quick.
     """
     with _reading(path) as file:
         header = _header(file)
-        if left is None and sum(each.nbytes for each in header.history.values()) > _QUICK_BYTES:
+        if skipped is None and sum(each.nbytes for each in header.history.values()) > _QUICK_BYTES:
             return replace(header, history={})
         if read_attributes(file)["checksum"] != _digest(header):
             raise DamagedCheckpointError("its attributes or series do not match their checksum")
-        wanted = (name for name in header.history if name not in (left or ()))
+        wanted = (name for name in header.history if name not in (skipped or ()))
         return replace(header, history={name: header.history[name][...] for name in wanted})
 
 
-def read_state(path: Path, header: Header, world: World, arrays: Mapping[str, StateArray]) -> None:
-    """Collectively fill `arrays`. After a DamagedCheckpointError they hold nothing of use."""
+def read_state(
+    path: Path, header: CheckpointHeader, world: World, arrays: Mapping[str, StateArray]
+) -> None:
+    """Fill `arrays` from a checkpoint, collectively. After an error they hold nothing of use."""
     shares: dict[str, list[int]] = {name: [] for name in arrays}
     with world.together(), _reading(path) as file:
         for name, array in arrays.items():
@@ -146,19 +149,19 @@ def _reading(path: Path) -> Iterator[h5py.File]:
         raise DamagedCheckpointError(f"it cannot be read: {reason(cause)}") from error
 
 
-def _header(file: h5py.File) -> Header:
-    """Its history is still the file's datasets."""
+def _header(file: h5py.File) -> CheckpointHeader:
+    """Return the unverified header, whose history is still the open file's datasets."""
     attributes = read_attributes(file)
     attributes.pop("checksum", None)
     series, state = file["series"], file["state"]  # their items() would hide a failure as None
-    return Header(
+    return CheckpointHeader(
         attributes,
         {name: series[name] for name in series},
         {name: int(state[name].attrs["checksum"]) for name in state},
     )
 
 
-def _digest(header: Header) -> str:
+def _digest(header: CheckpointHeader) -> str:
     digest = hashlib.sha256()
     parts: tuple[Mapping[str, Any], ...] = (header.attributes, header.history)
     for part in parts:

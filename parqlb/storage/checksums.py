@@ -6,7 +6,7 @@ fixed by the global indices. Parts simply add. Any change to one word changes th
 but certainly, does a block that is zeroed or in the wrong place.
 
 A file of results lists its checksums in one attribute, as JSON: a CRC-32 of each other attribute
-and of each small dataset, and that sum for each entry of a dataset over the lattice.
+and of each small dataset, and that sum for each entry of a dataset over the grid.
 """
 
 import json
@@ -33,12 +33,13 @@ class DamagedFileError(InputError):
 
 
 def partial_checksum(data: np.ndarray, row: int, column: int) -> int:
-    """The share of `data`, of shape (..., rows, columns), whose corner is at (row, column)."""
+    """Return the partial sum of `data`, (..., rows, columns), which starts at (row, column)."""
     if not data.size:
         return 0
     values = np.ascontiguousarray(data, "<c16" if np.iscomplexobj(data) else "<f8")
     words = values.reshape(-1, *values.shape[-2:]).view("<u4")
     components, rows, width = (np.arange(n, dtype=np.uint64) for n in words.shape)
+    # These are b and a of the formula above. An odd weight cannot turn a change into 0 mod 2^64.
     across = _odd_weights(width + values.itemsize // 4 * column)
     down = _odd_weights(((components[:, None] + 1) << 48) + rows + row)
     return int((np.einsum("cik,k->ci", words, across, dtype=np.uint64) * down).sum())
@@ -65,12 +66,12 @@ def store_checksums(file: h5py.File, checksums: Mapping[str, Any]) -> None:
 
 
 def stored_checksums(file: h5py.File) -> Checksums:
-    """The file's list of checksums, which is empty if release 0.2 or an older one wrote it."""
+    """Return the file's checksums. A file of release 0.2 or an older one has none."""
     return json.loads(file.attrs.get(CHECKSUMS, "{}"))
 
 
 def verified_attributes(file: h5py.File) -> dict[str, Any]:
-    """The file's attributes without its checksums. Raises DamagedFileError."""
+    """Return the file's attributes without its checksums, or raise DamagedFileError."""
     attributes = read_attributes(file)
     attributes.pop(CHECKSUMS, None)
     for name, expected in stored_checksums(file).items():
@@ -83,14 +84,14 @@ def verified_attributes(file: h5py.File) -> dict[str, Any]:
 
 
 def verified_values(dataset: h5py.Dataset, expected: Any) -> np.ndarray:
-    """The whole of a small dataset. `expected` is its checksum, or None if it has none."""
+    """Read a small dataset and compare it with its checksum, which may be None."""
     values = dataset[...]
     _require(expected in (None, crc(values)), dataset.file, f"dataset {dataset.name[1:]}")
     return values
 
 
 def verify(dataset: h5py.Dataset, expected: int, entry: int | None = None) -> None:
-    """Check a small dataset, or one entry of a dataset over the lattice, a block at a time."""
+    """Check a whole dataset, or one entry of a dataset over the grid, a block at a time."""
     found = 0
     if entry is not None:
         for rows in row_blocks(dataset.shape[-2], dataset.nbytes // len(dataset)):
@@ -114,7 +115,7 @@ def _require(is_whole: bool, file: h5py.File, what: str) -> None:
 
 
 def crc(value: Any, start: int = 0) -> int:
-    """The CRC-32 of a text or an array, which may continue an earlier one."""
+    """Return the CRC-32 of a text or an array. It may continue the earlier CRC `start`."""
     if isinstance(value, str):
         return zlib.crc32(value.encode(errors="surrogateescape"), start)
     return zlib.crc32(np.ravel(value).view(np.uint8), start)  # type: ignore[arg-type]

@@ -20,15 +20,16 @@ from parqlb.errors import InputError, RunError
 from parqlb.parallel.processes import UNKNOWN_START, process_table, start_of
 from parqlb.storage.atomic import discard
 
+# These times are choices. Longer ones delay a restart, and shorter ones may misjudge the holder.
 HEARTBEAT_SECONDS = 1.0
-SILENCE_SECONDS = 30.0
+SILENCE_SECONDS = 30.0  # so that a file system may stall for many heartbeats
 DYING_SECONDS = 2.0  # ranks outlive a killed launcher for a moment
 
 _NAME = re.compile(r"\.running-(\d+)")
 
 
 class Claim:
-    """Take `directory`, or raise InputError if a live run has it. For one rank."""
+    """One rank's hold on a directory. Making it raises InputError if a live run has one."""
 
     def __init__(self, directory: Path, notify: Callable[[str], None]) -> None:
         me = _identity(directory)
@@ -94,6 +95,7 @@ def _identity(directory: Path) -> dict[str, Any]:
 
 
 def _require_dead(path: Path, me: dict[str, Any], notify: Callable[[str], None]) -> None:
+    """Return once the holder of the claim at `path` is known to be dead, or raise InputError."""
     try:
         holder = dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError):
@@ -124,8 +126,11 @@ def _require_dead(path: Path, me: dict[str, Any], notify: Callable[[str], None])
 
 
 def _await_silence(path: Path, holder: dict[str, Any], notify: Callable[[str], None]) -> None:
-    """Only a change of the file's time counts. Its age says nothing: Lustre takes the time from
-    the holder's clock and NFS from the server's, and neither need agree with ours."""
+    """Watch a claim for `SILENCE_SECONDS`, and raise InputError if its holder touches it.
+
+    Only a change of the file's time counts. Its age says nothing: Lustre takes the time from the
+    holder's clock and NFS from the server's, and neither need agree with ours.
+    """
     last_beat = _modified(path)
     where = holder.get("host", "another machine")
     notify(f"waiting up to {SILENCE_SECONDS:.0f} s to see whether the run on {where} is alive")

@@ -8,7 +8,7 @@ from pathlib import Path
 from parqlb.storage import atomic
 from parqlb.storage.hdf5 import DAMAGE, open_file
 
-CHECKPOINTS_KEPT = 2
+CHECKPOINTS_KEPT = 2  # the newest, and one to fall back on if that is damaged
 SERIES_NAME, RESULTS_NAME = "series.h5", "results.h5"
 RAW_SUFFIX = ".raw"
 DECK_HEADING = "; Resolved by parqlb, which replaces this file when the run is resumed or redone.\n"
@@ -19,12 +19,12 @@ _RAW = re.compile(r".+\.[0-9a-f]{8}" + re.escape(RAW_SUFFIX))
 
 
 def data_folder(results: Path) -> Path:
-    """Where the rows of that file are while they are too many to be rewritten."""
+    """Return the folder that holds a file's rows while they are too many to be rewritten."""
     return results.with_suffix(".data")
 
 
 class RunDirectory:
-    """Only names and listings; the methods that change something are for one rank.
+    """The names of a run's files. The methods that change a file are for one rank.
 
     `results` is the file that says whether the run has finished: `series`, for an evolution.
     """
@@ -48,37 +48,37 @@ class RunDirectory:
         return self.path / "checkpoints" / f"step_{step:09d}.h5"
 
     def snapshots(self) -> dict[int, Path]:
-        """By step, the earliest first."""
+        """Return the snapshots by their step, the earliest first."""
         return self._by_step("snapshots")
 
     def checkpoints(self) -> dict[int, Path]:
-        """By step, the earliest first."""
+        """Return the checkpoints by their step, the earliest first."""
         return self._by_step("checkpoints")
 
     def files(self) -> list[Path]:
-        """The files that show that a run was started here."""
+        """Return the files that show that a run was started here."""
         top = sorted(filter(os.path.isfile, self._named | set(self.other_results())))
         numbered = [*self._numbered("checkpoints"), *self._numbered("snapshots")]
         return [*numbered, *self.raw_files(), *top]
 
     def any_results(self) -> list[Path]:
-        """Where a run of any kind may have its results; this kind's first."""
+        """Return the places where a run of any kind may have its results, this kind's first."""
         return list(dict.fromkeys([self.results, self.series, *self.other_results()]))
 
     def other_results(self) -> list[Path]:
-        """Those of another kind of calculation. A results.h5 may also be the user's own file."""
+        """Return the results of another kind, but not a results.h5 that is the user's own."""
         path = self.path / RESULTS_NAME
         with contextlib.suppress(*DAMAGE), open_file(path) as file:
             return [path] if path != self.results and "calculation" in file.attrs else []
         return []
 
     def raw_files(self) -> list[Path]:
-        """Those of a long series."""
+        """Return the files that hold the rows of a long series."""
         folders = dict.fromkeys(data_folder(file).name for file in (self.results, self.series))
         return [path for name in folders for path in self._list(name) if _RAW.fullmatch(path.name)]
 
     def leftovers(self) -> list[Path]:
-        """The files that a killed run was writing."""
+        """Return the temporary files that a killed run was writing."""
         return [
             path
             for folder in (".", "snapshots", "checkpoints")

@@ -1,4 +1,4 @@
-"""What all our HDF5 files share: a version, attributes, and no use of file locks."""
+"""The conventions of all our HDF5 files: a version, plain attributes, and no file locks."""
 
 import io
 from collections.abc import Iterator, Mapping
@@ -14,6 +14,7 @@ from parqlb.errors import InputError
 from parqlb.storage.atomic import reason
 from parqlb.version import __version__
 
+#: The newest layout of the files that this release reads.
 FORMAT_VERSION = 2
 # The attribute that describes a long series' raw files. It is all that format 2 adds, so a file
 # without it is written as format 1, which every release reads.
@@ -22,7 +23,8 @@ SERIES_DATA = "series_data"
 LIBRARY_VERSIONS = ("v108", "v108")
 # What reading a damaged file raises, depending on where the damage is.
 DAMAGE = (InputError, OSError, RuntimeError, KeyError, ValueError, TypeError)
-BLOCK_BYTES = 2**21  # in memory at a time
+#: The part of a long dataset that is in memory at a time. More would save only a few calls.
+BLOCK_BYTES = 2**21
 
 
 class NewerFormatError(InputError):
@@ -71,7 +73,7 @@ def _check_version(file: h5py.File, path: str | Path) -> None:
 
 
 def read_attributes(file: h5py.File) -> dict[str, Any]:
-    """The file's attributes, with text and scalars as plain Python values."""
+    """Return the file's attributes, with text and scalars as plain Python values."""
     return {name: _plain(value) for name, value in file.attrs.items()}
 
 
@@ -82,25 +84,28 @@ def _plain(value: Any) -> Any:
 
 
 def stamped(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """The attributes that have a value, with the versions of the format and the program."""
+    """Return the attributes that have a value, with the versions of the format and the program."""
     present = {name: _storable(value) for name, value in attributes.items() if value is not None}
     version = FORMAT_VERSION if SERIES_DATA in present else 1
     return {**present, "format_version": version, "program_version": __version__}
 
 
 def _storable(value: Any) -> Any:
-    """HDF5 text is UTF-8, but a path in a deck may hold bytes that are not."""
+    """Escape any bytes that are not UTF-8, which a path in a deck may hold and HDF5 may not."""
     return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
 
 
 def fixed_text(text: str) -> np.ndarray:
-    """HDF5 keeps text of variable length in a heap with no checksum; damage there can hang it."""
+    """Return text as an attribute of fixed length.
+
+    HDF5 keeps text of variable length in a heap with no checksum, where damage can hang a reader.
+    """
     data = text.encode()
     return np.array(data, h5py.string_dtype("utf-8", max(1, len(data))))
 
 
 class _ShieldedFile(io.FileIO):
-    """Keeps a failed write from HDF5, which would crash the process when it closes the file."""
+    """A file that hides a failed write from HDF5, which would crash the process on closing it."""
 
     failure: OSError | None = None
 
@@ -137,21 +142,21 @@ def editing(path: Path, mode: str) -> Iterator[h5py.File]:
 
 
 def allocate(file: h5py.File, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> h5py.Dataset:
-    """A contiguous dataset with its place in the file fixed and nothing written to it yet."""
+    """Create a contiguous dataset, with its place in the file fixed and nothing written yet."""
     properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     return file.create_dataset(name, shape, dtype, dcpl=properties, fill_time="never")
 
 
 def row_blocks(rows: int, size: int) -> Iterator[slice]:
-    """Cuts so many rows, of `size` bytes in all, into blocks that are small in memory."""
+    """Cut so many rows, of `size` bytes in all, into blocks of about `BLOCK_BYTES`."""
     step = max(1, BLOCK_BYTES * rows // max(size, 1))
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
 @contextmanager
 def blaming(path: str | Path) -> Iterator[None]:
-    """Around reads of a file, which may be damaged or lack a dataset."""
+    """Turn a failure to read a file, which may be damaged or lack a dataset, into an InputError."""
     try:
         yield
     except (OSError, KeyError, RuntimeError) as error:
@@ -159,6 +164,6 @@ def blaming(path: str | Path) -> Iterator[None]:
 
 
 def _unreadable(path: str | Path, error: Exception, cause: str) -> InputError:
-    """An error of the system has a number, and one that HDF5 finds in the content has none."""
+    """Return the refusal of a file. An error with no errno is HDF5's, and so means damage."""
     verdict = "" if getattr(error, "errno", None) else ". The file is damaged or incomplete"
     return InputError(f"cannot read {path}: {cause}{verdict}")

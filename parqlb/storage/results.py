@@ -27,7 +27,7 @@ from parqlb.storage.shared_file import SharedFile
 
 
 class BlockDataset(NamedTuple):
-    """Of shape (*leading, nx, ny). `read` gives this block of one entry of the first axis."""
+    """A dataset (*leading, nx, ny). `read(i)` gives this rank's block of its entry i."""
 
     leading: tuple[int, ...]
     dtype: type
@@ -39,7 +39,7 @@ class BlockDataset(NamedTuple):
         return *self.leading, *self.block.shape
 
     def gathered(self) -> np.ndarray:
-        """The whole of it, on every rank. Collective."""
+        """Return the whole dataset on every rank. Collective."""
         block = self.block
         with block.world.together():
             whole: np.ndarray = np.empty(self.shape, self.dtype)
@@ -57,7 +57,7 @@ def write_results(
     large: Mapping[str, BlockDataset],
     attributes: Mapping[str, Any],
 ) -> None:
-    """Collective. `small` and `attributes` are taken from rank 0."""
+    """Write a results file, with the `small` datasets and `attributes` of rank 0. Collective."""
     filled = {name: each for name, each in large.items() if each.leading[0]}
 
     def describe(file: h5py.File) -> None:
@@ -105,9 +105,10 @@ def verify_datasets(path: Path, file: h5py.File) -> None:
 
 
 class StoredArray(NDArrayOperatorsMixin):
-    """Acts as a numpy array. Integers and slices read only their part, and all else the whole.
+    """A dataset that acts as a numpy array, and is read only when it is used.
 
-    An entry of the first axis is held against its checksum when it is first touched.
+    Integers and slices read only their part, and any other use reads the whole. An entry of the
+    first axis is compared with its checksum when it is first touched.
     """
 
     def __init__(self, path: Path, dataset: h5py.Dataset) -> None:
@@ -159,11 +160,12 @@ class StoredArray(NDArrayOperatorsMixin):
 
 
 def _is_plain(part: Any) -> bool:
+    """Tell whether h5py takes this part of an index as numpy does."""
     if isinstance(part, slice):
         return (part.step or 1) > 0
     return part is ... or (isinstance(part, int | np.integer) and not isinstance(part, bool))
 
 
 def _identity(dataset: h5py.Dataset) -> tuple[Any, ...]:
-    """A run that goes on keeps this, and one that takes its place does not."""
+    """Return what stays the same when a run goes on, and changes when another replaces it."""
     return dataset.shape, dataset.file.attrs.get("deck"), dataset.file.attrs.get("physics")

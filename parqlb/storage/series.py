@@ -38,16 +38,19 @@ from parqlb.storage.hdf5 import (
     stamped,
 )
 
-UNSYNCED_BYTES = 2**25  # at most, so that a stop never has much to wait for
-Rows = Mapping[str, np.ndarray]
-
+#: The longest series that is copied into each file. The choice keeps each such copy cheap.
 SHORT_BYTES = 2**22
-EDGES = ("-x", "+x", "-y", "+y")  # along the last axis of `absorbed`
+#: The most that awaits a sync. At the 50 MB/s of a slow disk, it delays a stop by under a second.
+UNSYNCED_BYTES = 2**25
+#: The edges of the box, in the order of the last axis of the dataset `absorbed`.
+EDGES = ("-x", "+x", "-y", "+y")
+
+Rows = Mapping[str, np.ndarray]
 
 
 @dataclass
 class Column:
-    """One dataset: the type and shape of a row, and the checksum of the rows so far."""
+    """The type and shape of one row of a dataset, and the checksum of its rows so far."""
 
     dtype: str
     shape: list[int]
@@ -59,8 +62,8 @@ class Column:
 
 
 @dataclass
-class SeriesData:
-    """For one rank. The `token` in the files' names keeps any other run's from passing for them."""
+class RawSeries:
+    """The raw files of a long series, for one rank. The `token` tells them from another run's."""
 
     folder: Path
     token: str
@@ -68,13 +71,13 @@ class SeriesData:
     rows: int = 0
 
     @classmethod
-    def like(cls, rows: Mapping[str, np.ndarray], folder: Path, token: str = "") -> "SeriesData":
-        """Empty, for rows of these types and shapes."""
+    def like(cls, rows: Rows, folder: Path, token: str = "") -> "RawSeries":
+        """Return an empty series for rows of these types and shapes."""
         columns = {name: Column(v.dtype.str, list(v.shape[1:])) for name, v in rows.items()}
         return cls(folder, token or os.urandom(4).hex(), columns)
 
     @classmethod
-    def described(cls, description: str, folder: Path) -> "SeriesData":
+    def described(cls, description: str, folder: Path) -> "RawSeries":
         found = json.loads(description)
         columns = {name: Column(**column) for name, column in found["columns"].items()}
         return cls(folder, found["token"], columns, found["rows"])
@@ -93,12 +96,14 @@ class SeriesData:
         return self.rows * self.columns[name].row_bytes
 
     def incomplete(self) -> list[Path]:
-        """The files that are absent, or too short for their rows."""
+        """Return the files that are absent, or too short for their rows."""
         sizes = {self.path(name): self.size(name) for name in self.columns}
-        return [path for path, size in sizes.items() if _file_size(path) < size]
+        return [
+            path for path, size in sizes.items() if not path.is_file() or path.stat().st_size < size
+        ]
 
-    def append(self, rows: Mapping[str, np.ndarray]) -> None:
-        """They are safe from a loss of power only after a `sync`."""
+    def append(self, rows: Rows) -> None:
+        """Add rows, which are safe from a loss of power only after a `sync`."""
         for name, column in self.columns.items():
             values = rows[name].astype(column.dtype, order="C", casting="safe", copy=False)
             with atomic.writing(self.path(name)):
@@ -127,33 +132,30 @@ class SeriesData:
                 yield block
 
     def read(self, name: str, first: int = 0) -> np.ndarray:
-        """Its rows from `first` on."""
+        """Return the rows of a dataset from `first` on."""
         column, shape = self.columns[name], (self.rows - first, *self.columns[name].shape)
         count, offset = int(np.prod(shape)), first * column.row_bytes
         return np.fromfile(self.path(name), column.dtype, count, offset=offset).reshape(shape)
 
 
-def _file_size(path: Path) -> int:
-    return path.stat().st_size if path.is_file() else -1
-
-
 class GrowingSeries:
-    """For rank 0. A short series stays in memory, and each file gets a copy of it.
+    """The rows that rank 0 collects, at a cost that does not grow with their number.
 
-    From `SHORT_BYTES` on it goes to raw files, to which the results and the checkpoints refer. Only
-    a finished run's results get a copy of those.
+    A short series stays in memory, and each file gets a copy of it. Beyond `SHORT_BYTES` it goes to
+    raw files, to which the results and checkpoints refer. Only finished results copy those.
     """
 
     def __init__(self, directory: RunDirectory) -> None:
         self._directory = directory
         self._short: list[Rows] = []
-        self._data: SeriesData | None = None
+        self._data: RawSeries | None = None
+        # The file, group, names and number of the rows that `take_up` has yet to fetch.
         self._source: tuple[Path, str, list[str], int | None] | None = None
         self.last: dict[str, np.ndarray] = {}  # the last row, as a series of one
         self._size = self.unsynced = 0  # in bytes
 
     def start(self, rows: Rows) -> None:
-        """With the first rows, which a `resume` replaces. This writes nothing."""
+        """Take the first rows, which a `resume` replaces. This writes nothing."""
         self._short, self.last, self._size = [rows], _last(rows), _size(rows)
 
     def append(self, rows: Rows) -> None:
@@ -164,19 +166,19 @@ class GrowingSeries:
             if self._size <= SHORT_BYTES:
                 return
             rows, size, self._short = self._joined(), self._size, []
-            self._data = SeriesData.like(rows, self._directory.series_data)
+            self._data = RawSeries.like(rows, self._directory.series_data)
         self._data.append(rows)
         self.unsynced += size
         if self.unsynced >= UNSYNCED_BYTES:
             self._sync()
 
     def for_checkpoint(self) -> tuple[Rows, dict[str, Any]]:
-        """The arrays and the attributes that `resume` will need."""
+        """Return the arrays and the attributes that `resume` will need."""
         self._sync()
         return self._joined(), {SERIES_DATA: self._data and self._data.description()}
 
     def write(self, others: Rows, attributes: Mapping[str, Any], deadline: float) -> list[str]:
-        """Replace the results file, which also gets the `others`. Returns any warnings."""
+        """Replace the results file, which also gets the `others`, and return any warnings."""
         self._sync()
         path, arrays = self._directory.results, {**others, **self._joined()}
         if self._data is not None and attributes["finished"]:
@@ -190,7 +192,8 @@ class GrowingSeries:
         if SERIES_DATA not in attributes:
             self._data, self._source = None, (checkpoint, "series", names, None)
             return
-        data = SeriesData.described(attributes[SERIES_DATA], self._directory.series_data)
+        data = RawSeries.described(attributes[SERIES_DATA], self._directory.series_data)
+        # The raw files of a finished run may have been removed to save space.
         if (lost := data.incomplete()) and not self._results_hold(data):
             raise DamagedCheckpointError(f"its series in {lost[0]} is missing or cut short")
         self._data, self._short = data, []
@@ -206,7 +209,7 @@ class GrowingSeries:
         path, group, names, count = source
         self._short, self._size, self._source = [], 0, None
         if data is not None:  # the same files again, since the checkpoints name them
-            self._data = SeriesData.like(self.last, data.folder, data.token)
+            self._data = RawSeries.like(self.last, data.folder, data.token)
         with open_file(path) as file:
             datasets = {name: file[group][name] for name in names}
             count = count or min(map(len, datasets.values()), default=0)
@@ -233,8 +236,8 @@ class GrowingSeries:
             self._data.sync()
             self.unsynced = 0
 
-    def _results_hold(self, data: SeriesData) -> bool:
-        """A finished run's do, so its raw files may have been removed to save space."""
+    def _results_hold(self, data: RawSeries) -> bool:
+        """Tell whether the results hold these rows, as they do once the run has finished."""
         try:
             with open_file(self._directory.results) as file:
                 is_whole = SERIES_DATA not in file.attrs
@@ -252,13 +255,11 @@ def _size(rows: Rows) -> int:
 
 
 class OutOfTimeError(RunError):
-    """A file that was given up, and left as it was."""
+    """The writing of a file was given up, and the file left as it was."""
 
 
-def absorbed_by_edge(
-    series: Mapping[str, np.ndarray], attributes: Mapping[str, Any]
-) -> dict[str, float]:
-    """The probability that has left through each absorbing edge, in both valleys together."""
+def absorbed_by_edge(series: Rows, attributes: Mapping[str, Any]) -> dict[str, float]:
+    """Return the probability that has left through each absorbing edge, in both valleys."""
     if "absorbed" not in series:
         return {}
     return {
@@ -269,12 +270,9 @@ def absorbed_by_edge(
 
 
 def write_series(
-    path: Path,
-    series: Mapping[str, np.ndarray],
-    attributes: Mapping[str, Any],
-    data: SeriesData | None = None,
+    path: Path, series: Rows, attributes: Mapping[str, Any], data: RawSeries | None = None
 ) -> None:
-    """On the calling rank alone. Those of `data` stay where they are, as external storage."""
+    """Write a series on this rank. The rows of `data` stay where they are, as external storage."""
     image = io.BytesIO()
     with h5py.File(image, "w", libver=LIBRARY_VERSIONS) as file:
         file.attrs.update(stamped({**attributes, SERIES_DATA: data and data.description()}))
@@ -285,7 +283,7 @@ def write_series(
     atomic.write_bytes(path, image.getbuffer())
 
 
-def _point_to(data: SeriesData, file: h5py.File) -> None:
+def _point_to(data: RawSeries, file: h5py.File) -> None:
     for name, column in data.columns.items():
         # Absolute, since other readers would look for a relative name in their own directory.
         where, size = os.fsencode(data.path(name).absolute()), data.size(name)
@@ -294,13 +292,9 @@ def _point_to(data: SeriesData, file: h5py.File) -> None:
 
 
 def write_whole_series(
-    path: Path,
-    series: Mapping[str, np.ndarray],
-    attributes: Mapping[str, Any],
-    data: SeriesData,
-    deadline: float,
+    path: Path, series: Rows, attributes: Mapping[str, Any], data: RawSeries, deadline: float
 ) -> list[str]:
-    """The same, with `data` copied in a block at a time. Returns warnings of any damage to it.
+    """Write a series with the rows of `data` copied in, and return warnings of damage to them.
 
     Raises OutOfTimeError once it is clear that the monotonic clock would pass `deadline` first.
     """
@@ -321,9 +315,9 @@ def write_whole_series(
 
 
 def _copy(
-    data: SeriesData, path: Path, offsets: Mapping[str, int | None], deadline: float
+    data: RawSeries, path: Path, offsets: Mapping[str, int | None], deadline: float
 ) -> dict[str, int]:
-    """Returns the checksums of what was copied."""
+    """Copy each raw file to its offset in the file at `path`, and return the checksums."""
     checksums, total = dict.fromkeys(offsets, 0), sum(map(data.size, offsets))
     started, copied, synced = time.monotonic(), 0, 0
     with open(path, "r+b") as raw:
@@ -342,9 +336,9 @@ def _copy(
 
 
 def read_series(path: str | Path) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-    """The series and the file's attributes."""
+    """Return the datasets and the attributes of a series, with a warning added for any damage."""
     series, attributes, damage = _read(Path(path))
-    if damage:  # or a run has just resumed, and is taking those samples again
+    if damage:  # a run may just have resumed, and be taking those samples again
         series, attributes, damage = _read(Path(path))
     return series, _with_warnings(attributes, damage)
 
@@ -358,7 +352,7 @@ def _read(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any], list[str]]
             wrong = (name for name in series if stored.get(name) not in (None, crc(series[name])))
             return series, attributes, [_damaged(name, path.name) for name in wrong]
         # From beside the file, and not from where it says: the run may have been moved.
-        data = SeriesData.described(attributes.pop(SERIES_DATA), data_folder(path.resolve()))
+        data = RawSeries.described(attributes.pop(SERIES_DATA), data_folder(path.resolve()))
         if lost := data.incomplete():
             raise OSError(
                 f"the run is long and unfinished, so its samples are in {data.folder}, where "
@@ -369,7 +363,7 @@ def _read(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any], list[str]]
     return series, attributes, _damage(data, checksums)
 
 
-def _damage(data: SeriesData, checksums: Mapping[str, int]) -> list[str]:
+def _damage(data: RawSeries, checksums: Mapping[str, int]) -> list[str]:
     return [
         _damaged(name, f"{data.folder.name}/{data.path(name).name}")
         for name, column in data.columns.items()

@@ -16,13 +16,13 @@ from parqlb.parallel.world import World
 from parqlb.storage import atomic
 from parqlb.storage.directory import RunDirectory
 
-GRACE_SECONDS = 5.0  # for any file system
-CACHE_SECONDS = 120.0  # for one whose server has the file: twice the default acdirmax of NFS
-_POLL_SECONDS = 0.1
+GRACE_SECONDS = 5.0  # the wait on any file system, chosen short so that a refusal comes soon
+CACHE_SECONDS = 120.0  # the wait if the server has the file: twice the default acdirmax of NFS
+_POLL_SECONDS = 0.1  # between two looks; any small part of the grace would do
 
 
 def require_shared(world: World, directory: Path) -> None:
-    """Collective. Raise InputError unless all ranks can write to rank 0's `directory`.
+    """Raise InputError unless all ranks can write to rank 0's `directory`. Collective.
 
     The directory need not exist, and is left as it was.
     """
@@ -38,7 +38,7 @@ def require_shared(world: World, directory: Path) -> None:
 
 
 def _probes(directory: Path) -> list[tuple[Path, Path]]:
-    """The folders that a run writes in, each with a new name on its disk."""
+    """Return the folders that a run writes in, each with the name of a new file on its disk."""
     paths = RunDirectory(directory)
     inner = (paths.checkpoint(0).parent, paths.snapshot(0).parent)  # may be links to other disks
     probes = []
@@ -55,8 +55,8 @@ def _await_everywhere(world: World, folder: Path, probe: Path) -> None:
         if not world.on_root(lambda: _make(probe)):
             return  # not even rank 0 can write here, which the run's other checks explain
         problem = _problem(probe)
-        first = -int(world.max(-(world.rank if problem else world.size)))
-        if first == world.size:
+        first = world.first_rank(bool(problem))
+        if first is None:
             return
         waited = look * _POLL_SECONDS  # not a clock, so that all ranks agree
         if waited >= GRACE_SECONDS:
@@ -87,14 +87,14 @@ def _problem(probe: Path) -> str:
 
 
 def _refresh(path: Path) -> None:
-    """Opening a directory makes NFS check what it has cached of it."""
+    """Open each directory above a path, which makes NFS check what it has cached of it."""
     for folder in reversed(path.parents):
         with contextlib.suppress(OSError):
             os.close(os.open(folder, os.O_RDONLY))
 
 
 def _server_has(probe: Path) -> bool:
-    """Whether the first part of the path that seems to be missing is in fact there."""
+    """Tell whether the first part of the path that seems to be missing is in fact there."""
     missing = [path for path in (probe, *probe.parents) if not os.path.lexists(path)]
     if not missing:
         return not _problem(probe)
