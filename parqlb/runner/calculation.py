@@ -188,5 +188,5 @@ def rows_on_disk(size: float) -> int:
     return int(2 * size) + checkpoints_on_disk(int(min(size, SHORT_BYTES)))
 
 
-def rounded_up(steps: int, multiple: int) -> int:
+def ceil_to_multiple(steps: int, multiple: int) -> int:
     return int(steps + -steps % multiple)

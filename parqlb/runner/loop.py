@@ -11,7 +11,7 @@ from functools import partial
 from parqlb.errors import DeadEndError, Notice, RunError, warn
 from parqlb.parallel.stopping import StopRequested, catching_signals, received, stopping_at
 from parqlb.runner import checks
-from parqlb.runner.calculation import Arrays, Calculation, RunPlan, rounded_up, rows_on_disk
+from parqlb.runner.calculation import Arrays, Calculation, RunPlan, ceil_to_multiple, rows_on_disk
 from parqlb.runner.pacing import WALL_TIME, Pacer
 from parqlb.runner.saving import Saver
 from parqlb.storage.atomic import discard, writing
@@ -85,7 +85,9 @@ class _Runner:
         self.progress = progress if world.is_root else None
         self.notify = notify if world.is_root else lambda text: None
         self.seconds = {"stepping": 0.0, "writing": 0.0}
-        self.checkpoint_every = rounded_up(plan.checkpoint_every or 0, calculation.step_multiple)
+        self.checkpoint_every = ceil_to_multiple(
+            plan.checkpoint_every or 0, calculation.step_multiple
+        )
         self.pacer = Pacer(
             world,
             wall_time,

@@ -7,7 +7,7 @@ from typing import Any
 
 from parqlb.arguments import is_real, require_count
 from parqlb.errors import InputError
-from parqlb.runner.calculation import RunPlan, checkpoints_on_disk, rounded_up
+from parqlb.runner.calculation import RunPlan, ceil_to_multiple, checkpoints_on_disk
 from parqlb.storage.directory import SERIES_NAME
 
 MOST_THINNING = 8  # of the samples, where that is left to us
@@ -32,7 +32,7 @@ class TimeSteps:
         return cls(attributes["dt"], attributes.get("step_multiple", 2), "span" in attributes)
 
     def rounded(self, steps: int) -> int:
-        return rounded_up(steps, self.multiple)
+        return ceil_to_multiple(steps, self.multiple)
 
     def lasting(self, time: float) -> int:
         """The fewest steps that last `time`."""
@@ -64,7 +64,7 @@ class TimeSteps:
         """Shortened if need be, and by half at most, so that `time` is whole groups of steps."""
         if time is None or not self.is_continuous or self.position(time) < group:
             return self
-        steps = rounded_up(self.lasting(time), group)
+        steps = ceil_to_multiple(self.lasting(time), group)
         return self if self.position(time) == steps else replace(self, dt=float(time / steps))
 
 
