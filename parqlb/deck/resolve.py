@@ -26,7 +26,7 @@ from parqlb.errors import InputError
 from parqlb.keys import values
 from parqlb.keys.formula import TIME
 from parqlb.keys.section import Section
-from parqlb.model.sheet import FIELD_KEYS, VARYING_COUNTERPARTS
+from parqlb.model.sheet_keys import FIELD_KEYS, VARYING_COUNTERPARTS
 
 
 class Resolved(NamedTuple):

@@ -9,7 +9,7 @@ from parqlb.errors import InputError
 from parqlb.keys.section import Rule
 from parqlb.kinds import KINDS
 from parqlb.model.drives.motion import refuse_motion
-from parqlb.model.sheet import FIELD_KEYS
+from parqlb.model.sheet_keys import FIELD_KEYS
 from parqlb.model.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH
 from parqlb.operators.stencil import require_order
 from parqlb.surfaces.options import SurfaceFile

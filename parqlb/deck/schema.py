@@ -36,7 +36,7 @@ from parqlb.kinds.section import KindSection
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE
 from parqlb.model.lattice import Boundary
 from parqlb.model.sector import Valley
-from parqlb.model.sheet import POISSON_RATIO, Kind, Relaxation, StrainModel
+from parqlb.model.sheet_keys import POISSON_RATIO, Kind, Relaxation, StrainModel
 from parqlb.operators.stencil import DEFAULT_ORDER
 from parqlb.runner.calculation import RunPlan
 from parqlb.states.initial import Spinor, Sublattice

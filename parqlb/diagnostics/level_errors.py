@@ -18,8 +18,7 @@ from itertools import product
 import numpy as np
 
 from parqlb.diagnostics.patch import Patch
-from parqlb.model.fields import ZERO, sample, terms_of
-from parqlb.model.sheet import GAUSS_RULES
+from parqlb.model.fields import GAUSS_RULES, ZERO, sample, terms_of
 
 _RADII = 12
 _STENCIL_DIFFERENCE = 20  # under 1e-12 of a wave of one radian per cell

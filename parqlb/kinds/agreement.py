@@ -13,7 +13,8 @@ from parqlb.errors import InputError
 from parqlb.model.drives.motion import MovingField
 from parqlb.model.fields import ZERO, Vector, off_grid, terms_of
 from parqlb.model.lattice import points_between_sites
-from parqlb.model.sheet import Sheet, key_of
+from parqlb.model.sheet import Sheet
+from parqlb.model.sheet_keys import key_of
 from parqlb.parallel.world import World
 from parqlb.surfaces.heightmap import HeightMap
 

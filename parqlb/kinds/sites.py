@@ -12,7 +12,8 @@ from parqlb.errors import InputError
 from parqlb.model.fields import evaluate
 from parqlb.model.gridded import Region
 from parqlb.model.lattice import Lattice
-from parqlb.model.sheet import FIELD_KEYS, METRIC, Sheet
+from parqlb.model.sheet import Sheet
+from parqlb.model.sheet_keys import FIELD_KEYS, METRIC
 from parqlb.model.terms import TERMS
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import hand_out

@@ -22,22 +22,34 @@ LARGEST = 1e100  # of any input, so that the products of a few stay finite
 # The golden ratio less 1, which fractions approximate worse than any other number (Hurwitz). So its
 # multiples modulo 1 spread evenly, and samples placed at them fall into step with no wave.
 GOLDEN = (math.sqrt(5) - 1) / 2
+# The Gauss-Legendre rules by their number of points: each point's place on [0, 1], and its weight
+# on [−1, 1]. They are in closed form, so that their bits are the same on every machine.
+_INNER, _OUTER = (math.sqrt(5 + sign * 2 * math.sqrt(10 / 7)) / 6 for sign in (-1, 1))
+GAUSS_RULES = {
+    2: [(0.5 + side * 0.5 / math.sqrt(3), 1.0) for side in (-1, 1)],
+    5: [
+        (0.5, 128 / 225),
+        *((0.5 + side * _INNER, (322 + 13 * math.sqrt(70)) / 900) for side in (-1, 1)),
+        *((0.5 + side * _OUTER, (322 - 13 * math.sqrt(70)) / 900) for side in (-1, 1)),
+    ],
+}
 _FEW_POINTS = 2**13  # on so few, a call of a field costs more than its arithmetic
 ZERO, ONE = np.zeros((1, 1)), np.ones((1, 1))
 ZERO.flags.writeable = ONE.flags.writeable = False
 
 
 def is_zero(values: np.ndarray) -> bool:
+    """Tell whether the values are a single 0, as those of an absent field are."""
     return values.size == 1 and not values.item()
 
 
 def times(a: np.ndarray, b: np.ndarray | float) -> np.ndarray:
-    """The product, which is `ZERO` if a factor is."""
+    """Return the product, which is `ZERO` if a factor is."""
     return ZERO if is_zero(a) or is_zero(np.asarray(b)) else a * b
 
 
 def plus(*terms: np.ndarray) -> np.ndarray:
-    """The sum, at no cost for terms that are `ZERO`."""
+    """Return the sum, at no cost for terms that are `ZERO`."""
     total = None
     for term in terms:
         if not is_zero(term):
@@ -46,16 +58,17 @@ def plus(*terms: np.ndarray) -> np.ndarray:
 
 
 def terms_of(field: Field | float | None) -> list[Field]:
-    """The functions of which a field is the sum: itself, unless it lists its `terms`."""
+    """Return the functions of which a field is the sum: itself, unless it lists its `terms`."""
     return [term for term in getattr(field, "terms", [field]) if callable(term)]
 
 
 def polar(angle: np.ndarray, length: np.ndarray | float = 1.0) -> np.ndarray:
+    """Return the complex numbers length × exp(i angle)."""
     return _complex(length * np.cos(angle), length * np.sin(angle))
 
 
 def complex_product(a: np.ndarray, b: np.ndarray | complex) -> np.ndarray:
-    """a b in real arithmetic: numpy's own complex product rounds by the arrays' layout."""
+    """Return a b by real arithmetic, since numpy's complex product rounds by the layout."""
     return _complex(a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real)
 
 
@@ -66,29 +79,29 @@ def _complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
 
 
 def point(x: float, y: float) -> Vector:
-    """The coordinates of one point, in the shape that fields take."""
+    """Return the coordinates of one point, in the shape that fields take."""
     return np.full((1, 1), float(x)), np.full((1, 1), float(y))
 
 
 def first_place(mask: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
-    """The first point at which `mask` holds, in words."""
+    """Name the first point at which `mask` holds, for a message."""
     mask, x, y = np.broadcast_arrays(mask, x, y)
     first = np.argmax(mask)
     return f"x = {x.flat[first]:.6g}, y = {y.flat[first]:.6g}"
 
 
 def off_grid(length: float, count: int) -> np.ndarray:
-    """Even points over ±length/2, shifted by the golden ratio so that no ripple's nodes fit all."""
+    """Return even points over ±length/2, shifted by the golden ratio to miss a ripple's nodes."""
     return (np.arange(count) + 0.618) * (length / count) - length / 2
 
 
 def is_grid(x: ArrayLike, y: ArrayLike) -> bool:
-    """Whether x and y are the two axes of a grid, and not the coordinates of each point."""
+    """Tell whether x and y are the two axes of a grid, and not each point's coordinates."""
     return np.ndim(x) < 2 or np.ndim(y) < 2 or (np.shape(x)[1] == 1 and np.shape(y)[0] == 1)
 
 
 def evaluate_complex(field: Field | complex, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:
-    """The values of a field or a number, as a 2-D array. `key` names it in errors."""
+    """Return the values of a field or a number as a 2-D array. `key` names it in errors."""
     with np.errstate(all="ignore"):
         try:
             values = field(x, y) if callable(field) else field
@@ -101,12 +114,12 @@ def evaluate_complex(field: Field | complex, x: np.ndarray, y: np.ndarray, key: 
 
 
 def evaluate(field: Field | float | None, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:
-    """The values of a real field; None is zero."""
+    """Return the checked values of a real field, where None stands for zero."""
     return ZERO if field is None else _real(evaluate_complex(field, x, y, key), x, y, key)
 
 
 def sample(field: Field | float | None, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """`evaluate` for an estimate, with 0 at a pole: between a scheme's points that is no fault."""
+    """Return a field's values for an estimate, with 0 at a pole, which is no fault there."""
     with np.errstate(all="ignore"):
         values = field(x, y) if callable(field) else field or 0.0
     values = np.atleast_2d(np.real(values))
@@ -147,9 +160,10 @@ def derivative(
     y: np.ndarray,
     step: float,
 ) -> np.ndarray:
-    """The fourth-order central difference; `ZERO` along an axis that the function ignores."""
+    """Return the fourth-order central difference, or `ZERO` along an axis that is ignored."""
     points = [((x + d, y) if axis == 0 else (x, y + d)) for d in (step, -step, 2 * step, -2 * step)]
     if x.size * y.size <= _FEW_POINTS and is_grid(x, y):
+        # One call takes all four shifts.
         joined = np.concatenate([point[axis] for point in points], axis)
         values = function(joined, y) if axis == 0 else function(x, joined)
         if values.shape[axis] == 1:
@@ -168,7 +182,7 @@ def derivative(
 
 
 def wave_number(squared_difference: float, square: float, step: float) -> float:
-    """k of the wave whose difference over `step` is that large: |Δf| = 2 |f| sin(k step / 2)."""
+    """Return the k of a wave whose difference over `step` is |Δf| = 2 |f| sin(k step / 2)."""
     if not square > 0:
         return 0.0
     return 2 * math.asin(min(1.0, math.sqrt(squared_difference / square) / 2)) / step
@@ -177,7 +191,7 @@ def wave_number(squared_difference: float, square: float, step: float) -> float:
 def gradient(
     field: Field | float | None, x: np.ndarray, y: np.ndarray, step: float, key: str
 ) -> Vector:
-    """The field's own `.gradient(x, y)` if it has one, or else differences over `step`."""
+    """Return the field's own `.gradient(x, y)` if it has one, or else differences over `step`."""
     if not callable(field):
         return ZERO, ZERO
     if hasattr(field, "gradient"):

@@ -13,12 +13,21 @@ from parqlb.model.fields import ZERO, Tensor, Vector, derivative, is_zero, plus,
 
 
 def determinant(tensor: Tensor) -> np.ndarray:
+    """Return the determinant of a symmetric tensor."""
     xx, xy, yy = tensor
     return plus(xx * yy, -xy * xy)
 
 
+def not_positive(tensor: Tensor) -> np.ndarray | None:
+    """Return where the tensor is not positive definite, or None if it is so everywhere."""
+    xx, xy, yy = tensor
+    checks = (xx, yy) if is_zero(xy) else (xx, determinant(tensor))
+    failed = [values for values in checks if not values.min() > 0]
+    return ~(failed[0] > 0) if failed else None
+
+
 def solve(tensor: Tensor, vector: Vector) -> Vector:
-    """T⁻¹ times a vector."""
+    """Return the inverse of a symmetric tensor times a vector."""
     (xx, xy, yy), (along_x, along_y) = tensor, vector
     scale = 1 / determinant(tensor)
     return (
@@ -28,7 +37,7 @@ def solve(tensor: Tensor, vector: Vector) -> Vector:
 
 
 def induced_metric(hx: np.ndarray, hy: np.ndarray) -> Tensor:
-    """The metric g = 1 + ∇h ∇h of the surface z = h(x, y).
+    """Return the metric g = 1 + ∇h ∇h of the surface z = h(x, y).
 
     Parameters
     ----------
@@ -52,7 +61,7 @@ def induced_metric(hx: np.ndarray, hy: np.ndarray) -> Tensor:
 
 
 def tetrad(metric: Tensor) -> Tensor:
-    """The symmetric frame e = g^(−1/2), for which ``e_a^i g_ij e_b^j = δ_ab``.
+    """Return the symmetric frame e = g^(−1/2), for which ``e_a^i g_ij e_b^j = δ_ab``.
 
     It is the inverse of eq. (3) of Debus et al., which has the frame with a lower index i.
 
@@ -91,7 +100,7 @@ def tetrad(metric: Tensor) -> Tensor:
 
 
 def effective_metric(velocity: Tensor) -> Tensor:
-    """The metric whose Dirac Hamiltonian is that of strained graphene.
+    """Return the metric whose Dirac Hamiltonian is that of strained graphene.
 
     It solves v = √g e, which is eq. (9) of Debus et al. So √g = det v, and the tetrad is v / det v.
 
@@ -126,7 +135,7 @@ def spin_connection(
     y: np.ndarray,
     step: float = 1e-2,
 ) -> Vector:
-    """The spin connection ``ω_i = e_1 · ∇_i e_2`` of the frame that ``tetrad`` gives.
+    """Return the spin connection ``ω_i = e_1 · ∇_i e_2`` of the frame that ``tetrad`` gives.
 
     The covariant derivative of a valley's spinor is ∂_i + Γ_i with Γ_i = (i/2) τ σz ω_i, which is
     eq. (4) of Debus et al. in two dimensions. ∂_x ω_y − ∂_y ω_x is √g times the Gaussian curvature.
@@ -136,9 +145,9 @@ def spin_connection(
     metric : callable
         Takes (x, y) and returns (gxx, gxy, gyy) as arrays with two axes, as ``Sheet.metric`` does.
     x : ndarray of shape (n, 1)
-        In nm in physical units.
+        The points' x, in nm in physical units.
     y : ndarray of shape (1, m)
-        Likewise.
+        Their y.
     step : float, optional
         The length over which derivatives are taken, at fourth order. Keep it well below the
         lengths over which the metric varies.

@@ -1,7 +1,4 @@
-"""The rectangular lattice and its boundaries.
-
-The flux that a magnetic boundary allows, and the layer inside an absorbing one.
-"""
+"""The rectangular grid of sites, the flux that its boundaries allow, and its absorbing layers."""
 
 from __future__ import annotations
 
@@ -22,7 +19,7 @@ from parqlb.signatures import wrap_signature
 Boundary = Literal["periodic", "magnetic", "absorbing"]
 
 _FIELD_TOLERANCE = 1e-6  # relative; wide enough for the seven digits that the refusal prints
-_LAYER_FRACTION = 0.1  # of the box, at each edge
+_LAYER_FRACTION = 0.1  # of the box, at each edge; a wider layer reflects less, but takes room
 # ∫W dx across a layer. It lets exp(−2 ∫W dx) = 8e-7 of a massless wave through, head on.
 LAYER_DEPTH = 7.0
 
@@ -91,74 +88,26 @@ class Lattice:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape of an array of values on the sites.
-
-        Returns
-        -------
-        tuple of int
-            (nx, ny).
-
-        Examples
-        --------
-        >>> import parqlb
-        >>> parqlb.Lattice(nx=8, ny=4, lx=2).shape
-        (8, 4)
-        """
+        """The shape (nx, ny) of an array of values on the sites."""
         return self.nx, self.ny
 
     @property
     def dx(self) -> float:
-        """The spacing along x.
-
-        Returns
-        -------
-        float
-            lx / nx, in the unit of ``lx``.
-
-        Examples
-        --------
-        >>> import parqlb
-        >>> parqlb.Lattice(nx=8, ny=4, lx=2).dx
-        0.25
-        """
+        """The spacing lx / nx along x, in the unit of ``lx``."""
         return self.lx / self.nx
 
     @property
     def dy(self) -> float:
-        """The spacing along y.
-
-        Returns
-        -------
-        float
-            ly / ny, in the unit of ``lx``. With ny = 1 it is ``dx``.
-
-        Examples
-        --------
-        >>> import parqlb
-        >>> parqlb.Lattice(nx=8, ny=4, lx=2, ly=3).dy
-        0.75
-        """
+        """The spacing ly / ny along y, in the unit of ``lx``. With ny = 1 it is ``dx``."""
         return self.dx if self.ny == 1 else self.ly / self.ny
 
     @property
     def cell_area(self) -> float:
-        """The area of a cell in the x-y plane, which turns a sum over the sites into an integral.
-
-        Returns
-        -------
-        float
-            Δx Δy: in nm² in physical units. With ny = 1 it is Δx².
-
-        Examples
-        --------
-        >>> import parqlb
-        >>> parqlb.Lattice(nx=8, ny=4, lx=2, ly=3).cell_area
-        0.1875
-        """
+        """The area Δx Δy of a cell in the x-y plane, in nm² in physical units."""
         return self.dx * self.dy
 
     def x(self, i: ArrayLike, offset: float = 0.0) -> np.ndarray:
-        """The x of some rows of sites, in the shape that a field takes.
+        """Return the x of some rows of sites, in the shape that a field takes.
 
         Parameters
         ----------
@@ -181,7 +130,7 @@ class Lattice:
         return (-self.lx / 2 + (np.mod(i, self.nx) + offset) * self.dx).reshape(-1, 1)
 
     def y(self, j: ArrayLike, offset: float = 0.0) -> np.ndarray:
-        """The y of some columns of sites, in the shape that a field takes.
+        """Return the y of some columns of sites, in the shape that a field takes.
 
         Parameters
         ----------
@@ -206,7 +155,7 @@ class Lattice:
         return (-self.ly / 2 + (np.mod(j, self.ny) + offset) * self.dy).reshape(1, -1)
 
     def nearest_site(self, x: float, y: float) -> tuple[int, int]:
-        """The site nearest to a point.
+        """Return the site nearest to a point.
 
         Parameters
         ----------
@@ -236,13 +185,13 @@ def points_between_sites(lattice: Lattice, most: int) -> Vector:
 
 
 def is_absorbing(lattice: Lattice, axis: int) -> bool:
-    """A single column stands for an endless sheet, which has no edge along y."""
+    """Tell whether an axis ends in absorbing layers. A single column has no edge along y."""
     return (lattice.boundary_x, lattice.boundary_y)[axis] == "absorbing" and lattice.shape[axis] > 1
 
 
 def layer_widths(lattice: Lattice) -> dict[int, float]:
-    """For each axis that absorbs."""
-    return {axis: layer_width(lattice, axis) for axis in (0, 1) if is_absorbing(lattice, axis)}
+    """Return the width of the absorbing layers, for each axis that has them."""
+    return {axis: _layer_width(lattice, axis) for axis in (0, 1) if is_absorbing(lattice, axis)}
 
 
 def flux_quantum(lattice: Lattice, charge: float, units: Units) -> float:
@@ -251,7 +200,7 @@ def flux_quantum(lattice: Lattice, charge: float, units: Units) -> float:
 
 
 def commensurate_field(lattice: Lattice, b: float, charge: float, units: Units) -> float:
-    """The field `b`, in deck units, made exact where the boundaries quantise it.
+    """Return the field `b`, in deck units, made exact where the boundaries quantise it.
 
     A torus holds a whole number of flux quanta: q b lx ly = 2πħ N. An absorbing edge cuts it open.
     """
@@ -272,8 +221,8 @@ def commensurate_field(lattice: Lattice, b: float, charge: float, units: Units) 
     )
 
 
-def layer_width(lattice: Lattice, axis: int) -> float:
-    """The width of the absorbing layer at each end of an axis."""
+def _layer_width(lattice: Lattice, axis: int) -> float:
+    """Return the width of the absorbing layer at each end of an axis."""
     length, width = (lattice.lx, lattice.ly)[axis], lattice.absorber_width
     if width is None:
         return _LAYER_FRACTION * length
@@ -286,16 +235,16 @@ def layer_width(lattice: Lattice, axis: int) -> float:
 
 
 def layer_depth(lattice: Lattice, units: Units, axis: int) -> float:
-    """∫W dx across that layer."""
+    """Return ∫W dx across one absorbing layer."""
     edge = np.full((1, 1), (lattice.lx, lattice.ly)[axis] / 2)
-    return absorption(lattice, units, axis, edge).item() * layer_width(lattice, axis) / 3
+    return absorption(lattice, units, axis, edge).item() * _layer_width(lattice, axis) / 3
 
 
 def absorption(lattice: Lattice, units: Units, axis: int, coordinate: np.ndarray) -> np.ndarray:
-    """W = W₀ s², in internal units, where s goes from 0 to 1 across the layer."""
+    """Return W = W₀ s² in internal units, where s goes from 0 to 1 across the layer."""
     if not is_absorbing(lattice, axis):
         return ZERO
-    width, strength = layer_width(lattice, axis), lattice.absorber_strength
+    width, strength = _layer_width(lattice, axis), lattice.absorber_strength
     if strength is not None and not 0 < strength < math.inf:
         message = f"must be a positive energy, not {strength!r}"
         raise InputError(message, "lattice.absorber_strength")

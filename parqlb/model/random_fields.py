@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parqlb.errors import InputError
+from parqlb.model.fields import Vector
+from parqlb.model.gridded import Taps, separable_sum, uniform_taps
 from parqlb.model.lattice import Lattice
-from parqlb.model.spline import Taps, separable_sum, uniform_taps
 from parqlb.split_mix import split_mix
 
 _KEYS = {"ripple": "surface.ripple", "disorder": "fields.disorder"}
@@ -54,10 +55,8 @@ class RandomField:
             raise InputError(f"must be an integer, not {seed!r}", f"{key}_seed")
         self.rms, self.seed = rms, seed
         self.length: float = length
-        self._axes: tuple[_NoiseAxis, _NoiseAxis] = (
-            _NoiseAxis(lattice.lx, length / 2),
-            _NoiseAxis(ly, length / 2),
-        )
+        # Noise that is blurred with the deviation σ has the correlation exp(−r² / 4σ²).
+        self._axes: list[_NoiseAxis] = [_NoiseAxis(box, length / 2) for box in (lattice.lx, ly)]
         digest = hashlib.sha256(f"{stream} {int(seed)}".encode()).digest()
         self._key: np.uint64 = np.uint64(int.from_bytes(digest[:8], "little"))
         mean, deviation = self._moments()
@@ -67,20 +66,19 @@ class RandomField:
     def __call__(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
         return (self._blurred_noise(x, y) - self._mean) * self._scale
 
-    def gradient(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        return self._slope(0, x, y), self._slope(1, x, y)
-
-    def _slope(self, axis: int, x: ArrayLike, y: ArrayLike) -> np.ndarray:
-        if self._axes[axis].count == 1:
-            return np.zeros((1, 1))
-        return self._blurred_noise(x, y, axis) * self._scale
+    def gradient(self, x: ArrayLike, y: ArrayLike) -> Vector:
+        along_x, along_y = (
+            self._blurred_noise(x, y, k) * self._scale if axis.count > 1 else np.zeros((1, 1))
+            for k, axis in enumerate(self._axes)
+        )
+        return along_x, along_y
 
     def _blurred_noise(self, x: ArrayLike, y: ArrayLike, derivative: int = -1) -> np.ndarray:
         along_x = self._axes[0].taps(x, derivative == 0)
         return separable_sum(self._noise, along_x, self._axes[1].taps(y, derivative == 1))
 
     def _noise(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Unit variance from the sum of four 16-bit uniforms; the blur makes it Gaussian."""
+        """Return noise of variance 1, as a sum of four uniforms. The blur makes it Gaussian."""
         counters = (rows[:, None] * self._axes[1].count + columns).astype(np.uint64)
         bits = split_mix(self._key, counters)
         parts = np.ascontiguousarray(bits).view(np.uint16).reshape(*bits.shape, 4)
@@ -88,7 +86,7 @@ class RandomField:
         return (total - 2 * 0xFFFF) * (math.sqrt(3) / 0x10000)
 
     def _moments(self) -> tuple[float, float]:
-        """The mean and standard deviation of the blurred noise over the box."""
+        """Return the mean and the standard deviation of the blurred noise over the box."""
         along_x, along_y = self._axes
         if along_x.count * along_y.count > _MOST_KNOTS_MEASURED:
             return 0.0, math.sqrt(along_x.variance_gain * along_y.variance_gain)
@@ -103,7 +101,7 @@ class RandomField:
 
 
 class _NoiseAxis:
-    """Knots at most σ apart round one axis of the box, each carrying exp(−d² / 2σ²)."""
+    """One axis of the box, with knots at most σ apart, each of which carries exp(−d² / 2σ²)."""
 
     def __init__(self, box: float, sigma: float) -> None:
         self.sigma = sigma
@@ -124,5 +122,5 @@ class _NoiseAxis:
         return Taps(knots.astype(np.int64) % self.count, weights)
 
     def quadrature_points(self) -> np.ndarray:
-        """Two points per knot average the square of the field to about 1e-8."""
+        """Return two points for each knot, which average the field's square to about 1e-8."""
         return np.arange(2 * self.count if self.count > 1 else 1) * (self.spacing / 2)

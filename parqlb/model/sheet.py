@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Literal, get_args
+from typing import Any
 
 import numpy as np
 
-from parqlb.arguments import is_real, require_real, require_type
+from parqlb.arguments import require_real, require_type
 from parqlb.errors import InputError
 from parqlb.model import geometry
 from parqlb.model.drives.motion import as_moving, field_at, moves
 from parqlb.model.fields import (
-    LARGEST,
+    GAUSS_RULES,
     ONE,
     ZERO,
     Field,
@@ -24,71 +24,38 @@ from parqlb.model.fields import (
     derivative,
     evaluate,
     first_place,
-    is_zero,
     plus,
     sample,
     terms_of,
     times,
 )
-from parqlb.model.gridded import GriddedField
+from parqlb.model.gridded import GriddedField, as_field
 from parqlb.model.lattice import Lattice, absorption, commensurate_field
 from parqlb.model.on_site import Combination, Term
-from parqlb.model.spline import as_field
-from parqlb.model.strain.bonds import Bonds
+from parqlb.model.sheet_keys import (
+    FIELD_KEYS,
+    METRIC,
+    POISSON_RATIO,
+    SHAPE,
+    Kind,
+    Relaxation,
+    StrainModel,
+    check_values,
+    key_of,
+)
 from parqlb.model.strain.displacement import (
     Displacement,
     DisplacementOfAtoms,
     RelaxedDisplacement,
     has_atoms,
 )
-from parqlb.model.strain.linear import Strain
 from parqlb.model.terms import ENERGY, MASS, TERMS
 from parqlb.model.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH, NATURAL, Units, as_units
 from parqlb.signatures import wrap_signature
 
-Kind = Literal["graphene", "curved"]
-StrainModel = Literal["linear", "bonds"]
-Relaxation = Literal["none", "elastic"]
-
-_CHOICES = {"model.kind": Kind, "model.strain": StrainModel, "surface.relax": Relaxation}
-#: The fields of a surface: either those whose slopes strain it, or the metric itself.
-SHAPE, METRIC = ("height", "ux", "uy"), ("gxx", "gxy", "gyy")
-#: For each key that is one number, where its counterpart that varies over the sheet goes.
-VARYING_COUNTERPARTS = {
-    "model.mass": "A mass M(x, y) that varies goes in fields.scalar_potential, as −M",
-    "fields.b": "A field that varies is the curl of fields.ax and fields.ay",
-}
-
-POISSON_RATIO = 0.17  # graphene's
-
-# The Gauss-Legendre rules by their number of points: each point's place on [0, 1], and its weight
-# on [−1, 1]. They are in closed form, so that their bits are the same on every machine.
-_INNER, _OUTER = (math.sqrt(5 + sign * 2 * math.sqrt(10 / 7)) / 6 for sign in (-1, 1))
-GAUSS_RULES = {
-    2: [(0.5 + side * 0.5 / math.sqrt(3), 1.0) for side in (-1, 1)],
-    5: [
-        (0.5, 128 / 225),
-        *((0.5 + side * _INNER, (322 + 13 * math.sqrt(70)) / 900) for side in (-1, 1)),
-        *((0.5 + side * _OUTER, (322 - 13 * math.sqrt(70)) / 900) for side in (-1, 1)),
-    ],
-}
 # The step of the pseudo-field's differences, in cells. It is short enough to show a field that the
 # grid cannot resolve, and long enough to keep round-off small.
 _CURL_STEP = 1 / 8
-#: The deck's keys whose values are fields.
-FIELD_KEYS = (
-    *(f"surface.{name}" for name in (*SHAPE, *METRIC)),
-    "fields.ax",
-    "fields.ay",
-    *(term.key for term in TERMS if term.is_field),
-)
-_OTHER_KEYS = "fields.b", "surface.relax", "surface.poisson_ratio", *(term.key for term in TERMS)
-
-
-def key_of(name: str) -> str:
-    """Return the deck's key for the sheet's argument of this name."""
-    keys = (key for key in (*FIELD_KEYS, *_OTHER_KEYS) if key.endswith(f".{name}"))
-    return name if name == "lattice" else next(keys, f"model.{name}")
 
 
 def _with_keys_of_terms(cls: type) -> Any:
@@ -227,8 +194,7 @@ class Sheet:
             object.__setattr__(self, name, field)
             if not callable(field):
                 evaluate(field, ZERO, ZERO, key)  # refuses a number that is complex or not finite
-        _check_numbers(self)
-        _check_model(self)
+        check_values({key_of(each.name): getattr(self, each.name) for each in fields(self)})
         exact = commensurate_field(self.lattice, self.b, self.charge, self.units)
         object.__setattr__(self, "b", exact)
         for axis in (0, 1):
@@ -236,7 +202,7 @@ class Sheet:
         self.displacement  # noqa: B018  (refuses keys that contradict each other)
 
     def at(self, time: float) -> Sheet:
-        """The sheet as it is at one time, held still.
+        """Return the sheet as it is at one time, held still.
 
         Parameters
         ----------
@@ -264,14 +230,14 @@ class Sheet:
         return self.with_fields(**{name: field_at(getattr(self, name), time) for name in names})
 
     def velocity(self, x: np.ndarray, y: np.ndarray) -> Tensor:
-        """The velocity tensor v: 1 + u − βε or that of the bonds, and the tetrad for "curved".
+        """Return the velocity tensor v: 1 + u − βε, that of the bonds, or a metric's tetrad.
 
         Parameters
         ----------
         x : ndarray of shape (n, 1)
-            In nm in physical units.
+            The points' x, in nm in physical units.
         y : ndarray of shape (1, m)
-            Likewise.
+            Their y.
 
         Returns
         -------
@@ -294,18 +260,18 @@ class Sheet:
         if self.kind == "curved":
             return geometry.tetrad(self.metric(x, y))
         if self.strain == "bonds":
-            return self._checked_bonds(x, y).velocity()
-        return self._checked_velocity(self.displacement.strain(x, y), x, y)
+            return self.displacement.checked_bonds(x, y).velocity()
+        return self.displacement.checked_velocity(self.displacement.strain(x, y), x, y)
 
     def metric(self, x: np.ndarray, y: np.ndarray) -> Tensor:
-        """The metric g: the surface's own for "curved", and the effective one for "graphene".
+        """Return the metric g: the surface's if "curved", and the effective one for "graphene".
 
         Parameters
         ----------
         x : ndarray of shape (n, 1)
-            In nm in physical units.
+            The points' x, in nm in physical units.
         y : ndarray of shape (1, m)
-            Likewise.
+            Their y.
 
         Returns
         -------
@@ -332,7 +298,7 @@ class Sheet:
             evaluate(getattr(self, name), x, y, f"surface.{name}") if name in given else flat
             for name, flat in zip(METRIC, (ONE, ZERO, ONE), strict=True)
         )
-        if (failed := _not_positive((gxx, gxy, gyy))) is not None:
+        if (failed := geometry.not_positive((gxx, gxy, gyy))) is not None:
             message = f"the metric is not positive definite at {first_place(failed, x, y)}"
             raise InputError(message, f"surface.{given[0]}")
         return gxx, gxy, gyy
@@ -371,22 +337,19 @@ class Sheet:
 
     def vector_potential(self, x: np.ndarray, y: np.ndarray, valley: int) -> Vector:
         """Return the whole gauge field 𝒜 as an inverse length; the A of Debus et al., eq. (6)."""
-        along_x, along_y = (
-            plus(self._applied_potential(axis, x, y, valley), times(pseudo, valley))
-            for axis, pseudo in enumerate(self.pseudo_potential(x, y))
-        )
-        return along_x, along_y
+        pseudo = self.pseudo_potential(x, y)
+        return self._gauge(0, x, y, valley, pseudo), self._gauge(1, x, y, valley, pseudo)
 
     def link_phase(
         self, axis: int, x: np.ndarray, y: np.ndarray, length: float, valley: int, points: int = 2
     ) -> np.ndarray:
         """Return Peierls's phase ∫𝒜·dl from (x, y) along an axis, by 2 or 5 Gauss points."""
         if axis == 1 and self.lattice.ny == 1:
-            return times(self._potential_along(1, x, y, valley), length)
+            return times(self._gauge(1, x, y, valley), length)
         total = ZERO
         for node, weight in GAUSS_RULES[points]:
             at = (x + node * length, y) if axis == 0 else (x, y + node * length)
-            values = self._potential_along(axis, at[0], at[1], valley)
+            values = self._gauge(axis, at[0], at[1], valley)
             if values.shape[axis] < at[axis].size:  # it does not vary along the link
                 return values * length
             total = plus(total, weight * values)
@@ -447,10 +410,18 @@ class Sheet:
         if self.kind == "curved" or bond_length == math.inf or self._is_flat:
             return ZERO, ZERO
         if self.strain == "bonds":
-            return self._checked_bonds(x, y).shift(bond_length)
+            return self.displacement.checked_bonds(x, y).shift(bond_length)
         strain = self.displacement.strain(x, y)
         gauge_field = strain.gauge_field(beta, bond_length, self.zigzag_angle)
-        return geometry.solve(self._checked_velocity(strain, x, y), gauge_field)
+        return geometry.solve(self.displacement.checked_velocity(strain, x, y), gauge_field)
+
+    def value_of(self, key: str) -> Any:
+        """Return the argument that stands for a key of the deck."""
+        return getattr(self, key.partition(".")[2])
+
+    def given(self, *names: str) -> list[str]:
+        """Return those of the named arguments that were not left out."""
+        return [name for name in names if getattr(self, name) is not None]
 
     def with_column_momenta(self, in_k: float, in_kp: float) -> Sheet:
         """Return a copy with another k_y in each valley. It shares any relaxed strain."""
@@ -458,14 +429,14 @@ class Sheet:
         object.__setattr__(sheet, "column_momenta", (in_k, in_kp))
         return sheet
 
-    def with_fields(self, **fields: Field | None) -> Sheet:
+    def with_fields(self, **changes: Field | None) -> Sheet:
         """Return a copy with other fields, which are not checked."""
-        if not fields:
+        if not changes:
             return self
         sheet = copy.copy(self)
-        vars(sheet).update(fields)
+        vars(sheet).update(changes)
         vars(sheet).pop("moving_keys", None)
-        if any(f"surface.{name}" in FIELD_KEYS for name in fields):
+        if any(name in changes for name in (*SHAPE, *METRIC)):
             vars(sheet).pop("displacement", None)
         return sheet
 
@@ -481,7 +452,7 @@ class Sheet:
 
     @cached_property
     def displacement(self) -> Displacement:
-        """Where the atoms have gone: as given, as they relax, or as a file has them."""
+        """The displacement of the atoms: as given, as they relax, or as a file has them."""
         beta, bond_length = self.strain_coupling
         surface = {name: getattr(self, name) for name in SHAPE}
         pinned = Displacement(self.lattice, surface, beta, self.zigzag_angle)
@@ -506,13 +477,15 @@ class Sheet:
     @property
     def gridded_fields(self) -> list[GriddedField]:
         """The fields that rank 0 reads from a file, or works out, for all ranks."""
-        fields = *terms_of(self.height), self.displacement.field
-        return [field for field in fields if isinstance(field, GriddedField)]
+        candidates = *terms_of(self.height), self.displacement.field
+        return [field for field in candidates if isinstance(field, GriddedField)]
 
     @property
     def strain_coupling(self) -> tuple[float, float]:
         """The factor β and the bond length, which is infinite where there is no pseudo-field."""
-        return self._beta, self.bond_length or self._by_units(math.inf, GRAPHENE_BOND_LENGTH)
+        is_natural = self.units.name == "natural"
+        beta, bond_length = (1.0, math.inf) if is_natural else (GRAPHENE_BETA, GRAPHENE_BOND_LENGTH)
+        return beta if self.beta is None else self.beta, self.bond_length or bond_length
 
     @property
     def landau_scale(self) -> float:
@@ -520,122 +493,19 @@ class Sheet:
         field = self.b / self.units.field_scale
         return math.sqrt(2 * abs(self.charge * field)) * self.units.energy_scale
 
-    def _potential_along(self, axis: int, x: np.ndarray, y: np.ndarray, valley: int) -> np.ndarray:
-        pseudo = times(self.pseudo_potential(x, y)[axis], valley)
-        return plus(self._applied_potential(axis, x, y, valley), pseudo)
-
-    def _applied_potential(
-        self, axis: int, x: np.ndarray, y: np.ndarray, valley: int
+    def _gauge(
+        self, axis: int, x: np.ndarray, y: np.ndarray, valley: int, pseudo: Vector | None = None
     ) -> np.ndarray:
+        """Return one component of 𝒜. The `pseudo` potential is worked out unless it is given."""
+        of_strain = times((pseudo or self.pseudo_potential(x, y))[axis], valley)
         coupling = self.charge / self.units.field_scale
         if axis == 0:
-            return times(evaluate(self.ax, x, y, "fields.ax"), coupling)
-        along_y = plus(evaluate(self.ay, x, y, "fields.ay"), times(x, self.b))
-        return plus(times(along_y, coupling), -self.column_momenta[valley < 0] * ONE)
-
-    def _checked_velocity(self, strain: Strain, x: np.ndarray, y: np.ndarray) -> Tensor:
-        velocity = strain.velocity(self._beta)
-        if (failed := _not_positive(velocity)) is not None:
-            where = first_place(failed, x, y)
-            raise InputError(
-                f"the surface is too steep or too strained for the graphene model at {where}: the "
-                f"Fermi velocity 1 + u − β ε, with β = {self._beta:g}, is not positive there. "
-                "model.strain = bonds holds for steeper surfaces",
-                self.displacement.culprit(failed, x, y),
-            )
-        return velocity
-
-    def _checked_bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
-        bonds = self.displacement.bonds(x, y)
-        if not bonds.swelling.min() > 0:
-            failed = ~(bonds.swelling > 0)
-            message = f"the displacements fold the sheet at {first_place(failed, x, y)}"
-            raise InputError(message, self.displacement.culprit(failed, x, y))
-        if not bonds.saddle.min() > 0:
-            can_slide = self.displacement.field is None and callable(self.height)
-            raise InputError(
-                f"the surface is too steep or too strained at "
-                f"{first_place(~(bonds.saddle > 0), x, y)}: one hopping there exceeds the other "
-                "two together, so there is a gap and no Dirac cone. Use a gentler or smoother "
-                "surface" + ", or surface.relax = elastic if the sheet can slide" * can_slide,
-                self.displacement.culprit(~(bonds.saddle > 0), x, y),
-            )
-        return bonds
+            return plus(times(evaluate(self.ax, x, y, "fields.ax"), coupling), of_strain)
+        # A single column's k_y enters H only as k_y − 𝒜_y, so it is counted here.
+        applied = plus(evaluate(self.ay, x, y, "fields.ay"), times(x, self.b))
+        momentum = self.column_momenta[valley < 0]
+        return plus(plus(times(applied, coupling), -momentum * ONE), of_strain)
 
     @cached_property
     def _is_flat(self) -> bool:
         return not self.given(*SHAPE, *METRIC)
-
-    @property
-    def _beta(self) -> float:
-        return self._by_units(1.0, GRAPHENE_BETA) if self.beta is None else self.beta
-
-    def _by_units(self, natural: float, physical: float) -> float:
-        return natural if self.units.name == "natural" else physical
-
-    def value_of(self, key: str) -> Any:
-        """Return the argument that stands for a key of the deck."""
-        return getattr(self, key.partition(".")[2])
-
-    def given(self, *names: str) -> list[str]:
-        """Return those of the named arguments that were not left out."""
-        return [name for name in names if getattr(self, name) is not None]
-
-
-def _check_numbers(sheet: Sheet) -> None:
-    """Refuse a value that is not the number which its key needs."""
-    needed = "model.mass", "model.charge", "model.zigzag_angle", "fields.b"
-    of_terms = (term.key for term in TERMS if not term.is_field)
-    for key in (*of_terms, "model.charge", "model.beta", "model.zigzag_angle", "fields.b"):
-        value = sheet.value_of(key)
-        if (value is None and key not in needed) or (is_real(value) and abs(value) <= LARGEST):
-            continue
-        message = f"must be a finite number below {LARGEST:g}, not {value!r:.60}"
-        if (callable(value) or np.size(value) > 1) and key in VARYING_COUNTERPARTS:
-            message += f". {VARYING_COUNTERPARTS[key]}"
-        raise InputError(message, key)
-    if not (is_real(sheet.poisson_ratio) and -1 < sheet.poisson_ratio < 1):
-        message = f"must lie between −1 and 1, not {sheet.poisson_ratio!r:.60}"
-        raise InputError(message, "surface.poisson_ratio")
-    if sheet.bond_length is not None and not (is_real(sheet.bond_length) and sheet.bond_length > 0):
-        raise InputError(f"must be positive, not {sheet.bond_length!r}", "model.bond_length")
-
-
-def _check_model(sheet: Sheet) -> None:
-    """Refuse choices that are unknown, or that contradict each other."""
-    for key, choices in _CHOICES.items():
-        value = sheet.value_of(key)
-        if not isinstance(value, str) or value not in get_args(choices):
-            raise InputError(f"must be {' or '.join(get_args(choices))}, not {value!r}", key)
-    if sheet.relax != "none" and sheet.surface_moves:
-        raise InputError(
-            "finds the rest of a static surface, but this one depends on the time t. Leave it "
-            "out, and give any motion in the plane as surface.ux and surface.uy",
-            "surface.relax",
-        )
-    for term in TERMS:
-        if term.key in sheet.moving_keys and not term.may_move:
-            raise InputError("cannot depend on the time t", term.key)
-    metric = sheet.given(*METRIC)
-    if metric and sheet.kind == "graphene":
-        message = "a metric needs kind = curved; graphene takes height, ux and uy"
-        raise InputError(message, f"surface.{metric[0]}")
-    if metric and sheet.height is not None:
-        message = "give a height or a metric, not both: the height fixes the metric"
-        raise InputError(message, f"surface.{metric[0]}")
-    of_graphene = [f"surface.{name}" for name in sheet.given("ux", "uy")]
-    of_graphene += [f"model.{name}" for name in sheet.given("beta", "bond_length")]
-    of_graphene += ["model.zigzag_angle"] if sheet.zigzag_angle else []
-    of_graphene += ["model.strain"] if sheet.strain != "linear" else []
-    of_graphene += ["surface.relax"] if sheet.relax != "none" else []
-    if of_graphene and sheet.kind == "curved":
-        message = "belongs to kind = graphene; a curved space has no atoms to strain"
-        raise InputError(message, of_graphene[0])
-
-
-def _not_positive(tensor: Tensor) -> np.ndarray | None:
-    """Return where the tensor is not positive definite, or None if it is so everywhere."""
-    xx, xy, yy = tensor
-    checks = (xx, yy) if is_zero(xy) else (xx, geometry.determinant(tensor))
-    failed = [values for values in checks if not values.min() > 0]
-    return ~(failed[0] > 0) if failed else None

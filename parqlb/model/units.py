@@ -11,7 +11,7 @@ from parqlb.signatures import wrap_signature
 
 HBAR = 658.2119569509067  # meV fs; the same number is ħ/e in T nm²
 BOLTZMANN = 0.08617333262  # meV/K
-GRAPHENE_BETA = 3.37  # −∂ ln(hopping) / ∂ ln(bond length)
+GRAPHENE_BETA = 3.37  # −∂ ln(hopping) / ∂ ln(bond length); Pereira et al., PRB 80, 045401 (2009)
 GRAPHENE_BOND_LENGTH = 0.142  # nm
 
 
@@ -58,19 +58,7 @@ class Units:
 
     @property
     def hbar(self) -> float:
-        """ħ in these units.
-
-        Returns
-        -------
-        float
-            In meV fs in physical units, and 1 in natural ones.
-
-        Examples
-        --------
-        >>> import parqlb
-        >>> round(parqlb.physical().hbar, 3)
-        658.212
-        """
+        """The reduced Planck constant ħ: in meV fs in physical units, and 1 in natural ones."""
         return self.energy_scale * self.time_scale
 
 
@@ -78,12 +66,12 @@ NATURAL = Units("natural", length="", time="", energy="", field="")
 
 
 def physical(fermi_velocity: float = 1e6) -> Units:
-    """The units of the laboratory: nm, fs, meV and T.
+    """Return the units of the laboratory: nm, fs, meV and T.
 
     Parameters
     ----------
     fermi_velocity : float, optional
-        That of the unstrained sheet, in m/s.
+        The Fermi velocity of the unstrained sheet, in m/s.
 
     Returns
     -------
@@ -107,7 +95,7 @@ def physical(fermi_velocity: float = 1e6) -> Units:
 
 
 def as_units(units: object) -> Units:
-    """Units from themselves, or from their name in a deck."""
+    """Return the units that are given, or that a deck names."""
     if isinstance(units, Units):
         return units
     if isinstance(units, str) and units.lower() in ("natural", "physical"):

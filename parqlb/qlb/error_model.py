@@ -19,7 +19,7 @@ import numpy as np
 from parqlb.diagnostics.level_errors import PatchTerms
 from parqlb.diagnostics.patch import Patch
 from parqlb.model.fields import ZERO, plus
-from parqlb.model.strain.bonds import LEVEL_ROUNDING
+from parqlb.model.strain.cone import LEVEL_ROUNDING
 
 TERMS = (
     "dispersion",  # Δt² ε k²

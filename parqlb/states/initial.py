@@ -13,10 +13,10 @@ import numpy as np
 from parqlb.arguments import require_real
 from parqlb.errors import InputError
 from parqlb.model.fields import ZERO, Field, Vector, evaluate_complex
+from parqlb.model.gridded import as_field, numbers_in
 from parqlb.model.lattice import Lattice
 from parqlb.model.sector import COMPONENTS, VALLEYS, Valley
 from parqlb.model.sheet import Sheet
-from parqlb.model.spline import as_field, numbers_in
 from parqlb.signatures import wrap_signature
 
 Sublattice = Literal["A", "B"]

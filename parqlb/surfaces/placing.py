@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from parqlb.model.gridded import SampledAxis
 from parqlb.model.lattice import Lattice
-from parqlb.model.spline import SampledAxis
 from parqlb.surfaces.limits import require_grid, require_memory
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import Grid, Samples, grid_steps, resample

@@ -14,7 +14,8 @@ from parqlb.methods.slicing.slices import INSET, Survey
 from parqlb.model.fields import Field, evaluate, off_grid, terms_of
 from parqlb.model.on_site import Term
 from parqlb.model.random_fields import RandomField
-from parqlb.model.sheet import METRIC, SHAPE, Sheet
+from parqlb.model.sheet import Sheet
+from parqlb.model.sheet_keys import METRIC, SHAPE
 from parqlb.model.terms import TERMS
 
 # A field is judged in a window at each end of the box, and in halves of that ever nearer the lead.

@@ -16,7 +16,8 @@ from parqlb.model.cells import CellFields
 from parqlb.model.drives.motion import moves, parts_of
 from parqlb.model.fields import ZERO, Field, Tensor, Vector, evaluate, gradient, plus, times
 from parqlb.model.on_site import Combination
-from parqlb.model.sheet import METRIC, SHAPE, Sheet, key_of
+from parqlb.model.sheet import Sheet
+from parqlb.model.sheet_keys import METRIC, SHAPE, key_of
 from parqlb.model.strain.displacement import SLOPE_STEP
 from parqlb.model.terms import ENERGY, MASS, TERMS
 

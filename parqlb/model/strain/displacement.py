@@ -9,6 +9,7 @@ from parqlb.errors import InputError
 from parqlb.model.fields import (
     ZERO,
     Field,
+    Tensor,
     Vector,
     evaluate,
     first_place,
@@ -18,12 +19,12 @@ from parqlb.model.fields import (
     terms_of,
     times,
 )
+from parqlb.model.geometry import not_positive
 from parqlb.model.gridded import GriddedField
 from parqlb.model.lattice import Lattice, points_between_sites
 from parqlb.model.random_fields import RandomField
-from parqlb.model.strain.bonds import Bonds, Matrix
+from parqlb.model.strain.cone import Bonds, Matrix, Strain
 from parqlb.model.strain.jumps import Jump, Surface, jumps_in_box, refuse_jump_near
-from parqlb.model.strain.linear import Strain
 
 #: The step of the differences that give a slope, in cells. It is a choice: a longer one would round
 #: off what the grid resolves, and a shorter one would raise the round-off.
@@ -94,6 +95,38 @@ class Displacement:
         )
         return Bonds.from_strain(green, deformation, self._beta, self._angle)
 
+    def checked_velocity(self, strain: Strain, x: np.ndarray, y: np.ndarray) -> Tensor:
+        """Return the linear model's velocity, and refuse one that is not positive."""
+        velocity = strain.velocity(self._beta)
+        if (failed := not_positive(velocity)) is not None:
+            where = first_place(failed, x, y)
+            raise InputError(
+                f"the surface is too steep or too strained for the graphene model at {where}: the "
+                f"Fermi velocity 1 + u − β ε, with β = {self._beta:g}, is not positive there. "
+                "model.strain = bonds holds for steeper surfaces",
+                self._key_at_fault(failed, x, y),
+            )
+        return velocity
+
+    def checked_bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
+        """Return the bonds, and refuse a sheet that is folded or has no Dirac cone."""
+        bonds = self.bonds(x, y)
+        if not bonds.area_ratio.min() > 0:
+            failed = ~(bonds.area_ratio > 0)
+            message = f"the displacements fold the sheet at {first_place(failed, x, y)}"
+            raise InputError(message, self._key_at_fault(failed, x, y))
+        if not bonds.saddle.min() > 0:
+            failed = ~(bonds.saddle > 0)
+            message = (
+                f"the surface is too steep or too strained at {first_place(failed, x, y)}: one "
+                "hopping there exceeds the other two together, so there is a gap and no Dirac "
+                "cone. Use a gentler or smoother surface"
+            )
+            if self.field is None and callable(self._height):
+                message += ", or surface.relax = elastic if the sheet can slide"
+            raise InputError(message, self._key_at_fault(failed, x, y))
+        return bonds
+
     def height(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the height of the atoms that lie over these points."""
         at_rest, terms = self._places_at_rest(x, y), getattr(self._height, "terms", [self._height])
@@ -105,7 +138,7 @@ class Displacement:
         """Return a jump of each of the height, ux and uy that is seen to have one."""
         return list(jumps_in_box(self._surface, self._lattice))
 
-    def culprit(self, has_failed: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
+    def _key_at_fault(self, has_failed: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
         """Return the key that strains the sheet most where it first fails; or refuse a jump."""
         has_failed, x, y = np.broadcast_arrays(has_failed, x, y)
         place = x.flat[has_failed.argmax()], y.flat[has_failed.argmax()]
@@ -154,7 +187,7 @@ class Displacement:
                 break
             at = (at[0] - move_x if "ux" in given else x, at[1] - move_y if "uy" in given else y)
         is_missed = (off_x != 0) | (off_y != 0)
-        key = self.culprit(is_missed, x, y)
+        key = self._key_at_fault(is_missed, x, y)
         raise InputError(
             f"no single atom comes to {first_place(is_missed, x, y)}: the "
             "displacements tear or fold the sheet there. Use smooth ones with slopes well under 1",

@@ -13,10 +13,9 @@ import numpy as np
 from parqlb.errors import InputError
 from parqlb.model import geometry
 from parqlb.model.fields import Vector, off_grid
-from parqlb.model.gridded import Outline
+from parqlb.model.gridded import Outline, SampledAxis, Spline
 from parqlb.model.lattice import Lattice
-from parqlb.model.spline import SampledAxis, Spline
-from parqlb.model.strain.bonds import Bonds
+from parqlb.model.strain.cone import Bonds
 from parqlb.node import limit_of_process, memory_of_node
 
 Slopes = Callable[[np.ndarray, np.ndarray], Vector]

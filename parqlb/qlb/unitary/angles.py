@@ -26,7 +26,7 @@ from parqlb.compiler.alignment import aligned_zeros
 from parqlb.model.cells import CellFields
 from parqlb.model.fields import complex_product, evaluate, is_zero, polar
 from parqlb.model.sheet import Sheet
-from parqlb.model.strain.bonds import LEVEL_ROUNDING
+from parqlb.model.strain.cone import LEVEL_ROUNDING
 from parqlb.operators.field import Layout
 from parqlb.parallel.decomposition import SLAB_SITES
 

@@ -13,10 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
-from parqlb.model.gridded import Outline
+from parqlb.model.gridded import Outline, SampledAxis
 from parqlb.model.lattice import Lattice
-from parqlb.model.spline import SampledAxis
-from parqlb.model.strain.bonds import hopping
+from parqlb.model.strain.cone import hopping
 from parqlb.surfaces.limits import require_grid
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.placing import box_of, window_of
