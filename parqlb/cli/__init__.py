@@ -1,1 +1,1 @@
-"""Arguments, messages and exit codes."""
+"""The commands, with their arguments, messages and exit statuses."""

@@ -2,20 +2,19 @@
 
 import argparse
 import math
-from collections.abc import Sequence
 from typing import Any
 
-from parqlb.analysis.run import Run
 from parqlb.errors import InputError
 from parqlb.results.base import Results
 from parqlb.results.choice import Choice
 
-MAX_N = 10
-# Only an evolution has these.
+MAX_N = 10  # the default of `landau_levels`
+#: The options that only an evolution heeds.
 LADDER_OPTIONS = ("max_n", "field", "probe", "component", "drive_period")
 
 
 def add_level_options(parser: argparse.ArgumentParser, probes: bool = True) -> None:
+    """Add the options that choose a signal and its Landau levels."""
     add = parser.add_argument
     add("--max-n", type=int, default=MAX_N, metavar="N", help="the highest level (default 10)")
     add("--valley", type=_valley, choices=("K", "Kp"), help="only this valley")
@@ -48,6 +47,7 @@ def add_energy_range(parser: argparse.ArgumentParser) -> None:
 
 
 def add_map_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that choose the energy and the part of a map."""
     add = parser.add_argument
     add(
         "--at-energy",
@@ -70,16 +70,19 @@ def add_no_labels(parser: argparse.ArgumentParser) -> None:
 
 
 def signal_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the keyword arguments of `select_signal`."""
     names = ("valley", "sublattice", "probe", "component")
     return {name: getattr(arguments, name, None) for name in names}
 
 
 def level_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the keyword arguments of `landau_levels`."""
     names = ("max_n", "field", "drive_period")
     return signal_options(arguments) | {name: getattr(arguments, name, None) for name in names}
 
 
 def energy_range(arguments: argparse.Namespace) -> tuple[float, float] | None:
+    """Return the two ends of --energy-range, if it is given."""
     if arguments.energy_range is None:
         return None
     low, high = arguments.energy_range
@@ -88,20 +91,8 @@ def energy_range(arguments: argparse.Namespace) -> tuple[float, float] | None:
     return low, high
 
 
-def results_among(runs: Sequence[Run]) -> Results | None:
-    """Those of the one run, unless all runs are evolutions."""
-    run = next((run for run in runs if run.results is not None), None)
-    if run is None:
-        return None
-    if len(runs) > 1:
-        raise InputError(
-            f"{run.name} has run.kind = {run.attributes['calculation']}, which cannot be combined "
-            "with other runs: give it alone"
-        )
-    return run.results
-
-
 def choice_of(arguments: argparse.Namespace, results: Results) -> Choice:
+    """Return what the options choose of the results of a static kind."""
     names = ("valley", "sublattice", "zoom", "broadening", "states")
     options = {name: getattr(arguments, name, None) for name in names}
     options["energy"] = getattr(arguments, "at_energy", None)
@@ -109,11 +100,15 @@ def choice_of(arguments: argparse.Namespace, results: Results) -> Choice:
 
 
 def refuse_options(arguments: argparse.Namespace, kind: str, *names: str) -> None:
-    """For options that have no meaning for a run of that kind."""
+    """Refuse any of these options that is given, since a run of that kind has no use for it."""
     for name in names:
         if getattr(arguments, name, None) not in (None, MAX_N if name == "max_n" else None):
-            flag = f"--{name.replace('_', '-')}"
-            raise InputError(f"has no meaning for run.kind = {kind}: leave it out", flag)
+            raise InputError(f"has no meaning for run.kind = {kind}: leave it out", flag(name))
+
+
+def flag(name: str) -> str:
+    """Return the flag of an option, as --max-n for max_n."""
+    return f"--{name.replace('_', '-')}"
 
 
 def _valley(text: str) -> str:

@@ -1,26 +1,27 @@
-"""From exceptions and warnings to messages and an exit status, the same for every command."""
+"""Every command turns exceptions and warnings into messages and an exit status in one way."""
 
 import contextlib
 import functools
 import os
 import sys
+import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from parqlb.errors import InputError, Notice, ResolutionWarning, RunError
+from parqlb.parallel.launcher import is_first_copy
 
 FINISHED = 0
 FAILED = 1
 BAD_INPUT = 2
 STOPPED = 75  # EX_TEMPFAIL: stopped early, with a checkpoint to resume
-INTERRUPTED = 130
-
-Main = Callable[..., int]
+INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
 
 
 def status_of(error: BaseException) -> int:
+    """Return the exit status of a command that ends with this error."""
     if isinstance(error, KeyboardInterrupt):
         return INTERRUPTED
     return BAD_INPUT if isinstance(error, InputError) else FAILED
@@ -40,14 +41,16 @@ def report(program: str, error: BaseException) -> None:
     sys.stderr.flush()
 
 
-def tolerate_any_terminal() -> None:
-    """Where the output's encoding has no ξ or Δ, print an escape and do not fail."""
-    if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
+def raise_in_first_copy(error: Exception) -> int:
+    """Raise an error that all copies under a launcher have met, and give the others its status."""
+    if is_first_copy():
+        raise error
+    time.sleep(2)  # a launcher may end all at the first exit, before the message is out
+    return status_of(error)
 
 
 def discard_output() -> None:
-    """The reader of a pipe has gone: let later prints, and the flush at exit, succeed."""
+    """Let later prints, and the flush at exit, succeed although the reader of a pipe has gone."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
@@ -76,13 +79,14 @@ def _printing_warnings() -> Iterator[None]:
         yield
 
 
-def command(program: str) -> Callable[[Main], Callable[..., int]]:
+def command(program: str) -> Callable[[Callable[..., int]], Callable[..., int]]:
     """Decorate a command's `main(argv)`, so that it returns a status and does not raise."""
 
-    def decorate(main: Main) -> Callable[..., int]:
+    def decorate(main: Callable[..., int]) -> Callable[..., int]:
         @functools.wraps(main)
         def guarded(argv: Sequence[str] | None = None) -> int:
-            tolerate_any_terminal()
+            if hasattr(sys.stdout, "reconfigure"):  # a terminal with no ξ or Δ gets an escape
+                sys.stdout.reconfigure(errors="backslashreplace")
             try:
                 with _printing_warnings():
                     status = main(argv)

@@ -26,6 +26,7 @@ _WRITERS = {
     ".hdf5": gather.write_series_hdf5,
     ".csv": gather.write_series_csv,
 }
+# These attributes tell apart the runs that a script has made without a deck.
 _WITHOUT_DECK = ("scheme", "kind", "nx", "ny", "lx", "ly", "b", "mass", "dt", "mean_deformation")
 _KIND_COLUMNS = [name for kind in KINDS.values() for name in kind.printed_columns]
 #: The columns that a terminal shows, with their formats.
@@ -70,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def table_text(rows: Sequence[Row], names: bool = True) -> str:
-    """The main columns of the table, for a terminal."""
+    """Return the main columns of the table, for a terminal."""
     columns = [
         [name, *("-" if value is None else format(value, _PRINTED.get(name, "")) for value in data)]
         for name, data in gather.table(rows).items()
@@ -102,7 +103,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _find_runs(paths: Sequence[Path]) -> list[Path]:
-    """Plain files are passed over, since a pattern such as runs/* matches them too."""
+    """Return the runs at or in these paths. It skips plain files, which runs/* matches too."""
     found: dict[Path, Path] = {}
     for path in paths:
         if not path.exists():
@@ -125,7 +126,10 @@ def _find_runs(paths: Sequence[Path]) -> list[Path]:
 
 
 def is_run(path: Path) -> bool:
-    """A results.h5 may be the user's own. Beside checkpoints it is a run's, even if damaged."""
+    """Tell whether a directory holds a run.
+
+    A results.h5 may be the user's own. Beside checkpoints it is a run's, even if it is damaged.
+    """
     directory = RunDirectory(path, RESULTS_NAME)
     if os.path.isfile(directory.series):
         return True
@@ -135,7 +139,7 @@ def is_run(path: Path) -> bool:
 
 
 def _by_number(path: Path) -> list[Any]:
-    """An order in which a0=2 comes before a0=10."""
+    """Return a sort key by which a0=2 comes before a0=10."""
     parts = re.split(r"((?:(?<==)-)?\d+(?:\.\d+)?)", path.name)
     return [float(part) if index % 2 else part for index, part in enumerate(parts)]
 

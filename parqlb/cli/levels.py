@@ -12,19 +12,15 @@ from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.run import open_run
 from parqlb.analysis.signals import select_signal
 from parqlb.cli.analysis_options import (
-    LADDER_OPTIONS,
     add_energy_range,
     add_level_options,
     add_no_labels,
     energy_range,
     level_options,
-    refuse_options,
-    results_among,
     signal_options,
 )
 from parqlb.cli.exits import FINISHED, command
-from parqlb.cli.results import show_results
-from parqlb.cli.tables import levels_table
+from parqlb.cli.reports import levels_table, report_static, say_written
 
 
 @command("parqlb-levels")
@@ -32,9 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     shown_range = energy_range(arguments)
     runs = [open_run(path) for path in (arguments.run, arguments.finer_run) if path is not None]
-    if (results := results_among(runs)) is not None:
-        refuse_options(arguments, results.calculation, *LADDER_OPTIONS, "sublattice")
-        show_results(runs[0], results, arguments)
+    if any(run.results is not None for run in runs):
+        report_static(runs, arguments, "sublattice")
         return FINISHED
     levels = landau_levels(*runs, **level_options(arguments))
 
@@ -48,8 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     if arguments.plot:
         levels.plot(arguments.plot, energy_range=shown_range, labels=not arguments.no_labels)
-        if not arguments.json:
-            print(f"wrote {arguments.plot}")
+    say_written(arguments, arguments.plot)
     return FINISHED
 
 

@@ -1,4 +1,4 @@
-"""For each picture of parqlb-plot, the data that it takes from a run or a deck."""
+"""Each picture of parqlb-plot takes its data from a run or from a deck here."""
 
 import argparse
 import math
@@ -26,6 +26,7 @@ from parqlb.cli.analysis_options import (
     LADDER_OPTIONS,
     choice_of,
     energy_range,
+    flag,
     level_options,
     refuse_options,
 )
@@ -50,7 +51,11 @@ _OF_THE_SHEET = ("height", "velocity", "pseudo-field", "potential", "mass")
 
 
 class Pictures:
-    """`draw` makes a picture, by the method of its name. `names` are those that the user gave."""
+    """The pictures of one run or deck. `names` are those that the user has asked for, if any.
+
+    Each picture of an evolution or a sheet is made by the method of its name, and `plot.PICTURES`
+    says what it shows. One that has nothing to show raises a NoDataError.
+    """
 
     def __init__(
         self, arguments: argparse.Namespace, overrides: list[str], names: list[str]
@@ -83,8 +88,7 @@ class Pictures:
         if self._results is None:
             for option in ("at_energy", "states"):
                 if getattr(arguments, option) is not None:
-                    flag = f"--{option.replace('_', '-')}"
-                    raise InputError(f"needs a run of kind {_COUNTING}", flag)
+                    raise InputError(f"needs a run of kind {_COUNTING}", flag(option))
             return
         refuse_options(arguments, self._results.calculation, *LADDER_OPTIONS, "time")
         self._choice = choice_of(arguments, self._results)
@@ -100,6 +104,7 @@ class Pictures:
         refuse_unused(self._choice.given, {name: offered[name] for name in names or offered})
 
     def draw(self, name: str) -> Figure:
+        """Return the picture of that name."""
         if self._results is not None and name not in _OF_THE_SHEET:
             if picture := self._results.pictures().get(name):
                 return picture.make(self._results, self._choice)
@@ -240,7 +245,7 @@ class Pictures:
 
     @property
     def _sheet_time(self) -> float:
-        """The one that is asked for, or else that of the last state. A deck's is its start."""
+        """The time at which to draw a sheet: as asked, or that of the last state, or else 0."""
         if self._arguments.time is not None:
             return self._arguments.time
         has_moved = self._opened is not None and self._opened.moving_keys and self._states
@@ -248,7 +253,7 @@ class Pictures:
 
     @cached_property
     def _sheet_if_readable(self) -> Sheet | None:
-        """A run that was copied from a cluster may have left its height file behind."""
+        """The sheet, unless a run that was copied from a cluster has left its height file."""
         if self._deck_sheet is not None:
             return self._deck_sheet
         try:

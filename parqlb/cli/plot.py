@@ -5,16 +5,24 @@ import difflib
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
+from parqlb.analysis.gather import GATHERED_NAME, is_gathered
+from parqlb.analysis.sweep import GatheredRuns
 from parqlb.cli.analysis_options import (
     add_energy_range,
     add_level_options,
     add_map_options,
     add_no_labels,
+    energy_range,
+    flag,
 )
 from parqlb.cli.exits import FINISHED, command
-from parqlb.cli.sweep_pictures import SWEEP_HELP, draw_sweep, is_sweep
+from parqlb.cli.gather import is_run
 from parqlb.errors import InputError, Notice, warn
 from parqlb.kinds import KINDS
+from parqlb.results.choice import NoDataError
+from parqlb.storage.series import EDGES
 
 #: The help for the pictures of an evolution and of a sheet. Each static kind adds its own.
 PICTURES = {
@@ -40,13 +48,22 @@ PICTURES = {
 ALL_PICTURES = PICTURES | {
     name: text for kind in KINDS.values() for name, text in kind.pictures.items()
 }
+_SWEEP_HELP = """
+
+pictures of a sweep, in which section.key=value chooses some of the cases:
+  fan           the DOS or the levels against b, or against the swept key
+  COLUMN        any column of results.csv, such as xi, against the swept key"""
+
+# A sweep draws these by default, unless they are zero throughout.
+_MAIN_COLUMNS = ("xi", "xi_K", "xi_Kp", "E1", "states", *(f"absorbed_{edge}" for edge in EDGES))
+_SWEEP_OPTIONS = ("source", "pictures", "output", "format", "against", "valley", "energy_range")
 
 
 @command("parqlb-plot")
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_intermixed_args(argv)
-    if is_sweep(arguments.source):
-        draw_sweep(arguments, _parser())
+    if _is_sweep(arguments.source):
+        _draw_sweep(arguments, _parser())
         return FINISHED
     if arguments.against is not None:
         raise InputError(f"needs a sweep, and {arguments.source} is none", "--against")
@@ -54,7 +71,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     names = [_known(word) for word in arguments.pictures if "=" not in word]
 
     from parqlb.cli.pictures import Pictures
-    from parqlb.results.choice import NoDataError
     from parqlb.results.plots.style import save
 
     pictures = Pictures(arguments, overrides, names)
@@ -75,13 +91,62 @@ def main(argv: Sequence[str] | None = None) -> int:
     return FINISHED
 
 
+def _is_sweep(source: Path) -> bool:
+    """Tell whether this is a sweep, any other directory of runs, or a file of gathered ones."""
+    if not source.is_dir():
+        return source.suffix.lower() in (".h5", ".hdf5") and is_gathered(source)
+    if is_run(source):
+        return False
+    return is_gathered(source / GATHERED_NAME) or any(map(is_run, source.glob("*")))
+
+
+def _draw_sweep(arguments: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
+    """Draw a sweep. The positional words name pictures, or as key=value the cases to draw."""
+    from parqlb.analysis.plots.sweeps import FAN, picture_named, sweep_figure
+    from parqlb.results.plots.style import save
+
+    for option, value in vars(arguments).items():
+        if option not in _SWEEP_OPTIONS and value != parser.get_default(option):
+            message = "has no meaning for the pictures of a sweep: leave it out"
+            raise InputError(message, flag(option))
+    pairs = [word.split("=", 1) for word in arguments.pictures if "=" in word]
+    if len(only := dict(pairs)) < len(pairs):
+        raise InputError("a key is given twice: choose one of its values, or leave it out")
+    runs = GatheredRuns(arguments.source, only)
+    chosen = [picture_named(runs, word) for word in arguments.pictures if "=" not in word]
+    of_fan = arguments.valley, energy_range(arguments)
+    of_kinds = [n for kind in KINDS.values() for n in kind.drawn_columns if n in runs.columns]
+    names = chosen or [
+        *(of_kinds or [FAN]),
+        *(_main_columns(runs) if of_fan == (None, None) else ()),
+    ]
+
+    directory = arguments.output or runs.path.parent / "plots"
+    for name in names:
+        options = (None, None) if name != FAN and FAN in names else of_fan
+        try:
+            figure = sweep_figure(runs, name, arguments.against, *options)
+        except NoDataError as error:
+            if chosen or len(names) == 1:
+                raise InputError(error.message, name) from error
+            warn(f"{name} is left out: {error.message}", Notice)
+        else:
+            save(figure, path := directory / f"{name}.{arguments.format}")
+            print(f"wrote {path}", flush=True)
+
+
+def _main_columns(runs: GatheredRuns) -> list[str]:
+    found = [name for name in _MAIN_COLUMNS if name in runs.columns]
+    return [name for name in found if np.nan_to_num(runs.table[name][runs.is_drawn]).any()]
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="parqlb-plot",
         description=__doc__,
         epilog="pictures:\n"
         + "\n".join(f"  {name:14}{text}" for name, text in ALL_PICTURES.items())
-        + SWEEP_HELP,
+        + _SWEEP_HELP,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument

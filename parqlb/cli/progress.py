@@ -1,4 +1,4 @@
-"""What a run prints while it goes on: a bar on a terminal, and plain lines in a log."""
+"""A run shows its progress as a bar on a terminal, and as plain lines in a log."""
 
 import contextlib
 import os
@@ -10,6 +10,7 @@ from typing import Any
 from parqlb.cli.exits import discard_output
 from parqlb.parallel.launcher import started_copies
 
+# These times are choices. A short run prints no progress, and a log is never silent for long.
 FIRST_LINE_SECONDS = 5.0
 LONGEST_GAP_SECONDS = 300.0
 _BAR_DELAY_SECONDS = 0.5
@@ -17,7 +18,7 @@ _LAUNCHERS = (b"hydra_pmi_proxy", b"mpiexec", b"mpirun", b"orterun", b"prterun")
 
 
 class Progress:
-    """For rank 0; if `quiet`, it prints nothing."""
+    """The printer of a run's lines and progress. It is `quiet` on all ranks but the first."""
 
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet
@@ -27,6 +28,7 @@ class Progress:
         self._next_line = FIRST_LINE_SECONDS
 
     def say(self, text: str) -> None:
+        """Print a line."""
         if self._quiet:
             return
         try:
@@ -35,6 +37,7 @@ class Progress:
             discard_output()
 
     def update(self, step: int, target: int) -> None:
+        """Show that so many steps are done, if it is time for that."""
         if self._start is None:
             self._start = step, time.monotonic()
             if step:
@@ -62,6 +65,7 @@ class Progress:
             )
 
     def close(self) -> None:
+        """Take the bar off the terminal."""
         if self._bar is not None:
             self._bar.close()
             self._bar = None
@@ -73,7 +77,7 @@ def _clock(seconds: float) -> str:
 
 
 def _reaches_terminal() -> bool:
-    """Under mpirun our own output says nothing, so look at mpirun's, where /proc shows it."""
+    """Tell whether the output reaches a terminal. Under mpirun, /proc shows where its own goes."""
     pid, launcher = os.getppid(), None
     with contextlib.suppress(OSError):
         while Path(f"/proc/{pid}/comm").read_bytes().startswith(_LAUNCHERS):

@@ -3,7 +3,7 @@
 import argparse
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import NoReturn
@@ -39,15 +39,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments = parse_arguments(argv)
             if arguments.help or arguments.version or arguments.example is not None:
                 return _inform(arguments) if is_first_copy() else exits.FINISHED
-            status = _on_all_ranks(partial(_run_deck, arguments, started))
+            status = _run_on_all_ranks(arguments, started)
             if argv is None:
                 exit_past_abandoned_work(status)
             return status
         except (InputError, LauncherError) as error:
-            if is_first_copy():
-                raise
-            time.sleep(2)  # a launcher may end all at the first exit, before the message is out
-            return exits.status_of(error)
+            return exits.raise_in_first_copy(error)
 
 
 def _inform(arguments: argparse.Namespace) -> int:
@@ -65,22 +62,18 @@ def _inform(arguments: argparse.Namespace) -> int:
     return exits.FINISHED
 
 
-def _on_all_ranks(work: Callable[[], int]) -> int:
-    """Whichever ranks fail, the job ends with one message."""
+def _run_on_all_ranks(arguments: argparse.Namespace, started: float) -> int:
+    """Run the deck so that the job ends with one message, whichever ranks fail."""
     from parqlb.parallel.world import FailureReporter, get_world
 
     reporter = FailureReporter(get_world())
     try:
         with catching_signals():
-            return work()
+            from parqlb.cli.run_deck import run_deck
+
+            return run_deck(arguments, started)
     except (Exception, KeyboardInterrupt) as error:
         return reporter.fail(exits.status_of(error), partial(exits.report, PROGRAM, error))
-
-
-def _run_deck(arguments: argparse.Namespace, started: float) -> int:
-    from parqlb.cli.run_deck import run_deck
-
-    return run_deck(arguments, started)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -131,7 +124,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def duration(text: str) -> float:
-    """Seconds from [D-]HH:MM:SS or MM:SS, as SLURM prints them, or from 90s, 10m or 1.5h."""
+    """Return the seconds in SLURM's [D-]HH:MM:SS or MM:SS, or in 90s, 10m or 1.5h."""
     text = text.strip().lower()
     if match := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):(\d+(?:\.\d+)?)", text):
         days, hours, minutes, rest = (float(part or 0) for part in match.groups())
@@ -148,6 +141,7 @@ def duration(text: str) -> float:
 
 
 def directory(text: str) -> Path:
+    """Return the path that an argument names, with ~ expanded."""
     if not text:  # most likely an unset shell variable
         raise argparse.ArgumentTypeError("the directory's name is empty")
     return Path(text).expanduser()

@@ -3,13 +3,13 @@
 import argparse
 import math
 import time
+from dataclasses import dataclass, replace
+from typing import Any
 
+from parqlb.arguments import plural
 from parqlb.cli import exits
-from parqlb.cli.opening import open_deck
 from parqlb.cli.progress import Progress
-from parqlb.cli.running import drive, layout_text, say_deck, say_surface, times_text
-from parqlb.deck import Deck
-from parqlb.deck.moving import with_parameters
+from parqlb.deck import Deck, read_deck
 from parqlb.errors import DriveLimitError, InputError, warn
 from parqlb.kinds.evolution.calculation import Evolution
 from parqlb.kinds.evolution.foreseen import folded_energies
@@ -22,64 +22,166 @@ from parqlb.kinds.evolution.simulation import Simulation
 from parqlb.kinds.evolution.survey import survey
 from parqlb.kinds.evolution.warnings import foreseen_in_time
 from parqlb.model.sheet import Sheet
+from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World, get_world
-from parqlb.runner.calculation import rows_on_disk
-from parqlb.runner.checks import check_directory, check_disk, format_bytes
-from parqlb.runner.loop import Summary
+from parqlb.runner.calculation import Calculation, RunPlan, rows_on_disk
+from parqlb.runner.checks import check_directory, check_disk, earlier_attributes, format_bytes
+from parqlb.runner.loop import Summary, run
 from parqlb.storage.series import absorbed_by_edge
 from parqlb.storage.sharing import require_shared
 
 
 def run_deck(arguments: argparse.Namespace, started: float) -> int:
-    """Collective. `started` is when the process began, on the monotonic clock."""
+    """Do what the command line asks for, and return the exit status. Collective.
+
+    `started` is the time at which the process began, on the monotonic clock.
+    """
     world = get_world()
-    deck = open_deck(arguments, world)
+    deck = Deck.from_root(lambda: _read_deck(arguments), world)
     progress = Progress(quiet=arguments.quiet or not world.is_root)
+    command = _Command(deck, arguments, world, progress, started)
     try:
         with world.together():
             plan = deck.run_plan(arguments.output)
         require_shared(world, plan.directory)
         if not isinstance(plan, EvolutionPlan):
-            from parqlb.cli.run_static import run_static  # an evolution need not load the analysis
-
-            return run_static(deck, plan, arguments, started, progress)
-        if arguments.check:
-            return _check(deck, plan, world, progress, arguments.resume)
-        return _run(deck, plan, arguments, started, progress)
+            return (_check_static if arguments.check else _run_static)(command, plan)
+        return (_check_evolution if arguments.check else _run_evolution)(command, plan)
     except DriveLimitError as error:
-        raise with_parameters(deck.locate(error), deck.text()) from None
+        raise deck.with_parameters(deck.locate(error)) from None
     except InputError as error:
         raise deck.locate(error) from None
     finally:
         progress.close()
 
 
-def _run(
-    deck: Deck,
-    plan: EvolutionPlan,
-    arguments: argparse.Namespace,
-    started: float,
-    progress: Progress,
-) -> int:
-    # The runner checks again; this spares the user a long set-up that ends in a refusal.
-    choices = arguments.resume, arguments.overwrite
-    earlier = get_world().on_root(lambda: check_directory(plan, *choices))
-    simulation = deck.simulation()
-    simulation.adopt_steps(earlier)
-    model, time_unit = deck.settings.model, _unit(simulation.sheet)
-    order = f" of order {model.order}" * (model.scheme == "chebyshev")
-    progress.say(
-        f"{deck.name}: {layout_text(simulation.block)}, scheme {model.scheme}{order}, "
-        f"dt = {simulation.dt:.6g}{time_unit}"
+def _read_deck(arguments: argparse.Namespace) -> Deck:
+    """Read the deck. With --resume, it takes the numbers with which the run began."""
+    deck = read_deck(arguments.deck, arguments.overrides)
+    if not arguments.resume:
+        return deck
+    try:
+        earlier = earlier_attributes(EvolutionPlan(arguments.output or deck.directory).paths)
+    except (InputError, OSError):
+        return deck  # there is no run yet, or `check_directory` will say what is wrong
+    return deck.continuing(earlier)
+
+
+@dataclass(frozen=True)
+class _Command:
+    """One call of `parqlb`, with what it does and prints alike for every kind."""
+
+    deck: Deck
+    arguments: argparse.Namespace
+    world: World
+    progress: Progress
+    started: float
+
+    def earlier_run(self, plan: RunPlan) -> Any:
+        """Refuse the directory as the runner would, but before a long set-up. Collective."""
+        choices = self.arguments.resume, self.arguments.overwrite
+        return self.world.on_root(lambda: check_directory(plan, *choices))
+
+    def run(self, calculation: Calculation, plan: RunPlan, sheet: Sheet) -> Summary:
+        """Describe the sheet, and run the calculation as the flags say. Collective."""
+        if self.deck.surface_summary:
+            self.progress.say(f"surface: {self.deck.surface_summary}")
+        if strain := sheet.strain_summary():
+            self.progress.say(f"strain: {strain}")
+        wall_time = self.arguments.wall_time
+        summary = run(
+            calculation,
+            plan,
+            resume=self.arguments.resume,
+            overwrite=self.arguments.overwrite,
+            wall_time=wall_time and wall_time - (time.monotonic() - self.started),
+            progress=self.progress.update,
+        )
+        self.progress.close()
+        return summary
+
+    def say_deck(self, sheet: Sheet, block: Block, memory: float) -> None:
+        """Print the start of a --check. All of it is a valid deck: the figures are comments."""
+        say = self.progress.say
+        say(self.deck.text())
+        if self.deck.surface_summary:
+            say(f"; surface    {' '.join(self.deck.surface_summary.splitlines())}")
+        if strain := sheet.strain_summary():
+            say(f"; strain     {strain}")
+        say(f"; lattice    {_layout_text(block)}")
+        say(f"; memory     {format_bytes(memory)} per rank, beside the interpreter's")
+
+    def times_text(self, summary: Summary, compiling: float) -> str:
+        """Return the line that says where the time has gone."""
+        total = time.monotonic() - self.started
+        stepping, writing = summary.seconds["stepping"], summary.seconds["writing"]
+        # Imports and reading the deck count as set-up, so that the parts add up to the whole.
+        setup = total - compiling - stepping - writing
+        return (
+            f"{total:.2f} s: set-up {setup:.2f}, compile {compiling:.2f}, "
+            f"stepping {stepping:.2f}, writing {writing:.2f}"
+        )
+
+
+def _check_static(command: _Command, plan: RunPlan) -> int:
+    if command.arguments.resume:
+        command.earlier_run(plan)
+    calculation = command.deck.calculation(command.world)
+    calculation.examine()
+    disk = calculation.disk_needed()
+    command.say_deck(calculation.setup.sheet, calculation.setup.block, calculation.memory)
+    command.progress.say(f"; work       {calculation.work()}")
+    command.progress.say(f"; disk       up to about {format_bytes(disk)} in {plan.directory}")
+    command.world.on_root(
+        lambda: check_disk(plan, disk, calculation.size_key, 0, calculation.length_key)
     )
-    say_surface(deck, simulation.sheet, progress)
-    summary = drive(Evolution(simulation, plan), plan, arguments, started, progress)
-    progress.say(_summary_text(summary, simulation, plan, time.monotonic() - started))
+    return exits.FINISHED
+
+
+def _run_static(command: _Command, plan: RunPlan) -> int:
+    from parqlb.analysis.reading import read_results  # which an evolution need not load
+
+    deck, say = command.deck, command.progress.say
+    command.earlier_run(plan)
+    calculation = deck.calculation(command.world)
+    calculation.examine()
+    calculation.start()
+    setup = calculation.setup
+    compiling = setup.compile_seconds
+    say(f"{deck.name}: {_layout_text(setup.block)}, {calculation.kind} {calculation.method}")
+    say(f"work: {calculation.work()}")
+    # The table is read from the file, and a second copy of the results need not be held meanwhile.
+    summary = replace(command.run(calculation, plan, setup.sheet), results={})
+    if summary.finished:
+        if command.world.is_root and not command.arguments.quiet:
+            say(read_results(plan.paths.results).table())
+        outcome = "finished" if summary.seconds["writing"] else "already finished"
+        say(f"{outcome}: results in {plan.directory}")
+    else:
+        say(f"{_stop_text(summary)}: continue {plan.directory} with --resume")
+    say(command.times_text(summary, compiling))
     return exits.FINISHED if summary.finished else exits.STOPPED
 
 
-def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, resume: bool) -> int:
-    """Print a valid deck: the figures follow as comments."""
+def _run_evolution(command: _Command, plan: EvolutionPlan) -> int:
+    deck, say = command.deck, command.progress.say
+    earlier = command.earlier_run(plan)
+    simulation = deck.simulation()
+    simulation.adopt_steps(earlier)
+    model = deck.settings.model
+    order = f" of order {model.order}" if model.scheme == "chebyshev" else ""
+    say(
+        f"{deck.name}: {_layout_text(simulation.block)}, scheme {model.scheme}{order}, "
+        f"dt = {simulation.dt:.6g}{_unit(simulation.sheet)}"
+    )
+    summary = command.run(Evolution(simulation, plan), plan, simulation.sheet)
+    times = command.times_text(summary, simulation.timings["compile"])
+    say(_summary_text(summary, simulation, plan, times))
+    return exits.FINISHED if summary.finished else exits.STOPPED
+
+
+def _check_evolution(command: _Command, plan: EvolutionPlan) -> int:
+    deck, world, progress = command.deck, command.world, command.progress
     settings = deck.settings
     model, output, maps = settings.model, settings.output, len(settings.output.map_energies)
     with world.together():
@@ -87,14 +189,14 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
     sites = probe_sites(sheet.lattice, output.probes)
     check_counts(maps, settings.run.halo_steps, output.sample_every)
     setup = Setup(sheet, initial, model.scheme, model.order, maps, world, sites)
-    say_deck(deck, setup.sheet, setup.block, setup.memory, progress)
+    command.say_deck(setup.sheet, setup.block, setup.memory)
     setup.examine(settings.run.courant, settings.run.tolerance)
     group = setup.sample_group(output.sample_every, bool(output.observables))
     sampling = Sampling(setup, as_observables(output.observables))
     sampling.foresee(setup.time_steps.length(settings.run.time, settings.run.steps))
     steps = sampling.planned(setup.time_steps, settings.run.time, group)
-    if resume and steps.is_continuous:
-        earlier = world.on_root(lambda: check_directory(plan, resume, overwrite=False))
+    if command.arguments.resume and steps.is_continuous:
+        earlier = world.on_root(lambda: check_directory(plan, resume=True, overwrite=False))
         steps = TimeSteps.of_run(earlier) if earlier else steps
     disk = plan.disk_needed(steps, math.prod(setup.block.shape), len(setup.valleys), maps)
     progress.say(
@@ -121,9 +223,7 @@ def _check(deck: Deck, plan: EvolutionPlan, world: World, progress: Progress, re
     return exits.FINISHED
 
 
-def _summary_text(
-    summary: Summary, simulation: Simulation, plan: EvolutionPlan, total_seconds: float
-) -> str:
+def _summary_text(summary: Summary, simulation: Simulation, plan: EvolutionPlan, times: str) -> str:
     results = summary.results
     reached = plan.end(simulation.time_steps) if summary.finished else summary.step
     state = f"t = {reached * simulation.dt:.6g}{_unit(simulation.sheet)}"
@@ -133,26 +233,25 @@ def _summary_text(
     by_edge = absorbed_by_edge(summary.results, simulation.attributes())
     edges = ", ".join(f"{lost:.6f} at {edge}" for edge, lost in by_edge.items())
     absorbed = f"absorbed: {edges}\n" if edges else ""
-    if (
-        summary.finished
-        and summary.first_step == summary.step > 0
-        and not summary.seconds["writing"]
-    ):
-        where = f"results in {plan.directory}"
-        return f"{absorbed}already finished at step {summary.step}, {state}: {where}"
-    if summary.finished:
-        outcome = f"finished at step {summary.step}, {state}: results in {plan.directory}"
-    else:
-        outcome = (
-            f"stopped by {summary.stopped_by} at step {summary.step} of {summary.target_step}, "
-            f"{state}: continue {plan.directory} with --resume"
-        )
+    outcome = f"finished at step {summary.step}, {state}: results in {plan.directory}"
+    if not summary.finished:
+        outcome = f"{_stop_text(summary)}, {state}: continue {plan.directory} with --resume"
+    elif summary.first_step == summary.step > 0 and not summary.seconds["writing"]:
+        return f"{absorbed}already {outcome}"
     # A site counts once, whether one valley runs or two.
     updates = math.prod(simulation.block.shape) * (summary.step - summary.first_step)
     stepping = summary.seconds["stepping"]  # 0 for a short run on Windows, whose clock is coarse
     rate = stepping and updates / stepping / 1e6
-    times = times_text(summary, simulation.timings["compile"], total_seconds)
     return f"{absorbed}{outcome}\n{times}; {rate:.4g} million site updates per second"
+
+
+def _stop_text(summary: Summary) -> str:
+    return f"stopped by {summary.stopped_by} at step {summary.step} of {summary.target_step}"
+
+
+def _layout_text(block: Block) -> str:
+    ranks = plural(block.world.size, "rank")
+    return "{} x {} sites on {} ({} x {})".format(*block.shape, ranks, *block.grid)
 
 
 def _unit(sheet: Sheet) -> str:

@@ -17,7 +17,6 @@ from parqlb.analysis.dos import DensityOfStates, density_by_valley, dos_figure, 
 from parqlb.analysis.level_results import Levels
 from parqlb.analysis.run import open_run
 from parqlb.cli.analysis_options import (
-    LADDER_OPTIONS,
     add_energy_range,
     add_level_options,
     add_map_options,
@@ -25,11 +24,9 @@ from parqlb.cli.analysis_options import (
     energy_range,
     level_options,
     refuse_options,
-    results_among,
 )
 from parqlb.cli.exits import FINISHED, command
-from parqlb.cli.results import show_results
-from parqlb.cli.tables import dos_table
+from parqlb.cli.reports import dos_table, report_static, say_written
 from parqlb.storage.atomic import write_bytes
 
 
@@ -38,9 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     shown_range = energy_range(arguments)
     runs = [open_run(path) for path in arguments.runs]
-    if (results := results_among(runs)) is not None:
-        refuse_options(arguments, results.calculation, *LADDER_OPTIONS)
-        show_results(runs[0], results, arguments)
+    if any(run.results is not None for run in runs):
+        report_static(runs, arguments)
         return FINISHED
     refuse_options(arguments, "evolution", "at_energy", "zoom", "map_csv")
     curves = density_by_valley(runs, arguments.broadening, arguments.valley, arguments.sublattice)
@@ -56,11 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         total = reports.pop("total")
         print(json.dumps({**total, "units": units, "valleys": reports}))
     else:
-        print(
-            "\n\n".join(
-                dos_table(name, report, units, shown_range) for name, report in reports.items()
-            )
-        )
+        tables = (dos_table(name, report, units, shown_range) for name, report in reports.items())
+        print("\n\n".join(tables))
     if arguments.csv:
         _write_csv(arguments.csv, curves, units, shown_range)
     if arguments.plot:
@@ -70,9 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             curves, levels["total"], AxisUnits.named(units), shown_range, not arguments.no_labels
         )
         save(figure, arguments.plot)
-    if not arguments.json:
-        for path in filter(None, (arguments.csv, arguments.plot)):
-            print(f"wrote {path}")
+    say_written(arguments, arguments.csv, arguments.plot)
     return FINISHED
 
 
@@ -106,6 +97,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _report(dos: DensityOfStates, levels: Levels) -> dict[str, Any]:
+    """Return what --json prints of one curve, from which its table is made too."""
     found = {level.n: level for level in filter(None, (levels.zero_level, *levels.levels))}
     return {
         "quantity": "LDOS" if dos.is_local else "DOS",
@@ -139,7 +131,7 @@ def _write_csv(
 ) -> None:
     total = curves["total"]
     axis = "quasi_energy" if total.drive_energy else "energy"
-    columns = {axis + "_meV" * (units == "physical"): total.energy}
+    columns = {f"{axis}_meV" if units == "physical" else axis: total.energy}
     for name, dos in curves.items():
         heading = ("ldos" if dos.is_local else "dos") + ("" if name == "total" else f"_{name}")
         columns[heading] = dos.density

@@ -1,4 +1,4 @@
-"""What the jobs of `parqlb-sweep --slurm` run. A job in the queue names this module."""
+"""The jobs of `parqlb-sweep --slurm` run this module, which a queued job knows by its name."""
 
 from parqlb.cli.sweep.command import run_job
 

@@ -1,4 +1,4 @@
-"""What the ranks of a sweep's case run: `parqlb`, with a watch for the word to stop.
+"""The ranks of a sweep's case run this module: it is `parqlb`, with a watch for a stop file.
 
 No signal gets through every mpirun unharmed, and Windows has none to send, so the sweep asks by
 making a file. That also reaches ranks on other nodes, and those that have not started yet.
@@ -18,11 +18,11 @@ from parqlb.parallel.launcher import is_first_copy
 from parqlb.parallel.processes import process_table, start_of
 from parqlb.parallel.stopping import request_stop
 
-_POLL_SECONDS = 0.25
+_POLL_SECONDS = 0.25  # a choice between a prompt stop and the load on a shared file system
 
 
 def stop_file(directory: Path) -> Path:
-    """The file by which this process would stop a case. Its name says who this process is."""
+    """Return the file by which this process would stop a case. Its name identifies the process."""
     return directory / f".stop-{_machine()}-{os.getpid()}-{start_of(os.getpid())}"
 
 
@@ -31,7 +31,7 @@ def _machine() -> str:
 
 
 def _is_to_stop(path: Path) -> bool:
-    """Also if the sweep has died, since nobody would then be left to stop the case."""
+    """Tell whether the sweep has made the file, or has died and left nobody to stop the case."""
     _, machine, pid, started = path.name.split("-")
     if machine == _machine() and start_of(int(pid)) != started:
         return True

@@ -355,6 +355,18 @@ class Deck:
         """The error with the place in this deck, or on the command line, that its key has."""
         return self._places.locate(error)
 
+    def with_parameters(self, error: InputError) -> InputError:
+        """Add to the refusal of a formula the parameters that it uses, with their values."""
+        scope = self._resolved.scope
+        used = scope.uses([error.key or ""])
+        values = [
+            f"parameters.{name} = {formula.value:.4g}"
+            for name, formula in scope.parameters.items()
+            if f"parameters.{name}" in used and formula.value is not None
+        ]
+        ending = f". Its formula uses {', '.join(values)}" if values else ""
+        return InputError(error.message + ending, error.key, error.location)
+
     @cached_property
     def _height_map(self) -> HeightMap | None:
         return objects.load_height_file(self.settings)

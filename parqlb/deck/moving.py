@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parqlb.deck.entries import read_entries
-from parqlb.deck.scope import Scope
 from parqlb.errors import InputError
 from parqlb.keys.formula import (
     NEGATE,
@@ -64,19 +62,6 @@ class MovingFormula(MovingField):
         self._formula.evaluate(ZERO, ZERO, times[None, :], note)
         varying = [row.real.ravel() for row in rows if row.size == times.size]
         return np.array(varying).reshape(-1, times.size)
-
-
-def with_parameters(error: InputError, deck_text: str) -> InputError:
-    """Add to the refusal of a drive the parameters that its formula uses, with their values."""
-    scope = Scope(read_entries(deck_text, "deck")[0])
-    used = scope.uses([error.key or ""])
-    values = [
-        f"parameters.{name} = {formula.value:.4g}"
-        for name, formula in scope.parameters.items()
-        if f"parameters.{name}" in used and formula.value is not None
-    ]
-    ending = f". Its formula uses {', '.join(values)}" if values else ""
-    return InputError(error.message + ending, error.key, error.location)
 
 
 def _terms(formula: Formula) -> list[_Term]:

@@ -73,7 +73,7 @@ def test_the_key_at_fault_is_named_by_a_run_and_by_its_check(tmp_path, deck, cha
     ],
 )
 def test_the_value_that_is_advised_fits(monkeypatch, deck, changes, pattern, cure):
-    monkeypatch.setattr("parqlb.cli.run_static.check_disk", lambda *_: [])
+    monkeypatch.setattr("parqlb.cli.run_deck.check_disk", lambda *_: [])
     refused = command(CASES / f"{deck}.ini", *changes, "--check", status=2).stderr
     value = cure.format(re.search(pattern, refused)[1].replace(",", ""))
     advised = f"{changes[0].partition('=')[0]}={value}"

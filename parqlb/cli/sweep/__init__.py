@@ -1,4 +1,4 @@
-"""parqlb-sweep: from values to cases, from cases to processes or jobs, and their results."""
+"""parqlb-sweep makes cases from values, runs them as processes or jobs, and gathers them."""
 
 from parqlb.cli.sweep.command import main
 

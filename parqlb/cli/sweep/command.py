@@ -6,7 +6,6 @@ import os
 import shlex
 import shutil
 import sys
-import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -21,7 +20,7 @@ from parqlb.cli.sweep.cases import FAILED, FINISHED, STALE, Case, Sweep, plan_ca
 from parqlb.cli.sweep.launch import run_cases
 from parqlb.cli.sweep.slurm import submit
 from parqlb.errors import InputError
-from parqlb.parallel.launcher import is_first_copy, started_copies
+from parqlb.parallel.launcher import started_copies
 
 TABLE_FILE = "results.csv"
 PEAKS_FILE = "peaks.csv"
@@ -44,10 +43,8 @@ exit status:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_intermixed_args(argv)
     if started_copies() > 1:
-        if is_first_copy():
-            raise InputError("start a sweep without mpirun or srun, and give it --ranks N")
-        time.sleep(2)  # a launcher may end all at the first exit, before the message is out
-        return exits.BAD_INPUT
+        message = "start a sweep without mpirun or srun, and give it --ranks N"
+        return exits.raise_in_first_copy(InputError(message))
     if arguments.sbatch and not arguments.slurm:
         raise InputError("has an effect only with --slurm", "--sbatch")
     if arguments.max_n < 1:
@@ -83,7 +80,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @exits.command("parqlb-sweep")
 def run_job(argv: Sequence[str] | None = None) -> int:
-    """A job of `--slurm`: SAVED_SWEEP INDEX is a case, and no INDEX the gather."""
+    """Run a job of `--slurm`: the case SAVED_SWEEP INDEX, or without an INDEX the gather."""
     saved, *index = sys.argv[1:] if argv is None else argv
     sweep, queued = Sweep.load(Path(saved))
     if not index:
@@ -101,7 +98,7 @@ def _describe(sweep: Sweep, case: Case) -> str:
 
 
 def _collect(sweep: Sweep) -> int:
-    """Write and print the results so far. Returns the sweep's exit status."""
+    """Write and print the results so far, and return the sweep's exit status."""
     rows = [_row(sweep, case) for case in sweep.cases]
     table, peaks, series = (
         sweep.directory / name for name in (TABLE_FILE, PEAKS_FILE, gather.GATHERED_NAME)
@@ -155,13 +152,16 @@ def _submit(sweep: Sweep, cases: list[Case], arguments: argparse.Namespace) -> i
     options = [option for words in arguments.sbatch for option in words]
     arrays, gathering = submit(sweep, cases, arguments.ranks, arguments.jobs, options)
     table = sweep.directory / TABLE_FILE
-    submitted = f"array{'s' * (len(arrays) > 1)} {', '.join(arrays)}"
+    submitted = f"{'arrays' if len(arrays) > 1 else 'array'} {', '.join(arrays)}"
     print(f"submitted {submitted}; job {gathering} will then write {table}")
     return exits.FINISHED
 
 
 def _launch(arguments: argparse.Namespace) -> list[str]:
-    """Under SLURM even one rank needs srun, or the warning of the time limit does not reach it."""
+    """Return the words that start the ranks of a case.
+
+    Under SLURM even one rank needs srun, or the warning of the time limit does not reach it.
+    """
     if not (arguments.slurm or arguments.launcher or arguments.ranks > 1):
         return []
     program, *options = arguments.launcher or ["srun" if arguments.slurm else "mpirun"]
@@ -187,13 +187,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("deck", type=Path, metavar="DECK", help="the input file")
     add("values", nargs="+", metavar="section.key=VALUES", help="see below")
-    add(
-        "-o",
-        "--output",
-        type=directory_argument,
-        metavar="DIR",
-        help="default: runs/DECK-sweep",
-    )
+    add("-o", "--output", type=directory_argument, metavar="DIR", help="default: runs/DECK-sweep")
     add("-j", "--jobs", type=_count, metavar="N", help="cases at a time (default: fill the cores)")
     add("--ranks", type=_count, default=1, metavar="N", help="for each case (default 1)")
     add("--launcher", type=_words, metavar="COMMAND", help="default: mpirun, or srun with --slurm")

@@ -12,19 +12,25 @@ from pathlib import Path
 
 from parqlb.cli import exits, sweep_rank
 from parqlb.cli.sweep.cases import FAILURE_FILE, STALE, Case, Sweep
-from parqlb.cli.sweep.environment import case_environment
+from parqlb.parallel.launcher import without_launcher
 from parqlb.parallel.stopping import STOP_SIGNALS, catching_signals, received
 from parqlb.storage import atomic
 
 LOG_FILE = "log.txt"
 
-_POLL_SECONDS = 0.05
+_POLL_SECONDS = 0.05  # a choice: it is short beside the start-up of a case
+# Each mpirun believes that it has the machine to itself, and would bind to the same first cores.
+_NO_BINDING = {
+    "OMPI_MCA_hwloc_base_binding_policy": "none",  # Open MPI 4
+    "PRTE_MCA_hwloc_default_binding_policy": "none",  # Open MPI 5
+    "I_MPI_PIN": "off",  # Intel MPI
+}
 
 
 def run_cases(
     sweep: Sweep, cases: Sequence[Case], jobs: int, ended: Callable[[Case], None]
 ) -> bool:
-    """Run `jobs` cases at a time. Returns whether a signal or a time limit stopped any early."""
+    """Run `jobs` cases at a time, and tell whether a signal or a time limit stopped any early."""
     waiting, running = list(reversed(cases)), list[_Running]()
     is_stopping = any_stopped = False
     with catching_signals():
@@ -57,8 +63,28 @@ def run_cases(
     return any_stopped or is_stopping
 
 
+def case_environment() -> dict[str, str]:
+    """Return the variables of a case: the user's own, but none that a launcher has set for us."""
+    environment = {"OPENBLAS_NUM_THREADS": "1", **_NO_BINDING, **without_launcher(os.environ)}
+    environment["PYTHONIOENCODING"] = "utf-8"  # that of a case's log, whatever the locale
+    if "SLURM_EXPORT_ENV" in environment:  # after `sbatch --export`, srun would drop all of these
+        environment["SLURM_EXPORT_ENV"] = "ALL"
+    if "SLURM_STEP_ID" in os.environ:  # mpirun calls srun, which would wait for this step to end
+        environment.setdefault("SLURM_OVERLAP", "1")
+    if root := checkout():
+        known = environment.get("PYTHONPATH")
+        environment["PYTHONPATH"] = os.pathsep.join(filter(None, [root, known]))
+    return environment
+
+
+def checkout() -> str | None:
+    """Return the clone that this code runs from, which need not be installed, if there is one."""
+    root = Path(__file__).resolve().parents[3]
+    return str(root) if (root / "pyproject.toml").exists() else None
+
+
 class _Running:
-    """A case, from the moment that it is started."""
+    """The process of one case, which starts when this object is made."""
 
     def __init__(self, sweep: Sweep, case: Case) -> None:
         mode = "--overwrite" if sweep.overwrite and sweep.state(case)[0] == STALE else "--resume"
@@ -90,6 +116,7 @@ class _Running:
             )
 
     def ask_to_stop(self) -> None:
+        """Ask the case to write a checkpoint and exit."""
         if self._stop_file is not None:
             with contextlib.suppress(OSError):  # on a full disk, a signal is all that is left
                 self._stop_file.touch()
@@ -97,7 +124,7 @@ class _Running:
         self.process.send_signal(STOP_SIGNALS[0])
 
     def end(self) -> None:
-        """Without waiting for a checkpoint, or for a launcher that is stuck."""
+        """End the case without waiting for a checkpoint, or for a launcher that is stuck."""
         self.clear_up()
         if not self._has_own_group:
             self.process.send_signal(STOP_SIGNALS[0])  # Ctrl-C reaches these by itself
@@ -110,6 +137,7 @@ class _Running:
 
 
 def _record_failure(directory: Path, status: int) -> None:
+    """Keep the reason of a failure, from the part of the log that the last start wrote."""
     log = (directory / LOG_FILE).read_text(encoding="utf-8", errors="replace")
     lines = ("\n" + log).rpartition("\n$ ")[2].strip().splitlines()[1:]
     ours = [line.removeprefix("parqlb: error: ") for line in lines if line.startswith("parqlb: e")]

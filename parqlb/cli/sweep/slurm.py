@@ -9,17 +9,20 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from parqlb.cli.sweep.cases import Case, Sweep
-from parqlb.cli.sweep.environment import checkout, sbatch_environment
+from parqlb.cli.sweep.launch import case_environment, checkout
 from parqlb.errors import Notice, RunError, warn
 
+# A case is told so long before its time limit. It is a choice, which leaves time for a checkpoint.
 _WARNING_SECONDS = 120
 _DEFAULT_ARRAY_SIZE = 1001  # SLURM's own
+# A user sets these. The other SLURM_ variables describe the job from which a sweep is submitted.
+_KEPT_SLURM_VARIABLES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_MPI_TYPE")
 
 
 def submit(
     sweep: Sweep, cases: Sequence[Case], ranks: int, jobs: int | None, options: Sequence[str]
 ) -> tuple[list[str], str]:
-    """Returns the job ids of the arrays and of the gather. If one is refused, none stays queued."""
+    """Return the job ids of the arrays and of the gather. If one is refused, none stays queued."""
     if (tasks := _tasks_asked(options)) > ranks:
         warn(
             f"--sbatch asks for {tasks} tasks, but each case runs on {ranks}: give the sweep "
@@ -84,7 +87,7 @@ def _largest_array() -> int:
 
 
 def _ask(*command: str) -> str | None:
-    """The output of a command, or None if it failed."""
+    """Return the output of a command, or None if it failed."""
     with contextlib.suppress(OSError, subprocess.CalledProcessError):
         return subprocess.check_output(
             command, stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL, errors="replace"
@@ -93,10 +96,13 @@ def _ask(*command: str) -> str | None:
 
 
 def _sbatch(*options: str) -> str:
+    environment = {
+        name: value
+        for name, value in case_environment().items()
+        if not name.startswith("SLURM_") or name.startswith(_KEPT_SLURM_VARIABLES)
+    }
     command = ["sbatch", "--parsable", *options]
-    result = subprocess.run(
-        command, env=sbatch_environment(), input="", capture_output=True, text=True
-    )
+    result = subprocess.run(command, env=environment, input="", capture_output=True, text=True)
     if result.returncode:
         raise RunError(f"sbatch refused the job: {result.stderr.strip()}")
     return result.stdout.split()[-1].partition(";")[0]

@@ -1,4 +1,4 @@
-"""Arguments such as "parameters.a0=0:10:1" as the cases of a sweep: every combination of values."""
+"""The cases of a sweep are all combinations of values such as "parameters.a0=0:10:1"."""
 
 import hashlib
 import itertools
@@ -14,17 +14,17 @@ from parqlb.errors import InputError
 from parqlb.keys.parser import plain
 from parqlb.kinds import KINDS
 
-MAX_CASES = 10_000
+MAX_CASES = 10_000  # a choice, which stops a mistyped step before it fills a disk with folders
 
 _NUMBER = re.compile(r"[-+]?(\d{1,30}\.?\d{0,30}|\.\d{1,30})([ed][-+]?\d{1,3})?", re.IGNORECASE)
 _QUOTED_ITEM = re.compile(r"""\s*("(?:[^"]|"")*"|'[^']*')\s*(?:,|$)""")
 _SAFE_NAME = re.compile(r"[a-z0-9_.,=+-]{1,100}")
-# A colon belongs to their value. For the lists of an evolution, a range makes cases.
+# A colon is part of the value of these keys. In the lists of an evolution, a range makes cases.
 _WITH_COLONS = PATH_KEYS | {key for key in LIST_KEYS if key.partition(".")[0] in KINDS}
 
 
 class Combination(NamedTuple):
-    """`values` holds the keys that vary, and `name` is made from them to serve as a folder's."""
+    """The values of one case. `values` holds those that vary, and they give its folder's `name`."""
 
     name: str
     values: dict[str, str]
@@ -32,7 +32,7 @@ class Combination(NamedTuple):
 
 
 def combinations(arguments: Iterable[str]) -> list[Combination]:
-    """In the order of nested loops, the last argument innermost.
+    """Return the cases in the order of nested loops, with the last argument innermost.
 
     A value is a range START:STOP:STEP, which includes STOP, or a list of values and ranges with
     commas between them. Commas in brackets or quotes belong to the value.
@@ -117,14 +117,14 @@ def _decimal_text(number: Decimal) -> str:
 
 
 def _shown(key: str, item: str) -> str:
-    """One spelling for a number, so that 0.50 finds the finished case of 0.5."""
+    """Return one spelling for each number, so that 0.50 finds the finished case of 0.5."""
     value = read_overrides([f"{key}={item}"])[key].value
     number = None if key in PATH_KEYS else _decimal(value)
     return value if number is None else _decimal_text(number)
 
 
 def _folder_name(values: dict[str, str]) -> str:
-    """Such as a0=3,k0=5. A digest keeps apart the names that had to be simplified."""
+    """Return a name such as a0=3,k0=5. A digest keeps apart those that had to be simplified."""
     name = ",".join(f"{key.partition('.')[2]}={value}" for key, value in sorted(values.items()))
     if _SAFE_NAME.fullmatch(name) and name.count("=") == len(values):
         return name
