@@ -1,4 +1,7 @@
-"""Warnings from work that every rank does by itself, issued once and without MPI."""
+"""Warnings from work that every rank does by itself, issued once and without MPI.
+
+`surfaces/` may not import `parallel/`, so it asks here whether this process is the one to speak.
+"""
 
 from collections.abc import Iterable
 

@@ -10,8 +10,10 @@ from parqlb.node import limit_of_process, memory_of_node
 from parqlb.surfaces.options import SurfaceFile
 
 MOST_SAMPLES = 2**27  # twice those of the largest scans, which have 8192 × 8192 pixels
+_MOST_ATOMS = 10**8  # a sheet of 1.6 µm × 1.6 µm
 _LONGEST_WORD = 2**16  # characters; chosen far above any number or label
 _ONE_WORD = re.compile(r"[^\s,;|]+|[\s,;|]+")
+_WORD_START = re.compile(r"[\s,;|][^\s,;|]")
 _SMALLER = "crop it or keep less of it with another program"
 
 
@@ -37,15 +39,11 @@ class SizeLimit(NamedTuple):
         """Refuse a file of `size` bytes if it is too large. If `is_part`, more is to come."""
         if size <= self.bytes_allowed:
             return
-        has = (
-            f"it expands to over {_size(self.bytes_allowed)}"
-            if is_part
-            else f"it has {_size(size)}"
-        )
+        has = f"expands to over {_size(self.bytes_allowed)}" if is_part else f"has {_size(size)}"
         limit = f"the limit for {self.kind} is {_size(self.most_bytes)}"
         if size <= self.most_bytes:
             limit = f"the {_size(memory_at_hand())} of memory here are too few to read that"
-        raise source.error(f"{has}, and {limit}; {_SMALLER}")
+        raise source.error(f"it {has}, and {limit}; {_SMALLER}")
 
     def check_forecast(self, size: int, share: float, source: SurfaceFile) -> None:
         """Refuse a compressed file early, if the `share` unpacked so far shows it too large.
@@ -79,6 +77,26 @@ def require_samples(count: int, source: SurfaceFile) -> None:
     if count > MOST_SAMPLES:
         raise source.error(f"it holds {count} numbers, and the limit is {MOST_SAMPLES}; {_SMALLER}")
     require_memory(32 * count, f"a surface of {count} heights", source)  # four arrays at least
+
+
+def require_text(text: str, source: SurfaceFile) -> None:
+    """Refuse a text that is too large to be taken apart, judging by samples from all over it."""
+    size = 1000  # so many pieces of a long text are sampled, each of so many characters
+    starts = range(0, len(text), size * max(1, len(text) // size**2))
+    pieces = [text[start : start + size] for start in starts]
+    words = sum(len(_WORD_START.findall(piece)) for piece in pieces)
+    count, lines = words * len(text) // max(1, sum(map(len, pieces))), text.count("\n") + 1
+    require_samples(count, source)
+    # A lower bound: copies of the text, the lines as objects, the cells of one line, and the array.
+    needed = 4 * len(text) + 200 * lines + 40 * count // lines + 8 * count
+    require_memory(needed, f"reading its {lines} lines", source)
+
+
+def require_atoms(count: int, source: SurfaceFile) -> None:
+    """Refuse a frame with more atoms than the limit, or than the memory can sort into layers."""
+    if count > _MOST_ATOMS:
+        raise source.error(f"its frame has {count} atoms, and the limit is {_MOST_ATOMS}")
+    require_memory(800 * count, f"a frame of {count} atoms", source)  # an estimate, in bytes
 
 
 def require_grid(count: float, sample_bytes: int, source: SurfaceFile) -> None:

@@ -23,13 +23,12 @@ from parqlb.surfaces.atoms import holds_atoms, read_atoms
 from parqlb.surfaces.atoms.layers import layer_of
 from parqlb.surfaces.heightmap import HeightMap
 from parqlb.surfaces.limits import ATOMS, SCAN, SizeLimit, refuse_endless_words
-from parqlb.surfaces.microscopes import read_scan
-from parqlb.surfaces.microscopes.formats import microscope_format
-from parqlb.surfaces.options import ATOM_FORMATS, FILE_KEY, SurfaceFile
+from parqlb.surfaces.microscopes import microscope_format
+from parqlb.surfaces.options import FILE_KEY, SurfaceFile
 from parqlb.surfaces.samples import Samples
+from parqlb.surfaces.scans import read_scan
 from parqlb.surfaces.text.channels import read_numbers
-from parqlb.surfaces.text.header import Header
-from parqlb.surfaces.text.tables import matrix_or_table, read_npy
+from parqlb.surfaces.text.heights import read_npy
 from parqlb.surfaces.unsupported import naming_other_formats
 from parqlb.textfile import read_text
 
@@ -116,9 +115,7 @@ def read_samples(source: SurfaceFile, lattice: Lattice, depth: int = 0) -> Sampl
     limit = _limit_for(head)
     limit.check(size, source)
     if head.startswith(np.lib.format.MAGIC_PREFIX):
-        if source.file_format in ATOM_FORMATS:
-            raise source.error("a .npy file holds a matrix or a table", "file_format")
-        return matrix_or_table(read_npy(source), Header(), source, lattice)
+        return read_npy(source, lattice)
     if instrument := microscope_format(source):
         return read_scan(instrument, source)
     with naming_other_formats(source):

@@ -10,6 +10,8 @@ from typing import Literal, get_args
 from parqlb.errors import InputError
 
 FILE_KEY = "surface.height_file"
+#: The cure for every size that is missing or cannot be used.
+SET_SIZE = "set file_size to its width and height in deck lengths"
 AtomFormat = Literal["lammps", "extxyz", "vasp", "gro", "pdb", "cif"]
 FileFormat = Literal["auto", "matrix", "table", AtomFormat]
 ATOM_FORMATS: tuple[str, ...] = get_args(AtomFormat)

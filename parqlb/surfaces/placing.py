@@ -8,7 +8,7 @@ from parqlb.model.gridded import SampledAxis
 from parqlb.model.lattice import Lattice
 from parqlb.surfaces.limits import require_grid, require_memory
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.samples import Grid, Samples, grid_steps, resample
+from parqlb.surfaces.samples import Grid, Points, Samples, point_spacing, with_images, wrapped
 
 _SLACK = 1e-3  # steps; allowed because lengths in a deck and in a file are both rounded
 _BLUR_REACH = 6  # σ to either side, where the Gaussian has fallen to 1.5e-8
@@ -21,13 +21,8 @@ def place_in_box(
     """Return the heights on a grid over the box, and that grid's two axes."""
     box = box_of(lattice)
     centre, window = window_of(samples, source, box)
-    grid = samples.data
-    if not isinstance(grid, Grid):
-        count = len(grid.positions)
-        needed = 800 * count  # an estimate of the bytes of their triangulation
-        require_memory(needed, f"interpolating between {count} points", source)
-        require_grid(np.prod(grid_steps(grid, window)), 24, source)  # the spline makes two copies
-        grid = resample(grid, window)
+    data = samples.data
+    grid = data if isinstance(data, Grid) else _resampled(data, window, source)
     grid = _cut(grid, window, source)
     extent = np.diff(window).ravel()
     _check_cover(grid, extent, box, source, (samples.description, *samples.notes))
@@ -98,7 +93,55 @@ def window_of(
 
 
 def _covers(outer: np.ndarray, inner: np.ndarray, slack: np.ndarray) -> np.ndarray:
+    """Tell for each axis whether the `outer` bounds hold the `inner` ones."""
     return (outer[:, 0] - slack <= inner[:, 0]) & (inner[:, 1] <= outer[:, 1] + slack)
+
+
+def _resampled(points: Points, window: np.ndarray, source: SurfaceFile) -> Grid:
+    """Interpolate scattered points onto a grid over the window, by Clough and Tocher's cubics.
+
+    Outside the points, the surface takes the height of the nearest one.
+    """
+    spacing, origin, count = point_spacing(points), points.bounds[:, 0], len(points.positions)
+    needed = 800 * count  # an estimate of the bytes of their triangulation
+    require_memory(needed, f"interpolating between {count} points", source)
+    # The grid has two steps per spacing. They are counted as floats, which cannot overflow.
+    counts = np.clip(np.ceil(np.diff(window).ravel() / spacing * 2), 2, 1e100)
+    require_grid(np.prod(counts), 24, source)  # the spline makes two copies
+    from scipy.interpolate import CloughTocher2DInterpolator
+    from scipy.spatial import Delaunay, KDTree
+
+    shape = counts.astype(np.int64)
+    step = np.diff(window).ravel() / shape
+    local = points.positions - np.append(origin, 0)
+    # A margin of copies, chosen as 8 points wide, makes the surface smooth across a periodic seam.
+    known = with_images(local, points.periods, 8 * spacing)
+    mesh = Delaunay(known[:, :2])
+    # The solver's tolerance for the slopes is absolute, so it gets heights of order one.
+    middle, span = known[:, 2].mean(), np.ptp(known[:, 2]) or 1.0
+    smooth = CloughTocher2DInterpolator(mesh, (known[:, 2] - middle) / span, tol=1e-9)
+    tree, slivers = KDTree(mesh.points), _slivers(mesh.points[mesh.simplices], spacing)
+
+    heights = np.empty((shape[0] + 1, shape[1] + 1))
+    y = window[1, 0] - origin[1] + step[1] * np.arange(shape[1] + 1)
+    for i, row in enumerate(heights):
+        x = np.full_like(y, window[0, 0] - origin[0] + i * step[0])
+        wanted = wrapped(np.column_stack([x, y]), points.periods)
+        row[:] = middle + span * smooth(wanted)
+        beyond = np.isnan(row) | slivers[mesh.find_simplex(wanted)]
+        if beyond.any():
+            row[beyond] = known[tree.query(wanted[beyond])[1], 2]
+    return Grid(heights, window[:, 0], step)
+
+
+def _slivers(corners: np.ndarray, spacing: float) -> np.ndarray:
+    """Mark the long, thin triangles that line a ragged edge and join points far apart."""
+    sides = corners - np.roll(corners, 1, axis=1)
+    lengths = np.linalg.norm(sides, axis=2)
+    area = np.abs(sides[:, 0, 0] * sides[:, 1, 1] - sides[:, 0, 1] * sides[:, 1, 0]) / 2
+    # The circumradius is abc/4A. A sliver's is over 5 spacings, and it is 8 times as long as high.
+    circumradius_is_large = lengths.prod(axis=1) > 4 * area * 5 * spacing
+    return circumradius_is_large & (lengths.max(axis=1) ** 2 > 16 * area)
 
 
 def _cut(grid: Grid, window: np.ndarray, source: SurfaceFile) -> Grid:

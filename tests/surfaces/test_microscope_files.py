@@ -15,7 +15,7 @@ from parqlb.model.lattice import Lattice
 from parqlb.surfaces import libraries
 from parqlb.surfaces.libraries import quietly
 from parqlb.surfaces.load import read_samples
-from parqlb.surfaces.microscopes.formats import microscope_format
+from parqlb.surfaces.microscopes import microscope_format
 from parqlb.surfaces.options import SurfaceFile
 
 BOX = Lattice(6, 5, *SIZE)

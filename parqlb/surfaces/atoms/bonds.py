@@ -12,7 +12,7 @@ from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import with_images
 
 BOND_RANGE = 1.5  # times the distance to the nearest neighbour; graphite's layers are at 2.4
-FEWEST_ATOMS = 8  # in a layer, unless a smaller cell repeats; chosen to exceed one benzene ring
+FEWEST_ATOMS = 8  # the chosen minimum for a layer, unless a smaller cell repeats
 _SMALL_CELL = 16  # atoms; up to here, most of an atom's neighbours may lie in the next cells
 _MOST_BONDS = 6  # of one atom; an adatom over the centre of a hexagon has so many
 _TRUE_BONDS = np.array([0.08, 0.18])  # nm; the range holds those of water and of strained carbon
@@ -229,10 +229,12 @@ def _is_sliver(cell: np.ndarray, axis: int, bond: float) -> bool:
 
 
 def is_upright(vector: np.ndarray) -> bool:
+    """Tell whether a vector lies nearer to the z axis than to the x-y plane."""
     return bool(abs(vector[2]) > np.hypot(*vector[:2]))
 
 
 def _in_plane(vector: np.ndarray, bond: float, source: SurfaceFile) -> np.ndarray:
+    """Return a period's x and y, and refuse one that leaves the plane."""
     if abs(vector[2]) > max(_NEGLIGIBLE * bond, 1e-6 * float(np.linalg.norm(vector))):
         raise source.error(
             "it repeats along ({:g}, {:g}, {:g}); turn it so that the sheet lies in x-y".format(

@@ -3,12 +3,12 @@
 import io
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
 
-from parqlb.surfaces.limits import require_memory
+from parqlb.surfaces.limits import require_atoms
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.text.numbers import Line, is_number, to_float
 
@@ -16,7 +16,6 @@ T = TypeVar("T")
 #: The fields `carbon` and `kinds` of a `Frame`.
 Elements = tuple[np.ndarray | None, list[str] | None]
 
-_MOST_ATOMS = 10**8  # a sheet of 1.6 µm × 1.6 µm
 _LETTERS = re.compile(r"\d*([A-Za-z]*)")
 _CARBON_MASS = (11.9, 13.1)  # atomic mass units; the range holds carbon-12 and carbon-13
 # The atomic mass unit in LAMMPS's units: itself, attograms, picograms, grams and kilograms.
@@ -37,18 +36,19 @@ class Frame:
 
     positions: np.ndarray
     cell: np.ndarray
-    origin: np.ndarray
     periodic: np.ndarray
     unit: str
     description: str
     carbon: np.ndarray | None = None
     kinds: Sequence[str] | None = None
+    origin: np.ndarray = field(default_factory=lambda: np.zeros(3))
     states_periodic: bool = False
     rounding: float = 1e-5
     hashes_origin: bool = False
 
 
 def filled_lines(text: str) -> list[Line]:
+    """Return the lines that are not blank."""
     return [Line(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
 
 
@@ -74,16 +74,9 @@ def choose_frame(frames: Sequence[T], what: str, source: SurfaceFile) -> tuple[T
     return frames[source.frame], f"frame {source.frame % count} (of 0 to {count - 1}) of {what}"
 
 
-def require_room(count: int, source: SurfaceFile) -> None:
-    """Refuse a frame with more atoms than the limit, or than the memory can sort into layers."""
-    if count > _MOST_ATOMS:
-        raise source.error(f"its frame has {count} atoms, and the limit is {_MOST_ATOMS}")
-    require_memory(800 * count, f"a frame of {count} atoms", source)  # an estimate, in bytes
-
-
 def check_count(found: int, stated: int, description: str, source: SurfaceFile) -> None:
     """Refuse a frame that is too large, or whose atoms are not as many as it states."""
-    require_room(found, source)
+    require_atoms(found, source)
     if found != stated:
         raise source.error(
             f"{description} holds {found} of its {stated} atoms; mend the file, or choose another "

@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from parqlb.surfaces.atoms.frames import (
+    Elements,
     Frame,
     as_file,
     check_count,
@@ -64,11 +65,7 @@ def read_gro(text: str, source: SurfaceFile) -> Frame:
     else:
         positions = _loose_positions(rows, source)
         labels = [_gro_labels(row.text) for row in rows]
-    residues, names = zip(*labels, strict=True)
-    elements = elements_of(names, residues=residues)
-    return Frame(
-        positions, atoms.cell.array / 10, np.zeros(3), atoms.pbc, "nm", description, *elements
-    )
+    return Frame(positions, atoms.cell.array / 10, atoms.pbc, "nm", description, *_elements(labels))
 
 
 def _gro_frames(text: str) -> list[tuple[int, list[Line]]]:
@@ -86,7 +83,7 @@ def _gro_frames(text: str) -> list[tuple[int, list[Line]]]:
 
 def _gro_box(line: Line) -> str:
     """Return the box's three or nine numbers with spaces between, or "" for any other line."""
-    words = line.text.partition("#")[0].split()
+    words = line.words
     if re.fullmatch(r"( *-?\d+\.\d{5})+ *", line.text):  # these may touch
         words = re.findall(r"-?\d+\.\d{5}", line.text)
     try:
@@ -116,13 +113,10 @@ def read_pdb(text: str, source: SurfaceFile) -> Frame:
         kept = [f"{'ATOM':12}{'C':18}{columns}" for columns in standard]
         atoms = pdb.read_proteindatabank(as_file([_cryst1(box, source), *kept]), read_arrays=False)
     positions = atoms.positions if standard else _loose_positions(rows, source)
-    labels = [_pdb_labels(row.text) for row in rows]
-    residues, names = zip(*labels, strict=True)
-    elements = elements_of(names, residues=residues)
+    elements = _elements([_pdb_labels(row.text) for row in rows])
     # A cell of 1 Å is the format's way to say that there is none.
-    periodic = atoms.cell.lengths() > 1.001
-    place = positions, atoms.cell.array, np.zeros(3), periodic
-    return Frame(*place, ANGSTROM, description, *elements, rounding=1e-4)
+    cell, periodic = atoms.cell.array, atoms.cell.lengths() > 1.001
+    return Frame(positions, cell, periodic, ANGSTROM, description, *elements, rounding=1e-4)
 
 
 def _pdb_models(text: str) -> list[tuple[Line | None, list[Line], bool]]:
@@ -174,6 +168,12 @@ def _pdb_labels(row: str) -> tuple[str, str]:
     return residue, name
 
 
+def _elements(labels: list[tuple[str, str]]) -> Elements:
+    """Return the elements, from each atom's residue and name."""
+    residues, names = zip(*labels, strict=True)
+    return elements_of(names, residues=residues)
+
+
 def _standard(rows: list[Line], start: int) -> list[str]:
     """Return each row's coordinates, if all are three fields of 8 from the column `start`."""
     columns = [row.text[start : start + 24] for row in rows]
@@ -183,8 +183,8 @@ def _standard(rows: list[Line], start: int) -> list[str]:
 def _loose_positions(rows: list[Line], source: SurfaceFile) -> np.ndarray:
     """Return each row's first three decimal numbers, which may be too wide, or shifted."""
     positions = []
-    for number, row in rows:
-        words = row.partition("#")[0].split()
+    for row in rows:
+        words = row.words
         first = next((n for n, word in enumerate(words) if _WHOLE_WORD.fullmatch(word)), len(words))
         values: list[str] = []
         for word in words[first:]:
@@ -195,6 +195,6 @@ def _loose_positions(rows: list[Line], source: SurfaceFile) -> np.ndarray:
         # A row that has lost a coordinate must not make do with the column after them.
         if len(values) < 3 or len({len(v.rpartition(".")[2]) for v in values[:3]}) > 1:
             message = "the position is not three numbers with equally many decimals"
-            raise source.error(message, line=number)
+            raise source.error(message, line=row.number)
         positions.append(values[:3])
     return np.array(positions, dtype=float).reshape(-1, 3)

@@ -21,11 +21,11 @@ from parqlb.surfaces.atoms.frames import (
     choose_frame,
     elements_of,
     filled_lines,
-    require_room,
     three_numbers,
 )
 from parqlb.surfaces.lengths import ANGSTROM
 from parqlb.surfaces.libraries import ase_reader
+from parqlb.surfaces.limits import require_atoms
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.text.numbers import Line, parse_block, to_float
 
@@ -105,7 +105,7 @@ def read_dump(text: str, source: SurfaceFile) -> Frame:
             raise InputError(message, error.key) from None
 
     names, span = frame["atoms"]
-    require_room(text.count("\n", span.start, span.stop), source)
+    require_atoms(text.count("\n", span.start, span.stop), source)
     positions, suffix, elements = _dump_atoms(text[span], names, lines_above("atoms") + 1, source)
     if not float(count := numbers("number")[0, 0]).is_integer():
         raise source.error(f"{description} gives {count} as its number of atoms")
@@ -121,8 +121,9 @@ def read_dump(text: str, source: SurfaceFile) -> Frame:
         positions[:, 2] = 0
     flags = [word == "pp" for word in box_words if re.fullmatch("[pfsm]{2}", word)]
     periodic = np.array(flags if len(flags) == 3 else [True] * 3)  # LAMMPS's default
-    place = positions, cell, origin, periodic
-    return Frame(*place, unit, description, *elements, states_periodic=True)
+    return Frame(
+        positions, cell, periodic, unit, description, *elements, origin, states_periodic=True
+    )
 
 
 def _dump_atoms(
@@ -147,6 +148,8 @@ def _dump_atoms(
 
 
 def _dump_elements(names: list[str], rows: list[list[str]]) -> Elements:
+    """Return the elements, from the first column that names them and from the masses."""
+
     def column(name: str) -> list[str]:
         return [row[names.index(name)] for row in rows] if name in names else []
 
@@ -176,8 +179,8 @@ def read_data(text: str, source: SurfaceFile) -> Frame:
         choose_frame([text], _DATA, source)
         header, sections = _data_parts(filled_lines(text), source)
         title, *lines = sections["atoms"]
-        require_room(len(lines), source)
-        rows = [_words(line) for line in lines]
+        require_atoms(len(lines), source)
+        rows = [line.words for line in lines]
         style = _atom_style(title, lines, rows, header.get("atom types", [np.inf])[0], source)
         type_column, width = _STYLES[style]
         box = [
@@ -200,16 +203,12 @@ def read_data(text: str, source: SurfaceFile) -> Frame:
     periodic = np.array([f"{a}lo {a}hi" in header or "avec" in header for a in "xyz"])
     units = re.search(r"\bunits[ \t]*=[ \t]*(\w+)", text.lstrip().partition("\n")[0], re.I)
     unit = _length_unit(units[1].lower()) if units else ANGSTROM
-    return Frame(atoms.positions, cell, np.array(origin, float), periodic, unit, _DATA, *elements)
+    return Frame(atoms.positions, cell, periodic, unit, _DATA, *elements, np.array(origin, float))
 
 
 def _length_unit(style: str) -> str:
     """Return the unit of length in one of LAMMPS's styles of units."""
     return _LAMMPS_UNITS.get(style, f"LAMMPS {style} units")
-
-
-def _words(line: Line) -> list[str]:
-    return line.text.partition("#")[0].split()
 
 
 def _data_parts(lines: list[Line], source: SurfaceFile) -> tuple[dict[str, list[float]], Sections]:
@@ -218,7 +217,7 @@ def _data_parts(lines: list[Line], source: SurfaceFile) -> tuple[dict[str, list[
     sections: Sections = {}
     current: list[Line] | None = None
     for line in lines:
-        if not (words := _words(line)):
+        if not (words := line.words):
             continue
         name = " ".join(words).lower()
         keys = (key for key in (*_BOX_NUMBERS, "atoms", "atom types") if name.endswith(f" {key}"))
@@ -252,7 +251,7 @@ def _data_parts(lines: list[Line], source: SurfaceFile) -> tuple[dict[str, list[
 def _atom_style(
     title: Line, lines: list[Line], rows: list[list[str]], types: float, source: SurfaceFile
 ) -> str:
-    """Return the style that the section's comment names if it fits the columns, or one that does."""
+    """Return an atom style that fits the columns, preferring the one that the title names."""
     width = len(rows[0])
     for line, row in zip(lines, rows, strict=True):
         if len(row) != width:
@@ -282,7 +281,7 @@ def _data_elements(types: list[str], sections: Sections) -> Elements:
     """Return the elements, from the types' labels and masses or from comments that name them."""
 
     def table(name: str) -> dict[str, str]:
-        rows = map(_words, sections.get(name, [])[1:])
+        rows = (line.words for line in sections.get(name, [])[1:])
         return {row[0]: row[1] for row in rows if len(row) > 1}
 
     labels = table("atom type labels")
@@ -290,7 +289,7 @@ def _data_elements(types: list[str], sections: Sections) -> Elements:
     types = [numbers.get(key, key) for key in types]
     masses = {numbers.get(key, key): mass for key, mass in table("masses").items()}
     described = [*sections.get("masses", [])[1:], *sections.get("pair coeffs", [])[1:]]
-    commented = [(_words(line)[0], line) for line in described]
+    commented = [(line.words[0], line) for line in described]
     for key, line in [*commented, *zip(types, sections["atoms"][1:], strict=True)]:
         if not key.isdecimal():
             labels.setdefault(numbers.get(key, key), key)

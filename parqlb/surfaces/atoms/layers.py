@@ -42,7 +42,7 @@ _SAME_GAP = 0.5  # heat and stacking change the gap between two layers by less
 
 
 @dataclass(frozen=True)
-class Stack:
+class LayerStack:
     """The layers that some of a frame's atoms form. `members` are those atoms' indices.
 
     `frame` holds the members alone, joined up and turned flat, and `normal` is the file's axis
@@ -66,7 +66,7 @@ class Stack:
 class _Layer(NamedTuple):
     """A layer's atoms, as indices into its stack, and its mean height among all the layers."""
 
-    stack: Stack
+    stack: LayerStack
     indices: np.ndarray
     height: float
 
@@ -99,11 +99,11 @@ def layer_of(frame: Frame, source: SurfaceFile, lattice: Lattice) -> Samples:
     return _sheet(frame, layer, which, digest, source, lattice)
 
 
-def _layers(stack: Stack) -> list[_Layer]:
+def _layers(stack: LayerStack) -> list[_Layer]:
     return [_Layer(stack, at, stack.frame.positions[at, 2].mean()) for at in stack.layers]
 
 
-def _with_substrate(whole: Stack) -> Stack | None:
+def _with_substrate(whole: LayerStack) -> LayerStack | None:
     """Return the stack of all atoms, or None if they fill the cell and so have no bottom."""
     frame, bond = whole.frame, float(np.median(whole.nearest))
     upright = [k for k in range(3) if frame.periodic[k] and is_upright(frame.cell[k])]
@@ -122,7 +122,7 @@ def _merged(layers: list[_Layer], sheets: list[_Layer], count: int) -> list[_Lay
 
 
 def _choose(
-    layers: list[_Layer], of_sheets: Stack, frame: Frame, source: SurfaceFile
+    layers: list[_Layer], of_sheets: LayerStack, frame: Frame, source: SurfaceFile
 ) -> tuple[_Layer, str]:
     """Return the layer, and a phrase that says which it is."""
     sheets = [layer for layer in layers if layer.stack is of_sheets]
@@ -161,7 +161,7 @@ def _named_kinds(frame: Frame, atoms: np.ndarray) -> str:
 
 
 def _digest(
-    frame: Frame, layer: _Layer, layers: list[_Layer], whole: Stack | None, source: SurfaceFile
+    frame: Frame, layer: _Layer, layers: list[_Layer], whole: LayerStack | None, source: SurfaceFile
 ) -> str:
     """Hash the frame, and whatever else decides the heights.
 
@@ -278,7 +278,7 @@ def _refuse_overhangs(positions: np.ndarray, bond: float, source: SurfaceFile) -
         )
 
 
-def _stack_of(frame: Frame, source: SurfaceFile, only_carbon: bool = False) -> Stack:
+def _stack_of(frame: Frame, source: SurfaceFile, only_carbon: bool = False) -> LayerStack:
     """Sort a frame's atoms, or its carbon alone, into one layer or more."""
     members = np.arange(len(frame.positions))
     if only_carbon:
@@ -309,7 +309,9 @@ def _stack_of(frame: Frame, source: SurfaceFile, only_carbon: bool = False) -> S
         if frame.periodic[axis] and is_upright(cell[axis]) and not network.overlaps[axis]:
             _pile_up(flat, axis, layers, bond)
     layers.sort(key=lambda layer: positions[layer, 2].mean())
-    return Stack(members, flat, network.nearest, layers, np.flatnonzero(is_adatom), periods, normal)
+    return LayerStack(
+        members, flat, network.nearest, layers, np.flatnonzero(is_adatom), periods, normal
+    )
 
 
 def _network(frame: Frame, members: np.ndarray, source: SurfaceFile) -> Network:

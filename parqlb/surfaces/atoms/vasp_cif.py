@@ -37,7 +37,7 @@ _MOST_SITES = 100_000  # a chosen limit, as ASE's time to apply a symmetry grows
 _CIF_TAG = re.compile(r"^[ \t]*_(cell_length_a|atom_site_(fract|cartn)_x)\b", re.I | re.M)
 
 
-class _Header(NamedTuple):
+class _VaspHeader(NamedTuple):
     """A VASP header. `box` holds the scale and three vectors, and `end` indexes the next line."""
 
     box: list[list[float]]
@@ -47,7 +47,7 @@ class _Header(NamedTuple):
 
 
 class _Block(NamedTuple):
-    header: _Header
+    header: _VaspHeader
     is_cartesian: bool
     rows: list[Line]
 
@@ -71,11 +71,11 @@ def read_vasp(text: str, source: SurfaceFile) -> Frame:
         box, rest = ([" ".join(map(repr, row)) for row in part] for part in (header.box, positions))
         mode = "Cartesian" if is_cartesian else "Direct"
         atoms = vasp.read_vasp(as_file(["", *box, "X", str(len(rows)), mode, *rest]))
-    place = atoms.positions, atoms.cell.array, np.zeros(3), atoms.pbc
-    return Frame(*place, ANGSTROM, description, *elements_of(_names(header, rows)))
+    elements = elements_of(_names(header, rows))
+    return Frame(atoms.positions, atoms.cell.array, atoms.pbc, ANGSTROM, description, *elements)
 
 
-def _names(header: _Header, rows: list[Line]) -> list[str]:
+def _names(header: _VaspHeader, rows: list[Line]) -> list[str]:
     """Name each atom by the header, or by the symbol that some programs put behind its position."""
     if header.species:
         return np.repeat(header.species, header.counts).tolist()
@@ -102,7 +102,7 @@ def _is_worded(line: Line) -> bool:
     return line.text.lstrip()[0].isalpha()
 
 
-def _header_at(lines: list[Line], start: int) -> _Header | None:
+def _header_at(lines: list[Line], start: int) -> _VaspHeader | None:
     """Return the header whose scale factor is on the line `start`, or None if there is none."""
     if start + 6 > len(lines):
         return None
@@ -127,7 +127,7 @@ def _header_at(lines: list[Line], start: int) -> _Header | None:
             species = title
     if species and len(species) < len(words):
         return None
-    return _Header(box, species[: len(words)], list(map(int, words)), end + 1)
+    return _VaspHeader(box, species[: len(words)], list(map(int, words)), end + 1)
 
 
 def _blocks(lines: list[Line], source: SurfaceFile) -> list[_Block]:
@@ -186,5 +186,5 @@ def read_cif(text: str, source: SurfaceFile) -> Frame:
                 )
             atoms = block.get_atoms()
     elements = elements_of(atoms.get_chemical_symbols())
-    place = atoms.positions, atoms.cell.array, np.zeros(3), atoms.cell.array.any(axis=1)
-    return Frame(*place, ANGSTROM, description, *elements, rounding=1e-4)
+    cell, periodic = atoms.cell.array, atoms.cell.array.any(axis=1)
+    return Frame(atoms.positions, cell, periodic, ANGSTROM, description, *elements, rounding=1e-4)

@@ -5,20 +5,15 @@ arrays in brackets, and ignores the origin that OVITO writes.
 """
 
 import re
+from dataclasses import replace
 from itertools import accumulate
 
 import numpy as np
 
-from parqlb.surfaces.atoms.frames import (
-    Frame,
-    as_file,
-    check_count,
-    choose_frame,
-    elements_of,
-    require_room,
-)
+from parqlb.surfaces.atoms.frames import Frame, as_file, check_count, choose_frame, elements_of
 from parqlb.surfaces.lengths import ANGSTROM
 from parqlb.surfaces.libraries import ase_reader
+from parqlb.surfaces.limits import require_atoms
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.text.numbers import FORTRAN_EXPONENT, is_number, to_float
 
@@ -72,15 +67,8 @@ def read_extxyz(text: str, source: SurfaceFile) -> Frame:
     if words and not (len(words) == 3 and all(map(is_number, words))):
         raise source.error("its Origin is not three numbers")
     origin = np.array([to_float(word) for word in words or "000"])
-    place = atoms.positions, atoms.cell.array, origin, atoms.pbc
-    return Frame(
-        *place,
-        ANGSTROM,
-        description,
-        *elements,
-        states_periodic=True,
-        hashes_origin=bool(origin.any()),
-    )
+    frame = Frame(atoms.positions, atoms.cell.array, atoms.pbc, ANGSTROM, description, *elements)
+    return replace(frame, origin=origin, states_periodic=True, hashes_origin=bool(origin.any()))
 
 
 def _columns(properties: str) -> dict[str, int]:
@@ -107,7 +95,7 @@ def _xyz_frames(text: str, source: SurfaceFile) -> list[list[str]]:
         if frame is not None and (len(frame) == 1 or (frame[1:3] == [""] and "=" in content)):
             frame[1:] = [line.strip()]
         elif content.isdecimal():
-            require_room(min(int(content), len(lines) - number), source)
+            require_atoms(min(int(content), len(lines) - number), source)
             frames.append([content])
         elif content and frame is not None:
             if len(frame) - 2 == int(frame[0]):

@@ -9,7 +9,7 @@ import numpy as np
 
 from parqlb.model.lattice import Lattice
 from parqlb.surfaces.lengths import nanometres
-from parqlb.surfaces.limits import require_memory, require_samples
+from parqlb.surfaces.limits import require_text
 from parqlb.surfaces.options import SurfaceFile, choose_channel, listed
 from parqlb.surfaces.samples import Samples
 from parqlb.surfaces.text.counts import fits, stated_shapes, with_pixel_counts
@@ -21,14 +21,12 @@ from parqlb.surfaces.text.header import (
     parse_header,
     without_other_columns,
 )
-from parqlb.surfaces.text.numbers import NumberBlock, split_blocks
+from parqlb.surfaces.text.heights import lists_a_grid, matrix_or_table
+from parqlb.surfaces.text.numbers import NumberBlock, not_a_row, split_blocks
 from parqlb.surfaces.text.statements import Statement, bare, statements_in
-from parqlb.surfaces.text.tables import lists_a_grid, matrix_or_table
 
 _DIRECTION = re.compile(r"(re)?trace|(for|back)ward|[fb]wd", re.I)
 _SMALLEST_PART = 4  # the fewest rows that are taken for a channel of their own; a choice
-_WORD_START = re.compile(r"[\s,;|][^\s,;|]")
-_SAMPLED = 1000  # so many pieces of a long text are sampled, each of so many characters
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ class _Channel:
 
 def read_numbers(text: str, source: SurfaceFile, lattice: Lattice) -> Samples:
     """Return the heights of the matrix or the table in a text."""
-    _require_room(text, source)
+    require_text(text, source)
     remarks = Remarks(source)
     blocks = split_blocks(without_other_columns(text), source, _opens_a_block)
     parts = _joined(blocks, _headers(blocks, source), source)
@@ -53,22 +51,11 @@ def read_numbers(text: str, source: SurfaceFile, lattice: Lattice) -> Samples:
         found = _in_columns(block, header, source) or _stacked(block, header, remarks)
         channels += [replace(channel, name=channel.name or label) for channel in found]
     channel = _chosen(channels, remarks)
-    return matrix_or_table(channel.values, channel.header, source, lattice, remarks)
-
-
-def _require_room(text: str, source: SurfaceFile) -> None:
-    """Refuse a text that is too large to be taken apart, judging by samples from all over it."""
-    starts = range(0, len(text), _SAMPLED * max(1, len(text) // _SAMPLED**2))
-    pieces = [text[start : start + _SAMPLED] for start in starts]
-    words = sum(len(_WORD_START.findall(piece)) for piece in pieces)
-    count, lines = words * len(text) // max(1, sum(map(len, pieces))), text.count("\n") + 1
-    require_samples(count, source)
-    # A lower bound: copies of the text, the lines as objects, the cells of one line, and the array.
-    needed = 4 * len(text) + 200 * lines + 40 * count // lines + 8 * count
-    require_memory(needed, f"reading its {lines} lines", source)
+    return matrix_or_table(channel.values, channel.header, remarks, lattice)
 
 
 def _opens_a_block(line: str) -> bool:
+    """Tell whether a line among the numbers starts the header of another channel."""
     return any(s.sure and s.kind in ("channel", "size", "unit") for s in statements_in(0, line))
 
 
@@ -125,10 +112,10 @@ def _joined(
                 line=block.first_line,
             )
     for block, header in zip(blocks[1:], headers[1:], strict=True):
-        number, line = block.header[0]
-        says = header.titles or any(s.sure and s.line >= number for s in header.statements)
-        if not says and (len(shapes) > 1 or len(line.split()) == block.values.shape[1] > 3):
-            raise source.error(f"{line.strip()[:60]!r} is not a row of numbers", line=number)
+        line = block.header[0]
+        says = header.titles or any(s.sure and s.line >= line.number for s in header.statements)
+        if not says and (len(shapes) > 1 or len(line.text.split()) == block.values.shape[1] > 3):
+            raise not_a_row(line, source)
     return list(zip(blocks, headers, strict=True))
 
 

@@ -13,8 +13,8 @@ from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.text.numbers import Line, is_number, to_float
 from parqlb.surfaces.text.statements import (
-    Kind,
     Statement,
+    StatementKind,
     bare,
     is_foreign,
     statements_in,
@@ -111,7 +111,7 @@ class Header:
     columns: dict[str, int] = field(default_factory=dict)
     convention: Convention = Convention("")
 
-    def stated(self, *kinds: Kind, sure: bool = True) -> list[Statement]:
+    def stated(self, *kinds: StatementKind, sure: bool = True) -> list[Statement]:
         return [s for s in self.statements if s.kind in kinds and s.sure == sure]
 
     def units(self, axis: str) -> list[Statement]:

@@ -27,8 +27,15 @@ _TELLING_CHARACTERS = 2**16  # so much of a line shows whether it is a row of nu
 
 
 class Line(NamedTuple):
-    number: int  # from 1
+    """A line of a file, whose `number` counts from 1."""
+
+    number: int
     text: str
+
+    @property
+    def words(self) -> list[str]:
+        """The words that stand before any #."""
+        return self.text.partition("#")[0].split()
 
 
 @dataclass(frozen=True)
@@ -108,15 +115,19 @@ def parse_block(text: str, source: SurfaceFile) -> NumberBlock:
     """Return the numbers of a text that must hold one rectangle of them, all finite."""
     block, *others = split_blocks(text, source, lambda line: False)
     below = [line for line in (others or [block])[0].header if line.number > block.first_line]
-    for number, line in below:
-        if _words(line):
-            raise source.error(f"{line.strip()[:60]!r} is not a row of numbers", line=number)
+    for line in below:
+        if _words(line.text):
+            raise not_a_row(line, source)
     if block.ragged:
         raise block.ragged
     for row, column in np.argwhere(np.isnan(block.values))[:1]:
         problem = f"column {column + 1} holds 'nan', not a finite number"
         raise source.error(problem, line=block.lines[row])
     return block
+
+
+def not_a_row(line: Line, source: SurfaceFile) -> InputError:
+    return source.error(f"{line.text.strip()[:60]!r} is not a row of numbers", line=line.number)
 
 
 def _block(

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from parqlb.surfaces.lengths import nanometres, scale
+from parqlb.surfaces.options import SET_SIZE
 from parqlb.surfaces.text.header import Header, Remarks
 from parqlb.surfaces.text.statements import Statement
 
 _ROUNDING = 0.02  # the chosen share by which two printed values of one length may differ
-_SET_SIZE = "set file_size to its width and height in deck lengths"
 _SET_Z_UNIT = "set file_z_unit to the height of a stored 1, in deck lengths"
 
 
@@ -73,10 +73,11 @@ def _agree(length: float, other: float) -> bool:
 
 def _with_units(header: Header) -> list[Statement]:
     """Return the stated sizes and steps, each with its own unit or else that of its axis."""
+    # A unit that is stated for all three axes gives way to the program's habit.
+    general = any(len(unit.axes) == 3 for unit in header.units("x")[:1])
     lengths = []
     for s in header.stated("size", "step"):
         units = [unit.word for unit in header.units(s.axes[:1] or "x")]
-        general = len(header.units("x")[0].axes) == 3 if header.units("x") else False
         if header.convention.size_unit and (general or not units):
             units = [header.convention.size_unit]
         lengths.append(s if s.word or not units else replace(s, word=units[0]))
@@ -106,16 +107,16 @@ def matrix_size(
                 problem = (
                     "may give its size, but is not understood, so it is stretched over the box"
                 )
-                remarks.warn_of(s, f"{problem}; {_SET_SIZE}")
+                remarks.warn_of(s, f"{problem}; {SET_SIZE}")
         return None
     for s in lengths:
         if (nanometres(s.word) is None) if source.physical else s.word:
             if source.physical:
                 name = {"x": "width", "y": "height"}.get(s.axes, "size")
                 name = name if s.kind == "size" else "step"
-                problem = f"gives the {name} as {s.number:g} in no known unit; {_SET_SIZE}"
+                problem = f"gives the {name} as {s.number:g} in no known unit; {SET_SIZE}"
             else:
-                problem = f"is not in deck lengths; {_SET_SIZE}, or set model.units = physical"
+                problem = f"is not in deck lengths; {SET_SIZE}, or set model.units = physical"
             if s.binding or (source.physical and not _fits_box(s, shape, box)):
                 if not s.binding and len(header.gwyddion_size) == 2:
                     continue
@@ -158,7 +159,7 @@ def _size_from(
             size.append(box[axis])
             continue
         if not rivals:
-            problem = f"is its only size, and gives no {('width', 'height')[axis]}; {_SET_SIZE}"
+            problem = f"is its only size, and gives no {('width', 'height')[axis]}; {SET_SIZE}"
             if lengths[0].binding or not _fits_box(lengths[0], shape, box):
                 raise remarks.refusal(lengths[0], problem, "file_size")
             remarks.warn_of(lengths[0], f"{problem}. It is stretched over the box")
@@ -166,10 +167,10 @@ def _size_from(
         best = rivals[0]
         length = _spans(best, count)[0]
         if not 0 < length < math.inf:
-            raise remarks.refusal(best, f"is no size; {_SET_SIZE}", "file_size")
+            raise remarks.refusal(best, f"is no size; {SET_SIZE}", "file_size")
         for other in rivals[1:]:
             if not any(_agree(span, length) for span in _spans(other, count)):
-                problem = f"does not agree with {best.text!r} and {count} pixels; {_SET_SIZE}"
+                problem = f"does not agree with {best.text!r} and {count} pixels; {SET_SIZE}"
                 if not (best.binding or _agree(length, box[axis])):
                     raise remarks.refusal(other, problem, "file_size")
                 remarks.warn_of(other, problem)
@@ -179,7 +180,7 @@ def _size_from(
     is_odd = not 1 / 9 < pixel < 9 or (_agree(swapped, 1) and not _agree(pixel, 1))
     if is_odd and min(shape) > 1 and not lengths[0].binding:
         problem = "makes its {} × {} pixels far from square; if it is misread, ".format(*shape)
-        remarks.warn_of(lengths[0], problem + _SET_SIZE)
+        remarks.warn_of(lengths[0], problem + SET_SIZE)
     return size[0], size[1]
 
 

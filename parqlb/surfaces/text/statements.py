@@ -13,7 +13,7 @@ from typing import Literal
 from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.text.numbers import to_float
 
-Kind = Literal[
+StatementKind = Literal[
     "size", "step", "count", "aspect", "unit", "factor", "span", "channel", "void", "first row"
 ]
 
@@ -31,7 +31,7 @@ class Statement:
 
     line: int
     text: str
-    kind: Kind
+    kind: StatementKind
     axes: str = ""
     number: float = 0.0
     word: str = ""
@@ -297,7 +297,7 @@ def _lateral(
     if words & {"per"} and words & {"line", "row", "column"}:
         axes = "y" if "column" in words else "x"
     sure = _KNOWN.issuperset(words)
-    kind: Kind
+    kind: StatementKind
     if unit.lower() in _PIXELS or (not unit and words & _COUNT and not words & _STEP):
         kind = "count"
         sure &= all(number.is_integer() for number, _ in quantities) and bool(words)

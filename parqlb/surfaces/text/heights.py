@@ -10,7 +10,7 @@ from parqlb.errors import InputError
 from parqlb.model.lattice import Lattice
 from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.limits import require_samples
-from parqlb.surfaces.options import SurfaceFile
+from parqlb.surfaces.options import ATOM_FORMATS, SurfaceFile
 from parqlb.surfaces.samples import (
     CONSTANT_HEIGHT,
     Grid,
@@ -19,16 +19,16 @@ from parqlb.surfaces.samples import (
     digest_of,
     fill_holes,
     indexed_by_x_and_y,
-    regular_axis,
-    unrounded,
 )
 from parqlb.surfaces.text.counts import check_table, fits, folded, pixel_aspect
 from parqlb.surfaces.text.header import Header, Remarks
 from parqlb.surfaces.text.scales import coordinate_scale, height_scale, matrix_size
 
 
-def read_npy(source: SurfaceFile) -> np.ndarray:
-    """Return the array of a .npy file, after checking its size by its header."""
+def read_npy(source: SurfaceFile, lattice: Lattice) -> Samples:
+    """Return the heights in a .npy file, whose size is checked before it is loaded."""
+    if source.file_format in ATOM_FORMATS:
+        raise source.error("a .npy file holds a matrix or a table", "file_format")
     if source.channel is not None:
         raise source.error("a .npy file has no channels", "channel")
     try:
@@ -49,18 +49,14 @@ def read_npy(source: SurfaceFile) -> np.ndarray:
     if np.isinf(values).any():
         row, column = np.argwhere(np.isinf(values))[0]
         raise source.error(f"element [{row}, {column}] is {values[row, column]}")
-    return values
+    return matrix_or_table(values, Header(), Remarks(source), lattice)
 
 
 def matrix_or_table(
-    values: np.ndarray,
-    header: Header,
-    source: SurfaceFile,
-    lattice: Lattice,
-    remarks: Remarks | None = None,
+    values: np.ndarray, header: Header, remarks: Remarks, lattice: Lattice
 ) -> Samples:
     """Return the samples that the numbers give, in the format that is asked for or recognised."""
-    remarks = remarks or Remarks(source)
+    source = remarks.source
     file_format: str = source.file_format
     if file_format == "auto":
         file_format = _recognise(values, header, source)
@@ -114,6 +110,7 @@ def lists_a_grid(x: np.ndarray, y: np.ndarray) -> bool:
 
 
 def _counts_evenly(line: np.ndarray) -> bool:
+    """Tell whether a line rises or falls in equal steps, as coordinates do."""
     steps = np.diff(line[1:])  # the corner of a labelled matrix holds anything
     return bool(steps[0] != 0 and np.allclose(steps, steps[0], rtol=1e-2, atol=0))
 
@@ -131,10 +128,11 @@ def _masked(heights: np.ndarray, header: Header, remarks: Remarks) -> np.ndarray
         remarks.warn(f"±{largest:.12g} is read as a height; write NaN if it marks a missing one")
     if np.ptp(heights[~missing]) == 0:
         remarks.warn(f"all its heights are the same, {CONSTANT_HEIGHT}")
-    if not missing.any():
-        for s in header.stated("void", sure=False):
-            remarks.warn_of(s, "counts pixels that are read as heights; write NaN in their places")
-    return np.where(missing, np.nan, heights) if missing.any() else heights
+    if missing.any():
+        return np.where(missing, np.nan, heights)
+    for s in header.stated("void", sure=False):
+        remarks.warn_of(s, "counts pixels that are read as heights; write NaN in their places")
+    return heights
 
 
 def _filled(heights: np.ndarray, remarks: Remarks) -> tuple[np.ndarray, str]:
@@ -162,9 +160,9 @@ def _matrix(values: np.ndarray, header: Header, remarks: Remarks, lattice: Latti
     orientation = source.file_orientation
     # A grid with ny = 1 would see only one point of a profile along y.
     along_x = lattice.ny == 1 or {s.axes for s in header.stated("size", "step")} == {"x"}
-    if orientation == "auto" and values.shape[1] == 1 and along_x:
-        values = values.T
     if orientation == "auto":
+        if values.shape[1] == 1 and along_x:
+            values = values.T
         orientation = "xy" if _starts_at_the_bottom(values, header, remarks) else "image"
     upright = indexed_by_x_and_y(values, orientation)
     size = source.file_size or matrix_size(header, upright.shape, box, remarks)
@@ -245,7 +243,7 @@ def _positions(
     positions = np.zeros((placed.sum(), 3))
     for axis, column in lateral.items():
         coordinates = values[placed, column]
-        if (even := unrounded(coordinates)) is not None:
+        if (even := _unrounded(coordinates)) is not None:
             coordinates = even
             remarks.notes.append(f"{axis} is taken as even, and as rounded in print")
         factor = coordinate_scale(header, axis, coordinates, remarks)
@@ -273,7 +271,7 @@ def _distinct(positions: np.ndarray, source: SurfaceFile) -> np.ndarray:
 
 def _arranged(positions: np.ndarray, remarks: Remarks) -> tuple[Grid | Points, str]:
     """Return the points as a grid if they lie on one, and a phrase that says how they lie."""
-    along_x, along_y = regular_axis(positions[:, 0]), regular_axis(positions[:, 1])
+    along_x, along_y = _regular_axis(positions[:, 0]), _regular_axis(positions[:, 1])
     low, high = positions[:, :2].min(axis=0), positions[:, :2].max(axis=0)
     if along_x and along_y:
         (i, dx), (j, dy) = along_x, along_y
@@ -289,3 +287,64 @@ def _arranged(positions: np.ndarray, remarks: Remarks) -> tuple[Grid | Points, s
             "its points lie on one line; a profile must be evenly spaced in x or y"
         )
     return Points(positions, np.column_stack([low, high])), "off any grid"
+
+
+def _regular_axis(coordinates: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """Return each coordinate's index on an even grid with gaps, and its step; or else None."""
+    lines, line_of = np.unique(coordinates, return_inverse=True)
+    if lines.size == 1:
+        return line_of, 0.0
+    gaps = np.diff(lines)
+    # The lower quartile of the gaps is one step, even if many lines are missing.
+    steps = np.rint(gaps / np.quantile(gaps, 0.25, method="lower"))
+    if steps.min() < 1 or steps.sum() > 10 * coordinates.size:
+        return None
+    indices = np.append(0, np.cumsum(steps)).astype(np.int64)
+    step = float(lines[-1] - lines[0]) / int(indices[-1])
+    # A printed coordinate is rounded, so it is allowed to lie 6% of a step off its line.
+    if np.abs(lines - lines[0] - indices * step).max() > 0.06 * step:
+        return None
+    return indices[line_of], step
+
+
+def _unrounded(coordinates: np.ndarray) -> np.ndarray | None:
+    """Return the evenly spaced coordinates that were rounded to these in print, or None."""
+    lines, line_of = np.unique(coordinates, return_inverse=True)
+    regular = _regular_axis(coordinates)
+    if lines.size < 8 or (regular and regular[0].max() == lines.size - 1):
+        return None
+    gaps = np.diff(lines)
+    # One or two lines that are missing from a grid would pass for rounding too.
+    if regular and np.count_nonzero(gaps > 1.5 * gaps.min()) < 3:
+        return None
+    index = np.arange(lines.size) - (lines.size - 1) / 2
+    digit = _last_digit(lines)
+    # Fit a straight line to the coordinates, trusting each as far as its last digit.
+    weights = (digit.min() / digit) ** 2
+    index -= np.average(index, weights=weights)
+    step = (weights * index * lines).sum() / (weights * index * index).sum()
+    even = np.average(lines, weights=weights) + step * index
+    if step < digit.max():
+        return None
+    # Half a digit is lost in print, and the fit is a little off as well.
+    if (np.abs(lines - even) > 0.6 * digit + digit.max() / lines.size).any():
+        return None
+    return even[line_of]
+
+
+def _last_digit(values: np.ndarray) -> np.ndarray:
+    """Return the place value of each number's last printed digit.
+
+    The numbers may have been printed with fixed decimals or with fixed significant digits.
+    """
+    largest = 10 ** np.floor(np.log10(np.abs(values).max()))
+    leading = 10 ** np.floor(np.log10(np.maximum(np.abs(values), 1e-15 * largest)))
+
+    def coarsest(unit: np.ndarray) -> np.ndarray:
+        for digits in range(10):
+            scaled = values / unit * 10**digits
+            if np.abs(scaled - np.rint(scaled)).max() < 1e-5:
+                break
+        return unit / 10**digits
+
+    return np.maximum(coarsest(np.full_like(values, largest)), coarsest(leading))

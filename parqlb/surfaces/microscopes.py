@@ -31,7 +31,7 @@ _HEAD_BYTES = 2**18  # more than the longest header
 # These numbers are fixed by the file formats.
 _PARK_TAG, _PARK_HEADER_TAG = 50432, 50435  # the TIFF tags of Park's mark and of its header
 _PARK_UNIT = slice(244, 260)  # the bytes of that header that name the unit
-_IGOR_LABEL_BYTES = 32
+_IGOR_LABEL_BYTES = 32  # the room for one label in an Igor wave
 # An Asylum file states one unit for all channels, so a channel's own follows from its name.
 _ASYLUM_UNITS = {
     "Height|ZSensor|Deflection|Amplitude": "m",
@@ -40,6 +40,7 @@ _ASYLUM_UNITS = {
     "Frequency": "Hz",
 }
 
+# A .gwy file marks the type of each value by a letter or, if it is old, by a number.
 _VALUE_BYTES = {"b": 1, "c": 1, "i": 4, "q": 8, "d": 8}
 _OLD_TYPES = {16: "c", 20: "b", 24: "i", 40: "q", 60: "d", 64: "s", 80: "o"}  # GLib's numbers
 

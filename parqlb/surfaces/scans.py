@@ -8,8 +8,8 @@ import numpy as np
 from parqlb.surfaces.lengths import nanometres, scale
 from parqlb.surfaces.libraries import quietly
 from parqlb.surfaces.limits import memory_at_hand, require_samples
-from parqlb.surfaces.microscopes.formats import Channel, Format
-from parqlb.surfaces.options import SurfaceFile, choose_channel, listed
+from parqlb.surfaces.microscopes import Channel, Format
+from parqlb.surfaces.options import SET_SIZE, SurfaceFile, choose_channel, listed
 from parqlb.surfaces.samples import (
     CONSTANT_HEIGHT,
     Grid,
@@ -132,14 +132,13 @@ def _z_scale(channel: Channel, names: list[str], source: SurfaceFile) -> float:
 
 def _stated_size(channel: Channel, source: SurfaceFile) -> tuple[float, float]:
     """Return the width and height that the file states, if the deck's units can take them."""
-    cure = "set file_size to its width and height in deck lengths"
     if channel.size is None:
-        raise source.error(f"it does not give its sides as lengths; {cure}", "file_size")
+        raise source.error(f"it does not give its sides as lengths; {SET_SIZE}", "file_size")
     width, height = channel.size[::-1] if source.file_orientation == "ij" else channel.size
     if not source.physical:
         raise source.error(
             f"it spans {width:g} × {height:g} nm, but the deck is in natural units; set "
-            f"model.units = physical, or {cure}",
+            f"model.units = physical, or {SET_SIZE}",
             "file_size",
         )
     return width, height
