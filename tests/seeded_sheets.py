@@ -2,7 +2,7 @@
 
     PYTHONPATH=. python tests/seeded_sheets.py --first 2000 --count 200 --scheme unitary
 
-The constants in parqlb/analysis/lattice_error.py were chosen on seeds below 1000.
+The constants in parqlb/analysis/grid_errors.py were chosen on seeds below 1000.
 """
 
 import argparse

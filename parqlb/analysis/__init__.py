@@ -1,1 +1,5 @@
-"""Spectra, levels and pictures of a run. Imports without MPI or numba."""
+"""The analysis of runs that have been made. It imports neither MPI nor numba.
+
+Landau levels come from run → signals → peaks → ladder → grid_errors → level_fit, which levels.py
+calls in turn. Under a drive, stroboscope and quasi_energies take the place of the ladder.
+"""

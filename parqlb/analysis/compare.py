@@ -1,4 +1,4 @@
-"""Whether two runs are of the same problem, so that their results may be combined.
+"""The checks that runs are of the same problem, so that their results may be combined.
 
 The schema says what each key bears on. It is slow to import, so only two runs ask it.
 """
@@ -7,6 +7,7 @@ import contextlib
 import math
 import re
 from collections.abc import Collection
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,38 @@ from parqlb.analysis.run import Run
 from parqlb.errors import InputError
 
 _FILE = "surface.height_file"
-_NEAR = {"rel_tol": 1e-6, "abs_tol": 1e-9}
+_NEAR = {"rel_tol": 1e-6, "abs_tol": 1e-9}  # a choice, far above what two CPUs differ by
 _NUMBER = re.compile(r"(?<![\w.])-?\d+\.?\d*(?:e[-+]\d+)?")
 
 
 def require_same_ensemble(first: Run, second: Run) -> None:
-    """The runs of one average may differ in their starts, and in the seeds of their sheets."""
+    """Refuse to average runs that differ in more than their starts and their sheets' seeds."""
     if first is not second:
         from parqlb.deck.schema import keys_with
         from parqlb.keys.section import Role
 
         _require_same_physics(first, second, keys_with(Role.START, Role.SEED))
+
+
+def group_by_start(
+    runs: list[Run], valley: str | None, sublattice: str | None
+) -> dict[str, list[Run]]:
+    """Group the runs that hold some of the selection by their start's valleys and sublattice."""
+    parts: dict[tuple[tuple[str, ...], str], list[Run]] = {}
+    for run in runs:
+        valleys = tuple(name for name in run.valleys if valley in (None, name))
+        own = run.sublattice
+        if (valleys or not run.valleys) and (not own or sublattice in (None, own)):
+            parts.setdefault((valleys, own), []).append(run)
+    for (one, first), (other, second) in combinations(parts.items(), 2):
+        if one[1] == other[1] and set(one[0]) & set(other[0]):
+            raise InputError(
+                f"{first[0].name} and {second[0].name} share one valley but not both, so they can "
+                "be neither added nor averaged. Give them apart, or choose that valley",
+                "initial.valley",
+            )
+    named = {" ".join([*names, own]).strip(): group for (names, own), group in parts.items()}
+    return named or {"": runs}  # where no run holds the selection, its signal is refused
 
 
 def _require_same_physics(first: Run, second: Run, may_differ: Collection[str]) -> None:
@@ -61,7 +83,7 @@ def _require_same_physics(first: Run, second: Run, may_differ: Collection[str]) 
 
 
 def _rounded_otherwise(first: Run, second: Run, keys: list[str]) -> list[str]:
-    """Those of `keys` that both decks give alike, and two types of CPU worked out to other bits."""
+    """Return the keys that both decks give alike, but that two CPUs worked out to other bits."""
     if not keys:
         return []
     from parqlb.deck.continuing import keys_said_alike
@@ -76,12 +98,12 @@ def _rounded_otherwise(first: Run, second: Run, keys: list[str]) -> list[str]:
     ]
     # The digest of a surface takes in its unit, which may be such a number.
     if _FILE in keys and any(key.endswith("_unit") for key in found):
-        found += [_FILE] * _have_one_file(first, second)
+        return [*found, _FILE] if _have_one_file(first, second) else found
     return found
 
 
 def _have_one_file(first: Run, second: Run) -> bool:
-    """Whether a file that is still there gives each run's digest, in that run's units."""
+    """Tell whether a file that is still there gives each run's digest, in that run's units."""
     for deck in (first.deck(), second.deck()):
         with contextlib.suppress(InputError):
             if all(
@@ -93,7 +115,7 @@ def _have_one_file(first: Run, second: Run) -> bool:
 
 
 def _is_near(one: Any, other: Any) -> bool:
-    """Whether the numbers in two values nearly agree: floor() can make much of a last bit."""
+    """Tell whether the numbers in two values nearly agree: floor() can magnify a last bit."""
     first, second = ([float(n) for n in _NUMBER.findall(str(value))] for value in (one, other))
     return len(first) == len(second) and all(
         math.isclose(a, b, **_NEAR) for a, b in zip(first, second, strict=True)
@@ -101,14 +123,15 @@ def _is_near(one: Any, other: Any) -> bool:
 
 
 def refinement_ratio(first: Run, second: Run) -> float:
-    """How many times finer `second` is than `first`, where nothing else differs."""
+    """Return how many times finer `second` is than `first`, and refuse any other difference."""
     from parqlb.deck.schema import keys_with
     from parqlb.keys.section import Role
 
     one, other = first.attributes, second.attributes
     # A strip that keeps its few columns narrows with the cells.
     is_strip = one["ny"] == other["ny"] or 1 in (one["ny"], other["ny"])
-    _require_same_physics(first, second, keys_with(Role.RESOLUTION) + ["lattice.ly"] * is_strip)
+    may_differ = keys_with(Role.RESOLUTION)
+    _require_same_physics(first, second, [*may_differ, "lattice.ly"] if is_strip else may_differ)
 
     ratio = one["dx"] / other["dx"]
     if one.get("scheme") == "chebyshev":
@@ -128,7 +151,7 @@ def refinement_ratio(first: Run, second: Run) -> float:
 
 
 def _stencil_ratio(first: Run, second: Run, ratio: float) -> float:
-    """Nothing is extrapolated, so one run need only be the better one in every way."""
+    """Return the ratio under `chebyshev`, where one run need only be the better in every way."""
     one, other = first.attributes, second.attributes
     gains = np.array([ratio, one["dy"] / other["dy"], other["order"] / one["order"]])
     if (gains > 1).any() == (gains < 1).any():

@@ -1,4 +1,4 @@
-"""Where each valley and sublattice stands among the components (ψ1, ψ2, ψ3, ψ4) of a saved Ψ."""
+"""The place of each valley and sublattice among the components (ψ1, ψ2, ψ3, ψ4) of a saved Ψ."""
 
 import numpy as np
 

@@ -5,16 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar
 from warnings import catch_warnings, simplefilter
 
 import numpy as np
 
-from parqlb.analysis.compare import require_same_ensemble
+from parqlb.analysis.compare import group_by_start, require_same_ensemble
 from parqlb.analysis.components import VALLEY_COMPONENTS
-from parqlb.analysis.drives import NotPeriodicError, cycles_of
 from parqlb.analysis.level_fit import joined, scales_of
 from parqlb.analysis.level_results import (
     Levels,
@@ -26,12 +24,12 @@ from parqlb.analysis.level_results import (
     typeset,
 )
 from parqlb.analysis.levels import landau_levels
-from parqlb.analysis.quasi_energies import Strobe
 from parqlb.analysis.run import Run, as_run
-from parqlb.analysis.signals import Signal, folding, select_signal
-from parqlb.analysis.spectrum import two_sided_transform
+from parqlb.analysis.signals import Signal, folding, select_signal, two_sided_transform
+from parqlb.analysis.stroboscope import NotPeriodicError, Stroboscope, stroboscope_of
 from parqlb.arguments import require_real
 from parqlb.errors import InputError, ResolutionWarning, warn
+from parqlb.findings import Finding
 from parqlb.results.choice import Range
 from parqlb.signatures import wrap_signature
 
@@ -40,10 +38,11 @@ if TYPE_CHECKING:
 
     from parqlb.results.plots.style import AxisUnits
 
-WHOLE_BAND = (
+_WHOLE_BAND = Finding(
+    "whole_band_in_zone",
     "under a periodic drive all states of the lattice fold into one zone of quasi-energies, its "
     "shortest waves too, so this curve depends on the cells. For the quasi-energies of the low "
-    "states alone, start from a packet and use parqlb-levels"
+    "states alone, start from a packet and use parqlb-levels",
 )
 
 
@@ -99,61 +98,24 @@ class DensityOfStates:
     warnings: tuple[str, ...] = ()
     drive_energy: float | None = None
 
-    # The runs and what was chosen of them, for the picture. No field, since it is not a result.
+    # The picture needs the runs and what was chosen of them. They are no result, and so no field.
     _source: ClassVar[tuple[list[Run], dict[str, str | None]] | None] = None
 
     @property
     def density(self) -> np.ndarray:
-        """The curve, at each ``energy``.
-
-        Returns
-        -------
-        ndarray
-            States per meV in physical units. An LDOS is also per nm², or per nm if ny = 1.
-
-        Examples
-        --------
-        In natural units, one sublattice of a flat column has 1/2π = 0.159 states per energy and
-        length.
-
-        >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=1024, ny=1, lx=256))
-        >>> simulation = parqlb.Simulation(sheet, parqlb.PointState())
-        >>> simulation.advance(time=100)
-        >>> ldos = parqlb.density_of_states(simulation)
-        >>> print(ldos.density[abs(ldos.energy) < 0.5].mean().round(3))
-        0.159
-        """
+        """The states per meV at each ``energy``; for an LDOS also per nm², or per nm if ny = 1."""
         return np.sum([rows.mean(axis=0) for rows in self._by_part(self.samples)], axis=0)
 
     @property
     def error(self) -> np.ndarray | None:
-        """The standard error of ``density``, from the scatter between the runs.
-
-        Returns
-        -------
-        ndarray or None
-            In the unit of ``density``. None unless each of the ``parts`` has several runs.
-
-        Examples
-        --------
-        All points of a flat sheet are alike, so their mean has no error.
-
-        >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=1024, ny=1, lx=256))
-        >>> runs = [parqlb.Simulation(sheet, parqlb.PointState(x0)) for x0 in (0, 20)]
-        >>> for run in runs:
-        ...     run.advance(time=100)
-        >>> print(parqlb.density_of_states(runs).error.max() < 1e-9)
-        True
-        """
+        """The standard error of ``density``; None unless each of the ``parts`` has several runs."""
         groups = self._by_part(self.samples)
         if min(map(len, groups)) < 2:
             return None
         return np.sqrt(np.sum([rows.var(axis=0, ddof=1) / len(rows) for rows in groups], axis=0))
 
     def states_between(self, low: float = -math.inf, high: float = math.inf) -> float:
-        """The integral of ``density`` between two energies.
+        """Return the integral of ``density`` between two energies.
 
         Parameters
         ----------
@@ -167,9 +129,6 @@ class DensityOfStates:
 
         Examples
         --------
-        In natural units, one sublattice of a flat column has 1/2π = 0.159 states per energy and
-        length.
-
         >>> import parqlb
         >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=1024, ny=1, lx=256))
         >>> simulation = parqlb.Simulation(sheet, parqlb.PointState())
@@ -206,9 +165,6 @@ class DensityOfStates:
 
         Examples
         --------
-        In natural units, one sublattice of a flat column has 1/2π = 0.159 states per energy and
-        length.
-
         >>> import parqlb
         >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=1024, ny=1, lx=256))
         >>> simulation = parqlb.Simulation(sheet, parqlb.PointState())
@@ -230,7 +186,7 @@ class DensityOfStates:
         return save(dos_figure({"total": self}, levels, units, energy_range, labels), path)
 
     def states_per_level(self, levels: Levels) -> list[tuple[int, float, float | None]]:
-        """(n, states, standard error) of each level, counted halfway to its neighbours.
+        """Return (n, states, standard error) for each level, counted halfway to its neighbours.
 
         n = 0 is all that lies between n = −1 and 1, so both signs of a mass are included.
         """
@@ -244,7 +200,7 @@ class DensityOfStates:
         return rows
 
     def _standard_error(self, low: float, high: float) -> float | None:
-        """A random state counts N states to ±√N, however well a few runs happen to agree."""
+        """Return a count's error. A random state counts N states to ±√N, even if runs agree."""
         total = 0.0
         for counts in self._by_part(self._counts(low, high)):
             variances = [counts.var(ddof=1)] if len(counts) > 1 else []
@@ -271,7 +227,7 @@ def density_of_states(
     valley: str | None = None,
     sublattice: str | None = None,
 ) -> DensityOfStates:
-    """The density of states from ``RandomState`` runs, or the local one from ``PointState`` runs.
+    """Return the DOS from ``RandomState`` runs, or the local DOS from ``PointState`` runs.
 
     With the autocorrelation c(t) = ⟨Ψ(0)|Ψ(t)⟩, for a start that stands for N states::
 
@@ -316,7 +272,7 @@ def density_of_states(
     several = isinstance(runs, Sequence) and not isinstance(runs, str)
     runs = [as_run(run) for run in (runs if several else [runs])]
     _require_comparable(runs)
-    grouped = _by_part(runs, valley, sublattice)
+    grouped = group_by_start(runs, valley, sublattice)
     runs = [run for group in grouped.values() for run in group]
     signals = [select_signal(run, valley=valley, sublattice=sublattice) for run in runs]
     for run, signal in zip(runs, signals, strict=True):
@@ -326,12 +282,12 @@ def density_of_states(
                 f"run it with initial.sublattice={sublattice}",
                 "sublattice",
             )
-    drive_energy, troubles = None, list(map(folding, runs, signals))
+    drive_energy, findings = None, list(map(folding, runs, signals))
     if runs[0].moving_keys:
         strobes = _strobes(runs)
         drive_energy, pairs = strobes[0].drive_energy, list(zip(strobes, signals, strict=True))
-        troubles = [WHOLE_BAND, *(strobe.aliasing(signal) for strobe, signal in pairs)]
-        signals = [strobe(signal) for strobe, signal in pairs]
+        findings = [_WHOLE_BAND, *(strobe.aliasing(signal) for strobe, signal in pairs)]
+        signals = [strobe.strobed(signal) for strobe, signal in pairs]
 
     sharpest = max(np.pi / signal.duration for signal in signals)
     if broadening is None:
@@ -354,9 +310,9 @@ def density_of_states(
     ]
     is_local = runs[0].attributes.get("initial_kind") == "point"
     warnings = [text for run in runs for text in run.repeat_warnings()]
-    for text in filter(None, troubles):
-        warn(text)
-        warnings.append(text)
+    for finding in filter(None, findings):
+        warn(finding.text)
+        warnings.append(finding.text)
     dos = DensityOfStates(
         energy,
         np.array(samples),
@@ -374,7 +330,7 @@ def density_of_states(
 def density_by_valley(
     runs: list[Run], broadening: float | None, valley: str | None, sublattice: str | None
 ) -> dict[str, DensityOfStates]:
-    """The "total" of what is selected, and "K" and "Kp" apart where that holds both."""
+    """Return the "total" of what is selected, and "K" and "Kp" apart where that holds both."""
     curves = {"total": density_of_states(runs, broadening, valley=valley, sublattice=sublattice)}
     if valley is None and len({name for run in runs for name in run.valleys}) == 2:
         for name in VALLEY_COMPONENTS:
@@ -383,35 +339,14 @@ def density_by_valley(
 
 
 def levels_of(runs: list[Run], **options: Any) -> Levels:
-    """The peaks and levels of a density of states: those of the first run of each part."""
-    grouped = _by_part(runs, options.get("valley"), options.get("sublattice"))
+    """Return the peaks and levels of a density of states: those of the first run of each part."""
+    grouped = group_by_start(runs, options.get("valley"), options.get("sublattice"))
     found = [landau_levels(group[0], **options) for group in grouped.values()]
     return joined(found, "runs", scales_of(runs[0])) if len(found) > 1 else found[0]
 
 
 def has_density_of_states(run: Run) -> bool:
     return "spectral_weight" in run.attributes
-
-
-def _by_part(runs: list[Run], valley: str | None, sublattice: str | None) -> dict[str, list[Run]]:
-    """The runs that hold some of the selection, by their start's valleys and sublattice."""
-    parts: dict[tuple[tuple[str, ...], str], list[Run]] = {}
-    for run in runs:
-        valleys = tuple(name for name in run.valleys if valley in (None, name))
-        own = run.sublattice
-        if (valleys or not run.valleys) and (not own or sublattice in (None, own)):
-            parts.setdefault((valleys, own), []).append(run)
-    for (one, first), (other, second) in combinations(parts.items(), 2):
-        if one[1] == other[1] and set(one[0]) & set(other[0]):
-            raise InputError(
-                f"{first[0].name} and {second[0].name} share one valley but not both, so they can "
-                "be neither added nor averaged. Give them apart, or choose that valley",
-                "initial.valley",
-            )
-    # Where no run holds the selection, its signal is refused with the cause.
-    return {" ".join([*names, own]).strip(): group for (names, own), group in parts.items()} or {
-        "": runs
-    }
 
 
 def _require_comparable(runs: list[Run]) -> None:
@@ -428,9 +363,9 @@ def _require_comparable(runs: list[Run]) -> None:
         require_same_ensemble(runs[0], run)
 
 
-def _strobes(runs: list[Run]) -> list[Strobe]:
+def _strobes(runs: list[Run]) -> list[Stroboscope]:
     try:
-        strobes = [Strobe(run, cycles_of(run)) for run in runs]
+        strobes = [stroboscope_of(run) for run in runs]
     except NotPeriodicError as error:
         raise NotPeriodicError(
             f"{error.cause}. A density of states needs a static sheet, or a drive that is periodic "
@@ -444,6 +379,7 @@ def _strobes(runs: list[Run]) -> list[Strobe]:
 def _broadened(signal: Signal, broadening: float) -> tuple[np.ndarray, np.ndarray]:
     fraction = np.linspace(0, 1, len(signal.values))
     jackson = (1 - fraction) * np.cos(np.pi * fraction) + np.sin(np.pi * fraction) / np.pi
+    # The Jackson window alone gives a line the deviation πħ/T, and the Gaussian adds the rest.
     variance = max((broadening * signal.duration) ** 2 - np.pi**2, 0)
     kernel = jackson * np.exp(-variance * fraction**2 / 2)
     energy, amplitude = two_sided_transform(signal.values * kernel, signal.interval, signal.centre)

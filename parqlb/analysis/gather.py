@@ -26,7 +26,7 @@ from parqlb.storage.series import EDGES, absorbed_by_edge
 
 GATHERED_NAME = "gathered.h5"
 
-_CONTENT = "gathered runs"
+_CONTENT = "gathered runs"  # the attribute by which such a file is known
 # Columns that a table has only if some run has a value.
 _IF_ANY = (
     *(f"absorbed_{edge}" for edge in EDGES),
@@ -34,18 +34,19 @@ _IF_ANY = (
     *("drive_period", "drive_energy", "peaks", "level_notes", "warnings"),
 )
 _TEXTS = ("run", "status", "units", "note", "peaks", "level_notes", "warnings", "valley")
-_PEAK_ROWS, _PEAK_COLUMNS = "each_peak", ("valley", "n", "energy", "error", "weight", "resolved")
-_MAIN = "main_values"  # the names of those, in their order
-# Those of the kinds that count states.
+_PEAK_COLUMNS = ("valley", "n", "energy", "error", "weight", "resolved")
+# These two entries of a run's results are no columns: its peaks, and the names of its main values.
+_PEAK_ROWS, _MAIN = "each_peak", "main_values"
+# Only the kinds that count states have these columns.
 _VALLEY_STATES = tuple(f"states_{v}{part}" for v in ("K", "Kp") for part in ("", "_error"))
 _COUNTED_PEAK_COLUMNS = ("states", "states_error", "ky")
 _NUMBERED_PEAK = re.compile(r"peak(\d+)_(Kp?)(.*)")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet runs a cell that starts so
 
 
 @dataclass(frozen=True)
 class Row:
-    """One run. `parameters` tell it from the others; without a `directory` it has no series."""
+    """One run, which its `parameters` tell from the others. Its series are in the `directory`."""
 
     name: str
     parameters: Mapping[str, str]
@@ -56,7 +57,7 @@ class Row:
 
 
 def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
-    """Where the run ends and what it lost; its peaks; and ξ and E1, E2, ... if it has a ladder."""
+    """Return a run's row: its end and its losses, its peaks, and any ξ and E1, E2, ..."""
     if run.results is not None:
         run.repeat_warnings()
         return _static(run.results, **level_options)
@@ -85,9 +86,8 @@ def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
         for v, part in parts.items()
         for p in part.peaks
     ]
-    for suffix, part in (
-        {"": found} if found.ladder else {f"_{v}": p for v, p in parts.items()}
-    ).items():
+    ladders = {"": found} if found.ladder else {f"_{v}": part for v, part in parts.items()}
+    for suffix, part in ladders.items():
         if part.xi is not None:
             results |= {f"xi{suffix}": part.xi, f"xi{suffix}_error": part.xi_error}
     for level in found.levels:
@@ -98,7 +98,7 @@ def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
 def _static(
     found: Results, max_n: int = 10, valley: str | None = None, **others: Any
 ) -> dict[str, Any]:
-    """Its main values; or its states, its peaks, and each valley's lowest as peak1_K, ..."""
+    """Return a static kind's main values, or its states and each valley's lowest peaks."""
     results: dict[str, Any] = {"units": found.attributes.get("units", "natural")}
     results["warnings"] = " | ".join(found.warnings) or None
     try:
@@ -134,19 +134,19 @@ def _static(
 
 
 def _has_only_points(found: SpectrumResults) -> bool:
-    """An unfinished run may still have vectors to come."""
+    """Tell whether a spectrum has only an LDOS. An unfinished one may have vectors to come."""
     return found.finished and not found.vectors and len(found.points) > 0
 
 
 def _local_peaks(found: SpectrumResults, valley: str) -> list[dict[str, Any]]:
-    """Those of the first point's LDOS, which have no random error and count no states."""
+    """Return the peaks of the first point's LDOS, which have no error and count no states."""
     unknown = dict.fromkeys(("error", "states", "states_error"))
     peaks = found.local_peaks(0, found.choose(valley)) or []
     return [{"valley": valley, "energy": peak["energy"], **unknown} for peak in peaks]
 
 
 def table(rows: Sequence[Row]) -> dict[str, list[Any]]:
-    """By column, with None where a run has no value."""
+    """Return the table of runs by column, with None where a run has no value."""
     found = {name for row in rows for name, value in row.results.items() if value is not None}
     levels = sorted(int(name[1:]) for name in found if name[1:].isdecimal())
     estimates = ["xi", *(f"E{n}" for n in levels)]
@@ -170,10 +170,11 @@ def table(rows: Sequence[Row]) -> dict[str, list[Any]]:
 
 
 def peak_table(rows: Sequence[Row]) -> dict[str, list[Any]]:
-    """The same with one line for each peak of each valley."""
+    """Return a table by column, with one line for each peak of each valley of each run."""
     peaks = [(k, peak) for k, row in enumerate(rows) for peak in row.results.get(_PEAK_ROWS, [])]
     counted = [name for name in _COUNTED_PEAK_COLUMNS if any(name in peak for _, peak in peaks)]
-    counted += ["drive_energy"] * any(peak.get("drive_energy") for _, peak in peaks)
+    if any(peak.get("drive_energy") for _, peak in peaks):
+        counted.append("drive_energy")
     return {
         **{name: [values[k] for k, _ in peaks] for name, values in _identities(rows).items()},
         **{name: [peak.get(name) for _, peak in peaks] for name in (*_PEAK_COLUMNS, *counted)},
@@ -181,13 +182,13 @@ def peak_table(rows: Sequence[Row]) -> dict[str, list[Any]]:
 
 
 def write_table(path: Path, columns: Mapping[str, Sequence[Any]]) -> None:
-    """A `table` or a `peak_table` as CSV."""
+    """Write a `table` or a `peak_table` as CSV."""
     with _csv_file(path, columns) as writer:
         writer.writerows(map(_cells, zip(*columns.values(), strict=True)))
 
 
 def write_series_csv(path: Path, rows: Sequence[Row]) -> None:
-    """One line for each sample, energy or state, after its run's parameters and main results."""
+    """Write a line for each sample, energy or state, after its run's parameters and results."""
     columns = table(rows)
     main = takewhile(lambda name: name != "note", columns)
     labels = [name for name in main if not name.startswith("final_")]
@@ -204,7 +205,7 @@ def write_series_csv(path: Path, rows: Sequence[Row]) -> None:
 
 
 def write_series_hdf5(path: Path, rows: Sequence[Row]) -> None:
-    """/table and /peaks hold those columns, and /runs/i the datasets and attributes of row i."""
+    """Write the tables to /table and /peaks, and the data and attributes of row i to /runs/i."""
     if path.exists() and not is_gathered(path):
         raise InputError(f"{path} exists and is not a file of gathered runs; choose another name")
     with (
@@ -248,7 +249,7 @@ def _small_datasets(results: Results) -> dict[str, np.ndarray]:
 
 
 def _lines_of(run: Run) -> dict[str, np.ndarray]:
-    """By column: the series, or what the run's own CSV file has."""
+    """Return the columns of a run's series, or those of its own CSV file."""
     if run.results is None:
         return _flattened(run.series)
     (columns,) = next(iter(run.results.CSV.values())).make(run.results, run.results.choose())
@@ -256,7 +257,7 @@ def _lines_of(run: Run) -> dict[str, np.ndarray]:
 
 
 def _flattened(series: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Real columns, such as probes_0_3_re for the real part of probes[:, 0, 3]."""
+    """Return real columns, such as probes_0_3_re for the real part of probes[:, 0, 3]."""
     columns: dict[str, np.ndarray] = {}
     for name in sorted(series, key=lambda name: name not in ("step", "time")):
         for index in np.ndindex(series[name].shape[1:]):
@@ -283,7 +284,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _cells(values: Iterable[Any]) -> list[Any]:
-    """An apostrophe keeps a spreadsheet from running a text such as -a0*cos(x) as its formula."""
+    """Put an apostrophe before each text, such as -a0*cos(x), that a spreadsheet would run."""
 
     def is_formula(value: Any) -> bool:
         return str(value).startswith(_FORMULA_STARTS) and not _is_number(value)

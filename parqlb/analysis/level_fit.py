@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parqlb.analysis.ladder import Ladder, Level, is_even, mean_of, rungs_of
+from parqlb.analysis.ladder import Ladder, Level, is_even, levels_by_n, mean_of
 from parqlb.analysis.level_results import Levels
 from parqlb.analysis.peaks import Peak
 from parqlb.analysis.run import Run
@@ -32,18 +32,18 @@ def scales_of(run: Run) -> Scales:
 def fitted(
     peaks: Sequence[Peak], ladder: Ladder, expected: ExpectedLadder, scales: Scales
 ) -> Levels:
-    """The levels of labelled peaks, with U and M from the sheet where it has one value of each."""
-    rungs = rungs_of(peaks, ladder)
-    offset = _offset(rungs, ladder, expected)
-    if is_even(expected.gap_spread, expected) or 0 not in rungs:
+    """Return the levels of labelled peaks. A U or M that is uniform is taken from the sheet."""
+    levels = levels_by_n(peaks, ladder)
+    offset = _offset(levels, ladder, expected)
+    if is_even(expected.gap_spread, expected) or 0 not in levels:
         gap = ladder.gap, _finite(expected.gap_spread)
     else:
-        gap = abs(rungs[0].energy - offset[0]), rungs[0].error + offset[1]
-    return _with_slope(peaks, rungs, offset, gap, scales)
+        gap = abs(levels[0].energy - offset[0]), levels[0].error + offset[1]
+    return _with_slope(peaks, levels, offset, gap, scales)
 
 
 def joined(found: list[Levels], what: str, scales: Scales) -> Levels:
-    """The result for the sum of some signals, such as the valleys'. `what` names them."""
+    """Return the levels of a sum of signals, which `what` names, such as "valleys"."""
     every = [peak for part in found for peak in part.peaks]
     notes = tuple(dict.fromkeys(note for part in found for note in part.notes))
     common = Levels(
@@ -62,17 +62,17 @@ def joined(found: list[Levels], what: str, scales: Scales) -> Levels:
         return replace(common, peaks=tuple(_merged([replace(peak, n=None) for peak in every])))
     peaks = _merged(every)
     offset, gap = (_covering(_values(found, name)) for name in ("offset", "gap"))
-    # Of all the peaks, so that a level's error covers each part's however weak that is.
-    rungs = rungs_of(every, Ladder(offset[0], gap[0], 0))
+    # The levels come from all the peaks, so that an error covers each part however weak it is.
+    levels = levels_by_n(every, Ladder(offset[0], gap[0], 0))
     resolved = {peak.n: peak.resolved for peak in peaks}
-    single = {n for n in rungs if n == 0 or sum(peak.n == n for peak in peaks) == 1}
-    rungs |= {n: replace(rungs[n], resolved=resolved[n]) for n in single}
-    result = _with_slope(peaks, rungs, offset, gap, scales)
+    single = {n for n in levels if n == 0 or sum(peak.n == n for peak in peaks) == 1}
+    levels |= {n: replace(levels[n], resolved=resolved[n]) for n in single}
+    result = _with_slope(peaks, levels, offset, gap, scales)
     return replace(result, extrapolated=common.extrapolated, notes=notes)
 
 
 def _merged(peaks: list[Peak]) -> list[Peak]:
-    """Peaks of several signals by rising energy, as one where they lie well within their errors."""
+    """Sort the peaks of several signals, and merge those that lie well within their errors."""
     groups: list[list[Peak]] = []
     for peak in sorted(peaks, key=lambda peak: peak.energy):
         last = groups[-1][0] if groups else None
@@ -92,17 +92,17 @@ def _values(found: Sequence[Levels], name: str) -> list[tuple[float, float]]:
 
 
 def _covering(values: Sequence[tuple[float, float]]) -> tuple[float, float]:
-    """The mean of some values with errors, and an error that covers them all."""
+    """Return the mean of some values with errors, and an error that covers them all."""
     mean = sum(value for value, _ in values) / len(values)
     return mean, max(abs(value - mean) + error for value, error in values)
 
 
 def _agree(found: Sequence[Levels]) -> bool:
-    """Whether each level that two parts show is the same within its errors, and so are U and M."""
+    """Tell whether the parts agree within their errors in U, M and each level that they share."""
     by_n: dict[int, list[tuple[float, float]]] = {}
     for part in found:
         assert part.ladder is not None
-        for n, level in rungs_of(part.peaks, part.ladder).items():
+        for n, level in levels_by_n(part.peaks, part.ladder).items():
             by_n.setdefault(n, []).append((level.energy, level.error))
     shared = [values for n, values in by_n.items() if n and len(values) > 1]
     groups = [
@@ -115,15 +115,15 @@ def _agree(found: Sequence[Levels]) -> bool:
 
 
 def _offset(
-    rungs: Mapping[int, Level], ladder: Ladder, expected: ExpectedLadder
+    levels: Mapping[int, Level], ladder: Ladder, expected: ExpectedLadder
 ) -> tuple[float, float]:
-    """U and its error. Where it varies: the middle between each n and −n, and the zero level."""
+    """Return U and its error. Where U varies, it is the middle between the levels n and −n."""
     if is_even(expected.offset_spread, expected):
         return expected.offset, expected.offset_spread
     pairs = [
-        (rungs[n], rungs[-n])
-        for n in rungs
-        if -n in rungs and (n > 0 or (n == 0 and not ladder.gap))
+        (levels[n], levels[-n])
+        for n in levels
+        if -n in levels and (n > 0 or (n == 0 and not ladder.gap))
     ]
     if not pairs:
         return ladder.offset, _finite(expected.offset_spread)
@@ -139,24 +139,24 @@ def _finite(spread: float) -> float:
 
 def _with_slope(
     peaks: Sequence[Peak],
-    rungs: Mapping[int, Level],
+    levels: Mapping[int, Level],
     offset: tuple[float, float],
     gap: tuple[float, float],
     scales: Scales,
 ) -> Levels:
     """Fit the slope through the origin, to the electrons or else the holes. Their errors add up."""
-    electrons = tuple(level for n, level in rungs.items() if n > 0)
-    found = Levels(electrons, zero_level=rungs.get(0), peaks=tuple(peaks))
-    used = electrons or [level for n, level in rungs.items() if n < 0]
+    electrons = tuple(level for n, level in levels.items() if n > 0)
+    found = Levels(electrons, zero_level=levels.get(0), peaks=tuple(peaks))
+    used = electrons or [level for n, level in levels.items() if n < 0]
     if not used:
         return found
     n, energy, error = np.abs([(e.n, e.energy - offset[0], e.error) for e in used]).T
     kinetic = np.sqrt(energy**2 - gap[0] ** 2)
     # E_n = ξ √(2Bn): Debus et al., eq. (27) times the ξ that their eq. (28) fits.
-    lever = np.sqrt(n) / n.sum()
-    slope = float(lever @ kinetic)
+    coefficients = np.sqrt(n) / n.sum()
+    slope = float(coefficients @ kinetic)
     from_gap = gap[1] * (gap[0] + gap[1] / 2)
-    slope_error = float(lever @ (((error + offset[1]) * energy + from_gap) / kinetic))
+    slope_error = float(coefficients @ (((error + offset[1]) * energy + from_gap) / kinetic))
     effective_field = (slope / scales.unit_field) ** 2
     return replace(
         found,

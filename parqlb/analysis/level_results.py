@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from parqlb.analysis.ladder import Ladder, Level, rungs_of
+from parqlb.analysis.ladder import Ladder, Level, levels_by_n
 from parqlb.analysis.peaks import Peak
-from parqlb.analysis.signals import Signal
-from parqlb.analysis.spectrum import spectrum
+from parqlb.analysis.signals import Signal, spectrum_of
 from parqlb.arguments import checked_range
 from parqlb.errors import InputError
 from parqlb.results.choice import Range
@@ -251,7 +250,7 @@ def spectrum_figure(
     """Draw the spectrum with a dot on each peak. `labels` adds each n, and a flat sheet's too."""
     from parqlb.results.plots.style import BLUE, GREY, new_figure
 
-    found = spectrum(signal)
+    found = spectrum_of(signal)
     height = np.abs(found.amplitude)
     low, high = (
         given_range(energy_range, levels.drive_energy)
@@ -376,7 +375,7 @@ def label_levels(axes: Any, levels: Levels, energy: np.ndarray, height: np.ndarr
     if levels.ladder is None:
         axes.set_title("no Landau ladder", loc="right", fontsize=10)
         return
-    holes = [each for n, each in rungs_of(levels.peaks, levels.ladder).items() if n < 0]
+    holes = [each for n, each in levels_by_n(levels.peaks, levels.ladder).items() if n < 0]
     labelled = [*holes, *filter(None, [levels.zero_level]), *levels.levels]
     if not all(level.resolved for level in labelled):
         axes.set_title("* unresolved", loc="left", fontsize=9, color=RED)

@@ -9,26 +9,32 @@ from typing import Any
 import numpy as np
 
 from parqlb.analysis.compare import refinement_ratio
-from parqlb.analysis.extrapolation import extrapolate
+from parqlb.analysis.grid_errors import ErrorEstimator, StencilEstimator, compared, extrapolate
 from parqlb.analysis.ladder import RIVAL_WEIGHT, WILD_TOLERANCE, Ladder, NoLadderError, label_peaks
-from parqlb.analysis.lattice_error import LatticeError
 from parqlb.analysis.level_fit import fitted, joined, scales_of
 from parqlb.analysis.level_results import Levels, with_source
 from parqlb.analysis.peaks import Peak, find_peaks
 from parqlb.analysis.quasi_energies import DrivenSpectra
 from parqlb.analysis.run import Run, as_run
-from parqlb.analysis.signals import EmptySignalError, Signal, folding, select_signal, valleys_in
-from parqlb.analysis.spectrum import spectrum
-from parqlb.analysis.stencil_error import StencilError, compared
+from parqlb.analysis.signals import (
+    EmptySignalError,
+    Signal,
+    folding,
+    select_signal,
+    spectrum_of,
+    valleys_in,
+)
 from parqlb.arguments import is_real, require_count, require_real
 from parqlb.diagnostics.expected_ladder import ExpectedLadder
-from parqlb.errors import InputError, warn
+from parqlb.errors import InputError
+from parqlb.findings import Findings
 from parqlb.signatures import wrap_signature
 
-SMALLEST_ERROR = 1e-5  # of a line's width: what the window leaves even for a perfect signal
-MOST_DAMPING = 0.1  # of the norm, without a note
-GIVEN_FIELD_TOLERANCE = 0.3  # of ln slope², where the user names the field
-UNKNOWN_TOLERANCE = math.log(10)  # and where the run has no survey
+# These are choices.
+SMALLEST_ERROR = 1e-5  # the part of a line's width that the window leaves even in a perfect signal
+MOST_DAMPING = 0.1  # the part of the norm that the paper's scheme may damp without a note
+GIVEN_FIELD_TOLERANCE = 0.3  # the uncertainty of ln slope² where the user names the field
+UNKNOWN_TOLERANCE = math.log(10)  # the same where the run has no survey
 
 
 @wrap_signature
@@ -44,7 +50,7 @@ def landau_levels(
     field: float | None = None,
     drive_period: float | None = None,
 ) -> Levels:
-    """Every significant peak of a run's spectrum, and its Landau levels if it has a ladder.
+    """Find every significant peak of a run's spectrum, and its Landau levels if it has a ladder.
 
     The spectrum is the windowed Fourier transform of ⟨Ψ(0)|Ψ(t)⟩. A run of length T gives lines of
     width 3.5 ħ/T, or twice that if it loses norm or the signal is a probe's. A peak gets an n
@@ -58,7 +64,7 @@ def landau_levels(
     run : Run, path or Simulation
         Finished or not. Under mpirun, every rank of a simulation makes this call.
     finer : Run, path or Simulation, optional
-        The same problem on another lattice, to extrapolate to zero spacing. With "chebyshev" it
+        The same problem on another grid, to extrapolate to zero spacing. With "chebyshev" it
         may differ in its order too, and the better run's peaks get their errors from the change.
     max_n : int, optional
         The highest level to label and to fit.
@@ -103,6 +109,7 @@ def landau_levels(
         require_real(drive_period, "drive_period", positive=True)
     runs = [as_run(run)] if finer is None else [as_run(run), as_run(finer)]
     ratio = refinement_ratio(*runs) if len(runs) == 2 else 1.0
+    # The better run goes last: that with finer cells, or else with the higher order.
     if (ratio, runs[-1].attributes.get("order", 0)) < (1, runs[0].attributes.get("order", 0)):
         runs, ratio = runs[::-1], 1 / ratio
     choice: dict[str, Any] = {"sublattice": sublattice, "probe": probe, "component": component}
@@ -144,28 +151,28 @@ def landau_levels(
                 valleys[name] = Levels(notes=(error.message,))
         shown = {name: part for name, part in valleys.items() if part.peaks} or valleys
         found = replace(joined([*shown.values()], "valleys", scales_of(runs[-1])), valleys=valleys)
-    warnings = tuple(text for each in runs for text in each.repeat_warnings())
-    for text in dict.fromkeys(driven.warnings if driven else ()):
-        warn(text)
-        warnings += (text,)
-    return drawable(replace(found, warnings=warnings), valley)
+    warnings = [text for each in runs for text in each.repeat_warnings()]
+    of_drive = Findings(is_issued=True)
+    of_drive.add(driven.findings if driven else ())
+    warnings += (finding.text for finding in of_drive)
+    return drawable(replace(found, warnings=tuple(warnings)), valley)
 
 
 @dataclass(frozen=True)
 class _Measured:
-    """One signal's peaks on its run's own lattice, with the errors of the spectrum alone."""
+    """One signal's peaks on its run's own grid, with the errors of the spectrum alone."""
 
     peaks: list[Peak]
     ladder: Ladder | None
     expected: ExpectedLadder
-    lattice: LatticeError
+    estimator: ErrorEstimator
     notes: list[str]
 
 
 def _measure(
     run: Run, signal: Signal, valleys: tuple[str, ...], max_n: int, field: float | None
 ) -> _Measured:
-    width = spectrum(signal).line_width
+    width = spectrum_of(signal).line_width
     peaks = [replace(p, error=p.error + SMALLEST_ERROR * width) for p in find_peaks(signal)]
     notes = [] if run.finished else [f"{run.name} has not finished: these are its peaks so far"]
     ladder, reason = None, ""
@@ -178,19 +185,18 @@ def _measure(
     if ladder is None:
         notes.append(f"{run.name} shows no levels: {reason}")
         spacing = math.hypot(expected.slope, expected.gap) - expected.gap
-        if 0 < spacing < 15 * width and not (
-            expected.is_surveyed and expected.tolerance > WILD_TOLERANCE
-        ):
+        is_wild = expected.is_surveyed and expected.tolerance > WILD_TOLERANCE
+        if 0 < spacing < 15 * width and not is_wild:
             notes.append("the run may be too short to separate the levels: raise run.time")
-    notes += filter(None, [folding(run, signal, peaks), _damping(run)])
+    notes += map(str, filter(None, [folding(run, signal, peaks), _damping(run)]))
     is_stencil = run.attributes.get("scheme") == "chebyshev"
     if is_stencil and not run.finished:
         notes.append("its errors are loose until it ends, when they are measured level by level")
-    lattice = (StencilError if is_stencil else LatticeError)(
+    estimator = (StencilEstimator if is_stencil else ErrorEstimator)(
         run, valleys, ladder.offset if ladder else 0.0
     )
-    peaks = _covering_copies(peaks, expected.is_column, 3 * lattice.cusp_splitting)
-    return _Measured(peaks, ladder, expected, lattice, notes)
+    peaks = _covering_copies(peaks, expected.is_column, 3 * estimator.cusp_splitting)
+    return _Measured(peaks, ladder, expected, estimator, notes)
 
 
 def _damping(run: Run) -> str | None:
@@ -205,9 +211,9 @@ def _damping(run: Run) -> str | None:
 
 
 def _covering_copies(peaks: list[Peak], is_column: bool, reach: float) -> list[Peak]:
-    """Where the lattice may have split a level, each part's error covers the other.
+    """Widen each error to cover the other parts of a level that the grid may have split.
 
-    That is so within `reach` of a peak, and for a column, which has one level for each n.
+    Those lie within `reach`. A column has one level for each n, so there all with its n count.
     """
     energy, weight, n = np.array([(p.energy, p.weight, p.n) for p in peaks], float).reshape(-1, 3).T
 
@@ -220,7 +226,7 @@ def _covering_copies(peaks: list[Peak], is_column: bool, reach: float) -> list[P
 
 
 def _expectations(run: Run, valleys: tuple[str, ...], field: float | None) -> list[ExpectedLadder]:
-    """The ladders to try in turn: the survey's, and then that of the field which the user names."""
+    """Return the ladders to try in turn: the survey's, and that of the field the user names."""
     scales = scales_of(run)
     if run.survey is not None:
         expected = run.survey.valleys[valleys[0]].ladder
@@ -231,24 +237,26 @@ def _expectations(run: Run, valleys: tuple[str, ...], field: float | None) -> li
         expected = ExpectedLadder(slope, unknown, 0.0, math.inf, mass, math.inf, shortfall=unknown)
     if field is None:
         return [expected]
-    slope, doubt = math.sqrt(abs(field)) * scales.unit_field, GIVEN_FIELD_TOLERANCE
-    named = replace(expected, slope=slope, tolerance=doubt, shortfall=doubt)
+    slope, tolerance = math.sqrt(abs(field)) * scales.unit_field, GIVEN_FIELD_TOLERANCE
+    named = replace(expected, slope=slope, tolerance=tolerance, shortfall=tolerance)
     if not expected.slope:  # the survey has no U and M for orbits that it did not foresee
         named = replace(named, offset_spread=math.inf, gap_spread=math.inf)
     return [expected, named] if expected.is_surveyed else [named]
 
 
 def _with_errors(measured: list[_Measured], ratio: float) -> Levels:
-    """From one run, or from a coarse and a fine one."""
+    """Return the levels with the grid's errors, from one run or from a coarse and a fine one."""
     *others, fine = measured
     notes = [note for each in measured for note in each.notes]
     extrapolated = False
-    if others and isinstance(fine.lattice, StencilError):
-        peaks = compared(others[0].peaks, fine.peaks, (others[0].lattice, fine.lattice), ratio)
+    if others and isinstance(fine.estimator, StencilEstimator):
+        peaks = compared(others[0].peaks, fine.peaks, (others[0].estimator, fine.estimator), ratio)
     elif others:
         (coarse,) = others
-        peaks, left = extrapolate(coarse.peaks, fine.peaks, (coarse.lattice, fine.lattice), ratio)
-        reason = coarse.lattice.why_no_order()
+        peaks, left = extrapolate(
+            coarse.peaks, fine.peaks, (coarse.estimator, fine.estimator), ratio
+        )
+        reason = coarse.estimator.why_no_order()
         extrapolated = reason is None
         if reason:
             notes.append(f"not extrapolated, since {reason}: these are the finer run's peaks")
@@ -258,27 +266,24 @@ def _with_errors(measured: list[_Measured], ratio: float) -> Levels:
                 "or differs by more than a second order allows"
             )
     else:
-        peaks = [replace(p, error=p.error + fine.lattice.estimate(p.energy)) for p in fine.peaks]
+        peaks = [replace(p, error=p.error + fine.estimator.estimate(p.energy)) for p in fine.peaks]
 
-    survey, strongest = fine.lattice.run.survey, max((peak.weight for peak in peaks), default=0)
-    if (
-        survey
-        and survey.has_steps
-        and any(p.n is None and p.weight < 0.01 * strongest for p in peaks)
-    ):
+    survey, strongest = fine.estimator.run.survey, max((peak.weight for peak in peaks), default=0)
+    has_faint_strays = any(p.n is None and p.weight < 0.01 * strongest for p in peaks)
+    if survey and survey.has_steps and has_faint_strays:
         notes.append(
             "sharp steps scatter a little into the lattice's shortest waves, so a peak under 1% of "
             "the strongest may be theirs; its weight then falls on a finer lattice"
         )
     found = Levels(peaks=tuple(peaks))
     if fine.ladder is not None:
-        found = fitted(peaks, fine.ladder, fine.expected, scales_of(fine.lattice.run))
-        notes = _notes_on_levels(found, fine.lattice) + notes
+        found = fitted(peaks, fine.ladder, fine.expected, scales_of(fine.estimator.run))
+        notes = _notes_on_levels(found, fine.estimator) + notes
     return replace(found, extrapolated=extrapolated, notes=tuple(dict.fromkeys(notes)))
 
 
-def _notes_on_levels(found: Levels, lattice: LatticeError) -> list[str]:
-    notes, run = [], lattice.run
+def _notes_on_levels(found: Levels, estimator: ErrorEstimator) -> list[str]:
+    notes, run = [], estimator.run
     if found.slope is None:
         notes.append(
             f"{run.name} shows no levels up to max_n: its ladder begins above, so raise that"
@@ -289,7 +294,7 @@ def _notes_on_levels(found: Levels, lattice: LatticeError) -> list[str]:
             "next; a longer run may separate them"
         )
     if run.survey is not None:
-        clear = run.survey.potential + run.survey.valleys[lattice.valleys[0]].clear_below
+        clear = run.survey.potential + run.survey.valleys[estimator.valleys[0]].clear_below
         if reaching := [level.n for level in found.levels if level.energy > clear]:
             notes.append(
                 f"from n = {reaching[0]} on, the orbits may reach a seam or an absorber. Those "

@@ -1,18 +1,18 @@
-"""The lines in a signal's spectrum, each with its error."""
+"""The lines in a signal's spectrum, each fitted by the window's line shape and given an error."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from parqlb.analysis.signals import Signal
-from parqlb.analysis.spectrum import SIDE_LOBE, Spectrum, doubled_spectrum, spectrum
+from parqlb.analysis.signals import SIDE_LOBE, Signal, SignalSpectrum, doubled_spectrum, spectrum_of
 
+# These are choices, which trade missed lines against false ones. docs/analysis.md tests them.
 SIGNIFICANCE = 7.0  # a peak stands this many standard deviations above the noise
-FIT_REACH = 2.3  # line widths to each side of a peak that its fit looks at
-CLOSEST_RESOLVED = 3.0  # line widths between two peaks
-CLOSEST_SPLIT = 1.5  # and between two lines that one summit is split into
-SHOULDER_MISFIT = 3e-4  # of a line: what one of 1% of its weight leaves, at the least
-WIDEST_RESOLVED = 0.25  # a peak's own spread in energy, in line widths
+FIT_REACH = 2.3  # the line widths to each side of a peak that its fit looks at
+CLOSEST_RESOLVED = 3.0  # the line widths between two peaks that count as resolved
+CLOSEST_SPLIT = 1.5  # the line widths between two lines that one summit is split into
+SHOULDER_MISFIT = 3e-4  # the least relative misfit that a neighbour of 1% of the weight leaves
+WIDEST_RESOLVED = 0.25  # the spread in energy that a resolved peak may hold, in line widths
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Peak:
         In meV in physical units. Under a periodic drive it is a quasi-energy, within ±ħω/2.
     error : float
         In the same unit. It covers noise, the window's leakage, any spread of lines within the
-        peak, and the lattice.
+        peak, and the grid.
     weight : float
         The height. For the autocorrelation it is the share of the state that has this energy.
     resolved : bool
@@ -51,16 +51,16 @@ class Peak:
 
 
 def columns(peaks: list[Peak]) -> np.ndarray:
-    """Their energies, errors and weights, as three arrays."""
+    """Return the peaks' energies, errors and weights as three arrays."""
     return np.array([(peak.energy, peak.error, peak.weight) for peak in peaks]).reshape(-1, 3).T
 
 
 def find_peaks(signal: Signal) -> list[Peak]:
-    """All peaks above the noise and the window's side lobes, by rising energy.
+    """Return all peaks above the noise and the window's side lobes, by rising energy.
 
-    Their errors are the spectrum's alone: `landau_levels` adds the lattice's.
+    Their errors are the spectrum's alone: `landau_levels` adds the grid's.
     """
-    found = spectrum(signal)
+    found = spectrum_of(signal)
     height = np.abs(found.amplitude) if np.iscomplexobj(found.amplitude) else found.amplitude
     noise, width = _noise(signal, found), found.line_width
     leakage = SIDE_LOBE * height.max()
@@ -73,39 +73,34 @@ def find_peaks(signal: Signal) -> list[Peak]:
 
     start = found.energy[summits] if signal.is_unitary else found.energy[summits] + 0j
     energy, weight, misfit = _fit_lines(found, start, found.amplitude[summits])
-    doubt = np.zeros(len(energy))
+    uncertainty = np.zeros(len(energy))
     suspects = np.flatnonzero(misfit > SHOULDER_MISFIT * np.abs(weight) + 3 * noise + leakage)
     if suspects.size:
-        energy, weight, doubt = _with_shoulders(found, energy, weight, suspects, least)
-        if doubt.any():
+        energy, weight, uncertainty = _with_shoulders(found, energy, weight, suspects, least)
+        if uncertainty.any():
             energy, weight, misfit = _fit_lines(found, energy, weight)
     order = np.argsort(energy.real)
-    energy, weight, misfit, doubt = (
-        energy.real[order],
-        np.abs(weight)[order],
-        misfit[order],
-        doubt[order],
-    )
+    energy, weight = energy.real[order], np.abs(weight)[order]
+    misfit, uncertainty = misfit[order], uncertainty[order]
 
     # Lines a distance s to each side of the fitted one leave a misfit of 0.27 (s / width)².
     spread = 2.5 * width * np.sqrt(np.maximum(misfit - 3 * noise - leakage, 0) / weight)
-    error = 5 * width * np.maximum(misfit, noise) / weight + spread + doubt
-    resolved = (spread < WIDEST_RESOLVED * width) & (doubt == 0)
+    error = 5 * width * np.maximum(misfit, noise) / weight + spread + uncertainty
+    resolved = (spread < WIDEST_RESOLVED * width) & (uncertainty == 0)
     overlaps = np.diff(energy) < CLOSEST_RESOLVED * width
     resolved[1:] &= ~overlaps
     resolved[:-1] &= ~overlaps
-    columns = (column.tolist() for column in (energy, error, weight, resolved))
-    return [Peak(*row) for row in zip(*columns, strict=True)]
+    return list(map(Peak, energy.tolist(), error.tolist(), weight.tolist(), resolved.tolist()))
 
 
-def _noise(signal: Signal, found: Spectrum) -> float:
-    """The standard deviation of white noise in S.
+def _noise(signal: Signal, found: SignalSpectrum) -> float:
+    """Return the standard deviation of white noise in S.
 
     The median of |S| measures it unless real lines fill most of the band, so it is capped by a
     measure that lines cannot raise.
     """
     magnitude = np.abs(found.amplitude)
-    typical = np.median(magnitude) / 0.6745
+    typical = np.median(magnitude) / 0.6745  # the median of |x| for a unit normal x
     if signal.is_autocorrelation:
         # The doubled spectrum of an autocorrelation is not negative, even if the norm decays.
         negative = np.minimum(doubled_spectrum(signal).amplitude, 0)
@@ -115,8 +110,10 @@ def _noise(signal: Signal, found: Spectrum) -> float:
     return min(typical, 10 * quietest)
 
 
-def _around(found: Spectrum, centres: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """The energies and the spectrum within `reach` line widths of each centre, a row for each."""
+def _around(
+    found: SignalSpectrum, centres: np.ndarray, reach: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the energies and S within `reach` line widths of each centre, a row for each."""
     grid_step = found.energy[1] - found.energy[0]
     count, stride = (int(size * found.line_width / grid_step) for size in (reach, FIT_REACH / 7))
     middle = np.rint((centres.real - found.energy[0]) / grid_step).astype(int)
@@ -126,9 +123,13 @@ def _around(found: Spectrum, centres: np.ndarray, reach: float) -> tuple[np.ndar
 
 
 def _neighbours(
-    found: Spectrum, grid: np.ndarray, rows: np.ndarray, energy: np.ndarray, weight: np.ndarray
+    found: SignalSpectrum,
+    grid: np.ndarray,
+    rows: np.ndarray,
+    energy: np.ndarray,
+    weight: np.ndarray,
 ) -> np.ndarray:
-    """The two lines to each side of those in `rows`, summed on their `grid`."""
+    """Return the sum of the two lines to each side of those in `rows`, on their `grid`."""
     total = np.zeros(grid.shape, weight.dtype)
     for others in (rows - 2, rows - 1, rows + 1, rows + 2):
         exists = (others >= 0) & (others < len(energy))
@@ -138,20 +139,24 @@ def _neighbours(
 
 
 def _improve(
-    found: Spectrum, grid: np.ndarray, data: np.ndarray, energy: np.ndarray, weight: np.ndarray
+    found: SignalSpectrum,
+    grid: np.ndarray,
+    data: np.ndarray,
+    energy: np.ndarray,
+    weight: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A Gauss–Newton step for the lines in each row of `energy` and `weight`, to that of `data`."""
+    """Return a Gauss–Newton step in the energies and weights of the lines in each row."""
     detuning, step = grid[..., None] - energy[:, None], 1e-4 * found.line_width
     shape = found.line_shape(detuning)
     slope = (found.line_shape(detuning - step) - shape) / 1e-4
     basis = np.concatenate([shape, slope], axis=-1)
-    left = data - np.sum(weight[:, None] * shape, axis=-1)
-    gain, push = np.split((np.linalg.pinv(basis) @ left[..., None])[..., 0], 2, axis=1)
+    residual = data - np.sum(weight[:, None] * shape, axis=-1)
+    gain, push = np.split((np.linalg.pinv(basis) @ residual[..., None])[..., 0], 2, axis=1)
     shift = push / weight * found.line_width
     return shift if np.iscomplexobj(energy) else shift.real, gain
 
 
-def _within(moved: np.ndarray, limit: float) -> np.ndarray:
+def _clipped(moved: np.ndarray, limit: float) -> np.ndarray:
     return moved / np.maximum(np.abs(moved) / limit, 1)
 
 
@@ -160,7 +165,7 @@ def _rms(values: np.ndarray) -> np.ndarray:
 
 
 def _fit_lines(
-    found: Spectrum, start: np.ndarray, weight: np.ndarray
+    found: SignalSpectrum, start: np.ndarray, weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fit the window's line shape about each start, less its neighbours' lines.
 
@@ -172,30 +177,31 @@ def _fit_lines(
         own = data - _neighbours(found, grid, rows, energy, weight)
         shift, gain = _improve(found, grid, own, energy[:, None], weight[:, None])
         # A line may not wander off its summit, as it would on a continuum.
-        energy = start + _within(energy + shift[:, 0] - start, found.line_width)
+        energy = start + _clipped(energy + shift[:, 0] - start, found.line_width)
         weight = weight + gain[:, 0]
     own = data - _neighbours(found, grid, rows, energy, weight)
     return energy, weight, _rms(own - weight[:, None] * found.line_shape(grid - energy[:, None]))
 
 
 def _with_shoulders(
-    found: Spectrum, energy: np.ndarray, weight: np.ndarray, rows: np.ndarray, least: float
+    found: SignalSpectrum, energy: np.ndarray, weight: np.ndarray, rows: np.ndarray, least: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Split each line in `rows` in two where that fits far better: a weak neighbour has no summit.
 
-    Also returns each line's doubt, since a broadened level fits two lines as well.
+    Also returns an uncertainty for each line that was split, since a broadened level fits two lines
+    as well. It is 0 for the others.
     """
     width = found.line_width
     grid, data = _around(found, energy[rows], 2 * FIT_REACH)
     data = data - _neighbours(found, grid, rows, energy, weight)
-    left = data - weight[rows, None] * found.line_shape(grid - energy[rows, None])
-    excess = np.abs(left) if np.iscomplexobj(left) else left
+    residual = data - weight[rows, None] * found.line_shape(grid - energy[rows, None])
+    excess = np.abs(residual) if np.iscomplexobj(residual) else residual
     worst = np.arange(len(rows)), excess.argmax(axis=1)
     start = np.stack([energy[rows], grid[worst]], axis=1)
-    pair, weights = start, np.stack([weight[rows], left[worst]], axis=1)
+    pair, weights = start, np.stack([weight[rows], residual[worst]], axis=1)
     for _ in range(20):
         shift, gain = _improve(found, grid, data, pair, weights)
-        pair = start + _within(pair + _within(shift, width / 4) - start, 1.5 * width)
+        pair = start + _clipped(pair + _clipped(shift, width / 4) - start, 1.5 * width)
         weights = weights + gain
     misfit = _rms(
         data - np.sum(weights[:, None] * found.line_shape(grid[..., None] - pair[:, None]), axis=-1)
@@ -204,24 +210,18 @@ def _with_shoulders(
     distance = np.abs(np.diff(pair.real, axis=1))
     sizes = np.abs(weights) if np.iscomplexobj(weights) else weights
     good = (
-        (misfit < _rms(left) / 2)
+        (misfit < _rms(residual) / 2)
         & (sizes.min(axis=1) > least)
         & (distance[:, 0] > CLOSEST_SPLIT * width)
     )
-    energy, weight, doubt = energy.copy(), weight.copy(), np.zeros(len(energy))
-    doubts = distance * np.minimum(sizes[:, ::-1] / sizes.sum(axis=1, keepdims=True), 0.25)
+    energy, weight, uncertainty = energy.copy(), weight.copy(), np.zeros(len(energy))
+    of_pair = distance * np.minimum(sizes[:, ::-1] / sizes.sum(axis=1, keepdims=True), 0.25)
     for k in sorted(np.flatnonzero(good), key=lambda k: -sizes[k, 0]):
-        if (
-            np.abs(np.delete(energy, rows[k]).real - pair[k, 1].real).min(initial=np.inf)
-            > CLOSEST_SPLIT * width
-        ):
-            energy[rows[k]], weight[rows[k]], doubt[rows[k]] = (
-                pair[k, 0],
-                weights[k, 0],
-                doubts[k, 0],
-            )
-            energy, weight, doubt = map(
-                np.append, (energy, weight, doubt), (pair[k, 1], weights[k, 1], doubts[k, 1])
-            )
+        others = np.delete(energy, rows[k]).real
+        if np.abs(others - pair[k, 1].real).min(initial=np.inf) > CLOSEST_SPLIT * width:
+            row = rows[k]
+            energy[row], weight[row], uncertainty[row] = pair[k, 0], weights[k, 0], of_pair[k, 0]
+            energy, weight = np.append(energy, pair[k, 1]), np.append(weight, weights[k, 1])
+            uncertainty = np.append(uncertainty, of_pair[k, 1])
     order = np.argsort(energy.real)
-    return energy[order], weight[order], doubt[order]
+    return energy[order], weight[order], uncertainty[order]

@@ -7,72 +7,45 @@ from functools import cached_property
 
 import numpy as np
 
-from parqlb.analysis.drives import Cycles, NotPeriodicError, cycles_of
+from parqlb.analysis.grid_errors import StencilEstimator, compared
 from parqlb.analysis.level_results import Levels
 from parqlb.analysis.peaks import Peak, find_peaks
 from parqlb.analysis.run import Run
-from parqlb.analysis.signals import Signal, folding, select_signal
-from parqlb.analysis.spectrum import SIDE_LOBE, Spectrum, spectrum
-from parqlb.analysis.stencil_error import StencilError, compared, height_at
+from parqlb.analysis.signals import (
+    SIDE_LOBE,
+    Signal,
+    SignalSpectrum,
+    folding,
+    select_signal,
+    spectrum_of,
+)
 from parqlb.analysis.stroboscope import (
     FAINT,
-    at_whole_periods,
+    NotPeriodicError,
+    Stroboscope,
     band_of,
-    is_aliased,
     over_zones,
     peaks_in_zone,
+    stroboscope_of,
 )
 from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON
 from parqlb.errors import InputError
+from parqlb.findings import Finding
 from parqlb.model.drives.periods import STEADY
-
-_TIME_MARGIN = 2  # on `time_error`, which is an estimate and no bound
-
-
-@dataclass(frozen=True)
-class Strobe:
-    """Looks at the signals of a run once in each period of its drive."""
-
-    run: Run
-    cycles: Cycles
-
-    @property
-    def drive_energy(self) -> float:
-        """ħω."""
-        return 2 * math.pi / self._period
-
-    def __call__(self, signal: Signal) -> Signal:
-        return at_whole_periods(signal, self._period, self.cycles.steady)
-
-    def aliasing(self, signal: Signal) -> str | None:
-        """What to say if the samples are too far apart for the replicas."""
-        if not is_aliased(signal, self._period):
-            return None
-        is_thinned = self.run.attributes.get("sample_every", 2) > 1
-        return (
-            f"the samples of {self.run.name} tell energies only within {signal.centre:.4g} ± "
-            f"{math.pi / signal.interval:.4g}, and replicas ħω = {self.drive_energy:.4g} apart may "
-            "lie beyond. Each that does makes a false quasi-energy: "
-            + ("lower output.sample_every" if is_thinned else "lower run.courant")
-        )
-
-    @property
-    def _period(self) -> float:
-        return self.cycles.period / self.run.attributes.get("hbar", 1.0)
 
 
 class DrivenSpectra:
-    """Of one run, or of a coarse and a fine one. `period` is the one that the user gives."""
+    """The analysis of one driven run, or of a coarse and a fine one. `period` is the user's."""
 
     def __init__(self, runs: Sequence[Run], ratio: float, period: float | None) -> None:
         self._runs, self._ratio = runs, ratio
-        self._strobes: list[Strobe] = []
-        self.warnings: list[str] = []
+        self._strobes: list[Stroboscope] = []
+        self.findings: list[Finding] = []
         try:
-            self._strobes = [Strobe(run, cycles_of(run, period)) for run in runs]
+            self._strobes = [stroboscope_of(run, period) for run in runs]
         except NotPeriodicError as error:
-            self.warnings.append(error.message)
-        periods = [strobe.cycles.period for strobe in self._strobes]
+            self.findings.append(Finding("not_periodic", error.message))
+        periods = [strobe.period for strobe in self._strobes]
         if periods and not math.isclose(periods[0], periods[-1]):
             raise InputError(
                 f"{runs[0].name} and {runs[-1].name} have the periods {periods[0]:.12g} and "
@@ -80,7 +53,7 @@ class DrivenSpectra:
             )
 
     def analyse(self, signals: Sequence[Signal], valleys: tuple[str, ...]) -> Levels:
-        """`signals` has one for each run."""
+        """Return the peaks, from one signal for each run."""
         run = self._runs[-1]
         notes = [] if run.finished else [f"{run.name} has not finished: these are its peaks so far"]
         if not self._strobes:
@@ -89,12 +62,13 @@ class DrivenSpectra:
                 "of the signal"
             )
             peaks = _frequencies(self.shown(signals[-1]))
-            notes += filter(None, [folding(run, signals[-1], peaks)])
+            if folded := folding(run, signals[-1], peaks):
+                notes.append(folded.text)
             return Levels(peaks=tuple(peaks), notes=tuple(notes))
 
         pairs = list(zip(self._strobes, signals, strict=True))
-        self.warnings += filter(None, (strobe.aliasing(signal) for strobe, signal in pairs))
-        errors = [FloquetError(each.run, valleys, strobe=each) for each in self._strobes]
+        self.findings += filter(None, (strobe.aliasing(signal) for strobe, signal in pairs))
+        errors = [FloquetEstimator(each.run, valleys, strobe=each) for each in self._strobes]
         *coarse, fine = (_measured(s, e) for s, e in zip(signals, errors, strict=True))
         if coarse:
             peaks = compared(coarse[0], fine, (errors[0], errors[1]), self._ratio)
@@ -107,7 +81,7 @@ class DrivenSpectra:
             f"{run.name} shows no levels: its drive is periodic, so the peaks are quasi-energies, "
             "each of which stands for all ε + nħω"
         )
-        notes += self._strobes[-1].cycles.notes
+        notes += self._strobes[-1].notes
         if not (peaks and all(peak.resolved for peak in peaks)):
             notes.append("more periods would separate the quasi-energies better: raise run.time")
         return Levels(peaks=tuple(peaks), notes=tuple(notes))
@@ -116,42 +90,45 @@ class DrivenSpectra:
         if not self._strobes:
             return levels
         strobe = self._strobes[-1]
-        return replace(levels, drive_period=strobe.cycles.period, drive_energy=strobe.drive_energy)
+        return replace(levels, drive_period=strobe.period, drive_energy=strobe.drive_energy)
 
     def shown(self, signal: Signal) -> Signal:
-        """What the peaks of the last run were found in."""
+        """Return the signal in which the peaks of the last run were found."""
         if self._strobes:
-            return over_zones(self._strobes[-1](signal))
+            return over_zones(self._strobes[-1].strobed(signal))
         return replace(signal, is_autocorrelation=False)  # c(−t) = c(t)* needs a static H
 
 
 @dataclass(frozen=True, kw_only=True)
-class FloquetError(StencilError):
-    """The stencil moves a quasi-energy by the mean of ⟨ΔH⟩ over a period, so the same bound holds.
+class FloquetEstimator(StencilEstimator):
+    """The error of a quasi-energy.
 
-    No filter in energy can sharpen it, since a Floquet state has no one energy.
+    The stencil moves it by the mean of ⟨ΔH⟩ over a period, so the bound of a static run holds. No
+    filter in energy can sharpen that, since a Floquet state has no one energy.
     """
 
-    strobe: Strobe
+    strobe: Stroboscope
 
     def sampling(self, energy: float) -> float:
-        """A quasi-energy does not tell at which energies its state is, so all the strong count."""
+        """Return the worst over all strong lines, since any of them may be this state's."""
         return self._sampling
 
     def of_time_steps(self, energy: float) -> float:
-        """A shift δε of a part with the weight w would put an error δε t √w / ħ in Ψ."""
+        """Return the time steps' error. A shift δε of the weight w would add δε t √w / ħ to Ψ."""
         series, hbar = self.run.series, self.run.attributes.get("hbar", 1.0)
         rate = series["time_error"][-1] * hbar / series["time"][-1]
-        return float(_TIME_MARGIN * rate / math.sqrt(self._share(energy)))
+        # `time_error` is an estimate and no bound, so it counts twice.
+        return float(2 * rate / math.sqrt(self._share(energy)))
 
     def _short_wave_bound(self, energy: float) -> float:
         mean = self.run.series["short_waves"].mean()
         return float(DIFFERENCE_OVER_WILSON * mean / self._share(energy))
 
     def _share(self, energy: float) -> float:
-        """After a ramp the height is a product of two overlaps, of which the other may be 1."""
-        height = max(height_at(found, energy) for found in self._spectra.values())
-        return max(height**2 if self.strobe.cycles.steady.start else height, SIDE_LOBE**2)
+        """Return the least share of the state that a peak of this height can hold."""
+        height = max(found.height_at(energy) for found in self._spectra.values())
+        # After a ramp the height is a product of two overlaps, of which the other may be 1.
+        return max(height**2 if self.strobe.steady.start else height, SIDE_LOBE**2)
 
     @cached_property
     def _sampling(self) -> float:
@@ -159,17 +136,17 @@ class FloquetError(StencilError):
         return max(self._terms(energy)["rough"] for energy in np.ravel(bands))
 
     @cached_property
-    def _spectra(self) -> dict[str, Spectrum]:
-        signals = {name: select_signal(self.run, valley=name) for name in self.valleys}
-        return {name: spectrum(over_zones(self.strobe(each))) for name, each in signals.items()}
+    def _spectra(self) -> dict[str, SignalSpectrum]:
+        strobed = {v: self.strobe.strobed(select_signal(self.run, valley=v)) for v in self.valleys}
+        return {valley: spectrum_of(over_zones(signal)) for valley, signal in strobed.items()}
 
 
-def _measured(signal: Signal, error: FloquetError) -> list[Peak]:
-    """With all errors but the stencil's."""
-    strobed = error.strobe(signal)
-    peaks, width = peaks_in_zone(strobed), spectrum(strobed).line_width
+def _measured(signal: Signal, error: FloquetEstimator) -> list[Peak]:
+    """Return the quasi-energies with all their errors but the stencil's."""
+    strobed = error.strobe.strobed(signal)
+    peaks, width = peaks_in_zone(strobed), spectrum_of(strobed).line_width
     # A line too faint to show, as an aliased replica may be, pulls a peak that it lies under.
-    unseen = FAINT / 2 + (0 if error.strobe.cycles.is_exact else STEADY)
+    unseen = FAINT / 2 + (0 if error.strobe.is_exact else STEADY)
     pull = unseen * width * max((peak.weight for peak in peaks), default=0)
     return [
         replace(p, error=float(p.error + pull / p.weight + error.of_time_steps(p.energy)))
@@ -178,6 +155,6 @@ def _measured(signal: Signal, error: FloquetError) -> list[Peak]:
 
 
 def _frequencies(signal: Signal) -> list[Peak]:
-    """Nothing says that a line stays where it is, so none is known better than its width."""
-    width = float(spectrum(signal).line_width)
+    """Return the peaks under a drive with no period. A line may drift, so its width is an error."""
+    width = float(spectrum_of(signal).line_width)
     return [replace(p, error=p.error + width, resolved=False) for p in find_peaks(signal)]

@@ -42,7 +42,7 @@ _SAMPLED_STEPS = Finding(
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """What a run's files hold, as ``open_run`` returns it.
+    """The contents of a run's files, as ``open_run`` returns them.
 
     An evolution has a time series and saved states, and a run of another kind has ``results``. All
     is in the run's units: nm, fs, meV and T in physical ones.
@@ -85,7 +85,7 @@ class Run:
 
     @property
     def finished(self) -> bool:
-        """Whether the run had reached its end when it was opened."""
+        """True if the run had reached its end when it was opened."""
         return bool(self.attributes.get("finished", True))
 
     @property
@@ -124,7 +124,7 @@ class Run:
 
     @property
     def survey(self) -> Survey | None:
-        """What an evolution found out about its sheet, for the labels and errors of levels."""
+        """An evolution's survey of its sheet, for the labels and errors of levels."""
         return self._surveyed[0]
 
     def plot(self, path: str | PathLike[str] | None = None) -> Figure:

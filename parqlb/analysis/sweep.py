@@ -28,7 +28,7 @@ class Curve(NamedTuple):
 
 
 class Axis(NamedTuple):
-    """If the key's values are texts, these are the `ticks` at the places 0, 1, ..."""
+    """The curves along one key. If its values are texts, they are the `ticks` at 0, 1, ..."""
 
     key: str
     curves: list[Curve]
@@ -36,7 +36,10 @@ class Axis(NamedTuple):
 
 
 class GatheredRuns:
-    """`only` keeps the cases with these values. The runs' curves stay in the file."""
+    """The tables of a sweep, for the cases with the values in `only`.
+
+    The runs' own curves stay in the file until they are asked for.
+    """
 
     def __init__(self, source: Path, only: Mapping[str, Any] | None = None) -> None:
         self.path = source / GATHERED_NAME if source.is_dir() else source
@@ -60,7 +63,7 @@ class GatheredRuns:
 
     @property
     def columns(self) -> list[str]:
-        """Those that have a number to draw."""
+        """The names of the columns that have a number to draw."""
         return [
             name
             for name, values in self.table.items()
@@ -69,7 +72,7 @@ class GatheredRuns:
         ]
 
     def axis(self, against: str | None, prefers_field: bool = False) -> Axis:
-        """By default along the key with the most numbers. b serves too, if it follows a key."""
+        """Arrange the cases along a key, by default that with the most numbers, or along b."""
         if not self._keys:
             raise InputError("the runs differ in no key of their decks, so there is no axis")
         keys = sorted(self._keys, key=self._rank)
@@ -83,7 +86,7 @@ class GatheredRuns:
         return self._along(keys[0] if against is None else self._key_named(against, "against"))
 
     def datasets(self, row: int, *names: str) -> Columns:
-        """Those of the names that the run has."""
+        """Read those of the named datasets that a row's run has."""
         with blaming(self.path), open_file(self.path) as file:
             run = file[f"runs/{row}"]
             return {name: run[name][...] for name in names if name in run}
@@ -112,7 +115,7 @@ class GatheredRuns:
         return Axis(key, [curve for curve in curves if self.is_drawn[curve.rows].any()], ticks)
 
     def _in_field(self, axis: Axis) -> Axis | None:
-        """The same with each run at its b, if that tells the runs of every curve apart."""
+        """Return the axis with each run at its b, if that tells the runs of every curve apart."""
         fields = [self._b[curve.rows[self.is_drawn[curve.rows]]] for curve in axis.curves]
         if max(map(len, fields), default=0) < 2 or any(len(set(b)) < len(b) for b in fields):
             return None

@@ -15,13 +15,13 @@ from parqlb.analysis.components import (
     select_components,
 )
 from parqlb.analysis.dos import density_by_valley, dos_figure, has_density_of_states
-from parqlb.analysis.drives import NotPeriodicError
 from parqlb.analysis.level_results import Levels, why_no_levels
 from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.plots import states
 from parqlb.analysis.run import Run, open_run
 from parqlb.analysis.saved_states import Snapshot, density_figure, energy_maps_figure
 from parqlb.analysis.signals import FEWEST_SAMPLES
+from parqlb.analysis.stroboscope import NotPeriodicError
 from parqlb.cli.analysis_options import (
     LADDER_OPTIONS,
     choice_of,

@@ -4,7 +4,7 @@ A symmetric splitting of H moves a level by Δt² times the mean of double commu
 `TERMS` lists their sizes, each of them an energy. There ε = |E − U| is the kinetic energy,
 k² = ε² − M², p is the largest momentum, and w is the number of cells that a step crosses. Each is
 averaged over the part of the sheet that a state of the energy E can reach.
-analysis/lattice_error.py then adds them up with the `FACTORS` of a scheme.
+analysis/grid_errors.py then adds them up with the `FACTORS` of a scheme.
 
 The factors, and the numbers within the terms, were chosen so that the sum covers the true errors of
 sheets with known levels. "How well the errors hold" in docs/analysis.md tests them on other sheets.

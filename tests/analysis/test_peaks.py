@@ -3,8 +3,7 @@ import pytest
 from synthetic import signal_of, white_noise
 
 from parqlb.analysis.peaks import find_peaks
-from parqlb.analysis.signals import Signal
-from parqlb.analysis.spectrum import spectrum
+from parqlb.analysis.signals import Signal, spectrum_of
 
 TIME = np.arange(1001.0)
 KINDS = {
@@ -27,7 +26,7 @@ def test_lines_are_found_with_their_sign_weight_and_a_covering_error(kind):
 
 def test_only_a_unitary_autocorrelation_is_doubled():
     values = signal_of([0.2], 1.0, TIME)
-    doubled, *others = (spectrum(Signal(values, 1.0, **kind)) for kind in KINDS.values())
+    doubled, *others = (spectrum_of(Signal(values, 1.0, **kind)) for kind in KINDS.values())
     assert [other.line_width / doubled.line_width for other in others] == pytest.approx([2, 2])
 
 
@@ -59,7 +58,7 @@ def test_errors_in_noise_cover_the_truth_and_are_of_its_size(kind):
 @pytest.mark.parametrize("widths_apart", [0.6, 1.0, 1.5, 2.0, 2.5])
 @pytest.mark.parametrize("second_weight", [1.0, 0.4])
 def test_close_lines_are_unresolved(kind, widths_apart, second_weight):
-    width = spectrum(Signal(TIME + 0j, 1.0, **kind)).line_width
+    width = spectrum_of(Signal(TIME + 0j, 1.0, **kind)).line_width
     energies = 0.3 + width * np.array([0, widths_apart])
     peaks = find_peaks(Signal(signal_of(energies, [1, second_weight], TIME), 1.0, **kind))
     assert peaks
@@ -79,7 +78,7 @@ def test_a_longer_record_resolves_them():
 @pytest.mark.parametrize("widths_apart", [-2.0, 2.8, 3.5])
 @pytest.mark.parametrize("second_weight", [0.01, 0.2])
 def test_a_weak_line_on_the_flank_of_a_strong_one_is_listed(kind, widths_apart, second_weight):
-    width = spectrum(Signal(TIME + 0j, 1.0, **kind)).line_width
+    width = spectrum_of(Signal(TIME + 0j, 1.0, **kind)).line_width
     energies = 0.3 + width * np.array([0, widths_apart])
     peaks = find_peaks(Signal(signal_of(energies, [1, second_weight], TIME), 1.0, **kind))
     assert [peak.energy for peak in peaks] == pytest.approx(np.sort(energies), abs=0.05 * width)

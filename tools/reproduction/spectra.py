@@ -10,8 +10,7 @@ from matplotlib.axes import Axes
 from parqlb.analysis.level_results import Levels
 from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.run import Run, as_run
-from parqlb.analysis.signals import select_signal
-from parqlb.analysis.spectrum import spectrum
+from parqlb.analysis.signals import select_signal, spectrum_of
 from parqlb.results.plots.style import BLUE, GREEN, ORANGE, RED, new_figure, save
 
 from .claims import SCHEMES, Claim
@@ -99,7 +98,7 @@ def _draw_spectra(axes: Axes, runs: dict, scheme: str) -> None:
         (RIPPLED, "rippled", RED, "right"),
     ):
         run = runs[scheme, ripple, PAPERS_SIZE]
-        found = spectrum(select_signal(run, probe=0, component=1))
+        found = spectrum_of(select_signal(run, probe=0, component=1))
         shown, height = (found.energy > 0) & (found.energy < 0.6), abs(found.amplitude)
         axes.plot(found.energy[shown], height[shown], c=colour, lw=1, label=label)
         for n, energy in zip(*_odd(papers_levels(run)), strict=True):

@@ -1,1 +1,1 @@
-"""Figures of runs and sheets. Each function returns a matplotlib Figure and opens no window."""
+"""The figures of a run's series and snapshots, and of a sweep. Importing one loads matplotlib."""

@@ -37,9 +37,8 @@ from parqlb.results.plots.style import (
 from parqlb.signatures import wrap_signature
 
 FAN = "fan"
-MOST_PANELS, MOST_NAMED_CURVES = 12, 24
-
-_LONGEST_TEXT = 40
+# These are choices, beyond which a figure can no longer be read.
+MOST_PANELS, MOST_NAMED_CURVES, _LONGEST_TEXT = 12, 24, 40
 # The keys and columns that have a unit. That of a parameter is known only to the user.
 _QUANTITIES = {
     "field": r"fields\.b",
@@ -135,7 +134,7 @@ def plot_sweep(
 
 
 def picture_named(runs: GatheredRuns, word: str) -> str:
-    """FAN or a column, in any letter case."""
+    """Return "fan" or the column that a word names, in any letter case."""
     names = [FAN, *runs.columns]
     for name in names:
         if name.lower() == word.lower():
@@ -156,11 +155,9 @@ def sweep_figure(
 
 
 def column_figure(runs: GatheredRuns, axis: Axis, name: str) -> Figure:
-    """A case without a value breaks its curve."""
-    values, errors = (
-        np.where(runs.is_drawn, runs.table[name], np.nan),
-        runs.table.get(f"{name}_error"),
-    )
+    """Draw a column of the table with its errors. A case without a value breaks its curve."""
+    values = np.where(runs.is_drawn, runs.table[name], np.nan)
+    errors = runs.table.get(f"{name}_error")
     curves = [curve for curve in axis.curves if np.isfinite(values[curve.rows]).any()]
     if not curves:
         raise NoDataError(f"no case has both {name} and {axis.key}")
@@ -192,7 +189,7 @@ def column_figure(runs: GatheredRuns, axis: Axis, name: str) -> Figure:
 
 
 def fan_figure(runs: GatheredRuns, axis: Axis, valley: str | None, shown: Range | None) -> Figure:
-    """A panel for each value of the other keys."""
+    """Draw the Landau fan, with a panel for each value of the other keys."""
     if valley is not None and not (isinstance(valley, str) and valley in VALLEY_SIGNS):
         raise InputError(f"must be one of K, Kp, not {valley!r:.60}", "valley")
     shown = None if shown is None else checked_range(shown)
@@ -220,13 +217,14 @@ def fan_figure(runs: GatheredRuns, axis: Axis, valley: str | None, shown: Range 
     for spare in panels[count:]:
         spare.remove()
     if not has_data:
-        where = f" in valley {valley}" * bool(valley) + " at those energies" * bool(shown)
+        where = f" in valley {valley}" if valley else ""
+        where += " at those energies" if shown else ""
         raise NoDataError(f"no case has a density of states or a level{where}")
     return figure
 
 
 def _densities(runs: GatheredRuns, curve: Curve, valley: str | None) -> dict[int, _Density | None]:
-    """By row, for the spectra. Those get None that cannot share the others' scale of colours."""
+    """Return each spectrum's density by row, or None if it cannot share the scale of colours."""
     units, found = AxisUnits.named(runs.units), dict[int, _Density | None]()
     for row in curve.rows[runs.is_drawn[curve.rows]].tolist():
         if not runs.datasets(row, "dos"):
@@ -256,7 +254,7 @@ def _add_densities(
     densities: Mapping[int, _Density | None],
     shown: Range | None,
 ) -> bool:
-    """Each run is a strip on its own energies, which reaches halfway to the next case."""
+    """Draw each run as a strip that reaches halfway to the next case. Tell whether any shows."""
     (low, high), meshes = shown or (-math.inf, math.inf), []
     scale = PowerNorm(0.5, 0, 1)  # or the high levels would fade beside the zeroth
     places, strips = np.unique(curve.places, return_inverse=True)
@@ -288,7 +286,7 @@ def _add_levels(
     valley: str | None,
     shown: Range | None,
 ) -> bool:
-    """Those of the cases that are no spectra."""
+    """Draw the levels of the cases that are no spectra. Tell whether any shows."""
     cases = zip(curve.rows.tolist(), curve.places, strict=True)
     place_of = {runs.table["run"][r]: x for r, x in cases if runs.is_drawn[r] and r not in spectra}
     peaks, (low, high) = runs.peaks, shown or (-math.inf, math.inf)
@@ -328,7 +326,7 @@ def _add_zone(axes: Any, runs: GatheredRuns, curve: Curve) -> str:
 
 
 def _around_ladder(runs: GatheredRuns, curve: Curve) -> Range | None:
-    """Up to the highest level of the table, since the many peaks above it would merge."""
+    """Return the energies up to the table's highest level, above which the peaks would merge."""
     rows = curve.rows[runs.is_drawn[curve.rows]]
     levels = [runs.table[name][rows] for name in runs.columns if re.fullmatch(r"E\d+", name)]
     if not levels or not np.isfinite(levels).any(axis=0).all():
@@ -354,7 +352,7 @@ def _label_axis(axes: Any, axis: Axis, units: str) -> None:
 
 
 def _label(name: str, units: str) -> str:
-    """A key's name holds no $, so it can stand beside a unit in mathtext."""
+    """Return a name with its unit. A key holds no $, so it can stand beside mathtext."""
     text, unit = "magnetic field $B$" if name == FIELD else name, _unit(name, units)
     return f"{text} ({unit})" if unit else text
 
@@ -377,7 +375,7 @@ def _unit(name: str, units: str) -> str:
 
 
 def _describe(values: Mapping[str, Any], units: str) -> str:
-    """Plain text, such as "a0 = 2, b = 10 T"."""
+    """Return the values as plain text, such as "a0 = 2, b = 10 T"."""
     parts = []
     for key, value in values.items():
         unit = _unit(key, units) if units == "physical" and not isinstance(value, str) else ""
@@ -386,7 +384,7 @@ def _describe(values: Mapping[str, Any], units: str) -> str:
 
 
 def _shortened(text: str) -> str:
-    """In the middle, since two paths differ at their ends."""
+    """Cut a long text in the middle, since two paths differ at their ends."""
     half = _LONGEST_TEXT // 2
     return text if len(text) <= _LONGEST_TEXT else f"{text[:half]}…{text[-half:]}"
 
