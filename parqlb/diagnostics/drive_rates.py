@@ -1,6 +1,6 @@
-"""How fast and how strong a drive is during a part of a run, and the limits of both.
+"""The measurement of how fast and how strong a drive is during a run, and the limits of both.
 
-Fields are looked at on a few sites, and at uneven times so that no frequency can hide between them.
+Fields are sampled on a few sites, and at uneven times so that no frequency can hide between them.
 """
 
 import math
@@ -21,28 +21,29 @@ from parqlb.model.sheet import Sheet
 #: about a radian, and a run gives up after 4,000 of them in one time step.
 MOST_RADIANS = 1e4
 
-_PER_STEP, _FEWEST_TIMES, _MOST_TIMES = 4, 16, 16384  # at which a field is looked at
+# These choices trade the time of the measurement against the briefest and smallest drive it sees.
+_PER_STEP, _FEWEST_TIMES, _MOST_TIMES = 4, 16, 16384  # at which a field is sampled
 _SITES, _COLUMN_SITES = (24, 24), (256, 1)
 _BATCH = 256  # times in one call of a field
+_CANDIDATES = 64  # of the largest values, which are tested for how long they last
+_SURFACE_TIMES = 8  # at which a moving surface's velocity and pseudo-field are worked out
 _FEW_SWITCHES = 16  # an expression that changes its sign more often is a carrier, and no envelope
+_LOOKED_AHEAD, _HARMONICS = 192, 4  # the steps that `drive_bandwidth` sees; the harmonics it counts
+
 # Seven even points, and one between them that shows whether they are in step with a fast field.
 _STENCIL = np.append(np.arange(-3, 4), GOLDEN)
 _TO_LAST = np.linalg.solve(np.vander(_STENCIL[:-1]).T, np.vander(_STENCIL[-1:], 7)[0])
 _LEVELS = 9  # of the stencil's spacing, which falls by 4 each time, to well beyond the limit
-_RESOLVED = 0.25  # the sixth difference over the fourth, which is (ω spacing)²
+_RESOLVED = 0.25  # the sixth difference over the fourth, which is (ω spacing)², at half a radian
 _NOISE = 1e-5  # of a field's swing: above the round-off of single precision and of fine tables
-_ROUND_OFF = 1e-9  # of a field's size
+_ROUND_OFF = 1e-9  # of a field's size: above the round-off of a formula in double precision
 _IDLE = 1e-9  # radians in a time step: a weaker drive does nothing that the steps would follow
-_CANDIDATES = 64  # of the largest values, which are tested for how long they last
-_SURFACE_TIMES = 8
-_LOOKED_AHEAD = 192
-_HARMONICS = 4
 
 Part = tuple[str, MovingField, Vector, float]
 
 
 class DriveRates(NamedTuple):
-    """How strong and how fast a drive is, in internal units.
+    """The strength and the frequency of a drive, in internal units.
 
     `key` names the fastest field, and `time` is when that is at its fastest.
     """
@@ -54,6 +55,7 @@ class DriveRates(NamedTuple):
     time: float = 0.0
 
     def joined(self, other: "DriveRates") -> "DriveRates":
+        """Return the rates of both drives together, or of two parts of a run."""
         faster = other if other.frequency > self.frequency else self
         return faster._replace(
             shift=max(self.shift, other.shift), speed=max(self.speed, other.speed)
@@ -68,23 +70,20 @@ def drive_rates(
     The times and the run's step `dt` are in the deck's units. What lasts less than about half a
     step counts as a jump, which has no frequency. It is for one rank.
     """
-    found, shifts, unit = (
-        DriveRates(),
-        dict.fromkeys(sheet.moving_keys, 0.0),
-        sheet.units.time_scale,
-    )
+    found, unit = DriveRates(), sheet.units.time_scale
+    shifts = dict.fromkeys(sheet.moving_keys, 0.0)
     count = min(_SURFACE_TIMES, math.ceil((end - start) / dt))
     surface_times = list(end - (end - start) * (np.arange(count) * GOLDEN % 1))
     for key, field, sites, size in parts:
-        course = _Course(field, sites, (start, end), dt)
+        history = _History(field, sites, (start, end), dt)
         scale = size * strength(sheet, key)
-        if scale * course.swing * dt / unit < _IDLE:
+        if scale * history.swing * dt / unit < _IDLE:
             continue
-        change, peak = course.largest_change()
-        if scale * course.radians(course.change, course.peak) / unit > MOST_RADIANS:
-            raise _too_strong(sheet, key, size * course.swing, course.peak, dt)
-        frequency, time, fastest = course.frequency()
-        if course.radians(course.rate, fastest) > MOST_RADIANS:
+        change, peak = history.largest_change()
+        if scale * history.radians(history.change, history.peak) / unit > MOST_RADIANS:
+            raise _too_strong(sheet, key, size * history.swing, history.peak, dt)
+        frequency, time, fastest = history.frequency()
+        if history.radians(history.rate, fastest) > MOST_RADIANS:
             raise _too_fast(sheet, key, fastest, dt)
         if key.startswith("fields."):
             shifts[key] += scale * change
@@ -92,9 +91,8 @@ def drive_rates(
             surface_times.append(peak)
         harmonic = 2 if key == "surface.height" else 1  # the strain is the square of the slope
         found = found.joined(DriveRates(0, 0, harmonic * frequency * unit, key, time / unit))
-    shift = math.hypot(shifts.pop("fields.ax", 0), shifts.pop("fields.ay", 0)) + sum(
-        shifts.values()
-    )
+    shift = math.hypot(shifts.pop("fields.ax", 0), shifts.pop("fields.ay", 0))
+    shift += sum(shifts.values())
     of_surface, speed = _surface_change(sheet, surface_times, dt) if sheet.surface_moves else (0, 0)
     return found._replace(shift=shift + of_surface, speed=speed)
 
@@ -111,20 +109,20 @@ def moving_parts(sheet: Sheet) -> Iterator[Part]:
 
 
 def drive_bandwidth(sheet: Sheet, dt: float) -> float:
-    """The energies that the drive adds to a state's in its first steps, roughly. Internal units."""
+    """Estimate the energy that a drive adds to a state in its first steps, in internal units."""
     x, y = sample_points(sheet, (12, 12))
     times = np.arange(_LOOKED_AHEAD) * dt
     width = 0.0
     for key in sheet.moving_keys:
-        field, course = getattr(sheet, key.partition(".")[2]), []
+        field, history = getattr(sheet, key.partition(".")[2]), []
         for time in times * sheet.units.time_scale:
             try:
-                course.append(sample(field_at(field, time), x, y))
+                history.append(sample(field_at(field, time), x, y))
             except Exception:  # a function may end with the run, and this may look beyond that
                 break
-        if len(course) < 3:
+        if len(history) < 3:
             continue
-        values = np.array(np.broadcast_arrays(*course))
+        values = np.array(np.broadcast_arrays(*history))
         swing, bend = np.ptp(values, axis=0).max(), np.abs(np.diff(values, 2, axis=0)).max()
         if swing:
             size = strength(sheet, key) * swing * key.startswith("fields.")
@@ -132,8 +130,8 @@ def drive_bandwidth(sheet: Sheet, dt: float) -> float:
     return width
 
 
-class _Course:
-    """One part of a field in time, on the sites where it swings most and where it is roughest."""
+class _History:
+    """The history of one part of a field, on the sites where it swings most and is roughest."""
 
     def __init__(
         self, field: MovingField, sites: Vector, span: tuple[float, float], dt: float
@@ -142,7 +140,7 @@ class _Course:
         count = min(max(math.ceil(_PER_STEP * (end - start) / dt), _FEWEST_TIMES), _MOST_TIMES)
         even = start + (end - start) / count * (np.arange(count) + _scattered(count))
         self._count, self._times = count, np.append(even, self._around_switches(even))
-        self._sites = self._telling(sites)
+        self._sites = self._extreme_sites(sites)
         self._start = self._at(np.zeros(1))
         self._changes = self.change(self._times)
         self.peak = float(self._times[self._changes.argmax()])
@@ -186,7 +184,7 @@ class _Course:
         return float(found), float(time), float(fastest)
 
     def _derivatives(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the moduli of the second, fourth and sixth, the `rate`, and where it is rough.
+        """Return the moduli of derivatives 2, 4 and 6, the `rate`, and where the field is rough.
 
         The stencil at each time shrinks until it resolves the field, and so gets clear of a jump.
         """
@@ -237,7 +235,8 @@ class _Course:
         found = np.add.outer(np.unique(zeros), np.append(GOLDEN * offsets, -offsets / 2))
         return np.clip(found.ravel(), *self._span)
 
-    def _telling(self, sites: Vector) -> Vector:
+    def _extreme_sites(self, sites: Vector) -> Vector:
+        """Return the site at which the field swings most, and that at which it is roughest."""
         swings = roughness = np.zeros((sites[0].size, sites[1].size))
         start = values_at(self._field, sites, np.zeros(1))
         for first in range(0, len(self._times), _BATCH):
@@ -259,12 +258,10 @@ def _surface_change(sheet: Sheet, times: list[float], dt: float) -> tuple[float,
     sites = sample_points(sheet, _SITES if sheet.lattice.ny > 1 else _COLUMN_SITES)
     key = next(key for key in sheet.moving_keys if key.startswith("surface."))
 
-    def measure(time: float) -> tuple[np.ndarray, np.ndarray]:
+    def measure(time: float) -> list[np.ndarray]:
         still = sheet.at(time)
-        return tuple(  # type: ignore[return-value]
-            np.array(np.broadcast_arrays(*parts, *sites)[:-2])
-            for parts in (still.pseudo_potential(*sites), still.velocity(*sites))
-        )
+        fields = still.pseudo_potential(*sites), still.velocity(*sites)
+        return [np.array(np.broadcast_arrays(*parts, *sites)[:-2]) for parts in fields]
 
     shift = speed = 0.0
     for time in times:
@@ -287,8 +284,11 @@ def _surface_change(sheet: Sheet, times: list[float], dt: float) -> tuple[float,
 def _too_strong(sheet: Sheet, key: str, swing: float, time: float, dt: float) -> DriveLimitError:
     units, name = sheet.units, key.partition(".")[2]
     most = MOST_RADIANS * units.time_scale / dt / strength(sheet, key)
-    unit = units.energy if key.startswith("fields.") else units.length * (name[0] != "g")
-    unit = f" {f'{units.field} {units.length}' if name in ('ax', 'ay') else unit}".rstrip()
+    if key.startswith("fields."):
+        unit = f"{units.field} {units.length}" if name in ("ax", "ay") else units.energy
+    else:
+        unit = "" if name.startswith("g") else units.length  # the metric has no unit
+    unit = f" {unit}".rstrip()
     return DriveLimitError(
         f"is too strong a drive: by {time_text(sheet, time)} it has changed by {swing:.2g}{unit}, "
         f"and the limit on this grid is {most:.2g}{unit}. Check its units, and look for a pole in "

@@ -1,4 +1,4 @@
-"""What can be foreseen of all the states in a range of energy: their number, and warnings."""
+"""What can be foreseen of all the states in a range of energy: their number and the findings."""
 
 import math
 from collections.abc import Iterator
@@ -27,20 +27,20 @@ from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import WILSON, symbols
 
 _WAVES = np.linspace(0, 0.9 * WILSON, 136)[1:]  # radians per cell; the spurious cones are at r
-_DENSITY_ERROR = 0.01
-_SHIFT = 0.1  # of the broadening
-_TAIL = 3.0  # broadenings, within which a state counts
+_DENSITY_ERROR = 0.01  # the relative error at which all warnings begin
+_SHIFT = 0.1  # of the broadening: the chosen limit on a level's error, hardly seen in its peak
+_TAIL = 3.0  # broadenings, within which a state counts; a Gaussian has fallen to 1% there
 _ECHO = 3.0  # a path's length times the broadening, at which its echo is 1% of the start
 
 
 def resolved_wave(order: int) -> float:
-    """The most radians per cell up to which the stencil's density of states is within 1%."""
+    """Return the most radians per cell at which the stencil's density of states is within 1%."""
     speed = np.gradient(np.hypot(*symbols(order, _WAVES)), _WAVES)
     return float(_WAVES[np.maximum.accumulate(np.abs(speed - 1)) <= _DENSITY_ERROR][-1])
 
 
 def largest_cell(order: int, momentum: float, broadening: float) -> float:
-    """For the waves up to this momentum, and for a Gaussian's tails beyond them if there is one."""
+    """Return the largest cell that resolves a momentum, and the tails of any broadening."""
     shifts = np.maximum.accumulate(np.abs(np.hypot(*symbols(order, _WAVES)) / _WAVES - 1))
     if not broadening:
         return resolved_wave(order) / momentum if momentum else math.inf
@@ -50,7 +50,7 @@ def largest_cell(order: int, momentum: float, broadening: float) -> float:
 
 
 def resolved_range(sheet: Sheet, order: int, broadening: float) -> tuple[float, float]:
-    """The energies that the lattice resolves where U is typical, in internal units."""
+    """Return the energies that the grid resolves where U is typical, in internal units."""
     patch, lattice = EnergyWindow(sheet, (+1,), (0.0, 0.0)).patch, sheet.lattice
     cells = (lattice.dx, lattice.dy)[: 1 + (lattice.ny > 1)]
     cell = max(cell / patch.velocity[2 * axis].min() for axis, cell in enumerate(cells))
@@ -62,9 +62,9 @@ def resolved_range(sheet: Sheet, order: int, broadening: float) -> tuple[float, 
 
 
 class EnergyWindow:
-    """The states between two energies, in internal units. For one rank.
+    """The states of a sheet between two energies, in internal units. It is for one rank.
 
-    `any_ky`: on a column, k_y is not only the sheet's own.
+    With `any_ky`, a sheet that is uniform along y may have other k_y than its own.
     """
 
     def __init__(
@@ -78,7 +78,8 @@ class EnergyWindow:
         middle, half = (ends[0] + ends[1]) / 2, (ends[1] - ends[0]) / 2
         start = StartSummary((0, 0), (math.inf, math.inf), (half, 0), middle, middle, True)
         self.patch = patch = Patch(sheet, start, valleys)
-        patch.is_column &= not (any_ky and any(map(np.any, self._gauge_slopes())))
+        if any_ky and any(patch.slope(ay, 0).any() for _, ay in patch.gauge.values()):
+            patch.is_column = False  # each k_y has its orbits in another place
         # From here on it stands for the fastest wave in the range, where U is typical.
         potential = float(np.median(patch.energy))
         kinetic = max(abs(end - potential) for end in ends)
@@ -86,7 +87,7 @@ class EnergyWindow:
         patch.start = start._replace(momenta=(momentum, 0), potential=potential)
 
     def states(self, low: float, high: float) -> float:
-        """Roughly how many one valley has between two energies: Weyl's law, or Landau's levels."""
+        """Estimate one valley's states between two energies, by Weyl's law or Landau's levels."""
         patch, lattice = self.patch, self.sheet.lattice
         field = abs(self.sheet.charge * self.sheet.b) / self.sheet.units.field_scale
         sites = lattice.nx * lattice.ny
@@ -110,7 +111,7 @@ class EnergyWindow:
         return float(np.max(up_to(high) - up_to(low)))
 
     def level_error(self, order: int) -> float:
-        """About the most by which the stencil misplaces a state at an end of the range.
+        """Estimate the most by which the stencil misplaces a state at an end of the range.
 
         A state has the waves of its kinetic energy. A field B adds those of its orbit: in the zero
         level, the mean of k^order is below (order B / 4)^(order / 2). A slope of M binds alike.
@@ -135,7 +136,7 @@ class EnergyWindow:
         return float(error)
 
     def warnings(self, order: int, broadening: float = 0.0) -> list[Finding]:
-        """About the lattice and the model. A level must also be in its place, to a `broadening`."""
+        """Check the grid and the model. A level must also be in its place, to a `broadening`."""
         sheet, patch = self.sheet, self.patch
         return [
             *too_coarse(sheet, self._waves(order, broadening)),
@@ -145,15 +146,15 @@ class EnergyWindow:
         ]
 
     def edge_warnings(self, broadening: float, points: np.ndarray, is_whole: bool) -> list[Finding]:
-        """For densities at `points` and, if it `is_whole`, all over the sheet."""
+        """Check the box's edges for densities at `points` and, if it `is_whole`, everywhere."""
         lattice, layers = self.sheet.lattice, layer_widths(self.sheet.lattice)
         found: list[Finding] = []
-        for seam in [*self.seams, *(self._open_edge(axis) for axis in layers)]:
+        open_edges = (Seam(a, jumping_fields(self.sheet, self._valleys, a)) for a in layers)
+        for seam in [*self.seams, *open_edges]:
             half = (lattice.lx, lattice.ly)[seam.axis] / 2
-            distances = [
-                *(half - np.abs(points[:, seam.axis])),
-                *[layers.get(seam.axis, 0)] * is_whole,
-            ]
+            distances = list(half - np.abs(points[:, seam.axis]))
+            if is_whole:
+                distances.append(layers.get(seam.axis, 0))
             if self._is_reached(seam):
                 describe = self._open_box if seam.axis in layers else self._closed_box
                 found += describe(seam, broadening, min(distances))
@@ -161,14 +162,11 @@ class EnergyWindow:
 
     @cached_property
     def seams(self) -> list[Seam]:
-        """Those of a closed box at which the fields jump."""
+        """The seams of a closed box at which the fields jump."""
         return jumping_seams(self.sheet, self._valleys)
 
-    def _open_edge(self, axis: int) -> Seam:
-        return Seam(axis, jumping_fields(self.sheet, self._valleys, axis))
-
     def lost_orbits(self, momenta: list[float]) -> Iterator[Finding]:
-        """About the k_y of a column whose orbits in a uniform field lie beyond an open end."""
+        """Check for k_y whose orbits in a uniform field lie beyond an open end of the box."""
         sheet, patch = self.sheet, self.patch
         field = sheet.charge * sheet.b / sheet.units.field_scale
         most = abs(field) * sheet.lattice.lx / 2
@@ -183,12 +181,9 @@ class EnergyWindow:
             )
             yield Finding("lost_orbits", text, {"lattice.lx": length})
 
-    def _gauge_slopes(self) -> list[np.ndarray]:
-        return [self.patch.slope(along_y, 0) for _, along_y in self.patch.gauge.values()]
-
     @property
     def _field(self) -> float:
-        """That the lowest levels feel, in the valley where it is strongest."""
+        """The field that the lowest levels feel, in the valley where it is strongest."""
         return max(abs(field) for _, field in self.patch.orbits.values())
 
     def _waves(self, order: int, broadening: float) -> Iterator[Need]:
@@ -221,7 +216,7 @@ class EnergyWindow:
         return any(patch.touches({seam.axis: 0.0}, k, v) for v, k in patch.typical_momenta(0))
 
     def _felt_within(self, broadening: float) -> float:
-        """How far from a jump the density is changed: by its echo, or by orbits that touch it."""
+        """Return how far from a jump the density changes, by its echo or by orbits near it."""
         field = min(abs(field) for _, field in self.patch.orbits.values())
         orbit = (
             2 * self.patch.start.momenta[0] / field + 2 / math.sqrt(field) if field else math.inf
@@ -240,7 +235,7 @@ class EnergyWindow:
             yield Finding("seam", text, seam.cures(self.sheet), name)
 
     def _open_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[Finding]:
-        """A wave comes back from a jump at the edge, or else round the box."""
+        """Check for a wave that comes back from a jump at the edge, or else round the box."""
         sheet, name, reach = self.sheet, "xy"[seam.axis], self._felt_within(broadening)
         length = (sheet.lattice.lx, sheet.lattice.ly)[seam.axis]
         if seam.fields and distance < reach:

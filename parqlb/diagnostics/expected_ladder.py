@@ -1,4 +1,8 @@
-"""The Landau ladder that the fields around a start should give a valley, and how sure that is."""
+"""The Landau ladder that the fields around an initial state should give, with its uncertainty.
+
+The coefficients of that uncertainty are chosen, and not derived. Larger ones would admit false
+ladders, and smaller ones lose true ones. docs/analysis.md has how often the labels are right.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,13 +13,13 @@ import numpy as np
 from parqlb.diagnostics.patch import Patch
 from parqlb.model.geometry import determinant
 
-_ASYMMETRY = 0.05  # of a field's variation
-_WALL = 4  # first levels; a mass that rises by more is a wall, which they do not enter
+_ASYMMETRY = 0.05  # a choice: the share of a field's variation that may be odd in an even sheet
+_WALL = 4  # a choice: a mass that rises by so many times E_1 is a wall, which levels do not enter
 
 
 @dataclass(frozen=True)
 class ExpectedLadder:
-    """E_n = offset ± √(gap² + slope² n), in internal units or scaled to the deck's.
+    """The levels E_n = offset ± √(gap² + slope² n), in internal units or scaled to the deck's.
 
     `slope` is 0 if there is no ladder. ln slope² may be higher by `tolerance`, or lower by
     `shortfall`. The spreads are how much the offset and the gap vary over the levels' orbits.
@@ -34,16 +38,18 @@ class ExpectedLadder:
 
     @property
     def is_surveyed(self) -> bool:
-        """Infinite spreads stand for a sheet of which only b and the mass are known."""
+        """Whether more than b and the mass is known of the sheet, so that spreads are finite."""
         return math.isfinite(self.offset_spread)
 
     def scaled(self, unit: float) -> "ExpectedLadder":
+        """Return the ladder with its energies multiplied by `unit`."""
         names = "slope", "offset", "offset_spread", "gap", "gap_spread"
         energies: dict[str, Any] = {name: unit * getattr(self, name) for name in names}
         return replace(self, **energies)
 
 
 def expect_ladder(patch: Patch, valley: int) -> ExpectedLadder:
+    """Return a valley's ladder, from the means of the fields over its lowest orbits."""
     weight, field = patch.orbits[valley]
     if not field:
         return ExpectedLadder()
@@ -61,7 +67,7 @@ def expect_ladder(patch: Patch, valley: int) -> ExpectedLadder:
         return math.sqrt(mean((values - mean(values)) ** 2))
 
     def response(values: np.ndarray, order: int) -> float:
-        """⟨φ²⟩, where φ is the varying part of `values` integrated `order` times."""
+        """Return ⟨φ²⟩, where φ is the varying part of `values` integrated `order` times."""
         waves = np.abs(np.fft.fft2((values - mean(values)) * np.sqrt(weight), norm="ortho")) ** 2
         qx, qy = map(np.fft.fftfreq, patch.shape, patch.spacing)
         q_squared = (2 * np.pi) ** 2 * np.add.outer(qx**2, qy**2)
@@ -81,41 +87,35 @@ def expect_ladder(patch: Patch, valley: int) -> ExpectedLadder:
     slowing = (slowing + 4 * response(patch.field(valley), 2)) / speed_squared
     square = 2 * abs(field) * speed_squared * (1 - drift_squared) ** 1.5 * math.exp(-slowing)
     cell = max(patch.sheet.lattice.dx, patch.sheet.lattice.dy)
-    doubt = 0.04 + spread(np.log(area_speed)) + 4 * abs(field) * cell**2
-    doubt += 0.1 * drift_squared / (1 - drift_squared) + 0.3 * math.sqrt(slowing)
+    uncertainty = 0.04 + spread(np.log(area_speed)) + 4 * abs(field) * cell**2
+    uncertainty += 0.1 * drift_squared / (1 - drift_squared) + 0.3 * math.sqrt(slowing)
     gap = abs(mean(patch.mass))
+    side = int(np.sign(valley * field * mean(patch.mass)))
     uneven_energy = min(1, spread(patch.energy) / math.sqrt(abs(field)))
     return ExpectedLadder(
         slope=math.sqrt(square),
-        tolerance=doubt + slowing * min(1, 0.6 + slowing),  # the second order overrates the slowing
-        shortfall=doubt + 0.3 * slowing,
+        # The second order overrates the slowing.
+        tolerance=uncertainty + slowing * min(1, 0.6 + slowing),
+        shortfall=uncertainty + 0.3 * slowing,
         offset=mean(patch.energy),
         offset_spread=spread(patch.energy),
         gap=gap * math.sqrt(1 - drift_squared),
         gap_spread=spread(patch.mass) + gap * uneven_energy,
         is_column=patch.is_column,
-        zero_side=int(np.sign(valley * field * mean(patch.mass)))
-        if gap > spread(patch.mass)
-        else 0,
+        zero_side=side if gap > spread(patch.mass) else 0,
         is_symmetric=patch.is_column and _is_symmetric(patch, valley),
     )
 
 
 def _is_symmetric(patch: Patch, valley: int) -> bool:
-    """Whether a column is its own mirror image about the centre of its orbits."""
+    """Tell whether a sheet that is uniform along y is even in x about the centre of its orbits."""
     x, weight = patch.x.ravel(), patch.orbits[valley][0].ravel()
     mirrored = 2 * (weight @ x) - x
-    for values in (
-        patch.velocity[0],
-        patch.velocity[2],
-        patch.mass,
-        patch.energy,
-        patch.field(valley),
-    ):
+    vxx, _, vyy = patch.velocity
+    for values in (vxx, vyy, patch.mass, patch.energy, patch.field(valley)):
         values = np.broadcast_to(values.ravel(), x.shape)
         odd = weight @ (values - np.interp(mirrored, x, values)) ** 2
-        if odd > _ASYMMETRY**2 * (
-            weight @ (values - weight @ values) ** 2 + weight @ values**2 / 1e4
-        ):
+        variance = weight @ (values - weight @ values) ** 2
+        if odd > _ASYMMETRY**2 * (variance + weight @ values**2 / 1e4):
             return False
     return True

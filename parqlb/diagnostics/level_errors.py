@@ -1,6 +1,7 @@
-"""Terms of a level's error that are known from the sheet, as means over the part of it in reach.
+"""The terms of a level's error: those known from the sheet, and a bound measured on the state.
 
-A state's measured weight at short waves, and the bound that it puts on the error of a level.
+The first are means over the part of the sheet that the level reaches. The second comes from the
+state's weight in waves near the grid's cut-off, which Wilson's term W measures.
 
 To first order the stencil moves the level n by ⟨n|ΔH|n⟩, and |ΔH| ≤ 2.3 W for every wave. Filter
 the state by f(H). In the mean over time, its ⟨W⟩ is Σ_n w_n f(E_n)² ⟨n|W|n⟩, where w_n is the
@@ -20,9 +21,9 @@ import numpy as np
 from parqlb.diagnostics.patch import Patch
 from parqlb.model.fields import GAUSS_RULES, ZERO, sample, terms_of
 
-_RADII = 12
-_STENCIL_DIFFERENCE = 20  # under 1e-12 of a wave of one radian per cell
-_SLOPE_STEP = 2**-10  # in cells
+_RADII = 12  # doublings of a disc, from a cell to 4,096: half of a patch's longest line
+_STENCIL_DIFFERENCE = 20  # an order that leaves under 1e-12 of a wave of one radian per cell
+_SLOPE_STEP = 2**-10  # in cells; chosen far below a cell, and far above round-off
 _STEP_FACTOR = 2 / 3  # a third by the bound, and twice that for the crest of a standing wave
 _LOBATTO = [(1.0, 1 / 15)] + [  # six points, as ±place on [−1, 1] and weight
     (math.sqrt(1 / 3 + side * 2 * math.sqrt(7) / 21), (14 - side * math.sqrt(7)) / 30)
@@ -38,7 +39,7 @@ DIFFERENCE_OVER_WILSON = 2.3
 
 
 class PatchTerms(ABC):
-    """One scheme's, in internal units. The other attributes are those of `Survey`."""
+    """The error terms of one scheme, in internal units. `Survey` explains the two properties."""
 
     names: tuple[str, ...]
     _distance: np.ndarray
@@ -57,10 +58,10 @@ class PatchTerms(ABC):
 
     @abstractmethod
     def at(self, energy: float, valley: int) -> np.ndarray:
-        """The terms of `names` for a state at `energy`."""
+        """Return the terms of `names` for a state at `energy`."""
 
     def _largest_means(self, terms: Sequence[np.ndarray], energy: float, valley: int) -> np.ndarray:
-        """Where the state dwells is not known, so each is its largest over discs at the start."""
+        """Return each term's largest mean over discs at the start, as a state may dwell in any."""
         patch, field = self._patch, self._patch.orbits[valley][1]
         weight = patch.reach(energy, valley)
         momentum = math.sqrt(abs(field) + (energy - patch.start.potential) ** 2)
@@ -83,14 +84,14 @@ class PatchTerms(ABC):
         )
 
     def _moved(self, axis: int, cells: float) -> tuple[np.ndarray, np.ndarray]:
-        """The patch's points moved along an axis, but not out of the box."""
+        """Return the patch's points moved along an axis, but not out of the box."""
         lattice, points = self._patch.sheet.lattice, [self._patch.x, self._patch.y]
         cell, half = self._cells[axis], (lattice.lx, lattice.ly)[axis] / 2
         points[axis] = np.clip(points[axis] + cells * cell, -half, half - cell / 2)
         return points[0], points[1]
 
     def _missed_by_samples(self, steps_are_averaged: bool, difference: int) -> np.ndarray:
-        """What the points at which U and M are sampled miss of their means."""
+        """Return what the points at which U and M are sampled miss of their means."""
         sheet = self._patch.sheet
         fields = [*terms_of(sheet.potential), *terms_of(sheet.scalar_potential)]
         sampled = [
@@ -103,9 +104,9 @@ class PatchTerms(ABC):
     def _roughness(
         self, field: Callable[[np.ndarray, np.ndarray], np.ndarray], axis: int, order: int
     ) -> np.ndarray:
-        """A difference of this order over half cells, scaled to what sampling misses of a step.
+        """Return a high difference over half cells, scaled to what sampling misses of a step.
 
-        That overrates a kink by half, and is negligible for a wave that the lattice resolves.
+        That overrates a kink by half, and is negligible for a wave that the grid resolves.
         """
         patch = self._patch
         difference = sum(
@@ -117,7 +118,7 @@ class PatchTerms(ABC):
         return is_inside * np.abs(difference) / 2 ** (order - 1)
 
     def _distance_from_start(self, harm: np.ndarray) -> np.ndarray:
-        """From the worst place, if the start fills the box and so may hold a state anywhere."""
+        """Return the distance from the start or, if that fills the box, from the worst place."""
         patch = self._patch
         if math.isfinite(patch.start.spread[0]):
             return np.broadcast_to(patch.distance, patch.shape)
@@ -129,7 +130,7 @@ class PatchTerms(ABC):
 
 
 class SamplingTerms(PatchTerms):
-    """The stencil's, which its state cannot show: what the sites miss of a kink or a step.
+    """The stencil's error that its state cannot show: what the sites miss of a kink or a step.
 
     The mean over its cell leaves of a step h up to h ρ′ Δx² / 12, where ρ is the density that it
     acts on. By the Dirac equation, with P the momentum along the step, v |ρ′| / 2|Ψ|² is at most
@@ -172,14 +173,14 @@ class SamplingTerms(PatchTerms):
         return self._largest_means([missed], energy, valley)
 
     def weights(self, energy: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For a state that is known: those of its density ρ, of |∇ρ| and of |∇(ρ_A − ρ_B)|."""
+        """Return the factors of ρ, |∇ρ| and |∇(ρ_A − ρ_B)| in the error of a known state."""
         in_energy, in_mass = self._of_steps
         of_density = self._of_kinks(energy) + self._between_sites
         return of_density, _STEP_FACTOR / 2 * in_energy, _STEP_FACTOR / 2 * in_mass
 
     @cached_property
     def _between_sites(self) -> np.ndarray:
-        """Steps in 𝒜, and features of 𝒜 or U that are narrower than half a cell.
+        """The error from steps in 𝒜, and from features of 𝒜 or U narrower than half a cell.
 
         Gauss's rule and Lobatto's agree on a link to the tenth order, unless it holds one of those.
         """
@@ -216,7 +217,7 @@ class SamplingTerms(PatchTerms):
     def _smooth_slope(
         self, field: Callable[..., np.ndarray], axis: int, x: np.ndarray, y: np.ndarray
     ) -> np.ndarray:
-        """The lesser of two just beside each point, which shows a kink and no step.
+        """Return the lesser of two slopes just beside each point, which shows a kink and no step.
 
         A formula may have a value of its own on an edge, and edges often lie on sites.
         """
@@ -229,7 +230,7 @@ class SamplingTerms(PatchTerms):
 
 @dataclass(frozen=True)
 class ShortWaves:
-    """For each valley, ⟨W⟩ under f = exp(−(E − centre)² / 4 width²) for each of the `widths`.
+    """Each valley's ⟨W⟩ under the filters f = exp(−(E − centre)² / 4 width²) of these `widths`.
 
     All are energies in the deck's units.
     """
@@ -246,7 +247,7 @@ class ShortWaves:
         return cls(**json.loads(text))
 
     def bound(self, valley: str, energy: float, weight: float) -> float:
-        """On the error of a level that holds the share `weight` of the state."""
+        """Return a bound on the error of a level that holds the share `weight` of the state."""
         exponents = ((energy - self.centre) / np.array(self.widths)) ** 2 / 2
         bounds = self.means[valley] * np.exp(np.minimum(exponents, 100))
         return DIFFERENCE_OVER_WILSON * float(bounds.min()) / weight

@@ -1,4 +1,4 @@
-"""Which key is at fault when a calculation does not fit in memory, and what value would fit."""
+"""The search for the key at fault when a calculation lacks memory, and for a value that fits."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -17,7 +17,7 @@ USUAL_RADIUS = 10.0  # of the spectrum, times a cell; the stencil alone gives ab
 
 
 class Remedy(NamedTuple):
-    """One key of which less could be asked. The functions take the share that is still asked."""
+    """A key of which less could be asked. The functions take the share that is still asked."""
 
     key: str
     excess: float  # the request over an ordinary one
@@ -26,6 +26,7 @@ class Remedy(NamedTuple):
 
 
 def most_excessive(remedies: Iterable[Remedy]) -> list[Remedy]:
+    """Return the remedies in order, from the most unusual request down."""
     return sorted(remedies, key=lambda remedy: -remedy.excess)
 
 
@@ -46,7 +47,7 @@ def require_memory(node: Node, needed: float, remedies: Iterable[Remedy]) -> Non
 def fewer(
     key: str, count: int, things: str, memory: Callable[[int], float], usual: int = USUAL_COUNT
 ) -> Remedy:
-    """The remedy for a list that is too long. `memory` takes the number that is left."""
+    """Return the remedy for a list that is too long. `memory` takes the number that is left."""
 
     def left(share: float) -> int:
         return min(count, max(1, int(share * count)))
@@ -60,7 +61,7 @@ def fewer(
 
 
 def largest_that_fits(fits: Callable[..., bool]) -> float:
-    """The largest share of a request that fits, by bisection; 0 if none does."""
+    """Return the largest share of a request that fits, by bisection, or 0 if none does."""
     low, high = 1e-70, 1.0
     if not fits(low):
         return 0.0

@@ -1,4 +1,8 @@
-"""Where a strain model ends: the linear one at large strain, and the bonds at the continuum."""
+"""Checks of the model itself, which no grid would mend: its strain, and inputs without effect.
+
+The linear strain model ends at large strain, and that of the bonds where the Dirac cone does.
+docs/strain.md has the comparisons with tight binding behind the limits.
+"""
 
 import math
 from collections.abc import Iterator
@@ -13,13 +17,14 @@ from parqlb.model.geometry import determinant
 from parqlb.model.sheet import Sheet
 from parqlb.model.strain.displacement import has_atoms
 
-_STRAIN_ERROR = 0.01
+_STRAIN_ERROR = 0.01  # the relative error at which all warnings begin
 _NEAR_SADDLE = 0.45  # of its energy; levels there are 1% off, and that grows with the square
 _GAUGE_SWING = 0.05  # radians per bond; the levels of ripples are 1% off from about 0.06
-_REACHED = 0.1
+_REACHED = 0.1  # a chosen `reach`, below which a place has too little weight to move a level
 
 
 def strain_warnings(patch: Patch) -> Iterator[Finding]:
+    """Yield the findings about the strain model of a graphene sheet."""
     sheet = patch.sheet
     if sheet.kind != "graphene":
         return
@@ -74,7 +79,7 @@ def _large_strain(patch: Patch, bond_length: float) -> Iterator[Finding]:
 
 
 def _beyond_the_cone(patch: Patch, bond_length: float) -> Iterator[Finding]:
-    """The bonds give the cone exactly, but not how the bands bend away from it."""
+    """Check the bending of the bands, since the bonds give only the cone itself exactly."""
     sheet = patch.sheet
     saddle = sheet.displacement.bonds(patch.x, patch.y).saddle / (1.5 * bond_length)
     speed = np.sqrt(determinant(patch.velocity))
@@ -102,11 +107,12 @@ def _beyond_the_cone(patch: Patch, bond_length: float) -> Iterator[Finding]:
 
 
 def model_warnings(patch: Patch) -> list[Finding]:
-    """Those that no lattice or boundary would mend."""
+    """Return the findings that no grid or boundary would mend. A torn surface hides the rest."""
     return jump_warnings(patch.sheet) or smooth_model_warnings(patch)
 
 
 def jump_warnings(sheet: Sheet) -> list[Finding]:
+    """Return a finding for each part of the surface that is not continuous."""
     return [
         Finding("torn_surface", f"{jump.key} {jump.text()}", {jump.key: None}, jump.key)
         for jump in sheet.displacement.jumps()
@@ -114,6 +120,7 @@ def jump_warnings(sheet: Sheet) -> list[Finding]:
 
 
 def smooth_model_warnings(patch: Patch) -> list[Finding]:
+    """Return the findings about the model of a sheet whose surface is continuous."""
     texts = (text for field in patch.sheet.gridded_fields for text in field.outline.warnings)
     return [
         *strain_warnings(patch),
@@ -135,9 +142,8 @@ def _without_effect(sheet: Sheet) -> Iterator[Finding]:
             "and without a bond length there is no pseudo-field. Set model.beta and "
             "model.bond_length, or model.units = physical"
         )
-        yield Finding(
-            "no_effect", text, dict.fromkeys(["model.beta", "model.bond_length"]), "displacement"
-        )
+        cures = dict.fromkeys(["model.beta", "model.bond_length"])
+        yield Finding("no_effect", text, cures, "displacement")
     if callable(sheet.height) and sheet.strain_coupling[0] == 0:
         text = "the height has no effect, since model.beta is 0"
         yield Finding("no_effect", text, {"model.beta": None}, "surface.height")

@@ -1,12 +1,8 @@
-"""The fields on a grid around a run's start, and the part of it that a state of one energy reaches.
+"""The fields around a run's initial state, and the region that a state of one energy reaches.
 
-All that is foreseen about a run comes from here: its ladder, its errors and its warnings. The grid
-is the lattice itself where that is small or varies along one axis, and is thinned otherwise.
-
-Where an initial state lies and how it moves, from the two lines through its densest site.
-
-Differences are taken over a fraction of a cell, so that a wave which the sites alias is still seen.
-The cost does not grow with the lattice's area, and one rank can do it for all.
+All that is foreseen of a run comes from here: its Landau ladder, its errors and its warnings. The
+fields are taken on the grid itself if that is small or varies along one axis, and otherwise on
+fewer points.
 """
 
 import math
@@ -22,16 +18,21 @@ from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
 from parqlb.states.initial import InitialState
 
-FAINT = 1e-3  # a `reach` below this is none
-_FLUX = 4  # field × width² of the Gaussian over which the lowest levels average the sheet
-_POINTS_IN_A_LINE, _POINTS_IN_A_SQUARE = 2**13, 160  # along each axis
-_WINDOW = 14  # magnetic lengths to each side of a start: the orbits of 25 levels
+#: A `reach` below this counts as none. It is a choice, a tenth of the 1% at which warnings begin.
+FAINT = 1e-3
+# The field times width² of the Gaussian over which the lowest levels average the sheet. Its area is
+# 2π width², so this is the number of flux quanta that it holds.
+_FLUX = 4
+# The most points along each axis, which trade the time of a survey against the features it sees.
+_POINTS_IN_A_LINE, _POINTS_IN_A_SQUARE = 2**13, 160
+_WINDOW = 14  # magnetic lengths to each side of the start: 2√(2n), the diameter of the level n = 25
 
 
 class Patch:
-    """In internal units. Arrays broadcast against `x` (n, 1) and `y` (1, m).
+    """The fields on a rectangle of points around the initial state, in internal units.
 
-    An axis along which nothing varies has one point. Another has the `points` that are given.
+    Arrays broadcast against `x` (n, 1) and `y` (1, m). An axis along which nothing varies has one
+    point. Any other has the `points`, if they are given.
     """
 
     def __init__(
@@ -62,11 +63,11 @@ class Patch:
 
     @cached_property
     def orbits(self) -> dict[int, tuple[np.ndarray, float]]:
-        """For each valley, where its lowest Landau levels lie, and the field curl 𝒜 there or 0."""
+        """Where each valley's lowest Landau levels lie, and the field curl 𝒜 there or 0."""
         return {valley: self._lowest_orbits(valley) for valley in self.gauge}
 
     def offsets(self, centre: tuple[float, float]) -> Vector:
-        """From `centre` to each point, the short way round the box."""
+        """Return the vector from `centre` to each point, the short way round the box."""
         lattice, found = self.sheet.lattice, []
         for axis, (at, length) in enumerate(((self.x, lattice.lx), (self.y, lattice.ly))):
             offset = at - centre[axis]
@@ -78,7 +79,7 @@ class Patch:
 
     @cached_property
     def distance(self) -> np.ndarray:
-        """From the bulk of the initial state."""
+        """The distance of each point from the bulk of the initial state."""
         x, y = (
             np.maximum(np.abs(offset) - 2 * spread, 0)
             for offset, spread in zip(
@@ -88,7 +89,7 @@ class Patch:
         return np.hypot(x, y)
 
     def slope(self, values: np.ndarray, axis: int) -> np.ndarray:
-        """Central differences between the points, which add up exactly in a mean."""
+        """Return central differences between the points, which add up exactly in a mean."""
         return (
             np.gradient(values, self.spacing[axis], axis=axis) if values.shape[axis] > 1 else ZERO
         )
@@ -97,17 +98,17 @@ class Patch:
         return self.slope(along_y, 0) - self.slope(along_x, 1)
 
     def field(self, valley: int) -> np.ndarray:
-        """curl 𝒜: the charge times all that the valley feels."""
+        """Return curl 𝒜, which is the charge times the whole field that a valley feels."""
         return self.curl(*self.gauge[valley])
 
     def gap(self, valley: int) -> np.ndarray:
-        """The least |E − U| of a wave. On one column k_y is kept, and so acts like a mass."""
+        """Return the least |E − U| of a wave. A k_y that is conserved acts like a mass."""
         if not self.is_column:
             return np.abs(self.mass)
         return np.hypot(self.mass, self.velocity[2] * self.gauge[valley][1])
 
     def reach(self, energy: float, valley: int) -> np.ndarray:
-        """Roughly the density of a state at `energy`, over that where it moves freely.
+        """Return roughly the density of a state at `energy`, over that where it moves freely.
 
         It decays under barriers, and a field holds it within an orbit of the start.
         """
@@ -124,17 +125,18 @@ class Patch:
         return is_near * np.exp(-2 * self._depth(is_free, decay))
 
     def energies_of(self, momentum: float) -> tuple[float, float]:
-        """Of the hole and the electron that have this momentum at the start."""
+        """Return the energies of the hole and the electron of this momentum, at the start."""
         kinetic = math.hypot(momentum, self.mass_at_start)
         return self.start.potential - kinetic, self.start.potential + kinetic
 
     def reach_of(self, momentum: float, valley: int) -> np.ndarray:
+        """Return the larger `reach` of the hole and the electron that have this momentum."""
         return np.maximum(*(self.reach(energy, valley) for energy in self.energies_of(momentum)))
 
     def typical_momenta(self, level: int) -> list[tuple[int, float]]:
-        """For each valley, the start's own momentum, or that of a Landau level if it is larger.
+        """Return each valley with the state's momentum, or a Landau level's if that is larger.
 
-        A start of all wavelengths, in no field, stands for the longest that fits the box.
+        A state that holds all waves, in no field, is given the longest wave that fits the box.
         """
         lattice = self.sheet.lattice
         own = math.hypot(*self.start.momenta) or 2 * math.pi / max(lattice.lx, lattice.ly)
@@ -143,7 +145,7 @@ class Patch:
 
     @cached_property
     def is_met(self) -> np.ndarray:
-        """Where the start's own waves and its lowest levels get to."""
+        """The points that the initial state's own waves and its lowest levels reach."""
         is_met = (
             np.maximum.reduce([self.reach_of(k, v) for v, k in self.typical_momenta(4)]) > FAINT
         )
@@ -152,7 +154,7 @@ class Patch:
         return is_met
 
     def touches(self, margins: dict[int, float], momentum: float, valley: int) -> bool:
-        """Whether a state comes within these margins of the box's ends, along any of their axes."""
+        """Tell whether a state comes within a margin of the box's ends. `margins` go by axis."""
         lattice, reach = self.sheet.lattice, self.reach_of(momentum, valley)
         for axis, margin in margins.items():
             inner = (lattice.lx, lattice.ly)[axis] / 2 - max(
@@ -174,7 +176,7 @@ class Patch:
         combine: np.ufunc,
         per_cell: int = 1,
     ) -> np.ndarray:
-        """`measure` on all sites along an axis, combined for each point, to miss no thin wall."""
+        """Combine `measure` over the sites nearest to each point, so as to miss no thin wall."""
         points, sites = [self.x, self.y], self._sites(axis, per_cell)
         own = points[axis].ravel()
         if len(own) > 1:
@@ -187,7 +189,7 @@ class Patch:
         return combine.reduceat(values, starts, axis)
 
     def _orbit(self, energy: float, valley: int) -> float:
-        """How far from the start a state gets: a cyclotron orbit's diameter, and its tail."""
+        """Return how far from the start a state gets: a cyclotron orbit's diameter and its tail."""
         field = abs(self.orbits[valley][1])
         if not field or self.is_column:
             return math.inf
@@ -195,7 +197,7 @@ class Patch:
         return 2 * math.sqrt(max(kinetic, 0)) / field + 2 / math.sqrt(field)
 
     def _lowest_orbits(self, valley: int) -> tuple[np.ndarray, float]:
-        """The narrowest Gaussian about the start to hold a few flux quanta, and its field."""
+        """Return the narrowest Gaussian at the start that holds `_FLUX`, and its mean field."""
         lattice, start, field = self.sheet.lattice, self.start, self.field(valley)
         is_column = self.is_column
         longest = lattice.lx if is_column else min(lattice.lx, lattice.ly)
@@ -219,12 +221,12 @@ class Patch:
 
     @cached_property
     def mass_at_start(self) -> float:
-        """|M|, or its least where the start fills the box."""
+        """The least |M| under the bulk of the initial state."""
         near = self.distance <= self.distance.min()
         return float(np.where(near, np.abs(self.mass), np.inf).min())
 
     def _depth(self, is_source: np.ndarray, decay: np.ndarray) -> np.ndarray:
-        """The least ∫κ dl from any source, along x and then along y."""
+        """Return the least WKB exponent ∫κ dl from any source, along x and then along y."""
         depth = np.where(np.broadcast_to(is_source, self.shape), 0.0, np.inf)
         for axis in (axis for axis in (0, 1) if self.shape[axis] > 1):
             path = (np.cumsum(decay, axis) - decay / 2) * self.spacing[axis]

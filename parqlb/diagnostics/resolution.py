@@ -1,7 +1,8 @@
-"""Whether the lattice resolves the packet, the magnetic length, the surface, U and M.
+"""Checks of whether the grid resolves the packet, the magnetic length, the surface, U and M.
 
 Differences are taken over a fraction of a cell, so that a wave which the sites alias is still seen.
-The cost does not grow with the lattice's area, and one rank can do it for all.
+The cost does not grow with the grid's area, and one rank can do it for all. The limits lie where
+energies are off by about 1%; docs/graphene.md lists them.
 """
 
 import math
@@ -19,15 +20,17 @@ from parqlb.model.random_fields import RandomField
 from parqlb.model.sheet import Sheet
 from parqlb.states.initial import InitialState
 
-# The most radians per cell. At 0.5 a wave's energy is off by about 1%.
-_WAVE_LIMIT = 0.5
-_WALL_LIMIT, _OPAQUE = 1.0, 6.0  # of a mass wall, and the least ∫M dl across one
+_WAVE_LIMIT = 0.5  # radians per cell, at which a wave's energy is off by about 1%
+# A wall of mass may have more, if ∫M dl across it is so large that only e^(−12) tunnels through.
+_WALL_LIMIT, _OPAQUE = 1.0, 6.0
 _DISORDER_CELLS = 2.0  # in a correlation length; the shortest waves then hold e^(−π²) of the power
-_FAINT_POTENTIAL = 1e-3  # radians per cell
-_SURFACE_LIMIT = math.pi / 2  # of the velocity, which varies twice as fast as a ripple's height
-_FAINT_SURFACE = 1e-3  # a smaller variation of the velocity does no harm, resolved or not
+_SURFACE_LIMIT = math.pi / 2  # four cells in a period of the velocity, or eight in a ripple's
+# Variations that are a tenth of that 1% are taken to do no harm, whether resolved or not.
+_FAINT_POTENTIAL = 1e-3  # in radians per cell
+_FAINT_SURFACE = 1e-3  # of the velocity
 _ROUND_OFF = 1e-9  # above that of a field made by finite differences
-_SAMPLES = 192  # along each axis
+#: The points along each axis: a choice that trades time against the smallest feature that is seen.
+SAMPLES = 192
 
 
 class Need(NamedTuple):
@@ -39,23 +42,23 @@ class Need(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """What a scheme resolves; by default the lattice Boltzmann ones."""
+    """The most radians per cell that a scheme resolves; by default a lattice Boltzmann scheme."""
 
     wave: float = _WAVE_LIMIT
     surface: float = _SURFACE_LIMIT
-    has_y_links: bool = True  # on a column too
-    samples: tuple[int, int] = _SAMPLES, _SAMPLES
+    has_y_links: bool = True  # even with ny = 1, where they are as long as a cell
+    samples: tuple[int, int] = SAMPLES, SAMPLES
 
 
 def resolution_warnings(patch: Patch, initial: InitialState, limits: Limits) -> list[Finding]:
-    """One text for each thing that the lattice is too coarse for, naming one that would do."""
+    """Return a finding for each feature of the state or the sheet that the grid misses."""
     sheet = patch.sheet
     of_packet = too_coarse(sheet, _packet(sheet, patch.start.momenta, limits))
     return of_packet + sheet_warnings(sheet, initial.valleys, limits)
 
 
 def sheet_warnings(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> list[Finding]:
-    """Those of them that hold whatever the state is."""
+    """Return the findings about the grid that hold whatever the state is."""
     of_surface = "the surface, whose velocity varies"
     needs = [
         *_field(sheet, valleys, limits),
@@ -73,7 +76,7 @@ def sheet_warnings(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> list
 
 
 def gained_potential_warnings(sheet: Sheet, start: Sheet, limits: Limits) -> list[Finding]:
-    """About what A has gained since the `start`, which acts on the sites as U does."""
+    """Check what A has gained since the `start`, which acts on the sites as U does."""
     faint = _FAINT_POTENTIAL / sheet.lattice.dx * sheet.units.field_scale
     needs: list[Need] = []
     for name in ("ax", "ay"):
@@ -88,7 +91,7 @@ def gained_potential_warnings(sheet: Sheet, start: Sheet, limits: Limits) -> lis
 
 
 def potential_warnings(patch: Patch, dt: float) -> list[Finding]:
-    """The same for a U or M that is too large for the time step `dt`, where the state meets it.
+    """Check that U and M are small enough for the time step `dt`, where the state meets them.
 
     Both act as angles, so that a wall with M Δt = π is no wall at all.
     """
@@ -115,14 +118,14 @@ def potential_warnings(patch: Patch, dt: float) -> list[Finding]:
 
 
 def largest_met(patch: Patch, measure: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> float:
-    """On the sites to which the state gets."""
+    """Return the largest value of `measure` on the sites that the state reaches."""
     return max(
         float(np.max(patch.is_met * patch.pooled(measure, axis, np.maximum))) for axis in (0, 1)
     )
 
 
 def _is_opaque(patch: Patch, mass: float) -> bool:
-    """Whether a mass is a wall, so thick that an error in its rate of decay does not matter."""
+    """Tell whether a mass is a wall so thick that an error in its rate of decay is harmless."""
     heavy = np.abs(patch.mass) * (np.abs(patch.mass) > mass / 2)
     axes = [axis for axis in (0, 1) if heavy.shape[axis] > 1]
     lines = (heavy.sum(axis) * patch.spacing[axis] for axis in axes)
@@ -147,8 +150,8 @@ def too_coarse(sheet: Sheet, needs: Iterable[Need], code: str = COARSE_GRID) -> 
     return findings
 
 
-def sample_points(sheet: Sheet, counts: tuple[int, int] = (_SAMPLES, _SAMPLES)) -> Vector:
-    """Points all over the box, unevenly spaced so that no ripple can hide between them."""
+def sample_points(sheet: Sheet, counts: tuple[int, int] = (SAMPLES, SAMPLES)) -> Vector:
+    """Return points all over the box, unevenly spaced so that no ripple hides between them."""
     lattice = sheet.lattice
     x, y = ((np.arange(n) + np.arange(n) * GOLDEN % 1) / n - 0.5 for n in counts)
     x, y = x * (lattice.lx - 2 * lattice.dx), y * (lattice.ly - 2 * lattice.dy)
@@ -179,16 +182,15 @@ def _strongest_field(sheet: Sheet, valleys: Sequence[int], x: np.ndarray, y: np.
     step = SUBCELL * min(sheet.lattice.dx, sheet.lattice.dy)
 
     def curl(valley: int) -> np.ndarray:
-        along_y = derivative(lambda x, y: sheet.vector_potential(x, y, valley)[1], 0, x, y, step)
-        return along_y - derivative(
-            lambda x, y: sheet.vector_potential(x, y, valley)[0], 1, x, y, step
-        )
+        of_ay = derivative(lambda x, y: sheet.vector_potential(x, y, valley)[1], 0, x, y, step)
+        of_ax = derivative(lambda x, y: sheet.vector_potential(x, y, valley)[0], 1, x, y, step)
+        return of_ay - of_ax
 
     return max((float(np.abs(curl(valley)).max()) for valley in valleys), default=0.0)
 
 
 def _waves(sheet: Sheet, limits: Limits) -> Iterator[Need]:
-    """Disorder, and waves in U or M. Steps are averaged, and need no finer lattice."""
+    """Yield the needs of disorder and of waves in on-site terms. Averaged steps have none."""
     faint = _FAINT_POTENTIAL / sheet.lattice.dx * sheet.units.energy_scale
     for name in ("potential", "scalar_potential", *(term.name for term in sheet.further_terms)):
         for term in terms_of(getattr(sheet, name)):
@@ -217,6 +219,10 @@ def _shortest_period(
     text: str,
     but_for_steps: bool = False,
 ) -> Iterator[Need]:
+    """Yield the need of some fields that vary by more than `faint`.
+
+    Their wave number is the root-mean-square second difference over the first.
+    """
     x, y = sample_points(sheet, limits.samples)
     centre, periods = fields(x, y), []
     for axis, cell in enumerate((sheet.lattice.dx, sheet.lattice.dy)):
@@ -251,16 +257,18 @@ def _varies_along_y(sheet: Sheet) -> bool:
 
 
 def _round_up(sites: float) -> int:
-    """With a margin for the estimate's own error, to a number with at most four binary digits."""
+    """Add a margin for the estimate's own error, and round up to four binary digits."""
     unit = 2 ** max(0, math.floor(math.log2(sites)) - 3)
     return math.ceil(1.05 * sites / unit) * unit
 
 
 def length_text(sheet: Sheet, length: float) -> str:
+    """Return a length with its unit."""
     return f"{length:.3g} {sheet.units.length}".rstrip()
 
 
 def energy_text(sheet: Sheet, energy: float) -> str:
+    """Return an energy that is in internal units, converted to the deck's and with its unit."""
     return f"{energy * sheet.units.energy_scale:.4g} {sheet.units.energy}".rstrip()
 
 

@@ -1,4 +1,4 @@
-"""The seams, where the box closes on itself, at which the fields do not join up."""
+"""A seam is where the box closes on itself. These checks find the fields that jump there."""
 
 import math
 from collections.abc import Callable
@@ -15,12 +15,14 @@ from parqlb.findings import Cures, Finding
 from parqlb.model.lattice import flux_quantum, is_absorbing
 from parqlb.model.sheet import Sheet
 
-STRIP = 1 / 32  # of the box, on each side of a seam
-ARRIVED = 0.02  # the probability in that strip; a state that fills the box has 0.06
-_VELOCITY_JUMP = 1e-3
-_PHASE_JUMP = 0.1  # of a step in an energy or momentum, times the box's length
-_LEVELS_READ = 10
 GAUGE = "the vector potential"
+#: A state has reached a seam when the probability `ARRIVED` lies within the share `STRIP` of the
+#: box on either side. That is a choice, a third of what a state that fills the box has there.
+STRIP, ARRIVED = 1 / 32, 0.02
+# These choices trade false alarms against jumps that scatter unnoticed.
+_VELOCITY_JUMP = 1e-3  # in units of v_F
+_PHASE_JUMP = 0.1  # radians: a step in an energy or a momentum, times the box's length
+_LEVELS_READ = 10  # the Landau levels whose orbits must keep clear of a seam
 _INSET = 1e-9  # in cells; keeps a field that wraps by itself on the side that is meant
 
 
@@ -71,27 +73,26 @@ class Seam(NamedTuple):
     def _closing_field(self, sheet: Sheet) -> float | None:
         """Return the b nearest to the sheet's that a magnetic boundary closes here, if any does."""
         lattice = sheet.lattice
-        if not (
-            self._cuts_field(sheet) and self.axis == 0 and lattice.ny > 1 and sheet.b * sheet.charge
-        ):
+        can_close = self.axis == 0 and lattice.ny > 1 and sheet.b * sheet.charge
+        if not (can_close and self._cuts_field(sheet)):
             return None
         quantum = flux_quantum(lattice, sheet.charge, sheet.units)
         return math.copysign(max(1, round(abs(sheet.b) / quantum)) * quantum, sheet.b)
 
 
 def harmful_seams(patch: Patch, seams: list[Seam]) -> list[Seam]:
-    """The seams to watch. A point's fast waves go everywhere, but only its low levels are read."""
+    """Return the seams to watch. A point's fast waves go anywhere, but only low levels count."""
     return seams_in_reach(patch, seams) if patch.start.has_all_waves else seams
 
 
 def seams_in_reach(patch: Patch, seams: list[Seam]) -> list[Seam]:
-    """Those that no field or wall keeps the start's own waves and its low levels away from."""
+    """Return the seams from which no field or wall keeps the state and its low levels away."""
     momenta = patch.typical_momenta(_LEVELS_READ)
     return [s for s in seams if any(patch.touches({s.axis: 0.0}, k, v) for v, k in momenta)]
 
 
 def jumping_seams(sheet: Sheet, valleys: tuple[int, ...]) -> list[Seam]:
-    """The seams that would scatter a packet. It looks along the edges only."""
+    """Return the seams that would scatter a packet. It looks along the edges only."""
     seams = (Seam(axis, jumping_fields(sheet, valleys, axis)) for axis in closed_axes(sheet))
     return [seam for seam in seams if seam.fields]
 
@@ -102,6 +103,7 @@ def closed_axes(sheet: Sheet) -> list[int]:
 
 
 def jumping_fields(sheet: Sheet, valleys: tuple[int, ...], axis: int) -> tuple[str, ...]:
+    """Return the names of the fields that differ between the box's two ends along an axis."""
     lattice = sheet.lattice
     length = (lattice.lx, lattice.ly)[axis]
     edges = np.array([-1, 1]) * (length / 2 - _INSET * (lattice.dx, lattice.dy)[axis])
@@ -113,7 +115,7 @@ def jumping_fields(sheet: Sheet, valleys: tuple[int, ...], axis: int) -> tuple[s
         return float(np.abs(steps - allowed).max())
 
     def is_cut(field: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> bool:
-        """A superlattice may have one of its own steps on the seam: it then goes on beyond it."""
+        """Tell whether a field jumps here, unless that is a step of a superlattice that goes on."""
         further = edges[0] + np.array([0, length])
         try:
             beyond = (

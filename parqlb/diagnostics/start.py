@@ -1,4 +1,8 @@
-"""The highest energies of an initial state, which decide how often its series must be sampled."""
+"""Where an initial state lies, how it moves and how far its energies reach.
+
+All comes from the two lines through the state's densest site, so the cost does not grow with the
+grid's area and one rank can do it for all.
+"""
 
 import math
 from collections.abc import Sequence
@@ -28,9 +32,10 @@ _FEWEST_POINTS = 32  # on a line
 
 
 class StartSummary(NamedTuple):
-    """In internal units. A state that fills the box has an infinite `spread`.
+    """The place, size, momenta and energy of an initial state, in internal units.
 
-    `momenta` are root-mean-square kinetic momenta, and 0 for a state that `has_all_waves`.
+    A state that fills the box has an infinite `spread`. The `momenta` are root-mean-square kinetic
+    momenta, and are 0 for a state that `has_all_waves`.
     """
 
     centre: tuple[float, float]
@@ -45,7 +50,7 @@ class StartSummary(NamedTuple):
 def summarise_start(
     sheet: Sheet, initial: InitialState, peak: tuple[float, float] | None = None
 ) -> StartSummary:
-    """`peak` is the site at which the state is densest, if that is known."""
+    """Return the summary of a state. `peak` is its densest site, if that is known."""
     if isinstance(initial, PointState):
         i, j = sheet.lattice.nearest_site(initial.x0, initial.y0)
         site = sheet.lattice.x(i), sheet.lattice.y(j)
@@ -71,6 +76,8 @@ def summarise_start(
 
 
 class _Line(NamedTuple):
+    """The means of a state on one line through its densest site."""
+
     spread: float
     momentum: float
     potential: float
@@ -100,6 +107,7 @@ def _along_line(sheet: Sheet, initial: InitialState, peak: tuple[float, float], 
     state = state / np.abs(state).max()  # it is not normalised, and its square may overflow
     state = state / np.linalg.norm(state[..., :-1] if is_column else state)
     links = np.array([np.exp(1j * flat(sheet.link_phase(axis, x, y, step, v))) for v in valleys])
+    # The covariant difference carries the next point back along the link, and so is i step Π Ψ.
     change = state[..., 1:] * links[:, None, :-1].conj() - state[..., :-1]
 
     velocity = sheet.velocity(x, y)
@@ -129,7 +137,7 @@ def _some_sites(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _densest_site(sheet: Sheet, initial: InitialState) -> tuple[float, float]:
-    """The best of a few sites, improved along its row and column. Ties go to the box's centre."""
+    """Return the best of a few sites, improved along its row and column. Ties go to the centre."""
     lattice = sheet.lattice
     every_x, every_y = lattice.x(np.arange(lattice.nx)), lattice.y(np.arange(lattice.ny))
 
@@ -180,6 +188,7 @@ def highest_energy(sheet: Sheet, initial: InitialState, centre: tuple[float, flo
 
 
 def _on_line(sheet: Sheet, initial: InitialState, centre: tuple[float, float], axis: int) -> float:
+    """Return half the range of the energies that the state has on one line."""
     lattice, cells = sheet.lattice, (sheet.lattice.dx, sheet.lattice.dy)
     count = max(2 * lattice.shape[axis], _FEWEST_POINTS)
     step = (lattice.lx, lattice.ly)[axis] / count
@@ -214,6 +223,7 @@ def _on_line(sheet: Sheet, initial: InitialState, centre: tuple[float, float], a
             np.sqrt(change[held] / density[held]) / aside, math.pi / cells[1 - axis]
         )
 
+    # With the phase ∫𝒜·dl taken out, plain differences give the moments of the kinetic momentum.
     links = phases(axis, step)
     kinetic = state * np.exp(-1j * (np.cumsum(links, axis=-1) - links))
     moments = [np.mean(np.abs(np.diff(kinetic, n)) ** 2) for n in range(_DIFFERENCES + 1)]

@@ -1,4 +1,4 @@
-"""What the stencil of high order cannot resolve. Each warning names a lattice that would do."""
+"""Checks of what the stencil of `chebyshev` cannot resolve. Each names a grid that would do."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -6,39 +6,48 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from parqlb.diagnostics.patch import Patch
-from parqlb.diagnostics.resolution import Limits, Need, energy_text, largest_met, too_coarse
+from parqlb.diagnostics.resolution import (
+    SAMPLES,
+    Limits,
+    Need,
+    energy_text,
+    largest_met,
+    too_coarse,
+)
 from parqlb.findings import SHORT_WAVES, Finding
 from parqlb.model.fields import ZERO
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import WILSON, shortest_wave
 
-_WAVE_ERROR = 0.01
-_TAIL = 1.5  # a state's shortest waves that matter, over its typical ones
+_WAVE_ERROR = 0.01  # the relative error of an energy at which all warnings begin
+_TAIL = 1.5  # a chosen margin: a state's largest momentum that matters, over its typical one
 _CONE_LIMIT = WILSON / 2  # of −M + |E − U| times a cell; at r the spurious cone has the energy E
 # Of a step's height times a cell, where it moves a level by up to about 0.5%: in general, and for
 # a wall of mass, of which only the place matters.
 _STEP_LIMIT, _WALL_LIMIT = 0.35, 1.0
 _SHORT_WAVE_LIMIT = 0.02  # of ⟨W⟩ times a cell: about that of a wave whose energy is 1% off
-_SAMPLES = 32, 192  # the fewest and the most along an axis
+_FEWEST_SAMPLES = 32  # along an axis; a choice, which costs next to nothing
 
 
 def limits_of(sheet: Sheet, order: int) -> Limits:
-    """The sheet is sampled less than once in a cell, or that would take longer than a short run."""
+    """Return what the stencil of this order resolves.
+
+    The sheet is sampled less than once in a cell, or that would take longer than a short run.
+    """
     shortest = shortest_wave(order, _WAVE_ERROR)
-    fewest, most = _SAMPLES
-    nx, ny = (min(max(fewest, sites // 2), most) for sites in sheet.lattice.shape)
-    samples = (nx, ny) if sheet.lattice.ny > 1 else (most, 1)
+    nx, ny = (min(max(_FEWEST_SAMPLES, sites // 2), SAMPLES) for sites in sheet.lattice.shape)
+    samples = (nx, ny) if sheet.lattice.ny > 1 else (SAMPLES, 1)
     # What the sheet's own waves add to a state is a small part of it, and so is their tail.
     return Limits(wave=shortest / _TAIL, surface=shortest, has_y_links=False, samples=samples)
 
 
 def stencil_warnings(patch: Patch, order: int) -> list[Finding]:
-    """About U and M, where the state meets them."""
+    """Check U and M where the state meets them."""
     return too_coarse(patch.sheet, [*_cone(patch, order), *_steps(patch)])
 
 
 def short_wave_warnings(sheet: Sheet, order: int, wilson: float, has_steps: bool) -> list[Finding]:
-    """About a state that has been measured to have ⟨W⟩ = `wilson`."""
+    """Check a state in which the mean of Wilson's term has been measured as `wilson`."""
     lattice = sheet.lattice
     cell = max(lattice.dx, lattice.dy)
     if (excess := wilson * cell / _SHORT_WAVE_LIMIT) <= 1:
@@ -50,6 +59,7 @@ def short_wave_warnings(sheet: Sheet, order: int, wilson: float, has_steps: bool
 
 
 def _cone(patch: Patch, order: int) -> Iterator[Need]:
+    """Yield the needs of a negative M or a large |E − U|, which undo Wilson's mass of a doubler."""
     sheet, start = patch.sheet, patch.start
     cell = max(sheet.lattice.dx, sheet.lattice.dy)
 
@@ -76,7 +86,7 @@ def _cone(patch: Patch, order: int) -> Iterator[Need]:
 
 
 def _steps(patch: Patch) -> Iterator[Need]:
-    """A second difference over half cells is a step's height, and next to nothing elsewhere."""
+    """Yield the needs of steps, whose heights a second difference over half cells picks out."""
     sheet = patch.sheet
 
     def height(field: Callable[..., np.ndarray], axis: int) -> float:
@@ -104,6 +114,6 @@ def _steps(patch: Patch) -> Iterator[Need]:
 
 
 def _is_wall(patch: Patch, height: float) -> bool:
-    """Whether the state stays out of most of the mass that lies behind such a step."""
+    """Tell whether the state stays out of most of the mass that lies behind such a step."""
     is_heavy = np.broadcast_to(np.abs(patch.mass) > height / 2, patch.shape)
     return 2 * np.sum(is_heavy & patch.is_met) < np.sum(is_heavy)

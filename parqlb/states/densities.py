@@ -4,12 +4,13 @@ With Π = −i∇ − 𝒜 and α^i = σx v_1^i + τ σy v_2^i, summed over the 
 
     probability   Ψ†Ψ
     current       Ψ† α^i Ψ
-    energy        Re Ψ† (α^i Π_i + σz M + U) Ψ     the spin connection has no real part here
+    energy        Re Ψ† (α^i Π_i + σz M + U) Ψ     and any further on-site term
     momentum      Re Ψ† Π_i Ψ for graphene, and Re Ψ† v_a^i Π_i Ψ along a curved sheet's tetrad
 
-All are per unit area of the sheet, which is √g dx dy if it is curved. The momentum is the kinetic
-one, as a wave number. Π is a fourth-order difference along the links' phases, so that a gauge
-transformation changes no density. A run of higher order uses a difference of its own order.
+The spin connection adds nothing to these real parts. All are per unit area of the sheet, which is
+√g dx dy if it is curved. The momentum is the kinetic one, as a wave number. Π is a difference along
+the links' phases, so that a gauge transformation changes no density. It is of fourth order, or of
+the run's own order if that is higher.
 """
 
 from __future__ import annotations
@@ -25,11 +26,11 @@ from parqlb.model.sector import COMPONENTS, Sector
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import taps
 
-REACH = 2  # sites on each side of a difference
+REACH = 2  # sites on each side of a difference of fourth order
 
 
 def reach_for(order: int) -> int:
-    """That of a difference which is no worse than a scheme of this order."""
+    """Return the reach of a difference that is no worse than a scheme of this order."""
     return max(REACH, order // 2)
 
 
@@ -72,7 +73,7 @@ class Densities(NamedTuple):
 
 
 def densities(sheet: Sheet, psi: np.ndarray) -> Densities:
-    """The densities of probability, current, energy and momentum of a state.
+    """Return the densities of probability, current, energy and momentum of a state.
 
     Derivatives are fourth-order differences along the links' phases, so that no density depends on
     the gauge.
@@ -125,7 +126,7 @@ def densities_of_patch(
     columns: range,
     start: Sheet | None = None,
 ) -> Densities:
-    """The densities of one valley on the global `rows` and `columns`.
+    """Return the densities of one valley on the global `rows` and `columns`.
 
     `padded` is its 2-spinor there, with as many more sites on each side as the difference reaches.
     `start` is the sheet at t = 0, if it has moved since. The links are then those of the start, as
@@ -140,7 +141,7 @@ def densities_of_patch(
     sector = Sector(sheet, valley)
     vxx, vxy, vyy = velocity = sheet.velocity(x, y)
 
-    # The integrand of Debus et al., eqs. (7) and (8), with the mass of eq. (6) and U.
+    # The integrand of Debus et al., eqs. (7) and (8), with all the on-site terms.
     local = sector.local(x, y)
     energy = local.mass * (weights[0] - weights[1])
     energy += local.energy * probability
@@ -164,7 +165,7 @@ def densities_of_patch(
 
 
 def current_density(sector: Sector, spinor: np.ndarray, velocity: Tensor) -> np.ndarray:
-    """Ψ† α^i Ψ of one valley, in the deck's units. It needs no neighbours."""
+    """Return Ψ† α^i Ψ of one valley, in the deck's units. It needs no neighbours."""
     up, down = spinor
     current = [2 * (down.conj() * alpha * up).real for alpha in sector.complex_velocities(velocity)]
     return np.stack(current) / sector.sheet.units.time_scale
@@ -173,7 +174,7 @@ def current_density(sector: Sector, spinor: np.ndarray, velocity: Tensor) -> np.
 def _kinetic_momentum(
     sheet: Sheet, valley: int, padded: np.ndarray, axis: int, rows: range, columns: range
 ) -> np.ndarray:
-    """Π Ψ along one axis, on the patch's own sites."""
+    """Return Π Ψ along one axis, on the patch's own sites."""
     lattice, reach = sheet.lattice, (padded.shape[1] - len(rows)) // 2
     own, points = slice(reach, -reach), 2 if reach == REACH else 5  # Gauss's, on a link
     if axis == 1 and lattice.ny == 1:

@@ -24,9 +24,9 @@ _NAMES = {valley: [f"psi{i + 1}" for i in places] for valley, places in COMPONEN
 
 
 class InitialState(ABC):
-    """Ψ at t = 0. The simulation normalises it."""
+    """An initial state is Ψ at t = 0. The simulation normalises it."""
 
-    #: Whether it is made of all the waves that the lattice resolves, and exists on the sites only.
+    #: Whether it is made of all the waves that the grid resolves, and exists on the sites only.
     is_band_limited: ClassVar[bool] = False
 
     @property
@@ -36,18 +36,18 @@ class InitialState(ABC):
 
     @abstractmethod
     def spinor(self, sheet: Sheet, valley: int, x: np.ndarray, y: np.ndarray) -> Vector:
-        """A valley's components on sublattices A and B, at the sites x (n, 1) and y (1, m)."""
+        """Return a valley's components on sublattices A and B at the sites x (n, 1), y (1, m)."""
 
     @abstractmethod
     def attributes(self, sheet: Sheet) -> dict[str, str | float]:
-        """What the output files say about it."""
+        """Return what the output files say about the state."""
 
     def adapt(self, sheet: Sheet) -> Sheet:
-        """The sheet to evolve it on. A single column carries the state's k_y on its links."""
+        """Return the sheet to evolve on. With ny = 1 it carries the state's k_y on its links."""
         return sheet
 
     def unfiltered(self) -> InitialState:
-        """The state for a scheme that has no spurious cones to keep out of."""
+        """Return the state for a scheme that has no spurious cones to keep out of."""
         return self
 
 
@@ -121,7 +121,7 @@ class Spinor(InitialState):
 
     @cached_property
     def _fields(self) -> dict[tuple, Any]:
-        """The spline through an array is fitted once, and not for each slab."""
+        """The fields made so far, so that an array's spline is not fitted again for each slab."""
         return {}
 
 
@@ -152,6 +152,7 @@ class NamedState(InitialState):
 
 
 def require_inside(sheet: Sheet, x0: float, y0: float) -> None:
+    """Refuse a centre that lies outside the box."""
     lattice = sheet.lattice
     if lattice.ny == 1 and y0 != 0:
         raise InputError("must be 0 with ny = 1, where the sheet is uniform along y", "initial.y0")

@@ -45,7 +45,7 @@ def band_spinor(
 
 
 def with_column_momentum(sheet: Sheet, x0: float, ky: float) -> Sheet:
-    """With ny = 1, the sheet on which a state has the kinetic momentum `ky` at `x0`."""
+    """Return the sheet on which a state has the kinetic momentum `ky` at `x0`, if ny = 1."""
     if sheet.lattice.ny > 1:
         return sheet
     bare = sheet.with_column_momenta(0.0, 0.0)
@@ -54,14 +54,14 @@ def with_column_momentum(sheet: Sheet, x0: float, ky: float) -> Sheet:
 
 
 def _offsets(sheet: Sheet, axis: int, at: np.ndarray, centre: float) -> Vector:
-    """The distance from the centre to each site's nearest image, and the boxes moved to it."""
+    """Return the distance from the centre to each site's nearest image, and the boxes crossed."""
     length = (sheet.lattice.lx, sheet.lattice.ly)[axis]
     boxes = ZERO if is_absorbing(sheet.lattice, axis) else -np.floor((at - centre) / length + 0.5)
     return at - centre + boxes * length, boxes
 
 
 class _Packet(NamedState):
-    """An envelope around (x0, y0), times exp(i (k + 𝒜(x0, y0))·(r − r0)) and a fixed spinor."""
+    """A packet is an envelope at (x0, y0), times exp(i (k + 𝒜(r0))·(r − r0)) and a spinor."""
 
     x0: float
     y0: float
@@ -83,7 +83,7 @@ class _Packet(NamedState):
         along_x = polar((momentum[0] + ax) * from_x, envelope(0, from_x))
         along_y = polar((momentum[1] + ay) * from_y, envelope(1, from_y))
         twist = sheet.seam_phase(y)
-        if not is_zero(twist):
+        if not is_zero(twist):  # an image across a magnetic seam is in another gauge
             along_y = complex_product(along_y, polar(boxes * twist))
         up, down = (
             complex_product(complex_product(along_x, entry), along_y) if entry else ZERO
@@ -264,7 +264,7 @@ class Oscillator(_Packet):
 
 
 def _hermite_function(order: int, s: np.ndarray) -> np.ndarray:
-    """H_n(s) exp(−s²/2) / √(2ⁿ n!), by a recurrence that does not overflow."""
+    """Return H_n(s) exp(−s²/2) / √(2ⁿ n!), by a recurrence that does not overflow."""
     previous, current = np.zeros_like(s), np.exp(-s * s / 2)
     for n in range(1, order + 1):
         following = math.sqrt(2 / n) * s * current - math.sqrt((n - 1) / n) * previous

@@ -72,13 +72,12 @@ class PlaneWave(NamedState):
         lattice, origin = sheet.lattice, point(0, 0)
         self._check_fits(sheet, x, y)
         path, gauge, length, loop = _integrals_along_x(sheet, valley)
+        # The whole phase round the box, with ∮𝒜·dl, must be a multiple of 2π.
         kx = (2 * math.pi * (self.n_x + round(loop / (2 * math.pi))) - loop) / length
         ky, canonical_ky = self.ky, 0.0
         if lattice.ny > 1:
-            ay, quantum = (
-                sheet.vector_potential(*origin, valley)[1].item(),
-                2 * math.pi / lattice.ly,
-            )
+            ay = sheet.vector_potential(*origin, valley)[1].item()
+            quantum = 2 * math.pi / lattice.ly
             canonical_ky = (self.n_y + round(ay / quantum)) * quantum
             ky = canonical_ky - ay
 
@@ -106,16 +105,15 @@ class PlaneWave(NamedState):
         if sheet.lattice.ny > 1 and self.ky:
             message = "is for ny = 1. On a wider lattice give n_y, the wavelengths across the box"
             raise InputError(message, "initial.ky")
-        for here, on_axis in zip(
-            sheet.velocity(x, y), sheet.velocity(x, 0 * y[:, :1]), strict=True
-        ):
+        pairs = zip(sheet.velocity(x, y), sheet.velocity(x, 0 * y[:, :1]), strict=True)
+        for here, on_axis in pairs:
             if np.abs(here - on_axis).max() > _UNIFORM:
                 message = "a plane wave needs a surface that varies along x alone"
                 raise InputError(message, "initial.kind")
 
 
 def _integrals_along_x(sheet: Sheet, valley: int) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """∫ dx / v_xx and ∫ 𝒜_x dx from x = 0 to each row, and both around the box.
+    """Return ∫ dx / v_xx and ∫ 𝒜_x dx from x = 0 to each row, and both around the box.
 
     They take one number for each row, so every rank can afford the whole of them.
     """
@@ -123,13 +121,13 @@ def _integrals_along_x(sheet: Sheet, valley: int) -> tuple[np.ndarray, np.ndarra
     half = lattice.dx / 2  # in half cells, x = 0 is a point of the sum for an odd nx too
     starts = (-lattice.lx / 2 + half * np.arange(2 * lattice.nx)).reshape(-1, 1)
     nodes, weights = np.polynomial.legendre.leggauss(3)
-    slowness = sum(
+    inverse_speed = sum(
         weight / sheet.velocity(starts + half * (node + 1) / 2, y)[0]
         for node, weight in zip(nodes, weights, strict=True)
     )
     path, gauge = (
         np.cumsum(np.append(0.0, np.broadcast_to(pieces, starts.shape)))
-        for pieces in (slowness * half / 2, sheet.link_phase(0, starts, y, half, valley))
+        for pieces in (inverse_speed * half / 2, sheet.link_phase(0, starts, y, half, valley))
     )
     centre = lattice.nx
     return path[::2] - path[centre], gauge[::2] - gauge[centre], path[-1], gauge[-1]

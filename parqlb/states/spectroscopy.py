@@ -1,12 +1,12 @@
 """Initial states whose autocorrelation gives the density of states, in all or at one point.
 
-A lattice has four Dirac cones in each valley, at k = 0 or π/cell along each axis, and only the one
-at k = 0 is physical. So both states pass through a filter along each axis,
+On a grid a valley has four Dirac cones, at k = 0 or π/cell along each axis, and only the one at
+k = 0 is physical. So both states pass through a filter along each axis,
 
     F(k) = cos(π/4 − (π/4) cos k),   F(k)² + F(k + π)² = 1,   F(k)² ≈ 1 − 0.15 k⁴,
 
 where k is the kinetic momentum times the cell: the filter's taps are carried along the links. It
-keeps exactly half of the states along an axis, and all of those that the lattice resolves.
+keeps exactly half of the states along an axis, and all of those that the grid resolves.
 
 The stencil of high order has no spurious cones, so for it the filter is left out.
 """
@@ -30,6 +30,7 @@ from parqlb.states.initial import InitialState, NamedState, Sublattice, require_
 _Source = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _REACH = 5  # the taps fall like J_n(π/4), and the next is 4e-6
+# The taps are the Fourier coefficients of F. A sum over 32 waves gives them to round-off.
 _WAVES = [2 * math.pi * n / 32 for n in range(32)]
 _TAPS = [
     math.fsum(math.cos(math.pi / 4 * (1 - math.cos(k))) * math.cos(n * k) for k in _WAVES) / 32
@@ -39,6 +40,8 @@ _QUARTER_TURNS = np.array([1, 1j, -1, -1j])
 
 
 class _AllWaves(NamedState):
+    """A state that holds all the waves which the grid resolves."""
+
     is_band_limited = True
     _is_filtered = True
 
@@ -48,7 +51,7 @@ class _AllWaves(NamedState):
         return state
 
     def _kept(self, lattice: Lattice) -> float:
-        """The share of a lattice's states that the filter keeps."""
+        """Return the share of a grid's states that the filter keeps."""
         return 0.5 ** sum(sites > 1 and self._is_filtered for sites in lattice.shape)
 
     def _passed(
@@ -65,7 +68,7 @@ class RandomState(_AllWaves):
 
     Pass its simulation to ``density_of_states``. One such state counts N states to within ±√N, and
     the mean over several seeds does better. It is the same on any number of ranks. For the
-    lattice Boltzmann schemes it holds only the waves that the lattice resolves. Spin is not
+    lattice Boltzmann schemes it holds only the waves that the grid resolves. Spin is not
     counted.
 
     Public members: none but the parameters, which are also attributes.
@@ -125,7 +128,7 @@ class PointState(_AllWaves):
 
     Pass its simulation to ``density_of_states``. The result is per area in the x-y plane, or with
     ny = 1 per length at k_y = 0. For the lattice Boltzmann schemes the state spreads over a few
-    sites, since it holds only the waves that the lattice resolves. Spin is not counted.
+    sites, since it holds only the waves that the grid resolves. Spin is not counted.
 
     Public members: none but the parameters, which are also attributes.
 
@@ -199,13 +202,9 @@ def _indices(lattice: Lattice, x: np.ndarray, y: np.ndarray) -> Vector:
 
 
 def _band_limited(
-    sheet: Sheet,
-    valley: int,
-    source: _Source,
-    rows: range,
-    columns: range,
+    sheet: Sheet, valley: int, source: _Source, rows: range, columns: range
 ) -> np.ndarray:
-    """F_y F_x on a rectangle, of the (components, n, m) that `source` gives for indices."""
+    """Apply F_y F_x on a rectangle to the (components, n, m) that `source` gives for indices."""
     lattice = sheet.lattice
     reach_x, reach_y = (_REACH if sites > 1 else 0 for sites in lattice.shape)
     wide_rows = np.arange(rows.start - reach_x, rows.stop + reach_x) % lattice.nx
@@ -224,7 +223,7 @@ def _band_limited(
 
 
 def _filtered(state: np.ndarray, links: np.ndarray) -> np.ndarray:
-    """F along axis 1, which loses `_REACH` sites at each end. `links` lead to the next site."""
+    """Apply F along axis 1, losing `_REACH` sites at each end. `links` lead to the next site."""
     count = state.shape[1] - 2 * _REACH
     factors = np.broadcast_to(polar(links), state.shape[1:])
 

@@ -17,7 +17,7 @@ from parqlb.storage.directory import RunDirectory
 
 
 class Evolution(Calculation):
-    """A step is a time step, and the results are the series, whose samples are its rows."""
+    """An evolution as the runner drives it. Its results are the series, a row for each sample."""
 
     chosen = ("dt", "sample_every")
 
@@ -35,7 +35,7 @@ class Evolution(Calculation):
 
     @property
     def step(self) -> int:
-        """A last step that is cut short counts only in the run that ends there."""
+        """The steps so far. A last one that is cut short counts only in the run that ends there."""
         simulation = self._simulation
         return simulation.step if simulation.position == self._end else int(simulation.position)
 
@@ -85,7 +85,7 @@ class Evolution(Calculation):
         return self._plan.disk_needed(simulation.time_steps, *counts)
 
     def write_due(self, output: RunFiles) -> None:
-        """A snapshot that a killed run wrote after its last checkpoint is the same, and is kept."""
+        """Write a snapshot if one is due. One that a killed run wrote is the same, and is kept."""
         if self._snapshot_every and self._simulation.position % self._snapshot_every == 0:
             path = output.directory.snapshot(self.step)
             if not output.on_root(path.exists):

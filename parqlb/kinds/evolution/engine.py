@@ -1,4 +1,4 @@
-"""What moves a simulation and keeps its records, block by block. `Evolution` drives it."""
+"""The engine advances a simulation and keeps its records, each rank on its own block."""
 
 from __future__ import annotations
 
@@ -28,16 +28,17 @@ if TYPE_CHECKING:
     from parqlb.methods.chebyshev.driven import DrivenPropagator
     from parqlb.storage.checkpoint import StateArray
 
-_LONGEST_STRETCH = 4096  # steps in one call of a propagator, whose sums grow with them
+_LONGEST_STRETCH = 4096  # steps in one call of a propagator; a choice that bounds its sums' memory
 _SAME_STEP = 1e-6  # relative; slopes from differences magnify the last bits of another processor
 _STEP_CONTROLS = "step_ledgers"  # in the history, one for each valley
 _SPARE_CELLS = 2  # of a surface file, beyond those around a block that the observables reach
 
 
 class Engine:
-    """`Simulation` without its public face. `position` is the time in steps.
+    """The part of `Simulation` that is not public, which `Evolution` drives for the command.
 
-    `setup` has been examined, and `sites` are those of the probes. The constructor is collective.
+    `position` is the time in steps. `setup` has been examined, and `sites` are those of the probes.
+    The constructor is collective.
     """
 
     map_energies: tuple[float, ...] = ()
@@ -85,7 +86,7 @@ class Engine:
 
     @property
     def step(self) -> int:
-        """One that is cut short counts."""
+        """The steps taken so far, among which one that is cut short counts."""
         return math.ceil(self.position)
 
     @property
@@ -109,7 +110,7 @@ class Engine:
         self._take_steps(planned)
 
     def start_maps(self, energies: tuple[float, ...], steps: int) -> None:
-        """At step 0, and for so many steps."""
+        """Begin the maps at step 0, to be taken over so many steps."""
         units = self.sheet.units
         limit = math.pi * units.hbar / (self.sample_every * self.dt)
         self._warnings.findings.add(folded_energies(energies, limit, self._warnings.survey))
@@ -119,7 +120,7 @@ class Engine:
         self.map_energies, self._map_time = energies, steps * self.dt
 
     def advance_to(self, position: float, next_look: float | None = None) -> None:
-        """Ψ will not be asked for before `next_look`. Collective."""
+        """Advance to a position. Ψ will not be asked for before `next_look`. It is collective."""
         pace = self.time_steps, self.sample_every
         for place in self._aliasing.places(self.position, position, *pace):
             before = self.position
@@ -133,7 +134,8 @@ class Engine:
             propagator.next_look = position if next_look is None else next_look
         step, end = math.floor(self.position), math.floor(position)
         intervals = [self.time_steps.rounded(_LONGEST_STRETCH), *self._warnings.intervals]
-        intervals += [self.sample_every] * self._stops
+        if self._stops:
+            intervals.append(self.sample_every)
         while step < end:
             stretch = min(end - step, *(every - step % every for every in intervals))
             if self._driven:
@@ -172,16 +174,16 @@ class Engine:
 
     @property
     def measuring_steps(self) -> float:
-        """The steps that would take as long as `measure_errors`, at most."""
+        """The most steps that would take as long as `measure_errors`."""
         has_levels = bool(self._continuous) and not self._driven
-        return MOST_CELLS * self.sheet.lattice.dx / self._internal_dt * has_levels
+        return MOST_CELLS * self.sheet.lattice.dx / self._internal_dt if has_levels else 0.0
 
     def steps_for(self, time: float) -> int:
         """Return the fewest steps that the scheme can take to last `time`."""
         return self.time_steps.lasting(time)
 
     def attributes(self) -> dict[str, Any]:
-        """What every output file says about the run."""
+        """Return what every output file says about the run."""
         warnings = self._warnings
         found = {"survey": warnings.survey.text(), **warnings.findings.attributes()}
         if self.position in self._short_waves:
@@ -189,14 +191,14 @@ class Engine:
         return self._attributes | found
 
     def local_psi(self, rows: slice) -> np.ndarray:
-        """Ψ on some rows of this rank's block, of shape (4, rows, columns)."""
+        """Return Ψ on some rows of this rank's block, of shape (4, rows, columns)."""
         psi = np.zeros((4, len(self.block.rows[rows]), len(self.block.columns)), complex)
         for valley in self._valleys:
             psi[valley.components] = valley.spinor(rows) + 0.0  # and so no −0
         return psi
 
     def local_maps(self, rows: slice) -> np.ndarray:
-        """The maps on those rows, of shape (energies × 4, rows, columns)."""
+        """Return the maps on some rows of this block, of shape (energies × 4, rows, columns)."""
         shape = len(self.block.rows[rows]), len(self.block.columns)
         psi = np.zeros((len(self.map_energies), 4, *shape), complex)
         for valley, maps in zip(self._valleys, self._maps, strict=True):
@@ -204,19 +206,19 @@ class Engine:
         return psi.reshape(4 * len(self.map_energies), *shape)
 
     def working_arrays(self) -> dict[str, StateArray]:
-        """With `history`, all that a checkpoint must hold."""
+        """Return the fields that a checkpoint must hold beside the `history`."""
         arrays: dict[str, StateArray] = {f"state_{v.name}": v.state for v in self._valleys}
         for valley, maps in zip(self._valleys, self._maps, strict=False):
             arrays[f"maps_{valley.name}"] = maps.sums
         return arrays
 
     def hand_over_samples(self) -> Series:
-        """Those since the last call, which `series` then no longer has. Collective."""
+        """Return the samples since the last call, and drop them from `series`. It is collective."""
         self._warnings.update()
         return self._recorder.hand_over()
 
     def update_warnings(self, is_final: bool = True) -> None:
-        """As of the last samples that were asked for, which may be the last of all. Collective."""
+        """Bring the findings up to the last samples that were asked for. It is collective."""
         self._warnings.update(self._recorder.most_short_waves)
         pace = self.time_steps, self.sample_every
         foreseen = self._sampling.foreseen_aliasing(*pace, self._warnings.findings)
@@ -226,7 +228,7 @@ class Engine:
             self._warnings.follow_motion(self._driven[0].peak, self._recorder.most_time_error)
 
     def history(self) -> Series:
-        """What a checkpoint needs to continue the series. Collective."""
+        """Return what a checkpoint needs to continue the series. It is collective."""
         history = self._recorder.history()
         if self._driven:
             history[_STEP_CONTROLS] = np.array([astuple(each.control) for each in self._driven])
@@ -234,7 +236,7 @@ class Engine:
         return history
 
     def adopt_steps(self, attributes: Mapping[str, Any]) -> None:
-        """Take those of an earlier run, which may have been fitted to another length.
+        """Take the time steps of an earlier run, which may have been fitted to another length.
 
         It may also have chosen its step and its samples on a processor that rounds otherwise.
         """
@@ -250,7 +252,7 @@ class Engine:
             self.start_maps(self.map_energies, round(self._map_time / self.dt))
 
     def restore(self, position: float, history: Series) -> None:
-        """Continue from there, once the working arrays have been written."""
+        """Continue from a checkpoint's position, once the working arrays have been written."""
         self.position = position
         self._take_steps(self.time_steps)
         for k, each in enumerate(self._driven):
@@ -259,7 +261,7 @@ class Engine:
         self._aliasing.forget()
 
     def recall_warnings(self, attributes: Mapping[str, Any]) -> None:
-        """Take up those of the run so far, from the attributes of its checkpoint."""
+        """Take up the findings of the run so far, from the attributes of its checkpoint."""
         self._warnings.findings.add(stored_findings(attributes))
         # Release 0.1 took steps at points, and wrote no `has_steps`.
         until = attributes.get("steps_sampled_until", 0 if "has_steps" in attributes else self.step)
@@ -291,12 +293,12 @@ class Engine:
             propagator.set_pace(self._pace)
 
     def _prepare(self, position: float) -> None:
-        """A sheet that moves may fail on the way there, and then no valley must have gone on."""
+        """Evaluate a moving sheet up to there, so that it fails before any valley has gone on."""
         for propagator in self._driven:
             propagator.prepare(self.position, position)
 
     def _forget_distant_surface(self) -> None:
-        """A surface on a grid keeps only what lies on this block and its nearest ghosts."""
+        """Keep of a tabulated surface only what lies on this block and its nearest ghosts."""
         lattice, cells = self.sheet.lattice, _SPARE_CELLS + reach_for(self._attributes["order"])
         for field in self.sheet.gridded_fields:
             self._warnings.survey  # noqa: B018  (made now, while the whole surface is there)
@@ -306,7 +308,7 @@ class Engine:
 
 
 def _describe(setup: Setup, propagator: Propagator) -> dict[str, Any]:
-    """The attributes that say what was simulated, and in which units. Collective."""
+    """Return the attributes that say what was simulated, and in which units. It is collective."""
     sheet, lattice = setup.sheet, setup.sheet.lattice
     positions = [(lattice.x(i).item(), lattice.y(j).item()) for i, j in propagator.task.probes]
     motion = {"time_dependent": ", ".join(sheet.moving_keys), "tolerance": setup.tolerance}

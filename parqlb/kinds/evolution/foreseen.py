@@ -1,4 +1,4 @@
-"""All that can be foreseen to spoil a run: its lattice, absorbers and strain, and idle inputs."""
+"""The findings that can be foreseen of an evolution: of its grid, absorbers, model and maps."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -23,17 +23,17 @@ from parqlb.qlb.error_model import ErrorTerms
 from parqlb.states.initial import InitialState
 from parqlb.states.spectroscopy import RandomState
 
-_SPLITTING = 0.01
-_SMOOTH_COURANT = 0.9
+_SPLITTING = 0.01  # the relative error of a level at which all warnings begin
+_SMOOTH_COURANT = 0.9  # chosen to keep clear of the cusps at 1, for a tenth more steps
 _FEWEST_LAYER_CELLS = 6  # a wave crosses two cells between one damping and the next
 _LEAST_DEPTH = 2.3  # ∫W dx across a layer that lets 1% through
-_CLEAR_LEVELS = 3  # an LDOS is of use if so many levels stay clear of the absorber
+_CLEAR_LEVELS = 3  # a choice: an LDOS is of use if so many levels stay clear of the absorber
 
 
 def foreseen_warnings(
     patch: Patch, initial: InitialState, dt: float, scheme: str, order: int | None = None
 ) -> list[Finding]:
-    """Each names its cause and a cure.
+    """Return the findings about a sheet and the state that starts on it.
 
     `dt` is the time step, in internal units, and `order` that of the stencil if the scheme has one.
     """
@@ -81,9 +81,8 @@ def _absorbers(patch: Patch, initial: InitialState) -> Iterator[Finding]:
                 f"which begins at |{name}| = {length_text(sheet, halves[axis] - width)}, so its "
                 f"spectrum is the absorber's. Move it inwards, or raise l{name}"
             )
-            yield Finding(
-                "start_in_absorber", text, {f"initial.{name}0": None, f"lattice.l{name}": None}
-            )
+            cures = {f"initial.{name}0": None, f"lattice.l{name}": None}
+            yield Finding("start_in_absorber", text, cures)
             return
     reached = {
         axis: width
@@ -101,6 +100,7 @@ def _absorbers(patch: Patch, initial: InitialState) -> Iterator[Finding]:
 
 
 def _poor_layers(patch: Patch, layers: dict[int, float]) -> Iterator[Finding]:
+    """Yield the findings about absorbers that let a wave through, or reflect it."""
     sheet, lattice, momentum = patch.sheet, patch.sheet.lattice, math.hypot(*patch.start.momenta)
     for axis, width in layers.items():
         depth = layer_depth(lattice, sheet.units, axis)
@@ -109,17 +109,15 @@ def _poor_layers(patch: Patch, layers: dict[int, float]) -> Iterator[Finding]:
                 f"the absorber is too thin for its strength, and lets {math.exp(-2 * depth):.0%} "
                 "of a wave through. Raise absorber_width, or leave absorber_strength out"
             )
-            yield Finding(
-                "leaky_absorber",
-                text,
-                dict.fromkeys(["lattice.absorber_width", "lattice.absorber_strength"]),
-            )
+            keys = "lattice.absorber_width", "lattice.absorber_strength"
+            yield Finding("leaky_absorber", text, dict.fromkeys(keys))
+        # W grows as the square of the depth, so a strong layer does its work in its first part.
         used = width * min(1, LAYER_DEPTH / depth) ** (1 / 3)
         wavelength = 2 * math.pi / momentum if momentum else 0.0
         needed = max(wavelength, _FEWEST_LAYER_CELLS * (lattice.dx, lattice.dy)[axis])
         if used < needed:
             cures: dict[str, float | None] = {"lattice.absorber_width": 2 * needed}
-            cure = f"absorber_width = {cures['lattice.absorber_width']:.3g}, in a box that holds it"
+            cure = f"absorber_width = {2 * needed:.3g}, in a box that holds it"
             if used < 0.99 * width:
                 cures["lattice.absorber_strength"] = None
                 cure += ", with absorber_strength left out,"

@@ -37,9 +37,9 @@ class LocalState:
     valley : int
         +1 for K, and −1 for K′.
     time : float
-        Of the sample, in fs in physical units.
+        The time of the sample, in fs in physical units.
     sheet : Sheet
-        The one that is simulated, as it is at that time.
+        The sheet that is simulated, as it is at that time.
 
     Examples
     --------
@@ -72,62 +72,17 @@ class LocalState:
 
     @cached_property
     def probability(self) -> np.ndarray:
-        """Ψ†Ψ, of shape (n, m), per area: 1/nm² in physical units.
-
-        Examples
-        --------
-        The valley K holds 4/5 of this state, and K′ the rest.
-
-        >>> import parqlb
-        >>> class Mine(parqlb.Observable):
-        ...     name = "mine"
-        ...     def density(self, state):
-        ...         return state.valley * state.probability
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(16, 16, 4), mass=1)
-        >>> simulation = parqlb.Simulation(sheet, parqlb.Spinor(2, 1), observables=[Mine()])
-        >>> simulation.series()["mine"].round(9)
-        array([0.6])
-        """
+        """The density Ψ†Ψ, of shape (n, m), per area: 1/nm² in physical units."""
         return _frozen((self.psi.real**2 + self.psi.imag**2).sum(axis=0))
 
     @cached_property
     def initial_psi(self) -> np.ndarray:
-        """Ψ at t = 0, in the shape and the units of `psi`.
-
-        Examples
-        --------
-        The autocorrelation starts at 1.
-
-        >>> import parqlb
-        >>> class Mine(parqlb.Observable):
-        ...     name = "mine"
-        ...     def density(self, state):
-        ...         return (state.initial_psi.conj() * state.psi).real.sum(axis=0)
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(16, 16, 4), mass=1)
-        >>> simulation = parqlb.Simulation(sheet, parqlb.Spinor(psi1=1), observables=[Mine()])
-        >>> simulation.series()["mine"].round(9)
-        array([1.])
-        """
+        """The state Ψ at t = 0, in the shape and the units of `psi`."""
         return _frozen(self._initial_psi())
 
     @property
     def densities(self) -> Densities:
-        """This valley's share of `parqlb.densities`, in its units. It takes `needs_neighbours`.
-
-        Examples
-        --------
-        Equal amplitudes on A and B carry the current v_F along x.
-
-        >>> import parqlb
-        >>> class Mine(parqlb.Observable):
-        ...     name, needs_neighbours = "mine", True
-        ...     def density(self, state):
-        ...         return state.densities.current[0]
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(16, 16, 4), mass=1)
-        >>> simulation = parqlb.Simulation(sheet, parqlb.Spinor(1, psi4=1), observables=[Mine()])
-        >>> simulation.series()["mine"].round(9)
-        array([1.])
-        """
+        """This valley's share of `parqlb.densities`, in its units. It takes `needs_neighbours`."""
         if self._densities is None:
             raise InputError("an observable that uses densities needs needs_neighbours = True", KEY)
         return self._frozen_densities
@@ -176,7 +131,7 @@ class Observable(ABC):
 
     @abstractmethod
     def density(self, state: LocalState) -> ArrayLike:
-        """The quantity per area on some sites.
+        """Return the quantity per area on some sites.
 
         Parameters
         ----------
@@ -204,16 +159,16 @@ class Observable(ABC):
         """
 
     def series(self, integral: np.ndarray, norm: np.ndarray, sheet: Sheet) -> dict[str, np.ndarray]:
-        """What to record. Replace this for anything but the mean.
+        """Return what is to be recorded. Replace this method for anything but the mean.
 
         Parameters
         ----------
         integral : ndarray
-            Of the density, with the axes (sample, valley, ...). The valleys are K and K′.
+            The density's integral, with the axes (sample, valley, ...). The valleys are K and K′.
         norm : ndarray
             The probability that is left at each sample; NaN where none is.
         sheet : Sheet
-            The one that is simulated.
+            The sheet that is simulated.
 
         Returns
         -------
@@ -264,7 +219,7 @@ class Position(Observable):
 
 
 class Spread(Observable):
-    """√(⟨|r − ⟨r⟩|²⟩ / 2): the standard deviation along one axis, and with ny = 1 that along x."""
+    """The spread √(⟨|r − ⟨r⟩|²⟩ / 2) is the standard deviation along an axis; x if ny = 1."""
 
     name = "spread"
 
@@ -307,7 +262,7 @@ _BUILT_IN: dict[str, Callable[[], Observable]] = {
     kind.name: kind for kind in Observable.__subclasses__()
 }
 NAMES = tuple(_BUILT_IN)
-# Real ones, by which `--check` foresees the size of a series.
+#: The real numbers that each adds to a sample, by which `--check` foresees the size of a series.
 NUMBERS_IN_A_SAMPLE = {
     "sublattice": 12,
     "position": 2,
@@ -319,7 +274,7 @@ NUMBERS_IN_A_SAMPLE = {
 
 
 def as_observables(given: Iterable[Observable | str] | Observable | str | None) -> list[Observable]:
-    """From a list of them and of names, or from one text as a deck has it."""
+    """Return the observables in a list of them and of names, or in one text as a deck has it."""
     if isinstance(given, str):
         given = given.replace(",", " ").split()
     found: dict[str, Observable] = {}
@@ -327,7 +282,7 @@ def as_observables(given: Iterable[Observable | str] | Observable | str | None) 
         if isinstance(item, str) and item in _BUILT_IN:
             item = _BUILT_IN[item]()
         if not isinstance(item, Observable):
-            advice = "; give an instance, and not its class" * isinstance(item, type)
+            advice = "; give an instance, and not its class" if isinstance(item, type) else ""
             choices = f"{', '.join(NAMES)}, or a parqlb.Observable"
             raise InputError(f"{item!r} is not one of {choices}{advice}", KEY)
         name = getattr(item, "name", None)

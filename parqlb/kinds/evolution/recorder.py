@@ -1,7 +1,4 @@
-"""The time series. Ranks collect their shares alone, and add them up only when it is asked for.
-
-The integrals of observables over one block, which add up over the ranks.
-"""
+"""The recorder keeps the time series. Ranks add up their shares only when it is asked for."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -26,7 +23,7 @@ _ABSORBED_SO_FAR = "absorbed_so_far"  # runs ahead of the series between two sam
 
 
 class Recorder:
-    """Keeps what the propagators sample, and the `observables`, for which they have to stop."""
+    """The recorder keeps what the propagators sample, and measures the `observables`."""
 
     def __init__(
         self,
@@ -88,7 +85,7 @@ class Recorder:
                 self._shares[name].append(share)
 
     def measure(self, step: int) -> None:
-        """Take the observables, now. Collective."""
+        """Integrate the observables over the present state. It is collective."""
         totals: dict[str, np.ndarray] = {}
         for valley in self._valleys if self.observables else ():
             for parts in local_integrals(self.observables, valley, step * self.dt):
@@ -104,7 +101,7 @@ class Recorder:
             self._shares[_integral_of(name)].append(total)
 
     def series(self) -> Series:
-        """All samples so far, or since the last `hand_over`, in deck units. Collective."""
+        """Return the samples since the start or the last `hand_over`, in deck units. Collective."""
         if self._shares:
             new = self._finish(self._add_up())
             old = self._series
@@ -115,12 +112,12 @@ class Recorder:
         return dict(self._series)
 
     def hand_over(self) -> Series:
-        """The `series`, which is then forgotten here. Collective."""
+        """Return the `series`, and forget it. It is collective."""
         series, self._series = self.series(), {}
         return series
 
     def history(self) -> Series:
-        """What `restore` needs to take further samples. Collective."""
+        """Return what `restore` needs to take further samples. It is collective."""
         self.series()
         history = {_ABSORBED_SO_FAR: self._world.sum(self._absorbed)} if self._setup.absorbs else {}
         if self._setup.is_continuous:
@@ -128,7 +125,7 @@ class Recorder:
         return history
 
     def restore(self, step: int, history: Series) -> None:
-        """As if the samples up to that step had been handed over."""
+        """Continue as if the samples up to that step had been handed over."""
         self._series, self._count = {}, step // self.sample_every + 1
         self._shares.clear()
         so_far = history.get(_ERROR_SO_FAR, np.zeros(3))
@@ -142,7 +139,7 @@ class Recorder:
             raise InputError(message, KEY)
 
     def _add_up(self) -> Series:
-        """The sums over ranks of all pending shares, in one reduction."""
+        """Return the sums over ranks of all pending shares, from one reduction."""
         shares = {name: np.concatenate(parts) for name, parts in self._shares.items()}
         flat = [share.ravel().view(float) for share in shares.values()]
         votes = [observable.name in self._complex for observable in self.observables]
@@ -159,7 +156,7 @@ class Recorder:
         return sums
 
     def _errors(self, mean: np.ndarray, square: np.ndarray) -> Series:
-        """From ⟨W⟩ and ⟨W²⟩ at the new samples.
+        """Return the bound on the error of Ψ, from ⟨W⟩ and ⟨W²⟩ at the new samples.
 
         A wave's amplitude is off by min(2, W t). That is at most W t, and at most √(2 W t).
         """
@@ -175,6 +172,7 @@ class Recorder:
         return {SHORT_WAVES: mean * units.energy_scale, ERROR: error}
 
     def _finish(self, sums: Series) -> Series:
+        """Turn the sums over ranks into rows of the series."""
         integrals = [sums.pop(_integral_of(observable.name)) for observable in self.observables]
         norm = sums["valley_norm"].sum(axis=1)
         step = (self._count + np.arange(len(norm))) * self.sample_every
@@ -185,16 +183,12 @@ class Recorder:
             self.most_time_error = max(self.most_time_error, sums[TIME_ERROR].max())
         named = zip(self.observables, integrals, strict=True)
         signals = {observable.name: integral.sum(axis=1) for observable, integral in named}
-        signals |= {"autocorrelation": sums["valley_autocorrelation"].sum(axis=1)}
-        self.on_samples(self._count, signals | {"probes": sums["probes"]})
+        overlap = sums["valley_autocorrelation"].sum(axis=1)
+        signals |= {"autocorrelation": overlap, "probes": sums["probes"]}
+        self.on_samples(self._count, signals)
         self._count += len(norm)
-        series = {
-            "step": step,
-            "time": step * self.dt,
-            "norm": norm,
-            "autocorrelation": sums["valley_autocorrelation"].sum(axis=1),
-            **sums,
-        }
+        series = {"step": step, "time": step * self.dt, "norm": norm, "autocorrelation": overlap}
+        series |= sums
         left = np.where(norm > 0, norm, np.nan)  # all absorbed: there is no mean
         for observable, integral in zip(self.observables, integrals, strict=True):
             for name, values in _series_of(observable, integral, left, self._setup.sheet).items():
@@ -205,14 +199,15 @@ class Recorder:
 
 
 def sample_bytes(setup: Setup, probes: int, observables: Sequence[str]) -> int:
-    """What a sample will take in the series, with these built-in observables."""
+    """Return the bytes that a sample takes in the series, with these built-in observables."""
+    # The step, the time and, for each valley and their sum, a norm and a complex autocorrelation.
     numbers = 11 + 8 * probes + 8 * setup.absorbs + 2 * setup.is_continuous
     numbers += bool(setup.sheet.moving_keys)
     return 8 * (numbers + sum(NUMBERS_IN_A_SAMPLE[name] for name in set(observables)))
 
 
 def probe_sites(lattice: Lattice, probes: Sequence[tuple[float, float]]) -> list[tuple[int, int]]:
-    """The site nearest to each probe."""
+    """Return the site nearest to each probe."""
     points = points_inside(lattice, probes, "output.probes").tolist()
     return [lattice.nearest_site(x, y) for x, y in points]
 

@@ -1,13 +1,11 @@
-"""How often an evolution must be sampled, so that no series is aliased.
+"""How often an evolution must be sampled so that no series is aliased, and a test of that.
 
 The autocorrelation and the probes oscillate at the state's energies. An observable oscillates at
 their differences, which reach twice as far. A drive widens both by its strength and its frequency.
 
-A test of whether samples that may be too far apart do alias a series.
-
-The bound of `Sampling` holds for any observable, and many are far slower than it allows. So where
-the samples break that bound, the series are also measured between some of them. A series is aliased
-if its samples do not interpolate to those values.
+That bound holds for any observable, and many are far slower than it allows. So where the samples
+break it, the series are also measured between some of them. A series is aliased if its samples do
+not interpolate to those values.
 """
 
 import math
@@ -38,25 +36,29 @@ from parqlb.model.fields import GOLDEN
 MOST_SHORTENING = 32
 
 _LARGE_LATTICE = 2**20  # sites; on fewer, the samples cost too little to thin them out
-_BANDWIDTH = 8  # the Nyquist energy, in units of the state's root-mean-square energy
-_SERIES_BANDWIDTH = 5  # where a sample costs 20 products; it folds under 1e-6 of a Gaussian
+# The Nyquist energy of thinned samples, over the state's root-mean-square energy. The first is a
+# chosen margin. The second serves `chebyshev`, where a sample costs 20 products, and it folds under
+# 1e-6 of a Gaussian.
+_BANDWIDTH, _SERIES_BANDWIDTH = 8, 5
 
 Signals = dict[str, np.ndarray]
 
+# The test's choices trade its cost and its false alarms against aliasing that goes unnoticed.
 _REACH = 4  # samples on each side of an interval, through which a polynomial is laid
 _FIRST, _EVERY = 32, 8  # intervals: all of the first are tested, and then one in so many
-_OF_THE_SWING = 0.01  # the miss that counts, of a series' swing so far
-_ENOUGH = 64  # samples, from which that swing is judged while the run goes on
-_OF_THE_SIZE = 1e-4  # and of the integral of |density|, since a constant series has only noise
-_OF_AN_AMPLITUDE = 1e-2  # and of the autocorrelation at t = 0, or of a uniform Ψ
-# Times the change from the polynomial of two degrees less. That exceeds the miss itself up to about
-# three quarters of Nyquist's frequency.
+_ENOUGH = 64  # samples, from which a series' swing is judged while the run goes on
+# A miss counts if it exceeds each of these shares.
+_OF_THE_SWING = 0.01  # of the series' swing so far
+_OF_THE_SIZE = 1e-4  # of the integral of |density|, since a constant series has only noise
+_OF_AN_AMPLITUDE = 1e-2  # or else of the autocorrelation at t = 0, or of a uniform Ψ
+# It must also be so many times the change from the polynomial of two degrees less. That exceeds the
+# miss itself up to about three quarters of Nyquist's frequency.
 _OF_THE_LAST_TERM = 4
 _AMPLITUDES = "autocorrelation", "probes"
 
 
 class Sampling:
-    """What the series of a run need, as far as it has been foreseen.
+    """The spacing of samples that the series of a run need, as far as it has been foreseen.
 
     Times are in the deck's units. The constructor and `foresee` are collective.
     """
@@ -125,7 +127,7 @@ class Sampling:
         return None
 
     def warning(self, subject: str, steps: TimeSteps, sample_every: int) -> Finding:
-        """Name the cure. Its numbers are powers of two, so that it changes seldom during a run."""
+        """Return the finding of aliasing. Its cure is in powers of two, to change seldom."""
         setup, unit = self._setup, f" {self._setup.sheet.units.time}".rstrip()
         # A run that is sampled otherwise may be fitted to a longer step, but not beyond this one.
         longest = setup.time_steps.dt * steps.multiple
@@ -166,10 +168,11 @@ class Sampling:
 
 
 def automatic_interval(setup: Setup, valleys: Sequence[Valley], stops: bool) -> int:
-    """Steps between samples: the fewest, or up to 8 times that where the state is finely resolved.
+    """Return the steps between samples: the fewest, or up to 8 times that for a slow state.
 
-    A trial gives the state's energy, since Re c(t) = ⟨cos Et⟩. `stops`: each sample needs the whole
-    state, which is all that makes the samples of a series cost anything. Collective.
+    A trial step gives the state's energy, since Re c(t) = ⟨cos Et⟩. If the run `stops`, each sample
+    needs the whole state, which is all that makes the samples of `chebyshev` cost anything. It is
+    collective.
     """
     block, fewest = setup.block, setup.time_steps.multiple
     if not (stops if setup.is_continuous else math.prod(block.shape) >= _LARGE_LATTICE):
@@ -193,7 +196,10 @@ def automatic_interval(setup: Setup, valleys: Sequence[Valley], stops: bool) -> 
 
 
 class AliasingTest:
-    """Positions are in steps. `measure` and `subject` are collective."""
+    """The test compares values measured between the samples with their interpolation.
+
+    Positions are in steps. `measure` and `subject` are collective.
+    """
 
     def __init__(self, setup: Setup, valleys: Sequence[Valley], sampling: Sampling) -> None:
         self._setup, self._valleys, self._sampling = setup, valleys, sampling
@@ -279,11 +285,8 @@ class AliasingTest:
     def subject(self, is_final: bool) -> str | None:
         """Name the series that are aliased. Unless the run `is_final`, the first samples wait."""
         if not self._aliased and (is_final or self._count >= _ENOUGH):
-            found = [
-                n
-                for n, miss in self._worst.items()
-                if np.any(miss > _OF_THE_SWING * self._swings[n])
-            ]
+            misses = self._worst.items()
+            found = [n for n, miss in misses if np.any(miss > _OF_THE_SWING * self._swings[n])]
             self._aliased = self._setup.block.world.broadcast(sorted(found)) if self._worst else []
         return f"the series {', '.join(self._aliased)}" if self._aliased else None
 
@@ -310,7 +313,7 @@ class AliasingTest:
 
 
 class _WithSize(Observable):
-    """An observable's density, and beside it the modulus of that."""
+    """An observable that gives another's density together with its modulus."""
 
     def __init__(self, observable: Observable) -> None:
         self._observable, self.name = observable, observable.name

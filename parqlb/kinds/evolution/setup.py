@@ -1,9 +1,4 @@
-"""What is settled of an evolution before anything is allocated. `--check` ends here.
-
-The limits of an evolution's numbers, which a run and `--check` both apply.
-
-Spinor fields, and the propagators that advance them: tables and kernels. No decks, no files.
-"""
+"""All that is checked and settled of an evolution before it allocates. `--check` ends here."""
 
 import pkgutil
 from collections.abc import Iterator, Sequence
@@ -44,6 +39,7 @@ if TYPE_CHECKING:
     from parqlb.methods.propagator import Propagator
 
 
+# These limits are chosen far beyond any useful value, so that they catch a slip of the pen.
 MOST_HALO_STEPS = 64
 MOST_MAPS = 10_000
 LEAST_COURANT = 1e-6
@@ -51,7 +47,7 @@ LEAST_COURANT = 1e-6
 # gives 1e-4 on cells of 10 nm.
 _SHORTEST_STEP = 1e-6
 
-# By name, so that a run imports only its own.
+# The classes are given by name, so that a run imports only its own.
 SCHEMES = {
     "unitary": "parqlb.qlb.unitary.propagator:UnitaryPropagator",
     "paper": "parqlb.qlb.paper.propagator:PaperPropagator",
@@ -61,10 +57,11 @@ _DRIVEN = "parqlb.methods.chebyshev.driven:DrivenPropagator"
 
 
 class Setup:
-    """The constructor is quick, and gives `sheet`, `block` and `memory`. `examine` does the rest.
+    """The sheet, the scheme, the block and the time step of an evolution.
 
-    `memory` is the bytes of the largest block's arrays, beside the interpreter's own. Both calls
-    are collective. `probes` and `halo_steps` tell which parts of a surface file a rank will need.
+    The constructor is quick, and gives `sheet`, `block` and `memory`. `examine` does the rest. Both
+    are collective. `memory` is the bytes of the largest block's arrays, beside the interpreter's
+    own. `probes` and `halo_steps` tell which parts of a surface file a rank will need.
     """
 
     courant: float
@@ -123,27 +120,27 @@ class Setup:
         self.valleys = self._occupied_valleys()
 
     def stops_at_samples(self, has_observables: bool) -> bool:
-        """Whether each sample needs the whole state."""
+        """Tell whether each sample needs the whole state."""
         is_damped = self.is_continuous and bool(layer_widths(self.sheet.lattice))
         return has_observables or self._has_maps or is_damped or bool(self.sheet.moving_keys)
 
     def sample_group(self, sample_every: int | None, has_observables: bool) -> int:
-        """A number of steps that is sure to be a multiple of those between two samples."""
+        """Return a number of steps that is sure to be a multiple of those between two samples."""
         return sample_every or (MOST_THINNING if self.stops_at_samples(has_observables) else 1)
 
     def patch(self) -> Patch:
-        """The sheet around the start. For one rank."""
+        """Return the fields around the initial state. It is for one rank."""
         return Patch(self.sheet, self.initial, self.valleys)
 
     def foreseen_warnings(self, patch: Patch) -> list[Finding]:
         return foreseen_warnings(patch, self.initial, self.dt, self.scheme, self.stencil)
 
     def slabs(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """The local rows, x and y of each slab that is not empty."""
+        """Yield the local rows, x and y of each slab that is not empty."""
         return slabs(self.sheet.lattice, self.block)
 
     def _require_memory(self) -> None:
-        """Refuse a lattice that some node cannot hold, before the system kills a rank."""
+        """Refuse a grid that some node cannot hold, before the system kills a rank."""
         node = fullest_node(self.block.world)
         if self.memory > node.room >= self.memory - sum(self._of_outputs.values()):
             message = f"with so many, the run {node.lack(self.memory)}. Use fewer, or more memory"
@@ -157,7 +154,7 @@ class Setup:
             )
 
     def _occupied_valleys(self) -> tuple[int, ...]:
-        """Those in which the state is not zero everywhere."""
+        """Return the valleys in which the state is not zero everywhere."""
 
         def is_occupied(valley: int) -> bool:
             spinors = (self.initial.spinor(self.sheet, valley, x, y) for _, x, y in self.slabs())
@@ -176,6 +173,7 @@ class Setup:
 
 
 def check_counts(maps: int, halo_steps: int | None, sample_every: int | None) -> None:
+    """Refuse a number of maps, halo steps or steps between samples that is out of range."""
     if halo_steps is not None:
         require_count(halo_steps, "run.halo_steps", most=MOST_HALO_STEPS)
     if sample_every is not None:
@@ -186,6 +184,7 @@ def check_counts(maps: int, halo_steps: int | None, sample_every: int | None) ->
 
 
 def check_accuracy(courant: float, tolerance: float) -> None:
+    """Refuse a Courant number or a tolerance that is out of range."""
     if not (is_real(courant) and LEAST_COURANT <= courant <= 1):
         message = f"must be at least {LEAST_COURANT:g} and at most 1, not {courant!r}"
         raise InputError(message, "run.courant")
@@ -223,6 +222,7 @@ def check_largest_step(sheet: Sheet, block: Block, dt: float) -> None:
 
 
 def propagator_class(scheme: str, moving_keys: Sequence[str] = ()) -> "type[Propagator]":
+    """Import and return a scheme's class, or refuse a scheme that cannot follow a drive."""
     if not isinstance(scheme, str) or scheme not in SCHEMES:
         raise InputError(f"must be one of {', '.join(SCHEMES)}, not {scheme!r}", "model.scheme")
     if scheme != "chebyshev":

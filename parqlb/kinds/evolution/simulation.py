@@ -36,7 +36,7 @@ class Simulation(Engine):
     Parameters
     ----------
     sheet : Sheet
-        The lattice, the surface and the fields.
+        The grid, the surface and the fields.
     initial : Spinor, Gaussian, PlaneWave, Oscillator, RandomState or PointState
         The state at t = 0. It is normalised to 1.
     scheme : {"unitary", "paper", "chebyshev"}
@@ -44,7 +44,7 @@ class Simulation(Engine):
         order; or a stencil of high order that is exact in time, for smooth fields. Only the last
         takes a sheet that moves, which it follows at fourth order.
     order : int
-        Of the stencil of "chebyshev": even, from 4 to 16.
+        The order of the stencil of "chebyshev": even, from 4 to 16.
     courant : float
         The time step over the largest possible, so at most 1. With "chebyshev" a step only
         spaces the samples.
@@ -56,23 +56,23 @@ class Simulation(Engine):
     probes : list of (x, y)
         Ψ is recorded at the nearest sites.
     observables : list of str or Observable
-        Recorded beside the norm and the autocorrelation: any of "sublattice", "position",
+        What to record beside the norm and the autocorrelation: any of "sublattice", "position",
         "spread", "energy", "momentum" and "current", and your own.
     map_energies : list of float
         The energies at which to take `maps`.
     map_time : float, optional
         The maps are taken from t = 0 to this time, and resolve 4πħ over it.
     map_steps : int, optional
-        The same in steps.
+        The same length in steps.
     comm : mpi4py.MPI.Comm, optional
-        The ranks that share the lattice; by default all.
+        The ranks that share the grid; by default all.
     tolerance : float
         On a sheet that moves, the error of Ψ that the time steps may add, however long the run.
 
     Attributes
     ----------
     sheet : Sheet
-        The one that is simulated.
+        The sheet that is simulated.
     dt : float
         The time step. "chebyshev" may shorten it at the first `advance` by a time, to end on a
         sample and to follow all that oscillates until then.
@@ -140,39 +140,16 @@ class Simulation(Engine):
 
     @property
     def time(self) -> float:
-        """The time that the state has reached, in fs in physical units.
-
-        Examples
-        --------
-        On a flat sheet a step lasts Δx/v_F, here 0.5 fs.
-
-        >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(200, 1, 100), units="physical")
-        >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(4))
-        >>> simulation.advance(10)
-        >>> simulation.time
-        5.0
-        """
+        """The time that the state has reached, in fs in physical units."""
         return self.position * self.dt
 
     @property
     def warnings(self) -> list[str]:
-        """What may spoil the result, as of the last call of `series`.
-
-        Examples
-        --------
-        >>> import parqlb, warnings
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(200, 1, 100), b=0.01, charge=0)
-        >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("ignore")
-        ...     simulation = parqlb.Simulation(sheet, parqlb.Gaussian(4))
-        >>> simulation.warnings
-        ['fields.b has no effect, since model.charge is 0']
-        """
+        """The texts of all that may spoil the result, as of the last call of `series`."""
         return [finding.text for finding in self._warnings.findings]
 
     def advance(self, steps: int | None = None, *, time: float | None = None) -> None:
-        """Go on by some steps or some time.
+        """Advance the state by some steps or some time.
 
         The lattice Boltzmann schemes round that up to an even number of steps. "chebyshev" goes
         exactly as far as it is asked to.
@@ -180,9 +157,9 @@ class Simulation(Engine):
         Parameters
         ----------
         steps : int, optional
-            How many more, beside the rest of one that was cut short.
+            The number of further steps, beside the rest of one that was cut short.
         time : float, optional
-            How much longer, in fs in physical units. Give this or `steps`.
+            The further time, in fs in physical units. Give this or `steps`.
 
         Raises
         ------
@@ -214,7 +191,7 @@ class Simulation(Engine):
             self.advance_to(self.time_steps.position(self.time + time))
 
     def series(self) -> dict[str, np.ndarray]:
-        """The samples so far.
+        """Return the samples that have been taken so far.
 
         Returns
         -------
@@ -237,7 +214,7 @@ class Simulation(Engine):
         return series
 
     def psi(self) -> np.ndarray:
-        """The state on the whole lattice. Every rank gets all of it, so it must fit on one.
+        """Return the state on the whole grid. Every rank gets all of it, so it must fit on one.
 
         Returns
         -------
@@ -258,7 +235,7 @@ class Simulation(Engine):
         return self._gathered(self.local_psi, 4)
 
     def maps(self) -> np.ndarray:
-        """The part of the initial state at each of `map_energies`, on every rank.
+        """Return the part of the initial state at each of `map_energies`, on every rank.
 
         A map is the mean of exp(iEt/ħ) Ψ(t) under a Hann window from t = 0 to `map_time`. Until
         the simulation has come that far it is incomplete, and a warning says so.

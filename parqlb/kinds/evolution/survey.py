@@ -1,4 +1,7 @@
-"""What a run's files keep about its sheet, so that its spectrum can be judged without the sheet."""
+"""What a run's files keep so that its levels can be judged without the sheet.
+
+That is a survey of the sheet and, for `chebyshev`, the state's weight near the grid's cut-off.
+"""
 
 import json
 import math
@@ -36,7 +39,7 @@ _ROUND_OFF = 1e-15  # of ⟨W⟩ times a cell, in double precision
 
 @dataclass(frozen=True)
 class ValleySurvey:
-    """`terms` holds each of the scheme's `PatchTerms` at the `energies`.
+    """One valley's expected ladder, and each of the scheme's error `terms` at the `energies`.
 
     A state further than `clear_below` from the start's ⟨U⟩ reaches an absorber or a bad seam.
     """
@@ -54,7 +57,7 @@ class ValleySurvey:
 
 @dataclass(frozen=True)
 class Survey:
-    """Energies are in the deck's units.
+    """The survey of a sheet and its initial state, with energies in the deck's units.
 
     `potential` and `energy` are the initial state's ⟨U⟩ and, roughly, ⟨H⟩ with its standard
     deviation. `fineness` is the sheet's variation in radians per cell.
@@ -83,7 +86,7 @@ class Survey:
 
 
 def survey(patch: Patch, dt: float | None, has_steps: bool, averages_steps: bool = True) -> Survey:
-    """`dt` is the time step, in internal units; None for the stencil, which is exact in time."""
+    """Survey a patch for the time step `dt`, in internal units; None if it is exact in time."""
     start, unit = patch.start, patch.sheet.units.energy_scale
     terms = (
         ErrorTerms(patch, dt, has_steps, averages_steps) if dt else SamplingTerms(patch, has_steps)
@@ -103,7 +106,7 @@ def survey(patch: Patch, dt: float | None, has_steps: bool, averages_steps: bool
         valleys[VALLEY_NAMES[valley]] = ValleySurvey(
             ladder, (unit * energies).tolist(), rows, unit * _clear_below(patch, valley, dt)
         )
-    # A start made of all wavelengths has every energy of the lattice.
+    # A start made of all wavelengths has every energy of the grid.
     square = math.hypot(*start.momenta, gap) ** 2 - (start.energy - start.potential) ** 2
     spread = _MOMENTA[0] / dt if start.has_all_waves else math.sqrt(max(square, 0))
     means = unit * start.potential, unit * start.energy, unit * spread
@@ -111,6 +114,7 @@ def survey(patch: Patch, dt: float | None, has_steps: bool, averages_steps: bool
 
 
 def _clear_below(patch: Patch, valley: int, dt: float) -> float:
+    """Return the least |E − U| at which a state reaches an absorber or a bad seam."""
     margins = layer_widths(patch.sheet.lattice)
     if patch.is_column or patch.start.has_all_waves:  # other packets are watched as they run
         margins |= {seam.axis: 0.0 for seam in jumping_seams(patch.sheet, (valley,))}
@@ -128,7 +132,10 @@ def measure_short_waves(
     survey: Survey,
     has_all_waves: bool,
 ) -> ShortWaves:
-    """For the mean in time, the larger of the initial and the present state's. Collective."""
+    """Measure ⟨W⟩ under a series of filters in energy. It is collective.
+
+    The larger of the initial and the present state's value stands for the mean in time.
+    """
     task = propagators[0].task
     lattice, units = task.sheet.lattice, task.sheet.units
     cell, unit = min(lattice.dx, lattice.dy), units.energy_scale

@@ -1,4 +1,4 @@
-"""One valley on one block: its state, its initial state, and the propagator that joins them."""
+"""One valley on one block: its state, and the maps and integrals that are taken of it."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -21,7 +21,10 @@ _SLAB_SITES = SLAB_SITES // 4  # smaller than usual, since densities need many t
 
 
 class Valley:
-    """Both fields are in the propagator's working basis. The constructor is collective."""
+    """A valley's state, its initial state, and the propagator that joins them.
+
+    Both fields are in the propagator's working basis. The constructor is collective.
+    """
 
     def __init__(self, propagator: Propagator) -> None:
         self.propagator = propagator
@@ -44,7 +47,7 @@ class Valley:
             self._present = self.propagator.present(position)
 
     def spinor(self, rows: slice) -> np.ndarray:
-        """Ψ on some local rows, of shape (2, rows, columns)."""
+        """Return Ψ on some local rows, of shape (2, rows, columns)."""
         return self.propagator.to_spinor(rows, self._present.read(rows))
 
     def at_probes(self) -> np.ndarray:
@@ -93,7 +96,13 @@ def load_initial_state(setup: Setup, valleys: Sequence[Valley]) -> list[float]:
 
 
 class EnergyMaps:
-    """One valley's maps, over the first `steps` steps; `energies` and `dt` in internal units."""
+    """One valley's state at chosen energies, accumulated over the first `steps` steps.
+
+    The map at energy E is the mean of e^(iEt/ħ) Ψ(t) under a Hann window over the run. A stationary
+    state of that energy comes out with its amplitude in Ψ(0), and one further than 4πħ/T from it is
+    suppressed. The sum is taken in the working basis, and turned into Ψ only when it is read.
+    `energies` and `dt` are in internal units.
+    """
 
     def __init__(
         self, valley: Valley, energies: Sequence[float], steps: int, sample_every: int, dt: float
@@ -113,7 +122,7 @@ class EnergyMaps:
             self.sums.add(window * np.exp(1j * sample * self._phase_per_sample))
 
     def spinors(self, rows: slice) -> np.ndarray:
-        """The maps as Ψ, of shape (energies, 2, rows, columns)."""
+        """Return the maps as Ψ, of shape (energies, 2, rows, columns)."""
         working = np.split(self.sums.read(rows), len(self._phase_per_sample))
         return np.stack([self._propagator.to_spinor(rows, each) for each in working])
 
@@ -121,7 +130,7 @@ class EnergyMaps:
 def local_integrals(
     observables: Sequence[Observable], valley: Valley, time: float
 ) -> Iterator[list[np.ndarray]]:
-    """Of each observable, for one slab after the other. Collective, among neighbours only."""
+    """Yield the observables' integrals over each slab. It is collective among neighbours only."""
     sheet, block, start = valley.propagator.sheet, valley.state.block, valley.propagator.task.sheet
     lattice, reach = sheet.lattice, reach_for(valley.propagator.order)
     own = slice(reach, -reach)
@@ -165,7 +174,7 @@ def _slabs(valley: Valley) -> Iterator[tuple[slice, np.ndarray]]:
 
 
 def _padded_slabs(valley: Valley, reach: int) -> Iterator[tuple[slice, np.ndarray]]:
-    """Each slab with `reach` sites around it, but for the corners, which no difference reads."""
+    """Yield each slab with `reach` sites around it, but for corners, which no difference reads."""
     block, spinor = valley.state.block, valley.spinor
     halos, count = Halos(block, reach), len(block.rows)
 

@@ -1,6 +1,7 @@
-"""A run's survey and warnings: those foreseen at its start, and a state that reaches a bad seam.
+"""The findings of an evolution, from those foreseen at its start to those that arise on the way.
 
-What a run must know of a sheet that moves: how often to sample it, and what to warn of later.
+A state may reach a seam or gain waves near the grid's cut-off, and a moving sheet may leave the
+limits that it kept at the start.
 """
 
 import math
@@ -40,7 +41,10 @@ _SEAM_TIMES = 3  # at which one update looks for a jump at a seam of a moving sh
 
 
 class RunWarnings:
-    """The constructor, at step 0, `survey`, `update` and `note_sampled_steps` are collective."""
+    """The findings and the survey of one run.
+
+    The constructor, `survey`, `update`, `follow_motion` and `note_sampled_steps` are collective.
+    """
 
     def __init__(self, setup: Setup, valleys: Sequence[Valley]) -> None:
         self._setup, self._valleys, self._block = setup, valleys, setup.block
@@ -73,7 +77,7 @@ class RunWarnings:
         )
 
     def watch_anchors(self, longest: int) -> int:
-        """The steps between anchors that let no packet slip by; only anchors can be watched."""
+        """Return the steps between anchors that let no packet slip by, as only those are seen."""
         self._least_interval = min([longest, *map(self._interval, self._in_reach)])
         self._watch(self._seams)
         return self._least_interval
@@ -85,7 +89,7 @@ class RunWarnings:
             self._seen.append((step * dt, near))
 
     def follow_motion(self, peak: tuple[float, float], time_error: float) -> None:
-        """Given the sheet's largest distance from its start with its time, and the steps' error."""
+        """Check a moving sheet at its `peak`: its largest distance from its start, and the time."""
         (size, time), setup = peak, self._setup
 
         def look() -> list[Finding]:
@@ -106,7 +110,7 @@ class RunWarnings:
             self.findings.add([Finding("missed_tolerance", text, {"run.tolerance": None})])
 
     def update(self, short_waves: float = 0.0) -> None:
-        """Add to `findings` what the ranks have seen, and what the most ⟨W⟩ so far means."""
+        """Add the findings about seams, and about the largest ⟨W⟩ so far."""
         if self._setup.stencil and short_waves > _GROWTH * self._short_waves:
             self._check_short_waves(short_waves, self._setup.stencil)
         if not self._seen:
@@ -125,7 +129,7 @@ class RunWarnings:
         self.findings.add(seam.warning(sheet, is_spectroscopy) for seam in reached)
 
     def note_sampled_steps(self, until: int) -> None:
-        """The run took its steps at points up to the step `until`, and its errors must say so."""
+        """Widen the errors of a run that sampled sharp steps at points, up to the step `until`."""
         setup = self._setup
         self.survey = self._block.world.on_root(
             lambda: survey(self._patch, setup.dt, has_steps=True, averages_steps=False)
@@ -166,7 +170,7 @@ class RunWarnings:
         return least * max(1, int(cells / propagator.cells_per_step / least))
 
     def _strips_beside(self, seam: Seam) -> list[Callable[[], float]]:
-        """For each valley and side, what gives Σ |value|² over this block's part of the strip."""
+        """Return for each valley and side a function for Σ|Ψ|² on this block's part of a strip."""
         sites = self._block.shape[seam.axis]
         first = (self._block.rows, self._block.columns)[seam.axis].start
         width = math.ceil(STRIP * sites)
@@ -175,7 +179,7 @@ class RunWarnings:
 
 
 def foreseen_in_time(setup: Setup, length: float) -> list[Finding]:
-    """The warnings of the start, and of a few times in a run of this length. For one rank."""
+    """Return the findings of the start and of a few times in a run. It is for one rank."""
     start = setup.patch()
     found = setup.foreseen_warnings(start)
     for time in length * _FORESEEN if setup.sheet.moving_keys else ():
@@ -190,7 +194,7 @@ def foreseen_in_time(setup: Setup, length: float) -> list[Finding]:
 def _warnings_at(
     setup: Setup, start: Patch, time: float, known: Iterable[Finding]
 ) -> list[Finding]:
-    """Those about the sheet at this time that are of a new kind."""
+    """Return the findings about the sheet at this time that repeat no known one."""
     sheet = setup.sheet.at(time)
     found = setup.foreseen_warnings(Patch(sheet, start.start, setup.valleys))
     found += gained_potential_warnings(sheet, setup.sheet, limits_of(sheet, setup.order))
