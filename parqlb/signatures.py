@@ -1,4 +1,4 @@
-"""Long signatures that help() prints with one parameter to a line."""
+"""A decorator that makes help() print a long signature with one parameter to a line."""
 
 import inspect
 from typing import Any, TypeVar

@@ -1,4 +1,4 @@
-"""From a deck's text to validated settings, and from those to a simulation."""
+"""A deck's text becomes validated settings here, and those become a sheet and a calculation."""
 
 from parqlb.deck.deck import Deck, parse_deck, read_deck
 

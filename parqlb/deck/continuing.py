@@ -1,4 +1,4 @@
-"""The numbers with which an earlier run began, where this processor works them out otherwise.
+"""A resume keeps the numbers with which its run began, though this processor rounds otherwise.
 
 exp(2.1) differs in its last bit between types of CPU, and exp(2.1) − 8 in many more. No tolerance
 can tell that from a user's small change. But a run keeps its deck as it was typed, and on one
@@ -19,11 +19,11 @@ from parqlb.deck.writing import canonical_physics, value_if_left_out
 from parqlb.errors import InputError
 from parqlb.keys.formula import Formula, constant
 
-_SAME_END = 1e-9  # relative
+_SAME_END = 1e-9  # a relative difference of two times, chosen far above round-off
 
 
 def with_numbers_of(resolved: Resolved, attributes: Mapping[str, Any]) -> Resolved:
-    """Each key that says what the deck of a run said takes the value that it had in that run.
+    """Give each key that says what an earlier run's deck said the value that it had in that run.
 
     `attributes` are those of one of the run's files. A key that the user has changed stays so.
     """
@@ -45,7 +45,7 @@ def with_numbers_of(resolved: Resolved, attributes: Mapping[str, Any]) -> Resolv
 
 
 def keys_said_alike(one: str, other: str) -> list[str]:
-    """The keys that hold numbers, and to which these two decks give the same on this processor."""
+    """Return the keys to which two decks give the same numbers on this processor."""
     first, second = _resolved_here(one), _resolved_here(other)
     return _alike(first, second) if first and second else []
 
@@ -72,7 +72,7 @@ def _value(key: str, text: str, resolved: Resolved) -> Any:
 
 
 def _has_ended(settings: Settings, earlier: Settings, attributes: Mapping[str, Any]) -> bool:
-    """Whether a run that ends at `run.time` exactly, and not at a whole step, is there already."""
+    """Tell whether a run that ends at `run.time`, and not at a whole step, is there already."""
     time = settings.run.time
     if time is None or "span" not in attributes or settings.output.map_energies:
         return False

@@ -15,10 +15,10 @@ from parqlb.arguments import require_type
 from parqlb.deck import objects
 from parqlb.deck.continuing import with_numbers_of
 from parqlb.deck.entries import Entry, read_entries, read_overrides
+from parqlb.deck.files import read_source
 from parqlb.deck.resolve import has_formulas, hidden_time, resolve
 from parqlb.deck.schema import Settings
 from parqlb.deck.scope import Scope
-from parqlb.deck.source import read_source
 from parqlb.deck.writing import canonical_physics, default_physics, resolved_text
 from parqlb.errors import InputError, warn
 from parqlb.kinds import KINDS
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 PathLike = str | os.PathLike[str]
 
-# The solver blames the key on the left where the deck may have set it by one on the right.
+# The solver blames the key on the left, which the deck may have set by one on the right.
 _STAND_INS = {
     "lattice.boundary_x": ("lattice.boundary",),
     "lattice.boundary_y": ("lattice.boundary",),
@@ -104,7 +104,7 @@ def read_deck(path: PathLike, overrides: Iterable[str] = (), *, comm: Any = None
 def parse_deck(
     text: str, directory: PathLike = ".", overrides: Iterable[str] = (), name: str = "deck"
 ) -> Deck:
-    """The deck in a string. Its paths are relative to `directory`, and messages call it `name`."""
+    """Read a deck from a string. Paths are relative to `directory`, and messages call it `name`."""
     return Deck(text, Path(directory), overrides, name)
 
 
@@ -116,16 +116,16 @@ class Deck:
 
     Examples
     --------
-    >>> import pathlib, parqlb
-    >>> lines = ["[lattice]", "nx = 200", "ny = 1", "lx = 100", "[run]", "time = 10"]
-    >>> lines += ["[parameters]", "w = 4", "[initial]", "kind = gaussian", "width = w"]
-    >>> _ = pathlib.Path("small.ini").write_text("\\n".join(lines))
-    >>> deck = parqlb.read_deck("small.ini")
-    >>> deck.parameters, deck.sheet().lattice.dx
-    ({'w': 4.0}, 0.5)
+    The deck is that of ``open_run``.
+
+    >>> import parqlb
+    >>> deck = parqlb.read_deck("flat.ini", ["lattice.nx=200", "lattice.lx=100"])
+    >>> deck.sheet().lattice.dx
+    0.5
     """
 
-    # Of the surface's reader, on one rank. The deck of a stored run leaves that to the run.
+    # Whether `sheet` issues the warnings of the surface's reader, which one rank does. The deck of
+    # a stored run leaves that to the run.
     _issues_warnings = False
 
     def __init__(self, text: str, directory: Path, overrides: Iterable[str], name: str) -> None:
@@ -141,7 +141,7 @@ class Deck:
 
     @staticmethod
     def from_root(read: Callable[[], Deck], world: World) -> Deck:
-        """The deck that `read` gives on rank 0, with the numbers of that rank. Collective.
+        """Give every rank the deck that `read` returns on rank 0, with its numbers. Collective.
 
         Only rank 0 holds the surface of its file. A simulation hands the others their parts.
         """
@@ -162,7 +162,7 @@ class Deck:
         return own[0] if world.is_root else received
 
     def continuing(self, attributes: Mapping[str, Any]) -> Deck:
-        """This deck with the numbers of the run with these attributes, where both say the same."""
+        """Return a copy with the numbers of an earlier run, wherever both decks say the same."""
         deck = copy.copy(self)
         with self._located():
             deck._resolved = with_numbers_of(self._resolved, attributes)
@@ -171,37 +171,28 @@ class Deck:
 
     @property
     def settings(self) -> Settings:
+        """The validated values, by section."""
         return self._resolved.settings
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The parameters that are real numbers, by their names in lower case.
-
-        Examples
-        --------
-        >>> import pathlib, parqlb
-        >>> lines = ["[lattice]", "nx = 200", "ny = 1", "lx = 100", "[run]", "time = 10"]
-        >>> lines += ["[parameters]", "w = 4", "[initial]", "kind = gaussian", "width = w"]
-        >>> _ = pathlib.Path("small.ini").write_text("\\n".join(lines))
-        >>> parqlb.read_deck("small.ini", ["parameters.w=lx/20"]).parameters
-        {'w': 5.0}
-        """
+        """The parameters that are real numbers, by their names in lower case."""
         formulas = self._resolved.scope.parameters.items()
         return {n: f.value.real for n, f in formulas if f.value is not None and not f.is_complex}
 
     @property
     def directory(self) -> Path:
-        """Where a run goes unless it is told otherwise."""
+        """The directory to which a run goes unless it is told otherwise."""
         return self.settings.output.directory or Path("runs", self.name)
 
     @property
     def surface_summary(self) -> str | None:
-        """One line on the extent and the heights that were read from `height_file`."""
+        """The line that gives the extent and the heights that were read from `height_file`."""
         with self._located():
             return None if self._height_map is None else self._height_map.summary
 
     def sheet(self) -> Sheet:
-        """The lattice, the surface and the fields, in the deck's units.
+        """Return the sheet with its grid, its surface and its fields, in the deck's units.
 
         Returns
         -------
@@ -215,12 +206,11 @@ class Deck:
 
         Examples
         --------
-        >>> import pathlib, parqlb
-        >>> lines = ["[lattice]", "nx = 200", "ny = 1", "lx = 100", "[run]", "time = 10"]
-        >>> lines += ["[parameters]", "w = 4", "[initial]", "kind = gaussian", "width = w"]
-        >>> _ = pathlib.Path("small.ini").write_text("\\n".join(lines))
-        >>> parqlb.read_deck("small.ini", ["fields.b=0.01"]).sheet().b
-        0.01
+        The deck is that of ``open_run``.
+
+        >>> import parqlb
+        >>> parqlb.read_deck("flat.ini", ["fields.b=0.02"]).sheet().b
+        0.02
         """
         with self._located():
             if self._issues_warnings and self._height_map is not None:
@@ -229,7 +219,7 @@ class Deck:
             return objects.build_sheet(self.settings, self._height_map)
 
     def initial_state(self) -> InitialState:
-        """The state that the section [initial] describes.
+        """Return the state that the section [initial] describes.
 
         Returns
         -------
@@ -238,11 +228,11 @@ class Deck:
 
         Examples
         --------
-        >>> import pathlib, parqlb
-        >>> lines = ["[lattice]", "nx = 200", "ny = 1", "lx = 100", "[run]", "time = 10"]
-        >>> lines += ["[parameters]", "w = 4", "[initial]", "kind = gaussian", "width = w"]
-        >>> _ = pathlib.Path("small.ini").write_text("\\n".join(lines))
-        >>> parqlb.read_deck("small.ini").initial_state().width
+        The deck is that of ``open_run``.
+
+        >>> import parqlb
+        >>> deck = parqlb.read_deck("flat.ini", ["initial.kind=gaussian", "initial.width=4"])
+        >>> deck.initial_state().width
         4.0
         """
         with self._located():
@@ -262,7 +252,7 @@ class Deck:
         Parameters
         ----------
         comm : mpi4py.MPI.Comm, optional
-            The ranks that share the lattice, all of which make this call; by default all ranks.
+            The ranks that share the grid, all of which make this call; by default all ranks.
         observables : list of str or Observable
             Recorded beside those that the deck names.
 
@@ -273,12 +263,11 @@ class Deck:
 
         Examples
         --------
-        >>> import pathlib, parqlb
-        >>> lines = ["[lattice]", "nx = 200", "ny = 1", "lx = 100", "[run]", "time = 10"]
-        >>> lines += ["[parameters]", "w = 4", "[initial]", "kind = gaussian", "width = w"]
-        >>> _ = pathlib.Path("small.ini").write_text("\\n".join(lines))
-        >>> simulation = parqlb.read_deck("small.ini").simulation(observables=["spread"])
-        >>> simulation.series()["spread"].round(9)
+        The deck is that of ``open_run``.
+
+        >>> import parqlb
+        >>> deck = parqlb.read_deck("flat.ini", ["initial.kind=gaussian", "initial.width=4"])
+        >>> deck.simulation(observables=["spread"]).series()["spread"].round(9)
         array([4.])
         """
         from parqlb.kinds.evolution.simulation import Simulation
@@ -299,7 +288,7 @@ class Deck:
             )
 
     def calculation(self, world: World) -> StaticCalculation:
-        """That of a deck which is no evolution. Collective."""
+        """Return the calculation of a deck of a static kind. Collective."""
         from parqlb.kinds.static import StaticSetup
 
         settings, kind = self.settings, KINDS[self.settings.run.kind].calculation_class()
@@ -309,7 +298,7 @@ class Deck:
         return kind(setup, **objects.arguments_for(kind, settings, settings.run.kind))
 
     def run_plan(self, directory: PathLike | None = None) -> RunPlan:
-        """How far the command runs it, and what it writes where."""
+        """Return the plan of how far the command runs the deck, and what it writes where."""
         run, output, physics = self.settings.run, self.settings.output, self.physics()
         plan = RunPlan(
             self.directory if directory is None else Path(directory),
@@ -326,7 +315,7 @@ class Deck:
         )
 
     def text(self) -> str:
-        """The deck with its overrides and defaults, which gives the same run from anywhere.
+        """Return the deck with its overrides and defaults, which gives the same run anywhere.
 
         It leaves `output.directory` out, so that a rerun cannot land on the run that it repeats.
 
@@ -337,22 +326,21 @@ class Deck:
 
         Examples
         --------
-        >>> import pathlib, parqlb
-        >>> lines = ["[lattice]", "nx = 200", "ny = 1", "lx = 100", "[run]", "time = 10"]
-        >>> lines += ["[parameters]", "w = 4", "[initial]", "kind = gaussian", "width = w"]
-        >>> _ = pathlib.Path("small.ini").write_text("\\n".join(lines))
-        >>> "scheme = unitary" in parqlb.read_deck("small.ini").text()
+        The deck is that of ``open_run``.
+
+        >>> import parqlb
+        >>> "scheme = unitary" in parqlb.read_deck("flat.ini").text()
         True
         """
         return resolved_text(self._resolved)
 
     def physics(self) -> dict[str, str]:
-        """All that a resumed run must not change, by key, in a form that ignores spelling."""
+        """Return all that a resume must not change, by key, in a form that ignores spelling."""
         with self._located():
             return canonical_physics(self._resolved, self._height_map)
 
     def locate(self, error: InputError) -> InputError:
-        """The error with the place in this deck, or on the command line, that its key has."""
+        """Return the error with the place of its key in this deck or on the command line."""
         return self._places.locate(error)
 
     def with_parameters(self, error: InputError) -> InputError:
@@ -381,7 +369,7 @@ class Deck:
 
 @dataclass(frozen=True)
 class _Places:
-    """Finds the line of a deck that an error is about."""
+    """The places of a deck's sections and keys, by which an error finds its line."""
 
     file: str
     headers: Mapping[str, str]
@@ -389,7 +377,7 @@ class _Places:
     scope: Scope | None = None
 
     def locate(self, error: InputError) -> InputError:
-        """A key that the deck leaves out is placed at its section, or else in the file."""
+        """Place an error at its key, or else at the key's section, or else in the file."""
         if error.key is None or error.location is not None:
             return error
         for key in (error.key, *_STAND_INS.get(error.key, ())):
@@ -399,7 +387,7 @@ class _Places:
         return InputError(error.message, error.key, self.headers.get(section, self.file))
 
     def _overrides_behind(self, key: str) -> str:
-        """The line at fault may be sound until an override changes what it uses."""
+        """Name the overrides that a key uses, for its own line may be sound without them."""
         if self.scope is None or not has_formulas(key):
             return ""
         used = self.scope.uses([key])

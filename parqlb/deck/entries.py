@@ -1,4 +1,4 @@
-"""Deck text and overrides as entries that remember where they were given.
+"""A deck's lines and its overrides become entries, which remember where they were given.
 
 configparser keeps no line numbers and takes a stray indent for a continuation, so the lines are
 read here.
@@ -26,21 +26,24 @@ _ONLY_NUMBERS = re.compile(r"\s+;[-+.,;()\s]*\d[-+.,;()\s\d]*")
 
 @dataclass(frozen=True)
 class Entry:
+    """One key of a deck with the text of its value, before that is parsed."""
+
     key: str
     value: str
     location: str
-    spelling: str = field(default="", compare=False)  # of its name, in the deck
+    spelling: str = field(default="", compare=False)  # the key's name as the deck has it
 
     @property
     def is_override(self) -> bool:
         return self.location == COMMAND_LINE
 
     def error(self, message: str) -> InputError:
+        """Return an error that names this key and its place."""
         return InputError(message, self.key, self.location)
 
 
 def read_entries(text: str, name: str) -> tuple[dict[str, Entry], dict[str, str]]:
-    """The entries by "section.key", and the location of each section's first header."""
+    """Return the entries by "section.key", and the location of each section's first header."""
     entries: dict[str, Entry] = {}
     headers: dict[str, str] = {}
     section, last = None, None
@@ -74,7 +77,7 @@ def read_entries(text: str, name: str) -> tuple[dict[str, Entry], dict[str, str]
 
 
 def read_overrides(overrides: Iterable[str]) -> dict[str, Entry]:
-    """Entries from "section.key=value" arguments. An empty value stands for removing the key.
+    """Return the entries of "section.key=value" arguments. An empty value removes its key.
 
     The later of two for one key wins, so that a script can put its defaults first.
     """
@@ -98,7 +101,7 @@ def read_overrides(overrides: Iterable[str]) -> dict[str, Entry]:
 
 
 def written(value: str) -> str:
-    """A value as deck text that is read back unchanged, in quotes if it needs them."""
+    """Return a value as deck text that is read back unchanged, in quotes if it needs them."""
     if value == value.strip() and not re.search("[;#\"'“„‘]", value):
         return value
     return '"' + value.replace('"', '""') + '"'
@@ -112,7 +115,7 @@ def _add(entries: dict[str, Entry], entry: Entry) -> None:
 
 
 def _continues(entry: Entry, line: str) -> bool:
-    """Whether a line that assigns nothing goes on with the value above it."""
+    """Tell whether a line that assigns nothing goes on with the value above it."""
     if entry.key in PATH_KEYS or line.lstrip().startswith("["):
         return False
     value = plain(entry.value)
@@ -122,7 +125,7 @@ def _continues(entry: Entry, line: str) -> bool:
 
 
 def _value(text: str, key: str, location: str) -> str:
-    """The text after "=", without its quotes and its comment."""
+    """Return the text after "=", without its quotes and its comment."""
     if match := _QUOTED.fullmatch(text):
         text = match[1].replace('""', '"') if match[1] else match[2] or match[3] or ""
         if key in PATH_KEYS | LIST_KEYS:
@@ -151,7 +154,7 @@ def _header(line: str, location: str) -> str:
 
 
 def _check_title(assignment: re.Match[str] | None, location: str) -> None:
-    """Prose above the first section is a title, but a setting there must not get lost."""
+    """Refuse a setting above the first section, where any other text is taken for a title."""
     if assignment is None:
         return
     name, homes = _spelling(assignment[1]), keys_named(_spelling(assignment[1]))

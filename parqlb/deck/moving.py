@@ -1,4 +1,4 @@
-"""A formula that holds the time, taken apart so that little of it has to be evaluated again."""
+"""A formula that holds the time is taken apart, so that little of it is evaluated at each step."""
 
 from itertools import product
 from typing import NamedTuple
@@ -20,18 +20,20 @@ from parqlb.model.drives.motion import MovingField, Parts
 from parqlb.model.fields import ZERO
 
 _ONE = constant(1.0)
-_MOST_TERMS = 8  # of a product that is multiplied out; each costs an array
+_MOST_TERMS = 8  # a choice: each term of a product that is multiplied out costs an array
 _COMPARING = "<", "<=", ">", ">=", "==", "!=", "minimum", "maximum", "clip"
 
 
 class _Term(NamedTuple):
-    """`factor` has no x or y. If `shape` has no t, the term is a product f(t) g(x, y)."""
+    """A product whose `factor` has no x or y. If its `shape` has no t, it is f(t) g(x, y)."""
 
     factor: Formula
     shape: Formula
 
 
 class MovingFormula(MovingField):
+    """A deck's formula in x, y and t, as a field that moves."""
+
     takes_many_times = True
 
     def __init__(self, formula: Formula) -> None:
@@ -39,6 +41,7 @@ class MovingFormula(MovingField):
         self._formula = formula
 
     def parts(self) -> Parts:
+        """Return the terms f(t) g(x, y) that move, and the rest that cannot be written so."""
         try:
             terms = _terms(self._formula)
             whole = [apply(OPERATORS["*"], *term) for term in terms if term.shape.has_time]
@@ -49,7 +52,10 @@ class MovingFormula(MovingField):
         return Parts([*products], [*map(MovingFormula, whole)])
 
     def switches(self, times: np.ndarray) -> np.ndarray:
-        """All that it works out on the way, at the origin: t − t0 vanishes where a pulse peaks."""
+        """Return the intermediate values at the origin, whose zeros mark the drive's events.
+
+        For example, t − t0 vanishes where a pulse peaks.
+        """
         rows = []
 
         def note(operation: Operation, operands: list[np.ndarray], result: np.ndarray) -> None:
@@ -65,6 +71,7 @@ class MovingFormula(MovingField):
 
 
 def _terms(formula: Formula) -> list[_Term]:
+    """Return a formula as a sum of terms, by running its program on lists of terms."""
     stack: list[tuple[Formula, list[_Term]]] = []
     for step in formula.program:
         if isinstance(step, Operation):
@@ -82,7 +89,7 @@ def _terms(formula: Formula) -> list[_Term]:
 
 
 def _combined(name: str, operands: list[list[_Term]]) -> list[_Term]:
-    """The terms of an operation's result; none if it cannot be taken apart."""
+    """Return the terms of an operation's result, or none if it cannot be taken apart."""
     if name in ("+", "-"):
         *first, last = operands
         if name == "-":

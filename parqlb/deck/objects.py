@@ -23,12 +23,14 @@ from parqlb.surfaces.options import SurfaceFile
 
 
 def build_lattice(settings: Settings) -> Lattice:
+    """Return the grid that [lattice] describes."""
     box = settings.lattice
     layer = box.absorber_width, box.absorber_strength
     return Lattice(box.nx, box.ny, box.lx, box.ly or 0.0, *box.boundaries, *layer)
 
 
 def load_height_file(settings: Settings) -> HeightMap | None:
+    """Read `surface.height_file`, if there is one, and place it in the box."""
     if settings.surface.height_file is None:
         return None
     options = _arguments(settings, *FILE_OPTIONS)
@@ -37,6 +39,7 @@ def load_height_file(settings: Settings) -> HeightMap | None:
 
 
 def build_sheet(settings: Settings, height_map: HeightMap | None) -> Sheet:
+    """Return the sheet, with the random ripples and disorder added to its fields."""
     lattice = build_lattice(settings)
     given = arguments_for(Sheet, settings, "model", "surface", "fields")
     height = given.get("height") if height_map is None else height_map
@@ -49,12 +52,13 @@ def build_sheet(settings: Settings, height_map: HeightMap | None) -> Sheet:
 
 
 def build_state(settings: Settings) -> InitialState:
+    """Return the state that [initial] describes."""
     kind = STATES[settings.initial.kind]
     return kind(**arguments_for(kind, settings, "initial"))
 
 
 def arguments_for(kind: Callable[..., Any], settings: Settings, *sections: str) -> dict[str, Any]:
-    """The keys in these sections that have a value, and the name of an argument of `kind`."""
+    """Return the values of those keys in these sections that `kind` takes as arguments."""
     names = inspect.signature(kind).parameters
     keys = (f"{section}.{name}" for section in sections for name in NAMES_IN[section])
     return _arguments(settings, *(key for key in keys if key.partition(".")[2] in names))
@@ -66,7 +70,7 @@ def _units(settings: Settings) -> Units:
 
 
 def _field(value: Any) -> Any:
-    """A constant formula as a number, so that a zero costs nothing."""
+    """Return a constant formula as a number, so that a zero costs nothing."""
     if not isinstance(value, Formula):
         return value
     if value.has_time:

@@ -1,4 +1,4 @@
-"""From a deck's entries and overrides to one consistent set of entries and its settings."""
+"""A deck's entries and its overrides are merged, checked against each other, and validated."""
 
 import os
 import re
@@ -30,6 +30,8 @@ from parqlb.model.sheet_keys import FIELD_KEYS, VARYING_COUNTERPARTS
 
 
 class Resolved(NamedTuple):
+    """The entries that are in effect, the names that they use, and their validated values."""
+
     entries: dict[str, Entry]
     scope: Scope
     settings: Settings
@@ -66,7 +68,7 @@ def resolve(own: Mapping[str, Entry], overrides: Mapping[str, Entry], directory:
 
 
 def misplaced_keys(resolved: Resolved) -> dict[str, str]:
-    """Unused parameters that have the name of a key which the deck leaves out, and that key."""
+    """Map each unused parameter that is named like a key which the deck lacks to that key."""
     entries, scope, settings = resolved
     used = scope.uses(filter(has_formulas, entries))
     return {
@@ -80,7 +82,7 @@ def misplaced_keys(resolved: Resolved) -> dict[str, str]:
 
 
 def hidden_time(resolved: Resolved) -> str | None:
-    """A warning, if a field has a t that may be meant as the time but is the parameter T."""
+    """Return a warning if a field has a t that may mean the time, but is the parameter T."""
     entries, scope, _ = resolved
     if (parameter := entries.get(f"parameters.{TIME}")) is None:
         return None
@@ -100,6 +102,7 @@ def hidden_time(resolved: Resolved) -> str | None:
 
 
 def has_formulas(key: str) -> bool:
+    """Tell whether a key's value is parsed as formulas, and so may use parameters."""
     return key not in READERS or READERS[key].has_formulas
 
 
@@ -130,7 +133,7 @@ def _section(section: str, entries: Mapping[str, Entry], scope: Scope) -> Sectio
 
 
 def _idle_key(entries: Mapping[str, Entry], settings: Settings, changed: set[str]) -> str | None:
-    """A key that has no effect and may go in silence. Any other such key is refused."""
+    """Return a key that has no effect and may be dropped in silence, and refuse any other."""
     idle = [(e, rule) for e in entries.values() if (rule := rules.broken_rule(e.key, settings))]
     for entry, rule in idle:
         switched_off = not entry.is_override and changed.intersection(rule.switches)

@@ -1,4 +1,4 @@
-"""How keys bear on one another: which have an effect, which are needed, and their defaults."""
+"""These rules say which keys have an effect, which are needed, and what their defaults are."""
 
 from collections.abc import Collection
 from dataclasses import MISSING, fields

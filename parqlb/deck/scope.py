@@ -40,7 +40,7 @@ def blaming(entry: Entry) -> Iterator[None]:
 
 
 class Scope:
-    """Works out the parameters and the box, each after those it uses, whatever their order."""
+    """The values of the parameters and the box, each worked out after those that it uses."""
 
     def __init__(self, entries: Mapping[str, Entry]) -> None:
         self._entries = entries
@@ -61,10 +61,11 @@ class Scope:
         return {name: self._meanings[name] for name in self._keys if name not in _BOX}
 
     def parse(self, text: str) -> Formula:
+        """Return the formula in a text, with the parameters filled in."""
         return parse_formula(text, self._lookup)
 
     def uses(self, keys: Iterable[str]) -> set[str]:
-        """The keys that the values of `keys` depend on, directly or through others."""
+        """Return the keys that the values of `keys` depend on, directly or through others."""
         found: set[str] = set()
         waiting = list(keys)
         while waiting:

@@ -1,4 +1,4 @@
-"""A resolved deck as text to rerun, and as canonical values to compare."""
+"""A resolved deck is written as text for a rerun, and as canonical values for a comparison."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,6 +17,7 @@ _ONE_IF_LEFT_OUT = ("surface.gxx", "surface.gyy")
 
 
 def value_text(value: Any) -> str:
+    """Return a value as a deck would give it."""
     if isinstance(value, tuple):
         items = (f"({value_text(v)})" if isinstance(v, tuple) else value_text(v) for v in value)
         return ", ".join(items)
@@ -24,7 +25,7 @@ def value_text(value: Any) -> str:
 
 
 def resolved_text(resolved: Resolved) -> str:
-    """Values stay as they were typed, so that the parameters can still be overridden."""
+    """Return the deck with its values as typed, so that the parameters can still be overridden."""
     entries, scope, settings = resolved
     values = {f"parameters.{name}": formula for name, formula in scope.parameters.items()}
     values |= values_in_effect(settings, entries)
@@ -39,6 +40,7 @@ def resolved_text(resolved: Resolved) -> str:
 
 
 def canonical_physics(resolved: Resolved, height_map: HeightMap | None) -> dict[str, str]:
+    """Return all that a resume must not change, by key, in a form that ignores spelling."""
     entries, _, settings = resolved
     lattice = build_lattice(settings)
     values = values_in_effect(settings, entries)
@@ -59,14 +61,14 @@ def canonical_physics(resolved: Resolved, height_map: HeightMap | None) -> dict[
 
 
 def default_physics(physics: Mapping[str, str]) -> dict[str, str]:
-    """For a run with this `canonical_physics`, the value of each key that it may lack."""
+    """Return the value of each key that a run with this `canonical_physics` may lack."""
     state = physics.get("initial.kind", "")
     found = defaults(physics.get("model.units", ""), state if state in STATES else "formula")
     return {key: value_text(value) for key, value in found.items() if has_value(value)}
 
 
 def value_if_left_out(key: str) -> int:
-    """Of a key that holds a formula."""
+    """Return the number for which a key that holds a formula stands if it is left out."""
     return 1 if key in _ONE_IF_LEFT_OUT else 0
 
 

@@ -1,1 +1,1 @@
-"""How a deck's key is declared, and how its text becomes a number, a list or a formula."""
+"""A deck's keys are declared with these tools, which turn a text into numbers or a formula."""

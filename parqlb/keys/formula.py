@@ -1,6 +1,6 @@
-"""A parsed formula: a function of (x, y, t), held as a flat list of whitelisted operations.
+"""A parsed formula is a function of (x, y, t), held as a flat list of operations.
 
-The whitelist: every operator and function that a formula may use.
+The tables here hold every operator and function that a formula may use.
 
 A result must not depend on the array that its point is in, or runs on different rank counts would
 differ. numpy's complex product and modulus may round differently in the middle and at the end of
@@ -44,6 +44,8 @@ FUNCTION_ALIASES = {
     "degrees": "rad2deg",
 }
 
+# A choice, far above any formula that is typed. Parameters that use each other twice would
+# otherwise double a formula's size with each line.
 MAX_TERMS = 10_000
 TIME = "t"
 
@@ -60,13 +62,15 @@ BINDING = {
 
 
 class Operation(NamedTuple):
+    """An operator or a function, with the number of its operands."""
+
     name: str
     function: Callable[..., Any]
     arity: int = 1
     takes_complex: bool = False
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """It goes to another rank by its name, since a lambda cannot be pickled."""
+        """Send the operation to another rank by its name, since a lambda cannot be pickled."""
         return _named, (self.name, self.arity)
 
 
@@ -92,7 +96,7 @@ def _modulus(a: np.ndarray) -> np.ndarray:
 
 
 def _zero_or_one(test: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
-    """A test whose result is a number. NaN stays NaN, so that a test cannot hide a mistake."""
+    """Make a test give 0 or 1. NaN stays NaN, so that a test cannot hide a mistake."""
 
     def function(*operands: np.ndarray) -> np.ndarray:
         undefined = reduce(np.logical_or, map(np.isnan, operands))
@@ -159,7 +163,9 @@ Note = Callable[[Operation, list[np.ndarray], np.ndarray], None]
 
 @dataclass(frozen=True)
 class Formula:
-    """Call it with x of shape (n, 1) and y of shape (1, m); an unused axis keeps length 1.
+    """A function of x, y and t that a deck has given.
+
+    It takes x of shape (n, 1) and y of shape (1, m), and an unused axis keeps length 1.
 
     `text` is canonical: parameters are filled in, constants are folded, and spacing, spelling and
     needless brackets are gone. `program` is the same in postfix order.
@@ -176,7 +182,7 @@ class Formula:
     def evaluate(
         self, x: ArrayLike, y: ArrayLike, t: ArrayLike, note: Note | None = None
     ) -> np.ndarray:
-        """`note` is shown each operation with its operands and its result."""
+        """Return the values. `note` is shown each operation with its operands and its result."""
         given = {"x": x, "y": y, TIME: t}
         coordinates = {name: np.array(at, float, ndmin=1) for name, at in given.items()}
         stack: list[np.ndarray] = []
@@ -210,28 +216,31 @@ class Formula:
         return TIME in self.variables
 
     def bracketed(self, binding: int) -> str:
+        """Return the text, in brackets if it binds less tightly than `binding`."""
         return self.text if self.binding >= binding else f"({self.text})"
 
 
 def number_text(value: complex) -> str:
-    """The shortest text that reads back as `value`."""
+    """Return the shortest text that reads back as `value`."""
     if isinstance(value, complex):
         return repr(value)
     return repr(value + 0).removesuffix(".0")
 
 
 def constant(value: complex) -> Formula:
+    """Return the formula that is one number."""
     value += 0.0  # a float, and never −0, so that equal numbers have equal text
     text = number_text(value)
     return Formula(text, (value,), isinstance(value, complex), SIGN if text[0] == "-" else ATOM)
 
 
 def coordinate(name: str) -> Formula:
+    """Return the formula that is x, y or t."""
     return Formula(name, (name,))
 
 
 def apply(operation: Operation, *operands: Formula) -> Formula:
-    """The formula for an operation on formulas; constants are worked out at once."""
+    """Return the formula for an operation on formulas. Constants are worked out at once."""
     if not operation.takes_complex and any(operand.is_complex for operand in operands):
         raise InputError(f"{operation.name} needs real values; use real(), imag() or abs()")
     if all(operand.value is not None for operand in operands):
@@ -256,6 +265,7 @@ def _folded(operation: Operation, operands: tuple[Formula, ...]) -> Formula:
 
 
 def _written(operation: Operation, operands: tuple[Formula, ...]) -> tuple[str, int]:
+    """Return the canonical text of an operation, and how tightly it binds."""
     name = operation.name
     if name in FUNCTIONS:
         return f"{name}({', '.join(operand.text for operand in operands)})", ATOM

@@ -1,6 +1,6 @@
-"""Parse a formula by precedence climbing. No text ever reaches Python's own evaluator.
+"""A formula is split into tokens, however it was typed, and parsed by precedence climbing.
 
-Split a formula into numbers, names and symbols, however it was typed or pasted.
+No text ever reaches Python's own evaluator.
 """
 
 import re
@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Literal, NamedTuple
 
-from parqlb.arguments import excerpt, suggest
+from parqlb.arguments import excerpt, plural, suggest
 from parqlb.errors import InputError
 from parqlb.keys.formula import (
     BINDING,
@@ -58,6 +58,8 @@ _ADVICE = {
     **dict.fromkeys("[]{}", "brackets are round"),
 }
 
+# These limits are choices, far above what is typed. They keep the parser quick, and its recursion
+# within Python's limit.
 MAX_LENGTH = 4000
 MAX_NESTING = 40
 
@@ -71,14 +73,14 @@ class Token(NamedTuple):
 
 
 def plain(text: str) -> str:
-    """Typeset signs, raised exponents and wide or unbreakable characters in their plain form."""
+    """Return typeset signs, raised exponents and wide or unbreakable characters in plain form."""
     # Exponents go first: normalisation alone would turn x² into x2.
     text = _SUPERSCRIPTS.sub(lambda raised: f"^({raised[0]})", text)
     return unicodedata.normalize("NFKC", text).translate(_TYPESET)
 
 
 def tokenize(text: str) -> list[Token]:
-    """The tokens in lower case, and last one of kind "end"."""
+    """Return the tokens in lower case, followed by one of kind "end"."""
     tokens = []
     for match in _TOKEN.finditer(plain(text).lower()):
         if other := match["other"]:
@@ -95,7 +97,7 @@ def tokenize(text: str) -> list[Token]:
 
 
 def number_value(text: str) -> complex:
-    """The value of a number token. Integers become floats, so that no power grows without bound."""
+    """Return a number token's value. It is never an int, whose powers could grow without bound."""
     value = float(text.rstrip("ij").replace("d", "e"))
     if value == float("inf"):
         raise InputError(f"{excerpt(text)} overflows: numbers end at 1.8e308")
@@ -136,7 +138,7 @@ class _Parser:
         return formula
 
     def expression(self, weakest: int, depth: int) -> Formula:
-        """An operand and all that follows it by operators that bind at least as `weakest`."""
+        """Parse an operand, and what follows by operators that bind at least like `weakest`."""
         if depth > MAX_NESTING:
             raise InputError(f"brackets, signs and powers may be nested {MAX_NESTING} deep at most")
         left = self.operand(weakest, depth)
@@ -153,7 +155,7 @@ class _Parser:
         return left
 
     def comparisons(self, left: Formula, depth: int) -> Formula:
-        """a < b < c means a < b and b < c."""
+        """Parse a chain of comparisons, in which a < b < c means a < b and b < c."""
         tests = []
         while BINDING.get(self.next.text) == COMPARISON:
             operator = OPERATORS[self.take().text]
@@ -201,7 +203,7 @@ class _Parser:
         if name == "heaviside" and len(arguments) == 1:
             arguments.append(constant(0.5))
         if len(arguments) != function.arity:
-            wanted = f"{function.arity} argument{'s' * (function.arity > 1)}"
+            wanted = plural(function.arity, "argument")
             advice = self.comma_advice() if len(arguments) > function.arity else ""
             raise InputError(f"{name}() takes {wanted}, not {len(arguments)}{advice}")
         return apply(function, *arguments)
@@ -235,7 +237,7 @@ class _Parser:
         return InputError(f"a value is missing {where} in {excerpt(self.text)}")
 
     def unexpected(self) -> InputError:
-        """The error for what follows a complete operand but is no operator."""
+        """Return the error for what follows a complete operand but is no operator."""
         token, previous, shown = self.next, self.tokens[self.position - 1], excerpt(self.text)
         if token.kind == "end":
             return InputError(f"a bracket is not closed in {shown}")

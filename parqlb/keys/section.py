@@ -1,4 +1,4 @@
-"""How a section of a deck declares its keys, what each bears on, and when it has an effect."""
+"""A section of a deck declares its keys with their roles, and the rules for their effect."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 
 class Role(Enum):
-    """What a key bears on. It decides what a resume, or two runs that are combined, may change."""
+    """A key's role decides whether a resume may change it, or combined runs differ in it."""
 
     PHYSICS = auto()  # the problem, and the method that solves it
     RESOLUTION = auto()  # how finely

@@ -1,4 +1,4 @@
-"""The types of a deck's values: from text to what a key needs, and as annotations for pydantic."""
+"""The types of a deck's values. Each reads a text, and is an annotation for pydantic."""
 
 import cmath
 import os
@@ -20,8 +20,8 @@ from parqlb.surfaces.lengths import nanometres
 
 Parse = Callable[[str], Formula]
 
-_LARGEST_COUNT = 2**53 - 1
-_FORGIVEN = Decimal("1e-12")  # the round-off of a step such as pi/7
+_LARGEST_COUNT = 2**53 - 1  # beyond it, a float cannot tell one whole number from the next
+_FORGIVEN = Decimal("1e-12")  # chosen above the round-off of a step such as pi/7
 _SPACED_NUMBERS = re.compile(rf"[-+]?{NUMBER}((\s+|:)[-+]?{NUMBER})+")
 _MAYBE_DECIMAL_COMMA = re.compile(r"(?<![\w.])(?<!\d,)\d+,\d+(?![\d.]|,[-+\d])")
 _LIST_PUNCTUATION = str.maketrans("[];", "(),", "\"'")
@@ -71,7 +71,7 @@ def non_negative(formula: Formula) -> float:
 
 
 def integer(formula: Formula) -> int:
-    """Forgives the round-off of a quotient such as 0.3/0.1."""
+    """Return a whole number, forgiving the round-off of a quotient such as 0.3/0.1."""
     value = real(formula)
     if abs(value) > _LARGEST_COUNT:
         raise InputError(f"{formula} is too large for a whole number, which ends at 2^53")
@@ -92,7 +92,7 @@ def count(formula: Formula) -> int:
 
 
 def choice(text: str, choices: Sequence[str]) -> str:
-    """The choice that `text` spells, in any letter case; K' is Kp."""
+    """Return the choice that `text` spells, in any letter case; K' is Kp."""
     spelling = re.sub(r"[\s-]+", "_", re.sub("['′’]", "p", plain(text).strip())).lower()
     for name in choices:
         if name.lower() == spelling:
@@ -101,14 +101,14 @@ def choice(text: str, choices: Sequence[str]) -> str:
 
 
 def names(text: str, choices: Sequence[str]) -> tuple[str, ...]:
-    """A set of choices, in the order of `choices`."""
+    """Return a set of choices, in the order of `choices`."""
     words = re.findall(r"[^\s,()]+", as_list(text))
     chosen = {choice(word, choices) for word in words}
     return tuple(name for name in choices if name in chosen)
 
 
 def length_unit(text: str, parse: Parse) -> str | float:
-    """A unit's name, which the surface reader checks, or a number of deck lengths."""
+    """Return a unit's name, which the surface reader checks, or a number of deck lengths."""
     name = plain(text).strip().lower()
     if not re.fullmatch(NAME, name):
         return positive(parse(text))
@@ -122,7 +122,7 @@ def length_unit(text: str, parse: Parse) -> str | float:
 
 
 def path(text: str) -> Path:
-    """Understands ~, and the backslashes of a deck that was written on Windows."""
+    """Return a path, in which ~ and the backslashes of a deck from Windows are understood."""
     if re.search("[\0\r\n]", text):
         raise InputError("a path cannot hold a line break")
     try:
@@ -133,6 +133,7 @@ def path(text: str) -> Path:
 
 
 def numbers(text: str, parse: Parse) -> tuple[float, ...]:
+    """Return a list of numbers and ranges, and refuse what may be a decimal comma."""
     text = as_list(text)
     if match := _MAYBE_DECIMAL_COMMA.search(text):
         whole, fraction = match[0].split(",")
@@ -145,7 +146,7 @@ def numbers(text: str, parse: Parse) -> tuple[float, ...]:
 
 
 def interval(text: str, parse: Parse) -> tuple[float, float]:
-    """Two numbers, so that 0,300 can hold no decimal comma. A colon may stand between them."""
+    """Return two rising numbers, with a comma or a colon between. So 0,300 is not ambiguous."""
     items = [item for part in _items(as_list(text).replace(":", ",")) for item in _spaced(part)]
     if len(items) != 2:
         raise InputError(
@@ -158,7 +159,7 @@ def interval(text: str, parse: Parse) -> tuple[float, float]:
 
 
 def _expanded(item: str, parse: Parse) -> list[float]:
-    """One number, or those of a range START:STOP:STEP, which includes STOP."""
+    """Return one number, or those of a range START:STOP:STEP, which includes STOP."""
     if ":" not in item:
         return [real(parse(item))]
     parts = item.split(":")
@@ -180,7 +181,7 @@ def _expanded(item: str, parse: Parse) -> list[float]:
 
 
 def points(text: str, parse: Parse) -> tuple[tuple[float, float], ...]:
-    """Points written (x, y), (x, y), or x y, x y, or x, y; x, y, or one point as x, y."""
+    """Return points written as "(x, y), (x, y)", "x y, x y" or "x, y; x, y", or one as "x, y"."""
     rounded = re.sub(r"\)\s*\(", "), (", as_list(text))
     if ";" in text:
         groups = [_items(as_list(part)) for part in text.split(";") if part.strip()]
@@ -197,7 +198,7 @@ def points(text: str, parse: Parse) -> tuple[tuple[float, float], ...]:
 
 
 def as_list(text: str) -> str:
-    """A list with round brackets and commas only, and no quotes."""
+    """Return a list's text with round brackets and commas only, and no quotes."""
     return plain(text).translate(_LIST_PUNCTUATION)
 
 
@@ -218,7 +219,7 @@ def _items(text: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Reader:
-    """`read` takes the text and the deck's formula parser, which is the validation context."""
+    """A type of value. `read` takes the text and the deck's parser, which is pydantic's context."""
 
     label: str
     read: Callable[[str, Parse], Any]
@@ -231,7 +232,7 @@ class Reader:
 
 
 def reader_in(annotations: Sequence[Any]) -> Reader | None:
-    """The reader among some annotations or inside them, as in `Count | None`."""
+    """Return the reader among some annotations or inside them, as in `Count | None`."""
     for annotation in annotations:
         found = annotation if isinstance(annotation, Reader) else reader_in(get_args(annotation))
         if found:
@@ -240,11 +241,13 @@ def reader_in(annotations: Sequence[Any]) -> Reader | None:
 
 
 def one_of(*choices: str) -> Reader:
+    """Return the type of a key that takes one of these names."""
     label = ", ".join(f"`{name}`" for name in choices)
     return Reader(label, lambda text, _: choice(text, choices), has_formulas=False)
 
 
 def some_of(*choices: str) -> Reader:
+    """Return the type of a key that takes any of these names."""
     label = f"any of {one_of(*choices).label}"
     return Reader(label, lambda text, _: names(text, choices), has_formulas=False)
 

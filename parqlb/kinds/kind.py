@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 
 class Kind(NamedTuple):
-    """What the deck, the commands and the sweeps know of a static kind."""
+    """A static kind, as the deck, the commands and the sweeps know it."""
 
     #: The name of its folder, of its section of the deck, and its value of `run.kind`.
     name: str

@@ -13,7 +13,7 @@ from parqlb.storage.hdf5 import open_file
 
 
 class Standing(NamedTuple):
-    """How the run in a directory stands to the one that a sweep plans there."""
+    """The state of the run in a directory, compared with the one that a sweep plans there."""
 
     is_finished: bool
     #: The reason why no resume can turn it into the planned run, if there is one.

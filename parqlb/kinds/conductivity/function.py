@@ -31,7 +31,7 @@ def conductivity(
     order: int = DEFAULT_ORDER,
     comm: Any = None,
 ) -> ConductivityResults:
-    """The conductivities and the resistivities against the chemical potential, by Kubo's formula.
+    """Return the conductivities and resistivities against the chemical potential, after Kubo.
 
     They are in e²/h and h/e², without spin. j_x = σ_xy E_y, so electrons in b > 0 have σ_xy < 0.
 
@@ -43,7 +43,7 @@ def conductivity(
         The standard deviation of each level's Gaussian, in meV in physical units. It also ends
         each electron's flight after about ħ/broadening, which limits σ_xx of a clean sheet.
     energy_range : pair of float, optional
-        Of the chemical potential, in the same unit. By default it is what the lattice resolves.
+        Of the chemical potential, in the same unit. By default it is what the grid resolves.
         A narrower one is faster.
     temperature : float or list of float, optional
         In K in physical units, and otherwise the energy k_B T.

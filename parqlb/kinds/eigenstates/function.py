@@ -26,7 +26,7 @@ def eigenstates(
     order: int = DEFAULT_ORDER,
     comm: Any = None,
 ) -> Eigenstates:
-    """All eigenstates of ``hamiltonian`` between two energies, each with its error.
+    """Return all eigenstates of ``hamiltonian`` between two energies, each with its error.
 
     Parameters
     ----------

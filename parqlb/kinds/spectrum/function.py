@@ -33,7 +33,7 @@ def spectrum(
     order: int = DEFAULT_ORDER,
     comm: Any = None,
 ) -> SpectrumResults:
-    """The density of states (DOS), and the local one (LDOS) at points and as maps.
+    """Return the density of states (DOS), and the local one (LDOS) at points and as maps.
 
     Each level of ``hamiltonian`` counts as a Gaussian. Spin is not counted, and the LDOS is per
     area of the x-y plane. With an absorbing boundary the sheet is open: nothing absorbs, and the
@@ -46,7 +46,7 @@ def spectrum(
     broadening : float
         The Gaussian's standard deviation, in meV in physical units. The time goes with its inverse.
     energy_range : pair of float, optional
-        Of the curves, in the same unit. By default it is what the lattice resolves.
+        Of the curves, in the same unit. By default it is what the grid resolves.
     vectors : int, optional
         Random vectors in each valley, for the DOS and the maps. Their errors fall with its square
         root, and vanish at 2 nx ny. With 0 there is only the LDOS at the points.
@@ -65,7 +65,7 @@ def spectrum(
     order : int, optional
         Of the stencil: even, from 4 to 16.
     comm : mpi4py.MPI.Comm, optional
-        The ranks that share the lattice, all of which make this call; by default all ranks.
+        The ranks that share the grid, all of which make this call; by default all ranks.
 
     Returns
     -------

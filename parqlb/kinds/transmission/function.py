@@ -24,7 +24,7 @@ def transmission(
     valley: str = "both",
     comm: Any = None,
 ) -> TransmissionResults:
-    """Landauer's conductance between two flat leads, and the transmission of each mode.
+    """Return Landauer's conductance between two flat leads, and the transmission of each mode.
 
     The leads continue the sheet beyond x = ±lx/2, and all is periodic along y. The conductance is
     in e²/h, without spin.
