@@ -12,37 +12,43 @@ from typing import Any
 
 import numpy as np
 
-#: Moments, times a Gaussian's standard deviation over the spectrum's radius.
+#: The number of moments, times a Gaussian's standard deviation over the spectrum's radius. Its
+#: coefficients fall as exp(−n²σ² / 2R²), so this choice leaves out 7e-6 of the highest peak.
 REACH = 4.5
-#: What the other moments would add, as a share of the highest peak.
+#: The share of the highest peak that the further moments would add.
 TRUNCATION = math.erfc(REACH / math.sqrt(2))
-POINTS_PER_BROADENING = 5
-_NARROW_TRUNCATION = math.erfc(REACH / 2)
-_WORTH_OF_THEORY = 12  # in samples
+_NARROW_TRUNCATION = math.erfc(REACH / 2)  # the same for the Gaussian's square
+POINTS_PER_BROADENING = 5  # of a curve; a choice between a smooth plot and a short file
 TAIL = 8  # standard deviations, beyond which a Gaussian is 1e-14
-_ENERGIES_AT_ONCE = 256
+# The variance in theory counts as so many samples. It is a choice: with fewer, vectors that agree
+# by chance would give too small an error, and with more the true scatter would hardly count.
+_WORTH_OF_THEORY = 12
+_ENERGIES_AT_ONCE = 256  # keeps the matrix of Gaussians small
 
 Arrays = dict[str, np.ndarray]
 
 
 def gaussian(offset: np.ndarray, broadening: float) -> np.ndarray:
+    """Return the normalised Gaussian whose standard deviation is `broadening`."""
     return np.exp(-0.5 * (offset / broadening) ** 2) / (math.sqrt(2 * math.pi) * broadening)
 
 
 def window(energies: np.ndarray, low: float, high: float, broadening: float) -> np.ndarray:
-    """The share of a Gaussian at each of `energies` that lies between `low` and `high`."""
+    """Return the share of a Gaussian at each of `energies` that lies between `low` and `high`."""
     erf, scale = np.vectorize(math.erf, otypes=[float]), math.sqrt(2) * broadening
     return (erf((high - energies) / scale) - erf((low - energies) / scale)) / 2
 
 
 def energy_grid(energy_range: tuple[float, float], broadening: float) -> np.ndarray:
+    """Return the even energies on which a curve of this broadening is stored."""
     low, high = energy_range
     steps = math.ceil((high - low) / broadening * POINTS_PER_BROADENING * (1 - 1e-12))
     return np.linspace(low, high, steps + 1)
 
 
 def quadrature(moments: np.ndarray, centre: float, radius: float) -> tuple[np.ndarray, np.ndarray]:
-    """Rising energies E_k and weights w_k, with Σ w_k f(E_k) = ⟨φ|f(H)|φ⟩ for any smooth f."""
+    """Return rising energies E_k and weights w_k: Σ w_k f(E_k) = ⟨φ|f(H)|φ⟩ for any smooth f."""
+    # Chebyshev and Gauss's quadrature, whose weights are a cosine transform of the moments.
     count = 2 * moments.shape[-1]
     turned = moments * np.exp(0.5j * np.pi * np.arange(count // 2) / count)
     weights = 2 * np.fft.irfft(turned, 2 * count)[..., count - 1 :: -1]
@@ -52,7 +58,7 @@ def quadrature(moments: np.ndarray, centre: float, radius: float) -> tuple[np.nd
 def density(
     moments: np.ndarray, centre: float, radius: float, energies: np.ndarray, broadening: float
 ) -> np.ndarray:
-    """At rising `energies`, which take the place of the last axis of `moments`."""
+    """Return the broadened density at rising `energies`, in place of the moments' last axis."""
     nodes, weights = quadrature(moments, centre, radius)
     parts = []
     for start in range(0, len(energies), _ENERGIES_AT_ONCE):
@@ -64,18 +70,18 @@ def density(
 
 
 def sampling_factor(vectors: int, basis: int) -> float:
-    """The error of a mean over that of one sample, when they are drawn from a basis."""
+    """Return the error of a mean over that of one sample, if no vector of a basis is repeated."""
     return math.sqrt((1 - vectors / basis) / vectors) if vectors else math.nan
 
 
-def student(doubt: Any) -> Any:
-    """The standard errors that hold 68% of Student's t, with 1 / `doubt` degrees of freedom."""
-    return 1 + doubt / 2 + doubt**2 / 4 + doubt**3 / 12
+def student(inverse_freedom: Any) -> Any:
+    """Return the standard errors that hold 68% of Student's t, by its series in 1 / freedom."""
+    return 1 + inverse_freedom / 2 + inverse_freedom**2 / 4 + inverse_freedom**3 / 12
 
 
 @dataclass(frozen=True)
 class Moments:
-    """All that a spectrum stores, under the names of its datasets. Energies are the deck's."""
+    """The moments that a spectrum stores, under its datasets' names. Energies are the deck's."""
 
     moments: np.ndarray  # (valley, group, n), summed over the random vectors of a group
     vectors_in_group: np.ndarray  # (valley, group)
@@ -90,21 +96,23 @@ class Moments:
 
     @property
     def least_broadening(self) -> float:
+        """The least broadening for which there are enough moments."""
         return REACH * float(self.radius.max()) / self.moments.shape[-1]
 
     def curves(self, energy_range: tuple[float, float], broadening: float) -> Arrays:
-        """The datasets `energy`, `dos`, `dos_error` and `ldos`. What has not been run is NaN."""
+        """Return the datasets `energy`, `dos`, `dos_error` and `ldos`, with NaN if not yet run."""
         energy, peak = energy_grid(energy_range, broadening), gaussian(np.zeros(()), broadening)
         dos, error, ldos = [], [], []
         for valley, scale in enumerate(zip(self.centre, self.radius, strict=True)):
-            # A Gaussian's square is narrower, so its series is cut short: trust only its peaks.
+            # A Gaussian's square is narrower, so its series is cut short: only its peaks count.
             narrow = broadening / math.sqrt(2)
             squares = density(self.moments[valley].sum(axis=0), *scale, energy, narrow)
             squares = np.maximum(squares, 0) * peak / math.sqrt(2)
-            doubt = _NARROW_TRUNCATION * max(squares.max(), peak**2)
-            trust = (squares / (squares + 10 * doubt)) ** 2
+            uncertainty = _NARROW_TRUNCATION * max(squares.max(), peak**2)
+            confidence = (squares / (squares + 10 * uncertainty)) ** 2
             sums = density(self.moments[valley], *scale, energy, broadening)
-            mean, spread = self._mean(valley, sums, squares + doubt * (1 - trust), trust)
+            theory = squares + uncertainty * (1 - confidence)
+            mean, spread = self._mean(valley, sums, theory, confidence)
             dos.append(np.maximum(mean, 0))
             error.append(np.hypot(spread, TRUNCATION * max(mean.max(), peak)))
             ldos.append(density(self.ldos_moments[:, valley], *scale, energy, broadening))
@@ -117,9 +125,9 @@ class Moments:
         function: Callable[[np.ndarray], np.ndarray],
         within: tuple[float, float] = (-math.inf, math.inf),
     ) -> tuple[float, float]:
-        """Tr f(H) and its random error, in the valley of that index. f is zero but `within`.
+        """Return Tr f(H) and its random error, in the valley of that index.
 
-        f must be as smooth as a Gaussian of `least_broadening`, as `window` is.
+        f must vanish outside `within`, and be as smooth as a Gaussian of `least_broadening`.
         """
         nodes, weights = self._quadratures[valley]
         near = slice(*nodes.searchsorted(within))
@@ -133,9 +141,9 @@ class Moments:
         return list(map(quadrature, self.moments, self.centre, self.radius))
 
     def _mean(
-        self, valley: int, sums: np.ndarray, squares: np.ndarray, trust: np.ndarray | float
+        self, valley: int, sums: np.ndarray, squares: np.ndarray, confidence: np.ndarray | float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of ⟨r|f|r⟩ over the vectors, from its `sums` in each group; and the error for 68%.
+        """Return the mean of ⟨r|f|r⟩ from its `sums` in each group, and its error for 68%.
 
         A few vectors may agree by chance. So their scatter is pooled with the variance that theory
         gives, Tr f², which `squares` has summed over the vectors.
@@ -144,9 +152,9 @@ class Moments:
         sums, counts = sums[counts > 0], counts[counts > 0, None]
         vectors, seen = int(counts.sum()), max(len(counts) - 1, 0)
         mean, theory = sums.sum(axis=0) / (vectors or math.nan), squares / (vectors or math.nan)
-        known = _WORTH_OF_THEORY * trust if seen else _WORTH_OF_THEORY
+        known = _WORTH_OF_THEORY * confidence if seen else _WORTH_OF_THEORY
         scatter, freedom = np.sum((sums - counts * mean) ** 2 / counts, axis=0), seen + known
         theory = np.maximum(theory - mean**2 / int(self.basis), 0)  # f's diagonal does not scatter
-        doubt = seen / freedom**2  # one over Satterthwaite's degrees of freedom
-        spread = student(doubt) * np.sqrt((scatter + known * theory) / freedom)
+        inverse_freedom = seen / freedom**2  # by Satterthwaite's formula
+        spread = student(inverse_freedom) * np.sqrt((scatter + known * theory) / freedom)
         return mean, spread * sampling_factor(vectors, int(self.basis))

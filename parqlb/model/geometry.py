@@ -26,6 +26,15 @@ def not_positive(tensor: Tensor) -> np.ndarray | None:
     return ~(failed[0] > 0) if failed else None
 
 
+def product(tensor: Tensor, vector: Vector) -> Vector:
+    """Return a symmetric tensor times a vector."""
+    (xx, xy, yy), (along_x, along_y) = tensor, vector
+    return (
+        plus(times(xx, along_x), times(xy, along_y)),
+        plus(times(xy, along_x), times(yy, along_y)),
+    )
+
+
 def solve(tensor: Tensor, vector: Vector) -> Vector:
     """Return the inverse of a symmetric tensor times a vector."""
     (xx, xy, yy), (along_x, along_y) = tensor, vector

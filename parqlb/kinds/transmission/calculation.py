@@ -20,7 +20,7 @@ from parqlb.kinds.transmission import TOLERANCE
 from parqlb.kinds.transmission.lead_checks import check_leads
 from parqlb.methods.slicing.landauer import Conductor, Solution
 from parqlb.methods.slicing.leads import Lead
-from parqlb.methods.slicing.slices import Survey, survey
+from parqlb.methods.slicing.slices import SlicingSurvey, survey_for_slicing
 from parqlb.model.sector import Sector
 from parqlb.operators.vectors import whole_block
 from parqlb.parallel.memory import fullest_node
@@ -214,10 +214,10 @@ class Transmission(StaticCalculation):
             self._most_waves = max(fewest, int(share * lattice.ny))
         self.memory = min(bytes_for(likely), node.room)
 
-    def _look(self) -> tuple[list[Survey], dict[int, tuple[Lead, Lead]], list[Finding]]:
+    def _look(self) -> tuple[list[SlicingSurvey], dict[int, tuple[Lead, Lead]], list[Finding]]:
         """Survey the sheet and its leads on rank 0, which holds the whole surface."""
         sheet = self._sheet
-        surveys = [survey(sheet, valley) for valley in self._solved_valleys]
+        surveys = [survey_for_slicing(sheet, valley) for valley in self._solved_valleys]
         is_uniform = all(each.is_uniform for each in surveys)
         momentum = max(surveys[0].momentum(end(self._energies)) for end in (min, max))
         leads = {

@@ -10,7 +10,7 @@ import numpy as np
 from parqlb.diagnostics.resolution import length_text
 from parqlb.errors import InputError
 from parqlb.findings import Finding
-from parqlb.methods.slicing.slices import INSET, Survey
+from parqlb.methods.slicing.slices import INSET, SlicingSurvey
 from parqlb.model.fields import Field, evaluate, off_grid, terms_of
 from parqlb.model.on_site import Term
 from parqlb.model.random_fields import RandomField
@@ -39,7 +39,7 @@ class _Quantity(NamedTuple):
     cure: str
 
 
-def check_leads(sheet: Sheet, survey: Survey, momentum: float) -> list[Finding]:
+def check_leads(sheet: Sheet, survey: SlicingSurvey, momentum: float) -> list[Finding]:
     """Refuse fields that go on varying, and warn of a tail that is cut off.
 
     `momentum` is that of the fastest wave, by which a change of the velocity is weighed.
@@ -129,7 +129,7 @@ def _is_random(field: Field | float | None) -> bool:
     return any(isinstance(term, RandomField) for term in terms_of(field))
 
 
-def _largest_range(quantity: _Quantity, survey: Survey, y: np.ndarray) -> float:
+def _largest_range(quantity: _Quantity, survey: SlicingSurvey, y: np.ndarray) -> float:
     """Return the range between two jumps, so that the step to a doped lead excuses nothing."""
     largest, count = 0.0, _SAMPLES * (16 if y.size == 1 else 1)
     for piece in survey.pieces:

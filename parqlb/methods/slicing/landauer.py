@@ -12,22 +12,28 @@ import numpy as np
 
 from parqlb.methods.slicing.leads import Lead
 from parqlb.methods.slicing.scattering import Scattering, coupled_modes, separate_modes
-from parqlb.methods.slicing.slices import Survey, moments
+from parqlb.methods.slicing.slices import SlicingSurvey, slice_moments
 from parqlb.model.sheet import Sheet
 
-_KEPT_BYTES = 2**27  # of the slices' moments, for the next energy
-_MORE_WAVES, _MORE_IF_ROUGH = 0.2, 0.4  # the share by which their number is raised
-_HALVINGS_IF_UNIFORM, _HALVINGS = 10, 6
-_MOST_SLICES = 2**18
-_PRECISION = 1e-3  # of the tolerance, for each slice
-_ROUND_OFF = 1e-11
-_NARROWEST_BAND = 63
-_BYTES_FOR_A_PAIR, _BYTES_FOR_A_MODE = 1400, 600  # of waves, coupled or not
-_BYTES_FOR_A_BATCH = 2e7  # of points at which the fields are taken
+# The share by which the number of waves is raised. It is larger if the harmonics fall only as a
+# power, so that the change of T still shows the error; see "Transmission" in docs/method.md.
+_MORE_WAVES, _MORE_IF_ROUGH = 0.2, 0.4
+# Choices that bound the time spent on an energy whose error does not fall.
+_HALVINGS_IF_UNIFORM, _HALVINGS, _MOST_SLICES = 10, 6, 2**18
+_PRECISION = 1e-3  # of the tolerance, for each slice, so that the slices' sum hardly counts
+_ROUND_OFF = 1e-11  # the least error of T that is claimed
+_NARROWEST_BAND = 63  # harmonics; all energies with up to 64 waves then share their moments
+_KEPT_BYTES = 2**27  # of those moments, for the next energy
+# Estimates of the peak memory: for each pair of coupled waves, for each wave that is on its own,
+# and for a batch of the points at which the fields are taken.
+_BYTES_FOR_A_PAIR, _BYTES_FOR_A_MODE, _BYTES_FOR_A_BATCH = 1400, 600, 2e7
 
 
 class Solution(NamedTuple):
-    """`errors` has a row for `transmission` and one for `arrival`. `wave_error` is part of them."""
+    """The scattering at one energy, with its errors and the waves and slices that it took.
+
+    `errors` has a row for `transmission` and one for `arrival`. `wave_error` is part of them.
+    """
 
     numbers: range  # the m of k_y = 2πm / width
     scattering: Scattering
@@ -37,7 +43,7 @@ class Solution(NamedTuple):
     slices: int
 
     def reversed(self) -> "Solution":
-        """The other valley's, where there is no magnetic field."""
+        """Return the other valley's solution, if time reversal takes this valley to it."""
         found = self.scattering
         return self._replace(
             numbers=range(-self.numbers[-1], 1 - self.numbers[0]) if self.numbers else self.numbers,
@@ -49,21 +55,21 @@ class Solution(NamedTuple):
 
 
 class Conductor:
-    """A sheet between its leads, in one valley and in internal units. For one rank."""
+    """A sheet between its leads, in one valley and in internal units. One rank solves it alone."""
 
-    def __init__(self, sheet: Sheet, survey: Survey, leads: tuple[Lead, Lead], width: float):
+    def __init__(self, sheet: Sheet, survey: SlicingSurvey, leads: tuple[Lead, Lead], width: float):
         self._sheet, self.survey, self.leads, self._width = sheet, survey, leads, width
         self._kept: dict[tuple[int, int], np.ndarray] = {}
 
     def open_numbers(self, energy: float) -> range:
-        """The waves that cannot be left out: those open on the left, and if coupled the right."""
+        """Return the waves that are needed: those open on the left, and if coupled the right."""
         left, right = (lead.open_numbers(energy, self._width) for lead in self.leads)
         if self.survey.is_uniform or not left or not right:
             return left
         return range(min(left.start, right.start), max(left.stop, right.stop))
 
     def margins(self, energy: float, tolerance: float, most_waves: int) -> list[int]:
-        """The numbers of further waves on each side that are to be tried, rising."""
+        """Return the rising numbers of further waves on each side that are to be tried."""
         survey, count = self.survey, len(self.open_numbers(energy))
         if survey.is_uniform:
             return [0]
@@ -88,10 +94,11 @@ class Conductor:
         return [*found, most]
 
     def bytes_for(self, waves: int) -> float:
-        """Roughly, for so many waves."""
+        """Estimate the memory for so many waves."""
         if self.survey.is_uniform:
             return _BYTES_FOR_A_MODE * waves + _BYTES_FOR_A_BATCH
-        # Six times the slices of level 0 are those of three levels.
+        # A harmonic has 2 moments of 5 complex coefficients. Three levels have about six times the
+        # slices of level 0.
         kept = 160 * (2 * _band(waves) + 1) * 6 * len(self.survey.edges_at(0))
         return min(kept, _KEPT_BYTES) + kept + _BYTES_FOR_A_PAIR * waves**2 + _BYTES_FOR_A_BATCH
 
@@ -104,67 +111,71 @@ class Conductor:
         margins = self.margins(energy, tolerance, most_waves)
         is_rough = not survey.is_uniform and self._is_rough(tolerance)
 
+        # A `stage` counts the additions of waves, and a `level` the halvings of the slices.
         @cache
-        def scatter(rung: int, level: int) -> Scattering:
-            return self._scatter(energy, numbers, margins[rung], level, _PRECISION * tolerance)
+        def scatter(stage: int, level: int) -> Scattering:
+            return self._scatter(energy, numbers, margins[stage], level, _PRECISION * tolerance)
 
-        def slice_error(rung: int, level: int) -> np.ndarray:
-            return _change(scatter(rung, level), scatter(rung, level - 1))
+        def slice_error(stage: int, level: int) -> np.ndarray:
+            return _change(scatter(stage, level), scatter(stage, level - 1))
 
-        def wave_error(rung: int, level: int) -> np.ndarray:
+        def wave_error(stage: int, level: int) -> np.ndarray:
             if survey.is_uniform:
                 return np.zeros((2, len(numbers)))
-            error = _change(scatter(rung, level), scatter(rung - 1, level))
+            error = _change(scatter(stage, level), scatter(stage - 1, level))
             if is_rough:  # it then falls as a power of the waves, and not evenly
-                earlier = rung > 1 and _change(scatter(rung - 1, level), scatter(rung - 2, level))
+                earlier = stage > 1 and _change(
+                    scatter(stage - 1, level), scatter(stage - 2, level)
+                )
                 error = np.maximum(2 * error, earlier)
-            before, beyond = (self._tail()[1][m:].max(initial=0) for m in margins[rung - 1 :][:2])
+            before, beyond = (self._tail()[1][m:].max(initial=0) for m in margins[stage - 1 :][:2])
             if beyond > 0.75 * before:  # the new waves say nothing of the harmonics that are left
                 error = np.maximum(error, min(1, beyond))
             return error
 
         level, last_level = self._levels(energy)
-        patient_level = level + 3
+        first_stalled_level = level + 3
 
-        def is_last(rung: int, level: int) -> bool:
-            """Also if the error has stopped falling, as it does at a pole or at round-off."""
+        def is_last(stage: int, level: int) -> bool:
+            """Tell whether the levels end, or the error stalls, as at a pole or at round-off."""
             return level == last_level or (
-                level >= patient_level
-                and slice_error(rung, level).max() > slice_error(rung, level - 2).max() / 3
+                level >= first_stalled_level
+                and slice_error(stage, level).max() > slice_error(stage, level - 2).max() / 3
             )
 
-        # The fewest waves find the slices cheaply, and the coarser of the last two the waves.
+        # To save time, choose the slices with the fewest waves, and then the waves with the coarser
+        # of the last two levels.
         while slice_error(0, level).max() > 0.8 * tolerance and not is_last(0, level):
             level += 1
-        rung, last_rung = min(1 + is_rough, len(margins) - 1), len(margins) - 1
+        stage, last_stage = min(1 + is_rough, len(margins) - 1), len(margins) - 1
         while True:
-            while rung < last_rung and wave_error(rung, level - 1).max() > tolerance / 2:
-                rung += 1
-            of_waves, of_slices = wave_error(rung, level - 1), slice_error(rung, level)
+            while stage < last_stage and wave_error(stage, level - 1).max() > tolerance / 2:
+                stage += 1
+            of_waves, of_slices = wave_error(stage, level - 1), slice_error(stage, level)
             is_met = (of_waves + of_slices).max() <= 0.98 * tolerance
-            if is_met or of_slices.max() <= of_waves.max() / 4 or is_last(rung, level):
+            if is_met or of_slices.max() <= of_waves.max() / 4 or is_last(stage, level):
                 break
             level += 1
-        found = scatter(rung, level)
+        found = scatter(stage, level)
         is_open = self.leads[0].modes(energy, self._ky(numbers)).current > 0
         errors = (of_waves + of_slices + found.unitarity + _ROUND_OFF) * is_open
-        waves, slices = len(numbers) + 2 * margins[rung], len(survey.edges_at(level)) - 1
+        waves, slices = len(numbers) + 2 * margins[stage], len(survey.edges_at(level)) - 1
         return Solution(numbers, found, errors, of_waves.max(), waves, slices)
 
     def _levels(self, energy: float) -> tuple[int, int]:
-        """The first whose error is measured, and the last."""
+        """Return the first level whose error is measured, and the last one."""
         survey = self.survey
         most = max(1, int(math.log2(_MOST_SLICES / len(survey.edges_at(0)))))
         first = min(survey.first_level(energy) + 1, most)
         return first, min(first + (_HALVINGS_IF_UNIFORM if survey.is_uniform else _HALVINGS), most)
 
     def _tail(self) -> tuple[np.ndarray, np.ndarray]:
-        """The wave numbers of the harmonics n ≥ 1, and the phase of second order from n on."""
+        """Return the harmonics' wave numbers, and the phase of second order from each one on."""
         waves = 2 * math.pi / self._width * np.arange(1, len(self.survey.power) + 1)
         return waves, np.cumsum((self.survey.power / waves)[::-1])[::-1]
 
     def _is_rough(self, tolerance: float) -> bool:
-        """Whether the harmonics that still count fall only as a power, as those of a step do."""
+        """Tell whether the harmonics that still count fall only as a power, as a step's do."""
         tail = self._tail()[1]
         n = min(max(4, int(np.sum(tail > tolerance))), len(tail) // 3)
         return bool(tail[2 * n] > 0.01 * tail[n] + _ROUND_OFF)
@@ -185,9 +196,10 @@ class Conductor:
         return found._replace(transmission=found.transmission[own], arrival=found.arrival[own])
 
     def _moments(self, level: int, band: int) -> np.ndarray:
+        """Return the slices' moments, and keep the latest ones for other energies."""
         found = self._kept.pop((level, band), None)
         if found is None:
-            found = moments(self._sheet, self.survey, level, band)
+            found = slice_moments(self._sheet, self.survey, level, band)
         while sum(each.nbytes for each in self._kept.values()) > _KEPT_BYTES:
             del self._kept[next(iter(self._kept))]
         self._kept[level, band] = found
@@ -195,7 +207,7 @@ class Conductor:
 
 
 def _band(waves: int) -> int:
-    """The harmonics that couple so many waves, rounded up so that energies can share them."""
+    """Return the harmonics that couple so many waves, rounded up so that energies share them."""
     return max(_NARROWEST_BAND, 2 ** (waves - 1).bit_length() - 1)
 
 

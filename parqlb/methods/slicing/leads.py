@@ -18,7 +18,7 @@ _THRESHOLD = 1e-7  # k_x / k; a mode that grazes more closely than this is close
 
 
 class Modes(NamedTuple):
-    """For each k_y, the wave that moves or decays to the right, and the one to the left."""
+    """A lead's two waves for each k_y: one moves or decays to the right, and one to the left."""
 
     rightward: np.ndarray  # χ− / χ+
     leftward: np.ndarray  # χ+ / χ−
@@ -28,23 +28,23 @@ class Modes(NamedTuple):
 
 @dataclass(frozen=True)
 class Lead:
-    """The coefficients of `CrossSections` in one valley, and the length of the sheet."""
+    """A lead has the coefficients of `CrossSections` in one valley, and the sheet's length."""
 
     tilt: complex
     gauge: complex
-    slowness: float
+    inverse_speed: float
     lower_edge: float
     upper_edge: float
     length: float
 
     @classmethod
     def of(cls, sheet: Sheet, valley: int, side: int, is_uniform: bool) -> "Lead":
-        """`side` is −1 for the left lead, and +1 for the right."""
+        """Return the left lead for `side` = −1, and the right one for +1."""
         lattice = sheet.lattice
         sections = CrossSections(sheet, valley, 1 if is_uniform else lattice.ny)
         values = sections.at(np.array([side * (0.5 - INSET) * lattice.lx])).mean(axis=(1, 2))
-        slowness, lower, upper = values[2:].real.tolist()
-        return cls(complex(values[0]), complex(values[1]), slowness, lower, upper, lattice.lx)
+        inverse_speed, lower, upper = values[2:].real.tolist()
+        return cls(complex(values[0]), complex(values[1]), inverse_speed, lower, upper, lattice.lx)
 
     @property
     def centre(self) -> float:
@@ -52,23 +52,25 @@ class Lead:
         return self.gauge.imag / self.tilt.imag
 
     def reach(self, energy: float) -> float:
-        """How far from `centre` the k_y of an open mode can be."""
+        """Return how far from `centre` the k_y of an open mode can be."""
         above, below = self._kinetic(energy)
         return math.sqrt(max(above * below, 0)) / abs(self.tilt.imag)
 
     def open_numbers(self, energy: float, width: float) -> range:
-        """The m whose k_y = 2πm / width are open, with any on a threshold."""
+        """Return the m whose k_y = 2πm / width are open, with any on a threshold."""
         reach = self.reach(energy) + _DIRAC_POINT / self.length
         low, high = ((self.centre + side * reach) * width / (2 * math.pi) for side in (-1, 1))
         return range(math.ceil(low), math.floor(high) + 1)
 
     def modes(self, energy: float, ky: np.ndarray) -> Modes:
+        """Return the modes of this energy at each k_y."""
         above, below = self._kinetic(energy)
         across = self.tilt.imag * ky - self.gauge.imag
         # At the Dirac point itself, the wave that comes head on is the limit from either side.
         is_apex = (np.abs(across) + abs(above) + abs(below)) * self.length < _DIRAC_POINT
         upper, lower = np.where(is_apex, 1.0, above), np.where(is_apex, 1.0, below)
         across = np.where(is_apex, 0.0, across)
+        # This is the square of the kinetic k_x, and is negative for a mode that decays.
         square = upper * lower - across**2
         least = _THRESHOLD**2 * (upper**2 + lower**2)
         is_open = square > least
@@ -83,5 +85,8 @@ class Lead:
         )
 
     def _kinetic(self, energy: float) -> tuple[float, float]:
-        """K_AB and K_BA."""
-        return energy * self.slowness - self.lower_edge, energy * self.slowness - self.upper_edge
+        """Return K_AB and K_BA."""
+        return (
+            energy * self.inverse_speed - self.lower_edge,
+            energy * self.inverse_speed - self.upper_edge,
+        )

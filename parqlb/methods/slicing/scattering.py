@@ -15,13 +15,14 @@ from numpy.lib.stride_tricks import sliding_window_view
 from parqlb.methods.slicing.cross_sections import GAUGE, INVERSE_SPEED, LOWER_EDGE, TILT, UPPER_EDGE
 from parqlb.methods.slicing.leads import Modes
 
-_BATCH = 2**15  # slices times modes
-_LARGEST_EXPONENT = 5.0  # the norm of Ω in one Taylor series
-_LARGEST_GROWTH = 10.0  # the exponent by which solutions may outgrow each other
+_BATCH = 2**15  # slices times modes in one array, which keeps the temporaries to a few MB
+# Two choices between speed and round-off. A Taylor series whose Ω has the norm 5 loses e⁵, or two
+# digits. Solutions that outgrow each other by e¹⁰ before they are rescaled lose four.
+_LARGEST_EXPONENT, _LARGEST_GROWTH = 5.0, 10.0
 
 
 class Scattering(NamedTuple):
-    """For each k_y of the left lead, 0 where it is closed."""
+    """The transmission for each k_y of the left lead, which is 0 where that is closed."""
 
     transmission: np.ndarray  # of the wave that comes in from the left
     arrival: np.ndarray  # of all that come from the right, into the wave that leaves to the left
@@ -29,7 +30,7 @@ class Scattering(NamedTuple):
     unitarity: float  # the largest element of r†r + t†t − 1
 
 
-class _Stretch(NamedTuple):
+class _SeparateScattering(NamedTuple):
     """The scattering matrix between χ+ and χ− of each k_y, for slices that are uniform along y."""
 
     reflected: np.ndarray
@@ -41,13 +42,13 @@ class _Stretch(NamedTuple):
 def separate_modes(
     moments: np.ndarray, energy: float, ky: np.ndarray, left: Modes, right: Modes
 ) -> Scattering:
-    """For a sheet that is uniform along y, where each k_y is on its own."""
-    stretch = _stretch(moments[..., 0], energy, ky)
+    """Return the scattering by a sheet that is uniform along y, where no k_y mix."""
+    across = _separate_scattering(moments[..., 0], energy, ky)
     is_open = left.current > 0
     with np.errstate(divide="ignore", invalid="ignore"):  # a closed mode may be bound
-        onward = stretch.passed / (1 - stretch.reflected_back * right.rightward)
-        onward = np.where(stretch.passed == 0, 0, onward)
-        reflection = stretch.reflected + stretch.passed_back * right.rightward * onward
+        onward = across.passed / (1 - across.reflected_back * right.rightward)
+        onward = np.where(across.passed == 0, 0, onward)
+        reflection = across.reflected + across.passed_back * right.rightward * onward
         back = (reflection - left.rightward) / (1 - reflection * left.leftward)
         passed = np.abs(onward * (1 + left.leftward * back)) ** 2 * right.current / left.current
     passed = np.where(is_open, passed, 0.0)
@@ -59,7 +60,10 @@ def separate_modes(
 def coupled_modes(
     moments: np.ndarray, energy: float, ky: np.ndarray, left: Modes, right: Modes, precision: float
 ) -> Scattering:
-    """`precision` is the least coupling that counts in a slice, as a phase."""
+    """Return the scattering by a sheet that mixes the k_y.
+
+    `precision` is the least coupling that counts in a slice, as a phase.
+    """
     count, middle = len(ky), moments.shape[-1] // 2
     moments = moments[..., middle - count + 1 : middle + count]
     sizes = np.abs(moments).sum(axis=1)
@@ -74,11 +78,11 @@ def coupled_modes(
         numbers = list(group)
         part = moments[numbers[-1] : numbers[0] + 1]
         if flat:
-            stretch = _stretch(part[..., count - 1], energy, ky)
-            echoes = np.eye(count) - stretch.reflected_back[:, None] * reflection
-            change = np.linalg.inv(echoes) * stretch.passed
-            reflection = stretch.passed_back[:, None] * (reflection @ change)
-            reflection, onward = reflection + np.diag(stretch.reflected), onward @ change
+            across = _separate_scattering(part[..., count - 1], energy, ky)
+            echoes = np.eye(count) - across.reflected_back[:, None] * reflection
+            change = np.linalg.inv(echoes) * across.passed
+            reflection = across.passed_back[:, None] * (reflection @ change)
+            reflection, onward = reflection + np.diag(across.reflected), onward @ change
         else:
             reflection, onward = _carry(part, energy, ky, is_open, reflection, onward, precision)
     return _matched(reflection, onward, left)
@@ -114,7 +118,7 @@ def _carry(
     onward: np.ndarray,
     precision: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Through slices that couple the waves, from the last to the first."""
+    """Carry the solutions through slices that couple the waves, from the last to the first."""
     count = len(ky)
     a, b = slice(count), slice(count, None)
     mean_ky, swapped = (ky[:, None] + ky) / 2, np.roll(np.arange(2 * count), count)
@@ -151,6 +155,7 @@ def _carry(
         factors = np.array(
             [[1 / math.factorial(n) for n in range(odd, terms, 2)] for odd in (0, 1)]
         )
+        # The even and the odd terms of the series share the powers of Ω².
         square = exponent @ exponent
         powers = np.empty((factors.shape[1], *solutions.shape), complex)
         for _ in range(parts):
@@ -167,15 +172,15 @@ def _carry(
 
 
 def _taylor_terms(norm: float, precision: float) -> int:
-    """An even number."""
+    """Return the even number of terms that the exponential of this norm needs."""
     terms = 2
     while norm**terms / math.factorial(terms) > precision:
         terms += 2
     return terms
 
 
-def _stretch(moments: np.ndarray, energy: float, ky: np.ndarray) -> _Stretch:
-    """`moments` has the shape (slice, moment, coefficient)."""
+def _separate_scattering(moments: np.ndarray, energy: float, ky: np.ndarray) -> _SeparateScattering:
+    """Multiply the slices' 2 × 2 matrices, from `moments` as (slice, moment, coefficient)."""
     total, height = None, max(1, _BATCH // len(ky))
     for start in range(0, len(moments), height):
         part = _exponentials(moments[start : start + height], energy, ky)
@@ -192,14 +197,20 @@ def _stretch(moments: np.ndarray, energy: float, ky: np.ndarray) -> _Stretch:
     # The same matrix between χ+ and χ− is [[same, other], [other*, same*]].
     same, other = (aa + bb + 1j * (ab - ba)) / 2, (aa - bb - 1j * (ab + ba)) / 2
     passed = np.exp(-logarithm) / same
-    return _Stretch(other.conj() / same, passed * phase, -other / same, passed / phase)
+    return _SeparateScattering(other.conj() / same, passed * phase, -other / same, passed / phase)
 
 
 def _exponentials(moments: np.ndarray, energy: float, ky: np.ndarray) -> np.ndarray:
-    """exp(−Ω) on (χ_A, iχ_B), where it is real but for a phase: four elements and a scale's log."""
-    tilt, gauge, slowness, lower, upper = moments.transpose(2, 1, 0)[..., None]
+    """Return exp(−Ω) on (χ_A, iχ_B), where it is real but for a phase.
+
+    The first axis holds its four elements over a scale, and then the logarithm of that scale.
+    """
+    tilt, gauge, inverse_speed, lower, upper = moments.transpose(2, 1, 0)[..., None]
     (a0, a1) = tilt.imag * ky - gauge.imag
-    (b0, b1), (c0, c1) = (energy * slowness - lower).real, (upper - energy * slowness).real
+    (b0, b1), (c0, c1) = (
+        (energy * inverse_speed - lower).real,
+        (upper - energy * inverse_speed).real,
+    )
     a = -(a0 + b1 * c0 - b0 * c1)
     b, c = -(b0 + 2 * (a1 * b0 - a0 * b1)), -(c0 + 2 * (c1 * a0 - c0 * a1))
     square = a * a + b * c
@@ -216,6 +227,7 @@ def _exponentials(moments: np.ndarray, energy: float, ky: np.ndarray) -> np.ndar
 
 
 def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Multiply matrices in the form that `_exponentials` gives, so that none overflows."""
     found = np.empty_like(left)
     for row, column in np.ndindex(2, 2):
         found[2 * row + column] = (

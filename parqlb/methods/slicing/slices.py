@@ -18,28 +18,34 @@ from parqlb.methods.slicing.cross_sections import (
     UPPER_EDGE,
     CrossSections,
 )
+from parqlb.model.fields import GOLDEN
 from parqlb.model.sheet import Sheet
 from parqlb.model.terms import TERMS
 
 INSET = 1e-9  # of the box; keeps a field that wraps by itself on the side that is meant
-_FEWEST_IN_A_LINE, _FEWEST_IN_A_SQUARE = 4096, 256  # points of the survey along x
-_FEWEST_ACROSS = 64
 _ROUND_OFF = 1e-10  # of a field's size; above that of one made by finite differences
-_SECTIONS, _ROUNDS = 8, 12  # of the search for a jump
-_KINK_ROUNDS = 6
-_FIRST_SLICE = 0.8  # its length times the density, at level 0
-_GRADING = 0.7  # the most by which the length of a slice grows with the distance
-_GOLDEN = (math.sqrt(5) - 1) / 2
+# The fewest points of the survey: along x if the sheet is uniform along y and if not, and along y.
+# They are choices. More would find narrower features, and take longer.
+_FEWEST_IN_A_LINE, _FEWEST_IN_A_SQUARE, _FEWEST_ACROSS = 4096, 256, 64
+# The searches end within 8⁻¹² = 1e-11 of the survey's spacing for a jump, and 4⁻⁶ for a kink.
+_SECTIONS, _ROUNDS, _KINK_ROUNDS = 8, 12, 6
+# Two choices for level 0, which set the cost and not the result, since the slices are then halved:
+# a slice's length times the density, and the most by which lengths grow with the distance.
+_FIRST_SLICE, _GRADING = 0.8, 0.7
 _NODES, _WEIGHTS = 0.5 + math.sqrt(0.15) * np.arange(-1, 2), np.array([5, 8, 5]) / 18  # Gauss's
 
 
 class Piece(NamedTuple):
-    """Between two jumps. `slices` counts those of level 0 up to each `x`; 0 if nothing varies."""
+    """The part of a sheet between two jumps.
+
+    `slices` counts those of level 0 up to each `x`. It stays 0 if nothing varies.
+    """
 
     x: np.ndarray
     slices: np.ndarray
 
     def edges(self, level: int) -> np.ndarray:
+        """Return the edges of this piece's slices, after `level` halvings."""
         if not self.slices[-1]:
             return self.x[[0, -1]]
         count = math.ceil(self.slices[-1]) * 2**level
@@ -47,72 +53,78 @@ class Piece(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Survey:
-    """What one look at the whole sheet tells, for one valley and in internal units."""
+class SlicingSurvey:
+    """The survey of a whole sheet from which it is sliced, for one valley in internal units."""
 
     valley: int
     is_uniform: bool  # along y
     pieces: list[Piece]
     #: The lowest and highest of (U ± M) / |w_x|, and the largest 1/|w_x|, where fields vary.
-    edges: tuple[float, float]
-    slowness: float
+    band_edges: tuple[float, float]
+    inverse_speed: float
     #: ∫|c_n|² dx and max |c_n|² for n = 1, 2, …; c_n couples the waves along y that are n apart.
     power: np.ndarray
     peak_power: np.ndarray
 
     def edges_at(self, level: int) -> np.ndarray:
-        """Of all slices, from the left."""
+        """Return the edges of all slices from the left, after `level` halvings."""
         inner = [piece.edges(level)[1:] for piece in self.pieces]
         return np.concatenate([self.pieces[0].x[:1], *inner])
 
     def momentum(self, energy: float) -> float:
-        """Roughly the largest wave number where the fields vary."""
-        return max(abs(energy * self.slowness - edge) for edge in self.edges)
+        """Estimate the largest wave number where the fields vary."""
+        return max(abs(energy * self.inverse_speed - edge) for edge in self.band_edges)
 
     def first_level(self, energy: float) -> int:
-        """At which a typical slice is under half a wavelength. Longer ones may agree by chance."""
+        """Return the first level whose typical slice is under half a wavelength.
+
+        The results of longer slices may agree by chance.
+        """
         lengths = [np.diff(piece.edges(0)) for piece in self.pieces if piece.slices[-1]]
         phase = np.median(np.concatenate(lengths)) * self.momentum(energy) if lengths else 0
         return math.ceil(math.log2(max(1, phase / math.pi)))
 
 
-def survey(sheet: Sheet, valley: int) -> Survey:
+def survey_for_slicing(sheet: Sheet, valley: int) -> SlicingSurvey:
+    """Find where a sheet jumps, how fast it varies between, and whether it does along y."""
     lattice = sheet.lattice
     count = max(2 * lattice.ny, _FEWEST_ACROSS) if _may_vary_along_y(sheet) else 1
     sections = CrossSections(sheet, valley, count)
     spacing = _spacing(sheet, count) / 2
     ends = [-lattice.lx / 2, *_jumps(sections, spacing), lattice.lx / 2]
-    looks = [_Look(sections, start, end, spacing) for start, end in pairwise(ends)]
-    peak_power = np.max([look.peak_power for look in looks], axis=0)
+    samples = [_PieceSamples(sections, start, end, spacing) for start, end in pairwise(ends)]
+    peak_power = np.max([each.peak_power for each in samples], axis=0)
     is_uniform = math.sqrt(peak_power.sum()) * lattice.lx <= 100 * _ROUND_OFF
     if is_uniform and count > 1:
         sections = replace(sections, count=1)
-        looks = [_Look(sections, start, end, spacing) for start, end in pairwise(ends)]
+        samples = [_PieceSamples(sections, start, end, spacing) for start, end in pairwise(ends)]
 
     # The rate at which the sheet itself turns a wave, weighted to where the slices will be.
-    rates = np.sqrt(np.concatenate([look.derivatives[0, 0] for look in looks]))
+    rates = np.sqrt(np.concatenate([each.derivatives[0, 0] for each in samples]))
     rate = max(8 * math.pi / lattice.lx, 2 * np.sum(rates**1.5) / (np.sum(rates**0.5) or 1))
-    varying = [look for look in looks if look.derivatives.any() or look.peak_power.any()] or looks
-    return Survey(
+    varying = [
+        each for each in samples if each.derivatives.any() or each.peak_power.any()
+    ] or samples
+    return SlicingSurvey(
         valley,
         is_uniform,
-        [look.piece(rate) for look in looks],
-        (min(look.lowest for look in varying), max(look.highest for look in varying)),
-        max(look.slowness for look in varying),
-        np.sum([look.power for look in looks], axis=0),
+        [each.piece(rate) for each in samples],
+        (min(each.lowest for each in varying), max(each.highest for each in varying)),
+        max(each.inverse_speed for each in varying),
+        np.sum([each.power for each in samples], axis=0),
         peak_power,
     )
 
 
-def moments(sheet: Sheet, found: Survey, level: int, band: int) -> np.ndarray:
-    """∫c dx and ∫c (x − middle) dx / length over each slice, for the harmonics up to `band`.
+def slice_moments(sheet: Sheet, survey: SlicingSurvey, level: int, band: int) -> np.ndarray:
+    """Return ∫c dx and ∫c (x − middle) dx / length over each slice, for harmonics up to `band`.
 
     The shape is (slice, moment, coefficient, harmonic).
     """
-    count = 1 if found.is_uniform else max(sheet.lattice.ny, 2 * band + 2)
-    shift = (level + 1) * _GOLDEN % 1
-    sections = CrossSections(sheet, found.valley, count, shift)
-    edges = found.edges_at(level)
+    count = 1 if survey.is_uniform else max(sheet.lattice.ny, 2 * band + 2)
+    shift = (level + 1) * GOLDEN % 1
+    sections = CrossSections(sheet, survey.valley, count, shift)
+    edges = survey.edges_at(level)
     lengths = np.diff(edges)
     panels = np.ceil(lengths * (1 + level / 7) / _spacing(sheet, count)).astype(int)
     owner = np.repeat(np.arange(len(lengths)), panels)
@@ -137,6 +149,7 @@ def moments(sheet: Sheet, found: Survey, level: int, band: int) -> np.ndarray:
 
 
 def _may_vary_along_y(sheet: Sheet) -> bool:
+    """Tell whether any field has an axis along y, though it may yet be constant there."""
     x, y = sheet.lattice.x([0, 1]), sheet.lattice.y([0, 1])
     fields = [*sheet.velocity(x, y), *sheet.vector_potential(x, y, 1)]
     fields += [sheet.on_site(((1.0, term),), x, y, checked=False) for term in TERMS]
@@ -144,19 +157,19 @@ def _may_vary_along_y(sheet: Sheet) -> bool:
 
 
 def _spacing(sheet: Sheet, count: int) -> float:
-    """A cell, or less. A feature that is narrower than half of it may be missed."""
+    """Return the length of a cell, or less. A feature under half as wide may be missed."""
     fewest = _FEWEST_IN_A_LINE if count == 1 else _FEWEST_IN_A_SQUARE
     return sheet.lattice.lx / max(sheet.lattice.nx, fewest // 2)
 
 
 def _sizes(changes: np.ndarray) -> np.ndarray:
-    """The root mean square along y."""
+    """Return the root mean square along y."""
     parts = changes.view(float)
     return np.sqrt(np.einsum("...i,...i", parts, parts) / changes.shape[-1])
 
 
 def _jumps(sections: CrossSections, spacing: float) -> list[float]:
-    """Where a coefficient jumps or has a kink, and the sides of a rise that is nearly a jump."""
+    """Return where a coefficient jumps or has a kink, and the sides of any very steep rise."""
     length = sections.sheet.lattice.lx
     x = np.linspace(-0.5 + INSET, 0.5 - INSET, round(length / spacing) + 2) * length
     rise, excess = np.zeros((2, 5, len(x) - 1))
@@ -166,6 +179,7 @@ def _jumps(sections: CrossSections, spacing: float) -> list[float]:
         floor = 10 * _ROUND_OFF * (np.abs(values).max(axis=(1, 2))[:, None] + 1 / length)
         rise[:, rows] = _sizes(np.diff(values[:, 1:-1], axis=1)) + 20 * floor
         excess[:, rows] = _sizes(np.diff(values, 3, axis=1)) / 2
+    # A jump or a kink has a third difference that is large beside the rise and its neighbours'.
     padded = np.pad(excess, ((0, 0), (1, 1)))
     is_suspect = excess > np.maximum(0.05 * rise, 0.6 * np.maximum(padded[:, 2:], padded[:, :-2]))
     is_suspect &= excess > 1e-6 * rise.max(axis=1, keepdims=True)
@@ -177,7 +191,7 @@ def _jumps(sections: CrossSections, spacing: float) -> list[float]:
         sizes = np.where(is_suspect[:, some], excess[:, some], np.inf)
         found += _narrowed(sections, x[some], x[1] - x[0], sizes)
         kinks += _kinks(sections, x[some], x[1] - x[0], sizes)
-    for kink in kinks:  # several cells find the same one, and a jump looks like one too
+    for kink in kinks:  # several cells find the same one, and a jump samples like one too
         found += [kink] * all(abs(kink - place) > spacing / 2 for place in [*found, x[0], x[-1]])
     inside = np.sort([place for place in found if abs(place) < x[-1]])
     return inside[np.diff(inside, prepend=-length) > INSET * length].tolist()
@@ -186,7 +200,7 @@ def _jumps(sections: CrossSections, spacing: float) -> list[float]:
 def _narrowed(
     sections: CrossSections, starts: np.ndarray, width: float, sizes: np.ndarray
 ) -> list[float]:
-    """Follow the rise in each interval into ever smaller parts, while it keeps its size."""
+    """Locate jumps: follow each interval's rise into smaller parts, while it keeps its size."""
     found: list[float] = []
     for done in range(_ROUNDS):
         if not len(starts):
@@ -206,7 +220,7 @@ def _narrowed(
 def _kinks(
     sections: CrossSections, starts: np.ndarray, width: float, sizes: np.ndarray
 ) -> list[float]:
-    """Likewise follow the sharpest bend of the mean along y, while it keeps its angle."""
+    """Locate kinks: follow the sharpest bend of the mean along y, while it keeps its angle."""
     centres, angles, edge = starts + width / 2, sizes / width, sections.sheet.lattice.lx / 2
     offsets, least = np.arange(-_SECTIONS, _SECTIONS + 1), np.full(len(starts), 0.7)
     for _ in range(_KINK_ROUNDS):
@@ -223,8 +237,8 @@ def _kinks(
     return centres.tolist()
 
 
-class _Look:
-    """At the fields between two jumps, on even points."""
+class _PieceSamples:
+    """The derivatives, extremes and harmonics of the fields between two jumps, on even points."""
 
     def __init__(self, sections: CrossSections, start: float, end: float, spacing: float) -> None:
         count, lattice = max(16, math.ceil((end - start) / spacing)), sections.sheet.lattice
@@ -232,10 +246,10 @@ class _Look:
         self.x, step = (self._ends[1:] + self._ends[:-1]) / 2, (end - start) / count
         band = (sections.count - 1) // 2
         waves = 2 * math.pi / lattice.ly * np.abs(np.arange(-band, band + 1))
-        #: Of the orders 1 to 3; of the coefficients that are wave numbers, and of the pure numbers.
+        #: The derivatives 1 to 3, of the coefficients that are wave numbers and of the others.
         self.derivatives = np.zeros((3, 2, count))
         self.power, self.peak_power = np.zeros((2, band))
-        self.lowest, self.highest, self.slowness = math.inf, -math.inf, 0.0
+        self.lowest, self.highest, self.inverse_speed = math.inf, -math.inf, 0.0
         for rows in sections.slabs(count):
             first = min(rows.start, count - 4)
             changes = values = sections.at(self.x[first : rows.stop + 3])
@@ -249,11 +263,9 @@ class _Look:
                 self.derivatives[order, 1, rows] = sizes[[TILT, INVERSE_SPEED]].max(0)
             values = values[:, rows.start - first : rows.stop - first]
             edges = values[[LOWER_EDGE, UPPER_EDGE]].real
-            self.lowest, self.highest = (
-                min(self.lowest, edges.min()),
-                max(self.highest, edges.max()),
-            )
-            self.slowness = max(self.slowness, values[INVERSE_SPEED].real.max())
+            self.lowest = min(self.lowest, edges.min())
+            self.highest = max(self.highest, edges.max())
+            self.inverse_speed = max(self.inverse_speed, values[INVERSE_SPEED].real.max())
             if band:
                 amplitudes = np.abs(sections.harmonics(values, band))
                 amplitudes[[TILT, INVERSE_SPEED]] *= waves / 2
@@ -263,12 +275,14 @@ class _Look:
                 self.peak_power = np.maximum(self.peak_power, power.max(axis=0))
 
     def piece(self, rate: float) -> Piece:
-        """Slices of equal error, for waves that turn at this rate."""
+        """Return slices of equal error, for waves whose phase turns at this rate."""
         if not self.derivatives.any():
             return Piece(self._ends[[0, -1]], np.zeros(2))
         first, second, third = self.derivatives[:, 0] + rate * self.derivatives[:, 1]
+        # The method is of fourth order, so the slices per length go with the fourth root.
         density = (first * rate**2 + second * rate + third) ** 0.25
         length = _FIRST_SLICE / np.maximum(density, _FIRST_SLICE / np.ptp(self._ends))
+        # Shorten the slices near short ones, from either side.
         ramp = _GRADING * self.x
         ahead = np.minimum.accumulate(length - ramp) + ramp
         behind = np.minimum.accumulate((length + ramp)[::-1])[::-1] - ramp

@@ -1,4 +1,4 @@
-"""How far a sheet that moves has come from its start, in the terms in which H is linear.
+"""The change of a moving sheet since its start, in the terms in which H is linear.
 
 H is linear in v, v𝒜, M and U. The links keep the 𝒜 of t = 0, and what it gains acts on the site, as
 −α·(𝒜 − 𝒜₀). So light is one number for each axis, and no link is ever summed again.
@@ -13,8 +13,9 @@ import numpy as np
 
 from parqlb.errors import InputError
 from parqlb.model.cells import CellFields
-from parqlb.model.drives.motion import moves, parts_of
-from parqlb.model.fields import ZERO, Field, Tensor, Vector, evaluate, gradient, plus, times
+from parqlb.model.drives.motion import parts_of
+from parqlb.model.fields import ZERO, Field, Vector, evaluate, gradient, plus, times
+from parqlb.model.geometry import product
 from parqlb.model.on_site import Combination
 from parqlb.model.sheet import Sheet
 from parqlb.model.sheet_keys import METRIC, SHAPE, key_of
@@ -27,7 +28,7 @@ _AVERAGED = *(term.name for term in TERMS if term.may_move), "ax", "ay"
 
 
 class Change(NamedTuple):
-    """Since t = 0, in internal units and in broadcast shapes.
+    """The change of H since t = 0, in internal units and in broadcast shapes.
 
     If the surface moves, `along_x` and `along_y` are the change of v𝒜, and v itself follows.
     Otherwise they are the change of 𝒜.
@@ -42,14 +43,15 @@ class Change(NamedTuple):
     vyy: np.ndarray = ZERO
 
     def mixed(self, weight: float, other: Change, of_other: float) -> Change:
+        """Return `weight` times this change plus `of_other` times another."""
         pairs = zip(self, other, strict=True)
         return Change(*(a if a is b is ZERO else weight * a + of_other * b for a, b in pairs))
 
 
 class Drive:
-    """That of one valley on some global rows and columns. Times are in the deck's units.
+    """The drive of one valley, on some global rows and columns. Times are in the deck's units.
 
-    `steps` is `steps_at_start` for the whole sheet. Where there are any, cells are averaged.
+    `steps` is what `steps_at_start` finds on the whole sheet. If there are any, cells are averaged.
     """
 
     def __init__(
@@ -74,8 +76,8 @@ class Drive:
             self._pseudo = sheet.pseudo_potential(*self._sites)
             is_column = sheet.lattice.ny == 1  # which has no links along y
             self._unlinked = sheet.vector_potential(*self._sites, valley)[1] if is_column else ZERO
-            self._push = _applied(self._velocity, (ZERO, self._unlinked))
-            # Its atoms' places at rest move too, so nothing that was evaluated can be kept.
+            self._v_times_gauge = product(self._velocity, (ZERO, self._unlinked))
+            # The bonds are taken at the atoms' places at rest. If those move, nothing can be kept.
             self._seeks_atoms = sheet.strain == "bonds" and sheet.displacement.is_in_plane
         self._gains = {
             name: _Gain(getattr(sheet, name), key_of(name), self._measure(name)) for name in names
@@ -87,7 +89,7 @@ class Drive:
         }
 
     def change(self, time: float) -> Change:
-        """Raises InputError if the sheet cannot be used at that time."""
+        """Return the change up to a time. Raise an InputError if the sheet is unusable then."""
         sheet = self._sheet
 
         def gained(name: str, scale: float) -> np.ndarray:
@@ -111,19 +113,23 @@ class Drive:
             raise
         pairs = zip(moved.pseudo_potential(*self._sites), self._pseudo, strict=True)
         of_x, of_y = (times(plus(now, -then), self._valley) for now, then in pairs)
-        push = _applied(velocity, (plus(applied[0], of_x), plus(applied[1], of_y, self._unlinked)))
-        along_x, along_y = (plus(now, -then) for now, then in zip(push, self._push, strict=True))
+        v_times_gauge = product(
+            velocity, (plus(applied[0], of_x), plus(applied[1], of_y, self._unlinked))
+        )
+        along_x, along_y = (
+            plus(now, -then) for now, then in zip(v_times_gauge, self._v_times_gauge, strict=True)
+        )
         return Change(*local, along_x, along_y, *velocity)
 
     def lower(self, change: Change) -> Vector:
-        """Re and Im of what the term below the diagonal, −w·𝒜, has gained."""
-        push: Vector = change.along_x, change.along_y
+        """Return Re and Im of what the term below the diagonal, −w·𝒜, has gained."""
+        v_times_gauge: Vector = change.along_x, change.along_y
         if not self._surface_moves:
-            push = _applied(self._velocity, push)
-        return -push[0], -self._valley * push[1]
+            v_times_gauge = product(self._velocity, v_times_gauge)
+        return -v_times_gauge[0], -self._valley * v_times_gauge[1]
 
     def distance(self, change: Change) -> float:
-        """From the start, without a unit. What is the same everywhere moves no warning."""
+        """Return the size of a change as a pure number, without the parts that are uniform."""
         cell = self._sheet.lattice.dx
         sizes = [cell * largest(values) for values in change[:4] if values.size > 1]
         if self._surface_moves:
@@ -131,30 +137,32 @@ class Drive:
         return max(sizes, default=0.0)
 
     def edges(self, time: float) -> np.ndarray:
-        """Which cells hold a step of the rest of A, U and V."""
+        """Mark the cells that hold a step of the rest of A, U and V at this time."""
         found = np.zeros((1, 1), bool)
         for term in self._rest:
             found = found | (self._excess(term.at(time)) != 0)
         return found
 
     def has_steps_at(self, time: float) -> bool:
+        """Tell whether that rest has a step away from the seams at this time."""
         return any(_averaged(self._sheet, f.at(time), self._cells).has_steps for f in self._rest)
 
     def _surface_at(self, time: float) -> Sheet:
+        """Return the sheet with the surface of this time, valid on the drive's sites."""
         if self._seeks_atoms:
             return self._sheet.at(time)
         known: dict[str, Any] = {}
         for name, start in self._starts.items():
-            known[name] = _Known(tuple(map(plus, start, self._gains[name].at(time))))
+            known[name] = _Evaluated(tuple(map(plus, start, self._gains[name].at(time))))
         return self._sheet.with_fields(**known)
 
     def _excess(self, field: Field) -> np.ndarray:
-        """The mean less the central value of the cells in which it has a step."""
+        """Return the mean less the central value, in the cells in which a field has a step."""
         cells = _averaged(self._sheet, field, self._cells)
         return cells.excess(*self._cells) * self._sheet.units.energy_scale
 
     def _measure(self, name: str) -> Callable[[Any, bool], Arrays]:
-        """What H takes from a field, or from the shape g of a product. It is linear in them."""
+        """Return the linear map from a field, or a product's shape g, to what H takes of it."""
         lattice, key = self._sheet.lattice, key_of(name)
 
         def measure(field: Any, is_shape: bool) -> Arrays:
@@ -169,7 +177,7 @@ class Drive:
 
 
 def steps_at_start(sheet: Sheet, cells: tuple[np.ndarray, np.ndarray]) -> tuple[bool, bool]:
-    """Whether these cells hold steps: of a shape g in A, U or V, and of their rest at t = 0."""
+    """Tell whether these cells hold steps of a shape g in A, U or V, and of their `rest`."""
     both = [parts_of(getattr(sheet, name)) for name in _AVERAGED]
     shapes = [shape for parts in both for _, shape in parts.products]
     rest = [term.at(0) for parts in both for term in parts.rest]
@@ -187,7 +195,7 @@ def _averaged(sheet: Sheet, field: Field, cells: tuple[np.ndarray, np.ndarray]) 
 
 
 class _Gain:
-    """What a linear measure of a field has gained since t = 0. Each g(x, y) is measured once."""
+    """The gain of a linear measure of a field since t = 0. Each g(x, y) is measured only once."""
 
     def __init__(self, field: Any, key: str, measure: Callable[[Any, bool], Arrays]) -> None:
         products, self._rest = parts_of(field)
@@ -196,7 +204,7 @@ class _Gain:
             (factor, self._number(factor.at(0)), measure(shape, True)) for factor, shape in products
         ]
         self._rest_at_start = [measure(term.at(0), False) for term in self._rest]
-        self._none = (ZERO,) * (1 + (key.partition(".")[2] in SHAPE)) if not moves(field) else ()
+        self._no_gain = (ZERO, ZERO) if key.partition(".")[2] in SHAPE else (ZERO,)
 
     def at(self, time: float) -> Arrays:
         terms = []
@@ -205,16 +213,16 @@ class _Gain:
             terms.append([size * part for part in shape])
         for term, before in zip(self._rest, self._rest_at_start, strict=True):
             terms.append(list(map(np.subtract, self._measure(term.at(time), False), before)))
-        return tuple(plus(*parts) for parts in zip(*terms, strict=True)) or self._none
+        return tuple(plus(*parts) for parts in zip(*terms, strict=True)) or self._no_gain
 
     def _number(self, factor: Field) -> float:
         try:
             return evaluate(factor, ZERO, ZERO, self._key).item()
-        except InputError as error:  # a place would mislead
+        except InputError as error:  # the factor is uniform, so a place would mislead
             raise InputError(error.message.partition(" at x")[0], self._key) from None
 
 
-class _Known:
+class _Evaluated:
     """A field of which the values, or the slopes, on the drive's sites have been worked out."""
 
     def __init__(self, arrays: Arrays) -> None:
@@ -229,13 +237,5 @@ class _Known:
 
 
 def largest(values: np.ndarray) -> float:
-    """Of their moduli."""
+    """Return the largest modulus of real values, without making an array of them."""
     return abs(values.item()) if values.size == 1 else max(values.max(), -values.min())
-
-
-def _applied(velocity: Tensor, vector: Vector) -> Vector:
-    (xx, xy, yy), (along_x, along_y) = velocity, vector
-    return (
-        plus(times(xx, along_x), times(xy, along_y)),
-        plus(times(xy, along_x), times(yy, along_y)),
-    )

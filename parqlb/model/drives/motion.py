@@ -17,12 +17,14 @@ from numpy.typing import ArrayLike
 from parqlb.errors import InputError, Notice, warn
 from parqlb.model.fields import Field, terms_of
 
+# The error of Ψ that the time steps may add over a run; see "The tolerance" in docs/driven.md.
+# Both are choices. The cost grows as the tolerance's inverse fourth root, and round-off adds up.
 DEFAULT_TOLERANCE, LEAST_TOLERANCE = 3e-5, 1e-10
 _TIME_NAMES = "t", "time"
 
 
 class Parts(NamedTuple):
-    """What moves in a field: Σ factor(t) shape(x, y) over the `products`, plus the `rest`."""
+    """The moving part of a field is Σ factor(t) shape(x, y) over the `products`, plus the `rest`."""
 
     products: list[tuple[MovingField, Field]]
     rest: list[MovingField]
@@ -31,7 +33,8 @@ class Parts(NamedTuple):
 class MovingField:
     """A function of (x, y, t), of which nothing more is known."""
 
-    takes_many_times = False  # for certain, as an array that broadcasts against x and y
+    #: Whether it is known to take an array of times, which broadcasts against x and y.
+    takes_many_times = False
 
     def __init__(self, function: Callable[..., ArrayLike]) -> None:
         self._function = function
@@ -46,12 +49,12 @@ class MovingField:
         return Parts([], [self])
 
     def switches(self, times: np.ndarray) -> np.ndarray:
-        """Rows of values at these times. A pulse is likely where one of them changes its sign."""
+        """Return rows of values at these times. A pulse is likely where one changes its sign."""
         return np.zeros((0, len(times)))
 
 
 def as_moving(field: Any, key: str) -> Any:
-    """A function that needs a third argument as a `MovingField`, and anything else as it is."""
+    """Return a function that needs a third argument as a `MovingField`, and any other as is."""
     if isinstance(field, MovingField) or not callable(field):
         return field
     if hasattr(field, "nin"):  # a ufunc, as from numba.vectorize
@@ -77,11 +80,12 @@ def as_moving(field: Any, key: str) -> Any:
 
 
 def moves(field: Field | float | None) -> bool:
+    """Tell whether any term of a field depends on time."""
     return any(isinstance(term, MovingField) for term in terms_of(field))
 
 
 def field_at(field: Any, time: float) -> Any:
-    """The static field that it is at this time."""
+    """Return the static field that a field is at this time."""
     if isinstance(field, MovingField):
         return field.at(time)
     if not moves(field):
@@ -92,6 +96,7 @@ def field_at(field: Any, time: float) -> Any:
 
 
 def parts_of(field: Field | float | None) -> Parts:
+    """Return the moving parts of all the terms of a field."""
     each = [term.parts() for term in terms_of(field) if isinstance(term, MovingField)]
     return Parts(
         [product for parts in each for product in parts.products],
@@ -100,7 +105,7 @@ def parts_of(field: Field | float | None) -> Parts:
 
 
 def refuse_motion(moving_keys: Sequence[str], refuser: str) -> None:
-    """`refuser` is what needs a static sheet."""
+    """Refuse the first field that moves, on behalf of a `refuser` that needs a static sheet."""
     if moving_keys:
         raise InputError(
             f"depends on the time t, which {refuser} cannot take. Only an evolution with "
@@ -111,6 +116,7 @@ def refuse_motion(moving_keys: Sequence[str], refuser: str) -> None:
 
 
 def _takes(signature: inspect.Signature, count: int, *names: str) -> bool:
+    """Tell whether a function can be called with so many arguments and these keywords."""
     try:
         signature.bind(*range(count), **dict.fromkeys(names))
     except TypeError:
@@ -119,7 +125,7 @@ def _takes(signature: inspect.Signature, count: int, *names: str) -> bool:
 
 
 def _is_zero_time(parameter: inspect.Parameter) -> bool:
-    """Not one that `functools.partial` has fixed, which is meant to stand still."""
+    """Tell whether it is a time with the default 0, which `functools.partial` has not fixed."""
     default, is_time = parameter.default, parameter.name in _TIME_NAMES
     is_open = parameter.kind == parameter.POSITIONAL_OR_KEYWORD
     return is_time and is_open and type(default) in (int, float) and default == 0

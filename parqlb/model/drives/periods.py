@@ -10,33 +10,34 @@ from collections.abc import Sequence
 import numpy as np
 
 from parqlb.model.drives.motion import field_at, moves
-from parqlb.model.fields import Field, sample, terms_of
+from parqlb.model.fields import GOLDEN, Field, sample, terms_of
 from parqlb.model.lattice import Lattice
 
-EXACT = 1e-7  # of a field's swing: how well a periodic drive repeats over a whole run
-STEADY = 1e-4  # and one that has been ramped on
-NEAR = 0.01  # how far a period that the user gives may be from the true one
+# Three tolerances, which are choices. A periodic drive repeats over a whole run to EXACT of its
+# swing, and one that has been ramped on to STEADY. A period that the user gives may be off by NEAR.
+EXACT, STEADY, NEAR = 1e-7, 1e-4, 0.01
 
-_ROUND_OFF = 1e-13
-_FEWEST_TIMES, _MOST_TIMES, _CLOSE_TIMES = 1024, 8192, 256
-_MOST_CANDIDATES = 200
-_MOST_SITES, _SPREAD_SITES, _TRIALS = 2**18, 6, 12
-_GOLDEN = (math.sqrt(5) - 1) / 2
+_ROUND_OFF = 1e-13  # of a value or a time; a few hundred roundings
+# These counts are choices too. Larger ones would find finer detail in a drive, and take longer.
+_FEWEST_TIMES, _MOST_TIMES = 1024, 8192  # over the whole run
+_CLOSE_TIMES = 256  # over about two periods
+_MOST_CANDIDATES, _TRIALS = 200, 12  # periods that are tried, and the times at which each is
+_MOST_SITES, _SPREAD_SITES = 2**18, 6  # that are searched, and rows and columns that are added
 
 
 class SampledDrive:
-    """The `fields` that move, from t = 0 to `duration`. `step` is a time that is worth a look."""
+    """Samples of the moving `fields` from t = 0 to `duration`, if possible two in each `step`."""
 
     def __init__(
         self, fields: Sequence[Field], lattice: Lattice, duration: float, step: float
     ) -> None:
         terms = [term for field in fields for term in terms_of(field) if moves(term)]
-        self._probes = [(term, *_telling_sites(term, lattice, duration)) for term in terms]
+        self._probes = [(term, *_representative_sites(term, lattice, duration)) for term in terms]
         self._duration = duration
         count = min(max(math.ceil(2 * duration / step), _FEWEST_TIMES), _MOST_TIMES)
-        # Uneven, so that no drive looks still to them.
+        # The times are uneven, so that no drive looks still at them.
         self._times = (np.arange(count) + _scattered(count, squared=True)) * (duration / count)
-        each = [_course(*probe, self._times) for probe in self._probes]
+        each = [_history(*probe, self._times) for probe in self._probes]
         self._scales = [
             np.ptp(values, axis=0).max() + np.abs(values).max() * _ROUND_OFF / EXACT or 1.0
             for values in each
@@ -45,10 +46,11 @@ class SampledDrive:
 
     @property
     def is_still(self) -> bool:
+        """Whether no field is seen to change."""
         return bool(np.ptp(self._values, axis=0).max() <= EXACT)
 
     def period(self) -> float | None:
-        """The shortest time after which all fields repeat throughout, if it fits in twice."""
+        """Return the shortest time after which all fields always repeat, if it fits in twice."""
         found = None if self.is_still else self._first_return(self._times, self._values)
         if found is None:
             return None
@@ -60,7 +62,7 @@ class SampledDrive:
         return found if np.abs(folded - self._values).max() <= EXACT else None
 
     def sharpened(self, period: float) -> float:
-        """The true period, if a part of the run has one that is `NEAR`; or else the same."""
+        """Return the true period if a part of the run has one `NEAR` this, and else this."""
         room = self._duration - 2.2 * period
         for start in (room, room / 2, 0) if room > 0 else ():
             if found := self._period_within(start, start + 2.2 * period):
@@ -70,7 +72,7 @@ class SampledDrive:
         return period
 
     def steady_periods(self, period: float) -> range:
-        """The whole periods, counted from 0, through which the fields repeat while they move."""
+        """Return the whole periods, counted from 0, in which the fields move and repeat."""
         count = whole_periods(self._duration, period)
         if count < 2:
             return range(0)
@@ -91,13 +93,13 @@ class SampledDrive:
         return self._first_return(times, self._at(times))
 
     def _first_return(self, times: np.ndarray, values: np.ndarray) -> float | None:
-        """The least shift, of up to half of `times`, under which the fields repeat at some."""
+        """Return the least shift, of up to half the `times`, under which the fields repeat."""
         half = len(times) // 2
         rises = np.diff(values[: half + 1], axis=0)
         first, column = np.unravel_index(np.abs(rises).argmax(), rises.shape)
         if abs(rises[first, column]) <= EXACT:
             return None
-        level = values[first, column] + _GOLDEN * rises[first, column]
+        level = values[first, column] + GOLDEN * rises[first, column]
         beyond = (values[:, column] - level) * rises[first, column] > 0
         passages = np.flatnonzero(beyond[1:] & ~beyond[:-1])
         later = passages[(passages > first) & (passages <= first + half)][:_MOST_CANDIDATES]
@@ -119,42 +121,44 @@ class SampledDrive:
         return None
 
     def _at(self, times: Sequence[float] | np.ndarray) -> np.ndarray:
-        """A row for each time, in units of each field's swing."""
+        """Return a row of values for each time, in units of each field's swing."""
         times = np.minimum(times, self._duration)  # a user's function may end with the run
-        return self._scaled([_course(*probe, times) for probe in self._probes])
+        return self._scaled([_history(*probe, times) for probe in self._probes])
 
     def _scaled(self, each: list[np.ndarray]) -> np.ndarray:
         return np.hstack([values / scale for values, scale in zip(each, self._scales, strict=True)])
 
 
 def whole_periods(duration: float, period: float) -> int:
-    """How many fit, if the last may be short by round-off."""
+    """Return the number of periods that fit, of which the last may be short by round-off."""
     return int(duration / period * (1 + _ROUND_OFF))
 
 
-def _course(
+def _history(
     field: Field, x: np.ndarray, y: np.ndarray, times: Sequence[float] | np.ndarray
 ) -> np.ndarray:
+    """Return a row of the field's values on these sites for each time."""
     values = np.empty((len(times), x.size, y.size))
     for row, time in zip(values, times, strict=True):
         row[...] = sample(field_at(field, time), x, y)
     return values.reshape(len(times), -1)
 
 
-def _telling_sites(
+def _representative_sites(
     field: Field, lattice: Lattice, duration: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A few rows and columns that hold every independent course in time, even a small gate's."""
+    """Return a few rows and columns that hold every independent motion, even a small gate's."""
     stride = math.ceil(math.sqrt(lattice.nx * lattice.ny / _MOST_SITES))
     x, y = lattice.x(range(0, lattice.nx, stride)), lattice.y(range(0, lattice.ny, stride))
-    left = _course(field, x, y, duration * _scattered(_TRIALS, squared=True))
+    left = _history(field, x, y, duration * _scattered(_TRIALS, squared=True))
     left -= left.mean(axis=0)
     least = EXACT * np.linalg.norm(left, axis=0).max()
     sites: list[np.intp] = []
+    # Gram and Schmidt's method, with pivots: take the site that moves most, and project it out.
     while len(sites) < _TRIALS and (sizes := np.linalg.norm(left, axis=0)).max() > least:
         sites.append(sizes.argmax())
-        course = left[:, sites[-1]] / sizes.max()
-        left -= np.outer(course, course @ left)
+        history = left[:, sites[-1]] / sizes.max()
+        left -= np.outer(history, history @ left)
     rows, columns = (
         np.union1d(chosen, (count * _scattered(_SPREAD_SITES)).astype(int))
         for chosen, count in zip(
@@ -165,5 +169,5 @@ def _telling_sites(
 
 
 def _scattered(count: int, squared: bool = False) -> np.ndarray:
-    """Numbers between 0 and 1: evenly spread, or if `squared` with no rhythm at all."""
-    return np.arange(1, count + 1) ** (1 + squared) * _GOLDEN % 1
+    """Return numbers between 0 and 1 that are evenly spread, or if `squared` have no rhythm."""
+    return np.arange(1, count + 1) ** (1 + squared) * GOLDEN % 1

@@ -15,45 +15,50 @@ from parqlb.errors import InputError
 from parqlb.model.drives.motion import MovingField, parts_of
 from parqlb.model.fields import ZERO, Vector, sample
 from parqlb.model.sheet import Sheet
+from parqlb.model.sheet_keys import METRIC, SHAPE
 
-# The times in one step of the run at which a part is looked at: if it is uniform and takes all of
-# them in one call, if it is uniform, and otherwise.
-AT_ONCE, UNIFORM, ON_SITES = 256, 64, 16
-_FEWEST = 8
-_NODES = np.cos(np.pi * (np.arange(6) + 0.5) / 6) / 2  # of a window from −1/2 to 1/2
+# The numbers of times in one step of the run at which a part is looked at: if it is uniform and
+# takes all of them in one call, if it is uniform, and otherwise. They fall as a look costs more.
+_AT_ONCE, _UNIFORM, _ON_SITES = 256, 64, 16
+_FEWEST = 8  # in a shortened step
+_NODES = np.cos(np.pi * (np.arange(6) + 0.5) / 6) / 2  # Chebyshev's, on a window from −1/2 to 1/2
 _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
 _END = 0.5 - 1e-10  # a jump at the very end of a window is not within it
-_ROUND_OFF = 1e-14
-_BATCH = 2**16  # values in one call of a field
-_SECTIONS, _ROUNDS, _MOST_SWITCHES = 64, 7, 4096  # of the search for a change of sign
+_ROUND_OFF = 1e-14  # of a value, which the fit amplifies
+_BATCH = 2**16  # values in one call of a field, which keeps its temporaries to a few MB
+# The search for a change of sign ends within 64⁻⁷ = 2e-13 of the interval in which it began.
+_SECTIONS, _ROUNDS = 64, 7
+_MOST_SWITCHES = 4096  # bounds the memory of that search
 
 
-class Course(NamedTuple):
-    """A uniform field in n windows: its derivatives 0 to 5 in their middles, (n, 6), and more."""
+class PolynomialFit(NamedTuple):
+    """The fit of a uniform field in n windows, with its derivatives 0 to 5 in their middles."""
 
-    derivatives: np.ndarray
-    unseen: float
+    derivatives: np.ndarray  # (n, 6)
+    unseen: float  # the most by which the field leaves the fit
 
 
 class _Part(NamedTuple):
+    """A moving factor or term of the field of a key."""
+
     key: str
     field: MovingField
     scale: float  # from its value to an energy in internal units, roughly
 
 
 class Pulses:
-    """Those on some sites. Times are in the deck's units, and `dt` is a step of the run."""
+    """The search for pulses on some sites. Times are in the deck's units, and `dt` is a step."""
 
     def __init__(self, sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> None:
         lattice, self._parts = sheet.lattice, []
         x, y = lattice.x(rows), lattice.y(columns)
-        # What the lattice resolves is wider than a cell, so every second site will do.
+        # What the grid resolves is wider than a cell, so every second site will do.
         self._kept = rows % 2 == 0, columns % 2 == 0
         self._sites = x[self._kept[0]], y[:, self._kept[1]]
         self._whole = x, y  # on which a field shows whether it is uniform
         self._batch = max(1, _BATCH // math.prod(lattice.shape))  # the same on any number of ranks
         for key in sheet.moving_keys:
-            products, rest = parts_of(getattr(sheet, key.partition(".")[2]))
+            products, rest = parts_of(sheet.value_of(key))
             scale = strength(sheet, key)
             self._parts += [_Part(key, term, scale) for term in rest]
             self._parts += [
@@ -61,14 +66,12 @@ class Pulses:
             ]
 
     def unseen(self, start: float, length: float, dt: float, skipped: np.ndarray) -> float:
-        """The most by which H may leave that polynomial, but on the sites that are `skipped`."""
+        """Return the most by which H may leave its polynomial, on all sites but the `skipped`."""
         found = 0.0
         for key, field, scale in self._parts:
             try:
-                course = follow(field, self._whole, start, length, 1, dt)
-                most = (
-                    course.unseen if course else self._on_sites(field, start, length, dt, skipped)
-                )
+                fit = follow(field, self._whole, start, length, 1, dt)
+                most = fit.unseen if fit else self._on_sites(field, start, length, dt, skipped)
             except (TypeError, ValueError, ArithmeticError) as error:
                 raise InputError(f"calling it gave: {error}", key) from error
             found = max(found, scale * most)
@@ -82,8 +85,8 @@ class Pulses:
             found = _at_once(field, self._sites, times) if self._batch > 1 else None
             return _one_by_one(field, self._sites, times) if found is None else found
 
-        _, further = _critical_places(field, start, length, 1, _places(AT_ONCE * length / dt))
-        places = np.append(_places(ON_SITES * length / dt), further)
+        _, further = _critical_places(field, start, length, 1, _places(_AT_ONCE * length / dt))
+        places = np.append(_places(_ON_SITES * length / dt), further)
         at_nodes, most = values(_NODES), ZERO
         for first in range(0, len(places), self._batch):
             part = places[first : first + self._batch]
@@ -97,26 +100,24 @@ class Pulses:
 
 
 def strength(sheet: Sheet, key: str) -> float:
-    """From a change of this field to that of H, as an inverse length; for a surface, at worst."""
+    """Return the factor from a change of this field to that of H; for a surface, the largest."""
     cell, name = min(sheet.lattice.dx, sheet.lattice.dy), key.partition(".")[2]
     if name in ("ax", "ay"):
         return abs(sheet.charge) / sheet.units.field_scale
-    if key.startswith("fields."):
+    if name not in (*SHAPE, *METRIC):
         return 1 / sheet.units.energy_scale
-    return 1 / cell if name.startswith("g") else 1 / (8 * cell * cell)
+    return 1 / cell if name in METRIC else 1 / (8 * cell * cell)
 
 
 def follow(
     field: MovingField, sites: Vector, start: float, length: float, count: int, dt: float
-) -> Course | None:
-    """In `count` windows of this length. None unless the field is uniform in all of them."""
+) -> PolynomialFit | None:
+    """Fit a field in `count` windows of this length. Return None unless it is uniform in all."""
     if _one_by_one(field, sites, np.array([start + length / 2])).size > 1:
         return None
-    for values, density in ((_at_once, AT_ONCE), (_while_uniform, UNIFORM)):
-        if course := _fitted(
-            field, partial(values, field, sites), start, length, count, density / dt
-        ):
-            return course
+    for values, density in ((_at_once, _AT_ONCE), (_while_uniform, _UNIFORM)):
+        if fit := _fitted(field, partial(values, field, sites), start, length, count, density / dt):
+            return fit
     return None
 
 
@@ -131,8 +132,7 @@ def values_at(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarra
                 each.append(_finite(np.array(field(*sites, time), ndmin=2)))
             except Exception:  # the run says so itself, if it gets that far
                 each.append(np.full((1, 1), np.nan))
-    is_alike = len({values.shape for values in each}) == 1
-    return np.array(each if is_alike else np.broadcast_arrays(*each))
+    return _stacked(each)
 
 
 def _fitted(
@@ -142,7 +142,8 @@ def _fitted(
     length: float,
     count: int,
     density: float,
-) -> Course | None:
+) -> PolynomialFit | None:
+    """Fit the `values`, and test the fit at `density` times per unit. None if not uniform."""
     places = _places(density * length)
     windows, further = _critical_places(field, start, length, count, places)
     regular = np.arange(count)[:, None] + np.append(_NODES, places)
@@ -158,16 +159,18 @@ def _fitted(
     )
     unseen = max(np.abs(miss).max(initial=0.0) for miss in misses)
     scales = [math.factorial(k) / length**k for k in range(6)]
-    return Course(powers * scales, max(0.0, unseen - _noise(table.T, start / length + count).max()))
+    return PolynomialFit(
+        powers * scales, max(0.0, unseen - _noise(table.T, start / length + count).max())
+    )
 
 
 def _noise(at_nodes: np.ndarray, windows_before: float) -> np.ndarray:
-    """From the round-off of the values, which are on the first axis, and that of the time."""
+    """Return the round-off of a fit, from that of the times and of the values on the first axis."""
     return _ROUND_OFF * (np.abs(at_nodes).max(axis=0) + windows_before * np.ptp(at_nodes, axis=0))
 
 
 def _at_once(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarray | None:
-    """With the times on a first axis. None if the field does not take them as numpy would."""
+    """Return the field with the times on a first axis, or None if it does not take an array."""
     try:
         with np.errstate(all="ignore"):
             values = _finite(field(*sites, times[:, None, None].copy()))
@@ -185,9 +188,12 @@ def _at_once(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarray
 
 def _one_by_one(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        values = [np.array(field(*sites, time), ndmin=2) for time in times.tolist()]
-    is_alike = len({each.shape for each in values}) == 1
-    return _finite(values if is_alike else np.broadcast_arrays(*values))
+        return _finite(_stacked([np.array(field(*sites, t), ndmin=2) for t in times.tolist()]))
+
+
+def _stacked(arrays: list[np.ndarray]) -> np.ndarray:
+    is_alike = len({each.shape for each in arrays}) == 1  # as is usual, and far quicker
+    return np.array(arrays if is_alike else np.broadcast_arrays(*arrays))
 
 
 def _while_uniform(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarray | None:
@@ -201,12 +207,13 @@ def _while_uniform(field: MovingField, sites: Vector, times: np.ndarray) -> np.n
 
 
 def _finite(values: Any) -> np.ndarray:
-    """A step that meets a pole will tell."""
+    """Return the real values with 0 at a pole, which the step that meets it will report."""
     values = np.real(values)
     return np.where(np.isfinite(values), values, 0.0)
 
 
 def _places(count: float) -> np.ndarray:
+    """Return at least `count` even intervals of a window, by their ends."""
     return _evenly(_FEWEST * math.ceil(count / _FEWEST * (1 - 1e-9)))
 
 
@@ -218,7 +225,7 @@ def _evenly(count: int) -> np.ndarray:
 def _critical_places(
     field: MovingField, start: float, length: float, count: int, places: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The windows, and the places in them, at and between the sign changes of its `switches`."""
+    """Return the windows and the places in them at and between a field's `switches` of sign."""
 
     def is_up(at: np.ndarray) -> np.ndarray:
         return field.switches(start + (at.ravel() + 0.5) * length).reshape(-1, *at.shape) > 0

@@ -21,17 +21,18 @@ from parqlb.node import limit_of_process, memory_of_node
 Slopes = Callable[[np.ndarray, np.ndarray], Vector]
 
 _UNIT = np.eye(2)[:, :, None, None]
-_GRID_ERROR, _POOR_GRID = 2e-5, 1e-2  # of the spline, over the largest strain of the pinned sheet
-_FEWEST_POINTS, _ALWAYS_ALLOWED, _MOST_POINTS = 15, 2**19, 2**24
-_MOST_CHECKED = 2**20
-_SEAM_JUMP = 0.02  # over the largest strain of the pinned sheet
-_SETTLED, _MOST_STEPS = 1e-8, 400
-_SLAB = 2**18  # points
+# These limits are choices, as shares of the largest strain of the pinned sheet. The grid is refined
+# until its spline has the first error, the second is warned of, and a larger jump breaks a seam.
+_GRID_ERROR, _POOR_GRID, _SEAM_JUMP = 2e-5, 1e-2, 0.02
+_SETTLED, _MOST_STEPS = 1e-8, 400  # the iteration ends far below the error of the grid
+# Numbers of points, which bound the time and the memory: along an axis of the first grid, in a grid
+# that any sheet may have, in the largest grid, in the test of a spline, and in one call.
+_FEWEST_POINTS, _ALWAYS_ALLOWED, _MOST_POINTS, _MOST_CHECKED, _SLAB = 15, 2**19, 2**24, 2**20, 2**18
 _LINEAR_BYTES, _BONDS_BYTES = 270, 400  # for each point, at the peak
 
 
 class _Grid(NamedTuple):
-    """`slopes` is indexed [axis, x, y]. `error` is that of a spline on these axes."""
+    """The slopes, indexed [axis, x, y], on a grid whose spline has this `error`."""
 
     axes: tuple[SampledAxis, SampledAxis]
     slopes: np.ndarray
@@ -42,13 +43,13 @@ class _Grid(NamedTuple):
 def relaxed_strain(
     slopes: Slopes, lattice: Lattice, stretch: np.ndarray, poisson_ratio: float
 ) -> tuple[np.ndarray, Outline]:
-    """The xx, xy and yy of ε = sym ∇u + ½∇h∇h, where u is of first order in the strain.
+    """Return the xx, xy and yy of ε = sym ∇u + ½∇h∇h, with u of first order in the strain.
 
     `stretch` is the mean of ∇u, of shape (2, 2).
     """
     grid = _resolving_grid(slopes, lattice, _LINEAR_BYTES)
     pinned = _outer(grid.slopes) / 2
-    gradient = stretch[:, :, None, None] - _Medium(grid, poisson_ratio).response(
+    gradient = stretch[:, :, None, None] - _ElasticMedium(grid, poisson_ratio).response(
         _stress(pinned, poisson_ratio)
     )
     strain = pinned + (gradient + gradient.swapaxes(0, 1)) / 2
@@ -63,10 +64,10 @@ def relaxed_bonds(
     beta: float,
     zigzag_angle: float,
 ) -> tuple[np.ndarray, Outline]:
-    """The three hoppings and the four entries of F, with no expansion in the slopes."""
+    """Return the three hoppings and the four entries of F, with no expansion in the slopes."""
     grid = _resolving_grid(slopes, lattice, _BONDS_BYTES)
     metric = _UNIT + _outer(grid.slopes)
-    deformation = _equilibrium(metric, stretch, _Medium(grid, poisson_ratio))
+    deformation = _equilibrium(metric, stretch, _ElasticMedium(grid, poisson_ratio))
     green = _green(metric, deformation)
     rows = (deformation[0, 0], deformation[0, 1]), (deformation[1, 0], deformation[1, 1])
     bonds = Bonds.from_strain((green[0, 0], green[0, 1], green[1, 1]), rows, beta, zigzag_angle)
@@ -74,7 +75,7 @@ def relaxed_bonds(
     return values, _outline(grid, green, (metric - _UNIT) / 2)
 
 
-class _Medium:
+class _ElasticMedium:
     """A flat elastic sheet on the grid."""
 
     def __init__(self, grid: _Grid, poisson_ratio: float) -> None:
@@ -85,26 +86,27 @@ class _Medium:
         ky = np.fft.rfftfreq(along_y.count, along_y.step)[None, :]
         length = np.hypot(kx, ky)
         length[0, 0] = 1
-        self._heading = np.stack([kx / length, ky / length])
+        self._direction = np.stack([kx / length, ky / length])
 
     def response(self, stress: np.ndarray) -> np.ndarray:
-        """The ∇u, of mean 0, whose stress has the same divergence as this one."""
-        heading, shear_modulus = self._heading, (1 - self.poisson_ratio) / 2
-        force = (np.fft.rfft2(stress) * heading).sum(axis=1)
-        along = (force * heading).sum(axis=0) * heading
+        """Return the ∇u, of mean 0, whose stress has the same divergence as this one."""
+        direction, shear_modulus = self._direction, (1 - self.poisson_ratio) / 2
+        # Each wave's longitudinal part meets the modulus 1, and its transverse part the shear's.
+        force = (np.fft.rfft2(stress) * direction).sum(axis=1)
+        along = (force * direction).sum(axis=0) * direction
         moved = along + (force - along) / shear_modulus
-        return np.fft.irfft2(moved[:, None] * heading, self._shape)
+        return np.fft.irfft2(moved[:, None] * direction, self._shape)
 
 
-def _equilibrium(metric: np.ndarray, stretch: np.ndarray, medium: _Medium) -> np.ndarray:
-    """F = J⁻¹, where J = ∂X/∂x and X is the place at rest of the atom that is over x.
+def _equilibrium(metric: np.ndarray, stretch: np.ndarray, medium: _ElasticMedium) -> np.ndarray:
+    """Return F = J⁻¹, where J = ∂X/∂x and X is the place at rest of the atom that is over x.
 
     Each step is the flat sheet's response to the forces that are left, times the length that
     Barzilai and Borwein give, IMA J. Numer. Anal. 8, 141 (1988).
     """
 
     def forces(jacobian: np.ndarray) -> np.ndarray:
-        """Minus the derivative of the energy ∫ W det J dx by J: Eshelby's stress."""
+        """Return minus the derivative of the energy ∫ W det J dx by J, from Eshelby's stress."""
         deformation = _inverse(jacobian)
         green = _green(metric, deformation)
         stress = _stress(green, medium.poisson_ratio)
@@ -119,6 +121,7 @@ def _equilibrium(metric: np.ndarray, stretch: np.ndarray, medium: _Medium) -> np
     for _ in range(_MOST_STEPS):
         if np.abs(move).max() <= enough + 1e-15:
             return _inverse(jacobian)
+        # No step may halve an area, so that the sheet cannot fold.
         while (_determinant(jacobian + length * move) < _determinant(jacobian) / 2).any():
             length /= 2
         jacobian = jacobian + length * move
@@ -135,11 +138,12 @@ def _equilibrium(metric: np.ndarray, stretch: np.ndarray, medium: _Medium) -> np
 
 
 def _stress(strain: np.ndarray, poisson_ratio: float) -> np.ndarray:
-    """Hooke's law in plane stress, over the modulus, which has no bearing on the result."""
+    """Return Hooke's plane stress, over the modulus, which has no bearing on the result."""
     return (1 - poisson_ratio) * strain + poisson_ratio * (strain[0, 0] + strain[1, 1]) * _UNIT
 
 
 def _green(metric: np.ndarray, deformation: np.ndarray) -> np.ndarray:
+    """Return Green's strain (Fᵀ g F − 1) / 2."""
     return (_product(deformation.swapaxes(0, 1), _product(metric, deformation)) - _UNIT) / 2
 
 
@@ -148,7 +152,7 @@ def _outer(vector: np.ndarray) -> np.ndarray:
 
 
 def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Without BLAS, whose rounding may change with the threads that a rank has."""
+    """Multiply matrices without BLAS, whose rounding may change with a rank's threads."""
     return a[:, :1] * b[:1] + a[:, 1:] * b[1:]
 
 
@@ -162,7 +166,7 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
 
 
 def _resolving_grid(slopes: Slopes, lattice: Lattice, point_bytes: int) -> _Grid:
-    """The coarsest on which a spline holds the surface, as measured between its points."""
+    """Return the coarsest grid whose spline holds the surface, as measured between its points."""
     box = lattice.lx, lattice.ly
     shape = np.broadcast_shapes(*(s.shape for s in slopes(lattice.x([0, 1]), lattice.y([0, 1]))))
     varies = shape[0] > 1, shape[1] > 1 and lattice.ny > 1
@@ -195,7 +199,7 @@ def _resolving_grid(slopes: Slopes, lattice: Lattice, point_bytes: int) -> _Grid
 
 
 def _require_memory(axes: tuple[SampledAxis, SampledAxis], point_bytes: int) -> None:
-    """A coarser grid would fit, but the result must not depend on the machine."""
+    """Refuse a grid that does not fit, since the result must not depend on the machine."""
     along_x, along_y = axes
     needed, memory = along_x.count * along_y.count * point_bytes, memory_of_node()
     there = f"this job may use {memory / 2**30:.3g} GiB"
@@ -213,7 +217,7 @@ def _require_memory(axes: tuple[SampledAxis, SampledAxis], point_bytes: int) -> 
 def _finer_axes(
     box: tuple[float, float], varies: tuple[bool, bool], allowed: int
 ) -> Iterator[tuple[SampledAxis, SampledAxis]]:
-    """Their counts are odd, for the shortest wave of an even grid has no slope to relax it by."""
+    """Yield ever finer grids with odd counts, since an even one's shortest wave has no slope."""
     odd = sorted(3**a * 5**b * 7**c for a in range(17) for b in range(8) for c in range(4))
     step = max(length * along for length, along in zip(box, varies, strict=True)) / _FEWEST_POINTS
     while True:
@@ -240,7 +244,7 @@ def _sampled(slopes: Slopes, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _pinned(slopes: np.ndarray) -> np.ndarray:
-    """1 − g^(−1/2): about ½∇h∇h, but with the harmonics that a steep surface adds."""
+    """Return 1 − g^(−1/2), which is about ½∇h∇h but has the harmonics of a steep surface."""
     xx, xy, yy = geometry.tetrad(geometry.induced_metric(*slopes))
     return np.stack(np.broadcast_arrays(1 - xx, -xy, 1 - yy))
 
@@ -252,6 +256,8 @@ def _seam_jump(slopes: Slopes, points: list[np.ndarray], axis: int, length: floa
 
 
 def _outline(grid: _Grid, strain: np.ndarray, pinned: np.ndarray) -> Outline:
+    """Return the grid's axes, with a summary of the strain and any warnings."""
+
     def largest(tensor: np.ndarray) -> float:
         (xx, xy), (_, yy) = tensor
         return float(np.max(np.abs(xx + yy) / 2 + np.hypot((xx - yy) / 2, xy)))
