@@ -87,7 +87,6 @@ class Findings:
     def add(self, findings: Iterable[Finding]) -> None:
         """Keep the findings that are new, and warn of them."""
         for finding in findings:
-            finding = _of_text(finding) if isinstance(finding, str) else finding  # TRANSITION
             if finding.text not in self._by_text:
                 self._by_text[finding.text] = finding
                 if self._is_issued:
