@@ -11,6 +11,7 @@ from parqlb.analysis.level_results import Levels
 from parqlb.analysis.peaks import Peak
 from parqlb.analysis.run import Run
 from parqlb.diagnostics.expected_ladder import ExpectedLadder
+from parqlb.methods.landau_fit import ladder_slope
 
 
 @dataclass(frozen=True)
@@ -151,12 +152,7 @@ def _with_slope(
     if not used:
         return found
     n, energy, error = np.abs([(e.n, e.energy - offset[0], e.error) for e in used]).T
-    kinetic = np.sqrt(energy**2 - gap[0] ** 2)
-    # E_n = ξ √(2Bn): Debus et al., eq. (27) times the ξ that their eq. (28) fits.
-    coefficients = np.sqrt(n) / n.sum()
-    slope = float(coefficients @ kinetic)
-    from_gap = gap[1] * (gap[0] + gap[1] / 2)
-    slope_error = float(coefficients @ (((error + offset[1]) * energy + from_gap) / kinetic))
+    slope, slope_error = ladder_slope(n, energy, error, offset[1], gap)
     effective_field = (slope / scales.unit_field) ** 2
     return replace(
         found,

@@ -14,7 +14,7 @@ from parqlb.cli.analysis_options import LADDER_OPTIONS, choice_of, refuse_option
 from parqlb.errors import InputError
 from parqlb.kinds import KINDS
 from parqlb.results.choice import Output, Range, first_output, refuse_unused
-from parqlb.results.csv import write_csv
+from parqlb.results.text import write_csv
 
 
 def report_static(runs: Sequence[Run], arguments: argparse.Namespace, *refused: str) -> None:

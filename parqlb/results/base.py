@@ -1,4 +1,8 @@
-"""What the results of all kinds share."""
+"""`Results` holds the values and findings of a run, and prints, draws and exports them.
+
+A kind subclasses it. It names its datasets as fields, and supplies the `lines` of its table, its
+`CSV` files and the `_summary` for JSON. Whatever all results should offer is added here.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +16,10 @@ import numpy as np
 
 from parqlb.arguments import checked_range, require_count, require_real
 from parqlb.errors import InputError
-from parqlb.findings import stored_findings
+from parqlb.findings import Finding, stored_findings
+from parqlb.model.on_site import SPIN, SUBLATTICE
 from parqlb.results.choice import Box, Choice, Output, Range, checked_zoom, first_output
-from parqlb.results.csv import write_csv
+from parqlb.results.text import write_csv
 from parqlb.signatures import wrap_signature
 
 if TYPE_CHECKING:
@@ -23,17 +28,19 @@ if TYPE_CHECKING:
     from parqlb.model.sheet import Sheet
 
 VALLEY_SIGNS = {"K": 1, "Kp": -1}
-MOST_ROWS = 40  # of one valley, in the table at the end of a run
+MOST_ROWS = 40  # of one valley in the table at the end of a run: about one screen
 _UNITS = {"energy": " meV", "length": " nm", "ky": " /nm", "density": " /nm²", "temperature": " K"}
 
-Kind = TypeVar("Kind", bound="Results")
+Self = TypeVar("Self", bound="Results")
 
 
 @dataclass(eq=False, repr=False)
 class Results(ABC):
-    """Each field of a subclass is the dataset of its name, or None if the run has none yet."""
+    """The results of a run. Each field of a subclass is the dataset of its name."""
 
-    LARGE: ClassVar[tuple[str, ...]] = ()  # the datasets that are read on demand
+    #: The datasets that are read on demand. Each is None if the run has not stored it yet.
+    LARGE: ClassVar[tuple[str, ...]] = ()
+    #: The CSV files by name. The first has the numbers of the table.
     CSV: ClassVar[dict[str, Output]]
 
     attributes: Mapping[str, Any]
@@ -47,12 +54,12 @@ class Results(ABC):
 
     @classmethod
     def of(
-        cls: type[Kind],
+        cls: type[Self],
         datasets: Mapping[str, Any],
         attributes: Mapping[str, Any],
         sheet: Sheet | Callable[[], Sheet],
         pictures: Callable[[], dict[str, Output]],
-    ) -> Kind:
+    ) -> Self:
         """Return the results of a run. The two functions are called only if they are needed."""
         given: dict[str, Any] = {
             each.name: datasets.get(each.name) if each.name in cls.LARGE else datasets[each.name]
@@ -63,41 +70,25 @@ class Results(ABC):
         made._datasets, made._sheet, made._pictures = datasets, sheet, pictures
         return made
 
+    def _changed(self: Self, datasets: Mapping[str, Any], **attributes: Any) -> Self:
+        """Return a copy in which these datasets and attributes are replaced."""
+        changed = {**self._datasets, **datasets}, {**self.attributes, **attributes}
+        return self.of(*changed, self._sheet, self._pictures)
+
     @property
     def finished(self) -> bool:
-        """Whether the run had reached its end when it was opened.
-
-        Returns
-        -------
-        bool
-            False if it was still going, or had stopped early.
-
-        Examples
-        --------
-        >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
-        >>> parqlb.eigenstates(sheet, energy_range=(0.4, 0.6)).finished
-        True
-        """
+        """Whether the run had reached its end when it was opened."""
         return bool(self.attributes.get("finished", True))
 
     @property
+    def findings(self) -> list[Finding]:
+        """The causes that may spoil the results, each with its code and its cures."""
+        return stored_findings(self.attributes)
+
+    @property
     def warnings(self) -> list[str]:
-        """What may spoil the result.
-
-        Returns
-        -------
-        list of str
-            All that the run has warned of.
-
-        Examples
-        --------
-        >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
-        >>> parqlb.eigenstates(sheet, energy_range=(0.4, 0.6)).warnings
-        []
-        """
-        return [finding.text for finding in stored_findings(self.attributes)]
+        """The list of the run's warnings, as strings. Each names what may spoil the results."""
+        return [finding.text for finding in self.findings]
 
     def table(
         self,
@@ -106,7 +97,7 @@ class Results(ABC):
         energy_range: tuple[float, float] | None = None,
         rows: int | None = MOST_ROWS,
     ) -> str:
-        """The text that the ``parqlb`` command prints at its end, and ``print`` too.
+        """Return the text that the ``parqlb`` command prints at its end, and ``print`` too.
 
         Parameters
         ----------
@@ -120,14 +111,13 @@ class Results(ABC):
         Returns
         -------
         str
-            It says what is counted, and in which units.
+            The table, which says what is counted and in which units.
 
         Examples
         --------
         >>> import parqlb
         >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
-        >>> states = parqlb.eigenstates(sheet, energy_range=(0.4, 0.8))
-        >>> print(states.table().splitlines()[0])
+        >>> print(parqlb.eigenstates(sheet, energy_range=(0.4, 0.8)).table().splitlines()[0])
         Eigenstates from 0.4 to 0.8
         """
         if rows is not None:
@@ -162,18 +152,18 @@ class Results(ABC):
             "conductivity", "resistivity" and "filling". A transmission has "conductance" and
             "transmission".
         valley : {"K", "Kp"}, optional
-            Only this valley.
+            Show only this valley.
         sublattice : {"A", "B"}, optional
-            Only this sublattice, of an LDOS or a density.
+            Show only this sublattice of an LDOS or a density.
         energy_range : tuple of float, optional
-            Only these energies, in meV in physical units.
+            Show only these energies, in meV in physical units.
         zoom : tuple of float, optional
             The part (x0, x1, y0, y1) of a map, in nm in physical units. The default is the whole
             sheet, without the layers of absorbing boundaries. With ny = 1, y0 and y1 are ignored.
         energy : float, optional
-            That of the map. A spectrum has its ``map_energies``, and by default gives all.
+            The energy of the map. A spectrum has its ``map_energies``, and by default gives all.
         broadening : float, optional
-            That of a map of eigenstates, or a wider one for a spectrum's curves.
+            The broadening of a map of eigenstates, or a wider one for a spectrum's curves.
         states : list of int, optional
             The eigenstates whose densities to draw, counted from 0.
 
@@ -220,19 +210,8 @@ class Results(ABC):
             of eigenstates, "states", has a row for each state. "maps" has a row for each energy, x
             and y. A conductivity has a row for each temperature and chemical potential. A
             transmission has one for each energy, or with "modes" for each energy and k_y.
-        valley : {"K", "Kp"}, optional
-            Only this valley.
-        sublattice : {"A", "B"}, optional
-            Only this sublattice, of an LDOS or a density.
-        energy_range : tuple of float, optional
-            Only these energies, in meV in physical units.
-        zoom : tuple of float, optional
-            The part (x0, x1, y0, y1) of a map, in nm in physical units. The default is the whole
-            sheet, without the layers of absorbing boundaries. With ny = 1, y0 and y1 are ignored.
-        energy : float, optional
-            That of the map. A spectrum has its ``map_energies``, and by default gives all.
-        broadening : float, optional
-            That of a map of eigenstates, or a wider one for a spectrum's curves.
+        valley, sublattice, energy_range, zoom, energy, broadening : optional
+            These choose a part of the results as they do for ``plot``, and in the same units.
 
         Examples
         --------
@@ -250,8 +229,40 @@ class Results(ABC):
 
     def __repr__(self) -> str:
         low, high = self.energy_range
-        state = "" if self.finished else ", unfinished"
-        return f"<{type(self).__name__} from {low:g} to {high:g}{self.unit('energy')}{state}>"
+        name = f"{type(self).__name__} from {low:g} to {high:g}{self.unit('energy')}"
+        return f"<{self.title(name)}>"
+
+    def report(self, choice: Choice | None = None) -> dict[str, Any]:
+        """Return what the commands print as JSON."""
+        choice = choice or self.choose()
+        return {
+            "calculation": self.calculation,
+            "finished": self.finished,
+            "units": self.attributes.get("units", "natural"),
+            "energy_range": list(choice.energy_range),
+            **self._summary(choice),
+            "warnings": self.warnings,
+        }
+
+    def pictures(self) -> dict[str, Output]:
+        """Return the kind's pictures, the most telling first. This imports matplotlib."""
+        return self._pictures()
+
+    @abstractmethod
+    def lines(self, choice: Choice, rows: int | None) -> list[str]:
+        """Return the lines of the table, with at most so many `rows` in each of its lists."""
+
+    @abstractmethod
+    def _summary(self, choice: Choice) -> dict[str, Any]:
+        """Return the kind's own entries of `report`."""
+
+    def main_values(self, choice: Choice) -> dict[str, float | None]:
+        """Return the columns of a sweep's table, for a kind that has no peaks."""
+        return {}
+
+    def prepared(self, choice: Choice) -> Results:
+        """Return the results from which the pictures and files of a choice are made."""
+        return self
 
     @wrap_signature
     def choose(
@@ -264,10 +275,11 @@ class Results(ABC):
         broadening: float | None = None,
         states: Sequence[int] | None = None,
     ) -> Choice:
+        """Check the options of `plot`, and return them with their defaults."""
         options = dict(locals())
         given = tuple(name for name in options if name != "self" and options[name] is not None)
         if sublattice is not None and not (
-            isinstance(sublattice, str) and sublattice in ("A", "B")
+            isinstance(sublattice, str) and sublattice in SUBLATTICE.labels
         ):
             raise InputError(f"must be one of A, B, not {sublattice!r:.60}", "sublattice")
         if energy is not None:
@@ -277,41 +289,46 @@ class Results(ABC):
         numbers = None if states is None else np.array(states, object).ravel().tolist()
         for number in numbers or ():
             require_count(number, "states", least=0)
-        valleys, shown, box = (
-            self.chosen_valleys(valley),
-            self.within(energy_range),
-            checked_zoom(zoom),
+        valleys, sublattices = self.chosen_valleys(valley), sublattice or "AB"
+        components = [label for label in self.components if label[0] in sublattices]
+        shown, box = self._within(energy_range), checked_zoom(zoom)
+        return Choice(
+            valleys, sublattices, components, shown, box, energy, broadening, numbers, given
         )
-        return Choice(valleys, sublattice or "AB", shown, box, energy, broadening, numbers, given)
 
-    def prepared(self, choice: Choice) -> Results:
-        """The results from which the outputs of that choice are made."""
-        return self
+    def chosen_valleys(self, valley: str | None) -> list[str]:
+        """Return the valley that is named, if it was run, or for None all that were run."""
+        if valley is None:
+            return self.valleys
+        if not isinstance(valley, str) or valley not in VALLEY_SIGNS:
+            raise InputError(f"must be one of K, Kp, not {valley!r:.60}", "valley")
+        if valley not in self.valleys:
+            raise InputError(f"{valley} was not run: run it with run.valley = both", "valley")
+        return [valley]
 
-    def pictures(self) -> dict[str, Output]:
-        """Return the kind's pictures, the most telling first. This imports matplotlib."""
-        return self._pictures()
+    def _within(self, energy_range: Range | None) -> Range:
+        """Return the part of the run's energies that lies in a range."""
+        if energy_range is None:
+            return self.energy_range
+        (low, high), (first, last) = checked_range(energy_range), self.energy_range
+        if high <= first or low >= last:
+            raise InputError(
+                f"lies outside the run's energies, {first:g} to {last:g}{self.unit('energy')}",
+                "energy_range",
+            )
+        return max(low, first), min(high, last)
 
-    @abstractmethod
-    def lines(self, choice: Choice, rows: int | None) -> list[str]:
-        """Those of the table."""
+    def valley_indices(self, choice: Choice) -> list[int]:
+        """Return the places of the chosen valleys along a dataset's axis of valleys."""
+        return [self.valleys.index(name) for name in choice.valleys]
 
-    def report(self, choice: Choice | None = None) -> dict[str, Any]:
-        """What the commands print as JSON."""
-        choice = choice or self.choose()
-        return {
-            "calculation": self.calculation,
-            "finished": self.finished,
-            "units": self.attributes.get("units", "natural"),
-            "energy_range": list(choice.energy_range),
-            **self._summary(choice),
-            **self._by_valley(choice),
-            "warnings": self.warnings,
-        }
+    def component_indices(self, choice: Choice) -> list[int]:
+        """Return the places of the chosen components along a dataset's axis of components."""
+        return [self.components.index(label) for label in choice.components]
 
-    def main_values(self, choice: Choice) -> dict[str, float | None]:
-        """The columns of a sweep's table, for a kind that has no peaks."""
-        return {}
+    def chosen_parts(self, values: np.ndarray, choice: Choice) -> np.ndarray:
+        """Return the chosen part of an array whose first two axes are (valley, component)."""
+        return values[np.ix_(self.valley_indices(choice), self.component_indices(choice))]
 
     @property
     def calculation(self) -> str:
@@ -323,79 +340,85 @@ class Results(ABC):
         return float(low), float(high)
 
     @property
+    def valleys(self) -> list[str]:
+        """The valleys that were run, out of "K" and "Kp"."""
+        return [name for name, sign in VALLEY_SIGNS.items() if sign in self._datasets["valley"]]
+
+    @property
+    def components(self) -> list[str]:
+        """The labels of a valley's components, such as "B down". Each opens with its sublattice."""
+        return np.asarray(self._datasets.get("component", SUBLATTICE.labels), str).tolist()
+
+    @property
+    def spin_text(self) -> str:
+        """The words that tell whether spin is counted, as it is only if a term acts on it."""
+        has_spin = SPIN.labels[0] in self.components[0].split()
+        return "with spin" if has_spin else "without spin"
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the results are free of random errors."""
+        return True
+
+    @property
     def is_column(self) -> bool:
+        """Whether the grid has one site along y, so that densities are per length."""
         return len(self.y) == 1
 
     @property
-    def is_open(self) -> bool:
-        return "absorbing" in (self.attributes.get(f"boundary_{axis}") for axis in "xy")
-
-    @property
     def interior(self) -> Box | None:
-        """The sheet without its absorbing layers, if it has any."""
-        return tuple(self.attributes["interior"]) if self.is_open else None
-
-    @property
-    def valleys(self) -> list[str]:
-        """Those of "K" and "Kp" that were run."""
-        return [name for name, sign in VALLEY_SIGNS.items() if sign in self._datasets["valley"]]
-
-    def chosen_valleys(self, valley: str | None) -> list[str]:
-        if valley is None:
-            return self.valleys
-        if not isinstance(valley, str) or valley not in VALLEY_SIGNS:
-            raise InputError(f"must be one of K, Kp, not {valley!r:.60}", "valley")
-        if valley not in self.valleys:
-            raise InputError(f"{valley} was not run: run it with run.valley = both", "valley")
-        return [valley]
-
-    def valley_indices(self, choice: Choice) -> list[int]:
-        """Along an axis "valley"."""
-        return [self.valleys.index(name) for name in choice.valleys]
-
-    def within(self, energy_range: Range | None) -> Range:
-        """The part of the run's energies that lies in a range."""
-        if energy_range is None:
-            return self.energy_range
-        (low, high), (first, last) = checked_range(energy_range), self.energy_range
-        if high <= first or low >= last:
-            raise InputError(
-                f"lies outside the run's energies, {first:g} to {last:g}{self.unit('energy')}",
-                "energy_range",
-            )
-        return max(low, first), min(high, last)
-
-    def part_of(self, grid: np.ndarray, energy_range: Range) -> slice:
-        """Of the even grid of energies of a kind that has a broadening."""
-        start, stop = (
-            grid.searchsorted(energy_range[0]),
-            grid.searchsorted(energy_range[1], "right"),
-        )
-        if stop - start < 2:
-            message = f"is much narrower than the broadening, {self.attributes['broadening']:g}"
-            raise InputError(message, "energy_range")
-        return slice(int(start), int(stop))
-
-    def unit(self, quantity: str) -> str:
-        """With a space before it, or nothing in natural units."""
-        is_physical = self.attributes.get("units") == "physical"
-        return _UNITS[quantity] * is_physical
-
-    def heading(self, name: str, quantity: str = "") -> str:
-        """Return a CSV file's heading, such as "ky_per_nm", in the unit of a quantity."""
-        unit = self.unit(quantity or name)
-        return name + unit.replace(" ", "_").replace("/", "per_").replace("²", "2")
+        """The sheet without its absorbing layers, or None if it has no such layers."""
+        is_open = "absorbing" in (self.attributes.get(f"boundary_{axis}") for axis in "xy")
+        return tuple(self.attributes["interior"]) if is_open else None
 
     def sheet(self) -> Sheet:
-        """It raises an InputError if there is no deck, or its height file has been left behind."""
+        """Return the run's sheet. An InputError says that its deck or height file is missing."""
         if callable(self._sheet):
             self._sheet = self._sheet()
         return self._sheet
 
-    @abstractmethod
-    def _summary(self, choice: Choice) -> dict[str, Any]:
-        """For the JSON of the whole."""
+    def unit(self, quantity: str) -> str:
+        """Return the unit of a quantity after a space, or nothing in natural units."""
+        return _UNITS[quantity] if self.attributes.get("units") == "physical" else ""
 
-    def _by_valley(self, choice: Choice) -> dict[str, Any]:
-        """The rest of it."""
-        return {}
+    def label(self, name: str, quantity: str = "energy") -> str:
+        """Return a name with the unit of a quantity for a table, such as "energy (meV)"."""
+        unit = self.unit(quantity).strip()
+        return f"{name} ({unit})" if unit else name
+
+    def heading(self, name: str, quantity: str = "") -> str:
+        """Return a name with the unit of a quantity for a CSV file, such as "ky_per_nm"."""
+        unit = self.unit(quantity or name)
+        return name + unit.replace(" ", "_").replace("/", "per_").replace("²", "2")
+
+    def title(self, text: str, remark: str = ", unfinished") -> str:
+        """Return a title, with a remark at its end if the run is unfinished."""
+        return text if self.finished else text + remark
+
+
+class TraceResults(Results):
+    """The results of traces over random vectors, as curves on an even grid of energies."""
+
+    @property
+    def broadening(self) -> float:
+        """The standard deviation of the Gaussian that stands for each level."""
+        return float(self.attributes["broadening"])
+
+    @property
+    def vectors(self) -> int:
+        """The number of random vectors that are done."""
+        return int(self.attributes["vectors"])
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the vectors make a whole basis, so that nothing is random."""
+        return self.vectors >= int(np.asarray(self._datasets["basis"]))
+
+    def shown(self, energies: np.ndarray, choice: Choice) -> slice:
+        """Return the part of the grid of energies that lies in the chosen range."""
+        low, high = choice.energy_range
+        start, stop = energies.searchsorted(low), energies.searchsorted(high, "right")
+        if stop - start < 2:
+            message = f"is much narrower than the broadening, {self.broadening:g}"
+            raise InputError(message, "energy_range")
+        return slice(int(start), int(stop))

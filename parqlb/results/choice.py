@@ -1,7 +1,4 @@
-"""What a user has chosen to see of a run's results, and the outputs that can show it.
-
-The sites of a part of the sheet.
-"""
+"""What a user has chosen to see of a run's results, and the outputs that can show it."""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -15,6 +12,7 @@ from parqlb.errors import InputError
 
 Range = tuple[float, float]
 Box = tuple[float, ...]  # x0, x1, y0, y1
+Sites = tuple[slice, slice]  # along x and along y
 
 MAP_OPTIONS = ("sublattice", "zoom", "energy", "broadening")
 
@@ -28,17 +26,14 @@ class Choice:
     """The options, checked and with their defaults. `given` names those that were not None."""
 
     valleys: list[str]
-    sublattices: str
+    sublattices: str  # "A", "B" or "AB"
+    components: list[str]  # the labels of those that lie on these sublattices
     energy_range: Range
     zoom: Box | None
     energy: float | None
     broadening: float | None
     states: list[int] | None
     given: tuple[str, ...]
-
-    @property
-    def sublattice_indices(self) -> list[int]:
-        return ["AB".index(name) for name in self.sublattices]
 
 
 class Output(NamedTuple):
@@ -49,20 +44,20 @@ class Output(NamedTuple):
 
 
 def spread(items: Sequence[Any], most: int) -> list[Any]:
-    """So many of them at most, evenly from the first to the last."""
+    """Return at most so many of the items, spaced evenly from the first to the last."""
     count = min(len(items), most)
     return [items[round(k * (len(items) - 1) / max(count - 1, 1))] for k in range(count)]
 
 
 def refuse_unused(given: Collection[str], outputs: Mapping[str, Output]) -> None:
-    """An option that changes nothing must not seem to have been followed."""
+    """Refuse an option that no output heeds, or it would seem to have been followed."""
     for option in given:
         if not any(option in ("valley", *output.options) for output in outputs.values()):
             raise InputError(f"has no meaning for {' or '.join(outputs)}: leave it out", option)
 
 
 def first_output(outputs: Mapping[str, Output], what: Any, results: Any, choice: Choice) -> Any:
-    """The one named, or else the first that heeds all the options and has something to show."""
+    """Make the output that is named, or else the first that heeds all options and has data."""
     if what is not None:
         if not isinstance(what, str) or what not in outputs:
             raise InputError(f"must be one of {', '.join(outputs)}, not {what!r:.60}", "what")
@@ -82,8 +77,8 @@ def first_output(outputs: Mapping[str, Output], what: Any, results: Any, choice:
 
 def sites_within(
     x: np.ndarray, y: np.ndarray, box: Sequence[float] | None, most: int | None = None
-) -> tuple[slice, slice]:
-    """Those in (x0, x1, y0, y1), thinned to `most` along each axis. One column is always kept."""
+) -> Sites:
+    """Return the sites in a box, thinned to `most` along each axis. A lone column is kept."""
     found = []
     for axis, (name, sites) in enumerate((("x", x), ("y", y))):
         start, stop = 0, len(sites)
@@ -101,7 +96,8 @@ def sites_within(
     return found[0], found[1]
 
 
-def checked_zoom(zoom: Any) -> tuple[float, ...] | None:
+def checked_zoom(zoom: Any) -> Box | None:
+    """Return a user's zoom as a box, or refuse it."""
     if zoom is None:
         return None
     wanted = "four finite numbers x0, x1, y0, y1, each pair with the lower first"

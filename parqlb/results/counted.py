@@ -1,7 +1,4 @@
-"""What the kinds share that count states: spectra and eigenstates.
-
-The rows of a table of peaks or levels, with the digits that their errors allow.
-"""
+"""What the kinds that count states share: a spectrum's and eigenstates' peaks and LDOS maps."""
 
 from __future__ import annotations
 
@@ -14,14 +11,11 @@ from typing import Any
 import numpy as np
 
 from parqlb.results.base import Results
-from parqlb.results.choice import Choice, Range, sites_within
-from parqlb.results.csv import Columns
-from parqlb.results.text import decimals_for, fixed, with_error
+from parqlb.results.choice import Choice, Range, Sites, sites_within
+from parqlb.results.text import Columns, decimals_for, fixed, with_error
 from parqlb.signatures import wrap_signature
 
-SITES_PER_SLAB = 2**16
-
-
+SITES_PER_SLAB = 2**16  # of a map's CSV file in memory at a time: half a megabyte in each column
 _DIGITS = 15  # that a float holds
 
 
@@ -37,7 +31,7 @@ class CountedPeak:
     valley : str
         "K" or "Kp".
     energy, error : float
-        In meV in physical units. A spectrum's error is the random one, without the lattice's.
+        In meV in physical units. A spectrum's error is the random one, without the grid's.
     states, states_error : float or None
         How many states it holds, without spin. None if the energy range cuts the peak off.
     ky : float
@@ -63,10 +57,10 @@ class CountedPeak:
 
 
 class CountedResults(Results):
-    """Their table is a list of peaks."""
+    """Results whose table is a list of peaks, and which can map the LDOS."""
 
     def peaks(self, valley: str | None = None) -> list[CountedPeak]:
-        """The rows of ``table``, however many they are.
+        """Return the rows of ``table``, however many they are.
 
         Those of a spectrum are the peaks of its DOS that stand out of the noise, each with the
         states between the dips on its two sides. Those of eigenstates are their levels: states
@@ -76,7 +70,7 @@ class CountedResults(Results):
         Parameters
         ----------
         valley : {"K", "Kp"}, optional
-            Only those of this valley.
+            Return only the peaks of this valley.
 
         Returns
         -------
@@ -93,52 +87,89 @@ class CountedResults(Results):
         >>> [round(level.energy, 4) for level in states.peaks("K")]
         [0.5, 0.7071]
         """
-        return [peak for name in self.chosen_valleys(valley) for peak in self._peaks_of(name)]
-
-    @abstractmethod
-    def mapped_energies(self, choice: Choice) -> list[float]: ...
-
-    @abstractmethod
-    def map_at(
-        self, energy: float, choice: Choice, sites: tuple[slice, slice]
-    ) -> tuple[np.ndarray, np.ndarray | None]: ...
+        return [peak for name in self.chosen_valleys(valley) for peak in self._peaks[name]]
 
     @property
-    def is_exact(self) -> bool:
-        return True
-
     @abstractmethod
-    def _peaks_of(self, valley: str) -> list[CountedPeak]: ...
+    def _peaks(self) -> dict[str, list[CountedPeak]]:
+        """The peaks of each valley."""
 
     @abstractmethod
     def _totals(self, valley: str, shown: Range) -> dict[str, Any]:
-        """For the JSON of one valley."""
+        """Return the entries of `report` that count a valley's states in a range."""
+
+    @abstractmethod
+    def mapped_energies(self, choice: Choice) -> list[float]:
+        """Return the energies of the maps that a choice asks for."""
+
+    @abstractmethod
+    def map_at(self, energy: float, choice: Choice, sites: Sites) -> tuple[np.ndarray, Any]:
+        """Return the chosen LDOS with the axes (valley, component, x, y), and any random error."""
+
+    def map_columns(self, choice: Choice) -> Iterator[Columns]:
+        """Return the slabs of a CSV file that has a row for each energy and site."""
+        energies = self.mapped_energies(choice)
+        rows, columns = sites_within(self.x, self.y, choice.zoom or self.interior)
+        count = max(SITES_PER_SLAB // len(self.y[columns]), 1)
+
+        def slab(energy: float, start: int) -> Columns:
+            sites = slice(start, min(start + count, rows.stop)), columns
+            x, y = np.meshgrid(self.x[sites[0]], self.y[columns], indexing="ij")
+            found = {
+                self.heading("energy"): np.full(x.shape, energy),
+                self.heading("x", "length"): x,
+                self.heading("y", "length"): y,
+                **part_columns("ldos", choice, *self.map_at(energy, choice, sites)),
+            }
+            return {name: values.ravel() for name, values in found.items()}
+
+        return (slab(e, start) for e in energies for start in range(rows.start, rows.stop, count))
 
     def _by_valley(self, choice: Choice) -> dict[str, Any]:
-        shown = choice.energy_range
-        valleys = {
-            name: self._totals(name, shown)
-            | {
-                "peaks": [
-                    {**vars(peak), "weight": peak.states, "n": None}
-                    for peak in self._peaks_within(name, shown)
-                ]
-            }
-            for name in choice.valleys
-        }
-        peaks = [peak for part in valleys.values() for peak in part["peaks"]]
+        """Return the entries of `report` that list the peaks, together and for each valley."""
+        shown, valleys, peaks = choice.energy_range, {}, []
+        for name in choice.valleys:
+            within = self._peaks_within(name, shown)
+            own = [{**vars(peak), "weight": peak.states, "n": None} for peak in within]
+            valleys[name] = self._totals(name, shown) | {"peaks": own}
+            peaks += own
         return {"peaks": sorted(peaks, key=lambda peak: peak["energy"]), "valleys": valleys}
 
     def _peaks_within(self, valley: str, shown: Range) -> list[CountedPeak]:
-        """The peaks in a range, with those that their errors may have put a little beyond it."""
+        """Return the peaks in a range, with those that their errors may have put just beyond it."""
         low = shown[0] if shown[0] > self.energy_range[0] else -math.inf
         high = shown[1] if shown[1] < self.energy_range[1] else math.inf
-        peaks = self._peaks_of(valley)
+        peaks = self._peaks[valley]
         return [peak for peak in peaks if low - peak.error <= peak.energy <= high + peak.error]
+
+    def _peak_lines(
+        self, peaks: Sequence[CountedPeak], rows: int | None, numbers: Sequence[str] = ()
+    ) -> list[str]:
+        """Return a table of peaks. `numbers` can name the states of each row."""
+        if not peaks:
+            return []
+        listed = list(zip(peaks[:rows], decimals_of(peaks), strict=False))
+        most = max(decimals for _, decimals in listed)
+        cells = [(self.label("energy"), "error", "states", "numbered" if numbers else "")]
+        for row, (peak, decimals) in enumerate(listed):
+            padding = " " * (most - decimals + (decimals == 0 < most))  # to align the points
+            states = "cut off by the range"
+            if peak.states is not None:
+                states = with_error(peak.states, peak.states_error)
+            energy = fixed(peak.energy, decimals) + padding
+            cells.append((energy, f"{peak.error:.1e}", states, numbers[row] if numbers else ""))
+        width = max(14, *(len(energy) + 2 for energy, *_ in cells))
+        lines = [
+            f"{energy:>{width}} {error:>9}  {states:6}  {named}".rstrip()
+            for energy, error, states, named in cells
+        ]
+        if more := len(peaks) - len(listed):
+            lines.append(f"and {more} more: parqlb-levels or peaks() lists all")
+        return lines
 
 
 def decimals_of(peaks: Sequence[CountedPeak]) -> list[int]:
-    """For rising energies: to the second digit of the error, or on until the neighbours differ."""
+    """Return decimals for rising energies: to the error's second digit, or to tell them apart."""
     energies, found = [peak.energy for peak in peaks], []
     highest = max(map(abs, energies), default=0)
     most = _DIGITS - 1 - math.floor(math.log10(max(highest, 1)))
@@ -149,65 +180,15 @@ def decimals_of(peaks: Sequence[CountedPeak]) -> list[int]:
     return found
 
 
-def peak_lines(
-    peaks: Sequence[CountedPeak],
-    unit: str,
-    rows: int | None,
-    numbers: Sequence[str] = (),
-) -> list[str]:
-    """`numbers` has those of the states of each row."""
-    if not peaks:
-        return []
-    listed = list(zip(peaks[:rows], decimals_of(peaks), strict=False))
-    most = max(decimals for _, decimals in listed)
-    heading = f"energy ({unit.strip()})" if unit else "energy"
-    cells = [(heading, "error", "states", "numbered" if numbers else "")]
-    for row, (peak, decimals) in enumerate(listed):
-        padding = " " * (most - decimals + (decimals == 0 < most))  # to align the points
-        states = "cut off by the range"
-        if peak.states is not None:
-            states = with_error(peak.states, peak.states_error)
-        energy = fixed(peak.energy, decimals) + padding
-        cells.append((energy, f"{peak.error:.1e}", states, numbers[row] if numbers else ""))
-    width = max(14, *(len(energy) + 2 for energy, *_ in cells))
-    lines = [
-        f"{energy:>{width}} {error:>9}  {states:6}  {named}".rstrip()
-        for energy, error, states, named in cells
-    ]
-    if more := len(peaks) - len(listed):
-        lines.append(f"and {more} more: parqlb-levels or peaks() lists all")
-    return lines
-
-
-def map_columns(results: CountedResults, choice: Choice) -> Iterator[Columns]:
-    """A row for each energy and site."""
-    energies = results.mapped_energies(choice)
-    rows, columns = sites_within(results.x, results.y, choice.zoom or results.interior)
-    count = max(SITES_PER_SLAB // len(results.y[columns]), 1)
-
-    def slab(energy: float, start: int) -> Columns:
-        sites = slice(start, min(start + count, rows.stop)), columns
-        x, y = np.meshgrid(results.x[sites[0]], results.y[columns], indexing="ij")
-        found = {
-            results.heading("energy"): np.full(x.shape, energy),
-            results.heading("x", "length"): x,
-            results.heading("y", "length"): y,
-            **part_columns("ldos", choice, *results.map_at(energy, choice, sites)),
-        }
-        return {name: values.ravel() for name, values in found.items()}
-
-    return (slab(e, start) for e in energies for start in range(rows.start, rows.stop, count))
-
-
 def part_columns(
     name: str, choice: Choice, values: np.ndarray, errors: np.ndarray | None = None
 ) -> Columns:
-    """The sum, and then each valley and sublattice, which are the first two axes."""
+    """Return a column for the sum over the axes (valley, component), and one for each part."""
     columns = {name: values.sum(axis=(0, 1))}
     if errors is not None:
         columns[f"{name}_error"] = np.linalg.norm(errors, axis=(0, 1))
     for index in np.ndindex(values.shape[:2]):
-        part = f"{name}_{choice.valleys[index[0]]}_{choice.sublattices[index[1]]}"
+        part = "_".join([name, choice.valleys[index[0]], *choice.components[index[1]].split()])
         columns[part] = values[index]
         if errors is not None:
             columns[f"{part}_error"] = errors[index]

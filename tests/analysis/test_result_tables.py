@@ -118,3 +118,40 @@ def test_a_gathered_spectrum_without_vectors_has_the_peaks_of_its_first_point(ri
     assert not {"peak2_K", "peak1_K_states", "states"} & set(table)
     gather.write_series_hdf5(tmp_path / "gathered.h5", found)
     assert gather.is_gathered(tmp_path / "gathered.h5")
+
+
+def with_spin(datasets, names, axis):
+    """Two thirds of each density go to the spin up, and one third to the spin down."""
+    labels = np.array(["A up", "B up", "A down", "B down"], "S")
+    split = {n: np.concatenate([2 * datasets[n] / 3, datasets[n] / 3], axis) for n in names}
+    return datasets | split | {"component": labels}
+
+
+def test_a_spectrum_with_spin_lists_each_component_and_sums_them(ring, tmp_path):
+    datasets, attributes = spectrum_data(*ring, (0.2, 0.6), 0.02, 2, [(3, 0)], [RING])
+    names = "ldos", "ldos_moments", "ldos_map", "ldos_map_error"
+    plain = results_from(datasets, attributes, ring[0])
+    spin = open_run(written(tmp_path, with_spin(datasets, names, 2), attributes)).results
+    assert "counted with spin" in str(spin) and "counted without spin" in str(plain)
+    assert spin.broadened(0.03).ldos_map.shape == (0, 2, 4, 16, 1)
+    for what, name in (("curves", "ldos_0"), ("maps", "ldos")):
+        spin.to_csv(tmp_path / "spin.csv", what, sublattice="B")
+        plain.to_csv(tmp_path / "plain.csv", what, sublattice="B")
+        four, two = (
+            np.genfromtxt(tmp_path / f"{each}.csv", delimiter=",", names=True)
+            for each in ("spin", "plain")
+        )
+        assert four[name] == pytest.approx(two[name])
+        assert four[f"{name}_K_B_down"] == pytest.approx(two[f"{name}_K_B"] / 3)
+    labels = [line.get_label() for line in spin.plot(what="ldos").axes[0].lines]
+    assert labels == ["A + B", "A up", "B up", "A down", "B down"]
+
+
+def test_eigenstates_with_spin_map_each_component(ring):
+    datasets, attributes = eigenstates_data(*ring, (0.2, 0.6))
+    plain = results_from(datasets, attributes, ring[0])
+    spin = results_from(with_spin(datasets, ["psi"], 1), attributes, ring[0])
+    assert spin.ldos(RING, 0.02)[:, 2:] == pytest.approx(plain.ldos(RING, 0.02) / 9)
+    (axes,) = spin.plot(energy=RING, broadening=0.02, valley="K", sublattice="A").axes
+    labels = [line.get_label() for line in axes.lines]
+    assert labels == ["valley K, sublattice A up", "valley K, sublattice A down"]

@@ -20,7 +20,7 @@ from parqlb import InputError, Lattice, Sheet, density_of_states, landau_levels,
 from parqlb.analysis.reading import results_from
 from parqlb.cli import levels, spectroscopy
 from parqlb.kinds.eigenstates.results import degenerate_groups
-from parqlb.kinds.spectrum.peaks import Traces, dos_peaks
+from parqlb.kinds.spectrum.peaks import dos_peaks
 from parqlb.methods.moments import TRUNCATION, Moments, gaussian, window
 from parqlb.results import counted
 
@@ -63,7 +63,7 @@ def random_traces(energies, broadening, vectors, seeds):
     polynomials, stored = moments_of([energies], np.zeros((1, vectors, len(energies))), broadening)
     for seed in seeds:
         weights = np.random.default_rng(seed).exponential(size=(1, vectors, len(energies)))
-        yield Traces(**stored | {"moments": weights @ polynomials})
+        yield Moments(**stored | {"moments": weights @ polynomials})
 
 
 def test_the_peaks_are_the_landau_levels_with_their_flux_quanta(spectrum):
@@ -83,14 +83,14 @@ def test_the_peaks_are_the_landau_levels_with_their_flux_quanta(spectrum):
 @pytest.mark.parametrize("vectors", [1, 2, 16])
 def test_noise_on_an_even_density_gives_no_peak(vectors):
     for traces in random_traces(np.linspace(-1, 1, 800), 0.02, vectors, range(20)):
-        assert dos_peaks(traces, 0, (-0.8, 0.8), 0.02) == []
+        assert dos_peaks(traces, 0, "K", (-0.8, 0.8), 0.02) == []
 
 
 def test_the_ripples_beside_a_huge_level_are_no_peaks():
     _, stored = moments_of([[-1, 0.2, 1]], np.array([[[1, 1e7, 1]]]), 0.01)
-    exact = Traces(**stored | {"basis": np.array(1)})
-    assert dos_peaks(exact, 0, (0.35, 0.8), 0.01) == []
-    (peak,) = dos_peaks(exact, 0, (0, 0.8), 0.01)
+    exact = Moments(**stored | {"basis": np.array(1)})
+    assert dos_peaks(exact, 0, "K", (0.35, 0.8), 0.01) == []
+    (peak,) = dos_peaks(exact, 0, "K", (0, 0.8), 0.01)
     assert abs(peak.states - 1e7) < peak.states_error < 1e3
 
 
@@ -100,7 +100,8 @@ def test_the_errors_of_a_peak_cover_its_scatter(width):
     side = width * np.random.default_rng(0).normal(size=150)
     energies = np.concatenate([0.3 + side, 0.3 - side, [1]])
     found = [
-        dos_peaks(t, 0, (-0.2, 0.8), 0.0125) for t in random_traces(energies, 0.0125, 8, range(100))
+        dos_peaks(t, 0, "K", (-0.2, 0.8), 0.0125)
+        for t in random_traces(energies, 0.0125, 8, range(100))
     ]
     peaks = [max(peaks, key=lambda peak: peak.states) for peaks in found]
     assert 53 <= sum(abs(peak.energy - 0.3) < peak.error for peak in peaks) <= 83

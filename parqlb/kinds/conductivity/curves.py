@@ -1,4 +1,4 @@
-"""From each group of vectors' curves to what is measured, at any temperature and with errors."""
+"""Conductivities and resistivities at any temperature, with errors, from the stored curves."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -8,16 +8,16 @@ from functools import cached_property
 import numpy as np
 
 from parqlb.methods.kubo import HALL, SHEAR, STATES, XX, YY
-from parqlb.methods.moments import sampling_factor, student
+from parqlb.methods.moments import Arrays, sampling_factor, student
 
-#: In k_B T: how far the Fermi function's slope is followed, and how far it has 98% of its weight.
+#: In k_B T: the Fermi function's slope has all but 1e-5 of its weight within the first, which is
+#: how far it is followed, and 98% within the second.
 THERMAL_TAIL, THERMAL_REACH = 12.0, 4.6
-_TRUNCATION = 1e-5  # times the conductivity that the broadening allows at most
+# The error that is allowed for cutting off the series, over the largest possible conductivity.
+_TRUNCATION = 1e-5
 #: In h/e², and about 1 / _TRUNCATION: a resistivity with a larger error is that of an insulator.
 LOST_RESISTIVITY = 1e4
-_ROLL_OFF = 2.5  # radians per point of a curve, far beyond what it holds
-
-Arrays = dict[str, np.ndarray]
+_ROLL_OFF = 2.5  # radians per point, at which a curve's cosine series is cut: far beyond its waves
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class GroupCurves:
 
     @property
     def least_error(self) -> float:
-        """Of a conductivity, from cutting off the series."""
+        """The error of a conductivity that comes from cutting off the series."""
         return _TRUNCATION * (1 + float(self.drude))
 
     @cached_property
@@ -55,9 +55,10 @@ class GroupCurves:
         return np.concatenate([mean, (total - sums) / (self.vectors - counts)[:, None, None, None]])
 
     def smoothed(self, chemical_potential: np.ndarray, *thermal: float) -> Iterator[np.ndarray]:
-        """`samples` at those energies, as means over the Fermi function's slope at each k_B T.
+        """Yield `samples` at those energies, convolved with −∂f/∂E for each k_B T.
 
-        The curves are smooth, so their cosine series serves at any temperature.
+        The curves are smooth, so their cosine series serves at any temperature. The convolution
+        multiplies each term by x / sinh x, the Fourier transform of the Fermi function's slope.
         """
         grid = self.curve_energy
         count, spacing = len(grid), grid[1] - grid[0]
@@ -71,7 +72,7 @@ class GroupCurves:
             yield np.tensordot(series * (x / np.sinh(x)), cosines, 1)
 
     def error(self, values: np.ndarray) -> np.ndarray:
-        """For 68%, by the jackknife, of any function of the `samples` along the first axis."""
+        """Return the jackknife's 68% error of any function of `samples`, along the first axis."""
         counts = self.vectors_in_group[self.vectors_in_group > 0]
         if len(counts) < 2:
             return np.full(values.shape[1:], math.nan)
@@ -81,7 +82,7 @@ class GroupCurves:
         return student(1 / (len(counts) - 1)) * of_mean * np.sqrt(variance)
 
     def measured(self, samples: np.ndarray) -> Arrays:
-        """Each quantity and its error, from `samples` of shape (sample, valley, part, place)."""
+        """Return each quantity and its error from samples (sample, valley, part, place)."""
         floor, found = self.least_error, {}
         raw = {
             "sigma_xx": samples[:, :, XX],
@@ -96,6 +97,7 @@ class GroupCurves:
         with np.errstate(all="ignore"):  # an insulator has no finite resistivity
             values, size = _resistivities(samples)
             for name, each in values.items():
+                # δρ = −ρ δσ ρ carries the error of the series over to the inverse.
                 of_series = 2 * floor * size[0] ** 2
                 error = np.hypot(self.error(each), of_series)
                 is_lost = (np.fmax(error, of_series) > LOST_RESISTIVITY) | ~(of_series < size[0])
@@ -103,7 +105,7 @@ class GroupCurves:
         return found
 
     def datasets(self, chemical_potential: np.ndarray, thermal: np.ndarray) -> Arrays:
-        """Those of the results, with the temperatures along their first axis."""
+        """Return the datasets of the results, with the temperatures along their first axis."""
         stacked: Arrays = {}
         for index, samples in enumerate(self.smoothed(chemical_potential, *thermal)):
             for name, values in self.measured(samples).items():
@@ -113,7 +115,7 @@ class GroupCurves:
         return stacked
 
     def at_density(self, density: float, chemical_potential: np.ndarray, thermal: float) -> Arrays:
-        """`measured` at one place, with its chemical potential. Empty if that is out of range."""
+        """Return `measured` and the chemical potential at a density, or {} if out of range."""
         (samples,) = self.smoothed(chemical_potential, thermal)
         densities = samples[:, :, STATES].sum(axis=1) / self.area
         if not densities[0, 0] <= density <= densities[0, -1]:
@@ -128,10 +130,10 @@ class GroupCurves:
 
 
 def _resistivities(samples: np.ndarray) -> tuple[Arrays, np.ndarray]:
-    """Of the valleys together, by inverting the whole tensor; and the size of that inverse."""
+    """Return ρ of the valleys together, by inverting the whole tensor, and the size of ρ."""
     total = samples.sum(axis=1)
     along_x, along_y = (np.maximum(samples[:, :, part], 0).sum(axis=1) for part in (XX, YY))
-    most = np.sqrt(along_x * along_y)
+    most = np.sqrt(along_x * along_y)  # bounds the symmetric part, since dissipation is positive
     shear, hall = np.clip(total[:, SHEAR], -most, most), total[:, HALL]
     determinant = most**2 - shear**2 + hall**2
     found = {"rho_xx": along_y / determinant, "rho_xy": -(shear + hall) / determinant}

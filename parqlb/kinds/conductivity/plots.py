@@ -27,11 +27,12 @@ _LABELS = {
     "rho_xx": "$ρ_{xx}$ ($h/e^2$)",
 }
 _PER_SQUARE_NM = 100.0  # in 10¹² per cm²
-_MOST_RESISTIVITY = 2.5  # h/e², that is shown of an insulator
-_DISTINCT = 5.0  # errors, by which two valleys must differ to be drawn apart
+_MOST_RESISTIVITY = 2.5  # h/e²: an insulator's is cut off, or it would dwarf the plateau at 1
+_DISTINCT = 5.0  # errors, which noise hardly reaches; valleys that differ by more are drawn apart
 
 
 def conductivity_figure(results: ConductivityResults, choice: Choice) -> Figure:
+    """Draw σ against the chemical potential, with the Landau levels of a flat sheet."""
     places = np.broadcast_to(results.chemical_potential, results.density.shape)
     label = f"chemical potential $μ$ ({AxisUnits.of(results.attributes).energy})"
     figure, (hall, _) = _panels(results, choice, places, label, "sigma")
@@ -49,9 +50,9 @@ def conductivity_figure(results: ConductivityResults, choice: Choice) -> Figure:
 
 
 def filling_figure(results: ConductivityResults, choice: Choice) -> Figure:
-    """In a field the density is counted in flux quanta."""
+    """Draw σ against the carrier density, which in a field is counted per flux quantum."""
     if flux := results.attributes["flux_density"]:
-        places, label = results.density / flux, "filling factor $ν$, without spin"
+        places, label = results.density / flux, f"filling factor $ν$, {results.spin_text}"
     else:
         places, label = _densities(results)
     figure, (hall, _) = _panels(results, choice, places, label, "sigma")
@@ -60,6 +61,7 @@ def filling_figure(results: ConductivityResults, choice: Choice) -> Figure:
 
 
 def resistivity_figure(results: ConductivityResults, choice: Choice) -> Figure:
+    """Draw ρ against the carrier density."""
     figure, panels = _panels(results, choice, *_densities(results), "rho")
     for axes in panels:
         axes.set_ylim(np.clip(axes.get_ylim(), -_MOST_RESISTIVITY, _MOST_RESISTIVITY).tolist())
@@ -71,17 +73,17 @@ def _densities(results: ConductivityResults) -> tuple[np.ndarray, str]:
     is_physical = bool(results.unit("density"))
     unit = "10¹² cm⁻²" if is_physical else "$1/l_0^2$"
     scale = _PER_SQUARE_NM if is_physical else 1.0
-    return scale * results.density, f"carrier density, without spin ({unit})"
+    return scale * results.density, f"carrier density, {results.spin_text} ({unit})"
 
 
 def _panels(
     results: ConductivityResults, choice: Choice, places: np.ndarray, label: str, stem: str
 ) -> tuple[Figure, list[Any]]:
-    """The xy component above the xx one, with a curve for each temperature."""
+    """Draw the xy component above the xx one, with a curve for each temperature."""
     if not results.vectors:
         raise NoDataError("it needs a random vector, and the run has done none")
     units = AxisUnits.of(results.attributes)
-    shown, totals = results.shown(choice), results.totals
+    shown, totals = results.shown(results.chemical_potential, choice), results.totals
     temperatures = spread(range(len(results.temperature)), len(COLOURS))
     if len(temperatures) < len(results.temperature):
         count = len(results.temperature)
@@ -101,15 +103,14 @@ def _panels(
         panels[0].yaxis.set_major_locator(MaxNLocator(14, integer=True))
     panels[1].set(xlabel=label, ylim=(0, max(panels[1].get_ylim()[1], 0.1 * (stem == "sigma"))))
     title = f"{name_parts(results.valleys)}, broadening {results.broadening:.3g} {units.energy}, "
-    title += results.sampling + ", unfinished" * (not results.finished)
-    panels[0].set_title(title, fontsize=9, loc="left")
+    panels[0].set_title(results.title(title + results.sampling), fontsize=9, loc="left")
     return figure, panels
 
 
 def _add_valleys(
     axes: Any, results: ConductivityResults, name: str, places: np.ndarray, shown: slice
 ) -> None:
-    """At the first temperature, if they differ."""
+    """Draw each valley at the first temperature, if they differ."""
     values, errors = (getattr(results, name + part)[0, :, shown] for part in ("", "_error"))
     if len(values) < 2 or not np.any(np.ptp(values, axis=0) > _DISTINCT * np.hypot(*errors) + 0.05):
         return

@@ -2,52 +2,35 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
+from parqlb.arguments import plural
 from parqlb.kinds.conductivity.curves import LOST_RESISTIVITY, GroupCurves
 from parqlb.kinds.conductivity.staircase import HallStep, Staircase
-from parqlb.results.base import Results
+from parqlb.model.on_site import SUBLATTICE
+from parqlb.results.base import TraceResults
 from parqlb.results.choice import Choice, Output, spread
-from parqlb.results.csv import Columns
-from parqlb.results.text import counted, with_error
+from parqlb.results.text import Columns, finite_or_none, with_error
 from parqlb.signatures import wrap_signature
 
 _SIGMAS, _OF_ALL_VALLEYS = ("sigma_xx", "sigma_xy", "sigma_yy"), ("density", "rho_xx", "rho_xy")
+_ALL = [name + part for name in (*_SIGMAS, *_OF_ALL_VALLEYS) for part in ("", "_error")]
 _LISTED = {"sigma_xy": "σ_xy", "sigma_xx": "σ_xx", "rho_xy": "ρ_xy", "rho_xx": "ρ_xx"}
-_SAMPLED_ROWS = 9  # of a table that has no plateaus
+_SAMPLED_ROWS = 9  # of a table that has no plateaus; an odd number includes the range's middle
 
 Row = dict[str, float | None]
 
 
-def _curve_columns(results: ConductivityResults, choice: Choice) -> list[Columns]:
-    shape = results.density.shape
-    columns = {
-        results.heading("temperature"): np.broadcast_to(results.temperature[:, None], shape),
-        results.heading("chemical_potential", "energy"): np.broadcast_to(
-            results.chemical_potential, shape
-        ),
-    }
-    for name, values in results.totals.items():
-        columns[results.heading(name, "density") if "density" in name else name] = values
-    for index, valley in enumerate(results.valleys):
-        for name in _SIGMAS:
-            for part in ("", "_error"):
-                columns[f"{name}_{valley}{part}"] = getattr(results, name + part)[:, index]
-    shown = results.shown(choice)
-    return [{name: values[:, shown].ravel() for name, values in columns.items()}]
-
-
 @wrap_signature
 @dataclass(eq=False, repr=False)
-class ConductivityResults(Results):
+class ConductivityResults(TraceResults):
     """Conductivities and resistivities, as ``parqlb.conductivity`` and ``Run.results`` give them.
 
-    Spin is not counted. The errors leave out the lattice's. All values are NaN until a random
+    Spin is not counted. The errors leave out the grid's. All values are NaN until a random
     vector is done, and the errors until two are.
 
     Public members: the attributes, ``finished``, ``warnings``, ``table``, ``steps``, ``xi``,
@@ -90,7 +73,6 @@ class ConductivityResults(Results):
     """
 
     LARGE = ("moments", "curves")
-    CSV: ClassVar = {"curves": Output(_curve_columns, ("energy_range",))}
 
     valley: np.ndarray
     temperature: np.ndarray
@@ -112,69 +94,23 @@ class ConductivityResults(Results):
     def steps(self) -> list[HallStep]:
         """The steps of σ_xy at zero temperature that have a plateau on each side within the range.
 
-        Returns
-        -------
-        list of HallStep
-            By rising energy, which is in meV in physical units. There are none without a uniform
-            field, or with only one random vector.
-
-        Examples
-        --------
-        >>> import math, parqlb
-        >>> lattice = parqlb.Lattice(nx=6, ny=6, lx=math.sqrt(4 * math.pi), boundary_x="magnetic")
-        >>> keys = {"broadening": 0.05, "energy_range": (-0.5, 1.2), "vectors": 72}
-        >>> [step.n for step in parqlb.conductivity(parqlb.Sheet(lattice, b=0.5), **keys).steps]
-        [0, 1]
+        They are a list of ``HallStep`` by rising energy, which is in meV in physical units. There
+        are none without a uniform field, or with only one random vector.
         """
         return self._staircase.steps
 
     @property
     def xi(self) -> float | None:
-        """The steps' energies over those of a flat sheet's Landau levels.
+        """The ratio ξ of the steps' energies to those of a flat sheet's Landau levels.
 
-        Returns
-        -------
-        float or None
-            Without a unit. It is fitted to the electrons' steps or else the holes', and is None
-            if there is no such step.
-
-        Examples
-        --------
-        >>> import math, parqlb
-        >>> lattice = parqlb.Lattice(nx=6, ny=6, lx=math.sqrt(4 * math.pi), boundary_x="magnetic")
-        >>> keys = {"broadening": 0.05, "energy_range": (0.5, 1.2), "vectors": 72}
-        >>> round(parqlb.conductivity(parqlb.Sheet(lattice, b=0.5), **keys).xi, 3)
-        1.0
+        It is fitted to the electrons' steps or else the holes', and is None if there are none.
         """
         return self._staircase.xi()[0]
 
     @property
     def xi_error(self) -> float | None:
-        """The error of ``xi``, from the sum of its steps' errors.
-
-        Returns
-        -------
-        float or None
-            Without a unit.
-
-        Examples
-        --------
-        >>> import math, parqlb
-        >>> lattice = parqlb.Lattice(nx=6, ny=6, lx=math.sqrt(4 * math.pi), boundary_x="magnetic")
-        >>> keys = {"broadening": 0.05, "energy_range": (0.5, 1.2), "vectors": 72}
-        >>> found = parqlb.conductivity(parqlb.Sheet(lattice, b=0.5), **keys)
-        >>> abs(found.xi - 1) < found.xi_error < 0.01
-        True
-        """
+        """The error of ``xi`` from the sum of its steps' errors, or None if there is no ``xi``."""
         return self._staircase.xi()[1]
-
-    @property
-    def broadening(self) -> float:
-        return float(self.attributes["broadening"])
-
-    @property
-    def vectors(self) -> int:
-        return int(self.attributes["vectors"])
 
     @property
     def totals(self) -> Columns:
@@ -182,34 +118,25 @@ class ConductivityResults(Results):
         return _summed(vars(self))
 
     @property
-    def is_exact(self) -> bool:
-        return self.vectors >= 2 * len(self.x) * len(self.y)
-
-    @property
     def sampling(self) -> str:
-        return "exact traces" if self.is_exact else counted(self.vectors, "random vector")
-
-    def shown(self, choice: Choice) -> slice:
-        """The part of `chemical_potential` that is chosen."""
-        return self.part_of(self.chemical_potential, choice.energy_range)
+        return "exact traces" if self.is_exact else plural(self.vectors, "random vector")
 
     def prepared(self, choice: Choice) -> ConductivityResults:
-        """One valley has its own density and resistivities."""
+        """Return the results of the chosen valleys, with their own density and resistivities."""
         if choice.valleys == self.valleys:
             return self
         kept = self.valley_indices(choice)
         curves = replace(self._curves, curves=self._curves.curves[:, kept])
         changed = curves.datasets(self.chemical_potential, self.attributes["thermal_energy"])
-        changed |= {"curves": curves.curves, "valley": self.valley[kept]}
-        return self.of({**self._datasets, **changed}, self.attributes, self._sheet, self._pictures)
+        return self._changed(changed | {"curves": curves.curves, "valley": self.valley[kept]})
 
     def main_values(self, choice: Choice) -> Row:
-        """Those of the second temperature end in _2."""
+        """Return ξ and each temperature's main row. The second one's names end in _2."""
         chosen = self.prepared(choice)
         found: Row = {"xi": chosen.xi, "xi_error": chosen.xi_error}
         for index in range(len(self.temperature)):
             for name, value in chosen._main_row(index).items():
-                stem, suffix = name.removesuffix("_error"), f"_{index + 1}" * (index > 0)
+                stem, suffix = name.removesuffix("_error"), f"_{index + 1}" if index else ""
                 found[stem + suffix + name.removeprefix(stem)] = value
         return found
 
@@ -218,12 +145,12 @@ class ConductivityResults(Results):
             return self.prepared(choice).lines(choice, rows)
         unit, (low, high) = self.unit("energy"), choice.energy_range
         title = f"Conductivity from {low:g} to {high:g}{unit}, broadening {self.broadening:g}{unit}"
-        lines = [f"{title}, {self.sampling}" + ": the run is unfinished" * (not self.finished)]
+        lines = [self.title(f"{title}, {self.sampling}", ": the run is unfinished")]
         if not self.vectors:
             return lines
         lines.append(
-            f"Valley {' + '.join(self.valleys)}, without spin. σ is in e²/h and ρ in h/e². Errors "
-            "leave out the lattice's."
+            f"Valley {' + '.join(self.valleys)}, {self.spin_text}. σ is in e²/h and ρ in h/e². "
+            "Errors leave out the lattice's."
         )
         places, where = self._listed(choice)
         for index, temperature in enumerate(self.temperature[:rows]):
@@ -234,9 +161,9 @@ class ConductivityResults(Results):
             if self.attributes.get("density") is not None and (row := self._main_row(index)):
                 lines += ["and at the density that is asked for", self._row_lines([row])[1]]
         if more := len(self.temperature[rows:] if rows else ()):
-            lines += ["", f"and {counted(more, 'more temperature')}: parqlb-levels lists all"]
+            lines += ["", f"and {plural(more, 'more temperature')}: parqlb-levels lists all"]
         if steps := self._steps_within(choice):
-            energy = f"energy{f' ({unit.strip()})' * bool(unit)}"
+            energy = self.label("energy")
             lines += ["", "Steps of σ_xy at T = 0", f"{'n':>4} {energy:>22} {'height':>22}"]
             lines += [
                 f"{'-' if step.n is None else step.n:>4} {with_error(step.energy, step.error):>22} "
@@ -255,33 +182,28 @@ class ConductivityResults(Results):
 
     @cached_property
     def _staircase(self) -> Staircase:
-        return Staircase(self._curves, self.chemical_potential, self.attributes)
+        cones = len(self.components) // len(SUBLATTICE.labels)
+        return Staircase(self._curves, self.chemical_potential, self.attributes, cones)
 
     def _steps_within(self, choice: Choice) -> list[HallStep]:
         low, high = choice.energy_range
         return [step for step in self.steps if low <= step.energy <= high]
 
     def _listed(self, choice: Choice) -> tuple[list[int], str]:
-        """The chemical potentials of the table, and what they are."""
-        shown = range(len(self.chemical_potential))[self.shown(choice)]
+        """Return the indices of the table's chemical potentials, and words that describe them."""
+        shown = range(len(self.chemical_potential))[self.shown(self.chemical_potential, choice)]
         if plateaus := [place for place in self._staircase.plateaus if place in shown]:
             return plateaus, "between the levels"
         return spread(shown, _SAMPLED_ROWS), "across the range"
 
     def _row(self, temperature: int, place: int) -> Row:
-        names = (name + part for name in (*_SIGMAS, *_OF_ALL_VALLEYS) for part in ("", "_error"))
-        there = _summed(
-            {name: getattr(self, name)[temperature, ..., place : place + 1] for name in names}
-        )
-        found = {name: values.item() for name, values in there.items()}
-        return _finite({"chemical_potential": self.chemical_potential[place], **found})
+        there = {name: getattr(self, name)[temperature, ..., place : place + 1] for name in _ALL}
+        return _as_row({"chemical_potential": self.chemical_potential[place], **_summed(there)})
 
     def _main_row(self, temperature: int) -> Row:
-        """At the density that is asked for, if it is in range; or else at the range's middle."""
-        thermal, density = (
-            self.attributes["thermal_energy"][temperature],
-            self.attributes.get("density"),
-        )
+        """Return the row at the density that is asked for, if any, or at the range's middle."""
+        thermal = self.attributes["thermal_energy"][temperature]
+        density = self.attributes.get("density")
         if density is None:
             middle = np.mean(self.energy_range, keepdims=True)
             found = self._curves.measured(next(self._curves.smoothed(middle, thermal)))
@@ -289,15 +211,10 @@ class ConductivityResults(Results):
         elif not (found := self._curves.at_density(density, self.chemical_potential, thermal)):
             return {}
         place = {name: values for name, values in found.items() if name.startswith("chemical")}
-        return _finite({name: values.item() for name, values in (place | _summed(found)).items()})
+        return _as_row(place | _summed(found))
 
     def _row_lines(self, rows: list[Row]) -> list[str]:
-        units = (self.unit(name).strip() for name in ("energy", "density"))
-        names = [
-            f"{name} ({unit})" if unit else name
-            for name, unit in zip(("μ", "density"), units, strict=True)
-        ]
-        cells = [[*names, *_LISTED.values()]]
+        cells = [[self.label("μ"), self.label("density", "density"), *_LISTED.values()]]
         for row in rows:
             place = [f"{row[name]:.4g}" for name in ("chemical_potential", "density")]
             cells.append(place + [_measured(row[name], row[f"{name}_error"]) for name in _LISTED])
@@ -321,9 +238,24 @@ class ConductivityResults(Results):
             "xi_error": chosen.xi_error,
         }
 
+    def _curve_columns(self, choice: Choice) -> list[Columns]:
+        temperature, mu = np.meshgrid(self.temperature, self.chemical_potential, indexing="ij")
+        columns = {self.heading("temperature"): temperature}
+        columns[self.heading("chemical_potential", "energy")] = mu
+        for name, values in self.totals.items():
+            columns[self.heading(name, "density") if "density" in name else name] = values
+        for index, valley in enumerate(self.valleys):
+            for name in _SIGMAS:
+                for part in ("", "_error"):
+                    columns[f"{name}_{valley}{part}"] = getattr(self, name + part)[:, index]
+        shown = self.shown(self.chemical_potential, choice)
+        return [{name: values[:, shown].ravel() for name, values in columns.items()}]
+
+    CSV: ClassVar = {"curves": Output(_curve_columns, ("energy_range",))}
+
 
 def _summed(found: Columns) -> Columns:
-    """The valleys have random vectors of their own, so their errors add as squares."""
+    """Add the valleys up. Each has its own random vectors, so their errors add in quadrature."""
     totals = {
         name + part: found[name + part] for name in _OF_ALL_VALLEYS for part in ("", "_error")
     }
@@ -333,10 +265,10 @@ def _summed(found: Columns) -> Columns:
     return totals
 
 
-def _finite(row: dict[str, Any]) -> Row:
-    return {name: float(value) if math.isfinite(value) else None for name, value in row.items()}
+def _as_row(found: Columns) -> Row:
+    return {name: finite_or_none(values.item()) for name, values in found.items()}
 
 
 def _measured(value: float | None, error: float | None) -> str:
-    """An insulator's resistivity is infinite, or lost in its error."""
+    """Return a value with its error, or a dash for the resistivity of an insulator."""
     return "-" if value is None or (error or 0) > LOST_RESISTIVITY else with_error(value, error)

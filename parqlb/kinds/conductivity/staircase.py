@@ -10,14 +10,19 @@ import numpy as np
 
 from parqlb.kinds.conductivity.curves import GroupCurves
 from parqlb.methods.kubo import DOS, HALL, STATES
+from parqlb.methods.landau_fit import ladder_slope
 from parqlb.operators.stencil import symbols
 from parqlb.signatures import wrap_signature
 
-_CONTRAST = 4.0  # of the DOS, between a level and the dips beside it
-_EMPTY, _NEARLY_EMPTY = 1e-6, 1e-2  # of the DOS in the middle of a sharp level
-_SURE_FILLING = 0.4  # how far a plateau may be from an odd filling, and twice its error
+# The first three are choices. A level's DOS must be so many times that of the dips beside it.
+_CONTRAST = 4.0
+# Over the DOS in the middle of a sharp level: what is taken for zero, and what is too low a peak.
+_EMPTY, _NEARLY_EMPTY = 1e-6, 1e-2
+# A plateau is numbered only if its distance from an odd filling, and twice its error, are less.
+_FILLING_TOLERANCE = 0.4
 _HALF_BAND = math.sqrt(3)  # of an even band, over its standard deviation; a cosine has √2
-_TAIL_WAVES = 0.7  # a level's error is that of the wave number (√2n + this) / l_B
+# Level n has wave numbers up to √(2n) / l_B and a tail, for which this much more is allowed.
+_TAIL_WAVES = 0.7
 
 
 @wrap_signature
@@ -33,7 +38,7 @@ class HallStep:
         The number of its Landau level, negative for holes. None if it is no single whole level.
     energy, error : float
         The step's centre of mass, in meV in physical units. The error is the sum of the random
-        one, the lattice's, half the width of the level's band, and its neighbours' overlap.
+        one, the grid's, half the width of the level's band, and its neighbours' overlap.
     height, height_error : float
         The change of σ_xy, in e²/h.
 
@@ -57,16 +62,21 @@ class HallStep:
 
 
 class Staircase:
-    """Of the valleys together. It is empty without a uniform field."""
+    """The plateaus and steps of all valleys together. There are none without a uniform field."""
 
     def __init__(
-        self, curves: GroupCurves, chemical_potential: np.ndarray, attributes: Mapping[str, Any]
+        self,
+        curves: GroupCurves,
+        chemical_potential: np.ndarray,
+        attributes: Mapping[str, Any],
+        cones: int,
     ) -> None:
         self._curves, self._places, self._attributes = curves, chemical_potential, attributes
         self._broadening = attributes["broadening"]
-        #: The states of a Landau level.
-        self._level = attributes["flux_density"] * float(curves.area) * curves.curves.shape[1]
-        #: Indices into the chemical potentials.
+        #: The states of a Landau level: one for each flux quantum in each cone of each valley.
+        cones *= curves.curves.shape[1]
+        self._level = attributes["flux_density"] * float(curves.area) * cones
+        #: The middle of each plateau, as an index into the chemical potentials.
         self.plateaus: list[int] = []
         self.steps: list[HallStep] = []
         if self._level and curves.vectors:
@@ -76,7 +86,7 @@ class Staircase:
             self.steps = list(filter(None, (self._step(*ends) for ends in pairwise(self.plateaus))))
 
     def xi(self) -> tuple[float, float] | tuple[None, None]:
-        """From the electrons' steps, or else the holes'. Their errors add up."""
+        """Return ξ and its error from the electrons' steps, or else from the holes'."""
         potential, potential_error = self._attributes["potential_mean_and_spread"]
         mass, mass_error = self._attributes["mass_mean_and_spread"]
         numbered = {step.n: step for step in self.steps if step.n is not None}
@@ -87,23 +97,21 @@ class Staircase:
         n, energy, error = np.abs(np.reshape(rows, (-1, 3))).T
         if not used or np.any(energy <= abs(mass)):
             return None, None
-        # E_n = ξ √(2Bn): Debus et al., eq. (27) times the ξ that their eq. (28) fits.
-        kinetic = np.sqrt(energy**2 - mass**2)
-        lever = np.sqrt(n) / n.sum() / self._attributes["first_flat_level"]
-        from_mass = mass_error * (abs(mass) + mass_error / 2)
-        errors = ((error + potential_error) * energy + from_mass) / kinetic
-        return float(lever @ kinetic), float(lever @ errors)
+        flat = self._attributes["first_flat_level"]
+        return ladder_slope(n, energy, error, potential_error, (abs(mass), mass_error), flat)
 
     def _step(self, low: int, high: int) -> HallStep | None:
-        """None if it is lost in the noise."""
+        """Return the step between two plateaus, or None if it is lost in the noise."""
         places, samples = self._places[low : high + 1], self._samples[..., low : high + 1]
         hall, dos, span = samples[:, HALL], samples[0, DOS], places[-1] - places[0]
         heights = hall[:, -1] - hall[:, 0]
         height_error = math.hypot(self._curves.error(heights), self._curves.least_error)
         if not abs(heights[0]) > max(3 * height_error, 0.25):
             return None
+        # The centre of mass of dσ_xy/dμ, integrated by parts with the trapezoidal rule.
         risen = (hall - hall[:, :1]) / heights[:, None]
         centres = places[-1] - span * (risen[:, 1:] + risen[:, :-1]).mean(axis=1) / 2
+        # The level's own width is what its variance has beyond that of the broadening.
         variance = np.cov(places, aweights=np.maximum(dos, 0), ddof=0)
         width = math.sqrt(max(variance - self._broadening**2, 0))
         overlap = (abs(dos[0]) + abs(dos[-1])) / dos.mean() * math.hypot(width, self._broadening)
@@ -111,19 +119,19 @@ class Staircase:
         kinetic = centres[0] - self._attributes["potential_mean_and_spread"][0]
         error = self._curves.error(centres) + span * self._curves.least_error
         error += _HALF_BAND * width + overlap
-        error += abs(kinetic) * self._lattice_error(np.abs(fillings[0]).mean() / 2)
+        error += abs(kinetic) * self._grid_error(np.abs(fillings[0]).mean() / 2)
         n = self._number(fillings)
         return HallStep(n, float(centres[0]), float(error), float(heights[0]), height_error)
 
     def _number(self, fillings: np.ndarray) -> int | None:
-        """Level n lies between the fillings 2n − 1 and 2n + 1."""
+        """Return the n whose level lies between these fillings, 2n − 1 and 2n + 1, or None."""
         n = round(fillings[0].sum() / 4)
         misses = np.abs(fillings[0] - [2 * n - 1, 2 * n + 1])
-        is_sure = max(*misses, *(2 * self._curves.error(fillings))) < _SURE_FILLING
-        return n if is_sure else None
+        is_certain = max(*misses, *(2 * self._curves.error(fillings))) < _FILLING_TOLERANCE
+        return n if is_certain else None
 
-    def _lattice_error(self, n: float) -> float:
-        """Relative."""
+    def _grid_error(self, n: float) -> float:
+        """Return the relative error by which the stencil can move Landau level n."""
         cell = self._attributes["cell_over_magnetic_length"]
         wave = np.array(min((math.sqrt(2 * n) + _TAIL_WAVES) * cell, math.pi / 2))
         momentum, wilson = symbols(self._attributes["order"], wave)
@@ -131,7 +139,7 @@ class Staircase:
 
 
 def _dips(dos: np.ndarray) -> list[int]:
-    """The middle of each dip between two peaks, or between a peak and an end of the range."""
+    """Return the middle of each dip between two peaks, or a peak and an end of the range."""
     values = np.maximum(dos, _EMPTY)
     found, is_falling, extreme = [], bool(values[0] < _NEARLY_EMPTY), 0
 

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from parqlb.arguments import plural
 from parqlb.errors import InputError
 from parqlb.kinds.eigenstates.results import Eigenstates
 from parqlb.model.sector import VALLEY_NAMES
@@ -25,13 +26,12 @@ from parqlb.results.plots.style import (
     new_figure,
     signed,
 )
-from parqlb.results.text import counted
 
-MOST_STATES = 24
+MOST_STATES = 24  # that a user may ask for in one picture, so that each stays legible
 
 
 def levels_figure(results: Eigenstates, choice: Choice) -> Figure:
-    """Each valley's energies in their order, so that a degenerate level is a plateau."""
+    """Draw each valley's energies in their order, so that a degenerate level is a plateau."""
     if results.is_bands:
         raise NoDataError("the levels of several ky are drawn as bands")
     units = AxisUnits.of(results.attributes)
@@ -48,10 +48,10 @@ def levels_figure(results: Eigenstates, choice: Choice) -> Figure:
             markersize=5 if len(states) < 100 else 2,
             markerfacecolor="none",
             elinewidth=0.8,
-            label=f"{VALLEY_LABELS[name]}: {counted(len(states), 'state')}",
+            label=f"{VALLEY_LABELS[name]}: {plural(len(states), 'state')}",
         )
     axes.set(xlim=(-0.7, most - 0.3), ylim=choice.energy_range)
-    axes.set(xlabel="states of the valley, by rising energy", ylabel=f"energy $E$ ({units.energy})")
+    axes.set(xlabel="states of the valley, by rising energy", ylabel=units.energy_label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set_title("" if results.finished else "unfinished", fontsize=9, loc="left")
     add_legend_above(axes)
@@ -59,7 +59,7 @@ def levels_figure(results: Eigenstates, choice: Choice) -> Figure:
 
 
 def bands_figure(results: Eigenstates, choice: Choice) -> Figure:
-    """Dots and not lines, since nothing says which state continues which at a crossing."""
+    """Draw the bands as dots, since nothing says which state continues which at a crossing."""
     if not results.is_bands:
         raise NoDataError("bands need a run with several eigenstates.ky")
     units, count = AxisUnits.of(results.attributes), len(choice.valleys)
@@ -78,14 +78,14 @@ def bands_figure(results: Eigenstates, choice: Choice) -> Figure:
             linewidths=0,
         )
         axes.set(xlabel=f"$k_y$ (1/{units.length})", ylim=choice.energy_range)
-        axes.set_title(name_parts([name]) + ("" if results.finished else ", unfinished"), size=10)
-    all_axes[0].set_ylabel(f"energy $E$ ({units.energy})")
+        axes.set_title(results.title(name_parts([name])), size=10)
+    all_axes[0].set_ylabel(units.energy_label)
     add_colour_bar(figure, dots, all_axes, f"mean position $x$ ({units.length})")
     return figure
 
 
 def states_figure(results: Eigenstates, choice: Choice) -> Figure:
-    """The chosen states, or a few that are spread over the range."""
+    """Draw the densities of the chosen states, or of a few that are spread over the range."""
     results.stored_psi()
     allowed = results.selected(choice.valleys, choice.energy_range).tolist()
     if not allowed:
@@ -106,8 +106,9 @@ def states_figure(results: Eigenstates, choice: Choice) -> Figure:
     for state in states:
         energy = results.printed_energy(state).replace("-", "−")
         title = f"state {state}, $E$ = {energy} {units.energy}"
-        title += f", $k_y$ = {signed(results.ky[state].round(12), 3)}" * results.is_bands
-        density = results.squared(state, grid.sites)[choice.sublattice_indices].sum(axis=0)
+        if results.is_bands:
+            title += f", $k_y$ = {signed(results.ky[state].round(12), 3)}"
+        density = results.squared(state, grid.sites)[results.component_indices(choice)].sum(axis=0)
         name = name_parts([VALLEY_NAMES[results.valley[state]]], choice.sublattices)
         groups.append((title, [Panel(name, density * measure)]))
     label = f"density (1/{units.length}{'' if grid.is_line else '²'})"

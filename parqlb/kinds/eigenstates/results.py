@@ -1,7 +1,4 @@
-"""The results of a run of kind eigenstates.
-
-Which eigenvalues are one level.
-"""
+"""The results of a run of kind eigenstates, and which of its states form one level."""
 
 from __future__ import annotations
 
@@ -13,39 +10,22 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.arguments import require_real
+from parqlb.arguments import plural, require_real
 from parqlb.errors import InputError
 from parqlb.methods.moments import TAIL, gaussian
 from parqlb.model.sector import VALLEY_NAMES
 from parqlb.results.base import VALLEY_SIGNS
-from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range
-from parqlb.results.counted import CountedPeak, CountedResults, decimals_of, map_columns, peak_lines
-from parqlb.results.csv import Columns
-from parqlb.results.text import counted, decimals_for, fixed, spans
+from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range, Sites
+from parqlb.results.counted import CountedPeak, CountedResults, decimals_of
+from parqlb.results.text import Columns, decimals_for, fixed, spans
 from parqlb.signatures import wrap_signature
 
-_ROUND_OFF = 1e-12  # of the lattice's highest energy
-_WIDEST_LEVEL = 1e-4  # of the energy range
+_ROUND_OFF = 1e-12  # of the grid's highest energy: some thousand times the precision of a float
 _REACH = 3.7  # broadenings, beyond which lies 1e-4 of a Gaussian
-
-# A state whose error is this many times a level's says nothing of whether it belongs there.
+# Two choices keep distinct levels apart. No level spans more than this part of the energy range,
+_WIDEST_LEVEL = 1e-4
+# and a state's error counts as at most so many times that of the level which it may join.
 _LOOSEST = 1000
-
-
-def state_columns(results: Eigenstates, choice: Choice) -> list[Columns]:
-    columns = {
-        "state": np.arange(len(results.energy)),
-        results.heading("energy"): results.energy,
-        results.heading("error", "energy"): results.error,
-        "valley": results.valley,
-        results.heading("ky"): results.ky,
-        results.heading("x", "length"): results.position[:, 0],
-        results.heading("y", "length"): results.position[:, 1],
-        "sublattice_a": results.sublattice_a,
-        "at_end": results.near_ends(choice.energy_range).astype(int),
-    }
-    kept = results.selected(choice.valleys, choice.energy_range)
-    return [{name: values[kept] for name, values in columns.items()}]
 
 
 @wrap_signature
@@ -67,7 +47,7 @@ class Eigenstates(CountedResults):
     x, y : ndarray
         The coordinates of the nx rows and the ny columns.
     energy, error : ndarray
-        Of each state. The error holds both the solver's and the lattice's.
+        Of each state. The error holds both the solver's and the grid's.
     valley : ndarray
         +1 for K and −1 for K′.
     ky : ndarray
@@ -92,10 +72,6 @@ class Eigenstates(CountedResults):
     """
 
     LARGE = ("psi",)
-    CSV: ClassVar = {
-        "states": Output(state_columns, ("energy_range",)),
-        "maps": Output(map_columns, MAP_OPTIONS),
-    }
 
     energy: np.ndarray
     error: np.ndarray
@@ -111,30 +87,15 @@ class Eigenstates(CountedResults):
 
         Such a state is returned even if its energy is a little outside, since the true one may
         be inside. The table marks its level, and the CSV file has a column of this name.
-
-        Returns
-        -------
-        ndarray of bool
-            One for each state.
-
-        Examples
-        --------
-        The zero Landau level is at the end of a range that begins at 0.
-
-        >>> import math, parqlb
-        >>> lattice = parqlb.Lattice(nx=10, ny=10, lx=math.sqrt(4 * math.pi), boundary_x="magnetic")
-        >>> states = parqlb.eigenstates(parqlb.Sheet(lattice, b=0.5), energy_range=(0, 1.2))
-        >>> states.energy.round(3).tolist() == [0, 1, 0, 1], states.at_end.tolist()
-        (True, [True, False, True, False])
         """
         return self.near_ends(self.energy_range)
 
     def near_ends(self, shown: Range) -> np.ndarray:
-        """`at_end` for any range."""
+        """Tell for each state whether it lies within its error of an end of any range."""
         return np.abs(self.energy[:, None] - shown).min(axis=1) <= self.error
 
     def ldos(self, energy: float, broadening: float) -> np.ndarray:
-        """The LDOS map at one energy, summed from the states and so free of noise.
+        """Return the LDOS map at one energy, summed from the states and so free of noise.
 
         Parameters
         ----------
@@ -160,9 +121,9 @@ class Eigenstates(CountedResults):
         >>> print((states.ldos(0.5, 0.02).sum() * 40 / 64).round(2))
         39.89
         """
-        return self.ldos_on(energy, broadening, (slice(None), slice(None)))
+        return self._ldos_on(energy, broadening, (slice(None), slice(None)))
 
-    def ldos_on(self, energy: float, broadening: float, sites: tuple[slice, slice]) -> np.ndarray:
+    def _ldos_on(self, energy: float, broadening: float, sites: Sites) -> np.ndarray:
         require_real(energy, "energy")
         require_real(broadening, "broadening", positive=True)
         if self.is_bands:
@@ -172,7 +133,7 @@ class Eigenstates(CountedResults):
             )
         (low, high), unit, reach = self.energy_range, self.unit("energy"), _REACH * broadening
         if (room := min(energy - low, high - energy)) < reach * (1 - 1e-9):
-            narrower = f"take a broadening below {room / _REACH:.3g}{unit}, or " * (room > 0)
+            narrower = f"take a broadening below {room / _REACH:.3g}{unit}, or " if room > 0 else ""
             raise InputError(
                 f"a line at {energy:g}{unit} of broadening {broadening:g}{unit} needs the states "
                 f"from {energy - reach:.6g} to {energy + reach:.6g}{unit}, and the run has those "
@@ -180,7 +141,8 @@ class Eigenstates(CountedResults):
                 "energy",
             )
         self.stored_psi()
-        total = np.zeros((len(self.valleys), 2, len(self.x[sites[0]]), len(self.y[sites[1]])))
+        shape = len(self.x[sites[0]]), len(self.y[sites[1]])
+        total = np.zeros((len(self.valleys), len(self.components), *shape))
         weights = gaussian(self.energy - energy, broadening)
         for index, name in enumerate(self.valleys):
             near = np.abs(self.energy - energy) < TAIL * broadening
@@ -196,22 +158,17 @@ class Eigenstates(CountedResults):
             raise InputError(needed)
         return [choice.energy]
 
-    def map_at(
-        self, energy: float, choice: Choice, sites: tuple[slice, slice]
-    ) -> tuple[np.ndarray, None]:
-        """The chosen valleys and sublattices, which have no random error."""
+    def map_at(self, energy: float, choice: Choice, sites: Sites) -> tuple[np.ndarray, None]:
         assert choice.broadening is not None
-        valleys = self.valley_indices(choice)
-        ldos = self.ldos_on(energy, choice.broadening, sites)
-        return ldos[np.ix_(valleys, choice.sublattice_indices)], None
+        return self.chosen_parts(self._ldos_on(energy, choice.broadening, sites), choice), None
 
-    def squared(self, state: int, sites: tuple[slice, slice]) -> np.ndarray:
-        """|psi|² of shape (sublattice, x, y)."""
+    def squared(self, state: int, sites: Sites) -> np.ndarray:
+        """Return a state's |psi|² on some sites, with the axes (component, x, y)."""
         psi = self.stored_psi()[state, :, sites[0], sites[1]]
         return psi.real**2 + psi.imag**2
 
-    def measure(self, sites: tuple[slice, slice]) -> np.ndarray:
-        """The factor from |psi|² to a density per x-y area, or per length if ny = 1."""
+    def measure(self, sites: Sites) -> np.ndarray:
+        """Return the factor from |psi|² to a density per x-y area, or per length if ny = 1."""
         factor = np.full((1, 1), self.attributes["dx"] if self.is_column else 1.0)
         if self.attributes.get("kind") != "curved":
             return factor
@@ -224,11 +181,11 @@ class Eigenstates(CountedResults):
 
     @property
     def valleys(self) -> list[str]:
-        """A valley that was run may have no state in the range, so the states cannot tell."""
+        """The valleys that were run. The states cannot tell, since a valley may have none."""
         return [name for name in VALLEY_SIGNS if self.attributes["valley"] in (name, "both")]
 
     def selected(self, valleys: list[str], shown: Range) -> np.ndarray:
-        """The indices of the states of those valleys and energies."""
+        """Return the indices of the states of those valleys and energies."""
         kept = np.isin(self.valley, [VALLEY_SIGNS[name] for name in valleys])
         is_inside = (self.energy >= shown[0]) & (self.energy <= shown[1])
         return np.flatnonzero(
@@ -241,7 +198,7 @@ class Eigenstates(CountedResults):
         return self.psi
 
     def printed_energy(self, state: int) -> str:
-        """With the digits of its level's row in the table."""
+        """Return a state's energy with the digits of its level's row in the table."""
         valley = VALLEY_NAMES[self.valley[state]]
         levels = [each for each in self._levels[valley] if each[0].ky == self.ky[state]]
         row = next(row for row, (_, states) in enumerate(levels) if state in states)
@@ -249,7 +206,7 @@ class Eigenstates(CountedResults):
 
     @cached_property
     def _levels(self) -> dict[str, list[tuple[CountedPeak, list[int]]]]:
-        """Each valley's, with the numbers of their states."""
+        """The levels of each valley, with the numbers of their states."""
         return {name: self._levels_of(name) for name in self.valleys}
 
     def _levels_of(self, valley: str) -> list[tuple[CountedPeak, list[int]]]:
@@ -257,7 +214,7 @@ class Eigenstates(CountedResults):
         highest = self.attributes.get("energy_scale", 1.0) / spacing
         low, high = self.energy_range
         round_off = _ROUND_OFF * max(highest, abs(low), abs(high))
-        width = min(high - low, 2 * math.pi * highest)  # a range may far exceed the lattice's
+        width = min(high - low, 2 * math.pi * highest)  # a range may far exceed the grid's
         widest = max(_WIDEST_LEVEL * width, 2 * round_off)
         own, levels = self.valley == VALLEY_SIGNS[valley], []
         for ky in dict.fromkeys(self.ky[own].tolist()):
@@ -265,39 +222,41 @@ class Eigenstates(CountedResults):
             energy, error = self.energy[states], self.error[states]
             for group in degenerate_groups(energy, error, round_off, widest):
                 place, worst = energy[group[0]], error[group[0]]
-                if len(group) > 1:
+                if len(group) > 1:  # the mean, weighted by the inverse variances
                     weights = (np.nan_to_num(error[group], posinf=0) + round_off) ** -2
                     place, worst = weights @ energy[group] / weights.sum(), error[group].max()
                 peak = CountedPeak(valley, float(place), float(worst), len(group), 0, ky)
                 levels.append((peak, states[group].tolist()))
         return levels
 
-    def _peaks_of(self, valley: str) -> list[CountedPeak]:
-        return [peak for peak, _ in self._levels[valley]]
+    @property
+    def _peaks(self) -> dict[str, list[CountedPeak]]:
+        return {name: [peak for peak, _ in levels] for name, levels in self._levels.items()}
 
     def _totals(self, valley: str, shown: Range) -> dict[str, Any]:
         states = self.selected([valley], shown)
         return {"states": len(states), "states_at_end": int(self.near_ends(shown)[states].sum())}
 
     def _summary(self, choice: Choice) -> dict[str, Any]:
-        return {"states": len(self.selected(choice.valleys, choice.energy_range))}
+        states = self.selected(choice.valleys, choice.energy_range)
+        return {"states": len(states), **self._by_valley(choice)}
 
     def lines(self, choice: Choice, rows: int | None) -> list[str]:
         shown = choice.energy_range
         title = f"{'Bands' if self.is_bands else 'Eigenstates'} from {shown[0]:g} to {shown[1]:g}"
         title += self.unit("energy")
-        scope = "without spin"
+        scope = self.spin_text
         if self.is_bands:
             title += f", at {self.attributes['ky_count']} values of k_y"
         elif self.is_column and len(self.ky):
-            scope += f", at k_y = {self.ky[0]:g}{self.unit('ky') * bool(self.ky[0])}"
+            scope += f", at k_y = {self.ky[0]:g}{self.unit('ky') if self.ky[0] else ''}"
         lines = [title, f"States are counted {scope}."]
         if not self.finished:
             lines.append("The run is unfinished, so states may be missing.")
         at_end = self.near_ends(shown)
         for name in choice.valleys:
             states = self.selected([name], shown)
-            lines += ["", f"Valley {name}: {counted(len(states), 'state')}"]
+            lines += ["", f"Valley {name}: {plural(len(states), 'state')}"]
             if count := int(at_end[states].sum()):
                 mark = "" if self.is_bands else " (*)"
                 lines[-1] += f", {count} within the error of an end of the range{mark}"
@@ -305,8 +264,8 @@ class Eigenstates(CountedResults):
                 peaks = self._peaks_within(name, shown)
                 kept = set(map(id, peaks))  # two rows can hold equal numbers
                 levels = (own for peak, own in self._levels[name] if id(peak) in kept)
-                numbers = [spans(own) + " *" * bool(at_end[own].any()) for own in levels]
-                lines += peak_lines(peaks, self.unit("energy"), rows, numbers)
+                numbers = [spans(own) + (" *" if at_end[own].any() else "") for own in levels]
+                lines += self._peak_lines(peaks, rows, numbers)
             elif len(states):
                 lines += self._band_lines(states)
         if self.is_bands:
@@ -328,14 +287,34 @@ class Eigenstates(CountedResults):
             f"  errors: median {np.median(error):.1e}{unit}, largest {error.max():.1e}{unit}",
         ]
 
+    def _state_columns(self, choice: Choice) -> list[Columns]:
+        columns = {
+            "state": np.arange(len(self.energy)),
+            self.heading("energy"): self.energy,
+            self.heading("error", "energy"): self.error,
+            "valley": self.valley,
+            self.heading("ky"): self.ky,
+            self.heading("x", "length"): self.position[:, 0],
+            self.heading("y", "length"): self.position[:, 1],
+            "sublattice_a": self.sublattice_a,
+            "at_end": self.near_ends(choice.energy_range).astype(int),
+        }
+        kept = self.selected(choice.valleys, choice.energy_range)
+        return [{name: values[kept] for name, values in columns.items()}]
+
+    CSV: ClassVar = {
+        "states": Output(_state_columns, ("energy_range",)),
+        "maps": Output(CountedResults.map_columns, MAP_OPTIONS),
+    }
+
 
 def degenerate_groups(
     energy: np.ndarray, error: np.ndarray, round_off: float, widest: float
 ) -> list[list[int]]:
-    """The indices of the states of each level, of which the first has the least error.
+    """Return the indices of the states of each level, of which the first has the least error.
 
-    The sharpest states found the levels, and the others are compared only with those, so that no
-    chain of errors joins two levels. A state that could belong to either of two stays apart.
+    The most accurate states start the levels, and the others are compared only with those, so that
+    no chain of errors joins two levels. A state that could belong to either of two stays apart.
     No level spans more than `widest`, since a safe error can far exceed the gap between two.
     """
     places, reach = energy.tolist(), (np.nan_to_num(error, posinf=0) + round_off).tolist()

@@ -1,7 +1,6 @@
 """The peaks of a broadened density of states that are neither noise nor the series' ripples."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,41 +16,36 @@ from parqlb.methods.moments import (
     sampling_factor,
     window,
 )
+from parqlb.results.counted import CountedPeak
 
 # How far a peak must rise over its dips, in errors of one value. The highest and the lowest of a
 # thousand values of noise differ by about as much, and a peak needs such a dip on both sides.
 SIGNIFICANCE = 6.5
-_EMPTY, _CLOSED = 1e-4, 1e-2  # of a peak's height: where it has ended, and nearly so
-_LEAST_STATES = 0.05  # on an open sheet a peak can hold a part of a state
-_LEAST_LOCAL_RISE = 0.02  # of the highest value of an LDOS
+# The rest are choices. A peak has ended at the first fraction of its height, and an end of the
+# range does not cut it off if it has fallen to the second there.
+_EMPTY, _CLOSED = 1e-4, 1e-2
+_LEAST_STATES = 0.05  # below one, since on an open sheet a peak can hold a part of a state
+_LEAST_LOCAL_RISE = 0.02  # by which a peak of an LDOS must stand out, over the curve's maximum
 
 
-class Found(NamedTuple):
-    energy: float
-    error: float
-    states: float | None
-    states_error: float | None
-
-
-class Traces(Moments):
-    """With the counts of states that peaks and ranges need."""
-
-    def count(self, valley: int, low: float, high: float, broadening: float) -> tuple[float, float]:
-        """The integral of the DOS, with the errors of the vectors and of the series."""
-        within = low - TAIL * broadening, high + TAIL * broadening
-        states, error = self.trace(valley, lambda e: window(e, low, high, broadening), within)
-        nearby, _ = self.trace(valley, np.ones_like, within)
-        return max(states, 0.0), math.hypot(error, TRUNCATION * max(nearby, 1))
+def count_states(
+    traces: Moments, valley: int, low: float, high: float, broadening: float
+) -> tuple[float, float]:
+    """Return the integral of the DOS, and its error from the vectors and from the series."""
+    within = low - TAIL * broadening, high + TAIL * broadening
+    states, error = traces.trace(valley, lambda e: window(e, low, high, broadening), within)
+    nearby, _ = traces.trace(valley, np.ones_like, within)
+    return max(states, 0.0), math.hypot(error, TRUNCATION * max(nearby, 1))
 
 
 def dos_peaks(
-    traces: Traces, valley: int, energy_range: tuple[float, float], broadening: float
-) -> list[Found]:
-    """Those whose top lies in the range. The moments also tell what lies just beyond it."""
+    traces: Moments, valley: int, name: str, energy_range: tuple[float, float], broadening: float
+) -> list[CountedPeak]:
+    """Return the peaks whose tops lie in a range, for the valley of that index and name."""
     vectors = int(traces.vectors_in_group[valley].sum())
     if not vectors:
         return []
-    (low, high), margin = energy_range, TAIL * broadening
+    (low, high), margin = energy_range, TAIL * broadening  # the moments reach beyond the range
     energy = energy_grid((low - margin, high + margin), broadening)
     mean = traces.moments[valley].sum(axis=0) / vectors
     dos = density(mean, traces.centre[valley], traces.radius[valley], energy, broadening)
@@ -72,6 +66,7 @@ def dos_peaks(
             continue
         first, last = _extent(dos, top, left, right, _EMPTY * dos[top])
         half = _extent(dos, top, first, last, (dos[top] + max(dos[first], dos[last])) / 2)
+        # A Gaussian's full width at half maximum is √(8 ln 2) standard deviations.
         width = (energy[half[1]] - energy[half[0]]) / math.sqrt(8 * math.log(2))
         place, error = _top(traces, valley, energy[top], broadening, width)
         error = math.hypot(error, REACH * broadening * ripple / dos[top])
@@ -79,22 +74,22 @@ def dos_peaks(
             continue
         at_ends = np.interp(energy_range, energy, dos) > _CLOSED * dos[top]
         if (energy[first] < low and at_ends[0]) or (energy[last] > high and at_ends[1]):
-            found.append(Found(place, error, None, None))
+            found.append(CountedPeak(name, place, error, None, None))
             continue
-        states, spread = traces.count(valley, energy[first], energy[last], broadening)
+        states, spread = count_states(traces, valley, energy[first], energy[last], broadening)
         shared = broadening * (dos[first] + dos[last]) / 2  # could belong to either side of a dip
-        found.append(Found(place, error, states, math.hypot(spread, shared)))
+        found.append(CountedPeak(name, place, error, states, math.hypot(spread, shared)))
     return found
 
 
-def may_hide_peaks(traces: Traces) -> bool:
-    """Whether a lone state is less than twice as high as `dos_peaks` asks, on the scale √dos."""
+def may_hide_peaks(traces: Moments) -> bool:
+    """Tell whether a lone state is under twice as high as `dos_peaks` asks, on the scale √dos."""
     vectors = int(traces.vectors_in_group.sum(axis=1).min())
     return SIGNIFICANCE * sampling_factor(vectors, int(traces.basis)) > 1
 
 
 def ldos_peaks(energy: np.ndarray, ldos: np.ndarray) -> list[tuple[float, float]]:
-    """The energy and height of each peak of a curve without noise."""
+    """Return the energy and height of each peak of a curve without noise."""
     tops, _ = _turns(ldos, np.full(len(ldos), _LEAST_LOCAL_RISE * ldos.max()))
     found = []
     for top in tops:
@@ -106,7 +101,7 @@ def ldos_peaks(energy: np.ndarray, ldos: np.ndarray) -> list[tuple[float, float]
 
 
 def _turns(curve: np.ndarray, rise: np.ndarray) -> tuple[list[int], list[int]]:
-    """The tops that are more than `rise` above a dip on each side, and the dips around them."""
+    """Return the tops that are over `rise` above a dip on each side, and the dips around them."""
     values, needed = curve.tolist(), rise.tolist()
     tops, dips, dip, top = [], [], 0, None
     for index, value in enumerate(values):
@@ -121,30 +116,32 @@ def _turns(curve: np.ndarray, rise: np.ndarray) -> tuple[list[int], list[int]]:
         elif values[top] > value + needed[index]:
             tops.append(top)
             dip, top = index, None
-    return tops, dips + [dip] * (top is None)
+    return tops, [*dips, dip] if top is None else dips
 
 
 def _is_ripple(curve: np.ndarray, top: int) -> bool:
-    """No sum of Gaussians falls faster than one of them, but the end of a series leaves such."""
+    """Tell whether a top falls off faster than a sum of Gaussians can, as a series' ripples do."""
     step = POINTS_PER_BROADENING // 2 + 1
     return bool(curve[max(top - step, 0) : top + step + 1].min() < curve[top] / 2)
 
 
 def _extent(dos: np.ndarray, top: int, left: int, right: int, level: float) -> tuple[int, int]:
-    """Where the curve first falls to the level on each side, or else the dips."""
+    """Return where the curve first falls to a level on each side of a top, or else the dips."""
     below = left + np.flatnonzero(dos[left : right + 1] <= level)
     return int(below[below < top].max(initial=left)), int(below[below > top].min(initial=right))
 
 
 def _top(
-    traces: Traces, valley: int, start: float, broadening: float, width: float
+    traces: Moments, valley: int, start: float, broadening: float, width: float
 ) -> tuple[float, float]:
-    """Where the slope vanishes, and the error of that.
+    """Return the energy at which the slope of the DOS vanishes, and its error.
 
     On a wide peak the noise makes sharp tops of its own, so that is smoothed over its width.
     """
 
     def moment(place: float, scale: float, order: int) -> tuple[float, float]:
+        """Return the slope (order 1) or minus the curvature (2), smoothed over `scale`."""
+
         def function(energy: np.ndarray) -> np.ndarray:
             offset = (energy - place) / scale
             return (offset if order == 1 else 1 - offset**2) * np.exp(-(offset**2) / 2)

@@ -9,57 +9,43 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.arguments import checked_range, require_real
+from parqlb.arguments import checked_range, plural, require_real
 from parqlb.errors import InputError
-from parqlb.kinds.spectrum.peaks import Traces, dos_peaks, ldos_peaks, may_hide_peaks
+from parqlb.kinds.spectrum.peaks import count_states, dos_peaks, ldos_peaks, may_hide_peaks
 from parqlb.methods.moments import Moments
+from parqlb.results.base import TraceResults
 from parqlb.results.choice import (
     MAP_OPTIONS,
     Choice,
     NoDataError,
     Output,
     Range,
+    Sites,
     sites_within,
     spread,
 )
-from parqlb.results.counted import (
-    CountedPeak,
-    CountedResults,
-    map_columns,
-    part_columns,
-    peak_lines,
+from parqlb.results.counted import CountedPeak, CountedResults, part_columns
+from parqlb.results.text import (
+    Columns,
+    decimals_for,
+    finite_or_none,
+    fixed,
+    percent,
+    rounded_up,
+    with_error,
 )
-from parqlb.results.csv import Columns
-from parqlb.results.text import counted, decimals_for, fixed, percent, rounded_up, with_error
 from parqlb.signatures import wrap_signature
 
-MOST_POINTS, MOST_LOCAL_PEAKS = 5, 8  # in the table, which has as many points again of a line
+# The table stays short: it lists so many single points, as many of a line, and so many peaks.
+MOST_POINTS, MOST_LOCAL_PEAKS = 5, 8
 _SAME_ENERGY = 0.1  # broadenings, within which a rounded energy names its map
-_SAMPLED_MAPS, _SAMPLED_SITES = 8, 32  # for the maps' mean error; the sites along each axis
-
-
-def curve_columns(results: SpectrumResults, choice: Choice) -> list[Columns]:
-    """The DOS holds both sublattices, so it is left out where one is chosen."""
-    valleys = results.valley_indices(choice)
-    columns = {results.heading("energy"): results.energy}
-    if len(choice.sublattices) == 2:
-        dos, error = results.dos[valleys], results.dos_error[valleys]
-        columns |= {"dos": dos.sum(axis=0), "dos_error": np.linalg.norm(error, axis=0)}
-        for name, values, errors in zip(choice.valleys, dos, error, strict=True):
-            columns |= {f"dos_{name}": values, f"dos_{name}_error": errors}
-    elif not len(results.points):
-        raise NoDataError("the DOS holds both sublattices, and the run has no spectrum.points")
-    for index, ldos in enumerate(results.ldos):
-        columns |= part_columns(
-            f"ldos_{index}", choice, ldos[valleys][:, choice.sublattice_indices]
-        )
-    shown = results.shown(choice.energy_range)
-    return [{name: values[shown] for name, values in columns.items()}]
+# The maps' mean error is taken from so many maps and sites along each axis, to read little.
+_SAMPLED_MAPS, _SAMPLED_SITES = 8, 32
 
 
 @wrap_signature
 @dataclass(eq=False, repr=False)
-class SpectrumResults(CountedResults):
+class SpectrumResults(TraceResults, CountedResults):
     """Densities of states, as ``parqlb.spectrum`` and ``Run.results`` give them.
 
     Energies are in meV and lengths in nm in physical units. Spin is not counted. With ny = 1 only
@@ -102,10 +88,6 @@ class SpectrumResults(CountedResults):
     """
 
     LARGE = ("ldos_map", "ldos_map_error", "ldos_moments")
-    CSV: ClassVar = {
-        "curves": Output(curve_columns, ("energy_range", "broadening", "sublattice")),
-        "maps": Output(map_columns, MAP_OPTIONS),
-    }
 
     valley: np.ndarray
     energy: np.ndarray
@@ -120,7 +102,7 @@ class SpectrumResults(CountedResults):
     def states_between(
         self, low: float, high: float, valley: str | None = None
     ) -> tuple[float, float]:
-        """The integral of the DOS between two energies, with its standard error.
+        """Return the integral of the DOS between two energies, with its standard error.
 
         A level within a few broadenings of either energy counts only in part.
 
@@ -152,19 +134,15 @@ class SpectrumResults(CountedResults):
         if low >= high:
             raise InputError(f"must be above low = {low:g}, not {high:g}", "high")
         self._require_inside((low, high), None)
-        counts, errors = zip(
-            *(
-                self._traces.count(self.valleys.index(name), low, high, self.broadening)
-                for name in self.chosen_valleys(valley)
-            ),
-            strict=True,
-        )
+        valleys = map(self.valleys.index, self.chosen_valleys(valley))
+        found = (count_states(self._traces, k, low, high, self.broadening) for k in valleys)
+        counts, errors = zip(*found, strict=True)
         return sum(counts), math.hypot(*errors)
 
     def broadened(
         self, broadening: float, energy_range: tuple[float, float] | None = None
     ) -> SpectrumResults:
-        """The same results at another broadening, from the stored moments.
+        """Return the same results at another broadening, from the stored moments.
 
         Parameters
         ----------
@@ -199,29 +177,15 @@ class SpectrumResults(CountedResults):
                 f"{broadening:g}{unit}, run again with spectrum.broadening = {broadening:g}",
                 "broadening",
             )
-        datasets = {**self._datasets, **Moments.among(self._datasets).curves(shown, broadening)}
+        datasets = Moments.among(self._datasets).curves(shown, broadening)
         if not math.isclose(broadening, self.broadening, rel_tol=1e-9):
-            none = np.zeros((0, len(self.valley), 2, len(self.x), len(self.y)))
+            none = np.zeros((0, len(self.valley), len(self.components), len(self.x), len(self.y)))
             datasets |= {"map_energies": np.zeros(0), "ldos_map": none, "ldos_map_error": none}
-        changed = {"broadening": float(broadening), "energy_range": np.array(shown)}
-        return self.of(datasets, {**self.attributes, **changed}, self._sheet, self._pictures)
-
-    @property
-    def broadening(self) -> float:
-        return float(self.attributes["broadening"])
-
-    @property
-    def vectors(self) -> int:
-        return int(self.attributes["vectors"])
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the vectors make a whole basis, so that nothing is random."""
-        return self.vectors >= int(self._traces.basis)
+        return self._changed(datasets, broadening=float(broadening), energy_range=np.array(shown))
 
     @property
     def single_points(self) -> int:
-        """How many were given one by one. Those of the line follow them."""
+        """The number of points that were given one by one. Those of the line follow them."""
         return len(self.points) - int(self.attributes.get("line_points", 0))
 
     @property
@@ -231,13 +195,9 @@ class SpectrumResults(CountedResults):
     def prepared(self, choice: Choice) -> SpectrumResults:
         return self if choice.broadening is None else self.broadened(choice.broadening)
 
-    def shown(self, energy_range: Range) -> slice:
-        """The part of `energy` in a range."""
-        return self.part_of(self.energy, energy_range)
-
     def mapped_energies(self, choice: Choice) -> list[float]:
         if not len(self.map_energies):
-            hint = ", and exist only at its own broadening" * (choice.broadening is not None)
+            hint = "" if choice.broadening is None else ", and exist only at its own broadening"
             raise NoDataError(f"maps need a run with spectrum.map_energies{hint}")
         if not self.has_maps:
             raise NoDataError("maps need a random vector, and the run has done none")
@@ -253,44 +213,25 @@ class SpectrumResults(CountedResults):
             )
         return [nearest]
 
-    def map_at(
-        self, energy: float, choice: Choice, sites: tuple[slice, slice]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The chosen valleys and sublattices of one of `mapped_energies`, and their errors."""
+    def map_at(self, energy: float, choice: Choice, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
         index = (self.map_energies.tolist().index(energy), slice(None), slice(None), *sites)
-        valleys = self.valley_indices(choice)
-        chosen = np.ix_(valleys, choice.sublattice_indices)
-        return self.ldos_map[index][chosen], self.ldos_map_error[index][chosen]
-
-    def map_error(self) -> float:
-        """The mean error of one valley and sublattice over their mean value, from a sample."""
-        sites = sites_within(self.x, self.y, self.interior, _SAMPLED_SITES)
-        maps = np.s_[:: math.ceil(len(self.map_energies) / _SAMPLED_MAPS)]
-        index = (maps, slice(None), slice(None), *sites)
-        total = np.abs(self.ldos_map[index]).sum()
-        return float(self.ldos_map_error[index].sum() / total) if total > 0 else math.nan
+        values, errors = self.ldos_map[index], self.ldos_map_error[index]
+        return self.chosen_parts(values, choice), self.chosen_parts(errors, choice)
 
     @cached_property
-    def _traces(self) -> Traces:
-        names = set(Moments.__annotations__) - {"ldos_moments"}
-        stored = {name: np.asarray(self._datasets[name]) for name in names}
-        return Traces(**stored, ldos_moments=np.zeros(0))
+    def _traces(self) -> Moments:
+        """The moments of the DOS. Those of the LDOS may be large, and stay in the file."""
+        return Moments.among({**self._datasets, "ldos_moments": np.zeros(0)})
 
     @cached_property
     def _peaks(self) -> dict[str, list[CountedPeak]]:
         return {
-            name: [
-                CountedPeak(name, *peak)
-                for peak in dos_peaks(self._traces, index, self.energy_range, self.broadening)
-            ]
+            name: dos_peaks(self._traces, index, name, self.energy_range, self.broadening)
             for index, name in enumerate(self.valleys)
         }
 
-    def _peaks_of(self, valley: str) -> list[CountedPeak]:
-        return self._peaks[valley]
-
     def _require_inside(self, ends: Range, key: str | None) -> None:
-        """The moments reach further, but only this range was checked against the lattice."""
+        """Refuse energies beyond the run's range, for which nothing has checked the grid."""
         (low, high), unit = self.energy_range, self.unit("energy")
         slack = 1e-9 * (high - low)
         if ends[0] < low - slack or ends[1] > high + slack:
@@ -301,69 +242,58 @@ class SpectrumResults(CountedResults):
             )
 
     def _totals(self, valley: str | None, shown: Range) -> dict[str, Any]:
-        states, error = self.states_between(*shown, valley)
-        is_known = math.isfinite(states)
-        return {"states": states if is_known else None, "states_error": error if is_known else None}
+        states, error = map(finite_or_none, self.states_between(*shown, valley))
+        return {"states": states, "states_error": error}
 
     def _summary(self, choice: Choice) -> dict[str, Any]:
+        valley = choice.valleys[0] if len(choice.valleys) == 1 else None
         return {
             "broadening": self.broadening,
             "vectors": self.vectors,
-            **self._totals(
-                choice.valleys[0] if len(choice.valleys) == 1 else None, choice.energy_range
-            ),
+            **self._totals(valley, choice.energy_range),
             "points": [
                 {"x": x, "y": y, "peaks": self.local_peaks(index, choice)}
                 for index, (x, y) in enumerate(self.points.tolist())
             ],
+            **self._by_valley(choice),
         }
 
     def local_peaks(self, point: int, choice: Choice) -> list[dict] | None:
-        valleys, shown = self.valley_indices(choice), choice.energy_range
-        curve = self.ldos[point][np.ix_(valleys, choice.sublattice_indices)].sum(axis=(0, 1))
+        """Return the energy and height of each peak of a point's LDOS, or None until it is run."""
+        curve = self.chosen_parts(self.ldos[point], choice).sum(axis=(0, 1))
         if not np.isfinite(curve).all():
             return None
-        return [
-            {"energy": energy, "ldos": height}
-            for energy, height in ldos_peaks(self.energy, curve)
-            if shown[0] <= energy <= shown[1]
-        ]
+        (low, high), peaks = choice.energy_range, ldos_peaks(self.energy, curve)
+        return [{"energy": at, "ldos": height} for at, height in peaks if low <= at <= high]
 
     def lines(self, choice: Choice, rows: int | None) -> list[str]:
         unit, shown = self.unit("energy"), choice.energy_range
-        scope = ["without spin"] + ["on both sublattices"] * ("sublattice" in choice.given)
-        scope += ["at k_y = 0"] * self.is_column
-        scope += ["in the interior, without the absorbing layers"] * self.is_open
         title = f"Spectrum from {shown[0]:g} to {shown[1]:g}{unit}"
         title += f", broadening {self.broadening:g}{unit}"
         if self.is_exact:
             title += f", a whole basis of {self.vectors} vectors"
         elif self.vectors:
-            title += f", {counted(self.vectors, 'random vector')}" + " so far" * (not self.finished)
-        lines = [title + ("" if self.finished else ": the run is unfinished")]
+            title += self.title(f", {plural(self.vectors, 'random vector')}", " so far")
+        lines = [self.title(title, ": the run is unfinished")]
+        at_ky = ", at k_y = 0" if self.is_column else ""
         if self.vectors:
-            lines += [f"States are counted {', '.join(scope)}.", *self._error_lines()]
+            both = ", on both sublattices" if "sublattice" in choice.given else ""
+            inside = ", in the interior, without the absorbing layers" if self.interior else ""
+            lines += [f"States are counted {self.spin_text}{both}{at_ky}{inside}."]
+            lines += self._error_lines()
         else:
-            lines.append(f"The LDOS is without spin{', at k_y = 0' * self.is_column}.")
+            lines.append(f"The LDOS is {self.spin_text}{at_ky}.")
         nothing = "the DOS has no peak" if self.is_exact else "no peak stands out of the noise"
         for name in choice.valleys:
             states, error = self.states_between(*shown, name)
             if math.isfinite(states):
                 lines += ["", f"Valley {name}: {with_error(states, error)} states in the range"]
-                lines += peak_lines(self._peaks_within(name, shown), unit, rows) or [nothing]
+                lines += self._peak_lines(self._peaks_within(name, shown), rows) or [nothing]
         if not self.vectors:
             lines.append("There is no DOS without a random vector.")
         if len(self.points):
             lines += ["", *self._point_lines(choice, rows is None)]
-        if self.has_maps:
-            energies, error = self.map_energies, self.map_error()
-            listed = ", ".join(f"{energy:g}" for energy in energies)
-            if len(energies) > _SAMPLED_MAPS:
-                listed = f"{len(energies)} energies from {energies.min():g} to {energies.max():g}"
-            noise = f": mean relative error {percent(error)} in one valley and sublattice"
-            noise *= math.isfinite(error) and not self.is_exact
-            lines += ["", f"LDOS map{'s' * (len(energies) > 1)} at {listed}{unit}{noise}"]
-        return lines
+        return [*lines, "", self._map_line()] if self.has_maps else lines
 
     def _error_lines(self) -> list[str]:
         if self.is_exact:
@@ -378,9 +308,8 @@ class SpectrumResults(CountedResults):
         return lines
 
     def _point_lines(self, choice: Choice, is_whole: bool) -> list[str]:
-        unit = " (meV)" * bool(self.unit("energy"))
         parts = f"valley {' + '.join(choice.valleys)}, sublattice {' + '.join(choice.sublattices)}"
-        lines = [f"Peaks of the LDOS{unit} of {parts}"]
+        lines = [f"Peaks of the {self.label('LDOS')} of {parts}"]
         decimals = decimals_for(self.broadening / 10)
         on_line = range(self.single_points, len(self.points))
         listed = [*range(self.single_points)[:MOST_POINTS], *spread(on_line, MOST_POINTS)]
@@ -393,10 +322,47 @@ class SpectrumResults(CountedResults):
             if peaks is None:
                 text = "not run yet"
             elif len(peaks) > len(kept):
-                text += f" and {counted(len(peaks) - len(kept), 'weaker peak')}"
+                text += f" and {plural(len(peaks) - len(kept), 'weaker peak')}"
             x, y = self.points[index]
             where = "on the line at" if index in on_line else "at"
             lines.append(f"  {where} ({x:g}, {y:g}){self.unit('length')}: {text}")
         if more := len(self.points) - len(listed):
-            lines.append(f"  and {counted(more, 'more point')}: parqlb-spectroscopy --csv has all")
+            lines.append(f"  and {plural(more, 'more point')}: parqlb-spectroscopy --csv has all")
         return lines
+
+    def _map_line(self) -> str:
+        """Return the line that lists the maps, with their mean error over their mean value."""
+        energies = self.map_energies
+        listed = ", ".join(f"{energy:g}" for energy in energies)
+        if len(energies) > _SAMPLED_MAPS:
+            listed = f"{len(energies)} energies from {energies.min():g} to {energies.max():g}"
+        line = f"LDOS {'maps' if len(energies) > 1 else 'map'} at {listed}{self.unit('energy')}"
+        sites = sites_within(self.x, self.y, self.interior, _SAMPLED_SITES)
+        index = (np.s_[:: math.ceil(len(energies) / _SAMPLED_MAPS)], np.s_[:], np.s_[:], *sites)
+        total = np.abs(self.ldos_map[index]).sum()
+        error = float(self.ldos_map_error[index].sum() / total) if total > 0 else math.nan
+        if self.is_exact or not math.isfinite(error):
+            return line
+        part = "sublattice" if self.components == ["A", "B"] else "component"
+        return f"{line}: mean relative error {percent(error)} in one valley and {part}"
+
+    def _curve_columns(self, choice: Choice) -> list[Columns]:
+        """Return the DOS and each LDOS. The DOS is left out if one sublattice is chosen."""
+        valleys, columns = self.valley_indices(choice), {self.heading("energy"): self.energy}
+        if choice.components == self.components:
+            dos, error = self.dos[valleys], self.dos_error[valleys]
+            columns |= {"dos": dos.sum(axis=0), "dos_error": np.linalg.norm(error, axis=0)}
+            for name, values, errors in zip(choice.valleys, dos, error, strict=True):
+                columns |= {f"dos_{name}": values, f"dos_{name}_error": errors}
+        elif not len(self.points):
+            raise NoDataError("the DOS holds both sublattices, and the run has no spectrum.points")
+        for index, ldos in enumerate(self.ldos):
+            parts = ldos[valleys][:, self.component_indices(choice)]
+            columns |= part_columns(f"ldos_{index}", choice, parts)
+        shown = self.shown(self.energy, choice)
+        return [{name: values[shown] for name, values in columns.items()}]
+
+    CSV: ClassVar = {
+        "curves": Output(_curve_columns, ("energy_range", "broadening", "sublattice")),
+        "maps": Output(CountedResults.map_columns, MAP_OPTIONS),
+    }

@@ -1,7 +1,4 @@
-"""The pictures of a run of kind transmission.
-
-A map with no more cells than pixels, in which a peak or a dip narrower than a cell shows.
-"""
+"""The pictures of a run of kind transmission."""
 
 from typing import Any
 
@@ -24,8 +21,8 @@ from parqlb.results.plots.style import (
     signed,
 )
 
-MOST_CURVES = 4  # more energies than this make a map
-_FEW_POINTS = 30  # so many are marked one by one
+# Chosen for legibility: more energies make a map, and a curve of more points has no markers.
+MOST_CURVES, _FEW_POINTS = 4, 30
 _ANGLE = {"xlim": (-90, 90), "xticks": range(-90, 91, 30)}
 _ANGLE_LABEL = "angle of incidence (degrees)"
 _POLARISATION = "valley polarisation"
@@ -35,6 +32,7 @@ _MAP_ROWS, _MAP_COLUMNS = 400, {1: 675, 3: 315}
 
 
 def conductance_figure(results: TransmissionResults, choice: Choice) -> Figure:
+    """Draw the conductance above the Fano factor, against the energy."""
     rows, totals = results.shown(choice), results.totals(choice)
     if len(rows) < 2:
         raise NoDataError("a curve of the conductance needs two energies that have been run")
@@ -57,12 +55,12 @@ def conductance_figure(results: TransmissionResults, choice: Choice) -> Figure:
     axes.margins(x=0)
     add_legend_above(axes)
     noise.margins(x=0)
-    noise.set(ylim=(0, None), xlabel=f"energy $E$ ({units.energy})", ylabel="Fano factor")
+    noise.set(ylim=(0, None), xlabel=units.energy_label, ylabel="Fano factor")
     return figure
 
 
 def transmission_figure(results: TransmissionResults, choice: Choice) -> Figure:
-    """Curves for a few energies, and else a map. Valleys that agree are drawn once."""
+    """Draw T against the angle, as curves or as a map. Valleys that agree are drawn once."""
     rows, valleys = results.shown(choice), results.valley_indices(choice)
     rows = rows[np.unique(results.energy[rows], return_index=True)[1]]
     if not any(np.isfinite(each.angle[valleys]).any() for each in results.modes(np.sort(rows))):
@@ -87,14 +85,14 @@ def _curves(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int
         is_marked = np.isfinite(modes.angle[0]).sum() <= _FEW_POINTS
         style["marker"] = "o" if is_marked else ""
         for valley, dashes in zip(parts.values(), ("-", "--"), strict=False):
-            curve = _curve(modes, valley)
-            panels[0].plot(*curve, linestyle=dashes, label=label * (dashes == "-"), **style)
+            name = label if dashes == "-" else ""
+            panels[0].plot(*_curve(modes, valley), linestyle=dashes, label=name, **style)
         if len(parts) == 2:
             angles = np.unique(modes.angle[np.isfinite(modes.angle)])
             in_valleys = [_nearest(modes, valley, angles) for valley in (0, 1)]
             errors = results.transmission_error[:, modes.row]
             panels[1].plot(angles, _polarisation(in_valleys, errors), **style)
-    names = " solid, ".join(parts) + " dashed" * (len(parts) == 2)
+    names = " solid, ".join(parts) + (" dashed" if len(parts) == 2 else "")
     figure.suptitle(f"{names}, {_width(results)}", fontsize=9)
     panels[0].set(ylim=(0, 1.03), ylabel="transmission $T$")
     add_legend_above(panels[0])
@@ -107,7 +105,7 @@ def _curves(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int
 
 
 def _maps(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int]) -> Figure:
-    """Each angle has the colour of the nearest mode. Grey is where there is none."""
+    """Draw maps in which each angle has the colour of the nearest mode, or grey for none."""
     angles, energies, maps = _map_cells(results, rows, list(parts.values()))
     figure, panels = new_figure(1, len(maps), (4.6 + 1.8 * len(maps), 4.0), sharey=True)
 
@@ -126,7 +124,7 @@ def _maps(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int])
         mesh = draw(panels[2], maps[2], "RdBu_r", -largest, largest)
         add_colour_bar(figure, mesh, panels[2], _POLARISATION)
         panels[2].set_title("(K − K′) / (K + K′)", fontsize=10)
-    panels[0].set_ylabel(f"energy $E$ ({AxisUnits.of(results.attributes).energy})")
+    panels[0].set_ylabel(AxisUnits.of(results.attributes).energy_label)
     figure.suptitle(_width(results), fontsize=9)
     return figure
 
@@ -157,7 +155,7 @@ def _map_cells(
 
 
 def _curve(modes: Modes, valley: int) -> tuple[np.ndarray, np.ndarray]:
-    """The open modes' angles, rising, and their transmissions."""
+    """Return the rising angles of the open modes, and their transmissions."""
     angles = modes.angle[valley]
     order = np.argsort(angles)[: np.isfinite(angles).sum()]
     return angles[order], modes.transmission[valley, order]
@@ -171,7 +169,7 @@ def _nearest(modes: Modes, valley: int, at: np.ndarray) -> np.ndarray:
 
 
 def _polarisation(in_valleys: list[np.ndarray], errors: np.ndarray) -> np.ndarray:
-    """The polarisation is NaN where so little gets through that the errors could hide its sign."""
+    """Return the valley polarisation, with NaN where the errors could hide its sign."""
     in_k, in_kp = in_valleys
     is_known = in_k + in_kp > 10 * errors.sum()
     return (in_k - in_kp) / np.where(is_known, in_k + in_kp, np.nan)
@@ -183,18 +181,14 @@ def _differ(values: np.ndarray, errors: np.ndarray) -> bool:
 
 
 def _width(results: TransmissionResults) -> str:
-    text = f"width {results.width:.4g} {AxisUnits.of(results.attributes).length}"
-    return text + ("" if results.finished else ", unfinished")
-
-
-PICTURES = {
-    "conductance": Output(conductance_figure, ("energy_range",)),
-    "transmission": Output(transmission_figure, ("energy_range", "energy")),
-}
+    return results.title(f"width {results.width:.4g} {AxisUnits.of(results.attributes).length}")
 
 
 class Raster:
-    """The least, the greatest and the mean of the values in each cell. NaN counts as no value."""
+    """A map with no more cells than pixels, which shows a peak or a dip narrower than a cell.
+
+    It keeps the least, the greatest and the mean of each cell's values. NaN counts as no value.
+    """
 
     def __init__(self, rows: int, columns: int) -> None:
         self._least, self._greatest = np.full((2, rows, columns), np.nan)
@@ -237,3 +231,9 @@ def rows_of(places: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     bands = np.minimum((places - places[0]) // band, most - 1)
     filled, rows = np.unique(bands, return_inverse=True)
     return rows, places[0] + band * np.hstack([0, (filled[:-1] + filled[1:] + 1) // 2, most])
+
+
+PICTURES = {
+    "conductance": Output(conductance_figure, ("energy_range",)),
+    "transmission": Output(transmission_figure, ("energy_range", "energy")),
+}

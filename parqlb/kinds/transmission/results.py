@@ -11,13 +11,12 @@ import numpy as np
 
 from parqlb.results.base import Results
 from parqlb.results.choice import Choice, NoDataError, Output, spread
-from parqlb.results.csv import Columns
-from parqlb.results.text import decimals_for, fixed
+from parqlb.results.text import Columns, decimals_for, finite_or_none, fixed
 from parqlb.signatures import wrap_signature
 
-_IN_A_SWEEP = 10  # energies
-_MOST_DECIMALS = 6
-_SMALL = 1e-3  # a conductance below this is printed with an exponent
+# These keep tables narrow: the energies that get a column in a sweep's table, the most decimals of
+# a conductance, and the conductance below which it is printed with an exponent.
+_IN_A_SWEEP, _MOST_DECIMALS, _SMALL = 10, 6, 1e-3
 _SLAB = 2**19  # numbers of one dataset in memory at a time, which take 4 MB
 _READ_AT_ONCE = 2**21  # numbers; a dataset of up to 16 MB is read when its run is opened
 
@@ -28,34 +27,6 @@ class Modes(NamedTuple):
     row: int
     angle: np.ndarray
     transmission: np.ndarray
-
-
-def _curve_columns(results: TransmissionResults, choice: Choice) -> list[Columns]:
-    """The conductance against the energy; or at one energy, the transmission against the angle."""
-    if choice.energy is not None:
-        return list(_mode_columns(results, choice))
-    rows = results.shown(choice, unfinished=True)
-    columns = {results.heading("energy"): results.energy} | results.totals(choice)
-    for name, valley in zip(choice.valleys, results.valley_indices(choice), strict=True):
-        columns[f"conductance_{name}"] = results.conductance[valley]
-        columns[f"conductance_{name}_error"] = results.conductance_error[valley]
-    return [{name: values[rows] for name, values in columns.items()}]
-
-
-def _mode_columns(results: TransmissionResults, choice: Choice) -> Iterator[Columns]:
-    """A row for each energy and each k_y that is open in a chosen valley."""
-    valleys = results.valley_indices(choice)
-    for row, angle, transmission in results.modes(results.shown(choice, unfinished=True)):
-        is_open = np.isfinite(angle[valleys]).any(axis=0)
-        columns = {
-            results.heading("energy"): results.energy[row],
-            results.heading("ky"): results.ky,
-        }
-        for name, valley in zip(choice.valleys, valleys, strict=True):
-            columns[f"angle_{name}"] = angle[valley]
-            columns[f"transmission_{name}"] = transmission[valley]
-            columns[f"transmission_{name}_error"] = results.transmission_error[valley, row]
-        yield {name: np.broadcast_to(v, is_open.shape)[is_open] for name, v in columns.items()}
 
 
 @wrap_signature
@@ -107,10 +78,6 @@ class TransmissionResults(Results):
     """
 
     LARGE: ClassVar = ("transmission", "angle")
-    CSV: ClassVar = {
-        "curves": Output(_curve_columns, ("energy_range", "energy")),
-        "modes": Output(_mode_columns, ("energy_range", "energy")),
-    }
 
     valley: np.ndarray
     energy: np.ndarray
@@ -135,7 +102,7 @@ class TransmissionResults(Results):
         return float(self.attributes["width"])
 
     def shown(self, choice: Choice, unfinished: bool = False) -> np.ndarray:
-        """The indices of the chosen energies, by rising energy."""
+        """Return the indices of the chosen energies, by rising energy."""
         (low, high), unit = choice.energy_range, self.unit("energy")
         rows = np.argsort(self.energy, kind="stable")
         rows = rows[(low <= self.energy[rows]) & (self.energy[rows] <= high)]
@@ -161,10 +128,10 @@ class TransmissionResults(Results):
             yield from map(Modes, batch.tolist(), *arrays)
 
     def totals(self, choice: Choice) -> dict[str, np.ndarray]:
-        """Of the chosen valleys together, at each energy."""
+        """Return the values of the chosen valleys together, at each energy."""
         valleys = self.valley_indices(choice)
         conductance = self.conductance[valleys]
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore"):  # the noise F G adds, as the conductance does
             fano = np.nansum(self.fano[valleys] * conductance, axis=0) / conductance.sum(axis=0)
         modes = self.modes(np.arange(len(self.energy)))
         return {
@@ -176,25 +143,27 @@ class TransmissionResults(Results):
         }
 
     def main_values(self, choice: Choice) -> dict[str, float | None]:
+        """Return the conductance at each energy, numbered if there are several."""
         totals, found = self.totals(choice), {}
         for row in range(min(len(self.energy), _IN_A_SWEEP)):
-            name = "conductance" + f"_{row + 1}" * (len(self.energy) > 1)
-            found[name] = _number(totals["conductance"][row])
-            found[f"{name}_error"] = _number(totals["conductance_error"][row])
-        return found | ({"fano": _number(totals["fano"][0])} if len(self.energy) == 1 else {})
+            name = f"conductance_{row + 1}" if len(self.energy) > 1 else "conductance"
+            found[name] = finite_or_none(totals["conductance"][row])
+            found[f"{name}_error"] = finite_or_none(totals["conductance_error"][row])
+        if len(self.energy) == 1:
+            found["fano"] = finite_or_none(totals["fano"][0])
+        return found
 
     def lines(self, choice: Choice, rows: int | None) -> list[str]:
         totals, done = self.totals(choice), self.shown(choice).tolist()
         title = f"Transmission of a sheet of width {self.width:g}{self.unit('length')}"
-        lines = [title + ("" if self.finished else ": the run is unfinished")]
+        lines = [self.title(title, ": the run is unfinished")]
         if self.attributes["width_is_chosen"]:
             lines.append("No ly was given, so that width was chosen to sample the angles finely.")
         valleys = "valleys K + Kp" if len(choice.valleys) == 2 else f"valley {choice.valleys[0]}"
         lines.append(f"The conductance G is that of {valleys}, without spin.")
         if not done:
             return [*lines, "No energy has been run yet."]
-        name = "energy" + " (meV)" * bool(self.unit("energy"))
-        cells = [(name, "G (e²/h)", "error", "open modes", "Fano")]
+        cells = [(self.label("energy"), "G (e²/h)", "error", "open modes", "Fano")]
         for row in spread(done, rows or len(done)):
             conductance, error, fano, modes, _ = (values[row] for values in totals.values())
             text = fixed(conductance, min(decimals_for(error or 1e-99), _MOST_DECIMALS))
@@ -219,20 +188,44 @@ class TransmissionResults(Results):
     def _summary(self, choice: Choice) -> dict[str, Any]:
         rows = self.shown(choice, unfinished=True)
         columns = {"energy": self.energy} | self.totals(choice)
-        found = {name: list(map(_number, values[rows])) for name, values in columns.items()}
-        return {"width": self.width, "tolerance": self.attributes["tolerance"], **found}
+        found = {name: list(map(finite_or_none, each[rows])) for name, each in columns.items()}
+        names, valleys = ("conductance", "conductance_error", "transmission_error", "fano"), {}
+        for valley, index in zip(choice.valleys, self.valley_indices(choice), strict=True):
+            own = {name: getattr(self, name)[index, rows] for name in names}
+            valleys[valley] = {name: list(map(finite_or_none, each)) for name, each in own.items()}
+        tolerance = self.attributes["tolerance"]
+        return {"width": self.width, "tolerance": tolerance, **found, "valleys": valleys}
 
-    def _by_valley(self, choice: Choice) -> dict[str, Any]:
+    def _curve_columns(self, choice: Choice) -> list[Columns]:
+        """Return a row for each energy or, if one energy is chosen, for each of its modes."""
+        if choice.energy is not None:
+            return list(self._mode_columns(choice))
         rows = self.shown(choice, unfinished=True)
-        names = "conductance", "conductance_error", "transmission_error", "fano"
-        return {
-            "valleys": {
-                valley: {
-                    name: list(map(_number, getattr(self, name)[index, rows])) for name in names
-                }
-                for valley, index in zip(choice.valleys, self.valley_indices(choice), strict=True)
+        columns = {self.heading("energy"): self.energy} | self.totals(choice)
+        for name, valley in zip(choice.valleys, self.valley_indices(choice), strict=True):
+            columns[f"conductance_{name}"] = self.conductance[valley]
+            columns[f"conductance_{name}_error"] = self.conductance_error[valley]
+        return [{name: values[rows] for name, values in columns.items()}]
+
+    def _mode_columns(self, choice: Choice) -> Iterator[Columns]:
+        """Yield a row for each energy and each k_y that is open in a chosen valley."""
+        valleys = self.valley_indices(choice)
+        for row, angle, transmission in self.modes(self.shown(choice, unfinished=True)):
+            is_open = np.isfinite(angle[valleys]).any(axis=0)
+            columns = {
+                self.heading("energy"): self.energy[row],
+                self.heading("ky"): self.ky,
             }
-        }
+            for name, valley in zip(choice.valleys, valleys, strict=True):
+                columns[f"angle_{name}"] = angle[valley]
+                columns[f"transmission_{name}"] = transmission[valley]
+                columns[f"transmission_{name}_error"] = self.transmission_error[valley, row]
+            yield {k: np.broadcast_to(each, is_open.shape)[is_open] for k, each in columns.items()}
+
+    CSV: ClassVar = {
+        "curves": Output(_curve_columns, ("energy_range", "energy")),
+        "modes": Output(_mode_columns, ("energy_range", "energy")),
+    }
 
 
 def _read_on_first_use(name: str) -> property:
@@ -260,8 +253,3 @@ def _take(array: np.ndarray, rows: np.ndarray, height: int) -> np.ndarray:
         own = rows[is_inside]
         found[is_inside] = array[:, own.min() : own.max() + 1].swapaxes(0, 1)[own - own.min()]
     return found
-
-
-def _number(value: Any) -> float | None:
-    """JSON has no NaN."""
-    return value.item() if math.isfinite(value) else None

@@ -1,4 +1,4 @@
-"""Maps of a spectrum's or of eigenstates' LDOS, and the densities of eigenstates."""
+"""Maps of the LDOS of a spectrum or of eigenstates, and the panels that hold them."""
 
 import math
 from typing import Any, NamedTuple
@@ -21,13 +21,16 @@ from parqlb.results.plots.style import (
 )
 from parqlb.results.text import percent
 
-MOST_MAPS = 6
-# The mean square of the valleys' difference over its variance. Noise alone gives 1.
+MOST_MAPS = 6  # in one picture, so that each stays legible
+# Valleys are drawn apart if their mean squared difference is so many times its variance. Noise
+# alone gives 1, and the rest is a margin.
 _DIFFERENT = 2.5
 _INVISIBLE = 1e-3  # a relative difference that no colour shows
 
 
 class Panel(NamedTuple):
+    """One map or curve, with its random errors if it has any."""
+
     name: str
     values: np.ndarray
     errors: np.ndarray | None = None
@@ -44,21 +47,23 @@ Group = tuple[str, list[Panel]]  # a title, and panels on one scale
 
 
 def maps_figure(results: CountedResults, choice: Choice) -> Figure:
-    """Each sublattice apart, and the valleys too if they differ."""
+    """Draw the LDOS of each component, and of each valley too if they differ."""
     grid, maps = _maps(results, choice)
     valleys = [slice(None)]
     if len(choice.valleys) == 2 and any(_valleys_differ(*found) for found in maps.values()):
         valleys = [slice(0, 1), slice(1, 2)]
-    parts = [(v, slice(s, s + 1)) for v in valleys for s in range(len(choice.sublattices))]
-    return _ldos_figure(results, choice, grid, maps, parts)
+    components = {label: slice(k, k + 1) for k, label in enumerate(choice.components)}
+    return _ldos_figure(results, choice, grid, maps, valleys, components)
 
 
 def stm_figure(results: CountedResults, choice: Choice) -> Figure:
-    """The sum of all that is chosen."""
-    return _ldos_figure(results, choice, *_maps(results, choice), [(slice(None), slice(None))])
+    """Draw the LDOS summed over the chosen valleys and components, as an STM sees it."""
+    summed = {" + ".join(choice.sublattices): slice(None)}
+    return _ldos_figure(results, choice, *_maps(results, choice), [slice(None)], summed)
 
 
 def shown_grid(results: CountedResults, choice: Choice) -> MapGrid:
+    """Return the points in the chosen zoom, or else in the interior of the sheet."""
     return MapGrid.thinned(results.x, results.y, zoom=choice.zoom or results.interior)
 
 
@@ -82,30 +87,32 @@ def _ldos_figure(
     choice: Choice,
     grid: MapGrid,
     maps: dict[float, Any],
-    parts: list[tuple[slice, slice]],
+    valleys: list[slice],
+    components: dict[str, slice],
 ) -> Figure:
+    """Draw a panel for each energy, and for the sum over each slice of valleys and components."""
     units, groups = AxisUnits.of(results.attributes), []
-    is_noisy = not results.is_exact
     for energy, (values, errors) in maps.items():
         panels = [
             Panel(
-                name_parts(choice.valleys[part[0]], choice.sublattices[part[1]]),
-                values[part].sum(axis=(0, 1)),
-                np.linalg.norm(errors[part], axis=(0, 1)) if is_noisy else None,
+                name_parts(choice.valleys[valley], [name]),
+                values[valley, part].sum(axis=(0, 1)),
+                None if results.is_exact else np.linalg.norm(errors[valley, part], axis=(0, 1)),
             )
-            for part in parts
+            for valley in valleys
+            for name, part in components.items()
         ]
         groups.append((f"$E$ = {signed(energy)} {units.energy}", panels))
     figure = panels_figure(results, grid, groups, units.ldos_label(grid.is_line))
     broadening = choice.broadening or results.attributes["broadening"]
-    title = f"broadening {broadening:.3g} {units.energy}"
-    figure.suptitle(title + ("" if results.finished else ", unfinished"), fontsize=9)
+    figure.suptitle(results.title(f"broadening {broadening:.3g} {units.energy}"), fontsize=9)
     return figure
 
 
 def panels_figure(
     results: CountedResults, grid: MapGrid, groups: list[Group], label: str
 ) -> Figure:
+    """Draw each group of panels with its own colour bar, or as curves if ny = 1."""
     units = AxisUnits.of(results.attributes)
     if grid.is_line:
         return _curves(grid, groups, label, units)
@@ -146,7 +153,7 @@ def _curves(grid: MapGrid, groups: list[Group], label: str, units: AxisUnits) ->
 
 
 def _limits(values: np.ndarray) -> tuple[float, float]:
-    """From zero, unless that would hide a pattern on an even background."""
+    """Return a colour scale from zero, unless that would hide a pattern on an even background."""
     finite = values[np.isfinite(values)]
     if not (high := finite.max(initial=0)):
         return 0, 1

@@ -1,4 +1,4 @@
-"""Quantities over the sheet: colour maps, or curves where the lattice has one column."""
+"""Quantities over the sheet: colour maps, or curves where the grid has one column."""
 
 import math
 from collections.abc import Mapping
@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from parqlb.results.choice import Box, checked_zoom, sites_within
+from parqlb.results.choice import Box, Sites, checked_zoom, sites_within
 from parqlb.results.plots.style import RED, AxisUnits, add_colour_bar, add_legend_above, new_figure
 
-MAP_POINTS = 512
-CURVE_POINTS = 4096
+# The most sites that are drawn along an axis. A panel has about as many pixels as the first.
+MAP_POINTS, CURVE_POINTS = 512, 4096
 
 
 @dataclass(frozen=True)
 class MapGrid:
-    """The sites that a figure shows: the `sites` of the lattice, along each axis."""
+    """The points that a figure shows, and the `sites` of the whole grid at which they lie."""
 
     x: np.ndarray
     y: np.ndarray
-    sites: tuple[slice, slice]
+    sites: Sites
 
     @classmethod
     def thinned(
@@ -37,7 +37,7 @@ class MapGrid:
 
     @property
     def extent(self) -> tuple[float, ...]:
-        """Left, right, bottom and top, with each site in the middle of its pixel."""
+        """The left, right, bottom and top edges, with each site in the middle of its pixel."""
         edges = []
         for sites in (self.x, self.y):
             half = (sites[1] - sites[0]) / 2 if len(sites) > 1 else 0.5
@@ -63,7 +63,7 @@ def map_figure(
     colours: str | None = None,
     limits: tuple[float, float] | None = None,
 ) -> Figure:
-    """One panel (or curve) for each array of shape (nx, ny), on one scale.
+    """Draw a panel, or a curve, for each array of shape (nx, ny), on one scale.
 
     By default the scale starts at zero, or is centred on it if there are negative values.
     """
@@ -99,6 +99,7 @@ def show_map(
     colours: str,
     limits: tuple[float, float],
 ) -> Any:
+    """Draw an array of shape (nx, ny) in a panel, and return the image for its colour bar."""
     low, high = limits
     image = axes.imshow(values.T, colours, vmin=low, vmax=high, origin="lower", extent=grid.extent)
     axes.set(xlabel=f"$x$ ({units.length})", ylabel=f"$y$ ({units.length})", aspect="auto")
@@ -109,7 +110,7 @@ def show_map(
 def vector_figure(
     grid: MapGrid, vector: np.ndarray, symbol: str, unit: str, units: AxisUnits, title: str
 ) -> Figure:
-    """A vector of shape (2, nx, ny): its length in colour, and arrows."""
+    """Draw a vector field of shape (2, nx, ny) as arrows over a map of its length."""
     if grid.is_line:
         parts = {f"${symbol}_x$": vector[0], f"${symbol}_y$": vector[1]}
         return map_figure(grid, parts, f"${symbol}$ ({unit})", units, title)

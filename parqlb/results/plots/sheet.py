@@ -1,4 +1,4 @@
-"""Figures of a sheet before any run: its height, velocity, pseudo-field, potential and mass."""
+"""Pictures of a sheet before any run: its height, velocity, pseudo-field, potential and mass."""
 
 from collections.abc import Callable
 from typing import Any
@@ -22,7 +22,7 @@ def height_figure(sheet: Sheet, zoom: Box | None = None) -> Figure:
 
 
 def velocity_figure(sheet: Sheet, zoom: Box | None = None) -> Figure:
-    """The diagonal of the velocity tensor and, unless that is all, its least principal value."""
+    """Draw v_xx and v_yy and, unless the tensor is diagonal, its least principal value."""
     grid, units = _grid(sheet, zoom), AxisUnits.named(sheet.units.name)
     vxx, vxy, vyy = sheet.velocity(grid.x[:, None], grid.y[None, :])
     panels = {"$v_{xx}$": vxx, "$v_{yy}$": vyy}
@@ -64,7 +64,7 @@ def pseudo_field_on(sheet: Sheet, zoom: Box | None = None) -> np.ndarray:
 
 
 def height_on(grid: MapGrid, sheet: Sheet | None) -> np.ndarray | None:
-    """None where the sheet is level."""
+    """Return the height at the points of a map, or None if the sheet is level there."""
     if sheet is None or not callable(sheet.height):
         return None
     height = height_of(grid, sheet)
@@ -79,7 +79,7 @@ def height_of(grid: MapGrid, sheet: Sheet) -> np.ndarray:
 def add_contours(
     axes: Any, grid: MapGrid, height: np.ndarray | None, limits: tuple[float, float] | None = None
 ) -> None:
-    """Between the `limits`, which by default are the height's own."""
+    """Draw four contours of the height between the `limits`, by default its own extremes."""
     if height is not None and not grid.is_line:
         low, high = limits or (height.min(), height.max())
         steps = np.linspace(low, high, 6)[1:-1]
@@ -94,5 +94,6 @@ def _grid(sheet: Sheet, zoom: Box | None) -> MapGrid:
 
 
 def _limits(arrays: list[np.ndarray]) -> tuple[float, float]:
+    """Return the ends of a colour scale, which are moved apart for a constant."""
     low, high = min(values.min() for values in arrays), max(values.max() for values in arrays)
     return (low, high) if high - low > 1e-9 * abs(high) else (low - 0.05, high + 0.05)

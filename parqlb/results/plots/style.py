@@ -20,7 +20,7 @@ BLUE, RED, GREEN, ORANGE, PURPLE = "#0072B2", "#D55E00", "#009E73", "#E69F00", "
 GREY = "#666666"
 COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, GREY)
 VALLEY_LABELS = {"K": "K", "Kp": "K′"}
-DOTS_PER_INCH = 150
+DOTS_PER_INCH = 150  # a figure of the default width then has 960 pixels
 ENERGY, QUASI_ENERGY = "energy $E$", "quasi-energy $ε$"
 
 
@@ -51,6 +51,10 @@ class AxisUnits:
         """The energy unit as it stands after a slash."""
         return self.energy if self.energy.isalpha() else f"[{self.energy}]"
 
+    @property
+    def energy_label(self) -> str:
+        return f"{ENERGY} ({self.energy})"
+
     def moment(self, time: float) -> str:
         return f"$t$ = {time:.5g} {self.time}"
 
@@ -66,7 +70,7 @@ class ShowableFigure(Figure):
     """A figure that pyplot does not hold, so that it needs no display and is freed when dropped."""
 
     def _repr_png_(self) -> bytes:
-        """For a notebook, which by itself draws figures only once pyplot is in use."""
+        """Return a PNG for a notebook, which by itself draws only the figures of pyplot."""
         return _image(self, "png").getvalue()
 
     def show(self, warn: bool = True) -> None:
@@ -82,7 +86,7 @@ class ShowableFigure(Figure):
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 3.6), **options: Any
 ) -> tuple[Figure, list[Any]]:
-    """A figure `size` inches large, and its axes row by row."""
+    """Return a figure of `size` inches, and its axes row by row."""
     figure = ShowableFigure(figsize=size, dpi=DOTS_PER_INCH, layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for panel in axes:
@@ -91,19 +95,20 @@ def new_figure(
 
 
 def name_parts(valleys: Sequence[str], sublattices: Sequence[str] = ()) -> str:
-    """Such as "valley K + K′, sublattice A"."""
+    """Return the words for a part of the results, such as "valley K + K′, sublattice A"."""
     name = "valley " + " + ".join(VALLEY_LABELS[valley] for valley in valleys)
     return f"{name}, sublattice {' + '.join(sublattices)}" if sublattices else name
 
 
 def signed(value: float, digits: int = 6) -> str:
+    """Return a number with a typographic minus sign."""
     return f"{value + 0.0:.{digits}g}".replace("-", "−")
 
 
 def add_band(
     axes: Any, places: np.ndarray, values: np.ndarray, errors: np.ndarray | None, label: str
 ) -> None:
-    """A curve, within a band of one error."""
+    """Draw a curve within a band of one error."""
     (line,) = axes.plot(places, values, linewidth=1.1, label=label)
     if errors is not None:
         band = (values - errors, values + errors)
