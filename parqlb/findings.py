@@ -31,6 +31,7 @@ _RELEASED_OPENINGS = {
     f"{_COARSE}the negative mass": (COARSE_GRID, "large_mass"),
     f"{_COARSE}the potential U": (COARSE_GRID, "large_potential"),
     f"{_COARSE}the sharp steps": (COARSE_GRID, "steps"),
+    f"{_COARSE}the bonds": (COARSE_GRID, "bonds"),
     _COARSE: (COARSE_GRID, ""),
     "the samples are too far apart": (ALIASED_SERIES, ""),
     "the surface or the fields vary along y": ("varies_along_y", ""),

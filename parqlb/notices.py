@@ -6,11 +6,12 @@
 from collections.abc import Iterable
 
 from parqlb.errors import warn
+from parqlb.findings import Finding
 from parqlb.parallel.launcher import is_first_copy
 
 
-def warn_once(texts: Iterable[str]) -> None:
+def warn_once(findings: Iterable[Finding]) -> None:
     """Issue the warnings in only the first of the processes that a launcher has started."""
-    for text in texts:
+    for finding in findings:
         if is_first_copy():
-            warn(text)
+            warn(finding)

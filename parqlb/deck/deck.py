@@ -214,8 +214,8 @@ class Deck:
         """
         with self._located():
             if self._issues_warnings and self._height_map is not None:
-                for text in self._height_map.outline.warnings:
-                    warn(text)
+                for finding in self._height_map.outline.warnings:
+                    warn(finding)
             return objects.build_sheet(self.settings, self._height_map)
 
     def initial_state(self) -> InitialState:

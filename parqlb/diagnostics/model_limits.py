@@ -121,11 +121,10 @@ def jump_warnings(sheet: Sheet) -> list[Finding]:
 
 def smooth_model_warnings(patch: Patch) -> list[Finding]:
     """Return the findings about the model of a sheet whose surface is continuous."""
-    texts = (text for field in patch.sheet.gridded_fields for text in field.outline.warnings)
     return [
         *strain_warnings(patch),
         *_without_effect(patch.sheet),
-        *(Finding("surface_file", text, {"surface.file": None}) for text in texts),
+        *(each for field in patch.sheet.gridded_fields for each in field.outline.warnings),
     ]
 
 

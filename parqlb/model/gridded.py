@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parqlb.errors import InputError
+from parqlb.findings import Finding
 from parqlb.model.fields import Vector, evaluate_complex, is_grid
 from parqlb.model.lattice import Lattice
 
@@ -217,7 +218,7 @@ class Outline(NamedTuple):
 
     axes: tuple[SampledAxis, SampledAxis]
     summary: str
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     base: np.ndarray | None = None
 
 

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from parqlb.findings import Finding
 from parqlb.model.gridded import GriddedField, Interval, Outline
 from parqlb.model.lattice import Lattice
 from parqlb.surfaces.limits import naming_lack_of_memory
-from parqlb.surfaces.options import SurfaceFile
+from parqlb.surfaces.options import FILE_KEY, SurfaceFile
 from parqlb.surfaces.placing import place_in_box
 from parqlb.surfaces.samples import Samples
 
@@ -77,7 +78,8 @@ def _heights(
         f"{source.path.name}: {samples.description}, {width:.8g} × {height:.8g}{unit}; in the box, "
         f"heights from {heights.min():.4g} to {heights.max():.4g}{unit}"
     )
-    return heights, Outline(axes, "; ".join([summary, *samples.notes]), samples.warnings)
+    warnings = tuple(Finding("surface_file", text, {FILE_KEY: None}) for text in samples.warnings)
+    return heights, Outline(axes, "; ".join([summary, *samples.notes]), warnings)
 
 
 def _reread(read: Callable[[], Samples], source: SurfaceFile, digest: str) -> Samples:

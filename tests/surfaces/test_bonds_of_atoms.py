@@ -110,7 +110,10 @@ def test_a_flat_sheared_cell_has_the_field_of_its_shear(tmp_path):
         assert np.abs(field(sheet, *sites(lattice)) - expected).max() < 0.03 * expected.max()
     assert "only the heights" in warnings_of(sheet_of(path, lattice, strain="linear"))
     assert "only the heights" not in warnings_of(sheet)
-    assert "too coarse for the bonds" in warnings_of(sheet_of(path, Lattice(8, 8, 8)))
+    coarse = sheet_of(path, Lattice(8, 8, 8))
+    assert "too coarse for the bonds" in warnings_of(coarse)
+    found = [each for field in coarse.gridded_fields for each in field.outline.warnings]
+    assert any(each.is_about_grid for each in found)
 
 
 def test_the_example_has_the_field_that_its_frame_was_written_from():

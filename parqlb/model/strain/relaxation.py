@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parqlb.errors import InputError
+from parqlb.findings import Finding
 from parqlb.model import geometry
 from parqlb.model.fields import Vector, off_grid
 from parqlb.model.gridded import Outline, SampledAxis, Spline
@@ -269,15 +270,17 @@ def _outline(grid: _Grid, strain: np.ndarray, pinned: np.ndarray) -> Outline:
     )
     warnings = []
     if not grid.joins_up:
-        warnings.append(
+        text = (
             "the sheet is relaxed as if it repeated with the box, but its slopes do not join up "
             "at the edges, so the strain is not the sample's, most of all near them. Use a box "
             "in which the surface is periodic or level at the edges, or surface.taper for a file"
         )
+        warnings.append(Finding("relaxed_seam", text, {"surface.taper": None}))
     if grid.error > _POOR_GRID:
-        warnings.append(
+        text = (
             f"the surface has kinks or details too fine for its relaxation, whose strain is up to "
             f"{grid.error:.0%} off there. Use a smoother surface, surface.smoothing for a file, "
             "or a smaller box"
         )
+        warnings.append(Finding("rough_relaxation", text, {"surface.smoothing": None}))
     return Outline(grid.axes, summary, tuple(warnings))

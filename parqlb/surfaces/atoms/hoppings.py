@@ -8,11 +8,13 @@ grid.
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from parqlb.findings import COARSE_GRID, Finding
 from parqlb.model.gridded import Outline, SampledAxis
 from parqlb.model.lattice import Lattice
 from parqlb.model.strain.cone import hopping
@@ -111,7 +113,7 @@ def bond_maps(
     lost = grid.velocity_lost([t * wanted * (1 - fits) for t in hoppings], at_rest)
     empty = grid.share_empty(np.mean(densities, axis=0), places)
     summary = _summary(honeycomb, centre, source)
-    warnings = _warnings(honeycomb, bond_length, zigzag_angle, empty, lost, source)
+    warnings = tuple(_warnings(honeycomb, bond_length, zigzag_angle, empty, lost, source))
     return values - base, Outline(axes, summary, warnings, base)
 
 
@@ -344,39 +346,43 @@ def _warnings(
     empty: float,
     lost: float,
     source: SurfaceFile,
-) -> tuple[str, ...]:
-    """Return warnings of defects, empty areas, a coarse grid, and keys that the atoms belie.
+) -> Iterator[Finding]:
+    """Yield warnings of defects, empty areas, a coarse grid, and keys that the atoms belie.
 
     The thresholds are chosen: 1% of the area or the velocity, 2° of angle and 15% of length.
     """
-    name, unit, found = source.path.name, source.unit_suffix, []
+    name, unit = source.path.name, source.unit_suffix
     if len(honeycomb.defects):
         x, y = honeycomb.defects[0]
-        found.append(
+        text = (
             f"{name} has defects, which the continuum cannot hold: {len(honeycomb.defects)} atoms "
             f"lack the three bonds of the honeycomb, one of them at x = {x:.4g}, y = {y:.4g}{unit}."
             " The sheet is healed there, without their states and their scattering between the "
             "valleys. Crop them away, or use tight binding"
         )
+        yield Finding("atomic_defects", text, {"surface.crop": None})
     if empty > 0.01:
-        found.append(
+        text = (
             f"the atoms of {name} leave {empty:.0%} of the surface empty. The continuum has no "
             "edges or holes, so the nearest hoppings go on there. Use a smaller box or surface.crop"
         )
+        yield Finding("missing_atoms", text, {"surface.crop": None})
     if lost > 0.01:
-        found.append(
+        text = (
             f"the lattice is too coarse for the bonds of {name}: their shortest waves are left "
             f"out, and would lower the velocity by about {min(lost, 1):.0%}. Use smaller cells, "
             "or surface.smoothing if those waves are not wanted"
         )
+        yield Finding(COARSE_GRID, text, dict.fromkeys(["lattice.nx", "lattice.ny"]), "bonds")
     if zigzag_angle and abs(honeycomb.zigzag_angle - zigzag_angle) > 2.0:
-        found.append(
+        text = (
             f"model.zigzag_angle is {zigzag_angle:g}°, but the nearest zigzag direction of the "
             f"atoms is at {honeycomb.zigzag_angle:.4g}°, and that is used. Leave the key out"
         )
+        yield Finding("unused_angle", text, {"model.zigzag_angle": None})
     if abs(honeycomb.mean_length / bond_length - 1) > 0.15 and bond_length < math.inf:
-        found.append(
+        text = (
             f"the bonds of {name} are {honeycomb.mean_length:.4g}{unit} long, and all of the way "
             f"from model.bond_length = {bond_length:g} counts as strain. Check it, and the unit"
         )
-    return tuple(found)
+        yield Finding("bond_length", text, {"model.bond_length": None})
