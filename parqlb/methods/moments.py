@@ -1,4 +1,4 @@
-"""From Chebyshev moments μ_n = ⟨φ|T_n(H̃)|φ⟩ to densities of states, with their errors.
+"""The Chebyshev moments μ_n = ⟨φ|T_n(H̃)|φ⟩ give densities of states, with their errors.
 
 This is the kernel polynomial method of Weiße et al., Rev. Mod. Phys. 78, 275 (2006). In place of a
 kernel, it takes so many moments that the series of a Gaussian has converged.

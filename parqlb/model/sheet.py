@@ -207,12 +207,12 @@ class Sheet:
         Parameters
         ----------
         time : float
-            In fs in physical units.
+            The time, in fs in physical units.
 
         Returns
         -------
         Sheet
-            One that does not move, so that all schemes and calculations take it.
+            A sheet that does not move, so that all schemes and calculations take it.
 
         Examples
         --------
@@ -425,11 +425,9 @@ class Sheet:
 
     def with_column_momenta(self, in_k: float, in_kp: float) -> Sheet:
         """Return a copy with another k_y in each valley. It shares any relaxed strain."""
-        sheet = copy.copy(self)
-        object.__setattr__(sheet, "column_momenta", (in_k, in_kp))
-        return sheet
+        return self.with_fields(column_momenta=(in_k, in_kp))
 
-    def with_fields(self, **changes: Field | None) -> Sheet:
+    def with_fields(self, **changes: Any) -> Sheet:
         """Return a copy with other fields, which are not checked."""
         if not changes:
             return self

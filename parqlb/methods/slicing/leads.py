@@ -86,7 +86,5 @@ class Lead:
 
     def _kinetic(self, energy: float) -> tuple[float, float]:
         """Return K_AB and K_BA."""
-        return (
-            energy * self.inverse_speed - self.lower_edge,
-            energy * self.inverse_speed - self.upper_edge,
-        )
+        scaled = energy * self.inverse_speed
+        return scaled - self.lower_edge, scaled - self.upper_edge

@@ -102,9 +102,8 @@ def survey_for_slicing(sheet: Sheet, valley: int) -> SlicingSurvey:
     # The rate at which the sheet itself turns a wave, weighted to where the slices will be.
     rates = np.sqrt(np.concatenate([each.derivatives[0, 0] for each in samples]))
     rate = max(8 * math.pi / lattice.lx, 2 * np.sum(rates**1.5) / (np.sum(rates**0.5) or 1))
-    varying = [
-        each for each in samples if each.derivatives.any() or each.peak_power.any()
-    ] or samples
+    varying = [each for each in samples if each.derivatives.any() or each.peak_power.any()]
+    varying = varying or samples
     return SlicingSurvey(
         valley,
         is_uniform,
@@ -191,7 +190,7 @@ def _jumps(sections: CrossSections, spacing: float) -> list[float]:
         sizes = np.where(is_suspect[:, some], excess[:, some], np.inf)
         found += _narrowed(sections, x[some], x[1] - x[0], sizes)
         kinks += _kinks(sections, x[some], x[1] - x[0], sizes)
-    for kink in kinks:  # several cells find the same one, and a jump samples like one too
+    for kink in kinks:  # several cells find the same one, and a jump looks like one too
         found += [kink] * all(abs(kink - place) > spacing / 2 for place in [*found, x[0], x[-1]])
     inside = np.sort([place for place in found if abs(place) < x[-1]])
     return inside[np.diff(inside, prepend=-length) > INSET * length].tolist()

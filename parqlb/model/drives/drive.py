@@ -113,20 +113,16 @@ class Drive:
             raise
         pairs = zip(moved.pseudo_potential(*self._sites), self._pseudo, strict=True)
         of_x, of_y = (times(plus(now, -then), self._valley) for now, then in pairs)
-        v_times_gauge = product(
-            velocity, (plus(applied[0], of_x), plus(applied[1], of_y, self._unlinked))
-        )
-        along_x, along_y = (
-            plus(now, -then) for now, then in zip(v_times_gauge, self._v_times_gauge, strict=True)
-        )
+        gauge = plus(applied[0], of_x), plus(applied[1], of_y, self._unlinked)
+        products = zip(product(velocity, gauge), self._v_times_gauge, strict=True)
+        along_x, along_y = (plus(now, -then) for now, then in products)
         return Change(*local, along_x, along_y, *velocity)
 
     def lower(self, change: Change) -> Vector:
         """Return Re and Im of what the term below the diagonal, −w·𝒜, has gained."""
-        v_times_gauge: Vector = change.along_x, change.along_y
-        if not self._surface_moves:
-            v_times_gauge = product(self._velocity, v_times_gauge)
-        return -v_times_gauge[0], -self._valley * v_times_gauge[1]
+        gained = change.along_x, change.along_y
+        along_x, along_y = gained if self._surface_moves else product(self._velocity, gained)
+        return -along_x, -self._valley * along_y
 
     def distance(self, change: Change) -> float:
         """Return the size of a change as a pure number, without the parts that are uniform."""

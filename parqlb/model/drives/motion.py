@@ -24,7 +24,7 @@ _TIME_NAMES = "t", "time"
 
 
 class Parts(NamedTuple):
-    """The moving part of a field is Σ factor(t) shape(x, y) over the `products`, plus the `rest`."""
+    """A field moves by Σ factor(t) shape(x, y) over its `products`, plus the `rest`."""
 
     products: list[tuple[MovingField, Field]]
     rest: list[MovingField]

@@ -100,7 +100,7 @@ class Pulses:
 
 
 def strength(sheet: Sheet, key: str) -> float:
-    """Return the factor from a change of this field to that of H; for a surface, the largest."""
+    """Return the factor from a change of this field to that of H, at worst for a surface."""
     cell, name = min(sheet.lattice.dx, sheet.lattice.dy), key.partition(".")[2]
     if name in ("ax", "ay"):
         return abs(sheet.charge) / sheet.units.field_scale
@@ -143,7 +143,7 @@ def _fitted(
     count: int,
     density: float,
 ) -> PolynomialFit | None:
-    """Fit the `values`, and test the fit at `density` times per unit. None if not uniform."""
+    """Fit the `values`, and test that at `density` times per unit; or None if not uniform."""
     places = _places(density * length)
     windows, further = _critical_places(field, start, length, count, places)
     regular = np.arange(count)[:, None] + np.append(_NODES, places)
@@ -159,9 +159,8 @@ def _fitted(
     )
     unseen = max(np.abs(miss).max(initial=0.0) for miss in misses)
     scales = [math.factorial(k) / length**k for k in range(6)]
-    return PolynomialFit(
-        powers * scales, max(0.0, unseen - _noise(table.T, start / length + count).max())
-    )
+    noise = _noise(table.T, start / length + count).max()
+    return PolynomialFit(powers * scales, max(0.0, unseen - noise))
 
 
 def _noise(at_nodes: np.ndarray, windows_before: float) -> np.ndarray:

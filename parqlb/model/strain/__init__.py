@@ -1,1 +1,1 @@
-"""How a sheet's shape and its displacements change graphene's Dirac cone."""
+"""A sheet's shape and its displacements strain graphene, and so change its Dirac cone."""

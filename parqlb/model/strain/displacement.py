@@ -1,4 +1,4 @@
-"""Where the atoms of a graphene sheet have gone: as given, as they relax, or as in a file."""
+"""The displacement of graphene's atoms: as it is given, as they relax, or as in a file."""
 
 from functools import partial
 from typing import Any
