@@ -1,1 +1,1 @@
-"""What can be foreseen of a run before it starts: its errors, its memory and its warnings."""
+"""The diagnostics foresee a run's errors, its memory and its findings before it starts."""

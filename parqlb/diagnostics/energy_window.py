@@ -1,4 +1,4 @@
-"""What can be foreseen of all the states in a range of energy: their number and the findings."""
+"""The number of states in a range of energy, and the findings that can be foreseen of them."""
 
 import math
 from collections.abc import Iterator

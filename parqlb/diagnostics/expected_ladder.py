@@ -38,7 +38,7 @@ class ExpectedLadder:
 
     @property
     def is_surveyed(self) -> bool:
-        """Whether more than b and the mass is known of the sheet, so that spreads are finite."""
+        """True if more than b and the mass is known of the sheet, so that spreads are finite."""
         return math.isfinite(self.offset_spread)
 
     def scaled(self, unit: float) -> "ExpectedLadder":

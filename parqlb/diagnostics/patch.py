@@ -63,7 +63,7 @@ class Patch:
 
     @cached_property
     def orbits(self) -> dict[int, tuple[np.ndarray, float]]:
-        """Where each valley's lowest Landau levels lie, and the field curl 𝒜 there or 0."""
+        """The weight of each valley's lowest Landau levels, and the field curl 𝒜 there or 0."""
         return {valley: self._lowest_orbits(valley) for valley in self.gauge}
 
     def offsets(self, centre: tuple[float, float]) -> Vector:

@@ -1,4 +1,4 @@
-"""Where an initial state lies, how it moves and how far its energies reach.
+"""The place, the motion and the highest energies of an initial state.
 
 All comes from the two lines through the state's densest site, so the cost does not grow with the
 grid's area and one rank can do it for all.

@@ -1,4 +1,4 @@
-"""What every initial state provides, and the state that is given by its four components."""
+"""The base classes of the initial states, and the state that is given by its four components."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""How often an evolution must be sampled so that no series is aliased, and a test of that.
+"""The spacing of samples at which no series of an evolution is aliased, and a test of it.
 
 The autocorrelation and the probes oscillate at the state's energies. An observable oscillates at
 their differences, which reach twice as far. A drive widens both by its strength and its frequency.

@@ -1,4 +1,4 @@
-"""What a run's files keep so that its levels can be judged without the sheet.
+"""A run's files keep all that is needed to judge its levels without the sheet.
 
 That is a survey of the sheet and, for `chebyshev`, the state's weight near the grid's cut-off.
 """
