@@ -1,1 +1,1 @@
-"""What the results of all kinds share: their tables, their CSV files and their pictures."""
+"""The base of every kind's results, with the tables, CSV files and pictures that they share."""

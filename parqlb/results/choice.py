@@ -1,4 +1,4 @@
-"""What a user has chosen to see of a run's results, and the outputs that can show it."""
+"""A user's choice of a part of a run's results, and the outputs that can show it."""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""What the kinds that count states share: a spectrum's and eigenstates' peaks and LDOS maps."""
+"""The peaks and LDOS maps of the two kinds that count states: a spectrum and eigenstates."""
 
 from __future__ import annotations
 

@@ -22,7 +22,7 @@ _ROLL_OFF = 2.5  # radians per point, at which a curve's cosine series is cut: f
 
 @dataclass(frozen=True)
 class GroupCurves:
-    """What a conductivity run stores beside its moments, under the names of its datasets."""
+    """The curves that a conductivity stores beside its moments, under their datasets' names."""
 
     curve_energy: np.ndarray  # an even grid
     curves: np.ndarray  # (group, valley, part, energy) at T = 0, summed over a group's vectors

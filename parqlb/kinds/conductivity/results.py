@@ -17,8 +17,8 @@ from parqlb.results.choice import Choice, Output, spread
 from parqlb.results.text import Columns, finite_or_none, with_error
 from parqlb.signatures import wrap_signature
 
-_SIGMAS, _OF_ALL_VALLEYS = ("sigma_xx", "sigma_xy", "sigma_yy"), ("density", "rho_xx", "rho_xy")
-_ALL = [name + part for name in (*_SIGMAS, *_OF_ALL_VALLEYS) for part in ("", "_error")]
+_SIGMAS = "sigma_xx", "sigma_xy", "sigma_yy"  # each has an axis of valleys, and so has its error
+_OF_ALL_VALLEYS = "density", "density_error", "rho_xx", "rho_xx_error", "rho_xy", "rho_xy_error"
 _LISTED = {"sigma_xy": "σ_xy", "sigma_xx": "σ_xx", "rho_xy": "ρ_xy", "rho_xx": "ρ_xx"}
 _SAMPLED_ROWS = 9  # of a table that has no plateaus; an odd number includes the range's middle
 
@@ -197,7 +197,8 @@ class ConductivityResults(TraceResults):
         return spread(shown, _SAMPLED_ROWS), "across the range"
 
     def _row(self, temperature: int, place: int) -> Row:
-        there = {name: getattr(self, name)[temperature, ..., place : place + 1] for name in _ALL}
+        names = *_SIGMAS, *(f"{name}_error" for name in _SIGMAS), *_OF_ALL_VALLEYS
+        there = {name: getattr(self, name)[temperature, ..., place : place + 1] for name in names}
         return _as_row({"chemical_potential": self.chemical_potential[place], **_summed(there)})
 
     def _main_row(self, temperature: int) -> Row:
@@ -256,9 +257,7 @@ class ConductivityResults(TraceResults):
 
 def _summed(found: Columns) -> Columns:
     """Add the valleys up. Each has its own random vectors, so their errors add in quadrature."""
-    totals = {
-        name + part: found[name + part] for name in _OF_ALL_VALLEYS for part in ("", "_error")
-    }
+    totals = {name: found[name] for name in _OF_ALL_VALLEYS}
     for name in _SIGMAS:
         totals[name] = found[name].sum(axis=-2)
         totals[f"{name}_error"] = np.linalg.norm(found[f"{name}_error"], axis=-2)

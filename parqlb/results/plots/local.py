@@ -1,7 +1,7 @@
 """Maps of the LDOS of a spectrum or of eigenstates, and the panels that hold them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from parqlb.errors import InputError, Notice, warn
 from parqlb.results.choice import Choice, NoDataError, spread
 from parqlb.results.counted import CountedResults
-from parqlb.results.plots.maps import MapGrid, show_map
+from parqlb.results.plots.maps import MapGrid, show_map, tiled_figure
 from parqlb.results.plots.sheet import add_contours, height_on
 from parqlb.results.plots.style import (
     AxisUnits,
@@ -46,51 +46,21 @@ class Panel(NamedTuple):
 Group = tuple[str, list[Panel]]  # a title, and panels on one scale
 
 
-def maps_figure(results: CountedResults, choice: Choice) -> Figure:
-    """Draw the LDOS of each component, and of each valley too if they differ."""
-    grid, maps = _maps(results, choice)
-    valleys = [slice(None)]
-    if len(choice.valleys) == 2 and any(_valleys_differ(*found) for found in maps.values()):
-        valleys = [slice(0, 1), slice(1, 2)]
-    components = {label: slice(k, k + 1) for k, label in enumerate(choice.components)}
-    return _ldos_figure(results, choice, grid, maps, valleys, components)
-
-
-def stm_figure(results: CountedResults, choice: Choice) -> Figure:
-    """Draw the LDOS summed over the chosen valleys and components, as an STM sees it."""
-    summed = {" + ".join(choice.sublattices): slice(None)}
-    return _ldos_figure(results, choice, *_maps(results, choice), [slice(None)], summed)
-
-
-def shown_grid(results: CountedResults, choice: Choice) -> MapGrid:
-    """Return the points in the chosen zoom, or else in the interior of the sheet."""
-    return MapGrid.thinned(results.x, results.y, zoom=choice.zoom or results.interior)
-
-
-def _maps(results: CountedResults, choice: Choice) -> tuple[MapGrid, dict[float, Any]]:
+def maps_figure(results: CountedResults, choice: Choice, is_summed: bool = False) -> Figure:
+    """Draw the LDOS of each component, and of each valley too if they differ; or else its sum."""
     energies, grid = results.mapped_energies(choice), shown_grid(results, choice)
     if len(energies) > MOST_MAPS:
         warn(f"{MOST_MAPS} of the {len(energies)} maps are drawn: --at-energy chooses one", Notice)
     maps = {e: results.map_at(e, choice, grid.sites) for e in spread(energies, MOST_MAPS)}
     if not any(np.isfinite(values).all() for values, _ in maps.values()):
         raise NoDataError("no map has been run yet")
-    return grid, maps
 
-
-def _valleys_differ(values: np.ndarray, errors: np.ndarray | None) -> bool:
-    variance = np.sum((_INVISIBLE * values) ** 2) + (0 if errors is None else np.sum(errors**2))
-    return bool(np.sum((values[0] - values[1]) ** 2) > _DIFFERENT * variance)
-
-
-def _ldos_figure(
-    results: CountedResults,
-    choice: Choice,
-    grid: MapGrid,
-    maps: dict[float, Any],
-    valleys: list[slice],
-    components: dict[str, slice],
-) -> Figure:
-    """Draw a panel for each energy, and for the sum over each slice of valleys and components."""
+    # Each panel shows the sum over a slice of the valleys and a slice of the components.
+    valleys, components = [slice(None)], {" + ".join(choice.sublattices): slice(None)}
+    if not is_summed:
+        components = {label: slice(k, k + 1) for k, label in enumerate(choice.components)}
+        if len(choice.valleys) == 2 and any(_valleys_differ(*found) for found in maps.values()):
+            valleys = [slice(0, 1), slice(1, 2)]
     units, groups = AxisUnits.of(results.attributes), []
     for energy, (values, errors) in maps.items():
         panels = [
@@ -109,6 +79,21 @@ def _ldos_figure(
     return figure
 
 
+def stm_figure(results: CountedResults, choice: Choice) -> Figure:
+    """Draw the LDOS summed over the chosen valleys and components, as an STM sees it."""
+    return maps_figure(results, choice, is_summed=True)
+
+
+def shown_grid(results: CountedResults, choice: Choice) -> MapGrid:
+    """Return the points in the chosen zoom, or else in the interior of the sheet."""
+    return MapGrid.thinned(results.x, results.y, zoom=choice.zoom or results.interior)
+
+
+def _valleys_differ(values: np.ndarray, errors: np.ndarray | None) -> bool:
+    variance = np.sum((_INVISIBLE * values) ** 2) + (0 if errors is None else np.sum(errors**2))
+    return bool(np.sum((values[0] - values[1]) ** 2) > _DIFFERENT * variance)
+
+
 def panels_figure(
     results: CountedResults, grid: MapGrid, groups: list[Group], label: str
 ) -> Figure:
@@ -120,8 +105,7 @@ def panels_figure(
     across = min(len(groups), (2 if aspect < 0.4 or len(groups) == 4 else 3) // each or 1)
     rows, width = math.ceil(len(groups) / across), min(2.7 / math.sqrt(min(aspect, 1)), 4.5)
     size = (across * (each * width + 1.1) + 0.6, rows * (width * aspect + 0.6) + 0.7)
-    figure, all_axes = new_figure(rows, across * each, size, sharex=True, sharey=True)
-    figure.set_layout_engine("compressed")
+    figure, all_axes = tiled_figure(len(groups) * each, across * each, size)
     height = _height(results, grid)
     for index, (title, panels) in enumerate(groups):
         own = all_axes[index * each : (index + 1) * each]
@@ -132,8 +116,6 @@ def panels_figure(
             axes.set_title(f"{title}\n{panel.caption}", fontsize=9)
             axes.label_outer()
         add_colour_bar(figure, image, own, label)
-    for spare in all_axes[len(groups) * each :]:
-        spare.remove()
     return figure
 
 

@@ -133,6 +133,12 @@ def _panel_figure(grid: MapGrid, count: int) -> tuple[Figure, list[Any]]:
     rows = math.ceil(count / columns)
     width = min((3.6 if count == 1 else 2.6) / math.sqrt(aspect), 5.2)
     size = (columns * width + 1.7, rows * (width * aspect + 0.3) + 0.6)
+    return tiled_figure(count, columns, size)
+
+
+def tiled_figure(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+    """Return a figure with so many panels for maps, which share their axes."""
+    rows = math.ceil(count / columns)
     figure, all_axes = new_figure(rows, columns, size, sharex=True, sharey=True)
     figure.set_layout_engine("compressed")
     for spare in all_axes[count:]:

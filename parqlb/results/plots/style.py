@@ -1,4 +1,4 @@
-"""What all figures share: size, colours, axis labels with units, showing and saving."""
+"""The style of all figures: size, colours, axis labels with units, showing and saving."""
 
 import io
 from collections.abc import Mapping, Sequence
