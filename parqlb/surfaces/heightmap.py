@@ -15,7 +15,7 @@ from parqlb.model.lattice import Lattice
 from parqlb.surfaces.limits import naming_lack_of_memory
 from parqlb.surfaces.options import FILE_KEY, SurfaceFile
 from parqlb.surfaces.placing import place_in_box
-from parqlb.surfaces.samples import Samples
+from parqlb.surfaces.samples import HeightSamples
 
 
 class HeightMap(GriddedField):
@@ -25,7 +25,9 @@ class HeightMap(GriddedField):
     reads the file again if it is asked for another part.
     """
 
-    def __init__(self, read: Callable[[], Samples], source: SurfaceFile, lattice: Lattice) -> None:
+    def __init__(
+        self, read: Callable[[], HeightSamples], source: SurfaceFile, lattice: Lattice
+    ) -> None:
         with naming_lack_of_memory(source):
             samples = read()
         self.digest, self.has_atoms = samples.digest, samples.is_atoms
@@ -67,7 +69,7 @@ class HeightMap(GriddedField):
 
 
 def _heights(
-    read: Callable[[], Samples], source: SurfaceFile, lattice: Lattice
+    read: Callable[[], HeightSamples], source: SurfaceFile, lattice: Lattice
 ) -> tuple[np.ndarray, Outline]:
     """Read the samples, and return their heights in the box with an outline of them."""
     samples = read()
@@ -82,7 +84,7 @@ def _heights(
     return heights, Outline(axes, "; ".join([summary, *samples.notes]), warnings)
 
 
-def _reread(read: Callable[[], Samples], source: SurfaceFile, digest: str) -> Samples:
+def _reread(read: Callable[[], HeightSamples], source: SurfaceFile, digest: str) -> HeightSamples:
     """Read the file again, and refuse it if its numbers have changed."""
     samples = read()
     if samples.digest != digest:

@@ -25,7 +25,7 @@ from parqlb.surfaces.heightmap import HeightMap
 from parqlb.surfaces.limits import ATOMS, SCAN, SizeLimit, refuse_endless_words
 from parqlb.surfaces.microscopes import microscope_format
 from parqlb.surfaces.options import FILE_KEY, SurfaceFile
-from parqlb.surfaces.samples import Samples
+from parqlb.surfaces.samples import HeightSamples
 from parqlb.surfaces.scans import read_scan
 from parqlb.surfaces.text.channels import read_numbers
 from parqlb.surfaces.text.heights import read_npy
@@ -99,7 +99,7 @@ def height_map_of(source: SurfaceFile, lattice: Lattice) -> HeightMap:
     return HeightMap(partial(read_samples, source, lattice), source, lattice)
 
 
-def read_samples(source: SurfaceFile, lattice: Lattice, depth: int = 0) -> Samples:
+def read_samples(source: SurfaceFile, lattice: Lattice, depth: int = 0) -> HeightSamples:
     """Read a file's heights in deck lengths. Its content decides the format, not its name.
 
     `depth` counts the compressions that have been undone.

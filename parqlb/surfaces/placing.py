@@ -8,7 +8,7 @@ from parqlb.model.gridded import SampledAxis
 from parqlb.model.lattice import Lattice
 from parqlb.surfaces.limits import require_grid, require_memory
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.samples import Grid, Points, Samples, point_spacing, with_images, wrapped
+from parqlb.surfaces.samples import Grid, HeightSamples, Points, point_spacing, with_images, wrapped
 
 _SLACK = 1e-3  # steps; allowed because lengths in a deck and in a file are both rounded
 _BLUR_REACH = 6  # σ to either side, where the Gaussian has fallen to 1.5e-8
@@ -16,7 +16,7 @@ _MOST_PRODUCTS = 4e11  # in a blur: 8192² heights with a σ of 250 steps, which
 
 
 def place_in_box(
-    samples: Samples, source: SurfaceFile, lattice: Lattice
+    samples: HeightSamples, source: SurfaceFile, lattice: Lattice
 ) -> tuple[np.ndarray, tuple[SampledAxis, SampledAxis]]:
     """Return the heights on a grid over the box, and that grid's two axes."""
     box = box_of(lattice)
@@ -67,7 +67,7 @@ def box_of(lattice: Lattice) -> np.ndarray:
 
 
 def window_of(
-    samples: Samples, source: SurfaceFile, box: np.ndarray
+    samples: HeightSamples, source: SurfaceFile, box: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the file's point at the box's centre, and the bounds of the part that is used."""
     data, endless = samples.data, samples.endless

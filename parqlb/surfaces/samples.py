@@ -51,7 +51,7 @@ class Points:
 
 
 @dataclass(frozen=True)
-class Samples:
+class HeightSamples:
     """The heights that a reader found in a file, with what the user should be told of them.
 
     `has_coordinates` says that the file gives the surface's position, as a matrix does not. `notes`

@@ -13,7 +13,7 @@ from parqlb.surfaces.options import SET_SIZE, SurfaceFile, choose_channel, liste
 from parqlb.surfaces.samples import (
     CONSTANT_HEIGHT,
     Grid,
-    Samples,
+    HeightSamples,
     digest_of,
     fill_holes,
     indexed_by_x_and_y,
@@ -27,7 +27,7 @@ _NO_HEIGHT = re.compile(
 )
 
 
-def read_scan(file_format: Format, source: SurfaceFile) -> Samples:
+def read_scan(file_format: Format, source: SurfaceFile) -> HeightSamples:
     """Return the heights in a microscope's file, with warnings of whatever looks wrong in them."""
     if source.file_format != "auto":
         raise source.error(f"it is {file_format.name}; leave file_format out", "file_format")
@@ -59,7 +59,7 @@ def read_scan(file_format: Format, source: SurfaceFile) -> Samples:
     if _is_plane(grid.heights):
         warnings.append(f"{channel.name} is one value, or a plane, {CONSTANT_HEIGHT}")
     unit = f" in {channel.unit}" if channel.unit else ""
-    return Samples(
+    return HeightSamples(
         replace(grid, heights=fill_holes(grid.heights, source)),
         "{}, channel {}{}, {} × {} pixels".format(
             file_format.name, channel.name, unit, *grid.heights.shape

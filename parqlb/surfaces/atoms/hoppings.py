@@ -21,7 +21,7 @@ from parqlb.model.strain.cone import hopping
 from parqlb.surfaces.limits import require_grid
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.placing import box_of, window_of
-from parqlb.surfaces.samples import Points, Samples, point_spacing, with_images
+from parqlb.surfaces.samples import HeightSamples, Points, point_spacing, with_images
 
 # The bonds of one direction form a pattern whose wave number is 4π/3 = 4.2 radians per bond length.
 _FINE_STEP = 0.6  # bonds; the fine grid holds wave numbers up to 5.2, and so resolves that pattern
@@ -57,7 +57,7 @@ class Honeycomb:
 
 
 def bond_maps(
-    samples: Samples,
+    samples: HeightSamples,
     source: SurfaceFile,
     lattice: Lattice,
     beta: float,

@@ -30,7 +30,7 @@ from parqlb.surfaces.atoms.bonds import (
 from parqlb.surfaces.atoms.frames import Frame
 from parqlb.surfaces.lengths import scale
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.samples import Points, Samples, digest_of
+from parqlb.surfaces.samples import HeightSamples, Points, digest_of
 
 _PLAUSIBLE_BOND = (0.08, 0.5)  # nm; the range is wide, but a wrong unit is off by ten times or more
 _GRAPHENE_BOND = (0.12, 0.18)  # nm; graphene's 0.142 nm, however strained
@@ -76,7 +76,7 @@ class _Layer(NamedTuple):
         return self.stack.members[self.indices]
 
 
-def layer_of(frame: Frame, source: SurfaceFile, lattice: Lattice) -> Samples:
+def layer_of(frame: Frame, source: SurfaceFile, lattice: Lattice) -> HeightSamples:
     """Return the heights of the layer that the deck asks for, or of the only sheet."""
     numbers = np.vstack([frame.positions, frame.cell, frame.origin])
     if not (np.abs(numbers) < 1e100).all():  # their squares must fit in a float
@@ -191,7 +191,7 @@ def _factors(frame: Frame, source: SurfaceFile) -> tuple[float, float]:
 
 def _sheet(
     frame: Frame, layer: _Layer, which: str, digest: str, source: SurfaceFile, lattice: Lattice
-) -> Samples:
+) -> HeightSamples:
     """Return the chosen layer's atoms as samples in deck lengths, with notes and warnings."""
     factor, z_factor = _factors(frame, source)
     stack = layer.stack
@@ -217,7 +217,7 @@ def _sheet(
     sides = [side and side * factor for side in periodic_sides(periods, stack.bond, frame.rounding)]
     positions, periods = positions * [factor, factor, z_factor], periods * factor
     notes += [*stack.periods.notes, *notes_on_tiling(periods, sides, bond, lattice, source.taper)]
-    return Samples(
+    return HeightSamples(
         Points(positions, bounds * factor, periods, carbon),
         f"{len(positions)} atoms{which} in {frame.description}",
         digest,

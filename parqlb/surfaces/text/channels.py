@@ -11,7 +11,7 @@ from parqlb.model.lattice import Lattice
 from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.limits import require_text
 from parqlb.surfaces.options import SurfaceFile, choose_channel, listed
-from parqlb.surfaces.samples import Samples
+from parqlb.surfaces.samples import HeightSamples
 from parqlb.surfaces.text.counts import fits, stated_shapes, with_pixel_counts
 from parqlb.surfaces.text.header import (
     Header,
@@ -39,7 +39,7 @@ class _Channel:
     is_guess: bool = False
 
 
-def read_numbers(text: str, source: SurfaceFile, lattice: Lattice) -> Samples:
+def read_numbers(text: str, source: SurfaceFile, lattice: Lattice) -> HeightSamples:
     """Return the heights of the matrix or the table in a text."""
     require_text(text, source)
     remarks = Remarks(source)

@@ -14,8 +14,8 @@ from parqlb.surfaces.options import ATOM_FORMATS, SurfaceFile
 from parqlb.surfaces.samples import (
     CONSTANT_HEIGHT,
     Grid,
+    HeightSamples,
     Points,
-    Samples,
     digest_of,
     fill_holes,
     indexed_by_x_and_y,
@@ -25,7 +25,7 @@ from parqlb.surfaces.text.header import Header, Remarks
 from parqlb.surfaces.text.scales import coordinate_scale, height_scale, matrix_size
 
 
-def read_npy(source: SurfaceFile, lattice: Lattice) -> Samples:
+def read_npy(source: SurfaceFile, lattice: Lattice) -> HeightSamples:
     """Return the heights in a .npy file, whose size is checked before it is loaded."""
     if source.file_format in ATOM_FORMATS:
         raise source.error("a .npy file holds a matrix or a table", "file_format")
@@ -54,7 +54,7 @@ def read_npy(source: SurfaceFile, lattice: Lattice) -> Samples:
 
 def matrix_or_table(
     values: np.ndarray, header: Header, remarks: Remarks, lattice: Lattice
-) -> Samples:
+) -> HeightSamples:
     """Return the samples that the numbers give, in the format that is asked for or recognised."""
     source = remarks.source
     file_format: str = source.file_format
@@ -150,7 +150,9 @@ def _filled(heights: np.ndarray, remarks: Remarks) -> tuple[np.ndarray, str]:
     return fill_holes(heights, remarks.source), f", the {missing.sum()} missing ones interpolated"
 
 
-def _matrix(values: np.ndarray, header: Header, remarks: Remarks, lattice: Lattice) -> Samples:
+def _matrix(
+    values: np.ndarray, header: Header, remarks: Remarks, lattice: Lattice
+) -> HeightSamples:
     """Return the samples of a matrix of heights, oriented and scaled as its header says."""
     source, box = remarks.source, (lattice.lx, lattice.ly)
     if values.size == 1:
@@ -179,7 +181,7 @@ def _matrix(values: np.ndarray, header: Header, remarks: Remarks, lattice: Latti
         stated.append(np.array(size))
     if orientation == "xy" != source.file_orientation:
         stated.append(np.ones(1))
-    return Samples(grid, description, digest_of(values, z_scale, *stated))
+    return HeightSamples(grid, description, digest_of(values, z_scale, *stated))
 
 
 def _starts_at_the_bottom(values: np.ndarray, header: Header, remarks: Remarks) -> bool:
@@ -200,7 +202,7 @@ def _starts_at_the_bottom(values: np.ndarray, header: Header, remarks: Remarks) 
     return side == "bottom"
 
 
-def _table(values: np.ndarray, header: Header, remarks: Remarks) -> Samples:
+def _table(values: np.ndarray, header: Header, remarks: Remarks) -> HeightSamples:
     """Return the samples of a table of x, y and z, or of a profile of x and z."""
     source, count = remarks.source, values.shape[1]
     if not header.columns and count not in (2, 3):
@@ -228,7 +230,9 @@ def _table(values: np.ndarray, header: Header, remarks: Remarks) -> Samples:
     data, how = _arranged(positions, remarks)
     if source.file_format == "auto":
         check_table(header, rows, data.heights.shape if isinstance(data, Grid) else (), remarks)
-    return Samples(data, f"a table of {len(positions)} points {how}", digest, has_coordinates=True)
+    return HeightSamples(
+        data, f"a table of {len(positions)} points {how}", digest, has_coordinates=True
+    )
 
 
 def _positions(
