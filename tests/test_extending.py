@@ -20,6 +20,7 @@ EDITS = [
         "    ax: RealField",
         '    gate: Real = key("A uniform energy, added to U", 0.0)\n',
     ),
+    ("deck/schema.py", "    ay: RealField", '    haldane: RealField | None = key("A new term")\n'),
     ("model/sheet.py", "    column_momenta: tuple", "    gate: float = 0.0\n"),
     ("model/sheet.py", "values / self.units.energy_scale", "self.gate + "),
     ("deck/schema.py", "    snapshot_every: Index", '    copies: Count = key("Of final.h5", 1)\n'),
@@ -39,6 +40,7 @@ def extended(tmp_path_factory):
     """Runs a command of the copy."""
     root = tmp_path_factory.mktemp("extended")
     shutil.copytree(ROOT / "parqlb", root / "parqlb", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(ROOT / "tests" / "new_terms" / "haldane.py", root / "parqlb" / "model" / "terms")
     for name, line, addition in EDITS:
         path = root / "parqlb" / name
         text = path.read_text(encoding="utf-8")

@@ -8,6 +8,8 @@ from types import SimpleNamespace
 import pytest
 from launch import ROOT, python
 
+pytestmark = pytest.mark.once
+
 # The means of U = a cos(2πx/lx) are 0, a²/2, 0 and 3a⁴/8, which 8 sites give exactly.
 DECK = """\
 [parameters]

@@ -3,8 +3,9 @@
 import argparse
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partialmethod
 from pathlib import Path
+from typing import Literal
 
 from matplotlib.figure import Figure
 
@@ -153,14 +154,12 @@ class Pictures:
         self._skip_unless(not self._arguments.sublattice)
         return self._split({f"sublattice {n}": part for n, part in SUBLATTICE_COMPONENTS.items()})
 
-    def current(self) -> Figure:
-        return states.flow_figure(self._state, "current", self._units, self._sheet, self._zoom)
+    def _flow(self, quantity: Literal["current", "energy", "momentum"]) -> Figure:
+        return states.flow_figure(self._state, quantity, self._units, self._sheet, self._zoom)
 
-    def energy(self) -> Figure:
-        return states.flow_figure(self._state, "energy", self._units, self._sheet, self._zoom)
-
-    def momentum(self) -> Figure:
-        return states.flow_figure(self._state, "momentum", self._units, self._sheet, self._zoom)
+    current = partialmethod(_flow, "current")
+    energy = partialmethod(_flow, "energy")
+    momentum = partialmethod(_flow, "momentum")
 
     def maps(self) -> Figure:
         if not self._run.maps:
@@ -196,9 +195,8 @@ class Pictures:
     def _of_sheet(self, draw: Callable[[Sheet, Box | None], Figure]) -> Figure:
         figure = draw(self._sheet.at(self._sheet_time), self._zoom)
         if self._sheet.moving_keys:
-            figure.suptitle(
-                AxisUnits.named(self._sheet.units.name).moment(self._sheet_time), fontsize=10
-            )
+            units = AxisUnits.named(self._sheet.units.name)
+            figure.suptitle(units.moment(self._sheet_time), fontsize=10)
         return figure
 
     def _skip_unless(self, is_worth_seeing: object) -> None:

@@ -181,7 +181,8 @@ def _run_evolution(command: _Command, plan: EvolutionPlan) -> int:
 
 
 def _check_evolution(command: _Command, plan: EvolutionPlan) -> int:
-    deck, world, progress = command.deck, command.world, command.progress
+    """Set up all that needs neither the state nor the kernels, and print what the run takes."""
+    deck, world, say = command.deck, command.world, command.progress.say
     settings = deck.settings
     model, output, maps = settings.model, settings.output, len(settings.output.map_energies)
     with world.together():
@@ -199,20 +200,18 @@ def _check_evolution(command: _Command, plan: EvolutionPlan) -> int:
         earlier = world.on_root(lambda: check_directory(plan, resume=True, overwrite=False))
         steps = TimeSteps.of_run(earlier) if earlier else steps
     disk = plan.disk_needed(steps, math.prod(setup.block.shape), len(setup.valleys), maps)
-    progress.say(
-        f"; time step  dt = {steps.dt:.6g}{_unit(setup.sheet)}, {plan.target(steps)} steps"
-    )
-    samples = plan.target(steps) // steps.rounded(output.sample_every or 1) + 1
+    target, every = plan.target(steps), steps.rounded(output.sample_every or 1)
+    say(f"; time step  dt = {steps.dt:.6g}{_unit(setup.sheet)}, {target} steps")
+    samples = target // every + 1
     series = rows_on_disk(samples * sample_bytes(setup, len(sites), output.observables))
-    progress.say(
+    say(
         f"; disk       up to {format_bytes(disk + series)} in {plan.directory}, of which "
         f"{format_bytes(series)} for the series"
     )
     texts = world.on_root(lambda: check_disk(plan, disk, plan.size_key, series, plan.length_key))
-    length, every = plan.end(steps) * steps.dt, steps.rounded(output.sample_every or 1)
-    found = world.on_root(lambda: foreseen_in_time(setup, length))
+    found = world.on_root(lambda: foreseen_in_time(setup, plan.end(steps) * steps.dt))
     if maps:
-        limit = math.pi * setup.sheet.units.hbar / (every * steps.dt)
+        limit = math.pi * setup.sheet.units.hbar / (every * steps.dt)  # Nyquist's energy
         start = world.on_root(lambda: survey(setup.patch(), None, has_steps=False))
         found += folded_energies(output.map_energies, limit, start)
     if subject := sampling.foreseen_aliasing(steps, every, found):

@@ -6,7 +6,6 @@ import copy
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from parqlb.arguments import require_type
 from parqlb.deck import objects
 from parqlb.deck.continuing import with_numbers_of
-from parqlb.deck.entries import Entry, read_entries, read_overrides
+from parqlb.deck.entries import read_entries, read_overrides
 from parqlb.deck.files import read_source
 from parqlb.deck.resolve import has_formulas, hidden_time, resolve
 from parqlb.deck.schema import Settings
@@ -129,12 +128,14 @@ class Deck:
     _issues_warnings = False
 
     def __init__(self, text: str, directory: Path, overrides: Iterable[str], name: str) -> None:
-        own, headers = read_entries(text, name)
+        own, self._headers = read_entries(text, name)
         changes = read_overrides([overrides] if isinstance(overrides, str) else overrides)
-        self._places = _Places(name, headers, {**own, **changes})
+        # An error is placed among all that was given, until it is known what has an effect.
+        self._file, self._entries = name, {**own, **changes}
+        self._scope: Scope | None = None
         with self._located():
             self._resolved = resolve(own, changes, directory)
-        self._places = _Places(name, headers, self._resolved.entries, self._resolved.scope)
+        self._entries, self._scope = self._resolved.entries, self._resolved.scope
         self.name: str = Path(name).stem
         if text_of_warning := hidden_time(self._resolved):
             warn(text_of_warning)
@@ -340,8 +341,26 @@ class Deck:
             return canonical_physics(self._resolved, self._height_map)
 
     def locate(self, error: InputError) -> InputError:
-        """Return the error with the place of its key in this deck or on the command line."""
-        return self._places.locate(error)
+        """Place an error at its key, or else at the key's section, or else in the file."""
+        if error.key is None or error.location is not None:
+            return error
+        for key in (error.key, *_STAND_INS.get(error.key, ())):
+            if key in self._entries:
+                return self._entries[key].error(error.message + self._overrides_behind(key))
+        section = error.key.partition(".")[0]
+        return InputError(error.message, error.key, self._headers.get(section, self._file))
+
+    def _overrides_behind(self, key: str) -> str:
+        """Name the overrides that a key uses, for its own line may be sound without them."""
+        if self._scope is None or not has_formulas(key):
+            return ""
+        used = self._scope.uses([key])
+        changes = [
+            f"{entry.key}={entry.value}"
+            for entry in self._entries.values()
+            if entry.is_override and entry.key in used
+        ]
+        return f" (with {', '.join(changes)})" if changes else ""
 
     def with_parameters(self, error: InputError) -> InputError:
         """Add to the refusal of a formula the parameters that it uses, with their values."""
@@ -365,35 +384,3 @@ class Deck:
             yield
         except InputError as error:
             raise self.locate(error) from None
-
-
-@dataclass(frozen=True)
-class _Places:
-    """The places of a deck's sections and keys, by which an error finds its line."""
-
-    file: str
-    headers: Mapping[str, str]
-    entries: Mapping[str, Entry]
-    scope: Scope | None = None
-
-    def locate(self, error: InputError) -> InputError:
-        """Place an error at its key, or else at the key's section, or else in the file."""
-        if error.key is None or error.location is not None:
-            return error
-        for key in (error.key, *_STAND_INS.get(error.key, ())):
-            if key in self.entries:
-                return self.entries[key].error(error.message + self._overrides_behind(key))
-        section = error.key.partition(".")[0]
-        return InputError(error.message, error.key, self.headers.get(section, self.file))
-
-    def _overrides_behind(self, key: str) -> str:
-        """Name the overrides that a key uses, for its own line may be sound without them."""
-        if self.scope is None or not has_formulas(key):
-            return ""
-        used = self.scope.uses([key])
-        changes = [
-            f"{entry.key}={entry.value}"
-            for entry in self.entries.values()
-            if entry.is_override and entry.key in used
-        ]
-        return f" (with {', '.join(changes)})" if changes else ""
