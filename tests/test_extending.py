@@ -13,6 +13,11 @@ from parqlb import open_run
 OLD_RUN = ROOT / "tests" / "storage" / "format_1" / "unitary"
 COLUMN = [INPUTS / "ripple.ini", "lattice.ny=1"]
 
+GATE = """
+from parqlb.model.on_site import SIGMA_0, Term
+
+TERM = Term("fields.gate", lambda valley: SIGMA_0, is_field=False)
+"""
 # (file, the text to find, what goes before it)
 EDITS = [
     (
@@ -22,7 +27,6 @@ EDITS = [
     ),
     ("deck/schema.py", "    ay: RealField", '    haldane: RealField | None = key("A new term")\n'),
     ("model/sheet.py", "    column_momenta: tuple", "    gate: float = 0.0\n"),
-    ("model/sheet.py", "values / self.units.energy_scale", "self.gate + "),
     ("deck/schema.py", "    snapshot_every: Index", '    copies: Count = key("Of final.h5", 1)\n'),
     (
         "kinds/evolution/observables.py",
@@ -40,7 +44,9 @@ def extended(tmp_path_factory):
     """Runs a command of the copy."""
     root = tmp_path_factory.mktemp("extended")
     shutil.copytree(ROOT / "parqlb", root / "parqlb", ignore=shutil.ignore_patterns("__pycache__"))
-    shutil.copy(ROOT / "tests" / "new_terms" / "haldane.py", root / "parqlb" / "model" / "terms")
+    terms = root / "parqlb" / "model" / "terms"
+    shutil.copy(ROOT / "tests" / "new_terms" / "haldane.py", terms)
+    (terms / "gate.py").write_text(GATE)
     for name, line, addition in EDITS:
         path = root / "parqlb" / name
         text = path.read_text(encoding="utf-8")
