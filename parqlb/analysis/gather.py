@@ -17,7 +17,6 @@ import numpy as np
 from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.run import Run, open_run
 from parqlb.errors import InputError
-from parqlb.kinds.spectrum.results import SpectrumResults
 from parqlb.results.base import Results
 from parqlb.results.counted import CountedResults
 from parqlb.storage import atomic
@@ -112,10 +111,10 @@ def _static(
         values = found.main_values(found.choose(valley))
         return results | values | {_MAIN: list(values), "level_notes": " | ".join(notes) or None}
     parts = report["valleys"]
-    if isinstance(found, SpectrumResults) and _has_only_points(found):
-        x, y = found.points[0]
-        notes.append(f"the peaks are those of the LDOS at ({x:g}, {y:g}), since there is no DOS")
-        parts = {name: {"peaks": _local_peaks(found, name)} for name in parts}
+    if substitute := found.substitute_peaks(list(parts)):
+        note, peaks = substitute
+        notes.append(note)
+        parts = {name: {"peaks": peaks[name]} for name in parts}
     results["level_notes"] = " | ".join(notes) or None
     results[_PEAK_ROWS] = [peak for part in parts.values() for peak in part["peaks"]]
     if not found.finished and "states_error" not in report:
@@ -131,18 +130,6 @@ def _static(
             results[f"{column}_states"] = peak["states"]
             results[f"{column}_states_error"] = peak["states_error"] or None
     return results
-
-
-def _has_only_points(found: SpectrumResults) -> bool:
-    """Tell whether a spectrum has only an LDOS. An unfinished one may have vectors to come."""
-    return found.finished and not found.vectors and len(found.points) > 0
-
-
-def _local_peaks(found: SpectrumResults, valley: str) -> list[dict[str, Any]]:
-    """Return the peaks of the first point's LDOS, which have no error and count no states."""
-    unknown = dict.fromkeys(("error", "states", "states_error"))
-    peaks = found.local_peaks(0, found.choose(valley)) or []
-    return [{"valley": valley, "energy": peak["energy"], **unknown} for peak in peaks]
 
 
 def table(rows: Sequence[Row]) -> dict[str, list[Any]]:

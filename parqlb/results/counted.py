@@ -106,6 +106,10 @@ class CountedResults(Results):
     def map_at(self, energy: float, choice: Choice, sites: Sites) -> tuple[np.ndarray, Any]:
         """Return the chosen LDOS with the axes (valley, component, x, y), and any random error."""
 
+    def substitute_peaks(self, valleys: list[str]) -> tuple[str, dict[str, list[dict]]] | None:
+        """Return a note and each valley's peaks for a sweep, if the run has counted no states."""
+        return None
+
     def map_columns(self, choice: Choice) -> Iterator[Columns]:
         """Return the slabs of a CSV file that has a row for each energy and site."""
         energies = self.mapped_energies(choice)

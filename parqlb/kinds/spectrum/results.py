@@ -266,6 +266,21 @@ class SpectrumResults(TraceResults, CountedResults):
         (low, high), peaks = choice.energy_range, ldos_peaks(self.energy, curve)
         return [{"energy": at, "ldos": height} for at, height in peaks if low <= at <= high]
 
+    def substitute_peaks(self, valleys: list[str]) -> tuple[str, dict[str, list[dict]]] | None:
+        """Offer the peaks of the first point's LDOS, which have no error and count no states."""
+        # An unfinished run may still have vectors to come.
+        if not self.finished or self.vectors or not len(self.points):
+            return None
+        (x, y), unknown = self.points[0], dict.fromkeys(("error", "states", "states_error"))
+        peaks = {
+            valley: [
+                {"valley": valley, "energy": peak["energy"], **unknown}
+                for peak in self.local_peaks(0, self.choose(valley)) or []
+            ]
+            for valley in valleys
+        }
+        return f"the peaks are those of the LDOS at ({x:g}, {y:g}), since there is no DOS", peaks
+
     def lines(self, choice: Choice, rows: int | None) -> list[str]:
         unit, shown = self.unit("energy"), choice.energy_range
         title = f"Spectrum from {shown[0]:g} to {shown[1]:g}{unit}"
