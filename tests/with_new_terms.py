@@ -97,7 +97,7 @@ def test_new_terms_act_in_an_evolution_and_in_its_energy(name, sign, gate):
     old = evolve(scalar_potential=scaled(-sign, odd), ay=odd)
     digits = 1e-9 if gate is None else 2 * 3e-5  # the tolerance of each run's steps
     assert_close(new.psi(), old.psi(), digits)
-    assert_close(new.series["energy"][-1], old.series["energy"][-1], digits)
+    assert_close(new.series()["energy"][-1], old.series()["energy"][-1], digits)
 
 
 def test_zeemans_term_splits_each_landau_level():
