@@ -19,12 +19,12 @@ if TYPE_CHECKING:
     from parqlb.analysis.plots.sweeps import plot_sweep
     from parqlb.analysis.run import open_run
     from parqlb.deck import read_deck
-    from parqlb.kinds.conductivity.function import conductivity
-    from parqlb.kinds.eigenstates.function import eigenstates
+    from parqlb.kinds.conductivity.calculation import conductivity
+    from parqlb.kinds.eigenstates.calculation import eigenstates
     from parqlb.kinds.evolution.observables import Observable
     from parqlb.kinds.evolution.simulation import Simulation
-    from parqlb.kinds.spectrum.function import spectrum
-    from parqlb.kinds.transmission.function import transmission
+    from parqlb.kinds.spectrum.calculation import spectrum
+    from parqlb.kinds.transmission.calculation import transmission
     from parqlb.model.geometry import effective_metric, induced_metric, spin_connection, tetrad
     from parqlb.model.lattice import Lattice
     from parqlb.model.sheet import Sheet
@@ -57,7 +57,7 @@ _HOMES = {
     "states.plane_wave": ["PlaneWave"],
     "states.spectroscopy": ["PointState", "RandomState"],
     "surfaces.load": ["load_height"],
-    **{f"kinds.{name}.function": [kind.function] for name, kind in KINDS.items()},
+    **{f"kinds.{name}.calculation": [kind.function] for name, kind in KINDS.items()},
 }
 
 __all__ = [

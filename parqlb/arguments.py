@@ -1,11 +1,12 @@
-"""Checks of a script's arguments, which refuse a wrong one by name, and parts of messages."""
+"""The arguments of a script: checks that refuse a wrong one by name, and their look in help()."""
 
 import difflib
+import inspect
 import itertools
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from parqlb.errors import InputError
 MOST_VALUES = 100_000
 # The most names that a message lists. The choice keeps it to two or three lines.
 _LONGEST_LIST = 16
+_Target = TypeVar("_Target")
 
 
 def is_real(value: Any) -> bool:
@@ -91,3 +93,25 @@ def excerpt(text: str, length: int = 40) -> str:
 def plural(count: int, noun: str) -> str:
     """Return the count with its noun, as in "1 map" and "3 maps"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+class _WrappedSignature(inspect.Signature):
+    def __str__(self) -> str:
+        text = super().__str__()
+        for parameter in self.parameters.values():
+            for before in ("(", ", "):
+                text = text.replace(f"{before}{parameter}", f"{before.strip()}\n    {parameter}", 1)
+        return text
+
+
+def wrap_signature(target: _Target) -> _Target:
+    """Decorate a function, or a class after `dataclass`. Python 3.13 wraps signatures by itself.
+
+    The module also needs `from __future__ import annotations`, or each alias is spelled out.
+    """
+    function: Any = target.__init__ if isinstance(target, type) else target  # type: ignore[misc]
+    signature = inspect.signature(function)
+    function.__signature__ = _WrappedSignature(
+        list(signature.parameters.values()), return_annotation=signature.return_annotation
+    )
+    return target

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parqlb.parallel.halos import Halos
+from parqlb.parallel.decomposition import Halos
 
 
 def with_halo(block, array, depth):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from parqlb.kinds.evolution.snapshot import write_snapshot
+from parqlb.kinds.evolution.calculation import write_snapshot
 from parqlb.model.lattice import Lattice
 from parqlb.parallel import decomposition
 from parqlb.parallel.world import get_world

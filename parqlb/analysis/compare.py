@@ -86,8 +86,7 @@ def _rounded_otherwise(first: Run, second: Run, keys: list[str]) -> list[str]:
     """Return the keys that both decks give alike, but that two CPUs worked out to other bits."""
     if not keys:
         return []
-    from parqlb.deck.continuing import keys_said_alike
-    from parqlb.deck.writing import value_if_left_out
+    from parqlb.deck.writing import keys_said_alike, value_if_left_out
 
     alike = keys_said_alike(*(run.attributes.get("deck", "") for run in (first, second)))
     found = [

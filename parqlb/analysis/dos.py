@@ -12,7 +12,6 @@ from warnings import catch_warnings, simplefilter
 import numpy as np
 
 from parqlb.analysis.compare import group_by_start, require_same_ensemble
-from parqlb.analysis.components import VALLEY_COMPONENTS
 from parqlb.analysis.level_fit import joined, scales_of
 from parqlb.analysis.level_results import (
     Levels,
@@ -24,14 +23,14 @@ from parqlb.analysis.level_results import (
     typeset,
 )
 from parqlb.analysis.levels import landau_levels
+from parqlb.analysis.quasi_energies import NotPeriodicError, Stroboscope, stroboscope_of
 from parqlb.analysis.run import Run, as_run
 from parqlb.analysis.signals import Signal, folding, select_signal, two_sided_transform
-from parqlb.analysis.stroboscope import NotPeriodicError, Stroboscope, stroboscope_of
-from parqlb.arguments import require_real
+from parqlb.arguments import require_real, wrap_signature
 from parqlb.errors import InputError, ResolutionWarning, warn
 from parqlb.findings import Finding
+from parqlb.model.sector import VALLEY_COMPONENTS
 from parqlb.results.choice import Range
-from parqlb.signatures import wrap_signature
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

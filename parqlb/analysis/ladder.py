@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parqlb.analysis.peaks import Peak, columns
-from parqlb.diagnostics.expected_ladder import ExpectedLadder
+from parqlb.diagnostics.level_errors import ExpectedLadder
 
 N_TOLERANCE = 0.3  # how far a peak's place may be from its n
 CLOSE_HIT = 0.12  # how far the places of two levels may shift against each other

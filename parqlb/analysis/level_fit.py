@@ -10,7 +10,7 @@ from parqlb.analysis.ladder import Ladder, Level, is_even, levels_by_n, mean_of
 from parqlb.analysis.level_results import Levels
 from parqlb.analysis.peaks import Peak
 from parqlb.analysis.run import Run
-from parqlb.diagnostics.expected_ladder import ExpectedLadder
+from parqlb.diagnostics.level_errors import ExpectedLadder
 from parqlb.methods.landau_fit import ladder_slope
 
 

@@ -12,10 +12,9 @@ import numpy as np
 from parqlb.analysis.ladder import Ladder, Level, levels_by_n
 from parqlb.analysis.peaks import Peak
 from parqlb.analysis.signals import Signal, spectrum_of
-from parqlb.arguments import checked_range
+from parqlb.arguments import checked_range, wrap_signature
 from parqlb.errors import InputError
 from parqlb.results.choice import Range
-from parqlb.signatures import wrap_signature
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -24,11 +24,10 @@ from parqlb.analysis.signals import (
     spectrum_of,
     valleys_in,
 )
-from parqlb.arguments import is_real, require_count, require_real
-from parqlb.diagnostics.expected_ladder import ExpectedLadder
+from parqlb.arguments import is_real, require_count, require_real, wrap_signature
+from parqlb.diagnostics.level_errors import ExpectedLadder
 from parqlb.errors import InputError
 from parqlb.findings import Findings
-from parqlb.signatures import wrap_signature
 
 # These are choices.
 SMALLEST_ERROR = 1e-5  # the part of a line's width that the window leaves even in a perfect signal

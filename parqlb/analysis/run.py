@@ -5,26 +5,26 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from parqlb.analysis.components import VALLEY_COMPONENTS
-from parqlb.analysis.reading import read_results
 from parqlb.analysis.saved_states import EnergyMap, Snapshot, open_maps, open_snapshot, stored_deck
 from parqlb.arguments import require_type
 from parqlb.diagnostics.patch import Patch
 from parqlb.errors import InputError, warn
 from parqlb.findings import Finding, Findings, stored_findings
-from parqlb.kinds.evolution.foreseen import foreseen_warnings
-from parqlb.kinds.evolution.survey import Survey, survey
+from parqlb.kinds import KINDS
+from parqlb.kinds.evolution.foreseen import Survey, foreseen_warnings, survey
 from parqlb.model.cells import has_steps
+from parqlb.model.sector import VALLEY_COMPONENTS
 from parqlb.results.base import Results
 from parqlb.storage.directory import RESULTS_NAME, SERIES_NAME, RunDirectory
-from parqlb.storage.hdf5 import ForeignFileError, blaming
+from parqlb.storage.hdf5 import ForeignFileError, blaming, open_file, verified_attributes
+from parqlb.storage.results import read_datasets
 from parqlb.storage.series import read_series
 
 if TYPE_CHECKING:
@@ -286,3 +286,34 @@ def as_run(source: Any) -> Run:
         raise InputError(f"must be a run, its directory or a Simulation, not {source!r:.60}", "run")
     source.measure_errors()
     return SimulatedRun(source.series(), source.attributes(), sheet=source.sheet)
+
+
+def results_from(
+    datasets: Mapping[str, Any],
+    attributes: Mapping[str, Any],
+    sheet: Sheet | None = None,
+    directory: Path = Path(),
+) -> Any:
+    """Return a run's `Results`. Without a sheet, they build it from the deck when they need it."""
+    of_deck = partial(_sheet_of_deck, attributes.get("deck"), directory)
+    return KINDS[attributes["calculation"]].results_from(datasets, attributes, sheet or of_deck)
+
+
+def read_results(path: Path) -> Results:
+    """Return the `Results` in a file. The large datasets stay there until they are used."""
+    with open_file(path) as file:
+        attributes = verified_attributes(file)
+        if "calculation" not in attributes:
+            raise ForeignFileError(f"{path} has no attribute calculation")
+        if (name := attributes["calculation"]) not in KINDS:
+            raise InputError(f"this parqlb cannot read a run of kind {name!r:.60}: upgrade it")
+        datasets = read_datasets(path, file, KINDS[name].results_class().LARGE)
+    return results_from(datasets, attributes, directory=path.parent)
+
+
+def _sheet_of_deck(text: str | None, directory: Path) -> Sheet:
+    from parqlb.deck import parse_deck
+
+    if not text:
+        raise InputError("the run was not made from a deck")
+    return parse_deck(text, directory, name="the run's deck").sheet()

@@ -11,16 +11,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from parqlb.analysis.components import (
+from parqlb.arguments import wrap_signature
+from parqlb.errors import InputError, Notice, warn
+from parqlb.model.sector import (
+    COMPONENTS,
     SUBLATTICE_COMPONENTS,
     VALLEY_COMPONENTS,
     describe_selection,
     select_components,
 )
-from parqlb.errors import InputError, Notice, warn
-from parqlb.model.sector import COMPONENTS
 from parqlb.results.choice import Box
-from parqlb.signatures import wrap_signature
 from parqlb.states.densities import Densities, densities_of_patch, reach_for
 from parqlb.storage.hdf5 import blaming, open_file, read_attributes
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.analysis.components import VALLEY_COMPONENTS, describe_selection, select_components
 from parqlb.analysis.run import Run
 from parqlb.errors import InputError
 from parqlb.findings import Finding
+from parqlb.model.sector import VALLEY_COMPONENTS, describe_selection, select_components
 
 FEWEST_SAMPLES = 16  # a choice: with fewer, one line of the window spans much of the spectrum
 KAISER_BETA = 12.0  # a choice: a larger β gives lower side lobes, and lines as wide as √β

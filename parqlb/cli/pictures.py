@@ -9,20 +9,14 @@ from typing import Literal
 
 from matplotlib.figure import Figure
 
-from parqlb.analysis.components import (
-    SUBLATTICE_COMPONENTS,
-    VALLEY_COMPONENTS,
-    describe_selection,
-    select_components,
-)
 from parqlb.analysis.dos import density_by_valley, dos_figure, has_density_of_states
 from parqlb.analysis.level_results import Levels, why_no_levels
 from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.plots import states
+from parqlb.analysis.quasi_energies import NotPeriodicError
 from parqlb.analysis.run import Run, open_run
 from parqlb.analysis.saved_states import Snapshot, density_figure, energy_maps_figure
 from parqlb.analysis.signals import FEWEST_SAMPLES
-from parqlb.analysis.stroboscope import NotPeriodicError
 from parqlb.cli.analysis_options import (
     LADDER_OPTIONS,
     choice_of,
@@ -34,6 +28,12 @@ from parqlb.cli.analysis_options import (
 from parqlb.deck import read_deck
 from parqlb.errors import InputError
 from parqlb.kinds import KINDS
+from parqlb.model.sector import (
+    SUBLATTICE_COMPONENTS,
+    VALLEY_COMPONENTS,
+    describe_selection,
+    select_components,
+)
 from parqlb.model.sheet import Sheet
 from parqlb.results.base import Results
 from parqlb.results.choice import Box, NoDataError, Output, checked_zoom, refuse_unused

@@ -53,7 +53,7 @@ def _inform(arguments: argparse.Namespace) -> int:
     elif arguments.version:
         print(f"{PROGRAM} {__version__}")
     else:
-        from parqlb.deck.files import example_names, write_example
+        from parqlb.deck.entries import example_names, write_example
 
         if arguments.example:
             print(f"wrote {write_example(arguments.example, arguments.output or Path())}")

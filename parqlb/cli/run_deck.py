@@ -12,14 +12,13 @@ from parqlb.cli.progress import Progress
 from parqlb.deck import Deck, read_deck
 from parqlb.errors import DriveLimitError, InputError, warn
 from parqlb.kinds.evolution.calculation import Evolution
-from parqlb.kinds.evolution.foreseen import folded_energies
+from parqlb.kinds.evolution.foreseen import folded_energies, survey
 from parqlb.kinds.evolution.observables import as_observables
 from parqlb.kinds.evolution.plan import EvolutionPlan, TimeSteps
 from parqlb.kinds.evolution.recorder import ERROR, probe_sites, sample_bytes
 from parqlb.kinds.evolution.sampling import Sampling
 from parqlb.kinds.evolution.setup import Setup, check_counts
 from parqlb.kinds.evolution.simulation import Simulation
-from parqlb.kinds.evolution.survey import survey
 from parqlb.kinds.evolution.warnings import foreseen_in_time
 from parqlb.model.sheet import Sheet
 from parqlb.parallel.decomposition import Block
@@ -139,7 +138,7 @@ def _check_static(command: _Command, plan: RunPlan) -> int:
 
 
 def _run_static(command: _Command, plan: RunPlan) -> int:
-    from parqlb.analysis.reading import read_results  # which an evolution need not load
+    from parqlb.analysis.run import read_results  # which an evolution need not load
 
     deck, say = command.deck, command.progress.say
     command.earlier_run(plan)

@@ -14,8 +14,7 @@ import time
 from pathlib import Path
 
 from parqlb.cli.run import main
-from parqlb.parallel.launcher import is_first_copy
-from parqlb.parallel.processes import process_table, start_of
+from parqlb.parallel.launcher import is_first_copy, process_table, start_of
 from parqlb.parallel.stopping import request_stop
 
 _POLL_SECONDS = 0.25  # a choice between a prompt stop and the load on a shared file system

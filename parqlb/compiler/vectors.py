@@ -1,4 +1,4 @@
-"""The vocabulary of the kernels: SIMD vectors of doubles, and complex numbers made of them.
+"""The vocabulary of the kernels: SIMD vectors of doubles, complex numbers, and tables of them.
 
 A vector holds one real number for each of `WIDTH` neighbouring sites of a row, its "lanes". Read a
 loop `for j in range(0, count, WIDTH)` as a loop over single sites, with these words:
@@ -17,6 +17,14 @@ loop `for j in range(0, count, WIDTH)` as a loop over single sites, with these w
 Written out as vectors, a kernel does the same arithmetic at every site, with each fused
 multiply-add where we put it. Its bits therefore do not depend on where a block or a tile begins,
 which an auto-vectorised loop under fastmath cannot promise.
+
+A kernel is compiled anew for each type of table, so a field costs only as much as it varies:
+
+None                  the term is absent, and no code is compiled for it
+(rows, 2)             one pair for each row, kept in registers
+(rows, 2, columns)    one pair for each site
+
+Each function below is a name for kernels to call. Its `overload` picks a body by the table's type.
 """
 
 import operator
@@ -343,3 +351,29 @@ def convolve_along(context: Any, pointer: Any, count: Any, taps: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(pointer, types.intp, taps), generate
+
+
+def table_row(table: Any, row: int, column: int) -> Any:
+    """Return a handle on one row of a table, from `column` on, for `entries` to read."""
+    raise NotImplementedError("only inside a kernel")
+
+
+@overload(table_row, strict=False, jit_options=INLINED)
+def _row_by_type(table: Any, row: Any, column: Any) -> Any:
+    if table == types.none:
+        return lambda table, row, column: None
+    if table.ndim == 2:
+        return lambda table, row, column: (splat(table[row, 0]), splat(table[row, 1]))
+    return lambda table, row, column: complex_row(table, row, 0, column)
+
+
+def entries(row: Any, j: int) -> Any:
+    """Return the pair of vectors for the sites from j on, or None if the table is absent."""
+    raise NotImplementedError("only inside a kernel")
+
+
+@overload(entries, strict=False, jit_options=INLINED)
+def _entries_by_type(row: Any, j: Any) -> Any:
+    if row != types.none and isinstance(row[0], types.CPointer):
+        return lambda row, j: load_complex(row, j)
+    return lambda row, j: row

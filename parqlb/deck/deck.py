@@ -12,13 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 from parqlb.arguments import require_type
 from parqlb.deck import objects
-from parqlb.deck.continuing import with_numbers_of
-from parqlb.deck.entries import read_entries, read_overrides
-from parqlb.deck.files import read_source
+from parqlb.deck.entries import read_entries, read_overrides, read_source
 from parqlb.deck.resolve import has_formulas, hidden_time, resolve
 from parqlb.deck.schema import Settings
 from parqlb.deck.scope import Scope
-from parqlb.deck.writing import canonical_physics, default_physics, resolved_text
+from parqlb.deck.writing import canonical_physics, default_physics, resolved_text, with_numbers_of
 from parqlb.errors import InputError, warn
 from parqlb.kinds import KINDS
 from parqlb.kinds.evolution.observables import Observable, as_observables

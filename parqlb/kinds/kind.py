@@ -19,7 +19,7 @@ class Kind(NamedTuple):
     calculation: str
     #: The name of its `Results` in results.py.
     results: str
-    #: The name of its function in function.py, which a script finds in the package `parqlb`.
+    #: The name of its function in calculation.py, which a script finds in the package `parqlb`.
     function: str
     #: The line in `parqlb-plot --help` for each of its pictures that an evolution does not have.
     pictures: Mapping[str, str]

@@ -25,6 +25,8 @@ from parqlb.diagnostics.memory import USUAL_RADIUS, Remedy
 from parqlb.diagnostics.resolution import energy_text
 from parqlb.errors import InputError
 from parqlb.findings import Finding, Findings
+from parqlb.kinds import KINDS
+from parqlb.kinds.agreement import require_agreement
 from parqlb.kinds.sites import (
     energy_ranges,
     recycle_temporaries,
@@ -44,7 +46,7 @@ from parqlb.operators.kernels.backend import KernelBackend, stencil_bytes
 from parqlb.operators.sparse import SparseBackend
 from parqlb.operators.stencil import DEFAULT_ORDER, require_order
 from parqlb.parallel.decomposition import Block, decompose
-from parqlb.parallel.world import World
+from parqlb.parallel.world import World, get_world
 from parqlb.runner.calculation import Arrays, Calculation
 
 # The sparse backend takes about 0.2 µs for each site and product, and the kernel 4 to 10 s to
@@ -319,3 +321,14 @@ class TraceCalculation(StaticCalculation):
     def _vectors_text(self) -> str:
         text = plural(self._vectors, "random vector")
         return f"{text}, which make a whole basis" if self._vectors == self.setup.size else text
+
+
+def calculate(
+    kind: str, /, sheet: Sheet, valley: str, comm: Any, order: int = DEFAULT_ORDER, **keys: Any
+) -> Any:
+    """Return the kind's results on every rank. The `keys` are those of its section. Collective."""
+    world, shared = get_world(comm), {"run.kind": kind, "run.valley": valley, "model.order": order}
+    require_agreement(world, sheet, shared | {f"{kind}.{name}": keys[name] for name in keys})
+    setup = StaticSetup(sheet, world, valley, order)
+    datasets, attributes = KINDS[kind].calculation_class()(setup, **keys).in_memory()
+    return KINDS[kind].results_from(datasets, attributes, setup.sheet)

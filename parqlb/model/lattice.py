@@ -10,11 +10,10 @@ from typing import Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parqlb.arguments import is_real, require_real
+from parqlb.arguments import is_real, require_real, wrap_signature
 from parqlb.errors import InputError
 from parqlb.model.fields import ZERO, Vector, off_grid
 from parqlb.model.units import Units
-from parqlb.signatures import wrap_signature
 
 Boundary = Literal["periodic", "magnetic", "absorbing"]
 

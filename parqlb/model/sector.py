@@ -30,6 +30,8 @@ Valley = Literal["K", "Kp", "both"]
 VALLEYS = {"K": (1,), "Kp": (-1,), "both": (1, -1)}
 VALLEY_NAMES = {+1: "K", -1: "Kp"}
 COMPONENTS = {1: [0, 3], -1: [1, 2]}  # where a valley's sublattices stand in the paper's Ψ
+VALLEY_COMPONENTS = {VALLEY_NAMES[valley]: tuple(pair) for valley, pair in COMPONENTS.items()}
+SUBLATTICE_COMPONENTS = dict(zip("AB", zip(*COMPONENTS.values(), strict=True), strict=True))
 
 
 @dataclass(frozen=True)
@@ -117,3 +119,32 @@ class Sector:
         indices = np.arange(size).reshape([len(freedom.labels) for freedom in order])
         places = indices.transpose([order.index(freedom) for freedom in self._freedoms]).ravel()
         return whole[np.ix_(places, places)]
+
+
+def select_components(
+    valley: str | None = None, sublattice: str | None = None, component: int | None = None
+) -> list[int]:
+    """Return the indices of the components that belong to all of the given choices."""
+    choices: list[tuple[str, object, dict]] = [
+        ("valley", valley, VALLEY_COMPONENTS),
+        ("sublattice", sublattice, SUBLATTICE_COMPONENTS),
+        ("component", component, {k + 1: (k,) for k in range(4)}),
+    ]
+    selected = set(range(4))
+    for name, choice, table in choices:
+        if choice is None:
+            continue
+        if not isinstance(choice, str | int | np.integer) or choice not in table:
+            raise InputError(f"must be one of {', '.join(map(str, table))}, not {choice!r}", name)
+        selected &= set(table[choice])
+    if not selected:
+        raise InputError(f"psi{component} is not in that valley and sublattice", "component")
+    return sorted(selected)
+
+
+def describe_selection(
+    valley: str | None = None, sublattice: str | None = None, component: int | None = None
+) -> list[str]:
+    """Return a phrase, such as "valley K", for each choice that was made."""
+    choices = (("valley ", valley), ("sublattice ", sublattice), ("psi", component))
+    return [f"{name}{choice}" for name, choice in choices if choice is not None]

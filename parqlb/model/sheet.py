@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.arguments import require_real, require_type
+from parqlb.arguments import require_real, require_type, wrap_signature
 from parqlb.errors import InputError
 from parqlb.model import geometry
 from parqlb.model.drives.motion import as_moving, field_at, moves
@@ -51,7 +51,6 @@ from parqlb.model.strain.displacement import (
 )
 from parqlb.model.terms import ENERGY, MASS, TERMS
 from parqlb.model.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH, NATURAL, Units, as_units
-from parqlb.signatures import wrap_signature
 
 # The step of the pseudo-field's differences, in cells. It is short enough to show a field that the
 # grid cannot resolve, and long enough to keep round-off small.

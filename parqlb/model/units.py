@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from parqlb.arguments import is_real
+from parqlb.arguments import is_real, wrap_signature
 from parqlb.errors import InputError
-from parqlb.signatures import wrap_signature
 
 HBAR = 658.2119569509067  # meV fs; the same number is ħ/e in T nm²
 BOLTZMANN = 0.08617333262  # meV/K

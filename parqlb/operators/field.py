@@ -13,8 +13,7 @@ import numpy as np
 
 from parqlb.compiler.alignment import LINE, aligned_zeros, padded_width
 from parqlb.compiler.kernels import compile_kernel
-from parqlb.parallel.decomposition import SLAB_SITES, Block
-from parqlb.parallel.halos import Halos
+from parqlb.parallel.decomposition import SLAB_SITES, Block, Halos
 
 _LIMB = 2**30  # a digit of the exact sums; 2³¹ such digits still add up within 64 bits
 

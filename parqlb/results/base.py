@@ -14,13 +14,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
-from parqlb.arguments import checked_range, require_count, require_real
+from parqlb.arguments import checked_range, require_count, require_real, wrap_signature
 from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
 from parqlb.model.on_site import SPIN, SUBLATTICE
 from parqlb.results.choice import Box, Choice, Output, Range, checked_zoom, first_output
 from parqlb.results.text import write_csv
-from parqlb.signatures import wrap_signature
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from parqlb.arguments import wrap_signature
 from parqlb.results.base import Results
 from parqlb.results.choice import Choice, Range, Sites, sites_within
 from parqlb.results.text import Columns, decimals_for, fixed, with_error
-from parqlb.signatures import wrap_signature
 
 SITES_PER_SLAB = 2**16  # of a map's CSV file in memory at a time: half a megabyte in each column
 _DIGITS = 15  # that a float holds

@@ -11,13 +11,14 @@ from parqlb.errors import InputError
 from parqlb.runner.calculation import RunPlan
 from parqlb.storage.atomic import disk_size, free_space
 from parqlb.storage.checkpoint import DamagedCheckpointError, read_header
-from parqlb.storage.checksums import DamagedFileError, verified_attributes
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import (
     DAMAGE,
+    DamagedFileError,
     ForeignFileError,
     NewerFormatError,
     open_file,
+    verified_attributes,
 )
 from parqlb.storage.shared_file import requested_method
 

@@ -11,8 +11,13 @@ from parqlb.runner.calculation import Arrays, Calculation, RunFiles, RunPlan
 from parqlb.runner.checks import check_same_choices, check_same_physics, past_the_end
 from parqlb.storage import checkpoint
 from parqlb.storage.atomic import InUseError
-from parqlb.storage.checksums import DamagedFileError, verified_attributes
-from parqlb.storage.hdf5 import DAMAGE, NewerFormatError, open_file
+from parqlb.storage.hdf5 import (
+    DAMAGE,
+    DamagedFileError,
+    NewerFormatError,
+    open_file,
+    verified_attributes,
+)
 from parqlb.storage.results import read_datasets, write_results
 from parqlb.storage.series import GrowingSeries
 

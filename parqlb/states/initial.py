@@ -10,14 +10,13 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from parqlb.arguments import require_real
+from parqlb.arguments import require_real, wrap_signature
 from parqlb.errors import InputError
 from parqlb.model.fields import ZERO, Field, Vector, evaluate_complex
 from parqlb.model.gridded import as_field, numbers_in
 from parqlb.model.lattice import Lattice
 from parqlb.model.sector import COMPONENTS, VALLEYS, Valley
 from parqlb.model.sheet import Sheet
-from parqlb.signatures import wrap_signature
 
 Sublattice = Literal["A", "B"]
 _NAMES = {valley: [f"psi{i + 1}" for i in places] for valley, places in COMPONENTS.items()}

@@ -12,6 +12,7 @@ from typing import Literal
 
 import numpy as np
 
+from parqlb.arguments import wrap_signature
 from parqlb.errors import InputError
 from parqlb.model.fields import ZERO, Vector, complex_product, is_zero, point, polar
 from parqlb.model.lattice import is_absorbing
@@ -19,7 +20,6 @@ from parqlb.model.on_site import LocalTerm
 from parqlb.model.sector import VALLEYS, Sector, Valley
 from parqlb.model.sheet import Sheet
 from parqlb.model.terms import ENERGY
-from parqlb.signatures import wrap_signature
 from parqlb.states.initial import NamedState, Sublattice, require_inside
 
 Band = Literal["positive", "negative"]

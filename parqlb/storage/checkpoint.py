@@ -15,15 +15,16 @@ from parqlb.errors import RunError
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
 from parqlb.storage.atomic import reason
-from parqlb.storage.checksums import partial_checksum, totals
 from parqlb.storage.hdf5 import (
     DAMAGE,
     NewerFormatError,
     fixed_text,
     open_file,
+    partial_checksum,
     read_attributes,
     row_blocks,
     stamped,
+    totals,
 )
 from parqlb.storage.shared_file import SharedFile
 

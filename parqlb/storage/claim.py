@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from parqlb.errors import InputError, RunError
-from parqlb.parallel.processes import UNKNOWN_START, process_table, start_of
+from parqlb.parallel.launcher import UNKNOWN_START, process_table, start_of
 from parqlb.storage.atomic import discard
 
 # These times are choices. Longer ones delay a restart, and shorter ones may misjudge the holder.

@@ -13,16 +13,19 @@ from parqlb.errors import InputError
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
 from parqlb.storage import atomic
-from parqlb.storage.checksums import (
+from parqlb.storage.hdf5 import (
     Checksums,
+    blaming,
+    editing,
+    open_file,
     partial_checksum,
     seal,
+    stamped,
     stored_checksums,
     totals,
     verified_values,
     verify,
 )
-from parqlb.storage.hdf5 import blaming, editing, open_file, stamped
 from parqlb.storage.shared_file import SharedFile
 
 

@@ -23,19 +23,22 @@ import numpy as np
 from parqlb.errors import RunError
 from parqlb.storage import atomic
 from parqlb.storage.checkpoint import DamagedCheckpointError
-from parqlb.storage.checksums import CHECKSUMS, crc, store_checksums, stored_checksums
 from parqlb.storage.directory import RAW_SUFFIX, RunDirectory, data_folder
 from parqlb.storage.hdf5 import (
     BLOCK_BYTES,
+    CHECKSUMS,
     DAMAGE,
     LIBRARY_VERSIONS,
     SERIES_DATA,
     allocate,
+    crc,
     editing,
     open_file,
     read_attributes,
     row_blocks,
     stamped,
+    store_checksums,
+    stored_checksums,
 )
 
 #: The longest series that is copied into each file. The choice keeps each such copy cheap.

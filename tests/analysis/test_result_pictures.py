@@ -6,7 +6,7 @@ from dense_results import diagonalised, eigenstates_data, spectrum_data, written
 
 from parqlb import InputError, Lattice, Sheet, open_run
 from parqlb.analysis.plots import states
-from parqlb.analysis.reading import results_from
+from parqlb.analysis.run import results_from
 from parqlb.analysis.saved_states import strided_densities
 from parqlb.cli import plot, spectroscopy
 from parqlb.results.plots import maps, sheet, style

@@ -8,7 +8,7 @@ from dense_results import diagonalised, eigenstates_data, moments_of, spectrum_d
 
 from parqlb import Lattice, Sheet, open_run
 from parqlb.analysis import gather
-from parqlb.analysis.reading import results_from
+from parqlb.analysis.run import results_from
 from parqlb.methods.moments import Moments
 from parqlb.results.text import spans
 

@@ -17,7 +17,7 @@ from dense_results import (
 from launch import python
 
 from parqlb import InputError, Lattice, Sheet, density_of_states, landau_levels, open_run
-from parqlb.analysis.reading import results_from
+from parqlb.analysis.run import results_from
 from parqlb.cli import levels, spectroscopy
 from parqlb.kinds.eigenstates.results import degenerate_groups
 from parqlb.kinds.spectrum.peaks import dos_peaks

@@ -12,7 +12,7 @@ from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from parqlb import Lattice, Sheet, open_run, transmission
-from parqlb.analysis.reading import results_from
+from parqlb.analysis.run import results_from
 from parqlb.kinds.transmission import results as transmission_results
 
 

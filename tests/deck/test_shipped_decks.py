@@ -12,7 +12,7 @@ from small_run import command
 
 from parqlb import landau_levels, open_run
 from parqlb.deck import read_deck
-from parqlb.deck.files import example_names, write_example
+from parqlb.deck.entries import example_names, write_example
 from parqlb.errors import InputError
 
 NAMES = sorted(path.stem for path in INPUTS.glob("*.ini"))

@@ -11,7 +11,7 @@ from launch import ROOT, environment, python, python_command
 from small_run import DECK, command
 
 from parqlb import InputError, read_deck
-from parqlb.deck import source
+from parqlb.deck import entries
 
 slow = pytest.mark.slow
 
@@ -65,8 +65,8 @@ def test_one_sigterm_ends_the_wait_for_a_deck_that_never_comes(tmp_path):
 
 def test_a_script_that_waits_for_input_on_another_rank_is_told_why(monkeypatch):
     monkeypatch.setenv("MPI_LOCALRANKID", "1")
-    monkeypatch.setattr(source, "is_first_copy", lambda: False)
-    monkeypatch.setattr(source, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(entries, "is_first_copy", lambda: False)
+    monkeypatch.setattr(entries, "_PATIENCE_SECONDS", 0)
     own, pipe = os.dup(0), os.pipe()
     os.dup2(pipe[0], 0)
     try:

@@ -13,8 +13,13 @@ from parqlb.storage.checkpoint import (
     DamagedCheckpointError,
     write_checkpoint,
 )
-from parqlb.storage.checksums import DamagedFileError, combine, partial_checksum
-from parqlb.storage.hdf5 import NewerFormatError, open_file
+from parqlb.storage.hdf5 import (
+    DamagedFileError,
+    NewerFormatError,
+    combine,
+    open_file,
+    partial_checksum,
+)
 from parqlb.storage.results import read_datasets, verify_datasets, write_results
 from parqlb.storage.series import read_series, write_series
 

@@ -10,9 +10,9 @@ from launch import INPUTS, ROOT, environment, python_command
 
 from parqlb.cli import sweep, sweep_rank
 from parqlb.cli.sweep.cases import Case, Sweep
-from parqlb.cli.sweep.slurm import submit
+from parqlb.cli.sweep.launch import submit
 from parqlb.errors import Notice, RunError
-from parqlb.parallel.processes import start_of
+from parqlb.parallel.launcher import start_of
 
 SWEEP = [str(INPUTS / "ripple.ini"), "parameters.a0=4,", "lattice.ny=1"]
 # Each call is a line of `calls`, whose number is the job's id.

@@ -1,6 +1,6 @@
 import pytest
 
-from parqlb.cli.sweep.values import combinations
+from parqlb.cli.sweep.cases import combinations
 from parqlb.errors import InputError
 
 

@@ -1,6 +1,10 @@
 import numpy as np
 
-from parqlb.kinds.static import StaticCalculation
+from parqlb.kinds.static import StaticCalculation, calculate
+
+
+def mean_powers(sheet, *, count, centre=0.0, valley="both", comm=None):
+    return calculate("powers", **locals())
 
 
 class Powers(StaticCalculation):

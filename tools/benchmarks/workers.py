@@ -25,8 +25,7 @@ from parqlb.kinds.evolution.simulation import Simulation
 from parqlb.model.sector import Sector
 from parqlb.operators.field import SpinorField
 from parqlb.operators.hamiltonian import Hamiltonian
-from parqlb.operators.kernels.backend import KernelOperator
-from parqlb.operators.kernels.series import Series
+from parqlb.operators.kernels.backend import KernelOperator, Series
 from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.world import World, get_world
 from parqlb.runner.loop import run

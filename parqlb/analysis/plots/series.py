@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from parqlb.analysis.components import SUBLATTICE_COMPONENTS
+from parqlb.model.sector import SUBLATTICE_COMPONENTS
 from parqlb.results.plots.style import VALLEY_LABELS, AxisUnits, add_legend_above, new_figure
 from parqlb.storage.series import EDGES
 

@@ -16,7 +16,7 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from parqlb.analysis.sweep import FIELD, Axis, Curve, GatheredRuns, value_text
-from parqlb.arguments import checked_range, require_type
+from parqlb.arguments import checked_range, require_type, wrap_signature
 from parqlb.errors import InputError, Notice, warn
 from parqlb.results.base import VALLEY_SIGNS
 from parqlb.results.choice import NoDataError, Range
@@ -34,7 +34,6 @@ from parqlb.results.plots.style import (
     new_figure,
     save,
 )
-from parqlb.signatures import wrap_signature
 
 FAN = "fan"
 # These are choices, beyond which a figure can no longer be read.

@@ -17,8 +17,7 @@ from parqlb.cli.analysis_options import add_level_options, level_options
 from parqlb.cli.gather import table_text
 from parqlb.cli.run import directory as directory_argument
 from parqlb.cli.sweep.cases import FAILED, FINISHED, STALE, Case, Sweep, plan_cases
-from parqlb.cli.sweep.launch import run_cases
-from parqlb.cli.sweep.slurm import submit
+from parqlb.cli.sweep.launch import run_cases, submit
 from parqlb.errors import InputError
 from parqlb.parallel.launcher import started_copies
 

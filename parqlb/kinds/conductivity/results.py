@@ -8,14 +8,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.arguments import plural
+from parqlb.arguments import plural, wrap_signature
 from parqlb.kinds.conductivity.curves import LOST_RESISTIVITY, GroupCurves
 from parqlb.kinds.conductivity.staircase import HallStep, Staircase
 from parqlb.model.on_site import SUBLATTICE
 from parqlb.results.base import TraceResults
 from parqlb.results.choice import Choice, Output, spread
 from parqlb.results.text import Columns, finite_or_none, with_error
-from parqlb.signatures import wrap_signature
 
 _SIGMAS = "sigma_xx", "sigma_xy", "sigma_yy"  # each has an axis of valleys, and so has its error
 _OF_ALL_VALLEYS = "density", "density_error", "rho_xx", "rho_xx_error", "rho_xy", "rho_xy_error"

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from parqlb.arguments import wrap_signature
 from parqlb.kinds.conductivity.curves import GroupCurves
 from parqlb.methods.kubo import DOS, HALL, STATES
 from parqlb.methods.landau_fit import ladder_slope
 from parqlb.operators.stencil import symbols
-from parqlb.signatures import wrap_signature
 
 # The first three are choices. A level's DOS must be so many times that of the dips beside it.
 _CONTRAST = 4.0

@@ -4,29 +4,84 @@ Small problems, and those with ny = 1, are shared out, a whole one to each rank.
 take a large one, each on its block.
 """
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from parqlb.arguments import wrap_signature
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.stencil_limits import short_wave_warnings
 from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
 from parqlb.kinds.eigenstates.plan import KY_KEY, OVERSAMPLING, QUICK_ROWS, RANGE_KEY, SearchPlan
 from parqlb.kinds.eigenstates.states import ROW, Problem, describe, edge_warnings
-from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers, as_range
+from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers, as_range, calculate
 from parqlb.methods.subspace import Stage, SubspaceSearch
 from parqlb.model.sector import Sector
+from parqlb.model.sheet import Sheet
+from parqlb.operators.stencil import DEFAULT_ORDER
 from parqlb.operators.vectors import Stack, own_sites, whole_block
 from parqlb.parallel.queue import share_out
 from parqlb.runner.calculation import Arrays, checkpoints_on_disk
 from parqlb.storage.checkpoint import StateArray
 from parqlb.storage.results import BlockDataset
 
+if TYPE_CHECKING:
+    from parqlb.kinds.eigenstates.results import Eigenstates
+
 Found = tuple[np.ndarray, list[np.ndarray]]  # the table's rows, and Ψ
+
+
+@wrap_signature
+def eigenstates(
+    sheet: Sheet,
+    *,
+    energy_range: Sequence[float],
+    ky: ArrayLike = (),
+    valley: str = "both",
+    order: int = DEFAULT_ORDER,
+    comm: Any = None,
+) -> Eigenstates:
+    """Return all eigenstates of ``hamiltonian`` between two energies, each with its error.
+
+    Parameters
+    ----------
+    sheet : Sheet
+        An absorbing boundary does not absorb here, and a warning counts the states that reach it.
+    energy_range : pair of float
+        In meV in physical units. A state that lies within its own error of an end is returned, and
+        marked by ``at_end``. So a range that begins at 0 holds the zero level.
+    ky : list of float, optional
+        With ny = 1, the wave numbers along y at which the bands are wanted, in 1/nm in physical
+        units. They are canonical, in the gauge A = (0, b x), and from each valley's Dirac point.
+    valley : {"both", "K", "Kp"}, optional
+        "Kp" is K′.
+    order : int, optional
+        Of the stencil: even, from 4 to 16.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the work, all of which make this call; by default all ranks.
+
+    Returns
+    -------
+    Eigenstates
+        The same on every rank.
+
+    Examples
+    --------
+    Flat graphene in 10 T has its Landau levels at 114.736 √n meV.
+
+    >>> import parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=128, ny=1, lx=200), units="physical", b=10)
+    >>> parqlb.eigenstates(sheet, energy_range=(50, 200), valley="K").energy.round(2)
+    array([114.74, 162.26, 198.73])
+    """
+    return calculate("eigenstates", **locals())
 
 
 class EigenstateSearch(StaticCalculation):

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.arguments import plural, require_real
+from parqlb.arguments import plural, require_real, wrap_signature
 from parqlb.errors import InputError
 from parqlb.methods.moments import TAIL, gaussian
 from parqlb.model.sector import VALLEY_NAMES
@@ -18,7 +18,6 @@ from parqlb.results.base import VALLEY_SIGNS
 from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range, Sites
 from parqlb.results.counted import CountedPeak, CountedResults, decimals_of
 from parqlb.results.text import Columns, decimals_for, fixed, spans
-from parqlb.signatures import wrap_signature
 
 _ROUND_OFF = 1e-12  # of the grid's highest energy: some thousand times the precision of a float
 _REACH = 3.7  # broadenings, beyond which lies 1e-4 of a Gaussian

@@ -18,8 +18,7 @@ from parqlb.model.lattice import Lattice, layer_widths
 from parqlb.model.sheet import Sheet
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.vectors import noise
-from parqlb.parallel.decomposition import Block
-from parqlb.parallel.halos import Halos
+from parqlb.parallel.decomposition import Block, Halos
 
 #: A state's row in the table, in internal units. `short_waves` is its ⟨W⟩.
 ROW = np.dtype(

@@ -11,13 +11,12 @@ import numpy as np
 
 from parqlb.errors import RunError
 from parqlb.findings import stored_findings
-from parqlb.kinds.evolution.foreseen import folded_energies
+from parqlb.kinds.evolution.foreseen import MOST_CELLS, folded_energies, measure_short_waves
 from parqlb.kinds.evolution.observables import Observable
 from parqlb.kinds.evolution.plan import TimeSteps
 from parqlb.kinds.evolution.recorder import Recorder, Series
 from parqlb.kinds.evolution.sampling import AliasingTest, Sampling, automatic_interval
 from parqlb.kinds.evolution.setup import Setup
-from parqlb.kinds.evolution.survey import MOST_CELLS, measure_short_waves
 from parqlb.kinds.evolution.valley import EnergyMaps, Valley, load_initial_state
 from parqlb.kinds.evolution.warnings import RunWarnings
 from parqlb.kinds.sites import around, sheet_attributes

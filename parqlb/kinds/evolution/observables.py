@@ -13,10 +13,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from parqlb.arguments import wrap_signature
 from parqlb.errors import InputError
 from parqlb.model.sector import COMPONENTS, Sector
 from parqlb.model.sheet import Sheet
-from parqlb.signatures import wrap_signature
 from parqlb.states.densities import Densities, current_density
 
 KEY = "output.observables"

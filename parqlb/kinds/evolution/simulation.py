@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.arguments import real_rows, require_count, require_type
+from parqlb.arguments import real_rows, require_count, require_type, wrap_signature
 from parqlb.errors import InputError, warn
 from parqlb.kinds.agreement import require_agreement, require_same_motion
 from parqlb.kinds.evolution.engine import Engine
@@ -21,7 +21,6 @@ from parqlb.model.drives.motion import DEFAULT_TOLERANCE
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import DEFAULT_ORDER
 from parqlb.parallel.world import get_world
-from parqlb.signatures import wrap_signature
 from parqlb.states.initial import InitialState
 
 

@@ -13,8 +13,7 @@ from parqlb.kinds.evolution.setup import Setup
 from parqlb.methods.propagator import ContinuousPropagator, Propagator, Samples
 from parqlb.model.sector import COMPONENTS, VALLEY_NAMES
 from parqlb.operators.field import SpinorField, WeightedSums, normalise
-from parqlb.parallel.decomposition import SLAB_SITES
-from parqlb.parallel.halos import Halos
+from parqlb.parallel.decomposition import SLAB_SITES, Halos
 from parqlb.states.densities import densities_of_patch, reach_for
 
 _SLAB_SITES = SLAB_SITES // 4  # smaller than usual, since densities need many temporaries

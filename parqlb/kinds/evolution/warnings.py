@@ -27,8 +27,8 @@ from parqlb.diagnostics.seams import (
 from parqlb.diagnostics.stencil_limits import limits_of, short_wave_warnings
 from parqlb.errors import InputError
 from parqlb.findings import COARSE_GRID, Finding, Findings
+from parqlb.kinds.evolution.foreseen import Survey, survey
 from parqlb.kinds.evolution.setup import Setup
-from parqlb.kinds.evolution.survey import Survey, survey
 from parqlb.kinds.evolution.valley import Valley
 
 # These choices trade the cost of looking at the sheet again against how soon a warning comes.

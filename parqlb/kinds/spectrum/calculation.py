@@ -4,14 +4,17 @@ Each vector takes one recurrence, whose moments methods/moments.py turns into cu
 random vector r is also filtered by f = √(Gaussian): the mean of |f(H) r|² is then the LDOS.
 """
 
+from __future__ import annotations
+
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from parqlb.arguments import MOST_VALUES, plural, require_count
+from parqlb.arguments import MOST_VALUES, plural, require_count, wrap_signature
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.memory import most_excessive, require_memory
 from parqlb.errors import InputError
@@ -19,11 +22,13 @@ from parqlb.findings import Finding
 from parqlb.kinds.sites import points_inside
 from parqlb.kinds.spectrum import LINE_POINTS, VECTORS
 from parqlb.kinds.spectrum.plan import BROADENING_KEY, MAPS_KEY, Recurrence, Schedule, SpectrumPlan
-from parqlb.kinds.static import GROUPS, StaticSetup, TraceCalculation, as_numbers
+from parqlb.kinds.static import GROUPS, StaticSetup, TraceCalculation, as_numbers, calculate
 from parqlb.methods.expansion import expand
 from parqlb.methods.moments import TRUNCATION, Moments, gaussian, sampling_factor
 from parqlb.model.lattice import layer_widths
+from parqlb.model.sheet import Sheet
 from parqlb.operators.backend import SITE_PRODUCTS, STEP, Operator, require_bounded
+from parqlb.operators.stencil import DEFAULT_ORDER
 from parqlb.operators.vectors import PointVector, RandomBasis, Stack, fill, own_sites
 from parqlb.parallel.memory import fullest_node
 from parqlb.runner.calculation import Arrays
@@ -31,6 +36,78 @@ from parqlb.storage.checkpoint import StateArray
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import open_file
 from parqlb.storage.results import BlockDataset
+
+if TYPE_CHECKING:
+    from parqlb.kinds.spectrum.results import SpectrumResults
+
+
+@wrap_signature
+def spectrum(
+    sheet: Sheet,
+    *,
+    broadening: float,
+    energy_range: Sequence[float] | None = None,
+    vectors: int = VECTORS,
+    seed: int = 0,
+    points: ArrayLike = (),
+    line: ArrayLike = (),
+    line_points: int = LINE_POINTS,
+    map_energies: ArrayLike = (),
+    valley: str = "both",
+    order: int = DEFAULT_ORDER,
+    comm: Any = None,
+) -> SpectrumResults:
+    """Return the density of states (DOS), and the local one (LDOS) at points and as maps.
+
+    Each level of ``hamiltonian`` counts as a Gaussian. Spin is not counted, and the LDOS is per
+    area of the x-y plane. With an absorbing boundary the sheet is open: nothing absorbs, and the
+    DOS leaves the layers out.
+
+    Parameters
+    ----------
+    sheet : Sheet
+        With ny = 1, all is at k_y = 0.
+    broadening : float
+        The Gaussian's standard deviation, in meV in physical units. The time goes with its inverse.
+    energy_range : pair of float, optional
+        Of the curves, in the same unit. By default it is what the grid resolves.
+    vectors : int, optional
+        Random vectors in each valley, for the DOS and the maps. Their errors fall with its square
+        root, and vanish at 2 nx ny. With 0 there is only the LDOS at the points.
+    seed : int, optional
+        Picks the random vectors.
+    points : list of (x, y), optional
+        Where the LDOS is wanted, in nm in physical units. They may lie between the sites.
+    line : pair of (x, y), optional
+        The ends of a line of further points.
+    line_points : int, optional
+        How many points that line has.
+    map_energies : list of float, optional
+        At which the LDOS is mapped, in meV in physical units.
+    valley : {"both", "K", "Kp"}, optional
+        "Kp" is K′.
+    order : int, optional
+        Of the stencil: even, from 4 to 16.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the grid, all of which make this call; by default all ranks.
+
+    Returns
+    -------
+    SpectrumResults
+        The same on every rank.
+
+    Examples
+    --------
+    In natural units, one valley and sublattice of a flat sheet have E/4π states per energy and
+    area, which is 0.0398 at E = 0.5.
+
+    >>> import parqlb
+    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=64, lx=64))
+    >>> found = parqlb.spectrum(sheet, broadening=0.1, energy_range=(0.5, 1), points=(0, 0))
+    >>> print(found.energy[0], found.ldos[0, 0, 0, 0].round(4))
+    0.5 0.0398
+    """
+    return calculate("spectrum", **locals())
 
 
 class Spectrum(TraceCalculation):

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.arguments import checked_range, plural, require_real
+from parqlb.arguments import checked_range, plural, require_real, wrap_signature
 from parqlb.errors import InputError
 from parqlb.kinds.spectrum.peaks import count_states, dos_peaks, ldos_peaks, may_hide_peaks
 from parqlb.methods.moments import Moments
@@ -34,7 +34,6 @@ from parqlb.results.text import (
     rounded_up,
     with_error,
 )
-from parqlb.signatures import wrap_signature
 
 # The table stays short: it lists so many single points, as many of a line, and so many peaks.
 MOST_POINTS, MOST_LOCAL_PEAKS = 5, 8

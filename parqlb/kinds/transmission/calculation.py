@@ -1,12 +1,15 @@
 """The transmission between two leads. Each rank takes whole energies."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from parqlb.arguments import plural, require_real
+from parqlb.arguments import plural, require_real, wrap_signature
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.memory import Remedy, fewer, largest_that_fits, require_memory
 from parqlb.diagnostics.model_limits import model_warnings
@@ -15,17 +18,21 @@ from parqlb.diagnostics.seams import jumping_fields
 from parqlb.diagnostics.stencil_limits import limits_of
 from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
-from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers
+from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers, calculate
 from parqlb.kinds.transmission import TOLERANCE
 from parqlb.kinds.transmission.lead_checks import check_leads
 from parqlb.methods.slicing.landauer import Conductor, Solution
 from parqlb.methods.slicing.leads import Lead
 from parqlb.methods.slicing.slices import SlicingSurvey, survey_for_slicing
 from parqlb.model.sector import Sector
+from parqlb.model.sheet import Sheet
 from parqlb.operators.vectors import whole_block
 from parqlb.parallel.memory import fullest_node
 from parqlb.parallel.queue import share_out
 from parqlb.runner.calculation import Arrays, checkpoints_on_disk
+
+if TYPE_CHECKING:
+    from parqlb.kinds.transmission.results import TransmissionResults
 
 _KEY = "transmission.energies"
 _TOLERANCES = 1e-9, 0.1  # the least lies well above the round-off of a solution
@@ -39,6 +46,52 @@ _SPARE_WAVES = 4  # beyond the open ones, without which no error could be measur
 _COPIES = 6  # of `transmission`: the angles, and both on their way to a file or a script
 _SCALARS = ("conductance", "conductance_error", "transmission_error", "unitarity", "fano")
 _EFFORT = ("waves", "slices", "wave_error")
+
+
+@wrap_signature
+def transmission(
+    sheet: Sheet,
+    *,
+    energies: ArrayLike,
+    tolerance: float = TOLERANCE,
+    valley: str = "both",
+    comm: Any = None,
+) -> TransmissionResults:
+    """Return Landauer's conductance between two flat leads, and the transmission of each mode.
+
+    The leads continue the sheet beyond x = ±lx/2, and all is periodic along y. The conductance is
+    in e²/h, without spin.
+
+    Parameters
+    ----------
+    sheet : Sheet
+        Its fields must settle before the leads. With ny = 1, ``ly`` is the width if it is given.
+    energies : list of float
+        Of the electrons that come in from the left, in meV in physical units.
+    tolerance : float, optional
+        The error of each mode's transmission that is aimed at. A warning says if it is missed.
+    valley : {"both", "K", "Kp"}, optional
+        "Kp" is K′.
+    comm : mpi4py.MPI.Comm, optional
+        The ranks that share the energies, all of which make this call; by default all ranks.
+
+    Returns
+    -------
+    TransmissionResults
+        The same on every rank.
+
+    Examples
+    --------
+    A wave that meets a barrier head on goes through, however high it is.
+
+    >>> import parqlb
+    >>> lattice = parqlb.Lattice(nx=64, ny=1, lx=40, ly=50)
+    >>> sheet = parqlb.Sheet(lattice, potential=lambda x, y: 2.0 * (abs(x) < 10))
+    >>> found = parqlb.transmission(sheet, energies=[0.5])
+    >>> found.transmission[0, 0, found.ky == 0].round(6)
+    array([1.])
+    """
+    return calculate("transmission", **locals())
 
 
 class Transmission(StaticCalculation):

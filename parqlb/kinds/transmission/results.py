@@ -9,10 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from parqlb.arguments import wrap_signature
 from parqlb.results.base import Results
 from parqlb.results.choice import Choice, NoDataError, Output, spread
 from parqlb.results.text import Columns, decimals_for, finite_or_none, fixed
-from parqlb.signatures import wrap_signature
 
 # These keep tables narrow: the energies that get a column in a sweep's table, the most decimals of
 # a conductance, and the conductance below which it is printed with an exponent.

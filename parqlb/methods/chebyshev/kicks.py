@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from parqlb.compiler.alignment import WIDTH
-from parqlb.compiler.tables import entries, table_row
 from parqlb.compiler.vectors import (
     conjugate_times,
+    entries,
     flush_denormals,
     fma,
     inlined,
@@ -16,6 +16,7 @@ from parqlb.compiler.vectors import (
     spinor_row,
     splat,
     store_complex,
+    table_row,
     times,
     total,
 )

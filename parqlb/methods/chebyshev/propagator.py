@@ -18,9 +18,8 @@ from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
 from parqlb.operators.field import Layout, SpinorField
 from parqlb.operators.hamiltonian import Extremes, Hamiltonian
-from parqlb.operators.kernels.backend import KernelOperator, stencil_bytes, stencil_layout
+from parqlb.operators.kernels.backend import KernelOperator, Series, stencil_bytes, stencil_layout
 from parqlb.operators.kernels.job import MEASURE_EVERY
-from parqlb.operators.kernels.series import Series
 from parqlb.parallel.decomposition import Block
 
 # Radians that a series spans. It has a quarter more terms than that; a longer one would waste

@@ -19,12 +19,12 @@ parqlb/operators/sparse.py builds the same H as a plain matrix.
 from typing import Any
 
 from parqlb.compiler.alignment import LINE, WIDTH
-from parqlb.compiler.tables import entries, table_row
 from parqlb.compiler.vectors import (
     address,
     conjugate_times,
     convolve_across,
     convolve_along,
+    entries,
     fma,
     inlined,
     load_complex,
@@ -35,6 +35,7 @@ from parqlb.compiler.vectors import (
     store,
     store_complex,
     sum_and_difference,
+    table_row,
     times,
 )
 from parqlb.operators.kernels.job import BAND

@@ -17,7 +17,7 @@ from parqlb.operators.hamiltonian import Bounds, Extremes, Hamiltonian
 from parqlb.operators.stencil import taps
 from parqlb.parallel.decomposition import SLAB_SITES
 
-Table = np.ndarray | None  # in one of the shapes of compiler/tables.py
+Table = np.ndarray | None  # in one of the shapes of compiler/vectors.py
 
 _TURN = 2.0**64
 

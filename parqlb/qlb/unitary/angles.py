@@ -193,7 +193,7 @@ class Basis(NamedTuple):
 
 
 class LinkTables(NamedTuple):
-    """The cosines and sines of the `LinkAngles`, in the shapes of compiler/tables.py."""
+    """The cosines and sines of the `LinkAngles`, in the shapes of compiler/vectors.py."""
 
     phase_f: np.ndarray | None
     phase_r: np.ndarray | None

@@ -8,8 +8,7 @@ import math
 from typing import NamedTuple
 
 from parqlb.compiler.alignment import LINE
-from parqlb.parallel.decomposition import Block
-from parqlb.parallel.halos import deepest_halo
+from parqlb.parallel.decomposition import Block, deepest_halo
 
 # The sizes in this file are chosen for speed.
 MOST_STEPS = 16  # in a pass; more of them spread the cost of memory, but need more ghosts

@@ -13,18 +13,18 @@ multiplied out into phases and one real rotation, so on the link from row i to r
     x⁻    f goes on to row i + 1, and r to row i
 
 Each operation is unitary, so the norm is kept to round-off. An `angle` below is the pair (cos, sin)
-from one of the tables of compiler/tables.py, or None if it is zero on the whole block.
+from one of the tables of compiler/vectors.py, or None if it is zero on the whole block.
 compiler/vectors.py explains `load`, `fma` and the other words of a kernel.
 """
 
 from typing import Any
 
 from parqlb.compiler.alignment import WIDTH
-from parqlb.compiler.tables import entries
 from parqlb.compiler.vectors import (
     address,
     complex_row,
     conjugate_times,
+    entries,
     fma,
     inlined,
     last,

@@ -18,15 +18,16 @@ from typing import Any
 import numpy as np
 
 from parqlb.compiler.alignment import WIDTH
-from parqlb.compiler.tables import entries, table_row
 from parqlb.compiler.vectors import (
     address,
     complex_row,
+    entries,
     flush_denormals,
     inlined,
     load_complex,
     restore_denormals,
     store_complex,
+    table_row,
 )
 from parqlb.qlb.unitary.passes import StripPasses
 from parqlb.qlb.unitary.rows import (

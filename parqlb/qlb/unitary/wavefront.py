@@ -25,13 +25,13 @@ from typing import Any
 import numpy as np
 
 from parqlb.compiler.alignment import WIDTH
-from parqlb.compiler.tables import table_row
 from parqlb.compiler.vectors import (
     address,
     complex_row,
     flush_denormals,
     inlined,
     restore_denormals,
+    table_row,
 )
 from parqlb.qlb.unitary.passes import Pass
 from parqlb.qlb.unitary.rows import F, R, copy_row, has_layer, observe_row, step_row
