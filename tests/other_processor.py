@@ -29,12 +29,12 @@ if __name__ == "__main__":
     from mpi4py import MPI
 
     from parqlb.cli.run import main
-    from parqlb.operators import stencil
+    from parqlb.operators import hamiltonian
 
     if MPI.COMM_WORLD.rank == 0:
         sys.exit(main())
     # Far more than a last bit, so that ranks which do not agree are sure to part ways.
-    flat_norm = stencil._flat_norm
-    stencil._flat_norm = lambda *arguments: 2 * flat_norm(*arguments)
+    flat_norm = hamiltonian.flat_norm
+    hamiltonian.flat_norm = lambda *arguments: 2 * flat_norm(*arguments)
     with other_processor():
         sys.exit(main())

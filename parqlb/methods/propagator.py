@@ -122,7 +122,6 @@ class Propagator(ABC):
         cls, sheet: Sheet, block: Block, valleys: Sequence[int], order: int, courant: float
     ) -> float:
         """Return `courant` times the largest step, in internal units. The call is collective."""
-        cls.check_terms(sheet)
         with block.world.together():
             rate = max(cls.crossing_rate(sheet, *sites) for sites in block.sites_by_slab())
         return courant / block.world.max(rate)

@@ -10,6 +10,7 @@ from small_run import assert_same_psi, command
 
 from parqlb import InputError, open_run
 from parqlb.analysis.compare import refinement_ratio, require_same_ensemble
+from parqlb.keys.formula import FUNCTIONS
 from parqlb.kinds.evolution import engine
 
 # `tiny` has lost nine digits, and `none` is 0 on one processor only.
@@ -142,11 +143,12 @@ def test_the_step_stays_where_the_sheet_itself_rounds_otherwise(deck, out):
     arguments = deck, *steep, "lattice.boundary=absorbing", "-o", out, "--resume"
     command(*arguments)
     dt = open_run(out).attributes["dt"]
-    with other_processor(), pytest.MonkeyPatch.context() as patch:
-        # The stand-in alone moves all heights alike, which a difference would not see.
-        patch.setattr(
-            np, "nextafter", lambda values, _: values * (1 + 2e-16 * np.sin(1e6 * values))
-        )
+
+    def exp(values):  # `other_processor` moves all heights alike, which a difference would not see
+        return np.exp(values) * (1 + 2e-16 * np.sin(1e6 * np.exp(values)))
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(FUNCTIONS, "exp", FUNCTIONS["exp"]._replace(function=exp))
         command(*arguments[:-3], "-o", out.with_name("fresh"))
         command(*arguments, "run.time=8")
     assert abs(open_run(out.with_name("fresh")).attributes["dt"] / dt - 1) > 1e-12

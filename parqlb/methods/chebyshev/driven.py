@@ -54,7 +54,6 @@ class DrivenPropagator(ChebyshevPropagator):
     @classmethod
     def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
         fields = _FIELDS + (_OF_A_SURFACE if sheet.surface_moves else _OF_A_DRIVE)
-        cls.check_terms(sheet)
         return stencil_bytes(Hamiltonian(Sector(sheet, +1), order), block, fields, 1)
 
     @property

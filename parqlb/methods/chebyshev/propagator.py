@@ -75,7 +75,6 @@ class ChebyshevPropagator(ContinuousPropagator):
         cls, sheet: Sheet, block: Block, valleys: Sequence[int], order: int, courant: float
     ) -> float:
         """Return a round time, so short that the samples fold no energy onto another."""
-        cls.check_terms(sheet)
         # The valleys have the same bounds, unless 𝒜 or a term acts on their sites differently.
         signs = valleys if sheet.lattice.ny == 1 or sheet.further_terms else valleys[:1]
         hamiltonians = [Hamiltonian(Sector(sheet, sign), order) for sign in signs]
@@ -90,7 +89,6 @@ class ChebyshevPropagator(ContinuousPropagator):
 
     @classmethod
     def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
-        cls.check_terms(sheet)
         return stencil_bytes(Hamiltonian(Sector(sheet, +1), order), block, _FIELDS, 1)
 
     @property
