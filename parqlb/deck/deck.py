@@ -13,9 +13,8 @@ from typing import TYPE_CHECKING, Any
 from parqlb.arguments import require_type
 from parqlb.deck import objects
 from parqlb.deck.entries import read_entries, read_overrides, read_source
-from parqlb.deck.resolve import has_formulas, hidden_time, resolve
-from parqlb.deck.schema import Settings
-from parqlb.deck.scope import Scope
+from parqlb.deck.resolve import Scope, hidden_time, resolve
+from parqlb.deck.schema import Settings, has_formulas
 from parqlb.deck.writing import canonical_physics, default_physics, resolved_text, with_numbers_of
 from parqlb.errors import InputError, warn
 from parqlb.kinds import KINDS
@@ -334,7 +333,7 @@ class Deck:
         return resolved_text(self._resolved)
 
     def physics(self) -> dict[str, str]:
-        """Return all that a resume must not change, by key, in a form that ignores spelling."""
+        """Return all that a resume must not change, as text by key."""
         with self._located():
             return canonical_physics(self._resolved, self._height_map)
 
@@ -353,11 +352,8 @@ class Deck:
         if self._scope is None or not has_formulas(key):
             return ""
         used = self._scope.uses([key])
-        changes = [
-            f"{entry.key}={entry.value}"
-            for entry in self._entries.values()
-            if entry.is_override and entry.key in used
-        ]
+        overrides = (entry for entry in self._entries.values() if entry.is_override)
+        changes = [f"{entry.key}={entry.value}" for entry in overrides if entry.key in used]
         return f" (with {', '.join(changes)})" if changes else ""
 
     def with_parameters(self, error: InputError) -> InputError:

@@ -7,7 +7,8 @@ read here.
 import os
 import re
 import select
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -54,6 +55,14 @@ class Entry:
         """Return an error that names this key and its place."""
         return InputError(message, self.key, self.location)
 
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Give any InputError this key and its place."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(error.message) from None
+
 
 def read_entries(text: str, name: str) -> tuple[dict[str, Entry], dict[str, str]]:
     """Return the entries by "section.key", and the location of each section's first header."""
@@ -78,7 +87,10 @@ def read_entries(text: str, name: str) -> tuple[dict[str, Entry], dict[str, str]
         elif assignment:
             key = _known_key(section, assignment[1], location)
             last = Entry(key, _value(assignment[3], key, location), location, assignment[1])
-            _add(entries, last)
+            if first := entries.get(key):
+                case = " (letter case does not count)" if section == "parameters" else ""
+                raise last.error(f"is given twice, first at {first.location}{case}")
+            entries[key] = last
         else:
             raise InputError(f"expected key = value, not {excerpt(line)}", section, location)
     if not headers:
@@ -107,9 +119,8 @@ def read_overrides(overrides: Iterable[str]) -> dict[str, Entry]:
             raise InputError(message, target, COMMAND_LINE)
         key = _known_key(_known_section(section, COMMAND_LINE), name, COMMAND_LINE)
         value = _value(value, key, COMMAND_LINE) if _QUOTED.fullmatch(value) else value.strip()
-        entries[key] = Entry(
-            key, value if key in PATH_KEYS else " ".join(value.split()), COMMAND_LINE
-        )
+        value = value if key in PATH_KEYS else " ".join(value.split())
+        entries[key] = Entry(key, value, COMMAND_LINE)
     return entries
 
 
@@ -118,13 +129,6 @@ def written(value: str) -> str:
     if value == value.strip() and not re.search("[;#\"'“„‘]", value):
         return value
     return '"' + value.replace('"', '""') + '"'
-
-
-def _add(entries: dict[str, Entry], entry: Entry) -> None:
-    if first := entries.get(entry.key):
-        case = " (letter case does not count)" if entry.key.startswith("parameters.") else ""
-        raise entry.error(f"is given twice, first at {first.location}{case}")
-    entries[entry.key] = entry
 
 
 def _continues(entry: Entry, line: str) -> bool:
@@ -219,19 +223,15 @@ def read_source(path: str | os.PathLike[str]) -> tuple[str, Path]:
     read = partial(read_text, path, most_bytes=_MOST_BYTES)
     if os.path.isfile(path):
         return read(), folder
-    if stream and stream[1] in (None, "0"):
-        _require_input(path)
-    return unless_stopped(read, f"the deck from {path}"), folder
-
-
-def _require_input(path: str | os.PathLike[str]) -> None:
-    """Refuse the input of a rank but the first, which MPICH's mpirun leaves empty and open."""
-    is_starved = "MPI_LOCALRANKID" in os.environ and not is_first_copy()
+    is_stdin = stream and stream[1] in (None, "0")
+    # MPICH's mpirun leaves the input of all ranks but the first empty and open.
+    is_starved = is_stdin and "MPI_LOCALRANKID" in os.environ and not is_first_copy()
     if is_starved and not select.select([0], [], [], _PATIENCE_SECONDS)[0]:
         raise InputError(
             f"cannot read {path}: mpirun gives its input to rank 0 alone. Pass "
             "comm=MPI.COMM_WORLD to read_deck, and rank 0 reads it for all"
         )
+    return unless_stopped(read, f"the deck from {path}"), folder
 
 
 def example_names() -> list[str]:
@@ -246,8 +246,7 @@ def write_example(name: str, directory: str | os.PathLike[str] = ".") -> Path:
     """
     stem = name.lower().removesuffix(".ini")
     if stem not in example_names():
-        advice = suggest(stem, example_names())
-        raise InputError(f"there is no example {excerpt(name)}; {advice}")
+        raise InputError(f"there is no example {excerpt(name)}; {suggest(stem, example_names())}")
     deck = _FOLDER / f"{stem}.ini"
     surface = read_entries(read_text(deck), deck.name)[0].get("surface.height_file")
     names = [deck.name, surface.value] if surface else [deck.name]

@@ -6,16 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.keys.formula import (
-    NEGATE,
-    OPERATORS,
-    TIME,
-    Formula,
-    Operation,
-    apply,
-    constant,
-    coordinate,
-)
+from parqlb.keys.formula import NEGATE, OPERATORS, Formula, Operation, apply, constant, coordinate
 from parqlb.model.drives.motion import MovingField, Parts
 from parqlb.model.fields import ZERO
 
@@ -80,7 +71,7 @@ def _terms(formula: Formula) -> list[_Term]:
             terms = _combined(step.name, [terms for _, terms in operands])
         else:
             whole, terms = coordinate(step) if isinstance(step, str) else constant(step), []
-        if not whole.variables - {TIME}:
+        if whole.variables.isdisjoint(("x", "y")):
             terms = [_Term(whole, _ONE)]
         elif not (terms and whole.has_time) or whole.is_complex:
             terms = [_Term(_ONE, whole)]

@@ -15,7 +15,7 @@ from parqlb.model.lattice import Lattice
 from parqlb.model.random_fields import RandomField
 from parqlb.model.sheet import Sheet
 from parqlb.model.strain.displacement import SLOPE_STEP
-from parqlb.model.units import NATURAL, Units, physical
+from parqlb.model.units import NATURAL, physical
 from parqlb.states.initial import InitialState
 from parqlb.surfaces.heightmap import HeightMap
 from parqlb.surfaces.load import height_map_of
@@ -43,11 +43,10 @@ def build_sheet(settings: Settings, height_map: HeightMap | None) -> Sheet:
     lattice = build_lattice(settings)
     given = arguments_for(Sheet, settings, "model", "surface", "fields")
     height = given.get("height") if height_map is None else height_map
-    ripples = _random(lattice, settings, "surface", "ripple")
-    disorder = _random(lattice, settings, "fields", "disorder")
-    given["units"] = _units(settings)
-    given["height"] = _sum(height, ripples, lattice, "surface.height")
-    given["potential"] = _sum(given.get("potential"), disorder, lattice, "fields.potential")
+    given["height"] = _with_random(height, "ripple", lattice, settings)
+    given["potential"] = _with_random(given.get("potential"), "disorder", lattice, settings)
+    model = settings.model
+    given["units"] = physical(model.fermi_velocity) if model.units == "physical" else NATURAL
     return Sheet(lattice, **given)
 
 
@@ -62,11 +61,6 @@ def arguments_for(kind: Callable[..., Any], settings: Settings, *sections: str) 
     names = inspect.signature(kind).parameters
     keys = (f"{section}.{name}" for section in sections for name in NAMES_IN[section])
     return _arguments(settings, *(key for key in keys if key.partition(".")[2] in names))
-
-
-def _units(settings: Settings) -> Units:
-    model = settings.model
-    return physical(model.fermi_velocity) if model.units == "physical" else NATURAL
 
 
 def _field(value: Any) -> Any:
@@ -84,19 +78,18 @@ def _arguments(settings: Settings, *keys: str) -> dict[str, Any]:
     }
 
 
-def _random(
-    lattice: Lattice, settings: Settings, section: str, stream: Literal["ripple", "disorder"]
-) -> RandomField | None:
-    rms, length, seed = (settings[f"{section}.{stream}_{end}"] for end in ("rms", "length", "seed"))
-    return RandomField(lattice, rms, length, seed, stream) if rms else None
-
-
-def _sum(
-    given: Field | float | None, random: Field | None, lattice: Lattice, key: str
+def _with_random(
+    given: Any, stream: Literal["ripple", "disorder"], lattice: Lattice, settings: Settings
 ) -> Field | float | None:
-    if given is None or random is None:
-        return given if random is None else random
-    return _Sum((given, random), SLOPE_STEP * min(lattice.dx, lattice.dy), key)
+    """Return the height plus its random ripples, or the potential plus its disorder, if any."""
+    key = "surface.height" if stream == "ripple" else "fields.potential"
+    section = key.partition(".")[0]
+    rms, length, seed = (settings[f"{section}.{stream}_{end}"] for end in ("rms", "length", "seed"))
+    if not rms:
+        return given
+    random = RandomField(lattice, rms, length, seed, stream)
+    step = SLOPE_STEP * min(lattice.dx, lattice.dy)
+    return random if given is None else _Sum((given, random), step, key)
 
 
 class _Sum:

@@ -32,7 +32,13 @@ _METRIC = _keys("surface", "gxx gxy gyy")
 _HEIGHTS = _keys("surface", "height height_file")
 _ANY_HEIGHT = (*_HEIGHTS, "surface.ripple_rms")
 _EDGES = _keys("lattice", "boundary_x boundary_y")
+_OF_GRAPHENE = (*_keys("model", "beta bond_length zigzag_angle strain"), "surface.relax")
 _COMPONENTS = tuple(state_fields("formula"))
+_STATES_WITH = {
+    key: [kind for kind in STATES if key in state_fields(kind)]
+    for key in _keys("initial")
+    if key != "initial.kind"
+}
 _STENCIL_KINDS = [name for name, section in KIND_SECTIONS.items() if section.uses_stencil]
 _EVOLUTION_KEYS = (
     "lattice.absorber_strength",
@@ -62,15 +68,11 @@ REPLACES: dict[str, tuple[str, ...]] = {
 }
 
 
-def _with_state(key: str) -> Rule:
-    kinds = [kind for kind in STATES if key in state_fields(kind)]
-    condition = f"with kind = {' or '.join(kinds)}"
-    return Rule((key,), condition, lambda s: s.initial.kind in kinds, ("initial.kind",))
-
-
-def _with_run(key: str) -> Rule:
-    condition = f"with run.kind = {' or '.join(KINDS_WITH[key])}"
-    return Rule((key,), condition, lambda s: s.run.kind in KINDS_WITH[key], ("run.kind",))
+def _with(keys: tuple[str, ...], other: str, *choices: str, is_switch: bool = True) -> Rule:
+    """Return the rule for keys that have an effect only if another has one of these values."""
+    name = other if other in ("model.kind", "run.kind") else other.partition(".")[2]
+    condition = f"with {name} = {' or '.join(choices)}"
+    return Rule(keys, condition, lambda s: s[other] in choices, (other,) if is_switch else ())
 
 
 def _moving_keys(settings: Settings) -> list[str]:
@@ -79,7 +81,7 @@ def _moving_keys(settings: Settings) -> list[str]:
 
 #: Of the rules that a key breaks, the first is the one that the user is told.
 RULES = (
-    *map(_with_run, KINDS_WITH),
+    *(_with((key,), "run.kind", *kinds) for key, kinds in KINDS_WITH.items()),
     *(rule for section in KIND_SECTIONS.values() for rule in section.rules),
     Rule(
         ("run.tolerance",),
@@ -110,48 +112,29 @@ RULES = (
         ),
         ("model.scheme", "run.kind"),
     ),
-    Rule(
-        (*_keys("model", "beta bond_length zigzag_angle strain"), "surface.relax"),
-        "with model.kind = graphene",
-        lambda s: s.model.kind == "graphene",
-        ("model.kind",),
-    ),
+    _with(_OF_GRAPHENE, "model.kind", "graphene"),
     Rule(
         ("model.zigzag_angle",),
         "with a bond_length or units = physical",
         lambda s: s.model.bond_length is not None or s.model.units == "physical",
         _keys("model", "bond_length units"),
     ),
-    Rule(
-        ("model.fermi_velocity",),
-        "with units = physical",
-        lambda s: s.model.units == "physical",
-        ("model.units",),
-    ),
-    Rule(
-        _keys("surface", "ux uy"),
-        "with model.kind = graphene",
-        lambda s: s.model.kind == "graphene",
-    ),
+    _with(("model.fermi_velocity",), "model.units", "physical"),
+    _with(_keys("surface", "ux uy"), "model.kind", "graphene", is_switch=False),
     Rule(
         ("surface.relax",),
         "with a height, a height_file or ripple_rms",
         lambda s: any(s[key] is not None for key in _ANY_HEIGHT),
         _ANY_HEIGHT,
     ),
-    Rule(
-        ("surface.poisson_ratio",),
-        "with relax = elastic",
-        lambda s: s.surface.relax == "elastic",
-        ("surface.relax",),
-    ),
-    Rule(_METRIC, "with model.kind = curved", lambda s: s.model.kind == "curved"),
+    _with(("surface.poisson_ratio",), "surface.relax", "elastic"),
+    _with(_METRIC, "model.kind", "curved", is_switch=False),
     Rule.excluded_by(_METRIC, *_ANY_HEIGHT),
     Rule.excluded_by(("surface.height_file",), "surface.height"),
     Rule.needing(FILE_OPTIONS, "surface.height_file"),
     Rule.needing(_keys("surface", "ripple_length ripple_seed"), "surface.ripple_rms"),
     Rule.needing(_keys("fields", "disorder_length disorder_seed"), "fields.disorder_rms"),
-    *(_with_state(f"initial.{name}") for name in NAMES_IN["initial"] if name != "kind"),
+    *(_with((key,), "initial.kind", *kinds) for key, kinds in _STATES_WITH.items()),
     Rule.excluded_by(("initial.band",), "initial.sublattice"),
     Rule(("initial.width_y",), "with ny > 1", lambda s: s.lattice.ny > 1, ("lattice.ny",)),
     Rule.excluded_by(("run.steps",), "run.time"),

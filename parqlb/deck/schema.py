@@ -296,6 +296,11 @@ def keys_with(*roles: Role) -> list[str]:
     return [key for key, role in ROLES.items() if role in roles]
 
 
+def has_formulas(key: str) -> bool:
+    """Tell whether a key's value is parsed as formulas, and so may use parameters."""
+    return key not in READERS or READERS[key].has_formulas
+
+
 def keys_named(name: str) -> list[str]:
     """Return the keys of this name, in whichever sections have one."""
     return [f"{section}.{name}" for section, names in NAMES_IN.items() if name in names]

@@ -14,16 +14,15 @@ from typing import Any
 
 from parqlb.deck.entries import read_entries, written
 from parqlb.deck.objects import build_lattice
-from parqlb.deck.resolve import Resolved, has_formulas, misplaced_keys, resolve
+from parqlb.deck.resolve import Resolved, misplaced_keys, resolve
 from parqlb.deck.rules import defaults, has_value, values_in_effect
-from parqlb.deck.schema import READERS, ROLES, SECTIONS, STATES, Settings
+from parqlb.deck.schema import READERS, ROLES, SECTIONS, STATES, Settings, has_formulas
 from parqlb.errors import InputError
 from parqlb.keys.formula import Formula, constant, number_text
 from parqlb.keys.section import Role
 from parqlb.kinds import KINDS
 from parqlb.surfaces.heightmap import HeightMap
 
-_ONE_IF_LEFT_OUT = ("surface.gxx", "surface.gyy")
 _SAME_END = 1e-9  # a relative difference of two times, chosen far above round-off
 
 
@@ -67,7 +66,8 @@ def canonical_physics(resolved: Resolved, height_map: HeightMap | None) -> dict[
     return {
         key: value_text(value)
         for key, value in values.items()
-        if (ROLES[key] not in free or key in fixed) and not _is_as_if_left_out(key, value)
+        if ROLES[key] not in free or key in fixed
+        if not (isinstance(value, Formula) and value.value == value_if_left_out(key))
     }
 
 
@@ -80,11 +80,7 @@ def default_physics(physics: Mapping[str, str]) -> dict[str, str]:
 
 def value_if_left_out(key: str) -> int:
     """Return the number for which a key that holds a formula stands if it is left out."""
-    return 1 if key in _ONE_IF_LEFT_OUT else 0
-
-
-def _is_as_if_left_out(key: str, value: Any) -> bool:
-    return isinstance(value, Formula) and value.value == value_if_left_out(key)
+    return 1 if key in ("surface.gxx", "surface.gyy") else 0
 
 
 def with_numbers_of(resolved: Resolved, attributes: Mapping[str, Any]) -> Resolved:

@@ -1,7 +1,5 @@
 """A parsed formula is a function of (x, y, t), held as a flat list of operations.
 
-The tables here hold every operator and function that a formula may use.
-
 A result must not depend on the array that its point is in, or runs on different rank counts would
 differ. numpy's complex product and modulus may round differently in the middle and at the end of
 an array, so they are taken in real arithmetic.
@@ -157,7 +155,6 @@ FUNCTIONS = _by_name(
     Operation("where", _where, 3, True),
 )
 
-Instruction = Operation | str | complex
 Note = Callable[[Operation, list[np.ndarray], np.ndarray], None]
 
 
@@ -172,7 +169,7 @@ class Formula:
     """
 
     text: str
-    program: tuple[Instruction, ...] = field(repr=False, compare=False)
+    program: tuple[Operation | str | complex, ...] = field(repr=False, compare=False)
     is_complex: bool = field(default=False, repr=False)
     binding: int = field(default=ATOM, repr=False, compare=False)
 

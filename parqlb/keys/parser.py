@@ -11,22 +11,8 @@ from typing import Literal, NamedTuple
 
 from parqlb.arguments import excerpt, plural, suggest
 from parqlb.errors import InputError
-from parqlb.keys.formula import (
-    BINDING,
-    COMPARISON,
-    FUNCTION_ALIASES,
-    FUNCTIONS,
-    NEGATE,
-    NEGATION,
-    NOT,
-    OPERATORS,
-    OR,
-    POWER,
-    SIGN,
-    Formula,
-    apply,
-    constant,
-)
+from parqlb.keys import formula
+from parqlb.keys.formula import BINDING, FUNCTIONS, OPERATORS, Formula, apply, constant
 
 NAME = r"[^\W\d]\w*"
 _DIGITS = "[0-9]+(?:_[0-9]+)*"
@@ -108,7 +94,11 @@ def parse_formula(text: str, lookup: Callable[[str], Formula]) -> Formula:
     """Parse `text`, taking the meaning of each name that is not a function from `lookup`."""
     if len(text) > MAX_LENGTH:
         raise InputError(f"a formula may have {MAX_LENGTH} characters, and this has {len(text)}")
-    return _Parser(text, lookup).whole()
+    parser = _Parser(text, lookup)
+    whole = parser.expression(formula.OR, depth=0)
+    if parser.next.kind != "end":
+        raise parser.unexpected()
+    return whole
 
 
 class _Parser:
@@ -131,24 +121,18 @@ class _Parser:
         self.position += found
         return found
 
-    def whole(self) -> Formula:
-        formula = self.expression(OR, depth=0)
-        if self.next.kind != "end":
-            raise self.unexpected()
-        return formula
-
     def expression(self, weakest: int, depth: int) -> Formula:
         """Parse an operand, and what follows by operators that bind at least like `weakest`."""
         if depth > MAX_NESTING:
             raise InputError(f"brackets, signs and powers may be nested {MAX_NESTING} deep at most")
         left = self.operand(weakest, depth)
         while (binding := BINDING.get(self.next.text, -1)) >= weakest:
-            if binding == COMPARISON:
+            if binding == formula.COMPARISON:
                 left = self.comparisons(left, depth)
                 continue
             operator = OPERATORS[self.take().text]
-            if binding == POWER:
-                right = self.expression(SIGN, depth + 1)
+            if binding == formula.POWER:
+                right = self.expression(formula.SIGN, depth + 1)
             else:
                 right = self.expression(binding + 1, depth)
             left = apply(operator, left, right)
@@ -157,22 +141,22 @@ class _Parser:
     def comparisons(self, left: Formula, depth: int) -> Formula:
         """Parse a chain of comparisons, in which a < b < c means a < b and b < c."""
         tests = []
-        while BINDING.get(self.next.text) == COMPARISON:
+        while BINDING.get(self.next.text) == formula.COMPARISON:
             operator = OPERATORS[self.take().text]
-            right = self.expression(COMPARISON + 1, depth)
+            right = self.expression(formula.COMPARISON + 1, depth)
             tests.append(apply(operator, left, right))
             left = right
         return reduce(partial(apply, OPERATORS["and"]), tests)
 
     def operand(self, weakest: int, depth: int) -> Formula:
         if self.accept("+"):
-            return self.expression(SIGN, depth + 1)
+            return self.expression(formula.SIGN, depth + 1)
         if self.accept("-"):
-            return apply(NEGATE, self.expression(SIGN, depth + 1))
+            return apply(formula.NEGATE, self.expression(formula.SIGN, depth + 1))
         if self.accept("not"):
-            return apply(NOT, self.expression(max(weakest, NEGATION), depth + 1))
+            return apply(formula.NOT, self.expression(max(weakest, formula.NEGATION), depth + 1))
         if self.accept("("):
-            inner = self.expression(OR, depth + 1)
+            inner = self.expression(formula.OR, depth + 1)
             self.close_bracket()
             return inner
         if self.next.kind == "number":
@@ -193,12 +177,12 @@ class _Parser:
         )
 
     def call(self, name: str, depth: int) -> Formula:
-        function = FUNCTIONS.get(FUNCTION_ALIASES.get(name, name))
+        function = FUNCTIONS.get(formula.FUNCTION_ALIASES.get(name, name))
         if function is None:
             raise self.unknown_function(name)
-        arguments = [self.expression(OR, depth)]
+        arguments = [self.expression(formula.OR, depth)]
         while self.accept(","):
-            arguments.append(self.expression(OR, depth))
+            arguments.append(self.expression(formula.OR, depth))
         self.close_bracket()
         if name == "heaviside" and len(arguments) == 1:
             arguments.append(constant(0.5))

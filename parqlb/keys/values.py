@@ -91,22 +91,6 @@ def count(formula: Formula) -> int:
     return integer(formula)
 
 
-def choice(text: str, choices: Sequence[str]) -> str:
-    """Return the choice that `text` spells, in any letter case; K' is Kp."""
-    spelling = re.sub(r"[\s-]+", "_", re.sub("['′’]", "p", plain(text).strip())).lower()
-    for name in choices:
-        if name.lower() == spelling:
-            return name
-    raise InputError(f"{excerpt(text)} is not a choice; {suggest(spelling, choices)}")
-
-
-def names(text: str, choices: Sequence[str]) -> tuple[str, ...]:
-    """Return a set of choices, in the order of `choices`."""
-    words = re.findall(r"[^\s,()]+", as_list(text))
-    chosen = {choice(word, choices) for word in words}
-    return tuple(name for name in choices if name in chosen)
-
-
 def length_unit(text: str, parse: Parse) -> str | float:
     """Return a unit's name, which the surface reader checks, or a number of deck lengths."""
     name = plain(text).strip().lower()
@@ -240,16 +224,29 @@ def reader_in(annotations: Sequence[Any]) -> Reader | None:
     return None
 
 
+def _choice(text: str, choices: Sequence[str]) -> str:
+    """Return the choice that `text` spells, in any letter case; K' is Kp."""
+    spelling = re.sub(r"[\s-]+", "_", re.sub("['′’]", "p", plain(text).strip())).lower()
+    for name in choices:
+        if name.lower() == spelling:
+            return name
+    raise InputError(f"{excerpt(text)} is not a choice; {suggest(spelling, choices)}")
+
+
 def one_of(*choices: str) -> Reader:
     """Return the type of a key that takes one of these names."""
     label = ", ".join(f"`{name}`" for name in choices)
-    return Reader(label, lambda text, _: choice(text, choices), has_formulas=False)
+    return Reader(label, lambda text, _: _choice(text, choices), has_formulas=False)
 
 
 def some_of(*choices: str) -> Reader:
-    """Return the type of a key that takes any of these names."""
-    label = f"any of {one_of(*choices).label}"
-    return Reader(label, lambda text, _: names(text, choices), has_formulas=False)
+    """Return the type of a key that takes any of these names, which it puts in this order."""
+
+    def read(text: str, _: Parse) -> tuple[str, ...]:
+        chosen = {_choice(word, choices) for word in re.findall(r"[^\s,()]+", as_list(text))}
+        return tuple(name for name in choices if name in chosen)
+
+    return Reader(f"any of {one_of(*choices).label}", read, has_formulas=False)
 
 
 def _parsed(label: str, convert: Callable[[Formula], Any]) -> Reader:
