@@ -11,7 +11,7 @@ from typing import Any
 from parqlb.analysis import gather
 from parqlb.analysis.gather import Row
 from parqlb.analysis.run import Run, open_run
-from parqlb.cli.analysis_options import add_level_options, level_options
+from parqlb.cli import options
 from parqlb.cli.exits import FAILED, FINISHED, command, report
 from parqlb.deck.entries import read_entries
 from parqlb.errors import InputError, Notice, warn
@@ -21,11 +21,6 @@ from parqlb.storage.series import EDGES
 
 PROGRAM = "parqlb-gather"
 
-_WRITERS = {
-    ".h5": gather.write_series_hdf5,
-    ".hdf5": gather.write_series_hdf5,
-    ".csv": gather.write_series_csv,
-}
 # These attributes tell apart the runs that a script has made without a deck.
 _WITHOUT_DECK = ("scheme", "kind", "nx", "ny", "lx", "ly", "b", "mass", "dt", "mean_deformation")
 _KIND_COLUMNS = [name for kind in KINDS.values() for name in kind.printed_columns]
@@ -43,8 +38,8 @@ _PRINTED = {
 @command(PROGRAM)
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_intermixed_args(argv)
-    write = _WRITERS.get(arguments.output.suffix.lower())
-    if write is None:
+    suffix = arguments.output.suffix.lower()
+    if suffix not in (".h5", ".hdf5", ".csv"):
         raise InputError(f"{arguments.output} must end in .h5 or .csv", "--output")
     if (table := arguments.table) and (table.suffix.lower() != ".csv" or table == arguments.output):
         raise InputError(f"{table} must end in .csv, and differ from the output", "--table")
@@ -59,9 +54,10 @@ def main(argv: Sequence[str] | None = None) -> int:
                 raise
             report(PROGRAM, error)
         else:
-            rows.append(_row(run, level_options(arguments)))
+            rows.append(_row(run, arguments))
     rows = _with_differences_only(rows)
 
+    write = gather.write_series_csv if suffix == ".csv" else gather.write_series_hdf5
     write(arguments.output, rows)
     if table:
         gather.write_table(table, gather.table(rows))
@@ -98,7 +94,7 @@ def _parser() -> argparse.ArgumentParser:
         help="ends in .h5 or .csv (default gathered.h5)",
     )
     add("--table", type=Path, metavar="FILE", help="also write a CSV with one line for each run")
-    add_level_options(parser)
+    options.add_levels(parser)
     return parser
 
 
@@ -144,13 +140,14 @@ def _by_number(path: Path) -> list[Any]:
     return [float(part) if index % 2 else part for index, part in enumerate(parts)]
 
 
-def _row(run: Run, options: dict[str, Any]) -> Row:
+def _row(run: Run, arguments: argparse.Namespace) -> Row:
     if deck := run.attributes.get("deck"):
         settings = {key: entry.value for key, entry in read_entries(deck, run.name)[0].items()}
     else:
         settings = {key: str(run.attributes[key]) for key in _WITHOUT_DECK if key in run.attributes}
     status = "finished" if run.finished else "unfinished"
-    return Row(run.name, settings, status, gather.results_of(run, **options), run.directory)
+    results = gather.results_of(run, **options.for_levels(arguments))
+    return Row(run.name, settings, status, results, run.directory)
 
 
 def _with_differences_only(rows: list[Row]) -> list[Row]:

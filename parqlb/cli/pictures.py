@@ -2,7 +2,6 @@
 
 import argparse
 import math
-from collections.abc import Callable
 from functools import cached_property, partialmethod
 from pathlib import Path
 from typing import Literal
@@ -17,26 +16,14 @@ from parqlb.analysis.quasi_energies import NotPeriodicError
 from parqlb.analysis.run import Run, open_run
 from parqlb.analysis.saved_states import Snapshot, density_figure, energy_maps_figure
 from parqlb.analysis.signals import FEWEST_SAMPLES
-from parqlb.cli.analysis_options import (
-    LADDER_OPTIONS,
-    choice_of,
-    energy_range,
-    flag,
-    level_options,
-    refuse_options,
-)
+from parqlb.cli import options
 from parqlb.deck import read_deck
 from parqlb.errors import InputError
 from parqlb.kinds import KINDS
-from parqlb.model.sector import (
-    SUBLATTICE_COMPONENTS,
-    VALLEY_COMPONENTS,
-    describe_selection,
-    select_components,
-)
+from parqlb.model import sector
 from parqlb.model.sheet import Sheet
 from parqlb.results.base import Results
-from parqlb.results.choice import Box, NoDataError, Output, checked_zoom, refuse_unused
+from parqlb.results.choice import NoDataError, Output, checked_zoom, refuse_unused
 from parqlb.results.plots import sheet as sheet_plots
 from parqlb.results.plots.style import VALLEY_LABELS, AxisUnits
 
@@ -48,14 +35,21 @@ _KIND_WITH = {
     for picture in kind.pictures
     if not kind.counts_states
 }
-_OF_THE_SHEET = ("height", "velocity", "pseudo-field", "potential", "mass")
+#: The pictures of a sheet, each with the field that must vary for it to be drawn by default.
+_OF_THE_SHEET = {
+    "height": (sheet_plots.height_figure, "height"),
+    "velocity": (sheet_plots.velocity_figure, None),
+    "pseudo-field": (sheet_plots.pseudo_field_figure, None),
+    "potential": (sheet_plots.potential_figure, "potential"),
+    "mass": (sheet_plots.mass_figure, "scalar_potential"),
+}
 
 
 class Pictures:
     """The pictures of one run or deck. `names` are those that the user has asked for, if any.
 
-    Each picture of an evolution or a sheet is made by the method of its name, and `plot.PICTURES`
-    says what it shows. One that has nothing to show raises a NoDataError.
+    Each picture of an evolution is made by the method of its name, and `plot.PICTURES` says what it
+    shows. One that has nothing to show raises a NoDataError.
     """
 
     def __init__(
@@ -63,9 +57,10 @@ class Pictures:
     ) -> None:
         self._arguments, self._is_chosen = arguments, bool(names)
         self._zoom = checked_zoom(arguments.zoom)
-        self._energy_range, self._has_labels = energy_range(arguments), not arguments.no_labels
+        self._energy_range = options.energy_range(arguments)
+        self._has_labels = not arguments.no_labels
         self._selection = (arguments.valley, arguments.sublattice, arguments.component)
-        self._components = select_components(*self._selection)
+        self._components = sector.select_components(*self._selection)
         self.troubles: list[str] = []
         if arguments.time is not None and not math.isfinite(arguments.time):
             raise InputError("must be finite", "--time")
@@ -89,13 +84,13 @@ class Pictures:
         if self._results is None:
             for option in ("at_energy", "states"):
                 if getattr(arguments, option) is not None:
-                    raise InputError(f"needs a run of kind {_COUNTING}", flag(option))
+                    raise InputError(f"needs a run of kind {_COUNTING}", options.flag(option))
             return
-        refuse_options(arguments, self._results.calculation, *LADDER_OPTIONS, "time")
-        self._choice = choice_of(arguments, self._results)
+        options.refuse(arguments, self._results.calculation, *options.OF_LADDER, "time")
+        self._choice = options.choice_of(arguments, self._results)
         self._results = self._results.prepared(self._choice)
-        offered = self._results.pictures()
-        offered = offered | dict.fromkeys(_OF_THE_SHEET, Output(self.draw, ("zoom",)))
+        of_sheet = dict.fromkeys(_OF_THE_SHEET, Output(self.draw, ("zoom",)))
+        offered = self._results.pictures() | of_sheet
         if others := [name for name in names if name not in offered]:
             raise InputError(
                 f"a run of kind {self._results.calculation} has no such picture: choose from "
@@ -106,7 +101,9 @@ class Pictures:
 
     def draw(self, name: str) -> Figure:
         """Return the picture of that name."""
-        if self._results is not None and name not in _OF_THE_SHEET:
+        if name in _OF_THE_SHEET:
+            return self._of_sheet(name)
+        if self._results is not None:
             if picture := self._results.pictures().get(name):
                 return picture.make(self._results, self._choice)
         elif method := getattr(self, name.replace("-", "_"), None):
@@ -137,7 +134,7 @@ class Pictures:
         return self._run.plot()
 
     def density(self) -> Figure:
-        parts = {", ".join(describe_selection(*self._selection)): self._components}
+        parts = {", ".join(sector.describe_selection(*self._selection)): self._components}
         return density_figure(self._state, parts, self._units, self._sheet_if_readable, self._zoom)
 
     def surface(self) -> Figure:
@@ -148,11 +145,13 @@ class Pictures:
 
     def valleys(self) -> Figure:
         self._skip_unless(len(self._run.valleys) == 2 and not self._arguments.valley)
-        return self._split({VALLEY_LABELS[name]: part for name, part in VALLEY_COMPONENTS.items()})
+        parts = sector.VALLEY_COMPONENTS.items()
+        return self._split({VALLEY_LABELS[name]: part for name, part in parts})
 
     def sublattices(self) -> Figure:
         self._skip_unless(not self._arguments.sublattice)
-        return self._split({f"sublattice {n}": part for n, part in SUBLATTICE_COMPONENTS.items()})
+        parts = sector.SUBLATTICE_COMPONENTS.items()
+        return self._split({f"sublattice {name}": part for name, part in parts})
 
     def _flow(self, quantity: Literal["current", "energy", "momentum"]) -> Figure:
         return states.flow_figure(self._state, quantity, self._units, self._sheet, self._zoom)
@@ -173,27 +172,14 @@ class Pictures:
         states.write_animation(self._states, self._components, self._units, path, self._zoom, sheet)
         return path
 
-    def height(self) -> Figure:
-        self._skip_unless(callable(self._sheet.height))
-        return self._of_sheet(sheet_plots.height_figure)
-
-    def velocity(self) -> Figure:
-        return self._of_sheet(sheet_plots.velocity_figure)
-
-    def pseudo_field(self) -> Figure:
-        self._skip_unless(sheet_plots.pseudo_field_on(self._sheet.at(self._sheet_time)).any())
-        return self._of_sheet(sheet_plots.pseudo_field_figure)
-
-    def potential(self) -> Figure:
-        self._skip_unless(callable(self._sheet.potential))
-        return self._of_sheet(sheet_plots.potential_figure)
-
-    def mass(self) -> Figure:
-        self._skip_unless(callable(self._sheet.scalar_potential))
-        return self._of_sheet(sheet_plots.mass_figure)
-
-    def _of_sheet(self, draw: Callable[[Sheet, Box | None], Figure]) -> Figure:
-        figure = draw(self._sheet.at(self._sheet_time), self._zoom)
+    def _of_sheet(self, name: str) -> Figure:
+        draw, field = _OF_THE_SHEET[name]
+        if field:
+            self._skip_unless(callable(getattr(self._sheet, field)))
+        still = self._sheet.at(self._sheet_time)
+        if name == "pseudo-field":
+            self._skip_unless(sheet_plots.pseudo_field_on(still).any())
+        figure = draw(still, self._zoom)
         if self._sheet.moving_keys:
             units = AxisUnits.named(self._sheet.units.name)
             figure.suptitle(units.moment(self._sheet_time), fontsize=10)
@@ -227,7 +213,7 @@ class Pictures:
 
     @cached_property
     def _levels(self) -> Levels:
-        return landau_levels(self._sampled_run, **level_options(self._arguments))
+        return landau_levels(self._sampled_run, **options.for_levels(self._arguments))
 
     @property
     def _states(self) -> list[Snapshot]:

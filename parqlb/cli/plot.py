@@ -9,14 +9,7 @@ import numpy as np
 
 from parqlb.analysis.gather import GATHERED_NAME, is_gathered
 from parqlb.analysis.sweep import GatheredRuns
-from parqlb.cli.analysis_options import (
-    add_energy_range,
-    add_level_options,
-    add_map_options,
-    add_no_labels,
-    energy_range,
-    flag,
-)
+from parqlb.cli import options
 from parqlb.cli.exits import FINISHED, command
 from parqlb.cli.gather import is_run
 from parqlb.errors import InputError, Notice, warn
@@ -108,24 +101,24 @@ def _draw_sweep(arguments: argparse.Namespace, parser: argparse.ArgumentParser) 
     for option, value in vars(arguments).items():
         if option not in _SWEEP_OPTIONS and value != parser.get_default(option):
             message = "has no meaning for the pictures of a sweep: leave it out"
-            raise InputError(message, flag(option))
+            raise InputError(message, options.flag(option))
     pairs = [word.split("=", 1) for word in arguments.pictures if "=" in word]
     if len(only := dict(pairs)) < len(pairs):
         raise InputError("a key is given twice: choose one of its values, or leave it out")
     runs = GatheredRuns(arguments.source, only)
     chosen = [picture_named(runs, word) for word in arguments.pictures if "=" not in word]
-    of_fan = arguments.valley, energy_range(arguments)
+    of_fan = arguments.valley, options.energy_range(arguments)
     of_kinds = [n for kind in KINDS.values() for n in kind.drawn_columns if n in runs.columns]
-    names = chosen or [
-        *(of_kinds or [FAN]),
-        *(_main_columns(runs) if of_fan == (None, None) else ()),
-    ]
+    names = chosen or of_kinds or [FAN]
+    if not chosen and of_fan == (None, None):
+        found = (name for name in _MAIN_COLUMNS if name in runs.columns)
+        names += [name for name in found if np.nan_to_num(runs.table[name][runs.is_drawn]).any()]
 
     directory = arguments.output or runs.path.parent / "plots"
     for name in names:
-        options = (None, None) if name != FAN and FAN in names else of_fan
+        limits = (None, None) if name != FAN and FAN in names else of_fan
         try:
-            figure = sweep_figure(runs, name, arguments.against, *options)
+            figure = sweep_figure(runs, name, arguments.against, *limits)
         except NoDataError as error:
             if chosen or len(names) == 1:
                 raise InputError(error.message, name) from error
@@ -133,11 +126,6 @@ def _draw_sweep(arguments: argparse.Namespace, parser: argparse.ArgumentParser) 
         else:
             save(figure, path := directory / f"{name}.{arguments.format}")
             print(f"wrote {path}", flush=True)
-
-
-def _main_columns(runs: GatheredRuns) -> list[str]:
-    found = [name for name in _MAIN_COLUMNS if name in runs.columns]
-    return [name for name in found if np.nan_to_num(runs.table[name][runs.is_drawn]).any()]
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -168,12 +156,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--broadening", type=float, metavar="E", help="of the density of states, or an LDOS")
     add("--states", type=int, nargs="+", metavar="I", help="the eigenstates to draw, from 0")
     add("--against", metavar="KEY", help="the swept key along a sweep's pictures, or b")
-    add_map_options(parser)
-    add_level_options(parser)
+    options.add_maps(parser)
+    options.add_levels(parser)
     # Job scripts may shorten --sublattice so, and argparse would also match --states.
     add("--s", dest="sublattice", type=str.upper, choices=("A", "B"), help=argparse.SUPPRESS)
-    add_energy_range(parser)
-    add_no_labels(parser)
+    options.add_energy_range(parser)
+    options.add_no_labels(parser)
     return parser
 
 

@@ -28,7 +28,6 @@ class Progress:
         self._next_line = FIRST_LINE_SECONDS
 
     def say(self, text: str) -> None:
-        """Print a line."""
         if self._quiet:
             return
         try:
@@ -55,9 +54,8 @@ class Progress:
             self._bar = tqdm(total=target, initial=step, file=sys.stdout, **style)
         elif not self._on_terminal and elapsed >= self._next_line:
             # The gaps grow, so that a run of days does not fill its log.
-            self._next_line = elapsed + min(
-                max(FIRST_LINE_SECONDS, elapsed / 4), LONGEST_GAP_SECONDS
-            )
+            gap = min(max(FIRST_LINE_SECONDS, elapsed / 4), LONGEST_GAP_SECONDS)
+            self._next_line = elapsed + gap
             left = elapsed * (target - step) / (step - first)
             self.say(
                 f"step {step} of {target} ({100 * step // target}%), "

@@ -10,7 +10,7 @@ from typing import Any
 
 from parqlb.analysis.level_results import Levels
 from parqlb.analysis.run import Run
-from parqlb.cli.analysis_options import LADDER_OPTIONS, choice_of, refuse_options
+from parqlb.cli import options
 from parqlb.errors import InputError
 from parqlb.kinds import KINDS
 from parqlb.results.choice import Output, Range, first_output, refuse_unused
@@ -25,8 +25,8 @@ def report_static(runs: Sequence[Run], arguments: argparse.Namespace, *refused: 
             f"{run.name} has run.kind = {results.calculation}, which cannot be combined "
             "with other runs: give it alone"
         )
-    refuse_options(arguments, results.calculation, *LADDER_OPTIONS, *refused)
-    choice = choice_of(arguments, results)
+    options.refuse(arguments, results.calculation, *options.OF_LADDER, *refused)
+    choice = options.choice_of(arguments, results)
     results = results.prepared(choice)
     csv, map_csv = getattr(arguments, "csv", None), getattr(arguments, "map_csv", None)
     listing = next(iter(results.CSV.values()))  # it has the table's numbers, and so its options
@@ -117,9 +117,8 @@ def dos_table(name: str, report: Mapping[str, Any], units: str, shown: Range | N
     for row in report["levels"]:
         error = "" if row["states_error"] is None else f" ± {row['states_error']:.2g}"
         energy = round(row["energy"], 6) + 0.0
-        lines.append(
-            f"{row['n']:4d} {energy:12.6g} {row['error']:9.1e} {row['states']:16.5g}{error}"
-        )
+        numbers = f"{row['n']:4d} {energy:12.6g} {row['error']:9.1e} {row['states']:16.5g}"
+        lines.append(numbers + error)
     return "\n".join([*lines, *(f"note: {note}" for note in report["notes"])])
 
 

@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         catch_signals_until_exit()
     with catching_signals():
         try:
-            arguments = parse_arguments(argv)
+            arguments = _parse(argv)
             if arguments.help or arguments.version or arguments.example is not None:
                 return _inform(arguments) if is_first_copy() else exits.FINISHED
             status = _run_on_all_ranks(arguments, started)
@@ -49,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _inform(arguments: argparse.Namespace) -> int:
     if arguments.help:
-        build_parser().print_help()
+        _parser().print_help()
     elif arguments.version:
         print(f"{PROGRAM} {__version__}")
     else:
@@ -81,9 +81,9 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see parqlb --help)")  # so that one rank prints it, not all
 
 
-def build_parser() -> argparse.ArgumentParser:
+def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="parqlb",
+        prog=PROGRAM,
         description="Solve the 2D Dirac equation as a deck describes it, alone or under mpirun.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -111,8 +111,8 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
-    parser = build_parser()
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _parser()
     arguments = parser.parse_intermixed_args(argv)
     if arguments.help or arguments.version:
         return arguments

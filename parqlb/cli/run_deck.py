@@ -131,9 +131,8 @@ def _check_static(command: _Command, plan: RunPlan) -> int:
     command.say_deck(calculation.setup.sheet, calculation.setup.block, calculation.memory)
     command.progress.say(f"; work       {calculation.work()}")
     command.progress.say(f"; disk       up to about {format_bytes(disk)} in {plan.directory}")
-    command.world.on_root(
-        lambda: check_disk(plan, disk, calculation.size_key, 0, calculation.length_key)
-    )
+    size_key, length_key = calculation.size_key, calculation.length_key
+    command.world.on_root(lambda: check_disk(plan, disk, size_key, 0, length_key))
     return exits.FINISHED
 
 

@@ -16,33 +16,26 @@ import numpy as np
 from parqlb.analysis.dos import DensityOfStates, density_by_valley, dos_figure, levels_of
 from parqlb.analysis.level_results import Levels
 from parqlb.analysis.run import open_run
-from parqlb.cli.analysis_options import (
-    add_energy_range,
-    add_level_options,
-    add_map_options,
-    add_no_labels,
-    energy_range,
-    level_options,
-    refuse_options,
-)
+from parqlb.cli import options
 from parqlb.cli.exits import FINISHED, command
 from parqlb.cli.reports import dos_table, report_static, say_written
+from parqlb.results.choice import Range
 from parqlb.storage.atomic import write_bytes
 
 
 @command("parqlb-spectroscopy")
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    shown_range = energy_range(arguments)
+    shown_range = options.energy_range(arguments)
     runs = [open_run(path) for path in arguments.runs]
     if any(run.results is not None for run in runs):
         report_static(runs, arguments)
         return FINISHED
-    refuse_options(arguments, "evolution", "at_energy", "zoom", "map_csv")
+    options.refuse(arguments, "evolution", "at_energy", "zoom", "map_csv")
     curves = density_by_valley(runs, arguments.broadening, arguments.valley, arguments.sublattice)
-    options = level_options(arguments)
+    chosen = options.for_levels(arguments)
     levels = {
-        name: levels_of(runs, **(options if name == "total" else {**options, "valley": name}))
+        name: levels_of(runs, **(chosen if name == "total" else {**chosen, "valley": name}))
         for name in curves
     }
     reports = {name: _report(curves[name], levels[name]) for name in curves}
@@ -59,10 +52,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if arguments.plot:
         from parqlb.results.plots.style import AxisUnits, save
 
-        figure = dos_figure(
-            curves, levels["total"], AxisUnits.named(units), shown_range, not arguments.no_labels
-        )
-        save(figure, arguments.plot)
+        axes, has_labels = AxisUnits.named(units), not arguments.no_labels
+        save(dos_figure(curves, levels["total"], axes, shown_range, has_labels), arguments.plot)
     say_written(arguments, arguments.csv, arguments.plot)
     return FINISHED
 
@@ -87,12 +78,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--csv", type=Path, metavar="FILE", help="write the curves, or the list of eigenstates")
     add("--map-csv", type=Path, metavar="FILE", help="write the LDOS maps, a row for each site")
     add("--plot", type=Path, metavar="FILE", help="draw the curve")
-    add_level_options(parser, probes=False)
+    options.add_levels(parser, probes=False)
     # Job scripts may shorten --max-n so, and argparse would also match --map-csv.
     add("--m", "--ma", dest="max_n", type=int, help=argparse.SUPPRESS)
-    add_energy_range(parser)
-    add_map_options(parser)
-    add_no_labels(parser)
+    options.add_energy_range(parser)
+    options.add_maps(parser)
+    options.add_no_labels(parser)
     return parser
 
 
@@ -124,10 +115,7 @@ def _report(dos: DensityOfStates, levels: Levels) -> dict[str, Any]:
 
 
 def _write_csv(
-    path: Path,
-    curves: dict[str, DensityOfStates],
-    units: str,
-    shown_range: tuple[float, float] | None,
+    path: Path, curves: dict[str, DensityOfStates], units: str, shown_range: Range | None
 ) -> None:
     total = curves["total"]
     axis = "quasi_energy" if total.drive_energy else "energy"

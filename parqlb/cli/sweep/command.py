@@ -12,8 +12,7 @@ from pathlib import Path
 from parqlb.analysis import gather
 from parqlb.analysis.gather import Row
 from parqlb.analysis.run import open_run
-from parqlb.cli import exits
-from parqlb.cli.analysis_options import add_level_options, level_options
+from parqlb.cli import exits, options
 from parqlb.cli.gather import table_text
 from parqlb.cli.run import directory as directory_argument
 from parqlb.cli.sweep.cases import FAILED, FINISHED, STALE, Case, Sweep, plan_cases
@@ -22,7 +21,6 @@ from parqlb.errors import InputError
 from parqlb.parallel.launcher import started_copies
 
 TABLE_FILE = "results.csv"
-PEAKS_FILE = "peaks.csv"
 
 _EXAMPLES = """\
 values:
@@ -51,9 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     cases, default_directory = plan_cases(arguments.deck, arguments.values)
     directory = arguments.output or default_directory
-    sweep = Sweep(
-        directory, cases, _launch(arguments), arguments.overwrite, level_options(arguments)
-    )
+    level_options = options.for_levels(arguments)
+    sweep = Sweep(directory, cases, _launch(arguments), arguments.overwrite, level_options)
     statuses = {case.name: sweep.state(case)[0] for case in cases}
     if arguments.check:
         print(table_text([Row(case.name, case.values, statuses[case.name]) for case in cases]))
@@ -99,9 +96,8 @@ def _describe(sweep: Sweep, case: Case) -> str:
 def _collect(sweep: Sweep) -> int:
     """Write and print the results so far, and return the sweep's exit status."""
     rows = [_row(sweep, case) for case in sweep.cases]
-    table, peaks, series = (
-        sweep.directory / name for name in (TABLE_FILE, PEAKS_FILE, gather.GATHERED_NAME)
-    )
+    table, peaks = sweep.directory / TABLE_FILE, sweep.directory / "peaks.csv"
+    series = sweep.directory / gather.GATHERED_NAME
     gather.write_table(table, gather.table(rows))
     gather.write_table(peaks, gather.peak_table(rows))
     gather.write_series_hdf5(series, rows)
@@ -148,11 +144,10 @@ def _submit(sweep: Sweep, cases: list[Case], arguments: argparse.Namespace) -> i
     for case in sweep.cases:
         if case.error:
             print(_describe(sweep, case))
-    options = [option for words in arguments.sbatch for option in words]
-    arrays, gathering = submit(sweep, cases, arguments.ranks, arguments.jobs, options)
-    table = sweep.directory / TABLE_FILE
+    for_sbatch = [option for words in arguments.sbatch for option in words]
+    arrays, gathering = submit(sweep, cases, arguments.ranks, arguments.jobs, for_sbatch)
     submitted = f"{'arrays' if len(arrays) > 1 else 'array'} {', '.join(arrays)}"
-    print(f"submitted {submitted}; job {gathering} will then write {table}")
+    print(f"submitted {submitted}; job {gathering} will then write {sweep.directory / TABLE_FILE}")
     return exits.FINISHED
 
 
@@ -163,13 +158,13 @@ def _launch(arguments: argparse.Namespace) -> list[str]:
     """
     if not (arguments.slurm or arguments.launcher or arguments.ranks > 1):
         return []
-    program, *options = arguments.launcher or ["srun" if arguments.slurm else "mpirun"]
+    program, *flags = arguments.launcher or ["srun" if arguments.slurm else "mpirun"]
     # The mpirun beside this Python belongs to the MPI library that it loads.
     beside = shutil.which(program, path=os.path.dirname(sys.executable))
     found = beside or shutil.which(program)
     if found is None:
         raise InputError(f"{program} is not on the PATH; name another with --launcher")
-    return [os.path.abspath(found), *options, "-n", str(arguments.ranks)]
+    return [os.path.abspath(found), *flags, "-n", str(arguments.ranks)]
 
 
 def _cores() -> int:
@@ -201,7 +196,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="OPTIONS",
         help='for sbatch, as in --sbatch="--time=2:00:00 --partition=short"',
     )
-    add_level_options(parser)
+    options.add_levels(parser)
     return parser
 
 

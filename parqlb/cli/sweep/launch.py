@@ -70,7 +70,7 @@ def run_cases(
     return any_stopped or is_stopping
 
 
-def case_environment() -> dict[str, str]:
+def _case_environment() -> dict[str, str]:
     """Return the variables of a case: the user's own, but none that a launcher has set for us."""
     environment = {"OPENBLAS_NUM_THREADS": "1", **_NO_BINDING, **without_launcher(os.environ)}
     environment["PYTHONIOENCODING"] = "utf-8"  # that of a case's log, whatever the locale
@@ -78,13 +78,13 @@ def case_environment() -> dict[str, str]:
         environment["SLURM_EXPORT_ENV"] = "ALL"
     if "SLURM_STEP_ID" in os.environ:  # mpirun calls srun, which would wait for this step to end
         environment.setdefault("SLURM_OVERLAP", "1")
-    if root := checkout():
+    if root := _checkout():
         known = environment.get("PYTHONPATH")
         environment["PYTHONPATH"] = os.pathsep.join(filter(None, [root, known]))
     return environment
 
 
-def checkout() -> str | None:
+def _checkout() -> str | None:
     """Return the clone that this code runs from, which need not be installed, if there is one."""
     root = Path(__file__).resolve().parents[3]
     return str(root) if (root / "pyproject.toml").exists() else None
@@ -115,7 +115,7 @@ class _Running:
             print("$", shlex.join(command), file=log, flush=True)
             self.process = subprocess.Popen(
                 command,
-                env=case_environment(),
+                env=_case_environment(),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -203,7 +203,7 @@ def _tasks_asked(options: Sequence[str]) -> int:
 
 def _job_command(saved: Path) -> str:
     command = "exec " + shlex.join([sys.executable, "-m", "parqlb.cli.sweep_job", str(saved)])
-    if root := checkout():  # in the script, since --export=NONE passes no variable on
+    if root := _checkout():  # in the script, since --export=NONE passes no variable on
         return f'export PYTHONPATH={shlex.quote(root)}"${{PYTHONPATH:+:$PYTHONPATH}}"; {command}'
     return command
 
@@ -232,7 +232,7 @@ def _ask(*command: str) -> str | None:
 def _sbatch(*options: str) -> str:
     environment = {
         name: value
-        for name, value in case_environment().items()
+        for name, value in _case_environment().items()
         if not name.startswith("SLURM_") or name.startswith(_KEPT_SLURM_VARIABLES)
     }
     command = ["sbatch", "--parsable", *options]

@@ -10,10 +10,10 @@ from parqlb.results.choice import Choice
 
 MAX_N = 10  # the default of `landau_levels`
 #: The options that only an evolution heeds.
-LADDER_OPTIONS = ("max_n", "field", "probe", "component", "drive_period")
+OF_LADDER = ("max_n", "field", "probe", "component", "drive_period")
 
 
-def add_level_options(parser: argparse.ArgumentParser, probes: bool = True) -> None:
+def add_levels(parser: argparse.ArgumentParser, probes: bool = True) -> None:
     """Add the options that choose a signal and its Landau levels."""
     add = parser.add_argument
     add("--max-n", type=int, default=MAX_N, metavar="N", help="the highest level (default 10)")
@@ -46,7 +46,7 @@ def add_energy_range(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_map_options(parser: argparse.ArgumentParser) -> None:
+def add_maps(parser: argparse.ArgumentParser) -> None:
     """Add the options that choose the energy and the part of a map."""
     add = parser.add_argument
     add(
@@ -56,29 +56,22 @@ def add_map_options(parser: argparse.ArgumentParser) -> None:
         help="the map of a spectrum at E, with --broadening that of eigenstates, or the angles of "
         "a transmission",
     )
-    add(
-        "--zoom",
-        type=float,
-        nargs=4,
-        metavar=("X0", "X1", "Y0", "Y1"),
-        help="only this part of each map",
-    )
+    corners = "X0", "X1", "Y0", "Y1"
+    add("--zoom", type=float, nargs=4, metavar=corners, help="only this part of each map")
 
 
 def add_no_labels(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--no-labels", action="store_true", help="draw no n, ladder or xi")
 
 
-def signal_options(arguments: argparse.Namespace) -> dict[str, Any]:
+def for_signal(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the keyword arguments of `select_signal`."""
-    names = ("valley", "sublattice", "probe", "component")
-    return {name: getattr(arguments, name, None) for name in names}
+    return _given(arguments, "valley", "sublattice", "probe", "component")
 
 
-def level_options(arguments: argparse.Namespace) -> dict[str, Any]:
+def for_levels(arguments: argparse.Namespace) -> dict[str, Any]:
     """Return the keyword arguments of `landau_levels`."""
-    names = ("max_n", "field", "drive_period")
-    return signal_options(arguments) | {name: getattr(arguments, name, None) for name in names}
+    return for_signal(arguments) | _given(arguments, "max_n", "field", "drive_period")
 
 
 def energy_range(arguments: argparse.Namespace) -> tuple[float, float] | None:
@@ -93,22 +86,25 @@ def energy_range(arguments: argparse.Namespace) -> tuple[float, float] | None:
 
 def choice_of(arguments: argparse.Namespace, results: Results) -> Choice:
     """Return what the options choose of the results of a static kind."""
-    names = ("valley", "sublattice", "zoom", "broadening", "states")
-    options = {name: getattr(arguments, name, None) for name in names}
-    options["energy"] = getattr(arguments, "at_energy", None)
-    return results.choose(**options, energy_range=energy_range(arguments))
+    given = _given(arguments, "valley", "sublattice", "zoom", "broadening", "states")
+    energy = getattr(arguments, "at_energy", None)
+    return results.choose(**given, energy=energy, energy_range=energy_range(arguments))
 
 
-def refuse_options(arguments: argparse.Namespace, kind: str, *names: str) -> None:
+def refuse(arguments: argparse.Namespace, kind: str, *names: str) -> None:
     """Refuse any of these options that is given, since a run of that kind has no use for it."""
-    for name in names:
-        if getattr(arguments, name, None) not in (None, MAX_N if name == "max_n" else None):
+    for name, value in _given(arguments, *names).items():
+        if value not in (None, MAX_N if name == "max_n" else None):
             raise InputError(f"has no meaning for run.kind = {kind}: leave it out", flag(name))
 
 
 def flag(name: str) -> str:
     """Return the flag of an option, as --max-n for max_n."""
     return f"--{name.replace('_', '-')}"
+
+
+def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name, None) for name in names}
 
 
 def _valley(text: str) -> str:
