@@ -14,8 +14,8 @@ from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.model.fields import terms_of
 from parqlb.model.geometry import determinant
+from parqlb.model.gridded import has_atoms
 from parqlb.model.sheet import Sheet
-from parqlb.model.strain.displacement import has_atoms
 
 _STRAIN_ERROR = 0.01  # the relative error at which all warnings begin
 _NEAR_SADDLE = 0.45  # of its energy; levels there are 1% off, and that grows with the square
@@ -114,8 +114,8 @@ def model_warnings(patch: Patch) -> list[Finding]:
 def jump_warnings(sheet: Sheet) -> list[Finding]:
     """Return a finding for each part of the surface that is not continuous."""
     return [
-        Finding("torn_surface", f"{jump.key} {jump.text()}", {jump.key: None}, jump.key)
-        for jump in sheet.displacement.jumps()
+        Finding("torn_surface", f"{key} {text}", {key: None}, key)
+        for key, text in sheet.displacement.jumps()
     ]
 
 

@@ -29,8 +29,20 @@ def require_agreement(world: World, sheet: Any, arguments: Mapping[str, Any]) ->
 
     The arguments are named by their keys, and need not have been checked.
     """
-    if world.size > 1:
-        _require_same(world, _descriptions(sheet, arguments))
+    if world.size == 1:
+        return
+    found, points = {"sheet": type(sheet).__name__}, (ZERO, ZERO)
+    if isinstance(sheet, Sheet):
+        points = points_between_sites(sheet.lattice, _POINTS)
+        of_sheet = {key_of(name): value for name, value in _members(sheet)}
+        arguments = of_sheet | dict(arguments)
+    for key, value in arguments.items():
+        if key in ("lattice", "initial"):  # whose members have keys of their own
+            found[key] = type(value).__name__
+            found |= {f"{key}.{name}": _description(each, points) for name, each in _members(value)}
+        else:
+            found[key] = _description(value, points)
+    _require_same(world, found)
 
 
 def require_same_motion(world: World, sheet: Sheet, start: float, end: float) -> None:
@@ -44,22 +56,6 @@ def require_same_motion(world: World, sheet: Sheet, start: float, end: float) ->
         fields = [term.at(t) for term in terms if isinstance(term, MovingField) for t in times]
         found[key] = [_description(field, points) for field in fields]
     _require_same(world, found)
-
-
-def _descriptions(sheet: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return what the ranks compare, under the key by which a difference is reported."""
-    found, points = {"sheet": type(sheet).__name__}, (ZERO, ZERO)
-    if isinstance(sheet, Sheet):
-        points = points_between_sites(sheet.lattice, _POINTS)
-        of_sheet = {key_of(name): value for name, value in _members(sheet)}
-        arguments = of_sheet | dict(arguments)
-    for key, value in arguments.items():
-        if key in ("lattice", "initial"):  # whose members have keys of their own
-            found[key] = type(value).__name__
-            found |= {f"{key}.{name}": _description(each, points) for name, each in _members(value)}
-        else:
-            found[key] = _description(value, points)
-    return found
 
 
 def _require_same(world: World, own: Mapping[str, Any]) -> None:

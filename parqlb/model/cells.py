@@ -45,11 +45,8 @@ class _Corrections:
         )
         here = np.isin(self.rows, own_rows) & np.isin(self.columns, own_columns)
         table = np.zeros((len(own_rows), len(own_columns)))
-        places = (
-            own_rows.searchsorted(self.rows[here]),
-            own_columns.searchsorted(self.columns[here]),
-        )
-        table[places] = self.values[here]
+        i, j = own_rows.searchsorted(self.rows[here]), own_columns.searchsorted(self.columns[here])
+        table[i, j] = self.values[here]
         return table[np.ix_(row_order, column_order)]
 
 
@@ -72,16 +69,10 @@ class CellFields:
         return self.corrected(central, combination, rows, columns)
 
     def mass(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return the mass M."""
         return self.values(MASS, rows, columns)
 
     def energy(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return the potential U."""
         return self.values(ENERGY, rows, columns)
-
-    def excess(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return what averaging adds to U."""
-        return self.corrected(np.zeros((1, 1)), ENERGY, rows, columns)
 
     def corrected(
         self, values: np.ndarray, combination: Combination, rows: np.ndarray, columns: np.ndarray
@@ -136,9 +127,8 @@ class _Search:
         for i, j in self._candidates(rows, columns):
             crossings = self._crossings(i, j)
             for kind in np.unique(crossings[crossings > 0]):
-                cells = [
-                    at[crossings == kind] if len(at) == len(crossings) else at for at in (i, j)
-                ]
+                is_kind = crossings == kind
+                cells = [at[is_kind] if len(at) == len(is_kind) else at for at in (i, j)]
                 found.append(np.stack(np.broadcast_arrays(*cells, self._excess(kind, *cells))))
         table = np.concatenate(found, axis=1)
         i, j, excess = table[:, np.isfinite(table[2])]
@@ -226,9 +216,8 @@ class _Search:
     def _call(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """Call the field unchecked, since a pole between the sites is no fault."""
         with np.errstate(all="ignore"):
-            return np.asarray(
-                self._field(self._lattice.x(i + self._offsets[0]), self._lattice.y(j))
-            )
+            x, y = self._lattice.x(i + self._offsets[0]), self._lattice.y(j)
+            return np.asarray(self._field(x, y))
 
     def _touches_seam(self, axis: int, cells: np.ndarray) -> np.ndarray:
         centres, count = cells + self._offsets[axis], self._lattice.shape[axis]

@@ -8,6 +8,7 @@ Only the displacements of the bond model, and the height beside them, also get x
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,6 +56,11 @@ def plus(*terms: np.ndarray) -> np.ndarray:
         if not is_zero(term):
             total = term if total is None else total + term
     return ZERO if total is None else total
+
+
+def dot(a: Vector, b: tuple[np.ndarray | float, np.ndarray | float]) -> np.ndarray:
+    """Return the scalar product of two vectors, at no cost for components that are `ZERO`."""
+    return plus(times(a[0], b[0]), times(a[1], b[1]))
 
 
 def terms_of(field: Field | float | None) -> list[Field]:
@@ -163,16 +169,14 @@ def derivative(
     """Return the fourth-order central difference, or `ZERO` along an axis that is ignored."""
     points = [((x + d, y) if axis == 0 else (x, y + d)) for d in (step, -step, 2 * step, -2 * step)]
     if x.size * y.size <= _FEW_POINTS and is_grid(x, y):
-        # One call takes all four shifts.
-        joined = np.concatenate([point[axis] for point in points], axis)
+        joined = np.concatenate([point[axis] for point in points], axis)  # all four in one call
         values = function(joined, y) if axis == 0 else function(x, joined)
         if values.shape[axis] == 1:
             return ZERO
-        parts = (
-            values.reshape(4, x.size, -1)
-            if axis == 0
-            else values.reshape(-1, 4, y.size).swapaxes(0, 1)
-        )
+        if axis == 0:
+            parts = values.reshape(4, x.size, -1)
+        else:
+            parts = values.reshape(-1, 4, y.size).swapaxes(0, 1)
         near, far = parts[0] - parts[1], parts[2] - parts[3]
     elif function(x[[0, 0], :1], y[:1, [0, 0]]).shape[axis] == 1:
         return ZERO
@@ -199,8 +203,5 @@ def gradient(
             slopes = field.gradient(x, y)
         along_x, along_y = (_real(_checked(slope, x, y, key), x, y, key) for slope in slopes)
         return along_x, along_y
-
-    def values(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return evaluate(field, x, y, key)
-
+    values = partial(evaluate, field, key=key)
     return derivative(values, 0, x, y, step), derivative(values, 1, x, y, step)

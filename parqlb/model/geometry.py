@@ -1,15 +1,13 @@
-"""The geometry of a static surface: metric, tetrad and spin connection.
-
-A symmetric tensor is the tuple of arrays (xx, xy, yy).
-"""
+"""The metric, tetrad and spin connection of a surface. A symmetric tensor is (xx, xy, yy)."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from parqlb.model.fields import ZERO, Tensor, Vector, derivative, is_zero, plus, times
+from parqlb.model.fields import ZERO, Tensor, Vector, derivative, dot, is_zero, plus, times
 
 
 def determinant(tensor: Tensor) -> np.ndarray:
@@ -28,25 +26,18 @@ def not_positive(tensor: Tensor) -> np.ndarray | None:
 
 def product(tensor: Tensor, vector: Vector) -> Vector:
     """Return a symmetric tensor times a vector."""
-    (xx, xy, yy), (along_x, along_y) = tensor, vector
-    return (
-        plus(times(xx, along_x), times(xy, along_y)),
-        plus(times(xy, along_x), times(yy, along_y)),
-    )
+    xx, xy, yy = tensor
+    return dot(vector, (xx, xy)), dot(vector, (xy, yy))
 
 
 def solve(tensor: Tensor, vector: Vector) -> Vector:
     """Return the inverse of a symmetric tensor times a vector."""
-    (xx, xy, yy), (along_x, along_y) = tensor, vector
-    scale = 1 / determinant(tensor)
-    return (
-        times(plus(times(yy, along_x), -times(xy, along_y)), scale),
-        times(plus(times(xx, along_y), -times(xy, along_x)), scale),
-    )
+    (xx, xy, yy), scale = tensor, 1 / determinant(tensor)
+    return times(dot(vector, (yy, -xy)), scale), times(dot(vector, (-xy, xx)), scale)
 
 
 def induced_metric(hx: np.ndarray, hy: np.ndarray) -> Tensor:
-    """Return the metric g = 1 + ∇h ∇h of the surface z = h(x, y).
+    """Return the metric g = 1 + ∇h ∇h of the surface z = h(x, y); Debus et al., below eq. (18).
 
     Parameters
     ----------
@@ -65,7 +56,6 @@ def induced_metric(hx: np.ndarray, hy: np.ndarray) -> Tensor:
     >>> [g.item() for g in metric]
     [1.25, 1.0, 5.0]
     """
-    # Debus et al. give it for a ripple, below eq. (18).
     return 1 + hx * hx, times(hx, hy), 1 + hy * hy
 
 
@@ -153,10 +143,8 @@ def spin_connection(
     ----------
     metric : callable
         Takes (x, y) and returns (gxx, gxy, gyy) as arrays with two axes, as ``Sheet.metric`` does.
-    x : ndarray of shape (n, 1)
-        The points' x, in nm in physical units.
-    y : ndarray of shape (1, m)
-        Their y.
+    x, y : ndarray of shapes (n, 1) and (1, m)
+        The points, in nm in physical units.
     step : float, optional
         The length over which derivatives are taken, at fourth order. Keep it well below the
         lengths over which the metric varies.
@@ -179,18 +167,14 @@ def spin_connection(
     -0.5
     """
 
-    def flux(component: int) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        def values(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-            g = metric(x, y)
-            return times(tetrad(g)[component], np.sqrt(determinant(g)))
-
-        return values
+    def flux(component: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        g = metric(x, y)
+        return times(tetrad(g)[component], np.sqrt(determinant(g)))
 
     # The ω of Debus et al., eq. (4). In two dimensions ω(e_1) = div e_2 and ω(e_2) = −div e_1.
     g = metric(x, y)
     root = np.sqrt(determinant(g))
-    div_1, div_2 = (
-        (derivative(flux(a), 0, x, y, step) + derivative(flux(a + 1), 1, x, y, step)) / root
-        for a in (0, 1)
-    )
+    xx, xy, yy = (partial(flux, component) for component in range(3))
+    div_1 = (derivative(xx, 0, x, y, step) + derivative(xy, 1, x, y, step)) / root
+    div_2 = (derivative(xy, 0, x, y, step) + derivative(yy, 1, x, y, step)) / root
     return solve(tetrad(g), (div_2, -div_1))

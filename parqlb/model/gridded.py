@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from parqlb.errors import InputError
 from parqlb.findings import Finding
-from parqlb.model.fields import Vector, evaluate_complex, is_grid
+from parqlb.model.fields import Field, Vector, evaluate_complex, is_grid
 from parqlb.model.lattice import Lattice
 
 Interval = tuple[float, float]
@@ -51,10 +51,8 @@ def separable_sum(
         return np.zeros((along_x.knots.shape[1], along_y.knots.shape[1]))
     rows, row_of_tap = np.unique(along_x.knots, return_inverse=True)
     columns, column_of_tap = np.unique(along_y.knots, return_inverse=True)
-    table = coefficients(rows, columns)
-    table = _contract(
-        table, row_of_tap.reshape(along_x.knots.shape), along_x.weights[:, :, None], -2
-    )
+    table, weights = coefficients(rows, columns), along_x.weights[:, :, None]
+    table = _contract(table, row_of_tap.reshape(along_x.knots.shape), weights, -2)
     return _contract(table, column_of_tap.reshape(along_y.knots.shape), along_y.weights, -1)
 
 
@@ -217,7 +215,7 @@ class Outline(NamedTuple):
     """A gridded field without its values. `base` is added to them, and a taper fades to it."""
 
     axes: tuple[SampledAxis, SampledAxis]
-    summary: str
+    summary: str  # one line on what was found when the field was made
     warnings: tuple[Finding, ...] = ()
     base: np.ndarray | None = None
 
@@ -262,7 +260,6 @@ class GriddedField(Spline):
 
     @property
     def summary(self) -> str:
-        """One line on what was found when the field was made."""
         return self.outline.summary
 
     @property
@@ -321,6 +318,11 @@ class GriddedField(Spline):
         return part.coefficients[..., row[:, None], column]
 
 
+def has_atoms(height: Field) -> bool:
+    """Tell whether a height comes from a file of atoms, and so has their `bonds` too."""
+    return getattr(height, "has_atoms", False)
+
+
 def as_field(value: object, lattice: Lattice, key: str) -> Any:
     """Return an array on the sites as a smooth function, and any other field as it is."""
     if value is None or callable(value):
@@ -339,8 +341,7 @@ def as_field(value: object, lattice: Lattice, key: str) -> Any:
             key,
         )
     x, y = lattice.x(range(nx)), lattice.y(range(ny))
-    values = evaluate_complex(lambda x, y: values, x, y, key)
-    return SiteValues(values, lattice)
+    return SiteValues(evaluate_complex(lambda x, y: values, x, y, key), lattice)
 
 
 def numbers_in(value: object, key: str) -> np.ndarray:

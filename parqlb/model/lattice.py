@@ -221,7 +221,6 @@ def commensurate_field(lattice: Lattice, b: float, charge: float, units: Units) 
 
 
 def _layer_width(lattice: Lattice, axis: int) -> float:
-    """Return the width of the absorbing layer at each end of an axis."""
     length, width = (lattice.lx, lattice.ly)[axis], lattice.absorber_width
     if width is None:
         return _LAYER_FRACTION * length
@@ -231,12 +230,6 @@ def _layer_width(lattice: Lattice, axis: int) -> float:
             "lattice.absorber_width",
         )
     return width
-
-
-def layer_depth(lattice: Lattice, units: Units, axis: int) -> float:
-    """Return ∫W dx across one absorbing layer."""
-    edge = np.full((1, 1), (lattice.lx, lattice.ly)[axis] / 2)
-    return absorption(lattice, units, axis, edge).item() * _layer_width(lattice, axis) / 3
 
 
 def absorption(lattice: Lattice, units: Units, axis: int, coordinate: np.ndarray) -> np.ndarray:

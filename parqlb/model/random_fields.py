@@ -18,7 +18,6 @@ from parqlb.model.gridded import Taps, separable_sum, uniform_taps
 from parqlb.model.lattice import Lattice
 from parqlb.split_mix import split_mix
 
-_KEYS = {"ripple": "surface.ripple", "disorder": "fields.disorder"}
 _REACH = 6  # in σ; the Gaussian is cut where it has fallen to 2e-8
 _MOST_KNOTS_MEASURED = 512**2  # with more, a sample's rms is within about 0.5% of the ensemble's
 
@@ -39,7 +38,7 @@ class RandomField:
         seed: int,
         stream: Literal["ripple", "disorder"] = "ripple",
     ) -> None:
-        key = _KEYS[stream]
+        key = {"ripple": "surface.ripple", "disorder": "fields.disorder"}[stream]
         ly = lattice.ly if lattice.ny > 1 else 0.0
         longest = max(lattice.lx, ly) / 2
         shortest = max(lattice.dx, lattice.dy) / 2

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,43 +12,14 @@ import numpy as np
 
 from parqlb.arguments import require_real, require_type, wrap_signature
 from parqlb.errors import InputError
-from parqlb.model import geometry
+from parqlb.model import fields, geometry, sheet_keys
 from parqlb.model.drives.motion import as_moving, field_at, moves
-from parqlb.model.fields import (
-    GAUSS_RULES,
-    ONE,
-    ZERO,
-    Field,
-    Tensor,
-    Vector,
-    derivative,
-    evaluate,
-    first_place,
-    plus,
-    sample,
-    terms_of,
-    times,
-)
-from parqlb.model.gridded import GriddedField, as_field
+from parqlb.model.fields import ONE, ZERO, Field, Tensor, Vector, evaluate, plus, terms_of, times
+from parqlb.model.gridded import GriddedField, as_field, has_atoms
 from parqlb.model.lattice import Lattice, absorption, commensurate_field
 from parqlb.model.on_site import Combination, Term
-from parqlb.model.sheet_keys import (
-    FIELD_KEYS,
-    METRIC,
-    POISSON_RATIO,
-    SHAPE,
-    Kind,
-    Relaxation,
-    StrainModel,
-    check_values,
-    key_of,
-)
-from parqlb.model.strain.displacement import (
-    Displacement,
-    DisplacementOfAtoms,
-    RelaxedDisplacement,
-    has_atoms,
-)
+from parqlb.model.sheet_keys import FIELD_KEYS, METRIC, SHAPE, Kind, Relaxation, StrainModel
+from parqlb.model.strain.displacement import Displacement, DisplacementOfAtoms, RelaxedDisplacement
 from parqlb.model.terms import ENERGY, MASS, TERMS
 from parqlb.model.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH, NATURAL, Units, as_units
 
@@ -178,11 +149,10 @@ class Sheet:
     ay: Field | float | None = None
     potential: Field | float | None = None
     scalar_potential: Field | float | None = None
-    # With ny = 1, the k_y of exp(i k_y y) in K and in K′. `InitialState.adapt` sets it.
-    column_momenta: tuple[float, float] = (0.0, 0.0)
+    column_momenta: tuple[float, float] = (0.0, 0.0)  # set by `InitialState.adapt`
     strain: StrainModel = "linear"
     relax: Relaxation = "none"
-    poisson_ratio: float = POISSON_RATIO
+    poisson_ratio: float = sheet_keys.POISSON_RATIO
 
     def __post_init__(self) -> None:
         require_type(self.lattice, Lattice, "a parqlb.Lattice", "lattice")
@@ -193,7 +163,7 @@ class Sheet:
             object.__setattr__(self, name, field)
             if not callable(field):
                 evaluate(field, ZERO, ZERO, key)  # refuses a number that is complex or not finite
-        check_values({key_of(each.name): getattr(self, each.name) for each in fields(self)})
+        sheet_keys.check_arguments(vars(self))
         exact = commensurate_field(self.lattice, self.b, self.charge, self.units)
         object.__setattr__(self, "b", exact)
         for axis in (0, 1):
@@ -233,10 +203,8 @@ class Sheet:
 
         Parameters
         ----------
-        x : ndarray of shape (n, 1)
-            The points' x, in nm in physical units.
-        y : ndarray of shape (1, m)
-            Their y.
+        x, y : ndarray of shapes (n, 1) and (1, m)
+            The points, in nm in physical units.
 
         Returns
         -------
@@ -267,10 +235,8 @@ class Sheet:
 
         Parameters
         ----------
-        x : ndarray of shape (n, 1)
-            The points' x, in nm in physical units.
-        y : ndarray of shape (1, m)
-            Their y.
+        x, y : ndarray of shapes (n, 1) and (1, m)
+            The points, in nm in physical units.
 
         Returns
         -------
@@ -298,7 +264,7 @@ class Sheet:
             for name, flat in zip(METRIC, (ONE, ZERO, ONE), strict=True)
         )
         if (failed := geometry.not_positive((gxx, gxy, gyy))) is not None:
-            message = f"the metric is not positive definite at {first_place(failed, x, y)}"
+            message = f"the metric is not positive definite at {fields.first_place(failed, x, y)}"
             raise InputError(message, f"surface.{given[0]}")
         return gxx, gxy, gyy
 
@@ -346,7 +312,7 @@ class Sheet:
         if axis == 1 and self.lattice.ny == 1:
             return times(self._gauge(1, x, y, valley), length)
         total = ZERO
-        for node, weight in GAUSS_RULES[points]:
+        for node, weight in fields.GAUSS_RULES[points]:
             at = (x + node * length, y) if axis == 0 else (x, y + node * length)
             values = self._gauge(axis, at[0], at[1], valley)
             if values.shape[axis] < at[axis].size:  # it does not vary along the link
@@ -373,7 +339,7 @@ class Sheet:
         parts = []
         for weight, term in combination:
             field = getattr(self, term.name)
-            values = evaluate(field, x, y, term.key) if checked else sample(field, x, y)
+            values = evaluate(field, x, y, term.key) if checked else fields.sample(field, x, y)
             parts.append(values if weight == 1 else weight * values)
         return sum(parts[1:], parts[0]) / self.units.energy_scale
 
@@ -398,8 +364,8 @@ class Sheet:
         """Return the strain's B_s in internal units: K feels B + B_s, and K′ feels B − B_s."""
         step = _CURL_STEP * min(self.lattice.dx, self.lattice.dy)
         curl = plus(
-            derivative(lambda x, y: self.pseudo_potential(x, y)[1], 0, x, y, step),
-            -derivative(lambda x, y: self.pseudo_potential(x, y)[0], 1, x, y, step),
+            fields.derivative(lambda x, y: self.pseudo_potential(x, y)[1], 0, x, y, step),
+            -fields.derivative(lambda x, y: self.pseudo_potential(x, y)[0], 1, x, y, step),
         )
         return curl / (self.charge or -1.0)  # for a neutral particle, as if it were an electron
 

@@ -49,13 +49,23 @@ def key_of(name: str) -> str:
     return _KEYS.get(name, f"model.{name}")
 
 
-def check_values(values: Mapping[str, Any]) -> None:
-    """Refuse those of a sheet's arguments, given by key, that are wrong or contradict others."""
+def check_arguments(arguments: Mapping[str, Any]) -> None:
+    """Refuse those of a sheet's arguments, given by name, that are wrong or contradict others."""
+    values = {key_of(name): value for name, value in arguments.items()}
     _check_numbers(values)
     for key, choices in _CHOICES.items():
         if not isinstance(value := values[key], str) or value not in get_args(choices):
             raise InputError(f"must be {' or '.join(get_args(choices))}, not {value!r}", key)
-    _check_motion(values)
+    surface = (values[key_of(name)] for name in (*SHAPE, *METRIC))
+    if values["surface.relax"] != "none" and any(map(moves, surface)):
+        raise InputError(
+            "finds the rest of a static surface, but this one depends on the time t. Leave it "
+            "out, and give any motion in the plane as surface.ux and surface.uy",
+            "surface.relax",
+        )
+    for term in TERMS:
+        if moves(values[term.key]) and not term.may_move:
+            raise InputError("cannot depend on the time t", term.key)
     _check_kind(values)
 
 
@@ -74,19 +84,6 @@ def _check_numbers(values: Mapping[str, Any]) -> None:
         raise InputError(f"must lie between −1 and 1, not {ratio!r:.60}", "surface.poisson_ratio")
     if length is not None and not (is_real(length) and length > 0):
         raise InputError(f"must be positive, not {length!r}", "model.bond_length")
-
-
-def _check_motion(values: Mapping[str, Any]) -> None:
-    surface = (values[key_of(name)] for name in (*SHAPE, *METRIC))
-    if values["surface.relax"] != "none" and any(map(moves, surface)):
-        raise InputError(
-            "finds the rest of a static surface, but this one depends on the time t. Leave it "
-            "out, and give any motion in the plane as surface.ux and surface.uy",
-            "surface.relax",
-        )
-    for term in TERMS:
-        if moves(values[term.key]) and not term.may_move:
-            raise InputError("cannot depend on the time t", term.key)
 
 
 def _check_kind(values: Mapping[str, Any]) -> None:

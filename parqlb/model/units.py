@@ -81,10 +81,8 @@ def physical(fermi_velocity: float = 1e6) -> Units:
     --------
     >>> import parqlb
     >>> units = parqlb.physical(fermi_velocity=0.8e6)
-    >>> round(units.energy_scale, 1)  # ħv_F in meV nm
-    526.6
-    >>> units.time_scale  # the fs in which an electron covers 1 nm
-    1.25
+    >>> round(units.energy_scale, 1), units.time_scale  # ħv_F in meV nm, and 1/v_F in fs/nm
+    (526.6, 1.25)
     """
     if not (is_real(fermi_velocity) and 0 < fermi_velocity < math.inf):
         message = f"must be positive and finite, in m/s, not {fermi_velocity!r}"

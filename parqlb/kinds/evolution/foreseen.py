@@ -27,7 +27,7 @@ from parqlb.diagnostics.seams import jumping_seams
 from parqlb.diagnostics.stencil_limits import limits_of, stencil_warnings
 from parqlb.errors import InputError
 from parqlb.findings import Finding
-from parqlb.model.lattice import LAYER_DEPTH, layer_depth, layer_widths
+from parqlb.model.lattice import LAYER_DEPTH, layer_widths
 from parqlb.model.sector import VALLEY_NAMES
 from parqlb.qlb.error_model import ErrorTerms
 from parqlb.states.initial import InitialState
@@ -244,7 +244,8 @@ def _poor_layers(patch: Patch, layers: dict[int, float]) -> Iterator[Finding]:
     """Yield the findings about absorbers that let a wave through, or reflect it."""
     sheet, lattice, momentum = patch.sheet, patch.sheet.lattice, math.hypot(*patch.start.momenta)
     for axis, width in layers.items():
-        depth = layer_depth(lattice, sheet.units, axis)
+        edge = np.full((1, 1), (lattice.lx, lattice.ly)[axis] / 2)
+        depth = sheet.absorption(axis, edge).item() * width / 3  # ∫W dx across the layer
         if depth < _LEAST_DEPTH:
             text = (
                 f"the absorber is too thin for its strength, and lets {math.exp(-2 * depth):.0%} "

@@ -22,6 +22,7 @@ from parqlb.model.sheet import Sheet
 
 #: The coefficients, along a first axis: q, 𝒜_x + q 𝒜_y − L / w_x, 1/|w_x|, and (U ∓ M)/|w_x|.
 TILT, GAUGE, INVERSE_SPEED, LOWER_EDGE, UPPER_EDGE = range(5)
+EDGES = [LOWER_EDGE, UPPER_EDGE]
 _BATCH = 2**16  # points in one call of the fields, which keeps their temporaries to a few MB
 _SMALLEST_STEP = 1e-7  # times the width, in radians; far below any tolerance
 _SECTIONS, _ROUNDS = 16, 4  # of the search for a step, which ends within 1e-5 of a sample's width
@@ -48,7 +49,8 @@ class CrossSections:
     def y(self) -> np.ndarray:
         if self.count == 1:
             return ZERO
-        return ((np.arange(self.count) + self.shift) / self.count - 0.5)[None] * self._width
+        places = (np.arange(self.count) + self.shift) / self.count - 0.5
+        return places[None] * self.sheet.lattice.ly
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """Return the coefficients as (5, x, y). A line across a step gets its Fourier series."""
@@ -68,12 +70,8 @@ class CrossSections:
     def harmonics(self, values: np.ndarray, band: int) -> np.ndarray:
         """Return the last axis as the amplitudes of exp(2πi n y / ly), for n from −band to band."""
         n = np.arange(-band, band + 1)
-        phases = np.exp(-2j * math.pi * n * self.y[0, 0] / self._width)
+        phases = np.exp(-2j * math.pi * n * self.y[0, 0] / self.sheet.lattice.ly)
         return np.fft.fft(values)[..., n] * (phases / self.count)
-
-    @property
-    def _width(self) -> float:
-        return self.sheet.lattice.ly
 
     @cached_property
     def _fine_sheet(self) -> Sheet:
@@ -102,7 +100,7 @@ class CrossSections:
         rises = np.roll(values[used], -1, 2) - values[used]
         jumps = rises - (np.roll(rises, 1, 2) + np.roll(rises, -1, 2)) / 2
         sizes, rises = np.abs(jumps), np.abs(rises)
-        least = 0.01 * rises.max(axis=2, keepdims=True) + _SMALLEST_STEP / self._width
+        least = 0.01 * rises.max(axis=2, keepdims=True) + _SMALLEST_STEP / self.sheet.lattice.ly
         beside = np.maximum(np.roll(sizes, 1, 2), np.roll(sizes, -1, 2))
         is_suspect = sizes > np.maximum(0.6 * beside, 0.3 * rises) + least
         rows, cells = np.nonzero(is_suspect.any(axis=0))
@@ -136,7 +134,7 @@ class CrossSections:
         for done in range(_ROUNDS):
             width /= _SECTIONS
             places = start[:, None] + width * np.arange(_SECTIONS + 1)
-            y = ((places + self.shift) / self.count % 1 - 0.5) * self._width
+            y = ((places + self.shift) / self.count % 1 - 0.5) * self.sheet.lattice.ly
             # A field takes only grids, so each x is tried with the y of all.
             grids = self._coefficients(x, y.reshape(1, -1))
             whole = (np.broadcast_to(grids[k], (len(x), y.size)) for k in used)

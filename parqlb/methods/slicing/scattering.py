@@ -152,10 +152,9 @@ def _carry(
             _taylor_terms(sizes[inner].max(initial=0) / parts, precision / 1000),
             _taylor_terms(norm / parts, precision * 100),
         )
-        factors = np.array(
-            [[1 / math.factorial(n) for n in range(odd, terms, 2)] for odd in (0, 1)]
-        )
         # The even and the odd terms of the series share the powers of Ω².
+        series = [1 / math.factorial(n) for n in range(terms)]
+        factors = np.array([series[0::2], series[1::2]])
         square = exponent @ exponent
         powers = np.empty((factors.shape[1], *solutions.shape), complex)
         for _ in range(parts):
@@ -206,11 +205,9 @@ def _exponentials(moments: np.ndarray, energy: float, ky: np.ndarray) -> np.ndar
     The first axis holds its four elements over a scale, and then the logarithm of that scale.
     """
     tilt, gauge, inverse_speed, lower, upper = moments.transpose(2, 1, 0)[..., None]
-    (a0, a1) = tilt.imag * ky - gauge.imag
-    (b0, b1), (c0, c1) = (
-        (energy * inverse_speed - lower).real,
-        (upper - energy * inverse_speed).real,
-    )
+    a0, a1 = tilt.imag * ky - gauge.imag
+    b0, b1 = (energy * inverse_speed - lower).real
+    c0, c1 = (upper - energy * inverse_speed).real
     a = -(a0 + b1 * c0 - b0 * c1)
     b, c = -(b0 + 2 * (a1 * b0 - a0 * b1)), -(c0 + 2 * (c1 * a0 - c0 * a1))
     square = a * a + b * c

@@ -10,14 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parqlb.methods.slicing.cross_sections import (
-    GAUGE,
-    INVERSE_SPEED,
-    LOWER_EDGE,
-    TILT,
-    UPPER_EDGE,
-    CrossSections,
-)
+from parqlb.methods.slicing.cross_sections import EDGES, GAUGE, INVERSE_SPEED, TILT, CrossSections
 from parqlb.model.fields import GOLDEN
 from parqlb.model.sheet import Sheet
 from parqlb.model.terms import TERMS
@@ -258,10 +251,10 @@ class _PieceSamples:
                 sizes = _sizes(changes)
                 sizes = np.where(sizes > floor, sizes, 0) / step ** (order + 1)
                 sizes = sizes.take(np.arange(rows.start, rows.stop) - first, axis=1, mode="clip")
-                self.derivatives[order, 0, rows] = sizes[[GAUGE, LOWER_EDGE, UPPER_EDGE]].max(0)
+                self.derivatives[order, 0, rows] = sizes[[GAUGE, *EDGES]].max(0)
                 self.derivatives[order, 1, rows] = sizes[[TILT, INVERSE_SPEED]].max(0)
             values = values[:, rows.start - first : rows.stop - first]
-            edges = values[[LOWER_EDGE, UPPER_EDGE]].real
+            edges = values[EDGES].real
             self.lowest = min(self.lowest, edges.min())
             self.highest = max(self.highest, edges.max())
             self.inverse_speed = max(self.inverse_speed, values[INVERSE_SPEED].real.max())

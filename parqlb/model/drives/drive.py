@@ -23,6 +23,7 @@ from parqlb.model.strain.displacement import SLOPE_STEP
 from parqlb.model.terms import ENERGY, MASS, TERMS
 
 Arrays = tuple[np.ndarray, ...]
+Cells = tuple[np.ndarray, np.ndarray]  # global rows and columns
 # The fields that may move, and that are averaged over the cells which hold their steps.
 _AVERAGED = *(term.name for term in TERMS if term.may_move), "ax", "ay"
 
@@ -49,18 +50,12 @@ class Change(NamedTuple):
 
 
 class Drive:
-    """The drive of one valley, on some global rows and columns. Times are in the deck's units.
+    """The drive of one valley, in some cells. Times are in the deck's units.
 
     `steps` is what `steps_at_start` finds on the whole sheet. If there are any, cells are averaged.
     """
 
-    def __init__(
-        self,
-        sheet: Sheet,
-        valley: int,
-        cells: tuple[np.ndarray, np.ndarray],
-        steps: Sequence[float],
-    ) -> None:
+    def __init__(self, sheet: Sheet, valley: int, cells: Cells, steps: Sequence[float]) -> None:
         self._sheet, self._valley, self._cells = sheet, valley, cells
         self._sites = sheet.lattice.x(cells[0]), sheet.lattice.y(cells[1])
         self._averages_shapes, self.averages_start = map(bool, steps)
@@ -147,7 +142,7 @@ class Drive:
         """Return the sheet with the surface of this time, valid on the drive's sites."""
         if self._seeks_atoms:
             return self._sheet.at(time)
-        known: dict[str, Any] = {}
+        known = {}
         for name, start in self._starts.items():
             known[name] = _Evaluated(tuple(map(plus, start, self._gains[name].at(time))))
         return self._sheet.with_fields(**known)
@@ -155,7 +150,7 @@ class Drive:
     def _excess(self, field: Field) -> np.ndarray:
         """Return the mean less the central value, in the cells in which a field has a step."""
         cells = _averaged(self._sheet, field, self._cells)
-        return cells.excess(*self._cells) * self._sheet.units.energy_scale
+        return cells.corrected(ZERO, ENERGY, *self._cells) * self._sheet.units.energy_scale
 
     def _measure(self, name: str) -> Callable[[Any, bool], Arrays]:
         """Return the linear map from a field, or a product's shape g, to what H takes of it."""
@@ -172,7 +167,7 @@ class Drive:
         return measure
 
 
-def steps_at_start(sheet: Sheet, cells: tuple[np.ndarray, np.ndarray]) -> tuple[bool, bool]:
+def steps_at_start(sheet: Sheet, cells: Cells) -> tuple[bool, bool]:
     """Tell whether these cells hold steps of a shape g in A, U or V, and of their `rest`."""
     both = [parts_of(getattr(sheet, name)) for name in _AVERAGED]
     shapes = [shape for parts in both for _, shape in parts.products]
@@ -184,7 +179,7 @@ def steps_at_start(sheet: Sheet, cells: tuple[np.ndarray, np.ndarray]) -> tuple[
     return in_shapes, in_rest
 
 
-def _averaged(sheet: Sheet, field: Field, cells: tuple[np.ndarray, np.ndarray]) -> CellFields:
+def _averaged(sheet: Sheet, field: Field, cells: Cells) -> CellFields:
     """Return the averaged cells of a sheet whose only on-site field is U = `field`."""
     alone = {term.name: None for term in TERMS if term.is_field} | {"potential": field}
     return CellFields(sheet.with_fields(**alone)).averaged(*cells)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from parqlb.model.drives.motion import field_at, moves
-from parqlb.model.fields import GOLDEN, Field, sample, terms_of
+from parqlb.model.fields import GOLDEN, Field, Vector, sample, terms_of
 from parqlb.model.lattice import Lattice
 
 # Three tolerances, which are choices. A periodic drive repeats over a whole run to EXACT of its
@@ -84,9 +84,8 @@ class SampledDrive:
         # Before and after a pulse they repeat too, but that is not the drive.
         best = int(np.where(swings[1:] >= swings.max() / 2, changes, np.inf).argmin()) + 1
         others = np.flatnonzero(np.abs(values - values[best]).max(axis=(1, 2)) > STEADY)
-        return range(
-            others[others < best].max(initial=-1) + 1, others[others > best].min(initial=count)
-        )
+        first = others[others < best].max(initial=-1) + 1
+        return range(first, others[others > best].min(initial=count))
 
     def _period_within(self, start: float, end: float) -> float | None:
         times = np.linspace(start, min(end, self._duration), _CLOSE_TIMES)
@@ -144,9 +143,7 @@ def _history(
     return values.reshape(len(times), -1)
 
 
-def _representative_sites(
-    field: Field, lattice: Lattice, duration: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _representative_sites(field: Field, lattice: Lattice, duration: float) -> Vector:
     """Return a few rows and columns that hold every independent motion, even a small gate's."""
     stride = math.ceil(math.sqrt(lattice.nx * lattice.ny / _MOST_SITES))
     x, y = lattice.x(range(0, lattice.nx, stride)), lattice.y(range(0, lattice.ny, stride))
@@ -159,12 +156,9 @@ def _representative_sites(
         sites.append(sizes.argmax())
         history = left[:, sites[-1]] / sizes.max()
         left -= np.outer(history, history @ left)
-    rows, columns = (
-        np.union1d(chosen, (count * _scattered(_SPREAD_SITES)).astype(int))
-        for chosen, count in zip(
-            np.divmod(np.array(sites, int), y.size), (x.size, y.size), strict=True
-        )
-    )
+    rows, columns = np.divmod(np.array(sites, int), y.size)
+    rows = np.union1d(rows, (x.size * _scattered(_SPREAD_SITES)).astype(int))
+    columns = np.union1d(columns, (y.size * _scattered(_SPREAD_SITES)).astype(int))
     return x[rows], y[:, columns]
 
 

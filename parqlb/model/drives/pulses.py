@@ -5,8 +5,7 @@ degree 5 through six such times. What they differ from it at many more times is 
 """
 
 import math
-from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,32 +37,24 @@ class PolynomialFit(NamedTuple):
     unseen: float  # the most by which the field leaves the fit
 
 
-class _Part(NamedTuple):
-    """A moving factor or term of the field of a key."""
-
-    key: str
-    field: MovingField
-    scale: float  # from its value to an energy in internal units, roughly
-
-
 class Pulses:
     """The search for pulses on some sites. Times are in the deck's units, and `dt` is a step."""
 
     def __init__(self, sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> None:
-        lattice, self._parts = sheet.lattice, []
+        lattice = sheet.lattice
         x, y = lattice.x(rows), lattice.y(columns)
         # What the grid resolves is wider than a cell, so every second site will do.
         self._kept = rows % 2 == 0, columns % 2 == 0
         self._sites = x[self._kept[0]], y[:, self._kept[1]]
         self._whole = x, y  # on which a field shows whether it is uniform
         self._batch = max(1, _BATCH // math.prod(lattice.shape))  # the same on any number of ranks
+        # Each moving term or factor, with its key and a rough scale to an energy in internal units.
+        self._parts: list[tuple[str, MovingField, float]] = []
         for key in sheet.moving_keys:
             products, rest = parts_of(sheet.value_of(key))
             scale = strength(sheet, key)
-            self._parts += [_Part(key, term, scale) for term in rest]
-            self._parts += [
-                _Part(key, f, scale * np.abs(sample(g, x, y)).max()) for f, g in products
-            ]
+            self._parts += [(key, term, scale) for term in rest]
+            self._parts += [(key, f, scale * np.abs(sample(g, x, y)).max()) for f, g in products]
 
     def unseen(self, start: float, length: float, dt: float, skipped: np.ndarray) -> float:
         """Return the most by which H may leave its polynomial, on all sites but the `skipped`."""
@@ -116,9 +107,25 @@ def follow(
     if _one_by_one(field, sites, np.array([start + length / 2])).size > 1:
         return None
     for values, density in ((_at_once, _AT_ONCE), (_while_uniform, _UNIFORM)):
-        if fit := _fitted(field, partial(values, field, sites), start, length, count, density / dt):
-            return fit
-    return None
+        places = _places(density / dt * length)  # at which the fit is tested
+        windows, further = _critical_places(field, start, length, count, places)
+        regular = np.arange(count)[:, None] + np.append(_NODES, places)
+        found = values(field, sites, start + (np.append(regular, windows + further) + 0.5) * length)
+        if found is not None and found.size <= len(found):
+            break
+    else:
+        return None
+    found = found.ravel()
+    table, beyond = found[: regular.size].reshape(regular.shape), found[regular.size :]
+    powers = np.einsum("kn,wn->wk", _TO_POWERS, table[:, :6])
+    misses = (
+        table[:, 6:] - np.einsum("wk,pk->wp", powers, np.vander(places, 6, increasing=True)),
+        beyond - np.einsum("pk,pk->p", powers[windows], np.vander(further, 6, increasing=True)),
+    )
+    unseen = max(np.abs(miss).max(initial=0.0) for miss in misses)
+    scales = [math.factorial(k) / length**k for k in range(6)]
+    noise = _noise(table.T, start / length + count).max()
+    return PolynomialFit(powers * scales, max(0.0, unseen - noise))
 
 
 def values_at(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarray:
@@ -133,34 +140,6 @@ def values_at(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarra
             except Exception:  # the run says so itself, if it gets that far
                 each.append(np.full((1, 1), np.nan))
     return _stacked(each)
-
-
-def _fitted(
-    field: MovingField,
-    values: Callable[[np.ndarray], np.ndarray | None],
-    start: float,
-    length: float,
-    count: int,
-    density: float,
-) -> PolynomialFit | None:
-    """Fit the `values`, and test that at `density` times per unit; or None if not uniform."""
-    places = _places(density * length)
-    windows, further = _critical_places(field, start, length, count, places)
-    regular = np.arange(count)[:, None] + np.append(_NODES, places)
-    found = values(start + (np.append(regular, windows + further) + 0.5) * length)
-    if found is None or found.size > len(found):
-        return None
-    found = found.ravel()
-    table, beyond = found[: regular.size].reshape(regular.shape), found[regular.size :]
-    powers = np.einsum("kn,wn->wk", _TO_POWERS, table[:, :6])
-    misses = (
-        table[:, 6:] - np.einsum("wk,pk->wp", powers, np.vander(places, 6, increasing=True)),
-        beyond - np.einsum("pk,pk->p", powers[windows], np.vander(further, 6, increasing=True)),
-    )
-    unseen = max(np.abs(miss).max(initial=0.0) for miss in misses)
-    scales = [math.factorial(k) / length**k for k in range(6)]
-    noise = _noise(table.T, start / length + count).max()
-    return PolynomialFit(powers * scales, max(0.0, unseen - noise))
 
 
 def _noise(at_nodes: np.ndarray, windows_before: float) -> np.ndarray:

@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parqlb.model.fields import ONE, ZERO, Tensor, Vector, plus, times
+from parqlb.model.fields import ONE, Tensor, Vector, dot, plus, times
 
 #: The rows of a 2 × 2 matrix.
 Matrix = tuple[Vector, Vector]
-Hoppings = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 #: By how much the velocity of a level sheet may miss 1, through the round-off of its bonds.
 LEVEL_ROUNDING = 1e-12
@@ -50,16 +49,12 @@ class Strain(NamedTuple):
         """Return A*, for which A*_x − i A*_y = (β / 2a) (ε_xx − ε_yy + 2i ε_xy) exp(−3iθ).
 
         θ, in degrees, is the angle from x to the zigzag direction. At θ = 0 valley K lies along +x
-        and an A atom has a bond along +y.
+        and an A atom has a bond along +y, and this is the A* of Debus et al., eq. (7).
         """
-        # At θ = 0 this is the A* of Debus et al., eq. (7).
         xx, xy, yy = self.total
-        stretch, shear = plus(xx, -yy), 2 * xy
+        distortion = plus(xx, -yy), 2 * xy
         cos, sin = (beta / (2 * bond_length) * part for part in _direction(3 * zigzag_angle))
-        return (
-            plus(times(stretch, cos), times(shear, sin)),
-            plus(times(stretch, sin), times(shear, -cos)),
-        )
+        return dot(distortion, (cos, sin)), dot(distortion, (sin, -cos))
 
 
 def hopping(stretch: np.ndarray, beta: float) -> np.ndarray:
@@ -74,7 +69,7 @@ class Bonds(NamedTuple):
     from x, to its projection on the x-y plane.
     """
 
-    hoppings: Hoppings
+    hoppings: tuple[np.ndarray, np.ndarray, np.ndarray]
     deformation: Matrix
     zigzag_angle: float
 
@@ -106,9 +101,8 @@ class Bonds(NamedTuple):
     def area_speed(self) -> np.ndarray:
         """The determinant of v, which goes with the area of the hoppings' triangle (Heron)."""
         first, second, third = self.hoppings
-        heron = (np.square(second + third) - first * first) * (
-            first * first - np.square(second - third)
-        )
+        square = first * first
+        heron = (np.square(second + third) - square) * (square - np.square(second - third))
         return self.area_ratio * np.sqrt(np.maximum(heron, 0) / 3)
 
     def velocity(self) -> Tensor:
@@ -134,27 +128,20 @@ class Bonds(NamedTuple):
 
         At the Dirac point the three t exp(iK·δ) close a triangle, whose angles give K.
         """
-        if bond_length == math.inf:
-            return ZERO, ZERO
         first, second, third = self.hoppings
-        to_third, to_second = (
-            np.arccos(
-                np.clip((far * far - first * first - near * near) / (2 * first * near), -1, 1)
-            )
-            - np.arccos(-0.5)
-            for near, far in ((third, second), (second, third))
-        )
+
+        def turn(near: np.ndarray, far: np.ndarray) -> np.ndarray:
+            cosine = (far * far - first * first - near * near) / (2 * first * near)
+            return np.arccos(np.clip(cosine, -1, 1)) - np.arccos(-0.5)
+
+        to_third, to_second = turn(third, second), turn(second, third)
         zigzag = (to_third + to_second) / (_ROOT_3 * bond_length)
         armchair = (to_second - to_third) / (3 * bond_length)
         cos, sin = _direction(self.zigzag_angle)
-        kx = plus(times(zigzag, cos), times(armchair, -sin))
-        ky = plus(times(zigzag, sin), times(armchair, cos))
+        k = dot((zigzag, armchair), (cos, -sin)), dot((zigzag, armchair), (sin, cos))
         # A wave number goes to the deck's coordinates by the inverse transpose of F.
         ((xx, xy), (yx, yy)), scale = self.deformation, 1 / self.area_ratio
-        return (
-            times(plus(times(yy, kx), -times(yx, ky)), scale),
-            times(plus(times(xx, ky), -times(xy, kx)), scale),
-        )
+        return times(dot(k, (yy, -yx)), scale), times(dot(k, (-xy, xx)), scale)
 
 
 def _transformed(tensor: Tensor, matrix: Matrix) -> Tensor:
@@ -162,9 +149,8 @@ def _transformed(tensor: Tensor, matrix: Matrix) -> Tensor:
     xx, xy, yy = tensor
 
     def between(left: Vector, right: Vector) -> np.ndarray:
-        mixed = plus(times(left[0], right[1]), times(left[1], right[0]))
         diagonal = times(xx, times(left[0], right[0])), times(yy, times(left[1], right[1]))
-        return plus(*diagonal, times(xy, mixed))
+        return plus(*diagonal, times(xy, dot(left, (right[1], right[0]))))
 
     upper, lower = matrix
     return between(upper, upper), between(upper, lower), between(lower, lower)

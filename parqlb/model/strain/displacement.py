@@ -4,36 +4,22 @@ A slope is a difference over a small part of a cell. So a jump gives an enormous
 happens to lie on it, and none at all otherwise. It is therefore sought in the fields themselves.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.model.fields import (
-    ZERO,
-    Field,
-    Tensor,
-    Vector,
-    evaluate,
-    first_place,
-    gradient,
-    off_grid,
-    plus,
-    point,
-    sample,
-    terms_of,
-    times,
-)
+from parqlb.model import fields
+from parqlb.model.fields import ZERO, Field, Tensor, Vector, dot, evaluate, gradient, plus, times
 from parqlb.model.geometry import not_positive
 from parqlb.model.gridded import GriddedField
 from parqlb.model.lattice import Lattice, points_between_sites
 from parqlb.model.random_fields import RandomField
 from parqlb.model.strain.cone import Bonds, Matrix, Strain
 
-#: The height, ux and uy of a sheet, by name.
-Surface = Mapping[str, Field | float | None]
+Surface = Mapping[str, Field | float | None]  # the height, ux and uy of a sheet, by name
 
 _POINTS, _ZOOMS = 513, 5  # each zoom keeps 3 of 512 intervals, so the last is 7e-12 of the first
 _LINES = 16  # along each axis of the box; more would find shorter tears, and take longer
@@ -45,89 +31,6 @@ SLOPE_STEP = 1 / 32
 # It needs only a few steps for that, unless the sheet tears or folds.
 _FOUND, _MOST_STEPS = 1e-13, 60
 _UNIFORM = 1e-7  # a strain that varies by less is uniform, but for the round-off of its differences
-
-
-class Jump(NamedTuple):
-    """A jump of this size, at (x, y), in the field of a key."""
-
-    key: str
-    size: float
-    x: float
-    y: float
-
-    def text(self) -> str:
-        """Say what is wrong with the field, and the cure."""
-        return (
-            f"jumps by {self.size:.3g} at x = {self.x:.6g}, y = {self.y:.6g}, which tears the "
-            "sheet. The strain is its slope, so it must be continuous: round the step, as with "
-            "tanh, over several cells and to a slope well under 1"
-        )
-
-
-def refuse_jump_near(surface: Surface, lattice: Lattice, x: float, y: float) -> None:
-    """Raise an InputError if a jump can be why the sheet fails at this place."""
-    # The atom that has come here was at rest as far away as it is displaced.
-    cell = min(lattice.dx, lattice.dy)
-    around = [at + cell * np.array([-1, 0, 1]) for at in (x, y)]
-    moves = (term for name, term in _terms(surface) if name != "height")
-    sizes = [np.abs(sample(term, around[0][:, None], around[1][None, :])).max() for term in moves]
-    reach = cell + 2 * max(sizes, default=0.0)
-    for name, term in _terms(surface):
-        for axis, (along, across) in enumerate(((x, y), (y, x))):
-            ends = along - reach, along + reach
-            if jump := _jump_on(name, term, lattice, axis, ends, np.array([across])):
-                raise InputError(jump.text(), jump.key)
-
-
-def jumps_in_box(surface: Surface, lattice: Lattice) -> Iterator[Jump]:
-    """Yield one jump of each field that has any on a few lines through the box."""
-    lengths = lattice.lx, lattice.ly
-    for name, term in _terms(surface):
-        for axis in (0, 1) if lattice.ny > 1 else (0,):
-            lines = np.append(0.0, off_grid(lengths[1 - axis], _LINES) if lattice.ny > 1 else [])
-            half = (lengths[axis] + min(lattice.dx, lattice.dy) / 8) / 2  # a site lies on the seam
-            if jump := _jump_on(name, term, lattice, axis, (-half, half), lines):
-                yield jump
-                break
-
-
-def _terms(surface: Surface) -> list[tuple[str, Field]]:
-    """List the terms whose slopes are taken by differences, with the names of their fields."""
-    found = [(name, term) for name, field in surface.items() for term in terms_of(field)]
-    return [(name, term) for name, term in found if not hasattr(term, "gradient")]
-
-
-def _jump_on(
-    name: str,
-    field: Field,
-    lattice: Lattice,
-    axis: int,
-    ends: tuple[float, float],
-    lines: np.ndarray,
-) -> Jump | None:
-    """Zoom in on the roughest place of these lines. Only at a jump does the rise keep its size."""
-    low, high = ends
-    rises = []
-    for _ in range(_ZOOMS):
-        along = np.linspace(low, high, _POINTS)
-        x, y = (along, lines) if axis == 0 else (lines, along)
-        values = sample(field, x[:, None], y[None, :]).swapaxes(0, axis)
-        if len(values) == 1:
-            return None
-        roughness = np.abs(np.diff(values, 3, axis=0))
-        first, line = np.unravel_index(roughness.argmax(), roughness.shape)
-        low, high, lines = along[first], along[first + 3], lines[line : line + 1]
-        rises.append(float(abs(values[first + 3, line] - values[first, line])))
-    cell = min(lattice.dx, lattice.dy)
-    if rises[-1] < max(rises[-2] / 2, _LEAST * cell):
-        return None
-    place = round(low / cell, 6) * cell + 0.0, float(lines[0])
-    return Jump(f"surface.{name}", rises[-1], *(place if axis == 0 else place[::-1]))
-
-
-def has_atoms(height: Field) -> bool:
-    """Tell whether a height comes from a file of atoms, and so has their `bonds` too."""
-    return getattr(height, "has_atoms", False)
 
 
 class Displacement:
@@ -147,7 +50,8 @@ class Displacement:
         self._lattice, self._surface, self._beta, self._angle = lattice, surface, beta, zigzag_angle
         self._height = surface["height"]
         self._in_plane = {name: surface[name] for name in ("ux", "uy")}
-        self._step = SLOPE_STEP * min(lattice.dx, lattice.dy)
+        self._cell = min(lattice.dx, lattice.dy)
+        self._step = SLOPE_STEP * self._cell
 
     @property
     def is_in_plane(self) -> bool:
@@ -168,15 +72,12 @@ class Displacement:
         (uxx, uxy), (uyx, uyy) = self._gradients(*at_rest)
         (fxx, fxy), (fyx, fyy) = deformation = (1 + uxx, uxy), (uyx, 1 + uyy)
         hx = hy = ZERO  # the slopes by X, which the chain rule gives for a height of the box
-        for term in terms_of(self._height):
+        for term in fields.terms_of(self._height):
             place = (x, y) if _is_in_box(term) else at_rest
-            along_x, along_y = gradient(term, *place, self._step, "surface.height")
+            slopes = gradient(term, *place, self._step, "surface.height")
             if _is_in_box(term):
-                along_x, along_y = (
-                    plus(times(along_x, fxx), times(along_y, fyx)),
-                    plus(times(along_x, fxy), times(along_y, fyy)),
-                )
-            hx, hy = plus(hx, along_x), plus(hy, along_y)
+                slopes = dot(slopes, (fxx, fyx)), dot(slopes, (fxy, fyy))
+            hx, hy = plus(hx, slopes[0]), plus(hy, slopes[1])
         # Green's strain is (FᵀF + ∇h∇h − 1) / 2, with F = 1 + ∇u.
         green = (
             plus(uxx, plus(uxx * uxx, uyx * uyx, hx * hx) / 2),
@@ -189,7 +90,7 @@ class Displacement:
         """Return the linear model's velocity, and refuse one that is not positive."""
         velocity = strain.velocity(self._beta)
         if (failed := not_positive(velocity)) is not None:
-            where = first_place(failed, x, y)
+            where = fields.first_place(failed, x, y)
             raise InputError(
                 f"the surface is too steep or too strained for the graphene model at {where}: the "
                 f"Fermi velocity 1 + u − β ε, with β = {self._beta:g}, is not positive there. "
@@ -203,13 +104,13 @@ class Displacement:
         bonds = self.bonds(x, y)
         if not bonds.area_ratio.min() > 0:
             failed = ~(bonds.area_ratio > 0)
-            message = f"the displacements fold the sheet at {first_place(failed, x, y)}"
+            message = f"the displacements fold the sheet at {fields.first_place(failed, x, y)}"
             raise InputError(message, self._key_at_fault(failed, x, y))
         if not bonds.saddle.min() > 0:
             failed = ~(bonds.saddle > 0)
             message = (
-                f"the surface is too steep or too strained at {first_place(failed, x, y)}: one "
-                "hopping there exceeds the other two together, so there is a gap and no Dirac "
+                f"the surface is too steep or too strained at {fields.first_place(failed, x, y)}: "
+                "one hopping there exceeds the other two together, so there is a gap and no Dirac "
                 "cone. Use a gentler or smoother surface"
             )
             if self.field is None and callable(self._height):
@@ -224,18 +125,50 @@ class Displacement:
             *(evaluate(h, *((x, y) if _is_in_box(h) else at_rest), "surface.height") for h in terms)
         )
 
-    def jumps(self) -> list[Jump]:
-        """Return a jump of each of the height, ux and uy that is seen to have one."""
-        return list(jumps_in_box(self._surface, self._lattice))
+    def jumps(self) -> list[tuple[str, str]]:
+        """Return the key and a complaint for each term that jumps on a few lines of the box."""
+        lattice, found = self._lattice, []
+        lengths, is_column = (lattice.lx, lattice.ly), lattice.ny == 1
+        for name, term in self._differenced_terms():
+            for axis in (0,) if is_column else (0, 1):
+                others = fields.off_grid(lengths[1 - axis], _LINES)
+                lines = np.zeros(1) if is_column else np.append(0.0, others)
+                half = (lengths[axis] + self._cell / 8) / 2  # a site lies on the seam
+                if jump := _jump_on(term, axis, (-half, half), lines, self._cell):
+                    found.append((f"surface.{name}", jump))
+                    break
+        return found
+
+    def _refuse_jump_near(self, x: float, y: float) -> None:
+        """Raise an InputError if a jump can be why the sheet fails at this place."""
+        # The atom that has come here was at rest as far away as it is displaced.
+        terms, cells = self._differenced_terms(), self._cell * np.array([[-1, 0, 1]])
+        moves = (fields.sample(u, x + cells.T, y + cells) for name, u in terms if name != "height")
+        reach = self._cell + 2 * max((np.abs(move).max() for move in moves), default=0.0)
+        for name, term in terms:
+            for axis, (along, across) in enumerate(((x, y), (y, x))):
+                ends = along - reach, along + reach
+                if jump := _jump_on(term, axis, ends, np.array([across]), self._cell):
+                    raise InputError(jump, f"surface.{name}")
+
+    def _differenced_terms(self) -> list[tuple[str, Field]]:
+        """List the terms whose slopes are taken by differences, with the names of their fields."""
+        return [
+            (name, term)
+            for name, field in self._surface.items()
+            for term in fields.terms_of(field)
+            if not hasattr(term, "gradient")
+        ]
 
     def _key_at_fault(self, has_failed: np.ndarray, x: np.ndarray, y: np.ndarray) -> str:
         """Return the key that strains the sheet most where it first fails; or refuse a jump."""
         has_failed, x, y = np.broadcast_arrays(has_failed, x, y)
         place = x.flat[has_failed.argmax()], y.flat[has_failed.argmax()]
-        refuse_jump_near(self._surface, self._lattice, *place)
+        self._refuse_jump_near(*place)
+        point = fields.point(*place)
 
         def strain(name: str) -> float:
-            slopes = gradient(self._surface[name], *point(*place), self._step, f"surface.{name}")
+            slopes = gradient(self._surface[name], *point, self._step, f"surface.{name}")
             slope = max(np.abs(each).max() for each in slopes)
             return slope * slope / 2 if name == "height" else slope
 
@@ -279,7 +212,7 @@ class Displacement:
         is_missed = (off_x != 0) | (off_y != 0)
         key = self._key_at_fault(is_missed, x, y)
         raise InputError(
-            f"no single atom comes to {first_place(is_missed, x, y)}: the "
+            f"no single atom comes to {fields.first_place(is_missed, x, y)}: the "
             "displacements tear or fold the sheet there. Use smooth ones with slopes well under 1",
             f"surface.{next(iter(given))}" if key == "surface.height" else key,
         )
@@ -313,9 +246,8 @@ class RelaxedDisplacement(Displacement):
         # The linear model asks for the bonds to learn its own error. It knows of no rotation.
         strain = self.strain(x, y)
         xx, xy, yy = strain.in_plane
-        return Bonds.from_strain(
-            strain.total, ((1 + xx, xy), (xy, 1 + yy)), self._beta, self._angle
-        )
+        deformation = (1 + xx, xy), (xy, 1 + yy)
+        return Bonds.from_strain(strain.total, deformation, self._beta, self._angle)
 
     def height(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return evaluate(self._height, x, y, "surface.height")
@@ -367,3 +299,30 @@ def _from_grid(values: np.ndarray, zigzag_angle: float) -> Bonds:
 def _is_in_box(height: Field | float | None) -> bool:
     """Tell whether a height is a function of the place in the box, and not of that at rest."""
     return isinstance(height, GriddedField | RandomField)
+
+
+def _jump_on(
+    field: Field, axis: int, ends: tuple[float, float], lines: np.ndarray, cell: float
+) -> str | None:
+    """Zoom in on the roughest place of these lines, and describe the jump if there is one."""
+    low, high = ends
+    rises = []
+    for _ in range(_ZOOMS):
+        along = np.linspace(low, high, _POINTS)
+        x, y = (along, lines) if axis == 0 else (lines, along)
+        values = fields.sample(field, x[:, None], y[None, :]).swapaxes(0, axis)
+        if len(values) == 1:
+            return None
+        roughness = np.abs(np.diff(values, 3, axis=0))
+        first, line = np.unravel_index(roughness.argmax(), roughness.shape)
+        low, high, lines = along[first], along[first + 3], lines[line : line + 1]
+        rises.append(float(abs(values[first + 3, line] - values[first, line])))
+    if rises[-1] < max(rises[-2] / 2, _LEAST * cell):  # only at a jump does the rise keep its size
+        return None
+    place = round(low / cell, 6) * cell + 0.0, float(lines[0])
+    at_x, at_y = place if axis == 0 else place[::-1]
+    return (
+        f"jumps by {rises[-1]:.3g} at x = {at_x:.6g}, y = {at_y:.6g}, which tears the sheet. The "
+        "strain is its slope, so it must be continuous: round the step, as with tanh, over "
+        "several cells and to a slope well under 1"
+    )

@@ -49,7 +49,7 @@ def relaxed_strain(
     `stretch` is the mean of ∇u, of shape (2, 2).
     """
     grid = _resolving_grid(slopes, lattice, _LINEAR_BYTES)
-    pinned = _outer(grid.slopes) / 2
+    pinned = grid.slopes[:, None] * grid.slopes / 2  # ½∇h∇h
     gradient = stretch[:, :, None, None] - _ElasticMedium(grid, poisson_ratio).response(
         _stress(pinned, poisson_ratio)
     )
@@ -67,7 +67,7 @@ def relaxed_bonds(
 ) -> tuple[np.ndarray, Outline]:
     """Return the three hoppings and the four entries of F, with no expansion in the slopes."""
     grid = _resolving_grid(slopes, lattice, _BONDS_BYTES)
-    metric = _UNIT + _outer(grid.slopes)
+    metric = _UNIT + grid.slopes[:, None] * grid.slopes  # 1 + ∇h∇h
     deformation = _equilibrium(metric, stretch, _ElasticMedium(grid, poisson_ratio))
     green = _green(metric, deformation)
     rows = (deformation[0, 0], deformation[0, 1]), (deformation[1, 0], deformation[1, 1])
@@ -146,10 +146,6 @@ def _stress(strain: np.ndarray, poisson_ratio: float) -> np.ndarray:
 def _green(metric: np.ndarray, deformation: np.ndarray) -> np.ndarray:
     """Return Green's strain (Fᵀ g F − 1) / 2."""
     return (_product(deformation.swapaxes(0, 1), _product(metric, deformation)) - _UNIT) / 2
-
-
-def _outer(vector: np.ndarray) -> np.ndarray:
-    return vector[:, None] * vector
 
 
 def _product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
