@@ -25,7 +25,7 @@ from parqlb.parallel.launcher import is_first_copy
 from parqlb.parallel.world import World, get_world
 from parqlb.runner.calculation import RunPlan
 from parqlb.states.initial import InitialState
-from parqlb.surfaces.heightmap import HeightMap
+from parqlb.surfaces.load import HeightMap
 
 if TYPE_CHECKING:
     from parqlb.kinds.evolution.simulation import Simulation

@@ -17,8 +17,7 @@ from parqlb.model.sheet import Sheet
 from parqlb.model.strain.displacement import SLOPE_STEP
 from parqlb.model.units import NATURAL, physical
 from parqlb.states.initial import InitialState
-from parqlb.surfaces.heightmap import HeightMap
-from parqlb.surfaces.load import height_map_of
+from parqlb.surfaces.load import HeightMap
 from parqlb.surfaces.options import SurfaceFile
 
 
@@ -35,7 +34,7 @@ def load_height_file(settings: Settings) -> HeightMap | None:
         return None
     options = _arguments(settings, *FILE_OPTIONS)
     path, in_nm = settings.surface.height_file.absolute(), settings.model.units == "physical"
-    return height_map_of(SurfaceFile(path, in_nm, **options), build_lattice(settings))
+    return HeightMap(SurfaceFile(path, in_nm, **options), build_lattice(settings))
 
 
 def build_sheet(settings: Settings, height_map: HeightMap | None) -> Sheet:

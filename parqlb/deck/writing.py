@@ -21,7 +21,7 @@ from parqlb.errors import InputError
 from parqlb.keys.formula import Formula, constant, number_text
 from parqlb.keys.section import Role
 from parqlb.kinds import KINDS
-from parqlb.surfaces.heightmap import HeightMap
+from parqlb.surfaces.load import HeightMap
 
 _SAME_END = 1e-9  # a relative difference of two times, chosen far above round-off
 

@@ -16,7 +16,7 @@ from parqlb.model.lattice import points_between_sites
 from parqlb.model.sheet import Sheet
 from parqlb.model.sheet_keys import key_of
 from parqlb.parallel.world import World
-from parqlb.surfaces.heightmap import HeightMap
+from parqlb.surfaces.load import HeightMap
 
 # Functions are compared at so many points along an axis, or one in each cell if those are fewer.
 # That takes a few milliseconds for a field.

@@ -1,4 +1,4 @@
-"""Open a surface file, unpack it if it is compressed, and hand it to the reader of its format."""
+"""Open a surface file, hand it to the reader of its format, and serve its heights as a field."""
 
 import importlib
 import os
@@ -16,15 +16,22 @@ import numpy as np
 
 from parqlb.arguments import require_type
 from parqlb.errors import InputError
+from parqlb.findings import Finding
+from parqlb.model.gridded import GriddedField, Interval, Outline
 from parqlb.model.lattice import Lattice
 from parqlb.model.units import Units, as_units
 from parqlb.notices import warn_once
 from parqlb.surfaces.atoms import holds_atoms, read_atoms
-from parqlb.surfaces.atoms.layers import layer_of
-from parqlb.surfaces.heightmap import HeightMap
-from parqlb.surfaces.limits import ATOMS, SCAN, SizeLimit, refuse_endless_words
+from parqlb.surfaces.limits import (
+    ATOMS,
+    SCAN,
+    SizeLimit,
+    naming_lack_of_memory,
+    refuse_endless_words,
+)
 from parqlb.surfaces.microscopes import microscope_format
 from parqlb.surfaces.options import FILE_KEY, SurfaceFile
+from parqlb.surfaces.placing import place_in_box
 from parqlb.surfaces.samples import HeightSamples
 from parqlb.surfaces.scans import read_scan
 from parqlb.surfaces.text.channels import read_numbers
@@ -40,6 +47,53 @@ _CODECS = (
     ("bzip2", "bz2", rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"),
     ("xz", "lzma", rb"\xfd7zXZ\0"),
 )
+
+
+class HeightMap(GriddedField):
+    """The height h(x, y) of a file's surface, placed in the box. Its outline holds the warnings.
+
+    `digest` is a hash of the numbers in the file. A rank keeps only its own part of the field, and
+    reads the file again if it is asked for another part.
+    """
+
+    def __init__(self, source: SurfaceFile, lattice: Lattice) -> None:
+        with naming_lack_of_memory(source):
+            samples = read_samples(source, lattice)
+            super().__init__(partial(_heights_again, source, lattice, samples.digest))
+            self._hold(*_heights(samples, source, lattice))
+        self.digest, self.has_atoms = samples.digest, samples.is_atoms
+        self._source, self._lattice = source, lattice
+        self._atoms = samples if samples.is_atoms else None  # saves `bonds` a second reading
+
+    @property
+    def identity(self) -> str:
+        """A text that is equal only for equal surfaces, wherever their files lie."""
+        return f"{self.digest} {replace(self._source, path=Path())} {self._lattice}"
+
+    def emptied(self) -> "HeightMap":
+        empty = super().emptied()
+        empty._atoms = None
+        return empty
+
+    def hold_all(self) -> None:
+        with naming_lack_of_memory(self._source):
+            super().hold_all()
+
+    def restrict(self, x_range: Interval, y_range: Interval) -> None:
+        super().restrict(x_range, y_range)
+        self._atoms = None
+
+    def bonds(self, beta: float, bond_length: float, zigzag_angle: float) -> GriddedField:
+        """Return the field of hoppings and deformation gradients that `bond_maps` describes."""
+        return GriddedField(partial(self._bond_maps, beta, bond_length, zigzag_angle))
+
+    def _bond_maps(self, *model: float) -> tuple[np.ndarray, Outline]:
+        from parqlb.surfaces.atoms.hoppings import bond_maps  # late, as it imports scipy
+
+        with naming_lack_of_memory(self._source):
+            samples = self._atoms or _reread(self._source, self._lattice, self.digest)
+            self._atoms = None
+            return bond_maps(samples, self._source, self._lattice, *model)
 
 
 def load_height(
@@ -89,14 +143,37 @@ def load_height(
     require_type(path, str | os.PathLike, "the path of a file", "path")
     require_type(lattice, Lattice, "a parqlb.Lattice", "lattice")
     source = SurfaceFile(Path(path).absolute(), as_units(units).name == "physical", **options)
-    height = height_map_of(source, lattice)
+    height = HeightMap(source, lattice)
     warn_once(height.outline.warnings)
     return height
 
 
-def height_map_of(source: SurfaceFile, lattice: Lattice) -> HeightMap:
-    """Read a surface as `load_height` does, but leave its warnings to the caller."""
-    return HeightMap(partial(read_samples, source, lattice), source, lattice)
+def _heights(
+    samples: HeightSamples, source: SurfaceFile, lattice: Lattice
+) -> tuple[np.ndarray, Outline]:
+    """Return the samples' heights in the box, with an outline of them."""
+    heights, axes = place_in_box(samples, source, lattice)
+    width, height = samples.size or np.diff(samples.data.bounds).ravel()
+    unit = source.unit_suffix
+    summary = (
+        f"{source.path.name}: {samples.description}, {width:.8g} × {height:.8g}{unit}; in the box, "
+        f"heights from {heights.min():.4g} to {heights.max():.4g}{unit}"
+    )
+    warnings = tuple(Finding("surface_file", text, {FILE_KEY: None}) for text in samples.warnings)
+    return heights, Outline(axes, "; ".join([summary, *samples.notes]), warnings)
+
+
+def _heights_again(
+    source: SurfaceFile, lattice: Lattice, digest: str
+) -> tuple[np.ndarray, Outline]:
+    return _heights(_reread(source, lattice, digest), source, lattice)
+
+
+def _reread(source: SurfaceFile, lattice: Lattice, digest: str) -> HeightSamples:
+    samples = read_samples(source, lattice)
+    if samples.digest != digest:
+        raise source.error("it has changed since it was first read")
+    return samples
 
 
 def read_samples(source: SurfaceFile, lattice: Lattice, depth: int = 0) -> HeightSamples:
@@ -123,6 +200,8 @@ def read_samples(source: SurfaceFile, lattice: Lattice, depth: int = 0) -> Heigh
         refuse_endless_words(text, source)
     if (frame := read_atoms(text, source)) is not None:
         del text  # a trajectory may fill half of the memory
+        from parqlb.surfaces.atoms.layers import layer_of  # late, as it imports scipy
+
         return layer_of(frame, source, lattice)
     with naming_other_formats(source):
         return read_numbers(text, source, lattice)
@@ -140,7 +219,6 @@ def _size_of(source: SurfaceFile) -> int:
 
 
 def _limit_for(head: bytes) -> SizeLimit:
-    """Return the limit on the size of a file that starts with these bytes."""
     return ATOMS if holds_atoms(head[:_HEAD_BYTES].replace(b"\r", b"").decode("latin-1")) else SCAN
 
 

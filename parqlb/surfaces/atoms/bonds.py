@@ -4,6 +4,9 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import coo_array, csr_array
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.spatial import KDTree
 
 from parqlb.model.lattice import Lattice
 from parqlb.surfaces.atoms.frames import Frame
@@ -50,8 +53,6 @@ def neighbours_of(
     atoms: np.ndarray, among: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the distances and indices of each atom's nearest neighbours, as (n, count)."""
-    from scipy.spatial import KDTree
-
     return KDTree(among).query(atoms, k=list(range(2, count + 2)))
 
 
@@ -63,9 +64,6 @@ def shortest_bond(nearest: np.ndarray) -> float:
 
 def bond_network(frame: Frame) -> Network:
     """Find the bonds of two or more atoms, across the faces of the cell too."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     count, stated = len(frame.positions), frame.periodic & frame.cell.any(axis=1)
     bond = _rough_bond(frame.positions, frame.cell[stated], frame.unit)
     overlaps = np.array([stated[k] and _overlaps(frame, k, bond) for k in range(3)])
@@ -124,8 +122,6 @@ def _overlaps(frame: Frame, axis: int, bond: float) -> bool:
 
     They do if the cell is only drawn around them, or is the thin one of a 2D simulation.
     """
-    from scipy.spatial import KDTree
-
     atoms, vector = frame.positions, frame.cell[axis]
     if np.linalg.norm(vector) < BOND_RANGE * bond or _is_sliver(frame.cell, axis, bond):
         return True
@@ -143,9 +139,6 @@ def _shifts(pairs: np.ndarray, steps: np.ndarray, groups: np.ndarray) -> np.ndar
 
     They are the sums of the bonds' `steps` along a tree that spans the group.
     """
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import breadth_first_order
-
     count = len(groups)
     if not steps.any():
         return np.zeros((count, 3), np.int64)

@@ -13,6 +13,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.fft import next_fast_len
+from scipy.ndimage import distance_transform_edt, map_coordinates, maximum_filter
+from scipy.spatial import KDTree
 
 from parqlb.findings import COARSE_GRID, Finding
 from parqlb.model.gridded import Outline, SampledAxis
@@ -122,8 +125,6 @@ def _find_honeycomb(atoms: Points, near_angle: float, source: SurfaceFile) -> Ho
 
     Of the six zigzag directions, the one nearest to `near_angle` decides which sublattice is A.
     """
-    from scipy.spatial import KDTree
-
     positions = atoms.positions
     if atoms.carbon is not None and atoms.carbon.any():
         positions = positions[atoms.carbon]
@@ -193,8 +194,6 @@ class _FrameGrid:
             margin = max(min(_MARGIN * reach, np.ptp(along)), 2 * _MARGIN * bond)
             self._origin += side * (along.min() - margin)
             side *= np.ptp(along) + 2 * margin
-        from scipy.fft import next_fast_len
-
         self._open = range(len(atoms.periods), 2)
         lengths = np.linalg.norm(self._cell, axis=1)
         self._shape = tuple(
@@ -226,8 +225,6 @@ class _FrameGrid:
         `values` has a row for each bond. Where there are no bonds, the field is continued by its
         mean within `reach` of the nearest edge.
         """
-        from scipy.ndimage import distance_transform_edt
-
         narrow, wide = self._blurs
         weights, *sums = np.fft.rfft2(self._deposited(middles, values))
         density, wide_density = (self._real(weights * blur) for blur in (narrow, wide))
@@ -244,14 +241,10 @@ class _FrameGrid:
         return self._indices(x[:, None], y[None, :])
 
     def sampled(self, spectrum: np.ndarray, places: np.ndarray) -> np.ndarray:
-        from scipy.ndimage import map_coordinates
-
         return map_coordinates(self._real(spectrum), places, order=3, mode="grid-wrap")
 
     def share_empty(self, density: np.ndarray, places: np.ndarray) -> float:
         """Return the share of the places that are over three bonds from any atom."""
-        from scipy.ndimage import map_coordinates, maximum_filter
-
         near = maximum_filter(density, 7, mode="wrap")
         return float(np.mean(map_coordinates(near, places, order=0, mode="grid-wrap") < _EMPTY))
 
