@@ -133,9 +133,7 @@ class Conductor:
                 error = np.maximum(error, min(1, beyond))
             return error
 
-        most = max(1, int(math.log2(_MOST_SLICES / len(survey.edges_at(0)))))
-        level = min(survey.first_level(energy) + 1, most)  # the first whose error is measured
-        last_level = min(level + (_HALVINGS_IF_UNIFORM if survey.is_uniform else _HALVINGS), most)
+        level, last_level = self._levels(energy)
         first_stalled_level = level + 3
 
         def is_last(stage: int, level: int) -> bool:
@@ -163,6 +161,13 @@ class Conductor:
         errors = (of_waves + of_slices + found.unitarity + _ROUND_OFF) * is_open
         waves, slices = len(numbers) + 2 * margins[stage], len(survey.edges_at(level)) - 1
         return Solution(numbers, found, errors, of_waves.max(), waves, slices)
+
+    def _levels(self, energy: float) -> tuple[int, int]:
+        """Return the first level whose error is measured, and the last one."""
+        survey = self.survey
+        most = max(1, int(math.log2(_MOST_SLICES / len(survey.edges_at(0)))))
+        first = min(survey.first_level(energy) + 1, most)
+        return first, min(first + (_HALVINGS_IF_UNIFORM if survey.is_uniform else _HALVINGS), most)
 
     def _tail(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the harmonics' wave numbers, and the phase of second order from each one on."""
