@@ -108,11 +108,6 @@ def decompose(shape: tuple[int, int], world: World) -> Block:
     return Block(shape, grid, divmod(world.rank, grid[1]), world)
 
 
-def deepest_halo(block: Block) -> int | None:
-    """Return the most ghosts that nearest neighbours can fill, or None if there is no limit."""
-    return min((block.smallest(axis) for axis in (0, 1) if block.grid[axis] > 1), default=None)
-
-
 class Halos:
     """The exchange that fills an array's ghosts with the (periodic) sites that they stand for."""
 

@@ -69,12 +69,12 @@ def is_bystander() -> bool:
     if "SLURM_STEP_NUM_TASKS" not in marks:
         return False
     task = _count("SLURM_TASK_PID")  # no longer an ancestor of a process that has been orphaned
-    others = {*ancestors(), task} - {os.getpid()}
+    others = {*_ancestors(), task} - {os.getpid()}
     # An mpirun or a further srun on the way down to this process would have changed the marks.
-    sources = [pid for pid in others if marks.items() <= environment_of(pid).items()]
+    sources = [pid for pid in others if marks.items() <= _environment_of(pid).items()]
     if task in sources and _count("SLURM_STEP_NUM_TASKS") == 1:
         return True
-    commands = map(command_of, (os.getpid(), *sources))
+    commands = (_words(pid, "cmdline") for pid in (os.getpid(), *sources))
     return "SLURM_PTY_PORT" in os.environ and any(map(_is_prompt, commands))
 
 
@@ -194,8 +194,7 @@ def _start_on_windows(windows: Any, pid: int) -> str | None:
     return str(times[0].value) if is_known else UNKNOWN_START
 
 
-def ancestors() -> Iterator[int]:
-    """Yield the parent of this process, its parent, and so on."""
+def _ancestors() -> Iterator[int]:
     pid = os.getppid()
     while pid > 0:
         yield pid
@@ -205,13 +204,7 @@ def ancestors() -> Iterator[int]:
             return
 
 
-def command_of(pid: int) -> list[str]:
-    """Return a process's program and arguments, or nothing if it is gone."""
-    return _words(pid, "cmdline")
-
-
-def environment_of(pid: int) -> dict[str, str]:
-    """Return the variables with which a process started, or nothing if it is gone or not ours."""
+def _environment_of(pid: int) -> dict[str, str]:
     return dict(word.partition("=")[::2] for word in _words(pid, "environ"))
 
 
@@ -221,6 +214,7 @@ def _status(pid: int) -> list[str]:
 
 
 def _words(pid: int, name: str) -> list[str]:
+    """Return the words of /proc/PID/NAME, or none if that process is gone or not ours."""
     try:
         content = Path(f"/proc/{pid}/{name}").read_bytes()
     except OSError:

@@ -86,8 +86,7 @@ def catch_signals_until_exit() -> None:
         atexit.register(_ignore_signals)
         # A limit on processes, or a pipe that takes no signals, is no reason to refuse a run.
         with suppress(OSError, ValueError):
-            if _can_watch():
-                _start_watcher()
+            _start_watcher()
 
 
 def unless_stopped(wait: Callable[[], T], awaited: str) -> T:
@@ -124,13 +123,10 @@ def _ignore_signals() -> None:
         signal.signal(number, signal.SIG_IGN)
 
 
-def _can_watch() -> bool:
-    """Tell whether a watcher can work. Windows needs none, since its first SIGTERM kills."""
-    names = ("SIGUSR1", "SIGKILL", "SIG_BLOCK", "pthread_sigmask", "set_wakeup_fd")
-    return hasattr(os, "set_blocking") and all(hasattr(signal, name) for name in names)
-
-
 def _start_watcher() -> None:
+    names = ("SIGUSR1", "SIGKILL", "SIG_BLOCK", "pthread_sigmask", "set_wakeup_fd")
+    if not (hasattr(os, "set_blocking") and all(hasattr(signal, name) for name in names)):
+        return  # Windows needs no watcher, since its first SIGTERM kills
     # It inherits the mask, and so outlives the signals that go to a whole group or job.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     try:

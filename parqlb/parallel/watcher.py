@@ -33,7 +33,10 @@ def watch(rank: int) -> None:
             if (later := time.monotonic() - first) > _SURE_ECHO_SECONDS:
                 patience = 0 if later > ECHO_SECONDS else _GRACE_SECONDS
     if os.getppid() == rank:
-        _say("parqlb: killed on a second SIGTERM; --resume goes on from the last checkpoint\n")
+        text = b"parqlb: killed on a second SIGTERM; --resume goes on from the last checkpoint\n"
+        with contextlib.suppress(OSError):
+            if select.select([], [2], [], 0)[1]:  # a blocked stderr may be why the rank is stuck
+                os.write(2, text)
         os.kill(rank, signal.SIGKILL)
 
 
@@ -47,13 +50,6 @@ def _pass_on_signals(rank: int) -> None:
     for number in (signal.SIGUSR1, signal.SIGTERM):
         signal.signal(number, pass_on)
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [number])
-
-
-def _say(text: str) -> None:
-    """Write to stderr unless nobody reads it any more, which may be just why the rank is stuck."""
-    with contextlib.suppress(OSError):
-        if select.select([], [2], [], 0)[1]:
-            os.write(2, text.encode())
 
 
 if __name__ == "__main__":

@@ -4,25 +4,17 @@ import json
 import math
 import os
 from collections.abc import Mapping
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 from parqlb.errors import InputError
 from parqlb.runner.calculation import RunPlan
+from parqlb.storage import hdf5
 from parqlb.storage.atomic import disk_size, free_space
 from parqlb.storage.checkpoint import DamagedCheckpointError, read_header
 from parqlb.storage.directory import RunDirectory
-from parqlb.storage.hdf5 import (
-    DAMAGE,
-    DamagedFileError,
-    ForeignFileError,
-    NewerFormatError,
-    open_file,
-    verified_attributes,
-)
 from parqlb.storage.shared_file import requested_method
 
-_KIND = "run.kind"  # if the kind differs, most other keys do too, and they are not listed
 # The advice for a full disk, by a word in the key that takes the most of it.
 _LESS_DISK = {
     "snapshot": "fewer snapshots",
@@ -49,7 +41,13 @@ def check_directory(plan: RunPlan, resume: bool, overwrite: bool) -> dict[str, A
         problem = "is not writable" if nearest.is_dir() else "is not a directory"
         raise InputError(f"cannot write in {plan.directory}: {nearest} {problem}")
     for path in (directory.results, directory.series, directory.final, directory.maps):
-        _refuse_foreign(path)
+        try:
+            hdf5.open_file(path).close()
+        except hdf5.ForeignFileError as error:
+            advice = "Move it away, or choose another directory with -o"
+            raise InputError(f"{error}. {advice}") from None
+        except hdf5.DAMAGE:
+            continue  # absent, or ours and damaged
     if overwrite or not directory.files():
         return {}
     if not resume:
@@ -67,7 +65,8 @@ def check_same_physics(plan: RunPlan, earlier: Mapping[str, Any]) -> None:
     stored = json.loads(earlier.get("physics", "{}"))
     before, now = ({**plan.defaults, **physics} for physics in (stored, plan.physics))
     changed = [key for key in {**plan.physics, **stored} if before.get(key) != now.get(key)]
-    _refuse_changes(plan, [_KIND] if _KIND in changed else changed, before, now)
+    # If the kind differs, most other keys do too, and they are not listed.
+    _refuse_changes(plan, ["run.kind"] if "run.kind" in changed else changed, before, now)
 
 
 def check_same_choices(plan: RunPlan, now: Mapping[str, Any], earlier: Mapping[str, Any]) -> None:
@@ -127,29 +126,18 @@ def _refuse_changes(
         )
 
 
-def _refuse_foreign(path: Path) -> None:
-    try:
-        open_file(path).close()
-    except ForeignFileError as error:
-        raise InputError(f"{error}. Move it away, or choose another directory with -o") from None
-    except DAMAGE:
-        return  # absent, or ours and damaged
-
-
 def earlier_attributes(directory: RunDirectory) -> dict[str, Any]:
     """Return the attributes of the newest readable checkpoint, or else of another of the files."""
     for path in reversed(directory.checkpoints().values()):
-        try:
+        with suppress(DamagedCheckpointError):
             return read_header(path).attributes
-        except DamagedCheckpointError:
-            continue
     for path in (*directory.any_results(), directory.final, *directory.snapshots().values()):
         try:
-            with open_file(path) as file:
-                return verified_attributes(file)
-        except (NewerFormatError, DamagedFileError):
+            with hdf5.open_file(path) as file:
+                return hdf5.verified_attributes(file)
+        except (hdf5.NewerFormatError, hdf5.DamagedFileError):
             raise
-        except DAMAGE:
+        except hdf5.DAMAGE:
             continue
     raise InputError(
         f"cannot resume: no file of the run in {directory.path} can be read. "

@@ -3,12 +3,15 @@
 import math
 import signal
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 from parqlb.parallel.stopping import STOP_SIGNALS, received
-from parqlb.parallel.world import World
+from parqlb.runner.calculation import Calculation, RunPlan, ceil_to_multiple
+from parqlb.storage.hdf5 import BLOCK_BYTES
 
 WALL_TIME = "the wall time"
 # These times are choices. Shorter ones answer a user sooner, and cost more reductions and writes.
@@ -31,28 +34,24 @@ class Due:
 class Pacer:
     """The clock that cuts a run into chunks of `steps`, with one small reduction after each.
 
-    Rank 0's time decides for all. A chunk is always a multiple of `step_multiple`. If possible it
-    is also a multiple of `batch`, and no more than `most_steps`.
+    Rank 0's time decides for all. A chunk is always a multiple of the calculation's
+    `step_multiple`, and if possible of its `batch`.
     """
 
-    def __init__(
-        self,
-        world: World,
-        wall_time: float | None,
-        checkpoint_seconds: float | None,
-        checkpoint_bytes: int,
-        step_multiple: int = 1,
-        batch: int = 1,
-        most_steps: float = math.inf,
-    ) -> None:
-        now = time.monotonic()
-        self.steps = self._multiple = step_multiple
-        self._batch = math.lcm(batch, step_multiple)
-        self._world, self._most_steps, self._per_step = world, most_steps, 0.0
-        self.deadline = math.inf if wall_time is None else now + wall_time - _exit_margin(wall_time)
+    def __init__(self, calculation: Calculation, plan: RunPlan, wall_time: float | None) -> None:
+        self._world, self._per_step = calculation.world, 0.0
+        self.steps = self._multiple = calculation.step_multiple
+        self._batch = math.lcm(calculation.batch, self._multiple)
+        row_bytes = calculation.row_bytes_per_step  # a chunk's rows are in memory until it ends
+        self._most_steps = BLOCK_BYTES / row_bytes if row_bytes else math.inf
+        self.checkpoint_every = ceil_to_multiple(plan.checkpoint_every or 0, self._multiple)
+        self.seconds = {"stepping": 0.0, "writing": 0.0}
+        now, self.deadline = time.monotonic(), math.inf
+        if wall_time is not None:  # with a margin in which the launcher starts and ends the ranks
+            self.deadline = now + wall_time - min(0.2 * wall_time, 5 + 0.005 * wall_time)
         self._most_writing_seconds = (wall_time or 0) / 4
-        self._checkpoint_interval = checkpoint_seconds or math.inf
-        self._guessed_cost = checkpoint_bytes / _SLOW_DISK_BYTES_PER_SECOND
+        self._checkpoint_interval = plan.checkpoint_seconds or math.inf
+        self._guessed_cost = calculation.checkpoint_bytes() / _SLOW_DISK_BYTES_PER_SECOND
         self._checkpoint_cost = 0.0
         self._checkpoint_due = now + self._checkpoint_interval
         self._results_due = now + RESULTS_SECONDS
@@ -85,7 +84,8 @@ class Pacer:
         # The other ranks add zeros, but for their signals and their own lateness.
         agreed = self._world.sum(np.array([*decisions, *votes], dtype=np.int64)).tolist()
         self.steps, checkpoint, results, late, *votes = agreed
-        reasons = [_name(number) for number, vote in zip(STOP_SIGNALS, votes, strict=True) if vote]
+        signals = (number for number, vote in zip(STOP_SIGNALS, votes, strict=True) if vote)
+        reasons = ["Ctrl-C" if number == signal.SIGINT else number.name for number in signals]
         if late:
             reasons.append(WALL_TIME)
         return Due(bool(checkpoint), bool(results), reasons[0] if reasons else None, bool(late))
@@ -94,6 +94,15 @@ class Pacer:
         """Tell whether so many steps fit in the wall time even at half the speed. Collective."""
         end = time.monotonic() + 2 * steps * self._per_step
         return self._world.broadcast(not steps or end < self.deadline)
+
+    @contextmanager
+    def timing(self, phase: str, then: Callable[[float], None] | None = None) -> Iterator[None]:
+        start = time.monotonic()
+        yield
+        seconds = time.monotonic() - start
+        self.seconds[phase] += seconds
+        if then is not None:
+            then(seconds)
 
     def checkpoint_took(self, seconds: float) -> None:
         self._checkpoint_cost = max(self._checkpoint_cost, seconds)
@@ -110,12 +119,3 @@ class Pacer:
         wanted = int(min(wanted, self._most_steps))
         unit = self._batch if wanted >= self._batch else self._multiple
         return max(self._multiple, wanted - wanted % unit)
-
-
-def _exit_margin(wall_time: float) -> float:
-    """Return the seconds kept for the launcher to start and end the ranks, unseen by our clock."""
-    return min(0.2 * wall_time, 5 + 0.005 * wall_time)
-
-
-def _name(number: signal.Signals) -> str:
-    return "Ctrl-C" if number == signal.SIGINT else number.name

@@ -4,29 +4,15 @@ import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from parqlb.errors import InputError, Notice, warn
 from parqlb.runner.calculation import Arrays, Calculation, RunFiles, RunPlan
 from parqlb.runner.checks import check_same_choices, check_same_physics, past_the_end
-from parqlb.storage import checkpoint
+from parqlb.storage import checkpoint, hdf5
 from parqlb.storage.atomic import InUseError
-from parqlb.storage.hdf5 import (
-    DAMAGE,
-    DamagedFileError,
-    NewerFormatError,
-    open_file,
-    verified_attributes,
-)
 from parqlb.storage.results import read_datasets, write_results
 from parqlb.storage.series import GrowingSeries
-
-
-class EarlierResults(NamedTuple):
-    """The results file that a resumed run finds, with only the last row of a series."""
-
-    datasets: dict[str, Any]
-    attributes: dict[str, Any]
 
 
 class Saver(RunFiles):
@@ -57,17 +43,17 @@ class Saver(RunFiles):
         """
         calculation, directory = self._calculation, self.directory
         is_loaded, damaged = self._load_newest()
-        earlier, complaint = self.on_root(self._read_results)
-        if earlier is not None:
-            self._join(earlier.attributes)
-            if self._has_ended(earlier.attributes) and not damaged:
-                return earlier.datasets
-            step = earlier.attributes["step"]
+        datasets, earlier, complaint = self.on_root(self._read_results)
+        if earlier:
+            self._join(earlier)
+            if self._has_ended(earlier) and not damaged:
+                return datasets
+            step = earlier["step"]
             is_saved = is_loaded and calculation.step >= step
-            if not is_saved and step and calculation.recover(*earlier):
-                self._check_not_past(earlier.attributes | {"step": calculation.step})
+            if not is_saved and step and calculation.recover(datasets, earlier):
+                self._check_not_past(earlier | {"step": calculation.step})
                 is_loaded = True
-            if earlier.attributes["finished"] and (not is_saved or step == calculation.target):
+            if earlier["finished"] and (not is_saved or step == calculation.target):
                 self._kept_until = step
         if not is_loaded and damaged:
             raise InputError(
@@ -174,23 +160,23 @@ class Saver(RunFiles):
                 damaged[path] = f"{path} is damaged: {error}"
         return False, damaged
 
-    def _read_results(self) -> tuple[EarlierResults | None, str]:
-        """Return the results file, verified whole, or else what is wrong with it. For rank 0."""
+    def _read_results(self) -> tuple[dict[str, Any], dict[str, Any], str]:
+        """Return the results' verified datasets and attributes, or else their fault. For rank 0."""
         path, large = self.directory.results, self._calculation.large_names
         try:
-            with open_file(path) as file:
-                attributes = verified_attributes(file)
+            with hdf5.open_file(path) as file:
+                attributes = hdf5.verified_attributes(file)
                 datasets = read_datasets(path, file, [*large, *self._growing])
                 for name in datasets.keys() & large:
                     datasets[name].verify(file)
-                datasets |= {name: file[name][-1:] for name in self._growing}
-                return EarlierResults(datasets, attributes), ""
-        except NewerFormatError:
+                datasets |= {name: file[name][-1:] for name in self._growing}  # the last row only
+                return datasets, attributes, ""
+        except hdf5.NewerFormatError:
             raise
-        except DamagedFileError as error:
-            return None, str(error)
-        except DAMAGE:
-            return None, ""
+        except hdf5.DamagedFileError as error:
+            return {}, {}, str(error)
+        except hdf5.DAMAGE:
+            return {}, {}, ""
 
     def _has_ended(self, earlier: dict[str, Any]) -> bool:
         """Tell whether the run in the directory has finished at the target, with all its files."""

@@ -41,10 +41,15 @@ def write_bytes(path: Path, data: bytes | memoryview) -> None:
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary file to write. After a failure or a kill, `path` is as it was before."""
     temporary = temporary_path(path)
+    with discarded_on_failure(temporary), writing(path):
+        yield temporary
+        publish(temporary, path)
+
+
+@contextlib.contextmanager
+def discarded_on_failure(temporary: Path) -> Iterator[None]:
     try:
-        with writing(path):
-            yield temporary
-            publish(temporary, path)
+        yield
     except BaseException:
         discard(temporary)
         raise
@@ -52,7 +57,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def publish(temporary: Path, path: Path) -> None:
     """Put a finished file in place, so that it also survives a loss of power."""
-    sync_file(temporary)
+    sync(temporary)
     rename(temporary, path)
     sync_folder(path.parent)
 
@@ -78,13 +83,17 @@ def _when_free(path: Path, change: Callable[[], None]) -> None:
             time.sleep(0.05)
 
 
-def sync_file(path: Path) -> None:
-    _sync(path, os.O_RDWR)
+def sync(path: Path, mode: int = os.O_RDWR) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def sync_folder(path: Path) -> None:
     with contextlib.suppress(OSError):  # some file systems cannot sync a folder
-        _sync(path, os.O_RDONLY)
+        sync(path, os.O_RDONLY)
 
 
 def discard(path: Path) -> None:
@@ -152,11 +161,3 @@ def reason(error: Exception) -> str:
     buried = re.search(r"errno = (\d+)", str(error))
     code = int(buried[1]) if buried else getattr(error, "errno", None)
     return os.strerror(code) if code else " ".join(str(error).split())
-
-
-def _sync(path: Path, mode: int) -> None:
-    descriptor = os.open(path, mode)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

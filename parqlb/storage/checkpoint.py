@@ -14,18 +14,8 @@ import numpy as np
 from parqlb.errors import RunError
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
+from parqlb.storage import hdf5
 from parqlb.storage.atomic import reason
-from parqlb.storage.hdf5 import (
-    DAMAGE,
-    NewerFormatError,
-    fixed_text,
-    open_file,
-    partial_checksum,
-    read_attributes,
-    row_blocks,
-    stamped,
-    totals,
-)
 from parqlb.storage.shared_file import SharedFile
 
 # Only release 0.1 put a series longer than this in its checkpoints.
@@ -71,8 +61,8 @@ def write_checkpoint(
     """Write a checkpoint, with the `history` and `attributes` of rank 0. Collective."""
 
     def describe(file: h5py.File) -> None:
-        for name, value in stamped(attributes).items():
-            file.attrs[name] = fixed_text(value) if isinstance(value, str) else value
+        for name, value in hdf5.stamped(attributes).items():
+            file.attrs[name] = hdf5.fixed_text(value) if isinstance(value, str) else value
         file.require_group("state")
         group = file.create_group("series")
         for name, values in history.items():
@@ -80,13 +70,14 @@ def write_checkpoint(
 
     def read(name: str, rows: slice) -> np.ndarray:
         data, block = arrays[name].read(rows), arrays[name].block
-        shares[name].append(partial_checksum(data, block.rows[rows].start, block.columns.start))
+        corner = block.rows[rows].start, block.columns.start
+        shares[name].append(hdf5.partial_checksum(data, *corner))
         return data
 
     def seal(file: h5py.File) -> None:
         for name in arrays:
             file["state"][name].attrs["checksum"] = np.uint64(checksums[name])
-        file.attrs["checksum"] = fixed_text(_digest(_header(file)))
+        file.attrs["checksum"] = hdf5.fixed_text(_digest(_header(file)))
 
     datasets = {
         f"state/{name}": ((array.components, *array.block.shape), complex)
@@ -96,7 +87,7 @@ def write_checkpoint(
     with SharedFile(path, world, datasets, describe) as shared:
         for name, array in arrays.items():
             shared.write_block(f"state/{name}", array.block, partial(read, name))
-        checksums = totals(world, shares)
+        checksums = hdf5.totals(world, shares)
         shared.finish(seal)
 
 
@@ -110,7 +101,7 @@ def read_header(path: Path, skipped: Collection[str] | None = None) -> Checkpoin
         header = _header(file)
         if skipped is None and sum(each.nbytes for each in header.history.values()) > _QUICK_BYTES:
             return replace(header, history={})
-        if read_attributes(file)["checksum"] != _digest(header):
+        if hdf5.read_attributes(file)["checksum"] != _digest(header):
             raise DamagedCheckpointError("its attributes or series do not match their checksum")
         wanted = (name for name in header.history if name not in (skipped or ()))
         return replace(header, history={name: header.history[name][...] for name in wanted})
@@ -130,20 +121,20 @@ def read_state(
             for rows in block.slabs():
                 if part := block.rows[rows]:
                     data = dataset[:, part.start : part.stop, columns]
-                    shares[name].append(partial_checksum(data, part.start, columns.start))
+                    shares[name].append(hdf5.partial_checksum(data, part.start, columns.start))
                     array.write(rows, data)
-    if totals(world, shares) != header.state_checksums:
+    if hdf5.totals(world, shares) != header.state_checksums:
         raise DamagedCheckpointError("its state does not match its checksum")
 
 
 @contextmanager
 def _reading(path: Path) -> Iterator[h5py.File]:
     try:
-        with open_file(path) as file:
+        with hdf5.open_file(path) as file:
             yield file
-    except (DamagedCheckpointError, NewerFormatError):
+    except (DamagedCheckpointError, hdf5.NewerFormatError):
         raise
-    except DAMAGE as error:
+    except hdf5.DAMAGE as error:
         cause = error.__cause__ if isinstance(error.__cause__, OSError) else error
         if isinstance(cause, PermissionError):
             raise  # the file may be perfectly good
@@ -152,7 +143,7 @@ def _reading(path: Path) -> Iterator[h5py.File]:
 
 def _header(file: h5py.File) -> CheckpointHeader:
     """Return the unverified header, whose history is still the open file's datasets."""
-    attributes = read_attributes(file)
+    attributes = hdf5.read_attributes(file)
     attributes.pop("checksum", None)
     series, state = file["series"], file["state"]  # their items() would hide a failure as None
     return CheckpointHeader(
@@ -172,7 +163,7 @@ def _digest(header: CheckpointHeader) -> str:
                 value = np.asarray(value.encode() if isinstance(value, str) else value)
             digest.update(f"{name} {value.dtype.str} {value.shape}\n".encode())
             covered = _COVERED_BYTES
-            for rows in row_blocks(len(value), value.nbytes) if value.ndim else [...]:
+            for rows in hdf5.row_blocks(len(value), value.nbytes) if value.ndim else [...]:
                 block = value[rows].tobytes()
                 digest.update(block[: max(covered, 0)].ljust(len(block), b"\0"))
                 covered -= len(block)

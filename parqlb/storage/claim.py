@@ -32,7 +32,15 @@ class Claim:
     """One rank's hold on a directory. Making it raises InputError if a live run has one."""
 
     def __init__(self, directory: Path, notify: Callable[[str], None]) -> None:
-        me = _identity(directory)
+        me = {
+            "host": socket.gethostname(),
+            "process_table": process_table(),
+            "pid": os.getpid(),
+            "started": start_of(os.getpid()),
+            "directory": str(directory.resolve()),
+            "job": os.environ.get("SLURM_JOB_ID"),
+            "restart": os.environ.get("SLURM_RESTART_COUNT", "0"),
+        }
         self._content = json.dumps(me)
         earlier = _claims(directory)
         last = max(earlier, default=0)
@@ -82,18 +90,6 @@ def _claims(directory: Path) -> dict[int, Path]:
     return {int(m[1]): path for path in directory.iterdir() if (m := _NAME.fullmatch(path.name))}
 
 
-def _identity(directory: Path) -> dict[str, Any]:
-    return {
-        "host": socket.gethostname(),
-        "process_table": process_table(),
-        "pid": os.getpid(),
-        "started": start_of(os.getpid()),
-        "directory": str(directory.resolve()),
-        "job": os.environ.get("SLURM_JOB_ID"),
-        "restart": os.environ.get("SLURM_RESTART_COUNT", "0"),
-    }
-
-
 def _require_dead(path: Path, me: dict[str, Any], notify: Callable[[str], None]) -> None:
     """Return once the holder of the claim at `path` is known to be dead, or raise InputError."""
     try:
@@ -106,10 +102,10 @@ def _require_dead(path: Path, me: dict[str, Any], notify: Callable[[str], None])
 
     if same("host", "process_table"):
         deadline = time.monotonic() + DYING_SECONDS
-        while path.exists() and (start := start_of(holder["pid"])) in (
-            holder["started"],
-            UNKNOWN_START,
-        ):
+        while path.exists():
+            start = start_of(holder["pid"])
+            if start not in (holder["started"], UNKNOWN_START):
+                return
             # The id may have gone to another process, or this may be a copy of the live run's
             # directory. Only the heartbeat can tell.
             if start == UNKNOWN_START or not same("directory"):

@@ -52,6 +52,10 @@ class ForeignFileError(InputError):
     """A sound HDF5 file that parqlb did not write."""
 
 
+class DamagedFileError(InputError):
+    """A file whose content is not what was written."""
+
+
 def open_file(path: str | Path) -> h5py.File:
     """Open one of our files for reading. No lock is needed, since files are never changed."""
     try:
@@ -102,14 +106,14 @@ def _plain(value: Any) -> Any:
 
 def stamped(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """Return the attributes that have a value, with the versions of the format and the program."""
-    present = {name: _storable(value) for name, value in attributes.items() if value is not None}
+    # A path in a deck may hold bytes that are not UTF-8. HDF5 may not, so they are escaped.
+    present = {
+        name: value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
+        for name, value in attributes.items()
+        if value is not None
+    }
     version = FORMAT_VERSION if SERIES_DATA in present else 1
     return {**present, "format_version": version, "program_version": __version__}
-
-
-def _storable(value: Any) -> Any:
-    """Escape any bytes that are not UTF-8, which a path in a deck may hold and HDF5 may not."""
-    return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
 
 
 def fixed_text(text: str) -> np.ndarray:
@@ -186,10 +190,6 @@ def _unreadable(path: str | Path, error: Exception, cause: str) -> InputError:
     return InputError(f"cannot read {path}: {cause}{verdict}")
 
 
-class DamagedFileError(InputError):
-    """A file whose content is not what was written."""
-
-
 def partial_checksum(data: np.ndarray, row: int, column: int) -> int:
     """Return the partial sum of `data`, (..., rows, columns), which starts at (row, column)."""
     if not data.size:
@@ -198,8 +198,8 @@ def partial_checksum(data: np.ndarray, row: int, column: int) -> int:
     words = values.reshape(-1, *values.shape[-2:]).view("<u4")
     components, rows, width = (np.arange(n, dtype=np.uint64) for n in words.shape)
     # These are b and a of the formula above. An odd weight cannot turn a change into 0 mod 2^64.
-    across = _odd_weights(width + values.itemsize // 4 * column)
-    down = _odd_weights(((components[:, None] + 1) << 48) + rows + row)
+    across = split_mix(0, width + values.itemsize // 4 * column + 1) | 1
+    down = split_mix(0, ((components[:, None] + 1) << 48) + rows + row + 1) | 1
     return int((np.einsum("cik,k->ci", words, across, dtype=np.uint64) * down).sum())
 
 
@@ -256,10 +256,9 @@ def verify(dataset: h5py.Dataset, expected: int, entry: int | None = None) -> No
             found = combine([found, partial_checksum(dataset[entry, ..., rows, :], rows.start, 0)])
     else:
         leading = dataset.shape[:-2]
+        length = dataset.shape[len(leading)]
         for index in np.ndindex(leading):
-            for rows in row_blocks(
-                dataset.shape[len(leading)], dataset.nbytes // math.prod(leading)
-            ):
+            for rows in row_blocks(length, dataset.nbytes // math.prod(leading)):
                 found = crc(dataset[(*index, rows)], found)
     _require(found == expected, dataset.file, f"dataset {dataset.name[1:]}")
 
@@ -277,7 +276,3 @@ def crc(value: Any, start: int = 0) -> int:
     if isinstance(value, str):
         return zlib.crc32(value.encode(errors="surrogateescape"), start)
     return zlib.crc32(np.ravel(value).view(np.uint8), start)  # type: ignore[arg-type]
-
-
-def _odd_weights(index: np.ndarray) -> np.ndarray:
-    return split_mix(0, index + 1) | 1

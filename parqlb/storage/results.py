@@ -12,20 +12,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from parqlb.errors import InputError
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
-from parqlb.storage import atomic
-from parqlb.storage.hdf5 import (
-    Checksums,
-    blaming,
-    editing,
-    open_file,
-    partial_checksum,
-    seal,
-    stamped,
-    stored_checksums,
-    totals,
-    verified_values,
-    verify,
-)
+from parqlb.storage import atomic, hdf5
 from parqlb.storage.shared_file import SharedFile
 
 
@@ -64,38 +51,38 @@ def write_results(
     filled = {name: each for name, each in large.items() if each.leading[0]}
 
     def describe(file: h5py.File) -> None:
-        file.attrs.update(stamped(attributes))
+        file.attrs.update(hdf5.stamped(attributes))
         file.update(small)
         for name in large.keys() - filled.keys():
             file.create_dataset(name, large[name].shape, large[name].dtype)
 
     def write_on_one_rank() -> None:
-        with atomic.replacing(path) as temporary, editing(temporary, "w") as file:
+        with atomic.replacing(path) as temporary, hdf5.editing(temporary, "w") as file:
             describe(file)
-            seal(file, small, {})
+            hdf5.seal(file, small, {})
 
     if not filled:
         return world.on_root(write_on_one_rank)
     datasets = {name: (each.shape, each.dtype) for name, each in filled.items()}
-    entries: Checksums = {}
+    entries: hdf5.Checksums = {}
     with SharedFile(path, world, datasets, describe) as shared:
         for name, each in filled.items():
             corner, shares = (each.block.rows[0], each.block.columns[0]), {}
             for index in range(each.leading[0]):
                 data = each.read(index)
                 shared.write(name, (index, *[0] * (data.ndim - 2), *corner), data[None])
-                shares[index] = [partial_checksum(data, *corner)]
-            entries[name] = list(totals(world, shares).values())
-        shared.finish(lambda file: seal(file, small, entries))
+                shares[index] = [hdf5.partial_checksum(data, *corner)]
+            entries[name] = list(hdf5.totals(world, shares).values())
+        shared.finish(lambda file: hdf5.seal(file, small, entries))
 
 
 def read_datasets(path: Path, file: h5py.File, on_demand: Collection[str]) -> dict[str, Any]:
     """Read and verify an open file's datasets. Those `on_demand` stay there until they are used."""
-    checksums = stored_checksums(file)
+    checksums = hdf5.stored_checksums(file)
     return {
         name: StoredArray(path, file[name])
         if name in on_demand
-        else verified_values(file[name], checksums.get(name))
+        else hdf5.verified_values(file[name], checksums.get(name))
         for name in file
     }
 
@@ -124,7 +111,7 @@ class StoredArray(NDArrayOperatorsMixin):
         parts = index if isinstance(index, tuple) else (index,)
         if not all(map(_is_plain, parts)):
             return self[...][index]
-        with blaming(self._path), open_file(self._path) as file:
+        with hdf5.blaming(self._path), hdf5.open_file(self._path) as file:
             if self._name not in file or _identity(file[self._name]) != self._run:
                 raise InputError(f"{self._path} has been replaced: open the run again")
             self.verify(file, parts[0] if parts else ...)
@@ -132,13 +119,13 @@ class StoredArray(NDArrayOperatorsMixin):
 
     def verify(self, file: h5py.File, entries: Any = ...) -> None:
         """Raise DamagedFileError if one of these entries of the first axis has changed."""
-        stored = stored_checksums(file).get(self._name[1:])
+        stored = hdf5.stored_checksums(file).get(self._name[1:])
         if isinstance(stored, list):
             due = [(n, stored[n]) for n in np.ravel(np.arange(len(stored))[entries]).tolist()]
         else:
             due = [] if stored is None else [(None, stored)]
         for entry, checksum in set(due) - self._verified:
-            verify(file[self._name], checksum, entry)
+            hdf5.verify(file[self._name], checksum, entry)
             self._verified.add((entry, checksum))
 
     def __len__(self) -> int:

@@ -21,25 +21,10 @@ import h5py
 import numpy as np
 
 from parqlb.errors import RunError
-from parqlb.storage import atomic
+from parqlb.storage import atomic, hdf5
 from parqlb.storage.checkpoint import DamagedCheckpointError
 from parqlb.storage.directory import RAW_SUFFIX, RunDirectory, data_folder
-from parqlb.storage.hdf5 import (
-    BLOCK_BYTES,
-    CHECKSUMS,
-    DAMAGE,
-    LIBRARY_VERSIONS,
-    SERIES_DATA,
-    allocate,
-    crc,
-    editing,
-    open_file,
-    read_attributes,
-    row_blocks,
-    stamped,
-    store_checksums,
-    stored_checksums,
-)
+from parqlb.storage.hdf5 import SERIES_DATA, crc, stored_checksums
 
 #: The longest series that is copied into each file. The choice keeps each such copy cheap.
 SHORT_BYTES = 2**22
@@ -122,14 +107,14 @@ class RawSeries:
     def sync(self) -> None:
         for path in map(self.path, self.columns):
             with atomic.writing(path):
-                atomic.sync_file(path)
+                atomic.sync(path)
         atomic.sync_folder(self.folder)
         atomic.sync_folder(self.folder.parent)
 
     def blocks(self, name: str) -> Iterator[bytes]:
         with open(self.path(name), "rb") as file:
-            for start in range(0, self.size(name), BLOCK_BYTES):
-                wanted = min(BLOCK_BYTES, self.size(name) - start)
+            for start in range(0, self.size(name), hdf5.BLOCK_BYTES):
+                wanted = min(hdf5.BLOCK_BYTES, self.size(name) - start)
                 if len(block := file.read(wanted)) < wanted:
                     raise OSError(f"{self.path(name)} has been cut short")
                 yield block
@@ -213,10 +198,10 @@ class GrowingSeries:
         self._short, self._size, self._source = [], 0, None
         if data is not None:  # the same files again, since the checkpoints name them
             self._data = RawSeries.like(self.last, data.folder, data.token)
-        with open_file(path) as file:
+        with hdf5.open_file(path) as file:
             datasets = {name: file[group][name] for name in names}
             count = count or min(map(len, datasets.values()), default=0)
-            for rows in row_blocks(count, count * _size(self.last)):
+            for rows in hdf5.row_blocks(count, count * _size(self.last)):
                 self.append({name: dataset[rows] for name, dataset in datasets.items()})
         if data is not None:
             self._data = data  # with the checksums of the rows as they were first written
@@ -242,10 +227,10 @@ class GrowingSeries:
     def _results_hold(self, data: RawSeries) -> bool:
         """Tell whether the results hold these rows, as they do once the run has finished."""
         try:
-            with open_file(self._directory.results) as file:
+            with hdf5.open_file(self._directory.results) as file:
                 is_whole = SERIES_DATA not in file.attrs
                 return is_whole and all(len(file[name]) >= data.rows for name in data.columns)
-        except DAMAGE:
+        except hdf5.DAMAGE:
             return False
 
 
@@ -277,21 +262,17 @@ def write_series(
 ) -> None:
     """Write a series on this rank. The rows of `data` stay where they are, as external storage."""
     image = io.BytesIO()
-    with h5py.File(image, "w", libver=LIBRARY_VERSIONS) as file:
-        file.attrs.update(stamped({**attributes, SERIES_DATA: data and data.description()}))
+    with h5py.File(image, "w", libver=hdf5.LIBRARY_VERSIONS) as file:
+        file.attrs.update(hdf5.stamped({**attributes, SERIES_DATA: data and data.description()}))
         file.update(series)
         if data is not None:
-            _point_to(data, file)
-        store_checksums(file, {name: crc(values) for name, values in series.items()})
+            for name, column in data.columns.items():
+                # Absolute, since other readers would look for a relative name in their own folder.
+                where, size = os.fsencode(data.path(name).absolute()), data.size(name)
+                external = [(where, 0, size)] if size else None
+                file.create_dataset(name, data.shape(name), column.dtype, external=external)
+        hdf5.store_checksums(file, {name: crc(values) for name, values in series.items()})
     atomic.write_bytes(path, image.getbuffer())
-
-
-def _point_to(data: RawSeries, file: h5py.File) -> None:
-    for name, column in data.columns.items():
-        # Absolute, since other readers would look for a relative name in their own directory.
-        where, size = os.fsencode(data.path(name).absolute()), data.size(name)
-        external = [(where, 0, size)] if size else None
-        file.create_dataset(name, data.shape(name), column.dtype, external=external)
 
 
 def write_whole_series(
@@ -302,18 +283,18 @@ def write_whole_series(
     Raises OutOfTimeError once it is clear that the monotonic clock would pass `deadline` first.
     """
     with atomic.replacing(path) as temporary:
-        with editing(temporary, "w") as file:
+        with hdf5.editing(temporary, "w") as file:
             file.update(series)
             offsets = {
-                name: allocate(file, name, data.shape(name), column.dtype).id.get_offset()
+                name: hdf5.allocate(file, name, data.shape(name), column.dtype).id.get_offset()
                 for name, column in data.columns.items()
             }
         atomic.reserve(temporary)
         checksums = _copy(data, temporary, offsets, deadline)
         damage = _damage(data, checksums)
-        with editing(temporary, "r+") as file:
-            file.attrs.update(stamped(_with_warnings(attributes, damage)))
-            store_checksums(file, checksums)
+        with hdf5.editing(temporary, "r+") as file:
+            file.attrs.update(hdf5.stamped(_with_warnings(attributes, damage)))
+            hdf5.store_checksums(file, checksums)
     return damage
 
 
@@ -347,9 +328,9 @@ def read_series(path: str | Path) -> tuple[dict[str, np.ndarray], dict[str, Any]
 
 
 def _read(path: Path) -> tuple[dict[str, np.ndarray], dict[str, Any], list[str]]:
-    with open_file(path) as file:
-        attributes = read_attributes(file)
-        attributes.pop(CHECKSUMS, None)
+    with hdf5.open_file(path) as file:
+        attributes = hdf5.read_attributes(file)
+        attributes.pop(hdf5.CHECKSUMS, None)
         if SERIES_DATA not in attributes:
             series, stored = {name: file[name][...] for name in file}, stored_checksums(file)
             wrong = (name for name in series if stored.get(name) not in (None, crc(series[name])))

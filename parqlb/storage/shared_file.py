@@ -10,7 +10,6 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from types import TracebackType
 from typing import Any, Protocol
 
 import h5py
@@ -26,8 +25,6 @@ from parqlb.storage.hdf5 import allocate, editing
 MAX_WRITE_BYTES = 2**30
 #: The buffer of a rank that shares its rows. The choice trades memory for fewer, longer writes.
 GATHERED_BYTES = 2**26
-# Data sieving makes ROMIO lock the file and rewrite the bytes of other ranks.
-DEFAULT_HINTS = {"romio_ds_write": "disable"}
 
 #: A function from a slab of local rows to the complex array (components, rows, local columns).
 SlabReader = Callable[[slice], np.ndarray]
@@ -80,7 +77,9 @@ class ParallelHdf5Writer(SerialWriter):
     """The writer that uses h5py's mpio driver, with collective transfers."""
 
     def __init__(self, path: Path, world: World) -> None:
-        info = _info()
+        from mpi4py import MPI
+
+        info = MPI.Info.Create(io_hints())
         self._file = h5py.File(path, "r+", driver="mpio", comm=world.comm, info=info, locking=False)
         info.Free()
         self._transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
@@ -97,7 +96,7 @@ class MpiIoWriter:
     def __init__(self, path: Path, world: World) -> None:
         from mpi4py import MPI
 
-        info = _info()
+        info = MPI.Info.Create(io_hints())
         self._file = MPI.File.Open(world.comm, str(path), MPI.MODE_RDWR, info)
         info.Free()
 
@@ -182,19 +181,14 @@ def choose_method(path: Path, ranks: int) -> str:
 
 def io_hints() -> dict[str, str]:
     """Return our MPI-IO hints, overridden by those in PARQLB_IO_HINTS."""
-    hints = dict(DEFAULT_HINTS)
+    # Data sieving makes ROMIO lock the file and rewrite the bytes of other ranks.
+    hints = {"romio_ds_write": "disable"}
     for entry in filter(str.strip, os.environ.get("PARQLB_IO_HINTS", "").split(",")):
         name, _, value = (part.strip() for part in entry.partition("="))
         if not name or not value:
             raise InputError(f"expected name=value,name=value, not {entry!r}", "PARQLB_IO_HINTS")
         hints[name] = value
     return hints
-
-
-def _info() -> Any:
-    from mpi4py import MPI
-
-    return MPI.Info.Create(io_hints())
 
 
 def _has_locks(path: Path) -> bool:
@@ -227,23 +221,28 @@ class SharedFile:
         describe: Callable[[h5py.File], None],
     ) -> None:
         self._path, self._world = path, world
-        self._temporary, self._extents, self.method = world.on_root(
-            lambda: self._lay_out(datasets, describe)
-        )
         self._writer: Writer | None = None
 
+        def lay_out() -> tuple[Path, dict[str, Extent], str]:
+            temporary, extents = atomic.temporary_path(path.absolute()), {}
+            with atomic.discarded_on_failure(temporary), self._writing():
+                temporary.parent.mkdir(exist_ok=True)
+                with editing(temporary, "w") as file:
+                    for name, (shape, dtype) in datasets.items():
+                        offset = allocate(file, name, shape, dtype).id.get_offset()
+                        extents[name] = Extent(name, shape, np.dtype(dtype), offset)
+                    describe(file)
+                atomic.reserve(temporary)
+                return temporary, extents, choose_method(temporary, world.size)
+
+        self._temporary, self._extents, self.method = world.on_root(lay_out)
+
     def __enter__(self) -> "SharedFile":
-        try:
-            with self._writing():
-                self._writer = WRITERS[self.method](self._temporary, self._world)
-        except BaseException:
-            atomic.discard(self._temporary)
-            raise
+        with atomic.discarded_on_failure(self._temporary), self._writing():
+            self._writer = WRITERS[self.method](self._temporary, self._world)
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: object) -> None:
         if self._writer is not None and self._world.size > 1:
             _abandoned.append(self._writer)
         elif self._writer is not None:
@@ -290,39 +289,19 @@ class SharedFile:
     def finish(self, amend: Callable[[h5py.File], None] | None = None) -> None:
         """Sync the file and give it its name. Rank 0 may first `amend` what `describe` wrote."""
         assert self._writer is not None, "the file is not open"
+
+        def publish() -> None:
+            with self._writing():
+                if amend is not None:
+                    with editing(self._temporary, "r+") as file:
+                        amend(file)
+                atomic.publish(self._temporary, self._path)
+
         with self._writing():
             self._writer.close()
         self._writer = None
         self._world.barrier()  # a rank that failed never arrives, so no partial file is published
-        self._world.on_root(lambda: self._publish(amend))
-
-    def _lay_out(
-        self,
-        datasets: Mapping[str, tuple[tuple[int, ...], type]],
-        describe: Callable[[h5py.File], None],
-    ) -> tuple[Path, dict[str, Extent], str]:
-        temporary = atomic.temporary_path(self._path.absolute())
-        extents = {}
-        try:
-            with self._writing():
-                temporary.parent.mkdir(exist_ok=True)
-                with editing(temporary, "w") as file:
-                    for name, (shape, dtype) in datasets.items():
-                        offset = allocate(file, name, shape, dtype).id.get_offset()
-                        extents[name] = Extent(name, shape, np.dtype(dtype), offset)
-                    describe(file)
-                atomic.reserve(temporary)
-                return temporary, extents, choose_method(temporary, self._world.size)
-        except BaseException:
-            atomic.discard(temporary)
-            raise
-
-    def _publish(self, amend: Callable[[h5py.File], None] | None) -> None:
-        with self._writing():
-            if amend is not None:
-                with editing(self._temporary, "r+") as file:
-                    amend(file)
-            atomic.publish(self._temporary, self._path)
+        self._world.on_root(publish)
 
     def _writing(self) -> contextlib.AbstractContextManager[None]:
         return atomic.writing(self._path, RuntimeError)  # which h5py and mpi4py both raise

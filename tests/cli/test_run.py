@@ -2,6 +2,7 @@
 
 import re
 import sys
+from types import SimpleNamespace
 
 import pytest
 from launch import INPUTS, parqlb, python
@@ -12,6 +13,7 @@ from parqlb.cli.run import duration
 from parqlb.deck import parse_deck, read_deck
 from parqlb.parallel.world import World
 from parqlb.runner import pacing
+from parqlb.runner.calculation import RunPlan
 from parqlb.storage.series import read_series
 from parqlb.version import __version__
 
@@ -104,16 +106,12 @@ class Clock:
         return self.now
 
 
-def test_the_wall_time_leaves_room_for_the_checkpoint(monkeypatch):
+def test_the_wall_time_leaves_room_for_the_checkpoint(monkeypatch, tmp_path):
     monkeypatch.setattr(pacing, "time", clock := Clock())
-    pacer = pacing.Pacer(
-        World(),
-        wall_time=600,
-        checkpoint_seconds=None,
-        checkpoint_bytes=0,
-        step_multiple=2,
-        batch=16,
+    calculation = SimpleNamespace(
+        world=World(), step_multiple=2, batch=16, row_bytes_per_step=0, checkpoint_bytes=lambda: 0
     )
+    pacer = pacing.Pacer(calculation, RunPlan(tmp_path, checkpoint_seconds=None), wall_time=600)
     pacer.checkpoint_took(20)
     chunks, stop = 0, None
     while not stop:

@@ -16,7 +16,7 @@ from small_run import assert_same_run, assert_series_begins_like, command, listi
 from parqlb import InputError, open_run
 from parqlb.kinds.evolution.engine import Engine
 from parqlb.kinds.evolution.observables import NAMES
-from parqlb.runner import checks, loop
+from parqlb.runner import checks, pacing
 from parqlb.storage import checkpoint, hdf5, series
 from parqlb.storage.directory import RunDirectory
 
@@ -25,7 +25,6 @@ from parqlb.storage.directory import RunDirectory
 def small_limits(unbroken, monkeypatch):
     """Once the run to compare with has been made, as a short one."""
     monkeypatch.setattr(series, "SHORT_BYTES", 1000)
-    monkeypatch.setattr(series, "BLOCK_BYTES", 100)
     monkeypatch.setattr(hdf5, "BLOCK_BYTES", 100)
 
 
@@ -52,7 +51,7 @@ def test_nothing_that_is_rewritten_or_held_grows(deck, out, monkeypatch):
         return rows
 
     monkeypatch.setattr(Engine, "hand_over_samples", hand_over)
-    monkeypatch.setattr(loop, "BLOCK_BYTES", 3200)  # ten samples
+    monkeypatch.setattr(pacing, "BLOCK_BYTES", 3200)  # ten samples
     arguments = [deck, "-o", out, "--resume", "run.steps=2000", "output.snapshot_every="]
     for step in (100, 1000):
         run_until_killed(step, *arguments, "output.checkpoint_every=100", "output.probes=0,0;1,1")

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from parqlb.compiler.alignment import LINE
-from parqlb.parallel.decomposition import Block, deepest_halo
+from parqlb.parallel.decomposition import Block
 
 # The sizes in this file are chosen for speed.
 MOST_STEPS = 16  # in a pass; more of them spread the cost of memory, but need more ghosts
@@ -75,7 +75,8 @@ def choose_depth(block: Block) -> int:
     """
     sides = [block.smallest(axis) for axis in (0, 1) if block.shape[axis] > 1] or [1]
     depth = max(2, min(MOST_STEPS, min(sides) // 8 // 2 * 2))
-    return min(depth, deepest_halo(block) or depth)
+    # Where the grid is split, the nearest neighbours must be able to fill the ghosts.
+    return min([depth, *(block.smallest(axis) for axis in (0, 1) if block.grid[axis] > 1)])
 
 
 def choose_tile(columns: int, depth: int, table_bytes_per_site: int) -> int:
