@@ -8,7 +8,7 @@ import numpy as np
 
 from parqlb.errors import DeadEndError
 from parqlb.methods.chebyshev.magnus import FieldFault, Magnus
-from parqlb.methods.chebyshev.propagator import ChebyshevPropagator
+from parqlb.methods.chebyshev.propagator import ChebyshevPropagator, weights_at
 from parqlb.methods.chebyshev.stepping import StepControl, Stepping
 from parqlb.methods.propagator import Pace, Samples, Task
 from parqlb.model.sector import Sector
@@ -103,7 +103,10 @@ class DrivenPropagator(ChebyshevPropagator):
         count = int(is_anchor and end % sample_every == 0)
         probes = np.zeros((count, len(self.task.probes), 2), complex)
         numbers, rows, columns = self._own_probes.T
-        probes[:, numbers] = state.at(rows, columns) / self._weights_of(numbers)[:, None]
+        weights = self._probe_weights[numbers]
+        if self.sheet.kind == "curved" and self.task.sheet.surface_moves:
+            weights = weights_at(self.sheet, (self.task.probes[number] for number in numbers))
+        probes[:, numbers] = state.at(rows, columns) / weights[:, None]
         error = (self.control.spent + self.control.passing) * self.task.block.world.is_root
         return Samples(
             norm=np.full(count, self._area * arrival.norm),
@@ -128,15 +131,6 @@ class DrivenPropagator(ChebyshevPropagator):
 
     def _time(self, position: float) -> float:
         return position * self._pace.dt * self.task.sheet.units.time_scale
-
-    def _weights_of(self, probes: np.ndarray) -> np.ndarray:
-        sheet, lattice = self.sheet, self.sheet.lattice
-        if not (sheet.kind == "curved" and self.task.sheet.surface_moves):
-            return self._probe_weights[probes]
-        places = (self.task.probes[number] for number in probes)
-        return np.array(
-            [sheet.amplitude_weight(lattice.x(i), lattice.y(j)).item() for i, j in places]
-        )
 
     def _reach(self, anchor: int, goal: float, may_stop: bool = False) -> None:
         """Step from an anchor to `goal`, with half of the damping before and half after."""

@@ -6,7 +6,7 @@ from the last anchor. So its bits do not depend on where a run stops, saves or i
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,20 +50,17 @@ class ChebyshevPropagator(ContinuousPropagator):
 
     def __init__(self, task: Task) -> None:
         self.task, self.order, self.halo = task, task.order, task.order // 2
-        lattice, sector = task.sheet.lattice, Sector(task.sheet, task.valley)
-        hamiltonian = Hamiltonian(sector, task.order).on_block(task.block)
+        hamiltonian = Hamiltonian(Sector(task.sheet, task.valley), task.order).on_block(task.block)
         self.has_steps, self._own_probes = hamiltonian.averaged is not None, task.own_probes()
         self._operator = self._operator_class(hamiltonian, task.block, self._own_probes)
         self.compile_seconds = self._operator.compile_seconds
         self.cells_per_step = task.dt * self._operator.crossing_rate
-        self._area, self._layers = lattice.cell_area, Layers(task)
-        places = ((lattice.x(i), lattice.y(j)) for i, j in task.probes)
-        self._probe_weights = np.array([task.sheet.amplitude_weight(*at).item() for at in places])
-        self.longest_span = max(1, round(_PHASE / (task.dt * self._operator.radius)))
+        self._area, self._layers = task.sheet.lattice.cell_area, Layers(task)
+        self._probe_weights = weights_at(task.sheet, task.probes)
+        span = round(_PHASE / (task.dt * self._operator.radius))
         if self._layers.peak:  # a damping that comes in larger pulses would reflect
-            self.longest_span = max(
-                1, min(self.longest_span, int(1 / (task.dt * self._layers.peak)))
-            )
+            span = min(span, int(1 / (task.dt * self._layers.peak)))
+        self.longest_span = max(1, span)
         self.set_pace(Pace(task.dt, 1, 1))
 
     @staticmethod
@@ -123,9 +120,8 @@ class ChebyshevPropagator(ContinuousPropagator):
                 running = self._begin(anchor, goal)
             first = step + sample_every - step % sample_every
             sampled = range(first - anchor, stop + 1 - anchor, sample_every)
-            self._series.extend(
-                max(terms_for((stop - anchor) * self._phase), self._least_terms(anchor))
-            )
+            terms = max(terms_for((stop - anchor) * self._phase), self._least_terms(anchor))
+            self._series.extend(terms)
             if stop == running.goal:
                 running = self._complete()
             if stop == following:
@@ -160,9 +156,8 @@ class ChebyshevPropagator(ContinuousPropagator):
                 more, done = width**-2 - done, width**-2
 
                 def gaussian(x: np.ndarray, more: float = more) -> np.ndarray:
-                    return np.exp(
-                        -more * (hamiltonian.centre + hamiltonian.radius * x - centre) ** 2 / 4
-                    )
+                    energy = hamiltonian.centre + hamiltonian.radius * x
+                    return np.exp(-more * (energy - centre) ** 2 / 4)
 
                 terms = 8 + math.ceil(_FILTER_TERMS * hamiltonian.radius * math.sqrt(more))
                 series.begin(series.total if k else start, expand(gaussian, terms))
@@ -198,9 +193,8 @@ class ChebyshevPropagator(ContinuousPropagator):
             self._series.extend()
             absorbed = self._layers.damp(total, (running.goal - running.anchor) * self._pace.dt / 2)
             norm = total.squares(0, slice(None))
-            self._running = running = running._replace(
-                absorbed=running.absorbed + absorbed, norm=norm
-            )
+            running = running._replace(absorbed=running.absorbed + absorbed, norm=norm)
+            self._running = running
         return running
 
     def _samples(self, steps: range, running: _Running, absorbed: np.ndarray) -> Samples:
@@ -229,10 +223,15 @@ class ChebyshevPropagator(ContinuousPropagator):
         sheet, block = self.sheet, self.task.block
         if sheet.kind != "curved" or not values.size:
             return values
-        weight = sheet.amplitude_weight(
-            sheet.lattice.x(block.rows[rows]), sheet.lattice.y(block.columns)
-        )
+        x, y = sheet.lattice.x(block.rows[rows]), sheet.lattice.y(block.columns)
+        weight = sheet.amplitude_weight(x, y)
         return complex_product(values, weight if power > 0 else 1 / weight)
+
+
+def weights_at(sheet: Sheet, sites: Iterable[tuple[int, int]]) -> np.ndarray:
+    """Return (det g)^(1/4) on each of these sites."""
+    x, y = sheet.lattice.x, sheet.lattice.y
+    return np.array([sheet.amplitude_weight(x(i), y(j)).item() for i, j in sites])
 
 
 def _joined(parts: list[Samples], absorbed_after: np.ndarray, probes: int) -> Samples:
@@ -244,13 +243,6 @@ def _joined(parts: list[Samples], absorbed_after: np.ndarray, probes: int) -> Sa
     return Samples(*(np.concatenate(column) for column in columns if column[-1] is not None))
 
 
-class _Layer(NamedTuple):
-    axis: int
-    edge: int  # −x, +x, −y or +y
-    lines: slice  # local
-    rates: np.ndarray
-
-
 class Layers:
     """The absorbing layers on this block. `peak` is the largest rate on the whole sheet."""
 
@@ -258,13 +250,13 @@ class Layers:
         sheet, block, lattice = task.sheet, task.block, task.sheet.lattice
         ends = enumerate((lattice.x(0), lattice.y(0)))
         self.peak = max(sheet.absorption(axis, end).item() for axis, end in ends)
-        self._layers = []
+        self._layers = []  # of each: its axis, its edge (−x, +x, −y, +y), its local lines, and W
         for axis, at in enumerate((lattice.x(block.rows), lattice.y(block.columns))):
             rates = sheet.absorption(axis, at).ravel()
             for side in (0, 1) if rates.any() else ():
                 if (inside := np.flatnonzero((rates > 0) & ((at.ravel() >= 0) == side))).size:
                     lines = slice(inside[0], inside[-1] + 1)
-                    self._layers.append(_Layer(axis, 2 * axis + side, lines, rates[lines]))
+                    self._layers.append((axis, 2 * axis + side, lines, rates[lines]))
 
     def damp(self, field: SpinorField, time: float) -> np.ndarray:
         """Multiply by exp(−W time), and return the Σ |value|² that each of the four edges took."""
