@@ -11,17 +11,10 @@ from warnings import catch_warnings, simplefilter
 
 import numpy as np
 
+from parqlb.analysis import level_results
 from parqlb.analysis.compare import group_by_start, require_same_ensemble
-from parqlb.analysis.level_fit import joined, scales_of
-from parqlb.analysis.level_results import (
-    Levels,
-    bulk_range,
-    given_range,
-    label_energy_axis,
-    label_levels,
-    ladder_range,
-    typeset,
-)
+from parqlb.analysis.level_fit import joined
+from parqlb.analysis.level_results import Levels
 from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.quasi_energies import NotPeriodicError, Stroboscope, stroboscope_of
 from parqlb.analysis.run import Run, as_run
@@ -31,11 +24,10 @@ from parqlb.errors import InputError, ResolutionWarning, warn
 from parqlb.findings import Finding
 from parqlb.model.sector import VALLEY_COMPONENTS
 from parqlb.results.choice import Range
+from parqlb.results.plots.style import AxisUnits, add_band, new_figure, save
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from parqlb.results.plots.style import AxisUnits
 
 _WHOLE_BAND = Finding(
     "whole_band_in_zone",
@@ -173,16 +165,14 @@ class DensityOfStates:
         >>> print(figure.axes[0].lines[0].get_ydata().mean().round(3))
         0.159
         """
-        from parqlb.results.plots.style import AxisUnits, save
-
         if self._source is None:
             raise InputError("only a result that is as density_of_states gave it can be drawn")
         runs, choice = self._source
         with catch_warnings():
             simplefilter("ignore", ResolutionWarning)  # they were issued with this result
             levels = levels_of(runs, **choice)
-        units = AxisUnits.of(runs[0].attributes)
-        return save(dos_figure({"total": self}, levels, units, energy_range, labels), path)
+        figure = dos_figure({"total": self}, levels, runs[0].axis_units, energy_range, labels)
+        return save(figure, path)
 
     def states_per_level(self, levels: Levels) -> list[tuple[int, float, float | None]]:
         """Return (n, states, standard error) for each level, counted halfway to its neighbours.
@@ -341,7 +331,7 @@ def levels_of(runs: list[Run], **options: Any) -> Levels:
     """Return the peaks and levels of a density of states: those of the first run of each part."""
     grouped = group_by_start(runs, options.get("valley"), options.get("sublattice"))
     found = [landau_levels(group[0], **options) for group in grouped.values()]
-    return joined(found, "runs", scales_of(runs[0])) if len(found) > 1 else found[0]
+    return joined(found, "runs", runs[0]) if len(found) > 1 else found[0]
 
 
 def has_density_of_states(run: Run) -> bool:
@@ -394,26 +384,23 @@ def dos_figure(
     labels: bool = True,
 ) -> Figure:
     """Draw one curve for each name, in a band that is the standard error over the runs."""
-    from parqlb.results.plots.style import add_band, new_figure
-
     first = next(iter(curves.values()))
     low, high = (
-        given_range(energy_range, first.drive_energy)
-        or ladder_range(levels, holes=True)
+        level_results.given_range(energy_range, first.drive_energy)
+        or level_results.ladder_range(levels, holes=True)
         or _low_energies(first)
     )
     figure, (axes,) = new_figure()
     for name, dos in curves.items():
         shown = (dos.energy >= low) & (dos.energy <= high)
         error = None if dos.error is None else dos.error[shown]
-        add_band(axes, dos.energy[shown], dos.density[shown], error, typeset(name))
+        add_band(axes, dos.energy[shown], dos.density[shown], error, level_results.typeset(name))
     if labels and levels.ladder:
-        label_levels(axes, levels, first.energy, first.density)
-    quantity = f"DOS (states / {units.per_energy})"
-    quantity = units.ldos_label(first.is_column) if first.is_local else quantity
+        level_results.label_levels(axes, levels, first.energy, first.density)
+    quantity = units.ldos_label(first.is_column) if first.is_local else units.dos_label
     axes.set(xlim=(low, high), ylim=(0, 1.15 * axes.get_ylim()[1]), ylabel=quantity)
-    label_energy_axis(axes, first.drive_energy, units, "left")
-    axes.set_title(f"broadening {first.broadening:.3g} {units.energy}", loc="right", fontsize=10)
+    level_results.label_energy_axis(axes, first.drive_energy, units, "left")
+    axes.set_title(units.broadening(first.broadening), loc="right", fontsize=10)
     if len(curves) > 1:
         axes.legend(frameon=False, ncols=len(curves), fontsize=9, loc="upper left")
     return figure
@@ -422,5 +409,5 @@ def dos_figure(
 def _low_energies(dos: DensityOfStates) -> Range:
     """Return the middle of the curve, where the grid follows the continuum."""
     centre, edge = dos.energy[len(dos.energy) // 2], np.ptp(dos.energy) / 4
-    low, high = bulk_range(dos.energy, dos.density)
+    low, high = level_results.bulk_range(dos.energy, dos.density)
     return max(low, centre - edge), min(high, centre + edge)

@@ -61,7 +61,7 @@ def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
         run.repeat_warnings()
         return _static(run.results, **level_options)
     results = {f"final_{name}": run.series[name][-1].item() for name in ("time", "norm")}
-    results["units"] = run.attributes.get("units", "natural")
+    results["units"] = run.units
     absorbed = absorbed_by_edge(run.series, run.attributes)
     results |= {f"absorbed_{edge}": lost for edge, lost in absorbed.items()}
     results["warnings"] = " | ".join(run.repeat_warnings()) or None
@@ -98,7 +98,7 @@ def _static(
     found: Results, max_n: int = 10, valley: str | None = None, **others: Any
 ) -> dict[str, Any]:
     """Return a static kind's main values, or its states and each valley's lowest peaks."""
-    results: dict[str, Any] = {"units": found.attributes.get("units", "natural")}
+    results: dict[str, Any] = {"units": found.units}
     results["warnings"] = " | ".join(found.warnings) or None
     try:
         report = found.report(found.choose(valley))

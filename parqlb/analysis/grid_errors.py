@@ -14,7 +14,7 @@ import numpy as np
 
 from parqlb.analysis.peaks import Peak, columns
 from parqlb.analysis.run import Run
-from parqlb.analysis.signals import SIDE_LOBE, SignalSpectrum, select_signal, spectrum_of
+from parqlb.analysis.signals import SIDE_LOBE, Signal, SignalSpectrum, select_signal, spectrum_of
 from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON, ShortWaves
 from parqlb.errors import InputError
 from parqlb.qlb.error_model import FACTORS
@@ -66,11 +66,13 @@ class ErrorEstimator:
     def why_no_order(self) -> str | None:
         """Return the reason, if the error of this grid need not fall at its order."""
         survey = self.run.survey
-        if survey is not None and survey.has_steps:
+        if survey is None:
+            return None
+        if survey.has_steps:
             return "U or M has sharp steps, whose error depends on where in a cell they fall"
-        if survey is not None and survey.fineness > _COARSEST_SURFACE:
+        if survey.fineness > _COARSEST_SURFACE:
             return f"{self.run.name} is too coarse for its surface or fields"
-        if survey is not None and self._is_paper:
+        if self._scheme == "paper":
             rows = (survey.valleys[name].terms["first_order"] for name in self.valleys)
             if max(map(max, rows)) > _ROUND_OFF / self._step:
                 return "`paper` is of first order where A_x varies, or A_y along y"
@@ -87,15 +89,13 @@ class ErrorEstimator:
         return 0.7 * ((energy - centre) * self._crossing) ** 2 + 0.25 * fineness**2
 
     def _lower_orders(self, terms: dict[str, float]) -> float:
-        own = terms.get("first_order", 0.0) / 2 if self._is_paper else self._cusp(terms)
+        survey, own = self.run.survey, 0.0
+        if self._scheme == "paper":
+            own = terms.get("first_order", 0.0) / 2
+        elif survey is not None and self.cusp_splitting:
+            # A cusp in arccos |w| adds a third order, wherever the sites fall.
+            own = 0.3 * terms["turning"] * survey.fineness
         return terms["rough"] + own
-
-    def _cusp(self, terms: dict[str, float]) -> float:
-        """Return the third order that a cusp in arccos |w| adds, wherever the sites fall."""
-        survey = self.run.survey
-        if survey is None or not self.cusp_splitting:
-            return 0.0
-        return 0.3 * terms["turning"] * survey.fineness
 
     def _terms(self, energy: float) -> dict[str, float]:
         survey = self.run.survey
@@ -115,10 +115,6 @@ class ErrorEstimator:
     @property
     def _scheme(self) -> str:
         return self.run.attributes.get("scheme", "unitary")
-
-    @property
-    def _is_paper(self) -> bool:
-        return self._scheme == "paper"
 
     @property
     def _step(self) -> float:
@@ -160,24 +156,33 @@ class StencilEstimator(ErrorEstimator):
 
     @cached_property
     def _spectra(self) -> dict[str, SignalSpectrum]:
-        return {name: spectrum_of(select_signal(self.run, valley=name)) for name in self.valleys}
+        return {name: spectrum_of(self._signal(name)) for name in self.valleys}
+
+    def _signal(self, valley: str) -> Signal:
+        return select_signal(self.run, valley=valley)
 
 
-def extrapolate(
-    coarse: list[Peak],
-    fine: list[Peak],
-    errors: tuple[ErrorEstimator, ErrorEstimator],
-    ratio: float,
-) -> tuple[list[Peak], list[int]]:
+@dataclass(frozen=True)
+class Measured:
+    """One signal's peaks on its run's own grid. Their errors leave out the `estimator`'s."""
+
+    peaks: list[Peak]
+    estimator: ErrorEstimator
+
+    def with_grid_errors(self) -> list[Peak]:
+        return [replace(p, error=p.error + self.estimator.estimate(p.energy)) for p in self.peaks]
+
+
+def extrapolate(coarse: Measured, fine: Measured, ratio: float) -> tuple[list[Peak], list[int]]:
     """Return the peaks at zero spacing, with the grid's errors, and each n that stays as it was.
 
     Richardson: E = E_fine + (E_fine − E_coarse) / (ratio^order − 1). Where the order is not known
     to hold, a peak stays, and its error is at least what a first order would leave.
     """
-    of_coarse, of_fine = errors
+    of_coarse, of_fine = coarse.estimator, fine.estimator
     has_order, gain = of_coarse.why_no_order() is None, 1 / (ratio**of_coarse.order - 1)
     peaks, left = [], []
-    for peak, partner in zip(fine, _partners(coarse, fine, of_coarse), strict=True):
+    for peak, partner in zip(fine.peaks, _partners(coarse, fine.peaks), strict=True):
         change = 0.0 if partner is None else peak.energy - partner.energy
         if (
             partner
@@ -192,7 +197,7 @@ def extrapolate(
             continue
         alone = peak.error + of_fine.estimate(peak.energy)
         peaks.append(replace(peak, error=max(alone, abs(change) / (ratio - 1))))
-        if peak.n is not None and peak.n > 0 and peak is _strongest(fine, peak.n):
+        if peak.n is not None and peak.n > 0 and peak is _strongest(fine.peaks, peak.n):
             left.append(peak.n)
     return peaks, left
 
@@ -201,19 +206,19 @@ def _strongest(peaks: list[Peak], n: int) -> Peak:
     return max((peak for peak in peaks if peak.n == n), key=lambda peak: peak.weight)
 
 
-def _partners(coarse: list[Peak], fine: list[Peak], of_coarse: ErrorEstimator) -> list[Peak | None]:
+def _partners(coarse: Measured, fine: list[Peak]) -> list[Peak | None]:
     """Return for each fine peak the coarse one with its n, or else the only one that is near."""
-    labels = {peak.n for peak in coarse} - {None}
-    energies, errors, weights = columns(coarse)
+    labels = {peak.n for peak in coarse.peaks} - {None}
+    energies, errors, weights = columns(coarse.peaks)
     found: list[Peak | None] = []
     for peak in fine:
-        reach = errors + peak.error + of_coarse.estimate(peak.energy)
+        reach = errors + peak.error + coarse.estimator.estimate(peak.energy)
         is_near = np.abs(energies - peak.energy) <= reach
         near = np.flatnonzero(is_near & (weights > 0.01 * peak.weight))
         if peak.n is not None and peak.n in labels and peak is _strongest(fine, peak.n):
-            found.append(_strongest(coarse, peak.n))
+            found.append(_strongest(coarse.peaks, peak.n))
         else:
-            found.append(coarse[near[0]] if len(near) == 1 else None)
+            found.append(coarse.peaks[near[0]] if len(near) == 1 else None)
     claims = Counter(map(id, found))
     return [
         partner
@@ -223,24 +228,18 @@ def _partners(coarse: list[Peak], fine: list[Peak], of_coarse: ErrorEstimator) -
     ]
 
 
-def compared(
-    coarse: list[Peak],
-    fine: list[Peak],
-    errors: tuple[ErrorEstimator, ErrorEstimator],
-    ratio: float,
-) -> list[Peak]:
+def compared(coarse: Measured, fine: Measured, ratio: float) -> list[Peak]:
     """Return the fine peaks, each with the lesser of its own bound and what its change allows.
 
     The two runs differ by `ratio` in their cells, or else in their orders.
     """
-    of_coarse, of_fine = errors
+    of_coarse, of_fine = coarse.estimator, fine.estimator
     assert isinstance(of_fine, StencilEstimator)
     # At steps, and on cells too coarse for the sheet, no more than the first order is sure.
-    is_first_order = of_fine.why_no_order() or any(
-        each.is_about_grid for each in of_fine.run.findings
-    )
+    is_coarse = any(each.is_about_grid for each in of_fine.run.findings)
+    is_first_order = is_coarse or of_fine.why_no_order()
     peaks = []
-    for peak, partner in zip(fine, _partners(coarse, fine, of_coarse), strict=True):
+    for peak, partner in zip(fine.peaks, _partners(coarse, fine.peaks), strict=True):
         error = of_fine.estimate(peak.energy)
         gain = of_coarse.estimate(partner.energy) / error if partner else 1.0
         gain = min(gain, ratio) if is_first_order else gain

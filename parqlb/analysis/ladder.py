@@ -87,12 +87,6 @@ class Level:
     resolved: bool
 
 
-class _Fit(NamedTuple):
-    cost: float
-    ladder: Ladder
-    is_ambiguous: bool
-
-
 class _Match(NamedTuple):
     """The peaks (`members`) at one n, whose mean place lies `miss` above it."""
 
@@ -126,15 +120,16 @@ def label_peaks(
         fit = _best_fit(peaks, line_width, expected, level_count)
         if fit is None:
             continue
-        highest = max(max_n, _lowest_n(peaks, fit.ladder) + level_count)
-        labels = _assign_n(peaks, fit.ladder, line_width, expected, highest)
+        ladder, is_ambiguous = fit
+        highest = max(max_n, _lowest_n(peaks, ladder) + level_count)
+        labels = _assign_n(peaks, ladder, line_width, expected, highest)
         count = len({abs(n) for n in labels if n})
         is_well_known = expected.tolerance < 2 * EVEN_TOLERANCE or not is_known
-        if count >= 3 or (count and is_well_known and _all_explained(peaks, labels, fit.ladder)):
-            if fit.is_ambiguous and is_known:
+        if count >= 3 or (count and is_well_known and _all_explained(peaks, labels, ladder)):
+            if is_ambiguous and is_known:
                 raise NoLadderError("its peaks fit several ladders; give the field to expect")
             kept = (n if n is not None and abs(n) <= max_n else None for n in labels)
-            return fit.ladder, [replace(peak, n=n) for peak, n in zip(peaks, kept, strict=True)]
+            return ladder, [replace(peak, n=n) for peak, n in zip(peaks, kept, strict=True)]
     raise NoLadderError(reason)
 
 
@@ -188,7 +183,8 @@ def _all_explained(peaks: list[Peak], labels: list[int | None], ladder: Ladder) 
 
 def _best_fit(
     peaks: list[Peak], line_width: float, expected: ExpectedLadder, level_count: int
-) -> _Fit | None:
+) -> tuple[Ladder, bool] | None:
+    """Return the ladder of the least cost, if any, and whether other labels fit as well."""
     energy, error, weight = columns(peaks)
     fits = []
     for offset, offset_cost in _offset_candidates(energy, error, line_width, expected):
@@ -200,8 +196,8 @@ def _best_fit(
             if fit := _best_slope(shifted, relative, gap, line_width, expected, level_count):
                 cost, slope, is_ambiguous = fit
                 total = cost + offset_cost + gap_cost
-                fits.append(_Fit(total, Ladder(offset, gap, slope), is_ambiguous))
-    return min(fits, key=lambda fit: fit.cost, default=None)
+                fits.append((total, Ladder(offset, gap, slope), is_ambiguous))
+    return min(fits, key=lambda fit: fit[0])[1:] if fits else None
 
 
 def _offset_candidates(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,25 +14,16 @@ from parqlb.diagnostics.level_errors import ExpectedLadder
 from parqlb.methods.landau_fit import ladder_slope
 
 
-@dataclass(frozen=True)
-class Scales:
-    """The slope of a flat sheet in the run's field b, and in a field of 1."""
-
-    flat: float
-    unit_field: float
-
-
-def scales_of(run: Run) -> Scales:
+def flat_slopes(run: Run) -> tuple[float, float]:
+    """Return the slope of a flat sheet in the run's field b, and in a field of 1."""
     given = run.attributes
     charge = abs(given.get("charge", 1.0)) or 1.0
     # Debus et al., eq. (27), for n = 1 and B = 1.
     unit = given.get("energy_scale", 1.0) * math.sqrt(2 * charge / given.get("field_scale", 1.0))
-    return Scales(given.get("landau_scale", unit * abs(given.get("b", 0)) ** 0.5), unit)
+    return given.get("landau_scale", unit * abs(given.get("b", 0)) ** 0.5), unit
 
 
-def fitted(
-    peaks: Sequence[Peak], ladder: Ladder, expected: ExpectedLadder, scales: Scales
-) -> Levels:
+def fitted(peaks: Sequence[Peak], ladder: Ladder, expected: ExpectedLadder, run: Run) -> Levels:
     """Return the levels of labelled peaks. A U or M that is uniform is taken from the sheet."""
     levels = levels_by_n(peaks, ladder)
     offset = _offset(levels, ladder, expected)
@@ -40,27 +31,24 @@ def fitted(
         gap = ladder.gap, _finite(expected.gap_spread)
     else:
         gap = abs(levels[0].energy - offset[0]), levels[0].error + offset[1]
-    return _with_slope(peaks, levels, offset, gap, scales)
+    return _with_slope(peaks, levels, offset, gap, run)
 
 
-def joined(found: list[Levels], what: str, scales: Scales) -> Levels:
+def joined(found: list[Levels], what: str, run: Run) -> Levels:
     """Return the levels of a sum of signals, which `what` names, such as "valleys"."""
     every = [peak for part in found for peak in part.peaks]
     notes = tuple(dict.fromkeys(note for part in found for note in part.notes))
-    common = Levels(
-        extrapolated=all(part.extrapolated for part in found),
-        notes=notes,
-        drive_period=found[0].drive_period,
-        drive_energy=found[0].drive_energy,
-    )
+    extrapolated = all(part.extrapolated for part in found)
     ladders = [part.ladder for part in found if part.ladder]
     if len(ladders) < len(found) or not _agree(found):
-        if ladders:
-            reason = (
-                f"no joint levels: the {what} do not share one Landau ladder; see each by itself"
-            )
-            common = replace(common, notes=(reason,))
-        return replace(common, peaks=tuple(_merged([replace(peak, n=None) for peak in every])))
+        reason = f"no joint levels: the {what} do not share one Landau ladder; see each by itself"
+        return Levels(
+            peaks=tuple(_merged([replace(peak, n=None) for peak in every])),
+            extrapolated=extrapolated,
+            notes=(reason,) if ladders else notes,
+            drive_period=found[0].drive_period,
+            drive_energy=found[0].drive_energy,
+        )
     peaks = _merged(every)
     offset, gap = (_covering(_values(found, name)) for name in ("offset", "gap"))
     # The levels come from all the peaks, so that an error covers each part however weak it is.
@@ -68,8 +56,8 @@ def joined(found: list[Levels], what: str, scales: Scales) -> Levels:
     resolved = {peak.n: peak.resolved for peak in peaks}
     single = {n for n in levels if n == 0 or sum(peak.n == n for peak in peaks) == 1}
     levels |= {n: replace(levels[n], resolved=resolved[n]) for n in single}
-    result = _with_slope(peaks, levels, offset, gap, scales)
-    return replace(result, extrapolated=common.extrapolated, notes=notes)
+    result = _with_slope(peaks, levels, offset, gap, run)
+    return replace(result, extrapolated=extrapolated, notes=notes)
 
 
 def _merged(peaks: list[Peak]) -> list[Peak]:
@@ -77,11 +65,8 @@ def _merged(peaks: list[Peak]) -> list[Peak]:
     groups: list[list[Peak]] = []
     for peak in sorted(peaks, key=lambda peak: peak.energy):
         last = groups[-1][0] if groups else None
-        if (
-            last
-            and last.n == peak.n
-            and peak.energy - last.energy <= min(peak.error, last.error) / 4
-        ):
+        reach = min(peak.error, last.error) / 4 if last else 0.0
+        if last and last.n == peak.n and peak.energy - last.energy <= reach:
             groups[-1].append(peak)
         else:
             groups.append([peak])
@@ -106,11 +91,8 @@ def _agree(found: Sequence[Levels]) -> bool:
         for n, level in levels_by_n(part.peaks, part.ladder).items():
             by_n.setdefault(n, []).append((level.energy, level.error))
     shared = [values for n, values in by_n.items() if n and len(values) > 1]
-    groups = [
-        *(shared or [_values(found, "slope")]),
-        _values(found, "offset"),
-        _values(found, "gap"),
-    ]
+    groups = shared or [_values(found, "slope")]
+    groups += [_values(found, "offset"), _values(found, "gap")]
     round_off = 1e-9 * max(part.slope or 0 for part in found)
     return all(max(v - e for v, e in g) <= min(v + e for v, e in g) + round_off for g in groups)
 
@@ -143,7 +125,7 @@ def _with_slope(
     levels: Mapping[int, Level],
     offset: tuple[float, float],
     gap: tuple[float, float],
-    scales: Scales,
+    run: Run,
 ) -> Levels:
     """Fit the slope through the origin, to the electrons or else the holes. Their errors add up."""
     electrons = tuple(level for n, level in levels.items() if n > 0)
@@ -153,7 +135,8 @@ def _with_slope(
         return found
     n, energy, error = np.abs([(e.n, e.energy - offset[0], e.error) for e in used]).T
     slope, slope_error = ladder_slope(n, energy, error, offset[1], gap)
-    effective_field = (slope / scales.unit_field) ** 2
+    flat, in_unit_field = flat_slopes(run)
+    effective_field = (slope / in_unit_field) ** 2
     return replace(
         found,
         offset=offset[0],
@@ -162,8 +145,8 @@ def _with_slope(
         gap_error=gap[1],
         slope=slope,
         slope_error=slope_error,
-        xi=slope / scales.flat if scales.flat else None,
-        xi_error=slope_error / scales.flat if scales.flat else None,
+        xi=slope / flat if flat else None,
+        xi_error=slope_error / flat if flat else None,
         effective_field=effective_field,
         effective_field_error=effective_field * ((1 + slope_error / slope) ** 2 - 1),
     )

@@ -15,11 +15,11 @@ from parqlb.analysis.signals import Signal, spectrum_of
 from parqlb.arguments import checked_range, wrap_signature
 from parqlb.errors import InputError
 from parqlb.results.choice import Range
+from parqlb.results.plots import style
+from parqlb.results.plots.style import BLUE, GREY, RED, AxisUnits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from parqlb.results.plots.style import AxisUnits
 
 
 @wrap_signature
@@ -100,8 +100,8 @@ class Levels:
     drive_period: float | None = None
     drive_energy: float | None = None
 
-    # The pictures need the signal and the name of its units. They are no result, and so no field.
-    _source: ClassVar[tuple[Signal, str] | None] = None
+    # The pictures need the signal and its units. They are no result, and so no field.
+    _source: ClassVar[tuple[Signal, AxisUnits] | None] = None
 
     @property
     def n(self) -> np.ndarray:
@@ -183,11 +183,8 @@ class Levels:
         >>> figure.axes[0].get_ylabel()
         'spectral weight'
         """
-        from parqlb.results.plots.style import AxisUnits, save
-
         signal, units = self._required_source()
-        figure = spectrum_figure(signal, self, AxisUnits.named(units), energy_range, labels)
-        return save(figure, path)
+        return style.save(spectrum_figure(signal, self, units, energy_range, labels), path)
 
     def plot_ladder(self, path: str | PathLike[str] | None = None) -> Figure:
         """Draw the levels against √(2Bn) with the line of slope ξ, and their distances from it.
@@ -214,13 +211,11 @@ class Levels:
         >>> figure.axes[0].lines[-1].get_xdata().round(3)
         array([0.141, 0.2  , 0.245])
         """
-        from parqlb.results.plots.style import AxisUnits, save
-
         if not self.levels:
             raise InputError(f"there is no ladder to draw: {why_no_levels(self)}")
-        return save(ladder_figure(self, AxisUnits.named(self._required_source()[1])), path)
+        return style.save(ladder_figure(self, self._required_source()[1]), path)
 
-    def _required_source(self) -> tuple[Signal, str]:
+    def _required_source(self) -> tuple[Signal, AxisUnits]:
         if self._source is not None:
             return self._source
         is_empty = self.notes and not self.peaks
@@ -228,7 +223,7 @@ class Levels:
         raise InputError(f"there is no spectrum to draw: {cause}")
 
 
-def with_source(levels: Levels, signal: Signal, units: str) -> Levels:
+def with_source(levels: Levels, signal: Signal, units: AxisUnits) -> Levels:
     """Return a copy of the levels that keeps its signal, and so can draw itself."""
     levels = replace(levels)
     object.__setattr__(levels, "_source", (signal, units))
@@ -247,8 +242,6 @@ def spectrum_figure(
     labels: bool = True,
 ) -> Figure:
     """Draw the spectrum with a dot on each peak. `labels` adds each n, and a flat sheet's too."""
-    from parqlb.results.plots.style import BLUE, GREY, new_figure
-
     found = spectrum_of(signal)
     height = np.abs(found.amplitude)
     low, high = (
@@ -258,7 +251,7 @@ def spectrum_figure(
         or bulk_range(found.energy, height)
     )
     shown = (found.energy >= low) & (found.energy <= high)
-    figure, (axes,) = new_figure()
+    figure, (axes,) = style.new_figure()
     axes.fill_between(found.energy[shown], height[shown], color=BLUE, alpha=0.2, linewidth=0)
     axes.plot(found.energy[shown], height[shown], linewidth=1.1, label=typeset(signal.name))
 
@@ -287,15 +280,13 @@ def spectrum_figure(
 
 def ladder_figure(levels: Levels, units: AxisUnits) -> Figure:
     """Draw E_n against √(2Bn) with the line of slope ξ, and each level's distance from it."""
-    from parqlb.results.plots.style import BLUE, GREY, RED, AxisUnits, new_figure
-
     ladder = levels.ladder
     assert ladder is not None
     scale = ladder.slope / levels.xi if levels.xi else 1.0
     abscissa = scale * np.sqrt(levels.n)
     kinetic = np.sqrt(ladder.kinetic_squared(levels.energies))
     ends = np.array([0, 1.05 * abscissa.max()])
-    figure, (axes, below) = new_figure(2, 1, (4.8, 4.8), sharex=True, height_ratios=(3, 1))
+    figure, (axes, below) = style.new_figure(2, 1, (4.8, 4.8), sharex=True, height_ratios=(3, 1))
     if levels.xi:
         axes.plot(ends, ends, ":", color=GREY, label="flat sheet")
         fit = f"ξ = {_with_error(levels.xi, levels.xi_error)}"
@@ -321,9 +312,7 @@ def ladder_figure(levels: Levels, units: AxisUnits) -> Figure:
 
 def label_energy_axis(axes: Any, drive_energy: float | None, units: AxisUnits, side: str) -> None:
     """Name the axis. For quasi-energies, also mark the zone and write ħω on one `side`."""
-    from parqlb.results.plots.style import ENERGY, GREY, QUASI_ENERGY
-
-    axes.set_xlabel(f"{QUASI_ENERGY if drive_energy else ENERGY} ({units.energy})")
+    axes.set_xlabel(f"{style.QUASI_ENERGY if drive_energy else style.ENERGY} ({units.energy})")
     if drive_energy:
         for edge in (-drive_energy / 2, drive_energy / 2):
             axes.axvline(edge, ymax=0.88, color=GREY, linestyle="--", linewidth=0.7)
@@ -369,8 +358,6 @@ def bulk_range(energy: np.ndarray, height: np.ndarray) -> Range:
 
 def label_levels(axes: Any, levels: Levels, energy: np.ndarray, height: np.ndarray) -> None:
     """Write each level's n above the curve."""
-    from parqlb.results.plots.style import RED
-
     if levels.ladder is None:
         axes.set_title("no Landau ladder", loc="right", fontsize=10)
         return

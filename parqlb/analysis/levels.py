@@ -8,26 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from parqlb.analysis import grid_errors
 from parqlb.analysis.compare import refinement_ratio
-from parqlb.analysis.grid_errors import ErrorEstimator, StencilEstimator, compared, extrapolate
+from parqlb.analysis.grid_errors import ErrorEstimator, Measured, StencilEstimator
 from parqlb.analysis.ladder import RIVAL_WEIGHT, WILD_TOLERANCE, Ladder, NoLadderError, label_peaks
-from parqlb.analysis.level_fit import fitted, joined, scales_of
+from parqlb.analysis.level_fit import fitted, flat_slopes, joined
 from parqlb.analysis.level_results import Levels, with_source
 from parqlb.analysis.peaks import Peak, find_peaks
 from parqlb.analysis.quasi_energies import DrivenSpectra
 from parqlb.analysis.run import Run, as_run
-from parqlb.analysis.signals import (
-    EmptySignalError,
-    Signal,
-    folding,
-    select_signal,
-    spectrum_of,
-    valleys_in,
-)
+from parqlb.analysis.signals import EmptySignalError, Signal, folding, select_signal, spectrum_of
 from parqlb.arguments import is_real, require_count, require_real, wrap_signature
 from parqlb.diagnostics.level_errors import ExpectedLadder
 from parqlb.errors import InputError
 from parqlb.findings import Findings
+from parqlb.model.sector import VALLEY_COMPONENTS, select_components
 
 # These are choices.
 SMALLEST_ERROR = 1e-5  # the part of a line's width that the window leaves even in a perfect signal
@@ -122,7 +117,7 @@ def landau_levels(
 
     def analyse(valley: str | None) -> Levels:
         signals = [select_signal(each, valley=valley, **choice) for each in runs]
-        valleys = valleys_in(runs[0], valley, component)
+        valleys = _valleys_in(runs[0], valley, component)
         if driven:
             return driven.analyse(signals, valleys)
         measured = [
@@ -137,9 +132,9 @@ def landau_levels(
             return found
         if driven:
             found, signal = driven.with_drive(found), driven.shown(signal)
-        return with_source(found, signal, runs[-1].attributes.get("units", "natural"))
+        return with_source(found, signal, runs[-1].axis_units)
 
-    if len(valleys_in(runs[0], valley, component)) < 2:
+    if len(_valleys_in(runs[0], valley, component)) < 2:
         found = analyse(valley)
     else:
         valleys = {}
@@ -149,7 +144,7 @@ def landau_levels(
             except EmptySignalError as error:  # as a probe or a sublattice may be, in one valley
                 valleys[name] = Levels(notes=(error.message,))
         shown = {name: part for name, part in valleys.items() if part.peaks} or valleys
-        found = replace(joined([*shown.values()], "valleys", scales_of(runs[-1])), valleys=valleys)
+        found = replace(joined([*shown.values()], "valleys", runs[-1]), valleys=valleys)
     warnings = [text for each in runs for text in each.repeat_warnings()]
     of_drive = Findings(is_issued=True)
     of_drive.add(driven.findings if driven else ())
@@ -157,20 +152,22 @@ def landau_levels(
     return drawable(replace(found, warnings=tuple(warnings)), valley)
 
 
-@dataclass(frozen=True)
-class _Measured:
-    """One signal's peaks on its run's own grid, with the errors of the spectrum alone."""
+def _valleys_in(run: Run, valley: str | None, component: int | None) -> tuple[str, ...]:
+    """Return those of the run's valleys that a selection holds."""
+    chosen = set(select_components(valley, None, component))
+    return tuple(name for name in run.valleys if chosen & set(VALLEY_COMPONENTS[name]))
 
-    peaks: list[Peak]
+
+@dataclass(frozen=True)
+class _Labelled(Measured):
     ladder: Ladder | None
     expected: ExpectedLadder
-    estimator: ErrorEstimator
     notes: list[str]
 
 
 def _measure(
     run: Run, signal: Signal, valleys: tuple[str, ...], max_n: int, field: float | None
-) -> _Measured:
+) -> _Labelled:
     width = spectrum_of(signal).line_width
     peaks = [replace(p, error=p.error + SMALLEST_ERROR * width) for p in find_peaks(signal)]
     notes = [] if run.finished else [f"{run.name} has not finished: these are its peaks so far"]
@@ -191,11 +188,10 @@ def _measure(
     is_stencil = run.attributes.get("scheme") == "chebyshev"
     if is_stencil and not run.finished:
         notes.append("its errors are loose until it ends, when they are measured level by level")
-    estimator = (StencilEstimator if is_stencil else ErrorEstimator)(
-        run, valleys, ladder.offset if ladder else 0.0
-    )
+    kind = StencilEstimator if is_stencil else ErrorEstimator
+    estimator = kind(run, valleys, ladder.offset if ladder else 0.0)
     peaks = _covering_copies(peaks, expected.is_column, 3 * estimator.cusp_splitting)
-    return _Measured(peaks, ladder, expected, estimator, notes)
+    return _Labelled(peaks, estimator, ladder, expected, notes)
 
 
 def _damping(run: Run) -> str | None:
@@ -226,36 +222,33 @@ def _covering_copies(peaks: list[Peak], is_column: bool, reach: float) -> list[P
 
 def _expectations(run: Run, valleys: tuple[str, ...], field: float | None) -> list[ExpectedLadder]:
     """Return the ladders to try in turn: the survey's, and that of the field the user names."""
-    scales = scales_of(run)
+    flat, in_unit_field = flat_slopes(run)
     if run.survey is not None:
         expected = run.survey.valleys[valleys[0]].ladder
     else:
         slowing = min(max(1 - run.attributes.get("mean_deformation", 0.0), 0.5), 1)
-        slope, mass = scales.flat * math.sqrt(slowing), abs(run.attributes.get("mass", 0.0))
+        slope, mass = flat * math.sqrt(slowing), abs(run.attributes.get("mass", 0.0))
         unknown = UNKNOWN_TOLERANCE
         expected = ExpectedLadder(slope, unknown, 0.0, math.inf, mass, math.inf, shortfall=unknown)
     if field is None:
         return [expected]
-    slope, tolerance = math.sqrt(abs(field)) * scales.unit_field, GIVEN_FIELD_TOLERANCE
+    slope, tolerance = math.sqrt(abs(field)) * in_unit_field, GIVEN_FIELD_TOLERANCE
     named = replace(expected, slope=slope, tolerance=tolerance, shortfall=tolerance)
     if not expected.slope:  # the survey has no U and M for orbits that it did not foresee
         named = replace(named, offset_spread=math.inf, gap_spread=math.inf)
     return [expected, named] if expected.is_surveyed else [named]
 
 
-def _with_errors(measured: list[_Measured], ratio: float) -> Levels:
+def _with_errors(measured: list[_Labelled], ratio: float) -> Levels:
     """Return the levels with the grid's errors, from one run or from a coarse and a fine one."""
     *others, fine = measured
     notes = [note for each in measured for note in each.notes]
     extrapolated = False
     if others and isinstance(fine.estimator, StencilEstimator):
-        peaks = compared(others[0].peaks, fine.peaks, (others[0].estimator, fine.estimator), ratio)
+        peaks = grid_errors.compared(others[0], fine, ratio)
     elif others:
-        (coarse,) = others
-        peaks, left = extrapolate(
-            coarse.peaks, fine.peaks, (coarse.estimator, fine.estimator), ratio
-        )
-        reason = coarse.estimator.why_no_order()
+        peaks, left = grid_errors.extrapolate(others[0], fine, ratio)
+        reason = others[0].estimator.why_no_order()
         extrapolated = reason is None
         if reason:
             notes.append(f"not extrapolated, since {reason}: these are the finer run's peaks")
@@ -265,7 +258,7 @@ def _with_errors(measured: list[_Measured], ratio: float) -> Levels:
                 "or differs by more than a second order allows"
             )
     else:
-        peaks = [replace(p, error=p.error + fine.estimator.estimate(p.energy)) for p in fine.peaks]
+        peaks = fine.with_grid_errors()
 
     survey, strongest = fine.estimator.run.survey, max((peak.weight for peak in peaks), default=0)
     has_faint_strays = any(p.n is None and p.weight < 0.01 * strongest for p in peaks)
@@ -276,7 +269,7 @@ def _with_errors(measured: list[_Measured], ratio: float) -> Levels:
         )
     found = Levels(peaks=tuple(peaks))
     if fine.ladder is not None:
-        found = fitted(peaks, fine.ladder, fine.expected, scales_of(fine.estimator.run))
+        found = fitted(peaks, fine.ladder, fine.expected, fine.estimator.run)
         notes = _notes_on_levels(found, fine.estimator) + notes
     return replace(found, extrapolated=extrapolated, notes=tuple(dict.fromkeys(notes)))
 

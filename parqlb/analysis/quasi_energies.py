@@ -13,18 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.analysis.grid_errors import StencilEstimator, compared
+from parqlb.analysis.grid_errors import Measured, StencilEstimator, compared
 from parqlb.analysis.level_results import Levels
 from parqlb.analysis.peaks import Peak, find_peaks
 from parqlb.analysis.run import Run, SimulatedRun
-from parqlb.analysis.signals import (
-    SIDE_LOBE,
-    Signal,
-    SignalSpectrum,
-    folding,
-    select_signal,
-    spectrum_of,
-)
+from parqlb.analysis.signals import SIDE_LOBE, Signal, folding, select_signal, spectrum_of
 from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON
 from parqlb.errors import InputError
 from parqlb.findings import Finding
@@ -287,12 +280,8 @@ class DrivenSpectra:
 
         pairs = list(zip(self._strobes, signals, strict=True))
         self.findings += filter(None, (strobe.aliasing(signal) for strobe, signal in pairs))
-        errors = [FloquetEstimator(each.run, valleys, strobe=each) for each in self._strobes]
-        *coarse, fine = (_measured(s, e) for s, e in zip(signals, errors, strict=True))
-        if coarse:
-            peaks = compared(coarse[0], fine, (errors[0], errors[1]), self._ratio)
-        else:
-            peaks = [replace(p, error=p.error + errors[0].estimate(p.energy)) for p in fine]
+        *coarse, fine = (_measured(strobe, signal, valleys) for strobe, signal in pairs)
+        peaks = compared(coarse[0], fine, self._ratio) if coarse else fine.with_grid_errors()
         half = self._strobes[-1].drive_energy / 2
         peaks = [replace(peak, error=min(peak.error, half)) for peak in peaks]
 
@@ -354,23 +343,23 @@ class FloquetEstimator(StencilEstimator):
         bands = [band_of(select_signal(self.run, valley=name), 0.01) for name in self.valleys]
         return max(self._terms(energy)["rough"] for energy in np.ravel(bands))
 
-    @cached_property
-    def _spectra(self) -> dict[str, SignalSpectrum]:
-        strobed = {v: self.strobe.strobed(select_signal(self.run, valley=v)) for v in self.valleys}
-        return {valley: spectrum_of(over_zones(signal)) for valley, signal in strobed.items()}
+    def _signal(self, valley: str) -> Signal:
+        return over_zones(self.strobe.strobed(select_signal(self.run, valley=valley)))
 
 
-def _measured(signal: Signal, error: FloquetEstimator) -> list[Peak]:
+def _measured(strobe: Stroboscope, signal: Signal, valleys: tuple[str, ...]) -> Measured:
     """Return the quasi-energies with all their errors but the stencil's."""
-    strobed = error.strobe.strobed(signal)
+    estimator = FloquetEstimator(strobe.run, valleys, strobe=strobe)
+    strobed = strobe.strobed(signal)
     peaks, width = peaks_in_zone(strobed), spectrum_of(strobed).line_width
     # A line too faint to show, as an aliased replica may be, pulls a peak that it lies under.
-    unseen = FAINT / 2 + (0 if error.strobe.is_exact else STEADY)
+    unseen = FAINT / 2 + (0 if strobe.is_exact else STEADY)
     pull = unseen * width * max((peak.weight for peak in peaks), default=0)
-    return [
-        replace(p, error=float(p.error + pull / p.weight + error.of_time_steps(p.energy)))
+    peaks = [
+        replace(p, error=float(p.error + pull / p.weight + estimator.of_time_steps(p.energy)))
         for p in peaks
     ]
+    return Measured(peaks, estimator)
 
 
 def _frequencies(signal: Signal) -> list[Peak]:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from parqlb.analysis.plots.series import series_figure
 from parqlb.analysis.saved_states import EnergyMap, Snapshot, open_maps, open_snapshot, stored_deck
 from parqlb.arguments import require_type
 from parqlb.diagnostics.patch import Patch
@@ -21,7 +22,8 @@ from parqlb.kinds import KINDS
 from parqlb.kinds.evolution.foreseen import Survey, foreseen_warnings, survey
 from parqlb.model.cells import has_steps
 from parqlb.model.sector import VALLEY_COMPONENTS
-from parqlb.results.base import Results
+from parqlb.results.base import Recorded, Results
+from parqlb.results.plots.style import save
 from parqlb.storage.directory import RESULTS_NAME, SERIES_NAME, RunDirectory
 from parqlb.storage.hdf5 import ForeignFileError, blaming, open_file, verified_attributes
 from parqlb.storage.results import read_datasets
@@ -41,7 +43,7 @@ _SAMPLED_STEPS = Finding(
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class Run(Recorded):
     """The contents of a run's files, as ``open_run`` returns them.
 
     An evolution has a time series and saved states, and a run of another kind has ``results``. All
@@ -84,11 +86,6 @@ class Run:
         return "the run" if self.directory is None else str(self.directory)
 
     @property
-    def finished(self) -> bool:
-        """True if the run had reached its end when it was opened."""
-        return bool(self.attributes.get("finished", True))
-
-    @property
     def valleys(self) -> list[str]:
         """The names of the valleys in which an evolution has a state."""
         norms = self.series.get("valley_norm", np.zeros((1, 2)))[0]
@@ -111,13 +108,8 @@ class Run:
         return json.loads(self.attributes.get("physics", "{}"))
 
     @property
-    def warnings(self) -> list[str]:
-        """The texts of all that the run has warned of, each of which may spoil its result."""
-        return [finding.text for finding in self.findings]
-
-    @property
     def findings(self) -> list[Finding]:
-        """The same warnings, with their codes."""
+        """The stored findings, and those that a survey adds to a run of release 0.1."""
         found = Findings(is_issued=False)
         found.add([*stored_findings(self.attributes), *self._surveyed[1]])
         return list(found)
@@ -151,19 +143,15 @@ class Run:
         >>> figure.axes[0].get_ylabel()
         'norm − 1'
         """
-        from parqlb.analysis.plots.series import series_figure
-        from parqlb.results.plots.style import save
-
         if self.results is not None:
             return self.results.plot(path)
         return save(series_figure(self.series, self.attributes, self.valleys), path)
 
     def repeat_warnings(self) -> list[str]:
         """Return the warnings, and issue them under the run's name unless a Simulation has."""
-        if self.directory is None:
-            return self.warnings
-        for text in self.warnings:
-            warn(f"{self.name}: {text}")
+        if self.directory is not None:
+            for text in self.warnings:
+                warn(f"{self.name}: {text}")
         return self.warnings
 
     def deck(self) -> Deck:

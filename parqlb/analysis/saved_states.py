@@ -13,14 +13,10 @@ import numpy as np
 
 from parqlb.arguments import wrap_signature
 from parqlb.errors import InputError, Notice, warn
-from parqlb.model.sector import (
-    COMPONENTS,
-    SUBLATTICE_COMPONENTS,
-    VALLEY_COMPONENTS,
-    describe_selection,
-    select_components,
-)
+from parqlb.model import sector
 from parqlb.results.choice import Box
+from parqlb.results.plots.maps import MapGrid, add_contours, height_on, map_figure
+from parqlb.results.plots.style import AxisUnits, name_parts, save
 from parqlb.states.densities import Densities, densities_of_patch, reach_for
 from parqlb.storage.hdf5 import blaming, open_file, read_attributes
 
@@ -29,8 +25,6 @@ if TYPE_CHECKING:
 
     from parqlb.deck import Deck
     from parqlb.model.sheet import Sheet
-    from parqlb.results.plots.style import AxisUnits
-
 SITES_PER_SLAB = 2**16  # 4 MB of Ψ. A larger slab takes more memory, and a smaller one more reads.
 
 
@@ -108,12 +102,9 @@ class _SavedState(ABC):
         0.0
         10.0
         """
-        from parqlb.results.plots.style import AxisUnits, save
-
-        components = select_components(valley, sublattice)
-        name = ", ".join(describe_selection(valley, sublattice))
-        units = AxisUnits.of(self._attributes())
-        return save(self._figure(name, components, units, zoom), path)
+        components = sector.select_components(valley, sublattice)
+        name = ", ".join(sector.describe_selection(valley, sublattice))
+        return save(self._figure(name, components, zoom), path)
 
     def density_on(self, sites: tuple[slice, slice], components: Sequence[int]) -> np.ndarray:
         """Read the density of some components on some sites."""
@@ -123,9 +114,7 @@ class _SavedState(ABC):
     def _psi_on(self, sites: tuple[slice, slice]) -> np.ndarray: ...
 
     @abstractmethod
-    def _figure(
-        self, name: str, components: list[int], units: AxisUnits, zoom: Box | None
-    ) -> Figure: ...
+    def _figure(self, name: str, components: list[int], zoom: Box | None) -> Figure: ...
 
     def _read(self, *index: Any) -> np.ndarray:
         with blaming(self.path), open_file(self.path) as file:
@@ -201,15 +190,13 @@ class Snapshot(_SavedState):
         wanted, order = np.unique(np.mod(rows, len(self.x)), return_inverse=True)
         return self._read(slice(None), wanted)[:, order]
 
-    def _figure(
-        self, name: str, components: list[int], units: AxisUnits, zoom: Box | None
-    ) -> Figure:
-        sheet = None
+    def _figure(self, name: str, components: list[int], zoom: Box | None) -> Figure:
+        attributes, sheet = self._attributes(), None
         try:
-            sheet = stored_deck(self._attributes(), self.path.parent).sheet()
+            sheet = stored_deck(attributes, self.path.parent).sheet()
         except InputError as error:  # a run from a cluster may have left its height file behind
             warn(f"the contours of the height are left out: {error}", Notice)
-        return density_figure(self, {name: components}, units, sheet, zoom)
+        return density_figure(self, {name: components}, AxisUnits.of(attributes), sheet, zoom)
 
 
 @dataclass(frozen=True, eq=False)
@@ -254,10 +241,8 @@ class EnergyMap(_SavedState):
     def _psi_on(self, sites: tuple[slice, slice]) -> np.ndarray:
         return self._read(self.index, slice(None), *sites)
 
-    def _figure(
-        self, name: str, components: list[int], units: AxisUnits, zoom: Box | None
-    ) -> Figure:
-        return energy_maps_figure([self], components, units, zoom)
+    def _figure(self, name: str, components: list[int], zoom: Box | None) -> Figure:
+        return energy_maps_figure([self], components, AxisUnits.of(self._attributes()), zoom)
 
 
 def open_snapshot(path: Path) -> Snapshot:
@@ -306,7 +291,7 @@ def strided_densities(
         padded = np.pad(psi, [(0, 0), (0, 0), (reach, reach)], mode="wrap")
         valleys = [
             densities_of_patch(sheet, valley, padded[components], rows, range(ny))
-            for valley, components in COMPONENTS.items()
+            for valley, components in sector.COMPONENTS.items()
             if valley == 1 or padded[components].any()
         ]
         sums = (np.sum(parts, axis=0) for parts in zip(*valleys, strict=True))
@@ -322,9 +307,6 @@ def density_figure(
     zoom: Box | None = None,
 ) -> Figure:
     """Draw Ψ†Ψ of each named group of components, under the contours of the height at its time."""
-    from parqlb.results.plots.maps import MapGrid, map_figure
-    from parqlb.results.plots.sheet import add_contours, height_on
-
     grid = MapGrid.thinned(state.x, state.y, zoom=zoom)
     weights = np.abs(state._psi_on(grid.sites)) ** 2
     panels = {name: weights[list(components)].sum(axis=0) for name, components in parts.items()}
@@ -339,9 +321,6 @@ def energy_maps_figure(
     maps: Sequence[EnergyMap], components: Sequence[int], units: AxisUnits, zoom: Box | None = None
 ) -> Figure:
     """Draw |Ψ_E|² at each energy, each over its own maximum, since their weights differ widely."""
-    from parqlb.results.plots.maps import MapGrid, map_figure
-    from parqlb.results.plots.style import name_parts
-
     grid = MapGrid.thinned(maps[0].x, maps[0].y, zoom=zoom)
     panels = {}
     for state in maps:
@@ -350,7 +329,7 @@ def energy_maps_figure(
     figure = map_figure(grid, panels, r"$|\Psi_E|^2$ over its maximum", units)
     valleys, sublattices = (
         [name for name, own in table.items() if set(own) & set(components)]
-        for table in (VALLEY_COMPONENTS, SUBLATTICE_COMPONENTS)
+        for table in (sector.VALLEY_COMPONENTS, sector.SUBLATTICE_COMPONENTS)
     )
     figure.suptitle(name_parts(valleys, sublattices), fontsize=9)
     return figure

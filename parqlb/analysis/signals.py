@@ -107,12 +107,6 @@ def select_signal(
     )
 
 
-def valleys_in(run: Run, valley: str | None, component: int | None) -> tuple[str, ...]:
-    """Return those of the run's valleys that a selection holds."""
-    chosen = set(select_components(valley, None, component))
-    return tuple(name for name in run.valleys if chosen & set(VALLEY_COMPONENTS[name]))
-
-
 def folding(run: Run, signal: Signal, peaks: Sequence[Any] = ()) -> Finding | None:
     """Return a finding if the samples are too far apart for the state's energies."""
     if run.attributes.get("sample_every") == 2 and run.attributes.get("step_multiple", 2) == 2:

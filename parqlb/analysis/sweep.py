@@ -12,11 +12,10 @@ import numpy as np
 from parqlb.analysis.gather import GATHERED_NAME, is_gathered
 from parqlb.arguments import require_type
 from parqlb.errors import InputError, Notice, warn
+from parqlb.results.text import Columns
 from parqlb.storage.hdf5 import blaming, open_file
 
 FIELD = "fields.b"
-
-Columns = dict[str, np.ndarray]
 
 
 class Curve(NamedTuple):

@@ -18,7 +18,16 @@ from parqlb.arguments import checked_range, require_count, require_real, wrap_si
 from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
 from parqlb.model.on_site import SPIN, SUBLATTICE
-from parqlb.results.choice import Box, Choice, Output, Range, checked_zoom, first_output
+from parqlb.results.choice import (
+    Box,
+    Choice,
+    Output,
+    Range,
+    checked_zoom,
+    first_output,
+    require_one_of,
+)
+from parqlb.results.plots.style import AxisUnits, save
 from parqlb.results.text import write_csv
 
 if TYPE_CHECKING:
@@ -33,8 +42,36 @@ _UNITS = {"energy": " meV", "length": " nm", "ky": " /nm", "density": " /nm²", 
 Self = TypeVar("Self", bound="Results")
 
 
+class Recorded:
+    """The attributes of a run's files tell the same things of a `Run` and of its `Results`."""
+
+    attributes: Mapping[str, Any]
+
+    @property
+    def finished(self) -> bool:
+        """Whether the run had reached its end when it was opened."""
+        return bool(self.attributes.get("finished", True))
+
+    @property
+    def findings(self) -> list[Finding]:
+        return stored_findings(self.attributes)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The list of the run's warnings, as strings. Each names what may spoil the results."""
+        return [finding.text for finding in self.findings]
+
+    @property
+    def units(self) -> str:
+        return self.attributes.get("units", "natural")
+
+    @property
+    def axis_units(self) -> AxisUnits:
+        return AxisUnits.named(self.units)
+
+
 @dataclass(eq=False, repr=False)
-class Results(ABC):
+class Results(Recorded, ABC):
     """The results of a run. Each field of a subclass is the dataset of its name."""
 
     #: The datasets that are read on demand. Each is None if the run has not stored it yet.
@@ -49,7 +86,8 @@ class Results(ABC):
     def __post_init__(self) -> None:
         self._datasets: Mapping[str, Any] = {}
         self._sheet: Sheet | Callable[[], Sheet]
-        self._pictures: Callable[[], dict[str, Output]] = dict
+        #: It returns the kind's pictures, the most telling first, and imports matplotlib.
+        self.pictures: Callable[[], dict[str, Output]] = dict
 
     @classmethod
     def of(
@@ -66,28 +104,13 @@ class Results(ABC):
             if each.name != "attributes"
         }
         made = cls(attributes, **given)
-        made._datasets, made._sheet, made._pictures = datasets, sheet, pictures
+        made._datasets, made._sheet, made.pictures = datasets, sheet, pictures
         return made
 
     def _changed(self: Self, datasets: Mapping[str, Any], **attributes: Any) -> Self:
         """Return a copy in which these datasets and attributes are replaced."""
         changed = {**self._datasets, **datasets}, {**self.attributes, **attributes}
-        return self.of(*changed, self._sheet, self._pictures)
-
-    @property
-    def finished(self) -> bool:
-        """Whether the run had reached its end when it was opened."""
-        return bool(self.attributes.get("finished", True))
-
-    @property
-    def findings(self) -> list[Finding]:
-        """The causes that may spoil the results, each with its code and its cures."""
-        return stored_findings(self.attributes)
-
-    @property
-    def warnings(self) -> list[str]:
-        """The list of the run's warnings, as strings. Each names what may spoil the results."""
-        return [finding.text for finding in self.findings]
+        return self.of(*changed, self._sheet, self.pictures)
 
     def table(
         self,
@@ -179,8 +202,6 @@ class Results(ABC):
         >>> figure.axes[0].lines[0].get_ydata().astype(float).round(4).tolist()
         [0.5, 0.7071]
         """
-        from parqlb.results.plots.style import save
-
         choice = self.choose(valley, sublattice, energy_range, zoom, energy, broadening, states)
         return save(first_output(self.pictures(), what, self.prepared(choice), choice), path)
 
@@ -237,15 +258,11 @@ class Results(ABC):
         return {
             "calculation": self.calculation,
             "finished": self.finished,
-            "units": self.attributes.get("units", "natural"),
+            "units": self.units,
             "energy_range": list(choice.energy_range),
             **self._summary(choice),
             "warnings": self.warnings,
         }
-
-    def pictures(self) -> dict[str, Output]:
-        """Return the kind's pictures, the most telling first. This imports matplotlib."""
-        return self._pictures()
 
     @abstractmethod
     def lines(self, choice: Choice, rows: int | None) -> list[str]:
@@ -277,10 +294,8 @@ class Results(ABC):
         """Check the options of `plot`, and return them with their defaults."""
         options = dict(locals())
         given = tuple(name for name in options if name != "self" and options[name] is not None)
-        if sublattice is not None and not (
-            isinstance(sublattice, str) and sublattice in SUBLATTICE.labels
-        ):
-            raise InputError(f"must be one of A, B, not {sublattice!r:.60}", "sublattice")
+        if sublattice is not None:
+            require_one_of(sublattice, SUBLATTICE.labels, "sublattice")
         if energy is not None:
             require_real(energy, "energy")
         if broadening is not None:
@@ -299,8 +314,7 @@ class Results(ABC):
         """Return the valley that is named, if it was run, or for None all that were run."""
         if valley is None:
             return self.valleys
-        if not isinstance(valley, str) or valley not in VALLEY_SIGNS:
-            raise InputError(f"must be one of K, Kp, not {valley!r:.60}", "valley")
+        require_one_of(valley, VALLEY_SIGNS, "valley")
         if valley not in self.valleys:
             raise InputError(f"{valley} was not run: run it with run.valley = both", "valley")
         return [valley]
@@ -378,7 +392,7 @@ class Results(ABC):
 
     def unit(self, quantity: str) -> str:
         """Return the unit of a quantity after a space, or nothing in natural units."""
-        return _UNITS[quantity] if self.attributes.get("units") == "physical" else ""
+        return _UNITS[quantity] if self.units == "physical" else ""
 
     def label(self, name: str, quantity: str = "energy") -> str:
         """Return a name with the unit of a quantity for a table, such as "energy (meV)"."""
@@ -391,7 +405,6 @@ class Results(ABC):
         return name + unit.replace(" ", "_").replace("/", "per_").replace("²", "2")
 
     def title(self, text: str, remark: str = ", unfinished") -> str:
-        """Return a title, with a remark at its end if the run is unfinished."""
         return text if self.finished else text + remark
 
 

@@ -49,6 +49,11 @@ def spread(items: Sequence[Any], most: int) -> list[Any]:
     return [items[round(k * (len(items) - 1) / max(count - 1, 1))] for k in range(count)]
 
 
+def require_one_of(value: Any, names: Collection[str], key: str) -> None:
+    if not isinstance(value, str) or value not in names:
+        raise InputError(f"must be one of {', '.join(names)}, not {value!r:.60}", key)
+
+
 def refuse_unused(given: Collection[str], outputs: Mapping[str, Output]) -> None:
     """Refuse an option that no output heeds, or it would seem to have been followed."""
     for option in given:
@@ -59,8 +64,7 @@ def refuse_unused(given: Collection[str], outputs: Mapping[str, Output]) -> None
 def first_output(outputs: Mapping[str, Output], what: Any, results: Any, choice: Choice) -> Any:
     """Make the output that is named, or else the first that heeds all options and has data."""
     if what is not None:
-        if not isinstance(what, str) or what not in outputs:
-            raise InputError(f"must be one of {', '.join(outputs)}, not {what!r:.60}", "what")
+        require_one_of(what, outputs, "what")
         outputs = {what: outputs[what]}
     refuse_unused(choice.given, outputs)
     reasons = []
@@ -97,7 +101,6 @@ def sites_within(
 
 
 def checked_zoom(zoom: Any) -> Box | None:
-    """Return a user's zoom as a box, or refuse it."""
     if zoom is None:
         return None
     wanted = "four finite numbers x0, x1, y0, y1, each pair with the lower first"

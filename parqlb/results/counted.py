@@ -6,25 +6,22 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from parqlb.arguments import wrap_signature
 from parqlb.results.base import Results
-from parqlb.results.choice import Choice, Range, Sites, sites_within
+from parqlb.results.choice import MAP_OPTIONS, Choice, Output, Range, Sites, sites_within
 from parqlb.results.text import Columns, decimals_for, fixed, with_error
 
 SITES_PER_SLAB = 2**16  # of a map's CSV file in memory at a time: half a megabyte in each column
-_DIGITS = 15  # that a float holds
 
 
 @wrap_signature
 @dataclass(frozen=True)
 class CountedPeak:
     """A peak of a spectrum's DOS, or a level of eigenstates, as their ``peaks`` gives it.
-
-    Public members: the attributes.
 
     Attributes
     ----------
@@ -110,7 +107,7 @@ class CountedResults(Results):
         """Return a note and each valley's peaks for a sweep, if the run has counted no states."""
         return None
 
-    def map_columns(self, choice: Choice) -> Iterator[Columns]:
+    def _map_columns(self, choice: Choice) -> Iterator[Columns]:
         """Return the slabs of a CSV file that has a row for each energy and site."""
         energies = self.mapped_energies(choice)
         rows, columns = sites_within(self.x, self.y, choice.zoom or self.interior)
@@ -128,6 +125,8 @@ class CountedResults(Results):
             return {name: values.ravel() for name, values in found.items()}
 
         return (slab(e, start) for e in energies for start in range(rows.start, rows.stop, count))
+
+    MAP_CSV: ClassVar = Output(_map_columns, MAP_OPTIONS)
 
     def _by_valley(self, choice: Choice) -> dict[str, Any]:
         """Return the entries of `report` that list the peaks, together and for each valley."""
@@ -176,7 +175,7 @@ def decimals_of(peaks: Sequence[CountedPeak]) -> list[int]:
     """Return decimals for rising energies: to the error's second digit, or to tell them apart."""
     energies, found = [peak.energy for peak in peaks], []
     highest = max(map(abs, energies), default=0)
-    most = _DIGITS - 1 - math.floor(math.log10(max(highest, 1)))
+    most = 14 - math.floor(math.log10(max(highest, 1)))  # a float holds 15 digits
     for index, peak in enumerate(peaks):
         gaps = [abs(peak.energy - other) for other in energies[max(index - 1, 0) : index + 2]]
         apart = max((math.ceil(-math.log10(gap)) for gap in gaps if gap), default=0)

@@ -1,29 +1,30 @@
 """The figure of a run's time series."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from parqlb.model.sector import SUBLATTICE_COMPONENTS
-from parqlb.results.plots.style import VALLEY_LABELS, AxisUnits, add_legend_above, new_figure
+from parqlb.results.plots import style
 from parqlb.storage.series import EDGES
 
-MOST_PROBES = 6  # as many as there are colours
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Curves = dict[str, np.ndarray]
 
 
 def series_figure(series: Curves, attributes: Mapping[str, Any], valleys: list[str]) -> Figure:
     """Draw one panel for each quantity that a run has recorded."""
-    units, panels = AxisUnits.of(attributes), _panels(series, attributes, valleys)
+    units, panels = style.AxisUnits.of(attributes), _panels(series, attributes, valleys)
     columns = 1 if len(panels) <= 3 else 2
-    rows = math.ceil(len(panels) / columns)
-    size = (6.4 if columns == 1 else 9.6, 1.7 * rows + 0.6)
-    figure, all_axes = new_figure(rows, columns, size)
-    for axes, (label, curves) in zip(all_axes, panels.items(), strict=False):
+    size = (6.4 if columns == 1 else 9.6, 1.7 * math.ceil(len(panels) / columns) + 0.6)
+    figure, all_axes = style.tiled_figure(len(panels), columns, size)
+    for axes, (label, curves) in zip(all_axes, panels.items(), strict=True):
         for name, values in curves.items():
             axes.plot(series["time"], values, linewidth=0.9, label=name)
         low, high = axes.get_ylim()
@@ -33,34 +34,28 @@ def series_figure(series: Curves, attributes: Mapping[str, Any], valleys: list[s
         axes.margins(x=0)
         axes.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
         if len(curves) > 1:
-            add_legend_above(axes)
-    for axes in all_axes[len(panels) - columns : len(panels)]:
+            style.add_legend_above(axes)
+    for axes in all_axes[-columns:]:
         axes.set_xlabel(f"time $t$ ({units.time})")
-    for spare in all_axes[len(panels) :]:
-        spare.remove()
     figure.align_ylabels()
     return figure
 
 
 def _panels(series: Curves, attributes: Mapping[str, Any], valleys: list[str]) -> dict[str, Curves]:
     """Return the curves of each panel, by the label of its axis."""
-    units, change = AxisUnits.of(attributes), series["norm"] - 1
-    panels = (
-        {"norm − 1": {"": change}}
-        if np.abs(change).max() < 1e-3
-        else {"norm": {"": series["norm"]}}
-    )
+    units, change = style.AxisUnits.of(attributes), series["norm"] - 1
+    is_kept = np.abs(change).max() < 1e-3
+    panels = {"norm − 1": {"": change}} if is_kept else {"norm": {"": series["norm"]}}
     panels[r"$|\langle\Psi(0)|\Psi(t)\rangle|$"] = {"": np.abs(series["autocorrelation"])}
     if "probes" in series and series["probes"].size:
-        density = np.sum(np.abs(series["probes"][:, :MOST_PROBES]) ** 2, axis=2)
+        density = np.sum(np.abs(series["probes"][:, : len(style.COLOURS)]) ** 2, axis=2)
         places = np.reshape(attributes["probe_positions"], (-1, 2))
         names = [f"({x:.4g}, {y:.4g})" for x, y in places]
         label = r"$\Psi^\dagger\Psi$ at probe" + f"\n(1/{units.length}²)"
         panels[label] = dict(zip(names, density.T, strict=False))
     if len(valleys) == 2:
-        panels["valley norm"] = dict(
-            zip(VALLEY_LABELS.values(), series["valley_norm"].T, strict=True)
-        )
+        by_valley = zip(style.VALLEY_LABELS.values(), series["valley_norm"].T, strict=True)
+        panels["valley norm"] = dict(by_valley)
     if "component_norm" in series:
         panels["sublattice norm"] = {
             name: series["component_norm"][:, components].sum(axis=1)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from matplotlib import colormaps
@@ -21,9 +21,10 @@ from PIL import Image
 from parqlb.analysis.saved_states import Snapshot, strided_densities
 from parqlb.model.sheet import Sheet
 from parqlb.results.choice import Box
-from parqlb.results.plots.maps import MapGrid, map_figure, show_map, vector_figure
-from parqlb.results.plots.sheet import add_contours, height_of, height_on
-from parqlb.results.plots.style import GREY, AxisUnits, add_colour_bar, new_figure
+from parqlb.results.plots import maps
+from parqlb.results.plots.maps import MapGrid
+from parqlb.results.plots.sheet import least_velocity
+from parqlb.results.plots.style import GREY, AxisUnits, add_colour_bar, new_figure, tiled_figure
 from parqlb.storage.atomic import write_bytes
 
 # These are choices, which trade detail against the time and the memory that a picture takes.
@@ -40,11 +41,10 @@ def surface_figure(
     zoom: Box | None = None,
 ) -> Figure:
     """Draw the sheet in relief, coloured by the density. One column is drawn as a strip."""
-    grid = MapGrid.thinned(
-        state.x, state.y, 4 * SURFACE_POINTS if len(state.y) == 1 else SURFACE_POINTS, zoom
-    )
+    points = 4 * SURFACE_POINTS if len(state.y) == 1 else SURFACE_POINTS
+    grid = MapGrid.thinned(state.x, state.y, points, zoom)
     density = state.density_on(grid.sites, components)
-    height = height_on(grid, sheet.at(state.time))
+    height = maps.height_on(grid, sheet.at(state.time))
     height = np.zeros_like(density) if height is None else height
     y = grid.y
     if grid.is_line:
@@ -89,10 +89,10 @@ def flow_figure(
     values = getattr(strided_densities(sheet, state, stride, grid.sites), quantity)
     length, title = units.length, f"{quantity} density, {units.moment(state.time)}"
     if quantity == "energy":
-        return map_figure(grid, {"": values}, f"ε ({units.energy_density})", units, title)
+        return maps.map_figure(grid, {"": values}, f"ε ({units.energy_density})", units, title)
     if quantity == "current":
-        return vector_figure(grid, values, "j", units.current_density, units, title)
-    return vector_figure(grid, values, "k", f"1/{length}³", units, title)
+        return maps.vector_figure(grid, values, "j", units.current_density, units, title)
+    return maps.vector_figure(grid, values, "k", f"1/{length}³", units, title)
 
 
 def _lighting(height: np.ndarray) -> np.ndarray:
@@ -110,12 +110,6 @@ class _Panel:
     grid: MapGrid
     frames: Sequence[np.ndarray]
     limits: tuple[float, float]
-
-    def show(self, axes: Any, frame: int) -> None:
-        if self.grid.is_line:
-            axes.lines[0].set_ydata(self.frames[frame][:, 0])
-        else:
-            axes.images[0].set_data(self.frames[frame].T)
 
 
 def write_animation(
@@ -141,7 +135,7 @@ def write_animation(
     if moving:
         figure = _figure_of(panels, units)
     else:
-        figure = map_figure(grid, {"": densities[0]}, density.label, units, limits=(0, top))
+        figure = maps.map_figure(grid, {"": densities[0]}, density.label, units, limits=(0, top))
     axes, side = figure.axes[0], "left" if grid.is_line else "center"
     axes.set_title(title, fontsize=10, loc=side)  # type: ignore[arg-type]
     if grid.is_line:
@@ -154,11 +148,14 @@ def write_animation(
     frames = []
     for frame, state in enumerate(states):
         for panel, own in zip(panels, figure.axes, strict=False):
-            panel.show(own, frame)
+            if panel.grid.is_line:
+                own.lines[0].set_ydata(panel.frames[frame][:, 0])
+            else:
+                own.images[0].set_data(panel.frames[frame].T)
         if height := moving.get("height"):
             for contours in list(axes.collections):
                 contours.remove()
-            add_contours(axes, height.grid, height.frames[frame], height.limits)
+            maps.add_contours(axes, height.grid, height.frames[frame], height.limits)
         axes.set_title(units.moment(state.time), fontsize=10, loc=side)  # type: ignore[arg-type]
         canvas.draw()
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
@@ -179,11 +176,10 @@ def _moving_parts(
     x, y, scale = grid.x[:, None], grid.y[None, :], sheet.units.energy_scale
 
     def slowest(now: Sheet) -> np.ndarray:
-        vxx, vxy, vyy = now.velocity(x, y)
-        return (vxx + vyy) / 2 - np.hypot((vxx - vyy) / 2, vxy)
+        return least_velocity(*now.velocity(x, y))
 
     parts: dict[str, tuple[str, Callable[[Sheet], np.ndarray]]] = {
-        "height": (f"height $h$ ({units.length})", lambda now: height_of(grid, now)),
+        "height": (f"height $h$ ({units.length})", lambda now: maps.height_of(grid, now)),
         "ux uy gxx gxy gyy": ("least velocity ($v_F$)", slowest),
         "potential": (f"potential $U$ ({units.energy})", lambda now: scale * now.energy_term(x, y)),
         "scalar_potential": (f"mass $M$ ({units.energy})", lambda now: scale * now.mass_term(x, y)),
@@ -217,11 +213,9 @@ def _figure_of(panels: Sequence[_Panel], units: AxisUnits) -> Figure:
     columns = 1 if grid.box_aspect < 0.6 else 2
     rows, width = math.ceil(count / columns), min(3 / math.sqrt(grid.box_aspect), 5.2)
     size = columns * (width + 1.7), rows * (width * grid.box_aspect + 0.8)
-    figure, all_axes = new_figure(rows, columns, size)
-    for panel, axes in zip(panels, all_axes, strict=False):
-        image = show_map(axes, panel.grid, panel.frames[0], units, panel.colours, panel.limits)
+    figure, all_axes = tiled_figure(count, columns, size)
+    for panel, axes in zip(panels, all_axes, strict=True):
+        image = maps.show_map(axes, panel.grid, panel.frames[0], units, panel.colours, panel.limits)
         add_colour_bar(figure, image, axes, panel.label)
         axes.set_autoscale_on(False)  # or the contours would move its edges
-    for spare in all_axes[count:]:
-        spare.remove()
     return figure

@@ -19,21 +19,9 @@ from parqlb.analysis.sweep import FIELD, Axis, Curve, GatheredRuns, value_text
 from parqlb.arguments import checked_range, require_type, wrap_signature
 from parqlb.errors import InputError, Notice, warn
 from parqlb.results.base import VALLEY_SIGNS
-from parqlb.results.choice import NoDataError, Range
-from parqlb.results.plots.style import (
-    BLUE,
-    COLOURS,
-    ENERGY,
-    GREY,
-    QUASI_ENERGY,
-    RED,
-    VALLEY_LABELS,
-    AxisUnits,
-    add_colour_bar,
-    name_parts,
-    new_figure,
-    save,
-)
+from parqlb.results.choice import NoDataError, Range, require_one_of
+from parqlb.results.plots import style
+from parqlb.results.plots.style import AxisUnits
 
 FAN = "fan"
 # These are choices, beyond which a figure can no longer be read.
@@ -59,9 +47,9 @@ _QUANTITIES = {
 }
 # A level that is in both valleys shows as a dot in a ring.
 _MARKERS: dict[str, dict[str, Any]] = {
-    "K": {"color": BLUE, "markersize": 2.5},
-    "Kp": {"color": RED, "markersize": 5, "markerfacecolor": "none", "markeredgewidth": 0.6},
-    "": {"color": GREY, "markersize": 2.5},
+    "K": {"color": style.BLUE, "markersize": 2.5},
+    "Kp": {"color": style.RED, "markersize": 5, "markerfacecolor": "none", "markeredgewidth": 0.6},
+    "": {"color": style.GREY, "markersize": 2.5},
 }
 
 
@@ -129,7 +117,8 @@ def plot_sweep(
     require_type(what, str, '"fan" or the name of a column', "what")
     require_type(only, Mapping | None, "a dict of keys and values", "only")
     runs = GatheredRuns(Path(directory), only)
-    return save(sweep_figure(runs, picture_named(runs, what), against, valley, energy_range), path)
+    figure = sweep_figure(runs, picture_named(runs, what), against, valley, energy_range)
+    return style.save(figure, path)
 
 
 def picture_named(runs: GatheredRuns, word: str) -> str:
@@ -160,8 +149,8 @@ def column_figure(runs: GatheredRuns, axis: Axis, name: str) -> Figure:
     curves = [curve for curve in axis.curves if np.isfinite(values[curve.rows]).any()]
     if not curves:
         raise NoDataError(f"no case has both {name} and {axis.key}")
-    figure, (axes,) = new_figure(size=(6.4 + 1.2 * (len(curves) > 1), 4))
-    if len(curves) > len(COLOURS):
+    figure, (axes,) = style.new_figure(size=(6.4 + 1.2 * (len(curves) > 1), 4))
+    if len(curves) > len(style.COLOURS):
         axes.set_prop_cycle(color=colormaps["viridis"](np.linspace(0, 0.9, len(curves))))
     for curve in curves:
         axes.errorbar(
@@ -189,8 +178,8 @@ def column_figure(runs: GatheredRuns, axis: Axis, name: str) -> Figure:
 
 def fan_figure(runs: GatheredRuns, axis: Axis, valley: str | None, shown: Range | None) -> Figure:
     """Draw the Landau fan, with a panel for each value of the other keys."""
-    if valley is not None and not (isinstance(valley, str) and valley in VALLEY_SIGNS):
-        raise InputError(f"must be one of K, Kp, not {valley!r:.60}", "valley")
+    if valley is not None:
+        require_one_of(valley, VALLEY_SIGNS, "valley")
     shown = None if shown is None else checked_range(shown)
     if len(axis.curves) > MOST_PANELS:
         raise NoDataError(f"it would have {len(axis.curves)} panels: {_narrow(axis.curves)}")
@@ -198,11 +187,10 @@ def fan_figure(runs: GatheredRuns, axis: Axis, valley: str | None, shown: Range 
         raise NoDataError(f"no finished case has {axis.key}")
     count = len(axis.curves)
     columns = 2 if count == 4 else min(count, 3)
-    rows = math.ceil(count / columns)
-    size = (6.4, 4.6) if count == 1 else (4.6 * columns, 3.6 * rows)
-    figure, panels = new_figure(rows, columns, size)
+    size = (6.4, 4.6) if count == 1 else (4.6 * columns, 3.6 * math.ceil(count / columns))
+    figure, panels = style.tiled_figure(count, columns, size)
     has_data = False
-    for axes, curve in zip(panels, axis.curves, strict=False):
+    for axes, curve in zip(panels, axis.curves, strict=True):
         densities = _densities(runs, curve, valley)
         has_data |= _add_densities(figure, axes, curve, densities, shown)
         near = shown or _around_ladder(runs, curve)
@@ -213,8 +201,6 @@ def fan_figure(runs: GatheredRuns, axis: Axis, valley: str | None, shown: Range 
         title = textwrap.fill(_describe(curve.values, runs.units), 50)
         axes.set_title(title, fontsize=9, loc="left", parse_math=False)
         _label_axis(axes, axis, runs.units)
-    for spare in panels[count:]:
-        spare.remove()
     if not has_data:
         where = f" in valley {valley}" if valley else ""
         where += " at those energies" if shown else ""
@@ -233,11 +219,12 @@ def _densities(runs: GatheredRuns, curve: Curve, valley: str | None) -> dict[int
             v for v, sign in VALLEY_SIGNS.items() if sign in data["valley"] and valley in (None, v)
         ]
         kept = np.isin(data["valley"], [VALLEY_SIGNS[name] for name in names])
-        values, label = data["dos"][kept].sum(axis=0), f"DOS (states / {units.per_energy})\n"
+        values, label = data["dos"][kept].sum(axis=0), units.dos_label + "\n"
         if np.isnan(values).all():
             values = runs.datasets(row, "ldos")["ldos"][0, kept].sum(axis=(0, 1))
             label = units.ldos_label(len(data["y"]) == 1) + "\nat the first point, "
-        found[row] = _Density(data["energy"], values, label + name_parts(names)) if names else None
+        label += style.name_parts(names)
+        found[row] = _Density(data["energy"], values, label) if names else None
     label = min((each.label for each in found.values() if each), default="")  # DOS before LDOS
     if others := [row for row, each in found.items() if each and each.label != label]:
         quantity = " ".join(label.replace("$", "").split())
@@ -264,16 +251,12 @@ def _add_densities(
         energy, values, label = density
         if (is_shown := (low <= energy) & (energy <= high)).any():
             highest = max(highest, values[is_shown].max())
-            corners = sides[strip : strip + 2], _edges(energy)
-            meshes.append(
-                axes.pcolormesh(
-                    *corners, values[:, None], cmap="magma", norm=scale, rasterized=True
-                )
-            )
+            cells = sides[strip : strip + 2], _edges(energy), values[:, None]
+            meshes.append(axes.pcolormesh(*cells, cmap="magma", norm=scale, rasterized=True))
     if meshes:
         scale.vmax = highest or 1.0
         axes.set_facecolor("0.85")  # where there is no run
-        add_colour_bar(figure, meshes[0], axes, label)
+        style.add_colour_bar(figure, meshes[0], axes, label)
     return bool(meshes)
 
 
@@ -294,18 +277,15 @@ def _add_levels(
     for name, marker in _MARKERS.items():
         own = is_shown & (peaks["valley"] == name)
         if own.any() and valley in (None, name):
-            label = f"valley {VALLEY_LABELS[name]}" if name else "levels"
-            energy, error = peaks["energy"][own], peaks["error"][own]
-            axes.errorbar(
-                places[own], energy, error, fmt="o", elinewidth=0.6, label=label, **marker
-            )
+            label = f"valley {style.VALLEY_LABELS[name]}" if name else "levels"
+            points = places[own], peaks["energy"][own], peaks["error"][own]
+            axes.errorbar(*points, fmt="o", elinewidth=0.6, label=label, **marker)
     if axes.containers and not spectra:  # one wide error bar must not squeeze all levels
         energies = np.concatenate([points[0].get_ydata() for points in axes.containers])
         if margin := 0.05 * np.ptp(energies):
             axes.set_ylim(energies.min() - margin, energies.max() + margin)
     if axes.containers:
-        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-        axes.legend(frameon=False, fontsize=8, ncols=2, handletextpad=0, columnspacing=0.5, **place)
+        style.add_legend_above(axes, fontsize=8, ncols=2, handletextpad=0, columnspacing=0.5)
     return bool(axes.containers)
 
 
@@ -314,14 +294,14 @@ def _add_zone(axes: Any, runs: GatheredRuns, curve: Curve) -> str:
     is_drawn = runs.is_drawn[curve.rows]
     half = runs.table.get("drive_energy", np.full(len(runs.is_drawn), np.nan))[curve.rows] / 2
     if np.isnan(half[is_drawn]).all():
-        return ENERGY
+        return style.ENERGY
     for edge in (-half, half):
-        axes.plot(curve.places, edge, "_--", color=GREY, linewidth=0.7)
+        axes.plot(curve.places, edge, "_--", color=style.GREY, linewidth=0.7)
     axes.set_ylim(1.05 * np.nanmax(half) * np.array([-1, 1]))
     if np.isfinite(half[is_drawn]).all():
-        return QUASI_ENERGY
+        return style.QUASI_ENERGY
     axes.autoscale(axis="y")
-    return f"{ENERGY}, or between dashes\n{QUASI_ENERGY}"
+    return f"{style.ENERGY}, or between dashes\n{style.QUASI_ENERGY}"
 
 
 def _around_ladder(runs: GatheredRuns, curve: Curve) -> Range | None:

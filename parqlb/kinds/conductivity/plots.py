@@ -9,15 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from parqlb.errors import Notice, warn
 from parqlb.kinds.conductivity.results import ConductivityResults
 from parqlb.results.choice import Choice, NoDataError, Output, spread
-from parqlb.results.plots.style import (
-    COLOURS,
-    GREY,
-    VALLEY_LABELS,
-    AxisUnits,
-    add_band,
-    name_parts,
-    new_figure,
-)
+from parqlb.results.plots import style
 from parqlb.results.text import with_error
 
 _LABELS = {
@@ -26,7 +18,6 @@ _LABELS = {
     "rho_xy": "$ρ_{xy}$ ($h/e^2$)",
     "rho_xx": "$ρ_{xx}$ ($h/e^2$)",
 }
-_PER_SQUARE_NM = 100.0  # in 10¹² per cm²
 _MOST_RESISTIVITY = 2.5  # h/e²: an insulator's is cut off, or it would dwarf the plateau at 1
 _DISTINCT = 5.0  # errors, which noise hardly reaches; valleys that differ by more are drawn apart
 
@@ -34,13 +25,13 @@ _DISTINCT = 5.0  # errors, which noise hardly reaches; valleys that differ by mo
 def conductivity_figure(results: ConductivityResults, choice: Choice) -> Figure:
     """Draw σ against the chemical potential, with the Landau levels of a flat sheet."""
     places = np.broadcast_to(results.chemical_potential, results.density.shape)
-    label = f"chemical potential $μ$ ({AxisUnits.of(results.attributes).energy})"
+    label = f"chemical potential $μ$ ({results.axis_units.energy})"
     figure, (hall, _) = _panels(results, choice, places, label, "sigma")
     potential, mass = (results.attributes[f"{n}_mean_and_spread"][0] for n in ("potential", "mass"))
     low, high = hall.get_xlim()
     if numbers := [step.n for step in results.steps if step.n and low < step.energy < high]:
         flat = np.hypot(mass, results.attributes["first_flat_level"] * np.sqrt(np.abs(numbers)))
-        marks = {"transform": hall.get_xaxis_transform(), "linewidths": 0.7, "colors": GREY}
+        marks = {"transform": hall.get_xaxis_transform(), "linewidths": 0.7, "colors": style.GREY}
         name = "levels of a flat sheet"
         hall.vlines(potential + np.sign(numbers) * flat, 0, 1, linestyles=":", label=name, **marks)
     if results.xi is not None:
@@ -70,9 +61,7 @@ def resistivity_figure(results: ConductivityResults, choice: Choice) -> Figure:
 
 
 def _densities(results: ConductivityResults) -> tuple[np.ndarray, str]:
-    is_physical = bool(results.unit("density"))
-    unit = "10¹² cm⁻²" if is_physical else "$1/l_0^2$"
-    scale = _PER_SQUARE_NM if is_physical else 1.0
+    scale, unit = (100.0, "10¹² cm⁻²") if results.units == "physical" else (1.0, "$1/l_0^2$")
     return scale * results.density, f"carrier density, {results.spin_text} ({unit})"
 
 
@@ -82,18 +71,17 @@ def _panels(
     """Draw the xy component above the xx one, with a curve for each temperature."""
     if not results.vectors:
         raise NoDataError("it needs a random vector, and the run has done none")
-    units = AxisUnits.of(results.attributes)
     shown, totals = results.shown(results.chemical_potential, choice), results.totals
-    temperatures = spread(range(len(results.temperature)), len(COLOURS))
+    temperatures = spread(range(len(results.temperature)), len(style.COLOURS))
     if len(temperatures) < len(results.temperature):
         count = len(results.temperature)
         warn(f"{len(temperatures)} of the {count} temperatures are drawn: the CSV has all", Notice)
-    figure, panels = new_figure(2, 1, (6.4, 5.4), sharex=True, height_ratios=(3, 2))
+    figure, panels = style.new_figure(2, 1, (6.4, 5.4), sharex=True, height_ratios=(3, 2))
     for axes, name in zip(panels, (f"{stem}_xy", f"{stem}_xx"), strict=True):
         for index in temperatures:
             values, errors = (totals[name + part][index, shown] for part in ("", "_error"))
             text = f"$T$ = {results.temperature[index]:g}{results.unit('temperature')}"
-            add_band(axes, places[index, shown], values, errors, text)
+            style.add_band(axes, places[index, shown], values, errors, text)
         if stem == "sigma":
             _add_valleys(axes, results, name, places[0, shown], shown)
         axes.set_ylabel(_LABELS[name])
@@ -102,8 +90,9 @@ def _panels(
     if stem == "sigma" and results.attributes["flux_density"]:
         panels[0].yaxis.set_major_locator(MaxNLocator(14, integer=True))
     panels[1].set(xlabel=label, ylim=(0, max(panels[1].get_ylim()[1], 0.1 * (stem == "sigma"))))
-    title = f"{name_parts(results.valleys)}, broadening {results.broadening:.3g} {units.energy}, "
-    panels[0].set_title(results.title(title + results.sampling), fontsize=9, loc="left")
+    broadening = results.axis_units.broadening(results.broadening)
+    title = f"{style.name_parts(results.valleys)}, {broadening}, {results.sampling}"
+    panels[0].set_title(results.title(title), fontsize=9, loc="left")
     return figure, panels
 
 
@@ -114,10 +103,9 @@ def _add_valleys(
     values, errors = (getattr(results, name + part)[0, :, shown] for part in ("", "_error"))
     if len(values) < 2 or not np.any(np.ptp(values, axis=0) > _DISTINCT * np.hypot(*errors) + 0.05):
         return
-    for valley, curve, style in zip(results.valleys, values, ("--", "-."), strict=True):
-        axes.plot(
-            places, curve, style, color=COLOURS[0], linewidth=0.8, label=VALLEY_LABELS[valley]
-        )
+    for valley, curve, dashes in zip(results.valleys, values, ("--", "-."), strict=True):
+        label = style.VALLEY_LABELS[valley]
+        axes.plot(places, curve, dashes, color=style.BLUE, linewidth=0.8, label=label)
 
 
 PICTURES = {

@@ -30,8 +30,6 @@ _TAIL_WAVES = 0.7
 class HallStep:
     """A step of σ_xy between two plateaus, as ``ConductivityResults.steps`` gives it.
 
-    Public members: the attributes.
-
     Attributes
     ----------
     n : int or None

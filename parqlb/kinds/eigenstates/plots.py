@@ -8,24 +8,9 @@ from parqlb.arguments import plural
 from parqlb.errors import InputError
 from parqlb.kinds.eigenstates.results import Eigenstates
 from parqlb.model.sector import VALLEY_NAMES
-from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, spread
-from parqlb.results.plots.local import (
-    MOST_MAPS,
-    Panel,
-    maps_figure,
-    panels_figure,
-    shown_grid,
-    stm_figure,
-)
-from parqlb.results.plots.style import (
-    VALLEY_LABELS,
-    AxisUnits,
-    add_colour_bar,
-    add_legend_above,
-    name_parts,
-    new_figure,
-    signed,
-)
+from parqlb.results.choice import Choice, NoDataError, Output, spread
+from parqlb.results.plots import style
+from parqlb.results.plots.local import MAP_PICTURES, MOST_MAPS, Panel, panels_figure, shown_grid
 
 MOST_STATES = 24  # that a user may ask for in one picture, so that each stays legible
 
@@ -34,8 +19,7 @@ def levels_figure(results: Eigenstates, choice: Choice) -> Figure:
     """Draw each valley's energies in their order, so that a degenerate level is a plateau."""
     if results.is_bands:
         raise NoDataError("the levels of several ky are drawn as bands")
-    units = AxisUnits.of(results.attributes)
-    figure, (axes,) = new_figure()
+    figure, (axes,) = style.new_figure()
     most = 1
     for name, marker in zip(choice.valleys, "ox", strict=False):
         states = results.selected([name], choice.energy_range)
@@ -48,13 +32,13 @@ def levels_figure(results: Eigenstates, choice: Choice) -> Figure:
             markersize=5 if len(states) < 100 else 2,
             markerfacecolor="none",
             elinewidth=0.8,
-            label=f"{VALLEY_LABELS[name]}: {plural(len(states), 'state')}",
+            label=f"{style.VALLEY_LABELS[name]}: {plural(len(states), 'state')}",
         )
-    axes.set(xlim=(-0.7, most - 0.3), ylim=choice.energy_range)
-    axes.set(xlabel="states of the valley, by rising energy", ylabel=units.energy_label)
+    axes.set(xlim=(-0.7, most - 0.3), xlabel="states of the valley, by rising energy")
+    axes.set(ylim=choice.energy_range, ylabel=results.axis_units.energy_label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.set_title("" if results.finished else "unfinished", fontsize=9, loc="left")
-    add_legend_above(axes)
+    style.add_legend_above(axes)
     return figure
 
 
@@ -62,8 +46,9 @@ def bands_figure(results: Eigenstates, choice: Choice) -> Figure:
     """Draw the bands as dots, since nothing says which state continues which at a crossing."""
     if not results.is_bands:
         raise NoDataError("bands need a run with several eigenstates.ky")
-    units, count = AxisUnits.of(results.attributes), len(choice.valleys)
-    figure, all_axes = new_figure(1, count, (3.4 * count + 1.8, 4.2), sharex=True, sharey=True)
+    units, count = results.axis_units, len(choice.valleys)
+    inches = (3.4 * count + 1.8, 4.2)
+    figure, all_axes = style.new_figure(1, count, inches, sharex=True, sharey=True)
     size = float(np.clip(600 / results.attributes["ky_count"], 3, 16))
     for axes, name in zip(all_axes, choice.valleys, strict=True):
         states = results.selected([name], choice.energy_range)
@@ -78,9 +63,9 @@ def bands_figure(results: Eigenstates, choice: Choice) -> Figure:
             linewidths=0,
         )
         axes.set(xlabel=f"$k_y$ (1/{units.length})", ylim=choice.energy_range)
-        axes.set_title(results.title(name_parts([name])), size=10)
+        axes.set_title(results.title(style.name_parts([name])), size=10)
     all_axes[0].set_ylabel(units.energy_label)
-    add_colour_bar(figure, dots, all_axes, f"mean position $x$ ({units.length})")
+    style.add_colour_bar(figure, dots, all_axes, f"mean position $x$ ({units.length})")
     return figure
 
 
@@ -101,15 +86,15 @@ def states_figure(results: Eigenstates, choice: Choice) -> Figure:
             f"numbered from 0 to {len(results.energy) - 1}",
             "states",
         )
-    grid, units = shown_grid(results, choice), AxisUnits.of(results.attributes)
+    grid, units = shown_grid(results, choice), results.axis_units
     measure, groups = results.measure(grid.sites), []
     for state in states:
         energy = results.printed_energy(state).replace("-", "−")
         title = f"state {state}, $E$ = {energy} {units.energy}"
         if results.is_bands:
-            title += f", $k_y$ = {signed(results.ky[state].round(12), 3)}"
+            title += f", $k_y$ = {style.signed(results.ky[state].round(12), 3)}"
         density = results.squared(state, grid.sites)[results.component_indices(choice)].sum(axis=0)
-        name = name_parts([VALLEY_NAMES[results.valley[state]]], choice.sublattices)
+        name = style.name_parts([VALLEY_NAMES[results.valley[state]]], choice.sublattices)
         groups.append((title, [Panel(name, density * measure)]))
     label = f"density (1/{units.length}{'' if grid.is_line else '²'})"
     return panels_figure(results, grid, groups, label)
@@ -118,7 +103,6 @@ def states_figure(results: Eigenstates, choice: Choice) -> Figure:
 PICTURES = {
     "bands": Output(bands_figure, ("energy_range",)),
     "levels": Output(levels_figure, ("energy_range",)),
-    "maps": Output(maps_figure, MAP_OPTIONS),
-    "stm": Output(stm_figure, MAP_OPTIONS),
+    **MAP_PICTURES,
     "states": Output(states_figure, ("energy_range", "sublattice", "zoom", "states")),
 }

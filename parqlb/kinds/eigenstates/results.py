@@ -15,7 +15,7 @@ from parqlb.errors import InputError
 from parqlb.methods.moments import TAIL, gaussian
 from parqlb.model.sector import VALLEY_NAMES
 from parqlb.results.base import VALLEY_SIGNS
-from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Range, Sites
+from parqlb.results.choice import Choice, NoDataError, Output, Range, Sites
 from parqlb.results.counted import CountedPeak, CountedResults, decimals_of
 from parqlb.results.text import Columns, decimals_for, fixed, spans
 
@@ -303,7 +303,7 @@ class Eigenstates(CountedResults):
 
     CSV: ClassVar = {
         "states": Output(_state_columns, ("energy_range",)),
-        "maps": Output(CountedResults.map_columns, MAP_OPTIONS),
+        "maps": CountedResults.MAP_CSV,
     }
 
 

@@ -4,18 +4,8 @@ import math
 
 import numpy as np
 
-from parqlb.methods.moments import (
-    POINTS_PER_BROADENING,
-    REACH,
-    TAIL,
-    TRUNCATION,
-    Moments,
-    density,
-    energy_grid,
-    gaussian,
-    sampling_factor,
-    window,
-)
+from parqlb.methods import moments
+from parqlb.methods.moments import TAIL, TRUNCATION, Moments, sampling_factor
 from parqlb.results.counted import CountedPeak
 
 # How far a peak must rise over its dips, in errors of one value. The highest and the lowest of a
@@ -33,7 +23,7 @@ def count_states(
 ) -> tuple[float, float]:
     """Return the integral of the DOS, and its error from the vectors and from the series."""
     within = low - TAIL * broadening, high + TAIL * broadening
-    states, error = traces.trace(valley, lambda e: window(e, low, high, broadening), within)
+    states, error = traces.trace(valley, lambda e: moments.window(e, low, high, broadening), within)
     nearby, _ = traces.trace(valley, np.ones_like, within)
     return max(states, 0.0), math.hypot(error, TRUNCATION * max(nearby, 1))
 
@@ -46,10 +36,10 @@ def dos_peaks(
     if not vectors:
         return []
     (low, high), margin = energy_range, TAIL * broadening  # the moments reach beyond the range
-    energy = energy_grid((low - margin, high + margin), broadening)
+    energy = moments.energy_grid((low - margin, high + margin), broadening)
     mean = traces.moments[valley].sum(axis=0) / vectors
-    dos = density(mean, traces.centre[valley], traces.radius[valley], energy, broadening)
-    dos, one_state = np.maximum(dos, 0), float(gaussian(np.zeros(()), broadening))
+    dos = moments.density(mean, traces.centre[valley], traces.radius[valley], energy, broadening)
+    dos, one_state = np.maximum(dos, 0), float(moments.gaussian(np.zeros(()), broadening))
     ripple = TRUNCATION * max(dos.max(), one_state)
 
     # One vector's variance is at most one_state × dos, so √dos has the same noise everywhere.
@@ -69,7 +59,7 @@ def dos_peaks(
         # A Gaussian's full width at half maximum is √(8 ln 2) standard deviations.
         width = (energy[half[1]] - energy[half[0]]) / math.sqrt(8 * math.log(2))
         place, error = _top(traces, valley, energy[top], broadening, width)
-        error = math.hypot(error, REACH * broadening * ripple / dos[top])
+        error = math.hypot(error, moments.REACH * broadening * ripple / dos[top])
         if not low - 3 * error <= place <= high + 3 * error:
             continue
         at_ends = np.interp(energy_range, energy, dos) > _CLOSED * dos[top]
@@ -121,7 +111,7 @@ def _turns(curve: np.ndarray, rise: np.ndarray) -> tuple[list[int], list[int]]:
 
 def _is_ripple(curve: np.ndarray, top: int) -> bool:
     """Tell whether a top falls off faster than a sum of Gaussians can, as a series' ripples do."""
-    step = POINTS_PER_BROADENING // 2 + 1
+    step = moments.POINTS_PER_BROADENING // 2 + 1
     return bool(curve[max(top - step, 0) : top + step + 1].min() < curve[top] / 2)
 
 

@@ -9,18 +9,9 @@ from matplotlib.figure import Figure
 from parqlb.arguments import plural
 from parqlb.errors import Notice, warn
 from parqlb.kinds.spectrum.results import SpectrumResults
-from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, spread
-from parqlb.results.plots.local import maps_figure, stm_figure
-from parqlb.results.plots.style import (
-    VALLEY_LABELS,
-    AxisUnits,
-    add_band,
-    add_colour_bar,
-    add_legend_above,
-    name_parts,
-    new_figure,
-    signed,
-)
+from parqlb.results.choice import Choice, NoDataError, Output, spread
+from parqlb.results.plots import style
+from parqlb.results.plots.local import MAP_PICTURES
 
 MOST_POINTS = 6  # panels of the LDOS in one picture, so that each stays legible
 
@@ -29,20 +20,20 @@ def dos_figure(results: SpectrumResults, choice: Choice) -> Figure:
     """Draw the DOS of each chosen valley and their sum, each within a band of one error."""
     if not results.vectors:
         raise NoDataError("a DOS needs a random vector, and the run has done none")
-    units, shown = AxisUnits.of(results.attributes), results.shown(results.energy, choice)
+    units, shown = results.axis_units, results.shown(results.energy, choice)
     valleys = results.valley_indices(choice)
     energy = results.energy[shown]
     dos, error = results.dos[valleys, shown], results.dos_error[valleys, shown]
-    figure, (axes,) = new_figure()
+    figure, (axes,) = style.new_figure()
     if len(valleys) == 2:
-        add_band(axes, energy, dos.sum(axis=0), np.linalg.norm(error, axis=0), "K + K′")
+        style.add_band(axes, energy, dos.sum(axis=0), np.linalg.norm(error, axis=0), "K + K′")
     for name, values, errors in zip(choice.valleys, dos, error, strict=True):
-        add_band(axes, energy, values, errors, VALLEY_LABELS[name])
+        style.add_band(axes, energy, values, errors, style.VALLEY_LABELS[name])
     axes.set(xlim=choice.energy_range, ylim=(0, None))
-    axes.set(xlabel=units.energy_label, ylabel=f"DOS (states / {units.per_energy})")
+    axes.set(xlabel=units.energy_label, ylabel=units.dos_label)
     vectors = "a whole basis" if results.is_exact else plural(results.vectors, "vector")
     axes.set_title(f"{_broadening(results)}, {vectors}", fontsize=9, loc="left")
-    add_legend_above(axes)
+    style.add_legend_above(axes)
     return figure
 
 
@@ -58,21 +49,21 @@ def ldos_figure(results: SpectrumResults, choice: Choice) -> Figure:
         warn(f"{MOST_POINTS} of the {len(single)} points are drawn: the CSV has all", Notice)
     points = single[:MOST_POINTS].tolist() or spread(done.tolist(), 3)
 
-    units, shown = AxisUnits.of(results.attributes), results.shown(results.energy, choice)
-    figure, all_axes = new_figure(len(points), 1, (6.4, 1.5 * len(points) + 1.9), sharex=True)
+    units, shown = results.axis_units, results.shown(results.energy, choice)
+    figure, all_axes = style.new_figure(len(points), 1, (6.4, 1.5 * len(points) + 1.9), sharex=True)
     for axes, point in zip(all_axes, points, strict=True):
         ldos = results.chosen_parts(results.ldos[point], choice).sum(axis=0)[:, shown]
         if len(ldos) > 1:
             label = " + ".join(choice.sublattices)
-            add_band(axes, results.energy[shown], ldos.sum(axis=0), None, label)
-        for name, values, style in zip(choice.components, ldos, cycle(("-", "--"))):
-            axes.plot(results.energy[shown], values, style, linewidth=1, label=name)
+            style.add_band(axes, results.energy[shown], ldos.sum(axis=0), None, label)
+        for name, values, dashes in zip(choice.components, ldos, cycle(("-", "--"))):
+            axes.plot(results.energy[shown], values, dashes, linewidth=1, label=name)
         axes.set(xlim=choice.energy_range, ylim=(0, None))
         axes.set_title(f"at {_place(results, point)} {units.length}", fontsize=10, loc="left")
-    add_legend_above(all_axes[0])
+    style.add_legend_above(all_axes[0])
     all_axes[-1].set_xlabel(units.energy_label)
     figure.supylabel(units.ldos_label(results.is_column), fontsize=10)
-    figure.suptitle(f"{name_parts(choice.valleys)}, {_broadening(results)}", fontsize=9)
+    figure.suptitle(f"{style.name_parts(choice.valleys)}, {_broadening(results)}", fontsize=9)
     return figure
 
 
@@ -81,7 +72,7 @@ def line_figure(results: SpectrumResults, choice: Choice) -> Figure:
     count = results.attributes.get("line_points", 0)
     if count < 2:
         raise NoDataError("it needs a run with points along a line")
-    units, shown = AxisUnits.of(results.attributes), results.shown(results.energy, choice)
+    units, shown = results.axis_units, results.shown(results.energy, choice)
     parts = (results.chosen_parts(each, choice) for each in results.ldos[-count:])
     ldos = np.array([each.sum(axis=0).sum(axis=0)[shown] for each in parts])
     if not np.isfinite(ldos).any():
@@ -89,36 +80,34 @@ def line_figure(results: SpectrumResults, choice: Choice) -> Figure:
     points = results.points[-count:]
     place = np.linalg.norm(points - points[0], axis=1)
     label = f"distance from {_place(results, -count)} towards {_place(results, -1)}"
-    title = f"{name_parts(choice.valleys, choice.sublattices)}, {_broadening(results)}"
+    title = f"{style.name_parts(choice.valleys, choice.sublattices)}, {_broadening(results)}"
     for axis in (0, 1):
         if np.ptp(points[:, 1 - axis]) == 0:
             place = points[:, axis]
-            label = f"${'xy'[axis]}$ at ${'yx'[axis]}$ = {signed(points[0, 1 - axis])}"
+            label = f"${'xy'[axis]}$ at ${'yx'[axis]}$ = {style.signed(points[0, 1 - axis])}"
 
-    figure, (axes,) = new_figure(size=(6.4, 4.4))
+    figure, (axes,) = style.new_figure(size=(6.4, 4.4))
     colours = colormaps["magma"].with_extremes(bad="0.8")
     mesh = axes.pcolormesh(
         place, results.energy[shown], ldos.T, cmap=colours, vmin=0, rasterized=True
     )
     axes.set(xlabel=f"{label} ({units.length})", ylabel=units.energy_label)
     axes.set_title(title, fontsize=9)
-    add_colour_bar(figure, mesh, axes, units.ldos_label(results.is_column))
+    style.add_colour_bar(figure, mesh, axes, units.ldos_label(results.is_column))
     return figure
 
 
 def _place(results: SpectrumResults, point: int) -> str:
-    return f"({', '.join(signed(value, 4) for value in results.points[point])})"
+    return f"({', '.join(style.signed(value, 4) for value in results.points[point])})"
 
 
 def _broadening(results: SpectrumResults) -> str:
-    unit = AxisUnits.of(results.attributes).energy
-    return results.title(f"broadening {results.broadening:.3g} {unit}")
+    return results.title(results.axis_units.broadening(results.broadening))
 
 
 _CURVE_OPTIONS = ("energy_range", "broadening")
 PICTURES = {
-    "maps": Output(maps_figure, MAP_OPTIONS),
-    "stm": Output(stm_figure, MAP_OPTIONS),
+    **MAP_PICTURES,
     "line": Output(line_figure, (*_CURVE_OPTIONS, "sublattice")),
     "dos": Output(dos_figure, _CURVE_OPTIONS),
     "ldos": Output(ldos_figure, (*_CURVE_OPTIONS, "sublattice")),

@@ -13,27 +13,10 @@ from parqlb.arguments import checked_range, plural, require_real, wrap_signature
 from parqlb.errors import InputError
 from parqlb.kinds.spectrum.peaks import count_states, dos_peaks, ldos_peaks, may_hide_peaks
 from parqlb.methods.moments import Moments
+from parqlb.results import text
 from parqlb.results.base import TraceResults
-from parqlb.results.choice import (
-    MAP_OPTIONS,
-    Choice,
-    NoDataError,
-    Output,
-    Range,
-    Sites,
-    sites_within,
-    spread,
-)
+from parqlb.results.choice import Choice, NoDataError, Output, Range, Sites, sites_within, spread
 from parqlb.results.counted import CountedPeak, CountedResults, part_columns
-from parqlb.results.text import (
-    Columns,
-    decimals_for,
-    finite_or_none,
-    fixed,
-    percent,
-    rounded_up,
-    with_error,
-)
 
 # The table stays short: it lists so many single points, as many of a line, and so many peaks.
 MOST_POINTS, MOST_LOCAL_PEAKS = 5, 8
@@ -172,7 +155,7 @@ class SpectrumResults(TraceResults, CountedResults):
         least, unit = min(self._traces.least_broadening, self.broadening), self.unit("energy")
         if broadening < least * (1 - 1e-9):
             raise InputError(
-                f"the stored moments allow {rounded_up(least):.3g}{unit} or more. For "
+                f"the stored moments allow {text.rounded_up(least):.3g}{unit} or more. For "
                 f"{broadening:g}{unit}, run again with spectrum.broadening = {broadening:g}",
                 "broadening",
             )
@@ -241,7 +224,7 @@ class SpectrumResults(TraceResults, CountedResults):
             )
 
     def _totals(self, valley: str | None, shown: Range) -> dict[str, Any]:
-        states, error = map(finite_or_none, self.states_between(*shown, valley))
+        states, error = map(text.finite_or_none, self.states_between(*shown, valley))
         return {"states": states, "states_error": error}
 
     def _summary(self, choice: Choice) -> dict[str, Any]:
@@ -301,7 +284,8 @@ class SpectrumResults(TraceResults, CountedResults):
         for name in choice.valleys:
             states, error = self.states_between(*shown, name)
             if math.isfinite(states):
-                lines += ["", f"Valley {name}: {with_error(states, error)} states in the range"]
+                count = text.with_error(states, error)
+                lines += ["", f"Valley {name}: {count} states in the range"]
                 lines += self._peak_lines(self._peaks_within(name, shown), rows) or [nothing]
         if not self.vectors:
             lines.append("There is no DOS without a random vector.")
@@ -324,7 +308,7 @@ class SpectrumResults(TraceResults, CountedResults):
     def _point_lines(self, choice: Choice, is_whole: bool) -> list[str]:
         parts = f"valley {' + '.join(choice.valleys)}, sublattice {' + '.join(choice.sublattices)}"
         lines = [f"Peaks of the {self.label('LDOS')} of {parts}"]
-        decimals = decimals_for(self.broadening / 10)
+        decimals = text.decimals_for(self.broadening / 10)
         on_line = range(self.single_points, len(self.points))
         listed = [*range(self.single_points)[:MOST_POINTS], *spread(on_line, MOST_POINTS)]
         for index in listed:
@@ -332,14 +316,14 @@ class SpectrumResults(TraceResults, CountedResults):
             kept = sorted(peaks or [], key=lambda peak: -peak["ldos"])
             kept = kept if is_whole else kept[:MOST_LOCAL_PEAKS]
             energies = sorted(peak["energy"] for peak in kept)
-            text = ", ".join(fixed(energy, decimals) for energy in energies) or "none"
+            words = ", ".join(text.fixed(energy, decimals) for energy in energies) or "none"
             if peaks is None:
-                text = "not run yet"
+                words = "not run yet"
             elif len(peaks) > len(kept):
-                text += f" and {plural(len(peaks) - len(kept), 'weaker peak')}"
+                words += f" and {plural(len(peaks) - len(kept), 'weaker peak')}"
             x, y = self.points[index]
             where = "on the line at" if index in on_line else "at"
-            lines.append(f"  {where} ({x:g}, {y:g}){self.unit('length')}: {text}")
+            lines.append(f"  {where} ({x:g}, {y:g}){self.unit('length')}: {words}")
         if more := len(self.points) - len(listed):
             lines.append(f"  and {plural(more, 'more point')}: parqlb-spectroscopy --csv has all")
         return lines
@@ -358,9 +342,9 @@ class SpectrumResults(TraceResults, CountedResults):
         if self.is_exact or not math.isfinite(error):
             return line
         part = "sublattice" if self.components == ["A", "B"] else "component"
-        return f"{line}: mean relative error {percent(error)} in one valley and {part}"
+        return f"{line}: mean relative error {text.percent(error)} in one valley and {part}"
 
-    def _curve_columns(self, choice: Choice) -> list[Columns]:
+    def _curve_columns(self, choice: Choice) -> list[text.Columns]:
         """Return the DOS and each LDOS. The DOS is left out if one sublattice is chosen."""
         valleys, columns = self.valley_indices(choice), {self.heading("energy"): self.energy}
         if choice.components == self.components:
@@ -378,5 +362,5 @@ class SpectrumResults(TraceResults, CountedResults):
 
     CSV: ClassVar = {
         "curves": Output(_curve_columns, ("energy_range", "broadening", "sublattice")),
-        "maps": Output(CountedResults.map_columns, MAP_OPTIONS),
+        "maps": CountedResults.MAP_CSV,
     }

@@ -9,22 +9,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from parqlb.kinds.transmission.results import Modes, TransmissionResults
 from parqlb.results.choice import Choice, NoDataError, Output
-from parqlb.results.plots.style import (
-    COLOURS,
-    GREY,
-    VALLEY_LABELS,
-    AxisUnits,
-    add_band,
-    add_colour_bar,
-    add_legend_above,
-    new_figure,
-    signed,
-)
+from parqlb.results.plots import style
 
 # Chosen for legibility: more energies make a map, and a curve of more points has no markers.
 MOST_CURVES, _FEW_POINTS = 4, 30
-_ANGLE = {"xlim": (-90, 90), "xticks": range(-90, 91, 30)}
-_ANGLE_LABEL = "angle of incidence (degrees)"
+_ANGLE = {"xlabel": "angle of incidence (degrees)", "xlim": (-90, 90), "xticks": range(-90, 91, 30)}
 _POLARISATION = "valley polarisation"
 # The cells of a map are somewhat fewer than its pixels, or some would not be drawn. A map is about
 # 420 pixels high, and 710 wide if it stands alone or 340 if it is one of three.
@@ -36,24 +25,25 @@ def conductance_figure(results: TransmissionResults, choice: Choice) -> Figure:
     rows, totals = results.shown(choice), results.totals(choice)
     if len(rows) < 2:
         raise NoDataError("a curve of the conductance needs two energies that have been run")
-    units, energy = AxisUnits.of(results.attributes), results.energy[rows]
-    figure, (axes, noise) = new_figure(2, 1, (6.4, 4.8), sharex=True, height_ratios=(3, 1))
-    label = " + ".join(VALLEY_LABELS[name] for name in choice.valleys)
-    add_band(axes, energy, totals["conductance"][rows], totals["conductance_error"][rows], label)
+    units, energy = results.axis_units, results.energy[rows]
+    figure, (axes, noise) = style.new_figure(2, 1, (6.4, 4.8), sharex=True, height_ratios=(3, 1))
+    label = " + ".join(style.VALLEY_LABELS[name] for name in choice.valleys)
+    conductance = totals["conductance"][rows]
+    style.add_band(axes, energy, conductance, totals["conductance_error"][rows], label)
     by_valley = results.conductance[:, rows]
     if len(choice.valleys) == 2 and _differ(by_valley, results.conductance_error[:, rows]):
         for name, values in zip(choice.valleys, by_valley, strict=True):
-            add_band(axes, energy, values, None, VALLEY_LABELS[name])
+            style.add_band(axes, energy, values, None, style.VALLEY_LABELS[name])
     noise.plot(energy, totals["fano"][rows], linewidth=1.1)
     for line in (*axes.lines, *noise.lines) if len(rows) <= _FEW_POINTS else ():
         line.set(marker="o", markersize=3)
     modes = totals["open_modes"][rows]
-    if modes.max() <= 4 * totals["conductance"][rows].max():  # or they would dwarf the curve
-        axes.step(energy, modes, where="mid", color=GREY, linewidth=0.7, label="open modes")
+    if modes.max() <= 4 * conductance.max():  # or they would dwarf the curve
+        axes.step(energy, modes, where="mid", color=style.GREY, linewidth=0.7, label="open modes")
     axes.set(ylim=(0, None), ylabel="conductance $G$ ($e^2/h$)")
     axes.set_title(_width(results), fontsize=9, loc="left")
     axes.margins(x=0)
-    add_legend_above(axes)
+    style.add_legend_above(axes)
     noise.margins(x=0)
     noise.set(ylim=(0, None), xlabel=units.energy_label, ylabel="Fano factor")
     return figure
@@ -70,61 +60,59 @@ def transmission_figure(results: TransmissionResults, choice: Choice) -> Figure:
         or not np.allclose(angle[0], angle[1], atol=0.1, equal_nan=True)
         for row, angle, transmission in results.modes(np.sort(rows))
     )
-    parts = dict(zip(map(VALLEY_LABELS.__getitem__, choice.valleys), valleys, strict=True))
+    parts = dict(zip(map(style.VALLEY_LABELS.__getitem__, choice.valleys), valleys, strict=True))
     if not differ:
         parts = {" and ".join(parts): valleys[0]}
     return (_curves if len(rows) <= MOST_CURVES else _maps)(results, rows, parts)
 
 
 def _curves(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int]) -> Figure:
-    unit = AxisUnits.of(results.attributes).energy
-    figure, panels = new_figure(len(parts), 1, (6.4, 2 + 1.6 * len(parts)), sharex=True)
-    for modes, colour in zip(results.modes(rows), COLOURS, strict=False):
-        label = f"{signed(results.energy[modes.row])} {unit}"
-        style: dict[str, Any] = {"color": colour, "linewidth": 1.1, "markersize": 3}
-        is_marked = np.isfinite(modes.angle[0]).sum() <= _FEW_POINTS
-        style["marker"] = "o" if is_marked else ""
+    figure, panels = style.new_figure(len(parts), 1, (6.4, 2 + 1.6 * len(parts)), sharex=True)
+    for modes, colour in zip(results.modes(rows), style.COLOURS, strict=False):
+        label = f"{style.signed(results.energy[modes.row])} {results.axis_units.energy}"
+        marker = "o" if np.isfinite(modes.angle[0]).sum() <= _FEW_POINTS else ""
+        look = {"color": colour, "linewidth": 1.1, "marker": marker, "markersize": 3}
         for valley, dashes in zip(parts.values(), ("-", "--"), strict=False):
             name = label if dashes == "-" else ""
-            panels[0].plot(*_curve(modes, valley), linestyle=dashes, label=name, **style)
+            panels[0].plot(*_curve(modes, valley), linestyle=dashes, label=name, **look)
         if len(parts) == 2:
             angles = np.unique(modes.angle[np.isfinite(modes.angle)])
             in_valleys = [_nearest(modes, valley, angles) for valley in (0, 1)]
             errors = results.transmission_error[:, modes.row]
-            panels[1].plot(angles, _polarisation(in_valleys, errors), **style)
+            panels[1].plot(angles, _polarisation(in_valleys, errors), **look)
     names = " solid, ".join(parts) + (" dashed" if len(parts) == 2 else "")
     figure.suptitle(f"{names}, {_width(results)}", fontsize=9)
     panels[0].set(ylim=(0, 1.03), ylabel="transmission $T$")
-    add_legend_above(panels[0])
+    style.add_legend_above(panels[0])
     if len(parts) == 2:
-        panels[1].axhline(0, color=GREY, linewidth=0.5)
+        panels[1].axhline(0, color=style.GREY, linewidth=0.5)
         largest = max(0.01, *map(abs, panels[1].get_ylim()))
         panels[1].set(ylim=(-largest, largest), ylabel=_POLARISATION)
-    panels[-1].set(xlabel=_ANGLE_LABEL, **_ANGLE)
+    panels[-1].set(**_ANGLE)
     return figure
 
 
 def _maps(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int]) -> Figure:
     """Draw maps in which each angle has the colour of the nearest mode, or grey for none."""
     angles, energies, maps = _map_cells(results, rows, list(parts.values()))
-    figure, panels = new_figure(1, len(maps), (4.6 + 1.8 * len(maps), 4.0), sharey=True)
+    figure, panels = style.new_figure(1, len(maps), (4.6 + 1.8 * len(maps), 4.0), sharey=True)
 
     def draw(axes: Any, values: np.ndarray, colours: str, low: float, high: float) -> Any:
         shades = colormaps[colours].with_extremes(bad="0.8")
-        axes.set(xlabel=_ANGLE_LABEL, **_ANGLE)
+        axes.set(**_ANGLE)
         scale = {"cmap": shades, "vmin": low, "vmax": high}
         return axes.pcolormesh(angles, energies, values, rasterized=True, **scale)
 
     for axes, name, values in zip(panels, parts, maps, strict=False):
         mesh = draw(axes, values, "magma", 0, 1)
         axes.set_title(name, fontsize=10)
-    add_colour_bar(figure, mesh, panels[: len(parts)], "transmission $T$")
+    style.add_colour_bar(figure, mesh, panels[: len(parts)], "transmission $T$")
     if len(maps) == 3:
         largest = np.nanmax(np.abs(maps[2]), initial=1e-3)
         mesh = draw(panels[2], maps[2], "RdBu_r", -largest, largest)
-        add_colour_bar(figure, mesh, panels[2], _POLARISATION)
+        style.add_colour_bar(figure, mesh, panels[2], _POLARISATION)
         panels[2].set_title("(K − K′) / (K + K′)", fontsize=10)
-    panels[0].set_ylabel(AxisUnits.of(results.attributes).energy_label)
+    panels[0].set_ylabel(results.axis_units.energy_label)
     figure.suptitle(_width(results), fontsize=9)
     return figure
 
@@ -181,7 +169,7 @@ def _differ(values: np.ndarray, errors: np.ndarray) -> bool:
 
 
 def _width(results: TransmissionResults) -> str:
-    return results.title(f"width {results.width:.4g} {AxisUnits.of(results.attributes).length}")
+    return results.title(f"width {results.width:.4g} {results.axis_units.length}")
 
 
 class Raster:

@@ -178,12 +178,11 @@ class TransmissionResults(Results):
         if more := len(done) + 1 - len(cells):
             lines.append(f"and {more} more between them: parqlb-spectroscopy --csv has all")
         worst = self.transmission_error[np.ix_(self.valley_indices(choice), done)].max()
-        return [
-            *lines,
-            "",
+        closing = (
             f"Each mode's transmission is within {worst:.1e}, and the current is conserved to "
-            f"{totals['unitarity'][done].max():.0e}.",
-        ]
+            f"{totals['unitarity'][done].max():.0e}."
+        )
+        return [*lines, "", closing]
 
     def _summary(self, choice: Choice) -> dict[str, Any]:
         rows = self.shown(choice, unfinished=True)
@@ -212,10 +211,7 @@ class TransmissionResults(Results):
         valleys = self.valley_indices(choice)
         for row, angle, transmission in self.modes(self.shown(choice, unfinished=True)):
             is_open = np.isfinite(angle[valleys]).any(axis=0)
-            columns = {
-                self.heading("energy"): self.energy[row],
-                self.heading("ky"): self.ky,
-            }
+            columns = {self.heading("energy"): self.energy[row], self.heading("ky"): self.ky}
             for name, valley in zip(choice.valleys, valleys, strict=True):
                 columns[f"angle_{name}"] = angle[valley]
                 columns[f"transmission_{name}"] = transmission[valley]

@@ -1,24 +1,17 @@
 """Maps of the LDOS of a spectrum or of eigenstates, and the panels that hold them."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from parqlb.errors import InputError, Notice, warn
-from parqlb.results.choice import Choice, NoDataError, spread
+from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, spread
 from parqlb.results.counted import CountedResults
-from parqlb.results.plots.maps import MapGrid, show_map, tiled_figure
-from parqlb.results.plots.sheet import add_contours, height_on
-from parqlb.results.plots.style import (
-    AxisUnits,
-    add_band,
-    add_colour_bar,
-    name_parts,
-    new_figure,
-    signed,
-)
+from parqlb.results.plots import style
+from parqlb.results.plots.maps import MapGrid, add_contours, height_on, map_panels, show_map
 from parqlb.results.text import percent
 
 MOST_MAPS = 6  # in one picture, so that each stays legible
@@ -47,7 +40,7 @@ Group = tuple[str, list[Panel]]  # a title, and panels on one scale
 
 
 def maps_figure(results: CountedResults, choice: Choice, is_summed: bool = False) -> Figure:
-    """Draw the LDOS of each component, and of each valley too if they differ; or else its sum."""
+    """Draw the LDOS by component, and by valley if they differ; or its sum, as an STM sees it."""
     energies, grid = results.mapped_energies(choice), shown_grid(results, choice)
     if len(energies) > MOST_MAPS:
         warn(f"{MOST_MAPS} of the {len(energies)} maps are drawn: --at-energy chooses one", Notice)
@@ -61,27 +54,22 @@ def maps_figure(results: CountedResults, choice: Choice, is_summed: bool = False
         components = {label: slice(k, k + 1) for k, label in enumerate(choice.components)}
         if len(choice.valleys) == 2 and any(_valleys_differ(*found) for found in maps.values()):
             valleys = [slice(0, 1), slice(1, 2)]
-    units, groups = AxisUnits.of(results.attributes), []
+    units, groups = results.axis_units, []
     for energy, (values, errors) in maps.items():
         panels = [
             Panel(
-                name_parts(choice.valleys[valley], [name]),
+                style.name_parts(choice.valleys[valley], [name]),
                 values[valley, part].sum(axis=(0, 1)),
                 None if results.is_exact else np.linalg.norm(errors[valley, part], axis=(0, 1)),
             )
             for valley in valleys
             for name, part in components.items()
         ]
-        groups.append((f"$E$ = {signed(energy)} {units.energy}", panels))
+        groups.append((f"$E$ = {style.signed(energy)} {units.energy}", panels))
     figure = panels_figure(results, grid, groups, units.ldos_label(grid.is_line))
     broadening = choice.broadening or results.attributes["broadening"]
-    figure.suptitle(results.title(f"broadening {broadening:.3g} {units.energy}"), fontsize=9)
+    figure.suptitle(results.title(units.broadening(broadening)), fontsize=9)
     return figure
-
-
-def stm_figure(results: CountedResults, choice: Choice) -> Figure:
-    """Draw the LDOS summed over the chosen valleys and components, as an STM sees it."""
-    return maps_figure(results, choice, is_summed=True)
 
 
 def shown_grid(results: CountedResults, choice: Choice) -> MapGrid:
@@ -98,15 +86,19 @@ def panels_figure(
     results: CountedResults, grid: MapGrid, groups: list[Group], label: str
 ) -> Figure:
     """Draw each group of panels with its own colour bar, or as curves if ny = 1."""
-    units = AxisUnits.of(results.attributes)
+    units = results.axis_units
     if grid.is_line:
         return _curves(grid, groups, label, units)
     each, aspect = len(groups[0][1]), grid.box_aspect
     across = min(len(groups), (2 if aspect < 0.4 or len(groups) == 4 else 3) // each or 1)
     rows, width = math.ceil(len(groups) / across), min(2.7 / math.sqrt(min(aspect, 1)), 4.5)
     size = (across * (each * width + 1.1) + 0.6, rows * (width * aspect + 0.6) + 0.7)
-    figure, all_axes = tiled_figure(len(groups) * each, across * each, size)
-    height = _height(results, grid)
+    figure, all_axes = map_panels(len(groups) * each, across * each, size)
+    try:
+        height = height_on(grid, results.sheet())
+    except InputError as error:  # a run from a cluster may have left its height file behind
+        warn(f"the contours of the height are left out: {error}", Notice)
+        height = None
     for index, (title, panels) in enumerate(groups):
         own = all_axes[index * each : (index + 1) * each]
         limits = _limits(np.array([panel.values for panel in panels]))
@@ -115,17 +107,17 @@ def panels_figure(
             add_contours(axes, grid, height)
             axes.set_title(f"{title}\n{panel.caption}", fontsize=9)
             axes.label_outer()
-        add_colour_bar(figure, image, own, label)
+        style.add_colour_bar(figure, image, own, label)
     return figure
 
 
-def _curves(grid: MapGrid, groups: list[Group], label: str, units: AxisUnits) -> Figure:
+def _curves(grid: MapGrid, groups: list[Group], label: str, units: style.AxisUnits) -> Figure:
     size = (6.4, 1.6 * len(groups) + 1.6)
-    figure, all_axes = new_figure(len(groups), 1, size, sharex=True)
+    figure, all_axes = style.new_figure(len(groups), 1, size, sharex=True)
     for axes, (title, panels) in zip(all_axes, groups, strict=True):
         for panel in panels:
             errors = None if panel.errors is None else panel.errors[:, 0]
-            add_band(axes, grid.x, panel.values[:, 0], errors, panel.caption)
+            style.add_band(axes, grid.x, panel.values[:, 0], errors, panel.caption)
         axes.set(xlim=grid.extent[:2], ylim=(0, 1.3 * axes.get_ylim()[1]))
         axes.set_title(title, fontsize=10, loc="left")
         axes.legend(frameon=False, fontsize=8, ncols=2, loc="upper right")
@@ -143,9 +135,7 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
     return (low if high / 3 < low < (1 - _INVISIBLE) * high else 0), high
 
 
-def _height(results: CountedResults, grid: MapGrid) -> np.ndarray | None:
-    try:
-        return height_on(grid, results.sheet())
-    except InputError as error:  # a run from a cluster may have left its height file behind
-        warn(f"the contours of the height are left out: {error}", Notice)
-        return None
+MAP_PICTURES = {
+    "maps": Output(maps_figure, MAP_OPTIONS),
+    "stm": Output(partial(maps_figure, is_summed=True), MAP_OPTIONS),
+}

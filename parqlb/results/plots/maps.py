@@ -1,15 +1,22 @@
 """Quantities over the sheet: colour maps, or curves where the grid has one column."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from parqlb.results.choice import Box, Sites, checked_zoom, sites_within
-from parqlb.results.plots.style import RED, AxisUnits, add_colour_bar, add_legend_above, new_figure
+from parqlb.results.plots import style
+from parqlb.results.plots.style import AxisUnits
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from parqlb.model.sheet import Sheet
 
 # The most sites that are drawn along an axis. A panel has about as many pixels as the first.
 MAP_POINTS, CURVE_POINTS = 512, 4096
@@ -26,7 +33,7 @@ class MapGrid:
     @classmethod
     def thinned(
         cls, x: np.ndarray, y: np.ndarray, points: int | None = None, zoom: Box | None = None
-    ) -> "MapGrid":
+    ) -> MapGrid:
         points = points or (CURVE_POINTS if len(y) == 1 else MAP_POINTS)
         sites = sites_within(x, y, checked_zoom(zoom), points)
         return cls(x[sites[0]], y[sites[1]], sites)
@@ -69,25 +76,30 @@ def map_figure(
     """
     arrays = {name: grid.spread(values) for name, values in panels.items()}
     if grid.is_line:
-        figure, (axes,) = new_figure()
+        figure, (axes,) = style.new_figure()
         for name, values in arrays.items():
             axes.plot(grid.x, values[:, 0], linewidth=1.2, label=name)
         axes.set(xlabel=f"$x$ ({units.length})", ylabel=label, xlim=grid.extent[:2])
         axes.set_title(title, fontsize=10, loc="left")
         if any(arrays):
-            add_legend_above(axes)
+            style.add_legend_above(axes)
         return figure
 
     reach = max(np.abs(values).max() for values in arrays.values()) or 1.0
     is_signed = min(values.min() for values in arrays.values()) < -1e-3 * reach
     low, high = limits or (-reach if is_signed else 0, reach)
     colours = colours or ("RdBu_r" if is_signed else "magma")
-    figure, all_axes = _panel_figure(grid, len(arrays))
+
+    count, aspect = len(arrays), grid.box_aspect
+    columns = 1 if aspect < 0.4 else count if count <= 3 else 2 if count == 4 else 3
+    width = min((3.6 if count == 1 else 2.6) / math.sqrt(aspect), 5.2)
+    size = (columns * width + 1.7, math.ceil(count / columns) * (width * aspect + 0.3) + 0.6)
+    figure, all_axes = map_panels(count, columns, size)
     for axes, (name, values) in zip(all_axes, arrays.items(), strict=True):
         image = show_map(axes, grid, values, units, colours, (low, high))
         axes.set_title(", ".join(filter(None, (name, title))), fontsize=10)
         axes.label_outer()
-    add_colour_bar(figure, image, all_axes, label)
+    style.add_colour_bar(figure, image, all_axes, label)
     return figure
 
 
@@ -122,25 +134,37 @@ def vector_figure(
     if strong.any():
         x, y = np.meshgrid(arrows.x, arrows.y, indexing="ij")
         along_x, along_y = (part[kept][strong] / length.max() for part in vector)
-        style: dict[str, Any] = {"scale": 22, "pivot": "middle", "width": 0.005, "color": RED}
-        figure.axes[0].quiver(x[strong], y[strong], along_x, along_y, **style)
+        look: dict[str, Any] = {"scale": 22, "pivot": "middle", "width": 0.005, "color": style.RED}
+        figure.axes[0].quiver(x[strong], y[strong], along_x, along_y, **look)
     return figure
 
 
-def _panel_figure(grid: MapGrid, count: int) -> tuple[Figure, list[Any]]:
-    aspect = grid.box_aspect
-    columns = 1 if aspect < 0.4 else count if count <= 3 else 2 if count == 4 else 3
-    rows = math.ceil(count / columns)
-    width = min((3.6 if count == 1 else 2.6) / math.sqrt(aspect), 5.2)
-    size = (columns * width + 1.7, rows * (width * aspect + 0.3) + 0.6)
-    return tiled_figure(count, columns, size)
-
-
-def tiled_figure(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
+def map_panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Any]]:
     """Return a figure with so many panels for maps, which share their axes."""
-    rows = math.ceil(count / columns)
-    figure, all_axes = new_figure(rows, columns, size, sharex=True, sharey=True)
+    figure, all_axes = style.tiled_figure(count, columns, size, sharex=True, sharey=True)
     figure.set_layout_engine("compressed")
-    for spare in all_axes[count:]:
-        spare.remove()
-    return figure, all_axes[:count]
+    return figure, all_axes
+
+
+def height_on(grid: MapGrid, sheet: Sheet | None) -> np.ndarray | None:
+    """Return the height at the points of a map, or None if the sheet is level there."""
+    if sheet is None or not callable(sheet.height):
+        return None
+    height = height_of(grid, sheet)
+    return height if np.ptp(height) > 0 else None
+
+
+def height_of(grid: MapGrid, sheet: Sheet) -> np.ndarray:
+    height_at: Any = sheet.displacement.height if sheet.strain == "bonds" else sheet.height
+    return grid.spread(np.real(height_at(grid.x[:, None], grid.y[None, :])))
+
+
+def add_contours(
+    axes: Any, grid: MapGrid, height: np.ndarray | None, limits: tuple[float, float] | None = None
+) -> None:
+    """Draw four contours of the height between the `limits`, by default its own extremes."""
+    if height is not None and not grid.is_line:
+        low, high = limits or (height.min(), height.max())
+        steps = np.linspace(low, high, 6)[1:-1]
+        look = {"colors": "#ffffff50", "linewidths": 0.4, "linestyles": "solid"}
+        axes.contour(grid.x, grid.y, height.T, steps, **look)

@@ -1,14 +1,13 @@
 """Pictures of a sheet before any run: its height, velocity, pseudo-field, potential and mass."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from parqlb.model.sheet import Sheet
 from parqlb.results.choice import Box
-from parqlb.results.plots.maps import MapGrid, map_figure
+from parqlb.results.plots.maps import MapGrid, height_of, height_on, map_figure
 from parqlb.results.plots.style import AxisUnits
 
 
@@ -27,10 +26,13 @@ def velocity_figure(sheet: Sheet, zoom: Box | None = None) -> Figure:
     vxx, vxy, vyy = sheet.velocity(grid.x[:, None], grid.y[None, :])
     panels = {"$v_{xx}$": vxx, "$v_{yy}$": vyy}
     if vxy.any():
-        mean, split = (vxx + vyy) / 2, np.hypot((vxx - vyy) / 2, vxy)
-        panels |= {"slowest direction": mean - split}
+        panels["slowest direction"] = least_velocity(vxx, vxy, vyy)
     limits = _limits(list(panels.values()))
     return map_figure(grid, panels, "velocity ($v_F$)", units, "", "viridis", limits)
+
+
+def least_velocity(vxx: np.ndarray, vxy: np.ndarray, vyy: np.ndarray) -> np.ndarray:
+    return (vxx + vyy) / 2 - np.hypot((vxx - vyy) / 2, vxy)
 
 
 def pseudo_field_figure(sheet: Sheet, zoom: Box | None = None) -> Figure:
@@ -61,30 +63,6 @@ def _energy_figure(
 def pseudo_field_on(sheet: Sheet, zoom: Box | None = None) -> np.ndarray:
     grid = _grid(sheet, zoom)
     return sheet.pseudo_field(grid.x[:, None], grid.y[None, :]) * sheet.units.field_scale
-
-
-def height_on(grid: MapGrid, sheet: Sheet | None) -> np.ndarray | None:
-    """Return the height at the points of a map, or None if the sheet is level there."""
-    if sheet is None or not callable(sheet.height):
-        return None
-    height = height_of(grid, sheet)
-    return height if np.ptp(height) > 0 else None
-
-
-def height_of(grid: MapGrid, sheet: Sheet) -> np.ndarray:
-    height_at: Any = sheet.displacement.height if sheet.strain == "bonds" else sheet.height
-    return grid.spread(np.real(height_at(grid.x[:, None], grid.y[None, :])))
-
-
-def add_contours(
-    axes: Any, grid: MapGrid, height: np.ndarray | None, limits: tuple[float, float] | None = None
-) -> None:
-    """Draw four contours of the height between the `limits`, by default its own extremes."""
-    if height is not None and not grid.is_line:
-        low, high = limits or (height.min(), height.max())
-        steps = np.linspace(low, high, 6)[1:-1]
-        style = {"colors": "#ffffff50", "linewidths": 0.4, "linestyles": "solid"}
-        axes.contour(grid.x, grid.y, height.T, steps, **style)
 
 
 def _grid(sheet: Sheet, zoom: Box | None) -> MapGrid:

@@ -1,26 +1,31 @@
-"""The style of all figures: size, colours, axis labels with units, showing and saving."""
+"""The style of all figures: size, colours, axis labels with units, and saving.
 
-import io
+matplotlib is imported only when a figure is made, so any module may import this one.
+"""
+
+from __future__ import annotations
+
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.backend_bases import FigureCanvasBase
-from matplotlib.figure import Figure
 
 from parqlb.arguments import require_type
 from parqlb.errors import InputError
 from parqlb.storage.atomic import write_bytes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 BLUE, RED, GREEN, ORANGE, PURPLE = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7"
 GREY = "#666666"
 COLOURS = (BLUE, RED, GREEN, ORANGE, PURPLE, GREY)
 VALLEY_LABELS = {"K": "K", "Kp": "K′"}
-DOTS_PER_INCH = 150  # a figure of the default width then has 960 pixels
 ENERGY, QUASI_ENERGY = "energy $E$", "quasi-energy $ε$"
 
 
@@ -37,13 +42,13 @@ class AxisUnits:
     speed: str = "$v_F$"
 
     @classmethod
-    def named(cls, units: str) -> "AxisUnits":
+    def named(cls, units: str) -> AxisUnits:
         if units == "physical":
             return cls("nm", "fs", "meV", "T", "meV/nm²", "nm⁻¹ fs⁻¹", "nm/fs")
         return cls()
 
     @classmethod
-    def of(cls, attributes: Mapping[str, Any]) -> "AxisUnits":
+    def of(cls, attributes: Mapping[str, Any]) -> AxisUnits:
         return cls.named(attributes.get("units", "natural"))
 
     @property
@@ -58,40 +63,42 @@ class AxisUnits:
     def moment(self, time: float) -> str:
         return f"$t$ = {time:.5g} {self.time}"
 
+    def broadening(self, width: float) -> str:
+        return f"broadening {width:.3g} {self.energy}"
+
     @property
     def density_label(self) -> str:
         return rf"$\Psi^\dagger\Psi$ (1/{self.length}²)"
 
+    @property
+    def dos_label(self) -> str:
+        return f"DOS (states / {self.per_energy})"
+
     def ldos_label(self, is_column: bool) -> str:
         return f"LDOS (states / {self.per_energy} {self.length}{'' if is_column else '²'})"
-
-
-class ShowableFigure(Figure):
-    """A figure that pyplot does not hold, so that it needs no display and is freed when dropped."""
-
-    def _repr_png_(self) -> bytes:
-        """Return a PNG for a notebook, which by itself draws only the figures of pyplot."""
-        return _image(self, "png").getvalue()
-
-    def show(self, warn: bool = True) -> None:
-        """Hand the figure to pyplot, and call `pyplot.show`."""
-        from matplotlib import pyplot
-
-        if self not in map(pyplot.figure, pyplot.get_fignums()):
-            adopt: Any = lambda *_, **__: self  # noqa: E731
-            pyplot.figure(FigureClass=adopt)
-        pyplot.show()
 
 
 def new_figure(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 3.6), **options: Any
 ) -> tuple[Figure, list[Any]]:
     """Return a figure of `size` inches, and its axes row by row."""
-    figure = ShowableFigure(figsize=size, dpi=DOTS_PER_INCH, layout="constrained")
+    from parqlb.results.plots.figure import ShowableFigure
+
+    figure = ShowableFigure(figsize=size, dpi=150, layout="constrained")  # 960 pixels by default
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for panel in axes:
         panel.set_prop_cycle(color=COLOURS)
     return figure, axes
+
+
+def tiled_figure(
+    count: int, columns: int, size: tuple[float, float], **options: Any
+) -> tuple[Figure, list[Any]]:
+    """Return a figure with `count` panels, whose last row need not be full."""
+    figure, all_axes = new_figure(math.ceil(count / columns), columns, size, **options)
+    for spare in all_axes[count:]:
+        spare.remove()
+    return figure, all_axes[:count]
 
 
 def name_parts(valleys: Sequence[str], sublattices: Sequence[str] = ()) -> str:
@@ -115,9 +122,9 @@ def add_band(
         axes.fill_between(places, *band, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
-def add_legend_above(axes: Any) -> None:
+def add_legend_above(axes: Any, fontsize: int = 9, ncols: int = 4, **options: Any) -> None:
     place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-    axes.legend(frameon=False, fontsize=9, ncols=4, **place)
+    axes.legend(frameon=False, fontsize=fontsize, ncols=ncols, **place, **options)
 
 
 def add_colour_bar(figure: Figure, scale: Any, axes: Any, label: str, **options: Any) -> None:
@@ -128,6 +135,10 @@ def add_colour_bar(figure: Figure, scale: Any, axes: Any, label: str, **options:
 
 def save(figure: Figure, path: str | PathLike[str] | None) -> Figure:
     """Write the figure, if there is a path, in the format that the suffix names."""
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    from parqlb.results.plots.figure import image_of
+
     if path is None:
         return figure
     require_type(path, str | PathLike, "a file's name", "path")
@@ -137,13 +148,7 @@ def save(figure: Figure, path: str | PathLike[str] | None) -> Figure:
         raise InputError(
             f"cannot tell a picture's format from {path}: end it in .png, .pdf or .svg"
         )
-    image = _image(figure, suffix)
+    image = image_of(figure, suffix)
     path.parent.mkdir(parents=True, exist_ok=True)
     write_bytes(path, image.getbuffer())
     return figure
-
-
-def _image(figure: Figure, file_format: str) -> io.BytesIO:
-    image = io.BytesIO()
-    figure.savefig(image, format=file_format, bbox_inches="tight")
-    return image
