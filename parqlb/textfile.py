@@ -15,7 +15,6 @@ _MARKED_ENCODINGS = (
 )
 # Python escapes a byte b that is not UTF-8 as U+DC00 + b. This reads it as Windows-1252 instead.
 _ESCAPED_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-_DOS_END_OF_FILE = "\x1a"
 
 
 def read_text(path: str | os.PathLike[str], key: str | None = None, most_bytes: int = 2**30) -> str:
@@ -47,7 +46,7 @@ def read_text(path: str | os.PathLike[str], key: str | None = None, most_bytes: 
     text = text.replace("\ufeff", "")
     if "\r" in text:  # a pattern is far slower, so it is kept for line ends that are doubled
         text = re.sub("(?<!\r)\r+\n", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n")
-    return text.replace("\r", "\n").rstrip(_DOS_END_OF_FILE)
+    return text.replace("\r", "\n").rstrip("\x1a")  # DOS marks the end of a file so
 
 
 def wide_encoding(head: bytes) -> str | None:

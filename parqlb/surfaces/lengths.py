@@ -39,20 +39,14 @@ def scale(source: SurfaceFile, key: str, stated: str | None, line: int | None = 
         raise source.error(f"it gives no unit for its {what}; set {key} to {_CHOICES}", key)
     size = nanometres(stated)
     if size is None:
-        raise source.error(
-            f"it gives its {what} in {stated!r}, which is not a known length; if it holds a "
-            f"surface all the same, set {key} to {_CHOICES}",
-            key,
-            line,
-        )
-    if not source.physical:
-        raise source.error(
-            f"it gives its {what} in {stated}, but the deck is in natural units; set "
-            f"model.units = physical, or {key} to the number of deck lengths in 1 {stated}",
-            key,
-            line,
-        )
-    return size
+        problem = f"{stated!r}, which is not a known length"
+        cure = f"if it holds a surface all the same, set {key} to {_CHOICES}"
+    elif not source.physical:
+        problem = f"{stated}, but the deck is in natural units"
+        cure = f"set model.units = physical, or {key} to the number of deck lengths in 1 {stated}"
+    else:
+        return size
+    raise source.error(f"it gives its {what} in {problem}; {cure}", key, line)
 
 
 def _given_scale(given: str, physical: bool, key: str) -> float:

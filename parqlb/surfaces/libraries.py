@@ -6,7 +6,7 @@ import logging
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from types import ModuleType
@@ -65,6 +65,10 @@ def ase_reader(module: str, what: str, source: SurfaceFile) -> Iterator[ModuleTy
             raise source.error(f"it is not valid as {what} ({cause})") from None
 
 
+def as_file(lines: Iterable[str]) -> io.StringIO:
+    return io.StringIO("\n".join(lines) + "\n")
+
+
 def topographies(content: bytes, file_format: str) -> list[tuple[Any, np.ndarray]]:
     """Read a scan with SurfaceTopography, and return each channel's description and image."""
     theirs = _take_private_modules()
@@ -82,7 +86,6 @@ def topographies(content: bytes, file_format: str) -> list[tuple[Any, np.ndarray
 
 
 def _take_private_modules() -> dict[str, Any]:
-    """Remove the modules of `_PRIVATE` from `sys.modules`, and return them."""
     names = [name for name in list(sys.modules) if name.partition(".")[0] in _PRIVATE]
     return {name: sys.modules.pop(name) for name in names}
 

@@ -62,13 +62,12 @@ SCAN = SizeLimit("a scan, a matrix or a table", 2 * 2**30, 4)  # 8192² heights 
 ATOMS = SizeLimit("a file of atoms", 16 * 2**30, 2)  # a trajectory of 300 million positions
 
 
-def require_memory(needed: float, work: str, source: SurfaceFile, key: str = "height_file") -> None:
+def require_memory(needed: float, work: str, source: SurfaceFile) -> None:
     """Refuse some `work`, such as "reading its 10 lines", that needs more bytes than there are."""
     if needed > memory_at_hand():
         raise source.error(
             f"{work} needs about {_size(needed)} of memory, and there are "
-            f"{_size(memory_at_hand())}; {_SMALLER}",
-            key,
+            f"{_size(memory_at_hand())}; {_SMALLER}"
         )
 
 

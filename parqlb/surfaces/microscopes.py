@@ -31,7 +31,6 @@ _HEAD_BYTES = 2**18  # more than the longest header
 # These numbers are fixed by the file formats.
 _PARK_TAG, _PARK_HEADER_TAG = 50432, 50435  # the TIFF tags of Park's mark and of its header
 _PARK_UNIT = slice(244, 260)  # the bytes of that header that name the unit
-_IGOR_LABEL_BYTES = 32  # the room for one label in an Igor wave
 # An Asylum file states one unit for all channels, so a channel's own follows from its name.
 _ASYLUM_UNITS = {
     "Height|ZSensor|Deflection|Amplitude": "m",
@@ -86,7 +85,6 @@ def microscope_format(source: SurfaceFile) -> Format | None:
 
 
 def read_bruker(content: bytes) -> list[Channel]:
-    """Return the images of a Bruker (Nanoscope) file."""
     if not re.search(rb"(?i)\\\*File list end", content):
         raise EOFError("its header has no end")
     channels = []
@@ -219,13 +217,11 @@ def _igor_labels(content: bytes, sizes: dict, dimension: int) -> list[str]:
     start = 64 + sum(sizes[f"{part}Size"] for part in ("wfm", "formula", "note", "dataEUnits"))
     start += sum(sizes["dimEUnitsSize"]) + sum(sizes["dimLabelsSize"][:dimension])
     end = start + sizes["dimLabelsSize"][dimension]
-    # The first label is that of the dimension itself.
-    places = range(start + _IGOR_LABEL_BYTES, end, _IGOR_LABEL_BYTES)
-    return [_decoded(content[at : at + _IGOR_LABEL_BYTES]) for at in places]
+    room = 32  # bytes for each label, of which the first is that of the dimension itself
+    return [_decoded(content[at : at + room]) for at in range(start + room, end, room)]
 
 
 def read_park(content: bytes) -> list[Channel]:
-    """Return the one image of a Park TIFF file."""
     # The library takes only lengths, so it is told that the values are in µm, as the sides are.
     mended = bytearray(content)
     header = memoryview(mended)[_tiff_tags(content)[_PARK_HEADER_TAG] :]
@@ -247,7 +243,6 @@ def _tiff_tags(content: bytes) -> dict[int, int]:
 
 
 def read_nanosurf(content: bytes) -> list[Channel]:
-    """Return the images of a Nanosurf .nid file."""
     # The library skips channels that are no length, takes amperes for ångströms, and fails on the
     # spectra beside an image. So it is told that all is in m, and the true units are set aside.
     text, start, data = content.partition(b"\n#!")
@@ -267,7 +262,6 @@ def read_nanosurf(content: bytes) -> list[Channel]:
 
 
 def read_gsf(content: bytes) -> list[Channel]:
-    """Return the one image of a Gwyddion Simple Field file."""
     import gsffile
 
     # The library fails on a second "=" in a line, as in a title.

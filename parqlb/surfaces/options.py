@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, get_args
 
+import numpy as np
+
 from parqlb.errors import InputError
 
 FILE_KEY = "surface.height_file"
@@ -97,33 +99,32 @@ class SurfaceFile:
                     key,
                 )
 
+    def choose_channel(
+        self, names: Sequence[str], default: int | None, aliases: Sequence[Sequence[str]] = ()
+    ) -> int:
+        """Return the index of the channel that the key `channel` names or numbers, or `default`.
 
-def choose_channel(
-    names: Sequence[str],
-    default: int | None,
-    source: SurfaceFile,
-    aliases: Sequence[Sequence[str]] = (),
-) -> int:
-    """Return the index of the channel that the key `channel` names or numbers, or `default`.
+        Numbers count from 1. An alias that several channels share means the first of them.
+        """
+        cure = f"set channel to {listed(names)}"
+        if self.channel is None:
+            if default is None:
+                raise self.error(f"it does not say which channel is the height; {cure}", "channel")
+            return default
+        wanted = _spelling(str(self.channel))
+        if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+            return int(wanted) - 1
+        found = [n for n, name in enumerate(names) if _spelling(name) == wanted]
+        found = found or [n for n, own in enumerate(aliases) if wanted in map(_spelling, own)][:1]
+        if len(found) != 1:
+            problem = "several channels named" if found else "no channel"
+            raise self.error(f"it has {problem} {self.channel!r}; {cure}", "channel")
+        return found[0]
 
-    Numbers count from 1. Each channel may have `aliases`, and an alias that several channels share
-    means the first of them.
-    """
-    if source.channel is None:
-        if default is None:
-            message = f"it does not say which channel is the height; set channel to {listed(names)}"
-            raise source.error(message, "channel")
-        return default
-    wanted = _spelling(str(source.channel))
-    found = [n for n, name in enumerate(names) if _spelling(name) == wanted]
-    if wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-        return int(wanted) - 1
-    found = found or [n for n, own in enumerate(aliases) if wanted in map(_spelling, own)][:1]
-    if len(found) != 1:
-        problem = "several channels named" if found else "no channel"
-        message = f"it has {problem} {source.channel!r}; set channel to {listed(names)}"
-        raise source.error(message, "channel")
-    return found[0]
+
+def indexed_by_x_and_y(rows: np.ndarray, orientation: str) -> np.ndarray:
+    """Return a file's rows as heights[x, y]. By default the first row is an image's top."""
+    return {"xy": rows.T, "ij": rows}.get(orientation, rows[::-1].T)
 
 
 def listed(names: Sequence[str]) -> str:

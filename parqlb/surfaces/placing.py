@@ -43,17 +43,19 @@ def place_in_box(
         sigma = np.minimum(sigma, 10 * np.array(heights.shape))
         if (products := heights.size * 2 * _BLUR_REACH * sigma.sum()) > _MOST_PRODUCTS:
             most = source.smoothing * _MOST_PRODUCTS / products
-            message = (
-                f"the limit for its {heights.size} heights is {most:.3g}; crop it, or use less"
-            )
-            raise source.error(message, "smoothing")
+            limit = f"the limit for its {heights.size} heights is {most:.3g}"
+            raise source.error(f"{limit}; crop it, or use less", "smoothing")
         heights = _smoothed(heights, sigma, periodic)
     if source.taper:
         heights = heights - heights.mean()  # the taper fades to a flat sheet at height 0
 
     start = grid.start - centre
-    if lattice.ny == 1:
-        heights = _line_at(heights, -start[1] / grid.step[1])
+    if lattice.ny == 1 and heights.shape[1] > 1:
+        from scipy.interpolate import CubicSpline
+
+        # The sheet is uniform along y, and takes the profile through the centre of the box.
+        profiles = CubicSpline(np.arange(heights.shape[1]), heights, axis=1)
+        heights = profiles([-start[1] / grid.step[1]])
     along_x, along_y = (
         SampledAxis(start[k], grid.step[k], count, box[k], extent[k], periodic[k], source.taper)
         for k, count in enumerate(heights.shape)
@@ -70,10 +72,9 @@ def window_of(
     samples: HeightSamples, source: SurfaceFile, box: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the file's point at the box's centre, and the bounds of the part that is used."""
-    data, endless = samples.data, samples.endless
+    data, bounds, endless = samples.data, samples.data.bounds, samples.endless
     # A crop may overshoot by one step, or by 2% of the extent of scattered points.
-    step = data.step if isinstance(data, Grid) else np.diff(data.bounds).ravel() / 50
-    bounds = data.bounds
+    step = data.step if isinstance(data, Grid) else np.diff(bounds).ravel() / 50
     centre = bounds.mean(axis=1)
     if source.crop is not None:
         crop = np.reshape(source.crop, (2, 2)).astype(float)
@@ -215,12 +216,3 @@ def _smoothed(heights: np.ndarray, sigma: np.ndarray, periodic: list[bool]) -> n
         tilt = tilt.mean(axis=axis, keepdims=True)
     modes = ["wrap" if wraps else "reflect" for wraps in periodic]
     return gaussian_filter(heights - tilt, sigma, mode=modes, truncate=_BLUR_REACH) + tilt
-
-
-def _line_at(heights: np.ndarray, column: float) -> np.ndarray:
-    """Return the profile along x at a fractional index in y, for a grid with ny = 1."""
-    from scipy.interpolate import CubicSpline
-
-    if heights.shape[1] == 1:
-        return heights
-    return CubicSpline(np.arange(heights.shape[1]), heights, axis=1)([column])

@@ -77,11 +77,6 @@ class HeightSamples:
         return np.array([len(periods) == 2 or periods[:, axis].any() for axis in range(2)])
 
 
-def indexed_by_x_and_y(rows: np.ndarray, orientation: str) -> np.ndarray:
-    """Return a file's rows as heights[x, y]. By default the first row is an image's top."""
-    return {"xy": rows.T, "ij": rows}.get(orientation, rows[::-1].T)
-
-
 def digest_of(*arrays: ArrayLike) -> str:
     """Return a hash of numbers as they were read, which outlives a change of encoding."""
     digest = hashlib.sha256()

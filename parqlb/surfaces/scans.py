@@ -9,15 +9,8 @@ from parqlb.surfaces.lengths import nanometres, scale
 from parqlb.surfaces.libraries import quietly
 from parqlb.surfaces.limits import memory_at_hand, require_samples
 from parqlb.surfaces.microscopes import Channel, Format
-from parqlb.surfaces.options import SET_SIZE, SurfaceFile, choose_channel, listed
-from parqlb.surfaces.samples import (
-    CONSTANT_HEIGHT,
-    Grid,
-    HeightSamples,
-    digest_of,
-    fill_holes,
-    indexed_by_x_and_y,
-)
+from parqlb.surfaces.options import SET_SIZE, SurfaceFile, indexed_by_x_and_y, listed
+from parqlb.surfaces.samples import CONSTANT_HEIGHT, Grid, HeightSamples, digest_of, fill_holes
 
 _HEIGHT = re.compile(r"height|topo|(^|\s)z(\b|_|sensor|axis)", re.IGNORECASE)
 # These signals are no heights, although they may be given in nm.
@@ -35,7 +28,7 @@ def read_scan(file_format: Format, source: SurfaceFile) -> HeightSamples:
     channels = _channels(file_format, source)
     names = [channel.name for channel in channels]
     aliases = [channel.aliases for channel in channels]
-    channel = channels[choose_channel(names, _height_among(channels), source, aliases)]
+    channel = channels[source.choose_channel(names, _height_among(channels), aliases)]
 
     require_samples(channel.picture.size, source)
     z_scale = _z_scale(channel, names, source)
@@ -59,11 +52,10 @@ def read_scan(file_format: Format, source: SurfaceFile) -> HeightSamples:
     if _is_plane(grid.heights):
         warnings.append(f"{channel.name} is one value, or a plane, {CONSTANT_HEIGHT}")
     unit = f" in {channel.unit}" if channel.unit else ""
+    nx, ny = grid.heights.shape
     return HeightSamples(
         replace(grid, heights=fill_holes(grid.heights, source)),
-        "{}, channel {}{}, {} × {} pixels".format(
-            file_format.name, channel.name, unit, *grid.heights.shape
-        ),
+        f"{file_format.name}, channel {channel.name}{unit}, {nx} × {ny} pixels",
         digest_of(picture, z_scale, channel.size or ()),
         notes=tuple(notes),
         warnings=tuple(f"{source.path.name}: {warning}" for warning in warnings),
@@ -117,17 +109,15 @@ def _is_plane(heights: np.ndarray) -> bool:
 
 def _z_scale(channel: Channel, names: list[str], source: SurfaceFile) -> float:
     """Return the deck lengths per unit of the channel's values, which must be lengths."""
-    if source.file_z_unit is None and channel.unit and nanometres(channel.unit) is None:
-        other = (
-            f"set channel to {listed(names)}" if len(names) > 1 else "give the topography's file"
-        )
+    unit = channel.unit
+    if source.file_z_unit is None and unit and nanometres(unit) is None:
+        cure = f"set channel to {listed(names)}" if len(names) > 1 else "give the topography's file"
         raise source.error(
-            f"its channel {channel.name} is in {channel.unit!r}, which is no length; {other}, or "
-            f"if this is a height all the same, set file_z_unit to the deck lengths in 1 "
-            f"{channel.unit}",
+            f"its channel {channel.name} is in {unit!r}, which is no length; {cure}, or if this "
+            f"is a height all the same, set file_z_unit to the deck lengths in 1 {unit}",
             "file_z_unit",
         )
-    return scale(source, "file_z_unit", channel.unit)
+    return scale(source, "file_z_unit", unit)
 
 
 def _stated_size(channel: Channel, source: SurfaceFile) -> tuple[float, float]:

@@ -13,19 +13,14 @@ _READABLE = (
     "The binary files that can be read are .npy and whole scans from Bruker, Nanonis (.sxm), WSxM, "
     "Asylum (.ibw), Park (.tiff), Nanosurf (.nid) and Gwyddion (.gwy, .gsf)"
 )
-_CONVERT = f"open it in Gwyddion, and save it as .gwy. {_READABLE}"
 _PICTURE = (
     "its colours are no heights, so give the scan itself. If its shades of grey are heights, "
     f"Gwyddion can scale them and save them as .gwy. {_READABLE}"
 )
-_AS_TEXT = f"save the heights as CSV or with numpy.save. {_READABLE}. {_GWYDDION}"
-_EXTRACT = f"extract the surface's file from it. {_GWYDDION}"
-_UNPACK = "unpack it, or compress it with gzip, bzip2 or xz"
-_EXPORT = "save the frame as extended XYZ, a LAMMPS text dump or data file, .gro or .pdb"
 
 # Each piece of advice has its formats, with their first bytes and suffixes. The first match counts.
 _FORMATS: dict[str, tuple[tuple[str, bytes, str], ...]] = {
-    _CONVERT: (
+    f"open it in Gwyddion, and save it as .gwy. {_READABLE}": (
         ("a JPK scan", b"", "jpk jpk-qi-image jpk-qi-data jpk-force jpk-force-map"),
         ("a WSxM movie", rb"WSxM file copyright.*\nMovie", ""),
         ("an Asylum force map", rb".{8}ARDF", "ardf"),
@@ -66,7 +61,7 @@ _FORMATS: dict[str, tuple[tuple[str, bytes, str], ...]] = {
         ("a drawing (SVG)", rb"(<\?xml.{0,400})?<svg", ""),
         ("a PDF or PostScript document", rb"%PDF-|%!PS", ""),
     ),
-    _EXPORT: (
+    "save the frame as extended XYZ, a LAMMPS text dump or data file, .gro or .pdb": (
         ("a LAMMPS restart file", rb"LammpS RestartT", ""),
         ("a binary LAMMPS dump", rb".{8}DUMP(ATOM|CUSTOM)", ""),
         ("an ASE trajectory", rb"- of UlmASE-Trajectory", ""),
@@ -77,7 +72,7 @@ _FORMATS: dict[str, tuple[tuple[str, bytes, str], ...]] = {
     "save one array with numpy.save": (
         ("a NumPy .npz archive", rb"PK\x03\x04.{26}[^\0]{1,100}?\.npy", "npz"),
     ),
-    _AS_TEXT: (
+    f"save the heights as CSV or with numpy.save. {_READABLE}. {_GWYDDION}": (
         ("a document of a word processor", b"", "doc docx odt pages"),
         ("a presentation", b"", "ppt pptx odp"),
         ("a spreadsheet", rb"PK\x03\x04.*(xl/|opendocument\.spread)", "xls xlsx xlsm ods numbers"),
@@ -97,13 +92,13 @@ _FORMATS: dict[str, tuple[tuple[str, bytes, str], ...]] = {
         ("an XML or HTML file", rb"(?i:\s*<(\?xml|!doctype html|html))", ""),
         ("a JSON file", rb'\s*(\{\s*"|\[\s*[\[{])', ""),
     ),
-    _EXTRACT: (
+    f"extract the surface's file from it. {_GWYDDION}": (
         ("a zip archive", rb"PK(\x03\x04|\x05\x06)", ""),
         ("a tar archive", rb".{257}ustar(\0| +\0)", ""),
         ("a 7z archive", rb"7z\xbc\xaf\x27\x1c", ""),
         ("a RAR archive", rb"Rar!\x1a\x07", ""),
     ),
-    _UNPACK: (
+    "unpack it, or compress it with gzip, bzip2 or xz": (
         ("compressed with zstd", rb"\x28\xb5\x2f\xfd", ""),
         ("compressed with lz4", rb"\x04\x22\x4d\x18", ""),
         ("compressed with lzip or lzma", rb"LZIP|\x5d\0\0", ""),

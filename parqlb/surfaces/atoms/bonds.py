@@ -197,7 +197,10 @@ def periods_of(
                 f"{source.path.name} is periodic {name}, but its atoms overlap the next "
                 "cell's; correct the cell, or mark that axis as not periodic"
             )
-        periods.append(_in_plane(vector, bond, source))
+        if abs(vector[2]) > max(_NEGLIGIBLE * bond, 1e-6 * float(np.linalg.norm(vector))):
+            period = "({:g}, {:g}, {:g})".format(*vector)
+            raise source.error(f"it repeats along {period}; turn it so that the sheet lies in x-y")
+        periods.append(vector[:2])
         along[axis] = True
     if len(periods) == 1 and (across := np.abs(periods[0]).min()) > 0:
         if across > _NEGLIGIBLE * bond:
@@ -226,26 +229,14 @@ def is_upright(vector: np.ndarray) -> bool:
     return bool(abs(vector[2]) > np.hypot(*vector[:2]))
 
 
-def _in_plane(vector: np.ndarray, bond: float, source: SurfaceFile) -> np.ndarray:
-    """Return a period's x and y, and refuse one that leaves the plane."""
-    if abs(vector[2]) > max(_NEGLIGIBLE * bond, 1e-6 * float(np.linalg.norm(vector))):
-        raise source.error(
-            "it repeats along ({:g}, {:g}, {:g}); turn it so that the sheet lies in x-y".format(
-                *vector
-            )
-        )
-    return vector[:2]
-
-
 def periodic_sides(periods: np.ndarray, bond: float, rounding: float) -> list[float | None]:
     """Return the shortest periods along x and y, within the rounding of the cell's numbers."""
     errors = np.repeat(rounding * np.linalg.norm(periods, axis=1)[:, None], 2, axis=1)
     for decimals in range(1, 6):
         is_rounded = (periods != 0) & (np.abs(periods - periods.round(decimals)) < 1e-10)
         errors = np.maximum(errors, is_rounded * min(10.0**-decimals, _CELL_ROUNDING * bond))
-    counts = np.array(
-        list(itertools.product(range(-_MOST_CELLS, _MOST_CELLS + 1), repeat=len(periods))), float
-    )
+    multiples = range(-_MOST_CELLS, _MOST_CELLS + 1)
+    counts = np.array(list(itertools.product(multiples, repeat=len(periods))), float)
     vectors = np.abs(np.einsum("nk,km->nm", counts, periods))
     is_zero = vectors <= np.einsum("nk,km->nm", np.abs(counts), errors)
     sides = [vectors[is_zero[:, 1 - k] & (vectors[:, k] > bond), k] for k in range(2)]

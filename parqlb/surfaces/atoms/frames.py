@@ -1,8 +1,7 @@
 """A frame of atoms, the steps that all its readers share, and the rule for which are carbon."""
 
-import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from parqlb.surfaces.limits import require_atoms
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.text.numbers import Line, is_number, to_float
+from parqlb.surfaces.text.numbers import is_number, to_float
 
 T = TypeVar("T")
 #: The fields `carbon` and `kinds` of a `Frame`.
@@ -45,23 +44,6 @@ class Frame:
     states_periodic: bool = False
     rounding: float = 1e-5
     hashes_origin: bool = False
-
-
-def filled_lines(text: str) -> list[Line]:
-    """Return the lines that are not blank."""
-    return [Line(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
-
-
-def as_file(lines: Iterable[str]) -> io.StringIO:
-    return io.StringIO("\n".join(lines) + "\n")
-
-
-def three_numbers(words: Sequence[str], line: int, source: SurfaceFile) -> list[float]:
-    try:
-        x, y, z = map(to_float, words)
-    except ValueError:
-        raise source.error("the position is not three numbers", line=line) from None
-    return [x, y, z]
 
 
 def choose_frame(frames: Sequence[T], what: str, source: SurfaceFile) -> tuple[T, str]:
@@ -132,9 +114,8 @@ def _by_name(names: Sequence[str], residues: Sequence[str]) -> list[bool]:
         return list(map(_names_carbon, names, residues))
     # Types are counted from 1 without a gap, and atomic numbers are not.
     numbers = set(map(int, names))
-    return (
-        [int(name) == 6 for name in names] if 6 in numbers and len(numbers) < max(numbers) else []
-    )
+    are_atomic_numbers = 6 in numbers and len(numbers) < max(numbers)
+    return [int(name) == 6 for name in names] if are_atomic_numbers else []
 
 
 def _names_carbon(name: str, residue: str) -> bool:

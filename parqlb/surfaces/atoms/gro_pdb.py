@@ -10,19 +10,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from parqlb.surfaces.atoms.frames import (
-    Elements,
-    Frame,
-    as_file,
-    check_count,
-    choose_frame,
-    elements_of,
-    filled_lines,
-)
+from parqlb.surfaces.atoms.frames import Frame, check_count, choose_frame, elements_of
 from parqlb.surfaces.lengths import ANGSTROM
-from parqlb.surfaces.libraries import ase_reader
+from parqlb.surfaces.libraries import as_file, ase_reader
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.text.numbers import Line, to_float
+from parqlb.surfaces.text.numbers import Line, filled_lines, to_float
 
 _GRO, _PDB = "a GROMACS .gro file", "a PDB file"
 _STANDARD = re.compile(r"(?:(?=.{4}\.) *-?\d*\.\d{3}){3}")
@@ -45,7 +37,6 @@ def is_pdb(head: str) -> bool:
 
 
 def read_gro(text: str, source: SurfaceFile) -> Frame:
-    """Return one frame of a .gro file."""
     with ase_reader("gromacs", _GRO, source) as gromacs:
         (count, lines), description = choose_frame(_gro_frames(text), _GRO, source)
         end = next((n for n, line in enumerate(lines) if _gro_box(line)), len(lines))
@@ -65,7 +56,9 @@ def read_gro(text: str, source: SurfaceFile) -> Frame:
     else:
         positions = _loose_positions(rows, source)
         labels = [_gro_labels(row.text) for row in rows]
-    return Frame(positions, atoms.cell.array / 10, atoms.pbc, "nm", description, *_elements(labels))
+    residues, names = zip(*labels, strict=True)
+    elements = elements_of(names, residues=residues)
+    return Frame(positions, atoms.cell.array / 10, atoms.pbc, "nm", description, *elements)
 
 
 def _gro_frames(text: str) -> list[tuple[int, list[Line]]]:
@@ -101,7 +94,6 @@ def _gro_labels(row: str) -> tuple[str, str]:
 
 
 def read_pdb(text: str, source: SurfaceFile) -> Frame:
-    """Return one model of a PDB file as a frame."""
     with ase_reader("proteindatabank", _PDB, source) as pdb:
         models = _pdb_models(text)
         (box, rows, is_closed), description = choose_frame(models, _PDB, source)
@@ -113,7 +105,8 @@ def read_pdb(text: str, source: SurfaceFile) -> Frame:
         kept = [f"{'ATOM':12}{'C':18}{columns}" for columns in standard]
         atoms = pdb.read_proteindatabank(as_file([_cryst1(box, source), *kept]), read_arrays=False)
     positions = atoms.positions if standard else _loose_positions(rows, source)
-    elements = _elements([_pdb_labels(row.text) for row in rows])
+    residues, names = zip(*(_pdb_labels(row.text) for row in rows), strict=True)
+    elements = elements_of(names, residues=residues)
     # A cell of 1 Å is the format's way to say that there is none.
     cell, periodic = atoms.cell.array, atoms.cell.lengths() > 1.001
     return Frame(positions, cell, periodic, ANGSTROM, description, *elements, rounding=1e-4)
@@ -144,14 +137,12 @@ def _cryst1(line: Line | None, source: SurfaceFile) -> str:
     text = line.text.lstrip()
     numbers = [word for word in text[6:].split()[:6] if re.fullmatch(r"\d+\.?\d*", word)]
     if len(numbers) < 6:  # large numbers touch
-        ends = (6, 15, 24, 33, 40, 47, 54)
-        numbers = [text[start:end] for start, end in pairwise(ends)]
+        numbers = [text[start:end] for start, end in pairwise((6, 15, 24, 33, 40, 47, 54))]
     try:
         values = [float(number) for number in numbers]
     except ValueError:
-        raise source.error(
-            "CRYST1 needs three lengths and three angles", line=line.number
-        ) from None
+        message = "CRYST1 needs three lengths and three angles"
+        raise source.error(message, line=line.number) from None
     if not any(values[:3]):
         return ""
     widths = (9, 9, 9, 7, 7, 7)
@@ -166,12 +157,6 @@ def _pdb_labels(row: str) -> tuple[str, str]:
     words = _PDB_ATOM.sub("", row, count=1).split()
     _, name, residue, *_ = [*words, "", "", ""]
     return residue, name
-
-
-def _elements(labels: list[tuple[str, str]]) -> Elements:
-    """Return the elements, from each atom's residue and name."""
-    residues, names = zip(*labels, strict=True)
-    return elements_of(names, residues=residues)
 
 
 def _standard(rows: list[Line], start: int) -> list[str]:

@@ -109,7 +109,7 @@ def bond_maps(
         at + axis.start + axis.step * np.arange(axis.count)
         for at, axis in zip(centre, axes, strict=True)
     )
-    places = grid.places(x, y)
+    places = grid.places(x[:, None], y[None, :])
     values = np.stack([grid.sampled(spectrum * wanted * fits, places) for spectrum in spectra])
     base = values.mean(axis=(1, 2), keepdims=True)
 
@@ -237,8 +237,15 @@ class _FrameGrid:
         return list(np.fft.rfft2(means)), density
 
     def places(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return the fractional indices, of shape (2, x, y), of these coordinates in the file."""
-        return self._indices(x[:, None], y[None, :])
+        """Return the fractional indices, of shape (2, ...), of these coordinates in the file."""
+        x, y = x - self._origin[0], y - self._origin[1]
+        indices = np.stack(
+            [(x * dx + y * dy) * n for (dx, dy), n in zip(self._dual.T, self._shape, strict=True)]
+        )
+        for axis in self._open:  # beyond the margin the sheet goes on, and does not come round
+            count = self._shape[axis]
+            indices[axis] = np.clip(indices[axis], 0.02 * count, 0.98 * count)
+        return indices
 
     def sampled(self, spectrum: np.ndarray, places: np.ndarray) -> np.ndarray:
         return map_coordinates(self._real(spectrum), places, order=3, mode="grid-wrap")
@@ -265,21 +272,11 @@ class _FrameGrid:
     def _real(self, spectrum: np.ndarray) -> np.ndarray:
         return np.fft.irfft2(spectrum, self._shape)
 
-    def _indices(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        x, y = x - self._origin[0], y - self._origin[1]
-        indices = np.stack(
-            [(x * dx + y * dy) * n for (dx, dy), n in zip(self._dual.T, self._shape, strict=True)]
-        )
-        for axis in self._open:  # beyond the margin the sheet goes on, and does not come round
-            count = self._shape[axis]
-            indices[axis] = np.clip(indices[axis], 0.02 * count, 0.98 * count)
-        return indices
-
     def _deposited(self, middles: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the number of bonds at each grid point, followed by each column's sum there."""
         rows, columns = (
             SampledAxis(0, 1, count, count, count, periodic=True).taps(at)
-            for at, count in zip(self._indices(*middles.T), self._shape, strict=True)
+            for at, count in zip(self.places(*middles.T), self._shape, strict=True)
         )
         sums = np.zeros((1 + values.shape[1], math.prod(self._shape)))
         for i, j in itertools.product(range(4), repeat=2):

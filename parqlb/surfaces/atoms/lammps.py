@@ -13,21 +13,12 @@ from itertools import islice, takewhile
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.surfaces.atoms.frames import (
-    Elements,
-    Frame,
-    as_file,
-    check_count,
-    choose_frame,
-    elements_of,
-    filled_lines,
-    three_numbers,
-)
+from parqlb.surfaces.atoms.frames import Elements, Frame, check_count, choose_frame, elements_of
 from parqlb.surfaces.lengths import ANGSTROM
-from parqlb.surfaces.libraries import ase_reader
+from parqlb.surfaces.libraries import as_file, ase_reader
 from parqlb.surfaces.limits import require_atoms
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.text.numbers import Line, parse_block, to_float
+from parqlb.surfaces.text.numbers import Line, filled_lines, parse_block, three_numbers, to_float
 
 _LAMMPS_UNITS = {"metal": ANGSTROM, "real": ANGSTROM, "nano": "nm", "si": "m", "cgs": "cm"}
 _LAMMPS_ITEM = re.compile(r"^[ \t]*ITEM:[ \t]*(.*)\n", re.I | re.M)
@@ -98,7 +89,7 @@ def read_dump(text: str, source: SurfaceFile) -> Frame:
 
     def numbers(name: str) -> np.ndarray:
         try:
-            return parse_block(text[frame[name][1]], source).values
+            return parse_block(text[frame[name][1]], source)
         except InputError as error:  # its line numbers count from the item, not from the file's top
             above = lines_above(name)
             message = re.sub(r"(?<= line )\d+", lambda n: str(int(n[0]) + above), error.message)
@@ -207,7 +198,6 @@ def read_data(text: str, source: SurfaceFile) -> Frame:
 
 
 def _length_unit(style: str) -> str:
-    """Return the unit of length in one of LAMMPS's styles of units."""
     return _LAMMPS_UNITS.get(style, f"LAMMPS {style} units")
 
 

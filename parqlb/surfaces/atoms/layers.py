@@ -47,7 +47,7 @@ class LayerStack:
 
     `frame` holds the members alone, joined up and turned flat, and `normal` is the file's axis
     that has become z. `layers` are indices into the members, from the bottom. `adatoms` stand on
-    a layer and have been taken from it.
+    a layer and have been taken from it. `bond` is the median of `nearest` in the layers.
     """
 
     members: np.ndarray
@@ -57,10 +57,7 @@ class LayerStack:
     adatoms: np.ndarray
     periods: Periods
     normal: int
-
-    @property
-    def bond(self) -> float:
-        return float(np.median(self.nearest[np.concatenate(self.layers)]))
+    bond: float
 
 
 class _Layer(NamedTuple):
@@ -254,10 +251,8 @@ def _remarks_on_elements(
     carbon = frame.carbon[layer.atoms]
     if carbon.all():
         others = (~frame.carbon).sum()
-        left_out = (
-            "1 atom of another element" if others == 1 else f"{others} atoms of other elements"
-        )
-        return [f"the carbon is taken, without {left_out}"], []
+        what = "atom of another element" if others == 1 else "atoms of other elements"
+        return [f"the carbon is taken, without {others} {what}"], []
     lack = "no sheet of carbon" if carbon.any() else "no carbon"
     return [], [
         f"the layer taken from {name} holds {lack}, so its atoms{kinds} give the heights; check "
@@ -309,9 +304,8 @@ def _stack_of(frame: Frame, source: SurfaceFile, only_carbon: bool = False) -> L
         if frame.periodic[axis] and is_upright(cell[axis]) and not network.overlaps[axis]:
             _pile_up(flat, axis, layers, bond)
     layers.sort(key=lambda layer: positions[layer, 2].mean())
-    return LayerStack(
-        members, flat, network.nearest, layers, np.flatnonzero(is_adatom), periods, normal
-    )
+    adatoms = np.flatnonzero(is_adatom)
+    return LayerStack(members, flat, network.nearest, layers, adatoms, periods, normal, bond)
 
 
 def _network(frame: Frame, members: np.ndarray, source: SurfaceFile) -> Network:

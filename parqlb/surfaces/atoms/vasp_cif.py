@@ -12,19 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parqlb.surfaces.atoms.frames import (
-    Frame,
-    as_file,
-    check_count,
-    choose_frame,
-    elements_of,
-    filled_lines,
-    three_numbers,
-)
+from parqlb.surfaces.atoms.frames import Frame, check_count, choose_frame, elements_of
 from parqlb.surfaces.lengths import ANGSTROM
-from parqlb.surfaces.libraries import ase_reader
+from parqlb.surfaces.libraries import as_file, ase_reader
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.text.numbers import Line, to_float
+from parqlb.surfaces.text.numbers import Line, filled_lines, three_numbers, to_float
 
 _VASP = "a VASP file"
 _TITLE_LINES = 10  # at most; VASP writes one, and the rest is a chosen tolerance
@@ -46,12 +38,6 @@ class _VaspHeader(NamedTuple):
     end: int
 
 
-class _Block(NamedTuple):
-    header: _VaspHeader
-    is_cartesian: bool
-    rows: list[Line]
-
-
 def is_vasp(head: str) -> bool:
     """Tell whether a text is VASP's, even with a damaged header, which the reader will report."""
     lines = filled_lines(head)[: _TITLE_LINES + 8]
@@ -62,14 +48,12 @@ def is_vasp(head: str) -> bool:
 
 
 def read_vasp(text: str, source: SurfaceFile) -> Frame:
-    """Return one frame of a VASP file."""
     with ase_reader("vasp", _VASP, source) as vasp:
         blocks = _blocks(filled_lines(text), source)
-        (header, is_cartesian, rows), description = choose_frame(blocks, _VASP, source)
+        (header, mode, rows), description = choose_frame(blocks, _VASP, source)
         check_count(len(rows), sum(header.counts), description, source)
         positions = [three_numbers(_words(row)[:3], row.number, source) for row in rows]
         box, rest = ([" ".join(map(repr, row)) for row in part] for part in (header.box, positions))
-        mode = "Cartesian" if is_cartesian else "Direct"
         atoms = vasp.read_vasp(as_file(["", *box, "X", str(len(rows)), mode, *rest]))
     elements = elements_of(_names(header, rows))
     return Frame(atoms.positions, atoms.cell.array, atoms.pbc, ANGSTROM, description, *elements)
@@ -130,9 +114,9 @@ def _header_at(lines: list[Line], start: int) -> _VaspHeader | None:
     return _VaspHeader(box, species[: len(words)], list(map(int, words)), end + 1)
 
 
-def _blocks(lines: list[Line], source: SurfaceFile) -> list[_Block]:
-    """Return each frame's lines of positions, and pass over velocities and whatever follows."""
-    blocks: list[_Block] = []
+def _blocks(lines: list[Line], source: SurfaceFile) -> list[tuple[_VaspHeader, str, list[Line]]]:
+    """Return each frame's header, mode and positions, without velocities or whatever follows."""
+    blocks = []
     header, index, has_modes = None, 0, True
     while index < len(lines):
         if found := _header_at(lines, index) or _header_at(lines, index + 1):
@@ -148,7 +132,7 @@ def _blocks(lines: list[Line], source: SurfaceFile) -> list[_Block]:
                 break
         rows = lines[index : index + sum(header.counts)]
         rows = rows[: next((n for n, r in enumerate(rows) if _NEXT_FRAME.search(r.text)), None)]
-        blocks.append(_Block(header, mode in "ck", rows))
+        blocks.append((header, "Cartesian" if mode in "ck" else "Direct", rows))
         index += len(rows)
         if not rows:
             break

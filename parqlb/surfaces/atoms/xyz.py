@@ -10,9 +10,9 @@ from itertools import accumulate
 
 import numpy as np
 
-from parqlb.surfaces.atoms.frames import Frame, as_file, check_count, choose_frame, elements_of
+from parqlb.surfaces.atoms.frames import Frame, check_count, choose_frame, elements_of
 from parqlb.surfaces.lengths import ANGSTROM
-from parqlb.surfaces.libraries import ase_reader
+from parqlb.surfaces.libraries import as_file, ase_reader
 from parqlb.surfaces.limits import require_atoms
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.text.numbers import FORTRAN_EXPONENT, is_number, to_float

@@ -10,7 +10,7 @@ import numpy as np
 from parqlb.model.lattice import Lattice
 from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.limits import require_text
-from parqlb.surfaces.options import SurfaceFile, choose_channel, listed
+from parqlb.surfaces.options import SurfaceFile, listed
 from parqlb.surfaces.samples import HeightSamples
 from parqlb.surfaces.text.counts import fits, stated_shapes, with_pixel_counts
 from parqlb.surfaces.text.header import (
@@ -239,7 +239,7 @@ def _chosen(channels: list[_Channel], remarks: Remarks) -> _Channel:
     ranks = [_rank(channel) for channel in channels]
     best = ranks.index(min(ranks))
     is_other, _, not_named_height = ranks[best]
-    number = choose_channel(names, None if is_other and len(names) > 1 else best, source)
+    number = source.choose_channel(names, None if is_other and len(names) > 1 else best)
     if len(channels) > 1:
         remarks.notes.append(f"channel {number + 1} is taken from {listed(names)}")
     if source.channel is None:

@@ -9,6 +9,7 @@ import numpy as np
 from parqlb.surfaces.text.header import Header, Remarks
 
 _SMALLEST_IMAGE = 8  # pixels a side; chosen as the fewest whose values tell image from profile
+_CUT_SHORT = "mend a file that is cut short, or set file_format = {} to take them as they stand"
 
 
 def with_pixel_counts(header: Header, shape: tuple[int, ...], physical: bool) -> Header:
@@ -91,7 +92,9 @@ def folded(values: np.ndarray, header: Header, remarks: Remarks) -> np.ndarray:
             )
             raise remarks.refusal(labelled[0], problem, "file_orientation")
         return values
-    if shapes and (is_line or len({s.axes for s in counts}) > 1 or not counts or _wraps(values)):
+    is_square = math.isqrt(values.size) ** 2 == values.size
+    is_wrapped_square = is_square and len(values) > values.shape[1]
+    if shapes and (is_line or len({s.axes for s in counts}) != 1 or is_wrapped_square):
         return values.reshape(shapes[0])
     if source.file_format == "matrix":
         return values
@@ -148,11 +151,6 @@ def pixel_aspect(values: np.ndarray, header: Header) -> float:
     return size["x"] / size["y"] * values.shape[0] / values.shape[1]
 
 
-def _wraps(values: np.ndarray) -> bool:
-    """Tell whether the numbers look like a square image whose rows have been wrapped."""
-    return values.shape[0] > values.shape[1] and math.isqrt(values.size) ** 2 == values.size
-
-
 def _check_counts(values: np.ndarray, header: Header, remarks: Remarks) -> None:
     """Refuse, or warn of, each stated count that does not fit the matrix."""
     rows, columns = values.shape[::-1] if remarks.source.file_orientation == "ij" else values.shape
@@ -166,10 +164,8 @@ def _check_counts(values: np.ndarray, header: Header, remarks: Remarks) -> None:
             continue
         if s.number < _SMALLEST_IMAGE and not (s.sure and s.axes):
             continue  # it counts something else
-        problem = (
-            "does not fit its {} rows of {} numbers; mend a file that is cut short, or set "
-            "file_format = matrix to take them as they stand".format(*values.shape)
-        )
+        problem = "does not fit its {} rows of {} numbers; ".format(*values.shape)
+        problem += _CUT_SHORT.format("matrix")
         if s.sure and s.axes in allowed and not remarks.source.file_size:
             raise remarks.refusal(s, problem, "file_format")
         remarks.warn_of(s, problem)
@@ -215,9 +211,5 @@ def check_table(header: Header, rows: int, shape: tuple[int, ...], remarks: Rema
         if s.number < _SMALLEST_IMAGE:
             continue  # it counts columns, or something else
         if s.number not in (rows, *shape) and s.number**2 != rows:
-            remarks.warn_of(
-                s,
-                f"does not fit its {rows} points; mend a file that is cut short, or set "
-                "file_format = table to take them as they stand",
-            )
+            remarks.warn_of(s, f"does not fit its {rows} points; {_CUT_SHORT.format('table')}")
             return

@@ -157,11 +157,9 @@ class Remarks:
     warnings: list[str] = field(default_factory=list)
 
     def refusal(self, statement: Statement, problem: str, key: str) -> InputError:
-        """Return an error that quotes a statement of the header."""
         return self.source.error(f"{statement.text!r} {problem}", key, statement.line)
 
     def warn_of(self, statement: Statement, problem: str) -> None:
-        """Add a warning that quotes a statement of the header."""
         self.warn(f"{statement.text!r} {problem}", statement.line)
 
     def warn(self, message: str, line: int | None = None) -> None:
@@ -287,9 +285,8 @@ def _titles_in(line: str, count: int) -> list[Title]:
 def _is_value(cell: str) -> bool:
     """Tell whether a cell is a statement's value, as in "Length,1500 um", and so no title."""
     quantity = _QUANTITY.fullmatch(cell)
-    return bool(
-        is_number(cell) or re.search("[:=]", cell) or (quantity and nanometres(quantity[1]))
-    )
+    is_length = quantity and nanometres(quantity[1])
+    return bool(is_number(cell) or re.search("[:=]", cell) or is_length)
 
 
 def _title(cell: str) -> Title:
@@ -333,15 +330,9 @@ def without_other_columns(text: str) -> str:
         last = max(columns.values())
         if not data or len(data[0]) <= last:
             break  # only the titles are padded
-        kept = [
-            place
-            for place, title in enumerate(titles)
-            if place in columns.values()
-            or (
-                title.name
-                and all(_is_safe_number(row[place : place + 1], delimiter) for row in data)
-            )
-        ]
+        named = [at for at, title in enumerate(titles) if title.name and at not in columns.values()]
+        safe = [at for at in named if all(_is_safe_number(row, at, delimiter) for row in data)]
+        kept = sorted({*columns.values(), *safe})
         for n, row in enumerate(rows):
             is_comment = lines[n].lstrip().startswith("#") and len(row) != len(titles)
             if not (is_comment or any(row[len(titles) :])):
@@ -351,9 +342,7 @@ def without_other_columns(text: str) -> str:
     return text
 
 
-def _is_safe_number(cells: list[str], delimiter: str) -> bool:
+def _is_safe_number(row: list[str], place: int, delimiter: str) -> bool:
     """Tell whether a cell holds a number that cannot get the table refused."""
-    return any(
-        is_number(cell) and "i" not in cell.lower() and (delimiter == ";" or "," not in cell)
-        for cell in cells
-    )
+    cell = row[place] if place < len(row) else ""
+    return is_number(cell) and "i" not in cell.lower() and (delimiter == ";" or "," not in cell)

@@ -10,7 +10,7 @@ from parqlb.errors import InputError
 from parqlb.model.lattice import Lattice
 from parqlb.surfaces.lengths import nanometres
 from parqlb.surfaces.limits import require_samples
-from parqlb.surfaces.options import ATOM_FORMATS, SurfaceFile
+from parqlb.surfaces.options import ATOM_FORMATS, SurfaceFile, indexed_by_x_and_y
 from parqlb.surfaces.samples import (
     CONSTANT_HEIGHT,
     Grid,
@@ -18,7 +18,6 @@ from parqlb.surfaces.samples import (
     Points,
     digest_of,
     fill_holes,
-    indexed_by_x_and_y,
 )
 from parqlb.surfaces.text.counts import check_table, fits, folded, pixel_aspect
 from parqlb.surfaces.text.header import Header, Remarks
@@ -230,9 +229,8 @@ def _table(values: np.ndarray, header: Header, remarks: Remarks) -> HeightSample
     data, how = _arranged(positions, remarks)
     if source.file_format == "auto":
         check_table(header, rows, data.heights.shape if isinstance(data, Grid) else (), remarks)
-    return HeightSamples(
-        data, f"a table of {len(positions)} points {how}", digest, has_coordinates=True
-    )
+    description = f"a table of {len(positions)} points {how}"
+    return HeightSamples(data, description, digest, has_coordinates=True)
 
 
 def _positions(

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -77,6 +77,18 @@ def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(plain(cell).strip().replace(",", ".")))
 
 
+def three_numbers(words: Sequence[str], line: int, source: SurfaceFile) -> list[float]:
+    try:
+        x, y, z = map(to_float, words)
+    except ValueError:
+        raise source.error("the position is not three numbers", line=line) from None
+    return [x, y, z]
+
+
+def filled_lines(text: str) -> list[Line]:
+    return [Line(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
+
+
 def split_blocks(
     text: str, source: SurfaceFile, opens_block: Callable[[str], bool]
 ) -> list[NumberBlock]:
@@ -111,7 +123,7 @@ def split_blocks(
     return blocks
 
 
-def parse_block(text: str, source: SurfaceFile) -> NumberBlock:
+def parse_block(text: str, source: SurfaceFile) -> np.ndarray:
     """Return the numbers of a text that must hold one rectangle of them, all finite."""
     block, *others = split_blocks(text, source, lambda line: False)
     below = [line for line in (others or [block])[0].header if line.number > block.first_line]
@@ -123,7 +135,7 @@ def parse_block(text: str, source: SurfaceFile) -> NumberBlock:
     for row, column in np.argwhere(np.isnan(block.values))[:1]:
         problem = f"column {column + 1} holds 'nan', not a finite number"
         raise source.error(problem, line=block.lines[row])
-    return block
+    return block.values
 
 
 def not_a_row(line: Line, source: SurfaceFile) -> InputError:
@@ -200,8 +212,10 @@ def _normalised(body: str, source: SurfaceFile, first_line: int) -> tuple[str, s
         body = FORTRAN_EXPONENT.sub("e", body)
     unquoted = _QUOTED.sub("0", body)
     delimiter = next((mark for mark in ";|" if mark in unquoted), None)
-    if delimiter is None and "," in unquoted and not _is_spaced(unquoted):
-        delimiter = ","
+    if delimiter is None and "," in unquoted:
+        # The commas are decimal if white space alone separates two numbers on the first line.
+        is_spaced = re.search(r"\d[ \t]+[-+]?\d", unquoted.partition("\n")[0])
+        delimiter = None if is_spaced else ","
     quoted_or_all = "".join(_QUOTED.findall(body)) if delimiter == "," else body
     if "," in quoted_or_all:
         _refuse_thousands(body, delimiter, source, first_line)
@@ -210,11 +224,6 @@ def _normalised(body: str, source: SurfaceFile, first_line: int) -> tuple[str, s
         else:
             body = body.replace(",", ".")
     return body.replace('"', "").replace("'", ""), delimiter
-
-
-def _is_spaced(body: str) -> bool:
-    """Tell whether white space alone separates two numbers on the first line."""
-    return bool(re.search(r"\d[ \t]+[-+]?\d", body.partition("\n")[0]))
 
 
 def _refuse_thousands(body: str, delimiter: str | None, source: SurfaceFile, line: int) -> None:

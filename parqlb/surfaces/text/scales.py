@@ -104,10 +104,8 @@ def matrix_size(
     if not lengths:
         for s in header.stated("size", "step", sure=False)[:1]:
             if not _fits_box(s, shape, box):
-                problem = (
-                    "may give its size, but is not understood, so it is stretched over the box"
-                )
-                remarks.warn_of(s, f"{problem}; {SET_SIZE}")
+                problem = "may give its size, but is not understood"
+                remarks.warn_of(s, f"{problem}, so it is stretched over the box; {SET_SIZE}")
         return None
     for s in lengths:
         if (nanometres(s.word) is None) if source.physical else s.word:
@@ -192,9 +190,8 @@ def coordinate_scale(header: Header, axis: str, values: np.ndarray, remarks: Rem
     step = float(np.median(np.diff(lines)))
     span = lines[-1] - lines[0] + step
     count = round(span / step)
-    lengths = [
-        s for s in _with_units(header) if axis in (s.axes or "x") and nanometres(s.word) is not None
-    ]
+    stated = [s for s in _with_units(header) if nanometres(s.word)]
+    lengths = [s for s in stated if axis in (s.axes or "x")]
 
     def fit(statement: Statement, factor: float) -> bool:
         slack = _ROUNDING * span + step
@@ -203,7 +200,7 @@ def coordinate_scale(header: Header, axis: str, values: np.ndarray, remarks: Rem
     units = header.units(axis)
     if source.physical and (not units or units[0].word.lower() in ("px", "pixel", "pixels")):
         # The coordinates are in the unit of the size, or else they count pixels.
-        for s in lengths or [s for s in _with_units(header) if not s.axes and nanometres(s.word)]:
+        for s in lengths or [s for s in stated if not s.axes]:
             if not units and fit(s, unit := nanometres(s.word) or 1.0):
                 remarks.notes.append(f"{axis} in {s.word}, to fit {s.text!r}")
                 return unit

@@ -207,9 +207,9 @@ def _classified(blank: Statement, label: str, value: str) -> list[Statement]:
         return [replace(blank, kind="channel", word=value)] if value else []
     if phrase in ("origin", "first row", "first line"):
         side = re.search(r"(bottom|lower)|top|upper", value, re.I)
-        return (
-            [replace(blank, kind="first row", word="bottom" if side[1] else "top")] if side else []
-        )
+        if not side:
+            return []
+        return [replace(blank, kind="first row", word="bottom" if side[1] else "top")]
     if _UNIT & set(words) and _KNOWN.issuperset(words):
         return _units(blank, set(words), value)
 
