@@ -15,9 +15,9 @@ from parqlb.kinds.evolution.calculation import Evolution
 from parqlb.kinds.evolution.foreseen import folded_energies, survey
 from parqlb.kinds.evolution.observables import as_observables
 from parqlb.kinds.evolution.plan import EvolutionPlan, TimeSteps
-from parqlb.kinds.evolution.recorder import ERROR, probe_sites, sample_bytes
+from parqlb.kinds.evolution.recorder import ERROR, sample_bytes
 from parqlb.kinds.evolution.sampling import Sampling
-from parqlb.kinds.evolution.setup import Setup, check_counts
+from parqlb.kinds.evolution.setup import Setup
 from parqlb.kinds.evolution.simulation import Simulation
 from parqlb.kinds.evolution.warnings import foreseen_in_time
 from parqlb.model.sheet import Sheet
@@ -173,7 +173,7 @@ def _run_evolution(command: _Command, plan: EvolutionPlan) -> int:
         f"dt = {simulation.dt:.6g}{_unit(simulation.sheet)}"
     )
     summary = command.run(Evolution(simulation, plan), plan, simulation.sheet)
-    times = command.times_text(summary, simulation.timings["compile"])
+    times = command.times_text(summary, simulation.compile_seconds)
     say(_summary_text(summary, simulation, plan, times))
     return exits.FINISHED if summary.finished else exits.STOPPED
 
@@ -185,23 +185,22 @@ def _check_evolution(command: _Command, plan: EvolutionPlan) -> int:
     model, output, maps = settings.model, settings.output, len(settings.output.map_energies)
     with world.together():
         sheet, initial = deck.sheet(), deck.initial_state()
-    sites = probe_sites(sheet.lattice, output.probes)
-    check_counts(maps, settings.run.halo_steps, output.sample_every)
-    setup = Setup(sheet, initial, model.scheme, model.order, maps, world, sites)
+    observed = as_observables(output.observables)
+    asked = output.probes, observed, settings.run.halo_steps, output.sample_every
+    setup = Setup(sheet, initial, model.scheme, model.order, maps, world, *asked)
     command.say_deck(setup.sheet, setup.block, setup.memory)
     setup.examine(settings.run.courant, settings.run.tolerance)
-    group = setup.sample_group(output.sample_every, bool(output.observables))
-    sampling = Sampling(setup, as_observables(output.observables))
+    sampling = Sampling(setup)
     sampling.foresee(setup.time_steps.length(settings.run.time, settings.run.steps))
-    steps = sampling.planned(setup.time_steps, settings.run.time, group)
-    if command.arguments.resume and steps.is_continuous:
+    sampling.plan(settings.run.time)
+    if command.arguments.resume and setup.is_continuous:
         earlier = world.on_root(lambda: check_directory(plan, resume=True, overwrite=False))
-        steps = TimeSteps.of_run(earlier) if earlier else steps
+        sampling.steps = TimeSteps.of_run(earlier) if earlier else sampling.steps
+    steps, target = sampling.steps, plan.target(sampling.steps)
     disk = plan.disk_needed(steps, math.prod(setup.block.shape), len(setup.valleys), maps)
-    target, every = plan.target(steps), steps.rounded(output.sample_every or 1)
     say(f"; time step  dt = {steps.dt:.6g}{_unit(setup.sheet)}, {target} steps")
-    samples = target // every + 1
-    series = rows_on_disk(samples * sample_bytes(setup, len(sites), output.observables))
+    samples = target // sampling.every + 1
+    series = rows_on_disk(samples * sample_bytes(setup))
     say(
         f"; disk       up to {format_bytes(disk + series)} in {plan.directory}, of which "
         f"{format_bytes(series)} for the series"
@@ -209,11 +208,10 @@ def _check_evolution(command: _Command, plan: EvolutionPlan) -> int:
     texts = world.on_root(lambda: check_disk(plan, disk, plan.size_key, series, plan.length_key))
     found = world.on_root(lambda: foreseen_in_time(setup, plan.end(steps) * steps.dt))
     if maps:
-        limit = math.pi * setup.sheet.units.hbar / (every * steps.dt)  # Nyquist's energy
         start = world.on_root(lambda: survey(setup.patch(), None, has_steps=False))
-        found += folded_energies(output.map_energies, limit, start)
-    if subject := sampling.foreseen_aliasing(steps, every, found):
-        found.append(sampling.warning(subject, steps, every))
+        found += folded_energies(output.map_energies, sampling.nyquist, start)
+    if subject := sampling.foreseen_aliasing(found):
+        found.append(sampling.warning(subject))
     for text in (*texts, *found):
         if world.is_root:
             warn(text)
@@ -222,7 +220,7 @@ def _check_evolution(command: _Command, plan: EvolutionPlan) -> int:
 
 def _summary_text(summary: Summary, simulation: Simulation, plan: EvolutionPlan, times: str) -> str:
     results = summary.results
-    reached = plan.end(simulation.time_steps) if summary.finished else summary.step
+    reached = plan.end(simulation.sampling.steps) if summary.finished else summary.step
     state = f"t = {reached * simulation.dt:.6g}{_unit(simulation.sheet)}"
     state += f", norm {results['norm'][-1]:.12g}"
     if ERROR in results and "spectral_weight" not in simulation.attributes():

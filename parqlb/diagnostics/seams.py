@@ -80,24 +80,27 @@ class Seam(NamedTuple):
         return math.copysign(max(1, round(abs(sheet.b) / quantum)) * quantum, sheet.b)
 
 
-def harmful_seams(patch: Patch, seams: list[Seam]) -> list[Seam]:
-    """Return the seams to watch. A point's fast waves go anywhere, but only low levels count."""
-    return seams_in_reach(patch, seams) if patch.start.has_all_waves else seams
+def seams_to_watch(patch: Patch, valleys: tuple[int, ...]) -> tuple[list[Seam], list[Seam]]:
+    """Return the seams to watch in a run, and those with a jump that its low levels can reach."""
 
+    def in_reach(seams: list[Seam]) -> list[Seam]:
+        momenta = patch.typical_momenta(_LEVELS_READ)
+        return [s for s in seams if any(patch.touches({s.axis: 0.0}, k, v) for v, k in momenta)]
 
-def seams_in_reach(patch: Patch, seams: list[Seam]) -> list[Seam]:
-    """Return the seams from which no field or wall keeps the state and its low levels away."""
-    momenta = patch.typical_momenta(_LEVELS_READ)
-    return [s for s in seams if any(patch.touches({s.axis: 0.0}, k, v) for v, k in momenta)]
+    watched = jumping = jumping_seams(patch.sheet, valleys)
+    if patch.sheet.moving_keys:  # any seam may come to have a jump
+        watched = [Seam(axis, ()) for axis in _closed_axes(patch.sheet)]
+    # A point's fast waves go anywhere, but only low levels count.
+    return in_reach(watched) if patch.start.has_all_waves else watched, in_reach(jumping)
 
 
 def jumping_seams(sheet: Sheet, valleys: tuple[int, ...]) -> list[Seam]:
     """Return the seams that would scatter a packet. It looks along the edges only."""
-    seams = (Seam(axis, jumping_fields(sheet, valleys, axis)) for axis in closed_axes(sheet))
+    seams = (Seam(axis, jumping_fields(sheet, valleys, axis)) for axis in _closed_axes(sheet))
     return [seam for seam in seams if seam.fields]
 
 
-def closed_axes(sheet: Sheet) -> list[int]:
+def _closed_axes(sheet: Sheet) -> list[int]:
     """Return the axes along which the box has a seam."""
     return [a for a in (0, 1) if sheet.lattice.shape[a] > 1 and not is_absorbing(sheet.lattice, a)]
 

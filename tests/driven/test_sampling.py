@@ -200,7 +200,7 @@ def test_slow_series_may_be_sampled_seldom_and_the_test_of_that_leaves_psi_alone
         return simulation
 
     tested = run()
-    assert tested._sampling.is_too_sparse(tested.time_steps, 8) and not aliasing(tested)
+    assert tested.sampling.is_too_sparse() and not aliasing(tested)
     monkeypatch.setattr(Sampling, "is_too_sparse", lambda *_: False)
     assert np.array_equal(tested.psi(), run().psi())
 

@@ -14,6 +14,8 @@ from parqlb import (
     Spinor,
     physical,
 )
+from parqlb.kinds.evolution.calculation import Evolution
+from parqlb.kinds.evolution.plan import EvolutionPlan
 
 
 def plane_waves(lattice, amplitudes):
@@ -74,11 +76,11 @@ def test_lattice_too_large_for_the_memory_is_refused_at_once():
         Simulation(Sheet(Lattice(10**6, 10**6, 1)), Spinor(psi1=1))
 
 
-def test_state_gone_nan_is_an_error():
+def test_state_gone_nan_is_an_error(tmp_path):
     simulation = Simulation(sheet("ripple"), STATE)
     simulation.working_arrays()["state_K"].write(slice(3, 4), np.full((2, 1, 29), np.nan + 0j))
     with pytest.raises(RunError, match="not finite"):
-        simulation.check_finite()
+        Evolution(simulation, EvolutionPlan(tmp_path, steps=4)).check()
     simulation.advance(4)
     with pytest.raises(RunError, match="not finite at step 2"):
         simulation.series()
@@ -120,7 +122,7 @@ def test_series_by_valley_and_sublattice_add_up():
         np.testing.assert_allclose(by_valley.sum(axis=1), series[name], atol=1e-13)
 
 
-def test_restored_run_continues_exactly_even_between_samples():
+def test_restored_run_continues_exactly_even_between_samples(tmp_path):
     def start():
         return Simulation(
             sheet("absorbing"), STATE, sample_every=8, map_energies=[0.2], map_steps=32
@@ -130,7 +132,9 @@ def test_restored_run_continues_exactly_even_between_samples():
     unbroken.advance(14)
     for name, array in unbroken.working_arrays().items():
         resumed.working_arrays()[name].write(slice(None), array.read(slice(None)))
-    resumed.restore(14, unbroken.history())
+    plan = EvolutionPlan(tmp_path, steps=32)
+    saved = Evolution(unbroken, plan)
+    Evolution(resumed, plan).restore(14, saved.history(), saved.attributes() | {"step": 14})
     for simulation in (unbroken, resumed):
         simulation.advance(18)
     assert np.array_equal(resumed.psi(), unbroken.psi())

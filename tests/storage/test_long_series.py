@@ -14,7 +14,7 @@ from launch import parqlb
 from small_run import assert_same_run, assert_series_begins_like, command, listing, run_until_killed
 
 from parqlb import InputError, open_run
-from parqlb.kinds.evolution.engine import Engine
+from parqlb.kinds.evolution.calculation import Evolution
 from parqlb.kinds.evolution.observables import NAMES
 from parqlb.runner import checks, pacing
 from parqlb.storage import checkpoint, hdf5, series
@@ -46,12 +46,12 @@ def test_a_finished_run_has_a_series_like_any_other(deck, unbroken, out):
 def test_nothing_that_is_rewritten_or_held_grows(deck, out, monkeypatch):
     sizes, held = [], []
 
-    def hand_over(simulation, hand_over=Engine.hand_over_samples):
-        held.append(len((rows := hand_over(simulation)).get("norm", ())))
+    def hand_over(evolution, hand_over=Evolution.new_rows):
+        held.append(len((rows := hand_over(evolution)).get("norm", ())))
         return rows
 
-    monkeypatch.setattr(Engine, "hand_over_samples", hand_over)
     monkeypatch.setattr(pacing, "BLOCK_BYTES", 3200)  # ten samples
+    monkeypatch.setattr(Evolution, "new_rows", hand_over)
     arguments = [deck, "-o", out, "--resume", "run.steps=2000", "output.snapshot_every="]
     for step in (100, 1000):
         run_until_killed(step, *arguments, "output.checkpoint_every=100", "output.probes=0,0;1,1")

@@ -11,7 +11,6 @@ from small_run import assert_same_psi, command
 from parqlb import InputError, open_run
 from parqlb.analysis.compare import refinement_ratio, require_same_ensemble
 from parqlb.keys.formula import FUNCTIONS
-from parqlb.kinds.evolution import engine
 
 # `tiny` has lost nine digits, and `none` is 0 on one processor only.
 DECK = f"""\
@@ -164,7 +163,7 @@ def test_the_samples_stay_where_their_choice_was_a_close_one(deck, out, tmp_path
     for path in (out / "final.h5", out / "maps.h5", max((out / "checkpoints").iterdir())):
         path.unlink()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(engine, "automatic_interval", lambda *_: 8)
+        patch.setattr("parqlb.kinds.evolution.simulation.automatic_interval", lambda *_: 8)
         assert "resuming" in command(*arguments, "-o", out, "--resume").stdout
     assert (
         open_run(out).attributes["sample_every"] == open_run(whole).attributes["sample_every"] < 8

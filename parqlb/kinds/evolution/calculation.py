@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import astuple
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from xml.etree import ElementTree as xml
 import h5py
 import numpy as np
 
+from parqlb.errors import RunError
 from parqlb.kinds.evolution.plan import EvolutionPlan
 from parqlb.kinds.evolution.simulation import Simulation
 from parqlb.model.lattice import Lattice
@@ -22,6 +24,8 @@ from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import stamped
 from parqlb.storage.shared_file import SharedFile, SlabReader
 
+_STEP_CONTROLS = "step_ledgers"  # in the history, one for each valley
+
 
 class Evolution(Calculation):
     """An evolution as the runner drives it. Its results are the series, a row for each sample."""
@@ -29,7 +33,7 @@ class Evolution(Calculation):
     chosen = ("dt", "sample_every")
 
     def __init__(self, simulation: Simulation, plan: EvolutionPlan) -> None:
-        self._simulation, self._plan, steps = simulation, plan, simulation.time_steps
+        self._simulation, self._plan, steps = simulation, plan, simulation.sampling.steps
         self._lattice, self._end = simulation.sheet.lattice, plan.end(steps)
         self._snapshot_every = plan.snapshot_interval(steps)
         self.world, self.step_multiple = simulation.world, steps.multiple
@@ -37,7 +41,8 @@ class Evolution(Calculation):
         self.length_key, self.size_key = plan.length_key, plan.size_key
         sample = sum(values[:1].nbytes for values in simulation.series().values())
         self.row_bytes_per_step = sample / simulation.sample_every
-        simulation.heed_signals()
+        for propagator in simulation.driven:  # these may then stop on the way to a sample
+            propagator.heeds_signals = True
         self.ending_steps = min(simulation.measuring_steps, self.target)
 
     @property
@@ -57,7 +62,7 @@ class Evolution(Calculation):
 
     def adopt(self, attributes: Mapping[str, Any]) -> None:
         self._simulation.adopt_steps(attributes)
-        self._end = self._plan.end(self._simulation.time_steps)
+        self._end = self._plan.end(self._simulation.sampling.steps)
 
     def remaining(self, attributes: Mapping[str, Any]) -> float:
         return self._plan.remaining(attributes)
@@ -67,29 +72,40 @@ class Evolution(Calculation):
         return {}
 
     def new_rows(self) -> Arrays:
-        return self._simulation.hand_over_samples()
+        self._simulation.run_warnings.update_seams()
+        return self._simulation.recorder.hand_over()
 
     def fields(self) -> Mapping[str, StateArray]:
         return self._simulation.working_arrays()
 
     def history(self) -> Arrays:
-        return self._simulation.history()
+        history, driven = self._simulation.recorder.history(), self._simulation.driven
+        if driven:
+            history[_STEP_CONTROLS] = np.array([astuple(each.control) for each in driven])
+        self._simulation.update_warnings(is_final=False)
+        return history
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
-        position = self._simulation.time_steps.position_of(attributes)
-        self._simulation.restore(position if self.remaining(attributes) else self._end, history)
-        self._simulation.recall_warnings(attributes)
+        simulation = self._simulation
+        position = simulation.sampling.steps.position_of(attributes)
+        simulation.position = position if self.remaining(attributes) else self._end
+        simulation.set_pace()
+        for k, each in enumerate(simulation.driven):
+            each.control = type(each.control)(*history[_STEP_CONTROLS][k].tolist())
+        simulation.recorder.restore(math.floor(simulation.position), history)
+        simulation.run_warnings.recall(attributes, simulation.step)
 
     def attributes(self) -> dict[str, Any]:
         return self._simulation.attributes() | {"time": self._simulation.time}
 
     def check(self) -> None:
-        self._simulation.check_finite()
+        if not all(valley.state.is_finite() for valley in self._simulation.valley_states):
+            raise RunError(f"the state is not finite at step {self._simulation.step}")
 
     def disk_needed(self) -> int:
         simulation, sites = self._simulation, math.prod(self._lattice.shape)
         counts = sites, len(simulation.valleys), len(simulation.map_energies)
-        return self._plan.disk_needed(simulation.time_steps, *counts)
+        return self._plan.disk_needed(simulation.sampling.steps, *counts)
 
     def write_due(self, output: RunFiles) -> None:
         """Write a snapshot if one is due. One that a killed run wrote is the same, and is kept."""
@@ -112,8 +128,7 @@ class Evolution(Calculation):
             return
         self._write_psi(directory.final, output)
         if simulation.map_energies:
-            where, energies = (self._lattice, simulation.block), np.array(simulation.map_energies)
-            write_maps(directory.maps, *where, simulation.local_maps, energies, output.attributes())
+            self._write_maps(directory.maps, output.attributes())
         frames = [(directory.final, simulation.time)]
         output.on_root(partial(write_xdmf, directory.final_xdmf, frames, self._lattice))
         simulation.measure_errors()  # for the series, and last, when nothing else can be lost
@@ -125,6 +140,20 @@ class Evolution(Calculation):
         self._simulation.look()
         block, psi = self._simulation.block, self._simulation.local_psi
         write_snapshot(path, self._lattice, block, psi, output.attributes())
+
+    def _write_maps(self, path: Path, attributes: Mapping[str, Any]) -> None:
+        """Write /psi (energies, 4, nx, ny), the part of the state at each energy."""
+        simulation, energies = self._simulation, np.array(self._simulation.map_energies)
+
+        def describe(file: h5py.File) -> None:
+            _describe(file, self._lattice, attributes)
+            _scale(file, "energy", energies, attributes.get("energy_unit"))
+            _attach(file, "psi", "energy", "component", "x", "y")
+
+        datasets = {"psi": ((len(energies), 4, *self._lattice.shape), complex)}
+        with SharedFile(path, self.world, datasets, describe) as shared:
+            shared.write_block("psi", simulation.block, simulation.local_maps)
+            shared.finish()
 
 
 def write_snapshot(
@@ -147,27 +176,6 @@ def write_snapshot(
     with SharedFile(path, block.world, datasets, describe) as shared:
         shared.write_block("psi", block, read)
         shared.write("density", (block.columns.start, block.rows.start), density)
-        shared.finish()
-
-
-def write_maps(
-    path: Path,
-    lattice: Lattice,
-    block: Block,
-    maps: SlabReader,
-    energies: np.ndarray,
-    attributes: Mapping[str, Any],
-) -> None:
-    """Collectively write /psi (energies, 4, nx, ny), the part of the state at each energy."""
-
-    def describe(file: h5py.File) -> None:
-        _describe(file, lattice, attributes)
-        _scale(file, "energy", energies, attributes.get("energy_unit"))
-        _attach(file, "psi", "energy", "component", "x", "y")
-
-    datasets = {"psi": ((len(energies), 4, *lattice.shape), complex)}
-    with SharedFile(path, block.world, datasets, describe) as shared:
-        shared.write_block("psi", block, maps)
         shared.finish()
 
 

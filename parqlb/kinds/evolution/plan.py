@@ -10,8 +10,6 @@ from parqlb.errors import InputError
 from parqlb.runner.calculation import RunPlan, ceil_to_multiple, checkpoints_on_disk
 from parqlb.storage.directory import SERIES_NAME
 
-#: The most by which samples are thinned unasked. This choice trades cost against detail.
-MOST_THINNING = 8
 MOST_STEPS = 2**62  # the kernels count them in 64 bits
 _ROUND_OFF = 1e-12  # relative; a time that exceeds whole steps by less does not take another
 _LAST_BITS = 1e-14  # of a position that has been stored as a time

@@ -1,17 +1,16 @@
 """The recorder keeps the time series. Ranks add up their shares only when it is asked for."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from parqlb.errors import InputError, RunError
 from parqlb.kinds.evolution.observables import KEY, NUMBERS_IN_A_SAMPLE, Observable
+from parqlb.kinds.evolution.sampling import AliasingTest, Sampling
 from parqlb.kinds.evolution.setup import Setup
 from parqlb.kinds.evolution.valley import Valley, local_integrals
-from parqlb.kinds.sites import points_inside
 from parqlb.methods.propagator import ContinuousPropagator, Samples
-from parqlb.model.lattice import Lattice
 from parqlb.model.sheet import Sheet
 
 Series = dict[str, np.ndarray]
@@ -23,21 +22,12 @@ _ABSORBED_SO_FAR = "absorbed_so_far"  # runs ahead of the series between two sam
 
 
 class Recorder:
-    """The recorder keeps what the propagators sample, and measures the `observables`."""
+    """The recorder keeps what the propagators sample, and measures the observables."""
 
-    def __init__(
-        self,
-        setup: Setup,
-        valleys: Sequence[Valley],
-        observables: Sequence[Observable],
-        sample_every: int,
-    ) -> None:
-        self.observables, self.sample_every, self.dt = (
-            observables,
-            sample_every,
-            setup.time_steps.dt,
-        )
-        self._setup, self._valleys, self._world = setup, valleys, setup.block.world
+    def __init__(self, setup: Setup, valleys: Sequence[Valley], sampling: Sampling) -> None:
+        self._setup, self._valleys, self._sampling = setup, valleys, sampling
+        self._world, self._observables = setup.block.world, setup.observables
+        self.aliasing = AliasingTest(setup, valleys, sampling)
         self._absorbed, self._error = np.zeros((2, 4)), np.zeros(2)
         self._shares: defaultdict[str, list[np.ndarray]] = defaultdict(list)
         self._shapes: dict[str, tuple[int, ...]] = {}  # of each observable's integral
@@ -45,14 +35,12 @@ class Recorder:
         self._series: Series = {}
         self._count = 0  # of the samples that have been added up, and maybe handed over
         self.most_short_waves = self.most_time_error = 0.0
-        #: It is shown the number of the first new sample, and the signals of all new samples.
-        self.on_samples: Callable[[int, Series], None] = lambda first, signals: None
 
     def begin(self, probabilities: Sequence[float]) -> None:
         """Take the sample at t = 0, where the valleys have these probabilities here. Collective."""
         self.record(list(map(_first_sample, self._valleys, probabilities)))
         self.measure(0)
-        if self.observables:
+        if self._observables:
             for shapes in self._world.gather(self._shapes):
                 for name, shape in shapes.items():
                     self._require_shape(name, shape)
@@ -87,9 +75,10 @@ class Recorder:
     def measure(self, step: int) -> None:
         """Integrate the observables over the present state. It is collective."""
         totals: dict[str, np.ndarray] = {}
-        for valley in self._valleys if self.observables else ():
-            for parts in local_integrals(self.observables, valley, step * self.dt):
-                for observable, part in zip(self.observables, parts, strict=True):
+        time = step * self._sampling.steps.dt
+        for valley in self._valleys if self._observables else ():
+            for parts in local_integrals(self._observables, valley, time):
+                for observable, part in zip(self._observables, parts, strict=True):
                     name = observable.name
                     self._require_shape(name, part.shape)
                     if np.iscomplexobj(part):
@@ -126,8 +115,9 @@ class Recorder:
 
     def restore(self, step: int, history: Series) -> None:
         """Continue as if the samples up to that step had been handed over."""
-        self._series, self._count = {}, step // self.sample_every + 1
+        self._series, self._count = {}, step // self._sampling.every + 1
         self._shares.clear()
+        self.aliasing.forget()
         so_far = history.get(_ERROR_SO_FAR, np.zeros(3))
         self._error, self.most_short_waves = so_far[:2], so_far[2]
         absorbed = history.get(_ABSORBED_SO_FAR, 0.0)
@@ -142,7 +132,7 @@ class Recorder:
         """Return the sums over ranks of all pending shares, from one reduction."""
         shares = {name: np.concatenate(parts) for name, parts in self._shares.items()}
         flat = [share.ravel().view(float) for share in shares.values()]
-        votes = [observable.name in self._complex for observable in self.observables]
+        votes = [observable.name in self._complex for observable in self._observables]
         *totals, is_complex = np.split(
             self._world.sum(np.concatenate([*flat, votes])), np.cumsum([len(part) for part in flat])
         )
@@ -150,7 +140,7 @@ class Recorder:
             name: total.view(share.dtype).reshape(share.shape)
             for (name, share), total in zip(shares.items(), totals, strict=True)
         }
-        for observable, anywhere in zip(self.observables, is_complex, strict=True):
+        for observable, anywhere in zip(self._observables, is_complex, strict=True):
             name = _integral_of(observable.name)
             sums[name] = sums[name] if anywhere else sums[name].real
         return sums
@@ -160,37 +150,34 @@ class Recorder:
 
         A wave's amplitude is off by min(2, W t). That is at most W t, and at most √(2 W t).
         """
-        units = self._setup.sheet.units
         rates = np.stack([np.sqrt(square), 2 * mean], axis=1)
         rates[0] *= bool(self._count)  # the first sample is the start itself
-        so_far = self._error + np.cumsum(rates, axis=0) * (
-            self.sample_every * self.dt / units.time_scale
-        )
+        so_far = self._error + np.cumsum(rates, axis=0) * self._sampling.spacing
         self._error = so_far[-1].copy()
         self.most_short_waves = max(self.most_short_waves, mean.max())
         error = np.minimum(np.minimum(so_far[:, 0], np.sqrt(so_far[:, 1])), 2)
-        return {SHORT_WAVES: mean * units.energy_scale, ERROR: error}
+        return {SHORT_WAVES: mean * self._setup.sheet.units.energy_scale, ERROR: error}
 
     def _finish(self, sums: Series) -> Series:
         """Turn the sums over ranks into rows of the series."""
-        integrals = [sums.pop(_integral_of(observable.name)) for observable in self.observables]
+        integrals = [sums.pop(_integral_of(observable.name)) for observable in self._observables]
         norm = sums["valley_norm"].sum(axis=1)
-        step = (self._count + np.arange(len(norm))) * self.sample_every
+        step = (self._count + np.arange(len(norm))) * self._sampling.every
+        time = step * self._sampling.steps.dt
         if SHORT_WAVES in sums:
             sums |= self._errors(*np.abs(sums[SHORT_WAVES]).T)
         if TIME_ERROR in sums:
             sums[ERROR] = np.minimum(sums[ERROR] + sums[TIME_ERROR], 2)
             self.most_time_error = max(self.most_time_error, sums[TIME_ERROR].max())
-        named = zip(self.observables, integrals, strict=True)
+        named = zip(self._observables, integrals, strict=True)
         signals = {observable.name: integral.sum(axis=1) for observable, integral in named}
         overlap = sums["valley_autocorrelation"].sum(axis=1)
         signals |= {"autocorrelation": overlap, "probes": sums["probes"]}
-        self.on_samples(self._count, signals)
+        self.aliasing.add_samples(self._count, signals)
         self._count += len(norm)
-        series = {"step": step, "time": step * self.dt, "norm": norm, "autocorrelation": overlap}
-        series |= sums
+        series = {"step": step, "time": time, "norm": norm, "autocorrelation": overlap} | sums
         left = np.where(norm > 0, norm, np.nan)  # all absorbed: there is no mean
-        for observable, integral in zip(self.observables, integrals, strict=True):
+        for observable, integral in zip(self._observables, integrals, strict=True):
             for name, values in _series_of(observable, integral, left, self._setup.sheet).items():
                 if name in series or name in ("absorbed", _ABSORBED_SO_FAR, _ERROR_SO_FAR):
                     raise InputError(f"the series already has {name!r}; use another name", KEY)
@@ -198,27 +185,18 @@ class Recorder:
         return series
 
 
-def sample_bytes(setup: Setup, probes: int, observables: Sequence[str]) -> int:
-    """Return the bytes that a sample takes in the series, with these built-in observables."""
+def sample_bytes(setup: Setup) -> int:
+    """Return the bytes that a sample takes in the series, if all observables are built in."""
     # The step, the time and, for each valley and their sum, a norm and a complex autocorrelation.
-    numbers = 11 + 8 * probes + 8 * setup.absorbs + 2 * setup.is_continuous
+    numbers = 11 + 8 * len(setup.probes) + 8 * setup.absorbs + 2 * setup.is_continuous
     numbers += bool(setup.sheet.moving_keys)
-    return 8 * (numbers + sum(NUMBERS_IN_A_SAMPLE[name] for name in set(observables)))
-
-
-def probe_sites(lattice: Lattice, probes: Sequence[tuple[float, float]]) -> list[tuple[int, int]]:
-    """Return the site nearest to each probe."""
-    points = points_inside(lattice, probes, "output.probes").tolist()
-    return [lattice.nearest_site(x, y) for x, y in points]
+    return 8 * (numbers + sum(NUMBERS_IN_A_SAMPLE[each.name] for each in setup.observables))
 
 
 def _first_sample(valley: Valley, probability: float) -> Samples:
-    task = valley.propagator.task
-    probes = valley.at_probes()[None]
-    norm = np.array([probability])
-    scheme = valley.propagator
+    scheme, probes, norm = valley.propagator, valley.at_probes()[None], np.array([probability])
     short = scheme.initial_short_waves() if isinstance(scheme, ContinuousPropagator) else None
-    of_steps = np.zeros(1) if task.sheet.moving_keys else None
+    of_steps = np.zeros(1) if scheme.task.sheet.moving_keys else None
     return Samples(norm, norm + 0j, probes, np.zeros((2, 4)), short, of_steps)
 
 

@@ -16,22 +16,17 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parqlb.diagnostics.drive_rates import (
-    DriveRates,
-    Part,
-    drive_bandwidth,
-    drive_rates,
-    moving_parts,
-)
+from parqlb.diagnostics import drive_rates as drives
 from parqlb.diagnostics.start import NEGLIGIBLE, highest_energy, summarise_start
 from parqlb.errors import DeadEndError
 from parqlb.findings import ALIASED_SERIES, Finding
 from parqlb.kinds.evolution.observables import Energy, LocalState, Observable
-from parqlb.kinds.evolution.plan import MOST_THINNING, TimeSteps
 from parqlb.kinds.evolution.setup import Setup
 from parqlb.kinds.evolution.valley import Valley, local_integrals
 from parqlb.model.fields import GOLDEN
 
+#: The most by which samples are thinned unasked. This choice trades cost against detail.
+MOST_THINNING = 8
 #: The most by which Δt is shortened unasked, since the samples' cost and size grow as much.
 MOST_SHORTENING = 32
 
@@ -58,16 +53,17 @@ _AMPLITUDES = "autocorrelation", "probes"
 
 
 class Sampling:
-    """The spacing of samples that the series of a run need, as far as it has been foreseen.
+    """The time `steps` of a run, the number of them between two samples, and what its series need.
 
     Times are in the deck's units. The constructor and `foresee` are collective.
     """
 
-    def __init__(self, setup: Setup, observables: Sequence[Observable]) -> None:
-        self._setup, self._until, self.rates = setup, 0.0, DriveRates()
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._until, self.rates = setup, 0.0, drives.DriveRates()
         sheet, self._world = setup.sheet, setup.block.world
+        self.steps, self.every = setup.time_steps, setup.time_steps.rounded(setup.sample_every or 1)
         #: The observables that can oscillate. A static sheet conserves the energy.
-        self.beating = [o for o in observables if sheet.moving_keys or type(o) is not Energy]
+        self.beating = [o for o in setup.observables if sheet.moving_keys or type(o) is not Energy]
         self._energy = 0.0
         if self.beating or sheet.moving_keys:
             self._energy = self._world.on_root(self._highest_energy)
@@ -77,7 +73,7 @@ class Sampling:
         sheet, dt = self._setup.sheet, self._setup.time_steps.dt
         if sheet.moving_keys and time > self._until:
             span = max(0.0, min(self._until, time - dt)), time  # a sliver shows only round-off
-            found = self._world.on_root(lambda: drive_rates(sheet, self._parts, *span, dt))
+            found = self._world.on_root(lambda: drives.drive_rates(sheet, self._parts, *span, dt))
             self.rates, self._until = self.rates.joined(found), time
 
     @property
@@ -88,47 +84,54 @@ class Sampling:
         highest = copies * (self._energy + shift) + self._sidebands(copies * shift)
         return math.pi / highest * self._setup.sheet.units.time_scale if highest else math.inf
 
-    def planned(self, steps: TimeSteps, time: float | None, group: int) -> TimeSteps:
-        """Fit the steps of `chebyshev` to a run's `time`, and halve them until one is short enough.
+    @property
+    def spacing(self) -> float:
+        """The time between two samples, in internal units."""
+        return self.every * self.steps.dt / self._setup.sheet.units.time_scale
 
-        A run whose length is given in steps keeps them, or else it would end sooner.
+    @property
+    def nyquist(self) -> float:
+        """The highest energy that the samples resolve, in the deck's units."""
+        return math.pi * self._setup.sheet.units.hbar / (self.every * self.steps.dt)
+
+    def plan(self, time: float | None) -> None:
+        """Choose steps and samples that are close enough, and that end with a run of this `time`.
+
+        Only `chebyshev` can shorten its steps. A run whose length is given in steps keeps them, or
+        else it would end sooner.
         """
-        if time is None or not steps.is_continuous:
-            return steps
-        steps = steps.fitted(time, group)
-        halvings = math.ceil(math.log2(max(1.0, steps.dt / self.interval)) - 1e-9)
-        is_allowed = steps.dt / 2**halvings > self._setup.time_steps.dt / MOST_SHORTENING / 2
-        return replace(steps, dt=steps.dt / 2**halvings) if is_allowed else steps
+        setup = self._setup
+        if time is not None and self.steps.is_continuous:
+            # This is sure to be a multiple of the steps between two samples.
+            group = setup.sample_every or (MOST_THINNING if setup.stops_at_samples else 1)
+            self.steps = steps = self.steps.fitted(time, group)
+            halvings = math.ceil(math.log2(max(1.0, steps.dt / self.interval)) - 1e-9)
+            if steps.dt / 2**halvings > setup.time_steps.dt / MOST_SHORTENING / 2:
+                self.steps = replace(steps, dt=steps.dt / 2**halvings)
+        if setup.sample_every is None:
+            while self.every > self.steps.multiple and self.every * self.steps.dt > self.interval:
+                self.every //= 2
 
-    def thinning(self, steps: TimeSteps, most: int) -> int:
-        """Halve the steps between two samples, from `most`, until they are few enough."""
-        while most > steps.multiple and most * steps.dt > self.interval:
-            most //= 2
-        return most
+    def is_too_sparse(self) -> bool:
+        return self.every * self.steps.dt > self.interval * (1 + 1e-9)
 
-    def is_too_sparse(self, steps: TimeSteps, sample_every: int) -> bool:
-        return sample_every * steps.dt > self.interval * (1 + 1e-9)
-
-    def foreseen_aliasing(
-        self, steps: TimeSteps, sample_every: int, known: Iterable[Finding]
-    ) -> str | None:
+    def foreseen_aliasing(self, known: Iterable[Finding]) -> str | None:
         """Say what is sure to be aliased, or cannot be tested during the run.
 
         If one of the `known` warnings asks for a finer grid, that also shortens the steps.
         """
-        setup, rates = self._setup, self.rates
-        spacing = sample_every * steps.dt / setup.sheet.units.time_scale
-        if rates.frequency * spacing > math.pi and self._sidebands(rates.shift + rates.speed):
+        rates = self.rates
+        if rates.frequency * self.spacing > math.pi and self._sidebands(rates.shift + rates.speed):
             return f"the drive in {rates.key}"
-        is_finest = sample_every == steps.multiple and not steps.is_continuous
-        if is_finest and self.is_too_sparse(steps, sample_every):
+        is_finest = self.every == self.steps.multiple and not self.steps.is_continuous
+        if is_finest and self.is_too_sparse():
             is_told = any(each.is_about_grid for each in known)
-            return None if setup.initial.is_band_limited or is_told else "the observables"
+            return None if self._setup.initial.is_band_limited or is_told else "the observables"
         return None
 
-    def warning(self, subject: str, steps: TimeSteps, sample_every: int) -> Finding:
+    def warning(self, subject: str) -> Finding:
         """Return the finding of aliasing. Its cure is in powers of two, to change seldom."""
-        setup, unit = self._setup, f" {self._setup.sheet.units.time}".rstrip()
+        setup, steps, unit = self._setup, self.steps, f" {self._setup.sheet.units.time}".rstrip()
         # A run that is sampled otherwise may be fitted to a longer step, but not beyond this one.
         longest = setup.time_steps.dt * steps.multiple
         room = 2.0 ** math.floor(math.log2(self.interval / longest))
@@ -140,14 +143,14 @@ class Sampling:
             cure = f"run.courant = {courant:.3g} and {cure}"
         text = (
             f"the samples are too far apart to follow {subject}: with "
-            f"{sample_every * steps.dt:.3g}{unit} between them, faster oscillations show at false "
+            f"{self.every * steps.dt:.3g}{unit} between them, faster oscillations show at false "
             f"frequencies. Ψ itself is not affected. Start again with {cure}"
         )
         return Finding(ALIASED_SERIES, text, cures)
 
     @cached_property
-    def _parts(self) -> list[Part]:
-        return list(moving_parts(self._setup.sheet))
+    def _parts(self) -> list[drives.Part]:
+        return list(drives.moving_parts(self._setup.sheet))
 
     def _sidebands(self, shift: float) -> float:
         """Return how far the drive's sidebands reach beyond the `shift` of an energy.
@@ -167,15 +170,15 @@ class Sampling:
         return min(of_grid, highest_energy(setup.sheet, setup.initial, centre))
 
 
-def automatic_interval(setup: Setup, valleys: Sequence[Valley], stops: bool) -> int:
+def automatic_interval(setup: Setup, valleys: Sequence[Valley]) -> int:
     """Return the steps between samples: the fewest, or up to 8 times that for a slow state.
 
-    A trial step gives the state's energy, since Re c(t) = ⟨cos Et⟩. If the run `stops`, each sample
-    needs the whole state, which is all that makes the samples of `chebyshev` cost anything. It is
-    collective.
+    A trial step gives the state's energy, since Re c(t) = ⟨cos Et⟩. The samples of `chebyshev`
+    cost nothing unless the run stops at them. It is collective.
     """
     block, fewest = setup.block, setup.time_steps.multiple
-    if not (stops if setup.is_continuous else math.prod(block.shape) >= _LARGE_LATTICE):
+    is_large = math.prod(block.shape) >= _LARGE_LATTICE
+    if not (setup.stops_at_samples if setup.is_continuous else is_large):
         return fewest
     overlap = np.zeros(1)
     for valley in valleys:
@@ -190,7 +193,7 @@ def automatic_interval(setup: Setup, valleys: Sequence[Valley], stops: bool) -> 
     bandwidth = _SERIES_BANDWIDTH if setup.is_continuous else _BANDWIDTH
     widest = bandwidth * phase
     if setup.sheet.moving_keys:  # the bulk of the state, and not its tail, has replicas that show
-        of_drive = block.world.on_root(lambda: drive_bandwidth(setup.sheet, setup.dt))
+        of_drive = block.world.on_root(lambda: drives.drive_bandwidth(setup.sheet, setup.dt))
         widest = max(widest, widest / 2 + of_drive * setup.dt)
     return fewest * next((n for n in (MOST_THINNING, 4, 2) if n * widest <= math.pi), 1)
 
@@ -215,16 +218,14 @@ class AliasingTest:
         self._origins: Signals = {}  # the first sample of each series
         self._swings: Signals = {}  # the most that each component has been from that
         self._worst: Signals = {}  # the largest miss of each component
-        self._pending: list[tuple[float, float, Signals]] = []  # place, spacing and this block's
+        self._pending: list[tuple[float, Signals]] = []  # a place, in samples, and the values there
 
-    def places(
-        self, start: float, end: float, steps: TimeSteps, sample_every: int
-    ) -> Iterator[float]:
+    def places(self, start: float, end: float) -> Iterator[float]:
         """Yield the positions after `start`, and up to `end`, at which to `measure`."""
+        steps, sample_every = self._sampling.steps, self._sampling.every
         gaps = sample_every // steps.multiple
-        if not self._sampling.is_too_sparse(steps, sample_every) or self._aliased:
-            return
-        if gaps == 1 and not steps.is_continuous:
+        is_finest = gaps == 1 and not steps.is_continuous
+        if not self._sampling.is_too_sparse() or self._aliased or is_finest:
             return
         time = self._sampling.rates.time * self._setup.sheet.units.time_scale
         fastest = time / (steps.dt * sample_every)
@@ -237,13 +238,13 @@ class AliasingTest:
                 if start < place <= end:
                     yield place
 
-    def measure(self, position: float, steps: TimeSteps, sample_every: int) -> None:
+    def measure(self, position: float) -> None:
         """Take the signals of the state, which has just been advanced to this position."""
         found: Signals = {}
-        probes = np.zeros((len(self._valleys[0].propagator.task.probes), 4), complex)
+        probes = np.zeros((len(self._setup.probes), 4), complex)
         for valley in self._valleys:
             valley.look_at(position)
-            slabs = local_integrals(self._observables, valley, position * steps.dt)
+            slabs = local_integrals(self._observables, valley, position * self._sampling.steps.dt)
             for parts in slabs if self._observables else ():
                 for observable, part in zip(self._observables, parts, strict=True):
                     found[observable.name] = found.get(observable.name, 0) + part
@@ -256,8 +257,7 @@ class AliasingTest:
             name: world.sum(np.array(part, complex).reshape(-1).view(float)).view(complex)
             for name, part in found.items()
         }
-        spacing = sample_every * steps.dt / self._setup.sheet.units.time_scale
-        self._pending.append((position / sample_every, spacing, totals))
+        self._pending.append((position / self._sampling.every, totals))
 
     def add_samples(self, first: int, signals: Signals) -> None:
         """Take new samples, from the one of this number, and test the intervals that they close."""
@@ -270,13 +270,13 @@ class AliasingTest:
         old, self._count = self._samples, self._count + len(rows["probes"])
         self._samples = {n: np.concatenate([old[n], rows[n]]) if old else rows[n] for n in rows}
         end, waiting = first + len(signals["probes"]), []
-        for place, spacing, totals in self._pending:
+        for place, totals in self._pending:
             reach = min(_REACH, int(place) + 1 - self._first)
             if int(place) + reach >= end:
-                waiting.append((place, spacing, totals))
+                waiting.append((place, totals))
             elif reach > 1:
                 for name, values in totals.items():
-                    miss = self._miss(name, values, place, reach, spacing)
+                    miss = self._miss(name, values, place, reach)
                     self._worst[name] = np.maximum(self._worst.get(name, 0), miss)
         self._pending, kept = waiting, max(self._first, end - 2 * _REACH)
         self._samples = {n: rows[kept - self._first :].copy() for n, rows in self._samples.items()}
@@ -290,16 +290,14 @@ class AliasingTest:
             self._aliased = self._setup.block.world.broadcast(sorted(found)) if self._worst else []
         return f"the series {', '.join(self._aliased)}" if self._aliased else None
 
-    def _miss(
-        self, name: str, values: np.ndarray, place: float, reach: int, spacing: float
-    ) -> np.ndarray:
+    def _miss(self, name: str, values: np.ndarray, place: float, reach: int) -> np.ndarray:
         numbers = np.arange(int(place) + 1 - reach, int(place) + 1 + reach)
         samples, offsets = self._samples[name][numbers - self._first], numbers - place
         if name not in _AMPLITUDES:
             values, sizes = np.split(values, 2)
             noise = max(_OF_THE_SIZE, self._setup.tolerance * self._is_driven) * sizes.real.max()
             return _distance(samples, offsets, values, noise + np.finfo(float).eps)
-        lattice = self._setup.sheet.lattice
+        lattice, spacing = self._setup.sheet.lattice, self._sampling.spacing
         noise = _OF_AN_AMPLITUDE / (math.sqrt(lattice.lx * lattice.ly) if name == "probes" else 1)
         # An analysis takes their frequencies about one of these energies, and not about zero.
         turns = (np.exp(1j * centre * spacing * offsets)[:, None] for centre in self._centres)

@@ -1,8 +1,8 @@
 """All that is checked and settled of an evolution before it allocates. `--check` ends here."""
 
 import pkgutil
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,18 +11,11 @@ from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.resolution import energy_text
 from parqlb.errors import InputError
 from parqlb.findings import Finding
+from parqlb.kinds import sites
 from parqlb.kinds.evolution.foreseen import foreseen_warnings
-from parqlb.kinds.evolution.plan import MOST_STEPS, MOST_THINNING, TimeSteps
-from parqlb.kinds.sites import (
-    around,
-    energy_ranges,
-    recycle_temporaries,
-    require_finite_fields,
-    share_surface,
-    slabs,
-    strongest_term,
-)
-from parqlb.methods.propagator import ContinuousPropagator
+from parqlb.kinds.evolution.observables import Observable
+from parqlb.kinds.evolution.plan import MOST_STEPS, TimeSteps
+from parqlb.methods.propagator import ContinuousPropagator, Propagator
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE, LEAST_TOLERANCE, refuse_motion
 from parqlb.model.gridded import Region
 from parqlb.model.lattice import Lattice, layer_widths
@@ -32,20 +25,16 @@ from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.memory import fullest_node
 from parqlb.parallel.world import World
 from parqlb.qlb.unitary import passes
+from parqlb.states.densities import reach_for
 from parqlb.states.initial import InitialState
 from parqlb.states.plane_wave import PlaneWave
 
-if TYPE_CHECKING:
-    from parqlb.methods.propagator import Propagator
-
-
 # These limits are chosen far beyond any useful value, so that they catch a slip of the pen.
-MOST_HALO_STEPS = 64
-MOST_MAPS = 10_000
-LEAST_COURANT = 1e-6
+MOST_HALO_STEPS, MOST_MAPS, LEAST_COURANT = 64, 10_000, 1e-6
 # Of the largest step, over the time in which light crosses a cell. A free electron's rest mass
 # gives 1e-4 on cells of 10 nm.
 _SHORTEST_STEP = 1e-6
+_SPARE_CELLS = 2  # of a surface file, beyond those around a block that the observables reach
 
 # The classes are given by name, so that a run imports only its own.
 SCHEMES = {
@@ -57,11 +46,11 @@ _DRIVEN = "parqlb.methods.chebyshev.driven:DrivenPropagator"
 
 
 class Setup:
-    """The sheet, the scheme, the block and the time step of an evolution.
+    """The sheet, the scheme, the block, the time step and what is asked of an evolution.
 
-    The constructor is quick, and gives `sheet`, `block` and `memory`. `examine` does the rest. Both
-    are collective. `memory` is the bytes of the largest block's arrays, beside the interpreter's
-    own. `probes` and `halo_steps` tell which parts of a surface file a rank will need.
+    The constructor is quick, and `examine` does the rest. Both are collective. `probes` are the
+    sites nearest to those given. `memory` is the bytes of the largest block's arrays, beside the
+    interpreter's own.
     """
 
     courant: float
@@ -78,10 +67,17 @@ class Setup:
         order: int,
         maps: int,
         world: World,
-        probes: Sequence[tuple[int, int]] = (),
+        probes: Sequence[tuple[float, float]] = (),
+        observables: Sequence[Observable] = (),
         halo_steps: int | None = None,
+        sample_every: int | None = None,
     ) -> None:
-        self.scheme, self.propagator_class = scheme, propagator_class(scheme, sheet.moving_keys)
+        lattice = sheet.lattice
+        points = sites.points_inside(lattice, probes, "output.probes").tolist()
+        self.probes = [lattice.nearest_site(x, y) for x, y in points]
+        _check_counts(maps, halo_steps, sample_every)
+        self.observables, self.halo_steps, self.sample_every = observables, halo_steps, sample_every
+        self.scheme, self.propagator_class = scheme, _propagator_class(scheme, sheet.moving_keys)
         self.propagator_class.check_terms(sheet)
         self.is_continuous = issubclass(self.propagator_class, ContinuousPropagator)
         if maps and sheet.kind == "curved" and sheet.surface_moves:
@@ -91,42 +87,44 @@ class Setup:
         self.order, self._has_maps = int(order), maps > 0
         #: The order again, if the scheme is the stencil's, which has limits and errors of its own.
         self.stencil = self.order if self.is_continuous else None
-        self.block = block = decompose(sheet.lattice.shape, world)
+        self.block = block = decompose(lattice.shape, world)
         halo = max(halo_steps or 0, passes.MOST_STEPS, passes.choose_strip_depth(block))
-        share_surface(sheet, block, halo, _places_of_all_ranks(sheet.lattice, initial, probes))
+        sites.share_surface(sheet, block, halo, _places_of_all_ranks(lattice, initial, self.probes))
         self.sheet = initial.adapt(sheet)
-        self.absorbs = "absorbing" in (sheet.lattice.boundary_x, sheet.lattice.boundary_y)
+        self.absorbs = "absorbing" in (lattice.boundary_x, lattice.boundary_y)
         self.initial = initial.unfiltered() if self.stencil else initial
         per_valley = self.propagator_class.memory(self.sheet, block, self.order)
         of_maps = len(initial.valleys) * 32 * maps * block.largest(0) * block.largest(1)
-        of_probes = self.propagator_class.bytes_per_probe * len(probes)
+        of_probes = self.propagator_class.bytes_per_probe * len(self.probes)
         self._of_outputs = {"output.map_energies": of_maps, "output.probes": of_probes}
         self.memory = len(initial.valleys) * per_valley + of_maps + of_probes
 
     def examine(self, courant: float, tolerance: float = DEFAULT_TOLERANCE) -> None:
         """Look at every site: refuse what cannot run, and find the step and valleys. Collective."""
         self._require_memory()
-        recycle_temporaries()
-        require_finite_fields(self.sheet, self.block)
-        check_accuracy(courant, tolerance)
+        sites.recycle_temporaries()
+        sites.require_finite_fields(self.sheet, self.block)
+        if not (is_real(courant) and LEAST_COURANT <= courant <= 1):
+            message = f"must be at least {LEAST_COURANT:g} and at most 1, not {courant!r}"
+            raise InputError(message, "run.courant")
+        if not (is_real(tolerance) and LEAST_TOLERANCE <= tolerance < 1):
+            message = f"must be from {LEAST_TOLERANCE:g} to below 1, not {tolerance!r}"
+            raise InputError(message, "run.tolerance")
         self.courant, self.tolerance = courant, float(tolerance)
         kind, valleys = self.propagator_class, self.initial.valleys or (+1,)
         # This refuses a surface that is too steep.
         dt = kind.time_step(self.sheet, self.block, valleys, self.order, courant)
         self.dt = self.block.world.broadcast(dt)  # ranks on other processors may round otherwise
-        check_largest_step(self.sheet, self.block, self.dt / courant)
+        _check_largest_step(self.sheet, self.block, self.dt / courant)
         in_deck_units = self.dt * self.sheet.units.time_scale
         self.time_steps = TimeSteps(in_deck_units, kind.step_multiple, self.is_continuous)
         self.valleys = self._occupied_valleys()
 
-    def stops_at_samples(self, has_observables: bool) -> bool:
-        """Tell whether each sample needs the whole state."""
-        is_damped = self.is_continuous and bool(layer_widths(self.sheet.lattice))
-        return has_observables or self._has_maps or is_damped or bool(self.sheet.moving_keys)
-
-    def sample_group(self, sample_every: int | None, has_observables: bool) -> int:
-        """Return a number of steps that is sure to be a multiple of those between two samples."""
-        return sample_every or (MOST_THINNING if self.stops_at_samples(has_observables) else 1)
+    @property
+    def stops_at_samples(self) -> bool:
+        """Whether each sample needs the whole state."""
+        is_damped = self.is_continuous and layer_widths(self.sheet.lattice)
+        return bool(self.observables or self._has_maps or is_damped or self.sheet.moving_keys)
 
     def patch(self) -> Patch:
         """Return the fields around the initial state. It is for one rank."""
@@ -135,9 +133,28 @@ class Setup:
     def foreseen_warnings(self, patch: Patch) -> list[Finding]:
         return foreseen_warnings(patch, self.initial, self.dt, self.scheme, self.stencil)
 
-    def slabs(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Yield the local rows, x and y of each slab that is not empty."""
-        return slabs(self.sheet.lattice, self.block)
+    def attributes(self, propagator: Propagator) -> dict[str, Any]:
+        """Return the attributes that say what is simulated, and in which units. Collective."""
+        sheet, lattice = self.sheet, self.sheet.lattice
+        positions = [(lattice.x(i).item(), lattice.y(j).item()) for i, j in self.probes]
+        motion = {"time_dependent": ", ".join(sheet.moving_keys), "tolerance": self.tolerance}
+        return {
+            **sites.sheet_attributes(sheet, self.block),
+            **(motion if sheet.moving_keys else {}),
+            "scheme": self.scheme,
+            "courant": self.courant,
+            **{name: getattr(propagator, name) for name in ("order", "step_multiple", "has_steps")},
+            "is_unitary": propagator.is_unitary and not self.absorbs,
+            "probe_positions": np.array(positions, float).reshape(-1, 2),
+            **self.initial.attributes(sheet),
+        }
+
+    def forget_distant_surface(self, order: int) -> None:
+        """Keep of a tabulated surface only what lies on this block and its nearest ghosts."""
+        sheet, block, cells = self.sheet, self.block, _SPARE_CELLS + reach_for(order)
+        if not (sheet.moving_keys and block.world.is_root):  # which looks at the whole sheet again
+            for field in sheet.gridded_fields:
+                field.restrict(*sites.around(sheet.lattice, block.rows, block.columns, cells))
 
     def _require_memory(self) -> None:
         """Refuse a grid that some node cannot hold, before the system kills a rank."""
@@ -157,7 +174,8 @@ class Setup:
         """Return the valleys in which the state is not zero everywhere."""
 
         def is_occupied(valley: int) -> bool:
-            spinors = (self.initial.spinor(self.sheet, valley, x, y) for _, x, y in self.slabs())
+            slabs = sites.slabs(self.sheet.lattice, self.block)
+            spinors = (self.initial.spinor(self.sheet, valley, x, y) for _, x, y in slabs)
             return any(np.any(component) for spinor in spinors for component in spinor)
 
         with self.block.world.together():
@@ -172,8 +190,7 @@ class Setup:
         return tuple(sorted(valleys, reverse=True))
 
 
-def check_counts(maps: int, halo_steps: int | None, sample_every: int | None) -> None:
-    """Refuse a number of maps, halo steps or steps between samples that is out of range."""
+def _check_counts(maps: int, halo_steps: int | None, sample_every: int | None) -> None:
     if halo_steps is not None:
         require_count(halo_steps, "run.halo_steps", most=MOST_HALO_STEPS)
     if sample_every is not None:
@@ -183,36 +200,26 @@ def check_counts(maps: int, halo_steps: int | None, sample_every: int | None) ->
         raise InputError(message, "output.map_energies")
 
 
-def check_accuracy(courant: float, tolerance: float) -> None:
-    """Refuse a Courant number or a tolerance that is out of range."""
-    if not (is_real(courant) and LEAST_COURANT <= courant <= 1):
-        message = f"must be at least {LEAST_COURANT:g} and at most 1, not {courant!r}"
-        raise InputError(message, "run.courant")
-    if not (is_real(tolerance) and LEAST_TOLERANCE <= tolerance < 1):
-        message = f"must be from {LEAST_TOLERANCE:g} to below 1, not {tolerance!r}"
-        raise InputError(message, "run.tolerance")
-
-
 def _places_of_all_ranks(
     lattice: Lattice, initial: InitialState, probes: Sequence[tuple[int, int]]
 ) -> list[Region]:
     """Return the few parts of the sheet at which every rank looks, beside its own block."""
     i, j = lattice.nearest_site(getattr(initial, "x0", 0.0), getattr(initial, "y0", 0.0))
-    regions = [around(lattice, [i], [j])]
-    regions += [around(lattice, [row], [column], cells=1) for row, column in probes]
+    regions = [sites.around(lattice, [i], [j])]
+    regions += [sites.around(lattice, [row], [column], cells=1) for row, column in probes]
     if isinstance(initial, PlaneWave):  # its phase is an integral along x
-        regions.append(around(lattice, range(lattice.nx), [j]))
+        regions.append(sites.around(lattice, range(lattice.nx), [j]))
     return regions
 
 
-def check_largest_step(sheet: Sheet, block: Block, dt: float) -> None:
+def _check_largest_step(sheet: Sheet, block: Block, dt: float) -> None:
     """Refuse the term of H that makes the largest step `dt` absurdly short. Collective."""
     cell = min(sheet.lattice.dx, sheet.lattice.dy)
     if dt >= _SHORTEST_STEP * cell:
         return
     with block.world.together():
-        each = [energy_ranges(sheet, x, y) for _, x, y in slabs(sheet.lattice, block)]
-    key, size = strongest_term([terms for own in block.world.gather(each) for terms in own])
+        each = [sites.energy_ranges(sheet, x, y) for _, x, y in sites.slabs(sheet.lattice, block)]
+    key, size = sites.strongest_term([terms for own in block.world.gather(each) for terms in own])
     raise InputError(
         f"gives energies of about {energy_text(sheet, size)}, which shorten the time "
         f"step to {dt / cell:.1g} of the time in which a wave crosses a cell. The limit is "
@@ -221,7 +228,7 @@ def check_largest_step(sheet: Sheet, block: Block, dt: float) -> None:
     )
 
 
-def propagator_class(scheme: str, moving_keys: Sequence[str] = ()) -> "type[Propagator]":
+def _propagator_class(scheme: str, moving_keys: Sequence[str]) -> type[Propagator]:
     """Import and return a scheme's class, or refuse a scheme that cannot follow a drive."""
     if not isinstance(scheme, str) or scheme not in SCHEMES:
         raise InputError(f"must be one of {', '.join(SCHEMES)}, not {scheme!r}", "model.scheme")

@@ -2,30 +2,41 @@
 
 from __future__ import annotations
 
-import time as clock
-from collections.abc import Callable, Sequence
-from typing import Any
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from parqlb.arguments import real_rows, require_count, require_type, wrap_signature
 from parqlb.errors import InputError, warn
 from parqlb.kinds.agreement import require_agreement, require_same_motion
-from parqlb.kinds.evolution.engine import Engine
+from parqlb.kinds.evolution.foreseen import MOST_CELLS, folded_energies, measure_short_waves
 from parqlb.kinds.evolution.observables import Observable, as_observables
 from parqlb.kinds.evolution.plan import MOST_STEPS
-from parqlb.kinds.evolution.recorder import probe_sites
-from parqlb.kinds.evolution.sampling import Sampling
-from parqlb.kinds.evolution.setup import Setup, check_counts
+from parqlb.kinds.evolution.recorder import Recorder
+from parqlb.kinds.evolution.sampling import Sampling, automatic_interval
+from parqlb.kinds.evolution.setup import Setup
+from parqlb.kinds.evolution.valley import EnergyMaps, Valley, load_initial_state
+from parqlb.kinds.evolution.warnings import RunWarnings
+from parqlb.methods.propagator import ContinuousPropagator, Pace
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import DEFAULT_ORDER
 from parqlb.parallel.world import get_world
 from parqlb.states.initial import InitialState
 
+if TYPE_CHECKING:
+    from parqlb.methods.chebyshev.driven import DrivenPropagator
+    from parqlb.storage.checkpoint import StateArray
+
+_LONGEST_STRETCH = 4096  # steps in one call of a propagator; a choice that bounds its sums' memory
+_SAME_STEP = 1e-6  # relative; slopes from differences magnify the last bits of another processor
+
 
 @wrap_signature
-class Simulation(Engine):
+class Simulation:
     """The evolution of a state on a sheet, in memory.
 
     Times, energies and positions are in the sheet's units: fs, meV and nm in physical ones. Under
@@ -109,7 +120,6 @@ class Simulation(Engine):
         comm: Any = None,
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> None:
-        started = clock.perf_counter()
         world = get_world(comm)
         keys = {"initial": initial, "model.scheme": scheme, "model.order": order}
         keys |= {"run.courant": courant, "run.tolerance": tolerance, "run.halo_steps": halo_steps}
@@ -122,20 +132,54 @@ class Simulation(Engine):
         if energies.size and map_time is None and map_steps is None:
             raise InputError("needs map_time or map_steps", "output.map_energies")
         observed = as_observables(observables)
-        sites = probe_sites(sheet.lattice, probes)
-        check_counts(len(energies), halo_steps, sample_every)
-
-        setup = Setup(sheet, initial, scheme, order, len(energies), world, sites, halo_steps)
+        asked = probes, observed, halo_steps, sample_every
+        self._setup = setup = Setup(sheet, initial, scheme, order, len(energies), world, *asked)
         setup.examine(courant, tolerance)
         # A faulty drive is refused before any kernel is compiled.
-        sampling = Sampling(setup, observed)
-        sampling.foresee(setup.time_steps.length(map_time, map_steps))
-        super().__init__(setup, sampling, sites, observed, halo_steps, sample_every)
-        self.plan_steps(map_time, map_steps)
+        self.sampling = Sampling(setup)
+        self.sampling.foresee(setup.time_steps.length(map_time, map_steps))
+
+        self.sheet, self.block, self.valleys = setup.sheet, setup.block, setup.valleys
+        self.world, self.batch = world, setup.propagator_class.batch
+        self.position: float = 0
+        self.map_energies: tuple[float, ...] = ()
+        self._maps: list[EnergyMaps] = []
+        self._short_waves: dict[float, str] = {}  # by the position at which they were measured
+
+        self.valley_states = valleys = [Valley(setup, sign) for sign in self.valleys]
+        propagators = [valley.propagator for valley in valleys]
+        self._continuous = [p for p in propagators if isinstance(p, ContinuousPropagator)]
+        self.driven = cast("list[DrivenPropagator]", propagators if self.sheet.moving_keys else [])
+        self.compile_seconds = sum(propagator.compile_seconds for propagator in propagators)
+        probabilities = load_initial_state(setup, valleys)
+        if setup.sample_every is None:
+            self.sampling.every = automatic_interval(setup, valleys)
+        self.recorder = Recorder(setup, valleys, self.sampling)
+        self.recorder.begin(probabilities)
+        self.run_warnings = RunWarnings(setup, valleys)
+        self._attributes = setup.attributes(propagators[0])
+        if self._continuous:
+            longest = min(propagator.longest_span for propagator in self._continuous)
+            self._attributes["span"] = self.run_warnings.watch_anchors(longest)
+        self.set_pace()
+        if self.sheet.gridded_fields:
+            self.run_warnings.survey  # noqa: B018  (made now, while the whole surface is there)
+            setup.forget_distant_surface(propagators[0].order)
+        self._plan_steps(map_time, map_steps)
         if energies.size:
-            self.start_maps(tuple(energies.tolist()), self._steps(map_steps, map_time))
-        compiling = self.compile_seconds
-        self.timings = {"setup": clock.perf_counter() - started - compiling, "compile": compiling}
+            self._start_maps(tuple(energies.tolist()), self._steps(map_steps, map_time))
+
+    @property
+    def dt(self) -> float:
+        return self.sampling.steps.dt
+
+    @property
+    def step(self) -> int:
+        return math.ceil(self.position)  # a step that is cut short counts
+
+    @property
+    def sample_every(self) -> int:
+        return self.sampling.every
 
     @property
     def time(self) -> float:
@@ -145,7 +189,7 @@ class Simulation(Engine):
     @property
     def warnings(self) -> list[str]:
         """The texts of all that may spoil the result, as of the last call of `series`."""
-        return [finding.text for finding in self._warnings.findings]
+        return [finding.text for finding in self.run_warnings.findings]
 
     def advance(self, steps: int | None = None, *, time: float | None = None) -> None:
         """Advance the state by some steps or some time.
@@ -180,14 +224,13 @@ class Simulation(Engine):
         """
         require_agreement(self.world, None, {"run.steps": steps, "run.time": time})
         count = self._steps(steps, time)  # which refuses what cannot be reached
-        require_same_motion(
-            self.world, self.sheet, self.time, self.time + (time or count * self.dt)
-        )
-        self.plan_steps(time, count)
-        if time is None or not self.time_steps.is_continuous:
+        end = self.time + (time or count * self.dt)
+        require_same_motion(self.world, self.sheet, self.time, end)
+        self._plan_steps(time, count)
+        if time is None or not self.sampling.steps.is_continuous:
             self.advance_to(self.step + count)
         else:
-            self.advance_to(self.time_steps.position(self.time + time))
+            self.advance_to(self.sampling.steps.position(self.time + time))
 
     def series(self) -> dict[str, np.ndarray]:
         """Return the samples that have been taken so far.
@@ -208,7 +251,7 @@ class Simulation(Engine):
         >>> series["time"], series["norm"].round(12)
         (array([0., 2., 4.]), array([1., 1., 1.]))
         """
-        series = self._recorder.series()
+        series = self.recorder.series()
         self.update_warnings()
         return series
 
@@ -266,13 +309,167 @@ class Simulation(Engine):
         maps = self._gathered(self.local_maps, 4 * len(self.map_energies))
         return maps.reshape(-1, 4, *self.block.shape)
 
+    # The members from here on serve the command and the analysis. `position` is the time in steps.
+
+    def advance_to(self, position: float, next_look: float | None = None) -> None:
+        """Advance to a position. Ψ will not be asked for before `next_look`. It is collective."""
+        aliasing = self.recorder.aliasing
+        for place in aliasing.places(self.position, position):
+            before = self.position
+            self._advance_to(place, place)
+            self.position = max(before, math.floor(place))  # in case the run goes no further
+            aliasing.measure(place)
+        self._advance_to(position, next_look)
+
+    def steps_for(self, time: float) -> int:
+        """Return the fewest steps that the scheme can take to last `time`."""
+        return self.sampling.steps.lasting(time)
+
+    def adopt_steps(self, attributes: Mapping[str, Any]) -> None:
+        """Take the time steps of an earlier run, which may have been fitted to another length.
+
+        It may also have chosen its step and its samples on a processor that rounds otherwise.
+        """
+        before, dt = (self.dt, self.sample_every), float(attributes.get("dt", self.dt))
+        if self._continuous and "span" in attributes:
+            self._attributes["span"] = int(attributes["span"])
+        elif not math.isclose(dt, self.dt, rel_tol=_SAME_STEP):
+            return
+        if self._setup.sample_every is None:
+            self.sampling.every = int(attributes.get("sample_every", self.sample_every))
+        self.sampling.steps = replace(self.sampling.steps, dt=dt)
+        self.set_pace()
+        if self._maps and before != (self.dt, self.sample_every):
+            self._start_maps(self.map_energies, round(self._map_time / self.dt))
+
+    def set_pace(self) -> None:
+        """Fix the anchors, once the steps have changed or a checkpoint has been read."""
+        for propagator in self._continuous:
+            span = self._attributes["span"]
+            period = self.sample_every if self._setup.stops_at_samples else span
+            self._pace = Pace(self._internal_dt, span, period)
+            propagator.set_pace(self._pace)
+
+    def look(self) -> None:
+        """Make `local_psi` the present state, until the next `advance_to`. Collective."""
+        for valley in self.valley_states:
+            valley.look_at(self.position)
+
+    def local_psi(self, rows: slice) -> np.ndarray:
+        """Return Ψ on some rows of this rank's block, of shape (4, rows, columns)."""
+        psi = np.zeros((4, len(self.block.rows[rows]), len(self.block.columns)), complex)
+        for valley in self.valley_states:
+            psi[valley.components] = valley.spinor(rows) + 0.0  # and so no −0
+        return psi
+
+    def local_maps(self, rows: slice) -> np.ndarray:
+        """Return the maps on some rows of this block, of shape (energies × 4, rows, columns)."""
+        shape = len(self.block.rows[rows]), len(self.block.columns)
+        psi = np.zeros((len(self.map_energies), 4, *shape), complex)
+        for valley, maps in zip(self.valley_states, self._maps, strict=True):
+            psi[:, valley.components] = maps.spinors(rows)
+        return psi.reshape(4 * len(self.map_energies), *shape)
+
+    def working_arrays(self) -> dict[str, StateArray]:
+        """Return the fields that a checkpoint must hold beside the `history`."""
+        arrays: dict[str, StateArray] = {f"state_{v.name}": v.state for v in self.valley_states}
+        for valley, maps in zip(self.valley_states, self._maps, strict=False):
+            arrays[f"maps_{valley.name}"] = maps.sums
+        return arrays
+
+    def update_warnings(self, is_final: bool = True) -> None:
+        """Bring the findings up to the last samples that were asked for. It is collective."""
+        warnings, recorder = self.run_warnings, self.recorder
+        warnings.update_short_waves(recorder.most_short_waves)
+        warnings.update_seams()
+        foreseen = self.sampling.foreseen_aliasing(warnings.findings)
+        if subject := foreseen or recorder.aliasing.subject(is_final):
+            warnings.findings.replace(self.sampling.warning(subject))
+        if self.driven:
+            warnings.follow_motion(self.driven[0].peak, recorder.most_time_error)
+
+    def measure_errors(self) -> None:
+        """Put in the attributes what bounds the errors of the levels so far. Collective."""
+        if self.measuring_steps and self.position not in self._short_waves:
+            survey, has_all_waves = self.run_warnings.survey, self._setup.initial.is_band_limited
+            measured = measure_short_waves(
+                self._continuous, self.position, self.time, survey, has_all_waves
+            )
+            self._short_waves = {self.position: measured.text()}
+
+    @property
+    def measuring_steps(self) -> float:
+        """The most steps that would take as long as `measure_errors`."""
+        has_levels = bool(self._continuous) and not self.driven
+        return MOST_CELLS * self.sheet.lattice.dx / self._internal_dt if has_levels else 0.0
+
+    def attributes(self) -> dict[str, Any]:
+        """Return what every output file says about the run."""
+        found = {"sample_every": self.sample_every, "dt": self.dt, **self.run_warnings.attributes()}
+        if self.position in self._short_waves:
+            found["filtered_short_waves"] = self._short_waves[self.position]
+        return self._attributes | found
+
+    def _plan_steps(self, time: float | None, steps: int | None) -> None:
+        """Refuse a drive that is beyond its limits within this time or so many steps, if known.
+
+        Before the first step, and any maps, it also chooses the steps and the samples.
+        """
+        length = (steps or 0) * self.dt if time is None else time
+        self.sampling.foresee(self.time + length)
+        if self.position == 0 and not self._maps:
+            self.sampling.plan(time)
+            self.set_pace()
+
+    def _start_maps(self, energies: tuple[float, ...], steps: int) -> None:
+        """Begin the maps at step 0, to be taken over so many steps."""
+        warnings = self.run_warnings
+        warnings.findings.add(folded_energies(energies, self.sampling.nyquist, warnings.survey))
+        internal = [energy / self.sheet.units.energy_scale for energy in energies]
+        pace = steps, self.sample_every, self._internal_dt
+        self._maps = [EnergyMaps(valley, internal, *pace) for valley in self.valley_states]
+        self.map_energies, self._map_time = energies, steps * self.dt
+
+    def _advance_to(self, position: float, next_look: float | None) -> None:
+        for propagator in self._continuous:
+            propagator.next_look = position if next_look is None else next_look
+        step, end = math.floor(self.position), math.floor(position)
+        intervals = [self.sampling.steps.rounded(_LONGEST_STRETCH), *self.run_warnings.intervals]
+        if stops := self._setup.stops_at_samples:
+            intervals.append(self.sample_every)
+        while step < end:
+            stretch = min(end - step, *(every - step % every for every in intervals))
+            if self.driven:
+                stretch = min(stretch, self._pace.anchors_around(step)[1] - step)
+                self._prepare(step + stretch)
+            self.recorder.record(
+                [valley.advance(step, stretch, self.sample_every) for valley in self.valley_states]
+            )
+            self.position = step = step + stretch
+            self.run_warnings.check_seams(step, self.dt)
+            if stops and step % self.sample_every == 0:
+                self.recorder.measure(step)
+                for maps in self._maps:
+                    maps.add(step // self.sample_every)
+        self._prepare(position)
+        self.position = position
+
+    def _prepare(self, position: float) -> None:
+        """Evaluate a moving sheet up to there, so that it fails before any valley has gone on."""
+        for propagator in self.driven:
+            propagator.prepare(self.position, position)
+
+    @property
+    def _internal_dt(self) -> float:
+        return self.dt / self.sheet.units.time_scale if self._continuous else self._setup.dt
+
     def _steps(self, steps: int | None, time: float | None) -> int:
         if steps is None and time is not None:
             return self.steps_for(time)
         if steps is None or time is not None:
             raise InputError("give either a time or a number of steps", "run")
         require_count(steps, "run.steps", least=0, most=MOST_STEPS)
-        return self.time_steps.rounded(steps)
+        return self.sampling.steps.rounded(steps)
 
     def _gathered(self, read: Callable[[slice], np.ndarray], components: int) -> np.ndarray:
         block = self.block

@@ -10,7 +10,8 @@ import numpy as np
 from parqlb.errors import InputError
 from parqlb.kinds.evolution.observables import KEY, LocalState, Observable
 from parqlb.kinds.evolution.setup import Setup
-from parqlb.methods.propagator import ContinuousPropagator, Propagator, Samples
+from parqlb.kinds.sites import slabs
+from parqlb.methods.propagator import ContinuousPropagator, Samples, Task
 from parqlb.model.sector import COMPONENTS, VALLEY_NAMES
 from parqlb.operators.field import SpinorField, WeightedSums, normalise
 from parqlb.parallel.decomposition import SLAB_SITES, Halos
@@ -25,11 +26,12 @@ class Valley:
     Both fields are in the propagator's working basis. The constructor is collective.
     """
 
-    def __init__(self, propagator: Propagator) -> None:
-        self.propagator = propagator
-        self.sign = propagator.task.valley
-        self.name, self.components = VALLEY_NAMES[self.sign], COMPONENTS[self.sign]
-        with propagator.task.block.world.together():
+    def __init__(self, setup: Setup, sign: int) -> None:
+        shared = setup.dt, setup.probes, setup.halo_steps, setup.order, setup.tolerance
+        task = Task(setup.sheet, setup.block, sign, *shared)
+        self.propagator = propagator = setup.propagator_class(task)
+        self.sign, self.name, self.components = sign, VALLEY_NAMES[sign], COMPONENTS[sign]
+        with setup.block.world.together():
             self.state = SpinorField(propagator.layout)
             self.initial = SpinorField(propagator.layout)
         self._present = self.state
@@ -73,14 +75,14 @@ def load_initial_state(setup: Setup, valleys: Sequence[Valley]) -> list[float]:
     Returns the probability that each valley has on this block.
     """
     sheet, block, lattice = setup.sheet, setup.block, setup.sheet.lattice
-    slabs = list(setup.slabs())
+    own = list(slabs(lattice, block))
 
     def weight(rows: slice) -> np.ndarray:
         return sheet.amplitude_weight(lattice.x(block.rows[rows]), lattice.y(block.columns))
 
     # Until it is normalised, Ψ itself stands in the place of the working state.
     with block.world.together():
-        for valley, (rows, x, y) in product(valleys, slabs):
+        for valley, (rows, x, y) in product(valleys, own):
             spinor = np.empty((2, x.size, y.size), complex)
             spinor[0], spinor[1] = setup.initial.spinor(sheet, valley.sign, x, y)
             if not np.isfinite(spinor).all():
@@ -88,7 +90,7 @@ def load_initial_state(setup: Setup, valleys: Sequence[Valley]) -> list[float]:
             valley.state.write(rows, spinor)
     probabilities = normalise([valley.state for valley in valleys], weight, lattice.cell_area)
     for valley in valleys:
-        for rows, _, _ in slabs:
+        for rows, _, _ in own:
             valley.state.write(rows, valley.propagator.to_working(rows, valley.state.read(rows)))
         valley.initial.assign(valley.state)
     return probabilities
@@ -134,7 +136,10 @@ def local_integrals(
     lattice, reach = sheet.lattice, reach_for(valley.propagator.order)
     own = slice(reach, -reach)
     is_padded = any(observable.needs_neighbours for observable in observables)
-    for slab, values in _padded_slabs(valley, reach) if is_padded else _slabs(valley):
+    # A slab that is empty here is so for the neighbours along y too, which have the same rows.
+    filled = [slab for slab in block.slabs(_SLAB_SITES) if slab.stop > slab.start]
+    spinors = _padded(valley, filled, reach) if is_padded else map(valley.spinor, filled)
+    for slab, values in zip(filled, spinors, strict=True):
         rows = block.rows[slab]
         sites = lattice.x(rows), lattice.y(block.columns)
         densities = partial(
@@ -161,19 +166,13 @@ def _integral(observable: Observable, state: LocalState, area: np.ndarray) -> np
             KEY,
         )
     if area.size == 1:
-        return np.asarray(
-            values.sum(axis=(-2, -1), dtype=np.result_type(values, float)) * area[0, 0]
-        )
+        total = values.sum(axis=(-2, -1), dtype=np.result_type(values, float))
+        return np.asarray(total * area[0, 0])
     return np.asarray((values * area).sum(axis=(-2, -1)))
 
 
-def _slabs(valley: Valley) -> Iterator[tuple[slice, np.ndarray]]:
-    slabs = valley.state.block.slabs(_SLAB_SITES)
-    return ((slab, valley.spinor(slab)) for slab in slabs if slab.stop > slab.start)
-
-
-def _padded_slabs(valley: Valley, reach: int) -> Iterator[tuple[slice, np.ndarray]]:
-    """Yield each slab with `reach` sites around it, but for corners, which no difference reads."""
+def _padded(valley: Valley, filled: Sequence[slice], reach: int) -> Iterator[np.ndarray]:
+    """Yield Ψ on each slab and `reach` sites around it. No difference reads the corners."""
     block, spinor = valley.state.block, valley.spinor
     halos, count = Halos(block, reach), len(block.rows)
 
@@ -187,13 +186,11 @@ def _padded_slabs(valley: Valley, reach: int) -> Iterator[tuple[slice, np.ndarra
     # The neighbours need only our outer rows, so a block of those alone is exchanged.
     outer = slice(0, min(reach, count)), slice(min(max(reach, count - reach), count), count)
     rim = with_ghosts(np.concatenate([spinor(s) for s in outer if s.stop > s.start], axis=1), 0)
-    for slab in block.slabs(_SLAB_SITES):
-        if slab.stop == slab.start:
-            continue  # as do the neighbours along y, which have the same rows
+    for slab in filled:
         low, high = slab.start - reach, slab.stop + reach
         parts = [
             rim[:, reach + min(low, 0) : reach],
             spinor(slice(max(low, 0), min(high, count))),
             rim[:, -reach:][:, : max(high - count, 0)],
         ]
-        yield slab, with_ghosts(np.concatenate(parts, axis=1), 1)
+        yield with_ghosts(np.concatenate(parts, axis=1), 1)

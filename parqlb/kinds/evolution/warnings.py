@@ -5,28 +5,20 @@ limits that it kept at the start.
 """
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.resolution import gained_potential_warnings, time_text
-from parqlb.diagnostics.seams import (
-    ARRIVED,
-    STRIP,
-    Seam,
-    closed_axes,
-    harmful_seams,
-    jumping_fields,
-    jumping_seams,
-    seams_in_reach,
-)
+from parqlb.diagnostics.seams import ARRIVED, STRIP, Seam, jumping_fields, seams_to_watch
 from parqlb.diagnostics.stencil_limits import limits_of, short_wave_warnings
 from parqlb.errors import InputError
-from parqlb.findings import COARSE_GRID, Finding, Findings
+from parqlb.findings import COARSE_GRID, Finding, Findings, stored_findings
 from parqlb.kinds.evolution.foreseen import Survey, survey
 from parqlb.kinds.evolution.setup import Setup
 from parqlb.kinds.evolution.valley import Valley
@@ -43,16 +35,17 @@ _SEAM_TIMES = 3  # at which one update looks for a jump at a seam of a moving sh
 class RunWarnings:
     """The findings and the survey of one run.
 
-    The constructor, `survey`, `update`, `follow_motion` and `note_sampled_steps` are collective.
+    The constructor, `survey`, `recall`, `update_seams` and `follow_motion` are collective.
     """
 
     def __init__(self, setup: Setup, valleys: Sequence[Valley]) -> None:
         self._setup, self._valleys, self._block = setup, valleys, setup.block
+        self._has_steps = valleys[0].propagator.has_steps
 
         def foresee() -> tuple[list[Finding], list[Seam], list[Seam]]:
             self._patch = patch = setup.patch()
-            seams = harmful_seams(patch, jumping_seams(setup.sheet, setup.valleys))
-            return setup.foreseen_warnings(patch), seams, seams_in_reach(patch, seams)
+            watched, in_reach = seams_to_watch(patch, setup.valleys)
+            return setup.foreseen_warnings(patch), watched, in_reach
 
         foreseen, seams, self._in_reach = self._block.world.on_root(foresee)
         if not setup.stencil:  # its terms evaluate the fields, which a script may go on to change
@@ -61,20 +54,20 @@ class RunWarnings:
         self.findings.add(foreseen)
         self._seen: list[tuple[float, list[float]]] = []  # a time, and Σ|Ψ|² beside each seam
         self._surveyed = 0.0  # the sheet's distance from its start, when it was last looked at
-        if setup.sheet.moving_keys:  # any seam may come to have a jump
-            closed = [Seam(axis, ()) for axis in closed_axes(setup.sheet)]
-            seams = self._block.world.on_root(lambda: harmful_seams(self._patch, closed))
+        self._of_earlier_release: dict[str, int] = {}  # the attributes that `recall` adds
         self._least_interval, self._short_waves = 1, 0.0
         self._watch(seams)
         self.check_seams(0, setup.time_steps.dt)
-        self.update()
+        self.update_seams()
 
     @cached_property
     def survey(self) -> Survey:
-        setup, has_steps = self._setup, self._valleys[0].propagator.has_steps
-        return self._block.world.on_root(
-            lambda: survey(self._patch, None if setup.stencil else setup.dt, has_steps)
-        )
+        dt = None if self._setup.stencil else self._setup.dt
+        return self._block.world.on_root(lambda: survey(self._patch, dt, self._has_steps))
+
+    def attributes(self) -> dict[str, Any]:
+        found = {"survey": self.survey.text(), **self.findings.attributes()}
+        return self._of_earlier_release | found
 
     def watch_anchors(self, longest: int) -> int:
         """Return the steps between anchors that let no packet slip by, as only those are seen."""
@@ -109,17 +102,25 @@ class RunWarnings:
             )
             self.findings.add([Finding("missed_tolerance", text, {"run.tolerance": None})])
 
-    def update(self, short_waves: float = 0.0) -> None:
-        """Add the findings about seams, and about the largest ⟨W⟩ so far."""
-        if self._setup.stencil and short_waves > _GROWTH * self._short_waves:
-            self._check_short_waves(short_waves, self._setup.stencil)
+    def update_short_waves(self, wilson: float) -> None:
+        """Add the finding about the largest ⟨W⟩ so far."""
+        setup = self._setup
+        if not (setup.stencil and wilson > _GROWTH * self._short_waves):
+            return
+        if setup.initial.is_band_limited or any(each.code == COARSE_GRID for each in self.findings):
+            return
+        for finding in short_wave_warnings(setup.sheet, setup.stencil, wilson, self._has_steps):
+            self.findings.replace(finding)
+            self._short_waves = wilson
+
+    def update_seams(self) -> None:
+        """Add the findings about the seams that the state has reached."""
         if not self._seen:
             return
         sheet, world, reached = self._setup.sheet, self._block.world, []
         times, seen = map(np.array, zip(*self._seen, strict=True))
-        for seam, near in zip(
-            self._seams, world.sum(seen).T * sheet.lattice.cell_area, strict=True
-        ):
+        probabilities = world.sum(seen).T * sheet.lattice.cell_area
+        for seam, near in zip(self._seams, probabilities, strict=True):
             if (met := times[near > ARRIVED]).size:
                 jumping = partial(self._jumping, seam.axis, met)
                 reached += world.on_root(jumping) if sheet.moving_keys else [seam]
@@ -128,11 +129,16 @@ class RunWarnings:
         is_spectroscopy = self._setup.initial.is_band_limited
         self.findings.add(seam.warning(sheet, is_spectroscopy) for seam in reached)
 
-    def note_sampled_steps(self, until: int) -> None:
-        """Widen the errors of a run that sampled sharp steps at points, up to the step `until`."""
-        setup = self._setup
+    def recall(self, attributes: Mapping[str, Any], step: int) -> None:
+        """Take up the findings of the run so far, from the attributes of its checkpoint."""
+        self.findings.add(stored_findings(attributes))
+        # Release 0.1 took sharp steps at points, which widens the errors, and wrote no `has_steps`.
+        until = attributes.get("steps_sampled_until", 0 if "has_steps" in attributes else step)
+        if not (until and self._has_steps):
+            return
+        self._of_earlier_release["steps_sampled_until"] = until
         self.survey = self._block.world.on_root(
-            lambda: survey(self._patch, setup.dt, has_steps=True, averages_steps=False)
+            lambda: survey(self._patch, self._setup.dt, has_steps=True, averages_steps=False)
         )
         text = (
             f"the edges of the sharp steps in U or M are now exact, but up to step {until} an "
@@ -148,15 +154,6 @@ class RunWarnings:
                 if fields := jumping_fields(self._setup.sheet.at(time), self._setup.valleys, axis):
                     return [Seam(axis, fields)]
         return []
-
-    def _check_short_waves(self, wilson: float, order: int) -> None:
-        is_told = any(finding.code == COARSE_GRID for finding in self.findings)
-        if self._setup.initial.is_band_limited or is_told:
-            return
-        has_steps = self._valleys[0].propagator.has_steps
-        for finding in short_wave_warnings(self._setup.sheet, order, wilson, has_steps):
-            self.findings.replace(finding)
-            self._short_waves = wilson
 
     def _watch(self, seams: list[Seam]) -> None:
         self._seams, self._strips = seams, list(map(self._strips_beside, seams))
