@@ -42,10 +42,9 @@ _RELEASED_OPENINGS = {
     "the absorbers spoil this local": ("absorbed_levels", ""),
     "the absorber is too thin for": ("leaky_absorber", ""),
     "the absorber is too thin:": ("reflecting_absorber", ""),
-    **{
-        f"surface.{name} jumps": ("torn_surface", f"surface.{name}")
-        for name in ("height", "ux", "uy")
-    },
+    "surface.height jumps": ("torn_surface", "surface.height"),
+    "surface.ux jumps": ("torn_surface", "surface.ux"),
+    "surface.uy jumps": ("torn_surface", "surface.uy"),
 }
 
 

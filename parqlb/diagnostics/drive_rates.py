@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from parqlb.diagnostics.resolution import sample_points, time_text
 from parqlb.diagnostics.start import NEGLIGIBLE, highest_frequency
@@ -57,9 +58,8 @@ class DriveRates(NamedTuple):
     def joined(self, other: "DriveRates") -> "DriveRates":
         """Return the rates of both drives together, or of two parts of a run."""
         faster = other if other.frequency > self.frequency else self
-        return faster._replace(
-            shift=max(self.shift, other.shift), speed=max(self.speed, other.speed)
-        )
+        shift, speed = max(self.shift, other.shift), max(self.speed, other.speed)
+        return faster._replace(shift=shift, speed=speed)
 
 
 def drive_rates(
@@ -174,9 +174,7 @@ class _History:
         found = highest_frequency(moments, NEGLIGIBLE * moments[0])
         time = self._times[(fourth * lasts).argmax()]
         # A square wave has no derivatives, but it makes the stencil shrink at most times on end.
-        windows = np.lib.stride_tricks.sliding_window_view(
-            (rates * is_rough)[: self._count], _FEWEST_TIMES
-        )
+        windows = sliding_window_view((rates * is_rough)[: self._count], _FEWEST_TIMES)
         typical = np.median(windows, axis=1)
         if typical.max() > 2 * found:
             found, time = typical.max(), self._times[typical.argmax() + _FEWEST_TIMES // 2]

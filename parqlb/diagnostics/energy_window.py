@@ -6,20 +6,13 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 
+from parqlb.diagnostics import resolution
 from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON
 from parqlb.diagnostics.model_limits import model_warnings
 from parqlb.diagnostics.patch import Patch
-from parqlb.diagnostics.resolution import (
-    Need,
-    energy_text,
-    largest_met,
-    length_text,
-    sheet_warnings,
-    too_coarse,
-)
+from parqlb.diagnostics.resolution import energy_text, length_text
 from parqlb.diagnostics.seams import GAUGE, Seam, jumping_fields, jumping_seams
 from parqlb.diagnostics.start import StartSummary
-from parqlb.diagnostics.stencil_limits import limits_of, stencil_warnings
 from parqlb.findings import Finding
 from parqlb.model.geometry import determinant
 from parqlb.model.lattice import layer_widths
@@ -99,12 +92,10 @@ class EnergyWindow:
                 densities = [np.sqrt(square) / patch.velocity[0] * lattice.lx / math.pi]
             else:
                 square = square / determinant(patch.velocity)
-                levels = (
-                    field * (2 * np.floor(square / (2 * field)) + (square > 0)) if field else square
-                )
-                densities = [
-                    each * lattice.lx * lattice.ly / (4 * math.pi) for each in (square, levels)
-                ]
+                laws = [square]
+                if field:
+                    laws.append(field * (2 * np.floor(square / (2 * field)) + (square > 0)))
+                densities = [each * lattice.lx * lattice.ly / (4 * math.pi) for each in laws]
             counts = [np.mean(np.sign(kinetic) * each) for each in densities]
             return np.clip(counts, -sites, sites)  # each band has one state for each site
 
@@ -130,18 +121,17 @@ class EnergyWindow:
             step = max(np.abs(each).max(initial=0) for each in steps)
             error += step * (step**2 + kinetic) * cell**2 / 12
             waves = cell * math.sqrt(kinetic / patch.velocity[2 * axis].min() ** 2 + orbit)
-            error += (
-                DIFFERENCE_OVER_WILSON * symbols(order, np.array(min(waves, math.pi)))[1] / cell
-            )
+            _, wilson = symbols(order, np.array(min(waves, math.pi)))
+            error += DIFFERENCE_OVER_WILSON * wilson / cell
         return float(error)
 
     def warnings(self, order: int, broadening: float = 0.0) -> list[Finding]:
         """Check the grid and the model. A level must also be in its place, to a `broadening`."""
         sheet, patch = self.sheet, self.patch
         return [
-            *too_coarse(sheet, self._waves(order, broadening)),
-            *sheet_warnings(sheet, self._valleys, limits_of(sheet, order)),
-            *stencil_warnings(patch, order),
+            *resolution.too_coarse(sheet, self._waves(order, broadening)),
+            *resolution.sheet_warnings(sheet, self._valleys, resolution.limits_of(sheet, order)),
+            *resolution.stencil_warnings(patch, order),
             *model_warnings(patch),
         ]
 
@@ -181,12 +171,7 @@ class EnergyWindow:
             )
             yield Finding("lost_orbits", text, {"lattice.lx": length})
 
-    @property
-    def _field(self) -> float:
-        """The field that the lowest levels feel, in the valley where it is strongest."""
-        return max(abs(field) for _, field in self.patch.orbits.values())
-
-    def _waves(self, order: int, broadening: float) -> Iterator[Need]:
+    def _waves(self, order: int, broadening: float) -> Iterator[resolution.Need]:
         sheet, is_column = self.sheet, self.patch.is_column
 
         def momentum(axis: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -197,15 +182,14 @@ class EnergyWindow:
                 square = square - velocity[2] ** 2 * reduce(np.minimum, across)
             return np.sqrt(np.maximum(square - sheet.mass_term(x, y) ** 2, 0)) / velocity[2 * axis]
 
-        momenta = (largest_met(self.patch, partial(momentum, axis)) for axis in (0, 1))
-        along_x, along_y = (
-            largest_cell(order, max(each, math.sqrt(2 * self._field)), broadening)
-            for each in momenta
-        )
+        momenta = (resolution.largest_met(self.patch, partial(momentum, axis)) for axis in (0, 1))
+        # The first Landau level has this momentum, in the valley with the stronger field.
+        least = math.sqrt(2 * max(abs(field) for _, field in self.patch.orbits.values()))
+        along_x, along_y = (largest_cell(order, max(each, least), broadening) for each in momenta)
         low, high = (energy_text(sheet, end) for end in self._ends)
         text = f"the energies from {low} to {high}"
         text += " and their broadening" if broadening > 0 else ""
-        yield Need("energies", text, (along_x, along_y))
+        yield resolution.Need("energies", text, (along_x, along_y))
 
     def _is_reached(self, seam: Seam) -> bool:
         patch = self.patch
@@ -218,9 +202,8 @@ class EnergyWindow:
     def _felt_within(self, broadening: float) -> float:
         """Return how far from a jump the density changes, by its echo or by orbits near it."""
         field = min(abs(field) for _, field in self.patch.orbits.values())
-        orbit = (
-            2 * self.patch.start.momenta[0] / field + 2 / math.sqrt(field) if field else math.inf
-        )
+        momentum = self.patch.start.momenta[0]
+        orbit = 2 * momentum / field + 2 / math.sqrt(field) if field else math.inf
         return min(_ECHO / (2 * broadening), orbit)
 
     def _closed_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[Finding]:
@@ -249,10 +232,8 @@ class EnergyWindow:
             yield Finding("open_edge", text, {"lattice.absorber_width": width}, name)
         elif length < 2 * reach:
             longer, wider = 2.1 * reach, 1.05 * _ECHO / length
-            cures = {
-                f"lattice.l{name}": longer,
-                "spectrum.broadening": wider * sheet.units.energy_scale,
-            }
+            unit = sheet.units.energy_scale
+            cures = {f"lattice.l{name}": longer, "spectrum.broadening": wider * unit}
             text = (
                 f"the box is too short along {name} to stand for an open sheet: at this broadening "
                 f"it shows levels of its own. l{name} = {longer:.3g} would do, or a "

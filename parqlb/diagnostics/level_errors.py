@@ -1,10 +1,10 @@
 """The Landau levels that the fields around a state should give, and the terms of their errors.
 
-The coefficients of that uncertainty are chosen, and not derived. Larger ones would admit false
-ladders, and smaller ones lose true ones. docs/analysis.md has how often the labels are right.
+The coefficients of a ladder's uncertainty are chosen, and not derived. Larger ones would admit
+false ladders, and smaller ones lose true ones. docs/analysis.md has how often labels are right.
 
-The first are means over the part of the sheet that the level reaches. The second comes from the
-state's weight in waves near the grid's cut-off, which Wilson's term W measures.
+A scheme's error terms are means over the part of the sheet that a level reaches. The stencil also
+errs by the state's weight in waves near the grid's cut-off, which Wilson's term W measures.
 
 To first order the stencil moves the level n by ⟨n|ΔH|n⟩, and |ΔH| ≤ 2.3 W for every wave. Filter
 the state by f(H). In the mean over time, its ⟨W⟩ is Σ_n w_n f(E_n)² ⟨n|W|n⟩, where w_n is the
@@ -70,7 +70,6 @@ class ExpectedLadder:
         return math.isfinite(self.offset_spread)
 
     def scaled(self, unit: float) -> "ExpectedLadder":
-        """Return the ladder with its energies multiplied by `unit`."""
         names = "slope", "offset", "offset_spread", "gap", "gap_spread"
         energies: dict[str, Any] = {name: unit * getattr(self, name) for name in names}
         return replace(self, **energies)
@@ -81,9 +80,8 @@ def expect_ladder(patch: Patch, valley: int) -> ExpectedLadder:
     weight, field = patch.orbits[valley]
     if not field:
         return ExpectedLadder()
-    weight = weight * (
-        np.abs(patch.mass) <= patch.mass_at_start + _WALL * math.sqrt(2 * abs(field))
-    )
+    wall = patch.mass_at_start + _WALL * math.sqrt(2 * abs(field))
+    weight = weight * (np.abs(patch.mass) <= wall)
     if not weight.any():
         return ExpectedLadder()
     weight = weight / weight.sum()
@@ -185,14 +183,11 @@ class PatchTerms(ABC):
 
         totals = within_each_radius(np.ones((1, 1)))
         holds = totals >= min(1.0, totals[-1] / 2)  # at least one free point's worth
-        return np.array(
-            [
-                term.item()
-                if term.size == 1
-                else (within_each_radius(term)[holds] / totals[holds]).max()
-                for term in terms
-            ]
-        )
+
+        def largest_mean(term: np.ndarray) -> float:
+            return (within_each_radius(term)[holds] / totals[holds]).max()
+
+        return np.array([term.item() if term.size == 1 else largest_mean(term) for term in terms])
 
     def _moved(self, axis: int, cells: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the patch's points moved along an axis, but not out of the box."""
@@ -205,10 +200,9 @@ class PatchTerms(ABC):
         """Return what the points at which U and M are sampled miss of their means."""
         sheet = self._patch.sheet
         fields = [*terms_of(sheet.potential), *terms_of(sheet.scalar_potential)]
-        sampled = [
-            field for field in fields if hasattr(field, "gradient") or not steps_are_averaged
-        ]
-        each = product((partial(sample, field) for field in sampled), self._axes)
+        if steps_are_averaged:
+            fields = [field for field in fields if hasattr(field, "gradient")]
+        each = product((partial(sample, field) for field in fields), self._axes)
         missed = sum((self._roughness(field, axis, difference) for field, axis in each), ZERO)
         return missed / sheet.units.energy_scale
 
@@ -235,9 +229,8 @@ class PatchTerms(ABC):
             return np.broadcast_to(patch.distance, patch.shape)
         worst = np.broadcast_to(harm, patch.shape).argmax()
         i, j = np.unravel_index(worst, patch.shape)
-        return np.broadcast_to(
-            np.hypot(*patch.offsets((patch.x[i, 0], patch.y[0, j]))), patch.shape
-        )
+        offsets = patch.offsets((patch.x[i, 0], patch.y[0, j]))
+        return np.broadcast_to(np.hypot(*offsets), patch.shape)
 
 
 class SamplingTerms(PatchTerms):
@@ -297,17 +290,17 @@ class SamplingTerms(PatchTerms):
         """
         patch, sheet, total = self._patch, self._patch.sheet, ZERO
 
-        def fields(valley: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        def on_links(valley: int, axis: int, share: float) -> np.ndarray:
+            step = share * self._cells[axis]
+            x, y = patch.x + step * (axis == 0), patch.y + step * (axis == 1)
             found = list(sheet.vector_potential(x, y, valley))
             if not self._has_steps:
-                found += (
-                    sheet.energy_term(x, y, checked=False),
-                    sheet.mass_term(x, y, checked=False),
-                )
+                found.append(sheet.energy_term(x, y, checked=False))
+                found.append(sheet.mass_term(x, y, checked=False))
             return np.stack(np.broadcast_arrays(*found))
 
         for valley, axis in product(patch.gauge, self._axes):
-            shifted = partial(self._along_link, partial(fields, valley), axis)
+            shifted = partial(on_links, valley, axis)
             difference = sum(weight / 2 * shifted(node) for node, weight in _GAUSS_LESS_LOBATTO)
             total = total + _LINK_FACTOR * np.abs(difference).sum(axis=0)
             if sheet.lattice.ny > 1:  # the component across a link is taken at points along it
@@ -317,10 +310,6 @@ class SamplingTerms(PatchTerms):
 
     def _gauge(self, valley: int, axis: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self._patch.sheet.vector_potential(x, y, valley)[axis]
-
-    def _along_link(self, field: Callable[..., np.ndarray], axis: int, share: float) -> np.ndarray:
-        patch, step = self._patch, share * self._cells[axis]
-        return field(patch.x + step * (axis == 0), patch.y + step * (axis == 1))
 
     def _of_kinks(self, energy: float) -> np.ndarray:
         return self._of_energy + self._of_velocity * np.abs(energy - self._patch.energy)

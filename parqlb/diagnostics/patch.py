@@ -50,9 +50,7 @@ class Patch:
         most = _POINTS_IN_A_SQUARE if all(varies) else _POINTS_IN_A_LINE
         x, y = (self._points(axis, most if varies[axis] else 1) for axis in (0, 1))
         if points is not None:
-            x, y = (
-                at.ravel()[: None if used else 1] for at, used in zip(points, varies, strict=True)
-            )
+            x, y = (points[axis].ravel()[: None if varies[axis] else 1] for axis in (0, 1))
         self.x, self.y = x.reshape(-1, 1), y.reshape(1, -1)
         self.shape = x.size, y.size
         self.spacing = tuple(at[1] - at[0] if at.size > 1 else math.inf for at in (x, y))
@@ -71,28 +69,22 @@ class Patch:
         lattice, found = self.sheet.lattice, []
         for axis, (at, length) in enumerate(((self.x, lattice.lx), (self.y, lattice.ly))):
             offset = at - centre[axis]
-            wrapped = (offset + length / 2) % length - length / 2
-            found.append(
-                ZERO if at.size == 1 else offset if is_absorbing(lattice, axis) else wrapped
-            )
+            if not is_absorbing(lattice, axis):
+                offset = (offset + length / 2) % length - length / 2
+            found.append(ZERO if at.size == 1 else offset)
         return found[0], found[1]
 
     @cached_property
     def distance(self) -> np.ndarray:
         """The distance of each point from the bulk of the initial state."""
-        x, y = (
-            np.maximum(np.abs(offset) - 2 * spread, 0)
-            for offset, spread in zip(
-                self.offsets(self.start.centre), self.start.spread, strict=True
-            )
-        )
+        offsets, spread = self.offsets(self.start.centre), self.start.spread
+        x, y = (np.maximum(np.abs(offsets[axis]) - 2 * spread[axis], 0) for axis in (0, 1))
         return np.hypot(x, y)
 
     def slope(self, values: np.ndarray, axis: int) -> np.ndarray:
         """Return central differences between the points, which add up exactly in a mean."""
-        return (
-            np.gradient(values, self.spacing[axis], axis=axis) if values.shape[axis] > 1 else ZERO
-        )
+        varies = values.shape[axis] > 1
+        return np.gradient(values, self.spacing[axis], axis=axis) if varies else ZERO
 
     def curl(self, along_x: np.ndarray, along_y: np.ndarray) -> np.ndarray:
         return self.slope(along_y, 0) - self.slope(along_x, 1)
@@ -146,9 +138,8 @@ class Patch:
     @cached_property
     def is_met(self) -> np.ndarray:
         """The points that the initial state's own waves and its lowest levels reach."""
-        is_met = (
-            np.maximum.reduce([self.reach_of(k, v) for v, k in self.typical_momenta(4)]) > FAINT
-        )
+        reaches = [self.reach_of(k, v) for v, k in self.typical_momenta(4)]
+        is_met = np.maximum.reduce(reaches) > FAINT
         for axis in (0, 1):  # a wall's first cell is met, however little gets into it
             is_met = is_met | np.roll(is_met, 1, axis) | np.roll(is_met, -1, axis)
         return is_met
@@ -157,9 +148,8 @@ class Patch:
         """Tell whether a state comes within a margin of the box's ends. `margins` go by axis."""
         lattice, reach = self.sheet.lattice, self.reach_of(momentum, valley)
         for axis, margin in margins.items():
-            inner = (lattice.lx, lattice.ly)[axis] / 2 - max(
-                margin, 1.5 * (lattice.dx, lattice.dy)[axis]
-            )
+            length, cell = (lattice.lx, lattice.ly)[axis], (lattice.dx, lattice.dy)[axis]
+            inner = length / 2 - max(margin, 1.5 * cell)
             if self.shape[axis] > 1:
                 if np.max(reach * (np.abs((self.x, self.y)[axis]) >= inner)) > FAINT:
                     return True
@@ -173,7 +163,7 @@ class Patch:
         self,
         measure: Callable[[np.ndarray, np.ndarray], np.ndarray],
         axis: int,
-        combine: np.ufunc,
+        combine: np.ufunc = np.maximum,
         per_cell: int = 1,
     ) -> np.ndarray:
         """Combine `measure` over the sites nearest to each point, so as to miss no thin wall."""
@@ -237,9 +227,8 @@ class Patch:
 
     def _sites(self, axis: int, per_cell: int = 1) -> np.ndarray:
         lattice = self.sheet.lattice
-        return (lattice.x, lattice.y)[axis](
-            np.arange(per_cell * lattice.shape[axis]) / per_cell
-        ).ravel()
+        indices = np.arange(per_cell * lattice.shape[axis]) / per_cell
+        return (lattice.x, lattice.y)[axis](indices).ravel()
 
     def _points(self, axis: int, most: int) -> np.ndarray:
         sheet, sites, centre = self.sheet, self._sites(axis), self.start.centre[axis]
@@ -247,10 +236,8 @@ class Patch:
             return sites[[np.abs(sites - centre).argmin()]]
         if len(sites) > most and sheet.landau_scale:
             length = math.sqrt(2) * sheet.units.energy_scale / sheet.landau_scale
-            half = max(
-                _WINDOW * length + 2 * self.start.spread[axis], most * (sites[1] - sites[0]) / 2
-            )
-            sites = sites[np.abs(sites - centre) <= half]
+            half = _WINDOW * length + 2 * self.start.spread[axis]
+            sites = sites[np.abs(sites - centre) <= max(half, most * (sites[1] - sites[0]) / 2)]
         return sites if len(sites) <= most else np.linspace(sites[0], sites[-1], most)
 
 

@@ -7,6 +7,7 @@ energies are off by about 1%; docs/graphene.md lists them.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,11 @@ import numpy as np
 from parqlb.diagnostics.patch import Patch, local_fields
 from parqlb.diagnostics.start import SUBCELL
 from parqlb.errors import InputError
-from parqlb.findings import COARSE_GRID, Finding
-from parqlb.model.fields import GOLDEN, Field, Vector, derivative, sample, terms_of, wave_number
+from parqlb.findings import COARSE_GRID, SHORT_WAVES, Finding
+from parqlb.model.fields import GOLDEN, ZERO, Vector, derivative, sample, terms_of, wave_number
 from parqlb.model.random_fields import RandomField
 from parqlb.model.sheet import Sheet
+from parqlb.operators.stencil import WILSON, shortest_wave
 from parqlb.states.initial import InitialState
 
 _WAVE_LIMIT = 0.5  # radians per cell, at which a wave's energy is off by about 1%
@@ -31,6 +33,16 @@ _FAINT_SURFACE = 1e-3  # of the velocity
 _ROUND_OFF = 1e-9  # above that of a field made by finite differences
 #: The points along each axis: a choice that trades time against the smallest feature that is seen.
 SAMPLES = 192
+
+# The limits of the stencil of `chebyshev`.
+_WAVE_ERROR = 0.01  # the relative error of an energy at which all warnings begin
+_TAIL = 1.5  # a chosen margin: a state's largest momentum that matters, over its typical one
+_CONE_LIMIT = WILSON / 2  # of −M + |E − U| times a cell; at r the spurious cone has the energy E
+# Of a step's height times a cell, where it moves a level by up to about 0.5%: in general, and for
+# a wall of mass, of which only the place matters.
+_STEP_LIMIT, _WALL_STEP_LIMIT = 0.35, 1.0
+_SHORT_WAVE_LIMIT = 0.02  # of ⟨W⟩ times a cell: about that of a wave whose energy is 1% off
+_FEWEST_SAMPLES = 32  # along an axis; a choice, which costs next to nothing
 
 
 class Need(NamedTuple):
@@ -50,6 +62,18 @@ class Limits(NamedTuple):
     samples: tuple[int, int] = SAMPLES, SAMPLES
 
 
+def limits_of(sheet: Sheet, order: int) -> Limits:
+    """Return what the stencil of this order resolves.
+
+    The sheet is sampled less than once in a cell, or that would take longer than a short run.
+    """
+    shortest = shortest_wave(order, _WAVE_ERROR)
+    nx, ny = (min(max(_FEWEST_SAMPLES, sites // 2), SAMPLES) for sites in sheet.lattice.shape)
+    samples = (nx, ny) if sheet.lattice.ny > 1 else (SAMPLES, 1)
+    # What the sheet's own waves add to a state is a small part of it, and so is their tail.
+    return Limits(wave=shortest / _TAIL, surface=shortest, has_y_links=False, samples=samples)
+
+
 def resolution_warnings(patch: Patch, initial: InitialState, limits: Limits) -> list[Finding]:
     """Return a finding for each feature of the state or the sheet that the grid misses."""
     sheet = patch.sheet
@@ -59,10 +83,10 @@ def resolution_warnings(patch: Patch, initial: InitialState, limits: Limits) -> 
 
 def sheet_warnings(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> list[Finding]:
     """Return the findings about the grid that hold whatever the state is."""
-    of_surface = "the surface, whose velocity varies"
+    surface = sheet.velocity, _FAINT_SURFACE, "surface", "the surface, whose velocity varies"
     needs = [
         *_field(sheet, valleys, limits),
-        *_shortest_period(sheet, limits, sheet.velocity, _FAINT_SURFACE, "surface", of_surface),
+        *_shortest_period(sheet, limits, *surface, but_for_steps=False),
         *_waves(sheet, limits),
     ]
     lattice, warnings = sheet.lattice, too_coarse(sheet, needs)
@@ -77,16 +101,16 @@ def sheet_warnings(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> list
 
 def gained_potential_warnings(sheet: Sheet, start: Sheet, limits: Limits) -> list[Finding]:
     """Check what A has gained since the `start`, which acts on the sites as U does."""
+
+    def gain(name: str, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+        return [sample(getattr(sheet, name), x, y) - sample(getattr(start, name), x, y)]
+
     faint = _FAINT_POTENTIAL / sheet.lattice.dx * sheet.units.field_scale
     needs: list[Need] = []
     for name in ("ax", "ay"):
         if f"fields.{name}" in start.moving_keys:
-
-            def gain(x: np.ndarray, y: np.ndarray, name: str = name) -> list[np.ndarray]:
-                return [sample(getattr(sheet, name), x, y) - sample(getattr(start, name), x, y)]
-
-            text = f"the change of {name}, which varies"
-            needs += _shortest_period(sheet, limits, gain, faint, name, text, but_for_steps=True)
+            values, text = partial(gain, name), f"the change of {name}, which varies"
+            needs += _shortest_period(sheet, limits, values, faint, name, text)
     return too_coarse(sheet, needs)
 
 
@@ -117,11 +141,26 @@ def potential_warnings(patch: Patch, dt: float) -> list[Finding]:
     return too_coarse(sheet, needs)
 
 
+def stencil_warnings(patch: Patch, order: int) -> list[Finding]:
+    """Check that the stencil resolves U and M, where the state meets them."""
+    return too_coarse(patch.sheet, [*_cone(patch, order), *_steps(patch)])
+
+
+def short_wave_warnings(sheet: Sheet, order: int, wilson: float, has_steps: bool) -> list[Finding]:
+    """Check a state in which the mean of Wilson's term has been measured as `wilson`."""
+    lattice = sheet.lattice
+    cell = max(lattice.dx, lattice.dy)
+    if (excess := wilson * cell / _SHORT_WAVE_LIMIT) <= 1:
+        return []
+    finer = _TAIL * excess ** (1 / 3 if has_steps else 1 / order)
+    cells = lattice.dx / finer, lattice.dy / finer
+    need = Need("", "the short waves that the state has come to hold", cells)
+    return too_coarse(sheet, [need], SHORT_WAVES)
+
+
 def largest_met(patch: Patch, measure: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> float:
     """Return the largest value of `measure` on the sites that the state reaches."""
-    return max(
-        float(np.max(patch.is_met * patch.pooled(measure, axis, np.maximum))) for axis in (0, 1)
-    )
+    return max(float(np.max(patch.is_met * patch.pooled(measure, axis))) for axis in (0, 1))
 
 
 def _is_opaque(patch: Patch, mass: float) -> bool:
@@ -169,16 +208,7 @@ def _packet(sheet: Sheet, momenta: tuple[float, float], limits: Limits) -> Itera
 
 
 def _field(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> Iterator[Need]:
-    strongest = _strongest_field(sheet, valleys, *sample_points(sheet, limits.samples))
-    if strongest > 0:
-        length = 1 / math.sqrt(strongest)
-        cell = limits.wave * length / math.sqrt(2)  # the first Landau level has k = √2 / length
-        where = "where the field, with the strain's, is strongest"
-        text = f"the magnetic length, {length_text(sheet, length)} {where}"
-        yield Need("magnetic_length", text, (cell, cell))
-
-
-def _strongest_field(sheet: Sheet, valleys: Sequence[int], x: np.ndarray, y: np.ndarray) -> float:
+    x, y = sample_points(sheet, limits.samples)
     step = SUBCELL * min(sheet.lattice.dx, sheet.lattice.dy)
 
     def curl(valley: int) -> np.ndarray:
@@ -186,7 +216,13 @@ def _strongest_field(sheet: Sheet, valleys: Sequence[int], x: np.ndarray, y: np.
         of_ax = derivative(lambda x, y: sheet.vector_potential(x, y, valley)[0], 1, x, y, step)
         return of_ay - of_ax
 
-    return max((float(np.abs(curl(valley)).max()) for valley in valleys), default=0.0)
+    strongest = max((float(np.abs(curl(valley)).max()) for valley in valleys), default=0.0)
+    if strongest > 0:
+        length = 1 / math.sqrt(strongest)
+        cell = limits.wave * length / math.sqrt(2)  # the first Landau level has k = √2 / length
+        where = "where the field, with the strain's, is strongest"
+        text = f"the magnetic length, {length_text(sheet, length)} {where}"
+        yield Need("magnetic_length", text, (cell, cell))
 
 
 def _waves(sheet: Sheet, limits: Limits) -> Iterator[Need]:
@@ -201,13 +237,11 @@ def _waves(sheet: Sheet, limits: Limits) -> Iterator[Need]:
                 yield Need("disorder", text, (cell, cell))
                 continue
 
-            def values(x: np.ndarray, y: np.ndarray, term: Field = term) -> list[np.ndarray]:
+            def values(x: np.ndarray, y: np.ndarray, term: Callable = term) -> list[np.ndarray]:
                 return [sample(term, x, y)]
 
             text = f"the {name.replace('_', ' ')}, which varies"
-            yield from _shortest_period(
-                sheet, limits, values, faint, name, text, but_for_steps=True
-            )
+            yield from _shortest_period(sheet, limits, values, faint, name, text)
 
 
 def _shortest_period(
@@ -217,7 +251,7 @@ def _shortest_period(
     faint: float,
     subject: str,
     text: str,
-    but_for_steps: bool = False,
+    but_for_steps: bool = True,
 ) -> Iterator[Need]:
     """Yield the need of some fields that vary by more than `faint`.
 
@@ -231,9 +265,8 @@ def _shortest_period(
         stencils = zip(centre, *(fields(*at) for at in shifts), strict=True)
         rises = [(ahead - here, here - behind) for here, ahead, behind in stencils]
         if but_for_steps:  # at a step, one side has all the rise
-            smooth = [
-                np.minimum(abs(a), abs(b)) > 0.1 * np.maximum(abs(a), abs(b)) for a, b in rises
-            ]
+            sizes = [(abs(a), abs(b)) for a, b in rises]
+            smooth = [np.minimum(a, b) > 0.1 * np.maximum(a, b) for a, b in sizes]
             rises = [(a * keep, b * keep) for (a, b), keep in zip(rises, smooth, strict=True)]
         bends = [ahead - behind for ahead, behind in rises]
         slopes = sum(np.mean(ahead**2) for ahead, _ in rises)
@@ -244,6 +277,66 @@ def _shortest_period(
         cell_x, cell_y = (limits.surface * period / (2 * math.pi) for period in periods)
         text = f"{text} with a period of {length_text(sheet, min(periods))}"
         yield Need(subject, text, (cell_x, cell_y))
+
+
+def _cone(patch: Patch, order: int) -> Iterator[Need]:
+    """Yield the needs of a negative M or a large |E − U|, which undo Wilson's mass of a doubler."""
+    sheet, start = patch.sheet, patch.start
+    cell = max(sheet.lattice.dx, sheet.lattice.dy)
+
+    def kinetic(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.abs(sheet.energy_term(x, y) - start.energy)
+
+    if (mass := largest_met(patch, lambda x, y: -sheet.mass_term(x, y))) * cell > _CONE_LIMIT / 2:
+        undone = largest_met(patch, lambda x, y: kinetic(x, y) / 2 - sheet.mass_term(x, y))
+        largest = _CONE_LIMIT / undone
+        text = (
+            f"the negative mass M, which reaches {energy_text(sheet, -mass)} and so wakes a "
+            "spurious cone, through which it leaks"
+        )
+        yield Need("large_mass", text, (largest, largest))
+    limit = min(limits_of(sheet, order).wave, 2 / 3 * WILSON)
+    if np.ptp(patch.energy) * cell > limit / 2:  # or else the initial state is to blame
+        size = largest_met(patch, kinetic)
+        text = (
+            f"the potential U, which differs from the state's energy by {energy_text(sheet, size)} "
+            "and so makes short waves or wakes a spurious cone"
+        )
+        yield Need("large_potential", text, (limit / size, limit / size))
+
+
+def _steps(patch: Patch) -> Iterator[Need]:
+    """Yield the needs of steps, whose heights a second difference over half cells picks out."""
+    sheet = patch.sheet
+
+    def height(field: Callable[..., np.ndarray], axis: int) -> float:
+        def bend(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+            values = field(x, y, checked=False)
+            if values.shape[axis] < 3:
+                return ZERO
+            bends = np.zeros(values.shape)
+            bends.swapaxes(0, axis)[1:-1] = np.abs(np.diff(values, 2, axis)).swapaxes(0, axis)
+            return np.minimum(bends, np.ptp(values))  # a line that grazes an edge crosses it twice
+
+        if patch.shape[axis] == 1:
+            return 0.0
+        return float(np.max(patch.is_met * patch.pooled(bend, axis, per_cell=2)))
+
+    for name, field in (("U", sheet.energy_term), ("M", sheet.mass_term)):
+        heights = height(field, 0), height(field, 1)
+        limit = _WALL_STEP_LIMIT if name == "M" and _is_wall(patch, max(heights)) else _STEP_LIMIT
+        along_x, along_y = (limit / each if each else math.inf for each in heights)
+        text = (
+            f"the sharp steps of {energy_text(sheet, max(heights))} in {name}, at which the "
+            "stencil is of second order at best"
+        )
+        yield Need("steps", text, (along_x, along_y))
+
+
+def _is_wall(patch: Patch, height: float) -> bool:
+    """Tell whether the state stays out of most of the mass that lies behind such a step."""
+    is_heavy = np.broadcast_to(np.abs(patch.mass) > height / 2, patch.shape)
+    return 2 * np.sum(is_heavy & patch.is_met) < np.sum(is_heavy)
 
 
 def _varies_along_y(sheet: Sheet) -> bool:

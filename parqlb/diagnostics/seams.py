@@ -47,11 +47,8 @@ class Seam(NamedTuple):
     def cures(self, sheet: Sheet, may_absorb: bool = True) -> Cures:
         """Return the boundary that is rid of the jump: a magnetic one, or else an absorbing one."""
         if self.fields == (GAUGE,) and (field := self._closing_field(sheet)):
-            return {
-                "lattice.boundary_x": "magnetic",
-                "lattice.boundary_y": "magnetic",
-                "fields.b": field,
-            }
+            boundaries = {"lattice.boundary_x": "magnetic", "lattice.boundary_y": "magnetic"}
+            return {**boundaries, "fields.b": field}
         return {f"lattice.boundary_{'xy'[self.axis]}": "absorbing" if may_absorb else None}
 
     def magnetic_cure(self, sheet: Sheet) -> str:
@@ -101,7 +98,6 @@ def jumping_seams(sheet: Sheet, valleys: tuple[int, ...]) -> list[Seam]:
 
 
 def _closed_axes(sheet: Sheet) -> list[int]:
-    """Return the axes along which the box has a seam."""
     return [a for a in (0, 1) if sheet.lattice.shape[a] > 1 and not is_absorbing(sheet.lattice, a)]
 
 
@@ -111,6 +107,8 @@ def jumping_fields(sheet: Sheet, valleys: tuple[int, ...], axis: int) -> tuple[s
     length = (lattice.lx, lattice.ly)[axis]
     edges = np.array([-1, 1]) * (length / 2 - _INSET * (lattice.dx, lattice.dy)[axis])
     x, y = sample_points(sheet)
+    further = edges[0] + np.array([0, length])
+    one_box_apart = (further.reshape(2, 1), y) if axis == 0 else (x, further.reshape(1, 2))
     x, y = (edges.reshape(2, 1), y) if axis == 0 else (x, edges.reshape(1, 2))
 
     def jump(values: np.ndarray, allowed: float = 0.0) -> float:
@@ -119,11 +117,8 @@ def jumping_fields(sheet: Sheet, valleys: tuple[int, ...], axis: int) -> tuple[s
 
     def is_cut(field: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> bool:
         """Tell whether a field jumps here, unless that is a step of a superlattice that goes on."""
-        further = edges[0] + np.array([0, length])
         try:
-            beyond = (
-                field(further.reshape(2, 1), y) if axis == 0 else field(x, further.reshape(1, 2))
-            )
+            beyond = field(*one_box_apart)
         except InputError:
             beyond = field(x, y)
         return min(jump(field(x, y)), jump(beyond)) * length > _PHASE_JUMP

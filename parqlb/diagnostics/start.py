@@ -47,10 +47,7 @@ class StartSummary(NamedTuple):
     is_stripe: bool = False  # the same for all y
 
 
-def summarise_start(
-    sheet: Sheet, initial: InitialState, peak: tuple[float, float] | None = None
-) -> StartSummary:
-    """Return the summary of a state. `peak` is its densest site, if that is known."""
+def summarise_start(sheet: Sheet, initial: InitialState) -> StartSummary:
     if isinstance(initial, PointState):
         i, j = sheet.lattice.nearest_site(initial.x0, initial.y0)
         site = sheet.lattice.x(i), sheet.lattice.y(j)
@@ -63,7 +60,7 @@ def summarise_start(
         potential = float(sheet.energy_term(*_some_sites(sheet)).mean())
         return StartSummary((0, 0), (math.inf, math.inf), (0, 0), potential, potential, True)
 
-    lattice, peak = sheet.lattice, peak or _densest_site(sheet, initial)
+    lattice, peak = sheet.lattice, _densest_site(sheet, initial)
     x, y = (_along_line(sheet, initial, peak, axis) for axis in (0, 1))
     lines = (x, y) if lattice.ny > 1 else (x,)
     potential = sum(line.potential for line in lines) / len(lines)
@@ -89,13 +86,12 @@ def _along_line(sheet: Sheet, initial: InitialState, peak: tuple[float, float], 
     lattice = sheet.lattice
     step, length = SUBCELL * (lattice.dx, lattice.dy)[axis], (lattice.lx, lattice.ly)[axis]
     is_column = axis == 1 and lattice.ny == 1
-    along = (
-        step * np.arange(2) if is_column else -length / 2 + step * np.arange(round(length / step))
-    )
     x, y = point(*peak)
-    x, y = (along.reshape(-1, 1), y) if axis == 0 or is_column else (x, along.reshape(1, -1))
     if is_column:  # the state is the same at both places, and its momentum is on the link
-        x = np.full((2, 1), peak[0])
+        along, x = step * np.arange(2), np.full((2, 1), peak[0])
+    else:
+        along = -length / 2 + step * np.arange(round(length / step))
+        x, y = (along[:, None], y) if axis == 0 else (x, along[None, :])
 
     def flat(values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values.ravel(), along.shape)
@@ -111,9 +107,8 @@ def _along_line(sheet: Sheet, initial: InitialState, peak: tuple[float, float], 
     change = state[..., 1:] * links[:, None, :-1].conj() - state[..., :-1]
 
     velocity = sheet.velocity(x, y)
-    alpha = np.array(
-        [flat(Sector(sheet, v).complex_velocities(velocity)[axis])[:-1] for v in valleys]
-    )
+    each = (Sector(sheet, v).complex_velocities(velocity)[axis] for v in valleys)
+    alpha = np.array([flat(values)[:-1] for values in each])
     up, down = state[..., :-1].conj().swapaxes(0, 1)
     kinetic = np.sum(up * alpha.conj() * change[:, 1] + down * alpha * change[:, 0]).imag / step
     on_a, on_b = np.sum(np.abs(state) ** 2, axis=0)
@@ -219,9 +214,8 @@ def _on_line(sheet: Sheet, initial: InitialState, centre: tuple[float, float], a
         across = np.abs(phases(1, 1.0)).max(axis=(0, 1))[held]
     else:
         change = np.sum(np.abs(beside - state) ** 2, axis=(0, 1))
-        across = np.minimum(
-            np.sqrt(change[held] / density[held]) / aside, math.pi / cells[1 - axis]
-        )
+        across = np.sqrt(change[held] / density[held]) / aside
+        across = np.minimum(across, math.pi / cells[1 - axis])
 
     # With the phase ∫𝒜·dl taken out, plain differences give the moments of the kinetic momentum.
     links = phases(axis, step)

@@ -1,16 +1,8 @@
 """The densities of probability, current, energy and momentum of a spinor.
 
-With Π = −i∇ − 𝒜 and α^i = σx v_1^i + τ σy v_2^i, summed over the valleys:
-
-    probability   Ψ†Ψ
-    current       Ψ† α^i Ψ
-    energy        Re Ψ† (α^i Π_i + σz M + U) Ψ     and any further on-site term
-    momentum      Re Ψ† Π_i Ψ for graphene, and Re Ψ† v_a^i Π_i Ψ along a curved sheet's tetrad
-
-The spin connection adds nothing to these real parts. All are per unit area of the sheet, which is
-√g dx dy if it is curved. The momentum is the kinetic one, as a wave number. Π is a difference along
-the links' phases, so that a gauge transformation changes no density. It is of fourth order, or of
-the run's own order if that is higher.
+`Densities` defines them. The spin connection adds nothing to their real parts, and the energy holds
+any further on-site term. Π is a difference along the links' phases, of fourth order or of the run's
+own order if that is higher.
 """
 
 from __future__ import annotations

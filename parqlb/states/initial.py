@@ -157,7 +157,5 @@ def require_inside(sheet: Sheet, x0: float, y0: float) -> None:
         raise InputError("must be 0 with ny = 1, where the sheet is uniform along y", "initial.y0")
     for name, centre, length in (("x0", x0, lattice.lx), ("y0", y0, lattice.ly)):
         if abs(centre) > length / 2:
-            message = (
-                f"{centre:g} is outside the box, which spans {-length / 2:g} to {length / 2:g}"
-            )
-            raise InputError(message, f"initial.{name}")
+            box = f"the box, which spans {-length / 2:g} to {length / 2:g}"
+            raise InputError(f"{centre:g} is outside {box}", f"initial.{name}")

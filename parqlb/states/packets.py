@@ -1,7 +1,4 @@
-"""Localised initial states: the Gaussian packet and the oscillator state.
-
-Their momenta are kinetic, p − 𝒜, and in inverse deck lengths.
-"""
+"""Localised initial states: the Gaussian packet and the oscillator state."""
 
 from __future__ import annotations
 

@@ -67,9 +67,8 @@ class RandomState(_AllWaves):
     """An initial state with random phases on all sites, which gives the density of states.
 
     Pass its simulation to ``density_of_states``. One such state counts N states to within ±√N, and
-    the mean over several seeds does better. It is the same on any number of ranks. For the
-    lattice Boltzmann schemes it holds only the waves that the grid resolves. Spin is not
-    counted.
+    the mean over several seeds does better. It is the same on any number of ranks. For the lattice
+    Boltzmann schemes it holds only the waves that the grid resolves. Spin is not counted.
 
     Public members: none but the parameters, which are also attributes.
 

@@ -50,8 +50,8 @@ def test_nothing_that_is_rewritten_or_held_grows(deck, out, monkeypatch):
         held.append(len((rows := hand_over(evolution)).get("norm", ())))
         return rows
 
-    monkeypatch.setattr(pacing, "BLOCK_BYTES", 3200)  # ten samples
     monkeypatch.setattr(Evolution, "new_rows", hand_over)
+    monkeypatch.setattr(pacing, "BLOCK_BYTES", 3200)  # ten samples
     arguments = [deck, "-o", out, "--resume", "run.steps=2000", "output.snapshot_every="]
     for step in (100, 1000):
         run_until_killed(step, *arguments, "output.checkpoint_every=100", "output.probes=0,0;1,1")

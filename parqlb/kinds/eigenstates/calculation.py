@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 
 from parqlb.arguments import wrap_signature
 from parqlb.diagnostics.energy_window import EnergyWindow
-from parqlb.diagnostics.stencil_limits import short_wave_warnings
+from parqlb.diagnostics.resolution import short_wave_warnings
 from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
 from parqlb.kinds.eigenstates.plan import KY_KEY, OVERSAMPLING, QUICK_ROWS, RANGE_KEY, SearchPlan

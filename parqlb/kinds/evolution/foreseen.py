@@ -1,7 +1,4 @@
-"""All that is foreseen of an evolution: its findings, and the survey that judges its levels.
-
-That is a survey of the sheet and, for `chebyshev`, the state's weight near the grid's cut-off.
-"""
+"""The findings that are foreseen of an evolution, and the surveys that judge its levels."""
 
 import json
 import math
@@ -11,20 +8,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from parqlb.diagnostics import resolution
 from parqlb.diagnostics.level_errors import ExpectedLadder, SamplingTerms, ShortWaves, expect_ladder
-from parqlb.diagnostics.model_limits import (
-    jump_warnings,
-    smooth_model_warnings,
-)
+from parqlb.diagnostics.model_limits import jump_warnings, smooth_model_warnings
 from parqlb.diagnostics.patch import Patch
-from parqlb.diagnostics.resolution import (
-    Limits,
-    length_text,
-    potential_warnings,
-    resolution_warnings,
-)
+from parqlb.diagnostics.resolution import length_text
 from parqlb.diagnostics.seams import jumping_seams
-from parqlb.diagnostics.stencil_limits import limits_of, stencil_warnings
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.model.lattice import LAYER_DEPTH, layer_widths
@@ -69,9 +58,8 @@ class ValleySurvey:
     clear_below: float
 
     def terms_at(self, energy: float) -> dict[str, float]:
-        return {
-            name: float(np.interp(energy, self.energies, row)) for name, row in self.terms.items()
-        }
+        rows = self.terms.items()
+        return {name: float(np.interp(energy, self.energies, row)) for name, row in rows}
 
 
 @dataclass(frozen=True)
@@ -118,18 +106,18 @@ def survey(patch: Patch, dt: float | None, has_steps: bool, averages_steps: bool
     for valley in patch.gauge:
         ladder = expect_ladder(patch, valley).scaled(unit)
         table = unit * np.array([terms.at(energy, valley) for energy in energies]).T
-        rows = {
-            name: [float(f"{v:.3g}") for v in row]
-            for name, row in zip(terms.names, table, strict=True)
-        }
-        valleys[VALLEY_NAMES[valley]] = ValleySurvey(
-            ladder, (unit * energies).tolist(), rows, unit * _clear_below(patch, valley, dt)
-        )
+        rows = dict(zip(terms.names, map(_three_digits, table), strict=True))
+        tabulated, clear = (unit * energies).tolist(), unit * _clear_below(patch, valley, dt)
+        valleys[VALLEY_NAMES[valley]] = ValleySurvey(ladder, tabulated, rows, clear)
     # A start made of all wavelengths has every energy of the grid.
     square = math.hypot(*start.momenta, gap) ** 2 - (start.energy - start.potential) ** 2
     spread = _MOMENTA[0] / dt if start.has_all_waves else math.sqrt(max(square, 0))
     means = unit * start.potential, unit * start.energy, unit * spread
     return Survey(*means, terms.fineness, unit * terms.cusp_splitting, has_steps, valleys)
+
+
+def _three_digits(values: np.ndarray) -> list[float]:
+    return [float(f"{value:.3g}") for value in values]
 
 
 def _clear_below(patch: Patch, valley: int, dt: float) -> float:
@@ -165,9 +153,7 @@ def measure_short_waves(
     for propagator in propagators:
         shares = propagator.filtered_short_waves(position, survey.potential / unit, widths)
         found = abs(task.block.world.sum(shares)).max(axis=0) + _ROUND_OFF / cell
-        means[VALLEY_NAMES[propagator.task.valley]] = [
-            float(f"{unit * mean:.3g}") for mean in found
-        ]
+        means[VALLEY_NAMES[propagator.task.valley]] = _three_digits(unit * found)
     return ShortWaves(survey.potential, [unit * width for width in widths], means)
 
 
@@ -181,13 +167,15 @@ def foreseen_warnings(
     sheet = patch.sheet
     if jumps := jump_warnings(sheet):  # whose spike of strain would be blamed on the grid
         return [*jumps, *_absorbers(patch, initial)]
-    return [
-        *resolution_warnings(patch, initial, limits_of(sheet, order) if order else Limits()),
-        *(stencil_warnings(patch, order) if order else potential_warnings(patch, dt)),
-        *(_cusps(patch, dt) if scheme == "unitary" else ()),
-        *_absorbers(patch, initial),
-        *smooth_model_warnings(patch),
-    ]
+    limits = resolution.limits_of(sheet, order) if order else resolution.Limits()
+    found = resolution.resolution_warnings(patch, initial, limits)
+    if order:
+        found += resolution.stencil_warnings(patch, order)
+    else:
+        found += resolution.potential_warnings(patch, dt)
+    if scheme == "unitary":
+        found += _cusps(patch, dt)
+    return [*found, *_absorbers(patch, initial), *smooth_model_warnings(patch)]
 
 
 def _cusps(patch: Patch, dt: float) -> Iterator[Finding]:

@@ -1,7 +1,6 @@
 """Observables: densities that are integrated over the sheet at each sample of the series.
 
-Each subclass in this file can be named in a deck. states/densities.py defines the energy and the
-momentum.
+A deck can name each subclass in this file. states/densities.py defines energy and momentum.
 """
 
 from __future__ import annotations
@@ -80,16 +79,11 @@ class LocalState:
         """The state Ψ at t = 0, in the shape and the units of `psi`."""
         return _frozen(self._initial_psi())
 
-    @property
+    @cached_property
     def densities(self) -> Densities:
         """This valley's share of `parqlb.densities`, in its units. It takes `needs_neighbours`."""
         if self._densities is None:
             raise InputError("an observable that uses densities needs needs_neighbours = True", KEY)
-        return self._frozen_densities
-
-    @cached_property
-    def _frozen_densities(self) -> Densities:
-        assert self._densities is not None
         return Densities(*map(_frozen, self._densities()))
 
 

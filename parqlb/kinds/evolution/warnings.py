@@ -13,10 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from parqlb.diagnostics import resolution
 from parqlb.diagnostics.patch import Patch
-from parqlb.diagnostics.resolution import gained_potential_warnings, time_text
 from parqlb.diagnostics.seams import ARRIVED, STRIP, Seam, jumping_fields, seams_to_watch
-from parqlb.diagnostics.stencil_limits import limits_of, short_wave_warnings
 from parqlb.errors import InputError
 from parqlb.findings import COARSE_GRID, Finding, Findings, stored_findings
 from parqlb.kinds.evolution.foreseen import Survey, survey
@@ -109,7 +108,8 @@ class RunWarnings:
             return
         if setup.initial.is_band_limited or any(each.code == COARSE_GRID for each in self.findings):
             return
-        for finding in short_wave_warnings(setup.sheet, setup.stencil, wilson, self._has_steps):
+        found = resolution.short_wave_warnings(setup.sheet, setup.stencil, wilson, self._has_steps)
+        for finding in found:
             self.findings.replace(finding)
             self._short_waves = wilson
 
@@ -183,7 +183,7 @@ def foreseen_in_time(setup: Setup, length: float) -> list[Finding]:
         try:
             found += _warnings_at(setup, start, time, found)
         except InputError as error:
-            text = f"the run will end early: at {time_text(setup.sheet, time)}, {error}"
+            text = f"the run will end early: at {resolution.time_text(setup.sheet, time)}, {error}"
             return [*found, Finding("early_end", text, {error.key: None} if error.key else {})]
     return found
 
@@ -194,6 +194,7 @@ def _warnings_at(
     """Return the findings about the sheet at this time that repeat no known one."""
     sheet = setup.sheet.at(time)
     found = setup.foreseen_warnings(Patch(sheet, start.start, setup.valleys))
-    found += gained_potential_warnings(sheet, setup.sheet, limits_of(sheet, setup.order))
-    when = f" (at {time_text(setup.sheet, time)})"
+    limits = resolution.limits_of(sheet, setup.order)
+    found += resolution.gained_potential_warnings(sheet, setup.sheet, limits)
+    when = f" (at {resolution.time_text(setup.sheet, time)})"
     return [replace(each, text=each.text + when) for each in found if not each.repeats(known)]

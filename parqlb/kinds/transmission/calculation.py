@@ -13,9 +13,8 @@ from parqlb.arguments import plural, require_real, wrap_signature
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.memory import Remedy, fewer, largest_that_fits, require_memory
 from parqlb.diagnostics.model_limits import model_warnings
-from parqlb.diagnostics.resolution import energy_text, sheet_warnings
+from parqlb.diagnostics.resolution import energy_text, limits_of, sheet_warnings
 from parqlb.diagnostics.seams import jumping_fields
-from parqlb.diagnostics.stencil_limits import limits_of
 from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
 from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers, calculate
