@@ -34,7 +34,8 @@ _SEAM_TIMES = 3  # at which one update looks for a jump at a seam of a moving sh
 class RunWarnings:
     """The findings and the survey of one run.
 
-    The constructor, `survey`, `recall`, `update_seams` and `follow_motion` are collective.
+    The constructor, `survey`, `attributes`, `recall`, `update_seams` and `follow_motion` are
+    collective.
     """
 
     def __init__(self, setup: Setup, valleys: Sequence[Valley]) -> None:
