@@ -1,8 +1,9 @@
-"""A run's directory, opened for reading whether or not the run has finished."""
+"""A run's directory, opened for reading whether or not it has finished, and its figure."""
 
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -12,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from parqlb.analysis.plots.series import series_figure
 from parqlb.analysis.saved_states import EnergyMap, Snapshot, open_maps, open_snapshot, stored_deck
 from parqlb.arguments import require_type
 from parqlb.diagnostics.patch import Patch
@@ -21,13 +21,13 @@ from parqlb.findings import Finding, Findings, stored_findings
 from parqlb.kinds import KINDS
 from parqlb.kinds.evolution.foreseen import Survey, foreseen_warnings, survey
 from parqlb.model.cells import has_steps
-from parqlb.model.sector import VALLEY_COMPONENTS
+from parqlb.model.sector import SUBLATTICE_COMPONENTS, VALLEY_COMPONENTS
 from parqlb.results.base import Recorded, Results
-from parqlb.results.plots.style import save
+from parqlb.results.plots import style
 from parqlb.storage.directory import RESULTS_NAME, SERIES_NAME, RunDirectory
 from parqlb.storage.hdf5 import ForeignFileError, blaming, open_file, verified_attributes
 from parqlb.storage.results import read_datasets
-from parqlb.storage.series import read_series
+from parqlb.storage.series import EDGES, read_series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -145,7 +145,7 @@ class Run(Recorded):
         """
         if self.results is not None:
             return self.results.plot(path)
-        return save(series_figure(self.series, self.attributes, self.valleys), path)
+        return style.save(_series_figure(self), path)
 
     def repeat_warnings(self) -> list[str]:
         """Return the warnings, and issue them under the run's name unless a Simulation has."""
@@ -305,3 +305,68 @@ def _sheet_of_deck(text: str | None, directory: Path) -> Sheet:
     if not text:
         raise InputError("the run was not made from a deck")
     return parse_deck(text, directory, name="the run's deck").sheet()
+
+
+def _series_figure(run: Run) -> Figure:
+    """Draw one panel for each quantity that a run has recorded."""
+    panels = _panels(run)
+    columns = 1 if len(panels) <= 3 else 2
+    size = (6.4 if columns == 1 else 9.6, 1.7 * math.ceil(len(panels) / columns) + 0.6)
+    figure, all_axes = style.tiled_figure(len(panels), columns, size)
+    for axes, (label, curves) in zip(all_axes, panels.items(), strict=True):
+        for name, values in curves.items():
+            axes.plot(run.series["time"], values, linewidth=0.9, label=name)
+        low, high = axes.get_ylim()
+        if high - low < 1e-9 * abs(high):  # a conserved quantity, whose round-off is of no interest
+            axes.set_ylim(high - 0.1 * abs(high), high + 0.1 * abs(high))
+        axes.set_ylabel(label)
+        axes.margins(x=0)
+        axes.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
+        if len(curves) > 1:
+            style.add_legend_above(axes)
+    for axes in all_axes[-columns:]:
+        axes.set_xlabel(f"time $t$ ({run.axis_units.time})")
+    figure.align_ylabels()
+    return figure
+
+
+def _panels(run: Run) -> dict[str, dict[str, np.ndarray]]:
+    """Return the curves of each panel, by the label of its axis."""
+    series, units = run.series, run.axis_units
+    change = series["norm"] - 1
+    is_kept = np.abs(change).max() < 1e-3
+    panels = {"norm − 1": {"": change}} if is_kept else {"norm": {"": series["norm"]}}
+    panels[r"$|\langle\Psi(0)|\Psi(t)\rangle|$"] = {"": np.abs(series["autocorrelation"])}
+    if "probes" in series and series["probes"].size:
+        density = np.sum(np.abs(series["probes"][:, : len(style.COLOURS)]) ** 2, axis=2)
+        places = np.reshape(run.attributes["probe_positions"], (-1, 2))
+        names = [f"({x:.4g}, {y:.4g})" for x, y in places]
+        label = r"$\Psi^\dagger\Psi$ at probe" + f"\n(1/{units.length}²)"
+        panels[label] = dict(zip(names, density.T, strict=False))
+    if len(run.valleys) == 2:
+        by_valley = zip(style.VALLEY_LABELS.values(), series["valley_norm"].T, strict=True)
+        panels["valley norm"] = dict(by_valley)
+    if "component_norm" in series:
+        panels["sublattice norm"] = {
+            name: series["component_norm"][:, components].sum(axis=1)
+            for name, components in SUBLATTICE_COMPONENTS.items()
+        }
+    if "absorbed" in series:
+        by_edge = zip(EDGES, series["absorbed"].sum(axis=1).T, strict=True)
+        panels["absorbed"] = {f"at {edge}".replace("-", "−"): values for edge, values in by_edge}
+    observables = {
+        "position": units.length,
+        "spread": units.length,
+        "energy": units.energy,
+        "momentum": f"1/{units.length}",
+        "current": units.speed,
+    }
+    for name, unit in observables.items():
+        if name in series:
+            values = series[name]
+            curves = dict(zip("xy", values.T, strict=True)) if values.ndim == 2 else {"": values}
+            panels[f"{name} ({unit})"] = curves
+    if "time_error" in series:
+        errors = {"all": series["psi_error"], "of the time steps": series["time_error"]}
+        panels[r"error of $\Psi$"] = errors
+    return panels

@@ -1,1 +1,1 @@
-"""The figures of a run's series and snapshots, and of a sweep."""
+"""The figures of a run's snapshots and of a sweep. Importing one loads matplotlib."""
