@@ -166,7 +166,7 @@ def _drive(run: Run) -> SampledDrive | None:
     keys = run.moving_keys.split(", ")
     fields: list[Any]
     if isinstance(run, SimulatedRun) and run.sheet is not None:
-        lattice, fields = run.sheet.lattice, [getattr(run.sheet, k.partition(".")[2]) for k in keys]
+        lattice, fields = run.sheet.lattice, [run.sheet.value_of(k) for k in keys]
     elif run.attributes.get("deck"):
         from parqlb.deck.moving import MovingFormula
         from parqlb.deck.objects import build_lattice

@@ -101,7 +101,7 @@ def moving_parts(sheet: Sheet) -> Iterator[Part]:
     """Yield each part that moves, with its key, the sites to look at and the size of its shape."""
     few = sample_points(sheet, _SITES if sheet.lattice.ny > 1 else _COLUMN_SITES)
     for key in sheet.moving_keys:
-        products, rest = parts_of(getattr(sheet, key.partition(".")[2]))
+        products, rest = parts_of(sheet.value_of(key))
         for factor, shape in products:
             yield key, factor, few, float(np.abs(sample(shape, *sample_points(sheet))).max())
         for term in rest:
@@ -114,7 +114,7 @@ def drive_bandwidth(sheet: Sheet, dt: float) -> float:
     times = np.arange(_LOOKED_AHEAD) * dt
     width = 0.0
     for key in sheet.moving_keys:
-        field, history = getattr(sheet, key.partition(".")[2]), []
+        field, history = sheet.value_of(key), []
         for time in times * sheet.units.time_scale:
             try:
                 history.append(sample(field_at(field, time), x, y))

@@ -48,7 +48,7 @@ def require_finite_fields(sheet: Sheet, block: Block) -> None:
         for _, x, y in slabs(sheet.lattice, block):
             for key in FIELD_KEYS:
                 try:
-                    evaluate(getattr(sheet, key.partition(".")[2]), x, y, key)
+                    evaluate(sheet.value_of(key), x, y, key)
                 except InputError as error:
                     when = ", at t = 0" if key in sheet.moving_keys else ""
                     raise InputError(error.message + when, key) from error.__cause__

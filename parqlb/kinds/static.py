@@ -1,4 +1,4 @@
-"""What the kinds without a time have in common: a sheet's Hamiltonians, and a life cycle."""
+"""The static kinds, which have no time, share a sheet's Hamiltonians and one life cycle."""
 
 from __future__ import annotations
 

@@ -268,9 +268,7 @@ class Conductivity(TraceCalculation):
 
     def checkpoint_bytes(self) -> int:
         size = self._plan.stored_bytes(min(self._vectors, GROUPS))
-        if (
-            self._strategy is Strategy.BLOCKS
-        ):  # and the present vector's fields, moments and overlaps
+        if self._strategy is Strategy.BLOCKS:  # the present vector's fields, moments and overlaps
             size += 16 * self.setup.size * (2 * self._held + 2) + self._plan.stored_bytes(1)
             size += 32 * self._plan.nodes.count**2
         return int(size)

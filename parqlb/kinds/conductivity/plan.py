@@ -24,7 +24,7 @@ _RESULT_COPIES = 2  # as they are written, and as they are read for the table
 
 
 class Strategy(Enum):
-    """How the traces are taken."""
+    """The ways in which the traces can be taken."""
 
     EIGENSTATES = auto()  # exactly, from all eigenstates
     SHARED_OUT = auto()  # each rank takes whole vectors
@@ -65,20 +65,16 @@ class ConductivityPlan:
         # Two overlaps of 4 flops with v+ and v− each, and the filter's 4, for each term and node.
         of_a_row = 20.0 * self.nodes.terms * self.nodes.count * len(self.setup.valleys)
         is_quick = of_a_row * self._rows(Strategy.SHARED_OUT) <= _SHARED_OUT_FLOPS
-        return (
-            Strategy.SHARED_OUT
-            if is_quick and self._has_room(Strategy.SHARED_OUT)
-            else Strategy.BLOCKS
-        )
+        if is_quick and self._has_room(Strategy.SHARED_OUT):
+            return Strategy.SHARED_OUT
+        return Strategy.BLOCKS
 
     @property
     def strategy_of_whole_vectors(self) -> Strategy:
         is_small = self.is_whole_basis and self._rows(Strategy.EIGENSTATES) <= _LARGEST_DENSE
-        return (
-            Strategy.EIGENSTATES
-            if is_small and self._has_room(Strategy.EIGENSTATES)
-            else Strategy.SHARED_OUT
-        )
+        if is_small and self._has_room(Strategy.EIGENSTATES):
+            return Strategy.EIGENSTATES
+        return Strategy.SHARED_OUT
 
     def held(self, strategy: Strategy) -> int:
         """Return the number of nodes whose vectors are in memory at a time."""

@@ -72,7 +72,7 @@ def forecast_light(
     sites, step = sample_points(sheet), dt * unit
     for axis, key in enumerate(_KEYS):
         # A component of A is a sum of products f(t) g(x, y), and of other terms.
-        products, rest = parts_of(getattr(sheet, key.partition(".")[2]))
+        products, rest = parts_of(sheet.value_of(key))
         sizes = [*(np.real(shape(*sites)) for _, shape in products), *[ONE] * len(rest)]
         for field, size in zip([*(f for f, _ in products), *rest], sizes, strict=True):
             try:

@@ -140,9 +140,8 @@ class MovingOperator(KernelOperator):
             self._diagonal.put([(energy + mass, energy - mass) for energy, mass in sums])
         gained = list(map(Drive.lower, self.drives, changes))
         self._largest_lower = [max(largest(pair[k]) for pair in gained) for k in (0, 1)]
-        if self._lower.table is not None or not all(
-            is_zero(part) for pair in gained for part in pair
-        ):
+        has_gained = not all(is_zero(part) for pair in gained for part in pair)
+        if has_gained or self._lower.table is not None:
             both = zip(gained, starts, strict=True)
             self._lower.put([(plus(a, at.lower[0]), plus(b, at.lower[1])) for (a, b), at in both])
         for axis, (up, down) in enumerate(self._factors if self._surface_moves else ()):
@@ -167,12 +166,10 @@ class MovingOperator(KernelOperator):
         of_h, of_wilson = with_factors(self._built.of_h), with_factors(self._built.of_wilson)
         for name, own in (("diagonal", self._diagonal), ("lower", self._lower)):
             if own.table is not None:
-                zeros: Any = zeros_like(own.table)
                 table: Any = own.table
-                of_h, of_wilson = (
-                    of_h._replace(**{name: table}),
-                    of_wilson._replace(**{name: zeros}),
-                )
+                zeros: Any = zeros_like(table)
+                of_h = of_h._replace(**{name: table})
+                of_wilson = of_wilson._replace(**{name: zeros})
         return of_h, of_wilson
 
     def _root(self, change: Change, axis: int) -> Vector:

@@ -19,7 +19,7 @@ from parqlb.parallel.decomposition import SLAB_SITES
 
 Table = np.ndarray | None  # in one of the shapes of compiler/vectors.py
 
-_TURN = 2.0**64
+_TURN = 2.0**64  # a whole turn, at which the sums of unsigned integers wrap round
 
 
 class Axis(NamedTuple):
@@ -103,9 +103,8 @@ def build_tables(hamiltonian: Hamiltonian, layout: Layout, centre: float | None 
     def tables(has_momentum: bool, *local: Table) -> Tables:
         axes: list[Any] = [None, None]
         for axis, (up, down) in enumerate(factors):
-            sign, cell = ((1, sheet.lattice.dx), (-hamiltonian.sector.valley, sheet.lattice.dy))[
-                axis
-            ]
+            sign = (1, -hamiltonian.sector.valley)[axis]
+            cell = (sheet.lattice.dx, sheet.lattice.dy)[axis]
             of_down = up.table if down.table is None else down.table
             weights = _taps(order, sign * has_momentum, cell)
             axes[axis] = Axis(weights, axis == 0 or None, up.table, of_down)
