@@ -26,7 +26,7 @@ _HALVINGS = 30  # in the search for the time at which a sheet fails, which then 
 
 
 class _Arrival(NamedTuple):
-    """The result of the steps from `anchor` to `goal`. Sums are this block's, without cell areas."""
+    """The end of the steps from `anchor` to `goal`. Sums are this block's, without cell areas."""
 
     anchor: int
     goal: float
