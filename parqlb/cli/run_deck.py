@@ -173,7 +173,7 @@ def _run_evolution(command: _Command, plan: EvolutionPlan) -> int:
         f"dt = {simulation.dt:.6g}{_unit(simulation.sheet)}"
     )
     summary = command.run(Evolution(simulation, plan), plan, simulation.sheet)
-    times = command.times_text(summary, simulation.compile_seconds)
+    times = command.times_text(summary, simulation.timings["compile"])
     say(_summary_text(summary, simulation, plan, times))
     return exits.FINISHED if summary.finished else exits.STOPPED
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from time import perf_counter
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -120,7 +121,7 @@ class Simulation:
         comm: Any = None,
         tolerance: float = DEFAULT_TOLERANCE,
     ) -> None:
-        world = get_world(comm)
+        started, world = perf_counter(), get_world(comm)
         keys = {"initial": initial, "model.scheme": scheme, "model.order": order}
         keys |= {"run.courant": courant, "run.tolerance": tolerance, "run.halo_steps": halo_steps}
         keys |= {"output.sample_every": sample_every, "output.probes": probes}
@@ -150,7 +151,7 @@ class Simulation:
         propagators = [valley.propagator for valley in valleys]
         self._continuous = [p for p in propagators if isinstance(p, ContinuousPropagator)]
         self.driven = cast("list[DrivenPropagator]", propagators if self.sheet.moving_keys else [])
-        self.compile_seconds = sum(propagator.compile_seconds for propagator in propagators)
+        compiling = sum(propagator.compile_seconds for propagator in propagators)
         probabilities = load_initial_state(setup, valleys)
         if setup.sample_every is None:
             self.sampling.every = automatic_interval(setup, valleys)
@@ -168,6 +169,7 @@ class Simulation:
         self._plan_steps(map_time, map_steps)
         if energies.size:
             self._start_maps(tuple(energies.tolist()), self._steps(map_steps, map_time))
+        self.timings = {"setup": perf_counter() - started - compiling, "compile": compiling}
 
     @property
     def dt(self) -> float:
