@@ -45,17 +45,19 @@ def test_both_backends_give_the_same_results(deck, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "stops"), [("spectrum", (37, 121)), ("conductivity", (4, 23))])
-def test_each_backend_resumes_the_other_on_other_ranks(deck, tmp_path, stops):
+@pytest.mark.parametrize(("name", "stops"), [("spectrum", (37, 101)), ("conductivity", (4, 23))])
+def test_each_backend_resumes_the_other_on_other_ranks(deck, tmp_path, name, stops):
+    keys = deck, f"{name}.vectors=2", "output.checkpoint_every=10"  # a stop is heard at each
+
     def run(limit, stop, **options):
         script, run = ROOT / "tests/interrupted_command.py", tmp_path / "run"
-        arguments = limit, script, "SIGUSR1", stop, deck, "-o", run, "--resume"
+        arguments = limit, script, "SIGUSR1", stop, *keys, "-o", run, "--resume"
         return python("-c", WITH_BACKEND, *arguments, **options).stdout
 
     run(KERNELS, stops[0], ranks=4, status=75)
     assert "resuming from step" in run(SPARSE, stops[1], ranks=3, status=75)
     assert "resuming from step" in run(KERNELS, 10**6, ranks=2)
-    command(deck, "-o", tmp_path / "whole")
+    command(*keys, "-o", tmp_path / "whole")
     assert_same_results(tmp_path / "run", tmp_path / "whole")
 
 
