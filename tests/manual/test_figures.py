@@ -17,6 +17,8 @@ from tools.figures.shell import MODULES, Shell
 FILES = sorted(path.name for path in IMAGES.iterdir())
 MADE = sorted(image for recipe in all_recipes() for image in recipe.images)
 DECKS = {f"{path.stem}.png": path.name for path in INPUTS.glob("*.ini")}
+# Three cases of this sweep make a picture of the same shape as eighteen, which take minutes.
+FEWER_CASES = {"parameters.quanta=3:20:1": "parameters.quanta=3:19:8"}
 NEEDS_A_SHELL = re.compile(r"[|&;<>()$`*?~#]")
 
 
@@ -58,7 +60,7 @@ def warned(monkeypatch, capsys):
             return "".join(map(self.run_line, filter(None, lines)))
 
         def run_line(self, line):
-            name, *arguments = shlex.split(line)
+            name, *arguments = (FEWER_CASES.get(word, word) for word in shlex.split(line))
             if name not in MODULES or NEEDS_A_SHELL.search(line):
                 return super().run_lines([line])
             with monkeypatch.context() as patch:
