@@ -48,5 +48,5 @@ for scaling in strong weak; do
         echo "$scaling,$ranks,$n,$rate,$efficiency" >>"$study/scaling.csv"
     done
 done
-rm -r "$study/run"
+rm -r "${study:?}/run"
 cat "$study/scaling.csv"
