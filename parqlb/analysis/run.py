@@ -284,7 +284,8 @@ def results_from(
 ) -> Any:
     """Return a run's `Results`. Without a sheet, they build it from the deck when they need it."""
     of_deck = partial(_sheet_of_deck, attributes.get("deck"), directory)
-    return KINDS[attributes["calculation"]].results_from(datasets, attributes, sheet or of_deck)
+    kind = KINDS[attributes["calculation"]]
+    return kind.results_class().of(datasets, attributes, sheet or of_deck)
 
 
 def read_results(path: Path) -> Results:

@@ -6,7 +6,6 @@ without the kernels, and results are read without MPI, numba or the deck's schem
 
 import importlib
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 
@@ -43,11 +42,6 @@ class Kind(NamedTuple):
     def results_class(self) -> Any:
         """Return the kind's subclass of `Results`."""
         return self._member("results", self.results)
-
-    def results_from(self, datasets: Mapping[str, Any], attributes: Any, sheet: Any) -> Any:
-        """Return a run's `Results`. `sheet` is the `Sheet`, or a function that builds it."""
-        pictures = partial(self._member, "plots", "PICTURES")
-        return self.results_class().of(datasets, attributes, sheet, pictures)
 
     def _member(self, module: str, name: str) -> Any:
         return getattr(importlib.import_module(f"{__package__}.{self.name}.{module}"), name)

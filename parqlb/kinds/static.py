@@ -331,4 +331,4 @@ def calculate(
     require_agreement(world, sheet, shared | {f"{kind}.{name}": keys[name] for name in keys})
     setup = StaticSetup(sheet, world, valley, order)
     datasets, attributes = KINDS[kind].calculation_class()(setup, **keys).in_memory()
-    return KINDS[kind].results_from(datasets, attributes, setup.sheet)
+    return KINDS[kind].results_class().of(datasets, attributes, setup.sheet)

@@ -6,6 +6,7 @@ A kind subclasses it. It names its datasets as fields, and supplies the `lines` 
 
 from __future__ import annotations
 
+import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -86,8 +87,6 @@ class Results(Recorded, ABC):
     def __post_init__(self) -> None:
         self._datasets: Mapping[str, Any] = {}
         self._sheet: Sheet | Callable[[], Sheet]
-        #: It returns the kind's pictures, the most telling first, and imports matplotlib.
-        self.pictures: Callable[[], dict[str, Output]] = dict
 
     @classmethod
     def of(
@@ -95,22 +94,27 @@ class Results(Recorded, ABC):
         datasets: Mapping[str, Any],
         attributes: Mapping[str, Any],
         sheet: Sheet | Callable[[], Sheet],
-        pictures: Callable[[], dict[str, Output]],
     ) -> Self:
-        """Return the results of a run. The two functions are called only if they are needed."""
+        """Return the results of a run. A function for `sheet` is called only if it is needed."""
         given: dict[str, Any] = {
             each.name: datasets.get(each.name) if each.name in cls.LARGE else datasets[each.name]
             for each in fields(cls)
             if each.name != "attributes"
         }
         made = cls(attributes, **given)
-        made._datasets, made._sheet, made.pictures = datasets, sheet, pictures
+        made._datasets, made._sheet = datasets, sheet
         return made
 
     def _changed(self: Self, datasets: Mapping[str, Any], **attributes: Any) -> Self:
         """Return a copy in which these datasets and attributes are replaced."""
         changed = {**self._datasets, **datasets}, {**self.attributes, **attributes}
-        return self.of(*changed, self._sheet, self.pictures)
+        return self.of(*changed, self._sheet)
+
+    @classmethod
+    def pictures(cls) -> dict[str, Output]:
+        """Return the pictures from the plots.py in the kind's folder, the most telling first."""
+        folder = cls.__module__.rpartition(".")[0]
+        return importlib.import_module(f"{folder}.plots").PICTURES  # only now, for matplotlib
 
     def table(
         self,

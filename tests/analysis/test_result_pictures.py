@@ -1,5 +1,8 @@
 """The pictures of a spectrum and of eigenstates, and zoomed maps."""
 
+import dataclasses
+import pickle
+
 import numpy as np
 import pytest
 from dense_results import diagonalised, eigenstates_data, spectrum_data, written
@@ -92,6 +95,14 @@ def test_curves_and_the_line_show_the_chosen_parts(spectrum):
     shown = axes.collections[0].get_array().filled(np.nan).T
     assert np.array_equal(shown, results.ldos[1:, 0, 1], equal_nan=True)
     assert (axes.get_xlabel(), axes.get_xlim()) == ("$x$ at $y$ = −4 (nm)", (-9, 5))
+
+
+def test_eigenstates_that_a_script_has_changed_or_pickled_keep_their_pictures(bump):
+    results = results_from(*eigenstates_data(*bump, RANGE))
+    shifted = dataclasses.replace(results, energy=results.energy / 2)
+    for each in (shifted, pickle.loads(pickle.dumps(shifted))):
+        (line,) = each.plot(what="levels", valley="K").axes[0].lines
+        assert np.array_equal(line.get_ydata(), results.energy[results.valley == 1] / 2)
 
 
 def test_a_column_has_curves_in_place_of_maps_and_bands_coloured_by_position():

@@ -373,7 +373,7 @@ class Simulation:
         return psi.reshape(4 * len(self.map_energies), *shape)
 
     def working_arrays(self) -> dict[str, StateArray]:
-        """Return the fields that a checkpoint must hold beside the `history`."""
+        """Return the fields that a checkpoint must hold beside the recorder's `history`."""
         arrays: dict[str, StateArray] = {f"state_{v.name}": v.state for v in self.valley_states}
         for valley, maps in zip(self.valley_states, self._maps, strict=False):
             arrays[f"maps_{valley.name}"] = maps.sums
