@@ -4,6 +4,8 @@ import gc
 import os
 import sys
 
+import pytest
+
 # Without bytecode, each of the hundreds of processes that the tests start compiles the package.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
@@ -12,6 +14,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as in CI: the workers fill
 
 # numba makes millions of objects that live on, and the collector would go through them too often.
 gc.set_threshold(50_000, 20, 20)
+
+
+@pytest.fixture
+def unchecked(monkeypatch):
+    """Allow no time for the check of a given grid, in a test that is coarse on purpose."""
+    from parqlb.accuracy.allowance import Allowance
+
+    monkeypatch.setattr(Allowance, "of_check", lambda run: Allowance(total=-1.0))
 
 
 def pytest_collection_finish():

@@ -17,6 +17,7 @@ LAYERS = [
     "states",
     "diagnostics",
     "methods",
+    "accuracy",
     "qlb",
     "storage",
     "runner",
@@ -27,7 +28,7 @@ LAYERS = [
     "analysis",
     "cli",
 ]
-PHYSICS = {"model", "surfaces", "operators", "states", "diagnostics", "methods", "qlb"}
+PHYSICS = {"model", "surfaces", "operators", "states", "diagnostics", "methods", "accuracy", "qlb"}
 NEVER = {
     "parallel": PHYSICS,
     "compiler": PHYSICS,

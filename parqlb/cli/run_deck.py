@@ -6,9 +6,11 @@ import time
 from dataclasses import dataclass, replace
 from typing import Any
 
+from parqlb.accuracy.allowance import duration_text
 from parqlb.arguments import plural
 from parqlb.cli import exits
 from parqlb.cli.progress import Progress
+from parqlb.cli.trials import SavedTrials
 from parqlb.deck import Deck, read_deck
 from parqlb.errors import DriveLimitError, InputError, warn
 from parqlb.kinds.evolution.calculation import Evolution
@@ -22,12 +24,15 @@ from parqlb.kinds.evolution.simulation import Simulation
 from parqlb.kinds.evolution.warnings import foreseen_in_time
 from parqlb.model.sheet import Sheet
 from parqlb.parallel.decomposition import Block
+from parqlb.parallel.stopping import StopRequested, stopping_at
 from parqlb.parallel.world import World, get_world
 from parqlb.runner.calculation import Calculation, RunPlan, rows_on_disk
 from parqlb.runner.checks import check_directory, check_disk, earlier_attributes, format_bytes
 from parqlb.runner.loop import Summary, run
 from parqlb.storage.series import absorbed_by_edge
 from parqlb.storage.sharing import require_shared
+
+_START_SECONDS = 1.0  # of the interpreter, the imports and the deck
 
 
 def run_deck(arguments: argparse.Namespace, started: float) -> int:
@@ -76,6 +81,11 @@ class _Command:
     progress: Progress
     started: float
 
+    @property
+    def deadline(self) -> float:
+        """The end of the wall time, on the monotonic clock."""
+        return self.started + (self.arguments.wall_time or math.inf)
+
     def earlier_run(self, plan: RunPlan) -> Any:
         """Refuse the directory as the runner would, but before a long set-up. Collective."""
         choices = self.arguments.resume, self.arguments.overwrite
@@ -110,27 +120,38 @@ class _Command:
         say(f"; lattice    {_layout_text(block)}")
         say(f"; memory     {format_bytes(memory)} per rank, beside the interpreter's")
 
-    def times_text(self, summary: Summary, compiling: float) -> str:
+    def say_time(self, seconds: float) -> None:
+        """Print the foreseen time of a run that would take one core so many seconds."""
+        total = _START_SECONDS + seconds / self.world.size
+        self.progress.say(
+            f"; time       about {duration_text(total)}, once its kernels are compiled"
+        )
+
+    def times_text(self, summary: Summary, compiling: float, choosing: float = 0.0) -> str:
         """Return the line that says where the time has gone."""
         total = time.monotonic() - self.started
         stepping, writing = summary.seconds["stepping"], summary.seconds["writing"]
         # Imports and reading the deck count as set-up, so that the parts add up to the whole.
-        setup = total - compiling - stepping - writing
+        trials = choosing + summary.seconds["concluding"]
+        setup = total - compiling - stepping - writing - trials
         return (
             f"{total:.2f} s: set-up {setup:.2f}, compile {compiling:.2f}, "
             f"stepping {stepping:.2f}, writing {writing:.2f}"
-        )
+        ) + f", trials {trials:.2f}" * (trials >= 0.005)
 
 
 def _check_static(command: _Command, plan: RunPlan) -> int:
+    from parqlb.kinds.study import forecast  # which an evolution need not load
+
     if command.arguments.resume:
         command.earlier_run(plan)
-    calculation = command.deck.calculation(command.world)
+    calculation, of_trials = forecast(command.deck.problem(command.world), command.world)
     calculation.examine()
-    disk = calculation.disk_needed()
+    disk, say = calculation.disk_needed(), command.progress.say
     command.say_deck(calculation.setup.sheet, calculation.setup.block, calculation.memory)
-    command.progress.say(f"; work       {calculation.work()}")
-    command.progress.say(f"; disk       up to about {format_bytes(disk)} in {plan.directory}")
+    say(f"; work       {calculation.work()}")
+    command.say_time(calculation.seconds() + of_trials)
+    say(f"; disk       up to about {format_bytes(disk)} in {plan.directory}")
     size_key, length_key = calculation.size_key, calculation.length_key
     command.world.on_root(lambda: check_disk(plan, disk, size_key, 0, length_key))
     return exits.FINISHED
@@ -138,26 +159,39 @@ def _check_static(command: _Command, plan: RunPlan) -> int:
 
 def _run_static(command: _Command, plan: RunPlan) -> int:
     from parqlb.analysis.run import read_results  # which an evolution need not load
+    from parqlb.kinds.study import planned
 
-    deck, say = command.deck, command.progress.say
+    world, say, began = command.world, command.progress.say, time.monotonic()
     command.earlier_run(plan)
-    calculation = deck.calculation(command.world)
+    trials = SavedTrials(plan, command.deadline, say)
+    try:
+        with stopping_at(command.deadline):
+            calculation = planned(command.deck.problem(world), world, trials)
+    except StopRequested:
+        say(f"stopped while the grid was being chosen: continue {plan.directory} with --resume")
+        return exits.STOPPED
+    setup, choosing = calculation.setup, time.monotonic() - began
+    deck = command.deck.choosing(setup.block.shape, setup.momenta.counts)
+    with world.together():
+        plan = deck.run_plan(command.arguments.output)
     calculation.examine()
-    calculation.start()
-    setup = calculation.setup
-    compiling = setup.compile_seconds
+    compiled = setup.compile_seconds
+    if not calculation.step:  # or else it has been a trial
+        calculation.start()
     say(f"{deck.name}: {_layout_text(setup.block)}, {calculation.kind} {calculation.method}")
     say(f"work: {calculation.work()}")
+    compiling = setup.compile_seconds - compiled
     # The table is read from the file, and a second copy of the results need not be held meanwhile.
     summary = replace(command.run(calculation, plan, setup.sheet), results={})
+    world.on_root(trials.remove)
     if summary.finished:
-        if command.world.is_root and not command.arguments.quiet:
+        if world.is_root and not command.arguments.quiet:
             say(read_results(plan.paths.results).table())
         outcome = "finished" if summary.seconds["writing"] else "already finished"
         say(f"{outcome}: results in {plan.directory}")
     else:
         say(f"{_stop_text(summary)}: continue {plan.directory} with --resume")
-    say(command.times_text(summary, compiling))
+    say(command.times_text(summary, compiling, choosing * bool(setup.request.chosen)))
     return exits.FINISHED if summary.finished else exits.STOPPED
 
 

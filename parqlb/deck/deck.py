@@ -12,10 +12,17 @@ from typing import TYPE_CHECKING, Any
 
 from parqlb.arguments import require_type
 from parqlb.deck import objects
+from parqlb.deck.choices import open_keys, request_of, stored_choices, with_choices
 from parqlb.deck.entries import read_entries, read_overrides, read_source
 from parqlb.deck.resolve import Scope, hidden_time, resolve
 from parqlb.deck.schema import Settings, has_formulas
-from parqlb.deck.writing import canonical_physics, default_physics, resolved_text, with_numbers_of
+from parqlb.deck.writing import (
+    canonical_physics,
+    default_physics,
+    resolved_text,
+    value_text,
+    with_numbers_of,
+)
 from parqlb.errors import InputError, warn
 from parqlb.kinds import KINDS
 from parqlb.kinds.evolution.observables import Observable, as_observables
@@ -23,13 +30,14 @@ from parqlb.kinds.evolution.plan import EvolutionPlan
 from parqlb.model.sheet import Sheet
 from parqlb.parallel.launcher import is_first_copy
 from parqlb.parallel.world import World, get_world
-from parqlb.runner.calculation import RunPlan
+from parqlb.runner.calculation import AUTO, RunPlan
 from parqlb.states.initial import InitialState
 from parqlb.surfaces.load import HeightMap
 
 if TYPE_CHECKING:
     from parqlb.kinds.evolution.simulation import Simulation
     from parqlb.kinds.static import StaticCalculation
+    from parqlb.kinds.trials import Problem
 
 PathLike = str | os.PathLike[str]
 
@@ -163,8 +171,16 @@ class Deck:
         """Return a copy with the numbers of an earlier run, wherever both decks say the same."""
         deck = copy.copy(self)
         with self._located():
-            deck._resolved = with_numbers_of(self._resolved, attributes)
+            chosen = with_choices(self._resolved, stored_choices(attributes))
+            deck._resolved = with_numbers_of(chosen, attributes)
         vars(deck).pop("_height_map", None)
+        return deck
+
+    def choosing(self, shape: tuple[int, int], k_grid: tuple[int, int] = (1, 1)) -> Deck:
+        """Return a copy that records this grid and these momenta, as far as it left them open."""
+        deck, texts = copy.copy(self), map(value_text, (*shape, k_grid))
+        keys = "lattice.nx", "lattice.ny", "run.k_grid"
+        deck._resolved = with_choices(self._resolved, dict(zip(keys, texts, strict=True)))
         return deck
 
     @property
@@ -285,15 +301,23 @@ class Deck:
                 sheet, initial, **given, map_time=run.time, map_steps=run.steps, comm=world
             )
 
-    def calculation(self, world: World) -> StaticCalculation:
-        """Return the calculation of a deck of a static kind. Collective."""
-        from parqlb.kinds.static import StaticSetup
+    def problem(self, world: World) -> Problem:
+        """Return the problem that a deck of a static kind sets. Collective."""
+        from parqlb.kinds.trials import Problem
 
-        settings, kind = self.settings, KINDS[self.settings.run.kind].calculation_class()
+        settings, run = self.settings, self.settings.run
         with world.together():
             sheet = self.sheet()
-        setup = StaticSetup(sheet, world, settings.run.valley, settings.model.order)
-        return kind(setup, **objects.arguments_for(kind, settings, settings.run.kind))
+        keys = objects.arguments_for(KINDS[run.kind].calculation_class(), settings, run.kind)
+        return Problem(
+            run.kind, sheet, run.valley, settings.model.order, request_of(settings), keys
+        )
+
+    def calculation(self, world: World) -> StaticCalculation:
+        """Return its calculation without any trials, and so perhaps on the provisional grid."""
+        from parqlb.kinds.study import drafted
+
+        return drafted(self.problem(world), world)
 
     def run_plan(self, directory: PathLike | None = None) -> RunPlan:
         """Return the plan of how far the command runs the deck, and what it writes where."""
@@ -335,7 +359,8 @@ class Deck:
     def physics(self) -> dict[str, str]:
         """Return all that a resume must not change, as text by key."""
         with self._located():
-            return canonical_physics(self._resolved, self._height_map)
+            known = canonical_physics(with_choices(self._resolved, {}), self._height_map)
+        return known | dict.fromkeys(open_keys(self.settings), AUTO)
 
     def locate(self, error: InputError) -> InputError:
         """Place an error at its key, or else at the key's section, or else in the file."""

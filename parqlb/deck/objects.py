@@ -24,8 +24,8 @@ from parqlb.surfaces.options import SurfaceFile
 def build_lattice(settings: Settings) -> Lattice:
     """Return the grid that [lattice] describes."""
     box = settings.lattice
-    layer = box.absorber_width, box.absorber_strength
-    return Lattice(box.nx, box.ny, box.lx, box.ly or 0.0, *box.boundaries, *layer)
+    edges: dict[str, Any] = dict(zip(("boundary_x", "boundary_y"), box.boundaries, strict=True))
+    return Lattice(**arguments_for(Lattice, settings, "lattice") | edges)
 
 
 def load_height_file(settings: Settings) -> HeightMap | None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
@@ -20,6 +20,7 @@ from parqlb.errors import InputError
 from parqlb.keys import values
 from parqlb.keys.formula import FUNCTIONS, TIME, Formula, constant, coordinate
 from parqlb.keys.parser import WORD_OPERATORS, parse_formula, tokenize
+from parqlb.model.lattice import Lattice
 from parqlb.model.sheet_keys import FIELD_KEYS, VARYING_COUNTERPARTS
 
 _GIVEN = {
@@ -45,7 +46,7 @@ class Scope:
         self._entries = entries
         self._keys = dict(_BOX)
         self._meanings = dict(_GIVEN)
-        self._counts: dict[str, int] = {}
+        self._counts: dict[str, Any] = {}
         for key, entry in entries.items():
             section, _, name = key.partition(".")
             if section == "parameters":
@@ -98,8 +99,10 @@ class Scope:
     def _define(self, key: str) -> None:
         name = key.partition(".")[2]
         if key not in self._entries:
+            if key != "lattice.ly":
+                return
             lx = values.real(self._meanings["lx"])
-            self._meanings["ly"] = constant(lx * self._counts["ny"] / self._counts["nx"])
+            self._meanings["ly"] = constant(Lattice(**self._counts, lx=lx).ly)
             return
         with self._entries[key].blamed():
             formula = values.finite(self.parse(self._entries[key].value))

@@ -51,6 +51,7 @@ _EVOLUTION_KEYS = (
 KINDS_WITH: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(_EVOLUTION_KEYS, ("evolution",)),
     "run.valley": tuple(KINDS),
+    "run.k_grid": tuple(name for name, kind in KINDS.items() if kind.takes_k_grid),
     **{key: (kind,) for kind in KINDS for key in _keys(kind)},
 }
 
@@ -136,7 +137,7 @@ RULES = (
     Rule.needing(_keys("fields", "disorder_length disorder_seed"), "fields.disorder_rms"),
     *(_with((key,), "initial.kind", *kinds) for key, kinds in _STATES_WITH.items()),
     Rule.excluded_by(("initial.band",), "initial.sublattice"),
-    Rule(("initial.width_y",), "with ny > 1", lambda s: s.lattice.ny > 1, ("lattice.ny",)),
+    Rule(("initial.width_y",), "with ny > 1", lambda s: s.lattice.ny != 1, ("lattice.ny",)),
     Rule.excluded_by(("run.steps",), "run.time"),
 )
 

@@ -10,6 +10,7 @@ from typing import Annotated, Any, get_args
 
 from pydantic.fields import FieldInfo
 
+from parqlb.accuracy.request import CHOOSABLE
 from parqlb.keys.section import Role, Section, key
 from parqlb.keys.values import (
     ComplexField,
@@ -17,6 +18,7 @@ from parqlb.keys.values import (
     FilePath,
     Index,
     Integer,
+    KGrid,
     Label,
     LengthUnit,
     NonNegative,
@@ -26,6 +28,7 @@ from parqlb.keys.values import (
     Reader,
     Real,
     RealField,
+    Switch,
     one_of,
     reader_in,
     some_of,
@@ -56,16 +59,22 @@ STATES: dict[str, Any] = {
 }
 
 Edge = Annotated[Boundary, one_of(*get_args(Boundary))]
-_LIST_LABELS = "numbers", "two numbers", "points"
+_LIST_LABELS = "numbers", "two numbers", "points", "two integers, or `auto`"
 
 
 class LatticeSection(Section):
-    nx: Count = key("Sites along x, at x = −lx/2 + i lx/nx", ..., role=Role.RESOLUTION)
-    ny: Count = key(
-        "Sites along y. With 1 the sheet is uniform along y, and y = 0", ..., role=Role.RESOLUTION
+    nx: Count | None = key(
+        "Sites along x, at x = −lx/2 + i lx/nx; by default chosen for `run.accuracy`",
+        role=Role.RESOLUTION,
+    )
+    ny: Count | None = key(
+        "Sites along y, likewise. With 1 the sheet is uniform along y, and y = 0",
+        role=Role.RESOLUTION,
     )
     lx: Positive = key("Length of the box along x", ..., is_attribute=True)
-    ly: Positive | None = key("Length along y; by default the cells are square")
+    ly: Positive | None = key(
+        "Length along y; by default the cells are square, or without nx or ny the box"
+    )
     boundary: Edge = key("At all edges. `magnetic` needs a whole number of flux quanta", "periodic")
     boundary_x: Edge | None = key("Replaces `boundary` at the two ends of x")
     boundary_y: Edge | None = key("Replaces `boundary` at the two ends of y")
@@ -194,6 +203,27 @@ class RunSection(Section):
         "evolution",
     )
     valley: Annotated[Valley, one_of(*get_args(Valley))] = key("`Kp` is K′", "both")
+    accuracy: Positive | None = key(
+        "The error that is aimed at. Of energies it is a share of the largest one asked for, by "
+        "default 0.001. Of a curve or a map it is a share of its largest value, and of Ψ its norm, "
+        "by default 0.01",
+        role=Role.RESOLUTION,
+    )
+    k_grid: KGrid | None = key(
+        "The Bloch momenta to average over along each side; by default 1, 1 if the deck gives nx, "
+        "and otherwise `auto`",
+        role=Role.RESOLUTION,
+    )
+    verify: Switch = key(
+        "Whether the errors of a grid and of momenta that are given are measured",
+        True,
+        role=Role.OUTPUT,
+    )
+    chosen: Annotated[tuple[str, ...], some_of(*CHOOSABLE)] = key(
+        "A run's own deck lists here what it has chosen, whose errors it states",
+        (),
+        role=Role.RESOLUTION,
+    )
     time: NonNegative | None = key(
         "Length of the run. All but `chebyshev` round it up to an even number of steps",
         role=Role.LENGTH,
@@ -288,7 +318,7 @@ READERS: dict[str, Reader] = {
 }
 PATH_KEYS = {key for key, reader in READERS.items() if reader.label == "path"}
 LIST_KEYS = {key for key, reader in READERS.items() if reader.label in _LIST_LABELS}
-LIST_KEYS.add("output.observables")
+LIST_KEYS |= {"output.observables", "run.chosen"}
 
 
 def keys_with(*roles: Role) -> list[str]:

@@ -31,6 +31,8 @@ def value_text(value: Any) -> str:
     if isinstance(value, tuple):
         items = (f"({value_text(v)})" if isinstance(v, tuple) else value_text(v) for v in value)
         return ", ".join(items)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     return number_text(value) if isinstance(value, float) else str(value)
 
 

@@ -23,6 +23,7 @@ _WAVES = np.linspace(0, 0.9 * WILSON, 136)[1:]  # radians per cell; the spurious
 _DENSITY_ERROR = 0.01  # the relative error at which all warnings begin
 _SHIFT = 0.1  # of the broadening: the chosen limit on a level's error, hardly seen in its peak
 _TAIL = 3.0  # broadenings, within which a state counts; a Gaussian has fallen to 1% there
+_USUAL_REACH = 30.0  # broadenings; a choice, with room for some ten peaks on each side
 _ECHO = 3.0  # a path's length times the broadening, at which its echo is 1% of the start
 
 
@@ -52,6 +53,13 @@ def resolved_range(sheet: Sheet, order: int, broadening: float) -> tuple[float, 
         momentum *= 0.95
     half, middle = math.hypot(momentum, np.abs(patch.mass).min()), float(np.median(patch.energy))
     return middle - half, middle + half
+
+
+def usual_range(sheet: Sheet, broadening: float) -> tuple[float, float]:
+    """Return the energies about the typical U that a curve shows if no grid limits them."""
+    patch = EnergyWindow(sheet, (+1,), (0.0, 0.0)).patch
+    half = math.hypot(_USUAL_REACH * broadening, np.abs(patch.mass).min())
+    return float(np.median(patch.energy)) - half, float(np.median(patch.energy)) + half
 
 
 class EnergyWindow:

@@ -24,6 +24,7 @@ _LARGEST_COUNT = 2**53 - 1  # beyond it, a float cannot tell one whole number fr
 _FORGIVEN = Decimal("1e-12")  # chosen above the round-off of a step such as pi/7
 _SPACED_NUMBERS = re.compile(rf"[-+]?{NUMBER}((\s+|:)[-+]?{NUMBER})+")
 _MAYBE_DECIMAL_COMMA = re.compile(r"(?<![\w.])(?<!\d,)\d+,\d+(?![\d.]|,[-+\d])")
+_YES, _NO = ("yes", "on", "true", "1"), ("no", "off", "false", "0")
 _LIST_PUNCTUATION = str.maketrans("[];", "(),", "\"'")
 
 
@@ -140,6 +141,25 @@ def interval(text: str, parse: Parse) -> tuple[float, float]:
     if not low < high:
         raise InputError(f"must go from the lower end to the higher, not from {low:g} to {high:g}")
     return low, high
+
+
+def k_grid(text: str, parse: Parse) -> tuple[int, int] | str:
+    """Return "auto", or two counts with a comma or an x between. One count stands for both."""
+    if plain(text).strip().lower() == "auto":
+        return "auto"
+    listed = re.sub(r"(?<=\d)\s*[x×]\s*(?=\d)", ",", as_list(text.replace("×", "x")))
+    items = [item for part in _items(listed) for item in _spaced(part)]
+    if len(items) not in (1, 2):
+        raise InputError(f"expected auto, or two whole numbers such as 4, 4, not {excerpt(text)}")
+    return count(parse(items[0])), count(parse(items[-1]))
+
+
+def switch(text: str, _: Parse) -> bool:
+    """Return whether a text says yes, in any of the usual ways."""
+    spelling = plain(text).strip().lower()
+    if spelling not in _YES + _NO:
+        raise InputError(f"must be yes or no, not {excerpt(text)}")
+    return spelling in _YES
 
 
 def _expanded(item: str, parse: Parse) -> list[float]:
@@ -264,6 +284,8 @@ ComplexField = Annotated[Formula, _parsed("complex formula", timeless)]
 Numbers = Annotated[tuple[float, ...], Reader("numbers", numbers)]
 Interval = Annotated[tuple[float, float], Reader("two numbers", interval)]
 Points = Annotated[tuple[tuple[float, float], ...], Reader("points", points)]
+KGrid = Annotated[tuple[int, int] | str, Reader("two integers, or `auto`", k_grid)]
+Switch = Annotated[bool, Reader("`yes`, `no`", switch, has_formulas=False)]
 LengthUnit = Annotated[str | float, Reader("unit or number", length_unit)]
 Label = Annotated[str, Reader("name or number", lambda text, _: text.strip(), has_formulas=False)]
 FilePath = Annotated[Path, Reader("path", lambda text, _: path(text), has_formulas=False)]

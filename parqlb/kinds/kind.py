@@ -8,6 +8,8 @@ import importlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from parqlb.accuracy.request import OF_CURVES
+
 
 class Kind(NamedTuple):
     """A static kind, as the deck, the commands and the sweeps know it."""
@@ -26,6 +28,10 @@ class Kind(NamedTuple):
     curves: tuple[str, ...] = ()
     #: Whether its results are states or their density, which can be mapped at an energy.
     counts_states: bool = False
+    #: Whether its results are averaged over the Bloch momenta of `run.k_grid`.
+    takes_k_grid: bool = False
+    #: The accuracy that it aims at by default.
+    accuracy: float = OF_CURVES
     #: Those of its `Results.main_values` that a sweep prints, each with its error.
     printed_columns: tuple[str, ...] = ()
     #: Those that parqlb-plot draws of a sweep by default, in place of the fan of levels.

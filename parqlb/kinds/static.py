@@ -12,6 +12,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from parqlb.accuracy.readings import Readings
+from parqlb.accuracy.request import Demand, Request
+from parqlb.accuracy.survey import provisional
 from parqlb.arguments import (
     checked_range,
     plural,
@@ -20,13 +23,12 @@ from parqlb.arguments import (
     require_real,
     require_type,
 )
-from parqlb.diagnostics.energy_window import resolved_range
+from parqlb.diagnostics.energy_window import resolved_range, usual_range
 from parqlb.diagnostics.memory import USUAL_RADIUS, Remedy
 from parqlb.diagnostics.resolution import energy_text
 from parqlb.errors import InputError
 from parqlb.findings import Finding, Findings
 from parqlb.kinds import KINDS
-from parqlb.kinds.agreement import require_agreement
 from parqlb.kinds.sites import (
     energy_ranges,
     recycle_temporaries,
@@ -35,18 +37,23 @@ from parqlb.kinds.sites import (
     sheet_attributes,
     strongest_term,
 )
+from parqlb.kinds.timing import seconds_of_operator, seconds_of_products
 from parqlb.model.drives.motion import refuse_motion
 from parqlb.model.lattice import layer_widths
+from parqlb.model.momenta import Momenta
 from parqlb.model.sector import VALLEYS, Sector
 from parqlb.model.sheet import Sheet
 from parqlb.model.units import BOLTZMANN
 from parqlb.operators.backend import Backend, Operator, foreseen_radius
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.kernels.backend import KernelBackend, stencil_bytes
+from parqlb.operators.shared_noise import SharedNoise
 from parqlb.operators.sparse import SparseBackend
 from parqlb.operators.stencil import DEFAULT_ORDER, require_order
+from parqlb.operators.vectors import RandomBasis
 from parqlb.parallel.decomposition import Block, decompose
-from parqlb.parallel.world import World, get_world
+from parqlb.parallel.stopping import give_way
+from parqlb.parallel.world import World
 from parqlb.runner.calculation import Arrays, Calculation
 
 # The sparse backend takes about 0.2 µs for each site and product, and the kernel 4 to 10 s to
@@ -67,7 +74,14 @@ class StaticSetup:
     """
 
     def __init__(
-        self, sheet: Sheet, world: World, valley: str = "both", order: int = DEFAULT_ORDER
+        self,
+        sheet: Sheet,
+        world: World,
+        valley: str = "both",
+        order: int = DEFAULT_ORDER,
+        request: Request | None = None,
+        momenta: Momenta | None = None,
+        noise_grid: tuple[int, int] | None = None,
     ) -> None:
         require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
         refuse_motion(sheet.moving_keys, "a static calculation")
@@ -78,6 +92,9 @@ class StaticSetup:
             require_count(count, key, most=_LONGEST_SIDE)
         self.sheet, self.world, self.order = sheet, world, int(order)
         self._valley = valley
+        self.request, self.momenta = request or Request(), momenta or Momenta()
+        #: In a trial, the grid on which random vectors are drawn, to be the same on any other.
+        self.noise_grid = noise_grid
         self.valleys: tuple[int, ...] = VALLEYS[valley]
         self.block = decompose(sheet.lattice.shape, world)
         self.hamiltonians = [Hamiltonian(Sector(sheet, v), self.order) for v in self.valleys]
@@ -101,6 +118,7 @@ class StaticSetup:
         return found | {
             "order": self.order,
             "valley": self._valley,
+            "k_grid": np.array(self.momenta.counts),
             "interior": np.ravel(self.interior),
         }
 
@@ -146,11 +164,28 @@ class StaticSetup:
 
     def backend(self, block: Block, filters: int, products: float = math.inf) -> Backend[Any]:
         """Return the backend that suits about so many `products`, for the ranks of a block."""
-        sites = math.prod(block.shape)
-        is_small = sites <= _SPARSE_SITES and sites * products <= SPARSE_SITE_PRODUCTS
-        if is_small or self.hamiltonians[0].sector.cones > 1:  # the kernels take one cone
+        if self._is_sparse(products):
             return SparseBackend(block, self.components, filters)
         return KernelBackend(block, self.order, filters)
+
+    def seconds(self, products: float, operators: float) -> float:
+        """Foresee one core's time for so many products, and for setting up so many operators."""
+        sites, is_sparse = self.size / 2, self._is_sparse(products)
+        of_operators = operators * seconds_of_operator(sites, is_sparse)
+        return seconds_of_products(sites, products, is_sparse) + of_operators
+
+    def _is_sparse(self, products: float) -> bool:
+        sites = math.prod(self.block.shape)
+        is_small = sites <= _SPARSE_SITES and sites * products <= SPARSE_SITE_PRODUCTS
+        return is_small or self.hamiltonians[0].sector.cones > 1  # the kernels take one cone
+
+    def random_vectors(
+        self, hamiltonian: Hamiltonian, block: Block, seed: int
+    ) -> RandomBasis | SharedNoise:
+        """Return the random vectors of a sector. In a trial they are the same on every grid."""
+        if self.noise_grid is not None:
+            return SharedNoise(hamiltonian, block, seed, self.noise_grid)
+        return RandomBasis(hamiltonian, block, seed)
 
     def operator(
         self, backend: Backend[Any], hamiltonian: Hamiltonian, centre: float | None = None
@@ -192,10 +227,13 @@ class StaticSetup:
     def default_range(self, broadening: float, margin: float = 0.0) -> list[float]:
         """Return the energies that the grid resolves, to three digits of their width.
 
-        The range leaves a `margin` at each end, as far as there is room.
+        The range leaves a `margin` at each end, as far as there is room. A grid that is chosen
+        follows the range, which then follows the broadening.
         """
         scale = self.energy_scale
         resolved = partial(resolved_range, self.sheet, self.order, broadening / scale)
+        if self.request.chooses_grid:
+            resolved, margin = partial(usual_range, provisional(self.sheet), broadening / scale), 0
         ends = scale * np.array(self.world.on_root(resolved))
         ends += np.array([1, -1]) * min(margin, 0.4 * np.ptp(ends))
         return ends.round(2 - math.floor(math.log10(np.ptp(ends) / 2))).tolist()
@@ -232,6 +270,12 @@ class StaticCalculation(Calculation):
         self.findings = Findings(is_issued=self.world.is_root)
         self._attributes: dict[str, Any] = {}
         self._step = 0
+        #: The measured errors of a grid and of momenta that were chosen, once the run is at its
+        #: end. They have the names and the shapes of the `readings` of its pilot.
+        self.measured_errors: Arrays = {}
+        #: Measures those errors and checks what was given, at the end of a run that is no trial.
+        self.review: Callable[[StaticCalculation], None] = lambda run: None
+        self.accuracy = setup.request.accuracy or KINDS[self.kind].accuracy
 
     @property
     def step(self) -> int:
@@ -239,9 +283,29 @@ class StaticCalculation(Calculation):
 
     def examine(self, is_gathered: bool = False) -> None:
         """Refuse what cannot run or fit, and warn. `is_gathered`: each rank gets all results."""
-        self._require_memory(is_gathered)
-        self._attributes = self.setup.examine()
+        self.require_memory(is_gathered)
+        self.examine_sheet()
         self.findings.add(self.world.on_root(self._foreseen_warnings))
+
+    def require_memory(self, is_gathered: bool) -> None:
+        self._require_memory(is_gathered)
+
+    def examine_sheet(self) -> None:
+        self._attributes = self.setup.examine()
+
+    def advance_to_end(self) -> None:
+        """Take all the steps that are left, unless the runner's job is to stop."""
+        while self.step < self.target:
+            give_way(self.world)
+            self.advance(min(self.batch, self.target - self.step))
+
+    def conclude(self) -> None:
+        self.review(self)
+
+    def add_errors(self, errors: Arrays) -> None:
+        """Add the measured errors of one cause to those of the others."""
+        for name, values in errors.items():
+            self.measured_errors[name] = self.measured_errors.get(name, 0) + values
 
     @property
     def method(self) -> str:
@@ -255,6 +319,26 @@ class StaticCalculation(Calculation):
         from threadpoolctl import threadpool_limits
 
         return threadpool_limits(1, "blas")
+
+    def demand(self) -> Demand | None:
+        """Return what it asks of the grid, or None if it measures its errors by itself."""
+        return None
+
+    def pilot_keys(self, is_of_box: bool) -> dict[str, Any]:
+        """Return the keys that differ in a cheaper calculation which shows the same errors.
+
+        They may include "valley". The pilot shows the error of the grid, or else that of the box.
+        With no keys the calculation is its own pilot, and the last trial becomes the run.
+        """
+        return {}
+
+    def readings(self) -> Readings:
+        """Return the values whose errors are wanted, once the run is at its end. Collective."""
+        raise NotImplementedError
+
+    def seconds(self) -> float:
+        """Foresee the time that one core takes, without compiling. The same on every rank."""
+        return 0.0
 
     @abstractmethod
     def start(self) -> None:
@@ -273,14 +357,18 @@ class StaticCalculation(Calculation):
         """Return what can be foreseen to spoil the results. Only rank 0 calls this."""
 
     def attributes(self) -> dict[str, Any]:
-        return self._attributes | {"calculation": self.kind} | self.findings.attributes()
+        own: dict[str, Any] = {"calculation": self.kind}
+        if chosen := self.setup.request.chosen:
+            own |= {"accuracy": self.accuracy, "chosen": " ".join(chosen)}
+        return self._attributes | own | self.findings.attributes()
 
     def in_memory(self) -> tuple[Arrays, Mapping[str, Any]]:
         """Run to the end, and give every rank the datasets and attributes of the results file."""
         self.examine(is_gathered=True)
-        self.start()
-        while self.step < self.target:
-            self.advance(min(self.batch, self.target - self.step))
+        if not self.step:  # or else it has been a trial
+            self.start()
+        self.advance_to_end()
+        self.conclude()
         datasets = self.results()
         datasets |= {name: each.gathered() for name, each in self.large_results(True).items()}
         ending = {"finished": True, "step": self.step, "target_step": self.target}
@@ -321,14 +409,3 @@ class TraceCalculation(StaticCalculation):
     def _vectors_text(self) -> str:
         text = plural(self._vectors, "random vector")
         return f"{text}, which make a whole basis" if self._vectors == self.setup.size else text
-
-
-def calculate(
-    kind: str, /, sheet: Sheet, valley: str, comm: Any, order: int = DEFAULT_ORDER, **keys: Any
-) -> Any:
-    """Return the kind's results on every rank. The `keys` are those of its section. Collective."""
-    world, shared = get_world(comm), {"run.kind": kind, "run.valley": valley, "model.order": order}
-    require_agreement(world, sheet, shared | {f"{kind}.{name}": keys[name] for name in keys})
-    setup = StaticSetup(sheet, world, valley, order)
-    datasets, attributes = KINDS[kind].calculation_class()(setup, **keys).in_memory()
-    return KINDS[kind].results_class().of(datasets, attributes, setup.sheet)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,10 @@ _FIELD_TOLERANCE = 1e-6  # relative; wide enough for the seven digits that the r
 _LAYER_FRACTION = 0.1  # of the box, at each edge; a wider layer reflects less, but takes room
 # ∫W dx across a layer. It lets exp(−2 ∫W dx) = 8e-7 of a massless wave through, head on.
 LAYER_DEPTH = 7.0
+#: The sites along an axis whose number is left out, on which the sheet is looked at until a
+#: calculation has chosen it. The choice trades time against the detail that is seen.
+PROVISIONAL_SITES = 128
+_LEFT_OUT: Any = None  # the default of a number that is replaced as the lattice is made
 
 
 @wrap_signature
@@ -34,13 +38,15 @@ class Lattice:
 
     Parameters
     ----------
-    nx, ny : int
-        The numbers of sites. With ny = 1 the sheet is uniform along y: the one column lies at
-        y = 0, and Δy = Δx whatever ``ly`` is.
+    nx, ny : int, optional
+        The numbers of sites. A calculation chooses those that are left out, for the accuracy that
+        it is asked for; until then they read 128. With ny = 1 the sheet is uniform along y: the one
+        column lies at y = 0, and Δy = Δx whatever ``ly`` is.
     lx : float
         The length of the box along x.
     ly : float, optional
-        The length along y. The default, 0, makes the cells square.
+        The length along y. The default, 0, makes the cells square, or the box if nx or ny is
+        left out.
     boundary_x, boundary_y : {"periodic", "magnetic", "absorbing"}, optional
         "periodic", the default, closes the box on itself. "magnetic" also twists the seam in x, so
         that a uniform field fills the whole box; it needs a whole number of flux quanta.
@@ -59,23 +65,30 @@ class Lattice:
     (25.0, 0.25, 0.25)
     """
 
-    nx: int
-    ny: int
-    lx: float
+    nx: int = _LEFT_OUT
+    ny: int = _LEFT_OUT
+    lx: float = _LEFT_OUT
     ly: float = 0.0
     boundary_x: Boundary = "periodic"
     boundary_y: Boundary = "periodic"
     absorber_width: float | None = None
     absorber_strength: float | None = None
+    #: The names among "nx" and "ny" whose values are provisional.
+    left_out: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
+        if missing := tuple(name for name in ("nx", "ny") if getattr(self, name) is None):
+            object.__setattr__(self, "left_out", missing)
+            for name in missing:
+                object.__setattr__(self, name, PROVISIONAL_SITES)
         for name in ("nx", "ny"):
             count = getattr(self, name)
             if not isinstance(count, Integral) or count < 1:
                 raise InputError(f"must be a positive integer, not {count!r}", f"lattice.{name}")
         require_real(self.lx, "lattice.lx", positive=True)
         if self.ly is None or (is_real(self.ly) and self.ly == 0):
-            object.__setattr__(self, "ly", self.lx * self.ny / self.nx)
+            is_square = self.left_out and self.ny > 1
+            object.__setattr__(self, "ly", self.lx if is_square else self.lx * self.ny / self.nx)
         require_real(self.ly, "lattice.ly", positive=True)
         for name in ("absorber_width", "absorber_strength"):
             if (value := getattr(self, name)) is not None and not is_real(value):
@@ -104,6 +117,16 @@ class Lattice:
     def cell_area(self) -> float:
         """The area Δx Δy of a cell in the x-y plane, in nm² in physical units."""
         return self.dx * self.dy
+
+    @property
+    def directions(self) -> np.ndarray:
+        """The unit vectors along the box's two sides, as the columns of a matrix."""
+        return np.eye(2)
+
+    @property
+    def area(self) -> float:
+        """The area of the box in the x-y plane, in nm² in physical units."""
+        return self.lx * self.ly
 
     def x(self, i: ArrayLike, offset: float = 0.0) -> np.ndarray:
         """Return the x of some rows of sites, in the shape that a field takes.
@@ -174,6 +197,12 @@ class Lattice:
         """
         i = round((x + self.lx / 2) / self.dx) % self.nx
         return i, round((y + self.ly / 2) / self.dy) % self.ny
+
+
+def with_sites(lattice: Lattice, nx: int, ny: int) -> Lattice:
+    """Return the same box with these numbers of sites. A column that had no width gets none."""
+    has_no_width = lattice.ny == 1 and math.isclose(lattice.ly, lattice.dx)
+    return replace(lattice, nx=nx, ny=ny, ly=0.0 if has_no_width else lattice.ly, left_out=())
 
 
 def points_between_sites(lattice: Lattice, most: int) -> Vector:

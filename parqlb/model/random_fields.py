@@ -41,7 +41,7 @@ class RandomField:
         key = {"ripple": "surface.ripple", "disorder": "fields.disorder"}[stream]
         ly = lattice.ly if lattice.ny > 1 else 0.0
         longest = max(lattice.lx, ly) / 2
-        shortest = max(lattice.dx, lattice.dy) / 2
+        shortest = max(lattice.dx, lattice.dy) / 2 if not lattice.left_out else 1e-6 * longest
         if not 0 <= rms < math.inf:
             raise InputError(f"must be finite and not negative, not {rms!r}", f"{key}_rms")
         if not shortest <= length <= longest:

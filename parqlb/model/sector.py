@@ -1,8 +1,8 @@
 """A sector is a part of the Hilbert space that the Hamiltonian never mixes with another.
 
-It is one valley, and on a sheet that is uniform along y also one k_y. Its wave function has a
-component for each sublattice of each of its Dirac cones. There is one cone, unless a term acts on
-a further freedom such as the spin.
+It is one valley at one Bloch momentum, which the sheet carries. Its wave function has a component
+for each sublattice of each of its Dirac cones. There is one cone, unless a term acts on a further
+freedom such as the spin.
 """
 
 import itertools
@@ -78,9 +78,11 @@ class Sector:
         """The other valley, if time reversal takes this one to it, and otherwise None.
 
         Strain keeps that symmetry, and a vector potential breaks it. Whether an on-site term keeps
-        it is worked out from the term's matrices, so that no term can claim it wrongly.
+        it is worked out from the term's matrices, so that no term can claim it wrongly. The other
+        valley has the opposite Bloch momentum.
         """
-        sheet, other, unitary = self.sheet, Sector(self.sheet, -self.valley), self._reversal
+        sheet, unitary = self.sheet, self._reversal
+        other = Sector(sheet.at_momentum(*np.negative(sheet.bloch_momentum)), -self.valley)
         if sheet.b or sheet.given("ax", "ay") or sum(sheet.column_momenta):
             return None
         images = (unitary @ matrix.conj() @ unitary.conj().T for _, matrix in self.terms)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +16,7 @@ from parqlb.model import fields, geometry, sheet_keys
 from parqlb.model.drives.motion import as_moving, field_at, moves
 from parqlb.model.fields import ONE, ZERO, Field, Tensor, Vector, evaluate, plus, terms_of, times
 from parqlb.model.gridded import GriddedField, as_field, has_atoms
-from parqlb.model.lattice import Lattice, absorption, commensurate_field
+from parqlb.model.lattice import Lattice, absorption, commensurate_field, with_sites
 from parqlb.model.on_site import Combination, Term
 from parqlb.model.sheet_keys import FIELD_KEYS, METRIC, SHAPE, Kind, Relaxation, StrainModel
 from parqlb.model.strain.displacement import Displacement, DisplacementOfAtoms, RelaxedDisplacement
@@ -61,9 +61,9 @@ class Sheet:
     The units below are the physical ones; in natural units ``ħ = v_F = |e| = 1``. Each parameter is
     also an attribute.
 
-    Public members: ``at``, ``metric``, ``velocity`` and ``strain_summary``. The others serve the
-    solver and may change. Most of them return internal units, with energies and momenta as inverse
-    lengths, whatever ``units`` is. On a sheet that moves, they give it at t = 0.
+    Public members: ``at``, ``on_grid``, ``metric``, ``velocity`` and ``strain_summary``. The others
+    serve the solver and may change. Most of them return internal units, with energies and momenta
+    as inverse lengths, whatever ``units`` is. On a sheet that moves, they give it at t = 0.
 
     Parameters
     ----------
@@ -153,6 +153,7 @@ class Sheet:
     strain: StrainModel = "linear"
     relax: Relaxation = "none"
     poisson_ratio: float = sheet_keys.POISSON_RATIO
+    bloch_momentum = (0.0, 0.0)  # no argument: `at_momentum` sets it
 
     def __post_init__(self) -> None:
         require_type(self.lattice, Lattice, "a parqlb.Lattice", "lattice")
@@ -197,6 +198,27 @@ class Sheet:
         require_real(time, "time")
         names = [key.partition(".")[2] for key in self.moving_keys]
         return self.with_fields(**{name: field_at(getattr(self, name), time) for name in names})
+
+    def on_grid(self, nx: int, ny: int) -> Sheet:
+        """Return the same sheet in the same box, on a grid with these numbers of sites.
+
+        Parameters
+        ----------
+        nx, ny : int
+            The numbers of sites along the two sides.
+
+        Returns
+        -------
+        Sheet
+            A field that was given as an array is interpolated, and a relaxed sheet relaxes anew.
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> parqlb.Sheet(parqlb.Lattice(lx=100, ly=50)).on_grid(40, 25).lattice.dy
+        2.0
+        """
+        return replace(self, lattice=with_sites(self.lattice, nx, ny))
 
     def velocity(self, x: np.ndarray, y: np.ndarray) -> Tensor:
         """Return the velocity tensor v: 1 + u − βε, that of the bonds, or a metric's tetrad.
@@ -392,6 +414,10 @@ class Sheet:
         """Return a copy with another k_y in each valley. It shares any relaxed strain."""
         return self.with_fields(column_momenta=(in_k, in_kp))
 
+    def at_momentum(self, kx: float, ky: float) -> Sheet:
+        """Return a copy whose states u stand for the Bloch waves exp(ik·r) u, for a Cartesian k."""
+        return self.with_fields(bloch_momentum=(float(kx), float(ky)))
+
     def with_fields(self, **changes: Any) -> Sheet:
         """Return a copy with other fields, which are not checked."""
         if not changes:
@@ -462,11 +488,13 @@ class Sheet:
         """Return one component of 𝒜. The `pseudo` potential is worked out unless it is given."""
         of_strain = times((pseudo or self.pseudo_potential(x, y))[axis], valley)
         coupling = self.charge / self.units.field_scale
+        # A Bloch momentum, or a single column's k_y, enters H only as k − 𝒜, so it is counted here.
+        momentum = self.bloch_momentum[axis]
         if axis == 0:
-            return plus(times(evaluate(self.ax, x, y, "fields.ax"), coupling), of_strain)
-        # A single column's k_y enters H only as k_y − 𝒜_y, so it is counted here.
-        applied = plus(evaluate(self.ay, x, y, "fields.ay"), times(x, self.b))
-        momentum = self.column_momenta[valley < 0]
+            applied = evaluate(self.ax, x, y, "fields.ax")
+        else:
+            applied = plus(evaluate(self.ay, x, y, "fields.ay"), times(x, self.b))
+            momentum += self.column_momenta[valley < 0]
         return plus(plus(times(applied, coupling), -momentum * ONE), of_strain)
 
     @cached_property

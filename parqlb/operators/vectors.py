@@ -99,10 +99,10 @@ def fill(vector: Vector, values: Callable[[slice], np.ndarray]) -> None:
 
 
 def noise(
-    block: Block, components: int, numbers: Sequence[int], rows: slice = ALL_ROWS
+    block: Block, components: int, numbers: Sequence[int], rows: slice | np.ndarray = ALL_ROWS
 ) -> np.ndarray:
     """Return random phases of modulus 1. The first of the seed's `numbers` tells their use."""
-    sites = np.asarray(block.rows[rows], int)[:, None] * block.shape[1] + np.asarray(block.columns)
+    sites = np.asarray(block.rows, int)[rows, None] * block.shape[1] + np.asarray(block.columns)
     bits = split_mix(_seed(*numbers), sites.astype(np.uint64))
     return _QUARTER_TURNS[np.stack([bits >> 62 - 2 * k & 3 for k in range(components)]).astype(int)]
 
@@ -162,8 +162,10 @@ class PointVector(NamedTuple):
         """Interpolate by Lagrange's polynomials, at the order of the stencil."""
         lattice, middle = hamiltonian.sheet.lattice, hamiltonian.order // 2
         cells = (x + lattice.lx / 2) / lattice.dx, (y + lattice.ly / 2) / lattice.dy
-        rows, along_x = _lagrange(cells[0], middle)
-        columns, along_y = _lagrange(cells[1], middle) if lattice.ny > 1 else _lagrange(0.0, 0)
+        rows, along_x = lagrange_weights(cells[0], middle)
+        columns, along_y = (
+            lagrange_weights(cells[1], middle) if lattice.ny > 1 else lagrange_weights(0.0, 0)
+        )
         # In a field ψ winds from site to site. So each value is carried to the middle along the
         # links: first along y, and then along x.
         phases = np.zeros((len(rows), len(columns)))
@@ -188,7 +190,7 @@ class PointVector(NamedTuple):
             vector.write(rows, values)
 
 
-def _lagrange(cells: float, reach: int) -> tuple[np.ndarray, np.ndarray]:
+def lagrange_weights(cells: float, reach: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the sites within `reach` of a place, which is counted in cells, and their weights."""
     sites = round(cells) + np.arange(-reach, reach + 1)
     weights = [

@@ -15,6 +15,9 @@ from parqlb.storage.directory import CHECKPOINTS_KEPT, RESULTS_NAME, RunDirector
 from parqlb.storage.results import BlockDataset
 from parqlb.storage.series import SHORT_BYTES
 
+#: In the `physics` of a plan, this stands for whatever value a run has chosen for the key.
+AUTO = "auto"
+
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
 
@@ -85,6 +88,9 @@ class Calculation(ABC):
 
         It does at least one, unless it raises StopRequested or a stop is due: see `stopping.py`.
         """
+
+    def conclude(self) -> None:  # noqa: B027
+        """Do what adds to the results once the last checkpoint is safe. It must heed a stop."""
 
     @abstractmethod
     def results(self) -> Arrays:

@@ -38,7 +38,7 @@ class Summary:
     step: int
     target_step: int
     results: Arrays
-    seconds: Mapping[str, float]  # spent "stepping" and "writing"
+    seconds: Mapping[str, float]  # spent "stepping", "concluding" and "writing"
     stopped_by: str | None = None
 
     @property
@@ -148,6 +148,9 @@ def _carry_out(
         with pacer.timing("stepping"):
             due = pacer.after_chunk(steps, time.monotonic() - start, saver.series.unsynced)
         is_stalled = calculation.step == first and due.is_late
+    if is_end:
+        with pacer.timing("concluding"), stopping_at(pacer.last_moment):
+            calculation.conclude()
     with pacer.timing("writing"):
         results = _finish(saver, pacer, calculation.ending_steps, step > first) if is_end else None
         stopped_by = None if results is not None else WALL_TIME if is_end else due.stop

@@ -45,7 +45,7 @@ class Pacer:
         row_bytes = calculation.row_bytes_per_step  # a chunk's rows are in memory until it ends
         self._most_steps = BLOCK_BYTES / row_bytes if row_bytes else math.inf
         self.checkpoint_every = ceil_to_multiple(plan.checkpoint_every or 0, self._multiple)
-        self.seconds = {"stepping": 0.0, "writing": 0.0}
+        self.seconds = {"stepping": 0.0, "concluding": 0.0, "writing": 0.0}
         now, self.deadline = time.monotonic(), math.inf
         if wall_time is not None:  # with a margin in which the launcher starts and ends the ranks
             self.deadline = now + wall_time - min(0.2 * wall_time, 5 + 0.005 * wall_time)

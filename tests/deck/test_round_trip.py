@@ -29,6 +29,7 @@ CHANGES = {
         model.bond_length=0.1 surface.height=a0*y surface.ux=x/99 surface.uy=x/99 fields.b=0
         fields.ax=y fields.ay=1 fields.potential=x>0 fields.scalar_potential=1 initial.kind=random
         initial.psi1=1 initial.psi2=1j initial.psi3=x initial.psi4=0 run.courant=0.5
+        run.accuracy=0.1 run.chosen=nx
         output.sample_every=4 output.probes=1,1;2,a0 output.observables=energy
         output.map_energies=0.1 parameters.a0=0.5000000000000001""",
     "lattice.boundary=absorbing": "lattice.absorber_width=0.5 lattice.absorber_strength=1",
@@ -44,7 +45,7 @@ CHANGES = {
         initial.ky=1 initial.band=negative initial.sublattice=B initial.valley=both""",
     "initial.kind=oscillator initial.omega=1": "initial.omega=2 initial.n_x=1 initial.n_y=1",
     "initial.kind=random": "initial.seed=1",
-    SPECTRUM: """run.valley=K model.order=8 spectrum.seed=1 spectrum.points=1,0
+    SPECTRUM: """run.valley=K model.order=8 run.k_grid=2,3 spectrum.seed=1 spectrum.points=1,0
         spectrum.line=0,0;1,0 spectrum.map_energies=1""",
     f"{SPECTRUM} spectrum.line=0,0;1,0": "spectrum.line_points=3",
     f"{SPECTRUM} spectrum.map_energies=1": "spectrum.broadening=2",
@@ -54,7 +55,7 @@ CHANGES = {
 }
 PAIRS = [(base, change) for base, changes in CHANGES.items() for change in changes.split()]
 FREE = """run.time=99 run.steps=99 run.halo_steps=1 output.directory=out output.snapshot_every=2
-    output.checkpoint_every=2 output.checkpoint_seconds=1""".split()  # noqa: SIM905
+    output.checkpoint_every=2 output.checkpoint_seconds=1 run.verify=no""".split()  # noqa: SIM905
 FREE_IN_A_SPECTRUM = "spectrum.vectors=3", "spectrum.broadening=2", "spectrum.energy_range=0:1"
 FREE_IN_A_CONDUCTIVITY = [
     f"conductivity.{change}"

@@ -21,7 +21,6 @@ FORMULAS = "psi1 = exp(-x**2 / 8)\npsi4 = 1j * exp(-x**2 / 8)"
         ("graphene", "graphine", "9: model.kind", "did you mean graphene?"),
         ("graphene", "1", "9: model.kind", "choose from graphene, curved"),
         ("pi*k0", "pi*k00", "12: surface.height", "did you mean k0?"),
-        ("nx = 1000\n", "", "4: lattice.nx", "is missing"),
         ("time = 10\n", "", "18: run.time", "time or steps"),
         ("[run]\ntime = 10\n", "", " run.time", "time or steps"),
         ("ny = 8", "ny = 0", "6: lattice.ny", "1 or more"),

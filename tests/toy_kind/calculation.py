@@ -1,6 +1,7 @@
 import numpy as np
 
-from parqlb.kinds.static import StaticCalculation, calculate
+from parqlb.kinds.in_memory import calculate
+from parqlb.kinds.static import StaticCalculation
 
 
 def mean_powers(sheet, *, count, centre=0.0, valley="both", comm=None):

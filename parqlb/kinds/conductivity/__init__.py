@@ -14,6 +14,7 @@ KIND = Kind(
     },
     printed_columns=("rho_xx", "rho_xy"),
     drawn_columns=("rho_xx", "rho_xy"),
+    takes_k_grid=True,
 )
 
 # This default is a choice. The time grows with it, and 16 vectors have a quarter of one's noise.

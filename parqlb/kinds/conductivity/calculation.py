@@ -31,7 +31,8 @@ from parqlb.kinds.conductivity.torus import (
     torus_warnings,
 )
 from parqlb.kinds.conductivity.traces import KuboTraces
-from parqlb.kinds.static import GROUPS, StaticSetup, TraceCalculation, as_numbers, calculate
+from parqlb.kinds.in_memory import calculate
+from parqlb.kinds.static import GROUPS, StaticSetup, TraceCalculation, as_numbers
 from parqlb.methods.correlations import BATCH
 from parqlb.methods.kubo import flight_time
 from parqlb.methods.moments import POINTS_PER_BROADENING, energy_grid

@@ -1,5 +1,6 @@
 """All eigenstates in a range of energies, and the bands of a sheet that is uniform along y."""
 
+from parqlb.accuracy.request import OF_ENERGIES
 from parqlb.kinds.kind import Kind
 
 KIND = Kind(
@@ -12,4 +13,5 @@ KIND = Kind(
         "states": "the densities of eigenstates",
     },
     counts_states=True,
+    accuracy=OF_ENERGIES,
 )

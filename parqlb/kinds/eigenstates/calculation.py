@@ -21,7 +21,8 @@ from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
 from parqlb.kinds.eigenstates.plan import KY_KEY, OVERSAMPLING, QUICK_ROWS, RANGE_KEY, SearchPlan
 from parqlb.kinds.eigenstates.states import ROW, Problem, describe, edge_warnings
-from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers, as_range, calculate
+from parqlb.kinds.in_memory import calculate
+from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers, as_range
 from parqlb.methods.subspace import Stage, SubspaceSearch
 from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet

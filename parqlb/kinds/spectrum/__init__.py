@@ -14,6 +14,7 @@ KIND = Kind(
     },
     curves=("dos", "ldos"),
     counts_states=True,
+    takes_k_grid=True,
 )
 
 # These defaults are choices. The time grows with both, and 16 vectors have a quarter of the noise

@@ -19,10 +19,11 @@ from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.memory import most_excessive, require_memory
 from parqlb.errors import InputError
 from parqlb.findings import Finding
+from parqlb.kinds.in_memory import calculate
 from parqlb.kinds.sites import points_inside
 from parqlb.kinds.spectrum import LINE_POINTS, VECTORS
 from parqlb.kinds.spectrum.plan import BROADENING_KEY, MAPS_KEY, Recurrence, Schedule, SpectrumPlan
-from parqlb.kinds.static import GROUPS, StaticSetup, TraceCalculation, as_numbers, calculate
+from parqlb.kinds.static import GROUPS, StaticSetup, TraceCalculation, as_numbers
 from parqlb.methods.expansion import expand
 from parqlb.methods.moments import TRUNCATION, Moments, gaussian, sampling_factor
 from parqlb.model.lattice import layer_widths

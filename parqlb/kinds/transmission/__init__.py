@@ -13,6 +13,7 @@ KIND = Kind(
     },
     printed_columns=("conductance", "conductance_1", "conductance_2"),
     drawn_columns=("conductance", "conductance_1"),
+    takes_k_grid=True,
 )
 
 # This default is a choice: a smaller error takes thinner slices, and so more time.

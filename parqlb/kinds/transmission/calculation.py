@@ -17,7 +17,8 @@ from parqlb.diagnostics.resolution import energy_text, limits_of, sheet_warnings
 from parqlb.diagnostics.seams import jumping_fields
 from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
-from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers, calculate
+from parqlb.kinds.in_memory import calculate
+from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers
 from parqlb.kinds.transmission import TOLERANCE
 from parqlb.kinds.transmission.lead_checks import check_leads
 from parqlb.methods.slicing.landauer import Conductor, Solution

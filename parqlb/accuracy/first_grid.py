@@ -1,0 +1,75 @@
+"""The first grid of a ladder follows from the shortest wave that the energies allow.
+
+It is only a start. A grid that is too coarse for the fields shows in the trials.
+"""
+
+import math
+
+import numpy as np
+
+from parqlb.accuracy.request import Demand
+from parqlb.model.fields import off_grid, terms_of
+from parqlb.model.lattice import PROVISIONAL_SITES
+from parqlb.model.random_fields import RandomField
+from parqlb.model.sheet import Sheet
+from parqlb.operators.stencil import WILSON, symbols
+
+#: The fewest sites along an axis; on fewer, a step of the ladder would be no small change.
+FEWEST_SITES = 6
+_HIGHEST = 0.9 * WILSON  # of an energy times a cell, which stays clear of the spurious cones at r
+_WAVES = np.linspace(0, _HIGHEST, 271)[1:]  # radians per cell
+
+
+class Waves:
+    """The shortest waves that a sheet has within the energies of a demand. It is for one rank."""
+
+    def __init__(self, sheet: Sheet, valleys: tuple[int, ...], demand: Demand, order: int) -> None:
+        lattice, self._sheet, self._order = sheet.lattice, sheet, order
+        self._is_line, self._energy = lattice.ny == 1, demand.energy
+        x = off_grid(lattice.lx, PROVISIONAL_SITES)[:, None]
+        y = np.zeros((1, 1)) if self._is_line else off_grid(lattice.ly, PROVISIONAL_SITES)[None, :]
+        self._shape = x.size, y.size
+        potential, mass = (f(x, y, checked=False) for f in (sheet.energy_term, sheet.mass_term))
+        kinetic = np.maximum(*(np.abs(end - potential) for end in demand.ends))
+        # In the zero Landau level, the mean of k^order is below (order B / 4)^(order / 2).
+        orbit = order / 4 * np.maximum.reduce([self._field(x, y, valley) for valley in valleys])
+        squares = np.maximum(kinetic**2 - mass**2, 0)
+        speeds = sheet.velocity(x, y)[::2]
+        #: The largest wave numbers along x and along y.
+        self.momenta = [self._largest(np.sqrt(squares / speed**2 + orbit)) for speed in speeds]
+        # The spurious cones have the mass M + r v / Δx, which must keep them out of the range.
+        self._cones = [self._largest(np.maximum(kinetic - mass, 0) / speed) for speed in speeds]
+
+    def sites(self, accuracy: float) -> tuple[int, int]:
+        """Return the grid on which the stencil puts these waves at their energy, to an accuracy."""
+        sheet, lattice = self._sheet, self._sheet.lattice
+        errors = np.maximum.accumulate(np.abs(np.hypot(*symbols(self._order, _WAVES)) / _WAVES - 1))
+        fields = (term for field in (sheet.height, sheet.potential) for term in terms_of(field))
+        of_disorder = [1 / term.length for term in fields if isinstance(term, RandomField)]
+
+        def along(length: float, momentum: float, cone: float) -> int:
+            wave = np.interp(accuracy * self._energy / (momentum or 1), errors, _WAVES)
+            density = max(momentum / wave, cone / _HIGHEST, *of_disorder)
+            return max(FEWEST_SITES, math.ceil(length * density))
+
+        nx, ny = map(along, (lattice.lx, lattice.ly), self.momenta, self._cones)
+        return nx, 1 if self._is_line else ny
+
+    def _field(self, x: np.ndarray, y: np.ndarray, valley: int) -> np.ndarray:
+        """Return |B| with the strain's, from differences between the samples."""
+        ax, ay = (
+            np.broadcast_to(a, self._shape) for a in self._sheet.vector_potential(x, y, valley)
+        )
+        curl = np.gradient(ay, x.ravel(), axis=0)
+        return np.abs(curl if self._is_line else curl - np.gradient(ax, y.ravel(), axis=1))
+
+    def _largest(self, wave_numbers: np.ndarray) -> float:
+        """Return the largest k that a region of the radius 1/k has. No wave fits into less."""
+        lattice = self._sheet.lattice
+        falling = np.sort(np.broadcast_to(wave_numbers, self._shape), axis=None)[::-1]
+        shares = np.arange(1, falling.size + 1) / falling.size
+        radii = (
+            shares * lattice.lx / 2 if self._is_line else np.sqrt(shares * lattice.area / math.pi)
+        )
+        fits = falling * radii >= 1
+        return float(falling[fits.argmax()] if fits.any() else np.median(falling))

@@ -1,0 +1,197 @@
+"""A ladder of ever finer grids measures a grid's error, chooses a grid, and checks a given one.
+
+If the error goes as h^p, then a grid that is r times as coarse differs from this one by r^p − 1
+times its error. This is Richardson's estimate. The order p comes from the fields' roughness.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from parqlb.accuracy.allowance import BeyondReach
+from parqlb.accuracy.readings import Arrays, Readings
+from parqlb.accuracy.request import ACCURACY_KEY
+from parqlb.accuracy.survey import Shape, SheetSurvey
+from parqlb.errors import InputError
+from parqlb.findings import COARSE_GRID, Finding
+
+#: Each rung has so many times the sites of the last along an axis, and 1.7 times its cost in 2D.
+RATIO = 1.2
+# An estimate assumes the leading term alone, so it is enlarged by a factor of safety. Roache's grid
+# convergence index has 1.25 if the order was measured, and 3 if it was not.
+_SAFETY = 1.5
+# From this order up, errors fall steadily and one coarser grid shows them. Below it they jump with
+# the place of a step or a pole among the sites, and two grids may agree by chance.
+_STEADY_ORDER = 4
+_FURTHEST = 4  # rungs: of a companion below a grid, and of one step up
+_BEST_SINGULAR_ORDER = 3  # of a kink in the potential, the mildest singularity that has a name
+
+
+@dataclass(frozen=True)
+class GridLadder:
+    """The ladder of one problem, from the `first` grid up. All methods are collective."""
+
+    #: Gives the readings of the trial on a grid, which it keeps, or raises BeyondReach.
+    read: Callable[[Shape], Readings]
+    #: Tells whether `read` would be allowed the time for a grid.
+    is_within_reach: Callable[[Shape], bool]
+    survey: SheetSurvey
+    first: Shape
+    accuracy: float
+    #: The order of the scheme on smooth fields and fine grids.
+    scheme_order: float
+
+    def errors(self, shape: Shape, readings: Readings) -> Arrays:
+        """Return the errors of a grid's readings, from their distance to those of coarser grids."""
+        order, found = self._safe_order(shape), []
+        for rungs in self._companions(shape):
+            differences = readings.differences(self.read(self.moved(shape, -rungs)))
+            factor = _SAFETY / (RATIO ** (rungs * order) - 1)
+            found.append({name: factor * each for name, each in differences.items()})
+        return {name: reduce(np.maximum, (each[name] for each in found)) for name in found[0]}
+
+    def choose(self) -> Shape:
+        """Return the first grid on the way up that meets the accuracy, or refuse the accuracy."""
+        reached: list[tuple[Shape, float]] = []
+        try:
+            return self._climb(lambda *step: reached.append(step))
+        except BeyondReach as reason:
+            raise InputError(self._refusal(str(reason), reached), ACCURACY_KEY) from None
+
+    def check(self, shape: Shape) -> list[Finding]:
+        """Return a finding if a given grid misses the accuracy.
+
+        It is compared with the grid that would have been chosen, or else with one within reach.
+        """
+        tried: list[Shape] = []
+        try:
+            enough = self._climb(lambda each, _: tried.append(each))
+        except BeyondReach:
+            return self._check_nearby(shape, tried)
+        if _is_within(enough, shape):
+            return []
+        best = self.read(enough)
+        errors = best.differences(self.read(shape))
+        return self.findings(shape, best, errors, _finest(shape, enough))
+
+    def findings(
+        self, shape: Shape, readings: Readings, errors: Arrays, enough: Shape | None = None
+    ) -> list[Finding]:
+        """Return the finding of a grid with these errors. One that is `enough` may be unknown."""
+        share, name = readings.worst(errors)
+        if share <= self.accuracy:
+            return []
+        verb = "meets it" if enough else "should meet it"
+        enough = enough or self.moved(shape, self._rungs_needed(share, self._safe_order(shape)))
+        names = ("nx", "ny") if shape[1] > 1 else ("nx",)
+        counts = dict(zip(names, enough, strict=False))
+        text = (
+            f"the grid is too coarse: it puts an error of {percent(share)} into "
+            f"{readings.subject(name)}, where {ACCURACY_KEY} allows {percent(self.accuracy)}. "
+        )
+        if cause := self.survey.cause(shape):
+            text += "The cause is that {} has {}. ".format(*cause)
+        values = " and ".join(f"{name} = {count}" for name, count in counts.items())
+        text += f"A grid with {values} {verb}, and without {' and '.join(names)} one is chosen"
+        cures = {f"lattice.{name}": count for name, count in counts.items()}
+        return [Finding(COARSE_GRID, text, cures, "measured")]
+
+    def moved(self, shape: Shape, rungs: int) -> Shape:
+        """Return the grid so many rungs up or down. One rung down undoes one rung up.
+
+        If the fields vary along one axis alone, the other is refined more slowly.
+        """
+
+        def along(count: int, is_slow: bool) -> int:
+            for _ in range(math.ceil(abs(rungs) / (_FURTHEST if is_slow else 1)) * (count > 1)):
+                # The small term keeps round-off from moving a whole number to the next.
+                up, down = math.ceil(count * RATIO - 1e-9), math.floor(count / RATIO + 1e-9)
+                count = up if rungs > 0 else max(2, down)
+            return count
+
+        slow_x, slow_y = (any(self.survey.varies) and not each for each in self.survey.varies)
+        return along(shape[0], slow_x), along(shape[1], slow_y)
+
+    def _climb(self, note: Callable[[Shape, float], None]) -> Shape:
+        """Go up until a grid meets the accuracy, and `note` each grid with its error."""
+        shape = self.moved(self.first, 1 if self._is_steady(self.first) else 2)
+        while True:
+            readings = self.read(shape)
+            share, _ = readings.worst(self.errors(shape, readings))
+            note(shape, share)
+            if share <= self.accuracy:
+                return shape
+            best = _BEST_SINGULAR_ORDER if self.survey.is_singular(shape) else math.inf
+            at_least = self.moved(shape, self._rungs_needed(share, min(best, self.scheme_order)))
+            if not self.is_within_reach(at_least):
+                raise BeyondReach("{} x {} sites or more would take too long".format(*at_least))
+            rungs = min(self._rungs_needed(share, self._likely_order(shape)), _FURTHEST)
+            while rungs > 1 and not self.is_within_reach(self.moved(shape, rungs)):
+                rungs -= 1
+            shape = self.moved(shape, rungs)
+
+    def _check_nearby(self, shape: Shape, tried: list[Shape]) -> list[Finding]:
+        """Check a grid against the finest other one that has been tried or is within reach."""
+        own = self.read(shape)
+        nearby = [self.moved(shape, rungs) for rungs in (2, -1, -2, -3, -4, -6)]
+        for other in sorted({*tried, *nearby} - {shape}, key=math.prod, reverse=True):
+            ratio = min(a / b for a, b in zip(shape, other, strict=True) if a > 1)
+            if 1 / RATIO < ratio < RATIO - 1e-9 or not self.is_within_reach(other):
+                continue
+            differences = own.differences(self.read(other))
+            factor = 1 / abs(ratio ** self._likely_order(shape) - 1)
+            return self.findings(shape, own, {name: factor * d for name, d in differences.items()})
+        raise BeyondReach("no other grid can be tried in the time")
+
+    def _companions(self, shape: Shape) -> list[int]:
+        """Return how many rungs below a grid those lie with which it is compared."""
+        if self._is_steady(shape):
+            return [1]
+        further = range(3, _FURTHEST + 1)
+        usable = [1, 2, *(n for n in further if self.moved(shape, -n) >= self.first)]
+        return usable[-3:]
+
+    def _is_steady(self, shape: Shape) -> bool:
+        return self.survey.order(shape) >= min(_STEADY_ORDER, self.scheme_order + 1)
+
+    def _safe_order(self, shape: Shape) -> float:
+        """Return the order for an error bar. A stencil of high order shows half of it at first."""
+        of_scheme = max(min(self.scheme_order, 2), self.scheme_order / 2)
+        return min(self.survey.order(shape), of_scheme)
+
+    def _likely_order(self, shape: Shape) -> float:
+        """Return the order for a forecast, which is better too high than too low."""
+        return min(self.survey.order(shape) + 1, self.scheme_order)
+
+    def _rungs_needed(self, share: float, order: float) -> int:
+        return max(1, math.ceil(math.log(share / self.accuracy, RATIO) / order))
+
+    def _refusal(self, reason: str, reached: list[tuple[Shape, float]]) -> str:
+        text = f"{self.accuracy:g} cannot be reached, since {reason}"
+        if not reached:
+            return f"{text}. Ask for less, or use a smaller box or a narrower range of energies"
+        shape, share = min(reached, key=lambda step: step[1])
+        if cause := self.survey.cause(shape):
+            text += ". Errors fall slowly because {} has {}; rounding that off would help".format(
+                *cause
+            )
+        return (
+            f"{text}. The error was {share:.2g} on {shape[0]} x {shape[1]} sites, so "
+            f"{ACCURACY_KEY} = {_SAFETY * share:.2g} can be had. Or give nx and ny yourself"
+        )
+
+
+def percent(share: float) -> str:
+    """Return a share as a percentage of two digits."""
+    return f"{float(f'{100 * share:.2g}'):g}%"
+
+
+def _is_within(shape: Shape, other: Shape) -> bool:
+    return shape[0] <= other[0] and shape[1] <= other[1]
+
+
+def _finest(shape: Shape, other: Shape) -> Shape:
+    return max(shape[0], other[0]), max(shape[1], other[1])

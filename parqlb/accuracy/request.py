@@ -1,0 +1,83 @@
+"""What a user asks of a run's accuracy, and what a calculation needs in order to give it."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, Literal, NamedTuple
+
+from parqlb.arguments import MOST_VALUES, require_real
+from parqlb.errors import InputError
+
+ACCURACY_KEY, K_GRID_KEY = "run.accuracy", "run.k_grid"
+#: The default accuracies: of energies, as a share of the largest one that is asked for; and of a
+#: curve, a map or a wave function, as a share of its largest value or of its norm.
+OF_ENERGIES, OF_CURVES = 1e-3, 1e-2
+#: The keys whose values a run can choose for itself.
+CHOOSABLE = ("nx", "ny", "k_grid")
+
+KGrid = tuple[int, int] | Literal["auto"]
+
+
+@dataclass(frozen=True)
+class Request:
+    """The keys of [run] that concern the accuracy. Each that is None has its default."""
+
+    accuracy: float | None = None
+    k_grid: KGrid | None = None
+    verify: bool = True
+    #: Those of `CHOOSABLE` that the run has chosen or is to choose. Their errors are stated.
+    chosen: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.accuracy is not None:
+            require_real(self.accuracy, ACCURACY_KEY, positive=True)
+            if self.accuracy >= 1:
+                message = f"is a share of the result, such as 0.01 for 1%, not {self.accuracy:g}"
+                raise InputError(message, ACCURACY_KEY)
+        if not isinstance(self.verify, bool):
+            raise InputError(f"must be True or False, not {self.verify!r:.60}", "run.verify")
+        object.__setattr__(self, "k_grid", _checked_k_grid(self.k_grid))
+
+    def completed(self, left_out: tuple[str, ...], takes_k_grid: bool) -> "Request":
+        """Return it with the default momenta, and with what is `left_out` among the `chosen`."""
+        k_grid = self.k_grid or ("auto" if takes_k_grid and "nx" in left_out else None)
+        names = {*self.chosen, *left_out, "k_grid" if k_grid == "auto" else ""}
+        return replace(self, k_grid=k_grid, chosen=tuple(n for n in CHOOSABLE if n in names))
+
+    @property
+    def chooses_grid(self) -> bool:
+        return "nx" in self.chosen or "ny" in self.chosen
+
+    @property
+    def chooses_momenta(self) -> bool:
+        return "k_grid" in self.chosen
+
+
+class Demand(NamedTuple):
+    """What a calculation asks of the grid and of the Bloch momenta, in internal units."""
+
+    #: The lowest and the highest energy whose states matter.
+    ends: tuple[float, float]
+    #: An error that is a share a of the result allows a level to be off by a times this energy.
+    energy: float
+    #: The least accuracy that the method can give on any grid.
+    least_accuracy: float
+    #: The lengths that one Bloch momentum stands for along x and y, if it averages over them.
+    periods: tuple[float, float] | None = None
+    #: The momenta with which `k_grid = auto` begins.
+    fewest_momenta: tuple[int, int] = (1, 1)
+    #: The names of the readings that belong to one object in the box, and not to the box.
+    local: tuple[str, ...] = ()
+
+
+def _checked_k_grid(value: Any) -> KGrid | None:
+    if value is None:
+        return None
+    if isinstance(value, str) and value == "auto":
+        return "auto"
+    counts = tuple(value) if hasattr(value, "__iter__") else (value, value)
+    if len(counts) != 2 or not all(isinstance(n, Integral) and int(n) >= 1 for n in counts):
+        message = f"must be auto, or two whole numbers from 1 up such as 4, 4, not {value!r:.60}"
+        raise InputError(message, K_GRID_KEY)
+    if int(counts[0]) * int(counts[1]) > MOST_VALUES:
+        raise InputError(f"may have {MOST_VALUES:,} momenta at most", K_GRID_KEY)
+    return int(counts[0]), int(counts[1])

@@ -1,0 +1,196 @@
+"""The roughest spot of a sheet tells how fast a result converges as the grid is refined.
+
+A difference of high order vanishes on a field that is smooth at its step h. At a singular spot it
+goes as h^s instead, with s = 1 for a kink, 0 for a step and −1 for Coulomb's pole. The grid gets a
+strip of width h wrong by that much, so the error of a result goes as h^(s + 1).
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parqlb.accuracy.coefficients import Coefficient, coefficients
+from parqlb.diagnostics.resolution import length_text
+from parqlb.model.fields import GOLDEN, off_grid
+from parqlb.model.sheet import Sheet
+
+Cells = tuple[float, float]
+
+_ORDER = 12  # of the difference; it leaves 1e-5 of a wave that has eight steps in its period
+_REACH = _ORDER // 2
+# The points of the first look along each axis of a plane, and along a line. This choice trades
+# time against the narrowest feature that is found.
+_SCAN, _SCAN_OF_A_LINE = 256, 4096
+_ZOOMS = 10  # halvings of the step, which place a spot more finely than any grid will need
+_NEGLIGIBLE = 0.1  # of the error that is allowed
+_ROUND_OFF = 1e-9  # of a field's size; above that of one that is made by finite differences
+# The exponents s that part a pole from a step, a step from a kink, and that from a smooth field.
+_POLE, _KINK, _SMOOTH = -0.25, 0.25, 2.5
+
+
+@dataclass(frozen=True)
+class Spot:
+    """The place at which one coefficient is roughest. `sides` are 0 along a uniform axis."""
+
+    coefficient: Coefficient
+    sides: tuple[float, float]
+    place: tuple[float, float]
+    #: The steps of the scan that found it.
+    steps: Cells
+
+    def size(self, steps: Cells) -> float:
+        """Return the largest difference on a grid whose sites lie half a step from the spot."""
+        offsets = np.arange(-_REACH - 2, _REACH + 2) + 0.5
+        return float(self._differences(steps, offsets).max())
+
+    def exponent(self, steps: Cells) -> float:
+        """Return the s with which the differences fall from these steps to a quarter of them."""
+        coarse, fine = self.size(steps), self.size(_scaled(steps, 1 / 4))
+        return math.log(coarse / fine, 4) if coarse and fine else math.inf
+
+    @cached_property
+    def own_exponent(self) -> float:
+        """The s that it has from close up, which is infinite if it is smooth."""
+        steps = _scaled(self.steps, 1 / 4)
+        largest = np.abs(self._values(steps, np.arange(-_REACH, _REACH) + 0.5)).max()
+        return self.exponent(steps) if self.size(steps) > _ROUND_OFF * largest else math.inf
+
+    @property
+    def is_singular(self) -> bool:
+        return self.own_exponent < _SMOOTH
+
+    @property
+    def is_step(self) -> bool:
+        return _POLE < self.own_exponent < _KINK
+
+    def order(self, cells: Cells) -> float:
+        """Return the power of the cell with which its error falls. A mean gains one on a step."""
+        least = 2.0 if self.is_step and self.coefficient.is_averaged else 1.0
+        return max(self.exponent(_scaled(cells, 1 / 2)) + 1, least)
+
+    def name(self, cells: Cells) -> str:
+        """Return what the key's field has here. A pole that is cut off still is one from afar."""
+        if not self.is_singular:
+            return "detail that is finer than the cells"
+        if self.coefficient.is_slope:
+            return "a kink" if self.own_exponent > _POLE else "an edge of infinite slope"
+        if self.is_step:
+            return "a step"
+        exponent = min(self.own_exponent, self.exponent(_scaled(cells, 4)))
+        return "a pole" if exponent < _POLE else "a kink"
+
+    @property
+    def is_at_seam(self) -> bool:
+        pairs = zip(self.sides, self.place, self.steps, strict=True)
+        return any(side and side / 2 - abs(at) < step for side, at, step in pairs)
+
+    def zoomed(self, steps: Cells) -> "Spot":
+        """Return the spot at the largest difference that these steps show nearby."""
+        offsets = np.arange(-_REACH - 3, _REACH + 4) + GOLDEN - 0.5
+        differences = self._differences(steps, offsets)
+        index = np.unravel_index(differences.argmax(), differences.shape)
+        axes = self._axes(steps, offsets[_REACH:-_REACH])
+        place = float(axes[0][index[0]]), float(axes[1][index[1]])
+        return Spot(self.coefficient, self.sides, place, self.steps)
+
+    def _axes(self, steps: Cells, offsets: np.ndarray) -> list[np.ndarray]:
+        """Return the coordinates at so many steps from the spot, wrapped into the box."""
+        return [
+            (at + step * offsets + side / 2) % side - side / 2 if side else np.array([at])
+            for at, step, side in zip(self.place, steps, self.sides, strict=True)
+        ]
+
+    def _values(self, steps: Cells, offsets: np.ndarray) -> np.ndarray:
+        x, y = self._axes(steps, offsets)
+        return self.coefficient.values(x[:, None], y[None, :])
+
+    def _differences(self, steps: Cells, offsets: np.ndarray) -> np.ndarray:
+        return _differences(self._values(steps, offsets))
+
+
+class Roughness:
+    """The roughest spot of each coefficient of a sheet. It is for one rank.
+
+    `momentum` is that of the fastest wave, and `tolerance` the error that a level may have.
+    """
+
+    def __init__(self, sheet: Sheet, momentum: float, tolerance: float) -> None:
+        self._sheet, self._momentum, self._negligible = sheet, momentum, _NEGLIGIBLE * tolerance
+        found = (_roughest_spot(sheet, each) for each in coefficients(sheet, momentum))
+        self._spots = [spot for spot in found if any(spot.sides)]
+        #: Whether anything varies along x, and along y.
+        self.varies = tuple(any(spot.sides[axis] for spot in self._spots) for axis in (0, 1))
+
+    def order(self, cells: Cells) -> float:
+        """Return the power of the cell with which the fields' share of the error falls."""
+        return min((spot.order(cells) for spot in self._felt(cells)), default=math.inf)
+
+    def is_singular(self, cells: Cells) -> bool:
+        """Tell whether a spot that matters on these cells will still be rough on any finer ones."""
+        return any(spot.is_singular for spot in self._felt(cells))
+
+    def hides_detail(self, cells: Cells) -> bool:
+        """Tell whether a feature that matters is so narrow that it can lie between the sites."""
+        for spot in self._spots:
+            shares = 0.5 ** np.arange(_ZOOMS)
+            # No singularity that H can have is stronger than 1/h, so this grows only for a feature
+            # that the coarser steps have missed.
+            strengths = [share * spot.size(_scaled(cells, share)) for share in shares]
+            matters = max(strengths) * max(cells) * self._momentum > self._negligible
+            if matters and strengths[0] < _NEGLIGIBLE * max(strengths):
+                return True
+        return False
+
+    def cause(self, cells: Cells) -> tuple[str, str] | None:
+        """Return the key of the roughest field that matters on these cells, and what it has."""
+        inside = [spot for spot in self._felt(cells) if not spot.is_at_seam]
+        if not inside:
+            return None
+        spot = max(inside, key=lambda spot: (spot.is_singular, spot.size(cells)))
+        where = (
+            f"{name} = {length_text(self._sheet, round(at, -math.floor(math.log10(step))) + 0.0)}"
+            for name, at, side, step in zip("xy", spot.place, spot.sides, spot.steps, strict=True)
+            if side
+        )
+        return spot.coefficient.key, f"{spot.name(cells)} near {', '.join(where)}"
+
+    def _felt(self, cells: Cells) -> list[Spot]:
+        """Return the spots with waves that the sites mistake for long ones."""
+        return [spot for spot in self._spots if spot.size(_scaled(cells, 0.5)) > self._negligible]
+
+
+def _roughest_spot(sheet: Sheet, coefficient: Coefficient) -> Spot:
+    """Scan the box for the largest difference, and then close in on it."""
+    lattice, is_line = sheet.lattice, sheet.lattice.ny == 1
+    count = _SCAN_OF_A_LINE if is_line else _SCAN
+    x, y = off_grid(lattice.lx, count), np.zeros(1) if is_line else off_grid(lattice.ly, count)
+    values = coefficient.values(x[:, None], y[None, :])
+    varies = [np.ptp(values, axis).max() > _ROUND_OFF * np.abs(values).max() for axis in (1, 2)]
+    values = values[:, : count if varies[0] else 1, : count if varies[1] else 1]
+    wrapped = np.pad(values, [(0, 0), *((_REACH * each,) * 2 for each in map(int, varies))], "wrap")
+    differences = _differences(wrapped)
+    i, j = np.unravel_index(differences.argmax(), differences.shape)
+    sides = lattice.lx * varies[0], lattice.ly * varies[1]
+    steps = lattice.lx / count, lattice.ly / count
+    spot = Spot(coefficient, sides, (float(x[i]), float(y[j])), steps)
+    if differences.max() > _ROUND_OFF * np.abs(values).max():
+        for zoom in range(1, 1 + _ZOOMS):
+            spot = spot.zoomed(_scaled(steps, 0.5**zoom))
+    return spot
+
+
+def _differences(values: np.ndarray) -> np.ndarray:
+    """Return the size of the differences of (component, x, y), at the points that have them all."""
+    inner = [slice(_REACH, -_REACH) if count > 1 else slice(None) for count in values.shape[1:]]
+    found = np.zeros(values[0, inner[0], inner[1]].shape)
+    for axis in np.flatnonzero(np.array(values.shape[1:]) > 1):
+        across = (slice(None), inner[0], slice(None)) if axis else (..., inner[1])
+        along = np.diff(values[across], _ORDER, axis + 1) / 2**_ORDER
+        found = np.maximum(found, np.abs(along).max(axis=0))
+    return found
+
+
+def _scaled(cells: Cells, factor: float) -> Cells:
+    return cells[0] * factor, cells[1] * factor

@@ -1,0 +1,44 @@
+"""The long trials of a choice are saved like runs, so that a job which is stopped loses none."""
+
+import json
+import shutil
+import time
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from parqlb.parallel.stopping import StopRequested
+from parqlb.runner.calculation import Calculation, RunPlan
+from parqlb.runner.loop import run
+
+
+@dataclass(frozen=True)
+class SavedTrials:
+    """The runner of the trials of one planned run. `deadline` is on the monotonic clock."""
+
+    plan: RunPlan
+    deadline: float
+    say: Callable[[str], None]
+
+    @property
+    def folder(self) -> Path:
+        return self.plan.directory / "trials"
+
+    def __call__(self, trial: Calculation, name: str) -> None:
+        """Take a trial to its end, from where an earlier job has left it. Collective."""
+        self.say("trying {} x {} sites, at {} x {} momenta".format(*name.split("_")))
+        # The trials of another deck, or of another surface, must not be taken for these.
+        deck = zlib.crc32(json.dumps([self.plan.deck_text, dict(self.plan.physics)]).encode())
+        seconds = self.plan.checkpoint_seconds
+        plan = RunPlan(self.folder / f"{name}_{deck:08x}", checkpoint_seconds=seconds)
+        left = self.deadline - time.monotonic()
+        if not run(trial, plan, resume=True, wall_time=left, notify=lambda _: None).finished:
+            raise StopRequested
+
+    def remove(self) -> None:
+        """Remove what the trials have saved. It is for rank 0."""
+        for path in self.folder.glob("*_*_*_*_*_*_*_*_????????"):
+            shutil.rmtree(path, ignore_errors=True)
+        if self.folder.is_dir() and not any(self.folder.iterdir()):
+            self.folder.rmdir()

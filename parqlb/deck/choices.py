@@ -1,0 +1,56 @@
+"""A deck may leave its grid and its Bloch momenta to the run, whose own deck then records them."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from parqlb.accuracy.request import OF_CURVES, Request
+from parqlb.deck.entries import Entry
+from parqlb.deck.objects import build_lattice
+from parqlb.deck.resolve import Resolved
+from parqlb.deck.schema import READERS, Settings
+from parqlb.keys.formula import number_text
+from parqlb.kinds import KINDS
+
+_KEYS = {"nx": "lattice.nx", "ny": "lattice.ny", "k_grid": "run.k_grid"}
+
+
+def request_of(settings: Settings) -> Request:
+    """Return what the deck asks of the accuracy, with its defaults."""
+    run, kind = settings.run, KINDS.get(settings.run.kind)
+    k_grid: Any = run.k_grid
+    asked = Request(run.accuracy, k_grid, run.verify, run.chosen)
+    return asked.completed(build_lattice(settings).left_out, bool(kind and kind.takes_k_grid))
+
+
+def open_keys(settings: Settings) -> list[str]:
+    """Return the keys whose values have yet to be chosen."""
+    keys = (_KEYS[name] for name in request_of(settings).chosen)
+    return [key for key in keys if settings[key] in (None, "auto")]
+
+
+def with_choices(resolved: Resolved, choices: Mapping[str, str]) -> Resolved:
+    """Return the deck with the texts of those `choices` that it leaves open, and what they rest on.
+
+    Its box and its accuracy are written out, since their defaults depend on what is left out.
+    """
+    entries, scope, settings = resolved
+    if not (keys := open_keys(settings)):
+        return resolved
+    lattice, kind = build_lattice(settings), KINDS.get(settings.run.kind)
+    texts = {key: choices[key] for key in keys if key in choices}
+    texts["run.chosen"] = ", ".join(request_of(settings).chosen)
+    if settings.run.accuracy is None:
+        texts["run.accuracy"] = number_text(kind.accuracy if kind else OF_CURVES)
+    if lattice.left_out and lattice.ny > 1 and settings.lattice.ly is None:
+        texts["lattice.ly"] = "lx" if lattice.ly == lattice.lx else number_text(lattice.ly)
+    for key, text in texts.items():
+        entries = entries | {key: Entry(key, text, "chosen by parqlb")}
+        settings = settings.changed(key, READERS[key].read(text, scope.parse))
+    return Resolved(entries, scope, settings)
+
+
+def stored_choices(attributes: Mapping[str, Any]) -> dict[str, str]:
+    """Return the values that an earlier run has for the keys that can be chosen."""
+    physics = json.loads(attributes.get("physics", "{}"))
+    return {key: physics[key] for key in _KEYS.values() if key in physics}

@@ -1,0 +1,233 @@
+"""A study chooses the grid and the Bloch momenta of a static run, and measures their errors.
+
+It sets the ladders of `accuracy/` to work on the trials of one problem.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
+
+from parqlb.accuracy.allowance import Allowance, BeyondReach
+from parqlb.accuracy.box_ladder import BoxLadder, Counts
+from parqlb.accuracy.first_grid import Waves
+from parqlb.accuracy.grid_ladder import GridLadder, Shape
+from parqlb.accuracy.images import Factors, image_findings, isolated_axes
+from parqlb.accuracy.readings import Readings
+from parqlb.accuracy.request import ACCURACY_KEY, Demand
+from parqlb.accuracy.survey import SheetSurvey, provisional
+from parqlb.errors import InputError
+from parqlb.findings import Finding
+from parqlb.kinds.static import StaticCalculation
+from parqlb.kinds.trials import Problem, Runner, Trial, Trials
+from parqlb.model.momenta import Momenta
+from parqlb.parallel.stopping import StopRequested
+from parqlb.parallel.world import World
+
+
+def planned(problem: Problem, world: World, runner: Runner | None = None) -> StaticCalculation:
+    """Return the problem's run, with what was left out chosen. It may be done already. Collective.
+
+    The `runner` takes the trials that are long.
+    """
+    draft = drafted(problem, world)
+    demand = draft.demand()
+    return draft if demand is None else Study(problem, draft, demand).run(runner)
+
+
+def forecast(problem: Problem, world: World) -> tuple[StaticCalculation, float]:
+    """Return the run as far as some seconds of trials tell, and the time of all its trials."""
+    draft = drafted(problem, world)
+    demand = draft.demand()
+    return (draft, 0.0) if demand is None else Study(problem, draft, demand).forecast()
+
+
+def drafted(problem: Problem, world: World) -> StaticCalculation:
+    """Check the keys by making the calculation, on the provisional grid if there is no other."""
+    k_grid = problem.request.k_grid
+    return problem.on(
+        problem.sheet, Momenta(k_grid if isinstance(k_grid, tuple) else (1, 1)), world
+    )
+
+
+class Study:
+    """The choices and the checks of one problem. All methods are collective."""
+
+    def __init__(self, problem: Problem, draft: StaticCalculation, demand: Demand) -> None:
+        self._problem, self._draft, self._demand = problem, draft, demand
+        self._sheet, self._request, self._world = problem.sheet, problem.request, draft.world
+        self._accuracy = draft.accuracy
+        self._counts: Counts = draft.setup.momenta.counts
+        self._has_choices = bool(self._sheet.lattice.left_out) or self._request.k_grid == "auto"
+        if self._accuracy < demand.least_accuracy:
+            message = f"can be {demand.least_accuracy:g} at the least here, not {self._accuracy:g}"
+            raise InputError(message, ACCURACY_KEY)
+
+    def run(self, runner: Runner | None) -> StaticCalculation:
+        """Return the run, which will `review` itself at its end."""
+        made = self._draft
+        if self._has_choices:
+            self._trials.allowance, self._trials.runner = self._allowance_of_choice, runner
+            made = self._chosen()
+            self._trials.runner = None
+        made.review = self._review
+        return made
+
+    def forecast(self) -> tuple[StaticCalculation, float]:
+        """Choose within the allowance of a short check, or else take the trial that comes next."""
+        if not self._has_choices:
+            return self._draft, self._seconds_of_check(self._draft)
+        trials, trials.allowance = self._trials, Allowance.of_check(0.0)
+        try:
+            made = self._chosen()
+        except InputError as error:
+            next_trial = trials.denied
+            if error.key != ACCURACY_KEY or next_trial is None:
+                raise
+            if not self._allowance_of_choice.covers(trials.seconds(next_trial)):
+                raise
+            self._counts = next_trial.momenta.counts
+            made = self._run_on(max(next_trial.shape, self._grid_ladder.moved(self._first, 1)))
+        # A ladder's lower rungs add up to the cost of its last, which may serve as the run.
+        last = trials.seconds(Trial(made.setup.block.shape, made.setup.momenta))
+        return made, max(trials.spent, 2 * last) - last * trials.are_whole
+
+    def _chosen(self) -> StaticCalculation:
+        if self._request.k_grid == "auto" and self._demand.periods is not None:
+            self._counts = self._box_ladder.choose()
+        lattice = self._sheet.lattice
+        return self._run_on(self._grid_ladder.choose() if lattice.left_out else lattice.shape)
+
+    def _run_on(self, shape: Shape) -> StaticCalculation:
+        """Return the run on a grid, of which it takes the numbers that were left out."""
+        lattice, momenta = self._sheet.lattice, Momenta(self._counts)
+        nx = shape[0] if "nx" in lattice.left_out else lattice.nx
+        ny = shape[1] if "ny" in lattice.left_out else lattice.ny
+        sheet = self._sheet.on_grid(nx, ny) if lattice.left_out else self._sheet
+        finished = self._trials.take_finished(Trial((nx, ny), momenta))
+        return finished or self._problem.on(sheet, momenta, self._world)
+
+    def _review(self, run: StaticCalculation) -> None:
+        """Give a finished run the errors of what was chosen, and findings on what was given."""
+        request, shape = self._request, run.setup.block.shape
+        if not (request.verify or request.chosen):
+            return
+        trials, trials.allowance = self._trials, Allowance()
+        trials.count_run(run)
+        with _unless_stopped(run):
+            if request.chooses_grid:
+                own = self._read(shape)
+                run.add_errors(errors := self._grid_ladder.errors(shape, own))
+                # It misses the accuracy only if one of nx and ny was given.
+                run.findings.add(self._grid_ladder.findings(shape, own, errors))
+            if request.chooses_momenta and self._demand.periods is not None:
+                run.add_errors(self._box_ladder.errors(self._counts))
+            if request.verify:
+                trials.allowance = Allowance.of_check(run.seconds())
+                run.findings.add(self._checks(shape))
+
+    def _checks(self, shape: Shape) -> Iterator[Finding]:
+        """Check a given grid, given momenta and the images, as far as the allowance reaches."""
+        # Another grid may have a pole on a site, which is no reason to lose a finished run.
+        as_far_as_it_goes = suppress(BeyondReach, InputError)
+        has_given_momenta = self._demand.periods is not None and not self._request.chooses_momenta
+        enough: Counts | None = self._counts
+        if has_given_momenta:
+            with as_far_as_it_goes:  # these two trials are cheap, and come before any costly one
+                self._box_ladder.errors(self._counts)
+        if not self._request.chooses_grid:
+            with as_far_as_it_goes:
+                yield from self._grid_ladder.check(shape)
+        if has_given_momenta:
+            with as_far_as_it_goes:
+                found, enough = self._box_ladder.check(self._counts)
+                yield from found
+        is_meant_as_array = has_given_momenta and self._counts != (1, 1)
+        if self._demand.local and enough and not is_meant_as_array:
+            with as_far_as_it_goes:
+                yield from self._images(enough)
+
+    def _images(self, counts: Counts) -> list[Finding]:
+        if not (axes := self._world.on_root(lambda: isolated_axes(self._sheet))):
+            return []
+        nx, ny = (count + count % 2 * (count > 1) for count in self._box_grid)
+
+        def read(factors: Factors) -> Readings:
+            n1, n2 = (math.ceil(n / factor) for n, factor in zip(counts, factors, strict=True))
+            return self._trials.read(Trial((nx, ny), Momenta((n1, n2)), True, factors))
+
+        return image_findings(self._sheet, axes, read, self._demand.local, self._accuracy)
+
+    def _seconds_of_check(self, run: StaticCalculation) -> float:
+        """Foresee a check that finds nothing: two trials of the grid, and two of the box."""
+        if not (self._request.verify or self._request.chosen):
+            return 0.0
+        first = self._trials.seconds(Trial(self._first, Momenta(self._counts)))
+        return min(5 * first, Allowance.of_check(run.seconds()).left)
+
+    def _read(self, shape: Shape) -> Readings:
+        return self._trials.read(Trial(shape, Momenta(self._counts)))
+
+    @cached_property
+    def _survey_and_first(self) -> tuple[SheetSurvey, Shape]:
+        sheet, problem = provisional(self._sheet), self._problem
+
+        def look() -> tuple[float, Shape]:
+            waves = Waves(sheet, self._draft.setup.valleys, self._demand, problem.order)
+            return max(waves.momenta), waves.sites(self._accuracy)
+
+        momentum, shape = self._world.on_root(look)
+        survey = SheetSurvey(sheet, self._world, momentum, self._accuracy * self._demand.energy)
+        return survey, survey.seeing_all(shape)
+
+    @property
+    def _first(self) -> Shape:
+        return self._survey_and_first[1]
+
+    @property
+    def _box_grid(self) -> Shape:
+        """The grid of the box's trials, which may be coarse since it hardly changes that error."""
+        given = self._sheet.lattice.shape
+        return self._first if self._request.chooses_grid else min(self._first, given, key=math.prod)
+
+    @cached_property
+    def _trials(self) -> Trials:
+        # The first grid lets a rerun have the very pilots of the run that chose its grid.
+        typical = self._first if self._request.chooses_grid else self._sheet.lattice.shape
+        return Trials(self._problem, self._world, typical)
+
+    @cached_property
+    def _allowance_of_choice(self) -> Allowance:
+        first = self._trials.seconds(Trial(self._first, Momenta()))
+        return Allowance.of_choice(first, self._world.size)
+
+    @cached_property
+    def _grid_ladder(self) -> GridLadder:
+        def is_within_reach(shape: Shape) -> bool:
+            return self._trials.is_within_reach(Trial(shape, Momenta(self._counts)))
+
+        survey, first = self._survey_and_first
+        order = self._problem.order - 1  # that of Wilson's term
+        return GridLadder(self._read, is_within_reach, survey, first, self._accuracy, order)
+
+    @cached_property
+    def _box_ladder(self) -> BoxLadder:
+        def read(momenta: Momenta) -> Readings:
+            return self._trials.read(Trial(self._box_grid, momenta, is_of_box=True))
+
+        return BoxLadder(read, self._demand, self._accuracy)
+
+
+@contextmanager
+def _unless_stopped(run: StaticCalculation) -> Iterator[None]:
+    """Let a run whose own work is done end at once if it is told to stop, and say what it lacks."""
+    try:
+        yield
+    except StopRequested:
+        text = (
+            "the job was stopped before the errors of the grid and of the box had been measured. "
+            "To measure them, remove results.h5 and run again with --resume"
+        )
+        run.findings.add([Finding("not_verified", text)])
