@@ -1,0 +1,100 @@
+"""One call of `parqlb` on a deck, with what it does and prints alike for every kind."""
+
+import argparse
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from parqlb.accuracy.allowance import duration_text
+from parqlb.arguments import plural
+from parqlb.cli.progress import Progress
+from parqlb.deck import Deck
+from parqlb.model.sheet import Sheet
+from parqlb.parallel.decomposition import Block
+from parqlb.parallel.world import World
+from parqlb.runner.calculation import Calculation, RunPlan
+from parqlb.runner.checks import check_directory, format_bytes
+from parqlb.runner.loop import Summary, run
+
+_START_SECONDS = 1.0  # of the interpreter, the imports and the deck
+
+
+@dataclass(frozen=True)
+class Command:
+    """One call of `parqlb`, with what it does and prints alike for every kind."""
+
+    deck: Deck
+    arguments: argparse.Namespace
+    world: World
+    progress: Progress
+    started: float
+
+    @property
+    def deadline(self) -> float:
+        """The end of the wall time, on the monotonic clock."""
+        return self.started + (self.arguments.wall_time or math.inf)
+
+    def earlier_run(self, plan: RunPlan) -> Any:
+        """Refuse the directory as the runner would, but before a long set-up. Collective."""
+        choices = self.arguments.resume, self.arguments.overwrite
+        return self.world.on_root(lambda: check_directory(plan, *choices))
+
+    def run(self, calculation: Calculation, plan: RunPlan, sheet: Sheet) -> Summary:
+        """Describe the sheet, and run the calculation as the flags say. Collective."""
+        if self.deck.surface_summary:
+            self.progress.say(f"surface: {self.deck.surface_summary}")
+        if strain := sheet.strain_summary():
+            self.progress.say(f"strain: {strain}")
+        wall_time = self.arguments.wall_time
+        summary = run(
+            calculation,
+            plan,
+            resume=self.arguments.resume,
+            overwrite=self.arguments.overwrite,
+            wall_time=wall_time and wall_time - (time.monotonic() - self.started),
+            progress=self.progress.update,
+        )
+        self.progress.close()
+        return summary
+
+    def say_deck(self, sheet: Sheet, block: Block, memory: float) -> None:
+        """Print the start of a --check. All of it is a valid deck: the figures are comments."""
+        say = self.progress.say
+        say(self.deck.text())
+        if self.deck.surface_summary:
+            say(f"; surface    {' '.join(self.deck.surface_summary.splitlines())}")
+        if strain := sheet.strain_summary():
+            say(f"; strain     {strain}")
+        say(f"; lattice    {layout_text(block)}")
+        say(f"; memory     {format_bytes(memory)} per rank, beside the interpreter's")
+
+    def say_time(self, seconds: float) -> None:
+        """Print the foreseen time of a run that would take one core so many seconds."""
+        total = _START_SECONDS + seconds / self.world.size
+        self.progress.say(
+            f"; time       about {duration_text(total)}, once its kernels are compiled"
+        )
+
+    def times_text(self, summary: Summary, compiling: float, choosing: float = 0.0) -> str:
+        """Return the line that says where the time has gone."""
+        total = time.monotonic() - self.started
+        stepping, writing = summary.seconds["stepping"], summary.seconds["writing"]
+        # Imports and reading the deck count as set-up, so that the parts add up to the whole.
+        trials = choosing + summary.seconds["concluding"]
+        setup = total - compiling - stepping - writing - trials
+        return (
+            f"{total:.2f} s: set-up {setup:.2f}, compile {compiling:.2f}, "
+            f"stepping {stepping:.2f}, writing {writing:.2f}"
+        ) + f", trials {trials:.2f}" * (trials >= 0.005)
+
+
+def stop_text(summary: Summary) -> str:
+    """Return the words that say why a run has stopped, and where."""
+    return f"stopped by {summary.stopped_by} at step {summary.step} of {summary.target_step}"
+
+
+def layout_text(block: Block) -> str:
+    """Return the words that say what the grid is, and how the ranks share it."""
+    ranks = plural(block.world.size, "rank")
+    return "{} x {} sites on {} ({} x {})".format(*block.shape, ranks, *block.grid)
