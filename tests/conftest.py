@@ -18,10 +18,8 @@ gc.set_threshold(50_000, 20, 20)
 
 @pytest.fixture
 def unchecked(monkeypatch):
-    """Allow no time for the check of a given grid, in a test that is coarse on purpose."""
-    from parqlb.accuracy.allowance import Allowance
-
-    monkeypatch.setattr(Allowance, "of_check", lambda run: Allowance(total=-1.0))
+    """Leave out the check of a given grid, in a test that is coarse on purpose."""
+    monkeypatch.setattr("parqlb.kinds.study.Study._checks", lambda *_: ())
 
 
 def pytest_collection_finish():

@@ -6,6 +6,7 @@ times its error. This is Richardson's estimate. The order p comes from the field
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 
@@ -62,20 +63,26 @@ class GridLadder:
             raise InputError(self._refusal(str(reason), reached), ACCURACY_KEY) from None
 
     def check(self, shape: Shape) -> list[Finding]:
-        """Return a finding if a given grid misses the accuracy.
+        """Return a finding if a given grid misses the accuracy, or raise BeyondReach.
 
         It is compared with the grid that would have been chosen, or else with one within reach.
+        If there is none, only a grid that is coarser than the ladder's foot can be judged.
         """
         tried: list[Shape] = []
-        try:
+        with suppress(BeyondReach):
             enough = self._climb(lambda each, _: tried.append(each))
-        except BeyondReach:
+            if _is_within(enough, shape):
+                return []
+            best = self.read(enough)
+            errors = best.differences(self.read(shape))
+            return self.findings(shape, best, errors, _finest(shape, enough))
+        try:
             return self._check_nearby(shape, tried)
-        if _is_within(enough, shape):
-            return []
-        best = self.read(enough)
-        errors = best.differences(self.read(shape))
-        return self.findings(shape, best, errors, _finest(shape, enough))
+        except BeyondReach:
+            if _is_within(self.moved(self.first, -1), shape):
+                raise
+        text = "the grid is too coarse for the shortest waves at these energies. "
+        return [_finding(text, _finest(shape, self.moved(self.first, 1)), is_measured=False)]
 
     def findings(
         self, shape: Shape, readings: Readings, errors: Arrays, enough: Shape | None = None
@@ -84,20 +91,14 @@ class GridLadder:
         share, name = readings.worst(errors)
         if share <= self.accuracy:
             return []
-        verb = "meets it" if enough else "should meet it"
-        enough = enough or self.moved(shape, self._rungs_needed(share, self._safe_order(shape)))
-        names = ("nx", "ny") if shape[1] > 1 else ("nx",)
-        counts = dict(zip(names, enough, strict=False))
         text = (
             f"the grid is too coarse: it puts an error of {percent(share)} into "
             f"{readings.subject(name)}, where {ACCURACY_KEY} allows {percent(self.accuracy)}. "
         )
         if cause := self.survey.cause(shape):
             text += "The cause is that {} has {}. ".format(*cause)
-        values = " and ".join(f"{name} = {count}" for name, count in counts.items())
-        text += f"A grid with {values} {verb}, and without {' and '.join(names)} one is chosen"
-        cures = {f"lattice.{name}": count for name, count in counts.items()}
-        return [Finding(COARSE_GRID, text, cures, "measured")]
+        likely = self.moved(shape, self._rungs_needed(share, self._safe_order(shape)))
+        return [_finding(text, enough or likely, is_measured=enough is not None)]
 
     def moved(self, shape: Shape, rungs: int) -> Shape:
         """Return the grid so many rungs up or down. One rung down undoes one rung up.
@@ -135,12 +136,12 @@ class GridLadder:
 
     def _check_nearby(self, shape: Shape, tried: list[Shape]) -> list[Finding]:
         """Check a grid against the finest other one that has been tried or is within reach."""
-        own = self.read(shape)
         nearby = [self.moved(shape, rungs) for rungs in (2, -1, -2, -3, -4, -6)]
         for other in sorted({*tried, *nearby} - {shape}, key=math.prod, reverse=True):
             ratio = min(a / b for a, b in zip(shape, other, strict=True) if a > 1)
             if 1 / RATIO < ratio < RATIO - 1e-9 or not self.is_within_reach(other):
                 continue
+            own = self.read(shape)
             differences = own.differences(self.read(other))
             factor = 1 / abs(ratio ** self._likely_order(shape) - 1)
             return self.findings(shape, own, {name: factor * d for name, d in differences.items()})
@@ -187,6 +188,17 @@ class GridLadder:
 def percent(share: float) -> str:
     """Return a share as a percentage of two digits."""
     return f"{float(f'{100 * share:.2g}'):g}%"
+
+
+def _finding(text: str, enough: Shape, is_measured: bool) -> Finding:
+    """Return the finding that begins with a text, and ends with the grid that cures it."""
+    counts = {"nx": enough[0]} | ({"ny": enough[1]} if enough[1] > 1 else {})
+    values = " and ".join(f"{name} = {count}" for name, count in counts.items())
+    text += f"Use {values}" if is_measured else f"About {values} should serve"
+    text += f", or leave {' and '.join(counts)} out"
+    return Finding(
+        COARSE_GRID, text, {f"lattice.{name}": n for name, n in counts.items()}, "trials"
+    )
 
 
 def _is_within(shape: Shape, other: Shape) -> bool:

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, partial, reduce
+from functools import cached_property
 
 import numpy as np
 
-from parqlb.diagnostics import resolution
 from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON
 from parqlb.diagnostics.model_limits import model_warnings
 from parqlb.diagnostics.patch import Patch
-from parqlb.diagnostics.resolution import energy_text, length_text
+from parqlb.diagnostics.resolution import column_warnings, energy_text, length_text
 from parqlb.diagnostics.seams import GAUGE, Seam, jumping_fields, jumping_seams
 from parqlb.diagnostics.start import StartSummary
 from parqlb.findings import Finding
@@ -133,15 +132,9 @@ class EnergyWindow:
             error += DIFFERENCE_OVER_WILSON * wilson / cell
         return float(error)
 
-    def warnings(self, order: int, broadening: float = 0.0) -> list[Finding]:
-        """Check the grid and the model. A level must also be in its place, to a `broadening`."""
-        sheet, patch = self.sheet, self.patch
-        return [
-            *resolution.too_coarse(sheet, self._waves(order, broadening)),
-            *resolution.sheet_warnings(sheet, self._valleys, resolution.limits_of(sheet, order)),
-            *resolution.stencil_warnings(patch, order),
-            *model_warnings(patch),
-        ]
+    def warnings(self, *_: float) -> list[Finding]:
+        """Check that the model holds at these energies, and that a column stands for the sheet."""
+        return [*column_warnings(self.sheet), *model_warnings(self.patch)]
 
     def edge_warnings(self, broadening: float, points: np.ndarray, is_whole: bool) -> list[Finding]:
         """Check the box's edges for densities at `points` and, if it `is_whole`, everywhere."""
@@ -178,26 +171,6 @@ class EnergyWindow:
                 f"{length:.3g} would hold them"
             )
             yield Finding("lost_orbits", text, {"lattice.lx": length})
-
-    def _waves(self, order: int, broadening: float) -> Iterator[resolution.Need]:
-        sheet, is_column = self.sheet, self.patch.is_column
-
-        def momentum(axis: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-            potential, velocity = sheet.energy_term(x, y), sheet.velocity(x, y)
-            square = np.maximum(*((end - potential) ** 2 for end in self._ends))
-            if is_column:
-                across = (sheet.vector_potential(x, y, v)[1] ** 2 for v in self._valleys)
-                square = square - velocity[2] ** 2 * reduce(np.minimum, across)
-            return np.sqrt(np.maximum(square - sheet.mass_term(x, y) ** 2, 0)) / velocity[2 * axis]
-
-        momenta = (resolution.largest_met(self.patch, partial(momentum, axis)) for axis in (0, 1))
-        # The first Landau level has this momentum, in the valley with the stronger field.
-        least = math.sqrt(2 * max(abs(field) for _, field in self.patch.orbits.values()))
-        along_x, along_y = (largest_cell(order, max(each, least), broadening) for each in momenta)
-        low, high = (energy_text(sheet, end) for end in self._ends)
-        text = f"the energies from {low} to {high}"
-        text += " and their broadening" if broadening > 0 else ""
-        yield resolution.Need("energies", text, (along_x, along_y))
 
     def _is_reached(self, seam: Seam) -> bool:
         patch = self.patch

@@ -89,14 +89,18 @@ def sheet_warnings(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> list
         *_shortest_period(sheet, limits, *surface, but_for_steps=False),
         *_waves(sheet, limits),
     ]
-    lattice, warnings = sheet.lattice, too_coarse(sheet, needs)
-    if lattice.ny == 1 and _varies_along_y(sheet):
-        text = (
-            "the surface or the fields vary along y, but with ny = 1 the whole sheet is taken to "
-            "be as it is at y = 0"
-        )
-        warnings.append(Finding("varies_along_y", text, {"lattice.ny": None}))
-    return warnings
+    return too_coarse(sheet, needs) + column_warnings(sheet)
+
+
+def column_warnings(sheet: Sheet) -> list[Finding]:
+    """Return a finding if the sheet has one column of sites, but is not uniform along y."""
+    if sheet.lattice.ny > 1 or not _varies_along_y(sheet):
+        return []
+    text = (
+        "the surface or the fields vary along y, but with ny = 1 the whole sheet is taken to be as "
+        "it is at y = 0"
+    )
+    return [Finding("varies_along_y", text, {"lattice.ny": None})]
 
 
 def gained_potential_warnings(sheet: Sheet, start: Sheet, limits: Limits) -> list[Finding]:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cached_property
 
 from parqlb.accuracy.allowance import Allowance, BeyondReach
@@ -18,7 +18,7 @@ from parqlb.accuracy.images import Factors, image_findings, isolated_axes
 from parqlb.accuracy.readings import Readings
 from parqlb.accuracy.request import ACCURACY_KEY, Demand
 from parqlb.accuracy.survey import SheetSurvey, provisional
-from parqlb.errors import InputError
+from parqlb.errors import InputError, Notice, warn
 from parqlb.findings import Finding
 from parqlb.kinds.static import StaticCalculation
 from parqlb.kinds.trials import Problem, Runner, Trial, Trials
@@ -60,6 +60,7 @@ class Study:
         self._sheet, self._request, self._world = problem.sheet, problem.request, draft.world
         self._accuracy = draft.accuracy
         self._counts: Counts = draft.setup.momenta.counts
+        self._unchecked: dict[str, None] = {}
         self._has_choices = bool(self._sheet.lattice.left_out) or self._request.k_grid == "auto"
         if self._accuracy < demand.least_accuracy:
             message = f"can be {demand.least_accuracy:g} at the least here, not {self._accuracy:g}"
@@ -78,6 +79,9 @@ class Study:
     def forecast(self) -> tuple[StaticCalculation, float]:
         """Choose within the allowance of a short check, or else take the trial that comes next."""
         if not self._has_choices:
+            if self._request.verify and not self._request.chosen:
+                self._trials.allowance = Allowance.of_check(0.0)
+                self._draft.findings.add(self._checks(self._sheet.lattice.shape))
             return self._draft, self._seconds_of_check(self._draft)
         trials, trials.allowance = self._trials, Allowance.of_check(0.0)
         try:
@@ -127,27 +131,39 @@ class Study:
             if request.verify:
                 trials.allowance = Allowance.of_check(run.seconds())
                 run.findings.add(self._checks(shape))
+        if self._unchecked and self._world.is_root:
+            warn(
+                f"{' and '.join(self._unchecked)} could not be checked in a quarter of the run's "
+                "time. The errors are measured if nx, ny and run.k_grid are left out",
+                Notice,
+            )
 
     def _checks(self, shape: Shape) -> Iterator[Finding]:
         """Check a given grid, given momenta and the images, as far as the allowance reaches."""
-        # Another grid may have a pole on a site, which is no reason to lose a finished run.
-        as_far_as_it_goes = suppress(BeyondReach, InputError)
         has_given_momenta = self._demand.periods is not None and not self._request.chooses_momenta
         enough: Counts | None = self._counts
         if has_given_momenta:
-            with as_far_as_it_goes:  # these two trials are cheap, and come before any costly one
+            with self._trying("the box"):  # these two trials come before any that are costly
                 self._box_ladder.errors(self._counts)
         if not self._request.chooses_grid:
-            with as_far_as_it_goes:
+            with self._trying("the grid"):
                 yield from self._grid_ladder.check(shape)
         if has_given_momenta:
-            with as_far_as_it_goes:
+            with self._trying("the box"):
                 found, enough = self._box_ladder.check(self._counts)
                 yield from found
         is_meant_as_array = has_given_momenta and self._counts != (1, 1)
         if self._demand.local and enough and not is_meant_as_array:
-            with as_far_as_it_goes:
+            with self._trying("the images of the object in the box"):
                 yield from self._images(enough)
+
+    @contextmanager
+    def _trying(self, subject: str) -> Iterator[None]:
+        """Note a check that cannot be made. A pole on another grid's site must not lose the run."""
+        try:
+            yield
+        except (BeyondReach, InputError):
+            self._unchecked[subject] = None
 
     def _images(self, counts: Counts) -> list[Finding]:
         if not (axes := self._world.on_root(lambda: isolated_axes(self._sheet))):
