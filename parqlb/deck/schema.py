@@ -75,6 +75,10 @@ class LatticeSection(Section):
     ly: Positive | None = key(
         "Length along y; by default the cells are square, or without nx or ny the box"
     )
+    angle: Real = key(
+        "Between the sides, in degrees. `lx` lies along x, and formulas keep the Cartesian x and y",
+        90.0,
+    )
     boundary: Edge = key("At all edges. `magnetic` needs a whole number of flux quanta", "periodic")
     boundary_x: Edge | None = key("Replaces `boundary` at the two ends of x")
     boundary_y: Edge | None = key("Replaces `boundary` at the two ends of y")

@@ -13,7 +13,7 @@ import numpy as np
 
 from parqlb.diagnostics.start import StartSummary, summarise_start
 from parqlb.model.fields import ZERO, Vector
-from parqlb.model.lattice import is_absorbing
+from parqlb.model.lattice import cartesian_gradient, is_absorbing
 from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
 from parqlb.states.initial import InitialState
@@ -31,8 +31,8 @@ _WINDOW = 14  # magnetic lengths to each side of the start: 2√(2n), the diamet
 class Patch:
     """The fields on a rectangle of points around the initial state, in internal units.
 
-    Arrays broadcast against `x` (n, 1) and `y` (1, m). An axis along which nothing varies has one
-    point. Any other has the `points`, if they are given.
+    Arrays broadcast against the box coordinates `x` (n, 1) and `y` (1, m). An axis along which
+    nothing varies has one point. Any other has the `points`, if they are given.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class Patch:
         self.x, self.y = x.reshape(-1, 1), y.reshape(1, -1)
         self.shape = x.size, y.size
         self.spacing = tuple(at[1] - at[0] if at.size > 1 else math.inf for at in (x, y))
-        self.velocity = sheet.velocity(self.x, self.y)
+        self.velocity = sheet.box_velocity(self.x, self.y)
         self.mass = sheet.mass_term(self.x, self.y, checked=False)
         self.energy = sheet.energy_term(self.x, self.y, checked=False)
         self.gauge = {v: sheet.vector_potential(self.x, self.y, v) for v in valleys}
@@ -87,7 +87,9 @@ class Patch:
         return np.gradient(values, self.spacing[axis], axis=axis) if varies else ZERO
 
     def curl(self, along_x: np.ndarray, along_y: np.ndarray) -> np.ndarray:
-        return self.slope(along_y, 0) - self.slope(along_x, 1)
+        """Return the curl of a field that has these Cartesian components."""
+        slopes = self.slope(along_x, 0), self.slope(along_x, 1)
+        return self.slope(along_y, 0) - cartesian_gradient(self.sheet.lattice, *slopes)[1]
 
     def field(self, valley: int) -> np.ndarray:
         """Return curl 𝒜, which is the charge times the whole field that a valley feels."""
@@ -244,7 +246,7 @@ class Patch:
 def local_fields(sheet: Sheet, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
     """Return all that the Hamiltonian of valley K takes from the sheet at some points."""
     on_site = (sheet.on_site(field, x, y) for field, _ in Sector(sheet, +1).terms)
-    return [*sheet.velocity(x, y), *on_site, *sheet.vector_potential(x, y, +1)]
+    return [*sheet.box_velocity(x, y), *on_site, *sheet.vector_potential(x, y, +1)]
 
 
 def _varying_axes(sheet: Sheet) -> tuple[bool, bool]:

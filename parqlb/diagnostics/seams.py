@@ -12,6 +12,7 @@ from parqlb.diagnostics.resolution import sample_points
 from parqlb.diagnostics.start import term_values
 from parqlb.errors import InputError
 from parqlb.findings import Cures, Finding
+from parqlb.model.fields import dot
 from parqlb.model.lattice import flux_quantum, is_absorbing
 from parqlb.model.sheet import Sheet
 
@@ -125,9 +126,10 @@ def jumping_fields(sheet: Sheet, valleys: tuple[int, ...], axis: int) -> tuple[s
 
     # A jump of the component across the seam is pure gauge, and a magnetic seam's twist undoes b's.
     twisted = -sheet.seam_phase(np.ones((1, 1))).item() if axis == 0 else 0.0
-    tangential = (sheet.vector_potential(x, y, valley)[1 - axis] for valley in valleys)
+    along_seam = tuple(lattice.directions[:, 1 - axis])
+    tangential = (dot(sheet.vector_potential(x, y, valley), along_seam) for valley in valleys)
     is_large = {
-        "the surface": max(map(jump, sheet.velocity(x, y))) > _VELOCITY_JUMP,
+        "the surface": max(map(jump, sheet.box_velocity(x, y))) > _VELOCITY_JUMP,
         GAUGE: any(jump(values, twisted) * length > _PHASE_JUMP for values in tangential),
         "the potential": is_cut(sheet.energy_term),
         "the scalar potential": is_cut(sheet.mass_term),

@@ -48,7 +48,7 @@ def require_finite_fields(sheet: Sheet, block: Block) -> None:
         for _, x, y in slabs(sheet.lattice, block):
             for key in FIELD_KEYS:
                 try:
-                    evaluate(sheet.value_of(key), x, y, key)
+                    evaluate(sheet.value_of(key), *sheet.lattice.cartesian(x, y), key)
                 except InputError as error:
                     when = ", at t = 0" if key in sheet.moving_keys else ""
                     raise InputError(error.message + when, key) from error.__cause__
@@ -61,6 +61,7 @@ def sheet_attributes(sheet: Sheet, block: Block) -> dict[str, Any]:
     deformation = block.world.sum(np.array([sum(parts)]))[0] / math.prod(lattice.shape)
     return {
         **{name: getattr(lattice, name) for name in ("nx", "ny", "lx", "ly", "dx", "dy")},
+        "angle": float(lattice.angle),
         "boundary_x": lattice.boundary_x,
         "boundary_y": lattice.boundary_y,
         "kind": sheet.kind,
@@ -76,8 +77,17 @@ def points_inside(lattice: Lattice, values: Any, key: str) -> np.ndarray:
     """Return a key's points as an array of shape (n, 2), or refuse one that is outside the box."""
     points = real_rows(values, 2, "a point (x, y) or a list of them", key)
     for x, y in points:
-        if not (abs(x) <= lattice.lx / 2 and (lattice.ny == 1 or abs(y) <= lattice.ly / 2)):
+        # A corner of an oblique box can only be typed to some digits.
+        first, second = np.abs(lattice.box_coordinates(x, y)) * (1 - 1e-6 * lattice.is_oblique)
+        if not (first <= lattice.lx / 2 and (lattice.ny == 1 or second <= lattice.ly / 2)):
             box = f"|x| ≤ {lattice.lx / 2:g}, |y| ≤ {lattice.ly / 2:g}"
+            if lattice.is_oblique:
+                ends = (
+                    lattice.cartesian(side * lattice.lx / 2, lattice.ly / 2) for side in (1, -1)
+                )
+                box = "whose corners are " + " and ".join(
+                    "±({:g}, {:g})".format(*at) for at in ends
+                )
             raise InputError(f"({x:g}, {y:g}) lies outside the box, {box}", key)
     return points
 
@@ -123,7 +133,7 @@ def energy_ranges(sheet: Sheet, x: np.ndarray, y: np.ndarray) -> Ranges:
     lattice, coupling = sheet.lattice, sheet.charge / sheet.units.field_scale
     terms = {term.key: sheet.on_site(((1.0, term),), x, y) for term in TERMS}
     if surface := sheet.given("ux", "uy", *METRIC, "height"):
-        speed = max(np.abs(part).max() for part in sheet.velocity(x, y))
+        speed = max(np.abs(part).max() for part in sheet.box_velocity(x, y))
         shift = max(np.abs(part).max() for part in sheet.pseudo_potential(x, y))
         terms[f"surface.{surface[0]}"] = speed / min(lattice.dx, lattice.dy) + shift
     if lattice.ny == 1:  # where 𝒜_y is no phase on a link, but an energy

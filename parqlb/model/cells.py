@@ -217,7 +217,7 @@ class _Search:
         """Call the field unchecked, since a pole between the sites is no fault."""
         with np.errstate(all="ignore"):
             x, y = self._lattice.x(i + self._offsets[0]), self._lattice.y(j)
-            return np.asarray(self._field(x, y))
+            return np.asarray(self._field(*self._lattice.cartesian(x, y)))
 
     def _touches_seam(self, axis: int, cells: np.ndarray) -> np.ndarray:
         centres, count = cells + self._offsets[axis], self._lattice.shape[axis]

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.model.fields import Field, Vector, evaluate_complex, is_grid
-from parqlb.model.lattice import Lattice
+from parqlb.model.lattice import Lattice, cartesian_gradient
 
 Interval = tuple[float, float]
 #: An interval along x and one along y, which may wrap round the box.
@@ -57,16 +57,23 @@ def separable_sum(
 
 
 def _pointwise_sum(
-    coefficients: np.ndarray, along_x: Taps, along_y: Taps, shapes: tuple[tuple[int, ...], ...]
+    coefficients: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    along_x: Taps,
+    along_y: Taps,
+    shapes: tuple[tuple[int, ...], ...],
 ) -> np.ndarray:
     """Return that sum, to the bit, at points that are no grid. Their x and y have `shapes`."""
+    used = [np.flatnonzero(np.bincount(taps.knots.ravel())) for taps in (along_x, along_y)]
     (rows, of_rows), (columns, of_columns) = (
-        [part.reshape(len(part), *(shape if part.shape[1] > 1 else (1, 1))) for part in taps]
-        for taps, shape in zip((along_x, along_y), shapes, strict=True)
+        [
+            part.reshape(len(part), *(shape if part.shape[1] > 1 else (1, 1)))
+            for part in (knots.searchsorted(taps.knots), taps.weights)
+        ]
+        for taps, knots, shape in zip((along_x, along_y), used, shapes, strict=True)
     )
-    total = np.zeros((1, 1))
+    table, total = coefficients(*used), np.zeros((1, 1))
     for column, weight in zip(columns, of_columns, strict=True):
-        line = sum(coefficients[..., row, column] * w for row, w in zip(rows, of_rows, strict=True))
+        line = sum(table[..., row, column] * w for row, w in zip(rows, of_rows, strict=True))
         total = total + line * weight
     return total
 
@@ -190,8 +197,7 @@ class Spline:
         taps = self.axes[0].taps(x, derivative == 0), self.axes[1].taps(y, derivative == 1)
         if is_grid(x, y):
             return separable_sum(self._lookup, *taps)
-        knots = (np.arange(along.knots.max() + 1) for along in taps)
-        return _pointwise_sum(self._lookup(*knots), *taps, (np.shape(x), np.shape(y)))
+        return _pointwise_sum(self._lookup, *taps, (np.shape(x), np.shape(y)))
 
     def _solved(self, values: np.ndarray) -> np.ndarray:
         """Return the coefficients of the B-splines that pass through `values`."""
@@ -340,8 +346,8 @@ def as_field(value: object, lattice: Lattice, key: str) -> Any:
             f"not {values.shape}",
             key,
         )
-    x, y = lattice.x(range(nx)), lattice.y(range(ny))
-    return SiteValues(evaluate_complex(lambda x, y: values, x, y, key), lattice)
+    sites = lattice.cartesian(lattice.x(range(nx)), lattice.y(range(ny)))
+    return SiteValues(evaluate_complex(lambda x, y: values, *sites, key), lattice)
 
 
 def numbers_in(value: object, key: str) -> np.ndarray:
@@ -367,14 +373,17 @@ class SiteValues:
                 values = values.take([0], axis)
         axes = _axis(values, lattice.lx), _axis(values.T, lattice.ly)
         parts = (values.real, values.imag) if values.imag.any() else (values.real,)
+        self._lattice = lattice
         self._splines = [Spline(part.copy(), axes) for part in parts]
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+        x, y = self._lattice.box_coordinates(x, y)
         real, *imaginary = (spline(x, y) for spline in self._splines)
         return real + 1j * imaginary[0] if imaginary else real
 
     def gradient(self, x: ArrayLike, y: ArrayLike) -> Vector:
-        return self._splines[0].gradient(x, y)
+        slopes = self._splines[0].gradient(*self._lattice.box_coordinates(x, y))
+        return cartesian_gradient(self._lattice, *slopes)
 
 
 def _axis(values: np.ndarray, box: float) -> SampledAxis:

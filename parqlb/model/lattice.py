@@ -1,4 +1,9 @@
-"""The rectangular grid of sites, the flux that its boundaries allow, and its absorbing layers."""
+"""The grid of sites, the flux that its boundaries allow, and its absorbing layers.
+
+A point has *box coordinates*, which are its distances along the two sides of the box. In a
+rectangle they are the Cartesian x and y. The solver names places by them, so that it need not know
+whether the box is oblique. The user's fields and points, and all components, are Cartesian.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from parqlb.arguments import is_real, require_real, wrap_signature
 from parqlb.errors import InputError
-from parqlb.model.fields import ZERO, Vector, off_grid
+from parqlb.model.fields import ZERO, Vector, off_grid, plus, times
 from parqlb.model.units import Units
 
 Boundary = Literal["periodic", "magnetic", "absorbing"]
@@ -24,17 +29,20 @@ LAYER_DEPTH = 7.0
 #: The sites along an axis whose number is left out, on which the sheet is looked at until a
 #: calculation has chosen it. The choice trades time against the detail that is seen.
 PROVISIONAL_SITES = 128
+# The least angle between the sides, in degrees. It is a choice: every lattice has a cell with 60°
+# or more, and a flatter one only wastes sites.
+_SHARPEST = 10
 _LEFT_OUT: Any = None  # the default of a number that is replaced as the lattice is made
 
 
 @wrap_signature
 @dataclass(frozen=True)
 class Lattice:
-    """A rectangular box of sites, centred on the origin, and what happens at its edges.
+    """A box of sites, centred on the origin, and what happens at its edges.
 
-    Site (i, j) lies at x = −lx/2 + i lx/nx and y = −ly/2 + j ly/ny. Lengths are in nm if the sheet
-    has physical units, and otherwise in any unit that you choose. Each parameter is also an
-    attribute.
+    Site (i, j) lies −lx/2 + i lx/nx along the first side and −ly/2 + j ly/ny along the second,
+    which in a rectangle are x and y. Lengths are in nm if the sheet has physical units, and
+    otherwise in any unit that you choose. Each parameter is also an attribute.
 
     Parameters
     ----------
@@ -56,6 +64,11 @@ class Lattice:
     absorber_strength : float, optional
         The imaginary potential at the edge, an energy: in meV in physical units. By default it is
         21 ħv_F over the width.
+    angle : float, optional
+        Between the sides, in degrees. The side ``lx`` lies along x, and fields keep the Cartesian
+        x and y. Evolutions and transmissions take only the default, 90.
+    left_out : tuple of str, optional
+        Do not give this. It lists which of "nx" and "ny" are still to be chosen.
 
     Examples
     --------
@@ -73,7 +86,7 @@ class Lattice:
     boundary_y: Boundary = "periodic"
     absorber_width: float | None = None
     absorber_strength: float | None = None
-    #: The names among "nx" and "ny" whose values are provisional.
+    angle: float = 90.0
     left_out: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -97,6 +110,11 @@ class Lattice:
             if getattr(self, name) not in get_args(Boundary):
                 choices = ", ".join(get_args(Boundary))
                 raise InputError(f"must be one of {choices}", f"lattice.{name}")
+        if not (is_real(self.angle) and _SHARPEST <= self.angle <= 180 - _SHARPEST):
+            limits = f"from {_SHARPEST} to {180 - _SHARPEST} degrees"
+            raise InputError(f"must be {limits}, not {self.angle!r:.60}", "lattice.angle")
+        if self.ny == 1:
+            refuse_oblique(self, "a sheet that is uniform along y, with ny = 1,")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -115,21 +133,28 @@ class Lattice:
 
     @property
     def cell_area(self) -> float:
-        """The area Δx Δy of a cell in the x-y plane, in nm² in physical units."""
-        return self.dx * self.dy
+        """The area of a cell in the x-y plane, in nm² in physical units."""
+        return self.dx * self.dy * second_side(self)[1]
+
+    @property
+    def is_oblique(self) -> bool:
+        """Whether the box is no rectangle."""
+        return self.angle != 90
 
     @property
     def directions(self) -> np.ndarray:
         """The unit vectors along the box's two sides, as the columns of a matrix."""
-        return np.eye(2)
+        return np.array([(1.0, 0.0), second_side(self)]).T
 
     @property
     def area(self) -> float:
         """The area of the box in the x-y plane, in nm² in physical units."""
-        return self.lx * self.ly
+        return self.lx * self.ly * second_side(self)[1]
 
     def x(self, i: ArrayLike, offset: float = 0.0) -> np.ndarray:
         """Return the x of some rows of sites, in the shape that a field takes.
+
+        In an oblique box it is the distance along the first side; see ``cartesian``.
 
         Parameters
         ----------
@@ -154,6 +179,8 @@ class Lattice:
     def y(self, j: ArrayLike, offset: float = 0.0) -> np.ndarray:
         """Return the y of some columns of sites, in the shape that a field takes.
 
+        In an oblique box it is the distance along the second side; see ``cartesian``.
+
         Parameters
         ----------
         j : int or array_like of int
@@ -176,8 +203,52 @@ class Lattice:
             return np.zeros((1, np.size(j)))
         return (-self.ly / 2 + (np.mod(j, self.ny) + offset) * self.dy).reshape(1, -1)
 
+    def cartesian(self, x: Any, y: Any) -> tuple[Any, Any]:
+        """Return the Cartesian x and y of points that are given by their box coordinates.
+
+        Parameters
+        ----------
+        x, y : float or ndarray
+            The distances along the two sides, in the unit of ``lx``, as ``x`` and ``y`` give them.
+
+        Returns
+        -------
+        x, y : float or ndarray
+            In a rectangle, the arguments themselves.
+
+        Examples
+        --------
+        >>> import numpy as np, parqlb
+        >>> np.round(parqlb.Lattice(lx=8, angle=60).cartesian(1, 2), 3)
+        array([2.   , 1.732])
+        """
+        cos, sin = second_side(self)
+        return (x + y * cos, y * sin) if self.is_oblique else (x, y)
+
+    def box_coordinates(self, x: Any, y: Any) -> tuple[Any, Any]:
+        """Return the distances along the two sides of points that are given by their x and y.
+
+        Parameters
+        ----------
+        x, y : float or ndarray
+            Cartesian, in the unit of ``lx``.
+
+        Returns
+        -------
+        x, y : float or ndarray
+            Within ±lx/2 and ±ly/2 for a point in the box. In a rectangle, the arguments themselves.
+
+        Examples
+        --------
+        >>> import numpy as np, parqlb
+        >>> np.round(parqlb.Lattice(lx=8, angle=60).box_coordinates(2, 3**0.5), 3)
+        array([1., 2.])
+        """
+        cos, sin = second_side(self)
+        return (x - y * (cos / sin), y / sin) if self.is_oblique else (x, y)
+
     def nearest_site(self, x: float, y: float) -> tuple[int, int]:
-        """Return the site nearest to a point.
+        """Return the site nearest to a point, along each side.
 
         Parameters
         ----------
@@ -195,8 +266,31 @@ class Lattice:
         >>> parqlb.Lattice(nx=4, ny=2, lx=8).nearest_site(1.8, 0.1)
         (3, 1)
         """
+        x, y = self.box_coordinates(x, y)
         i = round((x + self.lx / 2) / self.dx) % self.nx
         return i, round((y + self.ly / 2) / self.dy) % self.ny
+
+
+def second_side(lattice: Lattice) -> tuple[float, float]:
+    """Return the cosine and the sine of the box's angle, which are exact in a rectangle."""
+    angle = math.radians(lattice.angle)
+    return (math.cos(angle), math.sin(angle)) if lattice.is_oblique else (0.0, 1.0)
+
+
+def cartesian_gradient(lattice: Lattice, first: np.ndarray, second: np.ndarray) -> Vector:
+    """Return ∂/∂x and ∂/∂y of something, from its derivatives along the two sides."""
+    cos, sin = second_side(lattice)
+    return first, plus(second, times(first, -cos)) / sin if lattice.is_oblique else second
+
+
+def refuse_oblique(lattice: Lattice, refuser: str) -> None:
+    """Refuse an oblique box, on behalf of a `refuser` such as "an evolution"."""
+    if lattice.is_oblique:
+        raise InputError(
+            f"is {lattice.angle:g}, but {refuser} needs a rectangular box. Leave it out; a "
+            "hexagonal pattern of the period a also repeats in a box of a × √3 a",
+            "lattice.angle",
+        )
 
 
 def with_sites(lattice: Lattice, nx: int, ny: int) -> Lattice:
@@ -206,7 +300,7 @@ def with_sites(lattice: Lattice, nx: int, ny: int) -> Lattice:
 
 
 def points_between_sites(lattice: Lattice, most: int) -> Vector:
-    """Return up to `most` points along each axis, on none of which a step is likely to lie."""
+    """Return up to `most` points along each side, on none of which a step is likely to lie."""
     x = off_grid(lattice.lx, min(lattice.nx, most))
     y = off_grid(lattice.ly, min(lattice.ny, most)) if lattice.ny > 1 else np.zeros(1)
     return x[:, None], y[None, :]
@@ -224,13 +318,14 @@ def layer_widths(lattice: Lattice) -> dict[int, float]:
 
 def flux_quantum(lattice: Lattice, charge: float, units: Units) -> float:
     """Return the field, in deck units, that puts one flux quantum through the box."""
-    return 2 * math.pi * units.field_scale / (abs(charge) * lattice.lx * lattice.ny * lattice.dy)
+    of_rectangle = abs(charge) * lattice.lx * lattice.ny * lattice.dy
+    return 2 * math.pi * units.field_scale / (of_rectangle * second_side(lattice)[1])
 
 
 def commensurate_field(lattice: Lattice, b: float, charge: float, units: Units) -> float:
     """Return the field `b`, in deck units, made exact where the boundaries quantise it.
 
-    A torus holds a whole number of flux quanta: q b lx ly = 2πħ N. An absorbing edge cuts it open.
+    A torus holds a whole number of flux quanta: q b × area = 2πħ N. An absorbing edge cuts it open.
     """
     if lattice.boundary_x != "magnetic" or is_absorbing(lattice, 1) or charge == 0:
         return b

@@ -28,6 +28,9 @@ class RandomField:
     In a box of up to 256 × 256 correlation lengths, mean and rms are those of the very sample.
     The field depends on the box but not on nx and ny, so that it can be refined; with ny = 1 it
     is a function of x. Equal seeds in different streams give independent fields.
+
+    An oblique box repeats like a wall of bricks, each course of which is shifted along x. So the
+    noise of one rectangular brick serves, and the field is as isotropic as in a rectangle.
     """
 
     def __init__(
@@ -39,8 +42,8 @@ class RandomField:
         stream: Literal["ripple", "disorder"] = "ripple",
     ) -> None:
         key = {"ripple": "surface.ripple", "disorder": "fields.disorder"}[stream]
-        ly = lattice.ly if lattice.ny > 1 else 0.0
-        longest = max(lattice.lx, ly) / 2
+        self._shift, ly = lattice.cartesian(0.0, lattice.ly if lattice.ny > 1 else 0.0)
+        longest = (min if lattice.is_oblique else max)(lattice.lx, ly) / 2
         shortest = max(lattice.dx, lattice.dy) / 2 if not lattice.left_out else 1e-6 * longest
         if not 0 <= rms < math.inf:
             raise InputError(f"must be finite and not negative, not {rms!r}", f"{key}_rms")
@@ -73,8 +76,34 @@ class RandomField:
         return along_x, along_y
 
     def _blurred_noise(self, x: ArrayLike, y: ArrayLike, derivative: int = -1) -> np.ndarray:
-        along_x = self._axes[0].taps(x, derivative == 0)
-        return separable_sum(self._noise, along_x, self._axes[1].taps(y, derivative == 1))
+        if self._shift:
+            return self._blurred_bricks(*np.atleast_2d(x, y), derivative)
+        along_x, along_y = (
+            axis.wrapped(axis.taps(at, derivative == k))
+            for k, (axis, at) in enumerate(zip(self._axes, (x, y), strict=True))
+        )
+        return separable_sum(self._noise, along_x, along_y)
+
+    def _blurred_bricks(self, x: np.ndarray, y: np.ndarray, derivative: int) -> np.ndarray:
+        """Add up the courses of bricks that reach each point, blurring along y and then along x."""
+        axis_x, axis_y = self._axes
+        x, y = np.broadcast_arrays(x, y)
+        lines, line_of = np.unique(y.ravel(), return_inverse=True)
+        along_y, total = axis_y.taps(lines, derivative == 1), np.zeros(x.size)
+        courses, columns = np.divmod(along_y.knots, axis_y.count)
+        for course in np.unique(courses):
+            near = np.flatnonzero((courses == course).any(axis=0)[line_of])
+            along_x = axis_x.wrapped(
+                axis_x.taps(x.ravel()[near] - course * self._shift, derivative == 0)
+            )
+            rows = np.flatnonzero(np.bincount(along_x.knots.ravel()))
+            each_row = Taps(rows[None, :], np.ones((1, rows.size)))
+            table = separable_sum(
+                self._noise, each_row, Taps(columns, along_y.weights * (courses == course))
+            )
+            for knots, weights in zip(*along_x, strict=True):
+                total[near] += table[rows.searchsorted(knots), line_of[near]] * weights
+        return total.reshape(x.shape)
 
     def _noise(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return noise of variance 1, as a sum of four uniforms. The blur makes it Gaussian."""
@@ -92,7 +121,7 @@ class RandomField:
         x, y = along_x.quadrature_points(), along_y.quadrature_points()
         total = squares = 0.0
         for slab in np.array_split(x, 1 + x.size * y.size // 2**16):
-            values = self._blurred_noise(slab, y)
+            values = self._blurred_noise(slab[:, None], y[None, :])
             total += float(values.sum())
             squares += float((values * values).sum())
         mean = total / (x.size * y.size)
@@ -118,7 +147,10 @@ class _NoiseAxis:
         weights = np.exp(-0.5 * distance * distance)
         if derivative:
             weights *= -distance / self.sigma
-        return Taps(knots.astype(np.int64) % self.count, weights)
+        return Taps(knots.astype(np.int64), weights)
+
+    def wrapped(self, taps: Taps) -> Taps:
+        return Taps(taps.knots % self.count, taps.weights)
 
     def quadrature_points(self) -> np.ndarray:
         """Return two points for each knot, which average the field's square to about 1e-8."""

@@ -16,7 +16,14 @@ from parqlb.model import fields, geometry, sheet_keys
 from parqlb.model.drives.motion import as_moving, field_at, moves
 from parqlb.model.fields import ONE, ZERO, Field, Tensor, Vector, evaluate, plus, terms_of, times
 from parqlb.model.gridded import GriddedField, as_field, has_atoms
-from parqlb.model.lattice import Lattice, absorption, commensurate_field, with_sites
+from parqlb.model.lattice import (
+    Lattice,
+    absorption,
+    cartesian_gradient,
+    commensurate_field,
+    second_side,
+    with_sites,
+)
 from parqlb.model.on_site import Combination, Term
 from parqlb.model.sheet_keys import FIELD_KEYS, METRIC, SHAPE, Kind, Relaxation, StrainModel
 from parqlb.model.strain.displacement import Displacement, DisplacementOfAtoms, RelaxedDisplacement
@@ -58,12 +65,16 @@ class Sheet:
     indexed [x, y], and has the shape (nx, ny), (nx, 1) or (1, ny). A function that needs a third
     argument, (x, y, t), moves: t is the time, in fs, and the scheme "chebyshev" follows it.
 
+    In an oblique box, x and y stay Cartesian, so a function gets an x of shape (n, m). The x in
+    A = (0, b x) is then counted from the line through the origin along the second side.
+
     The units below are the physical ones; in natural units ``ħ = v_F = |e| = 1``. Each parameter is
     also an attribute.
 
     Public members: ``at``, ``on_grid``, ``metric``, ``velocity`` and ``strain_summary``. The others
-    serve the solver and may change. Most of them return internal units, with energies and momenta
-    as inverse lengths, whatever ``units`` is. On a sheet that moves, they give it at t = 0.
+    serve the solver and may change. They take the coordinates along the box's sides, and return
+    Cartesian components. Most of them return internal units, with energies and momenta as inverse
+    lengths, whatever ``units`` is. On a sheet that moves, they give it at t = 0.
 
     Parameters
     ----------
@@ -244,13 +255,7 @@ class Sheet:
         >>> [round(v.item(), 4) for v in sheet.velocity(origin, origin)]
         [0.9326, 0.0, 1.0]
         """
-        if self._is_flat:
-            return ONE, ZERO, ONE
-        if self.kind == "curved":
-            return geometry.tetrad(self.metric(x, y))
-        if self.strain == "bonds":
-            return self.displacement.checked_bonds(x, y).velocity()
-        return self.displacement.checked_velocity(self.displacement.strain(x, y), x, y)
+        return self.box_velocity(*self.lattice.box_coordinates(x, y))
 
     def metric(self, x: np.ndarray, y: np.ndarray) -> Tensor:
         """Return the metric g: the surface's if "curved", and the effective one for "graphene".
@@ -276,19 +281,7 @@ class Sheet:
         >>> [round(g.item(), 4) for g in sheet.metric(origin, origin)]
         [1.25, 0.0, 1.0]
         """
-        if self.kind == "graphene":
-            return geometry.effective_metric(self.velocity(x, y))
-        given = self.given(*METRIC)
-        if not given:
-            return geometry.induced_metric(*self.displacement.slopes(x, y))
-        gxx, gxy, gyy = (
-            evaluate(getattr(self, name), x, y, f"surface.{name}") if name in given else flat
-            for name, flat in zip(METRIC, (ONE, ZERO, ONE), strict=True)
-        )
-        if (failed := geometry.not_positive((gxx, gxy, gyy))) is not None:
-            message = f"the metric is not positive definite at {fields.first_place(failed, x, y)}"
-            raise InputError(message, f"surface.{given[0]}")
-        return gxx, gxy, gyy
+        return self._metric(*self.lattice.box_coordinates(x, y))
 
     def strain_summary(self) -> str:
         """Sum up the strain of a relaxed sheet or of a file's atoms, as `--check` prints it.
@@ -310,12 +303,22 @@ class Sheet:
         """
         return "" if self.displacement.field is None else self.displacement.field.summary
 
+    def box_velocity(self, x: np.ndarray, y: np.ndarray) -> Tensor:
+        """Return `velocity` at points that are given by their box coordinates."""
+        if self._is_flat:
+            return ONE, ZERO, ONE
+        if self.kind == "curved":
+            return geometry.tetrad(self._metric(x, y))
+        if self.strain == "bonds":
+            return self.displacement.checked_bonds(x, y).velocity()
+        return self.displacement.checked_velocity(self.displacement.strain(x, y), x, y)
+
     def amplitude_weight(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the factor from Ψ to the spinor that evolves: (det g)^(1/4) if curved, else 1."""
         if self.kind == "graphene":
             return ONE
         # Its square is the √g of Debus et al., eq. (8).
-        return np.sqrt(np.sqrt(geometry.determinant(self.metric(x, y))))
+        return np.sqrt(np.sqrt(geometry.determinant(self._metric(x, y))))
 
     def deformation(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the deformation f = (∇h)² / 2; Debus et al., eq. (23)."""
@@ -330,13 +333,13 @@ class Sheet:
     def link_phase(
         self, axis: int, x: np.ndarray, y: np.ndarray, length: float, valley: int, points: int = 2
     ) -> np.ndarray:
-        """Return Peierls's phase ∫𝒜·dl from (x, y) along an axis, by 2 or 5 Gauss points."""
+        """Return Peierls's phase ∫𝒜·dl from (x, y) along a side, by 2 or 5 Gauss points."""
         if axis == 1 and self.lattice.ny == 1:
             return times(self._gauge(1, x, y, valley), length)
         total = ZERO
         for node, weight in fields.GAUSS_RULES[points]:
             at = (x + node * length, y) if axis == 0 else (x, y + node * length)
-            values = self._gauge(axis, at[0], at[1], valley)
+            values = self._gauge_along_side(axis, at[0], at[1], valley)
             if values.shape[axis] < at[axis].size:  # it does not vary along the link
                 return values * length
             total = plus(total, weight * values)
@@ -345,11 +348,12 @@ class Sheet:
     def seam_phase(self, y: np.ndarray) -> np.ndarray:
         """Return the extra phase on a link that crosses the x seam in +x.
 
-        A magnetic boundary means Ψ(x + lx, y) = exp(i q b lx y) Ψ(x, y).
+        A magnetic boundary means Ψ(x + lx, y) = exp(i q b lx y) Ψ(x, y), with the Cartesian y.
         """
         if self.lattice.boundary_x != "magnetic":
             return ZERO
-        return times(y, -self.charge * self.b / self.units.field_scale * self.lattice.lx)
+        twist = -self.charge * self.b / self.units.field_scale * self.lattice.lx
+        return times(y, twist * second_side(self.lattice)[1])
 
     def on_site(
         self, combination: Combination, x: np.ndarray, y: np.ndarray, *, checked: bool = True
@@ -358,7 +362,7 @@ class Sheet:
 
         A pole is refused if the values are `checked`, and otherwise counts as 0.
         """
-        parts = []
+        parts, (x, y) = [], self.lattice.cartesian(x, y)
         for weight, term in combination:
             field = getattr(self, term.name)
             values = evaluate(field, x, y, term.key) if checked else fields.sample(field, x, y)
@@ -385,10 +389,14 @@ class Sheet:
     def pseudo_field(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the strain's B_s in internal units: K feels B + B_s, and K′ feels B − B_s."""
         step = _CURL_STEP * min(self.lattice.dx, self.lattice.dy)
-        curl = plus(
-            fields.derivative(lambda x, y: self.pseudo_potential(x, y)[1], 0, x, y, step),
-            -fields.derivative(lambda x, y: self.pseudo_potential(x, y)[0], 1, x, y, step),
-        )
+
+        def slope(component: int, side: int) -> np.ndarray:
+            return fields.derivative(
+                lambda *at: self.pseudo_potential(*at)[component], side, x, y, step
+            )
+
+        along_x = slope(0, 0) if self.lattice.is_oblique else ZERO  # a rectangle does not need it
+        curl = plus(slope(1, 0), -cartesian_gradient(self.lattice, along_x, slope(0, 1))[1])
         return curl / (self.charge or -1.0)  # for a neutral particle, as if it were an electron
 
     def pseudo_potential(self, x: np.ndarray, y: np.ndarray) -> Vector:
@@ -482,6 +490,27 @@ class Sheet:
         field = self.b / self.units.field_scale
         return math.sqrt(2 * abs(self.charge * field)) * self.units.energy_scale
 
+    def _metric(self, x: np.ndarray, y: np.ndarray) -> Tensor:
+        if self.kind == "graphene":
+            return geometry.effective_metric(self.box_velocity(x, y))
+        given = self.given(*METRIC)
+        if not given:
+            return geometry.induced_metric(*self.displacement.slopes(x, y))
+        x, y = self.lattice.cartesian(x, y)
+        gxx, gxy, gyy = (
+            evaluate(getattr(self, name), x, y, f"surface.{name}") if name in given else flat
+            for name, flat in zip(METRIC, (ONE, ZERO, ONE), strict=True)
+        )
+        if (failed := geometry.not_positive((gxx, gxy, gyy))) is not None:
+            message = f"the metric is not positive definite at {fields.first_place(failed, x, y)}"
+            raise InputError(message, f"surface.{given[0]}")
+        return gxx, gxy, gyy
+
+    def _gauge_along_side(self, axis: int, x: np.ndarray, y: np.ndarray, valley: int) -> np.ndarray:
+        if axis == 1 and self.lattice.is_oblique:
+            return fields.dot(self.vector_potential(x, y, valley), second_side(self.lattice))
+        return self._gauge(axis, x, y, valley)
+
     def _gauge(
         self, axis: int, x: np.ndarray, y: np.ndarray, valley: int, pseudo: Vector | None = None
     ) -> np.ndarray:
@@ -489,11 +518,11 @@ class Sheet:
         of_strain = times((pseudo or self.pseudo_potential(x, y))[axis], valley)
         coupling = self.charge / self.units.field_scale
         # A Bloch momentum, or a single column's k_y, enters H only as k − 𝒜, so it is counted here.
-        momentum = self.bloch_momentum[axis]
+        momentum, place = self.bloch_momentum[axis], self.lattice.cartesian(x, y)
         if axis == 0:
-            applied = evaluate(self.ax, x, y, "fields.ax")
+            applied = evaluate(self.ax, *place, "fields.ax")
         else:
-            applied = plus(evaluate(self.ay, x, y, "fields.ay"), times(x, self.b))
+            applied = plus(evaluate(self.ay, *place, "fields.ay"), times(x, self.b))
             momentum += self.column_momenta[valley < 0]
         return plus(plus(times(applied, coupling), -momentum * ONE), of_strain)
 

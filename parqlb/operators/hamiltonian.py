@@ -6,7 +6,9 @@ links that carry the phase of 𝒜,
     H = Σ_i G_i† (σx Π_i + σz W_i) G_i + σz M + U + any further on-site terms
 
 This is eqs. (6) and (7) of Debus et al., arXiv:1803.01345, with the anticommutator factorised and
-with Wilson's term W. All is in internal units, in which ħ = v_F = 1. docs/method.md has more.
+with Wilson's term W. In an oblique box, i counts the sides and v^i is taken along their reciprocal
+vectors, which is all that changes. All is in internal units, in which ħ = v_F = 1.
+docs/method.md has more.
 """
 
 from __future__ import annotations
@@ -20,7 +22,7 @@ import numpy as np
 
 from parqlb.model.cells import CellFields
 from parqlb.model.fields import ZERO, is_zero, plus, times
-from parqlb.model.lattice import Lattice
+from parqlb.model.lattice import Lattice, second_side
 from parqlb.model.on_site import SIGMA_X, SIGMA_Y, LocalTerm, OnSite
 from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
@@ -78,7 +80,7 @@ class Extremes(NamedTuple):
         The shift along a link is unitary, so each axis adds at most max |w| times its flat norm.
         """
         rates, spread = self.rates(lattice), (self.above + self.below) / 2
-        likely = flat_norm(order, *rates) + spread
+        likely = flat_norm(order, *rates, second_side(lattice)[0]) + spread
         radius = likely if is_flat else sum(rates) * flat_norm(order, 1, 0) + spread
         return Bounds((self.above - self.below) / 2, radius, likely)
 
@@ -141,12 +143,17 @@ class Hamiltonian:
 
         The factor iτ that is left out of G_y turns σx into τ σy.
         """
-        vxx, vxy, vyy = self.sheet.velocity(*self._places(rows, columns))
+        vxx, vxy, vyy = self.sheet.box_velocity(*self._places(rows, columns))
+        # Each row of v turns into the rates of the two box coordinates, as a displacement does.
+        (v11, v12), (v21, v22) = (
+            self.sheet.lattice.box_coordinates(*row) for row in ((vxx, vxy), (vxy, vyy))
+        )
+        valley = self.sector.valley
         return [
-            (np.sqrt(_modulus(along, vxy)), np.arctan2(sign * vxy, along) / 2)
-            if not is_zero(vxy)
+            (np.sqrt(_modulus(along, across)), np.arctan2(sign * across, along) / 2)
+            if not is_zero(across)
             else (np.sqrt(along), ZERO)
-            for along, sign in ((vxx, self.sector.valley), (vyy, -self.sector.valley))
+            for along, across, sign in ((v11, v21, valley), (v22, v12, -valley))
         ]
 
     def links(self, axis: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -164,7 +171,7 @@ class Hamiltonian:
         found = [(self._cells.values(f, rows, columns), matrix) for f, matrix in sector.terms]
         if 1 not in self.axes:  # the term w_y (k_y − 𝒜_y), whose k_y the sheet counts in 𝒜_y
             places, cones = self._places(rows, columns), np.eye(sector.cones)
-            _, vxy, vyy = self.sheet.velocity(*places)
+            _, vxy, vyy = self.sheet.box_velocity(*places)
             momentum = -self.sheet.vector_potential(*places, sector.valley)[1]
             found.append((times(momentum, vxy), np.kron(cones, SIGMA_X)))
             found.append((times(momentum, sector.valley * vyy), np.kron(cones, SIGMA_Y)))
@@ -207,7 +214,7 @@ class Hamiltonian:
         return self._hopping(self.axes, is_velocity=False)[0]
 
     def velocity_matrix(self, axis: int) -> csr_array:
-        """Return the velocity i[H, x] or i[H, y], along an axis that has a stencil."""
+        """Return the velocity i[H, x] or i[H, y] of a box coordinate that has a stencil."""
         return self._hopping((axis,), is_velocity=True)[0]
 
     def _hopping(self, axes: tuple[int, ...], is_velocity: bool) -> tuple[csr_array, csr_array]:

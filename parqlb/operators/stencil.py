@@ -51,10 +51,14 @@ def shortest_wave(order: int, error: float) -> float:
 
 
 @functools.lru_cache(maxsize=64)
-def flat_norm(order: int, along_x: float, along_y: float) -> float:
-    """Return a bound on the kinetic term of a sheet with no field, for these |w_i| / Δx_i."""
+def flat_norm(order: int, along_x: float, along_y: float, cosine: float = 0.0) -> float:
+    """Return a bound on the kinetic term of a sheet with no field, for these |w_i| / Δx_i.
+
+    `cosine` is that of the angle between the sides of its box.
+    """
     momentum, wilson = symbols(order, _WAVES)
     squares = np.add.outer((along_x * momentum) ** 2, (along_y * momentum) ** 2)
+    squares += 2 * abs(cosine) * np.outer(along_x * momentum, along_y * momentum)
     squares += np.add.outer(along_x * wilson, along_y * wilson) ** 2
     # Bernstein's inequality bounds a trigonometric polynomial between the waves that were tried.
     between = order / 2 * _WAVES[1] / 2 * ((along_x > 0) + (along_y > 0))

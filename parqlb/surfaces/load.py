@@ -18,7 +18,7 @@ from parqlb.arguments import require_type
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.model.gridded import GriddedField, Interval, Outline
-from parqlb.model.lattice import Lattice
+from parqlb.model.lattice import Lattice, refuse_oblique
 from parqlb.model.units import Units, as_units
 from parqlb.notices import warn_once
 from parqlb.surfaces.atoms import holds_atoms, read_atoms
@@ -57,6 +57,7 @@ class HeightMap(GriddedField):
     """
 
     def __init__(self, source: SurfaceFile, lattice: Lattice) -> None:
+        refuse_oblique(lattice, "a surface from a file")
         with naming_lack_of_memory(source):
             samples = read_samples(source, lattice)
             super().__init__(partial(_heights_again, source, lattice, samples.digest))

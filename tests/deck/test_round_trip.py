@@ -32,6 +32,7 @@ CHANGES = {
         run.accuracy=0.1 run.chosen=nx
         output.sample_every=4 output.probes=1,1;2,a0 output.observables=energy
         output.map_energies=0.1 parameters.a0=0.5000000000000001""",
+    f"{SPECTRUM} lattice.ny=4": "lattice.angle=60",
     "lattice.boundary=absorbing": "lattice.absorber_width=0.5 lattice.absorber_strength=1",
     "model.units=physical": "model.fermi_velocity=8e5 model.zigzag_angle=30",
     "surface.relax=elastic": "surface.poisson_ratio=0.3",

@@ -38,7 +38,7 @@ class Displacement:
 
     The linear model does not tell X from X + u. Heights that belong to the box, as those of a file
     and of random ripples do, are always taken at X + u. Nothing is worked out before it is
-    asked for, so that rank 0 can do that for all ranks.
+    asked for, so that rank 0 can do that for all ranks. The public methods take box coordinates.
     """
 
     #: What rank 0 works out for all ranks, beside the heights.
@@ -60,14 +60,17 @@ class Displacement:
 
     def slopes(self, x: np.ndarray, y: np.ndarray) -> Vector:
         """Return ∂h/∂x and ∂h/∂y."""
+        x, y = self._lattice.cartesian(x, y)
         return gradient(self._height, x, y, self._step, "surface.height")
 
     def strain(self, x: np.ndarray, y: np.ndarray) -> Strain:
         """Return the strain of the linear model."""
-        return Strain.from_gradients(self.slopes(x, y), *self._gradients(x, y))
+        in_plane = self._gradients(*self._lattice.cartesian(x, y))
+        return Strain.from_gradients(self.slopes(x, y), *in_plane)
 
     def bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
         """Return the bonds of the atoms that lie over these points."""
+        x, y = self._lattice.cartesian(x, y)
         at_rest = self._places_at_rest(x, y)
         (uxx, uxy), (uyx, uyy) = self._gradients(*at_rest)
         (fxx, fxy), (fyx, fyy) = deformation = (1 + uxx, uxy), (uyx, 1 + uyy)
@@ -90,6 +93,7 @@ class Displacement:
         """Return the linear model's velocity, and refuse one that is not positive."""
         velocity = strain.velocity(self._beta)
         if (failed := not_positive(velocity)) is not None:
+            x, y = self._lattice.cartesian(x, y)
             where = fields.first_place(failed, x, y)
             raise InputError(
                 f"the surface is too steep or too strained for the graphene model at {where}: the "
@@ -101,7 +105,7 @@ class Displacement:
 
     def checked_bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
         """Return the bonds, and refuse a sheet that is folded or has no Dirac cone."""
-        bonds = self.bonds(x, y)
+        bonds, (x, y) = self.bonds(x, y), self._lattice.cartesian(x, y)
         if not bonds.area_ratio.min() > 0:
             failed = ~(bonds.area_ratio > 0)
             message = f"the displacements fold the sheet at {fields.first_place(failed, x, y)}"
@@ -120,6 +124,7 @@ class Displacement:
 
     def height(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the height of the atoms that lie over these points."""
+        x, y = self._lattice.cartesian(x, y)
         at_rest, terms = self._places_at_rest(x, y), getattr(self._height, "terms", [self._height])
         return plus(
             *(evaluate(h, *((x, y) if _is_in_box(h) else at_rest), "surface.height") for h in terms)
@@ -250,12 +255,13 @@ class RelaxedDisplacement(Displacement):
         return Bonds.from_strain(strain.total, deformation, self._beta, self._angle)
 
     def height(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        x, y = self._lattice.cartesian(x, y)
         return evaluate(self._height, x, y, "surface.height")
 
     def _stretch(self) -> np.ndarray:
         """Return the ∇u that is given, which must be uniform."""
         x, y = points_between_sites(self._lattice, 251)  # a prime, which no ripple's period fits
-        rows = self._gradients(x, y)
+        rows = self._gradients(*self._lattice.cartesian(x, y))
         for name, row in zip(self._in_plane, rows, strict=True):
             if max(np.ptp(slope) for slope in row) > _UNIFORM:
                 raise InputError(

@@ -15,7 +15,7 @@ from parqlb.findings import Finding
 from parqlb.model import geometry
 from parqlb.model.fields import Vector, off_grid
 from parqlb.model.gridded import Outline, SampledAxis, Spline
-from parqlb.model.lattice import Lattice
+from parqlb.model.lattice import Lattice, cartesian_gradient
 from parqlb.model.strain.cone import Bonds
 from parqlb.node import limit_of_process, memory_of_node
 
@@ -50,7 +50,7 @@ def relaxed_strain(
     """
     grid = _resolving_grid(slopes, lattice, _LINEAR_BYTES)
     pinned = grid.slopes[:, None] * grid.slopes / 2  # ½∇h∇h
-    gradient = stretch[:, :, None, None] - _ElasticMedium(grid, poisson_ratio).response(
+    gradient = stretch[:, :, None, None] - _ElasticMedium(grid, lattice, poisson_ratio).response(
         _stress(pinned, poisson_ratio)
     )
     strain = pinned + (gradient + gradient.swapaxes(0, 1)) / 2
@@ -68,7 +68,7 @@ def relaxed_bonds(
     """Return the three hoppings and the four entries of F, with no expansion in the slopes."""
     grid = _resolving_grid(slopes, lattice, _BONDS_BYTES)
     metric = _UNIT + grid.slopes[:, None] * grid.slopes  # 1 + ∇h∇h
-    deformation = _equilibrium(metric, stretch, _ElasticMedium(grid, poisson_ratio))
+    deformation = _equilibrium(metric, stretch, _ElasticMedium(grid, lattice, poisson_ratio))
     green = _green(metric, deformation)
     rows = (deformation[0, 0], deformation[0, 1]), (deformation[1, 0], deformation[1, 1])
     bonds = Bonds.from_strain((green[0, 0], green[0, 1], green[1, 1]), rows, beta, zigzag_angle)
@@ -79,12 +79,13 @@ def relaxed_bonds(
 class _ElasticMedium:
     """A flat elastic sheet on the grid."""
 
-    def __init__(self, grid: _Grid, poisson_ratio: float) -> None:
+    def __init__(self, grid: _Grid, lattice: Lattice, poisson_ratio: float) -> None:
         self.poisson_ratio = poisson_ratio
         along_x, along_y = grid.axes
         self._shape = along_x.count, along_y.count
         kx = np.fft.fftfreq(along_x.count, along_x.step)[:, None]
         ky = np.fft.rfftfreq(along_y.count, along_y.step)[None, :]
+        kx, ky = cartesian_gradient(lattice, kx, ky)
         length = np.hypot(kx, ky)
         length[0, 0] = 1
         self._direction = np.stack([kx / length, ky / length])
