@@ -27,10 +27,11 @@ def coefficients(sheet: Sheet, momentum: float) -> list[Coefficient]:
     """Return the coefficients that vary. A velocity counts as the energy that `momentum` has."""
 
     def of_field(name: str, factor: float) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-        return lambda x, y: _stacked(x, y, factor * sample(getattr(sheet, name), x, y))
+        field = getattr(sheet, name)
+        return lambda x, y: _stacked(x, y, factor * sample(field, *sheet.lattice.cartesian(x, y)))
 
     def of_surface(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        speeds = (momentum * part for part in sheet.velocity(x, y))
+        speeds = (momentum * part for part in sheet.box_velocity(x, y))
         return _stacked(x, y, *speeds, *sheet.pseudo_potential(x, y))
 
     found = [

@@ -9,7 +9,7 @@ import numpy as np
 
 from parqlb.accuracy.request import Demand
 from parqlb.model.fields import off_grid, terms_of
-from parqlb.model.lattice import PROVISIONAL_SITES
+from parqlb.model.lattice import PROVISIONAL_SITES, cartesian_gradient
 from parqlb.model.random_fields import RandomField
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import WILSON, symbols
@@ -34,7 +34,7 @@ class Waves:
         # In the zero Landau level, the mean of k^order is below (order B / 4)^(order / 2).
         orbit = order / 4 * np.maximum.reduce([self._field(x, y, valley) for valley in valleys])
         squares = np.maximum(kinetic**2 - mass**2, 0)
-        speeds = sheet.velocity(x, y)[::2]
+        speeds = sheet.box_velocity(x, y)[::2]
         #: The largest wave numbers along x and along y.
         self.momenta = [self._largest(np.sqrt(squares / speed**2 + orbit)) for speed in speeds]
         # The spurious cones have the mass M + r v / Δx, which must keep them out of the range.
@@ -61,7 +61,10 @@ class Waves:
             np.broadcast_to(a, self._shape) for a in self._sheet.vector_potential(x, y, valley)
         )
         curl = np.gradient(ay, x.ravel(), axis=0)
-        return np.abs(curl if self._is_line else curl - np.gradient(ax, y.ravel(), axis=1))
+        if not self._is_line:
+            slopes = np.gradient(ax, x.ravel(), y.ravel())
+            curl -= cartesian_gradient(self._sheet.lattice, *slopes)[1]
+        return np.abs(curl)
 
     def _largest(self, wave_numbers: np.ndarray) -> float:
         """Return the largest k that a region of the radius 1/k has. No wave fits into less."""

@@ -6,14 +6,14 @@ strip of width h wrong by that much, so the error of a result goes as h^(s + 1).
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from parqlb.accuracy.coefficients import Coefficient, coefficients
 from parqlb.diagnostics.resolution import length_text
-from parqlb.model.fields import GOLDEN, off_grid
+from parqlb.model.fields import GOLDEN, off_grid, point
 from parqlb.model.sheet import Sheet
 
 Cells = tuple[float, float]
@@ -25,7 +25,7 @@ _REACH = _ORDER // 2
 _SCAN, _SCAN_OF_A_LINE = 256, 4096
 _ZOOMS = 10  # halvings of the step, which place a spot more finely than any grid will need
 _NEGLIGIBLE = 0.1  # of the error that is allowed
-_ROUND_OFF = 1e-9  # of a field's size; above that of one that is made by finite differences
+_NOISE = 1e-7  # of a field's size; above the steps at which a random field's Gaussians are cut off
 # The exponents s that part a pole from a step, a step from a kink, and that from a smooth field.
 _POLE, _KINK, _SMOOTH = -0.25, 0.25, 2.5
 
@@ -39,6 +39,8 @@ class Spot:
     place: tuple[float, float]
     #: The steps of the scan that found it.
     steps: Cells
+    #: The size of a difference that is taken for none.
+    noise: float
 
     def size(self, steps: Cells) -> float:
         """Return the largest difference on a grid whose sites lie half a step from the spot."""
@@ -54,8 +56,7 @@ class Spot:
     def own_exponent(self) -> float:
         """The s that it has from close up, which is infinite if it is smooth."""
         steps = _scaled(self.steps, 1 / 4)
-        largest = np.abs(self._values(steps, np.arange(-_REACH, _REACH) + 0.5)).max()
-        return self.exponent(steps) if self.size(steps) > _ROUND_OFF * largest else math.inf
+        return self.exponent(steps) if self.size(steps) > self.noise else math.inf
 
     @property
     def is_singular(self) -> bool:
@@ -93,7 +94,7 @@ class Spot:
         index = np.unravel_index(differences.argmax(), differences.shape)
         axes = self._axes(steps, offsets[_REACH:-_REACH])
         place = float(axes[0][index[0]]), float(axes[1][index[1]])
-        return Spot(self.coefficient, self.sides, place, self.steps)
+        return replace(self, place=place)
 
     def _axes(self, steps: Cells, offsets: np.ndarray) -> list[np.ndarray]:
         """Return the coordinates at so many steps from the spot, wrapped into the box."""
@@ -102,12 +103,9 @@ class Spot:
             for at, step, side in zip(self.place, steps, self.sides, strict=True)
         ]
 
-    def _values(self, steps: Cells, offsets: np.ndarray) -> np.ndarray:
-        x, y = self._axes(steps, offsets)
-        return self.coefficient.values(x[:, None], y[None, :])
-
     def _differences(self, steps: Cells, offsets: np.ndarray) -> np.ndarray:
-        return _differences(self._values(steps, offsets))
+        x, y = self._axes(steps, offsets)
+        return _differences(self.coefficient.values(x[:, None], y[None, :]))
 
 
 class Roughness:
@@ -149,10 +147,12 @@ class Roughness:
         if not inside:
             return None
         spot = max(inside, key=lambda spot: (spot.is_singular, spot.size(cells)))
+        lattice = self._sheet.lattice
+        place = (at.item() for at in lattice.cartesian(*point(*spot.place)))
         where = (
             f"{name} = {length_text(self._sheet, round(at, -math.floor(math.log10(step))) + 0.0)}"
-            for name, at, side, step in zip("xy", spot.place, spot.sides, spot.steps, strict=True)
-            if side
+            for name, at, side, step in zip("xy", place, spot.sides, spot.steps, strict=True)
+            if side or lattice.is_oblique
         )
         return spot.coefficient.key, f"{spot.name(cells)} near {', '.join(where)}"
 
@@ -167,15 +167,16 @@ def _roughest_spot(sheet: Sheet, coefficient: Coefficient) -> Spot:
     count = _SCAN_OF_A_LINE if is_line else _SCAN
     x, y = off_grid(lattice.lx, count), np.zeros(1) if is_line else off_grid(lattice.ly, count)
     values = coefficient.values(x[:, None], y[None, :])
-    varies = [np.ptp(values, axis).max() > _ROUND_OFF * np.abs(values).max() for axis in (1, 2)]
+    noise = _NOISE * np.abs(values).max()
+    varies = [np.ptp(values, axis).max() > noise for axis in (1, 2)]
     values = values[:, : count if varies[0] else 1, : count if varies[1] else 1]
     wrapped = np.pad(values, [(0, 0), *((_REACH * each,) * 2 for each in map(int, varies))], "wrap")
     differences = _differences(wrapped)
     i, j = np.unravel_index(differences.argmax(), differences.shape)
     sides = lattice.lx * varies[0], lattice.ly * varies[1]
     steps = lattice.lx / count, lattice.ly / count
-    spot = Spot(coefficient, sides, (float(x[i]), float(y[j])), steps)
-    if differences.max() > _ROUND_OFF * np.abs(values).max():
+    spot = Spot(coefficient, sides, (float(x[i]), float(y[j])), steps, noise)
+    if differences.max() > noise:
         for zoom in range(1, 1 + _ZOOMS):
             spot = spot.zoomed(_scaled(steps, 0.5**zoom))
     return spot

@@ -27,18 +27,20 @@ class SavedTrials:
 
     def __call__(self, trial: Calculation, name: str) -> None:
         """Take a trial to its end, from where an earlier job has left it. Collective."""
-        self.say("trying {} x {} sites, at {} x {} momenta".format(*name.split("_")))
+        self.say(f"trial: {name}")
         # The trials of another deck, or of another surface, must not be taken for these.
-        deck = zlib.crc32(json.dumps([self.plan.deck_text, dict(self.plan.physics)]).encode())
+        whose = json.dumps([name, self.plan.deck_text, dict(self.plan.physics)])
         seconds = self.plan.checkpoint_seconds
-        plan = RunPlan(self.folder / f"{name}_{deck:08x}", checkpoint_seconds=seconds)
+        plan = RunPlan(
+            self.folder / f"trial_{zlib.crc32(whose.encode()):08x}", checkpoint_seconds=seconds
+        )
         left = self.deadline - time.monotonic()
         if not run(trial, plan, resume=True, wall_time=left, notify=lambda _: None).finished:
             raise StopRequested
 
     def remove(self) -> None:
         """Remove what the trials have saved. It is for rank 0."""
-        for path in self.folder.glob("*_*_*_*_*_*_*_*_????????"):
+        for path in self.folder.glob("trial_????????"):
             shutil.rmtree(path, ignore_errors=True)
         if self.folder.is_dir() and not any(self.folder.iterdir()):
             self.folder.rmdir()

@@ -102,7 +102,7 @@ class EnergyWindow:
                 laws = [square]
                 if field:
                     laws.append(field * (2 * np.floor(square / (2 * field)) + (square > 0)))
-                densities = [each * lattice.lx * lattice.ly / (4 * math.pi) for each in laws]
+                densities = [each * lattice.area / (4 * math.pi) for each in laws]
             counts = [np.mean(np.sign(kinetic) * each) for each in densities]
             return np.clip(counts, -sites, sites)  # each band has one state for each site
 
@@ -143,7 +143,7 @@ class EnergyWindow:
         open_edges = (Seam(a, jumping_fields(self.sheet, self._valleys, a)) for a in layers)
         for seam in [*self.seams, *open_edges]:
             half = (lattice.lx, lattice.ly)[seam.axis] / 2
-            distances = list(half - np.abs(points[:, seam.axis]))
+            distances = list(half - np.abs(lattice.box_coordinates(*points.T)[seam.axis]))
             if is_whole:
                 distances.append(layers.get(seam.axis, 0))
             if self._is_reached(seam):

@@ -332,6 +332,11 @@ class StaticCalculation(Calculation):
         """
         return {}
 
+    @property
+    def is_like_its_pilot(self) -> bool:
+        """Whether the pilot of the grid has keys, and yet would only repeat it on its own grid."""
+        return False
+
     def readings(self) -> Readings:
         """Return the values whose errors are wanted, once the run is at its end. Collective."""
         raise NotImplementedError

@@ -20,7 +20,7 @@ from parqlb.model.momenta import Momenta
 from parqlb.model.sheet import Sheet
 from parqlb.parallel.world import World
 
-#: Takes a long trial from its start to its end. The text is a name that no other trial has.
+#: Takes a long trial from its start to its end. The text tells it from all other trials.
 Runner = Callable[[StaticCalculation, str], None]
 
 _SHORT_SECONDS = 2.0  # a trial that takes less is not worth sharing among the ranks, nor saving
@@ -61,12 +61,12 @@ class Trial(NamedTuple):
 
     def __str__(self) -> str:
         text = "{} x {} sites".format(*self.shape)
-        return text + " at {} x {} momenta".format(*self.momenta.counts) * (self.momenta.size > 1)
-
-    @property
-    def name(self) -> str:
-        numbers = *self.shape, *self.momenta.counts, self.momenta.is_shifted, self.is_of_box
-        return "_".join(str(int(number)) for number in (*numbers, *self.factors))
+        if self.momenta.size > 1 or self.momenta.is_shifted:
+            kind = "shifted momenta" if self.momenta.is_shifted else "momenta"
+            text += " at {} x {} {}".format(*self.momenta.counts, kind)
+        if self.factors != (1, 1):
+            text += ", in a box {} x {} times as large".format(*self.factors)
+        return f"{text}, for the box's error" if self.is_of_box else text
 
 
 class Trials:
@@ -134,7 +134,7 @@ class Trials:
 
     def count_run(self, run: StaticCalculation) -> None:
         """Let a finished run stand for the trial that would repeat it."""
-        if self.are_whole:
+        if self.are_whole or run.is_like_its_pilot:
             self._readings[Trial(run.setup.block.shape, run.setup.momenta)] = run.readings()
 
     def take_finished(self, trial: Trial) -> StaticCalculation | None:
@@ -170,7 +170,7 @@ class Trials:
         if self.runner is None or self.seconds(trial) < _SHORT_SECONDS:
             made.advance_to_end()
         else:
-            self.runner(made, trial.name)
+            self.runner(made, str(trial))
         # The finest trial so far may turn out to be the run. Only rank 0 has a short one.
         is_finest = all(trial.shape >= held.shape for held in self._latest)
         is_plain = trial == Trial(trial.shape, Momenta(trial.momenta.counts))

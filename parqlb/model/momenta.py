@@ -11,8 +11,9 @@ import numpy as np
 
 from parqlb.model.lattice import Lattice
 
-# In steps of the grid. The two differ, so that no symmetry lets their effects cancel.
-_SHIFT = 1 / 2, 1 / 3
+# In steps of the grid. The two differ, so that no symmetry lets their effects cancel. No small
+# multiple of either is whole, or a box that holds so many periods would not feel it.
+_SHIFT = 0.42, 0.29
 
 
 class Momenta(NamedTuple):
