@@ -16,6 +16,8 @@ from parqlb import InputError, Lattice, Sheet
 from parqlb.kinds.eigenstates import plan as search_plan
 from parqlb.methods import subspace
 
+pytestmark = pytest.mark.usefixtures("unchecked")
+
 
 @pytest.fixture
 def by_filter(monkeypatch):

@@ -12,13 +12,15 @@ import parqlb
 from parqlb import Lattice, Sheet, open_run
 from parqlb.kinds.eigenstates import plan as search_plan
 
+pytestmark = pytest.mark.usefixtures("unchecked")
+
 CASES = ROOT / "tests/cases"
 
 
 @pytest.mark.parametrize(("sites", "order"), [(22, 12), (20, 12), (18, 12), (14, 12), (18, 6)])
 def test_a_range_from_zero_holds_one_zero_mode_for_each_flux_quantum(tmp_path, sites, order):
     changes = f"lattice.nx={sites}", f"lattice.ny={sites}", f"model.order={order}"
-    printed = command(CASES / "zero_level.ini", *changes, "-o", tmp_path).stdout
+    printed = command(CASES / "zero_level.ini", *changes, "run.verify=no", "-o", tmp_path).stdout
     found = open_run(tmp_path).results
     assert len(found.energy) == 24 and np.all(np.abs(found.energy) < found.error)
     assert found.at_end.all() and "24 states, 24 within the error of an end" in printed
@@ -26,7 +28,7 @@ def test_a_range_from_zero_holds_one_zero_mode_for_each_flux_quantum(tmp_path, s
 
 def test_a_buckled_sheet_has_both_zero_modes_of_its_periodic_pseudo_field(tmp_path):
     """With no net flux, the index theorem gives one on each sublattice."""
-    command(CASES / "buckled.ini", "-o", tmp_path)
+    command(CASES / "buckled.ini", "run.verify=no", "-o", tmp_path)
     found = open_run(tmp_path).results
     assert (np.abs(found.energy) < found.error).tolist() == [True, True, False, False]
     assert found.at_end.tolist() == [True, True, False, False]

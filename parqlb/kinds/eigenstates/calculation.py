@@ -14,11 +14,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from parqlb.accuracy.request import Demand
+from parqlb.accuracy.survey import provisional
 from parqlb.arguments import wrap_signature
 from parqlb.diagnostics.energy_window import EnergyWindow
-from parqlb.diagnostics.resolution import short_wave_warnings
 from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
+from parqlb.kinds.eigenstates.levels import (
+    IN_RANGE,
+    OF_EACH,
+    Levels,
+    SectorLevels,
+    distance_beyond,
+    may_feel_images,
+)
 from parqlb.kinds.eigenstates.plan import KY_KEY, OVERSAMPLING, QUICK_ROWS, RANGE_KEY, SearchPlan
 from parqlb.kinds.eigenstates.states import ROW, Problem, describe, edge_warnings
 from parqlb.kinds.in_memory import calculate
@@ -37,6 +46,9 @@ if TYPE_CHECKING:
     from parqlb.kinds.eigenstates.results import Eigenstates
 
 Found = tuple[np.ndarray, list[np.ndarray]]  # the table's rows, and Ψ
+# A state whose bound on the error is this over a cell belongs to a spurious cone, which has 3.
+_SPURIOUS = 1.0
+_LEAST_ACCURACY = 1e-9  # a hundred times the residual at which the filter stops
 
 
 @wrap_signature
@@ -48,6 +60,8 @@ def eigenstates(
     valley: str = "both",
     order: int = DEFAULT_ORDER,
     comm: Any = None,
+    accuracy: float | None = None,
+    verify: bool = True,
 ) -> Eigenstates:
     """Return all eigenstates of ``hamiltonian`` between two energies, each with its error.
 
@@ -67,6 +81,11 @@ def eigenstates(
         Of the stencil: even, from 4 to 16.
     comm : mpi4py.MPI.Comm, optional
         The ranks that share the work, all of which make this call; by default all ranks.
+    accuracy : float, optional
+        The error that the energies may have, as a share of the largest in the range; 0.001 by
+        default. A grid that the lattice leaves out is chosen for it.
+    verify : bool, optional
+        Whether to check a given grid, and the images of bound states, by further calculations.
 
     Returns
     -------
@@ -103,11 +122,12 @@ class EigenstateSearch(StaticCalculation):
                 "numbers that fit its box",
                 KY_KEY,
             )
-        self._plan = SearchPlan(setup, self._ends, self._momenta)
+        self._plan = SearchPlan(setup, self._ends, self._momenta, self.accuracy)
         if self._plan.is_shared_out:
             self.step_multiple = self.batch = self.world.size
         self._solved = 0
         self._margin = self._plan.margin  # of the present problem, if all ranks take it together
+        # These hold the states in the margins too, of which `_returned` picks those that count.
         self._table = np.zeros(0, ROW)
         self._states: list[np.ndarray] = []
         self._search: SubspaceSearch | None = None
@@ -149,17 +169,51 @@ class EigenstateSearch(StaticCalculation):
                 self._share_out(steps)
             else:
                 self._take_steps(steps)
-        if self._solved == len(self._plan.problems):
-            self.findings.add(self.world.on_root(self._measured_warnings))
+
+    def conclude(self) -> None:
+        super().conclude()
+        self.findings.add(self._at_edges(self._table[self._returned])[0])
+
+    def demand(self) -> Demand:
+        def has_images() -> bool:
+            window = EnergyWindow(provisional(self.setup.sheet), self.setup.valleys, self._ends)
+            return may_feel_images(window, self._ends, self.accuracy)
+
+        local = (IN_RANGE,) if self.world.on_root(has_images) else ()
+        return Demand(self._ends, max(map(abs, self._ends)), _LEAST_ACCURACY, local=local)
+
+    def readings(self) -> Levels:
+        table, valleys, sectors = self._table, self.setup.valleys, []
+        lattice, (low, high), margin = (
+            self.setup.sheet.lattice,
+            self._plan.sought,
+            self._plan.margin,
+        )
+        cell = lattice.dx if lattice.ny == 1 else max(lattice.dx, lattice.dy)
+        is_spurious = (table["error"] * cell > _SPURIOUS) & (
+            distance_beyond(self._ends, table["energy"]) > 0
+        )
+        is_sound = self._at_edges(table)[1] & ~is_spurious
+        numbers = len(valleys) * table["point"] + (table["valley"] != valleys[0])
+        starts = numbers.searchsorted(np.arange(len(self._plan.problems) + 1))
+        for own in map(slice, starts, starts[1:]):
+            energy, residual = table["energy"][own], table["residual"][own]
+            searched = energy.min(initial=low - margin), energy.max(initial=high + margin)
+            sectors.append(SectorLevels(energy, residual, is_sound[own], searched))
+        return Levels(sectors, self._ends, self.accuracy)
+
+    def seconds(self) -> float:
+        return self._plan.seconds()
 
     def results(self) -> Arrays:
-        table, scale = self._table, self.setup.energy_scale
-        found = {name: table[name].copy() for name in ("valley", "ky", "position", "sublattice_a")}
-        found |= {name: scale * table[name] for name in ("energy", "error")}
+        table, scale = self._table[self._returned], self.setup.energy_scale
+        copied = "valley", "kx", "ky", "position", "sublattice_a"
+        found = {name: table[name].copy() for name in copied}
+        found |= {"energy": scale * table["energy"], "error": scale * self._errors[self._returned]}
         return found | self.setup.coordinates()
 
     def large_results(self, finished: bool) -> Mapping[str, BlockDataset]:
-        block, states = self.setup.block, self._states
+        block, states = self.setup.block, [self._states[n] for n in self._returned]
         psi = BlockDataset((len(states), self.setup.components), complex, block, states.__getitem__)
         return {"psi": psi} if finished else {}
 
@@ -169,7 +223,8 @@ class EigenstateSearch(StaticCalculation):
             "energy_range": np.array(self._range),
             "ky_count": max(1, len(self._momenta)),
             "solved": self._solved,
-            "states": len(self._states),
+            "states": len(self._returned),
+            "held_states": len(self._states),
             "search": search and np.append(search.stage.array(), search.operator.radius),
             "margin": self._margin,
         }
@@ -181,8 +236,9 @@ class EigenstateSearch(StaticCalculation):
         block, self._search = self.setup.block, None
         self._solved = attributes["solved"]
         shape = self.setup.components, len(block.rows), len(block.columns)
+        held = attributes.get("held_states", attributes["states"])
         with self.world.together():
-            self._states = [np.zeros(shape, complex) for _ in range(attributes["states"])]
+            self._states = [np.zeros(shape, complex) for _ in range(held)]
         self._margin = attributes.get("margin", self._plan.margin)
         if "search" in attributes:
             if "margin" not in attributes:
@@ -205,8 +261,10 @@ class EigenstateSearch(StaticCalculation):
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
         self._step, self._table = step, np.zeros(len(self._states), ROW)
-        for name, values in history.items():
-            self._table[name] = values
+        for name in history.keys() & set(ROW.names or ()):
+            self._table[name] = history[name]
+        if "point" not in history and self._momenta:  # as in the releases up to 0.3
+            self._table["point"] = [self._momenta.index(ky) for ky in self._table["ky"]]
         self.findings.add(stored_findings(attributes))
 
     def checkpoint_bytes(self) -> int:
@@ -224,7 +282,9 @@ class EigenstateSearch(StaticCalculation):
         (ky, valley), sheet = self._plan.problems[number], self.setup.sheet
         sheet = sheet if ky is None else sheet.with_column_momenta(ky, ky)
         hamiltonian = replace(self._hamiltonian, sector=Sector(sheet, valley))
-        return Problem(hamiltonian, self._ends, self._margin)
+        return Problem(
+            hamiltonian, self._plan.sought, self._margin, number // len(self.setup.valleys)
+        )
 
     def _margin_of_release_0_2(self) -> float:
         """Return the margin with which that release began a search, which has to keep it."""
@@ -312,6 +372,18 @@ class EigenstateSearch(StaticCalculation):
         self._table, self._solved = np.concatenate([self._table, rows]), self._solved + 1
         self._states += states
 
+    @property
+    def _errors(self) -> np.ndarray:
+        """The error of each state: the measured one if the grid was chosen, and else the bound."""
+        if OF_EACH not in self.measured_errors:
+            return self._table["error"]
+        return self._table["residual"] + self.measured_errors[OF_EACH]
+
+    @property
+    def _returned(self) -> np.ndarray:
+        """The states within their error of the range, so that one from 0 holds the zero level."""
+        return np.flatnonzero(distance_beyond(self._ends, self._table["energy"]) <= self._errors)
+
     def _window(self) -> EnergyWindow:
         sheet, momenta = self.setup.sheet, self._momenta
         if momenta:
@@ -323,14 +395,9 @@ class EigenstateSearch(StaticCalculation):
 
     def _foreseen_warnings(self) -> list[Finding]:
         window = self._window()
-        return [*window.warnings(self.setup.order), *window.lost_orbits(self._momenta)]
+        return [*window.warnings(), *window.lost_orbits(self._momenta)]
 
-    def _measured_warnings(self) -> list[Finding]:
-        """Return the findings on states that belong to the box or the grid. It is for rank 0."""
-        sheet, table = self.setup.sheet, self._table
-        findings, is_sound = edge_warnings(sheet, self._window().seams, table)
-        if is_sound.any() and not any(each.is_about_grid for each in self.findings):
-            wilson = table["short_waves"][is_sound].max()
-            has_steps = self._hamiltonian.averaged is not None
-            findings += short_wave_warnings(sheet, self.setup.order, wilson, has_steps)
-        return findings
+    def _at_edges(self, rows: np.ndarray) -> tuple[list[Finding], np.ndarray]:
+        """Return the findings on states that belong to the box, and mark the others."""
+        sheet = self.setup.sheet
+        return self.world.on_root(lambda: edge_warnings(sheet, self._window().seams, rows))

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,12 @@ from parqlb.diagnostics.memory import (
 )
 from parqlb.errors import InputError
 from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.timing import (
+    seconds_of_diagonalising,
+    seconds_of_flops,
+    seconds_of_operator,
+    seconds_of_products,
+)
 from parqlb.parallel.memory import fullest_node
 
 RANGE_KEY, KY_KEY = "eigenstates.energy_range", "eigenstates.ky"
@@ -34,6 +41,18 @@ _SAMPLED_MOMENTA = 5  # at which the states are estimated, since their number ch
 _LEAST_MARGIN, _WIDEST_MARGIN = 0.01, 0.1
 # What an error that is only foreseen may cost: this factor in the states sought, and a few more.
 _MARGIN_COST, _FREE_STATES = 1.2, 4
+# On a grid that is chosen, the margin is at least so many times the error that is allowed. Then a
+# level that has left a coarser grid's search is known to have moved too far. It is at most this
+# share of the largest energy.
+_MARGIN_OVER_TOLERANCE, _FURTHEST = 10, 0.5
+# The seconds of a problem beside its solver: once and for each site, and for each state and site.
+_PROBLEM_SECONDS, _SITE_SECONDS, _STATE_SECONDS, _STATE_SITE_SECONDS = 1e-2, 5e-6, 5e-4, 2e-7
+_MATRIX_SECONDS = 1.5e-2  # in which scipy assembles a small H
+# LAPACK's time for a few states over that for all, and what the filter must save to be worth its
+# kernel, which is compiled once for all the runs of one sort.
+_FEW_STATES, _KERNEL_SECONDS = 0.4, 1.0
+# A search takes so many products for each vector, times the spectrum's radius over the reach.
+_PRODUCTS_PER_REACH = 30
 _FIELDS = 12  # beside the subspace: the recurrence's, and the temporaries of one state
 
 
@@ -43,23 +62,27 @@ class SearchPlan:
     A problem is one valley at one k_y.
     """
 
-    def __init__(self, setup: StaticSetup, ends: tuple[float, float], momenta: list[float]) -> None:
-        self._setup, self._ends, self._momenta = setup, ends, momenta
+    def __init__(
+        self, setup: StaticSetup, ends: tuple[float, float], momenta: list[float], accuracy: float
+    ) -> None:
+        self._setup, self._ends, self._momenta, self._accuracy = setup, ends, momenta, accuracy
         each: list[float | None] = [*momenta] or [None]
         self.problems = [(ky, valley) for ky in each for valley in setup.valleys]
         nx, ny = setup.block.shape
         self._rows = rows = setup.size
 
-        def foresee() -> tuple[float, ...]:
-            margins = self._foreseen_margin(ends), self._least_margin(ends), 0.0
-            counts = (self._count(ends, margin) for margin in margins)
-            return self._samples[0].patch.start.potential, margins[0], *counts
+        def foresee() -> tuple[Any, ...]:
+            sought = self._sought(ends)
+            counts = self._count(*sought), self._count(ends, self._least_margin(ends))
+            return self._samples[0].patch.start.potential, *sought, *counts, self._count(ends)
 
-        # `margin` is how far beyond the range a state may lie within its error of it. `expected`
-        # counts one problem's states with those in the margin, and `returned` those likely kept.
+        # States are sought within the `margin` of the energies `sought`. `expected` counts those of
+        # one problem, and `returned` those that are likely to be kept.
         foreseen = setup.world.on_root(foresee)
-        self._dirac_point, self.margin, self.expected, self.returned, within = foreseen
+        self._dirac_point, self.sought, self.margin, self.expected, self.returned, within = foreseen
         is_quick = rows <= _ALWAYS_DENSE or len(self.problems) * rows**3 <= _DENSE_WORK
+        if setup.request.chooses_grid:  # a given grid keeps its solver, and so its bits
+            is_quick = self._dense_seconds <= self._filter_seconds + _KERNEL_SECONDS
         self.is_dense = is_quick or _DENSE_SHARE * rows < within <= rows <= _LARGEST_DENSE
         #: Whether each rank takes whole problems.
         self.is_shared_out = self.is_dense or (ny == 1 and nx <= _LONGEST_SHARED_OUT)
@@ -71,8 +94,41 @@ class SearchPlan:
         copies = len(self.problems) + OVERSAMPLING * (not self.is_shared_out)
         return int(16 * self._rows * self.expected * copies)
 
+    def seconds(self) -> float:
+        """Foresee the time of all problems on one core. This is collective."""
+        sites = self._rows / 2
+        each = _PROBLEM_SECONDS + _SITE_SECONDS * sites
+        each += self.expected * (_STATE_SECONDS + _STATE_SITE_SECONDS * sites)
+        solving = self._dense_seconds if self.is_dense else self._filter_seconds
+        return solving + len(self.problems) * each
+
+    @property
+    def _dense_seconds(self) -> float:
+        rows = self._rows
+        share = min(1, _FEW_STATES + 2 * self.expected / rows) if rows <= QUICK_ROWS else 1
+        return len(self.problems) * (_MATRIX_SECONDS + share * seconds_of_diagonalising(rows))
+
+    @cached_property
+    def _filter_seconds(self) -> float:
+        """The time of the cheapest of a few filters, as `SubspaceSearch` would choose."""
+        radius, (low, high) = self._setup.rough_spectrum()[1], self.sought
+        half, is_sparse = (high - low) / 2 + self.margin, self._setup.components > 2
+
+        def seconds(reach: float) -> float:
+            count = self._count(self.sought, reach - half + self.margin)
+            size = min(count + 2 * math.sqrt(count) + 6, self._rows)
+            products = size * _PRODUCTS_PER_REACH * radius / math.sqrt(reach**2 - half**2)
+            algebra = seconds_of_flops(200 * size**2 * self._rows)
+            return seconds_of_products(self._rows / 2, products, is_sparse) + algebra
+
+        reaches = [1.2 * half, 1.5 * half, *(half + radius / 3**n for n in range(1, 8))]
+        each = self._setup.world.on_root(lambda: min(map(seconds, reaches)))
+        return len(self.problems) * (each + seconds_of_operator(self._rows / 2, is_sparse))
+
     def margin_needed(self, rows: np.ndarray, margin: float) -> float:
         """Return the margin that was searched, or a wider one if errors at the ends exceed it."""
+        if self._setup.request.chooses_grid:
+            return margin
         distances = np.abs(rows["energy"][:, None] - self._ends).min(axis=1, initial=math.inf)
         is_resolved = rows["error"] <= self._widest_margin
         error = rows["error"][is_resolved & (distances <= rows["error"])].max(initial=0.0)
@@ -113,10 +169,8 @@ class SearchPlan:
         def fits(share: float) -> bool:
             if counted is not None:
                 return self._bytes_for(share * counted) <= HEADROOM * room
-            ends = self._part(max(share, narrowest))
-            return (
-                self._bytes_for(self._count(ends, self._foreseen_margin(ends))) <= HEADROOM * room
-            )
+            sought = self._sought(self._part(max(share, narrowest)))
+            return self._bytes_for(self._count(*sought)) <= HEADROOM * room
 
         total, others = states * len(self.problems), "fewer ky, " if count > 1 else ""
         lack = f"the search for about {total:,.0f} states on {nx} x {ny} sites"
@@ -157,6 +211,24 @@ class SearchPlan:
         low, high = ends[0] - margin, ends[1] + margin
         of_a_cone = np.mean([window.states(low, high) for window in self._samples])
         return float(self._setup.hamiltonians[0].sector.cones * of_a_cone)
+
+    def _sought(self, ends: tuple[float, float]) -> tuple[tuple[float, float], float]:
+        """Return the energies that are searched for a range, and the margin beyond them.
+
+        A grid that is being chosen looks as far to each side as costs little. It so sees a level
+        that finer grids will bring into the range, even if the range is still empty.
+        """
+        if not self._setup.request.chooses_grid:
+            return ends, self._foreseen_margin(ends)
+        largest, found = max(map(abs, ends)), []
+        least = _MARGIN_OVER_TOLERANCE * self._accuracy * largest
+        most_states = (_MARGIN_COST - 1) * self._count(ends) / 2 + _FREE_STATES / 2
+        for end, side in zip(ends, (-1, 1), strict=True):
+            reach = _FURTHEST * largest
+            while reach > least and abs(self._count((end, end + side * reach))) > most_states:
+                reach *= 0.7
+            found.append(end + side * max(reach, least))
+        return (found[0], found[1]), 0.0
 
     def _foreseen_margin(self, ends: tuple[float, float]) -> float:
         """Return the largest error that a state may have, or less if that adds too many states.

@@ -20,10 +20,11 @@ from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.vectors import noise
 from parqlb.parallel.decomposition import Block, Halos
 
-#: A state's row in the table, in internal units. `short_waves` is its ⟨W⟩.
+#: A state's row in the table, in internal units. `residual` is the solver's error. `error` adds a
+#: bound on the grid's, and `point` counts the momenta.
 ROW = np.dtype(
-    [(name, float) for name in ("energy", "error", "short_waves", "ky", "sublattice_a")]
-    + [("valley", int), ("position", float, 2), ("at_edges", float, 2)]
+    [(name, float) for name in ("energy", "error", "residual", "kx", "ky", "sublattice_a")]
+    + [("valley", int), ("point", int), ("position", float, 2), ("at_edges", float, 2)]
 )
 # Over the spectrum's radius: the round-off in an energy, and a gap that is taken for none.
 _ROUND_OFF, _DEGENERATE = 1e-15, 1e-12
@@ -39,6 +40,8 @@ class Problem(NamedTuple):
     ends: tuple[float, float]
     #: How far beyond the ends states are sought, since their errors may reach into the range.
     margin: float
+    #: The number of its momentum, among all that are asked for.
+    point: int = 0
 
     @property
     def searched(self) -> tuple[float, float]:
@@ -53,10 +56,9 @@ def describe(
     apply: Product,
     radius: float,
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return the table's rows and Ψ of the states in the range, from rising eigenpairs.
+    """Return the table's rows and Ψ of the states that were sought, from rising eigenpairs.
 
-    A state that lies outside by less than its error is kept too, so that a range which begins at 0
-    holds the zero level. The call is collective, and changes `states`.
+    The call is collective, and changes `states`.
     """
     sector, world = problem.hamiltonian.sector, block.world
     sheet, lattice = sector.sheet, sector.sheet.lattice
@@ -81,7 +83,7 @@ def describe(
         square, missed, row["sublattice_a"] = world.sum(
             np.array([np.vdot(residual, residual).real, missed, on_a])
         )
-        row["short_waves"] = abs(wilson)
+        row["residual"] = math.sqrt(square) + _ROUND_OFF * radius
         # The error adds the residual, the stencil's own, and what the sites miss of the fields.
         row["error"] = math.sqrt(square) + DIFFERENCE_OVER_WILSON * abs(wilson) + missed
         for axis, at in enumerate((x, y)):
@@ -89,11 +91,11 @@ def describe(
             row["position"][axis], row["at_edges"][axis] = place
     rows["error"] += _ROUND_OFF * radius
     rows["energy"], rows["valley"] = energies, sector.valley
-    rows["ky"] = sheet.column_momenta[sector.valley < 0]
-    beyond = np.maximum(problem.ends[0] - energies, energies - problem.ends[1])
-    is_within = world.broadcast(beyond <= rows["error"])
+    rows["kx"], rows["ky"] = sheet.bloch_momentum
+    rows["ky"] += sheet.column_momenta[sector.valley < 0]
+    rows["point"] = problem.point
     weight = sheet.amplitude_weight(x, y) * math.sqrt(lattice.cell_area)
-    return rows[is_within], [states[k] / weight for k in np.flatnonzero(is_within)]
+    return world.broadcast(rows), [state / weight for state in states]
 
 
 def edge_warnings(

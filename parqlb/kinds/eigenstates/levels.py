@@ -1,0 +1,108 @@
+"""The readings of eigenstates are their levels, which are paired with those of another grid."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.accuracy.readings import Arrays, Readings
+from parqlb.diagnostics.energy_window import EnergyWindow
+
+#: The names of the differences: of every state, which no accuracy limits; of those that the range
+#: has on either grid; and of those beyond it that a finer grid could still bring into it.
+OF_EACH, IN_RANGE, APPROACHING = "each", "in_range", "approaching"
+# A level that converges as the cell does has five times its last step, of a sixth, still to go.
+_STEPS_TO_GO = 8.0
+_UNFELT = 0.1  # of the accuracy: an amplitude at which a neighbour's tail can be left out
+
+
+class SectorLevels(NamedTuple):
+    """All the levels of one valley at one momentum that lie between the `searched` energies."""
+
+    energy: np.ndarray
+    residual: np.ndarray
+    #: Whether each state is the sheet's, and not that of a seam or an absorber.
+    is_sound: np.ndarray
+    searched: tuple[float, float]
+
+    def depth(self, energy: np.ndarray) -> np.ndarray:
+        """Return how far some energies lie inside those that were searched."""
+        return np.maximum(np.minimum(energy - self.searched[0], self.searched[1] - energy), 0)
+
+
+@dataclass(frozen=True)
+class Levels(Readings):
+    """The levels of each sector, in and around the range between `ends`, in internal units."""
+
+    sectors: list[SectorLevels]
+    ends: tuple[float, float]
+    accuracy: float
+
+    def differences(self, other: "Levels") -> Arrays:
+        """Return how far each level has moved, and the most for those that matter in a sector."""
+        each, in_range, approaching = [], [], []
+        for pair in zip(self.sectors, other.sectors, strict=True):
+            moves = _moves(*pair, self.accuracy * self.scale(IN_RANGE))
+            each.append(moves[0])
+            energy, residual, is_sound = (np.append(pair[0][n], pair[1][n]) for n in range(3))
+            moved = np.maximum(np.append(*moves) - 2 * residual, 0) * is_sound
+            beyond = distance_beyond(self.ends, energy)
+            in_range.append(moved[beyond <= 0].max(initial=0))
+            approaching.append(moved[beyond < _STEPS_TO_GO * moved].max(initial=0))
+        found = {IN_RANGE: in_range, APPROACHING: approaching, OF_EACH: np.concatenate(each)}
+        return {name: np.asarray(values, float) for name, values in found.items()}
+
+    def scale(self, name: str) -> float:
+        return math.inf if name == OF_EACH else max(map(abs, self.ends))
+
+    def subject(self, name: str) -> str:
+        return "the energies at the ends of the range" if name == APPROACHING else "the energies"
+
+
+def distance_beyond(ends: tuple[float, float], energy: np.ndarray) -> np.ndarray:
+    """Return how far each energy lies outside a range. It is negative inside."""
+    return np.maximum(ends[0] - energy, energy - ends[1])
+
+
+def _moves(one: SectorLevels, other: SectorLevels, tolerance: float) -> list[np.ndarray]:
+    """Pair the levels of two grids, and return how far those of each lie from their partners.
+
+    The pairs are those with the least sum of squared distances, which keeps the levels in order. A
+    level without a partner must have left the other search, and so has moved at least that far.
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    moves = [other.depth(one.energy), one.depth(other.energy)]
+    distances = np.abs(one.energy[:, None] - other.energy)
+    # A state of the box may come and go, and is a partner for one of the sheet only if it must be.
+    alone = [
+        np.where(levels.is_sound, move, np.minimum(move, tolerance)) ** 2
+        for levels, move in zip((one, other), moves, strict=True)
+    ]
+    are_unlike = one.is_sound[:, None] != other.is_sound
+    gains = np.maximum(np.add.outer(*alone) - distances**2 - are_unlike * tolerance**2, 0)
+    rows, columns = linear_sum_assignment(gains, maximize=True)
+    is_pair = gains[rows, columns] > 0
+    for move, levels, nearest in zip(moves, (one, other), (distances, distances.T), strict=True):
+        closest = np.minimum(move, nearest.min(axis=1, initial=math.inf))
+        move[~levels.is_sound] = closest[~levels.is_sound]
+    rows, columns = rows[is_pair], columns[is_pair]
+    moves[0][rows] = moves[1][columns] = distances[rows, columns]
+    return moves
+
+
+def may_feel_images(window: EnergyWindow, ends: tuple[float, float], accuracy: float) -> bool:
+    """Tell whether the range has only bound states, whose tails may reach into the next box.
+
+    A tail falls as exp(−∫κ dx), with κ² = M² − (E − U)² on the line where that is least.
+    """
+    patch = window.patch
+    squares = np.minimum(*(patch.mass**2 - (end - patch.energy) ** 2 for end in ends))
+    decay = np.broadcast_to(np.sqrt(np.maximum(squares, 0)), patch.shape)
+    for axis, spacing in enumerate(patch.spacing):
+        line = decay.min(axis=1 - axis)
+        is_bound = line.size > 1 and line[0] > 0 and line[-1] > 0
+        if is_bound and math.exp(-line.sum() * spacing) > _UNFELT * accuracy:
+            return True
+    return False
