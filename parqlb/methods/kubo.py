@@ -70,8 +70,9 @@ class EnergyNodes:
             angles -= misses * self._stretched[2][0] / self._frequency(angles)
         return self.centre + self.radius * np.cos(angles)
 
+    @cached_property
     def series(self) -> np.ndarray:
-        """Return the Chebyshev coefficients of each φ_k, of shape (node, term)."""
+        """The Chebyshev coefficients of each φ_k, of shape (node, term)."""
         _, stretched, _ = self._stretched
         count, size = self.count, len(stretched) - 1
         found = np.empty((count, self.terms))
@@ -128,7 +129,7 @@ def exact_moments(hamiltonian: Hamiltonian, nodes: EnergyNodes) -> tuple[np.ndar
     of_neutral = np.linalg.eigvalsh(neutral.toarray()) if (matrix != neutral).nnz else None
     energies, states = np.linalg.eigh(matrix.toarray())
     polynomials = series_at(energies - nodes.centre)
-    cardinal, density = nodes.series() @ polynomials, polynomials.sum(axis=1)
+    cardinal, density = nodes.series @ polynomials, polynomials.sum(axis=1)
     along_x, along_y = (
         states.conj().T @ (hamiltonian.velocity_matrix(axis) @ states) for axis in (0, 1)
     )
@@ -136,6 +137,19 @@ def exact_moments(hamiltonian: Hamiltonian, nodes: EnergyNodes) -> tuple[np.ndar
     products = (first * second.T for first, second in pairs)
     moments = np.array([cardinal @ (each.real + each.imag) @ cardinal.T for each in products])
     return moments, density, series_at(energies if of_neutral is None else of_neutral).sum(axis=1)
+
+
+def cartesian(moments: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Return the moments of v_x and v_y, from those of the coordinates along the box's sides.
+
+    The columns of `directions` are the sides' unit vectors S, so the tensor becomes S σ Sᵀ.
+    """
+    if np.array_equal(directions, np.eye(2)):
+        return moments
+    # A swap of the two velocities transposes the moments.
+    tensor = np.array([[moments[0], moments[2]], [moments[2].T, moments[1]]])
+    turned = np.einsum("ia,jb,ab...->ij...", directions, directions, tensor)
+    return turned[[0, 1, 0], [0, 1, 1]]
 
 
 class KuboFormula:

@@ -11,29 +11,39 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from parqlb.accuracy.readings import Curves
+from parqlb.accuracy.request import Demand
+from parqlb.accuracy.survey import provisional
 from parqlb.arguments import require_real, wrap_signature
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.memory import most_excessive, require_memory
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.kinds.conductivity import VECTORS
-from parqlb.kinds.conductivity.curves import THERMAL_REACH, THERMAL_TAIL, GroupCurves
+from parqlb.kinds.conductivity.curves import MEASURED, THERMAL_REACH, THERMAL_TAIL, GroupCurves
+from parqlb.kinds.conductivity.pilots import (
+    curve_readings,
+    demand_of,
+    has_equal_valleys,
+    pilot_vectors,
+    read_temperatures,
+)
 from parqlb.kinds.conductivity.plan import (
     RANGE_KEY,
     TEMPERATURE_KEY,
     ConductivityPlan,
     Strategy,
 )
+from parqlb.kinds.conductivity.sampling import Sampling
 from parqlb.kinds.conductivity.torus import (
+    flux_density,
     require_torus,
-    small_box_warnings,
     staircase_attributes,
     torus_warnings,
 )
 from parqlb.kinds.conductivity.traces import KuboTraces
 from parqlb.kinds.in_memory import calculate
 from parqlb.kinds.static import GROUPS, StaticSetup, TraceCalculation, as_numbers
-from parqlb.methods.correlations import BATCH
 from parqlb.methods.kubo import flight_time
 from parqlb.methods.moments import POINTS_PER_BROADENING, energy_grid
 from parqlb.model.sheet import Sheet
@@ -46,6 +56,12 @@ from parqlb.storage.hdf5 import open_file
 
 if TYPE_CHECKING:
     from parqlb.kinds.conductivity.results import ConductivityResults
+
+_ALL = 2**62  # vectors, which are a whole basis on any grid
+# A run that chooses takes exact traces in place of random vectors if they take at most so many
+# times as long, or so many seconds in each valley at each momentum. Both are choices.
+_WORTH_EXACT, _BRIEF = 2.0, 0.5
+_USUAL_CLIMB = 2.1  # the sites of a chosen grid over those of the first, two rungs below it
 
 
 @wrap_signature
@@ -61,6 +77,9 @@ def conductivity(
     valley: str = "both",
     order: int = DEFAULT_ORDER,
     comm: Any = None,
+    accuracy: float | None = None,
+    k_grid: Any = None,
+    verify: bool = True,
 ) -> ConductivityResults:
     """Return the conductivities and resistivities against the chemical potential, after Kubo.
 
@@ -69,20 +88,23 @@ def conductivity(
     Parameters
     ----------
     sheet : Sheet
-        With ny > 1, and a periodic boundary; or a magnetic one if it has a field ``b``.
+        With a periodic boundary, or a magnetic one if it has a field ``b``. Its grid is chosen if
+        nx and ny are left out. It cannot have ny = 1.
     broadening : float
         The standard deviation of each level's Gaussian, in meV in physical units. It also ends
         each electron's flight after about ħ/broadening, which limits σ_xx of a clean sheet.
     energy_range : pair of float, optional
-        Of the chemical potential, in the same unit. By default it is what the grid resolves.
-        A narrower one is faster.
+        Of the chemical potential, in the same unit. By default it is what a given grid resolves,
+        or else 30 broadenings to each side. A narrower one is faster.
     temperature : float or list of float, optional
         In K in physical units, and otherwise the energy k_B T.
     density : float, optional
         Electrons less holes per area, without spin, in 1/nm² in physical units. The table also
         gives the values there, as a gate would set them.
     vectors : int, optional
-        Random vectors in each valley. The errors fall with its square root, and vanish at 2 nx ny.
+        Random vectors in each valley and at each momentum. Their errors fall with its square root,
+        and vanish at 2 nx ny. A run that chooses its grid or its momenta takes exact traces instead
+        if those are quick.
     seed : int, optional
         Picks the random vectors.
     valley : {"both", "K", "Kp"}, optional
@@ -91,6 +113,14 @@ def conductivity(
         Of the stencil: even, from 4 to 16.
     comm : mpi4py.MPI.Comm, optional
         The ranks that share the work, all of which make this call; by default all ranks.
+    accuracy : float, optional
+        The error that a chosen grid and chosen momenta aim at, as a share of each curve's largest
+        value; by default 0.01. The noise of random vectors is apart.
+    k_grid : pair of int or "auto", optional
+        The Bloch momenta to average over, which stand for so many copies of the box. By default
+        (1, 1) if the sheet has its nx, and else "auto", which takes as many as are needed.
+    verify : bool, optional
+        Whether to measure the errors of a given grid and of given momenta, and to warn of them.
 
     Returns
     -------
@@ -112,7 +142,10 @@ def conductivity(
 
 
 class Conductivity(TraceCalculation):
-    """The calculation of the conductivities, whose steps are those of its `KuboTraces`."""
+    """The calculation of the conductivities, whose steps are those of its `KuboTraces`.
+
+    If it `is_box_pilot`, all its vectors keep the very momenta whose error is wanted.
+    """
 
     kind = "conductivity"
 
@@ -126,6 +159,7 @@ class Conductivity(TraceCalculation):
         density: float | None = None,
         vectors: int = VECTORS,
         seed: int = 0,
+        is_box_pilot: bool = False,
     ) -> None:
         super().__init__(setup, broadening, vectors, seed, fewest=1)
         if density is not None:
@@ -150,7 +184,56 @@ class Conductivity(TraceCalculation):
             temperatures=len(self._temperature),
             places=POINTS_PER_BROADENING * (self._range[1] - self._range[0]) / self._broadening + 2,
         )
+        self._asked_vectors = int(vectors)
+        if setup.noise_grid and vectors != _ALL:  # shared vectors never make a whole basis
+            self._vectors = min(self._vectors, setup.size - 1)
+            self._plan = replace(self._plan, is_whole_basis=False)
+        if (
+            (setup.request.chosen or is_box_pilot)
+            and not setup.noise_grid
+            and self._is_worth_exact()
+        ):
+            self._vectors, self._plan = setup.size, replace(self._plan, is_whole_basis=True)
+        is_scattered = setup.request.chooses_momenta and not (is_box_pilot or self._is_exact)
+        self._sampling = Sampling(setup.sheet.lattice, setup.momenta, self._seed, is_scattered)
         self._arrange(self._plan.strategy)
+
+    def demand(self) -> Demand:
+        ends, broadening = self._widened(THERMAL_REACH), self._plan.broadening
+        return self.world.on_root(lambda: demand_of(self._window_of_any_grid, ends, broadening))
+
+    def pilot_keys(self, is_of_box: bool) -> dict[str, Any]:
+        if not is_of_box and self.setup.request.chooses_grid and self._is_worth_exact(_USUAL_CLIMB):
+            return {}
+        keys: dict[str, Any] = {"energy_range": self._range, "is_box_pilot": is_of_box}
+        if len(self.setup.valleys) > 1 and has_equal_valleys(self._window, is_of_box):
+            keys["valley"] = "K"
+        if self._is_exact if is_of_box else self.is_like_its_pilot:
+            return keys | {"vectors": _ALL}
+        of_one = self._plan.seconds_of_vectors(1, self._held, moves=False)
+        of_one /= len(self.setup.valleys) if "valley" in keys else 1
+        return keys | {"vectors": pilot_vectors(self._asked_vectors, of_one, is_of_box)}
+
+    @property
+    def is_like_its_pilot(self) -> bool:
+        return self._asked_vectors >= self.setup.size
+
+    def readings(self) -> Curves:
+        plan, stored = self._plan, self._stored()
+        is_paired = self.setup.noise_grid is not None and not self._is_exact
+        # The density is judged against a cone's at the largest energy at least, even in a gap.
+        least = (max(np.ptp(plan.window) / 2, 3 * plan.broadening)) ** 2 / (4 * math.pi)
+        least = max(least, flux_density(self.setup.sheet) / 2)
+        arguments = stored, self._places, self._thermal, least, is_paired
+        return self.world.on_root(lambda: curve_readings(*arguments))
+
+    def seconds(self) -> float:
+        plan, moves = self._plan, self._sampling.parts > 1 or self._sampling.is_scattered
+        if self._strategy is Strategy.EIGENSTATES:
+            traces = self._sectors * plan.seconds_of_exact_traces()
+        else:
+            traces = plan.seconds_of_vectors(self._vectors, self._held, moves)
+        return plan.seconds_of_series() + traces
 
     def examine(self, is_gathered: bool = False) -> None:
         super().examine(is_gathered)
@@ -164,19 +247,22 @@ class Conductivity(TraceCalculation):
         self._traces.begin(self._plan, self._held)
 
     def work(self) -> str:
+        n1, n2 = self.setup.momenta.counts
+        at_each = f" at each of {n1} x {n2} Bloch momenta" * (n1 * n2 > 1)
         if self._strategy is Strategy.EIGENSTATES:
-            return f"exact traces over all {self.setup.size:,} eigenstates of a valley, by LAPACK"
+            size = self.setup.size
+            return f"exact traces over all {size:,} eigenstates of a valley{at_each}, by LAPACK"
         nodes, blocks = self._plan.nodes, math.ceil(self._plan.nodes.count / self._held)
         in_blocks = f", in {blocks} blocks" if blocks > 1 else ""
         return (
-            f"{self._vectors_text}; about {nodes.terms:,} terms and {nodes.count} x {nodes.count} "
-            f"moments of each{in_blocks}, in {self.target:,} steps"
+            f"{self._vectors_text}{at_each}; about {nodes.terms:,} terms and "
+            f"{nodes.count} x {nodes.count} moments of each{in_blocks}, in {self.target:,} steps"
         )
 
     @property
     def target(self) -> int:
         each = self._plan.steps_of_a_vector(self._held) if self._strategy is Strategy.BLOCKS else 1
-        return self._vectors * each
+        return self._vectors * self._sampling.parts * each
 
     def advance(self, steps: int) -> None:
         with self.one_thread():
@@ -184,7 +270,7 @@ class Conductivity(TraceCalculation):
         self._come_to(self._step + steps)
 
     def results(self) -> Arrays:
-        stored, places = self._stored(), energy_grid(self._range, self._broadening)
+        stored, places = self._stored(), self._places
         return {
             **self.world.on_root(lambda: stored.datasets(places, self._thermal)),
             "chemical_potential": places,
@@ -192,7 +278,7 @@ class Conductivity(TraceCalculation):
             "valley": np.array(self.setup.valleys),
             "moments": self._traces.moments(),
             "moment_energy": self.setup.energy_scale * self._plan.nodes.energies,
-            **{name: getattr(stored, name) for name in GroupCurves.__annotations__},
+            **stored.stored(),
             **self.setup.coordinates(),
         }
 
@@ -255,6 +341,9 @@ class Conductivity(TraceCalculation):
         return self._traces.history(self._step)
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
+        if np.any(history.get("exact_parts")) and self._strategy is not Strategy.EIGENSTATES:
+            message = f"the run has begun exact traces, and needs {self.setup.size} to go on"
+            raise InputError(message, self.length_key)
         self._traces.restore(step, history)
         self._come_to(step)
 
@@ -269,6 +358,7 @@ class Conductivity(TraceCalculation):
 
     def checkpoint_bytes(self) -> int:
         size = self._plan.stored_bytes(min(self._vectors, GROUPS))
+        size += self._plan.stored_bytes(1) * (self._sampling.parts > 1)
         if self._strategy is Strategy.BLOCKS:  # the present vector's fields, moments and overlaps
             size += 16 * self.setup.size * (2 * self._held + 2) + self._plan.stored_bytes(1)
             size += 32 * self._plan.nodes.count**2
@@ -283,9 +373,31 @@ class Conductivity(TraceCalculation):
         margin, scale = thermal_widths * self._thermal.max().item(), self.setup.energy_scale
         return (self._range[0] - margin) / scale, (self._range[1] + margin) / scale
 
+    @property
+    def _places(self) -> np.ndarray:
+        return energy_grid(self._range, self._broadening)
+
+    @property
+    def _sectors(self) -> int:
+        return len(self.setup.valleys) * self.setup.momenta.size
+
+    @property
+    def _is_exact(self) -> bool:
+        return self._vectors == self.setup.size
+
+    def _is_worth_exact(self, growth: float = 1.0) -> bool:
+        """Tell whether exact traces serve better than the vectors, on so many times the sites."""
+        plan = replace(self._plan, is_whole_basis=True, share=growth)
+        if plan.strategy is not Strategy.EIGENSTATES:
+            return False
+        # As one of very many, a vector has the kernel's speed, whatever the momenta are.
+        of_one = plan.seconds_of_vectors(_ALL, plan.nodes.count, moves=False) / _ALL / self._sectors
+        random = of_one * min(self._asked_vectors, growth * self.setup.size)
+        return plan.seconds_of_exact_traces() <= max(_BRIEF, _WORTH_EXACT * random)
+
     def _new_traces(self) -> KuboTraces:
-        products = self._vectors * BATCH * self._plan.steps_of_a_vector(self._held)
-        return KuboTraces(self.setup, self._strategy, self._seed, products)
+        products = self._plan.products(self._vectors, self._held)
+        return KuboTraces(self.setup, self._strategy, self._sampling, products)
 
     def _arrange(self, strategy: Strategy, held: int = 0) -> None:
         """Settle on a strategy, and on the nodes that are held at a time."""
@@ -296,6 +408,9 @@ class Conductivity(TraceCalculation):
             Strategy.BLOCKS: 1,
         }
         self.step_multiple = self.batch = at_once[strategy]
+        if strategy is Strategy.EIGENSTATES and self._sampling.parts > 1:
+            momenta = math.ceil(self.world.size / len(self.setup.valleys))
+            self.step_multiple = self.batch = momenta * self._vectors
 
     def _come_to(self, step: int) -> None:
         self._step = step
@@ -308,12 +423,23 @@ class Conductivity(TraceCalculation):
         drude = min(kinetic, plan.radius) * flight_time(plan.broadening)
         numbers = map(np.array, (self.setup.size, plan.area, drude))
         energies = self.setup.energy_scale * traces.energies
-        return GroupCurves(energies, traces.curves[groups], traces.in_group[groups], *numbers)
+        stored = GroupCurves(energies, traces.curves[groups], traces.in_group[groups], *numbers)
+        if not self.measured_errors:
+            return stored
+        levels = read_temperatures(self._thermal)
+        errors = np.stack([self.measured_errors[name] for name in MEASURED], axis=2)
+        errors = np.broadcast_to(errors, (len(levels), len(self.setup.valleys), *errors.shape[2:]))
+        return replace(stored, systematic_error=errors.copy(), systematic_thermal_energy=levels)
 
     @cached_property
     def _window(self) -> EnergyWindow:
         """The sheet at the energies that matter. Only rank 0 can look at all of it."""
         return EnergyWindow(self.setup.sheet, self.setup.valleys, self._widened(THERMAL_REACH))
+
+    @property
+    def _window_of_any_grid(self) -> EnergyWindow:
+        sheet = provisional(self.setup.sheet)
+        return EnergyWindow(sheet, self.setup.valleys, self._widened(THERMAL_REACH))
 
     def _require_memory(self, is_gathered: bool) -> None:
         remedies = self._plan.remedies(self._range, self._temperature.max().item())
@@ -321,17 +447,16 @@ class Conductivity(TraceCalculation):
         require_memory(self._plan.node, self.memory, remedies)
 
     def _foreseen_warnings(self) -> list[Finding]:
-        order, window = self.setup.order, self._window
-        found = [*window.warnings(order, self._plan.broadening), *torus_warnings(window)]
+        window = self._window
+        found = [*window.warnings(), *torus_warnings(window)]
         if self._vectors == 1:
             text = "one random vector has no scatter, and so no errors: use two or more"
             found.append(Finding("one_vector", text, {self.length_key: 2}))
         return found
 
     def _measured_warnings(self) -> list[Finding]:
-        """Return what the curves show of the box and of the density. It is for rank 0."""
-        stored = self._stored()
-        found = small_box_warnings(self._window, stored, self._range, self._broadening)
+        """Return what the curves show of the density. It is for rank 0."""
+        stored, found = replace(self._stored(), systematic_error=None), []
         if self._density is not None:
             reached = stored.datasets(np.array(self._range), self._thermal)["density"]
             low, high = reached[:, 0].max(), reached[:, 1].min()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,9 @@ import numpy as np
 from parqlb.methods.kubo import HALL, SHEAR, STATES, XX, YY
 from parqlb.methods.moments import Arrays, sampling_factor, student
 
+SIGMAS = "sigma_xx", "sigma_xy", "sigma_yy"  # each has an axis of valleys, and so has its error
+#: The quantities whose errors from the grid and from the box are measured, in this order.
+MEASURED = *SIGMAS, "density"
 #: In k_B T: the Fermi function's slope has all but 1e-5 of its weight within the first, which is
 #: how far it is followed, and 98% within the second.
 THERMAL_TAIL, THERMAL_REACH = 12.0, 4.6
@@ -30,10 +33,37 @@ class GroupCurves:
     basis: np.ndarray  # one number: the vectors that make the trace exact
     area: np.ndarray  # one number
     drude: np.ndarray  # one number: the largest σ_xx that a clean sheet would have in the range
+    #: The errors of a chosen grid and of chosen momenta on the chemical potentials of the results,
+    #: as (temperature, valley, quantity, place); and the rising k_B T of those temperatures.
+    systematic_error: np.ndarray | None = None
+    systematic_thermal_energy: np.ndarray | None = None
 
     @classmethod
     def among(cls, datasets: Mapping[str, np.ndarray]) -> "GroupCurves":
-        return cls(**{name: np.asarray(datasets[name]) for name in cls.__annotations__})
+        names = (each.name for each in fields(cls) if each.name in datasets)
+        return cls(**{name: np.asarray(datasets[name]) for name in names})
+
+    def stored(self) -> Arrays:
+        """Return the datasets from which `among` makes it again."""
+        found = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: values for name, values in found.items() if values is not None}
+
+    def of_valleys(self, kept: list[int]) -> "GroupCurves":
+        errors = self.systematic_error
+        errors = None if errors is None else errors[:, kept]
+        return replace(self, curves=self.curves[:, kept], systematic_error=errors)
+
+    def systematic(self, thermal: float, places: np.ndarray, grid: np.ndarray) -> np.ndarray:
+        """Return the measured errors at some `places` among the chemical potentials `grid`.
+
+        The shape is (valley, quantity, place). A k_B T between two others has the larger of theirs.
+        """
+        if self.systematic_error is None or self.systematic_thermal_energy is None:
+            return np.zeros((self.curves.shape[1], len(MEASURED), len(places)))
+        levels = self.systematic_thermal_energy
+        first, last = levels.searchsorted(thermal, "right") - 1, levels.searchsorted(thermal)
+        errors = self.systematic_error[first : last + 1].max(axis=0)
+        return np.apply_along_axis(lambda each: np.interp(places, grid, each), -1, errors)
 
     @property
     def vectors(self) -> int:
@@ -81,9 +111,16 @@ class GroupCurves:
         of_mean = sampling_factor(self.vectors, int(self.basis)) * math.sqrt(self.vectors)
         return student(1 / (len(counts) - 1)) * of_mean * np.sqrt(variance)
 
-    def measured(self, samples: np.ndarray) -> Arrays:
-        """Return each quantity and its error from samples (sample, valley, part, place)."""
+    def measured(self, samples: np.ndarray, systematic: np.ndarray | None = None) -> Arrays:
+        """Return each quantity and its error from samples (sample, valley, part, place).
+
+        The `systematic` errors are added to the random ones. If the run has any, those of σ are
+        also returned alone, since they do not average out between the valleys.
+        """
         floor, found = self.least_error, {}
+        if systematic is None:
+            systematic = np.zeros((samples.shape[1], len(MEASURED), 1))
+        bias = dict(zip(MEASURED, systematic.swapaxes(0, 1), strict=True))
         raw = {
             "sigma_xx": samples[:, :, XX],
             "sigma_yy": samples[:, :, YY],
@@ -91,16 +128,25 @@ class GroupCurves:
         }
         for name, values in raw.items():
             found[name] = values[0] if name == "sigma_xy" else np.maximum(values[0], 0)
-            found[f"{name}_error"] = np.hypot(self.error(values), floor)
+            found[f"{name}_error"] = np.hypot(self.error(values), floor) + bias[name]
+            if self.systematic_error is not None:
+                found[f"{name}_systematic"] = bias[name]
         density = samples[:, :, STATES].sum(axis=1) / self.area
-        found |= {"density": density[0], "density_error": self.error(density)}
+        found["density"] = density[0]
+        found["density_error"] = self.error(density) + bias["density"].sum(axis=0)
+        xx, xy, yy = (bias[name].sum(axis=0) for name in SIGMAS)
         with np.errstate(all="ignore"):  # an insulator has no finite resistivity
-            values, size = _resistivities(samples)
-            for name, each in values.items():
-                # δρ = −ρ δσ ρ carries the error of the series over to the inverse.
-                of_series = 2 * floor * size[0] ** 2
-                error = np.hypot(self.error(each), of_series)
-                is_lost = (np.fmax(error, of_series) > LOST_RESISTIVITY) | ~(of_series < size[0])
+            rho = _resistivities(samples)
+            # δρ = −ρ δσ ρ carries the errors of σ over to the inverse, as long as they are small.
+            size, sizes = np.hypot(*rho[0, :, 0]), np.abs(rho[:, :, 0])
+            of_series, of_bias = 2 * floor * size**2, np.array([[xx, xy], [xy, yy]])
+            of_bias = np.einsum("a...,ab...,bj...->j...", sizes[0], of_bias, sizes)
+            share = np.hypot(*of_bias) / size
+            for column, name in enumerate(("rho_xx", "rho_xy")):
+                each = rho[0, column]
+                error = np.hypot(self.error(each), of_series) + of_bias[column] / (1 - share)
+                is_lost = np.fmax(error, of_series) > LOST_RESISTIVITY
+                is_lost |= ~(of_series < size) | ~(share < 1)
                 found[name], found[f"{name}_error"] = np.where(is_lost, np.nan, [each[0], error])
         return found
 
@@ -108,7 +154,8 @@ class GroupCurves:
         """Return the datasets of the results, with the temperatures along their first axis."""
         stacked: Arrays = {}
         for index, samples in enumerate(self.smoothed(chemical_potential, *thermal)):
-            for name, values in self.measured(samples).items():
+            systematic = self.systematic(thermal[index], chemical_potential, chemical_potential)
+            for name, values in self.measured(samples, systematic).items():
                 if not index:
                     stacked[name] = np.empty((len(thermal), *values.shape))
                 stacked[name][index] = values
@@ -124,17 +171,23 @@ class GroupCurves:
         places = np.array([np.interp(density, each, chemical_potential) for each in rising])
         there: Callable[..., np.ndarray] = np.vectorize(np.interp, signature="(),(n),(n)->()")
         values = there(places[:, None, None], chemical_potential, samples)[..., None]
-        error = self.error(places[:, None])
+        # An error of the density moves the chemical potential, and each σ with it.
+        systematic = self.systematic(thermal, places[:1], chemical_potential)
+        shifted = density + np.array([-1, 1]) * systematic[:, -1].sum()
+        ends = np.interp(shifted, rising[0], chemical_potential)
+        moves = there(ends[:, None, None], chemical_potential, samples[0]) - values[0, ..., 0]
+        of_sigmas = moves[..., XX], moves[..., SHEAR] + moves[..., HALL], moves[..., YY]
+        systematic[:, : len(SIGMAS), 0] += np.abs(of_sigmas).max(axis=1).T
+        error = self.error(places[:, None]) + np.abs(ends - places[0]).max()
         found = {"chemical_potential": places[:1], "chemical_potential_error": error}
-        return found | self.measured(values)
+        return found | self.measured(values, systematic)
 
 
-def _resistivities(samples: np.ndarray) -> tuple[Arrays, np.ndarray]:
-    """Return ρ of the valleys together, by inverting the whole tensor, and the size of ρ."""
+def _resistivities(samples: np.ndarray) -> np.ndarray:
+    """Return the tensor ρ of the valleys together, as (row, column, sample, place)."""
     total = samples.sum(axis=1)
     along_x, along_y = (np.maximum(samples[:, :, part], 0).sum(axis=1) for part in (XX, YY))
     most = np.sqrt(along_x * along_y)  # bounds the symmetric part, since dissipation is positive
     shear, hall = np.clip(total[:, SHEAR], -most, most), total[:, HALL]
     determinant = most**2 - shear**2 + hall**2
-    found = {"rho_xx": along_y / determinant, "rho_xy": -(shear + hall) / determinant}
-    return found, np.hypot(*found.values())
+    return np.array([[along_y, -(shear + hall)], [hall - shear, along_x]]) / determinant

@@ -8,6 +8,7 @@ from functools import cached_property
 from parqlb.diagnostics.memory import USUAL_SHARPNESS, USUAL_SITES, Remedy, fewer
 from parqlb.kinds.conductivity.curves import THERMAL_TAIL
 from parqlb.kinds.static import GROUPS, StaticSetup
+from parqlb.kinds.timing import seconds_of_diagonalising, seconds_of_flops, seconds_of_operator
 from parqlb.methods.correlations import BATCH, steps_for
 from parqlb.methods.kubo import PARTS, TERMS, EnergyNodes
 from parqlb.methods.moments import POINTS_PER_BROADENING
@@ -20,6 +21,9 @@ _SHARED_OUT_FLOPS = 3e11  # of a vector that one rank takes alone: some ten seco
 _AMPLE_BYTES, _AMPLE_NODES, _FEWEST_NODES = 2**28, 96, 4
 _LARGEST_DENSE = 4096  # rows of H, which LAPACK takes about a minute for
 _SPARE_FIELDS = 6  # the recurrence's, and the temporaries of a vector
+# Measured seconds, on the core of `timing.py`: of one cosine or sine in a series; and of copying a
+# term into a batch, for each call and for each row.
+_SINE, _COPY_CALL, _COPY_ROW = 1.2e-8, 1.2e-5, 3e-9
 _RESULT_COPIES = 2  # as they are written, and as they are read for the table
 
 
@@ -55,7 +59,7 @@ class ConductivityPlan:
 
     @property
     def area(self) -> float:
-        return self.setup.sheet.lattice.lx * self.setup.sheet.lattice.ly
+        return self.setup.sheet.lattice.area
 
     @cached_property
     def strategy(self) -> Strategy:
@@ -100,6 +104,32 @@ class ConductivityPlan:
     def steps_of_a_vector(self, held: int) -> int:
         return len(self.setup.valleys) * steps_for(self.nodes.count, self.nodes.terms, held)
 
+    def products(self, vectors: int, held: int) -> int:
+        """Return the products with H of so many vectors, at all momenta."""
+        return vectors * self.setup.momenta.size * BATCH * self.steps_of_a_vector(held)
+
+    def seconds_of_exact_traces(self) -> float:
+        """Foresee one core's time for all eigenstates of one valley at one momentum."""
+        rows, nodes = self._rows(Strategy.EIGENSTATES), self.nodes
+        # Two velocities are then turned into the basis of the eigenstates.
+        dense = seconds_of_diagonalising(rows) + seconds_of_flops(8 * rows**3)
+        series = nodes.terms * rows * (2 * _SINE + seconds_of_flops(2 * nodes.count))
+        return seconds_of_operator(rows / 2, is_sparse=True) + dense + series
+
+    def seconds_of_vectors(self, vectors: int, held: int, moves: bool) -> float:
+        """Foresee one core's time for so many. If the momentum `moves`, each needs operators."""
+        rows, nodes, setup = self._rows(Strategy.SHARED_OUT), self.nodes, self.setup
+        parts, products = vectors * setup.momenta.size, self.products(vectors, held)
+        flops = 20 * nodes.terms * nodes.count * (rows + nodes.count) * len(setup.valleys) * parts
+        of_products = setup.seconds(
+            self.share * products, len(setup.valleys) * (parts if moves else 1)
+        )
+        return of_products + seconds_of_flops(flops) + products * (_COPY_CALL + _COPY_ROW * rows)
+
+    def seconds_of_series(self) -> float:
+        """Foresee the time that it takes to place the nodes, and to expand their functions."""
+        return 14 * _SINE * self.nodes.terms * self.nodes.count
+
     def bytes_for(self, strategy: Strategy, held: int) -> float:
         """Return the memory of a rank."""
         (of_field, of_tables), nodes, sites = self.site_bytes, self.nodes, self._sites(strategy)
@@ -111,6 +141,7 @@ class ConductivityPlan:
         of_series = 8.0 * nodes.terms * (nodes.count + 12 * min(nodes.count, 256))
         of_curves = 8.0 * 3 * self._energies**2
         of_moments = 8.0 * 16 * nodes.count**2 + 6 * self.stored_bytes(GROUPS)
+        of_moments += 3 * self.stored_bytes(1) * (self.setup.momenta.size > 1)
         of_results = (_RESULT_COPIES + (self.setup.world.size > 1)) * self.result_bytes
         return sites * of_site + of_series + of_curves + of_moments + of_results
 

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from parqlb.arguments import plural, wrap_signature
-from parqlb.kinds.conductivity.curves import LOST_RESISTIVITY, GroupCurves
+from parqlb.kinds.conductivity.curves import LOST_RESISTIVITY, SIGMAS, GroupCurves
 from parqlb.kinds.conductivity.staircase import HallStep, Staircase
 from parqlb.model.on_site import SUBLATTICE
 from parqlb.results.base import TraceResults
 from parqlb.results.choice import Choice, Output, spread
 from parqlb.results.text import Columns, finite_or_none, with_error
 
-_SIGMAS = "sigma_xx", "sigma_xy", "sigma_yy"  # each has an axis of valleys, and so has its error
+_SYSTEMATIC = tuple(f"{name}_systematic" for name in SIGMAS)
 _OF_ALL_VALLEYS = "density", "density_error", "rho_xx", "rho_xx_error", "rho_xy", "rho_xy_error"
 _LISTED = {"sigma_xy": "σ_xy", "sigma_xx": "σ_xx", "rho_xy": "ρ_xy", "rho_xx": "ρ_xx"}
 _SAMPLED_ROWS = 9  # of a table that has no plateaus; an odd number includes the range's middle
@@ -29,8 +29,8 @@ Row = dict[str, float | None]
 class ConductivityResults(TraceResults):
     """Conductivities and resistivities, as ``parqlb.conductivity`` and ``Run.results`` give them.
 
-    Spin is not counted. The errors leave out the grid's. All values are NaN until a random
-    vector is done, and the errors until two are.
+    Spin is not counted. The errors include those of a grid and of Bloch momenta that were chosen.
+    All values are NaN until a random vector is done, and the errors until two are.
 
     Public members: the attributes, ``finished``, ``warnings``, ``table``, ``steps``, ``xi``,
     ``xi_error``, ``plot`` and ``to_csv``.
@@ -114,20 +114,22 @@ class ConductivityResults(TraceResults):
     @property
     def totals(self) -> Columns:
         """Each quantity and its error for the valleys together, by temperature and μ."""
-        return _summed(vars(self))
+        return _summed(vars(self) | self._systematic)
 
     @property
     def sampling(self) -> str:
-        return "exact traces" if self.is_exact else plural(self.vectors, "random vector")
+        text = "exact traces" if self.is_exact else plural(self.vectors, "random vector")
+        n1, n2 = self.attributes.get("k_grid", (1, 1))
+        return text + f" at {n1} x {n2} momenta" * int(n1 * n2 > 1)
 
     def prepared(self, choice: Choice) -> ConductivityResults:
         """Return the results of the chosen valleys, with their own density and resistivities."""
         if choice.valleys == self.valleys:
             return self
         kept = self.valley_indices(choice)
-        curves = replace(self._curves, curves=self._curves.curves[:, kept])
+        curves = self._curves.of_valleys(kept)
         changed = curves.datasets(self.chemical_potential, self.attributes["thermal_energy"])
-        return self._changed(changed | {"curves": curves.curves, "valley": self.valley[kept]})
+        return self._changed(changed | curves.stored() | {"valley": self.valley[kept]})
 
     def main_values(self, choice: Choice) -> Row:
         """Return ξ and each temperature's main row. The second one's names end in _2."""
@@ -149,7 +151,7 @@ class ConductivityResults(TraceResults):
             return lines
         lines.append(
             f"Valley {' + '.join(self.valleys)}, {self.spin_text}. σ is in e²/h and ρ in h/e². "
-            "Errors leave out the lattice's."
+            + self._scope_of_errors
         )
         places, where = self._listed(choice)
         for index, temperature in enumerate(self.temperature[:rows]):
@@ -175,6 +177,22 @@ class ConductivityResults(TraceResults):
             lines.append("No step is sure enough to give ξ: more vectors may help.")
         return lines
 
+    @property
+    def _scope_of_errors(self) -> str:
+        chosen = set(self.attributes.get("chosen", "").split())
+        if "not_verified" in (each.code for each in self.findings) or not self.finished:
+            chosen = set()
+        of_grid, of_box = bool(chosen - {"k_grid"}), "k_grid" in chosen
+        if of_grid == of_box:
+            return f"Errors {'include' if of_grid else 'leave out'} the grid's and the box's."
+        included, left = ("grid", "box") if of_grid else ("box", "grid")
+        return f"Errors include the {included}'s, but not the {left}'s."
+
+    @cached_property
+    def _systematic(self) -> Columns:
+        """The part of each σ's error that comes from a chosen grid and chosen momenta."""
+        return {n: np.asarray(self._datasets[n]) for n in _SYSTEMATIC if n in self._datasets}
+
     @cached_property
     def _curves(self) -> GroupCurves:
         return GroupCurves.among(self._datasets)
@@ -196,8 +214,9 @@ class ConductivityResults(TraceResults):
         return spread(shown, _SAMPLED_ROWS), "across the range"
 
     def _row(self, temperature: int, place: int) -> Row:
-        names = *_SIGMAS, *(f"{name}_error" for name in _SIGMAS), *_OF_ALL_VALLEYS
-        there = {name: getattr(self, name)[temperature, ..., place : place + 1] for name in names}
+        names = *SIGMAS, *(f"{name}_error" for name in SIGMAS), *_OF_ALL_VALLEYS
+        whole = {name: getattr(self, name) for name in names} | self._systematic
+        there = {name: each[temperature, ..., place : place + 1] for name, each in whole.items()}
         return _as_row({"chemical_potential": self.chemical_potential[place], **_summed(there)})
 
     def _main_row(self, temperature: int) -> Row:
@@ -206,7 +225,8 @@ class ConductivityResults(TraceResults):
         density = self.attributes.get("density")
         if density is None:
             middle = np.mean(self.energy_range, keepdims=True)
-            found = self._curves.measured(next(self._curves.smoothed(middle, thermal)))
+            systematic = self._curves.systematic(thermal, middle, self.chemical_potential)
+            found = self._curves.measured(next(self._curves.smoothed(middle, thermal)), systematic)
             found["chemical_potential"] = middle
         elif not (found := self._curves.at_density(density, self.chemical_potential, thermal)):
             return {}
@@ -245,7 +265,7 @@ class ConductivityResults(TraceResults):
         for name, values in self.totals.items():
             columns[self.heading(name, "density") if "density" in name else name] = values
         for index, valley in enumerate(self.valleys):
-            for name in _SIGMAS:
+            for name in SIGMAS:
                 for part in ("", "_error"):
                     columns[f"{name}_{valley}{part}"] = getattr(self, name + part)[:, index]
         shown = self.shown(self.chemical_potential, choice)
@@ -255,11 +275,14 @@ class ConductivityResults(TraceResults):
 
 
 def _summed(found: Columns) -> Columns:
-    """Add the valleys up. Each has its own random vectors, so their errors add in quadrature."""
+    """Add the valleys up. Each has its own vectors, so their random errors add as squares."""
     totals = {name: found[name] for name in _OF_ALL_VALLEYS}
-    for name in _SIGMAS:
+    for name in SIGMAS:
         totals[name] = found[name].sum(axis=-2)
-        totals[f"{name}_error"] = np.linalg.norm(found[f"{name}_error"], axis=-2)
+        errors = found[f"{name}_error"]
+        systematic = found.get(f"{name}_systematic", np.zeros_like(errors))
+        random = np.linalg.norm(errors - systematic, axis=-2)
+        totals[f"{name}_error"] = random + systematic.sum(axis=-2)
     return totals
 
 

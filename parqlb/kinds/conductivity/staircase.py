@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parqlb.arguments import wrap_signature
-from parqlb.kinds.conductivity.curves import GroupCurves
+from parqlb.kinds.conductivity.curves import MEASURED, GroupCurves
 from parqlb.methods.kubo import DOS, HALL, STATES
 from parqlb.methods.landau_fit import ladder_slope
 from parqlb.operators.stencil import symbols
@@ -79,6 +79,9 @@ class Staircase:
         self.steps: list[HallStep] = []
         if self._level and curves.vectors:
             self._samples = next(curves.smoothed(chemical_potential, 0.0)).sum(axis=1)
+            coldest = float(np.min(attributes["thermal_energy"]))
+            systematic = curves.systematic(coldest, chemical_potential, chemical_potential)
+            self._systematic = systematic[:, MEASURED.index("sigma_xy")].sum(axis=0)
             sharp = self._level / (math.sqrt(2 * math.pi) * self._broadening)
             self.plateaus = _dips(self._samples[0, DOS] / sharp)
             self.steps = list(filter(None, (self._step(*ends) for ends in pairwise(self.plateaus))))
@@ -104,6 +107,7 @@ class Staircase:
         hall, dos, span = samples[:, HALL], samples[0, DOS], places[-1] - places[0]
         heights = hall[:, -1] - hall[:, 0]
         height_error = math.hypot(self._curves.error(heights), self._curves.least_error)
+        height_error += self._systematic[[low, high]].sum()
         if not abs(heights[0]) > max(3 * height_error, 0.25):
             return None
         # The centre of mass of dσ_xy/dμ, integrated by parts with the trapezoidal rule.
@@ -116,6 +120,7 @@ class Staircase:
         fillings = 2 * samples[:, STATES, [0, -1]] / self._level
         kinetic = centres[0] - self._attributes["potential_mean_and_spread"][0]
         error = self._curves.error(centres) + span * self._curves.least_error
+        error += span * self._systematic[low : high + 1].mean() / abs(heights[0])
         error += _HALF_BAND * width + overlap
         error += abs(kinetic) * self._grid_error(np.abs(fillings[0]).mean() / 2)
         n = self._number(fillings)
