@@ -56,11 +56,13 @@ class GridLadder:
 
     def choose(self) -> Shape:
         """Return the first grid on the way up that meets the accuracy, or refuse the accuracy."""
-        reached: list[tuple[Shape, float]] = []
+        tried: dict[Shape, float] = {}
         try:
-            return self._climb(lambda *step: reached.append(step))
+            return self._climb(tried)
         except BeyondReach as reason:
-            raise InputError(self._refusal(str(reason), reached), ACCURACY_KEY) from None
+            raise InputError(
+                self._refusal(str(reason), list(tried.items())), ACCURACY_KEY
+            ) from None
 
     def check(self, shape: Shape) -> list[Finding]:
         """Return a finding if a given grid misses the accuracy, or raise BeyondReach.
@@ -68,9 +70,9 @@ class GridLadder:
         It is compared with the grid that would have been chosen, or else with one within reach.
         If there is none, only a grid that is coarser than the ladder's foot can be judged.
         """
-        tried: list[Shape] = []
+        tried: dict[Shape, float] = {}
         with suppress(BeyondReach):
-            enough = self._climb(lambda each, _: tried.append(each))
+            enough = self._climb(tried)
             if _is_within(enough, shape):
                 return []
             best = self.read(enough)
@@ -85,9 +87,17 @@ class GridLadder:
         return [_finding(text, _finest(shape, self.moved(self.first, 1)), is_measured=False)]
 
     def findings(
-        self, shape: Shape, readings: Readings, errors: Arrays, enough: Shape | None = None
+        self,
+        shape: Shape,
+        readings: Readings,
+        errors: Arrays,
+        enough: Shape | None = None,
+        at_least: Shape = (1, 1),
     ) -> list[Finding]:
-        """Return the finding of a grid with these errors. One that is `enough` may be unknown."""
+        """Return the finding of a grid with these errors. Its cure is a grid that is `enough`.
+
+        If none is known, the cure is extrapolated, and is `at_least` as fine as another.
+        """
         share, name = readings.worst(errors)
         if share <= self.accuracy:
             return []
@@ -97,7 +107,7 @@ class GridLadder:
         )
         if cause := self.survey.cause(shape):
             text += "The cause is that {} has {}. ".format(*cause)
-        likely = self.moved(shape, self._rungs_needed(share, self._safe_order(shape)))
+        likely = _finest(self._extrapolated(shape, _SAFETY * share), at_least)
         return [_finding(text, enough or likely, is_measured=enough is not None)]
 
     def moved(self, shape: Shape, rungs: int) -> Shape:
@@ -116,13 +126,13 @@ class GridLadder:
         slow_x, slow_y = (any(self.survey.varies) and not each for each in self.survey.varies)
         return along(shape[0], slow_x), along(shape[1], slow_y)
 
-    def _climb(self, note: Callable[[Shape, float], None]) -> Shape:
-        """Go up until a grid meets the accuracy, and `note` each grid with its error."""
+    def _climb(self, tried: dict[Shape, float]) -> Shape:
+        """Go up until a grid meets the accuracy, and note the error of each that is `tried`."""
         shape = self.moved(self.first, 1 if self._is_steady(self.first) else 2)
         while True:
             readings = self.read(shape)
             share, _ = readings.worst(self.errors(shape, readings))
-            note(shape, share)
+            tried[shape] = share
             if share <= self.accuracy:
                 return shape
             best = _BEST_SINGULAR_ORDER if self.survey.is_singular(shape) else math.inf
@@ -134,7 +144,7 @@ class GridLadder:
                 rungs -= 1
             shape = self.moved(shape, rungs)
 
-    def _check_nearby(self, shape: Shape, tried: list[Shape]) -> list[Finding]:
+    def _check_nearby(self, shape: Shape, tried: dict[Shape, float]) -> list[Finding]:
         """Check a grid against the finest other one that has been tried or is within reach."""
         nearby = [self.moved(shape, rungs) for rungs in (2, -1, -2, -3, -4, -6)]
         for other in sorted({*tried, *nearby} - {shape}, key=math.prod, reverse=True):
@@ -144,7 +154,10 @@ class GridLadder:
             own = self.read(shape)
             differences = own.differences(self.read(other))
             factor = 1 / abs(ratio ** self._likely_order(shape) - 1)
-            return self.findings(shape, own, {name: factor * d for name, d in differences.items()})
+            errors = {name: factor * each for name, each in differences.items()}
+            # One grid may be lucky, and the last rung of the ladder has the errors of several.
+            at_least = self._extrapolated(*tried.popitem()) if tried else shape
+            return self.findings(shape, own, errors, at_least=at_least)
         raise BeyondReach("no other grid can be tried in the time")
 
     def _companions(self, shape: Shape) -> list[int]:
@@ -166,6 +179,14 @@ class GridLadder:
     def _likely_order(self, shape: Shape) -> float:
         """Return the order for a forecast, which is better too high than too low."""
         return min(self.survey.order(shape) + 1, self.scheme_order)
+
+    def _extrapolated(self, shape: Shape, share: float) -> Shape:
+        """Return the grid on which an error should have fallen to the accuracy."""
+        rungs, share = 0, min(share, 1.0)
+        while share > self.accuracy:
+            share /= RATIO ** self._safe_order(self.moved(shape, rungs))
+            rungs += 1
+        return self.moved(shape, rungs)
 
     def _rungs_needed(self, share: float, order: float) -> int:
         return max(1, math.ceil(math.log(share / self.accuracy, RATIO) / order))

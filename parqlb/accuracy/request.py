@@ -26,6 +26,8 @@ class Request:
     verify: bool = True
     #: Those of `CHOOSABLE` that the run has chosen or is to choose. Their errors are stated.
     chosen: tuple[str, ...] = ()
+    #: Whether the on-site fields are filtered to the grid. A study decides that, and no key.
+    filters_fields: bool = False
 
     def __post_init__(self) -> None:
         if self.accuracy is not None:

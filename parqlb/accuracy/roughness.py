@@ -129,6 +129,10 @@ class Roughness:
         """Tell whether a spot that matters on these cells will still be rough on any finer ones."""
         return any(spot.is_singular for spot in self._felt(cells))
 
+    def has_singular_term(self, cells: Cells) -> bool:
+        """Tell whether that holds for the spot of an on-site term."""
+        return any(spot.is_singular and spot.coefficient.is_averaged for spot in self._felt(cells))
+
     def hides_detail(self, cells: Cells) -> bool:
         """Tell whether a feature that matters is so narrow that it can lie between the sites."""
         for spot in self._spots:

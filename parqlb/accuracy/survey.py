@@ -35,6 +35,9 @@ class SheetSurvey:
     def is_singular(self, shape: Shape) -> bool:
         return self._ask(Roughness.is_singular, shape)
 
+    def has_singular_term(self, shape: Shape) -> bool:
+        return self._ask(Roughness.has_singular_term, shape)
+
     def cause(self, shape: Shape) -> tuple[str, str] | None:
         return self._ask(Roughness.cause, shape)
 

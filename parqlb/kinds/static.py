@@ -82,6 +82,7 @@ class StaticSetup:
         request: Request | None = None,
         momenta: Momenta | None = None,
         noise_grid: tuple[int, int] | None = None,
+        is_trial: bool = False,
     ) -> None:
         require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
         refuse_motion(sheet.moving_keys, "a static calculation")
@@ -95,9 +96,14 @@ class StaticSetup:
         self.request, self.momenta = request or Request(), momenta or Momenta()
         #: In a trial, the grid on which random vectors are drawn, to be the same on any other.
         self.noise_grid = noise_grid
+        #: Whether it serves a trial, which may take the quickest method whatever bits that gives.
+        self.is_trial = is_trial
         self.valleys: tuple[int, ...] = VALLEYS[valley]
         self.block = decompose(sheet.lattice.shape, world)
-        self.hamiltonians = [Hamiltonian(Sector(sheet, v), self.order) for v in self.valleys]
+        filtered = self.request.filters_fields
+        self.hamiltonians = [
+            Hamiltonian(Sector(sheet, v), self.order, None, filtered) for v in self.valleys
+        ]
         #: The number of components on a site, and that of the states in a valley.
         self.components, self.size = self.hamiltonians[0].components, self.hamiltonians[0].size
         self.energy_scale = sheet.units.energy_scale

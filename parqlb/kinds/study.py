@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 
 from parqlb.accuracy.allowance import Allowance, BeyondReach
@@ -65,6 +66,9 @@ class Study:
         if self._accuracy < demand.least_accuracy:
             message = f"can be {demand.least_accuracy:g} at the least here, not {self._accuracy:g}"
             raise InputError(message, ACCURACY_KEY)
+        if self._request.chooses_grid and self._survey_and_first[0].has_singular_term(self._first):
+            self._problem = replace(problem, request=replace(self._request, filters_fields=True))
+            self._draft = drafted(self._problem, self._world)
 
     def run(self, runner: Runner | None) -> StaticCalculation:
         """Return the run, which will `review` itself at its end."""

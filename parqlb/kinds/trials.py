@@ -38,11 +38,11 @@ class Problem:
     keys: Mapping[str, Any]
 
     def on(
-        self, sheet: Sheet, momenta: Momenta, world: World, noise_grid: Shape | None = None
+        self, sheet: Sheet, momenta: Momenta, world: World, **of_trial: Any
     ) -> StaticCalculation:
         """Return the calculation for the sheet on some grid. Collective."""
         setup = StaticSetup(
-            sheet, world, self.valley, self.order, self.request, momenta, noise_grid
+            sheet, world, self.valley, self.order, self.request, momenta, **of_trial
         )
         return KINDS[self.kind].calculation_class()(setup, **self.keys)
 
@@ -155,7 +155,9 @@ class Trials:
         sheet = problem.sheet.on_grid(*trial.shape)
         sheet = sheet if trial.factors == (1, 1) else enlarged(sheet, trial.factors)
         noise_grid = self._noise_grid if keys and not trial.is_of_box else None
-        made = problem.changed(**keys).on(sheet, trial.momenta, world, noise_grid)
+        made = problem.changed(**keys).on(
+            sheet, trial.momenta, world, noise_grid=noise_grid, is_trial=True
+        )
         made.findings = Findings(is_issued=False)
         return made
 

@@ -23,6 +23,7 @@ import numpy as np
 from parqlb.model.cells import CellFields
 from parqlb.model.fields import ZERO, is_zero, plus, times
 from parqlb.model.lattice import Lattice, second_side
+from parqlb.model.low_pass import low_pass
 from parqlb.model.on_site import SIGMA_X, SIGMA_Y, LocalTerm, OnSite
 from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
@@ -97,12 +98,18 @@ class Hamiltonian:
     order: int
     #: The on-site fields averaged over the cells of a block, if they have sharp steps.
     averaged: CellFields | None = None
+    #: Whether those fields are to be filtered instead, as they are on a chosen grid if singular.
+    is_filtered: bool = False
 
     def on_block(self, block: Block) -> Hamiltonian:
         """Return it with the sharp steps on a block and its halo averaged. This is collective."""
         depths = self.order // 2, self.order // 2 * (1 in self.axes)
         pairs = zip((block.rows, block.columns), depths, strict=True)
         sites = (np.arange(own.start - depth, own.stop + depth) for own, depth in pairs)
+        if self.is_filtered:
+            with block.world.together():
+                fields = low_pass(self.sheet, [each for each, _ in self.sector.terms], *sites)
+            return replace(self, averaged=fields)
         return replace(self, averaged=averaged_cells(CellFields(self.sheet), block.world, *sites))
 
     @property
