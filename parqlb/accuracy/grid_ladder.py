@@ -155,8 +155,9 @@ class GridLadder:
             differences = own.differences(self.read(other))
             factor = 1 / abs(ratio ** self._likely_order(shape) - 1)
             errors = {name: factor * each for name, each in differences.items()}
-            # One grid may be lucky, and the last rung of the ladder has the errors of several.
-            at_least = self._extrapolated(*tried.popitem()) if tried else shape
+            # A finer rung of the ladder knows better than one grid does, which may be lucky.
+            finer = [step for step in tried.items() if _is_within(shape, step[0])]
+            at_least = self._extrapolated(*finer[-1]) if finer else shape
             return self.findings(shape, own, errors, at_least=at_least)
         raise BeyondReach("no other grid can be tried in the time")
 

@@ -62,13 +62,13 @@ class Spot:
     def is_singular(self) -> bool:
         return self.own_exponent < _SMOOTH
 
-    @property
-    def is_step(self) -> bool:
-        return _POLE < self.own_exponent < _KINK
-
     def order(self, cells: Cells) -> float:
-        """Return the power of the cell with which its error falls. A mean gains one on a step."""
-        least = 2.0 if self.is_step and self.coefficient.is_averaged else 1.0
+        """Return the power of the cell with which its error falls.
+
+        An on-site field gains one power at a step, of which a cell takes the mean, and at a pole
+        that is cut off, which is a kink from close up.
+        """
+        least = 2.0 if self.coefficient.is_averaged and self.own_exponent > _POLE else 1.0
         return max(self.exponent(_scaled(cells, 1 / 2)) + 1, least)
 
     def name(self, cells: Cells) -> str:
@@ -77,7 +77,7 @@ class Spot:
             return "detail that is finer than the cells"
         if self.coefficient.is_slope:
             return "a kink" if self.own_exponent > _POLE else "an edge of infinite slope"
-        if self.is_step:
+        if _POLE < self.own_exponent < _KINK:
             return "a step"
         exponent = min(self.own_exponent, self.exponent(_scaled(cells, 4)))
         return "a pole" if exponent < _POLE else "a kink"

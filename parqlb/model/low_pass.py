@@ -8,7 +8,7 @@ its own interpolating function. The sum over the sites of U |ψ|² is then the t
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
