@@ -18,6 +18,8 @@ from parqlb.model.momenta import Momenta
 
 Counts = tuple[int, int]
 
+# The box's share of the accuracy. Its error falls faster than a grid's, so it takes the smaller.
+_SHARE = 0.4
 _RATIO = math.sqrt(2)  # of the length of all copies from rung to rung, which doubles the cost
 
 
@@ -33,11 +35,11 @@ class BoxLadder:
         """Return the errors of the mean over so many momenta."""
         return self.read(Momenta(counts)).differences(self.read(Momenta(counts, is_shifted=True)))
 
-    def choose(self) -> Counts:
-        """Return the first numbers of momenta at which the box no longer matters."""
+    def choose(self) -> tuple[Counts, float]:
+        """Return the first numbers of momenta at which the box no longer matters, and its error."""
         counts, reached = self.demand.fewest_momenta, ""
         try:
-            while (share := self._worst(counts)[0]) > self.accuracy:
+            while (share := self._worst(counts)[0]) > _SHARE * self.accuracy:
                 reached = " With {}, {} momenta the error was {:.2g}.".format(*counts, share)
                 counts = self._more(counts)
         except BeyondReach as reason:
@@ -46,7 +48,7 @@ class BoxLadder:
                 f"{reached} Ask for less, use a wider broadening, or give {K_GRID_KEY} yourself",
                 ACCURACY_KEY,
             ) from None
-        return counts
+        return counts, share
 
     def check(self, counts: Counts) -> tuple[list[Finding], Counts | None]:
         """Return a finding if given momenta miss the accuracy, and those that meet it if known."""

@@ -7,7 +7,7 @@ times its error. This is Richardson's estimate. The order p comes from the field
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -54,11 +54,11 @@ class GridLadder:
             found.append({name: factor * each for name, each in differences.items()})
         return {name: reduce(np.maximum, (each[name] for each in found)) for name in found[0]}
 
-    def choose(self) -> Shape:
-        """Return the first grid on the way up that meets the accuracy, or refuse the accuracy."""
+    def choose(self, spent: float = 0.0) -> Shape:
+        """Return the first grid that meets what is not `spent` of the accuracy, or refuse that."""
         tried: dict[Shape, float] = {}
         try:
-            return self._climb(tried)
+            return replace(self, accuracy=self.accuracy - spent)._climb(tried)
         except BeyondReach as reason:
             raise InputError(
                 self._refusal(str(reason), list(tried.items())), ACCURACY_KEY

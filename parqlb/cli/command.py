@@ -9,6 +9,7 @@ from typing import Any
 from parqlb.accuracy.allowance import duration_text
 from parqlb.arguments import plural
 from parqlb.cli.progress import Progress
+from parqlb.cli.trials import SavedTrials
 from parqlb.deck import Deck
 from parqlb.model.sheet import Sheet
 from parqlb.parallel.decomposition import Block
@@ -35,6 +36,10 @@ class Command:
         """The end of the wall time, on the monotonic clock."""
         return self.started + (self.arguments.wall_time or math.inf)
 
+    def saved_trials(self, plan: RunPlan) -> SavedTrials:
+        """Return the runner of the long trials that choose the planned run's grid."""
+        return SavedTrials(plan, self.deadline, self.arguments.quiet or not self.world.is_root)
+
     def earlier_run(self, plan: RunPlan) -> Any:
         """Refuse the directory as the runner would, but before a long set-up. Collective."""
         choices = self.arguments.resume, self.arguments.overwrite
@@ -53,7 +58,7 @@ class Command:
             resume=self.arguments.resume,
             overwrite=self.arguments.overwrite,
             wall_time=wall_time and wall_time - (time.monotonic() - self.started),
-            progress=self.progress.update,
+            progress=None if calculation.step else self.progress.update,  # or it has been a trial
         )
         self.progress.close()
         return summary

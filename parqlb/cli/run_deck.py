@@ -8,7 +8,6 @@ from parqlb.cli import exits
 from parqlb.cli.command import Command, layout_text, stop_text
 from parqlb.cli.progress import Progress
 from parqlb.cli.run_evolution import check_evolution, run_evolution
-from parqlb.cli.trials import SavedTrials
 from parqlb.deck import Deck, read_deck
 from parqlb.errors import DriveLimitError, InputError
 from parqlb.kinds.evolution.plan import EvolutionPlan
@@ -78,7 +77,7 @@ def _run_static(command: Command, plan: RunPlan) -> int:
 
     world, say, began = command.world, command.progress.say, time.monotonic()
     command.earlier_run(plan)
-    trials = SavedTrials(plan, command.deadline, say)
+    trials = command.saved_trials(plan)
     try:
         with stopping_at(command.deadline):
             calculation = planned(command.deck.problem(world), world, trials)

@@ -4,10 +4,11 @@ import json
 import shutil
 import time
 import zlib
-from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
+from parqlb.cli.progress import Progress
 from parqlb.parallel.stopping import StopRequested
 from parqlb.runner.calculation import Calculation, RunPlan
 from parqlb.runner.loop import run
@@ -19,7 +20,7 @@ class SavedTrials:
 
     plan: RunPlan
     deadline: float
-    say: Callable[[str], None]
+    is_quiet: bool
 
     @property
     def folder(self) -> Path:
@@ -27,7 +28,8 @@ class SavedTrials:
 
     def __call__(self, trial: Calculation, name: str) -> None:
         """Take a trial to its end, from where an earlier job has left it. Collective."""
-        self.say(f"trial: {name}")
+        progress = Progress(self.is_quiet)
+        progress.say(f"trial: {name}")
         # The trials of another deck, or of another surface, must not be taken for these.
         whose = json.dumps([name, self.plan.deck_text, dict(self.plan.physics)])
         seconds = self.plan.checkpoint_seconds
@@ -35,7 +37,16 @@ class SavedTrials:
             self.folder / f"trial_{zlib.crc32(whose.encode()):08x}", checkpoint_seconds=seconds
         )
         left = self.deadline - time.monotonic()
-        if not run(trial, plan, resume=True, wall_time=left, notify=lambda _: None).finished:
+        with closing(progress):
+            summary = run(
+                trial,
+                plan,
+                resume=True,
+                wall_time=left,
+                progress=progress.update,
+                notify=lambda _: None,
+            )
+        if not summary.finished:
             raise StopRequested
 
     def remove(self) -> None:

@@ -103,10 +103,10 @@ class Study:
         return made, max(trials.spent, 2 * last) - last * trials.are_whole
 
     def _chosen(self) -> StaticCalculation:
+        lattice, of_box = self._sheet.lattice, 0.0
         if self._request.k_grid == "auto" and self._demand.periods is not None:
-            self._counts = self._box_ladder.choose()
-        lattice = self._sheet.lattice
-        return self._run_on(self._grid_ladder.choose() if lattice.left_out else lattice.shape)
+            self._counts, of_box = self._box_ladder.choose()
+        return self._run_on(self._grid_ladder.choose(of_box) if lattice.left_out else lattice.shape)
 
     def _run_on(self, shape: Shape) -> StaticCalculation:
         """Return the run on a grid, of which it takes the numbers that were left out."""
