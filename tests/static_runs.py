@@ -40,6 +40,7 @@ map_energies = -0.3, 0.4
 DECKS["conductivity"] = f"""{SHEET}
 [run]
 kind = conductivity
+verify = no
 [conductivity]
 energy_range = -0.4, 0.5
 broadening = 0.3

@@ -87,7 +87,7 @@ def test_the_error_falls_as_the_fourth_power_of_the_slices_length(monkeypatch, a
     """Refinement would hide a lower order, so the slices are fixed."""
     misses, slices = [], []
     for level in (1, 2):
-        monkeypatch.setattr(Conductor, "_levels", lambda *_, level=level: (level, level))
+        monkeypatch.setattr(Conductor, "levels", lambda *_, level=level: (level, level))
         found = transmission(sheet(across, 1), energies=[ENERGY], tolerance=1e-9, valley="K")
         misses.append(miss(found, 0, amplitudes(across, 1, 1)))
         slices.append(found.slices.item())

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parqlb.arguments import plural, require_real, wrap_signature
+from parqlb.accuracy.allowance import Allowance
+from parqlb.accuracy.request import K_GRID_KEY
+from parqlb.arguments import plural, require_real
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.memory import Remedy, fewer, largest_that_fits, require_memory
 from parqlb.diagnostics.model_limits import model_warnings
@@ -17,81 +20,44 @@ from parqlb.diagnostics.resolution import energy_text, limits_of, sheet_warnings
 from parqlb.diagnostics.seams import jumping_fields
 from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
-from parqlb.kinds.in_memory import calculate
+from parqlb.kinds.sites import share_surface
 from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers
 from parqlb.kinds.transmission import TOLERANCE
+from parqlb.kinds.transmission.function import transmission
+from parqlb.kinds.transmission.grid import chosen_grid, coarser, is_relaxed
 from parqlb.kinds.transmission.lead_checks import check_leads
-from parqlb.methods.slicing.landauer import Conductor, Solution
+from parqlb.kinds.transmission.misses import Misses
+from parqlb.methods.slicing.landauer import LEAST_TOLERANCE, Conductor, Solution
 from parqlb.methods.slicing.leads import Lead
 from parqlb.methods.slicing.slices import SlicingSurvey, survey_for_slicing
-from parqlb.model.sector import Sector
-from parqlb.model.sheet import Sheet
+from parqlb.methods.slicing.widths import Aim, Total
+from parqlb.model.lattice import refuse_oblique
+from parqlb.model.sector import VALLEY_NAMES, Sector
 from parqlb.operators.vectors import whole_block
 from parqlb.parallel.memory import fullest_node
 from parqlb.parallel.queue import share_out
+from parqlb.parallel.stopping import StopRequested
+from parqlb.results.choice import spread
 from parqlb.runner.calculation import Arrays, checkpoints_on_disk
 
-if TYPE_CHECKING:
-    from parqlb.kinds.transmission.results import TransmissionResults
+__all__ = ["Transmission", "transmission"]  # as the kind's entry names them
 
 _KEY = "transmission.energies"
-_TOLERANCES = 1e-9, 0.1  # the least lies well above the round-off of a solution
+_TOLERANCES = LEAST_TOLERANCE, 0.1
 _MOST_PHASE = 1e6  # round-off in it stays below the least tolerance; 1 eV over 0.6 mm
 # One matrix of so many waves takes 16 GiB, and a look at so many sites half a minute.
 _MOST_WAVES, _MOST_SITES = 2**15, 10**8
 # A width that is not given holds so many modes, and is so many lengths at least, so that the sum
 # over k_y is close to its integral.
 _MODES, _LEAST_ASPECT = 400, 10
+# Without ny, it takes up to so many waves, or so many times the open ones. The first is a choice,
+# at which one energy takes some minutes.
+_AMPLE_WAVES, _TIMES_THE_OPEN = 384, 3
+_FORESEEN_ENERGIES = 8  # from which the time of all is foreseen
 _SPARE_WAVES = 4  # beyond the open ones, without which no error could be measured
 _COPIES = 6  # of `transmission`: the angles, and both on their way to a file or a script
 _SCALARS = ("conductance", "conductance_error", "transmission_error", "unitarity", "fano")
 _EFFORT = ("waves", "slices", "wave_error")
-
-
-@wrap_signature
-def transmission(
-    sheet: Sheet,
-    *,
-    energies: ArrayLike,
-    tolerance: float = TOLERANCE,
-    valley: str = "both",
-    comm: Any = None,
-) -> TransmissionResults:
-    """Return Landauer's conductance between two flat leads, and the transmission of each mode.
-
-    The leads continue the sheet beyond x = ±lx/2, and all is periodic along y. The conductance is
-    in e²/h, without spin.
-
-    Parameters
-    ----------
-    sheet : Sheet
-        Its fields must settle before the leads. With ny = 1, ``ly`` is the width if it is given.
-    energies : list of float
-        Of the electrons that come in from the left, in meV in physical units.
-    tolerance : float, optional
-        The error of each mode's transmission that is aimed at. A warning says if it is missed.
-    valley : {"both", "K", "Kp"}, optional
-        "Kp" is K′.
-    comm : mpi4py.MPI.Comm, optional
-        The ranks that share the energies, all of which make this call; by default all ranks.
-
-    Returns
-    -------
-    TransmissionResults
-        The same on every rank.
-
-    Examples
-    --------
-    A wave that meets a barrier head on goes through, however high it is.
-
-    >>> import parqlb
-    >>> lattice = parqlb.Lattice(nx=64, ny=1, lx=40, ly=50)
-    >>> sheet = parqlb.Sheet(lattice, potential=lambda x, y: 2.0 * (abs(x) < 10))
-    >>> found = parqlb.transmission(sheet, energies=[0.5])
-    >>> found.transmission[0, 0, found.ky == 0].round(6)
-    array([1.])
-    """
-    return calculate("transmission", **locals())
 
 
 class Transmission(StaticCalculation):
@@ -102,13 +68,10 @@ class Transmission(StaticCalculation):
 
     def __init__(self, setup: StaticSetup, *, energies: Any, tolerance: float = TOLERANCE) -> None:
         super().__init__(setup)
-        nx, ny = setup.block.shape
-        if ny > _MOST_WAVES or nx * ny > _MOST_SITES:
-            raise InputError(
-                f"a transmission takes at most ny = {_MOST_WAVES:,} and {_MOST_SITES:,} sites in "
-                "all. They only bound its waves and slices, which it chooses by itself",
-                setup.size_key,
-            )
+        refuse_oblique(setup.sheet.lattice, "a transmission")
+        if setup.momenta.counts[0] > 1:
+            message = "can only count momenta across the width, since the leads open the sheet"
+            raise InputError(f"{message} along x: use 1, {setup.momenta.counts[1]}", K_GRID_KEY)
         self._given = as_numbers(energies, "a list of energies", _KEY)
         if not len(self._given):
             raise InputError("must hold at least one energy", _KEY)
@@ -125,7 +88,23 @@ class Transmission(StaticCalculation):
             raise InputError(message, "transmission.tolerance")
         self._energies: list[float] = (self._given / setup.energy_scale).tolist()
         self._tolerance = float(tolerance)
+        if setup.sheet.lattice.left_out:
+            asked = setup.sheet, self._energies, self._tolerance, self.accuracy
+            shape = self.world.on_root(lambda: chosen_grid(*asked))
+            _require_few_sites(shape, "lattice.ly")
+            self.setup = setup = StaticSetup(
+                setup.sheet.on_grid(*shape),
+                self.world,
+                VALLEY_NAMES[setup.valleys[0]] if len(setup.valleys) == 1 else "both",
+                setup.order,
+                setup.request,
+                setup.momenta,
+            )
+        _require_few_sites(setup.block.shape, setup.size_key)
+        self._is_integral = setup.request.chooses_momenta
         self._sheet = sheet = setup.sheet.with_column_momenta(0.0, 0.0)
+        is_measured = setup.request.chooses_grid and is_relaxed(sheet)
+        self._twin = coarser(sheet) if is_measured else None
         self.step_multiple = self.batch = self.world.size
         sector = Sector(sheet, setup.valleys[0])
         sector.require_one_cone("a transmission")
@@ -141,29 +120,57 @@ class Transmission(StaticCalculation):
 
     def start(self) -> None:
         self.setup.share(whole_block(self.setup.block.shape))
+        if self._twin is not None:
+            block = replace(whole_block(self._twin.lattice.shape), world=self.world)
+            share_surface(self._twin, block, self.setup.order // 2)
         shape = len(self.setup.valleys), self.target
         with self.world.together():
             self._found = {name: np.full(shape, np.nan) for name in (*_SCALARS, *_EFFORT)}
             self._found["transmission"] = np.full((*shape, len(self._numbers)), np.nan)
 
     def work(self) -> str:
-        lead, count = self._conductors[0].leads[0], self.target
+        lead, count, momenta = self._conductors[0].leads[0], self.target, self.setup.momenta.size
         most = max(len(lead.open_numbers(energy, self._width)) for energy in self._energies)
         return (
             f"{count} {'energy' if count == 1 else 'energies'} with up to "
             f"{plural(most, 'open mode')} in a valley, "
             + ("each on its own" if self._is_uniform else "which the sheet couples")
+            + ", integrated over k_y" * self._is_integral
+            + f", at {momenta} momenta" * (momenta > 1 and not self._is_integral)
         )
+
+    def seconds(self) -> float:
+        energies = spread(sorted(self._energies), _FORESEEN_ENERGIES)
+        each = np.mean([self._seconds_of(energy, self._is_integral) for energy in energies])
+        return self.target * float(each) + sum(c.seconds_of_sampling() for c in self._conductors)
+
+    def conclude(self) -> None:
+        """Check the modes of a width that was chosen, at as many energies as time allows."""
+        if self._is_integral or not (self._is_width_chosen and self.setup.request.verify):
+            return
+        of_one = max(self._seconds_of(end(self._energies), True) for end in (min, max))
+        count = max(1, int(Allowance.of_check(self.seconds()).left / of_one))
+        rows = spread(np.argsort(self._energies).tolist(), count)
+        aim = Aim(self.accuracy, self.accuracy / 2, self._aim.most_waves)
+
+        def integrals(row: int) -> list[Total]:
+            found = [aim.integral(each, self._energies[row]) for each in self._conductors]
+            return found * (len(self.setup.valleys) // len(found))
+
+        with suppress(StopRequested), self.one_thread():  # the run itself is done
+            done = dict(share_out(self.world, rows, integrals))
+            conductance, _, error = np.transpose([done[row] for row in rows])
+            self.findings.add(self._misses().of_width(rows, conductance, error))
 
     def advance(self, steps: int) -> None:
         end = min(self._step + steps, self.target)
         with self.one_thread():
             for number, solutions in share_out(self.world, range(self._step, end), self._solve):
                 for valley, solution in enumerate(solutions):
-                    self._add(valley, number, solution)
+                    self._add(valley, number, *solution)
         self._step = end
         if end == self.target:
-            self.findings.add(self._measured_warnings())
+            self.findings.add(self._misses().findings())
 
     def results(self) -> Arrays:
         ky = 2 * math.pi / self._width * np.array(self._numbers)
@@ -179,6 +186,7 @@ class Transmission(StaticCalculation):
             "tolerance": self._tolerance,
             "width": self._width,
             "width_is_chosen": self._is_width_chosen,
+            "is_integral": self._is_integral,
         }
         return {name: value for name, value in found.items() if name != "order"}
 
@@ -196,22 +204,37 @@ class Transmission(StaticCalculation):
     def disk_needed(self) -> int:
         return checkpoints_on_disk(self.checkpoint_bytes()) + 2 * self.checkpoint_bytes()
 
-    def _solve(self, number: int) -> list[Solution]:
-        """Return each valley's solution at one energy, that of K′ by time reversal if it holds."""
-        energy = self._energies[number]
-        found = [each.solve(energy, self._tolerance, self._most_waves) for each in self._conductors]
-        return found + [found[0].reversed()] * (len(self.setup.valleys) - len(found))
+    def _solve(self, number: int) -> list[tuple[Solution, Total]]:
+        """Return each valley's modes and total at one energy, by time reversal if it holds."""
+        energy, shifts, found = self._energies[number], self.setup.momenta.fractions(1), []
+        # A run that chooses nothing is held to its tolerance alone.
+        aim = self._aim if self.setup.request.chosen else replace(self._aim, accuracy=math.inf)
+        for each in self._conductors:
+            if self._is_integral:
+                solution = each.solve(energy, aim.tolerance, aim.most_waves)
+                found.append((solution, aim.integral(each, energy)))
+            else:
+                solution = aim.solve(each, energy)
+                found.append((solution, aim.mean(each, energy, shifts, solution)))
+        if len(found) < len(self.setup.valleys):
+            solution, is_plain = found[0][0].reversed(), len(shifts) == 1 and not self._is_integral
+            found.append((solution, Total.of(solution) if is_plain else found[0][1]))
+        return found
 
-    def _add(self, valley: int, number: int, solution: Solution) -> None:
-        """Enter a solution into the results, with Landauer's conductance as the sum of its T."""
-        scattering, errors = solution.scattering, solution.errors[0]
-        total = scattering.transmission.sum()
+    def _seconds_of(self, energy: float, is_integral: bool) -> float:
+        """Foresee the time of one energy, in all valleys that are solved."""
+        shifts = None if is_integral else self.setup.momenta.size
+        return sum(self._aim.seconds(each, energy, shifts) for each in self._conductors)
+
+    def _add(self, valley: int, number: int, solution: Solution, total: Total) -> None:
+        """Enter the modes of a solution into the results, with Landauer's conductance."""
+        scattering, errors, conductance = solution.scattering, solution.errors[0], total.conductance
         row = {
-            "conductance": total,
-            "conductance_error": errors.sum(),
+            "conductance": conductance,
+            "conductance_error": total.error,
             "transmission_error": errors.max(initial=0),
             "unitarity": scattering.unitarity,
-            "fano": min(1, scattering.noise / total) if total > 0 else math.nan,
+            "fano": min(1, total.noise / conductance) if conductance > 0 else math.nan,
             "transmission": 0.0,
             **{name: getattr(solution, name) for name in _EFFORT},
         }
@@ -237,8 +260,16 @@ class Transmission(StaticCalculation):
         self._conductors = [
             Conductor(self._sheet, each, leads[each.valley], self._width) for each in surveys
         ]
+        if self._twin is not None:
+            for each in self._conductors:
+                each.twin = Conductor(self._twin, each.survey, each.leads, self._width)
+        self._allowed_waves = most = lattice.ny
+        if is_unbounded := "ny" in self.setup.request.chosen:
+            counts = (len(each.open_numbers(end)) for each in self._conductors for end in ends)
+            self._allowed_waves = most = max(most, _AMPLE_WAVES, _TIMES_THE_OPEN * max(counts))
+        half = 0 if is_unbounded else lattice.ny // 2
         held = [lead.open_numbers(e, self._width) for lead in self._left_leads for e in ends]
-        held = [each for each in held if each] + [range(-(lattice.ny // 2), lattice.ny // 2 + 1)]
+        held = [each for each in held if each] + [range(-half, half + 1)]
         self._numbers = range(min(each.start for each in held), max(each.stop for each in held))
 
         def bytes_for(waves: float, of_results: float = 1.0) -> float:
@@ -261,10 +292,10 @@ class Transmission(StaticCalculation):
         shorter = fewer(_KEY, count, "energies", lambda left: bytes_for(fewest, left / count))
         weaker = self.setup.weaker_field(lambda share: share * bytes_for(fewest))
         require_memory(node, bytes_for(fewest), [narrower, shorter, weaker])
-        self._most_waves = lattice.ny
-        if not self._is_uniform and bytes_for(lattice.ny) > node.room:
-            share = largest_that_fits(lambda share: bytes_for(share * lattice.ny) <= node.room)
-            self._most_waves = max(fewest, int(share * lattice.ny))
+        if not self._is_uniform and bytes_for(most) > node.room:
+            share = largest_that_fits(lambda share: bytes_for(share * most) <= node.room)
+            most = max(fewest, int(share * most))
+        self._aim = Aim(self._tolerance, self.accuracy, most)
         self.memory = min(bytes_for(likely), node.room)
 
     def _look(self) -> tuple[list[SlicingSurvey], dict[int, tuple[Lead, Lead]], list[Finding]]:
@@ -281,7 +312,7 @@ class Transmission(StaticCalculation):
 
     def _require_waves(self) -> tuple[int, int]:
         """Refuse more open modes than ny. Return the fewest waves, and their likely number."""
-        sheet, ny = self._sheet, self._sheet.lattice.ny
+        sheet, ny = self._sheet, self._allowed_waves
         cases = ((each, energy) for each in self._conductors for energy in self._energies)
         sized = ((each.open_numbers(energy), each, energy) for each, energy in cases)
         numbers, conductor, energy = max(sized, key=lambda case: case[0].stop - case[0].start)
@@ -317,34 +348,16 @@ class Transmission(StaticCalculation):
             findings.append(Finding("seam", text, {"lattice.ly": None}))
         return findings
 
-    def _measured_warnings(self) -> list[Finding]:
-        """Return a finding if the tolerance was missed, with the cause at the worst energy."""
-        errors, ny = self._found["transmission_error"], self._sheet.lattice.ny
-        missed = np.sum(~(errors <= self._tolerance).all(axis=0))
-        if not missed:
-            return []
-        worst = np.unravel_index(errors.argmax(), errors.shape)  # a NaN counts as the largest
-        cures: dict[str, int | None]
-        if not self._found["unitarity"][worst] < errors[worst] / 2:
-            cause = "Round-off spoils a very narrow resonance there. Move that energy a little"
-            cures = {_KEY: None}
-        elif self._found["wave_error"][worst] < errors[worst] / 2:
-            names = ["nx"] if self._is_uniform else ["nx", "ny"]
-            cause = (
-                f"{self._found['slices'][worst]:.0f} slices along x are too few for a narrow "
-                "resonance, or for a field with a pole or with detail finer than a cell. Smooth "
-                f"the field, or raise {' and '.join(names)}"
-            )
-            cures = {f"lattice.{name}": None for name in names}
-        elif self._most_waves < ny:
-            cause = f"Only {self._most_waves} waves along y fit in memory. Use a smaller ly"
-            cures = {"lattice.ly": None}
-        else:
-            cause = f"ny = {ny} allows too few waves along y. Try ny = {2 * ny}"
-            cures = {"lattice.ny": 2 * ny}
-        text = (
-            f"the tolerance of {self._tolerance:g} is missed at {missed} of {self.target} "
-            f"energies: a mode's transmission may be off by {errors[worst]:.1e} at "
-            f"{energy_text(self._sheet, self._energies[worst[1]])}. {cause}"
+    def _misses(self) -> Misses:
+        limits = self._aim, self._is_uniform, self._allowed_waves, self.setup.request.chosen
+        return Misses(self._sheet, self._energies, self._found, *limits)
+
+
+def _require_few_sites(shape: tuple[int, int], key: str) -> None:
+    if shape[1] > _MOST_WAVES or math.prod(shape) > _MOST_SITES:
+        raise InputError(
+            f"a transmission takes at most ny = {_MOST_WAVES:,} and {_MOST_SITES:,} sites in all, "
+            "not {:,} x {:,}. They only bound its waves and slices, which it chooses by "
+            "itself".format(*shape),
+            key,
         )
-        return [Finding("tolerance_missed", text, cures)]

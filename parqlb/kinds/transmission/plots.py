@@ -38,10 +38,10 @@ def conductance_figure(results: TransmissionResults, choice: Choice) -> Figure:
     for line in (*axes.lines, *noise.lines) if len(rows) <= _FEW_POINTS else ():
         line.set(marker="o", markersize=3)
     modes = totals["open_modes"][rows]
-    if modes.max() <= 4 * conductance.max():  # or they would dwarf the curve
+    if modes.max() <= 4 * conductance.max() and not results.averaging:  # or they would mislead
         axes.step(energy, modes, where="mid", color=style.GREY, linewidth=0.7, label="open modes")
     axes.set(ylim=(0, None), ylabel="conductance $G$ ($e^2/h$)")
-    axes.set_title(_width(results), fontsize=9, loc="left")
+    axes.set_title(_width(results) + results.averaging, fontsize=9, loc="left")
     axes.margins(x=0)
     style.add_legend_above(axes)
     noise.margins(x=0)

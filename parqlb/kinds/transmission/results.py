@@ -57,7 +57,8 @@ class TransmissionResults(Results):
     angle : ndarray of shape (valley, energy, ky)
         From x to the velocity of that mode, in degrees. It is NaN if the mode is closed.
     conductance, conductance_error : ndarray of shape (valley, energy)
-        The sum of ``transmission`` over the modes, in e²/h, and its measured error.
+        In e²/h, with its measured error. It is the sum of ``transmission`` over the modes, or with
+        ``k_grid`` the mean of that sum over the Bloch momenta.
     transmission_error : ndarray of shape (valley, energy)
         The largest measured error of any mode's transmission.
     fano : ndarray of shape (valley, energy)
@@ -100,6 +101,14 @@ class TransmissionResults(Results):
     @property
     def width(self) -> float:
         return float(self.attributes["width"])
+
+    @property
+    def averaging(self) -> str:
+        """The words, after a comma, for a conductance that is no plain sum over the modes."""
+        if self.attributes.get("is_integral"):
+            return ", integrated over k_y"
+        momenta = int(self.attributes.get("k_grid", (1, 1))[1])
+        return f", averaged over {momenta} momenta" * (momenta > 1)
 
     def shown(self, choice: Choice, unfinished: bool = False) -> np.ndarray:
         """Return the indices of the chosen energies, by rising energy."""
@@ -160,7 +169,7 @@ class TransmissionResults(Results):
         if self.attributes["width_is_chosen"]:
             lines.append("No ly was given, so that width was chosen to sample the angles finely.")
         valleys = "valleys K + Kp" if len(choice.valleys) == 2 else f"valley {choice.valleys[0]}"
-        lines.append(f"The conductance G is that of {valleys}, without spin.")
+        lines.append(f"The conductance G is that of {valleys}, without spin{self.averaging}.")
         if not done:
             return [*lines, "No energy has been run yet."]
         cells = [(self.label("energy"), "G (e²/h)", "error", "open modes", "Fano")]

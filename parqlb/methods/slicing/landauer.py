@@ -4,6 +4,7 @@ G = (e²/h) Σ T by Landauer's formula, and the Fano factor is Σ T (1 − T) / 
 et al., arXiv:cond-mat/0603315.
 """
 
+import copy
 import math
 from functools import cache
 from typing import NamedTuple
@@ -21,7 +22,12 @@ _MORE_WAVES, _MORE_IF_ROUGH = 0.2, 0.4
 # Choices that bound the time spent on an energy whose error does not fall.
 _HALVINGS_IF_UNIFORM, _HALVINGS, _MOST_SLICES = 10, 6, 2**18
 _PRECISION = 1e-3  # of the tolerance, for each slice, so that the slices' sum hardly counts
-_ROUND_OFF = 1e-11  # the least error of T that is claimed
+ROUND_OFF = 1e-11  # the least error of T that is claimed
+LEAST_TOLERANCE = 1e-9  # which lies well above that
+# Measured seconds on one core: of a slice for a mode on its own; of a slice that couples the waves,
+# for its calls and for the cube of their number; and of sampling the fields at one point.
+_MODE_SLICE, _COUPLED_CALL, _COUPLED_CUBE, _SAMPLE = 1.5e-7, 1.5e-4, 1.2e-8, 3e-7
+_MODES_AT_ONCE = 2**14
 _NARROWEST_BAND = 63  # harmonics; all energies with up to 64 waves then share their moments
 _KEPT_BYTES = 2**27  # of those moments, for the next energy
 # Estimates of the peak memory: for each pair of coupled waves, for each wave that is on its own,
@@ -58,12 +64,21 @@ class Conductor:
     """A sheet between its leads, in one valley and in internal units. One rank solves it alone."""
 
     def __init__(self, sheet: Sheet, survey: SlicingSurvey, leads: tuple[Lead, Lead], width: float):
-        self._sheet, self.survey, self.leads, self._width = sheet, survey, leads, width
+        self._sheet, self.survey, self.leads, self.width = sheet, survey, leads, width
         self._kept: dict[tuple[int, int], np.ndarray] = {}
+        self._shift = 0.0
+        #: The same sheet on a coarser grid, if the error of its fields on the grid is to count.
+        self.twin: Conductor | None = None
+
+    def shifted(self, shift: float) -> "Conductor":
+        """Return it with each k_y raised by this share of their spacing."""
+        other = copy.copy(self)
+        other._shift, other.twin = float(shift), self.twin and self.twin.shifted(shift)
+        return other
 
     def open_numbers(self, energy: float) -> range:
         """Return the waves that are needed: those open on the left, and if coupled the right."""
-        left, right = (lead.open_numbers(energy, self._width) for lead in self.leads)
+        left, right = (lead.open_numbers(energy, self.width, self._shift) for lead in self.leads)
         if self.survey.is_uniform or not left or not right:
             return left
         return range(min(left.start, right.start), max(left.stop, right.stop))
@@ -74,7 +89,7 @@ class Conductor:
         if survey.is_uniform:
             return [0]
         waves, tail = self._tail()
-        inside = survey.momentum(energy) * self._width / (2 * math.pi) - count / 2
+        inside = survey.momentum(energy) * self.width / (2 * math.pi) - count / 2
         is_rough = self._is_rough(tolerance)
         first = max(int(np.sum(tail > (100 if is_rough else 10) * tolerance)), math.ceil(inside), 1)
         # With a short period along y, fewer new waves than that may couple to nothing.
@@ -101,6 +116,33 @@ class Conductor:
         # slices of level 0.
         kept = 160 * (2 * _band(waves) + 1) * 6 * len(self.survey.edges_at(0))
         return min(kept, _KEPT_BYTES) + kept + _BYTES_FOR_A_PAIR * waves**2 + _BYTES_FOR_A_BATCH
+
+    def seconds(self, energy: float, tolerance: float, most_waves: int, modes: float = 0) -> float:
+        """Foresee the time of `solve`, with so many further `modes` if each is on its own."""
+        count = len(self.open_numbers(energy))
+        # The error falls 16 times with each level, from about 1e-3 at the first one.
+        level = self.levels(energy)[0] + max(0.0, math.log(1e-3 / tolerance, 16))
+        slices = (len(self.survey.edges_at(0)) - 1) * 2**level
+        if self.survey.is_uniform or not count:
+            return 10 * _COUPLED_CALL + 2 * slices * (count + modes) * _MODE_SLICE
+        margins = self.margins(energy, tolerance, most_waves)
+        stages = 5 if self._is_rough(tolerance) else 2
+        waves = count + 2 * np.array(margins[:stages])
+        return 1.5 * slices * float(np.sum(_COUPLED_CALL + _COUPLED_CUBE * waves**3.0))
+
+    def seconds_of_sampling(self) -> float:
+        """Foresee the time of the survey and of the slices' moments, which energies share."""
+        lattice = self._sheet.lattice
+        points = 2048 if self.survey.is_uniform else max(lattice.nx, 128) * max(lattice.ny, 128)
+        return 25 * _SAMPLE * points
+
+    def transmissions(self, energy: float, ky: np.ndarray, level: int) -> np.ndarray:
+        """Return T at any k_y of a sheet that is uniform along y, after `level` halvings."""
+        found = []
+        for some in np.array_split(ky, math.ceil(len(ky) / _MODES_AT_ONCE)):
+            left, right = (lead.modes(energy, some) for lead in self.leads)
+            found.append(separate_modes(self._moments(level, 0), energy, some, left, right))
+        return np.concatenate([each.transmission for each in found])
 
     def solve(self, energy: float, tolerance: float, most_waves: int) -> Solution:
         """Halve the slices and add waves, until the two change no T by more than the tolerance."""
@@ -133,7 +175,7 @@ class Conductor:
                 error = np.maximum(error, min(1, beyond))
             return error
 
-        level, last_level = self._levels(energy)
+        level, last_level = self.levels(energy)
         first_stalled_level = level + 3
 
         def is_last(stage: int, level: int) -> bool:
@@ -157,12 +199,15 @@ class Conductor:
                 break
             level += 1
         found = scatter(stage, level)
+        if self.twin is not None:
+            asked = energy, numbers, margins[stage], level, _PRECISION * tolerance
+            of_slices = of_slices + _change(found, self.twin._scatter(*asked))
         is_open = self.leads[0].modes(energy, self._ky(numbers)).current > 0
-        errors = (of_waves + of_slices + found.unitarity + _ROUND_OFF) * is_open
+        errors = (of_waves + of_slices + found.unitarity + ROUND_OFF) * is_open
         waves, slices = len(numbers) + 2 * margins[stage], len(survey.edges_at(level)) - 1
         return Solution(numbers, found, errors, of_waves.max(), waves, slices)
 
-    def _levels(self, energy: float) -> tuple[int, int]:
+    def levels(self, energy: float) -> tuple[int, int]:
         """Return the first level whose error is measured, and the last one."""
         survey = self.survey
         most = max(1, int(math.log2(_MOST_SLICES / len(survey.edges_at(0)))))
@@ -171,17 +216,18 @@ class Conductor:
 
     def _tail(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the harmonics' wave numbers, and the phase of second order from each one on."""
-        waves = 2 * math.pi / self._width * np.arange(1, len(self.survey.power) + 1)
+        waves = 2 * math.pi / self.width * np.arange(1, len(self.survey.power) + 1)
         return waves, np.cumsum((self.survey.power / waves)[::-1])[::-1]
 
     def _is_rough(self, tolerance: float) -> bool:
         """Tell whether the harmonics that still count fall only as a power, as a step's do."""
         tail = self._tail()[1]
         n = min(max(4, int(np.sum(tail > tolerance))), len(tail) // 3)
-        return bool(tail[2 * n] > 0.01 * tail[n] + _ROUND_OFF)
+        return bool(tail[2 * n] > 0.01 * tail[n] + ROUND_OFF)
 
     def _ky(self, numbers: range, margin: int = 0) -> np.ndarray:
-        return 2 * math.pi / self._width * np.arange(numbers.start - margin, numbers.stop + margin)
+        whole = np.arange(numbers.start - margin, numbers.stop + margin)
+        return 2 * math.pi / self.width * (whole + self._shift)
 
     def _scatter(
         self, energy: float, numbers: range, margin: int, level: int, precision: float

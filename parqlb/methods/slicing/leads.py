@@ -56,11 +56,11 @@ class Lead:
         above, below = self._kinetic(energy)
         return math.sqrt(max(above * below, 0)) / abs(self.tilt.imag)
 
-    def open_numbers(self, energy: float, width: float) -> range:
-        """Return the m whose k_y = 2πm / width are open, with any on a threshold."""
+    def open_numbers(self, energy: float, width: float, shift: float = 0.0) -> range:
+        """Return the m whose k_y = 2π (m + shift) / width are open, with any on a threshold."""
         reach = self.reach(energy) + _DIRAC_POINT / self.length
         low, high = ((self.centre + side * reach) * width / (2 * math.pi) for side in (-1, 1))
-        return range(math.ceil(low), math.floor(high) + 1)
+        return range(math.ceil(low - shift), math.floor(high - shift) + 1)
 
     def modes(self, energy: float, ky: np.ndarray) -> Modes:
         """Return the modes of this energy at each k_y."""

@@ -81,7 +81,7 @@ class SlicingSurvey:
 def survey_for_slicing(sheet: Sheet, valley: int) -> SlicingSurvey:
     """Find where a sheet jumps, how fast it varies between, and whether it does along y."""
     lattice = sheet.lattice
-    count = max(2 * lattice.ny, _FEWEST_ACROSS) if _may_vary_along_y(sheet) else 1
+    count = max(2 * lattice.ny, _FEWEST_ACROSS) if may_vary_along_y(sheet) else 1
     sections = CrossSections(sheet, valley, count)
     spacing = _spacing(sheet, count) / 2
     ends = [-lattice.lx / 2, *_jumps(sections, spacing), lattice.lx / 2]
@@ -140,7 +140,7 @@ def slice_moments(sheet: Sheet, survey: SlicingSurvey, level: int, band: int) ->
     return total
 
 
-def _may_vary_along_y(sheet: Sheet) -> bool:
+def may_vary_along_y(sheet: Sheet) -> bool:
     """Tell whether any field has an axis along y, though it may yet be constant there."""
     x, y = sheet.lattice.x([0, 1]), sheet.lattice.y([0, 1])
     fields = [*sheet.velocity(x, y), *sheet.vector_potential(x, y, 1)]
