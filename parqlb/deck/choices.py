@@ -4,7 +4,8 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from parqlb.accuracy.request import OF_CURVES, Request
+from parqlb.accuracy.request import Request
+from parqlb.deck.box import CHOSEN
 from parqlb.deck.entries import Entry
 from parqlb.deck.objects import build_lattice
 from parqlb.deck.resolve import Resolved
@@ -32,20 +33,17 @@ def open_keys(settings: Settings) -> list[str]:
 def with_choices(resolved: Resolved, choices: Mapping[str, str]) -> Resolved:
     """Return the deck with the texts of those `choices` that it leaves open, and what they rest on.
 
-    Its box and its accuracy are written out, since their defaults depend on what is left out.
+    The accuracy is written out for a static kind. An evolution's default depends on its aim.
     """
     entries, scope, settings = resolved
     if not (keys := open_keys(settings)):
         return resolved
-    lattice, kind = build_lattice(settings), KINDS.get(settings.run.kind)
     texts = {key: choices[key] for key in keys if key in choices}
     texts["run.chosen"] = ", ".join(request_of(settings).chosen)
-    if settings.run.accuracy is None:
-        texts["run.accuracy"] = number_text(kind.accuracy if kind else OF_CURVES)
-    if lattice.left_out and lattice.ny > 1 and settings.lattice.ly is None:
-        texts["lattice.ly"] = "lx" if lattice.ly == lattice.lx else number_text(lattice.ly)
+    if settings.run.accuracy is None and (kind := KINDS.get(settings.run.kind)):
+        texts["run.accuracy"] = number_text(kind.accuracy)
     for key, text in texts.items():
-        entries = entries | {key: Entry(key, text, "chosen by parqlb")}
+        entries = entries | {key: Entry(key, text, CHOSEN)}
         settings = settings.changed(key, READERS[key].read(text, scope.parse))
     return Resolved(entries, scope, settings)
 

@@ -14,8 +14,9 @@ from parqlb.arguments import require_type
 from parqlb.deck import objects
 from parqlb.deck.choices import open_keys, request_of, stored_choices, with_choices
 from parqlb.deck.entries import read_entries, read_overrides, read_source
-from parqlb.deck.resolve import Scope, hidden_time, resolve
+from parqlb.deck.resolve import hidden_time, resolve
 from parqlb.deck.schema import Settings, has_formulas
+from parqlb.deck.scope import Scope
 from parqlb.deck.writing import (
     canonical_physics,
     default_physics,
@@ -46,6 +47,7 @@ _STAND_INS = {
     "lattice.boundary_x": ("lattice.boundary",),
     "lattice.boundary_y": ("lattice.boundary",),
     "surface.height": ("surface.height_file", "surface.ripple_rms"),
+    "fields.b": ("fields.flux_quanta",),
     "fields.potential": ("fields.disorder_rms",),
 }
 

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +11,12 @@ from parqlb.deck.rules import FILE_OPTIONS
 from parqlb.deck.schema import NAMES_IN, STATES, Settings
 from parqlb.keys.formula import Formula
 from parqlb.model.fields import Field, Vector, evaluate, gradient, plus
+from parqlb.model.gridded import on_lattice
 from parqlb.model.lattice import Lattice
-from parqlb.model.random_fields import RandomField
+from parqlb.model.random_fields import RandomField, Stream
 from parqlb.model.sheet import Sheet
 from parqlb.model.strain.displacement import SLOPE_STEP
-from parqlb.model.units import NATURAL, physical
+from parqlb.model.units import NATURAL, Units, physical
 from parqlb.states.initial import InitialState
 from parqlb.surfaces.load import HeightMap
 from parqlb.surfaces.options import SurfaceFile
@@ -32,9 +33,19 @@ def load_height_file(settings: Settings) -> HeightMap | None:
     """Read `surface.height_file`, if there is one, and place it in the box."""
     if settings.surface.height_file is None:
         return None
-    options = _arguments(settings, *FILE_OPTIONS)
-    path, in_nm = settings.surface.height_file.absolute(), settings.model.units == "physical"
-    return HeightMap(SurfaceFile(path, in_nm, **options), build_lattice(settings))
+    return HeightMap(surface_file(settings), build_lattice(settings))
+
+
+def surface_file(settings: Settings) -> SurfaceFile:
+    """Return `surface.height_file` with the keys for reading it."""
+    path, in_nm = settings["surface.height_file"].absolute(), settings.model.units == "physical"
+    return SurfaceFile(path, in_nm, **_arguments(settings, *FILE_OPTIONS))
+
+
+def build_units(settings: Settings) -> Units:
+    """Return the units of the deck."""
+    model = settings.model
+    return physical(model.fermi_velocity) if model.units == "physical" else NATURAL
 
 
 def build_sheet(settings: Settings, height_map: HeightMap | None) -> Sheet:
@@ -44,8 +55,7 @@ def build_sheet(settings: Settings, height_map: HeightMap | None) -> Sheet:
     height = given.get("height") if height_map is None else height_map
     given["height"] = _with_random(height, "ripple", lattice, settings)
     given["potential"] = _with_random(given.get("potential"), "disorder", lattice, settings)
-    model = settings.model
-    given["units"] = physical(model.fermi_velocity) if model.units == "physical" else NATURAL
+    given["units"] = build_units(settings)
     return Sheet(lattice, **given)
 
 
@@ -78,7 +88,7 @@ def _arguments(settings: Settings, *keys: str) -> dict[str, Any]:
 
 
 def _with_random(
-    given: Any, stream: Literal["ripple", "disorder"], lattice: Lattice, settings: Settings
+    given: Any, stream: Stream, lattice: Lattice, settings: Settings
 ) -> Field | float | None:
     """Return the height plus its random ripples, or the potential plus its disorder, if any."""
     key = "surface.height" if stream == "ripple" else "fields.potential"
@@ -87,15 +97,18 @@ def _with_random(
     if not rms:
         return given
     random = RandomField(lattice, rms, length, seed, stream)
-    step = SLOPE_STEP * min(lattice.dx, lattice.dy)
-    return random if given is None else _Sum((given, random), step, key)
+    return random if given is None else _Sum((given, random), lattice, key)
 
 
 class _Sum:
     """A sum of fields, in which each term keeps its own gradient."""
 
-    def __init__(self, terms: tuple[Field | float, ...], step: float, key: str) -> None:
-        self.terms, self._step, self._key = terms, step, key
+    def __init__(self, terms: tuple[Field | float, ...], lattice: Lattice, key: str) -> None:
+        self.terms, self._key = terms, key
+        self._step = SLOPE_STEP * min(lattice.dx, lattice.dy)
+
+    def on_lattice(self, old: Lattice, new: Lattice) -> "_Sum":
+        return _Sum(tuple(on_lattice(term, old, new) for term in self.terms), new, self._key)
 
     def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return plus(*(evaluate(term, x, y, self._key) for term in self.terms))

@@ -44,7 +44,7 @@ _EVOLUTION_KEYS = (
     "lattice.absorber_strength",
     "model.scheme",
     *_keys("initial"),
-    *_keys("run", "time steps courant halo_steps"),
+    *_keys("run", "aim time steps courant halo_steps"),
     *_keys("output", "sample_every snapshot_every probes observables map_energies"),
 )
 #: The values of `run.kind` that have a key, for each key that not all of them have.
@@ -62,6 +62,8 @@ REPLACES: dict[str, tuple[str, ...]] = {
     "surface.height_file": ("surface.height", *_METRIC),
     **dict.fromkeys(_METRIC, _HEIGHTS),
     **dict.fromkeys(_COMPONENTS, ("initial.kind",)),
+    "fields.b": ("fields.flux_quanta",),
+    "fields.flux_quanta": ("fields.b",),
     "initial.band": ("initial.sublattice",),
     "initial.sublattice": ("initial.band",),
     "run.time": ("run.steps",),
@@ -134,6 +136,7 @@ RULES = (
     Rule.excluded_by(("surface.height_file",), "surface.height"),
     Rule.needing(FILE_OPTIONS, "surface.height_file"),
     Rule.needing(_keys("surface", "ripple_length ripple_seed"), "surface.ripple_rms"),
+    Rule.excluded_by(("fields.b",), "fields.flux_quanta"),
     Rule.needing(_keys("fields", "disorder_length disorder_seed"), "fields.disorder_rms"),
     *(_with((key,), "initial.kind", *kinds) for key, kinds in _STATES_WITH.items()),
     Rule.excluded_by(("initial.band",), "initial.sublattice"),

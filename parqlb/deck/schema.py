@@ -71,20 +71,33 @@ class LatticeSection(Section):
         "Sites along y, likewise. With 1 the sheet is uniform along y, and y = 0",
         role=Role.RESOLUTION,
     )
-    lx: Positive = key("Length of the box along x", ..., is_attribute=True)
+    lx: Positive | None = key(
+        "Length of the box along x; by default that of `height_file`, or without nx it is `ly`",
+        is_attribute=True,
+    )
     ly: Positive | None = key(
-        "Length along y; by default the cells are square, or without nx or ny the box"
+        "Length along y. By default the cells are square; without nx or ny it is `lx`, and without "
+        "ny it is fitted to whole flux quanta"
     )
     angle: Real = key(
         "Between the sides, in degrees. `lx` lies along x, and formulas keep the Cartesian x and y",
         90.0,
     )
-    boundary: Edge = key("At all edges. `magnetic` needs a whole number of flux quanta", "periodic")
+    boundary: Edge = key(
+        "At all edges. `magnetic` needs whole flux quanta, and is the default with `flux_quanta` "
+        "or with a fitted side",
+        "periodic",
+    )
     boundary_x: Edge | None = key("Replaces `boundary` at the two ends of x")
     boundary_y: Edge | None = key("Replaces `boundary` at the two ends of y")
     absorber_width: Positive | None = key("Width of each layer; by default a tenth of the box")
     absorber_strength: Positive | None = key(
         "Imaginary potential at the edge, an energy; by default chosen from the width"
+    )
+    derived: Annotated[tuple[str, ...], some_of("lx", "ly", "boundary")] = key(
+        "A run's own deck lists here what it has worked out, so that an override can renew it",
+        (),
+        role=Role.OUTPUT,
     )
 
     @property
@@ -167,6 +180,7 @@ class SurfaceSection(Section):
 
 class FieldsSection(Section):
     b: Real = key("Uniform magnetic field, in the gauge A = (0, b x)", 0.0, is_attribute=True)
+    flux_quanta: Integer | None = key("In place of `b`: the flux through the box, in quanta h/e")
     ax: RealField | None = key("Added to A_x; in T nm in physical units")
     ay: RealField | None = key("Added to A_y")
     potential: RealField | None = key("Electrostatic energy U")
@@ -217,6 +231,13 @@ class RunSection(Section):
         "The Bloch momenta to average over along each side; by default 1, 1 if the deck gives nx, "
         "and otherwise `auto`",
         role=Role.RESOLUTION,
+    )
+    aim: Annotated[str, one_of("auto", "psi", "levels")] = key(
+        "What `accuracy` is a share of in an evolution: the norm of Ψ at the end, or the highest "
+        "strong level. `auto` takes the levels for a random or point state and for a long run "
+        "without observables",
+        "auto",
+        role=Role.OUTPUT,
     )
     verify: Switch = key(
         "Whether the errors of a grid and of momenta that are given are measured",
@@ -322,7 +343,7 @@ READERS: dict[str, Reader] = {
 }
 PATH_KEYS = {key for key, reader in READERS.items() if reader.label == "path"}
 LIST_KEYS = {key for key, reader in READERS.items() if reader.label in _LIST_LABELS}
-LIST_KEYS |= {"output.observables", "run.chosen"}
+LIST_KEYS |= {"lattice.derived", "output.observables", "run.chosen"}
 
 
 def keys_with(*roles: Role) -> list[str]:

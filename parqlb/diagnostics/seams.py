@@ -13,7 +13,8 @@ from parqlb.diagnostics.start import term_values
 from parqlb.errors import InputError
 from parqlb.findings import Cures, Finding
 from parqlb.model.fields import dot
-from parqlb.model.lattice import flux_quantum, is_absorbing
+from parqlb.model.flux import flux_quantum
+from parqlb.model.lattice import is_absorbing
 from parqlb.model.sheet import Sheet
 
 GAUGE = "the vector potential"

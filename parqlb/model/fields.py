@@ -106,7 +106,9 @@ def is_grid(x: ArrayLike, y: ArrayLike) -> bool:
     return np.ndim(x) < 2 or np.ndim(y) < 2 or (np.shape(x)[1] == 1 and np.shape(y)[0] == 1)
 
 
-def evaluate_complex(field: Field | complex, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:
+def evaluate_complex(
+    field: Field | ArrayLike, x: np.ndarray, y: np.ndarray, key: str
+) -> np.ndarray:
     """Return the values of a field or a number as a 2-D array. `key` names it in errors."""
     with np.errstate(all="ignore"):
         try:
@@ -116,7 +118,7 @@ def evaluate_complex(field: Field | complex, x: np.ndarray, y: np.ndarray, key: 
         except (TypeError, ValueError) as error:  # as from math.cos, or `if x > 0`
             message = f"must be a function of the two arrays x and y, but calling it gave: {error}"
             raise InputError(message, key) from error
-        return _checked(values, x, y, key)
+        return _checked(values, x, y, key, field if callable(field) else None)
 
 
 def evaluate(field: Field | float | None, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:
@@ -132,7 +134,9 @@ def sample(field: Field | float | None, x: np.ndarray, y: np.ndarray) -> np.ndar
     return np.where(np.isfinite(values), values + 0.0, 0.0)
 
 
-def _checked(result: ArrayLike, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:
+def _checked(
+    result: ArrayLike, x: np.ndarray, y: np.ndarray, key: str, field: Field | None = None
+) -> np.ndarray:
     values = np.asarray(result)
     if values.size == 1:
         values = values.reshape(1, 1)
@@ -145,8 +149,27 @@ def _checked(result: ArrayLike, x: np.ndarray, y: np.ndarray, key: str) -> np.nd
             key,
         )
     if not np.isfinite(values).all():
-        raise InputError(f"is not finite at {first_place(~np.isfinite(values), x, y)}", key)
+        has_failed = ~np.isfinite(values)
+        message = f"is not finite at {first_place(has_failed, x, y)}"
+        if field is not None and _has_pole(field, has_failed, x, y):
+            message += (
+                ": it has a pole there, on which a site lies. Round it off over the size a of its "
+                "source, as in 1 / sqrt(x**2 + y**2 + a**2)"
+            )
+        raise InputError(message, key)
     return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
+
+
+def _has_pole(field: Field, has_failed: np.ndarray, x: np.ndarray, y: np.ndarray) -> bool:
+    """Tell whether a field is finite all around the first point that fails, and grows toward it."""
+    has_failed, x, y = np.broadcast_arrays(has_failed, x, y)
+    first, size = np.argmax(has_failed), max(np.abs(x).max(), np.abs(y).max()) or 1.0
+    steps = size * np.array([[-1e-4, 1e-4, -1e-8, 1e-8]])
+    values = np.abs(np.atleast_2d(field(x.flat[first] + steps.T, y.flat[first] + GOLDEN * steps)))
+    if not (set(values.shape) <= {1, 4} and np.isfinite(values).all()):
+        return False
+    along_line = np.broadcast_to(values, (4, 4)).diagonal()
+    return bool(along_line[2:].max() > 1.2 * along_line[:2].max())  # even a logarithm does that
 
 
 def _real(values: np.ndarray, x: np.ndarray, y: np.ndarray, key: str) -> np.ndarray:

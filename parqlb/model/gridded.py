@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.model.fields import Field, Vector, evaluate_complex, is_grid
-from parqlb.model.lattice import Lattice, cartesian_gradient
+from parqlb.model.lattice import Lattice, box_of, cartesian_gradient
 
 Interval = tuple[float, float]
 #: An interval along x and one along y, which may wrap round the box.
@@ -329,6 +329,19 @@ def has_atoms(height: Field) -> bool:
     return getattr(height, "has_atoms", False)
 
 
+def on_lattice(field: Any, old: Lattice, new: Lattice) -> Any:
+    """Return a field as it would be had it been made for the `new` lattice, and not the `old`.
+
+    A field that knows its lattice has a method of this name. Any other stays as it is.
+    """
+    return field.on_lattice(old, new) if hasattr(field, "on_lattice") else field
+
+
+def must_be_remade(own: Lattice, old: Lattice, new: Lattice) -> bool:
+    """Tell whether a field that was made for the box `own` has to follow a sheet to another."""
+    return np.array_equal(box_of(own), box_of(old)) and not np.array_equal(box_of(own), box_of(new))
+
+
 def as_field(value: object, lattice: Lattice, key: str) -> Any:
     """Return an array on the sites as a smooth function, and any other field as it is."""
     if value is None or callable(value):
@@ -337,8 +350,14 @@ def as_field(value: object, lattice: Lattice, key: str) -> Any:
     if values.size == 1:
         return values.item()
     nx, ny = lattice.shape
-    if values.shape == (nx,) and ny == 1:
+    if values.ndim == 1 and ny == 1 and (len(values) == nx or "nx" in lattice.left_out):
         values = values[:, None]
+    if values.ndim == 2 and values.size:  # the array has the sites that the lattice leaves open
+        nx = len(values) if "nx" in lattice.left_out else nx
+        ny = values.shape[1] if "ny" in lattice.left_out else ny
+    elif lattice.left_out:
+        message = "an array is indexed [x, y], so it needs two axes, as in values[:, None]"
+        raise InputError(f"{message}; not the shape {values.shape}", key)
     if values.shape not in ((nx, ny), (nx, 1), (1, ny)):
         raise InputError(
             f"an array holds the values on the sites, indexed [x, y], so its shape must be "
@@ -346,8 +365,12 @@ def as_field(value: object, lattice: Lattice, key: str) -> Any:
             f"not {values.shape}",
             key,
         )
-    sites = lattice.cartesian(lattice.x(range(nx)), lattice.y(range(ny)))
-    return SiteValues(evaluate_complex(lambda x, y: values, *sites, key), lattice)
+    x, y = (
+        side * (np.arange(n) / n - 0.5) * (n > 1)
+        for side, n in ((lattice.lx, nx), (lattice.ly, ny))
+    )
+    x, y = lattice.cartesian(x[:, None], y[None, :])
+    return SiteValues(evaluate_complex(values, x, y, key), lattice)
 
 
 def numbers_in(value: object, key: str) -> np.ndarray:
@@ -380,6 +403,17 @@ class SiteValues:
         x, y = self._lattice.box_coordinates(x, y)
         real, *imaginary = (spline(x, y) for spline in self._splines)
         return real + 1j * imaginary[0] if imaginary else real
+
+    def on_lattice(self, old: Lattice, new: Lattice) -> "SiteValues":
+        """Serve any grid, but refuse to be stretched over a side that was fitted to the field."""
+        for name, axis in zip(("lx", "ly"), self._splines[0].axes, strict=True):
+            if axis.count > 1 and new.ny > 1 and getattr(old, name) != getattr(new, name):
+                raise InputError(
+                    f"is needed for an array, whose values span it. In this field {name} = "
+                    f"{getattr(new, name):.10g} would hold whole flux quanta",
+                    f"lattice.{name}",
+                )
+        return self
 
     def gradient(self, x: ArrayLike, y: ArrayLike) -> Vector:
         slopes = self._splines[0].gradient(*self._lattice.box_coordinates(x, y))

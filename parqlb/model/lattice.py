@@ -1,4 +1,4 @@
-"""The grid of sites, the flux that its boundaries allow, and its absorbing layers.
+"""The box, its grid of sites, and its absorbing layers.
 
 A point has *box coordinates*, which are its distances along the two sides of the box. In a
 rectangle they are the Cartesian x and y. The solver names places by them, so that it need not know
@@ -7,10 +7,12 @@ whether the box is oblique. The user's fields and points, and all components, ar
 
 from __future__ import annotations
 
+import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +24,6 @@ from parqlb.model.units import Units
 
 Boundary = Literal["periodic", "magnetic", "absorbing"]
 
-_FIELD_TOLERANCE = 1e-6  # relative; wide enough for the seven digits that the refusal prints
 _LAYER_FRACTION = 0.1  # of the box, at each edge; a wider layer reflects less, but takes room
 # ∫W dx across a layer. It lets exp(−2 ∫W dx) = 8e-7 of a massless wave through, head on.
 LAYER_DEPTH = 7.0
@@ -32,7 +33,27 @@ PROVISIONAL_SITES = 128
 # The least angle between the sides, in degrees. It is a choice: every lattice has a cell with 60°
 # or more, and a flatter one only wastes sites.
 _SHARPEST = 10
+MISSING_SIDE = (
+    "is missing (Length of the box along x). It can be left out only with ly and without nx, or "
+    "if a surface's file gives the box"
+)
 _LEFT_OUT: Any = None  # the default of a number that is replaced as the lattice is made
+
+
+class _Default(str):
+    """A default that can be told from the same word if the user gives it."""
+
+
+_PERIODIC: Any = _Default("periodic")
+
+
+class Leeway(NamedTuple):
+    """What was left out of a lattice, and so may still be suited to a sheet's field."""
+
+    side: str | None = None  # "lx" or "ly"
+    #: Gives the flux quanta that the side is fitted to. With None the side must stay as it is.
+    rounding: Callable[[float], int] | None = round
+    boundaries: tuple[str, ...] = ()
 
 
 @wrap_signature
@@ -44,14 +65,18 @@ class Lattice:
     which in a rectangle are x and y. Lengths are in nm if the sheet has physical units, and
     otherwise in any unit that you choose. Each parameter is also an attribute.
 
+    In a field ``b``, a ``Sheet`` fits a side that is left out, together with its number of sites,
+    to whole flux quanta. Boundaries that are left out are then "magnetic". The sheet's own
+    ``lattice`` has the result.
+
     Parameters
     ----------
     nx, ny : int, optional
         The numbers of sites. A calculation chooses those that are left out, for the accuracy that
         it is asked for; until then they read 128. With ny = 1 the sheet is uniform along y: the one
         column lies at y = 0, and Δy = Δx whatever ``ly`` is.
-    lx : float
-        The length of the box along x.
+    lx : float, optional
+        The length of the box along x. With ``ly`` and without ``nx`` it is ``ly`` by default.
     ly : float, optional
         The length along y. The default, 0, makes the cells square, or the box if nx or ny is
         left out.
@@ -76,18 +101,25 @@ class Lattice:
     >>> lattice = parqlb.Lattice(nx=200, ny=100, lx=50)
     >>> lattice.ly, lattice.dx, lattice.dy
     (25.0, 0.25, 0.25)
+
+    In 10 T, the box of 24 flux quanta is the nearest to a square of 100 nm.
+
+    >>> box = parqlb.Sheet(parqlb.Lattice(lx=100), units="physical", b=10).lattice
+    >>> round(box.ly, 3), box.boundary_x
+    (99.256, 'magnetic')
     """
 
     nx: int = _LEFT_OUT
     ny: int = _LEFT_OUT
     lx: float = _LEFT_OUT
     ly: float = 0.0
-    boundary_x: Boundary = "periodic"
-    boundary_y: Boundary = "periodic"
+    boundary_x: Boundary = _PERIODIC
+    boundary_y: Boundary = _PERIODIC
     absorber_width: float | None = None
     absorber_strength: float | None = None
     angle: float = 90.0
     left_out: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
+    leeway = Leeway()  # no argument, so that `replace` keeps the box as it is
 
     def __post_init__(self) -> None:
         if missing := tuple(name for name in ("nx", "ny") if getattr(self, name) is None):
@@ -98,11 +130,9 @@ class Lattice:
             count = getattr(self, name)
             if not isinstance(count, Integral) or count < 1:
                 raise InputError(f"must be a positive integer, not {count!r}", f"lattice.{name}")
-        require_real(self.lx, "lattice.lx", positive=True)
-        if self.ly is None or (is_real(self.ly) and self.ly == 0):
-            is_square = self.left_out and self.ny > 1
-            object.__setattr__(self, "ly", self.lx if is_square else self.lx * self.ny / self.nx)
-        require_real(self.ly, "lattice.ly", positive=True)
+        edges = [n for n in ("boundary_x", "boundary_y") if isinstance(getattr(self, n), _Default)]
+        vars(self).update(dict.fromkeys(edges, "periodic"))
+        vars(self).update(leeway=Leeway(self._complete_sides(), round, tuple(edges)))
         for name in ("absorber_width", "absorber_strength"):
             if (value := getattr(self, name)) is not None and not is_real(value):
                 raise InputError(f"must be a number or None, not {value!r:.60}", f"lattice.{name}")
@@ -115,6 +145,22 @@ class Lattice:
             raise InputError(f"must be {limits}, not {self.angle!r:.60}", "lattice.angle")
         if self.ny == 1:
             refuse_oblique(self, "a sheet that is uniform along y, with ny = 1,")
+
+    def _complete_sides(self) -> str | None:
+        """Check the sides and give them their defaults. Return the one that a field may change."""
+        has_ly = not (self.ly is None or (is_real(self.ly) and self.ly == 0))
+        if self.lx is None:
+            if not (has_ly and "nx" in self.left_out):
+                raise InputError(MISSING_SIDE, "lattice.lx")
+            require_real(self.ly, "lattice.ly", positive=True)
+            vars(self).update(lx=self.ly)
+            return "lx"
+        require_real(self.lx, "lattice.lx", positive=True)
+        if not has_ly:
+            is_square = self.left_out and self.ny > 1
+            vars(self).update(ly=self.lx if is_square else self.lx * self.ny / self.nx)
+        require_real(self.ly, "lattice.ly", positive=True)
+        return "ly" if not has_ly and "ny" in self.left_out else None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -299,6 +345,20 @@ def with_sites(lattice: Lattice, nx: int, ny: int) -> Lattice:
     return replace(lattice, nx=nx, ny=ny, ly=0.0 if has_no_width else lattice.ly, left_out=())
 
 
+def with_open_side(
+    lattice: Lattice, side: str | None, rounding: Callable[[float], int] | None
+) -> Lattice:
+    """Return a copy of which a field may change this side, as if it had been left out."""
+    opened = copy.copy(lattice)
+    vars(opened).update(leeway=Leeway(side, rounding, lattice.leeway.boundaries))
+    return opened
+
+
+def box_of(lattice: Lattice) -> np.ndarray:
+    """Return the box's two lengths. The second is infinite for a sheet that is uniform along y."""
+    return np.array([lattice.lx, lattice.ly if lattice.ny > 1 else math.inf])
+
+
 def points_between_sites(lattice: Lattice, most: int) -> Vector:
     """Return up to `most` points along each side, on none of which a step is likely to lie."""
     x = off_grid(lattice.lx, min(lattice.nx, most))
@@ -314,34 +374,6 @@ def is_absorbing(lattice: Lattice, axis: int) -> bool:
 def layer_widths(lattice: Lattice) -> dict[int, float]:
     """Return the width of the absorbing layers, for each axis that has them."""
     return {axis: _layer_width(lattice, axis) for axis in (0, 1) if is_absorbing(lattice, axis)}
-
-
-def flux_quantum(lattice: Lattice, charge: float, units: Units) -> float:
-    """Return the field, in deck units, that puts one flux quantum through the box."""
-    of_rectangle = abs(charge) * lattice.lx * lattice.ny * lattice.dy
-    return 2 * math.pi * units.field_scale / (of_rectangle * second_side(lattice)[1])
-
-
-def commensurate_field(lattice: Lattice, b: float, charge: float, units: Units) -> float:
-    """Return the field `b`, in deck units, made exact where the boundaries quantise it.
-
-    A torus holds a whole number of flux quanta: q b × area = 2πħ N. An absorbing edge cuts it open.
-    """
-    if lattice.boundary_x != "magnetic" or is_absorbing(lattice, 1) or charge == 0:
-        return b
-    quantum = flux_quantum(lattice, charge, units)
-    quanta = b / quantum
-    if abs(quanta - round(quanta)) <= _FIELD_TOLERANCE * abs(quanta):
-        return round(quanta) * quantum
-    below, above = (
-        f"b = {count * quantum:.7g} {units.field}".rstrip() + f" ({abs(count)})"
-        for count in (math.floor(quanta), math.ceil(quanta))
-    )
-    raise InputError(
-        f"a magnetic boundary needs a whole number of flux quanta through the box, but b = {b:.7g} "
-        f"gives {abs(quanta):.7g}. The nearest fields that fit are {below} and {above}",
-        "fields.b",
-    )
 
 
 def _layer_width(lattice: Lattice, axis: int) -> float:

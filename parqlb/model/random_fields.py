@@ -6,6 +6,7 @@ field, and all get the same bits.
 
 import hashlib
 import math
+from dataclasses import replace
 from numbers import Integral
 from typing import Literal
 
@@ -14,9 +15,11 @@ from numpy.typing import ArrayLike
 
 from parqlb.errors import InputError
 from parqlb.model.fields import Vector
-from parqlb.model.gridded import Taps, separable_sum, uniform_taps
+from parqlb.model.gridded import Taps, must_be_remade, separable_sum, uniform_taps
 from parqlb.model.lattice import Lattice
 from parqlb.split_mix import split_mix
+
+Stream = Literal["ripple", "disorder"]
 
 _REACH = 6  # in σ; the Gaussian is cut where it has fallen to 2e-8
 _MOST_KNOTS_MEASURED = 512**2  # with more, a sample's rms is within about 0.5% of the ensemble's
@@ -39,7 +42,7 @@ class RandomField:
         rms: float,
         length: float,
         seed: int,
-        stream: Literal["ripple", "disorder"] = "ripple",
+        stream: Stream = "ripple",
     ) -> None:
         key = {"ripple": "surface.ripple", "disorder": "fields.disorder"}[stream]
         self._shift, ly = lattice.cartesian(0.0, lattice.ly if lattice.ny > 1 else 0.0)
@@ -55,7 +58,10 @@ class RandomField:
             )
         if not isinstance(seed, Integral):
             raise InputError(f"must be an integer, not {seed!r}", f"{key}_seed")
-        self.rms, self.seed = rms, seed
+        self.rms: float = rms
+        self.seed: int = seed
+        self._lattice: Lattice = lattice
+        self._stream: Stream = stream
         self.length: float = length
         # Noise that is blurred with the deviation σ has the correlation exp(−r² / 4σ²).
         self._axes: list[_NoiseAxis] = [_NoiseAxis(box, length / 2) for box in (lattice.lx, ly)]
@@ -67,6 +73,13 @@ class RandomField:
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
         return (self._blurred_noise(x, y) - self._mean) * self._scale
+
+    def on_lattice(self, old: Lattice, new: Lattice) -> "RandomField":
+        """Serve any grid of the same box, however coarse, since its error will be measured."""
+        if not must_be_remade(self._lattice, old, new):
+            return self
+        any_grid = replace(new, left_out=("nx",))
+        return RandomField(any_grid, self.rms, self.length, self.seed, self._stream)
 
     def gradient(self, x: ArrayLike, y: ArrayLike) -> Vector:
         along_x, along_y = (

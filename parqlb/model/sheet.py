@@ -15,12 +15,12 @@ from parqlb.errors import InputError
 from parqlb.model import fields, geometry, sheet_keys
 from parqlb.model.drives.motion import as_moving, field_at, moves
 from parqlb.model.fields import ONE, ZERO, Field, Tensor, Vector, evaluate, plus, terms_of, times
-from parqlb.model.gridded import GriddedField, as_field, has_atoms
+from parqlb.model.flux import QUANTA_KEY, commensurate_field, field_of_quanta, fitted
+from parqlb.model.gridded import GriddedField, as_field, has_atoms, on_lattice
 from parqlb.model.lattice import (
     Lattice,
     absorption,
     cartesian_gradient,
-    commensurate_field,
     second_side,
     with_sites,
 )
@@ -62,8 +62,9 @@ class Sheet:
 
     A *field* is a number, a function, or an array of its values on the sites. A function takes x of
     shape (n, 1) and y of shape (1, m), and returns what broadcasts against them. An array is
-    indexed [x, y], and has the shape (nx, ny), (nx, 1) or (1, ny). A function that needs a third
-    argument, (x, y, t), moves: t is the time, in fs, and the scheme "chebyshev" follows it.
+    indexed [x, y], and has the shape (nx, ny), (nx, 1) or (1, ny); if nx or ny is left out, any
+    number of values spans that side. A function that needs a third argument, (x, y, t), moves: t is
+    the time, in fs, and the scheme "chebyshev" follows it.
 
     In an oblique box, x and y stay Cartesian, so a function gets an x of shape (n, m). The x in
     A = (0, b x) is then counted from the line through the origin along the second side.
@@ -79,7 +80,7 @@ class Sheet:
     Parameters
     ----------
     lattice : Lattice
-        The sites and the boundaries.
+        The sites and the boundaries. The attribute has what was left out suited to the field.
     kind : {"graphene", "curved"}, optional
         "graphene", the default, is a strained honeycomb: v = 1 + u − βε, with u = sym ∇(ux, uy) and
         ε = u + ½∇h∇h. "curved" is the Dirac equation in a space with the metric g: v = g^(−1/2).
@@ -123,6 +124,9 @@ class Sheet:
         elastic energy. By default each atom is pinned where ``ux`` and ``uy`` put it.
     poisson_ratio : float, optional
         Of the relaxation, between −1 and 1.
+    flux_quanta : int, optional
+        In place of ``b``: the field that puts so many quanta h/|q| through the box. Boundaries that
+        are left out are then "magnetic". The sheet keeps the field as ``b``, and this reads None.
 
     Raises
     ------
@@ -164,6 +168,7 @@ class Sheet:
     strain: StrainModel = "linear"
     relax: Relaxation = "none"
     poisson_ratio: float = sheet_keys.POISSON_RATIO
+    flux_quanta: int | None = None
     bloch_momentum = (0.0, 0.0)  # no argument: `at_momentum` sets it
 
     def __post_init__(self) -> None:
@@ -176,11 +181,33 @@ class Sheet:
             if not callable(field):
                 evaluate(field, ZERO, ZERO, key)  # refuses a number that is complex or not finite
         sheet_keys.check_arguments(vars(self))
-        exact = commensurate_field(self.lattice, self.b, self.charge, self.units)
-        object.__setattr__(self, "b", exact)
+        self._settle_flux()
         for axis in (0, 1):
             self.absorption(axis, ZERO)  # refuses a layer that does not fit
         self.displacement  # noqa: B018  (refuses keys that contradict each other)
+
+    def _settle_flux(self) -> None:
+        """Suit the field to the box, or what was left out of the box to the field."""
+        given, b, particle = self.lattice, self.b, (self.charge, self.units)
+        if self.flux_quanta is None:
+            lattice = fitted(given, b, *particle)
+        elif b:
+            raise InputError("stands in place of b; give only one of the two", QUANTA_KEY)
+        else:
+            b = field_of_quanta(given, self.flux_quanta, *particle)
+            lattice = fitted(given, None, *particle)
+        if lattice is not given:
+            vars(self).update(self._fields_on(lattice))
+        vars(self).update(
+            lattice=lattice, b=commensurate_field(lattice, b, *particle), flux_quanta=None
+        )
+
+    def _fields_on(self, lattice: Lattice) -> dict[str, Any]:
+        """Return the fields by their names, with those that belong to the box made for another."""
+        return {
+            key.partition(".")[2]: on_lattice(self.value_of(key), self.lattice, lattice)
+            for key in FIELD_KEYS
+        }
 
     def at(self, time: float) -> Sheet:
         """Return the sheet as it is at one time, held still.
@@ -229,7 +256,9 @@ class Sheet:
         >>> parqlb.Sheet(parqlb.Lattice(lx=100, ly=50)).on_grid(40, 25).lattice.dy
         2.0
         """
-        return replace(self, lattice=with_sites(self.lattice, nx, ny))
+        lattice = with_sites(self.lattice, nx, ny)
+        sheet = replace(self, lattice=lattice, **self._fields_on(lattice))
+        return sheet.at_momentum(*self.bloch_momentum)
 
     def velocity(self, x: np.ndarray, y: np.ndarray) -> Tensor:
         """Return the velocity tensor v: 1 + u − βε, that of the bonds, or a metric's tetrad.

@@ -38,9 +38,9 @@ _NUMBER_KEYS = (
     *("model.charge", "model.beta", "model.zigzag_angle", "fields.b"),
 )
 _REQUIRED_NUMBERS = "model.mass", "model.charge", "model.zigzag_angle", "fields.b"  # never None
+_OTHER_KEYS = "surface.poisson_ratio", "fields.flux_quanta", "lattice"
 _KEYS = {
-    key.rpartition(".")[2]: key
-    for key in (*FIELD_KEYS, *_NUMBER_KEYS, *_CHOICES, "surface.poisson_ratio", "lattice")
+    key.rpartition(".")[2]: key for key in (*FIELD_KEYS, *_NUMBER_KEYS, *_CHOICES, *_OTHER_KEYS)
 }
 
 

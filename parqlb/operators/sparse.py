@@ -45,8 +45,8 @@ def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> 
     Parameters
     ----------
     sheet : Sheet
-        With ny = 1 the wave number along y is 0, or that of a state if you give its
-        ``simulation.sheet``.
+        It needs its nx and ny. With ny = 1 the wave number along y is 0, or that of a state if you
+        give its ``simulation.sheet``.
     valley : {"K", "Kp"}, optional
         "Kp" is K′.
     order : int, optional
@@ -70,6 +70,9 @@ def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> 
     """
     require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
     refuse_motion(sheet.moving_keys, "one matrix")
+    if left_out := sheet.lattice.left_out:
+        message = "is needed, since a matrix belongs to one grid. Use sheet.on_grid(nx, ny)"
+        raise InputError(message, f"lattice.{left_out[0]}")
     require_order(order, "order")
     signs = {name: sign for sign, name in VALLEY_NAMES.items()}
     if not isinstance(valley, str) or valley not in signs:

@@ -5,7 +5,7 @@ import os
 import re
 import stat
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -17,8 +17,8 @@ import numpy as np
 from parqlb.arguments import require_type
 from parqlb.errors import InputError
 from parqlb.findings import Finding
-from parqlb.model.gridded import GriddedField, Interval, Outline
-from parqlb.model.lattice import Lattice, refuse_oblique
+from parqlb.model.gridded import GriddedField, Interval, Outline, must_be_remade
+from parqlb.model.lattice import Lattice, box_of, refuse_oblique
 from parqlb.model.units import Units, as_units
 from parqlb.notices import warn_once
 from parqlb.surfaces.atoms import holds_atoms, read_atoms
@@ -31,6 +31,7 @@ from parqlb.surfaces.limits import (
 )
 from parqlb.surfaces.microscopes import microscope_format
 from parqlb.surfaces.options import FILE_KEY, SurfaceFile
+from parqlb.surfaces.own_box import own_lattice, stand_in
 from parqlb.surfaces.placing import place_in_box
 from parqlb.surfaces.samples import HeightSamples
 from parqlb.surfaces.scans import read_scan
@@ -63,13 +64,17 @@ class HeightMap(GriddedField):
             super().__init__(partial(_heights_again, source, lattice, samples.digest))
             self._hold(*_heights(samples, source, lattice))
         self.digest, self.has_atoms = samples.digest, samples.is_atoms
-        self._source, self._lattice = source, lattice
+        self._source, self.lattice = source, lattice
         self._atoms = samples if samples.is_atoms else None  # saves `bonds` a second reading
 
     @property
     def identity(self) -> str:
         """A text that is equal only for equal surfaces, wherever their files lie."""
-        return f"{self.digest} {replace(self._source, path=Path())} {self._lattice}"
+        return f"{self.digest} {replace(self._source, path=Path())} {self.lattice}"
+
+    def on_lattice(self, old: Lattice, new: Lattice) -> "HeightMap":
+        """Serve any grid of the same box, and read the file again for another box."""
+        return HeightMap(self._source, new) if must_be_remade(self.lattice, old, new) else self
 
     def emptied(self) -> "HeightMap":
         empty = super().emptied()
@@ -84,30 +89,37 @@ class HeightMap(GriddedField):
         super().restrict(x_range, y_range)
         self._atoms = None
 
-    def bonds(self, beta: float, bond_length: float, zigzag_angle: float) -> GriddedField:
-        """Return the field of hoppings and deformation gradients that `bond_maps` describes."""
-        return GriddedField(partial(self._bond_maps, beta, bond_length, zigzag_angle))
+    def bonds(self, lattice: Lattice, *model: float) -> GriddedField:
+        """Return the field that `bond_maps` describes, with the waves that a sheet's grid holds."""
+        has_same_box = np.array_equal(box_of(lattice), box_of(self.lattice))
+        return GriddedField(
+            partial(self._bond_maps, lattice if has_same_box else self.lattice, *model)
+        )
 
-    def _bond_maps(self, *model: float) -> tuple[np.ndarray, Outline]:
+    def _bond_maps(self, lattice: Lattice, *model: float) -> tuple[np.ndarray, Outline]:
         from parqlb.surfaces.atoms.hoppings import bond_maps  # late, as it imports scipy
 
         with naming_lack_of_memory(self._source):
-            samples = self._atoms or _reread(self._source, self._lattice, self.digest)
+            samples = self._atoms or _reread(self._source, self.lattice, self.digest)
             self._atoms = None
-            return bond_maps(samples, self._source, self._lattice, *model)
+            return bond_maps(samples, self._source, lattice, *model)
 
 
 def load_height(
-    path: str | os.PathLike[str], lattice: Lattice, units: Units | str, **options: Any
+    path: str | os.PathLike[str],
+    lattice: Lattice | None = None,
+    units: Units | str | None = None,
+    **options: Any,
 ) -> HeightMap:
-    """Read a surface from a file, and place it in a lattice's box.
+    """Read a surface from a file, and place it in a lattice's box or in its own.
 
     Parameters
     ----------
     path : str or path
         A microscope's file, a matrix, an x y z table or a frame of atoms.
-    lattice : Lattice
-        The grid of the sheet. The surface is centred on its box.
+    lattice : Lattice, optional
+        The grid of the sheet. The surface is centred on its box. By default the box is the file's
+        own, or the crop's, and the grid is left to be chosen.
     units : {"natural", "physical"} or Units
         The units of the sheet. In physical units the surface comes in nm.
     options : keywords, optional
@@ -119,7 +131,8 @@ def load_height(
     -------
     callable
         The height as a function of (x, y), for ``Sheet(height=...)``. Its ``summary`` says what
-        was read. A sheet with ``strain="bonds"`` also takes the bonds of a file's atoms from it.
+        was read, and its ``lattice`` is the one to give to the sheet. A sheet with
+        ``strain="bonds"`` also takes the bonds of a file's atoms from it.
 
     Raises
     ------
@@ -140,13 +153,30 @@ def load_height(
     >>> sheet = parqlb.Sheet(lattice, units="physical", height=height, relax="elastic")
     >>> height.summary.partition(" stretched")[0]
     'scan.txt: a matrix of 32 × 32 heights'
+
+    A file that states its size, or is given one, needs no lattice.
+
+    >>> options = {"file_z_unit": "nm", "file_size": (80, 60)}
+    >>> height = parqlb.load_height("scan.txt", units="physical", **options)
+    >>> sheet = parqlb.Sheet(height.lattice, units="physical", height=height)
+    >>> sheet.lattice.lx, sheet.lattice.ly
+    (80.0, 60.0)
     """
     require_type(path, str | os.PathLike, "the path of a file", "path")
-    require_type(lattice, Lattice, "a parqlb.Lattice", "lattice")
+    if lattice is not None:
+        require_type(lattice, Lattice, "a parqlb.Lattice", "lattice")
     source = SurfaceFile(Path(path).absolute(), as_units(units).name == "physical", **options)
-    height = HeightMap(source, lattice)
+    height = HeightMap(source, lattice or lattice_of_file(source))
     warn_once(height.outline.warnings)
     return height
+
+
+def lattice_of_file(
+    source: SurfaceFile, is_column: bool = False, open_sides: Sequence[str] = ("lx", "ly")
+) -> Lattice:
+    """Return the box that a file's surface fills, of whose `open_sides` a field may change one."""
+    with naming_lack_of_memory(source):
+        return own_lattice(read_samples(source, stand_in(is_column)), source, open_sides)
 
 
 def _heights(

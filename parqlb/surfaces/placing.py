@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from parqlb.model.gridded import SampledAxis
-from parqlb.model.lattice import Lattice
+from parqlb.model.lattice import Lattice, box_of
 from parqlb.surfaces.limits import require_grid, require_memory
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import Grid, HeightSamples, Points, point_spacing, with_images, wrapped
@@ -61,11 +61,6 @@ def place_in_box(
         for k, count in enumerate(heights.shape)
     )
     return heights, (along_x, along_y)
-
-
-def box_of(lattice: Lattice) -> np.ndarray:
-    """Return the box's two lengths. The second is infinite for a sheet that is uniform along y."""
-    return np.array([lattice.lx, lattice.ly if lattice.ny > 1 else math.inf])
 
 
 def window_of(

@@ -27,6 +27,7 @@ CHANGES = {
         model.scheme=paper model.units=physical model.mass=a0 model.charge=1 model.beta=2
         model.strain=bonds surface.relax=elastic
         model.bond_length=0.1 surface.height=a0*y surface.ux=x/99 surface.uy=x/99 fields.b=0
+        fields.flux_quanta=2
         fields.ax=y fields.ay=1 fields.potential=x>0 fields.scalar_potential=1 initial.kind=random
         initial.psi1=1 initial.psi2=1j initial.psi3=x initial.psi4=0 run.courant=0.5
         run.accuracy=0.1 run.chosen=nx
@@ -56,7 +57,8 @@ CHANGES = {
 }
 PAIRS = [(base, change) for base, changes in CHANGES.items() for change in changes.split()]
 FREE = """run.time=99 run.steps=99 run.halo_steps=1 output.directory=out output.snapshot_every=2
-    output.checkpoint_every=2 output.checkpoint_seconds=1 run.verify=no""".split()  # noqa: SIM905
+    output.checkpoint_every=2 output.checkpoint_seconds=1 run.verify=no run.aim=psi
+    lattice.derived=boundary""".split()  # noqa: SIM905
 FREE_IN_A_SPECTRUM = "spectrum.vectors=3", "spectrum.broadening=2", "spectrum.energy_range=0:1"
 FREE_IN_A_CONDUCTIVITY = [
     f"conductivity.{change}"

@@ -70,13 +70,13 @@ class Displacement:
 
     def bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
         """Return the bonds of the atoms that lie over these points."""
-        x, y = self._lattice.cartesian(x, y)
-        at_rest = self._places_at_rest(x, y)
+        here: Vector = self._lattice.cartesian(x, y)
+        at_rest = self._places_at_rest(*here)
         (uxx, uxy), (uyx, uyy) = self._gradients(*at_rest)
         (fxx, fxy), (fyx, fyy) = deformation = (1 + uxx, uxy), (uyx, 1 + uyy)
         hx = hy = ZERO  # the slopes by X, which the chain rule gives for a height of the box
         for term in fields.terms_of(self._height):
-            place = (x, y) if _is_in_box(term) else at_rest
+            place = here if _is_in_box(term) else at_rest
             slopes = gradient(term, *place, self._step, "surface.height")
             if _is_in_box(term):
                 slopes = dot(slopes, (fxx, fyx)), dot(slopes, (fxy, fyy))
@@ -124,10 +124,10 @@ class Displacement:
 
     def height(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the height of the atoms that lie over these points."""
-        x, y = self._lattice.cartesian(x, y)
-        at_rest, terms = self._places_at_rest(x, y), getattr(self._height, "terms", [self._height])
+        here: Vector = self._lattice.cartesian(x, y)
+        at_rest, terms = self._places_at_rest(*here), getattr(self._height, "terms", [self._height])
         return plus(
-            *(evaluate(h, *((x, y) if _is_in_box(h) else at_rest), "surface.height") for h in terms)
+            *(evaluate(h, *(here if _is_in_box(h) else at_rest), "surface.height") for h in terms)
         )
 
     def jumps(self) -> list[tuple[str, str]]:
@@ -290,7 +290,7 @@ class DisplacementOfAtoms(Displacement):
                 "the strain. Leave it out, or take only their heights with model.strain = linear",
                 f"surface.{other}",
             )
-        self.field = atoms.bonds(self._beta, bond_length, self._angle)
+        self.field = atoms.bonds(self._lattice, self._beta, bond_length, self._angle)
 
     def bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
         return _from_grid(self.field(x, y), 0.0)

@@ -19,11 +19,11 @@ from scipy.spatial import KDTree
 
 from parqlb.findings import COARSE_GRID, Finding
 from parqlb.model.gridded import Outline, SampledAxis
-from parqlb.model.lattice import Lattice
+from parqlb.model.lattice import Lattice, box_of
 from parqlb.model.strain.cone import hopping
 from parqlb.surfaces.limits import require_grid
 from parqlb.surfaces.options import SurfaceFile
-from parqlb.surfaces.placing import box_of, window_of
+from parqlb.surfaces.placing import window_of
 from parqlb.surfaces.samples import HeightSamples, Points, point_spacing, with_images
 
 # The bonds of one direction form a pattern whose wave number is 4π/3 = 4.2 radians per bond length.
