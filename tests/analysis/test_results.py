@@ -19,7 +19,7 @@ from launch import python
 from parqlb import InputError, Lattice, Sheet, density_of_states, landau_levels, open_run
 from parqlb.analysis.run import results_from
 from parqlb.cli import levels, spectroscopy
-from parqlb.kinds.eigenstates.results import degenerate_groups
+from parqlb.kinds.eigenstates.degeneracy import degenerate_groups
 from parqlb.kinds.spectrum.peaks import dos_peaks
 from parqlb.methods.moments import TRUNCATION, Moments, gaussian, window
 from parqlb.results import counted

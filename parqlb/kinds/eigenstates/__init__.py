@@ -1,4 +1,4 @@
-"""All eigenstates in a range of energies, and the bands of a sheet that is uniform along y."""
+"""All eigenstates in a range of energies, with the bands and Chern numbers of a superlattice."""
 
 from parqlb.accuracy.request import OF_ENERGIES
 from parqlb.kinds.kind import Kind
@@ -9,7 +9,8 @@ KIND = Kind(
     results="Eigenstates",
     function="eigenstates",
     pictures={
-        "bands": "eigenstates against ky, coloured by position",
+        "bands": "eigenstates along the path through k, or against ky",
+        "berry": "the Berry curvature of each group of bands over the zone",
         "states": "the densities of eigenstates",
     },
     counts_states=True,

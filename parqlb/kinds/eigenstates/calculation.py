@@ -1,11 +1,12 @@
-"""All eigenstates in a range of energy, for each valley and k_y.
+"""All eigenstates in a range of energy, for each valley and momentum.
 
-Small problems, and those with ny = 1, are shared out, a whole one to each rank. All ranks together
+Small problems, and those of bands, are shared out, a whole one to each rank. All ranks together
 take a large one, each on its block.
 """
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -18,8 +19,8 @@ from parqlb.accuracy.request import Demand
 from parqlb.accuracy.survey import provisional
 from parqlb.arguments import wrap_signature
 from parqlb.diagnostics.energy_window import EnergyWindow
-from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
+from parqlb.kinds.eigenstates.chern import ZoneSurvey, zone_momenta
 from parqlb.kinds.eigenstates.levels import (
     IN_RANGE,
     OF_EACH,
@@ -28,13 +29,17 @@ from parqlb.kinds.eigenstates.levels import (
     distance_beyond,
     may_feel_images,
 )
-from parqlb.kinds.eigenstates.plan import KY_KEY, OVERSAMPLING, QUICK_ROWS, RANGE_KEY, SearchPlan
+from parqlb.kinds.eigenstates.path import K_KEY, KY_KEY, path_of
+from parqlb.kinds.eigenstates.plan import RANGE_KEY, SearchPlan
+from parqlb.kinds.eigenstates.solvers import Found, advance_search, by_lapack
 from parqlb.kinds.eigenstates.states import ROW, Problem, describe, edge_warnings
 from parqlb.kinds.in_memory import calculate
 from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers, as_range
+from parqlb.methods.berry import Bands
 from parqlb.methods.subspace import Stage, SubspaceSearch
 from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
+from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.stencil import DEFAULT_ORDER
 from parqlb.operators.vectors import Stack, own_sites, whole_block
 from parqlb.parallel.queue import share_out
@@ -45,7 +50,6 @@ from parqlb.storage.results import BlockDataset
 if TYPE_CHECKING:
     from parqlb.kinds.eigenstates.results import Eigenstates
 
-Found = tuple[np.ndarray, list[np.ndarray]]  # the table's rows, and Ψ
 # A state whose bound on the error is this over a cell belongs to a spurious cone, which has 3.
 _SPURIOUS = 1.0
 _LEAST_ACCURACY = 1e-9  # a hundred times the residual at which the filter stops
@@ -60,6 +64,10 @@ def eigenstates(
     valley: str = "both",
     order: int = DEFAULT_ORDER,
     comm: Any = None,
+    k: Any = (),
+    k_points: int | None = None,
+    chern: bool = False,
+    berry_points: int = 12,
     accuracy: float | None = None,
     verify: bool = True,
 ) -> Eigenstates:
@@ -81,6 +89,17 @@ def eigenstates(
         Of the stencil: even, from 4 to 16.
     comm : mpi4py.MPI.Comm, optional
         The ranks that share the work, all of which make this call; by default all ranks.
+    k : list of str or of pairs of float, optional
+        The Bloch momenta at which the bands are wanted, from each valley's Dirac point. Each is a
+        Cartesian (kx, ky), in 1/nm in physical units, or a name: "Gamma", "X", "Y" and "M" in a
+        rectangular zone, and "Gamma", "M", "K" and "Kp" in a hexagonal one.
+    k_points : int, optional
+        The number of momenta on the path through ``k``. By default there are only those listed.
+    chern : bool, optional
+        Whether to find the Berry curvature and the Chern number of each group of bands that lies
+        in the range and touches no other.
+    berry_points : int, optional
+        The momenta along each side of the zone, for the curvature. More are added where needed.
     accuracy : float, optional
         The error that the energies may have, as a share of the largest in the range; 0.001 by
         default. A grid that the lattice leaves out is chosen for it.
@@ -100,29 +119,49 @@ def eigenstates(
     >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=128, ny=1, lx=200), units="physical", b=10)
     >>> parqlb.eigenstates(sheet, energy_range=(50, 200), valley="K").energy.round(2)
     array([114.74, 162.26, 198.73])
+
+    On a torus each of them is a flat band with the Chern number 1. The grid is chosen here.
+
+    >>> box = parqlb.Lattice(lx=20, boundary_x="magnetic", boundary_y="magnetic")
+    >>> sheet = parqlb.Sheet(box, units="physical", flux_quanta=1)
+    >>> bands = parqlb.eigenstates(sheet, energy_range=(50, 180), valley="K", chern=True)
+    >>> bands.chern, bands.group_energies[:, 0].round()
+    (array([1., 1.]), array([117., 165.]))
     """
     return calculate("eigenstates", **locals())
 
 
 class EigenstateSearch(StaticCalculation):
-    """The calculation of eigenstates. A step is a whole problem, or one of a `SubspaceSearch`."""
+    """The calculation of eigenstates.
+
+    A step is a whole problem, one of a `SubspaceSearch`, or at last the zone of one valley.
+    """
 
     kind = "eigenstates"
     length_key = size_key = RANGE_KEY
     large_names = ("psi",)
 
-    def __init__(self, setup: StaticSetup, *, energy_range: Any, ky: Any = ()) -> None:
+    def __init__(
+        self,
+        setup: StaticSetup,
+        *,
+        energy_range: Any,
+        ky: Any = (),
+        k: Any = (),
+        k_points: Any = None,
+        chern: Any = False,
+        berry_points: Any = 12,
+    ) -> None:
         super().__init__(setup)
         self._range = as_range(energy_range, RANGE_KEY)
         self._ends = self._range[0] / setup.energy_scale, self._range[1] / setup.energy_scale
-        self._momenta = as_numbers(ky, "a list of wave numbers", KY_KEY).tolist()
-        if self._momenta and setup.sheet.lattice.ny > 1:
-            raise InputError(
-                "is for ny = 1, where the sheet is uniform along y. A wider lattice has the wave "
-                "numbers that fit its box",
-                KY_KEY,
-            )
-        self._plan = SearchPlan(setup, self._ends, self._momenta, self.accuracy)
+        lattice, of_column = setup.sheet.lattice, as_numbers(ky, "a list of wave numbers", KY_KEY)
+        self._path = path = path_of(lattice, of_column, k, k_points)
+        #: The k_y of a sheet that is uniform along y, if any are listed.
+        self._momenta = path.points[:, 1].tolist() if path.key and lattice.ny == 1 else []
+        further = zone_momenta(setup, chern, berry_points)
+        self._zones = ZoneSurvey(setup, self._ends, berry_points) if chern else None
+        self._plan = SearchPlan(setup, self._ends, path, self.accuracy, further)
         if self._plan.is_shared_out:
             self.step_multiple = self.batch = self.world.size
         self._solved = 0
@@ -149,15 +188,17 @@ class EigenstateSearch(StaticCalculation):
     def work(self) -> str:
         if self._plan.is_beyond_spectrum:
             return "no states, since the range lies beyond all energies that this lattice has"
-        each = f" at each of {len(self._momenta)} ky" if len(self._momenta) > 1 else ""
+        count, name = len(self._path.points), self._path.key.partition(".")[2]
+        each = f" at each of {count} {name}" if count > 1 else ""
         method = "LAPACK" if self._plan.is_dense else "a Chebyshev filter"
-        return f"about {max(2, round(self._plan.returned))} states in a valley{each}, by {method}"
+        text = f"about {max(2, round(self._plan.returned))} states in a valley{each}, by {method}"
+        return f"{text}; then the Chern numbers" if self._zones else text
 
     @property
     def target(self) -> int:
         left = len(self._plan.problems) - self._solved
         if self._plan.is_shared_out or not left:
-            return self._step + left
+            return self._step + left + self._zones_left
         expected, search = self._plan.expected, self._search
         each = self._step // self._solved if self._solved else round(3 * expected) + 16
         present = each if search is None else search.steps_left(expected)
@@ -165,13 +206,18 @@ class EigenstateSearch(StaticCalculation):
 
     def advance(self, steps: int) -> None:
         with self.one_thread():
-            if self._plan.is_shared_out:
-                self._share_out(steps)
-            else:
+            if not self._plan.is_shared_out:
                 self._take_steps(steps)
+                return
+            problems = min(steps, len(self._plan.problems) - self._solved)
+            self._share_out(problems)
+            for _ in range(min(steps - problems, self._zones_left)):
+                assert self._zones is not None
+                self._survey_valley(self._zones)
 
     def conclude(self) -> None:
         super().conclude()
+        self.findings.add(self._zones.findings() if self._zones else [])
         self.findings.add(self._at_edges(self._table[self._returned])[0])
 
     def demand(self) -> Demand:
@@ -179,8 +225,16 @@ class EigenstateSearch(StaticCalculation):
             window = EnergyWindow(provisional(self.setup.sheet), self.setup.valleys, self._ends)
             return may_feel_images(window, self._ends, self.accuracy)
 
-        local = (IN_RANGE,) if self.world.on_root(has_images) else ()
+        is_array = self._path.key == K_KEY or self._zones is not None
+        local = (IN_RANGE,) if not is_array and self.world.on_root(has_images) else ()
         return Demand(self._ends, max(map(abs, self._ends)), _LEAST_ACCURACY, local=local)
+
+    def pilot_keys(self, is_of_box: bool) -> dict[str, Any]:
+        return {"chern": False} if self._zones else {}
+
+    @property
+    def is_like_its_pilot(self) -> bool:
+        return True
 
     def readings(self) -> Levels:
         table, valleys, sectors = self._table, self.setup.valleys, []
@@ -210,7 +264,9 @@ class EigenstateSearch(StaticCalculation):
         copied = "valley", "kx", "ky", "position", "sublattice_a"
         found = {name: table[name].copy() for name in copied}
         found |= {"energy": scale * table["energy"], "error": scale * self._errors[self._returned]}
-        return found | self.setup.coordinates()
+        if self._path.key == K_KEY:
+            found |= {"k_path": self._path.points, "k_index": table["point"].copy()}
+        return found | (self._zones.datasets() if self._zones else {}) | self.setup.coordinates()
 
     def large_results(self, finished: bool) -> Mapping[str, BlockDataset]:
         block, states = self.setup.block, [self._states[n] for n in self._returned]
@@ -218,10 +274,14 @@ class EigenstateSearch(StaticCalculation):
         return {"psi": psi} if finished else {}
 
     def attributes(self) -> dict[str, Any]:
-        search = self._search
-        return super().attributes() | {
+        search, path, found = self._search, self._path, super().attributes()
+        if path.key == K_KEY:
+            found["k_listed"] = json.dumps(list(zip(path.corners, path.names, strict=True)))
+        if self._zones:
+            found["zones"] = self._zones.done
+        return found | {
             "energy_range": np.array(self._range),
-            "ky_count": max(1, len(self._momenta)),
+            "ky_count": len(path.points),
             "solved": self._solved,
             "states": len(self._returned),
             "held_states": len(self._states),
@@ -249,7 +309,8 @@ class EigenstateSearch(StaticCalculation):
             search.allocate()
 
     def remaining(self, attributes: Mapping[str, Any]) -> float:
-        return len(self._plan.problems) - attributes["solved"]
+        zones = len(self.setup.valleys) - attributes.get("zones", 0) if self._zones else 0
+        return len(self._plan.problems) - attributes["solved"] + zones
 
     def fields(self) -> Mapping[str, StateArray]:
         subspace = [] if self._search is None else list(self._search.vectors)
@@ -257,7 +318,8 @@ class EigenstateSearch(StaticCalculation):
         return found | Stack.named("subspace", self.setup.block, subspace)
 
     def history(self) -> Arrays:
-        return {name: self._table[name].copy() for name in ROW.names or ()}
+        columns = {name: self._table[name].copy() for name in ROW.names or ()}
+        return columns | (self._zones.groups if self._zones else {})
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
         self._step, self._table = step, np.zeros(len(self._states), ROW)
@@ -265,6 +327,9 @@ class EigenstateSearch(StaticCalculation):
             self._table[name] = history[name]
         if "point" not in history and self._momenta:  # as in the releases up to 0.3
             self._table["point"] = [self._momenta.index(ky) for ky in self._table["ky"]]
+        if self._zones:
+            self._zones.done = attributes["zones"]
+            self._zones.groups = {name: history[name] for name in self._zones.groups}
         self.findings.add(stored_findings(attributes))
 
     def checkpoint_bytes(self) -> int:
@@ -274,17 +339,15 @@ class EigenstateSearch(StaticCalculation):
         return checkpoints_on_disk(self.checkpoint_bytes()) + self.checkpoint_bytes()
 
     def one_thread(self) -> AbstractContextManager[Any]:
-        if self._plan.is_dense:
+        if self._plan.is_dense or self._zones:
             import scipy.linalg  # noqa: F401  (it has a BLAS of its own)
         return super().one_thread()
 
     def _problem(self, number: int) -> Problem:
-        (ky, valley), sheet = self._plan.problems[number], self.setup.sheet
-        sheet = sheet if ky is None else sheet.with_column_momenta(ky, ky)
+        point, valley = self._plan.problems[number]
+        sheet = self._path.sheet_at(self.setup.sheet, point)
         hamiltonian = replace(self._hamiltonian, sector=Sector(sheet, valley))
-        return Problem(
-            hamiltonian, self._plan.sought, self._margin, number // len(self.setup.valleys)
-        )
+        return Problem(hamiltonian, self._plan.sought, self._margin, point)
 
     def _margin_of_release_0_2(self) -> float:
         """Return the margin with which that release began a search, which has to keep it."""
@@ -297,14 +360,10 @@ class EigenstateSearch(StaticCalculation):
 
     def _search_on(self, problem: Problem, search: SubspaceSearch) -> Found | None:
         """Take one step of a search, and return its states if that was the last."""
-        search.advance()
-        if search.found is not None:
-            radius = search.operator.radius
-            return describe(problem, self._block, *search.found, search.apply, radius)
-        if search.stage.size > len(search.vectors):
-            self._plan.require_room(search.stage.size / OVERSAMPLING)
-            search.allocate()
-        return None
+        advance_search(search, self._plan.require_room)
+        if search.found is None:
+            return None
+        return describe(problem, self._block, *search.found, search.apply, search.operator.radius)
 
     def _take_steps(self, steps: int) -> None:
         """Take steps on all ranks together, but stop where their cost changes."""
@@ -342,35 +401,38 @@ class EigenstateSearch(StaticCalculation):
 
     def _solve_once(self, problem: Problem) -> Found:
         """Solve one problem on this rank, by the filter or by LAPACK."""
-        if not self._plan.is_dense:
-            search, found = self._new_search(problem), None
-            while found is None:
-                found = self._search_on(problem, search)
-            return found
-        from scipy.linalg import eigh
+        if self._plan.is_dense:
+            return by_lapack(problem, self._block)
+        search, found = self._new_search(problem), None
+        while found is None:
+            found = self._search_on(problem, search)
+        return found
 
-        matrix, wilson = problem.hamiltonian.matrices()
-        dense = matrix.toarray(order="F")
-        if len(dense) <= QUICK_ROWS:
-            energies, columns = eigh(dense, subset_by_value=problem.searched, overwrite_a=True)
-        else:  # scipy's LAPACK lets no other thread run, so a stop would go unheard
-            energies, columns = np.linalg.eigh(dense)
-            near = slice(*energies.searchsorted(problem.searched))
-            energies, columns = energies[near], columns[:, near]
+    def _survey_valley(self, zones: ZoneSurvey) -> None:
+        """Find the Chern numbers of the next valley."""
 
-        def apply(state: np.ndarray) -> tuple[np.ndarray, float]:
-            flat = state.ravel()
-            return (matrix @ flat).reshape(state.shape), np.vdot(flat, wilson @ flat).real
+        def by_filter(hamiltonian: Hamiltonian, searched: tuple[float, float]) -> Bands:
+            search = self._new_search(Problem(hamiltonian, searched, 0.0))
+            while search.found is None:
+                advance_search(search, self._plan.require_room)
+            near = slice(*search.found[0].searchsorted(searched))
+            return Bands(search.found[0][near], search.found[1][near])
 
-        states = np.ascontiguousarray(columns.T).reshape(
-            -1, self.setup.components, *self._block.shape
-        )
-        radius = abs(matrix).sum(axis=1).max()
-        return describe(problem, self._block, energies, states, apply, radius)
+        # Each of two bands may be off by its error, so a gap of twice that counts as none.
+        error = self.accuracy * max(map(abs, self._ends))
+        if not self.setup.request.chooses_grid:
+            error = self._table["error"][self._returned].max(initial=error)
+        solver = None if self._plan.has_dense_zone else by_filter
+        zones.add_valley(self._hamiltonian, 2 * error, solver)
+        self._step += 1
 
     def _add(self, rows: np.ndarray, states: list[np.ndarray]) -> None:
         self._table, self._solved = np.concatenate([self._table, rows]), self._solved + 1
         self._states += states
+
+    @property
+    def _zones_left(self) -> int:
+        return len(self.setup.valleys) - self._zones.done if self._zones else 0
 
     @property
     def _errors(self) -> np.ndarray:

@@ -65,8 +65,8 @@ def distance_beyond(ends: tuple[float, float], energy: np.ndarray) -> np.ndarray
     return np.maximum(ends[0] - energy, energy - ends[1])
 
 
-def _moves(one: SectorLevels, other: SectorLevels, tolerance: float) -> list[np.ndarray]:
-    """Pair the levels of two grids, and return how far those of each lie from their partners.
+def paired(one: SectorLevels, other: SectorLevels, tolerance: float) -> tuple[np.ndarray, ...]:
+    """Return the indices of the levels that are each other's partners in two similar spectra.
 
     The pairs are those with the least sum of squared distances, which keeps the levels in order. A
     level without a partner must have left the other search, and so has moved at least that far.
@@ -84,10 +84,17 @@ def _moves(one: SectorLevels, other: SectorLevels, tolerance: float) -> list[np.
     gains = np.maximum(np.add.outer(*alone) - distances**2 - are_unlike * tolerance**2, 0)
     rows, columns = linear_sum_assignment(gains, maximize=True)
     is_pair = gains[rows, columns] > 0
+    return rows[is_pair], columns[is_pair]
+
+
+def _moves(one: SectorLevels, other: SectorLevels, tolerance: float) -> list[np.ndarray]:
+    """Return how far the levels of each of two grids lie from their partners."""
+    moves = [other.depth(one.energy), one.depth(other.energy)]
+    distances = np.abs(one.energy[:, None] - other.energy)
     for move, levels, nearest in zip(moves, (one, other), (distances, distances.T), strict=True):
         closest = np.minimum(move, nearest.min(axis=1, initial=math.inf))
         move[~levels.is_sound] = closest[~levels.is_sound]
-    rows, columns = rows[is_pair], columns[is_pair]
+    rows, columns = paired(one, other, tolerance)
     moves[0][rows] = moves[1][columns] = distances[rows, columns]
     return moves
 

@@ -15,6 +15,7 @@ from parqlb.diagnostics.memory import (
     require_memory,
 )
 from parqlb.errors import InputError
+from parqlb.kinds.eigenstates.path import K_KEY, KY_KEY, POINTS_KEY, Path
 from parqlb.kinds.static import StaticSetup
 from parqlb.kinds.timing import (
     seconds_of_diagonalising,
@@ -24,7 +25,7 @@ from parqlb.kinds.timing import (
 )
 from parqlb.parallel.memory import fullest_node
 
-RANGE_KEY, KY_KEY = "eigenstates.energy_range", "eigenstates.ky"
+RANGE_KEY = "eigenstates.energy_range"
 #: The vectors of a subspace over the states in the range, which is about what a search chooses.
 OVERSAMPLING = 1.5
 # LAPACK takes a matrix of up to `_ALWAYS_DENSE` rows, and all problems whose rows³ add up to
@@ -34,6 +35,8 @@ _ALWAYS_DENSE, _DENSE_WORK, _LARGEST_DENSE, _DENSE_SHARE = 448, 6e9, 8192, 0.2
 #: LAPACK takes about a second for a matrix of so many rows.
 QUICK_ROWS = 1500
 _LONGEST_SHARED_OUT = 4096  # sites with ny = 1; on fewer, halos would cost more than products
+_LARGEST_OF_BANDS = 128**2  # sites at one of many momenta, which a rank still solves in seconds
+_DENSE_ZONE = 1000  # rows, of which LAPACK takes a few times as long as the filter at most
 _SAMPLED_MOMENTA = 5  # at which the states are estimated, since their number changes slowly with ky
 # The margin beyond the range that is searched. It is at least this share of the range, which adds
 # as little to the cost. It is at most this energy times a cell: at order 12 that is the error of a
@@ -59,15 +62,21 @@ _FIELDS = 12  # beside the subspace: the recurrence's, and the temporaries of on
 class SearchPlan:
     """The plan for the states between `ends`, in internal units. Its constructor is collective.
 
-    A problem is one valley at one k_y.
+    A problem is one valley at one momentum of the `path`. Chern numbers take so many `further`
+    momenta.
     """
 
     def __init__(
-        self, setup: StaticSetup, ends: tuple[float, float], momenta: list[float], accuracy: float
+        self,
+        setup: StaticSetup,
+        ends: tuple[float, float],
+        path: Path,
+        accuracy: float,
+        further: float,
     ) -> None:
-        self._setup, self._ends, self._momenta, self._accuracy = setup, ends, momenta, accuracy
-        each: list[float | None] = [*momenta] or [None]
-        self.problems = [(ky, valley) for ky in each for valley in setup.valleys]
+        self._setup, self._ends, self._path, self._accuracy = setup, ends, path, accuracy
+        self.problems = [(n, valley) for n in range(len(path.points)) for valley in setup.valleys]
+        self._further, self._count_of_solves = further, len(self.problems) + further
         nx, ny = setup.block.shape
         self._rows = rows = setup.size
 
@@ -81,11 +90,16 @@ class SearchPlan:
         foreseen = setup.world.on_root(foresee)
         self._dirac_point, self.sought, self.margin, self.expected, self.returned, within = foreseen
         is_quick = rows <= _ALWAYS_DENSE or len(self.problems) * rows**3 <= _DENSE_WORK
-        if setup.request.chooses_grid:  # a given grid keeps its solver, and so its bits
+        # A run that an earlier release could make keeps its solver, and so its bits.
+        if setup.request.chooses_grid or path.key == K_KEY or further:
             is_quick = self._dense_seconds <= self._filter_seconds + _KERNEL_SECONDS
         self.is_dense = is_quick or _DENSE_SHARE * rows < within <= rows <= _LARGEST_DENSE
+        #: Whether LAPACK takes the further momenta. It numbers the bands even if they overlap.
+        self.has_dense_zone = self.is_dense or rows <= _DENSE_ZONE
+        is_small = nx <= _LONGEST_SHARED_OUT and ny == 1
+        is_small |= path.key == K_KEY and len(path.points) > 1 and nx * ny <= _LARGEST_OF_BANDS
         #: Whether each rank takes whole problems.
-        self.is_shared_out = self.is_dense or (ny == 1 and nx <= _LONGEST_SHARED_OUT)
+        self.is_shared_out = self.is_dense or is_small or bool(further)
         self._node, self._is_gathered = fullest_node(setup.world), False
         self._fixed = setup.bytes_for(_FIELDS, 1) * (setup.world.size if self.is_shared_out else 1)
 
@@ -100,13 +114,15 @@ class SearchPlan:
         each = _PROBLEM_SECONDS + _SITE_SECONDS * sites
         each += self.expected * (_STATE_SECONDS + _STATE_SITE_SECONDS * sites)
         solving = self._dense_seconds if self.is_dense else self._filter_seconds
-        return solving + len(self.problems) * each
+        of_zone = self._dense_seconds if self.has_dense_zone else self._filter_seconds
+        share = len(self.problems) / self._count_of_solves
+        return share * solving + (1 - share) * of_zone + len(self.problems) * each
 
     @property
     def _dense_seconds(self) -> float:
         rows = self._rows
         share = min(1, _FEW_STATES + 2 * self.expected / rows) if rows <= QUICK_ROWS else 1
-        return len(self.problems) * (_MATRIX_SECONDS + share * seconds_of_diagonalising(rows))
+        return self._count_of_solves * (_MATRIX_SECONDS + share * seconds_of_diagonalising(rows))
 
     @cached_property
     def _filter_seconds(self) -> float:
@@ -123,7 +139,7 @@ class SearchPlan:
 
         reaches = [1.2 * half, 1.5 * half, *(half + radius / 3**n for n in range(1, 8))]
         each = self._setup.world.on_root(lambda: min(map(seconds, reaches)))
-        return len(self.problems) * (each + seconds_of_operator(self._rows / 2, is_sparse))
+        return self._count_of_solves * (each + seconds_of_operator(self._rows / 2, is_sparse))
 
     def margin_needed(self, rows: np.ndarray, margin: float) -> float:
         """Return the margin that was searched, or a wider one if errors at the ends exceed it."""
@@ -157,13 +173,14 @@ class SearchPlan:
         states, room = self.expected if counted is None else counted, self._node.room
         if (needed := self._bytes_for(states)) <= room:
             return
-        setup, (nx, ny), count = self._setup, self._setup.block.shape, len(self._momenta)
+        setup, (nx, ny), count = self._setup, self._setup.block.shape, len(self._path.points)
 
         def with_momenta(left: int) -> float:
             return self._bytes_for(states, of_problems=left / count)
 
         if count > max(states, USUAL_COUNT) and with_momenta(1) <= HEADROOM * room:
-            require_memory(self._node, needed, [fewer(KY_KEY, count, "wave numbers", with_momenta)])
+            key = POINTS_KEY if count > len(self._path.corners) > 0 else self._path.key or KY_KEY
+            require_memory(self._node, needed, [fewer(key, count, "wave numbers", with_momenta)])
         narrowest = 1e-4 / (setup.sheet.lattice.dx * np.ptp(self._ends))  # that is of any use
 
         def fits(share: float) -> bool:
@@ -172,7 +189,9 @@ class SearchPlan:
             sought = self._sought(self._part(max(share, narrowest)))
             return self._bytes_for(self._count(*sought)) <= HEADROOM * room
 
-        total, others = states * len(self.problems), "fewer ky, " if count > 1 else ""
+        total = states * len(self.problems)
+        others = f"fewer {self._path.key.partition('.')[2]}, " * (count > 1)
+        others += "fewer berry_points, " * bool(self._further)
         lack = f"the search for about {total:,.0f} states on {nx} x {ny} sites"
         lack += f" {self._node.lack(needed)}"
         if share := largest_that_fits(fits):
@@ -199,6 +218,7 @@ class SearchPlan:
         own = 16 * self._setup.components * of_sites * block.largest(0) * block.largest(1)
         whole = 16 * rows
         kept = states * of_problems * len(self.problems) * (own + whole * self._is_gathered)
+        kept += (states + 2) * self._further * whole / 2  # in single precision
         size = min(OVERSAMPLING * states + 8, rows)
         if self.is_dense:
             work = whole * ((2 if rows <= QUICK_ROWS else 5) * rows + 3 * states)
@@ -252,7 +272,7 @@ class SearchPlan:
     @cached_property
     def _samples(self) -> list[EnergyWindow]:
         """The sheet at a few of the k_y. Only rank 0 can look at all of it."""
-        sheet, momenta = self._setup.sheet, sorted(self._momenta)
-        some = momenta[:: len(momenta) // _SAMPLED_MOMENTA + 1]
-        sheets = [sheet.with_column_momenta(ky, ky) for ky in some] or [sheet]
+        sheet, points = self._setup.sheet, self._path.points[:, 1].argsort()
+        some = points[:: len(points) // _SAMPLED_MOMENTA + 1]
+        sheets = [self._path.sheet_at(sheet, n) for n in some] if sheet.lattice.ny == 1 else [sheet]
         return [EnergyWindow(each, self._setup.valleys, self._ends) for each in sheets]

@@ -6,6 +6,8 @@ from matplotlib.ticker import MaxNLocator
 
 from parqlb.arguments import plural
 from parqlb.errors import InputError
+from parqlb.kinds.eigenstates.band_plots import berry_figure, path_figure
+from parqlb.kinds.eigenstates.band_table import point_label
 from parqlb.kinds.eigenstates.results import Eigenstates
 from parqlb.model.sector import VALLEY_NAMES
 from parqlb.results.choice import Choice, NoDataError, Output, spread
@@ -18,7 +20,7 @@ MOST_STATES = 24  # that a user may ask for in one picture, so that each stays l
 def levels_figure(results: Eigenstates, choice: Choice) -> Figure:
     """Draw each valley's energies in their order, so that a degenerate level is a plateau."""
     if results.is_bands:
-        raise NoDataError("the levels of several ky are drawn as bands")
+        raise NoDataError("the levels of several momenta are drawn as bands")
     figure, (axes,) = style.new_figure()
     most = 1
     for name, marker in zip(choice.valleys, "ox", strict=False):
@@ -45,7 +47,9 @@ def levels_figure(results: Eigenstates, choice: Choice) -> Figure:
 def bands_figure(results: Eigenstates, choice: Choice) -> Figure:
     """Draw the bands as dots, since nothing says which state continues which at a crossing."""
     if not results.is_bands:
-        raise NoDataError("bands need a run with several eigenstates.ky")
+        raise NoDataError("bands need a run with several eigenstates.k or eigenstates.ky")
+    if len(results.k_path):
+        return path_figure(results, choice)
     units, count = results.axis_units, len(choice.valleys)
     inches = (3.4 * count + 1.8, 4.2)
     figure, all_axes = style.new_figure(1, count, inches, sharex=True, sharey=True)
@@ -91,7 +95,11 @@ def states_figure(results: Eigenstates, choice: Choice) -> Figure:
     for state in states:
         energy = results.printed_energy(state).replace("-", "−")
         title = f"state {state}, $E$ = {energy} {units.energy}"
-        if results.is_bands:
+        if len(results.k_path):
+            at = results.k_index[state]
+            label = point_label(dict(results.listed_points).get(at, ""), results.k_path[at])
+            title += f"\nat $k$ = {label}".replace("-", "−")
+        elif results.is_bands:
             title += f", $k_y$ = {style.signed(results.ky[state].round(12), 3)}"
         density = results.squared(state, grid.sites)[results.component_indices(choice)].sum(axis=0)
         name = style.name_parts([VALLEY_NAMES[results.valley[state]]], choice.sublattices)
@@ -103,6 +111,7 @@ def states_figure(results: Eigenstates, choice: Choice) -> Figure:
 PICTURES = {
     "bands": Output(bands_figure, ("energy_range",)),
     "levels": Output(levels_figure, ("energy_range",)),
+    "berry": Output(berry_figure, ("energy_range",)),
     **MAP_PICTURES,
     "states": Output(states_figure, ("energy_range", "sublattice", "zoom", "states")),
 }

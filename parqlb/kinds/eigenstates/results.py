@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import json
 import math
-from bisect import bisect
-from dataclasses import dataclass
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from parqlb.arguments import plural, require_real, wrap_signature
 from parqlb.errors import InputError
+from parqlb.kinds.eigenstates import band_table
+from parqlb.kinds.eigenstates.degeneracy import degenerate_groups
 from parqlb.methods.moments import TAIL, gaussian
 from parqlb.model.sector import VALLEY_NAMES
 from parqlb.results.base import VALLEY_SIGNS
@@ -21,10 +25,15 @@ from parqlb.results.text import Columns, decimals_for, fixed, spans
 
 _ROUND_OFF = 1e-12  # of the grid's highest energy: some thousand times the precision of a float
 _REACH = 3.7  # broadenings, beyond which lies 1e-4 of a Gaussian
-# Two choices keep distinct levels apart. No level spans more than this part of the energy range,
-_WIDEST_LEVEL = 1e-4
-# and a state's error counts as at most so many times that of the level which it may join.
-_LOOSEST = 1000
+_WIDEST_LEVEL = 1e-4  # of the energy range; a choice, which keeps distinct levels apart
+
+
+@dataclass(frozen=True)
+class BlochLevel(CountedPeak):
+    """A level at one momentum of a path."""
+
+    kx: float = 0.0
+    k_index: int = 0
 
 
 @wrap_signature
@@ -33,11 +42,11 @@ class Eigenstates(CountedResults):
     """All states in an energy range, as ``parqlb.eigenstates`` and ``Run.results`` give them.
 
     Energies are in meV and lengths in nm in physical units. Spin is not counted. The states are
-    sorted by k_y, then K before K′, then by rising energy. The ``psi`` of a run on disk is read
-    when it is used, and an index such as ``psi[3]`` reads only its part.
+    sorted by momentum, then K before K′, then by rising energy. The ``psi`` of a run on disk is
+    read when it is used, and an index such as ``psi[3]`` reads only its part.
 
-    Public members: the attributes, ``finished``, ``warnings``, ``at_end``, ``table``, ``peaks``,
-    ``ldos``, ``plot`` and ``to_csv``.
+    Public members: the attributes, ``finished``, ``warnings``, ``at_end``, ``k_distance``,
+    ``table``, ``peaks``, ``ldos``, ``plot`` and ``to_csv``.
 
     Attributes
     ----------
@@ -49,15 +58,28 @@ class Eigenstates(CountedResults):
         Of each state. The error holds both the solver's and the grid's.
     valley : ndarray
         +1 for K and −1 for K′.
-    ky : ndarray
-        Each state's wave number along y, or 0 if it has none.
+    kx, ky : ndarray
+        Each state's momentum, or 0 if it has none.
     position : ndarray of shape (state, 2)
         The mean x and y.
     sublattice_a : ndarray
         The weight on sublattice A.
     psi : complex ndarray of shape (state, sublattice, nx, ny), or None
         With Σ|psi|² dx dy = 1, where dy = dx if ny = 1, and model "curved" adds the weight √g.
-        None until the run has finished.
+        None until the run has finished. At a momentum of ``k``, the state is exp(ik·r) psi.
+    k_path, k_index : ndarray of shapes (momentum, 2) and (state,)
+        The momenta of the path through ``k``, and the number of each state's among them.
+    chern : ndarray of shape (group,)
+        The Chern number C of each group of bands that touches no other, K before K′ and by rising
+        energy. Filling the group changes σ_xy by −C e²/h. It is NaN if it is not known, as for a
+        group that the range cuts off. There are no groups without ``chern=True``.
+    group_valley, group_bands : ndarray of shape (group,)
+        The valley, and the number of bands; 0 if the range cuts the group off.
+    group_energies, group_gaps : ndarray of shape (group, 2)
+        The lowest and the highest energy on the mesh of momenta, and the least direct gaps below
+        and above. A gap that reaches beyond the range may be wider.
+    berry_curvature, berry_k : ndarray of shapes (group, n, n) and (n, n, 2)
+        The mean curvature of each cell of the zone, in nm², and the momentum at its middle.
 
     Examples
     --------
@@ -79,6 +101,53 @@ class Eigenstates(CountedResults):
     position: np.ndarray
     sublattice_a: np.ndarray
     psi: np.ndarray | None
+    kx: np.ndarray = field(kw_only=True)
+    k_path: np.ndarray = field(kw_only=True)
+    k_index: np.ndarray = field(kw_only=True)
+    chern: np.ndarray = field(kw_only=True)
+    group_valley: np.ndarray = field(kw_only=True)
+    group_bands: np.ndarray = field(kw_only=True)
+    group_energies: np.ndarray = field(kw_only=True)
+    group_gaps: np.ndarray = field(kw_only=True)
+    berry_curvature: np.ndarray = field(kw_only=True)
+    berry_k: np.ndarray = field(kw_only=True)
+
+    @classmethod
+    def of(cls, datasets: Mapping[str, Any], attributes: Mapping[str, Any], sheet: Any) -> Any:
+        zeros = np.zeros(len(datasets["energy"]))
+        lacking = {"kx": zeros, "k_path": np.zeros((0, 2)), "k_index": zeros.astype(int)}
+        lacking |= band_table.no_groups() | {"berry_k": np.zeros((0, 0, 2))}
+        return super().of(ChainMap(cast(dict, datasets), lacking), attributes, sheet)
+
+    @property
+    def k_distance(self) -> np.ndarray:
+        """The length of the path up to each momentum of ``k_path``, in 1/nm in physical units."""
+        return np.hypot(*np.diff(self.k_path, axis=0, prepend=self.k_path[:1]).T).cumsum()
+
+    @property
+    def listed_points(self) -> list[tuple[int, str]]:
+        """The number of each momentum that `k` lists, and its name if it has one."""
+        return [(at, name) for at, name in json.loads(self.attributes.get("k_listed", "[]"))]
+
+    @property
+    def has_groups(self) -> bool:
+        return "zones" in self.attributes
+
+    def selected_groups(self, valleys: list[str], shown: Range) -> np.ndarray:
+        """Return the indices of the groups of bands that reach into those valleys and energies."""
+        (low, high), signs = self.group_energies.T, [VALLEY_SIGNS[name] for name in valleys]
+        is_shown = ((high >= shown[0]) & (low <= shown[1])) | (shown == self.energy_range)
+        return np.flatnonzero(np.isin(self.group_valley, signs) & is_shown)
+
+    def stored_groups(self, choice: Choice) -> np.ndarray:
+        if not self.has_groups:
+            raise NoDataError("Berry curvature and Chern numbers need eigenstates.chern = yes")
+        return self.selected_groups(choice.valleys, choice.energy_range)
+
+    @property
+    def _momenta(self) -> np.ndarray:
+        """A number for each state, which is the same for those of one momentum."""
+        return self.k_index if len(self.k_path) else self.ky
 
     @property
     def at_end(self) -> np.ndarray:
@@ -127,8 +196,8 @@ class Eigenstates(CountedResults):
         require_real(broadening, "broadening", positive=True)
         if self.is_bands:
             raise InputError(
-                "bands give no LDOS, which needs every k_y with its weight: run a spectrum or "
-                "eigenstates with ny > 1"
+                "bands give no LDOS, which needs every momentum with its weight: run a spectrum, "
+                "or eigenstates with ny > 1 and without k"
             )
         (low, high), unit, reach = self.energy_range, self.unit("energy"), _REACH * broadening
         if (room := min(energy - low, high - energy)) < reach * (1 - 1e-9):
@@ -199,7 +268,8 @@ class Eigenstates(CountedResults):
     def printed_energy(self, state: int) -> str:
         """Return a state's energy with the digits of its level's row in the table."""
         valley = VALLEY_NAMES[self.valley[state]]
-        levels = [each for each in self._levels[valley] if each[0].ky == self.ky[state]]
+        is_alike = self._momenta == self._momenta[state]
+        levels = [(peak, states) for peak, states in self._levels[valley] if is_alike[states[0]]]
         row = next(row for row, (_, states) in enumerate(levels) if state in states)
         return fixed(self.energy[state], decimals_of([peak for peak, _ in levels])[row])
 
@@ -216,8 +286,9 @@ class Eigenstates(CountedResults):
         width = min(high - low, 2 * math.pi * highest)  # a range may far exceed the grid's
         widest = max(_WIDEST_LEVEL * width, 2 * round_off)
         own, levels = self.valley == VALLEY_SIGNS[valley], []
-        for ky in dict.fromkeys(self.ky[own].tolist()):
-            states = np.flatnonzero(own & (self.ky == ky))
+        for momentum in dict.fromkeys(self._momenta[own].tolist()):
+            states = np.flatnonzero(own & (self._momenta == momentum))
+            kx, ky = self.kx[states[0]].item(), self.ky[states[0]].item()
             energy, error = self.energy[states], self.error[states]
             for group in degenerate_groups(energy, error, round_off, widest):
                 place, worst = energy[group[0]], error[group[0]]
@@ -225,6 +296,8 @@ class Eigenstates(CountedResults):
                     weights = (np.nan_to_num(error[group], posinf=0) + round_off) ** -2
                     place, worst = weights @ energy[group] / weights.sum(), error[group].max()
                 peak = CountedPeak(valley, float(place), float(worst), len(group), 0, ky)
+                if len(self.k_path):
+                    peak = BlochLevel(**vars(peak), kx=kx, k_index=momentum)
                 levels.append((peak, states[group].tolist()))
         return levels
 
@@ -234,18 +307,32 @@ class Eigenstates(CountedResults):
 
     def _totals(self, valley: str, shown: Range) -> dict[str, Any]:
         states = self.selected([valley], shown)
-        return {"states": len(states), "states_at_end": int(self.near_ends(shown)[states].sum())}
+        found: dict[str, Any] = {"states": len(states)}
+        found["states_at_end"] = int(self.near_ends(shown)[states].sum())
+        if self.has_groups:
+            found["groups"] = band_table.group_entries(self, self.selected_groups([valley], shown))
+        return found
 
     def _summary(self, choice: Choice) -> dict[str, Any]:
         states = self.selected(choice.valleys, choice.energy_range)
-        return {"states": len(states), **self._by_valley(choice)}
+        path = {"k_path": self.k_path.tolist(), "k_listed": self.listed_points}
+        return {
+            "states": len(states),
+            **(path if len(self.k_path) else {}),
+            **self._by_valley(choice),
+        }
 
     def lines(self, choice: Choice, rows: int | None) -> list[str]:
         shown = choice.energy_range
         title = f"{'Bands' if self.is_bands else 'Eigenstates'} from {shown[0]:g} to {shown[1]:g}"
         title += self.unit("energy")
         scope = self.spin_text
-        if self.is_bands:
+        if len(self.k_path):
+            names = [band_table.point_label(n, self.k_path[at]) for at, n in self.listed_points]
+            where = f"{len(self.k_path)} momenta" if self.is_bands else f"k = {names[0]}"
+            is_path = len(self.k_path) > len(names)
+            title += f", at {where}" + f" along {' - '.join(names)}" * is_path
+        elif self.is_bands:
             title += f", at {self.attributes['ky_count']} values of k_y"
         elif self.is_column and len(self.ky):
             scope += f", at k_y = {self.ky[0]:g}{self.unit('ky') if self.ky[0] else ''}"
@@ -253,6 +340,9 @@ class Eigenstates(CountedResults):
         if not self.finished:
             lines.append("The run is unfinished, so states may be missing.")
         at_end = self.near_ends(shown)
+        for name in choice.valleys * self.has_groups:
+            lines += ["", f"Valley {name}: the groups of bands that touch no other"]
+            lines += band_table.group_lines(self, self.selected_groups([name], shown), rows)
         for name in choice.valleys:
             states = self.selected([name], shown)
             lines += ["", f"Valley {name}: {plural(len(states), 'state')}"]
@@ -265,6 +355,8 @@ class Eigenstates(CountedResults):
                 levels = (own for peak, own in self._levels[name] if id(peak) in kept)
                 numbers = [spans(own) + (" *" if at_end[own].any() else "") for own in levels]
                 lines += self._peak_lines(peaks, rows, numbers)
+            elif len(states) and len(self.k_path):
+                lines += band_table.path_lines(self, states, rows)
             elif len(states):
                 lines += self._band_lines(states)
         if self.is_bands:
@@ -298,54 +390,15 @@ class Eigenstates(CountedResults):
             "sublattice_a": self.sublattice_a,
             "at_end": self.near_ends(choice.energy_range).astype(int),
         }
+        if len(self.k_path):
+            columns |= {self.heading("kx", "ky"): self.kx, "k_index": self.k_index}
+            columns[self.heading("k_distance", "ky")] = self.k_distance[self.k_index]
         kept = self.selected(choice.valleys, choice.energy_range)
         return [{name: values[kept] for name, values in columns.items()}]
 
     CSV: ClassVar = {
         "states": Output(_state_columns, ("energy_range",)),
         "maps": CountedResults.MAP_CSV,
+        "chern": Output(band_table.chern_columns, ("energy_range",)),
+        "berry": Output(band_table.berry_columns, ("energy_range",)),
     }
-
-
-def degenerate_groups(
-    energy: np.ndarray, error: np.ndarray, round_off: float, widest: float
-) -> list[list[int]]:
-    """Return the indices of the states of each level, of which the first has the least error.
-
-    The most accurate states start the levels, and the others are compared only with those, so that
-    no chain of errors joins two levels. A state that could belong to either of two stays apart.
-    No level spans more than `widest`, since a safe error can far exceed the gap between two.
-    """
-    places, reach = energy.tolist(), (np.nan_to_num(error, posinf=0) + round_off).tolist()
-    waiting, groups = np.argsort(reach, kind="stable").tolist(), []
-    while waiting:
-        centres: list[float] = []
-        levels: list[list[int]] = []
-        ends: dict[int, tuple[float, float]] = {}  # of each level, by its first state
-        undecided = []
-        for state in waiting:
-            at = bisect(centres, places[state])
-            near = sorted(
-                (abs(places[state] - places[level[0]]), level[0], level)
-                for level in levels[max(at - 1, 0) : at + 1]
-                if all(abs(places[state] - end) <= widest for end in ends[level[0]])
-            )
-            fitting = [
-                (distance <= reach[first], level)
-                for distance, first, level in near
-                if distance <= reach[first] + min(reach[state], _LOOSEST * reach[first])
-            ]
-            if not fitting:
-                centres.insert(at, places[state])
-                levels.insert(at, [state])
-                ends[state] = places[state], places[state]
-            elif fitting[0][0] or sum(d <= reach[k] + reach[state] for d, k, _ in near) == 1:
-                level = fitting[0][1]
-                level.append(state)
-                low, high = ends[level[0]]
-                ends[level[0]] = min(low, places[state]), max(high, places[state])
-            else:
-                undecided.append(state)
-        groups += levels
-        waiting = undecided
-    return sorted(groups, key=lambda group: places[group[0]])

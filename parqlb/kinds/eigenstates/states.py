@@ -89,6 +89,7 @@ def describe(
         for axis, at in enumerate((x, y)):
             place = _place(block, lattice, axis, at.ravel(), density.sum(1 - axis))
             row["position"][axis], row["at_edges"][axis] = place
+    rows["position"] = np.column_stack(lattice.cartesian(*rows["position"].T))
     rows["error"] += _ROUND_OFF * radius
     rows["energy"], rows["valley"] = energies, sector.valley
     rows["kx"], rows["ky"] = sheet.bloch_momentum
