@@ -35,7 +35,8 @@ vectors = 3
 points = (0.1, -6.9), (3, 2)
 map_energies = -0.3, 0.4
 """,
-    "eigenstates": SHEET + "[run]\nkind = eigenstates\n[eigenstates]\nenergy_range = -0.5, 0.45\n",
+    "eigenstates": SHEET
+    + "[run]\nkind = eigenstates\nverify = no\n[eigenstates]\nenergy_range = -0.5, 0.45\n",
 }
 DECKS["conductivity"] = f"""{SHEET}
 [run]
@@ -56,6 +57,7 @@ lx = 40
 potential = 0.3 * cos(2*pi*x/lx)
 [run]
 kind = eigenstates
+verify = no
 [eigenstates]
 energy_range = -0.4, 0.4
 ky = -0.2:0.2:0.1

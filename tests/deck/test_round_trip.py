@@ -51,6 +51,8 @@ CHANGES = {
         spectrum.line=0,0;1,0 spectrum.map_energies=1""",
     f"{SPECTRUM} spectrum.line=0,0;1,0": "spectrum.line_points=3",
     f"{SPECTRUM} spectrum.map_energies=1": "spectrum.broadening=2",
+    f"{EIGENSTATES} eigenstates.k=G,X": "eigenstates.k=Gamma,(0.5,1) eigenstates.k_points=5",
+    f"{EIGENSTATES} eigenstates.chern=yes": "eigenstates.chern=no eigenstates.berry_points=6",
     f"{EIGENSTATES} lattice.ny=1": "eigenstates.energy_range=0:2 eigenstates.ky=1",
     CONDUCTIVITY: "conductivity.broadening=2 conductivity.seed=1",
     TRANSMISSION: "transmission.energies=2 transmission.tolerance=0.01",

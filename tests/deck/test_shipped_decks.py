@@ -21,6 +21,7 @@ SLOW = {"atoms", "dot_states", "hall", "hall_disorder", "klein"}  # each takes s
 # What makes a deck short, if it has no steps to cut.
 SHORT = {
     "bands": ["eigenstates.ky=-0.1,0.1"],
+    "buckled": ["eigenstates.k_points=5", "eigenstates.chern=no", "run.accuracy=0.01"],
     "bump": ["spectrum.vectors=2"],
     "conveyor": ["run.time=250"],
     "dot_states": ["eigenstates.energy_range=40,50"],
