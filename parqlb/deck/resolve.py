@@ -11,7 +11,7 @@ from parqlb.arguments import suggest
 from parqlb.deck import rules
 from parqlb.deck.box import with_box
 from parqlb.deck.entries import Entry
-from parqlb.deck.schema import KEYS, PATH_KEYS, Settings, has_formulas, keys_named
+from parqlb.deck.schema import KEYS, PATH_KEYS, READERS, Settings, has_formulas, keys_named
 from parqlb.deck.scope import Scope, validated
 from parqlb.keys import values
 from parqlb.keys.formula import TIME
@@ -36,7 +36,7 @@ def resolve(own: Mapping[str, Entry], overrides: Mapping[str, Entry], directory:
         for key, entry in {**own, **overrides}.items()
         if key in given or key not in changed
     }
-    entries = with_box(entries, changed)
+    entries = with_box(_no_longer_chosen(entries, given), changed)
     scope = Scope(entries)
     settings = validated(entries, scope)
     while idle := _idle_key(entries, settings, changed):
@@ -85,6 +85,19 @@ def hidden_time(resolved: Resolved) -> str | None:
         f"{entries[fields[0]].location}: the t in {fields[0]} is the parameter T and not the time, "
         "since letter case does not count. If the field is to move, rename the parameter"
     )
+
+
+def _no_longer_chosen(
+    entries: dict[str, Entry], overrides: Mapping[str, Entry]
+) -> dict[str, Entry]:
+    """Take each key that an override gives out of `run.chosen`, since it is the user's now."""
+    if (chosen := entries.get("run.chosen")) is None or chosen.is_override:
+        return entries
+    with chosen.blamed():
+        names = READERS[chosen.key].read(chosen.value, Scope({}).parse)
+    left = ", ".join(name for name in names if overrides.keys().isdisjoint(keys_named(name)))
+    others = {key: entry for key, entry in entries.items() if entry is not chosen}
+    return others | {chosen.key: replace(chosen, value=left)} if left else others
 
 
 def _anchored(entry: Entry, directory: Path) -> Entry:

@@ -248,7 +248,8 @@ class Sheet:
         Returns
         -------
         Sheet
-            A field that was given as an array is interpolated, and a relaxed sheet relaxes anew.
+            It equals a sheet that was made on that grid. A field that was given as an array is
+            interpolated.
 
         Examples
         --------
@@ -258,6 +259,7 @@ class Sheet:
         """
         lattice = with_sites(self.lattice, nx, ny)
         sheet = replace(self, lattice=lattice, **self._fields_on(lattice))
+        sheet.displacement.share_work(self.displacement)
         return sheet.at_momentum(*self.bloch_momentum)
 
     def velocity(self, x: np.ndarray, y: np.ndarray) -> Tensor:

@@ -96,6 +96,13 @@ def test_the_box_of_the_resolved_deck_stays_on_another_grid():
         deck("lattice.ly=90", resolved).sheet()
 
 
+def test_a_grid_that_an_override_gives_is_not_a_chosen_one():
+    resolved = deck().choosing((20, 20)).text()
+    assert deck("lattice.nx=40", resolved).settings.run.chosen == ("ny",)
+    assert deck("lattice.nx=40 lattice.ny=9", resolved).settings.run.chosen == ()
+    assert deck("lattice.nx= fields.b=3", resolved).physics()["lattice.nx"] == "auto"
+
+
 def test_python_fits_the_same_box():
     for lattice, overrides in [
         (Lattice(lx=100), ""),
@@ -233,7 +240,9 @@ RANDOM = """surface.height=cos(2*pi*x/lx)/3 surface.ripple_rms=0.2 surface.rippl
 def test_another_grid_has_what_a_fresh_sheet_has(folder, monkeypatch, overrides):
     monkeypatch.chdir(folder)
     first = deck(overrides)
-    moved = first.sheet().on_grid(3, 4).on_grid(9, 8)  # by way of cells far above the disorder's
+    coarse = first.sheet().on_grid(3, 4)  # whose cells are far longer than the disorder
+    assert parqlb.hamiltonian(coarse).nnz
+    moved = coarse.on_grid(9, 8)
     fresh = deck(text=first.choosing((9, 8)).text()).sheet()
     assert (parqlb.hamiltonian(moved) != parqlb.hamiltonian(fresh)).nnz == 0
 

@@ -15,7 +15,7 @@ from parqlb.model import fields
 from parqlb.model.fields import ZERO, Field, Tensor, Vector, dot, evaluate, gradient, plus, times
 from parqlb.model.geometry import not_positive
 from parqlb.model.gridded import GriddedField
-from parqlb.model.lattice import Lattice, points_between_sites
+from parqlb.model.lattice import PROVISIONAL_SITES, Lattice, points_between_sites
 from parqlb.model.random_fields import RandomField
 from parqlb.model.strain.cone import Bonds, Matrix, Strain
 
@@ -57,6 +57,9 @@ class Displacement:
     def is_in_plane(self) -> bool:
         """Whether atoms move along x or y too."""
         return self.field is not None or any(u is not None for u in self._in_plane.values())
+
+    def share_work(self, other: "Displacement") -> None:
+        """Take what the same surface on another grid has worked out, where it is the very same."""
 
     def slopes(self, x: np.ndarray, y: np.ndarray) -> Vector:
         """Return ∂h/∂x and ∂h/∂y."""
@@ -229,7 +232,7 @@ class RelaxedDisplacement(Displacement):
     field: GriddedField
 
     def __init__(self, pinned: Displacement, is_linear: bool, poisson_ratio: float) -> None:
-        from parqlb.model.strain.relaxation import relaxed_bonds, relaxed_strain
+        from parqlb.model.strain.relaxation import FEWEST_CHECKED, relaxed_bonds, relaxed_strain
 
         super().__init__(pinned._lattice, pinned._surface, pinned._beta, pinned._angle)
         self._is_linear = is_linear
@@ -240,6 +243,16 @@ class RelaxedDisplacement(Displacement):
             if is_linear
             else partial(relaxed_bonds, *problem, self._beta, self._angle)
         )
+        # All grids up to that number of sites relax alike, but for slopes that are differences.
+        self._sites = tuple(max(n, FEWEST_CHECKED) if n > 1 else 1 for n in self._lattice.shape)
+        self._of_grids = {self._sites: self.field}
+
+    def share_work(self, other: Displacement) -> None:
+        """Relax a file's surface once for all coarse grids, of which a ladder tries several."""
+        assert isinstance(other, RelaxedDisplacement)
+        if not self._differenced_terms() and max(self._sites) <= PROVISIONAL_SITES:
+            self._of_grids = other._of_grids
+            self.field = self._of_grids.setdefault(self._sites, self.field)
 
     def strain(self, x: np.ndarray, y: np.ndarray) -> Strain:
         (xx, xy, yy), (hx, hy) = self.field(x, y), self.slopes(x, y)

@@ -29,6 +29,8 @@ _SETTLED, _MOST_STEPS = 1e-8, 400  # the iteration ends far below the error of t
 # Numbers of points, which bound the time and the memory: along an axis of the first grid, in a grid
 # that any sheet may have, in the largest grid, in the test of a spline, and in one call.
 _FEWEST_POINTS, _ALWAYS_ALLOWED, _MOST_POINTS, _MOST_CHECKED, _SLAB = 15, 2**19, 2**24, 2**20, 2**18
+#: A spline is tested on so many points along an axis, or on one for each site if those are more.
+FEWEST_CHECKED = 97
 _LINEAR_BYTES, _BONDS_BYTES = 270, 400  # for each point, at the peak
 
 
@@ -170,7 +172,7 @@ def _resolving_grid(slopes: Slopes, lattice: Lattice, point_bytes: int) -> _Grid
     varies = shape[0] > 1, shape[1] > 1 and lattice.ny > 1
     most_checked = round(_MOST_CHECKED ** (1 / max(1, sum(varies))))
     checked = [
-        off_grid(length, min(max(sites, 97), most_checked)) if along else np.zeros(1)
+        off_grid(length, min(max(sites, FEWEST_CHECKED), most_checked)) if along else np.zeros(1)
         for length, sites, along in zip(box, lattice.shape, varies, strict=True)
     ]
     exact = _pinned(_sampled(slopes, *checked))
