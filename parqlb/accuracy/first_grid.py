@@ -1,4 +1,4 @@
-"""The first grid of a ladder follows from the shortest wave that the energies allow.
+"""The first grid of a ladder follows from the short waves that the energies allow.
 
 It is only a start. A grid that is too coarse for the fields shows in the trials.
 """
@@ -17,11 +17,12 @@ from parqlb.operators.stencil import WILSON, symbols
 #: The fewest sites along an axis; on fewer, a step of the ladder would be no small change.
 FEWEST_SITES = 6
 _HIGHEST = 0.9 * WILSON  # of an energy times a cell, which stays clear of the spurious cones at r
+_NORM, _BULK = 6, 0.99  # half the default order; and the share of the box that leaves a pole out
 _WAVES = np.linspace(0, _HIGHEST, 271)[1:]  # radians per cell
 
 
 class Waves:
-    """The shortest waves that a sheet has within the energies of a demand. It is for one rank."""
+    """The waves that a sheet has at the furthest energies of a demand. It is for one rank."""
 
     def __init__(self, sheet: Sheet, valleys: tuple[int, ...], demand: Demand, order: int) -> None:
         lattice, self._sheet, self._order = sheet.lattice, sheet, order
@@ -35,10 +36,10 @@ class Waves:
         orbit = order / 4 * np.maximum.reduce([self._field(x, y, valley) for valley in valleys])
         squares = np.maximum(kinetic**2 - mass**2, 0)
         speeds = sheet.box_velocity(x, y)[::2]
-        #: The largest wave numbers along x and along y.
-        self.momenta = [self._largest(np.sqrt(squares / speed**2 + orbit)) for speed in speeds]
+        #: The typical wave numbers along x and along y.
+        self.momenta = [_typical(np.sqrt(squares / speed**2 + orbit)) for speed in speeds]
         # The spurious cones have the mass M + r v / Δx, which must keep them out of the range.
-        self._cones = [self._largest(np.maximum(kinetic - mass, 0) / speed) for speed in speeds]
+        self._cones = [_typical(np.maximum(kinetic - mass, 0) / speed) for speed in speeds]
 
     def sites(self, accuracy: float) -> tuple[int, int]:
         """Return the grid on which the stencil puts these waves at their energy, to an accuracy."""
@@ -66,13 +67,15 @@ class Waves:
             curl -= cartesian_gradient(self._sheet.lattice, *slopes)[1]
         return np.abs(curl)
 
-    def _largest(self, wave_numbers: np.ndarray) -> float:
-        """Return the largest k that a region of the radius 1/k has. No wave fits into less."""
-        lattice = self._sheet.lattice
-        falling = np.sort(np.broadcast_to(wave_numbers, self._shape), axis=None)[::-1]
-        shares = np.arange(1, falling.size + 1) / falling.size
-        radii = (
-            shares * lattice.lx / 2 if self._is_line else np.sqrt(shares * lattice.area / math.pi)
-        )
-        fits = falling * radii >= 1
-        return float(falling[fits.argmax()] if fits.any() else np.median(falling))
+
+def _typical(wave_numbers: np.ndarray) -> float:
+    """Return the wave number that gives a state its mean error, among those that are not 0.
+
+    The stencil's error is a high power of k, so a high norm stands for that mean. A state that is
+    bound where k is largest has more, but a rung too low costs less than one too high.
+    """
+    present = wave_numbers[wave_numbers > 0]
+    if not present.size:
+        return 0.0
+    present = np.minimum(present, np.quantile(present, _BULK))
+    return float(present.max() * np.mean((present / present.max()) ** _NORM) ** (1 / _NORM))

@@ -144,20 +144,25 @@ class Study:
 
     def _checks(self, shape: Shape) -> Iterator[Finding]:
         """Check a given grid, given momenta and the images, as far as the allowance reaches."""
+        # Whoever writes out k_grid = 1, 1 means this very box, and with more momenta an array.
+        written = None if self._request.chooses_momenta else self._request.k_grid
         has_given_momenta = self._demand.periods is not None and not self._request.chooses_momenta
+        has_given_momenta &= written != (1, 1)
         enough: Counts | None = self._counts
         if has_given_momenta:
             with self._trying("the box"):  # these two trials come before any that are costly
                 self._box_ladder.errors(self._counts)
         if not self._request.chooses_grid:
             with self._trying("the grid"):
-                yield from self._grid_ladder.check(shape)
+                found = self._grid_ladder.check(shape)
+                if found:  # its errors could pass for the box's
+                    self._box_grid = self._first
+                yield from found
         if has_given_momenta:
             with self._trying("the box"):
                 found, enough = self._box_ladder.check(self._counts)
                 yield from found
-        is_meant_as_array = has_given_momenta and self._counts != (1, 1)
-        if self._demand.local and enough and not is_meant_as_array:
+        if self._demand.local and enough and written is None:
             with self._trying("the images of the object in the box"):
                 yield from self._images(enough)
 
@@ -206,7 +211,7 @@ class Study:
     def _first(self) -> Shape:
         return self._survey_and_first[1]
 
-    @property
+    @cached_property
     def _box_grid(self) -> Shape:
         """The grid of the box's trials, which may be coarse since it hardly changes that error."""
         given = self._sheet.lattice.shape
