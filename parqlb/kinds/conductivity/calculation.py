@@ -152,7 +152,7 @@ class Conductivity(TraceCalculation):
             traces = self._sectors * plan.seconds_of_exact_traces()
         else:
             traces = plan.seconds_of_vectors(self._vectors, self._held, moves)
-        return plan.seconds_of_series() + traces
+        return plan.seconds_of_series(min(self._vectors, GROUPS)) + traces
 
     def examine(self, is_gathered: bool = False) -> None:
         super().examine(is_gathered)

@@ -126,9 +126,11 @@ class ConductivityPlan:
         )
         return of_products + seconds_of_flops(flops) + products * (_COPY_CALL + _COPY_ROW * rows)
 
-    def seconds_of_series(self) -> float:
-        """Foresee the time that it takes to place the nodes, and to expand their functions."""
-        return 14 * _SINE * self.nodes.terms * self.nodes.count
+    def seconds_of_series(self, groups: int) -> float:
+        """Foresee the time of expanding the nodes' functions, and of smoothing the curves."""
+        rows = 2 * (groups + 1) * len(self.setup.valleys) * len(PARTS) * self.temperatures
+        smoothing = self._energies * self.places * (2 * _SINE + seconds_of_flops(rows))
+        return 14 * _SINE * self.nodes.terms * self.nodes.count + smoothing
 
     def bytes_for(self, strategy: Strategy, held: int) -> float:
         """Return the memory of a rank."""
