@@ -20,9 +20,9 @@ def require_torus(sheet: Sheet) -> None:
     if min(lattice.shape) == 1:
         raise InputError(
             "a conductivity is a sum over the waves along both x and y, so it needs more than one "
-            "site along each. For a sheet that is uniform along y, leave nx and ny out and give a "
-            "short ly, which in a field holds one flux quantum: the result is then integrated over "
-            "k_y. run.kind = transmission takes ny = 1",
+            "site along each. For a sheet that is uniform along y, leave nx and ny out, and give "
+            "an ly of about a wavelength, or in a field one that holds a flux quantum. The result "
+            "is then integrated over k_y. run.kind = transmission takes ny = 1",
             "lattice.ny" if lattice.ny == 1 else "lattice.nx",
         )
     if is_absorbing(lattice, 0) or is_absorbing(lattice, 1):
