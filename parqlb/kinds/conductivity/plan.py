@@ -120,7 +120,8 @@ class ConductivityPlan:
         """Foresee one core's time for so many. If the momentum `moves`, each needs operators."""
         rows, nodes, setup = self._rows(Strategy.SHARED_OUT), self.nodes, self.setup
         parts, products = vectors * setup.momenta.size, self.products(vectors, held)
-        flops = 20 * nodes.terms * nodes.count * (rows + nodes.count) * len(setup.valleys) * parts
+        # Its 20 flops for each term, node and row are real, and take the time of 12 complex ones.
+        flops = 12 * nodes.terms * nodes.count * (rows + nodes.count) * len(setup.valleys) * parts
         of_products = setup.seconds(
             self.share * products, len(setup.valleys) * (parts if moves else 1)
         )

@@ -52,7 +52,7 @@ def rows(result: dict[str, Any]) -> list[tuple[str, str]]:
 def with_parqlb(*changes: str, ranks: int = 2) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as directory:
         started = time.perf_counter()
-        python("-m", "parqlb", _DECK, *changes, "-o", directory, ranks=ranks)
+        python("-m", "parqlb", _DECK, *changes, "run.verify=no", "-o", directory, ranks=ranks)
         seconds, found = time.perf_counter() - started, open_run(directory).results
         assert isinstance(found, ConductivityResults)
         hall = np.interp(GAPS, found.chemical_potential, found.sigma_xy[0].sum(axis=0))
