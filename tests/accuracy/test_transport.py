@@ -247,7 +247,8 @@ def test_an_accuracy_below_that_of_the_series_is_refused():
 def test_a_stop_between_two_momenta_is_resumed_on_two_ranks(tmp_path, vectors, stop):
     (deck := tmp_path / "small.ini").write_text(SMALL)
     command(deck, "conductivity.vectors=1", "-o", tmp_path / "run")
-    arguments = deck, f"conductivity.vectors={vectors}", "-o", tmp_path / "run", "--resume"
+    more = f"conductivity.vectors={vectors}", "output.checkpoint_every=1"
+    arguments = deck, *more, "-o", tmp_path / "run", "--resume"
     stopped = python(ROOT / "tests/interrupted_command.py", "SIGUSR1", stop, *arguments, status=75)
     assert int(re.search(r"at step (\d+)", stopped.stdout)[1]) % 3 or vectors == 60
     assert 1 <= open_run(tmp_path / "run").results.vectors < vectors
