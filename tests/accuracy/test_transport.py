@@ -166,12 +166,11 @@ def test_the_band_and_the_plateau_of_an_egg_box(tiles):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sites", [16, 20])
-def test_smooth_disorder_is_not_warned_of_a_grid_that_serves(sites):
-    """Exact traces put the errors of σ_xx at 0.8% and 0.2% on these grids. The box's is 5%."""
-    assert set(codes(case("disorder", f"lattice.nx={sites}", f"lattice.ny={sites}"))) <= {
-        "short_box"
-    }
+def test_smooth_disorder_is_not_warned_of_a_grid_that_serves():
+    """Exact traces put the error of 20² sites at 0.3%, of 16² at 1.1%, and of the box at 5%."""
+    assert set(codes(case("disorder"))) <= {"short_box"}
+    coarser = case("disorder", "lattice.nx=16", "lattice.ny=16")
+    assert "short_box" in codes(coarser) and not any("step" in text for text in coarser.warnings)
 
 
 def test_a_grid_that_is_too_coarse_is_told_one_that_serves():

@@ -146,7 +146,9 @@ class Transmission(StaticCalculation):
 
     def conclude(self) -> None:
         """Check the modes of a width that was chosen, at as many energies as time allows."""
-        if self._is_integral or not (self._is_width_chosen and self.setup.request.verify):
+        request = self.setup.request  # whose k_grid = 1, 1 asks for this very tube
+        is_checked = self._is_width_chosen and request.verify and request.k_grid != (1, 1)
+        if self._is_integral or not is_checked:
             return
         of_one = max(self._seconds_of(end(self._energies), True) for end in (min, max))
         count = max(1, int(Allowance.of_check(self.seconds()).left / of_one))
