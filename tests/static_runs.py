@@ -27,6 +27,7 @@ DECKS = {
     + """
 [run]
 kind = spectrum
+verify = no
 
 [spectrum]
 energy_range = -0.5, 0.5

@@ -6,7 +6,7 @@ kernel, it takes so many moments that the series of a Gaussian has converged.
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -81,7 +81,10 @@ def student(inverse_freedom: Any) -> Any:
 
 @dataclass(frozen=True)
 class Moments:
-    """The moments that a spectrum stores, under its datasets' names. Energies are the deck's."""
+    """The moments that a spectrum stores, under its datasets' names. Energies are the deck's.
+
+    A vector stands for one at each momentum, and its moments are their weighted sum.
+    """
 
     moments: np.ndarray  # (valley, group, n), summed over the random vectors of a group
     vectors_in_group: np.ndarray  # (valley, group)
@@ -89,10 +92,18 @@ class Moments:
     centre: np.ndarray  # (valley,)
     radius: np.ndarray  # (valley,)
     basis: np.ndarray  # one number: the vectors that make the trace exact
+    #: Equal weights, whose sum is 1; or in an integral over k_y, the range of k_y over 2π.
+    momentum_weights: np.ndarray = field(default_factory=lambda: np.ones(1))
 
     @classmethod
     def among(cls, datasets: Mapping[str, np.ndarray]) -> "Moments":
-        return cls(**{name: np.asarray(datasets[name]) for name in cls.__annotations__})
+        stored = (name for name in cls.__annotations__ if name in datasets)
+        return cls(**{name: np.asarray(datasets[name]) for name in stored})
+
+    @property
+    def weight(self) -> float:
+        """What one state of one momentum counts for."""
+        return float(self.momentum_weights[0])
 
     @property
     def least_broadening(self) -> float:
@@ -100,24 +111,40 @@ class Moments:
         return REACH * float(self.radius.max()) / self.moments.shape[-1]
 
     def curves(self, energy_range: tuple[float, float], broadening: float) -> Arrays:
-        """Return the datasets `energy`, `dos`, `dos_error` and `ldos`, with NaN if not yet run."""
+        """Return the datasets `energy`, `dos`, `ldos` and their errors, with NaN if not yet run."""
         energy, peak = energy_grid(energy_range, broadening), gaussian(np.zeros(()), broadening)
-        dos, error, ldos = [], [], []
+        dos, error = [], []
         for valley, scale in enumerate(zip(self.centre, self.radius, strict=True)):
             # A Gaussian's square is narrower, so its series is cut short: only its peaks count.
             narrow = broadening / math.sqrt(2)
             squares = density(self.moments[valley].sum(axis=0), *scale, energy, narrow)
             squares = np.maximum(squares, 0) * peak / math.sqrt(2)
-            uncertainty = _NARROW_TRUNCATION * max(squares.max(), peak**2)
+            uncertainty = _NARROW_TRUNCATION * max(squares.max(), self.weight * peak**2)
             confidence = (squares / (squares + 10 * uncertainty)) ** 2
             sums = density(self.moments[valley], *scale, energy, broadening)
             theory = squares + uncertainty * (1 - confidence)
             mean, spread = self._mean(valley, sums, theory, confidence)
             dos.append(np.maximum(mean, 0))
-            error.append(np.hypot(spread, TRUNCATION * max(mean.max(), peak)))
-            ldos.append(density(self.ldos_moments[:, valley], *scale, energy, broadening))
+            error.append(np.hypot(spread, max(TRUNCATION * mean.max(), self.ripple(broadening))))
+        ldos = self.local(energy, broadening)
+        ripples = np.maximum(self.local_ripples(broadening), TRUNCATION * ldos.max(axis=-1))
         found = {"energy": energy, "dos": np.array(dos), "dos_error": np.array(error)}
-        return found | {"ldos": np.maximum(np.stack(ldos, axis=1), 0)}
+        return found | {"ldos": ldos, "ldos_error": ripples[..., None] + 0 * ldos}
+
+    def local(self, energies: np.ndarray, broadening: float) -> np.ndarray:
+        """Return the LDOS of the shape (point, valley, component, energy), at rising energies."""
+        valleys = zip(self.ldos_moments.swapaxes(0, 1), self.centre, self.radius, strict=True)
+        ldos = [density(*valley, energies, broadening) for valley in valleys]
+        return np.maximum(np.stack(ldos, axis=1), 0)
+
+    def ripple(self, broadening: float) -> float:
+        """Return the error that cutting off the series leaves around one state."""
+        return TRUNCATION * self.weight * gaussian(np.zeros(()), broadening).item()
+
+    def local_ripples(self, broadening: float) -> np.ndarray:
+        """Return the same for each LDOS, whose further moments would be as large as its last."""
+        last = np.abs(self.ldos_moments[..., -self.ldos_moments.shape[-1] // 4 :]).max(axis=-1)
+        return TRUNCATION * gaussian(np.zeros(()), broadening) * last
 
     def trace(
         self,
@@ -154,7 +181,8 @@ class Moments:
         mean, theory = sums.sum(axis=0) / (vectors or math.nan), squares / (vectors or math.nan)
         known = _WORTH_OF_THEORY * confidence if seen else _WORTH_OF_THEORY
         scatter, freedom = np.sum((sums - counts * mean) ** 2 / counts, axis=0), seen + known
-        theory = np.maximum(theory - mean**2 / int(self.basis), 0)  # f's diagonal does not scatter
+        diagonal = mean**2 / (int(self.basis) * self.momentum_weights.sum())  # does not scatter
+        theory = self.weight * np.maximum(theory - diagonal, 0)
         inverse_freedom = seen / freedom**2  # by Satterthwaite's formula
         spread = student(inverse_freedom) * np.sqrt((scatter + known * theory) / freedom)
         return mean, spread * sampling_factor(vectors, int(self.basis))

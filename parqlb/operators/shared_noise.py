@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parqlb.model.low_pass import lagrange_weights
 from parqlb.operators.hamiltonian import Hamiltonian
-from parqlb.operators.vectors import lagrange_weights, noise, whole_block
+from parqlb.operators.vectors import noise, whole_block
 from parqlb.parallel.decomposition import Block
 
 

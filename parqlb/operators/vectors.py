@@ -4,13 +4,14 @@ Their values are complex arrays of shape (components, rows, columns), and none o
 the number of ranks.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from types import EllipsisType
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from parqlb.model.lattice import Lattice
+from parqlb.model.low_pass import lagrange_weights
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.world import World
@@ -161,6 +162,7 @@ class PointVector(NamedTuple):
     def at(cls, hamiltonian: Hamiltonian, x: float, y: float) -> "PointVector":
         """Interpolate by Lagrange's polynomials, at the order of the stencil."""
         lattice, middle = hamiltonian.sheet.lattice, hamiltonian.order // 2
+        x, y = lattice.box_coordinates(x, y)
         cells = (x + lattice.lx / 2) / lattice.dx, (y + lattice.ly / 2) / lattice.dy
         rows, along_x = lagrange_weights(cells[0], middle)
         columns, along_y = (
@@ -177,6 +179,13 @@ class PointVector(NamedTuple):
         values = np.outer(along_x, along_y) * np.exp(1j * phases)
         return cls(rows % lattice.nx, columns % lattice.ny, values)
 
+    def at_momentum(self, lattice: Lattice, momentum: np.ndarray) -> "PointVector":
+        """Return it for a Bloch momentum more, which adds the same phase to all parallel links."""
+        per_cell = momentum @ np.array(lattice.cartesian(*np.diag([lattice.dx, lattice.dy])))
+        along_x, along_y = (np.arange(count) - count // 2 for count in self.values.shape)
+        phases = np.add.outer(per_cell[0] * along_x, per_cell[1] * along_y)
+        return self._replace(values=self.values * np.exp(-1j * phases))
+
     def write_to(self, vector: Vector, component: int) -> None:
         """Make it one component of a vector, and the other components zero."""
         block = vector.block
@@ -188,13 +197,3 @@ class PointVector(NamedTuple):
             here = (i >= 0) & (i < len(own)) & (j >= 0) & (j < len(block.columns))
             np.add.at(values[component], (i[here], j[here]), self.values[here])
             vector.write(rows, values)
-
-
-def lagrange_weights(cells: float, reach: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sites within `reach` of a place, which is counted in cells, and their weights."""
-    sites = round(cells) + np.arange(-reach, reach + 1)
-    weights = [
-        math.prod((cells - other) / (site - other) for other in sites if other != site)
-        for site in sites
-    ]
-    return sites, np.array(weights, float)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -28,7 +28,8 @@ class CountedPeak:
     valley : str
         "K" or "Kp".
     energy, error : float
-        In meV in physical units. A spectrum's error is the random one, without the grid's.
+        In meV in physical units. A spectrum's error is the random one, plus those of a grid
+        and of momenta that were chosen.
     states, states_error : float or None
         How many states it holds, without spin. None if the energy range cuts the peak off.
     ky : float
@@ -101,7 +102,36 @@ class CountedResults(Results):
 
     @abstractmethod
     def map_at(self, energy: float, choice: Choice, sites: Sites) -> tuple[np.ndarray, Any]:
-        """Return the chosen LDOS with the axes (valley, component, x, y), and any random error."""
+        """Return the chosen LDOS with the axes (valley, component, x, y), and any error."""
+
+    def error_of_sum(self, errors: np.ndarray) -> np.ndarray:
+        """Return the error of a map's sum over the axes (valley, component)."""
+        return np.linalg.norm(errors, axis=(0, 1))
+
+    @property
+    def shows_map_errors(self) -> bool:
+        """Whether the maps have errors that are worth a place in their picture."""
+        return False
+
+    @property
+    def angle(self) -> float:
+        """The angle between the sides of the box, in degrees."""
+        return float(self.attributes.get("angle", 90))
+
+    @property
+    def is_per_length(self) -> bool:
+        """Whether an LDOS is that of one k_y, and so is per length along x."""
+        return self.is_column
+
+    @property
+    def remarks(self) -> list[str]:
+        """The phrases with which a picture says what its densities count."""
+        return []
+
+    @property
+    def map_remarks(self) -> list[str]:
+        """The lines with which a picture of maps says how they were made."""
+        return []
 
     def substitute_peaks(self, valleys: list[str]) -> tuple[str, dict[str, list[dict]]] | None:
         """Return a note and each valley's peaks for a sweep, if the run has counted no states."""
@@ -115,12 +145,15 @@ class CountedResults(Results):
 
         def slab(energy: float, start: int) -> Columns:
             sites = slice(start, min(start + count, rows.stop)), columns
-            x, y = np.meshgrid(self.x[sites[0]], self.y[columns], indexing="ij")
+            first, second = np.meshgrid(self.x[sites[0]], self.y[columns], indexing="ij")
+            x, y = cartesian(first, second, self.angle)
             found = {
                 self.heading("energy"): np.full(x.shape, energy),
                 self.heading("x", "length"): x,
                 self.heading("y", "length"): y,
-                **part_columns("ldos", choice, *self.map_at(energy, choice, sites)),
+                **part_columns(
+                    "ldos", choice, *self.map_at(energy, choice, sites), self.error_of_sum
+                ),
             }
             return {name: values.ravel() for name, values in found.items()}
 
@@ -171,6 +204,13 @@ class CountedResults(Results):
         return lines
 
 
+def cartesian(first: Any, second: Any, angle: float) -> tuple[Any, Any]:
+    """Return x and y from the distances along two sides that meet at an angle in degrees."""
+    if angle == 90:
+        return first, second
+    return first + second * math.cos(math.radians(angle)), second * math.sin(math.radians(angle))
+
+
 def decimals_of(peaks: Sequence[CountedPeak]) -> list[int]:
     """Return decimals for rising energies: to the error's second digit, or to tell them apart."""
     energies, found = [peak.energy for peak in peaks], []
@@ -184,12 +224,16 @@ def decimals_of(peaks: Sequence[CountedPeak]) -> list[int]:
 
 
 def part_columns(
-    name: str, choice: Choice, values: np.ndarray, errors: np.ndarray | None = None
+    name: str,
+    choice: Choice,
+    values: np.ndarray,
+    errors: np.ndarray | None = None,
+    error_of_sum: Callable[[np.ndarray], np.ndarray] = lambda errors: errors.sum(axis=(0, 1)),
 ) -> Columns:
     """Return a column for the sum over the axes (valley, component), and one for each part."""
     columns = {name: values.sum(axis=(0, 1))}
     if errors is not None:
-        columns[f"{name}_error"] = np.linalg.norm(errors, axis=(0, 1))
+        columns[f"{name}_error"] = error_of_sum(errors)
     for index in np.ndindex(values.shape[:2]):
         part = "_".join([name, choice.valleys[index[0]], *choice.components[index[1]].split()])
         columns[part] = values[index]

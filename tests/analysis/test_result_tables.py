@@ -90,7 +90,7 @@ def test_a_whole_basis_has_no_noise(ring, energy_range):
     datasets |= stored | Moments(**stored).curves(energy_range, 0.02)
     results = results_from(datasets, attributes, ring[0])
     text = str(results)
-    assert "exact but for the lattice" in text and "could belong to a neighbour" in text
+    assert "Errors leave out the grid" in text and "could belong to a neighbour" in text
     assert not any(word in text for word in ("noise", "random vector", "%", "maps"))
     assert ("the DOS has no peak" in text) == (energy_range[1] < RING)
     for each, is_noisy in ((attributes, False), (attributes | {"vectors": 31}, True)):
@@ -129,7 +129,7 @@ def with_spin(datasets, names, axis):
 
 def test_a_spectrum_with_spin_lists_each_component_and_sums_them(ring, tmp_path):
     datasets, attributes = spectrum_data(*ring, (0.2, 0.6), 0.02, 2, [(3, 0)], [RING])
-    names = "ldos", "ldos_moments", "ldos_map", "ldos_map_error"
+    names = "ldos", "ldos_error", "ldos_moments", "ldos_map", "ldos_map_error"
     plain = results_from(datasets, attributes, ring[0])
     spin = open_run(written(tmp_path, with_spin(datasets, names, 2), attributes)).results
     assert "counted with spin" in str(spin) and "counted without spin" in str(plain)

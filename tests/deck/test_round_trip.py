@@ -50,7 +50,7 @@ CHANGES = {
     SPECTRUM: """run.valley=K model.order=8 run.k_grid=2,3 spectrum.seed=1 spectrum.points=1,0
         spectrum.line=0,0;1,0 spectrum.map_energies=1""",
     f"{SPECTRUM} spectrum.line=0,0;1,0": "spectrum.line_points=3",
-    f"{SPECTRUM} spectrum.map_energies=1": "spectrum.broadening=2",
+    f"{SPECTRUM} spectrum.map_energies=1": "spectrum.broadening=2 spectrum.map_method=probing",
     f"{EIGENSTATES} eigenstates.k=G,X": "eigenstates.k=Gamma,(0.5,1) eigenstates.k_points=5",
     f"{EIGENSTATES} eigenstates.chern=yes": "eigenstates.chern=no eigenstates.berry_points=6",
     f"{EIGENSTATES} lattice.ny=1": "eigenstates.energy_range=0:2 eigenstates.ky=1",

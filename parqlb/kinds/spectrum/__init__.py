@@ -20,3 +20,7 @@ KIND = Kind(
 # These defaults are choices. The time grows with both, and 16 vectors have a quarter of the noise
 # of one. An odd number of points puts one at the middle of the line.
 VECTORS, LINE_POINTS = 16, 41
+MAP_METHODS = "auto", "eigenstates", "probing", "random"
+#: An integral over k_y serves the energies that lie so many broadenings within those whose states
+#: it holds. It then lacks 3e-5 of a density at most.
+ENOUGH_KY_WITHIN = 4.0

@@ -1,36 +1,39 @@
 """Densities of states, in all, at points and as maps, by the kernel polynomial method.
 
-Each vector takes one recurrence, whose moments methods/moments.py turns into curves. For a map, a
-random vector r is also filtered by f = √(Gaussian): the mean of |f(H) r|² is then the LDOS.
+Each vector takes one recurrence in one sector, and methods/moments.py turns the moments, summed
+over the momenta, into curves. For a map the recurrence also filters its vector: see maps.py.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from parqlb.arguments import MOST_VALUES, plural, require_count, wrap_signature
+from parqlb.accuracy.readings import Readings
+from parqlb.accuracy.request import Demand
+from parqlb.arguments import MOST_VALUES, plural, require_count
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.memory import most_excessive, require_memory
 from parqlb.errors import InputError
 from parqlb.findings import Finding
-from parqlb.kinds.in_memory import calculate
 from parqlb.kinds.sites import points_inside
-from parqlb.kinds.spectrum import LINE_POINTS, VECTORS
-from parqlb.kinds.spectrum.plan import BROADENING_KEY, MAPS_KEY, Recurrence, Schedule, SpectrumPlan
-from parqlb.kinds.static import GROUPS, StaticSetup, TraceCalculation, as_numbers
-from parqlb.methods.expansion import expand
-from parqlb.methods.moments import TRUNCATION, Moments, gaussian, sampling_factor
-from parqlb.model.lattice import layer_widths
-from parqlb.model.sheet import Sheet
-from parqlb.operators.backend import SITE_PRODUCTS, STEP, Operator, require_bounded
-from parqlb.operators.stencil import DEFAULT_ORDER
-from parqlb.operators.vectors import PointVector, RandomBasis, Stack, fill, own_sites
+from parqlb.kinds.spectrum import LINE_POINTS, VECTORS, map_choice, maps, pilots
+from parqlb.kinds.spectrum.column import ALL_KY_WITHIN, KyRange, ky_range, one_ky_findings
+from parqlb.kinds.spectrum.function import spectrum
+from parqlb.kinds.spectrum.measured import with_measured_errors
+from parqlb.kinds.spectrum.pilots import Asked, Probes
+from parqlb.kinds.spectrum.plan import BROADENING_KEY, MAPS_KEY, SpectrumPlan
+from parqlb.kinds.spectrum.recurrences import Recurrences, inside
+from parqlb.kinds.spectrum.schedule import MapMethod, Schedule
+from parqlb.kinds.spectrum.sectors import Sectors, lift, momenta_of
+from parqlb.kinds.spectrum.sums import MomentSums
+from parqlb.kinds.static import StaticSetup, TraceCalculation, as_numbers
+from parqlb.methods.moments import Moments
+from parqlb.operators.backend import SITE_PRODUCTS, STEP
 from parqlb.parallel.memory import fullest_node
 from parqlb.runner.calculation import Arrays
 from parqlb.storage.checkpoint import StateArray
@@ -38,84 +41,19 @@ from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import open_file
 from parqlb.storage.results import BlockDataset
 
-if TYPE_CHECKING:
-    from parqlb.kinds.spectrum.results import SpectrumResults
+__all__ = ["Spectrum", "spectrum"]
 
-
-@wrap_signature
-def spectrum(
-    sheet: Sheet,
-    *,
-    broadening: float,
-    energy_range: Sequence[float] | None = None,
-    vectors: int = VECTORS,
-    seed: int = 0,
-    points: ArrayLike = (),
-    line: ArrayLike = (),
-    line_points: int = LINE_POINTS,
-    map_energies: ArrayLike = (),
-    valley: str = "both",
-    order: int = DEFAULT_ORDER,
-    comm: Any = None,
-) -> SpectrumResults:
-    """Return the density of states (DOS), and the local one (LDOS) at points and as maps.
-
-    Each level of ``hamiltonian`` counts as a Gaussian. Spin is not counted, and the LDOS is per
-    area of the x-y plane. With an absorbing boundary the sheet is open: nothing absorbs, and the
-    DOS leaves the layers out.
-
-    Parameters
-    ----------
-    sheet : Sheet
-        With ny = 1, all is at k_y = 0.
-    broadening : float
-        The Gaussian's standard deviation, in meV in physical units. The time goes with its inverse.
-    energy_range : pair of float, optional
-        Of the curves, in the same unit. By default it is what the grid resolves.
-    vectors : int, optional
-        Random vectors in each valley, for the DOS and the maps. Their errors fall with its square
-        root, and vanish at 2 nx ny. With 0 there is only the LDOS at the points.
-    seed : int, optional
-        Picks the random vectors.
-    points : list of (x, y), optional
-        Where the LDOS is wanted, in nm in physical units. They may lie between the sites.
-    line : pair of (x, y), optional
-        The ends of a line of further points.
-    line_points : int, optional
-        How many points that line has.
-    map_energies : list of float, optional
-        At which the LDOS is mapped, in meV in physical units.
-    valley : {"both", "K", "Kp"}, optional
-        "Kp" is K′.
-    order : int, optional
-        Of the stencil: even, from 4 to 16.
-    comm : mpi4py.MPI.Comm, optional
-        The ranks that share the grid, all of which make this call; by default all ranks.
-
-    Returns
-    -------
-    SpectrumResults
-        The same on every rank.
-
-    Examples
-    --------
-    In natural units, one valley and sublattice of a flat sheet have E/4π states per energy and
-    area, which is 0.0398 at E = 0.5.
-
-    >>> import parqlb
-    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=64, lx=64))
-    >>> found = parqlb.spectrum(sheet, broadening=0.1, energy_range=(0.5, 1), points=(0, 0))
-    >>> print(found.energy[0], found.ldos[0, 0, 0, 0].round(4))
-    0.5 0.0398
-    """
-    return calculate("spectrum", **locals())
+_NO_PROBES = Probes()
 
 
 class Spectrum(TraceCalculation):
-    """The calculation of a spectrum. One of its steps is twelve products with H."""
+    """The calculation of a spectrum. One of its steps is twelve products with H.
+
+    Only a pilot has `probes`.
+    """
 
     kind = "spectrum"
-    large_names = ("ldos_map", "ldos_map_error")
+    large_names = maps.NAMES
 
     def __init__(
         self,
@@ -129,40 +67,60 @@ class Spectrum(TraceCalculation):
         line: Any = (),
         line_points: int = LINE_POINTS,
         map_energies: Any = (),
+        map_method: str | None = None,
+        probes: Probes = _NO_PROBES,
     ) -> None:
         super().__init__(setup, broadening, vectors, seed, fewest=0)
         lattice = setup.sheet.lattice
         on_line = _along(points_inside(lattice, line, "spectrum.line"), line_points)
-        self._points = np.concatenate([points_inside(lattice, points, "spectrum.points"), on_line])
-        self._line_points = len(on_line)
-        self._map_energies = as_numbers(map_energies, "a list of energies", MAPS_KEY)
-        if not vectors and (len(self._map_energies) or not len(self._points)):
+        places = np.concatenate([points_inside(lattice, points, "spectrum.points"), on_line])
+        mapped = as_numbers(map_energies, "a list of energies", MAPS_KEY)
+        if not vectors and (len(mapped) or not len(places)):
             message = "must be 1 or more, unless all that is wanted is the LDOS at points"
             raise InputError(message, "spectrum.vectors")
-        self._range = self._choose_range(energy_range)
+        ends, self._has_range = self._choose_range(energy_range), energy_range is not None
+        self._asked = Asked(self._broadening, ends, int(vectors), places, len(on_line), mapped)
+        self._probes = probes
+        #: The k_y over which a column is integrated, if it is.
+        self._ky: KyRange | None = None
+        if lattice.ny == 1 and (setup.momenta.counts[1] > 1 or setup.request.k_grid == "auto"):
+            self._ky = self.world.on_root(lambda: ky_range(setup, self._ends(ALL_KY_WITHIN)))
         sites = setup.block.largest(0) * setup.block.largest(1)
         # Below some thousand sites, a product takes no less time than the call that starts it.
         self.batch = max(1, SITE_PRODUCTS // (STEP * max(sites, 2**12)))
-        self._rough_radius = setup.rough_spectrum()[1]
-        self._schedule = self._schedule_for(self._rough_radius, self._broadening)
+        self._rough_radius = lift(setup) * setup.rough_spectrum()[1]
+        self._rough_radius += np.abs(self._ky.ends).max() if self._ky else 0
+        self._planned_for = self._rough_radius, self._broadening
+        self._method = map_choice.chosen_method(setup, self._asked, map_method, self._seconds_with)
+        self._schedule = self._schedule_with(self._method)
+
+    def demand(self) -> Demand:
+        return pilots.demand(self.setup, self._ends(0), self._width, self._ky)
+
+    def pilot_keys(self, is_of_box: bool) -> dict[str, Any]:
+        return pilots.pilot_keys(self.setup, self._asked, is_of_box, self._has_range)
+
+    def readings(self) -> Readings:
+        known = self.setup, self._asked, self._probes, self._stored(), self.accuracy
+        return self.world.on_root(lambda: pilots.readings(*known))
+
+    def seconds(self) -> float:
+        return self._schedule.seconds(self._vectors)
 
     def start(self) -> None:
-        setup, block, maps = self.setup, self.setup.block, len(self._map_energies)
-        hamiltonians = setup.hamiltonians_on(block)
-        self._backend = backend = setup.backend(block, maps, STEP * self.target)
-        self._operators = [setup.operator(backend, each) for each in hamiltonians]
-        self._bases = [RandomBasis(each, block, self._seed) for each in hamiltonians]
-        shape = len(hamiltonians), setup.components, len(block.rows), len(block.columns)
-        with self.world.together():
-            self._maps = np.zeros((maps, *shape))
-        self._choose(max(each.radius for each in self._operators), self._broadening)
+        setup, filters = self.setup, len(self._asked.map_energies)
+        self._backend = setup.backend(setup.block, filters, self._schedule.products(self._vectors))
+        self._sectors = Sectors(setup, self._backend, self._momenta)
+        self._begin(self._sectors.radius, self._broadening)
 
     def work(self) -> str:
-        counts = (len(self._points), "point"), (len(self._map_energies), "map")
+        asked, momenta = self._asked, self.setup.momenta
+        counts = (len(asked.points), "point"), (len(asked.map_energies), "map")
         wanted = [self._vectors_text] if self._vectors else []
-        wanted += [plural(count, noun) for count, noun in counts if count]
-        moments = f"about {self._schedule.moments:,} moments of each"
-        return f"{', '.join(wanted)}; {moments}, in {self.target:,} steps"
+        text = ", ".join(wanted + [plural(count, noun) for count, noun in counts if count])
+        text += f" by {self._method.name}" * (not self._method.is_random)
+        text += ", at {} x {} momenta".format(*momenta.counts) * (momenta.size > 1)
+        return f"{text}; about {self._schedule.moments:,} moments of each, in {self.target:,} steps"
 
     @property
     def target(self) -> int:
@@ -172,55 +130,58 @@ class Spectrum(TraceCalculation):
         end = self._step + steps
         while self._step < end:
             job, done = self._schedule.recurrence_at(self._step)
+            if job.for_maps and self._method.name == "eigenstates":
+                with self.one_thread():
+                    self._maps.add_factors(job, self._recurrences.factors(job, STEP * self.batch))
+                self._step += job.steps
+                return  # so that the runner sees how long this step has taken
             if not done:
-                self._write_first_term(job)
-                self._backend.begin(*self._arguments(job))
+                self._recurrences.begin(job)
             count = min(end - self._step, job.steps - done)
             self._backend.take(STEP * count)
             self._step += count
             if done + count == job.steps:
-                self._collect(job)
+                self._sums.add(job, self._backend.moments())
+                if job.for_maps:
+                    self._maps.add(job, self._backend.filtered)
 
     def results(self) -> Arrays:
-        moments = self._stored()
-        stored = dict(vars(moments))
-        curves = self.world.on_root(lambda: moments.curves(self._range, self._broadening))
-        asked = {"points": self._points, "map_energies": self._map_energies}
-        asked["valley"] = np.array(self.setup.valleys)
-        return stored | curves | asked | self.setup.coordinates()
+        asked, moments = self._asked, self._stored()
+        stored = {name: getattr(moments, name) for name in Moments.__annotations__}
+        curves = self.world.on_root(lambda: moments.curves(asked.energy_range, asked.broadening))
+        labels = {"points": asked.points, "map_energies": asked.map_energies}
+        labels |= {"valley": np.array(self.setup.valleys), "momenta": self._momenta}
+        curves = with_measured_errors(curves | self._measured)
+        return stored | curves | labels | self._maps.results() | self.setup.coordinates()
 
     def large_results(self, finished: bool) -> Mapping[str, BlockDataset]:
-        """Return the maps. On a site |f(H) r|² scatters by its own mean, as any speckle does."""
-        counts = self._map_vectors[:, None, None, None]
-        factors = [
-            math.hypot(sampling_factor(n, self.setup.size), 4 * TRUNCATION) for n in counts.flat
-        ]
-
-        def mean(index: int) -> np.ndarray:
-            return self._maps[index] / np.where(counts, counts * self._cell, np.nan)
-
-        def error(index: int) -> np.ndarray:
-            return mean(index) * np.reshape(factors, counts.shape)
-
-        leading, block = self._maps.shape[:3], self.setup.block
-        reads = zip(self.large_names, (mean, error), strict=True)
-        return {name: BlockDataset(leading, float, block, read) for name, read in reads}
+        is_due = self._step >= self._schedule.maps_end
+        return self._maps.datasets(self._measured.get("measured_ldos_map_error"), is_due)
 
     def attributes(self) -> dict[str, Any]:
-        counted = (self._inside(k, range(n)).sum() for k, n in enumerate(self.setup.block.shape))
-        return super().attributes() | {
-            "energy_range": np.array(self._range),
+        counted, colouring = (inside(self.setup, k).sum() for k in (0, 1)), self._method.colouring
+        found = super().attributes() | {
+            "energy_range": np.array(self._asked.energy_range),
             "broadening": self._broadening,
-            "vectors": int(self._in_group.sum(axis=1).min()),
-            "line_points": self._line_points,
+            "vectors": self._sums.vectors,
+            "line_points": self._asked.line_points,
             "area": float(math.prod(counted) * self._cell),
             "planned_for": np.array(self._planned_for),
+            "map_method": self._method.name,
         }
+        found |= {"tiles": np.array(colouring.tiles)} if colouring else {}
+        return found | (self._ky.attributes() if self._ky else {})
 
     def adopt(self, attributes: Mapping[str, Any]) -> None:
-        """Take over an earlier run's radius and moments, which also serve a wider broadening."""
-        if (earlier := tuple(attributes["planned_for"].tolist())) != self._planned_for:
-            self._choose(*earlier)
+        """Take over an earlier run's choices, and its moments, which serve a wider broadening."""
+        method = map_choice.stored_method(self.setup, self._asked, attributes, self._method)
+        ky = self._ky and self._ky.taken_from(attributes, self._ends(0), self._width)
+        planned_for = tuple(attributes["planned_for"].tolist())
+        if (planned_for, method, ky) != (self._planned_for, self._method, self._ky):
+            has_other_momenta, self._method, self._ky = ky != self._ky, method, ky
+            if has_other_momenta:
+                self._sectors = Sectors(self.setup, self._backend, self._momenta)
+            self._begin(*planned_for)
         self._refuse_fewer_vectors(attributes)
         least = self._stored().least_broadening
         if self._broadening < least * (1 - 1e-12):
@@ -231,39 +192,35 @@ class Spectrum(TraceCalculation):
             )
 
     def fields(self) -> Mapping[str, StateArray]:
-        backend, sums = self._backend, [each for sums in self._maps for each in sums]
+        backend = self._backend
         filtered = {f"filtered_{k}": field for k, field in enumerate(backend.filtered)}
-        maps = Stack.named("maps", self.setup.block, sums)
-        return {"even": backend.even, "odd": backend.odd, **filtered, **maps}
+        return {"even": backend.even, "odd": backend.odd, **filtered, **self._maps.fields()}
 
     def history(self) -> Arrays:
         is_running = self._schedule.recurrence_at(self._step)[1] > 0
         overlaps, norm = self._backend.progress() if is_running else (np.zeros((0, 2)), 0.0)
-        return self._sums() | {"overlaps": overlaps, "norm": np.array([norm])}
+        progress = {"overlaps": overlaps, "norm": np.array([norm])}
+        return self._sums.history() | self._maps.history() | progress
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
         self._step = step
-        for name, values in self._sums().items():
+        for name, values in (self._sums.history() | self._maps.history()).items():
             values[...] = history[name]
         job, done = self._schedule.recurrence_at(step)
         if done:
-            self._backend.resume(*self._arguments(job), history["overlaps"], history["norm"][0])
+            self._recurrences.resume(job, history["overlaps"], history["norm"][0])
 
     def recover(self, results: Mapping[str, Any], attributes: Mapping[str, Any]) -> bool:
         """Go on from the start of the recurrence that was running. All before it is in the sums."""
-        schedule, block = self._schedule, self.setup.block
+        schedule, valleys = self._schedule, range(len(self.setup.valleys))
         step = attributes["step"] - schedule.recurrence_at(attributes["step"])[1]
-        if step <= self._step:
+        if step <= self._step or not schedule.is_in_results(step):
             return False
-        self._step, groups = step, results["moments"].shape[1]
-        self._moments[:, :groups] = results["moments"]
-        self._ldos_moments[...] = results["ldos_moments"]
-        self._in_group[:, :groups] = results["vectors_in_group"]
-        self._map_vectors[:] = [schedule.map_vectors(step, k) for k in range(len(self._bases))]
+        self._step = step
+        self._sums.recover(results)
+        self._maps.vectors[:] = [schedule.map_vectors(step, valley) for valley in valleys]
         with self.world.together():
-            for index, sums in enumerate(self._maps):
-                means = np.nan_to_num(results["ldos_map"][(index, *own_sites(block))])
-                sums[...] = means * self._map_vectors[:, None, None, None] * self._cell
+            self._maps.recover(results)
         return True
 
     def checkpoint_bytes(self) -> int:
@@ -276,98 +233,51 @@ class Spectrum(TraceCalculation):
         """Tell whether the stored curves are those that are now asked for."""
         with open_file(directory.results) as file:
             shown = file.attrs["broadening"], *file.attrs["energy_range"]
-        return shown == (self._broadening, *self._range)
+        return shown == (self._broadening, *self._asked.energy_range)
 
-    def _schedule_for(self, radius: float, broadening: float) -> Schedule:
-        """Return the schedule for a radius in internal units."""
-        setup, has_maps = self.setup, len(self._map_energies) > 0
-        sharpness = radius * setup.energy_scale / broadening
-        return Schedule(setup, len(self._points), has_maps, sharpness)
-
-    def _choose(self, radius: float, broadening: float) -> None:
-        """Settle on a radius, in internal units, and begin with no moments."""
-        scale, valleys = self.setup.energy_scale, len(self._operators)
-        self._planned_for = radius, broadening
-        self._schedule = self._schedule_for(radius, broadening)
-        count = self._schedule.moments
-        self._moments = np.zeros((valleys, GROUPS, count))
-        self._in_group = np.zeros((valleys, GROUPS), int)
-        self._ldos_moments = np.full(
-            (len(self._points), valleys, self.setup.components, count), np.nan
+    def _begin(self, radius: float, broadening: float) -> None:
+        """Settle on a radius, in internal units, and begin with empty sums."""
+        setup, asked, method = self.setup, self._asked, self._method
+        self._sectors.radius, self._planned_for = radius, (radius, broadening)
+        self._schedule = schedule = self._schedule_with(method)
+        measure = self._ky.measure if self._ky else 1.0
+        self._sums = MomentSums(setup, len(asked.points), schedule.moments, self._cell, measure)
+        self._maps = maps.Maps(setup, method, len(asked.map_energies), self._cell / measure)
+        self._recurrences = Recurrences(
+            setup, self._backend, self._sectors, asked, method, schedule.filter_terms, self._seed
         )
-        self._map_vectors = np.zeros(valleys, int)
-        self._filters = []
-        for operator in self._operators:
-            operator.radius = radius
-            terms, filters = self._schedule.filter_terms, []
-            for offset in scale * operator.centre - self._map_energies:
 
-                def root(x: np.ndarray, offset: float = offset) -> np.ndarray:
-                    return np.sqrt(gaussian(offset + scale * radius * x, broadening))
+    def _schedule_with(self, method: MapMethod) -> Schedule:
+        (radius, broadening), asked = self._planned_for, self._asked
+        sharpness = radius * self.setup.energy_scale / broadening
+        return Schedule(self.setup, len(asked.points), len(asked.map_energies), method, sharpness)
 
-                filters.append(expand(root, 2 * terms)[:terms])
-            self._filters.append(np.reshape(filters, (-1, terms)).T)
+    def _seconds_with(self, method: MapMethod) -> float:
+        return self._schedule_with(method).seconds(self._vectors)
 
-    def _arguments(self, job: Recurrence) -> tuple[Operator, int, np.ndarray]:
-        """Return the operator, the products and the filters' weights of a recurrence."""
-        weights = self._filters[job.valley] if job.for_maps else np.zeros((0, 0))
-        return self._operators[job.valley], STEP * job.steps, weights
-
-    def _write_first_term(self, job: Recurrence) -> None:
-        """Give the backend the vector with which a recurrence begins."""
-        if job.point is None:
-            fill(self._backend.even, partial(self._random_vector, job))
-            return
-        (number, component), hamiltonian = job.point, self.setup.hamiltonians[job.valley]
-        vector = self.world.on_root(lambda: PointVector.at(hamiltonian, *self._points[number]))
-        vector.write_to(self._backend.even, component)
-
-    def _random_vector(self, job: Recurrence, rows: slice) -> np.ndarray:
-        block = self.setup.block
-        values = self._bases[job.valley].vector(job.vector, rows)
-        if job.for_maps or not layer_widths(self.setup.sheet.lattice):
-            return values
-        return values * np.outer(self._inside(0, block.rows[rows]), self._inside(1, block.columns))
-
-    def _inside(self, axis: int, sites: range) -> np.ndarray:
-        """Tell which of these global rows or columns lie outside the absorbing layers."""
-        lattice, (low, high) = self.setup.sheet.lattice, self.setup.interior[axis]
-        centres = (lattice.x, lattice.y)[axis](np.asarray(sites, int), 1e-6).ravel()
-        return (low <= centres) & (centres < high)
-
-    def _collect(self, job: Recurrence) -> None:
-        """Add a finished recurrence to the sums."""
-        moments = self._backend.moments()[: self._moments.shape[-1]]
-        require_bounded(moments)
-        if job.point is not None:
-            (number, component), sector = job.point, self.setup.hamiltonians[job.valley].sector
-            of_point = self._ldos_moments[number]
-            of_point[job.valley, component] = moments / self._cell
-            if len(of_point) > 1 and self.setup.time_reverses_valleys:
-                of_point[1, sector.reversed_components[component]] = of_point[0, component]
-        if job.for_dos:
-            self._moments[job.valley, job.vector % GROUPS] += moments
-            self._in_group[job.valley, job.vector % GROUPS] += 1
-        if job.for_maps:
-            self._map_vectors[job.valley] += 1
-            for sums, field in zip(self._maps, self._backend.filtered, strict=True):
-                for rows in field.block.slabs():
-                    values = field.read(rows)
-                    sums[job.valley, :, rows] += values.real**2 + values.imag**2
-
-    def _sums(self) -> Arrays:
-        return {
-            "moments": self._moments,
-            "vectors_in_group": self._in_group,
-            "ldos_moments": self._ldos_moments,
-            "map_vectors": self._map_vectors,
-        }
+    def _ends(self, broadenings: float) -> tuple[float, float]:
+        """Return the lowest and highest energy asked for, with a margin, in internal units."""
+        energies = np.append(self._asked.energies, self._probes.map_energies)
+        margin, scale = broadenings * self._broadening, self.setup.energy_scale
+        return float((energies.min() - margin) / scale), float((energies.max() + margin) / scale)
 
     def _stored(self) -> Moments:
-        scale, groups = self.setup.energy_scale, max(1, min(self._vectors, GROUPS))
-        centre, radius = np.transpose([(h.centre, h.radius) for h in self._operators]) * scale
-        sums = self._moments[:, :groups], self._in_group[:, :groups], self._ldos_moments
-        return Moments(*sums, centre, radius, np.array(self.setup.size))
+        scale, centres = self.setup.energy_scale, np.array(self._sectors.centres)
+        radii = np.full(len(centres), self._sectors.radius)
+        return self._sums.stored(self._vectors, centres * scale, radii * scale)
+
+    @property
+    def _width(self) -> float:
+        """The broadening in internal units."""
+        return self._broadening / self.setup.energy_scale
+
+    @property
+    def _momenta(self) -> np.ndarray:
+        return momenta_of(self.setup, self._ky.ends if self._ky else (0.0, 0.0))
+
+    @property
+    def _measured(self) -> Arrays:
+        return pilots.for_datasets(self.setup, self.measured_errors)
 
     @cached_property
     def _cell(self) -> float:
@@ -376,26 +286,26 @@ class Spectrum(TraceCalculation):
 
     @property
     def _plan(self) -> SpectrumPlan:
-        width = self._range[1] - self._range[0]
-        counts = len(self._points), len(self._map_energies)
-        return SpectrumPlan(self.setup, self._broadening, width, self._schedule.moments, *counts)
+        asked, moments = self._asked, self._schedule.moments
+        width, counts = np.ptp(asked.energy_range), (len(asked.points), len(asked.map_energies))
+        return SpectrumPlan(self.setup, self._broadening, width, moments, *counts, self._method)
 
     def _require_memory(self, is_gathered: bool) -> None:
-        is_line = 2 * self._line_points > len(self._points)
+        is_line = 2 * self._asked.line_points > len(self._asked.points)
         key = "spectrum.line_points" if is_line else "spectrum.points"
         self.memory, remedies = self._plan.memory_and_remedies(self._rough_radius, key, is_gathered)
         self.size_key = most_excessive(remedies)[0].key
         require_memory(fullest_node(self.world), self.memory, remedies)
 
     def _foreseen_warnings(self) -> list[Finding]:
-        setup, scale = self.setup, self.setup.energy_scale
-        energies, broadening = np.append(self._range, self._map_energies), self._broadening / scale
-        ends = float(energies.min() / scale), float(energies.max() / scale)
-        window = EnergyWindow(setup.sheet, setup.valleys, ends)
-        return [
-            *window.warnings(setup.order, broadening),
-            *window.edge_warnings(broadening, self._points, self._vectors > 0),
-        ]
+        setup, asked, request = self.setup, self._asked, self.setup.request
+        window = EnergyWindow(setup.sheet, setup.valleys, self._ends(0), self._ky is not None)
+        of_edges = window.edge_warnings(self._width, asked.points, self._vectors > 0)
+        found = window.warnings() + [each for each in of_edges if each.code != "short_box"]
+        if setup.sheet.lattice.ny == 1 and request.k_grid is None and request.verify:
+            is_along_x = asked.line_points > 0 or len(asked.map_energies) > 0
+            found += one_ky_findings(setup, self._ends(0), is_along_x)
+        return found
 
 
 def _along(ends: np.ndarray, count: int) -> np.ndarray:

@@ -1,16 +1,20 @@
 """The section [spectrum] of a deck."""
 
 import math
+from typing import Annotated
 
 from parqlb.keys.section import Role, Rule, key
-from parqlb.keys.values import Count, Index, Interval, Numbers, Points, Positive
+from parqlb.keys.values import Count, Index, Interval, Numbers, Points, Positive, Reader
 from parqlb.kinds.section import KindSection, Rerun, Standing
-from parqlb.kinds.spectrum import LINE_POINTS, VECTORS
+from parqlb.kinds.spectrum import LINE_POINTS, MAP_METHODS, VECTORS
 from parqlb.methods.moments import Moments
 from parqlb.results.text import rounded_up
 from parqlb.storage.hdf5 import open_file
 
 _LAST_BITS = 1e-12  # the share by which a formula's value may differ on another type of CPU
+_METHODS = ", ".join(f"`{name}`" for name in MAP_METHODS)
+
+MapMethod = Annotated[str, Reader(_METHODS, lambda text, _: text.strip(), has_formulas=False)]
 
 
 class Keys(KindSection):
@@ -21,16 +25,23 @@ class Keys(KindSection):
         "Standard deviation of each level's Gaussian, an energy. Required", role=Role.VIEW
     )
     energy_range: Interval | None = key(
-        "Of the curves; by default what the lattice resolves", role=Role.VIEW
+        "Of the curves; by default what a given grid resolves, or else ±30 broadenings",
+        role=Role.VIEW,
     )
     vectors: Index = key(
-        "Random vectors in each valley, for the DOS and the maps", VECTORS, role=Role.LENGTH
+        "Random vectors in each valley and at each momentum, for the DOS and for random maps",
+        VECTORS,
+        role=Role.LENGTH,
     )
     seed: Index = key("Picks the random vectors", 0, role=Role.SEED)
     points: Points = key("Where the LDOS is wanted; they may lie between the sites", ())
     line: Points | None = key("The two ends of a line of further points")
     line_points: Count = key("How many points the line has", LINE_POINTS)
     map_energies: Numbers = key("Energies at which the LDOS is mapped", ())
+    map_method: MapMethod | None = key(
+        "How the maps are made; by default `random` if the deck gives nx, and otherwise `auto`, "
+        "the quicker of the two that leave no speckle"
+    )
 
     def fixed_keys(self) -> tuple[str, ...]:
         """Fix the broadening of a run with maps, which keep no moments to be broadened anew."""

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from parqlb.kinds.spectrum.measured import MeasuredError
 from parqlb.methods import moments
 from parqlb.methods.moments import TAIL, TRUNCATION, Moments, sampling_factor
 from parqlb.results.counted import CountedPeak
@@ -16,6 +17,7 @@ SIGNIFICANCE = 6.5
 _EMPTY, _CLOSED = 1e-4, 1e-2
 _LEAST_STATES = 0.05  # below one, since on an open sheet a peak can hold a part of a state
 _LEAST_LOCAL_RISE = 0.02  # by which a peak of an LDOS must stand out, over the curve's maximum
+_UNMEASURED = MeasuredError()
 
 
 def count_states(
@@ -25,11 +27,16 @@ def count_states(
     within = low - TAIL * broadening, high + TAIL * broadening
     states, error = traces.trace(valley, lambda e: moments.window(e, low, high, broadening), within)
     nearby, _ = traces.trace(valley, np.ones_like, within)
-    return max(states, 0.0), math.hypot(error, TRUNCATION * max(nearby, 1))
+    return max(states, 0.0), math.hypot(error, TRUNCATION * max(nearby, traces.weight))
 
 
 def dos_peaks(
-    traces: Moments, valley: int, name: str, energy_range: tuple[float, float], broadening: float
+    traces: Moments,
+    valley: int,
+    name: str,
+    energy_range: tuple[float, float],
+    broadening: float,
+    measured: MeasuredError = _UNMEASURED,
 ) -> list[CountedPeak]:
     """Return the peaks whose tops lie in a range, for the valley of that index and name."""
     vectors = int(traces.vectors_in_group[valley].sum())
@@ -39,14 +46,17 @@ def dos_peaks(
     energy = moments.energy_grid((low - margin, high + margin), broadening)
     mean = traces.moments[valley].sum(axis=0) / vectors
     dos = moments.density(mean, traces.centre[valley], traces.radius[valley], energy, broadening)
-    dos, one_state = np.maximum(dos, 0), float(moments.gaussian(np.zeros(()), broadening))
+    dos = np.maximum(dos, 0)
+    one_state = traces.weight * float(moments.gaussian(np.zeros(()), broadening))
     ripple = TRUNCATION * max(dos.max(), one_state)
 
     # One vector's variance is at most one_state × dos, so √dos has the same noise everywhere.
     # That bound is used since the scatter of a few vectors is often small by chance.
     noise = math.sqrt(one_state) / 2 * sampling_factor(vectors, int(traces.basis))
     root = np.sqrt(dos)
-    rise = np.maximum(SIGNIFICANCE * noise, np.sqrt(dos + 10 * ripple) - root)
+    rise = np.maximum(
+        SIGNIFICANCE * noise, np.sqrt(dos + 10 * ripple + 2 * measured.at(energy)) - root
+    )
     tops, dips = _turns(root, rise)
 
     found = []
@@ -60,6 +70,8 @@ def dos_peaks(
         width = (energy[half[1]] - energy[half[0]]) / math.sqrt(8 * math.log(2))
         place, error = _top(traces, valley, energy[top], broadening, width)
         error = math.hypot(error, moments.REACH * broadening * ripple / dos[top])
+        height = dos[top] - max(dos[first], dos[last])
+        error += measured.of_peak(place, height, width, broadening)
         if not low - 3 * error <= place <= high + 3 * error:
             continue
         at_ends = np.interp(energy_range, energy, dos) > _CLOSED * dos[top]
@@ -68,7 +80,8 @@ def dos_peaks(
             continue
         states, spread = count_states(traces, valley, energy[first], energy[last], broadening)
         shared = broadening * (dos[first] + dos[last]) / 2  # could belong to either side of a dip
-        found.append(CountedPeak(name, place, error, states, math.hypot(spread, shared)))
+        spread = math.hypot(spread, shared) + measured.between(energy[first], energy[last])
+        found.append(CountedPeak(name, place, error, states, spread))
     return found
 
 
@@ -78,15 +91,19 @@ def may_hide_peaks(traces: Moments) -> bool:
     return SIGNIFICANCE * sampling_factor(vectors, int(traces.basis)) > 1
 
 
-def ldos_peaks(energy: np.ndarray, ldos: np.ndarray) -> list[tuple[float, float]]:
-    """Return the energy and height of each peak of a curve without noise."""
-    tops, _ = _turns(ldos, np.full(len(ldos), _LEAST_LOCAL_RISE * ldos.max()))
-    found = []
+def ldos_peaks(
+    energy: np.ndarray, ldos: np.ndarray, errors: np.ndarray, broadening: float
+) -> list[tuple[float, float, float]]:
+    """Return the energy, its error and the height of each peak of a curve without noise."""
+    tops, _ = _turns(ldos, np.maximum(_LEAST_LOCAL_RISE * ldos.max(), 2 * errors))
+    found, step, measured = [], energy[1] - energy[0], MeasuredError(energy, errors)
     for top in tops:
         if not _is_ripple(ldos, top):
             before, at, after = np.log(ldos[top - 1 : top + 2])  # a Gaussian's is a parabola
-            shift = (after - before) / (2 * (2 * at - before - after) or 1)
-            found.append((float(energy[top] + shift * (energy[1] - energy[0])), float(ldos[top])))
+            bend = (2 * at - before - after) or 1
+            place = float(energy[top] + step * (after - before) / (2 * bend))
+            error = measured.of_peak(place, ldos[top], step / math.sqrt(bend), broadening)
+            found.append((place, float(error), float(ldos[top])))
     return found
 
 

@@ -1,85 +1,18 @@
-"""The plan of a spectrum: the order of its recurrences, and the memory and disk that they take."""
+"""The plan of a spectrum: the memory and the disk that it takes."""
 
-import itertools
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 from parqlb.diagnostics.memory import USUAL_MAPS, USUAL_SHARPNESS, USUAL_SITES, Remedy, fewer
+from parqlb.kinds.spectrum.schedule import MapMethod
+from parqlb.kinds.spectrum.sectors import kept_operators
 from parqlb.kinds.static import GROUPS, StaticSetup
-from parqlb.methods.moments import POINTS_PER_BROADENING, REACH
-from parqlb.model.lattice import layer_widths
-from parqlb.operators.backend import STEP
+from parqlb.methods.moments import POINTS_PER_BROADENING
 from parqlb.runner.calculation import checkpoints_on_disk
 
 BROADENING_KEY, RANGE_KEY = "spectrum.broadening", "spectrum.energy_range"
-MAPS_KEY = "spectrum.map_energies"
+MAPS_KEY, METHOD_KEY = "spectrum.map_energies", "spectrum.map_method"
 _COPIES = 12  # of the moments at most, while their curves are worked out
-
-
-class Recurrence(NamedTuple):
-    """One recurrence in the valley of that index, from a point or else from a random vector."""
-
-    valley: int
-    steps: int
-    point: tuple[int, int] | None = None  # its number and the component
-    vector: int = 0
-    for_dos: bool = False
-    for_maps: bool = False
-
-
-class Schedule:
-    """The recurrences in their order. The points come first, so that vectors can be added later.
-
-    `sharpness` is the spectrum's radius over the broadening.
-    """
-
-    def __init__(self, setup: StaticSetup, points: int, has_maps: bool, sharpness: float) -> None:
-        valleys, self._components = len(setup.valleys), setup.components
-        # A product gives two moments, or one term of a filter that is √2 times as wide.
-        steps = REACH * sharpness / STEP
-        self._steps, for_maps = (max(1, math.ceil(steps / gain)) for gain in (2, math.sqrt(2)))
-        self.moments, self.filter_terms = 2 * STEP * self._steps, STEP * for_maps
-        # The DOS of an open sheet leaves the layers out of its vectors, which a map's must fill.
-        is_open = bool(layer_widths(setup.sheet.lattice))
-        uses = [(True, False)] * (is_open or not has_maps) + [(not is_open, True)] * has_maps
-        self._cycle = [
-            Recurrence(valley, for_maps if maps else self._steps, for_dos=dos, for_maps=maps)
-            for valley in range(valleys)
-            for dos, maps in uses
-        ]
-        self._vector_steps = sum(job.steps for job in self._cycle)
-        self._of_a_point = setup.components * (1 if setup.time_reverses_valleys else valleys)
-        self._point_steps = points * self._of_a_point * self._steps
-
-    def steps_with(self, vectors: int) -> int:
-        """Return the steps of all the points and of so many random vectors."""
-        return self._point_steps + vectors * self._vector_steps
-
-    def map_vectors(self, step: int, valley: int) -> int:
-        """Return how many random vectors that valley's maps hold after so many steps."""
-        vectors, done = divmod(max(0, step - self._point_steps), self._vector_steps)
-        ends = itertools.accumulate(job.steps for job in self._cycle)
-        own = (
-            end
-            for job, end in zip(self._cycle, ends, strict=True)
-            if job.for_maps and job.valley == valley
-        )
-        return sum(vectors + (end <= done) for end in own)
-
-    def recurrence_at(self, step: int) -> tuple[Recurrence, int]:
-        """Return the recurrence that is running at a step, and the steps that it has taken."""
-        if step < self._point_steps:
-            number, done = divmod(step, self._steps)
-            point, rest = divmod(number, self._of_a_point)
-            valley, component = divmod(rest, self._components)
-            return Recurrence(valley, self._steps, (point, component)), done
-        vector, done = divmod(step - self._point_steps, self._vector_steps)
-        for job in self._cycle:
-            if done < job.steps:
-                break
-            done -= job.steps
-        return job._replace(vector=vector), done
 
 
 @dataclass(frozen=True)
@@ -92,12 +25,13 @@ class SpectrumPlan:
     moments: float
     points: int
     maps: int
+    method: MapMethod
     #: The share of the sites, for a plan that is only tried.
     share: float = 1.0
 
     @property
     def checkpoint_bytes(self) -> int:
-        spinors = 2 + self.maps * (1 + len(self.setup.valleys))
+        spinors = 2 + self.maps * (1 + self._sums_of_a_map)
         return int(self._spinor_bytes * spinors + self._curve_bytes(self.moments, GROUPS))
 
     def disk_needed(self, vectors: int) -> int:
@@ -111,8 +45,10 @@ class SpectrumPlan:
     ) -> tuple[float, list[Remedy]]:
         """Return the bytes on a rank, and what could be cut. The radius is in internal units."""
         setup, valleys, (nx, ny) = self.setup, len(self.setup.valleys), self.setup.block.shape
-        of_map = setup.bytes_for(1 + valleys / 2, 0) + self._spinor_bytes * valleys * is_gathered
-        of_lattice = setup.bytes_for(2, valleys)
+        held = 2 * self.method.held / max(self.maps, 1)  # twice, while their array grows
+        of_map = setup.bytes_for(1 + self._sums_of_a_map / 2 + held, 0)
+        of_map += self._spinor_bytes * valleys * is_gathered
+        of_lattice = setup.bytes_for(2, kept_operators(setup))
         scale, unit = setup.energy_scale, f" {setup.sheet.units.energy}".rstrip()
 
         def memory(plan: SpectrumPlan) -> float:
@@ -126,7 +62,14 @@ class SpectrumPlan:
         def broadened(share: float) -> SpectrumPlan:
             return replace(self, broadening=self.broadening / share, moments=share * self.moments)
 
+        quiet = Remedy(
+            METHOD_KEY,
+            self.method.held / USUAL_MAPS,
+            lambda share: memory(self) - (1 - share) * self.maps * setup.bytes_for(held, 0),
+            lambda share: f"Use probing, which holds no states. {int(share * held / 2)} of them",
+        )
         return memory(self), [
+            *[quiet] * (held > 0),
             Remedy(
                 setup.size_key,
                 nx * ny / USUAL_SITES,
@@ -150,6 +93,11 @@ class SpectrumPlan:
             fewer(MAPS_KEY, self.maps, "maps", lambda n: memory(replace(self, maps=n)), USUAL_MAPS),
             fewer(points_key, self.points, "points", lambda n: memory(replace(self, points=n))),
         ]
+
+    @property
+    def _sums_of_a_map(self) -> int:
+        has_squares = self.method.is_random and self.setup.momenta.size > 1
+        return len(self.setup.valleys) * (1 + has_squares)
 
     @property
     def _spinor_bytes(self) -> int:

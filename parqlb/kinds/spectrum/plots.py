@@ -26,13 +26,16 @@ def dos_figure(results: SpectrumResults, choice: Choice) -> Figure:
     dos, error = results.dos[valleys, shown], results.dos_error[valleys, shown]
     figure, (axes,) = style.new_figure()
     if len(valleys) == 2:
-        style.add_band(axes, energy, dos.sum(axis=0), np.linalg.norm(error, axis=0), "K + K′")
+        total, total_error = results.dos_of(choice)
+        style.add_band(axes, energy, total[shown], total_error[shown], "K + K′")
     for name, values, errors in zip(choice.valleys, dos, error, strict=True):
         style.add_band(axes, energy, values, errors, style.VALLEY_LABELS[name])
     axes.set(xlim=choice.energy_range, ylim=(0, None))
-    axes.set(xlabel=units.energy_label, ylabel=units.dos_label)
+    label = f"DOS (states / {units.per_energy} {units.length} along $y$)"
+    axes.set(xlabel=units.energy_label, ylabel=label if results.is_over_ky else units.dos_label)
     vectors = "a whole basis" if results.is_exact else plural(results.vectors, "vector")
-    axes.set_title(f"{_broadening(results)}, {vectors}", fontsize=9, loc="left")
+    title = [results.title(f"{units.broadening(results.broadening)}, {vectors}"), *results.remarks]
+    axes.set_title("\n".join(title), fontsize=9, loc="left")
     style.add_legend_above(axes)
     return figure
 
@@ -52,17 +55,20 @@ def ldos_figure(results: SpectrumResults, choice: Choice) -> Figure:
     units, shown = results.axis_units, results.shown(results.energy, choice)
     figure, all_axes = style.new_figure(len(points), 1, (6.4, 1.5 * len(points) + 1.9), sharex=True)
     for axes, point in zip(all_axes, points, strict=True):
-        ldos = results.chosen_parts(results.ldos[point], choice).sum(axis=0)[:, shown]
+        ldos, error = (
+            results.chosen_parts(each[point], choice).sum(axis=0)[:, shown]
+            for each in (results.ldos, results.ldos_error)
+        )
         if len(ldos) > 1:
             label = " + ".join(choice.sublattices)
-            style.add_band(axes, results.energy[shown], ldos.sum(axis=0), None, label)
+            style.add_band(axes, results.energy[shown], ldos.sum(axis=0), error.sum(axis=0), label)
         for name, values, dashes in zip(choice.components, ldos, cycle(("-", "--"))):
             axes.plot(results.energy[shown], values, dashes, linewidth=1, label=name)
         axes.set(xlim=choice.energy_range, ylim=(0, None))
         axes.set_title(f"at {_place(results, point)} {units.length}", fontsize=10, loc="left")
     style.add_legend_above(all_axes[0])
     all_axes[-1].set_xlabel(units.energy_label)
-    figure.supylabel(units.ldos_label(results.is_column), fontsize=10)
+    figure.supylabel(units.ldos_label(results.is_per_length), fontsize=10)
     figure.suptitle(f"{style.name_parts(choice.valleys)}, {_broadening(results)}", fontsize=9)
     return figure
 
@@ -93,7 +99,7 @@ def line_figure(results: SpectrumResults, choice: Choice) -> Figure:
     )
     axes.set(xlabel=f"{label} ({units.length})", ylabel=units.energy_label)
     axes.set_title(title, fontsize=9)
-    style.add_colour_bar(figure, mesh, axes, units.ldos_label(results.is_column))
+    style.add_colour_bar(figure, mesh, axes, units.ldos_label(results.is_per_length))
     return figure
 
 
@@ -102,7 +108,8 @@ def _place(results: SpectrumResults, point: int) -> str:
 
 
 def _broadening(results: SpectrumResults) -> str:
-    return results.title(results.axis_units.broadening(results.broadening))
+    broadening = results.axis_units.broadening(results.broadening)
+    return results.title(", ".join([broadening, *results.remarks]))
 
 
 _CURVE_OPTIONS = ("energy_range", "broadening")

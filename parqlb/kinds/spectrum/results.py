@@ -3,26 +3,25 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.arguments import checked_range, plural, require_real, wrap_signature
+from parqlb.arguments import checked_range, require_real, wrap_signature
 from parqlb.errors import InputError
-from parqlb.kinds.spectrum.peaks import count_states, dos_peaks, ldos_peaks, may_hide_peaks
-from parqlb.methods.moments import Moments
+from parqlb.kinds.spectrum import ENOUGH_KY_WITHIN, measured, table
+from parqlb.kinds.spectrum.measured import MeasuredError
+from parqlb.kinds.spectrum.peaks import count_states, dos_peaks, ldos_peaks
+from parqlb.methods.moments import TRUNCATION, Moments
 from parqlb.results import text
 from parqlb.results.base import TraceResults
-from parqlb.results.choice import Choice, NoDataError, Output, Range, Sites, sites_within, spread
+from parqlb.results.choice import Choice, NoDataError, Output, Range, Sites
 from parqlb.results.counted import CountedPeak, CountedResults, part_columns
 
-# The table stays short: it lists so many single points, as many of a line, and so many peaks.
-MOST_POINTS, MOST_LOCAL_PEAKS = 5, 8
 _SAME_ENERGY = 0.1  # broadenings, within which a rounded energy names its map
-# The maps' mean error is taken from so many maps and sites along each axis, to read little.
-_SAMPLED_MAPS, _SAMPLED_SITES = 8, 32
 
 
 @wrap_signature
@@ -30,9 +29,12 @@ _SAMPLED_MAPS, _SAMPLED_SITES = 8, 32
 class SpectrumResults(TraceResults, CountedResults):
     """Densities of states, as ``parqlb.spectrum`` and ``Run.results`` give them.
 
-    Energies are in meV and lengths in nm in physical units. Spin is not counted. With ny = 1 only
-    k_y = 0 is, and an LDOS is per length. The maps of a run on disk are read when they are used,
-    and an index such as ``ldos_map[0, 0]`` reads only its part.
+    Energies are in meV and lengths in nm in physical units. Spin is not counted. Densities are
+    the mean over the momenta of ``k_grid``, and the DOS is that of one box. With ny = 1 they are
+    either integrated over k_y, and the DOS is per length along y; or they are those of k_y = 0, and
+    an LDOS is per length along x. Each error includes those of a grid and of momenta that were
+    chosen. The maps of a run on disk are read when they are used, and an index such as
+    ``ldos_map[0, 0]`` reads only its part.
 
     Public members: the attributes, ``finished``, ``warnings``, ``table``, ``peaks``,
     ``states_between``, ``broadened``, ``plot`` and ``to_csv``.
@@ -51,8 +53,8 @@ class SpectrumResults(TraceResults, CountedResults):
         States per energy, and their standard error. NaN until a random vector is done.
     points : ndarray of shape (point, 2)
         The x and y of each LDOS.
-    ldos : ndarray of shape (point, valley, sublattice, energy)
-        States per energy and area. It has no random error, and is NaN until the point is done.
+    ldos, ldos_error : ndarray of shape (point, valley, sublattice, energy)
+        States per energy and area, and their error, which is not random. NaN until a point is done.
     map_energies : ndarray
         The energy of each map.
     ldos_map, ldos_map_error : ndarray of shape (map, valley, sublattice, nx, ny)
@@ -77,9 +79,18 @@ class SpectrumResults(TraceResults, CountedResults):
     dos_error: np.ndarray
     points: np.ndarray
     ldos: np.ndarray
+    ldos_error: np.ndarray
     map_energies: np.ndarray
     ldos_map: np.ndarray
     ldos_map_error: np.ndarray
+
+    @classmethod
+    def of(cls, datasets: Mapping[str, Any], attributes: Mapping[str, Any], sheet: Any) -> Any:
+        if "ldos_error" not in datasets:  # an older release left out the series' small error
+            ldos = np.asarray(datasets["ldos"])
+            error = TRUNCATION * ldos.max(axis=-1, keepdims=True) + 0 * ldos
+            datasets = {**datasets, "ldos_error": error}
+        return super().of(datasets, attributes, sheet)
 
     def states_between(
         self, low: float, high: float, valley: str | None = None
@@ -98,7 +109,8 @@ class SpectrumResults(TraceResults, CountedResults):
         Returns
         -------
         tuple of float
-            The number of states without spin, and its error. NaN until a random vector is done.
+            The number of states without spin, and its error; per length along y in an integral over
+            k_y. NaN until a random vector is done.
 
         Examples
         --------
@@ -116,10 +128,11 @@ class SpectrumResults(TraceResults, CountedResults):
         if low >= high:
             raise InputError(f"must be above low = {low:g}, not {high:g}", "high")
         self._require_inside((low, high), None)
-        valleys = map(self.valleys.index, self.chosen_valleys(valley))
-        found = (count_states(self._traces, k, low, high, self.broadening) for k in valleys)
+        valleys = [self.valleys.index(name) for name in self.chosen_valleys(valley)]
+        found = (count_states(self.traces, k, low, high, self.broadening) for k in valleys)
         counts, errors = zip(*found, strict=True)
-        return sum(counts), math.hypot(*errors)
+        of_grid = sum(self._measured_dos(k).between(low, high) for k in valleys)
+        return sum(counts), math.hypot(*errors) + of_grid
 
     def broadened(
         self, broadening: float, energy_range: tuple[float, float] | None = None
@@ -132,7 +145,8 @@ class SpectrumResults(TraceResults, CountedResults):
             A line's standard deviation, in meV in physical units. It can be wider than the run's,
             but hardly narrower.
         energy_range : tuple of float, optional
-            A part of the run's own, which is the default.
+            A part of the run's own, which is the default. An integral over k_y lacks the states far
+            beyond it, so much wider lines leave less of it.
 
         Returns
         -------
@@ -152,7 +166,8 @@ class SpectrumResults(TraceResults, CountedResults):
         require_real(broadening, "broadening", positive=True)
         shown = self.energy_range if energy_range is None else checked_range(energy_range)
         self._require_inside(shown, "energy_range")
-        least, unit = min(self._traces.least_broadening, self.broadening), self.unit("energy")
+        shown = self._with_all_ky(shown, broadening)
+        least, unit = min(self.traces.least_broadening, self.broadening), self.unit("energy")
         if broadening < least * (1 - 1e-9):
             raise InputError(
                 f"the stored moments allow {text.rounded_up(least):.3g}{unit} or more. For "
@@ -160,6 +175,9 @@ class SpectrumResults(TraceResults, CountedResults):
                 "broadening",
             )
         datasets = Moments.among(self._datasets).curves(shown, broadening)
+        added = broadening**2 - self.broadening**2
+        datasets |= measured.broadened_errors(self._datasets, datasets["energy"], added)
+        datasets = measured.with_measured_errors(datasets)
         if not math.isclose(broadening, self.broadening, rel_tol=1e-9):
             none = np.zeros((0, len(self.valley), len(self.components), len(self.x), len(self.y)))
             datasets |= {"map_energies": np.zeros(0), "ldos_map": none, "ldos_map_error": none}
@@ -173,6 +191,51 @@ class SpectrumResults(TraceResults, CountedResults):
     @property
     def has_maps(self) -> bool:
         return len(self.map_energies) > 0 and self.ldos_map is not None and self.vectors > 0
+
+    @property
+    def has_speckle(self) -> bool:
+        """Whether the maps come from random vectors that make no whole basis."""
+        return self.attributes.get("map_method", "random") == "random" and not self.is_exact
+
+    @property
+    def shows_map_errors(self) -> bool:
+        is_probed = self.attributes.get("map_method") == "probing"
+        return self.has_speckle or is_probed or bool(self.measured_error("ldos_map").any())
+
+    @property
+    def is_over_ky(self) -> bool:
+        """Whether a column has been integrated over k_y."""
+        return "ky_range" in self.attributes
+
+    @property
+    def is_per_length(self) -> bool:
+        return self.is_column and not self.is_over_ky
+
+    @property
+    def remarks(self) -> list[str]:
+        if self.is_column:
+            return ["integrated over $k_y$" if self.is_over_ky else "$k_y$ = 0"]
+        counts = self.attributes.get("k_grid", (1, 1))
+        return ["{} × {} momenta".format(*counts)] * bool(math.prod(counts) > 1)
+
+    @property
+    def map_remarks(self) -> list[str]:
+        return [table.map_text(self)]
+
+    def measured_error(self, name: str) -> np.ndarray:
+        """Return the part of a dataset's error that comes from a chosen grid and chosen momenta."""
+        shape = self.ldos_map.shape[:3] if name == "ldos_map" else getattr(self, name).shape
+        return np.asarray(self._datasets.get(f"measured_{name}_error", np.zeros(shape)))
+
+    def dos_of(self, choice: Choice) -> tuple[np.ndarray, np.ndarray]:
+        """Return the DOS of the chosen valleys together, and its error."""
+        valleys = self.valley_indices(choice)
+        errors = self.dos_error[valleys], self.measured_error("dos")[valleys]
+        return self.dos[valleys].sum(axis=0), measured.error_of_sum(*errors)
+
+    def error_of_sum(self, errors: np.ndarray) -> np.ndarray:
+        """Add a map's errors in squares only if they are noise, as the grid's are not."""
+        return super().error_of_sum(errors) if self.has_speckle else errors.sum(axis=(0, 1))
 
     def prepared(self, choice: Choice) -> SpectrumResults:
         return self if choice.broadening is None else self.broadened(choice.broadening)
@@ -201,16 +264,38 @@ class SpectrumResults(TraceResults, CountedResults):
         return self.chosen_parts(values, choice), self.chosen_parts(errors, choice)
 
     @cached_property
-    def _traces(self) -> Moments:
+    def traces(self) -> Moments:
         """The moments of the DOS. Those of the LDOS may be large, and stay in the file."""
         return Moments.among({**self._datasets, "ldos_moments": np.zeros(0)})
 
     @cached_property
     def _peaks(self) -> dict[str, list[CountedPeak]]:
         return {
-            name: dos_peaks(self._traces, index, name, self.energy_range, self.broadening)
+            name: dos_peaks(
+                self.traces,
+                index,
+                name,
+                self.energy_range,
+                self.broadening,
+                self._measured_dos(index),
+            )
             for index, name in enumerate(self.valleys)
         }
+
+    def _measured_dos(self, valley: int) -> MeasuredError:
+        return MeasuredError(self.energy, self.measured_error("dos")[valley])
+
+    def _with_all_ky(self, shown: Range, broadening: float) -> Range:
+        """Return the part of a range in which lines of this width meet no missing k_y."""
+        if not self.is_over_ky:
+            return shown
+        held = self.attributes["ky_energies"] * self.attributes["energy_scale"]
+        margin = ENOUGH_KY_WITHIN * broadening
+        low, high = max(shown[0], held[0] + margin), min(shown[1], held[1] - margin)
+        if high - low < min(broadening, shown[1] - shown[0]):
+            message = "is so wide that it reaches the states of k_y that the run lacks: run again"
+            raise InputError(f"{message} with spectrum.broadening = {broadening:g}", "broadening")
+        return float(low), float(high)
 
     def _require_inside(self, ends: Range, key: str | None) -> None:
         """Refuse energies beyond the run's range, for which nothing has checked the grid."""
@@ -224,7 +309,7 @@ class SpectrumResults(TraceResults, CountedResults):
             )
 
     def _totals(self, valley: str | None, shown: Range) -> dict[str, Any]:
-        states, error = map(text.finite_or_none, self.states_between(*shown, valley))
+        states, error = map(text.finite_or_none, self.states_between(*self._within(shown), valley))
         return {"states": states, "states_error": error}
 
     def _summary(self, choice: Choice) -> dict[str, Any]:
@@ -241,22 +326,26 @@ class SpectrumResults(TraceResults, CountedResults):
         }
 
     def local_peaks(self, point: int, choice: Choice) -> list[dict] | None:
-        """Return the energy and height of each peak of a point's LDOS, or None until it is run."""
+        """Return the energy, error and height of each peak at a point, or None until it is run."""
         curve = self.chosen_parts(self.ldos[point], choice).sum(axis=(0, 1))
         if not np.isfinite(curve).all():
             return None
-        (low, high), peaks = choice.energy_range, ldos_peaks(self.energy, curve)
-        return [{"energy": at, "ldos": height} for at, height in peaks if low <= at <= high]
+        errors = self.chosen_parts(self.ldos_error[point], choice).sum(axis=(0, 1))
+        (low, high), names = choice.energy_range, ("energy", "error", "ldos")
+        peaks = ldos_peaks(self.energy, curve, errors, self.broadening)
+        return [dict(zip(names, peak, strict=True)) for peak in peaks if low <= peak[0] <= high]
 
     def substitute_peaks(self, valleys: list[str]) -> tuple[str, dict[str, list[dict]]] | None:
-        """Offer the peaks of the first point's LDOS, which have no error and count no states."""
+        """Offer the peaks of the first point's LDOS, which count no states."""
         # An unfinished run may still have vectors to come.
         if not self.finished or self.vectors or not len(self.points):
             return None
-        (x, y), unknown = self.points[0], dict.fromkeys(("error", "states", "states_error"))
+        (x, y), unknown = self.points[0], ["states", "states_error"]
+        unknown += ["error"] * ("measured_ldos_error" not in self._datasets)
         peaks = {
             valley: [
-                {"valley": valley, "energy": peak["energy"], **unknown}
+                {"valley": valley, "energy": peak["energy"], "error": peak["error"]}
+                | dict.fromkeys(unknown)
                 for peak in self.local_peaks(0, self.choose(valley)) or []
             ]
             for valley in valleys
@@ -264,99 +353,37 @@ class SpectrumResults(TraceResults, CountedResults):
         return f"the peaks are those of the LDOS at ({x:g}, {y:g}), since there is no DOS", peaks
 
     def lines(self, choice: Choice, rows: int | None) -> list[str]:
-        unit, shown = self.unit("energy"), choice.energy_range
-        title = f"Spectrum from {shown[0]:g} to {shown[1]:g}{unit}"
-        title += f", broadening {self.broadening:g}{unit}"
-        if self.is_exact:
-            title += f", a whole basis of {self.vectors} vectors"
-        elif self.vectors:
-            title += self.title(f", {plural(self.vectors, 'random vector')}", " so far")
-        lines = [self.title(title, ": the run is unfinished")]
-        at_ky = ", at k_y = 0" if self.is_column else ""
-        if self.vectors:
-            both = ", on both sublattices" if "sublattice" in choice.given else ""
-            inside = ", in the interior, without the absorbing layers" if self.interior else ""
-            lines += [f"States are counted {self.spin_text}{both}{at_ky}{inside}."]
-            lines += self._error_lines()
-        else:
-            lines.append(f"The LDOS is {self.spin_text}{at_ky}.")
+        shown = self._within(choice.energy_range)
+        lines = table.heading(self, choice, shown)
         nothing = "the DOS has no peak" if self.is_exact else "no peak stands out of the noise"
+        per_length = f" per{self.unit('length') or ' length'} along y" * self.is_over_ky
         for name in choice.valleys:
             states, error = self.states_between(*shown, name)
             if math.isfinite(states):
                 count = text.with_error(states, error)
-                lines += ["", f"Valley {name}: {count} states in the range"]
+                lines += ["", f"Valley {name}: {count} states{per_length} in the range"]
                 lines += self._peak_lines(self._peaks_within(name, shown), rows) or [nothing]
         if not self.vectors:
             lines.append("There is no DOS without a random vector.")
         if len(self.points):
-            lines += ["", *self._point_lines(choice, rows is None)]
-        return [*lines, "", self._map_line()] if self.has_maps else lines
-
-    def _error_lines(self) -> list[str]:
-        if self.is_exact:
-            return [
-                "Nothing is random: the result is exact but for the lattice's error, not shown.",
-                "A peak's states lie between its dips, and ± is what could belong to a neighbour.",
-                "The other errors come from cutting off the Chebyshev series.",
-            ]
-        lines = ["A peak's states lie between its dips. Errors leave out the lattice's."]
-        if may_hide_peaks(self._traces):
-            lines.append("Weak peaks may be missing, or merged: more vectors would show them.")
-        return lines
-
-    def _point_lines(self, choice: Choice, is_whole: bool) -> list[str]:
-        parts = f"valley {' + '.join(choice.valleys)}, sublattice {' + '.join(choice.sublattices)}"
-        lines = [f"Peaks of the {self.label('LDOS')} of {parts}"]
-        decimals = text.decimals_for(self.broadening / 10)
-        on_line = range(self.single_points, len(self.points))
-        listed = [*range(self.single_points)[:MOST_POINTS], *spread(on_line, MOST_POINTS)]
-        for index in listed:
-            peaks = self.local_peaks(index, choice)
-            kept = sorted(peaks or [], key=lambda peak: -peak["ldos"])
-            kept = kept if is_whole else kept[:MOST_LOCAL_PEAKS]
-            energies = sorted(peak["energy"] for peak in kept)
-            words = ", ".join(text.fixed(energy, decimals) for energy in energies) or "none"
-            if peaks is None:
-                words = "not run yet"
-            elif len(peaks) > len(kept):
-                words += f" and {plural(len(peaks) - len(kept), 'weaker peak')}"
-            x, y = self.points[index]
-            where = "on the line at" if index in on_line else "at"
-            lines.append(f"  {where} ({x:g}, {y:g}){self.unit('length')}: {words}")
-        if more := len(self.points) - len(listed):
-            lines.append(f"  and {plural(more, 'more point')}: parqlb-spectroscopy --csv has all")
-        return lines
-
-    def _map_line(self) -> str:
-        """Return the line that lists the maps, with their mean error over their mean value."""
-        energies = self.map_energies
-        listed = ", ".join(f"{energy:g}" for energy in energies)
-        if len(energies) > _SAMPLED_MAPS:
-            listed = f"{len(energies)} energies from {energies.min():g} to {energies.max():g}"
-        line = f"LDOS {'maps' if len(energies) > 1 else 'map'} at {listed}{self.unit('energy')}"
-        sites = sites_within(self.x, self.y, self.interior, _SAMPLED_SITES)
-        index = (np.s_[:: math.ceil(len(energies) / _SAMPLED_MAPS)], np.s_[:], np.s_[:], *sites)
-        total = np.abs(self.ldos_map[index]).sum()
-        error = float(self.ldos_map_error[index].sum() / total) if total > 0 else math.nan
-        if self.is_exact or not math.isfinite(error):
-            return line
-        part = "sublattice" if self.components == ["A", "B"] else "component"
-        return f"{line}: mean relative error {text.percent(error)} in one valley and {part}"
+            lines += ["", *table.point_lines(self, choice, rows is None)]
+        return [*lines, "", table.map_line(self)] if self.has_maps else lines
 
     def _curve_columns(self, choice: Choice) -> list[text.Columns]:
         """Return the DOS and each LDOS. The DOS is left out if one sublattice is chosen."""
         valleys, columns = self.valley_indices(choice), {self.heading("energy"): self.energy}
         if choice.components == self.components:
             dos, error = self.dos[valleys], self.dos_error[valleys]
-            columns |= {"dos": dos.sum(axis=0), "dos_error": np.linalg.norm(error, axis=0)}
+            columns["dos"], columns["dos_error"] = self.dos_of(choice)
             for name, values, errors in zip(choice.valleys, dos, error, strict=True):
                 columns |= {f"dos_{name}": values, f"dos_{name}_error": errors}
         elif not len(self.points):
             raise NoDataError("the DOS holds both sublattices, and the run has no spectrum.points")
         for index, ldos in enumerate(self.ldos):
-            parts = ldos[valleys][:, self.component_indices(choice)]
+            parts = self.chosen_parts(ldos, choice)
             columns |= part_columns(f"ldos_{index}", choice, parts)
+        for index, error in enumerate(self.ldos_error):  # after the columns that scripts count on
+            columns[f"ldos_{index}_error"] = self.chosen_parts(error, choice).sum(axis=(0, 1))
         shown = self.shown(self.energy, choice)
         return [{name: values[shown] for name, values in columns.items()}]
 

@@ -22,7 +22,7 @@ _INVISIBLE = 1e-3  # a relative difference that no colour shows
 
 
 class Panel(NamedTuple):
-    """One map or curve, with its random errors if it has any."""
+    """One map or curve, with its errors if it has any."""
 
     name: str
     values: np.ndarray
@@ -60,21 +60,23 @@ def maps_figure(results: CountedResults, choice: Choice, is_summed: bool = False
             Panel(
                 style.name_parts(choice.valleys[valley], [name]),
                 values[valley, part].sum(axis=(0, 1)),
-                None if results.is_exact else np.linalg.norm(errors[valley, part], axis=(0, 1)),
+                results.error_of_sum(errors[valley, part]) if results.shows_map_errors else None,
             )
             for valley in valleys
             for name, part in components.items()
         ]
         groups.append((f"$E$ = {style.signed(energy)} {units.energy}", panels))
-    figure = panels_figure(results, grid, groups, units.ldos_label(grid.is_line))
+    figure = panels_figure(results, grid, groups, units.ldos_label(results.is_per_length))
     broadening = choice.broadening or results.attributes["broadening"]
-    figure.suptitle(results.title(units.broadening(broadening)), fontsize=9)
+    title = results.title(", ".join([units.broadening(broadening), *results.remarks]))
+    figure.suptitle("\n".join([title, *results.map_remarks]), fontsize=9)
     return figure
 
 
 def shown_grid(results: CountedResults, choice: Choice) -> MapGrid:
     """Return the points in the chosen zoom, or else in the interior of the sheet."""
-    return MapGrid.thinned(results.x, results.y, zoom=choice.zoom or results.interior)
+    zoom = choice.zoom or results.interior
+    return MapGrid.thinned(results.x, results.y, zoom=zoom, angle=results.angle)
 
 
 def _valleys_differ(values: np.ndarray, errors: np.ndarray | None) -> bool:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parqlb.results.choice import Box, Sites, checked_zoom, sites_within
+from parqlb.results.counted import cartesian
 from parqlb.results.plots import style
 from parqlb.results.plots.style import AxisUnits
 
@@ -24,19 +25,28 @@ MAP_POINTS, CURVE_POINTS = 512, 4096
 
 @dataclass(frozen=True)
 class MapGrid:
-    """The points that a figure shows, and the `sites` of the whole grid at which they lie."""
+    """The points that a figure shows, and the `sites` of the whole grid at which they lie.
+
+    x and y are distances along the sides of the box, which meet at an `angle` in degrees.
+    """
 
     x: np.ndarray
     y: np.ndarray
     sites: Sites
+    angle: float = 90.0
 
     @classmethod
     def thinned(
-        cls, x: np.ndarray, y: np.ndarray, points: int | None = None, zoom: Box | None = None
+        cls,
+        x: np.ndarray,
+        y: np.ndarray,
+        points: int | None = None,
+        zoom: Box | None = None,
+        angle: float = 90.0,
     ) -> MapGrid:
         points = points or (CURVE_POINTS if len(y) == 1 else MAP_POINTS)
         sites = sites_within(x, y, checked_zoom(zoom), points)
-        return cls(x[sites[0]], y[sites[1]], sites)
+        return cls(x[sites[0]], y[sites[1]], sites, angle)
 
     @property
     def is_line(self) -> bool:
@@ -52,9 +62,15 @@ class MapGrid:
         return tuple(edges)
 
     @property
+    def cartesian_extent(self) -> tuple[float, ...]:
+        """The edges of the rectangle that holds an oblique `extent`."""
+        x, y = cartesian(*np.meshgrid(self.extent[:2], self.extent[2:]), self.angle)
+        return x.min(), x.max(), y.min(), y.max()
+
+    @property
     def box_aspect(self) -> float:
         """The height over the width: true to scale, unless the sheet is too narrow to see."""
-        left, right, bottom, top = self.extent
+        left, right, bottom, top = self.cartesian_extent
         return float(np.clip((top - bottom) / (right - left), 0.2, 2.5))
 
     def spread(self, values: np.ndarray) -> np.ndarray:
@@ -114,6 +130,12 @@ def show_map(
     """Draw an array of shape (nx, ny) in a panel, and return the image for its colour bar."""
     low, high = limits
     image = axes.imshow(values.T, colours, vmin=low, vmax=high, origin="lower", extent=grid.extent)
+    if grid.angle != 90:
+        from matplotlib.transforms import Affine2D
+
+        shear = Affine2D.from_values(1, 0, *cartesian(0, 1, grid.angle), 0, 0)
+        image.set_transform(shear + axes.transData)
+        axes.set(xlim=grid.cartesian_extent[:2], ylim=grid.cartesian_extent[2:])
     axes.set(xlabel=f"$x$ ({units.length})", ylabel=f"$y$ ({units.length})", aspect="auto")
     axes.set_box_aspect(grid.box_aspect)
     return image
@@ -155,8 +177,11 @@ def height_on(grid: MapGrid, sheet: Sheet | None) -> np.ndarray | None:
 
 
 def height_of(grid: MapGrid, sheet: Sheet) -> np.ndarray:
-    height_at: Any = sheet.displacement.height if sheet.strain == "bonds" else sheet.height
-    return grid.spread(np.real(height_at(grid.x[:, None], grid.y[None, :])))
+    places = grid.x[:, None], grid.y[None, :]
+    if sheet.strain == "bonds":
+        return grid.spread(np.real(sheet.displacement.height(*places)))
+    height_at: Any = sheet.height
+    return grid.spread(np.real(height_at(*sheet.lattice.cartesian(*places))))
 
 
 def add_contours(
@@ -167,4 +192,5 @@ def add_contours(
         low, high = limits or (height.min(), height.max())
         steps = np.linspace(low, high, 6)[1:-1]
         look = {"colors": "#ffffff50", "linewidths": 0.4, "linestyles": "solid"}
-        axes.contour(grid.x, grid.y, height.T, steps, **look)
+        x, y = cartesian(grid.x[None, :], grid.y[:, None], grid.angle)
+        axes.contour(*np.broadcast_arrays(x, y), height.T, steps, **look)

@@ -23,7 +23,7 @@ def height_figure(sheet: Sheet, zoom: Box | None = None) -> Figure:
 def velocity_figure(sheet: Sheet, zoom: Box | None = None) -> Figure:
     """Draw v_xx and v_yy and, unless the tensor is diagonal, its least principal value."""
     grid, units = _grid(sheet, zoom), AxisUnits.named(sheet.units.name)
-    vxx, vxy, vyy = sheet.velocity(grid.x[:, None], grid.y[None, :])
+    vxx, vxy, vyy = sheet.box_velocity(grid.x[:, None], grid.y[None, :])
     panels = {"$v_{xx}$": vxx, "$v_{yy}$": vyy}
     if vxy.any():
         panels["slowest direction"] = least_velocity(vxx, vxy, vyy)
@@ -68,7 +68,7 @@ def pseudo_field_on(sheet: Sheet, zoom: Box | None = None) -> np.ndarray:
 def _grid(sheet: Sheet, zoom: Box | None) -> MapGrid:
     lattice = sheet.lattice
     x, y = lattice.x(range(lattice.nx))[:, 0], lattice.y(range(lattice.ny))[0]
-    return MapGrid.thinned(x, y, zoom=zoom)
+    return MapGrid.thinned(x, y, zoom=zoom, angle=lattice.angle)
 
 
 def _limits(arrays: list[np.ndarray]) -> tuple[float, float]:

@@ -1,0 +1,144 @@
+"""The recurrences of a spectrum, each with its first term, its operator and its filters."""
+
+import math
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+
+from parqlb.kinds.spectrum.pilots import Asked
+from parqlb.kinds.spectrum.schedule import MapMethod, Recurrence
+from parqlb.kinds.spectrum.sectors import Sectors
+from parqlb.kinds.static import StaticSetup
+from parqlb.methods.diagonal import Factors
+from parqlb.methods.expansion import expand
+from parqlb.methods.moments import gaussian
+from parqlb.model.lattice import layer_widths
+from parqlb.operators.backend import STEP, Backend, Operator, require_bounded
+from parqlb.operators.shared_noise import SharedNoise
+from parqlb.operators.vectors import ALL_ROWS, PointVector, RandomBasis, fill
+from parqlb.parallel.stopping import give_way
+
+_SEEDS_APART = 2**40  # those of two momenta, as no two seeds of a user are
+_KEPT_POINTS = 1024  # of 3 kB each; on a strained sheet, one takes longer than a short recurrence
+_TAPER = 8  # cells of a pilot's noise, over which its vectors fade towards an absorbing layer
+
+
+class Recurrences:
+    """Sets a backend to work on each job of a schedule. All methods are collective.
+
+    Each momentum has random vectors of its own. The filters of the maps have so many `terms`.
+    """
+
+    def __init__(
+        self,
+        setup: StaticSetup,
+        backend: Backend[Any],
+        sectors: Sectors,
+        asked: Asked,
+        method: MapMethod,
+        terms: int,
+        seed: int,
+    ) -> None:
+        self._setup, self._backend, self._sectors = setup, backend, sectors
+        self._asked, self._method, self._seed = asked, method, seed
+        self._filters = [self._filter_weights(centre, terms) for centre in sectors.centres]
+        self._point = lru_cache(_KEPT_POINTS)(self._interpolation)
+        self._basis = lru_cache(len(setup.valleys))(self._random_basis)
+
+    def begin(self, job: Recurrence) -> None:
+        """Give the backend the first term of a recurrence, and all else that it needs."""
+        first = self._backend.even
+        if job.point is None:
+            fill(first, partial(self._random_vector, job))
+        else:
+            place = (self._method.probes if job.for_maps else self._asked.points)[job.point]
+            at_rest, momentum = self._point(job.valley, *place), self._sectors.momenta[job.momentum]
+            at_rest.at_momentum(self._setup.sheet.lattice, momentum).write_to(first, job.component)
+        self._backend.begin(*self._arguments(job))
+
+    def resume(self, job: Recurrence, overlaps: np.ndarray, norm: float) -> None:
+        """Go on with a recurrence whose terms have been restored."""
+        self._backend.resume(*self._arguments(job), overlaps, norm)
+
+    def factors(self, job: Recurrence, batch: int) -> list[Factors]:
+        """Span the eigenstates of each map in a sector. A stop is heard after each `batch`."""
+        backend, world, terms = self._backend, self._setup.world, len(self._filters[0])
+        peak = gaussian(np.zeros(()), self._asked.broadening).item()
+        sites = backend.even.read(ALL_ROWS).size
+        found = [Factors(sites, peak, world) for _ in backend.filtered]
+        for index in range(self._setup.size):
+            self.begin(job._replace(vector=index, steps=terms // STEP))
+            vector = backend.even.read(ALL_ROWS).ravel()
+            while backend.done < terms:
+                give_way(world)
+                backend.take(min(batch, terms - backend.done))
+            require_bounded(backend.moments())
+            for factors, image in zip(found, backend.filtered, strict=True):
+                if not factors.is_complete:
+                    factors.add(vector, image.read(ALL_ROWS).ravel())
+            if all(factors.is_complete for factors in found):
+                break
+        return found
+
+    def _arguments(self, job: Recurrence) -> tuple[Operator, int, np.ndarray]:
+        """Return the operator, the products and the filters' weights of a recurrence."""
+        weights = self._filters[job.valley] if job.for_maps else np.zeros((0, 0))
+        return self._sectors.operator(job.momentum, job.valley), STEP * job.steps, weights
+
+    def _filter_weights(self, centre: float, terms: int) -> np.ndarray:
+        """Return the series of each map's Gaussian, or of its root, as a column."""
+        scale, radius = self._setup.energy_scale, self._sectors.radius
+
+        def function(offset: float, x: np.ndarray) -> np.ndarray:
+            values = gaussian(offset + scale * radius * x, self._asked.broadening)
+            return values if self._method.name == "eigenstates" else np.sqrt(values)
+
+        offsets = scale * centre - self._asked.map_energies
+        series = [expand(partial(function, offset), 2 * terms)[:terms] for offset in offsets]
+        return np.reshape(series, (-1, terms)).T
+
+    def _random_vector(self, job: Recurrence, rows: slice) -> np.ndarray:
+        """Return a random vector, on the sites of its colour or on those that a DOS counts."""
+        basis, block = self._basis(job.momentum, job.valley), self._setup.block
+        if job.for_maps and (colouring := self._method.colouring):
+            is_own = colouring.colours(block.rows[rows], block.columns) == job.vector
+            return basis.vector(0, rows) * is_own
+        values = basis.vector(job.vector, rows)
+        if job.for_maps or not layer_widths(self._setup.sheet.lattice):
+            return values
+        return values * np.outer(self._window(0)[block.rows[rows]], self._window(1)[block.columns])
+
+    def _interpolation(self, valley: int, x: float, y: float) -> PointVector:
+        hamiltonian = self._setup.hamiltonians[valley]
+        return self._setup.world.on_root(lambda: PointVector.at(hamiltonian, x, y))
+
+    def _random_basis(self, momentum: int, valley: int) -> RandomBasis | SharedNoise:
+        hamiltonian, setup = self._sectors.hamiltonian(momentum, valley), self._setup
+        return setup.random_vectors(hamiltonian, setup.block, self._seed + _SEEDS_APART * momentum)
+
+    def _window(self, axis: int) -> np.ndarray:
+        """Return the factor of a DOS's vectors on each row or column.
+
+        Whole cells would give each grid another area and other noise. So a pilot's vectors fade
+        smoothly, and are scaled to stand for the interior.
+        """
+        setup, lattice = self._setup, self._setup.sheet.lattice
+        if setup.noise_grid is None or axis not in layer_widths(lattice):
+            return inside(setup, axis)
+        half, side = setup.interior[axis][1], (lattice.lx, lattice.ly)[axis]
+        taper = min(_TAPER * side / setup.noise_grid[axis], half)
+        depth = np.clip((half - np.abs(_centres(setup, axis))) / taper, 0, 1)
+        smooth = depth - np.sin(2 * np.pi * depth) / (2 * np.pi)
+        return smooth * math.sqrt(2 * half / side / np.mean(smooth**2))
+
+
+def inside(setup: StaticSetup, axis: int) -> np.ndarray:
+    """Tell which of the grid's rows or columns lie outside the absorbing layers."""
+    (low, high), centres = setup.interior[axis], _centres(setup, axis)
+    return (low <= centres) & (centres < high)
+
+
+def _centres(setup: StaticSetup, axis: int) -> np.ndarray:
+    lattice = setup.sheet.lattice
+    return (lattice.x, lattice.y)[axis](np.arange(lattice.shape[axis]), 1e-6).ravel()
