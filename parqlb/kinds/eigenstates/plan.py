@@ -44,7 +44,7 @@ _SAMPLED_MOMENTA = 5  # at which the states are estimated, since their number ch
 _LEAST_MARGIN, _WIDEST_MARGIN = 0.01, 0.1
 # What an error that is only foreseen may cost: this factor in the states sought, and a few more.
 _MARGIN_COST, _FREE_STATES = 1.2, 4
-# On a grid that is chosen, the margin is at least so many times the error that is allowed. Then a
+# On a ladder of grids, the margin is at least so many times the error that is allowed. Then a
 # level that has left a coarser grid's search is known to have moved too far. It is at most this
 # share of the largest energy.
 _MARGIN_OVER_TOLERANCE, _FURTHEST = 10, 0.5
@@ -77,6 +77,8 @@ class SearchPlan:
         self._setup, self._ends, self._path, self._accuracy = setup, ends, path, accuracy
         self.problems = [(n, valley) for n in range(len(path.points)) for valley in setup.valleys]
         self._further, self._count_of_solves = further, len(self.problems) + further
+        # A rung of a ladder of grids has other margins than a run on a given grid.
+        self._is_rung = setup.request.chooses_grid or setup.is_trial
         nx, ny = setup.block.shape
         self._rows = rows = setup.size
 
@@ -91,7 +93,7 @@ class SearchPlan:
         self._dirac_point, self.sought, self.margin, self.expected, self.returned, within = foreseen
         is_quick = rows <= _ALWAYS_DENSE or len(self.problems) * rows**3 <= _DENSE_WORK
         # A run that an earlier release could make keeps its solver, and so its bits.
-        if setup.request.chooses_grid or path.key == K_KEY or further:
+        if self._is_rung or path.key == K_KEY or further:
             is_quick = self._dense_seconds <= self._filter_seconds + _KERNEL_SECONDS
         self.is_dense = is_quick or _DENSE_SHARE * rows < within <= rows <= _LARGEST_DENSE
         #: Whether LAPACK takes the further momenta. It numbers the bands even if they overlap.
@@ -143,7 +145,7 @@ class SearchPlan:
 
     def margin_needed(self, rows: np.ndarray, margin: float) -> float:
         """Return the margin that was searched, or a wider one if errors at the ends exceed it."""
-        if self._setup.request.chooses_grid:
+        if self._is_rung:
             return margin
         distances = np.abs(rows["energy"][:, None] - self._ends).min(axis=1, initial=math.inf)
         is_resolved = rows["error"] <= self._widest_margin
@@ -235,10 +237,10 @@ class SearchPlan:
     def _sought(self, ends: tuple[float, float]) -> tuple[tuple[float, float], float]:
         """Return the energies that are searched for a range, and the margin beyond them.
 
-        A grid that is being chosen looks as far to each side as costs little. It so sees a level
+        A rung of a ladder looks as far to each side as costs little. It so sees a level
         that finer grids will bring into the range, even if the range is still empty.
         """
-        if not self._setup.request.chooses_grid:
+        if not self._is_rung:
             return ends, self._foreseen_margin(ends)
         largest, found = max(map(abs, ends)), []
         least = _MARGIN_OVER_TOLERANCE * self._accuracy * largest
