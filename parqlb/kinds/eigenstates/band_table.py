@@ -1,18 +1,16 @@
-"""The tables of bands along a path, and of the groups of bands with their Chern numbers."""
+"""The tables of bands along a path, and of the groups of bands with their Chern numbers.
 
-from __future__ import annotations
+Each function takes the `Eigenstates` that call it.
+"""
 
 import math
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from parqlb.results.choice import Choice, NoDataError
 from parqlb.results.text import Columns, decimals_for, finite_or_none, fixed
-
-if TYPE_CHECKING:
-    from parqlb.kinds.eigenstates.results import Eigenstates
 
 _MOST_LISTED, _MOST_ENERGIES = 8, 16  # points, and energies at each, that fit on a screen
 
@@ -34,7 +32,7 @@ def point_label(name: str, point: np.ndarray) -> str:
     return name or "({:.4g}, {:.4g})".format(*point.round(12) + 0.0)
 
 
-def path_lines(results: Eigenstates, states: np.ndarray, rows: int | None) -> list[str]:
+def path_lines(results: Any, states: np.ndarray, rows: int | None) -> list[str]:
     """Return the energies of some states at each momentum that was listed, and their errors."""
     labels = {point_label(name, results.k_path[at]): at for at, name in results.listed_points}
     error, unit = results.error[states], results.unit("energy")
@@ -55,7 +53,7 @@ def path_lines(results: Eigenstates, states: np.ndarray, rows: int | None) -> li
     ]
 
 
-def group_lines(results: Eigenstates, groups: np.ndarray, rows: int | None) -> list[str]:
+def group_lines(results: Any, groups: np.ndarray, rows: int | None) -> list[str]:
     """Return a row for each of these groups of bands."""
     if not len(groups):
         return ["  no bands in the range" if results.finished else "  no Chern numbers yet"]
@@ -79,7 +77,7 @@ def chern_text(chern: float) -> str:
     return f"{chern:+.0f}" if chern else "0"
 
 
-def group_entries(results: Eigenstates, groups: np.ndarray) -> list[dict[str, Any]]:
+def group_entries(results: Any, groups: np.ndarray) -> list[dict[str, Any]]:
     """Return the groups for JSON. What is unknown of one is None."""
     return [
         {
@@ -92,7 +90,7 @@ def group_entries(results: Eigenstates, groups: np.ndarray) -> list[dict[str, An
     ]
 
 
-def chern_columns(results: Eigenstates, choice: Choice) -> list[Columns]:
+def chern_columns(results: Any, choice: Choice) -> list[Columns]:
     """Return a CSV file with a row for each group of bands."""
     groups = results.stored_groups(choice)
     columns = {"group": np.arange(len(results.chern)), "valley": results.group_valley}
@@ -104,7 +102,7 @@ def chern_columns(results: Eigenstates, choice: Choice) -> list[Columns]:
     return [{name: values[groups] for name, values in columns.items()}]
 
 
-def berry_columns(results: Eigenstates, choice: Choice) -> list[Columns]:
+def berry_columns(results: Any, choice: Choice) -> list[Columns]:
     """Return a CSV file with a row for each momentum, and the curvature of each group."""
     kx, ky = results.berry_k.reshape(-1, 2).T
     columns = {results.heading("kx", "ky"): kx, results.heading("ky"): ky}
@@ -114,7 +112,7 @@ def berry_columns(results: Eigenstates, choice: Choice) -> list[Columns]:
     return [columns]
 
 
-def groups_with_curvature(results: Eigenstates, choice: Choice) -> list[int]:
+def groups_with_curvature(results: Any, choice: Choice) -> list[int]:
     """Return the chosen groups that have a Chern number."""
     groups = results.stored_groups(choice)
     if not (known := groups[np.isfinite(results.chern[groups])].tolist()):

@@ -27,6 +27,7 @@ from parqlb.kinds.eigenstates.levels import (
     Levels,
     SectorLevels,
     distance_beyond,
+    is_spurious,
     may_feel_images,
 )
 from parqlb.kinds.eigenstates.path import K_KEY, KY_KEY, path_of
@@ -50,8 +51,6 @@ from parqlb.storage.results import BlockDataset
 if TYPE_CHECKING:
     from parqlb.kinds.eigenstates.results import Eigenstates
 
-# A state whose bound on the error is this over a cell belongs to a spurious cone, which has 3.
-_SPURIOUS = 1.0
 _LEAST_ACCURACY = 1e-9  # a hundred times the residual at which the filter stops
 
 
@@ -237,23 +236,13 @@ class EigenstateSearch(StaticCalculation):
         return True
 
     def readings(self) -> Levels:
-        table, valleys, sectors = self._table, self.setup.valleys, []
-        lattice, (low, high), margin = (
-            self.setup.sheet.lattice,
-            self._plan.sought,
-            self._plan.margin,
-        )
-        cell = lattice.dx if lattice.ny == 1 else max(lattice.dx, lattice.dy)
-        is_spurious = (table["error"] * cell > _SPURIOUS) & (
-            distance_beyond(self._ends, table["energy"]) > 0
-        )
-        is_sound = self._at_edges(table)[1] & ~is_spurious
+        table, valleys, plan = self._table, self.setup.valleys, self._plan
+        is_sound = self._at_edges(table)[1] & ~is_spurious(table, self.setup.sheet, self._ends)
         numbers = len(valleys) * table["point"] + (table["valley"] != valleys[0])
-        starts = numbers.searchsorted(np.arange(len(self._plan.problems) + 1))
-        for own in map(slice, starts, starts[1:]):
-            energy, residual = table["energy"][own], table["residual"][own]
-            searched = energy.min(initial=low - margin), energy.max(initial=high + margin)
-            sectors.append(SectorLevels(energy, residual, is_sound[own], searched))
+        starts = numbers.searchsorted(np.arange(len(plan.problems) + 1))
+        searched = plan.sought[0] - plan.margin, plan.sought[1] + plan.margin
+        parts = map(slice, starts, starts[1:])
+        sectors = [SectorLevels.of(table[own], is_sound[own], searched) for own in parts]
         return Levels(sectors, self._ends, self.accuracy)
 
     def seconds(self) -> float:

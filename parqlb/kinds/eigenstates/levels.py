@@ -8,12 +8,15 @@ import numpy as np
 
 from parqlb.accuracy.readings import Arrays, Readings
 from parqlb.diagnostics.energy_window import EnergyWindow
+from parqlb.model.sheet import Sheet
 
 #: The names of the differences: of every state, which no accuracy limits; of those that the range
 #: has on either grid; and of those beyond it that a finer grid could still bring into it.
 OF_EACH, IN_RANGE, APPROACHING = "each", "in_range", "approaching"
 # A level that converges as the cell does has five times its last step, of a sixth, still to go.
 _STEPS_TO_GO = 8.0
+# A state whose bound on the error is this over a cell belongs to a spurious cone, which has 3.
+_SPURIOUS = 1.0
 _UNFELT = 0.1  # of the accuracy: an amplitude at which a neighbour's tail can be left out
 
 
@@ -25,6 +28,15 @@ class SectorLevels(NamedTuple):
     #: Whether each state is the sheet's, and not that of a seam or an absorber.
     is_sound: np.ndarray
     searched: tuple[float, float]
+
+    @classmethod
+    def of(
+        cls, rows: np.ndarray, is_sound: np.ndarray, searched: tuple[float, float]
+    ) -> "SectorLevels":
+        """Return those of a table's rows. A search that had to look further shows in its levels."""
+        energy = rows["energy"]
+        reached = energy.min(initial=searched[0]), energy.max(initial=searched[1])
+        return cls(energy, rows["residual"], is_sound, reached)
 
     def depth(self, energy: np.ndarray) -> np.ndarray:
         """Return how far some energies lie inside those that were searched."""
@@ -42,9 +54,13 @@ class Levels(Readings):
     def differences(self, other: "Levels") -> Arrays:
         """Return how far each level has moved, and the most for those that matter in a sector."""
         each, in_range, approaching = [], [], []
+        tolerance = self.accuracy * self.scale(IN_RANGE)
         for pair in zip(self.sectors, other.sectors, strict=True):
-            moves = _moves(*pair, self.accuracy * self.scale(IN_RANGE))
-            each.append(moves[0])
+            moves, own = _moves(*pair, tolerance), pair[0]
+            # No error must carry a state of the box or of the grid into the range.
+            each.append(
+                moves[0] * (own.is_sound | (distance_beyond(self.ends, own.energy) < tolerance))
+            )
             energy, residual, is_sound = (np.append(pair[0][n], pair[1][n]) for n in range(3))
             moved = np.maximum(np.append(*moves) - 2 * residual, 0) * is_sound
             beyond = distance_beyond(self.ends, energy)
@@ -63,6 +79,13 @@ class Levels(Readings):
 def distance_beyond(ends: tuple[float, float], energy: np.ndarray) -> np.ndarray:
     """Return how far each energy lies outside a range. It is negative inside."""
     return np.maximum(ends[0] - energy, energy - ends[1])
+
+
+def is_spurious(rows: np.ndarray, sheet: Sheet, ends: tuple[float, float]) -> np.ndarray:
+    """Mark the states beyond a range that belong to a spurious cone, and so move with the grid."""
+    lattice = sheet.lattice
+    cell = lattice.dx if lattice.ny == 1 else max(lattice.dx, lattice.dy)
+    return (rows["error"] * cell > _SPURIOUS) & (distance_beyond(ends, rows["energy"]) > 0)
 
 
 def paired(one: SectorLevels, other: SectorLevels, tolerance: float) -> tuple[np.ndarray, ...]:
