@@ -30,15 +30,15 @@ _CONTENT = "gathered runs"  # the attribute by which such a file is known
 _IF_ANY = (
     *(f"absorbed_{edge}" for edge in EDGES),
     *(f"xi_{valley}{part}" for valley in ("K", "Kp") for part in ("", "_error")),
-    *("drive_period", "drive_energy", "peaks", "level_notes", "warnings"),
+    *("drive_period", "drive_energy", "grid", "peaks", "level_notes", "warnings"),
 )
-_TEXTS = ("run", "status", "units", "note", "peaks", "level_notes", "warnings", "valley")
+_TEXTS = ("run", "status", "units", "note", "grid", "peaks", "level_notes", "warnings", "valley")
 _PEAK_COLUMNS = ("valley", "n", "energy", "error", "weight", "resolved")
 # These two entries of a run's results are no columns: its peaks, and the names of its main values.
 _PEAK_ROWS, _MAIN = "each_peak", "main_values"
 # Only the kinds that count states have these columns.
 _VALLEY_STATES = tuple(f"states_{v}{part}" for v in ("K", "Kp") for part in ("", "_error"))
-_COUNTED_PEAK_COLUMNS = ("states", "states_error", "ky")
+_COUNTED_PEAK_COLUMNS = ("states", "states_error", "kx", "ky")
 _NUMBERED_PEAK = re.compile(r"peak(\d+)_(Kp?)(.*)")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet runs a cell that starts so
 
@@ -59,9 +59,9 @@ def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
     """Return a run's row: its end and its losses, its peaks, and any ξ and E1, E2, ..."""
     if run.results is not None:
         run.repeat_warnings()
-        return _static(run.results, **level_options)
+        return _static(run.results, **level_options) | _chosen_grid(run)
     results = {f"final_{name}": run.series[name][-1].item() for name in ("time", "norm")}
-    results["units"] = run.units
+    results |= {"units": run.units} | _chosen_grid(run)
     absorbed = absorbed_by_edge(run.series, run.attributes)
     results |= {f"absorbed_{edge}": lost for edge, lost in absorbed.items()}
     results["warnings"] = " | ".join(run.repeat_warnings()) or None
@@ -92,6 +92,12 @@ def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
     for level in found.levels:
         results |= {f"E{level.n}": level.energy, f"E{level.n}_error": level.error}
     return results
+
+
+def _chosen_grid(run: Run) -> dict[str, str]:
+    """Return the column that tells which grid a run has chosen, if it has."""
+    is_chosen = {"nx", "ny"} & set(run.attributes.get("chosen", "").split())
+    return {"grid": f"{run.attributes['nx']} x {run.attributes['ny']}"} if is_chosen else {}
 
 
 def _static(

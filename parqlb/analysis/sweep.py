@@ -15,7 +15,7 @@ from parqlb.errors import InputError, Notice, warn
 from parqlb.results.text import Columns
 from parqlb.storage.hdf5 import blaming, open_file
 
-FIELD = "fields.b"
+FIELD, FLUX = "fields.b", "fields.flux_quanta"
 
 
 class Curve(NamedTuple):
@@ -49,9 +49,11 @@ class GatheredRuns:
             )
         with blaming(self.path), open_file(self.path) as file:
             self.table, self.peaks = _columns(file["table"]), _columns(file["peaks"])
-            fields = {int(row): run.attrs.get("b", np.nan) for row, run in file["runs"].items()}
-        count = len(self.table["run"])
-        self._b = np.array([fields.get(row, np.nan) for row in range(count)])
+            count = len(self.table["run"])
+            known = np.full((count, 3), np.nan)
+            for row, run in file["runs"].items():
+                known[int(row)] = [run.attrs.get(name, np.nan) for name in ("b", "lx", "ly")]
+        self._b, self._sides = known[:, 0], known[:, 1:]
         self._keys = [name for name in self.table if "." in name]
         self._rows = np.arange(count)
         for name, value in (only or {}).items():
@@ -84,6 +86,48 @@ class GatheredRuns:
                 raise InputError("b does not change with any of the swept keys", "against")
         return self._along(keys[0] if against is None else self._key_named(against, "against"))
 
+    def butterfly(self) -> Axis | None:
+        """Return the axis of b for a sweep over the flux through a torus, and else None.
+
+        Boxes of several sizes fill in each other's fractions, so they share a curve.
+        """
+        if FLUX not in self._keys or len(set(self._b[self.is_drawn])) < 2:
+            return None
+        drawn = np.flatnonzero(self.is_drawn)
+        others = [key for key in self._keys if key != FLUX and not self._sizes_box(key)]
+        others = [key for key in others if len(np.unique(self.table[key][drawn])) > 1]
+        groups = self._grouped(drawn, others)
+        return Axis(FIELD, [_curve(values, rows, self._b[rows]) for values, rows in groups], [])
+
+    def field_of_a_quantum(self, rows: np.ndarray) -> float | None:
+        """Return the b of one flux quantum, if these cases of a butterfly share their box."""
+        quanta = self.table[FLUX][rows]
+        if quanta.dtype != float or np.ptp(self._sides[rows], axis=0).any() or not quanta.any():
+            return None
+        return float(self._b[rows] @ quanta / (quanta @ quanta))
+
+    def _sizes_box(self, key: str) -> bool:
+        """Tell whether a key counts the periods along one side of the box.
+
+        That side is then in proportion to it, and the other stays. A period would change both.
+        """
+        values, sides = self.table[key][self.is_drawn], self._sides[self.is_drawn].T
+        if values.dtype != float or np.any(values % 1):
+            return False
+        pairs = sides, sides[::-1]
+        return any(
+            np.allclose(one * values[0], one[0] * values) and not np.ptp(other)
+            for one, other in pairs
+        )
+
+    def _grouped(self, rows: np.ndarray, keys: list[str]) -> list[tuple[dict, np.ndarray]]:
+        """Return the rows that share each combination of the values of some keys."""
+        groups: dict[tuple[tuple[str, Any], ...], list[int]] = {}
+        for row in rows:
+            values = ((key, self.table[key][row]) for key in keys)
+            groups.setdefault(tuple(pair for pair in values if _is_set(pair[1])), []).append(row)
+        return [(dict(values), np.array(own)) for values, own in groups.items()]
+
     def datasets(self, row: int, *names: str) -> Columns:
         """Read those of the named datasets that a row's run has."""
         with blaming(self.path), open_file(self.path) as file:
@@ -104,13 +148,8 @@ class GatheredRuns:
         others = [
             k for k in self._keys if k != key and len(np.unique(self.table[k][self._rows])) > 1
         ]
-        groups: dict[tuple[tuple[str, Any], ...], list[int]] = {}
-        for row in self._rows[np.isfinite(places[self._rows])]:
-            values = ((other, self.table[other][row]) for other in others)
-            groups.setdefault(tuple(pair for pair in values if _is_set(pair[1])), []).append(row)
-        curves = [
-            _curve(dict(values), np.array(rows), places[rows]) for values, rows in groups.items()
-        ]
+        groups = self._grouped(self._rows[np.isfinite(places[self._rows])], others)
+        curves = [_curve(values, rows, places[rows]) for values, rows in groups]
         return Axis(key, [curve for curve in curves if self.is_drawn[curve.rows].any()], ticks)
 
     def _in_field(self, axis: Axis) -> Axis | None:

@@ -31,6 +31,7 @@ _PRINTED = {
     **dict.fromkeys(("E1", "E2", "E3", "drive_energy", "states"), ".7g"),
     **dict.fromkeys(("peak1_K", "peak2_K", "peak1_Kp", "peak2_Kp"), ".7g"),
     **dict.fromkeys(_KIND_COLUMNS, ".6g"),
+    "grid": "",
     **{f"{name}_error": ".1e" for name in ("xi", "xi_K", "xi_Kp", "states", *_KIND_COLUMNS)},
 }
 
@@ -143,6 +144,10 @@ def _by_number(path: Path) -> list[Any]:
 def _row(run: Run, arguments: argparse.Namespace) -> Row:
     if deck := run.attributes.get("deck"):
         settings = {key: entry.value for key, entry in read_entries(deck, run.name)[0].items()}
+        # What a run has worked out for itself follows from its other keys, and is no parameter.
+        own = ", ".join(settings.pop(key, "") for key in ("run.chosen", "lattice.derived"))
+        for name in re.findall(r"\w+", own):
+            settings.pop(f"{'run' if name == 'k_grid' else 'lattice'}.{name}", None)
     else:
         settings = {key: str(run.attributes[key]) for key in _WITHOUT_DECK if key in run.attributes}
     status = "finished" if run.finished else "unfinished"

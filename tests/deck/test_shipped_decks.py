@@ -29,6 +29,7 @@ SHORT = {
     "floquet": [],
     "hall": ["lattice.ny=10", "parameters.quanta=2", "conductivity.energy_range=20,80"],
     "hall_disorder": ["run.valley=K", "conductivity.density=7.5/lx**2"],
+    "hofstadter": ["parameters.periods=2", "fields.flux_quanta=3"],
     "klein_angles": ["transmission.energies=80"],
     "valley_filter": ["transmission.energies=130"],
     "stm": ["spectrum.vectors=2", "spectrum.line_points=2"],

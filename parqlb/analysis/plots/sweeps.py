@@ -15,6 +15,7 @@ from matplotlib import colormaps
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
+from parqlb.analysis.plots.butterfly import BUTTERFLY_MARKERS, add_chern_numbers, add_flux_axis
 from parqlb.analysis.sweep import FIELD, Axis, Curve, GatheredRuns, value_text
 from parqlb.arguments import checked_range, require_type, wrap_signature
 from parqlb.errors import InputError, Notice, warn
@@ -73,7 +74,8 @@ def plot_sweep(
     """Draw a sweep's Landau fan, or a column of its table, against a swept key.
 
     Each value of the other keys has its own panel of the fan, or its own curve. Cases that have
-    not finished are left out, with a warning. The axes are in the runs' units.
+    not finished are left out, with a warning. The axes are in the runs' units. The fan of a sweep
+    over ``fields.flux_quanta`` is Hofstadter's butterfly, with any Chern numbers in colour.
 
     Parameters
     ----------
@@ -134,6 +136,8 @@ def picture_named(runs: GatheredRuns, word: str) -> str:
 def sweep_figure(
     runs: GatheredRuns, name: str, against: str | None, valley: str | None, shown: Range | None
 ) -> Figure:
+    if name == FAN and against is None and (axis := runs.butterfly()):
+        return fan_figure(runs, axis, valley, shown, is_butterfly=True)
     if name == FAN:
         return fan_figure(runs, runs.axis(against, prefers_field=True), valley, shown)
     for option, value in (("valley", valley), ("energy_range", shown)):
@@ -176,8 +180,14 @@ def column_figure(runs: GatheredRuns, axis: Axis, name: str) -> Figure:
     return figure
 
 
-def fan_figure(runs: GatheredRuns, axis: Axis, valley: str | None, shown: Range | None) -> Figure:
-    """Draw the Landau fan, with a panel for each value of the other keys."""
+def fan_figure(
+    runs: GatheredRuns,
+    axis: Axis,
+    valley: str | None,
+    shown: Range | None,
+    is_butterfly: bool = False,
+) -> Figure:
+    """Draw the Landau fan or a butterfly, with a panel for each value of the other keys."""
     if valley is not None:
         require_one_of(valley, VALLEY_SIGNS, "valley")
     shown = None if shown is None else checked_range(shown)
@@ -194,7 +204,10 @@ def fan_figure(runs: GatheredRuns, axis: Axis, valley: str | None, shown: Range 
         densities = _densities(runs, curve, valley)
         has_data |= _add_densities(figure, axes, curve, densities, shown)
         near = shown or _around_ladder(runs, curve)
-        has_data |= _add_levels(axes, runs, curve, densities, valley, near)
+        has_data |= _add_levels(axes, runs, curve, densities, valley, near, is_butterfly)
+        if is_butterfly:
+            add_chern_numbers(axes, runs, curve, valley)
+            add_flux_axis(axes, runs, curve)
         quantity = _add_zone(axes, runs, curve)
         axes.set_ylim(shown)
         axes.set_ylabel(f"{quantity} ({AxisUnits.named(runs.units).energy})")
@@ -267,6 +280,7 @@ def _add_levels(
     spectra: Mapping[int, Any],
     valley: str | None,
     shown: Range | None,
+    is_butterfly: bool,
 ) -> bool:
     """Draw the levels of the cases that are no spectra. Tell whether any shows."""
     cases = zip(curve.rows.tolist(), curve.places, strict=True)
@@ -279,12 +293,15 @@ def _add_levels(
         if own.any() and valley in (None, name):
             label = f"valley {style.VALLEY_LABELS[name]}" if name else "levels"
             points = places[own], peaks["energy"][own], peaks["error"][own]
-            axes.errorbar(*points, fmt="o", elinewidth=0.6, label=label, **marker)
+            marker = BUTTERFLY_MARKERS[name] if is_butterfly else marker | {"fmt": "o"}
+            axes.errorbar(*points, elinewidth=0.6, label=label, **marker)
     if axes.containers and not spectra:  # one wide error bar must not squeeze all levels
         energies = np.concatenate([points[0].get_ydata() for points in axes.containers])
         if margin := 0.05 * np.ptp(energies):
             axes.set_ylim(energies.min() - margin, energies.max() + margin)
-    if axes.containers:
+    if axes.containers and is_butterfly:  # the flux takes the place above
+        axes.legend(frameon=False, fontsize=8, loc="upper left", handletextpad=0.2)
+    elif axes.containers:
         style.add_legend_above(axes, fontsize=8, ncols=2, handletextpad=0, columnspacing=0.5)
     return bool(axes.containers)
 
