@@ -160,7 +160,9 @@ def test_probing_leaves_little_noise_and_says_how_much():
 @pytest.mark.slow
 def test_a_map_on_a_chosen_grid_has_no_speckle_and_lies_within_its_errors():
     """In a uniform field, each site has B/2π states of the first level, half on each sublattice."""
-    sheet = Sheet(Lattice(lx=math.sqrt(4 * math.pi * 3)), flux_quanta=3)
+    sheet = Sheet(
+        Lattice(lx=math.sqrt(4 * math.pi * 3)), flux_quanta=3, potential=lambda x, y: 0 * x * y
+    )
     keys = {"broadening": 0.05, "energy_range": (0.8, 1.2), "map_energies": 1.03, "valley": "K"}
     found = parqlb.spectrum(sheet, vectors=1, **keys)
     exact = gaussian(np.array(0.03), 0.05) * 0.25 / (2 * math.pi)

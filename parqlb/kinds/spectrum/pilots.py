@@ -61,6 +61,13 @@ class Probes(NamedTuple):
 class LocalCurves(Curves):
     """Curves in which each point, and each map, is judged by its own largest value."""
 
+    def differences(self, other: Curves) -> Arrays:
+        """Give a map the largest difference of any probe, since each pilot has its own probes."""
+        found = super().differences(other)
+        if "ldos_map" in found:
+            found["ldos_map"] = found["ldos_map"].max(axis=1, keepdims=True)
+        return found
+
     def worst(self, errors: Arrays) -> tuple[float, str]:
         return super().worst({name: each * self._gains(name) for name, each in errors.items()})
 
@@ -157,7 +164,7 @@ def for_datasets(setup: StaticSetup, measured: Mapping[str, np.ndarray]) -> Arra
     """Return a pilot's errors in the shapes of the run's own. A map has one for all its sites."""
     found = dict(measured)
     if "ldos_map" in found:
-        found["ldos_map"] = found["ldos_map"].max(axis=(1, 4))
+        found["ldos_map"] = found["ldos_map"][:, 0, ..., 0]
     if _has_twin_valleys(setup):  # a pilot may have run K alone
         turned = setup.hamiltonians[0].sector.reversed_components
         for name, errors in found.items():
