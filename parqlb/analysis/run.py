@@ -20,6 +20,7 @@ from parqlb.errors import InputError, warn
 from parqlb.findings import Finding, Findings, stored_findings
 from parqlb.kinds import KINDS
 from parqlb.kinds.evolution.foreseen import Survey, foreseen_warnings, survey
+from parqlb.kinds.evolution.psi_error import with_grid_error
 from parqlb.model.cells import has_steps
 from parqlb.model.sector import SUBLATTICE_COMPONENTS, VALLEY_COMPONENTS
 from parqlb.results.base import Recorded, Results
@@ -247,7 +248,8 @@ def open_run(directory: str | PathLike[str]) -> Run:
         raise InputError(f"{directory} is not a run: {cause}")
     with blaming(path):
         if path.name == SERIES_NAME:
-            return Run(*read_series(path), path.parent)
+            series, attributes = read_series(path)
+            return Run(with_grid_error(series, attributes), attributes, path.parent)
         try:
             results = read_results(path)
         except ForeignFileError as error:

@@ -163,7 +163,7 @@ def test_the_samples_stay_where_their_choice_was_a_close_one(deck, out, tmp_path
     for path in (out / "final.h5", out / "maps.h5", max((out / "checkpoints").iterdir())):
         path.unlink()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("parqlb.kinds.evolution.simulation.automatic_interval", lambda *_: 8)
+        patch.setattr("parqlb.kinds.evolution.stepper.automatic_interval", lambda *_: 8)
         assert "resuming" in command(*arguments, "-o", out, "--resume").stdout
     assert (
         open_run(out).attributes["sample_every"] == open_run(whole).attributes["sample_every"] < 8

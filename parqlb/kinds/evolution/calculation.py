@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -23,8 +22,6 @@ from parqlb.storage.checkpoint import StateArray
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import stamped
 from parqlb.storage.shared_file import SharedFile, SlabReader
-
-_STEP_CONTROLS = "step_ledgers"  # in the history, one for each valley
 
 
 class Evolution(Calculation):
@@ -67,6 +64,12 @@ class Evolution(Calculation):
     def remaining(self, attributes: Mapping[str, Any]) -> float:
         return self._plan.remaining(attributes)
 
+    def conclude(self) -> None:
+        simulation = self._simulation
+        if not simulation.foresees_grid:
+            simulation.update_warnings()
+            simulation.review.conclude(simulation, simulation.run_warnings)
+
     def results(self) -> Arrays:
         self._simulation.update_warnings(is_final=self.step == self.target)
         return {}
@@ -79,20 +82,14 @@ class Evolution(Calculation):
         return self._simulation.working_arrays()
 
     def history(self) -> Arrays:
-        history, driven = self._simulation.recorder.history(), self._simulation.driven
-        if driven:
-            history[_STEP_CONTROLS] = np.array([astuple(each.control) for each in driven])
+        history = self._simulation.history()
         self._simulation.update_warnings(is_final=False)
         return history
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
         simulation = self._simulation
         position = simulation.sampling.steps.position_of(attributes)
-        simulation.position = position if self.remaining(attributes) else self._end
-        simulation.set_pace()
-        for k, each in enumerate(simulation.driven):
-            each.control = type(each.control)(*history[_STEP_CONTROLS][k].tolist())
-        simulation.recorder.restore(math.floor(simulation.position), history)
+        simulation.restore(position if self.remaining(attributes) else self._end, history)
         simulation.run_warnings.recall(attributes, simulation.step)
 
     def attributes(self) -> dict[str, Any]:

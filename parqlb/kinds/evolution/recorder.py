@@ -7,15 +7,14 @@ import numpy as np
 
 from parqlb.errors import InputError, RunError
 from parqlb.kinds.evolution.observables import KEY, NUMBERS_IN_A_SAMPLE, Observable
+from parqlb.kinds.evolution.psi_error import ERROR, TIME_ERROR, Series
 from parqlb.kinds.evolution.sampling import AliasingTest, Sampling
 from parqlb.kinds.evolution.setup import Setup
 from parqlb.kinds.evolution.valley import Valley, local_integrals
 from parqlb.methods.propagator import ContinuousPropagator, Samples
 from parqlb.model.sheet import Sheet
 
-Series = dict[str, np.ndarray]
-
-SHORT_WAVES, ERROR, TIME_ERROR = "short_waves", "psi_error", "time_error"
+SHORT_WAVES = "short_waves"
 _ERROR_SO_FAR = "error_so_far"  # the two integrals behind it, and the most short waves
 _SLOT = {+1: 0, -1: 1}  # of a valley in the series
 _ABSORBED_SO_FAR = "absorbed_so_far"  # runs ahead of the series between two samples
@@ -104,6 +103,16 @@ class Recorder:
         """Return the `series`, and forget it. It is collective."""
         series, self._series = self.series(), {}
         return series
+
+    def so_far(self) -> tuple[np.ndarray, float]:
+        """Return what each edge has absorbed, and the time steps' error of Ψ. It is collective."""
+        self.series()
+        return self._world.sum(self._absorbed).copy(), self.most_time_error
+
+    @property
+    def error_bound(self) -> float:
+        """The stencil's bound on the error of Ψ at the last sample that has been added up."""
+        return min(self._error[0], self._error[1] ** 0.5) if self._error.any() else np.inf
 
     def history(self) -> Series:
         """Return what `restore` needs to take further samples. It is collective."""

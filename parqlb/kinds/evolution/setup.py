@@ -18,7 +18,7 @@ from parqlb.kinds.evolution.plan import MOST_STEPS, TimeSteps
 from parqlb.methods.propagator import ContinuousPropagator, Propagator
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE, LEAST_TOLERANCE, refuse_motion
 from parqlb.model.gridded import Region
-from parqlb.model.lattice import Lattice, layer_widths
+from parqlb.model.lattice import Lattice, layer_widths, refuse_oblique
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import require_order
 from parqlb.parallel.decomposition import Block, decompose
@@ -73,6 +73,7 @@ class Setup:
         sample_every: int | None = None,
     ) -> None:
         lattice = sheet.lattice
+        refuse_oblique(lattice, "an evolution")
         points = sites.points_inside(lattice, probes, "output.probes").tolist()
         self.probes = [lattice.nearest_site(x, y) for x, y in points]
         _check_counts(maps, halo_steps, sample_every)
@@ -206,6 +207,9 @@ def _places_of_all_ranks(
     """Return the few parts of the sheet at which every rank looks, beside its own block."""
     i, j = lattice.nearest_site(getattr(initial, "x0", 0.0), getattr(initial, "y0", 0.0))
     regions = [sites.around(lattice, [i], [j])]
+    for centre in getattr(initial, "centres", ()):
+        row, column = lattice.nearest_site(*centre)
+        regions.append(sites.around(lattice, [row], [column]))
     regions += [sites.around(lattice, [row], [column], cells=1) for row, column in probes]
     if isinstance(initial, PlaneWave):  # its phase is an integral along x
         regions.append(sites.around(lattice, range(lattice.nx), [j]))

@@ -6,43 +6,42 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 
+from parqlb.accuracy.request import Request
 from parqlb.arguments import real_rows, require_count, require_type, wrap_signature
 from parqlb.errors import InputError, warn
 from parqlb.kinds.agreement import require_agreement, require_same_motion
 from parqlb.kinds.evolution.foreseen import MOST_CELLS, folded_energies, measure_short_waves
+from parqlb.kinds.evolution.grid.problem import Problem, refuse_steps
+from parqlb.kinds.evolution.grid.review import Review
 from parqlb.kinds.evolution.observables import Observable, as_observables
 from parqlb.kinds.evolution.plan import MOST_STEPS
-from parqlb.kinds.evolution.recorder import Recorder
-from parqlb.kinds.evolution.sampling import Sampling, automatic_interval
-from parqlb.kinds.evolution.setup import Setup
-from parqlb.kinds.evolution.valley import EnergyMaps, Valley, load_initial_state
+from parqlb.kinds.evolution.psi_error import with_grid_error
+from parqlb.kinds.evolution.stepper import Stepper
+from parqlb.kinds.evolution.valley import EnergyMaps
 from parqlb.kinds.evolution.warnings import RunWarnings
-from parqlb.methods.propagator import ContinuousPropagator, Pace
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import DEFAULT_ORDER
 from parqlb.parallel.world import get_world
 from parqlb.states.initial import InitialState
 
-if TYPE_CHECKING:
-    from parqlb.methods.chebyshev.driven import DrivenPropagator
-    from parqlb.storage.checkpoint import StateArray
-
-_LONGEST_STRETCH = 4096  # steps in one call of a propagator; a choice that bounds its sums' memory
 _SAME_STEP = 1e-6  # relative; slopes from differences magnify the last bits of another processor
 
 
 @wrap_signature
-class Simulation:
+class Simulation(Stepper):
     """The evolution of a state on a sheet, in memory.
 
     Times, energies and positions are in the sheet's units: fs, meV and nm in physical ones. Under
     mpirun every rank makes the same calls. The public members are the attributes below, `time`,
-    `warnings`, `advance`, `series`, `psi` and `maps`; the others serve the command.
+    `warnings`, `advance`, `series`, `psi`, `maps` and `grid_error`; the others serve the command.
+
+    If the sheet's lattice leaves out nx or ny, they are chosen for the `accuracy` as soon as the
+    length of the run is known: from `duration` or `map_time`, or else at the first `advance`.
 
     Parameters
     ----------
@@ -79,11 +78,21 @@ class Simulation:
         The ranks that share the grid; by default all.
     tolerance : float
         On a sheet that moves, the error of Ψ that the time steps may add, however long the run.
+    accuracy : float, optional
+        The error for which a grid is chosen: by default 0.01 of the norm of Ψ at the end, or 0.001
+        of the highest strong level.
+    aim : {"auto", "psi", "levels"}
+        Which of those two counts. "auto" takes the levels for a random or a point state, and for
+        a long run without observables in which the state comes back many times.
+    duration : float, optional
+        The time for which a grid is chosen. Give it if you will `advance` in several parts.
+    verify : bool
+        Whether to warn of a given grid that looks too coarse. `grid_error` measures its error.
 
     Attributes
     ----------
     sheet : Sheet
-        The sheet that is simulated.
+        The sheet that is simulated, with the grid that was chosen.
     dt : float
         The time step. "chebyshev" may shorten it at the first `advance` by a time, to end on a
         sample and to follow all that oscillates until then.
@@ -103,6 +112,9 @@ class Simulation:
     30.0
     """
 
+    #: Whether it warns of a given grid from what it foresees. The command measures instead.
+    foresees_grid = True
+
     def __init__(
         self,
         sheet: Sheet,
@@ -120,59 +132,46 @@ class Simulation:
         map_steps: int | None = None,
         comm: Any = None,
         tolerance: float = DEFAULT_TOLERANCE,
+        accuracy: float | None = None,
+        aim: str = "auto",
+        duration: float | None = None,
+        verify: bool = True,
     ) -> None:
-        started, world = perf_counter(), get_world(comm)
+        self.world = world = get_world(comm)
         keys = {"initial": initial, "model.scheme": scheme, "model.order": order}
         keys |= {"run.courant": courant, "run.tolerance": tolerance, "run.halo_steps": halo_steps}
         keys |= {"output.sample_every": sample_every, "output.probes": probes}
         keys |= {"output.observables": observables, "output.map_energies": map_energies}
-        require_agreement(world, sheet, keys | {"map_time": map_time, "map_steps": map_steps})
+        keys |= {"run.accuracy": accuracy, "run.aim": aim, "run.verify": verify}
+        keys |= {"map_time": map_time, "map_steps": map_steps, "duration": duration}
+        require_agreement(world, sheet, keys)
         require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
         require_type(initial, InitialState, "a state, such as parqlb.Gaussian or Spinor", "initial")
         energies = real_rows(map_energies, 1, "a list of energies", "output.map_energies")[:, 0]
         if energies.size and map_time is None and map_steps is None:
             raise InputError("needs map_time or map_steps", "output.map_energies")
-        observed = as_observables(observables)
-        asked = probes, observed, halo_steps, sample_every
-        self._setup = setup = Setup(sheet, initial, scheme, order, len(energies), world, *asked)
-        setup.examine(courant, tolerance)
-        # A faulty drive is refused before any kernel is compiled.
-        self.sampling = Sampling(setup)
-        self.sampling.foresee(setup.time_steps.length(map_time, map_steps))
-
-        self.sheet, self.block, self.valleys = setup.sheet, setup.block, setup.valleys
-        self.world, self.batch = world, setup.propagator_class.batch
-        self.position: float = 0
-        self.map_energies: tuple[float, ...] = ()
-        self._maps: list[EnergyMaps] = []
-        self._short_waves: dict[float, str] = {}  # by the position at which they were measured
-
-        self.valley_states = valleys = [Valley(setup, sign) for sign in self.valleys]
-        propagators = [valley.propagator for valley in valleys]
-        self._continuous = [p for p in propagators if isinstance(p, ContinuousPropagator)]
-        self.driven = cast("list[DrivenPropagator]", propagators if self.sheet.moving_keys else [])
-        compiling = sum(propagator.compile_seconds for propagator in propagators)
-        probabilities = load_initial_state(setup, valleys)
-        if setup.sample_every is None:
-            self.sampling.every = automatic_interval(setup, valleys)
-        self.recorder = Recorder(setup, valleys, self.sampling)
-        self.recorder.begin(probabilities)
-        self.run_warnings = RunWarnings(setup, valleys)
-        self._attributes = setup.attributes(propagators[0])
-        if self._continuous:
-            longest = min(propagator.longest_span for propagator in self._continuous)
-            self._attributes["span"] = self.run_warnings.watch_anchors(longest)
-        self.set_pace()
-        if self.sheet.gridded_fields:
-            self.run_warnings.survey  # noqa: B018  (made now, while the whole surface is there)
-            setup.forget_distant_surface(propagators[0].order)
-        self._plan_steps(map_time, map_steps)
-        if energies.size:
-            self._start_maps(tuple(energies.tolist()), self._steps(map_steps, map_time))
-        self.timings = {"setup": perf_counter() - started - compiling, "compile": compiling}
+        request = Request(accuracy, None, verify).completed(sheet.lattice.left_out, False)
+        recorded = sample_every, as_observables(observables), tuple(energies.tolist())
+        problem = Problem(
+            sheet, initial, scheme, order, courant, tolerance, *recorded, request, aim
+        )
+        self._options = probes, halo_steps, map_time, map_steps
+        self.sheet, self.position, self._has_grid = sheet, 0, False
+        #: Chooses the grid if it is left out, and measures its error.
+        self.review = Review(problem, world)
+        if not sheet.lattice.left_out:
+            self._begin(sheet)
+            return
+        # Bad input is refused at once, on the provisional grid.
+        problem.setup_of_run(sheet, world, probes, halo_steps).examine(courant, tolerance)
+        if map_steps is not None:
+            refuse_steps()
+        if (length := map_time if duration is None else duration) is not None:
+            self._begin(self.review.chosen_sheet(length))
 
     @property
     def dt(self) -> float:
+        self._require_grid()
         return self.sampling.steps.dt
 
     @property
@@ -180,18 +179,14 @@ class Simulation:
         return math.ceil(self.position)  # a step that is cut short counts
 
     @property
-    def sample_every(self) -> int:
-        return self.sampling.every
-
-    @property
     def time(self) -> float:
         """The time that the state has reached, in fs in physical units."""
-        return self.position * self.dt
+        return self.position * self.dt if self._has_grid else 0.0
 
     @property
     def warnings(self) -> list[str]:
         """The texts of all that may spoil the result, as of the last call of `series`."""
-        return [finding.text for finding in self.run_warnings.findings]
+        return [finding.text for finding in self.run_warnings.findings] if self._has_grid else []
 
     def advance(self, steps: int | None = None, *, time: float | None = None) -> None:
         """Advance the state by some steps or some time.
@@ -225,6 +220,10 @@ class Simulation:
         (24, 12.0)
         """
         require_agreement(self.world, None, {"run.steps": steps, "run.time": time})
+        if not self._has_grid:
+            if time is None or steps is not None:
+                refuse_steps()
+            self._begin(self.review.chosen_sheet(time))
         count = self._steps(steps, time)  # which refuses what cannot be reached
         end = self.time + (time or count * self.dt)
         require_same_motion(self.world, self.sheet, self.time, end)
@@ -233,6 +232,30 @@ class Simulation:
             self.advance_to(self.step + count)
         else:
             self.advance_to(self.sampling.steps.position(self.time + time))
+        if self.review.is_due(self.time):
+            self.review.conclude(self, self.run_warnings)
+
+    def grid_error(self) -> float:
+        """Measure the error that the grid has put into the run so far, by runs on coarser grids.
+
+        A simulation that has chosen its grid knows this already once it has lasted its duration.
+
+        Returns
+        -------
+        float
+            A share of the norm of Ψ, or of the highest level that is judged: see `aim`.
+
+        Examples
+        --------
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(ny=1, lx=100), mass=0.5)
+        >>> simulation = parqlb.Simulation(sheet, parqlb.Gaussian(4, kx=1), accuracy=0.01)
+        >>> simulation.advance(time=20)
+        >>> 0.003 < simulation.grid_error() <= 0.01
+        True
+        """
+        self._require_grid()
+        return self.review.error_of(self)
 
     def series(self) -> dict[str, np.ndarray]:
         """Return the samples that have been taken so far.
@@ -253,9 +276,10 @@ class Simulation:
         >>> series["time"], series["norm"].round(12)
         (array([0., 2., 4.]), array([1., 1., 1.]))
         """
+        self._require_grid()
         series = self.recorder.series()
         self.update_warnings()
-        return series
+        return with_grid_error(series, self.review.attributes(self.time))
 
     def psi(self) -> np.ndarray:
         """Return the state on the whole grid. Every rank gets all of it, so it must fit on one.
@@ -275,6 +299,7 @@ class Simulation:
         >>> psi.shape, abs(psi[:, 0, 0]).round(9)
         ((4, 8, 8), array([0.25, 0.  , 0.  , 0.  ]))
         """
+        self._require_grid()
         self.look()
         return self._gathered(self.local_psi, 4)
 
@@ -301,6 +326,7 @@ class Simulation:
         >>> abs(simulation.maps()[:, 0, 0, 0]).round(3)
         array([0.25, 0.  ])
         """
+        self._require_grid()
         if not self._maps:
             raise InputError("was not given, so this simulation has no maps", "output.map_energies")
         if self.step < (last := self._maps[0].last_step) and self.world.is_root:
@@ -318,10 +344,10 @@ class Simulation:
         aliasing = self.recorder.aliasing
         for place in aliasing.places(self.position, position):
             before = self.position
-            self._advance_to(place, place)
+            self.step_to(place, place)
             self.position = max(before, math.floor(place))  # in case the run goes no further
             aliasing.measure(place)
-        self._advance_to(position, next_look)
+        self.step_to(position, next_look)
 
     def steps_for(self, time: float) -> int:
         """Return the fewest steps that the scheme can take to last `time`."""
@@ -334,7 +360,7 @@ class Simulation:
         """
         before, dt = (self.dt, self.sample_every), float(attributes.get("dt", self.dt))
         if self._continuous and "span" in attributes:
-            self._attributes["span"] = int(attributes["span"])
+            self._span = int(attributes["span"])
         elif not math.isclose(dt, self.dt, rel_tol=_SAME_STEP):
             return
         if self._setup.sample_every is None:
@@ -343,19 +369,6 @@ class Simulation:
         self.set_pace()
         if self._maps and before != (self.dt, self.sample_every):
             self._start_maps(self.map_energies, round(self._map_time / self.dt))
-
-    def set_pace(self) -> None:
-        """Fix the anchors, once the steps have changed or a checkpoint has been read."""
-        for propagator in self._continuous:
-            span = self._attributes["span"]
-            period = self.sample_every if self._setup.stops_at_samples else span
-            self._pace = Pace(self._internal_dt, span, period)
-            propagator.set_pace(self._pace)
-
-    def look(self) -> None:
-        """Make `local_psi` the present state, until the next `advance_to`. Collective."""
-        for valley in self.valley_states:
-            valley.look_at(self.position)
 
     def local_psi(self, rows: slice) -> np.ndarray:
         """Return Ψ on some rows of this rank's block, of shape (4, rows, columns)."""
@@ -372,19 +385,12 @@ class Simulation:
             psi[:, valley.components] = maps.spinors(rows)
         return psi.reshape(4 * len(self.map_energies), *shape)
 
-    def working_arrays(self) -> dict[str, StateArray]:
-        """Return the fields that a checkpoint must hold beside the recorder's `history`."""
-        arrays: dict[str, StateArray] = {f"state_{v.name}": v.state for v in self.valley_states}
-        for valley, maps in zip(self.valley_states, self._maps, strict=False):
-            arrays[f"maps_{valley.name}"] = maps.sums
-        return arrays
-
     def update_warnings(self, is_final: bool = True) -> None:
         """Bring the findings up to the last samples that were asked for. It is collective."""
         warnings, recorder = self.run_warnings, self.recorder
         warnings.update_short_waves(recorder.most_short_waves)
         warnings.update_seams()
-        foreseen = self.sampling.foreseen_aliasing(warnings.findings)
+        foreseen = self.sampling.foreseen_aliasing(warnings.known)
         if subject := foreseen or recorder.aliasing.subject(is_final):
             warnings.findings.replace(self.sampling.warning(subject))
         if self.driven:
@@ -392,6 +398,7 @@ class Simulation:
 
     def measure_errors(self) -> None:
         """Put in the attributes what bounds the errors of the levels so far. Collective."""
+        self._require_grid()
         if self.measuring_steps and self.position not in self._short_waves:
             survey, has_all_waves = self.run_warnings.survey, self._setup.initial.is_band_limited
             measured = measure_short_waves(
@@ -410,7 +417,47 @@ class Simulation:
         found = {"sample_every": self.sample_every, "dt": self.dt, **self.run_warnings.attributes()}
         if self.position in self._short_waves:
             found["filtered_short_waves"] = self._short_waves[self.position]
-        return self._attributes | found
+        if self._continuous:
+            found["span"] = self._span
+        return self._attributes | found | self.review.attributes(self.time)
+
+    def _begin(self, sheet: Sheet) -> None:
+        """Put the initial state on the grid of this sheet."""
+        started, problem = perf_counter(), self.review.problem
+        probes, halo_steps, map_time, map_steps = self._options
+        setup = problem.setup_of_run(sheet, self.world, probes, halo_steps)
+        setup.examine(problem.courant, problem.tolerance)
+        super().__init__(setup, setup.time_steps.length(map_time, map_steps))
+        self._has_grid, valleys = True, self.valley_states
+        self.map_energies: tuple[float, ...] = ()
+        self._short_waves: dict[float, str] = {}  # by the position at which they were measured
+        request = problem.request
+        tells = self.foresees_grid and request.verify and not request.chooses_grid
+        self.run_warnings = RunWarnings(setup, valleys, tells_of_grid=tells)
+        self._attributes = setup.attributes(valleys[0].propagator)
+        if self._continuous:
+            self._span = self.run_warnings.watch_anchors(self._span)
+        self.set_pace()
+        if self.sheet.gridded_fields:
+            self.run_warnings.survey  # noqa: B018  (made now, while the whole surface is there)
+            setup.forget_distant_surface(valleys[0].propagator.order)
+        self._plan_steps(map_time, map_steps)
+        if problem.map_energies:
+            self._start_maps(tuple(problem.map_energies), self._steps(map_steps, map_time))
+        compiling = sum(valley.propagator.compile_seconds for valley in valleys)
+        self.timings = {"setup": perf_counter() - started - compiling, "compile": compiling}
+
+    def _require_grid(self) -> None:
+        if not self._has_grid:
+            message = "is left out, so there is no grid until the length of the run is known"
+            cure = "Call advance(time=...) first, or give the simulation a duration"
+            raise InputError(f"{message}. {cure}", f"lattice.{self.sheet.lattice.left_out[0]}")
+
+    def _watched_intervals(self) -> list[int]:
+        return self.run_warnings.intervals
+
+    def _watch(self, step: int) -> None:
+        self.run_warnings.check_seams(step, self.dt)
 
     def _plan_steps(self, time: float | None, steps: int | None) -> None:
         """Refuse a drive that is beyond its limits within this time or so many steps, if known.
@@ -431,39 +478,6 @@ class Simulation:
         pace = steps, self.sample_every, self._internal_dt
         self._maps = [EnergyMaps(valley, internal, *pace) for valley in self.valley_states]
         self.map_energies, self._map_time = energies, steps * self.dt
-
-    def _advance_to(self, position: float, next_look: float | None) -> None:
-        for propagator in self._continuous:
-            propagator.next_look = position if next_look is None else next_look
-        step, end = math.floor(self.position), math.floor(position)
-        intervals = [self.sampling.steps.rounded(_LONGEST_STRETCH), *self.run_warnings.intervals]
-        if stops := self._setup.stops_at_samples:
-            intervals.append(self.sample_every)
-        while step < end:
-            stretch = min(end - step, *(every - step % every for every in intervals))
-            if self.driven:
-                stretch = min(stretch, self._pace.anchors_around(step)[1] - step)
-                self._prepare(step + stretch)
-            self.recorder.record(
-                [valley.advance(step, stretch, self.sample_every) for valley in self.valley_states]
-            )
-            self.position = step = step + stretch
-            self.run_warnings.check_seams(step, self.dt)
-            if stops and step % self.sample_every == 0:
-                self.recorder.measure(step)
-                for maps in self._maps:
-                    maps.add(step // self.sample_every)
-        self._prepare(position)
-        self.position = position
-
-    def _prepare(self, position: float) -> None:
-        """Evaluate a moving sheet up to there, so that it fails before any valley has gone on."""
-        for propagator in self.driven:
-            propagator.prepare(self.position, position)
-
-    @property
-    def _internal_dt(self) -> float:
-        return self.dt / self.sheet.units.time_scale if self._continuous else self._setup.dt
 
     def _steps(self, steps: int | None, time: float | None) -> int:
         if steps is None and time is not None:

@@ -28,6 +28,8 @@ _GROWTH = 2  # of the short waves, after which the grid that was named may no lo
 # that is faint on the sites is not passed over, since it may be large between them.
 _FAINT, _FAINT_GROWTH, _DISTANCE_GROWTH = 1e-3, 10, 1.1
 _FORESEEN = np.append((np.arange(7) + 0.618) / 7, 1)  # shares of a run, off the nodes of its drive
+# No trial shows that the bonds of a file are averaged, nor states that its packet does not hold.
+_UNMEASURED = "bonds", "spurious_cone"
 _SEAM_TIMES = 3  # at which one update looks for a jump at a seam of a moving sheet
 
 
@@ -35,10 +37,10 @@ class RunWarnings:
     """The findings and the survey of one run.
 
     The constructor, `survey`, `attributes`, `recall`, `update_seams` and `follow_motion` are
-    collective.
+    collective. Unless it `tells_of_grid`, it holds back what it can only guess about the grid.
     """
 
-    def __init__(self, setup: Setup, valleys: Sequence[Valley]) -> None:
+    def __init__(self, setup: Setup, valleys: Sequence[Valley], tells_of_grid: bool) -> None:
         self._setup, self._valleys, self._block = setup, valleys, setup.block
         self._has_steps = valleys[0].propagator.has_steps
 
@@ -51,7 +53,9 @@ class RunWarnings:
         if not setup.stencil:  # its terms evaluate the fields, which a script may go on to change
             self.survey  # noqa: B018
         self.findings = Findings(is_issued=self._block.world.is_root)
-        self.findings.add(foreseen)
+        #: The guesses about the grid, which stand in for a measurement that cannot be made.
+        self.guesses = self.findings if tells_of_grid else Findings(is_issued=False)
+        self._add(foreseen)
         self._seen: list[tuple[float, list[float]]] = []  # a time, and Σ|Ψ|² beside each seam
         self._surveyed = 0.0  # the sheet's distance from its start, when it was last looked at
         self._of_earlier_release: dict[str, int] = {}  # the attributes that `recall` adds
@@ -59,6 +63,10 @@ class RunWarnings:
         self._watch(seams)
         self.check_seams(0, setup.time_steps.dt)
         self.update_seams()
+
+    @property
+    def known(self) -> list[Finding]:
+        return [*self.findings, *self.guesses]
 
     @cached_property
     def survey(self) -> Survey:
@@ -87,13 +95,13 @@ class RunWarnings:
 
         def look() -> list[Finding]:
             try:
-                return _warnings_at(setup, self._patch, time, self.findings)
+                return _warnings_at(setup, self._patch, time, self.known)
             except InputError:  # between the sites; the run says so itself if it meets that
                 return []
 
         if size > self._surveyed * (_DISTANCE_GROWTH if size > _FAINT else _FAINT_GROWTH):
             self._surveyed = size
-            self.findings.add(self._block.world.on_root(look))
+            self._add(self._block.world.on_root(look))
         if time_error > setup.tolerance:
             text = (
                 f"the time steps could not keep to run.tolerance = {setup.tolerance:g}; the "
@@ -107,11 +115,11 @@ class RunWarnings:
         setup = self._setup
         if not (setup.stencil and wilson > _GROWTH * self._short_waves):
             return
-        if setup.initial.is_band_limited or any(each.code == COARSE_GRID for each in self.findings):
+        if setup.initial.is_band_limited or any(each.code == COARSE_GRID for each in self.guesses):
             return
         found = resolution.short_wave_warnings(setup.sheet, setup.stencil, wilson, self._has_steps)
         for finding in found:
-            self.findings.replace(finding)
+            self.guesses.replace(finding)
             self._short_waves = wilson
 
     def update_seams(self) -> None:
@@ -148,6 +156,10 @@ class RunWarnings:
         )
         self.findings.add([Finding("mixed_steps", text)])
 
+    def _add(self, findings: Iterable[Finding]) -> None:
+        for finding in findings:
+            (self.guesses if is_guess(finding) else self.findings).add([finding])
+
     def _jumping(self, axis: int, met: np.ndarray) -> list[Seam]:
         """Return a moving sheet's seam, if it had a jump at the times when the state met it."""
         for time in met[np.unique(np.linspace(0, met.size - 1, _SEAM_TIMES).astype(int))]:
@@ -174,6 +186,11 @@ class RunWarnings:
         width = math.ceil(STRIP * sites)
         ends = slice(max(0, width - first)), slice(max(0, sites - width - first), None)
         return [partial(v.state.squares, seam.axis, end) for v in self._valleys for end in ends]
+
+
+def is_guess(finding: Finding) -> bool:
+    """Tell whether a measurement of the grid's error would settle what a finding foresees."""
+    return finding.is_about_grid and finding.subject not in _UNMEASURED
 
 
 def foreseen_in_time(setup: Setup, length: float) -> list[Finding]:

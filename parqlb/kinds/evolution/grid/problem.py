@@ -1,0 +1,83 @@
+"""A problem is an evolution that may still lack its grid, with what its user asks of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+from parqlb.accuracy.request import Request
+from parqlb.accuracy.survey import Shape
+from parqlb.errors import InputError
+from parqlb.kinds.evolution.observables import Observable
+from parqlb.kinds.evolution.setup import Setup
+from parqlb.model.sheet import Sheet
+from parqlb.parallel.world import World
+from parqlb.states.initial import InitialState
+
+Point = tuple[float, float]
+
+AIM_KEY = "run.aim"
+#: The accuracy is a share of the norm of Ψ at the end, or of the highest level that is judged.
+AUTO, PSI, LEVELS = AIMS = "auto", "psi", "levels"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The arguments of a `Simulation` that its errors and its time depend on."""
+
+    sheet: Sheet
+    initial: InitialState
+    scheme: str
+    order: int
+    courant: float
+    tolerance: float
+    sample_every: int | None
+    observables: Sequence[Observable]
+    map_energies: Sequence[float]
+    request: Request
+    aim: str
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.aim, str) and self.aim in AIMS):
+            raise InputError(f"must be one of {', '.join(AIMS)}, not {self.aim!r:.60}", AIM_KEY)
+        if self.aim == PSI and self.initial.is_band_limited:
+            message = "a random or a point state has no limit on fine grids, so only its levels"
+            raise InputError(f"{message} can have an accuracy. Leave this out", AIM_KEY)
+        if self.aim == LEVELS and self.sheet.moving_keys and not self.initial.is_band_limited:
+            message = "a sheet that moves has no levels, and an accurate Ψ has its quasi-energies"
+            raise InputError(f"{message}. Leave this out", AIM_KEY)
+
+    @property
+    def is_stencil(self) -> bool:
+        return self.scheme == "chebyshev"
+
+    def sheet_on(self, shape: Shape) -> Sheet:
+        lattice = self.sheet.lattice
+        is_own = shape == lattice.shape and not lattice.left_out
+        return self.sheet if is_own else self.sheet.on_grid(*shape)
+
+    def setup_of_run(
+        self, sheet: Sheet, world: World, probes: Sequence[Point], halo_steps: int | None
+    ) -> Setup:
+        """Return the set-up of the run itself, which has yet to be examined."""
+        asked = probes, self.observables, halo_steps, self.sample_every
+        method = self.scheme, self.order
+        return Setup(sheet, self.initial, *method, len(self.map_energies), world, *asked)
+
+    def setup_on(self, shape: Shape, world: World) -> Setup:
+        """Return the examined set-up of a trial, which records nothing that it need not."""
+        # Only with the stencil do the samples change Ψ, since its layers absorb between them.
+        every = self.sample_every if self.is_stencil else None
+        sheet = self.sheet_on(shape)
+        setup = Setup(sheet, self.initial, self.scheme, self.order, 0, world, sample_every=every)
+        setup.examine(self.courant, self.tolerance)
+        return setup
+
+
+def refuse_steps() -> NoReturn:
+    """Refuse a length in steps, of a run whose grid has yet to be chosen."""
+    message = "a step has no length until the grid is chosen, and the grid depends on the length"
+    raise InputError(
+        f"{message} of the run. Give a time instead, or else give nx and ny", "run.steps"
+    )

@@ -1,0 +1,131 @@
+"""The stepper advances a state on one grid and samples it. Simulations and trials are steppers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import astuple
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from parqlb.kinds.evolution.recorder import Recorder
+from parqlb.kinds.evolution.sampling import Sampling, automatic_interval
+from parqlb.kinds.evolution.setup import Setup
+from parqlb.kinds.evolution.valley import EnergyMaps, Valley, load_initial_state
+from parqlb.methods.propagator import ContinuousPropagator, Pace
+
+if TYPE_CHECKING:
+    from parqlb.methods.chebyshev.driven import DrivenPropagator
+    from parqlb.storage.checkpoint import StateArray
+
+_LONGEST_STRETCH = 4096  # steps in one call of a propagator; a choice that bounds its sums' memory
+_STEP_CONTROLS = "step_ledgers"  # in the history, one for each valley
+
+
+class Stepper:
+    """The valleys of one examined `Setup`, which is to run for a `length`, and their recorder.
+
+    `position` is the time in steps. The constructor and all that advances or looks are collective.
+    """
+
+    def __init__(self, setup: Setup, length: float) -> None:
+        # A faulty drive is refused before any kernel is compiled.
+        self._setup, self.sampling = setup, Sampling(setup)
+        self.sampling.foresee(length)
+        self.sheet, self.block, self.valleys = setup.sheet, setup.block, setup.valleys
+        self.world, self.batch = setup.block.world, setup.propagator_class.batch
+        self.position: float = 0
+        self._maps: list[EnergyMaps] = []
+
+        self.valley_states = valleys = [Valley(setup, sign) for sign in self.valleys]
+        propagators = [valley.propagator for valley in valleys]
+        self._continuous = [p for p in propagators if isinstance(p, ContinuousPropagator)]
+        self.driven = cast("list[DrivenPropagator]", propagators if self.sheet.moving_keys else [])
+        #: The most steps from one anchor to the next, if the scheme has anchors.
+        self._span = min((propagator.longest_span for propagator in self._continuous), default=0)
+        probabilities = load_initial_state(setup, valleys)
+        if setup.sample_every is None:
+            self.sampling.every = automatic_interval(setup, valleys)
+        self.recorder = Recorder(setup, valleys, self.sampling)
+        self.recorder.begin(probabilities)
+
+    @property
+    def sample_every(self) -> int:
+        return self.sampling.every
+
+    def set_pace(self) -> None:
+        """Fix the anchors, once the steps have changed or a checkpoint has been read."""
+        for propagator in self._continuous:
+            period = self.sample_every if self._setup.stops_at_samples else self._span
+            self._pace = Pace(self._internal_dt, self._span, period)
+            propagator.set_pace(self._pace)
+
+    def look(self) -> None:
+        """Make each valley's `spinor` the present state, until it is next advanced."""
+        for valley in self.valley_states:
+            valley.look_at(self.position)
+
+    def working_arrays(self) -> dict[str, StateArray]:
+        """Return the fields that a checkpoint must hold beside the `history`."""
+        arrays: dict[str, StateArray] = {f"state_{v.name}": v.state for v in self.valley_states}
+        for valley, maps in zip(self.valley_states, self._maps, strict=False):
+            arrays[f"maps_{valley.name}"] = maps.sums
+        return arrays
+
+    def history(self) -> dict[str, np.ndarray]:
+        """Return the small arrays that `restore` needs."""
+        history = self.recorder.history()
+        if self.driven:
+            history[_STEP_CONTROLS] = np.array([astuple(each.control) for each in self.driven])
+        return history
+
+    def restore(self, position: float, history: Mapping[str, np.ndarray]) -> None:
+        """Go on from a position, whose `working_arrays` have just been filled in."""
+        self.position = position
+        self.set_pace()
+        for k, each in enumerate(self.driven):
+            each.control = type(each.control)(*history[_STEP_CONTROLS][k].tolist())
+        self.recorder.restore(math.floor(position), dict(history))
+
+    def step_to(self, position: float, next_look: float | None = None) -> None:
+        """Advance to a position. Ψ will not be asked for before `next_look`."""
+        for propagator in self._continuous:
+            propagator.next_look = position if next_look is None else next_look
+        step, end = math.floor(self.position), math.floor(position)
+        intervals = [self.sampling.steps.rounded(_LONGEST_STRETCH), *self._watched_intervals()]
+        if stops := self._setup.stops_at_samples:
+            intervals.append(self.sample_every)
+        while step < end:
+            stretch = min(end - step, *(every - step % every for every in intervals))
+            if self.driven:
+                stretch = min(stretch, self._pace.anchors_around(step)[1] - step)
+                self._prepare(step + stretch)
+            self.recorder.record(
+                [valley.advance(step, stretch, self.sample_every) for valley in self.valley_states]
+            )
+            self.position = step = step + stretch
+            self._watch(step)
+            if stops and step % self.sample_every == 0:
+                self.recorder.measure(step)
+                for maps in self._maps:
+                    maps.add(step // self.sample_every)
+        self._prepare(position)
+        self.position = position
+
+    def _watched_intervals(self) -> list[int]:
+        """Return the numbers of steps at whose multiples `_watch` must be called."""
+        return []
+
+    def _watch(self, step: int) -> None:
+        """Look at the state, which has just reached this step."""
+
+    def _prepare(self, position: float) -> None:
+        """Evaluate a moving sheet up to there, so that it fails before any valley has gone on."""
+        for propagator in self.driven:
+            propagator.prepare(self.position, position)
+
+    @property
+    def _internal_dt(self) -> float:
+        in_deck_units = self.sampling.steps.dt
+        return in_deck_units / self.sheet.units.time_scale if self._continuous else self._setup.dt

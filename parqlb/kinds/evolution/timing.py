@@ -1,0 +1,107 @@
+"""The time of an evolution on one core is foreseen from its sites, its steps and its samples.
+
+The figures were measured on one core of an AMD EPYC of 2024, and rounded up for slower ones.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from parqlb.diagnostics.drive_rates import drive_bandwidth
+from parqlb.diagnostics.resolution import sample_points
+from parqlb.kinds.evolution.grid.problem import Problem
+from parqlb.kinds.timing import seconds_of_operator, seconds_of_products
+from parqlb.methods.chebyshev.light import may_be_light
+from parqlb.methods.expansion import terms_for
+from parqlb.model.drives.motion import DEFAULT_TOLERANCE
+from parqlb.model.lattice import layer_widths
+from parqlb.model.sheet import Sheet
+from parqlb.operators.stencil import flat_norm
+
+
+class _Cost(NamedTuple):
+    """The seconds that some work takes: once, for each row of the grid, and for each site."""
+
+    once: float
+    row: float
+    site: float
+
+    def on(self, shape: tuple[int, int]) -> float:
+        return self.once + shape[0] * (self.row + self.site * shape[1])
+
+
+_STEPS = {"unitary": _Cost(2e-6, 0, 1.4e-9), "paper": _Cost(5e-6, 6e-8, 5e-9)}
+_STOP = _Cost(7e-5, 0, 0)  # at a sample that needs the whole state
+_DENSITY = _Cost(5e-5, 0, 1.5e-8)  # of an observable
+_DERIVATIVES = _Cost(3e-4, 0, 1e-7)  # for all the observables that need neighbours
+_MAP = _Cost(5e-6, 0, 2e-9)
+# The Magnus steps within one step of a run: under uniform light, and under any other drive.
+_LIGHT, _DRIVE = _Cost(4e-4, 0, 8e-8), _Cost(1.3e-3, 0, 3e-7)
+_SERIES_RADIANS = 256  # of a series of `chebyshev` that nothing cuts short
+_STEP_RADIANS = 2.2  # of its step: π, rounded down to a round time
+_TYPICAL_THINNING = 3  # its steps between two samples that it stops at, which are from 1 to 8
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What the time of a problem depends on beside its grid, in internal units."""
+
+    speeds: tuple[float, float]
+    #: Half the range of the on-site energies.
+    spread: float
+    #: The energy that a drive adds to the state, and the largest rate of an absorber.
+    drive: float
+    damping: float
+
+    @classmethod
+    def of(cls, sheet: Sheet) -> Workload:
+        """Look at some points of the sheet. It is for one rank."""
+        lattice = sheet.lattice
+        x, y = sample_points(sheet, (32, 32))
+        vxx, vxy, vyy = sheet.velocity(x, y)
+        speeds = float(np.hypot(vxx, vxy).max()), float(np.hypot(vxy, vyy).max())
+        gap = np.abs(sheet.mass_term(x, y, checked=False)).max()
+        if lattice.ny == 1:
+            gap = math.hypot(gap, np.abs(sheet.vector_potential(x, y, +1)[1]).max())
+        spread = np.ptp(sheet.energy_term(x, y, checked=False)) / 2 + gap
+        drive = drive_bandwidth(sheet, min(lattice.dx, lattice.dy)) if sheet.moving_keys else 0.0
+        edges = lattice.x(0), lattice.y(0)
+        rates = (sheet.absorption(axis, edges[axis]).item() for axis in layer_widths(lattice))
+        return cls(speeds, float(spread), drive, max(rates, default=0.0))
+
+    def seconds(self, problem: Problem, shape: tuple[int, int], duration: float) -> float:
+        """Return the time that one core takes for a run of a `duration` on a grid."""
+        sheet, sites = problem.sheet, math.prod(shape)
+        time, is_plane = duration / sheet.units.time_scale, shape[1] > 1
+        along_x = self.speeds[0] * shape[0] / sheet.lattice.lx
+        along_y = self.speeds[1] * shape[1] / sheet.lattice.ly * is_plane
+        if problem.is_stencil:
+            radius = (along_x + along_y) * flat_norm(problem.order, 1, 0) + self.spread
+            dt = problem.courant * _STEP_RADIANS / radius
+            spacing = dt * (problem.sample_every or _TYPICAL_THINNING)
+        else:
+            dt = problem.courant / max(along_x, along_y)
+            spacing = dt * max(2, problem.sample_every or 2)
+
+        observed, maps = problem.observables, len(problem.map_energies)
+        sample = len(observed) * _DENSITY.on(shape) + maps * _MAP.on(shape)
+        sample += any(each.needs_neighbours for each in observed) * _DERIVATIVES.on(shape)
+        stops = bool(sample or (problem.is_stencil and self.damping))
+        if sheet.moving_keys:
+            # Magnus steps are of fourth order, and must follow the drive however long dt is.
+            finer = max(1, self.drive * dt) * (DEFAULT_TOLERANCE / problem.tolerance) ** 0.25
+            rate = max(finer, 0.5) * (_LIGHT if may_be_light(sheet) else _DRIVE).on(shape) / dt
+        elif problem.is_stencil:
+            span = min(_SERIES_RADIANS / radius, spacing if stops else math.inf)
+            span = max(dt, min(span, 1 / self.damping if self.damping else math.inf))
+            series = seconds_of_products(sites, terms_for(radius * span), is_sparse=False)
+            rate = (series + _STOP.on(shape)) / span
+        else:
+            rate = _STEPS.get(problem.scheme, _STEPS["paper"]).on(shape) / dt
+        rate += stops * (sample + _STOP.on(shape)) / spacing
+        of_valley = seconds_of_operator(sites / 2, is_sparse=False) + time * rate
+        return max(1, len(problem.initial.valleys)) * of_valley
