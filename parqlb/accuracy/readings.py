@@ -33,6 +33,10 @@ class Readings(ABC):
     def subject(self, name: str) -> str:
         """Return the words for the values of this name in a warning, such as "the LDOS"."""
 
+    def largest_noise(self) -> dict[str, float]:
+        """Return the largest standard error of the values of each name that has random noise."""
+        return {}
+
     def worst(self, errors: Arrays) -> tuple[float, str]:
         """Return the largest of some errors as a share of its scale, and the name that it has."""
         shares = (
@@ -68,6 +72,27 @@ class Curves(Readings):
 
     def subject(self, name: str) -> str:
         return self.subjects[name]
+
+    def largest_noise(self) -> dict[str, float]:
+        return {name: float(np.max(each)) for name, each in self.noise.items()}
+
+
+@dataclass(frozen=True)
+class AboveNoise(Readings):
+    """Readings whose differences count only if they stand out of a run's own error bars."""
+
+    readings: Readings
+    noise: Mapping[str, float]
+
+    def differences(self, other: "AboveNoise") -> Arrays:
+        found = self.readings.differences(other.readings)
+        return {name: each * (each > self.noise.get(name, 0)) for name, each in found.items()}
+
+    def scale(self, name: str) -> float:
+        return self.readings.scale(name)
+
+    def subject(self, name: str) -> str:
+        return self.readings.subject(name)
 
 
 def envelope(curves: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from parqlb.accuracy.box_ladder import BoxLadder, Counts
 from parqlb.accuracy.first_grid import Waves
 from parqlb.accuracy.grid_ladder import GridLadder, Shape
 from parqlb.accuracy.images import Factors, image_findings, isolated_axes
-from parqlb.accuracy.readings import Readings
+from parqlb.accuracy.readings import AboveNoise, Readings
 from parqlb.accuracy.request import ACCURACY_KEY, Demand
 from parqlb.accuracy.survey import SheetSurvey, provisional
 from parqlb.errors import InputError, Notice, warn
@@ -62,6 +62,8 @@ class Study:
         self._accuracy = draft.accuracy
         self._counts: Counts = draft.setup.momenta.counts
         self._unchecked: dict[str, None] = {}
+        # A deck that asks for no accuracy is not warned of errors that its own noise exceeds.
+        self._noise: dict[str, float] = {}
         self._has_choices = bool(self._sheet.lattice.left_out) or self._request.k_grid == "auto"
         if self._accuracy < demand.least_accuracy:
             message = f"can be {demand.least_accuracy:g} at the least here, not {self._accuracy:g}"
@@ -134,6 +136,8 @@ class Study:
                 run.add_errors(self._box_ladder.errors(self._counts))
             if request.verify:
                 trials.allowance = Allowance.of_check(run.seconds())
+                if request.accuracy is None and not request.chosen:
+                    self._noise = run.readings().largest_noise()
                 run.findings.add(self._checks(shape))
         if self._unchecked and self._world.is_root:
             warn(
@@ -193,7 +197,11 @@ class Study:
         return min(5 * first, Allowance.of_check(run.seconds()).left)
 
     def _read(self, shape: Shape) -> Readings:
-        return self._trials.read(Trial(shape, Momenta(self._counts)))
+        return self._read_trial(Trial(shape, Momenta(self._counts)))
+
+    def _read_trial(self, trial: Trial) -> Readings:
+        readings = self._trials.read(trial)
+        return AboveNoise(readings, self._noise) if self._noise else readings
 
     @cached_property
     def _survey_and_first(self) -> tuple[SheetSurvey, Shape]:
@@ -240,7 +248,7 @@ class Study:
     @cached_property
     def _box_ladder(self) -> BoxLadder:
         def read(momenta: Momenta) -> Readings:
-            return self._trials.read(Trial(self._box_grid, momenta, is_of_box=True))
+            return self._read_trial(Trial(self._box_grid, momenta, is_of_box=True))
 
         return BoxLadder(read, self._demand, self._accuracy)
 
