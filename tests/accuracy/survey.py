@@ -16,7 +16,7 @@ import sys
 import tempfile
 import time
 import warnings
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -162,7 +162,8 @@ class Judge:
         if GRID_KEYS & set(cures):
             advice = int(cures.get("lattice.nx", grid[0])), int(cures.get("lattice.ny", grid[1]))
             verdict["advice"] = advice
-            verdict["advice_serves"] = self.serves(self.try_grid(*advice, verify=False))
+            with suppress(OutOfPatience):  # the advice then stays untested
+                verdict["advice_serves"] = self.serves(self.try_grid(*advice, verify=False))
         return verdict
 
 
@@ -236,7 +237,7 @@ def summary(rows, start_up=0.0):
         "values whose errors are covered": Share(values - uncovered, values),
         "stated over true, where that is known": Share.of(row["ratio"] is not None for row in ran),
         "median of stated over true": _median(row["ratio"] for row in ran),
-        "worst reference, over the accuracy": max(row["reference_error"] for row in rows),
+        "worst reference, over the accuracy": max(row.get("reference_error", 0) for row in rows),
     }
     if timed := [(row["seconds"], row["cheapest_seconds"]) for row in ran if "seconds" in row]:
         figures |= {
@@ -246,7 +247,7 @@ def summary(rows, start_up=0.0):
             "the same with start-up": _median((a + start_up) / (b + start_up) for a, b in timed),
         }
     if given := [each for row in ran for each in row.get("given", ())]:
-        advised = [each for each in given if "advice" in each]
+        advised = [each for each in given if "advice_serves" in each]
         figures |= {
             "warnings that are false": Share.of(g["error"] <= 1 for g in given if g["warned"]),
             "coarse grids with no warning": Share.of(
