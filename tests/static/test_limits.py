@@ -128,6 +128,7 @@ def test_the_resistivity_of_an_insulator_is_not_a_number():
 
 
 @pytest.mark.parametrize("ny", [1, 20])
+@pytest.mark.usefixtures("unchecked")
 def test_the_seam_of_a_uniform_field_in_a_periodic_box_names_the_magnetic_boundary(ny):
     found = parqlb.eigenstates(Sheet(Lattice(20, ny, 14), b=0.3), energy_range=(-1.5, 1.5))
     assert any("seam" in text and "boundary = magnetic" in text for text in found.warnings)

@@ -10,8 +10,8 @@ from launch import ROOT, python
 from small_run import command
 
 from parqlb import open_run
-from parqlb.kinds.eigenstates import calculation as eigenstates
 from parqlb.kinds.eigenstates import plan as search_plan
+from parqlb.kinds.eigenstates import solvers
 from parqlb.methods import subspace
 from parqlb.methods.correlations import Correlations
 from parqlb.methods.slicing.landauer import Conductor
@@ -29,7 +29,7 @@ STEPS = {
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
     monkeypatch.setattr(stopping, "PATIENCE_SECONDS", 0.05)
-    monkeypatch.setattr(eigenstates, "QUICK_ROWS", 0)
+    monkeypatch.setattr(solvers, "QUICK_ROWS", 0)
 
 
 def stopped_inside(owner, name, arguments, by_signal=False, status=75):
