@@ -47,7 +47,7 @@ def levels_figure(results: Eigenstates, choice: Choice) -> Figure:
 def bands_figure(results: Eigenstates, choice: Choice) -> Figure:
     """Draw the bands as dots, since nothing says which state continues which at a crossing."""
     if not results.is_bands:
-        raise NoDataError("bands need a run with several eigenstates.k or eigenstates.ky")
+        raise NoDataError("bands need a run with several eigenstates.ky, or eigenstates.k")
     if len(results.k_path):
         return path_figure(results, choice)
     units, count = results.axis_units, len(choice.valleys)
