@@ -21,9 +21,9 @@ from parqlb.findings import COARSE_GRID, Finding
 
 #: Each rung has so many times the sites of the last along an axis, and 1.7 times its cost in 2D.
 RATIO = 1.2
-# An estimate assumes the leading term alone, so it is enlarged by a factor of safety. Roache's grid
-# convergence index has 1.25 if the order was measured, and 3 if it was not.
-_SAFETY = 1.5
+# An estimate assumes the leading term alone, so it is enlarged by a factor of safety. That is a
+# choice. At first order the next terms fall so much faster that they can cancel its change.
+_SAFETY, _SAFETY_AT_FIRST_ORDER = 1.5, 3.0
 # From this order up, errors fall steadily and one coarser grid shows them. Below it they jump with
 # the place of a step or a pole among the sites, and two grids may agree by chance.
 _STEADY_ORDER = 4
@@ -49,8 +49,11 @@ class GridLadder:
         """Return the errors of a grid's readings, from their distance to those of coarser grids."""
         order, found = self._safe_order(shape), []
         for rungs in self._companions(shape):
-            differences = readings.differences(self.read(self.moved(shape, -rungs)))
-            factor = _SAFETY / (RATIO ** (rungs * order) - 1)
+            other = self.moved(shape, -rungs)
+            differences = readings.differences(self.read(other))
+            # Rounding makes the ratio larger on a small grid, and a slow axis does not count.
+            ratio = max(RATIO**rungs, _ratio(shape, other))
+            factor = (_SAFETY if order > 1.5 else _SAFETY_AT_FIRST_ORDER) / (ratio**order - 1)
             found.append({name: factor * each for name, each in differences.items()})
         return {name: reduce(np.maximum, (each[name] for each in found)) for name in found[0]}
 
@@ -84,7 +87,9 @@ class GridLadder:
             if _is_within(self.moved(self.first, -1), shape):
                 raise
         text = "the grid is too coarse for the shortest waves at these energies. "
-        return [_finding(text, _finest(shape, self.moved(self.first, 1)), is_measured=False)]
+        return [
+            coarse_grid_finding(text, _finest(shape, self.moved(self.first, 1)), is_measured=False)
+        ]
 
     def findings(
         self,
@@ -108,7 +113,7 @@ class GridLadder:
         if cause := self.survey.cause(shape):
             text += "The cause is that {} has {}. ".format(*cause)
         likely = _finest(self._extrapolated(shape, _SAFETY * share), at_least)
-        return [_finding(text, enough or likely, is_measured=enough is not None)]
+        return [coarse_grid_finding(text, enough or likely, is_measured=enough is not None)]
 
     def moved(self, shape: Shape, rungs: int) -> Shape:
         """Return the grid so many rungs up or down. One rung down undoes one rung up.
@@ -148,7 +153,7 @@ class GridLadder:
         """Check a grid against the finest other one that has been tried or is within reach."""
         nearby = [self.moved(shape, rungs) for rungs in (2, -1, -2, -3, -4, -6)]
         for other in sorted({*tried, *nearby} - {shape}, key=math.prod, reverse=True):
-            ratio = min(a / b for a, b in zip(shape, other, strict=True) if a > 1)
+            ratio = _ratio(shape, other)
             if 1 / RATIO < ratio < RATIO - 1e-9 or not self.is_within_reach(other):
                 continue
             own = self.read(shape)
@@ -212,7 +217,7 @@ def percent(share: float) -> str:
     return f"{float(f'{100 * share:.2g}'):g}%"
 
 
-def _finding(text: str, enough: Shape, is_measured: bool) -> Finding:
+def coarse_grid_finding(text: str, enough: Shape, is_measured: bool) -> Finding:
     """Return the finding that begins with a text, and ends with the grid that cures it."""
     counts = {"nx": enough[0]} | ({"ny": enough[1]} if enough[1] > 1 else {})
     values = " and ".join(f"{name} = {count}" for name, count in counts.items())
@@ -221,6 +226,11 @@ def _finding(text: str, enough: Shape, is_measured: bool) -> Finding:
     return Finding(
         COARSE_GRID, text, {f"lattice.{name}": n for name, n in counts.items()}, "trials"
     )
+
+
+def _ratio(shape: Shape, other: Shape) -> float:
+    """Return how many times as fine a grid is as another, along the axis where that is least."""
+    return min((a / b for a, b in zip(shape, other, strict=True) if a > 1), default=1.0)
 
 
 def _is_within(shape: Shape, other: Shape) -> bool:

@@ -8,9 +8,6 @@ from parqlb.arguments import MOST_VALUES, require_real
 from parqlb.errors import InputError
 
 ACCURACY_KEY, K_GRID_KEY = "run.accuracy", "run.k_grid"
-#: The default accuracies: of energies, as a share of the largest one that is asked for; and of a
-#: curve, a map or a wave function, as a share of its largest value or of its norm.
-OF_ENERGIES, OF_CURVES = 1e-3, 1e-2
 #: The keys whose values a run can choose for itself.
 CHOOSABLE = ("nx", "ny", "k_grid")
 
@@ -26,8 +23,9 @@ class Request:
     verify: bool = True
     #: Those of `CHOOSABLE` that the run has chosen or is to choose. Their errors are stated.
     chosen: tuple[str, ...] = ()
-    #: Whether the on-site fields are filtered to the grid. A study decides that, and no key.
+    #: Whether the on-site fields are filtered to the grid, and v and 𝒜. No key sets these.
     filters_fields: bool = False
+    filters_kinetics: bool = False
 
     def __post_init__(self) -> None:
         if self.accuracy is not None:

@@ -6,6 +6,7 @@ strip of width h wrong by that much, so the error of a result goes as h^(s + 1).
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -116,7 +117,7 @@ class Roughness:
 
     def __init__(self, sheet: Sheet, momentum: float, tolerance: float) -> None:
         self._sheet, self._momentum, self._negligible = sheet, momentum, _NEGLIGIBLE * tolerance
-        found = (_roughest_spot(sheet, each) for each in coefficients(sheet, momentum))
+        found = (spot for each in coefficients(sheet, momentum) for spot in _spots(sheet, each))
         self._spots = [spot for spot in found if any(spot.sides)]
         #: Whether anything varies along x, and along y.
         self.varies = tuple(any(spot.sides[axis] for spot in self._spots) for axis in (0, 1))
@@ -132,6 +133,11 @@ class Roughness:
     def has_singular_term(self, cells: Cells) -> bool:
         """Tell whether that holds for the spot of an on-site term."""
         return any(spot.is_singular and spot.coefficient.is_averaged for spot in self._felt(cells))
+
+    def has_singular_kinetics(self, cells: Cells) -> bool:
+        """Tell whether that holds for the spot of the surface or of a vector potential."""
+        felt = self._felt(cells)
+        return any(spot.is_singular and not spot.coefficient.is_averaged for spot in felt)
 
     def hides_detail(self, cells: Cells) -> bool:
         """Tell whether a feature that matters is so narrow that it can lie between the sites."""
@@ -165,8 +171,11 @@ class Roughness:
         return [spot for spot in self._spots if spot.size(_scaled(cells, 0.5)) > self._negligible]
 
 
-def _roughest_spot(sheet: Sheet, coefficient: Coefficient) -> Spot:
-    """Scan the box for the largest difference, and then close in on it."""
+def _spots(sheet: Sheet, coefficient: Coefficient) -> Iterator[Spot]:
+    """Scan the box for the largest difference, and then close in on it.
+
+    A jump at the seam must not hide a kink inside, so the inside gets a spot of its own.
+    """
     lattice, is_line = sheet.lattice, sheet.lattice.ny == 1
     count = _SCAN_OF_A_LINE if is_line else _SCAN
     x, y = off_grid(lattice.lx, count), np.zeros(1) if is_line else off_grid(lattice.ly, count)
@@ -176,14 +185,15 @@ def _roughest_spot(sheet: Sheet, coefficient: Coefficient) -> Spot:
     values = values[:, : count if varies[0] else 1, : count if varies[1] else 1]
     wrapped = np.pad(values, [(0, 0), *((_REACH * each,) * 2 for each in map(int, varies))], "wrap")
     differences = _differences(wrapped)
-    i, j = np.unravel_index(differences.argmax(), differences.shape)
+    inside = np.pad(_differences(values), [(_REACH * each,) * 2 for each in map(int, varies)])
     sides = lattice.lx * varies[0], lattice.ly * varies[1]
     steps = lattice.lx / count, lattice.ly / count
-    spot = Spot(coefficient, sides, (float(x[i]), float(y[j])), steps, noise)
-    if differences.max() > noise:
-        for zoom in range(1, 1 + _ZOOMS):
-            spot = spot.zoomed(_scaled(steps, 0.5**zoom))
-    return spot
+    for index in sorted({differences.argmax(), inside.argmax()}):
+        i, j = np.unravel_index(index, differences.shape)
+        spot = Spot(coefficient, sides, (float(x[i]), float(y[j])), steps, noise)
+        for zoom in range(_ZOOMS if differences[i, j] > noise else 0):
+            spot = spot.zoomed(_scaled(steps, 0.5 ** (zoom + 1)))
+        yield spot
 
 
 def _differences(values: np.ndarray) -> np.ndarray:

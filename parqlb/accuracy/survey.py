@@ -38,6 +38,9 @@ class SheetSurvey:
     def has_singular_term(self, shape: Shape) -> bool:
         return self._ask(Roughness.has_singular_term, shape)
 
+    def has_singular_kinetics(self, shape: Shape) -> bool:
+        return self._ask(Roughness.has_singular_kinetics, shape)
+
     def cause(self, shape: Shape) -> tuple[str, str] | None:
         return self._ask(Roughness.cause, shape)
 

@@ -291,7 +291,13 @@ def _cone(patch: Patch, order: int) -> Iterator[Need]:
     def kinetic(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.abs(sheet.energy_term(x, y) - start.energy)
 
-    if (mass := largest_met(patch, lambda x, y: -sheet.mass_term(x, y))) * cell > _CONE_LIMIT / 2:
+    mass = largest_met(patch, lambda x, y: -sheet.mass_term(x, y))
+    if np.ptp(patch.mass) == 0:  # which couples no wave to the spurious cones
+        # Only a state of all waves holds theirs, which then lie in the gap if M + r/Δx < |M|.
+        if start.has_all_waves and mass > 0:
+            text = f"the mass {energy_text(sheet, -mass)}, which puts a spurious cone into the gap"
+            yield Need("spurious_cone", text, (_CONE_LIMIT / mass, _CONE_LIMIT / mass))
+    elif mass * cell > _CONE_LIMIT / 2:
         undone = largest_met(patch, lambda x, y: kinetic(x, y) / 2 - sheet.mass_term(x, y))
         largest = _CONE_LIMIT / undone
         text = (

@@ -8,7 +8,7 @@ import importlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from parqlb.accuracy.request import OF_CURVES
+from parqlb.accuracy import OF_CURVES
 
 
 class Kind(NamedTuple):

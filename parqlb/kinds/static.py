@@ -100,9 +100,9 @@ class StaticSetup:
         self.is_trial = is_trial
         self.valleys: tuple[int, ...] = VALLEYS[valley]
         self.block = decompose(sheet.lattice.shape, world)
-        filtered = self.request.filters_fields
+        filters = self.request.filters_fields, self.request.filters_kinetics
         self.hamiltonians = [
-            Hamiltonian(Sector(sheet, v), self.order, None, filtered) for v in self.valleys
+            Hamiltonian(Sector(sheet, v), self.order, None, *filters) for v in self.valleys
         ]
         #: The number of components on a site, and that of the states in a valley.
         self.components, self.size = self.hamiltonians[0].components, self.hamiltonians[0].size

@@ -68,8 +68,18 @@ class Study:
         if self._accuracy < demand.least_accuracy:
             message = f"can be {demand.least_accuracy:g} at the least here, not {self._accuracy:g}"
             raise InputError(message, ACCURACY_KEY)
-        if self._request.chooses_grid and self._survey_and_first[0].has_singular_term(self._first):
-            self._problem = replace(problem, request=replace(self._request, filters_fields=True))
+        if self._request.chooses_grid:
+            self._filter_singular_fields()
+
+    def _filter_singular_fields(self) -> None:
+        survey, first = self._survey_and_first
+        request = replace(
+            self._request,
+            filters_fields=survey.has_singular_term(first),
+            filters_kinetics=survey.has_singular_kinetics(first),
+        )
+        if request != self._request:
+            self._problem = replace(self._problem, request=request)
             self._draft = drafted(self._problem, self._world)
 
     def run(self, runner: Runner | None) -> StaticCalculation:
@@ -85,6 +95,7 @@ class Study:
     def forecast(self) -> tuple[StaticCalculation, float]:
         """Choose within the allowance of a short check, or else take the trial that comes next."""
         if not self._has_choices:
+            self._draft.require_memory(is_gathered=False)
             if self._request.verify and not self._request.chosen:
                 self._trials.allowance = Allowance.of_check(0.0)
                 self._draft.findings.add(self._checks(self._sheet.lattice.shape))

@@ -9,7 +9,7 @@ figures were measured on one core of an AMD EPYC of 2024, and rounded up for slo
 _KERNEL_SITE, _SPARSE_SITE = 6e-9, 1.2e-7
 _KERNEL_CALL, _SPARSE_CALL = 1e-6, 2e-5
 # Evaluating the fields and building the operator of one sector: once, and for each site.
-_OPERATOR, _KERNEL_TABLE_SITE, _SPARSE_MATRIX_SITE = 1.5e-2, 1e-6, 1e-5
+_TABLES, _TABLES_SITE, _MATRIX, _MATRIX_SITE = 3e-3, 1e-6, 1.5e-2, 1e-5
 _DENSE_ROW_CUBED = 8e-10  # LAPACK's eigenvalues and vectors of a complex Hermitian matrix
 _FLOP = 4e-11  # in a product of large matrices
 
@@ -22,7 +22,7 @@ def seconds_of_products(sites: float, products: float, is_sparse: bool) -> float
 
 def seconds_of_operator(sites: float, is_sparse: bool) -> float:
     """Return the time that it takes to set up the operator of one sector."""
-    return _OPERATOR + sites * (_SPARSE_MATRIX_SITE if is_sparse else _KERNEL_TABLE_SITE)
+    return _MATRIX + sites * _MATRIX_SITE if is_sparse else _TABLES + sites * _TABLES_SITE
 
 
 def seconds_of_diagonalising(rows: float) -> float:

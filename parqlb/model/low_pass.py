@@ -1,4 +1,4 @@
-"""On-site fields with a pole, a kink or a step can be filtered to the waves that a grid has.
+"""Fields with a pole, a kink or a step can be filtered to the waves that a grid has.
 
 Sampled at the sites, such a field acts with a strength that depends on where its singular spot lies
 among them, and a result jumps from grid to grid. Here a site takes the integral of the field times
@@ -7,70 +7,138 @@ its own interpolating function. The sum over the sites of U |ψ|² is then the t
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from parqlb.model.cells import CellFields
+from parqlb.model.fields import GAUSS_RULES, Tensor, dot, plus, sample, times
 from parqlb.model.lattice import with_sites
 from parqlb.model.on_site import Combination
 from parqlb.model.sheet import Sheet
+from parqlb.model.sheet_keys import FIELD_KEYS, METRIC, SHAPE
 
 # The integral is a sum over so many samples along each side of a cell. It is odd, so that they tile
 # the cells, and it trades the time of setting up against what is left of the jumps.
-_SAMPLES = 5
+_SAMPLES_IN_A_PLANE, _SAMPLES_ON_A_LINE = 5, 75
 _REACH = 8  # sites to each side, over which the interpolation is of order 17
 _BATCH = 2**18  # samples in one call of a field, which keeps its temporaries to a few MB
 
 
-@dataclass(frozen=True)
-class LowPassFields(CellFields):
-    """The filtered fields on some `rows` and `columns`, which are sorted."""
+class LowPass:
+    """The filter that gives some global rows and columns of a sheet's grid."""
 
-    rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
-    columns: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
-    tables: Mapping[Combination, np.ndarray] = field(default_factory=dict)
+    def __init__(self, sheet: Sheet, rows: np.ndarray, columns: np.ndarray) -> None:
+        self._shape = nx, ny = sheet.lattice.shape
+        self._sites = np.unique(rows % nx), np.unique(columns % ny)
+        self._count = n = _SAMPLES_IN_A_PLANE if _varies_along_both(sheet) else _SAMPLES_ON_A_LINE
+        fine = with_sites(sheet.lattice, n * nx, n * ny if ny > 1 else 1)
+        #: The sheet whose sites are the samples, and the rows and columns of it that are needed.
+        self.fine = sheet.with_fields(lattice=fine)
+        self.samples = [np.unique(self._reached(axis)) for axis in (0, 1)]
+
+    def tables(
+        self,
+        fields: Callable[[np.ndarray, np.ndarray], Sequence[np.ndarray]],
+        links: Sequence[int | None],
+    ) -> list[np.ndarray]:
+        """Filter the `fields` of some rows and columns of the samples. Each keeps its shape.
+
+        A field is taken on the sites, or as its mean over the links along its axis in `links`.
+        """
+        rows, columns = self.samples
+        width = len(columns) if self._count == _SAMPLES_IN_A_PLANE else 1
+        slabs = np.array_split(rows, math.ceil(len(rows) / max(4, _BATCH // width)))
+
+        def along_y(values: np.ndarray, link: int | None) -> np.ndarray:
+            return (self._matrix(1, link == 1) @ values.T).T if values.shape[1] > 1 else values
+
+        def along_x(parts: Sequence[np.ndarray], link: int | None) -> np.ndarray:
+            varies = len(parts[0]) > 1
+            return self._matrix(0, link == 0) @ np.concatenate(parts) if varies else parts[0]
+
+        by_slab = (list(map(along_y, fields(slab, columns), links)) for slab in slabs)
+        return list(map(along_x, zip(*by_slab, strict=True), links))
+
+    def on(self, table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return the part of a table on some of its global rows and columns."""
+        axes = zip(self._sites, (rows, columns), self._shape, table.shape, strict=True)
+        i, j = (own.searchsorted(at % count) if n > 1 else [0] for own, at, count, n in axes)
+        return table[np.ix_(i, j)]
+
+    def _reached(self, axis: int) -> np.ndarray:
+        count = self.fine.lattice.shape[axis]
+        return (self._count * self._sites[axis][:, None] + _offsets(self._count)).ravel() % count
+
+    def _matrix(self, axis: int, is_link: bool) -> Any:
+        from scipy.sparse import csr_array
+
+        count, places = len(self._sites[axis]), self.samples[axis].searchsorted(self._reached(axis))
+        weights = _weights(self._count, is_link)
+        own = np.repeat(np.arange(count), len(weights))
+        return csr_array((np.tile(weights, count), (own, places)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilteredTerms(CellFields):
+    """The filtered fields of the on-site terms."""
+
+    low_pass: LowPass
+    tables: Mapping[Combination, np.ndarray] = field(repr=False)
+
+    @classmethod
+    def of(cls, sheet: Sheet, sums: list[Combination], low_pass: LowPass) -> "FilteredTerms":
+        fine = low_pass.fine
+        steps = CellFields(fine).averaged(*low_pass.samples)
+
+        def fields(rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+            # A sample that falls on a pole counts as 0, since it stands for next to no area.
+            x, y = fine.lattice.x(rows), fine.lattice.y(columns)
+            central = ((each, fine.on_site(each, x, y, checked=False)) for each in sums)
+            return [steps.corrected(values, each, rows, columns) for each, values in central]
+
+        tables = low_pass.tables(fields, [None] * len(sums))
+        return cls(sheet, low_pass=low_pass, tables=dict(zip(sums, tables, strict=True)))
 
     def values(self, combination: Combination, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        table, lattice = self.tables[combination], self.sheet.lattice
-        i, j = (
-            self.rows.searchsorted(rows % lattice.nx),
-            self.columns.searchsorted(columns % lattice.ny),
-        )
-        return table[np.ix_(i if len(table) > 1 else [0], j if table.shape[1] > 1 else [0])]
+        return self.low_pass.on(self.tables[combination], rows, columns)
 
 
-def low_pass(
-    sheet: Sheet, combinations: list[Combination], rows: np.ndarray, columns: np.ndarray
-) -> LowPassFields:
-    """Return these sums of on-site fields, filtered, on some global rows and columns."""
-    nx, ny = sheet.lattice.shape
-    rows, columns = np.unique(rows % nx), np.unique(columns % ny)
-    (fine_rows, along_x), (fine_columns, along_y) = _filter(rows, nx), _filter(columns, ny)
-    fine = with_sites(sheet.lattice, _SAMPLES * nx, _SAMPLES * ny if ny > 1 else 1)
-    samples = CellFields(sheet.with_fields(lattice=fine)).averaged(fine_rows, fine_columns)
-    slabs = np.array_split(
-        fine_rows, math.ceil(len(fine_rows) / max(4, _BATCH // len(fine_columns)))
-    )
+class FilteredKinetics:
+    """The filtered velocity, and the filtered part of 𝒜 that the surface, ax and ay give."""
 
-    def filtered(combination: Combination) -> np.ndarray:
-        def on_slab(slab: np.ndarray) -> np.ndarray:
-            # A sample that falls on a pole counts as 0, since it stands for next to no area.
-            central = samples.sheet.on_site(
-                combination, fine.x(slab), fine.y(fine_columns), checked=False
-            )
-            values = samples.corrected(central, combination, slab, fine_columns)
-            return (along_y @ values.T).T if values.shape[1] > 1 else values
-
-        first = on_slab(slabs[0])
-        return (
-            along_x @ np.concatenate([first, *map(on_slab, slabs[1:])]) if len(first) > 1 else first
+    def __init__(self, low_pass: LowPass) -> None:
+        fine, sides = low_pass.fine, low_pass.fine.lattice.directions.T
+        applied = fine.with_fields(
+            b=0.0, column_momenta=(0.0, 0.0), **dict.fromkeys(SHAPE + METRIC)
         )
 
-    tables = {each: filtered(each) for each in combinations}
-    return LowPassFields(sheet, rows=rows, columns=columns, tables=tables)
+        def fields(rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
+            x, y = fine.lattice.x(rows), fine.lattice.y(columns)
+            parts = applied.at_momentum(0, 0).vector_potential(x, y, 1), fine.pseudo_potential(x, y)
+            return [
+                *fine.box_velocity(x, y),
+                *(dot(each, tuple(s)) for s in sides for each in parts),
+            ]
+
+        tables = low_pass.tables(fields, [None, None, None, 0, 0, 1, 1])
+        self._on, self._velocity, self._gauge = low_pass.on, tables[:3], (tables[3:5], tables[5:])
+
+    @staticmethod
+    def rest_of(sheet: Sheet) -> Sheet:
+        """Return the sheet that has the rest of 𝒜, which is the uniform field and the momentum."""
+        return sheet.with_fields(**dict.fromkeys(("ax", "ay", *SHAPE, *METRIC)))
+
+    def velocity(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:
+        vxx, vxy, vyy = (self._on(table, rows, columns) for table in self._velocity)
+        return vxx, vxy, vyy
+
+    def gauge(self, axis: int, valley: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return its part of 𝒜 along a side, as the mean over the link from each site."""
+        applied, of_strain = (self._on(table, rows, columns) for table in self._gauge[axis])
+        return plus(applied, times(of_strain, valley))
 
 
 def lagrange_weights(cells: float, reach: int) -> tuple[np.ndarray, np.ndarray]:
@@ -83,17 +151,25 @@ def lagrange_weights(cells: float, reach: int) -> tuple[np.ndarray, np.ndarray]:
     return sites, np.array(weights, float)
 
 
-def _filter(sites: np.ndarray, count: int) -> tuple[np.ndarray, Any]:
-    """Return the samples that some sites of an axis need, and their weights as a matrix."""
-    from scipy.sparse import csr_array
+def _offsets(samples: int) -> np.ndarray:
+    """Return the samples that count for a site or its link, from the one on the site."""
+    return np.arange(-samples * (_REACH + 1), samples * (_REACH + 2))
 
-    if count == 1:
-        return np.zeros(1, int), None
-    within_cell = np.arange(_SAMPLES) - _SAMPLES // 2
-    weights = np.array([lagrange_weights(m / _SAMPLES, _REACH)[1] for m in within_cell]) / _SAMPLES
-    # A sample gives its weight n to the site that lies n cells beyond its own.
-    offsets = within_cell[:, None] - _SAMPLES * np.arange(-_REACH, _REACH + 1)
-    reached = (_SAMPLES * sites[:, None] + offsets.ravel()) % (_SAMPLES * count)
-    needed, places = np.unique(reached, return_inverse=True)
-    own = np.repeat(np.arange(len(sites)), offsets.size)
-    return needed, csr_array((np.tile(weights.ravel(), len(sites)), (own, places.ravel())))
+
+def _weights(samples: int, is_link: bool) -> np.ndarray:
+    """Return the weights of those samples in a site, or in the mean over its link."""
+
+    def interpolating(cells: np.ndarray) -> np.ndarray:
+        """Return the weight of the site 0 in Lagrange's polynomial about each place."""
+        sites = np.floor(cells + 0.5 + 1e-9)[:, None] + np.arange(-_REACH, _REACH + 1)
+        factors = 1 - cells[:, None] / np.where(sites, sites, np.inf)
+        return factors.prod(axis=1) * (sites == 0).any(axis=1)
+
+    rule, places = GAUSS_RULES[5] if is_link else [(0.0, 2.0)], _offsets(samples) / samples
+    return np.sum([w / 2 * interpolating(places - node) for node, w in rule], axis=0) / samples
+
+
+def _varies_along_both(sheet: Sheet) -> bool:
+    points = sheet.lattice.cartesian(sheet.lattice.x([0, 1]), sheet.lattice.y([0, 1]))
+    shapes = (sample(sheet.value_of(key), *points).shape for key in FIELD_KEYS)
+    return sheet.lattice.ny > 1 and np.broadcast_shapes(*shapes) == (2, 2)

@@ -466,6 +466,7 @@ class Sheet:
         vars(sheet).pop("moving_keys", None)
         if any(name in changes for name in (*SHAPE, *METRIC)):
             vars(sheet).pop("displacement", None)
+            vars(sheet).pop("_is_flat", None)
         return sheet
 
     @cached_property

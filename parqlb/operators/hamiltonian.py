@@ -21,9 +21,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from parqlb.model.cells import CellFields
-from parqlb.model.fields import ZERO, is_zero, plus, times
+from parqlb.model.fields import ZERO, Tensor, is_zero, plus, times
 from parqlb.model.lattice import Lattice, second_side
-from parqlb.model.low_pass import low_pass
+from parqlb.model.low_pass import FilteredKinetics, FilteredTerms, LowPass
 from parqlb.model.on_site import SIGMA_X, SIGMA_Y, LocalTerm, OnSite
 from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
@@ -100,17 +100,25 @@ class Hamiltonian:
     averaged: CellFields | None = None
     #: Whether those fields are to be filtered instead, as they are on a chosen grid if singular.
     is_filtered: bool = False
+    #: Whether the same holds for v and 𝒜; and what the filter has made of them on a block.
+    filters_kinetics: bool = False
+    kinetics: FilteredKinetics | None = None
 
     def on_block(self, block: Block) -> Hamiltonian:
         """Return it with the sharp steps on a block and its halo averaged. This is collective."""
         depths = self.order // 2, self.order // 2 * (1 in self.axes)
         pairs = zip((block.rows, block.columns), depths, strict=True)
-        sites = (np.arange(own.start - depth, own.stop + depth) for own, depth in pairs)
-        if self.is_filtered:
-            with block.world.together():
-                fields = low_pass(self.sheet, [each for each, _ in self.sector.terms], *sites)
-            return replace(self, averaged=fields)
-        return replace(self, averaged=averaged_cells(CellFields(self.sheet), block.world, *sites))
+        sites = [np.arange(own.start - depth, own.stop + depth) for own, depth in pairs]
+        sheet, kinetics, averaged = self.sheet, None, self.averaged
+        with block.world.together():
+            if self.filters_kinetics:
+                kinetics = FilteredKinetics(LowPass(sheet, *sites))
+            if self.is_filtered:
+                sums = [each for each, _ in self.sector.terms]
+                averaged = FilteredTerms.of(sheet, sums, LowPass(sheet, *sites))
+        if not self.is_filtered:
+            averaged = averaged_cells(CellFields(sheet), block.world, *sites)
+        return replace(self, averaged=averaged, kinetics=kinetics)
 
     @property
     def sheet(self) -> Sheet:
@@ -150,7 +158,7 @@ class Hamiltonian:
 
         The factor iτ that is left out of G_y turns σx into τ σy.
         """
-        vxx, vxy, vyy = self.sheet.box_velocity(*self._places(rows, columns))
+        vxx, vxy, vyy = self._velocity(rows, columns)
         # Each row of v turns into the rates of the two box coordinates, as a displacement does.
         (v11, v12), (v21, v22) = (
             self.sheet.lattice.box_coordinates(*row) for row in ((vxx, vxy), (vxy, vyy))
@@ -165,9 +173,8 @@ class Hamiltonian:
 
     def links(self, axis: int, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return ∫𝒜·dl from each site to the next along an axis, with a magnetic seam's twist."""
-        sheet, (x, y) = self.sheet, self._places(rows, columns)
-        cell = (sheet.lattice.dx, sheet.lattice.dy)[axis]
-        phase = sheet.link_phase(axis, x, y, cell, self.sector.valley, _GAUSS_POINTS)
+        sheet, y = self.sheet, self.sheet.lattice.y(columns)
+        phase = self._link_phase(axis, rows, columns)
         if axis == 1:
             return phase
         return plus(phase, times(sheet.seam_phase(y), (rows[:, None] + 1) % sheet.lattice.nx == 0))
@@ -177,9 +184,8 @@ class Hamiltonian:
         sector = self.sector
         found = [(self._cells.values(f, rows, columns), matrix) for f, matrix in sector.terms]
         if 1 not in self.axes:  # the term w_y (k_y − 𝒜_y), whose k_y the sheet counts in 𝒜_y
-            places, cones = self._places(rows, columns), np.eye(sector.cones)
-            _, vxy, vyy = self.sheet.box_velocity(*places)
-            momentum = -self.sheet.vector_potential(*places, sector.valley)[1]
+            (_, vxy, vyy), cones = self._velocity(rows, columns), np.eye(sector.cones)
+            momentum = -self._link_phase(1, rows, columns, length=1.0)
             found.append((times(momentum, vxy), np.kron(cones, SIGMA_X)))
             found.append((times(momentum, sector.valley * vyy), np.kron(cones, SIGMA_Y)))
         return found
@@ -261,6 +267,22 @@ class Hamiltonian:
     @cached_property
     def _cells(self) -> CellFields:
         return replace(self.averaged or CellFields(self.sheet), sheet=self.sheet)
+
+    def _velocity(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:
+        if self.kinetics is None:
+            return self.sheet.box_velocity(*self._places(rows, columns))
+        return self.kinetics.velocity(rows, columns)
+
+    def _link_phase(
+        self, axis: int, rows: np.ndarray, columns: np.ndarray, length: float | None = None
+    ) -> np.ndarray:
+        """Return ∫𝒜·dl over a cell, or over any `length` along a sheet that is uniform along y."""
+        sheet, valley, (x, y) = self.sheet, self.sector.valley, self._places(rows, columns)
+        length = length or (sheet.lattice.dx, sheet.lattice.dy)[axis]
+        if self.kinetics is None:
+            return sheet.link_phase(axis, x, y, length, valley, _GAUSS_POINTS)
+        rest = self.kinetics.rest_of(sheet).link_phase(axis, x, y, length, valley)
+        return plus(rest, times(self.kinetics.gauge(axis, valley, rows, columns), length))
 
     def _places(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.sheet.lattice.x(rows), self.sheet.lattice.y(columns)

@@ -12,7 +12,7 @@ from parqlb.accuracy.images import isolated_axes
 from parqlb.accuracy.readings import Curves
 from parqlb.accuracy.roughness import Roughness
 from parqlb.accuracy.survey import SheetSurvey
-from parqlb.model.low_pass import low_pass
+from parqlb.model.low_pass import FilteredTerms, LowPass
 from parqlb.model.random_fields import RandomField
 from parqlb.model.sector import Sector
 from parqlb.model.terms import ENERGY
@@ -65,12 +65,12 @@ def test_a_narrow_bump_between_the_sites_is_noticed():
 def test_the_filter_integrates_a_step_against_the_waves_of_the_grid():
     sheet = parqlb.Sheet(parqlb.Lattice(16, 1, 16), potential=lambda x, y: abs(x - 0.37) < 3.21)
     sites = np.arange(16), np.arange(1)
-    values = low_pass(sheet, [ENERGY], *sites).values(ENERGY, *sites)
+    values = FilteredTerms.of(sheet, [ENERGY], LowPass(sheet, *sites)).values(ENERGY, *sites)
     k = 2 * np.pi * 3 / 16
     exact = 2 * np.sin(k * 3.21) / k * np.exp(0.37j * k)
-    # The mean over each of five samples to a cell leaves k Δ² / 8 at each of the two edges.
+    # The mean over each of 75 samples to a cell leaves k Δ² / 8 at each of the two edges.
     found = np.sum(values * np.exp(1j * k * sheet.lattice.x(sites[0])))
-    assert abs(found - exact) < 2 * k * 0.2**2 / 8
+    assert abs(found - exact) < 2 * k / 75**2 / 8
 
 
 def test_shared_noise_is_the_same_function_on_two_grids_in_a_field():

@@ -1,6 +1,6 @@
 """All eigenstates in a range of energies, with the bands and Chern numbers of a superlattice."""
 
-from parqlb.accuracy.request import OF_ENERGIES
+from parqlb.accuracy import OF_ENERGIES
 from parqlb.kinds.kind import Kind
 
 KIND = Kind(

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from parqlb.accuracy.allowance import BeyondReach
-from parqlb.accuracy.grid_ladder import RATIO, GridLadder, _finding, percent
+from parqlb.accuracy.grid_ladder import RATIO, GridLadder, coarse_grid_finding, percent
 from parqlb.accuracy.readings import Readings
 from parqlb.accuracy.request import ACCURACY_KEY
 from parqlb.accuracy.survey import Shape
@@ -143,7 +143,9 @@ class EvolutionLadder(GridLadder):
         if cause := self._cause(shape):
             text += f"The cause is that {cause}. "
         likely = self.moved(finest, self._rungs(last, _WIDE_MARGIN))
-        return _SAFETY * share, [_finding(text, enough or likely, is_measured=enough is not None)]
+        return _SAFETY * share, [
+            coarse_grid_finding(text, enough or likely, is_measured=enough is not None)
+        ]
 
     def _ascend(self, shape: Shape, tried: list[tuple[Shape, Estimate]]) -> Shape:
         """Go up from a grid until one meets the accuracy, or is sure to. Note those `tried`."""

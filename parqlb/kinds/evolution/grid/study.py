@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parqlb.accuracy import OF_CURVES, OF_ENERGIES
 from parqlb.accuracy.allowance import Allowance, BeyondReach
 from parqlb.accuracy.first_grid import FEWEST_SITES, Waves
 from parqlb.accuracy.grid_ladder import RATIO
 from parqlb.accuracy.readings import Readings
-from parqlb.accuracy.request import ACCURACY_KEY, OF_CURVES, OF_ENERGIES, Demand
+from parqlb.accuracy.request import ACCURACY_KEY, Demand
 from parqlb.accuracy.survey import Shape, SheetSurvey, provisional
 from parqlb.diagnostics.start import summarise_start
 from parqlb.errors import InputError
