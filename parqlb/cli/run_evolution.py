@@ -41,6 +41,13 @@ class _MeasuredSimulation(Simulation):
 
     foresees_grid = False
 
+    def __init__(self, review: Review, sheet: Sheet, **keys: Any) -> None:
+        self.review = review  # which knows what was chosen, and holds its trials
+        super().__init__(sheet, review.problem.initial, **keys)
+
+    def _review_of(self, problem: Problem) -> Review:
+        return self.review
+
 
 def run_evolution(command: Command, plan: EvolutionPlan) -> int:
     """Run the deck of an evolution, and return the exit status. Collective."""
@@ -105,11 +112,8 @@ def _setup(deck: Deck, problem: Problem, sheet: Sheet, world: World) -> Setup:
 def _simulation(deck: Deck, sheet: Sheet, review: Review, world: World) -> Simulation:
     run = deck.settings.run
     given = arguments_for(Simulation, deck.settings, "model", "run", "output")
-    simulation = _MeasuredSimulation(
-        sheet, review.problem.initial, **given, map_time=run.time, map_steps=run.steps, comm=world
-    )
-    simulation.review = review  # which knows what was chosen, and holds its trials
-    return simulation
+    length = {"map_time": run.time, "map_steps": run.steps}
+    return _MeasuredSimulation(review, sheet, **given, **length, comm=world)
 
 
 def check_evolution(command: Command, plan: EvolutionPlan) -> int:

@@ -34,6 +34,7 @@ class Task:
     halo_steps: int | None = None
     order: int = DEFAULT_ORDER  # for a scheme that has a choice
     tolerance: float = DEFAULT_TOLERANCE  # for a sheet that moves
+    filters_fields: bool = False  # for the stencil; see model/low_pass.py
 
     def own_probes(self) -> np.ndarray:
         """Return the number, the local row and the local column of each probe on this block."""

@@ -49,6 +49,10 @@ class InitialState(ABC):
         """Return the state for a scheme that has no spurious cones to keep out of."""
         return self
 
+    def off_grid(self, lattice: Lattice) -> InitialState:
+        """Return the state for any grid, though it may have been given on the sites of this one."""
+        return self
+
 
 @wrap_signature
 @dataclass(frozen=True)
@@ -105,6 +109,10 @@ class Spinor(InitialState):
 
     def attributes(self, sheet: Sheet) -> dict[str, str | float]:
         return {"initial_kind": "formula"}
+
+    def off_grid(self, lattice: Lattice) -> InitialState:
+        given = filter(self._is_given, (*_NAMES[1], *_NAMES[-1]))
+        return Spinor(**{name: self._field(name, lattice) for name in given})
 
     def _is_given(self, name: str) -> bool:
         component = getattr(self, name)

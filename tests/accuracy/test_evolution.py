@@ -275,3 +275,24 @@ def test_check_foresees_the_time(name, tmp_path):
     began = time.process_time()
     command(deck, "-o", tmp_path / "run")
     assert 1 / 6 < (1 + time.process_time() - began) / foreseen < 6
+
+
+def test_a_script_can_measure_a_given_grid_also_with_a_state_on_its_sites():
+    sheet = Sheet(Lattice(400, 1, 80), mass=0.5)
+    simulation = Simulation(sheet, Spinor(psi1=packet(sheet.lattice.x(range(400)), 0)))
+    start = simulation.psi()[[0, 3], :, 0]
+    simulation.advance(time=20)
+    error = distance(simulation.psi()[[0, 3], :, 0], free_evolution(start, 80, 0.5, 20))
+    assert error <= simulation.grid_error() <= 1.5 * error
+
+
+def test_a_barrier_meets_the_accuracy_on_a_chosen_grid():
+    """A massless wave passes head on, and only gains the phase −∫U dx."""
+    sheet = Sheet(Lattice(ny=1, lx=80), potential=lambda x, y: 0.7 * (abs(x) < 5.3))
+    simulation = Simulation(sheet, Gaussian(2, x0=-18, kx=1), scheme="chebyshev", duration=20)
+    x = simulation.sheet.lattice.x(range(simulation.sheet.lattice.nx)).ravel()
+    start = simulation.psi()[[0, 3], :, 0]
+    simulation.advance(time=20)
+    passed = np.clip(x, -5.3, 5.3) - np.clip(x - 20, -5.3, 5.3)
+    exact = np.exp(-0.7j * passed) * free_evolution(start, 80, 1e-12, 20)
+    assert distance(simulation.psi()[[0, 3], :, 0], exact) <= simulation.grid_error() <= 0.01

@@ -158,7 +158,7 @@ class Simulation(Stepper):
         self._options = probes, halo_steps, map_time, map_steps
         self.sheet, self.position, self._has_grid = sheet, 0, False
         #: Chooses the grid if it is left out, and measures its error.
-        self.review = Review(problem, world)
+        self.review = self._review_of(problem)
         if not sheet.lattice.left_out:
             self._begin(sheet)
             return
@@ -420,6 +420,9 @@ class Simulation(Stepper):
         if self._continuous:
             found["span"] = self._span
         return self._attributes | found | self.review.attributes(self.time)
+
+    def _review_of(self, problem: Problem) -> Review:
+        return Review(problem, self.world)
 
     def _begin(self, sheet: Sheet) -> None:
         """Put the initial state on the grid of this sheet."""

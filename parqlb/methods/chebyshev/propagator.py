@@ -50,7 +50,9 @@ class ChebyshevPropagator(ContinuousPropagator):
 
     def __init__(self, task: Task) -> None:
         self.task, self.order, self.halo = task, task.order, task.order // 2
-        hamiltonian = Hamiltonian(Sector(task.sheet, task.valley), task.order).on_block(task.block)
+        sector = Sector(task.sheet, task.valley)
+        hamiltonian = Hamiltonian(sector, task.order, is_filtered=task.filters_fields)
+        hamiltonian = hamiltonian.on_block(task.block)
         self.has_steps, self._own_probes = hamiltonian.averaged is not None, task.own_probes()
         self._operator = self._operator_class(hamiltonian, task.block, self._own_probes)
         self.compile_seconds = self._operator.compile_seconds

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 from parqlb.accuracy.request import Request
-from parqlb.accuracy.survey import Shape
+from parqlb.accuracy.survey import Shape, SheetSurvey, provisional
 from parqlb.errors import InputError
 from parqlb.kinds.evolution.observables import Observable
 from parqlb.kinds.evolution.setup import Setup
@@ -52,6 +52,16 @@ class Problem:
     def is_stencil(self) -> bool:
         return self.scheme == "chebyshev"
 
+    def with_filter(self, world: World) -> Problem:
+        """Return it with singular on-site fields filtered, if its grid is chosen. Collective."""
+        if not (self.request.chooses_grid and self.is_stencil) or self.sheet.moving_keys:
+            return self
+        # Nothing here depends on the run's length, so that a longer one has the same Hamiltonian.
+        sheet = provisional(self.sheet)
+        survey = SheetSurvey(sheet, world, 1 / sheet.lattice.dx, 0.0)
+        is_singular = survey.has_singular_term(sheet.lattice.shape)
+        return replace(self, request=replace(self.request, filters_fields=is_singular))
+
     def sheet_on(self, shape: Shape) -> Sheet:
         lattice = self.sheet.lattice
         is_own = shape == lattice.shape and not lattice.left_out
@@ -63,7 +73,9 @@ class Problem:
         """Return the set-up of the run itself, which has yet to be examined."""
         asked = probes, self.observables, halo_steps, self.sample_every
         method = self.scheme, self.order
-        return Setup(sheet, self.initial, *method, len(self.map_energies), world, *asked)
+        setup = Setup(sheet, self.initial, *method, len(self.map_energies), world, *asked)
+        setup.filters_fields = self.request.filters_fields
+        return setup
 
     def setup_on(self, shape: Shape, world: World) -> Setup:
         """Return the examined set-up of a trial, which records nothing that it need not."""
@@ -71,6 +83,7 @@ class Problem:
         every = self.sample_every if self.is_stencil else None
         sheet = self.sheet_on(shape)
         setup = Setup(sheet, self.initial, self.scheme, self.order, 0, world, sample_every=every)
+        setup.filters_fields = self.request.filters_fields
         setup.examine(self.courant, self.tolerance)
         return setup
 

@@ -32,7 +32,7 @@ class Review:
     """The choice and the measurements of one problem. All but `attributes` are collective."""
 
     def __init__(self, problem: Problem, world: World) -> None:
-        self.problem, self._world = problem, world
+        self.problem, self._world = problem.with_filter(world), world
         self._study: Study | None = None
         #: The time for which the grid was chosen, if that is known.
         self.duration: float | None = None

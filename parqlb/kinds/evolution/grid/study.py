@@ -163,10 +163,11 @@ class Study:
 
     def without_limit(self) -> Study:
         """Return a study that measures a given grid as it would a chosen one."""
-        request = replace(self._problem.request, chosen=("nx", "ny"))
-        return Study(
-            replace(self._problem, request=request), self.duration, self.duration, self._world
-        )
+        problem = self._problem
+        request = replace(problem.request, chosen=("nx", "ny"))
+        initial = problem.initial.off_grid(problem.sheet.lattice)
+        problem = replace(problem, request=request, initial=initial)
+        return Study(problem, self.duration, self.duration, self._world)
 
     def _pilot_of(self, problem: Problem) -> tuple[Problem, float]:
         """Return the problem that the trials solve, and for how long."""
