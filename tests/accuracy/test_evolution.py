@@ -296,3 +296,11 @@ def test_a_barrier_meets_the_accuracy_on_a_chosen_grid():
     passed = np.clip(x, -5.3, 5.3) - np.clip(x - 20, -5.3, 5.3)
     exact = np.exp(-0.7j * passed) * free_evolution(start, 80, 1e-12, 20)
     assert distance(simulation.psi()[[0, 3], :, 0], exact) <= simulation.grid_error() <= 0.01
+
+
+def test_a_high_wall_holds_on_a_chosen_grid(tmp_path):
+    """Every coarse grid lets the packet through, since M Δt is there a multiple of π."""
+    text = (launch.ROOT / "tests" / "cases" / "wall.ini").read_text()
+    _, err, run = run_deck(tmp_path, text=re.sub(r"(?m)^nx.*\n", "", text))
+    reflected, passed = parqlb.open_run(run).series["absorbed"][-1, 0, :2]
+    assert not err and reflected > 0.99 and passed < 1e-3

@@ -59,7 +59,8 @@ def assert_no_ladder(found):
 
 
 def lattice_named_in(text):
-    sizes = re.search(r"too coarse for the mass M.*; (.*) would do", text)[1]
+    assert "the mass M" in text
+    sizes = re.search(r"too coarse.*? (nx = \d+( and ny = \d+)?)", text)[1]
     return [f"lattice.{size.replace(' ', '')}" for size in sizes.split(" and ")]
 
 

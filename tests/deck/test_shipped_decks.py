@@ -31,6 +31,7 @@ SHORT = {
     "hall_disorder": ["run.valley=K", "conductivity.density=7.5/lx**2"],
     "hofstadter": ["parameters.periods=2", "fields.flux_quanta=3"],
     "klein_angles": ["transmission.energies=80"],
+    "random_ripples": ["lattice.nx=128", "lattice.ny=128", "run.steps=4"],
     "valley_filter": ["transmission.energies=130"],
     "stm": ["spectrum.vectors=2", "spectrum.line_points=2"],
 }

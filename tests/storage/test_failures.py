@@ -79,12 +79,12 @@ def test_a_signal_checkpoints_and_exits_75(deck, unbroken, out, monkeypatch, num
 
 
 def signalled_during_start_up(number, *arguments, status):
-    def simulation(deck, simulation=Deck.simulation):
+    def initial_state(deck, initial_state=Deck.initial_state):
         signal.raise_signal(number)
-        return simulation(deck)
+        return initial_state(deck)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Deck, "simulation", simulation)
+        patch.setattr(Deck, "initial_state", initial_state)
         return command(*arguments, status=status)
 
 

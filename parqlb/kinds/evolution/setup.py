@@ -58,7 +58,7 @@ class Setup:
     dt: float  # in internal units
     time_steps: TimeSteps
     valleys: tuple[int, ...]
-    #: Whether the stencil filters the on-site fields, as it does on a chosen grid if one is singular.
+    #: Whether the stencil filters the on-site fields, as on a chosen grid if one is singular.
     filters_fields = False
 
     def __init__(

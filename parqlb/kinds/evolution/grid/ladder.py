@@ -39,6 +39,8 @@ _SECONDS_OF_A_PROOF = 3.0  # up to which a grid is tried before it is chosen, if
 _FEWEST_SITES = 4
 _FEWEST_TRIALS = 3  # before an accuracy is given up
 
+_TOO_LARGE = "the mass M or the potential U turns the state by more than half a radian in a cell"
+
 
 class Estimate(NamedTuple):
     """The error of one grid, without a factor of safety, and the order at which it falls."""
@@ -79,8 +81,11 @@ class EvolutionLadder(GridLadder):
 
     def estimate(self, shape: Shape, readings: Readings) -> Estimate:
         """Return the error of a grid, from two coarser ones if both are within reach."""
-        middle = self.moved(shape, -self._span(shape))
-        lowest = self.moved(middle, -self._span(shape))
+        span = usual = self._span(shape)
+        while span < HALVING and not self.is_within_reach(self.moved(shape, -span)):
+            span += 1  # the check of a long run cannot afford the stencil's next grid
+        middle = self.moved(shape, -span)
+        lowest = self.moved(middle, -span)
         if middle == shape:
             raise BeyondReach("there is no coarser grid")
         of_middle, order = self.read(middle), self._expected_order(shape)
@@ -92,6 +97,8 @@ class EvolutionLadder(GridLadder):
             ratios = self._ratio(shape, middle), self._ratio(middle, lowest)
             order = _observed_order(far / near, *ratios, most=order)
         share = near / (self._ratio(shape, middle) ** order - 1)
+        if span > usual and near > _SATURATED:
+            raise BeyondReach("the grids that are within reach do not resolve the waves")
         if near > _SATURATED:
             share = max(min(share, math.sqrt(2)), _SATURATED / 2)  # √2 parts two unrelated states
         return Estimate(share, name, order, near > _SATURATED)
@@ -117,17 +124,18 @@ class EvolutionLadder(GridLadder):
         return min(self.survey.order(shape), self.state_order(shape)) == math.inf
 
     def judge(
-        self, shape: Shape, readings: Readings, found: Estimate
+        self, shape: Shape, readings: Readings, found: Estimate, least: Shape
     ) -> tuple[float, list[Finding]]:
         """Return a grid's error, and a finding if it misses the accuracy.
 
-        Finer trials confirm that, and its cure, as far as they are within reach.
+        Finer trials confirm that, and its cure, as far as they are within reach. They begin no
+        lower than at the `least` grid.
         """
         if found.share <= self.accuracy:
             return _SAFETY * found.share, []
         enough, tried = None, [(shape, found)]
         with suppress(BeyondReach):
-            enough = self._ascend(self._next(shape, found), tried)
+            enough = self._ascend(max(least, self._next(shape, found)), tried)
         finest, last = tried[-1]
         share, name = found.share, found.name
         if finest != shape and last.share < found.share / 3:
@@ -140,12 +148,14 @@ class EvolutionLadder(GridLadder):
             f"the grid is too coarse: it puts an error of {percent(share)} into "
             f"{readings.subject(name)}, where {ACCURACY_KEY} allows {percent(self.accuracy)}. "
         )
-        if cause := self._cause(shape):
+        if cause := _TOO_LARGE if least != shape else self._cause(shape):
             text += f"The cause is that {cause}. "
-        likely = self.moved(finest, self._rungs(last, _WIDE_MARGIN))
-        return _SAFETY * share, [
-            coarse_grid_finding(text, enough or likely, is_measured=enough is not None)
-        ]
+        # Far from the accuracy, the order that was measured is lower than it will be.
+        hoped = last._replace(order=self._expected_order(finest))
+        is_aliased = least != shape == finest
+        likely = least if is_aliased else self.moved(finest, self._rungs(hoped, _WIDE_MARGIN))
+        stated = min(_SAFETY * share, max(share, 1.0))
+        return stated, [coarse_grid_finding(text, enough or likely, is_measured=enough is not None)]
 
     def _ascend(self, shape: Shape, tried: list[tuple[Shape, Estimate]]) -> Shape:
         """Go up from a grid until one meets the accuracy, or is sure to. Note those `tried`."""

@@ -20,6 +20,7 @@ from parqlb.kinds.evolution.grid.start_waves import StartWaves
 from parqlb.kinds.evolution.observables import Sublattice
 from parqlb.methods.moments import POINTS_PER_BROADENING
 from parqlb.model.fields import GOLDEN, Vector, point
+from parqlb.model.lattice import layer_widths
 from parqlb.model.sheet import Sheet
 from parqlb.states.initial import InitialState
 from parqlb.states.packets import Gaussian
@@ -44,6 +45,7 @@ _WEAKEST = 0.05  # of the strongest line; the errors of weaker ones count in pro
 _SUMMIT = 0.6  # of a line's height, above which its shift is read
 _PACKET_WIDTH = 0.8  # times the highest wave number, whose weight is then 0.28 of the lowest's
 _PACKETS = 12  # in the place of a random state
+_CLEAR_OF_EDGES = 0.5  # the share of each side that they fill, unless the box is a torus
 
 
 class Band(NamedTuple):
@@ -116,8 +118,11 @@ class StandIn(InitialState):
             place = original.x0, original.y0
             self._packets = [Gaussian(width, *place, sublattice=original.sublattice)]
             return
-        xs = lattice.lx * ((np.arange(_PACKETS) + 0.5) / _PACKETS - 0.5)
-        ys = lattice.ly * ((np.arange(_PACKETS) * GOLDEN + 0.5) % 1 - 0.5) * (lattice.ny > 1)
+        # The states of an absorber, or of a seam at which the field jumps, are no levels.
+        is_open = layer_widths(lattice) or (sheet.b and lattice.boundary_x != "magnetic")
+        lx, ly = (side * (_CLEAR_OF_EDGES if is_open else 1) for side in (lattice.lx, lattice.ly))
+        xs = lx * ((np.arange(_PACKETS) + 0.5) / _PACKETS - 0.5)
+        ys = ly * ((np.arange(_PACKETS) * GOLDEN + 0.5) % 1 - 0.5) * (lattice.ny > 1)
         self._packets = [
             Gaussian(width, x, y, sublattice="B" if k % 2 else "A")
             for k, (x, y) in enumerate(zip(xs.tolist(), ys.tolist(), strict=True))

@@ -72,7 +72,7 @@ class Review:
         try:
             study = self.study(time)
             run.recorder.series()
-            measured, findings = study.review(run, run.recorder.error_bound)
+            measured, findings = study.review(run, run.recorder.error_bound, warnings.guesses)
         except StopRequested:
             text = (
                 "the job was stopped before the error of the grid had been measured. To measure "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from fractions import Fraction
 from functools import cache, cached_property
@@ -18,11 +18,13 @@ from parqlb.accuracy.grid_ladder import RATIO
 from parqlb.accuracy.readings import Readings
 from parqlb.accuracy.request import ACCURACY_KEY, Demand
 from parqlb.accuracy.survey import Shape, SheetSurvey, provisional
+from parqlb.diagnostics.patch import Patch
+from parqlb.diagnostics.resolution import potential_warnings
 from parqlb.diagnostics.start import summarise_start
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.kinds.evolution.grid.ending import DENSITY
-from parqlb.kinds.evolution.grid.ladder import HALVING, EvolutionLadder
+from parqlb.kinds.evolution.grid.ladder import HALVING, Estimate, EvolutionLadder
 from parqlb.kinds.evolution.grid.levels import Band, StandIn, band_of, is_for_levels
 from parqlb.kinds.evolution.grid.problem import AUTO, LEVELS, PSI, Problem
 from parqlb.kinds.evolution.grid.start_waves import StartWaves
@@ -31,6 +33,7 @@ from parqlb.kinds.evolution.stepper import Stepper
 from parqlb.kinds.evolution.timing import Workload
 from parqlb.model.drives.motion import LEAST_TOLERANCE
 from parqlb.model.fields import GOLDEN
+from parqlb.model.lattice import with_sites
 from parqlb.parallel.world import World
 from parqlb.qlb.error_model import FACTORS
 from parqlb.runner.calculation import Calculation
@@ -126,26 +129,32 @@ class Study:
             shape = self._denied if self._readings else self._ladder_of_choice.first
         return shape, self._seconds(shape) * (2 if self._problem.is_stencil else 0.5)
 
-    def review(self, run: Stepper, bound: float = math.inf) -> tuple[Measured, list[Finding]]:
+    def review(
+        self, run: Stepper, bound: float = math.inf, guesses: Iterable[Finding] = ()
+    ) -> tuple[Measured, list[Finding]]:
         """Measure the error of a run that has ended, and judge it, or raise BeyondReach.
 
         A given grid is checked only within an allowance. With the stencil, the `bound` on the error
-        of Ψ that the run has taken from its short waves may make that needless.
+        of Ψ that the run has taken from its short waves may make that needless. The `guesses` are
+        what was foreseen about the grid.
         """
         shape, is_chosen = run.block.shape, self._problem.request.chooses_grid
         self._allowance = Allowance() if is_chosen else self._allowance_of_check(shape)
-        ladder = self._ladder
-        if not (is_chosen or self._band) and bound <= self.accuracy and ladder.is_smooth(shape):
-            return Measured(_rounded(bound), PSI, "Ψ at the end"), []
-        if self._band and (share := self._bound_from_below(shape)) is not None:
-            return Measured(_rounded(share), LEVELS, self._band.text(run.sheet)), []
-        readings = self._read(shape) if self._band else ending_of(run, self._name)
+        ladder, band, finer = self._ladder, self._band, _without_aliases(shape, guesses)
+        if finer == shape or is_chosen:
+            if not (is_chosen or band) and bound <= self.accuracy and ladder.is_smooth(shape):
+                return Measured(_rounded(bound), PSI, "Ψ at the end"), []
+            if band and (share := self._bound_from_below(shape)) is not None:
+                return Measured(_rounded(share), LEVELS, band.text(run.sheet)), []
+        readings = self._read(shape) if band else ending_of(run, self._name)
         found = ladder.estimate(shape, readings)
+        if found.share <= self.accuracy and finer != shape and not is_chosen:
+            direct, name = readings.worst(readings.differences(self._read(finer)))
+            found = max(found, Estimate(direct, name, found.order, False))
         self._allowance = self._allowance_of_check(shape) if is_chosen else self._allowance
-        share, findings = ladder.judge(shape, readings, found)
-        subject = readings.subject(LEVELS if self._band else self._name)
-        aim = self.aim if self._band else self._name
-        return Measured(_rounded(share), aim, subject), findings
+        share, findings = ladder.judge(shape, readings, found, finer)
+        aim = LEVELS if band else self._name
+        return Measured(_rounded(share), aim, readings.subject(found.name)), findings
 
     def _bound_from_below(self, shape: Shape) -> float | None:
         """Return the error of the levels if a coarser grid shows that it meets the accuracy."""
@@ -288,12 +297,25 @@ class Study:
         fewest = FEWEST_SITES + 2 if problem.is_stencil else _FEWEST_LATTICE_SITES
         nx, ny = (2 * math.ceil(max(count, fewest) / 2) for count in needed)
         nx, ny = self._survey.seeing_all((nx, ny if lattice.ny > 1 else 1))
+        if not problem.is_stencil:
+            nx, ny = self._world.on_root(lambda: self._beyond_aliases((nx, ny)))
         form = Fraction(lattice.lx / lattice.ly).limit_denominator(FEWEST_SITES**2)
         if not (problem.is_stencil or is_still.any() or lattice.ny == 1) and form:
             unit = 2 * math.ceil(max(nx / form.numerator, ny / form.denominator) / 2)
             if unit >= _FEWEST_LATTICE_SITES / 2:
                 nx, ny = unit * form.numerator, unit * form.denominator
         return nx, ny
+
+    def _beyond_aliases(self, shape: Shape) -> Shape:
+        """Return a grid on which U and M are no larger than a trial can judge. It is for rank 0."""
+        initial, draft = self._pilot.initial, self._draft
+        if not (draft.mass or draft.given("potential", "scalar_potential")):
+            return shape
+        sheet = draft.with_fields(lattice=with_sites(draft.lattice, *shape))
+        cell = min(sheet.lattice.dx, sheet.lattice.dy)
+        guesses = potential_warnings(Patch(sheet, initial, initial.valleys), cell)
+        nx, ny = _without_aliases(shape, guesses)
+        return nx + nx % 2, ny + ny % 2 * (ny > 1)
 
     def _sites_of_waves(self, accuracy: float) -> tuple[float, float]:
         """Return the sites along x and y that the waves need. It is for rank 0."""
@@ -327,6 +349,20 @@ class Study:
         scheme = time, problem.order if problem.is_stencil else None, _FELT * self.accuracy
         cells = lattice.lx / shape[0], lattice.ly / shape[1]
         return min(waves.order(axis, cells[axis], *scheme) for axis in waves.axes)
+
+
+def _without_aliases(shape: Shape, guesses: Iterable[Finding]) -> Shape:
+    """Return the grid on which a large U or M is foreseen to turn the state by little in a cell.
+
+    Lattice Boltzmann cannot tell angles that differ by π, so coarser grids may all let a wave
+    through a wall, and agree.
+    """
+    cures = [each.cures for each in guesses if each.subject in ("large_mass", "large_potential")]
+    nx, ny = (
+        max([count, *(int(each.get(key) or 0) for each in cures)])
+        for count, key in zip(shape, ("lattice.nx", "lattice.ny"), strict=True)
+    )
+    return nx, ny
 
 
 def _rounded(share: float) -> float:
