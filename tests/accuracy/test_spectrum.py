@@ -298,7 +298,12 @@ def test_far_from_a_fold_the_ldos_is_a_v():
 
 @pytest.mark.slow
 def test_the_levels_at_a_coulomb_centre_are_those_of_a_radial_solver():
-    found = run_case("coulomb_ldos", "run.accuracy=0.03", without="nx|ny")
+    """The box has a sixth of the deck's area in the same field, and still holds the potential."""
+    box = "lattice.lx=300*sqrt(42/262)", "fields.b=262*4135.667696/300**2"
+    assert (
+        "has a pole" in run_case("coulomb_ldos", *box, "lattice.nx=80", "lattice.ny=80").warnings[0]
+    )
+    found = run_case("coulomb_ldos", *box, "run.accuracy=0.03", without="nx|ny")
     for level in (-64.04, 59.65, 74.77, 134.96):
         energy, error = min(local_peaks(found), key=lambda peak: abs(peak[0] - level))
         assert abs(energy - level) < error + 0.005 < 0.5

@@ -21,6 +21,7 @@ from parqlb.parallel.stopping import give_way
 
 _SEEDS_APART = 2**40  # those of two momenta, as no two seeds of a user are
 _KEPT_POINTS = 1024  # of 3 kB each; on a strained sheet, one takes longer than a short recurrence
+_NUDGE = 1e-9  # of a cell
 _TAPER = 8  # cells of a pilot's noise, over which its vectors fade towards an absorbing layer
 
 
@@ -110,8 +111,12 @@ class Recurrences:
         return values * np.outer(self._window(0)[block.rows[rows]], self._window(1)[block.columns])
 
     def _interpolation(self, valley: int, x: float, y: float) -> PointVector:
-        hamiltonian = self._setup.hamiltonians[valley]
-        return self._setup.world.on_root(lambda: PointVector.at(hamiltonian, x, y))
+        setup, lattice = self._setup, self._setup.sheet.lattice
+        # Midway between two sites, round-off must not give a larger box's point other neighbours.
+        if setup.is_trial or setup.request.chosen:
+            x, y = np.add((x, y), lattice.cartesian(_NUDGE * lattice.dx, _NUDGE * lattice.dy))
+        hamiltonian = setup.hamiltonians[valley]
+        return setup.world.on_root(lambda: PointVector.at(hamiltonian, x, y))
 
     def _random_basis(self, momentum: int, valley: int) -> RandomBasis | SharedNoise:
         hamiltonian, setup = self._sectors.hamiltonian(momentum, valley), self._setup

@@ -101,11 +101,14 @@ def panels_figure(
     except InputError as error:  # a run from a cluster may have left its height file behind
         warn(f"the contours of the height are left out: {error}", Notice)
         height = None
+    is_chosen = "nx" in results.attributes.get("chosen", "")
     for index, (title, panels) in enumerate(groups):
         own = all_axes[index * each : (index + 1) * each]
         limits = _limits(np.array([panel.values for panel in panels]))
         for axes, panel in zip(own, panels, strict=True):
             image = show_map(axes, grid, panel.values, units, "magma", limits)
+            if is_chosen:  # such a grid resolves the map, with too few sites to please the eye
+                image.set_interpolation("spline36")
             add_contours(axes, grid, height)
             axes.set_title(f"{title}\n{panel.caption}", fontsize=9)
             axes.label_outer()
