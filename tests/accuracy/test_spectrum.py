@@ -171,6 +171,15 @@ def test_a_map_on_a_chosen_grid_has_no_speckle_and_lies_within_its_errors():
     assert found.ldos_map_error.max() < 0.01 * exact
 
 
+def test_the_dos_of_an_open_sheet_counts_its_whole_interior_on_any_chosen_grid():
+    box = Lattice(lx=24, ly=24, boundary_x="absorbing", boundary_y="absorbing", absorber_width=7.3)
+    keys = {"energy_range": (-0.3, 0.3), "valley": "K", "vectors": 64, "k_grid": 1}
+    found = parqlb.spectrum(Sheet(box, b=0.5), broadening=0.15, **keys)
+    count, error = found.states_between(-0.3, 0.3)
+    assert found.attributes["area"] == pytest.approx(9.4**2, rel=1e-5)
+    assert abs(count - math.erf(math.sqrt(2)) * 9.4**2 / (4 * math.pi)) < 3 * error < 1.2
+
+
 def test_a_bad_method_is_named():
     with pytest.raises(InputError, match="must be one of auto, eigenstates, probing, random"):
         parqlb.spectrum(cells(1, 1), broadening=0.3, map_energies=0, map_method="exact")
@@ -208,16 +217,19 @@ def test_vectors_are_added_to_a_mean_over_momenta_from_its_results_alone(tmp_pat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("method", "step"), [("random", 101), ("probing", 151), ("eigenstates", 51)]
-)
+@pytest.mark.parametrize(("method", "step"), [("random", 19), ("probing", 85), ("eigenstates", 17)])
 def test_a_mean_over_momenta_is_stopped_and_resumed_on_two_ranks(tmp_path, method, step):
-    text = RESUMED.format(ny=1, method=method).replace(
-        "nx = 12\nny = 1\nlx = 10", "nx = 32\nny = 1\nlx = 24"
+    """The points take 16 steps, so each stop comes while the maps are made."""
+    (deck := tmp_path / "deck.ini").write_text(RESUMED.format(ny=1, method=method))
+    keys = (
+        "run.k_grid=1,2",
+        "run.valley=K",
+        "lattice.nx=16",
+        "lattice.lx=10",
+        "spectrum.broadening=1.5",
     )
-    (deck := tmp_path / "deck.ini").write_text(text)
-    command(deck, "-o", tmp_path / "whole")
-    arguments = deck, "output.checkpoint_every=1", "-o", tmp_path / "parts", "--resume"
+    command(deck, *keys, "-o", tmp_path / "whole")
+    arguments = deck, *keys, f"output.checkpoint_every={step}", "-o", tmp_path / "parts", "--resume"
     script = ROOT / "tests/interrupted_command.py"
     python(script, "SIGTERM", step, *arguments, status=75)
     python("-m", "parqlb", *arguments, ranks=2)

@@ -18,22 +18,29 @@ from parqlb.errors import InputError
 NAMES = sorted(path.stem for path in INPUTS.glob("*.ini"))
 SLOW = {"atoms", "dot_states", "hall", "hall_disorder", "klein"}  # each takes several seconds
 
+
+def given_grid(sites):
+    """The keys of a spectrum whose maps come from the two random vectors of its DOS."""
+    return [f"lattice.nx={sites}", f"lattice.ny={sites}", "spectrum.vectors=2", "run.verify=no"]
+
+
 # What makes a deck short, if it has no steps to cut.
 SHORT = {
     "bands": ["eigenstates.ky=-0.1,0.1"],
     "buckled": ["eigenstates.k_points=5", "eigenstates.chern=no", "run.accuracy=0.01"],
-    "bump": ["spectrum.vectors=2"],
+    "bump": given_grid(20),
     "conveyor": ["run.time=250"],
     "dot_states": ["eigenstates.energy_range=40,50"],
-    "fan": ["spectrum.vectors=2", "spectrum.map_energies=110"],
+    "fan": [*given_grid(48), "spectrum.map_energies=110"],
     "floquet": [],
+    "fold": ["lattice.nx=120", "run.k_grid=1,40", "spectrum.line_points=2", "run.verify=no"],
     "hall": ["lattice.ny=10", "parameters.quanta=2", "conductivity.energy_range=20,80"],
     "hall_disorder": ["run.valley=K", "conductivity.density=7.5/lx**2"],
     "hofstadter": ["parameters.periods=2", "fields.flux_quanta=3"],
     "klein_angles": ["transmission.energies=80"],
     "random_ripples": ["lattice.nx=128", "lattice.ny=128", "run.steps=4"],
     "valley_filter": ["transmission.energies=130"],
-    "stm": ["spectrum.vectors=2", "spectrum.line_points=2"],
+    "stm": [*given_grid(56), "spectrum.line_points=2"],
 }
 
 
@@ -118,7 +125,14 @@ def assert_carried_along(directory, sheet):
     assert series["current"][:, 0].mean() == pytest.approx(0.02, abs=2 * 0.25 / time[-1])
 
 
+def assert_mirrored(directory, sheet):
+    """The fold is the same from both sides, and the ends of the line have like spectra."""
+    left, right = open_run(directory).results.ldos.sum(axis=(1, 2))
+    assert left == pytest.approx(right, rel=1e-3)
+
+
 CHECKS = {
+    "fold": assert_mirrored,
     "floquet": assert_floquet_gap,
     "conveyor": assert_carried_along,
     "evolution": assert_evolved,

@@ -27,7 +27,7 @@ from parqlb.kinds.spectrum.function import spectrum
 from parqlb.kinds.spectrum.measured import with_measured_errors
 from parqlb.kinds.spectrum.pilots import Asked, Probes
 from parqlb.kinds.spectrum.plan import BROADENING_KEY, MAPS_KEY, SpectrumPlan
-from parqlb.kinds.spectrum.recurrences import Recurrences, inside
+from parqlb.kinds.spectrum.recurrences import Recurrences, counted_shares
 from parqlb.kinds.spectrum.schedule import MapMethod, Schedule
 from parqlb.kinds.spectrum.sectors import Sectors, lift, momenta_of
 from parqlb.kinds.spectrum.sums import MomentSums
@@ -102,7 +102,8 @@ class Spectrum(TraceCalculation):
 
     def readings(self) -> Readings:
         known = self.setup, self._asked, self._probes, self._stored(), self.accuracy
-        return self.world.on_root(lambda: pilots.readings(*known))
+        map_noise = self._maps.largest_noise()
+        return self.world.on_root(lambda: pilots.readings(*known, map_noise))
 
     def seconds(self) -> float:
         return self._schedule.seconds(self._vectors)
@@ -159,7 +160,8 @@ class Spectrum(TraceCalculation):
         return self._maps.datasets(self._measured.get("measured_ldos_map_error"), is_due)
 
     def attributes(self) -> dict[str, Any]:
-        counted, colouring = (inside(self.setup, k).sum() for k in (0, 1)), self._method.colouring
+        counted = (counted_shares(self.setup, axis).sum() for axis in (0, 1))
+        colouring = self._method.colouring
         found = super().attributes() | {
             "energy_range": np.array(self._asked.energy_range),
             "broadening": self._broadening,

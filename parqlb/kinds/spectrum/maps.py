@@ -79,6 +79,11 @@ class Maps:
         reads = zip(NAMES, (mean, error), strict=True)
         return {name: BlockDataset(leading, float, block, read) for name, read in reads}
 
+    def largest_noise(self) -> float:
+        """Return the largest random error of any finished map. It is collective."""
+        noise = (self._noise_of(k, sums / self._divisors) for k, sums in enumerate(self._sums))
+        return self._setup.world.max(max((each.max(initial=0) for each in noise), default=0.0))
+
     def fields(self) -> dict[str, Stack]:
         """Return the arrays over the grid that a checkpoint holds."""
         sums, squares = ([v for m in each for v in m] for each in (self._sums, self._squares))

@@ -137,9 +137,14 @@ def pilot_keys(
 
 
 def readings(
-    setup: StaticSetup, asked: Asked, probes: Probes, moments: Moments, accuracy: float
+    setup: StaticSetup,
+    asked: Asked,
+    probes: Probes,
+    moments: Moments,
+    accuracy: float,
+    map_noise: float,
 ) -> Curves:
-    """Return the curves of a finished pilot, or of a run that is its own."""
+    """Return the curves of a finished pilot, or those of a run with their noise."""
     broadening, first = asked.broadening, len(asked.points) - probes.even - probes.rough
     curves = moments.curves(asked.energy_range, broadening)
     ripples = moments.local_ripples(broadening) * _RIPPLES / accuracy
@@ -157,7 +162,11 @@ def readings(
         rising, places = np.unique(probes.map_energies, return_inverse=True)
         at_energies = np.moveaxis(moments.local(rising, broadening), -1, 0)[places]
         values["ldos_map"], least["ldos_map"] = at_energies[..., None], ripples.max()
-    return LocalCurves(values, _SUBJECTS, least)
+    # The DOS of a pilot has the same vectors on every grid, so its noise hides no difference.
+    noise = {"dos": curves["dos_error"], "ldos_map": np.array(map_noise)}
+    return LocalCurves(
+        values, _SUBJECTS, least, noise if asked.vectors and not setup.is_trial else {}
+    )
 
 
 def for_datasets(setup: StaticSetup, measured: Mapping[str, np.ndarray]) -> Arrays:

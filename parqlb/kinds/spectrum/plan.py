@@ -37,7 +37,7 @@ class SpectrumPlan:
     def disk_needed(self, vectors: int) -> int:
         maps = self._spinor_bytes * self.maps * len(self.setup.valleys)  # with their errors
         moments = self._curve_bytes(self.moments, min(vectors, GROUPS))
-        results = maps + moments + self._curve_bytes(self._energies, 2)
+        results = maps + moments + 2 * self._curve_bytes(self._energies, 1)  # with their errors
         return checkpoints_on_disk(self.checkpoint_bytes) + 2 * int(results)
 
     def memory_and_remedies(
@@ -53,7 +53,7 @@ class SpectrumPlan:
 
         def memory(plan: SpectrumPlan) -> float:
             of_maps = (plan.maps + (plan.maps > 0)) * of_map  # one more while they are written
-            of_curves = plan._curve_bytes(_COPIES * plan.moments + 3 * plan._energies, GROUPS)
+            of_curves = plan._curve_bytes(_COPIES * plan.moments + 5 * plan._energies, GROUPS)
             return plan.share * (of_lattice + of_maps) + of_curves
 
         def side(share: float) -> float:

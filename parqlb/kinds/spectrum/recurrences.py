@@ -125,12 +125,12 @@ class Recurrences:
     def _window(self, axis: int) -> np.ndarray:
         """Return the factor of a DOS's vectors on each row or column.
 
-        Whole cells would give each grid another area and other noise. So a pilot's vectors fade
+        A sharp edge would give each grid other noise. So a pilot's vectors fade
         smoothly, and are scaled to stand for the interior.
         """
         setup, lattice = self._setup, self._setup.sheet.lattice
         if setup.noise_grid is None or axis not in layer_widths(lattice):
-            return inside(setup, axis)
+            return np.sqrt(counted_shares(setup, axis))
         half, side = setup.interior[axis][1], (lattice.lx, lattice.ly)[axis]
         taper = min(_TAPER * side / setup.noise_grid[axis], half)
         depth = np.clip((half - np.abs(_centres(setup, axis))) / taper, 0, 1)
@@ -138,10 +138,16 @@ class Recurrences:
         return smooth * math.sqrt(2 * half / side / np.mean(smooth**2))
 
 
-def inside(setup: StaticSetup, axis: int) -> np.ndarray:
-    """Tell which of the grid's rows or columns lie outside the absorbing layers."""
+def counted_shares(setup: StaticSetup, axis: int) -> np.ndarray:
+    """Return the share of each row or column that lies outside the absorbing layers.
+
+    A given grid counts whole cells. The area must not depend on one that is chosen.
+    """
     (low, high), centres = setup.interior[axis], _centres(setup, axis)
-    return (low <= centres) & (centres < high)
+    lattice = setup.sheet.lattice
+    if setup.request.chooses_grid and axis in layer_widths(lattice):
+        return np.clip((high - np.abs(centres)) / (lattice.dx, lattice.dy)[axis] + 0.5, 0, 1)
+    return 1.0 * ((low <= centres) & (centres < high))
 
 
 def _centres(setup: StaticSetup, axis: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from parqlb.kinds.spectrum.sectors import kept_operators
 from parqlb.kinds.static import StaticSetup
-from parqlb.kinds.timing import seconds_of_flops, seconds_of_operator, seconds_of_products
+from parqlb.kinds.timing import seconds_of_flops, seconds_of_products
 from parqlb.methods.diagonal import Colouring
 from parqlb.methods.moments import REACH
 from parqlb.model.lattice import layer_widths
@@ -15,7 +15,9 @@ from parqlb.operators.backend import STEP
 
 # Measured: the seconds of a recurrence beside its products, once and for each site; and the share
 # of a product that each filter adds.
-_RECURRENCE, _RECURRENCE_SITE, _FILTER = 5e-4, 1e-7, 0.15
+_RECURRENCE, _RECURRENCE_SITE, _FILTER = 2e-4, 1e-7, 0.15
+# Likewise those of a kernel's operator at one more momentum, once the first has been set up.
+_OPERATOR, _OPERATOR_SITE = 2e-3, 1e-6
 # With several momenta, sparse matrices are worth building only if all the work takes so long.
 _SPARSE_SECONDS = 0.5
 
@@ -151,7 +153,7 @@ class Schedule:
         seconds = setup.seconds(products, operators)
         if math.isinf(self.products(vectors)) and setup.hamiltonians[0].sector.cones == 1:
             seconds = seconds_of_products(sites, products, False)
-            seconds += operators * seconds_of_operator(sites, False)
+            seconds += operators * (_OPERATOR + _OPERATOR_SITE * sites)
         seconds *= 1 + _FILTER * self._maps * filtered * self.filter_terms / max(products, 1)
         recurrences = math.prod(self._of_points[:-1]) + of_maps + rounds * len(self._cycle)
         # Each vector meets half of the factors twice, at a tenth of the speed of matrix products.
