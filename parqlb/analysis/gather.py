@@ -96,7 +96,7 @@ def results_of(run: Run, **level_options: Any) -> dict[str, Any]:
 
 def _chosen_grid(run: Run) -> dict[str, str]:
     """Return the column that tells which grid a run has chosen, if it has."""
-    is_chosen = {"nx", "ny"} & set(run.attributes.get("chosen", "").split())
+    is_chosen = re.search(r"^chosen = n[xy]", run.attributes.get("deck", ""), re.MULTILINE)
     return {"grid": f"{run.attributes['nx']} x {run.attributes['ny']}"} if is_chosen else {}
 
 

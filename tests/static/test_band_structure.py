@@ -181,7 +181,7 @@ def test_a_mesh_that_may_not_refine_gives_no_number(monkeypatch):
     monkeypatch.setattr(chern, "_TIMES_THE_FIRST", 0)
     keys = {"chern": True, "berry_points": 3, "valley": "K", "verify": False}
     found = parqlb.eigenstates(torus(1, sites=(8, 8)), energy_range=(3, 4), **keys)
-    assert np.isnan(found.chern).all() and "berry_points = 6" in found.warnings[0]
+    assert np.isnan(found.chern).all() and "berry_points = 12" in found.warnings[0]
     assert "unresolved" in found.table()
 
 

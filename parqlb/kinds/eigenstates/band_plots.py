@@ -77,7 +77,7 @@ def berry_figure(results: Eigenstates, choice: Choice) -> Figure:
     shares = np.stack(np.meshgrid(numbers, numbers, indexing="ij"), axis=-1) + 0.5
     kx, ky = np.moveaxis(shares / points @ vectors, -1, 0)
     columns = 2 if len(groups) == 4 else min(len(groups), 3)
-    size = 4.1 * columns, 3.2 * math.ceil(len(groups) / columns)
+    size = 4.4 * columns, 3.2 * math.ceil(len(groups) / columns)
     figure, panels = style.tiled_figure(len(groups), columns, size)
     (left, bottom), (right, top) = 1.2 * outline.min(axis=0), 1.2 * outline.max(axis=0)
     for axes, group in zip(panels, groups, strict=True):

@@ -26,9 +26,10 @@ from parqlb.runner.calculation import Arrays
 CHERN_KEY, MESH_KEY = "eigenstates.chern", "eigenstates.berry_points"
 # Along a side of the zone: on fewer, a step would go half way round; more would take days.
 _FEWEST_POINTS, _MOST_POINTS = 3, 300
-# The momenta that refining may add: so many, or so many times those of the first mesh. A place at
+# The momenta that refining may add: so many, and so many times those of the first mesh. A place at
 # which two bands touch takes about 40, and a usual run adds half of the first mesh or less.
-_MOST_ADDED, _TIMES_THE_FIRST, _USUALLY_ADDED = 800, 2, 0.5
+_MOST_ADDED, _TIMES_THE_FIRST, _USUALLY_ADDED = 600, 8, 0.5
+_ADVISED_POINTS = 12  # at the least, which is the default
 _MARGIN = 0.05  # of the range; a gap beyond an end is known to be at least so wide
 
 #: Gives the bands of a Hamiltonian between two energies by the filter, on one rank.
@@ -88,13 +89,14 @@ class ZoneSurvey:
         if not unresolved.any():
             return []
         lowest = groups["group_energies"][unresolved].min() / self._setup.energy_scale
+        finer = max(2 * self._points, _ADVISED_POINTS)
         text = (
             f"the bands from {energy_text(self._setup.sheet, lowest)} up change too quickly with k "
             f"for the mesh, so {unresolved.sum()} of the groups have no Chern number. "
-            f"berry_points = {2 * self._points} may resolve them, and a larger run.accuracy takes "
+            f"berry_points = {finer} may resolve them, and a larger run.accuracy takes "
             "narrow gaps for none"
         )
-        return [Finding("unresolved_bands", text, {MESH_KEY: 2 * self._points})]
+        return [Finding("unresolved_bands", text, {MESH_KEY: finer})]
 
     def _mesh(
         self, hamiltonian: Hamiltonian, tolerance: float, by_filter: Filter | None
@@ -103,7 +105,7 @@ class ZoneSurvey:
         world, (low, high), first = self._setup.world, self._ends, self._points**2
         margin = max(_MARGIN * (high - low), 5 * tolerance)
         searched = low - margin, high + margin
-        most = first + max(_MOST_ADDED, _TIMES_THE_FIRST * first)
+        most = first + _MOST_ADDED + _TIMES_THE_FIRST * first
         mesh = ZoneMesh(self._points, self._ends, searched, tolerance, most)
 
         def numbers_at_centre() -> range:
