@@ -134,6 +134,11 @@ class GatheredRuns:
             run = file[f"runs/{row}"]
             return {name: run[name][...] for name in names if name in run}
 
+    def is_over_ky(self, row: int) -> bool:
+        """Tell whether a row's run is a spectrum with ny = 1 that was integrated over k_y."""
+        with blaming(self.path), open_file(self.path) as file:
+            return "ky_range" in file[f"runs/{row}"].attrs
+
     def _rank(self, key: str) -> tuple[bool, bool, int]:
         values = self.table[key][self._rows]
         count = len(np.unique(values))

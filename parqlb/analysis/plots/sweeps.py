@@ -233,9 +233,12 @@ def _densities(runs: GatheredRuns, curve: Curve, valley: str | None) -> dict[int
         ]
         kept = np.isin(data["valley"], [VALLEY_SIGNS[name] for name in names])
         values, label = data["dos"][kept].sum(axis=0), units.dos_label + "\n"
+        if is_over_ky := runs.is_over_ky(row):
+            label = f"DOS (states / {units.per_energy} {units.length} along $y$)\n"
         if np.isnan(values).all():
             values = runs.datasets(row, "ldos")["ldos"][0, kept].sum(axis=(0, 1))
-            label = units.ldos_label(len(data["y"]) == 1) + "\nat the first point, "
+            label = units.ldos_label(len(data["y"]) == 1 and not is_over_ky)
+            label += "\nat the first point, "
         label += style.name_parts(names)
         found[row] = _Density(data["energy"], values, label) if names else None
     label = min((each.label for each in found.values() if each), default="")  # DOS before LDOS

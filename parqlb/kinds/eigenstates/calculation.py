@@ -29,6 +29,7 @@ from parqlb.kinds.eigenstates.levels import (
     distance_beyond,
     is_spurious,
     may_feel_images,
+    stated_errors,
 )
 from parqlb.kinds.eigenstates.path import K_KEY, KY_KEY, path_of
 from parqlb.kinds.eigenstates.plan import RANGE_KEY, SearchPlan
@@ -428,7 +429,7 @@ class EigenstateSearch(StaticCalculation):
         """The error of each state: the measured one if the grid was chosen, and else the bound."""
         if OF_EACH not in self.measured_errors:
             return self._table["error"]
-        return self._table["residual"] + self.measured_errors[OF_EACH]
+        return stated_errors(self._table, self.measured_errors)
 
     @property
     def _returned(self) -> np.ndarray:

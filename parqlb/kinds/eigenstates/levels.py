@@ -17,6 +17,7 @@ OF_EACH, IN_RANGE, APPROACHING = "each", "in_range", "approaching"
 _STEPS_TO_GO = 8.0
 # A state whose bound on the error is this over a cell belongs to a spurious cone, which has 3.
 _SPURIOUS = 1.0
+_BY_CHANCE = 0.1  # of the largest error; a choice, below which a level's own is not trusted
 _UNFELT = 0.1  # of the accuracy: an amplitude at which a neighbour's tail can be left out
 
 
@@ -74,6 +75,16 @@ class Levels(Readings):
 
     def subject(self, name: str) -> str:
         return "the energies at the ends of the range" if name == APPROACHING else "the energies"
+
+
+def stated_errors(rows: np.ndarray, measured: Arrays) -> np.ndarray:
+    """Return the residual and the grid's error of each state in a table.
+
+    Terms of opposite sign can hold one level still between two grids. So its error is taken to be
+    far below those of the others only as far as its bound confirms that.
+    """
+    least = np.minimum(rows["error"], _BY_CHANCE * measured[IN_RANGE].max())
+    return rows["residual"] + np.maximum(measured[OF_EACH], least)
 
 
 def distance_beyond(ends: tuple[float, float], energy: np.ndarray) -> np.ndarray:
