@@ -94,6 +94,9 @@ class AboveNoise(Readings):
     def subject(self, name: str) -> str:
         return self.readings.subject(name)
 
+    def worst(self, errors: Arrays) -> tuple[float, str]:
+        return self.readings.worst(errors)
+
 
 def envelope(curves: np.ndarray) -> np.ndarray:
     """Return the largest value within two broadenings of each energy, along the last axis."""

@@ -362,7 +362,10 @@ class Deck:
         """Return all that a resume must not change, as text by key."""
         with self._located():
             known = canonical_physics(with_choices(self._resolved, {}), self._height_map)
-        return known | dict.fromkeys(open_keys(self.settings), AUTO)
+        keys, box = open_keys(self.settings), self.settings.lattice
+        if "lattice.nx" in keys and box.ny == 1 and box.ly is None:  # a column is one cell wide
+            keys.append("lattice.ly")
+        return known | dict.fromkeys(keys, AUTO)
 
     def locate(self, error: InputError) -> InputError:
         """Place an error at its key, or else at the key's section, or else in the file."""

@@ -17,6 +17,13 @@ from parqlb.keys import values
 from parqlb.keys.formula import TIME
 from parqlb.model.sheet_keys import FIELD_KEYS
 
+# Decks are older than these keys, and may have an unused parameter that is named like one.
+_YOUNGER_KEYS = (
+    *("lattice.angle", "lattice.derived", "fields.flux_quanta", "spectrum.map_method"),
+    *(f"run.{name}" for name in ("accuracy", "k_grid", "aim", "verify", "chosen")),
+    *(f"eigenstates.{name}" for name in ("k", "k_points", "chern", "berry_points")),
+)
+
 
 class Resolved(NamedTuple):
     """The entries that are in effect, the names that they use, and their validated values."""
@@ -63,7 +70,7 @@ def misplaced_keys(resolved: Resolved) -> dict[str, str]:
         for name in scope.parameters
         for key in keys_named(name)
         if f"parameters.{name}" not in used
-        and key not in entries
+        and key not in (*entries, *_YOUNGER_KEYS)
         and not rules.broken_rule(key, settings)
     }
 

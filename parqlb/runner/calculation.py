@@ -16,7 +16,7 @@ from parqlb.storage.results import BlockDataset
 from parqlb.storage.series import SHORT_BYTES
 
 #: In the `physics` of a plan, this stands for whatever value a run has chosen for the key.
-AUTO = "auto"
+AUTO = "to be chosen"
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]

@@ -15,7 +15,6 @@ from parqlb.storage.checkpoint import DamagedCheckpointError, read_header
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.shared_file import requested_method
 
-_CHOSEN_KEYS = "lattice.nx", "lattice.ny", "run.k_grid"
 # The advice for a full disk, by a word in the key that takes the most of it.
 _LESS_DISK = {
     "snapshot": "fewer snapshots",
@@ -66,7 +65,7 @@ def check_same_physics(plan: RunPlan, earlier: Mapping[str, Any]) -> None:
     stored = json.loads(earlier.get("physics", "{}"))
     before, now = ({**plan.defaults, **physics} for physics in (stored, plan.physics))
     changed = [key for key in {**plan.physics, **stored} if before.get(key) != now.get(key)]
-    changed = [key for key in changed if now.get(key) != AUTO or key not in _CHOSEN_KEYS]
+    changed = [key for key in changed if now.get(key) != AUTO]
     # If the kind differs, most other keys do too, and they are not listed.
     _refuse_changes(plan, ["run.kind"] if "run.kind" in changed else changed, before, now)
 

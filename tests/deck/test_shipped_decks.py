@@ -14,9 +14,17 @@ from parqlb import landau_levels, open_run
 from parqlb.deck import read_deck
 from parqlb.deck.entries import example_names, write_example
 from parqlb.errors import InputError
+from parqlb.runner.calculation import AUTO
 
 NAMES = sorted(path.stem for path in INPUTS.glob("*.ini"))
-SLOW = {"atoms", "dot_states", "hall", "hall_disorder", "klein"}  # each takes several seconds
+SLOW = {
+    "atoms",
+    "charge",
+    "dot_states",
+    "hall",
+    "hall_disorder",
+    "klein",
+}  # each takes several seconds
 
 
 def given_grid(sites):
@@ -29,6 +37,7 @@ SHORT = {
     "bands": ["eigenstates.ky=-0.1,0.1"],
     "buckled": ["eigenstates.k_points=5", "eigenstates.chern=no", "run.accuracy=0.01"],
     "bump": given_grid(20),
+    "charge": ["run.accuracy=0.02"],
     "conveyor": ["run.time=250"],
     "dot_states": ["eigenstates.energy_range=40,50"],
     "fan": [*given_grid(48), "spectrum.map_energies=110"],
@@ -150,7 +159,8 @@ def test_a_copy_of_each_deck_runs(name, tmp_path):
     path, short = write_example(name, tmp_path / "decks"), SHORT.get(name, ["run.steps=4"])
     assert not command(path, *short, "-o", tmp_path / "run").stderr
     resolved = read_deck(tmp_path / "run/deck.ini")
-    assert resolved.physics() == read_deck(INPUTS / f"{name}.ini", short).physics()
+    asked, recorded = read_deck(INPUTS / f"{name}.ini", short).physics(), resolved.physics()
+    assert recorded == {key: recorded[key] if text == AUTO else text for key, text in asked.items()}
     check = CHECKS.get(name) or CHECKS[resolved.settings.run.kind]
     check(tmp_path / "run", resolved.sheet())
 

@@ -6,6 +6,9 @@ from pathlib import Path
 import pytest
 from launch import ROOT, python
 
+from parqlb.deck import parse_deck
+from parqlb.deck.schema import KEYS
+
 HERE = Path(__file__).parent
 RELEASES = sorted(HERE.glob("*.json"))
 
@@ -109,3 +112,13 @@ OLD = {"signature f": [A, B, C], "key run.courant": "1.0", "flag parqlb --valley
 )
 def test_a_change_is_allowed_only_if_old_uses_keep_their_meaning(change, is_allowed):
     assert len(broken(OLD, OLD | change)) == (0 if is_allowed else 1)
+
+
+def test_no_new_key_refuses_an_old_deck_with_an_unused_parameter_of_its_name():
+    released = json.loads(RELEASES[-1].read_text(encoding="utf-8"))
+    names = {key.partition(".")[2] for key in KEYS if f"key {key}" not in released}
+    names -= {key.partition(".")[2] for key in KEYS if f"key {key}" in released}
+    unused = "".join(f"{name} = 1\n" for name in names)
+    for kind, keys in (("spectrum", "broadening = 1"), ("eigenstates", "energy_range = 0, 1")):
+        text = f"[lattice]\nnx = 8\nny = 8\nlx = 8\n[run]\nkind = {kind}\n[{kind}]\n{keys}\n"
+        assert parse_deck(f"[parameters]\n{unused}{text}").parameters.keys() == names
