@@ -15,7 +15,7 @@ from parqlb.model.sector import Sector
 VALLEYS = list(enumerate([("K", +1), ("Kp", -1)]))
 TORUS = Lattice(nx=12, ny=10, lx=9, ly=8)
 COLUMN = Lattice(nx=48, ny=1, lx=24)
-BROAD = {"broadening": 0.3, "energy_range": (-0.8, 0.8)}
+BROAD = {"broadening": 0.3, "energy_range": (-0.8, 0.8), "verify": False}
 
 
 def wave(x, y):
@@ -146,6 +146,7 @@ ly = 8
 zeeman = 0.1 + 0.05 * cos(2*pi*x/lx)
 [run]
 kind = spectrum
+verify = no
 [spectrum]
 broadening = 0.3
 energy_range = -0.8, 0.8

@@ -217,7 +217,7 @@ def test_vectors_are_added_to_a_mean_over_momenta_from_its_results_alone(tmp_pat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "step"), [("random", 19), ("probing", 85), ("eigenstates", 17)])
+@pytest.mark.parametrize(("method", "step"), [("random", 19), ("probing", 41), ("eigenstates", 17)])
 def test_a_mean_over_momenta_is_stopped_and_resumed_on_two_ranks(tmp_path, method, step):
     """The points take 16 steps, so each stop comes while the maps are made."""
     (deck := tmp_path / "deck.ini").write_text(RESUMED.format(ny=1, method=method))
@@ -225,7 +225,7 @@ def test_a_mean_over_momenta_is_stopped_and_resumed_on_two_ranks(tmp_path, metho
         "run.k_grid=1,2",
         "run.valley=K",
         "lattice.nx=16",
-        "lattice.lx=10",
+        "spectrum.vectors=6",
         "spectrum.broadening=1.5",
     )
     command(deck, *keys, "-o", tmp_path / "whole")
@@ -299,13 +299,17 @@ def test_a_klein_dot_has_its_own_four_resonances():
 
 
 @pytest.mark.slow
-def test_far_from_a_fold_the_ldos_is_a_v():
-    found = run_case("fold", "spectrum.line=(0,0),(140,0)", "spectrum.line_points=2", without="nx")
+@pytest.mark.parametrize("left_out", ["nx", "nx|ny"])
+def test_far_from_a_fold_the_ldos_is_a_v(left_out):
+    found = run_case(
+        "fold", "spectrum.line=(0,0),(140,0)", "spectrum.line_points=2", without=left_out
+    )
     expected = cone(found.energy / HBAR_VF, 10 / HBAR_VF) / HBAR_VF
     # The wave that the fold sends back is damped by exp(−(2 × 140 σ/ħv)² / 2) = 1e-4.
     miss = np.abs(found.ldos[1, 0].sum(axis=0) - expected)
     assert miss.max() < 0.01 * expected.max() and not found.warnings
-    assert "integrated over $k_y$" in found.plot(what="line").axes[0].get_title()
+    title = found.plot(what="line").axes[0].get_title()
+    assert ("integrated over $k_y$" in title) == (left_out == "nx")
 
 
 @pytest.mark.slow

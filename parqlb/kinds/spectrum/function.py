@@ -99,7 +99,8 @@ def spectrum(
 
     >>> import parqlb
     >>> sheet = parqlb.Sheet(parqlb.Lattice(lx=64))
-    >>> found = parqlb.spectrum(sheet, broadening=0.1, energy_range=(0.5, 1), points=(0, 0))
+    >>> keys = {"energy_range": (0.5, 1), "points": (0, 0), "vectors": 0}
+    >>> found = parqlb.spectrum(sheet, broadening=0.1, **keys)
     >>> print(found.energy[0], found.ldos[0, 0, 0, 0].round(4))
     0.5 0.0398
     """
