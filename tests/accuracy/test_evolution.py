@@ -304,3 +304,8 @@ def test_a_high_wall_holds_on_a_chosen_grid(tmp_path):
     _, err, run = run_deck(tmp_path, text=re.sub(r"(?m)^nx.*\n", "", text))
     reflected, passed = parqlb.open_run(run).series["absorbed"][-1, 0, :2]
     assert not err and reflected > 0.99 and passed < 1e-3
+
+
+def test_nor_does_a_script_foresee_a_spurious_cone_under_a_uniform_mass():
+    sheet = Sheet(Lattice(128, 1, 200), units="physical", mass=-830, b=10)
+    assert not Simulation(sheet, Gaussian(8), scheme="chebyshev").warnings

@@ -91,7 +91,7 @@ class EvolutionLadder(GridLadder):
         of_middle, order = self.read(middle), self._expected_order(shape)
         near, name = readings.worst(readings.differences(of_middle))
         if lowest == middle or not self.is_within_reach(lowest):
-            order = min(order, max(self.scheme_order / 2, 1))
+            order = min(order, max(self.scheme_order / 2, 2))  # the stencil shows half at first
         elif near > _NOISE * self.accuracy:
             far, _ = readings.worst(of_middle.differences(self.read(lowest)))
             ratios = self._ratio(shape, middle), self._ratio(middle, lowest)
