@@ -11,6 +11,8 @@ TUTORIAL = "docs/tutorial.md"
 PAGES = [
     "README.md",
     TUTORIAL,
+    "docs/accuracy.md",
+    "docs/bands.md",
     "docs/api.md",
     "docs/analysis.md",
     "docs/output.md",

@@ -17,8 +17,12 @@ from tools.figures.shell import MODULES, Shell
 FILES = sorted(path.name for path in IMAGES.iterdir())
 MADE = sorted(image for recipe in all_recipes() for image in recipe.images)
 DECKS = {f"{path.stem}.png": path.name for path in INPUTS.glob("*.ini")}
-# Three cases of this sweep make a picture of the same shape as eighteen, which take minutes.
-FEWER_CASES = {"parameters.quanta=3:20:1": "parameters.quanta=3:19:8"}
+# Three cases of these sweeps make a picture of the same shape as all of them, which take minutes.
+FEWER_CASES = {
+    "parameters.quanta=3:20:1": "parameters.quanta=3:19:8",
+    "parameters.quanta=15:48:3": "parameters.quanta=15:47:16",
+    "fields.flux_quanta=6:33": "fields.flux_quanta=6:32:13",
+}
 NEEDS_A_SHELL = re.compile(r"[|&;<>()$`*?~#]")
 
 
