@@ -8,6 +8,7 @@ from surface_files import CELL, as_text, honeycomb
 import parqlb
 from parqlb import InputError, Lattice, Sheet
 from parqlb.deck import parse_deck
+from parqlb.runner.calculation import AUTO
 
 QUANTUM = 4135.667696923859  # h/e, in T nm²
 DECK = """
@@ -100,7 +101,7 @@ def test_a_grid_that_an_override_gives_is_not_a_chosen_one():
     resolved = deck().choosing((20, 20)).text()
     assert deck("lattice.nx=40", resolved).settings.run.chosen == ("ny",)
     assert deck("lattice.nx=40 lattice.ny=9", resolved).settings.run.chosen == ()
-    assert deck("lattice.nx= fields.b=3", resolved).physics()["lattice.nx"] == "auto"
+    assert deck("lattice.nx= fields.b=3", resolved).physics()["lattice.nx"] == AUTO
 
 
 def test_python_fits_the_same_box():

@@ -113,9 +113,11 @@ def test_the_resolved_text_is_the_same_deck(steps, mass):
     for base, change in steps:
         overrides = {override.partition("=")[0]: override for override in [*base.split(), change]}
         try:
-            first = deck(*overrides.values(), text=first.text())
+            following = deck(*overrides.values(), text=first.text())
+            following.physics()  # which refuses a box that cannot be
         except InputError:
             continue
+        first = following
     again = parse_deck(first.text(), "/somewhere/else")
     assert again.text() == first.text()
     assert again.physics() == first.physics()

@@ -17,10 +17,11 @@ from tools.figures.shell import MODULES, Shell
 FILES = sorted(path.name for path in IMAGES.iterdir())
 MADE = sorted(image for recipe in all_recipes() for image in recipe.images)
 DECKS = {f"{path.stem}.png": path.name for path in INPUTS.glob("*.ini")}
-# Three cases of these sweeps make a picture of the same shape as all of them, which take minutes.
+# A few cases or momenta make a picture of the same shape as all of them, which take minutes.
 FEWER_CASES = {
     "parameters.quanta=3:20:1": "parameters.quanta=3:19:8",
     "parameters.quanta=15:48:3": "parameters.quanta=15:47:16",
+    "buckled.ini": "buckled.ini eigenstates.k_points=9 eigenstates.berry_points=4",
     "fields.flux_quanta=6:33": "fields.flux_quanta=6:32:13",
 }
 NEEDS_A_SHELL = re.compile(r"[|&;<>()$`*?~#]")
@@ -64,7 +65,8 @@ def warned(monkeypatch, capsys):
             return "".join(map(self.run_line, filter(None, lines)))
 
         def run_line(self, line):
-            name, *arguments = (FEWER_CASES.get(word, word) for word in shlex.split(line))
+            words = (FEWER_CASES.get(word, shlex.quote(word)) for word in shlex.split(line))
+            name, *arguments = shlex.split(" ".join(words))
             if name not in MODULES or NEEDS_A_SHELL.search(line):
                 return super().run_lines([line])
             with monkeypatch.context() as patch:

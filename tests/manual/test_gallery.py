@@ -14,8 +14,8 @@ MEGABYTES = {"kB": 1e-3, "MB": 1, "GB": 1e3}
 # What --check prints for spectra with and without vectors, and for the other kinds.
 WORK = (
     r"^; work +(\d+ random vectors)(?:, (\d+ points))?",
-    r"^; work +(1 point|exact traces|\d+ energ\w+)",
-    r"^; work .* at each of (\d+ ky)",
+    r"^; work +(\d+ points?|exact traces|\d+ energ\w+)",
+    r"^; work .* at each of (\d+ ky?)",
     r"^; work +(about \d+ states)",
     r"(\d+ steps)$",
 )

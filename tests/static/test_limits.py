@@ -14,6 +14,7 @@ from parqlb import InputError, Lattice, Sheet
 CASES = ROOT / "tests/cases"
 LINE, UNIFORM = "spectrum.line=(0,0),(9,9)", ["lattice.ny=1", "surface.height="]
 UNITS = {"B": 1, "kB": 1e3, "MB": 1e6, "GB": 1e9}
+pytestmark = pytest.mark.usefixtures("unchecked")
 
 
 @pytest.fixture(autouse=True)

@@ -114,6 +114,8 @@ class Simulation(Stepper):
 
     #: Whether it warns of a given grid from what it foresees. The command measures instead.
     foresees_grid = True
+    run_warnings: RunWarnings
+    _short_waves: dict[float, str]  # by the position at which they were measured
 
     def __init__(
         self,
@@ -433,7 +435,7 @@ class Simulation(Stepper):
         super().__init__(setup, setup.time_steps.length(map_time, map_steps))
         self._has_grid, valleys = True, self.valley_states
         self.map_energies: tuple[float, ...] = ()
-        self._short_waves: dict[float, str] = {}  # by the position at which they were measured
+        self._short_waves = {}
         request = problem.request
         tells = self.foresees_grid and request.verify and not request.chooses_grid
         self.run_warnings = RunWarnings(setup, valleys, tells_of_grid=tells)

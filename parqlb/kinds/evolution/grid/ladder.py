@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from parqlb.accuracy.allowance import BeyondReach
@@ -22,7 +22,7 @@ from parqlb.accuracy.survey import Shape
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 
-_SAFETY = 1.25  # Roache's factor for an order that was measured, as in accuracy/grid_ladder.py
+_SAFETY = 1.25  # Roache's factor for an order that was measured
 #: The rungs between a lattice Boltzmann grid and its companion.
 HALVING = math.log(2, RATIO)
 # The rest are choices.
@@ -103,11 +103,11 @@ class EvolutionLadder(GridLadder):
             share = max(min(share, math.sqrt(2)), _SATURATED / 2)  # √2 parts two unrelated states
         return Estimate(share, name, order, near > _SATURATED)
 
-    def choose(self) -> Shape:
-        """Return a grid that meets the accuracy, or refuse the accuracy."""
+    def choose(self, spent: float = 0.0) -> Shape:
+        """Return a grid that meets what is not `spent` of the accuracy, or refuse that."""
         tried: list[tuple[Shape, Estimate]] = []
         try:
-            return self._ascend(self.first, tried)
+            return replace(self, accuracy=self.accuracy - spent)._ascend(self.first, tried)
         except BeyondReach as reason:
             raise InputError(self._what_can_be_had(str(reason), tried), ACCURACY_KEY) from None
 

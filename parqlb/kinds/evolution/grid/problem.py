@@ -72,8 +72,8 @@ class Problem:
     ) -> Setup:
         """Return the set-up of the run itself, which has yet to be examined."""
         asked = probes, self.observables, halo_steps, self.sample_every
-        method = self.scheme, self.order
-        setup = Setup(sheet, self.initial, *method, len(self.map_energies), world, *asked)
+        maps = len(self.map_energies)
+        setup = Setup(sheet, self.initial, self.scheme, self.order, maps, world, *asked)
         setup.filters_fields = self.request.filters_fields
         return setup
 

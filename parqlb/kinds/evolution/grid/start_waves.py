@@ -47,7 +47,7 @@ class StartWaves:
     def quantile(self, axis: int, share: float) -> float:
         """Return the wave number below which this share of the probability lies."""
         waves, weights = self._lines[axis]
-        return float(waves[min(np.searchsorted(np.cumsum(weights), share), waves.size - 1)])
+        return float(waves[min(int(np.cumsum(weights).searchsorted(share)), waves.size - 1)])
 
     def error(self, axis: int, cell: float, time: float, order: int | None) -> float:
         """Return the error of Ψ with the stencil of this order, or with lattice Boltzmann."""
