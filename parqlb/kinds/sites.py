@@ -42,13 +42,18 @@ def recycle_temporaries() -> None:
     np.empty(2**25 - 2**16, np.uint8)
 
 
-def require_finite_fields(sheet: Sheet, block: Block) -> None:
-    """Refuse a pole on a site, which a scheme that looks between them would miss, on all ranks."""
+def require_finite_fields(sheet: Sheet, block: Block, is_filtered: bool = False) -> None:
+    """Refuse a pole on a site, which a scheme that looks between them would miss, on all ranks.
+
+    An on-site field that `is_filtered` may have one, so it is examined just beside the sites.
+    """
+    shifts = {term.key: 1e-6 * sheet.lattice.dx * is_filtered for term in TERMS}
     with block.world.together():
         for _, x, y in slabs(sheet.lattice, block):
             for key in FIELD_KEYS:
                 try:
-                    evaluate(sheet.value_of(key), *sheet.lattice.cartesian(x, y), key)
+                    places = sheet.lattice.cartesian(x, y + shifts.get(key, 0.0))
+                    evaluate(sheet.value_of(key), *places, key)
                 except InputError as error:
                     when = ", at t = 0" if key in sheet.moving_keys else ""
                     raise InputError(error.message + when, key) from error.__cause__
@@ -131,7 +136,7 @@ def strongest_term(parts: list[Ranges]) -> tuple[str, float]:
 def energy_ranges(sheet: Sheet, x: np.ndarray, y: np.ndarray) -> Ranges:
     """Return the least and the greatest energy that each key gives on these sites."""
     lattice, coupling = sheet.lattice, sheet.charge / sheet.units.field_scale
-    terms = {term.key: sheet.on_site(((1.0, term),), x, y) for term in TERMS}
+    terms = {term.key: sheet.on_site(((1.0, term),), x, y, checked=False) for term in TERMS}
     if surface := sheet.given("ux", "uy", *METRIC, "height"):
         speed = max(np.abs(part).max() for part in sheet.box_velocity(x, y))
         shift = max(np.abs(part).max() for part in sheet.pseudo_potential(x, y))

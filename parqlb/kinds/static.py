@@ -38,6 +38,7 @@ from parqlb.kinds.sites import (
     strongest_term,
 )
 from parqlb.kinds.timing import seconds_of_operator, seconds_of_products
+from parqlb.model.cells import CellFields
 from parqlb.model.drives.motion import refuse_motion
 from parqlb.model.lattice import layer_widths
 from parqlb.model.momenta import Momenta
@@ -101,8 +102,10 @@ class StaticSetup:
         self.valleys: tuple[int, ...] = VALLEYS[valley]
         self.block = decompose(sheet.lattice.shape, world)
         filters = self.request.filters_fields, self.request.filters_kinetics
+        # A chosen grid will filter a pole, so the estimates before that must not refuse it.
+        self._cells = CellFields(sheet, is_checked=not self.request.chooses_grid)
         self.hamiltonians = [
-            Hamiltonian(Sector(sheet, v), self.order, None, *filters) for v in self.valleys
+            Hamiltonian(Sector(sheet, v), self.order, self._cells, *filters) for v in self.valleys
         ]
         #: The number of components on a site, and that of the states in a valley.
         self.components, self.size = self.hamiltonians[0].components, self.hamiltonians[0].size
@@ -119,7 +122,7 @@ class StaticSetup:
     def examine(self) -> dict[str, Any]:
         """Refuse a sheet that cannot run, and return its attributes."""
         recycle_temporaries()
-        require_finite_fields(self.sheet, self.block)
+        require_finite_fields(self.sheet, self.block, self.request.filters_fields)
         found = sheet_attributes(self.sheet, self.block)
         return found | {
             "order": self.order,
@@ -203,7 +206,7 @@ class StaticSetup:
 
     def rough_spectrum(self) -> tuple[float, float]:
         """Estimate the spectrum's centre and radius from a few sites, in internal units."""
-        of_k = Hamiltonian(Sector(self.sheet, +1), self.order)
+        of_k = Hamiltonian(Sector(self.sheet, +1), self.order, self._cells)
         bounds = self.world.on_root(lambda: of_k.bounds(_SAMPLED_SITES))
         return bounds.centre, foreseen_radius(bounds.likely_radius)
 

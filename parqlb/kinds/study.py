@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from parqlb.accuracy.allowance import Allowance, BeyondReach
 from parqlb.accuracy.box_ladder import BoxLadder, Counts
 from parqlb.accuracy.first_grid import Waves
@@ -26,6 +28,8 @@ from parqlb.kinds.trials import Problem, Runner, Trial, Trials
 from parqlb.model.momenta import Momenta
 from parqlb.parallel.stopping import StopRequested
 from parqlb.parallel.world import World
+
+_IMAGES = "the images of the object in the box"
 
 
 def planned(problem: Problem, world: World, runner: Runner | None = None) -> StaticCalculation:
@@ -139,10 +143,7 @@ class Study:
         trials.count_run(run)
         with _unless_stopped(run):
             if request.chooses_grid:
-                own = self._read(shape)
-                run.add_errors(errors := self._grid_ladder.errors(shape, own))
-                # It misses the accuracy only if one of nx and ny was given.
-                run.findings.add(self._grid_ladder.findings(shape, own, errors))
+                self._add_errors_of_grid(run, shape)
             if request.chooses_momenta and self._demand.periods is not None:
                 run.add_errors(self._box_ladder.errors(self._counts))
             if request.verify:
@@ -151,11 +152,25 @@ class Study:
                     self._noise = run.readings().largest_noise()
                 run.findings.add(self._checks(shape))
         if self._unchecked and self._world.is_root:
-            warn(
-                f"{' and '.join(self._unchecked)} could not be checked in a quarter of the run's "
-                "time. The errors are measured if nx, ny and run.k_grid are left out",
-                Notice,
-            )
+            cure = "The errors are measured if nx, ny and run.k_grid are left out"
+            if list(self._unchecked) == [_IMAGES]:
+                cure = "If one object is meant, compare with a box of twice the size"
+            subjects = " and ".join(self._unchecked)
+            warn(f"{subjects} could not be checked in a quarter of the run's time. {cure}", Notice)
+
+    def _add_errors_of_grid(self, run: StaticCalculation, shape: Shape) -> None:
+        """State the errors of a chosen grid. It misses the accuracy only if nx or ny was given."""
+        ladder, own, enough = self._grid_ladder, self._read(shape), None
+        errors = ladder.errors(shape, own)
+        given = [axis for axis, name in enumerate(("nx", "ny")) if name not in self._request.chosen]
+        if any(shape[axis] < self._first[axis] for axis in given):
+            # Below the ladder's foot, still coarser grids tell nothing.
+            nx, ny = map(max, ladder.choose(), shape)
+            enough = nx, ny
+            further = own.differences(self._read(enough))
+            errors = {name: np.maximum(each, further[name]) for name, each in errors.items()}
+        run.add_errors(errors)
+        run.findings.add(ladder.findings(shape, own, errors, enough))
 
     def _checks(self, shape: Shape) -> Iterator[Finding]:
         """Check a given grid, given momenta and the images, as far as the allowance reaches."""
@@ -178,7 +193,7 @@ class Study:
                 found, enough = self._box_ladder.check(self._counts)
                 yield from found
         if self._demand.local and enough and written is None:
-            with self._trying("the images of the object in the box"):
+            with self._trying(_IMAGES):
                 yield from self._images(enough)
 
     @contextmanager

@@ -61,11 +61,14 @@ class CellFields:
     sheet: Sheet
     offset: float = 0.0
     _steps: Mapping[Combination, Sequence[_Corrections]] = field(default_factory=dict)
+    #: Whether a pole on a site is refused. Otherwise it counts as 0, which serves an estimate.
+    is_checked: bool = True
 
     def values(self, combination: Combination, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return a sum of the fields of on-site terms."""
         lattice = self.sheet.lattice
-        central = self.sheet.on_site(combination, lattice.x(rows, self.offset), lattice.y(columns))
+        x, y = lattice.x(rows, self.offset), lattice.y(columns)
+        central = self.sheet.on_site(combination, x, y, checked=self.is_checked)
         return self.corrected(central, combination, rows, columns)
 
     def mass(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -8,11 +8,13 @@ its own interpolating function. The sum over the sites of U |ψ|² is then the t
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from parqlb.errors import InputError
 from parqlb.model.cells import CellFields
 from parqlb.model.fields import GAUSS_RULES, Tensor, dot, plus, sample, times
 from parqlb.model.lattice import with_sites
@@ -24,6 +26,7 @@ from parqlb.model.sheet_keys import FIELD_KEYS, METRIC, SHAPE
 # the cells, and it trades the time of setting up against what is left of the jumps.
 _SAMPLES_IN_A_PLANE, _SAMPLES_ON_A_LINE = 5, 75
 _REACH = 8  # sites to each side, over which the interpolation is of order 17
+_MEAN_POLE = 1 / (4 * math.asinh(1))  # the r at which 1/r equals its mean over a unit square
 _BATCH = 2**18  # samples in one call of a field, which keeps its temporaries to a few MB
 
 
@@ -94,9 +97,8 @@ class FilteredTerms(CellFields):
         steps = CellFields(fine).averaged(*low_pass.samples)
 
         def fields(rows: np.ndarray, columns: np.ndarray) -> list[np.ndarray]:
-            # A sample that falls on a pole counts as 0, since it stands for next to no area.
             x, y = fine.lattice.x(rows), fine.lattice.y(columns)
-            central = ((each, fine.on_site(each, x, y, checked=False)) for each in sums)
+            central = ((each, _beside_poles(fine, each, x, y)) for each in sums)
             return [steps.corrected(values, each, rows, columns) for each, values in central]
 
         tables = low_pass.tables(fields, [None] * len(sums))
@@ -149,6 +151,17 @@ def lagrange_weights(cells: float, reach: int) -> tuple[np.ndarray, np.ndarray]:
         for site in sites
     ]
     return sites, np.array(weights, float)
+
+
+def _beside_poles(sheet: Sheet, terms: Combination, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return a sum of on-site fields. A point on a pole takes the mean of 1/r over its cell."""
+    with suppress(InputError):
+        return sheet.on_site(terms, x, y)
+    cell = math.sqrt(sheet.lattice.dx * sheet.lattice.dy)
+    at, near, beside = (
+        sheet.on_site(terms, x + share * cell, y, checked=False) for share in (0, 1e-6, _MEAN_POLE)
+    )
+    return np.where(np.abs(near) > 100 * (np.abs(at) + np.abs(beside)), beside, at)
 
 
 def _offsets(samples: int) -> np.ndarray:

@@ -1,0 +1,32 @@
+"""Variants of the known cases of a coarse grid and a small box, which once went wrong."""
+
+import math
+
+import numpy as np
+import pytest
+
+import parqlb
+from parqlb import Lattice, Sheet
+
+HBAR_VF = 658.2119569  # meV nm
+
+
+def charge(x, y):
+    return -0.2 * HBAR_VF / np.hypot(x, y)
+
+
+def test_a_chosen_grid_takes_a_pole_at_the_origin_and_a_given_one_refuses_it():
+    sheet = Sheet(Lattice(lx=60), units="physical", mass=200, potential=charge)
+    keys = {"energy_range": (0, 190), "valley": "K", "accuracy": 0.03, "verify": False}
+    states = parqlb.eigenstates(sheet, **keys)
+    exact = 200 * math.sqrt(1 - 4 * 0.2**2)
+    assert abs(states.energy[0] - exact) < states.error[0] < 0.03 * 190
+    with pytest.raises(parqlb.InputError, match="pole"):
+        parqlb.eigenstates(sheet.on_grid(20, 20), **keys)
+
+
+def test_one_side_that_is_given_far_too_few_sites_is_warned_of():
+    sheet = Sheet(Lattice(ny=2, lx=50, ly=50), units="physical")
+    keys = {"energy_range": (-100, 100), "points": [(0, 0)], "vectors": 0, "valley": "K"}
+    with pytest.warns(UserWarning, match="the grid is too coarse"):
+        parqlb.spectrum(sheet, broadening=30, **keys)
