@@ -18,7 +18,7 @@ from parqlb.accuracy.box_ladder import BoxLadder, Counts
 from parqlb.accuracy.first_grid import Waves
 from parqlb.accuracy.grid_ladder import GridLadder, Shape
 from parqlb.accuracy.images import Factors, image_findings, isolated_axes
-from parqlb.accuracy.readings import AboveNoise, Readings
+from parqlb.accuracy.readings import AboveNoise, Curves, Readings
 from parqlb.accuracy.request import ACCURACY_KEY, Demand
 from parqlb.accuracy.survey import SheetSurvey, provisional
 from parqlb.errors import InputError, Notice, warn
@@ -29,6 +29,9 @@ from parqlb.model.momenta import Momenta
 from parqlb.parallel.stopping import StopRequested
 from parqlb.parallel.world import World
 
+# The share of a result that noise may excuse. The bars of a few vectors can be far larger at a peak
+# than beside it, where the same error would stand out of them.
+_MOST_EXCUSED = 0.1
 _IMAGES = "the images of the object in the box"
 
 
@@ -227,7 +230,10 @@ class Study:
 
     def _read_trial(self, trial: Trial) -> Readings:
         readings = self._trials.read(trial)
-        return AboveNoise(readings, self._noise) if self._noise else readings
+        if not (self._noise and isinstance(readings, Curves)):
+            return readings
+        most = {name: _MOST_EXCUSED * readings.scale(name) for name in readings.values}
+        return AboveNoise(readings, {n: min(most[n], self._noise.get(n, 0)) for n in most})
 
     @cached_property
     def _survey_and_first(self) -> tuple[SheetSurvey, Shape]:

@@ -30,3 +30,12 @@ def test_one_side_that_is_given_far_too_few_sites_is_warned_of():
     keys = {"energy_range": (-100, 100), "points": [(0, 0)], "vectors": 0, "valley": "K"}
     with pytest.warns(UserWarning, match="the grid is too coarse"):
         parqlb.spectrum(sheet, broadening=30, **keys)
+
+
+@pytest.mark.slow
+def test_the_noise_of_few_vectors_does_not_excuse_a_box_that_is_far_too_small():
+    """At μ = 5 meV, σ_yy is 0.002 ± 0.003 in this box, and 0.41 in the endless sheet."""
+    box = Lattice(12, 10, 30, 3 * 413.5667697 / 30, "magnetic", "magnetic")
+    sheet = Sheet(box, units="physical", b=10, potential=lambda x, y: 10 * np.cos(np.pi * x / 15))
+    with pytest.warns(UserWarning, match="the box is too small"):
+        parqlb.conductivity(sheet, broadening=3, energy_range=(-30, 30), valley="K")
