@@ -296,6 +296,10 @@ class StaticCalculation(Calculation):
         self.examine_sheet()
         self.findings.add(self.world.on_root(self._foreseen_warnings))
 
+    def seam_warnings(self) -> list[Finding]:
+        """Return what `examine` would say of a jump at a seam."""
+        return [each for each in self.world.on_root(self._foreseen_warnings) if each.code == "seam"]
+
     def require_memory(self, is_gathered: bool) -> None:
         self._require_memory(is_gathered)
 

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -69,6 +69,7 @@ class Study:
         self._accuracy = draft.accuracy
         self._counts: Counts = draft.setup.momenta.counts
         self._unchecked: dict[str, None] = {}
+        self._has_run_long = False
         # A deck that asks for no accuracy is not warned of errors that its own noise exceeds.
         self._noise: dict[str, float] = {}
         self._has_choices = bool(self._sheet.lattice.left_out) or self._request.k_grid == "auto"
@@ -93,11 +94,20 @@ class Study:
         """Return the run, which will `review` itself at its end."""
         made = self._draft
         if self._has_choices:
-            self._trials.allowance, self._trials.runner = self._allowance_of_choice, runner
+            self._trials.allowance = self._allowance_of_choice
+            self._trials.runner = partial(self._run_long_trial, runner)
             made = self._chosen()
             self._trials.runner = None
         made.review = self._review
         return made
+
+    def _run_long_trial(self, runner: Runner | None, trial: StaticCalculation, name: str) -> None:
+        """Run a trial, but first tell of a seam, whose states could keep the ladders busy."""
+        if not self._has_run_long:
+            self._has_run_long, seams = True, self._draft.seam_warnings()
+            if seams and self._world.is_root:
+                warn(f"the trials may take very long, because {seams[0].text}", Notice)
+        return runner(trial, name) if runner else trial.advance_to_end()
 
     def forecast(self) -> tuple[StaticCalculation, float]:
         """Choose within the allowance of a short check, or else take the trial that comes next."""
