@@ -124,7 +124,8 @@ def _chosen(results: SpectrumResults) -> str:
     """Return the words for what the run has chosen, and whose error it has measured."""
     names = results.attributes.get("chosen", "").split()
     parts = ["the grid"] * ("nx" in names or "ny" in names) + ["the box"] * ("k_grid" in names)
-    return " and ".join(parts)
+    is_cut_short = any(each.code == "not_verified" for each in results.findings)
+    return " and ".join(parts[: 1 if is_cut_short else 2])  # the grid's error is measured first
 
 
 def _error_lines(results: SpectrumResults) -> list[str]:
