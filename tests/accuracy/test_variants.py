@@ -47,3 +47,13 @@ def test_a_seam_is_named_before_the_first_long_trial(monkeypatch):
     with pytest.warns(UserWarning) as caught:
         parqlb.spectrum(sheet, broadening=40, energy_range=(0, 50), vectors=2, accuracy=0.3)
     assert "trials may take very long, because there is a jump" in str(caught[0].message)
+
+
+@pytest.mark.slow
+def test_the_images_of_a_dot_are_named_if_only_a_map_is_asked_for():
+    """At the dot, the LDOS in this box is 7% above that of one dot in an open sheet."""
+    sheet = Sheet(
+        Lattice(lx=50), units="physical", potential=lambda x, y: 200 * np.exp(-(x**2 + y**2) / 100)
+    )
+    with pytest.warns(UserWarning, match="the images of the object in it change the LDOS maps"):
+        parqlb.spectrum(sheet, broadening=12, energy_range=(-40, 40), map_energies=[20], valley="K")

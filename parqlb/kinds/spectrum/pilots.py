@@ -94,7 +94,7 @@ def demand(
         _LEAST_ACCURACY,
         (lattice.lx, along_y),
         fewest_momenta=(1, max(2, math.ceil(2 / (broadening * along_y))) if ky else 1),
-        local=("ldos",) * has_images,
+        local=("ldos", "ldos_map") * has_images,
     )
 
 
