@@ -84,7 +84,7 @@ class GridLadder:
         try:
             return self._check_nearby(shape, tried)
         except BeyondReach:
-            if _is_within(self.moved(self.first, -1), shape):
+            if self._reaches_foot(shape):
                 raise
         text = "the grid is too coarse for the shortest waves at these energies. "
         return [
@@ -158,7 +158,9 @@ class GridLadder:
                 continue
             own = self.read(shape)
             differences = own.differences(self.read(other))
-            factor = 1 / abs(ratio ** self._likely_order(shape) - 1)
+            # Below the ladder's foot, errors do not yet fall at their high order.
+            order = self._likely_order(shape) if self._reaches_foot(shape) else 2
+            factor = 1 / abs(ratio**order - 1)
             errors = {name: factor * each for name, each in differences.items()}
             # A finer rung of the ladder knows better than one grid does, which may be lucky.
             finer = [step for step in tried.items() if _is_within(shape, step[0])]
@@ -173,6 +175,9 @@ class GridLadder:
         further = range(3, _FURTHEST + 1)
         usable = [1, 2, *(n for n in further if self.moved(shape, -n) >= self.first)]
         return usable[-3:]
+
+    def _reaches_foot(self, shape: Shape) -> bool:
+        return _is_within(self.moved(self.first, -1), shape)
 
     def _is_steady(self, shape: Shape) -> bool:
         return self.survey.order(shape) >= min(_STEADY_ORDER, self.scheme_order + 1)

@@ -188,7 +188,14 @@ def _spots(sheet: Sheet, coefficient: Coefficient) -> Iterator[Spot]:
     inside = np.pad(_differences(values), [(_REACH * each,) * 2 for each in map(int, varies)])
     sides = lattice.lx * varies[0], lattice.ly * varies[1]
     steps = lattice.lx / count, lattice.ly / count
-    for index in sorted({differences.argmax(), inside.argmax()}):
+    # Nor must a spike that no grid feels, such as the slopes have at the ridge of a tent.
+    first = np.unravel_index(inside.argmax(), inside.shape)
+    further = inside.copy()
+    further[tuple(slice(max(at - 2 * _ORDER, 0), at + 2 * _ORDER) for at in first)] = 0
+    found = {differences.argmax(), inside.argmax()}
+    if further.max() > _NEGLIGIBLE * inside.max():
+        found.add(further.argmax())
+    for index in sorted(found):
         i, j = np.unravel_index(index, differences.shape)
         spot = Spot(coefficient, sides, (float(x[i]), float(y[j])), steps, noise)
         for zoom in range(_ZOOMS if differences[i, j] > noise else 0):

@@ -130,3 +130,12 @@ def test_a_given_grid_is_judged_and_cured_however_little_time_there_is(most_site
     (finding,) = ladder(1e-3, most_sites).check((40, 40))
     assert 1e-3 / 4 < (10 / finding.cures["lattice.nx"]) ** 2 < 1e-3
     assert ladder(0.1, most_sites).check((40, 40)) == []
+
+
+def test_the_ridge_of_a_tent_does_not_hide_its_feet():
+    tent = parqlb.Sheet(
+        parqlb.Lattice(ny=1, lx=120),
+        units="physical",
+        height=lambda x, y: np.maximum(0, 1.5 - abs(x) / 8),
+    )
+    assert Roughness(tent, 0.2, 2e-4).has_singular_kinetics((4, 0))

@@ -167,9 +167,13 @@ def test_the_band_and_the_plateau_of_an_egg_box(tiles):
 
 @pytest.mark.slow
 def test_smooth_disorder_is_not_warned_of_a_grid_that_serves():
-    """Exact traces put the error of 20² sites at 0.3%, of 16² at 1.1%, and of the box at 5%."""
-    assert set(codes(case("disorder"))) <= {"short_box"}
-    coarser = case("disorder", "lattice.nx=16", "lattice.ny=16")
+    """Exact traces put the error of 20² sites at 0.3%, of 16² at 1.1%, and of the box at 5%.
+
+    The noise of the deck's vectors exceeds them all, so they count only beside a run.accuracy.
+    """
+    assert not codes(case("disorder"))
+    assert not codes(case("disorder", "lattice.nx=16", "lattice.ny=16"))
+    coarser = case("disorder", "lattice.nx=16", "lattice.ny=16", "run.accuracy=0.01")
     assert "short_box" in codes(coarser) and not any("step" in text for text in coarser.warnings)
 
 
