@@ -57,3 +57,16 @@ def test_the_images_of_a_dot_are_named_if_only_a_map_is_asked_for():
     )
     with pytest.warns(UserWarning, match="the images of the object in it change the LDOS maps"):
         parqlb.spectrum(sheet, broadening=12, energy_range=(-40, 40), map_energies=[20], valley="K")
+
+
+@pytest.mark.usefixtures("unchecked")
+def test_a_negative_mass_is_warned_of_only_if_spurious_states_are_listed():
+    """A uniform mass has its levels at ±√(M² + k²), and a spurious cone begins at M + r/Δx."""
+    sheet = parqlb.Sheet(parqlb.Lattice(12, 12, 12), mass=-2.5)
+    assert not parqlb.eigenstates(sheet, energy_range=(-0.3, 0.3), valley="K").warnings
+    (finding,) = parqlb.eigenstates(sheet, energy_range=(1, 2.52), valley="K").findings
+    assert "spurious" in finding.text
+    cured = sheet.on_grid(*finding.cures.values())
+    assert parqlb.eigenstates(cured, energy_range=(1, 2.52), valley="K").energy == pytest.approx(
+        [2.5]
+    )

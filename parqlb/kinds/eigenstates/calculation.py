@@ -29,6 +29,7 @@ from parqlb.kinds.eigenstates.levels import (
     distance_beyond,
     is_spurious,
     may_feel_images,
+    spurious_findings,
     stated_errors,
 )
 from parqlb.kinds.eigenstates.path import K_KEY, KY_KEY, path_of
@@ -218,7 +219,15 @@ class EigenstateSearch(StaticCalculation):
     def conclude(self) -> None:
         super().conclude()
         self.findings.add(self._zones.findings() if self._zones else [])
-        self.findings.add(self._at_edges(self._table[self._returned])[0])
+        returned = self._table[self._returned]
+        found, is_sound = self._at_edges(returned)
+        self.findings.add(found)
+        inside = returned[is_sound & (distance_beyond(self._ends, returned["energy"]) <= 0)]
+        # The check of a grid pairs only the sheet's own levels, which may all be right.
+        is_told = self.world.broadcast(any(each.is_about_grid for each in self.findings))
+        if self.setup.request.verify and not (self.setup.is_trial or is_told):
+            known = inside, self.setup, self.demand(), self.accuracy
+            self.findings.add(self.world.on_root(lambda: spurious_findings(*known)))
 
     def demand(self) -> Demand:
         def has_images() -> bool:
@@ -238,7 +247,8 @@ class EigenstateSearch(StaticCalculation):
 
     def readings(self) -> Levels:
         table, valleys, plan = self._table, self.setup.valleys, self._plan
-        is_sound = self._at_edges(table)[1] & ~is_spurious(table, self.setup.sheet, self._ends)
+        is_beyond = distance_beyond(self._ends, table["energy"]) > 0
+        is_sound = self._at_edges(table)[1] & ~(is_spurious(table, self.setup.sheet) & is_beyond)
         numbers = len(valleys) * table["point"] + (table["valley"] != valleys[0])
         starts = numbers.searchsorted(np.arange(len(plan.problems) + 1))
         searched = plan.sought[0] - plan.margin, plan.sought[1] + plan.margin

@@ -6,8 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parqlb.accuracy.first_grid import Waves
+from parqlb.accuracy.grid_ladder import RATIO, coarse_grid_finding
 from parqlb.accuracy.readings import Arrays, Readings
+from parqlb.accuracy.request import Demand
+from parqlb.accuracy.survey import provisional
 from parqlb.diagnostics.energy_window import EnergyWindow
+from parqlb.findings import Finding
+from parqlb.kinds.static import StaticSetup
 from parqlb.model.sheet import Sheet
 
 #: The names of the differences: of every state, which no accuracy limits; of those that the range
@@ -92,11 +98,11 @@ def distance_beyond(ends: tuple[float, float], energy: np.ndarray) -> np.ndarray
     return np.maximum(ends[0] - energy, energy - ends[1])
 
 
-def is_spurious(rows: np.ndarray, sheet: Sheet, ends: tuple[float, float]) -> np.ndarray:
-    """Mark the states beyond a range that belong to a spurious cone, and so move with the grid."""
+def is_spurious(rows: np.ndarray, sheet: Sheet) -> np.ndarray:
+    """Mark the states that belong to a spurious cone, and so move with the grid."""
     lattice = sheet.lattice
     cell = lattice.dx if lattice.ny == 1 else max(lattice.dx, lattice.dy)
-    return (rows["error"] * cell > _SPURIOUS) & (distance_beyond(ends, rows["energy"]) > 0)
+    return rows["error"] * cell > _SPURIOUS
 
 
 def paired(one: SectorLevels, other: SectorLevels, tolerance: float) -> tuple[np.ndarray, ...]:
@@ -131,6 +137,24 @@ def _moves(one: SectorLevels, other: SectorLevels, tolerance: float) -> list[np.
     rows, columns = paired(one, other, tolerance)
     moves[0][rows] = moves[1][columns] = distances[rows, columns]
     return moves
+
+
+def spurious_findings(
+    table: np.ndarray, setup: StaticSetup, demand: Demand, accuracy: float
+) -> list[Finding]:
+    """Return a finding if some of these states are the grid's own. It is for rank 0."""
+    if not (count := int(is_spurious(table, setup.sheet).sum())):
+        return []
+    waves = Waves(provisional(setup.sheet), setup.valleys, demand, setup.order)
+    nx, ny = (
+        math.ceil(RATIO * max(own, needed)) if own > 1 else 1
+        for own, needed in zip(setup.block.shape, waves.sites(accuracy), strict=True)
+    )
+    text = (
+        f"the grid is too coarse: {count} of the {len(table)} states belong to one of its spurious "
+        "cones, and not to the sheet. Their large errors tell them from the others. "
+    )
+    return [coarse_grid_finding(text, (nx, ny), is_measured=False)]
 
 
 def may_feel_images(window: EnergyWindow, ends: tuple[float, float], accuracy: float) -> bool:
