@@ -449,9 +449,12 @@ def _kubo(sample, basis, energies, broadening):
     kernel = -np.expm1(-np.pi * squares / (4 * broadening**2)) / squares
     filled = special.ndtr((energies - found[:, None]) / broadening)
     hall = 4 * np.pi * ((vx * vy.T).imag * kernel).sum(axis=1) @ filled
-    # A uniform mass leaves some Berry curvature in the sea below the cut-off.
+    # The mean mass leaves some Berry curvature in the sea below the cut-off.
     cut_off = HBAR * math.sqrt(2 * np.pi * len(found) / sample.box.area)
-    deep_sea = -sample.valley * sample.mass / (2 * math.hypot(cut_off, sample.mass))
+    x, y = (side * (np.arange(512) / 512 - 0.5) for side in sample.box)
+    lowered = sample.scalar_potential
+    mass = sample.mass - (np.mean(lowered(x[:, None], y[None, :])) if lowered else 0.0)
+    deep_sea = -sample.valley * mass / (2 * math.hypot(cut_off, mass))
     return np.array([xx, xy + hall + deep_sea * sample.box.area, yy]) / sample.box.area
 
 
