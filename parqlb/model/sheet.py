@@ -125,7 +125,7 @@ class Sheet:
     poisson_ratio : float, optional
         Of the relaxation, between −1 and 1.
     flux_quanta : int, optional
-        In place of ``b``: the field that puts so many quanta h/|q| through the box. Boundaries that
+        In place of ``b``: the field that puts so many quanta h/q through the box. Boundaries that
         are left out are then "magnetic". The sheet keeps the field as ``b``, and this reads None.
 
     Raises
