@@ -63,9 +63,7 @@ class GridLadder:
         try:
             return replace(self, accuracy=self.accuracy - spent)._climb(tried)
         except BeyondReach as reason:
-            raise InputError(
-                self._refusal(str(reason), list(tried.items())), ACCURACY_KEY
-            ) from None
+            raise InputError(self._refusal(str(reason), tried), ACCURACY_KEY) from None
 
     def check(self, shape: Shape) -> list[Finding]:
         """Return a finding if a given grid misses the accuracy, or raise BeyondReach.
@@ -202,11 +200,11 @@ class GridLadder:
     def _rungs_needed(self, share: float, order: float) -> int:
         return max(1, math.ceil(math.log(share / self.accuracy, RATIO) / order))
 
-    def _refusal(self, reason: str, reached: list[tuple[Shape, float]]) -> str:
+    def _refusal(self, reason: str, tried: dict[Shape, float]) -> str:
         text = f"{self.accuracy:g} cannot be reached, since {reason}"
-        if not reached:
+        if not tried:
             return f"{text}. Ask for less, or use a smaller box or a narrower range of energies"
-        shape, share = min(reached, key=lambda step: step[1])
+        shape, share = min(tried.items(), key=lambda step: step[1])
         if cause := self.survey.cause(shape):
             text += ". Errors fall slowly because {} has {}; rounding that off would help".format(
                 *cause

@@ -20,8 +20,10 @@ Factors = tuple[int, int]
 
 # Whole factors keep the flux through a torus whole, and the sites of an even grid where they were.
 _FACTORS = 1, 2, 3, 4, 6, 8, 12, 16
-_SAMPLES = 48  # along each axis of the box
-_FADED = 0.25  # of its variation in the box, which an object's field may keep outside it
+_SAMPLES = 48  # along each axis of the box; a choice, which shows an object's outline
+# The share of its variation in the box that an object's field may keep outside it. It is a choice,
+# which lets Coulomb's tail pass and a slope or a parabola not.
+_FADED = 0.25
 
 
 def isolated_axes(sheet: Sheet) -> list[int]:

@@ -9,7 +9,7 @@ import numpy as np
 from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON
 from parqlb.diagnostics.model_limits import model_warnings
 from parqlb.diagnostics.patch import Patch
-from parqlb.diagnostics.resolution import column_warnings, energy_text, length_text
+from parqlb.diagnostics.resolution import column_warnings, length_text
 from parqlb.diagnostics.seams import GAUGE, Seam, jumping_fields, jumping_seams
 from parqlb.diagnostics.start import StartSummary
 from parqlb.findings import Finding
@@ -132,7 +132,7 @@ class EnergyWindow:
             error += DIFFERENCE_OVER_WILSON * wilson / cell
         return float(error)
 
-    def warnings(self, *_: float) -> list[Finding]:
+    def warnings(self) -> list[Finding]:
         """Check that the model holds at these energies, and that a column stands for the sheet."""
         return [*column_warnings(self.sheet), *model_warnings(self.patch)]
 
@@ -199,9 +199,8 @@ class EnergyWindow:
             yield Finding("seam", text, seam.cures(self.sheet), name)
 
     def _open_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[Finding]:
-        """Check for a wave that comes back from a jump at the edge, or else round the box."""
+        """Check for a wave that comes back from a jump at the edge."""
         sheet, name, reach = self.sheet, "xy"[seam.axis], self._felt_within(broadening)
-        length = (sheet.lattice.lx, sheet.lattice.ly)[seam.axis]
         if seam.fields and distance < reach:
             width = 1.05 * reach
             text = (
@@ -211,13 +210,3 @@ class EnergyWindow:
                 "holds it; or use a wider broadening"
             )
             yield Finding("open_edge", text, {"lattice.absorber_width": width}, name)
-        elif length < 2 * reach:
-            longer, wider = 2.1 * reach, 1.05 * _ECHO / length
-            unit = sheet.units.energy_scale
-            cures = {f"lattice.l{name}": longer, "spectrum.broadening": wider * unit}
-            text = (
-                f"the box is too short along {name} to stand for an open sheet: at this broadening "
-                f"it shows levels of its own. l{name} = {longer:.3g} would do, or a "
-                f"broadening of {energy_text(sheet, wider)}"
-            )
-            yield Finding("short_box", text, cures, name)

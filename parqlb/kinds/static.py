@@ -300,9 +300,6 @@ class StaticCalculation(Calculation):
         """Return what `examine` would say of a jump at a seam."""
         return [each for each in self.world.on_root(self._foreseen_warnings) if each.code == "seam"]
 
-    def require_memory(self, is_gathered: bool) -> None:
-        self._require_memory(is_gathered)
-
     def examine_sheet(self) -> None:
         self._attributes = self.setup.examine()
 
@@ -367,7 +364,7 @@ class StaticCalculation(Calculation):
         """Return a line that tells the user what is to be done."""
 
     @abstractmethod
-    def _require_memory(self, is_gathered: bool) -> None:
+    def require_memory(self, is_gathered: bool) -> None:
         """Set `memory`, or raise an InputError that says what would fit."""
 
     @abstractmethod

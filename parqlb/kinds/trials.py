@@ -104,7 +104,7 @@ class Trials:
         """Return a trial's readings, or raise BeyondReach."""
         trial = self._canonical(trial)
         if trial not in self._readings:
-            self.is_within_reach(trial)
+            self.is_within_reach(trial)  # which notes one that is about to be denied
             self.allowance.spend(self.seconds(trial), str(trial))
             if self.seconds(trial) < _SHORT_SECONDS and self._world.size > 1:
                 self._readings[trial] = self._world.on_root(lambda: self._run(trial, World()))

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -55,12 +56,14 @@ class LowPass:
         width = len(columns) if self._count == _SAMPLES_IN_A_PLANE else 1
         slabs = np.array_split(rows, math.ceil(len(rows) / max(4, _BATCH // width)))
 
+        matrix = cache(self._matrix)  # all slabs and fields share them
+
         def along_y(values: np.ndarray, link: int | None) -> np.ndarray:
-            return (self._matrix(1, link == 1) @ values.T).T if values.shape[1] > 1 else values
+            return (matrix(1, link == 1) @ values.T).T if values.shape[1] > 1 else values
 
         def along_x(parts: Sequence[np.ndarray], link: int | None) -> np.ndarray:
             varies = len(parts[0]) > 1
-            return self._matrix(0, link == 0) @ np.concatenate(parts) if varies else parts[0]
+            return matrix(0, link == 0) @ np.concatenate(parts) if varies else parts[0]
 
         by_slab = (list(map(along_y, fields(slab, columns), links)) for slab in slabs)
         return list(map(along_x, zip(*by_slab, strict=True), links))

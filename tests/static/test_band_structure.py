@@ -7,6 +7,7 @@ import math
 import launch
 import numpy as np
 import pytest
+from plane_waves import plane_wave_levels
 from small_run import command
 
 import parqlb
@@ -18,6 +19,7 @@ from parqlb.kinds.eigenstates.calculation import EigenstateSearch
 from parqlb.methods.berry import Bands, ZoneMesh
 
 SIDE = 2 * math.pi
+HEXAGONAL_CELL = Lattice(lx=SIDE, angle=60)
 STAR = 2 / math.sqrt(3) * np.array([[0, 1], [3**0.5 / 2, -0.5], [-(3**0.5) / 2, -0.5]])
 DECK = """\
 [lattice]
@@ -47,18 +49,6 @@ def hexagonal(angle=60, **keys):
     return Sheet(Lattice(lx=SIDE, angle=angle), **keys)
 
 
-def plane_waves(k, valley, potential, mass, reach=6):
-    """H on the waves k + G, from the Fourier coefficients of U and M in the cell of 60°."""
-    sides = SIDE * np.array([[1, 0.5], [0, 3**0.5 / 2]])
-    x, y = np.tensordot(sides, np.indices((32, 32)) / 32, 1)
-    n = np.indices((2 * reach + 1,) * 2).reshape(2, -1) - reach
-    px, py = 2 * np.pi * np.linalg.inv(sides).T @ n + np.reshape(k, (2, 1))
-    steps = tuple(n[:, :, None] - n[:, None])
-    u, m = (np.fft.fft2(f(x, y))[steps] / 32**2 for f in (potential, mass))
-    lower = np.diag(px + 1j * valley * py)
-    return np.block([[u + m, lower.conj()], [lower, u - m]])
-
-
 def torus(quanta, periods=1, potential=0.0, sign=1, sites=None, angle=90):
     """An egg box of the period 1, with so many flux quanta through a row of its periods."""
     grid = {"nx": sites[0], "ny": sites[1]} if sites else {}
@@ -83,7 +73,7 @@ def test_the_bands_of_a_hexagonal_superlattice_are_those_of_plane_waves(angle, v
     expected = [(0, 0), (0.25, 0.25 / 3**0.5), (0.5, 0.5 / 3**0.5), (2 / 3, 0)]
     np.testing.assert_allclose(found.k_path, expected, atol=1e-14)
     for at, k in enumerate(expected):
-        exact = np.linalg.eigvalsh(plane_waves(k, found.valley[0], potential, mass))
+        exact = plane_wave_levels(HEXAGONAL_CELL, k, found.valley[0], potential, mass, reach=6)
         own = found.k_index == at
         assert np.allclose(found.kx[own], k[0]) and np.allclose(found.ky[own], k[1])
         assert np.all(np.abs(found.energy[own] - exact[np.abs(exact) < 1]) < found.error[own])

@@ -21,7 +21,7 @@ class Powers(StaticCalculation):
     def target(self):
         return self._count
 
-    def _require_memory(self, is_gathered):
+    def require_memory(self, is_gathered):
         pass
 
     def _foreseen_warnings(self):

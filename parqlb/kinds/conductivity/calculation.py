@@ -360,7 +360,7 @@ class Conductivity(TraceCalculation):
         sheet = provisional(self.setup.sheet)
         return EnergyWindow(sheet, self.setup.valleys, self._widened(THERMAL_REACH))
 
-    def _require_memory(self, is_gathered: bool) -> None:
+    def require_memory(self, is_gathered: bool) -> None:
         remedies = self._plan.remedies(self._range, self._temperature.max().item())
         self.memory, self.size_key = self._plan.memory, most_excessive(remedies)[0].key
         require_memory(self._plan.node, self.memory, remedies)

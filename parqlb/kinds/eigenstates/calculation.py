@@ -452,7 +452,7 @@ class EigenstateSearch(StaticCalculation):
             sheet = sheet.with_column_momenta(*[min(momenta, key=abs)] * 2)
         return EnergyWindow(sheet, self.setup.valleys, self._ends, any_ky=len(momenta) > 1)
 
-    def _require_memory(self, is_gathered: bool) -> None:
+    def require_memory(self, is_gathered: bool) -> None:
         self.memory = self._plan.require_memory(is_gathered)
 
     def _foreseen_warnings(self) -> list[Finding]:

@@ -292,7 +292,7 @@ class Spectrum(TraceCalculation):
         width, counts = np.ptp(asked.energy_range), (len(asked.points), len(asked.map_energies))
         return SpectrumPlan(self.setup, self._broadening, width, moments, *counts, self._method)
 
-    def _require_memory(self, is_gathered: bool) -> None:
+    def require_memory(self, is_gathered: bool) -> None:
         is_line = 2 * self._asked.line_points > len(self._asked.points)
         key = "spectrum.line_points" if is_line else "spectrum.points"
         self.memory, remedies = self._plan.memory_and_remedies(self._rough_radius, key, is_gathered)
@@ -303,7 +303,7 @@ class Spectrum(TraceCalculation):
         setup, asked, request = self.setup, self._asked, self.setup.request
         window = EnergyWindow(setup.sheet, setup.valleys, self._ends(0), self._ky is not None)
         of_edges = window.edge_warnings(self._width, asked.points, self._vectors > 0)
-        found = window.warnings() + [each for each in of_edges if each.code != "short_box"]
+        found = window.warnings() + of_edges
         if setup.sheet.lattice.ny == 1 and request.k_grid is None and request.verify:
             is_along_x = asked.line_points > 0 or len(asked.map_energies) > 0
             found += one_ky_findings(setup, self._ends(0), is_along_x)

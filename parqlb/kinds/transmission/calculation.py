@@ -16,7 +16,7 @@ from parqlb.arguments import plural, require_real
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.memory import Remedy, fewer, largest_that_fits, require_memory
 from parqlb.diagnostics.model_limits import model_warnings
-from parqlb.diagnostics.resolution import energy_text, limits_of, sheet_warnings
+from parqlb.diagnostics.resolution import column_warnings, energy_text
 from parqlb.diagnostics.seams import jumping_fields
 from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
@@ -247,7 +247,7 @@ class Transmission(StaticCalculation):
         modes = self._found["transmission"][valley, number]
         modes[places[is_kept]] = scattering.transmission[is_kept]
 
-    def _require_memory(self, is_gathered: bool) -> None:
+    def require_memory(self, is_gathered: bool) -> None:
         """Find the leads, the width and the modes, and refuse a run that does not fit."""
         lattice, node = self._sheet.lattice, fullest_node(self.world)
         surveys, leads, self._lead_warnings = self.world.on_root(self._look)
@@ -334,8 +334,7 @@ class Transmission(StaticCalculation):
         window = EnergyWindow(sheet, valleys, (min(self._energies), max(self._energies)))
         findings = [*self._lead_warnings, *model_warnings(window.patch)]
         if lattice.ny == 1:
-            of_sheet = sheet_warnings(sheet, valleys, limits_of(sheet, self.setup.order))
-            return [*findings, *(each for each in of_sheet if not each.is_about_grid)]
+            return [*findings, *column_warnings(sheet)]
         if lattice.boundary_y == "absorbing":
             text = (
                 "boundary_y = absorbing has no effect: a transmission is periodic along y, and "
