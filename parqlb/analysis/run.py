@@ -23,8 +23,9 @@ from parqlb.kinds.evolution.foreseen import Survey, foreseen_warnings, survey
 from parqlb.kinds.evolution.psi_error import with_grid_error
 from parqlb.model.cells import has_steps
 from parqlb.model.sector import SUBLATTICE_COMPONENTS, VALLEY_COMPONENTS
-from parqlb.results.base import Recorded, Results
+from parqlb.results.base import Results
 from parqlb.results.plots import style
+from parqlb.results.stored import Recorded
 from parqlb.storage.directory import RESULTS_NAME, SERIES_NAME, RunDirectory
 from parqlb.storage.hdf5 import ForeignFileError, blaming, open_file, verified_attributes
 from parqlb.storage.results import read_datasets

@@ -24,6 +24,7 @@ from parqlb.model.lattice import (
     second_side,
     with_sites,
 )
+from parqlb.model.maps import Mapped
 from parqlb.model.on_site import Combination, Term
 from parqlb.model.sheet_keys import FIELD_KEYS, METRIC, SHAPE, Kind, Relaxation, StrainModel
 from parqlb.model.strain.displacement import Displacement, DisplacementOfAtoms, RelaxedDisplacement
@@ -47,7 +48,7 @@ def _with_keys_of_terms(cls: type) -> Any:
 @wrap_signature
 @dataclass(frozen=True, eq=False)
 @_with_keys_of_terms
-class Sheet:
+class Sheet(Mapped):
     """A sheet with its shape and its fields, which together fix the Hamiltonian.
 
     In valley K (τ = +1) or K′ (τ = −1), and with ħ = v_F = 1::

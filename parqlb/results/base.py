@@ -1,23 +1,21 @@
 """`Results` holds the values and findings of a run, and prints, draws and exports them.
 
 A kind subclasses it. It names its datasets as fields, and supplies the `lines` of its table, its
-`CSV` files and the `_summary` for JSON. Whatever all results should offer is added here.
+`CSV` files and the `_summary` for JSON. `StoredResults` keeps the datasets.
 """
 
 from __future__ import annotations
 
 import importlib
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from abc import abstractmethod
+from collections.abc import Sequence
 from os import PathLike
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from parqlb.arguments import checked_range, require_count, require_real, wrap_signature
 from parqlb.errors import InputError
-from parqlb.findings import Finding, stored_findings
 from parqlb.model.on_site import SPIN, SUBLATTICE
 from parqlb.results.choice import (
     Box,
@@ -28,87 +26,24 @@ from parqlb.results.choice import (
     first_output,
     require_one_of,
 )
-from parqlb.results.plots.style import AxisUnits, save
+from parqlb.results.plots.style import save
+from parqlb.results.stored import StoredResults
 from parqlb.results.text import write_csv
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from parqlb.model.sheet import Sheet
 
 VALLEY_SIGNS = {"K": 1, "Kp": -1}
 MOST_ROWS = 40  # of one valley in the table at the end of a run: about one screen
 _UNITS = {"energy": " meV", "length": " nm", "ky": " /nm", "density": " /nm²", "temperature": " K"}
 
-Self = TypeVar("Self", bound="Results")
 
-
-class Recorded:
-    """The attributes of a run's files tell the same things of a `Run` and of its `Results`."""
-
-    attributes: Mapping[str, Any]
-
-    @property
-    def finished(self) -> bool:
-        """Whether the run had reached its end when it was opened."""
-        return bool(self.attributes.get("finished", True))
-
-    @property
-    def findings(self) -> list[Finding]:
-        return stored_findings(self.attributes)
-
-    @property
-    def warnings(self) -> list[str]:
-        """The list of the run's warnings, as strings. Each names what may spoil the results."""
-        return [finding.text for finding in self.findings]
-
-    @property
-    def units(self) -> str:
-        return self.attributes.get("units", "natural")
-
-    @property
-    def axis_units(self) -> AxisUnits:
-        return AxisUnits.named(self.units)
-
-
-@dataclass(eq=False, repr=False)
-class Results(Recorded, ABC):
+class Results(StoredResults):
     """The results of a run. Each field of a subclass is the dataset of its name."""
 
-    #: The datasets that are read on demand. Each is None if the run has not stored it yet.
-    LARGE: ClassVar[tuple[str, ...]] = ()
     #: The CSV files by name. The first has the numbers of the table.
     CSV: ClassVar[dict[str, Output]]
-
-    attributes: Mapping[str, Any]
-    x: np.ndarray
-    y: np.ndarray
-
-    def __post_init__(self) -> None:
-        self._datasets: Mapping[str, Any] = {}
-        self._sheet: Sheet | Callable[[], Sheet]
-
-    @classmethod
-    def of(
-        cls: type[Self],
-        datasets: Mapping[str, Any],
-        attributes: Mapping[str, Any],
-        sheet: Sheet | Callable[[], Sheet],
-    ) -> Self:
-        """Return the results of a run. A function for `sheet` is called only if it is needed."""
-        given: dict[str, Any] = {
-            each.name: datasets.get(each.name) if each.name in cls.LARGE else datasets[each.name]
-            for each in fields(cls)
-            if each.name != "attributes"
-        }
-        made = cls(attributes, **given)
-        made._datasets, made._sheet = datasets, sheet
-        return made
-
-    def _changed(self: Self, datasets: Mapping[str, Any], **attributes: Any) -> Self:
-        """Return a copy in which these datasets and attributes are replaced."""
-        changed = {**self._datasets, **datasets}, {**self.attributes, **attributes}
-        return self.of(*changed, self._sheet)
 
     @classmethod
     def pictures(cls) -> dict[str, Output]:
@@ -248,13 +183,10 @@ class Results(Recorded, ABC):
         choice = self.choose(valley, sublattice, energy_range, zoom, energy, broadening)
         write_csv(path, first_output(self.CSV, what, self.prepared(choice), choice))
 
-    def __str__(self) -> str:
-        return self.table()
-
-    def __repr__(self) -> str:
+    def headline(self) -> str:
         low, high = self.energy_range
         name = f"{type(self).__name__} from {low:g} to {high:g}{self.unit('energy')}"
-        return f"<{self.title(name)}>"
+        return self.title(name)
 
     def report(self, choice: Choice | None = None) -> dict[str, Any]:
         """Return what the commands print as JSON."""
@@ -387,12 +319,6 @@ class Results(Recorded, ABC):
         """The sheet without its absorbing layers, or None if it has no such layers."""
         is_open = "absorbing" in (self.attributes.get(f"boundary_{axis}") for axis in "xy")
         return tuple(self.attributes["interior"]) if is_open else None
-
-    def sheet(self) -> Sheet:
-        """Return the run's sheet. An InputError says that its deck or height file is missing."""
-        if callable(self._sheet):
-            self._sheet = self._sheet()
-        return self._sheet
 
     def unit(self, quantity: str) -> str:
         """Return the unit of a quantity after a space, or nothing in natural units."""

@@ -15,6 +15,11 @@ from parqlb.storage.atomic import replacing, writing
 Columns = dict[str, np.ndarray]
 
 
+def units_text(units: str) -> str:
+    """Return the words by which every table and every run names its units."""
+    return "nm, fs, meV and T" if units == "physical" else "natural units, ħ = v_F = e = 1"
+
+
 def decimals_for(error: float) -> int:
     """Return the number of decimals that reaches the second digit of a positive error."""
     return max(1 - math.floor(math.log10(error)), 0) if math.isfinite(error) else 0
