@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 from parqlb.errors import InputError
-from parqlb.results.base import Results
+from parqlb.results.base import MOST_ROWS, Results
 from parqlb.results.choice import Choice
 
 MAX_N = 10  # the default of `landau_levels`
@@ -34,6 +34,10 @@ def add_levels(parser: argparse.ArgumentParser, probes: bool = True) -> None:
         metavar="B",
         help="the effective field to expect, roughly, if the sheet's own gives no ladder",
     )
+
+
+def add_all(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--all", action="store_true", help="list every row, not only a screenful")
 
 
 def add_energy_range(parser: argparse.ArgumentParser) -> None:
@@ -89,6 +93,11 @@ def choice_of(arguments: argparse.Namespace, results: Results) -> Choice:
     given = _given(arguments, "valley", "sublattice", "zoom", "broadening", "states")
     energy = getattr(arguments, "at_energy", None)
     return results.choose(**given, energy=energy, energy_range=energy_range(arguments))
+
+
+def rows(arguments: argparse.Namespace) -> int | None:
+    """Return the `rows` of a static kind's table: all with --all, and else a screenful."""
+    return None if arguments.all else MOST_ROWS
 
 
 def refuse(arguments: argparse.Namespace, kind: str, *names: str) -> None:

@@ -78,8 +78,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--csv", type=Path, metavar="FILE", help="write the curves, or the list of eigenstates")
     add("--map-csv", type=Path, metavar="FILE", help="write the LDOS maps, a row for each site")
     add("--plot", type=Path, metavar="FILE", help="draw the curve")
+    options.add_all(parser)
     options.add_levels(parser, probes=False)
-    # Job scripts may shorten --max-n so, and argparse would also match --map-csv.
+    # Job scripts may shorten --max-n and --at-energy so, and argparse would match younger flags.
+    add("--a", dest="at_energy", type=float, help=argparse.SUPPRESS)
     add("--m", "--ma", dest="max_n", type=int, help=argparse.SUPPRESS)
     options.add_energy_range(parser)
     options.add_maps(parser)

@@ -7,14 +7,17 @@ A kind subclasses it. It names its datasets as fields, and supplies the `lines` 
 from __future__ import annotations
 
 import importlib
+import textwrap
 from abc import abstractmethod
+from bisect import bisect
 from collections.abc import Sequence
+from functools import cache
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from parqlb.arguments import checked_range, require_count, require_real, wrap_signature
+from parqlb.arguments import checked_range, plural, require_count, require_real, wrap_signature
 from parqlb.errors import InputError
 from parqlb.model.on_site import SPIN, SUBLATTICE
 from parqlb.results.choice import (
@@ -35,8 +38,21 @@ if TYPE_CHECKING:
 
 
 VALLEY_SIGNS = {"K": 1, "Kp": -1}
-MOST_ROWS = 40  # of one valley in the table at the end of a run: about one screen
+MOST_ROWS = 40  # the default of `rows`, which asks for a table that fits on a screen
+MOST_LINES, MOST_COLUMNS = 30, 100  # of such a table
 _UNITS = {"energy": " meV", "length": " nm", "ky": " /nm", "density": " /nm²", "temperature": " K"}
+
+
+def left_out(count: int, noun: str) -> str:
+    """Return the line that counts the rows which a table leaves out, and says how to see them."""
+    return f"and {plural(count, f'more {noun}')}: --all lists them (rows=None in Python)"
+
+
+def wrapped(line: str) -> list[str]:
+    """Return a line of a table as it is if it fits on a screen, and else as several."""
+    if len(line) <= MOST_COLUMNS:
+        return [line]
+    return textwrap.wrap(line, MOST_COLUMNS, subsequent_indent="  ", break_on_hyphens=False)
 
 
 class Results(StoredResults):
@@ -67,7 +83,8 @@ class Results(StoredResults):
         energy_range : tuple of float, optional
             List only these energies, in meV in physical units.
         rows : int or None, optional
-            The most rows for one valley. None lists all.
+            The most rows in each of the table's lists, such as the peaks of one valley. None lists
+            all. With the default, the lists are as long as fits into a table of 30 lines.
 
         Returns
         -------
@@ -83,7 +100,23 @@ class Results(StoredResults):
         """
         if rows is not None:
             require_count(rows, "rows")
-        return "\n".join(self.lines(self.choose(valley, energy_range=energy_range), rows))
+        return self.table_of(self.choose(valley, energy_range=energy_range), rows)
+
+    def table_of(self, choice: Choice, rows: int | None = MOST_ROWS) -> str:
+        """Return the table of a choice. By default its lists are as long as fits on a screen."""
+
+        @cache
+        def lines_with(rows: int | None) -> list[str]:
+            lines = "\n".join(self.lines(choice, rows)).splitlines()
+            return [part for line in lines for part in wrapped(line)]
+
+        if rows != MOST_ROWS or len(lines_with(rows)) <= MOST_LINES:
+            return "\n".join(lines_with(rows))
+        fitting = bisect(range(1, MOST_LINES), MOST_LINES, key=lambda rows: len(lines_with(rows)))
+        lines = lines_with(max(fitting, 1))
+        if len(lines) > MOST_LINES:  # there are too many lists, even with one row in each
+            lines[MOST_LINES - 1 :] = [left_out(len(lines) - MOST_LINES + 1, "line")]
+        return "\n".join(lines)
 
     @wrap_signature
     def plot(
@@ -202,7 +235,11 @@ class Results(StoredResults):
 
     @abstractmethod
     def lines(self, choice: Choice, rows: int | None) -> list[str]:
-        """Return the lines of the table, with at most so many `rows` in each of its lists."""
+        """Return the lines of the table, with at most so many `rows` in each of its lists.
+
+        The answer comes first. A list that is cut short keeps its most telling rows, and ends with
+        the line that `left_out` gives. `table_of` looks for the `rows` that fit on a screen.
+        """
 
     @abstractmethod
     def _summary(self, choice: Choice) -> dict[str, Any]:

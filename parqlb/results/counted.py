@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from parqlb.arguments import wrap_signature
-from parqlb.results.base import Results
+from parqlb.results.base import Results, left_out
 from parqlb.results.choice import MAP_OPTIONS, Choice, Output, Range, Sites, sites_within
 from parqlb.results.text import Columns, decimals_for, fixed, with_error
 
@@ -200,7 +200,7 @@ class CountedResults(Results):
             for energy, error, states, named in cells
         ]
         if more := len(peaks) - len(listed):
-            lines.append(f"and {more} more: parqlb-levels or peaks() lists all")
+            lines.append(left_out(more, "row"))
         return lines
 
 
