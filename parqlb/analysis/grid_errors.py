@@ -3,7 +3,7 @@
 Levels converge at second order in both lattice Boltzmann schemes: in the gauge A = (0, A_y(x)) the
 first-order error of the paper's scheme is a diffusion, which damps a level without moving it.
 qlb/error_model.py has the terms of the second order. Their factors, and the bare factors here, were
-chosen on the sheets of tests/seeded_sheets.py, and docs/analysis.md tests them on others.
+chosen on the sheets of tests/seeded_sheets.py, and docs/audits.md tests them on others.
 """
 
 from collections import Counter

@@ -4,7 +4,7 @@ The sheet says which ladders are possible, and the peaks must then show one of t
 `place` on a ladder is ((E − U)² − M²) / slope², which is a whole number for a level.
 
 The thresholds and costs in this file are choices, which trade missing labels against wrong ones.
-They were made on the sheets of tests/seeded_sheets.py, and docs/analysis.md tests them on others.
+They were made on the sheets of tests/seeded_sheets.py, and docs/audits.md tests them on others.
 """
 
 import math

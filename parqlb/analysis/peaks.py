@@ -6,7 +6,7 @@ import numpy as np
 
 from parqlb.analysis.signals import SIDE_LOBE, Signal, SignalSpectrum, doubled_spectrum, spectrum_of
 
-# These are choices, which trade missed lines against false ones. docs/analysis.md tests them.
+# These are choices, which trade missed lines against false ones. docs/audits.md tests them.
 SIGNIFICANCE = 7.0  # a peak stands this many standard deviations above the noise
 FIT_REACH = 2.3  # the line widths to each side of a peak that its fit looks at
 CLOSEST_RESOLVED = 3.0  # the line widths between two peaks that count as resolved

@@ -1,7 +1,7 @@
 """The Landau levels that the fields around a state should give, and the terms of their errors.
 
 The coefficients of a ladder's uncertainty are chosen, and not derived. Larger ones would admit
-false ladders, and smaller ones lose true ones. docs/analysis.md has how often labels are right.
+false ladders, and smaller ones lose true ones. docs/audits.md has how often labels are right.
 
 A scheme's error terms are means over the part of the sheet that a level reaches. The stencil also
 errs by the state's weight in waves near the grid's cut-off, which Wilson's term W measures.

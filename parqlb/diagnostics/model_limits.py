@@ -1,7 +1,7 @@
 """Checks of the model itself, which no grid would mend: its strain, and inputs without effect.
 
 The linear strain model ends at large strain, and that of the bonds where the Dirac cone does.
-docs/strain.md has the comparisons with tight binding behind the limits.
+docs/audits.md has the comparisons with tight binding behind the limits.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 Differences are taken over a fraction of a cell, so that a wave which the sites alias is still seen.
 The cost does not grow with the grid's area, and one rank can do it for all. The limits lie where
-energies are off by about 1%; docs/graphene.md lists them.
+energies are off by about 1%; docs/warnings.md lists them.
 """
 
 import math
