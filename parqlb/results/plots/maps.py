@@ -96,7 +96,7 @@ def map_figure(
         for name, values in arrays.items():
             axes.plot(grid.x, values[:, 0], linewidth=1.2, label=name)
         axes.set(xlabel=f"$x$ ({units.length})", ylabel=label, xlim=grid.extent[:2])
-        axes.set_title(title, fontsize=10, loc="left")
+        style.title_panel(axes, title, "left")
         if any(arrays):
             style.add_legend_above(axes)
         return figure
@@ -113,7 +113,7 @@ def map_figure(
     figure, all_axes = map_panels(count, columns, size)
     for axes, (name, values) in zip(all_axes, arrays.items(), strict=True):
         image = show_map(axes, grid, values, units, colours, (low, high))
-        axes.set_title(", ".join(filter(None, (name, title))), fontsize=10)
+        style.title_panel(axes, ", ".join(filter(None, (name, title))))
         axes.label_outer()
     style.add_colour_bar(figure, image, all_axes, label)
     return figure
@@ -127,9 +127,15 @@ def show_map(
     colours: str,
     limits: tuple[float, float],
 ) -> Any:
-    """Draw an array of shape (nx, ny) in a panel, and return the image for its colour bar."""
-    low, high = limits
-    image = axes.imshow(values.T, colours, vmin=low, vmax=high, origin="lower", extent=grid.extent)
+    """Draw an array of shape (nx, ny) smoothly, and return the image for its colour bar."""
+    from parqlb.results.plots.smooth import SmoothImage
+
+    image = SmoothImage(axes, cmap=colours, origin="lower", interpolation_stage="data")
+    image.set_data(values.T)
+    image.set_clim(*limits)
+    image.set_clip_path(axes.patch)
+    axes.add_image(image)
+    image.set_extent(grid.extent)  # type: ignore[arg-type]
     if grid.angle != 90:
         from matplotlib.transforms import Affine2D
 
@@ -188,9 +194,11 @@ def add_contours(
     axes: Any, grid: MapGrid, height: np.ndarray | None, limits: tuple[float, float] | None = None
 ) -> None:
     """Draw four contours of the height between the `limits`, by default its own extremes."""
+    from parqlb.results.plots.smooth import fine_places, refined
+
     if height is not None and not grid.is_line:
         low, high = limits or (height.min(), height.max())
         steps = np.linspace(low, high, 6)[1:-1]
         look = {"colors": "#ffffff50", "linewidths": 0.4, "linestyles": "solid"}
-        x, y = cartesian(grid.x[None, :], grid.y[:, None], grid.angle)
-        axes.contour(*np.broadcast_arrays(x, y), height.T, steps, **look)
+        x, y = cartesian(fine_places(grid.x)[None, :], fine_places(grid.y)[:, None], grid.angle)
+        axes.contour(*np.broadcast_arrays(x, y), refined(height).T, steps, **look)

@@ -101,6 +101,20 @@ def tiled_figure(
     return figure, all_axes[:count]
 
 
+def title_figure(figure: Figure, *parts: str) -> None:
+    """Say above all panels what a figure shows, and then for what, as "LDOS", "valley K"."""
+    figure.suptitle(_as_title(", ".join(filter(None, parts))), fontsize=11)
+
+
+def title_panel(axes: Any, text: str, side: str = "center") -> None:
+    """Say what one panel shows. The title goes on the "left" if a legend stands above the panel."""
+    axes.set_title(text, fontsize=10, loc=side)
+
+
+def _as_title(text: str) -> str:
+    return text[:1].upper() + text[1:] if text[:1].isascii() else text
+
+
 def name_parts(valleys: Sequence[str], sublattices: Sequence[str] = ()) -> str:
     """Return the words for a part of the results, such as "valley K + K′, sublattice A"."""
     name = "valley " + " + ".join(VALLEY_LABELS[valley] for valley in valleys)
