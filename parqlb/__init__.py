@@ -16,6 +16,7 @@ from parqlb.version import __version__
 if TYPE_CHECKING:
     from parqlb.analysis.dos import density_of_states
     from parqlb.analysis.levels import landau_levels
+    from parqlb.analysis.opening import open_result
     from parqlb.analysis.plots.sweeps import plot_sweep
     from parqlb.analysis.run import open_run
     from parqlb.deck import read_deck
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "analysis.dos": ["density_of_states"],
     "analysis.levels": ["landau_levels"],
+    "analysis.opening": ["open_result"],
     "analysis.run": ["open_run"],
     "analysis.plots.sweeps": ["plot_sweep"],
     "deck": ["read_deck"],
@@ -64,8 +66,8 @@ __all__ = [
     "Gaussian", "InputError", "Lattice", "Observable", "Oscillator", "PlaneWave", "PointState",
     "RandomState", "ResolutionWarning", "RunError", "Sheet", "Simulation", "Spinor", "__version__",
     "conductivity", "densities", "density_of_states", "effective_metric", "eigenstates",
-    "hamiltonian", "induced_metric", "landau_levels", "load_height", "open_run", "physical",
-    "plot_sweep", "read_deck", "spectrum", "spin_connection", "tetrad", "transmission",
+    "hamiltonian", "induced_metric", "landau_levels", "load_height", "open_result", "open_run",
+    "physical", "plot_sweep", "read_deck", "spectrum", "spin_connection", "tetrad", "transmission",
 ]  # fmt: skip
 # Type checkers read the list above. A kind that it lacks is public all the same.
 __all__ += [kind.function for kind in KINDS.values() if kind.function not in __all__]

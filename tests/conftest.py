@@ -12,6 +12,9 @@ sys.dont_write_bytecode = False
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as in CI: the workers fill the cores
 
+# What a command prints should not depend on which test is the first to compile a kernel.
+os.environ["PARQLB_PROGRESS"] = "0"
+
 # numba makes millions of objects that live on, and the collector would go through them too often.
 gc.set_threshold(50_000, 20, 20)
 

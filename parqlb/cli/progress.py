@@ -9,6 +9,7 @@ from typing import Any
 
 from parqlb.cli.exits import discard_output
 from parqlb.parallel.launcher import started_copies
+from parqlb.progress import is_switched_off, redirected
 
 # These times are choices. A short run prints no progress, and a log is never silent for long.
 FIRST_LINE_SECONDS = 5.0
@@ -35,6 +36,10 @@ class Progress:
         except OSError:  # a closed pipe or a lost terminal is no reason to lose the run
             discard_output()
 
+    def announcing(self, as_comments: bool) -> contextlib.AbstractContextManager[None]:
+        """Print what the package announces, such as compiling. In a deck it must be a comment."""
+        return redirected(lambda text: self.say(f"; {text}" if as_comments else text))
+
     def update(self, step: int, target: int) -> None:
         """Show that so many steps are done, if it is time for that."""
         if self._start is None:
@@ -45,7 +50,7 @@ class Progress:
         if self._bar is not None:
             self._bar.total = target
             self._bar.update(step - self._bar.n)
-        elif not first < step < target:
+        elif not first < step < target or is_switched_off():
             return
         elif self._on_terminal and elapsed > _BAR_DELAY_SECONDS:
             from tqdm import tqdm

@@ -27,6 +27,7 @@ import numpy as np
 from parqlb.compiler.sources import source_digest
 from parqlb.errors import Notice, RunError, warn
 from parqlb.parallel.world import World
+from parqlb.progress import announce
 
 _SYMBOL = "parqlb_kernel"
 # numba's convention: status = function(where to put the result, and an exception, arguments).
@@ -164,6 +165,7 @@ def _cached_code(name: str, kernel: str, example: Any) -> bytes:
         if stored[:32] == hashlib.sha256(stored[32:]).digest():
             return stored[32:]
 
+    _announce_compiling()
     from parqlb.compiler.machine_code import compile_object
 
     code = compile_object(kernel, example, _target_machine(), _SYMBOL)
@@ -176,6 +178,11 @@ def _cached_code(name: str, kernel: str, example: Any) -> bytes:
         finally:
             private.unlink(missing_ok=True)
     return code
+
+
+@functools.cache  # so it is said once, however many kernels a run needs
+def _announce_compiling() -> None:
+    announce("compiling for this kind of sheet, which takes some seconds the first time")
 
 
 @functools.cache

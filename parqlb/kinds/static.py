@@ -55,6 +55,7 @@ from parqlb.operators.vectors import RandomBasis
 from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.stopping import give_way
 from parqlb.parallel.world import World
+from parqlb.progress import Bar
 from parqlb.runner.calculation import Arrays, Calculation
 
 # The sparse backend takes about 0.2 µs for each site and product, and the kernel 4 to 10 s to
@@ -305,9 +306,12 @@ class StaticCalculation(Calculation):
 
     def advance_to_end(self) -> None:
         """Take all the steps that are left, unless the runner's job is to stop."""
-        while self.step < self.target:
-            give_way(self.world)
-            self.advance(min(self.batch, self.target - self.step))
+        trial = "a trial on {} x {} points".format(*self.setup.block.shape)
+        with Bar(trial if self.setup.is_trial else self.kind) as bar:
+            while self.step < self.target:
+                give_way(self.world)
+                self.advance(min(self.batch, self.target - self.step))
+                bar.show(self.step, self.target)
 
     def conclude(self) -> None:
         self.review(self)

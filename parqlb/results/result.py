@@ -63,7 +63,8 @@ class Result(ABC):
         Parameters
         ----------
         path : str or path
-            The file to write, such as "levels.h5". The numbers keep the result's units.
+            The file to write, such as "levels.h5". A name without that suffix is a directory,
+            which gets the file results.h5. The numbers keep the result's units.
 
         Examples
         --------

@@ -4,18 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from functools import partial
+from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
+from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
+from parqlb.model.units import as_units
+from parqlb.results.export import destination
 from parqlb.results.plots.style import AxisUnits
 from parqlb.results.result import Array, Result
+from parqlb.storage.results import copy_results
 
 if TYPE_CHECKING:
     from parqlb.model.sheet import Sheet
 
 Self = TypeVar("Self", bound="StoredResults")
+
+_HEIGHT, _AREA = "sheet_height", "sheet_area_element"  # datasets of a saved or pickled copy
+
+
+def no_sheet() -> Sheet:
+    raise InputError("a copy of a script's results does not hold the sheet: ask the sheet itself")
 
 
 class Recorded:
@@ -88,6 +100,46 @@ class StoredResults(Recorded, Result):
         if callable(self._sheet):
             self._sheet = self._sheet()
         return self._sheet
+
+    def surface(self) -> Sheet:
+        """Return a sheet that has the run's height and box, but perhaps none of its fields."""
+        try:
+            return self.sheet()
+        except InputError:
+            if _HEIGHT not in self._datasets:
+                raise
+        from parqlb.model.lattice import Lattice
+        from parqlb.model.sheet import Sheet
+
+        sides = {name: self.attributes[name] for name in ("lx", "ly")}
+        lattice = Lattice(len(self.x), len(self.y), **sides, angle=self.attributes.get("angle", 90))
+        return Sheet(lattice, "curved", as_units(self.units), height=self._datasets[_HEIGHT])
+
+    def area_element(self, rows: slice, columns: slice) -> np.ndarray:
+        """Return √(det g) on a part of the grid if the model is "curved", and otherwise 1."""
+        if self.attributes.get("kind") != "curved":
+            return np.ones((1, 1))
+        if _AREA in self._datasets:
+            return np.broadcast_to(self._datasets[_AREA], (len(self.x), len(self.y)))[rows, columns]
+        return self.sheet().amplitude_weight(self.x[rows, None], self.y[None, columns]) ** 2
+
+    def _with_shape(self) -> dict[str, Any]:
+        """Return the datasets with the shape of the sheet, whose functions cannot be saved."""
+        try:
+            sheet = self.sheet()
+        except InputError:
+            return dict(self._datasets)
+        height = sheet.displacement.height(self.x[:, None], self.y[None, :])
+        area = self.area_element(slice(None), slice(None))
+        return {**self._datasets, _HEIGHT: np.array(height), _AREA: np.array(area)}
+
+    def save(self, path: str | PathLike[str]) -> None:
+        copy_results(destination(path), self._with_shape(), self.LARGE, self.attributes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        datasets = {name: np.asarray(values) for name, values in self._with_shape().items()}
+        sheet = self._sheet if isinstance(self._sheet, partial) else no_sheet
+        return self.of, (datasets, dict(self.attributes), sheet)
 
     def arrays(self) -> dict[str, Array]:
         """Return the fields with numbered axes. A kind names its own axes and units instead."""

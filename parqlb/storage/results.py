@@ -76,6 +76,25 @@ def write_results(
         shared.finish(lambda file: hdf5.seal(file, small, entries))
 
 
+def copy_results(
+    path: Path, datasets: Mapping[str, Any], large: Collection[str], attributes: Mapping[str, Any]
+) -> None:
+    """Write a results file from one process. The `large` datasets go an entry at a time."""
+    small = {name: np.asarray(values) for name, values in datasets.items() if name not in large}
+    entries: hdf5.Checksums = {}
+    with atomic.replacing(path) as temporary, hdf5.editing(temporary, "w") as file:
+        file.attrs.update(hdf5.stamped(attributes))
+        file.update(small)
+        for name in datasets.keys() - small.keys():
+            values, checksums = datasets[name], []
+            copy = file.create_dataset(name, values.shape, values.dtype)
+            for index in range(len(values)):
+                copy[index] = entry = values[index]
+                checksums.append(hdf5.partial_checksum(entry, 0, 0))
+            entries[name] = checksums
+        hdf5.seal(file, small, entries)
+
+
 def read_datasets(path: Path, file: h5py.File, on_demand: Collection[str]) -> dict[str, Any]:
     """Read and verify an open file's datasets. Those `on_demand` stay there until they are used."""
     checksums = hdf5.stored_checksums(file)

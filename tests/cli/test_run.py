@@ -123,6 +123,7 @@ def test_the_wall_time_leaves_room_for_the_checkpoint(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize("on_terminal", [True, False])
 def test_a_bar_on_a_terminal_and_lines_in_a_log(monkeypatch, capsys, on_terminal):
+    monkeypatch.delenv("PARQLB_PROGRESS")
     monkeypatch.setattr(progress, "time", clock := Clock())
     monkeypatch.setattr(sys.stdout, "isatty", lambda: on_terminal)
     display = progress.Progress(quiet=False)

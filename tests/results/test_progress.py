@@ -1,0 +1,42 @@
+"""A long call shows a bar, and compiling says so, where somebody is looking."""
+
+import sys
+
+import pytest
+
+import parqlb
+from parqlb import progress
+
+
+def spectrum():
+    sheet = parqlb.Sheet(parqlb.Lattice(64, 64, 64))
+    parqlb.spectrum(sheet, broadening=0.01, vectors=2, verify=False)
+
+
+@pytest.mark.parametrize("call", [spectrum])
+def test_a_long_call_shows_a_bar_on_a_terminal(call, monkeypatch, capsys):
+    monkeypatch.delenv(progress.SWITCH)
+    monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    call()
+    printed = capsys.readouterr()
+    assert f"\r{call.__name__}: " in printed.err and "%|" in printed.err and not printed.out
+
+
+@pytest.mark.parametrize(
+    ("is_terminal", "switch", "delay", "is_shown"),
+    [
+        (True, "", 0, True),
+        (True, "", 100, False),
+        (True, "0", 0, False),
+        (False, "", 0, False),
+        (False, "1", 0, True),
+    ],
+)
+def test_where_a_bar_appears(is_terminal, switch, delay, is_shown, monkeypatch, capsys):
+    monkeypatch.setenv(progress.SWITCH, switch)
+    monkeypatch.setattr(progress, "DELAY_SECONDS", delay)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    with progress.Bar("work") as bar:
+        bar.show(1, 4)
+    assert ("work:  25%" in capsys.readouterr().err) == is_shown
