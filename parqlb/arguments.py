@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from parqlb.errors import InputError
+from parqlb.words import meant
 
 #: The longest list of points, energies, wave numbers or temperatures. A curve needs a few thousand.
 MOST_VALUES = 100_000
@@ -75,11 +76,18 @@ def nearest(name: str, known: Iterable[str]) -> str | None:
     return spellings[matches[0]] if matches else None
 
 
+def asking(names: Iterable[str], note: str = "") -> str:
+    """Return the end of a message that offers these names, with a note on them."""
+    return f"did you mean {' or '.join(names)}? {note}".strip()
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
-    """Return the end of a message about an unknown name: the nearest one, or else all of them."""
+    """Return the end of a message about an unknown name: the one meant, or else all of them."""
     names = list(known)
+    if (found := meant(name, names))[0]:
+        return asking(*found)
     if match := nearest(name, names):
-        return f"did you mean {match}?"
+        return asking([match])
     if len(names) > _LONGEST_LIST:
         return "the manual's deck reference lists what is known"
     return f"choose from {', '.join(names)}" if names else "there are none"

@@ -53,12 +53,12 @@ def _inform(arguments: argparse.Namespace) -> int:
     elif arguments.version:
         print(f"{PROGRAM} {__version__}")
     else:
-        from parqlb.deck.entries import example_names, write_example
+        from parqlb.deck.examples import example_list, write_example
 
         if arguments.example:
             print(f"wrote {write_example(arguments.example, arguments.output or Path())}")
         else:
-            print("\n".join(example_names()))
+            print(example_list())
     return exits.FINISHED
 
 
@@ -91,20 +91,36 @@ def _parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("deck", nargs="?", type=Path, metavar="DECK", help="the input file")
+    add("deck", nargs="?", type=Path, metavar="DECK", help="the input file that describes the run")
     add("overrides", nargs="*", metavar="section.key=value", help="replaces a value of the deck")
-    add("-o", "--output", type=directory, metavar="DIR", help="default: runs/<deck name>")
+    add(
+        "-o",
+        "--output",
+        type=directory,
+        metavar="DIR",
+        help="where the results go (default: runs/<deck name>)",
+    )
     add("--resume", action="store_true", help="continue the run in DIR, or start if there is none")
     add("--overwrite", action="store_true", help="replace the run in DIR; other files are kept")
-    add("--wall-time", type=duration, metavar="HH:MM:SS", help="checkpoint and exit 75 by then")
-    add("--check", action="store_true", help="print the resolved deck and its needs; run nothing")
+    add(
+        "--wall-time",
+        type=duration,
+        metavar="HH:MM:SS",
+        help="save a checkpoint and exit with status 75 before this time is up",
+    )
+    add(
+        "--check",
+        action="store_true",
+        help="print the deck with its defaults, and the time and memory that it needs; run nothing",
+    )
+    add("--all", action="store_true", help="print every row of the results, not only the first")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add(
         "--example",
         nargs="?",
         const="",
         metavar="NAME",
-        help="write a shipped deck here, or into DIR; with no name, list them",
+        help="copy an example deck here, or into DIR; with no name, say what each is for",
     )
     add("--version", action="store_true", help="print the version")
     add("-h", "--help", action="store_true", help="print this help")

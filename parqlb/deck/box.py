@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from parqlb.deck.entries import Entry
+from parqlb.deck.entries import CHOSEN, Entry
 from parqlb.deck.objects import build_units, surface_file
 from parqlb.deck.rules import FILE_OPTIONS
 from parqlb.deck.schema import READERS, Settings, has_formulas
@@ -22,7 +22,6 @@ from parqlb.surfaces.options import FILE_KEY
 
 Entries = Mapping[str, Entry]
 
-CHOSEN = "chosen by parqlb"  # the location of an entry that no user has given
 _DERIVED, _TAPER = "lattice.derived", "surface.taper"
 _SIDES = {"lx": "lattice.nx", "ly": "lattice.ny"}  # each with the key of its number of sites
 # The keys that the flux through the box follows from, and those that a file's extent does.

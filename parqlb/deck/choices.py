@@ -5,8 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from parqlb.accuracy.request import Request
-from parqlb.deck.box import CHOSEN
-from parqlb.deck.entries import Entry
+from parqlb.deck.entries import CHOSEN, Entry
 from parqlb.deck.objects import build_lattice
 from parqlb.deck.resolve import Resolved
 from parqlb.deck.schema import READERS, Settings

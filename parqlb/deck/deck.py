@@ -141,7 +141,7 @@ class Deck:
         self._file, self._entries = name, {**own, **changes}
         self._scope: Scope | None = None
         with self._located():
-            self._resolved = resolve(own, changes, directory)
+            self._resolved = resolve(own, changes, directory, self._headers)
         self._entries, self._scope = self._resolved.entries, self._resolved.scope
         self.name: str = Path(name).stem
         if text_of_warning := hidden_time(self._resolved):

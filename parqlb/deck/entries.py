@@ -13,15 +13,18 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
-from parqlb.arguments import excerpt, nearest, suggest
-from parqlb.deck.schema import LIST_KEYS, NAMES_IN, PATH_KEYS, SECTIONS, keys_named
+from parqlb.arguments import asking, excerpt, suggest
+from parqlb.deck.advice import guess_key
+from parqlb.deck.schema import KEYS, LIST_KEYS, NAMES_IN, PATH_KEYS, SECTIONS, keys_named
 from parqlb.errors import InputError
 from parqlb.keys.parser import NAME, plain
 from parqlb.parallel.launcher import is_first_copy
 from parqlb.parallel.stopping import unless_stopped
 from parqlb.textfile import read_text
+from parqlb.words import KIND_OF, meant
 
 COMMAND_LINE = "command line"
+CHOSEN = "chosen by parqlb"  # the location of an entry that no user has given
 
 _BLANK = re.compile(r"[\s,]*$|\s*([;#%!]|//)")
 _HEADER = re.compile(r"\[([^\[\]]*)\]\s*([;#].*)?")
@@ -33,9 +36,6 @@ _ONLY_NUMBERS = re.compile(r"\s+;[-+.,;()\s]*\d[-+.,;()\s\d]*")
 _STREAM = re.compile(r"/dev/stdin|/(?:dev|proc/\w+)/fd/(\d+)")
 _PATIENCE_SECONDS = 10.0  # a choice: a slow writer to the pipe should have begun by then
 _MOST_BYTES = 2**20  # the longest shipped deck has 2 KiB, and a list of 10,000 numbers 200 KiB
-_PACKAGE = Path(__file__).resolve().parents[1]
-# The examples lie in parqlb/examples in an installed copy, and in inputs/ in a checkout.
-_FOLDER = _PACKAGE / "examples" if (_PACKAGE / "examples").is_dir() else _PACKAGE.parent / "inputs"
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,10 @@ class Entry:
 
 
 def read_entries(text: str, name: str) -> tuple[dict[str, Entry], dict[str, str]]:
-    """Return the entries by "section.key", and the location of each section's first header."""
+    """Return the entries by "section.key", and the location of each section's first header.
+
+    A section that stands under another word, such as [dos], is listed under both names.
+    """
     entries: dict[str, Entry] = {}
     headers: dict[str, str] = {}
     section, last = None, None
@@ -80,8 +83,9 @@ def read_entries(text: str, name: str) -> tuple[dict[str, Entry], dict[str, str]
             joined = f"{last.value.removesuffix(chr(92))} {more}".strip()
             last = entries[last.key] = replace(last, value=joined)
         elif line.startswith("["):
-            section, last = _header(line, location), None
-            headers.setdefault(section, location)
+            word, last = _header(line, location), None
+            section = _known_section(word, location)
+            headers = {section: location, spelling(word): location} | headers
         elif section is None:
             _check_title(assignment, location)
         elif assignment:
@@ -114,9 +118,9 @@ def read_overrides(overrides: Iterable[str]) -> dict[str, Entry]:
             raise InputError(message, location=COMMAND_LINE)
         section, dot, name = target.partition(".")
         if not dot:
-            homes = keys_named(_spelling(target)) or [f"parameters.{_spelling(target)}"]
-            message = f"needs its section; did you mean {' or '.join(homes)}?"
-            raise InputError(message, target, COMMAND_LINE)
+            word = spelling(target)
+            homes = keys_named(word) or [*meant(word, KEYS)[0], f"parameters.{word}"]
+            raise InputError(f"needs its section; {asking(homes)}", target, COMMAND_LINE)
         key = _known_key(_known_section(section, COMMAND_LINE), name, COMMAND_LINE)
         value = _value(value, key, COMMAND_LINE) if _QUOTED.fullmatch(value) else value.strip()
         value = value if key in PATH_KEYS else " ".join(value.split())
@@ -167,50 +171,43 @@ def _header(line: str, location: str) -> str:
     if header is None:
         message = f"expected a [section] on a line of its own, not {excerpt(line)}"
         raise InputError(message, location=location)
-    return _known_section(header[1], location)
+    return header[1]
 
 
 def _check_title(assignment: re.Match[str] | None, location: str) -> None:
     """Refuse a setting above the first section, where any other text is taken for a title."""
     if assignment is None:
         return
-    name, homes = _spelling(assignment[1]), keys_named(_spelling(assignment[1]))
+    name, homes = spelling(assignment[1]), keys_named(spelling(assignment[1]))
     if homes or (assignment[2] == "=" and name != "title" and " " not in assignment[1]):
         section = homes[0].partition(".")[0] if homes else "parameters"
         message = f"stands before any section; put a line such as [{section}] above it"
         raise InputError(message, name, location)
 
 
-def _spelling(name: str) -> str:
+def spelling(name: str) -> str:
+    """Return a name in lower case, with _ between its words."""
     return re.sub(r"[\s-]+", "_", plain(name).strip().strip("\"'").lower())
 
 
 def _known_section(typed: str, location: str) -> str:
-    section = _spelling(typed)
+    section = KIND_OF.get(spelling(typed), spelling(typed))
+    section = "run" if section == "evolution" else section  # which has the length of an evolution
     if section not in SECTIONS:
         raise InputError(f"unknown section; {suggest(section, SECTIONS)}", f"[{typed}]", location)
     return section
 
 
 def _known_key(section: str, typed: str, location: str) -> str:
-    name = _spelling(typed)
+    name = spelling(typed)
     key = f"{section}.{name}"
     if section == "parameters":
         if not re.fullmatch(NAME, plain(typed).strip().strip("\"'")):
             message = "a name has letters, digits and _ only, and starts with a letter"
             raise InputError(message, f"parameters.{typed}", location)
     elif name not in NAMES_IN[section]:
-        raise InputError(f"unknown key; {_key_advice(section, name)}", key, location)
+        raise InputError(f"unknown key; {guess_key(section, name).advice}", key, location)
     return key
-
-
-def _key_advice(section: str, name: str) -> str:
-    if homes := keys_named(name):
-        return f"did you mean {' or '.join(homes)}?"
-    elsewhere = nearest(name, (known for names in NAMES_IN.values() for known in names))
-    if elsewhere and not nearest(name, NAMES_IN[section]):
-        return f"did you mean {keys_named(elsewhere)[0]}?"
-    return suggest(name, NAMES_IN[section])
 
 
 def read_source(path: str | os.PathLike[str]) -> tuple[str, Path]:
@@ -232,30 +229,3 @@ def read_source(path: str | os.PathLike[str]) -> tuple[str, Path]:
             "comm=MPI.COMM_WORLD to read_deck, and rank 0 reads it for all"
         )
     return unless_stopped(read, f"the deck from {path}"), folder
-
-
-def example_names() -> list[str]:
-    """Return the names of the shipped decks."""
-    return sorted(path.stem for path in _FOLDER.glob("*.ini"))
-
-
-def write_example(name: str, directory: str | os.PathLike[str] = ".") -> Path:
-    """Copy a shipped deck, and the file that it reads, and return the deck's new path.
-
-    A file of the same name with other content is never replaced.
-    """
-    stem = name.lower().removesuffix(".ini")
-    if stem not in example_names():
-        raise InputError(f"there is no example {excerpt(name)}; {suggest(stem, example_names())}")
-    deck = _FOLDER / f"{stem}.ini"
-    surface = read_entries(read_text(deck), deck.name)[0].get("surface.height_file")
-    names = [deck.name, surface.value] if surface else [deck.name]
-    copies = {Path(directory, name): (_FOLDER / name).read_bytes() for name in names}
-    for target, content in copies.items():
-        if os.path.lexists(target) and not (target.is_file() and target.read_bytes() == content):
-            raise InputError(f"{target} exists and is not the example; move it away first")
-    for target, content in copies.items():
-        if not target.exists():
-            target.parent.mkdir(parents=True, exist_ok=True)
-            target.write_bytes(content)
-    return Path(directory, deck.name)

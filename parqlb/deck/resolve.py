@@ -11,6 +11,7 @@ from parqlb.arguments import suggest
 from parqlb.deck import rules
 from parqlb.deck.box import with_box
 from parqlb.deck.entries import Entry
+from parqlb.deck.kind import promised, with_kind
 from parqlb.deck.schema import KEYS, PATH_KEYS, READERS, Settings, has_formulas, keys_named
 from parqlb.deck.scope import Scope, validated
 from parqlb.keys import values
@@ -33,7 +34,12 @@ class Resolved(NamedTuple):
     settings: Settings
 
 
-def resolve(own: Mapping[str, Entry], overrides: Mapping[str, Entry], directory: Path) -> Resolved:
+def resolve(
+    own: Mapping[str, Entry],
+    overrides: Mapping[str, Entry],
+    directory: Path,
+    headers: Mapping[str, str] = {},
+) -> Resolved:
     """Apply the overrides, and refuse what has no effect. Paths become absolute."""
     given = {key: entry for key, entry in overrides.items() if entry.value}
     replaced = {other for key in given for other in rules.REPLACES.get(key, ())}
@@ -43,12 +49,15 @@ def resolve(own: Mapping[str, Entry], overrides: Mapping[str, Entry], directory:
         for key, entry in {**own, **overrides}.items()
         if key in given or key not in changed
     }
-    entries = with_box(_no_longer_chosen(entries, given), changed)
+    entries = with_box(_no_longer_chosen(with_kind(entries, headers), given), changed)
     scope = Scope(entries)
     settings = validated(entries, scope)
     while idle := _idle_key(entries, settings, changed):
         del entries[idle]
         changed.add(idle)
+        settings = validated(entries, scope)
+    if implied := promised(entries, settings):
+        entries |= implied
         settings = validated(entries, scope)
     resolved = Resolved(entries, scope, settings)
     _check_parameter_overrides(resolved, own, overrides)

@@ -13,6 +13,7 @@ from parqlb.model.sheet_keys import FIELD_KEYS
 from parqlb.model.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH
 from parqlb.operators.stencil import require_order
 from parqlb.surfaces.options import SurfaceFile
+from parqlb.words import KIND_OF
 
 
 def _keys(section: str, names: str = "") -> tuple[str, ...]:
@@ -47,12 +48,17 @@ _EVOLUTION_KEYS = (
     *_keys("run", "aim time steps courant halo_steps"),
     *_keys("output", "sample_every snapshot_every probes observables map_energies"),
 )
-#: The values of `run.kind` that have a key, for each key that not all of them have.
-KINDS_WITH: dict[str, tuple[str, ...]] = {
+# The kinds that have a key, for each key that not all of them have.
+_KINDS_WITH: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(_EVOLUTION_KEYS, ("evolution",)),
     "run.valley": tuple(KINDS),
     "run.k_grid": tuple(name for name, kind in KINDS.items() if kind.takes_k_grid),
     **{key: (kind,) for kind in KINDS for key in _keys(kind)},
+}
+#: The same, with every word that `run.kind` takes for those kinds.
+KINDS_WITH = {
+    key: (*kinds, *(word for word, kind in KIND_OF.items() if kind in kinds))
+    for key, kinds in _KINDS_WITH.items()
 }
 
 #: An override of a key on the left takes the place of the deck's keys on the right.
@@ -84,7 +90,7 @@ def _moving_keys(settings: Settings) -> list[str]:
 
 #: Of the rules that a key breaks, the first is the one that the user is told.
 RULES = (
-    *(_with((key,), "run.kind", *kinds) for key, kinds in KINDS_WITH.items()),
+    *(_with((key,), "run.kind", *kinds) for key, kinds in _KINDS_WITH.items()),
     *(rule for section in KIND_SECTIONS.values() for rule in section.rules),
     Rule(
         ("run.tolerance",),

@@ -12,7 +12,7 @@ from small_run import command
 
 from parqlb import landau_levels, open_run
 from parqlb.deck import read_deck
-from parqlb.deck.entries import example_names, write_example
+from parqlb.deck.examples import example_names, write_example
 from parqlb.errors import InputError
 from parqlb.runner.calculation import AUTO
 
