@@ -119,7 +119,7 @@ def test_a_column_has_curves_in_place_of_maps_and_bands_coloured_by_position():
     (dots,) = bands.plot().axes[0].collections
     assert np.array_equal(dots.get_offsets().T, [bands.ky, bands.energy])
     assert dots.get_array().tolist() == [1, 2, 3]
-    assert "0 to 1 at each k_y" in str(bands)
+    assert [line.split()[0] for line in str(bands).splitlines()[4:7]] == ["0.1", "0.2", "0.3"]
 
 
 @pytest.mark.slow

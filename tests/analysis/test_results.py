@@ -182,7 +182,7 @@ def test_what_eigenstates_cannot_give_is_refused(torus):
 
 def test_a_valley_without_states_is_still_listed(torus):
     empty = results_from(*eigenstates_data(*torus, (0.1, 0.2), valley="Kp"))
-    assert str(empty).endswith("\n\nValley Kp: 0 states")
+    assert "\n\nValley Kp: 0 states\n" in str(empty)
     assert empty.ldos(0.15, 0.01).shape == (1, 2, 16, 16)
 
 

@@ -12,16 +12,18 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from parqlb.arguments import plural, require_real, wrap_signature
+from parqlb.arguments import require_real, wrap_signature
 from parqlb.errors import InputError
-from parqlb.kinds.eigenstates import band_table
+from parqlb.kinds.eigenstates import band_table, table
+from parqlb.kinds.eigenstates.arrays import named_arrays
 from parqlb.kinds.eigenstates.degeneracy import degenerate_groups
 from parqlb.methods.moments import TAIL, gaussian
 from parqlb.model.sector import VALLEY_NAMES
 from parqlb.results.base import VALLEY_SIGNS
 from parqlb.results.choice import Choice, NoDataError, Output, Range, Sites
-from parqlb.results.counted import CountedPeak, CountedResults, decimals_of
-from parqlb.results.text import Columns, decimals_for, fixed, spans
+from parqlb.results.counted import CountedPeak, CountedResults
+from parqlb.results.result import Array
+from parqlb.results.text import Columns, fixed
 
 _ROUND_OFF = 1e-12  # of the grid's highest energy: some thousand times the precision of a float
 _REACH = 3.7  # broadenings, beyond which lies 1e-4 of a Gaussian
@@ -46,7 +48,7 @@ class Eigenstates(CountedResults):
     read when it is used, and an index such as ``psi[3]`` reads only its part.
 
     Public members: the attributes, ``finished``, ``warnings``, ``at_end``, ``k_distance``,
-    ``table``, ``peaks``, ``ldos``, ``plot`` and ``to_csv``.
+    ``table``, ``peaks``, ``ldos``, ``plot``, ``to_csv``, ``save`` and ``to_xarray``.
 
     Attributes
     ----------
@@ -145,7 +147,7 @@ class Eigenstates(CountedResults):
         return self.selected_groups(choice.valleys, choice.energy_range)
 
     @property
-    def _momenta(self) -> np.ndarray:
+    def momenta(self) -> np.ndarray:
         """A number for each state, which is the same for those of one momentum."""
         return self.k_index if len(self.k_path) else self.ky
 
@@ -268,10 +270,27 @@ class Eigenstates(CountedResults):
     def printed_energy(self, state: int) -> str:
         """Return a state's energy with the digits of its level's row in the table."""
         valley = VALLEY_NAMES[self.valley[state]]
-        is_alike = self._momenta == self._momenta[state]
+        is_alike = self.momenta == self.momenta[state]
         levels = [(peak, states) for peak, states in self._levels[valley] if is_alike[states[0]]]
         row = next(row for row, (_, states) in enumerate(levels) if state in states)
-        return fixed(self.energy[state], decimals_of([peak for peak, _ in levels])[row])
+        decimals = table.level_decimals(self, [peak for peak, _ in levels])
+        return fixed(self.energy[state], decimals[row])
+
+    def levels_within(self, valley: str, shown: Range) -> list[tuple[CountedPeak, list[int]]]:
+        """Return a valley's levels that reach into a range, with the numbers of their states."""
+        inside = set(self.selected([valley], shown).tolist())
+        return [level for level in self._levels[valley] if inside.intersection(level[1])]
+
+    @property
+    def _grid_energy(self) -> float:
+        """ħv_F over the grid's spacing, which is the scale of its highest energy."""
+        spacing = min(self.attributes[name] for name in ("dx", "dy")[: 2 - self.is_column])
+        return self.attributes.get("energy_scale", 1.0) / spacing
+
+    @property
+    def round_off(self) -> float:
+        """The difference below which two energies cannot be told apart."""
+        return _ROUND_OFF * max(self._grid_energy, *map(abs, self.energy_range))
 
     @cached_property
     def _levels(self) -> dict[str, list[tuple[CountedPeak, list[int]]]]:
@@ -279,15 +298,12 @@ class Eigenstates(CountedResults):
         return {name: self._levels_of(name) for name in self.valleys}
 
     def _levels_of(self, valley: str) -> list[tuple[CountedPeak, list[int]]]:
-        spacing = min(self.attributes[name] for name in ("dx", "dy")[: 2 - self.is_column])
-        highest = self.attributes.get("energy_scale", 1.0) / spacing
-        low, high = self.energy_range
-        round_off = _ROUND_OFF * max(highest, abs(low), abs(high))
-        width = min(high - low, 2 * math.pi * highest)  # a range may far exceed the grid's
+        (low, high), round_off = self.energy_range, self.round_off
+        width = min(high - low, 2 * math.pi * self._grid_energy)  # a range may far exceed it
         widest = max(_WIDEST_LEVEL * width, 2 * round_off)
         own, levels = self.valley == VALLEY_SIGNS[valley], []
-        for momentum in dict.fromkeys(self._momenta[own].tolist()):
-            states = np.flatnonzero(own & (self._momenta == momentum))
+        for momentum in dict.fromkeys(self.momenta[own].tolist()):
+            states = np.flatnonzero(own & (self.momenta == momentum))
             kx, ky = self.kx[states[0]].item(), self.ky[states[0]].item()
             energy, error = self.energy[states], self.error[states]
             for group in degenerate_groups(energy, error, round_off, widest):
@@ -323,60 +339,10 @@ class Eigenstates(CountedResults):
         }
 
     def lines(self, choice: Choice, rows: int | None) -> list[str]:
-        shown = choice.energy_range
-        title = f"{'Bands' if self.is_bands else 'Eigenstates'} from {shown[0]:g} to {shown[1]:g}"
-        title += self.unit("energy")
-        scope = self.spin_text
-        if len(self.k_path):
-            names = [band_table.point_label(n, self.k_path[at]) for at, n in self.listed_points]
-            where = f"{len(self.k_path)} momenta" if self.is_bands else f"k = {names[0]}"
-            is_path = len(self.k_path) > len(names)
-            title += f", at {where}" + f" along {' - '.join(names)}" * is_path
-        elif self.is_bands:
-            title += f", at {self.attributes['ky_count']} values of k_y"
-        elif self.is_column and len(self.ky):
-            scope += f", at k_y = {self.ky[0]:g}{self.unit('ky') if self.ky[0] else ''}"
-        lines = [title, f"States are counted {scope}."]
-        if not self.finished:
-            lines.append("The run is unfinished, so states may be missing.")
-        at_end = self.near_ends(shown)
-        for name in choice.valleys * self.has_groups:
-            lines += ["", f"Valley {name}: the groups of bands that touch no other"]
-            lines += band_table.group_lines(self, self.selected_groups([name], shown), rows)
-        for name in choice.valleys:
-            states = self.selected([name], shown)
-            lines += ["", f"Valley {name}: {plural(len(states), 'state')}"]
-            if count := int(at_end[states].sum()):
-                mark = "" if self.is_bands else " (*)"
-                lines[-1] += f", {count} within the error of an end of the range{mark}"
-            if not self.is_bands:
-                peaks = self._peaks_within(name, shown)
-                kept = set(map(id, peaks))  # two rows can hold equal numbers
-                levels = (own for peak, own in self._levels[name] if id(peak) in kept)
-                numbers = [spans(own) + (" *" if at_end[own].any() else "") for own in levels]
-                lines += self._peak_lines(peaks, rows, numbers)
-            elif len(states) and len(self.k_path):
-                lines += band_table.path_lines(self, states, rows)
-            elif len(states):
-                lines += self._band_lines(states)
-        if self.is_bands:
-            lines += ["", "parqlb-plot draws the bands, and parqlb-spectroscopy --csv lists them."]
-        return lines
+        return table.table_lines(self, choice, rows)
 
-    def _band_lines(self, states: np.ndarray) -> list[str]:
-        energy, error, unit = self.energy[states], self.error[states], self.unit("energy")
-        low, high = (
-            fixed(energy[end], min(decimals_for(error[end] or _ROUND_OFF), 6))
-            for end in (energy.argmin(), energy.argmax())
-        )
-        ky, counts = np.unique(self.ky[states], return_counts=True)
-        least = counts.min() if len(ky) >= self.attributes["ky_count"] or not self.finished else 0
-        each = f"{least}" if least == counts.max() else f"{least} to {counts.max()}"
-        return [
-            f"  {each} at each k_y, found from k_y = {ky[0]:g} to {ky[-1]:g}{self.unit('ky')}",
-            f"  energies from {low} to {high}{unit}",
-            f"  errors: median {np.median(error):.1e}{unit}, largest {error.max():.1e}{unit}",
-        ]
+    def arrays(self) -> dict[str, Array]:
+        return named_arrays(self)
 
     def _state_columns(self, choice: Choice) -> list[Columns]:
         columns = {
