@@ -16,7 +16,7 @@ from parqlb.errors import InputError, Notice, warn
 from parqlb.model import sector
 from parqlb.results.choice import Box
 from parqlb.results.plots.maps import MapGrid, add_contours, height_on, map_figure
-from parqlb.results.plots.style import AxisUnits, name_parts, save
+from parqlb.results.plots.style import AxisUnits, name_parts, save, title_figure
 from parqlb.states.densities import Densities, densities_of_patch, reach_for
 from parqlb.storage.hdf5 import blaming, open_file, read_attributes
 
@@ -306,15 +306,29 @@ def density_figure(
     sheet: Sheet | None = None,
     zoom: Box | None = None,
 ) -> Figure:
-    """Draw Ψ†Ψ of each named group of components, under the contours of the height at its time."""
+    """Draw Ψ†Ψ of each named group of components, under contours of the sheet at its time."""
     grid = MapGrid.thinned(state.x, state.y, zoom=zoom)
     weights = np.abs(state._psi_on(grid.sites)) ** 2
     panels = {name: weights[list(components)].sum(axis=0) for name, components in parts.items()}
-    figure = map_figure(grid, panels, units.density_label, units, units.moment(state.time))
-    height = height_on(grid, sheet and sheet.at(state.time))
-    for axes in figure.axes[: len(panels)]:
-        add_contours(axes, grid, height)
+    title = f"Probability density, {units.moment(state.time)}"
+    name, landscape = _landscape(grid, sheet and sheet.at(state.time))
+    figure = map_figure(grid, panels, units.density_label, units, title)
+    for axes in figure.axes[: len(panels)] if name else ():
+        add_contours(axes, grid, landscape)
+        axes.text(0.02, 0.02, f"lines: {name}", color="0.7", fontsize=8, transform=axes.transAxes)
     return figure
+
+
+def _landscape(grid: MapGrid, sheet: Sheet | None) -> tuple[str, np.ndarray | None]:
+    """Return the first of the height, the potential and the mass that varies, with its name."""
+    if sheet is None or grid.is_line:
+        return "", None
+    if (height := height_on(grid, sheet)) is not None:
+        return "height", height
+    for name, term in (("potential", sheet.energy_term), ("mass", sheet.mass_term)):
+        if np.ptp(values := term(grid.x[:, None], grid.y[None, :])) > 0:
+            return name, grid.spread(values)
+    return "", None
 
 
 def energy_maps_figure(
@@ -331,5 +345,5 @@ def energy_maps_figure(
         [name for name, own in table.items() if set(own) & set(components)]
         for table in (sector.VALLEY_COMPONENTS, sector.SUBLATTICE_COMPONENTS)
     )
-    figure.suptitle(name_parts(valleys, sublattices), fontsize=9)
+    title_figure(figure, "the part of the state at each energy", name_parts(valleys, sublattices))
     return figure

@@ -183,7 +183,7 @@ def test_a_zoom_shows_every_site_of_a_map_that_is_otherwise_thinned(sheet_run, m
     figure = run.maps[0].plot(zoom=zoom, valley="Kp", sublattice="A")
     density = np.abs(run.maps[0].psi()[1][sites]) ** 2
     assert np.array_equal(*panels(figure).values(), density / density.max())
-    assert figure.texts[0].get_text() == "valley K′, sublattice A"
+    assert figure.get_suptitle().endswith("energy, valley K′, sublattice A")
 
     own = run.deck().sheet()
     (shown,) = panels(

@@ -1,6 +1,7 @@
 """What the tables and the titles of a spectrum and of eigenstates say."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -37,7 +38,7 @@ def states_at(ring):
 
 
 def rows(results, **options):
-    return results.table(**{"valley": "K"} | options).splitlines()[5:]
+    return results.table(**{"valley": "K"} | options).split("\n\n")[1].splitlines()[2:]
 
 
 @pytest.mark.parametrize(
@@ -59,7 +60,7 @@ def test_states_share_a_row_only_if_its_energy_is_true_of_each(states_at, energy
 def test_energies_have_the_digits_of_their_errors_and_differ(states_at):
     energy = [-1e-9, 46.513276, 114.123456789012, 150.01, 150.04, 190.4]
     results = states_at(energy, [1e-3, 1.7, 1e-11, 5, 5, 30])
-    printed = ["0.0000", "46.5", "114.123456789012", "150.01", "150.04", "190"]
+    printed = ["0.0000", "46.5", "114.12346", "150.01", "150.04", "190"]
     lines = rows(results)
     assert [line.split()[0] for line in lines] == printed
     assert {line.index(".") for line in lines[:-1]} == {lines[-1].index("190") + 3}
@@ -78,7 +79,43 @@ def test_a_row_names_its_states_as_psi_counts_them(states_at):
 
 def test_bands_give_their_median_error(states_at):
     text = str(states_at([50, 90, 120.123], [1e-6, 2e-6, 0.22], ky_count=2))
-    assert "median 2.0e-06 meV, largest 2.2e-01 meV" in text and "to 120.12 meV" in text
+    assert "(meV), with errors of up to 0.22 (median 2e-06)" in text and " 120.12\n" in text
+
+
+def test_valleys_are_listed_once_only_if_they_agree(states_at):
+    results = states_at([50, 50, 90], [0.1] * 3)
+    lines = str(results).splitlines()
+    assert "K and Kp agree" in lines[2] and lines[4].split() == ["50.00", "0.10", "2", "0-1", "3-4"]
+    results = states_at([50, 50, 90.0], [0.1] * 3)
+    results.energy[-1] += 0.21
+    assert "Valley K: 3 states" in str(results) and "Valley Kp: 3 states" in str(results)
+
+
+@pytest.mark.parametrize("momenta", [1, 2, 40])
+def test_a_long_table_fits_a_screen_and_counts_what_it_leaves_out(ring, momenta):
+    datasets, attributes = eigenstates_data(*ring, (-9, 9), ky_count=momenta)
+    energy = np.tile(np.linspace(-8, 8, 401), 2 * momenta)
+    valley = np.tile(np.repeat([1, -1], 401), momenta)
+    ky = np.repeat(np.arange(momenta) / 7, 802)
+    datasets |= {
+        "energy": energy + 0.01 * valley,
+        "error": 0 * ky + 1e-4,
+        "valley": valley,
+        "ky": ky,
+    }
+    results = results_from(datasets, attributes)
+    short, whole = results.table(), results.table(rows=None)
+    assert len(short.splitlines()) <= 30 and max(map(len, whole.splitlines())) <= 100
+    listed = [len(re.findall(r"\d\.\d\d000\b", text)) for text in (short, whole)]
+    more = sum(map(int, re.findall(r"and (\d+) more \w+: --all", short.replace(",", ""))))
+    assert listed[0] + more == listed[1] == len(energy)
+    assert " 0.01000" in short and "-0.01000" in short  # the levels nearest to zero
+
+
+def test_the_arrays_of_eigenstates_have_named_axes_and_units(states_at):
+    arrays = states_at([50, 90], [0.1] * 2).arrays()
+    assert arrays["psi"].axes == ("state", "component", "x", "y") and "chern" not in arrays
+    assert (arrays["energy"].axes, arrays["energy"].unit) == (("state",), "meV")
 
 
 @pytest.mark.parametrize("energy_range", [(0.2, 0.6), (0.15, 0.25)])

@@ -186,16 +186,6 @@ def test_a_valley_without_states_is_still_listed(torus):
     assert empty.ldos(0.15, 0.01).shape == (1, 2, 16, 16)
 
 
-def test_a_long_table_is_capped_at_the_end_of_a_run_only(torus, tmp_path, capsys):
-    datasets, attributes = eigenstates_data(*torus, (-9, 9))
-    datasets["error"] *= 0
-    run = written(tmp_path, datasets, attributes)
-    results = open_run(run).results
-    count = len(results.peaks("K"))
-    assert f"and {count - 40} more: parqlb-levels" in results.table(valley="K")
-    assert len(printed(capsys, levels, run, "--valley", "K").splitlines()) == count + 5
-
-
 def test_a_spectrum_without_vectors_has_no_numbers(torus):
     datasets, attributes = spectrum_data(*torus, RANGE, 0.1, 0, SITES, [0], finished=False)
     datasets["ldos"][1] = np.nan

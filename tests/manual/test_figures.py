@@ -41,8 +41,8 @@ def test_the_images_are_small():
 
 
 def test_plots_that_do_not_fit_a_row_go_below(tmp_path):
-    for colour in ("red", "blue"):
-        Image.new("RGB", (300, 200), colour).save(tmp_path / f"{colour}.png")
+    for colour, size in (("red", (800, 600)), ("blue", (1400, 500))):
+        Image.new("RGB", size, colour).save(tmp_path / f"{colour}.png")
     picture = joined([tmp_path / f"{colour}.png" for colour in ("red", "red", "blue")])
     assert picture.getpixel((0, 0)) == picture.getpixel((picture.width - 1, 0)) == (255, 0, 0)
     assert picture.getpixel((picture.width // 2, picture.height - 1)) == (0, 0, 255)

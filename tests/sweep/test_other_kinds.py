@@ -235,7 +235,7 @@ def test_the_fan_of_spectra_has_a_strip_for_each_run_and_a_gap_for_the_rest(spec
     directory = spectra[0] / "out"
     with pytest.warns(Notice, match="quanta=3: not started"):
         meshes = parqlb.plot_sweep(directory).axes[0].collections
-    sides = [16 * mesh.get_coordinates()[0, :, 0] for mesh in meshes]
+    sides = [16 * mesh.get_coordinates()[0, [0, -1], 0] for mesh in meshes]
     np.testing.assert_allclose(sides, [(1.25, 1.75), (1.75, 2.5), (3.25, 3.75)])
     found = parqlb.open_run(directory / "quanta=2").results
     np.testing.assert_array_equal(meshes[1].get_array().ravel(), found.dos[0])

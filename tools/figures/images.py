@@ -1,35 +1,57 @@
 """Joins plots into one picture, and saves it small."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from PIL import Image
 
-_ROW_HEIGHT = 480  # pixels; the height of parqlb-plot's panels differs a little from kind to kind
-_WIDEST = 1900  # any wider, and a page would shrink the labels beyond reading
+_WIDEST = 1600  # pixels. A page shows half as many, at which the labels are still easy to read
 _GAP = 24
+
+Row = Sequence[Image.Image]
 
 
 def joined(paths: Sequence[Path]) -> Image.Image:
-    """The pictures from left to right, in as many centred rows as they need."""
+    """The pictures in reading order, in the rows that fill the width with the least scaling."""
     pictures = [Image.open(path).convert("RGB") for path in paths]
     if len(pictures) == 1:
         return pictures[0]
-    rows: list[list[Image.Image]] = [[]]
-    for picture in pictures:
-        size = round(picture.width * _ROW_HEIGHT / picture.height), _ROW_HEIGHT
-        panel = picture.resize(size, Image.Resampling.LANCZOS)
-        if rows[-1] and _width([*rows[-1], panel]) > _WIDEST:
-            rows.append([])
-        rows[-1].append(panel)
-    size = max(map(_width, rows)), len(rows) * (_ROW_HEIGHT + _GAP) - _GAP
-    whole = Image.new("RGB", size, "white")
-    for number, row in enumerate(rows):
+    rows = [_fitted(row) for row in min(_divisions(pictures), key=_misfit)]
+    size = max(map(_width, rows)), sum(row[0].height + _GAP for row in rows) - _GAP
+    whole, top = Image.new("RGB", size, "white"), 0
+    for row in rows:
         left = (whole.width - _width(row)) // 2
         for panel in row:
-            whole.paste(panel, (left, number * (_ROW_HEIGHT + _GAP)))
+            whole.paste(panel, (left, top))
             left += panel.width + _GAP
+        top += row[0].height + _GAP
     return whole
+
+
+def _divisions(pictures: Row) -> Iterator[list[Row]]:
+    """Every way to break the pictures into rows."""
+    yield [pictures]
+    for count in range(1, len(pictures)):
+        for rest in _divisions(pictures[count:]):
+            yield [pictures[:count], *rest]
+
+
+def _full_height(row: Row) -> float:
+    """The height at which a row fills the width."""
+    return (_WIDEST - _GAP * (len(row) - 1)) / sum(each.width / each.height for each in row)
+
+
+def _misfit(rows: list[Row]) -> float:
+    """Shrinking counts twice, since labels that are too small are worse than a margin."""
+    scales = (math.log(_full_height(row) / each.height) for row in rows for each in row)
+    return sum(scale**2 * (2 if scale < 0 else 1) for scale in scales)
+
+
+def _fitted(row: Row) -> Row:
+    height = round(min(_full_height(row), 1.25 * max(each.height for each in row)))
+    sizes = ((each, (round(each.width * height / each.height), height)) for each in row)
+    return [each.resize(size, Image.Resampling.LANCZOS) for each, size in sizes]
 
 
 def save_small(picture: Image.Image, path: Path) -> None:
@@ -42,5 +64,5 @@ def save_small(picture: Image.Image, path: Path) -> None:
         palette.save(path, optimize=True)
 
 
-def _width(row: Sequence[Image.Image]) -> int:
+def _width(row: Row) -> int:
     return sum(panel.width + _GAP for panel in row) - _GAP

@@ -16,6 +16,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from parqlb.analysis.saved_states import Snapshot, strided_densities
@@ -24,7 +25,15 @@ from parqlb.results.choice import Box
 from parqlb.results.plots import maps
 from parqlb.results.plots.maps import MapGrid
 from parqlb.results.plots.sheet import least_velocity
-from parqlb.results.plots.style import GREY, AxisUnits, add_colour_bar, new_figure, tiled_figure
+from parqlb.results.plots.smooth import fine_places, refined
+from parqlb.results.plots.style import (
+    GREY,
+    AxisUnits,
+    add_colour_bar,
+    new_figure,
+    signed,
+    tiled_figure,
+)
 from parqlb.storage.atomic import write_bytes
 
 # These are choices, which trade detail against the time and the memory that a picture takes.
@@ -46,7 +55,8 @@ def surface_figure(
     density = state.density_on(grid.sites, components)
     height = maps.height_on(grid, sheet.at(state.time))
     height = np.zeros_like(density) if height is None else height
-    y = grid.y
+    x, y = fine_places(grid.x, points), fine_places(grid.y, points)
+    density, height = refined(density, points), refined(height, points)
     if grid.is_line:
         y = np.ptp(grid.x) * np.array([-0.2, 0.2])
         density, height = density.repeat(2, axis=1), height.repeat(2, axis=1)
@@ -54,7 +64,7 @@ def surface_figure(
     scale = ScalarMappable(Normalize(0, density.max() or 1), colormaps["YlOrRd"])
     figure, (axes,) = new_figure(size=(6.4, 4.2), subplot_kw={"projection": "3d"})
     axes.plot_surface(
-        *np.meshgrid(grid.x, y, indexing="ij"),
+        *np.meshgrid(x, y, indexing="ij"),
         height,
         facecolors=scale.to_rgba(density)[..., :3] * _lighting(height)[..., None],
         shade=False,
@@ -66,13 +76,26 @@ def surface_figure(
     )
     axes.set_box_aspect((1, float(np.clip(np.ptp(y) / np.ptp(grid.x), 0.3, 2)), 0.15), zoom=0.95)
     axes.view_init(35, -65)
-    axes.locator_params(nbins=4)
-    axes.locator_params("z", nbins=2)
+    for axis, places in ((axes.xaxis, x), (axes.yaxis, y)):  # two would meet at a corner
+        ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(places[0], places[-1])
+        margin = 0.08 * np.ptp(places)
+        axis.set_ticks(ticks[(ticks > places[0] + margin) & (ticks < places[-1] - margin)])
     axes.grid(False)
-    axes.xaxis.labelpad, axes.zaxis.labelpad = 18, 0
+    axes.xaxis.labelpad, axes.yaxis.labelpad, axes.zaxis.labelpad = 22 if grid.is_line else 12, 8, 2
     axes.set(**{f"{axis}label": f"${name}$ ({units.length})" for axis, name in ("xx", "yy", "zh")})
-    axes.set_title(units.moment(state.time), fontsize=10, y=0.92)
-    add_colour_bar(figure, scale, axes, units.density_label, shrink=0.6, pad=0.12)
+    # The ticks of the height stand on the far left, clear of those of y, and only at its extremes.
+    axes.zaxis.set_ticks_position("lower")
+    axes.zaxis.set_label_position("lower")
+    axes.zaxis.set_rotate_label(False)
+    axes.zaxis.label.set_rotation(90)
+    ends = np.unique([height.min(), height.max()])
+    digits = 1 - math.floor(math.log10(np.ptp(ends) or 1))
+    axes.set_zticks(ends, [signed(round(end, digits)) for end in ends])
+    if grid.is_line:  # the strip's width means nothing
+        axes.set(yticks=[], ylabel="$y$")
+        axes.yaxis.labelpad = -8
+    axes.set_title(f"Probability density, {units.moment(state.time)}", fontsize=10, y=0.95)
+    add_colour_bar(figure, scale, axes, units.density_label, shrink=0.6, pad=0.02)
     return figure
 
 
@@ -87,7 +110,7 @@ def flow_figure(
     grid = MapGrid.thinned(state.x, state.y, zoom=zoom)
     stride = grid.sites[0].step, grid.sites[1].step
     values = getattr(strided_densities(sheet, state, stride, grid.sites), quantity)
-    length, title = units.length, f"{quantity} density, {units.moment(state.time)}"
+    length, title = units.length, f"{quantity.capitalize()} density, {units.moment(state.time)}"
     if quantity == "energy":
         return maps.map_figure(grid, {"": values}, f"ε ({units.energy_density})", units, title)
     if quantity == "current":

@@ -16,6 +16,8 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from parqlb.analysis.plots.butterfly import BUTTERFLY_MARKERS, add_chern_numbers, add_flux_axis
+from parqlb.analysis.plots.strips import Case, cell_edges, strips
+from parqlb.analysis.plots.sweep_labels import describe, label_axis, name_of, with_unit
 from parqlb.analysis.sweep import FIELD, Axis, Curve, GatheredRuns, value_text
 from parqlb.arguments import checked_range, require_type, wrap_signature
 from parqlb.errors import InputError, Notice, warn
@@ -26,26 +28,7 @@ from parqlb.results.plots.style import AxisUnits
 
 FAN = "fan"
 # These are choices, beyond which a figure can no longer be read.
-MOST_PANELS, MOST_NAMED_CURVES, _LONGEST_TEXT = 12, 24, 40
-# The keys and columns that have a unit. That of a parameter is known only to the user.
-_QUANTITIES = {
-    "field": r"fields\.b",
-    "energy": r"(E\d+|peak\d+_Kp?)(_error)?|model\.mass|lattice\.absorber_strength"
-    r"|fields\.((scalar_)?potential|disorder_rms)|\w+\.(broadening|(map_)?energies)"
-    r"|chemical_potential(_\d+)?(_error)?|drive_energy",
-    "conductance": r"(sigma_[xy]{2}|conductance)(_\d+)?(_error)?",
-    "resistance": r"rho_x[xy](_\d+)?(_error)?",
-    "density": r"(conductivity\.)?density(_\d+)?(_error)?",
-    "temperature": r"conductivity\.temperature",
-    "length": r"lattice\.l[xy]|surface\.(height|u[xy]|ripple_rms|smoothing|taper)"
-    r"|initial\.([xy]0|width(_y)?)|lattice\.absorber_width|(model|surface|fields)\.\w+_length",
-    "time": r"final_time|drive_period|run\.time",
-    "wave number": r"(initial|eigenstates)\.k[xy]",
-    "frequency": r"initial\.omega",
-    "vector potential": r"fields\.a[xy]",
-    "angle": r"model\.zigzag_angle",
-    "speed": r"model\.fermi_velocity",
-}
+MOST_PANELS, MOST_NAMED_CURVES = 12, 24
 # A level that is in both valleys shows as a dot in a ring.
 _MARKERS: dict[str, dict[str, Any]] = {
     "K": {"color": style.BLUE, "markersize": 2.5},
@@ -165,7 +148,7 @@ def column_figure(runs: GatheredRuns, axis: Axis, name: str) -> Figure:
             markersize=3.5,
             linewidth=1,
             capsize=2,
-            label=_describe(curve.values, runs.units),
+            label=describe(curve.values, runs.units),
         )
     if len(curves) > MOST_NAMED_CURVES:
         warn(f"{name} has {len(curves)} curves, too many to name: {_narrow(curves)}", Notice)
@@ -174,9 +157,11 @@ def column_figure(runs: GatheredRuns, axis: Axis, name: str) -> Figure:
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
         for text in axes.legend(frameon=False, fontsize=8, ncols=columns, **place).get_texts():
             text.set_parse_math(False)
-    axes.set_ylabel(_label(name, runs.units))
+    axes.set_ylabel(with_unit(name, runs.units))
     axes.ticklabel_format(axis="y", scilimits=(-3, 5), useMathText=True)
-    _label_axis(axes, axis, runs.units)
+    label_axis(axes, axis, runs.units)
+    title = f"{name_of(name)} against {name_of(axis.key)}"
+    style.title_panel(axes, title if name_of(name) == name else title[0].upper() + title[1:])
     return figure
 
 
@@ -199,25 +184,30 @@ def fan_figure(
     columns = 2 if count == 4 else min(count, 3)
     size = (6.4, 4.6) if count == 1 else (4.6 * columns, 3.6 * math.ceil(count / columns))
     figure, panels = style.tiled_figure(count, columns, size)
-    has_data = False
+    has_data = has_spectra = False
     for axes, curve in zip(panels, axis.curves, strict=True):
         densities = _densities(runs, curve, valley)
-        has_data |= _add_densities(figure, axes, curve, densities, shown)
+        has_data |= _add_densities(figure, axes, curve, densities, shown, axis.key == FIELD)
+        has_spectra |= bool(densities)
         near = shown or _around_ladder(runs, curve)
         has_data |= _add_levels(axes, runs, curve, densities, valley, near, is_butterfly)
-        if is_butterfly:
+        if is_butterfly and not densities:
             add_chern_numbers(axes, runs, curve, valley)
             add_flux_axis(axes, runs, curve)
         quantity = _add_zone(axes, runs, curve)
         axes.set_ylim(shown)
         axes.set_ylabel(f"{quantity} ({AxisUnits.named(runs.units).energy})")
-        title = textwrap.fill(_describe(curve.values, runs.units), 50)
+        title = textwrap.fill(describe(curve.values, runs.units), 50)
         axes.set_title(title, fontsize=9, loc="left", parse_math=False)
-        _label_axis(axes, axis, runs.units)
+        label_axis(axes, axis, runs.units)
     if not has_data:
         where = f" in valley {valley}" if valley else ""
         where += " at those energies" if shown else ""
         raise NoDataError(f"no case has a density of states or a level{where}")
+    title = f"{'spectra' if has_spectra else 'levels'} against {name_of(axis.key)}"
+    if axis.key == FIELD:
+        title = "Hofstadter's butterfly" if is_butterfly and not has_spectra else "Landau fan"
+    style.title_figure(figure, title)
     return figure
 
 
@@ -255,25 +245,32 @@ def _add_densities(
     curve: Curve,
     densities: Mapping[int, _Density | None],
     shown: Range | None,
+    is_field: bool,
 ) -> bool:
     """Draw each run as a strip that reaches halfway to the next case. Tell whether any shows."""
-    (low, high), meshes = shown or (-math.inf, math.inf), []
-    scale = PowerNorm(0.5, 0, 1)  # or the high levels would fade beside the zeroth
-    places, strips = np.unique(curve.places, return_inverse=True)
-    sides, highest = _edges(places), 0.0
-    for row, strip in zip(curve.rows.tolist(), strips, strict=True):
+    (low, high), cases, highest = shown or (-math.inf, math.inf), [], 0.0
+    for row, place in zip(curve.rows.tolist(), curve.places, strict=True):
         if (density := densities.get(row)) is None:
             continue
         energy, values, label = density
         if (is_shown := (low <= energy) & (energy <= high)).any():
             highest = max(highest, values[is_shown].max())
-            cells = sides[strip : strip + 2], _edges(energy), values[:, None]
-            meshes.append(axes.pcolormesh(*cells, cmap="magma", norm=scale, rasterized=True))
-    if meshes:
-        scale.vmax = highest or 1.0
-        axes.set_facecolor("0.85")  # where there is no run
-        style.add_colour_bar(figure, meshes[0], axes, label)
-    return bool(meshes)
+            cases.append(Case(place, energy, values))
+    if not cases:
+        return False
+    scale = PowerNorm(0.5, 0, highest or 1.0)  # or the high levels would fade beside the zeroth
+    drawn = strips(cases, np.unique(curve.places), is_field)
+    for case, (sides, values) in zip(cases, drawn, strict=True):
+        cells = sides, cell_edges(case.energy), values
+        mesh = axes.pcolormesh(*cells, cmap="magma", norm=scale, rasterized=True)
+    if any(len(sides) > 2 for sides, _ in drawn):  # the ticks tell the runs from what lies between
+        axes.set_xlim(curve.places.min(), curve.places.max())
+        top = axes.secondary_xaxis("top")
+        top.set_xticks([case.place for case in cases], [])
+        top.set_xlabel("interpolated between the runs at these ticks", size=8, color=style.GREY)
+    axes.set_facecolor("0.85")  # where there is no run
+    style.add_colour_bar(figure, mesh, axes, label)
+    return True
 
 
 def _add_levels(
@@ -332,60 +329,6 @@ def _around_ladder(runs: GatheredRuns, curve: Curve) -> Range | None:
         return None
     highest = 1.02 * float(np.nanmax(np.abs(levels)))
     return -highest, highest
-
-
-def _edges(centres: np.ndarray) -> np.ndarray:
-    if len(centres) == 1:
-        return centres + np.array([-0.05, 0.05]) * (abs(centres[0]) or 1)
-    middles = (centres[1:] + centres[:-1]) / 2
-    return np.concatenate([2 * centres[:1] - middles[0], middles, 2 * centres[-1:] - middles[-1]])
-
-
-def _label_axis(axes: Any, axis: Axis, units: str) -> None:
-    axes.set_xlabel(_label(axis.key, units))
-    if axis.ticks:
-        texts = [_shortened(text) or "not set" for text in axis.ticks]
-        slant = {"rotation": 30, "ha": "right"} if len("".join(texts)) > _LONGEST_TEXT else {}
-        axes.set_xticks(range(len(texts)), texts, parse_math=False, **slant)
-        axes.set_xlim(-0.5, len(texts) - 0.5)
-
-
-def _label(name: str, units: str) -> str:
-    """Return a name with its unit. A key holds no $, so it can stand beside mathtext."""
-    text, unit = "magnetic field $B$" if name == FIELD else name, _unit(name, units)
-    return f"{text} ({unit})" if unit else text
-
-
-def _unit(name: str, units: str) -> str:
-    known = AxisUnits.named(units)
-    quantity = next((each for each, names in _QUANTITIES.items() if re.fullmatch(names, name)), "")
-    return {
-        **vars(known),
-        "wave number": f"1/{known.length}",
-        "frequency": "1/fs" if units == "physical" else "$v_F$/$l_0$",
-        "vector potential": "T nm" if units == "physical" else "$ħ/e$$l_0$",
-        "conductance": "$e^2/h$",
-        "resistance": "$h/e^2$",
-        "density": f"1/{known.length}²",
-        "temperature": "K" if units == "physical" else known.energy,
-        "angle": "degrees",
-        "speed": "m/s",
-    }.get(quantity, "")
-
-
-def _describe(values: Mapping[str, Any], units: str) -> str:
-    """Return the values as plain text, such as "a0 = 2, b = 10 T"."""
-    parts = []
-    for key, value in values.items():
-        unit = _unit(key, units) if units == "physical" and not isinstance(value, str) else ""
-        parts.append(f"{key.partition('.')[2]} = {_shortened(value_text(value))} {unit}".rstrip())
-    return ", ".join(parts)
-
-
-def _shortened(text: str) -> str:
-    """Cut a long text in the middle, since two paths differ at their ends."""
-    half = _LONGEST_TEXT // 2
-    return text if len(text) <= _LONGEST_TEXT else f"{text[:half]}…{text[-half:]}"
 
 
 def _narrow(curves: list[Curve]) -> str:

@@ -19,9 +19,11 @@ from parqlb.model.momenta import reciprocal_vectors
 from parqlb.model.sector import VALLEY_NAMES
 from parqlb.results.choice import Choice
 from parqlb.results.plots import style
+from parqlb.results.plots.smooth import fine_places, refined
 
 _SYMBOLS = {"Gamma": "Γ", "Kp": "K′"}
 _MOST_ZONES, _MOST_TICKS = 12, 12  # in one picture, so that each stays legible
+_ZONE_POINTS = 100  # along each side of the mesh that is drawn, whose facets then do not show
 _LABEL_ROOM = 0.045  # of the axis of energies, which a line of text takes
 
 
@@ -54,7 +56,7 @@ def path_figure(results: Eigenstates, choice: Choice) -> Figure:
         axes.set_xlabel(f"momentum $k${f' (1/{units.length})' * has_numbers}")
         axes.margins(x=0 if len(distance) > len(listed) else 0.05)
         axes.set_ylim(choice.energy_range)
-        axes.set_title(results.title(style.name_parts([name])), size=10)
+        style.title_panel(axes, results.title(f"Bands, {style.name_parts([name])}"))
         _label_groups(axes, results, results.selected_groups([name], choice.energy_range))
     all_axes[0].set_ylabel(units.energy_label)
     style.add_colour_bar(figure, dots, all_axes, "weight on sublattice A")
@@ -74,29 +76,35 @@ def berry_figure(results: Eigenstates, choice: Choice) -> Figure:
     # Copies of the mesh fill the zone, which is no parallelogram.
     reach = math.ceil(points * np.abs(outline @ np.linalg.inv(vectors)).max()) + 1
     numbers = np.arange(-reach, reach)
-    shares = np.stack(np.meshgrid(numbers, numbers, indexing="ij"), axis=-1) + 0.5
+    fine = fine_places(numbers, _ZONE_POINTS)
+    shares = np.stack(np.meshgrid(fine, fine, indexing="ij"), axis=-1) + 0.5
     kx, ky = np.moveaxis(shares / points @ vectors, -1, 0)
     columns = 2 if len(groups) == 4 else min(len(groups), 3)
-    size = 4.4 * columns, 3.2 * math.ceil(len(groups) / columns)
-    figure, panels = style.tiled_figure(len(groups), columns, size)
-    (left, bottom), (right, top) = 1.2 * outline.min(axis=0), 1.2 * outline.max(axis=0)
+    size = 3 * columns + 0.7, 2.15 * math.ceil(len(groups) / columns) + 0.8
+    figure, panels = style.tiled_figure(len(groups), columns, size, sharex=True, sharey=True)
+    valleys = {VALLEY_NAMES[sign] for sign in results.group_valley[groups]}
+    (left, bottom), (right, top) = 1.3 * outline.min(axis=0), 1.3 * outline.max(axis=0)
     for axes, group in zip(panels, groups, strict=True):
         values = results.berry_curvature[group][np.ix_(numbers % points, numbers % points)]
         # A thousandth of a quantum over the zone is the least scale, or round-off would show.
         most = max(np.abs(values).max(), 1e-3 * 2 * math.pi / np.linalg.det(vectors))
         colours = {"cmap": "RdBu_r", "vmin": -most, "vmax": most, "rasterized": True}
-        mesh = axes.pcolormesh(kx, ky, values, shading="gouraud", **colours)
+        mesh = axes.pcolormesh(kx, ky, refined(values, _ZONE_POINTS), shading="gouraud", **colours)
         mesh.set_clip_path(axes.add_patch(Polygon(outline, fill=False, linewidth=0.7)))
         for name, point in named_points(lattice).items():
             axes.plot(*point, ".k", markersize=3)
             axes.annotate(_SYMBOLS.get(name, name), point, (3, 3), textcoords="offset points")
         low, high = (style.signed(end, 4) for end in _rounded(results, group))
-        valley = style.name_parts([VALLEY_NAMES[results.group_valley[group]]])
-        title = f"{valley}, {low} to {high} {units.energy}: {_chern_label(results, group)}"
-        axes.set_title(title, size=9)
+        title = f"{low} to {high} {units.energy}, {_chern_label(results, group)}"
+        valley = style.VALLEY_LABELS[VALLEY_NAMES[results.group_valley[group]]]
+        style.title_panel(axes, f"{valley}: {title}" if len(valleys) > 1 else title)
         axes.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
         axes.set(xlabel=f"$k_x$ (1/{units.length})", ylabel=f"$k_y$ (1/{units.length})")
-        style.add_colour_bar(figure, mesh, axes, f"Berry curvature ({units.length}²)")
+        axes.locator_params(nbins=3)
+        axes.label_outer()
+        style.add_colour_bar(figure, mesh, axes, "", shrink=0.85)
+    valley = style.name_parts(list(valleys)) if len(valleys) == 1 else ""
+    style.title_figure(figure, f"Berry curvature ({units.length}²)", valley)
     return figure
 
 

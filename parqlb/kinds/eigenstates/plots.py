@@ -36,10 +36,10 @@ def levels_figure(results: Eigenstates, choice: Choice) -> Figure:
             elinewidth=0.8,
             label=f"{style.VALLEY_LABELS[name]}: {plural(len(states), 'state')}",
         )
-    axes.set(xlim=(-0.7, most - 0.3), xlabel="states of the valley, by rising energy")
+    axes.set(xlim=(-0.7, most - 0.3), xlabel="number of the state in its valley")
     axes.set(ylim=choice.energy_range, ylabel=results.axis_units.energy_label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.set_title("" if results.finished else "unfinished", fontsize=9, loc="left")
+    style.title_panel(axes, results.title("Energy levels"), "left")
     style.add_legend_above(axes)
     return figure
 
@@ -67,7 +67,7 @@ def bands_figure(results: Eigenstates, choice: Choice) -> Figure:
             linewidths=0,
         )
         axes.set(xlabel=f"$k_y$ (1/{units.length})", ylim=choice.energy_range)
-        axes.set_title(results.title(style.name_parts([name])), size=10)
+        style.title_panel(axes, results.title(f"Bands, {style.name_parts([name])}"))
     all_axes[0].set_ylabel(units.energy_label)
     style.add_colour_bar(figure, dots, all_axes, f"mean position $x$ ({units.length})")
     return figure
@@ -105,7 +105,9 @@ def states_figure(results: Eigenstates, choice: Choice) -> Figure:
         name = style.name_parts([VALLEY_NAMES[results.valley[state]]], choice.sublattices)
         groups.append((title, [Panel(name, density * measure)]))
     label = f"density (1/{units.length}{'' if grid.is_line else '²'})"
-    return panels_figure(results, grid, groups, label)
+    figure = panels_figure(results, grid, groups, label)
+    style.title_figure(figure, "probability density")
+    return figure
 
 
 PICTURES = {

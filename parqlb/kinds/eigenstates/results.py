@@ -239,11 +239,8 @@ class Eigenstates(CountedResults):
 
     def measure(self, sites: Sites) -> np.ndarray:
         """Return the factor from |psi|² to a density per x-y area, or per length if ny = 1."""
-        factor = np.full((1, 1), self.attributes["dx"] if self.is_column else 1.0)
-        if self.attributes.get("kind") != "curved":
-            return factor
-        x, y = self.x[sites[0], None], self.y[None, sites[1]]
-        return factor * self.sheet().amplitude_weight(x, y) ** 2
+        per_length = np.full((1, 1), self.attributes["dx"] if self.is_column else 1.0)
+        return per_length * self.area_element(*sites)
 
     @property
     def is_bands(self) -> bool:

@@ -139,6 +139,8 @@ def _band_lines(results: Any, states: np.ndarray, rows: int | None) -> list[str]
     kept = spread(list(points), rows or len(points))
     most = rows and across * (rows // len(kept))
     within = f"with errors of up to {_error_text(error, decimals)}"
+    if (median := np.median(results.error[states])) < error / 10:
+        within += f" (median {median:.1g})"
     lines, more = [f"  {heading:{margin}}  {results.label('energies')}, {within}"], len(listed)
     for momentum in kept:
         energies = results.energy[listed[results.momenta[listed] == momentum]]

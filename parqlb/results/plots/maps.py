@@ -113,8 +113,10 @@ def map_figure(
     figure, all_axes = map_panels(count, columns, size)
     for axes, (name, values) in zip(all_axes, arrays.items(), strict=True):
         image = show_map(axes, grid, values, units, colours, (low, high))
-        style.title_panel(axes, ", ".join(filter(None, (name, title))))
+        style.title_panel(axes, name if count > 1 else ", ".join(filter(None, (title, name))))
         axes.label_outer()
+    if count > 1 and title:
+        style.title_figure(figure, title)
     style.add_colour_bar(figure, image, all_axes, label)
     return figure
 
@@ -193,7 +195,7 @@ def height_of(grid: MapGrid, sheet: Sheet) -> np.ndarray:
 def add_contours(
     axes: Any, grid: MapGrid, height: np.ndarray | None, limits: tuple[float, float] | None = None
 ) -> None:
-    """Draw four contours of the height between the `limits`, by default its own extremes."""
+    """Draw four contours of a height or an energy, between the `limits` or its own extremes."""
     from parqlb.results.plots.smooth import fine_places, refined
 
     if height is not None and not grid.is_line:

@@ -13,16 +13,16 @@ from scipy.interpolate import make_interp_spline
 _PIXELS = 640  # along each axis at most, which is a little more than a panel has
 
 
-def fine_places(places: np.ndarray) -> np.ndarray:
+def fine_places(places: np.ndarray, most: int = _PIXELS) -> np.ndarray:
     """Return the middles of the equal parts into which `refined` cuts the cell of each point."""
     count = len(places)
-    parts = max(1, _PIXELS // count) if count > 1 else 1
+    parts = max(1, most // count) if count > 1 else 1
     if parts == 1:
         return places
     return places[0] + (places[1] - places[0]) * ((np.arange(count * parts) + 0.5) / parts - 0.5)
 
 
-def refined(values: np.ndarray) -> np.ndarray:
+def refined(values: np.ndarray, most: int = _PIXELS) -> np.ndarray:
     """Return evenly spaced values at the `fine_places` of each axis.
 
     A step stays within the cell that holds it, and values of one sign keep it. An array with gaps
@@ -32,14 +32,14 @@ def refined(values: np.ndarray) -> np.ndarray:
         return values
     fine = np.asarray(values, float)
     for axis in range(fine.ndim):
-        fine = _refined_rows(fine.swapaxes(0, axis)).swapaxes(0, axis)
+        fine = _refined_rows(fine.swapaxes(0, axis), most).swapaxes(0, axis)
     return fine.clip(0 if values.min() >= 0 else -np.inf, 0 if values.max() <= 0 else np.inf)
 
 
-def _refined_rows(values: np.ndarray) -> np.ndarray:
+def _refined_rows(values: np.ndarray, most: int) -> np.ndarray:
     count = len(values)
     points = np.arange(count)
-    places = fine_places(points).clip(0, count - 1)
+    places = fine_places(points, most).clip(0, count - 1)
     if len(places) == count:
         return values
     degree = 5 if count > 5 else 3 if count > 3 else 1
