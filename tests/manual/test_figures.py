@@ -5,9 +5,11 @@ import re
 import shlex
 
 import pytest
+from figure_checks import faults
 from launch import INPUTS, environment, tool
 from PIL import Image
 
+from parqlb.results.plots import figure
 from tools.figures import IMAGES, pages, recipes
 from tools.figures.command import main
 from tools.figures.images import joined
@@ -80,6 +82,19 @@ def warned(monkeypatch, capsys):
     return errors
 
 
+@pytest.fixture
+def faults_drawn(monkeypatch):
+    """This lists what is hard to read in each figure that is saved in this process."""
+    found, image_of = [], figure.image_of
+
+    def checked(drawn, file_format):
+        found.extend(faults(drawn))
+        return image_of(drawn, file_format)
+
+    monkeypatch.setattr(figure, "image_of", checked)
+    return found
+
+
 def assert_only_picture(directory, name):
     assert [path.name for path in directory.iterdir()] == [name]
     with Image.open(directory / name) as made, Image.open(IMAGES / name) as shown:
@@ -97,9 +112,10 @@ def test_the_tool_makes_a_picture_in_a_real_shell(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in MADE if not name.startswith(("paper_", "race"))])
 def test_a_recipe_makes_the_shape_that_is_shown_and_its_deck_gives_no_warning(
-    name, warned, tmp_path
+    name, warned, faults_drawn, tmp_path
 ):
     assert main([name, "-o", str(tmp_path)]) == 0
     assert_only_picture(tmp_path, name)
+    assert faults_drawn == []
     if name in DECKS:
         assert not warned[f"parqlb {DECKS[name]}"]

@@ -4,9 +4,10 @@ import re
 
 import pytest
 from launch import INPUTS, ROOT
+from PIL import Image, ImageDraw
 from small_run import command
 
-from tools.figures import IMAGES, pages
+from tools.figures import IMAGES, pages, thumbnails
 
 NAMES = sorted(path.stem for path in INPUTS.glob("*.ini"))
 SECTIONS = pages.sections(ROOT / "docs/gallery.md")
@@ -38,6 +39,27 @@ def test_a_deck_has_its_entry_and_picture(name):
     assert pages.images(entry(name)) == [f"{name}.png"]
     assert (IMAGES / f"{name}.png").is_file(), f"run make figures ONLY={name}"
     assert f"`{name}`" in SECTIONS[1], "the table at the top leaves it out"
+
+
+def test_the_gallery_opens_with_a_thumbnail_that_leads_to_each_entry():
+    entries = thumbnails.entries()
+    assert sorted(each.deck for each in entries) == NAMES
+    assert "\n".join(each.link for each in entries) in SECTIONS[1]
+    assert sorted(path.stem for path in thumbnails.THUMBNAILS.iterdir()) == NAMES
+
+
+def test_a_thumbnail_is_the_richest_panel_without_its_labels():
+    picture = Image.new("RGB", (700, 300), "white")
+    ImageDraw.Draw(picture).rectangle((10, 10, 300, 290), outline="black")
+    picture.paste(Image.linear_gradient("L").point(lambda grey: grey // 2), (350, 20))
+    picture.paste(Image.linear_gradient("L").resize((20, 256)), (640, 20))  # a colour bar
+    assert thumbnails.richest_panel(picture).size == (256, 256)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_deck_opens_with_one_short_sentence_that_says_what_it_is_for(name):
+    first = (INPUTS / f"{name}.ini").read_text(encoding="utf-8").partition("\n")[0]
+    assert re.fullmatch(r"; [A-Z].{10,73}\.", first) and ". " not in first
 
 
 @pytest.mark.slow

@@ -1,4 +1,7 @@
-"""Remake the pictures of the manual: all of them, or those that are named."""
+"""Remake the pictures of the manual: all of them, or those that are named.
+
+A picture of the gallery gets its thumbnail too. The name "thumbnails" remakes only those.
+"""
 
 import argparse
 import tempfile
@@ -9,11 +12,12 @@ from pathlib import Path
 from . import IMAGES
 from .images import joined, save_small
 from .recipes import all_recipes
+from .thumbnails import entries, write_thumbnail
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     recipes = all_recipes()
-    known = [Path(image).stem for recipe in recipes for image in recipe.images]
+    known = [Path(image).stem for recipe in recipes for image in recipe.images] + ["thumbnails"]
     parser = argparse.ArgumentParser(prog="make_figures.py", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(known)}")
     parser.add_argument(
@@ -36,4 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             for image in chosen:
                 save_small(joined(plots[image]), arguments.output / image)
         print(f"wrote {', '.join(chosen)} in {time.perf_counter() - started:.0f} s", flush=True)
+    if arguments.output == IMAGES:
+        for entry in entries():
+            if {entry.deck, "thumbnails"} & set(wanted):
+                write_thumbnail(entry)
     return 0
