@@ -299,6 +299,10 @@ def strided_densities(
     return Densities(*(np.concatenate(parts, axis=-2) for parts in zip(*slabs, strict=True)))
 
 
+def density_title(state: Snapshot, units: AxisUnits) -> str:
+    return f"Probability density, {units.moment(state.time)}"
+
+
 def density_figure(
     state: Snapshot,
     parts: Mapping[str, Sequence[int]],
@@ -310,9 +314,8 @@ def density_figure(
     grid = MapGrid.thinned(state.x, state.y, zoom=zoom)
     weights = np.abs(state._psi_on(grid.sites)) ** 2
     panels = {name: weights[list(components)].sum(axis=0) for name, components in parts.items()}
-    title = f"Probability density, {units.moment(state.time)}"
     name, landscape = _landscape(grid, sheet and sheet.at(state.time))
-    figure = map_figure(grid, panels, units.density_label, units, title)
+    figure = map_figure(grid, panels, units.density_label, units, density_title(state, units))
     for axes in figure.axes[: len(panels)] if name else ():
         add_contours(axes, grid, landscape)
         axes.text(0.02, 0.02, f"lines: {name}", color="0.7", fontsize=8, transform=axes.transAxes)

@@ -120,6 +120,9 @@ def test_a_column_has_curves_in_place_of_maps_and_bands_coloured_by_position():
     assert np.array_equal(dots.get_offsets().T, [bands.ky, bands.energy])
     assert dots.get_array().tolist() == [1, 2, 3]
     assert [line.split()[0] for line in str(bands).splitlines()[4:7]] == ["0.1", "0.2", "0.3"]
+    bands.error[2] = 0.1  # only an error that is larger than its dot gets a bar
+    (bar,) = bands.plot().axes[0].collections[1].get_segments()
+    assert bar[:, 1] == pytest.approx(bands.energy[2] + np.array([-0.1, 0.1]))
 
 
 @pytest.mark.slow

@@ -53,7 +53,7 @@ def write_thumbnail(entry: Entry, images: Path = IMAGES, folder: Path = THUMBNAI
 
 
 def richest_panel(picture: Image.Image) -> Image.Image:
-    """The panel with the most varied colours, among the large ones. Its frame is one blot of ink."""
+    """The large panel with the most varied colours. A panel's frame is one blot of ink."""
     blots, _ = ndimage.label(np.asarray(picture).min(axis=2) < _PAPER)
     boxes = [(x.start, y.start, x.stop, y.stop) for y, x in ndimage.find_objects(blots)]
     sizes = [min(right - left, bottom - top) for left, top, right, bottom in boxes]

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from parqlb.analysis.saved_states import Snapshot, strided_densities
+from parqlb.analysis.saved_states import Snapshot, density_title, strided_densities
 from parqlb.model.sheet import Sheet
 from parqlb.results.choice import Box
 from parqlb.results.plots import maps
@@ -33,6 +33,7 @@ from parqlb.results.plots.style import (
     new_figure,
     signed,
     tiled_figure,
+    title_panel,
 )
 from parqlb.storage.atomic import write_bytes
 
@@ -94,7 +95,7 @@ def surface_figure(
     if grid.is_line:  # the strip's width means nothing
         axes.set(yticks=[], ylabel="$y$")
         axes.yaxis.labelpad = -8
-    axes.set_title(f"Probability density, {units.moment(state.time)}", fontsize=10, y=0.95)
+    axes.set_title(density_title(state, units), fontsize=10, y=0.95)
     add_colour_bar(figure, scale, axes, units.density_label, shrink=0.6, pad=0.02)
     return figure
 
@@ -154,13 +155,13 @@ def write_animation(
     top = float(min(max(maxima), 2 * np.median(maxima))) or 1.0
     density = _Panel(units.density_label, "magma", grid, densities, (0, top))
     moving = {} if sheet is None else _moving_parts(sheet, states, grid, units)
-    panels, title = [density, *moving.values()], units.moment(states[-1].time)
+    panels, title = [density, *moving.values()], density_title(states[-1], units)
     if moving:
         figure = _figure_of(panels, units)
     else:
         figure = maps.map_figure(grid, {"": densities[0]}, density.label, units, limits=(0, top))
     axes, side = figure.axes[0], "left" if grid.is_line else "center"
-    axes.set_title(title, fontsize=10, loc=side)  # type: ignore[arg-type]
+    title_panel(axes, title, side)
     if grid.is_line:
         axes.set_ylim(0, 1.05 * top)
     figure.set_dpi(100)
@@ -179,7 +180,7 @@ def write_animation(
             for contours in list(axes.collections):
                 contours.remove()
             maps.add_contours(axes, height.grid, height.frames[frame], height.limits)
-        axes.set_title(units.moment(state.time), fontsize=10, loc=side)  # type: ignore[arg-type]
+        title_panel(axes, density_title(state, units), side)
         canvas.draw()
         frames.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").quantize())
     movie = io.BytesIO()
@@ -205,7 +206,10 @@ def _moving_parts(
         "height": (f"height $h$ ({units.length})", lambda now: maps.height_of(grid, now)),
         "ux uy gxx gxy gyy": ("least velocity ($v_F$)", slowest),
         "potential": (f"potential $U$ ({units.energy})", lambda now: scale * now.energy_term(x, y)),
-        "scalar_potential": (f"mass $M$ ({units.energy})", lambda now: scale * now.mass_term(x, y)),
+        "scalar_potential mass": (
+            f"mass $M$ ({units.energy})",
+            lambda now: scale * now.mass_term(x, y),
+        ),
     }
     moving, panels = {key.partition(".")[2] for key in sheet.moving_keys}, {}
     for names, (label, values_of) in parts.items():

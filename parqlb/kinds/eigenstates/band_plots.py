@@ -24,6 +24,7 @@ from parqlb.results.plots.smooth import fine_places, refined
 _SYMBOLS = {"Gamma": "Γ", "Kp": "K′"}
 _MOST_ZONES, _MOST_TICKS = 12, 12  # in one picture, so that each stays legible
 _ZONE_POINTS = 100  # along each side of the mesh that is drawn, whose facets then do not show
+_DOT_SIZE = 0.01  # of the axis of energies
 _LABEL_ROOM = 0.045  # of the axis of energies, which a line of text takes
 
 
@@ -48,19 +49,33 @@ def path_figure(results: Eigenstates, choice: Choice) -> Figure:
             linewidths=0,
             zorder=3,
         )
+        add_large_errors(axes, results, states, places, choice)
         if len(listed) <= _MOST_TICKS:
             labels = [point_label(_SYMBOLS.get(n, n), results.k_path[at]) for at, n in listed]
             axes.set_xticks([distance[at] for at, _ in listed], [_minus(each) for each in labels])
             axes.grid(axis="x", color="0.85")
         has_numbers = not all(name for _, name in listed)
         axes.set_xlabel(f"momentum $k${f' (1/{units.length})' * has_numbers}")
-        axes.margins(x=0 if len(distance) > len(listed) else 0.05)
+        axes.margins(x=0 if len(distance) > len(listed) else 1 / len(listed))
         axes.set_ylim(choice.energy_range)
         style.title_panel(axes, results.title(f"Bands, {style.name_parts([name])}"))
         _label_groups(axes, results, results.selected_groups([name], choice.energy_range))
     all_axes[0].set_ylabel(units.energy_label)
     style.add_colour_bar(figure, dots, all_axes, "weight on sublattice A")
     return figure
+
+
+def add_large_errors(
+    axes: Any, results: Eigenstates, states: np.ndarray, places: np.ndarray, choice: Choice
+) -> None:
+    """Draw an error bar on each state whose error is larger than its dot."""
+    span = np.ptp(choice.energy_range)
+    if (is_large := results.error[states] > _DOT_SIZE * span).any():
+        energy, error = (
+            results.energy[states][is_large],
+            results.error[states][is_large].clip(0, span),
+        )
+        axes.vlines(places[is_large], energy - error, energy + error, "0.7", lw=0.6, zorder=0.5)
 
 
 def berry_figure(results: Eigenstates, choice: Choice) -> Figure:

@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from parqlb.arguments import plural
 from parqlb.errors import InputError
-from parqlb.kinds.eigenstates.band_plots import berry_figure, path_figure
+from parqlb.kinds.eigenstates.band_plots import add_large_errors, berry_figure, path_figure
 from parqlb.kinds.eigenstates.band_table import point_label
 from parqlb.kinds.eigenstates.results import Eigenstates
 from parqlb.model.sector import VALLEY_NAMES
@@ -66,6 +66,7 @@ def bands_figure(results: Eigenstates, choice: Choice) -> Figure:
             vmax=results.x[-1],
             linewidths=0,
         )
+        add_large_errors(axes, results, states, results.ky[states], choice)
         axes.set(xlabel=f"$k_y$ (1/{units.length})", ylim=choice.energy_range)
         style.title_panel(axes, results.title(f"Bands, {style.name_parts([name])}"))
     all_axes[0].set_ylabel(units.energy_label)
