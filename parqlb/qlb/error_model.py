@@ -7,7 +7,7 @@ averaged over the part of the sheet that a state of the energy E can reach.
 analysis/grid_errors.py then adds them up with the `FACTORS` of a scheme.
 
 The factors, and the numbers within the terms, were chosen so that the sum covers the true errors of
-sheets with known levels. "How well the errors hold" in docs/audits.md tests them on other sheets.
+sheets with known levels. docs/audits.md tests them on other sheets.
 """
 
 import math
