@@ -20,7 +20,7 @@ RESULTS = [
     "parqlb.analysis.level_results.Levels",
     "parqlb.analysis.ladder.Level",
     "parqlb.analysis.peaks.Peak",
-    "parqlb.analysis.dos.DensityOfStates",
+    "parqlb.analysis.dos_results.DensityOfStates",
     "parqlb.states.densities.Densities",
     "parqlb.model.units.Units",
     "parqlb.kinds.evolution.observables.LocalState",

@@ -3,210 +3,33 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from os import PathLike
-from typing import TYPE_CHECKING, Any, ClassVar
-from warnings import catch_warnings, simplefilter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from parqlb.analysis import level_results
 from parqlb.analysis.compare import group_by_start, require_same_ensemble
+from parqlb.analysis.dos_results import DensityOfStates
 from parqlb.analysis.level_fit import joined
 from parqlb.analysis.level_results import Levels
+from parqlb.analysis.level_values import Source
 from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.quasi_energies import NotPeriodicError, Stroboscope, stroboscope_of
 from parqlb.analysis.run import Run, as_run
 from parqlb.analysis.signals import Signal, folding, select_signal, two_sided_transform
-from parqlb.arguments import require_real, wrap_signature
-from parqlb.errors import InputError, ResolutionWarning, warn
+from parqlb.arguments import require_real
+from parqlb.errors import InputError, warn
 from parqlb.findings import Finding
 from parqlb.model.sector import VALLEY_COMPONENTS
-from parqlb.results.choice import Range
-from parqlb.results.plots.style import AxisUnits, add_band, new_figure, save
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _WHOLE_BAND = Finding(
     "whole_band_in_zone",
-    "under a periodic drive all states of the lattice fold into one zone of quasi-energies, its "
-    "shortest waves too, so this curve depends on the cells. For the quasi-energies of the low "
+    "under a periodic drive all states of the grid fold into one zone of quasi-energies, its "
+    "shortest waves too, so this curve depends on the grid. For the quasi-energies of the low "
     "states alone, start from a packet and use parqlb-levels",
 )
-
-
-@wrap_signature
-@dataclass(frozen=True)
-class DensityOfStates:
-    """A density of states (DOS) or a local one (LDOS), as ``density_of_states`` returns it.
-
-    Spin is not counted. Energies are in meV and lengths in nm if the runs have physical units.
-
-    Public members: the attributes, ``density``, ``error``, ``states_between`` and ``plot``.
-
-    Attributes
-    ----------
-    energy : ndarray
-        An even grid over all that the samples resolve. The curve follows the continuum only well
-        within ħv_F/Δx of the mean potential.
-    samples : ndarray of shape (runs, energies)
-        The curve of each run.
-    broadening : float
-        The standard deviation of a single line, an energy.
-    is_local : bool
-        Whether it is an LDOS, from ``PointState`` runs.
-    is_column : bool
-        Whether ny = 1. It then holds only the states of k_y = 0, and an LDOS is per length.
-    parts : tuple of str
-        For each run, its valleys and sublattice. The runs of one part are averaged, and the parts
-        are added.
-    warnings : tuple of str
-        What may spoil the result.
-    drive_energy : float or None
-        ħω, if the runs have a periodic drive. ``energy`` is then the quasi-energy, within ±ħω/2.
-
-    Examples
-    --------
-    A run of length T = 100 allows the broadening πħ/T.
-
-    >>> import parqlb
-    >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=1024, ny=1, lx=256))
-    >>> simulation = parqlb.Simulation(sheet, parqlb.PointState())
-    >>> simulation.advance(time=100)
-    >>> ldos = parqlb.density_of_states(simulation)
-    >>> ldos.is_local, round(float(ldos.broadening), 3)
-    (True, 0.031)
-    """
-
-    energy: np.ndarray
-    samples: np.ndarray
-    broadening: float
-    is_local: bool
-    is_column: bool = False
-    parts: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    drive_energy: float | None = None
-
-    # The picture needs the runs and what was chosen of them. They are no result, and so no field.
-    _source: ClassVar[tuple[list[Run], dict[str, str | None]] | None] = None
-
-    @property
-    def density(self) -> np.ndarray:
-        """The states per meV at each ``energy``; for an LDOS also per nm², or per nm if ny = 1."""
-        return np.sum([rows.mean(axis=0) for rows in self._by_part(self.samples)], axis=0)
-
-    @property
-    def error(self) -> np.ndarray | None:
-        """The standard error of ``density``; None unless each of the ``parts`` has several runs."""
-        groups = self._by_part(self.samples)
-        if min(map(len, groups)) < 2:
-            return None
-        return np.sqrt(np.sum([rows.var(axis=0, ddof=1) / len(rows) for rows in groups], axis=0))
-
-    def states_between(self, low: float = -math.inf, high: float = math.inf) -> float:
-        """Return the integral of ``density`` between two energies.
-
-        Parameters
-        ----------
-        low, high : float, optional
-            In meV in physical units. By default all energies count.
-
-        Returns
-        -------
-        float
-            A number of states. For an LDOS it is per area, or per length if ny = 1.
-
-        Examples
-        --------
-        >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=1024, ny=1, lx=256))
-        >>> simulation = parqlb.Simulation(sheet, parqlb.PointState())
-        >>> simulation.advance(time=100)
-        >>> ldos = parqlb.density_of_states(simulation)
-        >>> round(ldos.states_between(-0.5, 0.5), 3)
-        0.159
-        """
-        return float(sum(counts.mean() for counts in self._by_part(self._counts(low, high))))
-
-    def plot(
-        self,
-        path: str | PathLike[str] | None = None,
-        *,
-        energy_range: tuple[float, float] | None = None,
-        labels: bool = True,
-    ) -> Figure:
-        """Draw the curve, with its standard error as a band, as ``parqlb-spectroscopy`` does.
-
-        Parameters
-        ----------
-        path : str or path, optional
-            Also write the picture to this file. Its suffix picks the format: .png, .pdf or .svg.
-        energy_range : tuple of float, optional
-            The lowest and highest energy to draw, in meV in physical units. By default they
-            span the levels, or else the low energies.
-        labels : bool, optional
-            Whether to mark each Landau level's n.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            A notebook shows it as a cell's value, and a script by its ``show()``.
-
-        Examples
-        --------
-        >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=1024, ny=1, lx=256))
-        >>> simulation = parqlb.Simulation(sheet, parqlb.PointState())
-        >>> simulation.advance(time=100)
-        >>> ldos = parqlb.density_of_states(simulation)
-        >>> figure = ldos.plot("ldos.png", energy_range=(-0.5, 0.5))
-        >>> print(figure.axes[0].lines[0].get_ydata().mean().round(3))
-        0.159
-        """
-        if self._source is None:
-            raise InputError("only a result that is as density_of_states gave it can be drawn")
-        runs, choice = self._source
-        with catch_warnings():
-            simplefilter("ignore", ResolutionWarning)  # they were issued with this result
-            levels = levels_of(runs, **choice)
-        figure = dos_figure({"total": self}, levels, runs[0].axis_units, energy_range, labels)
-        return save(figure, path)
-
-    def states_per_level(self, levels: Levels) -> list[tuple[int, float, float | None]]:
-        """Return (n, states, standard error) for each level, counted halfway to its neighbours.
-
-        n = 0 is all that lies between n = −1 and 1, so both signs of a mass are included.
-        """
-        if (ladder := levels.ladder) is None:
-            return []
-        rows = []
-        for n in (0, *levels.n.tolist()):
-            high = (ladder.energy(n) + ladder.energy(n + 1)) / 2
-            low = (ladder.energy(n - 1) + ladder.energy(n)) / 2 if n else 2 * ladder.offset - high
-            rows.append((n, self.states_between(low, high), self._standard_error(low, high)))
-        return rows
-
-    def _standard_error(self, low: float, high: float) -> float | None:
-        """Return a count's error. A random state counts N states to ±√N, even if runs agree."""
-        total = 0.0
-        for counts in self._by_part(self._counts(low, high)):
-            variances = [counts.var(ddof=1)] if len(counts) > 1 else []
-            variances += [] if self.is_local else [counts.mean()]
-            if not variances:
-                return None
-            total += max(variances) / len(counts)
-        return math.sqrt(total)
-
-    def _by_part(self, rows: np.ndarray) -> list[np.ndarray]:
-        parts = np.array(self.parts or [""] * len(rows))
-        return [rows[parts == name] for name in np.unique(parts)]
-
-    def _counts(self, low: float, high: float) -> np.ndarray:
-        step = self.energy[1] - self.energy[0]
-        inside = np.minimum(self.energy + step / 2, high) - np.maximum(self.energy - step / 2, low)
-        return self.samples @ np.maximum(inside, 0)
 
 
 def density_of_states(
@@ -243,7 +66,7 @@ def density_of_states(
     Returns
     -------
     DensityOfStates
-        In the runs' units. Its ``plot()`` draws it.
+        In the runs' units. ``print`` shows its table, and its ``plot()`` draws it.
 
     Examples
     --------
@@ -261,6 +84,29 @@ def density_of_states(
     several = isinstance(runs, Sequence) and not isinstance(runs, str)
     runs = [as_run(run) for run in (runs if several else [runs])]
     _require_comparable(runs)
+    dos = _curve(runs, broadening, valley, sublattice)
+    if _holds_both_valleys(runs, valley, sublattice):
+        valleys = {
+            name: _curve(runs, dos.broadening, name, sublattice, dos.energy)
+            for name in VALLEY_COMPONENTS
+        }
+        dos = replace(dos, valleys=valleys)
+    for run in _selected(runs, valley, sublattice):
+        run.repeat_warnings()
+    for text in dos.warnings:
+        if not any(text in run.warnings for run in runs):
+            warn(text)
+    return dos.with_levels(partial(levels_of, runs, valley=valley, sublattice=sublattice))
+
+
+def _curve(
+    runs: list[Run],
+    broadening: float | None,
+    valley: str | None,
+    sublattice: str | None,
+    energy: np.ndarray | None = None,
+) -> DensityOfStates:
+    """Return the curve of one selection, at the `energy` if that is given."""
     grouped = group_by_start(runs, valley, sublattice)
     runs = [run for group in grouped.values() for run in group]
     signals = [select_signal(run, valley=valley, sublattice=sublattice) for run in runs]
@@ -292,46 +138,52 @@ def density_of_states(
 
     centre = signals[0].centre  # one period for all, whatever each start's mean energy
     spectra = [_broadened(replace(signal, centre=centre), broadening) for signal in signals]
-    energy = spectra[0][0]
+    energy = spectra[0][0] if energy is None else energy
     samples = [
         run.attributes["spectral_weight"] * np.interp(energy, *spectrum, left=0, right=0)
         for run, spectrum in zip(runs, spectra, strict=True)
     ]
-    is_local = runs[0].attributes.get("initial_kind") == "point"
-    warnings = [text for run in runs for text in run.repeat_warnings()]
-    for finding in filter(None, findings):
-        warn(finding.text)
-        warnings.append(finding.text)
-    dos = DensityOfStates(
+    warnings = [text for run in runs for text in run.warnings]
+    warnings += [finding.text for finding in findings if finding]
+    return DensityOfStates(
         energy,
         np.array(samples),
         broadening,
-        is_local,
+        is_local=runs[0].attributes.get("initial_kind") == "point",
         is_column=runs[0].attributes.get("ny") == 1,
         parts=tuple(name for name, group in grouped.items() for _ in group),
         warnings=tuple(dict.fromkeys(warnings)),
         drive_energy=drive_energy,
+        units=runs[0].units,
     )
-    object.__setattr__(dos, "_source", (runs, {"valley": valley, "sublattice": sublattice}))
-    return dos
 
 
-def density_by_valley(
-    runs: list[Run], broadening: float | None, valley: str | None, sublattice: str | None
-) -> dict[str, DensityOfStates]:
-    """Return the "total" of what is selected, and "K" and "Kp" apart where that holds both."""
-    curves = {"total": density_of_states(runs, broadening, valley=valley, sublattice=sublattice)}
-    if valley is None and len({name for run in runs for name in run.valleys}) == 2:
-        for name in VALLEY_COMPONENTS:
-            curves[name] = density_of_states(runs, broadening, valley=name, sublattice=sublattice)
-    return curves
+def _selected(runs: list[Run], valley: str | None, sublattice: str | None) -> list[Run]:
+    return [run for group in group_by_start(runs, valley, sublattice).values() for run in group]
+
+
+def _holds_both_valleys(runs: list[Run], valley: str | None, sublattice: str | None) -> bool:
+    names = {name for run in _selected(runs, valley, sublattice) for name in run.valleys}
+    return valley is None and len(names) == 2
 
 
 def levels_of(runs: list[Run], **options: Any) -> Levels:
     """Return the peaks and levels of a density of states: those of the first run of each part."""
-    grouped = group_by_start(runs, options.get("valley"), options.get("sublattice"))
-    found = [landau_levels(group[0], **options) for group in grouped.values()]
-    return joined(found, "runs", runs[0]) if len(found) > 1 else found[0]
+    choice = options.get("valley"), options.get("sublattice")
+    found = [landau_levels(each[0], **options) for each in group_by_start(runs, *choice).values()]
+    levels = found[0]
+    if len(found) > 1:
+        names = VALLEY_COMPONENTS if _holds_both_valleys(runs, *choice) else ()
+        valleys = {name: levels_of(runs, **options | {"valley": name}) for name in names}
+        levels = replace(joined(found, "runs", runs[0]), valleys=valleys, units=runs[0].units)
+    return _without_spectra(levels, found[0].source)
+
+
+def _without_spectra(levels: Levels, source: Source) -> Levels:
+    """Drop the spectra of the first runs, in whose place a density of states has its own curve."""
+    valleys = {name: _without_spectra(own, source) for name, own in levels.valleys.items()}
+    bare = Source(source.runs, "", source.is_driven, source.trusted)
+    return replace(levels, valleys=valleys).with_source(bare)
 
 
 def has_density_of_states(run: Run) -> bool:
@@ -374,40 +226,3 @@ def _broadened(signal: Signal, broadening: float) -> tuple[np.ndarray, np.ndarra
     energy, amplitude = two_sided_transform(signal.values * kernel, signal.interval, signal.centre)
     # Only round-off is cut here, unless the scheme lets the norm of some state grow.
     return energy, np.maximum(amplitude, 0) * signal.interval / (2 * np.pi)
-
-
-def dos_figure(
-    curves: Mapping[str, DensityOfStates],
-    levels: Levels,
-    units: AxisUnits,
-    energy_range: Range | None = None,
-    labels: bool = True,
-) -> Figure:
-    """Draw one curve for each name, in a band that is the standard error over the runs."""
-    first = next(iter(curves.values()))
-    low, high = (
-        level_results.given_range(energy_range, first.drive_energy)
-        or level_results.ladder_range(levels, holes=True)
-        or _low_energies(first)
-    )
-    figure, (axes,) = new_figure()
-    for name, dos in curves.items():
-        shown = (dos.energy >= low) & (dos.energy <= high)
-        error = None if dos.error is None else dos.error[shown]
-        add_band(axes, dos.energy[shown], dos.density[shown], error, level_results.typeset(name))
-    if labels and levels.ladder:
-        level_results.label_levels(axes, levels, first.energy, first.density)
-    quantity = units.ldos_label(first.is_column) if first.is_local else units.dos_label
-    axes.set(xlim=(low, high), ylim=(0, 1.15 * axes.get_ylim()[1]), ylabel=quantity)
-    level_results.label_energy_axis(axes, first.drive_energy, units, "left")
-    axes.set_title(units.broadening(first.broadening), loc="right", fontsize=10)
-    if len(curves) > 1:
-        axes.legend(frameon=False, ncols=len(curves), fontsize=9, loc="upper left")
-    return figure
-
-
-def _low_energies(dos: DensityOfStates) -> Range:
-    """Return the middle of the curve, where the grid follows the continuum."""
-    centre, edge = dos.energy[len(dos.energy) // 2], np.ptp(dos.energy) / 4
-    low, high = level_results.bulk_range(dos.energy, dos.density)
-    return max(low, centre - edge), min(high, centre + edge)

@@ -16,6 +16,7 @@ import numpy as np
 
 from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.run import Run, open_run
+from parqlb.analysis.series import flattened
 from parqlb.errors import InputError
 from parqlb.results.base import Results
 from parqlb.results.counted import CountedResults
@@ -244,21 +245,8 @@ def _small_datasets(results: Results) -> dict[str, np.ndarray]:
 def _lines_of(run: Run) -> dict[str, np.ndarray]:
     """Return the columns of a run's series, or those of its own CSV file."""
     if run.results is None:
-        return _flattened(run.series)
+        return flattened(run.series)
     (columns,) = next(iter(run.results.CSV.values())).make(run.results, run.results.choose())
-    return columns
-
-
-def _flattened(series: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Return real columns, such as probes_0_3_re for the real part of probes[:, 0, 3]."""
-    columns: dict[str, np.ndarray] = {}
-    for name in sorted(series, key=lambda name: name not in ("step", "time")):
-        for index in np.ndindex(series[name].shape[1:]):
-            label, values = "_".join([name, *map(str, index)]), series[name][(..., *index)]
-            if np.iscomplexobj(values):
-                columns |= {f"{label}_re": values.real, f"{label}_im": values.imag}
-            else:
-                columns[label] = values
     return columns
 
 

@@ -16,6 +16,7 @@ from parqlb.analysis.peaks import Peak, columns
 from parqlb.analysis.run import Run
 from parqlb.analysis.signals import SIDE_LOBE, Signal, SignalSpectrum, select_signal, spectrum_of
 from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON, ShortWaves
+from parqlb.diagnostics.resolution import END_OF_THE_CONE, resolved_wave
 from parqlb.errors import InputError
 from parqlb.qlb.error_model import FACTORS
 
@@ -160,6 +161,26 @@ class StencilEstimator(ErrorEstimator):
 
     def _signal(self, valley: str) -> Signal:
         return select_signal(self.run, valley=valley)
+
+
+def trusted_energies(run: Run) -> tuple[float, float] | None:
+    """Return the range in which the spectrum of a random or a point state is the continuum's.
+
+    Such a state holds every wave of the grid. Any other state gives None.
+    """
+    given, survey = run.attributes, run.survey
+    if "spectral_weight" not in given or "dx" not in given:
+        return None
+    cell = max(given["dx"], given["dy"] if given["ny"] > 1 else 0)
+    wave = resolved_wave(given["order"] if given.get("scheme") == "chebyshev" else None) / cell
+    if run.units == "physical":
+        wave = min(wave, END_OF_THE_CONE)
+    speed = min(max(1 - given.get("mean_deformation", 0.0), 0.5), 1)
+    centre, gap = 0.0, given.get("mass", 0.0)
+    if survey is not None:
+        centre, gap = survey.potential, max(each.ladder.gap for each in survey.valleys.values())
+    reach = float(np.hypot(gap, wave * speed * given["energy_scale"]))
+    return centre - reach, centre + reach
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from parqlb.analysis.compare import refinement_ratio
 from parqlb.analysis.grid_errors import ErrorEstimator, Measured, StencilEstimator
 from parqlb.analysis.ladder import RIVAL_WEIGHT, WILD_TOLERANCE, Ladder, NoLadderError, label_peaks
 from parqlb.analysis.level_fit import fitted, flat_slopes, joined
-from parqlb.analysis.level_results import Levels, with_source
+from parqlb.analysis.level_results import Levels
+from parqlb.analysis.level_values import Source
 from parqlb.analysis.peaks import Peak, find_peaks
 from parqlb.analysis.quasi_energies import DrivenSpectra
 from parqlb.analysis.run import Run, as_run
@@ -80,7 +81,8 @@ def landau_levels(
     Returns
     -------
     Levels
-        With energies in the run's units: meV in physical ones. Its ``plot()`` draws them.
+        With energies in the run's units: meV in physical ones. ``print`` shows its table, and
+        its ``plot()`` draws the spectrum.
 
     Examples
     --------
@@ -126,13 +128,17 @@ def landau_levels(
         return _with_errors(measured, ratio)
 
     def drawable(found: Levels, valley: str | None) -> Levels:
+        found = replace(found, units=runs[-1].units)
         try:
             signal = select_signal(runs[-1], valley=valley, **choice)
         except EmptySignalError:  # the notes say so
             return found
         if driven:
             found, signal = driven.with_drive(found), driven.shown(signal)
-        return with_source(found, signal, runs[-1].axis_units)
+        spectrum, names = spectrum_of(signal), " and ".join(dict.fromkeys(r.name for r in runs))
+        trusted = None if driven else grid_errors.trusted_energies(runs[-1])
+        curve = spectrum.energy, np.abs(spectrum.amplitude)
+        return found.with_source(Source(names, signal.name, signal.is_driven, trusted, *curve))
 
     if len(_valleys_in(runs[0], valley, component)) < 2:
         found = analyse(valley)
@@ -142,7 +148,7 @@ def landau_levels(
             try:
                 valleys[name] = drawable(analyse(name), name)
             except EmptySignalError as error:  # as a probe or a sublattice may be, in one valley
-                valleys[name] = Levels(notes=(error.message,))
+                valleys[name] = Levels(notes=(error.message,), units=runs[-1].units)
         shown = {name: part for name, part in valleys.items() if part.peaks} or valleys
         found = replace(joined([*shown.values()], "valleys", runs[-1]), valleys=valleys)
     warnings = [text for each in runs for text in each.repeat_warnings()]
@@ -264,8 +270,8 @@ def _with_errors(measured: list[_Labelled], ratio: float) -> Levels:
     has_faint_strays = any(p.n is None and p.weight < 0.01 * strongest for p in peaks)
     if survey and survey.has_steps and has_faint_strays:
         notes.append(
-            "sharp steps scatter a little into the lattice's shortest waves, so a peak under 1% of "
-            "the strongest may be theirs; its weight then falls on a finer lattice"
+            "sharp steps scatter a little into the grid's shortest waves, so a peak under 1% of "
+            "the strongest may be an artefact. Its weight then falls on a finer grid"
         )
     found = Levels(peaks=tuple(peaks))
     if fine.ladder is not None:

@@ -14,7 +14,8 @@ from parqlb.storage.directory import RESULTS_NAME
 # The homes of the results that are no run's. A file holds only the name, so a class may move.
 _MODULES = {
     "Levels": "parqlb.analysis.level_results",
-    "DensityOfStates": "parqlb.analysis.dos",
+    "DensityOfStates": "parqlb.analysis.dos_results",
+    "Run": "parqlb.analysis.run",
 }
 
 

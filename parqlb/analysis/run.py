@@ -1,11 +1,10 @@
-"""A run's directory, opened for reading whether or not it has finished, and its figure."""
+"""A run's directory, opened for reading whether or not it has finished."""
 
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from parqlb.analysis import series as of_series
 from parqlb.analysis.saved_states import EnergyMap, Snapshot, open_maps, open_snapshot, stored_deck
 from parqlb.arguments import require_type
 from parqlb.diagnostics.patch import Patch
@@ -22,14 +22,16 @@ from parqlb.kinds import KINDS
 from parqlb.kinds.evolution.foreseen import Survey, foreseen_warnings, survey
 from parqlb.kinds.evolution.psi_error import with_grid_error
 from parqlb.model.cells import has_steps
-from parqlb.model.sector import SUBLATTICE_COMPONENTS, VALLEY_COMPONENTS
-from parqlb.results.base import Results
+from parqlb.model.sector import VALLEY_COMPONENTS
+from parqlb.results.base import MOST_ROWS, Results
 from parqlb.results.plots import style
+from parqlb.results.result import Array, Result
 from parqlb.results.stored import Recorded
+from parqlb.results.text import write_csv
 from parqlb.storage.directory import RESULTS_NAME, SERIES_NAME, RunDirectory
 from parqlb.storage.hdf5 import ForeignFileError, blaming, open_file, verified_attributes
 from parqlb.storage.results import read_datasets
-from parqlb.storage.series import EDGES, read_series
+from parqlb.storage.series import read_series
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,15 +46,16 @@ _SAMPLED_STEPS = Finding(
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Run(Recorded):
+@dataclass(frozen=True, eq=False, repr=False)
+class Run(Recorded, Result):
     """The contents of a run's files, as ``open_run`` returns them.
 
     An evolution has a time series and saved states, and a run of another kind has ``results``. All
     is in the run's units: nm, fs, meV and T in physical ones.
 
-    Public members: the attributes, ``finished``, ``warnings``, ``snapshots``, ``final``, ``maps``
-    and ``plot``.
+    Public members: the attributes, ``finished``, ``warnings``, ``snapshots``, ``final``, ``maps``,
+    ``table``, ``plot``, ``to_csv``, ``save`` and ``to_xarray``. For a run that is not an evolution,
+    the last five are those of its ``results``.
 
     Attributes
     ----------
@@ -78,10 +81,10 @@ class Run(Recorded):
     ([0.0, 500.0, 1000.0], [])
     """
 
-    series: dict[str, np.ndarray] = field(repr=False)
-    attributes: Mapping[str, Any] = field(repr=False)
+    series: dict[str, np.ndarray]
+    attributes: Mapping[str, Any]
     directory: Path | None = None
-    results: Results | None = field(default=None, repr=False)
+    results: Results | None = None
 
     @property
     def name(self) -> str:
@@ -121,10 +124,58 @@ class Run(Recorded):
         """An evolution's survey of its sheet, for the labels and errors of levels."""
         return self._surveyed[0]
 
-    def plot(self, path: str | PathLike[str] | None = None) -> Figure:
-        """Draw the series against time: the norm, the autocorrelation, probes and observables.
+    def table(self, *, rows: int | None = MOST_ROWS) -> str:
+        """Return what an evolution has recorded, at its start, at its end and on average.
 
-        A run that is no evolution draws its ``results``.
+        Its levels are in the table of ``landau_levels``.
+
+        Parameters
+        ----------
+        rows : int or None, optional
+            The most rows. None lists all. With the default, the table has at most 30 lines.
+
+        Returns
+        -------
+        str
+            The table, which names its units.
+
+        Examples
+        --------
+        The run is that of ``open_run``.
+
+        >>> import parqlb
+        >>> print(parqlb.open_run("runs/flat").table().splitlines()[2].split()[:3])
+        ['probability', '1.0000', '1.0000']
+        """
+        if self.results is not None:
+            return self.results.table(rows=rows)
+        ending = of_series.final_moments(self.series, self.attributes, lambda: self.final)
+        return of_series.table(self.name, self.series, self.attributes, ending, rows)
+
+    def to_csv(self, path: str | PathLike[str]) -> None:
+        """Write the series as CSV, with one row for each sample.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. A column such as position_0 or probes_0_3_re is one entry of a
+            dataset, or the real part of one, in the run's units.
+
+        Examples
+        --------
+        The run is that of ``open_run``.
+
+        >>> import parqlb, pathlib
+        >>> parqlb.open_run("runs/flat").to_csv("series.csv")
+        >>> pathlib.Path("series.csv").read_text().split(",")[:3]
+        ['step', 'time', 'autocorrelation_re']
+        """
+        if self.results is not None:
+            return self.results.to_csv(path)
+        return write_csv(path, [of_series.flattened(self.series)])
+
+    def plot(self, path: str | PathLike[str] | None = None) -> Figure:
+        """Draw the series against time: observables, absorption, probes and the autocorrelation.
 
         Parameters
         ----------
@@ -142,12 +193,55 @@ class Run(Recorded):
 
         >>> import parqlb
         >>> figure = parqlb.open_run("runs/flat").plot("series.png")
-        >>> figure.axes[0].get_ylabel()
-        'norm − 1'
+        >>> figure.axes[0].get_xlabel()
+        'time $t$ ($l_0$/$v_F$)'
         """
         if self.results is not None:
             return self.results.plot(path)
-        return style.save(_series_figure(self), path)
+        return style.save(of_series.figure(self.series, self.attributes), path)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the series and the attributes to one HDF5 file, which ``open_result`` reads.
+
+        The saved states stay in the run's directory.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write, such as "kept.h5". The numbers keep the run's units.
+
+        Examples
+        --------
+        The run is that of ``open_run``.
+
+        >>> import parqlb
+        >>> parqlb.open_run("runs/flat").save("kept.h5")
+        >>> parqlb.open_result("kept.h5")
+        <Run: evolution to t = 1000>
+        """
+        if self.results is not None:
+            return self.results.save(path)
+        return super().save(path)
+
+    def headline(self) -> str:
+        where = "" if self.directory is None else f" in {self.directory}"
+        if self.results is not None:
+            return f"Run{where}: {self.results.headline()}"
+        end = f"{self.series['time'][-1]:.6g}{' fs' * (self.units == 'physical')}"
+        return f"Run{where}: evolution to t = {end}{'' if self.finished else ', unfinished'}"
+
+    def arrays(self) -> dict[str, Array]:
+        if self.results is not None:
+            return self.results.arrays()
+        return of_series.arrays(self.series, self.attributes)
+
+    def metadata(self) -> Mapping[str, Any]:
+        return self.attributes if self.results is None else self.results.metadata()
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, Any], metadata: Mapping[str, Any]) -> Run:
+        series = {name: each for name, each in arrays.items() if name not in of_series.COORDINATES}
+        return Run(series, {name: each for name, each in metadata.items() if name != "result"})
 
     def repeat_warnings(self) -> list[str]:
         """Return the warnings, and issue them under the run's name unless a Simulation has."""
@@ -203,11 +297,11 @@ class Run(Recorded):
         return path if path and path.is_file() else None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class SimulatedRun(Run):
     """The run of a Simulation, which has its sheet in place of a deck."""
 
-    sheet: Sheet | None = field(default=None, repr=False)
+    sheet: Sheet | None = None
 
 
 def open_run(directory: str | PathLike[str]) -> Run:
@@ -218,7 +312,7 @@ def open_run(directory: str | PathLike[str]) -> Run:
     Parameters
     ----------
     directory : str or path
-        The run's directory, or its series.h5 or results.h5.
+        The run's directory, its series.h5, or a file of results under any name.
 
     Returns
     -------
@@ -241,7 +335,7 @@ def open_run(directory: str | PathLike[str]) -> Run:
     """
     require_type(directory, str | PathLike, "a path", "directory")
     path = Path(directory)
-    if not (path.name in (SERIES_NAME, RESULTS_NAME) and path.is_file()):
+    if not path.is_file():
         path /= SERIES_NAME if (path / SERIES_NAME).is_file() else RESULTS_NAME
     if not path.is_file():
         cause = f"it holds no {SERIES_NAME} or {RESULTS_NAME}"
@@ -309,68 +403,3 @@ def _sheet_of_deck(text: str | None, directory: Path) -> Sheet:
     if not text:
         raise InputError("the run was not made from a deck")
     return parse_deck(text, directory, name="the run's deck").sheet()
-
-
-def _series_figure(run: Run) -> Figure:
-    """Draw one panel for each quantity that a run has recorded."""
-    panels = _panels(run)
-    columns = 1 if len(panels) <= 3 else 2
-    size = (6.4 if columns == 1 else 9.6, 1.7 * math.ceil(len(panels) / columns) + 0.6)
-    figure, all_axes = style.tiled_figure(len(panels), columns, size)
-    for axes, (label, curves) in zip(all_axes, panels.items(), strict=True):
-        for name, values in curves.items():
-            axes.plot(run.series["time"], values, linewidth=0.9, label=name)
-        low, high = axes.get_ylim()
-        if high - low < 1e-9 * abs(high):  # a conserved quantity, whose round-off is of no interest
-            axes.set_ylim(high - 0.1 * abs(high), high + 0.1 * abs(high))
-        axes.set_ylabel(label)
-        axes.margins(x=0)
-        axes.ticklabel_format(axis="y", scilimits=(-3, 4), useMathText=True)
-        if len(curves) > 1:
-            style.add_legend_above(axes)
-    for axes in all_axes[-columns:]:
-        axes.set_xlabel(f"time $t$ ({run.axis_units.time})")
-    figure.align_ylabels()
-    return figure
-
-
-def _panels(run: Run) -> dict[str, dict[str, np.ndarray]]:
-    """Return the curves of each panel, by the label of its axis."""
-    series, units = run.series, run.axis_units
-    change = series["norm"] - 1
-    is_kept = np.abs(change).max() < 1e-3
-    panels = {"norm − 1": {"": change}} if is_kept else {"norm": {"": series["norm"]}}
-    panels[r"$|\langle\Psi(0)|\Psi(t)\rangle|$"] = {"": np.abs(series["autocorrelation"])}
-    if "probes" in series and series["probes"].size:
-        density = np.sum(np.abs(series["probes"][:, : len(style.COLOURS)]) ** 2, axis=2)
-        places = np.reshape(run.attributes["probe_positions"], (-1, 2))
-        names = [f"({x:.4g}, {y:.4g})" for x, y in places]
-        label = r"$\Psi^\dagger\Psi$ at probe" + f"\n(1/{units.length}²)"
-        panels[label] = dict(zip(names, density.T, strict=False))
-    if len(run.valleys) == 2:
-        by_valley = zip(style.VALLEY_LABELS.values(), series["valley_norm"].T, strict=True)
-        panels["valley norm"] = dict(by_valley)
-    if "component_norm" in series:
-        panels["sublattice norm"] = {
-            name: series["component_norm"][:, components].sum(axis=1)
-            for name, components in SUBLATTICE_COMPONENTS.items()
-        }
-    if "absorbed" in series:
-        by_edge = zip(EDGES, series["absorbed"].sum(axis=1).T, strict=True)
-        panels["absorbed"] = {f"at {edge}".replace("-", "−"): values for edge, values in by_edge}
-    observables = {
-        "position": units.length,
-        "spread": units.length,
-        "energy": units.energy,
-        "momentum": f"1/{units.length}",
-        "current": units.speed,
-    }
-    for name, unit in observables.items():
-        if name in series:
-            values = series[name]
-            curves = dict(zip("xy", values.T, strict=True)) if values.ndim == 2 else {"": values}
-            panels[f"{name} ({unit})"] = curves
-    if "time_error" in series:
-        errors = {"all": series["psi_error"], "of the time steps": series["time_error"]}
-        panels[r"error of $\Psi$"] = errors
-    return panels

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import shlex
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +15,7 @@ from parqlb.deck import Deck
 from parqlb.model.sheet import Sheet
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
+from parqlb.results.text import units_text
 from parqlb.runner.calculation import Calculation, RunPlan
 from parqlb.runner.checks import check_directory, format_bytes
 from parqlb.runner.loop import Summary, run
@@ -63,6 +65,23 @@ class Command:
         self.progress.close()
         return summary
 
+    def say_opening(self, what: str, sheet: Sheet, block: Block, work: str) -> None:
+        """Print what is run on which grid, in which units, and how much `work` that is."""
+        units = units_text(sheet.units.name)
+        self.progress.say(f"{self.deck.name}: {what}, {layout_text(block)}, in {units}")
+        self.progress.say(f"work: {work}")
+
+    def say_next(self, plan: RunPlan, reader: str = "", purpose: str = "") -> None:
+        """Print the commands to type next: one for pictures, and perhaps a `reader` of numbers."""
+        directory = shlex.quote(str(plan.directory))
+        more = f", or {reader.format(directory)} ({purpose})" if reader else ""
+        self.progress.say(f"next: parqlb-plot {directory} (pictures){more}")
+
+    @property
+    def prints_results(self) -> bool:
+        """Whether this rank is to print a run's results."""
+        return self.world.is_root and not self.arguments.quiet
+
     def say_deck(self, sheet: Sheet, block: Block, memory: float) -> None:
         """Print the start of a --check. All of it is a valid deck: the figures are comments."""
         say = self.progress.say
@@ -71,8 +90,9 @@ class Command:
             say(f"; surface    {' '.join(self.deck.surface_summary.splitlines())}")
         if strain := sheet.strain_summary():
             say(f"; strain     {strain}")
-        say(f"; lattice    {layout_text(block)}")
-        say(f"; memory     {format_bytes(memory)} per rank, beside the interpreter's")
+        say(f"; units      {units_text(sheet.units.name)}")
+        say(f"; grid       {layout_text(block)}")
+        say(f"; memory     {format_bytes(memory)} per rank, in addition to Python's own")
 
     def say_time(self, seconds: float) -> None:
         """Print the foreseen time of a run that would take one core so many seconds."""
@@ -101,5 +121,5 @@ def stop_text(summary: Summary) -> str:
 
 def layout_text(block: Block) -> str:
     """Return the words that say what the grid is, and how the ranks share it."""
-    ranks = plural(block.world.size, "rank")
-    return "{} x {} sites on {} ({} x {})".format(*block.shape, ranks, *block.grid)
+    text = "{} x {} grid points on {}".format(*block.shape, plural(block.world.size, "rank"))
+    return text + (" ({} x {})".format(*block.grid) if block.world.size > 1 else "")

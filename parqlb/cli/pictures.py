@@ -8,7 +8,7 @@ from typing import Literal
 
 from matplotlib.figure import Figure
 
-from parqlb.analysis.dos import density_by_valley, dos_figure, has_density_of_states
+from parqlb.analysis.dos import density_of_states, has_density_of_states
 from parqlb.analysis.level_results import Levels, why_no_levels
 from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.plots import states
@@ -123,12 +123,12 @@ class Pictures:
             raise NoDataError("it needs a run with initial.kind = random or point")
         given = self._arguments
         try:
-            curves = density_by_valley(
-                [self._run], given.broadening, given.valley, given.sublattice
-            )
+            choice = {"valley": given.valley, "sublattice": given.sublattice}
+            dos = density_of_states(self._run, given.broadening, **choice)
         except NotPeriodicError as error:
             raise NoDataError(error.message) from error
-        return dos_figure(curves, self._levels, self._units, self._energy_range, self._has_labels)
+        dos = dos.with_levels(self._levels)
+        return dos.plot(energy_range=self._energy_range, labels=self._has_labels)
 
     def series(self) -> Figure:
         return self._run.plot()

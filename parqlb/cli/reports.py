@@ -1,19 +1,22 @@
-"""The tables that parqlb-levels and parqlb-spectroscopy print, and their work on a static kind."""
+"""What parqlb-levels and parqlb-spectroscopy print and write of the runs that they are given."""
 
 import argparse
 import json
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from parqlb.analysis.level_results import Levels
+from parqlb.analysis.dos import density_of_states, levels_of
+from parqlb.analysis.dos_results import DensityOfStates
+from parqlb.analysis.level_tables import PEAKS_BESIDE_LEVELS
+from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.run import Run
 from parqlb.cli import options
 from parqlb.errors import InputError
 from parqlb.kinds import KINDS
-from parqlb.results.choice import Output, Range, first_output, refuse_unused
+from parqlb.results.base import MOST_ROWS
+from parqlb.results.choice import Output, first_output, refuse_unused
 from parqlb.results.text import write_csv
 
 
@@ -43,7 +46,7 @@ def report_static(runs: Sequence[Run], arguments: argparse.Namespace, *refused: 
     if arguments.json:
         print(json.dumps(results.report(choice)))
     else:
-        print("\n".join(results.lines(choice, None)))
+        print(results.table_of(choice, options.rows(arguments)))
     if csv:
         write_csv(csv, listing.make(results, choice))
     if map_csv:
@@ -68,87 +71,68 @@ def say_written(arguments: argparse.Namespace, *paths: Path | None) -> None:
             print(f"wrote {path}")
 
 
-def levels_table(found: Levels, runs: list[Run], source: str, shown: Range | None) -> str:
-    """Return the peaks in the `shown` range, and the Landau levels or why there are none."""
-    is_physical = runs[0].attributes.get("units") == "physical"
-    energy_unit, field_unit = (" meV", " T") if is_physical else ("", "")
-    subject = f"{' and '.join(run.name for run in runs)} ({source})"
-    subject += ", extrapolated" if found.extrapolated else ""
-    lines = [f"Peaks of {subject}", *_peak_rows(map(asdict, found.peaks), is_physical, shown)]
-    if found.drive_energy:
-        period = f"{found.drive_period:.10g}{' fs' if is_physical else ''}"
-        drive = f"ħω = {found.drive_energy:.10g}{energy_unit}, for the period {period}"
-        lines[:1] = [f"Quasi-energies of {subject}, within ±ħω/2", drive]
-    if found.ladder is not None:
-        lines += ["", f"Landau levels of {subject}", f"{'n':>4} {_headings(is_physical)}"]
-        for level in map(asdict, filter(None, (found.zero_level, *found.levels))):
-            lines.append(f"{level['n']:4d} {_numbers(level, is_physical)}{_flag(level)}")
-        if found.offset or found.gap:
-            offset = _with_error(found.offset, found.offset_error) + energy_unit
-            gap = _with_error(found.gap, found.gap_error) + energy_unit
-            lines.append(f"centre U = {offset}, gap |M| = {gap}")
-        if found.xi is None:
-            field = f"{found.effective_field:.5g} ± {found.effective_field_error:.1e}"
-            lines.append(f"effective field = {field}{field_unit}")
-        else:
-            lines.append(f"ξ = {found.xi:.6f} ± {found.xi_error:.1e}")
-    return "\n".join([*lines, *(f"note: {note}" for note in found.notes)])
-
-
-def dos_table(name: str, report: Mapping[str, Any], units: str, shown: Range | None) -> str:
-    """Return the table for the report of a density of states, with the states in each level."""
-    is_physical = units == "physical"
-    energy_unit, states = " meV" if is_physical else "", "states"
-    if per := report["per"]:
-        states += f" per { ({'length': 'nm', 'area': 'nm²'}[per] if is_physical else per) }"
-    lines = [
-        f"{report['quantity']}{'' if name == 'total' else f' of valley {name}'} "
-        f"from {report['runs']} run(s), broadening {report['broadening']:.4g}{energy_unit}: "
-        f"{report['states']:.6g} {states} in all",
-        *_peak_rows(report["peaks"], is_physical, shown),
-    ]
-    if drive_energy := report["drive_energy"]:
-        lines.insert(1, f"Quasi-energies within ±ħω/2, with ħω = {drive_energy:.10g}{energy_unit}")
-    if report["levels"]:
-        heading = f"{'n':>4} {'energy' + energy_unit:>12} {'error':>9} {states:>16}"
-        lines += ["", "Landau levels", heading]
+def report_levels(runs: Sequence[Run], arguments: argparse.Namespace) -> None:
+    """Print the levels of an evolution, or of two that are extrapolated, and draw them if asked."""
+    shown = options.energy_range(arguments)
+    levels = landau_levels(*runs, **options.for_levels(arguments))
+    if arguments.json:
+        print(json.dumps(levels.as_dict()))
     else:
-        lines.append("no Landau levels; --csv and --plot give the curve")
-    for row in report["levels"]:
-        error = "" if row["states_error"] is None else f" ± {row['states_error']:.2g}"
-        energy = round(row["energy"], 6) + 0.0
-        numbers = f"{row['n']:4d} {energy:12.6g} {row['error']:9.1e} {row['states']:16.5g}"
-        lines.append(numbers + error)
-    return "\n".join([*lines, *(f"note: {note}" for note in report["notes"])])
+        print(levels.table(energy_range=shown, rows=_rows(arguments)))
+    if arguments.plot:
+        levels.plot(arguments.plot, energy_range=shown, labels=not arguments.no_labels)
+    say_written(arguments, arguments.plot)
 
 
-def _with_error(value: float | None, error: float | None) -> str:
-    """Return a U or M as text. One that is uniform is not fitted, and has no error."""
-    return f"{value:.6g}" + (f" ± {error:.1e}" if error else "")
+def report_density(runs: list[Run], arguments: argparse.Namespace) -> None:
+    """Print the density of states of some evolutions, and write the files that are asked for."""
+    shown = options.energy_range(arguments)
+    choice = {"valley": arguments.valley, "sublattice": arguments.sublattice}
+    dos = density_of_states(runs, arguments.broadening, **choice)
+    dos = dos.with_levels(levels_of(runs, **options.for_levels(arguments)))
+    if arguments.json:
+        valleys = {name: _summary(part) for name, part in dos.valleys.items()}
+        print(json.dumps({**_summary(dos), "units": dos.units, "valleys": valleys}))
+    else:
+        print(dos.table(energy_range=shown, rows=_rows(arguments)))
+    if arguments.csv:
+        dos.to_csv(arguments.csv, energy_range=shown)
+    if arguments.plot:
+        dos.plot(arguments.plot, energy_range=shown, labels=not arguments.no_labels)
+    say_written(arguments, arguments.csv, arguments.plot)
 
 
-def _peak_rows(
-    peaks: Iterable[Mapping[str, Any]], is_physical: bool, shown: Range | None
-) -> list[str]:
-    """Return the rows of the peaks. n comes last, so no script takes one for a level's row."""
-    low, high = shown or (-math.inf, math.inf)
-    rows = [
-        f"{_numbers(peak, is_physical)} {'-' if peak['n'] is None else peak['n']:>4}{_flag(peak)}"
-        for peak in peaks
-        if low <= peak["energy"] <= high
-    ]
-    return [f"{_headings(is_physical)} {'n':>4}", *rows] if rows else []
+def _rows(arguments: argparse.Namespace) -> int | None:
+    """Return the `rows` of a table. All the levels that --max-n asks for are listed."""
+    if arguments.all or arguments.max_n <= options.MAX_N:
+        return options.rows(arguments)
+    rows = arguments.max_n + 1 + PEAKS_BESIDE_LEVELS
+    return rows + (rows == MOST_ROWS)  # which would stand for a screenful
 
 
-def _headings(is_physical: bool) -> str:
-    return f"{'energy (meV)' if is_physical else 'energy':>14} {'error':>9} {'weight':>9}"
-
-
-def _numbers(peak: Mapping[str, Any], is_physical: bool) -> str:
-    decimals = 5 if is_physical else 8
-    energy = round(peak["energy"], decimals) + 0.0
-    return f"{energy:14.{decimals}f} {peak['error']:9.1e} {peak['weight']:9.2e}"
-
-
-def _flag(peak: Mapping[str, Any]) -> str:
-    return "" if peak["resolved"] else "  unresolved"
+def _summary(dos: DensityOfStates) -> dict[str, Any]:
+    """Return what --json prints of one curve."""
+    levels = dos.levels()
+    found = {level.n: level for level in levels.all_levels}
+    return {
+        "quantity": "LDOS" if dos.is_local else "DOS",
+        "per": ("length" if dos.is_column else "area") if dos.is_local else None,
+        "runs": len(dos.samples),
+        "broadening": dos.broadening,
+        "states": dos.states_between(),
+        "drive_energy": dos.drive_energy,
+        "levels": [
+            {
+                "n": n,
+                "energy": found[n].energy,
+                "error": found[n].error,
+                "states": states,
+                "states_error": error,
+            }
+            for n, states, error in dos.states_per_level(levels)
+            if n in found
+        ],
+        "peaks": [asdict(peak) for peak in levels.peaks],
+        "notes": list(levels.notes),
+        "warnings": list(dos.warnings),
+    }

@@ -1,11 +1,12 @@
 """Run a deck, or say what running it would take."""
 
 import argparse
+import textwrap
 import time
 from dataclasses import replace
 
-from parqlb.cli import exits
-from parqlb.cli.command import Command, layout_text, stop_text
+from parqlb.cli import exits, options
+from parqlb.cli.command import Command, stop_text
 from parqlb.cli.progress import Progress
 from parqlb.cli.run_evolution import check_evolution, run_evolution
 from parqlb.deck import Deck, read_deck
@@ -31,9 +32,10 @@ def run_deck(arguments: argparse.Namespace, started: float) -> int:
         with world.together():
             plan = deck.run_plan(arguments.output)
         require_shared(world, plan.directory)
-        if not isinstance(plan, EvolutionPlan):
-            return (_check_static if arguments.check else _run_static)(command, plan)
-        return (check_evolution if arguments.check else run_evolution)(command, plan)
+        with progress.announcing(as_comments=arguments.check):
+            if not isinstance(plan, EvolutionPlan):
+                return (_check_static if arguments.check else _run_static)(command, plan)
+            return (check_evolution if arguments.check else run_evolution)(command, plan)
     except DriveLimitError as error:
         raise deck.with_parameters(deck.locate(error)) from None
     except InputError as error:
@@ -64,6 +66,12 @@ def _check_static(command: Command, plan: RunPlan) -> int:
     disk, say = calculation.disk_needed(), command.progress.say
     command.say_deck(calculation.setup.sheet, calculation.setup.block, calculation.memory)
     say(f"; work       {calculation.work()}")
+    for remark in getattr(calculation, "remarks", list)():
+        say(
+            textwrap.fill(
+                remark, 100, initial_indent="; remark     ", subsequent_indent=";" + 12 * " "
+            )
+        )
     command.say_time(calculation.seconds() + of_trials)
     say(f"; disk       up to about {format_bytes(disk)} in {plan.directory}")
     size_key, length_key = calculation.size_key, calculation.length_key
@@ -92,17 +100,18 @@ def _run_static(command: Command, plan: RunPlan) -> int:
     compiled = setup.compile_seconds
     if not calculation.step:  # or else it has been a trial
         calculation.start()
-    say(f"{deck.name}: {layout_text(setup.block)}, {calculation.kind} {calculation.method}")
-    say(f"work: {calculation.work()}")
+    what = f"{calculation.kind} {calculation.method}"
+    command.say_opening(what, setup.sheet, setup.block, calculation.work())
     compiling = setup.compile_seconds - compiled
     # The table is read from the file, and a second copy of the results need not be held meanwhile.
     summary = replace(command.run(calculation, plan, setup.sheet), results={})
     world.on_root(trials.remove)
     if summary.finished:
-        if world.is_root and not command.arguments.quiet:
-            say(read_results(plan.paths.results).table())
+        if command.prints_results:
+            say(read_results(plan.paths.results).table(rows=options.rows(command.arguments)))
         outcome = "finished" if summary.seconds["writing"] else "already finished"
         say(f"{outcome}: results in {plan.directory}")
+        command.say_next(plan, "parqlb-spectroscopy {} --csv FILE", "the numbers")
     else:
         say(f"{stop_text(summary)}: continue {plan.directory} with --resume")
     say(command.times_text(summary, compiling, choosing * bool(setup.request.chosen)))

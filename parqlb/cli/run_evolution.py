@@ -5,8 +5,9 @@ import time
 from typing import Any, cast
 
 from parqlb.accuracy.grid_ladder import percent
+from parqlb.arguments import plural
 from parqlb.cli import exits
-from parqlb.cli.command import Command, layout_text, stop_text
+from parqlb.cli.command import Command, stop_text
 from parqlb.deck import Deck
 from parqlb.deck.choices import request_of
 from parqlb.deck.objects import arguments_for
@@ -30,7 +31,6 @@ from parqlb.parallel.world import World
 from parqlb.runner.calculation import rows_on_disk
 from parqlb.runner.checks import check_directory, check_disk, format_bytes
 from parqlb.runner.loop import Summary
-from parqlb.storage.series import absorbed_by_edge
 
 _NOT_SHOWN = 1e-6  # a smaller error of the grid is not worth its digits
 _OF_A_CHECK = 0.2  # the usual share of a run that the check of its grid adds
@@ -72,14 +72,13 @@ def run_evolution(command: Command, plan: EvolutionPlan) -> int:
     simulation.adopt_steps(earlier)
     model = deck.settings.model
     order = f" of order {model.order}" if model.scheme == "chebyshev" else ""
-    say(
-        f"{deck.name}: {layout_text(simulation.block)}, scheme {model.scheme}{order}, "
-        f"dt = {simulation.dt:.6g}{_unit(simulation.sheet)}"
-    )
-    summary = command.run(Evolution(simulation, plan), plan, simulation.sheet)
+    evolution, step = Evolution(simulation, plan), f"{simulation.dt:.6g}{_unit(simulation.sheet)}"
+    work = f"{plural(evolution.target, 'step')} of dt = {step}, by the scheme {model.scheme}{order}"
+    command.say_opening("evolution", simulation.sheet, simulation.block, work)
+    summary = command.run(evolution, plan, simulation.sheet)
     world.on_root(trials.remove)
-    times = command.times_text(summary, simulation.timings["compile"], choosing)
-    say(_summary_text(summary, simulation, plan, times))
+    if command.prints_results:
+        _say_ending(command, summary, simulation, plan, choosing)
     return exits.FINISHED if summary.finished else exits.STOPPED
 
 
@@ -169,41 +168,60 @@ def _seconds(problem: Problem, setup: Setup, duration: float, of_trials: float |
     return run + (_OF_A_CHECK * run * problem.request.verify if of_trials is None else of_trials)
 
 
-def _summary_text(summary: Summary, simulation: Simulation, plan: EvolutionPlan, times: str) -> str:
-    results = summary.results
-    reached = plan.end(simulation.sampling.steps) if summary.finished else summary.step
-    state = f"t = {reached * simulation.dt:.6g}{_unit(simulation.sheet)}"
-    state += f", norm {results['norm'][-1]:.12g}"
-    attributes = simulation.attributes()
-    is_for_levels = "spectral_weight" in attributes or attributes.get("aim") == LEVELS
-    if ERROR in results and not is_for_levels:
-        error = results[ERROR][-1]
-        if attributes.get("aim") == PSI:  # which has been measured, where the series has a bound
-            error = attributes["grid_error"] + results.get(TIME_ERROR, [0])[-1]
-        state += f", error of Ψ up to about {error:.1g}"
-    by_edge = absorbed_by_edge(summary.results, attributes)
-    edges = ", ".join(f"{lost:.6f} at {edge}" for edge, lost in by_edge.items())
-    absorbed = f"absorbed: {edges}\n" if edges else ""
-    if "grid_error" in attributes:
-        absorbed += _error_text(attributes, simulation.review.problem.request.chooses_grid)
-    outcome = f"finished at step {summary.step}, {state}: results in {plan.directory}"
+def _say_ending(
+    command: Command, summary: Summary, simulation: Simulation, plan: EvolutionPlan, choosing: float
+) -> None:
+    """Print the answer, its error, where the files are, and where the time has gone."""
+    from parqlb.analysis.series import absorbed_text  # which the other ranks need not load
+    from parqlb.cli.answer import say_answer
+
+    say, state = command.progress.say, _state_text(summary, simulation, plan)
+    # The time of the analysis is no part of the run's set-up.
+    times = command.times_text(summary, simulation.timings["compile"], choosing)
+    if summary.finished:
+        reader = say_answer(command, plan.directory, simulation.review.problem)
+    elif absorbed := absorbed_text(summary.results, simulation.attributes()):
+        say(absorbed)
+    if errors := _errors_text(summary, simulation):
+        say(errors)
     if not summary.finished:
-        outcome = f"{stop_text(summary)}, {state}: continue {plan.directory} with --resume"
-    elif summary.first_step == summary.step > 0 and not summary.seconds["writing"]:
-        return f"{absorbed}already {outcome}"
-    # A site counts once, whether one valley runs or two.
+        say(f"{stop_text(summary)}, {state}: continue {plan.directory} with --resume")
+    else:
+        is_old = summary.first_step == summary.step > 0 and not summary.seconds["writing"]
+        outcome = "already finished" if is_old else "finished"
+        say(f"{outcome} at step {summary.step}, {state}: results in {plan.directory}")
+        command.say_next(plan, *reader)
+        if is_old:
+            return
+    # A grid point counts once, whether one valley runs or two. Job scripts read these words.
     updates = math.prod(simulation.block.shape) * (summary.step - summary.first_step)
     stepping = summary.seconds["stepping"]  # 0 for a short run on Windows, whose clock is coarse
-    rate = stepping and updates / stepping / 1e6
-    return f"{absorbed}{outcome}\n{times}; {rate:.4g} million site updates per second"
+    say(f"{times}; {stepping and updates / stepping / 1e6:.4g} million site updates per second")
 
 
-def _error_text(attributes: dict[str, Any], is_chosen: bool) -> str:
-    share, subject = attributes["grid_error"], attributes["grid_error_of"]
-    error = (
-        f"up to about {percent(share)}" if share > _NOT_SHOWN else f"under {percent(_NOT_SHOWN)}"
-    )
-    return f"the {'chosen ' * is_chosen}grid puts an error of {error} into {subject}\n"
+def _state_text(summary: Summary, simulation: Simulation, plan: EvolutionPlan) -> str:
+    reached = plan.end(simulation.sampling.steps) if summary.finished else summary.step
+    time = f"t = {reached * simulation.dt:.6g}{_unit(simulation.sheet)}"
+    return f"{time}, norm {summary.results['norm'][-1]:.6g}"
+
+
+def _errors_text(summary: Summary, simulation: Simulation) -> str:
+    """Return what is known of the error of the grid and, where it says more, of that of Ψ."""
+    results, attributes, parts = summary.results, simulation.attributes(), []
+    if "grid_error" in attributes:
+        share, subject = attributes["grid_error"], attributes["grid_error_of"]
+        size = (
+            f"{'up to about' if share > _NOT_SHOWN else 'under'} {percent(max(share, _NOT_SHOWN))}"
+        )
+        grid = "chosen grid" if simulation.review.problem.request.chooses_grid else "grid"
+        parts.append(f"the {grid} causes an error of {size} in {subject}")
+    is_for_levels = "spectral_weight" in attributes or attributes.get("aim") == LEVELS
+    if attributes.get("aim") == PSI:  # which has been measured, where the series has only a bound
+        if TIME_ERROR in results:
+            parts.append(f"the time steps add about {percent(results[TIME_ERROR][-1])}")
+    elif ERROR in results and not is_for_levels:
+        parts.append(f"the error of Ψ is at most about {percent(results[ERROR][-1])}")
+    return "accuracy: " + "; ".join(parts) if parts else ""
 
 
 def _unit(sheet: Sheet) -> str:

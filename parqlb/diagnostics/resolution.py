@@ -31,6 +31,8 @@ _SURFACE_LIMIT = math.pi / 2  # four cells in a period of the velocity, or eight
 _FAINT_POTENTIAL = 1e-3  # in radians per cell
 _FAINT_SURFACE = 1e-3  # of the velocity
 _ROUND_OFF = 1e-9  # above that of a field made by finite differences
+#: The wave number in 1/nm, or about 1 eV, beyond which graphene's bands are no longer a cone.
+END_OF_THE_CONE = 1.5
 #: The points along each axis: a choice that trades time against the smallest feature that is seen.
 SAMPLES = 192
 
@@ -71,7 +73,12 @@ def limits_of(sheet: Sheet, order: int) -> Limits:
     nx, ny = (min(max(_FEWEST_SAMPLES, sites // 2), SAMPLES) for sites in sheet.lattice.shape)
     samples = (nx, ny) if sheet.lattice.ny > 1 else (SAMPLES, 1)
     # What the sheet's own waves add to a state is a small part of it, and so is their tail.
-    return Limits(wave=shortest / _TAIL, surface=shortest, has_y_links=False, samples=samples)
+    return Limits(resolved_wave(order), shortest, has_y_links=False, samples=samples)
+
+
+def resolved_wave(order: int | None) -> float:
+    """Return the most radians per cell that a stencil resolves, or for None lattice Boltzmann."""
+    return shortest_wave(order, _WAVE_ERROR) / _TAIL if order else _WAVE_LIMIT
 
 
 def resolution_warnings(patch: Patch, initial: InitialState, limits: Limits) -> list[Finding]:

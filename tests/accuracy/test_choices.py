@@ -87,7 +87,7 @@ def test_a_job_that_is_stopped_among_its_trials_keeps_them(first, tmp_path, monk
 
 def test_check_names_the_grid_and_the_time(first):
     printed = command(first / "dot.ini", "--check").stdout
-    assert f"; lattice    {len(parqlb.open_run(first / 'run').results.x)} x" in printed
+    assert f"; grid       {len(parqlb.open_run(first / 'run').results.x)} x" in printed
     assert re.search(r"^; time +about [\d.]+ s", printed, re.MULTILINE)
 
 

@@ -186,7 +186,7 @@ def test_a_step_in_the_state_is_named_with_an_accuracy_that_can_be_had():
 def test_a_deck_records_its_choice_and_a_rerun_and_a_resume_repeat_it(tmp_path):
     out, err, first = run_deck(tmp_path)
     run = parqlb.open_run(first)
-    assert not err and "the chosen grid puts an error of up to about" in out
+    assert not err and "the chosen grid causes an error of up to about" in out
     assert true_error(first) <= run.attributes["grid_error"] <= 0.01
     assert f"nx = {run.attributes['nx']}\n" in (first / "deck.ini").read_text()
 

@@ -69,7 +69,7 @@ def test_spectroscopy_writes_a_curve_that_sums_to_the_states(runs, tmp_path, cap
     # The lowest oscillator state's density at x = 2.34, the site nearest to the point.
     zero_level = np.sqrt(0.01 / np.pi) * np.exp(-0.01 * 2.34375**2)
     assert report["levels"][0]["states"] == pytest.approx(zero_level, rel=5e-3)
-    assert "LDOS of valley Kp" in output(spectroscopy, capsys, runs / "point").out
+    assert "in Kp" in output(spectroscopy, capsys, runs / "point").out
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,7 @@ from small_run import command
 from synthetic import ladder, run_of
 
 from parqlb import Lattice, Sheet, landau_levels, open_run
-from parqlb.analysis.level_results import spectrum_figure
 from parqlb.analysis.saved_states import density_figure
-from parqlb.analysis.signals import select_signal
 from parqlb.cli import plot
 from parqlb.results.plots import maps
 from parqlb.results.plots.sheet import mass_figure, potential_figure
@@ -100,7 +98,7 @@ def test_the_potential_and_the_mass_are_drawn_in_the_decks_units(tmp_path):
 
 def test_labels_are_drawn_only_on_a_ladder_and_can_be_switched_off(sheet_run):
     def texts(run, labels):
-        figure = spectrum_figure(select_signal(run), landau_levels(run), AxisUnits(), None, labels)
+        figure = landau_levels(run).plot(labels=labels)
         return {text.get_text() for text in figure.axes[0].texts}, figure.axes[0].get_title("right")
 
     numbers, title = texts(run_of(ladder(np.arange(5))), True)

@@ -50,7 +50,8 @@ def test_levels_draw_their_spectrum_and_their_ladder():
     energy, height = curve(spectrum)
     assert isinstance(spectrum, Figure) and spectrum.axes[0].get_xlim() == (0.1, 0.17)
     assert energy[height.argmax()] == pytest.approx(SCALE, abs=1e-3)
-    assert {"0", "1", "4"} <= labels(spectrum) and not labels(levels.plot(labels=False))
+    assert labels(spectrum) == {"1"} and {"0", "1", "4"} <= labels(levels.plot())
+    assert not labels(levels.plot(labels=False))
     assert steps.axes[0].lines[-1].get_ydata() == pytest.approx(SCALE * np.sqrt([1, 2, 3, 4]))
     assert spectrum.axes[0].get_xlabel().endswith("(meV)")
     assert steps.axes[0].get_ylabel().endswith("(meV)")
@@ -108,8 +109,7 @@ def test_a_density_of_states_draws_its_curve_and_levels_without_warning_again(tm
     np.testing.assert_array_equal(density, np.interp(energy, dos.energy, dos.density))
     assert {"−1", "0", "4"} <= labels(figure)
     assert figure.axes[0].get_ylabel() == "LDOS (states / meV nm²)"
-    with pytest.raises(InputError, match="as density_of_states gave it"):
-        dataclasses.replace(dos).plot()
+    assert not labels(dataclasses.replace(dos).plot())
 
 
 def test_a_run_and_its_states_draw_themselves_in_their_units(sheet_run):

@@ -43,7 +43,7 @@ def test_check_prints_the_deck_and_the_runs_figures_and_writes_nothing(deck, tmp
     text = command(deck, "--check", "run.time=3").stdout
     assert list(tmp_path.iterdir()) == [deck]
     assert parse_deck(text, tmp_path).physics() == read_deck(deck).physics()
-    assert all(word in text for word in ("1 rank (1 x 1)", "; memory", "; disk"))
+    assert all(word in text for word in ("points on 1 rank", "; memory", "; disk"))
     command(deck, "run.time=3")
     attributes = read_series("runs/small/series.h5")[1]
     assert f"dt = {attributes['dt']:.6g}, {attributes['step']} steps" in text

@@ -67,7 +67,7 @@ def test_a_deck_opens_with_one_short_sentence_that_says_what_it_is_for(name):
 def test_the_stated_cost_is_that_of_the_deck(name):
     deck = INPUTS / f"{name}.ini"
     printed = command(deck, "--check").stdout
-    nx, ny = re.search(r"; lattice +(\d+) x (\d+) sites", printed).groups()
+    nx, ny = re.search(r"; grid +(\d+) x (\d+) grid points", printed).groups()
     work = work_in(printed)
     memory, unit = re.search(r"; memory +([\d.]+) (\w+)", printed).groups()
 

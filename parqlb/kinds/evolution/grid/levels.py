@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parqlb.accuracy.readings import Arrays, Readings, envelope
-from parqlb.diagnostics.resolution import energy_text
+from parqlb.diagnostics.resolution import END_OF_THE_CONE, energy_text
 from parqlb.kinds.evolution.grid.problem import AUTO, LEVELS, Problem
 from parqlb.kinds.evolution.grid.start_waves import StartWaves
 from parqlb.kinds.evolution.observables import Sublattice
@@ -31,8 +31,8 @@ from parqlb.states.spectroscopy import PointState
 # the first Landau level by as many radians, or by crossing the box so many times.
 _LONG_RADIANS, _LONG_CROSSINGS = 100.0, 5.0
 # A state of all waves is judged up to this Landau level, which is the default max_n of the
-# analysis, or up to so many wavelengths in the box. The cone itself ends near 1.5/nm, or 1 eV.
-_HIGHEST_LEVEL, _END_OF_THE_CONE = 10, 1.5
+# analysis, or up to so many wavelengths in the box.
+_HIGHEST_LEVEL = 10
 # On a grid that the user gave, it is judged up to this share of that: the first level.
 _OF_A_GIVEN_GRID = 1 / 3
 _BULK, _CORE = 0.97, 0.68  # the shares of a packet that count along its faster and its slower axis
@@ -86,7 +86,7 @@ def band_of(problem: Problem, sheet: Sheet, waves: StartWaves | None, potential:
     first_level, longest_wave = sheet.landau_scale / unit, 2 * math.pi / side
     if waves is None:
         wave = max(math.sqrt(_HIGHEST_LEVEL) * first_level, _HIGHEST_LEVEL * longest_wave)
-        wave = wave if sheet.units.name == "natural" else min(wave, _END_OF_THE_CONE)
+        wave = wave if sheet.units.name == "natural" else min(wave, END_OF_THE_CONE)
         wave *= 1 if problem.request.chooses_grid else _OF_A_GIVEN_GRID
         mass = abs(sheet.mass) / unit
     else:
