@@ -1,16 +1,18 @@
 """The arguments of a script: checks that refuse a wrong one by name, and their look in help()."""
 
 import difflib
+import functools
 import inspect
 import itertools
 import math
-from collections.abc import Iterable
+import pkgutil
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
 import numpy as np
 
-from parqlb.errors import InputError
+from parqlb.errors import InputError, UnknownArgumentError
 from parqlb.words import meant
 
 #: The longest list of points, energies, wave numbers or temperatures. A curve needs a few thousand.
@@ -43,6 +45,13 @@ def require_count(count: Any, key: str, least: int = 1, most: float = math.inf) 
 def require_type(value: Any, kind: Any, wanted: str, key: str) -> None:
     if not isinstance(value, kind):
         raise InputError(f"must be {wanted}, not {value!r:.60}", key)
+
+
+def require_choice(value: Any, choices: Sequence[str], key: str) -> None:
+    if not (isinstance(value, str) and value in choices):
+        names, note = meant(str(value), choices)
+        advice = f"; {asking(names, note)}" if names else ""
+        raise InputError(f"must be one of {', '.join(choices)}, not {value!r:.60}{advice}", key)
 
 
 def real_rows(values: Any, width: int, wanted: str, key: str) -> np.ndarray:
@@ -103,6 +112,15 @@ def plural(count: int, noun: str) -> str:
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
+def from_later_layer(name: str) -> Any:
+    """Return a member of a layer that the caller's may not import, such as "deck.read_deck".
+
+    A script can give a sheet whatever a deck can, such as a file or a formula. Their readers are
+    loaded only then, so that the physics does not depend on them.
+    """
+    return pkgutil.resolve_name(f"parqlb.{name}")
+
+
 class _WrappedSignature(inspect.Signature):
     def __str__(self) -> str:
         text = super().__str__()
@@ -113,13 +131,31 @@ class _WrappedSignature(inspect.Signature):
 
 
 def wrap_signature(target: _Target) -> _Target:
-    """Decorate a function, or a class after `dataclass`. Python 3.13 wraps signatures by itself.
+    """Decorate a public function, or a class after `dataclass`, to make its arguments easy to find.
 
-    The module also needs `from __future__ import annotations`, or each alias is spelled out.
+    help() then shows one argument on each line, and an unknown one is refused with the name or the
+    function that is probably meant. The module also needs `from __future__ import annotations`, or
+    each alias is spelled out.
     """
     function: Any = target.__init__ if isinstance(target, type) else target  # type: ignore[misc]
     signature = inspect.signature(function)
-    function.__signature__ = _WrappedSignature(
-        list(signature.parameters.values()), return_annotation=signature.return_annotation
+    parameters = list(signature.parameters.values())
+    known = [each.name for each in parameters if each.name != "self"]
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+
+    @functools.wraps(function)
+    def checked(*arguments: Any, **keywords: Any) -> Any:
+        for name in () if takes_any else (name for name in keywords if name not in known):
+            advice = from_later_layer("deck.scripts.argument_advice")(name, known)
+            owner = function.__qualname__.removesuffix(".__init__")
+            raise UnknownArgumentError(f"is not an argument of {owner}; {advice}", name)
+        return function(*arguments, **keywords)
+
+    wrapper: Any = checked
+    wrapper.__signature__ = _WrappedSignature(
+        parameters, return_annotation=signature.return_annotation
     )
+    if not isinstance(target, type):
+        return wrapper
+    target.__init__ = wrapper  # type: ignore[misc]
     return target

@@ -40,6 +40,10 @@ class InputError(ValueError):
         return ": ".join(part for part in (self.location, self.key, self.message) if part)
 
 
+class UnknownArgumentError(InputError, TypeError):
+    """The refusal of an argument that a function does not have, which Python calls a TypeError."""
+
+
 class DriveLimitError(InputError):
     """The refusal of a drive that is too fast or too strong for the time step."""
 

@@ -5,6 +5,7 @@ right name, since it often differs from that name by a unit, a sign or a factor.
 serves the sections, keys and values of a deck, and the arguments and functions of a script.
 """
 
+import difflib
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -97,6 +98,14 @@ _MEANINGS = (
     Meaning("path k_path kpath", "k"),
     Meaning("random_vectors num_vectors num_random samples", "vectors"),
 )
+# What a script calls in place of a function of this name.
+_CALLS = {
+    "evolution": "parqlb.Simulation(sheet, state)",
+    "dos": "parqlb.spectrum(sheet, broadening=...).dos",
+    "ldos": "parqlb.spectrum(sheet, broadening=..., points=[(0, 0)], vectors=0).ldos",
+    "bands": 'parqlb.eigenstates(sheet, energy_range=..., k=["Gamma", "X", "M"], k_points=60)',
+    "conductance": "parqlb.transmission(sheet, energies=...).conductance",
+}
 
 
 def meant(word: str, known: Iterable[str]) -> tuple[list[str], str]:
@@ -110,3 +119,12 @@ def meant(word: str, known: Iterable[str]) -> tuple[list[str], str]:
         if names := [name for name in known if name.rpartition(".")[2] in wanted]:
             return names, meaning.note
     return [], ""
+
+
+def missing_function(name: str, public: Iterable[str]) -> str:
+    """Return the message for a name that the package lacks, with the call that is meant."""
+    word, spellings = name.lower(), {each.lower(): each for each in public}
+    names = meant(word, spellings)[0] or difflib.get_close_matches(word, spellings, n=1)
+    call = _CALLS.get(word) or _CALLS.get(KIND_OF.get(word, ""))
+    call = call or " or ".join(f"parqlb.{spellings[each]}" for each in names)
+    return f"module 'parqlb' has no attribute {name!r}" + (f"; use {call}" if call else "")

@@ -17,6 +17,8 @@ class Guess(NamedTuple):
 
 def keys_meant(name: str, own: Collection[str]) -> tuple[list[str], str]:
     """Return the keys that a name may stand for, and a note. The `own` keys are the likeliest."""
+    if alike := [key for key in own if key.lower() == name]:  # a script's B or Lx
+        return alike, ""
     if (found := meant(name, own))[0]:
         return found
     if homes := keys_named(name):
@@ -24,8 +26,8 @@ def keys_meant(name: str, own: Collection[str]) -> tuple[list[str], str]:
     if (found := meant(name, KEYS))[0]:
         return found
     for keys in (own, KEYS):
-        if match := nearest(name, (key.partition(".")[2] for key in keys)):
-            return [key for key in keys if key.partition(".")[2] == match], ""
+        if match := nearest(name, (key.rpartition(".")[2] for key in keys)):
+            return [key for key in keys if key.rpartition(".")[2] == match], ""
     return [], ""
 
 

@@ -15,6 +15,7 @@ from parqlb.deck import objects
 from parqlb.deck.choices import open_keys, request_of, stored_choices, with_choices
 from parqlb.deck.entries import read_entries, read_overrides, read_source
 from parqlb.deck.resolve import hidden_time, resolve
+from parqlb.deck.rules import is_sheet_alone
 from parqlb.deck.schema import Settings, has_formulas
 from parqlb.deck.scope import Scope
 from parqlb.deck.writing import (
@@ -251,6 +252,7 @@ class Deck:
         >>> deck.initial_state().width
         4.0
         """
+        self._require_calculation()
         with self._located():
             if (kind := self.settings.run.kind) != "evolution":
                 raise InputError(
@@ -323,6 +325,7 @@ class Deck:
 
     def run_plan(self, directory: PathLike | None = None) -> RunPlan:
         """Return the plan of how far the command runs the deck, and what it writes where."""
+        self._require_calculation()
         run, output, physics = self.settings.run, self.settings.output, self.physics()
         plan = RunPlan(
             self.directory if directory is None else Path(directory),
@@ -376,6 +379,16 @@ class Deck:
                 return self._entries[key].error(error.message + self._overrides_behind(key))
         section = error.key.partition(".")[0]
         return InputError(error.message, error.key, self._headers.get(section, self._file))
+
+    def _require_calculation(self) -> None:
+        if is_sheet_alone(self._entries):
+            raise InputError(
+                "the deck describes only a sheet, which parqlb-plot can draw. To calculate "
+                "something, add one of the sections [dos], [ldos], [bands], [hall] and "
+                "[conductance], or an [initial] state and a time in [run]",
+                "run",
+                self._file,
+            )
 
     def _overrides_behind(self, key: str) -> str:
         """Name the overrides that a key uses, for its own line may be sound without them."""

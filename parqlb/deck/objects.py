@@ -4,18 +4,13 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from parqlb.deck.moving import MovingFormula
-from parqlb.deck.rules import FILE_OPTIONS
-from parqlb.deck.schema import NAMES_IN, STATES, Settings
+from parqlb.deck.rules import FILE_OPTIONS, broken_rule
+from parqlb.deck.schema import KEYS, NAMES_IN, STATES, Settings
 from parqlb.keys.formula import Formula
-from parqlb.model.fields import Field, Vector, evaluate, gradient, plus
-from parqlb.model.gridded import on_lattice
 from parqlb.model.lattice import Lattice
-from parqlb.model.random_fields import RandomField, Stream
 from parqlb.model.sheet import Sheet
-from parqlb.model.strain.displacement import SLOPE_STEP
+from parqlb.model.shorthands import FILE_NAMES
 from parqlb.model.units import NATURAL, Units, physical
 from parqlb.states.initial import InitialState
 from parqlb.surfaces.load import HeightMap
@@ -24,9 +19,7 @@ from parqlb.surfaces.options import SurfaceFile
 
 def build_lattice(settings: Settings) -> Lattice:
     """Return the grid that [lattice] describes."""
-    box = settings.lattice
-    edges: dict[str, Any] = dict(zip(("boundary_x", "boundary_y"), box.boundaries, strict=True))
-    return Lattice(**arguments_for(Lattice, settings, "lattice") | edges)
+    return Lattice(**_in_effect(Lattice, settings, "lattice"))
 
 
 def load_height_file(settings: Settings) -> HeightMap | None:
@@ -49,14 +42,13 @@ def build_units(settings: Settings) -> Units:
 
 
 def build_sheet(settings: Settings, height_map: HeightMap | None) -> Sheet:
-    """Return the sheet, with the random ripples and disorder added to its fields."""
-    lattice = build_lattice(settings)
-    given = arguments_for(Sheet, settings, "model", "surface", "fields")
-    height = given.get("height") if height_map is None else height_map
-    given["height"] = _with_random(height, "ripple", lattice, settings)
-    given["potential"] = _with_random(given.get("potential"), "disorder", lattice, settings)
-    given["units"] = build_units(settings)
-    return Sheet(lattice, **given)
+    """Return the sheet. Its surface file has been read already, by rank 0 for all ranks."""
+    given = _in_effect(Sheet, settings, "model", "surface", "fields")
+    for name in FILE_NAMES:
+        given.pop(name, None)
+    if height_map is not None:
+        given["height"] = height_map
+    return Sheet(build_lattice(settings), **given)
 
 
 def build_state(settings: Settings) -> InitialState:
@@ -72,8 +64,16 @@ def arguments_for(kind: Callable[..., Any], settings: Settings, *sections: str) 
     return _arguments(settings, *(key for key in keys if key.partition(".")[2] in names))
 
 
-def _field(value: Any) -> Any:
-    """Return a constant formula as a number, so that a zero costs nothing."""
+def _in_effect(kind: Callable[..., Any], settings: Settings, *sections: str) -> dict[str, Any]:
+    """Return the same without the defaults that have no effect, which `kind` would refuse."""
+    given = arguments_for(kind, settings, *sections)
+    keys = (key for section in sections for name in given if (key := f"{section}.{name}") in KEYS)
+    idle = {key.partition(".")[2] for key in keys if broken_rule(key, settings)}
+    return {name: value for name, value in given.items() if name not in idle}
+
+
+def as_argument(value: Any) -> Any:
+    """Return a key's value as a script gives it. A constant is a number, which costs nothing."""
     if not isinstance(value, Formula):
         return value
     if value.has_time:
@@ -83,36 +83,7 @@ def _field(value: Any) -> Any:
 
 def _arguments(settings: Settings, *keys: str) -> dict[str, Any]:
     return {
-        key.partition(".")[2]: _field(settings[key]) for key in keys if settings[key] is not None
+        key.partition(".")[2]: as_argument(settings[key])
+        for key in keys
+        if settings[key] is not None
     }
-
-
-def _with_random(
-    given: Any, stream: Stream, lattice: Lattice, settings: Settings
-) -> Field | float | None:
-    """Return the height plus its random ripples, or the potential plus its disorder, if any."""
-    key = "surface.height" if stream == "ripple" else "fields.potential"
-    section = key.partition(".")[0]
-    rms, length, seed = (settings[f"{section}.{stream}_{end}"] for end in ("rms", "length", "seed"))
-    if not rms:
-        return given
-    random = RandomField(lattice, rms, length, seed, stream)
-    return random if given is None else _Sum((given, random), lattice, key)
-
-
-class _Sum:
-    """A sum of fields, in which each term keeps its own gradient."""
-
-    def __init__(self, terms: tuple[Field | float, ...], lattice: Lattice, key: str) -> None:
-        self.terms, self._key = terms, key
-        self._step = SLOPE_STEP * min(lattice.dx, lattice.dy)
-
-    def on_lattice(self, old: Lattice, new: Lattice) -> "_Sum":
-        return _Sum(tuple(on_lattice(term, old, new) for term in self.terms), new, self._key)
-
-    def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return plus(*(evaluate(term, x, y, self._key) for term in self.terms))
-
-    def gradient(self, x: np.ndarray, y: np.ndarray) -> Vector:
-        slopes = [gradient(term, x, y, self._step, self._key) for term in self.terms]
-        return plus(*(slope[0] for slope in slopes)), plus(*(slope[1] for slope in slopes))

@@ -66,7 +66,7 @@ def resolve(
         mention = re.compile(rf"\b{key.partition('.')[2]}\b", re.IGNORECASE)
         if not any(mention.search(entry.value) for entry in own.values()):
             raise entries[key].error(f"no value uses this parameter; did you mean {meant}?")
-    rules.check_complete(settings)
+    rules.check_complete(settings, entries)
     return resolved
 
 

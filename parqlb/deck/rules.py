@@ -85,7 +85,7 @@ def _with(keys: tuple[str, ...], other: str, *choices: str, is_switch: bool = Tr
 
 
 def _moving_keys(settings: Settings) -> list[str]:
-    return [key for key in FIELD_KEYS if settings[key] is not None and settings[key].has_time]
+    return [key for key in FIELD_KEYS if getattr(settings[key], "has_time", False)]
 
 
 #: Of the rules that a key breaks, the first is the one that the user is told.
@@ -181,10 +181,16 @@ def values_in_effect(settings: Settings, given: Collection[str]) -> dict[str, An
         key: value
         for key, value in values.items()
         if has_value(value) and not broken_rule(key, settings)
+        if not is_sheet_alone(given) or is_sheet_alone([key])
     }
 
 
-def check_complete(settings: Settings) -> None:
+def is_sheet_alone(given: Collection[str]) -> bool:
+    """Tell whether a deck with these keys only describes a sheet, and no calculation."""
+    return not any(key.startswith(("run.", "initial.")) for key in given)
+
+
+def check_complete(settings: Settings, given: Collection[str]) -> None:
     """Refuse settings that lack a key which their other keys call for."""
     for stem in ("surface.ripple", "fields.disorder"):
         if settings[f"{stem}_rms"] is not None and settings[f"{stem}_length"] is None:
@@ -193,6 +199,8 @@ def check_complete(settings: Settings) -> None:
     if settings.lattice.boundaries == ("periodic", "magnetic"):
         message = "the magnetic twist lies on the seam in x, so boundary_x must be magnetic too"
         raise InputError(message, "lattice.boundary_y")
+    if is_sheet_alone(given):
+        return
     if (kind := settings.run.kind) == "evolution":
         _check_evolution(settings)
         return

@@ -22,6 +22,7 @@ from parqlb.keys.values import (
     Label,
     LengthUnit,
     NonNegative,
+    NumberOrField,
     Numbers,
     Points,
     Positive,
@@ -122,7 +123,7 @@ class ModelSection(Section):
         "natural",
         is_attribute=True,
     )
-    mass: Real = key("The mass, as an energy: half the gap", 0.0, is_attribute=True)
+    mass: NumberOrField = key("The mass, as an energy: half the gap", 0.0, is_attribute=True)
     charge: Real = key("In units of e; −1 is an electron", -1.0)
     beta: Real | None = key("Change of hopping with strain: 1 in natural units, 3.37 in physical")
     bond_length: Positive | None = key(

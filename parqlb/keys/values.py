@@ -41,7 +41,7 @@ def finite(formula: Formula) -> Formula:
 def timeless(formula: Formula) -> Formula:
     if formula.has_time:
         raise NotConstantError(
-            "cannot depend on the time t. Only the surface, ax, ay and the two potentials can"
+            "cannot depend on the time t. Only the surface, the mass, ax, ay and potentials can"
         )
     return finite(formula)
 
@@ -57,6 +57,10 @@ def real(formula: Formula) -> float:
     if value is None:
         raise NotConstantError("must be one number, which cannot depend on x or y")
     return value.real
+
+
+def number_or_field(formula: Formula) -> float | Formula:
+    return real_field(formula) if formula.value is None else real(formula)
 
 
 def positive(formula: Formula) -> float:
@@ -280,6 +284,7 @@ Integer = Annotated[int, _parsed("integer", integer)]
 Index = Annotated[int, _parsed("integer ≥ 0", index)]
 Count = Annotated[int, _parsed("integer ≥ 1", count)]
 RealField = Annotated[Formula, _parsed("formula", real_field)]
+NumberOrField = Annotated[float | Formula, _parsed("formula", number_or_field)]
 ComplexField = Annotated[Formula, _parsed("complex formula", timeless)]
 Numbers = Annotated[tuple[float, ...], Reader("numbers", numbers)]
 Interval = Annotated[tuple[float, float], Reader("two numbers", interval)]

@@ -10,14 +10,14 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
 from numbers import Integral
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parqlb.arguments import is_real, require_real, wrap_signature
+from parqlb.arguments import is_real, require_choice, require_real, wrap_signature
 from parqlb.errors import InputError
 from parqlb.model.fields import ZERO, Vector, off_grid, plus, times
 from parqlb.model.units import Units
@@ -94,6 +94,9 @@ class Lattice:
         x and y. Evolutions and transmissions take only the default, 90.
     left_out : tuple of str, optional
         Do not give this. It lists which of "nx" and "ny" are still to be chosen.
+    boundary : {"periodic", "magnetic", "absorbing"}, optional
+        The boundary at all edges, but for those of ``boundary_x`` or ``boundary_y``. If both are
+        given too, as by ``dataclasses.replace``, it replaces them. It is not kept as an attribute.
 
     Examples
     --------
@@ -119,9 +122,10 @@ class Lattice:
     absorber_strength: float | None = None
     angle: float = 90.0
     left_out: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
+    boundary: InitVar[Boundary | None] = field(default=None, kw_only=True)
     leeway = Leeway()  # no argument, so that `replace` keeps the box as it is
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, boundary: Boundary | None) -> None:
         if missing := tuple(name for name in ("nx", "ny") if getattr(self, name) is None):
             object.__setattr__(self, "left_out", missing)
             for name in missing:
@@ -130,21 +134,28 @@ class Lattice:
             count = getattr(self, name)
             if not isinstance(count, Integral) or count < 1:
                 raise InputError(f"must be a positive integer, not {count!r}", f"lattice.{name}")
-        edges = [n for n in ("boundary_x", "boundary_y") if isinstance(getattr(self, n), _Default)]
-        vars(self).update(dict.fromkeys(edges, "periodic"))
-        vars(self).update(leeway=Leeway(self._complete_sides(), round, tuple(edges)))
+        edges = self._complete_boundaries(boundary)
+        vars(self).update(leeway=Leeway(self._complete_sides(), round, edges))
         for name in ("absorber_width", "absorber_strength"):
             if (value := getattr(self, name)) is not None and not is_real(value):
                 raise InputError(f"must be a number or None, not {value!r:.60}", f"lattice.{name}")
-        for name in ("boundary_x", "boundary_y"):
-            if getattr(self, name) not in get_args(Boundary):
-                choices = ", ".join(get_args(Boundary))
-                raise InputError(f"must be one of {choices}", f"lattice.{name}")
         if not (is_real(self.angle) and _SHARPEST <= self.angle <= 180 - _SHARPEST):
             limits = f"from {_SHARPEST} to {180 - _SHARPEST} degrees"
             raise InputError(f"must be {limits}, not {self.angle!r:.60}", "lattice.angle")
         if self.ny == 1:
             refuse_oblique(self, "a sheet that is uniform along y, with ny = 1,")
+
+    def _complete_boundaries(self, boundary: Boundary | None) -> tuple[str, ...]:
+        """Check the boundaries and give them their defaults. Return those that a field may set."""
+        both = {"boundary_x": self.boundary_x, "boundary_y": self.boundary_y}
+        for name, edge in (both if boundary is None else {"boundary": boundary, **both}).items():
+            require_choice(edge, get_args(Boundary), f"lattice.{name}")
+        edges = tuple(name for name, edge in both.items() if isinstance(edge, _Default))
+        if boundary is None:
+            vars(self).update(dict.fromkeys(edges, "periodic"))
+            return edges
+        vars(self).update(dict.fromkeys(edges or both, boundary))
+        return ()
 
     def _complete_sides(self) -> str | None:
         """Check the sides and give them their defaults. Return the one that a field may change."""

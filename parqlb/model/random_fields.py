@@ -61,7 +61,7 @@ class RandomField:
         self.rms: float = rms
         self.seed: int = seed
         self._lattice: Lattice = lattice
-        self._stream: Stream = stream
+        self.stream: Stream = stream
         self.length: float = length
         # Noise that is blurred with the deviation σ has the correlation exp(−r² / 4σ²).
         self._axes: list[_NoiseAxis] = [_NoiseAxis(box, length / 2) for box in (lattice.lx, ly)]
@@ -79,7 +79,7 @@ class RandomField:
         if not must_be_remade(self._lattice, old, new):
             return self
         any_grid = replace(new, left_out=("nx",))
-        return RandomField(any_grid, self.rms, self.length, self.seed, self._stream)
+        return RandomField(any_grid, self.rms, self.length, self.seed, self.stream)
 
     def gradient(self, x: ArrayLike, y: ArrayLike) -> Vector:
         along_x, along_y = (

@@ -1,39 +1,30 @@
-"""A sheet with its shape and its fields, which give the coefficients of the Dirac equation."""
+"""A sheet with its shape and its fields, as a user describes it."""
 
 from __future__ import annotations
 
 import copy
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from parqlb.arguments import require_real, require_type, wrap_signature
+from parqlb.arguments import from_later_layer, require_real, require_type, wrap_signature
 from parqlb.errors import InputError
-from parqlb.model import fields, geometry, sheet_keys
+from parqlb.model import sheet_keys, shorthands
+from parqlb.model.coefficients import Coefficients
 from parqlb.model.drives.motion import as_moving, field_at, moves
-from parqlb.model.fields import ONE, ZERO, Field, Tensor, Vector, evaluate, plus, terms_of, times
+from parqlb.model.fields import ZERO, Field, Tensor, evaluate
 from parqlb.model.flux import QUANTA_KEY, commensurate_field, field_of_quanta, fitted
-from parqlb.model.gridded import GriddedField, as_field, has_atoms, on_lattice
-from parqlb.model.lattice import (
-    Lattice,
-    absorption,
-    cartesian_gradient,
-    second_side,
-    with_sites,
-)
+from parqlb.model.gridded import as_field, on_lattice
+from parqlb.model.lattice import Lattice, with_sites
 from parqlb.model.maps import Mapped
-from parqlb.model.on_site import Combination, Term
 from parqlb.model.sheet_keys import FIELD_KEYS, METRIC, SHAPE, Kind, Relaxation, StrainModel
-from parqlb.model.strain.displacement import Displacement, DisplacementOfAtoms, RelaxedDisplacement
-from parqlb.model.terms import ENERGY, MASS, TERMS
-from parqlb.model.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH, NATURAL, Units, as_units
+from parqlb.model.shorthands import Shorthands
+from parqlb.model.terms import TERMS
+from parqlb.model.units import NATURAL, Units, as_units
 
-# The step of the pseudo-field's differences, in cells. It is short enough to show a field that the
-# grid cannot resolve, and long enough to keep round-off small.
-_CURL_STEP = 1 / 8
+_OF_THE_FILE: Any = None  # the default lattice
 
 
 def _with_keys_of_terms(cls: type) -> Any:
@@ -48,7 +39,7 @@ def _with_keys_of_terms(cls: type) -> Any:
 @wrap_signature
 @dataclass(frozen=True, eq=False)
 @_with_keys_of_terms
-class Sheet(Mapped):
+class Sheet(Shorthands, Coefficients, Mapped):
     """A sheet with its shape and its fields, which together fix the Hamiltonian.
 
     In valley K (τ = +1) or K′ (τ = −1), and with ħ = v_F = 1::
@@ -61,34 +52,36 @@ class Sheet(Mapped):
     σz is +1 on sublattice A. The velocity tensor v depends on ``kind``, and ``A*`` is the
     pseudo-gauge field of strain. These are eqs. (6) and (7) of Debus et al., arXiv:1803.01345.
 
-    A *field* is a number, a function, or an array of its values on the sites. A function takes x of
-    shape (n, 1) and y of shape (1, m), and returns what broadcasts against them. An array is
-    indexed [x, y], and has the shape (nx, ny), (nx, 1) or (1, ny); if nx or ny is left out, any
-    number of values spans that side. A function that needs a third argument, (x, y, t), moves: t is
+    A *field* is a number, a formula, a function, or an array of its values on the grid. A formula
+    is a text as in a deck, such as ``"3 * exp(-x**2 / 50)"``. A function takes x of shape (n, 1)
+    and y of shape (1, m), and returns what broadcasts against them. An array is indexed [x, y], and
+    has the shape (nx, ny), (nx, 1) or (1, ny); if nx or ny is left out, any number of values spans
+    that side. A formula with t, or a function that needs a third argument, (x, y, t), moves: t is
     the time, in fs, and the scheme "chebyshev" follows it.
 
     In an oblique box, x and y stay Cartesian, so a function gets an x of shape (n, m). The x in
     A = (0, b x) is then counted from the line through the origin along the second side.
 
     The units below are the physical ones; in natural units ``ħ = v_F = |e| = 1``. Each parameter is
-    also an attribute.
+    also an attribute. Those from ``flux_quanta`` on become part of ``b``, ``units``, ``height`` or
+    ``potential``, and then read None. ``dataclasses.replace(sheet, ripple_seed=1)`` gives the same
+    sheet with other ripples.
 
     Public members: ``at``, ``on_grid``, ``metric``, ``velocity`` and ``strain_summary``. The others
-    serve the solver and may change. They take the coordinates along the box's sides, and return
-    Cartesian components. Most of them return internal units, with energies and momenta as inverse
-    lengths, whatever ``units`` is. On a sheet that moves, they give it at t = 0.
+    serve the solver and may change. Most of them return internal units, whatever ``units`` is.
 
     Parameters
     ----------
-    lattice : Lattice
-        The sites and the boundaries. The attribute has what was left out suited to the field.
+    lattice : Lattice, optional
+        The box, its grid and its boundaries. The attribute has what was left out suited to the
+        field. A surface from a file brings its own box, and then needs no lattice.
     kind : {"graphene", "curved"}, optional
         "graphene", the default, is a strained honeycomb: v = 1 + u − βε, with u = sym ∇(ux, uy) and
         ε = u + ½∇h∇h. "curved" is the Dirac equation in a space with the metric g: v = g^(−1/2).
     units : {"natural", "physical"} or Units, optional
         Natural by default. ``physical(fermi_velocity)`` chooses another v_F than 10⁶ m/s.
-    mass : float, optional
-        The mass as an energy, which is half the gap, in meV.
+    mass : field, optional
+        The mass as an energy, which is half the gap, in meV. It raises sublattice A and lowers B.
     charge : float, optional
         In units of e. The default, −1, is an electron.
     beta : float, optional
@@ -112,7 +105,8 @@ class Sheet(Mapped):
     potential : field, optional
         The electrostatic energy U, in meV.
     scalar_potential : field, optional
-        The paper's V, in meV, which lowers the local mass.
+        The paper's V, in meV, which is minus a mass. It is not the deformation potential, which
+        is often called by this name and belongs in ``potential``.
     column_momenta : tuple of float, optional
         Leave this out. With ny = 1, a simulation puts its initial state's canonical k_y here, for K
         and for K′.
@@ -127,7 +121,22 @@ class Sheet(Mapped):
         Of the relaxation, between −1 and 1.
     flux_quanta : int, optional
         In place of ``b``: the field that puts so many quanta h/q through the box. Boundaries that
-        are left out are then "magnetic". The sheet keeps the field as ``b``, and this reads None.
+        are left out are then "magnetic".
+    fermi_velocity : float, optional
+        In m/s, with physical units. By default it is 10⁶.
+    ripple_rms, ripple_length, ripple_seed : float, float, int, optional
+        Random ripples that are added to the height: their root mean square and their correlation
+        length, both in nm, and the number of the sample, which is 0 by default.
+    disorder_rms, disorder_length, disorder_seed : float, float, int, optional
+        A random potential that is added to U, likewise, with its root mean square in meV.
+    height_file : str or path, optional
+        In place of ``height``: a microscope's file, a matrix, an x y z table or a frame of atoms.
+    file_format, file_xy_unit, file_z_unit, file_size, file_orientation : str or numbers, optional
+        What that file leaves unsaid, as the deck's keys of these names.
+    channel, frame, layer, crop : str or numbers, optional
+        The part of the file to take, likewise.
+    level, smoothing, taper : str or numbers, optional
+        How its heights are levelled, blurred and faded out at the edges, likewise.
 
     Raises
     ------
@@ -146,10 +155,10 @@ class Sheet(Mapped):
     array([115., 162., 199.])
     """
 
-    lattice: Lattice
+    lattice: Lattice = _OF_THE_FILE
     kind: Kind = "graphene"
     units: Units = NATURAL
-    mass: float = 0.0
+    mass: Field | float = 0.0
     charge: float = -1.0
     beta: float | None = None
     bond_length: float | None = None
@@ -170,22 +179,39 @@ class Sheet(Mapped):
     relax: Relaxation = "none"
     poisson_ratio: float = sheet_keys.POISSON_RATIO
     flux_quanta: int | None = None
-    bloch_momentum = (0.0, 0.0)  # no argument: `at_momentum` sets it
 
     def __post_init__(self) -> None:
-        require_type(self.lattice, Lattice, "a parqlb.Lattice", "lattice")
-        object.__setattr__(self, "units", as_units(self.units))
+        given = self._take_shorthands()
+        units = shorthands.units_with(as_units(self.units), given)
+        if self.lattice is not None:
+            require_type(self.lattice, Lattice, "a parqlb.Lattice", "lattice")
+        height = shorthands.height_with(self.height, self.lattice, units, given)
+        if (lattice := self.lattice or getattr(height, "lattice", None)) is None:
+            message = "is missing; give one such as parqlb.Lattice(lx=100), or a height_file"
+            raise InputError(message, "lattice")
+        vars(self).update(lattice=lattice, units=units, height=height)
+        formulas = {key: text for key in FIELD_KEYS if isinstance(text := self.value_of(key), str)}
         for key in FIELD_KEYS:
-            name = key.partition(".")[2]
-            field = as_moving(as_field(getattr(self, name), self.lattice, key), key)
-            object.__setattr__(self, name, field)
-            if not callable(field):
-                evaluate(field, ZERO, ZERO, key)  # refuses a number that is complex or not finite
-        sheet_keys.check_arguments(vars(self))
+            self._set_field(key, 0.0 if key in formulas else self.value_of(key))
+        sheet_keys.check_numbers(vars(self))
         self._settle_flux()
+        # Formulas may use lx and ly, and random fields repeat with the box, which is known by now.
+        for key, text in formulas.items():
+            read = from_later_layer("deck.scripts.field_of")
+            self._set_field(key, read(text, self.lattice, units, key))
+        for stream, key in shorthands.RANDOM_PARTS.items():
+            field = shorthands.with_random(self.value_of(key), stream, self.lattice, given)
+            vars(self)[key.partition(".")[2]] = field
+        sheet_keys.check_together(vars(self))
         for axis in (0, 1):
             self.absorption(axis, ZERO)  # refuses a layer that does not fit
         self.displacement  # noqa: B018  (refuses keys that contradict each other)
+
+    def _set_field(self, key: str, value: Any) -> None:
+        field = as_moving(as_field(value, self.lattice, key), key)
+        if not callable(field):
+            evaluate(field, ZERO, ZERO, key)  # refuses a number that is complex or not finite
+        vars(self)[key.partition(".")[2]] = field
 
     def _settle_flux(self) -> None:
         """Suit the field to the box, or what was left out of the box to the field."""
@@ -335,120 +361,9 @@ class Sheet(Mapped):
         """
         return "" if self.displacement.field is None else self.displacement.field.summary
 
-    def box_velocity(self, x: np.ndarray, y: np.ndarray) -> Tensor:
-        """Return `velocity` at points that are given by their box coordinates."""
-        if self._is_flat:
-            return ONE, ZERO, ONE
-        if self.kind == "curved":
-            return geometry.tetrad(self._metric(x, y))
-        if self.strain == "bonds":
-            return self.displacement.checked_bonds(x, y).velocity()
-        return self.displacement.checked_velocity(self.displacement.strain(x, y), x, y)
-
-    def amplitude_weight(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return the factor from Ψ to the spinor that evolves: (det g)^(1/4) if curved, else 1."""
-        if self.kind == "graphene":
-            return ONE
-        # Its square is the √g of Debus et al., eq. (8).
-        return np.sqrt(np.sqrt(geometry.determinant(self._metric(x, y))))
-
-    def deformation(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return the deformation f = (∇h)² / 2; Debus et al., eq. (23)."""
-        hx, hy = self.displacement.slopes(x, y)
-        return plus(hx * hx, hy * hy) / 2
-
-    def vector_potential(self, x: np.ndarray, y: np.ndarray, valley: int) -> Vector:
-        """Return the whole gauge field 𝒜 as an inverse length; the A of Debus et al., eq. (6)."""
-        pseudo = self.pseudo_potential(x, y)
-        return self._gauge(0, x, y, valley, pseudo), self._gauge(1, x, y, valley, pseudo)
-
-    def link_phase(
-        self, axis: int, x: np.ndarray, y: np.ndarray, length: float, valley: int, points: int = 2
-    ) -> np.ndarray:
-        """Return Peierls's phase ∫𝒜·dl from (x, y) along a side, by 2 or 5 Gauss points."""
-        if axis == 1 and self.lattice.ny == 1:
-            return times(self._gauge(1, x, y, valley), length)
-        total = ZERO
-        for node, weight in fields.GAUSS_RULES[points]:
-            at = (x + node * length, y) if axis == 0 else (x, y + node * length)
-            values = self._gauge_along_side(axis, at[0], at[1], valley)
-            if values.shape[axis] < at[axis].size:  # it does not vary along the link
-                return values * length
-            total = plus(total, weight * values)
-        return total * (length / 2)
-
-    def seam_phase(self, y: np.ndarray) -> np.ndarray:
-        """Return the extra phase on a link that crosses the x seam in +x.
-
-        A magnetic boundary means Ψ(x + lx, y) = exp(i q b lx y) Ψ(x, y), with the Cartesian y.
-        """
-        if self.lattice.boundary_x != "magnetic":
-            return ZERO
-        twist = -self.charge * self.b / self.units.field_scale * self.lattice.lx
-        return times(y, twist * second_side(self.lattice)[1])
-
-    def on_site(
-        self, combination: Combination, x: np.ndarray, y: np.ndarray, *, checked: bool = True
-    ) -> np.ndarray:
-        """Return a sum of the fields of on-site terms, as an inverse length.
-
-        A pole is refused if the values are `checked`, and otherwise counts as 0.
-        """
-        parts, (x, y) = [], self.lattice.cartesian(x, y)
-        for weight, term in combination:
-            field = getattr(self, term.name)
-            values = evaluate(field, x, y, term.key) if checked else fields.sample(field, x, y)
-            parts.append(values if weight == 1 else weight * values)
-        return sum(parts[1:], parts[0]) / self.units.energy_scale
-
-    def mass_term(self, x: np.ndarray, y: np.ndarray, *, checked: bool = True) -> np.ndarray:
-        """Return the local mass M = m − V as an inverse length; Debus et al., eq. (6)."""
-        return self.on_site(MASS, x, y, checked=checked)
-
-    def energy_term(self, x: np.ndarray, y: np.ndarray, *, checked: bool = True) -> np.ndarray:
-        """Return the potential U as an inverse length."""
-        return self.on_site(ENERGY, x, y, checked=checked)
-
-    @property
-    def further_terms(self) -> list[Term]:
-        """The on-site terms that are given, and that are part of neither U nor M."""
-        return [term for term in TERMS if not term.weights and self.given(term.name)]
-
-    def absorption(self, axis: int, coordinate: np.ndarray) -> np.ndarray:
-        """Return the rate W ≥ 0 of the imaginary potential −iW along one axis."""
-        return absorption(self.lattice, self.units, axis, coordinate)
-
-    def pseudo_field(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return the strain's B_s in internal units: K feels B + B_s, and K′ feels B − B_s."""
-        step = _CURL_STEP * min(self.lattice.dx, self.lattice.dy)
-
-        def slope(component: int, side: int) -> np.ndarray:
-            return fields.derivative(
-                lambda *at: self.pseudo_potential(*at)[component], side, x, y, step
-            )
-
-        along_x = slope(0, 0) if self.lattice.is_oblique else ZERO  # a rectangle does not need it
-        curl = plus(slope(1, 0), -cartesian_gradient(self.lattice, along_x, slope(0, 1))[1])
-        return curl / (self.charge or -1.0)  # for a neutral particle, as if it were an electron
-
-    def pseudo_potential(self, x: np.ndarray, y: np.ndarray) -> Vector:
-        """Return the Dirac point's shift K − K₀, which is v⁻¹A* in Debus et al., eq. (9)."""
-        beta, bond_length = self.strain_coupling
-        if self.kind == "curved" or bond_length == math.inf or self._is_flat:
-            return ZERO, ZERO
-        if self.strain == "bonds":
-            return self.displacement.checked_bonds(x, y).shift(bond_length)
-        strain = self.displacement.strain(x, y)
-        gauge_field = strain.gauge_field(beta, bond_length, self.zigzag_angle)
-        return geometry.solve(self.displacement.checked_velocity(strain, x, y), gauge_field)
-
     def value_of(self, key: str) -> Any:
         """Return the argument that stands for a key of the deck."""
         return getattr(self, key.partition(".")[2])
-
-    def given(self, *names: str) -> list[str]:
-        """Return those of the named arguments that were not left out."""
-        return [name for name in names if getattr(self, name) is not None]
 
     def with_column_momenta(self, in_k: float, in_kp: float) -> Sheet:
         """Return a copy with another k_y in each valley. It shares any relaxed strain."""
@@ -479,86 +394,3 @@ class Sheet(Mapped):
     def surface_moves(self) -> bool:
         """Whether the shape of the sheet, or its strain, depends on time."""
         return any(key.startswith("surface.") for key in self.moving_keys)
-
-    @cached_property
-    def displacement(self) -> Displacement:
-        """The displacement of the atoms: as given, as they relax, or as a file has them."""
-        beta, bond_length = self.strain_coupling
-        surface = {name: getattr(self, name) for name in SHAPE}
-        pinned = Displacement(self.lattice, surface, beta, self.zigzag_angle)
-        relaxes = self.relax == "elastic"
-        if self.strain == "bonds" and (files := list(filter(has_atoms, terms_of(self.height)))):
-            return DisplacementOfAtoms(pinned, files[0], bond_length, relaxes)
-        if relaxes and callable(self.height):
-            return RelaxedDisplacement(pinned, self.strain == "linear", self.poisson_ratio)
-        return pinned
-
-    @cached_property
-    def has_free_crests(self) -> bool:
-        """Whether the speed along an axis is 1 wherever the height has no slope along it.
-
-        A slope across the axis stretches bonds too, which the linear model does not see.
-        """
-        if self.height is None or self.displacement.is_in_plane:
-            return False
-        x, y = self.lattice.x([0, 1]), self.lattice.y([0, 1])
-        return self.strain == "linear" or 1 in evaluate(self.height, x, y, "surface.height").shape
-
-    @property
-    def gridded_fields(self) -> list[GriddedField]:
-        """The fields that rank 0 reads from a file, or works out, for all ranks."""
-        candidates = *terms_of(self.height), self.displacement.field
-        return [field for field in candidates if isinstance(field, GriddedField)]
-
-    @property
-    def strain_coupling(self) -> tuple[float, float]:
-        """The factor β and the bond length, which is infinite where there is no pseudo-field."""
-        is_natural = self.units.name == "natural"
-        beta, bond_length = (1.0, math.inf) if is_natural else (GRAPHENE_BETA, GRAPHENE_BOND_LENGTH)
-        return beta if self.beta is None else self.beta, self.bond_length or bond_length
-
-    @property
-    def landau_scale(self) -> float:
-        """The flat massless sheet's first Landau level, in deck units; Debus et al., eq. (27)."""
-        field = self.b / self.units.field_scale
-        return math.sqrt(2 * abs(self.charge * field)) * self.units.energy_scale
-
-    def _metric(self, x: np.ndarray, y: np.ndarray) -> Tensor:
-        if self.kind == "graphene":
-            return geometry.effective_metric(self.box_velocity(x, y))
-        given = self.given(*METRIC)
-        if not given:
-            return geometry.induced_metric(*self.displacement.slopes(x, y))
-        x, y = self.lattice.cartesian(x, y)
-        gxx, gxy, gyy = (
-            evaluate(getattr(self, name), x, y, f"surface.{name}") if name in given else flat
-            for name, flat in zip(METRIC, (ONE, ZERO, ONE), strict=True)
-        )
-        if (failed := geometry.not_positive((gxx, gxy, gyy))) is not None:
-            message = f"the metric is not positive definite at {fields.first_place(failed, x, y)}"
-            raise InputError(message, f"surface.{given[0]}")
-        return gxx, gxy, gyy
-
-    def _gauge_along_side(self, axis: int, x: np.ndarray, y: np.ndarray, valley: int) -> np.ndarray:
-        if axis == 1 and self.lattice.is_oblique:
-            return fields.dot(self.vector_potential(x, y, valley), second_side(self.lattice))
-        return self._gauge(axis, x, y, valley)
-
-    def _gauge(
-        self, axis: int, x: np.ndarray, y: np.ndarray, valley: int, pseudo: Vector | None = None
-    ) -> np.ndarray:
-        """Return one component of 𝒜. The `pseudo` potential is worked out unless it is given."""
-        of_strain = times((pseudo or self.pseudo_potential(x, y))[axis], valley)
-        coupling = self.charge / self.units.field_scale
-        # A Bloch momentum, or a single column's k_y, enters H only as k − 𝒜, so it is counted here.
-        momentum, place = self.bloch_momentum[axis], self.lattice.cartesian(x, y)
-        if axis == 0:
-            applied = evaluate(self.ax, *place, "fields.ax")
-        else:
-            applied = plus(evaluate(self.ay, *place, "fields.ay"), times(x, self.b))
-            momentum += self.column_momenta[valley < 0]
-        return plus(plus(times(applied, coupling), -momentum * ONE), of_strain)
-
-    @cached_property
-    def _is_flat(self) -> bool:
-        return not self.given(*SHAPE, *METRIC)

@@ -20,7 +20,6 @@ _CHOICES = {"model.kind": Kind, "model.strain": StrainModel, "surface.relax": Re
 SHAPE, METRIC = ("height", "ux", "uy"), ("gxx", "gxy", "gyy")
 #: For each key that is one number, where its counterpart that varies over the sheet goes.
 VARYING_COUNTERPARTS = {
-    "model.mass": "A mass M(x, y) that varies goes in fields.scalar_potential, as −M",
     "fields.b": "A field that varies is the curl of fields.ax and fields.ay",
 }
 
@@ -37,7 +36,7 @@ _NUMBER_KEYS = (
     *(term.key for term in TERMS if not term.is_field),
     *("model.charge", "model.beta", "model.zigzag_angle", "fields.b"),
 )
-_REQUIRED_NUMBERS = "model.mass", "model.charge", "model.zigzag_angle", "fields.b"  # never None
+_REQUIRED_NUMBERS = "model.charge", "model.zigzag_angle", "fields.b"  # never None
 _OTHER_KEYS = "surface.poisson_ratio", "fields.flux_quanta", "lattice"
 _KEYS = {
     key.rpartition(".")[2]: key for key in (*FIELD_KEYS, *_NUMBER_KEYS, *_CHOICES, *_OTHER_KEYS)
@@ -49,10 +48,9 @@ def key_of(name: str) -> str:
     return _KEYS.get(name, f"model.{name}")
 
 
-def check_arguments(arguments: Mapping[str, Any]) -> None:
-    """Refuse those of a sheet's arguments, given by name, that are wrong or contradict others."""
+def check_together(arguments: Mapping[str, Any]) -> None:
+    """Refuse those of a sheet's arguments, given by name, that contradict others."""
     values = {key_of(name): value for name, value in arguments.items()}
-    _check_numbers(values)
     for key, choices in _CHOICES.items():
         if not isinstance(value := values[key], str) or value not in get_args(choices):
             raise InputError(f"must be {' or '.join(get_args(choices))}, not {value!r}", key)
@@ -69,7 +67,11 @@ def check_arguments(arguments: Mapping[str, Any]) -> None:
     _check_kind(values)
 
 
-def _check_numbers(values: Mapping[str, Any]) -> None:
+def check_numbers(arguments: Mapping[str, Any]) -> None:
+    """Refuse those of a sheet's arguments, given by name, that are not the number they must be."""
+    values = {key_of(name): value for name, value in arguments.items()}
+    if values["model.mass"] is None:
+        raise InputError("must be a finite number or a field, not None", "model.mass")
     for key in _NUMBER_KEYS:
         value = values[key]
         is_left_out = value is None and key not in _REQUIRED_NUMBERS
@@ -78,6 +80,8 @@ def _check_numbers(values: Mapping[str, Any]) -> None:
         message = f"must be a finite number below {LARGEST:g}, not {value!r:.60}"
         if (callable(value) or np.size(value) > 1) and key in VARYING_COUNTERPARTS:
             message += f". {VARYING_COUNTERPARTS[key]}"
+        if isinstance(value, str):
+            message += '. Write it with no unit: with units="physical" it is in nm, meV or T'
         raise InputError(message, key)
     ratio, length = values["surface.poisson_ratio"], values["model.bond_length"]
     if not (is_real(ratio) and -1 < ratio < 1):

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from parqlb.arguments import is_real, wrap_signature
+from parqlb.arguments import asking, is_real, wrap_signature
 from parqlb.errors import InputError
+from parqlb.words import meant
 
 HBAR = 658.2119569509067  # meV fs; the same number is ħ/e in T nm²
 BOLTZMANN = 0.08617333262  # meV/K
@@ -98,4 +99,6 @@ def as_units(units: object) -> Units:
     if isinstance(units, str) and units.lower() in ("natural", "physical"):
         return NATURAL if units.lower() == "natural" else physical()
     wanted = '"natural", "physical" or parqlb.physical(fermi_velocity)'
-    raise InputError(f"must be {wanted}, not {units!r:.60}", "model.units")
+    names, note = meant(str(units), ("natural", "physical"))
+    advice = f"; {asking(names, note)}" if names else ""
+    raise InputError(f"must be {wanted}, not {units!r:.60}{advice}", "model.units")

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from parqlb.arguments import require_real, wrap_signature
+from parqlb.arguments import from_later_layer, require_real, wrap_signature
 from parqlb.errors import InputError
 from parqlb.model.fields import ZERO, Field, Vector, evaluate_complex
 from parqlb.model.gridded import as_field, numbers_in
 from parqlb.model.lattice import Lattice
 from parqlb.model.sector import COMPONENTS, VALLEYS, Valley
 from parqlb.model.sheet import Sheet
+from parqlb.model.units import NATURAL, Units
 
 Sublattice = Literal["A", "B"]
 _NAMES = {valley: [f"psi{i + 1}" for i in places] for valley, places in COMPONENTS.items()}
@@ -66,7 +67,7 @@ class Spinor(InitialState):
     Parameters
     ----------
     psi1, psi2, psi3, psi4 : field, optional
-        Each is a complex number, a function of (x, y) or an array on the sites, as for ``Sheet``,
+        Each is a complex number, a formula, a function of (x, y) or an array, as for ``Sheet``,
         with x and y in nm in physical units. Those left out are 0. (ψ1, ψ4) is valley K and
         (ψ2, ψ3) is K′. ψ1 and ψ2 live on sublattice A.
 
@@ -100,7 +101,7 @@ class Spinor(InitialState):
 
     def spinor(self, sheet: Sheet, valley: int, x: np.ndarray, y: np.ndarray) -> Vector:
         up, down = (
-            evaluate_complex(self._field(name, sheet.lattice), x, y, f"initial.{name}")
+            evaluate_complex(self._field(name, sheet.lattice, sheet.units), x, y, f"initial.{name}")
             if self._is_given(name)
             else ZERO
             for name in _NAMES[valley]
@@ -112,18 +113,22 @@ class Spinor(InitialState):
 
     def off_grid(self, lattice: Lattice) -> InitialState:
         given = filter(self._is_given, (*_NAMES[1], *_NAMES[-1]))
-        return Spinor(**{name: self._field(name, lattice) for name in given})
+        arrays = (name for name in given if not isinstance(getattr(self, name), str))
+        return replace(self, **{name: self._field(name, lattice) for name in arrays})
 
     def _is_given(self, name: str) -> bool:
         component = getattr(self, name)
-        if component is None or callable(component):
+        if component is None or callable(component) or isinstance(component, str):
             return component is not None
         return bool(numbers_in(component, f"initial.{name}").any())
 
-    def _field(self, name: str, lattice: Lattice) -> Field | complex:
-        key = name, lattice.shape, float(lattice.lx), float(lattice.ly)
+    def _field(self, name: str, lattice: Lattice, units: Units = NATURAL) -> Any:
+        key = name, lattice.shape, float(lattice.lx), float(lattice.ly), units
         if key not in self._fields:
-            self._fields[key] = as_field(getattr(self, name), lattice, f"initial.{name}")
+            field, deck_key = getattr(self, name), f"initial.{name}"
+            if isinstance(field, str):
+                field = from_later_layer("deck.scripts.field_of")(field, lattice, units, deck_key)
+            self._fields[key] = as_field(field, lattice, deck_key)
         return self._fields[key]
 
     @cached_property

@@ -185,12 +185,12 @@ class Gaussian(_Packet):
 class Oscillator(_Packet):
     """An eigenstate of Schrödinger's harmonic oscillator on sublattice A, as an initial state.
 
-    It is eq. (31) of Debus et al., for the sheet's mass m, which must be positive. With ħ = v_F = 1
-    and r measured from (x0, y0)::
+    It is eq. (31) of Debus et al., where m is the sheet's positive ``mass`` at the centre.
+    With ħ = v_F = 1 and r measured from (x0, y0)::
 
         H_nx(β x) H_ny(β y) exp(−β² r² / 2)        β² = m ω
 
-    The well is not part of the state: give the sheet the ``scalar_potential`` −m ω² r² / 2. In it
+    The well is not part of the state: give the sheet the ``mass`` m + m ω² r² / 2. In that well
     the state is nearly stationary if ħω is far below m. The simulation normalises it.
 
     Public members: none but the parameters, which are also attributes.
@@ -211,12 +211,9 @@ class Oscillator(_Packet):
     The ground state keeps its spread of 1/√(2mω) = 10. Without the well it would reach 22.
 
     >>> import parqlb
-    >>> mass, omega = 0.5, 0.01
-    >>> sheet = parqlb.Sheet(
-    ...     parqlb.Lattice(nx=1024, ny=1, lx=160),
-    ...     mass=mass,
-    ...     scalar_potential=lambda x, y: -mass * omega**2 * x**2 / 2,
-    ... )
+    >>> m, omega = 0.5, 0.01
+    >>> lattice = parqlb.Lattice(nx=1024, ny=1, lx=160)
+    >>> sheet = parqlb.Sheet(lattice, mass=lambda x, y: m + m * omega**2 * x**2 / 2)
     >>> simulation = parqlb.Simulation(sheet, parqlb.Oscillator(omega), observables="spread")
     >>> simulation.advance(time=200)
     >>> simulation.series()["spread"][[0, -1]].round()
@@ -237,7 +234,7 @@ class Oscillator(_Packet):
         self._require_choice("valley", *VALLEYS)
 
     def spinor(self, sheet: Sheet, valley: int, x: np.ndarray, y: np.ndarray) -> Vector:
-        if sheet.mass <= 0:
+        if (mass := sheet.mass_at(self.x0, self.y0)) <= 0:
             raise InputError("an oscillator state needs a positive mass", "model.mass")
         orders = self.n_x, self.n_y
         for name, order, sites in zip(("n_x", "n_y"), orders, sheet.lattice.shape, strict=True):
@@ -245,7 +242,7 @@ class Oscillator(_Packet):
                 message = f"a state with {order} nodes needs more than {sites} sites along its axis"
                 raise InputError(message, f"initial.{name}")
         units = sheet.units
-        beta = math.sqrt(sheet.mass / units.energy_scale * self.omega * units.time_scale)
+        beta = math.sqrt(mass / units.energy_scale * self.omega * units.time_scale)
 
         def envelope(axis: int, distance: np.ndarray) -> np.ndarray:
             return _hermite_function(orders[axis], beta * distance)  # Debus et al., eq. (31)

@@ -85,7 +85,7 @@ def test_a_time_with_the_default_zero_gets_a_notice():
         ("run.kind=conductivity", "run.kind = conductivity cannot take"),
         ("run.kind=transmission", "run.kind = transmission cannot take"),
         ("fields.b=t", "cannot depend on the time t. Only the surface, ax, ay and the two"),
-        ("model.mass=t", "goes in fields.scalar_potential"),
+        ("model.charge=t", "cannot depend on the time"),
         ("initial.psi1=exp(1j*t)", "initial.psi1: cannot depend on the time t"),
         ("fields.ay=sin(time)", "the time is t"),
         ("surface.height=t*x surface.relax=elastic", "surface.relax: finds the rest of a static"),

@@ -67,7 +67,7 @@ REFUSED = [
     (lambda: Sheet(LATTICE, potential=X.ravel()), r"fields.potential: .*\(96, 1\)"),
     (lambda: Sheet(LATTICE, ux=np.where(X > 3, np.nan, 0 * Y)), "surface.ux: is not finite at x"),
     (lambda: Sheet(LATTICE, height=np.ma.masked_less(wave(X, Y), 0)), "height: .*masked"),
-    (lambda: Sheet(LATTICE, height="cos(x)"), "surface.height: .*Formulas are for decks"),
+    (lambda: Sheet(LATTICE, height="a*cos(x)"), "surface.height: unknown name a.*f-string"),
     (lambda: Simulation(Sheet(LATTICE, height=lambda x: x), PACKET), "height: .*two arrays"),
     (
         lambda: Simulation(Sheet(LATTICE, ax=lambda x, y: 1 if x > 0 else 0), PACKET),
@@ -75,8 +75,6 @@ REFUSED = [
     ),
     (lambda: Sheet(LATTICE, ay=1j), "fields.ay: must be real"),
     (lambda: Simulation(Sheet(LATTICE, height=1j * wave(X, Y)), PACKET), "height: must be real"),
-    (lambda: Sheet(LATTICE, mass=wave), "model.mass: .*fields.scalar_potential"),
-    (lambda: Sheet(LATTICE, mass=wave(X, Y)), "model.mass: (?s:.*)fields.scalar_potential"),
     (lambda: Sheet(LATTICE, b=wave), "fields.b: .*fields.ay"),
     (lambda: Sheet(LATTICE, b="10"), "fields.b"),
     (lambda: Sheet(LATTICE, charge=None), "model.charge"),
@@ -88,7 +86,7 @@ REFUSED = [
     (lambda: parqlb.physical("fast"), "model.fermi_velocity"),
     (lambda: Gaussian(None), "initial.width"),
     (lambda: Gaussian(1, kx=(1, 0)), "initial.kx"),
-    (lambda: Spinor("exp(-x**2)"), "initial.psi1"),
+    (lambda: Spinor({}), "initial.psi1"),
     (lambda: Simulation(FLAT, Spinor(psi3=np.ones((3, 3)))), "initial.psi3"),
     (lambda: Simulation(FLAT, wave), "initial: must be a state"),
     (lambda: Simulation(LATTICE, PACKET), "sheet: must be a parqlb.Sheet"),
@@ -112,5 +110,4 @@ def test_what_cannot_be_used_is_refused_by_name(call, message):
 
 
 def test_a_formula_for_the_mass_or_the_field_is_sent_to_its_key():
-    assert "fields.scalar_potential" in refusal("model.mass=0.1*(x > 0)")
     assert "fields.ay" in refusal("fields.b=0.01*cos(x)")

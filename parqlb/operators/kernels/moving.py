@@ -7,6 +7,7 @@ import numpy as np
 
 from parqlb.model.drives.drive import Change, Drive, largest, steps_at_start
 from parqlb.model.fields import ONE, ZERO, Vector, complex_product, is_zero, plus, polar
+from parqlb.model.terms import TERMS
 from parqlb.operators.field import Layout
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.kernels.backend import KernelOperator
@@ -99,7 +100,7 @@ class MovingOperator(KernelOperator):
         self._depth = self._world.max(max(largest(at.energy - centre) for at in self._locals))
         self.top_speed = max(self._start[:2])
         names = {key.partition(".")[2] for key in sheet.moving_keys}
-        self._has_potentials = bool(names & {"potential", "scalar_potential"})
+        self._has_potentials = bool(names & {term.name for term in TERMS})
         self._has_lower = bool(names & {"ax", "ay"}) and not self._surface_moves
         self._diagonal, self._lower, *self._kick = (_Growing(layout, slabs) for _ in range(4))
         self._factors = [(_Growing(layout, slabs), _Growing(layout, slabs)) for _ in self._turns]
