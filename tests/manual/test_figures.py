@@ -26,6 +26,7 @@ FEWER_CASES = {
     "buckled.ini": "buckled.ini eigenstates.k_points=9 eigenstates.berry_points=4",
     "fields.flux_quanta=6:33": "fields.flux_quanta=6:32:13",
 }
+REPORTS = ("parqlb", "parqlb-levels", "parqlb-spectroscopy")  # each must fit on a screen
 NEEDS_A_SHELL = re.compile(r"[|&;<>()$`*?~#]")
 
 
@@ -76,6 +77,8 @@ def warned(monkeypatch, capsys):
                 status = importlib.import_module(MODULES[name]).main(arguments)
             printed, errors[line] = capsys.readouterr()
             assert status == 0, (line, errors[line])
+            if name in REPORTS and not {"--all", "--check", "--json"} & set(arguments):
+                assert len((printed + errors[line]).splitlines()) <= 40, line
             return printed
 
     monkeypatch.setattr(recipes, "Shell", lambda directory: QuickShell(directory, environment()))
