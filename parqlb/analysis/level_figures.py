@@ -19,7 +19,7 @@ from parqlb.results.text import with_error
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DIGIT_WIDTH = 0.0018  # of a panel's width for each point of the font's size, with a little space
+_DIGIT_WIDTH = 0.0016  # of a panel's width for each point of the font's size, with a little space
 _LINES_ACROSS = 100  # broadenings to each side of a picture's middle, at which lines still show
 
 
@@ -123,6 +123,8 @@ def dos_figure(
         shown = (energy >= low) & (energy <= high)
         band = None if error is None else error[shown]
         style.add_band(axes, energy[shown], density[shown], band, _typeset(name))
+    for line in axes.lines[1:]:  # a valley's curve must not hide the total where they are equal
+        line.set(linewidth=0.8, zorder=1.9)
     axes.set(xlim=(low, high), ylim=(0, 1.2 * axes.get_ylim()[1]), ylabel=quantity[1])
     if labels and levels.ladder:
         _label_levels(axes, levels, first.energy, first.density)

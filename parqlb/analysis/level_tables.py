@@ -70,7 +70,7 @@ def density_table(
     elif found.valleys and not _valleys_agree(found):
         parts = dict(found.valleys)
     elif found.valleys:
-        remarks.append("The energies of the valleys K and K′ agree within their errors.")
+        remarks.append("The valleys K and K′ are listed together, since their energies agree.")
     if counts and any(counts.own.values()):
         remarks.append("States are counted without spin, halfway to the neighbouring levels.")
     common = [note for note in found.notes if all(note in each.notes for each in parts.values())]

@@ -50,6 +50,7 @@ _PHYSICAL_UNITS = _OBSERVABLES | {"time": "fs", "probes": "1/nm", "short_waves":
 # size. The first share serves if none was measured, and none below the second is worth its digits.
 _USUAL_ERROR, _LEAST_ERROR = 1e-3, 1e-4
 _STEADY = 1e-6  # a quantity that changes by a smaller share of its size counts as conserved
+_LEAST_SPAN = 0.01  # of its size on an axis, which then does not magnify the numerical errors
 _MOST_POINTS = 2**20  # of a final state that a table reads, which takes about 0.1 s
 
 
@@ -164,9 +165,9 @@ def figure(series: Series, attributes: Attributes) -> Figure:
     for axes, (quantity, label) in zip(all_axes, panels, strict=True):
         for name, values in quantity.curves.items():
             axes.plot(series["time"], values, linewidth=0.9, label=name)
-        if not quantity.changes:  # a conserved quantity, whose round-off is of no interest
-            middle = np.mean(axes.get_ylim())
-            axes.set_ylim(middle - 0.1 * quantity.size, middle + 0.1 * quantity.size)
+        (low, high), least = axes.get_ylim(), _LEAST_SPAN * quantity.size
+        if high - low < least:
+            axes.set_ylim((low + high - least) / 2, (low + high + least) / 2)
         style.title_panel(axes, quantity.name, "left")
         axes.set_ylabel(label)
         axes.margins(x=0)
@@ -197,7 +198,8 @@ def _panels(series: Series, attributes: Attributes) -> Iterator[tuple[_Quantity,
         density = np.sum(np.abs(series["probes"][:, : len(style.COLOURS)]) ** 2, axis=2)
         places = np.reshape(attributes["probe_positions"], (-1, 2))
         curves = {f"({x:.4g}, {y:.4g})": v for (x, y), v in zip(places, density.T, strict=False)}
-        yield _Quantity("probes", curves, 1e-12), units.density_label
+        name = "density at the probes" if len(curves) > 1 else f"density at {next(iter(curves))}"
+        yield _Quantity(name, curves, 1e-12), units.density_label
     total, *parts, overlap = _shares(series)
     yield from ((quantity, "probability") for quantity in parts if quantity.changes)
     yield overlap, r"$|\langle\Psi(0)|\Psi(t)\rangle|$"
