@@ -85,7 +85,7 @@ def drive_rates(
         frequency, time, fastest = history.frequency()
         if history.radians(history.rate, fastest) > MOST_RADIANS:
             raise _too_fast(sheet, key, fastest, dt)
-        if key.startswith("fields."):
+        if not key.startswith("surface."):
             shifts[key] += scale * change
         else:
             surface_times.append(peak)
@@ -125,7 +125,7 @@ def drive_bandwidth(sheet: Sheet, dt: float) -> float:
         values = np.array(np.broadcast_arrays(*history))
         swing, bend = np.ptp(values, axis=0).max(), np.abs(np.diff(values, 2, axis=0)).max()
         if swing:
-            size = strength(sheet, key) * swing * key.startswith("fields.")
+            size = strength(sheet, key) * swing * (not key.startswith("surface."))
             width = max(width, size + _HARMONICS * math.sqrt(2 * bend / swing) / dt)
     return width
 
@@ -282,7 +282,7 @@ def _surface_change(sheet: Sheet, times: list[float], dt: float) -> tuple[float,
 def _too_strong(sheet: Sheet, key: str, swing: float, time: float, dt: float) -> DriveLimitError:
     units, name = sheet.units, key.partition(".")[2]
     most = MOST_RADIANS * units.time_scale / dt / strength(sheet, key)
-    if key.startswith("fields."):
+    if not key.startswith("surface."):
         unit = f"{units.field} {units.length}" if name in ("ax", "ay") else units.energy
     else:
         unit = "" if name.startswith("g") else units.length  # the metric has no unit

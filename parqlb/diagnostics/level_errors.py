@@ -199,7 +199,8 @@ class PatchTerms(ABC):
     def _missed_by_samples(self, steps_are_averaged: bool, difference: int) -> np.ndarray:
         """Return what the points at which U and M are sampled miss of their means."""
         sheet = self._patch.sheet
-        fields = [*terms_of(sheet.potential), *terms_of(sheet.scalar_potential)]
+        on_site = sheet.potential, sheet.mass, sheet.scalar_potential
+        fields = [term for field in on_site for term in terms_of(field)]
         if steps_are_averaged:
             fields = [field for field in fields if hasattr(field, "gradient")]
         each = product((partial(sample, field) for field in fields), self._axes)

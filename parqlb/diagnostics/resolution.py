@@ -239,7 +239,8 @@ def _field(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> Iterator[Nee
 def _waves(sheet: Sheet, limits: Limits) -> Iterator[Need]:
     """Yield the needs of disorder and of waves in on-site terms. Averaged steps have none."""
     faint = _FAINT_POTENTIAL / sheet.lattice.dx * sheet.units.energy_scale
-    for name in ("potential", "scalar_potential", *(term.name for term in sheet.further_terms)):
+    further = (term.name for term in sheet.further_terms)
+    for name in ("potential", "mass", "scalar_potential", *further):
         for term in terms_of(getattr(sheet, name)):
             if isinstance(term, RandomField):
                 length = length_text(sheet, term.length)

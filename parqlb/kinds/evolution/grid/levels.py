@@ -88,7 +88,7 @@ def band_of(problem: Problem, sheet: Sheet, waves: StartWaves | None, potential:
         wave = max(math.sqrt(_HIGHEST_LEVEL) * first_level, _HIGHEST_LEVEL * longest_wave)
         wave = wave if sheet.units.name == "natural" else min(wave, END_OF_THE_CONE)
         wave *= 1 if problem.request.chooses_grid else _OF_A_GIVEN_GRID
-        mass = abs(sheet.mass) / unit
+        mass = abs(sheet.mass_at(0, 0)) / unit
     else:
         wave = max(_wave_number(waves), first_level, longest_wave)
         at = point(*waves.start.centre)
@@ -110,7 +110,7 @@ class StandIn(InitialState):
 
     def __init__(self, original: InitialState, sheet: Sheet, band: Band) -> None:
         lattice, self._valleys = sheet.lattice, original.valleys
-        mass = min(abs(sheet.mass) / sheet.units.energy_scale, 0.999 * band.reach)
+        mass = min(abs(sheet.mass_at(0, 0)) / sheet.units.energy_scale, 0.999 * band.reach)
         width = _PACKET_WIDTH / math.sqrt(band.reach**2 - mass**2)
         # A packet must have died out before it meets its own image.
         width = min(width, lattice.lx / 12, lattice.ly / 12 if lattice.ny > 1 else math.inf)
