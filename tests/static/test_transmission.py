@@ -345,11 +345,25 @@ def test_an_energy_does_not_depend_on_the_others():
     assert np.array_equal(alone.transmission[:, 0], among.transmission[:, 1])
 
 
-def test_a_missed_tolerance_is_told_with_its_cure():
+@pytest.mark.parametrize(
+    ("asked", "words"),
+    [({"tolerance": 2e-4}, "missed at 1 of 1 energies"), ({}, "run.accuracy = 0.01 is missed")],
+)
+def test_a_missed_tolerance_is_told_with_its_cure(asked, words):
     def potential(x, y):
         return (abs(x) < 1.3) * 9 * cos(2.2 * pi * y)
 
-    with pytest.warns(ResolutionWarning, match="missed at 1 of 1 energies.*Try ny = 24"):
-        found = transmission(Sheet(Lattice(16, 12, 5, 10), potential=potential), energies=[1.5])
+    with pytest.warns(ResolutionWarning, match=f"{words}.*Try ny = 24"):
+        sheet = Sheet(Lattice(16, 12, 5, 10), potential=potential)
+        found = transmission(sheet, energies=[1.5], **asked)
     expected = matched(1.5, 10, 2.6, lambda n: 4.5 * (abs(n) == 11), 40)[34:-34]
     assert 1e-3 < abs(found.transmission - expected).max() < found.transmission_error.min()
+
+
+def test_a_tolerance_that_nobody_asked_for_is_not_warned_of():
+    sheet = Sheet(Lattice(16, 24, 6, 10), potential=lambda x, y: 0.5 * (np.hypot(x, y) < 2))
+    keys = {"energies": [1.5], "valley": "K"}
+    found = transmission(sheet, **keys)
+    assert found.transmission_error > 1e-4 and found.conductance_error < found.conductance / 100
+    assert not found.warnings
+    assert "tolerance of 9e-05 is missed" in transmission(sheet, tolerance=9e-5, **keys).warnings[0]

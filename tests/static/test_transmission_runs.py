@@ -115,7 +115,7 @@ def test_the_table_the_csv_and_the_json_agree_with_the_datasets(run, tmp_path, c
     found = open_run(run[0]).results
     assert found.energy.tolist() == [150, 60, 120, 230, 180, 140, 200]
     order, total = np.argsort(found.energy), found.conductance.sum(axis=0)
-    rows = np.array(re.findall(r"^ +(\d+) +([\d.]+) +(\S+) +(\d+) ", run[1], re.MULTILINE), float)
+    rows = np.array(re.findall(r"^ +(\d+) +([\d.]+) ± (\S+) +(\d+) ", run[1], re.MULTILINE), float)
     assert rows[:, 0].tolist() == sorted(found.energy)
     assert rows[:, 1] == pytest.approx(total[order], abs=1e-4)
     assert rows[:, 3].tolist() == [2, 6, 6, 6, 6, 6, 10]  # the thresholds are 103 meV apart
@@ -145,8 +145,13 @@ def test_the_pictures_show_the_datasets(run):
     assert above.lines[1].get_ydata() == pytest.approx(in_kp)
     assert below.lines[0].get_ydata() == pytest.approx((in_k - in_kp) / (in_k + in_kp))
     assert len(found.plot(what="transmission", valley="K").axes) == 2  # with the colour bar
-    drawn = found.plot(what="transmission").axes[0].collections[0].get_array()
-    assert drawn[-1, [0, -1]].tolist() == in_k[[0, -1]].tolist()
+    # So few modes are drawn as lines. Each has its transmission where it passes an energy.
+    lines = found.plot(what="transmission").axes[0].collections[0]
+    drawn = {
+        tuple(ends[0]): t for ends, t in zip(lines.get_segments(), lines.get_array(), strict=True)
+    }
+    angles = found.angle[0, 3, np.isfinite(found.angle[0, 3])]
+    assert [drawn[angle, 230] for angle in angles] == in_k.tolist()
 
 
 @pytest.mark.slow

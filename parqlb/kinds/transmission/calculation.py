@@ -27,6 +27,7 @@ from parqlb.kinds.transmission.function import transmission
 from parqlb.kinds.transmission.grid import chosen_grid, coarser, is_relaxed
 from parqlb.kinds.transmission.lead_checks import check_leads
 from parqlb.kinds.transmission.misses import Misses
+from parqlb.kinds.transmission.orientation import transparency
 from parqlb.methods.slicing.landauer import LEAST_TOLERANCE, Conductor, Solution
 from parqlb.methods.slicing.leads import Lead
 from parqlb.methods.slicing.slices import SlicingSurvey, survey_for_slicing
@@ -112,11 +113,22 @@ class Transmission(StaticCalculation):
 
     @property
     def method(self) -> str:
-        return f"to {self._tolerance:g}"
+        return f"to {self._tolerance:g} in each mode"
 
     @property
     def target(self) -> int:
         return len(self._energies)
+
+    def examine(self, is_gathered: bool = False) -> None:
+        super().examine(is_gathered)
+        ends = min(self._energies), max(self._energies)
+        momentum = max(self._left_leads[0].reach(energy) for energy in ends)
+        asked = self._sheet, self._is_uniform, momentum, self.accuracy
+        self._transparency = self.world.on_root(lambda: transparency(*asked))
+
+    def remarks(self) -> list[str]:
+        """Return a remark on a fold that is expected to be transparent."""
+        return [self._transparency.foreseen()] if self._transparency else []
 
     def start(self) -> None:
         self.setup.share(whole_block(self.setup.block.shape))
@@ -179,6 +191,9 @@ class Transmission(StaticCalculation):
         angle = [[lead.modes(e, ky).angle for e in self._energies] for lead in self._left_leads]
         found = {name: values.copy() for name, values in self._found.items()}
         found |= {"energy": self._given, "ky": ky, "angle": np.array(angle)}
+        found["flat_conductance"] = np.array(
+            [[self._of_open_modes(lead, e) for e in self._energies] for lead in self._left_leads]
+        )
         del found["wave_error"]
         return found | {"valley": np.array(self.setup.valleys)} | self.setup.coordinates()
 
@@ -189,6 +204,8 @@ class Transmission(StaticCalculation):
             "width": self._width,
             "width_is_chosen": self._is_width_chosen,
             "is_integral": self._is_integral,
+            "is_uniform": self._is_uniform,
+            "transparency": self._transparency.stored() if self._transparency else "",
         }
         return {name: value for name, value in found.items() if name != "order"}
 
@@ -222,6 +239,13 @@ class Transmission(StaticCalculation):
             solution, is_plain = found[0][0].reversed(), len(shifts) == 1 and not self._is_integral
             found.append((solution, Total.of(solution) if is_plain else found[0][1]))
         return found
+
+    def _of_open_modes(self, lead: Lead, energy: float) -> float:
+        """Return the conductance of a lead alone, averaged over k_y as that of the sheet is."""
+        if self._is_integral:
+            return lead.reach(energy) * self._width / math.pi
+        shifts = self.setup.momenta.fractions(1)
+        return float(np.mean([lead.count_open(energy, self._width, each) for each in shifts]))
 
     def _seconds_of(self, energy: float, is_integral: bool) -> float:
         """Foresee the time of one energy, in all valleys that are solved."""

@@ -1,6 +1,5 @@
 """The findings of a finished transmission, whose errors may have missed what was asked for."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +8,7 @@ from parqlb.accuracy.grid_ladder import percent
 from parqlb.accuracy.request import ACCURACY_KEY, K_GRID_KEY
 from parqlb.diagnostics.resolution import energy_text
 from parqlb.findings import Finding
+from parqlb.kinds.transmission import TOLERANCE
 from parqlb.kinds.transmission.grid import is_relaxed
 from parqlb.methods.slicing.widths import Aim
 from parqlb.model.sheet import Sheet
@@ -29,12 +29,28 @@ class Misses:
     chosen: tuple[str, ...]
 
     def findings(self) -> list[Finding]:
-        """Return one finding, since a missed tolerance is mostly why an accuracy is missed."""
-        of_accuracy = self._accuracy()
-        for missed in self._tolerance():
-            text = missed.text + f". Likewise, {of_accuracy}" * bool(of_accuracy)
-            return [Finding("tolerance_missed", text, missed.cures)]
-        return [Finding("accuracy_missed", of_accuracy, {ACCURACY_KEY: None})] * bool(of_accuracy)
+        """Return at most one finding, which is about what the user has asked for.
+
+        The default tolerance only serves to reach the accuracy of G. If it is missed, that is no
+        finding by itself, but it tells why the accuracy is missed.
+        """
+        errors, tolerance = self.found["transmission_error"], self.aim.tolerance
+        if not (missed := np.sum(~(errors <= tolerance).all(axis=0))):
+            text = self._accuracy() if self.chosen else ""
+            return [Finding("accuracy_missed", text, {ACCURACY_KEY: None})] if text else []
+        worst = np.unravel_index(errors.argmax(), errors.shape)  # a NaN counts as the largest
+        (cause, cures), of_accuracy = self._cause(worst, errors[worst]), self._accuracy()
+        if tolerance == TOLERANCE:
+            text = f"{of_accuracy}. {cause}"
+            return [Finding("accuracy_missed", text, cures)] if of_accuracy else []
+        text = (
+            f"the tolerance of {tolerance:g} is missed at {missed} of {len(self.energies)} "
+            f"energies: a mode's transmission may be off by {errors[worst]:.1e} at "
+            f"{energy_text(self.sheet, self.energies[worst[1]])}. {cause}"
+        )
+        if of_accuracy and self.chosen:
+            text += f". Likewise, {of_accuracy}"
+        return [Finding("tolerance_missed", text, cures)]
 
     def of_width(self, rows: list[int], integrals: np.ndarray, errors: np.ndarray) -> list[Finding]:
         """Compare the sums over the modes at some energies with the `integrals` over k_y."""
@@ -57,30 +73,17 @@ class Misses:
     def _accuracy(self) -> str:
         """Return the words for a missed accuracy, or none."""
         errors, largest = self.found["conductance_error"], self.found["conductance"].max()
-        if not self.chosen or not largest or errors.max() <= self.aim.accuracy * largest:
+        if not largest or errors.max() <= self.aim.accuracy * largest:
             return ""
         share, energy = errors.max() / largest, self.energies[int(errors.max(axis=0).argmax())]
         text = (
             f"{ACCURACY_KEY} = {self.aim.accuracy:g} is missed: the conductance may be off by "
             f"{errors.max():.1e} at {energy_text(self.sheet, energy)}, and is {largest:.3g} at most"
         )
-        return text + f", so {ACCURACY_KEY} = {1.1 * share:.2g} can be had" * bool(share < 0.5)
-
-    def _tolerance(self) -> Iterator[Finding]:
-        """Yield a finding if the tolerance was missed, with the cause at the worst energy."""
-        errors, tolerance = self.found["transmission_error"], self.aim.tolerance
-        if not (missed := np.sum(~(errors <= tolerance).all(axis=0))):
-            return
-        worst = np.unravel_index(errors.argmax(), errors.shape)  # a NaN counts as the largest
-        cause, cures = self._cause(worst, errors[worst])
-        text = (
-            f"the tolerance of {tolerance:g} is missed at {missed} of {len(self.energies)} "
-            f"energies: a mode's transmission may be off by {errors[worst]:.1e} at "
-            f"{energy_text(self.sheet, self.energies[worst[1]])}. {cause}"
-        )
-        yield Finding("tolerance_missed", text, cures)
+        return f"{text}, so {ACCURACY_KEY} = {1.1 * share:.2g} can be met" if share < 0.5 else text
 
     def _cause(self, worst: tuple[np.intp, ...], error: float) -> tuple[str, dict[str, int | None]]:
+        """Return why the modes have this error at the `worst` valley and energy, and the cures."""
         found, waves = self.found, self.allowed_waves
         if not found["unitarity"][worst] < error / 2:
             cause = "Round-off spoils a very narrow resonance there. Move that energy a little"
@@ -101,7 +104,7 @@ class Misses:
         cause = f"ny = {waves} allows too few waves along y. Try ny = {2 * waves}"
         if "ny" in self.chosen:
             cause = (
-                f"More than {waves} waves along y would take very long. Ask for that tolerance, "
-                f"round off any steps, or allow more with ny = {2 * waves}"
+                f"More than {waves} waves along y would take very long. Accept this error, "
+                f"round off any sharp steps, or allow more waves with ny = {2 * waves}"
             )
         return cause, {"lattice.ny": 2 * waves}

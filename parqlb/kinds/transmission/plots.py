@@ -1,224 +1,210 @@
 """The pictures of a run of kind transmission."""
 
+from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from numpy.lib.stride_tricks import sliding_window_view
 
-from parqlb.kinds.transmission.results import Modes, TransmissionResults
+from parqlb.kinds.transmission.angles import (
+    Angular,
+    Row,
+    filled_in,
+    polarisation,
+    solved_rows,
+    stored_rows,
+)
+from parqlb.kinds.transmission.raster import Raster, rows_of
+from parqlb.kinds.transmission.results import TransmissionResults
 from parqlb.results.choice import Choice, NoDataError, Output
 from parqlb.results.plots import style
 
-# Chosen for legibility: more energies make a map, and a curve of more points has no markers.
-MOST_CURVES, _FEW_POINTS = 4, 30
+# These are chosen for legibility. More energies make a map, and a curve of more points has no
+# markers. Up to so many modes are drawn as lines, since a map of them would be a set of blocks.
+MOST_CURVES, _FEW_POINTS, _FEW_MODES = 4, 30, 30
+_DWARFED = 2  # times the largest G: the axis of the conductance reaches no higher for the flat one
+_VISIBLE = 1e-3  # the least difference between two transmissions that a picture could show
 _ANGLE = {"xlabel": "angle of incidence (degrees)", "xlim": (-90, 90), "xticks": range(-90, 91, 30)}
-_POLARISATION = "valley polarisation"
+_POLARISATION = "$(T_K − T_{K'}) / (T_K + T_{K'})$"
 # The cells of a map are somewhat fewer than its pixels, or some would not be drawn. A map is about
 # 420 pixels high, and 710 wide if it stands alone or 340 if it is one of three.
 _MAP_ROWS, _MAP_COLUMNS = 400, {1: 675, 3: 315}
+_NO_VALUE = "0.8"  # the grey of a place where no mode is open
 
 
 def conductance_figure(results: TransmissionResults, choice: Choice) -> Figure:
-    """Draw the conductance above the Fano factor, against the energy."""
+    """Draw the conductance beside the flat sheet's, above their ratio and the Fano factor."""
     rows, totals = results.shown(choice), results.totals(choice)
     if len(rows) < 2:
         raise NoDataError("a curve of the conductance needs two energies that have been run")
-    units, energy = results.axis_units, results.energy[rows]
-    figure, (axes, noise) = style.new_figure(2, 1, (6.4, 4.8), sharex=True, height_ratios=(3, 1))
-    label = " + ".join(style.VALLEY_LABELS[name] for name in choice.valleys)
-    conductance = totals["conductance"][rows]
-    style.add_band(axes, energy, conductance, totals["conductance_error"][rows], label)
-    by_valley = results.conductance[:, rows]
-    if len(choice.valleys) == 2 and _differ(by_valley, results.conductance_error[:, rows]):
-        for name, values in zip(choice.valleys, by_valley, strict=True):
+    energy, flat = results.energy[rows], results.flat_total(choice)[rows]
+    conductance, error, fano = (
+        totals[n][rows] for n in ("conductance", "conductance_error", "fano")
+    )
+    figure, (axes, shares) = style.new_figure(2, 1, (6.4, 5.0), sharex=True, height_ratios=(5, 2))
+    style.add_band(axes, energy, conductance, error, "this sheet")
+    if results.valleys_differ(choice, rows):
+        for name, values in zip(choice.valleys, results.conductance[:, rows], strict=True):
             style.add_band(axes, energy, values, None, style.VALLEY_LABELS[name])
-    noise.plot(energy, totals["fano"][rows], linewidth=1.1)
-    for line in (*axes.lines, *noise.lines) if len(rows) <= _FEW_POINTS else ():
+    if has_flat := np.isfinite(flat).all():
+        ratio = conductance / np.where(flat > 0, flat, np.nan)
+        shares.plot(energy, ratio, linewidth=1.1, label="$G$ / $G$ of the flat sheet")
+    known = np.where(conductance > 2 * error, fano, np.nan)
+    shares.plot(energy, known, color=style.PURPLE, linewidth=1.1, label="Fano factor")
+    for line in (*axes.lines, *shares.lines) if len(rows) <= _FEW_POINTS else ():
         line.set(marker="o", markersize=3)
-    modes = totals["open_modes"][rows]
-    if modes.max() <= 4 * conductance.max() and not results.averaging:  # or they would mislead
-        axes.step(energy, modes, where="mid", color=style.GREY, linewidth=0.7, label="open modes")
-    axes.set(ylim=(0, None), ylabel="conductance $G$ ($e^2/h$)")
-    axes.set_title(_width(results) + results.averaging, fontsize=9, loc="left")
-    axes.margins(x=0)
-    style.add_legend_above(axes)
-    noise.margins(x=0)
-    noise.set(ylim=(0, None), xlabel=units.energy_label, ylabel="Fano factor")
+    if has_flat:
+        look = {"color": style.GREY, "linestyle": "--", "linewidth": 1.1, "label": "flat sheet"}
+        axes.plot(energy, flat, drawstyle="default" if results.averaging else "steps-mid", **look)
+    axes.set(ylim=(0, None), ylabel="$G$ ($e^2/h$)")
+    if 0 < _DWARFED * conductance.max() < flat.max():
+        axes.set_ylim(0, 1.2 * conductance.max())
+    shares.set(ylim=(-0.03, 1.03), xlabel=results.axis_units.energy_label)
+    name = "Conductance of a transparent fold" if results.remarks else "Conductance"
+    for panel, title in ((axes, "Conductance"), (shares, "Transparency and noise")):
+        style.title_panel(panel, title, "left")
+        style.add_legend_above(panel)
+        panel.margins(x=0)
+    style.title_figure(figure, name, style.name_parts(choice.valleys), _width(results))
     return figure
 
 
 def transmission_figure(results: TransmissionResults, choice: Choice) -> Figure:
     """Draw T against the angle, as curves or as a map. Valleys that agree are drawn once."""
     rows, valleys = results.shown(choice), results.valley_indices(choice)
-    rows = rows[np.unique(results.energy[rows], return_index=True)[1]]
-    if not any(np.isfinite(each.angle[valleys]).any() for each in results.modes(np.sort(rows))):
+    energies, places = np.unique(results.energy[rows], return_index=True)
+    rows, names = rows[places], [style.VALLEY_LABELS[name] for name in choice.valleys]
+    is_map = len(rows) > MOST_CURVES
+    drawn = filled_in(energies) if is_map else energies
+    solved = solved_rows(results, drawn, valleys) if len(drawn) <= 2 * _MAP_ROWS else None
+    held = None if solved is None else list(solved)
+
+    def source(order: np.ndarray) -> Iterable[Row]:
+        """Return the modes once more. Those of a run can be too many to be held."""
+        return held or stored_rows(results, order, valleys)
+
+    facts = [(len(max(own, key=_count).angle), _differ(own)) for _, own in source(np.sort(rows))]
+    most_modes, differ = np.max(facts, axis=0) if facts else (0, False)
+    if not most_modes:
         raise NoDataError("no mode of the left lead is open at an energy that has been run")
-    differ = len(valleys) == 2 and any(
-        _differ(transmission, results.transmission_error[:, row])
-        or not np.allclose(angle[0], angle[1], atol=0.1, equal_nan=True)
-        for row, angle, transmission in results.modes(np.sort(rows))
-    )
-    parts = dict(zip(map(style.VALLEY_LABELS.__getitem__, choice.valleys), valleys, strict=True))
-    if not differ:
-        parts = {" and ".join(parts): valleys[0]}
-    return (_curves if len(rows) <= MOST_CURVES else _maps)(results, rows, parts)
+    names = [f"Valley {name}" for name in names] if differ or len(names) < 2 else ["Both valleys"]
+    if not is_map:
+        figure = _curves(source(rows), names, results.axis_units.energy)
+    else:
+        count = 3 if differ else 1
+        figure, panels = style.new_figure(1, count, (4.6 + 1.8 * count, 4.0), sharey=True)
+        if most_modes <= _FEW_MODES and len(rows) <= _MAP_ROWS and not held:
+            layers = _tracks(panels, list(source(rows)))
+        else:
+            layers = _maps(panels, source(np.sort(rows)), drawn if held else energies)
+        _colour(figure, panels, layers, names)
+        panels[0].set_ylabel(results.axis_units.energy_label)
+    style.title_figure(figure, "Transmission against the angle", "" if held else _width(results))
+    return figure
 
 
-def _curves(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int]) -> Figure:
-    figure, panels = style.new_figure(len(parts), 1, (6.4, 2 + 1.6 * len(parts)), sharex=True)
-    for modes, colour in zip(results.modes(rows), style.COLOURS, strict=False):
-        label = f"{style.signed(results.energy[modes.row])} {results.axis_units.energy}"
-        marker = "o" if np.isfinite(modes.angle[0]).sum() <= _FEW_POINTS else ""
+def _curves(rows: Iterable[Row], names: list[str], unit: str) -> Figure:
+    """Draw a curve for each energy, and below them the polarisation of valleys that differ."""
+    figure, panels = style.new_figure(len(names), 1, (6.4, 2 + 1.6 * len(names)), sharex=True)
+    for (energy, modes), colour in zip(rows, style.COLOURS, strict=False):
+        marker = "o" if _count(modes[0]) <= _FEW_POINTS else ""
         look = {"color": colour, "linewidth": 1.1, "marker": marker, "markersize": 3}
-        for valley, dashes in zip(parts.values(), ("-", "--"), strict=False):
-            name = label if dashes == "-" else ""
-            panels[0].plot(*_curve(modes, valley), linestyle=dashes, label=name, **look)
-        if len(parts) == 2:
-            angles = np.unique(modes.angle[np.isfinite(modes.angle)])
-            in_valleys = [_nearest(modes, valley, angles) for valley in (0, 1)]
-            errors = results.transmission_error[:, modes.row]
-            panels[1].plot(angles, _polarisation(in_valleys, errors), **look)
-    names = " solid, ".join(parts) + (" dashed" if len(parts) == 2 else "")
-    figure.suptitle(f"{names}, {_width(results)}", fontsize=9)
+        panels[0].plot(*modes[0][:2], label=f"{style.signed(energy)} {unit}", **look)
+        if len(names) == 2:
+            panels[0].plot(*modes[1][:2], linestyle="--", **look)
+            angles = np.union1d(modes[0].angle, modes[1].angle)
+            panels[1].plot(angles, polarisation(modes[0], modes[1], angles), **look)
     panels[0].set(ylim=(0, 1.03), ylabel="transmission $T$")
-    style.add_legend_above(panels[0])
-    if len(parts) == 2:
+    panels[0].legend(fontsize=8)
+    style.title_panel(panels[0], "Valley K solid, K′ dashed" if len(names) == 2 else names[0])
+    if len(names) == 2:
         panels[1].axhline(0, color=style.GREY, linewidth=0.5)
         largest = max(0.01, *map(abs, panels[1].get_ylim()))
         panels[1].set(ylim=(-largest, largest), ylabel=_POLARISATION)
+        style.title_panel(panels[1], "Valley polarisation")
     panels[-1].set(**_ANGLE)
     return figure
 
 
-def _maps(results: TransmissionResults, rows: np.ndarray, parts: dict[str, int]) -> Figure:
-    """Draw maps in which each angle has the colour of the nearest mode, or grey for none."""
-    angles, energies, maps = _map_cells(results, rows, list(parts.values()))
-    figure, panels = style.new_figure(1, len(maps), (4.6 + 1.8 * len(maps), 4.0), sharey=True)
-
-    def draw(axes: Any, values: np.ndarray, colours: str, low: float, high: float) -> Any:
-        shades = colormaps[colours].with_extremes(bad="0.8")
-        axes.set(**_ANGLE)
-        scale = {"cmap": shades, "vmin": low, "vmax": high}
-        return axes.pcolormesh(angles, energies, values, rasterized=True, **scale)
-
-    for axes, name, values in zip(panels, parts, maps, strict=False):
-        mesh = draw(axes, values, "magma", 0, 1)
-        axes.set_title(name, fontsize=10)
-    style.add_colour_bar(figure, mesh, panels[: len(parts)], "transmission $T$")
-    if len(maps) == 3:
-        largest = np.nanmax(np.abs(maps[2]), initial=1e-3)
-        mesh = draw(panels[2], maps[2], "RdBu_r", -largest, largest)
-        style.add_colour_bar(figure, mesh, panels[2], _POLARISATION)
-        panels[2].set_title("(K − K′) / (K + K′)", fontsize=10)
-    panels[0].set_ylabel(results.axis_units.energy_label)
-    figure.suptitle(_width(results), fontsize=9)
-    return figure
+def _tracks(panels: list[Any], rows: list[Row]) -> list[Any]:
+    """Draw each mode as a line through the plane of angle and energy, coloured by its value."""
+    layers = []
+    for index, axes in enumerate(panels):
+        points = []  # at each energy, the angle, the energy and the value of each mode by its k_y
+        for energy, modes in rows:
+            own = modes[index % 2]
+            values = polarisation(modes[0], modes[1], own.angle) if index == 2 else own.transmission
+            table = np.column_stack([own.angle, np.full(_count(own), energy), values])
+            points.append(dict(zip(own.ky.tolist(), table, strict=True)))
+        # Each point colours the half of the line to its neighbour on either side.
+        pairs = [(a[ky], b[ky]) for a, b in pairwise(points) for ky in a.keys() & b.keys()]
+        halves = [(each, each) for row in points for each in row.values()]
+        halves += [(each, (a + b) / 2) for a, b in pairs for each in (a, b)]
+        ends = np.array(sorted(halves, key=lambda half: half[0][1] + half[1][1]))
+        width = min(7.0, 0.25 * _MAP_COLUMNS[len(panels)] / max(map(len, points)))
+        lines = LineCollection(list(ends[..., :2]), linewidths=width, capstyle="round")
+        lines.set_array(ends[:, 0, 2])
+        layers.append(axes.add_collection(lines))
+        axes.set(facecolor=_NO_VALUE, ylim=(rows[0][0], rows[-1][0]))
+    return layers
 
 
-def _map_cells(
-    results: TransmissionResults, rows: np.ndarray, valleys: list[int]
-) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """Return the cells' edges in angle and energy, and a map of each valley and the polarisation.
+def _maps(panels: list[Any], rows: Iterable[Row], energies: np.ndarray) -> list[Any]:
+    """Draw maps in which each angle has the colour of the nearest mode.
 
     Every open mode at every energy counts towards its cell, as does the one nearest to the middle.
     """
-    count = 3 if len(valleys) == 2 else 1
-    angles = np.linspace(-90, 90, _MAP_COLUMNS[count] + 1)
+    angles = np.linspace(-90, 90, _MAP_COLUMNS[len(panels)] + 1)
     middles = (angles[1:] + angles[:-1]) / 2
-    map_row = np.zeros(len(results.energy), int)
-    map_row[rows], energies = rows_of(results.energy[rows], _MAP_ROWS)
-    rasters = [Raster(len(energies) - 1, len(middles)) for _ in range(count)]
-    for modes in results.modes(np.sort(rows)):
-        of_modes = modes.angle[valleys]
-        at = np.sort(np.append(middles, of_modes[np.isfinite(of_modes)]))
-        values = [_nearest(modes, valley, at) for valley in valleys]
-        if count == 3:
-            values.append(_polarisation(values, results.transmission_error[:, modes.row]))
-        starts = at.searchsorted(angles[:-1])
-        for raster, each in zip(rasters, values, strict=True):
-            raster.add(map_row[modes.row], starts, each)
-    return angles, energies, [raster.cells() for raster in rasters]
+    map_rows, edges = rows_of(energies, _MAP_ROWS)
+    rasters = [Raster(len(edges) - 1, len(middles)) for _ in panels]
+    for energy, modes in rows:
+        at = np.sort(np.hstack([middles, *(each.angle for each in modes)]))
+        values = [each.nearest(at) for each in modes]
+        if len(panels) == 3:
+            values.append(polarisation(modes[0], modes[1], at))
+        row, starts = map_rows[energies.searchsorted(energy)], at.searchsorted(angles[:-1])
+        for raster, each in zip(rasters, values, strict=False):
+            raster.add(row, starts, each)
+    pairs = zip(panels, rasters, strict=True)
+    return [axes.pcolormesh(angles, edges, each.cells(), rasterized=True) for axes, each in pairs]
 
 
-def _curve(modes: Modes, valley: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rising angles of the open modes, and their transmissions."""
-    angles = modes.angle[valley]
-    order = np.argsort(angles)[: np.isfinite(angles).sum()]
-    return angles[order], modes.transmission[valley, order]
+def _colour(figure: Figure, panels: list[Any], layers: list[Any], names: list[str]) -> None:
+    """Give the transmissions and any polarisation their colours, bars and titles."""
+    for axes, layer, name in zip(panels, layers, [*names, "Valley polarisation"], strict=False):
+        layer.set(cmap=colormaps["magma"].with_extremes(bad=_NO_VALUE), norm=Normalize(0, 1))
+        axes.set(**_ANGLE)
+        style.title_panel(axes, name)
+    style.add_colour_bar(figure, layers[0], panels[: len(names)], "transmission $T$")
+    if len(panels) == 3:
+        largest = np.abs(np.ma.masked_invalid(layers[2].get_array()).filled(0)).max(
+            initial=_VISIBLE
+        )
+        shades = colormaps["RdBu_r"].with_extremes(bad=_NO_VALUE)
+        layers[2].set(cmap=shades, norm=Normalize(-largest, largest))
+        style.add_colour_bar(figure, layers[2], panels[2], _POLARISATION)
 
 
-def _nearest(modes: Modes, valley: int, at: np.ndarray) -> np.ndarray:
-    angles, values = _curve(modes, valley)
-    if not len(angles):
-        return np.full(len(at), np.nan)
-    return values[np.searchsorted((angles[1:] + angles[:-1]) / 2, at)]
+def _count(modes: Angular) -> int:
+    return len(modes.angle)
 
 
-def _polarisation(in_valleys: list[np.ndarray], errors: np.ndarray) -> np.ndarray:
-    """Return the valley polarisation, with NaN where the errors could hide its sign."""
-    in_k, in_kp = in_valleys
-    is_known = in_k + in_kp > 10 * errors.sum()
-    return (in_k - in_kp) / np.where(is_known, in_k + in_kp, np.nan)
-
-
-def _differ(values: np.ndarray, errors: np.ndarray) -> bool:
+def _differ(modes: list[Angular]) -> bool:
     """Tell whether two valleys differ by more than their errors and than a picture could show."""
-    return bool(np.any(np.ptp(values, axis=0) > errors.sum(axis=0) + 1e-3))
+    first, second = modes[0], modes[-1]
+    if _count(first) != _count(second) or not np.allclose(first.angle, second.angle, atol=0.1):
+        return True
+    allowed = first.error + second.error + _VISIBLE
+    return bool(np.any(np.abs(first.transmission - second.transmission) > allowed))
 
 
 def _width(results: TransmissionResults) -> str:
-    return results.title(f"width {results.width:.4g} {results.axis_units.length}")
-
-
-class Raster:
-    """A map with no more cells than pixels, which shows a peak or a dip narrower than a cell.
-
-    It keeps the least, the greatest and the mean of each cell's values. NaN counts as no value.
-    """
-
-    def __init__(self, rows: int, columns: int) -> None:
-        self._least, self._greatest = np.full((2, rows, columns), np.nan)
-        self._sum, self._count = np.zeros((2, rows, columns))
-
-    def add(self, row: int, starts: np.ndarray, values: np.ndarray) -> None:
-        """Add values to a row. `starts` rises, and has the index of each column's first value."""
-        is_known = ~np.isnan(values)
-        self._least[row] = np.fmin(self._least[row], np.fmin.reduceat(values, starts))
-        self._greatest[row] = np.fmax(self._greatest[row], np.fmax.reduceat(values, starts))
-        self._sum[row] += np.add.reduceat(np.where(is_known, values, 0), starts)
-        self._count[row] += np.add.reduceat(is_known, starts, dtype=int)
-
-    def cells(self) -> np.ndarray:
-        """Return each cell's mean, or else the top of a peak or the bottom of a dip that it holds.
-
-        A peak or a dip lies beyond the means of the cell and of the eight around it. A slope or a
-        step does not, and so keeps a smooth outline.
-        """
-        with np.errstate(invalid="ignore"):
-            mean = self._sum / self._count
-        around = sliding_window_view(np.pad(mean, 1, "edge"), (3, 3))
-        rise = self._greatest - np.fmax.reduce(around, axis=(2, 3))
-        fall = np.fmin.reduce(around, axis=(2, 3)) - self._least
-        extreme = np.where(rise >= fall, self._greatest, self._least)
-        return np.where(np.maximum(rise, fall) > 0, extreme, mean)
-
-
-def rows_of(places: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the row of each of two or more distinct, rising places, and the edges of the rows.
-
-    Each place has a row of its own unless one would be under 1 / `most` of the whole. Then the
-    range is cut into `most` equal bands, and a row is a band with the nearest empty ones.
-    """
-    gaps = np.diff(places)
-    edges = np.hstack([places[0] - gaps[0] / 2, places[:-1] + gaps / 2, places[-1] + gaps[-1] / 2])
-    if np.diff(edges).min() >= np.ptp(edges) / most:
-        return np.arange(len(places)), edges
-    band = np.ptp(places) / most
-    bands = np.minimum((places - places[0]) // band, most - 1)
-    filled, rows = np.unique(bands, return_inverse=True)
-    return rows, places[0] + band * np.hstack([0, (filled[:-1] + filled[1:] + 1) // 2, most])
+    return results.title(f"width {results.width:g} {results.axis_units.length}")
 
 
 PICTURES = {

@@ -10,13 +10,15 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from parqlb.arguments import wrap_signature
-from parqlb.results.base import Results
+from parqlb.kinds.transmission.orientation import Transparency
+from parqlb.kinds.transmission.table import ROUNDING, conductance_columns
+from parqlb.results.base import Results, left_out
 from parqlb.results.choice import Choice, NoDataError, Output, spread
-from parqlb.results.text import Columns, decimals_for, finite_or_none, fixed
+from parqlb.results.columns import aligned
+from parqlb.results.result import Array
+from parqlb.results.text import Columns, finite_or_none, units_text
 
-# These keep tables narrow: the energies that get a column in a sweep's table, the most decimals of
-# a conductance, and the conductance below which it is printed with an exponent.
-_IN_A_SWEEP, _MOST_DECIMALS, _SMALL = 10, 6, 1e-3
+_IN_A_SWEEP = 10  # energies that get a column in a sweep's table, which keeps it narrow
 _SLAB = 2**19  # numbers of one dataset in memory at a time, which take 4 MB
 _READ_AT_ONCE = 2**21  # numbers; a dataset of up to 16 MB is read when its run is opened
 
@@ -38,7 +40,8 @@ class TransmissionResults(Results):
     energy that has not been run yet is NaN. In a saved run, ``transmission`` and ``angle`` are read
     when they are first used if each takes over 16 MB, so results.h5 must still be there.
 
-    Public members: the attributes, ``finished``, ``warnings``, ``table``, ``plot`` and ``to_csv``.
+    Public members: the attributes, ``flat_conductance``, ``remarks``, ``finished``, ``warnings``,
+    ``table``, ``plot``, ``to_csv``, ``save`` and ``to_xarray``.
 
     Attributes
     ----------
@@ -93,14 +96,39 @@ class TransmissionResults(Results):
     waves: np.ndarray
     slices: np.ndarray
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Read the large datasets, so that a pickled copy does not depend on the file."""
-        whole = {name: getattr(self, name) for name in self.LARGE}
-        return vars(self) | {"_datasets": {**self._datasets, **whole}}
+    @property
+    def flat_conductance(self) -> np.ndarray:
+        """The conductance of a flat sheet that passes every mode, of shape (valley, energy).
+
+        It is in e²/h. That sheet is everywhere as the left lead is, and has the same width and the
+        same average over k_y. It is NaN for a run that was saved without it.
+        """
+        stored = self._datasets.get("flat_conductance")
+        return np.full_like(self.conductance, np.nan) if stored is None else np.asarray(stored)
+
+    @property
+    def remarks(self) -> list[str]:
+        """The list of remarks on the physics, as strings. Unlike warnings, they imply no error.
+
+        There is one if a fold is transparent, and it names the ``zigzag_angle`` that scatters most.
+        """
+        done = np.isfinite(self.conductance)
+        passed, flat = self.conductance[done], self.flat_conductance[done]
+        if not (self.attributes.get("transparency") and flat.any()):
+            return []
+        is_equal = np.all(flat - passed <= self.conductance_error[done] + ROUNDING * flat)
+        reason = Transparency.from_stored(self.attributes["transparency"])
+        remark = reason.confirmed(passed.sum() / flat.sum(), bool(is_equal))
+        return [remark] if remark else []
 
     @property
     def width(self) -> float:
         return float(self.attributes["width"])
+
+    @property
+    def is_proportional_to_width(self) -> bool:
+        """Whether the run stands for an endless sheet that is uniform along y."""
+        return bool(self.attributes.get("is_uniform") and self.attributes["is_integral"])
 
     @property
     def averaging(self) -> str:
@@ -151,6 +179,16 @@ class TransmissionResults(Results):
             "unitarity": self.unitarity[valleys].max(axis=0),
         }
 
+    def valleys_differ(self, choice: Choice, rows: np.ndarray) -> bool:
+        """Tell whether two chosen valleys conduct differently at any of these energies."""
+        values, errors = self.conductance[:, rows], self.conductance_error[:, rows]
+        allowed = errors.sum(axis=0) + ROUNDING * values.sum(axis=0)
+        return len(choice.valleys) == 2 and bool(np.any(np.ptp(values, axis=0) > allowed))
+
+    def flat_total(self, choice: Choice) -> np.ndarray:
+        """Return the flat sheet's conductance in the chosen valleys together, at each energy."""
+        return self.flat_conductance[self.valley_indices(choice)].sum(axis=0)
+
     def main_values(self, choice: Choice) -> dict[str, float | None]:
         """Return the conductance at each energy, numbered if there are several."""
         totals, found = self.totals(choice), {}
@@ -163,46 +201,66 @@ class TransmissionResults(Results):
         return found
 
     def lines(self, choice: Choice, rows: int | None) -> list[str]:
-        totals, done = self.totals(choice), self.shown(choice).tolist()
-        title = f"Transmission of a sheet of width {self.width:g}{self.unit('length')}"
-        lines = [self.title(title, ": the run is unfinished")]
-        if self.attributes["width_is_chosen"]:
-            lines.append("No ly was given, so that width was chosen to sample the angles finely.")
-        valleys = "valleys K + Kp" if len(choice.valleys) == 2 else f"valley {choice.valleys[0]}"
-        lines.append(f"The conductance G is that of {valleys}, without spin{self.averaging}.")
-        if not done:
+        title = f"Conductance of a sheet of width {self.width:g}{self.unit('length')}"
+        lines = [self.title(title, ": the run is unfinished"), *self.remarks]
+        if not len(done := self.shown(choice)):
             return [*lines, "No energy has been run yet."]
-        cells = [(self.label("energy"), "G (e²/h)", "error", "open modes", "Fano")]
-        for row in spread(done, rows or len(done)):
-            conductance, error, fano, modes, _ = (values[row] for values in totals.values())
-            text = fixed(conductance, min(decimals_for(error or 1e-99), _MOST_DECIMALS))
-            cells.append((
-                f"{self.energy[row] + 0.0:.8g}",
-                f"{conductance:.2e}" if error < conductance < _SMALL else text,
-                f"{error:.1e}",
-                str(modes),
-                f"{fano:.4f}" if math.isfinite(fano) else "-",
-            ))  # fmt: skip
-        lines += ["", *("{:>14} {:>12} {:>9} {:>11} {:>7}".format(*row) for row in cells)]
-        if more := len(done) + 1 - len(cells):
-            lines.append(f"and {more} more between them: parqlb-spectroscopy --csv has all")
-        worst = self.transmission_error[np.ix_(self.valley_indices(choice), done)].max()
-        closing = (
-            f"Each mode's transmission is within {worst:.1e}, and the current is conserved to "
-            f"{totals['unitarity'][done].max():.0e}."
+        listed, valleys = spread(done.tolist(), rows or len(done)), self.valley_indices(choice)
+        parts, errors, fano, flat = (
+            each[valleys][:, listed]
+            for each in (self.conductance, self.conductance_error, self.fano, self.flat_conductance)
         )
-        return [*lines, "", closing]
+        named = choice.valleys if self.valleys_differ(choice, done) else []
+        energies = [f"{round(each, 12) + 0.0:.8g}" for each in self.energy[listed]]
+        columns = conductance_columns(parts, errors, fano, flat, named)
+        lines += ["", *aligned({self.label("energy"): energies} | columns)]
+        if len(listed) < len(done):
+            lines.append(left_out(len(done) - len(listed), "row"))
+        return [*lines, "", *self._notes(choice, done)]
+
+    def _notes(self, choice: Choice, done: np.ndarray) -> list[str]:
+        """Return the lines that say what the table's columns count, and in which units."""
+        valleys = "valleys K + Kp" if len(choice.valleys) == 2 else f"valley {choice.valleys[0]}"
+        lines = [f"G is that of {valleys}, without spin{self.averaging}."]
+        if np.isfinite(self.flat_conductance).all():
+            lines += ["G flat is that of a flat sheet like the left lead, which passes every mode."]
+        if self.attributes["width_is_chosen"]:
+            lines += ["No ly was given, so the width was chosen to sample the angles finely."]
+        elif self.is_proportional_to_width:
+            lines += ["The sheet is uniform along y, so G is proportional to its width ly."]
+        worst = self.transmission_error[self.valley_indices(choice)][:, done].max()
+        of_modes = f"Each mode's transmission is within {max(worst, ROUNDING):.1e}."
+        return [*lines, f"{of_modes} Units: {units_text(self.units)}."]
+
+    def arrays(self) -> dict[str, Array]:
+        unit = {name: self.unit(name).strip() for name in ("energy", "ky")}
+        curve, modes = ("valley", "energy"), ("valley", "energy", "ky")
+        found = {
+            "valley": Array(("valley",), np.array(self.valleys)),
+            "energy": Array(("energy",), self.energy, unit["energy"]),
+            "ky": Array(("ky",), self.ky, unit["ky"].replace("/", "1/")),
+            "transmission": Array(modes, self.transmission),
+            "angle": Array(modes, self.angle, "degrees"),
+        }
+        for name in ("conductance", "conductance_error", "flat_conductance"):
+            found[name] = Array(curve, getattr(self, name), "e²/h")
+        for name in ("transmission_error", "fano", "unitarity", "waves", "slices"):
+            found[name] = Array(curve, getattr(self, name))
+        return found
 
     def _summary(self, choice: Choice) -> dict[str, Any]:
         rows = self.shown(choice, unfinished=True)
         columns = {"energy": self.energy} | self.totals(choice)
-        found = {name: list(map(finite_or_none, each[rows])) for name, each in columns.items()}
+        columns["flat_conductance"] = self.flat_total(choice)
+        found: dict[str, Any] = {
+            name: list(map(finite_or_none, each[rows])) for name, each in columns.items()
+        }
         names, valleys = ("conductance", "conductance_error", "transmission_error", "fano"), {}
         for valley, index in zip(choice.valleys, self.valley_indices(choice), strict=True):
             own = {name: getattr(self, name)[index, rows] for name in names}
             valleys[valley] = {name: list(map(finite_or_none, each)) for name, each in own.items()}
-        tolerance = self.attributes["tolerance"]
-        return {"width": self.width, "tolerance": tolerance, **found, "valleys": valleys}
+        found |= {"valleys": valleys, "remarks": self.remarks}
+        return {"width": self.width, "tolerance": self.attributes["tolerance"], **found}
 
     def _curve_columns(self, choice: Choice) -> list[Columns]:
         """Return a row for each energy or, if one energy is chosen, for each of its modes."""
@@ -213,6 +271,7 @@ class TransmissionResults(Results):
         for name, valley in zip(choice.valleys, self.valley_indices(choice), strict=True):
             columns[f"conductance_{name}"] = self.conductance[valley]
             columns[f"conductance_{name}_error"] = self.conductance_error[valley]
+        columns["flat_conductance"] = self.flat_total(choice)
         return [{name: values[rows] for name, values in columns.items()}]
 
     def _mode_columns(self, choice: Choice) -> Iterator[Columns]:

@@ -62,6 +62,11 @@ class Lead:
         low, high = ((self.centre + side * reach) * width / (2 * math.pi) for side in (-1, 1))
         return range(math.ceil(low - shift), math.floor(high - shift) + 1)
 
+    def count_open(self, energy: float, width: float, shift: float = 0.0) -> int:
+        """Return the number of modes that carry a current. One on a threshold carries none."""
+        ky = 2 * math.pi / width * (np.array(self.open_numbers(energy, width, shift)) + shift)
+        return int(np.count_nonzero(self.modes(energy, ky).current))
+
     def modes(self, energy: float, ky: np.ndarray) -> Modes:
         """Return the modes of this energy at each k_y."""
         above, below = self._kinetic(energy)
