@@ -319,8 +319,8 @@ def test_the_values_at_a_density_are_those_of_its_filling():
 def test_the_table_the_json_the_csv_and_the_pictures_show_the_datasets(tmp_path):
     keys = {"broadening": 5, "energy_range": (-60, 140), "vectors": EXACT, "temperature": (0, 50)}
     found = parqlb.conductivity(torus(), **keys)
-    assert re.search(r"T = 50 K.*-1\.0000\d* ± .*ξ = (1\.000|0\.999)", found.table(), re.DOTALL)
-    assert re.search(r"Valley K,.* -0\.5000\d* ± .* 2\.000", found.table(valley="K"), re.DOTALL)
+    assert re.search(r"ξ = (1\.000|0\.999).*\n +50 .* -1\.0000\d* ± ", found.table(), re.DOTALL)
+    assert re.search(r" -0\.5000\d* ± .* 2\.000.*Valley K,", found.table(valley="K"), re.DOTALL)
     assert "asked for" not in found.table()
     report = json.loads(json.dumps(found.report(), allow_nan=False))
     assert [round(row["sigma_xy"]) for row in report["rows"]] == [1, -1, -3] * 2

@@ -14,7 +14,7 @@ from parqlb.accuracy.readings import Curves
 from parqlb.accuracy.request import Demand
 from parqlb.accuracy.survey import provisional
 from parqlb.arguments import require_real
-from parqlb.diagnostics.energy_window import EnergyWindow
+from parqlb.diagnostics.energy_window import EnergyWindow, resolved_range
 from parqlb.diagnostics.memory import most_excessive, require_memory
 from parqlb.errors import InputError
 from parqlb.findings import Finding
@@ -157,6 +157,10 @@ class Conductivity(TraceCalculation):
     def examine(self, is_gathered: bool = False) -> None:
         super().examine(is_gathered)
         self._attributes |= self.world.on_root(lambda: staircase_attributes(self._window))
+        if not self.setup.request.chooses_grid:
+            asked = self.setup.sheet, self.setup.order, self._plan.broadening
+            ends = self.world.on_root(lambda: resolved_range(*asked))
+            self._attributes["resolved_range"] = self.setup.energy_scale * np.array(ends)
 
     def start(self) -> None:
         self._traces = self._new_traces()

@@ -13,6 +13,8 @@ from parqlb.methods.moments import Arrays, sampling_factor, student
 SIGMAS = "sigma_xx", "sigma_xy", "sigma_yy"  # each has an axis of valleys, and so has its error
 #: The quantities whose errors from the grid and from the box are measured, in this order.
 MEASURED = *SIGMAS, "density"
+VALLEY_HALL = "sigma_valley_hall"  # σ_xy of K less that of K′
+_RHOS = {"rho_xx": (0, 0), "rho_xy": (0, 1), "rho_yy": (1, 1)}
 #: In k_B T: the Fermi function's slope has all but 1e-5 of its weight within the first, which is
 #: how far it is followed, and 98% within the second.
 THERMAL_TAIL, THERMAL_REACH = 12.0, 4.6
@@ -70,6 +72,11 @@ class GroupCurves:
         return int(self.vectors_in_group.sum())
 
     @property
+    def groups(self) -> int:
+        """The number of groups that hold any vectors."""
+        return int(np.count_nonzero(self.vectors_in_group))
+
+    @property
     def least_error(self) -> float:
         """The error of a conductivity that comes from cutting off the series."""
         return _TRUNCATION * (1 + float(self.drude))
@@ -112,39 +119,52 @@ class GroupCurves:
         return student(1 / (len(counts) - 1)) * of_mean * np.sqrt(variance)
 
     def measured(self, samples: np.ndarray, systematic: np.ndarray | None = None) -> Arrays:
-        """Return each quantity and its error from samples (sample, valley, part, place).
+        """Return the `totals`, but each σ for each valley, as the results' file holds them.
 
-        The `systematic` errors are added to the random ones. If the run has any, those of σ are
-        also returned alone, since they do not average out between the valleys.
+        If the run has `systematic` errors, those of σ are also returned alone.
         """
-        floor, found = self.least_error, {}
-        if systematic is None:
-            systematic = np.zeros((samples.shape[1], len(MEASURED), 1))
-        bias = dict(zip(MEASURED, systematic.swapaxes(0, 1), strict=True))
-        raw = {
-            "sigma_xx": samples[:, :, XX],
-            "sigma_yy": samples[:, :, YY],
-            "sigma_xy": samples[:, :, SHEAR] + samples[:, :, HALL],
-        }
-        for name, values in raw.items():
-            found[name] = values[0] if name == "sigma_xy" else np.maximum(values[0], 0)
-            found[f"{name}_error"] = np.hypot(self.error(values), floor) + bias[name]
+        found, bias = self.totals(samples, systematic), _biases(samples, systematic)
+        for name, values in conductivities(samples).items():
+            found[name] = _never_negative(name, values[0])
+            found[f"{name}_error"] = np.hypot(self.error(values), self.least_error) + bias[name]
             if self.systematic_error is not None:
                 found[f"{name}_systematic"] = bias[name]
+        return found
+
+    def totals(self, samples: np.ndarray, systematic: np.ndarray | None = None) -> Arrays:
+        """Return each quantity of all valleys and its error, from (sample, valley, part, place).
+
+        The valleys have their own vectors, but may share the offsets of their momenta. So a sum or
+        a difference is taken within each sample, which accounts for that correlation. The
+        `systematic` errors do not average out, and are added to the random ones.
+        """
+        bias = {name: each.sum(axis=0) for name, each in _biases(samples, systematic).items()}
+        sigmas, floor, found = conductivities(samples), samples.shape[1] * self.least_error, {}
+        for name, values in sigmas.items():
+            found[name] = _never_negative(name, values[0]).sum(axis=0)
+            found[f"{name}_error"] = np.hypot(self.error(values.sum(axis=1)), floor) + bias[name]
+        if samples.shape[1] == 2:
+            difference = sigmas["sigma_xy"][:, 0] - sigmas["sigma_xy"][:, 1]
+            error = np.hypot(self.error(difference), floor) + bias["sigma_xy"]
+            found |= {VALLEY_HALL: difference[0], f"{VALLEY_HALL}_error": error}
         density = samples[:, :, STATES].sum(axis=1) / self.area
-        found["density"] = density[0]
-        found["density_error"] = self.error(density) + bias["density"].sum(axis=0)
-        xx, xy, yy = (bias[name].sum(axis=0) for name in SIGMAS)
+        found |= {"density": density[0], "density_error": self.error(density) + bias["density"]}
+        return found | self._resistivities(samples, *(bias[name] for name in SIGMAS))
+
+    def _resistivities(
+        self, samples: np.ndarray, xx: np.ndarray, xy: np.ndarray, yy: np.ndarray
+    ) -> Arrays:
+        """Return the components of ρ with their errors, given the systematic ones of σ."""
+        found = {}
         with np.errstate(all="ignore"):  # an insulator has no finite resistivity
-            rho = _resistivities(samples)
+            rho = _inverse(samples)
             # δρ = −ρ δσ ρ carries the errors of σ over to the inverse, as long as they are small.
-            size, sizes = np.hypot(*rho[0, :, 0]), np.abs(rho[:, :, 0])
-            of_series, of_bias = 2 * floor * size**2, np.array([[xx, xy], [xy, yy]])
-            of_bias = np.einsum("a...,ab...,bj...->j...", sizes[0], of_bias, sizes)
-            share = np.hypot(*of_bias) / size
-            for column, name in enumerate(("rho_xx", "rho_xy")):
-                each = rho[0, column]
-                error = np.hypot(self.error(each), of_series) + of_bias[column] / (1 - share)
+            sizes, of_sigma = np.abs(rho[:, :, 0]), np.array([[xx, xy], [xy, yy]])
+            of_bias = np.einsum("ia...,ab...,bj...->ij...", sizes, of_sigma, sizes)
+            for name, (row, column) in _RHOS.items():
+                size, each = np.hypot(*sizes[row]), rho[row, column]
+                of_series, share = 2 * self.least_error * size**2, np.hypot(*of_bias[row]) / size
+                error = np.hypot(self.error(each), of_series) + of_bias[row, column] / (1 - share)
                 is_lost = np.fmax(error, of_series) > LOST_RESISTIVITY
                 is_lost |= ~(of_series < size) | ~(share < 1)
                 found[name], found[f"{name}_error"] = np.where(is_lost, np.nan, [each[0], error])
@@ -162,7 +182,7 @@ class GroupCurves:
         return stacked
 
     def at_density(self, density: float, chemical_potential: np.ndarray, thermal: float) -> Arrays:
-        """Return `measured` and the chemical potential at a density, or {} if out of range."""
+        """Return the `totals` and the chemical potential at a density, or {} if out of range."""
         (samples,) = self.smoothed(chemical_potential, thermal)
         densities = samples[:, :, STATES].sum(axis=1) / self.area
         if not densities[0, 0] <= density <= densities[0, -1]:
@@ -180,10 +200,28 @@ class GroupCurves:
         systematic[:, : len(SIGMAS), 0] += np.abs(of_sigmas).max(axis=1).T
         error = self.error(places[:, None]) + np.abs(ends - places[0]).max()
         found = {"chemical_potential": places[:1], "chemical_potential_error": error}
-        return found | self.measured(values, systematic)
+        return found | self.totals(values, systematic)
 
 
-def _resistivities(samples: np.ndarray) -> np.ndarray:
+def conductivities(samples: np.ndarray) -> Arrays:
+    """Return each σ as (sample, valley, place), from samples (sample, valley, part, place)."""
+    xy = samples[:, :, SHEAR] + samples[:, :, HALL]
+    return {"sigma_xx": samples[:, :, XX], "sigma_xy": xy, "sigma_yy": samples[:, :, YY]}
+
+
+def _never_negative(name: str, values: np.ndarray) -> np.ndarray:
+    """Return a σ, but 0 where noise has taken a longitudinal one below that."""
+    return values if name == "sigma_xy" else np.maximum(values, 0)
+
+
+def _biases(samples: np.ndarray, systematic: np.ndarray | None) -> Arrays:
+    """Return the systematic errors by their names, each as (valley, place)."""
+    if systematic is None:
+        systematic = np.zeros((samples.shape[1], len(MEASURED), 1))
+    return dict(zip(MEASURED, systematic.swapaxes(0, 1), strict=True))
+
+
+def _inverse(samples: np.ndarray) -> np.ndarray:
     """Return the tensor ρ of the valleys together, as (row, column, sample, place)."""
     total = samples.sum(axis=1)
     along_x, along_y = (np.maximum(samples[:, :, part], 0).sum(axis=1) for part in (XX, YY))

@@ -10,7 +10,7 @@ from parqlb.accuracy.readings import Arrays, Curves, envelope
 from parqlb.accuracy.request import Demand
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.kinds.conductivity.curves import SIGMAS, GroupCurves
-from parqlb.kinds.conductivity.torus import has_mass
+from parqlb.kinds.conductivity.torus import are_valleys_alike
 from parqlb.methods.kubo import HALL, SHEAR, STATES, XX, YY
 from parqlb.model.sector import Sector
 from parqlb.results.choice import spread
@@ -53,12 +53,10 @@ def demand_of(window: EnergyWindow, ends: tuple[float, float], broadening: float
 
 def has_equal_valleys(window: EnergyWindow, is_of_box: bool) -> bool:
     """Tell whether both valleys have the same errors, of the box or of the grid. For rank 0."""
-    sheet, gauges = window.sheet, list(window.patch.gauge.values())
-    if Sector(sheet, +1).time_reverse is not None:
+    if Sector(window.sheet, +1).time_reverse is not None:
         return True
     # In a field, Wilson's term moves the levels of the two valleys in opposite ways.
-    is_one_gauge = is_of_box and all(map(np.array_equal, gauges[0], gauges[-1]))
-    return is_one_gauge and not has_mass(window) and not sheet.further_terms
+    return is_of_box and are_valleys_alike(window)
 
 
 def read_temperatures(thermal: np.ndarray) -> np.ndarray:

@@ -98,8 +98,8 @@ class ConductivityPlan:
 
     @property
     def result_bytes(self) -> float:
-        """The size of three conductivities in each valley and three other curves, with errors."""
-        return 8.0 * self.temperatures * self.places * 6 * (len(self.setup.valleys) + 1)
+        """The size of three conductivities in each valley and five other curves, with errors."""
+        return 8.0 * self.temperatures * self.places * 2 * (3 * len(self.setup.valleys) + 5)
 
     def steps_of_a_vector(self, held: int) -> int:
         return len(self.setup.valleys) * steps_for(self.nodes.count, self.nodes.terms, held)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -9,19 +10,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from parqlb.arguments import plural, wrap_signature
-from parqlb.kinds.conductivity.curves import LOST_RESISTIVITY, SIGMAS, GroupCurves
+from parqlb.kinds.conductivity.curves import SIGMAS, VALLEY_HALL, GroupCurves
 from parqlb.kinds.conductivity.staircase import HallStep, Staircase
+from parqlb.kinds.conductivity.table import SAMPLED_ROWS, Table
+from parqlb.kinds.conductivity.totals import Row, Totals
 from parqlb.model.on_site import SUBLATTICE
 from parqlb.results.base import TraceResults
 from parqlb.results.choice import Choice, Output, spread
-from parqlb.results.text import Columns, finite_or_none, with_error
+from parqlb.results.result import Array
+from parqlb.results.text import Columns
 
-_SYSTEMATIC = tuple(f"{name}_systematic" for name in SIGMAS)
-_OF_ALL_VALLEYS = "density", "density_error", "rho_xx", "rho_xx_error", "rho_xy", "rho_xy_error"
-_LISTED = {"sigma_xy": "σ_xy", "sigma_xx": "σ_xx", "rho_xy": "ρ_xy", "rho_xx": "ρ_xx"}
-_SAMPLED_ROWS = 9  # of a table that has no plateaus; an odd number includes the range's middle
-
-Row = dict[str, float | None]
+# These come last in a CSV file, since scripts may count the other columns from the left.
+_LATER_COLUMNS = tuple(name + part for name in ("rho_yy", VALLEY_HALL) for part in ("", "_error"))
 
 
 @wrap_signature
@@ -32,8 +32,9 @@ class ConductivityResults(TraceResults):
     Spin is not counted. The errors include those of a grid and of Bloch momenta that were chosen.
     All values are NaN until a random vector is done, and the errors until two are.
 
-    Public members: the attributes, ``finished``, ``warnings``, ``table``, ``steps``, ``xi``,
-    ``xi_error``, ``plot`` and ``to_csv``.
+    Public members: the attributes, ``finished``, ``warnings``, ``totals``, ``rho_yy``,
+    ``rho_yy_error``, ``sigma_valley_hall``, ``sigma_valley_hall_error``, ``steps``, ``xi``,
+    ``xi_error``, ``table``, ``plot``, ``to_csv``, ``save`` and ``to_xarray``.
 
     Attributes
     ----------
@@ -112,9 +113,38 @@ class ConductivityResults(TraceResults):
         return self._staircase.xi()[1]
 
     @property
+    def rho_yy(self) -> np.ndarray:
+        """The resistivity along y in h/e², with the shape and the meaning of ``rho_xx``."""
+        return self.totals["rho_yy"]
+
+    @property
+    def rho_yy_error(self) -> np.ndarray:
+        """The standard error of ``rho_yy``."""
+        return self.totals["rho_yy_error"]
+
+    @property
+    def sigma_valley_hall(self) -> np.ndarray | None:
+        """The valley Hall conductivity: σ_xy of K less that of K′, in e²/h and without spin.
+
+        Its shape is (temperature, chemical potential). In the gap of a positive mass it is −1,
+        since each valley has half a quantum. It is None unless both valleys were run.
+        """
+        return self.totals.get(VALLEY_HALL)
+
+    @property
+    def sigma_valley_hall_error(self) -> np.ndarray | None:
+        """The standard error of ``sigma_valley_hall``, with the valleys' correlation."""
+        return self.totals.get(f"{VALLEY_HALL}_error")
+
+    @cached_property
     def totals(self) -> Columns:
-        """Each quantity and its error for the valleys together, by temperature and μ."""
-        return _summed(vars(self) | self._systematic)
+        """A dict of each quantity and its error for the valleys together, such as "sigma_yy_error".
+
+        Each has the shape (temperature, chemical potential). The errors allow for the correlation
+        between the valleys, which a sum of their own errors would not.
+        """
+        each = [self.tensor.at(index) for index in range(len(self.temperature))]
+        return {name: np.stack([one[name] for one in each]) for name in each[0]}
 
     @property
     def sampling(self) -> str:
@@ -136,62 +166,43 @@ class ConductivityResults(TraceResults):
         chosen = self.prepared(choice)
         found: Row = {"xi": chosen.xi, "xi_error": chosen.xi_error}
         for index in range(len(self.temperature)):
-            for name, value in chosen._main_row(index).items():
+            for name, value in chosen.tensor.main_row(index).items():
                 stem, suffix = name.removesuffix("_error"), f"_{index + 1}" if index else ""
                 found[stem + suffix + name.removeprefix(stem)] = value
         return found
 
     def lines(self, choice: Choice, rows: int | None) -> list[str]:
-        if choice.valleys != self.valleys:
-            return self.prepared(choice).lines(choice, rows)
         unit, (low, high) = self.unit("energy"), choice.energy_range
         title = f"Conductivity from {low:g} to {high:g}{unit}, broadening {self.broadening:g}{unit}"
         lines = [self.title(f"{title}, {self.sampling}", ": the run is unfinished")]
         if not self.vectors:
             return lines
-        lines.append(
-            f"Valley {' + '.join(self.valleys)}, {self.spin_text}. σ is in e²/h and ρ in h/e². "
-            + self._scope_of_errors
-        )
-        places, where = self._listed(choice)
-        for index, temperature in enumerate(self.temperature[:rows]):
-            lines += ["", f"T = {temperature:g}{self.unit('temperature')}, {where}"]
-            lines += self._row_lines([self._row(index, place) for place in places[:rows]])
-            if more := len(places[rows:] if rows else ()):
-                lines.append(f"and {more} more: parqlb-levels lists all")
-            if self.attributes.get("density") is not None and (row := self._main_row(index)):
-                lines += ["and at the density that is asked for", self._row_lines([row])[1]]
-        if more := len(self.temperature[rows:] if rows else ()):
-            lines += ["", f"and {plural(more, 'more temperature')}: parqlb-levels lists all"]
-        if steps := self._steps_within(choice):
-            energy = self.label("energy")
-            lines += ["", "Steps of σ_xy at T = 0", f"{'n':>4} {energy:>22} {'height':>22}"]
-            lines += [
-                f"{'-' if step.n is None else step.n:>4} {with_error(step.energy, step.error):>22} "
-                f"{with_error(step.height, step.height_error):>22}"
-                for step in steps[:rows]
-            ]
-        if self.xi is not None:
-            lines.append(f"ξ = {self.xi:.6f} ± {self.xi_error:.1e}")
-        elif len(self._staircase.plateaus) > 1 and not self.is_exact:
-            lines.append("No step is sure enough to give ξ: more vectors may help.")
-        return lines
+        chosen = self.prepared(choice)
+        return lines + Table(chosen, chosen.tensor, chosen._staircase, choice).lines(rows)
 
-    @property
-    def _scope_of_errors(self) -> str:
-        chosen = set(self.attributes.get("chosen", "").split())
-        if "not_verified" in (each.code for each in self.findings) or not self.finished:
-            chosen = set()
-        of_grid, of_box = bool(chosen - {"k_grid"}), "k_grid" in chosen
-        if of_grid == of_box:
-            return f"Errors {'include' if of_grid else 'leave out'} the grid's and the box's."
-        included, left = ("grid", "box") if of_grid else ("box", "grid")
-        return f"Errors include the {included}'s, but not the {left}'s."
+    def arrays(self) -> dict[str, Array]:
+        curve = "temperature", "chemical_potential"
+        found = {
+            "valley": Array(("valley",), np.array(self.valleys)),
+            "temperature": Array(curve[:1], self.temperature, self.unit("temperature").strip()),
+            "chemical_potential": Array(
+                curve[1:], self.chemical_potential, self.unit("energy").strip()
+            ),
+        }
+        for name, values in self.totals.items():
+            unit = "e²/h" if name.startswith("sigma") else "h/e²"
+            if name.removesuffix("_error") in SIGMAS:
+                found[name] = Array((curve[0], "valley", curve[1]), getattr(self, name), unit)
+                name = re.sub("(_error)?$", r"_total\1", name, count=1)
+            elif name.startswith("density"):
+                unit = self.unit("density").replace(" /", "1/")
+            found[name] = Array(curve, values, unit)
+        return found
 
     @cached_property
-    def _systematic(self) -> Columns:
-        """The part of each σ's error that comes from a chosen grid and chosen momenta."""
-        return {n: np.asarray(self._datasets[n]) for n in _SYSTEMATIC if n in self._datasets}
+    def tensor(self) -> Totals:
+        """The valleys together, as tables and pictures take them."""
+        return Totals(self._curves, self.temperature, self.chemical_potential, self.attributes)
 
     @cached_property
     def _curves(self) -> GroupCurves:
@@ -202,58 +213,20 @@ class ConductivityResults(TraceResults):
         cones = len(self.components) // len(SUBLATTICE.labels)
         return Staircase(self._curves, self.chemical_potential, self.attributes, cones)
 
-    def _steps_within(self, choice: Choice) -> list[HallStep]:
-        low, high = choice.energy_range
-        return [step for step in self.steps if low <= step.energy <= high]
-
-    def _listed(self, choice: Choice) -> tuple[list[int], str]:
-        """Return the indices of the table's chemical potentials, and words that describe them."""
-        shown = range(len(self.chemical_potential))[self.shown(self.chemical_potential, choice)]
-        if plateaus := [place for place in self._staircase.plateaus if place in shown]:
-            return plateaus, "between the levels"
-        return spread(shown, _SAMPLED_ROWS), "across the range"
-
-    def _row(self, temperature: int, place: int) -> Row:
-        names = *SIGMAS, *(f"{name}_error" for name in SIGMAS), *_OF_ALL_VALLEYS
-        whole = {name: getattr(self, name) for name in names} | self._systematic
-        there = {name: each[temperature, ..., place : place + 1] for name, each in whole.items()}
-        return _as_row({"chemical_potential": self.chemical_potential[place], **_summed(there)})
-
-    def _main_row(self, temperature: int) -> Row:
-        """Return the row at the density that is asked for, if any, or at the range's middle."""
-        thermal = self.attributes["thermal_energy"][temperature]
-        density = self.attributes.get("density")
-        if density is None:
-            middle = np.mean(self.energy_range, keepdims=True)
-            systematic = self._curves.systematic(thermal, middle, self.chemical_potential)
-            found = self._curves.measured(next(self._curves.smoothed(middle, thermal)), systematic)
-            found["chemical_potential"] = middle
-        elif not (found := self._curves.at_density(density, self.chemical_potential, thermal)):
-            return {}
-        place = {name: values for name, values in found.items() if name.startswith("chemical")}
-        return _as_row(place | _summed(found))
-
-    def _row_lines(self, rows: list[Row]) -> list[str]:
-        cells = [[self.label("μ"), self.label("density", "density"), *_LISTED.values()]]
-        for row in rows:
-            place = [f"{row[name]:.4g}" for name in ("chemical_potential", "density")]
-            cells.append(place + [_measured(row[name], row[f"{name}_error"]) for name in _LISTED])
-        widths = 9, 15, *[18] * len(_LISTED)
-        return [" ".join(map(str.rjust, line, widths)) for line in cells]
-
     def _summary(self, choice: Choice) -> dict[str, Any]:
         chosen = self.prepared(choice)
-        places, _ = chosen._listed(choice)
+        shown = range(len(self.chemical_potential))[self.shown(self.chemical_potential, choice)]
+        plateaus = [each for each in chosen._staircase.plateaus if each in shown]
         return {
             "broadening": self.broadening,
             "vectors": self.vectors,
             "valleys": chosen.valleys,
             "rows": [
-                {"temperature": temperature, **chosen._row(index, place)}
+                {"temperature": temperature, **chosen.tensor.row(index, place)}
                 for index, temperature in enumerate(self.temperature.tolist())
-                for place in places
+                for place in plateaus or spread(shown, SAMPLED_ROWS)
             ],
-            "steps": [asdict(step) for step in chosen._steps_within(choice)],
+            "steps": [asdict(step) for step in chosen._staircase.steps_within(choice.energy_range)],
             "xi": chosen.xi,
             "xi_error": chosen.xi_error,
         }
@@ -262,34 +235,16 @@ class ConductivityResults(TraceResults):
         temperature, mu = np.meshgrid(self.temperature, self.chemical_potential, indexing="ij")
         columns = {self.heading("temperature"): temperature}
         columns[self.heading("chemical_potential", "energy")] = mu
-        for name, values in self.totals.items():
-            columns[self.heading(name, "density") if "density" in name else name] = values
+        totals = self.totals
+        for name in ("density", "rho_xx", "rho_xy", *SIGMAS):
+            for each in (name, f"{name}_error"):
+                columns[self.heading(each, name) if name == "density" else each] = totals[each]
         for index, valley in enumerate(self.valleys):
             for name in SIGMAS:
                 for part in ("", "_error"):
                     columns[f"{name}_{valley}{part}"] = getattr(self, name + part)[:, index]
+        columns |= {name: totals[name] for name in _LATER_COLUMNS if name in totals}
         shown = self.shown(self.chemical_potential, choice)
         return [{name: values[:, shown].ravel() for name, values in columns.items()}]
 
     CSV: ClassVar = {"curves": Output(_curve_columns, ("energy_range",))}
-
-
-def _summed(found: Columns) -> Columns:
-    """Add the valleys up. Each has its own vectors, so their random errors add as squares."""
-    totals = {name: found[name] for name in _OF_ALL_VALLEYS}
-    for name in SIGMAS:
-        totals[name] = found[name].sum(axis=-2)
-        errors = found[f"{name}_error"]
-        systematic = found.get(f"{name}_systematic", np.zeros_like(errors))
-        random = np.linalg.norm(errors - systematic, axis=-2)
-        totals[f"{name}_error"] = random + systematic.sum(axis=-2)
-    return totals
-
-
-def _as_row(found: Columns) -> Row:
-    return {name: finite_or_none(values.item()) for name, values in found.items()}
-
-
-def _measured(value: float | None, error: float | None) -> str:
-    """Return a value with its error, or a dash for the resistivity of an insulator."""
-    return "-" if value is None or (error or 0) > LOST_RESISTIVITY else with_error(value, error)

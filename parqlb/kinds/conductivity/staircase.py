@@ -86,6 +86,10 @@ class Staircase:
             self.plateaus = _dips(self._samples[0, DOS] / sharp)
             self.steps = list(filter(None, (self._step(*ends) for ends in pairwise(self.plateaus))))
 
+    def steps_within(self, ends: tuple[float, float]) -> list[HallStep]:
+        """Return the steps between two energies."""
+        return [step for step in self.steps if ends[0] <= step.energy <= ends[1]]
+
     def xi(self) -> tuple[float, float] | tuple[None, None]:
         """Return ξ and its error from the electrons' steps, or else from the holes'."""
         potential, potential_error = self._attributes["potential_mean_and_spread"]

@@ -45,7 +45,7 @@ def flux_density(sheet: Sheet) -> float:
 
 
 def staircase_attributes(window: EnergyWindow) -> dict[str, np.ndarray | float]:
-    """Return what the steps of σ_xy are judged by, in the deck's units."""
+    """Return what the tables and the steps need to know of the sheet, in the deck's units."""
     sheet, patch, scale = window.sheet, window.patch, window.sheet.units.energy_scale
     potential, mass = (
         scale * np.array([each.mean(), each.std()]) for each in (patch.energy, patch.mass)
@@ -54,6 +54,8 @@ def staircase_attributes(window: EnergyWindow) -> dict[str, np.ndarray | float]:
     return {
         "potential_mean_and_spread": potential,
         "mass_mean_and_spread": mass,
+        "is_strained": not all(map(np.allclose, patch.velocity, (1, 0, 1))),
+        "are_valleys_alike": are_valleys_alike(window),
         "first_flat_level": sheet.landau_scale,
         "flux_density": flux_density(sheet),
         "cell_over_magnetic_length": max(sheet.lattice.dx, sheet.lattice.dy)
@@ -71,6 +73,13 @@ def torus_warnings(window: EnergyWindow) -> Iterator[Finding]:
             f"conductivities. Use fields that are periodic{seam.magnetic_cure(window.sheet)}"
         )
         yield Finding("seam", text, seam.cures(window.sheet, may_absorb=False), name)
+
+
+def are_valleys_alike(window: EnergyWindow) -> bool:
+    """Tell whether the Dirac equations of the valleys differ only by a swap of the sublattices."""
+    gauges = list(window.patch.gauge.values())
+    is_one_gauge = all(map(np.array_equal, gauges[0], gauges[-1]))
+    return is_one_gauge and not has_mass(window) and not window.sheet.further_terms
 
 
 def has_mass(window: EnergyWindow) -> bool:

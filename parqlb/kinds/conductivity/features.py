@@ -1,0 +1,90 @@
+"""Finds the parts of the conductivity tensor that stand out of their errors.
+
+Tables and pictures show those, and leave out what a symmetry makes zero or equal.
+"""
+
+import numpy as np
+
+from parqlb.kinds.conductivity.curves import MEASURED, VALLEY_HALL, GroupCurves, conductivities
+from parqlb.methods.moments import POINTS_PER_BROADENING, student
+
+#: σ_xy, σ_xx + σ_yy and σ_yy − σ_xx of all valleys. `VALLEY_HALL` is the fourth feature.
+HALL, DISSIPATION, ANISOTROPY = "hall", "dissipation", "anisotropy"
+#: The features that stand out, each with the index of the place at which it does so most.
+Features = dict[str, int]
+
+_FALSE_ALARM = 2e-3  # a choice: the chance that noise alone passes one of the tests
+
+
+def features_of(
+    curves: GroupCurves, samples: np.ndarray, systematic: np.ndarray, accuracy: float
+) -> Features:
+    """Return the features of samples (sample, valley, part, place), which `curves` has smoothed.
+
+    The errors of a grid that was given are not among the `systematic` ones. They are taken as the
+    share `accuracy` of each curve's largest value, and of e²/h at least.
+    """
+    sigmas, valleys = conductivities(samples), samples.shape[1]
+    if curves.groups < 2:  # one vector has no errors, and so rules nothing out
+        return dict.fromkeys((HALL, DISSIPATION), 0)
+    bias = {}
+    for name, values in sigmas.items():
+        of_grid = accuracy * max(np.abs(values[0]).max(axis=-1).sum(), 1.0)
+        measured = systematic[:, MEASURED.index(name)].sum(axis=0)
+        bias[name] = measured + of_grid + valleys * curves.least_error
+    xx, xy, yy = (each.sum(axis=1) for each in sigmas.values())
+    of_both = bias["sigma_xx"] + bias["sigma_yy"]
+    candidates = {
+        HALL: (xy, bias["sigma_xy"]),
+        DISSIPATION: (xx + yy, of_both),
+        ANISOTROPY: (
+            yy - xx,
+            np.maximum(bias["sigma_xx"], bias["sigma_yy"]) if accuracy else of_both,
+        ),
+    }
+    if valleys == 2:
+        difference = sigmas["sigma_xy"][:, 0] - sigmas["sigma_xy"][:, 1]
+        candidates[VALLEY_HALL] = difference, bias["sigma_xy"]
+    found = {
+        name: _clearest_place(curves, *each, is_expected=name == DISSIPATION)
+        for name, each in candidates.items()
+    }
+    return {name: place for name, place in found.items() if place is not None}
+
+
+def shown_parts(features: Features, stem: str, flux_density: float) -> list[str]:
+    """Return the names of the components of "sigma" or of "rho" that are worth showing."""
+    has_hall = HALL in features or bool(flux_density)
+    is_shown = {
+        f"{stem}_xy": has_hall,
+        f"{stem}_xx": DISSIPATION in features or ANISOTROPY in features or not has_hall,
+        f"{stem}_yy": ANISOTROPY in features,
+        VALLEY_HALL: VALLEY_HALL in features and stem == "sigma",
+    }
+    return [name for name in is_shown if is_shown[name]]
+
+
+def _clearest_place(
+    curves: GroupCurves, values: np.ndarray, bias: np.ndarray, is_expected: bool
+) -> int | None:
+    """Return where a curve (sample, place) is furthest beyond its errors, or None if it never is.
+
+    The random error is that of the curve itself, so it has the correlation of its terms. A weak but
+    even signal may show only in the mean over the places, which is therefore tested too. For a
+    curve that `is_expected`, two errors are proof enough: a few vectors must not hide σ_xx.
+    """
+    excess, mean = np.abs(values[0]) - bias, values.mean(axis=1)
+    excess_of_mean = abs(mean[0]) - bias.mean()
+    if curves.vectors < curves.basis:
+        independent = max(1.0, len(bias) / POINTS_PER_BROADENING)
+        excess -= _errors_for(_FALSE_ALARM / independent, curves.groups) * curves.error(values)
+        errors = 2 if is_expected else _errors_for(_FALSE_ALARM, curves.groups)
+        excess_of_mean -= errors * curves.error(mean)
+    return int(excess.argmax()) if max(excess.max(), excess_of_mean) > 0 else None
+
+
+def _errors_for(chance: float, groups: int) -> float:
+    """Return the number of 68% errors that the mean of so many groups exceeds with this chance."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(groups - 1, 1 - chance / 2) / student(1 / (groups - 1)))
