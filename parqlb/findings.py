@@ -15,6 +15,8 @@ Cures = Mapping[str, float | str | None]
 #: The codes that are acted on. More sites would cure the first two: one is foreseen from the sheet,
 #: and the other is measured on the state.
 COARSE_GRID, SHORT_WAVES, ALIASED_SERIES = "coarse_grid", "short_waves", "aliased_series"
+#: The advice for a noisy scan, which is repeated if the scan is refused as too steep.
+NOISY_SCAN = "noisy_scan"
 
 # Releases up to 0.3 stored the texts alone. Their openings give the code and the subject of each
 # finding that is acted on, or that a resumed run on a moving sheet could otherwise repeat.

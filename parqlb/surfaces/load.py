@@ -30,6 +30,7 @@ from parqlb.surfaces.limits import (
     refuse_endless_words,
 )
 from parqlb.surfaces.microscopes import microscope_format
+from parqlb.surfaces.noise import Quality
 from parqlb.surfaces.options import FILE_KEY, SurfaceFile
 from parqlb.surfaces.own_box import own_lattice, stand_in
 from parqlb.surfaces.placing import place_in_box
@@ -53,8 +54,8 @@ _CODECS = (
 class HeightMap(GriddedField):
     """The height h(x, y) of a file's surface, placed in the box. Its outline holds the warnings.
 
-    `digest` is a hash of the numbers in the file. A rank keeps only its own part of the field, and
-    reads the file again if it is asked for another part.
+    `digest` is a hash of the numbers in the file, and `quality` tells the noise of a scan. A rank
+    keeps only its own part of the field, and reads the file again if it is asked for another part.
     """
 
     def __init__(self, source: SurfaceFile, lattice: Lattice) -> None:
@@ -62,19 +63,20 @@ class HeightMap(GriddedField):
         with naming_lack_of_memory(source):
             samples = read_samples(source, lattice)
             super().__init__(partial(_heights_again, source, lattice, samples.digest))
-            self._hold(*_heights(samples, source, lattice))
+            heights, outline, self.quality = _heights(samples, source, lattice)
+            self._hold(heights, outline)
         self.digest, self.has_atoms = samples.digest, samples.is_atoms
-        self._source, self.lattice = source, lattice
+        self.source, self.lattice = source, lattice
         self._atoms = samples if samples.is_atoms else None  # saves `bonds` a second reading
 
     @property
     def identity(self) -> str:
         """A text that is equal only for equal surfaces, wherever their files lie."""
-        return f"{self.digest} {replace(self._source, path=Path())} {self.lattice}"
+        return f"{self.digest} {replace(self.source, path=Path())} {self.lattice}"
 
     def on_lattice(self, old: Lattice, new: Lattice) -> "HeightMap":
         """Serve any grid of the same box, and read the file again for another box."""
-        return HeightMap(self._source, new) if must_be_remade(self.lattice, old, new) else self
+        return HeightMap(self.source, new) if must_be_remade(self.lattice, old, new) else self
 
     def emptied(self) -> "HeightMap":
         empty = super().emptied()
@@ -82,7 +84,7 @@ class HeightMap(GriddedField):
         return empty
 
     def hold_all(self) -> None:
-        with naming_lack_of_memory(self._source):
+        with naming_lack_of_memory(self.source):
             super().hold_all()
 
     def restrict(self, x_range: Interval, y_range: Interval) -> None:
@@ -99,10 +101,10 @@ class HeightMap(GriddedField):
     def _bond_maps(self, lattice: Lattice, *model: float) -> tuple[np.ndarray, Outline]:
         from parqlb.surfaces.atoms.hoppings import bond_maps  # late, as it imports scipy
 
-        with naming_lack_of_memory(self._source):
-            samples = self._atoms or _reread(self._source, self.lattice, self.digest)
+        with naming_lack_of_memory(self.source):
+            samples = self._atoms or _reread(self.source, self.lattice, self.digest)
             self._atoms = None
-            return bond_maps(samples, self._source, lattice, *model)
+            return bond_maps(samples, self.source, lattice, *model)
 
 
 def load_height(
@@ -125,7 +127,7 @@ def load_height(
     options : keywords, optional
         The deck's keys for a file, with lengths in those units: ``file_format``, ``file_xy_unit``,
         ``file_z_unit``, ``file_size``, ``file_orientation``, ``channel``, ``frame``, ``layer``,
-        ``crop``, ``level``, ``smoothing`` and ``taper``.
+        ``crop``, ``level`` ("plane" or "lines"), ``smoothing`` and ``taper``.
 
     Returns
     -------
@@ -142,7 +144,8 @@ def load_height(
     Warns
     -----
     ResolutionWarning
-        If the file may have been misread. Under mpirun only rank 0 issues it.
+        If the file may have been misread, or if a scan is so noisy that it needs ``smoothing``, for
+        which the warning gives a value. Under mpirun only rank 0 issues it.
 
     Examples
     --------
@@ -181,23 +184,25 @@ def lattice_of_file(
 
 def _heights(
     samples: HeightSamples, source: SurfaceFile, lattice: Lattice
-) -> tuple[np.ndarray, Outline]:
-    """Return the samples' heights in the box, with an outline of them."""
-    heights, axes = place_in_box(samples, source, lattice)
+) -> tuple[np.ndarray, Outline, Quality | None]:
+    """Return the samples' heights in the box, with an outline of them and a scan's quality."""
+    heights, axes, quality = place_in_box(samples, source, lattice)
     width, height = samples.size or np.diff(samples.data.bounds).ravel()
     unit = source.unit_suffix
     summary = (
         f"{source.path.name}: {samples.description}, {width:.8g} × {height:.8g}{unit}; in the box, "
         f"heights from {heights.min():.4g} to {heights.max():.4g}{unit}"
     )
-    warnings = tuple(Finding("surface_file", text, {FILE_KEY: None}) for text in samples.warnings)
-    return heights, Outline(axes, "; ".join([summary, *samples.notes]), warnings)
+    warnings = [Finding("surface_file", text, {FILE_KEY: None}) for text in samples.warnings]
+    if quality is not None:
+        warnings += quality.findings(source)
+    return heights, Outline(axes, "; ".join([summary, *samples.notes]), tuple(warnings)), quality
 
 
 def _heights_again(
     source: SurfaceFile, lattice: Lattice, digest: str
 ) -> tuple[np.ndarray, Outline]:
-    return _heights(_reread(source, lattice, digest), source, lattice)
+    return _heights(_reread(source, lattice, digest), source, lattice)[:2]
 
 
 def _reread(source: SurfaceFile, lattice: Lattice, digest: str) -> HeightSamples:

@@ -18,7 +18,7 @@ AtomFormat = Literal["lammps", "extxyz", "vasp", "gro", "pdb", "cif"]
 FileFormat = Literal["auto", "matrix", "table", AtomFormat]
 ATOM_FORMATS: tuple[str, ...] = get_args(AtomFormat)
 Orientation = Literal["auto", "image", "xy", "ij"]
-Levelling = Literal["none", "plane"]
+Levelling = Literal["none", "plane", "lines"]
 
 # The formats on which each key has an effect.
 _ONLY_FOR = {
@@ -74,6 +74,11 @@ class SurfaceFile:
     def unit_suffix(self) -> str:
         """The text that follows a length in a message."""
         return " nm" if self.physical else ""
+
+    @property
+    def slow_axis(self) -> int:
+        """The axis along which the lines of a scan follow one another, as its rows do."""
+        return 0 if self.file_orientation == "ij" else 1
 
     def head(self, count: int = -1) -> bytes:
         """Return the file's first bytes, or none if it is unreadable: its reader will say why."""

@@ -6,7 +6,9 @@ import numpy as np
 
 from parqlb.model.gridded import SampledAxis
 from parqlb.model.lattice import Lattice, box_of
+from parqlb.surfaces.levelling import FEWEST_LINES, best_plane, levelled_lines
 from parqlb.surfaces.limits import require_grid, require_memory
+from parqlb.surfaces.noise import Quality, quality_of
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.samples import Grid, HeightSamples, Points, point_spacing, with_images, wrapped
 
@@ -17,8 +19,8 @@ _MOST_PRODUCTS = 4e11  # in a blur: 8192² heights with a σ of 250 steps, which
 
 def place_in_box(
     samples: HeightSamples, source: SurfaceFile, lattice: Lattice
-) -> tuple[np.ndarray, tuple[SampledAxis, SampledAxis]]:
-    """Return the heights on a grid over the box, and that grid's two axes."""
+) -> tuple[np.ndarray, tuple[SampledAxis, SampledAxis], Quality | None]:
+    """Return the heights on a grid over the box, its two axes, and the quality of a scan."""
     box = box_of(lattice)
     centre, window = window_of(samples, source, box)
     data = samples.data
@@ -27,9 +29,12 @@ def place_in_box(
     extent = np.diff(window).ravel()
     _check_cover(grid, extent, box, source, (samples.description, *samples.notes))
 
-    heights = grid.heights
-    if source.level == "plane":
-        heights = heights - _best_plane(heights)
+    heights = _levelled(grid, samples, source)
+    quality = None
+    if not samples.is_atoms:
+        every = 1 if isinstance(data, Grid) else 2  # scattered points were sampled twice as finely
+        pixels = heights[::every, ::every]
+        quality = quality_of(pixels, every * grid.step, source, has_lines=every == 1)
     periodic = [False, False]
     for axis in range(2):
         period = _period(heights, axis, box[axis] / grid.step[axis]) if not source.taper else None
@@ -60,7 +65,7 @@ def place_in_box(
         SampledAxis(start[k], grid.step[k], count, box[k], extent[k], periodic[k], source.taper)
         for k, count in enumerate(heights.shape)
     )
-    return heights, (along_x, along_y)
+    return heights, (along_x, along_y), quality
 
 
 def window_of(
@@ -176,15 +181,19 @@ def _check_cover(
             )
 
 
-def _best_plane(heights: np.ndarray) -> np.ndarray:
-    """Return the least-squares plane, term by term: 1, x and y are orthogonal on a full grid."""
-    plane = np.full((1, 1), heights.mean())
-    for axis, count in enumerate(heights.shape):
-        if count > 1:
-            ramp = np.arange(count) - (count - 1) / 2
-            slope = (heights.mean(axis=1 - axis) * ramp).sum() / (ramp * ramp).sum()
-            plane = plane + np.expand_dims(slope * ramp, 1 - axis)
-    return plane
+def _levelled(grid: Grid, samples: HeightSamples, source: SurfaceFile) -> np.ndarray:
+    """Return the heights without their tilt, or without the offset and tilt of each line."""
+    if source.level != "lines":
+        return grid.heights - best_plane(grid.heights) if source.level == "plane" else grid.heights
+    if not isinstance(samples.data, Grid) or min(grid.heights.shape) < FEWEST_LINES:
+        raise source.error(
+            f"level = lines needs a scan of at least {FEWEST_LINES} × {FEWEST_LINES} pixels, and "
+            f"this is {samples.description}; use level = plane",
+            "level",
+        )
+    require_memory(120 * grid.heights.size, "levelling its lines", source)  # 15 arrays at the peak
+    lines = np.ascontiguousarray(np.moveaxis(grid.heights, source.slow_axis, 0))
+    return np.moveaxis(levelled_lines(lines), 0, source.slow_axis)
 
 
 def _period(heights: np.ndarray, axis: int, steps_in_box: float) -> int | None:
@@ -206,7 +215,7 @@ def _smoothed(heights: np.ndarray, sigma: np.ndarray, periodic: list[bool]) -> n
     from scipy.ndimage import gaussian_filter
 
     # Mirrored at an open edge, a tilt would become a ridge, so it is set aside.
-    tilt = _best_plane(heights)
+    tilt = best_plane(heights)
     for axis in np.flatnonzero(periodic):
         tilt = tilt.mean(axis=axis, keepdims=True)
     modes = ["wrap" if wraps else "reflect" for wraps in periodic]

@@ -35,7 +35,7 @@ def read_scan(file_format: Format, source: SurfaceFile) -> HeightSamples:
     picture = np.where(np.isfinite(channel.picture), channel.picture, np.nan).astype(float)
     upright = indexed_by_x_and_y(picture, source.file_orientation)
     step = np.array(source.file_size or _stated_size(channel, source)) / upright.shape
-    slow_axis = 0 if source.file_orientation == "ij" else 1
+    slow_axis = source.slow_axis
     grid, cut = _finished_part(Grid(upright * z_scale, np.zeros(2), step), slow_axis, source)
 
     notes = [f"its channels are {listed(names)}"]
