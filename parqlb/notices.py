@@ -10,7 +10,7 @@ from parqlb.findings import Finding
 from parqlb.parallel.launcher import is_first_copy
 
 
-def warn_once(findings: Iterable[Finding]) -> None:
+def warn_once(findings: Iterable[Finding | str]) -> None:
     """Issue the warnings in only the first of the processes that a launcher has started."""
     for finding in findings:
         if is_first_copy():

@@ -21,6 +21,7 @@ RESULTS = [
     "parqlb.analysis.ladder.Level",
     "parqlb.analysis.peaks.Peak",
     "parqlb.analysis.dos_results.DensityOfStates",
+    "parqlb.results.sheet_maps.SheetMaps",
     "parqlb.states.densities.Densities",
     "parqlb.model.units.Units",
     "parqlb.kinds.evolution.observables.LocalState",

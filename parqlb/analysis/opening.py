@@ -13,6 +13,7 @@ from parqlb.storage.directory import RESULTS_NAME
 
 # The homes of the results that are no run's. A file holds only the name, so a class may move.
 _MODULES = {
+    "SheetMaps": "parqlb.results.sheet_maps",
     "Levels": "parqlb.analysis.level_results",
     "DensityOfStates": "parqlb.analysis.dos_results",
     "Run": "parqlb.analysis.run",

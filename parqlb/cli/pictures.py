@@ -1,11 +1,13 @@
-"""Each picture of parqlb-plot takes its data from a run or from a deck here."""
+"""Each picture of parqlb-plot takes its data from a run, a deck or a surface's file here."""
 
 import argparse
 import math
+from collections.abc import Iterable
 from functools import cached_property, partialmethod
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from parqlb.analysis.dos import density_of_states, has_density_of_states
@@ -17,15 +19,19 @@ from parqlb.analysis.run import Run, open_run
 from parqlb.analysis.saved_states import Snapshot, density_figure, energy_maps_figure
 from parqlb.analysis.signals import FEWEST_SAMPLES
 from parqlb.cli import options
+from parqlb.cli.bare_scan import deck_of_scan, is_deck
 from parqlb.deck import read_deck
-from parqlb.errors import InputError
+from parqlb.errors import InputError, warn
 from parqlb.kinds import KINDS
 from parqlb.model import sector
 from parqlb.model.sheet import Sheet
+from parqlb.model.sheet_keys import METRIC, SHAPE
 from parqlb.results.base import Results
 from parqlb.results.choice import NoDataError, Output, checked_zoom, refuse_unused
-from parqlb.results.plots import sheet as sheet_plots
+from parqlb.results.plots.sheet import SheetPictures, add_moment
 from parqlb.results.plots.style import VALLEY_LABELS, AxisUnits
+from parqlb.results.sheet_fields import regridded
+from parqlb.results.sheet_maps import SheetMaps, maps_of
 
 _COUNTING = " or ".join(name for name, kind in KINDS.items() if kind.counts_states)
 #: The kind to name if a run lacks a picture. Those that count states share theirs.
@@ -35,18 +41,19 @@ _KIND_WITH = {
     for picture in kind.pictures
     if not kind.counts_states
 }
-#: The pictures of a sheet, each with the field that must vary for it to be drawn by default.
-_OF_THE_SHEET = {
-    "height": (sheet_plots.height_figure, "height"),
-    "velocity": (sheet_plots.velocity_figure, None),
-    "pseudo-field": (sheet_plots.pseudo_field_figure, None),
-    "potential": (sheet_plots.potential_figure, "potential"),
-    "mass": (sheet_plots.mass_figure, "scalar_potential"),
+_OF_THE_SHEET = ("sheet", "height", "strain", "pseudo-field", "potential", "mass", "velocity")
+_OF_A_SCAN = _OF_THE_SHEET[:-1]
+_TABLE_POINTS = 1024  # along a side at most, so that the table of a huge deck takes seconds
+#: The pictures that are drawn by default only if one of these fields varies.
+_DRAWN_IF_VARYING = {
+    "height": ("height",),
+    "potential": ("potential",),
+    "mass": ("mass", "scalar_potential"),
 }
 
 
 class Pictures:
-    """The pictures of one run or deck. `names` are those that the user has asked for, if any.
+    """The pictures of one run, deck or scan. `names` are those that the user has asked for.
 
     Each picture of an evolution is made by the method of its name, and `plot.PICTURES` says what it
     shows. One that has nothing to show raises a NoDataError.
@@ -68,17 +75,23 @@ class Pictures:
         source: Path = arguments.source
         self._opened: Run | None = None
         self._deck_sheet: Sheet | None = None
+        #: The overrides that were chosen for a surface's file with no deck. Otherwise it is None.
+        self.chosen: list[str] | None = None
         if source.is_file() and source.suffix != ".h5":
-            deck = read_deck(source, overrides)
+            if is_deck(source):
+                deck = read_deck(source, overrides)
+                directory = deck.directory / "plots"
+            else:
+                deck, self.chosen = deck_of_scan(source, overrides)
+                directory = Path("plots", source.name.replace(".", "_"))
             self._deck_sheet = deck.sheet()
-            home = deck.run_plan().directory
         else:
             if overrides:
                 raise InputError(f"{overrides[0]} can change only a deck, not a run")
             self._opened = open_run(source)
             self._opened.repeat_warnings()
-            home = source if source.is_dir() else source.parent
-        self.directory: Path = arguments.output or home / "plots"
+            directory = (source if source.is_dir() else source.parent) / "plots"
+        self.directory: Path = arguments.output or directory
 
         self._results: Results | None = self._opened.results if self._opened else None
         if self._results is None:
@@ -99,10 +112,48 @@ class Pictures:
             )
         refuse_unused(self._choice.given, {name: offered[name] for name in names or offered})
 
+    @property
+    def is_of_run(self) -> bool:
+        return self._opened is not None
+
+    def most_telling_first(self, names: Iterable[str]) -> list[str]:
+        """Return the pictures to try if none is named, opening with the one to look at first."""
+        if self._opened is None:
+            return list(_OF_THE_SHEET if self.chosen is None else _OF_A_SCAN)
+        if self._results is not None:
+            return [*self._results.pictures(), *_OF_THE_SHEET]
+        if has_density_of_states(self._opened):
+            first = ["dos"]
+        elif len(self._run.series["time"]) >= FEWEST_SAMPLES and self._levels.levels:
+            first = ["spectrum", "levels"]
+        else:
+            first = ["density", "series"]
+        return list(dict.fromkeys([*first, *names]))
+
+    def sheet_maps(self) -> SheetMaps:
+        """Return the maps of the sheet, at the time at which it is drawn."""
+        sheet, (nx, ny) = self._sheet, self._sheet.lattice.shape
+        if not self._arguments.csv and min(nx, ny) > _TABLE_POINTS:
+            sheet = regridded(sheet, _TABLE_POINTS, _TABLE_POINTS)
+        return maps_of(sheet, self._sheet_time)
+
+    def repeat_warnings_of_sheet(self) -> None:
+        """Issue the warnings of a surface's file, and those of its bonds or its relaxation."""
+        for field in self._sheet.gridded_fields:
+            for finding in field.outline.warnings:
+                warn(finding)
+
     def draw(self, name: str) -> Figure:
         """Return the picture of that name."""
         if name in _OF_THE_SHEET:
-            return self._of_sheet(name)
+            try:
+                return self._of_sheet(name)
+            except InputError as error:
+                # A sheet may be too steep only between the points of a run's grid.
+                if isinstance(error, NoDataError) or self._is_chosen or not self.is_of_run:
+                    raise
+                self.troubles.append(str(error))
+                raise NoDataError(error.message) from error
         if self._results is not None:
             if picture := self._results.pictures().get(name):
                 return picture.make(self._results, self._choice)
@@ -173,17 +224,24 @@ class Pictures:
         return path
 
     def _of_sheet(self, name: str) -> Figure:
-        draw, field = _OF_THE_SHEET[name]
-        if field:
-            self._skip_unless(callable(getattr(self._sheet, field)))
-        still = self._sheet.at(self._sheet_time)
-        if name == "pseudo-field":
-            self._skip_unless(sheet_plots.pseudo_field_on(still).any())
-        figure = draw(still, self._zoom)
-        if self._sheet.moving_keys:
-            units = AxisUnits.named(self._sheet.units.name)
-            figure.suptitle(units.moment(self._sheet_time), fontsize=10)
+        if name == "height" and self._results is not None and self._sheet_if_readable is None:
+            return SheetPictures(self._results.surface(), self._zoom).height()
+        sheet = self._sheet
+        if name in ("sheet", "strain", "pseudo-field"):
+            self._skip_unless(sheet.given(*SHAPE, *METRIC))
+        if name in ("strain", "pseudo-field"):
+            fields = self._sheet_pictures.fields
+            self._skip_unless(np.any(fields[1:4] if name == "strain" else fields.pseudo_field))
+        if varying := _DRAWN_IF_VARYING.get(name):
+            self._skip_unless(any(callable(getattr(sheet, field)) for field in varying))
+        figure: Figure = getattr(self._sheet_pictures, name.replace("-", "_"))()
+        if sheet.moving_keys:
+            add_moment(figure, sheet, self._sheet_time)
         return figure
+
+    @cached_property
+    def _sheet_pictures(self) -> SheetPictures:
+        return SheetPictures(self._sheet.at(self._sheet_time), self._zoom)
 
     def _skip_unless(self, is_worth_seeing: object) -> None:
         if not (is_worth_seeing or self._is_chosen):
@@ -198,7 +256,8 @@ class Pictures:
     @property
     def _run(self) -> Run:
         if self._opened is None:
-            raise NoDataError(f"it needs a run, and {self._arguments.source} is a deck")
+            what = "a deck" if self.chosen is None else "a surface"
+            raise NoDataError(f"it needs a run, and {self._arguments.source} is {what}")
         return self._opened
 
     @property

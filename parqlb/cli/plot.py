@@ -1,9 +1,16 @@
-"""Draw a run, a sweep, or the sheet of a deck. By default, all that there is data for."""
+"""Draw a run, a sweep, the sheet of a deck, or a scan. By default all pictures with data are drawn.
+
+A scan, or any other file that surface.height_file takes, needs no deck. Its height, strain and
+pseudo-field are drawn in nm and T, and exported. It is levelled and smoothed if it needs that.
+"""
 
 import argparse
+import contextlib
 import difflib
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,6 +24,9 @@ from parqlb.kinds import KINDS
 from parqlb.results.choice import NoDataError
 from parqlb.storage.series import EDGES
 
+if TYPE_CHECKING:
+    from parqlb.cli.pictures import Pictures
+
 #: The help for the pictures of an evolution and of a sheet. Each static kind adds its own.
 PICTURES = {
     "spectrum": "the spectrum, with each level's n; or the quasi-energies of a periodic drive",
@@ -24,19 +34,21 @@ PICTURES = {
     "dos": "the density of states of a spectrum or a random run, or the local one of a point run",
     "series": "all time series",
     "density": "the probability density",
-    "surface": "the same on the sheet in relief",
-    "valleys": "the same in K and K'",
-    "sublattices": "the same on A and B",
+    "surface": "the probability density on the sheet in relief",
+    "valleys": "the probability density in each valley",
+    "sublattices": "the probability density on each sublattice",
     "current": "the current density",
     "energy": "the energy density",
     "momentum": "the momentum density",
     "maps": "the state at each of output.map_energies; or LDOS maps, by sublattice",
     "animation": "a GIF of the density in the snapshots, and of the sheet if it moves",
-    "height": "the sheet's height (also of a deck)",
-    "velocity": "the velocity tensor (also of a deck)",
-    "pseudo-field": "the pseudo-magnetic field (also of a deck)",
+    "sheet": "the height, the strain and the pseudo-field side by side (also of a deck or a scan)",
+    "height": "the sheet's height (also of a deck or a scan)",
+    "strain": "the three components of the strain (also of a deck or a scan)",
+    "pseudo-field": "the pseudo-magnetic field (also of a deck or a scan)",
     "potential": "the electrostatic energy U (also of a deck)",
     "mass": "the local mass M (also of a deck)",
+    "velocity": "the velocity tensor (also of a deck or a scan)",
 }
 ALL_PICTURES = PICTURES | {
     name: text for kind in KINDS.values() for name, text in kind.pictures.items()
@@ -64,24 +76,78 @@ def main(argv: Sequence[str] | None = None) -> int:
     names = [_known(word) for word in arguments.pictures if "=" not in word]
 
     from parqlb.cli.pictures import Pictures
-    from parqlb.results.plots.style import save
 
     pictures = Pictures(arguments, overrides, names)
-    for name in names or ALL_PICTURES:
-        try:
-            if name == "animation":
-                path = pictures.animate(pictures.directory / "animation.gif")
-            else:
-                path = pictures.directory / f"{name}.{arguments.format}"
-                save(pictures.draw(name), path)
-        except NoDataError as error:
-            if names:
+    try:
+        exported = _report_sheet(pictures, arguments, names)
+    finally:
+        if pictures.chosen:
+            print(f"Chosen for this scan, unless you give others: {' '.join(pictures.chosen)}")
+    if names:
+        for name in names:
+            try:
+                print(f"wrote {_write(pictures, name, arguments.format)}", flush=True)
+            except NoDataError as error:
                 raise InputError(error.message, name) from error
-        else:
-            print(f"wrote {path}", flush=True)
-    for reason in pictures.troubles:
+        for path in exported:
+            print(f"wrote {path}")
+    else:
+        _draw_all(pictures, arguments.format, exported)
+    for reason in dict.fromkeys(pictures.troubles):
         warn(f"some pictures are left out: {reason}", Notice)
     return FINISHED
+
+
+def _report_sheet(
+    pictures: "Pictures", arguments: argparse.Namespace, names: list[str]
+) -> list[Path]:
+    """Print the table of a deck's or a scan's sheet, export its maps, and return the files."""
+    from parqlb.results.sheet_maps import write_gwyddion
+
+    is_scan = pictures.chosen is not None
+    if (pictures.is_of_run or names) and not arguments.csv:
+        if is_scan:
+            pictures.repeat_warnings_of_sheet()
+        return []
+    try:
+        maps = pictures.sheet_maps()
+    except NoDataError as error:
+        raise InputError(error.message, "--csv") from error
+    except InputError:  # the height shows where a sheet is too steep
+        print(f"wrote {_write(pictures, 'height', arguments.format)}", flush=True)
+        raise
+    print(maps.table(), flush=True)
+    pictures.repeat_warnings_of_sheet()
+    exported = []
+    if arguments.csv or is_scan:
+        exported.append(arguments.csv or pictures.directory / "sheet.csv")
+        maps.to_csv(exported[0])
+    if is_scan and not names and write_gwyddion(maps, path := pictures.directory / "sheet.gwy"):
+        exported.append(path)
+    return exported
+
+
+def _draw_all(pictures: "Pictures", file_format: str, exported: list[Path]) -> None:
+    """Draw every picture that has data. Name the most telling one, and list the others briefly."""
+    paths: list[Path] = []
+    for name in pictures.most_telling_first(PICTURES):
+        with contextlib.suppress(NoDataError):
+            paths.append(_write(pictures, name, file_format))
+            if len(paths) == 1:
+                print(f"wrote {paths[0]}", flush=True)
+    others = [p.name if p.parent == pictures.directory else str(p) for p in paths[1:] + exported]
+    if others:
+        text = f"and beside it {', '.join(others)}"
+        print(textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False))
+
+
+def _write(pictures: "Pictures", name: str, file_format: str) -> Path:
+    from parqlb.results.plots.style import save
+
+    if name == "animation":
+        return pictures.animate(pictures.directory / "animation.gif")
+    save(pictures.draw(name), path := pictures.directory / f"{name}.{file_format}")
+    return path
 
 
 def _is_sweep(source: Path) -> bool:
@@ -138,14 +204,26 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("source", type=Path, metavar="RUN|DECK", help="a run's or sweep's directory, or a deck")
+    add(
+        "source",
+        type=Path,
+        metavar="RUN|DECK|SCAN",
+        help="a run's or a sweep's directory, a deck, or a file of heights or atoms",
+    )
     add(
         "pictures",
         nargs="*",
         metavar="PICTURE",
-        help="see below; a deck also takes section.key=value",
+        help="see below. A deck or a scan also takes overrides, such as surface.smoothing=3",
     )
-    add("-o", "--output", type=Path, metavar="DIR", help="default: plots/ in the run's directory")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="DIR",
+        help="where to write (default: plots/ in the run's directory, or plots/SCAN for a scan)",
+    )
+    add("--csv", type=Path, metavar="FILE", help="export the height, strain and pseudo-field")
     add("--format", choices=("png", "pdf", "svg"), default="png")
     add(
         "--time",
@@ -158,7 +236,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--against", metavar="KEY", help="the swept key along a sweep's pictures, or b")
     options.add_maps(parser)
     options.add_levels(parser)
-    # Job scripts may shorten --sublattice so, and argparse would also match --states.
+    # Job scripts may shorten --component and --sublattice so, which would match other flags too.
+    add("--c", dest="component", type=int, choices=(1, 2, 3, 4), help=argparse.SUPPRESS)
     add("--s", dest="sublattice", type=str.upper, choices=("A", "B"), help=argparse.SUPPRESS)
     options.add_energy_range(parser)
     options.add_no_labels(parser)

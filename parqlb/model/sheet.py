@@ -67,8 +67,9 @@ class Sheet(Shorthands, Coefficients, Mapped):
     ``potential``, and then read None. ``dataclasses.replace(sheet, ripple_seed=1)`` gives the same
     sheet with other ripples.
 
-    Public members: ``at``, ``on_grid``, ``metric``, ``velocity`` and ``strain_summary``. The others
-    serve the solver and may change. Most of them return internal units, whatever ``units`` is.
+    Public members: ``maps``, ``plot``, ``at``, ``on_grid``, ``metric``, ``velocity`` and
+    ``strain_summary``. The others serve the solver and may change. Most of them return internal
+    units, whatever ``units`` is.
 
     Parameters
     ----------

@@ -12,7 +12,7 @@ from parqlb import Lattice, Sheet, landau_levels, open_run
 from parqlb.analysis.saved_states import density_figure
 from parqlb.cli import plot
 from parqlb.results.plots import maps
-from parqlb.results.plots.sheet import mass_figure, potential_figure
+from parqlb.results.plots.sheet import SheetPictures
 from parqlb.results.plots.style import AxisUnits
 
 
@@ -59,8 +59,8 @@ def test_one_column_is_drawn_as_curves(tmp_path):
 
 def test_a_deck_is_drawn_before_it_is_run(tmp_path):
     names = drawn(INPUTS / "ripple.ini", tmp_path, "lattice.ny=1", "--format", "svg")
-    assert names == {"height", "velocity"}
-    assert [path.suffix for path in tmp_path.iterdir()] == [".svg", ".svg"]
+    assert names == {"sheet", "height", "strain", "velocity"}
+    assert {path.suffix for path in tmp_path.iterdir()} == {".svg"}
 
 
 def test_a_run_without_its_height_file_is_drawn_as_far_as_possible(sheet_run, tmp_path, capsys):
@@ -87,10 +87,14 @@ def test_bad_requests_name_the_cause(sheet_run, tmp_path, capsys, arguments, mes
 def test_the_potential_and_the_mass_are_drawn_in_the_decks_units(tmp_path):
     fields = {"potential": lambda x, y: 3 * x, "scalar_potential": lambda x, y: -20 * (x > 0)}
     sheet = Sheet(Lattice(8, 1, 8.0), units="physical", mass=5, **fields)
-    x = np.arange(-4, 4)
-    for figure, expected in ((potential_figure, 3 * x), (mass_figure, 5 + 20 * (x > 0))):
-        (axes,) = figure(sheet).axes
-        assert axes.lines[0].get_ydata() == pytest.approx(expected)
+    pictures = SheetPictures(sheet)
+    for figure, expected in (
+        (pictures.potential(), lambda x: 3 * x),
+        (pictures.mass(), lambda x: 5 + 20 * (x > 0)),
+    ):
+        (axes,) = figure.axes
+        x, values = axes.lines[0].get_data()
+        assert len(x) > 500 and values == pytest.approx(expected(x))
         assert axes.get_ylabel().endswith("(meV)")
     names = drawn(INPUTS / "klein.ini", tmp_path, "fields.scalar_potential=x*y/1e4")
     assert names == {"velocity", "potential", "mass"}

@@ -85,6 +85,13 @@ class Bonds(NamedTuple):
             hoppings.append(hopping(np.sqrt(np.maximum(1 + 2 * strain, 0)), beta))
         return cls((hoppings[0], hoppings[1], hoppings[2]), deformation, zigzag_angle)
 
+    def strain(self, beta: float, angle: float) -> Tensor:
+        """Return Green's strain that gives these hoppings, with zigzag at `angle`° from x."""
+        first, second, third = ((np.square(1 - np.log(t) / beta) - 1) / 2 for t in self.hoppings)
+        at_rest = (2 * (second + third) - first) / 3, (second - third) / _ROOT_3, first
+        cos, sin = _direction(angle)
+        return _transformed(at_rest, ((cos * ONE, -sin * ONE), (sin * ONE, cos * ONE)))
+
     @property
     def saddle(self) -> np.ndarray:
         """The energy at which the two cones join, over the hopping at rest. Below 0 is a gap."""

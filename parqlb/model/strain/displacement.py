@@ -4,6 +4,7 @@ A slope is a difference over a small part of a cell. So a jump gives an enormous
 happens to lie on it, and none at all otherwise. It is therefore sought in the fields themselves.
 """
 
+import math
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from parqlb.errors import InputError
+from parqlb.findings import NOISY_SCAN
 from parqlb.model import fields
 from parqlb.model.fields import ZERO, Field, Tensor, Vector, dot, evaluate, gradient, plus, times
 from parqlb.model.geometry import not_positive
@@ -92,16 +94,21 @@ class Displacement:
         )
         return Bonds.from_strain(green, deformation, self._beta, self._angle)
 
+    def strain_of_bonds(self, x: np.ndarray, y: np.ndarray) -> Tensor:
+        """Return Green's strain, as the lengths of the three bonds give it."""
+        return self.bonds(x, y).strain(self._beta, self._angle)
+
     def checked_velocity(self, strain: Strain, x: np.ndarray, y: np.ndarray) -> Tensor:
         """Return the linear model's velocity, and refuse one that is not positive."""
         velocity = strain.velocity(self._beta)
         if (failed := not_positive(velocity)) is not None:
             x, y = self._lattice.cartesian(x, y)
             where = fields.first_place(failed, x, y)
+            cure = self._advice_on_noise or "model.strain = bonds holds for steeper surfaces"
             raise InputError(
                 f"the surface is too steep or too strained for the graphene model at {where}: the "
                 f"Fermi velocity 1 + u − β ε, with β = {self._beta:g}, is not positive there. "
-                "model.strain = bonds holds for steeper surfaces",
+                f"{cure}",
                 self._key_at_fault(failed, x, y),
             )
         return velocity
@@ -118,17 +125,18 @@ class Displacement:
             message = (
                 f"the surface is too steep or too strained at {fields.first_place(failed, x, y)}: "
                 "one hopping there exceeds the other two together, so there is a gap and no Dirac "
-                "cone. Use a gentler or smoother surface"
+                f"cone. {self._advice_on_noise or 'Use a gentler or smoother surface'}"
             )
-            if self.field is None and callable(self._height):
+            if self.field is None and callable(self._height) and not self._advice_on_noise:
                 message += ", or surface.relax = elastic if the sheet can slide"
             raise InputError(message, self._key_at_fault(failed, x, y))
         return bonds
 
-    def height(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return the height of the atoms that lie over these points."""
+    def height(self, x: np.ndarray, y: np.ndarray, is_displaced: bool = True) -> np.ndarray:
+        """Return the height of the atoms over these points, or else of those at rest there."""
         here: Vector = self._lattice.cartesian(x, y)
-        at_rest, terms = self._places_at_rest(*here), getattr(self._height, "terms", [self._height])
+        at_rest = self._places_at_rest(*here) if is_displaced else here
+        terms = getattr(self._height, "terms", [self._height])
         return plus(
             *(evaluate(h, *(here if _is_in_box(h) else at_rest), "surface.height") for h in terms)
         )
@@ -146,6 +154,13 @@ class Displacement:
                     found.append((f"surface.{name}", jump))
                     break
         return found
+
+    @property
+    def _advice_on_noise(self) -> str:
+        """The advice for a scan whose noise may be what makes it too steep, or else nothing."""
+        files = (term for term in fields.terms_of(self._height) if isinstance(term, GriddedField))
+        findings = (finding for file in files for finding in file.outline.warnings)
+        return next((finding.text for finding in findings if finding.code == NOISY_SCAN), "")
 
     def _refuse_jump_near(self, x: float, y: float) -> None:
         """Raise an InputError if a jump can be why the sheet fails at this place."""
@@ -241,7 +256,7 @@ class RelaxedDisplacement(Displacement):
         self.field = GriddedField(
             partial(relaxed_strain, *problem)
             if is_linear
-            else partial(relaxed_bonds, *problem, self._beta, self._angle)
+            else partial(relaxed_bonds, *problem, self._beta, self._angle, self._advice_on_noise)
         )
         # All grids up to that number of sites relax alike, but for slopes that are differences.
         self._sites = tuple(max(n, FEWEST_CHECKED) if n > 1 else 1 for n in self._lattice.shape)
@@ -267,7 +282,7 @@ class RelaxedDisplacement(Displacement):
         deformation = (1 + xx, xy), (xy, 1 + yy)
         return Bonds.from_strain(strain.total, deformation, self._beta, self._angle)
 
-    def height(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def height(self, x: np.ndarray, y: np.ndarray, is_displaced: bool = True) -> np.ndarray:
         x, y = self._lattice.cartesian(x, y)
         return evaluate(self._height, x, y, "surface.height")
 
@@ -307,6 +322,12 @@ class DisplacementOfAtoms(Displacement):
 
     def bonds(self, x: np.ndarray, y: np.ndarray) -> Bonds:
         return _from_grid(self.field(x, y), 0.0)
+
+    def strain_of_bonds(self, x: np.ndarray, y: np.ndarray) -> Tensor:
+        # Here F includes the turn of the honeycomb, so its mean gives the zigzag direction.
+        assert self.field.outline.base is not None
+        xx, xy, yx, yy = self.field.outline.base[3:].ravel()
+        return self.bonds(x, y).strain(self._beta, math.degrees(math.atan2(yx - xy, xx + yy)))
 
 
 def _from_grid(values: np.ndarray, zigzag_angle: float) -> Bonds:

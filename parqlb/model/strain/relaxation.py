@@ -66,11 +66,22 @@ def relaxed_bonds(
     poisson_ratio: float,
     beta: float,
     zigzag_angle: float,
+    advice: str = "",
 ) -> tuple[np.ndarray, Outline]:
-    """Return the three hoppings and the four entries of F, with no expansion in the slopes."""
+    """Return the three hoppings and the four entries of F, with no expansion in the slopes.
+
+    `advice` is what to tell the user if the sheet finds no equilibrium.
+    """
     grid = _resolving_grid(slopes, lattice, _BONDS_BYTES)
     metric = _UNIT + grid.slopes[:, None] * grid.slopes  # 1 + ∇h∇h
     deformation = _equilibrium(metric, stretch, _ElasticMedium(grid, lattice, poisson_ratio))
+    if deformation is None:
+        cure = advice or "Use a gentler surface, or surface.smoothing if it is a noisy scan"
+        raise InputError(
+            "the sheet finds no equilibrium on this surface, whose slope reaches "
+            f"{math.sqrt((metric[0, 0] + metric[1, 1]).max() - 2):.3g}. {cure}",
+            "surface.relax",
+        )
     green = _green(metric, deformation)
     rows = (deformation[0, 0], deformation[0, 1]), (deformation[1, 0], deformation[1, 1])
     bonds = Bonds.from_strain((green[0, 0], green[0, 1], green[1, 1]), rows, beta, zigzag_angle)
@@ -102,11 +113,13 @@ class _ElasticMedium:
         return np.fft.irfft2(moved[:, None] * direction, self._shape)
 
 
-def _equilibrium(metric: np.ndarray, stretch: np.ndarray, medium: _ElasticMedium) -> np.ndarray:
+def _equilibrium(
+    metric: np.ndarray, stretch: np.ndarray, medium: _ElasticMedium
+) -> np.ndarray | None:
     """Return F = J⁻¹, where J = ∂X/∂x and X is the place at rest of the atom that is over x.
 
     Each step is the flat sheet's response to the forces that are left, times the length that
-    Barzilai and Borwein give, IMA J. Numer. Anal. 8, 141 (1988).
+    Barzilai and Borwein give, IMA J. Numer. Anal. 8, 141 (1988). It is None if they do not settle.
     """
 
     def forces(jacobian: np.ndarray) -> np.ndarray:
@@ -133,12 +146,7 @@ def _equilibrium(metric: np.ndarray, stretch: np.ndarray, medium: _ElasticMedium
         fall, slope = np.sum((before - force) * move), np.sum(before * move)
         length *= slope / fall if fall > 0 else 1
         move = medium.response(force)
-    raise InputError(
-        "the sheet finds no equilibrium on this surface, whose slope reaches "
-        f"{math.sqrt((metric[0, 0] + metric[1, 1]).max() - 2):.3g}. Use a gentler surface, or "
-        "surface.smoothing if it is a noisy scan",
-        "surface.relax",
-    )
+    return None
 
 
 def _stress(strain: np.ndarray, poisson_ratio: float) -> np.ndarray:
