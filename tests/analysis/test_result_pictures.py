@@ -193,8 +193,13 @@ def test_a_zoom_shows_every_site_of_a_map_that_is_otherwise_thinned(sheet_run, m
         states.flow_figure(run.final, "energy", style.AxisUnits(), own, zoom)
     ).values()
     assert np.allclose(shown, strided_densities(own, run.final, (1, 1)).energy[sites], 1e-12, 0)
-    (shown,) = panels(sheet.height_figure(own, zoom)).values()
-    assert np.allclose(shown, own.height(run.final.x[:, None], run.final.y)[sites], 1e-12, 0)
+    # The sheet itself is sampled anew, at the middles of the picture's own cells.
+    (image,) = sheet.SheetPictures(own, zoom).height().axes[0].images
+    (left, right, bottom, top), shown = image.get_extent(), image.get_array().T
+    assert (left, right, bottom, top) == pytest.approx(zoom, abs=0.6)
+    x = np.linspace(left, right, 2 * len(shown) + 1)[1::2, None]
+    y = np.linspace(bottom, top, 2 * shown.shape[1] + 1)[1::2]
+    assert np.allclose(shown, own.height(x, y), 1e-10, 0)
 
 
 @pytest.mark.slow
