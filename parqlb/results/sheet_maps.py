@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from parqlb.arguments import wrap_signature
 from parqlb.model.sheet import Sheet
 from parqlb.notices import warn_once
 from parqlb.results import sheet_notes
@@ -27,9 +28,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _WIDTH, _LONGEST_NOTE = 100, 380  # characters in a line of the table, and in one of its notes
-_FINEST = 3e-3  # of a quantity's size, so that the table gives about three digits at most
+_VALUES = "units", "angle", "grid_error", "noise_error", "model", "preparation", "rim"
+_TEXTS = "notes", "warnings"
+_FINEST = 0.01  # of a quantity's size, so that the table gives three digits at most
 
 
+@wrap_signature
 @dataclass(frozen=True, eq=False, repr=False)
 class SheetMaps(Result):
     """The height, the strain and the pseudo-magnetic field of a sheet, from ``Sheet.maps``.
@@ -53,6 +57,15 @@ class SheetMaps(Result):
         Between the sides of the box, in degrees.
     grid_error : float
         How far the maps are off between the grid's points, as a share of their largest values.
+    noise_error : float
+        The rms error that a scan's noise and smoothing leave in the pseudo-field, as a share of it.
+    model, preparation : str
+        Where the strain comes from, and the keys by which a file's heights were changed.
+    rim : tuple of float
+        The width at the edges, along x and along y, in which smoothing has bent a scan. The table
+        leaves it out.
+    notes : tuple of str
+        The assumptions that the maps rest on, as the table gives them.
     warnings : tuple of str
         What may spoil the maps, each with its cure.
 
@@ -77,10 +90,12 @@ class SheetMaps(Result):
     units: str
     angle: float
     grid_error: float
+    noise_error: float
+    model: str
+    preparation: str
+    rim: tuple[float, float]
+    notes: tuple[str, ...]
     warnings: tuple[str, ...]
-    _caption: sheet_plots.Caption
-    _notes: tuple[str, ...]
-    _noise_error: float
 
     def table(self) -> str:
         """Return the range of each quantity, and the assumptions that they rest on.
@@ -93,16 +108,14 @@ class SheetMaps(Result):
         Examples
         --------
         >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(lx=50), units="physical", ux=lambda x, y: x / 100)
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(lx=50), units="physical", ux=lambda x, y: x / 50)
         >>> sheet.maps().table().splitlines()[3].split()
-        ['strain_xx', '(%)', '1.00', '1.00', '1.00']
+        ['strain_xx', '(%)', '2.00', '2.00', '2.00']
         """
-        head = (
-            f"{self._caption.model.capitalize()}, on {self._grid_text} ({units_text(self.units)})"
-        )
+        head = f"{self.model.capitalize()}, on {self._grid_text} ({units_text(self.units)})"
         rows = [("", "lowest", "highest", "rms"), *self._ranges()]
         lines = [head, *("{:18}{:>11}{:>11}{:>11}".format(*row) for row in rows)]
-        for note in self._notes:
+        for note in self.notes:
             short = textwrap.shorten(note, _LONGEST_NOTE, placeholder=" ...")
             lines += textwrap.wrap(short, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
         return "\n".join(lines)
@@ -128,7 +141,8 @@ class SheetMaps(Result):
         """
         grid = MapGrid.thinned(self.x, self.y, angle=self.angle)
         shown = Fields(*(values[grid.sites] for values in self._fields))
-        return style.save(sheet_plots.overview(grid, shown, self._caption), path)
+        caption = sheet_plots.Caption(self.units, self.model, self.preparation, self.rim)
+        return style.save(sheet_plots.overview(grid, shown, caption), path)
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write a row for each point: its Cartesian x and y, height, strain and pseudo-field.
@@ -164,27 +178,14 @@ class SheetMaps(Result):
         }
 
     def metadata(self) -> Mapping[str, Any]:
-        return self._caption._asdict() | {
-            "angle": self.angle,
-            "grid_error": self.grid_error,
-            "noise_error": self._noise_error,
-            "warnings": "\n".join(self.warnings),
-            "notes": "\n".join(self._notes),
-        }
+        texts = {name: "\n".join(getattr(self, name)) for name in _TEXTS}
+        return {name: getattr(self, name) for name in _VALUES} | texts
 
     @classmethod
     def restored(cls, arrays: Mapping[str, Any], metadata: Mapping[str, Any]) -> SheetMaps:
-        caption = sheet_plots.Caption(*(metadata[name] for name in sheet_plots.Caption._fields))
-        return cls(
-            **arrays,
-            units=caption.units,
-            angle=float(metadata["angle"]),
-            grid_error=float(metadata["grid_error"]),
-            warnings=tuple(metadata["warnings"].splitlines()),
-            _caption=caption,
-            _notes=tuple(metadata["notes"].splitlines()),
-            _noise_error=float(metadata["noise_error"]),
-        )
+        values = {name: metadata[name] for name in _VALUES} | {"rim": tuple(metadata["rim"])}
+        texts: dict[str, Any] = {name: tuple(metadata[name].splitlines()) for name in _TEXTS}
+        return cls(**arrays, **values, **texts)
 
     @property
     def _fields(self) -> Fields:
@@ -196,11 +197,11 @@ class SheetMaps(Result):
 
     def _ranges(self) -> Iterator[tuple[str, ...]]:
         """Yield a row of the table for each quantity, whose digits stop at its error."""
-        inside, arrays = within(self._caption.rim, self.x, self.y), self.arrays()
+        inside, arrays = within(self.rim, self.x, self.y), self.arrays()
         largest_strain = 100 * max(np.abs(each[inside]).max() for each in self._fields[1:4])
         for name, whole in self._fields._asdict().items():
             values, unit = whole[inside], arrays[name].unit
-            size, error = np.abs(values).max(), max(self.grid_error, self._noise_error)
+            size, error = np.abs(values).max(), max(self.grid_error, self.noise_error)
             if name == "height":  # its zero means nothing
                 size, rms, error = np.ptp(values) or size, values.std(), self.grid_error
             else:
@@ -226,13 +227,12 @@ def maps_of(sheet: Sheet, time: float = 0.0) -> SheetMaps:
     return SheetMaps(
         *points_of(still),
         *fields,
-        units=sheet.units.name,
+        **sheet_plots.Caption.of(still)._asdict(),
         angle=sheet.lattice.angle,
         grid_error=error,
         warnings=tuple(warnings),
-        _caption=sheet_plots.Caption.of(still),
-        _notes=tuple(notes),
-        _noise_error=noise_error(still),
+        notes=tuple(notes),
+        noise_error=noise_error(still),
     )
 
 
