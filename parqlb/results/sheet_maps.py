@@ -140,7 +140,7 @@ class SheetMaps(Result):
         >>> figure = sheet.maps().plot("saddle.png")
         """
         grid = MapGrid.thinned(self.x, self.y, angle=self.angle)
-        shown = Fields(*(values[grid.sites] for values in self._fields))
+        shown = Fields(*(values[grid.sites] for values in self._values))
         caption = sheet_plots.Caption(self.units, self.model, self.preparation, self.rim)
         return style.save(sheet_plots.overview(grid, shown, caption), path)
 
@@ -162,7 +162,7 @@ class SheetMaps(Result):
 
         def slab(row: int) -> Columns:
             x, y = cartesian(np.full_like(self.y, self.x[row]), self.y, self.angle)
-            return {"x": x, "y": y} | {k: v[row] for k, v in self._fields._asdict().items()}
+            return {"x": x, "y": y} | {k: v[row] for k, v in self._values._asdict().items()}
 
         write_csv(path, map(slab, range(len(self.x))))
 
@@ -174,7 +174,7 @@ class SheetMaps(Result):
         units = {"height": length, "pseudo_field": field}
         return {"x": Array(("x",), self.x, length), "y": Array(("y",), self.y, length)} | {
             name: Array(("x", "y"), values, units.get(name, ""))
-            for name, values in self._fields._asdict().items()
+            for name, values in self._values._asdict().items()
         }
 
     def metadata(self) -> Mapping[str, Any]:
@@ -183,12 +183,13 @@ class SheetMaps(Result):
 
     @classmethod
     def restored(cls, arrays: Mapping[str, Any], metadata: Mapping[str, Any]) -> SheetMaps:
-        values = {name: metadata[name] for name in _VALUES} | {"rim": tuple(metadata["rim"])}
+        values = {name: metadata[name] for name in _VALUES}
+        values["rim"] = tuple(values["rim"])
         texts: dict[str, Any] = {name: tuple(metadata[name].splitlines()) for name in _TEXTS}
         return cls(**arrays, **values, **texts)
 
     @property
-    def _fields(self) -> Fields:
+    def _values(self) -> Fields:
         return Fields(*(getattr(self, name) for name in Fields._fields))
 
     @property
@@ -198,8 +199,8 @@ class SheetMaps(Result):
     def _ranges(self) -> Iterator[tuple[str, ...]]:
         """Yield a row of the table for each quantity, whose digits stop at its error."""
         inside, arrays = within(self.rim, self.x, self.y), self.arrays()
-        largest_strain = 100 * max(np.abs(each[inside]).max() for each in self._fields[1:4])
-        for name, whole in self._fields._asdict().items():
+        largest_strain = 100 * max(np.abs(each[inside]).max() for each in self._values[1:4])
+        for name, whole in self._values._asdict().items():
             values, unit = whole[inside], arrays[name].unit
             size, error = np.abs(values).max(), max(self.grid_error, self.noise_error)
             if name == "height":  # its zero means nothing
