@@ -12,11 +12,13 @@ from parqlb.errors import warn
 
 Cures = Mapping[str, float | str | None]
 
-#: The codes that are acted on. More sites would cure the first two: one is foreseen from the sheet,
-#: and the other is measured on the state.
+#: The codes that are acted on. A finer grid would cure the first two: one is foreseen from the
+#: sheet, and the other is measured on the state.
 COARSE_GRID, SHORT_WAVES, ALIASED_SERIES = "coarse_grid", "short_waves", "aliased_series"
 #: The advice for a noisy scan, which is repeated if the scan is refused as too steep.
 NOISY_SCAN = "noisy_scan"
+SEAM = "seam"  # whose subject is the axis, if the fields jump there
+_MEASURED_BY_TRIALS = (COARSE_GRID, "trials"), ("short_box", "")
 
 # Releases up to 0.3 stored the texts alone. Their openings give the code and the subject of each
 # finding that is acted on, or that a resumed run on a moving sheet could otherwise repeat.
@@ -35,6 +37,8 @@ _RELEASED_OPENINGS = {
     f"{_COARSE}the sharp steps": (COARSE_GRID, "steps"),
     f"{_COARSE}the bonds": (COARSE_GRID, "bonds"),
     _COARSE: (COARSE_GRID, ""),
+    "the state reaches the seam at x": (SEAM, "x"),
+    "the state reaches the seam at y": (SEAM, "y"),
     "the samples are too far apart": (ALIASED_SERIES, ""),
     "the surface or the fields vary along y": ("varies_along_y", ""),
     "the linear strain model does not hold": ("broken_bonds", ""),
@@ -76,6 +80,11 @@ class Finding:
         """Tell whether a known finding has the same cause, though perhaps with other numbers."""
         return any((each.code, each.subject) == (self.code, self.subject) for each in known)
 
+    def follows_from(self, known: Iterable["Finding"]) -> bool:
+        """Tell whether this is an error that trials measure where a field jumps at a seam."""
+        is_measured = (self.code, self.subject) in _MEASURED_BY_TRIALS
+        return is_measured and any(each.code == SEAM and each.subject for each in known)
+
 
 class Findings:
     """The findings of one run, each of which is kept once and, if `is_issued`, warned of once."""
@@ -87,9 +96,9 @@ class Findings:
         return iter(self._by_text.values())
 
     def add(self, findings: Iterable[Finding]) -> None:
-        """Keep the findings that are new, and warn of them."""
+        """Keep the findings that are new and that no known one explains, and warn of them."""
         for finding in findings:
-            if finding.text not in self._by_text:
+            if finding.text not in self._by_text and not finding.follows_from(self):
                 self._by_text[finding.text] = finding
                 if self._is_issued:
                     warn(finding.text)

@@ -29,10 +29,11 @@ def test_the_grid_that_a_finding_names_cures_it(subject, state, fields):
     (finding,) = foreseen(state, fields)
     assert (finding.code, finding.subject) == (COARSE_GRID, subject)
     nx = finding.cures["lattice.nx"]
-    assert finding.text.endswith(f"nx = {nx} would do")
+    assert finding.text.endswith(f"Use nx ≥ {nx}")
     assert not foreseen(state, fields, nx)
-    # An older release stored that text alone.
-    (read,) = stored_findings({"warnings": json.dumps([finding.text])})
+    # An older release stored the text alone, and spoke of the lattice.
+    old = finding.text.replace("the grid is", "the lattice is")
+    (read,) = stored_findings({"warnings": json.dumps([old])})
     assert read.is_about_grid and (subject == "large_mass" or read.repeats([finding]))
 
 

@@ -155,7 +155,7 @@ def _stencil_ratio(first: Run, second: Run, ratio: float) -> float:
     gains = np.array([ratio, one["dy"] / other["dy"], other["order"] / one["order"]])
     if (gains > 1).any() == (gains < 1).any():
         runs = " and ".join(
-            "{} has {nx} x {ny} sites at order {order}".format(run.name, **run.attributes)
+            "{} has {nx} x {ny} grid points at order {order}".format(run.name, **run.attributes)
             for run in (first, second)
         )
         raise InputError(

@@ -107,7 +107,8 @@ def _fit_lines(found: LevelValues) -> list[str]:
         value, error = (0.0 if abs(each) < least else each for each in (value, error or 0.0))
         return with_error(float(value), error) + _unit(found, "meV")
 
-    if max(abs(ladder.offset), ladder.gap) < least:
+    fitted = (ladder.offset, found.offset_error), (ladder.gap, found.gap_error)
+    if all(abs(value) <= max(error or 0.0, least) for value, error in fitted):
         return [slope_text(found)]
     centre, gap = text(ladder.offset, found.offset_error), text(ladder.gap, found.gap_error)
     return [slope_text(found), f"centre U = {centre}, gap |M| = {gap}"]

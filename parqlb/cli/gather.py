@@ -1,6 +1,7 @@
 """Put the series, curves or states of many runs in one HDF5 or CSV file, with their levels."""
 
 import argparse
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -8,14 +9,19 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from parqlb.analysis import gather
+from parqlb.analysis.columns import aligned
 from parqlb.analysis.gather import Row
 from parqlb.analysis.run import Run, open_run
+from parqlb.arguments import plural
 from parqlb.cli import options
 from parqlb.cli.exits import FAILED, FINISHED, command, report
 from parqlb.deck.entries import read_entries
 from parqlb.errors import InputError, Notice, warn
 from parqlb.kinds import KINDS
+from parqlb.results.text import decimals_for, fixed, units_text
 from parqlb.storage.directory import RESULTS_NAME, SERIES_NAME, RunDirectory
 from parqlb.storage.series import EDGES
 
@@ -24,16 +30,13 @@ PROGRAM = "parqlb-gather"
 # These attributes tell apart the runs that a script has made without a deck.
 _WITHOUT_DECK = ("scheme", "kind", "nx", "ny", "lx", "ly", "b", "mass", "dt", "mean_deformation")
 _KIND_COLUMNS = [name for kind in KINDS.values() for name in kind.printed_columns]
-#: The columns that a terminal shows, with their formats.
-_PRINTED = {
-    "final_norm": ".9f",
-    **dict.fromkeys(("xi", "xi_K", "xi_Kp", *(f"absorbed_{edge}" for edge in EDGES)), ".6f"),
-    **dict.fromkeys(("E1", "E2", "E3", "drive_energy", "states"), ".7g"),
-    **dict.fromkeys(("peak1_K", "peak2_K", "peak1_Kp", "peak2_Kp"), ".7g"),
-    **dict.fromkeys(_KIND_COLUMNS, ".6g"),
-    "grid": "",
-    **{f"{name}_error": ".1e" for name in ("xi", "xi_K", "xi_Kp", "states", *_KIND_COLUMNS)},
-}
+#: The numbers that a terminal shows, each to the second digit of its error. Energies come without
+#: a column for that error.
+_WITH_ERRORS = ("xi", "xi_K", "xi_Kp", "states", *_KIND_COLUMNS)
+_ENERGIES = ("E1", "E2", "E3", "drive_energy", "peak1_K", "peak2_K", "peak1_Kp", "peak2_Kp")
+_SHARES = ("final_norm", *(f"absorbed_{edge}" for edge in EDGES))
+_MOST_KEYS = 4  # beside the names of the runs; different decks differ in dozens
+_MOST_RUNS = 22  # in a table, which leaves room on a screen for a sweep's other lines
 
 
 @command(PROGRAM)
@@ -62,39 +65,68 @@ def main(argv: Sequence[str] | None = None) -> int:
     write(arguments.output, rows)
     if table:
         gather.write_table(table, gather.table(rows))
-    print(table_text(rows))
+    print(table_text(rows, is_whole=arguments.all))
     print(f"wrote {arguments.output}" + (f" and {table}" if table else ""))
     return FINISHED if len(rows) == len(directories) else FAILED
 
 
-def table_text(rows: Sequence[Row], names: bool = True) -> str:
-    """Return the main columns of the table, for a terminal."""
-    columns = [
-        [name, *("-" if value is None else format(value, _PRINTED.get(name, "")) for value in data)]
-        for name, data in gather.table(rows).items()
-        if name in _PRINTED
-        or name == "status"
-        or (names and name == "run")
-        or any(name in row.parameters for row in rows)
-        if any(value is not None for value in data)
-    ]
-    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
-    return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
+def table_text(rows: Sequence[Row], names: bool = True, is_whole: bool = False) -> str:
+    """Return the main columns of the table for a terminal. Of many runs it has an even sample."""
+    table, columns = gather.table(rows), {}
+    keys = [name for name in table if any(name in row.parameters for row in rows)]
+    hides_keys = names and not is_whole and len(keys) > _MOST_KEYS
+    for name, data in table.items():
+        if (
+            name in ([] if hides_keys else keys)
+            or name in ("status", "grid")
+            or (names and name == "run")
+        ):
+            columns[name] = [value or "-" for value in data]
+        elif name in _SHARES:
+            columns[name] = ["-" if value is None else fixed(value, 4) for value in data]
+        elif name in (*_WITH_ERRORS, *_ENERGIES):
+            errors = table.get(f"{name}_error") or [None] * len(rows)
+            columns[name] = list(map(_number_text, data, errors))
+            if name in _WITH_ERRORS:
+                columns[f"{name}_error"] = list(map(_number_text, errors, errors))
+    if set(columns.get("final_norm", ())) <= {"1.0000", "-"}:
+        columns.pop("final_norm", None)
+    columns = {name: cells for name, cells in columns.items() if set(cells) != {"-"}}
+    count = len(rows) if is_whole else min(len(rows), _MOST_RUNS)
+    listed = np.linspace(0, len(rows) - 1, count).round().astype(int)
+    cells = [[column[k] for column in columns.values()] for k in listed]
+    units = "; or ".join(map(units_text, sorted(set(filter(None, table["units"])))))
+    lines = [f"Results of {plural(len(rows), 'run')}, in {units}"] if units else []
+    lines += aligned([list(columns), *cells], labels=len(columns))
+    hidden = [plural(len(rows) - count, "more run")] if count < len(rows) else []
+    hidden += [f"{len(keys)} keys in which the runs differ"] if hides_keys else []
+    if hidden:
+        lines.append(f"and {' and '.join(hidden)}: --all lists them")
+    return "\n".join(lines)
+
+
+def _number_text(value: float | None, error: float | None) -> str:
+    if value is None or not math.isfinite(value):
+        return "-"
+    if not error or not math.isfinite(error):
+        return f"{value:.6g}"
+    return fixed(value, min(decimals_for(error), 9))
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog=PROGRAM, description=__doc__)
     add = parser.add_argument
-    add("runs", nargs="+", type=Path, metavar="RUN", help="a run's directory, or one full of runs")
+    add("runs", nargs="+", type=Path, metavar="RUN", help="a run, or a directory that holds runs")
     add(
         "-o",
         "--output",
         type=Path,
         default=Path(gather.GATHERED_NAME),
         metavar="FILE",
-        help="ends in .h5 or .csv (default gathered.h5)",
+        help="the file to write, which ends in .h5 or .csv (default: gathered.h5)",
     )
     add("--table", type=Path, metavar="FILE", help="also write a CSV with one line for each run")
+    options.add_all(parser)
     options.add_levels(parser)
     return parser
 

@@ -10,9 +10,9 @@ from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON
 from parqlb.diagnostics.model_limits import model_warnings
 from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.resolution import column_warnings, length_text
-from parqlb.diagnostics.seams import GAUGE, Seam, jumping_fields, jumping_seams
+from parqlb.diagnostics.seams import GAUGE, NO_GRID_HELPS, Seam, jumping_fields, jumping_seams
 from parqlb.diagnostics.start import StartSummary
-from parqlb.findings import Finding
+from parqlb.findings import SEAM, Finding
 from parqlb.model.geometry import determinant
 from parqlb.model.lattice import layer_widths
 from parqlb.model.sheet import Sheet
@@ -167,8 +167,7 @@ class EnergyWindow:
             length = 2.5 * max(map(abs, lost)) / abs(field)
             text = (
                 f"{len(lost)} of the {len(momenta)} ky have their orbits outside the box, where "
-                f"|ky| > {most:.4g}, so their Landau levels are missing. lx = "
-                f"{length:.3g} would hold them"
+                f"|ky| > {most:.4g}, so their Landau levels are missing. Use lx ≥ {length:.3g}"
             )
             yield Finding("lost_orbits", text, {"lattice.lx": length})
 
@@ -192,11 +191,13 @@ class EnergyWindow:
         if distance < reach:
             text = (
                 f"there is a jump in {' and '.join(seam.fields)} at the seam at {name} = "
-                f"±l{name}/2. Its states count in the DOS, and change the LDOS within "
-                f"{length_text(self.sheet, reach)}. Use periodic fields, or boundary_{name} = "
-                f"absorbing for an open sheet{seam.magnetic_cure(self.sheet)}"
+                f"±l{name}/2, where the periodic box closes on itself. The states at the jump "
+                f"count in the DOS, and change the LDOS within {length_text(self.sheet, reach)} "
+                f"of it. {NO_GRID_HELPS}. "
             )
-            yield Finding("seam", text, seam.cures(self.sheet), name)
+            cure = f"Use periodic fields, or boundary_{name} = absorbing for an open sheet"
+            text += seam.best_cure(self.sheet, cure)
+            yield Finding(SEAM, text, seam.cures(self.sheet), name)
 
     def _open_box(self, seam: Seam, broadening: float, distance: float) -> Iterator[Finding]:
         """Check for a wave that comes back from a jump at the edge."""
@@ -206,7 +207,7 @@ class EnergyWindow:
             text = (
                 f"the edge of the open sheet at {name} = ±l{name}/2 changes the densities within "
                 f"{length_text(sheet, reach)} of it, at these energies and this broadening. Keep "
-                f"any points further in, and set absorber_width = {width:.3g} in a box that "
-                "holds it; or use a wider broadening"
+                f"any points further in, and set absorber_width = {width:.3g}, with a larger box "
+                "if needed. A wider broadening also helps"
             )
             yield Finding("open_edge", text, {"lattice.absorber_width": width}, name)

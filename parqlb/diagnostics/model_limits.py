@@ -30,8 +30,8 @@ def strain_warnings(patch: Patch) -> Iterator[Finding]:
         return
     if sheet.strain == "linear" and any(map(has_atoms, terms_of(sheet.height))):
         text = (
-            "only the heights of the file's atoms are used, and not their places in the plane, "
-            "which can make most of the strain and of the pseudo-field. Set model.strain = bonds"
+            "only the heights of the file's atoms are used, and not their positions in the plane, "
+            "which can cause most of the strain and of the pseudo-field. Set model.strain = bonds"
         )
         yield Finding("unused_atoms", text, {"model.strain": "bonds"})
     bond_length = sheet.strain_coupling[1]
@@ -73,7 +73,7 @@ def _large_strain(patch: Patch, bond_length: float) -> Iterator[Finding]:
         text = (
             f"the strain is too large for the linear strain model, whose {quantity} is about "
             f"{error:.0%} off that of the stretched bonds. Levels can be off by as much or more, "
-            "beyond their stated errors. Set model.strain = bonds"
+            "which their stated errors do not include. Set model.strain = bonds"
         )
         yield Finding("large_strain", text, {"model.strain": "bonds"})
 
@@ -84,7 +84,10 @@ def _beyond_the_cone(patch: Patch, bond_length: float) -> Iterator[Finding]:
     saddle = sheet.displacement.bonds(patch.x, patch.y).saddle / (1.5 * bond_length)
     speed = np.sqrt(determinant(patch.velocity))
     field = patch.curl(*sheet.pseudo_potential(patch.x, patch.y))
-    cure = "Levels can be off by 1% or more, beyond their stated errors. Check with tight binding"
+    cure = (
+        "Levels can be off by 1% or more, which their stated errors do not include. Check them "
+        "with tight binding"
+    )
     for valley, momentum in patch.typical_momenta(4):
         is_reached = np.broadcast_to(patch.reach_of(momentum, valley) > _REACHED, patch.shape)
         if np.max(is_reached * momentum * speed / saddle) > _NEAR_SADDLE:
@@ -101,7 +104,7 @@ def _beyond_the_cone(patch: Patch, bond_length: float) -> Iterator[Finding]:
         if np.max(is_reached * uneven**2) * bond_length > _GAUGE_SWING * steepest > 0:
             text = (
                 "the strain moves the Dirac point so far from place to place that the warping of "
-                f"the cone matters, which no continuum model here has. {cure}"
+                f"the cone matters, which the Dirac equation leaves out. {cure}"
             )
             yield Finding("warped_cone", text)
 

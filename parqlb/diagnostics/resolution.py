@@ -105,7 +105,7 @@ def column_warnings(sheet: Sheet) -> list[Finding]:
         return []
     text = (
         "the surface or the fields vary along y, but with ny = 1 the whole sheet is taken to be as "
-        "it is at y = 0"
+        "it is at y = 0. Raise ny, or leave it out"
     )
     return [Finding("varies_along_y", text, {"lattice.ny": None})]
 
@@ -134,9 +134,9 @@ def potential_warnings(patch: Patch, dt: float) -> list[Finding]:
     cell = max(lattice.dx, lattice.dy)
 
     def need(subject: str, text: str, size: float, limit: float) -> Need:
-        angle = f"{size * max(dt, cell):.2g} radians in a time step or a cell"
+        angle = f"{size * max(dt, cell):.2g} radians per time step or grid cell"
         largest = limit / size * cell / max(dt, cell)
-        text = f"{text} {energy_text(sheet, size)} and so turns the state by {angle}"
+        text = f"{text} {energy_text(sheet, size)} and so changes the phase by {angle}"
         return Need(subject, text, (largest, largest))
 
     needs = []
@@ -165,7 +165,7 @@ def short_wave_warnings(sheet: Sheet, order: int, wilson: float, has_steps: bool
         return []
     finer = _TAIL * excess ** (1 / 3 if has_steps else 1 / order)
     cells = lattice.dx / finer, lattice.dy / finer
-    need = Need("", "the short waves that the state has come to hold", cells)
+    need = Need("", "the short waves that the state has developed", cells)
     return too_coarse(sheet, [need], SHORT_WAVES)
 
 
@@ -183,7 +183,7 @@ def _is_opaque(patch: Patch, mass: float) -> bool:
 
 
 def too_coarse(sheet: Sheet, needs: Iterable[Need], code: str = COARSE_GRID) -> list[Finding]:
-    """Return a finding for each need that the grid does not meet, with the sites that would."""
+    """Return a finding for each need that the grid does not meet, with a grid that does."""
     lattice, findings = sheet.lattice, []
     for need in needs:
         axes = zip(("nx", "ny"), (lattice.lx, lattice.ly), lattice.shape, need.cells, strict=True)
@@ -193,8 +193,8 @@ def too_coarse(sheet: Sheet, needs: Iterable[Need], code: str = COARSE_GRID) -> 
             if sites > 1 and length / sites > cell
         }
         if counts:
-            remedy = " and ".join(f"{name} = {count}" for name, count in counts.items())
-            text = f"the lattice is too coarse for {need.description}; {remedy} would do"
+            remedy = " and ".join(f"{name} ≥ {count}" for name, count in counts.items())
+            text = f"the grid is too coarse for {need.description}. Use {remedy}"
             cures = {f"lattice.{name}": count for name, count in counts.items()}
             findings.append(Finding(code, text, cures, need.subject))
     return findings
@@ -231,8 +231,8 @@ def _field(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> Iterator[Nee
     if strongest > 0:
         length = 1 / math.sqrt(strongest)
         cell = limits.wave * length / math.sqrt(2)  # the first Landau level has k = √2 / length
-        where = "where the field, with the strain's, is strongest"
-        text = f"the magnetic length, {length_text(sheet, length)} {where}"
+        where = "where the field, including the pseudo-field, is strongest"
+        text = f"the magnetic length, which is {length_text(sheet, length)} {where}"
         yield Need("magnetic_length", text, (cell, cell))
 
 
@@ -303,14 +303,17 @@ def _cone(patch: Patch, order: int) -> Iterator[Need]:
     if np.ptp(patch.mass) == 0:  # which couples no wave to the spurious cones
         # Only a state of all waves holds theirs, which then lie in the gap if M + r/Δx < |M|.
         if start.has_all_waves and mass > 0:
-            text = f"the mass {energy_text(sheet, -mass)}, which puts a spurious cone into the gap"
+            text = (
+                f"the mass {energy_text(sheet, -mass)}, which moves a spurious Dirac cone of the "
+                "grid into the gap"
+            )
             yield Need("spurious_cone", text, (_CONE_LIMIT / mass, _CONE_LIMIT / mass))
     elif mass * cell > _CONE_LIMIT / 2:
         undone = largest_met(patch, lambda x, y: kinetic(x, y) / 2 - sheet.mass_term(x, y))
         largest = _CONE_LIMIT / undone
         text = (
-            f"the negative mass M, which reaches {energy_text(sheet, -mass)} and so wakes a "
-            "spurious cone, through which it leaks"
+            f"the negative mass M, which reaches {energy_text(sheet, -mass)} and so lets the "
+            "state leak through a spurious Dirac cone of the grid"
         )
         yield Need("large_mass", text, (largest, largest))
     limit = min(limits_of(sheet, order).wave, 2 / 3 * WILSON)
@@ -318,7 +321,7 @@ def _cone(patch: Patch, order: int) -> Iterator[Need]:
         size = largest_met(patch, kinetic)
         text = (
             f"the potential U, which differs from the state's energy by {energy_text(sheet, size)} "
-            "and so makes short waves or wakes a spurious cone"
+            "and so creates waves near the grid's cut-off, or excites a spurious Dirac cone"
         )
         yield Need("large_potential", text, (limit / size, limit / size))
 
@@ -345,8 +348,8 @@ def _steps(patch: Patch) -> Iterator[Need]:
         limit = _WALL_STEP_LIMIT if name == "M" and _is_wall(patch, max(heights)) else _STEP_LIMIT
         along_x, along_y = (limit / each if each else math.inf for each in heights)
         text = (
-            f"the sharp steps of {energy_text(sheet, max(heights))} in {name}, at which the "
-            "stencil is of second order at best"
+            f"the sharp steps of {energy_text(sheet, max(heights))} in {name}, where the "
+            "error falls only as the square of the grid spacing, or more slowly"
         )
         yield Need("steps", text, (along_x, along_y))
 

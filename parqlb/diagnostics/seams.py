@@ -11,13 +11,14 @@ from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.resolution import sample_points
 from parqlb.diagnostics.start import term_values
 from parqlb.errors import InputError
-from parqlb.findings import Cures, Finding
+from parqlb.findings import SEAM, Cures, Finding
 from parqlb.model.fields import dot
 from parqlb.model.flux import flux_quantum
 from parqlb.model.lattice import is_absorbing
 from parqlb.model.sheet import Sheet
 
 GAUGE = "the vector potential"
+NO_GRID_HELPS = "No grid resolves a jump, so this replaces any warning of the grid's measured error"
 #: A state has reached a seam when the probability `ARRIVED` lies within the share `STRIP` of the
 #: box on either side. That is a choice, a third of what a state that fills the box has there.
 STRIP, ARRIVED = 1 / 32, 0.02
@@ -38,13 +39,20 @@ class Seam(NamedTuple):
         """Return the finding that a state has come here. Absorbers would spoil a spectroscopy."""
         name = "xy"[self.axis]
         text = (
-            f"the state reaches the seam at {name} = ±l{name}/2, where there is a jump in "
-            f"{' and '.join(self.fields)}. Use a larger box"
+            f"the state reaches the seam at {name} = ±l{name}/2, where the periodic box closes on "
+            f"itself and there is a jump in {' and '.join(self.fields)}. {NO_GRID_HELPS}. "
         )
-        absorbing = f", fields that are periodic or boundary_{name} = absorbing"
-        text += " or fields that are periodic" if is_spectroscopy else absorbing
+        cure = "Use a larger box or periodic fields"
+        if not is_spectroscopy:
+            cure = f"Use a larger box, periodic fields, or boundary_{name} = absorbing"
         cures = {f"lattice.l{name}": None, **self.cures(sheet, may_absorb=not is_spectroscopy)}
-        return Finding("seam", text + self.magnetic_cure(sheet), cures, name)
+        return Finding(SEAM, text + self.best_cure(sheet, cure), cures, name)
+
+    def best_cure(self, sheet: Sheet, otherwise: str) -> str:
+        """Return the advice on a uniform field if that is all that jumps, and else both."""
+        if self.fields == (GAUGE,) and self._closing_field(sheet):
+            return self.magnetic_cure(sheet).removeprefix(". ")
+        return otherwise + self.magnetic_cure(sheet)
 
     def cures(self, sheet: Sheet, may_absorb: bool = True) -> Cures:
         """Return the boundary that is rid of the jump: a magnetic one, or else an absorbing one."""
@@ -133,7 +141,7 @@ def jumping_fields(sheet: Sheet, valleys: tuple[int, ...], axis: int) -> tuple[s
         "the surface": max(map(jump, sheet.box_velocity(x, y))) > _VELOCITY_JUMP,
         GAUGE: any(jump(values, twisted) * length > _PHASE_JUMP for values in tangential),
         "the potential": is_cut(sheet.energy_term),
-        "the scalar potential": is_cut(sheet.mass_term),
+        "the mass": is_cut(sheet.mass_term),
     }
     for term in sheet.further_terms:
         is_large[term.key] = is_cut(partial(term_values, sheet, term))

@@ -60,8 +60,8 @@ def assert_no_ladder(found):
 
 def lattice_named_in(text):
     assert "the mass M" in text
-    sizes = re.search(r"too coarse.*? (nx = \d+( and ny = \d+)?)", text)[1]
-    return [f"lattice.{size.replace(' ', '')}" for size in sizes.split(" and ")]
+    sizes = re.search(r"too coarse.*? (nx [=≥] \d+( and ny [=≥] \d+)?)", text)[1]
+    return [f"lattice.{size.replace(' ', '').replace('≥', '=')}" for size in sizes.split(" and ")]
 
 
 @pytest.mark.parametrize("change", ["lattice.nx=1000", "lattice.nx=2000", "parameters.m0=1000"])

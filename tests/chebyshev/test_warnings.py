@@ -65,7 +65,7 @@ def foreseen(arguments, nx, order, start=START):
 
 
 def named(warnings):
-    return max(int(re.search(r"nx = (\d+) would do", text)[1]) for text in warnings)
+    return max(int(re.search(r"Use nx ≥ (\d+)", text)[1]) for text in warnings)
 
 
 def level_error(sheet, order, fields):
@@ -127,7 +127,7 @@ def test_short_waves_that_come_only_during_a_run():
 
     coarse, (warning,) = run(80)
     fine, left = run(named([warning]))
-    assert "short waves that the state has come to hold" in warning and not left
+    assert "short waves that the state has developed" in warning and not left
     assert fine < 0.01 * momentum * time < coarse  # the phase that 1% of the energy makes
 
 

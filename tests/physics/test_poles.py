@@ -14,7 +14,7 @@ def impurity(key, x0, y0, scheme):
     return Simulation(sheet, Gaussian(LENGTH, sublattice="B"), scheme=scheme)
 
 
-@pytest.mark.filterwarnings("ignore:the lattice is too coarse")
+@pytest.mark.filterwarnings("ignore:the grid is too coarse")
 @pytest.mark.parametrize("scheme", ["unitary", "paper"])
 @pytest.mark.parametrize("key", ["potential", "scalar_potential"])
 @pytest.mark.parametrize("place", [(0.0, 0.5), (0.25, 0.0)])

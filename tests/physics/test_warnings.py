@@ -78,7 +78,7 @@ def test_a_gauge_phase_or_a_faint_roughness_needs_no_finer_lattice():
         ("magnetic", {"b": np.pi / 200}, []),
         ("absorbing", {"b": np.pi / 200, "potential": lambda x, y: y}, []),
         ("magnetic", {"potential": lambda x, y: 0.1 * (y > 0)}, [(1, ("the potential",))]),
-        ("periodic", {"scalar_potential": lambda x, y: x}, [(0, ("the scalar potential",))]),
+        ("periodic", {"scalar_potential": lambda x, y: x}, [(0, ("the mass",))]),
         (
             "periodic",
             {"potential": lambda x, y: np.sign(np.sin(np.pi * x / 5))},
@@ -155,7 +155,7 @@ def test_a_potential_that_the_lattice_cannot_hold_is_named_with_one_that_can(fie
 
     (warning,) = warnings(200)
     assert subject in warning
-    assert not warnings(int(re.search(r"nx = (\d+) would do", warning)[1]))
+    assert not warnings(int(re.search(r"Use nx ≥ (\d+)", warning)[1]))
 
 
 def test_a_short_thin_wall_on_a_large_lattice_is_not_missed():

@@ -2,10 +2,12 @@
 
 import argparse
 import itertools
+import math
 import os
 import shlex
 import shutil
 import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -21,6 +23,8 @@ from parqlb.errors import InputError
 from parqlb.parallel.launcher import started_copies
 
 TABLE_FILE = "results.csv"
+# These choices keep the output to a screen, and yet a long sweep's log is not silent.
+_PROGRESS_LINES, _MOST_FAULTS, _LONGEST_SILENCE = 6, 3, 60.0  # the last is in seconds
 
 _EXAMPLES = """\
 values:
@@ -29,7 +33,7 @@ values:
   lattice.ny=1                  one value, for all cases
   eigenstates.ky=-1:1:0.1       one list, as in a single run; '"0, 1","2, 3"' is two cases
 
-The same command again skips the finished cases and resumes the others.
+Running the same command again skips the finished cases and resumes the others.
 parqlb-plot DIR draws the results.
 
 exit status:
@@ -53,9 +57,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     sweep = Sweep(directory, cases, _launch(arguments), arguments.overwrite, level_options)
     statuses = {case.name: sweep.state(case)[0] for case in cases}
     if arguments.check:
-        print(table_text([Row(case.name, case.values, statuses[case.name]) for case in cases]))
+        rows = [Row(case.name, case.values, statuses[case.name]) for case in cases]
+        print(table_text(rows, is_whole=arguments.all))
         errors = [_describe(sweep, case) for case in cases if case.error]
-        print(*errors, f"{len(cases)} cases in {directory}", sep="\n")
+        print(*_first_few(errors, arguments.all), f"{len(cases)} cases in {directory}", sep="\n")
         return exits.BAD_INPUT if errors else exits.FINISHED
 
     stale = [case for case in cases if statuses[case.name] == STALE]
@@ -70,8 +75,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     print(f"{len(cases)} cases: {skipped} already finished, {len(to_run)} to run", flush=True)
     if to_run and arguments.slurm:
         return _submit(sweep, to_run, arguments)
-    _run_here(sweep, to_run, arguments.jobs or max(1, _cores() // arguments.ranks))
-    return _collect(sweep)
+    _run_here(sweep, to_run, arguments.jobs or max(1, _cores() // arguments.ranks), arguments.all)
+    return _collect(sweep, arguments.all)
 
 
 @exits.command("parqlb-sweep")
@@ -93,7 +98,14 @@ def _describe(sweep: Sweep, case: Case) -> str:
     return ": ".join(filter(None, (case.name, status, reason)))
 
 
-def _collect(sweep: Sweep) -> int:
+def _first_few(faults: list[str], is_whole: bool) -> list[str]:
+    """Return the lines about cases that have gone wrong, of which many often have one cause."""
+    if is_whole or len(faults) <= _MOST_FAULTS + 1:
+        return faults
+    return [*faults[:_MOST_FAULTS], f"and {len(faults) - _MOST_FAULTS} more: --all lists them"]
+
+
+def _collect(sweep: Sweep, is_whole: bool = False) -> int:
     """Write and print the results so far, and return the sweep's exit status."""
     rows = [_row(sweep, case) for case in sweep.cases]
     table, peaks = sweep.directory / TABLE_FILE, sweep.directory / "peaks.csv"
@@ -103,15 +115,14 @@ def _collect(sweep: Sweep) -> int:
     gather.write_series_hdf5(series, rows)
 
     statuses = [row.status for row in rows]
-    print(table_text(rows, names=False))
-    for row in rows:
-        if row.note:
-            print(f"{row.name}: {row.status}: {row.note}")
+    faults = [f"{row.name}: {row.status}: {row.note}" for row in rows if row.note]
+    print(table_text(rows, False, is_whole), *_first_few(faults, is_whole), sep="\n")
     finished = f"{statuses.count(FINISHED)} of {len(rows)} cases finished"
     print(f"{finished}: wrote {table}, {peaks} and {series}")
     if FAILED in statuses or STALE in statuses:
         return exits.FAILED
     if set(statuses) == {FINISHED}:
+        print(f"next: parqlb-plot {shlex.quote(str(sweep.directory))} (pictures)")
         return exits.FINISHED
     print("run the same sweep again to continue")
     return exits.STOPPED
@@ -129,11 +140,18 @@ def _row(sweep: Sweep, case: Case) -> Row:
     return Row(case.name, case.values, status, results, run.directory)
 
 
-def _run_here(sweep: Sweep, cases: list[Case], jobs: int) -> None:
-    count = itertools.count(1)
+def _run_here(sweep: Sweep, cases: list[Case], jobs: int, is_whole: bool) -> None:
+    """Run the cases, and report a few of them as they end, and the first that has not finished."""
+    count, every = itertools.count(1), 1 if is_whole else math.ceil(len(cases) / _PROGRESS_LINES)
+    last_line, has_fault = time.monotonic(), False
 
     def ended(case: Case) -> None:
-        print(f"[{next(count)}/{len(cases)}] {_describe(sweep, case)}", flush=True)
+        nonlocal last_line, has_fault
+        done, is_first_fault = next(count), not has_fault and sweep.state(case)[0] != FINISHED
+        has_fault |= is_first_fault
+        if is_first_fault or not done % every or time.monotonic() - last_line > _LONGEST_SILENCE:
+            print(f"[{done}/{len(cases)}] {_describe(sweep, case)}", flush=True)
+            last_line = time.monotonic()
 
     run_cases(sweep, cases, jobs, ended)
 
@@ -180,22 +198,23 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("deck", type=Path, metavar="DECK", help="the input file")
-    add("values", nargs="+", metavar="section.key=VALUES", help="see below")
+    add("values", nargs="+", metavar="section.key=VALUES", help="the values to sweep; see below")
     add("-o", "--output", type=directory_argument, metavar="DIR", help="default: runs/DECK-sweep")
     add("-j", "--jobs", type=_count, metavar="N", help="cases at a time (default: fill the cores)")
-    add("--ranks", type=_count, default=1, metavar="N", help="for each case (default 1)")
+    add("--ranks", type=_count, default=1, metavar="N", help="MPI ranks for each case (default: 1)")
     add("--launcher", type=_words, metavar="COMMAND", help="default: mpirun, or srun with --slurm")
     add("--overwrite", action="store_true", help="redo the cases that have other settings")
     add("--check", action="store_true", help="list the cases and their status; run nothing")
-    add("--slurm", action="store_true", help="submit the cases as an array, then a gather")
+    add("--slurm", action="store_true", help="submit the cases as a SLURM job array")
     add(
         "--sbatch",
         type=_words,
         action="append",
         default=[],
         metavar="OPTIONS",
-        help='for sbatch, as in --sbatch="--time=2:00:00 --partition=short"',
+        help='options for sbatch, as in --sbatch="--time=2:00:00 --partition=short"',
     )
+    options.add_all(parser)
     options.add_levels(parser)
     return parser
 

@@ -182,8 +182,8 @@ def _cusps(patch: Patch, dt: float) -> Iterator[Finding]:
     splitting = ErrorTerms(patch, dt, has_steps=False, averages_steps=False).cusp_splitting
     if splitting > _SPLITTING * max(momentum for _, momentum in patch.typical_momenta(1)):
         text = (
-            "the velocity nears a cell per time step at its crests, where the scheme's angles "
-            f"then have cusps that can split the levels. Set run.courant = {_SMOOTH_COURANT}"
+            "the velocity comes close to one grid cell per time step at its maxima, where the "
+            f"scheme is not smooth and can split the levels. Set run.courant = {_SMOOTH_COURANT}"
         )
         yield Finding("cusps", text, {"run.courant": _SMOOTH_COURANT})
 
@@ -197,7 +197,8 @@ def _absorbers(patch: Patch, initial: InitialState) -> Iterator[Finding]:
     if isinstance(initial, RandomState):
         text = (
             "the absorbers spoil this density of states: a random state also fills their layers, "
-            "whose states add a false floor to every level. Use boundary = magnetic or periodic"
+            "whose states add a false background to every level. Use boundary = magnetic or "
+            "periodic"
         )
         yield Finding("filled_absorber", text, boundaries)
         return
@@ -207,8 +208,8 @@ def _absorbers(patch: Patch, initial: InitialState) -> Iterator[Finding]:
             name = "xy"[axis]
             text = (
                 f"the {'point' if start.has_all_waves else 'initial state'} is in the absorber, "
-                f"which begins at |{name}| = {length_text(sheet, halves[axis] - width)}, so its "
-                f"spectrum is the absorber's. Move it inwards, or raise l{name}"
+                f"which begins at |{name}| = {length_text(sheet, halves[axis] - width)}, so "
+                f"absorption dominates its spectrum. Move it inwards, or raise l{name}"
             )
             cures = {f"initial.{name}0": None, f"lattice.l{name}": None}
             yield Finding("start_in_absorber", text, cures)
@@ -221,7 +222,7 @@ def _absorbers(patch: Patch, initial: InitialState) -> Iterator[Finding]:
     if reached and start.has_all_waves:
         text = (
             "the absorbers spoil this local density of states: the lowest states of a valley reach "
-            "them, which broadens its peaks and leaves a false floor. Use a larger box, or "
+            "them, which broadens its peaks and adds a false background. Use a larger box, or "
             "boundary = magnetic or periodic"
         )
         yield Finding("absorbed_levels", text, boundaries)
@@ -247,14 +248,14 @@ def _poor_layers(patch: Patch, layers: dict[int, float]) -> Iterator[Finding]:
         needed = max(wavelength, _FEWEST_LAYER_CELLS * (lattice.dx, lattice.dy)[axis])
         if used < needed:
             cures: dict[str, float | None] = {"lattice.absorber_width": 2 * needed}
-            cure = f"absorber_width = {2 * needed:.3g}, in a box that holds it"
+            cure = f"Use absorber_width = {2 * needed:.3g}, with a larger box if needed"
             if used < 0.99 * width:
                 cures["lattice.absorber_strength"] = None
-                cure += ", with absorber_strength left out,"
+                cure += ", and leave absorber_strength out"
             text = (
-                f"the absorber is too thin: it acts within {length_text(sheet, used)}, but needs a "
-                f"wavelength and {_FEWEST_LAYER_CELLS} cells, here {length_text(sheet, needed)}, "
-                f"or it reflects. {cure} would do"
+                f"the absorber is too thin: it absorbs within {length_text(sheet, used)}, and so "
+                f"reflects waves. It needs at least a wavelength and {_FEWEST_LAYER_CELLS} grid "
+                f"cells, which is {length_text(sheet, needed)} here. {cure}"
             )
             yield Finding("reflecting_absorber", text, cures)
 
@@ -268,7 +269,7 @@ def folded_energies(energies: Sequence[float], limit: float, survey: Survey) -> 
     far = [e for e in energies if min(abs(e - centre) for centre in centres) >= limit]
     window = f"within ±{limit:.4g} of {survey.potential:.4g}, which is all that the samples resolve"
     if any(abs(energy) >= limit for energy in far):
-        cure = "Lower output.sample_every or refine the lattice"
+        cure = "Lower output.sample_every or use a finer grid"
         raise InputError(f"must lie {window}. {cure}", "output.map_energies")
     texts = (
         f"the map at {e:g} shows another energy: map_energies should lie {window}" for e in far

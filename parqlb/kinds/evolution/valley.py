@@ -86,7 +86,7 @@ def load_initial_state(setup: Setup, valleys: Sequence[Valley]) -> list[float]:
             spinor = np.empty((2, x.size, y.size), complex)
             spinor[0], spinor[1] = setup.initial.spinor(sheet, valley.sign, x, y)
             if not np.isfinite(spinor).all():
-                raise InputError("the initial state is not finite on the lattice", "initial")
+                raise InputError("the initial state is not finite on the grid", "initial")
             valley.state.write(rows, spinor)
     probabilities = normalise([valley.state for valley in valleys], weight, lattice.cell_area)
     for valley in valleys:
@@ -162,7 +162,7 @@ def _integral(observable: Observable, state: LocalState, area: np.ndarray) -> np
         found = f"one of shape {values.shape}" if values.ndim else f"{density!r:.40}"
         raise InputError(
             f"the density of {observable.name!r} must be an array of numbers whose last two axes "
-            f"are the sites, here {shape}; not {found}",
+            f"are those of the grid points, here {shape}; not {found}",
             KEY,
         )
     if area.size == 1:

@@ -104,9 +104,10 @@ class RunWarnings:
             self._add(self._block.world.on_root(look))
         if time_error > setup.tolerance:
             text = (
-                f"the time steps could not keep to run.tolerance = {setup.tolerance:g}; the "
-                "series has their error as time_error. A sharp edge in A, U or V that moves does "
-                "this: round it over a cell or two, as with tanh, or raise the tolerance"
+                f"the time steps could not keep to run.tolerance = {setup.tolerance:g}. Their "
+                "error is in the series, as time_error. The usual cause is a sharp edge that moves "
+                "in a potential or a mass: smooth it over a grid cell or two, as with tanh, or "
+                "raise the tolerance"
             )
             self.findings.add([Finding("missed_tolerance", text, {"run.tolerance": None})])
 
@@ -136,11 +137,11 @@ class RunWarnings:
         self._watch([seam for seam in self._seams if all(seam.axis != r.axis for r in reached)])
         self._seen.clear()
         is_spectroscopy = self._setup.initial.is_band_limited
-        self.findings.add(seam.warning(sheet, is_spectroscopy) for seam in reached)
+        self._add_new(seam.warning(sheet, is_spectroscopy) for seam in reached)
 
     def recall(self, attributes: Mapping[str, Any], step: int) -> None:
         """Take up the findings of the run so far, from the attributes of its checkpoint."""
-        self.findings.add(stored_findings(attributes))
+        self._add_new(stored_findings(attributes))
         # Release 0.1 took sharp steps at points, which widens the errors, and wrote no `has_steps`.
         until = attributes.get("steps_sampled_until", 0 if "has_steps" in attributes else step)
         if not (until and self._has_steps):
@@ -159,6 +160,10 @@ class RunWarnings:
     def _add(self, findings: Iterable[Finding]) -> None:
         for finding in findings:
             (self.guesses if is_guess(finding) else self.findings).add([finding])
+
+    def _add_new(self, findings: Iterable[Finding]) -> None:
+        """Add those whose cause is not yet known, perhaps in the words of another release."""
+        self.findings.add([each for each in findings if not each.repeats(self.findings)])
 
     def _jumping(self, axis: int, met: np.ndarray) -> list[Seam]:
         """Return a moving sheet's seam, if it had a jump at the times when the state met it."""

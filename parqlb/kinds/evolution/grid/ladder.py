@@ -39,7 +39,7 @@ _SECONDS_OF_A_PROOF = 3.0  # up to which a grid is tried before it is chosen, if
 _FEWEST_SITES = 4
 _FEWEST_TRIALS = 3  # before an accuracy is given up
 
-_TOO_LARGE = "the mass M or the potential U turns the state by more than half a radian in a cell"
+_TOO_LARGE = "the mass M or the potential U changes the phase by over half a radian per cell"
 
 
 class Estimate(NamedTuple):
@@ -145,11 +145,11 @@ class EvolutionLadder(GridLadder):
         if share <= self.accuracy:
             return _SAFETY * share, []
         text = (
-            f"the grid is too coarse: it puts an error of {percent(share)} into "
-            f"{readings.subject(name)}, where {ACCURACY_KEY} allows {percent(self.accuracy)}. "
+            f"the grid is too coarse: it causes an error of {percent(share)} in "
+            f"{readings.subject(name)}, but {ACCURACY_KEY} allows {percent(self.accuracy)}. "
         )
         if cause := _TOO_LARGE if least != shape else self._cause(shape):
-            text += f"The cause is that {cause}. "
+            text += f"The reason is that {cause}. "
         # Far from the accuracy, the order that was measured is lower than it will be.
         hoped = last._replace(order=self._expected_order(finest))
         is_aliased = least != shape == finest
@@ -246,7 +246,7 @@ class EvolutionLadder(GridLadder):
         while self.is_within_reach(self.moved(shape, rungs + 3)):
             rungs += 1
         within_reach = _SAFETY * found.share / _WIDE_MARGIN / RATIO ** (rungs * found.order)
-        text += ". The error was {:.2g} on {} x {} sites".format(found.share, *shape)
+        text += ". The error was {:.2g} on {} x {} grid points".format(found.share, *shape)
         if within_reach < 1:
             return f"{text}, so {ACCURACY_KEY} = {within_reach:.2g} can be had. Or give nx and ny"
         return f"{text}. Give nx and ny yourself"

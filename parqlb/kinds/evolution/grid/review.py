@@ -114,8 +114,8 @@ class Review:
             then, now = (time_text(self.problem.sheet, each) for each in (self.duration, time))
             text += (
                 f". This grid was chosen for a run up to {then}, which has gone on to {now}. "
-                "One that starts with its whole length as run.time, or in a script as duration, "
-                "gets a grid that serves"
+                "To have a grid chosen for all of it, start again with the whole length as "
+                "run.time, or in a script as duration"
             )
         return replace(finding, text=text)
 

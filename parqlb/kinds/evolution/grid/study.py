@@ -204,7 +204,7 @@ class Study:
     def _read(self, shape: Shape) -> Readings:
         """Return the readings of a trial, or raise BeyondReach."""
         if shape not in self._readings:
-            seconds, name = self._seconds(shape), "{} x {} sites".format(*shape)
+            seconds, name = self._seconds(shape), "{} x {} grid points".format(*shape)
             self._is_within_reach(shape)
             self._allowance.spend(seconds, name)
             try:
