@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 
 from parqlb.arguments import require_count
-from parqlb.results.base import MOST_LINES, MOST_ROWS, left_out, wrapped
+from parqlb.results.base import MOST_COLUMNS, MOST_LINES, MOST_ROWS, left_out, wrapped
+from parqlb.results.text import units_text
 
 
 def aligned(rows: Sequence[Sequence[str]], labels: int = 0) -> list[str]:
@@ -22,6 +23,12 @@ def on_points(numbers: Sequence[str]) -> list[str]:
     """Pad numbers on the right, so that their decimal points line up in a column."""
     tails = [len(text) - len(text.partition(".")[0]) for text in numbers]
     return [text + " " * (max(tails) - tail) for text, tail in zip(numbers, tails, strict=True)]
+
+
+def with_units(heading: str, units: str) -> list[str]:
+    """Return a heading that names its units, on a second line if the first has no room."""
+    line = f"{heading}, in {units_text(units)}"
+    return [line] if len(line) <= MOST_COLUMNS else [f"{heading},", f"in {units_text(units)}"]
 
 
 def fitted_table(lines: Callable[[int | None], list[str]], rows: int | None) -> str:

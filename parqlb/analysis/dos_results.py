@@ -166,7 +166,8 @@ class DensityOfStates(Result):
         shares = {name: dos.states_per_level(levels) for name, dos in self.valleys.items()}
         subject = levels.source.runs if len(self.samples) == 1 else f"{len(self.samples)} runs"
         heading = self._quantity + f" of {subject}" * bool(subject) + f", {self._broadening_text}"
-        return density_table(heading, levels, Counts(unit, counts, shares), energy_range, rows)
+        states = Counts(unit, self.states_between(), counts, shares)
+        return density_table(heading, levels, states, energy_range, rows)
 
     def plot(
         self,

@@ -8,14 +8,14 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from parqlb.analysis.columns import aligned, fitted_table, on_points
+from parqlb.analysis.columns import aligned, fitted_table, on_points, with_units
 from parqlb.analysis.ladder import Level
 from parqlb.analysis.level_values import LevelValues
 from parqlb.analysis.peaks import Peak
 from parqlb.arguments import checked_range
 from parqlb.results.base import MOST_ROWS, left_out
 from parqlb.results.choice import Range
-from parqlb.results.text import decimals_for, fixed, units_text, with_error
+from parqlb.results.text import decimals_for, fixed, with_error
 
 #: So many peaks are listed by default: below a ladder, and where there is none.
 PEAKS_BESIDE_LEVELS, _PEAKS_ALONE = 4, 12
@@ -39,6 +39,7 @@ class Counts(NamedTuple):
     """
 
     heading: str
+    total: float
     own: Mapping[str, Sequence[Count]]
     shares: Mapping[str, Sequence[Count]]
 
@@ -63,7 +64,7 @@ def density_table(
     """Return the levels and peaks under a heading, with the states of each level if it has them."""
     shown = None if energy_range is None else checked_range(energy_range)
     heading += ", extrapolated" if found.extrapolated else ""
-    opening = [f"{heading}, in {units_text(found.units)}", *_drive_lines(found)]
+    opening = [*with_units(heading, found.units), *_drive_lines(found)]
     parts, remarks = {"": found}, []
     if found.valleys and rows is None:
         parts |= found.valleys
@@ -71,8 +72,8 @@ def density_table(
         parts = dict(found.valleys)
     elif found.valleys:
         remarks.append("The valleys K and K′ are listed together, since their energies agree.")
-    if counts and any(counts.own.values()):
-        remarks.append("States are counted without spin, halfway to the neighbouring levels.")
+    if counts:
+        remarks.append(f"Without spin, the grid has {counts.total:.6g} {counts.heading} in all.")
     common = [note for note in found.notes if all(note in each.notes for each in parts.values())]
     is_brief = rows == MOST_ROWS and shown is None
 
@@ -83,8 +84,8 @@ def density_table(
             if name:
                 text += ["", f"Valley {name}" + (f": {answer.pop(0)}" if answer else "")]
             text += [*answer, *_lists(part, name, counts, shown, rows, is_brief)]
-            text += [f"note: {note}" for note in part.notes if note not in common]
-        return [*text, *remarks, *(f"note: {note}" for note in common)]
+            text += [_note(found, note) for note in part.notes if note not in common]
+        return [*text, *remarks, *(_note(found, note) for note in common)]
 
     return fitted_table(lines, rows)
 
@@ -112,6 +113,12 @@ def _fit_lines(found: LevelValues) -> list[str]:
         return [slope_text(found)]
     centre, gap = text(ladder.offset, found.offset_error), text(ladder.gap, found.gap_error)
     return [slope_text(found), f"centre U = {centre}, gap |M| = {gap}"]
+
+
+def _note(found: LevelValues, text: str) -> str:
+    """Return the line of a note, which need not repeat the name of the run in the heading."""
+    name = found.source.runs
+    return "note: " + (f"the run{text[len(name) :]}" if text.startswith(f"{name} ") else text)
 
 
 def _drive_lines(found: LevelValues) -> list[str]:
@@ -205,8 +212,7 @@ def _level_rows(found: LevelValues, levels: list[Level], last: dict[str, list[st
 
 def _peak_rows(found: LevelValues, peaks: list[Peak]) -> list[str]:
     columns = _energies(found, peaks) | {"weight": _weights(peaks)}
-    if any(peak.n is not None for peak in peaks):
-        columns["n"] = ["-" if peak.n is None else str(peak.n) for peak in peaks]
+    columns["n"] = ["-" if peak.n is None else str(peak.n) for peak in peaks]
     return [f"     {line}" for line in _rows(columns, peaks)]
 
 

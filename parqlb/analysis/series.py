@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from parqlb.analysis.columns import aligned, fitted_table
+from parqlb.analysis.columns import aligned, fitted_table, with_units
 from parqlb.analysis.saved_states import Snapshot
 from parqlb.model.sector import SUBLATTICE_COMPONENTS
 from parqlb.results.base import left_out
 from parqlb.results.plots import style
 from parqlb.results.plots.style import VALLEY_LABELS, AxisUnits
 from parqlb.results.result import Array
-from parqlb.results.text import decimals_for, fixed, units_text
+from parqlb.results.text import decimals_for, fixed
 from parqlb.storage.series import EDGES, absorbed_by_edge
 
 if TYPE_CHECKING:
@@ -86,8 +86,8 @@ def table(
             cells.append([label, *(["-", texts[1], "-"] if quantity.name in ending else texts)])
     end = f"{series['time'][-1]:.6g}{' fs' * is_physical}"
     state = "" if attributes.get("finished", True) else ", unfinished"
-    units = units_text(attributes.get("units", "natural"))
-    opening = [f"Evolution of {name} to t = {end}{state}, in {units}"]
+    heading = f"Evolution of {name} to t = {end}{state}"
+    opening = with_units(heading, attributes.get("units", "natural"))
     opening += filter(None, [absorbed_text(series, attributes)])
 
     def lines(rows: int | None) -> list[str]:

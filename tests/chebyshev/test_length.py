@@ -66,7 +66,7 @@ def test_a_finished_run_is_made_longer_again_and_again(assert_is_at, tmp_path):
         length = f"run.time={time}"
         assert f"dt = {dt:.6g}," in command(*arguments, length, "--check").stdout
         printed = command(*arguments, length).stdout
-        assert f"dt = {dt:.6g}\n" in printed and "already" not in printed
+        assert f"dt = {dt:.6g}," in printed and "already" not in printed
         run, before = open_run(tmp_path), listing(tmp_path)
         assert run.finished and run.final.time == pytest.approx(time, rel=1e-15)
         assert_is_at(run.final.psi(), time)

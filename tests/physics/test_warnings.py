@@ -50,7 +50,7 @@ def test_a_coarse_lattice_is_named_with_one_that_would_do(fields, state, subject
 
     (warning,) = warnings(100, 100)
     assert subject in warning
-    better = {"nx": 100, "ny": 100} | {n: int(v) for n, v in re.findall(r"(n.) = (\d+)", warning)}
+    better = {"nx": 100, "ny": 100} | {n: int(v) for n, v in re.findall(r"(n.) ≥ (\d+)", warning)}
     assert not warnings(**better)
     assert warnings(**{name: sites * 3 // 4 for name, sites in better.items()})
 
@@ -183,7 +183,7 @@ def test_disorder_needs_two_cells_in_its_length():
         keys = ["fields.disorder_rms=0.1", f"fields.disorder_length={length}", "lattice.ny=1"]
         return deck(*keys).simulation().warnings
 
-    assert "the disorder, whose correlation length is 0.2; nx = 2" in warnings(0.2)[0]
+    assert "the disorder, whose correlation length is 0.2. Use nx ≥ 2" in warnings(0.2)[0]
     assert not warnings(0.45)
 
 
