@@ -193,8 +193,8 @@ class Run(Recorded, Result):
 
         >>> import parqlb
         >>> figure = parqlb.open_run("runs/flat").plot("series.png")
-        >>> figure.axes[0].get_xlabel()
-        'time $t$ ($l_0$/$v_F$)'
+        >>> figure.axes[-1].get_title("left")
+        'overlap with the start'
         """
         if self.results is not None:
             return self.results.plot(path)
