@@ -141,7 +141,7 @@ class GridLadder:
             best = _BEST_SINGULAR_ORDER if self.survey.is_singular(shape) else math.inf
             at_least = self.moved(shape, self._rungs_needed(share, min(best, self.scheme_order)))
             if not self.is_within_reach(at_least):
-                raise BeyondReach("{} x {} sites or more would take too long".format(*at_least))
+                raise BeyondReach("{} x {} points or more would take too long".format(*at_least))
             rungs = min(self._rungs_needed(share, self._likely_order(shape)), _FURTHEST)
             while rungs > 1 and not self.is_within_reach(self.moved(shape, rungs)):
                 rungs -= 1
@@ -210,8 +210,8 @@ class GridLadder:
                 *cause
             )
         return (
-            f"{text}. The error was {share:.2g} on {shape[0]} x {shape[1]} sites, so "
-            f"{ACCURACY_KEY} = {_SAFETY * share:.2g} can be had. Or give nx and ny yourself"
+            f"{text}. The error was {share:.2g} on {shape[0]} x {shape[1]} points, so "
+            f"{ACCURACY_KEY} = {_SAFETY * share:.2g} can be reached. Or give nx and ny yourself"
         )
 
 

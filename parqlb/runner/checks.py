@@ -92,7 +92,7 @@ def check_disk(plan: RunPlan, needed: int, key: str, of_series: int, length_key:
     lack += f"but {plan.directory} has room for {format_bytes(room)}"
     if needed > room:
         hint = next((f"{cure}, " for word, cure in _LESS_DISK.items() if word in key), "")
-        raise InputError(f"{lack}. Use {hint}a smaller lattice or another disk", key)
+        raise InputError(f"{lack}. Use {hint}a coarser grid or another disk", key)
     cure = "a shorter run, a larger output.sample_every, fewer probes or another disk"
     if total > disk_size(plan.directory):
         raise InputError(f"{lack}. Use {cure}", length_key)

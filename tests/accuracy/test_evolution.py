@@ -179,7 +179,7 @@ def test_an_oblique_box_is_refused():
 
 def test_a_step_in_the_state_is_named_with_an_accuracy_that_can_be_had():
     sheet, start = Sheet(Lattice(ny=1, lx=80)), Spinor(psi1=lambda x, y: 1.0 * (abs(x) < 5.1))
-    with pytest.raises(InputError, match=r"initial state has a step.*accuracy = \S+ can be had"):
+    with pytest.raises(InputError, match=r"initial state has a step.*accuracy = \S+ can be reached"):
         Simulation(sheet, start, scheme="chebyshev", accuracy=1e-4, duration=10)
 
 

@@ -8,12 +8,11 @@ import parqlb
 from parqlb import progress
 
 
-def spectrum():
-    sheet = parqlb.Sheet(parqlb.Lattice(64, 64, 64))
-    parqlb.spectrum(sheet, broadening=0.01, vectors=2, verify=False)
+def transmission():
+    parqlb.transmission(parqlb.Sheet(parqlb.Lattice(32, 1, 32)), energies=[0.1, 0.2], valley="K")
 
 
-@pytest.mark.parametrize("call", [spectrum])
+@pytest.mark.parametrize("call", [transmission])
 def test_a_long_call_shows_a_bar_on_a_terminal(call, monkeypatch, capsys):
     monkeypatch.delenv(progress.SWITCH)
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0)
