@@ -77,7 +77,9 @@ def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"parqlb.{module}"), name)
-    raise AttributeError(f"module 'parqlb' has no attribute {name!r}")
+    from parqlb.words import missing_function
+
+    raise AttributeError(missing_function(name, __all__))
 
 
 def __dir__() -> list[str]:

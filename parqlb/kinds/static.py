@@ -301,6 +301,10 @@ class StaticCalculation(Calculation):
         """Return what `examine` would say of a jump at a seam."""
         return [each for each in self.world.on_root(self._foreseen_warnings) if each.code == "seam"]
 
+    def remarks(self) -> list[str]:
+        """Return what is worth knowing of the sheet but casts no doubt on the results."""
+        return []
+
     def examine_sheet(self) -> None:
         self._attributes = self.setup.examine()
 

@@ -60,7 +60,7 @@ class Trial(NamedTuple):
     factors: Factors = (1, 1)
 
     def __str__(self) -> str:
-        text = "{} x {} points".format(*self.shape)
+        text = "{} x {} grid points".format(*self.shape)
         if self.momenta.size > 1 or self.momenta.is_shifted:
             kind = "shifted momenta" if self.momenta.is_shifted else "momenta"
             text += " at {} x {} {}".format(*self.momenta.counts, kind)

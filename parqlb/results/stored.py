@@ -71,7 +71,7 @@ class StoredResults(Recorded, Result):
 
     def __post_init__(self) -> None:
         self._datasets: Mapping[str, Any] = {}
-        self._sheet: Sheet | Callable[[], Sheet]
+        self._sheet: Sheet | Callable[[], Sheet] = no_sheet
 
     @classmethod
     def of(
@@ -125,21 +125,25 @@ class StoredResults(Recorded, Result):
 
     def _with_shape(self) -> dict[str, Any]:
         """Return the datasets with the shape of the sheet, whose functions cannot be saved."""
+        own = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
+        datasets = dict(self._datasets) | {n: each for n, each in own.items() if each is not None}
         try:
             sheet = self.sheet()
         except InputError:
-            return dict(self._datasets)
+            return datasets
         height = sheet.displacement.height(self.x[:, None], self.y[None, :])
         area = self.area_element(slice(None), slice(None))
-        return {**self._datasets, _HEIGHT: np.array(height), _AREA: np.array(area)}
+        return datasets | {_HEIGHT: np.array(height), _AREA: np.array(area)}
 
     def save(self, path: str | PathLike[str]) -> None:
         copy_results(destination(path), self._with_shape(), self.LARGE, self.attributes)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        datasets = {name: np.asarray(values) for name, values in self._with_shape().items()}
+    def __getstate__(self) -> dict[str, Any]:
+        """Return what a pickle holds: all the numbers, so that it needs neither file nor sheet."""
         sheet = self._sheet if isinstance(self._sheet, partial) else no_sheet
-        return self.of, (datasets, dict(self.attributes), sheet)
+        datasets = {name: np.asarray(values) for name, values in self._with_shape().items()}
+        own = {each.name: datasets.get(each.name) for each in fields(self)}
+        return own | {"attributes": dict(self.attributes), "_datasets": datasets, "_sheet": sheet}
 
     def arrays(self) -> dict[str, Array]:
         """Return the fields with numbered axes. A kind names its own axes and units instead."""
