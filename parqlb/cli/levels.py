@@ -11,7 +11,8 @@ from pathlib import Path
 from parqlb.analysis.run import open_run
 from parqlb.cli import options
 from parqlb.cli.exits import FINISHED, command
-from parqlb.cli.reports import report_levels, report_static
+from parqlb.cli.reports import report_levels
+from parqlb.cli.static_report import report_static
 
 
 @command("parqlb-levels")

@@ -7,10 +7,23 @@ from typing import Any
 from parqlb.errors import InputError
 from parqlb.results.base import MOST_ROWS, Results
 from parqlb.results.choice import Choice
+from parqlb.results.imaging import SETTINGS
 
 MAX_N = 10  # the default of `landau_levels`
 #: The options that only an evolution heeds.
 OF_LADDER = ("max_n", "field", "probe", "component", "drive_period")
+#: Job scripts may shorten older flags so, where argparse would now match a younger flag as well.
+_ABBREVIATIONS = {
+    "parqlb-plot": {"--t": "time", "--d": "drive_period"},
+    "parqlb-spectroscopy": {"--a": "at_energy", "--f": "field"},
+}
+_STM_HELP = {
+    "temperature": ("T", "for dI/dV, in K (in natural units, k_B T)"),
+    "lock_in": ("V", "the rms voltage of the lock-in's modulation, in mV"),
+    "fermi_level": ("E", "the energy at zero bias (default 0)"),
+    "setpoint": ("V", "the sample's bias for an image at constant current, in mV"),
+    "decay": ("KAPPA", "the current falls as exp(-2 KAPPA z) (default 10/nm)"),
+}
 
 
 def add_levels(parser: argparse.ArgumentParser, probes: bool = True) -> None:
@@ -46,12 +59,12 @@ def add_energy_range(parser: argparse.ArgumentParser) -> None:
         type=float,
         nargs=2,
         metavar=("LOW", "HIGH"),
-        help="the energies to list and draw (default: list all, and draw those around the levels)",
+        help="the energies to list and draw; those of a spectrum may exceed its run's own",
     )
 
 
 def add_maps(parser: argparse.ArgumentParser) -> None:
-    """Add the options that choose the energy and the part of a map."""
+    """Add the options that choose the energy and the part of a map, and how an STM sees it."""
     add = parser.add_argument
     add(
         "--at-energy",
@@ -62,6 +75,11 @@ def add_maps(parser: argparse.ArgumentParser) -> None:
     )
     corners = "X0", "X1", "Y0", "Y1"
     add("--zoom", type=float, nargs=4, metavar=corners, help="only this part of each map")
+    stm = parser.add_argument_group("the settings of an STM, for a spectrum or eigenstates")
+    for name, (metavar, text) in _STM_HELP.items():
+        stm.add_argument(flag(name), type=float, metavar=metavar, help=text)
+    for short, name in _ABBREVIATIONS.get(parser.prog, {}).items():
+        add(short, dest=name, type=float, help=argparse.SUPPRESS)
 
 
 def add_no_labels(parser: argparse.ArgumentParser) -> None:
@@ -92,7 +110,10 @@ def choice_of(arguments: argparse.Namespace, results: Results) -> Choice:
     """Return what the options choose of the results of a static kind."""
     given = _given(arguments, "valley", "sublattice", "zoom", "broadening", "states")
     energy = getattr(arguments, "at_energy", None)
-    return results.choose(**given, energy=energy, energy_range=energy_range(arguments))
+    choice = results.choose(**given, energy=energy, energy_range=energy_range(arguments))
+    stm = {name: value for name, value in _given(arguments, *SETTINGS).items() if value is not None}
+    has_labels = not getattr(arguments, "no_labels", False)
+    return choice.replaced(stm=stm, given=(*choice.given, *stm), has_labels=has_labels)
 
 
 def rows(arguments: argparse.Namespace) -> int | None:

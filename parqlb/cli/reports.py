@@ -3,7 +3,7 @@
 import argparse
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,55 +13,7 @@ from parqlb.analysis.level_tables import PEAKS_BESIDE_LEVELS
 from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.run import Run
 from parqlb.cli import options
-from parqlb.errors import InputError
-from parqlb.kinds import KINDS
 from parqlb.results.base import MOST_ROWS
-from parqlb.results.choice import Output, first_output, refuse_unused
-from parqlb.results.text import write_csv
-
-
-def report_static(runs: Sequence[Run], arguments: argparse.Namespace, *refused: str) -> None:
-    """Print the table of the one run of a static kind, and write the files that are asked for."""
-    run, results = next((run, run.results) for run in runs if run.results is not None)
-    if len(runs) > 1:
-        raise InputError(
-            f"{run.name} has run.kind = {results.calculation}, which cannot be combined "
-            "with other runs: give it alone"
-        )
-    options.refuse(arguments, results.calculation, *options.OF_LADDER, *refused)
-    choice = options.choice_of(arguments, results)
-    results = results.prepared(choice)
-    csv, map_csv = getattr(arguments, "csv", None), getattr(arguments, "map_csv", None)
-    listing = next(iter(results.CSV.values()))  # it has the table's numbers, and so its options
-    asked: dict[str, Output] = {"the table": listing}
-    if map_csv:
-        if "maps" not in results.CSV:
-            raise InputError(f"a run of kind {results.calculation} has no maps", "--map-csv")
-        asked["the maps"] = results.CSV["maps"]
-    if arguments.plot:
-        asked |= results.pictures()
-    refuse_unused(choice.given, asked)
-
-    run.repeat_warnings()
-    if arguments.json:
-        print(json.dumps(results.report(choice)))
-    else:
-        print(results.table_of(choice, options.rows(arguments)))
-    if csv:
-        write_csv(csv, listing.make(results, choice))
-    if map_csv:
-        write_csv(map_csv, results.CSV["maps"].make(results, choice))
-    if arguments.plot:
-        from parqlb.results.plots.style import save
-
-        pictures, given = results.pictures(), choice.given
-        curves = KINDS[results.calculation].curves
-        if {"energy", "zoom"} & set(given):
-            given = tuple(set(given) - {"energy_range"})  # that is then for the table alone
-        else:  # these commands are for what lies along the energy, and parqlb-plot for maps
-            pictures = {name: pictures[name] for name in (*curves, *pictures)}
-        save(first_output(pictures, None, results, replace(choice, given=given)), arguments.plot)
-    say_written(arguments, csv, map_csv, arguments.plot)
 
 
 def say_written(arguments: argparse.Namespace, *paths: Path | None) -> None:

@@ -1,6 +1,7 @@
-"""The density of states of `random` runs, or the local one of `point` runs, from several runs.
+"""Print a run's table of peaks, and write its curves, maps or dI/dV as CSV. Nothing is run again.
 
-Of one run that is no evolution, it prints the table and writes the numbers as CSV.
+A spectrum can be shown at a wider broadening, in another range of energies, or as an STM sees it.
+Evolutions from `random` or `point` states give a density of states, and several are averaged.
 """
 
 import argparse
@@ -10,7 +11,9 @@ from pathlib import Path
 from parqlb.analysis.run import open_run
 from parqlb.cli import options
 from parqlb.cli.exits import FINISHED, command
-from parqlb.cli.reports import report_density, report_static
+from parqlb.cli.reports import report_density
+from parqlb.cli.static_report import report_static
+from parqlb.results.imaging import SETTINGS
 
 
 @command("parqlb-spectroscopy")
@@ -20,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if any(run.results is not None for run in runs):
         report_static(runs, arguments)
         return FINISHED
-    options.refuse(arguments, "evolution", "at_energy", "zoom", "map_csv")
+    options.refuse(arguments, "evolution", "at_energy", "zoom", "map_csv", "what", *SETTINGS)
     report_density(runs, arguments)
     return FINISHED
 
@@ -32,7 +35,8 @@ def _parser() -> argparse.ArgumentParser:
         "runs",
         nargs="+",
         metavar="RUN",
-        help="averaged over seeds and starts, and added over sublattices and valleys",
+        help="a run's directory; several evolutions are averaged over their seeds and starts, and "
+        "added over their sublattices and valleys",
     )
     add(
         "--broadening",
@@ -43,12 +47,22 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--json", action="store_true", help="print only JSON")
     add("--csv", type=Path, metavar="FILE", help="write the curves, or the list of eigenstates")
-    add("--map-csv", type=Path, metavar="FILE", help="write the LDOS maps, a row for each site")
+    add(
+        "--what",
+        metavar="NAME",
+        help="the numbers for --csv: a spectrum has curves, maps, didv, topography and fourier",
+    )
+    add(
+        "--map-csv",
+        type=Path,
+        metavar="FILE",
+        help="write the LDOS maps, a row for each grid point",
+    )
     add("--plot", type=Path, metavar="FILE", help="draw the curve")
     options.add_all(parser)
     options.add_levels(parser, probes=False)
-    # Job scripts may shorten --max-n and --at-energy so, and argparse would match younger flags.
-    add("--a", dest="at_energy", type=float, help=argparse.SUPPRESS)
+    # Job scripts may shorten --max-n and --sublattice so, where argparse would match younger flags.
+    add("--s", dest="sublattice", type=str.upper, choices=("A", "B"), help=argparse.SUPPRESS)
     add("--m", "--ma", dest="max_n", type=int, help=argparse.SUPPRESS)
     options.add_energy_range(parser)
     options.add_maps(parser)

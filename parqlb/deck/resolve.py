@@ -22,6 +22,7 @@ from parqlb.model.sheet_keys import FIELD_KEYS
 _YOUNGER_KEYS = (
     *("lattice.angle", "lattice.derived", "fields.flux_quanta", "spectrum.map_method"),
     *(f"run.{name}" for name in ("accuracy", "k_grid", "aim", "verify", "chosen")),
+    *(f"spectrum.{n}" for n in ("temperature", "lock_in", "fermi_level", "setpoint", "decay")),
     *(f"eigenstates.{name}" for name in ("k", "k_points", "chern", "berry_points")),
 )
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +34,13 @@ class Choice:
     broadening: float | None
     states: list[int] | None
     given: tuple[str, ...]
+    #: The settings of an STM that a command was given.
+    stm: Mapping[str, float] = field(default_factory=dict)
+    #: Whether pictures name the Landau levels.
+    has_labels: bool = True
+
+    def replaced(self, **changes: Any) -> "Choice":
+        return replace(self, **changes)
 
 
 class Output(NamedTuple):
@@ -92,7 +99,7 @@ def sites_within(
             start, stop = sites.searchsorted((low - slack, high + slack)).tolist()
             if stop - start < 2:
                 raise InputError(
-                    f"{name} from {low:g} to {high:g} holds fewer than two sites: they lie "
+                    f"{name} from {low:g} to {high:g} holds fewer than two grid points: they lie "
                     f"{sites[1] - sites[0]:.4g} apart, from {sites[0]:.6g} to {sites[-1]:.6g}",
                     "zoom",
                 )

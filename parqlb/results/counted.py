@@ -11,9 +11,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from parqlb.arguments import wrap_signature
-from parqlb.results.base import Results, left_out
-from parqlb.results.choice import MAP_OPTIONS, Choice, Output, Range, Sites, sites_within
-from parqlb.results.text import Columns, decimals_for, fixed, with_error
+from parqlb.results.choice import MAP_OPTIONS, Choice, Output, Range, sites_within
+from parqlb.results.imaging import ImagedResults
+from parqlb.results.imaging import cartesian as cartesian
+from parqlb.results.text import Columns, decimals_for
 
 SITES_PER_SLAB = 2**16  # of a map's CSV file in memory at a time: half a megabyte in each column
 
@@ -54,11 +55,11 @@ class CountedPeak:
     ky: float = 0.0
 
 
-class CountedResults(Results):
+class CountedResults(ImagedResults):
     """Results whose table is a list of peaks, and which can map the LDOS."""
 
     def peaks(self, valley: str | None = None) -> list[CountedPeak]:
-        """Return the rows of ``table``, however many they are.
+        """Return the peaks of each valley, however many they are.
 
         Those of a spectrum are the peaks of its DOS that stand out of the noise, each with the
         states between the dips on its two sides. Those of eigenstates are their levels: states
@@ -96,27 +97,10 @@ class CountedResults(Results):
     def _totals(self, valley: str, shown: Range) -> dict[str, Any]:
         """Return the entries of `report` that count a valley's states in a range."""
 
-    @abstractmethod
-    def mapped_energies(self, choice: Choice) -> list[float]:
-        """Return the energies of the maps that a choice asks for."""
-
-    @abstractmethod
-    def map_at(self, energy: float, choice: Choice, sites: Sites) -> tuple[np.ndarray, Any]:
-        """Return the chosen LDOS with the axes (valley, component, x, y), and any error."""
-
-    def error_of_sum(self, errors: np.ndarray) -> np.ndarray:
-        """Return the error of a map's sum over the axes (valley, component)."""
-        return np.linalg.norm(errors, axis=(0, 1))
-
     @property
     def shows_map_errors(self) -> bool:
         """Whether the maps have errors that are worth a place in their picture."""
         return False
-
-    @property
-    def angle(self) -> float:
-        """The angle between the sides of the box, in degrees."""
-        return float(self.attributes.get("angle", 90))
 
     @property
     def is_per_length(self) -> bool:
@@ -145,12 +129,11 @@ class CountedResults(Results):
 
         def slab(energy: float, start: int) -> Columns:
             sites = slice(start, min(start + count, rows.stop)), columns
-            first, second = np.meshgrid(self.x[sites[0]], self.y[columns], indexing="ij")
-            x, y = cartesian(first, second, self.angle)
             found = {
-                self.heading("energy"): np.full(x.shape, energy),
-                self.heading("x", "length"): x,
-                self.heading("y", "length"): y,
+                self.heading("energy"): np.full(
+                    (len(self.x[sites[0]]), len(self.y[columns])), energy
+                ),
+                **self.place_columns(sites),
                 **part_columns(
                     "ldos", choice, *self.map_at(energy, choice, sites), self.error_of_sum
                 ),
@@ -177,38 +160,6 @@ class CountedResults(Results):
         high = shown[1] if shown[1] < self.energy_range[1] else math.inf
         peaks = self._peaks[valley]
         return [peak for peak in peaks if low - peak.error <= peak.energy <= high + peak.error]
-
-    def _peak_lines(
-        self, peaks: Sequence[CountedPeak], rows: int | None, numbers: Sequence[str] = ()
-    ) -> list[str]:
-        """Return a table of peaks. `numbers` can name the states of each row."""
-        if not peaks:
-            return []
-        listed = list(zip(peaks[:rows], decimals_of(peaks), strict=False))
-        most = max(decimals for _, decimals in listed)
-        cells = [(self.label("energy"), "error", "states", "numbered" if numbers else "")]
-        for row, (peak, decimals) in enumerate(listed):
-            padding = " " * (most - decimals + (decimals == 0 < most))  # to align the points
-            states = "cut off by the range"
-            if peak.states is not None:
-                states = with_error(peak.states, peak.states_error)
-            energy = fixed(peak.energy, decimals) + padding
-            cells.append((energy, f"{peak.error:.1e}", states, numbers[row] if numbers else ""))
-        width = max(14, *(len(energy) + 2 for energy, *_ in cells))
-        lines = [
-            f"{energy:>{width}} {error:>9}  {states:6}  {named}".rstrip()
-            for energy, error, states, named in cells
-        ]
-        if more := len(peaks) - len(listed):
-            lines.append(left_out(more, "row"))
-        return lines
-
-
-def cartesian(first: Any, second: Any, angle: float) -> tuple[Any, Any]:
-    """Return x and y from the distances along two sides that meet at an angle in degrees."""
-    if angle == 90:
-        return first, second
-    return first + second * math.cos(math.radians(angle)), second * math.sin(math.radians(angle))
 
 
 def decimals_of(peaks: Sequence[CountedPeak]) -> list[int]:

@@ -49,6 +49,8 @@ CHANGES = {
     "initial.kind=random": "initial.seed=1",
     SPECTRUM: """run.valley=K model.order=8 run.k_grid=2,3 spectrum.seed=1 spectrum.points=1,0
         spectrum.line=0,0;1,0 spectrum.map_energies=1""",
+    f"{SPECTRUM} spectrum.setpoint=1": """spectrum.setpoint=2 spectrum.temperature=1
+        spectrum.lock_in=1 spectrum.fermi_level=1""",
     f"{SPECTRUM} spectrum.line=0,0;1,0": "spectrum.line_points=3",
     f"{SPECTRUM} spectrum.map_energies=1": "spectrum.broadening=2 spectrum.map_method=probing",
     f"{EIGENSTATES} eigenstates.k=G,X": "eigenstates.k=Gamma,(0.5,1) eigenstates.k_points=5",
@@ -61,7 +63,10 @@ PAIRS = [(base, change) for base, changes in CHANGES.items() for change in chang
 FREE = """run.time=99 run.steps=99 run.halo_steps=1 output.directory=out output.snapshot_every=2
     output.checkpoint_every=2 output.checkpoint_seconds=1 run.verify=no run.aim=psi
     lattice.derived=boundary""".split()  # noqa: SIM905
-FREE_IN_A_SPECTRUM = "spectrum.vectors=3", "spectrum.broadening=2", "spectrum.energy_range=0:1"
+FREE_IN_A_SPECTRUM = [
+    f"spectrum.{change}"
+    for change in ("vectors=3", "broadening=2", "energy_range=0:1", "temperature=4", "decay=3")
+]
 FREE_IN_A_CONDUCTIVITY = [
     f"conductivity.{change}"
     for change in ("vectors=3", "energy_range=0:1", "temperature=4", "density=1")

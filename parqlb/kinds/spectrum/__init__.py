@@ -8,11 +8,14 @@ KIND = Kind(
     results="SpectrumResults",
     function="spectrum",
     pictures={
-        "ldos": "a spectrum's LDOS at its points",
-        "line": "the same along its line, as energy against position",
+        "ldos": "a spectrum's LDOS at its points, with the index of each Landau level",
+        "line": "a spectrum's LDOS along its line, as energy against position",
         "stm": "LDOS maps, summed over valleys and sublattices",
+        "didv": "dI/dV against the bias, at a --temperature, --lock-in or --fermi-level",
+        "topography": "the image at constant current, and the dI/dV map at its --setpoint",
+        "fourier": "the Fourier transform of a map (quasiparticle interference)",
     },
-    curves=("dos", "ldos"),
+    curves=("didv", "dos", "ldos"),
     counts_states=True,
     takes_k_grid=True,
 )

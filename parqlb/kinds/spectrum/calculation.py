@@ -31,10 +31,12 @@ from parqlb.kinds.spectrum.recurrences import Recurrences, counted_shares
 from parqlb.kinds.spectrum.schedule import MapMethod, Schedule
 from parqlb.kinds.spectrum.sectors import Sectors, lift, momenta_of
 from parqlb.kinds.spectrum.sums import MomentSums
+from parqlb.kinds.spectrum.survey import survey
 from parqlb.kinds.static import StaticSetup, TraceCalculation, as_numbers
 from parqlb.methods.moments import Moments
 from parqlb.operators.backend import SITE_PRODUCTS, STEP
 from parqlb.parallel.memory import fullest_node
+from parqlb.results.imaging import SETTINGS, Tip
 from parqlb.runner.calculation import Arrays
 from parqlb.storage.checkpoint import StateArray
 from parqlb.storage.directory import RunDirectory
@@ -68,6 +70,11 @@ class Spectrum(TraceCalculation):
         line_points: int = LINE_POINTS,
         map_energies: Any = (),
         map_method: str | None = None,
+        temperature: float | None = None,
+        lock_in: float | None = None,
+        fermi_level: float | None = None,
+        setpoint: float | None = None,
+        decay: float | None = None,
         probes: Probes = _NO_PROBES,
     ) -> None:
         super().__init__(setup, broadening, vectors, seed, fewest=0)
@@ -75,6 +82,11 @@ class Spectrum(TraceCalculation):
         on_line = _along(points_inside(lattice, line, "spectrum.line"), line_points)
         places = np.concatenate([points_inside(lattice, points, "spectrum.points"), on_line])
         mapped = as_numbers(map_energies, "a list of energies", MAPS_KEY)
+        given = zip(SETTINGS, (temperature, lock_in, fermi_level, setpoint, decay), strict=True)
+        self._stm = {name: value for name, value in given if value is not None}
+        tip = Tip.of(self._stm, self._broadening, setup.sheet.units.name, "spectrum.")
+        self._comb = tip.comb("spectrum.")
+        mapped = np.append(mapped, self._comb)
         if not vectors and (len(mapped) or not len(places)):
             message = "must be 1 or more, unless all that is wanted is the LDOS at points"
             raise InputError(message, "spectrum.vectors")
@@ -153,7 +165,8 @@ class Spectrum(TraceCalculation):
         labels = {"points": asked.points, "map_energies": asked.map_energies}
         labels |= {"valley": np.array(self.setup.valleys), "momenta": self._momenta}
         curves = with_measured_errors(curves | self._measured)
-        return stored | curves | labels | self._maps.results() | self.setup.coordinates()
+        labels |= self.setup.coordinates() | self._survey
+        return stored | curves | labels | self._maps.results()
 
     def large_results(self, finished: bool) -> Mapping[str, BlockDataset]:
         is_due = self._step >= self._schedule.maps_end
@@ -171,6 +184,8 @@ class Spectrum(TraceCalculation):
             "planned_for": np.array(self._planned_for),
             "map_method": self._method.name,
         }
+        found |= {name: float(value) for name, value in self._stm.items()}
+        found |= {"setpoint_maps": len(self._comb)} if len(self._comb) else {}
         found |= {"tiles": np.array(colouring.tiles)} if colouring else {}
         return found | (self._ky.attributes() if self._ky else {})
 
@@ -235,7 +250,8 @@ class Spectrum(TraceCalculation):
         """Tell whether the stored curves are those that are now asked for."""
         with open_file(directory.results) as file:
             shown = file.attrs["broadening"], *file.attrs["energy_range"]
-        return shown == (self._broadening, *self._asked.energy_range)
+            stm = {name: file.attrs[name] for name in SETTINGS if name in file.attrs}
+        return shown == (self._broadening, *self._asked.energy_range) and stm == self._stm
 
     def _begin(self, radius: float, broadening: float) -> None:
         """Settle on a radius, in internal units, and begin with empty sums."""
@@ -280,6 +296,12 @@ class Spectrum(TraceCalculation):
     @property
     def _measured(self) -> Arrays:
         return pilots.for_datasets(self.setup, self.measured_errors)
+
+    @cached_property
+    def _survey(self) -> Arrays:
+        setup, asked = self.setup, self._asked
+        wanted = asked.broadening, asked.energy_range, asked.points
+        return self.world.on_root(lambda: survey(setup.sheet, setup.valleys, setup.order, *wanted))
 
     @cached_property
     def _cell(self) -> float:

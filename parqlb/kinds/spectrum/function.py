@@ -30,6 +30,11 @@ def spectrum(
     line_points: int = LINE_POINTS,
     map_energies: ArrayLike = (),
     map_method: str | None = None,
+    temperature: float | None = None,
+    lock_in: float | None = None,
+    fermi_level: float | None = None,
+    setpoint: float | None = None,
+    decay: float | None = None,
     valley: str = "both",
     order: int = DEFAULT_ORDER,
     accuracy: float | None = None,
@@ -59,7 +64,7 @@ def spectrum(
     seed : int, optional
         Picks the random vectors.
     points : list of (x, y), optional
-        Where the LDOS is wanted, in nm in physical units. They may lie between the sites.
+        Where the LDOS is wanted, in nm in physical units. They may lie between grid points.
     line : pair of (x, y), optional
         The ends of a line of further points.
     line_points : int, optional
@@ -71,6 +76,12 @@ def spectrum(
         near a map's energy. "probing" leaves little, and suits a large sheet in a field. "auto"
         takes the quicker, unless it would add over five minutes on one core. The default is
         "random" if the grid is given, and otherwise "auto".
+    temperature, lock_in, fermi_level, decay : float, optional
+        The settings of an STM, as ``SpectrumResults.stm`` describes them. That can also set them
+        after the run.
+    setpoint : float, optional
+        The sample's bias for an image at constant current, in mV in physical units. The run adds
+        maps from the Fermi level to that energy, one broadening apart.
     valley : {"both", "K", "Kp"}, optional
         "Kp" is K′.
     order : int, optional

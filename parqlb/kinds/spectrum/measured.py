@@ -26,6 +26,7 @@ def broadened_errors(datasets: Mapping[str, Any], energies: np.ndarray, added: f
     """Return the measured errors at other energies, of curves whose variance grows by `added`.
 
     Such a curve is a convolution of the first, and its error is at most that of the first's error.
+    Nothing was measured beyond the stored energies, where the errors keep their last values.
     """
     stored = np.asarray(datasets["energy"])
     width = math.sqrt(max(added, (stored[1] - stored[0]) ** 2))
@@ -35,8 +36,9 @@ def broadened_errors(datasets: Mapping[str, Any], energies: np.ndarray, added: f
         weights = gaussian(stored[near] - energy, width)
         return errors[..., near] @ weights / weights.sum()
 
+    nearest = energies.clip(stored[0], stored[-1])
     known = {name: np.asarray(datasets[name]) for name in _OF_CURVES.values() if name in datasets}
-    return {name: np.stack([around(known[name], e) for e in energies], -1) for name in known}
+    return {name: np.stack([around(known[name], e) for e in nearest], -1) for name in known}
 
 
 def error_of_sum(errors: np.ndarray, measured: np.ndarray) -> np.ndarray:

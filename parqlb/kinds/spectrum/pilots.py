@@ -131,6 +131,7 @@ def pilot_keys(
         "points": np.concatenate([points, even, rough]).tolist(),
         "line": (),
         "map_energies": (),
+        "setpoint": None,
         "probes": Probes(len(even), len(rough), stand_for_dos, tuple(mapped)),
     }
     return keys | {"valley": "K"} if vectors and _has_twin_valleys(setup) else keys

@@ -1,19 +1,26 @@
 """The pictures of a run of kind spectrum."""
 
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from parqlb.arguments import plural
 from parqlb.errors import Notice, warn
-from parqlb.kinds.spectrum.results import SpectrumResults
+from parqlb.kinds.spectrum.didv import didv_curve
+from parqlb.kinds.spectrum.levels import Line, field_text
+from parqlb.kinds.spectrum.ranges import holds, overlap
+from parqlb.kinds.spectrum.results import CURVE_OPTIONS, SpectrumResults
+from parqlb.kinds.spectrum.table import didv_lines, settings_text
 from parqlb.results.choice import Choice, NoDataError, Output, spread
+from parqlb.results.imaging import OF_CURVES
 from parqlb.results.plots import style
 from parqlb.results.plots.local import MAP_PICTURES
+from parqlb.results.plots.smooth import fine_places, refined
 
 MOST_POINTS = 6  # panels of the LDOS in one picture, so that each stays legible
+_LABEL_WIDTH = 0.02  # of a panel, for each character of an index
 
 
 def dos_figure(results: SpectrumResults, choice: Choice) -> Figure:
@@ -25,35 +32,33 @@ def dos_figure(results: SpectrumResults, choice: Choice) -> Figure:
     energy = results.energy[shown]
     dos, error = results.dos[valleys, shown], results.dos_error[valleys, shown]
     figure, (axes,) = style.new_figure()
+    total, total_error = (each[shown] for each in results.dos_of(choice))
     if len(valleys) == 2:
-        total, total_error = results.dos_of(choice)
-        style.add_band(axes, energy, total[shown], total_error[shown], "K + K′")
+        style.add_band(axes, energy, total, total_error, "K + K′")
     for name, values, errors in zip(choice.valleys, dos, error, strict=True):
         style.add_band(axes, energy, values, errors, style.VALLEY_LABELS[name])
-    axes.set(xlim=choice.energy_range, ylim=(0, None))
+    _frame(results, choice, axes)
     label = f"DOS (states / {units.per_energy} {units.length} along $y$)"
     axes.set(xlabel=units.energy_label, ylabel=label if results.is_over_ky else units.dos_label)
-    vectors = "a whole basis" if results.is_exact else plural(results.vectors, "vector")
-    title = [results.title(f"{units.broadening(results.broadening)}, {vectors}"), *results.remarks]
-    axes.set_title("\n".join(title), fontsize=9, loc="left")
+
+    found = results.dos_lines(choice.valleys)
+    if len(found) == 1:
+        _add_indices(axes, choice, found[0].peaks, total)
+        style.title_panel(axes, _field_title(results, found[0].ladder), "left")
+    else:  # each valley's indices have its colour, in a row of their own
+        for row, each in enumerate(found):
+            _add_indices(axes, choice, each.peaks, total, row, style.COLOURS[1 + row])
     style.add_legend_above(axes)
+    style.title_figure(figure, "density of states", _broadening(results))
     return figure
 
 
 def ldos_figure(results: SpectrumResults, choice: Choice) -> Figure:
     """Draw a panel for each of the points that are given singly, or else for some on the line."""
-    if not len(results.points):
-        raise NoDataError("an LDOS needs a run with spectrum.points")
-    done = np.flatnonzero(np.isfinite(results.ldos[..., 0]).all(axis=(1, 2)))
-    if not len(done):
-        raise NoDataError("no point has been run yet")
-    single = done[done < results.single_points]
-    if len(single) > MOST_POINTS:
-        warn(f"{MOST_POINTS} of the {len(single)} points are drawn: the CSV has all", Notice)
-    points = single[:MOST_POINTS].tolist() or spread(done.tolist(), 3)
-
-    units, shown = results.axis_units, results.shown(results.energy, choice)
-    figure, all_axes = style.new_figure(len(points), 1, (6.4, 1.5 * len(points) + 1.9), sharex=True)
+    points, units = _drawn_points(results), results.axis_units
+    shown = results.shown(results.energy, choice)
+    energy = results.energy[shown]
+    figure, all_axes = _panels(len(points))
     for axes, point in zip(all_axes, points, strict=True):
         ldos, error = (
             results.chosen_parts(each[point], choice).sum(axis=0)[:, shown]
@@ -61,15 +66,45 @@ def ldos_figure(results: SpectrumResults, choice: Choice) -> Figure:
         )
         if len(ldos) > 1:
             label = " + ".join(choice.sublattices)
-            style.add_band(axes, results.energy[shown], ldos.sum(axis=0), error.sum(axis=0), label)
+            style.add_band(axes, energy, ldos.sum(axis=0), error.sum(axis=0), label)
         for name, values, dashes in zip(choice.components, ldos, cycle(("-", "--"))):
-            axes.plot(results.energy[shown], values, dashes, linewidth=1, label=name)
-        axes.set(xlim=choice.energy_range, ylim=(0, None))
-        axes.set_title(f"at {_place(results, point)} {units.length}", fontsize=10, loc="left")
-    style.add_legend_above(all_axes[0])
+            axes.plot(energy, values, dashes, linewidth=1, label=name)
+        _frame(results, choice, axes)
+        found = results.ldos_lines(point, choice)
+        assert found is not None
+        _add_indices(axes, choice, found.peaks, ldos.sum(axis=0))
+        title = f"at {_place(results, point)} {units.length}", _field_title(results, found.ladder)
+        style.title_panel(axes, ", ".join(filter(None, title)), "left")
+    style.add_legend_above(all_axes[0], columnspacing=1, handlelength=1.5)
     all_axes[-1].set_xlabel(units.energy_label)
     figure.supylabel(units.ldos_label(results.is_per_length), fontsize=10)
-    figure.suptitle(f"{style.name_parts(choice.valleys)}, {_broadening(results)}", fontsize=9)
+    style.title_figure(figure, "LDOS", style.name_parts(choice.valleys), _broadening(results))
+    return figure
+
+
+def didv_figure(results: SpectrumResults, choice: Choice) -> Figure:
+    """Draw dI/dV against the bias at the points, or else its mean over the sheet."""
+    if not results.has_didv:
+        raise NoDataError("dI/dV needs a temperature, a lock-in amplitude or a Fermi level")
+    points: list[Any] = _drawn_points(results) if len(results.points) else [None]
+    units, tip = results.axis_units, results.tip(choice)
+    volts = "mV" if results.units == "physical" else f"{units.energy}$e$"
+    figure, all_axes = _panels(len(points))
+    for axes, point in zip(all_axes, points, strict=True):
+        bias, values, errors = didv_curve(results, point, choice)
+        style.add_band(axes, bias, values, errors, "d$I$/d$V$")
+        axes.set(xlim=bias[[0, -1]], ylim=(0, None))
+        _shade_unchecked(results, choice, axes, tip.fermi_level)
+        peaks = didv_lines(results, point, choice)
+        peaks = [peak._replace(energy=peak.energy - tip.fermi_level) for peak in peaks]
+        _add_indices(axes, choice, peaks, values)
+        place = "mean over the sheet" if point is None else f"at {_place(results, point)}"
+        style.title_panel(axes, place + f" {units.length}" * (point is not None), "left")
+    all_axes[-1].set_xlabel(f"sample bias $V$ ({volts})")
+    figure.supylabel(f"d$I$/d$V$ as an {units.ldos_label(results.is_per_length)}", fontsize=10)
+    title = f"tunnelling spectrum at {settings_text(results, choice)}"
+    width = f"resolution {tip.line.full_width:.3g} {volts}, with the run's broadening"
+    style.title_figure(figure, f"{title}\n{width}")
     return figure
 
 
@@ -93,14 +128,92 @@ def line_figure(results: SpectrumResults, choice: Choice) -> Figure:
             label = f"${'xy'[axis]}$ at ${'yx'[axis]}$ = {style.signed(points[0, 1 - axis])}"
 
     figure, (axes,) = style.new_figure(size=(6.4, 4.4))
+    energy = results.energy[shown]
+    if np.isfinite(ldos).all():
+        place, energy, ldos = fine_places(place), fine_places(energy), refined(ldos)
     colours = colormaps["magma"].with_extremes(bad="0.8")
-    mesh = axes.pcolormesh(
-        place, results.energy[shown], ldos.T, cmap=colours, vmin=0, rasterized=True
-    )
+    mesh = axes.pcolormesh(place, energy, ldos.T, cmap=colours, vmin=0, rasterized=True)
+    _shade_unchecked(results, choice, axes, is_upright=True)
     axes.set(xlabel=f"{label} ({units.length})", ylabel=units.energy_label)
-    axes.set_title(title, fontsize=9)
+    style.title_figure(figure, f"LDOS along the line\n{title}")
     style.add_colour_bar(figure, mesh, axes, units.ldos_label(results.is_per_length))
     return figure
+
+
+def _drawn_points(results: SpectrumResults) -> list[int]:
+    if not len(results.points):
+        raise NoDataError("an LDOS needs a run with spectrum.points")
+    done = np.flatnonzero(np.isfinite(results.ldos[..., 0]).all(axis=(1, 2)))
+    if not len(done):
+        raise NoDataError("no point has been run yet")
+    single = done[done < results.single_points]
+    if len(single) > MOST_POINTS:
+        warn(f"{MOST_POINTS} of the {len(single)} points are drawn: the CSV has all", Notice)
+    return single[:MOST_POINTS].tolist() or spread(done.tolist(), 3)
+
+
+def _panels(count: int) -> tuple[Figure, list[Any]]:
+    return style.new_figure(count, 1, (6.4, 1.5 * count + 1.9), sharex=True)
+
+
+def _frame(results: SpectrumResults, choice: Choice, axes: Any) -> None:
+    axes.set(xlim=overlap(choice.energy_range, results.energy_range), ylim=(0, None))
+    _shade_unchecked(results, choice, axes)
+
+
+def _shade_unchecked(
+    results: SpectrumResults, choice: Choice, axes: Any, origin: float = 0, is_upright: bool = False
+) -> None:
+    """Shade the energies that the run has not checked, and hatch those that it does not resolve."""
+    shown, checked = overlap(choice.energy_range, results.energy_range), results.checked_range
+    if holds(checked, shown):
+        return
+    usable, span = results.usable_range, axes.axhspan if is_upright else axes.axvspan
+    limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
+    zones = {
+        "not checked": (None, [(usable[0], checked[0]), (checked[1], usable[1])]),
+        "not resolved": ("///", [(shown[0], usable[0]), (usable[1], shown[1])]),
+    }
+    patches = {}
+    for name, (hatch, parts) in zones.items():
+        for low, high in (overlap(part, shown) for part in parts):
+            if low < high:
+                look = {"facecolor": "#99999950", "edgecolor": "#999999", "linewidth": 0}
+                patches[name] = span(low - origin, high - origin, hatch=hatch, **look)
+    axes.set(**limits)
+    if not axes.figure.legends:
+        place = {"loc": "outside lower right", "ncols": 2, "frameon": False, "fontsize": 9}
+        axes.figure.legend(patches.values(), patches, **place)
+
+
+def _add_indices(
+    axes: Any,
+    choice: Choice,
+    peaks: list[Line],
+    curve: np.ndarray,
+    row: int = 0,
+    colour: str = "black",
+) -> None:
+    """Write the index of each Landau level above the curves, as far as there is room."""
+    low, high = axes.get_xlim()
+    levels = [(peak.n, peak.energy) for peak in peaks if peak.n is not None]
+    taken: list[tuple[float, float]] = []
+    for n, energy in sorted(levels, key=lambda level: abs(level[0])) * choice.has_labels:
+        label = style.signed(n) if taken else f"$n$ = {style.signed(n)}"
+        half = _LABEL_WIDTH * (high - low) * (len(label.replace("$", "")) + 1) / 2
+        if low <= energy <= high and all(abs(energy - at) > half + other for at, other in taken):
+            taken.append((energy, half))
+            place = {"xycoords": axes.get_xaxis_transform(), "textcoords": "offset points"}
+            look = {"ha": "center", "va": "top", "fontsize": 9, "color": colour}
+            at = np.clip(energy, low + half / 2, high - half / 2)
+            axes.annotate(label, (at, 1), (0, -3 - 11 * row), **place, **look)
+    if taken:
+        axes.set_ylim(0, max(axes.get_ylim()[1], (1.22 + 0.1 * row) * curve.max()))
+
+
+def _field_title(results: SpectrumResults, ladder: Any) -> str:
+    field = field_text(results, ladder)
+    return f"$B_\\mathrm{{eff}}$ = {field}" if field else ""
 
 
 def _place(results: SpectrumResults, point: int) -> str:
@@ -109,13 +222,15 @@ def _place(results: SpectrumResults, point: int) -> str:
 
 def _broadening(results: SpectrumResults) -> str:
     broadening = results.axis_units.broadening(results.broadening)
-    return results.title(", ".join([broadening, *results.remarks]))
+    return results.title(", ".join([broadening, *results.remarks * results.is_column]))
 
 
-_CURVE_OPTIONS = ("energy_range", "broadening")
+# The first that has data is the default. An image and dI/dV have data only if they were asked for.
 PICTURES = {
+    "topography": MAP_PICTURES["topography"],
+    "didv": Output(didv_figure, (*CURVE_OPTIONS, *OF_CURVES)),
     **MAP_PICTURES,
-    "line": Output(line_figure, (*_CURVE_OPTIONS, "sublattice")),
-    "dos": Output(dos_figure, _CURVE_OPTIONS),
-    "ldos": Output(ldos_figure, (*_CURVE_OPTIONS, "sublattice")),
+    "line": Output(line_figure, CURVE_OPTIONS),
+    "ldos": Output(ldos_figure, CURVE_OPTIONS),
+    "dos": Output(dos_figure, ("energy_range", "broadening")),
 }

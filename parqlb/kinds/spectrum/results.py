@@ -2,31 +2,37 @@
 
 from __future__ import annotations
 
+import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from parqlb.arguments import checked_range, require_real, wrap_signature
-from parqlb.errors import InputError
-from parqlb.kinds.spectrum import ENOUGH_KY_WITHIN, measured, table
+from parqlb.arguments import checked_range, require_count, require_real, wrap_signature
+from parqlb.errors import InputError, Notice, warn
+from parqlb.kinds.spectrum import columns, levels, measured, table
+from parqlb.kinds.spectrum.didv import didv_curve
 from parqlb.kinds.spectrum.measured import MeasuredError
 from parqlb.kinds.spectrum.peaks import count_states, dos_peaks, ldos_peaks
+from parqlb.kinds.spectrum.ranges import RangedResults, holds, hull, overlap
 from parqlb.methods.moments import TRUNCATION, Moments
 from parqlb.results import text
-from parqlb.results.base import TraceResults
+from parqlb.results.base import MOST_ROWS
 from parqlb.results.choice import Choice, NoDataError, Output, Range, Sites
-from parqlb.results.counted import CountedPeak, CountedResults, part_columns
+from parqlb.results.counted import CountedPeak, CountedResults
+from parqlb.results.imaging import OF_CURVES, Tip
+from parqlb.results.result import Array
 
+CURVE_OPTIONS = "energy_range", "broadening", "sublattice"
 _SAME_ENERGY = 0.1  # broadenings, within which a rounded energy names its map
 
 
 @wrap_signature
 @dataclass(eq=False, repr=False)
-class SpectrumResults(TraceResults, CountedResults):
+class SpectrumResults(RangedResults, CountedResults):
     """Densities of states, as ``parqlb.spectrum`` and ``Run.results`` give them.
 
     Energies are in meV and lengths in nm in physical units. Spin is not counted. Densities are
@@ -37,7 +43,8 @@ class SpectrumResults(TraceResults, CountedResults):
     ``ldos_map[0, 0]`` reads only its part.
 
     Public members: the attributes, ``finished``, ``warnings``, ``table``, ``peaks``,
-    ``states_between``, ``broadened``, ``plot`` and ``to_csv``.
+    ``states_between``, ``broadened``, ``stm``, ``didv``, ``constant_current``, ``fourier``,
+    ``plot``, ``to_csv``, ``save`` and ``to_xarray``.
 
     Attributes
     ----------
@@ -56,7 +63,7 @@ class SpectrumResults(TraceResults, CountedResults):
     ldos, ldos_error : ndarray of shape (point, valley, sublattice, energy)
         States per energy and area, and their error, which is not random. NaN until a point is done.
     map_energies : ndarray
-        The energy of each map.
+        The energy of each map. Those that a ``setpoint`` needs follow those that were given.
     ldos_map, ldos_map_error : ndarray of shape (map, valley, sublattice, nx, ny)
         States per energy and area, and their standard error.
 
@@ -127,7 +134,12 @@ class SpectrumResults(TraceResults, CountedResults):
         require_real(high, "high")
         if low >= high:
             raise InputError(f"must be above low = {low:g}, not {high:g}", "high")
-        self._require_inside((low, high), None)
+        if not holds(self.energy_range, (low, high)):
+            raise InputError(
+                f"{self.range_text((low, high))} reaches beyond the run's energies, "
+                f"{self.range_text(self.energy_range)}: stay within them, or widen "
+                "spectrum.energy_range"
+            )
         valleys = [self.valleys.index(name) for name in self.chosen_valleys(valley)]
         found = (count_states(self.traces, k, low, high, self.broadening) for k in valleys)
         counts, errors = zip(*found, strict=True)
@@ -137,7 +149,7 @@ class SpectrumResults(TraceResults, CountedResults):
     def broadened(
         self, broadening: float, energy_range: tuple[float, float] | None = None
     ) -> SpectrumResults:
-        """Return the same results at another broadening, from the stored moments.
+        """Return the same results at another broadening or range, from the stored moments.
 
         Parameters
         ----------
@@ -145,8 +157,8 @@ class SpectrumResults(TraceResults, CountedResults):
             A line's standard deviation, in meV in physical units. It can be wider than the run's,
             but hardly narrower.
         energy_range : tuple of float, optional
-            A part of the run's own, which is the default. An integral over k_y lacks the states far
-            beyond it, so much wider lines leave less of it.
+            By default the run's own. The run has not checked any energies beyond that, and a
+            warning says so. An integral over k_y lacks the states far beyond it.
 
         Returns
         -------
@@ -165,8 +177,7 @@ class SpectrumResults(TraceResults, CountedResults):
         """
         require_real(broadening, "broadening", positive=True)
         shown = self.energy_range if energy_range is None else checked_range(energy_range)
-        self._require_inside(shown, "energy_range")
-        shown = self._with_all_ky(shown, broadening)
+        shown = self._with_all_ky(self._within(shown), broadening)
         least, unit = min(self.traces.least_broadening, self.broadening), self.unit("energy")
         if broadening < least * (1 - 1e-9):
             raise InputError(
@@ -181,7 +192,85 @@ class SpectrumResults(TraceResults, CountedResults):
         if not math.isclose(broadening, self.broadening, rel_tol=1e-9):
             none = np.zeros((0, len(self.valley), len(self.components), len(self.x), len(self.y)))
             datasets |= {"map_energies": np.zeros(0), "ldos_map": none, "ldos_map_error": none}
-        return self._changed(datasets, broadening=float(broadening), energy_range=np.array(shown))
+        own = tuple(self.attributes.get("checked_range", self.energy_range))
+        findings = [each for each in self.findings if each.code != "unchecked_range"]
+        if not holds(own, shown):
+            findings.append(self.range_finding(shown))
+            warn(findings[-1])
+        return self._changed(
+            datasets,
+            broadening=float(broadening),
+            energy_range=np.array(shown),
+            checked_range=np.array(overlap(own, shown) if holds(own, shown) else own),
+            warnings=json.dumps([each.text for each in findings]),
+            findings=json.dumps([asdict(each) for each in findings]),
+        )
+
+    def didv(self, point: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the dI/dV that an STM measures, with the settings of the run or of ``stm``.
+
+        It is the LDOS at the Fermi level plus the bias, convolved with the derivative of the Fermi
+        function and with the lock-in's semi-ellipse. The run's Gaussian broadening adds to those.
+
+        Parameters
+        ----------
+        point : int, optional
+            The number of one of the ``points``, from 0. The default is the mean over the sheet.
+
+        Returns
+        -------
+        bias : ndarray
+            The sample's bias, in mV in physical units. It covers the energy range, less any ends at
+            which the temperature mixes in energies that the grid does not resolve.
+        didv, error : ndarray
+            In the unit of an LDOS, summed over valleys and sublattices. The tip's own factor is
+            left out.
+
+        Examples
+        --------
+        At k_B T = 0.02, a level is less than half as high as at T = 0.
+
+        >>> import parqlb
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+        >>> found = parqlb.spectrum(sheet, energy_range=(0.4, 0.6), broadening=0.01, points=(0, 0))
+        >>> cold, warm = (found.stm(temperature=t).didv(0)[1].max() for t in (0, 0.02))
+        >>> print((warm / cold).round(1))
+        0.3
+        """
+        if point is not None:
+            if not len(self.points):
+                raise InputError("needs a run with spectrum.points or spectrum.line", "point")
+            require_count(point, "point", least=0, most=len(self.points) - 1)
+        return didv_curve(self, point, self.choose())
+
+    def arrays(self) -> dict[str, Array]:
+        return columns.arrays(self)
+
+    @property
+    def has_didv(self) -> bool:
+        """Whether a setting has been given that makes dI/dV differ from the LDOS."""
+        return any(name in self.attributes for name in OF_CURVES)
+
+    def moments_at(self, point: int) -> np.ndarray:
+        """Return the moments of a point's LDOS, with the axes (valley, component, order)."""
+        return self._datasets["ldos_moments"][point]
+
+    @property
+    def own_map_energies(self) -> list[float]:
+        """The energies at which maps were asked for, or else the one at the run's set point."""
+        energies, count = self.map_energies.tolist(), self.attributes.get("setpoint_maps", 0)
+        if len(energies) > count or not energies:
+            return energies[: len(energies) - count]
+        bias = self.attributes.get("fermi_level", 0) + self.attributes["setpoint"]
+        return [min(energies, key=lambda energy: abs(energy - bias))]
+
+    def comb_energies(self, tip: Tip) -> np.ndarray:
+        needed, stored = tip.comb(), np.unique(self.map_energies)
+        near = stored[np.abs(stored - stored.clip(needed[0], needed[-1])) <= 2 * self.broadening]
+        if len(near) < 2:
+            raise self.lacking_maps(tip)
+        self.mapped_energies(self.choose())  # which refuses maps that have not been begun
+        return near
 
     @property
     def single_points(self) -> int:
@@ -203,11 +292,6 @@ class SpectrumResults(TraceResults, CountedResults):
         return self.has_speckle or is_probed or bool(self.measured_error("ldos_map").any())
 
     @property
-    def is_over_ky(self) -> bool:
-        """Whether a column has been integrated over k_y."""
-        return "ky_range" in self.attributes
-
-    @property
     def is_per_length(self) -> bool:
         return self.is_column and not self.is_over_ky
 
@@ -220,7 +304,9 @@ class SpectrumResults(TraceResults, CountedResults):
 
     @property
     def map_remarks(self) -> list[str]:
-        return [table.map_text(self)]
+        """A map without noise needs no remark, unless it is that of one k_y."""
+        is_noisy = self.has_speckle or self.attributes.get("map_method") == "probing"
+        return self.remarks * self.is_per_length + [table.map_text(self)] * is_noisy
 
     def measured_error(self, name: str) -> np.ndarray:
         """Return the part of a dataset's error that comes from a chosen grid and chosen momenta."""
@@ -238,7 +324,13 @@ class SpectrumResults(TraceResults, CountedResults):
         return super().error_of_sum(errors) if self.has_speckle else errors.sum(axis=(0, 1))
 
     def prepared(self, choice: Choice) -> SpectrumResults:
-        return self if choice.broadening is None else self.broadened(choice.broadening)
+        found, broadening = super().prepared(choice), choice.broadening or self.broadening
+        if broadening == self.broadening and holds(self.energy_range, choice.energy_range):
+            return found
+        return found.broadened(broadening, hull(self.energy_range, choice.energy_range))
+
+    def table_of(self, choice: Choice, rows: int | None = MOST_ROWS) -> str:
+        return super(SpectrumResults, self.prepared(choice)).table_of(choice, rows)
 
     def mapped_energies(self, choice: Choice) -> list[float]:
         if not len(self.map_energies):
@@ -248,7 +340,7 @@ class SpectrumResults(TraceResults, CountedResults):
             raise NoDataError("maps need a random vector, and the run has done none")
         energies = self.map_energies.tolist()
         if choice.energy is None:
-            return energies
+            return self.own_map_energies
         nearest = energies[np.abs(self.map_energies - choice.energy).argmin()]
         if abs(nearest - choice.energy) > _SAME_ENERGY * self.broadening:
             raise InputError(
@@ -289,31 +381,39 @@ class SpectrumResults(TraceResults, CountedResults):
         """Return the part of a range in which lines of this width meet no missing k_y."""
         if not self.is_over_ky:
             return shown
-        held = self.attributes["ky_energies"] * self.attributes["energy_scale"]
-        margin = ENOUGH_KY_WITHIN * broadening
-        low, high = max(shown[0], held[0] + margin), min(shown[1], held[1] - margin)
+        low, high = overlap(shown, self.held_range(broadening))
         if high - low < min(broadening, shown[1] - shown[0]):
             message = "is so wide that it reaches the states of k_y that the run lacks: run again"
             raise InputError(f"{message} with spectrum.broadening = {broadening:g}", "broadening")
         return float(low), float(high)
 
-    def _require_inside(self, ends: Range, key: str | None) -> None:
-        """Refuse energies beyond the run's range, for which nothing has checked the grid."""
-        (low, high), unit = self.energy_range, self.unit("energy")
-        slack = 1e-9 * (high - low)
-        if ends[0] < low - slack or ends[1] > high + slack:
-            raise InputError(
-                f"{ends[0]:g} to {ends[1]:g}{unit} reaches beyond the run's energies, {low:g} to "
-                f"{high:g}{unit}: stay within them, or widen spectrum.energy_range",
-                key,
-            )
+    def _within(self, energy_range: Range | None) -> Range:
+        """Return the part of a range that the moments hold, which may exceed the run's own."""
+        if energy_range is None:
+            return self.energy_range
+        asked, held = checked_range(energy_range), self.held_range(self.broadening)
+        low, high = overlap(asked, hull(held, self.energy_range))
+        cure = "run again with spectrum.energy_range = {:g}, {:g}".format(*asked)
+        if low >= high:
+            message = f"lies outside the run's energies, whose moments hold {self.range_text(held)}"
+            raise InputError(f"{message}: {cure}", "energy_range")
+        if self.is_over_ky and not holds((low, high), asked):
+            message = f"the k_y of this run hold all states only from {self.range_text(held)}"
+            warn(f"{message}, and no more is shown. For the rest, {cure}", Notice)
+        return low, high
 
     def _totals(self, valley: str | None, shown: Range) -> dict[str, Any]:
-        states, error = map(text.finite_or_none, self.states_between(*self._within(shown), valley))
+        shown = overlap(shown, self.energy_range)
+        states, error = map(text.finite_or_none, self.states_between(*shown, valley))
         return {"states": states, "states_error": error}
 
     def _summary(self, choice: Choice) -> dict[str, Any]:
         valley = choice.valleys[0] if len(choice.valleys) == 1 else None
+        by_valley = self._by_valley(choice)
+        for name, part in by_valley["valleys"].items():
+            indices = {peak.energy: peak.n for peak in self.dos_lines([name])[0].peaks}
+            for peak in part["peaks"]:
+                peak["n"] = indices[peak["energy"]]
         return {
             "broadening": self.broadening,
             "vectors": self.vectors,
@@ -322,8 +422,26 @@ class SpectrumResults(TraceResults, CountedResults):
                 {"x": x, "y": y, "peaks": self.local_peaks(index, choice)}
                 for index, (x, y) in enumerate(self.points.tolist())
             ],
-            **self._by_valley(choice),
+            **by_valley,
         }
+
+    def dos_lines(self, valleys: list[str]) -> list[levels.Lines]:
+        """Return the peaks of the DOS with their Landau indices, once for valleys that agree."""
+        key = (None, *valleys)
+        if key not in self._lines:
+            self._lines[key] = levels.dos_lines(self, valleys)
+        return self._lines[key]
+
+    def ldos_lines(self, point: int, choice: Choice) -> levels.Lines | None:
+        """Return the same for the LDOS at a point, or None until it is run."""
+        key = (point, choice.sublattices, *choice.valleys)
+        if key not in self._lines:
+            self._lines[key] = levels.ldos_lines(self, point, choice)
+        return self._lines[key]
+
+    @cached_property
+    def _lines(self) -> dict[tuple, Any]:
+        return {}
 
     def local_peaks(self, point: int, choice: Choice) -> list[dict] | None:
         """Return the energy, error and height of each peak at a point, or None until it is run."""
@@ -353,41 +471,11 @@ class SpectrumResults(TraceResults, CountedResults):
         return f"the peaks are those of the LDOS at ({x:g}, {y:g}), since there is no DOS", peaks
 
     def lines(self, choice: Choice, rows: int | None) -> list[str]:
-        shown = self._within(choice.energy_range)
-        lines = table.heading(self, choice, shown)
-        nothing = "the DOS has no peak" if self.is_exact else "no peak stands out of the noise"
-        per_length = f" per{self.unit('length') or ' length'} along y" * self.is_over_ky
-        for name in choice.valleys:
-            states, error = self.states_between(*shown, name)
-            if math.isfinite(states):
-                count = text.with_error(states, error)
-                lines += ["", f"Valley {name}: {count} states{per_length} in the range"]
-                lines += self._peak_lines(self._peaks_within(name, shown), rows) or [nothing]
-        if not self.vectors:
-            lines.append("There is no DOS without a random vector.")
-        if len(self.points):
-            lines += ["", *table.point_lines(self, choice, rows is None)]
-        return [*lines, "", table.map_line(self)] if self.has_maps else lines
-
-    def _curve_columns(self, choice: Choice) -> list[text.Columns]:
-        """Return the DOS and each LDOS. The DOS is left out if one sublattice is chosen."""
-        valleys, columns = self.valley_indices(choice), {self.heading("energy"): self.energy}
-        if choice.components == self.components:
-            dos, error = self.dos[valleys], self.dos_error[valleys]
-            columns["dos"], columns["dos_error"] = self.dos_of(choice)
-            for name, values, errors in zip(choice.valleys, dos, error, strict=True):
-                columns |= {f"dos_{name}": values, f"dos_{name}_error": errors}
-        elif not len(self.points):
-            raise NoDataError("the DOS holds both sublattices, and the run has no spectrum.points")
-        for index, ldos in enumerate(self.ldos):
-            parts = self.chosen_parts(ldos, choice)
-            columns |= part_columns(f"ldos_{index}", choice, parts)
-        for index, error in enumerate(self.ldos_error):  # after the columns that scripts count on
-            columns[f"ldos_{index}_error"] = self.chosen_parts(error, choice).sum(axis=(0, 1))
-        shown = self.shown(self.energy, choice)
-        return [{name: values[shown] for name, values in columns.items()}]
+        return table.Table(self, choice, rows).lines()
 
     CSV: ClassVar = {
-        "curves": Output(_curve_columns, ("energy_range", "broadening", "sublattice")),
+        "curves": Output(columns.curve_columns, CURVE_OPTIONS),
         "maps": CountedResults.MAP_CSV,
+        "didv": Output(columns.didv_columns, (*CURVE_OPTIONS, *OF_CURVES)),
+        **CountedResults.IMAGE_CSV,
     }

@@ -1,79 +1,254 @@
-"""The lines of a spectrum's table that say what is counted, and that list its points and maps."""
+"""The table of a spectrum: its peaks first, and then what is counted and what the errors hold."""
 
 import math
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from parqlb.arguments import plural
-from parqlb.kinds.spectrum.peaks import may_hide_peaks
+from parqlb.kinds.spectrum.didv import didv_curve
+from parqlb.kinds.spectrum.levels import LEAST_ERROR, Line, Lines, field_text, ladder_text
+from parqlb.kinds.spectrum.peaks import ldos_peaks, may_hide_peaks
+from parqlb.kinds.spectrum.ranges import holds, overlap
 from parqlb.results import text
-from parqlb.results.choice import Choice, Range, sites_within, spread
+from parqlb.results.base import MOST_COLUMNS
+from parqlb.results.choice import Choice, NoDataError, sites_within, spread
 
 SpectrumResults = Any  # that of results.py, which imports this file
 
-# The table stays short: it lists so many single points, as many of a line, and so many peaks.
-MOST_POINTS, MOST_LOCAL_PEAKS = 5, 8
-# The maps' mean error is taken from so many maps and sites along each axis, to read little.
+MOST_ON_LINE = 5  # of a line's points, whose spectra its picture shows better
+# The maps' mean error is taken from so many maps and grid points along each axis, to read little.
 _SAMPLED_MAPS, _SAMPLED_SITES = 8, 32
 _SPECKLE = 0.02  # a relative noise that shows in a picture
 
 
-def heading(results: SpectrumResults, choice: Choice, shown: Range) -> list[str]:
-    """Return the title, and the lines that say what is counted and what the errors hold."""
-    unit = results.unit("energy")
-    title = f"Spectrum from {shown[0]:g} to {shown[1]:g}{unit}"
-    title += f", broadening {results.broadening:g}{unit}"
-    if results.is_exact:
-        title += f", a whole basis of {results.vectors} vectors"
-    elif results.vectors:
-        title += results.title(f", {plural(results.vectors, 'random vector')}", " so far")
-    lines = [results.title(title, ": the run is unfinished")]
-    counted = results.spin_text + ", on both sublattices" * (
-        "sublattice" in choice.given and results.vectors > 0
-    )
-    counted += _momenta_text(results)
-    if not results.vectors:
-        return [*lines, f"The LDOS is {counted}."]
-    inside = ", in the interior, without the absorbing layers" if results.interior else ""
-    return [*lines, f"States are counted {counted}{inside}.", *_error_lines(results)]
+class Table:
+    """The table of a choice, with at most so many `rows` in each of its lists."""
+
+    def __init__(self, results: SpectrumResults, choice: Choice, rows: int | None) -> None:
+        self._results, self._choice, self._rows = results, choice, rows
+        self._shown = overlap(choice.energy_range, results.energy_range)
+        self._left_out: Counter[str] = Counter()
+
+    def lines(self) -> list[str]:
+        results = self._results
+        of_dos = results.dos_lines(self._choice.valleys) if results.vectors else []
+        blocks = [self._dos_block(each) for each in of_dos]
+        if len(results.points):
+            has_peaks = any(each.within(self._shown) for each in of_dos)
+            blocks.insert(len(blocks) if has_peaks else 0, self._point_block())
+        lines = [self._title()]
+        for block in filter(None, [self._stm_block(), *blocks]):
+            lines += ["", *block]
+        lines += ["", *self._notes()]
+        if counts := [plural(count, noun) for noun, count in self._left_out.items() if count]:
+            lines.append(f"Left out: {', '.join(counts)}. --all lists them (rows=None in Python).")
+        return lines
+
+    def _title(self) -> str:
+        results, (low, high) = self._results, self._shown
+        unit = results.unit("energy")
+        title = f"Spectrum from {low:g} to {high:g}{unit}, broadening {results.broadening:g}{unit}"
+        return results.title(
+            f"{title} ({text.units_text(results.units)})", ": the run is unfinished"
+        )
+
+    def _dos_block(self, found: Lines) -> list[str]:
+        """Return the peaks of a DOS, and the number of its states."""
+        results, valleys = self._results, found.valleys
+        who = "each valley" if len(valleys) > 1 else f"valley {valleys[0]}"
+        states, error = results.states_between(*self._shown, None if valleys[1:] else valleys[0])
+        if not math.isfinite(states):
+            return []
+        count = text.with_error(states / len(valleys), error / len(valleys))
+        per_length = f" per{results.unit('length') or ' length'} along y" * results.is_over_ky
+        heading = f"DOS of {who}: {count} states{per_length} in the range"
+        if not (peaks := found.within(self._shown)):
+            nothing = "it has no peak" if results.is_exact else "no peak stands out of the noise"
+            return [f"{heading}, and {nothing}"]
+        kept = self._most_telling(peaks, self._rows)
+        self._left_out["DOS peak"] += len(peaks) - len(kept)
+        energies = _aligned([text.with_error(peak.energy, peak.error) for peak in kept])
+        width = max(len(energies[0]), 12)
+        has_indices = any(peak.n is not None for peak in kept)
+        lines = [heading, f"{'n' * has_indices:>5}  {results.label('energy'):>{width}}   states"]
+        for peak, energy in zip(kept, energies, strict=True):
+            held = "cut off by the range"
+            if peak.states is not None:
+                held = text.with_error(peak.states, peak.states_error)
+            index = "" if peak.n is None else peak.n
+            lines.append(f"{index:>5}  {energy:>{width}}{self._mark(peak):1}  {held}")
+        return (
+            [*lines, ladder_text(results, found.ladder)] if found.ladder and has_indices else lines
+        )
+
+    def _point_block(self) -> list[str]:
+        """Return the peaks of the LDOS at some points, with any effective field there."""
+        results, choice, lines, has_indices = self._results, self._choice, [], False
+        for point in self._points(is_counted=True):
+            found = results.ldos_lines(point, choice)
+            parts = [] if found is None else [(found, "")]
+            if found is not None and not found.ladder and len(choice.valleys) > 1:
+                # With a real and a pseudo-field, each valley has a ladder of its own.
+                apart = [choice.replaced(valleys=[name]) for name in choice.valleys]
+                own = [results.ldos_lines(point, each) for each in apart]
+                if all(field_text(results, each.ladder) for each in own):
+                    parts = [(each, f" in {each.valleys[0]}") for each in own]
+            for each, name in parts:
+                peaks, field = each.within(self._shown), field_text(results, each.ladder)
+                has_indices |= any(peak.n is not None for peak in peaks)
+                start, end = f"  {self._place(point)}{name}: ", f"; B = {field}" * bool(field)
+                lines.append(self._peak_list(start, peaks, end, "LDOS peak"))
+            lines += [f"  {self._place(point)}: not run yet"] * (not parts)
+        heading = f"Peaks of the {results.label('LDOS')}"
+        if {"valley", "sublattice"} & set(choice.given) or len(choice.valleys) == 1:
+            heading += f" of valley {' + '.join(choice.valleys)}"
+            heading += f", sublattice {' + '.join(choice.sublattices)}"
+        return [heading + ", with Landau index [n] and effective field B" * has_indices, *lines]
+
+    def _stm_block(self) -> list[str]:
+        """Return the peaks of an STM's dI/dV and the size of its image, or why there are none."""
+        results, lines = self._results, []
+        parts = {
+            self._didv_lines: results.has_didv,
+            self._image_lines: "setpoint" in results.settings,
+        }
+        for part, is_wanted in parts.items():
+            try:
+                lines += part() if is_wanted and results.finished else []
+            except NoDataError as error:
+                lines.append(f"Not shown: {error.message}.")
+        return lines
+
+    def _didv_lines(self) -> list[str]:
+        results, choice = self._results, self._choice
+        tip, volts = results.tip(choice), " mV" * (results.units == "physical")
+        lines = [f"Peaks of dI/dV{' (mV)' * bool(volts)} at {settings_text(results, choice)}"]
+        for point in self._points(MOST_ON_LINE) or [None]:
+            peaks, start = didv_lines(results, point, choice), f"  {self._place(point)}: "
+            lines.append(self._peak_list(start, peaks, "", "dI/dV peak", tip.fermi_level))
+        width = f"{tip.line.full_width:.3g}{volts} (full width at half maximum)"
+        return [*lines, f"The resolution is {width}, including the run's broadening."]
+
+    def _image_lines(self) -> list[str]:
+        results, choice = self._results, self._choice
+        sites = sites_within(results.x, results.y, results.interior, 4 * _SAMPLED_SITES)
+        image, tip = results.image(choice, sites), results.tip(choice)
+        if not (is_seen := np.isfinite(image.height)).any():
+            return []
+        added = (image.height - results.surface_height(sites))[is_seen]
+        error = image.height_error[is_seen][[added.argmin(), added.argmax()]].sum()
+        return [
+            f"At constant current ({tip.setpoint:g}{' mV' * (results.units == 'physical')}, κ = "
+            f"{tip.decay:g}{results.unit('ky')}), the LDOS adds a corrugation of "
+            f"{text.with_error(float(np.ptp(added)), error)}{results.unit('length')}."
+        ]
+
+    def _points(self, most: int | None = None, is_counted: bool = False) -> list[Any]:
+        """Return the numbers of the points to list: the single ones, and then some on the line."""
+        results = self._results
+        if self._rows is None:
+            return list(range(len(results.points)))
+        rows = min(self._rows, most or self._rows)
+        single = list(range(results.single_points))[:rows]
+        on_line = range(results.single_points, len(results.points))
+        listed = single + spread(on_line, min(rows - len(single), MOST_ON_LINE))
+        if is_counted:
+            self._left_out["point"] = len(results.points) - len(listed)
+        return listed
+
+    def _place(self, point: int | None) -> str:
+        if point is None:
+            return "of the sheet's mean"
+        x, y = self._results.points[point] + 0.0
+        return f"at ({x:.6g}, {y:.6g}){self._results.unit('length')}"
+
+    def _peak_list(
+        self, start: str, peaks: list[Line], end: str, noun: str, origin: float = 0.0
+    ) -> str:
+        """Return one line with as many peaks as fit, each to the first digit of its error."""
+
+        def word(peak: Line) -> str:
+            energy = text.fixed(peak.energy - origin, max(text.decimals_for(peak.error) - 1, 0))
+            return energy + self._mark(peak) + ("" if peak.n is None else f" [{peak.n}]")
+
+        for count in range(len(peaks), -1, -1):
+            words = ", ".join(map(word, self._most_telling(peaks, count)))
+            line = f"{start}{words or 'none'}{', …' * (count < len(peaks))}{end}"
+            if self._rows is None or len(line) <= MOST_COLUMNS or count == 1:
+                break
+        self._left_out[noun] += len(peaks) - count
+        return line
+
+    def _most_telling(self, peaks: list[Line], count: int | None) -> list[Line]:
+        """Return so many peaks by rising energy. Low Landau levels count most, then high peaks."""
+
+        def rank(peak: Line) -> tuple[str, float, float]:
+            if peak.n is None:
+                return self._mark(peak), math.inf, -peak.height
+            return self._mark(peak), abs(peak.n), -peak.n
+
+        return sorted(sorted(peaks, key=rank)[:count], key=lambda peak: peak.energy)
+
+    def _mark(self, peak: Line) -> str:
+        low, high = self._results.checked_range
+        is_doubtful = not holds((low, high), self._shown)
+        return "?" * (is_doubtful and not low - peak.error <= peak.energy <= high + peak.error)
+
+    def _notes(self) -> list[str]:
+        """Return the lines that say what is counted, and what the errors hold."""
+        results, choice = self._results, self._choice
+        counted = results.spin_text + _momenta_text(results)
+        if results.vectors:
+            counted += ", on both sublattices" * ("sublattice" in choice.given)
+            counted += ", in the interior, without the absorbing layers" * bool(results.interior)
+        lines = [map_line(results)] if results.has_maps else []
+        lines.append(f"States are counted {counted}.")
+        if not holds(results.checked_range, self._shown):
+            checked = results.range_text(results.checked_range)
+            lines.append(
+                f"Only {checked} is checked. A peak beyond that has a ?, and may be wrong."
+            )
+        return lines + _error_lines(results)
 
 
-def point_lines(results: SpectrumResults, choice: Choice, is_whole: bool) -> list[str]:
-    """Return the peaks of the LDOS at some points, or all peaks if the table `is_whole`."""
-    parts = f"valley {' + '.join(choice.valleys)}, sublattice {' + '.join(choice.sublattices)}"
-    lines = [f"Peaks of the {results.label('LDOS')} of {parts}"]
-    decimals = text.decimals_for(results.broadening / 10)
-    on_line = range(results.single_points, len(results.points))
-    listed = [*range(results.single_points)[:MOST_POINTS], *spread(on_line, MOST_POINTS)]
-    errors = []
-    for index in listed:
-        peaks = results.local_peaks(index, choice)
-        kept = sorted(peaks or [], key=lambda peak: -peak["ldos"])
-        kept = kept if is_whole else kept[:MOST_LOCAL_PEAKS]
-        energies = sorted(peak["energy"] for peak in kept)
-        errors += [peak["error"] for peak in kept]
-        words = ", ".join(text.fixed(energy, decimals) for energy in energies) or "none"
-        if peaks is None:
-            words = "not run yet"
-        elif len(peaks) > len(kept):
-            words += f" and {plural(len(peaks) - len(kept), 'weaker peak')}"
-        x, y = results.points[index]
-        where = "on the line at" if index in on_line else "at"
-        lines.append(f"  {where} ({x:g}, {y:g}){results.unit('length')}: {words}")
-    if more := len(results.points) - len(listed):
-        lines.append(f"  and {plural(more, 'more point')}: parqlb-spectroscopy --csv has all")
-    if results.measured_error("ldos").any():
-        share = text.percent(results.ldos_error.max() / (results.ldos.max() or 1))
-        moved = f", and these peaks by up to {max(errors):.2g}" if errors else ""
-        line = f"With the error of {_chosen(results)}, the LDOS is off by up to {share}"
-        lines.append(f"{line} of its largest value{moved}{results.unit('energy') * bool(errors)}.")
-    return lines
+def didv_lines(results: SpectrumResults, point: int | None, choice: Choice) -> list[Line]:
+    """Return the peaks of dI/dV by their energies. One that holds a single level has its index."""
+    tip, (bias, values, errors) = results.tip(choice), didv_curve(results, point, choice)
+    if point is None:
+        errors = 2 * errors  # noise makes peaks that are several errors high
+        of_dos = results.dos_lines(choice.valleys)
+        levels = of_dos[0].peaks if len(of_dos) == 1 else []
+    else:
+        levels = results.ldos_lines(point, choice).peaks
+    found, scale = [], tip.line.scale
+    for energy, error, height in ldos_peaks(bias + tip.fermi_level, values, errors, scale):
+        near = [each.n for each in levels if abs(each.energy - energy) < tip.line.full_width / 2]
+        error = max(error, LEAST_ERROR * scale)
+        found.append(Line(energy, error, height, near[0] if len(near) == 1 else None))
+    return found
+
+
+def settings_text(results: SpectrumResults, choice: Choice) -> str:
+    """Return the temperature, the lock-in's amplitude and the Fermi level in words."""
+    tip, is_physical = results.tip(choice), results.units == "physical"
+    words = f"{tip.temperature:g} K" if is_physical else f"k_B T = {tip.temperature:g}"
+    if tip.line.lock_in:
+        words += f", lock-in {tip.line.lock_in:g}{' mV' * is_physical} rms"
+    return f"{words}, Fermi level {tip.fermi_level:g}{results.unit('energy')}"
+
+
+def _aligned(cells: list[str]) -> list[str]:
+    """Pad numbers with errors to one width, with their decimal points and their ± in line."""
+    parts = [(*cell.partition(" ± ")[0].partition("."), cell.partition(" ± ")[2]) for cell in cells]
+    whole, _, decimals, error = (max(map(len, each)) for each in zip(*parts, strict=True))
+    return [f"{a:>{whole}}{dot:1}{b:{decimals}} ± {c or '0':{error}}" for a, dot, b, c in parts]
 
 
 def map_line(results: SpectrumResults) -> str:
     """Return the line that lists the maps, with their noise."""
-    energies = results.map_energies
+    energies = np.array(results.own_map_energies)
     listed = ", ".join(f"{energy:g}" for energy in energies)
     if len(energies) > _SAMPLED_MAPS:
         listed = f"{len(energies)} energies from {energies.min():g} to {energies.max():g}"
@@ -82,7 +257,7 @@ def map_line(results: SpectrumResults) -> str:
     if results.has_speckle and _noise(results) > _SPECKLE:
         line += ".\nThat speckle is not the sheet's: spectrum.map_method = probing or eigenstates "
         line += "would remove it."
-    return line
+    return f"{line.removesuffix('.')}."
 
 
 def map_text(results: SpectrumResults) -> str:
@@ -129,15 +304,21 @@ def _chosen(results: SpectrumResults) -> str:
 
 
 def _error_lines(results: SpectrumResults) -> list[str]:
-    is_measured, chosen = results.measured_error("dos").any(), _chosen(results)
-    errors = f"Errors include that of {chosen}." if is_measured else "Errors leave out the grid's."
-    if results.is_exact:
-        return [
-            f"Nothing is random. {errors}",
-            "A peak's states lie between its dips, and ± is what could belong to a neighbour.",
-            "The other errors come from cutting off the Chebyshev series.",
-        ][: 3 - is_measured]
-    lines = [f"A peak's states lie between its dips. {errors}"]
-    if may_hide_peaks(results.traces):
-        lines.append("Weak peaks may be missing, or merged: more vectors would show them.")
+    chosen, lines = _chosen(results), []
+    if results.vectors:
+        is_measured = results.measured_error("dos").any()
+        grid = f"include those of {chosen}" if is_measured else "leave out the grid's"
+        source = results.title(plural(results.vectors, "random vector"), " so far")
+        if results.is_exact:
+            source = f"a whole basis of {results.vectors} vectors, so nothing is random"
+        lines.append(f"The DOS is from {source}. Its errors {grid}.")
+        if may_hide_peaks(results.traces):
+            lines.append(
+                "Weak peaks of the DOS may be missing or merged: more vectors would show them."
+            )
+    else:
+        lines.append("There is no DOS without a random vector.")
+    if results.measured_error("ldos").any():
+        share = text.percent(np.nanmax(results.ldos_error) / (np.nanmax(results.ldos) or 1))
+        lines.append(f"With the error of {chosen}, the LDOS is off by up to {share} of its peak.")
     return lines

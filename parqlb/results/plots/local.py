@@ -11,6 +11,8 @@ from parqlb.errors import InputError, Notice, warn
 from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, spread
 from parqlb.results.counted import CountedResults
 from parqlb.results.plots import style
+from parqlb.results.plots.images import IMAGE_PICTURES
+from parqlb.results.plots.images import shown_grid as shown_grid
 from parqlb.results.plots.maps import MapGrid, add_contours, height_on, map_panels, show_map
 from parqlb.results.text import percent
 
@@ -68,15 +70,10 @@ def maps_figure(results: CountedResults, choice: Choice, is_summed: bool = False
         groups.append((f"$E$ = {style.signed(energy)} {units.energy}", panels))
     figure = panels_figure(results, grid, groups, units.ldos_label(results.is_per_length))
     broadening = choice.broadening or results.attributes["broadening"]
-    title = results.title(", ".join([units.broadening(broadening), *results.remarks]))
-    figure.suptitle("\n".join([title, *results.map_remarks]), fontsize=9)
+    notes = ", ".join(results.map_remarks)
+    title = results.title(f"LDOS, {units.broadening(broadening)}")
+    style.title_figure(figure, "\n".join(filter(None, (title, notes))))
     return figure
-
-
-def shown_grid(results: CountedResults, choice: Choice) -> MapGrid:
-    """Return the points in the chosen zoom, or else in the interior of the sheet."""
-    zoom = choice.zoom or results.interior
-    return MapGrid.thinned(results.x, results.y, zoom=zoom, angle=results.angle)
 
 
 def _valleys_differ(values: np.ndarray, errors: np.ndarray | None) -> bool:
@@ -97,18 +94,15 @@ def panels_figure(
     size = (across * (each * width + 1.1) + 0.6, rows * (width * aspect + 0.6) + 0.7)
     figure, all_axes = map_panels(len(groups) * each, across * each, size)
     try:
-        height = height_on(grid, results.sheet())
+        height = height_on(grid, results.surface())
     except InputError as error:  # a run from a cluster may have left its height file behind
         warn(f"the contours of the height are left out: {error}", Notice)
         height = None
-    is_chosen = "nx" in results.attributes.get("chosen", "")
     for index, (title, panels) in enumerate(groups):
         own = all_axes[index * each : (index + 1) * each]
         limits = _limits(np.array([panel.values for panel in panels]))
         for axes, panel in zip(own, panels, strict=True):
             image = show_map(axes, grid, panel.values, units, "magma", limits)
-            if is_chosen:  # such a grid resolves the map, with too few sites to please the eye
-                image.set_interpolation("spline36")
             add_contours(axes, grid, height)
             axes.set_title(f"{title}\n{panel.caption}", fontsize=9)
             axes.label_outer()
@@ -143,4 +137,5 @@ def _limits(values: np.ndarray) -> tuple[float, float]:
 MAP_PICTURES = {
     "maps": Output(maps_figure, MAP_OPTIONS),
     "stm": Output(partial(maps_figure, is_summed=True), MAP_OPTIONS),
+    **IMAGE_PICTURES,
 }
