@@ -35,6 +35,8 @@ class CountedPeak:
         How many states it holds, without spin. None if the energy range cuts the peak off.
     ky : float
         The wave number of a level of bands, in 1/nm in physical units, and else 0.
+    n : int or None
+        The Landau index of a spectrum's peak, if it is a Landau level.
 
     Examples
     --------
@@ -53,6 +55,7 @@ class CountedPeak:
     states: float | None
     states_error: float | None
     ky: float = 0.0
+    n: int | None = None
 
 
 class CountedResults(ImagedResults):

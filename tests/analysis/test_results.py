@@ -74,7 +74,7 @@ def test_the_peaks_are_the_landau_levels_with_their_flux_quanta(spectrum):
         assert zero.states is None
         for peak in others:
             assert abs(peak.states - FLUX) < 4 * peak.states_error < 8 * math.sqrt(FLUX / 24)
-    assert str(results).count("cut off by the range") == 2
+    assert str(results).count("cut off by the range") == 1  # for both valleys
     for point in results.report()["points"]:
         found = [peak["energy"] for peak in point["peaks"]]
         assert found[-2:] == pytest.approx(LANDAU[1:], abs=LATTICE_ERROR)

@@ -43,7 +43,8 @@ def test_the_dos_of_both_valleys_is_listed_once_with_its_indices_and_xi(torus):
     assert [float(e) for _, e in rows] == pytest.approx([-0.5, 0, 0.5, 0.5**0.5], abs=1e-3)
     assert float(re.search(r"ξ = (\S+)", table)[1]) == pytest.approx(1, abs=1e-3)
     assert "natural units" in table.splitlines()[0]
-    assert [peak["n"] for peak in torus.report()["valleys"]["Kp"]["peaks"]] == [-1, 0, 1, 2]
+    assert [peak.n for peak in torus.peaks("Kp")] == [-1, 0, 1, 2]
+    assert torus.report()["valleys"]["K"]["effective_field"] == pytest.approx(B, rel=2e-3)
     figure = torus.plot()
     assert [each.get_text() for each in figure.axes[0].texts] == ["$n$ = 0", "−1", "1", "2"]
     assert faults(figure) == []

@@ -138,7 +138,7 @@ def test_no_current_flows_in_a_gap():
     [
         ({"temperature": -1}, "temperature: must be 0 or more"),
         ({"lock_in": math.nan}, "lock_in: must be finite"),
-        ({"temperature": 1e9}, "check its units"),
+        ({"temperature": 1e9, "setpoint": 1, "decay": 1}, "check its units"),
         ({"setpoint": 0, "decay": 1}, "no current"),
         ({"setpoint": 1}, "decay: is needed"),
     ],

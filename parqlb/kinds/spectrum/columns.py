@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from parqlb.kinds.spectrum.didv import didv_curve
+from parqlb.kinds.spectrum.ranges import UNCHECKED
 from parqlb.results.choice import Choice, NoDataError
 from parqlb.results.counted import part_columns
 from parqlb.results.result import Array
@@ -28,7 +29,7 @@ def curve_columns(results: SpectrumResults, choice: Choice) -> list[Columns]:
         columns |= part_columns(f"ldos_{index}", choice, results.chosen_parts(ldos, choice))
     for index, error in enumerate(results.ldos_error):  # after the columns that scripts count on
         columns[f"ldos_{index}_error"] = results.chosen_parts(error, choice).sum(axis=(0, 1))
-    if "unchecked_range" in (finding.code for finding in results.findings):
+    if UNCHECKED in (finding.code for finding in results.findings):
         low, high = results.checked_range
         columns["is_checked"] = (low <= results.energy) & (results.energy <= high)
     shown = results.shown(results.energy, choice)

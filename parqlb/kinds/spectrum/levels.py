@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parqlb.methods.landau_fit import Guess, Ladder, Peaks, find_ladder
-from parqlb.model.units import HBAR
+from parqlb.methods.landau_fit import Guess, Ladder, Measured, Peaks, find_ladder
 from parqlb.results.choice import Choice
 from parqlb.results.counted import CountedPeak
 from parqlb.results.text import with_error
@@ -42,12 +41,13 @@ class Lines(NamedTuple):
         return [each for each in self.peaks if low - each.error <= each.energy <= high + each.error]
 
 
-def dos_lines(results: SpectrumResults, valleys: list[str]) -> list[Lines]:
+def dos_lines(results: SpectrumResults, peaks: dict[str, list[CountedPeak]]) -> list[Lines]:
     """Return the peaks of each valley's DOS, or those of their mean if the valleys agree."""
-    each = [[_line_of(results, peak) for peak in results.peaks(name)] for name in valleys]
+    valleys = list(peaks)
+    each = [[_line_of(results, peak) for peak in peaks[name]] for name in valleys]
     if len(valleys) == 2 and (mean := _mean_of_valleys(results, *each)) is not None:
         return [_indexed(results, mean, 0, valleys)]
-    return [_indexed(results, peaks, 0, [name]) for name, peaks in zip(valleys, each, strict=True)]
+    return [_indexed(results, own, 0, [name]) for name, own in zip(valleys, each, strict=True)]
 
 
 def ldos_lines(results: SpectrumResults, point: int, choice: Choice) -> Lines | None:
@@ -60,35 +60,42 @@ def ldos_lines(results: SpectrumResults, point: int, choice: Choice) -> Lines | 
     return _indexed(results, peaks, 1 + point, choice.valleys, len(choice.sublattices) == 2)
 
 
+def summary(results: SpectrumResults, found: Lines | None, choice: Choice) -> dict[str, Any]:
+    """Return the entries of the JSON report that give a curve's Landau levels and their field."""
+    peaks = found.within(choice.energy_range) if found else []
+    field, error = _effective_field(results, found and found.ladder) or (None, None)
+    rows = [{"n": p.n, "energy": p.energy, "error": p.error} for p in peaks if p.n is not None]
+    return {"levels": rows, "effective_field": field, "effective_field_error": error}
+
+
 def field_text(results: SpectrumResults, ladder: Ladder | None) -> str:
-    """Return the field that would give a flat sheet the same levels, or "" if none is known."""
-    if ladder is None or ladder.slope is None:
-        return ""
-    field = _field(results, ladder.slope[0])
-    error = 2 * field * ladder.slope[1] / ladder.slope[0]
-    return with_error(field, error) + " T" * (results.units == "physical")
+    """Return the effective field with its error and unit, or "" if none is known."""
+    field = _effective_field(results, ladder)
+    return with_error(*field) + " T" * (results.units == "physical") if field else ""
 
 
 def ladder_text(results: SpectrumResults, ladder: Ladder) -> str:
     """Return the sentence that gives a ladder's effective field, ξ, offset and gap."""
-    if ladder.slope is None:
+    if (field := _effective_field(results, ladder)) is None:
         return "n is the Landau index."
     text, unit = f"The effective field is {field_text(results, ladder)}", results.unit("energy")
     if applied := abs(results.attributes.get("b", 0)):
-        xi = math.sqrt(_field(results, ladder.slope[0]) / applied)
-        text += f", so ξ = {with_error(xi, xi * ladder.slope[1] / ladder.slope[0])}"
+        xi = math.sqrt(field[0] / applied)
+        text += f", so ξ = {with_error(xi, xi * field[1] / (2 * field[0]))}"
     for name, (value, error) in (("offset", ladder.potential), ("mass", ladder.gap)):
         if abs(value) > 3 * error + LEAST_ERROR * results.broadening:
             text += f"; the {name} is {with_error(float(value), error)}{unit}"
     return f"{text}."
 
 
-def _field(results: SpectrumResults, slope: float) -> float:
-    """Return the B of E_1 = √(2B), in the deck's units."""
-    attributes = results.attributes
-    scale = HBAR if results.units == "physical" else 1.0
-    charge = abs(attributes.get("charge", 1)) or 1
-    return scale * (slope / attributes["energy_scale"]) ** 2 / (2 * charge)
+def _effective_field(results: SpectrumResults, ladder: Any) -> Measured | None:
+    """Return the B that would give a flat sheet the same levels, E_n = √(2Bn), and its error."""
+    if ladder is None or ladder.slope is None:
+        return None
+    (slope, error), known = ladder.slope, results.attributes
+    field = known["field_scale"] * (slope / known["energy_scale"]) ** 2 / 2
+    field /= abs(known["charge"]) or 1
+    return float(field), float(2 * field * error / slope)
 
 
 def _line_of(results: SpectrumResults, peak: CountedPeak) -> Line:

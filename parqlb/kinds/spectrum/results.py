@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from parqlb.arguments import checked_range, require_count, require_real, wrap_signature
-from parqlb.errors import InputError, Notice, warn
+from parqlb.errors import InputError
 from parqlb.kinds.spectrum import columns, levels, measured, table
 from parqlb.kinds.spectrum.didv import didv_curve
 from parqlb.kinds.spectrum.measured import MeasuredError
@@ -192,19 +191,7 @@ class SpectrumResults(RangedResults, CountedResults):
         if not math.isclose(broadening, self.broadening, rel_tol=1e-9):
             none = np.zeros((0, len(self.valley), len(self.components), len(self.x), len(self.y)))
             datasets |= {"map_energies": np.zeros(0), "ldos_map": none, "ldos_map_error": none}
-        own = tuple(self.attributes.get("checked_range", self.energy_range))
-        findings = [each for each in self.findings if each.code != "unchecked_range"]
-        if not holds(own, shown):
-            findings.append(self.range_finding(shown))
-            warn(findings[-1])
-        return self._changed(
-            datasets,
-            broadening=float(broadening),
-            energy_range=np.array(shown),
-            checked_range=np.array(overlap(own, shown) if holds(own, shown) else own),
-            warnings=json.dumps([each.text for each in findings]),
-            findings=json.dumps([asdict(each) for each in findings]),
-        )
+        return self._changed(datasets, broadening=float(broadening), **self.attributes_for(shown))
 
     def didv(self, point: int | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the dI/dV that an STM measures, with the settings of the run or of ``stm``.
@@ -377,31 +364,6 @@ class SpectrumResults(RangedResults, CountedResults):
     def _measured_dos(self, valley: int) -> MeasuredError:
         return MeasuredError(self.energy, self.measured_error("dos")[valley])
 
-    def _with_all_ky(self, shown: Range, broadening: float) -> Range:
-        """Return the part of a range in which lines of this width meet no missing k_y."""
-        if not self.is_over_ky:
-            return shown
-        low, high = overlap(shown, self.held_range(broadening))
-        if high - low < min(broadening, shown[1] - shown[0]):
-            message = "is so wide that it reaches the states of k_y that the run lacks: run again"
-            raise InputError(f"{message} with spectrum.broadening = {broadening:g}", "broadening")
-        return float(low), float(high)
-
-    def _within(self, energy_range: Range | None) -> Range:
-        """Return the part of a range that the moments hold, which may exceed the run's own."""
-        if energy_range is None:
-            return self.energy_range
-        asked, held = checked_range(energy_range), self.held_range(self.broadening)
-        low, high = overlap(asked, hull(held, self.energy_range))
-        cure = "run again with spectrum.energy_range = {:g}, {:g}".format(*asked)
-        if low >= high:
-            message = f"lies outside the run's energies, whose moments hold {self.range_text(held)}"
-            raise InputError(f"{message}: {cure}", "energy_range")
-        if self.is_over_ky and not holds((low, high), asked):
-            message = f"the k_y of this run hold all states only from {self.range_text(held)}"
-            warn(f"{message}, and no more is shown. For the rest, {cure}", Notice)
-        return low, high
-
     def _totals(self, valley: str | None, shown: Range) -> dict[str, Any]:
         shown = overlap(shown, self.energy_range)
         states, error = map(text.finite_or_none, self.states_between(*shown, valley))
@@ -411,25 +373,31 @@ class SpectrumResults(RangedResults, CountedResults):
         valley = choice.valleys[0] if len(choice.valleys) == 1 else None
         by_valley = self._by_valley(choice)
         for name, part in by_valley["valleys"].items():
-            indices = {peak.energy: peak.n for peak in self.dos_lines([name])[0].peaks}
-            for peak in part["peaks"]:
-                peak["n"] = indices[peak["energy"]]
+            part |= levels.summary(self, self.dos_lines([name])[0], choice)
         return {
             "broadening": self.broadening,
             "vectors": self.vectors,
             **self._totals(valley, choice.energy_range),
             "points": [
                 {"x": x, "y": y, "peaks": self.local_peaks(index, choice)}
+                | levels.summary(self, self.ldos_lines(index, choice), choice)
                 for index, (x, y) in enumerate(self.points.tolist())
             ],
             **by_valley,
         }
 
+    def peaks(self, valley: str | None = None) -> list[CountedPeak]:
+        return [
+            replace(peak, n=line.n)
+            for name in self.chosen_valleys(valley)
+            for peak, line in zip(self._peaks[name], self.dos_lines([name])[0].peaks, strict=True)
+        ]
+
     def dos_lines(self, valleys: list[str]) -> list[levels.Lines]:
         """Return the peaks of the DOS with their Landau indices, once for valleys that agree."""
         key = (None, *valleys)
         if key not in self._lines:
-            self._lines[key] = levels.dos_lines(self, valleys)
+            self._lines[key] = levels.dos_lines(self, {name: self._peaks[name] for name in valleys})
         return self._lines[key]
 
     def ldos_lines(self, point: int, choice: Choice) -> levels.Lines | None:
