@@ -150,7 +150,7 @@ def test_the_command_draws_all_that_there_is_data_for(bump, spectrum, tmp_path, 
         ("dos --sublattice A", "no meaning for dos"),
         ("--time 3", "--time: has no meaning"),
         ("--states 1", "states: has no meaning"),
-        ("maps --zoom 100 200 0 5", "fewer than two sites"),
+        ("maps --zoom 100 200 0 5", "fewer than two grid points"),
         ("--zoom 5 0 0 5", "the lower first"),
     ],
 )

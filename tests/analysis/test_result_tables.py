@@ -127,7 +127,7 @@ def test_a_whole_basis_has_no_noise(ring, energy_range):
     datasets |= stored | Moments(**stored).curves(energy_range, 0.02)
     results = results_from(datasets, attributes, ring[0])
     text = str(results)
-    assert "Errors leave out the grid" in text and "could belong to a neighbour" in text
+    assert "errors leave out the grid" in text and "could belong to a neighbour" in text
     assert not any(word in text for word in ("noise", "random vector", "%", "maps"))
     assert ("the DOS has no peak" in text) == (energy_range[1] < RING)
     for each, is_noisy in ((attributes, False), (attributes | {"vectors": 31}, True)):
@@ -140,7 +140,7 @@ def test_the_table_has_the_users_points_and_then_all_the_line(ring):
     text = str(results_from(*spectrum_data(*ring, (0.2, 0.6), 0.02, 0, sites, line_points=9)))
     places = [line.split("(")[1].split(",")[0] for line in text.splitlines() if " at (" in line]
     assert places == ["-5", "-7", "-4", "-2", "0", "2", "4"]
-    assert "and 4 more points" in text and "0 random" not in text
+    assert "Left out: 4 points" in text and "0 random" not in text
 
 
 def test_a_gathered_spectrum_without_vectors_has_the_peaks_of_its_first_point(ring, tmp_path):

@@ -65,7 +65,9 @@ class Table:
         per_length = f" per{results.unit('length') or ' length'} along y" * results.is_over_ky
         heading = f"DOS of {who}: {count} states{per_length} in the range"
         if not (peaks := found.within(self._shown)):
-            nothing = "it has no peak" if results.is_exact else "no peak stands out of the noise"
+            nothing = (
+                "the DOS has no peak" if results.is_exact else "no peak stands out of the noise"
+            )
             return [f"{heading}, and {nothing}"]
         kept = self._most_telling(peaks, self._rows)
         self._left_out["DOS peak"] += len(peaks) - len(kept)
@@ -312,6 +314,10 @@ def _error_lines(results: SpectrumResults) -> list[str]:
         if results.is_exact:
             source = f"a whole basis of {results.vectors} vectors, so nothing is random"
         lines.append(f"The DOS is from {source}. Its errors {grid}.")
+        if results.is_exact:
+            lines.append(
+                "A peak's states lie between its dips; ± is what could belong to a neighbour."
+            )
         if may_hide_peaks(results.traces):
             lines.append(
                 "Weak peaks of the DOS may be missing or merged: more vectors would show them."
