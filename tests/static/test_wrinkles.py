@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from figure_checks import faults
 from numpy import exp, pi, tanh
+from small_run import command
 
 from parqlb import Lattice, Sheet, transmission
 
@@ -72,14 +73,12 @@ def test_a_direction_close_to_armchair_is_nearly_transparent():
     assert pickle.loads(pickle.dumps(found)).remarks == found.remarks == found.report()["remarks"]
 
 
-def test_a_fold_that_varies_a_little_along_its_length_is_nearly_transparent():
-    found = conductance(
-        [100],
-        Lattice(lx=60, ly=40),
-        {"k_grid": (1, 1), "tolerance": 1e-3},
-        height=lambda x, y: wrinkle(x, y) * (1 + 0.05 * np.cos(pi * y / 20)),
-    )
-    assert found.waves.max() > 3 and best_angle(found) == 30
+def test_a_fold_that_has_ends_is_nearly_transparent():
+    keys = {"height": lambda x, y: 0.8 * wrinkle(x, y) * np.cos(pi * y / 40) ** 2}
+    asked = [150], Lattice(lx=60, ly=40), {"k_grid": (1, 1), "tolerance": 1e-2}
+    found, turned = (conductance(*asked, zigzag_angle=angle, **keys) for angle in (0, 30))
+    assert found.waves.max() > 3 and best_angle(found) == 30 and not turned.remarks
+    assert turned.conductance.sum() < found.conductance.sum() < found.flat_conductance.sum()
 
 
 @pytest.mark.parametrize(
@@ -115,6 +114,16 @@ def test_nothing_is_said_of_a_sheet_that_scatters_anyway(keys):
 def test_a_fold_that_is_transparent_at_every_angle_is_told_why(keys, words):
     (remark,) = conductance(**{"zigzag_angle": 30} | keys).remarks
     assert "is transparent" in remark and words in remark and "scatters most" not in remark
+
+
+def test_a_check_foresees_the_transparent_fold_without_a_warning(tmp_path):
+    deck = tmp_path / "wrinkle.ini"
+    deck.write_text(
+        "[lattice]\nlx = 60\n[model]\nunits = physical\nstrain = bonds\n"
+        "[surface]\nheight = exp(-(x / 5)**2)\n[conductance]\nenergies = 100\n"
+    )
+    printed = command(deck, "--check")
+    assert "should be transparent" in printed.stdout and not printed.stderr
 
 
 def test_the_table_fits_on_a_screen_and_shows_no_round_off():

@@ -1,9 +1,9 @@
 """Finds a fold that is transparent because of its direction on the honeycomb lattice.
 
-Strain scatters through its pseudo-gauge field A, but only through the transverse part, which
-carries the pseudo-magnetic field. The rest is a pure gauge, and changes only phases. Turning the
-lattice by θ under the same strain turns A by 3θ, as `Strain.gauge_field` shows. So the field at one
-`zigzag_angle` gives the transverse part at every other.
+A fold along y scatters through the component A_y of its pseudo-gauge field, which carries the
+pseudo-magnetic field. A_x(x) is a pure gauge, and changes only phases. Turning the lattice by θ
+under the same strain turns A by 3θ, as `Strain.gauge_field` shows. So the field at one
+`zigzag_angle` gives A_y at every other.
 """
 
 import json
@@ -24,6 +24,9 @@ from parqlb.results.text import percent
 # nine tenths of the flat sheet's current.
 _WEAK_FIELD, _NEARLY_TRANSPARENT = 1 / 3, 0.9
 _NO_FIELD = 1e-3  # of the largest field, or of the waves' k: what is left of one that vanishes
+# A fold strains the sheet along one direction, so its mean field is at least this share of the mean
+# size. A bump with axes in the ratio r has (r² − 1) / (r² + 1), and so counts from r = √3.
+_ONE_DIRECTION = 0.5
 # In degrees. The angle is found to first order in the strain, and the field at half of this step
 # from its maximum is still 99% of that.
 _ANGLE_STEP = 5
@@ -34,8 +37,8 @@ _SAMPLES_IN_A_LINE, _SAMPLES_IN_A_SQUARE = (4096, 2**16), (128, 512)  # the fewe
 class Transparency:
     """The reason why the strain of a sheet hardly scatters, when nothing else does either."""
 
-    #: The pseudo-magnetic field, as a share of that in the direction where it is strongest.
-    field_share: float
+    #: Whether there is no pseudo-magnetic field at all.
+    is_exact: bool
     cause: str
     advice: str
 
@@ -49,7 +52,7 @@ class Transparency:
 
     def foreseen(self) -> str:
         """Return the remark for a run that has not been made yet."""
-        outcome = "be transparent" if self.field_share < _NO_FIELD else "scatter only weakly"
+        outcome = "be transparent" if self.is_exact else "scatter only weakly"
         return f"The sheet should {outcome}: {self.cause}. {self.advice}".strip()
 
     def confirmed(self, passed: float, is_within_error: bool) -> str | None:
@@ -74,28 +77,29 @@ def transparency(
     pseudo = sheet.pseudo_potential(x, y)
     applied_x, applied_y = map(np.subtract, sheet.vector_potential(x, y, +1), pseudo)
     others = [sheet.on_site(((1.0, term),), x, y, checked=False) for term in TERMS]
-    others.append(_transverse((applied_x, applied_y), x, y))
-    if max(map(np.ptp, others)) > accuracy * momentum:
+    if max(map(np.ptp, [*others, applied_y, applied_x - applied_x[:, :1]])) > accuracy * momentum:
         return None
 
-    # The transverse part after a turn by θ is the first of these times cos 3θ, plus the second
-    # times sin 3θ. Its mean square is therefore a quadratic form in (cos 3θ, sin 3θ).
-    parts = np.array(
-        [_transverse(each, x, y).ravel() for each in (pseudo, (-pseudo[1], pseudo[0]))]
-    )
-    if np.abs(parts).max() < _NO_FIELD * momentum:
+    # This is A as (component, x, y), counted from its value in the left lead.
+    field = np.array([np.broadcast_to(each, (x.size, y.size)) for each in pseudo])
+    field -= field[:, :1].mean(axis=2, keepdims=True)
+    if np.abs(field).max() < _NO_FIELD * momentum:
         return _without_pseudo_field(sheet) if is_uniform else None
-    form = parts @ parts.T
-    powers, directions = np.linalg.eigh(form)
-    share = math.sqrt(form[0, 0] / powers[-1])
-    if share > _WEAK_FIELD:
+    is_fold = np.hypot(*field.mean(axis=(1, 2))) >= _ONE_DIRECTION * np.hypot(*field).mean()
+    if not (is_uniform or is_fold):
+        return None
+    # A turn by θ gives A_y cos 3θ + A_x sin 3θ, whose mean square is a quadratic form.
+    along_x, along_y = field.mean(axis=2)
+    parts = np.array([along_y, along_x])
+    powers, directions = np.linalg.eigh(parts @ parts.T)
+    if (share := math.sqrt(along_y @ along_y / powers[-1])) > _WEAK_FIELD:
         return None
     turn = math.degrees(math.atan2(directions[1, -1], directions[0, -1])) / 3
-    return _of_direction(sheet, share, turn)
+    return _of_direction(sheet, is_uniform, share, turn)
 
 
-def _of_direction(sheet: Sheet, share: float, turn: float) -> Transparency:
-    """Describe a strain whose field would be strongest after a `turn` of so many degrees."""
+def _of_direction(sheet: Sheet, is_uniform: bool, share: float, turn: float) -> Transparency:
+    """Describe a fold with this `share` of the field that a `turn` in degrees would give it."""
     angle = sheet.zigzag_angle
     best = _ANGLE_STEP * round((angle + turn) / _ANGLE_STEP) % 60
     place, advice = f"at zigzag_angle = {angle:g}", f"It scatters most at zigzag_angle = {best}"
@@ -106,11 +110,13 @@ def _of_direction(sheet: Sheet, share: float, turn: float) -> Transparency:
         direction = "along" if angle % 60 == 0 else "close to"
         place += f" the fold runs {direction} an armchair direction, where"
         advice += ", along zigzag"
-    if share < _NO_FIELD:
+    if not is_uniform:
+        effect = "its strain is mostly a pure gauge, which does not scatter"
+    elif share < _NO_FIELD:
         effect = "its strain is a pure gauge and makes no pseudo-magnetic field"
     else:
         effect = f"its pseudo-magnetic field is only {percent(share)} of the largest possible"
-    return Transparency(share, f"{place} {effect}", f"{advice}.")
+    return Transparency(is_uniform and share < _NO_FIELD, f"{place} {effect}", f"{advice}.")
 
 
 def _without_pseudo_field(sheet: Sheet) -> Transparency:
@@ -126,7 +132,7 @@ def _without_pseudo_field(sheet: Sheet) -> Transparency:
         advice = "Relaxation spreads its strain evenly; with surface.relax = none it can scatter."
     else:
         advice = "Its strain is too small or too even."
-    return Transparency(0.0, cause, advice)
+    return Transparency(True, cause, advice)
 
 
 def _samples(sheet: Sheet, is_uniform: bool) -> Vector:
@@ -136,19 +142,3 @@ def _samples(sheet: Sheet, is_uniform: bool) -> Vector:
     nx, ny = np.clip(lattice.shape, *limits).tolist()
     y = np.zeros(1) if is_uniform else off_grid(lattice.ly, ny)
     return off_grid(lattice.lx, nx)[:, None], y[None, :]
-
-
-def _transverse(field: Vector, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Return the part of a gauge field that lies across each of its wave vectors.
-
-    The field is counted from its value in the left lead. Its mean along y counts as transverse,
-    since it moves the Dirac point against the lead's.
-    """
-    whole = (np.broadcast_to(each, (x.size, y.size)) for each in field)
-    along_x, along_y = (np.fft.fft2(each - each[0].mean()) for each in whole)
-    qx = np.fft.fftfreq(x.size, x[1, 0] - x[0, 0])[:, None]
-    qy = np.fft.fftfreq(y.size, y[0, 1] - y[0, 0] if y.size > 1 else 1.0)[None, :]
-    # q and −q take the same normal, which keeps the result real.
-    direction = np.arctan2(qy, qx) % math.pi
-    normal_x, normal_y = -np.sin(direction), np.cos(direction)
-    return np.fft.ifft2(normal_x * along_x + normal_y * along_y).real
