@@ -74,8 +74,8 @@ def test_a_direction_close_to_armchair_is_nearly_transparent():
 
 
 def test_a_fold_that_has_ends_is_nearly_transparent():
-    keys = {"height": lambda x, y: 0.8 * wrinkle(x, y) * np.cos(pi * y / 40) ** 2}
-    asked = [150], Lattice(lx=60, ly=40), {"k_grid": (1, 1), "tolerance": 1e-2}
+    keys = {"height": lambda x, y: wrinkle(x, y) * (1 - np.sin(pi * y / 120) ** 4)}
+    asked = [60], Lattice(lx=60, ly=120), {"k_grid": (1, 1), "tolerance": 1e-2}
     found, turned = (conductance(*asked, zigzag_angle=angle, **keys) for angle in (0, 30))
     assert found.waves.max() > 3 and best_angle(found) == 30 and not turned.remarks
     assert turned.conductance.sum() < found.conductance.sum() < found.flat_conductance.sum()

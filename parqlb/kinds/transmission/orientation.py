@@ -102,21 +102,23 @@ def _of_direction(sheet: Sheet, is_uniform: bool, share: float, turn: float) -> 
     """Describe a fold with this `share` of the field that a `turn` in degrees would give it."""
     angle = sheet.zigzag_angle
     best = _ANGLE_STEP * round((angle + turn) / _ANGLE_STEP) % 60
-    place, advice = f"at zigzag_angle = {angle:g}", f"It scatters most at zigzag_angle = {best}"
+    subject = "It" if is_uniform else "Its straight part"  # the ends scatter at any angle
+    place, advice = f"at zigzag_angle = {angle:g}", f"scatters most at zigzag_angle = {best}"
     if sheet.strain == "bonds" and any(map(has_atoms, terms_of(sheet.height))):
         place = "on the lattice of the file's atoms"
-        advice = "It would scatter most on a lattice that is turned by 30°"
+        advice = "would scatter most on a lattice that is turned by 30°"
     elif best == 30:
         direction = "along" if angle % 60 == 0 else "close to"
         place += f" the fold runs {direction} an armchair direction, where"
         advice += ", along zigzag"
     if not is_uniform:
-        effect = "its strain is mostly a pure gauge, which does not scatter"
+        effect = "mainly its ends and its uneven parts scatter"
     elif share < _NO_FIELD:
         effect = "its strain is a pure gauge and makes no pseudo-magnetic field"
     else:
         effect = f"its pseudo-magnetic field is only {percent(share)} of the largest possible"
-    return Transparency(is_uniform and share < _NO_FIELD, f"{place} {effect}", f"{advice}.")
+    is_exact = is_uniform and share < _NO_FIELD
+    return Transparency(is_exact, f"{place} {effect}", f"{subject} {advice}.")
 
 
 def _without_pseudo_field(sheet: Sheet) -> Transparency:
