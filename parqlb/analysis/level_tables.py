@@ -76,6 +76,12 @@ def density_table(
         remarks.append(f"Without spin, the grid has {counts.total:.6g} {counts.heading} in all.")
     common = [note for note in found.notes if all(note in each.notes for each in parts.values())]
     is_brief = rows == MOST_ROWS and shown is None
+    most_levels = max(len(part.all_levels) for part in parts.values())
+
+    def room_for_peaks(part: LevelValues, rows: int) -> int:
+        """Peaks get the rows that the levels of either valley leave, and by default only a few."""
+        few = PEAKS_BESIDE_LEVELS if part.ladder else _PEAKS_ALONE
+        return min(max(rows - most_levels, 0) if part.ladder else rows, few if is_brief else rows)
 
     def lines(rows: int | None) -> list[str]:
         text = list(opening)
@@ -83,7 +89,8 @@ def density_table(
             answer = _fit_lines(part)
             if name:
                 text += ["", f"Valley {name}" + (f": {answer.pop(0)}" if answer else "")]
-            text += [*answer, *_lists(part, name, counts, shown, rows, is_brief)]
+            room = None if rows is None else (rows, room_for_peaks(part, rows))
+            text += [*answer, *_lists(part, name, counts, shown, room)]
             text += [_note(found, note) for note in part.notes if note not in common]
         return [*text, *remarks, *(_note(found, note) for note in common)]
 
@@ -134,20 +141,17 @@ def _lists(
     name: str,
     counts: Counts | None,
     shown: Range | None,
-    rows: int | None,
-    is_brief: bool,
+    room: tuple[int, int] | None,
 ) -> list[str]:
-    """Return the rows of one valley or of the sum: its levels, and its peaks as far as they fit."""
+    """Return the rows of one valley or of the sum: the levels and peaks for which there is room."""
     levels = found.all_levels if found.ladder else []
     low, high = shown or (-math.inf, math.inf)
     peaks = [peak for peak in found.peaks if low <= peak.energy <= high]
     title, hidden_levels, hidden = "All peaks", 0, 0
-    if rows is not None:
-        levels, hidden_levels = levels[:rows], len(levels[rows:])
+    if room is not None:
+        levels, hidden_levels = levels[: room[0]], len(levels[room[0] :])
         others = [peak for peak in peaks if not (levels and peak.n is not None and peak.n >= 0)]
-        few = PEAKS_BESIDE_LEVELS if levels else _PEAKS_ALONE
-        room = min(rows - len(levels), few if is_brief else rows)
-        peaks = sorted(_most_telling(found, others, shown)[:room], key=lambda peak: peak.energy)
+        peaks = sorted(_most_telling(found, others, shown)[: room[1]], key=lambda peak: peak.energy)
         hidden = len(others) - len(peaks)
         title = "Other peaks" if levels else ""
         if hidden:

@@ -24,6 +24,7 @@ from parqlb.diagnostics.level_errors import ExpectedLadder
 from parqlb.errors import InputError
 from parqlb.findings import Findings
 from parqlb.model.sector import VALLEY_COMPONENTS, select_components
+from parqlb.results.text import spans
 
 # These are choices.
 SMALLEST_ERROR = 1e-5  # the part of a line's width that the window leaves even in a perfect signal
@@ -286,11 +287,8 @@ def _notes_on_levels(found: Levels, estimator: ErrorEstimator) -> list[str]:
         notes.append(
             f"{run.name} shows no levels up to max_n: its ladder begins above, so raise that"
         )
-    if unresolved := [str(level.n) for level in found.levels if not level.resolved]:
-        notes.append(
-            f"unresolved: n = {', '.join(unresolved)}. Each holds several lines or overlaps the "
-            "next; a longer run may separate them"
-        )
+    if unresolved := [level.n for level in found.levels if not level.resolved]:
+        notes.append(f"unresolved: n = {spans(unresolved)}. A longer run may separate their lines")
     if run.survey is not None:
         clear = run.survey.potential + run.survey.valleys[estimator.valleys[0]].clear_below
         if reaching := [level.n for level in found.levels if level.energy > clear]:

@@ -24,8 +24,8 @@ from parqlb.kinds.evolution.grid.start_waves import StartWaves
 from parqlb.results.base import wrapped
 from parqlb.storage.directory import SERIES_NAME
 
-# A longer series is left to the other commands. So many samples are analysed in about a second.
-_MOST_SAMPLES = 10_000
+# A longer series is left to the other commands. So many samples take a second or two at most.
+_MOST_SAMPLES = 6_000
 _MOST_BYTES = 2**24  # of its file, which is read whole
 _SPARE_SECONDS = 10.0  # of the wall time, without which a job ends at once
 _READS_LEVELS = "parqlb-levels {} --all", "every peak"

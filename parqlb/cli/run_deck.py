@@ -66,7 +66,7 @@ def _check_static(command: Command, plan: RunPlan) -> int:
     disk, say = calculation.disk_needed(), command.progress.say
     command.say_deck(calculation.setup.sheet, calculation.setup.block, calculation.memory)
     say(f"; work       {calculation.work()}")
-    for remark in getattr(calculation, "remarks", list)():
+    for remark in calculation.remarks():
         say(
             textwrap.fill(
                 remark, 100, initial_indent="; remark     ", subsequent_indent=";" + 12 * " "
