@@ -179,7 +179,9 @@ def test_an_oblique_box_is_refused():
 
 def test_a_step_in_the_state_is_named_with_an_accuracy_that_can_be_had():
     sheet, start = Sheet(Lattice(ny=1, lx=80)), Spinor(psi1=lambda x, y: 1.0 * (abs(x) < 5.1))
-    with pytest.raises(InputError, match=r"initial state has a step.*accuracy = \S+ can be reached"):
+    with pytest.raises(
+        InputError, match=r"initial state has a step.*accuracy = \S+ can be reached"
+    ):
         Simulation(sheet, start, scheme="chebyshev", accuracy=1e-4, duration=10)
 
 
@@ -223,7 +225,7 @@ def test_steps_are_refused_without_a_grid(tmp_path):
 def test_a_given_grid_gets_one_warning_with_a_grid_that_serves(tmp_path):
     _, err, coarse = run_deck(tmp_path, "lattice.nx=200", "run.accuracy=0.01")
     (finding,) = json.loads(parqlb.open_run(coarse).attributes["findings"])
-    stated = float(re.search(r"error of (\S+)% into Ψ", err)[1]) / 100
+    stated = float(re.search(r"error of (\S+)% in Ψ", err)[1]) / 100
     assert stated == pytest.approx(true_error(coarse), rel=0.3)
 
     cure = f"lattice.nx={finding['cures']['lattice.nx']}"
@@ -250,7 +252,7 @@ def test_a_uniform_negative_mass_is_not_blamed(tmp_path):
 @pytest.mark.parametrize("name", ["flat", "superlattice"])
 def test_the_phase_of_a_run_for_levels_is_not_judged(name, tmp_path):
     out, err, _ = run_deck(tmp_path, text=(launch.ROOT / "inputs" / f"{name}.ini").read_text())
-    assert not err and "into the levels within" in out
+    assert not err and "in the levels within" in out
 
 
 @pytest.mark.slow

@@ -248,7 +248,8 @@ class EvolutionLadder(GridLadder):
         within_reach = _SAFETY * found.share / _WIDE_MARGIN / RATIO ** (rungs * found.order)
         text += ". The error was {:.2g} on {} x {} grid points".format(found.share, *shape)
         if within_reach < 1:
-            return f"{text}, so {ACCURACY_KEY} = {within_reach:.2g} can be had. Or give nx and ny"
+            text += f", so {ACCURACY_KEY} = {within_reach:.2g} can be reached"
+            return f"{text}. Or give nx and ny yourself"
         return f"{text}. Give nx and ny yourself"
 
 
