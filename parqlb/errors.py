@@ -4,6 +4,8 @@ import os
 import sys
 import warnings
 
+_MOST_SHOWN = 12  # mistakes of a deck; a choice, which keeps them on one screen
+
 
 class InputError(ValueError):
     """Input that cannot be run or analysed. It is a ``ValueError``, and commands exit 2.
@@ -20,6 +22,11 @@ class InputError(ValueError):
     location : str, optional
         Where a deck gave the value, such as "ripple.ini:14".
 
+    Attributes
+    ----------
+    others : tuple of InputError
+        The further mistakes of a deck that has several. The error's text has a line for each.
+
     Examples
     --------
     >>> import parqlb
@@ -30,6 +37,8 @@ class InputError(ValueError):
     lattice.nx must be a positive integer, not 0
     """
 
+    others: tuple["InputError", ...] = ()
+
     def __init__(self, message: str, key: str | None = None, location: str | None = None) -> None:
         super().__init__(message, key, location)
         self.message = message
@@ -37,7 +46,11 @@ class InputError(ValueError):
         self.location = location
 
     def __str__(self) -> str:
-        return ": ".join(part for part in (self.location, self.key, self.message) if part)
+        own = ": ".join(part for part in (self.location, self.key, self.message) if part)
+        lines = [own, *map(str, self.others)]
+        if len(lines) > _MOST_SHOWN + 1:
+            lines[_MOST_SHOWN:] = [f"and {len(lines) - _MOST_SHOWN} further mistakes"]
+        return "\n".join(lines)
 
 
 class UnknownArgumentError(InputError, TypeError):

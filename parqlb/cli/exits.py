@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 import sys
+import textwrap
 import time
 import traceback
 import warnings
@@ -33,6 +34,9 @@ def report(program: str, error: BaseException) -> None:
         text = f"{program}: interrupted\n"
     elif isinstance(error, MemoryError):
         text = f"{program}: error: out of memory. {error}\n"
+    elif isinstance(error, InputError) and error.others:
+        lines = textwrap.indent(str(error), "  ")
+        text = f"{program}: error: the deck has {1 + len(error.others)} mistakes:\n{lines}\n"
     elif isinstance(error, InputError | RunError | OSError):
         text = f"{program}: error: {error}\n"
     else:

@@ -1,18 +1,10 @@
 """A name that is unknown where it stands is traced to the one that the user probably means."""
 
 from collections.abc import Collection
-from typing import NamedTuple
 
 from parqlb.arguments import asking, nearest, suggest
 from parqlb.deck.schema import KEYS, KIND_SECTIONS, NAMES_IN, keys_named
 from parqlb.words import meant
-
-
-class Guess(NamedTuple):
-    """The keys that an unknown name may stand for, and the end of a message that says so."""
-
-    keys: list[str]
-    advice: str
 
 
 def keys_meant(name: str, own: Collection[str]) -> tuple[list[str], str]:
@@ -31,14 +23,14 @@ def keys_meant(name: str, own: Collection[str]) -> tuple[list[str], str]:
     return [], ""
 
 
-def guess_key(section: str, name: str) -> Guess:
-    """Return what is probably meant by a name that this section does not have."""
+def key_advice(section: str, name: str) -> str:
+    """Return the end of a message about a name that this section does not have."""
     own = [f"{section}.{each}" for each in NAMES_IN[section]]
     keys, note = keys_meant(name, own)
     if not keys:
         advice = suggest(name, NAMES_IN[section])
-        return Guess([], f"{advice}. A name of your own goes in [parameters]")
+        return f"{advice}. A name of your own goes in [parameters]"
     if section in KIND_SECTIONS and all(key.partition(".")[0] in KIND_SECTIONS for key in keys):
         kinds = [key.partition(".")[0] for key in keys]
         note = note if section in kinds else f"The kind {section} has no such key"
-    return Guess(keys, asking([key.removeprefix(f"{section}.") for key in keys], note))
+    return asking([key.removeprefix(f"{section}.") for key in keys], note)

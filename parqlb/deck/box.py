@@ -30,6 +30,8 @@ _OF_FLUX = (
     *("model.units", "model.charge", "fields.b", QUANTA_KEY),
 )
 _OF_FILE = (FILE_KEY, "model.units", *(set(FILE_OPTIONS) - {"surface.smoothing", _TAPER}))
+#: The keys that `with_box` may read, beside the parameters that they use.
+BOX_SOURCES = (*_OF_FLUX, *_OF_FILE, _TAPER, *_SIDES.values())
 
 
 def with_box(entries: Entries, overridden: Collection[str]) -> dict[str, Entry]:

@@ -13,8 +13,10 @@ from typing import TYPE_CHECKING, Any
 from parqlb.arguments import require_type
 from parqlb.deck import objects
 from parqlb.deck.choices import open_keys, request_of, stored_choices, with_choices
-from parqlb.deck.entries import read_entries, read_overrides, read_source
-from parqlb.deck.resolve import hidden_time, resolve
+from parqlb.deck.entries import Entry, read_entries, read_overrides, read_source
+from parqlb.deck.mistakes import MOST_MISTAKES, Mistakes
+from parqlb.deck.notices import hidden_time, notices
+from parqlb.deck.resolve import resolve
 from parqlb.deck.rules import is_sheet_alone
 from parqlb.deck.schema import Settings, has_formulas
 from parqlb.deck.scope import Scope
@@ -25,11 +27,12 @@ from parqlb.deck.writing import (
     value_text,
     with_numbers_of,
 )
-from parqlb.errors import InputError, warn
+from parqlb.errors import InputError, Notice, warn
 from parqlb.kinds import KINDS
 from parqlb.kinds.evolution.observables import Observable, as_observables
 from parqlb.kinds.evolution.plan import EvolutionPlan
 from parqlb.model.sheet import Sheet
+from parqlb.notices import warn_once
 from parqlb.parallel.launcher import is_first_copy
 from parqlb.parallel.world import World, get_world
 from parqlb.runner.calculation import AUTO, RunPlan
@@ -74,7 +77,7 @@ def read_deck(path: PathLike, overrides: Iterable[str] = (), *, comm: Any = None
     Raises
     ------
     InputError
-        With the file, the line and the key at fault.
+        With the file, the line and the key at fault. Its text has a line for each further mistake.
 
     Examples
     --------
@@ -136,13 +139,19 @@ class Deck:
     _issues_warnings = False
 
     def __init__(self, text: str, directory: Path, overrides: Iterable[str], name: str) -> None:
-        own, self._headers = read_entries(text, name)
-        changes = read_overrides([overrides] if isinstance(overrides, str) else overrides)
-        # An error is placed among all that was given, until it is known what has an effect.
-        self._file, self._entries = name, {**own, **changes}
+        self._file = name
+        self._headers: dict[str, str] = {}
+        self._entries: dict[str, Entry] = {}
         self._scope: Scope | None = None
-        with self._located():
-            self._resolved = resolve(own, changes, directory, self._headers)
+        mistakes = Mistakes(MOST_MISTAKES)
+        with mistakes.reported(self.locate):
+            own, self._headers = read_entries(text, name, mistakes)
+            listed = [overrides] if isinstance(overrides, str) else overrides
+            changes = read_overrides(listed, mistakes)
+            # An error is placed among all that was given, until it is known what has an effect.
+            self._entries = {**own, **changes}
+            self._resolved = resolve(own, changes, directory, self._headers, mistakes)
+            warn_once(notices(self._resolved, mistakes.in_doubt), Notice)
         self._entries, self._scope = self._resolved.entries, self._resolved.scope
         self.name: str = Path(name).stem
         if text_of_warning := hidden_time(self._resolved):

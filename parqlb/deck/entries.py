@@ -14,7 +14,8 @@ from functools import partial
 from pathlib import Path
 
 from parqlb.arguments import asking, excerpt, suggest
-from parqlb.deck.advice import guess_key
+from parqlb.deck.advice import key_advice, keys_meant
+from parqlb.deck.mistakes import Mistakes
 from parqlb.deck.schema import KEYS, LIST_KEYS, NAMES_IN, PATH_KEYS, SECTIONS, keys_named
 from parqlb.errors import InputError
 from parqlb.keys.parser import NAME, plain
@@ -64,68 +65,131 @@ class Entry:
             raise self.error(error.message) from None
 
 
-def read_entries(text: str, name: str) -> tuple[dict[str, Entry], dict[str, str]]:
+def read_entries(
+    text: str, name: str, mistakes: Mistakes | None = None
+) -> tuple[dict[str, Entry], dict[str, str]]:
     """Return the entries by "section.key", and the location of each section's first header.
 
-    A section that stands under another word, such as [dos], is listed under both names.
+    A section that stands under another word, such as [dos], is listed under both names. Without
+    `mistakes` to collect them in, the first one is raised.
     """
-    entries: dict[str, Entry] = {}
-    headers: dict[str, str] = {}
-    section, last = None, None
+    reader = _Reader(mistakes or Mistakes())
     for number, raw in enumerate(re.split("\r\n?|\n", text), start=1):
-        line = raw.replace("\ufeff", "").replace("\u200b", "").strip()
-        location = f"{name}:{number}"
-        assignment = _ASSIGNMENT.fullmatch(line)
-        if _BLANK.match(line):
-            continue
-        if last and not assignment and _continues(last, raw):
-            more = _value(line, last.key, location)
-            joined = f"{last.value.removesuffix(chr(92))} {more}".strip()
-            last = entries[last.key] = replace(last, value=joined)
-        elif line.startswith("["):
-            word, last = _header(line, location), None
-            section = _known_section(word, location)
-            headers = {section: location, spelling(word): location} | headers
-        elif section is None:
-            _check_title(assignment, location)
-        elif assignment:
-            key = _known_key(section, assignment[1], location)
-            last = Entry(key, _value(assignment[3], key, location), location, assignment[1])
-            if first := entries.get(key):
-                case = " (letter case does not count)" if section == "parameters" else ""
-                raise last.error(f"is given twice, first at {first.location}{case}")
-            entries[key] = last
-        else:
-            raise InputError(f"expected key = value, not {excerpt(line)}", section, location)
-    if not headers:
+        reader.read(raw, f"{name}:{number}")
+    if not (reader.headers or reader.mistakes.found):
         raise InputError("is not a deck: it has no section such as [lattice]", location=name)
-    for entry in entries.values():
-        if not entry.value:
-            raise entry.error("has no value; give one, or remove the line")
-    return entries, headers
+    entries = {key: entry for key, entry in reader.entries.items() if entry.value}
+    for key in sorted(reader.entries.keys() - entries.keys() - reader.mistakes.in_doubt):
+        error = reader.entries[key].error("has no value; give one, or remove the line")
+        reader.mistakes.add(error, [key])
+    reader.mistakes.in_doubt |= reader.maybe_meant - entries.keys()
+    return entries, reader.headers
 
 
-def read_overrides(overrides: Iterable[str]) -> dict[str, Entry]:
+class _Reader:
+    """The state between two lines of a deck."""
+
+    def __init__(self, mistakes: Mistakes) -> None:
+        self.mistakes = mistakes
+        self.entries: dict[str, Entry] = {}
+        self.headers: dict[str, str] = {}
+        #: The keys that a line which was refused may have been meant to give.
+        self.maybe_meant: set[str] = set()
+        self._section: str | None = None
+        self._is_skipping = False  # the lines below a header that is wrong or missing
+        self._last: Entry | None = None
+
+    def read(self, raw: str, location: str) -> None:
+        line = raw.replace("\ufeff", "").replace("\u200b", "").strip()
+        if _BLANK.match(line):
+            return
+        assignment, last = _ASSIGNMENT.fullmatch(line), self._last
+        if last and not assignment and _continues(last, raw):
+            with self.mistakes.noting(last.key):
+                more = _value(line, last.key, location)
+                self._last = replace(
+                    last, value=f"{last.value.removesuffix(chr(92))} {more}".strip()
+                )
+                if self.entries.get(last.key) is last:
+                    self.entries[last.key] = self._last
+        elif line.startswith("[") or (
+            self._section and spelling(line.rstrip("]:")) in (*SECTIONS, *KIND_OF)
+        ):
+            self._begin_section(line, location)
+        elif self._is_skipping:
+            self._pass_over(line)
+        else:
+            try:
+                self._assign(line, assignment, location)
+            except InputError as error:
+                self.mistakes.add(error)
+                self._is_skipping = self._section is None
+                self._pass_over(line)
+
+    def _begin_section(self, line: str, location: str) -> None:
+        self._last, self._is_skipping = None, True
+        with self.mistakes.noting():
+            word = _header(line, location)
+            self._section, self._is_skipping = _known_section(word, location), False
+            self.headers = {self._section: location, spelling(word): location} | self.headers
+        if self._is_skipping:  # it may have been the section that gives the kind
+            self.maybe_meant.add("run.kind")
+
+    def _assign(self, line: str, assignment: re.Match[str] | None, location: str) -> None:
+        if self._section is None:
+            _check_title(assignment, location)
+            return
+        if assignment is None:
+            raise InputError(f"expected key = value, not {excerpt(line)}", self._section, location)
+        key = _known_key(self._section, assignment[1], location)
+        entry = Entry(key, _value(assignment[3], key, location), location, assignment[1])
+        if first := self.entries.get(key):
+            case = " (letter case does not count)" if self._section == "parameters" else ""
+            raise entry.error(f"is given twice, first at {first.location}{case}")
+        self._last = self.entries[key] = entry
+
+    def _pass_over(self, line: str) -> None:
+        """Leave out a line and those that continue it, and note what it may have meant."""
+        self._last = Entry("", re.split("[;#]", line)[0].strip(), "")
+        if name := re.match(r"\W*(\w+(?:[ -]+[^\W\d]\w*(?= *[=:]))*)", line):
+            self.maybe_meant |= _possible_keys(self._section, spelling(name[1]))
+
+
+def _possible_keys(section: str | None, name: str) -> set[str]:
+    """Return the keys that a name may stand for, if it is misspelt or misplaced."""
+    own = [f"{section}.{each}" for each in NAMES_IN.get(section or "", ())]
+    return {*keys_named(name), *keys_meant(name, own)[0], f"parameters.{name}"}
+
+
+def read_overrides(overrides: Iterable[str], mistakes: Mistakes | None = None) -> dict[str, Entry]:
     """Return the entries of "section.key=value" arguments. An empty value removes its key.
 
     The later of two for one key wins, so that a script can put its defaults first.
     """
     entries: dict[str, Entry] = {}
     for override in overrides:
-        target, equals, value = override.partition("=")
-        if not equals:
-            message = f"expected section.key=value, with no spaces, not {excerpt(override)}"
-            raise InputError(message, location=COMMAND_LINE)
-        section, dot, name = target.partition(".")
-        if not dot:
-            word = spelling(target)
-            homes = keys_named(word) or [*meant(word, KEYS)[0], f"parameters.{word}"]
-            raise InputError(f"needs its section; {asking(homes)}", target, COMMAND_LINE)
-        key = _known_key(_known_section(section, COMMAND_LINE), name, COMMAND_LINE)
-        value = _value(value, key, COMMAND_LINE) if _QUOTED.fullmatch(value) else value.strip()
-        value = value if key in PATH_KEYS else " ".join(value.split())
-        entries[key] = Entry(key, value, COMMAND_LINE)
+        try:
+            entry = _override(override)
+            entries[entry.key] = entry
+        except InputError as error:
+            section, _, name = spelling(override.partition("=")[0]).rpartition(".")
+            (mistakes or Mistakes()).add(error, _possible_keys(section, name))
     return entries
+
+
+def _override(text: str) -> Entry:
+    target, equals, value = text.partition("=")
+    if not equals:
+        message = f"expected section.key=value, with no spaces, not {excerpt(text)}"
+        raise InputError(message, location=COMMAND_LINE)
+    section, dot, name = target.partition(".")
+    if not dot:
+        word = spelling(target)
+        homes = keys_named(word) or [*meant(word, KEYS)[0], f"parameters.{word}"]
+        raise InputError(f"needs its section; {asking(homes)}", target, COMMAND_LINE)
+    key = _known_key(_known_section(section, COMMAND_LINE), name, COMMAND_LINE)
+    value = _value(value, key, COMMAND_LINE) if _QUOTED.fullmatch(value) else value.strip()
+    return Entry(key, value if key in PATH_KEYS else " ".join(value.split()), COMMAND_LINE)
 
 
 def written(value: str) -> str:
@@ -206,7 +270,7 @@ def _known_key(section: str, typed: str, location: str) -> str:
             message = "a name has letters, digits and _ only, and starts with a letter"
             raise InputError(message, f"parameters.{typed}", location)
     elif name not in NAMES_IN[section]:
-        raise InputError(f"unknown key; {guess_key(section, name).advice}", key, location)
+        raise InputError(f"unknown key; {key_advice(section, name)}", key, location)
     return key
 
 

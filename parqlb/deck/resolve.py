@@ -2,21 +2,24 @@
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from parqlb.arguments import suggest
 from parqlb.deck import rules
-from parqlb.deck.box import with_box
+from parqlb.deck.box import BOX_SOURCES, with_box
 from parqlb.deck.entries import Entry
-from parqlb.deck.kind import promised, with_kind
+from parqlb.deck.kind import KIND_KEY, promised, with_kind
+from parqlb.deck.mistakes import Mistakes
 from parqlb.deck.schema import KEYS, PATH_KEYS, READERS, Settings, has_formulas, keys_named
-from parqlb.deck.scope import Scope, validated
+from parqlb.deck.scope import Names, Scope, validated
+from parqlb.errors import InputError
 from parqlb.keys import values
-from parqlb.keys.formula import TIME
-from parqlb.model.sheet_keys import FIELD_KEYS
+from parqlb.kinds import KINDS
+from parqlb.model.lattice import MISSING_SIDE
 
 # Decks are older than these keys, and may have an unused parameter that is named like one.
 _YOUNGER_KEYS = (
@@ -39,35 +42,51 @@ def resolve(
     own: Mapping[str, Entry],
     overrides: Mapping[str, Entry],
     directory: Path,
-    headers: Mapping[str, str] = {},
+    headers: Mapping[str, str] | None = None,
+    mistakes: Mistakes | None = None,
 ) -> Resolved:
-    """Apply the overrides, and refuse what has no effect. Paths become absolute."""
+    """Apply the overrides, and refuse what has no effect. Paths become absolute.
+
+    Without `mistakes` to collect them in, the first one is raised. If there are any, the result
+    has only what could be made out.
+    """
+    mistakes = mistakes or Mistakes()
     given = {key: entry for key, entry in overrides.items() if entry.value}
     replaced = {other for key in given for other in rules.REPLACES.get(key, ())}
     changed = replaced | set(overrides)
-    entries = {
-        key: _anchored(entry, directory)
-        for key, entry in {**own, **overrides}.items()
-        if key in given or key not in changed
-    }
-    entries = with_box(_no_longer_chosen(with_kind(entries, headers), given), changed)
-    scope = Scope(entries)
+    entries = {}
+    for key, entry in {**own, **overrides}.items():
+        if key in given or key not in changed:
+            with mistakes.noting(key):
+                entries[key] = _anchored(entry, directory)
+    with mistakes.noting(KIND_KEY):
+        entries = with_kind(entries, headers or {})
+    with mistakes.noting("run.chosen"):
+        entries = _no_longer_chosen(entries, given)
+    try:
+        entries = with_box(entries, changed)
+    except InputError as error:
+        _note_box(error, entries, mistakes)
+    scope = Scope(entries, mistakes)
     settings = validated(entries, scope)
-    while idle := _idle_key(entries, settings, changed):
+    if KIND_KEY not in entries and _has_hidden_kind(mistakes.in_doubt):
+        mistakes.in_doubt.add(KIND_KEY)
+    while idle := _needless_key(entries, settings, changed, mistakes.in_doubt):
         del entries[idle]
         changed.add(idle)
         settings = validated(entries, scope)
-    if implied := promised(entries, settings):
+    for entry in entries.values():
+        mistakes.check(partial(_refuse_idle, entry), settings, entries)
+    implied: dict[str, Entry] = {}
+    mistakes.check(lambda values: implied.update(promised(entries, values)), settings, entries)
+    if implied:
         entries |= implied
         settings = validated(entries, scope)
     resolved = Resolved(entries, scope, settings)
-    _check_parameter_overrides(resolved, own, overrides)
-    for key, meant in misplaced_keys(resolved).items():
-        # An override may have replaced the value that used it.
-        mention = re.compile(rf"\b{key.partition('.')[2]}\b", re.IGNORECASE)
-        if not any(mention.search(entry.value) for entry in own.values()):
-            raise entries[key].error(f"no value uses this parameter; did you mean {meant}?")
-    rules.check_complete(settings, entries)
+    if not mistakes.found:  # or else the value that uses a parameter may be missing
+        _check_parameters(resolved, own, overrides, mistakes)
+    for check in rules.checks_of_completeness(settings, entries):
+        mistakes.check(check, settings, entries)
     return resolved
 
 
@@ -83,25 +102,6 @@ def misplaced_keys(resolved: Resolved) -> dict[str, str]:
         and key not in (*entries, *_YOUNGER_KEYS)
         and not rules.broken_rule(key, settings)
     }
-
-
-def hidden_time(resolved: Resolved) -> str | None:
-    """Return a warning if a field has a t that may mean the time, but is the parameter T."""
-    entries, scope, _ = resolved
-    if (parameter := entries.get(f"parameters.{TIME}")) is None:
-        return None
-
-    def spell(name: str, keys: Iterable[str]) -> list[str]:
-        word = re.compile(rf"\b{name}\b")
-        return [key for key in keys if key in entries and word.search(entries[key].value)]
-
-    fields = spell(TIME, [*FIELD_KEYS, *sorted(scope.uses(FIELD_KEYS))])
-    if not (fields and (parameter.spelling == "T" or spell("T", filter(has_formulas, entries)))):
-        return None
-    return (
-        f"{entries[fields[0]].location}: the t in {fields[0]} is the parameter T and not the time, "
-        "since letter case does not count. If the field is to move, rename the parameter"
-    )
 
 
 def _no_longer_chosen(
@@ -125,28 +125,59 @@ def _anchored(entry: Entry, directory: Path) -> Entry:
         return replace(entry, value=os.path.realpath(path))
 
 
-def _idle_key(entries: Mapping[str, Entry], settings: Settings, changed: set[str]) -> str | None:
-    """Return a key that has no effect and may be dropped in silence, and refuse any other."""
-    idle = [(e, rule) for e in entries.values() if (rule := rules.broken_rule(e.key, settings))]
-    for entry, rule in idle:
-        switched_off = not entry.is_override and changed.intersection(rule.switches)
-        is_stencil = entry.key == "model.scheme" and settings.model.scheme == "chebyshev"
-        if switched_off or is_stencil or settings[entry.key] == KEYS[entry.key].default:
-            return entry.key
-    for entry, rule in idle:
-        raise entry.error(f"cannot be used here; it has an effect only {rule.condition}")
+def _note_box(error: InputError, entries: Mapping[str, Entry], mistakes: Mistakes) -> None:
+    """Note why the box cannot be worked out, unless a key that it follows from is in doubt."""
+    if error.message == MISSING_SIDE:
+        sources = {"lattice.lx", "lattice.ly", "surface.height_file"}
+    else:
+        sources = {*BOX_SOURCES, *Names(entries, mistakes).uses(BOX_SOURCES)}
+    if mistakes.in_doubt.isdisjoint(sources) and "parameters.lx" not in entries:
+        mistakes.add(error)
+    mistakes.in_doubt |= {f"lattice.{name}" for name in ("lx", "ly", "boundary")} - entries.keys()
+
+
+def _has_hidden_kind(in_doubt: Collection[str]) -> bool:
+    """Tell whether a line that was refused may belong to a static kind's section."""
+    return any(key.partition(".")[0] in KINDS for key in in_doubt)
+
+
+def _needless_key(
+    entries: Mapping[str, Entry], settings: Settings, changed: set[str], in_doubt: Collection[str]
+) -> str | None:
+    """Return a key that has no effect and may be dropped in silence."""
+    for key, entry in entries.items():
+        if key not in in_doubt and (rule := rules.broken_rule(key, settings)):
+            switched_off = not entry.is_override and changed.intersection(rule.switches)
+            is_stencil = key == "model.scheme" and settings.model.scheme == "chebyshev"
+            if switched_off or is_stencil or settings[key] == KEYS[key].default:
+                return key
     return None
 
 
-def _check_parameter_overrides(
-    resolved: Resolved, own: Mapping[str, Entry], overrides: Mapping[str, Entry]
+def _refuse_idle(entry: Entry, settings: Settings) -> None:
+    if rule := rules.broken_rule(entry.key, settings):
+        raise entry.error(f"cannot be used here; it has an effect only {rule.condition}")
+
+
+def _check_parameters(
+    resolved: Resolved, own: Mapping[str, Entry], overrides: Mapping[str, Entry], mistakes: Mistakes
 ) -> None:
+    """Note each unused parameter that an override changes, or that looks like a misplaced key."""
     used = resolved.scope.uses(key for key in resolved.entries if key in KEYS and has_formulas(key))
     for key, entry in overrides.items():
         if key in KEYS or key in used or (key in own and not entry.value):
             continue
         if key in own:
-            raise entry.error("no value uses this parameter, so changing it would do nothing")
-        known = (other.partition(".")[2] for other in own if other not in KEYS)
-        advice = suggest(key.partition(".")[2], known)
-        raise entry.error(f"the deck has no such parameter; {advice}")
+            mistakes.add(
+                entry.error("no value uses this parameter, so changing it would do nothing")
+            )
+        else:
+            known = (other.partition(".")[2] for other in own if other not in KEYS)
+            advice = suggest(key.partition(".")[2], known)
+            mistakes.add(entry.error(f"the deck has no such parameter; {advice}"))
+    for key, meant in misplaced_keys(resolved).items():
+        # An override may have replaced the value that used it.
+        mention = re.compile(rf"\b{key.partition('.')[2]}\b", re.IGNORECASE)
+        if not any(mention.search(entry.value) for entry in own.values()):
+            message = f"no value uses this parameter; did you mean {meant}?"
+            mistakes.add(resolved.entries[key].error(message), [meant])

@@ -1,7 +1,8 @@
 """These rules say which keys have an effect, which are needed, and what their defaults are."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import MISSING, fields
+from functools import partial
 from typing import Any
 
 from parqlb.deck.schema import KEYS, KIND_SECTIONS, NAMES_IN, STATES, Settings
@@ -14,6 +15,8 @@ from parqlb.model.units import GRAPHENE_BETA, GRAPHENE_BOND_LENGTH
 from parqlb.operators.stencil import require_order
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.words import KIND_OF
+
+Check = Callable[[Settings], None]
 
 
 def _keys(section: str, names: str = "") -> tuple[str, ...]:
@@ -190,36 +193,56 @@ def is_sheet_alone(given: Collection[str]) -> bool:
     return not any(key.startswith(("run.", "initial.")) for key in given)
 
 
-def check_complete(settings: Settings, given: Collection[str]) -> None:
-    """Refuse settings that lack a key which their other keys call for."""
+def checks_of_completeness(settings: Settings, given: Collection[str]) -> Iterator[Check]:
+    """Yield the checks that refuse settings which lack a key that their other keys call for."""
     for stem in ("surface.ripple", "fields.disorder"):
-        if settings[f"{stem}_rms"] is not None and settings[f"{stem}_length"] is None:
-            raise InputError(f"is missing; {stem}_rms needs it", f"{stem}_length")
-    require_order(settings.model.order)
+        yield partial(_require, f"{stem}_length", f"{stem}_rms")
+    yield lambda values: require_order(values.model.order)
+    yield _check_twist
+    if is_sheet_alone(given):
+        return
+    yield _check_motion
+    if (kind := settings.run.kind) != "evolution":
+        for name in KIND_SECTIONS[kind].required:
+            yield partial(_require, f"{kind}.{name}", "run.kind")
+        return
+    for key, default in state_fields(settings.initial.kind).items():
+        if default is MISSING:
+            yield partial(_require, key, "initial.kind")
+    yield _check_state
+    yield _check_length
+
+
+def _require(key: str, caller: str, settings: Settings) -> None:
+    """Refuse settings that lack a key, if they have the one that calls for it."""
+    if (value := settings[caller]) is not None and not has_value(settings[key]):
+        name = f"{caller} = {value}".removeprefix("initial.") if isinstance(value, str) else caller
+        meaning = (KEYS[key].description or "").partition(". ")[0]
+        raise InputError(f"is missing; {name} needs it. {meaning}", key)
+
+
+def _check_twist(settings: Settings) -> None:
     if settings.lattice.boundaries == ("periodic", "magnetic"):
         message = "the magnetic twist lies on the seam in x, so boundary_x must be magnetic too"
         raise InputError(message, "lattice.boundary_y")
-    if is_sheet_alone(given):
-        return
-    if (kind := settings.run.kind) == "evolution":
-        _check_evolution(settings)
-        return
-    refuse_motion(_moving_keys(settings), f"run.kind = {kind}")
-    for name in KIND_SECTIONS[kind].required:
-        if not has_value(settings[key := f"{kind}.{name}"]):
-            raise InputError(f"is missing; run.kind = {kind} needs it", key)
 
 
-def _check_evolution(settings: Settings) -> None:
-    if (scheme := settings.model.scheme) != "chebyshev":
+def _check_motion(settings: Settings) -> None:
+    if (kind := settings.run.kind) != "evolution":
+        refuse_motion(_moving_keys(settings), f"run.kind = {kind}")
+    elif (scheme := settings.model.scheme) != "chebyshev":
         refuse_motion(_moving_keys(settings), f"the scheme {scheme}")
-    kind = settings.initial.kind
-    for key, default in state_fields(kind).items():
-        if default is MISSING and settings[key] is None:
-            raise InputError(f"is missing; kind = {kind} needs it", key)
-    if kind == "formula" and all(settings[key] is None for key in _COMPONENTS):
-        kinds = ", ".join(name for name in STATES if name != kind)
+
+
+def _check_state(settings: Settings) -> None:
+    is_formula = (settings.run.kind, settings.initial.kind) == ("evolution", "formula")
+    if is_formula and all(settings[key] is None for key in _COMPONENTS):
+        kinds = ", ".join(name for name in STATES if name != "formula")
         message = f"the initial state is empty: give one of psi1 to psi4, or a kind ({kinds})"
         raise InputError(message, "initial")
-    if settings.run.time is None and settings.run.steps is None:
+
+
+def _check_length(settings: Settings) -> None:
+    run = settings.run
+    if run.kind == "evolution" and run.time is None and run.steps is None:
         raise InputError("is missing; give time or steps in [run]", "run.time")

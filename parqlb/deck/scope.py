@@ -1,16 +1,16 @@
 """The names in a deck's formulas get their meanings, and its entries their values."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import Any
 
-from pydantic import ValidationError
-
 from parqlb.arguments import nearest
 from parqlb.deck import schema
 from parqlb.deck.entries import Entry
+from parqlb.deck.mistakes import Mistakes
 from parqlb.deck.schema import LIST_KEYS, Settings
 from parqlb.errors import InputError
 from parqlb.keys import values
@@ -63,15 +63,19 @@ def unknown_name(name: str, known: Iterable[str], cure: str) -> InputError:
 class Names:
     """The names that the entries define, and which entries use them. Nothing is worked out."""
 
-    def __init__(self, entries: Mapping[str, Entry]) -> None:
-        self._entries = entries
+    def __init__(self, entries: Mapping[str, Entry], mistakes: Mistakes | None = None) -> None:
+        self._entries, self.mistakes = entries, mistakes or Mistakes()
         self._keys = dict(_BOX)
-        for key, entry in entries.items():
+        for key in (*entries, *sorted(self.mistakes.in_doubt)):
             section, _, name = key.partition(".")
-            if section == "parameters":
-                if name in (*GIVEN, *_BOX, *WORD_OPERATORS):
-                    raise entry.error(f"{name} already has a meaning in formulas; use another name")
+            if section != "parameters":
+                continue
+            if name not in (*GIVEN, *_BOX, *WORD_OPERATORS):
                 self._keys[name] = key
+            elif key in entries:
+                cure = "it belongs in [lattice]" if name in _BOX else "use another name"
+                error = entries[key].error(f"{name} already has a meaning in formulas; {cure}")
+                self.mistakes.add(error, {_BOX.get(name, key)}.difference(entries))
 
     def uses(self, keys: Iterable[str]) -> set[str]:
         """Return the keys that the values of `keys` depend on, directly or through others."""
@@ -84,14 +88,16 @@ class Names:
         return found
 
     def _direct_uses(self, key: str) -> set[str]:
-        if key == _UNITS:
+        if key in self.mistakes.in_doubt or not schema.has_formulas(key):
             return set()
         if key not in self._entries:
             return set(_SQUARE_CELLS) if key == "lattice.ly" else set()
         entry = self._entries[key]
         text = values.as_list(entry.value).replace(":", ",") if key in LIST_KEYS else entry.value
-        with entry.blamed():
+        try:
             tokens = tokenize(text)
+        except InputError:  # which is reported when the value is parsed
+            return set()
         names = {token.text for token, following in pairwise(tokens) if following.text != "("}
         of_constants = (key for name in names - set(self._keys) for key in _CONSTANTS.get(name, ()))
         return {*(self._keys[name] for name in names if name in self._keys), *of_constants}
@@ -100,21 +106,39 @@ class Names:
 class Scope(Names):
     """The names in formulas: x, y, t, lx, ly, the constants and the parameters."""
 
-    def __init__(self, entries: Mapping[str, Entry]) -> None:
-        super().__init__(entries)
+    def __init__(self, entries: Mapping[str, Entry], mistakes: Mistakes | None = None) -> None:
+        super().__init__(entries, mistakes)
         self._meanings = dict(GIVEN)
         self._counts: dict[str, Any] = {}
         self._model: dict[str, Any] = {}
         for key in self._in_order():
-            self._define(key)
+            with self.judging(key):
+                self._define(key)
 
     @property
     def parameters(self) -> dict[str, Formula]:
-        return {name: self._meanings[name] for name in self._keys if name not in _BOX}
+        return {name: self._lookup(name) for name in self._keys if name not in _BOX}
 
     def parse(self, text: str) -> Formula:
         """Return the formula in a text, with the parameters filled in."""
         return parse_formula(text, self._lookup)
+
+    @contextmanager
+    def judging(self, key: str) -> Iterator[None]:
+        """Note what is wrong with a key's value. Beside a name in doubt, only its form counts."""
+        in_doubt = self.mistakes.in_doubt
+        is_unknown = bool(in_doubt) and not in_doubt.isdisjoint(self._direct_uses(key))
+        try:
+            yield
+        except InputError as error:
+            message = error.message
+            if isinstance(error, values.NotConstantError) and key in VARYING_COUNTERPARTS:
+                message += f". {VARYING_COUNTERPARTS[key]}"
+            if not (is_unknown and isinstance(error, values.NotConstantError)):
+                entry = self._entries.get(key)
+                self.mistakes.add(entry.error(message) if entry else error, [key])
+        if is_unknown:
+            in_doubt.add(key)
 
     def _in_order(self) -> list[str]:
         # Sorted, so that every rank meets the same mistake first.
@@ -126,29 +150,32 @@ class Scope(Names):
             cycle = error.args[1][::-1]
             entry = next(self._entries[key] for key in cycle if key in self._entries)
             chain = " needs ".join(key.partition(".")[2] for key in cycle)
-            raise entry.error(f"depends on itself: {chain}") from None
+            circle = entry.error(f"depends on itself: {chain}")
+        self.mistakes.add(circle, cycle)
+        return self._in_order()
 
     def _define(self, key: str) -> None:
-        name = key.partition(".")[2]
-        if key not in self._entries:
-            if key != "lattice.ly" or "lx" not in self._meanings:
-                return
-            lx = values.real(self._meanings["lx"])
-            self._meanings["ly"] = constant(Lattice(**self._counts, lx=lx).ly)
+        name, entry = key.partition(".")[2], self._entries.get(key)
+        if key in self.mistakes.in_doubt:
             return
-        with self._entries[key].blamed():
-            if key in (_UNITS, _VELOCITY):
-                self._model[key] = schema.READERS[key].read(self._entries[key].value, self.parse)
-                return
-            formula = values.finite(self.parse(self._entries[key].value))
+        if entry is None:
+            if key == "lattice.ly" and "lx" in self._meanings:
+                lx = values.real(self._meanings["lx"])
+                self._meanings["ly"] = constant(Lattice(**self._counts, lx=lx).ly)
+        elif key in (_UNITS, _VELOCITY):
+            self._model[key] = schema.READERS[key].read(entry.value, self.parse)
+        elif key in ("lattice.nx", "lattice.ny"):
+            self._counts[name] = values.count(values.finite(self.parse(entry.value)))
+        else:
+            formula = values.finite(self.parse(entry.value))
             if key in _BOX.values():
                 values.positive(formula)
-            if key in ("lattice.nx", "lattice.ny"):
-                self._counts[name] = values.count(formula)
-            else:
-                self._meanings[name] = formula
+            self._meanings[name] = formula
 
     def _lookup(self, name: str) -> Formula:
+        sources = [self._keys[name]] if name in self._keys else _CONSTANTS.get(name, ())
+        if not self.mistakes.in_doubt.isdisjoint(sources):
+            return GIVEN["x"]  # which has no value that could be found wrong
         if name in self._meanings:
             return self._meanings[name]
         if name == TIME:  # a parameter of that name has come first
@@ -161,18 +188,12 @@ class Scope(Names):
 
 
 def validated(entries: Mapping[str, Entry], scope: Scope) -> Settings:
-    """Return the values of the entries, with the defaults of all other keys."""
-    sections = {}
-    for section, declared in schema.SECTION_CLASSES.items():
-        given = {name: entries.get(f"{section}.{name}") for name in schema.NAMES_IN[section]}
-        texts = {name: entry.value for name, entry in given.items() if entry}
-        try:
-            sections[section] = declared.model_validate(texts, context=scope.parse)
-        except ValidationError as failure:
-            first = failure.errors()[0]
-            entry, error = entries[f"{section}.{first['loc'][0]}"], first["ctx"]["error"]
-            message = str(error)
-            if isinstance(error, values.NotConstantError) and entry.key in VARYING_COUNTERPARTS:
-                message += f". {VARYING_COUNTERPARTS[entry.key]}"
-            raise entry.error(message) from None
-    return Settings(**sections)
+    """Return the values of the entries, with defaults for all other keys and those in doubt."""
+    found: dict[str, dict[str, Any]] = {section: {} for section in schema.SECTION_CLASSES}
+    for key in filter(entries.__contains__, schema.KEYS):
+        section, _, name = key.partition(".")
+        if key not in scope.mistakes.in_doubt:
+            with scope.judging(key):
+                found[section][name] = schema.READERS[key].read(entries[key].value, scope.parse)
+    classes = schema.SECTION_CLASSES
+    return Settings(**{name: classes[name].model_construct(**found[name]) for name in classes})

@@ -36,7 +36,7 @@ def key(
 class Section(BaseModel):
     """The validated values of one section of a deck. Each field is declared with `key`."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True, defer_build=True)
     role: ClassVar[Role] = Role.PHYSICS
 
 

@@ -1,4 +1,4 @@
-"""The types of a deck's values. Each reads a text, and is an annotation for pydantic."""
+"""The types of a deck's values. Each reads a text, and annotates a key in its section."""
 
 import cmath
 import os
@@ -9,8 +9,6 @@ from decimal import Decimal
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Annotated, Any, get_args
-
-from pydantic_core import core_schema
 
 from parqlb.arguments import MOST_VALUES, excerpt, suggest
 from parqlb.errors import InputError
@@ -227,16 +225,11 @@ def _items(text: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Reader:
-    """A type of value. `read` takes the text and the deck's parser, which is pydantic's context."""
+    """A type of value. `read` takes the text and the deck's parser of formulas."""
 
     label: str
     read: Callable[[str, Parse], Any]
     has_formulas: bool = True
-
-    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> core_schema.CoreSchema:
-        return core_schema.with_info_plain_validator_function(
-            lambda text, info: self.read(text, info.context)
-        )
 
 
 def reader_in(annotations: Sequence[Any]) -> Reader | None:

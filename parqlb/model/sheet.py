@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,12 +18,13 @@ from parqlb.model.drives.motion import as_moving, field_at, moves
 from parqlb.model.fields import ZERO, Field, Tensor, evaluate
 from parqlb.model.flux import QUANTA_KEY, commensurate_field, field_of_quanta, fitted
 from parqlb.model.gridded import as_field, on_lattice
+from parqlb.model.lab_units import asks_about_units
 from parqlb.model.lattice import Lattice, with_sites
 from parqlb.model.maps import Mapped
 from parqlb.model.sheet_keys import FIELD_KEYS, METRIC, SHAPE, Kind, Relaxation, StrainModel
 from parqlb.model.shorthands import Shorthands
 from parqlb.model.terms import TERMS
-from parqlb.model.units import NATURAL, Units, as_units
+from parqlb.model.units import NATURAL, UNSTATED, Units, as_units
 
 _OF_THE_FILE: Any = None  # the default lattice
 
@@ -80,7 +82,8 @@ class Sheet(Shorthands, Coefficients, Mapped):
         "graphene", the default, is a strained honeycomb: v = 1 + u − βε, with u = sym ∇(ux, uy) and
         ε = u + ½∇h∇h. "curved" is the Dirac equation in a space with the metric g: v = g^(−1/2).
     units : {"natural", "physical"} or Units, optional
-        Natural by default. ``physical(fermi_velocity)`` chooses another v_F than 10⁶ m/s.
+        "physical" is nm, fs, meV and T. The default is "natural"; if it is left out and the numbers
+        look like lab units, a warning asks about it.
     mass : field, optional
         The mass as an energy, which is half the gap, in meV. It raises sublattice A and lowers B.
     charge : float, optional
@@ -158,7 +161,7 @@ class Sheet(Shorthands, Coefficients, Mapped):
 
     lattice: Lattice = _OF_THE_FILE
     kind: Kind = "graphene"
-    units: Units = NATURAL
+    units: Units = UNSTATED
     mass: Field | float = 0.0
     charge: float = -1.0
     beta: float | None = None
@@ -195,6 +198,8 @@ class Sheet(Shorthands, Coefficients, Mapped):
         for key in FIELD_KEYS:
             self._set_field(key, 0.0 if key in formulas else self.value_of(key))
         sheet_keys.check_numbers(vars(self))
+        if units is UNSTATED and asks_about_units(lattice, {"b": self.b}):  # before b is refused
+            vars(self).update(units=NATURAL)  # so that it is asked only once
         self._settle_flux()
         # Formulas may use lx and ly, and random fields repeat with the box, which is known by now.
         for key, text in formulas.items():
@@ -286,7 +291,9 @@ class Sheet(Shorthands, Coefficients, Mapped):
         2.0
         """
         lattice = with_sites(self.lattice, nx, ny)
-        sheet = replace(self, lattice=lattice, **self._fields_on(lattice))
+        stated = replace(self.units)  # a coarse trial's grid says nothing of the user's units
+        sheet = replace(self, lattice=lattice, units=stated, **self._fields_on(lattice))
+        vars(sheet).update(units=self.units)
         sheet.displacement.share_work(self.displacement)
         return sheet.at_momentum(*self.bloch_momentum)
 
@@ -361,6 +368,12 @@ class Sheet(Shorthands, Coefficients, Mapped):
         'to a largest strain of 1%; the heights alone give 2%'
         """
         return "" if self.displacement.field is None else self.displacement.field.summary
+
+    def ask_about_units(self, keys: Mapping[str, Any]) -> None:
+        """Warn if the sheet has no units, and it or a calculation's keys look like lab units."""
+        if self.units is UNSTATED:
+            own = {"b": self.b, "mass": self.mass, "potential": self.potential}
+            asks_about_units(self.lattice, own | dict(keys))
 
     def value_of(self, key: str) -> Any:
         """Return the argument that stands for a key of the deck."""

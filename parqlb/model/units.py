@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from parqlb.arguments import asking, is_real, wrap_signature
 from parqlb.errors import InputError
@@ -63,6 +63,8 @@ class Units:
 
 
 NATURAL = Units("natural", length="", time="", energy="", field="")
+#: The natural units of a sheet that was given none, and whose numbers may be meant as lab units.
+UNSTATED = replace(NATURAL)
 
 
 def physical(fermi_velocity: float = 1e6) -> Units:

@@ -28,7 +28,7 @@ def test_a_parameter_t_keeps_its_meaning(name):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         text = changed("k0 = 2", f"k0 = 2\n{name} = 2.7")
-        sheet = deck(f"fields.potential={name}*x", f"model.mass={name}", text=text).sheet()
+        sheet = deck(f"fields.potential={name}*x/99", f"model.mass={name}", text=text).sheet()
     assert (sheet.moving_keys, sheet.mass) == ((), 2.7)
     assert np.array_equal(sheet.potential(X, Y), 2.7 * X)
 
@@ -84,7 +84,7 @@ def test_a_time_with_the_default_zero_gets_a_notice():
         ("run.kind=eigenstates", "run.kind = eigenstates cannot take"),
         ("run.kind=conductivity", "run.kind = conductivity cannot take"),
         ("run.kind=transmission", "run.kind = transmission cannot take"),
-        ("fields.b=t", "cannot depend on the time t. Only the surface, ax, ay and the two"),
+        ("fields.b=t", "cannot depend on the time t. Only the surface, the mass, ax"),
         ("model.charge=t", "cannot depend on the time"),
         ("initial.psi1=exp(1j*t)", "initial.psi1: cannot depend on the time t"),
         ("fields.ay=sin(time)", "the time is t"),
