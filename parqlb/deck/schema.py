@@ -65,38 +65,50 @@ _LIST_LABELS = "numbers", "two numbers", "points", "two integers, or `auto`"
 
 class LatticeSection(Section):
     nx: Count | None = key(
-        "Sites along x, at x = −lx/2 + i lx/nx; by default chosen for `run.accuracy`",
+        "The number of grid points along x, which lie at x = −lx/2 + i lx/nx. By default it is "
+        "chosen for `run.accuracy`",
         role=Role.RESOLUTION,
     )
     ny: Count | None = key(
-        "Sites along y, likewise. With 1 the sheet is uniform along y, and y = 0",
+        "The number of grid points along y. With 1, the sheet is uniform along y, and formulas "
+        "see y = 0",
         role=Role.RESOLUTION,
     )
     lx: Positive | None = key(
-        "Length of the box along x; by default that of `height_file`, or without nx it is `ly`",
+        "The length of the box along x. By default it is that of `height_file`, or without nx it "
+        "is `ly`",
         is_attribute=True,
     )
     ly: Positive | None = key(
-        "Length along y. By default the cells are square; without nx or ny it is `lx`, and without "
-        "ny it is fitted to whole flux quanta"
+        "The length of the box along y. By default the cells are square. Without nx or ny it is "
+        "`lx`, and without ny it is fitted to whole flux quanta"
     )
     angle: Real = key(
-        "Between the sides, in degrees. `lx` lies along x, and formulas keep the Cartesian x and y",
+        "The angle between the sides of the box, in degrees. The side `lx` lies along x, and "
+        "formulas keep the Cartesian x and y",
         90.0,
     )
     boundary: Edge = key(
-        "At all edges. `magnetic` needs whole flux quanta, and is the default with `flux_quanta` "
-        "or with a fitted side",
+        "The boundary condition at all edges. `magnetic` is periodic in a uniform field and needs "
+        "whole flux quanta; it is the default with `flux_quanta` or with a fitted side",
         "periodic",
     )
-    boundary_x: Edge | None = key("Replaces `boundary` at the two ends of x")
-    boundary_y: Edge | None = key("Replaces `boundary` at the two ends of y")
-    absorber_width: Positive | None = key("Width of each layer; by default a tenth of the box")
+    boundary_x: Edge | None = key(
+        "The boundary condition at the two ends of x, in place of `boundary`"
+    )
+    boundary_y: Edge | None = key(
+        "The boundary condition at the two ends of y, in place of `boundary`"
+    )
+    absorber_width: Positive | None = key(
+        "The width of each absorbing layer. By default it is a tenth of the box"
+    )
     absorber_strength: Positive | None = key(
-        "Imaginary potential at the edge, an energy; by default chosen from the width"
+        "The imaginary potential at the edge, which is an energy. By default it is chosen from "
+        "the width"
     )
     derived: Annotated[tuple[str, ...], some_of("lx", "ly", "boundary")] = key(
-        "A run's own deck lists here what it has worked out, so that an override can renew it",
+        "Written by a run into its own deck: the keys that it has worked out, so that an override "
+        "can have them worked out again",
         (),
         role=Role.OUTPUT,
     )
@@ -109,159 +121,236 @@ class LatticeSection(Section):
 
 class ModelSection(Section):
     kind: Annotated[Kind, one_of(*get_args(Kind))] = key(
-        "Strained graphene, or the Dirac equation in a curved space", "graphene", is_attribute=True
+        "Whether the sheet is strained graphene, or a curved space in which the Dirac equation "
+        "holds",
+        "graphene",
+        is_attribute=True,
     )
     scheme: Annotated[str, one_of("unitary", "paper", "chebyshev")] = key(
-        "Of second order; the published one, of first; or of high order, for smooth fields and "
-        "for those that move",
+        "The method that advances the state in time. `unitary` is of second order, and `paper` is "
+        "the published scheme of first order. `chebyshev` is of high order, and suits smooth "
+        "fields and those that depend on time",
         "unitary",
         is_attribute=True,
     )
-    order: Count = key("Of the stencil: even, from 4 to 16", DEFAULT_ORDER, role=Role.RESOLUTION)
+    order: Count = key(
+        "The order of the finite differences, which is even and from 4 to 16",
+        DEFAULT_ORDER,
+        role=Role.RESOLUTION,
+    )
     units: Annotated[str, one_of("natural", "physical")] = key(
-        "ħ = v_F = e = 1, or nm, fs, meV and T; for the deck and all output",
+        "The units of the deck and of all output. `natural` has ħ = v_F = e = 1, and `physical` "
+        "has nm, fs, meV and T",
         "natural",
         is_attribute=True,
     )
-    mass: NumberOrField = key("The mass, as an energy: half the gap", 0.0, is_attribute=True)
-    charge: Real = key("In units of e; −1 is an electron", -1.0)
-    beta: Real | None = key("Change of hopping with strain: 1 in natural units, 3.37 in physical")
-    bond_length: Positive | None = key(
-        "Sets the pseudo-field: 0.142 in physical units. In natural units there is none without it"
+    mass: NumberOrField = key(
+        "The mass as an energy, which is half the gap. It raises sublattice A and lowers B, and "
+        "may depend on x, y and t",
+        0.0,
+        is_attribute=True,
     )
-    fermi_velocity: Positive = key("In m/s", 1e6)
-    zigzag_angle: Real = key("From x to the zigzag direction, in degrees", 0.0)
+    charge: Real = key("The charge in units of e, so that −1 is an electron", -1.0)
+    beta: Real | None = key(
+        "The change of the hopping with strain, −∂ ln t / ∂ ln a. By default it is 3.37 in "
+        "physical units and 1 in natural ones"
+    )
+    bond_length: Positive | None = key(
+        "The length of a bond, which sets the strength of the pseudo-field. By default it is "
+        "0.142 nm in physical units. In natural units there is no pseudo-field without it"
+    )
+    fermi_velocity: Positive = key("The Fermi velocity of the unstrained sheet, in m/s", 1e6)
+    zigzag_angle: Real = key("The angle from x to the zigzag direction, in degrees", 0.0)
     strain: Annotated[StrainModel, one_of(*get_args(StrainModel))] = key(
-        "To first order, or to all orders from the lengths of the three bonds", "linear"
+        "`linear` takes the strain to first order, and `bonds` to all orders, from the lengths of "
+        "the three bonds",
+        "linear",
     )
 
 
 class SurfaceSection(Section):
     height: RealField | None = key(
-        "The height h(x, y), or h(x, y, t); by default the sheet is flat"
+        "The height h(x, y), or h(x, y, t). By default the sheet is flat"
     )
-    ux: RealField | None = key("In-plane displacement along x")
-    uy: RealField | None = key("In-plane displacement along y")
-    gxx: RealField | None = key("The metric itself; 1 if left out")
-    gxy: RealField | None = key("Likewise; 0 if left out")
-    gyy: RealField | None = key("Likewise; 1 if left out")
+    ux: RealField | None = key("The in-plane displacement along x")
+    uy: RealField | None = key("The in-plane displacement along y")
+    gxx: RealField | None = key("The component xx of the metric, which is 1 by default")
+    gxy: RealField | None = key("The component xy of the metric, which is 0 by default")
+    gyy: RealField | None = key("The component yy of the metric, which is 1 by default")
     relax: Annotated[Relaxation, one_of(*get_args(Relaxation))] = key(
-        "`elastic` lets the sheet slide along its shape to its least elastic energy", "none"
+        "With `elastic`, the sheet keeps its shape but slides along it to its least elastic energy",
+        "none",
     )
-    poisson_ratio: Real = key("Of the relaxation, between −1 and 1", POISSON_RATIO)
-    ripple_rms: NonNegative | None = key("Root mean square of random ripples added to the height")
-    ripple_length: Positive | None = key("Their correlation falls like exp(−r²/length²)")
-    ripple_seed: Index = key("Picks one sample of the ripples", 0, role=Role.SEED)
-    height_file: FilePath | None = key("A microscope's file, a matrix, an x y z table or atoms")
+    poisson_ratio: Real = key("Poisson's ratio for the relaxation, between −1 and 1", POISSON_RATIO)
+    ripple_rms: NonNegative | None = key(
+        "The root mean square of random ripples, which are added to the height"
+    )
+    ripple_length: Positive | None = key("The ripples' correlation length L, as in exp(−r²/L²)")
+    ripple_seed: Index = key("The number of the random sample of ripples", 0, role=Role.SEED)
+    height_file: FilePath | None = key(
+        "A file with the surface: a microscope's scan, a matrix, an x y z table or a frame of atoms"
+    )
     file_format: Annotated[FileFormat, one_of(*get_args(FileFormat))] = key(
-        "What the file holds, where its content leaves that open", "auto"
+        "The format of the file, if its content leaves that open", "auto"
     )
     file_xy_unit: LengthUnit | None = key(
-        "Of x and y in the file: m, mm, um, nm, angstrom, pm, or a number of deck lengths"
+        "The unit of x and y in the file: m, mm, um, nm, angstrom, pm, or a number of the deck's "
+        "length units"
     )
-    file_z_unit: LengthUnit | None = key("Of the heights in the file, likewise")
+    file_z_unit: LengthUnit | None = key(
+        "The unit of the heights in the file, given in the same way"
+    )
     file_size: Numbers | None = key(
-        "Width and height of a matrix or a scan; by default as the file states, or else the box"
+        "The width and the height of a matrix or a scan. By default they are those that the file "
+        "states, or else those of the box"
     )
     file_orientation: Annotated[Orientation, one_of(*get_args(Orientation))] = key(
-        "`image`: the first row is at the top; `xy`: rows go up in y; `ij`: rows are x", "auto"
+        "With `image` the first row is at the top, with `xy` the rows go up in y, and with `ij` "
+        "each row has one x",
+        "auto",
     )
     channel: Label | None = key(
-        "Channel of a file that has several, by name or from 1; by default the height"
+        "The channel to read, by its name or by its number from 1. By default it is the height"
     )
-    frame: Integer = key("Frame of an atom file, from 0; negative counts from the end", -1)
-    layer: Count | None = key("Layer of an atom file that has several, from 1 at the bottom")
-    crop: Numbers | None = key("x_min, x_max, y_min, y_max of the part to centre on the box")
+    frame: Integer = key(
+        "The frame of an atom file, counted from 0. A negative number counts from the end", -1
+    )
+    layer: Count | None = key(
+        "The layer of an atom file that has several, counted from 1 at the bottom"
+    )
+    crop: Numbers | None = key(
+        "The part of the file to centre on the box, as x_min, x_max, y_min, y_max"
+    )
     level: Annotated[Levelling, one_of(*get_args(Levelling))] = key(
-        "`plane` subtracts the best-fitting plane", "none"
+        "`plane` subtracts the best-fitting plane, and `lines` levels each line of a scan on its "
+        "background",
+        "none",
     )
-    smoothing: NonNegative = key("Standard deviation of a Gaussian blur", 0.0)
-    taper: NonNegative = key("Width over which the heights fade to flat at the edges", 0.0)
+    smoothing: NonNegative = key(
+        "The standard deviation of a Gaussian blur. A noisy scan gets a warning that suggests a "
+        "value",
+        0.0,
+    )
+    taper: NonNegative = key("The width over which the heights fade to flat at the edges", 0.0)
 
 
 class FieldsSection(Section):
-    b: Real = key("Uniform magnetic field, in the gauge A = (0, b x)", 0.0, is_attribute=True)
-    flux_quanta: Integer | None = key("In place of `b`: the flux through the box, in quanta h/e")
-    ax: RealField | None = key("Added to A_x; in T nm in physical units")
-    ay: RealField | None = key("Added to A_y")
-    potential: RealField | None = key("Electrostatic energy U")
-    scalar_potential: RealField | None = key("The paper's V; the local mass is m − V")
-    disorder_rms: NonNegative | None = key("Root mean square of a random potential added to U")
-    disorder_length: Positive | None = key("Its correlation falls like exp(−r²/length²)")
-    disorder_seed: Index = key("Picks one sample of the disorder", 0, role=Role.SEED)
+    b: Real = key(
+        "A uniform magnetic field along z, in the gauge A = (0, b x)", 0.0, is_attribute=True
+    )
+    flux_quanta: Integer | None = key(
+        "The flux through the box in quanta h/e, which sets the field in place of `b`"
+    )
+    ax: RealField | None = key(
+        "A vector potential that is added to A_x. It is in T nm in physical units"
+    )
+    ay: RealField | None = key("A vector potential that is added to A_y")
+    potential: RealField | None = key(
+        "The potential energy U, which is the same on both sublattices. A gate, a charge and the "
+        "deformation potential of strain go here"
+    )
+    scalar_potential: RealField | None = key(
+        "Minus a mass: the paper's V, with which the local mass is `mass` − V. It is not the "
+        "deformation potential. `model.mass` does the same with the usual sign"
+    )
+    disorder_rms: NonNegative | None = key(
+        "The root mean square of a random potential, which is added to U"
+    )
+    disorder_length: Positive | None = key("The disorder's correlation length L, as in exp(−r²/L²)")
+    disorder_seed: Index = key("The number of the random sample of disorder", 0, role=Role.SEED)
 
 
 class InitialSection(Section):
     role = Role.START
 
-    kind: Annotated[str, one_of(*STATES)] = key("The state; always normalised to 1", "formula")
-    psi1: ComplexField | None = key("Valley K, sublattice A")
-    psi2: ComplexField | None = key("Valley K′, sublattice A")
-    psi3: ComplexField | None = key("Valley K′, sublattice B")
-    psi4: ComplexField | None = key("Valley K, sublattice B")
-    x0: Real | None = key("The centre")
-    y0: Real | None = key("The centre")
-    width: Positive | None = key("Standard deviation of the density")
-    width_y: Positive | None = key("Another width along y")
-    kx: Real | None = key("Kinetic momentum over ħ, an inverse length")
-    ky: Real | None = key("Likewise. A plane wave takes it with ny = 1, and otherwise `n_y`")
-    n_x: Integer | None = key("A plane wave's wavelengths in the box, or an oscillator's nodes")
-    n_y: Integer | None = key("Likewise along y")
-    omega: Positive | None = key("The oscillator's angular frequency")
-    band: Annotated[Band, one_of(*get_args(Band))] | None = key("The sign of the energy")
-    sublattice: Annotated[Sublattice, one_of(*get_args(Sublattice))] | None = key(
-        "Puts the whole state on one sublattice"
+    kind: Annotated[str, one_of(*STATES)] = key(
+        "The kind of initial state. Each is normalised to 1", "formula"
     )
-    valley: Annotated[Valley, one_of(*get_args(Valley))] | None = key("`Kp` is K′")
-    seed: Index | None = key("Picks one random state")
+    psi1: ComplexField | None = key("The component in valley K on sublattice A")
+    psi2: ComplexField | None = key("The component in valley K′ on sublattice A")
+    psi3: ComplexField | None = key("The component in valley K′ on sublattice B")
+    psi4: ComplexField | None = key("The component in valley K on sublattice B")
+    x0: Real | None = key("The x of the centre")
+    y0: Real | None = key("The y of the centre")
+    width: Positive | None = key("The standard deviation of the packet's density")
+    width_y: Positive | None = key("The same along y, if it differs")
+    kx: Real | None = key("The kinetic momentum along x over ħ, which is an inverse length")
+    ky: Real | None = key(
+        "The same along y. A plane wave takes it only with ny = 1, and otherwise takes `n_y`"
+    )
+    n_x: Integer | None = key(
+        "The number of a plane wave's wavelengths in the box, or of an oscillator's nodes, along x"
+    )
+    n_y: Integer | None = key("The same along y")
+    omega: Positive | None = key("The oscillator's angular frequency")
+    band: Annotated[Band, one_of(*get_args(Band))] | None = key(
+        "The sign of the energy, for electrons or for holes"
+    )
+    sublattice: Annotated[Sublattice, one_of(*get_args(Sublattice))] | None = key(
+        "The sublattice that holds the whole state"
+    )
+    valley: Annotated[Valley, one_of(*get_args(Valley))] | None = key(
+        "The valley that holds the state. `Kp` is K′"
+    )
+    seed: Index | None = key("The number of the random state")
 
 
 class RunSection(Section):
     kind: Annotated[str, one_of("evolution", *KINDS)] = key(
-        "An evolution in time, or the calculation that the section of that name describes",
+        "The kind of calculation. A deck with no length in time may leave it out, and then has "
+        "the kind of its section",
         "evolution",
     )
-    valley: Annotated[Valley, one_of(*get_args(Valley))] = key("`Kp` is K′", "both")
+    valley: Annotated[Valley, one_of(*get_args(Valley))] = key(
+        "The valleys to calculate. `Kp` is K′", "both"
+    )
     accuracy: Positive | None = key(
-        "The error that is aimed at. Of energies it is a share of the largest one asked for, by "
-        "default 0.001. Of a curve or a map it is a share of its largest value, and of Ψ its norm, "
-        "by default 0.01",
+        "The relative error that a chosen grid aims at. For energies it is a share of the largest "
+        "one asked for, by default 0.001. For a curve or a map it is a share of the largest "
+        "value, and for Ψ a share of its norm, by default 0.01",
         role=Role.RESOLUTION,
     )
     k_grid: KGrid | None = key(
-        "The Bloch momenta to average over along each side; by default 1, 1 if the deck gives nx, "
-        "and otherwise `auto`",
+        "The numbers of Bloch momenta to average over along each side. The default is 1, 1 if the "
+        "deck gives nx, and otherwise `auto`",
         role=Role.RESOLUTION,
     )
     aim: Annotated[str, one_of("auto", "psi", "levels")] = key(
-        "What `accuracy` is a share of in an evolution: the norm of Ψ at the end, or the highest "
-        "strong level. `auto` takes the levels for a random or point state and for a long run "
+        "What `accuracy` refers to in an evolution: the norm of Ψ at the end, or the highest "
+        "strong level. `auto` takes the levels for a random or point state, and for a long run "
         "without observables",
         "auto",
         role=Role.OUTPUT,
     )
     verify: Switch = key(
-        "Whether the errors of a grid and of momenta that are given are measured",
+        "Whether to measure the errors of a grid and of momenta that the deck gives",
         True,
         role=Role.OUTPUT,
     )
     chosen: Annotated[tuple[str, ...], some_of(*CHOOSABLE)] = key(
-        "A run's own deck lists here what it has chosen, whose errors it states",
+        "Written by a run into its own deck: the keys that it has chosen, and whose errors it "
+        "states",
         (),
         role=Role.RESOLUTION,
     )
     time: NonNegative | None = key(
-        "Length of the run. All but `chebyshev` round it up to an even number of steps",
+        "The length of the run. The schemes `unitary` and `paper` round it up to an even number "
+        "of steps",
         role=Role.LENGTH,
     )
-    steps: Index | None = key("The same in steps. A deck has `time` or `steps`", role=Role.LENGTH)
-    courant: Positive = key("Δt over the largest possible, so at most 1", 1.0, is_attribute=True)
+    steps: Index | None = key(
+        "The length of the run in steps, in place of `time`", role=Role.LENGTH
+    )
+    courant: Positive = key(
+        "The time step as a share of the largest possible one, so at most 1", 1.0, is_attribute=True
+    )
     tolerance: Positive = key(
         "The error of Ψ that the time steps may add over the whole run, from 1e-10 to below 1",
         DEFAULT_TOLERANCE,
     )
     halo_steps: Count | None = key(
-        "Steps between the halo exchanges of `unitary`; automatic by default. Only speed changes",
+        "The steps between two exchanges among the MPI ranks in the scheme `unitary`. It changes "
+        "only the speed, and is chosen by default",
         role=Role.OUTPUT,
     )
 
@@ -269,21 +358,28 @@ class RunSection(Section):
 class OutputSection(Section):
     role = Role.OUTPUT
 
-    directory: FilePath | None = key("By default `runs/<deck name>` in the current directory")
+    directory: FilePath | None = key(
+        "The directory for the results. By default it is `runs/<deck name>` in the current "
+        "directory"
+    )
     sample_every: Count | None = key(
-        "Steps between samples of the series; automatic by default", role=Role.RECORD
+        "The steps between two samples of the time series. By default it is chosen",
+        role=Role.RECORD,
     )
-    snapshot_every: Index = key("Steps between snapshots; 0 is never", 0)
-    checkpoint_every: Index = key("Steps between checkpoints; 0 is never", 0)
+    snapshot_every: Index = key("The steps between two snapshots of Ψ, or 0 for none", 0)
+    checkpoint_every: Index = key("The steps between two checkpoints, or 0 for none", 0)
     checkpoint_seconds: NonNegative = key(
-        "Wall time between checkpoints; 0 is never", RunPlan.checkpoint_seconds
+        "The seconds of wall time between two checkpoints, or 0 for none",
+        RunPlan.checkpoint_seconds,
     )
-    probes: Points = key("Ψ is recorded at the nearest sites", ((0.0, 0.0),), role=Role.RECORD)
+    probes: Points = key(
+        "The points at whose nearest grid points Ψ is recorded", ((0.0, 0.0),), role=Role.RECORD
+    )
     observables: Annotated[tuple[str, ...], some_of(*NAMES)] = key(
-        "Recorded beside the norm and the autocorrelation", (), role=Role.RECORD
+        "What to record beside the norm and the autocorrelation", (), role=Role.RECORD
     )
     map_energies: Numbers = key(
-        "Energies at which the state is mapped over the whole run", (), role=Role.RECORD
+        "The energies at which the state is mapped, over the whole run", (), role=Role.RECORD
     )
 
 

@@ -2,6 +2,7 @@
 
 import re
 
+import pytest
 from deck_reference import PAGE, regenerated
 
 from parqlb.deck import parse_deck
@@ -22,4 +23,4 @@ def test_the_limits_are_those_of_the_parser():
 
 def test_the_sample_is_a_deck():
     sample = re.search("```ini\n(.*?)```", TEXT, re.DOTALL)[1]
-    assert parse_deck(sample).sheet().b == 0.01
+    assert parse_deck(sample).sheet().b == pytest.approx(10)

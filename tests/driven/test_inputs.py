@@ -28,7 +28,9 @@ def test_a_parameter_t_keeps_its_meaning(name):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         text = changed("k0 = 2", f"k0 = 2\n{name} = 2.7")
-        sheet = deck(f"fields.potential={name}*x/99", f"model.mass={name}", text=text).sheet()
+        sheet = deck(
+            f"fields.potential={name}*x", f"model.mass={name}", "model.units=natural", text=text
+        ).sheet()
     assert (sheet.moving_keys, sheet.mass) == ((), 2.7)
     assert np.array_equal(sheet.potential(X, Y), 2.7 * X)
 
