@@ -89,6 +89,8 @@ _MEANINGS = (
         "e energy energies energy_range emin emax e_min e_max range window",
         "energy_range energies",
     ),
+    Meaning("mu ef e_f fermi_energy chemical_potential", "fermi_level"),
+    Meaning("lockin modulation v_mod vmod", "lock_in"),
     Meaning(
         "mu ef e_f fermi_energy fermi_level chemical_potential",
         "energy_range energies",
@@ -96,6 +98,9 @@ _MEANINGS = (
     ),
     Meaning("position positions point tip", "points"),
     Meaning("path k_path kpath", "k"),
+    Meaning("sigma spread size", "width"),
+    Meaning("x y center centre position", "x0 y0"),
+    Meaning("k k0 momentum", "kx", "It is an inverse length, such as the energy over hbar_vf"),
     Meaning("random_vectors num_vectors num_random samples", "vectors"),
 )
 # What a script calls in place of a function of this name.

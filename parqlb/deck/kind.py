@@ -47,7 +47,7 @@ def promised(entries: Mapping[str, Entry], settings: Settings) -> dict[str, Entr
     if words & _DOS and not settings["spectrum.vectors"]:
         message = "is 0, but the density of states needs random vectors; give a number such as 16"
         raise InputError(message, "spectrum.vectors")
-    if words & _LDOS and not settings["spectrum.map_energies"]:  # a map may need the vectors
+    if words & _LDOS and not _has_maps(settings):  # which may need the random vectors
         if not words & _DOS:
             texts["spectrum.vectors"] = "0"
         if not settings["spectrum.line"]:
@@ -64,6 +64,10 @@ def promised(entries: Mapping[str, Entry], settings: Settings) -> dict[str, Entr
 def _words_for(kind: str, headers: Mapping[str, str]) -> str:
     """Return the names under which the deck has a kind's section, with spaces between them."""
     return " ".join(word for word in headers if KIND_OF.get(word) == kind) or kind
+
+
+def _has_maps(settings: Settings) -> bool:
+    return bool(settings["spectrum.map_energies"]) or settings["spectrum.setpoint"] is not None
 
 
 def _missing_momenta(settings: Settings) -> InputError:

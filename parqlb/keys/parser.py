@@ -39,6 +39,7 @@ _TYPESET = str.maketrans(
 _SUPERSCRIPTS = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _ADVICE = {
     "=": "a comparison is written ==, and each key has a line of its own",
+    ".": "a file with a surface is given as height_file",
     "!": "a comment starts with ; or #",
     "°": "write the number alone; sin() and cos() take radians",
     **dict.fromkeys("[]{}", "brackets are round"),

@@ -1,4 +1,4 @@
-"""The box, its grid of sites, and its absorbing layers.
+"""The box, its grid, and its absorbing layers.
 
 A point has *box coordinates*, which are its distances along the two sides of the box. In a
 rectangle they are the Cartesian x and y. The solver names places by them, so that it need not know
@@ -59,22 +59,23 @@ class Leeway(NamedTuple):
 @wrap_signature
 @dataclass(frozen=True)
 class Lattice:
-    """A box of sites, centred on the origin, and what happens at its edges.
+    """A box that is centred on the origin, with its grid and the conditions at its edges.
 
-    Site (i, j) lies −lx/2 + i lx/nx along the first side and −ly/2 + j ly/ny along the second,
-    which in a rectangle are x and y. Lengths are in nm if the sheet has physical units, and
-    otherwise in any unit that you choose. Each parameter is also an attribute.
+    The grid is that on which the Dirac equation is solved, and not the lattice of atoms. Its point
+    (i, j) lies −lx/2 + i lx/nx along the first side and −ly/2 + j ly/ny along the second, which in
+    a rectangle are x and y. Lengths are in nm if the sheet has physical units, and otherwise in any
+    unit that you choose. Each parameter is also an attribute.
 
-    In a field ``b``, a ``Sheet`` fits a side that is left out, together with its number of sites,
+    In a field ``b``, a ``Sheet`` fits a side that is left out, with its number of grid points,
     to whole flux quanta. Boundaries that are left out are then "magnetic". The sheet's own
     ``lattice`` has the result.
 
     Parameters
     ----------
     nx, ny : int, optional
-        The numbers of sites. A calculation chooses those that are left out, for the accuracy that
-        it is asked for; until then they read 128. With ny = 1 the sheet is uniform along y: the one
-        column lies at y = 0, and Δy = Δx whatever ``ly`` is.
+        The numbers of grid points. A calculation chooses those that are left out, for the accuracy
+        that it is asked for; until then they read 128. With ny = 1 the sheet is uniform along y:
+        the one column lies at y = 0, and Δy = Δx whatever ``ly`` is.
     lx : float, optional
         The length of the box along x. With ``ly`` and without ``nx`` it is ``ly`` by default.
     ly : float, optional
@@ -175,7 +176,7 @@ class Lattice:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape (nx, ny) of an array of values on the sites."""
+        """The shape (nx, ny) of an array of values on the grid."""
         return self.nx, self.ny
 
     @property
@@ -209,7 +210,7 @@ class Lattice:
         return self.lx * self.ly * second_side(self)[1]
 
     def x(self, i: ArrayLike, offset: float = 0.0) -> np.ndarray:
-        """Return the x of some rows of sites, in the shape that a field takes.
+        """Return the x of some rows of the grid, in the shape that a field takes.
 
         In an oblique box it is the distance along the first side; see ``cartesian``.
 
@@ -234,7 +235,7 @@ class Lattice:
         return (-self.lx / 2 + (np.mod(i, self.nx) + offset) * self.dx).reshape(-1, 1)
 
     def y(self, j: ArrayLike, offset: float = 0.0) -> np.ndarray:
-        """Return the y of some columns of sites, in the shape that a field takes.
+        """Return the y of some columns of the grid, in the shape that a field takes.
 
         In an oblique box it is the distance along the second side; see ``cartesian``.
 
@@ -305,7 +306,7 @@ class Lattice:
         return (x - y * (cos / sin), y / sin) if self.is_oblique else (x, y)
 
     def nearest_site(self, x: float, y: float) -> tuple[int, int]:
-        """Return the site nearest to a point, along each side.
+        """Return the grid point nearest to a point, along each side.
 
         Parameters
         ----------

@@ -271,12 +271,12 @@ class Sheet(Shorthands, Coefficients, Mapped):
         return self.with_fields(**{name: field_at(getattr(self, name), time) for name in names})
 
     def on_grid(self, nx: int, ny: int) -> Sheet:
-        """Return the same sheet in the same box, on a grid with these numbers of sites.
+        """Return the same sheet in the same box, on a grid with these numbers of points.
 
         Parameters
         ----------
         nx, ny : int
-            The numbers of sites along the two sides.
+            The numbers of grid points along the two sides.
 
         Returns
         -------

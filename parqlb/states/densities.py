@@ -27,7 +27,7 @@ def reach_for(order: int) -> int:
 
 
 class Densities(NamedTuple):
-    """The densities of a state on the sites, as the named tuple that ``densities`` returns.
+    """The densities of a state on the grid, as the named tuple that ``densities`` returns.
 
     Each is summed over the valleys, and is per area of the sheet, which for "curved" is √g dx dy.
     Below, Π = −i∇ − 𝒜 and α^i = σx v_1^i + τ σy v_2^i. The units are the physical ones.
@@ -81,7 +81,7 @@ def densities(sheet: Sheet, psi: np.ndarray) -> Densities:
     Returns
     -------
     Densities
-        Arrays on the sites, in the sheet's units.
+        Arrays on the grid, in the sheet's units.
 
     Examples
     --------

@@ -239,7 +239,7 @@ class Oscillator(_Packet):
         orders = self.n_x, self.n_y
         for name, order, sites in zip(("n_x", "n_y"), orders, sheet.lattice.shape, strict=True):
             if order >= sites:
-                message = f"a state with {order} nodes needs more than {sites} sites along its axis"
+                message = f"a state with {order} nodes needs more than {sites} grid points"
                 raise InputError(message, f"initial.{name}")
         units = sheet.units
         beta = math.sqrt(mass / units.energy_scale * self.omega * units.time_scale)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parqlb.arguments import wrap_signature
 from parqlb.errors import InputError
 from parqlb.model.fields import Vector, complex_product, point, polar
 from parqlb.model.sector import VALLEYS, Sector, Valley
@@ -17,6 +18,7 @@ from parqlb.states.packets import Band, band_spinor, with_column_momentum
 _UNIFORM = 1e-9  # far above the round-off in a velocity from finite differences
 
 
+@wrap_signature
 @dataclass(frozen=True)
 class PlaneWave(NamedState):
     """A plane wave on a surface that is flat or curved along x alone, as an initial state.

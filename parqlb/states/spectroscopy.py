@@ -20,6 +20,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parqlb.arguments import wrap_signature
 from parqlb.model.fields import ZERO, Vector, complex_product, is_zero, polar
 from parqlb.model.lattice import Lattice
 from parqlb.model.sector import VALLEYS, Valley
@@ -62,9 +63,10 @@ class _AllWaves(NamedState):
         return source(np.asarray(rows) % sheet.lattice.nx, np.asarray(columns) % sheet.lattice.ny)
 
 
+@wrap_signature
 @dataclass(frozen=True)
 class RandomState(_AllWaves):
-    """An initial state with random phases on all sites, which gives the density of states.
+    """An initial state with random phases on the whole grid, which gives the density of states.
 
     Pass its simulation to ``density_of_states``. One such state counts N states to within ±√N, and
     the mean over several seeds does better. It is the same on any number of ranks. For the lattice
@@ -121,6 +123,7 @@ class RandomState(_AllWaves):
         return {"initial_kind": "random", "spectral_weight": states}
 
 
+@wrap_signature
 @dataclass(frozen=True)
 class PointState(_AllWaves):
     """An initial state on one sublattice at one point, which gives the local density of states.
@@ -134,7 +137,7 @@ class PointState(_AllWaves):
     Parameters
     ----------
     x0, y0 : float, optional
-        The state is centred on the site nearest to this point, in nm in physical units.
+        The state is centred on the grid point nearest to this one, in nm in physical units.
     sublattice : {"A", "B"}, optional
         A by default.
     valley : {"K", "Kp", "both"}, optional

@@ -14,6 +14,7 @@ from parqlb.deck import scripts
 from parqlb.deck.objects import as_argument
 from parqlb.deck.schema import KEYS
 from parqlb.keys.formula import Formula
+from parqlb.parallel.world import World
 from parqlb.words import missing_function
 
 X, Y = np.linspace(-40, 40, 9)[:, None], np.array([[0.0, 0.3]])
@@ -60,6 +61,25 @@ def test_the_keys_of_a_sheet_give_the_same_sheet():
         if change.startswith(OF_A_SHEET) and change != "surface.gyy=0":
             read = deck(*small, *base.split(), change)
             assert hamiltonian_terms(typed_in_python(read)) == hamiltonian_terms(read.sheet())
+
+
+def test_the_keys_of_a_calculation_give_the_same_problem(monkeypatch):
+    def stop(problem, *_):
+        raise StopIteration(problem)
+
+    monkeypatch.setattr("parqlb.kinds.in_memory.planned", stop)
+    static = [(base, change) for base, change in PAIRS if base.startswith("run.kind=")]
+    for base, change in static:
+        read = deck("model.units=natural", *base.split(), change)
+        kind, expected = read.settings.run.kind, read.problem(World())
+        keys = (key for key in read._entries if kind in scripts._takers(key))
+        with pytest.raises(StopIteration) as caught:
+            getattr(parqlb, kind)(read.sheet(), **{k.split(".")[1]: read.settings[k] for k in keys})
+        found = caught.value.value
+        for name, value in expected.keys.items():  # one number may stand for a list of it
+            assert found.keys[name] == value or (found.keys[name],) == value, change
+        for name in ("kind", "valley", "order", "request"):
+            assert getattr(found, name) == getattr(expected, name), change
 
 
 @pytest.fixture
@@ -156,6 +176,9 @@ def test_formulas_know_the_constants_in_the_units_of_the_deck():
         (lambda: Sheet(Lattice(lx=9), ripple_rms=2), "ripple_length: is missing"),
         (lambda: Sheet(Lattice(lx=9), ripple_seed=2), "only with ripple_rms"),
         (lambda: Sheet(Lattice(lx=9), fermi_velocity=8e5), 'units="physical"'),
+        (lambda: Sheet(Lattice(lx=9), height="scan.gwy"), "given as height_file"),
+        (lambda: parqlb.Gaussian(sigma=1), "did you mean width?"),
+        (lambda: parqlb.PointState(x=1), "did you mean x0"),
         (lambda: Sheet(lx=9), "parqlb.Lattice(lx=...)"),
         (lambda: Sheet(b=1), "lattice: is missing"),
         (lambda: parqlb.spectrum(None, eta=1), "did you mean broadening?"),
