@@ -43,13 +43,20 @@ def _full_height(row: Row) -> float:
 
 
 def _misfit(rows: list[Row]) -> float:
-    """Shrinking counts twice, since labels that are too small are worse than a margin."""
-    scales = (math.log(_full_height(row) / each.height) for row in rows for each in row)
-    return sum(scale**2 * (2 if scale < 0 else 1) for scale in scales)
+    """The price of shrunken labels and empty margins, at which three maps just share a row."""
+    total = 0.0
+    for row in rows:
+        total += 5.5 * (1 - _height(row) / _full_height(row)) ** 2
+        total += sum(min(math.log(_height(row) / each.height), 0) ** 2 for each in row)
+    return total
+
+
+def _height(row: Row) -> float:
+    return min(_full_height(row), 1.25 * max(each.height for each in row))  # or it would blur
 
 
 def _fitted(row: Row) -> Row:
-    height = round(min(_full_height(row), 1.25 * max(each.height for each in row)))
+    height = round(_height(row))
     sizes = ((each, (round(each.width * height / each.height), height)) for each in row)
     return [each.resize(size, Image.Resampling.LANCZOS) for each, size in sizes]
 
