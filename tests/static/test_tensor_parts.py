@@ -111,6 +111,13 @@ def test_a_difference_is_judged_by_its_own_noise(excess, expected):
         assert set(found) == {DISSIPATION} | expected
 
 
+def test_noise_neither_hides_nor_makes_a_longitudinal_conductivity():
+    sheet = Sheet(Lattice(8, 8, math.sqrt(4 * math.pi), boundary_x="magnetic"), b=0.5)
+    keys = {"energy_range": (0, 0.5), "vectors": 2, "valley": "K", "verify": False}
+    overlapping, apart = (conductivity(sheet, broadening=each, **keys) for each in (0.4, 0.1))
+    assert "σ_xx" in headings(overlapping) - headings(apart)
+
+
 def test_many_temperatures_and_plateaus_fit_on_a_screen():
     sheet = Sheet(Lattice(9, 9, math.sqrt(4 * math.pi), boundary_x="magnetic"), b=0.5)
     keys = {"broadening": 0.045, "energy_range": (-1.9, 1.9), "density": 0.1, "valley": "K"}

@@ -8,9 +8,9 @@ KIND = Kind(
     results="ConductivityResults",
     function="conductivity",
     pictures={
-        "conductivity": "sigma_xy and sigma_xx against the chemical potential",
-        "filling": "the same against the filling factor, or the carrier density",
-        "resistivity": "rho_xy and rho_xx against the carrier density",
+        "conductivity": "the conductivities against the chemical potential",
+        "filling": "the conductivities against the filling factor or the density",
+        "resistivity": "the resistivities against the carrier density",
     },
     printed_columns=("rho_xx", "rho_xy"),
     drawn_columns=("rho_xx", "rho_xy"),

@@ -36,7 +36,6 @@ def features_of(
     of_both = bias["sigma_xx"] + bias["sigma_yy"]
     candidates = {
         HALL: (xy, bias["sigma_xy"]),
-        DISSIPATION: (xx + yy, of_both),
         ANISOTROPY: (
             yy - xx,
             np.maximum(bias["sigma_xx"], bias["sigma_yy"]) if accuracy else of_both,
@@ -45,10 +44,10 @@ def features_of(
     if valleys == 2:
         difference = sigmas["sigma_xy"][:, 0] - sigmas["sigma_xy"][:, 1]
         candidates[VALLEY_HALL] = difference, bias["sigma_xy"]
-    found = {
-        name: _clearest_place(curves, *each, is_expected=name == DISSIPATION)
-        for name, each in candidates.items()
-    }
+    found = {name: _clearest_place(curves, *each) for name, each in candidates.items()}
+    # Where σ_xx vanishes, its noise does too. So a noisy one is shown, and not taken for zero.
+    if (excess := (xx + yy)[0] - of_both).max() > 0:
+        found[DISSIPATION] = int(excess.argmax())
     return {name: place for name, place in found.items() if place is not None}
 
 
@@ -64,22 +63,18 @@ def shown_parts(features: Features, stem: str, flux_density: float) -> list[str]
     return [name for name in is_shown if is_shown[name]]
 
 
-def _clearest_place(
-    curves: GroupCurves, values: np.ndarray, bias: np.ndarray, is_expected: bool
-) -> int | None:
+def _clearest_place(curves: GroupCurves, values: np.ndarray, bias: np.ndarray) -> int | None:
     """Return where a curve (sample, place) is furthest beyond its errors, or None if it never is.
 
     The random error is that of the curve itself, so it has the correlation of its terms. A weak but
-    even signal may show only in the mean over the places, which is therefore tested too. For a
-    curve that `is_expected`, two errors are proof enough: a few vectors must not hide σ_xx.
+    even signal may show only in the mean over the places, which is therefore tested too.
     """
     excess, mean = np.abs(values[0]) - bias, values.mean(axis=1)
     excess_of_mean = abs(mean[0]) - bias.mean()
     if curves.vectors < curves.basis:
         independent = max(1.0, len(bias) / POINTS_PER_BROADENING)
         excess -= _errors_for(_FALSE_ALARM / independent, curves.groups) * curves.error(values)
-        errors = 2 if is_expected else _errors_for(_FALSE_ALARM, curves.groups)
-        excess_of_mean -= errors * curves.error(mean)
+        excess_of_mean -= _errors_for(_FALSE_ALARM, curves.groups) * curves.error(mean)
     return int(excess.argmax()) if max(excess.max(), excess_of_mean) > 0 else None
 
 

@@ -8,7 +8,7 @@ KIND = Kind(
     results="TransmissionResults",
     function="transmission",
     pictures={
-        "conductance": "the conductance between two leads against the energy",
+        "conductance": "the conductance against the energy, beside the flat sheet's",
         "transmission": "the transmission of each mode and valley against the angle",
     },
     printed_columns=("conductance", "conductance_1", "conductance_2"),

@@ -35,12 +35,13 @@ def transmission(
     Parameters
     ----------
     sheet : Sheet
-        Its fields must settle before the leads. With ny = 1, ``ly`` is the width if it is given.
-        It needs no nx and ny; an ny that is given bounds the waves along y.
+        Its fields must become constant before the leads, and its ``ly`` is the width. It needs no
+        nx and ny. An ny that is given limits the number of plane waves along y.
     energies : list of float
-        Of the electrons that come in from the left, in meV in physical units.
+        The energies of the electrons that come in from the left, in meV in physical units.
     tolerance : float, optional
-        The error of each mode's transmission that is aimed at. A warning says if it is missed.
+        The error that each mode's transmission aims at. With the default, a run warns only if the
+        conductance misses its ``accuracy``. With any other value it also warns if this is missed.
     valley : {"both", "K", "Kp"}, optional
         "Kp" is K′.
     comm : mpi4py.MPI.Comm, optional

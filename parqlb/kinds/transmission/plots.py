@@ -103,7 +103,8 @@ def transmission_figure(results: TransmissionResults, choice: Choice) -> Figure:
             layers = _maps(panels, source(np.sort(rows)), drawn if held else energies)
         _colour(figure, panels, layers, names)
         panels[0].set_ylabel(results.axis_units.energy_label)
-    style.title_figure(figure, "Transmission against the angle", "" if held else _width(results))
+    name = f"Transmission {'of a transparent fold' if results.remarks else 'against the angle'}"
+    style.title_figure(figure, name, "" if held else _width(results))
     return figure
 
 
@@ -119,13 +120,14 @@ def _curves(rows: Iterable[Row], names: list[str], unit: str) -> Figure:
             angles = np.union1d(modes[0].angle, modes[1].angle)
             panels[1].plot(angles, polarisation(modes[0], modes[1], angles), **look)
     panels[0].set(ylim=(0, 1.03), ylabel="transmission $T$")
-    panels[0].legend(fontsize=8)
-    style.title_panel(panels[0], "Valley K solid, K′ dashed" if len(names) == 2 else names[0])
+    style.add_legend_above(panels[0], fontsize=8, ncols=2)
+    title = "Valley K solid, K′ dashed" if len(names) == 2 else names[0]
+    style.title_panel(panels[0], title, "left")
     if len(names) == 2:
         panels[1].axhline(0, color=style.GREY, linewidth=0.5)
         largest = max(0.01, *map(abs, panels[1].get_ylim()))
         panels[1].set(ylim=(-largest, largest), ylabel=_POLARISATION)
-        style.title_panel(panels[1], "Valley polarisation")
+        style.title_panel(panels[1], "Valley polarisation", "left")
     panels[-1].set(**_ANGLE)
     return figure
 
