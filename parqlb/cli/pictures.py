@@ -77,6 +77,8 @@ class Pictures:
         self._deck_sheet: Sheet | None = None
         #: The overrides that were chosen for a surface's file with no deck. Otherwise it is None.
         self.chosen: list[str] | None = None
+        if not source.exists() and source.suffix not in ("", ".h5"):
+            raise InputError(f"{source} is not a run, a deck or a scan: there is no such file")
         if source.is_file() and source.suffix != ".h5":
             if is_deck(source):
                 deck = read_deck(source, overrides)

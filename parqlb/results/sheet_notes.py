@@ -17,6 +17,8 @@ POOR = 0.05
 #: A slope of a scan's background that is worth removing. It changes the pseudo-field of a bubble
 #: with slopes of 0.1 by 1%.
 TILTED = 1e-3
+#: Graphene's lattice constant in nm, rounded. A blur of this width erases the pattern of the atoms.
+ATOMIC_SCALE = 0.25
 
 
 def model_of(sheet: Sheet) -> str:
@@ -121,8 +123,14 @@ def _of_file(file: HeightMap, sheet: Sheet) -> Iterator[str]:
             f"Its noise of {quality.noise:.2g}{unit} rms {cause} an rms error of {size} in the "
             "pseudo-field."
         )
+    if source.physical and max(source.smoothing, min(a.step for a in file.axes)) < ATOMIC_SCALE:
+        yield (
+            "If the scan resolves atoms, their corrugation passes for strain: set "
+            f"surface.smoothing = {ATOMIC_SCALE} or more."
+        )
     if rim := max(rim_of(sheet)):
-        yield f"The ranges leave out {rim:.2g}{unit} at the edges, where smoothing bends a scan."
+        width = f"{float(f'{rim:.2g}'):g}{unit}"
+        yield f"The ranges leave out {width} at the edges, where smoothing bends a scan."
     if source.taper:
         yield "The taper adds strain and a pseudo-field of its own at the edges."
 

@@ -1,6 +1,7 @@
 """Open a surface file, hand it to the reader of its format, and serve its heights as a field."""
 
 import importlib
+import math
 import os
 import re
 import stat
@@ -16,7 +17,7 @@ import numpy as np
 
 from parqlb.arguments import require_type
 from parqlb.errors import InputError
-from parqlb.findings import Finding
+from parqlb.findings import NOISY_SCAN, Finding
 from parqlb.model.gridded import GriddedField, Interval, Outline, must_be_remade
 from parqlb.model.lattice import Lattice, box_of, refuse_oblique
 from parqlb.model.units import Units, as_units
@@ -33,7 +34,7 @@ from parqlb.surfaces.microscopes import microscope_format
 from parqlb.surfaces.noise import Quality
 from parqlb.surfaces.options import FILE_KEY, SurfaceFile
 from parqlb.surfaces.own_box import own_lattice, stand_in
-from parqlb.surfaces.placing import place_in_box
+from parqlb.surfaces.placing import gentle_smoothing, place_in_box
 from parqlb.surfaces.samples import HeightSamples
 from parqlb.surfaces.scans import read_scan
 from parqlb.surfaces.text.channels import read_numbers
@@ -90,6 +91,33 @@ class HeightMap(GriddedField):
     def restrict(self, x_range: Interval, y_range: Interval) -> None:
         super().restrict(x_range, y_range)
         self._atoms = None
+
+    def advice_if_too_steep(self) -> str:
+        """Return what to do if this surface is refused as too steep, or nothing for atoms."""
+        if noisy := [each.text for each in self.outline.warnings if each.code == NOISY_SCAN]:
+            return noisy[0]
+        if self.has_atoms:
+            return ""
+        try:
+            width = self.gentle_smoothing()
+        except InputError:  # a rank that holds only a part may not see the file
+            width = None
+        rounding = f", or round it off with surface.smoothing = {width:g}" if width else ""
+        return (
+            f"If that is a step or dirt, leave it out with surface.crop{rounding}. Check the unit "
+            "of the heights too"
+        )
+
+    def pixels(self, offset: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """Return the x and the y of the samples, shifted by a share of their spacing."""
+        x, y = (axis.start + axis.step * (np.arange(axis.count) + offset) for axis in self.axes)
+        return x[:, None], y[None, :]
+
+    def gentle_smoothing(self) -> float | None:
+        """Return a smoothing after which graphene could follow the surface, if there is one."""
+        more = gentle_smoothing(self(*self.pixels()), np.array([axis.step for axis in self.axes]))
+        # Two digits may round it down by 5%.
+        return more and float(f"{1.05 * math.hypot(more, self.source.smoothing):.2g}")
 
     def bonds(self, lattice: Lattice, *model: float) -> GriddedField:
         """Return the field that `bond_maps` describes, with the waves that a sheet's grid holds."""

@@ -18,6 +18,7 @@ from parqlb.surfaces.options import SurfaceFile
 # A difference of this order passes under 1% of a wave of five pixels, and most of white noise.
 _ORDER = 10
 _MEDIAN_SIZE = 0.6745  # the median of |x| for a normal distribution with σ = 1
+_OUTLIER = 4  # standard deviations, which one normal value in 16,000 exceeds
 _FEWEST_PIXELS = 24  # along an axis, for those differences and some smoothing to fit
 _MOST_PIXELS = 1024  # along an axis of the part that is looked at, which bounds the time
 #: Within so many widths of an open edge, smoothing bends a surface that slopes there.
@@ -66,8 +67,11 @@ class Quality:
         """The rms error of the pseudo-field from noise and blur, over its rms value."""
         if self.best is None or self.used is None:
             return 0.0
-        signal = self.best.surface + self.best.blur
-        return self.used.error / signal if self.best.surface else math.inf
+        if not self.best.surface:
+            return math.inf
+        # A wide blur cannot tell what it has erased, but the best one still shows that.
+        erased = self.best.surface - self.used.surface if self.used.width > self.best.width else 0
+        return max(self.used.error, erased) / (self.best.surface + self.best.blur)
 
     @property
     def cures(self) -> dict[str, float | str]:
@@ -77,7 +81,7 @@ class Quality:
             return {}
         if used.noise < used.blur or used.error < _WORTHWHILE * best.error:
             return {}
-        smoothing = {"surface.smoothing": float(f"{best.width:.2g}")}
+        smoothing = {"surface.smoothing": float(f"{best.width:.2g}")} if best.width else {}
         return ({"surface.level": "lines"} if self.is_streaked else {}) | smoothing
 
     def findings(self, source: SurfaceFile) -> list[Finding]:
@@ -113,7 +117,7 @@ def quality_of(
     tilt = _tilt(lines, step)
     if len(lines) < _FEWEST_PIXELS or 1 < lines.shape[1] < _FEWEST_PIXELS:
         return Quality(0.0, tilt)
-    noise = _noise_like(lines)
+    noise = _noise_like(lines, has_lines)
     if noise.std() <= 1e-6 * np.ptp(lines):  # the rounding of single precision
         return Quality(0.0, tilt)
     scan = _Smoother(lines, noise, step)
@@ -126,7 +130,7 @@ def quality_of(
             is_streaked = _WORTHWHILE * without.noise < best.noise
     if is_streaked:
         lines = levelled_lines(lines)
-        best = _Smoother(lines, _noise_like(lines), step).best()
+        best = _Smoother(lines, _noise_like(lines, has_lines), step).best()
     return Quality(float(noise.std()), tilt, best, used, is_streaked)
 
 
@@ -154,18 +158,38 @@ def _tilt(lines: np.ndarray, step: np.ndarray) -> float:
     return slope if median_slope(lines - best_plane(lines)) < slope / 2 else 0.0
 
 
-def _noise_like(lines: np.ndarray) -> np.ndarray:
+def _noise_like(lines: np.ndarray, has_lines: bool) -> np.ndarray:
     """Return another sample of the scan's noise, without its surface.
 
     The noise of one line is independent of the next one's, whereas the surface is smooth. So a high
     difference across the lines leaves only noise, with its correlations along each line. Shuffling
     the lines makes them independent again.
     """
-    noise = np.diff(lines, _ORDER, axis=0) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
-    limit = 4 * np.median(np.abs(noise)) / _MEDIAN_SIZE  # what is larger is a step or a kink
+
+    def differences(values: np.ndarray) -> tuple[np.ndarray, float]:
+        noise = np.diff(values, _ORDER, axis=0) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
+        return noise, _OUTLIER * float(np.median(np.abs(noise))) / _MEDIAN_SIZE
+
+    spikes = _spikes(lines, differences(lines)[1])
+    noise, limit = differences(lines - spikes)
+    if has_lines:  # what is larger is a step or a kink; but interpolated noise has long tails
+        noise = noise.clip(-limit, limit)
     random = np.random.default_rng(0)
     order = np.resize(random.permutation(len(noise)), len(lines))
-    return noise.clip(-limit, limit)[order] * random.choice([-1, 1], (len(lines), 1))
+    signs = random.choice([-1, 1], (len(lines), 1))
+    return signs * noise[order] + spikes[::-1]
+
+
+def _spikes(lines: np.ndarray, least: float) -> np.ndarray:
+    """Return the outliers that lie in a single line, as where the tip has jumped, and else zeros.
+
+    The top of a bump stands out from its neighbours too, but less than they do from theirs.
+    """
+    far_below, below, here, above, far_above = (lines[k : len(lines) - 4 + k] for k in range(5))
+    excess = here - here.clip(np.minimum(below, above), np.maximum(below, above))
+    beside = np.maximum(np.abs(below - far_below), np.abs(above - far_above))
+    is_spike = np.abs(excess) > np.maximum(least, 2 * beside)
+    return np.pad(np.where(is_spike, excess, 0), ((2, 2), (0, 0)))
 
 
 class _Smoother:

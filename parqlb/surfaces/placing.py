@@ -14,6 +14,7 @@ from parqlb.surfaces.samples import Grid, HeightSamples, Points, point_spacing, 
 
 _SLACK = 1e-3  # steps; allowed because lengths in a deck and in a file are both rounded
 _BLUR_REACH = 6  # σ to either side, where the Gaussian has fallen to 1.5e-8
+_GENTLE_SLOPE = 0.7  # a little less than the 0.77 at which both strain models end
 _MOST_PRODUCTS = 4e11  # in a blur: 8192² heights with a σ of 250 steps, which takes some minutes
 
 
@@ -32,7 +33,8 @@ def place_in_box(
     heights = _levelled(grid, samples, source)
     quality = None
     if not samples.is_atoms:
-        every = 1 if isinstance(data, Grid) else 2  # scattered points were sampled twice as finely
+        # Between scattered points, the noise is independent only four steps of the grid apart.
+        every = 1 if isinstance(data, Grid) else 4
         pixels = heights[::every, ::every]
         quality = quality_of(pixels, every * grid.step, source, has_lines=every == 1)
     periodic = [False, False]
@@ -194,6 +196,19 @@ def _levelled(grid: Grid, samples: HeightSamples, source: SurfaceFile) -> np.nda
     require_memory(120 * grid.heights.size, "levelling its lines", source)  # 15 arrays at the peak
     lines = np.ascontiguousarray(np.moveaxis(grid.heights, source.slow_axis, 0))
     return np.moveaxis(levelled_lines(lines), 0, source.slow_axis)
+
+
+def gentle_smoothing(heights: np.ndarray, step: np.ndarray) -> float | None:
+    """Return the least blur, to a factor √2, after which graphene can follow these heights."""
+    axes = [axis for axis, count in enumerate(heights.shape) if count > 1]
+    width, in_steps = step[axes].min() / 2, np.where(np.array(heights.shape) > 1, 1 / step, 0)
+    heights = _smoothed(heights, width * in_steps, [False, False])
+    while width < (step * heights.shape)[axes].min() / 8:
+        slopes = (np.diff(heights, axis=axis) / step[axis] for axis in axes)
+        if math.hypot(*(np.abs(slope).max() for slope in slopes)) < _GENTLE_SLOPE:
+            return width
+        heights, width = _smoothed(heights, width * in_steps, [False, False]), width * 2**0.5
+    return None
 
 
 def _period(heights: np.ndarray, axis: int, steps_in_box: float) -> int | None:

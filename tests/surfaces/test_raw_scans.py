@@ -110,6 +110,24 @@ def test_a_scan_that_its_noise_makes_too_steep_is_told_how_to_smooth_it(tmp_path
     assert Sheet(units="physical", **keys, smoothing=smoothing).maps().pseudo_field.any()
 
 
+def test_spikes_count_as_noise(tmp_path):
+    random = np.random.default_rng(6)
+    heights = bump(X, Y, 1, 10) + 0.002 * random.normal(size=X.shape)
+    heights[[10, 30, 41], [20, 37, 50]] += 0.5
+    path = write_scan(tmp_path / "scan.txt", heights)
+    assert field_error(path, 1, 10, **advice(path)) < field_error(path, 1, 10) / 3
+
+
+def test_a_step_is_refused_with_a_smoothing_that_serves_and_drawn_with_it(tmp_path, capsys):
+    path = write_scan(tmp_path / "step.txt", 4.0 * (X > 0.3 * Y))
+    with pytest.raises(InputError, match=r"too steep.*surface\.crop") as refusal:
+        Sheet(units="physical", height_file=path).maps()
+    width = re.search(r"smoothing = ([\d.]+\d)", str(refusal.value))[1]
+    assert plot.main([str(path), "pseudo-field", "-o", str(tmp_path)]) == 0
+    printed = capsys.readouterr()
+    assert f"surface.smoothing={width}" in printed.out and "cannot follow" in printed.err
+
+
 def test_a_raw_scan_is_prepared_drawn_and_exported_with_no_deck(tmp_path, capsys, monkeypatch):
     pytest.importorskip("gwyfile")
     random = np.random.default_rng(5)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.findings import NOISY_SCAN
 from parqlb.model import fields
 from parqlb.model.fields import ZERO, Field, Tensor, Vector, dot, evaluate, gradient, plus, times
 from parqlb.model.geometry import not_positive
@@ -104,7 +103,7 @@ class Displacement:
         if (failed := not_positive(velocity)) is not None:
             x, y = self._lattice.cartesian(x, y)
             where = fields.first_place(failed, x, y)
-            cure = self._advice_on_noise or "model.strain = bonds holds for steeper surfaces"
+            cure = self.advice_of_file() or "model.strain = bonds holds for steeper surfaces"
             raise InputError(
                 f"the surface is too steep or too strained for the graphene model at {where}: the "
                 f"Fermi velocity 1 + u − β ε, with β = {self._beta:g}, is not positive there. "
@@ -121,13 +120,13 @@ class Displacement:
             message = f"the displacements fold the sheet at {fields.first_place(failed, x, y)}"
             raise InputError(message, self._key_at_fault(failed, x, y))
         if not bonds.saddle.min() > 0:
-            failed = ~(bonds.saddle > 0)
+            failed, advice = ~(bonds.saddle > 0), self.advice_of_file()
             message = (
                 f"the surface is too steep or too strained at {fields.first_place(failed, x, y)}: "
                 "one hopping there exceeds the other two together, so there is a gap and no Dirac "
-                f"cone. {self._advice_on_noise or 'Use a gentler or smoother surface'}"
+                f"cone. {advice or 'Use a gentler or smoother surface'}"
             )
-            if self.field is None and callable(self._height) and not self._advice_on_noise:
+            if self.field is None and callable(self._height) and not advice:
                 message += ", or surface.relax = elastic if the sheet can slide"
             raise InputError(message, self._key_at_fault(failed, x, y))
         return bonds
@@ -155,12 +154,11 @@ class Displacement:
                     break
         return found
 
-    @property
-    def _advice_on_noise(self) -> str:
-        """The advice for a scan whose noise may be what makes it too steep, or else nothing."""
-        files = (term for term in fields.terms_of(self._height) if isinstance(term, GriddedField))
-        findings = (finding for file in files for finding in file.outline.warnings)
-        return next((finding.text for finding in findings if finding.code == NOISY_SCAN), "")
+    def advice_of_file(self) -> str:
+        """Return what to do about a file's surface that is too steep, or else nothing."""
+        terms = fields.terms_of(self._height)
+        files: list[Any] = [term for term in terms if hasattr(term, "advice_if_too_steep")]
+        return files[0].advice_if_too_steep() if files else ""
 
     def _refuse_jump_near(self, x: float, y: float) -> None:
         """Raise an InputError if a jump can be why the sheet fails at this place."""
@@ -256,7 +254,7 @@ class RelaxedDisplacement(Displacement):
         self.field = GriddedField(
             partial(relaxed_strain, *problem)
             if is_linear
-            else partial(relaxed_bonds, *problem, self._beta, self._angle, self._advice_on_noise)
+            else partial(relaxed_bonds, *problem, self._beta, self._angle, pinned.advice_of_file)
         )
         # All grids up to that number of sites relax alike, but for slopes that are differences.
         self._sites = tuple(max(n, FEWEST_CHECKED) if n > 1 else 1 for n in self._lattice.shape)

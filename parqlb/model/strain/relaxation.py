@@ -66,17 +66,17 @@ def relaxed_bonds(
     poisson_ratio: float,
     beta: float,
     zigzag_angle: float,
-    advice: str = "",
+    advice: Callable[[], str] = str,
 ) -> tuple[np.ndarray, Outline]:
     """Return the three hoppings and the four entries of F, with no expansion in the slopes.
 
-    `advice` is what to tell the user if the sheet finds no equilibrium.
+    `advice` gives what to tell the user if the sheet finds no equilibrium.
     """
     grid = _resolving_grid(slopes, lattice, _BONDS_BYTES)
     metric = _UNIT + grid.slopes[:, None] * grid.slopes  # 1 + ∇h∇h
     deformation = _equilibrium(metric, stretch, _ElasticMedium(grid, lattice, poisson_ratio))
     if deformation is None:
-        cure = advice or "Use a gentler surface, or surface.smoothing if it is a noisy scan"
+        cure = advice() or "Use a gentler surface, or surface.smoothing if it is a noisy scan"
         raise InputError(
             "the sheet finds no equilibrium on this surface, whose slope reaches "
             f"{math.sqrt((metric[0, 0] + metric[1, 1]).max() - 2):.3g}. {cure}",
