@@ -3,7 +3,7 @@
     PYTHONPATH=tests python tests/seeded_scans.py FIRST LAST
 
 prints the figures of docs/surfaces.md for the seeds from FIRST up to LAST. The advice was developed
-on the seeds below 100. Lengths are in pixels, and errors are rms values over that of the true field.
+on the seeds below 2000. Lengths are in pixels, and an error is an rms over the true field's.
 """
 
 import sys

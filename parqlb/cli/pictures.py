@@ -28,6 +28,7 @@ from parqlb.model.sheet import Sheet
 from parqlb.model.sheet_keys import METRIC, SHAPE
 from parqlb.results.base import Results
 from parqlb.results.choice import NoDataError, Output, checked_zoom, refuse_unused
+from parqlb.results.imaging import SETTINGS
 from parqlb.results.plots.sheet import SheetPictures, add_moment
 from parqlb.results.plots.style import VALLEY_LABELS, AxisUnits
 from parqlb.results.sheet_fields import regridded
@@ -97,7 +98,7 @@ class Pictures:
 
         self._results: Results | None = self._opened.results if self._opened else None
         if self._results is None:
-            for option in ("at_energy", "states"):
+            for option in ("at_energy", "states", *SETTINGS):
                 if getattr(arguments, option) is not None:
                     raise InputError(f"needs a run of kind {_COUNTING}", options.flag(option))
             return

@@ -108,7 +108,7 @@ def _of_file(file: HeightMap, sheet: Sheet) -> Iterator[str]:
     else:
         yield "The heights are used as they are, with no levelling or smoothing."
     if source.level == "lines":
-        yield "Levelling the lines also removes any ridge that runs along a whole line."
+        yield "Levelling assumes some flat background in each line, and removes a ridge along one."
     if quality is None:
         return
     if source.level == "none" and quality.tilt > TILTED:

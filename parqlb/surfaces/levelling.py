@@ -12,6 +12,7 @@ FEWEST_LINES = 8
 _NEIGHBOURHOOD = 1 / 48
 _BACKGROUND = 0.25  # the share of a scan that is taken to be background, at the least
 _FLAT = 1e-4  # of the largest deviation; less than this is background even without noise
+_MEDIAN_SIZE = 0.6745  # the median of |x| for a normal distribution with σ = 1
 _ROUNDS = 6  # of reweighting; the fits change little after the third
 
 
@@ -26,8 +27,13 @@ def best_plane(heights: np.ndarray) -> np.ndarray:
     return plane
 
 
-def straight_lines(lines: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """Return the straight line that fits each of the lines best, by weighted least squares."""
+def straight_lines(
+    lines: np.ndarray, weights: np.ndarray | None = None, noise: float = 0.0
+) -> np.ndarray:
+    """Return the straight line that fits each of the lines best, by weighted least squares.
+
+    If the heights have `noise`, a slope that it leaves in doubt is drawn toward the other lines'.
+    """
     weights = np.ones((1, lines.shape[1])) if weights is None else weights
     weights = weights / weights.sum(axis=1, keepdims=True)
 
@@ -35,7 +41,21 @@ def straight_lines(lines: np.ndarray, weights: np.ndarray | None = None) -> np.n
         return (weights * values).sum(axis=1, keepdims=True)
 
     ramp = np.arange(lines.shape[1]) - mean(np.arange(lines.shape[1]))
-    return mean(lines) + ramp * mean(ramp * lines) / mean(ramp * ramp)
+    slopes = mean(ramp * lines) / mean(ramp * ramp)
+    if noise:
+        variance = noise**2 * mean(weights * ramp * ramp) / mean(ramp * ramp) ** 2
+        own = slopes - np.median(slopes)
+        # The true slopes vary by what the noise does not explain. One that lies more than three
+        # errors off is true in any case.
+        spread = max(robust_rms(own) ** 2 - np.median(variance), 0.0)
+        true = np.maximum(spread, own * own - 9 * variance)
+        slopes = slopes - own * variance / (variance + true)
+    return mean(lines) + ramp * slopes
+
+
+def robust_rms(values: np.ndarray) -> float:
+    """Return the rms of normally distributed values with mean 0, ignoring any outliers."""
+    return float(np.median(np.abs(values))) / _MEDIAN_SIZE
 
 
 def levelled_lines(lines: np.ndarray) -> np.ndarray:
@@ -67,10 +87,12 @@ def _on_background(lines: np.ndarray, weights: np.ndarray, width: np.ndarray) ->
 
     # A scanner bows all lines alike. The bow stays in the scan, but must not pass for relief.
     parabola = np.square(np.linspace(-1, 1, lines.shape[1]))[None, :]
+    noise = robust_rms(np.diff(lines, 2)) / 6**0.5
     for _ in range(_ROUNDS):
         levelled, bow = (each - straight_lines(each, weights) for each in (lines, parabola))
         depth = (weights * bow * levelled).sum() / (weights * bow * bow).sum()
-        relief = levelled - depth * bow
+        relief = lines - depth * parabola
+        relief -= straight_lines(relief, weights, noise)
         weights = _weights(gaussian_filter(relief, width), width)
     return relief + depth * (parabola - parabola.mean())
 

@@ -12,12 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from parqlb.findings import NOISY_SCAN, Finding
-from parqlb.surfaces.levelling import FEWEST_LINES, best_plane, levelled_lines, straight_lines
+from parqlb.surfaces.levelling import (
+    FEWEST_LINES,
+    best_plane,
+    levelled_lines,
+    robust_rms,
+    straight_lines,
+)
 from parqlb.surfaces.options import SurfaceFile
 
 # A difference of this order passes under 1% of a wave of five pixels, and most of white noise.
 _ORDER = 10
-_MEDIAN_SIZE = 0.6745  # the median of |x| for a normal distribution with σ = 1
 _OUTLIER = 4  # standard deviations, which one normal value in 16,000 exceeds
 _FEWEST_PIXELS = 24  # along an axis, for those differences and some smoothing to fit
 _MOST_PIXELS = 1024  # along an axis of the part that is looked at, which bounds the time
@@ -168,7 +173,7 @@ def _noise_like(lines: np.ndarray, has_lines: bool) -> np.ndarray:
 
     def differences(values: np.ndarray) -> tuple[np.ndarray, float]:
         noise = np.diff(values, _ORDER, axis=0) / math.sqrt(math.comb(2 * _ORDER, _ORDER))
-        return noise, _OUTLIER * float(np.median(np.abs(noise))) / _MEDIAN_SIZE
+        return noise, _OUTLIER * robust_rms(noise)
 
     spikes = _spikes(lines, differences(lines)[1])
     noise, limit = differences(lines - spikes)
