@@ -48,7 +48,8 @@ class Eigenstates(CountedResults):
     read when it is used, and an index such as ``psi[3]`` reads only its part.
 
     Public members: the attributes, ``finished``, ``warnings``, ``at_end``, ``k_distance``,
-    ``table``, ``peaks``, ``ldos``, ``plot``, ``to_csv``, ``save`` and ``to_xarray``.
+    ``table``, ``peaks``, ``ldos``, ``stm``, ``constant_current``, ``fourier``, ``plot``,
+    ``to_csv``, ``save`` and ``to_xarray``.
 
     Attributes
     ----------
@@ -364,4 +365,5 @@ class Eigenstates(CountedResults):
         "maps": CountedResults.MAP_CSV,
         "chern": Output(band_table.chern_columns, ("energy_range",)),
         "berry": Output(band_table.berry_columns, ("energy_range",)),
+        **CountedResults.IMAGE_CSV,
     }
