@@ -71,10 +71,10 @@ def test_the_stated_cost_is_that_of_the_deck(name):
     work = work_in(printed)
     memory, unit = re.search(r"; memory +([\d.]+) (\w+)", printed).groups()
 
-    assert f"; Cost: {nx} x {ny} sites for {work}" in deck.read_text(encoding="utf-8")
-    cost = rf"\*\*Cost:\*\* {nx} × {ny} sites, {work}, ([\d.]+) (\w+), about \d+ (s|min)\."
+    assert f"; Cost: {nx} x {ny} grid points for {work}" in deck.read_text(encoding="utf-8")
+    cost = rf"\*\*Cost:\*\* {nx} × {ny} grid points, {work}, ([\d.]+) (\w+), about \d+ (s|min)\."
     stated = re.search(cost, entry(name))
-    assert stated, f"expected {nx} × {ny} sites, {work}, {memory} {unit}, about N s."
+    assert stated, f"expected {nx} × {ny} grid points, {work}, {memory} {unit}, about N s."
     # The padding of a row depends on the processor.
     expected = pytest.approx(float(memory) * MEGABYTES[unit], rel=0.2)
     assert float(stated[1]) * MEGABYTES[stated[2]] == expected
