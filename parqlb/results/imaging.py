@@ -15,7 +15,7 @@ import numpy as np
 
 from parqlb.arguments import require_real, wrap_signature
 from parqlb.errors import InputError, warn
-from parqlb.methods.moments import POINTS_PER_BROADENING, TAIL
+from parqlb.methods.moments import POINTS_PER_BROADENING, TAIL, TRUNCATION
 from parqlb.methods.tunnelling import LineShape, comb_steps, comb_weights, tunnelling_share
 from parqlb.model.units import BOLTZMANN
 from parqlb.results.base import Results
@@ -97,6 +97,8 @@ class Transform(NamedTuple):
     qy: np.ndarray
     amplitude: np.ndarray
     error: float
+    #: Whether the map is the same everywhere, to within its error.
+    is_even: bool
 
 
 class ImagedResults(Results):
@@ -233,7 +235,8 @@ class ImagedResults(Results):
         amplitude : ndarray
             In the map's unit, and of the same shape.
         error : float
-            The map's mean error, which bounds that of any amplitude.
+            The map's mean error, which bounds that of any amplitude. Around one small object in a
+            large box, the true error is far smaller.
 
         Examples
         --------
@@ -249,7 +252,7 @@ class ImagedResults(Results):
         """
         choice = self.choose(valley, sublattice, None, zoom, energy, broadening)
         results = self.prepared(choice)
-        return results.transform(results.transformed_maps(choice)[0], choice)
+        return results.transform(results.transformed_maps(choice)[0], choice)[:4]
 
     def prepared(self: Self, choice: Choice) -> Self:
         return self.stm(**choice.stm) if choice.stm else self
@@ -330,7 +333,8 @@ class ImagedResults(Results):
         first, second = np.meshgrid(*waves, indexing="ij")
         angle = math.radians(self.angle)
         qy = second if self.angle == 90 else (second - first * math.cos(angle)) / math.sin(angle)
-        return Transform(first, qy, amplitude, float(np.sum(window * errors)))
+        error = float(np.sum(window * errors)) + TRUNCATION * np.abs(values).mean()
+        return Transform(first, qy, amplitude, error, bool(np.ptp(values) <= error))
 
     def _summed_map(self, energy: float, choice: Choice, sites: Sites) -> tuple[np.ndarray, Any]:
         values, errors = self.map_at(energy, choice, sites)
@@ -378,7 +382,7 @@ class ImagedResults(Results):
     def _fourier_columns(self, choice: Choice) -> list[Columns]:
         slabs = []
         for energy in self.transformed_maps(choice):
-            qx, qy, amplitude, error = self.transform(energy, choice)
+            qx, qy, amplitude, error, _ = self.transform(energy, choice)
             found = {} if energy is None else {self.heading("energy"): energy + 0 * qx}
             found |= {self.heading("qx", "ky"): qx, self.heading("qy", "ky"): qy}
             found |= {"amplitude": amplitude, "amplitude_error": error + 0 * qx}

@@ -15,7 +15,7 @@ from parqlb.results.plots import style
 from parqlb.results.plots.maps import MapGrid, map_panels, show_map
 
 MOST_TRANSFORMS = 3  # side by side in one picture
-_FAINT = 0.03  # of the largest amplitude; the picture ends where the rest is fainter
+_FAINT = 0.05  # of the largest amplitude; the picture ends where the rest is fainter
 _PADDING = 4  # samples of a windowed transform for each of its own, so that it looks smooth
 
 
@@ -79,11 +79,11 @@ def fourier_figure(results: CountedResults, choice: Choice) -> Figure:
         if energy is not None:
             name = f"LDOS at $E$ = {style.signed(energy)} {units.energy}"
             unit = units.ldos_label(results.is_per_length).removeprefix("LDOS")
-        qx, qy, amplitude, error = transform
+        qx, qy, amplitude, error, is_even = transform
         # A map that is even within its error must not be shown as a pattern of round-off.
-        top = max(amplitude.max(), error, np.finfo(float).tiny)
+        top = (error if is_even else amplitude.max()) or 1.0
         is_strong = amplitude >= _FAINT * top
-        reach = 1.3 * np.hypot(qx, qy)[is_strong].max() if is_strong.any() else math.inf
+        reach = 1.15 * np.hypot(qx, qy)[is_strong].max() if is_strong.any() else math.inf
         reach = min(reach, qx.max(), math.inf if results.is_column else qy.max())
         axes.set(xlabel=f"$q_x$ (1 / {units.length})", xlim=(-reach, reach))
         if results.is_column:
@@ -102,7 +102,7 @@ def fourier_figure(results: CountedResults, choice: Choice) -> Figure:
 
 def _show_transform(axes: Any, transform: Transform, top: float) -> Any:
     """Draw the amplitudes, which lie on a sheared grid if the box is oblique."""
-    qx, qy, amplitude, _ = transform
+    qx, qy, amplitude, *_ = transform
     image = axes.imshow(
         amplitude.T, "magma", vmin=0, vmax=top, origin="lower", interpolation="bilinear"
     )
