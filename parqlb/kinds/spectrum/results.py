@@ -16,22 +16,22 @@ from parqlb.kinds.spectrum import columns, levels, measured, table
 from parqlb.kinds.spectrum.didv import didv_curve
 from parqlb.kinds.spectrum.measured import MeasuredError
 from parqlb.kinds.spectrum.peaks import count_states, dos_peaks, ldos_peaks
-from parqlb.kinds.spectrum.ranges import RangedResults, holds, hull, overlap
+from parqlb.kinds.spectrum.ranges import holds, hull, overlap
+from parqlb.kinds.spectrum.stored_maps import MappedResults
 from parqlb.methods.moments import TRUNCATION, Moments
 from parqlb.results import text
 from parqlb.results.base import MOST_ROWS
-from parqlb.results.choice import Choice, NoDataError, Output, Range, Sites
+from parqlb.results.choice import Choice, Output, Range
 from parqlb.results.counted import CountedPeak, CountedResults
-from parqlb.results.imaging import OF_CURVES, Tip
+from parqlb.results.imaging import OF_CURVES
 from parqlb.results.result import Array
 
 CURVE_OPTIONS = "energy_range", "broadening", "sublattice"
-_SAME_ENERGY = 0.1  # broadenings, within which a rounded energy names its map
 
 
 @wrap_signature
 @dataclass(eq=False, repr=False)
-class SpectrumResults(RangedResults, CountedResults):
+class SpectrumResults(MappedResults):
     """Densities of states, as ``parqlb.spectrum`` and ``Run.results`` give them.
 
     Energies are in meV and lengths in nm in physical units. Spin is not counted. Densities are
@@ -243,40 +243,9 @@ class SpectrumResults(RangedResults, CountedResults):
         return self._datasets["ldos_moments"][point]
 
     @property
-    def own_map_energies(self) -> list[float]:
-        """The energies at which maps were asked for, or else the one at the run's set point."""
-        energies, count = self.map_energies.tolist(), self.attributes.get("setpoint_maps", 0)
-        if len(energies) > count or not energies:
-            return energies[: len(energies) - count]
-        bias = self.attributes.get("fermi_level", 0) + self.attributes["setpoint"]
-        return [min(energies, key=lambda energy: abs(energy - bias))]
-
-    def comb_energies(self, tip: Tip) -> np.ndarray:
-        needed, stored = tip.comb(), np.unique(self.map_energies)
-        near = stored[np.abs(stored - stored.clip(needed[0], needed[-1])) <= 2 * self.broadening]
-        if len(near) < 2:
-            raise self.lacking_maps(tip)
-        self.mapped_energies(self.choose())  # which refuses maps that have not been begun
-        return near
-
-    @property
     def single_points(self) -> int:
         """The number of points that were given one by one. Those of the line follow them."""
         return len(self.points) - int(self.attributes.get("line_points", 0))
-
-    @property
-    def has_maps(self) -> bool:
-        return len(self.map_energies) > 0 and self.ldos_map is not None and self.vectors > 0
-
-    @property
-    def has_speckle(self) -> bool:
-        """Whether the maps come from random vectors that make no whole basis."""
-        return self.attributes.get("map_method", "random") == "random" and not self.is_exact
-
-    @property
-    def shows_map_errors(self) -> bool:
-        is_probed = self.attributes.get("map_method") == "probing"
-        return self.has_speckle or is_probed or bool(self.measured_error("ldos_map").any())
 
     @property
     def is_per_length(self) -> bool:
@@ -295,20 +264,11 @@ class SpectrumResults(RangedResults, CountedResults):
         is_noisy = self.has_speckle or self.attributes.get("map_method") == "probing"
         return self.remarks * self.is_per_length + [table.map_text(self)] * is_noisy
 
-    def measured_error(self, name: str) -> np.ndarray:
-        """Return the part of a dataset's error that comes from a chosen grid and chosen momenta."""
-        shape = self.ldos_map.shape[:3] if name == "ldos_map" else getattr(self, name).shape
-        return np.asarray(self._datasets.get(f"measured_{name}_error", np.zeros(shape)))
-
     def dos_of(self, choice: Choice) -> tuple[np.ndarray, np.ndarray]:
         """Return the DOS of the chosen valleys together, and its error."""
         valleys = self.valley_indices(choice)
         errors = self.dos_error[valleys], self.measured_error("dos")[valleys]
         return self.dos[valleys].sum(axis=0), measured.error_of_sum(*errors)
-
-    def error_of_sum(self, errors: np.ndarray) -> np.ndarray:
-        """Add a map's errors in squares only if they are noise, as the grid's are not."""
-        return super().error_of_sum(errors) if self.has_speckle else errors.sum(axis=(0, 1))
 
     def prepared(self, choice: Choice) -> SpectrumResults:
         found, broadening = super().prepared(choice), choice.broadening or self.broadening
@@ -318,29 +278,6 @@ class SpectrumResults(RangedResults, CountedResults):
 
     def table_of(self, choice: Choice, rows: int | None = MOST_ROWS) -> str:
         return super(SpectrumResults, self.prepared(choice)).table_of(choice, rows)
-
-    def mapped_energies(self, choice: Choice) -> list[float]:
-        if not len(self.map_energies):
-            hint = "" if choice.broadening is None else ", and exist only at its own broadening"
-            raise NoDataError(f"maps need a run with spectrum.map_energies{hint}")
-        if not self.has_maps:
-            raise NoDataError("maps need a random vector, and the run has done none")
-        energies = self.map_energies.tolist()
-        if choice.energy is None:
-            return self.own_map_energies
-        nearest = energies[np.abs(self.map_energies - choice.energy).argmin()]
-        if abs(nearest - choice.energy) > _SAME_ENERGY * self.broadening:
-            raise InputError(
-                f"there is no map at {choice.energy:g}{self.unit('energy')}, and the nearest is at "
-                f"{nearest:.10g}: choose that, or run again with other spectrum.map_energies",
-                "energy",
-            )
-        return [nearest]
-
-    def map_at(self, energy: float, choice: Choice, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-        index = (self.map_energies.tolist().index(energy), slice(None), slice(None), *sites)
-        values, errors = self.ldos_map[index], self.ldos_map_error[index]
-        return self.chosen_parts(values, choice), self.chosen_parts(errors, choice)
 
     @cached_property
     def traces(self) -> Moments:
