@@ -13,7 +13,6 @@ import numpy as np
 from parqlb.arguments import wrap_signature
 from parqlb.results.choice import MAP_OPTIONS, Choice, Output, Range, sites_within
 from parqlb.results.imaging import ImagedResults
-from parqlb.results.imaging import cartesian as cartesian
 from parqlb.results.text import Columns, decimals_for
 
 SITES_PER_SLAB = 2**16  # of a map's CSV file in memory at a time: half a megabyte in each column

@@ -15,7 +15,7 @@ from parqlb.arguments import wrap_signature
 from parqlb.model.sheet import Sheet
 from parqlb.notices import warn_once
 from parqlb.results import sheet_notes
-from parqlb.results.counted import cartesian
+from parqlb.results.imaging import cartesian
 from parqlb.results.plots import sheet as sheet_plots
 from parqlb.results.plots import style
 from parqlb.results.plots.maps import MapGrid

@@ -12,7 +12,8 @@ from parqlb.kinds.eigenstates.results import Eigenstates
 from parqlb.model.sector import VALLEY_NAMES
 from parqlb.results.choice import Choice, NoDataError, Output, spread
 from parqlb.results.plots import style
-from parqlb.results.plots.local import MAP_PICTURES, MOST_MAPS, Panel, panels_figure, shown_grid
+from parqlb.results.plots.images import shown_grid
+from parqlb.results.plots.local import MAP_PICTURES, MOST_MAPS, Panel, panels_figure
 
 MOST_STATES = 24  # that a user may ask for in one picture, so that each stays legible
 

@@ -104,7 +104,7 @@ def didv_figure(results: SpectrumResults, choice: Choice) -> Figure:
     figure.supylabel(f"d$I$/d$V$ as an {units.ldos_label(results.is_per_length)}", fontsize=10)
     title = f"tunnelling spectrum at {settings_text(results, choice)}"
     width = f"resolution {tip.line.full_width:.3g} {volts}, with the run's broadening"
-    style.title_figure(figure, f"{title}\n{width}")
+    style.title_figure(figure, f"{title}\n{width}", *results.remarks)
     return figure
 
 
@@ -222,7 +222,7 @@ def _place(results: SpectrumResults, point: int) -> str:
 
 def _broadening(results: SpectrumResults) -> str:
     broadening = results.axis_units.broadening(results.broadening)
-    return results.title(", ".join([broadening, *results.remarks * results.is_column]))
+    return results.title(", ".join([broadening, *results.remarks]))
 
 
 # The first that has data is the default. An image and dI/dV have data only if they were asked for.

@@ -253,16 +253,13 @@ class SpectrumResults(MappedResults):
 
     @property
     def remarks(self) -> list[str]:
-        if self.is_column:
-            return ["integrated over $k_y$" if self.is_over_ky else "$k_y$ = 0"]
-        counts = self.attributes.get("k_grid", (1, 1))
-        return ["{} × {} momenta".format(*counts)] * bool(math.prod(counts) > 1)
+        return ["integrated over $k_y$" if self.is_over_ky else "$k_y$ = 0"] * self.is_column
 
     @property
     def map_remarks(self) -> list[str]:
-        """A map without noise needs no remark, unless it is that of one k_y."""
+        """A map without noise needs no remark."""
         is_noisy = self.has_speckle or self.attributes.get("map_method") == "probing"
-        return self.remarks * self.is_per_length + [table.map_text(self)] * is_noisy
+        return [table.map_text(self)] * is_noisy
 
     def dos_of(self, choice: Choice) -> tuple[np.ndarray, np.ndarray]:
         """Return the DOS of the chosen valleys together, and its error."""

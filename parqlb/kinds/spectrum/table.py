@@ -204,7 +204,7 @@ class Table:
         counted = results.spin_text + _momenta_text(results)
         if results.vectors:
             counted += ", on both sublattices" * ("sublattice" in choice.given)
-            counted += ", in the interior, without the absorbing layers" * bool(results.interior)
+            counted += ", outside the absorbing layers" * bool(results.interior)
         lines = [map_line(results)] if results.has_maps else []
         lines.append(f"States are counted {counted}.")
         if not holds(results.checked_range, self._shown):

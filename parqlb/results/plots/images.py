@@ -53,7 +53,7 @@ def topography_figure(results: CountedResults, choice: Choice) -> Figure:
     volts = " mV" * (results.units == "physical")
     bias = f"image at constant current, bias {style.signed(tip.setpoint or 0)}{volts}"
     decay = f"κ = {tip.decay:g} / {units.length}"
-    style.title_figure(figure, results.title(bias), decay, *_parts(choice))
+    style.title_figure(figure, results.title(bias), decay, *_parts(choice), *results.remarks)
     return figure
 
 
@@ -95,7 +95,7 @@ def fourier_figure(results: CountedResults, choice: Choice) -> Figure:
             axes.set(xlim=(-reach, reach), ylim=(-reach, reach))
             style.add_colour_bar(figure, shown, axes, f"amplitude{unit}")
         style.title_panel(axes, name)
-    title = ", ".join([results.title("Fourier transform"), *_parts(choice)])
+    title = ", ".join([results.title("Fourier transform"), *_parts(choice), *results.remarks])
     style.title_figure(figure, "\n".join([title, *results.map_remarks]))
     return figure
 

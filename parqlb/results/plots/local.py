@@ -11,8 +11,7 @@ from parqlb.errors import InputError, Notice, warn
 from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, spread
 from parqlb.results.counted import CountedResults
 from parqlb.results.plots import style
-from parqlb.results.plots.images import IMAGE_PICTURES
-from parqlb.results.plots.images import shown_grid as shown_grid
+from parqlb.results.plots.images import IMAGE_PICTURES, shown_grid
 from parqlb.results.plots.maps import MapGrid, add_contours, height_on, map_panels, show_map
 from parqlb.results.text import percent
 
@@ -71,7 +70,7 @@ def maps_figure(results: CountedResults, choice: Choice, is_summed: bool = False
     figure = panels_figure(results, grid, groups, units.ldos_label(results.is_per_length))
     broadening = choice.broadening or results.attributes["broadening"]
     notes = ", ".join(results.map_remarks)
-    title = results.title(f"LDOS, {units.broadening(broadening)}")
+    title = results.title(", ".join(["LDOS", units.broadening(broadening), *results.remarks]))
     style.title_figure(figure, "\n".join(filter(None, (title, notes))))
     return figure
 

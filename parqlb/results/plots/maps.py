@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parqlb.results.choice import Box, Sites, checked_zoom, sites_within
-from parqlb.results.counted import cartesian
+from parqlb.results.imaging import cartesian
 from parqlb.results.plots import style
 from parqlb.results.plots.style import AxisUnits
 
