@@ -177,7 +177,7 @@ class Table:
 
         for count in range(len(peaks), -1, -1):
             words = ", ".join(map(word, self._most_telling(peaks, count)))
-            line = f"{start}{words or 'none'}{', …' * (count < len(peaks))}{end}"
+            line = f"{start}{words or 'no peak'}{', …' * (count < len(peaks))}{end}"
             if self._rows is None or len(line) <= MOST_COLUMNS or count == 1:
                 break
         self._left_out[noun] += len(peaks) - count
