@@ -37,8 +37,10 @@ def report_static(runs: Sequence[Run], arguments: argparse.Namespace, *refused: 
             raise InputError("names the numbers of a CSV file: also give --csv FILE", "--what")
         require_one_of(what, results.CSV, "--what")
         asked[what] = listing = results.CSV[what]
-    elif choice.stm and of_stm:
-        listing = results.CSV["topography" if {"setpoint", "decay"} & set(choice.stm) else "didv"]
+    elif choice.stm and csv:
+        what = "topography" if {"setpoint", "decay"} & set(choice.stm) else "didv"
+        if what in results.CSV:
+            asked[what] = listing = results.CSV[what]
     if map_csv:
         if "maps" not in results.CSV:
             raise InputError(f"a run of kind {results.calculation} has no maps", "--map-csv")

@@ -88,7 +88,11 @@ class CountedResults(ImagedResults):
         >>> [round(level.energy, 4) for level in states.peaks("K")]
         [0.5, 0.7071]
         """
-        return [peak for name in self.chosen_valleys(valley) for peak in self._peaks[name]]
+        return [peak for name in self.chosen_valleys(valley) for peak in self._indexed_peaks(name)]
+
+    def _indexed_peaks(self, valley: str) -> list[CountedPeak]:
+        """Return a valley's peaks with their Landau indices, if the kind knows any."""
+        return self._peaks[valley]
 
     @property
     @abstractmethod

@@ -356,7 +356,8 @@ class ImagedResults(Results):
     def lacking_maps(self, tip: Tip) -> NoDataError:
         """Return the error that says how to get the maps which an image needs."""
         (low, *_, high), unit = tip.comb(), self.unit("energy")
-        keys = (f"spectrum.{name} = {self.attributes[name]:g}" for name in self.settings)
+        names = "broadening", *self.settings
+        keys = (f"spectrum.{name} = {self.attributes[name]:g}" for name in names)
         return NoDataError(
             f"this image needs LDOS maps from {low:.4g} to {high:.4g}{unit}, one broadening apart, "
             f"and the run lacks some. Run it again with {', '.join(keys)}",

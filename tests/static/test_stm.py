@@ -121,7 +121,9 @@ def test_another_set_point_needs_no_run_if_the_maps_reach(rippled):
     height, error, *_ = pickle.loads(pickle.dumps(results)).stm(setpoint=-0.55).constant_current()
     other, more, *_ = states.stm(**stm | {"setpoint": -0.55}).constant_current(broadening=0.1)
     assert (np.abs(height - other) < error + more).all()
-    with pytest.raises(InputError, match=r"lacks some. Run it again with .*setpoint = 0.9"):
+    with pytest.raises(
+        InputError, match=r"lacks some. Run it again with .*broadening = 0.1.*setpoint = 0.9"
+    ):
         results.stm(setpoint=0.9).constant_current()
     assert "Not shown: this image needs" in results.stm(setpoint=0.9).table()
 

@@ -76,12 +76,14 @@ def spectrum(
         near a map's energy. "probing" leaves little, and suits a large sheet in a field. "auto"
         takes the quicker, unless it would add over five minutes on one core. The default is
         "random" if the grid is given, and otherwise "auto".
-    temperature, lock_in, fermi_level, decay : float, optional
+    temperature, lock_in, fermi_level : float, optional
         The settings of an STM, as ``SpectrumResults.stm`` describes them. That can also set them
         after the run.
     setpoint : float, optional
         The sample's bias for an image at constant current, in mV in physical units. The run adds
         maps from the Fermi level to that energy, one broadening apart.
+    decay : float, optional
+        The κ of a current that falls as exp(−2κz); by default 10/nm in physical units.
     valley : {"both", "K", "Kp"}, optional
         "Kp" is K′.
     order : int, optional

@@ -320,12 +320,9 @@ class SpectrumResults(MappedResults):
             **by_valley,
         }
 
-    def peaks(self, valley: str | None = None) -> list[CountedPeak]:
-        return [
-            replace(peak, n=line.n)
-            for name in self.chosen_valleys(valley)
-            for peak, line in zip(self._peaks[name], self.dos_lines([name])[0].peaks, strict=True)
-        ]
+    def _indexed_peaks(self, valley: str) -> list[CountedPeak]:
+        pairs = zip(self._peaks[valley], self.dos_lines([valley])[0].peaks, strict=True)
+        return [replace(peak, n=line.n) for peak, line in pairs]
 
     def dos_lines(self, valleys: list[str]) -> list[levels.Lines]:
         """Return the peaks of the DOS with their Landau indices, once for valleys that agree."""
