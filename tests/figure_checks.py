@@ -16,10 +16,9 @@ def drawn_texts(figure):
             found[id(text)] = text.get_text(), Text.get_window_extent(text, renderer)
 
     FigureCanvasAgg(figure)
-    figure.draw_without_rendering()  # the layout settles
     Text.draw = record
     try:
-        figure.draw(figure.canvas.get_renderer())
+        figure.draw_without_rendering()
     finally:
         Text.draw = draw
     return list(found.values())

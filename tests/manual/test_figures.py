@@ -91,8 +91,10 @@ def faults_drawn(monkeypatch):
     found, image_of = [], figure.image_of
 
     def checked(drawn, file_format):
+        image = image_of(drawn, file_format)
+        drawn.set_layout_engine("none")  # it is laid out already, and that is the slow part
         found.extend(faults(drawn))
-        return image_of(drawn, file_format)
+        return image
 
     monkeypatch.setattr(figure, "image_of", checked)
     return found
