@@ -238,7 +238,7 @@ def test_the_fan_of_spectra_has_a_strip_for_each_run_and_a_gap_for_the_rest(spec
     sides = [16 * mesh.get_coordinates()[0, [0, -1], 0] for mesh in meshes]
     np.testing.assert_allclose(sides, [(1.25, 1.75), (1.75, 2.5), (3.25, 3.75)])
     found = parqlb.open_run(directory / "quanta=2").results
-    np.testing.assert_array_equal(meshes[1].get_array().ravel(), found.dos[0])
+    np.testing.assert_array_equal(meshes[1].get_array()[:, -1], found.dos[0])  # beside the gap
     with h5py.File(directory / "gathered.h5") as file:
         assert not {"moments", "ldos_moments", "ldos_map"} & set(file["runs/1"])
 

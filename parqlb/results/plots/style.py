@@ -145,6 +145,7 @@ def add_colour_bar(figure: Figure, scale: Any, axes: Any, label: str, **options:
     bar = figure.colorbar(scale, ax=axes, label=label, **options)
     bar.ax.ticklabel_format(axis="y", scilimits=(-2, 4), useMathText=True, useOffset=False)
     bar.ax.yaxis.set_offset_position("left")
+    bar.ax.yaxis.OFFSETTEXTPAD = 7  # points, which keep the power of ten clear of the top tick
 
 
 def save(figure: Figure, path: str | PathLike[str] | None) -> Figure:
