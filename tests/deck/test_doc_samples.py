@@ -17,6 +17,7 @@ PAGES = [
     "docs/analysis.md",
     "docs/output.md",
     "docs/strain.md",
+    "docs/surfaces.md",
     "docs/stm.md",
     "docs/conductivity.md",
     "docs/transmission.md",
