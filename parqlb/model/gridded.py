@@ -360,7 +360,7 @@ def as_field(value: object, lattice: Lattice, key: str) -> Any:
         raise InputError(f"{message}; not the shape {values.shape}", key)
     if values.shape not in ((nx, ny), (nx, 1), (1, ny)):
         raise InputError(
-            f"an array holds the values on the sites, indexed [x, y], so its shape must be "
+            f"an array holds the values on the grid, indexed [x, y], so its shape must be "
             f"{(nx, ny)}, or {(nx, 1)} or {(1, ny)} if it varies along one axis; "
             f"not {values.shape}",
             key,
@@ -382,7 +382,7 @@ def numbers_in(value: object, key: str) -> np.ndarray:
     if values.dtype.kind not in "biufc" or np.ma.is_masked(value):
         given = "a masked array" if np.ma.is_masked(value) else f"{value!r:.40}"
         hint = ". Formulas are for decks" if isinstance(value, str) else ""
-        wanted = "a number, a function of (x, y) or an array on the sites"
+        wanted = "a number, a function of (x, y) or an array on the grid"
         raise InputError(f"must be {wanted}, not {given}{hint}", key)
     return values
 

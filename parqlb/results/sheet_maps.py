@@ -103,7 +103,8 @@ class SheetMaps(Result):
         Returns
         -------
         str
-            In nm and T in physical units, and with the strain in percent.
+            In nm and T in physical units, and with the strain in percent. The height's rms is
+            taken about its mean.
 
         Examples
         --------

@@ -207,4 +207,6 @@ def test_the_command_zooms_every_map_of_an_evolution(sheet_run, drawn):
     figures = drawn(sheet_run, "--zoom", 0, 6, -5, 0)
     limits = {name: f.axes[0].get_xlim() for name, f in figures.items() if f.axes[0].images}
     assert set(limits) == set(figures) - {"spectrum", "series", "surface"}
-    assert set(limits.values()) == {(-0.375, 6.375)}
+    of_sheet = {"sheet", "height", "strain", "pseudo-field", "velocity"}  # these have finer cells
+    for name, ends in limits.items():
+        assert ends == pytest.approx((0, 6) if name in of_sheet else (-0.375, 6.375)), name

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from parqlb.model.sheet import Sheet
+from parqlb.notices import warn_once
 from parqlb.results import sheet_fields, sheet_notes
 from parqlb.results.choice import Box
 from parqlb.results.plots import maps, style
@@ -132,7 +133,11 @@ class SheetPictures:
 
 def plot_sheet(sheet: Sheet, path: str | PathLike[str] | None) -> Figure:
     """Draw what `Sheet.plot` shows."""
-    figure = SheetPictures(sheet.at(0.0)).sheet()
+    still = sheet.at(0.0)
+    if sheet.lattice.left_out:  # nothing else tells how small its features are
+        still, _, error = sheet_fields.resolved(still)
+        warn_once(filter(None, [sheet_notes.grid_warning(still, error, was_chosen=True)]))
+    figure = SheetPictures(still).sheet()
     if sheet.surface_moves:
         add_moment(figure, sheet, 0.0)
     return style.save(figure, path)

@@ -359,7 +359,7 @@ def _warnings(
         yield Finding("missing_atoms", text, {"surface.crop": None})
     if lost > 0.01:
         text = (
-            f"the lattice is too coarse for the bonds of {name}: their shortest waves are left "
+            f"the grid is too coarse for the bonds of {name}: their shortest waves are left "
             f"out, and would lower the velocity by about {min(lost, 1):.0%}. Use smaller cells, "
             "or surface.smoothing if those waves are not wanted"
         )
