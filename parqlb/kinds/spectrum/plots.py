@@ -135,7 +135,8 @@ def line_figure(results: SpectrumResults, choice: Choice) -> Figure:
     mesh = axes.pcolormesh(place, energy, ldos.T, cmap=colours, vmin=0, rasterized=True)
     _shade_unchecked(results, choice, axes, is_upright=True)
     axes.set(xlabel=f"{label} ({units.length})", ylabel=units.energy_label)
-    style.title_figure(figure, f"LDOS along the line\n{title}")
+    style.title_figure(figure, "LDOS along the line")
+    style.title_panel(axes, title)
     style.add_colour_bar(figure, mesh, axes, units.ldos_label(results.is_per_length))
     return figure
 
