@@ -127,7 +127,8 @@ def test_a_column_has_curves_in_place_of_maps_and_bands_coloured_by_position():
 
 @pytest.mark.slow
 def test_the_command_draws_all_that_there_is_data_for(bump, spectrum, tmp_path, drawn):
-    assert set(drawn(written(tmp_path, *spectrum))) == {"dos", "ldos", "line", "maps", "stm"}
+    maps = {"maps", "stm", "fourier"}
+    assert set(drawn(written(tmp_path, *spectrum))) == {"dos", "ldos", "line", *maps}
     assert set(drawn(tmp_path, "--broadening", 60)) == {"dos", "ldos", "line"}
     assert spectroscopy.main([str(tmp_path), "--plot", str(tmp_path / "dos.svg")]) == 0
     assert "DOS (states / meV)" in (tmp_path / "dos.svg").read_text()

@@ -279,3 +279,10 @@ def test_a_bad_key_is_named(lattice, keys, key, words):
     with pytest.raises(InputError, match=words) as caught:
         parqlb.eigenstates(Sheet(Lattice(lx=1, **lattice)), energy_range=(0, 1), **keys)
     assert caught.value.key == f"eigenstates.{key}"
+
+
+@pytest.mark.parametrize(("mass", "has_colour_bar"), [(0, False), (0.2, True)])
+def test_bands_are_coloured_only_if_a_sublattice_is_preferred(mass, has_colour_bar):
+    sheet = parqlb.Sheet(parqlb.Lattice(nx=24, ny=1, lx=12), mass=mass)
+    bands = parqlb.eigenstates(sheet, energy_range=(-0.7, 0.7), k=["Gamma", "X"], k_points=3)
+    assert len(bands.plot().axes) == 2 + has_colour_bar

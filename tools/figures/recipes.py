@@ -41,6 +41,8 @@ def all_recipes() -> list[Recipe]:
 def _recipes_of(page: Path) -> Iterator[Recipe]:
     earlier: list[pages.Block] = []
     for section in pages.sections(page):
+        if section.startswith("## "):  # each of the tutorial's questions starts afresh
+            earlier = []
         own, images = pages.blocks(section), pages.images(section)
         if images and any(language == "sh" and _DRAWS.search(code) for language, code in own):
             yield Recipe(images[-1:], partial(_follow, earlier, own))

@@ -24,31 +24,27 @@ from parqlb.results.plots.smooth import fine_places, refined
 _SYMBOLS = {"Gamma": "Γ", "Kp": "K′"}
 _MOST_ZONES, _MOST_TICKS = 12, 12  # in one picture, so that each stays legible
 _ZONE_POINTS = 100  # along each side of the mesh that is drawn, whose facets then do not show
+_SAME_COLOUR = 0.05  # a difference of weights that the colours hardly show
 _DOT_SIZE = 0.01  # of the axis of energies
 _LABEL_ROOM = 0.045  # of the axis of energies, which a line of text takes
 
 
 def path_figure(results: Eigenstates, choice: Choice) -> Figure:
-    """Draw the bands along the path, coloured by sublattice, with any Chern numbers beside them."""
+    """Draw the bands along the path, coloured by sublattice if it varies, with Chern numbers."""
     units, count, distance = results.axis_units, len(choice.valleys), results.k_distance
     figure, all_axes = style.new_figure(1, count, (3.9 * count + 1.8, 4.6), sharey=True)
-    listed = results.listed_points
+    listed, weights = results.listed_points, _sublattice_weights(results, choice.valleys)
+    is_plain = bool(np.all(abs(weights - 0.5) < _SAME_COLOUR))
+    colours = {"cmap": "turbo", "vmin": 0, "vmax": 1}
     for axes, name in zip(all_axes, choice.valleys, strict=True):
         states = results.selected([name], results.energy_range)
         places = distance[results.k_index[states]]
         if len(distance) > len(listed):
-            axes.add_collection(_band_lines(results, states, distance))
-        dots = axes.scatter(
-            places,
-            results.energy[states],
-            float(np.clip(700 / len(distance), 3, 24)),
-            results.sublattice_a[states],
-            cmap="turbo",
-            vmin=0,
-            vmax=1,
-            linewidths=0,
-            zorder=3,
-        )
+            lines = axes.add_collection(_band_lines(results, states, distance))
+            lines.set(**{"color": style.BLUE, "linewidth": 1.2} if is_plain else {})
+        size = float(np.clip((300 if is_plain else 700) / len(distance), 3, 24))
+        look = {"color": style.BLUE} if is_plain else {"c": weights[states], **colours}
+        dots = axes.scatter(places, results.energy[states], size, linewidths=0, zorder=3, **look)
         add_large_errors(axes, results, states, places, choice)
         if len(listed) <= _MOST_TICKS:
             labels = [point_label(_SYMBOLS.get(n, n), results.k_path[at]) for at, n in listed]
@@ -61,8 +57,18 @@ def path_figure(results: Eigenstates, choice: Choice) -> Figure:
         style.title_panel(axes, results.title(f"Bands, {style.name_parts([name])}"))
         _label_groups(axes, results, results.selected_groups([name], choice.energy_range))
     all_axes[0].set_ylabel(units.energy_label)
-    style.add_colour_bar(figure, dots, all_axes, "weight on sublattice A")
+    if not is_plain:
+        style.add_colour_bar(figure, dots, all_axes, "weight on sublattice A")
     return figure
+
+
+def _sublattice_weights(results: Eigenstates, valleys: list[str]) -> np.ndarray:
+    """Return the mean weight on sublattice A of each state's level, which no mixing changes."""
+    weights = np.full(len(results.energy), 0.5)
+    for name in valleys:
+        for _, states in results.levels_within(name, results.energy_range):
+            weights[states] = results.sublattice_a[states].mean()
+    return weights
 
 
 def add_large_errors(

@@ -11,7 +11,7 @@ class ShowableFigure(Figure):
 
     def _repr_png_(self) -> bytes:
         """Return a PNG for a notebook, which by itself draws only the figures of pyplot."""
-        return image_of(self, "png").getvalue()
+        return image_of(self, "png", dpi=100).getvalue()  # a screen's resolution
 
     def show(self, warn: bool = True) -> None:
         """Hand the figure to pyplot, and call `pyplot.show`."""
@@ -23,7 +23,7 @@ class ShowableFigure(Figure):
         pyplot.show()
 
 
-def image_of(figure: Figure, file_format: str) -> io.BytesIO:
+def image_of(figure: Figure, file_format: str, dpi: float | None = None) -> io.BytesIO:
     image = io.BytesIO()
-    figure.savefig(image, format=file_format, bbox_inches="tight")
+    figure.savefig(image, format=file_format, dpi=dpi, bbox_inches="tight")
     return image
