@@ -9,7 +9,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # All ranks are on this machine, so they need not listen on its network.
 export UCX_NET_DEVICES ?= lo
 
-.PHONY: demo test test-slow lint docs figures clean
+.PHONY: demo test test-slow lint docs notebook figures clean
 
 demo: .venv/has-mpich
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/parqlb inputs/ripple.ini -o runs/demo --overwrite
@@ -32,6 +32,9 @@ docs: .venv/has-docs
 	rm -rf build/manual build/doctrees
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --keep-going -d build/doctrees docs build/manual
 	@echo "The manual is in build/manual/index.html"
+
+notebook: .venv/has-notebook
+	$(BIN)/python tools/run_notebook.py examples/tour.ipynb build/tour.html
 
 # All of docs/images, or some with `make figures ONLY="klein dot"`.
 figures: .venv/has-mpich .venv/has-peers

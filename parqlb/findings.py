@@ -76,6 +76,11 @@ class Finding:
         """Tell whether the finding asks for a finer grid."""
         return self.code in (COARSE_GRID, SHORT_WAVES)
 
+    @property
+    def is_jump(self) -> bool:
+        """Tell whether the finding is that a field jumps at a seam of the box."""
+        return self.code == SEAM and bool(self.subject)
+
     def repeats(self, known: Iterable["Finding"]) -> bool:
         """Tell whether a known finding has the same cause, though perhaps with other numbers."""
         return any((each.code, each.subject) == (self.code, self.subject) for each in known)
@@ -83,7 +88,7 @@ class Finding:
     def follows_from(self, known: Iterable["Finding"]) -> bool:
         """Tell whether this is an error that trials measure where a field jumps at a seam."""
         is_measured = (self.code, self.subject) in _MEASURED_BY_TRIALS
-        return is_measured and any(each.code == SEAM and each.subject for each in known)
+        return is_measured and any(each.is_jump for each in known)
 
 
 class Findings:

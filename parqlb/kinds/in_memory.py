@@ -30,6 +30,7 @@ def calculate(
     shared |= {"run.accuracy": accuracy, "run.k_grid": k_grid, "run.verify": verify}
     require_agreement(world, sheet, shared | {f"{kind}.{name}": keys[name] for name in keys})
     require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
+    sheet.ask_about_units(keys)
     request = Request(accuracy, k_grid, verify).completed(
         sheet.lattice.left_out, KINDS[kind].takes_k_grid
     )

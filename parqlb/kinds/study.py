@@ -159,7 +159,7 @@ class Study:
                 self._add_errors_of_grid(run, shape)
             if request.chooses_momenta and self._demand.periods is not None:
                 run.add_errors(self._box_ladder.errors(self._counts))
-            if request.verify:
+            if request.verify and not any(each.is_jump for each in run.findings):
                 trials.allowance = Allowance.of_check(run.seconds())
                 if request.accuracy is None and not request.chosen:
                     self._noise = run.readings().largest_noise()

@@ -74,6 +74,9 @@ class Result(ABC):
         >>> parqlb.open_result("states.h5")
         <Eigenstates from 0.4 to 0.8>
         """
+        self._write(path)
+
+    def _write(self, path: str | PathLike[str]) -> None:
         export.write_arrays(path, type(self).__name__, self.arrays(), self.metadata())
 
     def to_xarray(self) -> Any:

@@ -135,7 +135,7 @@ class StoredResults(Recorded, Result):
         area = self.area_element(slice(None), slice(None))
         return datasets | {_HEIGHT: np.array(height), _AREA: np.array(area)}
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def _write(self, path: str | PathLike[str]) -> None:
         copy_results(destination(path), self._with_shape(), self.LARGE, self.attributes)
 
     def __getstate__(self) -> dict[str, Any]:

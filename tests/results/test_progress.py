@@ -12,7 +12,11 @@ def transmission():
     parqlb.transmission(parqlb.Sheet(parqlb.Lattice(32, 1, 32)), energies=[0.1, 0.2], valley="K")
 
 
-@pytest.mark.parametrize("call", [transmission])
+def evolution():
+    parqlb.Simulation(parqlb.Sheet(parqlb.Lattice(64, 1, 64)), parqlb.Gaussian(4)).advance(20_000)
+
+
+@pytest.mark.parametrize("call", [transmission, evolution])
 def test_a_long_call_shows_a_bar_on_a_terminal(call, monkeypatch, capsys):
     monkeypatch.delenv(progress.SWITCH)
     monkeypatch.setattr(progress, "DELAY_SECONDS", 0)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parqlb.diagnostics.energy_window import EnergyWindow
+from parqlb.diagnostics.seams import NO_GRID_HELPS
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.model.lattice import is_absorbing
@@ -70,8 +71,8 @@ def torus_warnings(window: EnergyWindow) -> Iterator[Finding]:
         text = (
             f"there is a jump in {' and '.join(seam.fields)} at the seam at {name} = ±l{name}/2. "
             "It scatters like a wall or a junction across the sheet, and changes the "
-            f"conductivities. Use fields that are periodic{seam.magnetic_cure(window.sheet)}"
-        )
+            f"conductivities. {NO_GRID_HELPS}. "
+        ) + seam.best_cure(window.sheet, "Use fields that are periodic")
         yield Finding("seam", text, seam.cures(window.sheet, may_absorb=False), name)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,7 +20,12 @@ from parqlb.model.drives.motion import DEFAULT_TOLERANCE
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import DEFAULT_ORDER
 from parqlb.parallel.world import get_world
+from parqlb.progress import Bar
 from parqlb.states.initial import InitialState
+
+# The progress bar moves after so many updates of a grid point, which take 0.1 s to a few seconds. A
+# smaller grid than this is hardly quicker, since each step then costs mostly the call.
+_UPDATES_PER_STRETCH, _FEWEST_POINTS = 2**25, 2**12
 
 
 @wrap_signature
@@ -209,11 +215,21 @@ class Simulation(Supervised):
         require_same_motion(self.world, self.sheet, self.time, end)
         self._plan_steps(time, count)
         if time is None or not self.sampling.steps.is_continuous:
-            self.advance_to(self.step + count)
+            self._advance_showing_progress(self.step + count)
         else:
-            self.advance_to(self.sampling.steps.position(self.time + time))
+            self._advance_showing_progress(self.sampling.steps.position(self.time + time))
         if self.review.is_due(self.time):
             self.review.conclude(self, self.run_warnings)
+
+    def _advance_showing_progress(self, end: float) -> None:
+        """Advance in stretches, as the command does. They leave no trace in the state."""
+        start, points = self.position, max(math.prod(self.block.shape), _FEWEST_POINTS)
+        stretch = self.batch * math.ceil(_UPDATES_PER_STRETCH / (points * self.batch))
+        with Bar("evolution") as bar:
+            for stop in range(math.floor(start) + stretch, math.floor(end), stretch):
+                self.advance_to(stop, end)
+                bar.show(stop - start, end - start)
+            self.advance_to(end)
 
     def grid_error(self) -> float:
         """Measure the error that the grid has put into the run so far, by runs on coarser grids.
