@@ -6,18 +6,17 @@ prints its own progress, and takes over the lines with `redirected`.
 """
 
 import contextlib
-import importlib.util
 import os
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from parqlb.parallel.launcher import is_first_copy
 
 SWITCH = "PARQLB_PROGRESS"
 DELAY_SECONDS = 1.0  # a choice: nobody wonders about a call that ends sooner
-_BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, {remaining} left"
+_REDRAW_SECONDS = 0.2
+_BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
 
 _printers: list[Callable[[str], None]] = []
 
@@ -50,15 +49,16 @@ class Bar:
 
     def __init__(self, label: str) -> None:
         self._label, self._due = label, time.monotonic() + DELAY_SECONDS
-        self._bar: Any = None
+        self._bar: _NotebookBar | _TerminalBar | None = None
 
     def show(self, done: float, total: float) -> None:
         """Show that so much of the total is done."""
-        if self._bar is not None:
-            self._bar.total = total
-            self._bar.update(done - self._bar.n)
-        elif done < total and time.monotonic() >= self._due and _is_watched():
-            self._bar = _new_bar(desc=self._label, initial=done, total=total)
+        if done >= total or time.monotonic() < self._due or not _is_watched():
+            return
+        label, share, self._due = self._label, done / total, time.monotonic() + _REDRAW_SECONDS
+        if self._bar is None:
+            self._bar = _NotebookBar(label) if _in_notebook() else _TerminalBar(label, share)
+        self._bar.show(share)
 
     def __enter__(self) -> "Bar":
         return self
@@ -68,19 +68,41 @@ class Bar:
             self._bar.close()
 
 
-def _new_bar(**contents: Any) -> Any:
-    if _in_notebook() and importlib.util.find_spec("ipywidgets"):
-        from tqdm.notebook import tqdm
-    else:
+class _NotebookBar:
+    """A bar in a cell's output, which needs no widgets and leaves nothing behind."""
+
+    def __init__(self, label: str) -> None:
+        from IPython.display import display
+
+        self._label, self._output = label, display({"text/html": ""}, raw=True, display_id=True)
+
+    def show(self, share: float) -> None:
+        bar = f'<progress value="{share:.3f}"></progress> {self._label}: {share:.0%}'
+        self._output.update({"text/html": bar}, raw=True)
+
+    def close(self) -> None:
+        self._output.update({"text/html": ""}, raw=True)
+
+
+class _TerminalBar:
+    """A bar on the standard error, with the time that is left."""
+
+    def __init__(self, label: str, share: float) -> None:
         from tqdm import tqdm
 
-        # A notebook paints the standard error red.
-        contents |= {"file": sys.stdout if _in_notebook() else sys.stderr, "ncols": 79}
-    return tqdm(leave=False, bar_format=_BAR_FORMAT, **contents)
+        style = {"leave": False, "ncols": 79, "bar_format": _BAR_FORMAT, "file": sys.stderr}
+        self._bar = tqdm(desc=label, initial=share, total=1, **style)
+
+    def show(self, share: float) -> None:
+        self._bar.update(share - self._bar.n)
+
+    def close(self) -> None:
+        self._bar.close()
 
 
 def _in_notebook() -> bool:
-    return "ipykernel" in sys.modules
+    shell = sys.modules["IPython"].get_ipython() if "ipykernel" in sys.modules else None
+    return hasattr(shell, "kernel")
 
 
 def _is_watched() -> bool:

@@ -28,7 +28,8 @@ def faults(notebook: Any) -> Iterator[str]:
         for output in cell.outputs:
             if output.get("name") == "stderr":
                 yield f"{name} warns: {output.text}"
-        shown = {kind for output in cell.outputs for kind in output.get("data", ())}
+        values = (each for each in cell.outputs if each.output_type == "execute_result")
+        shown = {kind for value in values for kind in value.data}
         ends_in_value = isinstance(ast.parse(cell.source).body[-1], ast.Expr)
         if ends_in_value and not shown & {"text/html", "image/png"}:
             yield f"{name} shows neither a table nor a picture"

@@ -1,7 +1,6 @@
 """A result in the forms that other programs take: an xarray Dataset, HDF5 and HTML."""
 
 import html
-import re
 from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
@@ -106,11 +105,12 @@ def _storable(values: Any) -> np.ndarray:
     return np.char.encode(array) if array.dtype.kind == "U" else array
 
 
-def as_html(headline: str, table: str, warnings: Iterable[str]) -> str:
-    """Return a table's text under its headline, with any warnings below it."""
+def as_html(table: str, warnings: Iterable[str]) -> str:
+    """Return a table's text with its first line as the heading, and any warnings below it."""
+    heading, _, body = table.partition("\n")
     remarks = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in warnings)
-    name, rest = re.split(r"(?=\W|$)", headline, maxsplit=1)
+    style = "font-family: monospace; line-height: 1.3; margin: 0; overflow-x: auto"
     return (
-        f"<div><p><b>{html.escape(name)}</b>{html.escape(rest)}</p>"
-        f'<pre style="overflow-x: auto">{html.escape(table)}</pre>{remarks}</div>'
+        f"<div><p><b>{html.escape(heading)}</b></p>"
+        f'<pre style="{style}">{html.escape(body)}</pre>{remarks}</div>'
     )

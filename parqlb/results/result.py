@@ -105,4 +105,4 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         """Return what a notebook shows of it."""
-        return export.as_html(self.headline(), self.table(), getattr(self, "warnings", ()))
+        return export.as_html(self.table(), getattr(self, "warnings", ()))

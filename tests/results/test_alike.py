@@ -1,6 +1,7 @@
 """Every result prints, draws, exports, saves and pickles itself in the same way."""
 
 import functools
+import html
 import pickle
 
 import h5py
@@ -55,7 +56,7 @@ def test_it_is_short_as_text_and_as_html(name):
     result = made(name)
     assert str(result) == result.table() and len(str(result).splitlines()) <= 30
     assert repr(result).startswith(f"<{type(result).__name__}") and len(repr(result)) <= 100
-    assert type(result).__name__ in result._repr_html_()
+    assert html.escape(result.table().splitlines()[-1]) in result._repr_html_()
 
 
 @each_result
