@@ -52,7 +52,7 @@ def test_any_stale_digit_in_the_tutorial_shows_unless_it_is_a_timing():
         if without_timings(stale) == without_timings(shown):
             overlooked.add(shown.count("\n", 0, digit.start()))
     lines = shown.splitlines()
-    assert overlooked == {k for k, line in enumerate(lines) if "site updates per second" in line}
+    assert overlooked == {k for k, line in enumerate(lines) if " s: set-up " in line}
 
 
 def test_a_stale_page_is_found_out(tmp_path):
