@@ -19,9 +19,9 @@ from parqlb.analysis.level_results import Levels
 from parqlb.analysis.level_tables import Count, Counts, density_table
 from parqlb.arguments import checked_range, plural, wrap_signature
 from parqlb.errors import ResolutionWarning
-from parqlb.results.base import MOST_ROWS
 from parqlb.results.plots.style import AxisUnits, save
 from parqlb.results.result import Array, Result
+from parqlb.results.tables import MOST_ROWS
 from parqlb.results.text import write_csv
 
 if TYPE_CHECKING:

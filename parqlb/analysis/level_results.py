@@ -13,10 +13,10 @@ from parqlb.analysis.level_tables import levels_table, slope_text
 from parqlb.analysis.level_values import LevelValues
 from parqlb.arguments import plural, wrap_signature
 from parqlb.errors import InputError
-from parqlb.results.base import MOST_ROWS
 from parqlb.results.choice import require_one_of
 from parqlb.results.plots import style
 from parqlb.results.result import Array, Result
+from parqlb.results.tables import MOST_ROWS
 from parqlb.results.text import write_csv
 
 if TYPE_CHECKING:

@@ -8,13 +8,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from parqlb.analysis.columns import aligned, fitted_table, on_points, with_units
 from parqlb.analysis.ladder import Level
 from parqlb.analysis.level_values import LevelValues
 from parqlb.analysis.peaks import Peak
 from parqlb.arguments import checked_range
-from parqlb.results.base import MOST_ROWS, left_out
 from parqlb.results.choice import Range
+from parqlb.results.tables import MOST_ROWS, aligned, fitted_table, left_out, on_points, with_units
 from parqlb.results.text import decimals_for, fixed, with_error
 
 #: So many peaks are listed by default: below a ladder, and where there is none.

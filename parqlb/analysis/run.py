@@ -23,10 +23,11 @@ from parqlb.kinds.evolution.foreseen import Survey, foreseen_warnings, survey
 from parqlb.kinds.evolution.psi_error import with_grid_error
 from parqlb.model.cells import has_steps
 from parqlb.model.sector import VALLEY_COMPONENTS
-from parqlb.results.base import MOST_ROWS, Results
+from parqlb.results.base import Results
 from parqlb.results.plots import style
 from parqlb.results.result import Array, Result
 from parqlb.results.stored import Recorded
+from parqlb.results.tables import MOST_ROWS
 from parqlb.results.text import write_csv
 from parqlb.storage.directory import RESULTS_NAME, SERIES_NAME, RunDirectory
 from parqlb.storage.hdf5 import ForeignFileError, blaming, open_file, verified_attributes

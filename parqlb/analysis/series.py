@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from parqlb.analysis.columns import aligned, fitted_table, with_units
 from parqlb.analysis.saved_states import Snapshot
 from parqlb.model.sector import SUBLATTICE_COMPONENTS
-from parqlb.results.base import left_out
 from parqlb.results.plots import style
 from parqlb.results.plots.style import VALLEY_LABELS, AxisUnits
 from parqlb.results.result import Array
+from parqlb.results.tables import aligned, fitted_table, left_out, with_units
 from parqlb.results.text import decimals_for, fixed
 from parqlb.storage.series import EDGES, absorbed_by_edge
 

@@ -21,7 +21,7 @@ from parqlb.errors import InputError
 from parqlb.kinds.evolution.grid.levels import is_for_levels
 from parqlb.kinds.evolution.grid.problem import LEVELS, Problem
 from parqlb.kinds.evolution.grid.start_waves import StartWaves
-from parqlb.results.base import wrapped
+from parqlb.results.tables import wrapped
 from parqlb.storage.directory import SERIES_NAME
 
 # A longer series is left to the other commands. So many samples take a second or two at most.

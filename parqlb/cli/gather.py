@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from parqlb.analysis import gather
-from parqlb.analysis.columns import aligned
 from parqlb.analysis.gather import Row
 from parqlb.analysis.run import Run, open_run
 from parqlb.arguments import plural
@@ -21,6 +20,7 @@ from parqlb.cli.exits import FAILED, FINISHED, command, report
 from parqlb.deck.entries import read_entries
 from parqlb.errors import InputError, Notice, warn
 from parqlb.kinds import KINDS
+from parqlb.results.tables import aligned
 from parqlb.results.text import decimals_for, fixed, units_text
 from parqlb.storage.directory import RESULTS_NAME, SERIES_NAME, RunDirectory
 from parqlb.storage.series import EDGES

@@ -5,9 +5,10 @@ import math
 from typing import Any
 
 from parqlb.errors import InputError
-from parqlb.results.base import MOST_ROWS, Results
+from parqlb.results.base import Results
 from parqlb.results.choice import Choice
 from parqlb.results.imaging import SETTINGS
+from parqlb.results.tables import MOST_ROWS
 
 MAX_N = 10  # the default of `landau_levels`
 #: The options that only an evolution heeds.

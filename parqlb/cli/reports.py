@@ -13,7 +13,7 @@ from parqlb.analysis.level_tables import PEAKS_BESIDE_LEVELS
 from parqlb.analysis.levels import landau_levels
 from parqlb.analysis.run import Run
 from parqlb.cli import options
-from parqlb.results.base import MOST_ROWS
+from parqlb.results.tables import MOST_ROWS
 
 
 def say_written(arguments: argparse.Namespace, *paths: Path | None) -> None:

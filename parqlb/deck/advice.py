@@ -16,7 +16,9 @@ def keys_meant(name: str, own: Collection[str]) -> tuple[list[str], str]:
     if homes := keys_named(name):
         return homes, ""
     if (found := meant(name, KEYS))[0]:
-        return found
+        # Letters in the wrong order are likelier than a word for a key of another section.
+        swapped = [key for key in own if sorted(key.rpartition(".")[2]) == sorted(name)]
+        return (swapped, "") if swapped else found
     for keys in (own, KEYS):
         if match := nearest(name, (key.rpartition(".")[2] for key in keys)):
             return [key for key in keys if key.rpartition(".")[2] == match], ""

@@ -7,11 +7,12 @@ lab units it would be a wave of graphene: longer than a bond, and no longer than
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
 
+from parqlb.arguments import MOST_VALUES
 from parqlb.errors import InputError, Notice
 from parqlb.model.fields import sample
 from parqlb.model.lattice import PROVISIONAL_SITES, Lattice, points_between_sites
@@ -86,4 +87,5 @@ def _energy(name: str, value: Any, lattice: Lattice) -> float:
         return sizes.min() if name == "mass" else sizes.max()
     if name == "broadening":
         return 3 * value  # the reach of a Gaussian
-    return np.abs(value).max(initial=0) if name in _ENERGIES else 0.0
+    is_endless = isinstance(value, Sized) and len(value) > MOST_VALUES  # as a range can be
+    return np.abs(value).max(initial=0) if name in _ENERGIES and not is_endless else 0.0

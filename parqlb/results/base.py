@@ -7,17 +7,15 @@ A kind subclasses it. It names its datasets as fields, and supplies the `lines` 
 from __future__ import annotations
 
 import importlib
-import textwrap
 from abc import abstractmethod
-from bisect import bisect
 from collections.abc import Sequence
-from functools import cache
+from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from parqlb.arguments import checked_range, plural, require_count, require_real, wrap_signature
+from parqlb.arguments import checked_range, require_count, require_real, wrap_signature
 from parqlb.errors import InputError
 from parqlb.model.on_site import SPIN, SUBLATTICE
 from parqlb.results.choice import (
@@ -31,6 +29,7 @@ from parqlb.results.choice import (
 )
 from parqlb.results.plots.style import save
 from parqlb.results.stored import StoredResults
+from parqlb.results.tables import MOST_ROWS, fitted_table
 from parqlb.results.text import write_csv
 
 if TYPE_CHECKING:
@@ -38,21 +37,7 @@ if TYPE_CHECKING:
 
 
 VALLEY_SIGNS = {"K": 1, "Kp": -1}
-MOST_ROWS = 40  # the default of `rows`, which asks for a table that fits on a screen
-MOST_LINES, MOST_COLUMNS = 30, 100  # of such a table
 _UNITS = {"energy": " meV", "length": " nm", "ky": " /nm", "density": " /nm²", "temperature": " K"}
-
-
-def left_out(count: int, noun: str) -> str:
-    """Return the line that counts the rows which a table leaves out, and says how to see them."""
-    return f"and {plural(count, f'more {noun}')}: --all lists them (rows=None in Python)"
-
-
-def wrapped(line: str) -> list[str]:
-    """Return a line of a table as it is if it fits on a screen, and else as several."""
-    if len(line) <= MOST_COLUMNS:
-        return [line]
-    return textwrap.wrap(line, MOST_COLUMNS, subsequent_indent="  ", break_on_hyphens=False)
 
 
 class Results(StoredResults):
@@ -98,25 +83,11 @@ class Results(StoredResults):
         >>> print(parqlb.eigenstates(sheet, energy_range=(0.4, 0.8)).table().splitlines()[0])
         Eigenstates from 0.4 to 0.8
         """
-        if rows is not None:
-            require_count(rows, "rows")
         return self.table_of(self.choose(valley, energy_range=energy_range), rows)
 
     def table_of(self, choice: Choice, rows: int | None = MOST_ROWS) -> str:
         """Return the table of a choice. By default its lists are as long as fits on a screen."""
-
-        @cache
-        def lines_with(rows: int | None) -> list[str]:
-            lines = "\n".join(self.lines(choice, rows)).splitlines()
-            return [part for line in lines for part in wrapped(line)]
-
-        if rows != MOST_ROWS or len(lines_with(rows)) <= MOST_LINES:
-            return "\n".join(lines_with(rows))
-        fitting = bisect(range(1, MOST_LINES), MOST_LINES, key=lambda rows: len(lines_with(rows)))
-        lines = lines_with(max(fitting, 1))
-        if len(lines) > MOST_LINES:  # there are too many lists, even with one row in each
-            lines[MOST_LINES - 1 :] = [left_out(len(lines) - MOST_LINES + 1, "line")]
-        return "\n".join(lines)
+        return fitted_table(partial(self.lines, choice), rows)
 
     @wrap_signature
     def plot(

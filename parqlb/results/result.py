@@ -90,10 +90,10 @@ class Result(ABC):
         Examples
         --------
         >>> import parqlb
-        >>> sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
-        >>> dataset = parqlb.spectrum(sheet, broadening=0.05).to_xarray()
-        >>> dataset["dos"].sel(valley="K").dims
-        ('energy',)
+        >>> sheet = parqlb.Sheet(parqlb.Lattice(lx=50), units="physical", b=10)
+        >>> dataset = parqlb.spectrum(sheet, broadening=30, energy_range=(0, 150)).to_xarray()
+        >>> dataset["dos"].sel(valley="K").dims, dataset["energy"].attrs["units"]
+        (('energy',), 'meV')
         """
         return export.as_dataset(self.arrays(), self.metadata())
 

@@ -237,7 +237,7 @@ def test_measured_errors_reach_the_resistivities_and_the_values_at_a_density():
     assert np.all(worst[0] <= stated) and stated == pytest.approx(worst[0], rel=0.03)
     there = stored.at_density(8.0, energy, 0.0)
     assert there["chemical_potential_error"].item() == pytest.approx(0.05, abs=1e-3)
-    assert there["sigma_xx_error"].ravel() == pytest.approx([0.07, 0.07], abs=1e-3)
+    assert there["sigma_xx_error"].item() == pytest.approx(0.07 + 0.07, abs=1e-3)  # K + K′
 
 
 def test_an_accuracy_below_that_of_the_series_is_refused():

@@ -75,7 +75,7 @@ def test_an_open_sheet_shows_its_interior_unless_it_is_zoomed(bump, spectrum):
     datasets, attributes = spectrum
     attributes |= {"boundary_x": "absorbing", "interior": np.array([-8.0, 8, -10, 10])}
     results = results_from(datasets, attributes, bump[0])
-    assert "in the interior" in str(results)
+    assert "outside the absorbing layers" in str(results)
     assert results.plot(what="stm", energy=100).axes[0].get_xlim() == (-9, 9)
     (shown,) = panels(results.plot(None, "stm", energy=100, zoom=(-12, -6, 0, 4))).values()
     assert np.allclose(shown, datasets["ldos_map"][0, ..., :4, 5:8].sum(axis=(0, 1)), 1e-14, 0)

@@ -7,7 +7,7 @@ import pytest
 from doc_samples import blocks
 
 from parqlb.deck import parse_deck
-from parqlb.deck.entries import write_example
+from parqlb.deck.examples import write_example
 
 PAGE = blocks("docs/tutorial.md")
 DECKS = [code for language, code in PAGE if language == "ini"]
@@ -19,7 +19,7 @@ def test_there_are_three_tasks():
     assert len(DECKS) == len(SCRIPTS) == 3
 
 
-@pytest.mark.parametrize(("deck", "script"), zip(DECKS, SCRIPTS, strict=True), ids="123")
+@pytest.mark.parametrize(("deck", "script"), [*zip(DECKS, SCRIPTS, strict=True)], ids="123")
 def test_a_task_is_short_and_physical_and_its_two_forms_agree(deck, script, tmp_path, monkeypatch):
     assert len(deck.splitlines()) <= 12 and len(script.splitlines()) <= 6
     keys = {line.partition("=")[0].strip() for line in deck.splitlines()}

@@ -23,7 +23,7 @@ def test_a_range_from_zero_holds_one_zero_mode_for_each_flux_quantum(tmp_path, s
     printed = command(CASES / "zero_level.ini", *changes, "run.verify=no", "-o", tmp_path).stdout
     found = open_run(tmp_path).results
     assert len(found.energy) == 24 and np.all(np.abs(found.energy) < found.error)
-    assert found.at_end.all() and "24 states, 24 within the error of an end" in printed
+    assert found.at_end.all() and "24 states within the error of an end" in printed
 
 
 def test_a_buckled_sheet_has_both_zero_modes_of_its_periodic_pseudo_field(tmp_path):
@@ -33,7 +33,8 @@ def test_a_buckled_sheet_has_both_zero_modes_of_its_periodic_pseudo_field(tmp_pa
     assert (np.abs(found.energy) < found.error).tolist() == [True, True, False, False]
     assert found.at_end.tolist() == [True, True, False, False]
     assert sorted(found.sublattice_a[:2].round(2)) == [0, 1]
-    assert [line.endswith(" *") for line in found.table().splitlines()[-4:]] == [1, 1, 0, 0]
+    rows = [line for line in found.table().splitlines() if line.startswith("  ")][1:]
+    assert [row.endswith(" *") for row in rows] == [1, 1, 0, 0]
 
 
 def torus(**fields):

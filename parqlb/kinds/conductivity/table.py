@@ -9,9 +9,9 @@ from parqlb.kinds.conductivity.curves import VALLEY_HALL
 from parqlb.kinds.conductivity.features import ANISOTROPY, DISSIPATION, shown_parts
 from parqlb.kinds.conductivity.staircase import HallStep, Staircase
 from parqlb.kinds.conductivity.totals import Row, Totals
-from parqlb.results.base import MOST_COLUMNS, TraceResults, left_out
+from parqlb.results.base import TraceResults
 from parqlb.results.choice import Choice, spread
-from parqlb.results.columns import aligned
+from parqlb.results.tables import MOST_COLUMNS, columns_of, left_out
 from parqlb.results.text import decimals_for, fixed, units_text, with_error
 
 SAMPLED_ROWS = 9  # of a table that has no plateaus; an odd number includes the range's middle
@@ -102,9 +102,9 @@ class Table:
             {_symbol(name): [_cell(row, name) for row in rows] for name in self._parts(stem)}
             for stem in ("sigma", "rho")
         )
-        tables = [aligned(places | sigma | rho)]
+        tables = [columns_of(places | sigma | rho)]
         if len(tables[0][0]) > MOST_COLUMNS:
-            tables = [aligned(places | sigma), aligned(places | rho)]
+            tables = [columns_of(places | sigma), columns_of(places | rho)]
         lines, start = [], 1
         for caption, listed in lists.items():
             if listed:
@@ -120,7 +120,7 @@ class Table:
             self._results.label("energy"): [with_error(step.energy, step.error) for step in steps],
             "height": [with_error(step.height, step.height_error) for step in steps],
         }
-        return ["", "Steps of σ_xy at T = 0", *aligned(columns)] if steps else []
+        return ["", "Steps of σ_xy at T = 0", *columns_of(columns)] if steps else []
 
     def _notes(self) -> list[str]:
         """Return the lines that say what is counted, in which units, and what is not listed."""

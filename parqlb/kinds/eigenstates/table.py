@@ -13,9 +13,9 @@ import numpy as np
 
 from parqlb.arguments import plural
 from parqlb.kinds.eigenstates.band_table import chern_text, point_label
-from parqlb.results.base import MOST_COLUMNS, left_out
 from parqlb.results.choice import Choice, Range, spread
 from parqlb.results.counted import CountedPeak, decimals_of
+from parqlb.results.tables import MOST_COLUMNS, indented, left_out
 from parqlb.results.text import decimals_for, fixed, spans, units_text
 
 
@@ -93,11 +93,6 @@ def _nearest_zero(energies: Any, most: int | None) -> list[int]:
     return sorted(np.abs(energies).argsort(kind="stable")[:most].tolist())
 
 
-def _aligned(cells: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return [("  " + "   ".join(map(str.rjust, row, widths))).rstrip() for row in cells]
-
-
 def _level_lines(results: Any, valleys: list[str], shown: Range, rows: int | None) -> list[str]:
     """Return a row for each level of the first valley, with the numbers of its states in all."""
     levels, at_end = results.levels_within(valleys[0], shown), results.near_ends(shown)
@@ -115,7 +110,7 @@ def _level_lines(results: Any, valleys: list[str], shown: Range, rows: int | Non
             [energy, error, str(peak.states), *numbers, "*" if at_end[states].any() else ""]
         )
     more = len(levels) - len(kept)
-    return _aligned(cells) + ([left_out(more, "level")] if more else [])
+    return indented(cells) + ([left_out(more, "level")] if more else [])
 
 
 def _band_lines(results: Any, states: np.ndarray, rows: int | None) -> list[str]:
@@ -185,4 +180,4 @@ def _group_lines(results: Any, groups: np.ndarray, rows: int | None) -> list[str
         else:
             cells.append((low, high, "", "cut off by the range", ""))
     more = len(groups) - len(kept)
-    return _aligned(cells) + ([left_out(more, "group")] if more else [])
+    return indented(cells) + ([left_out(more, "group")] if more else [])

@@ -20,11 +20,11 @@ from parqlb.kinds.spectrum.ranges import holds, hull, overlap
 from parqlb.kinds.spectrum.stored_maps import MappedResults
 from parqlb.methods.moments import TRUNCATION, Moments
 from parqlb.results import text
-from parqlb.results.base import MOST_ROWS
 from parqlb.results.choice import Choice, Output, Range
 from parqlb.results.counted import CountedPeak, CountedResults
 from parqlb.results.imaging import OF_CURVES
 from parqlb.results.result import Array
+from parqlb.results.tables import MOST_ROWS
 
 CURVE_OPTIONS = "energy_range", "broadening", "sublattice"
 

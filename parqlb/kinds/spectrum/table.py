@@ -12,8 +12,8 @@ from parqlb.kinds.spectrum.levels import LEAST_ERROR, Line, Lines, field_text, l
 from parqlb.kinds.spectrum.peaks import ldos_peaks, may_hide_peaks
 from parqlb.kinds.spectrum.ranges import holds, overlap
 from parqlb.results import text
-from parqlb.results.base import MOST_COLUMNS
 from parqlb.results.choice import Choice, NoDataError, sites_within, spread
+from parqlb.results.tables import MOST_COLUMNS
 
 SpectrumResults = Any  # that of results.py, which imports this file
 
@@ -71,7 +71,7 @@ class Table:
             return [f"{heading}, and {nothing}"]
         kept = self._most_telling(peaks, self._rows)
         self._left_out["DOS peak"] += len(peaks) - len(kept)
-        energies = _aligned([text.with_error(peak.energy, peak.error) for peak in kept])
+        energies = _lined_up([text.with_error(peak.energy, peak.error) for peak in kept])
         width = max(len(energies[0]), 12)
         has_indices = any(peak.n is not None for peak in kept)
         lines = [heading, f"{'n' * has_indices:>5}  {results.label('energy'):>{width}}   states"]
@@ -241,7 +241,7 @@ def settings_text(results: SpectrumResults, choice: Choice) -> str:
     return f"{words}, Fermi level {tip.fermi_level:g}{results.unit('energy')}"
 
 
-def _aligned(cells: list[str]) -> list[str]:
+def _lined_up(cells: list[str]) -> list[str]:
     """Pad numbers with errors to one width, with their decimal points and their ± in line."""
     parts = [(*cell.partition(" ± ")[0].partition("."), cell.partition(" ± ")[2]) for cell in cells]
     whole, _, decimals, error = (max(map(len, each)) for each in zip(*parts, strict=True))
@@ -323,7 +323,7 @@ def _error_lines(results: SpectrumResults) -> list[str]:
                 "Weak peaks of the DOS may be missing or merged: more vectors would show them."
             )
     else:
-        lines.append("There is no DOS without a random vector.")
+        lines.append("The DOS of the whole sheet was not computed: set spectrum.vectors for it.")
     if results.measured_error("ldos").any():
         share = text.percent(np.nanmax(results.ldos_error) / (np.nanmax(results.ldos) or 1))
         lines.append(f"With the error of {chosen}, the LDOS is off by up to {share} of its peak.")

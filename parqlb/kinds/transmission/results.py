@@ -12,10 +12,10 @@ import numpy as np
 from parqlb.arguments import wrap_signature
 from parqlb.kinds.transmission.orientation import Transparency
 from parqlb.kinds.transmission.table import ROUNDING, conductance_columns
-from parqlb.results.base import Results, left_out
+from parqlb.results.base import Results
 from parqlb.results.choice import Choice, NoDataError, Output, spread
-from parqlb.results.columns import aligned
 from parqlb.results.result import Array
+from parqlb.results.tables import columns_of, left_out
 from parqlb.results.text import Columns, finite_or_none, units_text
 
 _IN_A_SWEEP = 10  # energies that get a column in a sweep's table, which keeps it narrow
@@ -213,7 +213,7 @@ class TransmissionResults(Results):
         named = choice.valleys if self.valleys_differ(choice, done) else []
         energies = [f"{round(each, 12) + 0.0:.8g}" for each in self.energy[listed]]
         columns = conductance_columns(parts, errors, fano, flat, named)
-        lines += ["", *aligned({self.label("energy"): energies} | columns)]
+        lines += ["", *columns_of({self.label("energy"): energies} | columns)]
         if len(listed) < len(done):
             lines.append(left_out(len(done) - len(listed), "row"))
         return [*lines, "", *self._notes(choice, done)]
