@@ -78,6 +78,11 @@ def checked_range(energy_range: Any, key: str = "energy_range") -> tuple[float, 
     return ends[0], ends[1]
 
 
+def percent(share: float) -> str:
+    """Return a share as a percentage of two digits."""
+    return f"{float(f'{100 * share:.2g}'):g}%"
+
+
 def nearest(name: str, known: Iterable[str]) -> str | None:
     """Return the known name that `name` most resembles, if any does."""
     spellings = {candidate.lower(): candidate for candidate in known}

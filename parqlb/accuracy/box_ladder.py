@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from parqlb.accuracy.allowance import BeyondReach
-from parqlb.accuracy.grid_ladder import percent
 from parqlb.accuracy.readings import Arrays, Readings
 from parqlb.accuracy.request import ACCURACY_KEY, K_GRID_KEY, Demand
+from parqlb.arguments import percent
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.model.momenta import Momenta

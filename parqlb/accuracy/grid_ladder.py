@@ -16,6 +16,7 @@ from parqlb.accuracy.allowance import BeyondReach
 from parqlb.accuracy.readings import Arrays, Readings
 from parqlb.accuracy.request import ACCURACY_KEY
 from parqlb.accuracy.survey import Shape, SheetSurvey
+from parqlb.arguments import percent
 from parqlb.errors import InputError
 from parqlb.findings import COARSE_GRID, Finding
 
@@ -213,11 +214,6 @@ class GridLadder:
             f"{text}. The error was {share:.2g} on {shape[0]} x {shape[1]} points, so "
             f"{ACCURACY_KEY} = {_SAFETY * share:.2g} can be reached. Or give nx and ny yourself"
         )
-
-
-def percent(share: float) -> str:
-    """Return a share as a percentage of two digits."""
-    return f"{float(f'{100 * share:.2g}'):g}%"
 
 
 def coarse_grid_finding(text: str, enough: Shape, is_measured: bool) -> Finding:

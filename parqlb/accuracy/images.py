@@ -8,9 +8,9 @@ import numpy as np
 
 from parqlb.accuracy.allowance import BeyondReach
 from parqlb.accuracy.coefficients import Coefficient, coefficients
-from parqlb.accuracy.grid_ladder import percent
 from parqlb.accuracy.readings import Readings
 from parqlb.accuracy.request import ACCURACY_KEY
+from parqlb.arguments import percent
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.model.fields import off_grid

@@ -161,6 +161,8 @@ def figure(series: Series, attributes: Attributes) -> Figure:
     columns = 1 if len(panels) <= 3 else 2
     height = max(1.8 * math.ceil(len(panels) / columns) + 0.9, 3.6)
     drawn, all_axes = style.tiled_figure(len(panels), columns, (3.2 + 3.2 * columns, height))
+    if odd := len(panels) % columns:  # the last panel then takes its whole row
+        all_axes[-1].set_subplotspec(all_axes[-1].get_gridspec()[-1, :])
     for axes, (quantity, label) in zip(all_axes, panels, strict=True):
         for name, values in quantity.curves.items():
             axes.plot(series["time"], values, linewidth=0.9, label=name)
@@ -175,7 +177,7 @@ def figure(series: Series, attributes: Attributes) -> Figure:
             axes.yaxis.set_major_formatter("{x:.2g}")
         if len(quantity.curves) > 1:
             style.add_legend_above(axes, 8, columnspacing=0.8, handlelength=1.2)
-    for axes in all_axes[-columns:]:
+    for axes in all_axes[-(odd or columns) :]:
         axes.set_xlabel(f"time $t$ ({AxisUnits.of(attributes).time})")
     drawn.align_ylabels()
     style.title_figure(drawn, "evolution in time")

@@ -4,8 +4,7 @@ import math
 import time
 from typing import Any, cast
 
-from parqlb.accuracy.grid_ladder import percent
-from parqlb.arguments import plural
+from parqlb.arguments import percent, plural
 from parqlb.cli import exits
 from parqlb.cli.command import Command, stop_text
 from parqlb.deck import Deck

@@ -15,7 +15,8 @@ from parqlb.accuracy.request import Request
 from parqlb.errors import InputError
 from parqlb.findings import Findings
 from parqlb.kinds import KINDS
-from parqlb.kinds.static import StaticCalculation, StaticSetup
+from parqlb.kinds.static import StaticCalculation
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.model.momenta import Momenta
 from parqlb.model.sheet import Sheet
 from parqlb.parallel.world import World

@@ -13,14 +13,14 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
-from parqlb.arguments import require_real, wrap_signature
+from parqlb.arguments import percent, require_real, wrap_signature
 from parqlb.errors import InputError, warn
 from parqlb.methods.moments import POINTS_PER_BROADENING, TAIL, TRUNCATION
 from parqlb.methods.tunnelling import LineShape, comb_steps, comb_weights, tunnelling_share
 from parqlb.model.units import BOLTZMANN
 from parqlb.results.base import Results
 from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Sites, sites_within
-from parqlb.results.text import Columns, percent
+from parqlb.results.text import Columns
 
 Self = TypeVar("Self", bound="ImagedResults")
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from parqlb.arguments import percent
 from parqlb.errors import InputError
 from parqlb.model.fields import point
 from parqlb.model.sheet import Sheet
 from parqlb.results.sheet_fields import Fields, file_of, noise_error, points_of, rim_of
-from parqlb.results.text import percent
 from parqlb.surfaces.load import HeightMap
 
 #: A map is called unresolved if it is off by this share of its size. The value is a choice.

@@ -51,11 +51,6 @@ def rounded_up(value: float) -> float:
     return math.ceil(value / step) * step
 
 
-def percent(share: float) -> str:
-    """Return a fraction as a percentage, with two significant digits below 10%."""
-    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
-
-
 def finite_or_none(value: Any) -> float | None:
     """Return a plain Python number, or None in place of NaN and infinity, which JSON lacks."""
     return np.asarray(value).item() if math.isfinite(value) else None

@@ -7,14 +7,14 @@ from launch import ROOT, python
 from small_run import command
 from static_runs import DECKS, assert_same_results
 
-from parqlb.kinds import static
+from parqlb.kinds import static_setup
 from parqlb.kinds.eigenstates import plan as search_plan
 
 WITH_BACKEND = """if True:
     import runpy, sys
-    from parqlb.kinds import static
+    from parqlb.kinds import static_setup
     from parqlb.kinds.conductivity import plan
-    static.SPARSE_SITE_PRODUCTS, plan._SHARED_OUT_FLOPS = float(sys.argv.pop(1)), 0
+    static_setup.SPARSE_SITE_PRODUCTS, plan._SHARED_OUT_FLOPS = float(sys.argv.pop(1)), 0
     runpy.run_path(sys.argv.pop(1), run_name="__main__")
 """
 KERNELS, SPARSE = 0, math.inf
@@ -32,13 +32,13 @@ def test_both_backends_give_the_same_results(deck, tmp_path, monkeypatch):
     used = set()
     for limit in (KERNELS, SPARSE):
 
-        def backend(*arguments, choose=static.StaticSetup.backend, **keys):
+        def backend(*arguments, choose=static_setup.StaticSetup.backend, **keys):
             used.add(type(found := choose(*arguments, **keys)))
             return found
 
         with monkeypatch.context() as patch:
-            patch.setattr(static, "SPARSE_SITE_PRODUCTS", limit)
-            patch.setattr(static.StaticSetup, "backend", backend)
+            patch.setattr(static_setup, "SPARSE_SITE_PRODUCTS", limit)
+            patch.setattr(static_setup.StaticSetup, "backend", backend)
             command(deck, "lattice.nx=17", "lattice.ny=15", "-o", tmp_path / str(limit))
     assert len(used) == 2
     assert_same_results(tmp_path / str(SPARSE), tmp_path / str(KERNELS))

@@ -17,7 +17,7 @@ import parqlb
 from parqlb import InputError, Lattice, Sheet
 from parqlb.kinds.conductivity import plan as conductivity_plan
 from parqlb.kinds.conductivity.curves import GroupCurves
-from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.methods.kubo import HALL, PARTS, SHEAR, STATES, XX, YY
 from parqlb.operators.kernels.backend import KernelBackend
 from parqlb.operators.sparse import SparseBackend

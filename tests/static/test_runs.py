@@ -233,7 +233,9 @@ def test_what_cannot_fit_is_refused_with_what_would(
     value = re.search(pattern, refused)[1]
     cure = [f"{key}={'1:' * (key == 'spectrum.map_energies')}{value}"]
     cure += [f"lattice.ny={value}"] * (key == "lattice.nx")
-    monkeypatch.setattr("parqlb.kinds.static.StaticSetup.examine", lambda self: {})  # it is slow
+    monkeypatch.setattr(
+        "parqlb.kinds.static_setup.StaticSetup.examine", lambda self: {}
+    )  # it is slow
     monkeypatch.setattr("parqlb.cli.run_deck.check_disk", lambda *_: [])
     printed = command(decks[name], *changes, *cure, "--check").stdout
     assert 2 < float(re.search(r"; memory +([\d.]+) GB", printed)[1]) < 8.6

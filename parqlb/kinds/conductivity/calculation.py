@@ -42,7 +42,8 @@ from parqlb.kinds.conductivity.torus import (
     torus_warnings,
 )
 from parqlb.kinds.conductivity.traces import KuboTraces
-from parqlb.kinds.static import GROUPS, StaticSetup, TraceCalculation, as_numbers
+from parqlb.kinds.static import TraceCalculation, as_numbers
+from parqlb.kinds.static_setup import GROUPS, StaticSetup
 from parqlb.methods.kubo import flight_time
 from parqlb.methods.moments import POINTS_PER_BROADENING, energy_grid
 from parqlb.parallel.memory import fullest_node

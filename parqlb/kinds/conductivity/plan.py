@@ -7,7 +7,7 @@ from functools import cached_property
 
 from parqlb.diagnostics.memory import USUAL_SHARPNESS, USUAL_SITES, Remedy, fewer
 from parqlb.kinds.conductivity.curves import THERMAL_TAIL
-from parqlb.kinds.static import GROUPS, StaticSetup
+from parqlb.kinds.static_setup import GROUPS, StaticSetup
 from parqlb.kinds.timing import seconds_of_diagonalising, seconds_of_flops, seconds_of_operator
 from parqlb.methods.correlations import BATCH, steps_for
 from parqlb.methods.kubo import PARTS, TERMS, EnergyNodes

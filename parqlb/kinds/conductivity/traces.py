@@ -13,7 +13,7 @@ import numpy as np
 
 from parqlb.kinds.conductivity.plan import ConductivityPlan, Strategy
 from parqlb.kinds.conductivity.sampling import Sampling, at_momentum
-from parqlb.kinds.static import GROUPS, StaticSetup
+from parqlb.kinds.static_setup import GROUPS, StaticSetup
 from parqlb.methods.correlations import Correlations, Operators
 from parqlb.methods.kubo import (
     DOS,

@@ -37,7 +37,8 @@ from parqlb.kinds.eigenstates.plan import RANGE_KEY, SearchPlan
 from parqlb.kinds.eigenstates.solvers import Found, advance_search, by_lapack
 from parqlb.kinds.eigenstates.states import ROW, Problem, describe, edge_warnings
 from parqlb.kinds.in_memory import calculate
-from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers, as_range
+from parqlb.kinds.static import StaticCalculation, as_numbers, as_range
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.methods.berry import Bands
 from parqlb.methods.subspace import Stage, SubspaceSearch
 from parqlb.model.sector import Sector

@@ -14,7 +14,7 @@ from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.kinds.eigenstates.band_table import no_groups
 from parqlb.kinds.eigenstates.solvers import numbered_bands
-from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.methods.berry import Bands, Node, ZoneMesh
 from parqlb.model.lattice import layer_widths
 from parqlb.model.momenta import reciprocal_vectors

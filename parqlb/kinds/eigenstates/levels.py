@@ -13,7 +13,7 @@ from parqlb.accuracy.request import Demand
 from parqlb.accuracy.survey import provisional
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.findings import Finding
-from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.model.sheet import Sheet
 
 #: The names of the differences: of every state, which no accuracy limits; of those that the range

@@ -16,7 +16,7 @@ from parqlb.diagnostics.memory import (
 )
 from parqlb.errors import InputError
 from parqlb.kinds.eigenstates.path import K_KEY, KY_KEY, POINTS_KEY, Path
-from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.kinds.timing import (
     seconds_of_diagonalising,
     seconds_of_flops,

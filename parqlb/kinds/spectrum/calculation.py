@@ -32,7 +32,8 @@ from parqlb.kinds.spectrum.schedule import MapMethod, Schedule
 from parqlb.kinds.spectrum.sectors import Sectors, lift, momenta_of
 from parqlb.kinds.spectrum.sums import MomentSums
 from parqlb.kinds.spectrum.survey import survey
-from parqlb.kinds.static import StaticSetup, TraceCalculation, as_numbers
+from parqlb.kinds.static import TraceCalculation, as_numbers
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.methods.moments import Moments
 from parqlb.operators.backend import SITE_PRODUCTS, STEP
 from parqlb.parallel.memory import fullest_node

@@ -9,7 +9,7 @@ import numpy as np
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.kinds.spectrum import ENOUGH_KY_WITHIN
-from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.model.fields import off_grid
 from parqlb.model.geometry import determinant
 

@@ -12,7 +12,7 @@ from parqlb.kinds.spectrum.pilots import Asked
 from parqlb.kinds.spectrum.plan import METHOD_KEY
 from parqlb.kinds.spectrum.probes import echo_length, even_probes
 from parqlb.kinds.spectrum.schedule import MapMethod
-from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.methods.diagonal import Colouring
 
 # Maps without speckle may keep one core busy for so many seconds more than random vectors would.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from parqlb.kinds.spectrum.schedule import MapMethod, Recurrence
-from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.methods.diagonal import Factors, probing_variance
 from parqlb.methods.moments import TRUNCATION, sampling_factor
 from parqlb.operators.vectors import ALL_ROWS, Stack, Vector, own_sites

@@ -14,7 +14,7 @@ from parqlb.accuracy.readings import Curves
 from parqlb.accuracy.request import Demand
 from parqlb.kinds.spectrum.column import KyRange
 from parqlb.kinds.spectrum.probes import echo_length, even_probes, rough_probes
-from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.methods.moments import Moments
 from parqlb.results.choice import spread
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from parqlb.diagnostics.memory import USUAL_MAPS, USUAL_SHARPNESS, USUAL_SITES, Remedy, fewer
 from parqlb.kinds.spectrum.schedule import MapMethod
 from parqlb.kinds.spectrum.sectors import kept_operators
-from parqlb.kinds.static import GROUPS, StaticSetup
+from parqlb.kinds.static_setup import GROUPS, StaticSetup
 from parqlb.methods.moments import POINTS_PER_BROADENING
 from parqlb.runner.calculation import checkpoints_on_disk
 

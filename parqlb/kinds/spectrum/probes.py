@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from parqlb.accuracy.coefficients import coefficients
-from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.model.fields import off_grid
 
 # An echo from the distance d has the weight exp(−σ²d²/2), which is 0.2% at so many ħv/σ. In a

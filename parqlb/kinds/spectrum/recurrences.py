@@ -9,7 +9,7 @@ import numpy as np
 from parqlb.kinds.spectrum.pilots import Asked
 from parqlb.kinds.spectrum.schedule import MapMethod, Recurrence
 from parqlb.kinds.spectrum.sectors import Sectors
-from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.methods.diagonal import Factors
 from parqlb.methods.expansion import expand
 from parqlb.methods.moments import gaussian

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from parqlb.kinds.spectrum.sectors import kept_operators
-from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.kinds.timing import seconds_of_flops, seconds_of_products
 from parqlb.methods.diagonal import Colouring
 from parqlb.methods.moments import REACH

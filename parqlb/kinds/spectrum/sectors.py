@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.kinds.static import StaticSetup
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.model.sector import Sector
 from parqlb.operators.backend import Backend, Operator
 from parqlb.operators.hamiltonian import Hamiltonian

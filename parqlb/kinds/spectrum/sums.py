@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from parqlb.kinds.spectrum.schedule import Recurrence
-from parqlb.kinds.static import GROUPS, StaticSetup
+from parqlb.kinds.static_setup import GROUPS, StaticSetup
 from parqlb.methods.moments import Moments
 from parqlb.operators.backend import require_bounded
 

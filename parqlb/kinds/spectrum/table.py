@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.arguments import plural
+from parqlb.arguments import percent, plural
 from parqlb.kinds.spectrum.didv import didv_curve
 from parqlb.kinds.spectrum.levels import LEAST_ERROR, Line, Lines, field_text, ladder_text
 from parqlb.kinds.spectrum.peaks import ldos_peaks, may_hide_peaks
@@ -273,7 +273,7 @@ def map_text(results: SpectrumResults) -> str:
     part = "sublattice" if results.components == ["A", "B"] else "component"
     if not math.isfinite(noise):
         return source
-    return f"{source}: noise of {text.percent(noise)} in one valley and {part}"
+    return f"{source}: noise of {percent(noise)} in one valley and {part}"
 
 
 def _noise(results: SpectrumResults) -> float:
@@ -325,6 +325,6 @@ def _error_lines(results: SpectrumResults) -> list[str]:
     else:
         lines.append("The DOS of the whole sheet was not computed: set spectrum.vectors for it.")
     if results.measured_error("ldos").any():
-        share = text.percent(np.nanmax(results.ldos_error) / (np.nanmax(results.ldos) or 1))
+        share = percent(np.nanmax(results.ldos_error) / (np.nanmax(results.ldos) or 1))
         lines.append(f"With the error of {chosen}, the LDOS is off by up to {share} of its peak.")
     return lines

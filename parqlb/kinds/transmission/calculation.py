@@ -21,7 +21,8 @@ from parqlb.diagnostics.seams import jumping_fields
 from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
 from parqlb.kinds.sites import share_surface
-from parqlb.kinds.static import StaticCalculation, StaticSetup, as_numbers
+from parqlb.kinds.static import StaticCalculation, as_numbers
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.kinds.transmission import TOLERANCE
 from parqlb.kinds.transmission.function import transmission
 from parqlb.kinds.transmission.grid import chosen_grid, coarser, is_relaxed

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parqlb.accuracy.grid_ladder import percent
 from parqlb.accuracy.request import ACCURACY_KEY, K_GRID_KEY
+from parqlb.arguments import percent
 from parqlb.diagnostics.resolution import energy_text
 from parqlb.findings import Finding
 from parqlb.kinds.transmission import TOLERANCE

@@ -12,12 +12,12 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from parqlb.arguments import percent
 from parqlb.model.fields import Vector, off_grid, terms_of
 from parqlb.model.gridded import has_atoms
 from parqlb.model.sheet import Sheet
 from parqlb.model.sheet_keys import METRIC, SHAPE
 from parqlb.model.terms import TERMS
-from parqlb.results.text import percent
 
 # Two choices of wording. A direction is pointed out if it leaves at most a third of the field, and
 # so a ninth of the reflection in Born's approximation. A sheet is nearly transparent if it passes

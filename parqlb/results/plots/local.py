@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
+from parqlb.arguments import percent
 from parqlb.errors import InputError, Notice, warn
 from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, spread
 from parqlb.results.counted import CountedResults
 from parqlb.results.plots import style
 from parqlb.results.plots.images import IMAGE_PICTURES, shown_grid
 from parqlb.results.plots.maps import MapGrid, add_contours, height_on, map_panels, show_map
-from parqlb.results.text import percent
 
 MOST_MAPS = 6  # in one picture, so that each stays legible
 # Valleys are drawn apart if their mean squared difference is so many times its variance. Noise

@@ -15,10 +15,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from parqlb.accuracy.allowance import BeyondReach
-from parqlb.accuracy.grid_ladder import RATIO, GridLadder, coarse_grid_finding, percent
+from parqlb.accuracy.grid_ladder import RATIO, GridLadder, coarse_grid_finding
 from parqlb.accuracy.readings import Readings
 from parqlb.accuracy.request import ACCURACY_KEY
 from parqlb.accuracy.survey import Shape
+from parqlb.arguments import percent
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 
