@@ -10,7 +10,7 @@ from typing import Any
 from parqlb.accuracy.allowance import duration_text
 from parqlb.arguments import plural
 from parqlb.cli.progress import Progress
-from parqlb.cli.trials import SavedTrials
+from parqlb.cli.trials import SavedTrials, problem_text
 from parqlb.deck import Deck
 from parqlb.model.sheet import Sheet
 from parqlb.parallel.decomposition import Block
@@ -40,7 +40,8 @@ class Command:
 
     def saved_trials(self, plan: RunPlan) -> SavedTrials:
         """Return the runner of the long trials that choose the planned run's grid."""
-        return SavedTrials(plan, self.deadline, self.arguments.quiet or not self.world.is_root)
+        problem = problem_text(self.deck, plan)
+        return SavedTrials(plan, problem, self.deadline, not self.prints_results)
 
     def earlier_run(self, plan: RunPlan) -> Any:
         """Refuse the directory as the runner would, but before a long set-up. Collective."""

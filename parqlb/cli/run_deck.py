@@ -88,7 +88,7 @@ def _run_static(command: Command, plan: RunPlan) -> int:
     trials = command.saved_trials(plan)
     try:
         with stopping_at(command.deadline):
-            calculation = planned(command.deck.problem(world), world, trials)
+            calculation = planned(command.deck.problem(world), world, trials, trials.recall)
     except StopRequested:
         say(f"stopped while the grid was being chosen: continue {plan.directory} with --resume")
         return exits.STOPPED
@@ -105,8 +105,8 @@ def _run_static(command: Command, plan: RunPlan) -> int:
     compiling = setup.compile_seconds - compiled
     # The table is read from the file, and a second copy of the results need not be held meanwhile.
     summary = replace(command.run(calculation, plan, setup.sheet), results={})
-    world.on_root(trials.remove)
     if summary.finished:
+        world.on_root(trials.remove)  # until then a later job needs them, to state the errors
         if command.prints_results:
             say(read_results(plan.paths.results).table(rows=options.rows(command.arguments)))
         outcome = "finished" if summary.seconds["writing"] else "already finished"

@@ -35,14 +35,16 @@ _MOST_EXCUSED = 0.1
 _IMAGES = "the images of the object in the box"
 
 
-def planned(problem: Problem, world: World, runner: Runner | None = None) -> StaticCalculation:
+def planned(
+    problem: Problem, world: World, runner: Runner | None = None, recall: Runner | None = None
+) -> StaticCalculation:
     """Return the problem's run, with what was left out chosen. It may be done already. Collective.
 
-    The `runner` takes the trials that are long.
+    The `runner` takes the long trials of the choice, and `recall` those that state its errors.
     """
     draft = drafted(problem, world)
     demand = draft.demand()
-    return draft if demand is None else Study(problem, draft, demand).run(runner)
+    return draft if demand is None else Study(problem, draft, demand).run(runner, recall)
 
 
 def forecast(problem: Problem, world: World) -> tuple[StaticCalculation, float]:
@@ -90,15 +92,14 @@ class Study:
             self._problem = replace(self._problem, request=request)
             self._draft = drafted(self._problem, self._world)
 
-    def run(self, runner: Runner | None) -> StaticCalculation:
+    def run(self, runner: Runner | None, recall: Runner | None) -> StaticCalculation:
         """Return the run, which will `review` itself at its end."""
         made = self._draft
         if self._has_choices:
             self._trials.allowance = self._allowance_of_choice
             self._trials.runner = partial(self._run_long_trial, runner)
             made = self._chosen()
-            self._trials.runner = None
-        made.review = self._review
+        made.review = partial(self._review, recall)
         return made
 
     def _run_long_trial(self, runner: Runner | None, trial: StaticCalculation, name: str) -> None:
@@ -147,12 +148,13 @@ class Study:
         finished = self._trials.take_finished(Trial((nx, ny), momenta))
         return finished or self._problem.on(sheet, momenta, self._world)
 
-    def _review(self, run: StaticCalculation) -> None:
+    def _review(self, recall: Runner | None, run: StaticCalculation) -> None:
         """Give a finished run the errors of what was chosen, and findings on what was given."""
         request, shape = self._request, run.setup.block.shape
         if not (request.verify or request.chosen):
             return
         trials, trials.allowance = self._trials, Allowance()
+        trials.runner = recall
         trials.count_run(run)
         with _unless_stopped(run):
             if request.chooses_grid:

@@ -85,6 +85,37 @@ def test_a_job_that_is_stopped_among_its_trials_keeps_them(first, tmp_path, monk
     assert_same(tmp_path, first)
 
 
+@pytest.mark.slow
+def test_a_job_that_is_stopped_after_its_choice_repeats_no_trial(tmp_path, monkeypatch):
+    deck = tmp_path / "dos.ini"
+    deck.write_text(
+        "[lattice]\nlx = 40\n[model]\nunits = physical\n[fields]\nb = 10\n"
+        "potential = 50 * cos(2*pi*x/lx)\n[dos]\nbroadening = 30\nenergy_range = 0, 150\n"
+    )
+    stepped = []
+
+    def counted(trial, plan, **options):
+        summary = run(trial, plan, **options)
+        stepped.append(summary.step > summary.first_step)
+        return summary
+
+    monkeypatch.setattr(trials, "_SHORT_SECONDS", 0.0)
+    monkeypatch.setattr(saved_trials, "run", counted)
+    command(deck, "-o", tmp_path / "whole")
+    with monkeypatch.context() as patch:
+        patch.setattr("parqlb.cli.command.run", stopped_at_once)
+        command(deck, "-o", tmp_path / "broken", status=75)
+    stepped.clear()
+    command(deck, "-o", tmp_path / "broken", "--resume")
+    assert stepped and not any(stepped) and not (tmp_path / "broken/trials").exists()
+    whole, broken = (parqlb.open_result(tmp_path / name) for name in ("whole", "broken"))
+    np.testing.assert_allclose(broken.dos_error, whole.dos_error, rtol=1e-9)
+
+
+def stopped_at_once(calculation, plan, **options):
+    return run(calculation, plan, **options | {"wall_time": 1e-9})
+
+
 def test_check_names_the_grid_and_the_time(first):
     printed = command(first / "dot.ini", "--check").stdout
     assert f"; grid       {len(parqlb.open_run(first / 'run').results.x)} x" in printed
