@@ -138,7 +138,7 @@ def test_the_command_draws_all_that_there_is_data_for(bump, spectrum, tmp_path, 
 
     written(tmp_path, *eigenstates_data(*bump, RANGE))
     found = drawn(tmp_path, "--at-energy", 100, "--broadening", 40, "--states", 2, 5)
-    assert set(found) == {"levels", "states", "maps", "stm"}
+    assert set(found) == {"levels", "states", "maps", "stm", "fourier"}
     assert [title[:7] for title in panels(found["states"])] == ["state 2", "state 5"]
     assert set(drawn(written(tmp_path, *eigenstates_data(*bump, (10, 11))))) == {"levels"}
 

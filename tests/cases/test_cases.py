@@ -16,6 +16,7 @@ from small_run import command
 
 from parqlb import density_of_states, landau_levels, open_run
 from parqlb.cli import gather, levels, plot, spectroscopy
+from parqlb.results.text import with_error
 
 HERE = Path(__file__).parent
 HBAR_V = 658.2119569  # meV nm; the same number is ħ/e in T nm²
@@ -175,8 +176,10 @@ def test_a_valley_without_a_ladder_prints_its_peaks(run, capsys):
     exact = 0.906091 * HBAR_V * shooting.levels(fields, 120, [1, 3, 4]).energy
     found = landau_levels(directory).valleys["K"]
     assert_covered(found, exact[:1])
-    table = printed(levels, capsys, directory).out.partition("(valley K)")[2]
-    assert f"{peak_near(found, exact[0]).energy:.5f}" in table.partition("(valley Kp)")[0]
+    table = printed(levels, capsys, directory, "--all").out.partition("Valley K\n")[2]
+    peak = peak_near(found, exact[0])
+    energy = with_error(peak.energy, peak.error).partition(" ")[0]
+    assert f" {energy} " in table.partition("Valley Kp")[0]
 
 
 def test_both_halves_of_a_level_that_an_impurity_splits(run):

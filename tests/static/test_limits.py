@@ -115,7 +115,7 @@ def test_many_temperatures_take_the_memory_of_their_results_and_that_is_foreseen
     printed = command(*arguments).stdout
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < foreseen("memory", *arguments) and "and 1761 more temperatures" in printed
+    assert peak < foreseen("memory", *arguments) and "at all 1801 temperatures" in printed
     assert peak < 2 * size_of([tmp_path / "results.h5"])
 
 

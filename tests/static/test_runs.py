@@ -64,7 +64,7 @@ def test_a_run_is_killed_stopped_and_resumed_on_other_ranks(
     assert steps[0] - 4 <= int(re.search(r"resuming from step (\d+)", stopped)[1]) <= steps[0]
     assert "stopped by SIGUSR1" in stopped and str(open_run(tmp_path).results)
     finished = parqlb(*arguments, ranks=ranks[2]).stdout
-    assert "resuming from step" in finished and re.search(r"Valley (K \+ )?Kp", finished)
+    assert "resuming from step" in finished and re.search(r"Kp|of each valley", finished)
     assert_same_results(tmp_path, expected)
 
     before = listing(tmp_path)
