@@ -29,6 +29,7 @@ _MOST_SAMPLES = 6_000
 _MOST_BYTES = 2**24  # of its file, which is read whole
 _SPARE_SECONDS = 10.0  # of the wall time, without which a job ends at once
 _READS_LEVELS = "parqlb-levels {} --all", "every peak"
+_FINDS_LEVELS = "parqlb-levels {}", "Landau levels"
 _READS_DENSITY = "parqlb-spectroscopy {} --csv FILE", "the curve"
 
 
@@ -54,7 +55,9 @@ def say_answer(command: Command, directory: Path, problem: Problem) -> tuple[str
         notes = (f"note: {text}" for text in found.warnings if text not in run.warnings)
         lines += (part for note in notes for part in wrapped(note))
     command.progress.say("\n".join(lines))
-    return reader if found or is_long else ()
+    if found or is_long:
+        return reader
+    return _FINDS_LEVELS if problem.sheet.b and not run.moving_keys else ()
 
 
 def _spectrum(run: Run, problem: Problem) -> Levels | DensityOfStates | None:

@@ -67,7 +67,7 @@ class Trial(NamedTuple):
             text += " at {} x {} {}".format(*self.momenta.counts, kind)
         if self.factors != (1, 1):
             text += ", in a box {} x {} times as large".format(*self.factors)
-        return f"{text}, for the box's error" if self.is_of_box else text
+        return f"{text} (to measure the box's error)" if self.is_of_box else text
 
 
 class Trials:

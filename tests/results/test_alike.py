@@ -26,6 +26,12 @@ def barrier():
     )
 
 
+def evolved(start):
+    simulation = parqlb.Simulation(parqlb.Sheet(parqlb.Lattice(512, 1, 200), b=10, **LAB), start)
+    simulation.advance(time=400)
+    return simulation
+
+
 QUICK = {"verify": False}
 MAKERS = {
     "spectrum": lambda: parqlb.spectrum(
@@ -33,6 +39,9 @@ MAKERS = {
     ),
     "eigenstates": lambda: parqlb.eigenstates(rippled(), energy_range=(50, 150), **QUICK),
     "conductivity": lambda: parqlb.conductivity(rippled(), broadening=60, vectors=2, **QUICK),
+    "maps": lambda: rippled().maps(),
+    "levels": lambda: parqlb.landau_levels(evolved(parqlb.Gaussian(3, kx=0.2))),
+    "density of states": lambda: parqlb.density_of_states(evolved(parqlb.PointState())),
     "transmission": lambda: parqlb.transmission(barrier(), energies=[40, 60], tolerance=0.01),
 }
 each_result = pytest.mark.parametrize("name", MAKERS)

@@ -6,6 +6,8 @@ import pytest
 
 import parqlb
 from parqlb import progress
+from parqlb.cli.run import main
+from parqlb.compiler import kernels
 
 
 def transmission():
@@ -43,3 +45,25 @@ def test_where_a_bar_appears(is_terminal, switch, delay, is_shown, monkeypatch, 
     with progress.Bar("work") as bar:
         bar.show(1, 4)
     assert ("work:  25%" in capsys.readouterr().err) == is_shown
+
+
+@pytest.mark.parametrize(("flags", "count"), [([], 1), (["--quiet"], 0)])
+def test_compiling_says_so_once(flags, count, tmp_path, monkeypatch, capsys):
+    """The cache is empty, but the compiler is handed code that is known, which saves its time."""
+    deck = tmp_path / "packet.ini"
+    deck.write_text("[lattice]\nnx = 64\nny = 1\nlx = 64\n[initial]\npsi1 = 1\n[run]\nsteps = 2\n")
+    assert main([str(deck), "-o", str(tmp_path / "warm"), "--quiet"]) == 0
+    known = {name: getattr(each, "code", None) for name, each in kernels._loaded.items()}
+    cached = kernels._cached_code
+
+    def compiled_anew(name, *arguments):
+        monkeypatch.setattr("parqlb.compiler.machine_code.compile_object", lambda *_: known[name])
+        return cached(name, *arguments)
+
+    monkeypatch.delenv(progress.SWITCH)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(kernels, "_loaded", {})
+    monkeypatch.setattr(kernels, "_cached_code", compiled_anew)
+    kernels._announce_compiling.cache_clear()
+    assert main([str(deck), "-o", str(tmp_path / "run"), *flags]) == 0
+    assert capsys.readouterr().out.count("compiling for this kind of sheet") == count
