@@ -79,7 +79,7 @@ def _opened(
         deck = parse_deck(_DECK, overrides=words, name=path.name)
         return deck, file_of(deck.sheet())
     except InputError as error:  # without its place in a deck that the user has never seen
-        how = '. Add keys after the file, as in surface.file_z_unit=nm "surface.file_size=80, 60"'
+        how = ". Add keys after the file, as in surface.file_z_unit=nm surface.file_size=80"
         is_cured_by_key = re.search(r"\bset (file_|channel|layer)", error.message)
         raise InputError(error.message + (how if is_cured_by_key else ""), error.key) from None
 

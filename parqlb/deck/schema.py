@@ -201,8 +201,8 @@ class SurfaceSection(Section):
         "The unit of the heights in the file, given in the same way"
     )
     file_size: Numbers | None = key(
-        "The width and the height of a matrix or a scan. By default they are those that the file "
-        "states, or else those of the box"
+        "The width and the height of a matrix or a scan, or one number for a square. By default "
+        "they are those that the file states, or else those of the box"
     )
     file_orientation: Annotated[Orientation, one_of(*get_args(Orientation))] = key(
         "With `image` the first row is at the top, with `xy` the rows go up in y, and with `ij` "

@@ -44,7 +44,7 @@ class Shorthands:
     file_format: str | None = _optional()
     file_xy_unit: str | float | None = _optional()
     file_z_unit: str | float | None = _optional()
-    file_size: tuple[float, float] | None = _optional()
+    file_size: float | tuple[float, float] | None = _optional()
     file_orientation: str | None = _optional()
     channel: str | int | None = _optional()
     frame: int | None = _optional()

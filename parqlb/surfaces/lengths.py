@@ -18,7 +18,7 @@ _SPELLINGS = {
     1e-3: ("pm", "picometer", "picometre"),
 }
 _NANOMETRES = {name: size for size, names in _SPELLINGS.items() for name in names}
-_CHOICES = "m, mm, um, nm, angstrom, pm, or a number of deck lengths"
+_CHOICES = "m, mm, um, nm, angstrom, pm, or a factor for the file's numbers"
 
 
 def nanometres(unit: str) -> float | None:
@@ -43,7 +43,7 @@ def scale(source: SurfaceFile, key: str, stated: str | None, line: int | None = 
         cure = f"if it holds a surface all the same, set {key} to {_CHOICES}"
     elif not source.physical:
         problem = f"{stated}, but the deck is in natural units"
-        cure = f"set model.units = physical, or {key} to the number of deck lengths in 1 {stated}"
+        cure = f"set model.units = physical, or {key} to 1 {stated} in the unit of lattice.lx"
     else:
         return size
     raise source.error(f"it gives its {what} in {problem}; {cure}", key, line)
@@ -56,7 +56,7 @@ def _given_scale(given: str, physical: bool, key: str) -> float:
         if not physical:
             raise InputError(
                 f"{given} means nothing in natural units; set model.units = physical, or give "
-                "the number of deck lengths in the file's unit",
+                "the factor that turns the file's numbers into the unit of lattice.lx",
                 f"surface.{key}",
             )
         return size

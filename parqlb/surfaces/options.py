@@ -13,7 +13,7 @@ from parqlb.errors import InputError
 
 FILE_KEY = "surface.height_file"
 #: The cure for every size that is missing or cannot be used.
-SET_SIZE = "set file_size to its width and height in deck lengths"
+SET_SIZE = "set file_size to its width and height (in nm if the units are physical)"
 AtomFormat = Literal["lammps", "extxyz", "vasp", "gro", "pdb", "cif"]
 FileFormat = Literal["auto", "matrix", "table", AtomFormat]
 ATOM_FORMATS: tuple[str, ...] = get_args(AtomFormat)
@@ -59,8 +59,12 @@ class SurfaceFile:
             if not 0 <= getattr(self, key) < math.inf:
                 raise InputError("must be finite and not negative", f"surface.{key}")
         size, crop = self.file_size, self.crop
-        if size is not None and not (len(size) == 2 and all(0 < s < math.inf for s in size)):
-            raise InputError("must be two positive lengths: width, height", "surface.file_size")
+        if size is not None:
+            sides = np.ravel(size).tolist()
+            if len(sides) not in (1, 2) or not all(0 < side < math.inf for side in sides):
+                message = "must be two positive lengths, width and height, or one for a square"
+                raise InputError(message, "surface.file_size")
+            object.__setattr__(self, "file_size", (sides[0], sides[-1]))
         if crop is not None and not (
             len(crop) == 4
             and all(map(math.isfinite, crop))
@@ -74,6 +78,11 @@ class SurfaceFile:
     def unit_suffix(self) -> str:
         """The text that follows a length in a message."""
         return " nm" if self.physical else ""
+
+    @property
+    def length_unit(self) -> str:
+        """The unit of the sheet's lengths, as a message names it after "in"."""
+        return "nm" if self.physical else "the unit of lattice.lx"
 
     @property
     def slow_axis(self) -> int:

@@ -114,7 +114,8 @@ def _z_scale(channel: Channel, names: list[str], source: SurfaceFile) -> float:
         cure = f"set channel to {listed(names)}" if len(names) > 1 else "give the topography's file"
         raise source.error(
             f"its channel {channel.name} is in {unit!r}, which is no length; {cure}, or if this "
-            f"is a height all the same, set file_z_unit to the deck lengths in 1 {unit}",
+            f"is a height all the same, set file_z_unit to the height of 1 {unit} "
+            f"in {source.length_unit}",
             "file_z_unit",
         )
     return scale(source, "file_z_unit", unit)

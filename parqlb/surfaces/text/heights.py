@@ -194,9 +194,10 @@ def _starts_at_the_bottom(values: np.ndarray, header: Header, remarks: Remarks) 
         )
     if side == "bottom":
         remarks.notes.append("the first row is the bottom one, as its header implies")
-    elif not side and len(values) > 1 and not header.gwyddion_size:
+    elif not side and len(values) > 1:  # Gwyddion's header does not tell, since scripts copy it
         remarks.notes.append(
-            "the first row is assumed to be the top one (file_orientation = image)"
+            "the first row is assumed to be the top one (file_orientation = image; use xy if y "
+            "rises with the rows)"
         )
     return side == "bottom"
 
@@ -215,9 +216,9 @@ def _table(values: np.ndarray, header: Header, remarks: Remarks) -> HeightSample
     rows = len(positions)
     positions = _distinct(positions[~np.isnan(positions[:, 2])], source)
     points_down = header.is_gwyddion_table
-    if source.file_orientation == "auto" and not points_down and np.ptp(positions[:, 1]):
+    if source.file_orientation == "auto" and np.ptp(positions[:, 1]):
         on_top = [s.word == "top" for s in header.stated("first row") if "origin" in s.text.lower()]
-        points_down = on_top[-1] if on_top else header.convention.y_points_down
+        points_down |= on_top[-1] if on_top else header.convention.y_points_down
         remarks.notes.append(
             "y is assumed to point down (file_orientation = image)"
             if points_down
@@ -262,8 +263,8 @@ def _distinct(positions: np.ndarray, source: SurfaceFile) -> np.ndarray:
     if (conflicts := np.flatnonzero(repeated & ~same[:, 2])).size:
         x, y, _ = positions[conflicts[0]]
         raise source.error(
-            f"it gives two heights for x = {x:g}, y = {y:g} (in deck lengths); keep one scan, or "
-            "save the coordinates with more digits"
+            f"it gives two heights for x = {x:g}, y = {y:g} (in {source.length_unit}); keep one "
+            "scan, or save the coordinates with more digits"
         )
     positions = positions[np.append(True, ~repeated)]
     if len(positions) < 4:

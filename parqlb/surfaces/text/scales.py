@@ -11,7 +11,7 @@ from parqlb.surfaces.text.header import Header, Remarks
 from parqlb.surfaces.text.statements import Statement
 
 _ROUNDING = 0.02  # the chosen share by which two printed values of one length may differ
-_SET_Z_UNIT = "set file_z_unit to the height of a stored 1, in deck lengths"
+_SET_Z_UNIT = "set file_z_unit to the height of a stored 1 (in nm if the units are physical)"
 
 
 def _unit_scale(header: Header, axis: str, remarks: Remarks) -> float:
@@ -25,7 +25,7 @@ def _unit_scale(header: Header, axis: str, remarks: Remarks) -> float:
         remarks.warn_of(
             unit,
             "is not used in natural units; set model.units = physical, or "
-            f"{key} to the number of deck lengths in 1 {unit.word}",
+            f"{key} to the size of 1 {unit.word} in {source.length_unit}",
         )
         return 1.0
     for other in units[1:]:
@@ -114,7 +114,8 @@ def matrix_size(
                 name = name if s.kind == "size" else "step"
                 problem = f"gives the {name} as {s.number:g} in no known unit; {SET_SIZE}"
             else:
-                problem = f"is not in deck lengths; {SET_SIZE}, or set model.units = physical"
+                problem = "has a unit, but the deck is in natural units; "
+                problem += f"set model.units = physical, or {SET_SIZE}"
             if s.binding or (source.physical and not _fits_box(s, shape, box)):
                 if not s.binding and len(header.gwyddion_size) == 2:
                     continue
