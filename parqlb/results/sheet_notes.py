@@ -72,6 +72,8 @@ def notes_on(sheet: Sheet, fields: Fields) -> Iterator[str]:
     file = file_of(sheet)
     if file is not None:
         yield from _of_file(file, sheet)
+        if file.source.taper:
+            yield _of_taper(file, sheet, fields)
     if sheet.kind == "curved":
         yield "In a curved space the strain is (g − 1) / 2, and there is no pseudo-field."
         return
@@ -131,8 +133,20 @@ def _of_file(file: HeightMap, sheet: Sheet) -> Iterator[str]:
     if rim := max(rim_of(sheet)):
         width = f"{float(f'{rim:.2g}'):g}{unit}"
         yield f"The ranges leave out {width} at the edges, where smoothing bends a scan."
-    if source.taper:
-        yield "The taper adds strain and a pseudo-field of its own at the edges."
+
+
+def _of_taper(file: HeightMap, sheet: Sheet, fields: Fields) -> str:
+    """Say how strong the pseudo-field is where the taper has changed the surface."""
+    x, y = (
+        (np.abs(places) > axis.extent / 2 - axis.taper) & (axis.count > 1)
+        for places, axis in zip(points_of(sheet), file.axes, strict=True)
+    )
+    width = f"{file.source.taper:g}{file.source.unit_suffix}"
+    text = f"The taper bends any relief within {width} of an edge"
+    sizes = np.abs(fields.pseudo_field)
+    if (there := sizes[x[:, None] | y].max(initial=0)) <= POOR * sizes.max():
+        return f"{text}."
+    return f"{text}. The pseudo-field there reaches {there / sizes.max():.0%} of its peak."
 
 
 def _linear_error(sheet: Sheet, fields: Fields) -> float:

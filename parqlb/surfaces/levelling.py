@@ -27,6 +27,29 @@ def best_plane(heights: np.ndarray) -> np.ndarray:
     return plane
 
 
+def level_of_edges(values: np.ndarray, taper: np.ndarray, may_tilt: bool = False) -> np.ndarray:
+    """Return the level to which a taper of so many steps along each axis should fade the values.
+
+    Fading to any other level than that of the edges would make a rim. It is found by medians over
+    the outer half of the taper, so a bubble or a wrinkle that reaches an edge does not lift it.
+    It is a plane if it `may_tilt`, and is 0 if the edges scatter by more than they differ from 0.
+    """
+    level, is_edge = np.zeros((1, 1)), np.zeros(values.shape, bool)
+    for axis, count in enumerate(values.shape):
+        if count > 1:
+            lines, width = np.moveaxis(values, axis, 0), int(np.clip(taper[axis] / 2, 1, count / 2))
+            np.moveaxis(is_edge, axis, 0)[np.arange(-width, width)] = True
+            if may_tilt:
+                slope = np.median(lines[-width:] - lines[:width]) / (count - width)
+                level = level + np.expand_dims(slope * np.arange(count), 1 - axis)
+    if not is_edge.any():
+        return level
+    level = level + np.median((values - level)[is_edge])
+    at_edges = np.broadcast_to(level, values.shape)[is_edge]
+    offset, scatter = np.square(at_edges).mean(), robust_rms(values[is_edge] - at_edges) ** 2
+    return level * (1 - scatter / offset if offset > scatter else 0.0)
+
+
 def straight_lines(
     lines: np.ndarray, weights: np.ndarray | None = None, noise: float = 0.0
 ) -> np.ndarray:

@@ -217,9 +217,11 @@ def _heights(
     heights, axes, quality = place_in_box(samples, source, lattice)
     width, height = samples.size or np.diff(samples.data.bounds).ravel()
     unit = source.unit_suffix
+    low, high = heights.min(), heights.max()
+    low, high = (0 if abs(end) < 1e-4 * (high - low) else end for end in (low, high))  # 4 digits
     summary = (
         f"{source.path.name}: {samples.description}, {width:.8g} × {height:.8g}{unit}; in the box, "
-        f"heights from {heights.min():.4g} to {heights.max():.4g}{unit}"
+        f"heights from {low:.4g} to {high:.4g}{unit}"
     )
     warnings = [Finding("surface_file", text, {FILE_KEY: None}) for text in samples.warnings]
     if quality is not None:

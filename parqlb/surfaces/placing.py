@@ -6,7 +6,7 @@ import numpy as np
 
 from parqlb.model.gridded import SampledAxis
 from parqlb.model.lattice import Lattice, box_of
-from parqlb.surfaces.levelling import FEWEST_LINES, best_plane, levelled_lines
+from parqlb.surfaces.levelling import FEWEST_LINES, best_plane, level_of_edges, levelled_lines
 from parqlb.surfaces.limits import require_grid, require_memory
 from parqlb.surfaces.noise import Quality, quality_of
 from parqlb.surfaces.options import SurfaceFile
@@ -54,7 +54,7 @@ def place_in_box(
             raise source.error(f"{limit}; crop it, or use less", "smoothing")
         heights = _smoothed(heights, sigma, periodic)
     if source.taper:
-        heights = heights - heights.mean()  # the taper fades to a flat sheet at height 0
+        heights = heights - heights.mean()
 
     start = grid.start - centre
     if lattice.ny == 1 and heights.shape[1] > 1:
@@ -63,6 +63,11 @@ def place_in_box(
         # The sheet is uniform along y, and takes the profile through the centre of the box.
         profiles = CubicSpline(np.arange(heights.shape[1]), heights, axis=1)
         heights = profiles([-start[1] / grid.step[1]])
+    if source.taper:
+        # It fades to a flat sheet at height 0. Bubbles lift the mean, and tilt the best plane.
+        heights = heights - level_of_edges(
+            heights, source.taper / grid.step, source.level == "plane"
+        )
     along_x, along_y = (
         SampledAxis(start[k], grid.step[k], count, box[k], extent[k], periodic[k], source.taper)
         for k, count in enumerate(heights.shape)

@@ -212,6 +212,13 @@ def test_a_round_flake_goes_on_into_the_corners_with_a_warning(tmp_path):
     assert "of the surface empty" in warnings_of(sheet)
 
 
+def test_a_taper_adds_no_strain_around_a_bubble(tmp_path):
+    atoms = square(5).moved(height=lambda x, y: 0.3 * np.exp(-(x * x + y * y) / 2))
+    sheet = sheet_of(written(tmp_path, atoms), Lattice(36, 36, 12), {"taper": 1})
+    outside = sheet.velocity(np.array([[5.9]]), np.array([[5.9]]))[0]
+    assert_allclose(outside, 1, atol=1e-5)
+
+
 def test_what_is_not_one_honeycomb_is_refused(tmp_path):
     grid = np.indices((20, 20, 1)).reshape(3, -1).T * 0.15 - [1.5, 1.5, 0]
     left, right = square(3), square(3, 30)

@@ -88,6 +88,40 @@ def test_taper_fades_a_small_scan_into_a_flat_sheet(sampled):
     )
 
 
+def bubble(x, y):
+    return np.clip(1 - ((x - 3) ** 2 + (y - 1) ** 2) / 9, 0, None) ** 4
+
+
+@pytest.mark.parametrize("lattice", [BOX, Lattice(50, 1, 20.0)])
+@pytest.mark.parametrize("level", ["none", "plane"])
+def test_a_taper_leaves_flat_edges_flat(sampled, level, lattice):
+    background = ramp if level == "plane" else lambda x, y: 5
+    height = sampled(
+        lambda x, y: bubble(x, y) + background(x, y),
+        BOX.shape,
+        lattice=lattice,
+        level=level,
+        taper=2,
+    )
+    x, y = sites(lattice)
+    np.testing.assert_allclose(height(x, y), bubble(x, y if lattice.ny > 1 else 0), atol=1e-9)
+
+
+def test_a_wrinkle_that_crosses_the_taper_does_not_lift_the_background(sampled):
+    height = sampled(lambda x, y: bubble(x, 1) + ramp(x, y), BOX.shape, level="plane", taper=2)
+    x, y = sites(BOX)
+    assert np.abs(height(x[x < 0][:, None], y)).max() < 1e-9
+
+
+def test_one_number_is_the_size_of_a_square_and_an_assumed_orientation_is_told(tmp_path):
+    path, heights = tmp_path / "h.txt", bubble(*sites(Lattice(16, 16, 12.0)))
+    np.savetxt(path, heights, header="Width: 9 nm\nHeight: 9 nm\nValue units: nm")
+    height = load_height(path, units="physical", file_size=120)
+    assert (height.lattice.lx, height.lattice.ly) == (120, 120)
+    assert "assumed to be the top one (file_orientation = image" in height.summary
+    assert "assumed" not in load_height(path, units="physical", file_orientation="xy").summary
+
+
 @pytest.mark.parametrize(("samples", "lattice"), [((64, 1), BOX), ((64, 47), Lattice(50, 1, 20.0))])
 def test_a_profile_or_a_one_column_lattice_depends_on_x_alone(sampled, samples, lattice):
     height = sampled(eggbox, samples, lattice=lattice)

@@ -21,6 +21,7 @@ from parqlb.findings import COARSE_GRID, Finding
 from parqlb.model.gridded import Outline, SampledAxis
 from parqlb.model.lattice import Lattice, box_of
 from parqlb.model.strain.cone import hopping
+from parqlb.surfaces.levelling import level_of_edges
 from parqlb.surfaces.limits import require_grid
 from parqlb.surfaces.options import SurfaceFile
 from parqlb.surfaces.placing import window_of
@@ -112,6 +113,9 @@ def bond_maps(
     places = grid.places(x[:, None], y[None, :])
     values = np.stack([grid.sampled(spectrum * wanted * fits, places) for spectrum in spectra])
     base = values.mean(axis=(1, 2), keepdims=True)
+    if source.taper:
+        steps = np.array([source.taper / axis.step for axis in axes])
+        base += np.stack([level_of_edges(each, steps) for each in values - base])
 
     lost = grid.velocity_lost([t * wanted * (1 - fits) for t in hoppings], at_rest)
     empty = grid.share_empty(np.mean(densities, axis=0), places)
