@@ -190,10 +190,10 @@ class EnergyWindow:
         name, reach = "xy"[seam.axis], self._felt_within(broadening)
         if distance < reach:
             text = (
-                f"there is a jump in {' and '.join(seam.fields)} at the seam at {name} = "
-                f"±l{name}/2, where the periodic box closes on itself. The states at the jump "
-                f"count in the DOS, and change the LDOS within {length_text(self.sheet, reach)} "
-                f"of it. {NO_GRID_HELPS}. "
+                f"there is a jump in {' and '.join(seam.fields)} at the seam "
+                f"{seam.place(self.sheet)}, where the periodic box closes on itself. The states at "
+                "the jump count in the DOS, and change the LDOS within "
+                f"{length_text(self.sheet, reach)} of it. {NO_GRID_HELPS}. "
             )
             cure = f"Use periodic fields, or boundary_{name} = absorbing for an open sheet"
             text += seam.best_cure(self.sheet, cure)
@@ -205,7 +205,7 @@ class EnergyWindow:
         if seam.fields and distance < reach:
             width = 1.05 * reach
             text = (
-                f"the edge of the open sheet at {name} = ±l{name}/2 changes the densities within "
+                f"the edge of the open sheet {seam.place(sheet)} changes the densities within "
                 f"{length_text(sheet, reach)} of it, at these energies and this broadening. Keep "
                 f"any points further in, and set absorber_width = {width:.3g}, with a larger box "
                 "if needed. A wider broadening also helps"

@@ -14,7 +14,7 @@ from parqlb.errors import InputError
 from parqlb.findings import SEAM, Cures, Finding
 from parqlb.model.fields import dot
 from parqlb.model.flux import flux_quantum
-from parqlb.model.lattice import is_absorbing
+from parqlb.model.lattice import box_of, is_absorbing
 from parqlb.model.sheet import Sheet
 
 GAUGE = "the vector potential"
@@ -34,6 +34,20 @@ class Seam(NamedTuple):
 
     axis: int
     fields: tuple[str, ...]
+
+    def place(self, sheet: Sheet) -> str:
+        """Return the words that follow "the seam". An oblique cell is told by its vectors."""
+        lattice, name = sheet.lattice, "xy"[self.axis]
+        if not lattice.is_oblique:
+            return f"at {name} = ±l{name}/2"
+        unit = " nm" if sheet.units.name == "physical" else ""
+        first, second = (
+            f"({x:.7g}, {y:.7g}){unit}" for x, y in (lattice.directions * box_of(lattice)).T
+        )
+        return (
+            f"between the two sides of the cell that are a{self.axis + 1} apart (a periodic field "
+            f"repeats along a1 = {first} and a2 = {second})"
+        )
 
     def warning(self, sheet: Sheet, is_spectroscopy: bool = False) -> Finding:
         """Return the finding that a state has come here. Absorbers would spoil a spectroscopy."""

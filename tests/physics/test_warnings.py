@@ -21,7 +21,7 @@ from parqlb import (
 )
 from parqlb.diagnostics import resolution
 from parqlb.diagnostics.patch import Patch
-from parqlb.diagnostics.seams import jumping_seams
+from parqlb.diagnostics.seams import Seam, jumping_seams
 
 WIDE = Gaussian(20)
 TRIAXIAL = {"ux": lambda x, y: 2e-4 * x * y, "uy": lambda x, y: 1e-4 * (x**2 - y**2)}
@@ -248,3 +248,9 @@ def test_so_is_a_large_even_strain(strain, is_large):
     stretched = {"units": "physical", "ux": lambda x, y: strain * x}
     warnings = warnings_of(WIDE, Lattice(200, 1, 200.0), **stretched)
     assert ["whose velocity is" in text for text in warnings] == [True] * is_large
+
+
+def test_the_seam_of_an_oblique_cell_is_told_by_its_lattice_vectors():
+    sheet = Sheet(Lattice(8, 8, 14, 10, angle=60), units="physical")
+    place = Seam(1, ("the potential",)).place(sheet)
+    assert "a2 apart" in place and "a1 = (14, 0) nm and a2 = (5, 8.660254) nm" in place
