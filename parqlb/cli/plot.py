@@ -1,14 +1,11 @@
-"""Draw a run, a sweep, the sheet of a deck, or a scan. By default all pictures with data are drawn.
-
-A scan, or any other file that surface.height_file takes, needs no deck. Its height, strain and
-pseudo-field are drawn in nm and T, and exported. It is levelled and smoothed if it needs that.
-"""
+"""Draw a run, a sweep, the sheet of a deck, or a scan."""
 
 import argparse
 import contextlib
 import difflib
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -28,7 +25,7 @@ if TYPE_CHECKING:
     from parqlb.cli.pictures import Pictures
 
 #: The help for the pictures of an evolution and of a sheet. Each static kind adds its own.
-PICTURES = {
+_OF_AN_EVOLUTION = {
     "spectrum": "the spectrum, with each level's n; or the quasi-energies of a periodic drive",
     "levels": "E_n against sqrt(2Bn), and the fit that gives xi; or the energies of eigenstates",
     "dos": "the density of states of a spectrum or a random run, or the local one of a point run",
@@ -42,64 +39,94 @@ PICTURES = {
     "momentum": "the momentum density",
     "maps": "the state at each of output.map_energies; or LDOS maps, by sublattice",
     "animation": "a GIF of the density in the snapshots, and of the sheet if it moves",
-    "sheet": "the height, the strain and the pseudo-field side by side (also of a deck or a scan)",
-    "height": "the sheet's height (also of a deck or a scan)",
-    "strain": "the three components of the strain (also of a deck or a scan)",
-    "pseudo-field": "the pseudo-magnetic field (also of a deck or a scan)",
-    "potential": "the electrostatic energy U (also of a deck)",
-    "mass": "the local mass M (also of a deck)",
-    "velocity": "the velocity tensor (also of a deck or a scan)",
 }
+_OF_THE_SHEET = {
+    "sheet": "the height, the strain and the pseudo-field side by side",
+    "height": "the sheet's height",
+    "strain": "the three components of the strain",
+    "pseudo-field": "the pseudo-magnetic field",
+    "potential": "the electrostatic energy U",
+    "mass": "the local mass M",
+    "velocity": "the velocity tensor",
+}
+PICTURES = _OF_AN_EVOLUTION | _OF_THE_SHEET
 ALL_PICTURES = PICTURES | {
     name: text for kind in KINDS.values() for name, text in kind.pictures.items()
 }
-_SWEEP_HELP = """
+_EXAMPLES = """
+  parqlb-plot runs/bump                      every picture for which the run has data
+  parqlb-plot runs/bump dos -o dos.pdf       one picture, in this file
+  parqlb-plot scan.gwy surface.smoothing=3   a scan's height, strain and pseudo-field, in nm and T
 
-pictures of a sweep, in which section.key=value chooses some of the cases:
-  fan           the DOS or the levels against b, or against the swept key
-  COLUMN        any column of results.csv, such as xi, against the swept key"""
+A scan needs no deck. It is levelled and smoothed if it needs that, and its maps are exported.
+"""
+_SUFFIXES = (".png", ".pdf", ".svg", ".gif", ".jpg", ".jpeg", ".eps", ".tif", ".tiff", ".webp")
 
 # A sweep draws these by default, unless they are zero throughout.
 _MAIN_COLUMNS = ("xi", "xi_K", "xi_Kp", "E1", "states", *(f"absorbed_{edge}" for edge in EDGES))
+# A run's states.png shows the states themselves, so a sweep's count of them gets another name.
+_STATE_COUNT = "number_of_states"
 _SWEEP_OPTIONS = ("source", "pictures", "output", "format", "against", "valley", "energy_range")
 
 
 @command("parqlb-plot")
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_intermixed_args(argv)
+    file = _single_file(arguments)
     if _is_sweep(arguments.source):
-        _draw_sweep(arguments, _parser())
+        _draw_sweep(arguments, _parser(), file)
         return FINISHED
     if arguments.against is not None:
         raise InputError(f"needs a sweep, and {arguments.source} is none", "--against")
     overrides = [word for word in arguments.pictures if "=" in word]
     names = [_known(word) for word in arguments.pictures if "=" not in word]
+    if file and file.suffix.lower() == ".gif":
+        names = names or ["animation"]
 
     from parqlb.cli.pictures import Pictures
 
     pictures = Pictures(arguments, overrides, names)
     try:
-        exported = _report_sheet(pictures, arguments, names)
+        exported = _report_sheet(pictures, arguments, names, file)
     finally:
         if pictures.chosen:
             print(f"Chosen for this scan, unless you give others: {' '.join(pictures.chosen)}")
     if names:
         for name in names:
             try:
-                print(f"wrote {_write(pictures, name, arguments.format)}", flush=True)
+                print(f"wrote {_write(pictures, name, arguments.format, file)}", flush=True)
             except NoDataError as error:
                 raise InputError(error.message, name) from error
         for path in exported:
             print(f"wrote {path}")
     else:
-        _draw_all(pictures, arguments.format, exported)
+        _draw_all(pictures, arguments.format, exported, file)
     for reason in dict.fromkeys(pictures.troubles):
         warn(f"some pictures are left out: {reason}", Notice)
     return FINISHED
 
 
+def _single_file(arguments: argparse.Namespace) -> Path | None:
+    """Return the output if it is the file of one picture, and None if it is a directory."""
+    path: Path | None = arguments.output
+    if path is None or (suffix := path.suffix.lower()) not in _SUFFIXES or path.is_dir():
+        return None
+    names = {word.lower() for word in arguments.pictures if "=" not in word}
+    if len(names) > 1:
+        message = (
+            f"{path} can hold one picture, and not {len(names)}: name one, or give a directory"
+        )
+    elif names and (names == {"animation"}) != (suffix == ".gif"):
+        message = f"the animation is a .gif, and no other picture is: change the suffix of {path}"
+    elif arguments.format not in ("png", suffix[1:]):
+        message = f"{path} is not in the format {arguments.format}: leave --format out"
+    else:
+        return path
+    raise InputError(message, "--output")
+
+
 def _report_sheet(
-    pictures: "Pictures", arguments: argparse.Namespace, names: list[str]
+    pictures: "Pictures", arguments: argparse.Namespace, names: list[str], file: Path | None
 ) -> list[Path]:
     """Print the table of a deck's or a scan's sheet, export its maps, and return the files."""
     from parqlb.results.sheet_maps import write_gwyddion
@@ -114,25 +141,30 @@ def _report_sheet(
     except NoDataError as error:
         raise InputError(error.message, "--csv") from error
     except InputError:  # the height shows where a sheet is too steep
-        print(f"wrote {_write(pictures, 'height', arguments.format)}", flush=True)
+        print(f"wrote {_write(pictures, 'height', arguments.format, file)}", flush=True)
         raise
     print(maps.table(), flush=True)
     pictures.repeat_warnings_of_sheet()
-    exported = []
-    if arguments.csv or is_scan:
+    exported, exports_all = [], is_scan and file is None
+    if arguments.csv or exports_all:
         exported.append(arguments.csv or pictures.directory / "sheet.csv")
         maps.to_csv(exported[0])
-    if is_scan and not names and write_gwyddion(maps, path := pictures.directory / "sheet.gwy"):
+    if exports_all and not names and write_gwyddion(maps, path := pictures.directory / "sheet.gwy"):
         exported.append(path)
     return exported
 
 
-def _draw_all(pictures: "Pictures", file_format: str, exported: list[Path]) -> None:
-    """Draw every picture that has data. Name the most telling one, and list the others briefly."""
+def _draw_all(
+    pictures: "Pictures", file_format: str, exported: list[Path], file: Path | None
+) -> None:
+    """Draw every picture that has data, or into a `file` the most telling. List them briefly."""
     paths: list[Path] = []
     for name in pictures.most_telling_first(PICTURES):
         with contextlib.suppress(NoDataError):
-            paths.append(_write(pictures, name, file_format))
+            paths.append(_write(pictures, name, file_format, file))
+            if file:
+                print(f"wrote {file}, with the picture {name}")
+                break
             if len(paths) == 1:
                 print(f"wrote {paths[0]}", flush=True)
     others = [p.name if p.parent == pictures.directory else str(p) for p in paths[1:] + exported]
@@ -141,12 +173,12 @@ def _draw_all(pictures: "Pictures", file_format: str, exported: list[Path]) -> N
         print(textwrap.fill(text, 100, break_long_words=False, break_on_hyphens=False))
 
 
-def _write(pictures: "Pictures", name: str, file_format: str) -> Path:
+def _write(pictures: "Pictures", name: str, file_format: str, file: Path | None) -> Path:
     from parqlb.results.plots.style import save
 
     if name == "animation":
-        return pictures.animate(pictures.directory / "animation.gif")
-    save(pictures.draw(name), path := pictures.directory / f"{name}.{file_format}")
+        return pictures.animate(file or pictures.directory / "animation.gif")
+    save(pictures.draw(name), path := file or pictures.directory / f"{name}.{file_format}")
     return path
 
 
@@ -159,7 +191,9 @@ def _is_sweep(source: Path) -> bool:
     return is_gathered(source / GATHERED_NAME) or any(map(is_run, source.glob("*")))
 
 
-def _draw_sweep(arguments: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
+def _draw_sweep(
+    arguments: argparse.Namespace, parser: argparse.ArgumentParser, file: Path | None
+) -> None:
     """Draw a sweep. The positional words name pictures, or as key=value the cases to draw."""
     from parqlb.analysis.plots.sweeps import FAN, picture_named, sweep_figure
     from parqlb.results.plots.style import save
@@ -172,7 +206,8 @@ def _draw_sweep(arguments: argparse.Namespace, parser: argparse.ArgumentParser) 
     if len(only := dict(pairs)) < len(pairs):
         raise InputError("a key is given twice: choose one of its values, or leave it out")
     runs = GatheredRuns(arguments.source, only)
-    chosen = [picture_named(runs, word) for word in arguments.pictures if "=" not in word]
+    words = [word.lower() for word in arguments.pictures if "=" not in word]
+    chosen = [picture_named(runs, "states" if word == _STATE_COUNT else word) for word in words]
     of_fan = arguments.valley, options.energy_range(arguments)
     of_kinds = [n for kind in KINDS.values() for n in kind.drawn_columns if n in runs.columns]
     names = chosen or of_kinds or [FAN]
@@ -190,18 +225,22 @@ def _draw_sweep(arguments: argparse.Namespace, parser: argparse.ArgumentParser) 
                 raise InputError(error.message, name) from error
             warn(f"{name} is left out: {error.message}", Notice)
         else:
-            save(figure, path := directory / f"{name}.{arguments.format}")
-            print(f"wrote {path}", flush=True)
+            stem = _STATE_COUNT if name == "states" and name not in words else name
+            save(figure, path := file or directory / f"{stem}.{arguments.format}")
+            note = ", which counts the states. To see them, draw one case's directory"
+            print(f"wrote {path}{note if stem == 'states' else ''}", flush=True)
+            if file:
+                break
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="parqlb-plot",
-        description=__doc__,
-        epilog="pictures:\n"
-        + "\n".join(f"  {name:14}{text}" for name, text in ALL_PICTURES.items())
-        + _SWEEP_HELP,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
+        usage="%(prog)s RUN|DECK|SCAN [PICTURE ...] [section.key=value ...] [-o PATH] [options]",
+        description=f"{__doc__}\n{_EXAMPLES}\npictures:\n{_pictures_by_source()}",
+        formatter_class=partial(
+            argparse.RawDescriptionHelpFormatter, max_help_position=27, width=100
+        ),
     )
     add = parser.add_argument
     add(
@@ -214,34 +253,71 @@ def _parser() -> argparse.ArgumentParser:
         "pictures",
         nargs="*",
         metavar="PICTURE",
-        help="see below. A deck or a scan also takes overrides, such as surface.smoothing=3",
+        help="a name from above. A word section.key=value changes a deck or a scan, or chooses "
+        "some cases of a sweep",
+    )
+    add(
+        "--list",
+        action=_ListPictures,
+        nargs=0,
+        default=argparse.SUPPRESS,
+        help="say what each picture shows, and exit",
     )
     add(
         "-o",
         "--output",
         type=Path,
-        metavar="DIR",
-        help="where to write (default: plots/ in the run's directory, or plots/SCAN for a scan)",
+        metavar="PATH",
+        help="a directory, or a file such as a.png for one picture (default: plots/ in the run's "
+        "directory, or plots/SCAN for a scan)",
+    )
+    add(
+        "--format", choices=("png", "pdf", "svg"), default="png", help="of the files in a directory"
     )
     add("--csv", type=Path, metavar="FILE", help="export the height, strain and pseudo-field")
-    add("--format", choices=("png", "pdf", "svg"), default="png")
+    options.add_energy_range(parser)
+    options.add_maps(parser)
+    add("--broadening", type=float, metavar="E", help="of the density of states, or an LDOS")
+    add("--states", type=int, nargs="+", metavar="I", help="the eigenstates to draw, from 0")
     add(
         "--time",
         type=float,
         metavar="T",
-        help="use the snapshot nearest to T (default: the last), or a moving sheet at T",
+        help="the snapshot nearest to T (default: the last), or a moving sheet at T",
     )
-    add("--broadening", type=float, metavar="E", help="of the density of states, or an LDOS")
-    add("--states", type=int, nargs="+", metavar="I", help="the eigenstates to draw, from 0")
     add("--against", metavar="KEY", help="the swept key along a sweep's pictures, or b")
-    options.add_maps(parser)
+    options.add_no_labels(parser)
     options.add_levels(parser)
     # Job scripts may shorten --component and --sublattice so, which would match other flags too.
     add("--c", dest="component", type=int, choices=(1, 2, 3, 4), help=argparse.SUPPRESS)
     add("--s", dest="sublattice", type=str.upper, choices=("A", "B"), help=argparse.SUPPRESS)
-    options.add_energy_range(parser)
-    options.add_no_labels(parser)
     return parser
+
+
+def _pictures_by_source() -> str:
+    """Return the names of all pictures, on a line or two for each thing that has them."""
+    counting = {name: kind for name, kind in KINDS.items() if kind.counts_states}
+    of_states = [name for kind in counting.values() for name in kind.pictures]
+    groups: dict[str, Iterable[str]] = {
+        "any sheet or scan": _OF_THE_SHEET,
+        "evolution": _OF_AN_EVOLUTION,
+        ", ".join(counting): ["dos", "levels", "maps", *of_states],
+        **{name: kind.pictures for name, kind in KINDS.items() if name not in counting},
+        "sweep": ["fan (the DOS or the levels)", "COLUMN (any of results.csv, such as xi)"],
+    }
+    return "\n".join(
+        textwrap.fill(
+            ", ".join(names), 100, initial_indent=f"  {source + ':':25}", subsequent_indent=27 * " "
+        )
+        for source, names in groups.items()
+        if names
+    )
+
+
+class _ListPictures(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        print("\n".join(f"{name:14}{text}" for name, text in ALL_PICTURES.items()))
+        parser.exit()
 
 
 def _known(word: str) -> str:

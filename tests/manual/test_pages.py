@@ -19,8 +19,8 @@ def test_a_page_is_plain_markdown_and_in_the_readmes_table(name):
 
 def test_the_table_of_pictures_has_every_picture_that_the_command_lists(capsys):
     with pytest.raises(SystemExit):
-        plot.main(["--help"])
-    listed = re.findall(r"^  ([a-z][a-z-]*)  ", capsys.readouterr().out, re.MULTILINE)
+        plot.main(["--list"])
+    listed = re.findall(r"^([a-z][a-z-]*)  ", capsys.readouterr().out, re.MULTILINE)
     table = (ROOT / "docs/pictures.md").read_text(encoding="utf-8").split("\n## ")[1]
     named = re.findall(r"`([\w-]+)`", "".join(re.findall(r"^\|[^|]*", table, re.MULTILINE)))
     assert len(listed) > 20 and set(listed) <= set(named)

@@ -222,9 +222,13 @@ def command_lines(checkout, mains):
     for name, main in mains.items():
         yield f"command {name}", "installed"
         yield from flags(name, parser_of(lambda main=main: main([])))
-    pictures = re.findall(
-        r"^  ([\w-]+) ", parser_of(lambda: mains["parqlb-plot"]([])).epilog, re.MULTILINE
-    )
+    plot = parser_of(lambda: mains["parqlb-plot"]([]))
+    if plot.epilog:  # older releases list one picture on each line
+        pictures = re.findall(r"^  ([\w-]+) ", plot.epilog, re.MULTILINE)
+    else:
+        pictures = re.findall(
+            r"(?:  |, )([\w-]+)(?=[, \n]|$)", plot.description.split("pictures:")[1]
+        )
     yield "pictures parqlb-plot", {"includes": pictures}
 
     sys.path.append(str(checkout / "tools"))

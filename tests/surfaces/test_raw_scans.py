@@ -168,3 +168,21 @@ def test_a_deck_warns_of_noise_and_its_example_does_not():
     with pytest.warns(ResolutionWarning, match=r"noise of 0\.03\d nm rms.*surface\.smoothing = 2"):
         read_deck(INPUTS / "measured.ini", ["surface.smoothing=0"]).sheet()
     assert not read_deck(INPUTS / "measured.ini").sheet().height.outline.warnings
+
+
+def test_an_output_with_the_suffix_of_a_picture_is_that_file(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.savetxt("h.txt", np.outer(np.hanning(12), np.hanning(12)))
+    scan = ["h.txt", "surface.file_z_unit=nm", "surface.file_size=80", "lattice.nx=12"]
+    assert plot.main([*scan, "-o", "a.svg"]) == 0
+    assert sorted(path.name for path in tmp_path.rglob("*")) == ["a.svg", "h.txt"]
+    for words, cause in (
+        (["height", "strain", "-o", "b.png"], "can hold one picture"),
+        (["height", "-o", "b.gif"], "no other picture is"),
+        (["--format", "pdf", "-o", "b.png"], "leave --format out"),
+    ):
+        assert plot.main([*scan, *words]) == 2
+        assert cause in capsys.readouterr().err
+    (tmp_path / "c.png").mkdir()
+    assert plot.main([*scan, "height", "-o", "c.png"]) == 0
+    assert (tmp_path / "c.png" / "height.png").is_file()

@@ -11,6 +11,9 @@ _LONGEST_TEXT = 40  # characters, beyond which a label crowds its figure
 _SYMBOLS = {
     FIELD: "magnetic field $B$",
     "xi": "velocity factor ξ",
+    "states": "number of states",
+    "states_K": "number of states in valley K",
+    "states_Kp": "number of states in valley K′",
     "rho_xy": "Hall resistivity $ρ_{xy}$",
     "rho_xx": "longitudinal resistivity $ρ_{xx}$",
     "rho_yy": "longitudinal resistivity $ρ_{yy}$",

@@ -205,8 +205,10 @@ def fan_figure(
         where += " at those energies" if shown else ""
         raise NoDataError(f"no case has a density of states or a level{where}")
     title = f"{'spectra' if has_spectra else 'levels'} against {name_of(axis.key)}"
-    if axis.key == FIELD:
-        title = "Hofstadter's butterfly" if is_butterfly and not has_spectra else "Landau fan"
+    if axis.key == FIELD and (has_spectra or "E1" in runs.columns):  # a dot's levels are no fan
+        title = "Landau fan"
+    if axis.key == FIELD and is_butterfly and not has_spectra:
+        title = "Hofstadter's butterfly"
     style.title_figure(figure, title)
     return figure
 
