@@ -15,6 +15,7 @@ from parqlb.progress import is_switched_off, redirected
 FIRST_LINE_SECONDS = 5.0
 LONGEST_GAP_SECONDS = 300.0
 _BAR_DELAY_SECONDS = 0.5
+_BAR_FORMAT = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
 _LAUNCHERS = (b"hydra_pmi_proxy", b"mpiexec", b"mpirun", b"orterun", b"prterun")
 
 
@@ -25,7 +26,7 @@ class Progress:
         self._quiet = quiet
         self._on_terminal = not quiet and _reaches_terminal()
         self._bar: Any = None
-        self._start: tuple[int, float] | None = None
+        self._start: tuple[float, float] | None = None
         self._next_line = FIRST_LINE_SECONDS
 
     def say(self, text: str) -> None:
@@ -40,30 +41,30 @@ class Progress:
         """Print what the package announces, such as compiling. In a deck it must be a comment."""
         return redirected(lambda text: self.say(f"; {text}" if as_comments else text))
 
-    def update(self, step: int, target: int) -> None:
-        """Show that so many steps are done, if it is time for that."""
+    def update(self, step: int, target: int, share: float) -> None:
+        """Show that so many steps are done, which take that `share` of the time, if that is due."""
         if self._start is None:
-            self._start = step, time.monotonic()
+            self._start = share, time.monotonic()
             if step:
                 self.say(f"resuming from step {step}")
         first, elapsed = self._start[0], time.monotonic() - self._start[1]
         if self._bar is not None:
-            self._bar.total = target
-            self._bar.update(step - self._bar.n)
-        elif not first < step < target or is_switched_off():
+            self._bar.set_description_str(f"{step}/{target}", refresh=False)
+            self._bar.update(share - self._bar.n)
+        elif not first < share < 1 or is_switched_off():
             return
         elif self._on_terminal and elapsed > _BAR_DELAY_SECONDS:
             from tqdm import tqdm
 
-            style = {"unit": "step", "leave": False, "ncols": 79}
-            self._bar = tqdm(total=target, initial=step, file=sys.stdout, **style)
+            style = {"bar_format": _BAR_FORMAT, "leave": False, "ncols": 79, "miniters": 0}
+            self._bar = tqdm(None, f"{step}/{target}", 1, initial=share, file=sys.stdout, **style)
         elif not self._on_terminal and elapsed >= self._next_line:
             # The gaps grow, so that a run of days does not fill its log.
             gap = min(max(FIRST_LINE_SECONDS, elapsed / 4), LONGEST_GAP_SECONDS)
             self._next_line = elapsed + gap
-            left = elapsed * (target - step) / (step - first)
+            left = elapsed * (1 - share) / (share - first)
             self.say(
-                f"step {step} of {target} ({100 * step // target}%), "
+                f"step {step} of {target} ({min(share, 0.99):.0%}), "
                 f"{_clock(elapsed)} elapsed, {_clock(left)} left"
             )
 

@@ -95,7 +95,7 @@ class StaticCalculation(Calculation):
             while self.step < self.target:
                 give_way(self.world)
                 self.advance(min(self.batch, self.target - self.step))
-                bar.show(self.step, self.target)
+                bar.show(self.share_done, 1)
 
     def conclude(self) -> None:
         self.review(self)

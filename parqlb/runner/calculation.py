@@ -82,6 +82,11 @@ class Calculation(ABC):
     def target(self) -> int:
         """The steps to do in all. A calculation that runs until it converges changes this."""
 
+    @property
+    def share_done(self) -> float:
+        """The share of the time that the steps so far are foreseen to take. Not collective."""
+        return self.step / max(self.target, 1)
+
     @abstractmethod
     def advance(self, steps: int) -> None:
         """Do that many more steps, or fewer as at its target.

@@ -53,21 +53,21 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
     wall_time: float | None = None,
-    progress: Callable[[int, int], None] | None = None,
+    progress: Callable[[int, int, float], None] | None = None,
     notify: Notify | None = None,
 ) -> Summary:
     """Carry out `calculation` in the directory of `plan`. Collective.
 
     The run stops early, with a checkpoint, on SIGUSR1, SIGTERM or Ctrl-C, or in time to return
-    within `wall_time` seconds. Rank 0 calls `progress(step, target_step)` about twice a second,
-    and `notify(text)` with news of the directory, which by default is a warning.
+    within `wall_time` seconds. Rank 0 calls `progress(step, target, share_done)` about twice a
+    second, and `notify(text)` with news of the directory, which by default is a warning.
     """
     world, pacer = calculation.world, Pacer(calculation, plan, wall_time)
     notify = (notify or partial(warn, category=Notice)) if world.is_root else lambda text: None
 
     def report() -> None:
         if progress is not None and world.is_root:
-            progress(calculation.step, calculation.target)
+            progress(calculation.step, calculation.target, calculation.share_done)
 
     with catching_signals(), _claiming(calculation, plan, resume, overwrite, notify) as saver:
         if resume and (results := saver.restore(notify)) is not None:

@@ -121,6 +121,15 @@ def test_the_wall_time_leaves_room_for_the_checkpoint(monkeypatch, tmp_path):
     assert chunks < 3 * clock.now  # not a reduction on every step
 
 
+def test_the_time_that_is_left_follows_the_share_and_not_the_steps(monkeypatch, capsys):
+    monkeypatch.delenv("PARQLB_PROGRESS")
+    monkeypatch.setattr(progress, "time", clock := Clock())
+    display = progress.Progress(quiet=False)
+    for clock.now, step, share in ((0, 0, 0), (12, 1, 0.25)):
+        display.update(step, 2000, share)
+    assert capsys.readouterr().out == "step 1 of 2000 (25%), 0:00:12 elapsed, 0:00:36 left\n"
+
+
 @pytest.mark.parametrize("on_terminal", [True, False])
 def test_a_bar_on_a_terminal_and_lines_in_a_log(monkeypatch, capsys, on_terminal):
     monkeypatch.delenv("PARQLB_PROGRESS")
@@ -129,7 +138,7 @@ def test_a_bar_on_a_terminal_and_lines_in_a_log(monkeypatch, capsys, on_terminal
     display = progress.Progress(quiet=False)
     for step in range(0, 100, 2):
         clock.now = step / 4
-        display.update(step, 100)
+        display.update(step, 100, step / 100)
     display.close()
     out = capsys.readouterr().out
     if on_terminal:

@@ -67,3 +67,13 @@ def test_compiling_says_so_once(flags, count, tmp_path, monkeypatch, capsys):
     kernels._announce_compiling.cache_clear()
     assert main([str(deck), "-o", str(tmp_path / "run"), *flags]) == 0
     assert capsys.readouterr().out.count("compiling for this kind of sheet") == count
+
+
+def test_a_step_that_finds_eigenstates_counts_for_its_time(monkeypatch):
+    shares = []
+    monkeypatch.setattr(progress.Bar, "show", lambda _, done, total: shares.append(done / total))
+    keys = {"broadening": 0.1, "energy_range": (0, 1), "valley": "K", "verify": False}
+    sheet = parqlb.Sheet(parqlb.Lattice(nx=32, ny=1, lx=20))
+    found = parqlb.spectrum(sheet, **keys, vectors=1, map_energies=0.5, map_method="eigenstates")
+    # The first step filters several vectors, and all the others together only one.
+    assert found.attributes["target_step"] > 5 and 0.8 < shares[0] < shares[-1] == 1

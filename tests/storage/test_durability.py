@@ -35,7 +35,7 @@ def test_each_file_is_synced_before_it_gets_its_name_and_its_folder_after(deck, 
 def test_a_run_whose_directory_was_taken_writes_nothing_more(deck, out):
     read, taken = read_deck(deck), {}
 
-    def take_over(step, target):
+    def take_over(step, target, share):
         if step >= 20 and not taken:
             (claim,) = out.glob(".running-*")
             claim.rename(out / ".running-99").write_text("{}")

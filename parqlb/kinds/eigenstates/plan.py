@@ -117,8 +117,13 @@ class SearchPlan:
         each += self.expected * (_STATE_SECONDS + _STATE_SITE_SECONDS * sites)
         solving = self._dense_seconds if self.is_dense else self._filter_seconds
         of_zone = self._dense_seconds if self.has_dense_zone else self._filter_seconds
-        share = len(self.problems) / self._count_of_solves
+        share = self.share_of_problems
         return share * solving + (1 - share) * of_zone + len(self.problems) * each
+
+    @property
+    def share_of_problems(self) -> float:
+        """The share of the problems among all that are solved, with the momenta of any zones."""
+        return len(self.problems) / self._count_of_solves
 
     @property
     def _dense_seconds(self) -> float:

@@ -129,16 +129,25 @@ class Spectrum(TraceCalculation):
 
     def work(self) -> str:
         asked, momenta = self._asked, self.setup.momenta
-        counts = (len(asked.points), "point"), (len(asked.map_energies), "map")
-        wanted = [self._vectors_text] if self._vectors else []
-        text = ", ".join(wanted + [plural(count, noun) for count, noun in counts if count])
+        own_maps = len(asked.map_energies) - len(self._comb)
+        wanted = {
+            f"DOS from {self._vectors_text}": self._vectors,
+            f"LDOS at {plural(len(asked.points), 'position')}": len(asked.points),
+            plural(own_maps, "map"): own_maps,
+            "STM image": len(self._comb),
+        }
+        text = ", ".join(words for words, count in wanted.items() if count)
         text += f" by {self._method.name}" * (not self._method.is_random)
         text += ", at {} x {} momenta".format(*momenta.counts) * (momenta.size > 1)
-        return f"{text}; about {self._schedule.moments:,} moments of each, in {self.target:,} steps"
+        return f"{text}; {self.target:,} steps"
 
     @property
     def target(self) -> int:
         return self._schedule.steps_with(self._vectors)
+
+    @property
+    def share_done(self) -> float:
+        return self._schedule.share_done(self._step, self._vectors)
 
     def advance(self, steps: int) -> None:
         end = self._step + steps

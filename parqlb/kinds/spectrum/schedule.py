@@ -156,10 +156,28 @@ class Schedule:
             seconds += operators * (_OPERATOR + _OPERATOR_SITE * sites)
         seconds *= 1 + _FILTER * self._maps * filtered * self.filter_terms / max(products, 1)
         recurrences = math.prod(self._of_points[:-1]) + of_maps + rounds * len(self._cycle)
-        # Each vector meets half of the factors twice, at a tenth of the speed of matrix products.
-        flops = 80 * sectors * method.vectors * method.held * setup.size
         seconds += recurrences * (_RECURRENCE + _RECURRENCE_SITE * sites)
-        return seconds + seconds_of_flops(flops)
+        return seconds + self._algebra_seconds
+
+    def share_done(self, step: int, vectors: int) -> float:
+        """Return the share of the time that so many steps take. Those of maps may be far longer."""
+        sites, steps = self._setup.size / 2, self.maps_end - self.points_end
+        plain = seconds_of_products(sites, STEP, False)
+        of_maps = plain * (steps + self._own_products / STEP) * (1 + _FILTER * self._maps)
+        of_maps += self._algebra_seconds
+
+        def seconds(step: int) -> float:
+            mapped = min(max(step - self.points_end, 0), steps)
+            return plain * (step - mapped) + of_maps * mapped / max(steps, 1)
+
+        return seconds(step) / seconds(self.steps_with(vectors))
+
+    @property
+    def _algebra_seconds(self) -> float:
+        """The time in which eigenstates are made orthogonal."""
+        sectors, method = math.prod(self._of_maps[:2]), self._method
+        # Each vector meets half of the factors twice, at a tenth of the speed of matrix products.
+        return seconds_of_flops(80 * sectors * method.vectors * method.held * self._setup.size)
 
     @property
     def _own_products(self) -> int:
