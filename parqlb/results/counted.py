@@ -35,7 +35,7 @@ class CountedPeak:
     ky : float
         The wave number of a level of bands, in 1/nm in physical units, and else 0.
     n : int or None
-        The Landau index of a spectrum's peak, if it is a Landau level.
+        The Landau index, if it is a Landau level.
 
     Examples
     --------

@@ -129,3 +129,15 @@ def test_the_moments_give_energies_beyond_the_run_and_say_so(torus, tmp_path):
 def test_arrays_have_named_axes(torus):
     pytest.importorskip("xarray")
     assert np.array_equal(torus.to_xarray()["dos"].sel(valley="Kp"), torus.dos[1])
+
+
+def test_eigenstates_have_indices_and_are_drawn_once_for_both_valleys():
+    sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=40), b=0.125)
+    states = parqlb.eigenstates(sheet, energy_range=(-0.6, 0.8), verify=False)
+    assert [level.n for level in states.peaks("Kp")] == [-1, 0, 1, 2]
+    assert "Landau index" in states.table()
+    titles = [axes.get_title("left").split(",")[0] for axes in states.plot(what="states").axes]
+    assert titles == [f"state {number}" for number in range(4)]
+
+    ring = parqlb.eigenstates(parqlb.Sheet(sheet.lattice), energy_range=(-0.1, 0.4), verify=False)
+    assert {level.n for level in ring.peaks()} == {None}

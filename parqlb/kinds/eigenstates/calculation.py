@@ -37,6 +37,7 @@ from parqlb.kinds.eigenstates.plan import RANGE_KEY, SearchPlan
 from parqlb.kinds.eigenstates.solvers import Found, advance_search, by_lapack
 from parqlb.kinds.eigenstates.states import ROW, Problem, describe, edge_warnings
 from parqlb.kinds.in_memory import calculate
+from parqlb.kinds.spectrum.survey import landau_guesses
 from parqlb.kinds.static import StaticCalculation, as_numbers, as_range
 from parqlb.kinds.static_setup import StaticSetup
 from parqlb.methods.berry import Bands
@@ -206,6 +207,15 @@ class EigenstateSearch(StaticCalculation):
         present = each if search is None else search.steps_left(expected)
         return self._step + present + (left - 1) * each
 
+    @property
+    def share_done(self) -> float:
+        """The zone of a valley is one step, but has many momenta."""
+        if self._zones is None:
+            return super().share_done
+        zones, share = len(self.setup.valleys), self._plan.share_of_problems
+        of_problems = (self._step - self._zones.done) / max(self.target - zones, 1)
+        return share * of_problems + (1 - share) * self._zones.done / zones
+
     def advance(self, steps: int) -> None:
         with self.one_thread():
             if not self._plan.is_shared_out:
@@ -213,7 +223,8 @@ class EigenstateSearch(StaticCalculation):
                 return
             problems = min(steps, len(self._plan.problems) - self._solved)
             self._share_out(problems)
-            for _ in range(min(steps - problems, self._zones_left)):
+            # A zone takes long, so the runner gets to report after as few as it allows.
+            for _ in range(min(steps - problems, self._zones_left, self.step_multiple)):
                 assert self._zones is not None
                 self._survey_valley(self._zones)
 
@@ -267,6 +278,9 @@ class EigenstateSearch(StaticCalculation):
         found |= {"energy": scale * table["energy"], "error": scale * self._errors[self._returned]}
         if self._path.key == K_KEY:
             found |= {"k_path": self._path.points, "k_index": table["point"].copy()}
+        if len(self._path.points) == 1:
+            known = self.setup.sheet, self.setup.valleys, self._range, np.zeros((0, 2))
+            found["landau_guess"] = self.world.on_root(lambda: landau_guesses(*known))
         return found | (self._zones.datasets() if self._zones else {}) | self.setup.coordinates()
 
     def large_results(self, finished: bool) -> Mapping[str, BlockDataset]:

@@ -9,6 +9,7 @@ from parqlb.errors import InputError
 from parqlb.kinds.eigenstates.band_plots import add_large_errors, berry_figure, path_figure
 from parqlb.kinds.eigenstates.band_table import point_label
 from parqlb.kinds.eigenstates.results import Eigenstates
+from parqlb.kinds.eigenstates.table import valleys_agree
 from parqlb.model.sector import VALLEY_NAMES
 from parqlb.results.choice import Choice, NoDataError, Output, spread
 from parqlb.results.plots import style
@@ -76,14 +77,12 @@ def bands_figure(results: Eigenstates, choice: Choice) -> Figure:
 
 
 def states_figure(results: Eigenstates, choice: Choice) -> Figure:
-    """Draw the densities of the chosen states, or of a few that are spread over the range."""
+    """Draw the densities of the chosen states, or else of a few distinct ones."""
     results.stored_psi()
     allowed = results.selected(choice.valleys, choice.energy_range).tolist()
     if not allowed:
         raise NoDataError("there is no state in the range")
-    if not results.is_bands:  # or the valleys would repeat each other's levels
-        allowed.sort(key=results.energy.__getitem__)
-    states = choice.states or spread(allowed, MOST_MAPS)
+    states = choice.states or _distinct_states(results, choice)
     if len(states) > MOST_STATES:
         raise InputError(f"one picture holds {MOST_STATES} at most, not {len(states)}", "states")
     if others := set(states) - set(allowed):
@@ -110,6 +109,23 @@ def states_figure(results: Eigenstates, choice: Choice) -> Figure:
     figure = panels_figure(results, grid, groups, label)
     style.title_figure(figure, "probability density")
     return figure
+
+
+def _distinct_states(results: Eigenstates, choice: Choice) -> list[int]:
+    """Return states of the levels nearest to zero by rising energy, or some spread over bands."""
+    valleys, shown = choice.valleys, choice.energy_range
+    if len(valleys) == 2 and valleys_agree(results, shown):
+        valleys = valleys[:1]
+    allowed = results.selected(valleys, shown).tolist()
+    if results.is_bands:
+        return spread(allowed, MOST_MAPS)
+    ranked = sorted(  # a level gets a second panel only once every level has one
+        (place, abs(peak.energy), state)
+        for name in valleys
+        for peak, states in results.levels_within(name, shown)
+        for place, state in enumerate(sorted(set(states).intersection(allowed)))
+    )
+    return sorted((state for *_, state in ranked[:MOST_MAPS]), key=results.energy.__getitem__)
 
 
 PICTURES = {

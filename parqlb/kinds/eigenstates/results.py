@@ -6,7 +6,7 @@ import json
 import math
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, cast
 
@@ -17,6 +17,7 @@ from parqlb.errors import InputError
 from parqlb.kinds.eigenstates import band_table, table
 from parqlb.kinds.eigenstates.arrays import named_arrays
 from parqlb.kinds.eigenstates.degeneracy import degenerate_groups
+from parqlb.methods.landau_fit import Guess, Peaks, find_ladder
 from parqlb.methods.moments import TAIL, gaussian
 from parqlb.model.sector import VALLEY_NAMES
 from parqlb.results.base import VALLEY_SIGNS
@@ -313,7 +314,18 @@ class Eigenstates(CountedResults):
                 if len(self.k_path):
                     peak = BlochLevel(**vars(peak), kx=kx, k_index=momentum)
                 levels.append((peak, states[group].tolist()))
-        return levels
+        indices = self._landau_indices(valley, [peak for peak, _ in levels])
+        return [(replace(peak, n=indices.get(k)), own) for k, (peak, own) in enumerate(levels)]
+
+    def _landau_indices(self, valley: str, levels: list[CountedPeak]) -> dict[int, int]:
+        """Return the index of each level that is a Landau level, by the level's number."""
+        # Bands and older runs have no guess, and a term such as Zeeman's makes other ladders.
+        if not levels or "landau_guess" not in self._datasets or len(self.components) != 2:
+            return {}
+        guess = Guess(*self._datasets["landau_guess"][0, self.valleys.index(valley)])
+        energy, error, states = np.array([(p.energy, p.error, p.states) for p in levels]).T
+        ladder = find_ladder(Peaks(energy, error, states, self.energy_range), guess)
+        return ladder.indices if ladder else {}
 
     @property
     def _peaks(self) -> dict[str, list[CountedPeak]]:

@@ -27,7 +27,7 @@ def table_lines(results: Any, choice: Choice, rows: int | None) -> list[str]:
         lines.append("The run is unfinished, so states may be missing.")
     if results.has_groups:
         lines += _chern_lines(results, choice, rows)
-    together = len(choice.valleys) == 2 and _valleys_agree(results, shown)
+    together = len(choice.valleys) == 2 and valleys_agree(results, shown)
     for valleys in [choice.valleys] if together else [[name] for name in choice.valleys]:
         states = results.selected(valleys[:1], shown)
         count = plural(len(states), "state")
@@ -77,7 +77,7 @@ def _title(results: Any, shown: Range) -> str:
     return title
 
 
-def _valleys_agree(results: Any, shown: Range) -> bool:
+def valleys_agree(results: Any, shown: Range) -> bool:
     """Tell whether each state of one valley has its partner in the other, within their errors."""
     one, other = (results.selected([name], shown) for name in ("K", "Kp"))
     if not np.array_equal(results.momenta[one], results.momenta[other]):
@@ -109,6 +109,10 @@ def _level_lines(results: Any, valleys: list[str], shown: Range, rows: int | Non
         cells.append(
             [energy, error, str(peak.states), *numbers, "*" if at_end[states].any() else ""]
         )
+    if any(peak.n is not None for peak, _ in kept):
+        indices = ["" if peak.n is None else str(peak.n) for peak, _ in kept]
+        for row, index in zip(cells, ["Landau index", *indices], strict=True):
+            row.insert(-1, index)
     more = len(levels) - len(kept)
     return indented(cells) + ([left_out(more, "level")] if more else [])
 

@@ -26,10 +26,20 @@ def survey(
     energy_range: tuple[float, float],
     points: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """Return the energies that the grid resolves, and the Landau ladders that the fields suggest.
+    """Return the energies that the grid resolves, and the `landau_guesses`, in the deck's units."""
+    scale = sheet.units.energy_scale
+    resolved = scale * np.array(resolved_range(sheet, order, broadening / scale))
+    found = resolved, landau_guesses(sheet, valleys, energy_range, points)
+    return dict(zip(NAMES, found, strict=True))
 
-    The ladders have the axes (place, valley, field of `Guess`). The first place is the whole sheet,
-    and the points follow. Energies are in the deck's units. It is for one rank.
+
+def landau_guesses(
+    sheet: Sheet, valleys: tuple[int, ...], energy_range: tuple[float, float], points: np.ndarray
+) -> np.ndarray:
+    """Return the Landau ladders that the fields suggest, in the deck's units. It is for one rank.
+
+    They have the axes (place, valley, field of `Guess`). The first place is the whole sheet, and
+    the points follow.
     """
     scale, lattice = sheet.units.energy_scale, sheet.lattice
     most = _SAMPLES if lattice.ny > 1 else _SAMPLES**2
@@ -41,8 +51,7 @@ def survey(
     places = [None, *zip(*lattice.box_coordinates(*points.T), strict=True)]
     fields = [np.broadcast_to(patch.field(valley), patch.shape) for valley in valleys]
     guesses = [[_guess(patch, field, is_open, place) for field in fields] for place in places]
-    found = resolved_range(sheet, order, broadening / scale), guesses
-    return {name: scale * np.array(values) for name, values in zip(NAMES, found, strict=True)}
+    return scale * np.array(guesses)
 
 
 def _guess(
