@@ -22,7 +22,7 @@ _STM_HELP = {
     "temperature": ("T", "for dI/dV, in K (in natural units, k_B T)"),
     "lock_in": ("V", "the rms voltage of the lock-in's modulation, in mV"),
     "fermi_level": ("E", "the energy at zero bias (default 0)"),
-    "setpoint": ("V", "the sample's bias for an image at constant current, in mV"),
+    "setpoint": ("V", "the sample's bias for a constant-current image, in mV"),
     "decay": ("KAPPA", "the current falls as exp(-2 KAPPA z) (default 10/nm)"),
 }
 

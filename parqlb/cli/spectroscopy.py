@@ -1,7 +1,7 @@
 """Print a run's table of peaks, and write its curves, maps or dI/dV as CSV. Nothing is run again.
 
-A spectrum can be shown at a wider broadening, in another range of energies, or as an STM sees it.
-Evolutions from `random` or `point` states give a density of states, and several are averaged.
+Evolutions from `random` or `point` states give a density of states, and several are averaged over
+their seeds and starts, and added over their sublattices and valleys.
 """
 
 import argparse
@@ -29,15 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="parqlb-spectroscopy", description=__doc__)
+    usage = "%(prog)s RUN [RUN ...] [options]"
+    parser = argparse.ArgumentParser("parqlb-spectroscopy", usage, __doc__)
     add = parser.add_argument
-    add(
-        "runs",
-        nargs="+",
-        metavar="RUN",
-        help="a run's directory; several evolutions are averaged over their seeds and starts, and "
-        "added over their sublattices and valleys",
-    )
+    add("runs", nargs="+", metavar="RUN", help="a run's directory")
     add(
         "--broadening",
         type=float,
@@ -46,12 +41,13 @@ def _parser() -> argparse.ArgumentParser:
         "the runs allow)",
     )
     add("--json", action="store_true", help="print only JSON")
-    add("--csv", type=Path, metavar="FILE", help="write the curves, or the list of eigenstates")
     add(
-        "--what",
-        metavar="NAME",
-        help="the numbers for --csv: a spectrum has curves, maps, didv, topography and fourier",
+        "--csv",
+        type=Path,
+        metavar="FILE",
+        help="write the curves, dI/dV or the list of eigenstates",
     )
+    add("--what", metavar="NAME", help="for --csv: curves, didv, line, maps, topography, fourier")
     add(
         "--map-csv",
         type=Path,

@@ -37,10 +37,8 @@ def report_static(runs: Sequence[Run], arguments: argparse.Namespace, *refused: 
             raise InputError("names the numbers of a CSV file: also give --csv FILE", "--what")
         require_one_of(what, results.CSV, "--what")
         asked[what] = listing = results.CSV[what]
-    elif choice.stm and csv:
-        what = "topography" if {"setpoint", "decay"} & set(choice.stm) else "didv"
-        if what in results.CSV:
-            asked[what] = listing = results.CSV[what]
+    elif csv and (what := results.default_csv(choice)):
+        asked[what] = listing = results.CSV[what]
     if map_csv:
         if "maps" not in results.CSV:
             raise InputError(f"a run of kind {results.calculation} has no maps", "--map-csv")

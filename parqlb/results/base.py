@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import importlib
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -38,6 +38,13 @@ if TYPE_CHECKING:
 
 VALLEY_SIGNS = {"K": 1, "Kp": -1}
 _UNITS = {"energy": " meV", "length": " nm", "ky": " /nm", "density": " /nm²", "temperature": " K"}
+# The attributes with which a run is resumed or read, and which say nothing of its physics.
+_INTERNAL = {
+    *("format_version", "physics", "findings", "chosen", "step", "target_step"),
+    *("energy_scale", "field_scale", "landau_scale", "planned_for", "tiles", "setpoint_maps"),
+    *("held", "are_valleys_alike", "is_strained", "is_uniform", "width_is_chosen"),
+    *("solved", "held_states", "search", "margin", "zones", "ky_count", "k_listed"),
+}
 
 
 class Results(StoredResults):
@@ -169,9 +176,12 @@ class Results(StoredResults):
             The file to write.
         what : str, optional
             A spectrum's default, "curves", has a row for each energy: dos, dos_K and dos_Kp with
-            their errors, and for point 0 the sum ldos_0 and its parts, such as ldos_0_K_A. That
-            of eigenstates, "states", has a row for each state. "maps" has a row for each energy, x
-            and y. A conductivity has a row for each temperature and chemical potential. A
+            their errors, and for point 0 the sum ldos_0 and its parts, such as ldos_0_K_A. "didv"
+            has a row for each bias, and "line" one for each point of the line and each energy or
+            bias. With a temperature, a lock-in or a Fermi level the default is "didv", or "line"
+            if all points lie on the line. That of eigenstates, "states", has a row for each state.
+            "maps" has a row for each energy, x and y.
+            A conductivity has a row for each temperature and chemical potential. A
             transmission has one for each energy, or with "modes" for each energy and k_y.
         valley, sublattice, energy_range, zoom, energy, broadening : optional
             These choose a part of the results as they do for ``plot``, and in the same units.
@@ -185,7 +195,16 @@ class Results(StoredResults):
         state,energy,error,valley,ky,x,y,sublattice_a,at_end
         """
         choice = self.choose(valley, sublattice, energy_range, zoom, energy, broadening)
+        if what is None and zoom is None and energy is None:  # which choose a map
+            what = self.default_csv(choice)
         write_csv(path, first_output(self.CSV, what, self.prepared(choice), choice))
+
+    def default_csv(self, choice: Choice) -> str | None:
+        """Return the name of the CSV file to write if none is named, unless that is the first."""
+        return None
+
+    def metadata(self) -> Mapping[str, Any]:
+        return {name: each for name, each in self.attributes.items() if name not in _INTERNAL}
 
     def headline(self) -> str:
         low, high = self.energy_range

@@ -254,6 +254,9 @@ class ImagedResults(Results):
         results = self.prepared(choice)
         return results.transform(results.transformed_maps(choice)[0], choice)[:4]
 
+    def default_csv(self, choice: Choice) -> str | None:
+        return "topography" if {"setpoint", "decay"} & set(choice.stm) else None
+
     def prepared(self: Self, choice: Choice) -> Self:
         return self.stm(**choice.stm) if choice.stm else self
 
@@ -367,6 +370,24 @@ class ImagedResults(Results):
     def settings(self) -> list[str]:
         """The names of the STM's settings that have been given."""
         return [name for name in SETTINGS if name in self.attributes]
+
+    @property
+    def has_didv(self) -> bool:
+        """Whether a setting has been given that makes dI/dV differ from the LDOS."""
+        return any(name in self.attributes for name in OF_CURVES)
+
+    @property
+    def bare_remarks(self) -> list[str]:
+        """The line with which a picture of the LDOS says that the STM's settings do not apply."""
+        return ["the bare LDOS, without the STM's settings"] * self.has_didv
+
+    def settings_text(self, choice: Choice) -> str:
+        """Return the temperature, the lock-in's amplitude and the Fermi level in words."""
+        tip, is_physical = self.tip(choice), self.units == "physical"
+        words = f"{tip.temperature:g} K" if is_physical else f"k_B T = {tip.temperature:g}"
+        if tip.line.lock_in:
+            words += f", lock-in {tip.line.lock_in:g}{' mV' * is_physical} rms"
+        return f"{words}, Fermi level {tip.fermi_level:g}{self.unit('energy')}"
 
     def place_columns(self, sites: Sites) -> Columns:
         """Return the Cartesian x and y of some grid points, as columns of a CSV file."""

@@ -222,3 +222,47 @@ def test_from_a_deck_and_the_commands(tmp_path, monkeypatch, capsys):
     heights = np.genfromtxt("z.csv", delimiter=",", names=True)["height_nm"]
     assert heights == pytest.approx(results.arrays()["apparent_height"].values[:, 0], nan_ok=True)
     assert plot.main(["runs/tip", "didv", "topography", "--lock-in", "2"]) == 0
+
+
+@pytest.fixture(scope="module")
+def cut():
+    """A line across a column in 30 T, whose potential rises along x."""
+    lattice = parqlb.Lattice(nx=48, ny=1, lx=50)
+    sheet = parqlb.Sheet(lattice, units="physical", b=30, potential=lambda x, y: 100 + x / 5)
+    keys = {"energy_range": (40, 160), "broadening": 4, "line": [(-4, 0), (4, 0)], "vectors": 0}
+    return parqlb.spectrum(sheet, **keys, line_points=3, **KEYS)
+
+
+def test_a_line_cut_is_drawn_and_written_as_the_stm_sees_it(cut, tmp_path):
+    warm = cut.stm(temperature=50, fermi_level=90)
+    bias, didv, _ = warm.didv(2)
+    warm.to_csv(tmp_path / "line.csv")
+    rows = np.genfromtxt(tmp_path / "line.csv", delimiter=",", names=True).reshape(3, -1)
+    assert rows["x_nm"][:, 0].tolist() == [-4, 0, 4] and rows["distance_nm"][2, 0] == 8
+    assert rows["bias_mV"][2] == pytest.approx(bias)
+    assert rows["didv_per_meV_nm"][2] == pytest.approx(didv)
+
+    figure = warm.plot(what="line")
+    assert "d$I$/d$V$ at 50 K" in figure.get_suptitle() and not faults(figure)
+    assert figure.axes[0].get_ylim() == pytest.approx((bias[0], bias[-1]), abs=2)
+    top = figure.axes[0].collections[0].get_array().max()
+    assert top == pytest.approx(rows["didv_per_meV_nm"].max(), rel=0.02)
+    assert "bare LDOS" in warm.plot(what="ldos").get_suptitle()
+
+    cut.to_csv(tmp_path / "bare.csv", "line")
+    rows = np.genfromtxt(tmp_path / "bare.csv", delimiter=",", names=True).reshape(3, -1)
+    assert rows["ldos_per_meV_nm"] == pytest.approx(cut.ldos.sum(axis=(1, 2)))
+    assert "planned_for" in cut.attributes and "planned_for" not in cut.metadata()
+
+
+def test_a_list_that_is_cut_keeps_the_neighbours_of_the_dirac_point():
+    # The levels of an empty ring lie 2π/L apart.
+    sheet = parqlb.Sheet(parqlb.Lattice(nx=64, ny=1, lx=60), potential=lambda x, y: 0.3 + 0 * x)
+    keys = {"energy_range": (-0.7, 1.3), "broadening": 0.015, "points": (0, 0), "vectors": 0}
+    found = parqlb.spectrum(sheet, **keys, **KEYS)
+    heading, line = found.table().splitlines()[2:4]
+    assert heading.endswith("on this grid") and "good to ±" in heading
+    first, *listed, last = line.partition(": ")[2].split(", ")
+    steps = (np.array(listed, float) - 0.3) / (2 * np.pi / 60)
+    assert first == last == "…"
+    assert steps == pytest.approx(np.arange(len(steps)) - (len(steps) - 1) // 2, abs=0.01)

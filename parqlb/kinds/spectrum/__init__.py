@@ -9,7 +9,7 @@ KIND = Kind(
     function="spectrum",
     pictures={
         "ldos": "a spectrum's LDOS at its points, with the index of each Landau level",
-        "line": "a spectrum's LDOS along its line, as energy against position",
+        "line": "a spectrum's LDOS along its line, or dI/dV with the settings of an STM",
         "stm": "LDOS maps, summed over valleys and sublattices",
         "didv": "dI/dV against the bias, at a --temperature, --lock-in or --fermi-level",
         "topography": "the image at constant current, and the dI/dV map at its --setpoint",

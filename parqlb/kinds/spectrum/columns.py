@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.kinds.spectrum.didv import didv_curve
+from parqlb.kinds.spectrum.didv import didv_curve, line_cut
 from parqlb.kinds.spectrum.ranges import UNCHECKED
 from parqlb.results.choice import Choice, NoDataError
 from parqlb.results.counted import part_columns
@@ -47,6 +47,21 @@ def didv_columns(results: SpectrumResults, choice: Choice) -> list[Columns]:
         columns["bias_mV" if results.units == "physical" else "bias"] = bias
         columns |= {name: values, f"{name}_error": error}
     return [columns]
+
+
+def line_columns(results: SpectrumResults, choice: Choice) -> list[Columns]:
+    """Return a row for each point of the line and each energy, or each bias of an STM."""
+    along, values, errors = line_cut(results, choice)
+    axis, name = ("bias_mV", "didv") if results.has_didv else ("energy_meV", "ldos")
+    unit = "_per_meV_nm" if results.is_per_length else "_per_meV_nm2"
+    if results.units != "physical":
+        axis, unit = axis.partition("_")[0], ""
+    points, slabs = results.points[results.single_points :], []
+    for point, own, error in zip(points, values, errors, strict=True):
+        place = {"x": point[0], "y": point[1], "distance": np.linalg.norm(point - points[0])}
+        slab = {results.heading(key, "length"): np.full(len(own), at) for key, at in place.items()}
+        slabs.append(slab | {axis: along, name + unit: own, f"{name}_error{unit}": error})
+    return slabs
 
 
 def arrays(results: SpectrumResults) -> dict[str, Array]:

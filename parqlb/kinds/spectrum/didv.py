@@ -37,6 +37,29 @@ def didv_curve(results: SpectrumResults, point: int | None, choice: Choice) -> C
     return Curve(energies - tip.fermi_level, values.clip(0), error)
 
 
+def line_cut(results: SpectrumResults, choice: Choice) -> Curve:
+    """Return the dI/dV at each point of the line, or the LDOS if there are no settings of an STM.
+
+    The values and errors have the axes (point, bias or energy), and are NaN until a point is run.
+    """
+    points = np.arange(results.single_points, len(results.points))
+    if not len(points):
+        raise NoDataError("it needs a run with points along a line")
+    ldos, error = (
+        np.array([results.chosen_parts(each[point], choice).sum(axis=(0, 1)) for point in points])
+        for each in (results.ldos, results.ldos_error)
+    )
+    if not (is_done := np.isfinite(ldos).all(axis=1)).any():
+        raise NoDataError("no point of the line has been run yet")
+    if not results.has_didv:
+        shown = results.shown(results.energy, choice)
+        return Curve(results.energy[shown], ldos[:, shown], error[:, shown])
+    curves = [didv_curve(results, point, choice) for point in points[is_done]]
+    found = np.full((len(points), 2, len(curves[0].bias)), np.nan)
+    found[is_done] = [curve[1:] for curve in curves]
+    return Curve(curves[0].bias, found[:, 0], found[:, 1])
+
+
 def _energies(results: SpectrumResults, line: LineShape, choice: Choice) -> tuple[Any, Any]:
     """Return the energies of the biases, and the share of each one's line that is unresolved."""
     energies = energy_grid(overlap(choice.energy_range, results.energy_range), line.scale)

@@ -8,11 +8,11 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from parqlb.errors import Notice, warn
-from parqlb.kinds.spectrum.didv import didv_curve
+from parqlb.kinds.spectrum.didv import didv_curve, line_cut
 from parqlb.kinds.spectrum.levels import Line, field_text
 from parqlb.kinds.spectrum.ranges import holds, overlap
 from parqlb.kinds.spectrum.results import CURVE_OPTIONS, SpectrumResults
-from parqlb.kinds.spectrum.table import didv_lines, settings_text
+from parqlb.kinds.spectrum.table import didv_lines
 from parqlb.results.choice import Choice, NoDataError, Output, spread
 from parqlb.results.imaging import OF_CURVES
 from parqlb.results.plots import style
@@ -78,7 +78,8 @@ def ldos_figure(results: SpectrumResults, choice: Choice) -> Figure:
     style.add_legend_above(all_axes[0], columnspacing=1, handlelength=1.5)
     all_axes[-1].set_xlabel(units.energy_label)
     figure.supylabel(units.ldos_label(results.is_per_length), fontsize=10)
-    style.title_figure(figure, "LDOS", style.name_parts(choice.valleys), _broadening(results))
+    heading = f"LDOS, {style.name_parts(choice.valleys)}, {_broadening(results)}"
+    style.title_figure(figure, "\n".join([heading, *results.bare_remarks]))
     return figure
 
 
@@ -88,7 +89,6 @@ def didv_figure(results: SpectrumResults, choice: Choice) -> Figure:
         raise NoDataError("dI/dV needs a temperature, a lock-in amplitude or a Fermi level")
     points: list[Any] = _drawn_points(results) if len(results.points) else [None]
     units, tip = results.axis_units, results.tip(choice)
-    volts = "mV" if results.units == "physical" else f"{units.energy}$e$"
     figure, all_axes = _panels(len(points))
     for axes, point in zip(all_axes, points, strict=True):
         bias, values, errors = didv_curve(results, point, choice)
@@ -100,45 +100,54 @@ def didv_figure(results: SpectrumResults, choice: Choice) -> Figure:
         _add_indices(axes, choice, peaks, values)
         place = "mean over the sheet" if point is None else f"at {_place(results, point)}"
         style.title_panel(axes, place + f" {units.length}" * (point is not None), "left")
-    all_axes[-1].set_xlabel(f"sample bias $V$ ({volts})")
-    figure.supylabel(f"d$I$/d$V$ as an {units.ldos_label(results.is_per_length)}", fontsize=10)
-    title = f"tunnelling spectrum at {settings_text(results, choice)}"
-    width = f"resolution {tip.line.full_width:.3g} {volts}, with the run's broadening"
-    style.title_figure(figure, f"{title}\n{width}", *results.remarks)
+    bias_label, didv_label, width = _didv_labels(results, choice)
+    all_axes[-1].set_xlabel(bias_label)
+    figure.supylabel(didv_label, fontsize=10)
+    title = f"tunnelling spectrum at {results.settings_text(choice)}\n{width}"
+    style.title_figure(figure, title, *results.remarks)
     return figure
 
 
 def line_figure(results: SpectrumResults, choice: Choice) -> Figure:
-    """Draw the LDOS along the line against the energy. Points that have not been run are grey."""
-    count = results.attributes.get("line_points", 0)
-    if count < 2:
-        raise NoDataError("it needs a run with points along a line")
-    units, shown = results.axis_units, results.shown(results.energy, choice)
-    parts = (results.chosen_parts(each, choice) for each in results.ldos[-count:])
-    ldos = np.array([each.sum(axis=0).sum(axis=0)[shown] for each in parts])
-    if not np.isfinite(ldos).any():
-        raise NoDataError("no point of the line has been run yet")
-    points = results.points[-count:]
+    """Draw the LDOS along the line, or with an STM's settings dI/dV. What is not run is grey."""
+    units, (energy, values, _) = results.axis_units, line_cut(results, choice)
+    title, notes = "LDOS along the line", _broadening(results)
+    upright, quantity = units.energy_label, units.ldos_label(results.is_per_length)
+    if results.has_didv:
+        title = results.title(f"line cut of d$I$/d$V$ at {results.settings_text(choice)}")
+        upright, quantity, width = _didv_labels(results, choice)
+        notes = ", ".join([width, *results.remarks])
+    points = results.points[results.single_points :]
     place = np.linalg.norm(points - points[0], axis=1)
-    label = f"distance from {_place(results, -count)} towards {_place(results, -1)}"
-    title = f"{style.name_parts(choice.valleys, choice.sublattices)}, {_broadening(results)}"
+    label = f"distance from {_place(results, -len(points))} towards {_place(results, -1)}"
     for axis in (0, 1):
         if np.ptp(points[:, 1 - axis]) == 0:
             place = points[:, axis]
             label = f"${'xy'[axis]}$ at ${'yx'[axis]}$ = {style.signed(points[0, 1 - axis])}"
 
     figure, (axes,) = style.new_figure(size=(6.4, 4.4))
-    energy = results.energy[shown]
-    if np.isfinite(ldos).all():
-        place, energy, ldos = fine_places(place), fine_places(energy), refined(ldos)
+    if np.isfinite(values).all():
+        place, energy, values = fine_places(place), fine_places(energy), refined(values)
     colours = colormaps["magma"].with_extremes(bad="0.8")
-    mesh = axes.pcolormesh(place, energy, ldos.T, cmap=colours, vmin=0, rasterized=True)
-    _shade_unchecked(results, choice, axes, is_upright=True)
-    axes.set(xlabel=f"{label} ({units.length})", ylabel=units.energy_label)
-    style.title_figure(figure, "LDOS along the line")
-    style.title_panel(axes, title)
-    style.add_colour_bar(figure, mesh, axes, units.ldos_label(results.is_per_length))
+    mesh = axes.pcolormesh(place, energy, values.T, cmap=colours, vmin=0, rasterized=True)
+    _shade_unchecked(results, choice, axes, results.tip(choice).fermi_level, is_upright=True)
+    axes.set(xlabel=f"{label} ({units.length})", ylabel=upright)
+    style.title_figure(figure, title)
+    parts = style.name_parts(choice.valleys, choice.sublattices)
+    style.title_panel(axes, (",\n" if results.has_didv else ", ").join([parts, notes]))
+    style.add_colour_bar(figure, mesh, axes, quantity)
     return figure
+
+
+def _didv_labels(results: SpectrumResults, choice: Choice) -> tuple[str, str, str]:
+    """Return the labels of the bias and of dI/dV, and the words for the resolution."""
+    units = results.axis_units
+    volts = "mV" if results.units == "physical" else f"{units.energy}$e$"
+    return (
+        f"sample bias $V$ ({volts})",
+        f"d$I$/d$V$ as an {units.ldos_label(results.is_per_length)}",
+        f"resolution {results.tip(choice).line.full_width:.3g} {volts}, with the run's broadening",
+    )
 
 
 def _drawn_points(results: SpectrumResults) -> list[int]:
@@ -231,7 +240,7 @@ PICTURES = {
     "topography": MAP_PICTURES["topography"],
     "didv": Output(didv_figure, (*CURVE_OPTIONS, *OF_CURVES)),
     **MAP_PICTURES,
-    "line": Output(line_figure, CURVE_OPTIONS),
+    "line": Output(line_figure, (*CURVE_OPTIONS, *OF_CURVES)),
     "ldos": Output(ldos_figure, CURVE_OPTIONS),
     "dos": Output(dos_figure, ("energy_range", "broadening")),
 }

@@ -233,10 +233,11 @@ class SpectrumResults(MappedResults):
     def arrays(self) -> dict[str, Array]:
         return columns.arrays(self)
 
-    @property
-    def has_didv(self) -> bool:
-        """Whether a setting has been given that makes dI/dV differ from the LDOS."""
-        return any(name in self.attributes for name in OF_CURVES)
+    def default_csv(self, choice: Choice) -> str | None:
+        """The file has dI/dV if the table opens with it."""
+        is_line = len(self.points) and not self.single_points
+        of_stm = ("line" if is_line else "didv") if self.has_didv else None
+        return super().default_csv(choice) or of_stm
 
     def moments_at(self, point: int) -> np.ndarray:
         """Return the moments of a point's LDOS, with the axes (valley, component, order)."""
@@ -376,5 +377,6 @@ class SpectrumResults(MappedResults):
         "curves": Output(columns.curve_columns, CURVE_OPTIONS),
         "maps": CountedResults.MAP_CSV,
         "didv": Output(columns.didv_columns, (*CURVE_OPTIONS, *OF_CURVES)),
+        "line": Output(columns.line_columns, (*CURVE_OPTIONS, *OF_CURVES)),
         **CountedResults.IMAGE_CSV,
     }

@@ -11,6 +11,7 @@ from parqlb.kinds.spectrum.didv import didv_curve
 from parqlb.kinds.spectrum.levels import LEAST_ERROR, Line, Lines, field_text, ladder_text
 from parqlb.kinds.spectrum.peaks import ldos_peaks, may_hide_peaks
 from parqlb.kinds.spectrum.ranges import holds, overlap
+from parqlb.methods.landau_fit import Guess
 from parqlb.results import text
 from parqlb.results.choice import Choice, NoDataError, sites_within, spread
 from parqlb.results.tables import MOST_COLUMNS
@@ -30,6 +31,7 @@ class Table:
         self._results, self._choice, self._rows = results, choice, rows
         self._shown = overlap(choice.energy_range, results.energy_range)
         self._left_out: Counter[str] = Counter()
+        self._listed: list[Line] = []  # the peaks in the block of points that is being made
 
     def lines(self) -> list[str]:
         results = self._results
@@ -69,7 +71,7 @@ class Table:
                 "the DOS has no peak" if results.is_exact else "no peak stands out of the noise"
             )
             return [f"{heading}, and {nothing}"]
-        kept = self._most_telling(peaks, self._rows)
+        kept = self._nearest(peaks, self._rows, self._dirac_point(None))
         self._left_out["DOS peak"] += len(peaks) - len(kept)
         energies = _lined_up([text.with_error(peak.energy, peak.error) for peak in kept])
         width = max(len(energies[0]), 12)
@@ -101,12 +103,13 @@ class Table:
                 peaks, field = each.within(self._shown), field_text(results, each.ladder)
                 has_indices |= any(peak.n is not None for peak in peaks)
                 start, end = f"  {self._place(point)}{name}: ", f"; B = {field}" * bool(field)
-                lines.append(self._peak_list(start, peaks, end, "LDOS peak"))
+                lines.append(self._peak_list(point, start, peaks, end, "LDOS peak"))
             lines += [f"  {self._place(point)}: not run yet"] * (not parts)
         heading = f"Peaks of the {results.label('LDOS')}"
         if {"valley", "sublattice"} & set(choice.given) or len(choice.valleys) == 1:
             heading += f" of valley {' + '.join(choice.valleys)}"
             heading += f", sublattice {' + '.join(choice.sublattices)}"
+        heading += self._precision()
         return [heading + ", with Landau index [n] and effective field B" * has_indices, *lines]
 
     def _stm_block(self) -> list[str]:
@@ -126,10 +129,12 @@ class Table:
     def _didv_lines(self) -> list[str]:
         results, choice = self._results, self._choice
         tip, volts = results.tip(choice), " mV" * (results.units == "physical")
-        lines = [f"Peaks of dI/dV{' (mV)' * bool(volts)} at {settings_text(results, choice)}"]
+        lines = []
         for point in self._points(MOST_ON_LINE) or [None]:
             peaks, start = didv_lines(results, point, choice), f"  {self._place(point)}: "
-            lines.append(self._peak_list(start, peaks, "", "dI/dV peak", tip.fermi_level))
+            lines.append(self._peak_list(point, start, peaks, "", "dI/dV peak", tip.fermi_level))
+        heading = f"Peaks of dI/dV{' (mV)' * bool(volts)} at {results.settings_text(choice)}"
+        lines.insert(0, heading + self._precision())
         width = f"{tip.line.full_width:.3g}{volts} (full width at half maximum)"
         return [*lines, f"The resolution is {width}, including the run's broadening."]
 
@@ -167,7 +172,13 @@ class Table:
         return f"at ({x:.6g}, {y:.6g}){self._results.unit('length')}"
 
     def _peak_list(
-        self, start: str, peaks: list[Line], end: str, noun: str, origin: float = 0.0
+        self,
+        point: int | None,
+        start: str,
+        peaks: list[Line],
+        end: str,
+        noun: str,
+        origin: float = 0.0,
     ) -> str:
         """Return one line with as many peaks as fit, each to the first digit of its error."""
 
@@ -175,23 +186,38 @@ class Table:
             energy = text.fixed(peak.energy - origin, max(text.decimals_for(peak.error) - 1, 0))
             return energy + self._mark(peak) + ("" if peak.n is None else f" [{peak.n}]")
 
+        centre = self._dirac_point(point)
         for count in range(len(peaks), -1, -1):
-            words = ", ".join(map(word, self._most_telling(peaks, count)))
-            line = f"{start}{words or 'no peak'}{', …' * (count < len(peaks))}{end}"
+            kept = self._nearest(peaks, count, centre)
+            words = ["…"] * (kept[:1] != peaks[:1]) + [*map(word, kept)]
+            words += ["…"] * (kept[-1:] != peaks[-1:])
+            line = f"{start}{', '.join(words) or 'no peak'}{end}"
             if self._rows is None or len(line) <= MOST_COLUMNS or count == 1:
                 break
         self._left_out[noun] += len(peaks) - count
+        self._listed += kept
         return line
 
-    def _most_telling(self, peaks: list[Line], count: int | None) -> list[Line]:
-        """Return so many peaks by rising energy. Low Landau levels count most, then high peaks."""
+    def _precision(self) -> str:
+        """Return the words for the largest error of the peaks listed since the last call."""
+        listed, self._listed = self._listed, []
+        if not (error := max((peak.error for peak in listed), default=0)):
+            return ""
+        is_measured = any(self._results.measured_error(name).any() for name in ("ldos", "dos"))
+        return f", good to ±{float(f'{error:.2g}'):g}" + " on this grid" * (not is_measured)
 
-        def rank(peak: Line) -> tuple[str, float, float]:
-            if peak.n is None:
-                return self._mark(peak), math.inf, -peak.height
-            return self._mark(peak), abs(peak.n), -peak.n
+    def _dirac_point(self, point: int | None) -> float:
+        """Return the mean potential around a point, or for None that of the whole sheet."""
+        guesses = self._results.survey.get("landau_guess")
+        place = 0 if point is None else 1 + point
+        return 0.0 if guesses is None else Guess(*guesses[place, 0]).potential
 
-        return sorted(sorted(peaks, key=rank)[:count], key=lambda peak: peak.energy)
+    def _nearest(self, peaks: list[Line], count: int | None, centre: float) -> list[Line]:
+        """Return so many neighbouring peaks around an energy, the checked ones before any other."""
+        # Of a pair at ±E, round-off must not choose: the shift gives the electrons precedence.
+        centre = np.clip(centre, *self._results.checked_range) + self._results.broadening / 4
+        ranked = sorted(peaks, key=lambda peak: (self._mark(peak), abs(peak.energy - centre)))
+        return sorted(ranked[:count], key=lambda peak: peak.energy)
 
     def _mark(self, peak: Line) -> str:
         low, high = self._results.checked_range
@@ -230,15 +256,6 @@ def didv_lines(results: SpectrumResults, point: int | None, choice: Choice) -> l
         error = max(error, LEAST_ERROR * scale)
         found.append(Line(energy, error, height, near[0] if len(near) == 1 else None))
     return found
-
-
-def settings_text(results: SpectrumResults, choice: Choice) -> str:
-    """Return the temperature, the lock-in's amplitude and the Fermi level in words."""
-    tip, is_physical = results.tip(choice), results.units == "physical"
-    words = f"{tip.temperature:g} K" if is_physical else f"k_B T = {tip.temperature:g}"
-    if tip.line.lock_in:
-        words += f", lock-in {tip.line.lock_in:g}{' mV' * is_physical} rms"
-    return f"{words}, Fermi level {tip.fermi_level:g}{results.unit('energy')}"
 
 
 def _lined_up(cells: list[str]) -> list[str]:

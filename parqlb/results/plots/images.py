@@ -53,7 +53,8 @@ def topography_figure(results: CountedResults, choice: Choice) -> Figure:
     volts = " mV" * (results.units == "physical")
     bias = f"image at constant current, bias {style.signed(tip.setpoint or 0)}{volts}"
     decay = f"κ = {tip.decay:g} / {units.length}"
-    style.title_figure(figure, results.title(bias), decay, *_parts(choice), *results.remarks)
+    title = ", ".join([results.title(bias), decay, *_parts(choice), *results.remarks])
+    style.title_figure(figure, "\n".join([title, *_settings(results, choice)]))
     return figure
 
 
@@ -96,7 +97,8 @@ def fourier_figure(results: CountedResults, choice: Choice) -> Figure:
             style.add_colour_bar(figure, shown, axes, f"amplitude{unit}")
         style.title_panel(axes, name)
     title = ", ".join([results.title("Fourier transform"), *_parts(choice), *results.remarks])
-    style.title_figure(figure, "\n".join([title, *results.map_remarks]))
+    settings = _settings(results, choice) if None in found else results.bare_remarks
+    style.title_figure(figure, "\n".join([title, *settings, *results.map_remarks]))
     return figure
 
 
@@ -110,6 +112,10 @@ def _show_transform(axes: Any, transform: Transform, top: float) -> Any:
     image.set_transform(Affine2D.from_values(*steps, qx[0, 0], qy[0, 0]) + axes.transData)
     axes.set_facecolor("black")
     return image
+
+
+def _settings(results: CountedResults, choice: Choice) -> list[str]:
+    return [f"at {results.settings_text(choice)}"] * results.has_didv
 
 
 def _parts(choice: Choice) -> list[str]:

@@ -71,7 +71,7 @@ def maps_figure(results: CountedResults, choice: Choice, is_summed: bool = False
     broadening = choice.broadening or results.attributes["broadening"]
     notes = ", ".join(results.map_remarks)
     title = results.title(", ".join(["LDOS", units.broadening(broadening), *results.remarks]))
-    style.title_figure(figure, "\n".join(filter(None, (title, notes))))
+    style.title_figure(figure, "\n".join(filter(None, (title, *results.bare_remarks, notes))))
     return figure
 
 
