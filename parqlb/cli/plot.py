@@ -64,8 +64,6 @@ _SUFFIXES = (".png", ".pdf", ".svg", ".gif", ".jpg", ".jpeg", ".eps", ".tif", ".
 
 # A sweep draws these by default, unless they are zero throughout.
 _MAIN_COLUMNS = ("xi", "xi_K", "xi_Kp", "E1", "states", *(f"absorbed_{edge}" for edge in EDGES))
-# A run's states.png shows the states themselves, so a sweep's count of them gets another name.
-_STATE_COUNT = "number_of_states"
 _SWEEP_OPTIONS = ("source", "pictures", "output", "format", "against", "valley", "energy_range")
 
 
@@ -207,7 +205,7 @@ def _draw_sweep(
         raise InputError("a key is given twice: choose one of its values, or leave it out")
     runs = GatheredRuns(arguments.source, only)
     words = [word.lower() for word in arguments.pictures if "=" not in word]
-    chosen = [picture_named(runs, "states" if word == _STATE_COUNT else word) for word in words]
+    chosen = [picture_named(runs, word) for word in words]
     of_fan = arguments.valley, options.energy_range(arguments)
     of_kinds = [n for kind in KINDS.values() for n in kind.drawn_columns if n in runs.columns]
     names = chosen or of_kinds or [FAN]
@@ -225,10 +223,9 @@ def _draw_sweep(
                 raise InputError(error.message, name) from error
             warn(f"{name} is left out: {error.message}", Notice)
         else:
-            stem = _STATE_COUNT if name == "states" and name not in words else name
-            save(figure, path := file or directory / f"{stem}.{arguments.format}")
+            save(figure, path := file or directory / f"{name}.{arguments.format}")
             note = ", which counts the states. To see them, draw one case's directory"
-            print(f"wrote {path}{note if stem == 'states' else ''}", flush=True)
+            print(f"wrote {path}{note if name == 'states' else ''}", flush=True)
             if file:
                 break
 

@@ -47,7 +47,7 @@ from parqlb.states.initial import Spinor, Sublattice
 from parqlb.states.packets import Band, Gaussian, Oscillator
 from parqlb.states.plane_wave import PlaneWave
 from parqlb.states.spectroscopy import PointState, RandomState
-from parqlb.surfaces.options import FileFormat, Levelling, Orientation
+from parqlb.surfaces.options import FileFormat, Levelling, Orientation, TaperLevel
 
 #: The class of each `initial.kind`. Its fields are the keys that it takes in [initial].
 STATES: dict[str, Any] = {
@@ -232,6 +232,10 @@ class SurfaceSection(Section):
         0.0,
     )
     taper: NonNegative = key("The width over which the heights fade to flat at the edges", 0.0)
+    taper_to: Annotated[TaperLevel, one_of(*get_args(TaperLevel))] = key(
+        "The level to which they fade. `edges` keeps a flat background flat, also beside bubbles",
+        "mean",
+    )
 
 
 class FieldsSection(Section):

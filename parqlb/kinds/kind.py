@@ -22,7 +22,7 @@ class Kind(NamedTuple):
     results: str
     #: The name of its function in calculation.py, which a script finds in the package `parqlb`.
     function: str
-    #: The line in `parqlb-plot --help` for each of its pictures that an evolution does not have.
+    #: The line in `parqlb-plot --list` for each of its pictures that an evolution does not have.
     pictures: Mapping[str, str]
     #: The pictures that `--plot` of parqlb-levels and parqlb-spectroscopy prefers to the others.
     curves: tuple[str, ...] = ()

@@ -139,7 +139,7 @@ class Sheet(Shorthands, Coefficients, Mapped):
         What that file leaves unsaid, as the deck's keys of these names.
     channel, frame, layer, crop : str or numbers, optional
         The part of the file to take, likewise.
-    level, smoothing, taper : str or numbers, optional
+    level, smoothing, taper, taper_to : str or numbers, optional
         How its heights are levelled, blurred and faded out at the edges, likewise.
 
     Raises

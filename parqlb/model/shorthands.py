@@ -53,6 +53,7 @@ class Shorthands:
     level: str | None = _optional()
     smoothing: float | None = _optional()
     taper: float | None = _optional()
+    taper_to: str | None = _optional()
 
     def _take_shorthands(self) -> dict[str, Any]:
         """Return those that were given, by name, and set them to None."""

@@ -23,6 +23,7 @@ from parqlb.model.lattice import Lattice, box_of, refuse_oblique
 from parqlb.model.units import Units, as_units
 from parqlb.notices import warn_once
 from parqlb.surfaces.atoms import holds_atoms, read_atoms
+from parqlb.surfaces.levelling import level_of_edges
 from parqlb.surfaces.limits import (
     ATOMS,
     SCAN,
@@ -41,6 +42,8 @@ from parqlb.surfaces.text.channels import read_numbers
 from parqlb.surfaces.text.heights import read_npy
 from parqlb.surfaces.unsupported import naming_other_formats
 from parqlb.textfile import read_text
+
+_NOTABLE_RIM = 0.01  # of the range of the heights, like the default accuracy of a map
 
 _HEAD_BYTES = 2**14  # chosen to be enough to recognise a trajectory
 _CHUNK_BYTES = 2**20  # unpacked between two checks of the size; the value is not critical
@@ -155,7 +158,7 @@ def load_height(
     options : keywords, optional
         The deck's keys for a file, with lengths in those units: ``file_format``, ``file_xy_unit``,
         ``file_z_unit``, ``file_size``, ``file_orientation``, ``channel``, ``frame``, ``layer``,
-        ``crop``, ``level`` ("plane" or "lines"), ``smoothing`` and ``taper``.
+        ``crop``, ``level`` ("plane" or "lines"), ``smoothing``, ``taper`` and ``taper_to``.
 
     Returns
     -------
@@ -223,6 +226,10 @@ def _heights(
         f"{source.path.name}: {samples.description}, {width:.8g} × {height:.8g}{unit}; in the box, "
         f"heights from {low:.4g} to {high:.4g}{unit}"
     )
+    if source.taper and source.taper_to == "mean":
+        rim = abs(level_of_edges(heights, source.taper / np.array([a.step for a in axes])).item())
+        if rim > _NOTABLE_RIM * (high - low):
+            summary += f"; the taper makes a rim of {rim:.2g}{unit}, which taper_to = edges avoids"
     warnings = [Finding("surface_file", text, {FILE_KEY: None}) for text in samples.warnings]
     if quality is not None:
         warnings += quality.findings(source)

@@ -19,6 +19,7 @@ FileFormat = Literal["auto", "matrix", "table", AtomFormat]
 ATOM_FORMATS: tuple[str, ...] = get_args(AtomFormat)
 Orientation = Literal["auto", "image", "xy", "ij"]
 Levelling = Literal["none", "plane", "lines"]
+TaperLevel = Literal["mean", "edges"]
 
 # The formats on which each key has an effect.
 _ONLY_FOR = {
@@ -49,15 +50,18 @@ class SurfaceFile:
     smoothing: float = 0.0
     taper: float = 0.0
     channel: str | int | None = None
+    taper_to: TaperLevel = "mean"
 
     def __post_init__(self) -> None:
         choices = {"file_format": FileFormat, "file_orientation": Orientation, "level": Levelling}
-        for key, allowed in choices.items():
+        for key, allowed in (choices | {"taper_to": TaperLevel}).items():
             if getattr(self, key) not in get_args(allowed):
                 raise InputError(f"must be one of {', '.join(get_args(allowed))}", f"surface.{key}")
         for key in ("smoothing", "taper"):
             if not 0 <= getattr(self, key) < math.inf:
                 raise InputError("must be finite and not negative", f"surface.{key}")
+        if self.taper_to != "mean" and not self.taper:
+            raise InputError("has an effect only with taper", "surface.taper_to")
         size, crop = self.file_size, self.crop
         if size is not None:
             sides = np.ravel(size).tolist()

@@ -54,7 +54,7 @@ def place_in_box(
             raise source.error(f"{limit}; crop it, or use less", "smoothing")
         heights = _smoothed(heights, sigma, periodic)
     if source.taper:
-        heights = heights - heights.mean()
+        heights = heights - heights.mean()  # the taper fades to a flat sheet at height 0
 
     start = grid.start - centre
     if lattice.ny == 1 and heights.shape[1] > 1:
@@ -63,8 +63,7 @@ def place_in_box(
         # The sheet is uniform along y, and takes the profile through the centre of the box.
         profiles = CubicSpline(np.arange(heights.shape[1]), heights, axis=1)
         heights = profiles([-start[1] / grid.step[1]])
-    if source.taper:
-        # It fades to a flat sheet at height 0. Bubbles lift the mean, and tilt the best plane.
+    if source.taper_to == "edges":  # bubbles lift the mean, and tilt the best plane
         heights = heights - level_of_edges(
             heights, source.taper / grid.step, source.level == "plane"
         )

@@ -74,7 +74,7 @@ FREE_IN_A_CONDUCTIVITY = [
 FILE_CHANGES = """surface.file_format=matrix surface.file_xy_unit=2 surface.file_z_unit=2
     surface.file_size=200,2.0 surface.file_orientation=xy surface.frame=0 surface.layer=1
     surface.crop=0,1,0,1 surface.level=plane surface.smoothing=1 surface.taper=1
-    surface.channel=1"""
+    surface.channel=1 surface.taper_to=edges"""
 
 
 def test_any_physical_change_is_seen():

@@ -214,7 +214,9 @@ def test_a_round_flake_goes_on_into_the_corners_with_a_warning(tmp_path):
 
 def test_a_taper_adds_no_strain_around_a_bubble(tmp_path):
     atoms = square(5).moved(height=lambda x, y: 0.3 * np.exp(-(x * x + y * y) / 2))
-    sheet = sheet_of(written(tmp_path, atoms), Lattice(36, 36, 12), {"taper": 1})
+    sheet = sheet_of(
+        written(tmp_path, atoms), Lattice(36, 36, 12), {"taper": 1, "taper_to": "edges"}
+    )
     outside = sheet.velocity(np.array([[5.9]]), np.array([[5.9]]))[0]
     assert_allclose(outside, 1, atol=1e-5)
 

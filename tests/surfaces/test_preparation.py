@@ -102,15 +102,24 @@ def test_a_taper_leaves_flat_edges_flat(sampled, level, lattice):
         lattice=lattice,
         level=level,
         taper=2,
+        taper_to="edges",
     )
     x, y = sites(lattice)
     np.testing.assert_allclose(height(x, y), bubble(x, y if lattice.ny > 1 else 0), atol=1e-9)
 
 
 def test_a_wrinkle_that_crosses_the_taper_does_not_lift_the_background(sampled):
-    height = sampled(lambda x, y: bubble(x, 1) + ramp(x, y), BOX.shape, level="plane", taper=2)
+    keys = {"level": "plane", "taper": 2, "taper_to": "edges"}
+    height = sampled(lambda x, y: bubble(x, 1) + ramp(x, y), BOX.shape, **keys)
     x, y = sites(BOX)
     assert np.abs(height(x[x < 0][:, None], y)).max() < 1e-9
+
+
+def test_by_default_a_taper_fades_to_the_mean_and_tells_of_its_rim(sampled):
+    height, mean = sampled(bubble, BOX.shape, taper=2), bubble(*sites(BOX)).mean()
+    assert height(np.array([[-5.0]]), np.array([[0.0]])).item() == pytest.approx(-mean, abs=1e-9)
+    assert f"a rim of {mean:.2g}, which taper_to = edges avoids" in height.summary
+    assert "rim" not in sampled(bubble, BOX.shape, taper=2, taper_to="edges").summary
 
 
 def test_one_number_is_the_size_of_a_square_and_an_assumed_orientation_is_told(tmp_path):

@@ -174,8 +174,8 @@ def test_the_fan_of_levels_lies_along_b(levels):
 def test_the_command_draws_a_few_pictures_and_takes_no_text_for_mathtext(levels, tmp_path):
     words = [str(levels / "out"), "--against", "quanta", "-o", str(tmp_path), "--format", "svg"]
     assert plot.main(words) == 0  # a tick is the user's $x^$, which mathtext would refuse
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["fan.svg", "number_of_states.svg"]
-    assert "Number of states against" in (tmp_path / "number_of_states.svg").read_text("utf-8")
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["fan.svg", "states.svg"]
+    assert "Number of states against" in (tmp_path / "states.svg").read_text("utf-8")
     assert plot.main([str(levels / "out"), "mass=0", "-o", str(tmp_path / "one.svg")]) == 0
     assert "evels against magnetic field" in (tmp_path / "one.svg").read_text("utf-8")
 

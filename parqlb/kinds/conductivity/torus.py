@@ -69,9 +69,9 @@ def torus_warnings(window: EnergyWindow) -> Iterator[Finding]:
     for seam in window.seams:
         name = "xy"[seam.axis]
         text = (
-            f"there is a jump in {' and '.join(seam.fields)} at the seam at {name} = ±l{name}/2. "
-            "It scatters like a wall or a junction across the sheet, and changes the "
-            f"conductivities. {NO_GRID_HELPS}. "
+            f"there is a jump in {' and '.join(seam.fields)} at the seam "
+            f"{seam.place(window.sheet)}. It scatters like a wall or a junction across the sheet, "
+            f"and changes the conductivities. {NO_GRID_HELPS}. "
         ) + seam.best_cure(window.sheet, "Use fields that are periodic")
         yield Finding("seam", text, seam.cures(window.sheet, may_absorb=False), name)
 

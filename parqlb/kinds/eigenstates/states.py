@@ -112,11 +112,12 @@ def edge_warnings(
         lowest = energy_text(sheet, min(rows["energy"][is_outer], key=abs))
         which = f"{is_outer.sum()} of the {len(rows)} states, the first at {lowest},"
         if axis in jumps:
+            seam = Seam(axis, jumps[axis])
             text = (
-                f"{which} reach the seam at {name} = ±l{name}/2, where there is a jump in "
+                f"{which} reach the seam {seam.place(sheet)}, where there is a jump in "
                 f"{' and '.join(jumps[axis])}, and so are the box's and not the sheet's. Their "
                 f"position tells them from the others. To be rid of them, use fields that "
-                f"are periodic, or a wall of mass{Seam(axis, jumps[axis]).magnetic_cure(sheet)}"
+                f"are periodic, or a wall of mass{seam.magnetic_cure(sheet)}"
             )
             findings.append(Finding("states_at_seam", text, {f"lattice.boundary_{name}": None}))
         else:
