@@ -144,7 +144,7 @@ RULES = (
     Rule.excluded_by(_METRIC, *_ANY_HEIGHT),
     Rule.excluded_by(("surface.height_file",), "surface.height"),
     Rule.needing(FILE_OPTIONS, "surface.height_file"),
-    Rule.needing(_keys("surface", "taper_to"), "surface.taper"),
+    Rule(("surface.taper_to",), "with taper", lambda s: s.surface.taper > 0, ("surface.taper",)),
     Rule.needing(_keys("surface", "ripple_length ripple_seed"), "surface.ripple_rms"),
     Rule.excluded_by(("fields.b",), "fields.flux_quanta"),
     Rule.needing(_keys("fields", "disorder_length disorder_seed"), "fields.disorder_rms"),

@@ -200,6 +200,8 @@ def load_height(
     if lattice is not None:
         require_type(lattice, Lattice, "a parqlb.Lattice", "lattice")
     source = SurfaceFile(Path(path).absolute(), as_units(units).name == "physical", **options)
+    if source.taper_to != "mean" and not source.taper:
+        raise InputError("has an effect only with taper", "surface.taper_to")
     height = HeightMap(source, lattice or lattice_of_file(source))
     warn_once(height.outline.warnings)
     return height

@@ -60,8 +60,6 @@ class SurfaceFile:
         for key in ("smoothing", "taper"):
             if not 0 <= getattr(self, key) < math.inf:
                 raise InputError("must be finite and not negative", f"surface.{key}")
-        if self.taper_to != "mean" and not self.taper:
-            raise InputError("has an effect only with taper", "surface.taper_to")
         size, crop = self.file_size, self.crop
         if size is not None:
             sides = np.ravel(size).tolist()

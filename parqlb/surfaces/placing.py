@@ -63,7 +63,7 @@ def place_in_box(
         # The sheet is uniform along y, and takes the profile through the centre of the box.
         profiles = CubicSpline(np.arange(heights.shape[1]), heights, axis=1)
         heights = profiles([-start[1] / grid.step[1]])
-    if source.taper_to == "edges":  # bubbles lift the mean, and tilt the best plane
+    if source.taper and source.taper_to == "edges":  # bubbles lift the mean, and tilt the plane
         heights = heights - level_of_edges(
             heights, source.taper / grid.step, source.level == "plane"
         )

@@ -175,4 +175,6 @@ def test_the_options_of_a_surface_file_reach_its_reader_and_the_physics(scan):
     x, y = np.linspace(-90, 90, 7).reshape(-1, 1), np.array([[0.0, 0.4]])
     np.testing.assert_allclose(doubled.sheet().height(x, y), 2 * plain.sheet().height(x, y))
     assert doubled.physics() != plain.physics()
-    assert read_deck(scan.with_name("my.ini"), ["surface.taper=0.1"]).physics() != plain.physics()
+    tapered = read_deck(scan.with_name("my.ini"), ["surface.taper=0.1"])
+    to_edges = read_deck(scan.with_name("my.ini"), ["surface.taper=0.1", "surface.taper_to=edges"])
+    assert plain.physics() != tapered.physics() != to_edges.physics()

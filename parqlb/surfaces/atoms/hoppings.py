@@ -113,7 +113,7 @@ def bond_maps(
     places = grid.places(x[:, None], y[None, :])
     values = np.stack([grid.sampled(spectrum * wanted * fits, places) for spectrum in spectra])
     base = values.mean(axis=(1, 2), keepdims=True)
-    if source.taper_to == "edges":
+    if source.taper and source.taper_to == "edges":
         steps = np.array([source.taper / axis.step for axis in axes])
         base += np.stack([level_of_edges(each, steps) for each in values - base])
 
