@@ -133,3 +133,12 @@ def missing_function(name: str, public: Iterable[str]) -> str:
     call = _CALLS.get(word) or _CALLS.get(KIND_OF.get(word, ""))
     call = call or " or ".join(f"parqlb.{spellings[each]}" for each in names)
     return f"module 'parqlb' has no attribute {name!r}" + (f"; use {call}" if call else "")
+
+
+#: What to do instead of giving several values to a key that takes one, if not a sweep.
+RANGE_ADVICE = {
+    "conductivity.density": (
+        "Every run has whole curves against the density, whose ends energy_range sets. This key "
+        "only picks one density on them, in 1/nm² in physical units (10¹² cm⁻² is 0.01)"
+    ),
+}

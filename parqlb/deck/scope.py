@@ -15,10 +15,11 @@ from parqlb.deck.schema import LIST_KEYS, Settings
 from parqlb.errors import InputError
 from parqlb.keys import values
 from parqlb.keys.formula import FUNCTIONS, TIME, Formula, constant, coordinate
-from parqlb.keys.parser import WORD_OPERATORS, parse_formula, tokenize
+from parqlb.keys.parser import WORD_OPERATORS, SeveralValuesError, parse_formula, tokenize
 from parqlb.model.lattice import Lattice
 from parqlb.model.sheet_keys import VARYING_COUNTERPARTS
 from parqlb.model.units import NATURAL, Units, physical
+from parqlb.words import RANGE_ADVICE
 
 GIVEN = {
     "x": coordinate("x"),
@@ -134,6 +135,9 @@ class Scope(Names):
             message = error.message
             if isinstance(error, values.NotConstantError) and key in VARYING_COUNTERPARTS:
                 message += f". {VARYING_COUNTERPARTS[key]}"
+            if isinstance(error, SeveralValuesError) and key not in LIST_KEYS:
+                sweep = f"For a run at each value, use parqlb-sweep DECK {key}=VALUES"
+                message += f". {RANGE_ADVICE.get(key, sweep)}"
             if not (is_unknown and isinstance(error, values.NotConstantError)):
                 entry = self._entries.get(key)
                 self.mistakes.add(entry.error(message) if entry else error, [key])

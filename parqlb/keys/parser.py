@@ -36,6 +36,7 @@ _TYPESET = str.maketrans(
         "≠": "!=",
     }
 )
+_RANGE = re.compile(r"(?!\s*lambda\b)[^:]+(:[^:]+)+")
 _SUPERSCRIPTS = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _ADVICE = {
     "=": "a comparison is written ==, and each key has a line of its own",
@@ -52,6 +53,10 @@ MAX_NESTING = 40
 
 _UNITS = ("nm", "um", "μm", "å", "fs", "ps", "mev", "ev", "t", "mt", "tesla", "deg", "degrees")
 _COMMA_IN_NUMBER = re.compile(r"[0-9][0-9.]*,[0-9]+")
+
+
+class SeveralValuesError(InputError):
+    """The refusal of a range or a list where one value is expected."""
 
 
 class Token(NamedTuple):
@@ -71,6 +76,8 @@ def tokenize(text: str) -> list[Token]:
     tokens = []
     for match in _TOKEN.finditer(plain(text).lower()):
         if other := match["other"]:
+            if other == ":" and _RANGE.fullmatch(text):
+                raise SeveralValuesError(f"takes one value, not the range {excerpt(text)}")
             advice = f": {_ADVICE[other]}" if other in _ADVICE else ""
             raise InputError(f"{other!r} has no meaning in {excerpt(text)}{advice}")
         if match["number"]:
@@ -229,7 +236,9 @@ class _Parser:
         if token.text == ")":
             return InputError(f"a bracket is closed but never opened in {shown}")
         if token.text == ",":
-            return InputError(f"expected one value, not {shown}{self.comma_advice()}")
+            if advice := self.comma_advice():
+                return InputError(f"expected one value, not {shown}{advice}")
+            return SeveralValuesError(f"takes one value, not the list {shown}")
         if previous.kind == "number" and token.text in _UNITS:
             return InputError(
                 f"write {shown} without its unit; with model.units = physical, "

@@ -142,3 +142,15 @@ def test_scalar_potential_is_said_to_be_a_mass_until_the_deck_gives_one():
     (notice,) = notices(lambda: deck(text=text))
     assert "minus a mass" in notice and "deformation potential" in notice
     assert not notices(lambda: deck("model.mass=0", text=text))
+
+
+@pytest.mark.parametrize(("value", "noun"), [("-3:3:0.1", "range"), ("-3, 3", "list")])
+def test_several_values_for_a_key_that_takes_one_are_pointed_the_right_way(value, noun):
+    text = "[lattice]\nlx = 10\n[conductivity]\nbroadening = 0.5\n"
+    for key, advice in (
+        ("conductivity.density", "energy_range sets"),
+        ("fields.b", "parqlb-sweep DECK fields.b="),
+        ("parameters.a", "parqlb-sweep DECK parameters.a="),
+    ):
+        error, *_ = mistakes(text, f"{key}={value}")
+        assert f"takes one value, not the {noun}" in str(error) and advice in str(error)
