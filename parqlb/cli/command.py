@@ -66,10 +66,12 @@ class Command:
         self.progress.close()
         return summary
 
-    def say_opening(self, what: str, sheet: Sheet, block: Block, work: str) -> None:
+    def say_opening(
+        self, what: str, sheet: Sheet, block: Block, work: str, layout: str = ""
+    ) -> None:
         """Print what is run on which grid, in which units, and how much `work` that is."""
         units = units_text(sheet.units.name)
-        self.progress.say(f"{self.deck.name}: {what}, {layout_text(block)}, in {units}")
+        self.progress.say(f"{self.deck.name}: {what}, {layout_text(block, layout)}, in {units}")
         self.progress.say(f"work: {work}")
 
     def say_next(self, plan: RunPlan, reader: str = "", purpose: str = "") -> None:
@@ -120,7 +122,12 @@ def stop_text(summary: Summary) -> str:
     return f"stopped by {summary.stopped_by} at step {summary.step} of {summary.target_step}"
 
 
-def layout_text(block: Block) -> str:
-    """Return the words that say what the grid is, and how the ranks share it."""
+def layout_text(block: Block, layout: str = "") -> str:
+    """Return the words that say what the grid is, and how the ranks share it.
+
+    A calculation that is not solved on the grid has its own `layout`.
+    """
+    if layout:
+        return f"{layout} on {plural(block.world.size, 'rank')}"
     text = "{} x {} grid points on {}".format(*block.shape, plural(block.world.size, "rank"))
     return text + (" ({} x {})".format(*block.grid) if block.world.size > 1 else "")

@@ -65,6 +65,8 @@ def _check_static(command: Command, plan: RunPlan) -> int:
     calculation.examine()
     disk, say = calculation.disk_needed(), command.progress.say
     command.say_deck(calculation.setup.sheet, calculation.setup.block, calculation.memory)
+    if calculation.layout:
+        say(f"; method     {calculation.layout}; the grid only surveys the fields")
     say(f"; work       {calculation.work()}")
     for remark in calculation.remarks():
         say(
@@ -101,7 +103,7 @@ def _run_static(command: Command, plan: RunPlan) -> int:
     if not calculation.step:  # or else it has been a trial
         calculation.start()
     what = f"{calculation.kind} {calculation.method}"
-    command.say_opening(what, setup.sheet, setup.block, calculation.work())
+    command.say_opening(what, setup.sheet, setup.block, calculation.work(), calculation.layout)
     compiling = setup.compile_seconds - compiled
     # The table is read from the file, and a second copy of the results need not be held meanwhile.
     summary = replace(command.run(calculation, plan, setup.sheet), results={})

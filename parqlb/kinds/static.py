@@ -110,6 +110,11 @@ class StaticCalculation(Calculation):
         """The words that follow the kind in the first line that a run prints."""
         return f"at order {self.setup.order}"
 
+    @property
+    def layout(self) -> str:
+        """The words for what it is solved on, if that is not the grid."""
+        return ""
+
     def one_thread(self) -> AbstractContextManager[Any]:
         """Keep BLAS to one thread, or each rank would start one for every core of the node."""
         if self.world.size == 1:

@@ -132,7 +132,7 @@ def test_the_table_the_csv_and_the_json_agree_with_the_datasets(run, tmp_path, c
     sines = modes["ky_per_nm"] * found.attributes["energy_scale"] / 230
     assert len(modes) == 5 and np.sin(np.radians(modes["angle_K"])) == pytest.approx(sines)
     assert found.main_values(found.choose())["conductance_2"] == total[1]
-    with pytest.raises(InputError, match="nearest energy is 230"):
+    with pytest.raises(InputError, match="nearest energies are 200 and 230"):
         found.plot(energy=229)
 
 

@@ -15,6 +15,8 @@ from parqlb.methods.slicing.slices import survey_for_slicing
 # A picture of a sheet that is uniform along y has about so many modes at each energy, and a map so
 # many energies, which is one for every two pixels. The error of T is below a step of its colours.
 _MODES, _ENERGIES, _TOLERANCE = 400, 200, 1e-3
+_BESIDE = 1e-4  # a wave number times lx: how far beside a Dirac point its limit is taken
+_OWN_DEGREES = 2.0  # to each side of a lone mode, so that it can be seen in a map
 _UNTRUSTED = 0.1  # an energy at which a mode's T has a larger error is left out of the pictures
 
 
@@ -39,6 +41,12 @@ class Angular(NamedTuple):
         if not len(self.angle):
             return np.full(len(angles), np.nan)
         return self.transmission[np.searchsorted((self.angle[1:] + self.angle[:-1]) / 2, angles)]
+
+    def tells_of(self, angles: np.ndarray) -> np.ndarray:
+        """Tell at which angles the modes show T. One or two, as at a Dirac point, show no curve."""
+        if len(self.angle) > 2:
+            return np.ones(len(angles), bool)
+        return np.abs(angles[:, None] - self.angle).min(axis=1, initial=math.inf) <= _OWN_DEGREES
 
 
 #: An energy, and its modes in each of some valleys.
@@ -93,6 +101,8 @@ def solved_rows(
 
 def _solved(conductor: Conductor, energy: float) -> Angular:
     lead = conductor.leads[0]
+    if not lead.reach(energy):  # at a Dirac point no wave has an angle, but T has a limit
+        energy += _BESIDE / lead.length
     if reach := lead.reach(energy):
         conductor.width = math.pi * (_MODES + 1) / reach  # no mode then lies on a threshold
     solution = conductor.solve(energy, _TOLERANCE, most_waves=0)

@@ -117,6 +117,12 @@ class Transmission(StaticCalculation):
         return f"to {self._tolerance:g} in each mode"
 
     @property
+    def layout(self) -> str:
+        if not self.setup.request.chooses_grid or is_relaxed(self._sheet):
+            return ""
+        return "slices along x" + " and plane waves along y" * (not self._is_uniform)
+
+    @property
     def target(self) -> int:
         return len(self._energies)
 

@@ -75,12 +75,16 @@ def conductance_figure(results: TransmissionResults, choice: Choice) -> Figure:
 
 def transmission_figure(results: TransmissionResults, choice: Choice) -> Figure:
     """Draw T against the angle, as curves or as a map. Valleys that agree are drawn once."""
-    rows, valleys = results.shown(choice), results.valley_indices(choice)
+    valleys, (low, high) = results.valley_indices(choice), choice.energy_range
+    names, solved = [style.VALLEY_LABELS[name] for name in choice.valleys], None
+    if choice.energy is not None and low <= choice.energy <= high:  # which need not have been run
+        solved = solved_rows(results, [choice.energy], valleys)
+    rows = np.zeros(0, int) if solved else results.shown(choice)
     energies, places = np.unique(results.energy[rows], return_index=True)
-    rows, names = rows[places], [style.VALLEY_LABELS[name] for name in choice.valleys]
-    is_map = len(rows) > MOST_CURVES
+    rows, is_map = rows[places], len(energies) > MOST_CURVES
     drawn = filled_in(energies) if is_map else energies
-    solved = solved_rows(results, drawn, valleys) if len(drawn) <= 2 * _MAP_ROWS else None
+    if solved is None and len(drawn) <= 2 * _MAP_ROWS:
+        solved = solved_rows(results, drawn, valleys)
     held = None if solved is None else list(solved)
 
     def source(order: np.ndarray) -> Iterable[Row]:
@@ -166,9 +170,10 @@ def _maps(panels: list[Any], rows: Iterable[Row], energies: np.ndarray) -> list[
     rasters = [Raster(len(edges) - 1, len(middles)) for _ in panels]
     for energy, modes in rows:
         at = np.sort(np.hstack([middles, *(each.angle for each in modes)]))
-        values = [each.nearest(at) for each in modes]
+        values = [np.where(each.tells_of(at), each.nearest(at), np.nan) for each in modes]
         if len(panels) == 3:
-            values.append(polarisation(modes[0], modes[1], at))
+            is_known = np.isfinite(values).all(axis=0)
+            values.append(np.where(is_known, polarisation(modes[0], modes[1], at), np.nan))
         row, starts = map_rows[energies.searchsorted(energy)], at.searchsorted(angles[:-1])
         for raster, each in zip(rasters, values, strict=False):
             raster.add(row, starts, each)

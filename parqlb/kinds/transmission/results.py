@@ -146,10 +146,14 @@ class TransmissionResults(Results):
         if not len(rows):
             raise NoDataError(f"the run has no energy from {low:g} to {high:g}{unit}")
         if choice.energy is not None:
-            rows = rows[[np.abs(self.energy[rows] - choice.energy).argmin()]]
-            if not math.isclose(nearest := self.energy[rows[0]], choice.energy, rel_tol=1e-4):
+            energies, place = self.energy[rows], self.energy[rows].searchsorted(choice.energy)
+            rows = rows[[np.abs(energies - choice.energy).argmin()]]
+            if not math.isclose(self.energy[rows[0]], choice.energy, rel_tol=1e-4):
+                beside = [f"{each:.10g}" for each in energies[max(place - 1, 0) : place + 1]]
+                nearest = "energies are" if beside[1:] else "energy is"
                 raise NoDataError(
-                    f"{choice.energy:g}{unit} was not run, and the nearest energy is {nearest:.10g}"
+                    f"{choice.energy:g}{unit} was not run, and the nearest {nearest} "
+                    f"{' and '.join(beside)}{unit}"
                 )
         return rows if unfinished else rows[np.isfinite(self.conductance[0, rows])]
 
@@ -224,6 +228,9 @@ class TransmissionResults(Results):
         lines = [f"G is that of {valleys}, without spin{self.averaging}."]
         if np.isfinite(self.flat_conductance).all():
             lines += ["G flat is that of a flat sheet like the left lead, which passes every mode."]
+        bounds = (self.conductance + self.conductance_error)[self.valley_indices(choice)]
+        if not bounds[:, done].sum(axis=0).all():
+            lines += ["G is 0 where the leads share no open mode, as at a Dirac point or in a gap."]
         if self.attributes["width_is_chosen"]:
             lines += ["No ly was given, so the width was chosen to sample the angles finely."]
         elif self.is_proportional_to_width:

@@ -90,6 +90,8 @@ class Lead:
         )
 
     def _kinetic(self, energy: float) -> tuple[float, float]:
-        """Return K_AB and K_BA."""
+        """Return K_AB and K_BA. Each is 0 at its band's edge, whatever the fields' tails add."""
         scaled = energy * self.inverse_speed
-        return scaled - self.lower_edge, scaled - self.upper_edge
+        above, below = scaled - self.lower_edge, scaled - self.upper_edge
+        least = _DIRAC_POINT / self.length
+        return above * (abs(above) >= least), below * (abs(below) >= least)
