@@ -96,7 +96,7 @@ def test_momenta_are_copies_of_the_box():
     assert_same_curves(found, copies, 1e-8)
     one = conductivity(uneven(box), valley="K", **keys)
     assert np.abs(one.sigma_xx - found.sigma_xx).max() > 1e-3
-    assert "exact traces at 3 x 1 momenta" in found.table()
+    assert "summed over all states at 3 x 1 momenta" in found.table()
 
 
 @pytest.mark.parametrize("flops", [math.inf, 0], ids=["shared out", "on blocks"])
@@ -121,7 +121,7 @@ def test_a_clean_sheet_near_its_dirac_point_without_a_grid():
     states = (mu**2 + 1) * special.erf(mu / 2**0.5) + 2 * mu * stats.norm.pdf(mu)
     density = states * (25 / HBAR_V) ** 2 / (2 * math.pi)
     assert np.all(np.abs(found.density[0] - density) < found.density_error[0] + 1e-9)
-    assert not found.warnings and "Errors include the grid's and the box's" in found.table()
+    assert not found.warnings and "Errors include those from the grid spacing" in found.table()
 
 
 @pytest.mark.slow
@@ -283,7 +283,7 @@ def test_a_stop_within_a_part_on_blocks_loses_nothing(tmp_path, monkeypatch):
 def test_the_recorded_deck_gives_the_same_values_and_errors(tmp_path):
     deck, lower = ROOT / "tests/cases/dirac_point.ini", "conductivity.energy_range=0, 30"
     printed = command(deck, *NO_GRID, lower, "run.valley=K", "-o", tmp_path / "first").stdout
-    assert re.search(r"exact traces at \d x \d momenta", printed)
+    assert re.search(r"summed over all states at \d x \d momenta", printed)
     command(tmp_path / "first/deck.ini", "-o", tmp_path / "again")
     first, again = (open_run(tmp_path / name).results for name in ("first", "again"))
     for name in ("sigma_xx", "sigma_xx_error", "rho_xx_error", "density_error"):

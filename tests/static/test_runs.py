@@ -140,7 +140,7 @@ def test_a_whole_basis_takes_the_place_of_the_vectors_that_are_done(decks, tmp_p
     command(*small, "-o", tmp_path / "run")
     for name in ("run", "fresh"):
         printed = command(*small, "conductivity.vectors=999", "-o", tmp_path / name, "--resume")
-        assert "exact traces" in printed.stdout
+        assert "summed over all states" in printed.stdout
     found, fresh = (open_run(tmp_path / name).results for name in ("run", "fresh"))
     assert np.abs(found.sigma_xy - fresh.sigma_xy).max() < found.sigma_xy_error.max() < 1e-3
 

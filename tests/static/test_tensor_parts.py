@@ -9,7 +9,7 @@ import pytest
 from figure_checks import faults
 
 from parqlb import Lattice, Sheet, conductivity
-from parqlb.errors import Notice
+from parqlb.errors import InputError, Notice
 from parqlb.kinds.conductivity.curves import VALLEY_HALL, GroupCurves
 from parqlb.kinds.conductivity.features import ANISOTROPY, DISSIPATION, features_of
 from parqlb.methods.kubo import HALL, PARTS, XX, YY
@@ -19,7 +19,7 @@ SLOWER = 0.8  # the speed along x of the stretched sheet
 
 
 def headings(found, **options):
-    lines = (line for line in found.table(**options).splitlines() if "density" in line)
+    lines = (line for line in found.table(**options).splitlines() if line.startswith("  "))
     return set(re.findall(r"[σρ]_\w+", " ".join(lines)))
 
 
@@ -139,3 +139,60 @@ def test_a_picture_leaves_out_the_energies_that_a_coarse_grid_does_not_resolve()
     with pytest.warns(Notice, match="which the grid resolves"):
         assert found.plot().axes[0].get_xlim()[1] < math.pi / 2  # four points in a wavelength
     assert found.plot(energy_range=(-2.5, 2.5)).axes[0].get_xlim() == (-2.5, 2.5)
+
+
+@pytest.fixture(scope="module")
+def sample():
+    lattice = Lattice(8, 8, math.sqrt(8 * math.pi), boundary_x="magnetic")
+    sheet = Sheet(lattice, b=0.5, disorder_rms=0.3, disorder_length=1.5, mass=0.1)
+    keys = {"broadening": 0.1, "energy_range": (-0.8, 1.3), "temperature": (0, 0.01)}
+    return conductivity(sheet, **keys, k_grid=(2, 2), **EXACT)
+
+
+def test_a_sample_with_a_symmetric_part_gives_the_tensor_whose_inverse_is_rho(sample, tmp_path):
+    sample.to_csv(tmp_path / "all.csv")
+    row = max(
+        csv.DictReader((tmp_path / "all.csv").open()),
+        key=lambda row: abs(float(row["sigma_xy"]) + float(row["sigma_yx"])),
+    )
+    sigma, rho = (
+        np.array([[float(row[f"{stem}_{i}{j}"]) for j in "xy"] for i in "xy"])
+        for stem in ("sigma", "rho")
+    )
+    assert abs(sigma[0, 1] + sigma[1, 0]) > 0.05
+    assert sigma @ rho == pytest.approx(np.eye(2), abs=1e-9)
+    assert {"σ_yx", "ρ_yx"} <= headings(sample)
+    assert "(σ_xy − σ_yx)/2" in sample.table() and "average over disorder_seed." in sample.table()
+    assert "the mean of" in sample.plot().axes[0].get_title("left")
+    assert "sigma_yx_total" in sample.arrays()
+    assert not {"held", "planned_for"} & set(sample.metadata())
+
+
+def test_no_row_of_a_wide_table_is_wrapped_or_repeated(sample):
+    lines = sample.table(rows=None).splitlines()
+    assert not any(line.lstrip().startswith(("±", "σ_valley  ")) for line in lines)
+    assert len(lines) == len(sample.lines(sample.choose(), None))
+    places = sorted({float(line.split()[1]) for line in lines if line.count("±") > 2})
+    assert np.diff(places).min() > sample.broadening
+
+
+def test_anisotropy_at_an_angle_is_not_called_a_hall_effect():
+    sheet = Sheet(Lattice(6, 6, 6), kind="curved", gxy=0.3)
+    found = conductivity(sheet, broadening=0.5, energy_range=(0, 0.6), **EXACT)
+    assert "no Hall effect" in found.table() and "small sample" not in found.table()
+    assert titles(found.plot())[0] == "Off-diagonal"
+
+
+def test_a_noisy_table_says_how_many_vectors_halve_the_noise(stretched):
+    keys = {"broadening": 0.5, "energy_range": (0, 0.6), "vectors": 3, "verify": False}
+    assert "vectors=12 halves it" in conductivity(Sheet(Lattice(6, 6, 6)), **keys).table()
+    assert "noise" not in stretched.table()
+
+
+@pytest.mark.parametrize(
+    ("density", "advice"),
+    [(1e12, "cm⁻², write 0.01"), (-2e16, " m⁻², write -0.02"), ([1, 2], "energy_range sets")],
+)
+def test_a_density_in_another_unit_is_converted_before_the_run(density, advice):
+    with pytest.raises(InputError, match=advice):
+        conductivity(Sheet(Lattice(6, 6, 60), units="physical"), broadening=8, density=density)

@@ -13,13 +13,13 @@ import numpy as np
 from parqlb.accuracy.readings import Curves
 from parqlb.accuracy.request import Demand
 from parqlb.accuracy.survey import provisional
-from parqlb.arguments import require_real
 from parqlb.diagnostics.energy_window import EnergyWindow, resolved_range
 from parqlb.diagnostics.memory import most_excessive, require_memory
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.kinds.conductivity import VECTORS
 from parqlb.kinds.conductivity.curves import MEASURED, THERMAL_REACH, THERMAL_TAIL, GroupCurves
+from parqlb.kinds.conductivity.density import foreseen_miss, not_reached, require_density
 from parqlb.kinds.conductivity.function import conductivity
 from parqlb.kinds.conductivity.pilots import (
     curve_readings,
@@ -83,7 +83,7 @@ class Conductivity(TraceCalculation):
     ) -> None:
         super().__init__(setup, broadening, vectors, seed, fewest=1)
         if density is not None:
-            require_real(density, "conductivity.density")
+            require_density(density, setup.sheet)
         self._temperature = as_numbers(temperature, "a list of temperatures", TEMPERATURE_KEY)
         if not len(self._temperature) or self._temperature.min() < 0:
             message = f"must be one or more numbers from 0 up, not {temperature!r:.60}"
@@ -175,13 +175,11 @@ class Conductivity(TraceCalculation):
         at_each = f" at each of {n1} x {n2} Bloch momenta" * (n1 * n2 > 1)
         if self._strategy is Strategy.EIGENSTATES:
             size = self.setup.size
-            return f"exact traces over all {size:,} eigenstates of a valley{at_each}, by LAPACK"
-        nodes, blocks = self._plan.nodes, math.ceil(self._plan.nodes.count / self._held)
+            return f"an exact sum over all {size:,} eigenstates of a valley{at_each}"
+        blocks = math.ceil(self._plan.nodes.count / self._held)
         in_blocks = f", in {blocks} blocks" if blocks > 1 else ""
-        return (
-            f"{self._vectors_text}{at_each}; about {nodes.terms:,} terms and "
-            f"{nodes.count} x {nodes.count} moments of each{in_blocks}, in {self.target:,} steps"
-        )
+        series = f"{self._plan.nodes.terms:,} Chebyshev polynomials"
+        return f"{self._vectors_text}{at_each}, with {series}{in_blocks}, in {self.target:,} steps"
 
     @property
     def target(self) -> int:
@@ -266,7 +264,7 @@ class Conductivity(TraceCalculation):
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
         if np.any(history.get("exact_parts")) and self._strategy is not Strategy.EIGENSTATES:
-            message = f"the run has begun exact traces, and needs {self.setup.size} to go on"
+            message = f"the run has begun an exact sum, and needs {self.setup.size} to go on"
             raise InputError(message, self.length_key)
         self._traces.restore(step, history)
         self._come_to(step)
@@ -373,23 +371,24 @@ class Conductivity(TraceCalculation):
     def _foreseen_warnings(self) -> list[Finding]:
         window = self._window
         found = [*window.warnings(), *torus_warnings(window)]
+        found += self._density_missed()
         if self._vectors == 1:
             text = "one random vector has no scatter, and so no errors: use two or more"
             found.append(Finding("one_vector", text, {self.length_key: 2}))
         return found
 
+    def _density_missed(self) -> list[Finding]:
+        if self._density is None:
+            return []
+        return foreseen_miss(self._density, self._window, self._widened(THERMAL_TAIL))
+
     def _measured_warnings(self) -> list[Finding]:
         """Return what the curves show of the density. It is for rank 0."""
-        stored, found = replace(self._stored(), systematic_error=None), []
-        if self._density is not None:
-            reached = stored.datasets(np.array(self._range), self._thermal)["density"]
-            low, high = reached[:, 0].max(), reached[:, 1].min()
-            if not low <= self._density <= high:
-                unit = " /nm²" if self.setup.sheet.units.length else ""
-                text = (
-                    f"conductivity.density = {self._density:g} is not within the {low:.4g} to "
-                    f"{high:.4g}{unit} that the range reaches, so there are no values at it: move "
-                    f"or widen {RANGE_KEY}"
-                )
-                found.append(Finding("density_not_reached", text, {RANGE_KEY: None}))
-        return found
+        if self._density is None or self._density_missed():
+            return []
+        stored, sheet = replace(self._stored(), systematic_error=None), self.setup.sheet
+        reached = stored.datasets(np.array(self._range), self._thermal)["density"]
+        low, high = reached[:, 0].max(), reached[:, 1].min()
+        unit = " /nm²" if sheet.units.length else ""
+        text = f"the {low:.4g} to {high:.4g}{unit} that the range reaches"
+        return [] if low <= self._density <= high else [not_reached(self._density, text, sheet)]

@@ -14,7 +14,7 @@ SIGMAS = "sigma_xx", "sigma_xy", "sigma_yy"  # each has an axis of valleys, and 
 #: The quantities whose errors from the grid and from the box are measured, in this order.
 MEASURED = *SIGMAS, "density"
 VALLEY_HALL = "sigma_valley_hall"  # σ_xy of K less that of K′
-_RHOS = {"rho_xx": (0, 0), "rho_xy": (0, 1), "rho_yy": (1, 1)}
+_RHOS = {"rho_xx": (0, 0), "rho_xy": (0, 1), "rho_yy": (1, 1), "rho_yx": (1, 0)}
 #: In k_B T: the Fermi function's slope has all but 1e-5 of its weight within the first, which is
 #: how far it is followed, and 98% within the second.
 THERMAL_TAIL, THERMAL_REACH = 12.0, 4.6
@@ -124,6 +124,7 @@ class GroupCurves:
         If the run has `systematic` errors, those of σ are also returned alone.
         """
         found, bias = self.totals(samples, systematic), _biases(samples, systematic)
+        del found["sigma_yx"], found["sigma_yx_error"]  # which have no axis of valleys
         for name, values in conductivities(samples).items():
             found[name] = _never_negative(name, values[0])
             found[f"{name}_error"] = np.hypot(self.error(values), self.least_error) + bias[name]
@@ -149,7 +150,12 @@ class GroupCurves:
             found |= {VALLEY_HALL: difference[0], f"{VALLEY_HALL}_error": error}
         density = samples[:, :, STATES].sum(axis=1) / self.area
         found |= {"density": density[0], "density_error": self.error(density) + bias["density"]}
-        return found | self._resistivities(samples, *(bias[name] for name in SIGMAS))
+        found |= self._resistivities(samples, *(bias[name] for name in SIGMAS))
+        # σ_yx is twice the symmetric part less σ_xy. That part is half the difference between the
+        # longitudinal σ along the two diagonals, whose errors are taken as those along the axes.
+        yx = (samples[:, :, SHEAR] - samples[:, :, HALL]).sum(axis=1)
+        error = np.hypot(self.error(yx), floor) + sum(bias[name] for name in SIGMAS)
+        return found | {"sigma_yx": yx[0], "sigma_yx_error": error}
 
     def _resistivities(
         self, samples: np.ndarray, xx: np.ndarray, xy: np.ndarray, yy: np.ndarray

@@ -6,10 +6,11 @@ Tables and pictures show those, and leave out what a symmetry makes zero or equa
 import numpy as np
 
 from parqlb.kinds.conductivity.curves import MEASURED, VALLEY_HALL, GroupCurves, conductivities
+from parqlb.methods import kubo
 from parqlb.methods.moments import POINTS_PER_BROADENING, student
 
-#: σ_xy, σ_xx + σ_yy and σ_yy − σ_xx of all valleys. `VALLEY_HALL` is the fourth feature.
-HALL, DISSIPATION, ANISOTROPY = "hall", "dissipation", "anisotropy"
+#: σ_xy − σ_yx, σ_xy + σ_yx, σ_xx + σ_yy and σ_yy − σ_xx of all valleys. `VALLEY_HALL` is the fifth.
+HALL, SHEAR, DISSIPATION, ANISOTROPY = "hall", "shear", "dissipation", "anisotropy"
 #: The features that stand out, each with the index of the place at which it does so most.
 Features = dict[str, int]
 
@@ -32,18 +33,19 @@ def features_of(
         of_grid = accuracy * max(np.abs(values[0]).max(axis=-1).sum(), 1.0)
         measured = systematic[:, MEASURED.index(name)].sum(axis=0)
         bias[name] = measured + of_grid + valleys * curves.least_error
-    xx, xy, yy = (each.sum(axis=1) for each in sigmas.values())
+    xx, _, yy = (each.sum(axis=1) for each in sigmas.values())
+    hall = samples[:, :, kubo.HALL]
     of_both = bias["sigma_xx"] + bias["sigma_yy"]
     candidates = {
-        HALL: (xy, bias["sigma_xy"]),
+        HALL: (hall.sum(axis=1), bias["sigma_xy"]),
+        SHEAR: (samples[:, :, kubo.SHEAR].sum(axis=1), of_both / 2),
         ANISOTROPY: (
             yy - xx,
             np.maximum(bias["sigma_xx"], bias["sigma_yy"]) if accuracy else of_both,
         ),
     }
     if valleys == 2:
-        difference = sigmas["sigma_xy"][:, 0] - sigmas["sigma_xy"][:, 1]
-        candidates[VALLEY_HALL] = difference, bias["sigma_xy"]
+        candidates[VALLEY_HALL] = hall[:, 0] - hall[:, 1], bias["sigma_xy"]
     found = {name: _clearest_place(curves, *each) for name, each in candidates.items()}
     # Where σ_xx vanishes, its noise does too. So a noisy one is shown, and not taken for zero.
     if (excess := (xx + yy)[0] - of_both).max() > 0:
@@ -55,8 +57,9 @@ def shown_parts(features: Features, stem: str, flux_density: float) -> list[str]
     """Return the names of the components of "sigma" or of "rho" that are worth showing."""
     has_hall = HALL in features or bool(flux_density)
     is_shown = {
-        f"{stem}_xy": has_hall,
-        f"{stem}_xx": DISSIPATION in features or ANISOTROPY in features or not has_hall,
+        f"{stem}_xy": has_hall or SHEAR in features,
+        f"{stem}_yx": has_hall and SHEAR in features,
+        f"{stem}_xx": bool({DISSIPATION, ANISOTROPY, SHEAR} & set(features)) or not has_hall,
         f"{stem}_yy": ANISOTROPY in features,
         VALLEY_HALL: VALLEY_HALL in features and stem == "sigma",
     }

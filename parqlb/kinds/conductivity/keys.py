@@ -20,8 +20,8 @@ class Keys(KindSection):
         "One or several, in K; in natural units as the energy k_B T", (0.0,), role=Role.VIEW
     )
     density: Real | None = key(
-        "Electrons less holes per area, without spin, at which a sweep lists its values; by "
-        "default they are those at the middle of the range",
+        "Electrons less holes per area, without spin and in 1/nm² in physical units, at which the "
+        "table and a sweep list their values; by default a sweep has those at the range's middle",
         role=Role.VIEW,
     )
     vectors: Count = key("Random vectors in each valley", VECTORS, role=Role.LENGTH)

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from parqlb.errors import Notice, warn
 from parqlb.kinds.conductivity.curves import VALLEY_HALL
-from parqlb.kinds.conductivity.features import shown_parts
+from parqlb.kinds.conductivity.features import SHEAR, shown_parts
 from parqlb.kinds.conductivity.results import ConductivityResults
 from parqlb.results.choice import Choice, NoDataError, Output, spread
 from parqlb.results.plots import style
@@ -79,11 +79,17 @@ def _panels(
     if not results.vectors:
         raise NoDataError("it needs a random vector, and the run has done none")
     shown, (symbol, noun, unit) = _trusted(results, choice), _STEMS[stem]
-    parts = shown_parts(results.tensor.features(shown), stem, results.attributes["flux_density"])
-    xy, xx, yy = (f"{stem}_{part}" for part in ("xy", "xx", "yy"))
+    features = results.tensor.features(shown)
+    parts = shown_parts(features, stem, results.attributes["flux_density"])
+    xy, yx, xx, yy = (f"{stem}_{part}" for part in ("xy", "yx", "xx", "yy"))
     layout = []  # for each panel, the names of its curves, its title and its quantity
-    if xy in parts:
-        layout.append(([xy], f"Hall {noun}", f"${symbol}_{{xy}}$"))
+    along, back = f"${symbol}_{{xy}}$", f"$−{symbol}_{{yx}}$"
+    if yx in parts:
+        title = f"Hall {noun}: the mean of {along} (solid) and {back} (dashed)"
+        layout.append(([xy, yx], title, f"{along}, {back}"))
+    elif xy in parts:
+        title = f"Off-diagonal {noun}, from anisotropy" if SHEAR in features else f"Hall {noun}"
+        layout.append(([xy], title, along))
     if yy in parts:
         title = f"Longitudinal {noun}: along x solid, along y dashed"
         layout.append(([xx, yy], title, f"${symbol}_{{xx}}$, ${symbol}_{{yy}}$"))
@@ -102,7 +108,7 @@ def _panels(
             _add_valleys(axes, results, places[0, shown], shown)
         if names[0] == xx:
             axes.set_ylim(0, max(axes.get_ylim()[1], 0.1 * (stem == "sigma")))
-        if names == ["sigma_xy"] and results.attributes["flux_density"]:
+        if names[0] == "sigma_xy" and results.attributes["flux_density"]:
             axes.yaxis.set_major_locator(MaxNLocator(14 // len(layout) + 2, integer=True))
         style.title_panel(axes, title, "left")
         axes.set_ylabel(f"{quantity} ({unit})")
@@ -130,6 +136,7 @@ def _add_curves(
         label = f"$T$ = {results.temperature[index]:.4g}{results.unit('temperature')}"
         for name, dashes in zip(names, ("-", "--"), strict=False):
             values, errors = totals[name][shown], totals[f"{name}_error"][shown]
+            values = -values if name.endswith("yx") else values
             text = label if name == names[0] else ""
             axes.plot(at, values, dashes, color=colour, linewidth=1.1, label=text)
             band = values - errors, values + errors

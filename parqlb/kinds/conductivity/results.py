@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -21,7 +22,10 @@ from parqlb.results.result import Array
 from parqlb.results.text import Columns
 
 # These come last in a CSV file, since scripts may count the other columns from the left.
-_LATER_COLUMNS = tuple(name + part for name in ("rho_yy", VALLEY_HALL) for part in ("", "_error"))
+_LATER = "rho_yy", VALLEY_HALL, "sigma_yx", "rho_yx"
+_LATER_COLUMNS = tuple(name + part for name in _LATER for part in ("", "_error"))
+# These attributes serve only parqlb itself, to resume a run or to word its table.
+_INTERNAL = "held", "planned_for", "cell_over_magnetic_length", "sample_seeds"
 
 
 @wrap_signature
@@ -49,7 +53,8 @@ class ConductivityResults(TraceResults):
     chemical_potential : ndarray
         An even grid over the energy range, in meV in physical units.
     sigma_xx, sigma_xy, sigma_yy : ndarray of shape (temperature, valley, chemical potential)
-        In e²/h. j_x = σ_xy E_y.
+        In e²/h. j_x = σ_xy E_y. In an anisotropic sheet σ_yx need not be −σ_xy, and the Hall
+        conductivity is (σ_xy − σ_yx)/2. ``totals`` has "sigma_yx" and "rho_yx".
     sigma_xx_error, sigma_xy_error, sigma_yy_error : ndarray
         Their standard errors.
     density : ndarray of shape (temperature, chemical potential)
@@ -148,7 +153,7 @@ class ConductivityResults(TraceResults):
 
     @property
     def sampling(self) -> str:
-        text = "exact traces" if self.is_exact else plural(self.vectors, "random vector")
+        text = "summed over all states" if self.is_exact else plural(self.vectors, "random vector")
         n1, n2 = self.attributes.get("k_grid", (1, 1))
         return text + f" at {n1} x {n2} momenta" * int(n1 * n2 > 1)
 
@@ -194,10 +199,15 @@ class ConductivityResults(TraceResults):
             if name.removesuffix("_error") in SIGMAS:
                 found[name] = Array((curve[0], "valley", curve[1]), getattr(self, name), unit)
                 name = re.sub("(_error)?$", r"_total\1", name, count=1)
+            elif name.startswith("sigma_yx"):
+                name = name.replace("yx", "yx_total")
             elif name.startswith("density"):
                 unit = self.unit("density").replace(" /", "1/")
             found[name] = Array(curve, values, unit)
         return found
+
+    def metadata(self) -> Mapping[str, Any]:
+        return {name: each for name, each in super().metadata().items() if name not in _INTERNAL}
 
     @cached_property
     def tensor(self) -> Totals:

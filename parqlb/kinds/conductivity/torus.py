@@ -9,7 +9,9 @@ from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.seams import NO_GRID_HELPS
 from parqlb.errors import InputError
 from parqlb.findings import Finding
+from parqlb.model.fields import terms_of
 from parqlb.model.lattice import is_absorbing
+from parqlb.model.random_fields import RandomField
 from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
 
@@ -57,6 +59,11 @@ def staircase_attributes(window: EnergyWindow) -> dict[str, np.ndarray | float]:
         "mass_mean_and_spread": mass,
         "is_strained": not all(map(np.allclose, patch.velocity, (1, 0, 1))),
         "are_valleys_alike": are_valleys_alike(window),
+        "sample_seeds": " ".join(
+            f"{name}_seed"
+            for name, field in (("disorder", sheet.potential), ("ripple", sheet.height))
+            if any(isinstance(term, RandomField) for term in terms_of(field))
+        ),
         "first_flat_level": sheet.landau_scale,
         "flux_density": flux_density(sheet),
         "cell_over_magnetic_length": max(sheet.lattice.dx, sheet.lattice.dy)

@@ -7,7 +7,7 @@ import numpy as np
 
 from parqlb.accuracy import OF_CURVES
 from parqlb.findings import stored_findings
-from parqlb.kinds.conductivity.curves import VALLEY_HALL, GroupCurves
+from parqlb.kinds.conductivity.curves import SIGMAS, VALLEY_HALL, GroupCurves, conductivities
 from parqlb.kinds.conductivity.features import Features, features_of
 from parqlb.results.text import Columns, finite_or_none
 
@@ -38,6 +38,15 @@ class Totals:
         codes = [each.code for each in stored_findings(self._attributes)]
         is_verified = self._attributes.get("finished", True) and "not_verified" not in codes
         return self._attributes.get("chosen", "").split() if is_verified else []
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the noise of the random vectors exceeds the accuracy and the other errors."""
+        samples, systematic = self._samples(int(self.temperature.argmin()))
+        sigmas = np.stack(list(conductivities(samples).values()), axis=-1).sum(axis=1)
+        allowed = self._attributes.get("accuracy", OF_CURVES) * max(np.abs(sigmas[0]).max(), 1.0)
+        others = systematic[:, : len(SIGMAS)].sum(axis=0).max()
+        return bool(self._curves.error(sigmas).max() > max(allowed, others))
 
     def at(self, temperature: int) -> Columns:
         """Return each quantity and its error against the chemical potential."""
