@@ -128,6 +128,9 @@ class Table:
             {_symbol(name): [_cell(row, name) for row in rows] for name in self._parts(stem)}
             for stem in ("sigma", "rho")
         )
+        short = {label("n", "density"): cells for cells in density.values()}
+        if _fits(places | short | sigma) and not _fits(places | density | sigma):
+            density = short
         single = [{name: cells} for name, cells in (density | sigma | rho).items()]
         groups = [*single[: -len(rho)], rho] if _fits(places | rho) else single
         tables = _side_by_side(places, groups)
