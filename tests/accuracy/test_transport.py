@@ -128,7 +128,7 @@ def test_a_clean_sheet_near_its_dirac_point_without_a_grid():
 def test_a_given_box_keeps_its_number_and_is_told_the_momenta_that_serve():
     found = case("dirac_point", "run.valley=K")
     assert 2 * found.sigma_xx[0, 0, 0] == pytest.approx(1.4378, abs=1e-4)
-    assert codes(found) == ["short_box"] and "leave out the grid's and the box's" in found.table()
+    assert codes(found) == ["short_box"] and "leave out those from the grid" in found.table()
     cured = case(
         "dirac_point", "run.valley=K", "run.k_grid=" + found.findings[0].cures["run.k_grid"]
     )
