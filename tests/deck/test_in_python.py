@@ -96,7 +96,7 @@ def test_the_keys_of_a_file_have_the_same_effect(scan):
             return error.key, error.message
 
     for change in FILE_CHANGES.split():
-        read = deck(f"surface.height_file={scan}", change)
+        read = deck(f"surface.height_file={scan}", "surface.taper=2", change)
         assert outcome(lambda read=read: typed_in_python(read)) == outcome(read.sheet), change
 
 

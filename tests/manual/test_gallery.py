@@ -14,8 +14,8 @@ SECTIONS = pages.sections(ROOT / "docs/gallery.md")
 MEGABYTES = {"kB": 1e-3, "MB": 1, "GB": 1e3}
 # What --check prints for spectra with and without vectors, and for the other kinds.
 WORK = (
-    r"^; work +(\d+ random vectors)(?:, (\d+ points))?",
-    r"^; work +(\d+ points?|an exact sum|\d+ energ\w+)",
+    r"^; work +(?:DOS from )?(\d+ random vectors)(?:, LDOS at (\d+ positions))?",
+    r"^; work +(?:LDOS at )?(\d+ positions?|an exact sum|\d+ energ\w+)",
     r"^; work .* at each of (\d+ ky?)",
     r"^; work +(about \d+ states)",
     r"(\d+ steps)$",

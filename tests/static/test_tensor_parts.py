@@ -190,9 +190,12 @@ def test_a_noisy_table_says_how_many_vectors_halve_the_noise(stretched):
 
 
 @pytest.mark.parametrize(
-    ("density", "advice"),
-    [(1e12, "cm⁻², write 0.01"), (-2e16, " m⁻², write -0.02"), ([1, 2], "energy_range sets")],
+    ("density", "advice"), [(1e12, "cm⁻² write 0.01"), (-2e16, " m⁻² write -0.02"), (3, "0.03")]
 )
-def test_a_density_in_another_unit_is_converted_before_the_run(density, advice):
-    with pytest.raises(InputError, match=advice):
-        conductivity(Sheet(Lattice(6, 6, 60), units="physical"), broadening=8, density=density)
+def test_a_density_in_another_unit_is_converted(density, advice):
+    sheet = Sheet(Lattice(6, 6, 60), units="physical")
+    found = conductivity(sheet, broadening=30, density=density, vectors=1, verify=False)
+    (text,) = (each for each in found.warnings if "density" in each)
+    assert text.endswith(advice) and ("widen" in text) == (density == 3)
+    with pytest.raises(InputError, match="energy_range sets"):
+        conductivity(sheet, broadening=30, density=[1, density])

@@ -83,7 +83,7 @@ class Conductivity(TraceCalculation):
     ) -> None:
         super().__init__(setup, broadening, vectors, seed, fewest=1)
         if density is not None:
-            require_density(density, setup.sheet)
+            require_density(density)
         self._temperature = as_numbers(temperature, "a list of temperatures", TEMPERATURE_KEY)
         if not len(self._temperature) or self._temperature.min() < 0:
             message = f"must be one or more numbers from 0 up, not {temperature!r:.60}"

@@ -15,23 +15,17 @@ from parqlb.words import RANGE_ADVICE
 
 _KEY = "conductivity.density"
 _ATOMS = 38.2  # per nm² of graphene: two in a cell of 3√3 a²/2, with a = 0.142 nm
+# The unit in which a number below each limit was most likely meant, and its size in 1/nm². Real
+# samples have 1e9 to 1e14 carriers per cm².
+_OTHER_UNITS = (1e6, "× 10¹² cm⁻²", 1e-2), (1e15, "cm⁻²", 1e-14), (np.inf, "m⁻²", 1e-18)
 _MARGIN = 2.0  # a choice: how far an estimate of the states may be too low
 
 
-def require_density(density: Any, sheet: Sheet) -> None:
-    """Refuse what is not one number, and more carriers than there are atoms."""
+def require_density(density: Any) -> None:
+    """Refuse what is not one number."""
     if isinstance(density, list | tuple | range | np.ndarray) and np.size(density) > 1:
         raise InputError(f"takes one value, not a list. {RANGE_ADVICE[_KEY]}", _KEY)
     require_real(density, _KEY)
-    if sheet.units.length and abs(density) > _ATOMS:
-        unit, factor = ("cm⁻²", 1e-14) if abs(density) < 1e15 else ("m⁻²", 1e-18)
-        if abs(density) < 1e6:
-            unit, factor = "× 10¹² cm⁻²", 1e-2
-        raise InputError(
-            f"is in 1/nm² and without spin, so {density:g} is more than one carrier for each atom. "
-            f"For {density:g} {unit}, write {density * factor:g}",
-            _KEY,
-        )
 
 
 def foreseen_miss(density: float, window: EnergyWindow, ends: tuple[float, float]) -> list[Finding]:
@@ -48,10 +42,10 @@ def foreseen_miss(density: float, window: EnergyWindow, ends: tuple[float, float
 
 def not_reached(density: float, reached: str, sheet: Sheet) -> Finding:
     """Return the finding that the density is not within what is `reached`."""
-    text = (
-        f"conductivity.density = {density:g} is not within {reached}, so there are no values at "
-        f"it: move or widen {RANGE_KEY}"
-    )
+    text = f"conductivity.density = {density:g} is not within {reached}, so it has no values"
+    if not sheet.units.length or abs(density) <= _ATOMS:
+        text += f": move or widen {RANGE_KEY}"
     if sheet.units.length:
-        text += f". It is in 1/nm², so for {density:g} × 10¹² cm⁻² write {density / 100:g}"
+        unit, factor = next(each[1:] for each in _OTHER_UNITS if abs(density) < each[0])
+        text += f". It is in 1/nm², so for {density:g} {unit} write {density * factor:g}"
     return Finding("density_not_reached", text, {RANGE_KEY: None})

@@ -115,8 +115,8 @@ def edge_warnings(
             seam = Seam(axis, jumps[axis])
             text = (
                 f"{which} reach the seam {seam.place(sheet)}, where there is a jump in "
-                f"{' and '.join(jumps[axis])}, and so are the box's and not the sheet's. Their "
-                f"position tells them from the others. To be rid of them, use fields that "
+                f"{' and '.join(jumps[axis])}, so they are artefacts of the box. Their "
+                f"position tells them from the others. To remove them, use fields that "
                 f"are periodic, or a wall of mass{seam.magnetic_cure(sheet)}"
             )
             findings.append(Finding("states_at_seam", text, {f"lattice.boundary_{name}": None}))

@@ -274,7 +274,7 @@ def map_line(results: SpectrumResults) -> str:
     line = f"LDOS {'maps' if len(energies) > 1 else 'map'} at {listed}{results.unit('energy')}"
     line += f", {map_text(results)}"
     if results.has_speckle and _noise(results) > _SPECKLE:
-        line += ".\nThat speckle is not the sheet's: spectrum.map_method = probing or eigenstates "
+        line += ".\nThe speckle is numerical noise: spectrum.map_method = probing or eigenstates "
         line += "would remove it."
     return f"{line.removesuffix('.')}."
 
