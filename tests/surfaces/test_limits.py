@@ -119,7 +119,8 @@ def test_memory_that_runs_out_all_the_same_is_blamed_on_the_file(tmp_path, monke
 
 
 @pytest.mark.parametrize("side", [1e4, 1e300])
-def test_a_box_with_too_many_copies_of_a_cell(tmp_path, side):
+def test_a_box_with_too_many_copies_of_a_cell(tmp_path, side, monkeypatch):
+    monkeypatch.setattr(limits, "memory_at_hand", lambda: 2**40)  # or the machine sets the limit
     box = parqlb.Lattice(8, 8, side)
     assert "the limit is 1.34e+08" in refusal(load, tmp_path, dump(sheet()), box, key="crop")
 
