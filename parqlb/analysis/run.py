@@ -24,6 +24,7 @@ from parqlb.kinds.evolution.psi_error import with_grid_error
 from parqlb.model.cells import has_steps
 from parqlb.model.sector import VALLEY_COMPONENTS
 from parqlb.results.base import Results
+from parqlb.results.export import CLASS_ATTRIBUTE
 from parqlb.results.plots import style
 from parqlb.results.result import Array, Result
 from parqlb.results.stored import Recorded
@@ -390,6 +391,8 @@ def read_results(path: Path) -> Results:
     """Return the `Results` in a file. The large datasets stay there until they are used."""
     with open_file(path) as file:
         attributes = verified_attributes(file)
+        if saved := attributes.get(CLASS_ATTRIBUTE):
+            raise InputError(f"{path} holds a saved {saved!s:.60}: read it with parqlb.open_result")
         if "calculation" not in attributes:
             raise ForeignFileError(f"{path} has no attribute calculation")
         if (name := attributes["calculation"]) not in KINDS:

@@ -122,6 +122,12 @@ def test_saving_spoils_no_run_and_writes_no_file_under_a_misleading_name(tmp_pat
         made("spectrum").save(tmp_path / "dos.csv")
 
 
+def test_a_saved_result_that_is_no_run_names_the_function_that_reads_it(tmp_path):
+    made("maps").save(tmp_path / "maps.h5")
+    with pytest.raises(parqlb.InputError, match=r"saved SheetMaps: .*open_result"):
+        parqlb.open_run(tmp_path / "maps.h5")
+
+
 def test_damage_to_a_saved_copy_is_noticed(tmp_path):
     made("eigenstates").save(path := tmp_path / "copy.h5")
     with h5py.File(path, "r+") as file:
