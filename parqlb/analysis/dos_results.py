@@ -142,7 +142,7 @@ class DensityOfStates(Result):
             List only the peaks at these energies, in meV in physical units.
         rows : int or None, optional
             The most rows for one valley. None lists all, and each valley after their sum. With
-            the default, the table has at most 30 lines.
+            the default, the table has at most 26 lines.
 
         Returns
         -------

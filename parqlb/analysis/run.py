@@ -134,7 +134,7 @@ class Run(Recorded, Result):
         Parameters
         ----------
         rows : int or None, optional
-            The most rows. None lists all. With the default, the table has at most 30 lines.
+            The most rows. None lists all. With the default, the table has at most 26 lines.
 
         Returns
         -------

@@ -59,8 +59,8 @@ class Progress:
             style = {"bar_format": _BAR_FORMAT, "leave": False, "ncols": 79, "miniters": 0}
             self._bar = tqdm(None, f"{step}/{target}", 1, initial=share, file=sys.stdout, **style)
         elif not self._on_terminal and elapsed >= self._next_line:
-            # The gaps grow, so that a run of days does not fill its log.
-            gap = min(max(FIRST_LINE_SECONDS, elapsed / 4), LONGEST_GAP_SECONDS)
+            # The gaps double, so that a log has room for the answer.
+            gap = min(elapsed, LONGEST_GAP_SECONDS)
             self._next_line = elapsed + gap
             left = elapsed * (1 - share) / (share - first)
             self.say(

@@ -76,7 +76,7 @@ class Results(StoredResults):
             List only these energies, in meV in physical units.
         rows : int or None, optional
             The most rows in each of the table's lists, such as the peaks of one valley. None lists
-            all. With the default, the lists are as long as fits into a table of 30 lines.
+            all. With the default, the lists are as long as fits into a table of 26 lines.
 
         Returns
         -------

@@ -9,7 +9,8 @@ from parqlb.arguments import plural, require_count
 from parqlb.results.text import units_text
 
 MOST_ROWS = 40  # the default of `rows`, which asks for a table that fits on a screen
-MOST_LINES, MOST_COLUMNS = 30, 100  # of such a table
+# Such a table leaves a screen of 40 lines room for what a run says before and after it.
+MOST_LINES, MOST_COLUMNS = 26, 100
 
 
 def left_out(count: int, noun: str) -> str:

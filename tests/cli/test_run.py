@@ -145,4 +145,4 @@ def test_a_bar_on_a_terminal_and_lines_in_a_log(monkeypatch, capsys, on_terminal
         assert "\r" in out and "/100" in out and "\n" not in out
     else:
         assert out.splitlines()[0] == "step 20 of 100 (20%), 0:00:05 elapsed, 0:00:20 left"
-        assert len(out.splitlines()) == 4
+        assert len(out.splitlines()) == 3  # at 5, 10 and 20 s

@@ -101,7 +101,7 @@ def test_a_split_level_has_no_index_and_does_not_end_the_ladder():
 def test_many_points_and_peaks_fit_on_a_screen():
     results = column((-1.3, 1.3), 0.02, [(x / 7, 0) for x in range(26)], "K", b=B)
     lines = results.table().splitlines()
-    assert len(lines) == 30
+    assert len(lines) == 26
     assert max(map(len, lines)) <= 100
     assert "--all" in lines[-1]
     whole = results.table(rows=None)
