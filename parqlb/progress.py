@@ -15,7 +15,7 @@ from parqlb.parallel.launcher import is_first_copy
 
 SWITCH = "PARQLB_PROGRESS"
 DELAY_SECONDS = 1.0  # a choice: nobody wonders about a call that ends sooner
-_REDRAW_SECONDS = 0.2
+_REDRAW_SECONDS = 0.2  # a choice: the bar moves smoothly, and a notebook gets few messages
 _BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
 
 _printers: list[Callable[[str], None]] = []
@@ -51,11 +51,11 @@ class Bar:
         self._label, self._due = label, time.monotonic() + DELAY_SECONDS
         self._bar: _NotebookBar | _TerminalBar | None = None
 
-    def show(self, done: float, total: float) -> None:
-        """Show that so much of the total is done."""
-        if done >= total or time.monotonic() < self._due or not _is_watched():
+    def show(self, share: float) -> None:
+        """Show that this share of the work is done."""
+        if share >= 1 or time.monotonic() < self._due or not _is_watched():
             return
-        label, share, self._due = self._label, done / total, time.monotonic() + _REDRAW_SECONDS
+        label, self._due = self._label, time.monotonic() + _REDRAW_SECONDS
         if self._bar is None:
             self._bar = _NotebookBar(label) if _in_notebook() else _TerminalBar(label, share)
         self._bar.show(share)

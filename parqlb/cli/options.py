@@ -7,8 +7,8 @@ from typing import Any
 from parqlb.errors import InputError
 from parqlb.results.base import Results
 from parqlb.results.choice import Choice
-from parqlb.results.imaging import SETTINGS
 from parqlb.results.tables import MOST_ROWS
+from parqlb.results.tip import SETTINGS
 
 MAX_N = 10  # the default of `landau_levels`
 #: The options that only an evolution heeds.

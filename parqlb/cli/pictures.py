@@ -28,11 +28,11 @@ from parqlb.model.sheet import Sheet
 from parqlb.model.sheet_keys import METRIC, SHAPE
 from parqlb.results.base import Results
 from parqlb.results.choice import NoDataError, Output, checked_zoom, refuse_unused
-from parqlb.results.imaging import SETTINGS
 from parqlb.results.plots.sheet import SheetPictures, add_moment
 from parqlb.results.plots.style import VALLEY_LABELS, AxisUnits
 from parqlb.results.sheet_fields import regridded
 from parqlb.results.sheet_maps import SheetMaps, maps_of
+from parqlb.results.tip import SETTINGS
 
 _COUNTING = " or ".join(name for name, kind in KINDS.items() if kind.counts_states)
 #: The kind to name if a run lacks a picture. Those that count states share theirs.

@@ -14,6 +14,7 @@ from parqlb.errors import DriveLimitError, InputError
 from parqlb.kinds.evolution.plan import EvolutionPlan
 from parqlb.parallel.stopping import StopRequested, stopping_at
 from parqlb.parallel.world import get_world
+from parqlb.results.tables import MOST_COLUMNS
 from parqlb.runner.calculation import RunPlan
 from parqlb.runner.checks import check_disk, earlier_attributes, format_bytes
 from parqlb.storage.sharing import require_shared
@@ -69,11 +70,8 @@ def _check_static(command: Command, plan: RunPlan) -> int:
         say(f"; method     {calculation.layout}; the grid only surveys the fields")
     say(f"; work       {calculation.work()}")
     for remark in calculation.remarks():
-        say(
-            textwrap.fill(
-                remark, 100, initial_indent="; remark     ", subsequent_indent=";" + 12 * " "
-            )
-        )
+        first, further = "; remark     ", ";            "
+        say(textwrap.fill(remark, MOST_COLUMNS, initial_indent=first, subsequent_indent=further))
     command.say_time(calculation.seconds() + of_trials)
     say(f"; disk       up to about {format_bytes(disk)} in {plan.directory}")
     size_key, length_key = calculation.size_key, calculation.length_key

@@ -13,7 +13,7 @@ from parqlb.cli import options
 from parqlb.cli.exits import FINISHED, command
 from parqlb.cli.reports import report_density
 from parqlb.cli.static_report import report_static
-from parqlb.results.imaging import SETTINGS
+from parqlb.results.tip import SETTINGS
 
 
 @command("parqlb-spectroscopy")

@@ -12,8 +12,8 @@ from parqlb.errors import InputError
 from parqlb.kinds import KINDS
 from parqlb.results.base import Results
 from parqlb.results.choice import Choice, Output, first_output, refuse_unused, require_one_of
-from parqlb.results.imaging import SETTINGS
 from parqlb.results.text import write_csv
+from parqlb.results.tip import SETTINGS
 
 
 def report_static(runs: Sequence[Run], arguments: argparse.Namespace, *refused: str) -> None:

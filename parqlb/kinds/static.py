@@ -95,7 +95,7 @@ class StaticCalculation(Calculation):
             while self.step < self.target:
                 give_way(self.world)
                 self.advance(min(self.batch, self.target - self.step))
-                bar.show(self.share_done, 1)
+                bar.show(self.share_done)
 
     def conclude(self) -> None:
         self.review(self)

@@ -1,4 +1,4 @@
-"""An STM's settings, and the images that follow from maps of the LDOS.
+"""The images of an STM, which follow from maps of the LDOS.
 
 The tip follows a constant current I ∝ exp(−2κ(z − h)) N, where h is the height of the sheet and N
 the LDOS, integrated from the Fermi level to the bias. So it stands at z = h + ln(N) / 2κ.
@@ -8,77 +8,24 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
-from parqlb.arguments import percent, require_real, wrap_signature
-from parqlb.errors import InputError, warn
+from parqlb.arguments import percent, wrap_signature
+from parqlb.errors import warn
 from parqlb.methods.moments import POINTS_PER_BROADENING, TAIL, TRUNCATION
-from parqlb.methods.tunnelling import LineShape, comb_steps, comb_weights, tunnelling_share
-from parqlb.model.units import BOLTZMANN
+from parqlb.methods.tunnelling import comb_weights, tunnelling_share
 from parqlb.results.base import Results
 from parqlb.results.choice import MAP_OPTIONS, Choice, NoDataError, Output, Sites, sites_within
 from parqlb.results.text import Columns
+from parqlb.results.tip import OF_CURVES, SETTINGS, Tip
 
 Self = TypeVar("Self", bound="ImagedResults")
 
-#: The settings that shape a dI/dV curve, and all settings. Each is a key, a flag and an attribute.
-OF_CURVES = "temperature", "lock_in", "fermi_level"
-SETTINGS = *OF_CURVES, "setpoint", "decay"
 IMAGE_OPTIONS = "sublattice", "zoom", "broadening", *SETTINGS
 FOURIER_OPTIONS = *MAP_OPTIONS, *SETTINGS
-DECAY = 10.0  # 1/nm; κ = √(2mφ)/ħ for a barrier φ of 3.8 eV, a round value below a work function
 _MOST_MISSED = 0.02  # of a kernel, by a sum of maps; a complete comb misses up to half as much
-_MOST_MAPS = 500  # of one image; their fit takes a second
-_WIDEST = 1e3  # broadenings in k_B T or in a lock-in's amplitude, which bounds the tables' sizes
-
-
-class Tip(NamedTuple):
-    """The settings of an STM, in the deck's units, with the line shape that they give."""
-
-    line: LineShape
-    temperature: float
-    fermi_level: float
-    setpoint: float | None
-    decay: float | None
-
-    @classmethod
-    def of(cls, given: Mapping[str, Any], broadening: float, units: str, prefix: str = "") -> Tip:
-        """Check the settings among those `given`. An error names the key after a `prefix`."""
-        values = {name: given[name] for name in SETTINGS if given.get(name) is not None}
-        for name, value in values.items():
-            require_real(value, prefix + name, positive=name == "decay")
-        if values.get("setpoint") == 0:
-            raise InputError("must not be 0, since no current would flow", f"{prefix}setpoint")
-        is_physical = units == "physical"
-        temperature, lock_in = (float(values.get(name, 0)) for name in OF_CURVES[:2])
-        line = LineShape(broadening, temperature * (BOLTZMANN if is_physical else 1), lock_in)
-        for name, energy in (("temperature", line.thermal), ("lock_in", lock_in)):
-            if energy < 0:
-                raise InputError(f"must be 0 or more, not {values[name]:g}", prefix + name)
-            if energy > _WIDEST * broadening:
-                message = f"is over {_WIDEST:g} times the broadening: check its units"
-                raise InputError(message, prefix + name)
-        decay = values.get("decay", DECAY if is_physical else None)
-        if "setpoint" in values and decay is None:
-            message = "is needed for a set point in natural units: give κ as an inverse length"
-            raise InputError(message, f"{prefix}decay")
-        return cls(line, temperature, values.get("fermi_level", 0.0), values.get("setpoint"), decay)
-
-    def comb(self, prefix: str = "") -> np.ndarray:
-        """Return the energies of the LDOS maps that an image at the set point needs."""
-        if self.setpoint is None:
-            return np.zeros(0)
-        steps, broadening = comb_steps(self.line, self.setpoint), self.line.broadening
-        if (count := steps.stop - steps.start) > _MOST_MAPS:
-            raise InputError(
-                f"an image at this set point and temperature needs {count:.3g} maps, and the most "
-                f"is {_MOST_MAPS}: use a broadening of {1.1 * broadening * count / _MOST_MAPS:.2g}",
-                f"{prefix}setpoint",
-            )
-        return self.fermi_level + self.setpoint + broadening * np.array(steps)
 
 
 class Image(NamedTuple):
@@ -379,7 +326,7 @@ class ImagedResults(Results):
     @property
     def bare_remarks(self) -> list[str]:
         """The line with which a picture of the LDOS says that the STM's settings do not apply."""
-        return ["the bare LDOS, without the STM's settings"] * self.has_didv
+        return ["the bare LDOS, without the STM's settings"] if self.has_didv else []
 
     def settings_text(self, choice: Choice) -> str:
         """Return the temperature, the lock-in's amplitude and the Fermi level in words."""

@@ -21,13 +21,14 @@ from parqlb.results.plots import style
 from parqlb.results.plots.maps import MapGrid
 from parqlb.results.result import Array, Result
 from parqlb.results.sheet_fields import Fields, file_of, noise_error, points_of, resolved, within
+from parqlb.results.tables import wrapped
 from parqlb.results.text import Columns, decimals_for, fixed, units_text, write_csv
 from parqlb.storage.atomic import write_bytes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_WIDTH, _LONGEST_NOTE = 100, 380  # characters in a line of the table, and in one of its notes
+_LONGEST_NOTE = 380  # characters, so that one note takes about four lines of the table at most
 _VALUES = "units", "angle", "grid_error", "noise_error", "model", "preparation", "rim"
 _TEXTS = "notes", "warnings"
 _FINEST = 0.01  # of a quantity's size, so that the table gives three digits at most
@@ -117,8 +118,7 @@ class SheetMaps(Result):
         rows = [("", "lowest", "highest", "rms"), *self._ranges()]
         lines = [head, *("{:18}{:>11}{:>11}{:>11}".format(*row) for row in rows)]
         for note in self.notes:
-            short = textwrap.shorten(note, _LONGEST_NOTE, placeholder=" ...")
-            lines += textwrap.wrap(short, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+            lines += wrapped(textwrap.shorten(note, _LONGEST_NOTE, placeholder=" ..."))
         return "\n".join(lines)
 
     def plot(self, path: str | PathLike[str] | None = None) -> Figure:

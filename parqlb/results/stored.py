@@ -123,10 +123,14 @@ class StoredResults(Recorded, Result):
             return np.broadcast_to(self._datasets[_AREA], (len(self.x), len(self.y)))[rows, columns]
         return self.sheet().amplitude_weight(self.x[rows, None], self.y[None, columns]) ** 2
 
+    def _stored_fields(self) -> dict[str, Any]:
+        """Return the fields that are datasets, but for those which the run has not stored yet."""
+        named = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
+        return {name: values for name, values in named.items() if values is not None}
+
     def _with_shape(self) -> dict[str, Any]:
         """Return the datasets with the shape of the sheet, whose functions cannot be saved."""
-        own = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
-        datasets = dict(self._datasets) | {n: each for n, each in own.items() if each is not None}
+        datasets = {**self._datasets, **self._stored_fields()}
         try:
             sheet = self.sheet()
         except InputError:
@@ -147,11 +151,9 @@ class StoredResults(Recorded, Result):
 
     def arrays(self) -> dict[str, Array]:
         """Return the fields with numbered axes. A kind names its own axes and units instead."""
-        named = {each.name: getattr(self, each.name) for each in fields(self)[1:]}
         return {
             name: Array(tuple(f"{name}_{axis}" for axis in range(np.ndim(values))), values)
-            for name, values in named.items()
-            if values is not None
+            for name, values in self._stored_fields().items()
         }
 
     def metadata(self) -> Mapping[str, Any]:

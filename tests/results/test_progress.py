@@ -43,7 +43,7 @@ def test_where_a_bar_appears(is_terminal, switch, delay, is_shown, monkeypatch, 
     monkeypatch.setattr(progress, "DELAY_SECONDS", delay)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
     with progress.Bar("work") as bar:
-        bar.show(1, 4)
+        bar.show(1 / 4)
     assert ("work:  25%" in capsys.readouterr().err) == is_shown
 
 
@@ -71,7 +71,7 @@ def test_compiling_says_so_once(flags, count, tmp_path, monkeypatch, capsys):
 
 def test_a_step_that_finds_eigenstates_counts_for_its_time(monkeypatch):
     shares = []
-    monkeypatch.setattr(progress.Bar, "show", lambda _, done, total: shares.append(done / total))
+    monkeypatch.setattr(progress.Bar, "show", lambda _, share: shares.append(share))
     keys = {"broadening": 0.1, "energy_range": (0, 1), "valley": "K", "verify": False}
     sheet = parqlb.Sheet(parqlb.Lattice(nx=32, ny=1, lx=20))
     found = parqlb.spectrum(sheet, **keys, vectors=1, map_energies=0.5, map_method="eigenstates")

@@ -34,7 +34,7 @@ class Totals:
 
     @property
     def measured_keys(self) -> list[str]:
-        """Those of "nx", "ny" and "k_grid" whose errors are included in the stated ones."""
+        """The keys that the run chose itself, such as "nx", and whose errors its bars include."""
         codes = [each.code for each in stored_findings(self._attributes)]
         is_verified = self._attributes.get("finished", True) and "not_verified" not in codes
         return self._attributes.get("chosen", "").split() if is_verified else []

@@ -228,7 +228,7 @@ class Simulation(Supervised):
         with Bar("evolution") as bar:
             for stop in range(math.floor(start) + stretch, math.floor(end), stretch):
                 self.advance_to(stop, end)
-                bar.show(stop - start, end - start)
+                bar.show((stop - start) / (end - start))
             self.advance_to(end)
 
     def grid_error(self) -> float:

@@ -37,7 +37,7 @@ from parqlb.kinds.static_setup import StaticSetup
 from parqlb.methods.moments import Moments
 from parqlb.operators.backend import SITE_PRODUCTS, STEP
 from parqlb.parallel.memory import fullest_node
-from parqlb.results.imaging import SETTINGS, Tip
+from parqlb.results.tip import SETTINGS, Tip
 from parqlb.runner.calculation import Arrays
 from parqlb.storage.checkpoint import StateArray
 from parqlb.storage.directory import RunDirectory

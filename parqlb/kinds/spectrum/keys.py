@@ -18,8 +18,8 @@ from parqlb.keys.values import (
 from parqlb.kinds.section import KindSection, Rerun, Standing
 from parqlb.kinds.spectrum import LINE_POINTS, MAP_METHODS, VECTORS
 from parqlb.methods.moments import Moments
-from parqlb.results.imaging import SETTINGS
 from parqlb.results.text import rounded_up
+from parqlb.results.tip import SETTINGS
 from parqlb.storage.hdf5 import open_file
 
 _LAST_BITS = 1e-12  # the share by which a formula's value may differ on another type of CPU

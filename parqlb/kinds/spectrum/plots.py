@@ -14,10 +14,10 @@ from parqlb.kinds.spectrum.ranges import holds, overlap
 from parqlb.kinds.spectrum.results import CURVE_OPTIONS, SpectrumResults
 from parqlb.kinds.spectrum.table import didv_lines
 from parqlb.results.choice import Choice, NoDataError, Output, spread
-from parqlb.results.imaging import OF_CURVES
 from parqlb.results.plots import style
 from parqlb.results.plots.local import MAP_PICTURES
 from parqlb.results.plots.smooth import fine_places, refined
+from parqlb.results.tip import OF_CURVES
 
 MOST_POINTS = 6  # panels of the LDOS in one picture, so that each stays legible
 _LABEL_WIDTH = 0.02  # of a panel, for each character of an index

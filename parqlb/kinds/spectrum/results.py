@@ -22,9 +22,9 @@ from parqlb.methods.moments import TRUNCATION, Moments
 from parqlb.results import text
 from parqlb.results.choice import Choice, Output, Range
 from parqlb.results.counted import CountedPeak, CountedResults
-from parqlb.results.imaging import OF_CURVES
 from parqlb.results.result import Array
 from parqlb.results.tables import MOST_ROWS
+from parqlb.results.tip import OF_CURVES
 
 CURVE_OPTIONS = "energy_range", "broadening", "sublattice"
 

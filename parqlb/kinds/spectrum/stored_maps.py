@@ -6,7 +6,7 @@ from parqlb.errors import InputError
 from parqlb.kinds.spectrum.ranges import RangedResults
 from parqlb.results.choice import Choice, NoDataError, Sites
 from parqlb.results.counted import CountedResults
-from parqlb.results.imaging import Tip
+from parqlb.results.tip import Tip
 
 _SAME_ENERGY = 0.1  # broadenings, within which a rounded energy names its map
 
