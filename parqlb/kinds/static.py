@@ -178,7 +178,9 @@ class StaticCalculation(Calculation):
         self.advance_to_end()
         self.conclude()
         datasets = self.results()
-        datasets |= {name: each.gathered() for name, each in self.large_results(True).items()}
+        datasets |= {
+            name: each.gathered(self.world) for name, each in self.large_results(True).items()
+        }
         ending = {"finished": True, "step": self.step, "target_step": self.target}
         return datasets, self.attributes() | ending
 

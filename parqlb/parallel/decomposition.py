@@ -4,6 +4,7 @@ A padded array has x as its first axis and y as its last, with ghosts on each si
 both. Exchanging y first and then x fills the corners too.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,10 +21,16 @@ SLAB_SITES = 2**17
 _Y_CUT_COST = 2
 
 
+@functools.lru_cache(maxsize=1024)
 def _grids(shape: tuple[int, int], ranks: int) -> list[tuple[int, int]]:
     nx, ny = shape
     candidates = range(1, min(nx, ranks) + 1)
     return [(px, ranks // px) for px in candidates if ranks % px == 0 and ranks // px <= ny]
+
+
+def can_split(shape: tuple[int, int], ranks: int) -> bool:
+    """Tell whether some grid of so many ranks gives each of them a site."""
+    return bool(_grids(shape, ranks))
 
 
 def rank_grid(shape: tuple[int, int], ranks: int) -> tuple[int, int]:

@@ -28,6 +28,7 @@ class World:
         self.comm = comm
         self.rank: int = 0 if comm is None else comm.Get_rank()
         self.size: int = 1 if comm is None else comm.Get_size()
+        self._parts: dict[tuple[int, ...], World] = {}
 
     @property
     def is_root(self) -> bool:
@@ -54,7 +55,39 @@ class World:
         return [item] if self.size == 1 else self.comm.allgather(item)
 
     def broadcast(self, item: T, root: int = 0) -> T:
-        return item if self.size == 1 else self.comm.bcast(item, root)
+        """Return the item of one rank on all. A large one travels in several messages."""
+        if self.size == 1:
+            return item
+        is_sender = self.rank == root
+        data = pickle.dumps(item, pickle.HIGHEST_PROTOCOL) if is_sender else b""
+        head, length = self.comm.bcast((data[:MESSAGE_BYTES], len(data)), root)
+        if length > len(head):
+            whole = np.frombuffer(data, np.uint8) if is_sender else np.empty(length, np.uint8)
+            for message in _messages(whole[len(head) :]):
+                self.comm.Bcast(message, root)
+            if not is_sender:
+                whole[: len(head)] = np.frombuffer(head, np.uint8)
+            head = whole.data
+        return item if is_sender else pickle.loads(head)
+
+    def sum_on_root(self, array: np.ndarray) -> np.ndarray | None:
+        """Return the elementwise sum over ranks on rank 0, and None on the others."""
+        if self.size == 1:
+            return np.array(array, order="C")
+        from mpi4py import MPI
+
+        total = np.array(array, order="C") if self.is_root else np.ascontiguousarray(array)
+        for message in _messages(total):
+            self.comm.Reduce(*((MPI.IN_PLACE, message) if self.is_root else (message, None)))
+        return total if self.is_root else None
+
+    def split(self, colour: int) -> "World":
+        """Return the world of the ranks that give the same colour, in their present order."""
+        # MPI allows only some thousand communicators, and a ladder of trials asks again and again.
+        key = tuple(self.gather(colour))
+        if key not in self._parts:
+            self._parts[key] = self if self.size == 1 else World(self.comm.Split(colour))
+        return self._parts[key]
 
     def barrier(self) -> None:
         if self.size > 1:
@@ -102,7 +135,8 @@ class World:
         if self.size > 1:
             from mpi4py import MPI
 
-            self.comm.Allreduce(MPI.IN_PLACE, total, getattr(MPI, operation))
+            for message in _messages(total):
+                self.comm.Allreduce(MPI.IN_PLACE, message, getattr(MPI, operation))
         return total
 
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 
 from parqlb.parallel.world import World
-from parqlb.storage.checkpoint import StateArray
+from parqlb.storage.checkpoint import Saved
 from parqlb.storage.directory import CHECKPOINTS_KEPT, RESULTS_NAME, RunDirectory
 from parqlb.storage.results import BlockDataset
 from parqlb.storage.series import SHORT_BYTES
@@ -118,13 +118,16 @@ class Calculation(ABC):
 
     @abstractmethod
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
-        """Go on from a checkpoint, whose `fields` have just been filled in."""
+        """Go on from a checkpoint, whose `fields` have just been filled in.
+
+        It may go back to an earlier step, if the jobs in progress belong to other groups of ranks.
+        """
 
     def recover(self, results: Mapping[str, Any], attributes: Mapping[str, Any]) -> bool:
         """Go on from a results file in place of a checkpoint, and say whether that was possible."""
         return False
 
-    def fields(self) -> Mapping[str, StateArray]:
+    def fields(self) -> Mapping[str, Saved]:
         """Return this rank's blocks of the arrays over the grid that a checkpoint holds."""
         return {}
 

@@ -10,7 +10,7 @@ from parqlb.errors import InputError, Notice, warn
 from parqlb.runner.calculation import Arrays, Calculation, RunFiles, RunPlan
 from parqlb.runner.checks import check_same_choices, check_same_physics, past_the_end
 from parqlb.storage import checkpoint, hdf5
-from parqlb.storage.atomic import InUseError
+from parqlb.storage.atomic import InUseError, discard
 from parqlb.storage.results import read_datasets, write_results
 from parqlb.storage.series import GrowingSeries
 
@@ -27,7 +27,7 @@ class Saver(RunFiles):
         super().__init__(calculation, plan, confirm)
         self._left_at_start = 0.0  # the steps from the checkpoint that was loaded to the target
         self._kept_until = -1  # the step of finished results that must not yet be replaced
-        self._has_written = False
+        self._has_written, self._loaded_step = False, 0
         #: Whether the job before this one ran out of time within its first step.
         self.has_stalled = False
         self.series = GrowingSeries(self.directory)  # only that of rank 0 is filled
@@ -75,6 +75,9 @@ class Saver(RunFiles):
     def begin(self) -> None:
         """Mark the run as unfinished, and drop the end of the shorter run that it continues."""
         self.on_root(self.series.take_up)
+        if self._calculation.step < self._loaded_step:  # or it would outrank those to come
+            self._write_checkpoint(self.directory.checkpoint(self._calculation.step), False)
+            self.on_root(self._discard_later_checkpoints)
         self._replace_earlier()
         self.on_root(self.series.discard_others)
         self.on_root(partial(self.directory.write_deck, self._plan.deck_text))
@@ -91,6 +94,19 @@ class Saver(RunFiles):
         is_new_end = self._left_at_start and calculation.step == calculation.target
         if self.on_root(path.exists) and not (is_new_end or is_stalled):
             return
+        self._write_checkpoint(path, is_stalled)
+        self.on_root(self.directory.prune_checkpoints)
+        if 0 <= self._kept_until <= calculation.step < calculation.target:
+            self._kept_until = -1
+            self._replace_earlier()
+
+    def _discard_later_checkpoints(self) -> None:
+        for step, path in self.directory.checkpoints().items():
+            if step > self._calculation.step:
+                discard(path)
+
+    def _write_checkpoint(self, path: Path, is_stalled: bool) -> None:
+        calculation = self._calculation
         calculation.check()
         fields, history = calculation.fields(), dict(calculation.history())
         attributes = self.attributes() | {"stalled": is_stalled or None}
@@ -102,10 +118,6 @@ class Saver(RunFiles):
 
         self.on_root(add_series)
         checkpoint.write_checkpoint(path, calculation.world, fields, history, attributes)
-        self.on_root(self.directory.prune_checkpoints)
-        if 0 <= self._kept_until <= calculation.step < calculation.target:
-            self._kept_until = -1
-            self._replace_earlier()
 
     def write_results(self, finished: bool = False, deadline: float = math.inf) -> Arrays:
         """Replace the results file, last of all, so that one which says `finished` is true.
@@ -196,6 +208,7 @@ class Saver(RunFiles):
         checkpoint.read_state(path, header, calculation.world, calculation.fields())
         calculation.restore(header.attributes["step"], header.history, header.attributes)
         self._left_at_start = calculation.remaining(header.attributes)
+        self._loaded_step = header.attributes["step"]
         self.has_stalled = "stalled" in header.attributes
 
     def _join(self, earlier: dict[str, Any]) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from parqlb.errors import RunError
 from parqlb.parallel.decomposition import Block
+from parqlb.parallel.groups import Groups
 from parqlb.parallel.world import World
 from parqlb.storage import hdf5
 from parqlb.storage.atomic import reason
@@ -38,6 +39,38 @@ class StateArray(Protocol):
     def write(self, rows: slice, data: np.ndarray) -> None: ...
 
 
+@dataclass(frozen=True)
+class GroupArray:
+    """An array of which each group of ranks has its own. A checkpoint stacks their components.
+
+    An idle rank has no `array`, but names the `block` and the `components` as the others do.
+    """
+
+    groups: Groups
+    block: Block
+    components: int
+    array: StateArray | None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.groups.division.groups * self.components, *self.block.shape
+
+    @property
+    def first(self) -> int | None:
+        """The first of this group's components in the dataset, or None on an idle rank."""
+        return None if self.groups.index is None else self.groups.index * self.components
+
+
+Saved = StateArray | GroupArray
+
+
+def _placed(saved: Saved) -> tuple[StateArray | None, tuple[int, ...], int | None]:
+    """Return this rank's array, the shape of its dataset, and its first component there."""
+    if isinstance(saved, GroupArray):
+        return saved.array, saved.shape, saved.first
+    return saved, (saved.components, *saved.block.shape), 0
+
+
 class DamagedCheckpointError(RunError):
     """A checkpoint cannot be trusted. The message says why, and leaves out the file's name."""
 
@@ -54,7 +87,7 @@ class CheckpointHeader:
 def write_checkpoint(
     path: Path,
     world: World,
-    arrays: Mapping[str, StateArray],
+    arrays: Mapping[str, Saved],
     history: Mapping[str, np.ndarray],
     attributes: Mapping[str, Any],
 ) -> None:
@@ -69,9 +102,11 @@ def write_checkpoint(
             group[name] = values
 
     def read(name: str, rows: slice) -> np.ndarray:
-        data, block = arrays[name].read(rows), arrays[name].block
+        array, _, first = _placed(arrays[name])
+        assert array is not None and first is not None
+        data, block = array.read(rows), array.block
         corner = block.rows[rows].start, block.columns.start
-        shares[name].append(hdf5.partial_checksum(data, *corner))
+        shares[name].append(hdf5.partial_checksum(data, *corner, first))
         return data
 
     def seal(file: h5py.File) -> None:
@@ -79,14 +114,12 @@ def write_checkpoint(
             file["state"][name].attrs["checksum"] = np.uint64(checksums[name])
         file.attrs["checksum"] = hdf5.fixed_text(_digest(_header(file)))
 
-    datasets = {
-        f"state/{name}": ((array.components, *array.block.shape), complex)
-        for name, array in arrays.items()
-    }
+    datasets = {f"state/{name}": (_placed(each)[1], complex) for name, each in arrays.items()}
     shares: dict[str, list[int]] = {name: [] for name in arrays}
     with SharedFile(path, world, datasets, describe) as shared:
         for name, array in arrays.items():
-            shared.write_block(f"state/{name}", array.block, partial(read, name))
+            own = _placed(array)[2], array.components
+            shared.write_block(f"state/{name}", array.block, partial(read, name), own)
         checksums = hdf5.totals(world, shares)
         shared.finish(seal)
 
@@ -108,22 +141,30 @@ def read_header(path: Path, skipped: Collection[str] | None = None) -> Checkpoin
 
 
 def read_state(
-    path: Path, header: CheckpointHeader, world: World, arrays: Mapping[str, StateArray]
+    path: Path, header: CheckpointHeader, world: World, arrays: Mapping[str, Saved]
 ) -> None:
-    """Fill `arrays` from a checkpoint, collectively. After an error they hold nothing of use."""
+    """Fill `arrays` from a checkpoint, collectively. After an error they hold nothing of use.
+
+    A dataset that is not among them is passed over, as are those of groups that no longer exist.
+    """
     shares: dict[str, list[int]] = {name: [] for name in arrays}
     with world.together(), _reading(path) as file:
-        for name, array in arrays.items():
-            dataset, block = file["state"][name], array.block
+        for name, saved in arrays.items():
+            (array, shape, first), dataset, block = _placed(saved), file["state"][name], saved.block
             columns = slice(block.columns.start, block.columns.stop)
-            if dataset.shape != (array.components, *block.shape):
+            if dataset.shape != shape:
                 raise DamagedCheckpointError(f"its state has the shape {dataset.shape}")
+            if array is None or first is None:
+                continue
             for rows in block.slabs():
                 if part := block.rows[rows]:
-                    data = dataset[:, part.start : part.stop, columns]
-                    shares[name].append(hdf5.partial_checksum(data, part.start, columns.start))
+                    data = dataset[
+                        first : first + saved.components, part.start : part.stop, columns
+                    ]
+                    corner = part.start, columns.start, first
+                    shares[name].append(hdf5.partial_checksum(data, *corner))
                     array.write(rows, data)
-    if hdf5.totals(world, shares) != header.state_checksums:
+    if hdf5.totals(world, shares) != {name: header.state_checksums[name] for name in arrays}:
         raise DamagedCheckpointError("its state does not match its checksum")
 
 

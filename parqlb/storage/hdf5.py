@@ -190,8 +190,8 @@ def _unreadable(path: str | Path, error: Exception, cause: str) -> InputError:
     return InputError(f"cannot read {path}: {cause}{verdict}")
 
 
-def partial_checksum(data: np.ndarray, row: int, column: int) -> int:
-    """Return the partial sum of `data`, (..., rows, columns), which starts at (row, column)."""
+def partial_checksum(data: np.ndarray, row: int, column: int, component: int = 0) -> int:
+    """Return the partial sum of `data`, (..., rows, columns), which starts at these indices."""
     if not data.size:
         return 0
     values = np.ascontiguousarray(data, "<c16" if np.iscomplexobj(data) else "<f8")
@@ -199,7 +199,7 @@ def partial_checksum(data: np.ndarray, row: int, column: int) -> int:
     components, rows, width = (np.arange(n, dtype=np.uint64) for n in words.shape)
     # These are b and a of the formula above. An odd weight cannot turn a change into 0 mod 2^64.
     across = split_mix(0, width + values.itemsize // 4 * column + 1) | 1
-    down = split_mix(0, ((components[:, None] + 1) << 48) + rows + row + 1) | 1
+    down = split_mix(0, ((components[:, None] + component + 1) << 48) + rows + row + 1) | 1
     return int((np.einsum("cik,k->ci", words, across, dtype=np.uint64) * down).sum())
 
 

@@ -17,26 +17,29 @@ from parqlb.storage.shared_file import SharedFile
 
 
 class BlockDataset(NamedTuple):
-    """A dataset (*leading, nx, ny). `read(i)` gives this rank's block of its entry i."""
+    """A dataset (*leading, nx, ny). `read(i)` gives this rank's block of its entry i.
+
+    A rank that does not hold that entry, as in another group of ranks, gives None.
+    """
 
     leading: tuple[int, ...]
     dtype: type
     block: Block
-    read: Callable[[int], np.ndarray]
+    read: Callable[[int], np.ndarray | None]
 
     @property
     def shape(self) -> tuple[int, ...]:
         return *self.leading, *self.block.shape
 
-    def gathered(self) -> np.ndarray:
+    def gathered(self, world: World) -> np.ndarray:
         """Return the whole dataset on every rank. Collective."""
-        block = self.block
-        with block.world.together():
-            whole: np.ndarray = np.empty(self.shape, self.dtype)
-        places = block.world.gather((block.rows, block.columns))
-        for index, entry in enumerate(whole):
-            for (x, y), part in zip(places, block.world.gather(self.read(index)), strict=True):
-                entry[..., x.start : x.stop, y.start : y.stop] = part
+        rows, columns = self.block.rows, self.block.columns
+        with world.together():
+            whole: np.ndarray = np.zeros(self.shape, self.dtype)
+        for index in range(len(whole)):
+            if (part := self.read(index)) is not None:
+                whole[index, ..., rows.start : rows.stop, columns.start : columns.stop] = part
+            whole[index] = world.sum(whole[index])  # the other ranks add zeros
         return whole
 
 
@@ -69,7 +72,8 @@ def write_results(
         for name, each in filled.items():
             corner, shares = (each.block.rows[0], each.block.columns[0]), {}
             for index in range(each.leading[0]):
-                data = each.read(index)
+                if (data := each.read(index)) is None:
+                    data = np.zeros((*each.leading[1:], 0, 0), each.dtype)
                 shared.write(name, (index, *[0] * (data.ndim - 2), *corner), data[None])
                 shares[index] = [hdf5.partial_checksum(data, *corner)]
             entries[name] = list(hdf5.totals(world, shares).values())

@@ -265,25 +265,31 @@ class SharedFile:
                 self._writer.write(extent, tuple(corner), np.ascontiguousarray(piece, extent.dtype))
                 corner[axis] += piece.shape[axis]
 
-    def write_block(self, name: str, block: Block, read: SlabReader) -> None:
+    def write_block(
+        self, name: str, block: Block, read: SlabReader, own: tuple[int | None, int] | None = None
+    ) -> None:
         """Collectively fill a dataset of shape (..., nx, ny), reading each slab once.
+
+        If this rank fills only a part of the first axis, `own` is its start and its length. With
+        None as the start, it writes nothing.
 
         To write around a gap, MPI-IO reads and rewrites its whole buffer. So a block that does not
         fit in one call goes one component at a time, and in long runs of rows if ranks share rows.
         """
         extent = self._extents[name]
-        leading = extent.shape[:-2]
+        first, count = own or (0, extent.shape[0])
+        leading = (count, *extent.shape[1:-2])[: len(extent.shape) - 2]
         sites = GATHERED_BYTES // (math.prod(leading) * extent.dtype.itemsize)
         pieces = block.slabs() if block.grid[1] == 1 else block.slabs(sites)
         for piece in pieces:
-            data = _gathered(block, read, piece, math.prod(leading))
+            rows = slice(0, 0) if first is None else piece
+            data = _gathered(block, read, rows, math.prod(leading))
             data = data.reshape(*leading, *data.shape[1:])
             corner = (block.rows.start + piece.start, block.columns.start)
-            if len(pieces) == 1:
-                self.write(name, (0,) * len(leading) + corner, data)
-            else:
-                for index in np.ndindex(leading):
-                    self.write(name, index + corner, data[tuple(slice(i, i + 1) for i in index)])
+            for index in [(0,) * len(leading)] if len(pieces) == 1 else np.ndindex(leading):
+                part = data if len(pieces) == 1 else data[tuple(slice(i, i + 1) for i in index)]
+                start = *(i + (first or 0) for i in index[:1]), *index[1:], *corner
+                self.write(name, start, part)
             del data  # before the next piece is gathered
 
     def finish(self, amend: Callable[[h5py.File], None] | None = None) -> None:
