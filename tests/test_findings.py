@@ -8,11 +8,14 @@ import pytest
 from parqlb import Gaussian, Lattice, ResolutionWarning, Sheet
 from parqlb.findings import COARSE_GRID, SHORT_WAVES, Finding, Findings, stored_findings
 from parqlb.kinds.evolution.setup import Setup
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.world import get_world
 
 
 def foreseen(state, fields, nx=64, **lattice):
-    setup = Setup(Sheet(Lattice(nx, 1, 64, **lattice), **fields), state, "paper", 4, 0, get_world())
+    setup = Setup(
+        Sheet(Lattice(nx, 1, 64, **lattice), **fields), state, "paper", Stencil(4), 0, get_world()
+    )
     setup.examine(1.0)
     return setup.foreseen_warnings(setup.patch())
 

@@ -4,19 +4,21 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Literal, NamedTuple
 
-from parqlb.arguments import MOST_VALUES, require_real
+from parqlb.arguments import MOST_VALUES, real_rows, require_real
 from parqlb.errors import InputError
+from parqlb.operators.stencil import DOUBLE, SINGLE, WILSON, Stencil, require_order
 
 ACCURACY_KEY, K_GRID_KEY = "run.accuracy", "run.k_grid"
 #: The keys whose values a run can choose for itself.
 CHOOSABLE = ("nx", "ny", "k_grid")
+PRECISIONS = DOUBLE, SINGLE, "auto"
 
 KGrid = tuple[int, int] | Literal["auto"]
 
 
 @dataclass(frozen=True)
 class Request:
-    """The keys of [run] that concern the accuracy. Each that is None has its default."""
+    """The keys that concern the accuracy. Each that is None has its default."""
 
     accuracy: float | None = None
     k_grid: KGrid | None = None
@@ -26,6 +28,10 @@ class Request:
     #: Whether the on-site fields are filtered to the grid, and v and 𝒜. No key sets these.
     filters_fields: bool = False
     filters_kinetics: bool = False
+    #: The keys of the stencil, which a run that chooses its grid chooses too if they are None.
+    k_max: tuple[float, float] | None = None
+    wilson: float | None = None
+    precision: str | None = None
 
     def __post_init__(self) -> None:
         if self.accuracy is not None:
@@ -36,6 +42,18 @@ class Request:
         if not isinstance(self.verify, bool):
             raise InputError(f"must be True or False, not {self.verify!r:.60}", "run.verify")
         object.__setattr__(self, "k_grid", _checked_k_grid(self.k_grid))
+        object.__setattr__(self, "k_max", _checked_k_max(self.k_max))
+        if self.wilson is not None:
+            require_real(self.wilson, "model.wilson", positive=True)
+        if not (self.precision is None or str(self.precision) in PRECISIONS):
+            message = f"must be one of {', '.join(PRECISIONS)}, not {self.precision!r:.60}"
+            raise InputError(message, "run.precision")
+
+    def stencil(self, order: int) -> Stencil:
+        """Return the stencil of an order. What has not been given or chosen is Taylor's."""
+        require_order(order)
+        precision = SINGLE if self.precision == SINGLE else DOUBLE
+        return Stencil(int(order), self.k_max or (0.0, 0.0), self.wilson or WILSON, precision)
 
     def completed(self, left_out: tuple[str, ...], takes_k_grid: bool) -> "Request":
         """Return it with the default momenta, and with what is `left_out` among the `chosen`."""
@@ -67,6 +85,16 @@ class Demand(NamedTuple):
     fewest_momenta: tuple[int, int] = (1, 1)
     #: The names of the readings that belong to one object in the box, and not to the box.
     local: tuple[str, ...] = ()
+
+
+def _checked_k_max(value: Any) -> tuple[float, float] | None:
+    if value is None:
+        return None
+    wanted = "one wave number from 0 up, or one for each of x and y"
+    numbers = real_rows(value, 1, wanted, "model.k_max")[:, 0].tolist()
+    if len(numbers) not in (1, 2) or min(numbers) < 0:
+        raise InputError(f"must be {wanted}, not {value!r:.60}", "model.k_max")
+    return numbers[0], numbers[-1]
 
 
 def _checked_k_grid(value: Any) -> KGrid | None:

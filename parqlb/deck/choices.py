@@ -19,7 +19,10 @@ def request_of(settings: Settings) -> Request:
     """Return what the deck asks of the accuracy, with its defaults."""
     run, kind = settings.run, KINDS.get(settings.run.kind)
     k_grid: Any = run.k_grid
-    asked = Request(run.accuracy, k_grid, run.verify, run.chosen)
+    of_stencil: Any = {"k_max": settings.model.k_max, "wilson": settings.model.wilson}
+    asked = Request(
+        run.accuracy, k_grid, run.verify, run.chosen, precision=run.precision, **of_stencil
+    )
     return asked.completed(build_lattice(settings).left_out, bool(kind and kind.takes_k_grid))
 
 

@@ -24,7 +24,7 @@ from parqlb.model.lattice import MISSING_SIDE
 # Decks are older than these keys, and may have an unused parameter that is named like one.
 _YOUNGER_KEYS = (
     *("lattice.angle", "lattice.derived", "fields.flux_quanta", "spectrum.map_method"),
-    "surface.taper_to",
+    *("surface.taper_to", "model.k_max", "model.wilson", "run.precision"),
     *(f"run.{name}" for name in ("accuracy", "k_grid", "aim", "verify", "chosen")),
     *(f"spectrum.{n}" for n in ("temperature", "lock_in", "fermi_level", "setpoint", "decay")),
     *(f"eigenstates.{name}" for name in ("k", "k_points", "chern", "berry_points")),

@@ -114,7 +114,7 @@ RULES = (
         ("lattice.boundary", *_EDGES),
     ),
     Rule(
-        ("model.order",),
+        (*_keys("model", "order k_max wilson"), "run.precision"),
         "with scheme = chebyshev, or with run.kind = "
         f"{', '.join(_STENCIL_KINDS[:-1])} or {_STENCIL_KINDS[-1]}",
         lambda s: (

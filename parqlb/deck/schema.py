@@ -10,7 +10,7 @@ from typing import Annotated, Any, get_args
 
 from pydantic.fields import FieldInfo
 
-from parqlb.accuracy.request import CHOOSABLE
+from parqlb.accuracy.request import CHOOSABLE, PRECISIONS
 from parqlb.keys.section import Role, Section, key
 from parqlb.keys.values import (
     ComplexField,
@@ -136,6 +136,15 @@ class ModelSection(Section):
     order: Count = key(
         "The order of the finite differences, which is even and from 4 to 16",
         DEFAULT_ORDER,
+        role=Role.RESOLUTION,
+    )
+    k_max: Numbers | None = key(
+        "The wave number up to which the finite differences are fitted, or one each for x and y. "
+        "It is chosen with the grid. On a given grid it is 0, which gives Taylor's differences",
+        role=Role.RESOLUTION,
+    )
+    wilson: Positive | None = key(
+        "The strength r of Wilson's term. It is chosen with the grid, and is 1.5 on a given one",
         role=Role.RESOLUTION,
     )
     units: Annotated[str, one_of("natural", "physical")] = key(
@@ -312,6 +321,11 @@ class RunSection(Section):
         "The relative error that a chosen grid aims at. For energies it is a share of the largest "
         "one asked for, by default 0.001. For a curve or a map it is a share of the largest "
         "value, and for Ψ a share of its norm, by default 0.01",
+        role=Role.RESOLUTION,
+    )
+    precision: Annotated[str, one_of(*PRECISIONS)] | None = key(
+        "The precision of the products with H; sums are always in double. `auto` takes single if "
+        "the accuracy allows it. The default is `double` if the deck gives nx, and else `auto`",
         role=Role.RESOLUTION,
     )
     k_grid: KGrid | None = key(

@@ -23,17 +23,20 @@ def calculate(
     accuracy: float | None = None,
     k_grid: Any = None,
     verify: bool = True,
+    k_max: Any = None,
+    wilson: float | None = None,
+    precision: str | None = None,
     **keys: Any,
 ) -> Any:
     """Return the kind's results on every rank. The `keys` are those of its section. Collective."""
     world, shared = get_world(comm), {"run.kind": kind, "run.valley": valley, "model.order": order}
     shared |= {"run.accuracy": accuracy, "run.k_grid": k_grid, "run.verify": verify}
+    shared |= {"model.k_max": k_max, "model.wilson": wilson, "run.precision": precision}
     require_agreement(world, sheet, shared | {f"{kind}.{name}": keys[name] for name in keys})
     require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
     sheet.ask_about_units(keys)
-    request = Request(accuracy, k_grid, verify).completed(
-        sheet.lattice.left_out, KINDS[kind].takes_k_grid
-    )
+    asked = Request(accuracy, k_grid, verify, k_max=k_max, wilson=wilson, precision=precision)
+    request = asked.completed(sheet.lattice.left_out, KINDS[kind].takes_k_grid)
     run = planned(Problem(kind, sheet, valley, order, request, keys), world)
     datasets, attributes = run.in_memory()
     return KINDS[kind].results_class().of(datasets, attributes, run.setup.sheet)

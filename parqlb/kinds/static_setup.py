@@ -83,6 +83,7 @@ class StaticSetup:
         self.sheet, self.world, self.order = sheet, world, int(order)
         self._valley = valley
         self.request, self.momenta = request or Request(), momenta or Momenta()
+        self.stencil = self.request.stencil(self.order)
         #: In a trial, the grid on which random vectors are drawn, to be the same on any other.
         self.noise_grid = noise_grid
         #: Whether it serves a trial, which may take the quickest method whatever bits that gives.
@@ -93,7 +94,7 @@ class StaticSetup:
         # A chosen grid will filter a pole, so the estimates before that must not refuse it.
         self._cells = CellFields(sheet, is_checked=not self.request.chooses_grid)
         self.hamiltonians = [
-            Hamiltonian(Sector(sheet, v), self.order, self._cells, *filters) for v in self.valleys
+            Hamiltonian(Sector(sheet, v), self.stencil, self._cells, *filters) for v in self.valleys
         ]
         #: The number of components on a site, and that of the states in a valley.
         self.components, self.size = self.hamiltonians[0].components, self.hamiltonians[0].size
@@ -163,7 +164,7 @@ class StaticSetup:
         """Return the backend that suits about so many `products`, for the ranks of a block."""
         if self._is_sparse(products):
             return SparseBackend(block, self.components, filters)
-        return KernelBackend(block, self.order, filters)
+        return KernelBackend(block, self.stencil, filters)
 
     def seconds(self, products: float, operators: float) -> float:
         """Foresee one core's time for so many products, and for setting up so many operators."""
@@ -194,7 +195,7 @@ class StaticSetup:
 
     def rough_spectrum(self) -> tuple[float, float]:
         """Estimate the spectrum's centre and radius from a few sites, in internal units."""
-        of_k = Hamiltonian(Sector(self.sheet, +1), self.order, self._cells)
+        of_k = Hamiltonian(Sector(self.sheet, +1), self.stencil, self._cells)
         bounds = self.world.on_root(lambda: of_k.bounds(_SAMPLED_SITES))
         return bounds.centre, foreseen_radius(bounds.likely_radius)
 

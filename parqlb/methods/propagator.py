@@ -14,11 +14,12 @@ from parqlb.model.drives.motion import DEFAULT_TOLERANCE
 from parqlb.model.sheet import Sheet
 from parqlb.operators.field import Layout, SpinorField
 from parqlb.operators.hamiltonian import averaged_cells
-from parqlb.operators.stencil import DEFAULT_ORDER
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.decomposition import Block
 
 # A kernel adds what it observes to a row of sums. These are the places at which each part begins.
 NORM, OVERLAP, ABSORBED, PROBES = 0, 1, 3, 7
+_USUAL_STENCIL = Stencil()
 _MARGIN = 32, 64  # ghost and spare rows and columns of a block, at the deepest automatic halo
 
 
@@ -32,7 +33,7 @@ class Task:
     dt: float
     probes: Sequence[tuple[int, int]] = ()
     halo_steps: int | None = None
-    order: int = DEFAULT_ORDER  # for a scheme that has a choice
+    stencil: Stencil = _USUAL_STENCIL  # for the scheme that has one
     tolerance: float = DEFAULT_TOLERANCE  # for a sheet that moves
     filters_fields: bool = False  # for the stencil; see model/low_pass.py
 
@@ -120,7 +121,7 @@ class Propagator(ABC):
 
     @classmethod
     def time_step(
-        cls, sheet: Sheet, block: Block, valleys: Sequence[int], order: int, courant: float
+        cls, sheet: Sheet, block: Block, valleys: Sequence[int], stencil: Stencil, courant: float
     ) -> float:
         """Return `courant` times the largest step, in internal units. The call is collective."""
         with block.world.together():
@@ -128,7 +129,7 @@ class Propagator(ABC):
         return courant / block.world.max(rate)
 
     @classmethod
-    def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
+    def memory(cls, sheet: Sheet, block: Block, stencil: Stencil) -> int:
         """Return the bytes that one valley takes on the largest block."""
         rows, columns = block.largest(0), block.largest(1)
         padded_sites = (rows + _MARGIN[0]) * min(columns + _MARGIN[1], 24 * columns)

@@ -27,7 +27,7 @@ from parqlb.model.low_pass import FilteredKinetics, FilteredTerms, LowPass
 from parqlb.model.on_site import SIGMA_X, SIGMA_Y, LocalTerm, OnSite
 from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
-from parqlb.operators.stencil import flat_norm, taps
+from parqlb.operators.stencil import Stencil, Taps, flat_norm
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
 
@@ -75,27 +75,30 @@ class Extremes(NamedTuple):
         """Return |w_i| / Δx_i along the axes that have a stencil."""
         return self.speed_x / lattice.dx, self.speed_y / lattice.dy * (lattice.ny > 1)
 
-    def bounds(self, lattice: Lattice, order: int, is_flat: bool = False) -> Bounds:
+    def bounds(self, lattice: Lattice, stencil: Stencil, is_flat: bool = False) -> Bounds:
         """Return the bounds of H. If it `is_flat` and in no field, the two axes do commute.
 
         The shift along a link is unitary, so each axis adds at most max |w| times its flat norm.
         """
         rates, spread = self.rates(lattice), (self.above + self.below) / 2
-        likely = flat_norm(order, *rates, second_side(lattice)[0]) + spread
-        radius = likely if is_flat else sum(rates) * flat_norm(order, 1, 0) + spread
+        both = stencil.taps(0, lattice.dx), stencil.taps(1, lattice.dy)
+        likely = flat_norm(*both, *rates, second_side(lattice)[0]) + spread
+        of_x, of_y = (flat_norm(each, each, 1, 0) for each in both)
+        kinetic = sum(rates) * of_x if of_x == of_y else rates[0] * of_x + rates[1] * of_y
+        radius = likely if is_flat else kinetic + spread
         return Bounds((self.above - self.below) / 2, radius, likely)
 
 
 @dataclass(frozen=True)
 class Hamiltonian:
-    """The Hamiltonian of a sector at an order of the stencil. To make one costs nothing.
+    """The Hamiltonian of a sector on a stencil. To make one costs nothing.
 
     It acts on arrays of shape (components, nx, ny). Its coefficients are given on global rows and
     columns, and keep their broadcast shape. A backend turns it into products: see `backend.py`.
     """
 
     sector: Sector
-    order: int
+    stencil: Stencil
     #: The on-site fields averaged over the cells of a block, if they have sharp steps.
     averaged: CellFields | None = None
     #: Whether those fields are to be filtered instead, as they are on a chosen grid if singular.
@@ -119,6 +122,15 @@ class Hamiltonian:
         if not self.is_filtered:
             averaged = averaged_cells(CellFields(sheet), block.world, *sites)
         return replace(self, averaged=averaged, kinetics=kinetics)
+
+    @property
+    def order(self) -> int:
+        return self.stencil.order
+
+    def taps(self, axis: int) -> Taps:
+        """Return the stencil's taps along an axis."""
+        lattice = self.sheet.lattice
+        return self.stencil.taps(axis, (lattice.dx, lattice.dy)[axis])
 
     @property
     def sheet(self) -> Sheet:
@@ -208,7 +220,7 @@ class Hamiltonian:
         """Return the bounds from all sites, or an estimate from so many along each axis."""
         lattice = self.sheet.lattice
         sites = [np.arange(0, n, max(1, math.ceil(n / most_sites))) for n in lattice.shape]
-        return self.extremes(*sites).bounds(lattice, self.order, is_flat)
+        return self.extremes(*sites).bounds(lattice, self.stencil, is_flat)
 
     def matrices(self) -> tuple[csr_array, csr_array]:
         """Return H, and Wilson's term in it without its σz, as sparse matrices."""
@@ -242,12 +254,12 @@ class Hamiltonian:
             entries = np.broadcast_to(values, lattice.shape).ravel() + 0j
             return sparse.csr_array((entries, (numbers.ravel(), partners.ravel())))
 
-        (centre, *of_wilson), of_momentum = taps(self.order)
         roots = self.roots(*sites)
         on_a = on_b = lower = on_sites(ZERO)
         for axis in axes:
             shift = on_sites(np.exp(-1j * self.links(axis, *sites)), np.roll(numbers, -1, axis))
             cell = (lattice.dx, lattice.dy)[axis]
+            (centre, *of_wilson), of_momentum = self.taps(axis)
             power = on_sites(np.full((1, 1), 1 / cell))
             wilson, momentum = centre * (not is_velocity) * power, 0 * power
             for m, (even, odd) in enumerate(zip(of_wilson, of_momentum, strict=True), 1):

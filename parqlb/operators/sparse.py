@@ -19,7 +19,7 @@ from parqlb.model.sheet import Sheet
 from parqlb.operators.backend import Backend, Operator
 from parqlb.operators.hamiltonian import Bounds, Hamiltonian
 from parqlb.operators.kernels.job import OVERLAP, WILSON
-from parqlb.operators.stencil import DEFAULT_ORDER, require_order
+from parqlb.operators.stencil import DEFAULT_ORDER, Stencil, require_order
 from parqlb.operators.vectors import PlainVector, own_sites, whole_block
 from parqlb.parallel.decomposition import Block
 
@@ -77,7 +77,7 @@ def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> 
     signs = {name: sign for sign, name in VALLEY_NAMES.items()}
     if not isinstance(valley, str) or valley not in signs:
         raise InputError(f"must be K or Kp, not {valley!r:.60}", "valley")
-    whole = Hamiltonian(Sector(sheet, signs[valley]), int(order))
+    whole = Hamiltonian(Sector(sheet, signs[valley]), Stencil(int(order)))
     return sheet.units.energy_scale * whole.on_block(whole_block(sheet.lattice.shape)).matrices()[0]
 
 

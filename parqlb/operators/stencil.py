@@ -1,24 +1,34 @@
 """The finite differences of high order, from which the Hamiltonian on the grid is built.
 
-At order 2p, and with S the shift by one cell, the momentum and Wilson's term are
+At order 2p, with S the shift by one cell and s = (2 − S − S⁻¹)/4, the momentum and Wilson's term
+are
 
-    Π = −(i/Δx) Σ_m c_m (S^m − S^−m)        W = (r/Δx) ((2 − S − S⁻¹)/4)^p
+    Π = −(i/Δx) Σ_m c_m (S^m − S^−m)        W = (r/Δx) s^p
 
 A central difference vanishes at the shortest wave too, which would give the grid three spurious
 Dirac cones. W gives those a mass of r/Δx or more, and leaves long waves alone.
+
+Taylor's taps make both exact for the longest waves. Fitted taps spread the same number of exact
+waves over a band |k| ≤ k_max, and so serve waves that are about 1.6 times as short.
 """
 
 import functools
 import math
+from dataclasses import dataclass
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 
 from parqlb.errors import InputError
 
 ORDERS, DEFAULT_ORDER = range(4, 17, 2), 12
-#: Wilson's r. The spurious cones then lie above all the waves that the stencil resolves.
+#: Wilson's r with Taylor's taps. The spurious cones then lie above all the waves that they resolve.
 WILSON = 1.5
+DOUBLE, SINGLE = "double", "single"
+#: The widest band that taps are fitted to, in radians per cell. There even order 16 is 5% off.
+WIDEST_BAND = 2.7
+_DIGITS = 16  # of a double
 _WAVES = np.linspace(0, math.pi, 129)  # radians per cell; `flat_norm` allows for the gaps
 
 
@@ -28,38 +38,89 @@ def require_order(order: object, key: str = "model.order") -> None:
         raise InputError(f"must be even, from {ORDERS[0]} to {ORDERS[-1]}, not {order!r:.60}", key)
 
 
-@functools.cache
-def taps(order: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """Return the weights of W at the distances 0 to p, and the c_m, for a cell of 1."""
+class Taps(NamedTuple):
+    """The weights of W at the distances 0 to p, and the c_m, for a cell of 1."""
+
+    wilson: tuple[float, ...]
+    momentum: tuple[float, ...]
+
+    def symbols(self, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values of Π and W for a wave of k radians per cell."""
+        momentum = 2 * sum(c * np.sin(m * k) for m, c in enumerate(self.momentum, 1))
+        # W vanishes at k = 0, so its sum of cosines is one of sines, which loses fewer digits.
+        wilson = -4 * sum(w * np.sin(m * k / 2) ** 2 for m, w in enumerate(self.wilson[1:], 1))
+        return np.asarray(momentum), np.asarray(wilson)
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """The way in which H is put on the grid: its taps, and the precision of its products."""
+
+    order: int = DEFAULT_ORDER
+    #: The wave numbers along x and y up to which the taps are fitted. With 0 they are Taylor's.
+    k_max: tuple[float, float] = (0.0, 0.0)
+    wilson: float = WILSON
+    precision: str = DOUBLE
+
+    def taps(self, axis: int, cell: float) -> Taps:
+        """Return the taps along an axis whose cells have this length."""
+        return taps(self.order, min(self.k_max[axis] * cell, WIDEST_BAND), self.wilson)
+
+
+@functools.lru_cache(maxsize=256)
+def taps(order: int, band: float = 0.0, wilson: float = WILSON) -> Taps:
+    """Return the taps for a `band` in radians per cell. With none, they are Taylor's."""
     p = order // 2
+    if band:
+        return _fitted_taps(p, band, wilson)
     rows = [(-1) ** m * math.comb(order, p + m) for m in range(p + 1)]
-    wilson = tuple(WILSON * entry / 4**p for entry in rows)
-    return wilson, tuple(-rows[m] / (m * rows[0]) for m in range(1, p + 1))
+    of_wilson = tuple(wilson * entry / 4**p for entry in rows)
+    return Taps(of_wilson, tuple(-rows[m] / (m * rows[0]) for m in range(1, p + 1)))
+
+
+def _fitted_taps(p: int, band: float, wilson: float) -> Taps:
+    """Make Π exact, and W zero, at Chebyshev's nodes of s = sin²(k/2) within the band."""
+
+    def nodes(count: int) -> np.ndarray:
+        return math.sin(band / 2) ** 2 * np.sin(np.pi * (np.arange(count) + 0.5) / (2 * count)) ** 2
+
+    k = 2 * np.pi * np.arange(2 * p + 1) / (2 * p + 1)  # as many waves as there are taps
+    s = np.sin(k / 2) ** 2
+    # The power series of k / sin k in s, modulo the polynomial that vanishes at the nodes, is the
+    # polynomial through them. Unlike a solved system, it keeps its digits in a narrow band.
+    n = np.arange(1, p + math.ceil(_DIGITS / -math.log10(max(nodes(p)[-1], 1e-30))))
+    remainder = np.append(1, np.cumprod(2 * n / (2 * n + 1)))[::-1]
+    divisor = np.poly(nodes(p))
+    for start in range(len(remainder) - p):
+        remainder[start : start + p + 1] -= remainder[start] * divisor
+    over_sine = np.polyval(remainder[-p:], s)
+    of_wilson = wilson * s * np.prod([(s - zero) / (1 - zero) for zero in nodes(p - 1)], axis=0)
+    even, odd = np.fft.rfft([of_wilson, np.sin(k) * over_sine], norm="forward")
+    return Taps(tuple(even.real.tolist()), tuple((-odd.imag[1:]).tolist()))
 
 
 def symbols(order: int, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the values of Π and W for a wave of k radians per cell, for a cell of 1."""
-    momentum = 2 * sum(c * np.sin(m * k) for m, c in enumerate(taps(order)[1], 1))
-    return np.asarray(momentum), WILSON * np.sin(k / 2) ** order
+    """Return the values of Taylor's Π and W for a wave of k radians per cell, for a cell of 1."""
+    return taps(order).symbols(k)[0], WILSON * np.sin(k / 2) ** order
 
 
 @functools.cache
 def shortest_wave(order: int, error: float) -> float:
-    """Return the most radians per cell at which Π has no more than this relative error."""
+    """Return the most radians per cell at which Taylor's Π has no more than this relative error."""
     k = _WAVES[1:]
     return float(np.interp(error, np.maximum.accumulate(1 - symbols(order, k)[0] / k), k))
 
 
 @functools.lru_cache(maxsize=64)
-def flat_norm(order: int, along_x: float, along_y: float, cosine: float = 0.0) -> float:
+def flat_norm(of_x: Taps, of_y: Taps, along_x: float, along_y: float, cosine: float = 0.0) -> float:
     """Return a bound on the kinetic term of a sheet with no field, for these |w_i| / Δx_i.
 
     `cosine` is that of the angle between the sides of its box.
     """
-    momentum, wilson = symbols(order, _WAVES)
-    squares = np.add.outer((along_x * momentum) ** 2, (along_y * momentum) ** 2)
-    squares += 2 * abs(cosine) * np.outer(along_x * momentum, along_y * momentum)
-    squares += np.add.outer(along_x * wilson, along_y * wilson) ** 2
+    (p_x, w_x), (p_y, w_y) = of_x.symbols(_WAVES), of_y.symbols(_WAVES)
+    squares = np.add.outer((along_x * p_x) ** 2, (along_y * p_y) ** 2)
+    squares += 2 * abs(cosine) * np.outer(along_x * p_x, along_y * p_y)
+    squares += np.add.outer(along_x * w_x, along_y * w_y) ** 2
     # Bernstein's inequality bounds a trigonometric polynomial between the waves that were tried.
-    between = order / 2 * _WAVES[1] / 2 * ((along_x > 0) + (along_y > 0))
+    between = len(of_x.momentum) * _WAVES[1] / 2 * ((along_x > 0) + (along_y > 0))
     return math.sqrt(squares.max()) / math.cos(between)

@@ -18,6 +18,7 @@ from parqlb.model.sector import Sector
 from parqlb.model.terms import ENERGY
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.shared_noise import SharedNoise
+from parqlb.operators.stencil import Stencil
 from parqlb.operators.vectors import whole_block
 from parqlb.parallel.world import World
 
@@ -79,7 +80,7 @@ def test_shared_noise_is_the_same_function_on_two_grids_in_a_field():
         sheet = parqlb.Sheet(
             lattice, flux_quanta=3, ax=2.0, potential=lambda x, y: np.cos(x / 1.91) / 5
         )
-        hamiltonian = Hamiltonian(Sector(sheet, 1), 12)
+        hamiltonian = Hamiltonian(Sector(sheet, 1), Stencil(12))
         energies, states = np.linalg.eigh(hamiltonian.matrices()[0].toarray())
         noise = SharedNoise(hamiltonian, whole_block(lattice.shape), 0, (12, 12))
         weights = abs(states.conj().T @ noise.vector(0, slice(None)).ravel()) ** 2

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import expm_multiply
 from parqlb import InputError, Lattice, Sheet, hamiltonian
 from parqlb.model.sector import Sector
 from parqlb.operators.hamiltonian import Hamiltonian
-from parqlb.operators.stencil import ORDERS
+from parqlb.operators.stencil import ORDERS, Stencil
 
 VALLEYS = {"K": +1, "Kp": -1}
 NAMES = "ripple", "column", "eggbox", "general", "curved", "magnetic", "absorbing"
@@ -56,14 +56,14 @@ def test_it_is_hermitian_and_its_spectrum_lies_within_the_bound(name, valley, or
     sheet = sheets.sheet(name, 11, 9)
     matrix = hamiltonian(sheet, valley, order).toarray()
     assert np.array_equal(matrix, matrix.conj().T)
-    centre, radius, _ = Hamiltonian(Sector(sheet, VALLEYS[valley]), order).bounds()
+    centre, radius, _ = Hamiltonian(Sector(sheet, VALLEYS[valley]), Stencil(order)).bounds()
     assert radius / 2 < np.abs(np.linalg.eigvalsh(matrix) - centre).max() <= radius
 
 
 @pytest.mark.parametrize("order", ORDERS)
 def test_the_closer_bound_of_a_plain_sheet_holds_for_every_wave(order):
     sheet = Sheet(Lattice(8, 8, 8.0, 5.0), mass=0.4)
-    radius = Hamiltonian(Sector(sheet, +1), order).bounds(is_flat=True).radius
+    radius = Hamiltonian(Sector(sheet, +1), Stencil(order)).bounds(is_flat=True).radius
     angles = np.linspace(0, np.pi, 1001)
     (px, wx), (py, wy) = symbols(order, angles[:, None], 1), symbols(order, angles * 1.6, 0.625)
     assert np.sqrt(px**2 + py**2 + (0.4 + wx + wy) ** 2).max() <= radius

@@ -11,6 +11,7 @@ from small_run import command
 
 from parqlb import Gaussian, Lattice, Sheet, Simulation, hamiltonian
 from parqlb.kinds.evolution.setup import Setup
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.world import get_world
 
 LENGTH, FIELD, EDGE = 120.0, 0.02, 13.37
@@ -58,7 +59,7 @@ CASES = {
 
 def foreseen(arguments, nx, order, start=START):
     sheet = Sheet(Lattice(nx, 1, LENGTH), **arguments)
-    setup = Setup(sheet, start, "chebyshev", order, 0, get_world())
+    setup = Setup(sheet, start, "chebyshev", Stencil(order), 0, get_world())
     setup.examine(1.0)
     found = setup.foreseen_warnings(setup.patch())
     return sheet, [finding.text for finding in found if finding.is_about_grid]

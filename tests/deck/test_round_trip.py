@@ -37,7 +37,7 @@ CHANGES = {
     "lattice.boundary=absorbing": "lattice.absorber_width=0.5 lattice.absorber_strength=1",
     "model.units=physical": "model.fermi_velocity=8e5 model.zigzag_angle=30",
     "surface.relax=elastic": "surface.poisson_ratio=0.3",
-    "model.scheme=chebyshev": "model.order=8",
+    "model.scheme=chebyshev": "model.order=8 model.k_max=1 model.wilson=2 run.precision=single",
     "model.scheme=chebyshev fields.ax=sin(t)": "run.tolerance=1e-3 fields.ax=sin(2*t)",
     "output.map_energies=0.1": "run.time=20 run.steps=20",
     METRIC: "surface.gxx=2 surface.gxy=0.1 surface.gyy=0",

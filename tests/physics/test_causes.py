@@ -10,6 +10,7 @@ import parqlb
 from parqlb import Gaussian, InputError, Lattice, Sheet, Simulation
 from parqlb.kinds.evolution.setup import Setup
 from parqlb.kinds.evolution.warnings import foreseen_in_time
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.world import get_world
 
 BOX = Lattice(24, 24, 48)
@@ -33,7 +34,7 @@ def all_that_is_said(call):
 
 
 def foreseen(sheet):
-    setup = Setup(sheet, Gaussian(6), "chebyshev", 12, 0, get_world())
+    setup = Setup(sheet, Gaussian(6), "chebyshev", Stencil(12), 0, get_world())
     setup.examine(1.0)
     return [finding.text for finding in foreseen_in_time(setup, 2.0)]
 

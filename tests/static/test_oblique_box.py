@@ -15,6 +15,7 @@ from parqlb.model.sector import Sector
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.kernels.backend import KernelBackend
 from parqlb.operators.sparse import SparseBackend
+from parqlb.operators.stencil import Stencil
 from parqlb.operators.vectors import fill, noise, whole_block
 
 SIDE = 10.0
@@ -49,7 +50,7 @@ def test_the_levels_are_those_of_plane_waves(angle, valley):
 @pytest.mark.parametrize("angle", [10, 35, 60, 135])
 def test_one_cone_is_left_and_the_bounds_hold(angle):
     lattice = Lattice(10, 8, 10, 9, angle=angle)
-    hamiltonian = Hamiltonian(Sector(Sheet(lattice), +1), 12)
+    hamiltonian = Hamiltonian(Sector(Sheet(lattice), +1), Stencil(12))
     energies = np.sort(np.abs(np.linalg.eigvalsh(hamiltonian.matrices()[0].toarray())))
     waves = (np.indices((7, 7)).reshape(2, -1).T - 3) @ reciprocal_vectors(lattice)
     exact = np.sort(np.linalg.norm(waves, axis=1)).repeat(2)
@@ -131,7 +132,7 @@ def test_disorder_repeats_with_the_box_and_is_isotropic():
 def test_both_backends_give_the_same_moments():
     lattice = Lattice(19, 17, SIDE, SIDE, "magnetic", "magnetic", angle=60)
     sheet = Sheet(lattice, b=4 * np.pi / lattice.area, potential=pattern(0.1, 0), **SURFACE)
-    hamiltonian, block = Hamiltonian(Sector(sheet, -1), 12), whole_block(lattice.shape)
+    hamiltonian, block = Hamiltonian(Sector(sheet, -1), Stencil(12)), whole_block(lattice.shape)
     found = []
     for backend in (SparseBackend(block, 2, 0), KernelBackend(block, 12, 0)):
         operator = backend.operator(hamiltonian)

@@ -25,7 +25,9 @@ from parqlb.kinds.evolution.simulation import Simulation
 from parqlb.model.sector import Sector
 from parqlb.operators.field import SpinorField
 from parqlb.operators.hamiltonian import Hamiltonian
-from parqlb.operators.kernels.backend import KernelOperator, Series
+from parqlb.operators.kernels.backend import KernelOperator
+from parqlb.operators.kernels.series import Series
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.decomposition import decompose
 from parqlb.parallel.world import World, get_world
 from parqlb.runner.loop import run
@@ -73,7 +75,7 @@ def _product_trial(case: str, nx: int, ny: int, comm: Any = None) -> Trial:
     """Products with the stencil of order 12, with all that a series does beside them."""
     sheet = read_deck(*deck_of(case, nx, ny)).sheet()
     block = decompose((nx, ny), get_world(comm))
-    hamiltonian = KernelOperator(Hamiltonian(Sector(sheet, +1), 12), block)
+    hamiltonian = KernelOperator(Hamiltonian(Sector(sheet, +1), Stencil(12)), block)
     start = SpinorField(hamiltonian.layout)
     for rows in block.slabs():
         start.write(rows, np.ones_like(start.read(rows)))

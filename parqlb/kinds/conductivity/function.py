@@ -33,6 +33,9 @@ def conductivity(
     accuracy: float | None = None,
     k_grid: Any = None,
     verify: bool = True,
+    k_max: Any = None,
+    wilson: float | None = None,
+    precision: str | None = None,
 ) -> ConductivityResults:
     """Return the conductivities and resistivities against the chemical potential, after Kubo.
 
@@ -74,6 +77,14 @@ def conductivity(
         (1, 1) if the sheet has its nx, and else "auto", which takes as many as are needed.
     verify : bool, optional
         Whether to measure the errors of a given grid and of given momenta, and to warn of them.
+    k_max : float or pair of float, optional
+        The wave numbers along x and y up to which the stencil's taps are fitted, in 1/nm in
+        physical units. They are chosen with the grid. A given grid has 0, and so Taylor's taps.
+    wilson : float, optional
+        The strength r of Wilson's term. It is chosen with the grid, and is 1.5 on a given one.
+    precision : {"double", "single", "auto"}, optional
+        Of the products with H. "auto" takes single if the accuracy allows it, and is the default
+        if the grid is chosen. On a given grid the default is "double".
 
     Returns
     -------

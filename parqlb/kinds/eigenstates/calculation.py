@@ -73,6 +73,9 @@ def eigenstates(
     berry_points: int = 12,
     accuracy: float | None = None,
     verify: bool = True,
+    k_max: Any = None,
+    wilson: float | None = None,
+    precision: str | None = None,
 ) -> Eigenstates:
     """Return all eigenstates of ``hamiltonian`` between two energies, each with its error.
 
@@ -108,6 +111,14 @@ def eigenstates(
         default. A grid that the lattice leaves out is chosen for it.
     verify : bool, optional
         Whether to check a given grid, and the images of bound states, by further calculations.
+    k_max : float or pair of float, optional
+        The wave numbers along x and y up to which the stencil's taps are fitted, in 1/nm in
+        physical units. They are chosen with the grid. A given grid has 0, and so Taylor's taps.
+    wilson : float, optional
+        The strength r of Wilson's term. It is chosen with the grid, and is 1.5 on a given one.
+    precision : {"double", "single", "auto"}, optional
+        Of the products with H. "auto" takes single if the accuracy allows it, and is the default
+        if the grid is chosen. On a given grid the default is "double".
 
     Returns
     -------

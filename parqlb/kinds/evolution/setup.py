@@ -20,7 +20,7 @@ from parqlb.model.drives.motion import DEFAULT_TOLERANCE, LEAST_TOLERANCE, refus
 from parqlb.model.gridded import Region
 from parqlb.model.lattice import Lattice, layer_widths, refuse_oblique
 from parqlb.model.sheet import Sheet
-from parqlb.operators.stencil import require_order
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.memory import fullest_node
 from parqlb.parallel.world import World
@@ -66,7 +66,7 @@ class Setup:
         sheet: Sheet,
         initial: InitialState,
         scheme: str,
-        order: int,
+        stencil: Stencil,
         maps: int,
         world: World,
         probes: Sequence[tuple[float, float]] = (),
@@ -86,17 +86,16 @@ class Setup:
         if maps and sheet.kind == "curved" and sheet.surface_moves:
             message = "has no meaning in a curved space that moves, where Ψ has no fixed weight"
             raise InputError(f"{message}. Leave it out", "output.map_energies")
-        require_order(order)
-        self.order, self._has_maps = int(order), maps > 0
+        self.stencil, self.order, self._has_maps = stencil, stencil.order, maps > 0
         #: The order again, if the scheme is the stencil's, which has limits and errors of its own.
-        self.stencil = self.order if self.is_continuous else None
+        self.stencil_order = self.order if self.is_continuous else None
         self.block = block = decompose(lattice.shape, world)
         halo = max(halo_steps or 0, passes.MOST_STEPS, passes.choose_strip_depth(block))
         sites.share_surface(sheet, block, halo, _places_of_all_ranks(lattice, initial, self.probes))
         self.sheet = initial.adapt(sheet)
         self.absorbs = "absorbing" in (lattice.boundary_x, lattice.boundary_y)
-        self.initial = initial.unfiltered() if self.stencil else initial
-        per_valley = self.propagator_class.memory(self.sheet, block, self.order)
+        self.initial = initial.unfiltered() if self.is_continuous else initial
+        per_valley = self.propagator_class.memory(self.sheet, block, self.stencil)
         of_maps = len(initial.valleys) * 32 * maps * block.largest(0) * block.largest(1)
         of_probes = self.propagator_class.bytes_per_probe * len(self.probes)
         self._of_outputs = {"output.map_energies": of_maps, "output.probes": of_probes}
@@ -116,7 +115,7 @@ class Setup:
         self.courant, self.tolerance = courant, float(tolerance)
         kind, valleys = self.propagator_class, self.initial.valleys or (+1,)
         # This refuses a surface that is too steep.
-        dt = kind.time_step(self.sheet, self.block, valleys, self.order, courant)
+        dt = kind.time_step(self.sheet, self.block, valleys, self.stencil, courant)
         self.dt = self.block.world.broadcast(dt)  # ranks on other processors may round otherwise
         _check_largest_step(self.sheet, self.block, self.dt / courant)
         in_deck_units = self.dt * self.sheet.units.time_scale
@@ -134,7 +133,7 @@ class Setup:
         return Patch(self.sheet, self.initial, self.valleys)
 
     def foreseen_warnings(self, patch: Patch) -> list[Finding]:
-        return foreseen_warnings(patch, self.initial, self.dt, self.scheme, self.stencil)
+        return foreseen_warnings(patch, self.initial, self.dt, self.scheme, self.stencil_order)
 
     def attributes(self, propagator: Propagator) -> dict[str, Any]:
         """Return the attributes that say what is simulated, and in which units. Collective."""

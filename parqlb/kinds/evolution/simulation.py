@@ -84,6 +84,14 @@ class Simulation(Supervised):
         The time for which a grid is chosen. Give it if you will `advance` in several parts.
     verify : bool
         Whether to warn of a given grid that looks too coarse. `grid_error` measures its error.
+    k_max : float or pair of float, optional
+        The wave numbers along x and y up to which the stencil's taps are fitted, in 1/nm in
+        physical units. They are chosen with the grid. A given grid has 0, and so Taylor's taps.
+    wilson : float, optional
+        The strength r of Wilson's term. It is chosen with the grid, and is 1.5 on a given one.
+    precision : {"double", "single", "auto"}, optional
+        Of the products with H. "auto" takes single if the accuracy allows it, and is the default
+        if the grid is chosen. On a given grid the default is "double".
 
     Attributes
     ----------
@@ -129,6 +137,9 @@ class Simulation(Supervised):
         aim: str = "auto",
         duration: float | None = None,
         verify: bool = True,
+        k_max: Any = None,
+        wilson: float | None = None,
+        precision: str | None = None,
     ) -> None:
         self.world = world = get_world(comm)
         keys = {"initial": initial, "model.scheme": scheme, "model.order": order}
@@ -136,6 +147,7 @@ class Simulation(Supervised):
         keys |= {"output.sample_every": sample_every, "output.probes": probes}
         keys |= {"output.observables": observables, "output.map_energies": map_energies}
         keys |= {"run.accuracy": accuracy, "run.aim": aim, "run.verify": verify}
+        keys |= {"model.k_max": k_max, "model.wilson": wilson, "run.precision": precision}
         keys |= {"map_time": map_time, "map_steps": map_steps, "duration": duration}
         require_agreement(world, sheet, keys)
         require_type(sheet, Sheet, "a parqlb.Sheet", "sheet")
@@ -144,7 +156,8 @@ class Simulation(Supervised):
         if energies.size and map_time is None and map_steps is None:
             raise InputError("needs map_time or map_steps", "output.map_energies")
         sheet.ask_about_units({"map_energies": energies})
-        request = Request(accuracy, None, verify).completed(sheet.lattice.left_out, False)
+        asked = Request(accuracy, None, verify, k_max=k_max, wilson=wilson, precision=precision)
+        request = asked.completed(sheet.lattice.left_out, False)
         recorded = sample_every, as_observables(observables), tuple(energies.tolist())
         problem = Problem(
             sheet, initial, scheme, order, courant, tolerance, *recorded, request, aim

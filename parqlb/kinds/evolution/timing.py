@@ -20,7 +20,7 @@ from parqlb.methods.expansion import terms_for
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE
 from parqlb.model.lattice import layer_widths
 from parqlb.model.sheet import Sheet
-from parqlb.operators.stencil import flat_norm
+from parqlb.operators.stencil import flat_norm, taps
 
 
 class _Cost(NamedTuple):
@@ -80,7 +80,7 @@ class Workload:
         along_x = self.speeds[0] * shape[0] / sheet.lattice.lx
         along_y = self.speeds[1] * shape[1] / sheet.lattice.ly * is_plane
         if problem.is_stencil:
-            radius = (along_x + along_y) * flat_norm(problem.order, 1, 0) + self.spread
+            radius = (along_x + along_y) * flat_norm(*[taps(problem.order)] * 2, 1, 0) + self.spread
             dt = problem.courant * _STEP_RADIANS / radius
             spacing = dt * (problem.sample_every or _TYPICAL_THINNING)
         else:

@@ -27,7 +27,7 @@ class Valley:
     """
 
     def __init__(self, setup: Setup, sign: int) -> None:
-        shared = setup.dt, setup.probes, setup.halo_steps, setup.order, setup.tolerance
+        shared = setup.dt, setup.probes, setup.halo_steps, setup.stencil, setup.tolerance
         task = Task(setup.sheet, setup.block, sign, *shared, setup.filters_fields)
         self.propagator = propagator = setup.propagator_class(task)
         self.sign, self.name, self.components = sign, VALLEY_NAMES[sign], COMPONENTS[sign]

@@ -50,7 +50,8 @@ class RunWarnings:
             return setup.foreseen_warnings(patch), watched, in_reach
 
         foreseen, seams, self._in_reach = self._block.world.on_root(foresee)
-        if not setup.stencil:  # its terms evaluate the fields, which a script may go on to change
+        # Its terms evaluate the fields, which a script may go on to change.
+        if not setup.stencil_order:
             self.survey  # noqa: B018
         self.findings = Findings(is_issued=self._block.world.is_root)
         #: The guesses about the grid, which stand in for a measurement that cannot be made.
@@ -70,7 +71,7 @@ class RunWarnings:
 
     @cached_property
     def survey(self) -> Survey:
-        dt = None if self._setup.stencil else self._setup.dt
+        dt = None if self._setup.stencil_order else self._setup.dt
         return self._block.world.on_root(lambda: survey(self._patch, dt, self._has_steps))
 
     def attributes(self) -> dict[str, Any]:
@@ -114,11 +115,13 @@ class RunWarnings:
     def update_short_waves(self, wilson: float) -> None:
         """Add the finding about the largest ⟨W⟩ so far."""
         setup = self._setup
-        if not (setup.stencil and wilson > _GROWTH * self._short_waves):
+        if not (setup.stencil_order and wilson > _GROWTH * self._short_waves):
             return
         if setup.initial.is_band_limited or any(each.code == COARSE_GRID for each in self.guesses):
             return
-        found = resolution.short_wave_warnings(setup.sheet, setup.stencil, wilson, self._has_steps)
+        found = resolution.short_wave_warnings(
+            setup.sheet, setup.stencil_order, wilson, self._has_steps
+        )
         for finding in found:
             self.guesses.replace(finding)
             self._short_waves = wilson

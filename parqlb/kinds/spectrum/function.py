@@ -40,6 +40,9 @@ def spectrum(
     accuracy: float | None = None,
     k_grid: int | tuple[int, int] | str | None = None,
     verify: bool = True,
+    k_max: Any = None,
+    wilson: float | None = None,
+    precision: str | None = None,
     comm: Any = None,
 ) -> SpectrumResults:
     """Return the density of states (DOS), and the local one (LDOS) at points and as maps.
@@ -97,6 +100,14 @@ def spectrum(
         the k_y to integrate over, and the DOS is then per length; if it is 1, all is at k_y = 0.
     verify : bool, optional
         Whether to measure the errors of a given grid and box, and warn if they miss the accuracy.
+    k_max : float or pair of float, optional
+        The wave numbers along x and y up to which the stencil's taps are fitted, in 1/nm in
+        physical units. They are chosen with the grid. A given grid has 0, and so Taylor's taps.
+    wilson : float, optional
+        The strength r of Wilson's term. It is chosen with the grid, and is 1.5 on a given one.
+    precision : {"double", "single", "auto"}, optional
+        Of the products with H. "auto" takes single if the accuracy allows it, and is the default
+        if the grid is chosen. On a given grid the default is "double".
     comm : mpi4py.MPI.Comm, optional
         The ranks that share the grid, all of which make this call; by default all ranks.
 

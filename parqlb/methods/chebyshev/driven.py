@@ -17,6 +17,7 @@ from parqlb.operators.field import SpinorField
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.kernels.backend import stencil_bytes
 from parqlb.operators.kernels.moving import MovingOperator
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.decomposition import Block
 
 _LONGEST_SPAN = 32  # steps between anchors, which a stop or a snapshot may have to repeat
@@ -52,9 +53,9 @@ class DrivenPropagator(ChebyshevPropagator):
         self.rewind()
 
     @classmethod
-    def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
+    def memory(cls, sheet: Sheet, block: Block, stencil: Stencil) -> int:
         fields = _FIELDS + (_OF_A_SURFACE if sheet.surface_moves else _OF_A_DRIVE)
-        return stencil_bytes(Hamiltonian(Sector(sheet, +1), order), block, fields, 1)
+        return stencil_bytes(Hamiltonian(Sector(sheet, +1), stencil), block, fields, 1)
 
     @property
     def sheet(self) -> Sheet:

@@ -24,8 +24,8 @@ from parqlb.errors import InputError
 from parqlb.methods.expansion import economised
 from parqlb.methods.propagator import Task
 from parqlb.operators.field import SpinorField
-from parqlb.operators.kernels.backend import Series
 from parqlb.operators.kernels.moving import Changes, MovingOperator
+from parqlb.operators.kernels.series import Series
 
 _KERNEL = "parqlb.methods.chebyshev.kicks:kick"
 _C = math.sqrt(3) / 6

@@ -18,8 +18,10 @@ from parqlb.model.sector import Sector
 from parqlb.model.sheet import Sheet
 from parqlb.operators.field import Layout, SpinorField
 from parqlb.operators.hamiltonian import Extremes, Hamiltonian
-from parqlb.operators.kernels.backend import KernelOperator, Series, stencil_bytes, stencil_layout
+from parqlb.operators.kernels.backend import KernelOperator, stencil_bytes, stencil_layout
 from parqlb.operators.kernels.job import MEASURE_EVERY
+from parqlb.operators.kernels.series import Series
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.decomposition import Block
 
 # Radians that a series spans. It has a quarter more terms than that; a longer one would waste
@@ -49,9 +51,9 @@ class ChebyshevPropagator(ContinuousPropagator):
     bytes_per_probe = 6 * 32 * terms_for(_PHASE)
 
     def __init__(self, task: Task) -> None:
-        self.task, self.order, self.halo = task, task.order, task.order // 2
+        self.task, self.order, self.halo = task, task.stencil.order, task.stencil.order // 2
         sector = Sector(task.sheet, task.valley)
-        hamiltonian = Hamiltonian(sector, task.order, is_filtered=task.filters_fields)
+        hamiltonian = Hamiltonian(sector, task.stencil, is_filtered=task.filters_fields)
         hamiltonian = hamiltonian.on_block(task.block)
         self.has_steps, self._own_probes = hamiltonian.averaged is not None, task.own_probes()
         self._operator = self._operator_class(hamiltonian, task.block, self._own_probes)
@@ -71,24 +73,24 @@ class ChebyshevPropagator(ContinuousPropagator):
 
     @classmethod
     def time_step(
-        cls, sheet: Sheet, block: Block, valleys: Sequence[int], order: int, courant: float
+        cls, sheet: Sheet, block: Block, valleys: Sequence[int], stencil: Stencil, courant: float
     ) -> float:
         """Return a round time, so short that the samples fold no energy onto another."""
         # The valleys have the same bounds, unless 𝒜 or a term acts on their sites differently.
         signs = valleys if sheet.lattice.ny == 1 or sheet.further_terms else valleys[:1]
-        hamiltonians = [Hamiltonian(Sector(sheet, sign), order) for sign in signs]
+        hamiltonians = [Hamiltonian(Sector(sheet, sign), stencil) for sign in signs]
         with block.world.together():
             found = [h.extremes(*sites) for h in hamiltonians for sites in block.sites_by_slab()]
         extremes = Extremes(*block.world.maxima(np.max(found, axis=0)))
-        radius = extremes.bounds(sheet.lattice, order).radius
+        radius = extremes.bounds(sheet.lattice, stencil).radius
         longest = math.pi / radius * sheet.units.time_scale
         decade = math.floor(math.log10(longest))
         rounded = max(dt for digits in _ROUND if (dt := float(f"{digits}e{decade}")) <= longest)
         return courant * rounded / sheet.units.time_scale
 
     @classmethod
-    def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
-        return stencil_bytes(Hamiltonian(Sector(sheet, +1), order), block, _FIELDS, 1)
+    def memory(cls, sheet: Sheet, block: Block, stencil: Stencil) -> int:
+        return stencil_bytes(Hamiltonian(Sector(sheet, +1), stencil), block, _FIELDS, 1)
 
     @property
     def layout(self) -> Layout:

@@ -36,7 +36,7 @@ class MovingOperator(KernelOperator):
     """The operator of t = 0, until it is given a change to `take`. Its `centre` stays fixed."""
 
     def __init__(self, hamiltonian: Hamiltonian, block: Block, probes: np.ndarray) -> None:
-        self._sheet, self._order, self._world = hamiltonian.sheet, hamiltonian.order, block.world
+        self._sheet, self._world = hamiltonian.sheet, block.world
         super().__init__(hamiltonian, block, probes)
 
     def changes(self, time: float) -> list[Change]:
@@ -63,7 +63,7 @@ class MovingOperator(KernelOperator):
         radius = self._bound
         if self._surface_moves:
             moved = self._start._replace(speed_x=speeds[0], speed_y=speeds[1])
-            radius = moved.bounds(self._sheet.lattice, self._order).radius
+            radius = moved.bounds(self._sheet.lattice, self.hamiltonian.stencil).radius
         fraction, exponent = np.frexp(radius + diagonal + np.sqrt(real**2 + imaginary**2))
         rounded = np.ldexp(np.ceil(2 * _RADII * fraction) / (2 * _RADII), exponent)
         self.radius = self._world.broadcast(float(rounded))

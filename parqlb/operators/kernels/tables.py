@@ -14,7 +14,7 @@ from parqlb.compiler.alignment import aligned_zeros
 from parqlb.model.fields import ZERO, is_zero, plus
 from parqlb.operators.field import Layout
 from parqlb.operators.hamiltonian import Bounds, Extremes, Hamiltonian
-from parqlb.operators.stencil import taps
+from parqlb.operators.stencil import Taps
 from parqlb.parallel.decomposition import SLAB_SITES
 
 Table = np.ndarray | None  # in one of the shapes of compiler/vectors.py
@@ -93,10 +93,10 @@ def build_tables(hamiltonian: Hamiltonian, layout: Layout, centre: float | None 
             if not all(map(is_zero, local.lower)):
                 lower.put(slab, *local.lower)
             found.append(Extremes.of(roots, local))
-    is_flat, order = all(up.table is None for up, _ in factors), hamiltonian.order
+    is_flat, stencil = all(up.table is None for up, _ in factors), hamiltonian.stencil
     extremes = Extremes(*world.maxima(np.max(found, axis=0)))
     # The number of terms follows from the bounds, and another processor may round them otherwise.
-    bounds = world.broadcast(extremes.bounds(sheet.lattice, order, is_flat).about(centre))
+    bounds = world.broadcast(extremes.bounds(sheet.lattice, stencil, is_flat).about(centre))
     assert diagonal.stored is not None and diagonal.table is not None
     diagonal.stored -= bounds.centre
 
@@ -106,7 +106,7 @@ def build_tables(hamiltonian: Hamiltonian, layout: Layout, centre: float | None 
             sign = (1, -hamiltonian.sector.valley)[axis]
             cell = (sheet.lattice.dx, sheet.lattice.dy)[axis]
             of_down = up.table if down.table is None else down.table
-            weights = _taps(order, sign * has_momentum, cell)
+            weights = _taps(hamiltonian.taps(axis), sign * has_momentum, cell)
             axes[axis] = Axis(weights, axis == 0 or None, up.table, of_down)
         return Tables(*(axes[axis] for axis in layout.axes), *local)
 
@@ -135,8 +135,8 @@ def zeros_like(table: Table) -> Table:
     return None if table is None else np.broadcast_to(aligned_zeros(table.shape[1:]), table.shape)
 
 
-def _taps(order: int, sign: int, cell: float) -> tuple[float, ...]:
-    (centre, *wilson), momentum = taps(order)
+def _taps(taps: Taps, sign: int, cell: float) -> tuple[float, ...]:
+    (centre, *wilson), momentum = taps
     behind, ahead = (
         [w + side * sign * c for w, c in zip(wilson, momentum, strict=True)] for side in (-1, 1)
     )

@@ -11,6 +11,7 @@ from parqlb.methods.propagator import ABSORBED, NORM, OVERLAP, PROBES, Propagato
 from parqlb.model.cells import CellFields
 from parqlb.model.sheet import Sheet
 from parqlb.operators.field import Layout, SpinorField
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.decomposition import Block
 from parqlb.qlb.absorber import build_absorber
 from parqlb.qlb.unitary import angles, passes
@@ -75,9 +76,9 @@ class UnitaryPropagator(Propagator):
         return 64 + angles.bytes_per_site(shapes)  # two fields of 32 bytes, and the tables
 
     @classmethod
-    def memory(cls, sheet: Sheet, block: Block, order: int) -> int:
+    def memory(cls, sheet: Sheet, block: Block, stencil: Stencil) -> int:
         if not passes.is_thin(block):
-            return super().memory(sheet, block, order)
+            return super().memory(sheet, block, stencil)
         per_row = cls.bytes_per_site(sheet) * block.shape[1] + _STRIP_ROW_BYTES
         return int((block.largest(0) + _STRIP_GHOSTS) * per_row)
 

@@ -12,6 +12,7 @@ from parqlb.errors import InputError
 from parqlb.kinds.evolution.observables import Observable
 from parqlb.kinds.evolution.setup import Setup
 from parqlb.model.sheet import Sheet
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.world import World
 from parqlb.states.initial import InitialState
 
@@ -49,6 +50,10 @@ class Problem:
             raise InputError(f"{message}. Leave this out", AIM_KEY)
 
     @property
+    def stencil(self) -> Stencil:
+        return self.request.stencil(self.order)
+
+    @property
     def is_stencil(self) -> bool:
         return self.scheme == "chebyshev"
 
@@ -73,7 +78,7 @@ class Problem:
         """Return the set-up of the run itself, which has yet to be examined."""
         asked = probes, self.observables, halo_steps, self.sample_every
         maps = len(self.map_energies)
-        setup = Setup(sheet, self.initial, self.scheme, self.order, maps, world, *asked)
+        setup = Setup(sheet, self.initial, self.scheme, self.stencil, maps, world, *asked)
         setup.filters_fields = self.request.filters_fields
         return setup
 
@@ -82,7 +87,7 @@ class Problem:
         # Only with the stencil do the samples change Ψ, since its layers absorb between them.
         every = self.sample_every if self.is_stencil else None
         sheet = self.sheet_on(shape)
-        setup = Setup(sheet, self.initial, self.scheme, self.order, 0, world, sample_every=every)
+        setup = Setup(sheet, self.initial, self.scheme, self.stencil, 0, world, sample_every=every)
         setup.filters_fields = self.request.filters_fields
         setup.examine(self.courant, self.tolerance)
         return setup
