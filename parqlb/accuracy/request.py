@@ -11,6 +11,8 @@ from parqlb.operators.stencil import DOUBLE, SINGLE, WILSON, Stencil, require_or
 ACCURACY_KEY, K_GRID_KEY = "run.accuracy", "run.k_grid"
 #: The keys whose values a run can choose for itself.
 CHOOSABLE = ("nx", "ny", "k_grid")
+#: Those of the stencil, which it chooses along with nx.
+OF_STENCIL = ("k_max", "wilson", "precision")
 PRECISIONS = DOUBLE, SINGLE, "auto"
 
 KGrid = tuple[int, int] | Literal["auto"]
@@ -54,6 +56,15 @@ class Request:
         require_order(order)
         precision = SINGLE if self.precision == SINGLE else DOUBLE
         return Stencil(int(order), self.k_max or (0.0, 0.0), self.wilson or WILSON, precision)
+
+    def open_stencil(self, left_out: tuple[str, ...]) -> tuple[str, ...]:
+        """Return the names of the stencil's keys that are to be chosen if a grid is `left_out`."""
+        open_values = ("auto", None) if "nx" in left_out else ("auto",)
+        return tuple(name for name in OF_STENCIL if getattr(self, name) in open_values)
+
+    def choosing(self, left_out: tuple[str, ...], stencil: Stencil) -> "Request":
+        """Return it with the values of a stencil in the keys that are to be chosen."""
+        return replace(self, **{n: getattr(stencil, n) for n in self.open_stencil(left_out)})
 
     def completed(self, left_out: tuple[str, ...], takes_k_grid: bool) -> "Request":
         """Return it with the default momenta, and with what is `left_out` among the `chosen`."""

@@ -93,7 +93,7 @@ def _run_static(command: Command, plan: RunPlan) -> int:
         say(f"stopped while the grid was being chosen: continue {plan.directory} with --resume")
         return exits.STOPPED
     setup, choosing = calculation.setup, time.monotonic() - began
-    deck = command.deck.choosing(setup.block.shape, setup.momenta.counts)
+    deck = command.deck.choosing(setup.block.shape, setup.momenta.counts, setup.stencil)
     with world.together():
         plan = deck.run_plan(command.arguments.output)
     calculation.examine()

@@ -1,18 +1,22 @@
-"""A deck may leave its grid and its Bloch momenta to the run, whose own deck then records them."""
+"""A deck may leave its grid, its stencil and its momenta to the run, whose deck records them."""
 
 import json
 from collections.abc import Mapping
 from typing import Any
 
-from parqlb.accuracy.request import Request
+from parqlb.accuracy.request import OF_STENCIL, Request
 from parqlb.deck.entries import CHOSEN, Entry
 from parqlb.deck.objects import build_lattice
 from parqlb.deck.resolve import Resolved
+from parqlb.deck.rules import broken_rule
 from parqlb.deck.schema import READERS, Settings
+from parqlb.deck.writing import value_text
 from parqlb.keys.formula import number_text
 from parqlb.kinds import KINDS
+from parqlb.operators.stencil import Stencil
 
 _KEYS = {"nx": "lattice.nx", "ny": "lattice.ny", "k_grid": "run.k_grid"}
+_KEYS |= {"k_max": "model.k_max", "wilson": "model.wilson", "precision": "run.precision"}
 
 
 def request_of(settings: Settings) -> Request:
@@ -28,8 +32,18 @@ def request_of(settings: Settings) -> Request:
 
 def open_keys(settings: Settings) -> list[str]:
     """Return the keys whose values have yet to be chosen."""
-    keys = (_KEYS[name] for name in request_of(settings).chosen)
-    return [key for key in keys if settings[key] in (None, "auto")]
+    request = request_of(settings)
+    names = *request.chosen, *request.open_stencil(build_lattice(settings).left_out)
+    keys = (_KEYS[name] for name in names if settings[_KEYS[name]] in (None, "auto"))
+    return [key for key in keys if not broken_rule(key, settings)]
+
+
+def choice_texts(
+    shape: tuple[int, int], k_grid: tuple[int, int], stencil: Stencil
+) -> dict[str, str]:
+    """Return what a run has for the keys that can be chosen, as a deck would give it."""
+    values = *shape, k_grid, *(getattr(stencil, name) for name in OF_STENCIL)
+    return dict(zip(_KEYS.values(), map(value_text, values), strict=True))
 
 
 def with_choices(resolved: Resolved, choices: Mapping[str, str]) -> Resolved:
@@ -41,8 +55,11 @@ def with_choices(resolved: Resolved, choices: Mapping[str, str]) -> Resolved:
     if not (keys := open_keys(settings)):
         return resolved
     texts = {key: choices[key] for key in keys if key in choices}
-    texts["run.chosen"] = ", ".join(request_of(settings).chosen)
-    if settings.run.accuracy is None and (kind := KINDS.get(settings.run.kind)):
+    chosen = request_of(settings).chosen
+    of_stencil = (n for n in OF_STENCIL if _KEYS[n] in texts or n in settings.run.chosen)
+    if names := ", ".join((*chosen, *of_stencil)):
+        texts["run.chosen"] = names
+    if chosen and settings.run.accuracy is None and (kind := KINDS.get(settings.run.kind)):
         texts["run.accuracy"] = number_text(kind.accuracy)
     for key, text in texts.items():
         entries = entries | {key: Entry(key, text, CHOSEN)}
@@ -51,6 +68,9 @@ def with_choices(resolved: Resolved, choices: Mapping[str, str]) -> Resolved:
 
 
 def stored_choices(attributes: Mapping[str, Any]) -> dict[str, str]:
-    """Return the values that an earlier run has for the keys that can be chosen."""
+    """Return the values that an earlier run has for the keys that can be chosen.
+
+    One that has a grid and no keys of the stencil had Taylor's, which they then stay.
+    """
     physics = json.loads(attributes.get("physics", "{}"))
     return {key: physics[key] for key in _KEYS.values() if key in physics}

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from parqlb.arguments import require_type
 from parqlb.deck import objects
-from parqlb.deck.choices import open_keys, request_of, stored_choices, with_choices
+from parqlb.deck.choices import choice_texts, open_keys, request_of, stored_choices, with_choices
 from parqlb.deck.entries import Entry, read_entries, read_overrides, read_source
 from parqlb.deck.mistakes import MOST_MISTAKES, Mistakes
 from parqlb.deck.notices import hidden_time, notices
@@ -24,7 +24,6 @@ from parqlb.deck.writing import (
     canonical_physics,
     default_physics,
     resolved_text,
-    value_text,
     with_numbers_of,
 )
 from parqlb.errors import InputError, Notice, warn
@@ -33,6 +32,7 @@ from parqlb.kinds.evolution.observables import Observable, as_observables
 from parqlb.kinds.evolution.plan import EvolutionPlan
 from parqlb.model.sheet import Sheet
 from parqlb.notices import warn_once
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.launcher import is_first_copy
 from parqlb.parallel.world import World, get_world
 from parqlb.runner.calculation import AUTO, RunPlan
@@ -188,11 +188,15 @@ class Deck:
         vars(deck).pop("_height_map", None)
         return deck
 
-    def choosing(self, shape: tuple[int, int], k_grid: tuple[int, int] = (1, 1)) -> Deck:
-        """Return a copy that records this grid and these momenta, as far as it left them open."""
-        deck, texts = copy.copy(self), map(value_text, (*shape, k_grid))
-        keys = "lattice.nx", "lattice.ny", "run.k_grid"
-        deck._resolved = with_choices(self._resolved, dict(zip(keys, texts, strict=True)))
+    def choosing(
+        self,
+        shape: tuple[int, int],
+        k_grid: tuple[int, int] = (1, 1),
+        stencil: Stencil | None = None,
+    ) -> Deck:
+        """Return a copy that records a grid, momenta and a stencil, as far as it left them open."""
+        deck, texts = copy.copy(self), choice_texts(shape, k_grid, stencil or Stencil())
+        deck._resolved = with_choices(self._resolved, texts)
         return deck
 
     @property

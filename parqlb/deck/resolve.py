@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from parqlb.accuracy.request import OF_STENCIL
 from parqlb.arguments import suggest
 from parqlb.deck import rules
 from parqlb.deck.box import BOX_SOURCES, with_box
@@ -63,7 +64,7 @@ def resolve(
     with mistakes.noting(KIND_KEY):
         entries = with_kind(entries, headers or {})
     with mistakes.noting("run.chosen"):
-        entries = _no_longer_chosen(entries, given)
+        entries = _no_longer_chosen(entries, overrides)
     try:
         entries = with_box(entries, changed)
     except InputError as error:
@@ -108,13 +109,20 @@ def misplaced_keys(resolved: Resolved) -> dict[str, str]:
 def _no_longer_chosen(
     entries: dict[str, Entry], overrides: Mapping[str, Entry]
 ) -> dict[str, Entry]:
-    """Take each key that an override gives out of `run.chosen`, since it is the user's now."""
+    """Take each key that an override gives out of `run.chosen`, since it is the user's now.
+
+    A stencil that was chosen for a grid goes with that grid.
+    """
     if (chosen := entries.get("run.chosen")) is None or chosen.is_override:
         return entries
     with chosen.blamed():
         names = READERS[chosen.key].read(chosen.value, Scope({}).parse)
-    left = ", ".join(name for name in names if overrides.keys().isdisjoint(keys_named(name)))
-    others = {key: entry for key, entry in entries.items() if entry is not chosen}
+    given = {key for key, entry in overrides.items() if entry.value}
+    names = [name for name in names if given.isdisjoint(keys_named(name))]
+    dropped = [name for name in names if name in OF_STENCIL and "lattice.nx" in overrides]
+    left = ", ".join(name for name in names if name not in dropped)
+    gone = {chosen.key, *(key for name in dropped for key in keys_named(name))}
+    others = {key: entry for key, entry in entries.items() if key not in gone}
     return others | {chosen.key: replace(chosen, value=left)} if left else others
 
 

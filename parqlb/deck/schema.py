@@ -10,7 +10,7 @@ from typing import Annotated, Any, get_args
 
 from pydantic.fields import FieldInfo
 
-from parqlb.accuracy.request import CHOOSABLE, PRECISIONS
+from parqlb.accuracy.request import CHOOSABLE, OF_STENCIL, PRECISIONS
 from parqlb.keys.section import Role, Section, key
 from parqlb.keys.values import (
     ComplexField,
@@ -345,7 +345,7 @@ class RunSection(Section):
         True,
         role=Role.OUTPUT,
     )
-    chosen: Annotated[tuple[str, ...], some_of(*CHOOSABLE)] = key(
+    chosen: Annotated[tuple[str, ...], some_of(*CHOOSABLE, *OF_STENCIL)] = key(
         "Written by a run into its own deck: the keys that it has chosen, and whose errors it "
         "states",
         (),

@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from parqlb.accuracy.request import OF_STENCIL
 from parqlb.deck.entries import read_entries, written
 from parqlb.deck.objects import build_lattice
 from parqlb.deck.resolve import Resolved, misplaced_keys, resolve
@@ -59,6 +60,10 @@ def canonical_physics(resolved: Resolved, height_map: HeightMap | None) -> dict[
     values.pop("lattice.boundary", None)
     values["lattice.ly"] = lattice.ly
     values["lattice.boundary_x"], values["lattice.boundary_y"] = settings.lattice.boundaries
+    # The stencil's values are compared, and it does not matter who chose them.
+    values.pop("run.chosen", None)
+    if chosen := tuple(name for name in settings.run.chosen if name not in OF_STENCIL):
+        values["run.chosen"] = chosen
     if height_map is not None:
         values["surface.height_file"] = f"sha256:{height_map.digest}"
     free = {Role.OUTPUT, Role.VIEW}
