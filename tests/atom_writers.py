@@ -4,7 +4,7 @@ import numpy as np
 from surface_files import as_text
 
 from parqlb.model.lattice import Lattice
-from parqlb.surfaces.load import read_samples
+from parqlb.surfaces.formats import read_samples
 from parqlb.surfaces.options import SurfaceFile
 
 PRIMITIVE = np.array([[2.46, 0, 0], [-1.23, 1.23 * 3**0.5, 0], [0, 0, 30]])

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from parqlb import Lattice, load_height
-from parqlb.surfaces.load import read_samples
+from parqlb.surfaces.formats import read_samples
 from parqlb.surfaces.options import SurfaceFile
 
 BOND = 1.42

@@ -1,6 +1,8 @@
 """The `parqlb` command and its flags. Heavy imports wait until the signal handlers are in place."""
 
 import argparse
+import atexit
+import gc
 import re
 import time
 from collections.abc import Sequence
@@ -19,6 +21,7 @@ from parqlb.parallel.stopping import (
 from parqlb.version import __version__
 
 PROGRAM = "parqlb"
+_OBJECTS_OF_THE_IMPORTS = 100_000
 _EXAMPLES = """\
 examples:
   parqlb --example ripple
@@ -34,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     started = time.monotonic()
     if argv is None:  # or else another program has called, and will go on
         catch_signals_until_exit()
+        _spare_the_collector()
     with catching_signals():
         try:
             arguments = _parse(argv)
@@ -45,6 +49,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             return status
         except (InputError, LauncherError) as error:
             return exits.raise_in_first_copy(error)
+
+
+def _spare_the_collector() -> None:
+    """Keep Python from searching all that is imported for garbage, at the start and at the exit."""
+    gc.set_threshold(_OBJECTS_OF_THE_IMPORTS)
+    atexit.register(gc.freeze)
 
 
 def _inform(arguments: argparse.Namespace) -> int:

@@ -8,7 +8,6 @@ from dataclasses import replace
 from parqlb.cli import exits, options
 from parqlb.cli.command import Command, stop_text
 from parqlb.cli.progress import Progress
-from parqlb.cli.run_evolution import check_evolution, run_evolution
 from parqlb.deck import Deck, read_deck
 from parqlb.errors import DriveLimitError, InputError
 from parqlb.kinds.evolution.plan import EvolutionPlan
@@ -36,6 +35,8 @@ def run_deck(arguments: argparse.Namespace, started: float) -> int:
         with progress.announcing(as_comments=arguments.check):
             if not isinstance(plan, EvolutionPlan):
                 return (_check_static if arguments.check else _run_static)(command, plan)
+            from parqlb.cli.run_evolution import check_evolution, run_evolution
+
             return (check_evolution if arguments.check else run_evolution)(command, plan)
     except DriveLimitError as error:
         raise deck.with_parameters(deck.locate(error)) from None

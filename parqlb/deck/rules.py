@@ -218,7 +218,7 @@ def _require(key: str, caller: str, settings: Settings) -> None:
     """Refuse settings that lack a key, if they have the one that calls for it."""
     if (value := settings[caller]) is not None and not has_value(settings[key]):
         name = f"{caller} = {value}".removeprefix("initial.") if isinstance(value, str) else caller
-        meaning = (KEYS[key].description or "").partition(". ")[0]
+        meaning = KEYS[key].description.partition(". ")[0]
         raise InputError(f"is missing; {name} needs it. {meaning}", key)
 
 

@@ -8,10 +8,8 @@ A new key's default must be what runs did before there was that key, for they re
 from types import SimpleNamespace
 from typing import Annotated, Any, get_args
 
-from pydantic.fields import FieldInfo
-
 from parqlb.accuracy.request import CHOOSABLE, OF_STENCIL, PRECISIONS
-from parqlb.keys.section import Role, Section, key
+from parqlb.keys.section import Key, Role, Section, key
 from parqlb.keys.values import (
     ComplexField,
     Count,
@@ -419,8 +417,8 @@ class Settings(SimpleNamespace):
     def changed(self, key: str, value: Any) -> "Settings":
         """Return a copy in which one key has another value, which is not validated."""
         section, name = key.split(".")
-        changed = getattr(self, section).model_copy(update={name: value})
-        return Settings(**vars(self) | {section: changed})
+        old = getattr(self, section)
+        return Settings(**vars(self) | {section: type(old)(**vars(old) | {name: value})})
 
 
 KIND_SECTIONS: dict[str, type[KindSection]] = {
@@ -438,23 +436,17 @@ SECTION_CLASSES: dict[str, type[Section]] = {
     "output": OutputSection,
 }
 SECTIONS = ("parameters", *SECTION_CLASSES)
-NAMES_IN = {name: tuple(section.model_fields) for name, section in SECTION_CLASSES.items()}
+NAMES_IN = {name: tuple(section.declared) for name, section in SECTION_CLASSES.items()}
 #: The description and the default of every key, by "section.name".
-KEYS: dict[str, FieldInfo] = {
+KEYS: dict[str, Key] = {
     f"{section}.{name}": info
-    for section, declared in SECTION_CLASSES.items()
-    for name, info in declared.model_fields.items()
+    for section, kind in SECTION_CLASSES.items()
+    for name, info in kind.declared.items()
 }
-_EXTRAS: dict[str, Any] = {key: info.json_schema_extra for key, info in KEYS.items()}
-ROLES: dict[str, Role] = {
-    key: extra["role"] or SECTION_CLASSES[key.partition(".")[0]].role
-    for key, extra in _EXTRAS.items()
-}
-ATTRIBUTE_KEYS = [key for key, extra in _EXTRAS.items() if extra["is_attribute"]]
+ROLES = {key: info.role for key, info in KEYS.items()}
+ATTRIBUTE_KEYS = [key for key, info in KEYS.items() if info.is_attribute]
 READERS: dict[str, Reader] = {
-    key: reader
-    for key, info in KEYS.items()
-    if (reader := reader_in([*info.metadata, info.annotation]))
+    key: reader for key, info in KEYS.items() if (reader := reader_in([info.annotation]))
 }
 PATH_KEYS = {key for key, reader in READERS.items() if reader.label == "path"}
 LIST_KEYS = {key for key, reader in READERS.items() if reader.label in _LIST_LABELS}

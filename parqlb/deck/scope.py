@@ -200,4 +200,4 @@ def validated(entries: Mapping[str, Entry], scope: Scope) -> Settings:
             with scope.judging(key):
                 found[section][name] = schema.READERS[key].read(entries[key].value, scope.parse)
     classes = schema.SECTION_CLASSES
-    return Settings(**{name: classes[name].model_construct(**found[name]) for name in classes})
+    return Settings(**{name: classes[name](**found[name]) for name in classes})

@@ -1,11 +1,11 @@
 """A section of a deck declares its keys with their roles, and the rules for their effect."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any, ClassVar
-
-from pydantic import BaseModel, ConfigDict, Field
+from types import SimpleNamespace
+from typing import Any, ClassVar, NamedTuple
 
 
 class Role(Enum):
@@ -21,6 +21,19 @@ class Role(Enum):
     OUTPUT = auto()  # which files are written and how fast; never a number in them
 
 
+class Key(NamedTuple):
+    """The declaration of one key. Its `annotation` holds the reader of its text."""
+
+    description: str
+    default: Any
+    role: Role | None
+    is_attribute: bool
+    annotation: Any = None
+
+    def is_required(self) -> bool:
+        return self.default is ...
+
+
 def key(
     description: str, default: Any = None, role: Role | None = None, is_attribute: bool = False
 ) -> Any:
@@ -29,15 +42,28 @@ def key(
     The default `...` makes it required. If it `is_attribute`, a run's files hold its value under
     its name, even if the run has no deck.
     """
-    extra: Any = {"role": role, "is_attribute": is_attribute}
-    return Field(default, description=description, json_schema_extra=extra)
+    return Key(description, default, role, is_attribute)
 
 
-class Section(BaseModel):
+class Section(SimpleNamespace):
     """The validated values of one section of a deck. Each field is declared with `key`."""
 
-    model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True, defer_build=True)
     role: ClassVar[Role] = Role.PHYSICS
+    declared: ClassVar[dict[str, Key]] = {}
+
+    def __init_subclass__(cls) -> None:
+        annotations = inspect.get_annotations(cls, eval_str=True)
+        own = {name: each for name, each in vars(cls).items() if isinstance(each, Key)}
+        cls.declared = cls.declared | {
+            name: each._replace(role=each.role or cls.role, annotation=annotations[name])
+            for name, each in own.items()
+        }
+        for name in own:
+            delattr(cls, name)
+
+    def __init__(self, **values: Any) -> None:
+        optional = {name: each for name, each in self.declared.items() if not each.is_required()}
+        super().__init__(**{name: each.default for name, each in optional.items()} | values)
 
 
 @dataclass(frozen=True)

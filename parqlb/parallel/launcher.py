@@ -37,6 +37,9 @@ _OF_ONE_PROCESS = re.compile(
     """,
     re.VERBOSE,
 )
+# A rank finds the others through its environment. This is wide enough for launchers that are not
+# known here, such as Cray's and IBM's, since a false alarm costs only the time to load MPI.
+_OF_ANY_LAUNCHER = re.compile(r"PMI|RANK|PROCID|^(OMPI|MPIEXEC|HYDRA|ALPS|PALS|JSM|FLUX|MP)_")
 _INTERPRETER = re.compile(r"-?((ba|da|k|mk|z|c|tc|fi|a)?sh|nu|xonsh|i?python[\d.]*)")
 _OPTIONS_WITH_A_VALUE = ("--rcfile", "--init-file", "-o", "+o", "-O", "+O", "-W", "-X")
 #: Stands for the start of a process that is not known to be dead, where the system tells no more.
@@ -52,6 +55,11 @@ class LauncherError(RunError):
 def started_copies() -> int:
     """Return how many processes the launcher says it started, or 0 if there is no launcher."""
     return _count(_variables()[0])
+
+
+def may_be_launched() -> bool:
+    """Tell whether any launcher may have started this process. If none has, it needs no MPI."""
+    return any(_OF_ANY_LAUNCHER.search(name) for name in os.environ)
 
 
 def is_first_copy() -> bool:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from parqlb.errors import InputError, RunError
-from parqlb.parallel.launcher import check_launcher, forget_launcher, is_bystander
+from parqlb.parallel.launcher import check_launcher, forget_launcher, is_bystander, may_be_launched
 
 T = TypeVar("T")
 
@@ -151,7 +151,7 @@ def get_world(comm: Any = None) -> World:
 
 @functools.cache
 def _whole_world() -> World:
-    if "mpi4py.MPI" not in sys.modules and is_bystander():
+    if "mpi4py.MPI" not in sys.modules and (is_bystander() or not may_be_launched()):
         forget_launcher()
         return World()
     try:

@@ -1,6 +1,6 @@
 """Surfaces from a user's files: microscope scans, matrices, x y z tables and frames of atoms.
 
-`load` recognises the format, and a reader in `scans`, `text/` or `atoms/` returns the file's
+`formats` recognises the format, and a reader in `scans`, `text/` or `atoms/` returns the file's
 `HeightSamples`. `placing` puts them in the box, and a `HeightMap` serves them as a field.
 """
 

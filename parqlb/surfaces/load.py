@@ -1,13 +1,8 @@
-"""Open a surface file, hand it to the reader of its format, and serve its heights as a field."""
+"""Load a surface from a file, and serve its heights as a field."""
 
-import importlib
 import math
 import os
-import re
-import stat
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,37 +17,17 @@ from parqlb.model.gridded import GriddedField, Interval, Outline, must_be_remade
 from parqlb.model.lattice import Lattice, box_of, refuse_oblique
 from parqlb.model.units import Units, as_units
 from parqlb.notices import warn_once
-from parqlb.surfaces.atoms import holds_atoms, read_atoms
 from parqlb.surfaces.levelling import level_of_edges
 from parqlb.surfaces.limits import (
-    ATOMS,
-    SCAN,
-    SizeLimit,
     naming_lack_of_memory,
-    refuse_endless_words,
 )
-from parqlb.surfaces.microscopes import microscope_format
 from parqlb.surfaces.noise import Quality
 from parqlb.surfaces.options import FILE_KEY, SurfaceFile
 from parqlb.surfaces.own_box import own_lattice, stand_in
 from parqlb.surfaces.placing import gentle_smoothing, place_in_box
 from parqlb.surfaces.samples import HeightSamples
-from parqlb.surfaces.scans import read_scan
-from parqlb.surfaces.text.channels import read_numbers
-from parqlb.surfaces.text.heights import read_npy
-from parqlb.surfaces.unsupported import naming_other_formats
-from parqlb.textfile import read_text
 
 _NOTABLE_RIM = 0.01  # of the range of the heights, like the default accuracy of a map
-
-_HEAD_BYTES = 2**14  # chosen to be enough to recognise a trajectory
-_CHUNK_BYTES = 2**20  # unpacked between two checks of the size; the value is not critical
-# Each compression has a name, a module in the standard library, and a pattern of first bytes.
-_CODECS = (
-    ("gzip", "gzip", rb"\x1f\x8b\x08"),
-    ("bzip2", "bz2", rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"),
-    ("xz", "lzma", rb"\xfd7zXZ\0"),
-)
 
 
 class HeightMap(GriddedField):
@@ -65,7 +40,7 @@ class HeightMap(GriddedField):
     def __init__(self, source: SurfaceFile, lattice: Lattice) -> None:
         refuse_oblique(lattice, "a surface from a file")
         with naming_lack_of_memory(source):
-            samples = read_samples(source, lattice)
+            samples = _read_samples(source, lattice)
             super().__init__(partial(_heights_again, source, lattice, samples.digest))
             heights, outline, self.quality = _heights(samples, source, lattice)
             self._hold(heights, outline)
@@ -212,7 +187,7 @@ def lattice_of_file(
 ) -> Lattice:
     """Return the box that a file's surface fills, of whose `open_sides` a field may change one."""
     with naming_lack_of_memory(source):
-        return own_lattice(read_samples(source, stand_in(is_column)), source, open_sides)
+        return own_lattice(_read_samples(source, stand_in(is_column)), source, open_sides)
 
 
 def _heights(
@@ -245,108 +220,13 @@ def _heights_again(
 
 
 def _reread(source: SurfaceFile, lattice: Lattice, digest: str) -> HeightSamples:
-    samples = read_samples(source, lattice)
+    samples = _read_samples(source, lattice)
     if samples.digest != digest:
         raise source.error("it has changed since it was first read")
     return samples
 
 
-def read_samples(source: SurfaceFile, lattice: Lattice, depth: int = 0) -> HeightSamples:
-    """Read a file's heights in deck lengths. Its content decides the format, not its name.
+def _read_samples(source: SurfaceFile, lattice: Lattice) -> HeightSamples:
+    from parqlb.surfaces.formats import read_samples  # late, as most runs need no reader
 
-    `depth` counts the compressions that have been undone.
-    """
-    size = _size_of(source)
-    head = source.head(_HEAD_BYTES)
-    if codec := next((codec for codec in _CODECS if re.match(codec[2], head)), None):
-        ATOMS.check(size, source)
-        if depth == 3:  # a download may compress a compressed file again, but not without end
-            raise source.error(f"it is compressed more than {depth} times over; unpack it")
-        with _unpacked(source, *codec[:2]) as content:
-            return read_samples(content, lattice, depth + 1)
-    limit = _limit_for(head)
-    limit.check(size, source)
-    if head.startswith(np.lib.format.MAGIC_PREFIX):
-        return read_npy(source, lattice)
-    if instrument := microscope_format(source):
-        return read_scan(instrument, source)
-    with naming_other_formats(source):
-        text = read_text(source.path, FILE_KEY, limit.most_bytes)
-        refuse_endless_words(text, source)
-    if (frame := read_atoms(text, source)) is not None:
-        del text  # a trajectory may fill half of the memory
-        from parqlb.surfaces.atoms.layers import layer_of  # late, as it imports scipy
-
-        return layer_of(frame, source, lattice)
-    with naming_other_formats(source):
-        return read_numbers(text, source, lattice)
-
-
-def _size_of(source: SurfaceFile) -> int:
-    """Return a file's size in bytes. Refuse a pipe or a device, which cannot be read twice."""
-    try:
-        status = source.path.stat()
-    except (OSError, ValueError):
-        return 0  # the reader will say why the file cannot be opened
-    if not (stat.S_ISREG(status.st_mode) or stat.S_ISDIR(status.st_mode)):
-        raise source.error("it is a pipe or a device; save what it gives to a file, and name that")
-    return status.st_size
-
-
-def _limit_for(head: bytes) -> SizeLimit:
-    return ATOMS if holds_atoms(head[:_HEAD_BYTES].replace(b"\r", b"").decode("latin-1")) else SCAN
-
-
-@contextmanager
-def _unpacked(source: SurfaceFile, name: str, module: str) -> Iterator[SurfaceFile]:
-    """Yield a compressed file's content as a temporary file, which every reader can take."""
-    try:
-        folder = tempfile.TemporaryDirectory(prefix="parqlb-")
-    except OSError as error:
-        raise _no_room(source, error) from None
-    with folder:
-        path = Path(folder.name, source.path.name)
-        _unpack(source, name, module, path)
-        try:
-            yield replace(source, path=path)
-        except InputError as error:
-            message = error.message.replace(str(path), f"the content of {source.path}")
-            raise InputError(message, error.key, error.location) from None
-
-
-def _unpack(source: SurfaceFile, name: str, module: str, target: Path) -> None:
-    """Write a compressed file's content to `target`, and stop as soon as it is too large."""
-    try:
-        # Zeros at the end are room for data that never came. The module would skip them one by one.
-        with source.path.open("rb") as raw:
-            raw.seek(max(0, source.path.stat().st_size - _CHUNK_BYTES))
-            if not raw.read().strip(b"\0"):
-                raise EOFError
-        codec, size = importlib.import_module(module), source.path.stat().st_size
-        with source.path.open("rb") as raw, codec.open(raw) as packed, target.open("wb") as file:
-            chunk = packed.read(_CHUNK_BYTES)
-            limit = _limit_for(chunk)
-            while chunk:
-                limit.check(file.tell() + len(chunk), source, is_part=True)
-                limit.check_forecast(file.tell(), raw.tell() / size, source)
-                file.write(chunk)
-                chunk = packed.read(_CHUNK_BYTES)
-    except (InputError, MemoryError):
-        raise
-    except ImportError:
-        raise source.error(f"this Python was built without {name}; unpack the file") from None
-    except EOFError:
-        raise source.error(
-            f"its {name} data are cut short; copy it again, or wait until it is fully written"
-        ) from None
-    except Exception as error:  # each module has its own type for damaged data
-        if isinstance(error, OSError) and error.errno:
-            raise _no_room(source, error) from None
-        raise source.error(f"its {name} data are damaged ({error}); copy it again") from None
-
-
-def _no_room(source: SurfaceFile, error: OSError) -> InputError:
-    return source.error(
-        f"it cannot be unpacked into a temporary folder ({error.strerror or error}); set TMPDIR "
-        "to one with room, or unpack the file"
-    )
+    return read_samples(source, lattice)

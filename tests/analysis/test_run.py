@@ -55,6 +55,6 @@ def test_what_is_not_a_run_is_refused(sheet_run, tmp_path):
 def test_the_level_finder_needs_no_heavy_library(sheet_run):
     script = (
         "import sys; from parqlb.cli.levels import main; assert main(sys.argv[1:]) == 0; "
-        "print({'numba', 'mpi4py', 'scipy', 'matplotlib', 'pydantic'} & set(sys.modules))"
+        "print({'numba', 'mpi4py', 'scipy', 'matplotlib', 'parqlb.deck'} & set(sys.modules))"
     )
     assert python("-c", script, sheet_run).stdout.endswith("set()\n")

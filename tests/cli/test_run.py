@@ -88,7 +88,7 @@ def test_version_help_and_examples(deck, tmp_path):
 
 def test_signal_handlers_come_before_any_heavy_import():
     loaded = python("-c", "import sys, parqlb.cli.run; print(*sys.modules)").stdout.split()
-    assert not {"numpy", "numba", "h5py", "mpi4py", "pydantic"} & set(loaded)
+    assert not {"numpy", "numba", "h5py", "mpi4py", "parqlb.deck"} & set(loaded)
 
 
 @pytest.mark.parametrize(
@@ -146,3 +146,14 @@ def test_a_bar_on_a_terminal_and_lines_in_a_log(monkeypatch, capsys, on_terminal
     else:
         assert out.splitlines()[0] == "step 20 of 100 (20%), 0:00:05 elapsed, 0:00:20 left"
         assert len(out.splitlines()) == 3  # at 5, 10 and 20 s
+
+
+def test_a_small_spectrum_loads_only_what_it_uses(tmp_path):
+    deck = INPUTS.parent / "tools" / "benchmarks" / "peers" / "ripple_dos.ini"
+    words = [deck, "spectrum.broadening=40", "run.verify=no", "-o", tmp_path]
+    script = "import sys, parqlb.cli.run as r; r.main(sys.argv[1:]); print(*sys.modules)"
+    for _ in range(2):  # the first may compile
+        loaded = python("-c", script, *words, "--overwrite").stdout.splitlines()[-1].split()
+    unused = "mpi4py", "numba", "scipy", "matplotlib", "parqlb.surfaces.formats"
+    assert "parqlb.kinds.spectrum.calculation" in loaded
+    assert not {*unused, "parqlb.kinds.evolution.simulation"} & set(loaded)

@@ -161,7 +161,7 @@ def deck_keys(parqlb):
 
     for key, info in importlib.import_module("parqlb.deck.schema").KEYS.items():
         yield f"key {key}", "required" if info.is_required() else repr(info.default)
-        if words := sorted(set(choices([*info.metadata, info.annotation]))):
+        if words := sorted(set(choices([*getattr(info, "metadata", ()), info.annotation]))):
             yield f"key {key} choices", {"includes": words}
     # Some defaults depend on the kind of start, and show only in the resolved deck.
     for kind in (*STARTS, *later_kinds.DECKS):

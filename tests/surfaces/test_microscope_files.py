@@ -13,8 +13,8 @@ from microscope_files import FILES, OTHER, PICTURE, SIZE
 from parqlb.errors import InputError
 from parqlb.model.lattice import Lattice
 from parqlb.surfaces import libraries
+from parqlb.surfaces.formats import read_samples
 from parqlb.surfaces.libraries import quietly
-from parqlb.surfaces.load import read_samples
 from parqlb.surfaces.microscopes import microscope_format
 from parqlb.surfaces.options import SurfaceFile
 
