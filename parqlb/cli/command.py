@@ -13,7 +13,8 @@ from parqlb.cli.progress import Progress
 from parqlb.cli.trials import SavedTrials, problem_text
 from parqlb.deck import Deck
 from parqlb.model.sheet import Sheet
-from parqlb.parallel.decomposition import Block
+from parqlb.parallel.decomposition import rank_grid
+from parqlb.parallel.groups import Division
 from parqlb.parallel.world import World
 from parqlb.results.text import units_text
 from parqlb.runner.calculation import Calculation, RunPlan
@@ -67,11 +68,11 @@ class Command:
         return summary
 
     def say_opening(
-        self, what: str, sheet: Sheet, block: Block, work: str, layout: str = ""
+        self, what: str, sheet: Sheet, division: Division, work: str, layout: str = ""
     ) -> None:
         """Print what is run on which grid, in which units, and how much `work` that is."""
-        units = units_text(sheet.units.name)
-        self.progress.say(f"{self.deck.name}: {what}, {layout_text(block, layout)}, in {units}")
+        units, where = units_text(sheet.units.name), layout_text(sheet, division, layout)
+        self.progress.say(f"{self.deck.name}: {what}, {where}, in {units}")
         self.progress.say(f"work: {work}")
 
     def say_next(self, plan: RunPlan, reader: str = "", purpose: str = "") -> None:
@@ -85,7 +86,7 @@ class Command:
         """Whether this rank is to print a run's results."""
         return self.world.is_root and not self.arguments.quiet
 
-    def say_deck(self, sheet: Sheet, block: Block, memory: float) -> None:
+    def say_deck(self, sheet: Sheet, division: Division, memory: float) -> None:
         """Print the start of a --check. All of it is a valid deck: the figures are comments."""
         say = self.progress.say
         say(self.deck.text())
@@ -94,12 +95,12 @@ class Command:
         if strain := sheet.strain_summary():
             say(f"; strain     {strain}")
         say(f"; units      {units_text(sheet.units.name)}")
-        say(f"; grid       {layout_text(block)}")
+        say(f"; grid       {layout_text(sheet, division)}")
         say(f"; memory     {format_bytes(memory)} per rank, in addition to Python's own")
 
-    def say_time(self, seconds: float) -> None:
+    def say_time(self, seconds: float, division: Division) -> None:
         """Print the foreseen time of a run that would take one core so many seconds."""
-        total = _START_SECONDS + seconds / self.world.size
+        total = _START_SECONDS + seconds / (division.ranks - division.idle)
         self.progress.say(
             f"; time       about {duration_text(total)}, once its kernels are compiled"
         )
@@ -122,12 +123,17 @@ def stop_text(summary: Summary) -> str:
     return f"stopped by {summary.stopped_by} at step {summary.step} of {summary.target_step}"
 
 
-def layout_text(block: Block, layout: str = "") -> str:
+def layout_text(sheet: Sheet, division: Division, layout: str = "") -> str:
     """Return the words that say what the grid is, and how the ranks share it.
 
     A calculation that is not solved on the grid has its own `layout`.
     """
+    shape, ranks = sheet.lattice.shape, plural(division.ranks, "rank")
     if layout:
-        return f"{layout} on {plural(block.world.size, 'rank')}"
-    text = "{} x {} grid points on {}".format(*block.shape, plural(block.world.size, "rank"))
-    return text + (" ({} x {})".format(*block.grid) if block.world.size > 1 else "")
+        return f"{layout} on {ranks}"
+    text = "{} x {} grid points on {}".format(*shape, ranks)
+    if division.groups > 1:
+        return f"{text} ({division})"
+    if division.size > 1:
+        return "{} ({} x {})".format(text, *rank_grid(shape, division.size))
+    return text

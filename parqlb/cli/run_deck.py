@@ -9,10 +9,12 @@ from parqlb.cli import exits, options
 from parqlb.cli.command import Command, stop_text
 from parqlb.cli.progress import Progress
 from parqlb.deck import Deck, read_deck
-from parqlb.errors import DriveLimitError, InputError
+from parqlb.errors import DriveLimitError, InputError, Notice, warn
 from parqlb.kinds.evolution.plan import EvolutionPlan
+from parqlb.parallel.decomposition import TooManyRanks
+from parqlb.parallel.groups import Division
 from parqlb.parallel.stopping import StopRequested, stopping_at
-from parqlb.parallel.world import get_world
+from parqlb.parallel.world import get_world, on_first_ranks
 from parqlb.results.tables import MOST_COLUMNS
 from parqlb.runner.calculation import RunPlan
 from parqlb.runner.checks import check_disk, earlier_attributes, format_bytes
@@ -35,9 +37,7 @@ def run_deck(arguments: argparse.Namespace, started: float) -> int:
         with progress.announcing(as_comments=arguments.check):
             if not isinstance(plan, EvolutionPlan):
                 return (_check_static if arguments.check else _run_static)(command, plan)
-            from parqlb.cli.run_evolution import check_evolution, run_evolution
-
-            return (check_evolution if arguments.check else run_evolution)(command, plan)
+            return _evolve(command, plan)
     except DriveLimitError as error:
         raise deck.with_parameters(deck.locate(error)) from None
     except InputError as error:
@@ -58,6 +58,20 @@ def _read_deck(arguments: argparse.Namespace) -> Deck:
     return deck.continuing(earlier)
 
 
+def _evolve(command: Command, plan: EvolutionPlan) -> int:
+    """Run or check an evolution, on as many ranks as its grid can use."""
+    from parqlb.cli import run_evolution as module  # which a static kind need not load
+
+    try:
+        work = module.check_evolution if command.arguments.check else module.run_evolution
+        return work(command, plan)
+    except TooManyRanks as error:
+        world, usable = command.world, error.usable
+        if world.is_root:
+            warn(Division(world.size, 1, usable).idle_notice(error.message), Notice)
+    return on_first_ranks(world, usable, lambda team: _evolve(replace(command, world=team), plan))
+
+
 def _check_static(command: Command, plan: RunPlan) -> int:
     from parqlb.kinds.study import forecast  # which an evolution need not load
 
@@ -66,14 +80,14 @@ def _check_static(command: Command, plan: RunPlan) -> int:
     calculation, of_trials = forecast(command.deck.problem(command.world), command.world)
     calculation.examine()
     disk, say = calculation.disk_needed(), command.progress.say
-    command.say_deck(calculation.setup.sheet, calculation.setup.block, calculation.memory)
+    command.say_deck(calculation.setup.sheet, calculation.division, calculation.memory)
     if calculation.layout:
         say(f"; method     {calculation.layout}; the grid only surveys the fields")
     say(f"; work       {calculation.work()}")
     for remark in calculation.remarks():
         first, further = "; remark     ", ";            "
         say(textwrap.fill(remark, MOST_COLUMNS, initial_indent=first, subsequent_indent=further))
-    command.say_time(calculation.seconds() + of_trials)
+    command.say_time(calculation.seconds() + of_trials, calculation.division)
     say(f"; disk       up to about {format_bytes(disk)} in {plan.directory}")
     size_key, length_key = calculation.size_key, calculation.length_key
     command.world.on_root(lambda: check_disk(plan, disk, size_key, 0, length_key))
@@ -102,7 +116,9 @@ def _run_static(command: Command, plan: RunPlan) -> int:
     if not calculation.step:  # or else it has been a trial
         calculation.start()
     what = f"{calculation.kind} {calculation.method}"
-    command.say_opening(what, setup.sheet, setup.block, calculation.work(), calculation.layout)
+    command.say_opening(
+        what, setup.sheet, calculation.division, calculation.work(), calculation.layout
+    )
     compiling = setup.compile_seconds - compiled
     # The table is read from the file, and a second copy of the results need not be held meanwhile.
     summary = replace(command.run(calculation, plan, setup.sheet), results={})

@@ -25,6 +25,8 @@ from parqlb.kinds.evolution.simulation import Simulation
 from parqlb.kinds.evolution.timing import Workload
 from parqlb.kinds.evolution.warnings import foreseen_in_time, is_guess
 from parqlb.model.sheet import Sheet
+from parqlb.parallel.decomposition import TooManyRanks
+from parqlb.parallel.groups import Division
 from parqlb.parallel.stopping import StopRequested, stopping_at
 from parqlb.parallel.world import World
 from parqlb.runner.calculation import rows_on_disk
@@ -46,6 +48,9 @@ class _MeasuredSimulation(Simulation):
 
     def _review_of(self, problem: Problem) -> Review:
         return self.review
+
+    def _go_alone(self, error: TooManyRanks) -> None:
+        raise error  # the command lets ranks idle instead, as only one copy may write
 
 
 def run_evolution(command: Command, plan: EvolutionPlan) -> int:
@@ -73,7 +78,7 @@ def run_evolution(command: Command, plan: EvolutionPlan) -> int:
     order = f" of order {model.order}" if model.scheme == "chebyshev" else ""
     evolution, step = Evolution(simulation, plan), f"{simulation.dt:.6g}{_unit(simulation.sheet)}"
     work = f"{plural(evolution.target, 'step')} of dt = {step}, by the scheme {model.scheme}{order}"
-    command.say_opening("evolution", simulation.sheet, simulation.block, work)
+    command.say_opening("evolution", simulation.sheet, Division.whole(world), work)
     summary = command.run(evolution, plan, simulation.sheet)
     world.on_root(trials.remove)
     if command.prints_results:
@@ -127,7 +132,7 @@ def check_evolution(command: Command, plan: EvolutionPlan) -> int:
         shape, of_trials = review.study(_duration(deck)).forecast()
         sheet = problem.sheet_on(shape)
     setup = _setup(deck, problem, sheet, world)
-    command.say_deck(setup.sheet, setup.block, setup.memory)
+    command.say_deck(setup.sheet, Division.whole(world), setup.memory)
     setup.examine(settings.run.courant, settings.run.tolerance)
     sampling = Sampling(setup)
     sampling.foresee(setup.time_steps.length(settings.run.time, settings.run.steps))
@@ -138,7 +143,9 @@ def check_evolution(command: Command, plan: EvolutionPlan) -> int:
     steps, target = sampling.steps, plan.target(sampling.steps)
     disk = plan.disk_needed(steps, math.prod(setup.block.shape), len(setup.valleys), maps)
     say(f"; time step  dt = {steps.dt:.6g}{_unit(setup.sheet)}, {target} steps")
-    command.say_time(_seconds(problem, setup, plan.end(steps) * steps.dt, of_trials))
+    command.say_time(
+        _seconds(problem, setup, plan.end(steps) * steps.dt, of_trials), Division.whole(world)
+    )
     samples = target // sampling.every + 1
     series = rows_on_disk(samples * sample_bytes(setup))
     say(

@@ -105,7 +105,7 @@ def share_surface(sheet: Sheet, block: Block, halo: int, elsewhere: Sequence[Reg
     also tries the shapes of the fields at the first site.
     """
     world, lattice = block.world, sheet.lattice
-    own = around(lattice, block.rows, block.columns, halo + _SPARE_CELLS)
+    own = around(lattice, block.rows or [0], block.columns, halo + _SPARE_CELLS)
     regions = [own, around(lattice, [0], [0]), *elsewhere]
     for surface in sheet.gridded_fields if world.size > 1 else ():
         surface.outline = world.on_root(partial(getattr, surface, "outline"))

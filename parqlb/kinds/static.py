@@ -18,10 +18,11 @@ from parqlb.arguments import (
     require_count,
     require_real,
 )
-from parqlb.errors import InputError
+from parqlb.errors import InputError, Notice, warn
 from parqlb.findings import Finding, Findings
 from parqlb.kinds import KINDS
 from parqlb.kinds.static_setup import StaticSetup
+from parqlb.parallel.groups import Division
 from parqlb.parallel.stopping import give_way
 from parqlb.progress import Bar
 from parqlb.runner.calculation import Arrays, Calculation
@@ -57,6 +58,8 @@ class StaticCalculation(Calculation):
 
     def __init__(self, setup: StaticSetup) -> None:
         self.setup, self.world = setup, setup.world
+        #: The groups of ranks that share its jobs.
+        self.division = Division.whole(setup.world)
         self.findings = Findings(is_issued=self.world.is_root)
         self._attributes: dict[str, Any] = {}
         self._step = 0
@@ -74,6 +77,9 @@ class StaticCalculation(Calculation):
     def examine(self, is_gathered: bool = False) -> None:
         """Refuse what cannot run or fit, and warn. `is_gathered`: each rank gets all results."""
         self.require_memory(is_gathered)
+        if self.division.idle and self.world.is_root:
+            reason = "the jobs, the grid and the memory allow no finer division of the work"
+            warn(self.division.idle_notice(reason), Notice)
         self.examine_sheet()
         self.findings.add(self.world.on_root(self._foreseen_warnings))
 

@@ -43,7 +43,7 @@ from parqlb.operators.shared_noise import SharedNoise
 from parqlb.operators.sparse import SparseBackend
 from parqlb.operators.stencil import DEFAULT_ORDER, require_order
 from parqlb.operators.vectors import RandomBasis
-from parqlb.parallel.decomposition import Block, decompose
+from parqlb.parallel.decomposition import Block, survey_block
 from parqlb.parallel.world import World
 
 # The sparse backend takes about 0.2 µs for each site and product, and the kernel 4 to 10 s to
@@ -89,7 +89,7 @@ class StaticSetup:
         #: Whether it serves a trial, which may take the quickest method whatever bits that gives.
         self.is_trial = is_trial
         self.valleys: tuple[int, ...] = VALLEYS[valley]
-        self.block = decompose(sheet.lattice.shape, world)
+        self.block = survey_block(sheet.lattice.shape, world)
         filters = self.request.filters_fields, self.request.filters_kinetics
         # A chosen grid will filter a pole, so the estimates before that must not refuse it.
         self._cells = CellFields(sheet, is_checked=not self.request.chooses_grid)

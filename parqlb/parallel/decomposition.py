@@ -21,6 +21,12 @@ SLAB_SITES = 2**17
 _Y_CUT_COST = 2
 
 
+class TooManyRanks(InputError):
+    """A grid cannot be split among all ranks. Whoever catches this goes on with fewer."""
+
+    usable: int
+
+
 @functools.lru_cache(maxsize=1024)
 def _grids(shape: tuple[int, int], ranks: int) -> list[tuple[int, int]]:
     nx, ny = shape
@@ -39,11 +45,9 @@ def rank_grid(shape: tuple[int, int], ranks: int) -> tuple[int, int]:
     grids = _grids(shape, ranks)
     if not grids:
         usable = next(n for n in range(min(ranks, nx * ny), 0, -1) if _grids(shape, n))
-        raise InputError(
-            f"{ranks} ranks are more than a {nx} x {ny} lattice can use: no grid of them gives "
-            f"each rank a site. Use {usable} or fewer, or a larger lattice",
-            "lattice.nx",
-        )
+        error = TooManyRanks(f"{ranks} ranks cannot all have a part of {nx} x {ny} grid points")
+        error.usable = usable
+        raise error
     return min(grids, key=lambda grid: (grid[0] * ny + _Y_CUT_COST * grid[1] * nx, grid[1]))
 
 
@@ -113,6 +117,13 @@ def decompose(shape: tuple[int, int], world: World) -> Block:
     """Return this rank's block. Ranks are numbered row by row, as in MPI's Cartesian topology."""
     grid = rank_grid(shape, world.size)
     return Block(shape, grid, divmod(world.rank, grid[1]), world)
+
+
+def survey_block(shape: tuple[int, int], world: World) -> Block:
+    """Return this rank's block for work that needs no halo. With too many ranks it may be empty."""
+    if can_split(shape, world.size):
+        return decompose(shape, world)
+    return Block(shape, (world.size, 1), (world.rank, 0), world)
 
 
 class Halos:

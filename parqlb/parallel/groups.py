@@ -29,6 +29,11 @@ class Division(NamedTuple):
     groups: int
     size: int
 
+    @classmethod
+    def whole(cls, world: World) -> Division:
+        """Return the division in which all ranks split the grid."""
+        return cls(world.size, 1, world.size)
+
     @property
     def idle(self) -> int:
         return self.ranks - self.groups * self.size
@@ -39,7 +44,15 @@ class Division(NamedTuple):
         return Block(shape, grid, (grid[0] - 1, grid[1] - 1), World())
 
     def __str__(self) -> str:
-        return f"{plural(self.groups, 'group')} of {plural(self.size, 'rank')}"
+        return f"{plural(self.groups, 'group')} of {self.size}"
+
+    def idle_notice(self, reason: str) -> str:
+        """Return the sentence that points out the idle ranks."""
+        verb = "stays" if self.idle == 1 else "stay"
+        return (
+            f"{self.idle} of the {self.ranks} ranks {verb} idle, because {reason}. "
+            f"With {self.ranks - self.idle} this run is as fast"
+        )
 
 
 def overhead(shape: tuple[int, int], size: int) -> float:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from types import TracebackType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ T = TypeVar("T")
 
 #: How long a failed rank waits for the others to fail too. The choice delays an abort that long.
 PATIENCE_SECONDS = 2.0
+_NAP_SECONDS = 0.02
 MESSAGE_BYTES = 2**26  # far below the 2 GiB at which the counts of many MPI libraries end
 
 
@@ -202,16 +203,20 @@ class FailureReporter:
         If the other ranks do not fail too, they are waiting for this one, and the job is aborted.
         """
         world = self._world
-        if world.size > 1 and not self._all_arrive():
+        if not self.have_all_failed():
             report()
             world.abort(status)
         if world.is_root:
             report()
         return world.broadcast(status)
 
-    def _all_arrive(self) -> bool:
+    def have_all_failed(self) -> bool:
+        """Wait a little for the other ranks, and tell whether all of them have come here too."""
+
         # Higher ranks wait longer, so that the lowest one that failed speaks for the rest.
         world = self._world
+        if world.size == 1:
+            return True
         deadline = time.monotonic() + PATIENCE_SECONDS * (1 + 3 * world.rank / world.size)
         barrier = world.comm.Ibarrier()
         while not barrier.Test():
@@ -219,6 +224,27 @@ class FailureReporter:
                 return False
             time.sleep(0.002)
         return True
+
+
+def on_first_ranks(world: World, count: int, work: Callable[[World], T]) -> T:
+    """Call `work` on so many ranks, while the others sleep. Its outcome reaches all. Collective."""
+    is_working, result, failure = world.rank < count, None, None
+    team = world.split(is_working)
+    if is_working:
+        reporter = FailureReporter(team)
+        try:
+            result = work(team)
+        except Exception as error:
+            if not reporter.have_all_failed():
+                raise  # which aborts the job, since the rest of the team waits for this rank
+            failure = error
+    barrier = world.comm.Ibarrier()
+    while not barrier.Test():  # a blocking call would keep a core busy
+        time.sleep(_NAP_SECONDS)
+    result, shared = world.broadcast((result, _portable(failure)))
+    if shared is not None:
+        raise failure or shared
+    return cast(T, result)
 
 
 def hand_out(

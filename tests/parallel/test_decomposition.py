@@ -24,8 +24,9 @@ def test_rank_grid(shape, ranks, grid):
 
 @pytest.mark.parametrize(("shape", "ranks", "usable"), [((8, 1), 9, 8), ((4, 4), 7, 6)])
 def test_too_many_ranks_says_how_many_would_do(shape, ranks, usable):
-    with pytest.raises(InputError, match=f"{ranks} ranks.*Use {usable}"):
+    with pytest.raises(InputError, match=f"{ranks} ranks") as caught:
         rank_grid(shape, ranks)
+    assert caught.value.usable == usable
 
 
 def test_uneven_blocks_and_their_slabs_cover_each_site_once():

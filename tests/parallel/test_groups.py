@@ -1,8 +1,9 @@
 from pathlib import Path
 
 import pytest
-from launch import python
+from launch import parqlb, python
 from planned_world import RANKS
+from small_run import assert_same_psi, write_deck
 
 from parqlb.parallel.groups import MOST_OVERHEAD, Division, divide, overhead
 
@@ -33,3 +34,28 @@ def test_more_ranks_never_waste_more_than_half_nor_take_longer(shape):
 @pytest.mark.parametrize("writer", ["mpi-io", "posix"])
 def test_groups_save_their_own_arrays(tmp_path, writer):
     python(Path(__file__).with_name("in_groups.py"), tmp_path, ranks=5, env={"PARQLB_IO": writer})
+
+
+def test_an_evolution_leaves_ranks_idle_that_its_grid_cannot_use(tmp_path):
+    words = [write_deck(tmp_path), "lattice.nx=2", "lattice.ny=2", "run.steps=4", "run.verify=no"]
+    parqlb(*words, "-o", tmp_path / "one")
+    done = parqlb(*words, "-o", tmp_path / "three", ranks=3)
+    assert "1 of the 3 ranks stays idle" in done.stderr
+    assert_same_psi(tmp_path / "three" / "final.h5", tmp_path / "one" / "final.h5")
+    refused = parqlb(*words, "run.courant=1e-99", "-o", tmp_path / "bad", ranks=3, status=2)
+    assert refused.stderr.count("run.courant") == 1
+    assert "bort" not in refused.stderr
+
+
+def test_a_script_runs_a_grid_that_is_too_small_on_every_rank():
+    script = """
+import numpy as np, parqlb
+from mpi4py import MPI
+sheet, states = parqlb.Sheet(parqlb.Lattice(2, 2, 9)), []
+for comm in (MPI.COMM_WORLD, MPI.COMM_SELF):
+    run = parqlb.Simulation(sheet, parqlb.Gaussian(4), comm=comm, verify=False)
+    run.advance(4)
+    states.append(run.psi())
+assert np.array_equal(*states)
+"""
+    assert python("-c", script, ranks=3).stderr.count("Each runs the whole simulation") == 1

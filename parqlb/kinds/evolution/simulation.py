@@ -166,15 +166,7 @@ class Simulation(Supervised):
         self.sheet, self.position, self._has_grid = sheet, 0, False
         #: Chooses the grid if it is left out, and measures its error.
         self.review = self._review_of(problem)
-        if not sheet.lattice.left_out:
-            self._begin(sheet)
-            return
-        # Bad input is refused at once, on the provisional grid.
-        problem.setup_of_run(sheet, world, probes, halo_steps).examine(courant, tolerance)
-        if map_steps is not None:
-            refuse_steps()
-        if (length := map_time if duration is None else duration) is not None:
-            self._begin(self.review.chosen_sheet(length))
+        self._prepare(map_time if duration is None else duration)
 
     def __repr__(self) -> str:
         lattice, unit = self.sheet.lattice, self.sheet.units.time
@@ -222,7 +214,7 @@ class Simulation(Supervised):
         if not self._has_grid:
             if time is None or steps is not None:
                 refuse_steps()
-            self._begin(self.review.chosen_sheet(time))
+            self._prepare(time)
         count = self._steps(steps, time)  # which refuses what cannot be reached
         end = self.time + (time or count * self.dt)
         require_same_motion(self.world, self.sheet, self.time, end)

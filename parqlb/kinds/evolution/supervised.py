@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 
 from parqlb.arguments import require_count
-from parqlb.errors import InputError
+from parqlb.errors import InputError, Notice, warn
 from parqlb.kinds.evolution.foreseen import MOST_CELLS, folded_energies, measure_short_waves
-from parqlb.kinds.evolution.grid.problem import Problem
+from parqlb.kinds.evolution.grid.problem import Problem, refuse_steps
 from parqlb.kinds.evolution.grid.review import Review
 from parqlb.kinds.evolution.plan import MOST_STEPS
 from parqlb.kinds.evolution.stepper import Stepper
 from parqlb.kinds.evolution.valley import EnergyMaps
 from parqlb.kinds.evolution.warnings import RunWarnings
 from parqlb.model.sheet import Sheet
+from parqlb.parallel.decomposition import TooManyRanks
+from parqlb.parallel.world import World
 
 _SAME_STEP = 1e-6  # relative; slopes from differences magnify the last bits of another processor
 
@@ -136,6 +138,31 @@ class Supervised(Stepper):
 
     def _review_of(self, problem: Problem) -> Review:
         return Review(problem, self.world)
+
+    def _prepare(self, duration: float | None) -> None:
+        """Begin on the grid that is given, or on one that is chosen once the duration is known."""
+        problem, (probes, halo_steps, _, map_steps) = self.review.problem, self._options
+        try:
+            if not self.sheet.lattice.left_out:
+                return self._begin(self.sheet)
+            # Bad input is refused at once, on the provisional grid.
+            setup = problem.setup_of_run(self.sheet, self.world, probes, halo_steps)
+            setup.examine(problem.courant, problem.tolerance)
+            if map_steps is not None:
+                refuse_steps()
+            if duration is not None:
+                self._begin(self.review.chosen_sheet(duration))
+        except TooManyRanks as error:
+            self._go_alone(error)
+            self._prepare(duration)
+
+    def _go_alone(self, error: TooManyRanks) -> None:
+        """Let each rank run the whole of a grid that is too small to be split among them."""
+        if self.world.is_root:
+            cure = f"Each runs the whole simulation; {error.usable} could share it"
+            warn(f"{error.message}. {cure}", Notice)
+        self.world = World()
+        self.review = self._review_of(self.review.problem)
 
     def _begin(self, sheet: Sheet) -> None:
         """Put the initial state on the grid of this sheet."""
