@@ -94,6 +94,10 @@ class Sector:
         """The component to which time reversal takes each one. It turns a spin over."""
         return np.abs(self._reversal).argmax(axis=0).tolist()
 
+    def reversed_state(self, state: np.ndarray) -> np.ndarray:
+        """Return the time reverse of a state, whose first axis holds the components."""
+        return np.tensordot(self._reversal, state.conj(), 1)
+
     def require_one_cone(self, user: str) -> None:
         """Refuse a term that joins several cones, for a `user` such as "a transmission"."""
         for term in self.sheet.further_terms:
