@@ -180,6 +180,20 @@ def give_way(world: "World") -> None:
         raise StopRequested
 
 
+def must_give_way() -> bool:
+    """Tell whether a stop is due on this rank, in work that is to heed it. Not collective."""
+    return _deadline is not None and is_stop_due()
+
+
+def in_background(work: Callable[[], T]) -> futures.Future[T]:
+    """Begin some work in a thread of its own, for which the end of a stopped run does not wait."""
+    worker = futures.ThreadPoolExecutor(1, _WORKER_NAME)
+    outcome = worker.submit(contextvars.copy_context().run, work)
+    worker.shutdown(wait=False)
+    _abandoned[:] = [*(each for each in _abandoned if not each.done()), outcome]
+    return outcome
+
+
 def interruptibly(world: "World", work: Callable[[], T]) -> T:
     """Return the result of `work`, or raise StopRequested on all ranks once a stop is due on any.
 

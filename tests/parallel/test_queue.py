@@ -1,21 +1,42 @@
-"""The queue of jobs gives every rank every result, and does each job once."""
+"""The queue does each job once, keeps every rank at work, and fails on all ranks."""
 
 import pytest
 from launch import python
 
 CODE = """if True:
+    import sys, time
+    from pathlib import Path
+    import numpy as np
     from parqlb.errors import InputError
-    from parqlb.parallel.queue import share_out
-    from parqlb.parallel.world import get_world
+    from parqlb.parallel import world as worlds
+    from parqlb.parallel.parcels import exchange
+    from parqlb.parallel.queue import Queue, share_out, share_to_root
 
-    world = get_world()
+    world, folder = worlds.get_world(), Path(sys.argv[1])
+    worlds.MESSAGE_BYTES = 100
     for count in (0, 2, 7):
-        done = []
-        found = dict(share_out(world, range(count), lambda job: done.append(job) or job * job))
-        assert found == {job: job * job for job in range(count)}
-        shares = world.gather(done)
-        assert sorted(sum(shares, [])) == list(range(count))
-        assert max(map(len, shares)) - min(map(len, shares)) <= 1
+        done, squares = [], [job * job for job in range(count)]
+        found = list(share_out(world, range(count), lambda job: done.append(job) or job * job))
+        assert found == list(enumerate(squares))
+        assert sorted(sum(world.gather(done), [])) == list(range(count))
+        assert share_to_root(world, range(count), np.square) == squares * world.is_root
+
+    came = exchange(world, {rank: np.arange(99) + world.rank for rank in range(world.rank + 1)})
+    assert sorted(came) == list(range(world.rank, world.size))
+    assert all(np.array_equal(came[rank], np.arange(99) + rank) for rank in came)
+
+    def slow_first(job):
+        # The first job ends only after all others, of which two were dealt to the same rank, and
+        # of which six have not been asked for yet.
+        while world.size > 1 and not job and len(list(folder.iterdir())) < 8:
+            time.sleep(0.01)
+        (folder / str(job)).touch()
+        return -job
+
+    queue = Queue(world, range(9), slow_first)
+    for numbers in (range(3), range(3, 9)):
+        taken = [item for own in world.gather(queue.take(len(numbers))) for item in own.items()]
+        assert sorted(taken) == [(job, -job) for job in numbers]
 
     def fail_on_one(job):
         if job == 4:
@@ -29,5 +50,6 @@ CODE = """if True:
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
-def test_jobs_are_shared_evenly_and_fail_on_all_ranks(ranks):
-    assert python("-c", CODE, ranks=ranks).stdout.count("the fifth job failed") == ranks
+def test_no_rank_waits_for_a_slow_job_and_a_failure_reaches_all(tmp_path, ranks):
+    printed = python("-c", CODE, tmp_path, ranks=ranks, timeout=60).stdout
+    assert printed.count("the fifth job failed") == ranks
