@@ -1,4 +1,4 @@
-"""The vocabulary of the kernels: SIMD vectors of doubles, complex numbers, and tables of them.
+"""The vocabulary of the kernels: SIMD vectors, complex numbers, and tables of them.
 
 A vector holds one real number for each of `WIDTH` neighbouring sites of a row, its "lanes". Read a
 loop `for j in range(0, count, WIDTH)` as a loop over single sites, with these words:
@@ -14,6 +14,16 @@ loop `for j in range(0, count, WIDTH)` as a loop over single sites, with these w
     spinor_row(array, ...)       a pair of complex rows, from the four planes of a field
     @inlined                     marks a function that is compiled into the kernel that calls it
 
+A vector has the precision of the array that it came from, and twice the lanes if that is single. A
+kernel that serves both precisions needs a few more words:
+
+    lanes_of(a), line_of(a)      the sites in a vector and in a cache line, for an array or a row
+    zero_sum(a)                  a vector of zeros in double precision, with that many lanes
+    widened(v)                   a vector in double precision
+
+An operation works in double precision if any of its vectors is double. A plain number may stand for
+a vector, and is rounded to the operation's precision.
+
 Written out as vectors, a kernel does the same arithmetic at every site, with each fused
 multiply-add where we put it. Its bits therefore do not depend on where a block or a tile begins,
 which an auto-vectorised loop under fastmath cannot promise.
@@ -27,6 +37,7 @@ None                  the term is absent, and no code is compiled for it
 Each function below is a name for kernels to call. Its `overload` picks a body by the table's type.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -38,12 +49,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from parqlb.compiler.alignment import WIDTH
+from parqlb.compiler.alignment import LINE, WIDTH
 
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INT = ir.IntType(32)
 _FLUSH_DENORMALS = 0x8040  # the FTZ and DAZ bits of x86's MXCSR
-_SHIFTS = 4  # the shifted copies of the input that `convolve_along` keeps: a 256-bit vector's lanes
 
 
 def _if_accepted(options: dict[str, Any]) -> dict[str, Any]:
@@ -62,42 +71,79 @@ INLINED = _if_accepted(
 inlined = numba.njit(**INLINED)
 
 
-class _Lanes(types.Type):
-    """The type of a vector, as numba sees it."""
+class Lanes(types.Type):
+    """The type of a vector, as numba sees it. Its methods emit LLVM code."""
 
-    def __init__(self) -> None:
-        super().__init__(name=f"Lanes{WIDTH}")
+    def __init__(self, number: Any, count: int | None = None) -> None:
+        self.number, self.count = number, count or WIDTH * 64 // number.bitwidth
+        super().__init__(name=f"Lanes{self.count}x{number}")
+
+    @property
+    def vector(self) -> Any:
+        """LLVM's type."""
+        is_double = self.number == types.float64
+        return ir.VectorType(ir.DoubleType() if is_double else ir.FloatType(), self.count)
+
+    def of(self, context: Any, builder: Any, value: Any, kind: Any) -> Any:
+        """Turn a number, or a vector of this or a lower precision, into such a vector."""
+        if isinstance(kind, Lanes):
+            return value if kind == self else builder.fpext(value, self.vector)
+        number = context.cast(builder, value, kind, self.number)
+        first = builder.insert_element(ir.Constant(self.vector, ir.Undefined), number, _INT(0))
+        return _emit_shuffle(builder, first, first, [0] * self.count)
+
+    def load(self, builder: Any, pointer: Any, index: Any) -> Any:
+        return builder.load(self._at(builder, pointer, index), align=self.number.bitwidth // 8)
+
+    def store(self, builder: Any, pointer: Any, index: Any, lanes: Any) -> None:
+        builder.store(lanes, self._at(builder, pointer, index), align=self.number.bitwidth // 8)
+
+    def _at(self, builder: Any, pointer: Any, index: Any) -> Any:
+        return builder.bitcast(builder.gep(pointer, [index]), self.vector.as_pointer())
 
 
-@register_model(_Lanes)
+@register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, kind.vector)
 
 
-LANES = _Lanes()
-_POINTER = types.CPointer(types.float64)
+def _typed(signature: Any, emit: Callable[..., Any]) -> Any:
+    """Return what a numba intrinsic returns, for a function that emits LLVM code."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        result = emit(builder, *values)
+        return context.get_dummy_value() if result is None else result
+
+    return signature, generate
+
+
+def _intrinsic(arguments: int, typed: Callable[..., Any]) -> Any:
+    """Make a numba intrinsic, which reads the number of arguments off a function's signature."""
+    by_count: list[Callable[..., Any]] = [
+        lambda context: typed(),
+        lambda context, a: typed(a),
+        lambda context, a, b: typed(a, b),
+        lambda context, a, b, c: typed(a, b, c),
+    ]
+    return intrinsic(by_count[arguments])
 
 
 def _instruction(signature: Any) -> Callable[[Callable[..., Any]], Any]:
-    """Return a decorator that makes a numba intrinsic of a function that emits LLVM code."""
+    """Return a decorator that makes an intrinsic of fixed types of a function that emits code."""
+    return lambda emit: _intrinsic(len(signature.args), lambda *_: _typed(signature, emit))
 
-    def decorate(emit: Callable[..., Any]) -> Any:
-        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            result = emit(builder, *values)
-            return context.get_dummy_value() if result is None else result
 
-        typed = signature, generate
-        # numba reads the number of arguments off the function's own signature.
-        by_count: list[Callable[..., Any]] = [
-            lambda context: typed,
-            lambda context, a: typed,
-            lambda context, a, b: typed,
-            lambda context, a, b, c: typed,
-        ]
-        return intrinsic(by_count[len(signature.args)])
+def _on_lanes(emit: Callable[..., Any], *kinds: Any, result: Lanes | None = None) -> Any:
+    """Type an operation on vectors and numbers, which all become vectors of one type first."""
+    vectors = (kind for kind in kinds if isinstance(kind, Lanes))
+    common = result or max(vectors, key=lambda kind: kind.number.bitwidth)
 
-    return decorate
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        pairs = zip(values, kinds, strict=True)
+        return emit(builder, *(common.of(context, builder, *pair) for pair in pairs))
+
+    return common(*kinds), generate
 
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
@@ -105,12 +151,22 @@ def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
+def _emit_builtin(name: str, builder: Any, *vectors: Any) -> Any:
+    kind = vectors[0].type
+    return _call(builder, f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}", kind, *vectors)
+
+
+#: Emits a b + c, which is rounded only once where the processor can.
+emit_fma = functools.partial(_emit_builtin, "fmuladd")
+
+
 def _emit_shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT, WIDTH), order))
+    return builder.shuffle_vector(first, second, ir.VectorType(_INT, len(order))(order))
 
 
-def _vector_at(builder: Any, pointer: Any, index: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer())
+def emit_shifted(builder: Any, first: Any, second: Any, shift: int) -> Any:
+    """Emit the vector that begins at lane `shift` of `first`, and goes on into `second`."""
+    return _emit_shuffle(builder, first, second, list(range(shift, shift + first.type.count)))
 
 
 @intrinsic
@@ -123,58 +179,93 @@ def address(context: Any, array: Any, index: Any) -> Any:
         indices = [context.cast(builder, value, kind, types.intp) for value, kind in given]
         return cgutils.get_item_pointer(context, builder, array, struct, indices)
 
-    return _POINTER(array, index), generate
+    return types.CPointer(array.dtype)(array, index), generate
 
 
-@_instruction(_POINTER(_POINTER, types.intp))
-def moved(builder: Any, pointer: Any, index: Any) -> Any:
-    """Return the pointer advanced by `index` doubles."""
-    return builder.gep(pointer, [index])
+@intrinsic
+def moved(context: Any, pointer: Any, index: Any) -> Any:
+    """Return the pointer advanced by `index` numbers."""
+    return _typed(pointer(pointer, types.intp), lambda builder, at, by: builder.gep(at, [by]))
 
 
-@_instruction(LANES(_POINTER, types.intp))
-def load(builder: Any, pointer: Any, index: Any) -> Any:
-    return builder.load(_vector_at(builder, pointer, index), align=8)
+@intrinsic
+def load(context: Any, pointer: Any, index: Any) -> Any:
+    lanes = Lanes(pointer.dtype)
+    return _typed(lanes(pointer, types.intp), lanes.load)
 
 
-@_instruction(types.none(_POINTER, types.intp, LANES))
-def store(builder: Any, pointer: Any, index: Any, lanes: Any) -> None:
-    builder.store(lanes, _vector_at(builder, pointer, index), align=8)
+@intrinsic
+def store(context: Any, pointer: Any, index: Any, value: Any) -> Any:
+    lanes = Lanes(pointer.dtype)
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        row, j, given = values
+        lanes.store(builder, row, j, lanes.of(context, builder, given, value))
+        return context.get_dummy_value()
+
+    return types.none(pointer, types.intp, value), generate
 
 
-def _emit_splat(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), value, _INT(0))
-    return _emit_shuffle(builder, first, first, [0] * WIDTH)
+def _lanes_in(rows: Any) -> Lanes:
+    """Return the type of the vectors in an array, a row, or any tuple of rows."""
+    return _lanes_in(rows[0]) if isinstance(rows, types.BaseTuple) else Lanes(rows.dtype)
 
 
-splat = _instruction(LANES(types.float64))(_emit_splat)
+def _constant(value: int, argument: Any) -> Any:
+    return types.intp(argument), lambda context, *_: context.get_constant(types.intp, value)
 
 
-@_instruction(LANES(LANES, LANES))
-def slide(builder: Any, before: Any, lanes: Any) -> Any:
+@intrinsic
+def lanes_of(context: Any, rows: Any) -> Any:
+    return _constant(_lanes_in(rows).count, rows)
+
+
+@intrinsic
+def line_of(context: Any, rows: Any) -> Any:
+    return _constant(_lanes_in(rows).count * LINE // WIDTH, rows)
+
+
+@intrinsic
+def zero_sum(context: Any, rows: Any) -> Any:
+    wide = Lanes(types.float64, _lanes_in(rows).count)
+    return _typed(wide(rows), lambda *_: wide.vector(None))
+
+
+@intrinsic
+def widened(context: Any, lanes: Any) -> Any:
+    return _on_lanes(lambda _, wide: wide, lanes, result=Lanes(types.float64, lanes.count))
+
+
+@intrinsic
+def splat(context: Any, number: Any) -> Any:
+    precision = number if number == types.float32 else types.float64
+    return _on_lanes(lambda _, lanes: lanes, number, result=Lanes(precision))
+
+
+@intrinsic
+def slide(context: Any, before: Any, lanes: Any) -> Any:
     """Shift a vector by one site, so that the last lane of `before` becomes its first."""
-    return _emit_shuffle(builder, before, lanes, list(range(WIDTH - 1, 2 * WIDTH - 1)))
+    return _on_lanes(functools.partial(emit_shifted, shift=lanes.count - 1), before, lanes)
 
 
-@_instruction(types.float64(LANES))
-def last(builder: Any, lanes: Any) -> Any:
-    return builder.extract_element(lanes, _INT(WIDTH - 1))
+@intrinsic
+def last(context: Any, lanes: Any) -> Any:
+    place = _INT(lanes.count - 1)
+    return _typed(lanes.number(lanes), lambda builder, v: builder.extract_element(v, place))
 
 
-@_instruction(types.float64(LANES))
-def total(builder: Any, lanes: Any) -> Any:
-    terms = [builder.extract_element(lanes, _INT(lane)) for lane in range(WIDTH)]
-    while len(terms) > 1:
-        terms = [builder.fadd(a, b) for a, b in zip(terms[::2], terms[1::2], strict=True)]
-    return terms[0]
+@intrinsic
+def total(context: Any, lanes: Any) -> Any:
+    def emit(builder: Any, vector: Any) -> Any:
+        terms = [builder.extract_element(vector, _INT(lane)) for lane in range(lanes.count)]
+        while len(terms) > 1:
+            terms = [builder.fadd(a, b) for a, b in zip(terms[::2], terms[1::2], strict=True)]
+        return terms[0]
+
+    return _typed(lanes.number(lanes), emit)
 
 
-def _emit_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    """Emit a b + c, which is rounded only once where the processor can."""
-    return _call(builder, f"llvm.fmuladd.v{WIDTH}f64", _VECTOR, a, b, c)
-
-
-fma = _instruction(LANES(LANES, LANES, LANES))(_emit_fma)
+fma = _intrinsic(3, functools.partial(_on_lanes, emit_fma))
 
 
 @_instruction(types.none(types.intp))
@@ -186,11 +277,16 @@ def prefetch(builder: Any, place: Any) -> None:
 
 def _define(operation: Any, arguments: int, emit: Callable[..., Any]) -> None:
     """Give a Python operator a meaning on vectors."""
-    apply = _instruction(LANES(*[LANES] * arguments))(emit)
+    apply = _intrinsic(arguments, functools.partial(_on_lanes, emit))
+
+    def if_vectors(body: Callable[..., Any], *kinds: Any) -> Any:
+        return body if any(isinstance(kind, Lanes) for kind in kinds) else None
+
+    define = overload(operation, jit_options=INLINED)
     if arguments == 1:
-        overload(operation)(lambda a: (lambda a: apply(a)) if a == LANES else None)
+        define(lambda a: if_vectors(lambda a: apply(a), a))
     else:
-        overload(operation)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == LANES else None)
+        define(lambda a, b: if_vectors(lambda a, b: apply(a, b), a, b))
 
 
 _define(operator.add, 2, ir.IRBuilder.fadd)
@@ -198,7 +294,7 @@ _define(operator.sub, 2, ir.IRBuilder.fsub)
 _define(operator.mul, 2, ir.IRBuilder.fmul)
 _define(operator.truediv, 2, ir.IRBuilder.fdiv)
 _define(operator.neg, 1, ir.IRBuilder.fneg)
-_define(abs, 1, lambda builder, a: _call(builder, f"llvm.fabs.v{WIDTH}f64", _VECTOR, a))
+_define(abs, 1, functools.partial(_emit_builtin, "fabs"))
 
 
 def _control_word(builder: Any, name: str, value: Any) -> Any:
@@ -212,7 +308,7 @@ def _control_word(builder: Any, name: str, value: Any) -> Any:
 
 @_instruction(types.int32())
 def flush_denormals(builder: Any) -> Any:
-    """Treat numbers below 1e-308 as zero, and return the mode for `restore_denormals`.
+    """Treat numbers below 1e-308 (single: 1e-38) as 0, and return the mode for `restore_denormals`.
 
     The tail of every wave packet passes through such numbers, on which many x86 processors take a
     hundred times longer.
@@ -268,89 +364,6 @@ def conjugate_times(a: Any, b: Any) -> Any:
 @inlined
 def sum_and_difference(a: Any, b: Any) -> Any:
     return (a[0] + b[0], a[1] + b[1]), (a[0] - b[0], a[1] - b[1])
-
-
-def _add_product(builder: Any, weight: Any, value: Any, to: Any) -> Any:
-    return builder.fmul(weight, value) if to is None else _emit_fma(builder, weight, value, to)
-
-
-def _weights(builder: Any, taps: Any) -> list[Any]:
-    return [_emit_splat(builder, tap) for tap in cgutils.unpack_tuple(builder, taps)]
-
-
-@intrinsic
-def convolve_across(
-    context: Any, pointer: Any, index: Any, stride: Any, taps: Any, rows: Any
-) -> Any:
-    """Return Σ_m taps[m] u[k + m] for as many k as the tuple `rows` is long.
-
-    The vectors u lie `stride` doubles apart, from `index` on. The sum over the taps is unrolled,
-    and each u is loaded once for all k.
-    """
-    count = len(rows)
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        start, step = builder.gep(values[0], [values[1]]), values[2]
-        weights, sums = _weights(builder, values[3]), [None] * count
-        for n in range(len(taps) + count - 1):
-            u = builder.load(_vector_at(builder, start, builder.mul(step, step.type(n))), align=8)
-            for k in range(max(0, n + 1 - len(taps)), min(n + 1, count)):
-                sums[k] = _add_product(builder, weights[n - k], u, sums[k])
-        return cgutils.pack_array(builder, sums)
-
-    return types.UniTuple(LANES, count)(pointer, types.intp, types.intp, taps, rows), generate
-
-
-@intrinsic
-def convolve_along(context: Any, pointer: Any, count: Any, taps: Any) -> Any:
-    """Replace `count` numbers u[j] by Σ_m taps[p + m] u[j + m], for m from −p to p.
-
-    Loads that straddle cache lines are slow, and a shuffle for each tap costs as much as the tap.
-    So with m = 4q + s, the input is shifted only by each s. Where 4q is half a vector beyond a
-    whole one, the terms are added up first and shifted together. It reads up to two vectors beyond
-    the end.
-    """
-    depth = len(taps) // 2
-    behind, ahead = -(-depth // WIDTH), max(depth // WIDTH, int(WIDTH > _SHIFTS))
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        start, integer = values[0], values[1].type
-        weights = dict(enumerate(_weights(builder, values[2]), -depth))
-
-        def shifted(first: Any, second: Any, shift: int) -> Any:
-            return _emit_shuffle(builder, first, second, list(range(shift, shift + WIDTH)))
-
-        def inputs(j: Any, vectors: int) -> list[Any]:
-            """Load the input so many vectors beyond j, once for each shift s."""
-            places = (builder.add(j, integer(WIDTH * (vectors + k))) for k in (0, 1))
-            pair = [builder.load(_vector_at(builder, start, place), align=8) for place in places]
-            return [shifted(pair[0], pair[1], shift) for shift in range(_SHIFTS)]
-
-        def terms(window: list[list[Any]], half: int, to: Any = None) -> Any:
-            """Add up the taps at whole vectors, or at half ones. `window[behind]` is at m = 0."""
-            for m, weight in weights.items():
-                vectors, rest = divmod(m, WIDTH)
-                if rest // _SHIFTS == half:
-                    to = _add_product(builder, weight, window[behind + vectors][m % _SHIFTS], to)
-            return to
-
-        # The window of old values stays in registers, so that the row can be overwritten.
-        window = [inputs(integer(0), vectors) for vectors in range(-behind, ahead)]
-        slots = [[cgutils.alloca_once_value(builder, u) for u in each] for each in window]
-        halves = cgutils.alloca_once_value(builder, terms(window, 1) or window[0][0])
-        with cgutils.for_range_slice(builder, integer(0), values[1], integer(WIDTH)) as (j, _):
-            window = [*([builder.load(slot) for slot in each] for each in slots), inputs(j, ahead)]
-            result = terms(window, 0)
-            if (following := terms(window[1:], 1)) is not None:
-                result = builder.fadd(result, shifted(builder.load(halves), following, _SHIFTS))
-                builder.store(following, halves)
-            builder.store(result, _vector_at(builder, start, j), align=8)
-            for each, moved in zip(slots, window[1:], strict=True):
-                for slot, u in zip(each, moved, strict=True):
-                    builder.store(u, slot)
-        return context.get_dummy_value()
-
-    return types.none(pointer, types.intp, taps), generate
 
 
 def table_row(table: Any, row: int, column: int) -> Any:

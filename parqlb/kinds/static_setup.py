@@ -170,7 +170,8 @@ class StaticSetup:
         """Foresee one core's time for so many products, and for setting up so many operators."""
         sites, is_sparse = self.size / 2, self._is_sparse(products)
         of_operators = operators * seconds_of_operator(sites, is_sparse)
-        return seconds_of_products(sites, products, is_sparse) + of_operators
+        precision = self.stencil.precision
+        return seconds_of_products(sites, products, is_sparse, precision) + of_operators
 
     def _is_sparse(self, products: float) -> bool:
         sites = math.prod(self.block.shape)

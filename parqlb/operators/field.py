@@ -3,6 +3,7 @@
 Kernels see real planes of shape (rows, 4, columns): Re and Im of the two components. Around the
 block lies a halo of ghost sites, which are copies of the neighbours' sites. All other code reads
 and writes complex arrays of shape (2, rows, columns), a slab of the block's rows at a time.
+The planes may be in single precision. What is read or summed from them is in double all the same.
 """
 
 import math
@@ -11,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parqlb.compiler.alignment import LINE, aligned_zeros, padded_width
+from parqlb.compiler.alignment import aligned_zeros, numbers_in_line, padded_width
 from parqlb.compiler.kernels import compile_kernel
 from parqlb.parallel.decomposition import SLAB_SITES, Block, Halos
 
@@ -31,6 +32,12 @@ class Layout:
     transposed: bool = False
     depth_y: int | None = None  # the ghosts along y, if they are not `depth`
     lags: bool = True  # otherwise the own columns begin on a cache line
+    dtype: type = float  # or np.float32, in single precision
+
+    @property
+    def line(self) -> int:
+        """The columns in a cache line."""
+        return numbers_in_line(self.dtype)
 
     @property
     def depths(self) -> tuple[int, int]:
@@ -44,14 +51,14 @@ class Layout:
 
     @property
     def own_rows(self) -> slice:
-        sites, depth = self._line(self.axes[0])
+        sites, depth = self._extent(self.axes[0])
         return slice(depth, depth + len(sites))
 
     @property
     def own_columns(self) -> slice:
-        sites, depth = self._line(self.axes[1])
+        sites, depth = self._extent(self.axes[1])
         # A pass that lags begins `depth` columns early, on a cache line, and lags by `depth` more.
-        left = -(-depth // LINE) * LINE + depth * self.lags
+        left = -(-depth // self.line) * self.line + depth * self.lags
         return slice(left, left + len(sites))
 
     @property
@@ -66,11 +73,15 @@ class Layout:
 
     @property
     def width(self) -> int:
-        return padded_width(self.filled_columns.stop + LINE)
+        return padded_width(self.filled_columns.stop + self.line, self.line)
+
+    def zeros(self, fields: int = 1) -> np.ndarray:
+        """Return the planes of so many fields, one below the other."""
+        return aligned_zeros((fields * self.height, 4, self.width), self.dtype)
 
     def global_sites(self, axis: int) -> np.ndarray:
         """Return the global indices along x or y, with ghosts, not yet wrapped into the box."""
-        sites, depth = self._line(axis)
+        sites, depth = self._extent(axis)
         return np.arange(sites.start - depth, sites.stop + depth)
 
     def global_rows(self) -> np.ndarray:
@@ -90,7 +101,7 @@ class Layout:
         """Return a view of an array (rows, planes, columns) with x first and y last."""
         return planes.swapaxes(0, 2) if self.transposed else planes
 
-    def _line(self, axis: int) -> tuple[range, int]:
+    def _extent(self, axis: int) -> tuple[range, int]:
         return (self.block.rows, self.block.columns)[axis], self.depths[axis]
 
 
@@ -101,7 +112,7 @@ class SpinorField:
 
     def __init__(self, layout: Layout, padded: np.ndarray | None = None) -> None:
         self.block = layout.block
-        self.padded = aligned_zeros((layout.height, 4, layout.width)) if padded is None else padded
+        self.padded = layout.zeros() if padded is None else padded
         self._with_ghosts = layout.upright(self.padded[:, :, layout.filled_columns])
         self._own = layout.upright(self.padded[layout.own_rows, :, layout.own_columns])
         self._halos = Halos(layout.block, *layout.depths)
@@ -110,7 +121,7 @@ class SpinorField:
         return _from_planes(self._own[rows])
 
     def read_into(self, values: np.ndarray) -> None:
-        """Copy all rows into `values`, with no temporary."""
+        """Copy all rows into complex `values` of either precision, with no temporary."""
         planes = self._own.swapaxes(0, 1)
         values.real, values.imag = planes[0::2], planes[1::2]
 
@@ -119,7 +130,7 @@ class SpinorField:
 
     def at(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return the values on n sites, of shape (n, 2)."""
-        return np.ascontiguousarray(self._own[rows, :, columns]).view(complex)
+        return np.ascontiguousarray(self._own[rows, :, columns], float).view(complex)
 
     def assign(self, other: "SpinorField") -> None:
         """Take another field's own sites, bit for bit. The ghosts stay as they are."""
@@ -139,20 +150,20 @@ class SpinorField:
     def squares(self, axis: int = 0, lines: slice = slice(None)) -> float:
         """Return Σ |value|² over some rows (axis 0) or columns (axis 1) of this block."""
         strip = self._own.swapaxes(0, 2 * axis)[lines]
-        return float(np.einsum("ipj,ipj->", strip, strip))
+        return float(_sum_of_products(strip, strip))
 
     def damp(self, axis: int, lines: slice, factors: np.ndarray) -> float:
         """Multiply each of those lines by its factor, and return the Σ |value|² that is lost."""
         strip = self._own.swapaxes(0, 2 * axis)[lines]
-        lost = np.einsum("ipj,ipj->i", strip, strip) @ (1 - factors * factors)
+        lost = _sum_of_products(strip, strip, "i") @ (1 - factors * factors)
         strip *= factors[:, None, None]
         return float(lost)
 
     def overlap(self, other: "SpinorField") -> complex:
         """Return Σ conj(value) × the other's value, over this block."""
         a, b = self._own, other._own
-        re_im, im_re = (np.einsum("ipj,ipj->", a[:, k::2], b[:, 1 - k :: 2]) for k in (0, 1))
-        return complex(np.einsum("ipj,ipj->", a, b), re_im - im_re)
+        re_im, im_re = (_sum_of_products(a[:, k::2], b[:, 1 - k :: 2]) for k in (0, 1))
+        return complex(_sum_of_products(a, b), re_im - im_re)
 
     def subtract(self, other: "SpinorField") -> None:
         self._own -= other._own
@@ -160,7 +171,7 @@ class SpinorField:
     def length(self) -> float:
         """Return √Σ |value|² over all ranks, to the same bits on any number of them."""
         parts = [self._own[rows] for rows in self.block.slabs() if rows.stop > rows.start]
-        peak = self.block.world.max(max(max(part.max(), -part.min()) for part in parts))
+        peak = self.block.world.max(float(max(max(part.max(), -part.min()) for part in parts)))
         if not 0 < peak < math.inf:
             return peak
         share = sum(_exact_sum_of_squares(part / peak) for part in parts)
@@ -233,6 +244,11 @@ def accumulate(state: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None
                     sums[n, i, plane + 1, j] += c * im + s * re
 
 
+def _sum_of_products(a: np.ndarray, b: np.ndarray, kept: str = "") -> np.ndarray:
+    """Return Σ a b in double precision, over all axes of some planes but the `kept` first, "i"."""
+    return np.asarray(np.einsum(f"ipj,ipj->{kept}", a, b, dtype=float))
+
+
 def _from_planes(planes: np.ndarray) -> np.ndarray:
     planes = planes.swapaxes(0, 1)
     values = np.empty(planes[0::2].shape, complex)
@@ -247,7 +263,7 @@ def _into_planes(planes: np.ndarray, values: np.ndarray) -> None:
 
 def _exact_sum_of_squares(planes: np.ndarray) -> int:
     """Return Σ |value|² in units of 2⁻⁶⁰. Integers add up alike in any order; floats do not."""
-    planes = planes * planes
+    planes = np.square(planes, dtype=float)
     scaled = ((planes[:, 0] + planes[:, 1]) + (planes[:, 2] + planes[:, 3])) * _LIMB
     high = scaled.astype(np.int64)
     low = np.rint((scaled - high) * _LIMB).astype(np.int64)

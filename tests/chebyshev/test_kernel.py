@@ -8,6 +8,7 @@ from scipy.sparse.linalg import expm_multiply
 
 from parqlb import RandomState, Simulation, hamiltonian
 from parqlb.operators.kernels import backend as stencil
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.world import World
 
@@ -57,12 +58,13 @@ def test_several_products_in_a_pass_give_what_single_ones_do(monkeypatch, shape,
 
     def run(expected):
         simulation = Simulation(sheet, RandomState(1, "K"), scheme="chebyshev", probes=probes)
-        assert stencil.products_in_a_pass(Block(shape, (1, 1), (0, 0), World())) == expected
+        layout = stencil.stencil_layout(Block(shape, (1, 1), (0, 0), World()), Stencil())
+        assert stencil.products_in_a_pass(layout) == expected
         simulation.advance(30)
         return simulation.psi(), simulation.series()
 
     psi, series = run(products)
-    monkeypatch.setattr(stencil, "_CACHED_SITES", 10**9)
+    monkeypatch.setattr(stencil, "_CACHED_LINES", 10**9)
     single_psi, single_series = run(1)
     assert np.array_equal(psi, single_psi)
     for name, values in single_series.items():

@@ -13,6 +13,7 @@ SCHEME = "model.scheme=chebyshev"
 # Two series, and a part of a third that ends between two steps.
 LENGTH = ["run.time=23.31", "output.snapshot_every=70", "output.checkpoint_every=45"]
 MAGNETIC = ["lattice.boundary=magnetic", f"fields.b={4 * np.pi / 108}"]
+SINGLE = [*MAGNETIC, "run.precision=single"]
 ABSORBING = ["lattice.boundary=absorbing", "output.observables=energy", "run.time=3.31"]
 
 
@@ -58,6 +59,14 @@ def test_any_rank_count(small, tmp_path, changes, counts):
     for ranks in counts:
         parqlb(*small, *changes, "-o", tmp_path / str(ranks), ranks=ranks)
         assert_same_run(tmp_path / str(ranks), tmp_path / "1")
+
+
+@slow
+def test_single_precision_on_any_rank_count(small, tmp_path):
+    keys = [*small, *SINGLE, "lattice.nx=61", "lattice.ny=53", "run.time=2", "-o"]
+    command(*keys, tmp_path / "1")
+    parqlb(*keys, tmp_path / "4", ranks=4)
+    assert_same_run(tmp_path / "4", tmp_path / "1")
 
 
 @slow

@@ -130,7 +130,7 @@ def test_exact_traces_equal_kubos_sum_over_eigenstates():
 @pytest.mark.parametrize("shape", [(37, 29), (3, 3), (37, 7), (149, 339)])
 def test_the_compiled_velocity_is_that_of_the_sparse_matrix(shape):
     setup = StaticSetup(sheets.sheet("magnetic", *shape), World())
-    backend = KernelBackend(setup.block, 12, 0)
+    backend = KernelBackend(setup.block, setup.stencil, 0)
     values = np.random.default_rng(0).normal(size=(2, *shape, 2)) @ [1, 1j]
     for axis, hamiltonian in enumerate(setup.hamiltonians_on(setup.block)):
         product = np.empty_like(values)
@@ -144,7 +144,11 @@ def test_the_sheet_without_u_and_m_starts_from_the_rigorous_bound(is_compiled):
     """A negative mass lowers the top of the spectrum, so H's own radius may not hold it."""
     sheet = uneven(4, 5)
     setup = StaticSetup(sheet, World())
-    backend = KernelBackend(setup.block, 12, 0) if is_compiled else SparseBackend(setup.block, 2, 0)
+    backend = (
+        KernelBackend(setup.block, setup.stencil, 0)
+        if is_compiled
+        else SparseBackend(setup.block, 2, 0)
+    )
     whole = setup.operator(backend, setup.hamiltonians_on(setup.block)[0])
     bare = parqlb.hamiltonian(dataclasses.replace(sheet, mass=0.0, potential=None)).toarray()
     whole.radius /= 2

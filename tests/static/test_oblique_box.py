@@ -134,7 +134,7 @@ def test_both_backends_give_the_same_moments():
     sheet = Sheet(lattice, b=4 * np.pi / lattice.area, potential=pattern(0.1, 0), **SURFACE)
     hamiltonian, block = Hamiltonian(Sector(sheet, -1), Stencil(12)), whole_block(lattice.shape)
     found = []
-    for backend in (SparseBackend(block, 2, 0), KernelBackend(block, 12, 0)):
+    for backend in (SparseBackend(block, 2, 0), KernelBackend(block, Stencil(), 0)):
         operator = backend.operator(hamiltonian)
         fill(backend.even, lambda rows: noise(block, 2, (1,), rows))
         backend.begin(operator, 24)

@@ -170,8 +170,9 @@ def test_six_products_in_a_pass_give_the_curves_and_maps_of_one_at_a_time(monkey
     keys = {"broadening": 1.5, "energy_range": (-2, 2), "vectors": 1, "map_energies": [-1, 3]}
     sheet = sheets.sheet("magnetic", 150, 149)
     plain = parqlb.spectrum(sheet, valley="K", **keys)
-    monkeypatch.setattr(stencil, "_CACHED_SITES", 0)
-    assert stencil.products_in_a_pass(decompose((150, 149), World())) == 6
+    monkeypatch.setattr(stencil, "_CACHED_LINES", 0)
+    layout = stencil.stencil_layout(decompose((150, 149), World()), stencil.Stencil())
+    assert stencil.products_in_a_pass(layout) == 6
     blocked = parqlb.spectrum(sheet, valley="K", **keys)
     for name in ("dos", "ldos_map"):
         expected = np.asarray(getattr(plain, name))

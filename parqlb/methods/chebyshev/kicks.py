@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.compiler.alignment import WIDTH
 from parqlb.compiler.vectors import (
     conjugate_times,
     entries,
     flush_denormals,
     fma,
     inlined,
+    lanes_of,
     load_complex,
     restore_denormals,
     spinor_row,
@@ -19,6 +19,7 @@ from parqlb.compiler.vectors import (
     table_row,
     times,
     total,
+    zero_sum,
 )
 from parqlb.operators.kernels.rows import clear_from
 
@@ -27,7 +28,7 @@ from parqlb.operators.kernels.rows import clear_from
 def _scaled(pair: Any, factor: Any) -> Any:
     """Return a real factor times a table's pair of numbers, or zeros if the table is absent."""
     if pair is None:
-        return splat(0.0), splat(0.0)
+        return factor - factor, factor - factor
     return factor * pair[0], factor * pair[1]
 
 
@@ -37,10 +38,10 @@ def _cayley(diagonal: Any, lower: Any, up: Any, down: Any) -> Any:
 
     This Cayley form is exactly unitary, and equals 1 − 2i (K + i det K) / det(1 + iK).
     """
-    (a, d), (p, q), one = diagonal, lower, splat(1.0)
+    (a, d), (p, q) = diagonal, lower
     determinant = a * d - (p * p + q * q)
-    real, imaginary = one - determinant, a + d  # det(1 + iK)
-    size = splat(2.0) / (real * real + imaginary * imaginary)
+    real, imaginary = 1.0 - determinant, a + d  # det(1 + iK)
+    size = 2.0 / (real * real + imaginary * imaginary)
     factor = -size * imaginary, -size * real  # −2i / det(1 + iK)
     first, second = times((a, determinant), up), times((p, -q), down)
     of_up = times(factor, (first[0] + second[0], first[1] + second[1]))
@@ -56,12 +57,12 @@ def kick(fields: Any, tables: Any, region: Any, sign: float, sums: np.ndarray) -
     and Im of ⟨bra|target⟩. The ghosts of `bra` must be zero.
     """
     (source, target, bra), (low, high, left, right) = fields, region
-    mode, half, count = flush_denormals(), splat(sign / 2), right - left
-    square = real = imaginary = splat(0.0)
+    mode, half, count = flush_denormals(), splat(source.dtype.type(sign / 2)), right - left
+    square = real = imaginary = zero_sum(source)
     for row in range(low, high):
         diagonal, lower = table_row(tables[0], row, left), table_row(tables[1], row, left)
         old, new = spinor_row(source, row, left), spinor_row(target, row, left)
-        for j in range(0, count, WIDTH):
+        for j in range(0, count, lanes_of(source)):
             terms = _scaled(entries(diagonal, j), half), _scaled(entries(lower, j), half)
             up, down = _cayley(*terms, load_complex(old[0], j), load_complex(old[1], j))
             store_complex(new[0], j, up)
@@ -69,7 +70,7 @@ def kick(fields: Any, tables: Any, region: Any, sign: float, sums: np.ndarray) -
         clear_from(new, count)  # the last vector may have spilt over the ghosts
         other = spinor_row(bra, row, left)
         for k in range(2):
-            for j in range(0, count, WIDTH):
+            for j in range(0, count, lanes_of(source)):
                 z, w = load_complex(new[k], j), load_complex(other[k], j)
                 square = square + fma(z[0], z[0], z[1] * z[1])
                 product = conjugate_times(w, z)

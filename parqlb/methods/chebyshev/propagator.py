@@ -94,7 +94,7 @@ class ChebyshevPropagator(ContinuousPropagator):
 
     @property
     def layout(self) -> Layout:
-        return stencil_layout(self.task.block, self.order)
+        return stencil_layout(self.task.block, self.task.stencil)
 
     def to_working(self, rows: slice, spinor: np.ndarray) -> np.ndarray:
         return self._weighted(rows, spinor, +1)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.compiler.alignment import LINE, aligned_zeros
+from parqlb.compiler.alignment import LINE
 from parqlb.compiler.kernels import Packed, compile_kernel, pack
 from parqlb.operators.backend import Backend, Operator
 from parqlb.operators.field import Layout, SpinorField
@@ -23,8 +23,9 @@ from parqlb.operators.kernels.job import (
     Region,
     make_scratch,
 )
-from parqlb.operators.kernels.tables import Built, Tables, build_tables, table_bytes_per_site
-from parqlb.operators.stencil import Stencil
+from parqlb.operators.kernels.tables import Built, Tables, build_tables, table_numbers_per_site
+from parqlb.operators.rounding import require_range
+from parqlb.operators.stencil import SINGLE, Stencil
 from parqlb.operators.vectors import ALL_ROWS
 from parqlb.parallel.decomposition import Block
 
@@ -35,28 +36,33 @@ _NO_PROBES = np.zeros((0, 3), np.int64)
 _THIN = 3 * LINE  # columns; on fewer, the ends of the rows cost more than their middles
 # Rows and columns. The few MB that a pass has in flight stay in the cache, and a strip in L1.
 _TILE_OF_A_PASS, _TILE_OF_A_PRODUCT = (16, 256), (96, 256)
-_CACHED_SITES = 50_000  # on a block of up to so many, frames cost more than a pass saves
-_SIDE_PER_PRODUCT = 3 * BAND  # of a block, for each in a pass; or else the frames would dominate
+_CACHED_LINES = (
+    6250  # of one plane; on a block of up to so many, frames cost more than a pass saves
+)
+_LAGS_PER_PRODUCT = 3  # in a block's side, for each in a pass; or else the frames would dominate
 
 
-def stencil_layout(block: Block, order: int) -> Layout:
+def stencil_layout(block: Block, stencil: Stencil) -> Layout:
     """Return a block's layout. The whole grid decides which way rows run, as that changes bits."""
-    (nx, ny), depth = block.shape, order // 2
+    (nx, ny), depth = block.shape, stencil.order // 2
     is_thin = ny == 1 or ny < min(_THIN, nx)
-    return Layout(block, depth, transposed=is_thin, depth_y=depth * (ny > 1), lags=False)
+    dtype = np.float32 if stencil.precision == SINGLE else float
+    return Layout(block, depth, is_thin, depth_y=depth * (ny > 1), lags=False, dtype=dtype)
 
 
 def stencil_bytes(hamiltonian: Hamiltonian, block: Block, fields: float, operators: int) -> int:
     """Return the memory of so many fields and sets of tables, on the largest block."""
     largest = replace(block, position=(block.grid[0] - 1, block.grid[1] - 1))
-    layout, tables = stencil_layout(largest, hamiltonian.order), table_bytes_per_site(hamiltonian)
-    return int(layout.height * layout.width * (32 * fields + operators * tables))
+    layout = stencil_layout(largest, hamiltonian.stencil)
+    numbers = 4 * fields + operators * table_numbers_per_site(hamiltonian)
+    return int(layout.height * layout.width * numbers * np.dtype(layout.dtype).itemsize)
 
 
-def products_in_a_pass(block: Block) -> int:
+def products_in_a_pass(layout: Layout) -> int:
     """Return how many products share a pass over memory: a divisor of `MEASURE_EVERY`."""
-    sides = block.smallest(0), block.smallest(1)
-    most = min(sides) // _SIDE_PER_PRODUCT if sides[0] * sides[1] > _CACHED_SITES else 1
+    rows, columns = (layout.block.smallest(axis) for axis in layout.axes)
+    lines = columns / layout.line
+    most = min(rows / BAND, lines) // _LAGS_PER_PRODUCT if rows * lines > _CACHED_LINES else 1
     return next(count for count in (MOST_PRODUCTS, 4, 3, 2, 1) if count <= max(most, 1))
 
 
@@ -75,14 +81,15 @@ class KernelOperator(Operator):
         centre: float | None = None,
     ) -> None:
         self.hamiltonian = hamiltonian
-        self.layout = layout = stencil_layout(block, hamiltonian.order)
+        self.layout = layout = stencil_layout(block, hamiltonian.stencil)
+        require_range(hamiltonian.stencil, hamiltonian.sheet.lattice)
         built = self._build(centre)
         self.centre, self.radius, self.likely_radius = built.bounds
         self.crossing_rate = built.crossing_rate
         self._bound = self.radius  # `radius` itself may be tightened
         rows, columns = layout.own_rows, layout.own_columns
         self._whole = Region(rows.start, rows.stop, columns.start, columns.stop)
-        self._together = products_in_a_pass(block)
+        self._together = products_in_a_pass(layout)
         self._tile = _TILE_OF_A_PASS if self._together > 1 else _TILE_OF_A_PRODUCT
         self._is_alone = block.world.size == 1 and self._together == 1
         is_cut = block.grid[layout.axes[0]] > 1
@@ -90,7 +97,7 @@ class KernelOperator(Operator):
             is_cut and block.smallest(layout.axes[0]) >= (2 * self._together + 4) * BAND
         )
 
-        self._scratch = make_scratch(*self._tile)
+        self._scratch = make_scratch(*self._tile, layout.dtype)
         corner = np.array([0, rows.start, columns.start])
         self._probes = probes[:, [0, *(1 + axis for axis in layout.axes)]] + corner
         self._use(built.of_h, built.of_wilson)
@@ -102,13 +109,12 @@ class KernelOperator(Operator):
         """Take these tables, and the kernel that their types call for. The call is collective."""
         self.site_tables = of_h.on_every_site()
         self._fixed = pack((of_h, of_wilson, self._scratch, self._probes))
-        started, planes = time.perf_counter(), np.zeros((1, 4, 1))
+        started, planes = time.perf_counter(), self.layout.zeros(fields=0)
         example = (
             (*[planes] * 4, self._probes),
             self._fixed,
             self._job(range(0), self._whole, SERIES),
-            planes[0],
-            planes[0],
+            *_UNUSED,
         )
         self._kernel = compile_kernel(_KERNEL, example, self.layout.block.world)
         self.compile_seconds += time.perf_counter() - started
@@ -136,6 +142,8 @@ class KernelOperator(Operator):
 
     def bind_arrays(self, arrays: list[np.ndarray], used: list[np.ndarray]) -> Packed:
         """Pack padded arrays for `recur`, with the addresses in `used` that it should prefetch."""
+        if any(array.dtype != self.layout.dtype for array in arrays):
+            raise TypeError("the fields have another precision than the operator")
         streams = {
             (array.ctypes.data + plane * array.strides[1], array.strides[0])
             for array in (used + self.site_tables) * (self._together > 1)
@@ -188,7 +196,7 @@ class KernelOperator(Operator):
             finish()
             if k == 0 and not self._overlaps:
                 take(products, inner)
-            for part in whole.frame(inner.inner(k)):
+            for part in whole.frame(inner.inner(k, self.layout.line)):
                 take(range(n, n + 1), part)
 
     def _job(self, products: range, region: Region, filters: int) -> Packed:
@@ -202,10 +210,10 @@ class KernelBackend(Backend[KernelOperator]):
     """The fields of a recurrence, which every operator of the same stencil and block can use."""
 
     def __init__(self, block: Block, stencil: Stencil, filters: int) -> None:
-        self.block, layout = block, stencil_layout(block, stencil.order)
+        self.block, layout = block, stencil_layout(block, stencil)
         with block.world.together():
             self._terms = self.even, self.odd = SpinorField(layout), SpinorField(layout)
-            self._stack = aligned_zeros((filters * layout.height, 4, layout.width))
+            self._stack = layout.zeros(filters)
         self._parts = np.split(self._stack, filters) if filters else []
         self.filtered = [SpinorField(layout, part) for part in self._parts]
 

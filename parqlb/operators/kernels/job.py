@@ -6,8 +6,9 @@ No choice of sizes here changes the bits of the result.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from parqlb.compiler.alignment import LINE, aligned_zeros, padded_width
+from parqlb.compiler.alignment import aligned_zeros, numbers_in_line, padded_width
 
 # Where each quantity begins in the row of sums of a Chebyshev term T: ⟨bra|T⟩, then ⟨T|W|T⟩ and
 # ⟨T|W²|T⟩ of Wilson's term W, and then T at each probe.
@@ -17,7 +18,7 @@ OVERLAP, WILSON, PROBES = 0, 2, 4
 MEASURE_EVERY = 48
 # The rows that are convolved together, sharing their neighbours in registers. A band is no thinner
 # than the deepest halo, so a product can lag by one band behind the one before it in a pass.
-BAND = LINE
+BAND = 8
 SERIES = -1  # in place of a number of real filters: one series with complex weights
 MOST_PRODUCTS = 6  # in one pass over memory; chosen, since each one more leaves a wider frame
 
@@ -30,11 +31,11 @@ class Region(NamedTuple):
     left: int
     right: int
 
-    def inner(self, bands: int) -> "Region":
-        """Return the region less so many bands at each edge, cut to whole vectors if any go."""
+    def inner(self, lag: int, line: int) -> "Region":
+        """Return it less so many bands and cache lines at each edge; in whole lines, if any go."""
         low, high, left, right = self
-        inset, right = BAND * bands, right - (right - left) % BAND * (bands > 0)
-        return Region(low + inset, high - inset, left + inset, right - inset)
+        right -= (right - left) % line * (lag > 0)
+        return Region(low + BAND * lag, high - BAND * lag, left + line * lag, right - line * lag)
 
     def frame(self, inner: "Region") -> list["Region"]:
         """Return the rectangles, four at most, that are left when `inner` is taken out."""
@@ -51,7 +52,7 @@ class ProductBatch(NamedTuple):
     """One call of the kernel: the products with H numbered `first` to `stop`, on `region`.
 
     If the block `is_alone`, the kernel fills its ghosts and takes one product after the other.
-    Otherwise it takes them in one pass, the k-th on `region.inner(k)`, which needs no new ghosts.
+    Otherwise it takes them in one pass, the k-th on `region.inner`, which needs no new ghosts.
 
     Unless `filters` is `SERIES`, the terms go into that many sums with real weights, which lie one
     below the other in one array. The overlaps of each term are then taken with itself and with the
@@ -61,7 +62,7 @@ class ProductBatch(NamedTuple):
     first: int
     stop: int
     region: Region
-    tile: tuple[int, int]  # its most rows and columns, each a multiple of `BAND`
+    tile: tuple[int, int]  # its most rows and columns, in whole bands and cache lines
     is_alone: bool
     scale: float  # 2 / radius
     filters: int
@@ -76,8 +77,9 @@ class Scratch(NamedTuple):
     measured: np.ndarray  # a tile of σz W times a term; zero between two uses
 
 
-def make_scratch(rows: int, columns: int) -> Scratch:
+def make_scratch(rows: int, columns: int, dtype: DTypeLike) -> Scratch:
     """Allocate the work arrays for tiles of at most this size, with room for their ghosts."""
-    width = padded_width(columns + 4 * LINE)
-    shapes = (rows + 3 * BAND, LINE), (BAND, LINE), (1, width), (rows, width)
-    return Scratch(*(aligned_zeros((height, 4, width)) for height, width in shapes))
+    line = numbers_in_line(dtype)
+    width = padded_width(columns + 4 * line, line)
+    shapes = (rows + 3 * BAND, line), (BAND, line), (1, width), (rows, width)
+    return Scratch(*(aligned_zeros((height, 4, width), dtype) for height, width in shapes))

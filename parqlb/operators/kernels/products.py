@@ -6,7 +6,7 @@ another. After every second product, both are added to the series' sum and sampl
 still in the cache. rows.py has the arithmetic, and this file orders it; start with `run_products`.
 
 One pass over memory takes several products. It goes through tiles of columns, and through each in
-bands of rows. Each product lags a band of rows and of columns behind the one before it, whose
+bands of rows. Each product lags a band of rows and a cache line behind the one before it, whose
 results it then finds complete, and whose source it may overwrite.
 """
 
@@ -14,17 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.compiler.alignment import LINE, WIDTH
 from parqlb.compiler.vectors import (
     address,
     flush_denormals,
     inlined,
+    lanes_of,
+    line_of,
     load,
     restore_denormals,
     spinor_row,
-    splat,
     store,
     total,
+    zero_sum,
 )
 from parqlb.operators.kernels.job import BAND, MEASURE_EVERY, OVERLAP, PROBES, SERIES, WILSON
 from parqlb.operators.kernels.rows import (
@@ -49,17 +50,17 @@ def _wrap(planes: Any, region: Any, depth: int) -> None:
 
     They are filled outwards, so that a block thinner than the halo goes round again.
     """
-    low, high, left, right = region
+    (low, high, left, right), line = region, line_of(planes)
     for row in range(low, high):
         for plane in range(4):
-            line = address(planes, (row, plane, 0))
-            if right - left >= LINE:
-                for k in range(0, LINE, WIDTH):
-                    store(line, left - LINE + k, load(line, right - LINE + k))
-                    store(line, right + k, load(line, left + k))
+            u = address(planes, (row, plane, 0))
+            if right - left >= line:
+                for k in range(0, line, lanes_of(planes)):
+                    store(u, left - line + k, load(u, right - line + k))
+                    store(u, right + k, load(u, left + k))
                 continue
             for k in range(depth):
-                line[left - 1 - k], line[right + k] = line[right - 1 - k], line[left + k]
+                u[left - 1 - k], u[right + k] = u[right - 1 - k], u[left + k]
     for k in range(2 * low):  # below and above in turn; with ny = 1 there are no ghost rows
         ghost = low - 1 - k // 2 if k % 2 else high + k // 2
         image = ghost + high - low if k % 2 else ghost - high + low
@@ -74,14 +75,14 @@ def _term_across(
     if axis is None:
         return
     (low, high, left, right), depth = tile, len(axis.taps) // 2
-    target, first_row, first_column = result
+    (target, first_row, first_column), line = result, line_of(source)
     strip, band = address(scratch.strip, (0, 0, 0)), address(scratch.band, (0, 0, 0))
-    for column in range(left, right, LINE):
+    for column in range(left, right, line):
         prepared = low - depth
         for start in range(low, high, BAND):
             stop = min(start + BAND, high)
             for row in range(prepared, stop + depth):
-                prepare_row(axis, source, row, column, packed_row(strip, row + depth - low), LINE)
+                prepare_row(axis, source, row, column, packed_row(strip, row + depth - low), line)
             prepared = stop + depth
             # A band with fewer rows convolves stale ones too, and nothing reads their results.
             convolve_band(axis.taps, packed_row(strip, start - low)[0][0], band)
@@ -107,12 +108,13 @@ def _product_on_tile(
     )
     _term_across(tables.across, source, tile, scale, result, scratch)
 
-    count, zero = (right - left + LINE - 1) // LINE * LINE, (splat(0.0), splat(0.0))
-    line, convolved = spinor_row(scratch.line, 0, 0), spinor_row(scratch.line, 0, LINE)
+    line, zero = line_of(source), (zero_sum(source), zero_sum(source))
+    count = (right - left + line - 1) // line * line
+    prepared, convolved = spinor_row(scratch.line, 0, 0), spinor_row(scratch.line, 0, line)
     found = zero, zero  # two pairs of sums over the tile
     for row in range(low, high):
         # The term along the row needs ghosts at both ends. It and the on-site terms complete H.
-        prepare_row(tables.along, source, row, left - LINE, line, count + 2 * LINE)
+        prepare_row(tables.along, source, row, left - line, prepared, count + 2 * line)
         convolve_line(tables.along.taps, scratch.line, count, streams, (row + ahead[0], *ahead[1:]))
         present = spinor_row(source, row, left)
         following = spinor_row(result[0], row - result[1], left - result[2])
@@ -151,17 +153,19 @@ def _pass(
 ) -> None:
     """Take the `products` = (first, count) in one sweep over the tiles of the job's region."""
     (low, high, left, right), (height, widest), (first, count) = job.region, job.tile, products
-    lines = (right - left + LINE - 1) // LINE
-    width = -(-lines // -(-lines * LINE // widest)) * LINE  # the tiles are about equally wide
+    line, size = line_of(fields[0]), fields[0].itemsize
+    lines = (right - left + line - 1) // line
+    width = -(-lines // -(-lines * line // widest)) * line  # the tiles are about equally wide
     for column in range(left, right, width):
-        # The columns that the pass reads, to be prefetched. For one product the processor does it.
-        reach = (column - BAND * count, min(column + width, right) + LINE) if count > 1 else (0, 0)
+        # The bytes that the pass reads, to be prefetched. For one product the processor does it.
+        reach = size * (column - line * count), size * (min(column + width, right) + line)
+        reach = reach if count > 1 else (0, 0)
         for row in range(low, high, height):
             for k in range(count):
-                lag, n = BAND * k, first + k
-                end = right - lag - ((right - left) % LINE if k else 0)
+                lag, shift, n = BAND * k, line * k, first + k
+                end = right - shift - ((right - left) % line if k else 0)
                 rows = max(row - lag, low + lag), min(row + height, high) - lag
-                columns = max(column - lag, left + lag), min(column + width - lag, end)
+                columns = max(column - shift, left + shift), min(column + width - shift, end)
                 if rows[0] < rows[1] and columns[0] < columns[1]:
                     # The first product is T_1 = H̃ T_0, without the factor 2.
                     scale = 1.0 if is_measured else job.scale if n else job.scale / 2

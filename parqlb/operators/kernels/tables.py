@@ -78,7 +78,8 @@ def build_tables(hamiltonian: Hamiltonian, layout: Layout, centre: float | None 
     slabs = padded_slabs(layout)
     phases = [_summed_links(hamiltonian, axis, layout, slabs) for axis in hamiltonian.axes]
     factors = [(Filling(layout), Filling(layout)) for _ in phases]
-    diagonal, lower, found = Filling(layout), Filling(layout), []
+    # The diagonal is rounded only once the centre is out of it, since U may have any offset.
+    diagonal, lower, found = Filling(layout, dtype=float), Filling(layout), []
     with world.together():
         for slab in slabs:
             roots = hamiltonian.roots(rows[slab], columns)
@@ -99,6 +100,7 @@ def build_tables(hamiltonian: Hamiltonian, layout: Layout, centre: float | None 
     bounds = world.broadcast(extremes.bounds(sheet.lattice, stencil, is_flat).about(centre))
     assert diagonal.stored is not None and diagonal.table is not None
     diagonal.stored -= bounds.centre
+    of_sites = diagonal.rounded(layout.dtype)
 
     def tables(has_momentum: bool, *local: Table) -> Tables:
         axes: list[Any] = [None, None]
@@ -110,8 +112,8 @@ def build_tables(hamiltonian: Hamiltonian, layout: Layout, centre: float | None 
             axes[axis] = Axis(weights, axis == 0 or None, up.table, of_down)
         return Tables(*(axes[axis] for axis in layout.axes), *local)
 
-    of_h = tables(True, diagonal.table, lower.table)
-    of_wilson = tables(False, zeros_like(diagonal.table), zeros_like(lower.table))
+    of_h = tables(True, of_sites, lower.table)
+    of_wilson = tables(False, zeros_like(of_sites), zeros_like(lower.table))
     return Built(of_h, of_wilson, bounds, extremes, max(extremes.rates(sheet.lattice)))
 
 
@@ -132,7 +134,9 @@ def link_angles(hamiltonian: Hamiltonian, axis: int, layout: Layout) -> list[np.
 
 def zeros_like(table: Table) -> Table:
     """Return a table of zeros that has the same type, and so needs no other kernel."""
-    return None if table is None else np.broadcast_to(aligned_zeros(table.shape[1:]), table.shape)
+    if table is None:
+        return None
+    return np.broadcast_to(aligned_zeros(table.shape[1:], table.dtype), table.shape)
 
 
 def _taps(taps: Taps, sign: int, cell: float) -> tuple[float, ...]:
@@ -143,8 +147,8 @@ def _taps(taps: Taps, sign: int, cell: float) -> tuple[float, ...]:
     return tuple(tap / (2 * cell) for tap in (*behind[::-1], centre, *ahead))
 
 
-def table_bytes_per_site(hamiltonian: Hamiltonian) -> int:
-    """Return the tables' memory for each site, from the coefficients' shapes on 2 × 2 sites."""
+def table_numbers_per_site(hamiltonian: Hamiltonian) -> int:
+    """Count the tables' numbers for each site, from the coefficients' shapes on 2 × 2 sites."""
     lattice = hamiltonian.sheet.lattice
     sites = np.arange(2), np.arange(min(2, lattice.ny))
     roots, local = hamiltonian.roots(*sites), hamiltonian.local(*sites)
@@ -154,15 +158,17 @@ def table_bytes_per_site(hamiltonian: Hamiltonian) -> int:
         summed = links if is_zero(links) else links + np.zeros((2, 1) if axis == 0 else (1, 2))
         tables += [(summed, *roots[axis])] * (1 + (not is_zero(roots[axis][1])))
     return sum(
-        16 for parts in tables if np.broadcast(*parts).size == np.broadcast(*np.ix_(*sites)).size
+        2 for parts in tables if np.broadcast(*parts).size == np.broadcast(*np.ix_(*sites)).size
     )
 
 
 class Filling:
     """A table that varies along the axes on which `shape`, or else its first values, do."""
 
-    def __init__(self, layout: Layout, shape: tuple[int, int] | None = None) -> None:
-        self._layout, self._shape = layout, shape
+    def __init__(
+        self, layout: Layout, shape: tuple[int, int] | None = None, dtype: type | None = None
+    ) -> None:
+        self._layout, self._shape, self._dtype = layout, shape, dtype or layout.dtype
         self.stored: Table = None
         self.table: Table = None
 
@@ -173,7 +179,7 @@ class Filling:
             shape = self._shape or np.broadcast(first, second).shape
             by_row, by_column = (shape[axis] > 1 for axis in layout.axes)
             columns = (layout.width,) * by_column
-            self.stored = aligned_zeros((layout.height if by_row else 1, 2, *columns))
+            self.stored = aligned_zeros((layout.height if by_row else 1, 2, *columns), self._dtype)
             self.table = np.broadcast_to(self.stored, (layout.height, 2, *columns))
         stored = self.stored
         filled = stored[:, :, None] if stored.ndim == 2 else stored[:, :, layout.filled_columns]
@@ -183,6 +189,14 @@ class Filling:
 
     def put_polar(self, slab: slice, size: np.ndarray, angle: np.ndarray) -> None:
         self.put(slab, size * np.cos(angle), size * np.sin(angle))
+
+    def rounded(self, dtype: type) -> Table:
+        """Return the table in a precision that may be lower than its own."""
+        if self.stored is None or self.table is None or self.stored.dtype == dtype:
+            return self.table
+        stored = aligned_zeros(self.stored.shape, dtype)
+        stored[...] = self.stored
+        return np.broadcast_to(stored, self.table.shape)
 
 
 def _summed_links(
