@@ -166,7 +166,7 @@ class Simulation(Supervised):
         self.sheet, self.position, self._has_grid = sheet, 0, False
         #: Chooses the grid if it is left out, and measures its error.
         self.review = self._review_of(problem)
-        self._prepare(map_time if duration is None else duration)
+        self._find_grid(map_time if duration is None else duration)
 
     def __repr__(self) -> str:
         lattice, unit = self.sheet.lattice, self.sheet.units.time
@@ -214,7 +214,7 @@ class Simulation(Supervised):
         if not self._has_grid:
             if time is None or steps is not None:
                 refuse_steps()
-            self._prepare(time)
+            self._find_grid(time)
         count = self._steps(steps, time)  # which refuses what cannot be reached
         end = self.time + (time or count * self.dt)
         require_same_motion(self.world, self.sheet, self.time, end)

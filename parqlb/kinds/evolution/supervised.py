@@ -139,7 +139,7 @@ class Supervised(Stepper):
     def _review_of(self, problem: Problem) -> Review:
         return Review(problem, self.world)
 
-    def _prepare(self, duration: float | None) -> None:
+    def _find_grid(self, duration: float | None) -> None:
         """Begin on the grid that is given, or on one that is chosen once the duration is known."""
         problem, (probes, halo_steps, _, map_steps) = self.review.problem, self._options
         try:
@@ -154,7 +154,7 @@ class Supervised(Stepper):
                 self._begin(self.review.chosen_sheet(duration))
         except TooManyRanks as error:
             self._go_alone(error)
-            self._prepare(duration)
+            self._find_grid(duration)
 
     def _go_alone(self, error: TooManyRanks) -> None:
         """Let each rank run the whole of a grid that is too small to be split among them."""
