@@ -15,9 +15,12 @@ import numpy as np
 from parqlb.analysis.peaks import Peak, columns
 from parqlb.analysis.run import Run
 from parqlb.analysis.signals import SIDE_LOBE, Signal, SignalSpectrum, select_signal, spectrum_of
-from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON, ShortWaves
+from parqlb.diagnostics.level_errors import DIFFERENCE_OVER_WILSON
 from parqlb.diagnostics.resolution import END_OF_THE_CONE, resolved_wave
+from parqlb.diagnostics.stencil_error import ShortWaves
+from parqlb.diagnostics.stencil_limits import trusted_wave
 from parqlb.errors import InputError
+from parqlb.operators.stencil import WILSON, Stencil
 from parqlb.qlb.error_model import FACTORS
 
 _ROUND_OFF = 1e-9  # what a strain from finite differences leaves in an energy times Δt/ħ
@@ -132,7 +135,7 @@ class ErrorEstimator:
 
 @dataclass(frozen=True)
 class StencilEstimator(ErrorEstimator):
-    """The grid's error under `chebyshev`, by the bound of diagnostics/level_errors.py."""
+    """The grid's error under `chebyshev`, by the bound of diagnostics/stencil_error.py."""
 
     def __post_init__(self) -> None:
         """This scheme needs no fitted factors."""
@@ -171,8 +174,12 @@ def trusted_energies(run: Run) -> tuple[float, float] | None:
     given, survey = run.attributes, run.survey
     if "spectral_weight" not in given or "dx" not in given:
         return None
-    cell = max(given["dx"], given["dy"] if given["ny"] > 1 else 0)
-    wave = resolved_wave(given["order"] if given.get("scheme") == "chebyshev" else None) / cell
+    cells = (given["dx"], given["dy"])[: 1 + (given["ny"] > 1)]
+    wave = resolved_wave(None) / max(cells)
+    if given.get("scheme") == "chebyshev":
+        k_x, k_y = given.get("k_max", (0.0, 0.0))
+        stencil = Stencil(given["order"], (k_x, k_y), given.get("wilson", WILSON))
+        wave = trusted_wave(stencil, cells)
     if run.units == "physical":
         wave = min(wave, END_OF_THE_CONE)
     speed = min(max(1 - given.get("mean_deformation", 0.0), 0.5), 1)

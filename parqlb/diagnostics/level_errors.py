@@ -5,17 +5,12 @@ false ladders, and smaller ones lose true ones. docs/audits.md has how often lab
 
 A scheme's error terms are means over the part of the sheet that a level reaches. The stencil also
 errs by the state's weight in waves near the grid's cut-off, which Wilson's term W measures.
-
-To first order the stencil moves the level n by ⟨n|ΔH|n⟩, and |ΔH| ≤ 2.3 W for every wave. Filter
-the state by f(H). In the mean over time, its ⟨W⟩ is Σ_n w_n f(E_n)² ⟨n|W|n⟩, where w_n is the
-level's weight and no term is negative. So ⟨n|W|n⟩ ≤ ⟨W⟩ / (w_n f(E_n)²), for any filter.
 """
 
-import json
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
 from typing import Any
@@ -327,28 +322,3 @@ class SamplingTerms(PatchTerms):
         first, second, third = (field(x + s * (axis == 0), y + s * (axis == 1)) for s in shifts)
         before, after = second - first, third - second
         return np.where(np.abs(before) < np.abs(after), before, after) / step
-
-
-@dataclass(frozen=True)
-class ShortWaves:
-    """Each valley's ⟨W⟩ under the filters f = exp(−(E − centre)² / 4 width²) of these `widths`.
-
-    All are energies in the deck's units.
-    """
-
-    centre: float
-    widths: list[float]
-    means: dict[str, list[float]]
-
-    def text(self) -> str:
-        return json.dumps(asdict(self), separators=(",", ":"))
-
-    @classmethod
-    def read(cls, text: str) -> "ShortWaves":
-        return cls(**json.loads(text))
-
-    def bound(self, valley: str, energy: float, weight: float) -> float:
-        """Return a bound on the error of a level that holds the share `weight` of the state."""
-        exponents = ((energy - self.centre) / np.array(self.widths)) ** 2 / 2
-        bounds = self.means[valley] * np.exp(np.minimum(exponents, 100))
-        return DIFFERENCE_OVER_WILSON * float(bounds.min()) / weight

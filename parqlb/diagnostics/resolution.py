@@ -15,11 +15,11 @@ import numpy as np
 from parqlb.diagnostics.patch import Patch, local_fields
 from parqlb.diagnostics.start import SUBCELL
 from parqlb.errors import InputError
-from parqlb.findings import COARSE_GRID, SHORT_WAVES, Finding
-from parqlb.model.fields import GOLDEN, ZERO, Vector, derivative, sample, terms_of, wave_number
+from parqlb.findings import COARSE_GRID, Finding
+from parqlb.model.fields import GOLDEN, Vector, derivative, sample, terms_of, wave_number
 from parqlb.model.random_fields import RandomField
 from parqlb.model.sheet import Sheet
-from parqlb.operators.stencil import WILSON, shortest_wave
+from parqlb.operators.stencil import Stencil, shortest_wave
 from parqlb.states.initial import InitialState
 
 _WAVE_LIMIT = 0.5  # radians per cell, at which a wave's energy is off by about 1%
@@ -37,13 +37,10 @@ END_OF_THE_CONE = 1.5
 SAMPLES = 192
 
 # The limits of the stencil of `chebyshev`.
-_WAVE_ERROR = 0.01  # the relative error of an energy at which all warnings begin
-_TAIL = 1.5  # a chosen margin: a state's largest momentum that matters, over its typical one
-_CONE_LIMIT = WILSON / 2  # of −M + |E − U| times a cell; at r the spurious cone has the energy E
-# Of a step's height times a cell, where it moves a level by up to about 0.5%: in general, and for
-# a wall of mass, of which only the place matters.
-_STEP_LIMIT, _WALL_STEP_LIMIT = 0.35, 1.0
-_SHORT_WAVE_LIMIT = 0.02  # of ⟨W⟩ times a cell: about that of a wave whose energy is 1% off
+#: The relative error of an energy at which all warnings begin.
+WAVE_ERROR = 0.01
+#: A chosen margin: a state's largest momentum that matters, over its typical one.
+TAIL = 1.5
 _FEWEST_SAMPLES = 32  # along an axis; a choice, which costs next to nothing
 
 
@@ -62,23 +59,37 @@ class Limits(NamedTuple):
     surface: float = _SURFACE_LIMIT
     has_y_links: bool = True  # even with ny = 1, where they are as long as a cell
     samples: tuple[int, int] = SAMPLES, SAMPLES
+    #: The typical wave numbers along x and y that fitted taps resolve, beyond that limit.
+    fitted: tuple[float, float] = 0.0, 0.0
+
+    def cells(self, kx: float, ky: float) -> tuple[float, float]:
+        """Return the largest cells for a state with these typical wave numbers."""
+        pairs = zip((kx, ky), self.fitted, strict=True)
+        along_x, along_y = (self.wave / k if k > fitted else math.inf for k, fitted in pairs)
+        return along_x, along_y
 
 
-def limits_of(sheet: Sheet, order: int) -> Limits:
-    """Return what the stencil of this order resolves.
+def limits_of(sheet: Sheet, stencil: Stencil) -> Limits:
+    """Return what a stencil resolves. `stencil_warnings` checks that its band is not too wide.
 
     The sheet is sampled less than once in a cell, or that would take longer than a short run.
     """
-    shortest = shortest_wave(order, _WAVE_ERROR)
+    shortest, (k_x, k_y) = shortest_wave(stencil.order, WAVE_ERROR), stencil.k_max
     nx, ny = (min(max(_FEWEST_SAMPLES, sites // 2), SAMPLES) for sites in sheet.lattice.shape)
     samples = (nx, ny) if sheet.lattice.ny > 1 else (SAMPLES, 1)
     # What the sheet's own waves add to a state is a small part of it, and so is their tail.
-    return Limits(resolved_wave(order), shortest, has_y_links=False, samples=samples)
+    return Limits(shortest / TAIL, shortest, False, samples, (k_x / TAIL, k_y / TAIL))
 
 
 def resolved_wave(order: int | None) -> float:
     """Return the most radians per cell that a stencil resolves, or for None lattice Boltzmann."""
-    return shortest_wave(order, _WAVE_ERROR) / _TAIL if order else _WAVE_LIMIT
+    return shortest_wave(order, WAVE_ERROR) / TAIL if order else _WAVE_LIMIT
+
+
+def largest_speeds(sheet: Sheet) -> tuple[float, float]:
+    """Return about the largest speeds along x and y, in units of the Fermi velocity."""
+    vxx, vxy, vyy = sheet.velocity(*sample_points(sheet, (_FEWEST_SAMPLES, _FEWEST_SAMPLES)))
+    return float(np.hypot(vxx, vxy).max()), float(np.hypot(vxy, vyy).max())
 
 
 def resolution_warnings(patch: Patch, initial: InitialState, limits: Limits) -> list[Finding]:
@@ -152,23 +163,6 @@ def potential_warnings(patch: Patch, dt: float) -> list[Finding]:
     return too_coarse(sheet, needs)
 
 
-def stencil_warnings(patch: Patch, order: int) -> list[Finding]:
-    """Check that the stencil resolves U and M, where the state meets them."""
-    return too_coarse(patch.sheet, [*_cone(patch, order), *_steps(patch)])
-
-
-def short_wave_warnings(sheet: Sheet, order: int, wilson: float, has_steps: bool) -> list[Finding]:
-    """Check a state in which the mean of Wilson's term has been measured as `wilson`."""
-    lattice = sheet.lattice
-    cell = max(lattice.dx, lattice.dy)
-    if (excess := wilson * cell / _SHORT_WAVE_LIMIT) <= 1:
-        return []
-    finer = _TAIL * excess ** (1 / 3 if has_steps else 1 / order)
-    cells = lattice.dx / finer, lattice.dy / finer
-    need = Need("", "the short waves that the state has developed", cells)
-    return too_coarse(sheet, [need], SHORT_WAVES)
-
-
 def largest_met(patch: Patch, measure: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> float:
     """Return the largest value of `measure` on the sites that the state reaches."""
     return max(float(np.max(patch.is_met * patch.pooled(measure, axis))) for axis in (0, 1))
@@ -214,8 +208,8 @@ def _packet(sheet: Sheet, momenta: tuple[float, float], limits: Limits) -> Itera
         wavelength = length_text(sheet, 2 * math.pi / max(kx, ky))
         if sheet.lattice.ny == 1 and limits.has_y_links:  # as long as its cells
             kx = max(kx, ky)
-        cells = (limits.wave / kx if kx else math.inf), (limits.wave / ky if ky else math.inf)
-        yield Need("initial", f"the initial state, whose typical wavelength is {wavelength}", cells)
+        text = f"the initial state, whose typical wavelength is {wavelength}"
+        yield Need("initial", text, limits.cells(kx, ky))
 
 
 def _field(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> Iterator[Need]:
@@ -230,10 +224,10 @@ def _field(sheet: Sheet, valleys: Sequence[int], limits: Limits) -> Iterator[Nee
     strongest = max((float(np.abs(curl(valley)).max()) for valley in valleys), default=0.0)
     if strongest > 0:
         length = 1 / math.sqrt(strongest)
-        cell = limits.wave * length / math.sqrt(2)  # the first Landau level has k = √2 / length
+        wave = math.sqrt(2) / length  # of the first Landau level
         where = "where the field, including the pseudo-field, is strongest"
         text = f"the magnetic length, which is {length_text(sheet, length)} {where}"
-        yield Need("magnetic_length", text, (cell, cell))
+        yield Need("magnetic_length", text, limits.cells(wave, wave))
 
 
 def _waves(sheet: Sheet, limits: Limits) -> Iterator[Need]:
@@ -289,75 +283,6 @@ def _shortest_period(
         cell_x, cell_y = (limits.surface * period / (2 * math.pi) for period in periods)
         text = f"{text} with a period of {length_text(sheet, min(periods))}"
         yield Need(subject, text, (cell_x, cell_y))
-
-
-def _cone(patch: Patch, order: int) -> Iterator[Need]:
-    """Yield the needs of a negative M or a large |E − U|, which undo Wilson's mass of a doubler."""
-    sheet, start = patch.sheet, patch.start
-    cell = max(sheet.lattice.dx, sheet.lattice.dy)
-
-    def kinetic(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.abs(sheet.energy_term(x, y) - start.energy)
-
-    mass = largest_met(patch, lambda x, y: -sheet.mass_term(x, y))
-    if np.ptp(patch.mass) == 0:  # which couples no wave to the spurious cones
-        # Only a state of all waves holds theirs, which then lie in the gap if M + r/Δx < |M|.
-        if start.has_all_waves and mass > 0:
-            text = (
-                f"the mass {energy_text(sheet, -mass)}, which moves a spurious Dirac cone of the "
-                "grid into the gap"
-            )
-            yield Need("spurious_cone", text, (_CONE_LIMIT / mass, _CONE_LIMIT / mass))
-    elif mass * cell > _CONE_LIMIT / 2:
-        undone = largest_met(patch, lambda x, y: kinetic(x, y) / 2 - sheet.mass_term(x, y))
-        largest = _CONE_LIMIT / undone
-        text = (
-            f"the negative mass M, which reaches {energy_text(sheet, -mass)} and so lets the "
-            "state leak through a spurious Dirac cone of the grid"
-        )
-        yield Need("large_mass", text, (largest, largest))
-    limit = min(limits_of(sheet, order).wave, 2 / 3 * WILSON)
-    if np.ptp(patch.energy) * cell > limit / 2:  # or else the initial state is to blame
-        size = largest_met(patch, kinetic)
-        text = (
-            f"the potential U, which differs from the state's energy by {energy_text(sheet, size)} "
-            "and so creates waves near the grid's cut-off, or excites a spurious Dirac cone"
-        )
-        yield Need("large_potential", text, (limit / size, limit / size))
-
-
-def _steps(patch: Patch) -> Iterator[Need]:
-    """Yield the needs of steps, whose heights a second difference over half cells picks out."""
-    sheet = patch.sheet
-
-    def height(field: Callable[..., np.ndarray], axis: int) -> float:
-        def bend(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-            values = field(x, y, checked=False)
-            if values.shape[axis] < 3:
-                return ZERO
-            bends = np.zeros(values.shape)
-            bends.swapaxes(0, axis)[1:-1] = np.abs(np.diff(values, 2, axis)).swapaxes(0, axis)
-            return np.minimum(bends, np.ptp(values))  # a line that grazes an edge crosses it twice
-
-        if patch.shape[axis] == 1:
-            return 0.0
-        return float(np.max(patch.is_met * patch.pooled(bend, axis, per_cell=2)))
-
-    for name, field in (("U", sheet.energy_term), ("M", sheet.mass_term)):
-        heights = height(field, 0), height(field, 1)
-        limit = _WALL_STEP_LIMIT if name == "M" and _is_wall(patch, max(heights)) else _STEP_LIMIT
-        along_x, along_y = (limit / each if each else math.inf for each in heights)
-        text = (
-            f"the sharp steps of {energy_text(sheet, max(heights))} in {name}, where the "
-            "error falls only as the square of the grid spacing, or more slowly"
-        )
-        yield Need("steps", text, (along_x, along_y))
-
-
-def _is_wall(patch: Patch, height: float) -> bool:
-    """Tell whether the state stays out of most of the mass that lies behind such a step."""
-    is_heavy = np.broadcast_to(np.abs(patch.mass) > height / 2, patch.shape)
-    return 2 * np.sum(is_heavy & patch.is_met) < np.sum(is_heavy)
 
 
 def _varies_along_y(sheet: Sheet) -> bool:

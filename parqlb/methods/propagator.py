@@ -216,7 +216,7 @@ class ContinuousPropagator(Propagator):
     def filtered_short_waves(
         self, position: float, centre: float, widths: Sequence[float]
     ) -> np.ndarray:
-        """Return this block's share of ⟨φ|W|φ⟩, with φ = exp(−(H − centre)² / 4 width²) Ψ.
+        """Return this block's share of ⟨W⟩ and ⟨W²⟩ in φ = exp(−(H − centre)² / 4 width²) Ψ.
 
-        It has a row for the present Ψ and one for the initial Ψ. The `widths` fall.
+        Its shape is (2, widths, 2), for the present and the initial Ψ. The `widths` fall.
         """

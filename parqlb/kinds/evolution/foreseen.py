@@ -9,15 +9,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from parqlb.diagnostics import resolution
-from parqlb.diagnostics.level_errors import ExpectedLadder, SamplingTerms, ShortWaves, expect_ladder
+from parqlb.diagnostics.level_errors import ExpectedLadder, SamplingTerms, expect_ladder
 from parqlb.diagnostics.model_limits import jump_warnings, smooth_model_warnings
 from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.resolution import length_text
 from parqlb.diagnostics.seams import jumping_seams
+from parqlb.diagnostics.stencil_error import ShortWaves, StencilError
+from parqlb.diagnostics.stencil_limits import stencil_warnings
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.model.lattice import LAYER_DEPTH, layer_widths
 from parqlb.model.sector import VALLEY_NAMES
+from parqlb.operators.stencil import Stencil
 from parqlb.qlb.error_model import ErrorTerms
 from parqlb.states.initial import InitialState
 from parqlb.states.spectroscopy import RandomState
@@ -138,8 +141,9 @@ def measure_short_waves(
     time: float,
     survey: Survey,
     has_all_waves: bool,
+    error: StencilError,
 ) -> ShortWaves:
-    """Measure ⟨W⟩ under a series of filters in energy. It is collective.
+    """Measure ⟨W⟩, or ⟨W²⟩ of fitted taps, under a series of filters in energy. Collective.
 
     The larger of the initial and the present state's value stands for the mean in time.
     """
@@ -149,28 +153,32 @@ def measure_short_waves(
     narrowest = _NARROWEST * units.time_scale / time if time else math.inf
     count = max(_FEWEST * has_all_waves, sum(width / cell >= narrowest for width in _WIDTHS))
     widths = [width / cell for width in (_OPEN, *_WIDTHS[:count])]
-    means = {}
+    means, power = {}, 2 if any(task.stencil.k_max) else 1
     for propagator in propagators:
         shares = propagator.filtered_short_waves(position, survey.potential / unit, widths)
-        found = abs(task.block.world.sum(shares)).max(axis=0) + _ROUND_OFF / cell
-        means[VALLEY_NAMES[propagator.task.valley]] = _three_digits(unit * found)
-    return ShortWaves(survey.potential, [unit * width for width in widths], means)
+        found = abs(task.block.world.sum(shares)).max(axis=0)[:, power - 1]
+        found += (_ROUND_OFF / cell) ** power
+        means[VALLEY_NAMES[propagator.task.valley]] = _three_digits(
+            (error.gain * unit) ** power * found
+        )
+    in_deck_units = [unit * width for width in widths]
+    return ShortWaves(survey.potential, in_deck_units, means, power, unit * error.offset)
 
 
 def foreseen_warnings(
-    patch: Patch, initial: InitialState, dt: float, scheme: str, order: int | None = None
+    patch: Patch, initial: InitialState, dt: float, scheme: str, stencil: Stencil | None = None
 ) -> list[Finding]:
     """Return the findings about a sheet and the state that starts on it.
 
-    `dt` is the time step, in internal units, and `order` that of the stencil if the scheme has one.
+    `dt` is the time step, in internal units, and `stencil` is given if the scheme has one.
     """
     sheet = patch.sheet
     if jumps := jump_warnings(sheet):  # whose spike of strain would be blamed on the grid
         return [*jumps, *_absorbers(patch, initial)]
-    limits = resolution.limits_of(sheet, order) if order else resolution.Limits()
+    limits = resolution.limits_of(sheet, stencil) if stencil else resolution.Limits()
     found = resolution.resolution_warnings(patch, initial, limits)
-    if order:
-        found += resolution.stencil_warnings(patch, order)
+    if stencil:
+        found += stencil_warnings(patch, stencil)
     else:
         found += resolution.potential_warnings(patch, dt)
     if scheme == "unitary":

@@ -155,9 +155,10 @@ class Recorder:
         return sums
 
     def _errors(self, mean: np.ndarray, square: np.ndarray) -> Series:
-        """Return the bound on the error of Ψ, from ⟨W⟩ and ⟨W²⟩ at the new samples.
+        """Return the bound on the error of Ψ, from ⟨D⟩ and ⟨D²⟩ at the new samples.
 
-        A wave's amplitude is off by min(2, W t). That is at most W t, and at most √(2 W t).
+        A wave's amplitude is off by min(2, D t). That is at most D t, and at most √(2 D t). With
+        the usual stencil, D is Wilson's term: see diagnostics/stencil_error.py.
         """
         rates = np.stack([np.sqrt(square), 2 * mean], axis=1)
         rates[0] *= bool(self._count)  # the first sample is the start itself
@@ -174,7 +175,7 @@ class Recorder:
         step = (self._count + np.arange(len(norm))) * self._sampling.every
         time = step * self._sampling.steps.dt
         if SHORT_WAVES in sums:
-            sums |= self._errors(*np.abs(sums[SHORT_WAVES]).T)
+            sums |= self._errors(*self._setup.stencil_error.means(sums[SHORT_WAVES], norm))
         if TIME_ERROR in sums:
             sums[ERROR] = np.minimum(sums[ERROR] + sums[TIME_ERROR], 2)
             self.most_time_error = max(self.most_time_error, sums[TIME_ERROR].max())

@@ -1,5 +1,6 @@
 """All that is checked and settled of an evolution before it allocates. `--check` ends here."""
 
+import math
 import pkgutil
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 
 from parqlb.arguments import is_real, require_count
 from parqlb.diagnostics.patch import Patch
-from parqlb.diagnostics.resolution import energy_text
+from parqlb.diagnostics.resolution import energy_text, largest_speeds
+from parqlb.diagnostics.stencil_error import StencilError
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.kinds import sites
@@ -60,6 +62,8 @@ class Setup:
     valleys: tuple[int, ...]
     #: Whether the stencil filters the on-site fields, as on a chosen grid if one is singular.
     filters_fields = False
+    #: How Wilson's term bounds the stencil's error, once the sheet has been examined.
+    stencil_error = StencilError()
 
     def __init__(
         self,
@@ -87,8 +91,6 @@ class Setup:
             message = "has no meaning in a curved space that moves, where Ψ has no fixed weight"
             raise InputError(f"{message}. Leave it out", "output.map_energies")
         self.stencil, self.order, self._has_maps = stencil, stencil.order, maps > 0
-        #: The order again, if the scheme is the stencil's, which has limits and errors of its own.
-        self.stencil_order = self.order if self.is_continuous else None
         self.block = block = decompose(lattice.shape, world)
         halo = max(halo_steps or 0, passes.MOST_STEPS, passes.choose_strip_depth(block))
         sites.share_surface(sheet, block, halo, _places_of_all_ranks(lattice, initial, self.probes))
@@ -121,6 +123,8 @@ class Setup:
         in_deck_units = self.dt * self.sheet.units.time_scale
         self.time_steps = TimeSteps(in_deck_units, kind.step_multiple, self.is_continuous)
         self.valleys = self._occupied_valleys()
+        if self.stencil != Stencil(self.order):
+            self.stencil_error = self.block.world.on_root(self._bound_on_error)
 
     @property
     def stops_at_samples(self) -> bool:
@@ -133,16 +137,20 @@ class Setup:
         return Patch(self.sheet, self.initial, self.valleys)
 
     def foreseen_warnings(self, patch: Patch) -> list[Finding]:
-        return foreseen_warnings(patch, self.initial, self.dt, self.scheme, self.stencil_order)
+        stencil = self.stencil if self.is_continuous else None
+        return foreseen_warnings(patch, self.initial, self.dt, self.scheme, stencil)
 
     def attributes(self, propagator: Propagator) -> dict[str, Any]:
         """Return the attributes that say what is simulated, and in which units. Collective."""
         sheet, lattice = self.sheet, self.sheet.lattice
         positions = [(lattice.x(i).item(), lattice.y(j).item()) for i, j in self.probes]
         motion = {"time_dependent": ", ".join(sheet.moving_keys), "tolerance": self.tolerance}
+        k_max, wilson, precision = self.stencil.k_max, self.stencil.wilson, self.stencil.precision
+        of_stencil = {"k_max": np.array(k_max, float), "wilson": wilson, "precision": precision}
         return {
             **sites.sheet_attributes(sheet, self.block),
             **(motion if sheet.moving_keys else {}),
+            **(of_stencil if self.is_continuous else {}),
             "scheme": self.scheme,
             "courant": self.courant,
             **{name: getattr(propagator, name) for name in ("order", "step_multiple", "has_steps")},
@@ -157,6 +165,10 @@ class Setup:
         if not (sheet.moving_keys and block.world.is_root):  # which looks at the whole sheet again
             for field in sheet.gridded_fields:
                 field.restrict(*sites.around(sheet.lattice, block.rows, block.columns, cells))
+
+    def _bound_on_error(self) -> StencilError:
+        radius = math.pi * self.courant / self.dt  # or less, since the step is rounded down
+        return StencilError.of(self.stencil, self.sheet.lattice, largest_speeds(self.sheet), radius)
 
     def _require_memory(self) -> None:
         """Refuse a grid that some node cannot hold, before the system kills a rank."""

@@ -280,7 +280,7 @@ class Simulation(Supervised):
         self._require_grid()
         series = self.recorder.series()
         self.update_warnings()
-        return with_grid_error(series, self.review.attributes(self.time))
+        return with_grid_error(series, self._attributes | self.review.attributes(self.time))
 
     def psi(self) -> np.ndarray:
         """Return the state on the whole grid. Every rank gets all of it, so it must fit on one.

@@ -116,9 +116,8 @@ class Supervised(Stepper):
         self._require_grid()
         if self.measuring_steps and self.position not in self._short_waves:
             survey, has_all_waves = self.run_warnings.survey, self._setup.initial.is_band_limited
-            measured = measure_short_waves(
-                self._continuous, self.position, self.time, survey, has_all_waves
-            )
+            now, error = (self.position, self.time), self._setup.stencil_error
+            measured = measure_short_waves(self._continuous, *now, survey, has_all_waves, error)
             self._short_waves = {self.position: measured.text()}
 
     @property

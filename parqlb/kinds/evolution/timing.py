@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parqlb.diagnostics.drive_rates import drive_bandwidth
-from parqlb.diagnostics.resolution import sample_points
+from parqlb.diagnostics.resolution import largest_speeds, sample_points
 from parqlb.kinds.evolution.grid.problem import Problem
 from parqlb.kinds.timing import seconds_of_operator, seconds_of_products
 from parqlb.methods.chebyshev.light import may_be_light
@@ -62,8 +62,6 @@ class Workload:
         """Look at some points of the sheet. It is for one rank."""
         lattice = sheet.lattice
         x, y = sample_points(sheet, (32, 32))
-        vxx, vxy, vyy = sheet.velocity(x, y)
-        speeds = float(np.hypot(vxx, vxy).max()), float(np.hypot(vxy, vyy).max())
         gap = np.abs(sheet.mass_term(x, y, checked=False)).max()
         if lattice.ny == 1:
             gap = math.hypot(gap, np.abs(sheet.vector_potential(x, y, +1)[1]).max())
@@ -71,7 +69,7 @@ class Workload:
         drive = drive_bandwidth(sheet, min(lattice.dx, lattice.dy)) if sheet.moving_keys else 0.0
         edges = lattice.x(0), lattice.y(0)
         rates = (sheet.absorption(axis, edges[axis]).item() for axis in layer_widths(lattice))
-        return cls(speeds, float(spread), drive, max(rates, default=0.0))
+        return cls(largest_speeds(sheet), float(spread), drive, max(rates, default=0.0))
 
     def seconds(self, problem: Problem, shape: tuple[int, int], duration: float) -> float:
         """Return the time that one core takes for a run of a `duration` on a grid."""

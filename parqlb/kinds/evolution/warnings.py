@@ -16,6 +16,7 @@ import numpy as np
 from parqlb.diagnostics import resolution
 from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.seams import ARRIVED, STRIP, Seam, jumping_fields, seams_to_watch
+from parqlb.diagnostics.stencil_limits import short_wave_warnings
 from parqlb.errors import InputError
 from parqlb.findings import COARSE_GRID, Finding, Findings, stored_findings
 from parqlb.kinds.evolution.foreseen import Survey, survey
@@ -51,7 +52,7 @@ class RunWarnings:
 
         foreseen, seams, self._in_reach = self._block.world.on_root(foresee)
         # Its terms evaluate the fields, which a script may go on to change.
-        if not setup.stencil_order:
+        if not setup.is_continuous:
             self.survey  # noqa: B018
         self.findings = Findings(is_issued=self._block.world.is_root)
         #: The guesses about the grid, which stand in for a measurement that cannot be made.
@@ -71,7 +72,7 @@ class RunWarnings:
 
     @cached_property
     def survey(self) -> Survey:
-        dt = None if self._setup.stencil_order else self._setup.dt
+        dt = None if self._setup.is_continuous else self._setup.dt
         return self._block.world.on_root(lambda: survey(self._patch, dt, self._has_steps))
 
     def attributes(self) -> dict[str, Any]:
@@ -112,16 +113,14 @@ class RunWarnings:
             )
             self.findings.add([Finding("missed_tolerance", text, {"run.tolerance": None})])
 
-    def update_short_waves(self, wilson: float) -> None:
-        """Add the finding about the largest ⟨W⟩ so far."""
-        setup = self._setup
-        if not (setup.stencil_order and wilson > _GROWTH * self._short_waves):
+    def update_short_waves(self, most: float) -> None:
+        """Add the finding about the largest ⟨D⟩ so far, of which the offset is no short wave."""
+        setup, wilson = self._setup, most - self._setup.stencil_error.offset
+        if not (setup.is_continuous and wilson > _GROWTH * self._short_waves):
             return
         if setup.initial.is_band_limited or any(each.code == COARSE_GRID for each in self.guesses):
             return
-        found = resolution.short_wave_warnings(
-            setup.sheet, setup.stencil_order, wilson, self._has_steps
-        )
+        found = short_wave_warnings(setup.sheet, setup.stencil, wilson, self._has_steps)
         for finding in found:
             self.guesses.replace(finding)
             self._short_waves = wilson
@@ -220,7 +219,7 @@ def _warnings_at(
     """Return the findings about the sheet at this time that repeat no known one."""
     sheet = setup.sheet.at(time)
     found = setup.foreseen_warnings(Patch(sheet, start.start, setup.valleys))
-    limits = resolution.limits_of(sheet, setup.order)
+    limits = resolution.limits_of(sheet, setup.stencil)
     found += resolution.gained_potential_warnings(sheet, setup.sheet, limits)
     when = f" (at {resolution.time_text(setup.sheet, time)})"
     return [replace(each, text=each.text + when) for each in found if not each.repeats(known)]

@@ -153,7 +153,7 @@ class ChebyshevPropagator(ContinuousPropagator):
         self, position: float, centre: float, widths: Sequence[float]
     ) -> np.ndarray:
         series, hamiltonian = self._series, self._operator
-        found = np.zeros((2, len(widths)))
+        found = np.zeros((2, len(widths), 2))
         for means, start in zip(found, (self.present(position), self._initial), strict=True):
             done = 0.0  # 1 / width² of the filters so far, which multiply
             for k, width in enumerate(widths):
@@ -166,7 +166,7 @@ class ChebyshevPropagator(ContinuousPropagator):
                 terms = 8 + math.ceil(_FILTER_TERMS * hamiltonian.radius * math.sqrt(more))
                 series.begin(series.total if k else start, expand(gaussian, terms))
                 series.extend()
-                means[k] = series.measure(series.total)[0]
+                means[k] = series.measure(series.total)
         self._running = None
         return self._area * found
 
