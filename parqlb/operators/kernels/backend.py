@@ -111,7 +111,7 @@ class KernelOperator(Operator):
         self._fixed = pack((of_h, of_wilson, self._scratch, self._probes))
         started, planes = time.perf_counter(), self.layout.zeros(fields=0)
         example = (
-            (*[planes] * 4, self._probes),
+            (*[planes] * 4, planes[None], self._probes),
             self._fixed,
             self._job(range(0), self._whole, SERIES),
             *_UNUSED,
@@ -135,12 +135,18 @@ class KernelOperator(Operator):
         other.centre, other.radius = 0.0, radius
         return other
 
-    def bind(self, *fields: SpinorField) -> Packed:
-        """Pack the even terms, the odd terms, their sum and the bra, as `recur` takes them."""
-        arrays = [field.padded for field in fields]
-        return self.bind_arrays(arrays, arrays)
+    def bind(self, *fields: SpinorField, kept: np.ndarray | None = None) -> Packed:
+        """Pack the even terms, the odd terms, their sum and the bra, as `recur` takes them.
 
-    def bind_arrays(self, arrays: list[np.ndarray], used: list[np.ndarray]) -> Packed:
+        `kept` is a stack of an even number of fields. A series copies term n to field n, modulo
+        that number.
+        """
+        arrays = [field.padded for field in fields]
+        return self.bind_arrays(arrays, arrays, kept)
+
+    def bind_arrays(
+        self, arrays: list[np.ndarray], used: list[np.ndarray], kept: np.ndarray | None = None
+    ) -> Packed:
         """Pack padded arrays for `recur`, with the addresses in `used` that it should prefetch."""
         if any(array.dtype != self.layout.dtype for array in arrays):
             raise TypeError("the fields have another precision than the operator")
@@ -149,7 +155,8 @@ class KernelOperator(Operator):
             for array in (used + self.site_tables) * (self._together > 1)
             for plane in range(array.shape[1])
         }
-        return pack((*arrays, np.array(sorted(streams), np.int64).reshape(-1, 2)))
+        kept = arrays[0][None][:0] if kept is None else kept
+        return pack((*arrays, kept, np.array(sorted(streams), np.int64).reshape(-1, 2)))
 
     def recur(
         self,

@@ -99,7 +99,7 @@ def _product_on_tile(
 
     If `is_measured`, apply σz W alone, into the scratch, and take the means of W and W² in T_n.
     """
-    (even, odd, series, bra, streams), (of_h, of_wilson, scratch, probes) = fields, fixed
+    (even, odd, series, bra, kept, streams), (of_h, of_wilson, scratch, probes) = fields, fixed
     (low, high, left, right), (n, scale, is_measured, filters) = tile, term
     source, target = (odd, even) if n & 1 else (even, odd)
     # `result` is the array that takes the product, and the row and the column at which it begins.
@@ -133,6 +133,9 @@ def _product_on_tile(
             others = spinor_row(series, row, left), spinor_row(bra, row, left)
             two_weights = address(weights, (n, 0))
             found = gather_row((present, following), two_weights, *others, count, found)
+            if len(kept):
+                copy_row(present, spinor_row(kept[n % len(kept)], row, left), count)
+                copy_row(following, spinor_row(kept[n % len(kept) + 1], row, left), count)
     if n & 1 and filters == SERIES:
         return
     for k in range(1 if is_measured or filters != SERIES else 2):
