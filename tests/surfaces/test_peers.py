@@ -19,7 +19,7 @@ def tools_on_the_path(monkeypatch):
 
 
 def test_an_absent_peer_is_reported(monkeypatch, tmp_path):
-    from benchmarks.peers import dos, hall, kpm, wavepacket
+    from benchmarks.peers import dos, hall, kpm, scaled, wavepacket
 
     def absent(name):
         raise metadata.PackageNotFoundError(name)
@@ -29,6 +29,7 @@ def test_an_absent_peer_is_reported(monkeypatch, tmp_path):
         (kpm, "pybinding-dev"),
         (dos, "pybinding-dev"),
         (hall, "pybinding-dev"),
+        (scaled, "pybinding-dev"),
         (wavepacket, "dirac-wavepacket"),
     ):
         result = json.loads(json.dumps(module.compare()))
@@ -112,7 +113,7 @@ def test_the_deck_of_the_large_dos_meets_tight_binding():
     """The continuum is 5e-4 off, and one vector counts 774 states to 3.6%."""
     from benchmarks.peers import dos
 
-    found = dos.with_parqlb(1)
+    found = dos.with_parqlb("spectrum.vectors=1")
     assert found["error"] < 1e-3 and 0.5 < found["noise"] / 0.036 < 1.5
 
 

@@ -3,11 +3,17 @@
 import json
 import os
 import shutil
-import subprocess
 import sys
+import tempfile
+import time
 from pathlib import Path
+from subprocess import CompletedProcess, run
 from typing import Any
 
+from parqlb import open_run
+
+#: The overrides that leave the grid of a deck to be chosen.
+NO_GRID = "lattice.nx=", "lattice.ny="
 ROOT = Path(__file__).resolve().parents[2]
 
 _EVERY_FIELD = [
@@ -34,19 +40,33 @@ def deck_of(case: str, nx: int, ny: int) -> tuple[Path, list[str]]:
 
 def python(*arguments: object, ranks: int = 1) -> str:
     """Run Python to its end, on one thread for each rank, and return what it printed."""
+    return process(*arguments, ranks=ranks).stdout
+
+
+def process(*arguments: object, ranks: int = 1, source: Path = ROOT) -> "CompletedProcess[str]":
+    """The same with the parqlb in `source`, and with all that is known of its end."""
     search_path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     command = [sys.executable, *map(str, arguments)]
     if ranks > 1:
         launcher = shutil.which("mpirun", path=search_path) or "mpirun"
         command = [launcher, "-n", str(ranks), *command]
     environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join(str(ROOT / part) for part in ("", "tools", "tests")),
+        "PYTHONPATH": os.pathsep.join(map(str, (source, ROOT / "tools", ROOT / "tests"))),
         "OPENBLAS_NUM_THREADS": "1",
+        "PYTHONDONTWRITEBYTECODE": "",  # pip has compiled the sources of an installed package
     }
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    done = run(command, env=environment, cwd=source, capture_output=True, text=True, check=False)
     if done.returncode:
         raise RuntimeError(f"{' '.join(command)} failed:\n{done.stderr}")
-    return done.stdout
+    return done
+
+
+def timed_deck(*words: object, ranks: int = 1, source: Path = ROOT) -> tuple[float, Any]:
+    """The seconds of `parqlb` as a whole process, and the results of its static run."""
+    with tempfile.TemporaryDirectory() as directory:
+        started = time.perf_counter()
+        process("-m", "parqlb", *words, "-o", directory, ranks=ranks, source=source)
+        return time.perf_counter() - started, open_run(directory).results
 
 
 def in_worker(measurement: str, ranks: int = 1, **arguments: object) -> Any:

@@ -199,9 +199,12 @@ SECTIONS: dict[str, Callable[[int], Result]] = {
     **{part.__name__: part for part in (kernels, paper, ranks, large, memory, startup, model)},
     **{part.__name__: part for part in (column, stencil, bump, series)},
     "driven": _comparison("driven"),
+    "groups": _comparison("groups"),
+    "release": _comparison("release"),
     "wavepacket": _comparison("peers.wavepacket"),
     "kpm": _comparison("peers.kpm"),
     "dos": _comparison("peers.dos"),
+    "scaled": _comparison("peers.scaled"),
     "hall": _comparison("peers.hall"),
     "transmission": _comparison("peers.transmission"),
 }

@@ -5,22 +5,19 @@ box. pybinding may use two threads, and spends as much time or more in several w
 """
 
 import json
-import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks.cases import python
+from benchmarks.cases import python, timed_deck
 from benchmarks.peers import availability
-from parqlb import open_run
-from parqlb.kinds.conductivity.results import ConductivityResults
 
 #: The middles of the gaps in meV, and σ_xy there in e²/h.
 GAPS, PLATEAUS = np.array([-125.5, -52.0, 52.0, 125.5]), np.array([3, 1, -1, -3])
 EXACT = "parameters.quanta=4", "lattice.nx=12", "lattice.ny=12", "conductivity.vectors=288"
-_DECK = Path(__file__).with_name("hall_plateaus.ini")
+DECK = Path(__file__).with_name("hall_plateaus.ini")
 # The side in nm, pybinding's broadening in meV, and the vectors.
 _FLAKES = (60, 60, 4), (40, 40, 3), (50, 30, 1)
 
@@ -50,13 +47,13 @@ def rows(result: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def with_parqlb(*changes: str, ranks: int = 2) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as directory:
-        started = time.perf_counter()
-        python("-m", "parqlb", _DECK, *changes, "run.verify=no", "-o", directory, ranks=ranks)
-        seconds, found = time.perf_counter() - started, open_run(directory).results
-        assert isinstance(found, ConductivityResults)
-        hall = np.interp(GAPS, found.chemical_potential, found.sigma_xy[0].sum(axis=0))
-    return {"seconds": seconds, "error": float(np.abs(hall - PLATEAUS).max())}
+    seconds, found = timed_deck(DECK, *changes, "run.verify=no", ranks=ranks)
+    return {"seconds": seconds, "error": plateau_error(found)}
+
+
+def plateau_error(found: Any) -> float:
+    hall = np.interp(GAPS, found.chemical_potential, found.sigma_xy[0].sum(axis=0))
+    return float(np.abs(hall - PLATEAUS).max())
 
 
 def _with_pybinding(side: int, broadening: int, vectors: int) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """Print energies in meV and the rippled sheet's DOS per meV, as JSON, from pybinding's KPM.
 
-The arguments are the side of the sheet in nm, and the number of random vectors.
+The arguments are the side of the sheet in nm, the scale of the lattice, and the random vectors.
 """
 
 import json
@@ -13,7 +13,8 @@ from benchmarks.peers.pybinding_ldos import BROADENING, solver
 
 def main() -> None:
     energy = np.linspace(-0.26, 0.26, 651)
-    dos = solver(float(sys.argv[1])).calc_dos(energy, BROADENING, num_random=int(sys.argv[2])).data
+    side, scale, vectors = map(int, sys.argv[1:])
+    dos = solver(side, scale).calc_dos(energy, BROADENING, num_random=vectors).data
     print(json.dumps([(1000 * energy).tolist(), (dos.astype(float) / 1000).tolist()]))
 
 

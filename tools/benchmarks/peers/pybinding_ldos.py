@@ -6,6 +6,8 @@ import numpy as np
 import pybinding as pb
 from pybinding.repository import graphene
 
+Array = np.ndarray
+
 HOPPING, BETA, BOND = -2.8, 3.37, 0.142  # eV, 1, nm
 SIZE, FIELD, BROADENING = 200, 10, 0.004  # nm, T, eV
 
@@ -15,12 +17,25 @@ def ripple(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
     return x, y, 0.4 * np.cos(2 * np.pi * x / 10)
 
 
-@pb.hopping_energy_modifier
-def stretched_bonds(
-    x1: np.ndarray, y1: np.ndarray, z1: np.ndarray, x2: np.ndarray, y2: np.ndarray, z2: np.ndarray
-) -> np.ndarray:
-    length = np.sqrt((x1 - x2) ** 2 + (y1 - y2) ** 2 + (z1 - z2) ** 2)
-    return HOPPING * np.exp(-BETA * (length / BOND - 1))
+def stretched_bonds(scale: float) -> object:
+    @pb.hopping_energy_modifier
+    def hopping(x1: Array, y1: Array, z1: Array, x2: Array, y2: Array, z2: Array) -> Array:
+        length = np.sqrt((x1 - x2) ** 2 + (y1 - y2) ** 2 + (z1 - z2) ** 2)
+        return HOPPING / scale * np.exp(-BETA * (length / (scale * BOND) - 1))
+
+    return hopping
+
+
+def honeycomb(scale: float) -> "pb.Lattice":
+    """pybinding's graphene, with bonds that are so many times as long and as weak."""
+    bond = scale * BOND
+    lattice = pb.Lattice([3**0.5 * bond, 0], [3**0.5 / 2 * bond, 1.5 * bond])
+    lattice.add_sublattices(("A", [0, -bond / 2]), ("B", [0, bond / 2]))
+    lattice.add_hoppings(
+        *((cell, "A", "B", HOPPING / scale) for cell in ([0, 0], [1, -1], [0, -1]))
+    )
+    lattice.min_neighbors = 2
+    return lattice
 
 
 def peaks(energy: np.ndarray, ldos: np.ndarray) -> np.ndarray:
@@ -31,16 +46,17 @@ def peaks(energy: np.ndarray, ldos: np.ndarray) -> np.ndarray:
     return energy[at + 1] + offset * (energy[1] - energy[0])
 
 
-def solver(size: float) -> "pb.chebyshev.KPM":
+def solver(size: float, scale: float = 1) -> "pb.chebyshev.KPM":
     model = pb.Model(
-        graphene.monolayer(),
+        honeycomb(scale),
         pb.rectangle(size, size),
         ripple,
-        stretched_bonds,
+        stretched_bonds(scale),
         graphene.constant_magnetic_field(FIELD),
     )
     # Known bounds spare pybinding its search for them.
-    return pb.kpm(model, energy_range=(3.01 * HOPPING, -3.01 * HOPPING), num_threads=1, silent=True)
+    edge = -3.01 * HOPPING / scale
+    return pb.kpm(model, energy_range=(-edge, edge), num_threads=1, silent=True)
 
 
 def main() -> None:

@@ -1,0 +1,81 @@
+"""A long spectrum and a long conductivity, against release 0.2, as whole processes on one core.
+
+The release runs on the coarsest grid of which it does not warn, and this checkout chooses its own.
+"""
+
+import subprocess
+import tempfile
+from bisect import bisect_left
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from benchmarks.cases import NO_GRID, ROOT, process, timed_deck
+from benchmarks.peers import availability, dos, hall
+
+_COMMIT = "0850fab"
+_DISORDER = "fields.disorder_rms=10", "fields.disorder_length=10"
+_MOST_POINTS = 2048  # along a side, in the search for a grid
+
+
+def _peak_error(found: Any) -> float:
+    return dos.quality(found.energy, found.dos.sum(0))["error"]
+
+
+# Each case has its deck and overrides, the function that measures its error, and words for that.
+_CASES: dict[str, tuple[list[Any], Callable[[Any], float], str]] = {
+    "spectrum": ([dos.DECK, *dos.TEN_TIMES, "spectrum.vectors=16"], _peak_error, "of the peaks"),
+    "conductivity": (
+        [hall.DECK, *_DISORDER, "parameters.quanta=140", "conductivity.vectors=64"],
+        hall.plateau_error,
+        "e²/h on the plateaus",
+    ),
+}
+
+
+def compare() -> dict[str, Any]:
+    result = availability("pydantic")  # which the release needs
+    if not result["installed"]:
+        return result
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", _COMMIT], cwd=ROOT, capture_output=True)
+        if archive.returncode:
+            return {"installed": False, "reason": f"this is no git checkout that has {_COMMIT}"}
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        result["races"] = {kind: _race(kind, Path(folder)) for kind in _CASES}
+    return result
+
+
+def rows(result: dict[str, Any]) -> list[tuple[str, str]]:
+    if not result["installed"]:
+        return [("release", result["reason"])]
+    table = []
+    for kind, (old, new) in result["races"].items():
+        text = "{seconds:.1f} s on {grid[0]} x {grid[1]}, within {error:.1e} " + _CASES[kind][2]
+        ratio = f"{new['seconds'] / old['seconds']:.2f} of the release's time"
+        table += [(kind, f"{ratio}: {text.format(**new)}"), ("  the release", text.format(**old))]
+    return table
+
+
+def _race(kind: str, release: Path) -> list[dict[str, Any]]:
+    words, error_of, _ = _CASES[kind]
+    entries = []
+    for source, grid in ((release, _coarsest_grid(words, release)), (ROOT, NO_GRID)):
+        timed_deck(*words, *grid, f"{kind}.vectors=4", source=source)  # fills the cache of kernels
+        seconds, found = timed_deck(*words, *grid, source=source)
+        shape = len(found.x), len(found.y)
+        entries.append({"seconds": seconds, "grid": shape, "error": error_of(found)})
+    return entries
+
+
+def _coarsest_grid(words: list[Any], release: Path) -> tuple[str, str]:
+    """Bisect for the least square grid with no warning, and then for the least ny beside its nx."""
+
+    def keys(nx: int, ny: int) -> tuple[str, str]:
+        return f"lattice.nx={nx}", f"lattice.ny={ny}"
+
+    def is_quiet(nx: int, ny: int) -> bool:
+        return not process("-m", "parqlb", *words, *keys(nx, ny), "--check", source=release).stderr
+
+    nx = bisect_left(range(_MOST_POINTS), True, lo=8, key=lambda n: is_quiet(n, n))
+    return keys(nx, bisect_left(range(nx), True, lo=8, key=lambda n: is_quiet(nx, n)))
