@@ -209,8 +209,10 @@ def combine(shares: Iterable[int]) -> int:
 
 def totals(world: World, shares: Mapping[Any, list[int]]) -> dict[Any, int]:
     """Add up each array's shares over all ranks. Collective."""
-    ranks = world.gather({name: combine(parts) for name, parts in shares.items()})
-    return {name: combine(rank[name] for rank in ranks) for name in shares}
+    # In halves of 32 bits, since MPI does not promise that a sum wraps round.
+    halves = np.array([divmod(combine(parts), 2**32) for parts in shares.values()], np.int64)
+    summed = zip(shares, world.sum(halves).tolist(), strict=True)
+    return {name: combine([high << 32, low]) for name, (high, low) in summed}
 
 
 def seal(file: h5py.File, small: Mapping[str, np.ndarray], entries: Checksums) -> None:
