@@ -70,7 +70,7 @@ def write_results(
     entries: hdf5.Checksums = {}
     with SharedFile(path, world, datasets, describe) as shared:
         for name, each in filled.items():
-            corner, shares = (each.block.rows[0], each.block.columns[0]), {}
+            corner, shares = (each.block.rows.start, each.block.columns.start), {}
             for index in range(each.leading[0]):
                 if (data := each.read(index)) is None:
                     data = np.zeros((*each.leading[1:], 0, 0), each.dtype)

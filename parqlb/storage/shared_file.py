@@ -315,7 +315,7 @@ class SharedFile:
 
 def _gathered(block: Block, read: SlabReader, piece: slice, components: int) -> np.ndarray:
     """Return some local rows, read in slabs so that the reader's temporaries stay small."""
-    count, height = piece.stop - piece.start, block.slabs()[0].stop
+    count, height = piece.stop - piece.start, max(1, block.slabs()[0].stop)
     if 0 < count <= height:
         return read(piece)
     data = np.empty((components, count, len(block.columns)), complex)
