@@ -44,8 +44,8 @@ class Queue(Generic[Job, Result]):
         self._taken = self._dealt = 0
         self._hand = _Hand(lambda number: work(jobs[number]))
 
-    def take(self, count: int) -> dict[int, Result]:
-        """Wait for the next jobs, and return the results that this rank has, by their numbers.
+    def take(self, count: int) -> dict[Job, Result]:
+        """Wait for the next jobs, and return those that this rank has done, with their results.
 
         The call is collective. If a job fails or a stop is due, all ranks raise.
         """
@@ -66,7 +66,7 @@ class Queue(Generic[Job, Result]):
         self._taken = numbers.stop
         if self._taken == len(self._jobs):
             self._context.close()
-        return own
+        return {self._jobs[number]: result for number, result in own.items()}
 
     def _wait_for(self, numbers: range) -> None:
         world, hand = self._world, self._hand
@@ -162,7 +162,8 @@ class _Hand:
 
 def share_to_root(world: World, jobs: Sequence[Job], work: Callable[[Job], Result]) -> list[Result]:
     """Do each job on one rank. Return the results in order on rank 0, and none on the others."""
-    arrived = exchange(world, {0: Queue(world, jobs, work).take(len(jobs))})
+    queue = Queue(world, range(len(jobs)), lambda number: work(jobs[number]))
+    arrived = exchange(world, {0: queue.take(len(jobs))})
     found = {number: result for each in arrived.values() for number, result in each.items()}
     return [found[number] for number in sorted(found)]
 

@@ -1,11 +1,12 @@
-"""The transmission between two leads. Each rank takes whole energies."""
+"""The transmission between two leads. The ranks share its energies and valleys."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,22 +14,22 @@ import numpy as np
 from parqlb.accuracy.allowance import Allowance
 from parqlb.accuracy.request import K_GRID_KEY
 from parqlb.arguments import plural, require_real
-from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.diagnostics.memory import Remedy, fewer, largest_that_fits, require_memory
-from parqlb.diagnostics.model_limits import model_warnings
-from parqlb.diagnostics.resolution import column_warnings, energy_text
-from parqlb.diagnostics.seams import jumping_fields
+from parqlb.diagnostics.resolution import energy_text
 from parqlb.errors import InputError
 from parqlb.findings import Finding, stored_findings
 from parqlb.kinds.sites import share_surface
 from parqlb.kinds.static import StaticCalculation, as_numbers
 from parqlb.kinds.static_setup import StaticSetup
 from parqlb.kinds.transmission import TOLERANCE
+from parqlb.kinds.transmission.foreseen import sheet_warnings
 from parqlb.kinds.transmission.function import transmission
-from parqlb.kinds.transmission.grid import chosen_grid, coarser, is_relaxed
+from parqlb.kinds.transmission.grid import chosen_grid, coarser, is_relaxed, require_few_sites
 from parqlb.kinds.transmission.lead_checks import check_leads
 from parqlb.kinds.transmission.misses import Misses
 from parqlb.kinds.transmission.orientation import transparency
+from parqlb.kinds.transmission.record import SCALARS, Entry, Record
+from parqlb.kinds.transmission.sharing import Jobs
 from parqlb.methods.slicing.landauer import LEAST_TOLERANCE, Conductor, Solution
 from parqlb.methods.slicing.leads import Lead
 from parqlb.methods.slicing.slices import SlicingSurvey, survey_for_slicing
@@ -36,19 +37,21 @@ from parqlb.methods.slicing.widths import Aim, Total
 from parqlb.model.lattice import refuse_oblique
 from parqlb.model.sector import VALLEY_NAMES, Sector
 from parqlb.operators.vectors import whole_block
+from parqlb.parallel.groups import divide
 from parqlb.parallel.memory import fullest_node
-from parqlb.parallel.queue import share_out
+from parqlb.parallel.parcels import exchange
+from parqlb.parallel.queue import Queue, share_out
 from parqlb.parallel.stopping import StopRequested
 from parqlb.results.choice import spread
 from parqlb.runner.calculation import Arrays, checkpoints_on_disk
+from parqlb.storage.checkpoint import Saved
+from parqlb.storage.results import BlockDataset
 
 __all__ = ["Transmission", "transmission"]  # as the kind's entry names them
 
 _KEY = "transmission.energies"
 _TOLERANCES = LEAST_TOLERANCE, 0.1
 _MOST_PHASE = 1e6  # round-off in it stays below the least tolerance; 1 eV over 0.6 mm
-# One matrix of so many waves takes 16 GiB, and a look at so many sites half a minute.
-_MOST_WAVES, _MOST_SITES = 2**15, 10**8
 # A width that is not given holds so many modes, and is so many lengths at least, so that the sum
 # over k_y is close to its integral.
 _MODES, _LEAST_ASPECT = 400, 10
@@ -57,9 +60,13 @@ _MODES, _LEAST_ASPECT = 400, 10
 _AMPLE_WAVES, _TIMES_THE_OPEN = 384, 3
 _FORESEEN_ENERGIES = 8  # from which the time of all is foreseen
 _SPARE_WAVES = 4  # beyond the open ones, without which no error could be measured
-_COPIES = 6  # of `transmission`: the angles, and both on their way to a file or a script
-_SCALARS = ("conductance", "conductance_error", "transmission_error", "unitarity", "fano")
-_EFFORT = ("waves", "slices", "wave_error")
+# Of a rank's results: themselves, the angles, and both on their way to a file. A script gets as
+# many of all results.
+_COPIES = 3
+_MODES_AT_ONCE = 2**18  # on a rank; their solutions take 20 MB until they are recorded
+# An energy is shared in parts if it takes so many seconds, and a rank would have fewer whole jobs
+# than this. With more, the ranks that wait for the last job lose under 6%.
+_WORTH_SPLITTING, _AMPLE_JOBS = 0.05, 8
 
 
 class Transmission(StaticCalculation):
@@ -67,6 +74,7 @@ class Transmission(StaticCalculation):
 
     kind = "transmission"
     length_key = size_key = _KEY
+    large_names = ("transmission", "angle")
 
     def __init__(self, setup: StaticSetup, *, energies: Any, tolerance: float = TOLERANCE) -> None:
         super().__init__(setup)
@@ -93,7 +101,7 @@ class Transmission(StaticCalculation):
         if setup.sheet.lattice.left_out:
             asked = setup.sheet, self._energies, self._tolerance, self.accuracy
             shape = self.world.on_root(lambda: chosen_grid(*asked))
-            _require_few_sites(shape, "lattice.ly")
+            require_few_sites(shape, "lattice.ly")
             self.setup = setup = StaticSetup(
                 setup.sheet.on_grid(*shape),
                 self.world,
@@ -102,12 +110,14 @@ class Transmission(StaticCalculation):
                 setup.request,
                 setup.momenta,
             )
-        _require_few_sites(setup.block.shape, setup.size_key)
+        require_few_sites(setup.block.shape, setup.size_key)
         self._is_integral = setup.request.chooses_momenta
         self._sheet = sheet = setup.sheet.with_column_momenta(0.0, 0.0)
         is_measured = setup.request.chooses_grid and is_relaxed(sheet)
         self._twin = coarser(sheet) if is_measured else None
         self.step_multiple = self.batch = self.world.size
+        self._queue: Queue[int, tuple[Solution, Total]] | None = None
+        self._has_slices, self._reads_old_layout = self.world.size == 1, False
         sector = Sector(sheet, setup.valleys[0])
         sector.require_one_cone("a transmission")
         self._solved_valleys = setup.valleys if sector.time_reverse is None else setup.valleys[:1]
@@ -126,6 +136,11 @@ class Transmission(StaticCalculation):
     def target(self) -> int:
         return len(self._energies)
 
+    @cached_property
+    def _typical(self) -> list[float]:
+        """A few energies that are spread over all, from which the work is foreseen."""
+        return spread(sorted(self._energies), _FORESEEN_ENERGIES)
+
     def examine(self, is_gathered: bool = False) -> None:
         super().examine(is_gathered)
         ends = min(self._energies), max(self._energies)
@@ -142,14 +157,15 @@ class Transmission(StaticCalculation):
         if self._twin is not None:
             block = replace(whole_block(self._twin.lattice.shape), world=self.world)
             share_surface(self._twin, block, self.setup.order // 2)
-        shape = len(self.setup.valleys), self.target
-        with self.world.together():
-            self._found = {name: np.full(shape, np.nan) for name in (*_SCALARS, *_EFFORT)}
-            self._found["transmission"] = np.full((*shape, len(self._numbers)), np.nan)
+        self._record = Record(self.world, len(self.setup.valleys), self.target, self._numbers)
+        own = self._energies[self._record.own]
+        of_leads = [[self._of_open_modes(lead, e) for e in own] for lead in self._left_leads]
+        parts = exchange(self.world, {0: np.array(of_leads)})
+        self._flat = np.hstack([parts[n] for n in sorted(parts)]) if parts else np.zeros(0)
 
     def work(self) -> str:
         lead, count, momenta = self._conductors[0].leads[0], self.target, self.setup.momenta.size
-        most = max(len(lead.open_numbers(energy, self._width)) for energy in self._energies)
+        most = max(len(lead.open_numbers(end(self._energies), self._width)) for end in (min, max))
         return (
             f"{count} {'energy' if count == 1 else 'energies'} with up to "
             f"{plural(most, 'open mode')} in a valley, "
@@ -159,8 +175,7 @@ class Transmission(StaticCalculation):
         )
 
     def seconds(self) -> float:
-        energies = spread(sorted(self._energies), _FORESEEN_ENERGIES)
-        each = np.mean([self._seconds_of(energy, self._is_integral) for energy in energies])
+        each = np.mean([self._seconds_of(energy, self._is_integral) for energy in self._typical])
         return self.target * float(each) + sum(c.seconds_of_sampling() for c in self._conductors)
 
     def conclude(self) -> None:
@@ -181,28 +196,42 @@ class Transmission(StaticCalculation):
         with suppress(StopRequested), self.one_thread():  # the run itself is done
             done = dict(share_out(self.world, rows, integrals))
             conductance, _, error = np.transpose([done[row] for row in rows])
-            self.findings.add(self._misses().of_width(rows, conductance, error))
+            compare = partial(self._misses().of_width, rows, conductance, error)
+            self.findings.add(self.world.on_root(compare))
 
     def advance(self, steps: int) -> None:
-        end = min(self._step + steps, self.target)
-        with self.one_thread():
-            for number, solutions in share_out(self.world, range(self._step, end), self._solve):
-                for valley, solution in enumerate(solutions):
-                    self._add(valley, number, *solution)
-        self._step = end
-        if end == self.target:
-            self.findings.add(self._misses().findings())
+        jobs, each = self._jobs, len(self._conductors)
+        first, end = each * self._step, each * min(self._step + steps, self.target)
+        if not self._has_slices:
+            jobs.share_slices(self.world, self._typical)
+            self._has_slices = True
+        at_once = each * self.world.size * max(1, _MODES_AT_ONCE // len(self._numbers))
+        for start in range(first, end, at_once):
+            some = range(start, min(start + at_once, end))
+            self._record.add(self._entries(self._solve(some)))
+            self._step = some.stop // each
+        if self._step == self.target:
+            self.findings.add(self.world.on_root(self._misses().findings))
 
     def results(self) -> Arrays:
-        ky = 2 * math.pi / self._width * np.array(self._numbers)
-        angle = [[lead.modes(e, ky).angle for e in self._energies] for lead in self._left_leads]
-        found = {name: values.copy() for name, values in self._found.items()}
-        found |= {"energy": self._given, "ky": ky, "angle": np.array(angle)}
-        found["flat_conductance"] = np.array(
-            [[self._of_open_modes(lead, e) for e in self._energies] for lead in self._left_leads]
-        )
+        """Return them on rank 0, and on the others only if each rank is to get all results."""
+        found: Arrays = {name: values.copy() for name, values in self._record.scalars.items()}
+        found |= {"energy": self._given, "ky": self._ky, "flat_conductance": self._flat}
+        found |= {"valley": np.array(self.setup.valleys)} | self.setup.coordinates()
         del found["wave_error"]
-        return found | {"valley": np.array(self.setup.valleys)} | self.setup.coordinates()
+        return self.world.broadcast(found) if self._is_gathered else found
+
+    def large_results(self, finished: bool) -> Mapping[str, BlockDataset]:
+        record, ky = self._record, self._ky
+
+        def angles(valley: int) -> np.ndarray:
+            lead, found = self._left_leads[valley], np.empty(record.modes.shape[1:])
+            for row, energy in zip(found, self._energies[record.own], strict=True):
+                row[:] = lead.modes(energy, ky).angle
+            return found
+
+        modes = record.dataset(record.modes.__getitem__)
+        return {"transmission": modes, "angle": record.dataset(angles)}
 
     def attributes(self) -> dict[str, Any]:
         found = super().attributes() | {
@@ -212,40 +241,57 @@ class Transmission(StaticCalculation):
             "width_is_chosen": self._is_width_chosen,
             "is_integral": self._is_integral,
             "is_uniform": self._is_uniform,
+            "modes_in_state": True,
             "transparency": self._transparency.stored() if self._transparency else "",
         }
         return {name: value for name, value in found.items() if name != "order"}
 
+    def adopt(self, attributes: Mapping[str, Any]) -> None:
+        """Note a checkpoint that has the modes in its history. A results file says `finished`."""
+        self._reads_old_layout = not attributes.keys() & {"modes_in_state", "finished"}
+
+    def fields(self) -> Mapping[str, Saved]:
+        return {} if self._reads_old_layout else {"transmission": self._record.pairs}
+
     def history(self) -> Arrays:
-        return self._found
+        return self._record.scalars
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
-        self._step, self._found = step, {name: np.array(history[name]) for name in self._found}
+        self._step, self._reads_old_layout = step, False
+        self._record.restore(history)
         self.findings.add(stored_findings(attributes))
 
     def checkpoint_bytes(self) -> int:
-        columns = self._numbers.stop - self._numbers.start + len(_SCALARS + _EFFORT)
+        columns = self._numbers.stop - self._numbers.start + len(SCALARS)
         return 8 * len(self.setup.valleys) * self.target * columns
 
     def disk_needed(self) -> int:
         return checkpoints_on_disk(self.checkpoint_bytes()) + 2 * self.checkpoint_bytes()
 
-    def _solve(self, number: int) -> list[tuple[Solution, Total]]:
-        """Return each valley's modes and total at one energy, by time reversal if it holds."""
-        energy, shifts, found = self._energies[number], self.setup.momenta.fractions(1), []
-        # A run that chooses nothing is held to its tolerance alone.
-        aim = self._aim if self.setup.request.chosen else replace(self._aim, accuracy=math.inf)
-        for each in self._conductors:
-            if self._is_integral:
-                solution = each.solve(energy, aim.tolerance, aim.most_waves)
-                found.append((solution, aim.integral(each, energy)))
-            else:
-                solution = aim.solve(each, energy)
-                found.append((solution, aim.mean(each, energy, shifts, solution)))
-        if len(found) < len(self.setup.valleys):
-            solution, is_plain = found[0][0].reversed(), len(shifts) == 1 and not self._is_integral
-            found.append((solution, Total.of(solution) if is_plain else found[0][1]))
-        return found
+    @property
+    def _ky(self) -> np.ndarray:
+        return 2 * math.pi / self._width * np.array(self._numbers)
+
+    def _solve(self, some: range) -> dict[int, tuple[Solution, Total]]:
+        """Do the next jobs on all ranks, and return those whose results this rank has."""
+        jobs = self._jobs
+        if self._is_split:
+            with self.one_thread():
+                return jobs.solve_in_parts(self.world, some)
+        if self._queue is None:
+            left = range(some.start, len(jobs))
+            self._queue = Queue(self.world, left, jobs.solve, self.one_thread)
+        return self._queue.take(len(some))
+
+    def _entries(self, found: Mapping[int, tuple[Solution, Total]]) -> Iterator[Entry]:
+        """Yield what some jobs have found, and what time reversal gives for the other valley."""
+        is_plain = not self._is_integral and self.setup.momenta.size == 1
+        for job, (solution, total) in found.items():
+            number, valley = divmod(job, len(self._conductors))
+            yield valley, number, solution, total
+            if len(self._conductors) < len(self.setup.valleys):
+                other = solution.reversed()
+                yield 1, number, other, Total.of(other) if is_plain else total
 
     def _of_open_modes(self, lead: Lead, energy: float) -> float:
         """Return the conductance of a lead alone, averaged over k_y as that of the sheet is."""
@@ -259,28 +305,28 @@ class Transmission(StaticCalculation):
         shifts = None if is_integral else self.setup.momenta.size
         return sum(self._aim.seconds(each, energy, shifts) for each in self._conductors)
 
-    def _add(self, valley: int, number: int, solution: Solution, total: Total) -> None:
-        """Enter the modes of a solution into the results, with Landauer's conductance."""
-        scattering, errors, conductance = solution.scattering, solution.errors[0], total.conductance
-        row = {
-            "conductance": conductance,
-            "conductance_error": total.error,
-            "transmission_error": errors.max(initial=0),
-            "unitarity": scattering.unitarity,
-            "fano": min(1, total.noise / conductance) if conductance > 0 else math.nan,
-            "transmission": 0.0,
-            **{name: getattr(solution, name) for name in _EFFORT},
-        }
-        for name, value in row.items():
-            self._found[name][valley, number] = value
-        places, own = np.array(solution.numbers, int) - self._numbers.start, len(self._numbers)
-        is_kept = (places >= 0) & (places < own)  # the others are open only on the right
-        modes = self._found["transmission"][valley, number]
-        modes[places[is_kept]] = scattering.transmission[is_kept]
+    def _divide(self) -> None:
+        """Choose whether the ranks share whole jobs or their parts, and so how many can work."""
+        ranks, momenta, aim = self.world.size, self.setup.momenta, self._aim
+        # A run that chooses nothing is held to its tolerance alone.
+        aim = aim if self.setup.request.chosen else replace(aim, accuracy=math.inf)
+        shifts = None if self._is_integral else momenta.fractions(1)
+        self._jobs = jobs = Jobs(self._conductors, self._energies, aim, shifts)
+
+        def parts_of_a_job() -> int:
+            first, count = self._conductors[0], None if self._is_integral else momenta.size
+            energy = max(self._typical, key=lambda each: aim.seconds(first, each, count))
+            is_long = aim.seconds(first, energy, count) > _WORTH_SPLITTING
+            return aim.parts(first, energy, count) if is_long else 1
+
+        are_few = ranks > 1 and len(jobs) < _AMPLE_JOBS * ranks
+        parts = self.world.on_root(parts_of_a_job) if are_few else 1
+        self._is_split, self.division = parts > 1, divide(ranks, len(jobs) * parts)
 
     def require_memory(self, is_gathered: bool) -> None:
         """Find the leads, the width and the modes, and refuse a run that does not fit."""
         lattice, node = self._sheet.lattice, fullest_node(self.world)
+        self._is_gathered = is_gathered
         surveys, leads, self._lead_warnings = self.world.on_root(self._look)
         self._is_uniform = all(each.is_uniform for each in surveys)
         self._left_leads = [leads[valley][0] for valley in self.setup.valleys]
@@ -308,10 +354,14 @@ class Transmission(StaticCalculation):
         def bytes_for(waves: float, of_results: float = 1.0) -> float:
             """Return the memory for so many waves, and for a share of the results."""
             of_each = (each.bytes_for(math.ceil(waves)) for each in self._conductors)
-            return _COPIES * of_results * self.checkpoint_bytes() + sum(of_each)
+            return _COPIES * of_results * held_bytes + sum(of_each)
 
         modes, count = self._numbers.stop - self._numbers.start, self.target
-        fewest, likely = (modes, modes) if self._is_uniform else self._require_waves()
+        own = modes * math.ceil(count / self.world.size) + len(SCALARS) * count
+        held_bytes = 8 * len(self.setup.valleys) * own + is_gathered * self.checkpoint_bytes()
+        fewest = likely = modes
+        if not self._is_uniform:
+            fewest, likely = self.world.on_root(self._require_waves)
         unit = f" {self._sheet.units.length}".rstrip()
         narrower = Remedy(
             "lattice.ly",
@@ -330,6 +380,7 @@ class Transmission(StaticCalculation):
             most = max(fewest, int(share * most))
         self._aim = Aim(self._tolerance, self.accuracy, most)
         self.memory = min(bytes_for(likely), node.room)
+        self._divide()
 
     def _look(self) -> tuple[list[SlicingSurvey], dict[int, tuple[Lead, Lead]], list[Finding]]:
         """Survey the sheet and its leads on rank 0, which holds the whole surface."""
@@ -361,35 +412,10 @@ class Transmission(StaticCalculation):
         return count + _SPARE_WAVES, count + 2 * margins[:3][-1]
 
     def _foreseen_warnings(self) -> list[Finding]:
-        sheet, valleys, lattice = self._sheet, self.setup.valleys, self._sheet.lattice
-        window = EnergyWindow(sheet, valleys, (min(self._energies), max(self._energies)))
-        findings = [*self._lead_warnings, *model_warnings(window.patch)]
-        if lattice.ny == 1:
-            return [*findings, *column_warnings(sheet)]
-        if lattice.boundary_y == "absorbing":
-            text = (
-                "boundary_y = absorbing has no effect: a transmission is periodic along y, and "
-                "nothing absorbs. For a ribbon, put a wall of mass along the seam"
-            )
-            findings.append(Finding("no_effect", text, {"lattice.boundary_y": "periodic"}))
-        if not self._is_uniform and (fields := jumping_fields(sheet, valleys, 1)):
-            text = (
-                f"there is a jump in {' and '.join(fields)} at the seam at y = ±ly/2, which "
-                "scatters like any other. Use a larger ly, or fields that are periodic along y"
-            )
-            findings.append(Finding("seam", text, {"lattice.ly": None}))
-        return findings
+        ends = min(self._energies), max(self._energies)
+        of_sheet = sheet_warnings(self._sheet, self.setup.valleys, ends, self._is_uniform)
+        return [*self._lead_warnings, *of_sheet]
 
     def _misses(self) -> Misses:
         limits = self._aim, self._is_uniform, self._allowed_waves, self.setup.request.chosen
-        return Misses(self._sheet, self._energies, self._found, *limits)
-
-
-def _require_few_sites(shape: tuple[int, int], key: str) -> None:
-    if shape[1] > _MOST_WAVES or math.prod(shape) > _MOST_SITES:
-        raise InputError(
-            f"a transmission takes at most ny = {_MOST_WAVES:,} and {_MOST_SITES:,} sites in all, "
-            "not {:,} x {:,}. They only bound its waves and slices, which it chooses by "
-            "itself".format(*shape),
-            key,
-        )
+        return Misses(self._sheet, self._energies, self._record.scalars, *limits)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from parqlb.accuracy.survey import Shape, SheetSurvey
+from parqlb.errors import InputError
 from parqlb.methods.slicing.cross_sections import INVERSE_SPEED, TILT, CrossSections
 from parqlb.methods.slicing.slices import may_vary_along_y
 from parqlb.model.fields import off_grid
@@ -14,6 +15,19 @@ from parqlb.parallel.world import World
 _RATIO = 1.5  # of the sites along an axis, between two grids on which a sheet relaxes
 _MOST_RELAXED = 700**2  # sites, which relax in some seconds
 _SAMPLES = 96  # along each axis, at which two relaxed sheets are compared
+# One matrix of so many waves takes 16 GiB, and a look at so many sites half a minute.
+_MOST_WAVES, _MOST_SITES = 2**15, 10**8
+
+
+def require_few_sites(shape: tuple[int, int], key: str) -> None:
+    """Refuse a grid that would take too long to survey, or allow too many waves."""
+    if shape[1] > _MOST_WAVES or math.prod(shape) > _MOST_SITES:
+        raise InputError(
+            f"a transmission takes at most ny = {_MOST_WAVES:,} and {_MOST_SITES:,} sites in all, "
+            "not {:,} x {:,}. They only bound its waves and slices, which it chooses by "
+            "itself".format(*shape),
+            key,
+        )
 
 
 def is_relaxed(sheet: Sheet) -> bool:

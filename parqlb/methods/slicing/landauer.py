@@ -6,12 +6,13 @@ et al., arXiv:cond-mat/0603315.
 
 import copy
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from parqlb.methods.slicing.leads import Lead
+from parqlb.methods.slicing.leads import Lead, Modes
 from parqlb.methods.slicing.scattering import Scattering, coupled_modes, separate_modes
 from parqlb.methods.slicing.slices import SlicingSurvey, slice_moments
 from parqlb.model.sheet import Sheet
@@ -30,6 +31,7 @@ _MODE_SLICE, _COUPLED_CALL, _COUPLED_CUBE, _SAMPLE = 1.5e-7, 1.5e-4, 1.2e-8, 3e-
 _MODES_AT_ONCE = 2**14
 _NARROWEST_BAND = 63  # harmonics; all energies with up to 64 waves then share their moments
 _KEPT_BYTES = 2**27  # of those moments, for the next energy
+_BYTES_FOR_A_HARMONIC = 160  # in a slice: 2 moments of 5 complex coefficients
 # Estimates of the peak memory: for each pair of coupled waves, for each wave that is on its own,
 # and for a batch of the points at which the fields are taken.
 _BYTES_FOR_A_PAIR, _BYTES_FOR_A_MODE, _BYTES_FOR_A_BATCH = 1400, 600, 2e7
@@ -112,17 +114,14 @@ class Conductor:
         """Estimate the memory for so many waves."""
         if self.survey.is_uniform:
             return _BYTES_FOR_A_MODE * waves + _BYTES_FOR_A_BATCH
-        # A harmonic has 2 moments of 5 complex coefficients. Three levels have about six times the
-        # slices of level 0.
-        kept = 160 * (2 * _band(waves) + 1) * 6 * len(self.survey.edges_at(0))
+        # Three levels have about six times the slices of level 0.
+        kept = _BYTES_FOR_A_HARMONIC * (2 * _band(waves) + 1) * 6 * len(self.survey.edges_at(0))
         return min(kept, _KEPT_BYTES) + kept + _BYTES_FOR_A_PAIR * waves**2 + _BYTES_FOR_A_BATCH
 
     def seconds(self, energy: float, tolerance: float, most_waves: int, modes: float = 0) -> float:
         """Foresee the time of `solve`, with so many further `modes` if each is on its own."""
         count = len(self.open_numbers(energy))
-        # The error falls 16 times with each level, from about 1e-3 at the first one.
-        level = self.levels(energy)[0] + max(0.0, math.log(1e-3 / tolerance, 16))
-        slices = (len(self.survey.edges_at(0)) - 1) * 2**level
+        slices = self.survey.slices_at(0) * 2 ** self._likely_level(energy, tolerance)
         if self.survey.is_uniform or not count:
             return 10 * _COUPLED_CALL + 2 * slices * (count + modes) * _MODE_SLICE
         margins = self.margins(energy, tolerance, most_waves)
@@ -136,12 +135,41 @@ class Conductor:
         points = 2048 if self.survey.is_uniform else max(lattice.nx, 128) * max(lattice.ny, 128)
         return 25 * _SAMPLE * points
 
+    def likely_slices(
+        self, energies: Sequence[float], tolerance: float, most_waves: int
+    ) -> list[tuple[int, int]]:
+        """Return the level and the band of the `moments` that are likely to be taken and kept."""
+        survey, keys = self.survey, set()
+        for energy in filter(self.open_numbers, energies):
+            (first, last), count = self.levels(energy), len(self.open_numbers(energy))
+            levels = range(first - 1, 1 + min(round(self._likely_level(energy, tolerance)), last))
+            for margin in self.margins(energy, tolerance, most_waves)[:2]:
+                band = 0 if survey.is_uniform else _band(count + 2 * margin)
+                keys |= {(level, band) for level in levels}
+        found = sorted(keys)
+        sizes = [_BYTES_FOR_A_HARMONIC * survey.slices_at(n) * (2 * band + 1) for n, band in found]
+        return found[: np.cumsum(sizes).searchsorted(_KEPT_BYTES)]
+
+    def moments(self, level: int, band: int) -> np.ndarray:
+        """Return the slices' moments, and keep the latest ones for other energies."""
+        found = self._kept.pop((level, band), None)
+        if found is None:
+            found = slice_moments(self._sheet, self.survey, level, band)
+        self.keep((level, band), found)
+        return found
+
+    def keep(self, key: tuple[int, int], moments: np.ndarray) -> None:
+        """Keep the moments of a level and a band, which another rank may have sampled."""
+        while sum(each.nbytes for each in self._kept.values()) > _KEPT_BYTES:
+            del self._kept[next(iter(self._kept))]
+        self._kept[key] = moments
+
     def transmissions(self, energy: float, ky: np.ndarray, level: int) -> np.ndarray:
         """Return T at any k_y of a sheet that is uniform along y, after `level` halvings."""
         found = []
         for some in np.array_split(ky, math.ceil(len(ky) / _MODES_AT_ONCE)):
-            left, right = (lead.modes(energy, some) for lead in self.leads)
-            found.append(separate_modes(self._moments(level, 0), energy, some, left, right))
+            left, right = self._modes(energy, some)
+            found.append(separate_modes(self.moments(level, 0), energy, some, left, right))
         return np.concatenate([each.transmission for each in found])
 
     def solve(self, energy: float, tolerance: float, most_waves: int) -> Solution:
@@ -204,15 +232,24 @@ class Conductor:
             of_slices = of_slices + _change(found, self.twin._scatter(*asked))
         is_open = self.leads[0].modes(energy, self._ky(numbers)).current > 0
         errors = (of_waves + of_slices + found.unitarity + ROUND_OFF) * is_open
-        waves, slices = len(numbers) + 2 * margins[stage], len(survey.edges_at(level)) - 1
+        waves, slices = len(numbers) + 2 * margins[stage], survey.slices_at(level)
         return Solution(numbers, found, errors, of_waves.max(), waves, slices)
 
     def levels(self, energy: float) -> tuple[int, int]:
         """Return the first level whose error is measured, and the last one."""
         survey = self.survey
-        most = max(1, int(math.log2(_MOST_SLICES / len(survey.edges_at(0)))))
+        most = max(1, int(math.log2(_MOST_SLICES / (survey.slices_at(0) + 1))))
         first = min(survey.first_level(energy) + 1, most)
         return first, min(first + (_HALVINGS_IF_UNIFORM if survey.is_uniform else _HALVINGS), most)
+
+    def _likely_level(self, energy: float, tolerance: float) -> float:
+        """Foresee the last level. The error starts near 1e-3, and falls 16 times with each."""
+        return self.levels(energy)[0] + max(0.0, math.log(1e-3 / tolerance, 16))
+
+    def _modes(self, energy: float, ky: np.ndarray) -> tuple[Modes, Modes]:
+        left, right = self.leads
+        found = left.modes(energy, ky)
+        return found, found if left == right else right.modes(energy, ky)
 
     def _tail(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the harmonics' wave numbers, and the phase of second order from each one on."""
@@ -233,23 +270,13 @@ class Conductor:
         self, energy: float, numbers: range, margin: int, level: int, precision: float
     ) -> Scattering:
         ky = self._ky(numbers, margin)
-        left, right = (lead.modes(energy, ky) for lead in self.leads)
+        left, right = self._modes(energy, ky)
         if self.survey.is_uniform:
-            return separate_modes(self._moments(level, 0), energy, ky, left, right)
-        slices = self._moments(level, _band(len(ky)))
+            return separate_modes(self.moments(level, 0), energy, ky, left, right)
+        slices = self.moments(level, _band(len(ky)))
         found = coupled_modes(slices, energy, ky, left, right, precision)
         own = slice(margin, margin + len(numbers))
         return found._replace(transmission=found.transmission[own], arrival=found.arrival[own])
-
-    def _moments(self, level: int, band: int) -> np.ndarray:
-        """Return the slices' moments, and keep the latest ones for other energies."""
-        found = self._kept.pop((level, band), None)
-        if found is None:
-            found = slice_moments(self._sheet, self.survey, level, band)
-        while sum(each.nbytes for each in self._kept.values()) > _KEPT_BYTES:
-            del self._kept[next(iter(self._kept))]
-        self._kept[level, band] = found
-        return found
 
 
 def _band(waves: int) -> int:

@@ -6,6 +6,7 @@ What is carried along is the matrix R in χ− = R χ+, which cannot grow beyond
 """
 
 import math
+from functools import cache
 from itertools import groupby
 from typing import NamedTuple
 
@@ -121,7 +122,7 @@ def _carry(
     """Carry the solutions through slices that couple the waves, from the last to the first."""
     count = len(ky)
     a, b = slice(count), slice(count, None)
-    mean_ky, swapped = (ky[:, None] + ky) / 2, np.roll(np.arange(2 * count), count)
+    mean_ky = (ky[:, None] + ky) / 2
     scaled = energy * moments[:, :, INVERSE_SPEED]
     lines = [moments[:, :, TILT], moments[:, :, GAUGE]]
     lines += [scaled - moments[:, :, LOWER_EDGE], scaled - moments[:, :, UPPER_EDGE]]
@@ -140,7 +141,8 @@ def _carry(
         k[:, b, b] = k[:, a, a].conj().swapaxes(1, 2)
         k[:, a, b], k[:, b, a] = above, below
         exponent = k[1] @ k[0]
-        exponent -= exponent.conj().T[swapped][:, swapped]  # K₀K₁, since σx K is Hermitian
+        quarters = exponent.reshape(2, count, 2, count)
+        quarters -= quarters[::-1, :, ::-1].transpose(2, 3, 0, 1).conj()  # K₀K₁: σx K is Hermitian
         exponent -= 1j * k[0]
         sizes = np.abs(exponent).sum(axis=0)
         norm = sizes.max()
@@ -153,9 +155,7 @@ def _carry(
             _taylor_terms(norm / parts, precision * 100),
         )
         # The even and the odd terms of the series share the powers of Ω².
-        series = [1 / math.factorial(n) for n in range(terms)]
-        factors = np.array([series[0::2], series[1::2]])
-        square = exponent @ exponent
+        factors, square = _taylor_factors(terms), exponent @ exponent
         powers = np.empty((factors.shape[1], *solutions.shape), complex)
         for _ in range(parts):
             if growth + norm / parts > _LARGEST_GROWTH:
@@ -172,10 +172,19 @@ def _carry(
 
 def _taylor_terms(norm: float, precision: float) -> int:
     """Return the even number of terms that the exponential of this norm needs."""
-    terms = 2
-    while norm**terms / math.factorial(terms) > precision:
+    terms, square = 2, float(norm) ** 2
+    last = square / 2
+    while last > precision:
         terms += 2
+        last *= square / (terms * (terms - 1))
     return terms
+
+
+@cache
+def _taylor_factors(terms: int) -> np.ndarray:
+    """Return the factors of the exponential's even terms, and those of its odd ones."""
+    series = [1 / math.factorial(n) for n in range(terms)]
+    return np.array([series[0::2], series[1::2]])
 
 
 def _separate_scattering(moments: np.ndarray, energy: float, ky: np.ndarray) -> _SeparateScattering:

@@ -64,6 +64,10 @@ class SlicingSurvey:
         inner = [piece.edges(level)[1:] for piece in self.pieces]
         return np.concatenate([self.pieces[0].x[:1], *inner])
 
+    def slices_at(self, level: int) -> int:
+        """Return the number of slices after `level` halvings."""
+        return sum(math.ceil(piece.slices[-1]) * 2**level or 1 for piece in self.pieces)
+
     def momentum(self, energy: float) -> float:
         """Estimate the largest wave number where the fields vary."""
         return max(abs(energy * self.inverse_speed - edge) for edge in self.band_edges)

@@ -5,9 +5,10 @@ shifts is the conductance of n widths, over n. That over all s is the integral o
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,18 @@ _TIGHTENINGS = 2  # of a tolerance that is met, while the accuracy is not
 # halvings; or nodes between two thresholds, if the modes are coupled.
 _NODES_FOR_A_PANEL, _OF_REFINING, _NODES_FOR_A_STRETCH = 24, 4e-3, 8
 _SAME_SHIFT = 1e-4  # two thresholds that are closer count as one, as those of equal leads do
+# A part of an integral over uncoupled modes has so many modes times slices, which take 20 ms.
+_MODE_SLICES_OF_A_PART = 2**17
+
+#: A piece of the work on a conductor that needs no other. It can be sent to another rank.
+Part = Callable[[Conductor], Any]
+#: Gives the results of some parts, in their order.
+Solve = Callable[[list[Part]], list[Any]]
+
+
+def in_turn(conductor: Conductor, parts: list[Part]) -> list[Any]:
+    """Solve some parts one after another, on this rank."""
+    return [part(conductor) for part in parts]
 
 
 class Total(NamedTuple):
@@ -57,19 +70,18 @@ class Aim:
             tolerance = max(LEAST_TOLERANCE, worst * self.accuracy / share / 2)
         return found
 
-    def mean(
-        self, conductor: Conductor, energy: float, shifts: np.ndarray, first: Solution
-    ) -> Total:
-        """Return the mean over these shifts, of which the `first` has been solved."""
-        others = self._totals(conductor, energy, shifts[1:]).reshape(len(Total._fields), -1)
-        return Total(*np.column_stack([Total.of(first), others]).mean(axis=1))
+    def totals(self, energy: float, shifts: np.ndarray, solve: Solve) -> np.ndarray:
+        """Return the fields of the `Total` at each shift, as rows."""
+        found = solve([partial(self._total, energy, shift) for shift in shifts.tolist()])
+        return np.reshape(found, (-1, len(Total._fields))).T
 
-    def integral(self, conductor: Conductor, energy: float) -> Total:
+    def integral(self, conductor: Conductor, energy: float, solve: Solve | None = None) -> Total:
         """Return the mean over all shifts."""
+        solve = solve or partial(in_turn, conductor)
         if conductor.survey.is_uniform:
-            return self._integral_of_modes(conductor, energy)
+            return self._integral_of_modes(conductor, energy, solve)
         sums, error = _OF_SHIFTS.integral(
-            partial(self._for_a_mean._totals, conductor, energy),
+            partial(self._for_a_mean.totals, energy, solve=solve),
             _thresholds(conductor, energy),
             1,
             lambda total: self.accuracy / 2 * total + ROUND_OFF,
@@ -88,15 +100,24 @@ class Aim:
         of_node = conductor.seconds(energy, self._for_a_mean.tolerance, self.most_waves)
         return conductor.seconds(*asked) + nodes * of_node
 
+    def parts(self, conductor: Conductor, energy: float, shifts: int | None) -> int:
+        """Foresee how many parts of that work can be solved at the same time."""
+        if shifts is not None:
+            return shifts
+        if not conductor.survey.is_uniform:
+            return 1 + _OF_SHIFTS.nodes * (len(_thresholds(conductor, energy)) - 1)
+        modes = _OF_MODES.nodes * _first_panels(conductor, 2 * conductor.leads[0].reach(energy))
+        return 1 + _parts_of_modes(conductor, modes, conductor.levels(energy)[0])
+
     @property
     def _for_a_mean(self) -> "Aim":
         """The aim of a solution that need only be as good as the mean, since no mode is kept."""
         return Aim(max(self.tolerance, self.accuracy / 4), self.accuracy / 2, self.most_waves)
 
-    def _totals(self, conductor: Conductor, energy: float, shifts: np.ndarray) -> np.ndarray:
-        return np.transpose([Total.of(self.solve(conductor.shifted(s), energy)) for s in shifts])
+    def _total(self, energy: float, shift: float, conductor: Conductor) -> Total:
+        return Total.of(self.solve(conductor.shifted(shift), energy))
 
-    def _integral_of_modes(self, conductor: Conductor, energy: float) -> Total:
+    def _integral_of_modes(self, conductor: Conductor, energy: float, solve: Solve) -> Total:
         """Return the integral for a sheet that is uniform along y.
 
         It is taken anew for each halving of the slices. That may move a resonance by far more than
@@ -111,9 +132,11 @@ class Aim:
         def goal(total: float) -> float:
             return max(min(self.accuracy * total, self.tolerance * span) / 2, ROUND_OFF * span)
 
-        def at(level: int, of: Conductor = conductor) -> tuple[np.ndarray, float]:
+        def at(level: int, is_twin: bool = False) -> tuple[np.ndarray, float]:
             def integrand(ky: np.ndarray) -> np.ndarray:
-                passed = of.transmissions(energy, ky, level)
+                pieces = np.array_split(ky, _parts_of_modes(conductor, len(ky), level))
+                parts: list[Part] = [partial(_passed, energy, k, level, is_twin) for k in pieces]
+                passed = np.concatenate(solve(parts))
                 return np.array([passed, passed * (1 - passed)])
 
             return _OF_MODES.integral(integrand, [low, high], _first_panels(conductor, span), goal)
@@ -125,8 +148,19 @@ class Aim:
             if (change := abs(sums[0] - earlier)) <= goal(sums[0]):
                 break
         if conductor.twin is not None:
-            change += abs(at(level, conductor.twin)[0][0] - sums[0])
+            change += abs(at(level, is_twin=True)[0][0] - sums[0])
         return Total(*density * np.append(sums, error + change + ROUND_OFF * span))
+
+
+def _passed(
+    energy: float, ky: np.ndarray, level: int, is_twin: bool, conductor: Conductor
+) -> np.ndarray:
+    return ((is_twin and conductor.twin) or conductor).transmissions(energy, ky, level)
+
+
+def _parts_of_modes(conductor: Conductor, modes: int, level: int) -> int:
+    parts = math.ceil(modes * conductor.survey.slices_at(level) / _MODE_SLICES_OF_A_PART)
+    return min(parts, math.ceil(modes / _OF_MODES.nodes))
 
 
 def _first_panels(conductor: Conductor, span: float) -> int:
