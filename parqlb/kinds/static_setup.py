@@ -147,13 +147,13 @@ class StaticSetup:
         labels = {"component": np.array(sector.components, "S")} if sector.cones > 1 else {}
         return {"x": x, "y": y} | labels
 
-    def bytes_for(self, vectors: float, operators: int) -> float:
+    def bytes_for(self, vectors: float, operators: int, block: Block | None = None) -> float:
         """Return the memory of so many vectors and operators, on the largest block."""
         hamiltonian = self.hamiltonians[0]
         if hamiltonian.sector.cones > 1:
             return SparseBackend.bytes_for(hamiltonian, vectors, operators)
         with self.world.together():
-            return stencil_bytes(hamiltonian, self.block, vectors, operators)
+            return stencil_bytes(hamiltonian, block or self.block, vectors, operators)
 
     def hamiltonians_on(self, block: Block) -> list[Hamiltonian]:
         """Return each valley's Hamiltonian for a block. Only that block's ranks take part."""
@@ -162,18 +162,19 @@ class StaticSetup:
 
     def backend(self, block: Block, filters: int, products: float = math.inf) -> Backend[Any]:
         """Return the backend that suits about so many `products`, for the ranks of a block."""
-        if self._is_sparse(products):
+        if self.is_sparse(products):
             return SparseBackend(block, self.components, filters)
         return KernelBackend(block, self.stencil, filters)
 
     def seconds(self, products: float, operators: float) -> float:
         """Foresee one core's time for so many products, and for setting up so many operators."""
-        sites, is_sparse = self.size / 2, self._is_sparse(products)
+        sites, is_sparse = self.size / 2, self.is_sparse(products)
         of_operators = operators * seconds_of_operator(sites, is_sparse)
         precision = self.stencil.precision
         return seconds_of_products(sites, products, is_sparse, precision) + of_operators
 
-    def _is_sparse(self, products: float) -> bool:
+    def is_sparse(self, products: float) -> bool:
+        """Tell whether so many products are taken with sparse matrices."""
         sites = math.prod(self.block.shape)
         is_small = sites <= _SPARSE_SITES and sites * products <= SPARSE_SITE_PRODUCTS
         return is_small or self.hamiltonians[0].sector.cones > 1  # the kernels take one cone

@@ -2,12 +2,14 @@
 
 Each vector takes one recurrence in one sector, and methods/moments.py turns the moments, summed
 over the momenta, into curves. For a map the recurrence also filters its vector: see maps.py.
+schedule.py orders the recurrences, and rounds.py shares them among the groups of ranks.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -23,23 +25,26 @@ from parqlb.findings import Finding
 from parqlb.kinds.sites import points_inside
 from parqlb.kinds.spectrum import LINE_POINTS, VECTORS, map_choice, maps, pilots
 from parqlb.kinds.spectrum.column import ALL_KY_WITHIN, KyRange, ky_range, one_ky_findings
+from parqlb.kinds.spectrum.cost import Cost, crew_of, steps_at_once
 from parqlb.kinds.spectrum.function import spectrum
 from parqlb.kinds.spectrum.measured import with_measured_errors
 from parqlb.kinds.spectrum.pilots import Asked, Probes
-from parqlb.kinds.spectrum.plan import BROADENING_KEY, MAPS_KEY, SpectrumPlan
+from parqlb.kinds.spectrum.plan import BROADENING_KEY, MAPS_KEY, SpectrumPlan, neighbours_in
 from parqlb.kinds.spectrum.recurrences import Recurrences, counted_shares
-from parqlb.kinds.spectrum.schedule import MapMethod, Schedule
-from parqlb.kinds.spectrum.sectors import Sectors, lift, momenta_of
+from parqlb.kinds.spectrum.reversal import Copies
+from parqlb.kinds.spectrum.rounds import Rounds
+from parqlb.kinds.spectrum.schedule import MAPS, MapMethod, Schedule
+from parqlb.kinds.spectrum.sectors import Sectors, lift, momenta_of, scaling_of
 from parqlb.kinds.spectrum.sums import MomentSums
 from parqlb.kinds.spectrum.survey import survey
 from parqlb.kinds.static import TraceCalculation, as_numbers
 from parqlb.kinds.static_setup import StaticSetup
-from parqlb.methods.moments import Moments
-from parqlb.operators.backend import SITE_PRODUCTS, STEP
+from parqlb.methods.moments import REACH, Moments
+from parqlb.parallel.groups import Division, Groups
 from parqlb.parallel.memory import fullest_node
 from parqlb.results.tip import SETTINGS, Tip
 from parqlb.runner.calculation import Arrays
-from parqlb.storage.checkpoint import StateArray
+from parqlb.storage.checkpoint import Saved
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import open_file
 from parqlb.storage.results import BlockDataset
@@ -56,7 +61,7 @@ class Spectrum(TraceCalculation):
     """
 
     kind = "spectrum"
-    large_names = maps.NAMES
+    large_names = *maps.NAMES, "ldos_moments", "ldos", "ldos_error"
 
     def __init__(
         self,
@@ -98,14 +103,13 @@ class Spectrum(TraceCalculation):
         self._ky: KyRange | None = None
         if lattice.ny == 1 and (setup.momenta.counts[1] > 1 or setup.request.k_grid == "auto"):
             self._ky = self.world.on_root(lambda: ky_range(setup, self._ends(ALL_KY_WITHIN)))
-        sites = setup.block.largest(0) * setup.block.largest(1)
-        # Below some thousand sites, a product takes no less time than the call that starts it.
-        self.batch = max(1, SITE_PRODUCTS // (STEP * max(sites, 2**12)))
+        self._copies, self._is_started = Copies.of(setup), False
         self._rough_radius = lift(setup) * setup.rough_spectrum()[1]
         self._rough_radius += np.abs(self._ky.ends).max() if self._ky else 0
         self._planned_for = self._rough_radius, self._broadening
         self._method = map_choice.chosen_method(setup, self._asked, map_method, self._seconds_with)
-        self._schedule = self._schedule_with(self._method)
+        self._reschedule()
+        self._divide(is_gathered=False)
 
     def demand(self) -> Demand:
         return pilots.demand(self.setup, self._ends(0), self._width, self._ky)
@@ -119,13 +123,15 @@ class Spectrum(TraceCalculation):
         return self.world.on_root(lambda: pilots.readings(*known, map_noise))
 
     def seconds(self) -> float:
-        return self._schedule.seconds(self._vectors)
+        return self._cost.work(self.division)
 
     def start(self) -> None:
-        setup, filters = self.setup, len(self._asked.map_energies)
-        self._backend = setup.backend(setup.block, filters, self._schedule.products(self._vectors))
-        self._sectors = Sectors(setup, self._backend, self._momenta)
-        self._begin(self._sectors.radius, self._broadening)
+        setup, groups = self.setup, Groups.of(self.world, self.division)
+        self._groups, self._block = groups, groups.block(setup.block.shape)
+        setup.share(self._block)
+        self._make_sectors()
+        self._is_started = True
+        self._begin(self._scaling.radius, self._broadening)
 
     def work(self) -> str:
         asked, momenta = self._asked, self.setup.momenta
@@ -143,35 +149,33 @@ class Spectrum(TraceCalculation):
 
     @property
     def target(self) -> int:
-        return self._schedule.steps_with(self._vectors)
+        return self._schedule.steps_of(self._schedule.jobs_with(self._vectors))
 
     @property
     def share_done(self) -> float:
-        return self._schedule.share_done(self._step, self._vectors)
+        return self._cost.share_done(self._rounds.finished, int(self._rounds.running.sum()))
 
     def advance(self, steps: int) -> None:
-        end = self._step + steps
-        while self._step < end:
-            job, done = self._schedule.recurrence_at(self._step)
-            if job.for_maps and self._method.name == "eigenstates":
-                with self.one_thread():
-                    self._maps.add_factors(job, self._recurrences.factors(job, STEP * self.batch))
-                self._step += job.steps
-                return  # so that the runner sees how long this step has taken
-            if not done:
-                self._recurrences.begin(job)
-            count = min(end - self._step, job.steps - done)
-            self._backend.take(STEP * count)
-            self._step += count
-            if done + count == job.steps:
-                self._sums.add(job, self._backend.moments())
-                if job.for_maps:
-                    self._maps.add(job, self._backend.filtered)
+        try:
+            with self.one_thread() if self._method.is_by_eigenstates else nullcontext():
+                self._rounds.advance(steps)
+        finally:
+            self._step = self._rounds.step
+
+    def in_memory(self) -> tuple[Arrays, Mapping[str, Any]]:
+        datasets, attributes = super().in_memory()
+        curves = {name: values for name, values in datasets.items() if name not in maps.NAMES}
+        return datasets | self.world.broadcast(curves), attributes
 
     def results(self) -> Arrays:
+        """Return the datasets on rank 0, and none on the others."""
+        with self.world.together():
+            return self._datasets() if self.world.is_root else {}
+
+    def _datasets(self) -> Arrays:
         asked, moments = self._asked, self._stored()
         stored = {name: getattr(moments, name) for name in Moments.__annotations__}
-        curves = self.world.on_root(lambda: moments.curves(asked.energy_range, asked.broadening))
+        curves = moments.curves(asked.energy_range, asked.broadening)
         labels = {"points": asked.points, "map_energies": asked.map_energies}
         labels |= {"valley": np.array(self.setup.valleys), "momenta": self._momenta}
         curves = with_measured_errors(curves | self._measured)
@@ -179,7 +183,7 @@ class Spectrum(TraceCalculation):
         return stored | curves | labels | self._maps.results()
 
     def large_results(self, finished: bool) -> Mapping[str, BlockDataset]:
-        is_due = self._step >= self._schedule.maps_end
+        is_due = self._rounds.finished[MAPS] == self._schedule.stages[MAPS].jobs
         return self._maps.datasets(self._measured.get("measured_ldos_map_error"), is_due)
 
     def attributes(self) -> dict[str, Any]:
@@ -188,7 +192,7 @@ class Spectrum(TraceCalculation):
         found = super().attributes() | {
             "energy_range": np.array(self._asked.energy_range),
             "broadening": self._broadening,
-            "vectors": self._sums.vectors,
+            "vectors": int(self._sums.vectors.min()),
             "line_points": self._asked.line_points,
             "area": float(math.prod(counted) * self._cell),
             "planned_for": np.array(self._planned_for),
@@ -197,6 +201,7 @@ class Spectrum(TraceCalculation):
         found |= {name: float(value) for name, value in self._stm.items()}
         found |= {"setpoint_maps": len(self._comb)} if len(self._comb) else {}
         found |= {"tiles": np.array(colouring.tiles)} if colouring else {}
+        found |= self._copies.attributes() | self._rounds.attributes()
         return found | (self._ky.attributes() if self._ky else {})
 
     def adopt(self, attributes: Mapping[str, Any]) -> None:
@@ -204,13 +209,17 @@ class Spectrum(TraceCalculation):
         method = map_choice.stored_method(self.setup, self._asked, attributes, self._method)
         ky = self._ky and self._ky.taken_from(attributes, self._ends(0), self._width)
         planned_for = tuple(attributes["planned_for"].tolist())
-        if (planned_for, method, ky) != (self._planned_for, self._method, self._ky):
-            has_other_momenta, self._method, self._ky = ky != self._ky, method, ky
+        choices = planned_for, method, ky, Copies.stored(attributes)
+        if choices != (self._planned_for, self._method, self._ky, self._copies):
+            has_other_momenta = ky != self._ky
+            _, self._method, self._ky, self._copies = choices
             if has_other_momenta:
-                self._sectors = Sectors(self.setup, self._backend, self._momenta)
+                self._make_sectors()
             self._begin(*planned_for)
-        self._refuse_fewer_vectors(attributes)
-        least = self._stored().least_broadening
+        self._refuse_fewer_vectors({"vectors": self._rounds.vectors_begun(attributes)})
+        if "finished" not in attributes:  # so it is a checkpoint, whose fields are read next
+            self._rounds.expect(attributes)
+        least = REACH * self._scaling.radius * self.setup.energy_scale / self._schedule.moments
         if self._broadening < least * (1 - 1e-12):
             raise InputError(
                 f"the moments of the run that is resumed allow {1.001 * least:.4g} or more. For a "
@@ -218,43 +227,35 @@ class Spectrum(TraceCalculation):
                 BROADENING_KEY,
             )
 
-    def fields(self) -> Mapping[str, StateArray]:
-        backend = self._backend
-        filtered = {f"filtered_{k}": field for k, field in enumerate(backend.filtered)}
-        return {"even": backend.even, "odd": backend.odd, **filtered, **self._maps.fields()}
+    def fields(self) -> Mapping[str, Saved]:
+        return self._rounds.fields() | self._maps.fields()
 
     def history(self) -> Arrays:
-        is_running = self._schedule.recurrence_at(self._step)[1] > 0
-        overlaps, norm = self._backend.progress() if is_running else (np.zeros((0, 2)), 0.0)
-        progress = {"overlaps": overlaps, "norm": np.array([norm])}
-        return self._sums.history() | self._maps.history() | progress
+        return self._sums.history() | self._maps.history() | self._rounds.history()
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
-        self._step = step
-        for name, values in (self._sums.history() | self._maps.history()).items():
-            values[...] = history[name]
-        job, done = self._schedule.recurrence_at(step)
-        if done:
-            self._recurrences.resume(job, history["overlaps"], history["norm"][0])
+        self._rounds.restore(history, attributes)
+        self._take_sums(history)
 
     def recover(self, results: Mapping[str, Any], attributes: Mapping[str, Any]) -> bool:
-        """Go on from the start of the recurrence that was running. All before it is in the sums."""
-        schedule, valleys = self._schedule, range(len(self.setup.valleys))
-        step = attributes["step"] - schedule.recurrence_at(attributes["step"])[1]
-        if step <= self._step or not schedule.is_in_results(step):
+        """Go on from the start of the jobs that were running. All before them is in the sums."""
+        if not self._rounds.recover(attributes):
             return False
-        self._step = step
-        self._sums.recover(results)
-        self._maps.vectors[:] = [schedule.map_vectors(step, valley) for valley in valleys]
+        self._take_sums(results)
         with self.world.together():
             self._maps.recover(results)
         return True
 
+    def _take_sums(self, stored: Mapping[str, Any]) -> None:
+        self._step = self._rounds.step
+        self.world.on_root(lambda: self._sums.restore(stored))
+        self._maps.restore(stored)
+
     def checkpoint_bytes(self) -> int:
-        return self._plan.checkpoint_bytes
+        return self._plan(self.division).checkpoint_bytes
 
     def disk_needed(self) -> int:
-        return self._plan.disk_needed(self._vectors)
+        return self._plan(self.division).disk_needed(self._vectors)
 
     def has_all_files(self, directory: RunDirectory) -> bool:
         """Tell whether the stored curves are those that are now asked for."""
@@ -263,25 +264,55 @@ class Spectrum(TraceCalculation):
             stm = {name: file.attrs[name] for name in SETTINGS if name in file.attrs}
         return shown == (self._broadening, *self._asked.energy_range) and stm == self._stm
 
+    def _make_sectors(self) -> None:
+        setup, self._sectors = self.setup, None
+        with self.world.together():
+            if not self._groups.is_idle:
+                backend = setup.backend(self._block, self._schedule.maps, self._cost.products)
+                self._sectors = Sectors(setup, backend, self._momenta)
+        self._scaling = scaling_of(setup, self._groups, self._sectors)
+
     def _begin(self, radius: float, broadening: float) -> None:
         """Settle on a radius, in internal units, and begin with empty sums."""
-        setup, asked, method = self.setup, self._asked, self._method
-        self._sectors.radius, self._planned_for = radius, (radius, broadening)
-        self._schedule = schedule = self._schedule_with(method)
-        measure = self._ky.measure if self._ky else 1.0
-        self._sums = MomentSums(setup, len(asked.points), schedule.moments, self._cell, measure)
-        self._maps = maps.Maps(setup, method, len(asked.map_energies), self._cell / measure)
-        self._recurrences = Recurrences(
-            setup, self._backend, self._sectors, asked, method, schedule.filter_terms, self._seed
+        self._scaling, self._planned_for = (
+            self._scaling._replace(radius=radius),
+            (radius, broadening),
         )
+        self._reschedule()
+        schedule, measure = self._schedule, self._ky.measure if self._ky else 1.0
+        ranks, recurrences = (self._groups, self._block), None
+        with self.world.together():
+            self._sums = MomentSums(schedule, self._cell, measure)
+        self._maps = maps.Maps(schedule, *ranks, self._cell / measure)
+        if self._sectors:
+            recurrences = Recurrences(
+                schedule, self._sectors, self._scaling, self._asked, self._seed
+            )
+        self._rounds = Rounds(*ranks, self._cost, recurrences, self._sums, self._maps)
+
+    def _reschedule(self) -> None:
+        self._schedule = self._schedule_with(self._method)
+        self._cost = Cost(self._schedule, self._vectors)
 
     def _schedule_with(self, method: MapMethod) -> Schedule:
         (radius, broadening), asked = self._planned_for, self._asked
         sharpness = radius * self.setup.energy_scale / broadening
-        return Schedule(self.setup, len(asked.points), len(asked.map_energies), method, sharpness)
+        counts = len(asked.points), len(asked.map_energies)
+        return Schedule(self.setup, *counts, method, self._copies, sharpness)
 
     def _seconds_with(self, method: MapMethod) -> float:
-        return self._schedule_with(method).seconds(self._vectors)
+        return Cost(self._schedule_with(method), self._vectors).work()
+
+    def _divide(self, is_gathered: bool) -> None:
+        """Choose the groups. The runner then asks for steps that keep all of them busy."""
+        if self.world.size > 1:
+            node = fullest_node(self.world)
+            sizes = is_gathered, neighbours_in(node, is_gathered)
+            self.division = self._cost.division(
+                self.world.size, lambda each: self._plan(each).memory(*sizes) <= node.room
+            )
+        self.step_multiple = groups = self.division.groups
+        self.batch = groups * steps_at_once(self.division.block(self.setup.block.shape))
 
     def _ends(self, broadenings: float) -> tuple[float, float]:
         """Return the lowest and highest energy asked for, with a margin, in internal units."""
@@ -290,8 +321,8 @@ class Spectrum(TraceCalculation):
         return float((energies.min() - margin) / scale), float((energies.max() + margin) / scale)
 
     def _stored(self) -> Moments:
-        scale, centres = self.setup.energy_scale, np.array(self._sectors.centres)
-        radii = np.full(len(centres), self._sectors.radius)
+        scale, centres = self.setup.energy_scale, np.array(self._scaling.centres)
+        radii = np.full(len(centres), self._scaling.radius)
         return self._sums.stored(self._vectors, centres * scale, radii * scale)
 
     @property
@@ -311,25 +342,30 @@ class Spectrum(TraceCalculation):
     def _survey(self) -> Arrays:
         setup, asked = self.setup, self._asked
         wanted = asked.broadening, asked.energy_range, asked.points
-        return self.world.on_root(lambda: survey(setup.sheet, setup.valleys, setup.order, *wanted))
+        return survey(setup.sheet, setup.valleys, setup.order, *wanted)
 
     @cached_property
     def _cell(self) -> float:
         lattice = self.setup.sheet.lattice
         return lattice.cell_area if lattice.ny > 1 else lattice.dx
 
-    @property
-    def _plan(self) -> SpectrumPlan:
-        asked, moments = self._asked, self._schedule.moments
-        width, counts = np.ptp(asked.energy_range), (len(asked.points), len(asked.map_energies))
-        return SpectrumPlan(self.setup, self._broadening, width, moments, *counts, self._method)
+    def _plan(self, division: Division) -> SpectrumPlan:
+        asked, schedule = self._asked, self._schedule
+        curves = self._broadening, np.ptp(asked.energy_range), schedule.moments, schedule.points
+        crew = crew_of(schedule, division.groups, schedule.stages[MAPS].jobs)
+        return SpectrumPlan(self.setup, *curves, schedule.maps, self._method, division, crew)
 
     def require_memory(self, is_gathered: bool) -> None:
+        if is_gathered and not self._is_started:
+            self._divide(is_gathered)
         is_line = 2 * self._asked.line_points > len(self._asked.points)
         key = "spectrum.line_points" if is_line else "spectrum.points"
-        self.memory, remedies = self._plan.memory_and_remedies(self._rough_radius, key, is_gathered)
+        plan, node = self._plan(self.division), fullest_node(self.world)
+        sizes = is_gathered, neighbours_in(node, is_gathered)
+        self.memory = plan.memory(is_gathered)
+        remedies = plan.remedies(self._rough_radius, key, *sizes)
         self.size_key = most_excessive(remedies)[0].key
-        require_memory(fullest_node(self.world), self.memory, remedies)
+        require_memory(node, plan.memory(*sizes), remedies)
 
     def _foreseen_warnings(self) -> list[Finding]:
         setup, asked, request = self.setup, self._asked, self.setup.request

@@ -114,6 +114,7 @@ def _mean_of_valleys(
         return None
     # The errors of the grid are the same in both valleys, and only noise averages out.
     is_noise = not results.is_exact and not results.measured_error("dos").any()
+    is_noise &= not results.has_copied_valley
 
     def mean(*pairs: tuple[Any, Any]) -> tuple[Any, Any]:
         values, errors = zip(*pairs, strict=True)

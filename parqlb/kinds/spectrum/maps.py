@@ -6,46 +6,51 @@ scatters by its own mean, as any speckle does. methods/diagonal.py has two ways 
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from parqlb.kinds.spectrum.schedule import MapMethod, Recurrence
-from parqlb.kinds.static_setup import StaticSetup
-from parqlb.methods.diagonal import Factors, probing_variance
+from parqlb.kinds.spectrum.schedule import MAPS, Recurrence, Schedule
+from parqlb.methods.diagonal import probing_variance
 from parqlb.methods.moments import TRUNCATION, sampling_factor
 from parqlb.operators.vectors import ALL_ROWS, Stack, Vector, own_sites
+from parqlb.parallel.decomposition import Block
+from parqlb.parallel.groups import Groups
+from parqlb.storage.checkpoint import GroupArray
 from parqlb.storage.results import BlockDataset
 
 Arrays = dict[str, np.ndarray]
 
 NAMES = "ldos_map", "ldos_map_error"
 _SERIES_ERROR = 4 * TRUNCATION  # relative; f's series is cut short, and enters twice
+_COLLECTED_BYTES = 2**22  # of small maps, which travel together
 
 
 class Maps:
-    """This rank's block of the sums, of the shape (map, valley, component, row, column).
+    """The sums of the shape (map, valley, component, row, column), on this rank's `block`.
 
+    The first group keeps them. Each other holds only what it adds in one round, until `collect`.
     `unit` is the size of a cell over the weight of all momenta together.
     """
 
-    def __init__(self, setup: StaticSetup, method: MapMethod, count: int, unit: float) -> None:
-        self._setup, self._method, self._unit, block = setup, method, unit, setup.block
-        valleys, self._momenta = len(setup.valleys), setup.momenta.size
-        shape = count, valleys, setup.components, len(block.rows), len(block.columns)
-        with setup.world.together():
-            self._sums = np.zeros(shape)
-            # A few momenta may give a site all its LDOS, so its noise is that of the squares.
-            self._has_squares = method.is_random and self._momenta > 1
-            self._squares = np.zeros(shape if self._has_squares else (0, *shape[1:]))
+    def __init__(self, schedule: Schedule, groups: Groups, block: Block, unit: float) -> None:
+        setup, method = schedule.setup, schedule.method
+        self._setup, self._method, self._unit = setup, method, unit
+        self._groups, self._block, self._is_keeper = groups, block, groups.index == 0
+        valleys, self._momenta = len(setup.valleys), schedule.momenta
+        self._leading = schedule.maps, valleys, setup.components
+        self._is_mirrored = schedule.stages[-1 if method.is_random else MAPS].valleys < valleys
+        # A few momenta may give a site all its LDOS, so its noise is that of the squares.
+        self._has_squares = method.is_random and self._momenta > 1
+        with groups.world.together():
+            self._clear(self._is_keeper)
         #: The random vectors in each valley, of all momenta.
         self.vectors = np.zeros(valleys, int)
-        #: For each map and valley, a squared error and the squared value that it belongs to.
-        self._noise = np.zeros((count, valleys, 2))
 
     def add(self, job: Recurrence, filtered: Sequence[Vector]) -> None:
         """Add the filtered vectors of a recurrence. That of a probe measures the noise."""
-        self.vectors[job.valley] += self._method.is_random
+        self._open()
         for index, field in enumerate(filtered):
             if job.point is not None:
                 self._measure(index, job, np.abs(field.read(ALL_ROWS)) ** 2)
@@ -56,14 +61,30 @@ class Maps:
                 self._sums[index, job.valley, :, rows] += density
                 if self._has_squares:
                     self._squares[index, job.valley, :, rows] += density**2
-        self._mirror()
 
-    def add_factors(self, job: Recurrence, factors: Sequence[Factors]) -> None:
-        """Add the maps of a whole sector."""
-        for index, each in enumerate(factors):
-            self._sums[index, job.valley] += each.diagonal.reshape(self._sums.shape[2:])
-            self._noise[index, job.valley] += each.left_over**2, each.trace**2
-        self._mirror()
+    def add_diagonal(self, index: int, valley: int, values: np.ndarray, noise: np.ndarray) -> None:
+        """Add the flattened map of a whole sector."""
+        self._open()
+        self._sums[index, valley] += values.reshape(self._sums.shape[2:])
+        self._noise[index, valley] += noise
+
+    def collect(self) -> None:
+        """Hand the first group what the others have added. It is collective."""
+        peers = self._groups.peers
+        if peers.size > 1:
+            self._open()
+            count = max(1, _COLLECTED_BYTES // self._sums[0].nbytes)
+            for sums in (self._sums, self._squares, self._noise):
+                for part in np.split(sums, range(count, len(sums), count)):
+                    if (total := peers.sum_on_root(part)) is not None:
+                        part[...] = total
+        if not self._is_keeper:
+            self._clear(False)
+        elif self._is_mirrored:  # time reversal gives K′ the maps of K
+            turned = self._setup.hamiltonians[0].sector.reversed_components
+            for of_map in (*self._sums, *self._squares):
+                of_map[1, turned] = of_map[0]
+            self._noise[:, 1] = self._noise[:, 0]
 
     def datasets(self, measured: np.ndarray | None, is_due: bool) -> dict[str, BlockDataset]:
         """Return the maps, and their errors with those `measured`. They are NaN until `is_due`."""
@@ -75,40 +96,63 @@ class Maps:
             noise = self._noise_of(index, mean(index))
             return noise if measured is None else noise + measured[index, :, :, None, None]
 
-        leading, block = self._sums.shape[:3], self._setup.block
-        reads = zip(NAMES, (mean, error), strict=True)
-        return {name: BlockDataset(leading, float, block, read) for name, read in reads}
+        reads = zip(NAMES, (mean, error) if self._is_keeper else [lambda _: None] * 2, strict=True)
+        return {name: BlockDataset(self._leading, float, self._block, read) for name, read in reads}
 
     def largest_noise(self) -> float:
         """Return the largest random error of any finished map. It is collective."""
-        noise = (self._noise_of(k, sums / self._divisors) for k, sums in enumerate(self._sums))
+        maps = enumerate(self._sums if self._is_keeper else ())
+        noise = (self._noise_of(index, sums / self._divisors) for index, sums in maps)
         return self._setup.world.max(max((each.max(initial=0) for each in noise), default=0.0))
 
-    def fields(self) -> dict[str, Stack]:
+    def fields(self) -> dict[str, GroupArray]:
         """Return the arrays over the grid that a checkpoint holds."""
         sums, squares = ([v for m in each for v in m] for each in (self._sums, self._squares))
-        block = self._setup.block
-        return Stack.named("maps", block, sums) | Stack.named("squares", block, squares)
+        stacks = Stack.named("maps", self._block, sums)
+        stacks |= Stack.named("squares", self._block, squares)
+        alone = self._groups.division._replace(groups=1)
+        first = replace(self._groups, division=alone, index=0 if self._is_keeper else None)
+        return {
+            name: GroupArray(first, self._block, each.components, each if self._is_keeper else None)
+            for name, each in stacks.items()
+        }
 
     def history(self) -> Arrays:
-        """Return the small arrays that a checkpoint holds, and that a resume fills in."""
+        """Return the small arrays that a checkpoint holds."""
         return {"map_vectors": self.vectors} if self._method.is_random else self.results()
 
     def results(self) -> Arrays:
         return {} if self._method.is_random else {"map_noise": self._noise}
 
+    def restore(self, stored: Mapping[str, Any]) -> None:
+        """Take the noise back from rank 0's checkpoint or results. It is collective."""
+        self._noise[...] = self._setup.world.on_root(lambda: stored.get("map_noise", 0))
+        self._noise *= self._is_keeper
+
     def recover(self, results: Mapping[str, Any]) -> None:
         """Take the sums back from the datasets of a run. `vectors` must have been set."""
-        self._noise[...] = results.get("map_noise", 0)
-        measured = results.get("measured_ldos_map_error", np.zeros(self._sums.shape[:3]))
-        for index in range(len(self._sums)):
-            own = index, *own_sites(self._setup.block)
+        measured = results.get("measured_ldos_map_error", np.zeros(self._leading))
+        for index in range(len(self._sums) if self._is_keeper else 0):
+            own = index, *own_sites(self._block)
             mean = np.nan_to_num(results["ldos_map"][own])
             self._sums[index] = mean * np.nan_to_num(self._divisors)
             if self._has_squares and self._unsampled.all():
                 noise = results["ldos_map_error"][own] - measured[index, :, :, None, None]
                 variance = np.maximum(noise**2 - (_SERIES_ERROR * mean) ** 2, 0)
                 self._squares[index] = 2 * variance * self._divisors**2 / self._unsampled
+
+    def _open(self) -> None:
+        if not self._sums.size:
+            self._clear(True)
+
+    def _clear(self, has_sites: bool) -> None:
+        """Begin with empty sums. Without `has_sites` they take no memory."""
+        block, (count, *parts) = self._block, self._leading
+        shape = *parts, len(block.rows) * has_sites, len(block.columns)
+        self._sums = np.zeros((count, *shape))
+        self._squares = np.zeros((count * self._has_squares, *shape))
+        #: For each map and valley, a squared error and the squared value that it belongs to.
+        self._noise = np.zeros((*self._leading[:2], 2))
 
     @property
     def _divisors(self) -> np.ndarray:
@@ -130,22 +174,15 @@ class Maps:
         else:
             shares = [math.sqrt(error / (value or 1)) for error, value in self._noise[index]]
         factors = np.reshape([math.hypot(each, _SERIES_ERROR) for each in shares], (-1, 1, 1, 1))
-        if self._method.name != "eigenstates":
+        if not self._method.is_by_eigenstates:
             return mean * factors
         # The states that are left out lie in the Gaussian's tails, and may be anywhere.
-        highest = self._setup.world.max(np.nan_to_num(mean).max(initial=0))
+        highest = self._block.world.max(np.nan_to_num(mean).max(initial=0))
         return (0 * mean + highest) * factors
 
     def _measure(self, index: int, job: Recurrence, weights: np.ndarray) -> None:
-        colouring, block, world = self._method.colouring, self._setup.block, self._setup.world
+        colouring, block, world = self._method.colouring, self._block, self._block.world
         assert colouring is not None
         colours = colouring.colours(block.rows, block.columns)
         variance = probing_variance(weights, colours, colouring.size, world)
         self._noise[index, job.valley] += variance, world.sum(np.array([weights.sum()]))[0] ** 2
-
-    def _mirror(self) -> None:
-        """Give K′ the maps of K, if those alone are run since time reversal relates the two."""
-        setup = self._setup
-        if not self._method.is_random and len(setup.valleys) > 1 and setup.time_reverses_valleys:
-            self._sums[:, 1, setup.hamiltonians[0].sector.reversed_components] = self._sums[:, 0]
-            self._noise[:, 1] = self._noise[:, 0]

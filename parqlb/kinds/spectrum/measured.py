@@ -41,11 +41,6 @@ def broadened_errors(datasets: Mapping[str, Any], energies: np.ndarray, added: f
     return {name: np.stack([around(known[name], e) for e in nearest], -1) for name in known}
 
 
-def error_of_sum(errors: np.ndarray, measured: np.ndarray) -> np.ndarray:
-    """Return the error of a sum over the first axis. Only the rest of each error is independent."""
-    return np.linalg.norm(errors - measured, axis=0) + measured.sum(axis=0)
-
-
 class MeasuredError:
     """The measured error of one curve, as a function of the energy."""
 

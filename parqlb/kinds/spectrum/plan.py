@@ -1,6 +1,7 @@
 """The plan of a spectrum: the memory and the disk that it takes."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from parqlb.diagnostics.memory import USUAL_MAPS, USUAL_SHARPNESS, USUAL_SITES, Remedy, fewer
@@ -8,11 +9,19 @@ from parqlb.kinds.spectrum.schedule import MapMethod
 from parqlb.kinds.spectrum.sectors import kept_operators
 from parqlb.kinds.static_setup import GROUPS, StaticSetup
 from parqlb.methods.moments import POINTS_PER_BROADENING
+from parqlb.operators.stencil import SINGLE
+from parqlb.parallel.groups import Division
+from parqlb.parallel.memory import Node
 from parqlb.runner.calculation import checkpoints_on_disk
 
 BROADENING_KEY, RANGE_KEY = "spectrum.broadening", "spectrum.energy_range"
 MAPS_KEY, METHOD_KEY = "spectrum.map_energies", "spectrum.map_method"
 _COPIES = 12  # of the moments at most, while their curves are worked out
+
+
+def neighbours_in(node: Node, is_gathered: bool) -> int:
+    """Return how many ranks' shares of a node's memory rank 0 can draw on for its curves."""
+    return node.ranks if node.limit is None and not is_gathered else 1
 
 
 @dataclass(frozen=True)
@@ -26,13 +35,17 @@ class SpectrumPlan:
     points: int
     maps: int
     method: MapMethod
+    division: Division
+    #: The groups that share the eigenstates of one sector.
+    crew: int
     #: The share of the sites, for a plan that is only tried.
     share: float = 1.0
 
     @property
     def checkpoint_bytes(self) -> int:
-        spinors = 2 + self.maps * (1 + self._sums_of_a_map)
-        return int(self._spinor_bytes * spinors + self._curve_bytes(self.moments, GROUPS))
+        spinors = self.division.groups * (2 + self.maps) + self.maps * self._sums_of_a_map
+        moments = self._curve_bytes(self.moments, GROUPS) * (1 + (self.setup.momenta.size > 1))
+        return int(self._spinor_bytes * spinors + moments)
 
     def disk_needed(self, vectors: int) -> int:
         maps = self._spinor_bytes * self.maps * len(self.setup.valleys)  # with their errors
@@ -40,21 +53,35 @@ class SpectrumPlan:
         results = maps + moments + 2 * self._curve_bytes(self._energies, 1)  # with their errors
         return checkpoints_on_disk(self.checkpoint_bytes) + 2 * int(results)
 
-    def memory_and_remedies(
-        self, radius: float, points_key: str, is_gathered: bool
-    ) -> tuple[float, list[Remedy]]:
-        """Return the bytes on a rank, and what could be cut. The radius is in internal units."""
-        setup, valleys, (nx, ny) = self.setup, len(self.setup.valleys), self.setup.block.shape
-        held = 2 * self.method.held / max(self.maps, 1)  # twice, while their array grows
-        of_map = setup.bytes_for(1 + self._sums_of_a_map / 2 + held, 0)
-        of_map += self._spinor_bytes * valleys * is_gathered
-        of_lattice = setup.bytes_for(2, kept_operators(setup))
-        scale, unit = setup.energy_scale, f" {setup.sheet.units.energy}".rstrip()
+    def memory(self, is_gathered: bool, neighbours: int = 1) -> float:
+        """Return the bytes on rank 0, which alone holds the curves. The call is collective.
+
+        With so many `neighbours` in its node's memory, the mean over these is returned.
+        """
+        return self._memory_of(is_gathered, neighbours)(self)
+
+    def _memory_of(self, is_gathered: bool, neighbours: int) -> Callable[["SpectrumPlan"], float]:
+        """Return the `memory` as a function of a plan that is only tried."""
+        setup = self.setup
+        of_map = self._bytes_for(1 + (self._sums_of_a_map / 2 + self._held) * self._widening, 0)
+        of_map += self._spinor_bytes * len(setup.valleys) * is_gathered
+        of_lattice = self._bytes_for(2, kept_operators(setup))
 
         def memory(plan: SpectrumPlan) -> float:
             of_maps = (plan.maps + (plan.maps > 0)) * of_map  # one more while they are written
             of_curves = plan._curve_bytes(_COPIES * plan.moments + 5 * plan._energies, GROUPS)
-            return plan.share * (of_lattice + of_maps) + of_curves
+            return plan.share * (of_lattice + of_maps) + of_curves / neighbours
+
+        return memory
+
+    def remedies(
+        self, radius: float, points_key: str, is_gathered: bool, neighbours: int
+    ) -> list[Remedy]:
+        """Return what could be cut from the `memory`. The radius is in internal units."""
+        setup, (nx, ny) = self.setup, self.setup.block.shape
+        memory, held = self._memory_of(is_gathered, neighbours), self._held
+        of_states = self.maps * self._bytes_for(held * self._widening, 0)
+        scale, unit = setup.energy_scale, f" {setup.sheet.units.energy}".rstrip()
 
         def side(share: float) -> float:
             return math.sqrt(share) if ny > 1 else share
@@ -62,13 +89,14 @@ class SpectrumPlan:
         def broadened(share: float) -> SpectrumPlan:
             return replace(self, broadening=self.broadening / share, moments=share * self.moments)
 
+        states = self.method.held / max(self.maps, 1)
         quiet = Remedy(
             METHOD_KEY,
             self.method.held / USUAL_MAPS,
-            lambda share: memory(self) - (1 - share) * self.maps * setup.bytes_for(held, 0),
-            lambda share: f"Use probing, which holds no states. {int(share * held / 2)} of them",
+            lambda share: memory(self) - (1 - share) * of_states,
+            lambda share: f"Use probing, which holds no states. {int(share * states)} of them",
         )
-        return memory(self), [
+        return [
             *[quiet] * (held > 0),
             Remedy(
                 setup.size_key,
@@ -93,6 +121,19 @@ class SpectrumPlan:
             fewer(MAPS_KEY, self.maps, "maps", lambda n: memory(replace(self, maps=n)), USUAL_MAPS),
             fewer(points_key, self.points, "points", lambda n: memory(replace(self, points=n))),
         ]
+
+    def _bytes_for(self, vectors: float, operators: int) -> float:
+        return self.setup.bytes_for(vectors, operators, self.division.block(self.setup.block.shape))
+
+    @property
+    def _held(self) -> float:
+        """The factors of each map in a group. They are held twice while their array grows."""
+        return 2 * self.method.held / max(self.maps, 1) / self.crew
+
+    @property
+    def _widening(self) -> int:
+        """The size of a sum, which is in double precision, over that of a term."""
+        return 2 if self.setup.stencil.precision == SINGLE else 1
 
     @property
     def _sums_of_a_map(self) -> int:

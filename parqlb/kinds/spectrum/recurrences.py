@@ -2,22 +2,20 @@
 
 import math
 from functools import lru_cache, partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 
 from parqlb.kinds.spectrum.pilots import Asked
-from parqlb.kinds.spectrum.schedule import MapMethod, Recurrence
-from parqlb.kinds.spectrum.sectors import Sectors
+from parqlb.kinds.spectrum.schedule import Recurrence, Schedule
+from parqlb.kinds.spectrum.sectors import Scaling, Sectors
 from parqlb.kinds.static_setup import StaticSetup
-from parqlb.methods.diagonal import Factors
 from parqlb.methods.expansion import expand
 from parqlb.methods.moments import gaussian
 from parqlb.model.lattice import layer_widths
-from parqlb.operators.backend import STEP, Backend, Operator, require_bounded
+from parqlb.operators.backend import STEP, Operator
 from parqlb.operators.shared_noise import SharedNoise
-from parqlb.operators.vectors import ALL_ROWS, PointVector, RandomBasis, fill
-from parqlb.parallel.stopping import give_way
+from parqlb.operators.vectors import PointVector, RandomBasis, fill
 
 _SEEDS_APART = 2**40  # those of two momenta, as no two seeds of a user are
 _KEPT_POINTS = 1024  # of 3 kB each; on a strained sheet, one takes longer than a short recurrence
@@ -26,74 +24,54 @@ _TAPER = 8  # cells of a pilot's noise, over which its vectors fade towards an a
 
 
 class Recurrences:
-    """Sets a backend to work on each job of a schedule. All methods are collective.
+    """Sets a group's backend to work on each job of a schedule. Methods are collective on it.
 
-    Each momentum has random vectors of its own. The filters of the maps have so many `terms`.
+    Each momentum has random vectors of its own.
     """
 
     def __init__(
-        self,
-        setup: StaticSetup,
-        backend: Backend[Any],
-        sectors: Sectors,
-        asked: Asked,
-        method: MapMethod,
-        terms: int,
-        seed: int,
+        self, schedule: Schedule, sectors: Sectors, scaling: Scaling, asked: Asked, seed: int
     ) -> None:
-        self._setup, self._backend, self._sectors = setup, backend, sectors
+        setup, method, terms = schedule.setup, schedule.method, schedule.filter_terms
+        self._setup, self._sectors, self._scaling = setup, sectors, scaling
+        self.backend = sectors.backend
+        #: The height of each map's Gaussian.
+        self.peak = gaussian(np.zeros(()), asked.broadening).item()
         self._asked, self._method, self._seed = asked, method, seed
-        self._filters = [self._filter_weights(centre, terms) for centre in sectors.centres]
+        self._filters = [self._filter_weights(centre, terms) for centre in scaling.centres]
         self._point = lru_cache(_KEPT_POINTS)(self._interpolation)
         self._basis = lru_cache(len(setup.valleys))(self._random_basis)
 
     def begin(self, job: Recurrence) -> None:
         """Give the backend the first term of a recurrence, and all else that it needs."""
-        first = self._backend.even
+        first = self.backend.even
         if job.point is None:
             fill(first, partial(self._random_vector, job))
         else:
             place = (self._method.probes if job.for_maps else self._asked.points)[job.point]
             at_rest, momentum = self._point(job.valley, *place), self._sectors.momenta[job.momentum]
             at_rest.at_momentum(self._setup.sheet.lattice, momentum).write_to(first, job.component)
-        self._backend.begin(*self._arguments(job))
+        self.backend.begin(*self._arguments(job))
 
     def resume(self, job: Recurrence, overlaps: np.ndarray, norm: float) -> None:
         """Go on with a recurrence whose terms have been restored."""
-        self._backend.resume(*self._arguments(job), overlaps, norm)
-
-    def factors(self, job: Recurrence, batch: int) -> list[Factors]:
-        """Span the eigenstates of each map in a sector. A stop is heard after each `batch`."""
-        backend, world, terms = self._backend, self._setup.world, len(self._filters[0])
-        peak = gaussian(np.zeros(()), self._asked.broadening).item()
-        sites = backend.even.read(ALL_ROWS).size
-        found = [Factors(sites, peak, world) for _ in backend.filtered]
-        for index in range(self._setup.size):
-            self.begin(job._replace(vector=index, steps=terms // STEP))
-            vector = backend.even.read(ALL_ROWS).ravel()
-            while backend.done < terms:
-                give_way(world)
-                backend.take(min(batch, terms - backend.done))
-            require_bounded(backend.moments())
-            for factors, image in zip(found, backend.filtered, strict=True):
-                if not factors.is_complete:
-                    factors.add(vector, image.read(ALL_ROWS).ravel())
-            if all(factors.is_complete for factors in found):
-                break
-        return found
+        self.backend.resume(*self._arguments(job), overlaps, norm)
 
     def _arguments(self, job: Recurrence) -> tuple[Operator, int, np.ndarray]:
         """Return the operator, the products and the filters' weights of a recurrence."""
         weights = self._filters[job.valley] if job.for_maps else np.zeros((0, 0))
-        return self._sectors.operator(job.momentum, job.valley), STEP * job.steps, weights
+        centres, radius = self._scaling
+        operator = self._sectors.operator(job.momentum, job.valley, centres[job.valley])
+        operator.radius = radius
+        return operator, STEP * job.steps, weights
 
     def _filter_weights(self, centre: float, terms: int) -> np.ndarray:
         """Return the series of each map's Gaussian, or of its root, as a column."""
-        scale, radius = self._setup.energy_scale, self._sectors.radius
+        scale, radius = self._setup.energy_scale, self._scaling.radius
 
         def function(offset: float, x: np.ndarray) -> np.ndarray:
             values = gaussian(offset + scale * radius * x, self._asked.broadening)
-            return values if self._method.name == "eigenstates" else np.sqrt(values)
+            return values if self._method.is_by_eigenstates else np.sqrt(values)
 
         offsets = scale * centre - self._asked.map_energies
         series = [expand(partial(function, offset), 2 * terms)[:terms] for offset in offsets]
@@ -101,7 +79,7 @@ class Recurrences:
 
     def _random_vector(self, job: Recurrence, rows: slice) -> np.ndarray:
         """Return a random vector, on the sites of its colour or on those that a DOS counts."""
-        basis, block = self._basis(job.momentum, job.valley), self._setup.block
+        basis, block = self._basis(job.momentum, job.valley), self.backend.block
         if job.for_maps and (colouring := self._method.colouring):
             is_own = colouring.colours(block.rows[rows], block.columns) == job.vector
             return basis.vector(0, rows) * is_own
@@ -115,12 +93,20 @@ class Recurrences:
         # Midway between two sites, round-off must not give a larger box's point other neighbours.
         if setup.is_trial or setup.request.chosen:
             x, y = np.add((x, y), lattice.cartesian(_NUDGE * lattice.dx, _NUDGE * lattice.dy))
-        hamiltonian = setup.hamiltonians[valley]
-        return setup.world.on_root(lambda: PointVector.at(hamiltonian, x, y))
+        # A file's surface is known only on and around each rank's own block.
+        block, found = self.backend.block, None
+        shares = np.divide(lattice.box_coordinates(x, y), (lattice.lx, lattice.ly)) + 0.5
+        row, column = np.clip(shares * block.shape, 0, np.subtract(block.shape, 1)).astype(int)
+        is_own = int(row) in block.rows and int(column) in block.columns
+        with block.world.together():
+            if is_own:
+                found = PointVector.at(setup.hamiltonians[valley], x, y)
+        return cast(PointVector, block.world.broadcast(found, block.world.first_rank(is_own) or 0))
 
     def _random_basis(self, momentum: int, valley: int) -> RandomBasis | SharedNoise:
-        hamiltonian, setup = self._sectors.hamiltonian(momentum, valley), self._setup
-        return setup.random_vectors(hamiltonian, setup.block, self._seed + _SEEDS_APART * momentum)
+        hamiltonian = self._sectors.hamiltonian(momentum, valley)
+        seed = self._seed + _SEEDS_APART * momentum
+        return self._setup.random_vectors(hamiltonian, self.backend.block, seed)
 
     def _window(self, axis: int) -> np.ndarray:
         """Return the factor of a DOS's vectors on each row or column.

@@ -143,7 +143,7 @@ class SpectrumResults(MappedResults):
         found = (count_states(self.traces, k, low, high, self.broadening) for k in valleys)
         counts, errors = zip(*found, strict=True)
         of_grid = sum(self._measured_dos(k).between(low, high) for k in valleys)
-        return sum(counts), math.hypot(*errors) + of_grid
+        return sum(counts), float(self.noise_of_valleys(errors)) + of_grid
 
     def broadened(
         self, broadening: float, energy_range: tuple[float, float] | None = None
@@ -265,8 +265,9 @@ class SpectrumResults(MappedResults):
     def dos_of(self, choice: Choice) -> tuple[np.ndarray, np.ndarray]:
         """Return the DOS of the chosen valleys together, and its error."""
         valleys = self.valley_indices(choice)
-        errors = self.dos_error[valleys], self.measured_error("dos")[valleys]
-        return self.dos[valleys].sum(axis=0), measured.error_of_sum(*errors)
+        of_grid = self.measured_error("dos")[valleys]  # which does not average out
+        noise = self.noise_of_valleys(self.dos_error[valleys] - of_grid)
+        return self.dos[valleys].sum(axis=0), noise + of_grid.sum(axis=0)
 
     def prepared(self, choice: Choice) -> SpectrumResults:
         found, broadening = super().prepared(choice), choice.broadening or self.broadening

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,8 @@ from parqlb.kinds.static_setup import StaticSetup
 from parqlb.model.sector import Sector
 from parqlb.operators.backend import Backend, Operator
 from parqlb.operators.hamiltonian import Hamiltonian
+from parqlb.parallel.groups import Groups
 
-# Operators are kept up to so many bytes, each with its work arrays. Any others are built anew.
-_KEPT_BYTES, _WORK_BYTES = 2**27, 2**20
 # A component of k that is exactly 0 would call for a kernel of its own, which takes seconds.
 _ALL_BUT_ZERO = 1e-200
 # Near its top, the stencil's energy falls by a share of 1.5 (δk Δx)² along each axis at order 12.
@@ -33,31 +32,28 @@ def momenta_of(setup: StaticSetup, ky_range: tuple[float, float]) -> np.ndarray:
 
 
 def kept_operators(setup: StaticSetup) -> int:
-    """Return how many operators are held at a time. It is collective, and the same on all ranks."""
-    valleys = len(setup.valleys)
-    if setup.momenta.size == 1:
-        return valleys
-    room = int(_KEPT_BYTES // (setup.bytes_for(0, 1) + _WORK_BYTES))
-    return max(valleys, min(room, valleys * setup.momenta.size))
+    """Return how many operators a group holds at a time."""
+    return len(setup.valleys) * (1 + (setup.momenta.size > 1))
+
+
+class Scaling(NamedTuple):
+    """Moments can be added only if they have one radius, and in each valley one centre."""
+
+    centres: list[float]
+    radius: float
 
 
 class Sectors:
-    """The operators of each valley at each of the `momenta`. All methods are collective.
+    """One group's operators of each valley at each of the `momenta`. Methods are collective on it.
 
-    Moments can be added only if they have one centre and one radius. The `radius` may be set.
+    They are built when they are first needed, and each valley keeps that of its latest momentum.
     """
 
     def __init__(self, setup: StaticSetup, backend: Backend[Any], momenta: np.ndarray) -> None:
-        self._setup, self._backend, self._room = setup, backend, kept_operators(setup)
+        self._setup, self.backend = setup, backend
         self.momenta = np.where(momenta, momenta, _ALL_BUT_ZERO) if len(momenta) > 1 else momenta
-        self._at_rest = setup.hamiltonians_on(setup.block)
-        valleys = range(len(self._at_rest))
-        first = [setup.operator(backend, self.hamiltonian(0, valley)) for valley in valleys]
-        self._kept = {(0, valley): first[valley] for valley in valleys}
-        self.centres = [operator.centre for operator in first]
-        self.radius = max(operator.radius for operator in first)
-        if len(momenta) > 1:
-            self.radius = self._radius_of_all()
+        self._at_rest = setup.hamiltonians_on(backend.block)
+        self._kept: dict[int, tuple[int, Operator]] = {}
 
     def hamiltonian(self, momentum: int, valley: int) -> Hamiltonian:
         """Return the Hamiltonian at the momentum and in the valley of these indices."""
@@ -67,28 +63,42 @@ class Sectors:
         sheet = at_rest.sheet.at_momentum(*self.momenta[momentum])
         return replace(at_rest, sector=Sector(sheet, at_rest.sector.valley))
 
-    def operator(self, momentum: int, valley: int) -> Operator:
-        """Return the operator of a sector, at the common radius."""
-        if (momentum, valley) not in self._kept:
-            # The sectors come round in turn, so it is the latest that is needed last.
-            if len(self._kept) >= self._room:
-                self._kept.popitem()
-            built = self._backend.operator(self.hamiltonian(momentum, valley), self.centres[valley])
+    def operator(self, momentum: int, valley: int, centre: float | None = None) -> Operator:
+        """Return the operator of a sector, whose radius the caller sets."""
+        if self._kept.get(valley, (None,))[0] != momentum:
+            built = self.backend.operator(self.hamiltonian(momentum, valley), centre)
             self._setup.compile_seconds += built.compile_seconds
-            self._kept[momentum, valley] = built
-        operator = self._kept[momentum, valley]
-        operator.radius = self.radius
-        return operator
+            self._kept[valley] = momentum, built
+        return self._kept[valley][1]
 
-    def _radius_of_all(self) -> float:
-        """Return a radius that holds at every momentum, without a trial at each."""
-        setup, radius = self._setup, self.radius
-        if setup.block.shape[1] == 1:  # H is linear in k_y, so its norm is largest at an end
-            for momentum in sorted({self.momenta[:, 1].argmin(), self.momenta[:, 1].argmax()}):
-                for valley, centre in enumerate(self.centres):
-                    hamiltonian = self.hamiltonian(int(momentum), valley)
-                    radius = max(radius, setup.operator(self._backend, hamiltonian, centre).radius)
-        return radius * lift(setup)
+
+def scaling_of(setup: StaticSetup, groups: Groups, sectors: Sectors | None) -> Scaling:
+    """Find a radius that holds at every momentum, without a trial at each. It is collective."""
+    # Time reversal gives both valleys one spectrum. A run on a given grid tries both all the same,
+    # since the trial of K′ may end at another radius, and its numbers are to stay as they are.
+    is_free = setup.request.chooses_grid or setup.is_trial
+    valleys = 1 if is_free and setup.time_reverses_valleys else len(setup.valleys)
+    centres, radius = [], 0.0
+    with groups.world.together():
+        if sectors is not None and groups.index:  # it would only wait for the first group
+            sectors.operator(0, groups.index % valleys)
+        elif sectors is not None:
+            for valley in range(valleys):
+                first = sectors.backend.tighten(sectors.operator(0, valley))
+                centres.append(first.centre)
+                radius = max(radius, first.radius)
+                for momentum in _ends_of_column(setup, sectors.momenta):
+                    at_end = sectors.operator(momentum, valley, first.centre)
+                    radius = max(radius, sectors.backend.tighten(at_end).radius)
+    centres *= len(setup.valleys) // valleys
+    return groups.world.broadcast(Scaling(centres, radius * lift(setup)))
+
+
+def _ends_of_column(setup: StaticSetup, momenta: np.ndarray) -> list[int]:
+    """Return the momenta at which the norm of H may be largest, since it is linear in k_y."""
+    if setup.block.shape[1] > 1:
+        return []
+    return sorted({int(momenta[:, 1].argmin()), int(momenta[:, 1].argmax())} - {0})
 
 
 def lift(setup: StaticSetup) -> float:

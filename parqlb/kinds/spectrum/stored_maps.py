@@ -1,5 +1,7 @@
 """The LDOS maps in a spectrum's results, which exist only at the energies that the run mapped."""
 
+from typing import Any
+
 import numpy as np
 
 from parqlb.errors import InputError
@@ -48,7 +50,18 @@ class MappedResults(RangedResults, CountedResults):
 
     def error_of_sum(self, errors: np.ndarray) -> np.ndarray:
         """Add a map's errors in squares only if they are noise, as the grid's are not."""
-        return super().error_of_sum(errors) if self.has_speckle else errors.sum(axis=(0, 1))
+        if not self.has_speckle:
+            return errors.sum(axis=(0, 1))
+        return np.linalg.norm(self.noise_of_valleys(errors), axis=0)
+
+    @property
+    def has_copied_valley(self) -> bool:
+        """Whether K′ has the very random vectors of K, since time reversal relates the two."""
+        return "valleys" in self.attributes.get("copied", "").split()
+
+    def noise_of_valleys(self, noise: Any) -> Any:
+        """Return the noise of a sum over the first axis, which is that of the valleys."""
+        return np.sum(noise, axis=0) if self.has_copied_valley else np.linalg.norm(noise, axis=0)
 
     def mapped_energies(self, choice: Choice) -> list[float]:
         if not len(self.map_energies):

@@ -328,6 +328,7 @@ def _error_lines(results: SpectrumResults) -> list[str]:
         is_measured = results.measured_error("dos").any()
         grid = f"include those of {chosen}" if is_measured else "leave out the grid's"
         source = results.title(plural(results.vectors, "random vector"), " so far")
+        source += " in K, which time reversal takes to K′" * results.has_copied_valley
         if results.is_exact:
             source = f"a whole basis of {results.vectors} vectors, so nothing is random"
         lines.append(f"The DOS is from {source}. Its errors {grid}.")
