@@ -11,6 +11,7 @@ f(H) φ. `sparse.py` takes the products with scipy, and `kernels/` with compiled
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Generic, TypeVar
 
@@ -53,6 +54,19 @@ class Operator(ABC):
     @abstractmethod
     def commutator(self: Self, axis: int) -> Self:
         """Return [H, x] or [H, y], which is −i times the velocity, for `Backend.multiply`."""
+
+    @abstractmethod
+    def at_momentum(self: Self, kx: float, ky: float) -> Self:
+        """Return H at a Bloch momentum, about the same centre and at the rigorous radius.
+
+        Call it on an operator that a backend has built. The call is collective.
+        """
+
+
+def moved_to(hamiltonian: Hamiltonian, kx: float, ky: float) -> Hamiltonian:
+    """Return the Hamiltonian of the same valley at a Bloch momentum."""
+    sector = replace(hamiltonian.sector, sheet=hamiltonian.sheet.at_momentum(kx, ky))
+    return replace(hamiltonian, sector=sector)
 
 
 class Backend(ABC, Generic[Own]):
@@ -129,13 +143,22 @@ class Backend(ABC, Generic[Own]):
         while _MARGIN * operator.radius < bound:
             fill(self.even, partial(noise, self.block, self.even.components, (0,)))
             self.begin(operator, products)
-            self.take()
-            overlaps, norm = self.progress()
-            if overlaps[-1, 0] <= norm:
+            if self._stays_bounded(products):
                 break
             operator.radius *= _RAISE
         operator.radius = min(bound, _MARGIN * operator.radius)
         return operator
+
+    def _stays_bounded(self, products: int) -> bool:
+        """Take the products of a trial, and tell whether its last term is within the first."""
+        growth = 0.0
+        # Only states beyond the radius can double the norm, and they grow on. An overflow in
+        # single precision fails both comparisons.
+        while self.done < products and growth <= 2:
+            self.take(min(STEP, products - self.done))
+            overlaps, norm = self.progress()
+            growth = overlaps[-1, 0] / norm
+        return bool(growth <= 1)
 
     @abstractmethod
     def _take(self, products: range) -> None:

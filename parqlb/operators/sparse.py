@@ -16,7 +16,7 @@ from parqlb.errors import InputError
 from parqlb.model.drives.motion import refuse_motion
 from parqlb.model.sector import VALLEY_NAMES, Sector
 from parqlb.model.sheet import Sheet
-from parqlb.operators.backend import Backend, Operator
+from parqlb.operators.backend import Backend, Operator, moved_to
 from parqlb.operators.hamiltonian import Bounds, Hamiltonian
 from parqlb.operators.kernels.job import OVERLAP, WILSON
 from parqlb.operators.stencil import DEFAULT_ORDER, Stencil, require_order
@@ -85,7 +85,7 @@ class SparseOperator(Operator):
     """The matrix of a Hamiltonian, which rank 0 builds for all. The constructor is collective."""
 
     def __init__(self, hamiltonian: Hamiltonian, block: Block, centre: float | None) -> None:
-        self.hamiltonian, self._world = hamiltonian, block.world
+        self.hamiltonian, self._block, self._world = hamiltonian, block, block.world
 
         def build() -> tuple[csr_array, csr_array, Bounds]:
             is_split = block.world.size > 1  # then only the block's steps have been averaged
@@ -100,6 +100,9 @@ class SparseOperator(Operator):
 
     def commutator(self, axis: int) -> SparseOperator:
         return self._with(self._world.on_root(lambda: -1j * self.hamiltonian.velocity_matrix(axis)))
+
+    def at_momentum(self, kx: float, ky: float) -> SparseOperator:
+        return SparseOperator(moved_to(self.hamiltonian, kx, ky), self._block, self.centre)
 
     def _with(self, matrix: csr_array) -> SparseOperator:
         other = copy.copy(self)

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import struct
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 
 from parqlb.compiler.alignment import LINE
 from parqlb.compiler.kernels import Packed, compile_kernel, pack
-from parqlb.operators.backend import Backend, Operator
+from parqlb.operators.backend import Backend, Operator, moved_to
 from parqlb.operators.field import Layout, SpinorField
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.kernels.job import (
@@ -23,6 +24,7 @@ from parqlb.operators.kernels.job import (
     Region,
     make_scratch,
 )
+from parqlb.operators.kernels.momentum import Column, with_turned_links
 from parqlb.operators.kernels.tables import Built, Tables, build_tables, table_numbers_per_site
 from parqlb.operators.rounding import require_range
 from parqlb.operators.stencil import SINGLE, Stencil
@@ -32,10 +34,13 @@ from parqlb.parallel.decomposition import Block
 _KERNEL = "parqlb.operators.kernels.products:run_products"
 _UNUSED = pack(np.zeros((2, 0))), pack(np.zeros((2, PROBES)))  # the weights and sums of a product
 _NO_PROBES = np.zeros((0, 3), np.int64)
-# The following sizes were tuned with tools/benchmark.py, and none of them changes a result.
+# The following sizes were tuned with tools/benchmark.py. They change only the round-off.
 _THIN = 3 * LINE  # columns; on fewer, the ends of the rows cost more than their middles
+# The ends of a row cost as much as 27 columns in single precision. So up to this many columns, the
+# rows run along x if that side is longer by this factor, which the grids of a ladder agree on.
+_THIN_IN_SINGLE, _LONGER = 256, 1.5
 # Rows and columns. The few MB that a pass has in flight stay in the cache, and a strip in L1.
-_TILE_OF_A_PASS, _TILE_OF_A_PRODUCT = (16, 256), (96, 256)
+_TILE_OF_A_PASS, _TALL_TILE, _WIDE_TILE = (16, 256), (96, 256), (32, 512)
 _CACHED_LINES = (
     6250  # of one plane; on a block of up to so many, frames cost more than a pass saves
 )
@@ -46,7 +51,9 @@ def stencil_layout(block: Block, stencil: Stencil) -> Layout:
     """Return a block's layout. The whole grid decides which way rows run, as that changes bits."""
     (nx, ny), depth = block.shape, stencil.order // 2
     is_thin = ny == 1 or ny < min(_THIN, nx)
-    dtype = np.float32 if stencil.precision == SINGLE else float
+    dtype: type = float
+    if stencil.precision == SINGLE:
+        is_thin, dtype = is_thin or ny < min(_THIN_IN_SINGLE, nx / _LONGER), np.float32
     return Layout(block, depth, is_thin, depth_y=depth * (ny > 1), lags=False, dtype=dtype)
 
 
@@ -88,18 +95,23 @@ class KernelOperator(Operator):
         self.crossing_rate = built.crossing_rate
         self._bound = self.radius  # `radius` itself may be tightened
         rows, columns = layout.own_rows, layout.own_columns
-        self._whole = Region(rows.start, rows.stop, columns.start, columns.stop)
+        self._whole = whole = Region(rows.start, rows.stop, columns.start, columns.stop)
         self._together = products_in_a_pass(layout)
-        self._tile = _TILE_OF_A_PASS if self._together > 1 else _TILE_OF_A_PRODUCT
+        of_a_product = _TALL_TILE if columns.stop - columns.start <= _TALL_TILE[1] else _WIDE_TILE
+        self._tile = _TILE_OF_A_PASS if self._together > 1 else of_a_product
         self._is_alone = block.world.size == 1 and self._together == 1
         is_cut = block.grid[layout.axes[0]] > 1
         self._overlaps = (
             is_cut and block.smallest(layout.axes[0]) >= (2 * self._together + 4) * BAND
         )
+        inset = BAND * self._overlaps
+        self._inner = inner = whole._replace(low=whole.low + inset, high=whole.high - inset)
+        self._frames = [whole.frame(inner.inner(k, layout.line)) for k in range(self._together)]
 
         self._scratch = make_scratch(*self._tile, layout.dtype)
         corner = np.array([0, rows.start, columns.start])
         self._probes = probes[:, [0, *(1 + axis for axis in layout.axes)]] + corner
+        self._variant: list[int] = []
         self._use(built.of_h, built.of_wilson)
 
     def _build(self, centre: float | None) -> Built:
@@ -109,6 +121,9 @@ class KernelOperator(Operator):
         """Take these tables, and the kernel that their types call for. The call is collective."""
         self.site_tables = of_h.on_every_site()
         self._fixed = pack((of_h, of_wilson, self._scratch, self._probes))
+        if not self.layout.block.world.max(of_h.variant() != self._variant):
+            return
+        self._variant = of_h.variant()
         started, planes = time.perf_counter(), self.layout.zeros(fields=0)
         example = (
             (*[planes] * 4, planes[None], self._probes),
@@ -128,6 +143,25 @@ class KernelOperator(Operator):
         (of_h, of_wilson), lattice = self._fixed.value[:2], self.hamiltonian.sheet.lattice
         # At the radius 2, the recurrence's 2 H̃ is the operator itself.
         return self._with(of_h.commutator(axis, (lattice.dx, lattice.dy)[axis], of_wilson), 2.0)
+
+    def at_momentum(self, kx: float, ky: float) -> "KernelOperator":
+        """Only a momentum that adds a table, or an axis to one, calls for another kernel."""
+        sheet, other = self.hamiltonian.sheet, copy.copy(self)
+        step = np.subtract((kx, ky), sheet.bloch_momentum)
+        tables = with_turned_links(self._fixed.value[:2], self.layout, sheet.lattice, step)
+        if sheet.lattice.ny == 1 and step[1]:
+            tables, (_, other._bound, other.likely_radius) = self._column.after(
+                step[1], tables, self.centre
+            )
+        vars(other).pop("_column", None)
+        other.hamiltonian, other.radius = moved_to(self.hamiltonian, kx, ky), other._bound
+        other.compile_seconds = 0.0
+        other._use(*tables)
+        return other
+
+    @functools.cached_property
+    def _column(self) -> Column:
+        return Column(self.hamiltonian, self.layout)
 
     def _with(self, tables: Tables, radius: float) -> "KernelOperator":
         other = copy.copy(self)
@@ -188,12 +222,7 @@ class KernelOperator(Operator):
         take: Callable[[range, Region], None],
     ) -> None:
         """Take all `products` on the inner sites, and then one by one on the frames around them."""
-        (across, along), whole = self.layout.axes, self._whole
-        inner = (
-            whole._replace(low=whole.low + BAND, high=whole.high - BAND)
-            if self._overlaps
-            else whole
-        )
+        (across, along), inner = self.layout.axes, self._inner
         for k, n in enumerate(products):
             source = terms[n % 2]
             source.exchange(along)
@@ -203,14 +232,13 @@ class KernelOperator(Operator):
             finish()
             if k == 0 and not self._overlaps:
                 take(products, inner)
-            for part in whole.frame(inner.inner(k, self.layout.line)):
+            for part in self._frames[k]:
                 take(range(n, n + 1), part)
 
     def _job(self, products: range, region: Region, filters: int) -> Packed:
-        scale = 2 / self.radius
-        return _packed_job(
-            products.start, products.stop, region, self._tile, self._is_alone, scale, filters
-        )
+        first = products.start, products.stop
+        rest = _packed_once(region, self._tile, self._is_alone, 2 / self.radius, filters)
+        return Packed(ProductBatch(*first, *rest.value), struct.pack("2q", *first) + rest.words)
 
 
 class KernelBackend(Backend[KernelOperator]):
@@ -255,6 +283,6 @@ class KernelBackend(Backend[KernelOperator]):
 
 
 @functools.lru_cache(maxsize=2048)
-def _packed_job(*values: Any) -> Packed:
-    """Pack a job once, since on a small block that takes longer than a product."""
-    return pack(ProductBatch(*values))
+def _packed_once(*values: Any) -> Packed:
+    """Pack what many jobs share, since on a small block that takes longer than a product."""
+    return pack(values)

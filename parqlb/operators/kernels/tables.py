@@ -46,9 +46,15 @@ class Tables(NamedTuple):
 
     def on_every_site(self) -> list[np.ndarray]:
         """Return the tables that vary along both axes."""
-        factors = (table for axis in self[:2] if axis for table in (axis.up, axis.down))
-        tables = (table for table in (*factors, *self[2:]) if table is not None)
+        tables = (table for table in self._all() if table is not None)
         return [table for table in tables if table.ndim == 3 and table.strides[0]]
+
+    def variant(self) -> list[int]:
+        """Return each table's number of axes. They tell the kernels of one stencil apart."""
+        return [0 if table is None else table.ndim for table in self._all()]
+
+    def _all(self) -> list[Table]:
+        return [*(table for axis in self[:2] if axis for table in (axis.up, axis.down)), *self[2:]]
 
     def commutator(self, axis: int, cell: float, zero: "Tables") -> "Tables":
         """Return [H, x] or [H, y], in which each tap along the axis is times its distance."""
