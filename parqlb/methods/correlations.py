@@ -1,19 +1,30 @@
 """The moments ⟨r|φ_k(H) v φ_l(H) v|r⟩ of one random vector r, within a bound on the memory.
 
 With v± = v_x ± i v_y, a block of the vectors v± φ_k r is made and kept. The terms T_n v± r then
-stream past it a batch at a time, so that nearly all the work is products of real matrices.
+stream past it a span at a time, so that nearly all the work is products of real matrices.
+
+The φ_k vary quickly only in a narrow window of energies. Over a span of terms their coefficients
+are therefore a matrix of low rank, and a few combinations of those terms can stand for them all.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from parqlb.methods.kubo import EnergyNodes, has_on_site_terms
+from parqlb.methods.node_share import NodeShare
 from parqlb.operators.backend import Backend, Operator
-from parqlb.operators.vectors import ALL_ROWS, Stack, Vector, fill
+from parqlb.operators.stencil import DOUBLE, SINGLE
+from parqlb.operators.vectors import ALL_ROWS
 
-BATCH = 48  # terms; enough for BLAS to run near its peak, and a multiple of the kernel's passes
-_TILE = 2**18  # numbers in a product's result, which then stays in the cache
+BATCH = 48  # terms in a step; enough for BLAS to run well, and a multiple of the kernel's passes
+#: The terms in a span that is compressed. Half or twice as many take a fifth or a twentieth longer.
+SPAN = 4 * BATCH
+#: The type of the vectors, and the share of the largest singular value that round-off hides.
+NUMBERS = {DOUBLE: (np.complex128, 1e-14), SINGLE: (np.complex64, 3e-8)}
+_TILE = 4096  # real numbers of each vector in one product, whose result then stays in the cache
 NEUTRAL, FILTER, PLUS, MINUS = range(4)  # what a recurrence is for
 
 
@@ -21,13 +32,14 @@ class Operators(NamedTuple):
     """The operators that the conductivity of one valley needs."""
 
     whole: Operator
-    neutral: Operator
+    neutral: Operator  # the same object, if H has no on-site terms
     along_x: Operator  # [H, x]
     along_y: Operator
 
     @classmethod
     def of(cls, whole: Operator) -> "Operators":
-        return cls(whole, whole.neutral(), whole.commutator(0), whole.commutator(1))
+        neutral = whole.neutral() if has_on_site_terms(whole.hamiltonian) else whole
+        return cls(whole, neutral, whole.commutator(0), whole.commutator(1))
 
 
 def steps_for(nodes: int, terms: int, held: int) -> int:
@@ -38,106 +50,156 @@ def steps_for(nodes: int, terms: int, held: int) -> int:
 class Correlations:
     """The moments of one vector, in steps that can be saved. Every method is collective.
 
-    `series` has the Chebyshev coefficients of each φ_k. First comes a recurrence of the neutral H.
-    Then each block of `held` nodes takes three: one makes φ_k r, and two overlap it with v± r.
+    First comes a recurrence of the neutral H. Then each block of `held` nodes takes three: one
+    makes φ_k r, and two overlap it with v± r. A `span` of terms is collected before it is used.
     """
 
-    def __init__(self, backend: Backend, series: np.ndarray, held: int) -> None:
-        self._backend, self._series, self._held = backend, series, held
-        self._block = block = backend.block
-        nodes, self._terms = series.shape
-        self.steps = steps_for(nodes, self._terms, held)
+    def __init__(
+        self,
+        backend: Backend,
+        nodes: EnergyNodes,
+        share: NodeShare,
+        held: int,
+        span: int,
+        precision: str,
+    ) -> None:
+        self._backend, self._share, self._held, self._span = backend, share, held, span
+        self._count, self._terms, block = nodes.count, nodes.terms, backend.block
         spinor = backend.even.components, len(block.rows), len(block.columns)
-        with block.world.together():
-            self._kept = np.zeros((held, 2, *spinor), complex)  # v+ φ_k r and v− φ_k r
-            self._batch = np.zeros((BATCH, *spinor), complex)
-            # This rank's part of Re ⟨v± φ_k r|φ_l v+ r⟩, and of the same with v− on the right.
-            self._overlaps = np.zeros((2, nodes, 2, nodes))
+        number, least = NUMBERS[precision]
+        with share.team.together():
+            self._series = nodes.series(share.own)
+            self._start = np.zeros(spinor, complex)
+            self._collected: np.ndarray = np.zeros((span, *spinor), number)
+            #: v+ φ_k r and v− φ_k r.
+            self.kept: np.ndarray = np.zeros((held, 2, *spinor), number)
+            #: Re ⟨v± φ_k r|φ_l v± r⟩, as (right sign, left sign, this rank's l, k).
+            self.overlaps = np.zeros((2, 2, share.length, nodes.count))
         self._densities = np.zeros((2, self._terms))  # of H, and of the neutral H
+        self._bases = self._compressed(least) if span > BATCH else {}
+        self._step, self._pending = 0, 0  # the latter counts the terms that are not yet used
 
-    def advance(self, step: int, of: Operators, vector: Callable[[slice], np.ndarray]) -> None:
-        """Take the step of that number, from 0."""
-        backend, (stage, nodes, terms) = self._backend, self._place(step)
+    def begin(self, operators: Operators, vector: Callable[[slice], np.ndarray]) -> None:
+        """Begin with a vector, which is given by slabs of rows."""
+        self._use(operators, vector, 0)
+        self.overlaps[...] = 0
+
+    def advance(self) -> None:
+        """Take the next step."""
+        backend, (stage, nodes, terms) = self._backend, self._place(self._step)
+        self._step += 1
+        if not self._is_needed(stage):
+            return
         if not terms.start:
-            self._begin(stage, len(self._series[nodes]), of, vector)
+            self._begin_stage(stage, nodes.stop - nodes.start)
         if stage == NEUTRAL:
             backend.take(BATCH // 2)
         else:
-            self._take_batch()
-            self._use_batch(stage, nodes, terms)
+            self._collect()
+        if terms.stop == self._terms or not terms.stop % self._span:
+            self._use_collected()
         if terms.stop == self._terms and stage in (NEUTRAL, FILTER):
             self._densities[int(stage == NEUTRAL)] = backend.moments()[: self._terms]
 
     def finish(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the arguments of `KuboFormula.curves`, after the last step."""
-        found = self._block.world.sum(self._overlaps)
-        self.clear()
-        (plus, difference), (shear, minus) = found.swapaxes(1, 2)
-        both = (plus + minus.T) / 2  # |v+|² = |v_x|² + |v_y|² − 2 Im v_x v_y
-        total, difference, shear = ((each + each.T) / 2 for each in (both, difference, shear))
-        along_both = -shear / 2 - (both - both.T) / 4
-        moments = np.array([(total + difference) / 2, (total - difference) / 2, along_both])
-        return moments, self._densities[0], self._densities[1]
+        turned, straight = self.overlaps, self._share.transposed(self.overlaps)
+        (plus, difference), (shear, minus) = (straight + turned) / 2
+        # Since |v±|² = |v_x|² + |v_y|² ∓ 2 Im v_x v_y, the last is their antisymmetric part.
+        odd = (straight[0, 0] - turned[0, 0] - straight[1, 1] + turned[1, 1]) / 8
+        total = (plus + minus) / 2
+        moments = np.array([(total + difference) / 2, (total - difference) / 2, -shear / 2 - odd])
+        return moments, self._densities[0], self._densities[int(self._is_needed(NEUTRAL))]
 
-    def clear(self) -> None:
-        """Forget the present vector."""
-        self._overlaps[...] = 0
+    def pause(self) -> np.ndarray:
+        """Make `kept` and `overlaps` fit to be saved, and return all else as four rows.
 
-    def fields(self) -> dict[str, Vector | Stack]:
-        kept = Stack.named("kept", self._block, [each for pair in self._kept for each in pair])
-        return {"even": self._backend.even, "odd": self._backend.odd, **kept}
+        The first two hold the densities, and in their last column the norm and the number of
+        products of the present recurrence. The others hold its `Backend.progress`.
+        """
+        self._use_collected()
+        record = np.zeros((4, self._terms + 1))
+        record[:2, :-1] = self._densities
+        if self._is_within_recurrence:
+            progress, norm = self._backend.progress()
+            record[2:, : len(progress)], record[:2, -1] = progress.T, (norm, len(progress))
+        return record
 
-    def history(self, step: int) -> dict[str, np.ndarray]:
-        is_running = self._place(step)[2].start > 0
-        progress, norm = self._backend.progress() if is_running else (np.zeros((0, 2)), 0.0)
-        return {
-            "overlaps": self._block.world.sum(self._overlaps),
-            "densities": self._densities,
-            "progress": progress,
-            "norm": np.array([norm]),
-        }
+    def resume(
+        self,
+        operators: Operators,
+        vector: Callable[[slice], np.ndarray],
+        step: int,
+        record: np.ndarray,
+    ) -> None:
+        """Go on from what `pause` returned, once all vectors and `overlaps` have been restored."""
+        self._use(operators, vector, step)
+        self._densities[...], (norm, products) = record[:2, :-1], record[:2, -1]
+        if self._is_within_recurrence:
+            recurrence = self._recurrence(self._place(step)[0])
+            self._backend.resume(*recurrence, np.zeros((0, 0)), record[2:, : int(products)].T, norm)
 
-    def restore(self, step: int, of: Operators, history: dict[str, np.ndarray]) -> None:
-        self._overlaps[...] = history["overlaps"] * self._block.world.is_root
-        self._densities[...] = history["densities"]
-        stage, _, terms = self._place(step)
-        if terms.start:
-            arguments = *self._series_of(stage, of), np.zeros((0, 0))
-            self._backend.resume(*arguments, history["progress"], history["norm"][0])
+    def _use(self, operators: Operators, vector: Callable[[slice], np.ndarray], step: int) -> None:
+        self._operators, self._step, self._pending = operators, step, 0
+        for rows in self._backend.block.slabs():
+            self._start[:, rows] = vector(rows)
+
+    def _compressed(self, least: float) -> dict[tuple[int, int], np.ndarray]:
+        """Return orthonormal rows that span the coefficients, for each span where that pays."""
+
+        def basis_of(series: np.ndarray) -> np.ndarray:
+            _, values, rows = np.linalg.svd(series, full_matrices=False)
+            return rows[values > least * values[0]]
+
+        bases, vectors = {}, 2 * self._held
+        for start in range(0, self._terms, self._span):
+            series = self._share.gathered(self._series[:, start : start + self._span])
+            basis = self._share.team.on_root(partial(basis_of, series))
+            rank, length = basis.shape
+            if rank * (length + vectors) < length * vectors:
+                bases[start, start + length] = basis
+        return bases
 
     def _place(self, step: int) -> tuple[int, slice, slice]:
         """Return the stage, the nodes and the terms of a step."""
         number, batch = divmod(step, self._terms // BATCH)
         block, stage = divmod(number - 1, 3) if number else (0, -1)
-        nodes = slice(block * self._held, (block + 1) * self._held)
+        nodes = slice(block * self._held, min((block + 1) * self._held, self._count))
         return stage + 1, nodes, slice(batch * BATCH, (batch + 1) * BATCH)
 
-    def _series_of(self, stage: int, of: Operators) -> tuple[Operator, int]:
+    def _is_needed(self, stage: int) -> bool:
+        return stage != NEUTRAL or self._operators.neutral is not self._operators.whole
+
+    @property
+    def _is_within_recurrence(self) -> bool:
+        stage, _, terms = self._place(self._step)
+        return terms.start > 0 and self._is_needed(stage)
+
+    def _recurrence(self, stage: int) -> tuple[Operator, int]:
+        """Return a stage's operator, and its number of products."""
+        of = self._operators
         return (of.neutral, self._terms // 2) if stage == NEUTRAL else (of.whole, self._terms + 1)
 
-    def _begin(
-        self, stage: int, count: int, of: Operators, vector: Callable[[slice], np.ndarray]
-    ) -> None:
+    def _begin_stage(self, stage: int, count: int) -> None:
         """Prepare the kept vectors of `count` nodes for a stage, and begin its recurrence."""
-        even, kept, spare = self._backend.even, self._kept[:count], self._batch[:2]
+        kept, spare, first = self.kept[:count], self._collected[:2], self._start
         if stage == FILTER:
             kept[...] = 0
         elif stage == PLUS:
-            self._apply_velocities(of, kept)
+            self._apply_velocities(kept)
         elif stage == MINUS:
             kept[:, 0] *= 1j  # so that a real part is the imaginary one, of the shear
-        fill(even, vector)
         if stage in (PLUS, MINUS):
-            even.read_into(spare[0])
-            self._apply_velocities(of, spare[None])
-            even.write(ALL_ROWS, spare[stage - PLUS])
-        self._backend.begin(*self._series_of(stage, of))
+            spare[0], first = first, spare[stage - PLUS]
+            self._apply_velocities(spare[None])
+        self._backend.even.write(ALL_ROWS, first)
+        self._backend.begin(*self._recurrence(stage))
         if stage != NEUTRAL:
             self._backend.take(1)
 
-    def _apply_velocities(self, of: Operators, pairs: np.ndarray) -> None:
+    def _apply_velocities(self, pairs: np.ndarray) -> None:
         """Replace each pair by v+ and v− times its first, but for a common factor i."""
-        along_y = self._batch[2]
+        along_y, of = self._collected[2], self._operators
         for plus, minus in pairs:
             self._backend.multiply(of.along_y, plus, along_y)
             self._backend.multiply(of.along_x, plus, plus)
@@ -145,21 +207,40 @@ class Correlations:
             np.subtract(plus, along_y, out=minus)
             plus += along_y
 
-    def _take_batch(self) -> None:
-        """Copy the next terms of the recurrence into the batch."""
-        for k in range(0, BATCH, 2):
-            self._backend.even.read_into(self._batch[k])
-            self._backend.odd.read_into(self._batch[k + 1])
+    def _collect(self) -> None:
+        """Copy the next batch of terms from the recurrence."""
+        for k in range(self._pending, self._pending + BATCH, 2):
+            self._backend.even.read_into(self._collected[k])
+            self._backend.odd.read_into(self._collected[k + 1])
             self._backend.take(2)
+        self._pending += BATCH
 
-    def _use_batch(self, stage: int, nodes: slice, terms: slice) -> None:
-        """Add the batch to the filtered vectors, or its overlaps with them to the moments."""
-        weights, batch = self._series[nodes, terms], self._batch.view(float).reshape(BATCH, -1)
-        kept = self._kept[: len(weights)].view(float).reshape(2 * len(weights), -1)
+    def _use_collected(self) -> None:
+        """Add the collected terms to the filtered vectors, or their overlaps to the moments."""
+        if not self._pending:
+            return
+        stage, nodes, last = self._place(self._step - 1)
+        ends, self._pending = (last.stop - self._pending, last.stop), 0
+        terms = _as_real(self._collected[: ends[1] - ends[0]], 1)
+        kept = _as_real(self.kept[: nodes.stop - nodes.start], 2)
+        weights, basis = self._series[:, slice(*ends)], self._bases.get(ends)
+        if basis is not None:
+            weights, basis = weights @ basis.T, basis.astype(terms.dtype)
+        tiles = [slice(start, start + _TILE) for start in range(0, terms.shape[1], _TILE)]
+        pieces = ((t, terms[:, t] if basis is None else basis @ terms[:, t]) for t in tiles)
         if stage == FILTER:
-            width = max(_TILE // len(weights), 1)
-            for start in range(0, batch.shape[1], width):
-                kept[::2, start : start + width] += weights @ batch[:, start : start + width]
-        else:
-            overlaps = kept @ batch.T @ self._series[:, terms].T
-            self._overlaps[stage - PLUS, nodes] += overlaps.reshape(len(weights), 2, -1)
+            weights = self._share.gathered(weights, nodes).astype(terms.dtype)
+            for tile, piece in pieces:
+                kept[::2, tile] += weights @ piece
+            return
+        overlaps = np.zeros((len(kept), weights.shape[1]))  # the tiles add up in double precision
+        for tile, piece in pieces:
+            overlaps += kept[:, tile] @ piece.T
+        overlaps = self._share.team.sum(overlaps)
+        for sign in (0, 1):
+            self.overlaps[stage - PLUS, sign, :, nodes] += weights @ overlaps[sign::2].T
+
+
+def _as_real(vectors: np.ndarray, leading: int) -> np.ndarray:
+    """Return a view with a row of real numbers for each vector along so many `leading` axes."""
+    return vectors.view(vectors.real.dtype).reshape(np.prod(vectors.shape[:leading]), -1)

@@ -16,6 +16,8 @@ from functools import cached_property
 import numpy as np
 
 from parqlb.methods.moments import POINTS_PER_BROADENING, TAIL, gaussian, quadrature
+from parqlb.methods.node_share import NodeShare
+from parqlb.model.fields import is_zero
 from parqlb.operators.hamiltonian import Hamiltonian
 
 #: In this order along the axis "part" of all curves. σ_xy is `shear` + `hall`.
@@ -29,7 +31,8 @@ _FINE_MARGIN, _CURVE_MARGIN = 3.0, 6.0
 # sum over eigenstates show to be enough.
 _GRADING = 12.0
 _MOST_ANGLES = 2**21  # that are tried to count the nodes, so that an absurd plan is refused quickly
-_AT_ONCE = 256  # energies or nodes in one temporary
+#: The nodes, and the energies of a curve, that go into one temporary array.
+NODES_AT_ONCE, _ENERGIES_AT_ONCE = 16, 128
 
 
 def flight_time(broadening: float) -> float:
@@ -70,17 +73,24 @@ class EnergyNodes:
             angles -= misses * self._stretched[2][0] / self._frequency(angles)
         return self.centre + self.radius * np.cos(angles)
 
-    @cached_property
-    def series(self) -> np.ndarray:
-        """The Chebyshev coefficients of each φ_k, of shape (node, term)."""
+    def series(self, rows: slice = slice(None)) -> np.ndarray:
+        """Return the Chebyshev coefficients of some of the φ_k, of shape (node, term)."""
         _, stretched, _ = self._stretched
-        count, size = self.count, len(stretched) - 1
-        found = np.empty((count, self.terms))
-        for start in range(0, count, _AT_ONCE):
-            nodes = np.pi * (np.arange(start, min(start + _AT_ONCE, count))[:, None] + 0.5) / count
-            values = _dirichlet(stretched - nodes, count) + _dirichlet(stretched + nodes, count)
-            spectrum = np.fft.irfft(values, 2 * size)[:, : self.terms]
-            found[start : start + _AT_ONCE] = 2 * spectrum
+        count, size, numbers = self.count, len(stretched) - 1, np.arange(self.count)[rows, None]
+        sine, cosine = np.sin(stretched / 2), np.cos(stretched / 2)
+        wave, found = np.cos(count * stretched), np.empty((len(numbers), self.terms))
+        for start in range(0, len(numbers), NODES_AT_ONCE):
+            k = numbers[start : start + NODES_AT_ONCE]
+            nodes = np.pi * (k + 0.5) / count
+            # φ_k = (−1)^k sin s_k cos(count s) / count (cos s − cos s_k), which needs no new sine.
+            a, b = sine * np.cos(nodes / 2), cosine * np.sin(nodes / 2)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                values = (-1.0) ** k * np.sin(nodes) / (2 * count) * wave / ((b - a) * (b + a))
+            # Beside its node that is 0 / 0, and Dirichlet's kernels give it instead.
+            near = stretched.searchsorted(nodes) + np.array([-1, 0])
+            there = (_dirichlet(stretched[near] + sign * nodes, count) for sign in (-1, 1))
+            np.put_along_axis(values, near, np.add(*there), axis=1)
+            found[start : start + len(k)] = 2 * np.fft.irfft(values, 2 * size)[:, : self.terms]
         found[:, 0] /= 2
         return found
 
@@ -106,9 +116,18 @@ class EnergyNodes:
     def _angle_at(self, angles: np.ndarray) -> np.ndarray:
         """Return the stretched angle s at any θ, from its series."""
         cosines = self._stretched[2]
-        orders = np.arange(1, len(cosines) - 1)
-        wiggle = [np.sin(angle * orders) @ (cosines[1:-1] / orders) for angle in angles]
-        return angles + 2 * np.array(wiggle) / cosines[0]
+        weights = np.append(0, cosines[1:-1] / np.arange(1, len(cosines) - 1))
+        coarse, fine = _waves(angles, len(weights))
+        weights = np.append(weights, np.zeros(len(coarse) * len(fine) - len(weights)))
+        wiggle = np.sum(weights.reshape(len(coarse), -1) @ fine * coarse, axis=0).imag
+        return angles + 2 * wiggle / cosines[0]
+
+
+def _waves(angles: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return two short tables, so that exp(inθ) = coarse[n // len(fine)] × fine[n % len(fine)]."""
+    step = math.isqrt(count) + 1
+    coarse, fine = np.arange(0, count, step), np.arange(step)
+    return np.exp(1j * np.outer(coarse, angles)), np.exp(1j * np.outer(fine, angles))
 
 
 def _dirichlet(angle: np.ndarray, count: int) -> np.ndarray:
@@ -117,29 +136,42 @@ def _dirichlet(angle: np.ndarray, count: int) -> np.ndarray:
     return (1 - 0.5 / count) * np.sinc((2 * count - 1) * turns) / np.sinc(turns)
 
 
-def exact_moments(hamiltonian: Hamiltonian, nodes: EnergyNodes) -> tuple[np.ndarray, ...]:
+def exact_moments(
+    hamiltonian: Hamiltonian, nodes: EnergyNodes, series: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Return the arguments of `KuboFormula.curves` with exact traces, from all eigenstates."""
 
-    def series_at(energies: np.ndarray) -> np.ndarray:
-        angles = np.arccos(np.clip(energies / nodes.radius, -1, 1))
-        return np.cos(np.outer(np.arange(nodes.terms), angles))
+    def waves_at(energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _waves(np.arccos(np.clip(energies / nodes.radius, -1, 1)), nodes.terms)
 
-    matrix, neutral = hamiltonian.matrices()[0], hamiltonian.neutral_matrix()
+    matrix = hamiltonian.matrices()[0]
     # Unlike scipy's, numpy's LAPACK lets other threads run, and so lets a run hear of a stop.
-    of_neutral = np.linalg.eigvalsh(neutral.toarray()) if (matrix != neutral).nnz else None
     energies, states = np.linalg.eigh(matrix.toarray())
-    polynomials = series_at(energies - nodes.centre)
-    cardinal, density = nodes.series @ polynomials, polynomials.sum(axis=1)
+    of_neutral = energies
+    if has_on_site_terms(hamiltonian):
+        of_neutral = np.linalg.eigvalsh(hamiltonian.neutral_matrix().toarray())
+    coarse, fine = waves_at(energies - nodes.centre)
+    polynomials = np.concatenate([(each * fine).real for each in coarse])[: nodes.terms]
+    cardinal, density = series @ polynomials, polynomials.sum(axis=1)
     along_x, along_y = (
         states.conj().T @ (hamiltonian.velocity_matrix(axis) @ states) for axis in (0, 1)
     )
     pairs = (along_x, along_x), (along_y, along_y), (along_x, along_y)
     products = (first * second.T for first, second in pairs)
     moments = np.array([cardinal @ (each.real + each.imag) @ cardinal.T for each in products])
-    return moments, density, series_at(energies if of_neutral is None else of_neutral).sum(axis=1)
+    coarse, fine = waves_at(of_neutral)
+    return moments, density, (coarse @ fine.T).real.ravel()[: nodes.terms]
 
 
-def cartesian(moments: np.ndarray, directions: np.ndarray) -> np.ndarray:
+def has_on_site_terms(hamiltonian: Hamiltonian) -> bool:
+    """Tell whether H differs from that of the neutral sheet, as the shapes on a few sites show."""
+    sheet, sites = hamiltonian.sheet, np.arange(2)
+    places = sheet.lattice.x(sites), sheet.lattice.y(sites)
+    fields = (sheet.on_site(f, *places, checked=False) for f, _ in hamiltonian.sector.terms)
+    return not all(map(is_zero, fields))
+
+
+def cartesian(moments: np.ndarray, directions: np.ndarray, share: NodeShare) -> np.ndarray:
     """Return the moments of v_x and v_y, from those of the coordinates along the box's sides.
 
     The columns of `directions` are the sides' unit vectors S, so the tensor becomes S σ Sᵀ.
@@ -147,72 +179,98 @@ def cartesian(moments: np.ndarray, directions: np.ndarray) -> np.ndarray:
     if np.array_equal(directions, np.eye(2)):
         return moments
     # A swap of the two velocities transposes the moments.
-    tensor = np.array([[moments[0], moments[2]], [moments[2].T, moments[1]]])
-    turned = np.einsum("ia,jb,ab...->ij...", directions, directions, tensor)
-    return turned[[0, 1, 0], [0, 1, 1]]
+    tensor = np.array([[moments[0], moments[2]], [share.transposed(moments[2]), moments[1]]])
+    return np.einsum("ia,ib,ab...->i...", directions[[0, 1, 0]], directions[[0, 1, 1]], tensor)
 
 
 class KuboFormula:
-    """The formula at some `energies`, on an `area` in the square of ħv_F over their unit."""
+    """The formula at some `energies`, on an `area` in the square of ħv_F over their unit.
+
+    The ranks of a group share its matrices, as they do the moments.
+    """
 
     def __init__(
-        self, nodes: EnergyNodes, energies: np.ndarray, broadening: float, area: float
+        self,
+        nodes: EnergyNodes,
+        share: NodeShare,
+        energies: np.ndarray,
+        broadening: float,
+        area: float,
     ) -> None:
-        self._nodes, self._energies, self._broadening = nodes, energies, broadening
-        self._area, time = area, flight_time(broadening)
-        squares = np.subtract.outer(nodes.energies, nodes.energies) ** 2
-        np.fill_diagonal(squares, 1.0)  # where f_a − f_b is 0
-        self._kernel = -np.expm1(-squares * time**2) / squares
-        self._at_nodes = _Occupation(nodes.energies[::-1], energies, broadening)
+        self._nodes, self._share, self._count = nodes, share, len(energies)
+        self._broadening, self._area, time = broadening, area, flight_time(broadening)
+        squares = np.subtract.outer(nodes.energies[share.own], nodes.energies) ** 2
+        self._kernel = np.zeros_like(squares)  # on the diagonal f_a − f_b is 0
+        np.divide(-np.expm1(-squares * time**2), squares, self._kernel, where=squares > 0)
         levels, _ = quadrature(np.zeros(nodes.terms), nodes.centre, nodes.radius)
-        self._at_levels = _Occupation(levels, energies, broadening)
+        parts = [slice(n, n + _ENERGIES_AT_ONCE) for n in range(0, self._count, _ENERGIES_AT_ONCE)]
+        self._at_nodes, self._at_levels = (
+            [_Band(each, energies, part, broadening) for part in parts]
+            for each in (nodes.energies[::-1], levels)
+        )
 
     def curves(self, moments: np.ndarray, density: np.ndarray, neutral: np.ndarray) -> np.ndarray:
-        """Return the curves of one valley, of shape (part, energy), from its moments.
+        """Return the curves of one valley, of shape (part, energy). Collective over the group.
 
-        `moments` has v_x with v_x, v_y with v_y, and v_x with v_y. The last holds its real part,
-        which is symmetric, plus its imaginary part, which is antisymmetric. `density` has
-        Chebyshev's moments of H. `neutral` has those of H without its on-site terms, about the
-        centre 0: its states below 0 are those of a neutral sheet.
+        `moments` has this rank's rows of v_x with v_x, v_y with v_y, and v_x with v_y. The last
+        holds its real part, which is symmetric, plus its imaginary part, which is antisymmetric.
+        `density` has Chebyshev's moments of H. `neutral` has those of H without its on-site terms,
+        about the centre 0: its states below 0 are those of a neutral sheet.
         """
-        nodes, found = self._nodes, np.zeros((len(PARTS), len(self._energies)))
-        rising = moments[:, ::-1, ::-1]
-        for part, near, _, lines in self._at_nodes.pieces:
-            found[:HALL, part] = np.sum(rising[:, near, near] @ lines * lines, axis=1)
-        found[:HALL] *= 2 * math.pi**2 / self._area
-        curvature = np.sum((moments[2] - moments[2].T) * self._kernel, axis=1)
-        found[HALL] = 2 * math.pi / self._area * self._at_nodes.below(curvature[::-1])
+        nodes, share, found = self._nodes, self._share, np.zeros((len(PARTS), self._count))
+        rising, first = moments[:, ::-1, ::-1], nodes.count - share.own.stop
+        for band in self._at_nodes:
+            near = band.near
+            if (low := max(first, near.start)) < (high := min(first + share.length, near.stop)):
+                right = rising[:, low - first : high - first, near] @ band.lines
+                left = band.lines[low - near.start : high - near.start]
+                found[:HALL, band.part] = 2 * math.pi**2 / self._area * np.sum(left * right, axis=1)
+        weighted = moments[2] * self._kernel
+        curvature = -weighted.sum(axis=0)
+        curvature[share.own] += weighted.sum(axis=1)
+        curvature = 2 * math.pi / self._area * share.team.sum(curvature)[::-1]
 
         _, weights = quadrature(density, nodes.centre, nodes.radius)
         levels, of_neutral = quadrature(neutral, 0.0, nodes.radius)
-        found[STATES] = self._at_levels.below(weights)
-        found[STATES] -= of_neutral @ _step(-levels / self._broadening)
-        for part, near, _, lines in self._at_levels.pieces:
-            found[DOS, part] = weights[near] @ lines
-        return found
+        in_neutral = of_neutral @ _step(-levels / self._broadening)
+        for index in range(share.rank, len(self._at_nodes), share.size):
+            band = self._at_levels[index]
+            found[HALL, band.part] = self._at_nodes[index].below(curvature)
+            found[STATES, band.part] = band.below(weights) - in_neutral
+            found[DOS, band.part] = weights[band.near] @ band.lines
+        return share.team.sum(found)
 
 
-class _Occupation:
-    """The filling of rising, broadened `levels` at each of `energies`, kept in narrow bands."""
+class _Band:
+    """The rising, broadened `levels` that are near one `part` of the energies of a curve.
 
-    def __init__(self, levels: np.ndarray, energies: np.ndarray, broadening: float) -> None:
-        self.pieces = []
-        for start in range(0, len(energies), _AT_ONCE):
-            part = slice(start, start + _AT_ONCE)
-            ends = energies[part][[0, -1]] + np.array([-TAIL, TAIL]) * broadening
-            near = slice(*levels.searchsorted(ends))
-            offsets = energies[part] - levels[near, None]
-            steps = _step(offsets / broadening)
-            self.pieces.append((part, near, steps, gaussian(offsets, broadening)))
+    Its matrices are made only on the ranks that use them.
+    """
+
+    def __init__(
+        self, levels: np.ndarray, energies: np.ndarray, part: slice, broadening: float
+    ) -> None:
+        ends = energies[part][[0, -1]] + np.array([-TAIL, TAIL]) * broadening
+        self.part, self.near = part, slice(*levels.searchsorted(ends))
+        self._energies, self._levels = energies[part], levels[self.near, None]
+        self._broadening = broadening
+
+    @cached_property
+    def lines(self) -> np.ndarray:
+        """The Gaussian of each level at each energy."""
+        return gaussian(self._energies - self._levels, self._broadening)
 
     def below(self, weights: np.ndarray) -> np.ndarray:
         """Return the sum of the weights of the filled levels, at each energy."""
-        sums = (weights[: n.start].sum() + weights[n] @ steps for _, n, steps, _ in self.pieces)
-        return np.concatenate(list(sums))
+        return weights[: self.near.start].sum() + weights[self.near] @ self._filling
+
+    @cached_property
+    def _filling(self) -> np.ndarray:
+        return _step((self._energies - self._levels) / self._broadening)
 
 
 def _step(offsets: np.ndarray) -> np.ndarray:
     """Return the integral of a Gaussian of width 1."""
     found, near = (offsets > 0).astype(float), np.abs(offsets) < TAIL
-    found[near] = [math.erfc(-offset / math.sqrt(2)) / 2 for offset in offsets[near].tolist()]
+    found[near] = np.fromiter(map(math.erfc, (-offsets[near] / math.sqrt(2)).tolist()), float) / 2
     return found

@@ -99,13 +99,13 @@ def test_momenta_are_copies_of_the_box():
     assert "summed over all states at 3 x 1 momenta" in found.table()
 
 
-@pytest.mark.parametrize("flops", [math.inf, 0], ids=["shared out", "on blocks"])
-def test_a_whole_basis_of_vectors_at_each_momentum_is_exact(monkeypatch, flops):
+@pytest.mark.parametrize("seconds", [math.inf, 0], ids=["short jobs", "long jobs"])
+def test_a_whole_basis_of_vectors_at_each_momentum_is_exact(monkeypatch, seconds):
     keys = {"broadening": 0.5, "energy_range": (0, 0.4), "vectors": EXACT, "verify": False}
     sheet = uneven(Lattice(3, 2, 6, 5, boundary_x="magnetic"))
     expected = conductivity(sheet, k_grid=(1, 2), **keys)
     monkeypatch.setattr(plan, "_LARGEST_DENSE", 0)
-    monkeypatch.setattr(plan, "_SHARED_OUT_FLOPS", flops)
+    monkeypatch.setattr(plan, "_LONG_SECONDS", seconds)
     assert_same_curves(conductivity(sheet, k_grid=(1, 2), **keys), expected, 1e-4)
 
 
@@ -269,7 +269,7 @@ def test_a_stop_within_a_part_on_blocks_loses_nothing(tmp_path, monkeypatch):
             signal.raise_signal(signal.SIGUSR1)
 
     (deck := tmp_path / "small.ini").write_text(SMALL)
-    monkeypatch.setattr(plan, "_SHARED_OUT_FLOPS", 0)
+    monkeypatch.setattr(plan, "_LONG_SECONDS", 0)
     arguments = deck, "conductivity.vectors=2", "run.k_grid=2, 1", "-o"
     command(*arguments, tmp_path / "whole")
     with monkeypatch.context() as patch:

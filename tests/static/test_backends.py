@@ -14,7 +14,7 @@ WITH_BACKEND = """if True:
     import runpy, sys
     from parqlb.kinds import static_setup
     from parqlb.kinds.conductivity import plan
-    static_setup.SPARSE_SITE_PRODUCTS, plan._SHARED_OUT_FLOPS = float(sys.argv.pop(1)), 0
+    static_setup.SPARSE_SITE_PRODUCTS, plan._LONG_SECONDS = float(sys.argv.pop(1)), 0
     runpy.run_path(sys.argv.pop(1), run_name="__main__")
 """
 KERNELS, SPARSE = 0, math.inf

@@ -15,6 +15,7 @@ from scipy.special import expit, ndtr
 
 import parqlb
 from parqlb import InputError, Lattice, Sheet
+from parqlb.kinds.conductivity import layout as conductivity_layout
 from parqlb.kinds.conductivity import plan as conductivity_plan
 from parqlb.kinds.conductivity.curves import GroupCurves
 from parqlb.kinds.static_setup import StaticSetup
@@ -159,11 +160,11 @@ def test_the_sheet_without_u_and_m_starts_from_the_rigorous_bound(is_compiled):
 def test_a_whole_basis_of_vectors_gives_what_the_eigenstates_do(monkeypatch, held):
     keys = {"broadening": 0.3, "energy_range": (-0.3, 0.6), "vectors": EXACT, "valley": "Kp"}
     expected = parqlb.conductivity(uneven(4, 5), **keys)
-    limits = {"_LARGEST_DENSE": 0, "_AMPLE_BYTES": 0, "_AMPLE_NODES": held}
-    for name, value in (limits | {"_SHARED_OUT_FLOPS": math.inf if held > 9 else 0}).items():
-        monkeypatch.setattr(conductivity_plan, name, value)
+    monkeypatch.setattr(conductivity_plan, "_LARGEST_DENSE", 0)
+    monkeypatch.setattr(conductivity_layout, "_AMPLE_BYTES", 0)
+    monkeypatch.setattr(conductivity_layout, "_AMPLE_NODES", held)
     found = parqlb.conductivity(uneven(4, 5), **keys)
-    assert found.attributes["held"] <= held and (found.attributes["held"] > 0) == (held == 9)
+    assert 0 < found.attributes["held"] <= held
     for name in ("sigma_xx", "sigma_xy", "sigma_yy"):
         misses = np.abs(getattr(found, name) - getattr(expected, name))
         assert np.all(misses < getattr(found, f"{name}_error")) and misses.max() < 1e-4

@@ -13,7 +13,6 @@ from parqlb import open_run
 from parqlb.kinds.eigenstates import plan as search_plan
 from parqlb.kinds.eigenstates import solvers
 from parqlb.methods import subspace
-from parqlb.methods.correlations import Correlations
 from parqlb.methods.slicing.landauer import Conductor
 from parqlb.parallel import stopping
 
@@ -22,7 +21,6 @@ STEPS = {
     "an energy": ("transmission", [], Conductor, "solve", "conductance"),
     "a dense eigenproblem": ("eigenstates", [], np.linalg, "eigh", "energy"),
     "exact traces": ("conductivity", ["conductivity.vectors=40"], np.linalg, "eigh", "sigma_xx"),
-    "a vector": ("conductivity", [], Correlations, "advance", "sigma_xx"),
 }
 
 

@@ -79,7 +79,7 @@ def test_vectors_are_added_to_the_results_alone(tmp_path, kind, source):
 )
 def test_no_stop_without_a_checkpoint_loses_a_vector(tmp_path, monkeypatch, kind, changes, stops):
     """The stops fall within a vector and between its valleys, and a conductivity is on blocks."""
-    monkeypatch.setattr(conductivity_plan, "_SHARED_OUT_FLOPS", 0)
+    monkeypatch.setattr(conductivity_plan, "_LONG_SECONDS", 0)
     old, more = tmp_path / "old", [*changes, f"{kind}.vectors=4"]
     without_checkpoints(kind, old, *changes, f"{kind}.vectors=2")
     for _ in range(2):

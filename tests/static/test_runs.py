@@ -87,22 +87,21 @@ def test_a_script_on_two_ranks_gets_the_results_of_the_deck_on_each(decks, refer
 
 
 @pytest.mark.slow
-def test_a_conductivity_on_blocks_stops_within_a_vector_and_goes_on_as_it_began(
-    decks, reference, tmp_path
-):
+def test_a_conductivity_stops_within_a_vector_and_goes_on_as_it_began(decks, reference, tmp_path):
     """The first job takes the sheet for a large one, and has room for few nodes."""
     code = """if True:
         import runpy, sys
-        from parqlb.kinds.conductivity import plan
-        plan._SHARED_OUT_FLOPS, plan._AMPLE_BYTES, plan._AMPLE_NODES = 0, 0, 25
+        from parqlb.kinds.conductivity import layout, plan
+        plan._LONG_SECONDS, layout._AMPLE_BYTES, layout._AMPLE_NODES = 0, 0, 25
         runpy.run_path(sys.argv.pop(1), run_name="__main__")
     """
     arguments = decks["conductivity"], "-o", tmp_path, "--resume"
     script = ROOT / "tests/interrupted_command.py"
-    first = python("-c", code, script, "SIGUSR1", 4, *arguments, ranks=4, status=75).stdout
+    first = python("-c", code, script, "SIGUSR1", 4, *arguments, ranks=2, status=75).stdout
     assert "in 3 blocks" in first and np.isnan(open_run(tmp_path).results.sigma_xy).all()
-    interrupted("SIGUSR1", 101, *arguments, ranks=2, status=75)
-    assert int(re.search(r"resuming from step (\d+)", command(*arguments).stdout)[1]) > 101
+    second = python("-c", code, script, "SIGUSR1", 101, *arguments, ranks=2, status=75).stdout
+    assert "resuming from step 4" in second
+    assert int(re.search(r"resuming from step (\d+)", command(*arguments).stdout)[1]) > 4
     assert_same_results(tmp_path, reference("conductivity"))
 
 

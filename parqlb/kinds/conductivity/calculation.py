@@ -21,6 +21,7 @@ from parqlb.kinds.conductivity import VECTORS
 from parqlb.kinds.conductivity.curves import MEASURED, THERMAL_REACH, THERMAL_TAIL, GroupCurves
 from parqlb.kinds.conductivity.density import foreseen_miss, not_reached, require_density
 from parqlb.kinds.conductivity.function import conductivity
+from parqlb.kinds.conductivity.layout import Layout, node_of, within
 from parqlb.kinds.conductivity.pilots import (
     curve_readings,
     demand_of,
@@ -30,10 +31,11 @@ from parqlb.kinds.conductivity.pilots import (
 )
 from parqlb.kinds.conductivity.plan import (
     RANGE_KEY,
+    SPARE_FIELDS,
     TEMPERATURE_KEY,
     ConductivityPlan,
-    Strategy,
 )
+from parqlb.kinds.conductivity.progress import Progress
 from parqlb.kinds.conductivity.sampling import Sampling
 from parqlb.kinds.conductivity.torus import (
     flux_density,
@@ -41,19 +43,24 @@ from parqlb.kinds.conductivity.torus import (
     staircase_attributes,
     torus_warnings,
 )
-from parqlb.kinds.conductivity.traces import KuboTraces
 from parqlb.kinds.static import TraceCalculation, as_numbers
 from parqlb.kinds.static_setup import GROUPS, StaticSetup
+from parqlb.methods.correlations import BATCH, SPAN
 from parqlb.methods.kubo import flight_time
 from parqlb.methods.moments import POINTS_PER_BROADENING, energy_grid
+from parqlb.model.momenta import Momenta
+from parqlb.operators.vectors import whole_block
+from parqlb.parallel.groups import Division
 from parqlb.parallel.memory import fullest_node
 from parqlb.runner.calculation import Arrays, checkpoints_on_disk
-from parqlb.storage.checkpoint import StateArray
+from parqlb.storage.checkpoint import Saved
 from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import open_file
+from parqlb.storage.results import BlockDataset
 
 __all__ = ["Conductivity", "conductivity"]  # as the kind's entry names them
 
+_ALONE = Division(1, 1, 1)
 _ALL = 2**62  # vectors, which are a whole basis on any grid
 # A run that chooses takes exact traces in place of random vectors if they take at most so many
 # times as long, or so many seconds in each valley at each momentum. Both are choices.
@@ -62,12 +69,13 @@ _USUAL_CLIMB = 2.1  # the sites of a chosen grid over those of the first, two ru
 
 
 class Conductivity(TraceCalculation):
-    """The calculation of the conductivities, whose steps are those of its `KuboTraces`.
+    """The calculation of the conductivities, whose steps are those of its `Progress`.
 
     If it `is_box_pilot`, all its vectors keep the very momenta whose error is wanted.
     """
 
     kind = "conductivity"
+    large_names = ("moments",)
 
     def __init__(
         self,
@@ -92,31 +100,28 @@ class Conductivity(TraceCalculation):
         self._thermal = self._temperature * setup.boltzmann
         self._range = self._choose_range(energy_range, THERMAL_REACH * self._thermal.max())
         self._density = density
-        sites = setup.block.largest(0) * setup.block.largest(1)
+        self._asked_vectors, self._is_gathered = int(vectors), False
+        if setup.noise_grid and vectors != _ALL:  # shared vectors never make a whole basis
+            self._vectors = min(self._vectors, setup.size - 1)
         self._plan = ConductivityPlan(
             setup,
             fullest_node(self.world),
-            (setup.bytes_for(1, 0) / sites, setup.bytes_for(0, len(setup.valleys)) / sites),
+            setup.bytes_for(SPARE_FIELDS, len(setup.valleys), whole_block(setup.block.shape)),
             self._widened(THERMAL_TAIL),
             self._broadening / setup.energy_scale,
             *setup.rough_spectrum(),
-            is_whole_basis=self._vectors == self.setup.size,
+            sampling=Sampling(setup.sheet.lattice, setup.momenta, self._seed, is_scattered=False),
+            vectors=self._vectors,
             temperatures=len(self._temperature),
             places=POINTS_PER_BROADENING * (self._range[1] - self._range[0]) / self._broadening + 2,
         )
-        self._asked_vectors = int(vectors)
-        if setup.noise_grid and vectors != _ALL:  # shared vectors never make a whole basis
-            self._vectors = min(self._vectors, setup.size - 1)
-            self._plan = replace(self._plan, is_whole_basis=False)
-        if (
-            (setup.request.chosen or is_box_pilot)
-            and not setup.noise_grid
-            and self._is_worth_exact()
-        ):
-            self._vectors, self._plan = setup.size, replace(self._plan, is_whole_basis=True)
+        may_choose = (setup.request.chosen or is_box_pilot) and not setup.noise_grid
+        if may_choose and self._is_worth_exact():
+            self._vectors = setup.size
         is_scattered = setup.request.chooses_momenta and not (is_box_pilot or self._is_exact)
-        self._sampling = Sampling(setup.sheet.lattice, setup.momenta, self._seed, is_scattered)
-        self._arrange(self._plan.strategy)
+        sampling = replace(self._plan.sampling, is_scattered=is_scattered)
+        self._progress = Progress(replace(self._plan, vectors=self._vectors, sampling=sampling))
+        self._follow_progress()
 
     def demand(self) -> Demand:
         ends, broadening = self._widened(THERMAL_REACH), self._plan.broadening
@@ -130,8 +135,9 @@ class Conductivity(TraceCalculation):
             keys["valley"] = "K"
         if self._is_exact if is_of_box else self.is_like_its_pilot:
             return keys | {"vectors": _ALL}
-        of_one = self._plan.seconds_of_vectors(1, self._held, moves=False)
-        of_one /= len(self.setup.valleys) if "valley" in keys else 1
+        of_one = self._seconds_of_a_job(1, 1.0) * (
+            1 if "valley" in keys else len(self.setup.valleys)
+        )
         return keys | {"vectors": pilot_vectors(self._asked_vectors, of_one, is_of_box)}
 
     @property
@@ -139,21 +145,16 @@ class Conductivity(TraceCalculation):
         return self._asked_vectors >= self.setup.size
 
     def readings(self) -> Curves:
-        plan, stored = self._plan, self._stored()
+        plan, _ = self._plan, self._progress.traces.sums()
         is_paired = self.setup.noise_grid is not None and not self._is_exact
         # The density is judged against a cone's at the largest energy at least, even in a gap.
         least = (max(np.ptp(plan.window) / 2, 3 * plan.broadening)) ** 2 / (4 * math.pi)
         least = max(least, flux_density(self.setup.sheet) / 2)
-        arguments = stored, self._places, self._thermal, least, is_paired
-        return self.world.on_root(lambda: curve_readings(*arguments))
+        arguments = self._places, self._thermal, least, is_paired
+        return self.world.on_root(lambda: curve_readings(self._stored(), *arguments))
 
     def seconds(self) -> float:
-        plan, moves = self._plan, self._sampling.parts > 1 or self._sampling.is_scattered
-        if self._strategy is Strategy.EIGENSTATES:
-            traces = self._sectors * plan.seconds_of_exact_traces()
-        else:
-            traces = plan.seconds_of_vectors(self._vectors, self._held, moves)
-        return plan.seconds_of_series(min(self._vectors, GROUPS)) + traces
+        return self._plan.seconds(self._progress.layout)
 
     def examine(self, is_gathered: bool = False) -> None:
         super().examine(is_gathered)
@@ -164,76 +165,64 @@ class Conductivity(TraceCalculation):
             self._attributes["resolved_range"] = self.setup.energy_scale * np.array(ends)
 
     def start(self) -> None:
-        self._traces = self._new_traces()
-        centre, radius = self._traces.spectrum()
-        self._plan = replace(self._plan, centre=centre, radius=radius)
-        self._arrange(self._strategy)
-        self._traces.begin(self._plan, self._held)
+        self._progress.start()
+        self._follow_progress()
 
     def work(self) -> str:
-        n1, n2 = self.setup.momenta.counts
-        at_each = f" at each of {n1} x {n2} Bloch momenta" * (n1 * n2 > 1)
-        if self._strategy is Strategy.EIGENSTATES:
-            size = self.setup.size
-            return f"an exact sum over all {size:,} eigenstates of a valley{at_each}"
-        blocks = math.ceil(self._plan.nodes.count / self._held)
+        (n1, n2), plan = self.setup.momenta.counts, self._plan
+        at_each = f" at each of {n1} x {n2} Bloch momenta" if n1 * n2 > 1 else ""
+        if plan.diagonalises:
+            return f"an exact sum over all {self.setup.size:,} eigenstates of a valley{at_each}"
+        blocks = math.ceil(plan.nodes.count / self._progress.layout.held)
         in_blocks = f", in {blocks} blocks" if blocks > 1 else ""
-        series = f"{self._plan.nodes.terms:,} Chebyshev polynomials"
+        series = f"{plan.nodes.terms:,} Chebyshev polynomials"
         return f"{self._vectors_text}{at_each}, with {series}{in_blocks}, in {self.target:,} steps"
 
     @property
     def target(self) -> int:
-        each = self._plan.steps_of_a_vector(self._held) if self._strategy is Strategy.BLOCKS else 1
-        return self._vectors * self._sampling.parts * each
+        return self._vectors * self._plan.sampling.parts * self._progress.unit
 
     def advance(self, steps: int) -> None:
         with self.one_thread():
-            self._traces.take(range(self._step, self._step + steps))
-        self._come_to(self._step + steps)
+            self._come_to(self._progress.traces.take(self._step + steps))
 
     def results(self) -> Arrays:
-        stored, places = self._stored(), self._places
-        return {
-            **self.world.on_root(lambda: stored.datasets(places, self._thermal)),
-            "chemical_potential": places,
-            "temperature": self._temperature,
-            "valley": np.array(self.setup.valleys),
-            "moments": self._traces.moments(),
-            "moment_energy": self.setup.energy_scale * self._plan.nodes.energies,
-            **stored.stored(),
-            **self.setup.coordinates(),
-        }
+        """Only rank 0 has them, unless a script has asked for them on all."""
+
+        def work_out() -> Arrays:
+            stored, places = self._stored(), self._places
+            return {
+                **stored.datasets(places, self._thermal),
+                "chemical_potential": places,
+                "temperature": self._temperature,
+                "valley": np.array(self.setup.valleys),
+                "moment_energy": self.setup.energy_scale * self._plan.nodes.energies,
+                **stored.stored(),
+                **self.setup.coordinates(),
+            }
+
+        self._progress.traces.sums()
+        with self.world.together():
+            found = work_out() if self.world.is_root else {}
+        return self.world.broadcast(found) if self._is_gathered else found
+
+    def large_results(self, finished: bool) -> Mapping[str, BlockDataset]:
+        return {"moments": self._progress.traces.sums().dataset()}
 
     def attributes(self) -> dict[str, Any]:
-        plan = self._plan
-        return super().attributes() | {
+        own = {
             "energy_range": np.array(self._range),
             "broadening": self._broadening,
             "thermal_energy": self._thermal,
             "density": self._density,
-            "vectors": int(self._traces.in_group.sum()),
-            "planned_for": np.array([*plan.window, plan.radius]),
-            "held": self._held if self._strategy is Strategy.BLOCKS else 0,
         }
+        return super().attributes() | own | self._progress.attributes()
 
     def adopt(self, attributes: Mapping[str, Any]) -> None:
-        """Take over an earlier run's nodes, and how many it held, on which its steps depend."""
         self._refuse_fewer_vectors(attributes)
         self.require_covered(attributes)
-        (low, high, radius), held = attributes["planned_for"].tolist(), attributes["held"]
-        now = self.attributes()
-        if ([low, high, radius], held) == (now["planned_for"].tolist(), now["held"]):
-            return
-        self._plan = plan = replace(self._plan, window=(low, high), radius=radius)
-        self._arrange(Strategy.BLOCKS if held else plan.strategy_of_whole_vectors, held)
-        if (needed := plan.bytes_for(self._strategy, self._held)) > plan.node.room:
-            raise InputError(
-                f"to go on as it began, this run {plan.node.lack(needed)}. Resume it with as much "
-                "memory as it had, or begin again with --overwrite"
-            )
-        if self._strategy is not self._traces.strategy:
-            self._traces = self._new_traces()
-        self._traces.begin(plan, self._held)
+        self._step = self._progress.adopt(attributes, self._step)
+        self._follow_progress()
 
     def require_covered(self, attributes: Mapping[str, Any]) -> None:
         """Refuse an earlier run whose moments do not reach all energies that are now needed."""
@@ -256,34 +245,32 @@ class Conductivity(TraceCalculation):
             shown = ends, file["temperature"][...].tolist(), density
         return shown == (self._range, self._temperature.tolist(), self._density)
 
-    def fields(self) -> Mapping[str, StateArray]:
-        return self._traces.fields()
+    def fields(self) -> Mapping[str, Saved]:
+        return self._progress.fields()
 
     def history(self) -> Arrays:
-        return self._traces.history(self._step)
+        return self._progress.traces.history()
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
-        if np.any(history.get("exact_parts")) and self._strategy is not Strategy.EIGENSTATES:
+        has_exact_parts = self.world.broadcast(np.any(history.get("exact_parts")))
+        if has_exact_parts and not self._plan.diagonalises:
             message = f"the run has begun an exact sum, and needs {self.setup.size} to go on"
             raise InputError(message, self.length_key)
-        self._traces.restore(step, history)
-        self._come_to(step)
+        self._come_to(self._progress.restore(step, history, attributes))
 
     def recover(self, results: Mapping[str, Any], attributes: Mapping[str, Any]) -> bool:
         """Go on from the last whole vector."""
-        step = attributes["vectors"] * (self.target // self._vectors)
-        if step <= self._step:
-            return False
-        self._traces.restore_sums(results)
-        self._come_to(step)
-        return True
+        if is_further := attributes["vectors"] > self._progress.vectors:
+            self._progress.recover(results)
+            self._come_to(attributes["vectors"] * (self.target // self._vectors))
+        return bool(is_further)
 
     def checkpoint_bytes(self) -> int:
-        size = self._plan.stored_bytes(min(self._vectors, GROUPS))
-        size += self._plan.stored_bytes(1) * (self._sampling.parts > 1)
-        if self._strategy is Strategy.BLOCKS:  # the present vector's fields, moments and overlaps
-            size += 16 * self.setup.size * (2 * self._held + 2) + self._plan.stored_bytes(1)
-            size += 32 * self._plan.nodes.count**2
+        plan, (division, held, _) = self._plan, self._progress.layout
+        size = plan.stored_bytes(min(self._vectors, GROUPS)) + plan.stored_bytes(1)
+        if plan.is_long:  # each group's fields and overlaps
+            of_fields = 16 * self.setup.size * (2 * held + 2)
+            size += division.groups * (of_fields + 32 * (plan.nodes.count**2 + plan.nodes.terms))
         return int(size)
 
     def disk_needed(self) -> int:
@@ -300,52 +287,49 @@ class Conductivity(TraceCalculation):
         return energy_grid(self._range, self._broadening)
 
     @property
-    def _sectors(self) -> int:
-        return len(self.setup.valleys) * self.setup.momenta.size
-
-    @property
     def _is_exact(self) -> bool:
         return self._vectors == self.setup.size
 
     def _is_worth_exact(self, growth: float = 1.0) -> bool:
         """Tell whether exact traces serve better than the vectors, on so many times the sites."""
-        plan = replace(self._plan, is_whole_basis=True, share=growth)
-        if plan.strategy is not Strategy.EIGENSTATES:
+        plan = replace(self._plan, vectors=self.setup.size, share=growth)
+        if not plan.diagonalises:
             return False
         # As one of very many, a vector has the kernel's speed, whatever the momenta are.
-        of_one = plan.seconds_of_vectors(_ALL, plan.nodes.count, moves=False) / _ALL / self._sectors
-        random = of_one * min(self._asked_vectors, growth * self.setup.size)
-        return plan.seconds_of_exact_traces() <= max(_BRIEF, _WORTH_EXACT * random)
+        random = self._seconds_of_a_job(_ALL, growth) * min(
+            self._asked_vectors, growth * plan.vectors
+        )
+        exact = plan.seconds_of_a_round(Layout(_ALONE)) * plan.valleys / len(self.setup.valleys)
+        return exact <= max(_BRIEF, _WORTH_EXACT * random)
 
-    def _new_traces(self) -> KuboTraces:
-        products = self._plan.products(self._vectors, self._held)
-        return KuboTraces(self.setup, self._strategy, self._sampling, products)
+    def _seconds_of_a_job(self, vectors: int, growth: float) -> float:
+        """Foresee one of so many random vectors in one sector, on any ranks and memory."""
+        at_rest = replace(self._plan.sampling, momenta=Momenta(), is_scattered=False)
+        plan = replace(self._plan, vectors=vectors, sampling=at_rest, share=growth)
+        layouts = (Layout(_ALONE, plan.nodes.count, span) for span in (BATCH, SPAN))
+        return min(map(plan.seconds_of_a_round, layouts))
 
-    def _arrange(self, strategy: Strategy, held: int = 0) -> None:
-        """Settle on a strategy, and on the nodes that are held at a time."""
-        self._strategy, self._held = strategy, held or self._plan.held(strategy)
-        at_once = {
-            Strategy.EIGENSTATES: self._vectors,
-            Strategy.SHARED_OUT: self.world.size,
-            Strategy.BLOCKS: 1,
-        }
-        self.step_multiple = self.batch = at_once[strategy]
-        if strategy is Strategy.EIGENSTATES and self._sampling.parts > 1:
-            momenta = math.ceil(self.world.size / len(self.setup.valleys))
-            self.step_multiple = self.batch = momenta * self._vectors
+    def _follow_progress(self) -> None:
+        """Take over its plan and its groups, and pace the run by whole rounds or by their steps."""
+        progress = self._progress
+        self._plan, self.division = progress.plan, progress.layout.division
+        self.step_multiple, self.batch = progress.paces
 
     def _come_to(self, step: int) -> None:
         self._step = step
         if step == self.target:
+            self._progress.traces.sums()
             self.findings.add(self.world.on_root(self._measured_warnings))
 
     def _stored(self) -> GroupCurves:
-        groups, plan, traces = slice(min(self._vectors, GROUPS)), self._plan, self._traces
+        """Return the curves. It is for rank 0, once all ranks have collected the sums."""
+        plan, traces = self._plan, self._progress.traces
         kinetic = max(abs(end - plan.centre) for end in plan.window)
         drude = min(kinetic, plan.radius) * flight_time(plan.broadening)
         numbers = map(np.array, (self.setup.size, plan.area, drude))
         energies = self.setup.energy_scale * traces.energies
-        stored = GroupCurves(energies, traces.curves[groups], traces.in_group[groups], *numbers)
+        sums = traces.sums()
+        stored = GroupCurves(energies, sums.curves, sums.in_group[: len(sums.curves)], *numbers)
         if not self.measured_errors:
             return stored
         levels = read_temperatures(self._thermal)
@@ -364,9 +348,18 @@ class Conductivity(TraceCalculation):
         return EnergyWindow(sheet, self.setup.valleys, self._widened(THERMAL_REACH))
 
     def require_memory(self, is_gathered: bool) -> None:
-        remedies = self._plan.remedies(self._range, self._temperature.max().item())
-        self.memory, self.size_key = self._plan.memory, most_excessive(remedies)[0].key
-        require_memory(self._plan.node, self.memory, remedies)
+        layout, self._is_gathered = self._progress.layout, is_gathered
+        node = node_of(self._plan, layout.division)
+
+        def memory(plan: ConductivityPlan, layout: Layout | None = None) -> float:
+            """A script's call gives the results to the idle ranks too."""
+            given = plan.stored_bytes(min(self._vectors, GROUPS)) + plan.result_bytes
+            needed = plan.bytes_for(layout or within(plan, self.division))
+            return needed + is_gathered * 2 * given * plan.node.ranks / node.ranks
+
+        remedies = self._plan.remedies(self._range, self._temperature.max().item(), memory)
+        self.memory, self.size_key = memory(self._plan, layout), most_excessive(remedies)[0].key
+        require_memory(node, self.memory, remedies)
 
     def _foreseen_warnings(self) -> list[Finding]:
         window = self._window

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -22,6 +22,8 @@ THERMAL_TAIL, THERMAL_REACH = 12.0, 4.6
 _TRUNCATION = 1e-5
 #: In h/e², and about 1 / _TRUNCATION: a resistivity with a larger error is that of an insulator.
 LOST_RESISTIVITY = 1e4
+#: The cosines that smooth the curves are tabulated up to so many, which take 32 MB.
+MOST_COSINES = 2**22
 _ROLL_OFF = 2.5  # radians per point, at which a curve's cosine series is cut: far beyond its waves
 
 
@@ -103,10 +105,12 @@ class GroupCurves:
         series = 2 * np.fft.irfft(self.samples, 2 * (count - 1))[..., :count]
         series *= np.exp(-((waves / _ROLL_OFF) ** 16))
         series[..., 0] /= 2
-        cosines = np.cos(np.outer(waves, (chemical_potential - grid[0]) / spacing))
+        places, width = (chemical_potential - grid[0]) / spacing, max(MOST_COSINES // count, 1)
+        cosines = lru_cache(1)(lambda start: np.cos(np.outer(waves, places[start : start + width])))
         for energy in thermal:
             x = np.clip(math.pi * energy / spacing * waves, 1e-8, 700)
-            yield np.tensordot(series * (x / np.sinh(x)), cosines, 1)
+            damped, starts = series * (x / np.sinh(x)), range(0, len(places), width)
+            yield np.concatenate([np.tensordot(damped, cosines(n), 1) for n in starts], axis=-1)
 
     def error(self, values: np.ndarray) -> np.ndarray:
         """Return the jackknife's 68% error of any function of `samples`, along the first axis."""

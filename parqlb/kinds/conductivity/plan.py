@@ -1,38 +1,43 @@
-"""The plan of a conductivity: its series, how the ranks share it, and its memory."""
+"""The plan of a conductivity: its series, its jobs, and their time and memory on any ranks."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from parqlb.diagnostics.memory import USUAL_SHARPNESS, USUAL_SITES, Remedy, fewer
-from parqlb.kinds.conductivity.curves import THERMAL_TAIL
+from parqlb.kinds.conductivity.curves import MOST_COSINES, THERMAL_TAIL
+from parqlb.kinds.conductivity.layout import Layout
+from parqlb.kinds.conductivity.sampling import Sampling
 from parqlb.kinds.static_setup import GROUPS, StaticSetup
 from parqlb.kinds.timing import seconds_of_diagonalising, seconds_of_flops, seconds_of_operator
-from parqlb.methods.correlations import BATCH, steps_for
-from parqlb.methods.kubo import PARTS, TERMS, EnergyNodes
+from parqlb.methods.correlations import BATCH, SPAN, steps_for
+from parqlb.methods.kubo import NODES_AT_ONCE, PARTS, TERMS, EnergyNodes
 from parqlb.methods.moments import POINTS_PER_BROADENING
+from parqlb.operators.stencil import SINGLE
+from parqlb.parallel.groups import Division, overhead
 from parqlb.parallel.memory import Node
 
 RANGE_KEY, TEMPERATURE_KEY = "conductivity.energy_range", "conductivity.temperature"
-_SHARED_OUT_FLOPS = 3e11  # of a vector that one rank takes alone: some ten seconds
-# The nodes that are held at a time. Each block of them costs three recurrences, but beyond 96 nodes
-# the products of matrices take most of the time, unless more still fit into 256 MB.
-_AMPLE_BYTES, _AMPLE_NODES, _FEWEST_NODES = 2**28, 96, 4
+_LONG_SECONDS = 2.0  # of a job on one core, beyond which a stop does not wait for its end
 _LARGEST_DENSE = 4096  # rows of H, which LAPACK takes about a minute for
-_SPARE_FIELDS = 6  # the recurrence's, and the temporaries of a vector
-# Measured seconds, on the core of `timing.py`: of one cosine or sine in a series; and of copying a
-# term into a batch, for each call and for each row.
-_SINE, _COPY_CALL, _COPY_ROW = 1.2e-8, 1.2e-5, 3e-9
+#: The recurrence's fields, the random vector, and the temporaries that make it.
+SPARE_FIELDS = 7
+# Measured seconds, on the core of `timing.py`: of one cosine; of a coefficient of a node's series;
+# of copying a term from the recurrence, for each call and for each row; and of a span's singular
+# values, for each node.
+_SINE, _COEFFICIENT, _COPY_CALL, _COPY_ROW, _SINGULAR = 1.2e-8, 5e-8, 1.2e-5, 1.5e-9, 2e-5
+# A real operation in BLAS takes this share of the time that `timing.py` has for a complex one.
+_REAL_FLOP = 0.6
+# A span has one singular value for each node in its share of the terms, and about so many more in
+# single and in double precision. They were counted for 80 to 160 nodes.
+_FURTHER_IN_SINGLE, _FURTHER_IN_DOUBLE = 20, 34
+# The matrices of moments that a rank has rows of, beside the sums: four overlaps, the kernel of the
+# Hall term, and the temporaries that turn the overlaps into curves.
+_MATRICES = 21
+_BAND_LEVELS = 600  # that each energy of a curve has weights for, in `KuboFormula`
+_CURVE_COPIES = 8  # the sums, the jackknife's samples and their cosine series
 _RESULT_COPIES = 2  # as they are written, and as they are read for the table
-
-
-class Strategy(Enum):
-    """The ways in which the traces can be taken."""
-
-    EIGENSTATES = auto()  # exactly, from all eigenstates
-    SHARED_OUT = auto()  # each rank takes whole vectors
-    BLOCKS = auto()  # each takes its block of every vector
 
 
 @dataclass(frozen=True)
@@ -41,16 +46,19 @@ class ConductivityPlan:
 
     setup: StaticSetup
     node: Node
-    site_bytes: tuple[float, float]  # of a field and of the tables, for each site of a block
+    backend_bytes: float  # of the fields and the tables, on the whole grid
     window: tuple[float, float]
     broadening: float
     centre: float
     radius: float
-    is_whole_basis: bool
+    sampling: Sampling
+    vectors: int
     temperatures: int
     places: float  # the chemical potentials of the results
     #: The share of the sites, for a plan that is only tried.
     share: float = 1.0
+    #: The jobs that are done, for a plan of the rest.
+    done: int = 0
 
     @cached_property
     def nodes(self) -> EnergyNodes:
@@ -61,35 +69,94 @@ class ConductivityPlan:
     def area(self) -> float:
         return self.setup.sheet.lattice.area
 
+    @property
+    def is_whole_basis(self) -> bool:
+        return self.vectors == self.setup.size
+
     @cached_property
-    def strategy(self) -> Strategy:
-        """The fastest strategy that fits in memory, and whose steps stay short."""
-        if self.strategy_of_whole_vectors is Strategy.EIGENSTATES:
-            return Strategy.EIGENSTATES
-        # Two overlaps of 4 flops with v+ and v− each, and the filter's 4, for each term and node.
-        of_a_row = 20.0 * self.nodes.terms * self.nodes.count * len(self.setup.valleys)
-        is_quick = of_a_row * self._rows(Strategy.SHARED_OUT) <= _SHARED_OUT_FLOPS
-        if is_quick and self._has_room(Strategy.SHARED_OUT):
-            return Strategy.SHARED_OUT
-        return Strategy.BLOCKS
+    def diagonalises(self) -> bool:
+        """Whether the traces come from all eigenstates. The ranks do not change that."""
+        if not self.is_whole_basis or self._rows > _LARGEST_DENSE:
+            return False
+        needed = self._dense_bytes + self._bytes_of_sums(1)
+        return needed <= self.node._replace(ranks=1).room / 2
+
+    @cached_property
+    def share_of_k(self) -> float | None:
+        """The weight of K in both valleys if time reversal joins them, and otherwise None.
+
+        Exact traces need only K. With random vectors, each valley is a further sample of the other
+        and halves its variance, but a grid that is given keeps them apart.
+        """
+        setup = self.setup
+        # The other valley has the opposite momentum, which must be among those that are taken.
+        is_even = not (setup.momenta.is_shifted or any(setup.sheet.bloch_momentum))
+        if len(setup.valleys) < 2 or not (is_even and setup.time_reverses_valleys):
+            return None
+        return 1.0 if self.is_whole_basis else 0.5 if setup.request.chooses_grid else None
 
     @property
-    def strategy_of_whole_vectors(self) -> Strategy:
-        is_small = self.is_whole_basis and self._rows(Strategy.EIGENSTATES) <= _LARGEST_DENSE
-        if is_small and self._has_room(Strategy.EIGENSTATES):
-            return Strategy.EIGENSTATES
-        return Strategy.SHARED_OUT
-
-    def held(self, strategy: Strategy) -> int:
-        """Return the number of nodes whose vectors are in memory at a time."""
-        of_one, spare = 32 * self._rows(strategy), self.node.room / 2 - self.bytes_for(strategy, 0)
-        ample = max(_AMPLE_NODES, _AMPLE_BYTES / of_one)
-        most = int(max(_FEWEST_NODES, min(ample, spare / of_one)))
-        return math.ceil(self.nodes.count / math.ceil(self.nodes.count / most))
+    def valleys(self) -> int:
+        """The number of valleys whose traces are taken."""
+        return 1 if self.share_of_k == 1 else len(self.setup.valleys)
 
     @property
-    def memory(self) -> float:
-        return self.bytes_for(self.strategy, self.held(self.strategy))
+    def jobs_of_a_vector(self) -> int:
+        return self.valleys * self.sampling.parts
+
+    @property
+    def jobs(self) -> int:
+        return self.jobs_of_a_vector * (1 if self.diagonalises else self.vectors)
+
+    @cached_property
+    def is_long(self) -> bool:
+        """Whether a job is saved in its middle. The ranks do not change that."""
+        alone = Layout(Division(1, 1, 1), self.nodes.count, SPAN)
+        return not self.diagonalises and self.seconds_of_a_round(alone) > _LONG_SECONDS
+
+    @property
+    def fewest_products(self) -> int:
+        """The products with H of all jobs, if all nodes are held at once."""
+        return self.jobs * BATCH * self.steps_of_a_job(self.nodes.count)
+
+    def steps_of_a_job(self, held: int) -> int:
+        return steps_for(self.nodes.count, self.nodes.terms, held) if held else 1
+
+    def parts_at_once(self, layout: Layout) -> int:
+        """Return the fewest parts of vectors whose jobs make whole rounds."""
+        return layout.division.groups // math.gcd(layout.division.groups, self.valleys)
+
+    def seconds(self, layout: Layout) -> float:
+        """Foresee the time of all ranks together."""
+        _, groups, size = layout.division
+        working = groups * self._seconds_of_start(layout)
+        working += (self.jobs - self.done) * self.seconds_of_a_round(layout)
+        return size * working + self._seconds_of_curves
+
+    def wall_seconds(self, layout: Layout) -> float:
+        """Foresee the time until the last round ends."""
+        rounds = -(-(self.jobs - self.done) // layout.division.groups)
+        return self._seconds_of_start(layout) + rounds * self.seconds_of_a_round(layout)
+
+    def seconds_of_a_round(self, layout: Layout) -> float:
+        """Foresee the time that one group takes for one job."""
+        nodes, rows, size = self.nodes, self._rows, layout.division.size
+        if self.diagonalises:  # two velocities are turned into the basis of the eigenstates
+            dense = seconds_of_diagonalising(rows) + seconds_of_flops(8 * rows**3)
+            series = nodes.terms * rows * (_SINE / 2 + seconds_of_flops(2 * nodes.count))
+            return seconds_of_operator(rows / 2, is_sparse=True) + dense + series
+        blocks, own = math.ceil(nodes.count / layout.held), self._own_rows(layout.division)
+        of_product, of_operator = self._seconds_of_backend
+        # The sparse backend takes each product whole on every rank.
+        split = overhead(self.setup.block.shape, size) / size if self._splits_products else 1
+        products = (0.5 + 3 * blocks) * nodes.terms + 2 * nodes.count
+        seconds = products * (of_product * split + _COPY_CALL + _COPY_ROW * own)
+        # Each term, or each combination of them, meets five vectors for each node.
+        rank = self._rank if layout.span > BATCH else 0
+        meetings = nodes.terms * (3 * blocks * rank + 5 * nodes.count * (rank / SPAN or 1))
+        in_rows = own / 2 if self._is_single else own
+        seconds += seconds_of_flops(_REAL_FLOP * 4 * meetings * (in_rows + nodes.count / size / 2))
+        return seconds + of_operator * split * self.sampling.moves
 
     def stored_bytes(self, groups: int) -> float:
         """Return the size of the moments, and of the curves of so many groups of vectors."""
@@ -101,55 +168,31 @@ class ConductivityPlan:
         """The size of three conductivities in each valley and five other curves, with errors."""
         return 8.0 * self.temperatures * self.places * 2 * (3 * len(self.setup.valleys) + 5)
 
-    def steps_of_a_vector(self, held: int) -> int:
-        return len(self.setup.valleys) * steps_for(self.nodes.count, self.nodes.terms, held)
+    def vector_bytes(self, division: Division) -> float:
+        """Return the size of one vector on the largest block of a group."""
+        return (8 if self._is_single else 16) * self._own_rows(division)
 
-    def products(self, vectors: int, held: int) -> int:
-        """Return the products with H of so many vectors, at all momenta."""
-        return vectors * self.setup.momenta.size * BATCH * self.steps_of_a_vector(held)
+    def bytes_for(self, layout: Layout) -> float:
+        """Return the memory of the fullest rank, which is rank 0."""
+        division = layout.division
+        if self.diagonalises:
+            return self._dense_bytes + self._bytes_of_sums(1)
+        of_backend = self.share * self.backend_bytes
+        if self._splits_products and division.size > 1:
+            block, halo = division.block(self.setup.block.shape), self.setup.order
+            of_backend *= math.prod(
+                (block.largest(axis) + halo) / (block.shape[axis] + halo) for axis in (0, 1)
+            )
+        of_vectors = self.vector_bytes(division) * (2 * layout.held + layout.span)
+        return of_backend + of_vectors + self._bytes_of_sums(division.size)
 
-    def seconds_of_exact_traces(self) -> float:
-        """Foresee one core's time for all eigenstates of one valley at one momentum."""
-        rows, nodes = self._rows(Strategy.EIGENSTATES), self.nodes
-        # Two velocities are then turned into the basis of the eigenstates.
-        dense = seconds_of_diagonalising(rows) + seconds_of_flops(8 * rows**3)
-        series = nodes.terms * rows * (2 * _SINE + seconds_of_flops(2 * nodes.count))
-        return seconds_of_operator(rows / 2, is_sparse=True) + dense + series
+    def remedies(
+        self, energy_range: tuple[float, float], temperature: float, memory: Callable[..., float]
+    ) -> list[Remedy]:
+        """Return what could be cut, given the `memory` of any plan.
 
-    def seconds_of_vectors(self, vectors: int, held: int, moves: bool) -> float:
-        """Foresee one core's time for so many. If the momentum `moves`, each needs operators."""
-        rows, nodes, setup = self._rows(Strategy.SHARED_OUT), self.nodes, self.setup
-        parts, products = vectors * setup.momenta.size, self.products(vectors, held)
-        # Its 20 flops for each term, node and row are real, and take the time of 12 complex ones.
-        flops = 12 * nodes.terms * nodes.count * (rows + nodes.count) * len(setup.valleys) * parts
-        of_products = setup.seconds(
-            self.share * products, len(setup.valleys) * (parts if moves else 1)
-        )
-        return of_products + seconds_of_flops(flops) + products * (_COPY_CALL + _COPY_ROW * rows)
-
-    def seconds_of_series(self, groups: int) -> float:
-        """Foresee the time of expanding the nodes' functions, and of smoothing the curves."""
-        rows = 2 * (groups + 1) * len(self.setup.valleys) * len(PARTS) * self.temperatures
-        smoothing = self._energies * self.places * (2 * _SINE + seconds_of_flops(rows))
-        return 14 * _SINE * self.nodes.terms * self.nodes.count + smoothing
-
-    def bytes_for(self, strategy: Strategy, held: int) -> float:
-        """Return the memory of a rank."""
-        (of_field, of_tables), nodes, sites = self.site_bytes, self.nodes, self._sites(strategy)
-        of_vector = 16 * self.setup.components
-        of_site = of_vector * (2 * held + BATCH) + _SPARE_FIELDS * of_field + of_tables
-        if strategy is Strategy.EIGENSTATES:
-            # These are six dense matrices, and the polynomials at each energy.
-            of_site = of_vector * (6 * self._rows(strategy) + nodes.terms)
-        of_series = 8.0 * nodes.terms * (nodes.count + 12 * min(nodes.count, 256))
-        of_curves = 8.0 * 3 * self._energies**2
-        of_moments = 8.0 * 16 * nodes.count**2 + 6 * self.stored_bytes(GROUPS)
-        of_moments += 3 * self.stored_bytes(1) * (self.setup.momenta.size > 1)
-        of_results = (_RESULT_COPIES + (self.setup.world.size > 1)) * self.result_bytes
-        return sites * of_site + of_series + of_curves + of_moments + of_results
-
-    def remedies(self, energy_range: tuple[float, float], temperature: float) -> list[Remedy]:
-        """Return what could be cut. The range and the temperature are in the deck's units."""
+        The range and the temperature are in the deck's units.
+        """
         setup, (low, high), (nx, ny) = self.setup, self.window, self.setup.block.shape
         scale, unit = setup.energy_scale, f" {setup.sheet.units.energy}".rstrip()
         middle, half = (low + high) / 2, (energy_range[1] - energy_range[0]) / 2 / scale
@@ -158,12 +201,12 @@ class ConductivityPlan:
         def narrowed(of_range: float, of_tail: float) -> float:
             reach = of_range * half + of_tail * tail
             window = middle - reach, middle + reach
-            return replace(self, window=window, places=of_range * self.places).memory
+            return memory(replace(self, window=window, places=of_range * self.places))
 
         def broadened(share: float) -> float:
-            return replace(
-                self, broadening=self.broadening / share, places=share * self.places
-            ).memory
+            return memory(
+                replace(self, broadening=self.broadening / share, places=share * self.places)
+            )
 
         return [
             Remedy(
@@ -184,35 +227,91 @@ class ConductivityPlan:
                 lambda share: narrowed(1, share),
                 lambda share: f"Temperatures up to {share * temperature:.3g}{kelvin}",
             ),
-            setup.weaker_field(lambda share: replace(self, radius=share * self.radius).memory),
+            setup.weaker_field(lambda share: memory(replace(self, radius=share * self.radius))),
             fewer(
                 TEMPERATURE_KEY,
                 self.temperatures,
                 "temperatures",
-                lambda count: replace(self, temperatures=count).memory,
+                lambda count: memory(replace(self, temperatures=count)),
             ),
             Remedy(
                 setup.size_key,
                 nx * ny / USUAL_SITES,
-                lambda share: replace(self, share=share).memory,
+                lambda share: memory(replace(self, share=share)),
                 lambda share: (
                     f"About {int(share**0.5 * nx)} x {int(share**0.5 * ny)} of these cells"
                 ),
             ),
         ]
 
-    def _has_room(self, strategy: Strategy) -> bool:
-        return self.bytes_for(strategy, _FEWEST_NODES) <= self.node.room / 2
+    def _bytes_of_sums(self, size: int) -> float:
+        """Return what a rank holds of all that grows with the nodes, in a group of that size."""
+        nodes, valleys = self.nodes, len(self.setup.valleys)
+        own = math.ceil(nodes.count / size)
+        series = nodes.terms * (own + self._rank + 16 * min(own, NODES_AT_ONCE))
+        moments = nodes.count * (own * (_MATRICES + 6 * valleys) + 4 * SPAN)
+        rows = _CURVE_COPIES * (min(self.vectors, GROUPS) + 1) * valleys * len(PARTS)
+        curves = self._energies * (rows + _BAND_LEVELS / size)
+        curves += 2 * min(self._energies * self.places, MOST_COSINES)
+        return 8.0 * (series + moments + curves) + _RESULT_COPIES * self.result_bytes
 
-    def _sites(self, strategy: Strategy) -> float:
-        block = self.setup.block
-        sides = map(block.largest, (0, 1)) if strategy is Strategy.BLOCKS else block.shape
-        return self.share * math.prod(sides)
+    def _seconds_of_start(self, layout: Layout) -> float:
+        """Foresee the time in which a group expands the nodes' series, and makes its operators."""
+        nodes, size = self.nodes, layout.division.size
+        seconds = _COEFFICIENT * nodes.terms * nodes.count / size
+        if layout.span > BATCH:
+            seconds += _SINGULAR * nodes.count * nodes.terms / SPAN
+        return seconds + (
+            0 if self.diagonalises else self._seconds_of_backend[1] * self.valleys / size
+        )
 
-    def _rows(self, strategy: Strategy) -> float:
-        return self.setup.components * self._sites(strategy)
+    @property
+    def _seconds_of_curves(self) -> float:
+        """The time that rank 0 takes to smooth the curves."""
+        samples = (min(self.vectors, GROUPS) + 1) * len(self.setup.valleys) * len(PARTS)
+        flops = 2 * samples * self.temperatures
+        return self._energies * self.places * (2 * _SINE + seconds_of_flops(flops))
+
+    @cached_property
+    def _seconds_of_backend(self) -> tuple[float, float]:
+        """The time of a product and that of making an operator, on the whole grid."""
+        products = self.fewest_products
+        without, with_one = (self.setup.seconds(products, operators) for operators in (0, 1))
+        return self.share * without / products, self.share * (with_one - without)
+
+    @property
+    def _dense_bytes(self) -> float:
+        """The size of six dense matrices, and of the polynomials at each energy."""
+        return 16 * self._rows * (6 * self._rows + 1.5 * self.nodes.terms)
+
+    @property
+    def _rank(self) -> float:
+        """The rough number of combinations that stand for a span of terms."""
+        further = _FURTHER_IN_SINGLE if self._is_single else _FURTHER_IN_DOUBLE
+        return min(SPAN, SPAN * self.nodes.count / self.nodes.terms + further)
+
+    @property
+    def _is_single(self) -> bool:
+        return self.setup.stencil.precision == SINGLE
+
+    @cached_property
+    def _splits_products(self) -> bool:
+        return self.setup.hamiltonians[0].sector.cones == 1
+
+    @property
+    def _rows(self) -> float:
+        return self.share * self.setup.size
+
+    def _own_rows(self, division: Division) -> float:
+        return self.share * self.setup.components * _sites(self.setup.block.shape, division.size)
 
     @property
     def _energies(self) -> float:
         """The rough number of energies on a curve."""
         return POINTS_PER_BROADENING * ((self.window[1] - self.window[0]) / self.broadening + 12)
+
+
+@lru_cache(maxsize=1024)
+def _sites(shape: tuple[int, int], size: int) -> int:
+    """Return the sites of the largest block in a group of that size."""
+    return math.prod(map(Division(size, 1, size).block(shape).largest, (0, 1)))

@@ -38,6 +38,11 @@ class Sampling:
         """Whether all is taken at k = 0."""
         return self.momenta == Momenta() and not self.is_scattered
 
+    @property
+    def moves(self) -> bool:
+        """Whether the momentum changes from one job to the next, which then needs new operators."""
+        return self.parts > 1 or self.is_scattered
+
     def seed_of(self, part: int) -> int:
         return self.seed + _SEEDS_APART * part
 
