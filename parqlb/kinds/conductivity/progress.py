@@ -9,7 +9,8 @@ import numpy as np
 from parqlb.errors import InputError
 from parqlb.kinds.conductivity.layout import Layout, fits, node_of, quickest, resuming, within
 from parqlb.kinds.conductivity.plan import ConductivityPlan
-from parqlb.kinds.conductivity.traces import SUMS, ExactTraces, KuboTraces
+from parqlb.kinds.conductivity.sums import NAMES, OPEN
+from parqlb.kinds.conductivity.traces import ExactTraces, KuboTraces
 from parqlb.kinds.conductivity.vector_traces import OVERLAPS, RECORD, Round, VectorTraces
 from parqlb.methods.correlations import BATCH
 from parqlb.runner.calculation import Arrays
@@ -30,7 +31,8 @@ class Progress:
 
     def __init__(self, plan: ConductivityPlan) -> None:
         self._use(plan, quickest(plan))
-        self._absent: tuple[str, ...] = ()  # from the checkpoint that is being read
+        #: While a checkpoint is being read, the datasets that it lacks.
+        self._absent: tuple[str, ...] | None = None
 
     def start(self) -> None:
         """Make the operators, and fit the plan to their spectrum."""
@@ -62,11 +64,12 @@ class Progress:
     def attributes(self) -> dict[str, Any]:
         plan, traces = self.plan, self.traces
         present = traces.round if isinstance(traces, VectorTraces) else Round()
+        sizes = self.unit, plan.valleys, self.layout.division.groups
         return {
             "vectors": self.vectors,
             "planned_for": np.array([*plan.window, plan.radius]),
             "held": self.layout.held,
-            "rounds": np.array([self.unit, plan.valleys, self.layout.division.groups, *present]),
+            "rounds": np.array([*sizes, *present, traces.has_open_sums]),
         }
 
     def adopt(self, attributes: Mapping[str, Any], step: int) -> int:
@@ -74,7 +77,7 @@ class Progress:
 
         Return the `step` if the present sums are kept, as they are beside the results, or else 0.
         """
-        is_checkpoint, self._absent = "finished" not in attributes, ()
+        is_checkpoint, self._absent = "finished" not in attributes, None
         low, high, radius = attributes["planned_for"].tolist()
         plan = replace(self.plan, window=(low, high), radius=radius)
         unit, groups, saved = _read(plan, attributes)
@@ -105,18 +108,21 @@ class Progress:
         self.traces.begin(plan, layout, unit)
         if is_checkpoint and isinstance(self.traces, VectorTraces):
             self.traces.round = self._saved
-        if is_checkpoint and "rounds" not in attributes:
-            self._absent = SUMS, OVERLAPS, RECORD
+        if is_checkpoint and "rounds" in attributes:
+            self._absent = () if attributes["rounds"][-1] else (NAMES[OPEN],)
+        elif is_checkpoint:
+            self._absent = *NAMES, OVERLAPS, RECORD
         return 0
 
     def fields(self) -> dict[str, Saved]:
-        fields = self.traces.fields()
-        return {name: each for name, each in fields.items() if name not in self._absent}
+        if (absent := self._absent) is None:
+            absent = () if self.traces.has_open_sums else (NAMES[OPEN],)
+        return {name: each for name, each in self.traces.fields().items() if name not in absent}
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> int:
         """Go on from the checkpoint that was adopted, and return the step that it leaves."""
         traces, saved, plan = self.traces, self._saved, self.plan
-        self._absent = ()
+        self._absent = None
         traces.restore_sums(history)
         if isinstance(traces, ExactTraces):
             traces.parts = plan.setup.world.broadcast(int(history.get("exact_parts", [0])[0]))
@@ -147,7 +153,7 @@ class Progress:
 def _read(plan: ConductivityPlan, attributes: Mapping[str, Any]) -> tuple[int, int, Round]:
     """Return the steps of a part in a file of the run, its number of groups, and its round."""
     if "rounds" in attributes:
-        unit, valleys, groups, done, begun, steps = attributes["rounds"].tolist()
+        unit, valleys, groups, done, begun, steps, _ = attributes["rounds"].tolist()
     else:  # before ranks formed groups, a step was a whole part or else one of a single group
         held, valleys, groups = int(attributes["held"]), len(plan.setup.valleys), 1
         of_job = plan.steps_of_a_job(held)

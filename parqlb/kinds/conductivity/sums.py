@@ -16,6 +16,8 @@ from parqlb.storage.checkpoint import GroupArray
 from parqlb.storage.results import BlockDataset
 
 WHOLE, OPEN = 0, 1  # the sums of the finished vectors, and of the one that is begun
+#: The names of their moments in a checkpoint.
+NAMES = "moments", "open_moments"
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,11 @@ class Sums:
         self._groups, size = groups, groups.division.size
         rank = size if groups.is_idle else groups.team.rank
         self.share = share = NodeShare(nodes, groups.team, size, rank)
-        self._moments = np.zeros((2, valleys * 3, share.length, nodes))
-        self._of_valleys = self._moments.reshape(2, valleys, 3, share.length, nodes)
+        # A checkpoint holds the matrices in pairs, so one valley has a spare one.
+        self._moments = np.zeros((2, 2 * valleys + 2, share.length, nodes))
+        self._of_valleys = self._moments[:, : 3 * valleys].reshape(
+            2, valleys, 3, share.length, nodes
+        )
         curves = np.zeros((min(vectors, GROUPS) + 1, valleys, len(PARTS), energies * (rank == 0)))
         #: Each vector's curves are added to one of `GROUPS` sums, whose scatter gives the errors.
         self._all_curves, self.curves, self._open_curves = curves, curves[:-1], curves[-1]
@@ -125,10 +130,14 @@ class Sums:
             whole.shape[:2], float, self.share.block, lambda i: whole[i] if self._holds else None
         )
 
-    def saved(self) -> GroupArray:
+    def saved(self) -> dict[str, GroupArray]:
         """Return the moments for a checkpoint, after `collect`."""
         first = replace(self._groups, division=self._groups.division._replace(groups=1))
-        return saved_pair(first, self.share.block, self._moments, self._holds)
+        shape = self._moments.shape
+        pairs = zip(NAMES, self._moments.reshape(2, 2, shape[1] // 2, *shape[2:]), strict=True)
+        return {
+            name: saved_pair(first, self.share.block, each, self._holds) for name, each in pairs
+        }
 
     def history(self) -> Arrays:
         """Return the rest for a checkpoint. Only rank 0 has the curves."""
@@ -141,9 +150,9 @@ class Sums:
 
         The moments are among them, unless they have been read into `saved`.
         """
-        world, team, names = self._groups.world, self._groups.team, ("moments", "open_moments")
+        world, team = self._groups.world, self._groups.team
         self.vectors, *are_given = world.on_root(
-            lambda: (int(stored["vectors_in_group"].sum()), *(name in stored for name in names))
+            lambda: (int(stored["vectors_in_group"].sum()), *(name in stored for name in NAMES))
         )
         self._all_curves[...] = 0
         if world.is_root:
@@ -154,7 +163,7 @@ class Sums:
             self._moments[...] = 0
         for kind in np.flatnonzero(are_given) if self._groups.index == 0 else ():
             for index in np.ndindex(self._of_valleys.shape[1:3]):
-                matrix = stored[names[kind]][index] if team.is_root else None
+                matrix = stored[NAMES[kind]][index] if team.is_root else None
                 self._of_valleys[kind][index] = self.share.scattered(matrix)
 
     @property

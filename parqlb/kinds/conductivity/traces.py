@@ -22,8 +22,6 @@ from parqlb.parallel.stopping import interruptibly
 from parqlb.runner.calculation import Arrays
 from parqlb.storage.checkpoint import Saved
 
-SUMS = "moments"  # the dataset that holds them in a checkpoint
-
 
 class KuboTraces(ABC):
     """The traces of a conductivity. `spectrum` and then `begin` come first. All is collective.
@@ -60,6 +58,11 @@ class KuboTraces(ABC):
         """Work up to a step, and return the one that is reached."""
 
     @property
+    @abstractmethod
+    def has_open_sums(self) -> bool:
+        """Whether some jobs of an unfinished vector are done. Not collective."""
+
+    @property
     def vectors(self) -> int:
         """The number of finished vectors. Not collective."""
         return self._sums.vectors
@@ -74,7 +77,7 @@ class KuboTraces(ABC):
         return self._sums
 
     def fields(self) -> dict[str, Saved]:
-        return {SUMS: self.sums().saved()}
+        return dict(self.sums().saved())
 
     def history(self) -> Arrays:
         return self.sums().history()
@@ -112,8 +115,10 @@ class KuboTraces(ABC):
 class ExactTraces(KuboTraces):
     """Traces over all eigenstates, which replace any random vectors. Each group is one rank."""
 
-    #: The momenta that are done.
-    parts = 0
+    def begin(self, plan: ConductivityPlan, layout: Layout, unit: int) -> None:
+        super().begin(plan, layout, unit)
+        #: The momenta that are done.
+        self.parts = 0
 
     def spectrum(self) -> tuple[float, float]:
         def bound() -> tuple[float, float]:
@@ -145,6 +150,10 @@ class ExactTraces(KuboTraces):
         if parts == self._sampling.parts:
             sums.close_as_exact(plan.vectors)
         return parts * of_part
+
+    @property
+    def has_open_sums(self) -> bool:
+        return 0 < self.parts < self._sampling.parts
 
     def history(self) -> Arrays:
         return super().history() | {"exact_parts": np.array([self.parts])}

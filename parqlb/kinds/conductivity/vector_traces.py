@@ -87,6 +87,10 @@ class VectorTraces(KuboTraces):
             self._free()
         return step
 
+    @property
+    def has_open_sums(self) -> bool:
+        return self.round.done % self._plan.jobs_of_a_vector > 0
+
     def fields(self) -> dict[str, Saved]:
         if not self.round.begun:
             return super().fields()
