@@ -24,7 +24,8 @@ from parqlb.parallel.world import World
 #: Takes a long trial from its start to its end. The text tells it from all other trials.
 Runner = Callable[[StaticCalculation, str], None]
 
-_SHORT_SECONDS = 2.0  # a trial that takes less is not worth sharing among the ranks, nor saving
+# A trial that takes less is not worth sharing among the ranks, and not worth saving.
+_SHARED_SECONDS, _SAVED_SECONDS = 0.2, 2.0
 
 
 @dataclass(frozen=True)
@@ -107,7 +108,7 @@ class Trials:
         if trial not in self._readings:
             self.is_within_reach(trial)  # which notes one that is about to be denied
             self.allowance.spend(self.seconds(trial), str(trial))
-            if self.seconds(trial) < _SHORT_SECONDS and self._world.size > 1:
+            if self.seconds(trial) < _SHARED_SECONDS and self._world.size > 1:
                 self._readings[trial] = self._world.on_root(lambda: self._run(trial, World()))
             else:
                 self._readings[trial] = self._run(trial, self._world)
@@ -170,7 +171,7 @@ class Trials:
             raise BeyondReach(f"{trial} would not fit in memory") from None
         made.examine_sheet()
         made.start()
-        if self.runner is None or self.seconds(trial) < _SHORT_SECONDS:
+        if self.runner is None or self.seconds(trial) < _SAVED_SECONDS:
             made.advance_to_end()
         else:
             self.runner(made, str(trial))

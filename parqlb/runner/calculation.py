@@ -63,6 +63,8 @@ class Calculation(ABC):
     size_key = "lattice.nx"
     #: The names that `large_results` may have.
     large_names: Sequence[str] = ()
+    #: The arrays of its `history` and `results` that a resume gives to rank 0 alone.
+    kept_on_root: Sequence[str] = ()
     #: The attributes that no key sets, and that a resume must nevertheless keep.
     chosen: Sequence[str] = ()
     #: `write_due` is called at least at each multiple of these numbers of steps.

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from parqlb.errors import InputError, Notice, warn
 from parqlb.runner.calculation import Arrays, Calculation, RunFiles, RunPlan
@@ -13,6 +14,8 @@ from parqlb.storage import checkpoint, hdf5
 from parqlb.storage.atomic import InUseError, discard
 from parqlb.storage.results import read_datasets, write_results
 from parqlb.storage.series import GrowingSeries
+
+T = TypeVar("T")
 
 
 class Saver(RunFiles):
@@ -43,7 +46,7 @@ class Saver(RunFiles):
         """
         calculation, directory = self._calculation, self.directory
         is_loaded, damaged = self._load_newest()
-        datasets, earlier, complaint = self.on_root(self._read_results)
+        datasets, (earlier, complaint) = self._read_on_root(self._read_results)
         if earlier:
             self._join(earlier)
             if self._has_ended(earlier) and not damaged:
@@ -172,7 +175,7 @@ class Saver(RunFiles):
                 damaged[path] = f"{path} is damaged: {error}"
         return False, damaged
 
-    def _read_results(self) -> tuple[dict[str, Any], dict[str, Any], str]:
+    def _read_results(self) -> tuple[dict[str, Any], tuple[dict[str, Any], str]]:
         """Return the results' verified datasets and attributes, or else their fault. For rank 0."""
         path, large = self.directory.results, self._calculation.large_names
         try:
@@ -182,13 +185,25 @@ class Saver(RunFiles):
                 for name in datasets.keys() & large:
                     datasets[name].verify(file)
                 datasets |= {name: file[name][-1:] for name in self._growing}  # the last row only
-                return datasets, attributes, ""
+                return datasets, (attributes, "")
         except hdf5.NewerFormatError:
             raise
         except hdf5.DamagedFileError as error:
-            return {}, {}, str(error)
+            return {}, ({}, str(error))
         except hdf5.DAMAGE:
-            return {}, {}, ""
+            return {}, ({}, "")
+
+    def _read_on_root(self, read: Callable[[], tuple[Arrays, T]]) -> tuple[Arrays, T]:
+        """Let rank 0 read some arrays and more, and send on all that is not `kept_on_root`."""
+        kept: Arrays = {}
+
+        def read_and_keep() -> tuple[Arrays, T]:
+            arrays, more = read()
+            kept.update({n: arrays.pop(n) for n in self._calculation.kept_on_root if n in arrays})
+            return arrays, more
+
+        arrays, more = self.on_root(read_and_keep)
+        return arrays | kept, more
 
     def _has_ended(self, earlier: dict[str, Any]) -> bool:
         """Tell whether the run in the directory has finished at the target, with all its files."""
@@ -201,12 +216,17 @@ class Saver(RunFiles):
 
     def _load(self, path: Path) -> None:
         calculation = self._calculation
-        header = calculation.world.on_root(lambda: checkpoint.read_header(path, self._growing))
+
+        def read() -> tuple[Arrays, checkpoint.CheckpointHeader]:
+            whole = checkpoint.read_header(path, self._growing)
+            return whole.history, replace(whole, history={})
+
+        history, header = self._read_on_root(read)
         self._join(header.attributes)
         self._check_not_past(header.attributes)
         self.on_root(partial(self.series.resume, path, header.attributes))
         checkpoint.read_state(path, header, calculation.world, calculation.fields())
-        calculation.restore(header.attributes["step"], header.history, header.attributes)
+        calculation.restore(header.attributes["step"], history, header.attributes)
         self._left_at_start = calculation.remaining(header.attributes)
         self._loaded_step = header.attributes["step"]
         self.has_stalled = "stalled" in header.attributes

@@ -78,7 +78,7 @@ def test_a_job_that_is_stopped_among_its_trials_keeps_them(first, tmp_path, monk
             raise saved_trials.StopRequested
         return summary
 
-    monkeypatch.setattr(trials, "_SHORT_SECONDS", 0.0)
+    monkeypatch.setattr(trials, "_SAVED_SECONDS", 0.0)
     monkeypatch.setattr(saved_trials, "run", stopped_at_the_second)
     stopped = command(first / "dot.ini", "-o", tmp_path, status=75)
     assert "while the grid was being chosen" in stopped.stdout
@@ -101,7 +101,7 @@ def test_a_job_that_is_stopped_after_its_choice_repeats_no_trial(tmp_path, monke
         stepped.append(summary.step > summary.first_step)
         return summary
 
-    monkeypatch.setattr(trials, "_SHORT_SECONDS", 0.0)
+    monkeypatch.setattr(trials, "_SAVED_SECONDS", 0.0)
     monkeypatch.setattr(saved_trials, "run", counted)
     command(deck, "-o", tmp_path / "whole")
     with monkeypatch.context() as patch:

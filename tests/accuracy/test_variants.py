@@ -42,7 +42,7 @@ def test_the_noise_of_few_vectors_does_not_excuse_a_box_that_is_far_too_small():
 
 
 def test_a_seam_is_named_before_the_first_long_trial(monkeypatch):
-    monkeypatch.setattr("parqlb.kinds.trials._SHORT_SECONDS", 0.0)
+    monkeypatch.setattr("parqlb.kinds.trials._SAVED_SECONDS", 0.0)
     sheet = Sheet(Lattice(ny=1, lx=60), units="physical", b=10)
     with pytest.warns(UserWarning) as caught:
         parqlb.spectrum(sheet, broadening=40, energy_range=(0, 50), vectors=2, accuracy=0.3)
