@@ -94,6 +94,8 @@ class Moments:
     basis: np.ndarray  # one number: the vectors that make the trace exact
     #: Equal weights, whose sum is 1; or in an integral over k_y, the range of k_y over 2π.
     momentum_weights: np.ndarray = field(default_factory=lambda: np.ones(1))
+    #: One number: the most by which the rounding of single precision has shifted a level.
+    level_shift: np.ndarray = field(default_factory=lambda: np.zeros(()))
 
     @classmethod
     def among(cls, datasets: Mapping[str, np.ndarray]) -> "Moments":
@@ -110,10 +112,19 @@ class Moments:
         """The least broadening for which there are enough moments."""
         return REACH * float(self.radius.max()) / self.moments.shape[-1]
 
+    def datasets(self) -> Arrays:
+        """Return what `among` takes. Double precision has no `level_shift`."""
+        names = (name for name in self.__annotations__ if name != "level_shift" or self.level_shift)
+        return {name: getattr(self, name) for name in names}
+
+    def rounding(self, broadening: float) -> float:
+        """Return the share of its height by which the `level_shift` changes a Gaussian at most."""
+        return float(self.level_shift) / (math.sqrt(math.e) * broadening)
+
     def curves(self, energy_range: tuple[float, float], broadening: float) -> Arrays:
         """Return the datasets `energy`, `dos`, `ldos` and their errors, with NaN if not yet run."""
         energy, peak = energy_grid(energy_range, broadening), gaussian(np.zeros(()), broadening)
-        dos, error = [], []
+        dos, error, share = [], [], TRUNCATION + self.rounding(broadening)
         for valley, scale in enumerate(zip(self.centre, self.radius, strict=True)):
             # A Gaussian's square is narrower, so its series is cut short: only its peaks count.
             narrow = broadening / math.sqrt(2)
@@ -125,9 +136,9 @@ class Moments:
             theory = squares + uncertainty * (1 - confidence)
             mean, spread = self._mean(valley, sums, theory, confidence)
             dos.append(np.maximum(mean, 0))
-            error.append(np.hypot(spread, max(TRUNCATION * mean.max(), self.ripple(broadening))))
+            error.append(np.hypot(spread, max(share * mean.max(), self.ripple(broadening))))
         ldos = self.local(energy, broadening)
-        ripples = np.maximum(self.local_ripples(broadening), TRUNCATION * ldos.max(axis=-1))
+        ripples = np.maximum(self.local_ripples(broadening), share * ldos.max(axis=-1))
         found = {"energy": energy, "dos": np.array(dos), "dos_error": np.array(error)}
         return found | {"ldos": ldos, "ldos_error": ripples[..., None] + 0 * ldos}
 

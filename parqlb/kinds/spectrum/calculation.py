@@ -30,6 +30,7 @@ from parqlb.kinds.spectrum.function import spectrum
 from parqlb.kinds.spectrum.measured import with_measured_errors
 from parqlb.kinds.spectrum.pilots import Asked, Probes
 from parqlb.kinds.spectrum.plan import BROADENING_KEY, MAPS_KEY, SpectrumPlan, neighbours_in
+from parqlb.kinds.spectrum.precision import fit_for, level_shift
 from parqlb.kinds.spectrum.recurrences import Recurrences, counted_shares
 from parqlb.kinds.spectrum.reversal import Copies
 from parqlb.kinds.spectrum.rounds import Rounds
@@ -174,13 +175,12 @@ class Spectrum(TraceCalculation):
 
     def _datasets(self) -> Arrays:
         asked, moments = self._asked, self._stored()
-        stored = {name: getattr(moments, name) for name in Moments.__annotations__}
         curves = moments.curves(asked.energy_range, asked.broadening)
         labels = {"points": asked.points, "map_energies": asked.map_energies}
         labels |= {"valley": np.array(self.setup.valleys), "momenta": self._momenta}
         curves = with_measured_errors(curves | self._measured)
         labels |= self.setup.coordinates() | self._survey
-        return stored | curves | labels | self._maps.results()
+        return moments.datasets() | curves | labels | self._maps.results()
 
     def large_results(self, finished: bool) -> Mapping[str, BlockDataset]:
         is_due = self._rounds.finished[MAPS] == self._schedule.stages[MAPS].jobs
@@ -211,9 +211,10 @@ class Spectrum(TraceCalculation):
         planned_for = tuple(attributes["planned_for"].tolist())
         choices = planned_for, method, ky, Copies.stored(attributes)
         if choices != (self._planned_for, self._method, self._ky, self._copies):
-            has_other_momenta = ky != self._ky
+            has_other_operators = (ky, method.name) != (self._ky, self._method.name)
             _, self._method, self._ky, self._copies = choices
-            if has_other_momenta:
+            if has_other_operators:
+                self._reschedule()
                 self._make_sectors()
             self._begin(*planned_for)
         self._refuse_fewer_vectors({"vectors": self._rounds.vectors_begun(attributes)})
@@ -283,7 +284,8 @@ class Spectrum(TraceCalculation):
         ranks, recurrences = (self._groups, self._block), None
         with self.world.together():
             self._sums = MomentSums(schedule, self._cell, measure)
-        self._maps = maps.Maps(schedule, *ranks, self._cell / measure)
+        shift = level_shift(self.setup, radius) / self._width
+        self._maps = maps.Maps(schedule, *ranks, self._cell / measure, shift)
         if self._sectors:
             recurrences = Recurrences(
                 schedule, self._sectors, self._scaling, self._asked, self._seed
@@ -291,6 +293,7 @@ class Spectrum(TraceCalculation):
         self._rounds = Rounds(*ranks, self._cost, recurrences, self._sums, self._maps)
 
     def _reschedule(self) -> None:
+        self.setup = fit_for(self._method, self.setup)
         self._schedule = self._schedule_with(self._method)
         self._cost = Cost(self._schedule, self._vectors)
 
@@ -298,7 +301,7 @@ class Spectrum(TraceCalculation):
         (radius, broadening), asked = self._planned_for, self._asked
         sharpness = radius * self.setup.energy_scale / broadening
         counts = len(asked.points), len(asked.map_energies)
-        return Schedule(self.setup, *counts, method, self._copies, sharpness)
+        return Schedule(fit_for(method, self.setup), *counts, method, self._copies, sharpness)
 
     def _seconds_with(self, method: MapMethod) -> float:
         return Cost(self._schedule_with(method), self._vectors).work()

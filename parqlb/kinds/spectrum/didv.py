@@ -109,6 +109,7 @@ def _of_sheet(
 
     values, noise = np.array([[at(valley, e) for e in energies] for valley in valleys]).T
     fixed = results.measured_error("dos")[valleys] + traces.ripple(results.broadening)
+    fixed += traces.rounding(results.broadening) * results.dos[valleys].max()
     error = results.noise_of_valleys(noise.T)
     error += _mean_error(results.energy, fixed.sum(axis=0), line, energies)
     return values.sum(axis=1) / results.attributes["area"], error / results.attributes["area"]

@@ -13,7 +13,7 @@ import numpy as np
 
 from parqlb.kinds.spectrum.schedule import MAPS, Recurrence, Schedule
 from parqlb.methods.diagonal import probing_variance
-from parqlb.methods.moments import TRUNCATION, sampling_factor
+from parqlb.methods.moments import REACH, TRUNCATION, sampling_factor
 from parqlb.operators.vectors import ALL_ROWS, Stack, Vector, own_sites
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.groups import Groups
@@ -31,12 +31,17 @@ class Maps:
     """The sums of the shape (map, valley, component, row, column), on this rank's `block`.
 
     The first group keeps them. Each other holds only what it adds in one round, until `collect`.
-    `unit` is the size of a cell over the weight of all momenta together.
+    `unit` is the size of a cell over the weight of all momenta together. Rounding may `shift`
+    a level by so many broadenings.
     """
 
-    def __init__(self, schedule: Schedule, groups: Groups, block: Block, unit: float) -> None:
+    def __init__(
+        self, schedule: Schedule, groups: Groups, block: Block, unit: float, shift: float
+    ) -> None:
         setup, method = schedule.setup, schedule.method
         self._setup, self._method, self._unit = setup, method, unit
+        # A level that is n broadenings off changes by n times its shift, and counts up to REACH.
+        self._floor = _SERIES_ERROR + REACH * shift
         self._groups, self._block, self._is_keeper = groups, block, groups.index == 0
         valleys, self._momenta = len(setup.valleys), schedule.momenta
         self._leading = schedule.maps, valleys, setup.components
@@ -138,7 +143,7 @@ class Maps:
             self._sums[index] = mean * np.nan_to_num(self._divisors)
             if self._has_squares and self._unsampled.all():
                 noise = results["ldos_map_error"][own] - measured[index, :, :, None, None]
-                variance = np.maximum(noise**2 - (_SERIES_ERROR * mean) ** 2, 0)
+                variance = np.maximum(noise**2 - (self._floor * mean) ** 2, 0)
                 self._squares[index] = 2 * variance * self._divisors**2 / self._unsampled
 
     def _open(self) -> None:
@@ -168,12 +173,12 @@ class Maps:
     def _noise_of(self, index: int, mean: np.ndarray) -> np.ndarray:
         if self._has_squares:  # the mean square of a speckle is twice its variance
             spread = np.sqrt(self._squares[index] / 2 * self._unsampled) / self._divisors
-            return np.hypot(spread, _SERIES_ERROR * mean)
+            return np.hypot(spread, self._floor * mean)
         if self._method.is_random:
             shares = [sampling_factor(count, self._setup.size) for count in self.vectors]
         else:
             shares = [math.sqrt(error / (value or 1)) for error, value in self._noise[index]]
-        factors = np.reshape([math.hypot(each, _SERIES_ERROR) for each in shares], (-1, 1, 1, 1))
+        factors = np.reshape([math.hypot(each, self._floor) for each in shares], (-1, 1, 1, 1))
         if not self._method.is_by_eigenstates:
             return mean * factors
         # The states that are left out lie in the Gaussian's tails, and may be anywhere.

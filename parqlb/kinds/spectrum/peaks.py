@@ -27,7 +27,8 @@ def count_states(
     within = low - TAIL * broadening, high + TAIL * broadening
     states, error = traces.trace(valley, lambda e: moments.window(e, low, high, broadening), within)
     nearby, _ = traces.trace(valley, np.ones_like, within)
-    return max(states, 0.0), math.hypot(error, TRUNCATION * max(nearby, traces.weight))
+    share = TRUNCATION + traces.rounding(broadening)
+    return max(states, 0.0), math.hypot(error, share * max(nearby, traces.weight))
 
 
 def dos_peaks(
@@ -69,7 +70,9 @@ def dos_peaks(
         # A Gaussian's full width at half maximum is √(8 ln 2) standard deviations.
         width = (energy[half[1]] - energy[half[0]]) / math.sqrt(8 * math.log(2))
         place, error = _top(traces, valley, energy[top], broadening, width)
-        error = math.hypot(error, moments.REACH * broadening * ripple / dos[top])
+        error = math.hypot(
+            error, moments.REACH * broadening * ripple / dos[top], traces.level_shift
+        )
         height = dos[top] - max(dos[first], dos[last])
         error += measured.of_peak(place, height, width, broadening)
         if not low - 3 * error <= place <= high + 3 * error:

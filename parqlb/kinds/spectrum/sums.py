@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from parqlb.kinds.spectrum.precision import level_shift
 from parqlb.kinds.spectrum.schedule import Recurrence, Schedule
 from parqlb.kinds.static_setup import GROUPS
 from parqlb.methods.moments import Moments
@@ -53,7 +54,8 @@ class MomentSums:
         """Return the moments as the results of a run with so many vectors hold them."""
         groups, basis = max(1, min(vectors, GROUPS)), np.array(self._setup.size)
         sums = self._of_dos[:, :groups], self._in_group[:, :groups], self._of_points
-        return Moments(*sums, centres, radii, basis, self._weights)
+        shift = np.array(level_shift(self._setup, radii.max()))
+        return Moments(*sums, centres, radii, basis, self._weights, shift)
 
     def history(self) -> Arrays:
         """Return the arrays that a checkpoint holds."""
