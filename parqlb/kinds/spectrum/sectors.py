@@ -1,14 +1,12 @@
 """The sectors of a spectrum are its valleys at each momentum, and share one Chebyshev radius."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from parqlb.kinds.static_setup import StaticSetup
-from parqlb.model.sector import Sector
-from parqlb.operators.backend import Backend, Operator
+from parqlb.operators.backend import Backend, Operator, moved_to
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.parallel.groups import Groups
 
@@ -46,30 +44,37 @@ class Scaling(NamedTuple):
 class Sectors:
     """One group's operators of each valley at each of the `momenta`. Methods are collective on it.
 
-    They are built when they are first needed, and each valley keeps that of its latest momentum.
+    Each valley builds that of the first momentum when it is needed, and moves it to the others.
     """
 
     def __init__(self, setup: StaticSetup, backend: Backend[Any], momenta: np.ndarray) -> None:
         self._setup, self.backend = setup, backend
         self.momenta = np.where(momenta, momenta, _ALL_BUT_ZERO) if len(momenta) > 1 else momenta
         self._at_rest = setup.hamiltonians_on(backend.block)
-        self._kept: dict[int, tuple[int, Operator]] = {}
+        self._first: dict[int, Operator] = {}
+        self._latest: dict[int, tuple[int, Operator]] = {}
 
     def hamiltonian(self, momentum: int, valley: int) -> Hamiltonian:
         """Return the Hamiltonian at the momentum and in the valley of these indices."""
         at_rest = self._at_rest[valley]
         if not self.momenta[momentum].any():
             return at_rest
-        sheet = at_rest.sheet.at_momentum(*self.momenta[momentum])
-        return replace(at_rest, sector=Sector(sheet, at_rest.sector.valley))
+        return moved_to(at_rest, *self.momenta[momentum])
 
     def operator(self, momentum: int, valley: int, centre: float | None = None) -> Operator:
         """Return the operator of a sector, whose radius the caller sets."""
-        if self._kept.get(valley, (None,))[0] != momentum:
-            built = self.backend.operator(self.hamiltonian(momentum, valley), centre)
-            self._setup.compile_seconds += built.compile_seconds
-            self._kept[valley] = momentum, built
-        return self._kept[valley][1]
+        if valley not in self._first:
+            self._first[valley] = self.backend.operator(self.hamiltonian(0, valley), centre)
+            self._setup.compile_seconds += self._first[valley].compile_seconds
+        if not momentum:
+            return self._first[valley]
+        if self._latest.get(valley, (0,))[0] != momentum:
+            self._latest.pop(valley, None)  # before the next takes as much memory
+            self._latest[valley] = (
+                momentum,
+                self._first[valley].at_momentum(*self.momenta[momentum]),
+            )
+        return self._latest[valley][1]
 
 
 def scaling_of(setup: StaticSetup, groups: Groups, sectors: Sectors | None) -> Scaling:
@@ -88,7 +93,7 @@ def scaling_of(setup: StaticSetup, groups: Groups, sectors: Sectors | None) -> S
                 centres.append(first.centre)
                 radius = max(radius, first.radius)
                 for momentum in _ends_of_column(setup, sectors.momenta):
-                    at_end = sectors.operator(momentum, valley, first.centre)
+                    at_end = sectors.operator(momentum, valley)
                     radius = max(radius, sectors.backend.tighten(at_end).radius)
     centres *= len(setup.valleys) // valleys
     return groups.world.broadcast(Scaling(centres, radius * lift(setup)))
