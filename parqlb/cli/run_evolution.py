@@ -59,6 +59,7 @@ def run_evolution(command: Command, plan: EvolutionPlan) -> int:
     earlier = command.earlier_run(plan)
     trials, review = command.saved_trials(plan), _review(deck, world)
     sheet, duration = review.problem.sheet, deck.settings.run.time
+    is_open = bool(sheet.lattice.left_out or review.problem.open_stencil)
     if sheet.lattice.left_out:
         try:
             with stopping_at(command.deadline):
@@ -66,11 +67,13 @@ def run_evolution(command: Command, plan: EvolutionPlan) -> int:
         except StopRequested:
             say(f"stopped while the grid was being chosen: continue {plan.directory} with --resume")
             return exits.STOPPED
-        deck = deck.choosing(sheet.lattice.shape)
-        with world.together():
-            plan = cast(EvolutionPlan, deck.run_plan(command.arguments.output))
     elif review.problem.request.chooses_grid:
         review.duration = earlier.get("chosen_for", duration)
+    review.choose_precision(duration)
+    if is_open:
+        deck = deck.choosing(sheet.lattice.shape, stencil=review.problem.stencil)
+        with world.together():
+            plan = cast(EvolutionPlan, deck.run_plan(command.arguments.output))
     choosing = (time.monotonic() - began) * bool(review.problem.sheet.lattice.left_out)
     simulation = _simulation(deck, sheet, review, world)
     simulation.adopt_steps(earlier)
@@ -129,8 +132,12 @@ def check_evolution(command: Command, plan: EvolutionPlan) -> int:
     output, maps = settings.output, len(settings.output.map_energies)
     problem, sheet, of_trials = review.problem, review.problem.sheet, None
     if sheet.lattice.left_out:
-        shape, of_trials = review.study(_duration(deck)).forecast()
-        sheet = problem.sheet_on(shape)
+        study = review.study(_duration(deck))
+        shape, of_trials = study.forecast()
+        problem, sheet = study.problem, problem.sheet_on(shape)
+    else:
+        review.choose_precision(settings.run.time)
+        problem = review.problem
     setup = _setup(deck, problem, sheet, world)
     command.say_deck(setup.sheet, Division.whole(world), setup.memory)
     setup.examine(settings.run.courant, settings.run.tolerance)

@@ -24,6 +24,11 @@ def _keys(section: str, names: str = "") -> tuple[str, ...]:
     return tuple(f"{section}.{name}" for name in names.split() or NAMES_IN[section])
 
 
+def _has_stencil(settings: Settings) -> bool:
+    kind = settings.run.kind
+    return settings.model.scheme == "chebyshev" if kind == "evolution" else kind in _STENCIL_KINDS
+
+
 def state_fields(kind: str) -> dict[str, Any]:
     """Return the keys of a kind of initial state, each with its default or MISSING."""
     return {f"initial.{field.name}": field.default for field in fields(STATES[kind])}
@@ -44,6 +49,10 @@ _STATES_WITH = {
     if key != "initial.kind"
 }
 _STENCIL_KINDS = [name for name, section in KIND_SECTIONS.items() if section.uses_stencil]
+_WITH_STENCIL = (
+    "with scheme = chebyshev, or with run.kind = "
+    f"{', '.join(_STENCIL_KINDS[:-1])} or {_STENCIL_KINDS[-1]}"
+)
 _EVOLUTION_KEYS = (
     "lattice.absorber_strength",
     "model.scheme",
@@ -114,13 +123,16 @@ RULES = (
         ("lattice.boundary", *_EDGES),
     ),
     Rule(
-        (*_keys("model", "order k_max wilson"), "run.precision"),
-        "with scheme = chebyshev, or with run.kind = "
-        f"{', '.join(_STENCIL_KINDS[:-1])} or {_STENCIL_KINDS[-1]}",
+        _keys("model", "order k_max wilson"),
+        _WITH_STENCIL,
+        _has_stencil,
+        ("model.scheme", "run.kind"),
+    ),
+    Rule(  # lattice Boltzmann is in double precision, which it does no harm to ask for
+        ("run.precision",),
+        _WITH_STENCIL,
         lambda s: (
-            s.model.scheme == "chebyshev"
-            if s.run.kind == "evolution"
-            else s.run.kind in _STENCIL_KINDS
+            _has_stencil(s) or (s.run.kind == "evolution" and s.run.precision in ("double", "auto"))
         ),
         ("model.scheme", "run.kind"),
     ),

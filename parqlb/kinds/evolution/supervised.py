@@ -104,6 +104,7 @@ class Supervised(Stepper):
         """Bring the findings up to the last samples that were asked for. It is collective."""
         warnings, recorder = self.run_warnings, self.recorder
         warnings.update_short_waves(recorder.most_short_waves)
+        warnings.update_round_off(self.position, self.review.problem.allowed_round_off)
         warnings.update_seams()
         foreseen = self.sampling.foreseen_aliasing(warnings.known)
         if subject := foreseen or recorder.aliasing.subject(is_final):
@@ -143,6 +144,7 @@ class Supervised(Stepper):
         problem, (probes, halo_steps, _, map_steps) = self.review.problem, self._options
         try:
             if not self.sheet.lattice.left_out:
+                self.review.choose_precision(duration)
                 return self._begin(self.sheet)
             # Bad input is refused at once, on the provisional grid.
             setup = problem.setup_of_run(self.sheet, self.world, probes, halo_steps)

@@ -20,7 +20,8 @@ from parqlb.methods.expansion import terms_for
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE
 from parqlb.model.lattice import layer_widths
 from parqlb.model.sheet import Sheet
-from parqlb.operators.stencil import flat_norm, taps
+from parqlb.operators.rounding import single_error
+from parqlb.operators.stencil import flat_norm
 
 
 class _Cost(NamedTuple):
@@ -71,6 +72,19 @@ class Workload:
         rates = (sheet.absorption(axis, edges[axis]).item() for axis in layer_widths(lattice))
         return cls(largest_speeds(sheet), float(spread), drive, max(rates, default=0.0))
 
+    def radius(self, problem: Problem, shape: tuple[int, int]) -> float:
+        """Return about the radius of the stencil's H on a grid."""
+        lattice, radius = problem.sheet.lattice, self.spread
+        for axis, side in enumerate((lattice.lx, lattice.ly)[: 1 + (shape[1] > 1)]):
+            taps = problem.stencil.taps(axis, side / shape[axis])
+            radius += self.speeds[axis] * shape[axis] / side * flat_norm(taps, taps, 1, 0)
+        return radius
+
+    def round_off(self, problem: Problem, shape: tuple[int, int], duration: float) -> float:
+        """Return the error of Ψ that single precision would add to a run of this `duration`."""
+        phase = self.radius(problem, shape) * duration / problem.sheet.units.time_scale
+        return single_error(problem.sheet.lattice, phase)
+
     def seconds(self, problem: Problem, shape: tuple[int, int], duration: float) -> float:
         """Return the time that one core takes for a run of a `duration` on a grid."""
         sheet, sites = problem.sheet, math.prod(shape)
@@ -78,7 +92,7 @@ class Workload:
         along_x = self.speeds[0] * shape[0] / sheet.lattice.lx
         along_y = self.speeds[1] * shape[1] / sheet.lattice.ly * is_plane
         if problem.is_stencil:
-            radius = (along_x + along_y) * flat_norm(*[taps(problem.order)] * 2, 1, 0) + self.spread
+            radius = self.radius(problem, shape)
             dt = problem.courant * _STEP_RADIANS / radius
             spacing = dt * (problem.sample_every or _TYPICAL_THINNING)
         else:
@@ -96,7 +110,9 @@ class Workload:
         elif problem.is_stencil:
             span = min(_SERIES_RADIANS / radius, spacing if stops else math.inf)
             span = max(dt, min(span, 1 / self.damping if self.damping else math.inf))
-            series = seconds_of_products(sites, terms_for(radius * span), is_sparse=False)
+            series = seconds_of_products(
+                sites, terms_for(radius * span), False, problem.stencil.precision
+            )
             rate = (series + _STOP.on(shape)) / span
         else:
             rate = _STEPS.get(problem.scheme, _STEPS["paper"]).on(shape) / dt

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from parqlb.arguments import percent
 from parqlb.diagnostics import resolution
 from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.seams import ARRIVED, STRIP, Seam, jumping_fields, seams_to_watch
@@ -22,6 +23,8 @@ from parqlb.findings import COARSE_GRID, Finding, Findings, stored_findings
 from parqlb.kinds.evolution.foreseen import Survey, survey
 from parqlb.kinds.evolution.setup import Setup
 from parqlb.kinds.evolution.valley import Valley
+from parqlb.operators.rounding import single_error
+from parqlb.operators.stencil import SINGLE
 
 # These choices trade the cost of looking at the sheet again against how soon a warning comes.
 _GROWTH = 2  # of the short waves, after which the grid that was named may no longer do
@@ -124,6 +127,19 @@ class RunWarnings:
         for finding in found:
             self.guesses.replace(finding)
             self._short_waves = wilson
+
+    def update_round_off(self, position: float, allowed: float) -> None:
+        """Add the finding that the run has become too long for single precision."""
+        setup = self._setup
+        if setup.stencil.precision != SINGLE:
+            return
+        # A step turns a state at the edge of the spectrum by at most π, which takes π products.
+        if single_error(setup.sheet.lattice, math.pi * setup.courant * position) > allowed:
+            text = (
+                "the run is too long for single precision, whose round-off may have added more "
+                f"than {percent(allowed)} to the error of Ψ. Use run.precision = double"
+            )
+            self.findings.add([Finding("round_off", text, {"run.precision": None})])
 
     def update_seams(self) -> None:
         """Add the findings about the seams that the state has reached."""

@@ -64,6 +64,9 @@ class EvolutionLadder(GridLadder):
     seconds: Callable[[Shape], float]
     #: Whether a trial is the whole run, so that the last one is better left to the run itself.
     trials_are_whole: bool
+    #: Gives the errors on a grid that the differences of grids may hide: one that the estimate
+    #: should have shown, and one that adds to it.
+    hidden: Callable[[Shape], tuple[float, float]]
 
     def moved(self, shape: Shape, rungs: float) -> Shape:
         """Return the grid so many rungs up or down, with even numbers and similar cells."""
@@ -102,6 +105,8 @@ class EvolutionLadder(GridLadder):
             raise BeyondReach("the grids that are within reach do not resolve the waves")
         if near > _SATURATED:
             share = max(min(share, math.sqrt(2)), _SATURATED / 2)  # √2 parts two unrelated states
+        least, further = self.hidden(shape)
+        share = max(share, min(least, math.sqrt(2))) + further
         return Estimate(share, name, order, near > _SATURATED)
 
     def choose(self, spent: float = 0.0) -> Shape:
@@ -139,7 +144,7 @@ class EvolutionLadder(GridLadder):
             enough = self._ascend(max(least, self._next(shape, found)), tried)
         finest, last = tried[-1]
         share, name = found.share, found.name
-        if finest != shape and last.share < found.share / 3:
+        if finest != shape and last.share < max(found.share / 3, self.accuracy / 2):
             # The finer grid is nearer to the truth than any extrapolation from coarser ones.
             direct, name = readings.worst(readings.differences(self.read(finest)))
             share = direct + last.share

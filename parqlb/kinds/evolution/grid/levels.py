@@ -19,7 +19,7 @@ from parqlb.kinds.evolution.grid.problem import AUTO, LEVELS, Problem
 from parqlb.kinds.evolution.grid.start_waves import StartWaves
 from parqlb.kinds.evolution.observables import Sublattice
 from parqlb.methods.moments import POINTS_PER_BROADENING
-from parqlb.model.fields import GOLDEN, Vector, point
+from parqlb.model.fields import GOLDEN, Vector
 from parqlb.model.lattice import layer_widths
 from parqlb.model.sheet import Sheet
 from parqlb.states.initial import InitialState
@@ -90,10 +90,7 @@ def band_of(problem: Problem, sheet: Sheet, waves: StartWaves | None, potential:
         wave *= 1 if problem.request.chooses_grid else _OF_A_GIVEN_GRID
         mass = abs(sheet.mass_at(0, 0)) / unit
     else:
-        wave = max(_wave_number(waves), first_level, longest_wave)
-        at = point(*waves.start.centre)
-        across = sheet.vector_potential(*at, problem.initial.valleys[0])[1].item()
-        mass = math.hypot(sheet.mass_term(*at, checked=False).item(), across * (lattice.ny == 1))
+        wave, mass = max(_wave_number(waves), first_level, longest_wave), waves.mass
     of_maps = (abs(energy / unit - potential) for energy in problem.map_energies)
     reach = max([math.hypot(wave, mass), *of_maps])
     return Band(potential, float(f"{reach * unit:.3g}") / unit)

@@ -6,19 +6,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
+from parqlb.accuracy import OF_CURVES
 from parqlb.accuracy.request import Request
 from parqlb.accuracy.survey import Shape, SheetSurvey, provisional
 from parqlb.errors import InputError
 from parqlb.kinds.evolution.observables import Observable
-from parqlb.kinds.evolution.setup import Setup
+from parqlb.kinds.evolution.setup import SCHEMES, Setup
 from parqlb.model.sheet import Sheet
-from parqlb.operators.stencil import Stencil
+from parqlb.operators.stencil import SINGLE, WIDEST_BAND, Stencil
 from parqlb.parallel.world import World
 from parqlb.states.initial import InitialState
 
 Point = tuple[float, float]
 
-AIM_KEY = "run.aim"
+AIM_KEY, PRECISION_KEY = "run.aim", "run.precision"
 #: The accuracy is a share of the norm of Ψ at the end, or of the highest level that is judged.
 AUTO, PSI, LEVELS = AIMS = "auto", "psi", "levels"
 
@@ -48,6 +49,14 @@ class Problem:
         if self.aim == LEVELS and self.sheet.moving_keys and not self.initial.is_band_limited:
             message = "a sheet that moves has no levels, and an accurate Ψ has its quasi-energies"
             raise InputError(f"{message}. Leave this out", AIM_KEY)
+        if not self.is_stencil and self.scheme in tuple(SCHEMES):
+            request = self.request
+            given = {"model.k_max": request.k_max, "model.wilson": request.wilson}
+            given |= {PRECISION_KEY: request.precision == SINGLE or None}
+            for key in (key for key, value in given.items() if value is not None):
+                has = "is always in double precision" if key == PRECISION_KEY else "has no stencil"
+                cure = "Leave this out, or use model.scheme = chebyshev"
+                raise InputError(f"the scheme {self.scheme} {has}. {cure}", key)
 
     @property
     def stencil(self) -> Stencil:
@@ -56,6 +65,22 @@ class Problem:
     @property
     def is_stencil(self) -> bool:
         return self.scheme == "chebyshev"
+
+    @property
+    def open_stencil(self) -> tuple[str, ...]:
+        """The names of the stencil's keys that have yet to be chosen."""
+        return self.request.open_stencil(self.sheet.lattice.left_out) if self.is_stencil else ()
+
+    @property
+    def allowed_round_off(self) -> float:
+        """The error of Ψ that single precision may add. Levels alone do not need its phase."""
+        is_for_levels = self.aim == LEVELS or self.initial.is_band_limited
+        return OF_CURVES if is_for_levels else self.request.accuracy or OF_CURVES
+
+    def choosing(self, stencil: Stencil) -> Problem:
+        """Return it with the values of a stencil in the keys that are open."""
+        request = self.request.choosing(self.sheet.lattice.left_out, stencil)
+        return replace(self, request=request) if self.open_stencil else self
 
     def with_filter(self, world: World) -> Problem:
         """Return it with singular on-site fields filtered, if its grid is chosen. Collective."""
@@ -86,8 +111,11 @@ class Problem:
         """Return the examined set-up of a trial, which records nothing that it need not."""
         # Only with the stencil do the samples change Ψ, since its layers absorb between them.
         every = self.sample_every if self.is_stencil else None
-        sheet = self.sheet_on(shape)
-        setup = Setup(sheet, self.initial, self.scheme, self.stencil, 0, world, sample_every=every)
+        sheet, (k_x, k_y) = self.sheet_on(shape), self.stencil.k_max
+        # A companion may be too coarse for the band, and then has the widest one that it can.
+        k_max = min(k_x, WIDEST_BAND / sheet.lattice.dx), min(k_y, WIDEST_BAND / sheet.lattice.dy)
+        stencil = replace(self.stencil, k_max=k_max)
+        setup = Setup(sheet, self.initial, self.scheme, stencil, 0, world, sample_every=every)
         setup.filters_fields = self.request.filters_fields
         setup.examine(self.courant, self.tolerance)
         return setup

@@ -15,6 +15,7 @@ from parqlb.kinds.evolution.grid.problem import LEVELS, Problem
 from parqlb.kinds.evolution.stepper import Stepper
 from parqlb.kinds.evolution.warnings import RunWarnings
 from parqlb.model.sheet import Sheet
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.stopping import StopRequested
 from parqlb.parallel.world import World
 
@@ -50,9 +51,18 @@ class Review:
         return self._study
 
     def chosen_sheet(self, duration: float, runner: Runner | None = None) -> Sheet:
-        """Return the sheet on the grid that a run of this length needs."""
-        shape, self.duration = self.study(duration).choose(runner), duration
+        """Return the sheet on the grid that a run of this length needs, and choose the stencil."""
+        study = self.study(duration)
+        shape, self.duration = study.choose(runner), duration
+        self.problem = study.problem
         return self.problem.sheet_on(shape)
+
+    def choose_precision(self, duration: float | None) -> None:
+        """Settle `precision = auto` on a given grid. A run of unknown length gets double."""
+        if duration is None:
+            self.problem = self.problem.choosing(Stencil())
+        elif self.problem.open_stencil:
+            self.problem = self.study(duration).problem
 
     def is_due(self, time: float) -> bool:
         """Tell whether a script's run on a chosen grid should be measured at this time."""

@@ -11,7 +11,7 @@ import numpy as np
 from parqlb.diagnostics.start import summarise_start
 from parqlb.model.fields import GOLDEN, point
 from parqlb.model.sheet import Sheet
-from parqlb.operators.stencil import symbols
+from parqlb.operators.stencil import Stencil
 from parqlb.qlb.error_model import FACTORS
 from parqlb.states.initial import InitialState
 
@@ -31,17 +31,21 @@ class StartWaves:
 
     def __init__(self, sheet: Sheet, initial: InitialState) -> None:
         self.start = summarise_start(sheet, initial)
+        #: The mass under the state, with what a conserved k_y adds to it.
+        self.mass = _mass_at(sheet, self.start.centre, initial.valleys[0])
         self._sides = sheet.lattice.lx, sheet.lattice.ly
         self.axes = (0, 1) if sheet.lattice.ny > 1 else (0,)
         self._lines = [self._line(sheet, initial, axis) for axis in self.axes]
 
-    def order(self, axis: int, cell: float, time: float, order: int | None, felt: float) -> float:
+    def order(
+        self, axis: int, cell: float, time: float, stencil: Stencil | None, felt: float
+    ) -> float:
         """Return the order of the `error` if a step or a kink makes it more than is `felt`."""
         cell = max(cell, _LEAST_CELL * math.pi / self._lines[axis][0][-1])
         # What lies beyond the cut-off of a far finer grid belongs to a step or a kink.
-        if self.error(axis, cell / 4, 0.0, order) <= felt:
+        if self.error(axis, cell / 4, 0.0, stencil) <= felt:
             return math.inf
-        coarse, fine = (self.error(axis, cell / n, time, order) for n in (1, 4))
+        coarse, fine = (self.error(axis, cell / n, time, stencil) for n in (1, 4))
         return max(math.log(coarse / fine, 4), _LEAST_ORDER)
 
     def quantile(self, axis: int, share: float) -> float:
@@ -49,25 +53,26 @@ class StartWaves:
         waves, weights = self._lines[axis]
         return float(waves[min(int(np.cumsum(weights).searchsorted(share)), waves.size - 1)])
 
-    def error(self, axis: int, cell: float, time: float, order: int | None) -> float:
-        """Return the error of Ψ with the stencil of this order, or with lattice Boltzmann."""
+    def error(self, axis: int, cell: float, time: float, stencil: Stencil | None) -> float:
+        """Return the error of Ψ with this stencil, or with lattice Boltzmann."""
         waves, weights = self._lines[axis]
+        waves, weights = waves[weights > 0], weights[weights > 0]
         radians = np.minimum(waves * cell, math.pi)
-        if order:
-            momentum, wilson = symbols(order, radians)
+        if stencil:
+            momentum, wilson = stencil.taps(axis, cell).symbols(radians)
             # Wilson's term turns a massless spinor by a fixed angle, and hardly moves its energy.
-            turned = wilson * np.minimum(time / cell, 1 / np.maximum(radians, 1e-100))
+            turned = np.abs(wilson) * np.minimum(time / cell, 1 / np.maximum(radians, 1e-100))
             missed = np.abs(np.hypot(momentum, wilson) - radians) * time / cell + turned
         else:
             missed = FACTORS["unitary"]["dispersion"] * radians**3 * time / cell
         return math.sqrt(weights @ np.where(radians < math.pi, np.minimum(missed, 2), 1) ** 2)
 
-    def sites(self, axis: int, accuracy: float, time: float, order: int | None) -> float:
+    def sites(self, axis: int, accuracy: float, time: float, stencil: Stencil | None) -> float:
         """Return the fewest sites along an axis for which the `error` meets an accuracy."""
         few, many = 1.0, 2.0**30
         while many > 1.02 * few:
             middle = math.sqrt(few * many)
-            meets = self.error(axis, self._sides[axis] / middle, time, order) <= accuracy
+            meets = self.error(axis, self._sides[axis] / middle, time, stencil) <= accuracy
             few, many = (few, middle) if meets else (middle, many)
         return many
 
@@ -96,3 +101,9 @@ class StartWaves:
         squares = np.sum((sizes / (sizes.max() or 1)) ** 2, axis=0)
         shares = squares / (squares.sum() or 1)
         return np.concatenate(waves)[order], shares * (shares > _ROUND_OFF)
+
+
+def _mass_at(sheet: Sheet, centre: tuple[float, float], valley: int) -> float:
+    at = point(*centre)
+    across = sheet.vector_potential(*at, valley)[1].item() * (sheet.lattice.ny == 1)
+    return math.hypot(sheet.mass_term(*at, checked=False).item(), across)
