@@ -150,6 +150,9 @@ class Lines(Readings):
     height: np.ndarray
     band: Band
     words: str
+    #: Whether N(E) counts from the emptiest energy in the band. Wilson's term puts the shortest
+    #: waves of one sublattice all above the band or all below it, which moves no level.
+    is_anchored: bool = False
 
     @classmethod
     def of(cls, overlaps: np.ndarray, spacing: float, time: float, band: Band, words: str) -> Lines:
@@ -170,7 +173,9 @@ class Lines(Readings):
     def differences(self, other: Lines) -> Arrays:
         heights = np.maximum(self.height, other.height)
         nearby = envelope(heights)
-        shifts = np.abs(self.below - other.below) / np.maximum(nearby, _WEAKEST * heights.max())
+        gained = self.below - other.below
+        gained -= gained[heights.argmin()] * self.is_anchored
+        shifts = np.abs(gained) / np.maximum(nearby, _WEAKEST * heights.max())
         return {LEVELS: shifts[heights >= _SUMMIT * nearby]}
 
     def scale(self, name: str) -> float:

@@ -215,10 +215,11 @@ class Study(Outlook):
                 trial.advance_to_end(seconds)
             else:
                 self._runner(trial, name)
-            band = self._band
-            self._readings[shape] = (
-                trial.lines(band) if band else trial.ending(self._name, self._energy)
-            )
+            if self._band is None:
+                self._readings[shape] = trial.ending(self._name, self._energy)
+            else:  # a given grid keeps the more cautious measure of earlier releases
+                is_anchored = self.problem.is_stencil and self.problem.request.chooses_grid
+                self._readings[shape] = replace(trial.lines(self._band), is_anchored=is_anchored)
         return self._readings[shape]
 
     def _seconds(self, shape: Shape) -> float:
