@@ -156,7 +156,22 @@ class StencilEstimator(ErrorEstimator):
             bound = measured.bound(valley, energy, weight)
         else:  # the run has not finished, so there is no filter
             bound = DIFFERENCE_OVER_WILSON * self.run.series["short_waves"].mean() / weight
-        return min(bound, np.pi / self._crossing)
+        strongest = float(np.abs(self._spectra[valley].amplitude).max())
+        return min(bound, self._measured(energy) * strongest / weight, np.pi / self._crossing)
+
+    def _measured(self, energy: float) -> float:
+        """Return the error that the run has measured for its strongest level, if that is needed.
+
+        With fitted taps the bound is loose, since the spurious cones lie close above the levels.
+        """
+        given = self.run.attributes
+        low, high = given.get("judged_energies", (np.inf, np.inf))
+        is_fitted = "chosen_for" in given and np.any(given.get("k_max", 0))
+        return (
+            given["grid_error"] * (high - low) / 2
+            if is_fitted and low <= energy <= high
+            else np.inf
+        )
 
     @cached_property
     def _spectra(self) -> dict[str, SignalSpectrum]:

@@ -43,7 +43,9 @@ _SHARE_OF_A_PILOT, _RADIANS_OF_A_PILOT = 1 / 8, (60.0, 1500.0)
 _WINDOW = 5.0  # the length of a record over the width of its Gaussian window, which ends at 4e-6
 _WEAKEST = 0.05  # of the strongest line; the errors of weaker ones count in proportion
 _SUMMIT = 0.6  # of a line's height, above which its shift is read
-_PACKET_WIDTH = 0.8  # times the highest wave number, whose weight is then 0.28 of the lowest's
+# A packet's width times the highest wave number, whose weight is then 0.28 or 0.09 of the lowest's.
+# The wider one keeps its norm on the coarse grids that fitted taps allow.
+_PACKET_WIDTH, _WIDE_PACKET = 0.8, 1.1
 _PACKETS = 12  # in the place of a random state
 _CLEAR_OF_EDGES = 0.5  # the share of each side that they fill, unless the box is a torus
 
@@ -58,6 +60,11 @@ class Band(NamedTuple):
         is_centred = abs(self.centre) < 1e-3 * self.reach
         centre = "0" if is_centred else energy_text(sheet, float(f"{self.centre:.3g}"))
         return f"the levels within {energy_text(sheet, self.reach)} of {centre}"
+
+    def ends(self, sheet: Sheet) -> tuple[float, float]:
+        """Return its lowest and its highest energy, in the deck's units."""
+        unit = sheet.units.energy_scale
+        return unit * (self.centre - self.reach), unit * (self.centre + self.reach)
 
     def pilot_time(self, problem: Problem, duration: float) -> float:
         """Return how long a pilot of a run must last, in the deck's units."""
@@ -105,10 +112,12 @@ def _wave_number(waves: StartWaves) -> float:
 class StandIn(InitialState):
     """Narrow packets stand in for a point or a random state, which differs from grid to grid."""
 
-    def __init__(self, original: InitialState, sheet: Sheet, band: Band) -> None:
+    def __init__(self, problem: Problem, band: Band) -> None:
+        original, sheet = problem.initial, problem.sheet
         lattice, self._valleys = sheet.lattice, original.valleys
         mass = min(abs(sheet.mass_at(0, 0)) / sheet.units.energy_scale, 0.999 * band.reach)
-        width = _PACKET_WIDTH / math.sqrt(band.reach**2 - mass**2)
+        width = _WIDE_PACKET if problem.chooses_stencil else _PACKET_WIDTH
+        width /= math.sqrt(band.reach**2 - mass**2)
         # A packet must have died out before it meets its own image.
         width = min(width, lattice.lx / 12, lattice.ly / 12 if lattice.ny > 1 else math.inf)
         if isinstance(original, PointState):

@@ -32,6 +32,7 @@ from parqlb.qlb.error_model import FACTORS
 # Each number here is a choice.
 _FEWEST_LATTICE_SITES = 16  # of a first trial, whose companions have a half and a quarter
 _OF_A_ROUGH_STATE = 0.2  # the accuracy of the first trial of a state with a step
+_RESOLVING = 4  # times the grid points of a first guess, on which only singular fields stay rough
 _FELT = 0.05  # of the accuracy; the steps of a state do not matter if their error is less
 
 
@@ -70,7 +71,7 @@ class Outlook:
         #: The initial state of the trials.
         self._tried = problem.initial
         if self._band and problem.initial.is_band_limited:
-            self._tried = StandIn(problem.initial, problem.sheet, self._band)
+            self._tried = StandIn(problem, self._band)
 
     def _first_guess(self) -> Shape:
         """Return the grid that the waves need, with the numbers of grid points that are given."""
@@ -108,7 +109,10 @@ class Outlook:
         """Return taps for the waves, or Taylor's if a step or a kink decides the error."""
         problem, plain = self.problem, Stencil(self.problem.order)
         shape, turns = self._first_guess(), bool(problem.sheet.b) or all(self._survey.varies)
-        if self._survey.is_singular(shape) or self._state_order(shape) < math.inf:
+        # A jump at a seam is no cause, and smooth detail is none on a grid that resolves it.
+        fine = _RESOLVING * shape[0], _RESOLVING * shape[1] if shape[1] > 1 else 1
+        is_rough = self._survey.is_singular(shape) and self._survey.cause(fine) is not None
+        if is_rough or self._state_order(shape) < math.inf:
             return plain
 
         def fit() -> Stencil:

@@ -67,6 +67,11 @@ class Problem:
         return self.scheme == "chebyshev"
 
     @property
+    def chooses_stencil(self) -> bool:
+        """Whether it has a stencil on a grid that is chosen, or once was."""
+        return self.is_stencil and self.request.chooses_grid
+
+    @property
     def open_stencil(self) -> tuple[str, ...]:
         """The names of the stencil's keys that have yet to be chosen."""
         return self.request.open_stencil(self.sheet.lattice.left_out) if self.is_stencil else ()
@@ -84,7 +89,7 @@ class Problem:
 
     def with_filter(self, world: World) -> Problem:
         """Return it with singular on-site fields filtered, if its grid is chosen. Collective."""
-        if not (self.request.chooses_grid and self.is_stencil) or self.sheet.moving_keys:
+        if not self.chooses_stencil or self.sheet.moving_keys:
             return self
         # Nothing here depends on the run's length, so that a longer one has the same Hamiltonian.
         sheet = provisional(self.sheet)

@@ -8,6 +8,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from parqlb.accuracy import OF_CURVES, OF_ENERGIES
 from parqlb.accuracy.allowance import Allowance, BeyondReach
 from parqlb.accuracy.grid_ladder import RATIO
@@ -47,9 +49,12 @@ class Measured(NamedTuple):
     share: float
     aim: str
     subject: str
+    #: The lowest and the highest level that is judged, in the deck's units.
+    energies: tuple[float, float] | None = None
 
     def attributes(self) -> dict[str, Any]:
-        return {"grid_error": self.share, "aim": self.aim, "grid_error_of": self.subject}
+        found = {"grid_error": self.share, "aim": self.aim, "grid_error_of": self.subject}
+        return found | ({"judged_energies": np.array(self.energies)} if self.energies else {})
 
 
 class Study(Outlook):
@@ -116,11 +121,12 @@ class Study(Outlook):
         shape, is_chosen = run.block.shape, self.problem.request.chooses_grid
         self._allowance = Allowance() if is_chosen else self._allowance_of_check(shape)
         ladder, band, finer = self._ladder, self._band, without_aliases(shape, guesses)
+        energies = band.ends(run.sheet) if band else None
         if finer == shape or is_chosen:
             if not (is_chosen or band) and bound <= self.accuracy and ladder.is_smooth(shape):
                 return Measured(_rounded(bound), PSI, "Ψ at the end"), []
             if band and (share := self._bound_from_below(shape)) is not None:
-                return Measured(_rounded(share), LEVELS, band.text(run.sheet)), []
+                return Measured(_rounded(share), LEVELS, band.text(run.sheet), energies), []
         readings = self._read(shape) if band else ending_of(run, self._name)
         found = ladder.estimate(shape, readings)
         if found.share <= self.accuracy and finer != shape and not is_chosen:
@@ -129,7 +135,7 @@ class Study(Outlook):
         self._allowance = self._allowance_of_check(shape) if is_chosen else self._allowance
         share, findings = ladder.judge(shape, readings, found, finer)
         aim = LEVELS if band else self._name
-        return Measured(_rounded(share), aim, readings.subject(found.name)), findings
+        return Measured(_rounded(share), aim, readings.subject(found.name), energies), findings
 
     def _bound_from_below(self, shape: Shape) -> float | None:
         """Return the error of the levels if a coarser grid shows that it meets the accuracy."""
@@ -218,8 +224,8 @@ class Study(Outlook):
             if self._band is None:
                 self._readings[shape] = trial.ending(self._name, self._energy)
             else:  # a given grid keeps the more cautious measure of earlier releases
-                is_anchored = self.problem.is_stencil and self.problem.request.chooses_grid
-                self._readings[shape] = replace(trial.lines(self._band), is_anchored=is_anchored)
+                lines = trial.lines(self._band)
+                self._readings[shape] = replace(lines, is_anchored=self.problem.chooses_stencil)
         return self._readings[shape]
 
     def _seconds(self, shape: Shape) -> float:
