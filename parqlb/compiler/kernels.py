@@ -90,7 +90,7 @@ class _MachineCode:
         address = self._engine.get_function_address(_SYMBOL)
         if not address:
             raise RuntimeError("the machine code has no entry")
-        self._function = _PROTOTYPE(address)
+        self.address, self._function = address, _PROTOTYPE(address)
         self._size = len(_words(example))
         self._outputs = (ctypes.c_void_p * 1)()
 
@@ -128,6 +128,11 @@ def compile_kernel(kernel: str, arguments: tuple[Any, ...], world: World) -> Ker
     name_on_root, code = world.on_root(lambda: (name, load()))
     load(code if name == name_on_root else None, is_reported=code is None)
     return _loaded[name]
+
+
+def entry_of(kernel: Kernel) -> int:
+    """Return the address at which another kernel can call this one, or 0 under plain numba."""
+    return getattr(kernel, "address", 0)
 
 
 def _plain_numba(kernel: str, example: tuple[Any, ...]) -> Kernel:
