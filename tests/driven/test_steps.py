@@ -1,4 +1,4 @@
-"""The Magnus steps against Runge-Kutta: their order, their tolerance, and pulses."""
+"""The leaps and the Magnus steps against Runge-Kutta: their order, their tolerance, and pulses."""
 
 import math
 
@@ -25,6 +25,18 @@ from parqlb.model.drives.motion import DEFAULT_TOLERANCE
 
 LX, K = 64.0, 2 * np.pi / 64
 COLUMN, LINE = Lattice(160, 1, LX), spectral.Problem(LX, 1)
+
+
+@pytest.fixture
+def magnus(monkeypatch):
+    """Take Magnus steps throughout, as a large grid does."""
+    monkeypatch.setattr("parqlb.methods.chebyshev.driven.can_leap", lambda sheet: False)
+
+
+@pytest.fixture(params=["leaps", "magnus"])
+def either_method(request):
+    if request.param == "magnus":
+        request.getfixturevalue("magnus")
 
 
 def packet(x, y):
@@ -55,6 +67,7 @@ DRIVES = {
 
 
 @pytest.mark.parametrize("name", DRIVES)
+@pytest.mark.usefixtures("either_method")
 def test_the_error_is_within_its_estimate_and_that_within_the_tolerance(name):
     sheet, errors = Sheet(COLUMN, **DRIVES[name]), []
     for tolerance in (1e-4, 1e-7):
@@ -67,6 +80,7 @@ def test_the_error_is_within_its_estimate_and_that_within_the_tolerance(name):
 
 
 @pytest.mark.parametrize("name", DRIVES)
+@pytest.mark.usefixtures("magnus")
 def test_a_step_between_kicks_is_of_fourth_order(name):
     """With so wide a tolerance, the samples set the step."""
     sheet, options = Sheet(COLUMN, **DRIVES[name]), {"tolerance": 0.9}
@@ -77,6 +91,7 @@ def test_a_step_between_kicks_is_of_fourth_order(name):
 
 
 @pytest.mark.parametrize("rate", [0.02, 0.1])
+@pytest.mark.usefixtures("magnus")
 def test_the_estimate_of_one_step_is_its_true_error_with_a_margin_of_a_half(rate):
     """Two half steps are off by 1/15 of their distance from the whole one, and 1/10 is stated.
 
@@ -109,6 +124,7 @@ def test_the_estimate_of_one_step_is_its_true_error_with_a_margin_of_a_half(rate
     ],
     ids=["at both ends", "adding up at resonance", "where a jump ahead changes the steps"],
 )
+@pytest.mark.usefixtures("magnus")
 def test_each_part_of_the_estimate_under_light_covers_its_error_at_all_times(mass, ax, time):
     """A uniform state has two levels. Each light makes another part of the error the largest."""
     sheet = Sheet(COLUMN, mass=mass, ax=lambda x, y, t: ax(t), ay=lambda x, y, t: 0 * t)
@@ -127,6 +143,7 @@ def test_each_part_of_the_estimate_under_light_covers_its_error_at_all_times(mas
     assert errors.max() > 1e-11 and np.all(errors < series["time_error"] + 1e-13)
 
 
+@pytest.mark.usefixtures("either_method")
 def test_light_on_a_state_of_all_waves_keeps_its_norm_and_its_tolerance():
     """No series may be cut short for it. The reference is the stencil's own matrix."""
     lattice, light = Lattice(32, 1, 16), DRIVES["light"]
@@ -218,6 +235,7 @@ FLASH, LATE = 1e-6, 7.3137  # its length and its time; a step is 0.4
         f"(abs(t - {LATE}) < {FLASH / 2}) / {FLASH}",
         f"(t > {LATE}) * (t < {LATE + FLASH}) / {FLASH}",
         f"(mod(t + 100 - {LATE}, 100) < {FLASH}) / {FLASH}",
+        f"(cos((t - {LATE}) / 2) > cos(1e-3 / 4)) / 1e-3",  # whose switch has two close zeros
         f"exp(-pi * ((t - {LATE}) / {FLASH})^2) / {FLASH}",
         f"exp(0 * x - pi * ((t - {LATE}) / {FLASH})^2) / {FLASH}",  # which is no product
         lambda x, y, t: np.exp(-np.pi * ((t - LATE) / 1e-3) ** 2) / 1e-3,
@@ -240,6 +258,7 @@ def test_no_step_goes_over_a_short_pulse(pulse, key):
 @pytest.mark.parametrize(
     "shape", ["1", "(t - 101) / 20", "((t - 101) / 20)^2", "((t - 101) / 9)^3"]
 )
+@pytest.mark.usefixtures("either_method")
 def test_light_that_sets_in_on_a_step_of_the_run(shape):
     """It does so between two samples, which are 8 steps apart. A uniform state turns by ∫A dt."""
     sheet = Sheet(COLUMN, ax=formula(f"0.05 * {shape} * (t > 101)", "ax"))
@@ -293,6 +312,7 @@ def spot(x, y, t):
         ({"ay": spot}, Gaussian(4, kx=0.1), {"sample_every": 8}, 8),
     ],
 )
+@pytest.mark.usefixtures("either_method")
 def test_the_estimate_holds_where_a_first_look_at_the_state_misleads(fields, start, options, time):
     """The reference has the stencil's own matrix, so that only the steps' error is left."""
     sheet = Sheet(COLUMN, **fields)

@@ -11,6 +11,7 @@ from launch import ROOT
 from parqlb.compiler import sources
 
 KERNELS = [
+    "parqlb.methods.chebyshev.forcing:force",
     "parqlb.methods.chebyshev.kicks:kick",
     "parqlb.operators.field:accumulate",
     "parqlb.qlb.paper.kernel:half_step",
@@ -70,7 +71,7 @@ def kernels_changed_by(tmp_path, file, old, new):
             "compiler/alignment.py",
             "LINE = 8",
             "LINE = 16",
-            "kick accumulate half_step run_products run_pass run_passes",
+            "force kick accumulate half_step run_products run_pass run_passes",
         ),
     ],
 )

@@ -107,5 +107,8 @@ def test_an_old_driven_run_goes_on_like_an_unbroken_one(tmp_path):
     assert "resuming from step 8" in command(old / "deck.ini", longer, "--resume", "-o", old).stdout
     command(old / "deck.ini", longer, "-o", tmp_path / "new")
     found, expected = open_run(old), open_run(tmp_path / "new")
-    np.testing.assert_allclose(found.final.psi(), expected.final.psi(), rtol=0, atol=1e-12)
-    np.testing.assert_allclose(found.series["current"], expected.series["current"], atol=1e-12)
+    # The release took other time steps, so the two may differ by the errors that they state.
+    error = found.series["time_error"][-1] + expected.series["time_error"][-1]
+    psi = expected.final.psi()
+    assert np.linalg.norm(found.final.psi() - psi) < error * np.linalg.norm(psi)
+    np.testing.assert_allclose(found.series["current"], expected.series["current"], atol=2 * error)

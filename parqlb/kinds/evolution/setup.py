@@ -128,9 +128,14 @@ class Setup:
 
     @property
     def stops_at_samples(self) -> bool:
+        """Whether a sample may cut a step short, as on a sheet that moves."""
+        return self.samples_need_state or bool(self.sheet.moving_keys)
+
+    @property
+    def samples_need_state(self) -> bool:
         """Whether each sample needs the whole state."""
         is_damped = self.is_continuous and layer_widths(self.sheet.lattice)
-        return bool(self.observables or self._has_maps or is_damped or self.sheet.moving_keys)
+        return bool(self.observables or self._has_maps or is_damped)
 
     def patch(self) -> Patch:
         """Return the fields around the initial state. It is for one rank."""

@@ -42,6 +42,8 @@ class Stepper:
         propagators = [valley.propagator for valley in valleys]
         self._continuous = [p for p in propagators if isinstance(p, ContinuousPropagator)]
         self.driven = cast("list[DrivenPropagator]", propagators if self.sheet.moving_keys else [])
+        for each in self.driven:
+            each.stops_at_samples = setup.samples_need_state
         #: The most steps from one anchor to the next, if the scheme has anchors.
         self._span = min((propagator.longest_span for propagator in self._continuous), default=0)
         probabilities = load_initial_state(setup, valleys)
@@ -94,13 +96,12 @@ class Stepper:
             propagator.next_look = position if next_look is None else next_look
         step, end = math.floor(self.position), math.floor(position)
         intervals = [self.sampling.steps.rounded(_LONGEST_STRETCH), *self._watched_intervals()]
-        if stops := self._setup.stops_at_samples:
+        if stops := self._setup.samples_need_state:
             intervals.append(self.sample_every)
         while step < end:
             stretch = min(end - step, *(every - step % every for every in intervals))
             if self.driven:
-                stretch = min(stretch, self._pace.anchors_around(step)[1] - step)
-                self._prepare(step + stretch)
+                stretch = int(self._prepare(step + stretch)) - step
             self.recorder.record(
                 [valley.advance(step, stretch, self.sample_every) for valley in self.valley_states]
             )
@@ -120,10 +121,14 @@ class Stepper:
     def _watch(self, step: int) -> None:
         """Look at the state, which has just reached this step."""
 
-    def _prepare(self, position: float) -> None:
-        """Evaluate a moving sheet up to there, so that it fails before any valley has gone on."""
+    def _prepare(self, position: float) -> float:
+        """Evaluate a moving sheet up to there, so that it fails before any valley has gone on.
+
+        Return that position, or the next anchor if that is nearer.
+        """
         for propagator in self.driven:
-            propagator.prepare(self.position, position)
+            position = propagator.prepare(self.position, position)
+        return position
 
     @property
     def _internal_dt(self) -> float:

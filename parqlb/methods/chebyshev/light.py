@@ -84,8 +84,8 @@ def forecast_light(
             if course is None or joints is None or np.size(size) > 1:
                 return None
             scale = speed * strength(sheet, key) * size.item()
-            found[axis] += scale * course.derivatives * unit ** np.arange(6)
-            unresolved += abs(scale) * max(course.unseen, joints.unseen)
+            found[axis] += scale * course.derivatives() * unit ** np.arange(6)
+            unresolved += abs(scale) * max(course.unseen.max(), joints.unseen.max(initial=0))
     (x, y), lengths = found, np.hypot(*found).T
     swing = np.hypot(x[:, 0] - x[0, 0], y[:, 0] - y[0, 0]).max()
     turning = np.abs(x[:, 1] * y[:, 2] - y[:, 1] * x[:, 2])

@@ -1,21 +1,17 @@
 """The choice of the Magnus steps, so that their errors over a whole run stay within a tolerance.
 
-The run has steps Δt of its own, in which all positions and lengths here are counted. It keeps its
-state at some of them, the "anchors". Magnus steps lead from one anchor to the next, in one of two
-ways. In general each step is tried, and its error is measured by taking it again in two halves.
-Under smooth light the error is known beforehand, from light.py, and the steps are planned.
-
-The choice depends on the state and on the `StepControl` alone: not on the ranks, nor on where a run
-is to end. So no step knows how many will follow. Each may spend a share of what is left of the
-tolerance, and that share falls like 1/t.
+A run keeps its state at some of its steps Δt, the "anchors". Magnus steps lead from one anchor to
+the next, in one of two ways. In general each step is tried, and its error is measured by taking it
+again in two halves. Under smooth light the error is known beforehand, from light.py, and the steps
+are planned. Positions and lengths are in steps Δt, and control.py shares out the tolerance.
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from parqlb.errors import InputError
+from parqlb.methods.chebyshev.control import HEAD_START, ROUND_OFF, StepControl, share
 from parqlb.methods.chebyshev.light import (
     LightForecast,
     forecast_light,
@@ -26,7 +22,7 @@ from parqlb.methods.chebyshev.magnus import FieldFault, Magnus, StepTooLong
 from parqlb.methods.expansion import FLATNESS
 from parqlb.methods.propagator import Pace, Task
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE
-from parqlb.model.drives.pulses import Pulses
+from parqlb.model.drives.pulses import MAGNUS_NODES, Pulses
 from parqlb.operators.field import SpinorField
 from parqlb.operators.kernels.tables import padded_slabs
 from parqlb.parallel.stopping import StopRequested, is_stop_due
@@ -34,14 +30,9 @@ from parqlb.parallel.stopping import StopRequested, is_stop_due
 # Each number here is a choice, unless its comment derives it. tests/driven/test_steps.py checks
 # that together they keep the true error under its estimate, and that under the tolerance.
 
-# A step h at the time t may spend the share h / 2(t + _HEAD_START) of the tolerance that is left.
-# So a run of three times as many steps may spend half of it.
-_HEAD_START = 128
-_LEAST_LEFT = 1 / 256  # the share that always counts as left, so that an overspent run goes on
 _JUMP_SHARE = 1e-6  # a further share for any step, as its error at a jump in time falls only like h
 _SHORTEST = 1e-14  # the shortest step over the time so far: times are known little better
 _SHORTEST_SHARE = 1 / 64  # the share for such a step
-_ROUND_OFF = 1e-16  # an error that is always allowed
 # Two half steps are off by 1/15 of their distance from the whole one. 1/10 leaves a margin.
 _RICHARDSON = 10
 # As is usual for adaptive steps, the next one aims a little short, and changes by a bounded factor.
@@ -56,22 +47,6 @@ _AT_SPECTRUM_ENDS = 1e-4  # the largest error of such a series, which is at the 
 _NO_SITES = np.zeros((1, 1), bool)
 
 
-@dataclass
-class StepControl:
-    """All that the choice of steps remembers. Checkpoints hold the fields, in this order."""
-
-    spent: float = 0.0  # the error of Ψ that stays
-    passing: float = 0.0  # the error at the end of the planned steps, which later ones take back
-    proposal: float = math.inf  # the length of the next trial
-    has_steps: float = 0.0  # 1 once a sharp step has been seen in a field that moves
-    plan_start: float = 0.0
-    plan_end: float = 0.0
-    bandwidth: float = 0.0  # Ω at the start of the plan
-    plan_step: float = 0.0  # the length of the planned steps, or 0 if there is no plan
-    last_h4: float = 0.0  # h⁴ of the last planned step, in internal units
-    slack: float = 0.0  # the error allowed in the plan's series, as `economised` defines it
-
-
 class Stepping:
     """The adaptive stepper of one valley on a sheet that moves. Every method is collective."""
 
@@ -79,7 +54,9 @@ class Stepping:
     #: Whether a signal, or the end of the wall time, may cut `cross` short.
     may_stop = False
 
-    def __init__(self, task: Task, magnus: Magnus, initial: SpinorField) -> None:
+    def __init__(self, task: Task, magnus: Magnus, initial: SpinorField, plans: bool) -> None:
+        """Steps under light are planned only if it `plans`."""
+        self._plans = plans and may_be_light(task.sheet)
         self._magnus, self._initial, self._size = magnus, initial, 0.0
         self._sheet, self._world, self._tolerance = task.sheet, task.block.world, task.tolerance
         tighter = max(1.0, DEFAULT_TOLERANCE / task.tolerance)
@@ -87,7 +64,7 @@ class Stepping:
         layout = magnus.hamiltonian.layout
         rows, columns = map(layout.global_sites, (0, 1))
         with self._world.together():
-            self.result, self._fine, self._coarse = (SpinorField(layout) for _ in range(3))
+            self.result, self._fine, self.spare = (SpinorField(layout) for _ in range(3))
             self._pulses = [Pulses(task.sheet, rows[s], columns) for s in padded_slabs(layout)]
         self._light: tuple[tuple[float, ...], LightForecast | None] = (), None
 
@@ -95,44 +72,40 @@ class Stepping:
         """Put the state at `goal` into `result`, which may be the source, and update `control`."""
         self._size = self._size or self._initial.length()
         self._magnus.slack = 0.0
-        if anchor >= control.plan_end and may_be_light(self._sheet):
+        if anchor >= control.plan_end and self._plans:
             self._plan(source, anchor, control)
-        if control.plan_step and self._cross_as_planned(source, anchor, goal, control):
+        is_planned = self._plans and control.plan_step
+        if is_planned and self._cross_as_planned(source, anchor, goal, control):
             return
-        # Without a plan, no later step takes the passing error back.
-        self._magnus.slack = control.plan_step = 0.0
-        control.spent += control.passing
-        control.passing = control.last_h4 = 0.0
+        self._magnus.slack = 0.0
+        control.end_plan()
         self._cross_by_trial(source, anchor, goal, control)
 
-    def _stop_if_asked(self) -> None:
+    def stop_if_asked(self) -> None:
         if self.may_stop and self._world.max(is_stop_due()):
             raise StopRequested
-
-    def _tolerance_left(self, control: StepControl) -> float:
-        return max(self._tolerance - control.spent, _LEAST_LEFT * self._tolerance)
 
     def _cross_by_trial(
         self, source: SpinorField, anchor: int, goal: float, control: StepControl
     ) -> None:
         """Reach the goal by adaptive steps, each shortened until its error is allowed."""
         here, tries, since = float(anchor), 0, anchor
-        self._look_for_sharp_steps((anchor + goal) / 2, control)
+        self.look_for_sharp_steps((anchor + goal) / 2, control)
         longest = self._longest_step(source, anchor) if goal > anchor + 1 else math.inf
         while here < goal:
             tries, since = (1, math.floor(here)) if here >= since + 1 else (tries + 1, since)
-            self._stop_if_asked()
+            self.stop_if_asked()
             shortest = _SHORTEST * (1 + here)
             is_shortest, wanted = control.proposal <= shortest, min(control.proposal, longest)
             # Equal steps lead to the goal. The factor keeps round-off from adding one more.
             count = math.ceil((goal - here) / max(wanted, shortest) * (1 - 1e-9))
             end = goal if count <= 1 else here + (goal - here) / count
             length = end - here
-            share = _SHORTEST_SHARE if is_shortest else length / (2 * (end + _HEAD_START))
-            allowed = self._tolerance_left(control) * (share + _JUMP_SHARE) + _ROUND_OFF
+            part = _SHORTEST_SHARE if is_shortest else share(here, length)
+            allowed = control.left_of(self._tolerance) * (part + _JUMP_SHARE) + ROUND_OFF
             if (error := self._unresolved(here, length, control)) > allowed:
                 control.proposal = length / 2
-                self._look_for_sharp_steps(here + length / 2, control)
+                self.look_for_sharp_steps(here + length / 2, control)
             else:
                 # The two errors add, since a step and its halves may miss a kink alike. The error
                 # over its share falls like h⁴, which gives the length of the next trial.
@@ -162,26 +135,31 @@ class Stepping:
         """Take a step whole and in halves. Leave the halves in `_fine`, and return their error."""
         step, start, whole = self._magnus.step, here * self.pace.dt, length * self.pace.dt
         try:
-            step(source, self._coarse, start, whole)
+            step(source, self.spare, start, whole)
             step(source, self._fine, start, whole / 2)
             step(self._fine, self._fine, start + whole / 2, whole / 2)
         except StepTooLong:
             return math.inf
-        self._coarse.subtract(self._fine)
-        error = self._coarse.length() / self._size / _RICHARDSON
+        self.spare.subtract(self._fine)
+        error = self.spare.length() / self._size / _RICHARDSON
         return error if error < math.inf else math.inf
 
     def _unresolved(self, here: float, length: float, control: StepControl) -> float:
         """Return the error that a step could make by missing a pulse between the times it uses."""
+        found = self.unseen(here, length, MAGNUS_NODES, bool(control.has_steps))
+        return found * length * self.pace.dt
+
+    def unseen(self, here: float, length: float, nodes: int, skips_edges: bool = False) -> float:
+        """Return the most by which H leaves its polynomial through so many nodes in a step."""
         dt = self.pace.dt * self._sheet.units.time_scale
         ends, found = (here * dt, (here + length) * dt), 0.0
         with self._magnus.evaluating((here + length) * self.pace.dt):
             for pulses, drive in zip(self._pulses, self._magnus.hamiltonian.drives, strict=True):
-                edges = np.logical_or(*map(drive.edges, ends)) if control.has_steps else _NO_SITES
-                found = max(found, pulses.unseen(ends[0], length * dt, dt, edges))
-        return self._world.max(found) * length * self.pace.dt
+                edges = np.logical_or(*map(drive.edges, ends)) if skips_edges else _NO_SITES
+                found = max(found, pulses.unseen(ends[0], length * dt, dt, edges, nodes))
+        return self._world.max(found)
 
-    def _look_for_sharp_steps(self, position: float, control: StepControl) -> None:
+    def look_for_sharp_steps(self, position: float, control: StepControl) -> None:
         """Look for sharp steps in the fields that move. From the first on, average over cells."""
         drives, time = self._magnus.hamiltonian.drives, position * self.pace.dt
         if not control.has_steps and drives[0].may_have_steps:
@@ -215,12 +193,12 @@ class Stepping:
         control.plan_end = anchor + min(_PLANNED * interval, _MOST_PLANNED)
         before, control.plan_step = control.plan_step, 0.0
         # Split what is left between the error at the ends and the error in unit time.
-        left = self._tolerance_left(control)
+        left = control.left_of(self._tolerance)
         at_end = min(self._tolerance / 3, left / 2)
-        rate = (left - at_end) / (2 * (control.plan_end + _HEAD_START) * dt)
+        rate = (left - at_end) / (2 * (control.plan_end + HEAD_START) * dt)
         if (light := self._forecast(control)) is None or light.unresolved > rate / 4:
             return
-        measured = measure_bandwidth(self._magnus, source, (self._coarse, self._fine), anchor * dt)
+        measured = measure_bandwidth(self._magnus, source, (self.spare, self._fine), anchor * dt)
         control.bandwidth = width = max(measured, self._magnus.bandwidth(source, anchor * dt))
         # Both errors grow like h⁴, and their estimates hold up to Ω h = 2.
         mean = light.rate(width, slice(None)) / len(light.turning)
@@ -270,7 +248,7 @@ class Stepping:
         count = max(1, math.ceil((goal - anchor) / control.plan_step * (1 - 1e-9)))
         length = (goal - anchor) / count * dt
         for k in range(count):
-            self._stop_if_asked()
+            self.stop_if_asked()
             try:
                 magnus.step(source, self._fine, anchor * dt + k * length, length)
             except StepTooLong:
@@ -293,4 +271,4 @@ class Stepping:
 
 def _drift(control: StepControl) -> float:
     """Return the most by which one planned step may change the length of Ψ."""
-    return _DRIFT / 2 / (control.plan_end / control.plan_step + _HEAD_START)
+    return _DRIFT / 2 / (control.plan_end / control.plan_step + HEAD_START)

@@ -6,15 +6,15 @@ H is linear in v, v𝒜, M and U. The links keep the 𝒜 of t = 0, and what it 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from parqlb.errors import InputError
 from parqlb.model.cells import CellFields
-from parqlb.model.drives.motion import parts_of
-from parqlb.model.fields import ZERO, Field, Vector, evaluate, gradient, plus, times
+from parqlb.model.drives.motion import MovingField, parts_of
+from parqlb.model.fields import ONE, ZERO, Field, Vector, evaluate, gradient, plus, times
 from parqlb.model.geometry import product
 from parqlb.model.on_site import Combination
 from parqlb.model.sheet import Sheet
@@ -49,6 +49,15 @@ class Change(NamedTuple):
         return Change(*(a if a is b is ZERO else weight * a + of_other * b for a, b in pairs))
 
 
+class DrivePart(NamedTuple):
+    """A part of a drive: H gains `change` times what the `field` has gained since its `start`."""
+
+    key: str
+    field: MovingField
+    start: np.ndarray | float
+    change: Change
+
+
 class Drive:
     """The drive of one valley, in some cells. Times are in the deck's units.
 
@@ -57,20 +66,20 @@ class Drive:
 
     def __init__(self, sheet: Sheet, valley: int, cells: Cells, steps: Sequence[float]) -> None:
         self._sheet, self._valley, self._cells = sheet, valley, cells
-        self._sites = sheet.lattice.x(cells[0]), sheet.lattice.y(cells[1])
+        self.sites = sheet.lattice.x(cells[0]), sheet.lattice.y(cells[1])
         self._averages_shapes, self.averages_start = map(bool, steps)
         #: Whether the rest of A, U and V is averaged too, which costs more than to evaluate it.
         self.averages = self.averages_start
         self._rest = [term for name in _AVERAGED for term in parts_of(getattr(sheet, name)).rest]
         self.may_have_steps = bool(self._rest)
-        self._velocity = sheet.velocity(*self._sites)
+        self._velocity = sheet.velocity(*self.sites)
         self._surface_moves = sheet.surface_moves
         names = [key.partition(".")[2] for key in sheet.moving_keys]
         if self._surface_moves:
             names = [*dict.fromkeys([*names, *sheet.given(*SHAPE, *METRIC)])]
-            self._pseudo = sheet.pseudo_potential(*self._sites)
+            self._pseudo = sheet.pseudo_potential(*self.sites)
             is_column = sheet.lattice.ny == 1  # which has no links along y
-            self._unlinked = sheet.vector_potential(*self._sites, valley)[1] if is_column else ZERO
+            self._unlinked = sheet.vector_potential(*self.sites, valley)[1] if is_column else ZERO
             self._v_times_gauge = product(self._velocity, (ZERO, self._unlinked))
             # The bonds are taken at the atoms' places at rest. If those move, nothing can be kept.
             self._seeks_atoms = sheet.strain == "bonds" and sheet.displacement.is_in_plane
@@ -86,32 +95,31 @@ class Drive:
     def change(self, time: float) -> Change:
         """Return the change up to a time. Raise an InputError if the sheet is unusable then."""
         sheet = self._sheet
-
-        def gained(name: str, scale: float) -> np.ndarray:
-            return self._gains[name].at(time)[0] * scale if name in self._gains else ZERO
-
-        def on_site(combination: Combination) -> np.ndarray:
-            unit = sheet.units.energy_scale
-            parts = [gained(t.name, w / unit) for w, t in combination if t.name in self._gains]
-            return sum(parts[1:], parts[0]) if parts else ZERO
-
-        coupling = sheet.charge / sheet.units.field_scale
-        local = on_site(ENERGY), on_site(MASS)
-        applied = gained("ax", coupling), gained("ay", coupling)
+        gains = {name: self._gains[name].at(time)[0] for name in _AVERAGED if name in self._gains}
+        change = self._change_of(gains)
         if not self._surface_moves:
-            return Change(*local, *applied)
+            return change
+        local, applied = change[:2], change[2:4]
         moved = self._surface_at(time)
         try:
-            velocity = moved.velocity(*self._sites)
+            velocity = moved.velocity(*self.sites)
         except InputError:  # only the fields themselves, and not their slopes, can show a jump
-            sheet.at(time).velocity(*self._sites)
+            sheet.at(time).velocity(*self.sites)
             raise
-        pairs = zip(moved.pseudo_potential(*self._sites), self._pseudo, strict=True)
+        pairs = zip(moved.pseudo_potential(*self.sites), self._pseudo, strict=True)
         of_x, of_y = (times(plus(now, -then), self._valley) for now, then in pairs)
         gauge = plus(applied[0], of_x), plus(applied[1], of_y, self._unlinked)
         products = zip(product(velocity, gauge), self._v_times_gauge, strict=True)
         along_x, along_y = (plus(now, -then) for now, then in products)
         return Change(*local, along_x, along_y, *velocity)
+
+    def parts(self) -> list[DrivePart]:
+        """Return the parts of a drive that leaves the surface alone, with no averaged `rest`."""
+        return [
+            DrivePart(key_of(name), field, start, self._change_of({name: shape}))
+            for name, gain in self._gains.items()
+            for field, start, shape in gain.parts()
+        ]
 
     def lower(self, change: Change) -> Vector:
         """Return Re and Im of what the term below the diagonal, −w·𝒜, has gained."""
@@ -138,6 +146,23 @@ class Drive:
         """Tell whether that rest has a step away from the seams at this time."""
         return any(_averaged(self._sheet, f.at(time), self._cells).has_steps for f in self._rest)
 
+    def _change_of(self, gains: Mapping[str, np.ndarray]) -> Change:
+        """Return the change of H when the named fields among A, U and V gain so much."""
+        units = self._sheet.units
+
+        def gained(name: str, scale: float) -> np.ndarray:
+            return gains[name] * scale if name in gains else ZERO
+
+        def on_site(combination: Combination) -> np.ndarray:
+            unit = units.energy_scale
+            parts = [gained(t.name, w / unit) for w, t in combination if t.name in gains]
+            return sum(parts[1:], parts[0]) if parts else ZERO
+
+        coupling = self._sheet.charge / units.field_scale
+        return Change(
+            on_site(ENERGY), on_site(MASS), gained("ax", coupling), gained("ay", coupling)
+        )
+
     def _surface_at(self, time: float) -> Sheet:
         """Return the sheet with the surface of this time, valid on the drive's sites."""
         if self._seeks_atoms:
@@ -158,8 +183,8 @@ class Drive:
 
         def measure(field: Any, is_shape: bool) -> Arrays:
             if name in SHAPE:
-                return gradient(field, *self._sites, SLOPE_STEP * min(lattice.dx, lattice.dy), key)
-            values = evaluate(field, *self._sites, key)
+                return gradient(field, *self.sites, SLOPE_STEP * min(lattice.dx, lattice.dy), key)
+            values = evaluate(field, *self.sites, key)
             if name not in _AVERAGED or not (self._averages_shapes if is_shape else self.averages):
                 return (values,)
             return (values + self._excess(field),)
@@ -205,6 +230,12 @@ class _Gain:
         for term, before in zip(self._rest, self._rest_at_start, strict=True):
             terms.append(list(map(np.subtract, self._measure(term.at(time), False), before)))
         return tuple(plus(*parts) for parts in zip(*terms, strict=True)) or self._no_gain
+
+    def parts(self) -> list[tuple[MovingField, Any, np.ndarray]]:
+        """Return each field that moves, its value at t = 0, and the shape that it multiplies."""
+        rest = zip(self._rest, self._rest_at_start, strict=True)
+        products = [(factor, start, shape[0]) for factor, start, shape in self._products]
+        return [*products, *((term, start[0], ONE) for term, start in rest)]
 
     def _number(self, factor: Field) -> float:
         try:

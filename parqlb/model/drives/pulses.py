@@ -1,11 +1,11 @@
 """A close look at how the fields move within a step, so that no step goes over a pulse.
 
-A step evaluates the fields at a few times only. That is enough if they follow the polynomial of
-degree 5 through six such times. What they differ from it at many more times is `unseen`.
+A step evaluates the fields at a few times only. That is enough if they follow the polynomial
+through such times, its "nodes". What they differ from it at many more times is `unseen`.
 """
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,22 +19,28 @@ from parqlb.model.sheet_keys import METRIC, SHAPE
 # The numbers of times in one step of the run at which a part is looked at: if it is uniform and
 # takes all of them in one call, if it is uniform, and otherwise. They fall as a look costs more.
 _AT_ONCE, _UNIFORM, _ON_SITES = 256, 64, 16
+_OF_A_FORMULA = 8  # which needs fewer, since its `switches` show where else to look
 _FEWEST = 8  # in a shortened step
-_NODES = np.cos(np.pi * (np.arange(6) + 0.5) / 6) / 2  # Chebyshev's, on a window from −1/2 to 1/2
-_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True))
+MAGNUS_NODES = 6  # a Magnus step and its halves have six times between them
 _END = 0.5 - 1e-10  # a jump at the very end of a window is not within it
 _ROUND_OFF = 1e-14  # of a value, which the fit amplifies
 _BATCH = 2**16  # values in one call of a field, which keeps its temporaries to a few MB
 # The search for a change of sign ends within 64⁻⁷ = 2e-13 of the interval in which it began.
-_SECTIONS, _ROUNDS = 64, 7
+_SHARES, _ROUNDS = np.arange(65) / 64, 7
 _MOST_SWITCHES = 4096  # bounds the memory of that search
 
 
 class PolynomialFit(NamedTuple):
-    """The fit of a uniform field in n windows, with its derivatives 0 to 5 in their middles."""
+    """The fit of a uniform field in n windows of one length."""
 
-    derivatives: np.ndarray  # (n, 6)
-    unseen: float  # the most by which the field leaves the fit
+    series: np.ndarray  # (n, nodes): the coefficients of Chebyshev's polynomials
+    length: float
+    unseen: np.ndarray  # (n,): the most by which the field leaves the fit
+
+    def derivatives(self) -> np.ndarray:
+        """Return the value and the derivatives in the middle of each window, as (n, nodes)."""
+        orders = np.arange(self.series.shape[1])
+        return np.einsum("wk,kd->wd", self.series, _at_middle(len(orders))) / self.length**orders
 
 
 class Pulses:
@@ -56,32 +62,37 @@ class Pulses:
             self._parts += [(key, term, scale) for term in rest]
             self._parts += [(key, f, scale * np.abs(sample(g, x, y)).max()) for f, g in products]
 
-    def unseen(self, start: float, length: float, dt: float, skipped: np.ndarray) -> float:
+    def unseen(
+        self, start: float, length: float, dt: float, skipped: np.ndarray, nodes: int
+    ) -> float:
         """Return the most by which H may leave its polynomial, on all sites but the `skipped`."""
         found = 0.0
         for key, field, scale in self._parts:
             try:
-                fit = follow(field, self._whole, start, length, 1, dt)
-                most = fit.unseen if fit else self._on_sites(field, start, length, dt, skipped)
+                fit = follow(field, self._whole, start, length, 1, dt, nodes)
+                span = start, length, dt
+                most = fit.unseen.item() if fit else self._on_sites(field, span, skipped, nodes)
             except (TypeError, ValueError, ArithmeticError) as error:
                 raise InputError(f"calling it gave: {error}", key) from error
             found = max(found, scale * most)
         return found
 
     def _on_sites(
-        self, field: MovingField, start: float, length: float, dt: float, skipped: np.ndarray
+        self, field: MovingField, span: tuple[float, ...], skipped: np.ndarray, nodes: int
     ) -> float:
+        (start, length, dt), (at, to_series) = span, chebyshev_nodes(nodes)
+
         def values(places: np.ndarray) -> np.ndarray:
             times = start + (places + 0.5) * length
             found = _at_once(field, self._sites, times) if self._batch > 1 else None
-            return _one_by_one(field, self._sites, times) if found is None else found
+            return _one_by_one(field, self._sites, times) if found is None else _finite(found)
 
-        _, further = _critical_places(field, start, length, 1, _places(_AT_ONCE * length / dt))
-        places = np.append(_places(_ON_SITES * length / dt), further)
-        at_nodes, most = values(_NODES), ZERO
+        places = _places((_OF_A_FORMULA if field.takes_many_times else _ON_SITES) * length / dt)
+        places = np.append(places, _critical_places(field, start, length, 1, places)[1])
+        at_nodes, most = values(at), ZERO
         for first in range(0, len(places), self._batch):
             part = places[first : first + self._batch]
-            weights = np.einsum("pk,kn->np", np.vander(part, 6, increasing=True), _TO_POWERS)
+            weights = np.einsum("pk,kn->np", _polynomials(part, nodes), to_series)
             fitted = sum(w[:, None, None] * node for w, node in zip(weights, at_nodes, strict=True))
             most = np.maximum(most, np.abs(values(part) - fitted).max(axis=0))
         most = most - _noise(at_nodes, start / length)
@@ -100,38 +111,72 @@ def strength(sheet: Sheet, key: str) -> float:
     return 1 / cell if name in METRIC else 1 / (8 * cell * cell)
 
 
+@cache
+def chebyshev_nodes(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes in a window from −1/2 to 1/2, and the matrix from values to their series."""
+    places = np.cos(np.pi * (np.arange(count) + 0.5) / count) / 2
+    matrix = _polynomials(places, count).T * (2 / count)
+    matrix[0] /= 2
+    return places, matrix
+
+
 def follow(
-    field: MovingField, sites: Vector, start: float, length: float, count: int, dt: float
+    field: MovingField,
+    sites: Vector,
+    start: float,
+    length: float,
+    count: int,
+    dt: float,
+    nodes: int = MAGNUS_NODES,
 ) -> PolynomialFit | None:
     """Fit a field in `count` windows of this length. Return None unless it is uniform in all."""
     if _one_by_one(field, sites, np.array([start + length / 2])).size > 1:
         return None
-    for values, density in ((_at_once, _AT_ONCE), (_while_uniform, _UNIFORM)):
+    (at, to_series), at_once = chebyshev_nodes(nodes), _AT_ONCE
+    if field.takes_many_times:
+        at_once = _OF_A_FORMULA
+    for values, density in ((_at_once, at_once), (_while_uniform, _UNIFORM)):
         places = _places(density / dt * length)  # at which the fit is tested
         windows, further = _critical_places(field, start, length, count, places)
-        regular = np.arange(count)[:, None] + np.append(_NODES, places)
+        regular = np.arange(count)[:, None] + np.append(at, places)
         found = values(field, sites, start + (np.append(regular, windows + further) + 0.5) * length)
         if found is not None and found.size <= len(found):
             break
     else:
         return None
-    found = found.ravel()
+    found = _finite(found).ravel()
     table, beyond = found[: regular.size].reshape(regular.shape), found[regular.size :]
-    powers = np.einsum("kn,wn->wk", _TO_POWERS, table[:, :6])
-    misses = (
-        table[:, 6:] - np.einsum("wk,pk->wp", powers, np.vander(places, 6, increasing=True)),
-        beyond - np.einsum("pk,pk->p", powers[windows], np.vander(further, 6, increasing=True)),
-    )
-    unseen = max(np.abs(miss).max(initial=0.0) for miss in misses)
-    scales = [math.factorial(k) / length**k for k in range(6)]
-    noise = _noise(table.T, start / length + count).max()
-    return PolynomialFit(powers * scales, max(0.0, unseen - noise))
+    series = np.einsum("kn,wn->wk", to_series, table[:, :nodes])
+    fitted = np.einsum("wk,kp->wp", series, _on_places(len(places) - 1, nodes))
+    unseen = np.abs(table[:, nodes:] - fitted).max(axis=1)
+    if further.size:
+        fitted = np.einsum("pk,pk->p", series[windows], _polynomials(further, nodes))
+        np.maximum.at(unseen, windows, np.abs(beyond - fitted))
+    noise = _noise(table[:, :nodes].T, start / length + count).max()
+    return PolynomialFit(series, length, np.maximum(unseen - noise, 0))
+
+
+def uniform_values(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarray | None:
+    """Return a field as (times, 1, 1), or None unless it is uniform, real and finite at them."""
+    if _one_by_one(field, sites, times[:1]).size > 1:
+        return None
+    values = _at_once(field, sites, times)
+    if values is None or values.size > len(times):
+        values = _while_uniform(field, sites, times)
+    if values is None or not np.isfinite(values).all() or np.imag(values).any():
+        return None
+    return np.real(values).astype(float).reshape(-1, 1, 1)
+
+
+def round_off(size: Any, swing: Any, windows_before: Any) -> Any:
+    """Return the round-off of a fit, from that of the values and that of the times."""
+    return _ROUND_OFF * (size + windows_before * swing)
 
 
 def values_at(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarray:
     """Return the field with the times on a first axis, and NaN at those at which it fails."""
     if (values := _at_once(field, sites, times)) is not None:
-        return values
+        return _finite(values)
     each = []
     with np.errstate(all="ignore"):
         for time in times.tolist():
@@ -143,24 +188,46 @@ def values_at(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarra
 
 
 def _noise(at_nodes: np.ndarray, windows_before: float) -> np.ndarray:
-    """Return the round-off of a fit, from that of the times and of the values on the first axis."""
-    return _ROUND_OFF * (np.abs(at_nodes).max(axis=0) + windows_before * np.ptp(at_nodes, axis=0))
+    """Return the `round_off` of a fit whose nodes are on the first axis."""
+    return round_off(np.abs(at_nodes).max(axis=0), np.ptp(at_nodes, axis=0), windows_before)
+
+
+def _polynomials(places: np.ndarray, count: int) -> np.ndarray:
+    """Return the first of Chebyshev's polynomials, with a row for each place in a window."""
+    rows = [np.ones_like(places), 2 * places]
+    while len(rows) < count:
+        rows.append(4 * places * rows[-1] - rows[-2])
+    return np.array(rows).T
+
+
+@lru_cache(maxsize=32)
+def _on_places(intervals: int, count: int) -> np.ndarray:
+    return _polynomials(_evenly(intervals), count).T
+
+
+@cache
+def _at_middle(count: int) -> np.ndarray:
+    """Return the derivatives of each of Chebyshev's polynomials in the middle of a window."""
+    series = np.polynomial.Chebyshev
+    basis = [series.basis(k, domain=(-0.5, 0.5)) for k in range(count)]
+    return np.array([[each.deriv(order)(0) for order in range(count)] for each in basis])
 
 
 def _at_once(field: MovingField, sites: Vector, times: np.ndarray) -> np.ndarray | None:
     """Return the field with the times on a first axis, or None if it does not take an array."""
     try:
         with np.errstate(all="ignore"):
-            values = _finite(field(*sites, times[:, None, None].copy()))
+            values = np.asarray(field(*sites, times[:, None, None].copy()))
     except Exception:  # whatever a function that was written for one time does with many
         return None
-    if values.ndim != 3 or len(values) != len(times):
+    if values.dtype.kind not in "biufc" or values.ndim != 3 or len(values) != len(times):
         return None
     if field.takes_many_times:
         return values
     tried = [0, len(times) // 2, -1]
     singly = _one_by_one(field, sites, times[tried])
-    is_same = singly.shape == values[tried].shape and np.allclose(singly, values[tried], 1e-9, 0)
+    at_once = _finite(values[tried])
+    is_same = singly.shape == at_once.shape and np.allclose(singly, at_once, 1e-9, 0)
     return values if is_same else None
 
 
@@ -181,7 +248,7 @@ def _while_uniform(field: MovingField, sites: Vector, times: np.ndarray) -> np.n
             if (value := np.asarray(field(*sites, time))).size > 1:
                 return None
             values.append(value.item())
-    return _finite(values)
+    return np.array(values)
 
 
 def _finite(values: Any) -> np.ndarray:
@@ -203,22 +270,41 @@ def _evenly(count: int) -> np.ndarray:
 def _critical_places(
     field: MovingField, start: float, length: float, count: int, places: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the windows and the places in them at and between a field's `switches` of sign."""
+    """Return the windows and the places in them where a field's `switches` change sign or turn."""
 
-    def is_up(at: np.ndarray) -> np.ndarray:
-        return field.switches(start + (at.ravel() + 0.5) * length).reshape(-1, *at.shape) > 0
+    def switches(at: np.ndarray) -> np.ndarray:
+        return field.switches(start + (at.ravel() + 0.5) * length).reshape(-1, *at.shape)
 
-    grid = np.arange(count)[:, None] + places
-    signs = is_up(grid)
-    rows, windows, first = (at[:_MOST_SWITCHES] for at in np.nonzero(np.diff(signs)))
-    if not rows.size:
-        return windows, np.zeros(0)
-    low, high, each = grid[windows, first], grid[windows, first + 1], np.arange(len(rows))
-    for _ in range(_ROUNDS):
-        sections = np.linspace(low, high, _SECTIONS + 1, axis=1)
-        first = np.diff(is_up(sections)[rows, each]).argmax(axis=1)
-        low, high = sections[each, first], sections[each, first + 1]
-    found = np.unique(np.append(low, high))
-    found = np.append(found, (found[1:] + found[:-1]) / 2)
-    windows = np.rint(found).astype(int)
+    # One more place at each end shows a turn that is close to it.
+    spacing = places[1] - places[0]
+    grid = np.arange(count)[:, None] + np.r_[places[0] - spacing, places, places[-1] + spacing]
+    values = switches(grid)
+    if not values.size:
+        return np.zeros(0, int), np.zeros(0)
+
+    # A switch may cross zero twice between two places. The vertex of a parabola lies in between.
+    with np.errstate(all="ignore"):
+        slopes = np.diff(values.astype(float, copy=False))
+        rows, windows, first = _changes(slopes > 0)
+        before, after = slopes[rows, windows, first], slopes[rows, windows, first + 1]
+        found = grid[windows, first] + spacing * (0.5 + np.nan_to_num(before / (before - after)))
+
+    rows, windows, first = _changes(values[:, :, 1:-1] > 0)
+    if rows.size:
+        low, high, each = grid[windows, first + 1], grid[windows, first + 2], np.arange(len(rows))
+        for _ in range(_ROUNDS):
+            sections = low[:, None] + (high - low)[:, None] * _SHARES
+            sections[:, -1] = high
+            is_up = switches(sections)[rows, each] > 0
+            first = (is_up[:, 1:] != is_up[:, :-1]).argmax(axis=1)
+            low, high = sections[each, first], sections[each, first + 1]
+        crossings = np.sort(np.append(low, high))
+        found = np.concatenate([found, crossings, (crossings[1:] + crossings[:-1]) / 2])
+    windows = np.clip(np.rint(found), 0, count - 1).astype(int)
     return windows, np.clip(found - windows, -_END, _END)
+
+
+def _changes(flags: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the indices after which the flags change along their last axis."""
+    differs = flags[..., 1:] != flags[..., :-1]
+    return np.unravel_index(np.flatnonzero(differs)[:_MOST_SWITCHES], differs.shape)

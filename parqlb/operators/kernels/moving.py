@@ -1,16 +1,19 @@
 """The Hamiltonian of a sheet that moves. Only the tables of what moves are written again."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from parqlb.compiler.kernels import Packed, entry_of
 from parqlb.model.drives.drive import Change, Drive, largest, steps_at_start
 from parqlb.model.fields import ONE, ZERO, Vector, complex_product, is_zero, plus, polar
 from parqlb.model.terms import TERMS
 from parqlb.operators.field import Layout
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.kernels.backend import KernelOperator
+from parqlb.operators.kernels.job import SERIES
 from parqlb.operators.kernels.tables import (
     Built,
     Filling,
@@ -36,7 +39,7 @@ class MovingOperator(KernelOperator):
     """The operator of t = 0, until it is given a change to `take`. Its `centre` stays fixed."""
 
     def __init__(self, hamiltonian: Hamiltonian, block: Block, probes: np.ndarray) -> None:
-        self._sheet, self._world = hamiltonian.sheet, block.world
+        self._sheet, self._world, self._is_at_rest = hamiltonian.sheet, block.world, True
         super().__init__(hamiltonian, block, probes)
 
     def changes(self, time: float) -> list[Change]:
@@ -45,7 +48,7 @@ class MovingOperator(KernelOperator):
 
     def take(self, changes: Changes) -> None:
         """Become the H of t = 0 plus these changes, with a new radius. The call is collective."""
-        has_grown = self._write(changes)
+        has_grown, self._is_at_rest = self._write(changes), False
         if self._surface_moves:
             speeds = [max(_modulus(c, axis).max() for c in changes) for axis in (0, 1)]
         else:
@@ -64,9 +67,32 @@ class MovingOperator(KernelOperator):
         if self._surface_moves:
             moved = self._start._replace(speed_x=speeds[0], speed_y=speeds[1])
             radius = moved.bounds(self._sheet.lattice, self.hamiltonian.stencil).radius
-        fraction, exponent = np.frexp(radius + diagonal + np.sqrt(real**2 + imaginary**2))
-        rounded = np.ldexp(np.ceil(2 * _RADII * fraction) / (2 * _RADII), exponent)
-        self.radius = self._world.broadcast(float(rounded))
+        radius += diagonal + math.sqrt(real * real + imaginary * imaginary)
+        self.radius = self._world.broadcast(_rounded(radius))
+
+    @property
+    def radius_at_rest(self) -> float:
+        return self._bound
+
+    def rest(self, radius: float) -> None:
+        """Become the H of t = 0 again, with at least this radius. The call is collective."""
+        if not self._is_at_rest:
+            self.take([Change()] * len(self.drives))
+        self.radius, self._is_at_rest = _rounded(radius), True
+
+    def product_call(
+        self, fields: Packed, weights: Packed, sums: Packed
+    ) -> tuple[int, int, np.ndarray] | None:
+        """Return how another kernel can take a product of `recur`, or None if that needs Python.
+
+        That is the address to call, the place of the products' range among the words of the
+        arguments, and those words.
+        """
+        if not (self._is_alone and (entry := entry_of(self._kernel))):
+            return None
+        before = fields.words + self._fixed.words
+        after = self._job(range(1), self._whole, SERIES).words + weights.words + sums.words
+        return entry, len(before) // 8, np.frombuffer(bytearray(before + after), np.int64)
 
     def local_tables(self, changes: Changes) -> tuple[Table, Table]:
         """Return the on-site tables of the changes alone. They hold until the next call."""
@@ -207,6 +233,14 @@ class _Growing:
         """Tell whether the table has become another array since the last call."""
         is_new, self._is_new = self._is_new, False
         return is_new
+
+
+def _rounded(radius: float) -> float:
+    """Round a radius up to one of `_RADII` in its octave."""
+    if not radius < math.inf:
+        return radius
+    fraction, exponent = math.frexp(radius)
+    return math.ldexp(math.ceil(2 * _RADII * fraction) / (2 * _RADII), exponent)
 
 
 def _modulus(change: Change, axis: int) -> np.ndarray:
