@@ -23,8 +23,14 @@ class Coefficient(NamedTuple):
     is_averaged: bool = False
 
 
-def coefficients(sheet: Sheet, momentum: float) -> list[Coefficient]:
-    """Return the coefficients that vary. A velocity counts as the energy that `momentum` has."""
+def coefficients(
+    sheet: Sheet, momentum: float, without_gauge_along: int | None = None
+) -> list[Coefficient]:
+    """Return the coefficients that vary. A velocity counts as the energy that `momentum` has.
+
+    The links along an axis are exact for 𝒜 along it, which can therefore be left out.
+    """
+    kept = [axis for axis in (0, 1) if axis != without_gauge_along]
 
     def of_field(name: str, factor: float) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
         field = getattr(sheet, name)
@@ -32,14 +38,16 @@ def coefficients(sheet: Sheet, momentum: float) -> list[Coefficient]:
 
     def of_surface(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         speeds = (momentum * part for part in sheet.box_velocity(x, y))
-        return _stacked(x, y, *speeds, *sheet.pseudo_potential(x, y))
+        gauge = sheet.pseudo_potential(x, y)
+        return _stacked(x, y, *speeds, *(gauge[axis] for axis in kept))
 
     found = [
         Coefficient(term.key, of_field(term.name, 1 / sheet.units.energy_scale), is_averaged=True)
         for term in TERMS
         if callable(getattr(sheet, term.name))
     ]
-    for name in filter(lambda name: callable(getattr(sheet, name)), ("ax", "ay")):
+    gauges = [("ax", "ay")[axis] for axis in kept]
+    for name in filter(lambda name: callable(getattr(sheet, name)), gauges):
         coupling = sheet.charge / sheet.units.field_scale
         found.append(Coefficient(f"fields.{name}", of_field(name, coupling)))
     if surface := [name for name in (*SHAPE, *METRIC) if callable(getattr(sheet, name))]:

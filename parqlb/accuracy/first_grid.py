@@ -12,13 +12,13 @@ from parqlb.model.fields import off_grid, terms_of
 from parqlb.model.lattice import PROVISIONAL_SITES, cartesian_gradient
 from parqlb.model.random_fields import RandomField
 from parqlb.model.sheet import Sheet
-from parqlb.operators.stencil import WILSON, symbols
+from parqlb.operators.stencil import WILSON, taps
 
 #: The fewest sites along an axis; on fewer, a step of the ladder would be no small change.
 FEWEST_SITES = 6
-_HIGHEST = 0.9 * WILSON  # of an energy times a cell, which stays clear of the spurious cones at r
+_CLEAR = 0.9  # of r: an energy times a cell that stays clear of the spurious cones
 _NORM, _BULK = 6, 0.99  # half the default order; and the share of the box that leaves a pole out
-_WAVES = np.linspace(0, _HIGHEST, 271)[1:]  # radians per cell
+_WAVES = np.linspace(0, _CLEAR * WILSON, 271)[1:]  # radians per cell
 
 
 class Waves:
@@ -41,16 +41,16 @@ class Waves:
         # The spurious cones have the mass M + r v / Δx, which must keep them out of the range.
         self._cones = [_typical(np.maximum(kinetic - mass, 0) / speed) for speed in speeds]
 
-    def sites(self, accuracy: float) -> tuple[int, int]:
-        """Return the grid on which the stencil puts these waves at their energy, to an accuracy."""
-        sheet, lattice = self._sheet, self._sheet.lattice
-        errors = np.maximum.accumulate(np.abs(np.hypot(*symbols(self._order, _WAVES)) / _WAVES - 1))
-        fields = (term for field in (sheet.height, sheet.potential) for term in terms_of(field))
-        of_disorder = [1 / term.length for term in fields if isinstance(term, RandomField)]
+    def sites(self, accuracy: float, wilson: float = WILSON) -> tuple[int, int]:
+        """Return the grid on which Taylor's taps give these waves their energy, to an accuracy."""
+        lattice = self._sheet.lattice
+        energies = np.hypot(*taps(self._order, 0.0, wilson).symbols(_WAVES))
+        errors = np.maximum.accumulate(np.abs(energies / _WAVES - 1))
+        of_disorder = [1 / length for length in disorder_lengths(self._sheet)]
 
         def along(length: float, momentum: float, cone: float) -> int:
             wave = np.interp(accuracy * self._energy / (momentum or 1), errors, _WAVES)
-            density = max(momentum / wave, cone / _HIGHEST, *of_disorder)
+            density = max(momentum / wave, cone / (_CLEAR * wilson), *of_disorder)
             return max(FEWEST_SITES, math.ceil(length * density))
 
         nx, ny = map(along, (lattice.lx, lattice.ly), self.momenta, self._cones)
@@ -66,6 +66,12 @@ class Waves:
             slopes = np.gradient(ax, x.ravel(), y.ravel())
             curl -= cartesian_gradient(self._sheet.lattice, *slopes)[1]
         return np.abs(curl)
+
+
+def disorder_lengths(sheet: Sheet) -> list[float]:
+    """Return the correlation lengths of a sheet's random fields, which no cell may exceed."""
+    fields = (term for field in (sheet.height, sheet.potential) for term in terms_of(field))
+    return [term.length for term in fields if isinstance(term, RandomField)]
 
 
 def _typical(wave_numbers: np.ndarray) -> float:

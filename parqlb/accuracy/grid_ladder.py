@@ -7,7 +7,7 @@ times its error. This is Richardson's estimate. The order p comes from the field
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
@@ -45,9 +45,34 @@ class GridLadder:
     accuracy: float
     #: The order of the scheme on smooth fields and fine grids.
     scheme_order: float
+    #: Whether a grid may be judged by a finer one. That pays if trials are cheaper than the run.
+    looks_up: bool = field(default=False, kw_only=True)
 
     def errors(self, shape: Shape, readings: Readings) -> Arrays:
-        """Return the errors of a grid's readings, from their distance to those of coarser grids."""
+        """Return the errors of a grid's readings: from coarser grids, or else from a finer one."""
+        if not self._can_look_up(shape):
+            return self._errors_from_below(shape, readings)
+        if shape != self.first:
+            found = self._errors_from_below(shape, readings)
+            if readings.worst(found)[0] <= self.accuracy:
+                return found
+        try:
+            return self._errors_from_above(shape, readings)
+        except BeyondReach:
+            return self._errors_from_below(shape, readings)
+
+    def _can_look_up(self, shape: Shape) -> bool:
+        return self.looks_up and _is_within(self.first, shape) and self._is_steady(shape)
+
+    def _errors_from_above(self, shape: Shape, readings: Readings) -> Arrays:
+        """Return the distance from the next finer grid, plus the error of that one."""
+        finer = self.moved(shape, 1)
+        factor = 1 + _SAFETY / (RATIO ** self._safe_order(shape) - 1)
+        differences = readings.differences(self.read(finer))
+        return {name: factor * each for name, each in differences.items()}
+
+    def _errors_from_below(self, shape: Shape, readings: Readings) -> Arrays:
+        """Return Richardson's estimate, from the distance to coarser grids."""
         order, found = self._safe_order(shape), []
         for rungs in self._companions(shape):
             other = self.moved(shape, -rungs)
@@ -135,10 +160,10 @@ class GridLadder:
         shape = self.moved(self.first, 1 if self._is_steady(self.first) else 2)
         while True:
             readings = self.read(shape)
-            share, _ = readings.worst(self.errors(shape, readings))
+            share, _ = readings.worst(self._errors_from_below(shape, readings))
             tried[shape] = share
             if share <= self.accuracy:
-                return shape
+                return self._or_rung_below(shape)
             best = _BEST_SINGULAR_ORDER if self.survey.is_singular(shape) else math.inf
             at_least = self.moved(shape, self._rungs_needed(share, min(best, self.scheme_order)))
             if not self.is_within_reach(at_least):
@@ -147,6 +172,14 @@ class GridLadder:
             while rungs > 1 and not self.is_within_reach(self.moved(shape, rungs)):
                 rungs -= 1
             shape = self.moved(shape, rungs)
+
+    def _or_rung_below(self, shape: Shape) -> Shape:
+        """Return the rung below a grid that meets the accuracy, if that one meets it too."""
+        if not self._can_look_up(below := self.moved(shape, -1)):
+            return shape
+        readings = self.read(below)
+        share, _ = readings.worst(self._errors_from_above(below, readings))
+        return below if share <= self.accuracy else shape
 
     def _check_nearby(self, shape: Shape, tried: dict[Shape, float]) -> list[Finding]:
         """Check a grid against the finest other one that has been tried or is within reach."""

@@ -4,9 +4,17 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Literal, NamedTuple
 
-from parqlb.arguments import MOST_VALUES, real_rows, require_real
+from parqlb.arguments import MOST_VALUES, require_real
 from parqlb.errors import InputError
-from parqlb.operators.stencil import DOUBLE, SINGLE, WILSON, Stencil, require_order
+from parqlb.operators.stencil import (
+    DOUBLE,
+    SINGLE,
+    WILSON,
+    Stencil,
+    checked_k_max,
+    require_order,
+    require_wilson,
+)
 
 ACCURACY_KEY, K_GRID_KEY = "run.accuracy", "run.k_grid"
 #: The keys whose values a run can choose for itself.
@@ -44,9 +52,10 @@ class Request:
         if not isinstance(self.verify, bool):
             raise InputError(f"must be True or False, not {self.verify!r:.60}", "run.verify")
         object.__setattr__(self, "k_grid", _checked_k_grid(self.k_grid))
-        object.__setattr__(self, "k_max", _checked_k_max(self.k_max))
+        if self.k_max is not None:
+            object.__setattr__(self, "k_max", checked_k_max(self.k_max))
         if self.wilson is not None:
-            require_real(self.wilson, "model.wilson", positive=True)
+            require_wilson(self.wilson)
         if not (self.precision is None or str(self.precision) in PRECISIONS):
             message = f"must be one of {', '.join(PRECISIONS)}, not {self.precision!r:.60}"
             raise InputError(message, "run.precision")
@@ -96,16 +105,8 @@ class Demand(NamedTuple):
     fewest_momenta: tuple[int, int] = (1, 1)
     #: The names of the readings that belong to one object in the box, and not to the box.
     local: tuple[str, ...] = ()
-
-
-def _checked_k_max(value: Any) -> tuple[float, float] | None:
-    if value is None:
-        return None
-    wanted = "one wave number from 0 up, or one for each of x and y"
-    numbers = real_rows(value, 1, wanted, "model.k_max")[:, 0].tolist()
-    if len(numbers) not in (1, 2) or min(numbers) < 0:
-        raise InputError(f"must be {wanted}, not {value!r:.60}", "model.k_max")
-    return numbers[0], numbers[-1]
+    #: Whether its method can do with products in single precision.
+    takes_single: bool = False
 
 
 def _checked_k_grid(value: Any) -> KGrid | None:

@@ -12,13 +12,15 @@ from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.resolution import column_warnings, length_text
 from parqlb.diagnostics.seams import GAUGE, NO_GRID_HELPS, Seam, jumping_fields, jumping_seams
 from parqlb.diagnostics.start import StartSummary
+from parqlb.diagnostics.stencil_error import StencilError
 from parqlb.findings import SEAM, Finding
 from parqlb.model.geometry import determinant
 from parqlb.model.lattice import layer_widths
 from parqlb.model.sheet import Sheet
-from parqlb.operators.stencil import WILSON, symbols
+from parqlb.operators.hamiltonian import cells_of
+from parqlb.operators.stencil import Stencil, Taps
 
-_WAVES = np.linspace(0, 0.9 * WILSON, 136)[1:]  # radians per cell; the spurious cones are at r
+_WAVES = np.linspace(0, 0.9, 136)[1:]  # radians per cell over r, where the spurious cones are
 _DENSITY_ERROR = 0.01  # the relative error at which all warnings begin
 _SHIFT = 0.1  # of the broadening: the chosen limit on a level's error, hardly seen in its peak
 _TAIL = 3.0  # broadenings, within which a state counts; a Gaussian has fallen to 1% there
@@ -26,29 +28,38 @@ _USUAL_REACH = 30.0  # broadenings; a choice, with room for some ten peaks on ea
 _ECHO = 3.0  # a path's length times the broadening, at which its echo is 1% of the start
 
 
-def resolved_wave(order: int) -> float:
-    """Return the most radians per cell at which the stencil's density of states is within 1%."""
-    speed = np.gradient(np.hypot(*symbols(order, _WAVES)), _WAVES)
-    return float(_WAVES[np.maximum.accumulate(np.abs(speed - 1)) <= _DENSITY_ERROR][-1])
+class _Dispersion:
+    """The errors of a flat sheet's energies on the taps of one axis, for a cell of 1."""
+
+    def __init__(self, taps: Taps, wilson: float) -> None:
+        self._waves = waves = _WAVES * min(wilson, math.pi)
+        energies = np.hypot(*taps.symbols(waves))
+        self._shifts = np.maximum.accumulate(np.abs(energies / waves - 1))
+        of_density = np.maximum.accumulate(np.abs(np.gradient(energies, waves) - 1))
+        #: The most radians per cell at which the density of states is within 1%.
+        self.resolved = float(waves[of_density <= _DENSITY_ERROR].max(initial=waves[0]))
+
+    def largest_cell(self, momentum: float, broadening: float) -> float:
+        """Return the largest cell that resolves a momentum, and the tails of a broadening."""
+        reached = max(momentum + broadening, math.hypot(momentum, _TAIL * broadening))
+        in_place = float(np.interp(_SHIFT * broadening / reached, self._shifts, self._waves))
+        return min(self.resolved, in_place) / reached
 
 
-def largest_cell(order: int, momentum: float, broadening: float) -> float:
-    """Return the largest cell that resolves a momentum, and the tails of any broadening."""
-    shifts = np.maximum.accumulate(np.abs(np.hypot(*symbols(order, _WAVES)) / _WAVES - 1))
-    if not broadening:
-        return resolved_wave(order) / momentum if momentum else math.inf
-    reached = max(momentum + broadening, math.hypot(momentum, _TAIL * broadening))
-    in_place = float(np.interp(_SHIFT * broadening / reached, shifts, _WAVES))
-    return min(resolved_wave(order), in_place) / reached
-
-
-def resolved_range(sheet: Sheet, order: int, broadening: float) -> tuple[float, float]:
+def resolved_range(sheet: Sheet, stencil: Stencil, broadening: float) -> tuple[float, float]:
     """Return the energies that the grid resolves where U is typical, in internal units."""
-    patch, lattice = EnergyWindow(sheet, (+1,), (0.0, 0.0)).patch, sheet.lattice
-    cells = (lattice.dx, lattice.dy)[: 1 + (lattice.ny > 1)]
-    cell = max(cell / patch.velocity[2 * axis].min() for axis, cell in enumerate(cells))
-    momentum = 0.8 * resolved_wave(order) / cell
-    while largest_cell(order, momentum, broadening) < 1.1 * cell and momentum > broadening:
+    patch = EnergyWindow(sheet, (+1,), (0.0, 0.0)).patch
+    axes = [
+        (
+            _Dispersion(stencil.taps(axis, cell), stencil.wilson),
+            cell / patch.velocity[2 * axis].min(),
+        )
+        for axis, cell in enumerate(cells_of(sheet.lattice))
+    ]
+    momentum = 0.8 * min(each.resolved / cell for each, cell in axes)
+    while momentum > broadening and any(
+        each.largest_cell(momentum, broadening) < 1.1 * cell for each, cell in axes
+    ):
         momentum *= 0.95
     half, middle = math.hypot(momentum, np.abs(patch.mass).min()), float(np.median(patch.energy))
     return middle - half, middle + half
@@ -108,7 +119,7 @@ class EnergyWindow:
 
         return float(np.max(up_to(high) - up_to(low)))
 
-    def level_error(self, order: int) -> float:
+    def level_error(self, stencil: Stencil) -> float:
         """Estimate the most by which the stencil misplaces a state at an end of the range.
 
         A state has the waves of its kinetic energy. A field B adds those of its orbit: in the zero
@@ -122,15 +133,17 @@ class EnergyWindow:
         )
         kinetic = max(0.0, *map(np.max, squares))
         slopes = [*map(patch.field, valleys), *(patch.slope(patch.mass, axis) for axis in (0, 1))]
-        orbit, error = order / 4 * max(np.abs(each).max() for each in slopes), 0.0
-        for axis, cell in enumerate((lattice.dx, lattice.dy)[: 1 + (lattice.ny > 1)]):
+        orbit, error = stencil.order / 4 * max(np.abs(each).max() for each in slopes), 0.0
+        mean_wilson = 0.0
+        for axis, cell in enumerate(cells_of(lattice)):
             steps = (np.diff(each, axis=axis) for each in (patch.energy, patch.mass))
             step = max(np.abs(each).max(initial=0) for each in steps)
             error += step * (step**2 + kinetic) * cell**2 / 12
             waves = cell * math.sqrt(kinetic / patch.velocity[2 * axis].min() ** 2 + orbit)
-            _, wilson = symbols(order, np.array(min(waves, math.pi)))
-            error += DIFFERENCE_OVER_WILSON * wilson / cell
-        return float(error)
+            _, wilson = stencil.taps(axis, cell).symbols(np.array(min(waves, math.pi)))
+            mean_wilson += abs(float(wilson)) / cell
+        gain, offset = StencilError.of(stencil, lattice, (1, 1), 0.0)
+        return float(error) + DIFFERENCE_OVER_WILSON * (gain * mean_wilson + offset)
 
     def warnings(self) -> list[Finding]:
         """Check that the model holds at these energies, and that a column stands for the sheet."""

@@ -115,6 +115,7 @@ class StaticSetup:
         found = sheet_attributes(self.sheet, self.block)
         return found | {
             "order": self.order,
+            **self.stencil.attributes(),
             "valley": self._valley,
             "k_grid": np.array(self.momenta.counts),
             "interior": np.ravel(self.interior),
@@ -231,7 +232,7 @@ class StaticSetup:
         follows the range, which then follows the broadening.
         """
         scale = self.energy_scale
-        resolved = partial(resolved_range, self.sheet, self.order, broadening / scale)
+        resolved = partial(resolved_range, self.sheet, self.stencil, broadening / scale)
         if self.request.chooses_grid:
             resolved, margin = partial(usual_range, provisional(self.sheet), broadening / scale), 0
         ends = scale * np.array(self.world.on_root(resolved))

@@ -15,17 +15,19 @@ import numpy as np
 
 from parqlb.accuracy.allowance import Allowance, BeyondReach
 from parqlb.accuracy.box_ladder import BoxLadder, Counts
-from parqlb.accuracy.first_grid import Waves
 from parqlb.accuracy.grid_ladder import GridLadder, Shape
 from parqlb.accuracy.images import Factors, image_findings, isolated_axes
 from parqlb.accuracy.readings import AboveNoise, Curves, Readings
 from parqlb.accuracy.request import ACCURACY_KEY, Demand
-from parqlb.accuracy.survey import SheetSurvey, provisional
+from parqlb.accuracy.start import Start, round_off, start_of_ladder
+from parqlb.arguments import percent
 from parqlb.errors import InputError, Notice, warn
 from parqlb.findings import Finding
 from parqlb.kinds.static import StaticCalculation
 from parqlb.kinds.trials import Problem, Runner, Trial, Trials
 from parqlb.model.momenta import Momenta
+from parqlb.operators.hamiltonian import cells_of
+from parqlb.operators.stencil import DOUBLE, SINGLE
 from parqlb.parallel.stopping import StopRequested
 from parqlb.parallel.world import World
 
@@ -78,16 +80,21 @@ class Study:
         if self._accuracy < demand.least_accuracy:
             message = f"can be {demand.least_accuracy:g} at the least here, not {self._accuracy:g}"
             raise InputError(message, ACCURACY_KEY)
-        if self._request.chooses_grid:
-            self._filter_singular_fields()
+        if not (self._sheet.lattice.left_out or self._request.chooses_grid):
+            draft.setup.stencil.require_band(cells_of(self._sheet.lattice))
+        if self._request.chooses_grid or self._request.precision == "auto":
+            self._choose_discretisation()
 
-    def _filter_singular_fields(self) -> None:
-        survey, first = self._survey_and_first
-        request = replace(
-            self._request,
-            filters_fields=survey.has_singular_term(first),
-            filters_kinetics=survey.has_singular_kinetics(first),
-        )
+    def _choose_discretisation(self) -> None:
+        """Choose the stencil as far as it is open, and filter the singular fields."""
+        start = self._start
+        request = self._request.choosing(self._sheet.lattice.left_out, start.stencil)
+        if request.chooses_grid:
+            request = replace(
+                request,
+                filters_fields=start.survey.has_singular_term(start.first),
+                filters_kinetics=start.survey.has_singular_kinetics(start.first),
+            )
         if request != self._request:
             self._problem = replace(self._problem, request=request)
             self._draft = drafted(self._problem, self._world)
@@ -151,6 +158,7 @@ class Study:
     def _review(self, recall: Runner | None, run: StaticCalculation) -> None:
         """Give a finished run the errors of what was chosen, and findings on what was given."""
         request, shape = self._request, run.setup.block.shape
+        run.findings.add(self._round_off_findings(run))
         if not (request.verify or request.chosen):
             return
         trials, trials.allowance = self._trials, Allowance()
@@ -186,6 +194,18 @@ class Study:
             errors = {name: np.maximum(each, further[name]) for name, each in errors.items()}
         run.add_errors(errors)
         run.findings.add(ladder.findings(shape, own, errors, enough))
+
+    def _round_off_findings(self, run: StaticCalculation) -> Iterator[Finding]:
+        """Yield a finding if the run is in single precision, and that can spoil its accuracy."""
+        if run.setup.stencil.precision != SINGLE:
+            return
+        share = round_off(run.setup.rough_spectrum()[1], self._demand)
+        if share > self._accuracy / 2:
+            text = (
+                f"single precision can put an error of {percent(share)} into the results, where "
+                f"{ACCURACY_KEY} allows {percent(self._accuracy)}; use run.precision = double"
+            )
+            yield Finding("single_precision", text, {"run.precision": DOUBLE})
 
     def _checks(self, shape: Shape) -> Iterator[Finding]:
         """Check a given grid, given momenta and the images, as far as the allowance reaches."""
@@ -248,20 +268,13 @@ class Study:
         return AboveNoise(readings, {n: min(most[n], self._noise.get(n, 0)) for n in most})
 
     @cached_property
-    def _survey_and_first(self) -> tuple[SheetSurvey, Shape]:
-        sheet, problem = provisional(self._sheet), self._problem
-
-        def look() -> tuple[float, Shape]:
-            waves = Waves(sheet, self._draft.setup.valleys, self._demand, problem.order)
-            return max(waves.momenta), waves.sites(self._accuracy)
-
-        momentum, shape = self._world.on_root(look)
-        survey = SheetSurvey(sheet, self._world, momentum, self._accuracy * self._demand.energy)
-        return survey, survey.seeing_all(shape)
+    def _start(self) -> Start:
+        known = self._sheet, self._draft.setup.valleys, self._problem.order, self._request
+        return start_of_ladder(*known, self._demand, self._accuracy, self._world)
 
     @property
     def _first(self) -> Shape:
-        return self._survey_and_first[1]
+        return self._start.first
 
     @cached_property
     def _box_grid(self) -> Shape:
@@ -285,9 +298,12 @@ class Study:
         def is_within_reach(shape: Shape) -> bool:
             return self._trials.is_within_reach(Trial(shape, Momenta(self._counts)))
 
-        survey, first = self._survey_and_first
-        order = self._problem.order - 1  # that of Wilson's term
-        return GridLadder(self._read, is_within_reach, survey, first, self._accuracy, order)
+        stencil, survey, first = self._start
+        order = stencil.order - 1  # that of Wilson's term
+        looks_up = self._request.chooses_grid and any(stencil.k_max) and not self._trials.are_whole
+        return GridLadder(
+            self._read, is_within_reach, survey, first, self._accuracy, order, looks_up=looks_up
+        )
 
     @cached_property
     def _box_ladder(self) -> BoxLadder:

@@ -146,16 +146,6 @@ class FilteredKinetics:
         return plus(applied, times(of_strain, valley))
 
 
-def lagrange_weights(cells: float, reach: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sites within `reach` of a place, which is counted in cells, and their weights."""
-    sites = round(cells) + np.arange(-reach, reach + 1)
-    weights = [
-        math.prod((cells - other) / (site - other) for other in sites if other != site)
-        for site in sites
-    ]
-    return sites, np.array(weights, float)
-
-
 def _beside_poles(sheet: Sheet, terms: Combination, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return a sum of on-site fields. A point on a pole takes the mean of 1/r over its cell."""
     with suppress(InputError):

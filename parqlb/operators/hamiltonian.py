@@ -16,7 +16,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -131,6 +131,19 @@ class Hamiltonian:
         """Return the stencil's taps along an axis."""
         lattice = self.sheet.lattice
         return self.stencil.taps(axis, (lattice.dx, lattice.dy)[axis])
+
+    def interpolation(self, axis: int, places: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points around places that are counted in cells, and their weights."""
+        nearest = np.round(places).astype(int)[..., None]
+        if axis not in self.axes:
+            return 0 * nearest, np.ones(nearest.shape)
+        weights = self.stencil.interpolation(axis, self.cells[axis], places - nearest[..., 0])
+        return nearest + np.arange(-self.order // 2, self.order // 2 + 1), weights
+
+    @property
+    def cells(self) -> tuple[float, ...]:
+        """The length of a cell along each axis that has a stencil."""
+        return cells_of(self.sheet.lattice)
 
     @property
     def sheet(self) -> Sheet:
@@ -298,6 +311,11 @@ class Hamiltonian:
 
     def _places(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.sheet.lattice.x(rows), self.sheet.lattice.y(columns)
+
+
+def cells_of(lattice: Lattice) -> tuple[float, ...]:
+    """Return the length of a cell along each axis that has a stencil."""
+    return (lattice.dx, lattice.dy)[: 1 + (lattice.ny > 1)]
 
 
 def averaged_cells(

@@ -5,23 +5,30 @@ for which ⟨r|ψ⟩ is Σ ξ_p* ψ(p), where ψ is interpolated as it is for an
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from parqlb.model.low_pass import lagrange_weights
+from parqlb.model.fields import plus, times
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.vectors import noise, whole_block
 from parqlb.parallel.decomposition import Block
 
+_OFFSET = 0.382  # of the places from those of any grid, so that none needs no interpolation
+_GAUSS_POINTS = 5  # on a link, as in the Hamiltonian
+
 
 class _Spread(NamedTuple):
-    """The sites around each point along one axis, as arrays of the shape (point, site)."""
+    """The way in which the phases along one axis reach some neighbouring rows or columns."""
 
-    places: np.ndarray  # of the points themselves, with one axis
-    sites: np.ndarray  # not wrapped into the box
+    axis: int
+    sites: np.ndarray
+    #: The numbers of the phases that reach them, and their places in cells. Neither is wrapped.
+    numbers: np.ndarray
+    places: np.ndarray
+    #: Which of those phases each site takes, and with what weight, as arrays (tap, site).
+    taken: np.ndarray
     weights: np.ndarray
-    distances: np.ndarray  # from the point, in cells
 
 
 class SharedNoise:
@@ -32,52 +39,61 @@ class SharedNoise:
     ) -> None:
         self._hamiltonian, self._block, self._points = hamiltonian, block, whole_block(drawn_on)
         self._numbers = 5, seed, hamiltonian.sector.valley
-        self._along_x, self._along_y = self._spread(0), self._spread(1)
+        self._along_y = self._spread(1, block.columns) if block.columns else None
 
     def vector(self, index: int, rows: slice) -> np.ndarray:
         """Return the vector of that number, on some rows of the block."""
-        block, lattice, along_x = self._block, self._hamiltonian.sheet.lattice, self._along_x
-        own = block.rows[rows]
-        offsets = along_x.sites % lattice.nx - own.start
-        is_own = (offsets >= 0) & (offsets < len(own))
-        near = np.flatnonzero(is_own.any(axis=1))
-        x, y = along_x.places[near, None], lattice.y(block.columns)
-        found = np.zeros((self._hamiltonian.components, len(own), len(block.columns)), complex)
-        if not len(near):
-            return found
-        lines = self._spread_along_y(index, near)
-        per_cell, twist = self._link(0, x, y), self._hamiltonian.sheet.seam_phase(y)
-        for tap in range(offsets.shape[1]):
-            turns, here = along_x.sites[near, tap, None] // lattice.nx, is_own[near, tap]
-            phases = per_cell * along_x.distances[near, tap, None] + twist * turns
-            terms = lines * (along_x.weights[near, tap, None] * np.exp(1j * phases))
-            np.add.at(found.swapaxes(0, 1), offsets[near, tap][here], terms[:, here].swapaxes(0, 1))
-        return found * math.sqrt(math.prod(lattice.shape) / math.prod(self._points.shape))
+        lattice, components = self._hamiltonian.sheet.lattice, self._hamiltonian.components
+        own, along_y, (count_x, count_y) = self._block.rows[rows], self._along_y, self._points.shape
+        if along_y is None or not own:
+            return np.zeros((components, len(own), len(self._block.columns)), complex)
+        along_x = self._spread(0, own)
+        drawn = noise(self._points, components, (*self._numbers, index), along_x.numbers % count_x)
+        lines = drawn[..., along_y.numbers % count_y]
+        if lattice.ny > 1:
+            lines = self._carried(lines, along_y, lattice.x(along_x.places))
+        found = self._carried(lines, along_x, lattice.y(along_y.sites))
+        return found * math.sqrt(math.prod(lattice.shape) / (count_x * count_y))
 
-    def _spread_along_y(self, index: int, rows: np.ndarray) -> np.ndarray:
-        """Return the phases on some rows of the points, carried to the columns of the block."""
-        ny, columns, along_y = self._block.shape[1], self._block.columns, self._along_y
-        drawn = noise(self._points, self._hamiltonian.components, (*self._numbers, index), rows)
-        per_cell = self._link(1, self._along_x.places[rows, None], along_y.places[None, :])
-        lines = np.zeros((*drawn.shape[:2], ny), complex)
-        for sites, weights, distances in zip(*(each.T for each in along_y[1:]), strict=True):
-            np.add.at(lines.T, sites % ny, (drawn * weights * np.exp(1j * per_cell * distances)).T)
-        return lines[..., columns.start : columns.stop]
+    def _spread(self, axis: int, own: range) -> _Spread:
+        sites, reach = np.asarray(own), self._hamiltonian.order // 2
+        if axis not in self._hamiltonian.axes:
+            return _Spread(axis, sites, sites, sites, sites[None], np.ones((1, 1)))
+        step = self._block.shape[axis] / self._points.shape[axis]
+        first, last = (own[0] - reach - 1) / step, (own[-1] + reach + 1) / step
+        numbers = np.arange(math.floor(first) - 1, math.ceil(last) + 1)
+        places = (numbers + _OFFSET) * step
+        around, weights = self._hamiltonian.interpolation(axis, places)
+        starts, stops = around[:, -1].searchsorted(sites), around[:, 0].searchsorted(sites, "right")
+        taken = starts + np.arange((stops - starts).max())[:, None]
+        taken, is_near = np.minimum(taken, len(places) - 1), taken < stops
+        of_sites = weights[taken, (sites - around[taken, 0]) * is_near] * is_near
+        return _Spread(axis, sites, numbers, places, taken, of_sites)
 
-    def _link(self, axis: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Return the phase by which 𝒜 winds a state over one cell, around these points."""
-        sheet, valley = self._hamiltonian.sheet, self._hamiltonian.sector.valley
-        cell = (sheet.lattice.dx, sheet.lattice.dy)[axis]
-        x, y = (x - cell / 2, y) if axis == 0 else (x, y - cell / 2)
-        return sheet.link_phase(axis, x, y, cell, valley)
+    def _carried(self, values: np.ndarray, spread: _Spread, across: np.ndarray) -> np.ndarray:
+        """Spread values from their places to the sites, along the lines at the places `across`."""
+        axis, (at_places, at_sites) = spread.axis, self._phases(spread, across)
+        values, total = values * np.exp(-1j * at_places), np.zeros((), complex)
+        for taken, weights in zip(spread.taken, spread.weights, strict=True):
+            total = total + values.take(taken, 1 + axis) * np.expand_dims(weights, 1 - axis)
+        return total * np.exp(1j * at_sites)
 
-    def _spread(self, axis: int) -> _Spread:
-        lattice, count = self._hamiltonian.sheet.lattice, self._points.shape[axis]
-        # Off the sites of any grid, so that none is favoured by needing no interpolation.
-        cells = (np.arange(count) + 0.382 * (count > 1)) * (lattice.shape[axis] / count)
-        reach = self._hamiltonian.order // 2 * (axis in self._hamiltonian.axes)
-        sites, weights = map(
-            np.array, zip(*(lagrange_weights(c, reach) for c in cells), strict=True)
-        )
-        places = (lattice.x, lattice.y)[axis](cells).ravel()
-        return _Spread(places, sites, weights, sites - cells[:, None])
+    def _phases(self, spread: _Spread, across: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return ∫𝒜·dl along each line, from one start to each place and to each site."""
+        sheet, valley, axis = self._hamiltonian.sheet, self._hamiltonian.sector.valley, spread.axis
+        lattice, before = sheet.lattice, np.floor(spread.places).astype(int)
+        passed = np.arange(before[0], before[-1] + 1)
+
+        def links(starts: np.ndarray, cells: np.ndarray) -> np.ndarray:
+            x, y = (lattice.x(starts), across) if axis == 0 else (across, lattice.y(starts))
+            lengths = np.expand_dims(cells * self._hamiltonian.cells[axis], 1 - axis)
+            phases = sheet.link_phase(axis, x, y, cast(float, lengths), valley, _GAUSS_POINTS)
+            return phases + np.zeros(lengths.shape)
+
+        whole = links(passed, np.ones(len(passed)))
+        if axis == 0:
+            is_seam = (passed[:, None] + 1) % lattice.nx == 0
+            whole = plus(whole, times(sheet.seam_phase(across), is_seam))
+        summed = np.cumsum(whole, axis) - whole
+        at_places = summed.take(before - passed[0], axis) + links(before, spread.places - before)
+        return at_places, summed.take(spread.sites - passed[0], axis)

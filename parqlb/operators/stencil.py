@@ -14,12 +14,14 @@ waves over a band |k| ≤ k_max, and so serve waves that are about 1.6 times as 
 
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from parqlb.arguments import real_rows, require_real
 from parqlb.errors import InputError
 
 ORDERS, DEFAULT_ORDER = range(4, 17, 2), 12
@@ -28,6 +30,7 @@ WILSON = 1.5
 DOUBLE, SINGLE = "double", "single"
 #: The widest band that taps are fitted to, in radians per cell. There even order 16 is 5% off.
 WIDEST_BAND = 2.7
+_WEAKEST, _STRONGEST = 0.01, 100.0  # limits of r, far beyond those that could serve
 _DIGITS = 16  # of a double
 _WAVES = np.linspace(0, math.pi, 129)  # radians per cell; `flat_norm` allows for the gaps
 
@@ -36,6 +39,23 @@ def require_order(order: object, key: str = "model.order") -> None:
     """Refuse an order that the stencil does not have."""
     if not (isinstance(order, Integral) and int(order) in ORDERS):
         raise InputError(f"must be even, from {ORDERS[0]} to {ORDERS[-1]}, not {order!r:.60}", key)
+
+
+def checked_k_max(value: Any, key: str = "model.k_max") -> tuple[float, float]:
+    """Return the wave numbers along x and y that a key gives, or refuse them."""
+    wanted = "one wave number from 0 up, or one for each of x and y"
+    numbers = real_rows(value, 1, wanted, key)[:, 0].tolist()
+    if len(numbers) not in (1, 2) or min(numbers) < 0:
+        raise InputError(f"must be {wanted}, not {value!r:.60}", key)
+    return numbers[0], numbers[-1]
+
+
+def require_wilson(value: Any, key: str = "model.wilson") -> None:
+    """Refuse a strength of Wilson's term that cannot serve."""
+    require_real(value, key, positive=True)
+    if not _WEAKEST <= value <= _STRONGEST:
+        usual = f"from {_WEAKEST:g} to {_STRONGEST:g}, and is usually {WILSON:g}"
+        raise InputError(f"must be {usual}, not {value:g}", key)
 
 
 class Taps(NamedTuple):
@@ -66,6 +86,53 @@ class Stencil:
         """Return the taps along an axis whose cells have this length."""
         return taps(self.order, min(self.k_max[axis] * cell, WIDEST_BAND), self.wilson)
 
+    def interpolation(self, axis: int, cell: float, offsets: np.ndarray) -> np.ndarray:
+        """Return the weights of the points −p to p for places that lie `offsets` cells from 0.
+
+        They are Lagrange's, corrected so as to be exact for the waves for which Π is.
+        """
+        p = self.order // 2
+        points, is_other = np.arange(-p, p + 1), ~np.eye(2 * p + 1, dtype=bool)
+        distances = np.where(is_other, np.subtract.outer(offsets, points)[..., None, :], 1)
+        weights = distances.prod(-1) / np.where(is_other, points[:, None] - points, 1.0).prod(-1)
+        if band := min(self.k_max[axis] * cell, WIDEST_BAND):
+            k = 2 * np.arcsin(np.sqrt(_nodes(p, band)))
+            k = np.concatenate([-k, [0], k])
+            waves = np.exp(1j * np.outer(points, k))
+            missed = np.exp(1j * np.multiply.outer(offsets, k)) - weights @ waves
+            # In a narrow band the waves are all but alike, and there is nothing to correct.
+            weights += (missed @ np.linalg.pinv(waves, 1e-8)).real
+        return weights
+
+    def require_band(self, cells: tuple[float, ...]) -> None:
+        """Refuse a band that holds waves too short for these cells."""
+        for name, k_max, cell in zip("xy", self.k_max, cells, strict=False):
+            if k_max * cell > WIDEST_BAND:
+                most = f"{WIDEST_BAND:g} / d{name} = {WIDEST_BAND / cell:.3g}"
+                message = f"can be at most {most} on this grid, not {k_max:g}"
+                raise InputError(f"{message}. Lower it, or use a larger n{name}", "model.k_max")
+
+    def attributes(self) -> dict[str, Any]:
+        """Return what a file records of it beside the order."""
+        return {"k_max": np.array(self.k_max), "wilson": self.wilson, "precision": self.precision}
+
+    @classmethod
+    def of(cls, attributes: Mapping[str, Any]) -> "Stencil":
+        """Return that of a file. One that is older than the keys had Taylor's taps."""
+        k_x, k_y = map(float, attributes.get("k_max", (0, 0)))
+        order, wilson = attributes.get("order", DEFAULT_ORDER), attributes.get("wilson", WILSON)
+        return cls(int(order), (k_x, k_y), float(wilson), attributes.get("precision", DOUBLE))
+
+    @property
+    def text(self) -> str:
+        """The words for what sets it apart from the usual stencil of its order, if anything."""
+        parts = {
+            "fitted up to k_max = {:g}, {:g}".format(*self.k_max): any(self.k_max),
+            f"wilson = {self.wilson:g}": self.wilson != WILSON,
+            f"{SINGLE} precision": self.precision == SINGLE,
+        }
+        return "; ".join(text for text, applies in parts.items() if applies)
+
 
 @functools.lru_cache(maxsize=256)
 def taps(order: int, band: float = 0.0, wilson: float = WILSON) -> Taps:
@@ -78,12 +145,14 @@ def taps(order: int, band: float = 0.0, wilson: float = WILSON) -> Taps:
     return Taps(of_wilson, tuple(-rows[m] / (m * rows[0]) for m in range(1, p + 1)))
 
 
+def _nodes(count: int, band: float) -> np.ndarray:
+    """Return Chebyshev's nodes of s = sin²(k/2) within a band."""
+    return math.sin(band / 2) ** 2 * np.sin(np.pi * (np.arange(count) + 0.5) / (2 * count)) ** 2
+
+
 def _fitted_taps(p: int, band: float, wilson: float) -> Taps:
-    """Make Π exact, and W zero, at Chebyshev's nodes of s = sin²(k/2) within the band."""
-
-    def nodes(count: int) -> np.ndarray:
-        return math.sin(band / 2) ** 2 * np.sin(np.pi * (np.arange(count) + 0.5) / (2 * count)) ** 2
-
+    """Make Π exact, and W zero, at Chebyshev's nodes within the band."""
+    nodes = functools.partial(_nodes, band=band)
     k = 2 * np.pi * np.arange(2 * p + 1) / (2 * p + 1)  # as many waves as there are taps
     s = np.sin(k / 2) ** 2
     # The power series of k / sin k in s, modulo the polynomial that vanishes at the nodes, is the

@@ -11,7 +11,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from parqlb.model.lattice import Lattice
-from parqlb.model.low_pass import lagrange_weights
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.parallel.decomposition import Block, decompose
 from parqlb.parallel.world import World
@@ -160,14 +159,11 @@ class PointVector(NamedTuple):
 
     @classmethod
     def at(cls, hamiltonian: Hamiltonian, x: float, y: float) -> "PointVector":
-        """Interpolate by Lagrange's polynomials, at the order of the stencil."""
+        """Interpolate at the order of the stencil, and for its band of waves."""
         lattice, middle = hamiltonian.sheet.lattice, hamiltonian.order // 2
         x, y = lattice.box_coordinates(x, y)
         cells = (x + lattice.lx / 2) / lattice.dx, (y + lattice.ly / 2) / lattice.dy
-        rows, along_x = lagrange_weights(cells[0], middle)
-        columns, along_y = (
-            lagrange_weights(cells[1], middle) if lattice.ny > 1 else lagrange_weights(0.0, 0)
-        )
+        (rows, along_x), (columns, along_y) = map(hamiltonian.interpolation, (0, 1), cells)
         # In a field ψ winds from site to site. So each value is carried to the middle along the
         # links: first along y, and then along x.
         phases = np.zeros((len(rows), len(columns)))

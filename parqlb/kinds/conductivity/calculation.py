@@ -160,7 +160,7 @@ class Conductivity(TraceCalculation):
         super().examine(is_gathered)
         self._attributes |= self.world.on_root(lambda: staircase_attributes(self._window))
         if not self.setup.request.chooses_grid:
-            asked = self.setup.sheet, self.setup.order, self._plan.broadening
+            asked = self.setup.sheet, self.setup.stencil, self._plan.broadening
             ends = self.world.on_root(lambda: resolved_range(*asked))
             self._attributes["resolved_range"] = self.setup.energy_scale * np.array(ends)
 

@@ -43,12 +43,12 @@ def demand_of(window: EnergyWindow, ends: tuple[float, float], broadening: float
     periods = lattice.area / lattice.ly, lattice.area / lattice.lx  # across the box
     speed = max(window.patch.velocity[0].max(), window.patch.velocity[2].max())
     if broadening * min(periods) >= _ENDLESS * speed:
-        return Demand(ends, _MOVE * broadening, _LEAST_ACCURACY)
+        return Demand(ends, _MOVE * broadening, _LEAST_ACCURACY, takes_single=True)
     length = 0.0
     if (states := window.states(*ends)) > 0:
         length = min(math.sqrt(lattice.area * _FEWEST_STATES / states), _CROWDED / broadening)
     n1, n2 = (max(1, round(length / period)) for period in periods)
-    return Demand(ends, _MOVE * broadening, _LEAST_ACCURACY, periods, (n1, n2))
+    return Demand(ends, _MOVE * broadening, _LEAST_ACCURACY, periods, (n1, n2), takes_single=True)
 
 
 def has_equal_valleys(window: EnergyWindow, is_of_box: bool) -> bool:

@@ -12,7 +12,7 @@ from parqlb.arguments import wrap_signature
 from parqlb.kinds.conductivity.curves import MEASURED, GroupCurves
 from parqlb.methods.kubo import DOS, HALL, STATES
 from parqlb.methods.landau_fit import ladder_slope
-from parqlb.operators.stencil import symbols
+from parqlb.operators.stencil import Stencil
 
 # The first three are choices. A level's DOS must be so many times that of the dips beside it.
 _CONTRAST = 4.0
@@ -140,9 +140,15 @@ class Staircase:
     def _grid_error(self, n: float) -> float:
         """Return the relative error by which the stencil can move Landau level n."""
         cell = self._attributes["cell_over_magnetic_length"]
-        wave = np.array(min((math.sqrt(2 * n) + _TAIL_WAVES) * cell, math.pi / 2))
-        momentum, wilson = symbols(self._attributes["order"], wave)
-        return float((abs(momentum - wave) + wilson) / wave)
+        stencil, sides = Stencil.of(self._attributes), [self._attributes[n] for n in ("dx", "dy")]
+        found = 0.0
+        for axis, side in enumerate(sides):
+            wave = (math.sqrt(2 * n) + _TAIL_WAVES) * cell * side / max(sides)
+            # Fitted taps are exact for some waves, so all that the level has are tried.
+            waves = np.linspace(0, min(wave, math.pi if any(stencil.k_max) else math.pi / 2), 33)
+            momentum, wilson = stencil.taps(axis, side).symbols(waves)
+            found = max(found, float(np.max(abs(momentum - waves) + abs(wilson)) / waves[-1]))
+        return found
 
 
 def _dips(dos: np.ndarray) -> list[int]:

@@ -23,7 +23,7 @@ OF_EACH, IN_RANGE, APPROACHING = "each", "in_range", "approaching"
 _STEPS_TO_GO = 8.0
 # A state whose bound on the error is this over a cell belongs to a spurious cone, which has 3.
 _SPURIOUS = 1.0
-_BY_CHANCE = 0.1  # of the largest error; a choice, below which a level's own is not trusted
+_BY_CHANCE = 0.4  # of the largest error; a choice, below which a level's own is not trusted
 _UNFELT = 0.1  # of the accuracy: an amplitude at which a neighbour's tail can be left out
 
 
@@ -146,9 +146,10 @@ def spurious_findings(
     if not (count := int(is_spurious(table, setup.sheet).sum())):
         return []
     waves = Waves(provisional(setup.sheet), setup.valleys, demand, setup.order)
+    wilson = setup.stencil.wilson
     nx, ny = (
         math.ceil(RATIO * max(own, needed)) if own > 1 else 1
-        for own, needed in zip(setup.block.shape, waves.sites(accuracy), strict=True)
+        for own, needed in zip(setup.block.shape, waves.sites(accuracy, wilson), strict=True)
     )
     text = (
         f"the grid is too coarse: {count} of the {len(table)} states belong to one of its spurious "

@@ -274,7 +274,7 @@ class SearchPlan:
 
     @cached_property
     def _level_error(self) -> float:
-        return max(window.level_error(self._setup.order) for window in self._samples)
+        return max(window.level_error(self._setup.stencil) for window in self._samples)
 
     @cached_property
     def _samples(self) -> list[EnergyWindow]:

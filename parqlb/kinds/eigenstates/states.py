@@ -12,6 +12,7 @@ from parqlb.diagnostics.patch import Patch
 from parqlb.diagnostics.resolution import energy_text
 from parqlb.diagnostics.seams import ARRIVED, STRIP, Seam
 from parqlb.diagnostics.start import StartSummary
+from parqlb.diagnostics.stencil_error import StencilError
 from parqlb.findings import Finding
 from parqlb.methods.subspace import combine, overlaps
 from parqlb.model.lattice import Lattice, layer_widths
@@ -71,6 +72,7 @@ def describe(
     _fix_basis(block, x / lattice.lx, y / lattice.ly, energies, states, _DEGENERATE * radius)
     with world.together():
         sampling = _sampling_terms(problem, block)
+    gain, offset = StencilError.of(problem.hamiltonian.stencil, lattice, (1, 1), radius)
     for row, energy, state in zip(rows, energies, states, strict=True):
         product, wilson = apply(state)
         weights = state.real**2 + state.imag**2
@@ -85,7 +87,8 @@ def describe(
         )
         row["residual"] = math.sqrt(square) + _ROUND_OFF * radius
         # The error adds the residual, the stencil's own, and what the sites miss of the fields.
-        row["error"] = math.sqrt(square) + DIFFERENCE_OVER_WILSON * abs(wilson) + missed
+        of_stencil = DIFFERENCE_OVER_WILSON * abs(gain * wilson + offset)
+        row["error"] = math.sqrt(square) + of_stencil + missed
         for axis, at in enumerate((x, y)):
             place = _place(block, lattice, axis, at.ravel(), density.sum(1 - axis))
             row["position"][axis], row["at_edges"][axis] = place

@@ -345,7 +345,7 @@ class Spectrum(TraceCalculation):
     def _survey(self) -> Arrays:
         setup, asked = self.setup, self._asked
         wanted = asked.broadening, asked.energy_range, asked.points
-        return survey(setup.sheet, setup.valleys, setup.order, *wanted)
+        return survey(setup.sheet, setup.valleys, setup.stencil, *wanted)
 
     @cached_property
     def _cell(self) -> float:

@@ -95,6 +95,7 @@ def demand(
         (lattice.lx, along_y),
         fewest_momenta=(1, max(2, math.ceil(2 / (broadening * along_y))) if ky else 1),
         local=("ldos", "ldos_map") * has_images,
+        takes_single=True,
     )
 
 

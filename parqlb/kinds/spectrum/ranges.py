@@ -9,7 +9,7 @@ from parqlb.arguments import checked_range
 from parqlb.errors import InputError, Notice, warn
 from parqlb.findings import Finding, Findings
 from parqlb.kinds.spectrum import ENOUGH_KY_WITHIN, survey
-from parqlb.operators.stencil import DEFAULT_ORDER
+from parqlb.operators.stencil import Stencil
 from parqlb.results.base import TraceResults
 from parqlb.results.choice import Range
 
@@ -43,7 +43,7 @@ class RangedResults(TraceResults):
         except InputError:
             return {}
         asked = self.broadening, self.energy_range, self._datasets["points"]
-        return survey.survey(sheet, valleys, self.attributes.get("order", DEFAULT_ORDER), *asked)
+        return survey.survey(sheet, valleys, Stencil.of(self.attributes), *asked)
 
     @property
     def is_over_ky(self) -> bool:

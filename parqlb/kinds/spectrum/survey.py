@@ -10,6 +10,7 @@ from parqlb.diagnostics.start import StartSummary
 from parqlb.methods.landau_fit import Guess
 from parqlb.model.geometry import determinant
 from parqlb.model.sheet import Sheet
+from parqlb.operators.stencil import Stencil
 
 NAMES = "resolved_range", "landau_guess"
 _SAMPLES = 96  # along each axis at most, or its square along a lone one
@@ -21,14 +22,14 @@ _LEAST_SPREAD, _MOST_SPREAD = 0.01, 0.25
 def survey(
     sheet: Sheet,
     valleys: tuple[int, ...],
-    order: int,
+    stencil: Stencil,
     broadening: float,
     energy_range: tuple[float, float],
     points: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """Return the energies that the grid resolves, and the `landau_guesses`, in the deck's units."""
     scale = sheet.units.energy_scale
-    resolved = scale * np.array(resolved_range(sheet, order, broadening / scale))
+    resolved = scale * np.array(resolved_range(sheet, stencil, broadening / scale))
     found = resolved, landau_guesses(sheet, valleys, energy_range, points)
     return dict(zip(NAMES, found, strict=True))
 
