@@ -32,6 +32,21 @@ _BANDS = np.arange(0.5, 2.5, 0.1)  # radians per cell, among which the best is s
 _RADIANS = np.linspace(0, math.pi, 129)
 
 
+def lines_along(sheet: Sheet, axis: int, momentum: float) -> tuple[np.ndarray, ...]:
+    """Return the x and y of some lines along an axis, which resolve waves beyond this momentum."""
+    lattice = sheet.lattice
+    length, across = (lattice.lx, lattice.ly)[axis], (lattice.ly, lattice.lx)[axis]
+    count = int(np.clip(_TO_A_RADIAN * momentum * length, _FEWEST_POINTS, _MOST_POINTS))
+    axes = off_grid(length, count), off_grid(across, _LINES) if lattice.ny > 1 else np.zeros(1)
+    return np.ix_(*(axes[::-1] if axis else axes))
+
+
+def orbit_tail(waves: np.ndarray, turning: np.ndarray | float, field: float) -> np.ndarray:
+    """Return WKB's exp(−2∫κ) for an orbit in a field, at wave numbers beyond its turning point."""
+    angle = np.arccosh(np.maximum(waves / turning, 1))
+    return np.exp(-(turning**2) / field * (np.sinh(2 * angle) / 2 - angle))
+
+
 @functools.lru_cache(maxsize=64)
 def _errors_of_waves(of_cell: Taps, polarisation: float) -> np.ndarray:
     """Return the largest error of the energy of a wave up to each of `_RADIANS`."""
@@ -44,12 +59,9 @@ class AxisWaves:
     """The waves along one axis at the furthest energies of a demand. It is for one rank."""
 
     def __init__(self, sheet: Sheet, demand: Demand, axis: int, momentum: float) -> None:
-        lattice = sheet.lattice
-        self.length, across = (lattice.lx, lattice.ly)[axis], (lattice.ly, lattice.lx)[axis]
-        count = int(np.clip(_TO_A_RADIAN * momentum * self.length, _FEWEST_POINTS, _MOST_POINTS))
-        axes = off_grid(self.length, count), off_grid(across, _LINES) if lattice.ny > 1 else [0.0]
-        x, y = np.ix_(*(axes[::-1] if axis else axes))
-
+        self.length = (sheet.lattice.lx, sheet.lattice.ly)[axis]
+        x, y = lines_along(sheet, axis, momentum)
+        count = (x, y)[axis].size
         potential, mass = (f(x, y, checked=False) for f in (sheet.energy_term, sheet.mass_term))
         kinetic = np.maximum(*(np.abs(end - potential) for end in demand.ends))
         speed = sheet.box_velocity(x, y)[2 * axis]
@@ -77,13 +89,9 @@ class AxisWaves:
         """Work out the weight of each wave number, from what the whole sheet does to the orbits."""
         turning = np.sqrt(self._squares + field)[:, None]
         self._fastest = float(turning.max()) + shaking
-        # WKB's tail of an oscillator, which has fallen by e⁻¹⁶ or more at the last of these waves.
+        # The tail has fallen by e⁻¹⁶ or more at the last of these waves.
         waves = turning + np.linspace(0, 4, 17) * math.sqrt(field)
-        beyond = np.zeros(waves.shape)
-        if field:
-            angle = np.arccosh(waves / turning)
-            action = turning**2 * (np.sinh(2 * angle) / 2 - angle)
-            beyond = _TUNNELLED * np.exp(-action / field)
+        beyond = _TUNNELLED * orbit_tail(waves, turning, field) if field else 0 * waves
         weights = -np.diff(beyond, prepend=1) / len(turning)
         # First order in a field's wave, which stays below 1 where the wave is too long for that.
         side_bands = self._power / (self._q**2 + 8 * self._power.sum())

@@ -83,6 +83,8 @@ def _check_static(command: Command, plan: RunPlan) -> int:
     command.say_deck(calculation.setup.sheet, calculation.division, calculation.memory)
     if calculation.layout:
         say(f"; method     {calculation.layout}; the grid only surveys the fields")
+    if stencil := calculation.setup.stencil.text:
+        say(f"; stencil    {stencil}")
     say(f"; work       {calculation.work()}")
     for remark in calculation.remarks():
         first, further = "; remark     ", ";            "
@@ -119,6 +121,8 @@ def _run_static(command: Command, plan: RunPlan) -> int:
     command.say_opening(
         what, setup.sheet, calculation.division, calculation.work(), calculation.layout
     )
+    if setup.stencil.text:
+        say(f"stencil: {setup.stencil.text}")
     compiling = setup.compile_seconds - compiled
     # The table is read from the file, and a second copy of the results need not be held meanwhile.
     summary = replace(command.run(calculation, plan, setup.sheet), results={})

@@ -146,6 +146,11 @@ class StaticCalculation(Calculation):
         """Whether the pilot of the grid has keys, and yet would only repeat it on its own grid."""
         return False
 
+    @property
+    def averages_box(self) -> bool:
+        """Whether its vectors sample all Bloch momenta, so that the box is in their noise."""
+        return False
+
     def readings(self) -> Readings:
         """Return the values whose errors are wanted, once the run is at its end. Collective."""
         raise NotImplementedError

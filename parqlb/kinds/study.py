@@ -34,6 +34,7 @@ from parqlb.parallel.world import World
 # The share of a result that noise may excuse. The bars of a few vectors can be far larger at a peak
 # than beside it, where the same error would stand out of them.
 _MOST_EXCUSED = 0.1
+_BRIEF_SECONDS = 0.5  # of a trial that nobody would wait for
 _IMAGES = "the images of the object in the box"
 
 
@@ -143,7 +144,9 @@ class Study:
     def _chosen(self) -> StaticCalculation:
         lattice, of_box = self._sheet.lattice, 0.0
         if self._request.k_grid == "auto" and self._demand.periods is not None:
-            self._counts, of_box = self._box_ladder.choose()
+            self._counts = self._demand.fewest_momenta
+            if self._tries_box:
+                self._counts, of_box = self._box_ladder.choose()
         return self._run_on(self._grid_ladder.choose(of_box) if lattice.left_out else lattice.shape)
 
     def _run_on(self, shape: Shape) -> StaticCalculation:
@@ -167,7 +170,7 @@ class Study:
         with _unless_stopped(run):
             if request.chooses_grid:
                 self._add_errors_of_grid(run, shape)
-            if request.chooses_momenta and self._demand.periods is not None:
+            if request.chooses_momenta and self._demand.periods is not None and self._tries_box:
                 run.add_errors(self._box_ladder.errors(self._counts))
             if request.verify and not any(each.is_jump for each in run.findings):
                 trials.allowance = Allowance.of_check(run.seconds())
@@ -281,6 +284,16 @@ class Study:
         """The grid of the box's trials, which may be coarse since it hardly changes that error."""
         given = self._sheet.lattice.shape
         return self._first if self._request.chooses_grid else min(self._first, given, key=math.prod)
+
+    @cached_property
+    def _tries_box(self) -> bool:
+        """Whether chosen momenta get trials. A run that averages the box takes only brief ones."""
+        momenta = Momenta(self._demand.fewest_momenta)
+        if self._trials.seconds(Trial(self._box_grid, momenta, is_of_box=True)) < _BRIEF_SECONDS:
+            return True
+        # On a finer grid, exact traces are still less likely to take the place of the vectors.
+        sheet = self._sheet.on_grid(*self._box_grid)
+        return not self._problem.on(sheet, momenta, self._world).averages_box
 
     @cached_property
     def _trials(self) -> Trials:

@@ -7,7 +7,7 @@ but it is slower, and every rank holds the whole matrix.
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,9 +17,15 @@ from parqlb.model.drives.motion import refuse_motion
 from parqlb.model.sector import VALLEY_NAMES, Sector
 from parqlb.model.sheet import Sheet
 from parqlb.operators.backend import Backend, Operator, moved_to
-from parqlb.operators.hamiltonian import Bounds, Hamiltonian
+from parqlb.operators.hamiltonian import Bounds, Hamiltonian, cells_of
 from parqlb.operators.kernels.job import OVERLAP, WILSON
-from parqlb.operators.stencil import DEFAULT_ORDER, Stencil, require_order
+from parqlb.operators.stencil import (
+    DEFAULT_ORDER,
+    Stencil,
+    checked_k_max,
+    require_order,
+    require_wilson,
+)
 from parqlb.operators.vectors import PlainVector, own_sites, whole_block
 from parqlb.parallel.decomposition import Block
 
@@ -27,7 +33,14 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> csr_array:
+def hamiltonian(
+    sheet: Sheet,
+    valley: str = "K",
+    order: int = DEFAULT_ORDER,
+    *,
+    k_max: Any = 0.0,
+    wilson: float = Stencil.wilson,
+) -> csr_array:
     """One valley's Hamiltonian as a sparse matrix, for scipy or a kernel polynomial code.
 
     It is the operator that scheme "chebyshev" evolves with. At order 2p, with S the shift by one
@@ -51,6 +64,11 @@ def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> 
         "Kp" is K′.
     order : int, optional
         Even, from 4 to 16. That of the difference; with W, errors fall one power more slowly.
+    k_max : float or pair of float, optional
+        The wave numbers along x and y up to which the differences are fitted, in inverse lengths.
+    wilson : float, optional
+        The r that takes the place of 1.5 in W. A result whose grid was chosen has this and `k_max`
+        among its ``attributes``, which give that run's matrix unless its fields were filtered.
 
     Returns
     -------
@@ -77,7 +95,10 @@ def hamiltonian(sheet: Sheet, valley: str = "K", order: int = DEFAULT_ORDER) -> 
     signs = {name: sign for sign, name in VALLEY_NAMES.items()}
     if not isinstance(valley, str) or valley not in signs:
         raise InputError(f"must be K or Kp, not {valley!r:.60}", "valley")
-    whole = Hamiltonian(Sector(sheet, signs[valley]), Stencil(int(order)))
+    require_wilson(wilson, "wilson")
+    stencil = Stencil(int(order), checked_k_max(k_max, "k_max"), float(wilson))
+    stencil.require_band(cells_of(sheet.lattice))
+    whole = Hamiltonian(Sector(sheet, signs[valley]), stencil)
     return sheet.units.energy_scale * whole.on_block(whole_block(sheet.lattice.shape)).matrices()[0]
 
 

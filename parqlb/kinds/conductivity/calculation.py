@@ -144,6 +144,10 @@ class Conductivity(TraceCalculation):
     def is_like_its_pilot(self) -> bool:
         return self._asked_vectors >= self.setup.size
 
+    @property
+    def averages_box(self) -> bool:
+        return self._sampling.is_scattered
+
     def readings(self) -> Curves:
         plan, _ = self._plan, self._progress.traces.sums()
         is_paired = self.setup.noise_grid is not None and not self._is_exact

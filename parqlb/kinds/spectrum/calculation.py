@@ -113,7 +113,7 @@ class Spectrum(TraceCalculation):
         self._divide(is_gathered=False)
 
     def demand(self) -> Demand:
-        return pilots.demand(self.setup, self._ends(0), self._width, self._ky)
+        return pilots.demand(self.setup, self._asked, self._ends(0), self._ky, self.accuracy)
 
     def pilot_keys(self, is_of_box: bool) -> dict[str, Any]:
         return pilots.pilot_keys(self.setup, self._asked, is_of_box, self._has_range)

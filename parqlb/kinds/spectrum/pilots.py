@@ -10,8 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parqlb.accuracy.echo import echo_bound
 from parqlb.accuracy.readings import Curves
 from parqlb.accuracy.request import Demand
+from parqlb.accuracy.survey import provisional
+from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.kinds.spectrum.column import KyRange
 from parqlb.kinds.spectrum.probes import echo_length, even_probes, rough_probes
 from parqlb.kinds.static_setup import StaticSetup
@@ -26,9 +29,13 @@ _CHECKED_MAPS = 16
 # One vector may all but miss a state. The pilot of a chosen grid has a share of the run's vectors,
 # up to a number that misses none.
 _SHARE_OF_VECTORS, _MOST_VECTORS = 1 / 4, 16
+# Where a line holds many states, fewer vectors give it so many samples, and its error to an eighth.
+_SAMPLES_OF_A_LINE = 64
 # No curve need be more accurate than so many ripples of its series, even if it vanishes in a gap.
 _RIPPLES = 5
 _LEAST_ACCURACY = 1e-4  # some ten times the error of the series
+_BY_CHANCE = 2 / 3  # of the largest relative error: the least that any value is taken to have
+_UNHEARD = 0.02  # of the accuracy: a bound on the box's error that is not worth trials
 _TAIL = 2  # broadenings; further states are too faint for their errors to count
 
 
@@ -64,6 +71,10 @@ class LocalCurves(Curves):
     def differences(self, other: Curves) -> Arrays:
         """Give a map the largest difference of any probe, since each pilot has its own probes."""
         found = super().differences(other)
+        # Errors of opposite sign can cancel at one energy or point, but not at all of them.
+        for name in found.keys() - {"ldos_map"}:
+            share, _ = self.worst({name: found[name]})
+            found[name] = np.maximum(found[name], _BY_CHANCE * share * np.abs(self.values[name]))
         if "ldos_map" in found:
             found["ldos_map"] = found["ldos_map"].max(axis=1, keepdims=True)
         return found
@@ -80,19 +91,28 @@ class LocalCurves(Curves):
 
 
 def demand(
-    setup: StaticSetup, ends: tuple[float, float], broadening: float, ky: KyRange | None
+    setup: StaticSetup, asked: Asked, ends: tuple[float, float], ky: KyRange | None, accuracy: float
 ) -> Demand:
-    """Return what the energies between the `ends` need, in internal units."""
-    lattice, margin = setup.sheet.lattice, _TAIL * broadening
+    """Return what the energies between the `ends` need, in internal units. It is collective."""
+    lattice, broadening = setup.sheet.lattice, asked.broadening / setup.energy_scale
+    ends = ends[0] - _TAIL * broadening, ends[1] + _TAIL * broadening
+
+    def has_no_echo() -> bool:
+        is_local = bool(len(asked.points) or len(asked.map_energies))
+        return (
+            echo_bound(provisional(setup.sheet), ends, broadening, is_local) < _UNHEARD * accuracy
+        )
+
+    is_endless = lattice.ny > 1 and not setup.is_trial and setup.world.on_root(has_no_echo)
     # A column that is not integrated is endless along y, and no ladder may give it other k_y.
     along_y = lattice.ly if lattice.ny > 1 else 1 / ky.measure if ky else math.inf
     # A longer column in a field has more orbits, and so would need more k_y; it has no images.
     has_images = not (ky and setup.sheet.b)
     return Demand(
-        (ends[0] - margin, ends[1] + margin),
+        ends,
         math.sqrt(math.e) * broadening,  # a Gaussian's height over its steepest slope
         _LEAST_ACCURACY,
-        (lattice.lx, along_y),
+        None if is_endless else (lattice.lx, along_y),
         fewest_momenta=(1, max(2, math.ceil(2 / (broadening * along_y))) if ky else 1),
         local=("ldos", "ldos_map") * has_images,
         takes_single=True,
@@ -120,8 +140,7 @@ def pilot_keys(
         echo = echo_length(setup, asked.energies / scale, asked.broadening / scale)
         even = even_probes(setup, echo)
     elif asked.vectors:
-        wanted = math.ceil(_SHARE_OF_VECTORS * asked.vectors)
-        vectors = min(wanted, _MOST_VECTORS) if is_stated else 1
+        vectors = _vectors_of_pilot(setup, asked) if is_stated else 1
         if has_maps:
             even = even_probes(setup)
             rough = rough_probes(setup, np.abs(asked.map_energies).max() / scale)
@@ -136,6 +155,17 @@ def pilot_keys(
         "probes": Probes(len(even), len(rough), stand_for_dos, tuple(mapped)),
     }
     return keys | {"valley": "K"} if vectors and _has_twin_valleys(setup) else keys
+
+
+def _vectors_of_pilot(setup: StaticSetup, asked: Asked) -> int:
+    """Return how many vectors sample the states well enough to show their errors."""
+    low, high = np.divide(asked.energy_range, setup.energy_scale)
+    states = EnergyWindow(setup.sheet, setup.valleys[:1], (low, high)).states(low, high)
+    in_a_line = states * min(
+        1, math.sqrt(2 * math.pi) * asked.broadening / np.ptp(asked.energy_range)
+    )
+    most = min(_SHARE_OF_VECTORS * asked.vectors, _MOST_VECTORS)
+    return math.ceil(min(most, _SAMPLES_OF_A_LINE / max(in_a_line, 1)))
 
 
 def readings(
