@@ -49,7 +49,7 @@ def test_one_step_of_a_state_with_all_waves(name, shape, order):
 
 
 @pytest.mark.parametrize(
-    ("shape", "products"), [((53, 990), 2), ((690, 75), 3), ((101, 523), 4), ((149, 339), 6)]
+    ("shape", "products"), [((53, 590), 2), ((190, 75), 3), ((101, 523), 4), ((149, 339), 6)]
 )
 def test_several_products_in_a_pass_give_what_single_ones_do(monkeypatch, shape, products):
     sheet = sheets.sheet("magnetic", *shape)
@@ -63,6 +63,7 @@ def test_several_products_in_a_pass_give_what_single_ones_do(monkeypatch, shape,
         simulation.advance(30)
         return simulation.psi(), simulation.series()
 
+    monkeypatch.setattr(stencil, "_CACHED_LINES", 0)
     psi, series = run(products)
     monkeypatch.setattr(stencil, "_CACHED_LINES", 10**9)
     single_psi, single_series = run(1)

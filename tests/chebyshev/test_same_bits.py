@@ -51,7 +51,7 @@ def test_a_resume_on_two_ranks(small, tmp_path):
         ([*MAGNETIC, "lattice.nx=8", "lattice.ny=7", "output.observables=energy"], (4, 6)),
         ([*MAGNETIC, "lattice.nx=150", "lattice.ny=30", "run.time=2"], (2, 3)),  # overlapped
         ([*MAGNETIC, "lattice.nx=30", "lattice.ny=37", "run.time=2"], (6,)),  # thin blocks alone
-        ([*MAGNETIC, "lattice.nx=470", "lattice.ny=430", "run.time=0.3"], (2, 4)),  # in passes
+        ([*MAGNETIC, "lattice.nx=470", "lattice.ny=440", "run.time=0.3"], (2, 4)),  # in passes
     ],
 )
 def test_any_rank_count(small, tmp_path, changes, counts):

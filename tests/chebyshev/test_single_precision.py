@@ -27,7 +27,13 @@ def begun(sheet, products, **stencil):
 
 @pytest.mark.parametrize(
     ("shape", "stencil"),
-    [((37, 29), {}), ((2, 29), {}), ((3, 3), {}), ((19, 270), {"k_max": (2, 9), "wilson": 0.7})],
+    [
+        ((37, 29), {}),
+        ((2, 29), {}),
+        ((3, 3), {}),
+        pytest.param((70, 29), {}, marks=pytest.mark.slow),
+        ((19, 270), {"k_max": (2, 9), "wilson": 0.7}),
+    ],
 )
 @pytest.mark.parametrize("products", [12, 1200])
 def test_moments_and_filters_are_within_the_bound(shape, stencil, products):

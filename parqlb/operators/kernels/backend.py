@@ -30,6 +30,7 @@ from parqlb.operators.rounding import require_range
 from parqlb.operators.stencil import SINGLE, Stencil
 from parqlb.operators.vectors import ALL_ROWS
 from parqlb.parallel.decomposition import Block
+from parqlb.parallel.world import get_world
 
 _KERNEL = "parqlb.operators.kernels.products:run_products"
 _UNUSED = pack(np.zeros((2, 0))), pack(np.zeros((2, PROBES)))  # the weights and sums of a product
@@ -39,11 +40,12 @@ _THIN = 3 * LINE  # columns; on fewer, the ends of the rows cost more than their
 # The ends of a row cost as much as 27 columns in single precision. So up to this many columns, the
 # rows run along x if that side is longer by this factor, which the grids of a ladder agree on.
 _THIN_IN_SINGLE, _LONGER = 256, 1.5
-# Rows and columns. The few MB that a pass has in flight stay in the cache, and a strip in L1.
-_TILE_OF_A_PASS, _TALL_TILE, _WIDE_TILE = (16, 256), (96, 256), (32, 512)
-_CACHED_LINES = (
-    6250  # of one plane; on a block of up to so many, frames cost more than a pass saves
-)
+# The rows and columns of a tile. The few MB that a pass has in flight stay in the cache.
+_TALL_TILE, _WIDE_TILE = (96, 256), (32, 512)
+_ROWS_OF_A_PASS, _LINES_OF_A_PASS = 16, 32
+# Up to so many cache lines in a plane, a block stays in the L3 cache, and frames cost more than a
+# pass saves. That holds for two ranks; where more share the cache, passes begin sooner.
+_CACHED_LINES, _CROWDED = 16_000, 0.4
 _LAGS_PER_PRODUCT = 3  # in a block's side, for each in a pass; or else the frames would dominate
 
 
@@ -68,8 +70,8 @@ def stencil_bytes(hamiltonian: Hamiltonian, block: Block, fields: float, operato
 def products_in_a_pass(layout: Layout) -> int:
     """Return how many products share a pass over memory: a divisor of `MEASURE_EVERY`."""
     rows, columns = (layout.block.smallest(axis) for axis in layout.axes)
-    lines = columns / layout.line
-    most = min(rows / BAND, lines) // _LAGS_PER_PRODUCT if rows * lines > _CACHED_LINES else 1
+    lines, cached = columns / layout.line, _CACHED_LINES * (_CROWDED if get_world().size > 2 else 1)
+    most = min(rows / BAND, lines) // _LAGS_PER_PRODUCT if rows * lines > cached else 1
     return next(count for count in (MOST_PRODUCTS, 4, 3, 2, 1) if count <= max(most, 1))
 
 
@@ -97,8 +99,9 @@ class KernelOperator(Operator):
         rows, columns = layout.own_rows, layout.own_columns
         self._whole = whole = Region(rows.start, rows.stop, columns.start, columns.stop)
         self._together = products_in_a_pass(layout)
+        of_a_pass = _ROWS_OF_A_PASS, _LINES_OF_A_PASS * layout.line
         of_a_product = _TALL_TILE if columns.stop - columns.start <= _TALL_TILE[1] else _WIDE_TILE
-        self._tile = _TILE_OF_A_PASS if self._together > 1 else of_a_product
+        self._tile = of_a_pass if self._together > 1 else of_a_product
         self._is_alone = block.world.size == 1 and self._together == 1
         is_cut = block.grid[layout.axes[0]] > 1
         self._overlaps = (
