@@ -23,9 +23,7 @@ def compare() -> dict[str, Any]:
 
 
 def rows(result: dict[str, Any]) -> list[tuple[str, str]]:
-    text = (
-        "two ranks give {gain:.2f} times one ({one:.1f} s); two copies give {copies:.2f}"
-    )
+    text = "two ranks give {gain:.2f} times one ({one:.1f} s); two copies give {copies:.2f}"
     return [(kind, text.format(**found)) for kind, found in result.items()]
 
 

@@ -42,24 +42,24 @@ def _scale(values: np.ndarray, factor: float) -> None:
         values[i] *= factor
 
 
-def _copy_trial() -> Trial:
+def copy_trial(passes: int = 4) -> Trial:
     """Reads and writes 1 GiB in place; a site is 32 bytes each way."""
     values = np.ones(2**27)
 
     def trial() -> float:
-        for _ in range(4):
+        for _ in range(passes):
             _scale(values, -1.0)
-        return 4 * values.nbytes / 32
+        return passes * values.nbytes / 32
 
     return trial
 
 
-def _simulation(case: str, nx: int, ny: int, *overrides: str, comm: Any = None) -> Simulation:
+def simulation_of(case: str, nx: int, ny: int, *overrides: str, comm: Any = None) -> Simulation:
     path, of_case = deck_of(case, nx, ny)
     return read_deck(path, [*of_case, *overrides]).simulation(comm)
 
 
-def _stepping_trial(simulation: Simulation, updates: float = _UPDATES) -> Trial:
+def stepping_trial(simulation: Simulation, updates: float = _UPDATES) -> Trial:
     sites = math.prod(simulation.block.shape)
     steps = 32 * max(1, round(min(updates / sites, 2**15) / 32))
 
@@ -92,7 +92,7 @@ def _product_trial(case: str, nx: int, ny: int, comm: Any = None) -> Trial:
 
 
 def products(case: str, size: int) -> dict[str, float]:
-    unitary = _stepping_trial(_simulation(case, size, size))
+    unitary = stepping_trial(simulation_of(case, size, size))
     return rates_of({"unitary": unitary, "products": _product_trial(case, size, size)})
 
 
@@ -100,7 +100,7 @@ def column(size: int) -> dict[str, float]:
     """The ripple on a square and on one column, with the default observables."""
     shapes = {"square": (size, size), "column": (size, 1)}
     trials = {
-        name: _stepping_trial(_simulation("ripple", *shape)) for name, shape in shapes.items()
+        name: stepping_trial(simulation_of("ripple", *shape)) for name, shape in shapes.items()
     }
     half = {"square": (size // 2, size // 2), "column": (size, 1)}
     trials |= {f"{name}_products": _product_trial("ripple", *shape) for name, shape in half.items()}
@@ -134,29 +134,29 @@ def bump(target: float) -> dict[str, Any]:
 
 def kernel(case: str, size: int) -> dict[str, float]:
     """A case without observables, with the default ones, and with them at every other step."""
-    default = _simulation(case, size, size)
+    default = simulation_of(case, size, size)
     trials = {
-        "copy_limit": _copy_trial(),
-        "bare": _stepping_trial(_simulation(case, size, size, _NEVER)),
-        "default": _stepping_trial(default),
-        "every_2": _stepping_trial(_simulation(case, size, size, "output.sample_every=2")),
+        "copy_limit": copy_trial(),
+        "bare": stepping_trial(simulation_of(case, size, size, _NEVER)),
+        "default": stepping_trial(default),
+        "every_2": stepping_trial(simulation_of(case, size, size, "output.sample_every=2")),
     }
     return rates_of(trials) | {"sample_every": default.sample_every}
 
 
 def paper(case: str, size: int) -> dict[str, float]:
     """The paper's scheme, compiled and in plain numpy."""
-    simulation = _simulation(case, size, size)
+    simulation = simulation_of(case, size, size)
     plain, psi = PlainPaper(simulation.sheet, +1, simulation.dt), simulation.psi()[[0, 3]]
-    compiled = _stepping_trial(simulation, _UPDATES / 8)
-    rates = rates_of({"copy_limit": _copy_trial(), "default": compiled})
+    compiled = stepping_trial(simulation, _UPDATES / 8)
+    rates = rates_of({"copy_limit": copy_trial(), "default": compiled})
     # Apart from the copy limit, which reads low just after numpy has freed its gigabytes.
     beside_numpy = {"beside_numpy": compiled, "numpy": lambda: 2 * plain.advance(psi, 2)[0].size}
     return rates | rates_of(beside_numpy, rounds=3)
 
 
 def sizes(case: str, shapes: list[tuple[int, int]], rounds: int) -> list[float]:
-    trials = {str(shape): _stepping_trial(_simulation(case, *shape)) for shape in shapes}
+    trials = {str(shape): stepping_trial(simulation_of(case, *shape)) for shape in shapes}
     return list(rates_of(trials, rounds).values())
 
 
@@ -167,7 +167,7 @@ def scaling(case: str, size: int, of_products: bool = False) -> dict[str, float]
     def trial(nx: int, comm: World) -> Trial:
         if of_products:
             return _product_trial(case, nx, size, comm)
-        return _stepping_trial(_simulation(case, nx, size, comm=comm))
+        return stepping_trial(simulation_of(case, nx, size, comm=comm))
 
     own = trial(size, World())
 
