@@ -4,6 +4,7 @@ Their values are complex arrays of shape (components, rows, columns), and none o
 the number of ranks.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from types import EllipsisType
 from typing import NamedTuple, Protocol
@@ -107,12 +108,12 @@ def noise(
     return _QUARTER_TURNS[np.stack([bits >> 62 - 2 * k & 3 for k in range(components)]).astype(int)]
 
 
+@functools.lru_cache(maxsize=64)  # on a tiny grid it takes as long as all the phases
 def _seed(*numbers: int) -> np.ndarray:
     """Return a seed for `split_mix` that differs for each list of numbers."""
-    key = np.zeros(1, np.uint64)
-    for number in numbers:
-        key = split_mix(key, np.array([number % 2**64], np.uint64) + np.uint64(1))
-    return key
+    if not numbers:
+        return np.zeros(1, np.uint64)
+    return split_mix(_seed(*numbers[:-1]), np.array([(numbers[-1] + 1) % 2**64], np.uint64))
 
 
 class RandomBasis:
@@ -126,6 +127,8 @@ class RandomBasis:
         self._components, self._size = hamiltonian.components, hamiltonian.size
         self._shuffled: dict[int, int] = {}  # where the shuffled list is not 0, 1, 2, ...
         self._drawn = 0
+        # All vectors have the same phases. Those of one slab are kept, which on most grids is all.
+        self._phases: tuple[slice, np.ndarray] | None = None
 
     def vector(self, index: int, rows: slice) -> np.ndarray:
         """Return the vector of that number, on some rows of the block."""
@@ -133,7 +136,9 @@ class RandomBasis:
         n_x, n_y, n_component = np.unravel_index(self._wave(index), (nx, ny, count))
         along_x = np.exp(2j * np.pi / nx * (n_x * np.asarray(block.rows[rows], int) % nx))
         along_y = np.exp(2j * np.pi / ny * (n_y * np.asarray(block.columns) % ny))
-        values = noise(block, count, self._numbers, rows) * (along_x[:, None] * along_y)
+        if self._phases is None or self._phases[0] != rows:
+            self._phases = rows, noise(block, count, self._numbers, rows)
+        values = self._phases[1] * (along_x[:, None] * along_y)
         for k in range(1, count):
             values[k] *= np.exp(2j * np.pi / count * n_component * k).round(15)
         return values
@@ -185,11 +190,14 @@ class PointVector(NamedTuple):
     def write_to(self, vector: Vector, component: int) -> None:
         """Make it one component of a vector, and the other components zero."""
         block = vector.block
-        for rows in block.slabs():
-            own = block.rows[rows]
-            values = np.zeros((vector.components, len(own), len(block.columns)), complex)
-            offsets = self.rows - own.start, self.columns - block.columns.start
-            i, j = np.meshgrid(*offsets, indexing="ij")
-            here = (i >= 0) & (i < len(own)) & (j >= 0) & (j < len(block.columns))
-            np.add.at(values[component], (i[here], j[here]), self.values[here])
-            vector.write(rows, values)
+        vector.clear()
+        rows, columns = self.rows - block.rows.start, self.columns - block.columns.start
+        is_own = (columns >= 0) & (columns < len(block.columns))
+        # The rows lie side by side, unless a seam parts them or a short side repeats them.
+        own = sorted({row for row in rows.tolist() if 0 <= row < len(block.rows)})
+        for run in filter(len, np.split(own, 1 + np.flatnonzero(np.diff(own) > 1))):
+            values = np.zeros((vector.components, len(run), len(block.columns)), complex)
+            here = (run[0] <= rows) & (rows <= run[-1])
+            places = rows[here, None] - run[0], columns[is_own]
+            np.add.at(values[component], places, self.values[here][:, is_own])
+            vector.write(slice(run[0], run[-1] + 1), values)

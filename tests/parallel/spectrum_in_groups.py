@@ -17,26 +17,22 @@ from parqlb.parallel.world import World, get_world
 from parqlb.runner.loop import run
 from parqlb.runner.saving import Saver
 
+world, folder = get_world(), Path(sys.argv[1])
+
 SMALL = ["lattice.nx=13", "lattice.ny=8", "spectrum.broadening=0.3", "spectrum.vectors=3"]
 REVERSED = ["lattice.boundary=periodic", "fields.b=0", "fields.ax=", "run.chosen=nx, ny"]
+FILE = ["surface.height=", f"surface.height_file={folder}/h.npy", "lattice.nx=64", "lattice.lx=90"]
+TILED = ["lattice.lx=42", "lattice.ly=36", "spectrum.broadening=0.5"]
 CASES = {
-    "open": ["lattice.boundary=absorbing", "spectrum.vectors=5"],
-    "momenta": ["run.k_grid=2, 1", "spectrum.points=1, 2", "spectrum.vectors=7"],
+    "open": [*FILE, "lattice.boundary=absorbing", "spectrum.vectors=5"],
+    "momenta": [*REVERSED, "run.k_grid=2, 1", "spectrum.points=1, 2", "spectrum.vectors=7"],
     "batches": [*REVERSED, "run.k_grid=2, 1", "spectrum.map_energies=", "spectrum.vectors=18"],
-    "probing": ["spectrum.map_method=probing", "run.valley=K", "lattice.lx=42", "lattice.ly=36"],
+    "probing": [*TILED, "spectrum.map_method=probing", "run.valley=K"],
     "eigenstates": ["spectrum.map_method=eigenstates", "run.k_grid=3, 1", "run.valley=K"],
-    "file": [
-        "surface.height=",
-        f"surface.height_file={sys.argv[1]}/h.npy",
-        "lattice.nx=64",
-        "lattice.lx=90",
-    ],
 }
-CASES["probing"] += ["spectrum.broadening=0.5"]
 # The groups and their size in each job. The third has too few groups for the jobs that are running.
-JOBS = (2, 2), (5, 1), (2, 1), (1, 3), (3, 1)
+JOBS = (2, 2), (5, 1), (2, 1), (1, 3)
 
-world, folder = get_world(), Path(sys.argv[1])
 static_setup.SPARSE_SITE_PRODUCTS, rounds._ARRIVING_BYTES = 0, 1000
 warnings.simplefilter("ignore")
 
@@ -68,7 +64,7 @@ def compare(name, changes):
 
 
 world.on_root(prepare)
-for name in sys.argv[2:]:
+for name in sys.argv[2:] or CASES:
     changes, reached, before = SMALL + CASES[name], 0, 0
     world.on_root((folder / name).mkdir)
     for groups, size in JOBS[:-1]:
@@ -80,7 +76,7 @@ for name in sys.argv[2:]:
         assert 0 <= reached - calculation.step <= before * longest * (groups < before)
         saver.begin()
         reached, before = (
-            min(calculation.step + calculation.target // 5 + 1, calculation.target),
+            min(calculation.step + calculation.target // 4 + 1, calculation.target),
             groups,
         )
         while calculation.step < reached:

@@ -62,7 +62,8 @@ class Spectrum(TraceCalculation):
     """
 
     kind = "spectrum"
-    large_names = *maps.NAMES, "ldos_moments", "ldos", "ldos_error"
+    large_names = maps.NAMES
+    kept_on_root = *MomentSums.NAMES, "ldos", "ldos_error", "measured_ldos_error", "landau_guess"
 
     def __init__(
         self,
@@ -366,6 +367,8 @@ class Spectrum(TraceCalculation):
         plan, node = self._plan(self.division), fullest_node(self.world)
         sizes = is_gathered, neighbours_in(node, is_gathered)
         self.memory = plan.memory(is_gathered)
+        if self.setup.is_trial and self.memory <= node.room:
+            return  # its remedies would only survey the sheet once more
         remedies = plan.remedies(self._rough_radius, key, *sizes)
         self.size_key = most_excessive(remedies)[0].key
         require_memory(node, plan.memory(*sizes), remedies)

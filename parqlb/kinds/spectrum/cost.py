@@ -14,8 +14,8 @@ from parqlb.parallel.groups import MOST_OVERHEAD, Division, divide, overhead
 # Measured: the seconds of a recurrence beside its products, once and for each site; and the share
 # of a product that each filter adds.
 _RECURRENCE, _RECURRENCE_SITE, _FILTER = 2e-4, 1e-7, 0.15
-# Likewise those of a kernel's operator at one more momentum, once the first has been set up.
-_OPERATOR, _OPERATOR_SITE = 2e-3, 1e-6
+# Likewise those of moving a kernel's operator to another momentum.
+_MOVE, _MOVE_SITE = 5e-4, 5e-8
 # With several momenta, sparse matrices are worth building only if all the work takes so long.
 _SPARSE_SECONDS = 0.5
 # These two are choices. The vectors of a batch share an operator, but show no DOS until all are
@@ -121,13 +121,16 @@ class Cost:
 
     def _set_up(self, division: Division) -> float:
         """Return the seconds in which all groups build their operators, if each were one rank."""
-        count = self._operators(division)
-        if math.isinf(self.products) and not self._is_sparse:
-            return count * (_OPERATOR + _OPERATOR_SITE * self._sites)
-        return count * seconds_of_operator(self._sites, self._is_sparse)
+        needed = built = self._operators(division)
+        if not self._is_sparse:  # a group builds each valley's tables once, and then moves them
+            built = min(
+                needed, division.groups * max(each.valleys for each in self.schedule.stages)
+            )
+        of_moves = (needed - built) * (_MOVE + _MOVE_SITE * self._sites)
+        return built * seconds_of_operator(self._sites, self._is_sparse) + of_moves
 
     def _operators(self, division: Division) -> float:
-        """Return how often an operator is built, by all groups together."""
+        """Return how often a group turns to an operator that it lacks, added over the groups."""
         schedule, groups = self.schedule, division.groups
         steps = steps_at_once(division.block(schedule.setup.block.shape))
         batches = math.ceil(self.vectors / self.batch(groups))

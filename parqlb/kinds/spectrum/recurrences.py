@@ -38,7 +38,8 @@ class Recurrences:
         #: The height of each map's Gaussian.
         self.peak = gaussian(np.zeros(()), asked.broadening).item()
         self._asked, self._method, self._seed = asked, method, seed
-        self._filters = [self._filter_weights(centre, terms) for centre in scaling.centres]
+        filters = {centre: self._filter_weights(centre, terms) for centre in set(scaling.centres)}
+        self._filters = [filters[centre] for centre in scaling.centres]
         self._point = lru_cache(_KEPT_POINTS)(self._interpolation)
         self._basis = lru_cache(len(setup.valleys))(self._random_basis)
 

@@ -19,6 +19,8 @@ class MomentSums:
     A vector or a point counts once its last momentum is done. Their weights add up to `measure`.
     """
 
+    NAMES = "moments", "ldos_moments", "open_moments", "open_ldos_moments"
+
     def __init__(self, schedule: Schedule, cell: float, measure: float) -> None:
         setup, valleys = schedule.setup, len(schedule.setup.valleys)
         count = schedule.moments if setup.world.is_root else 0
