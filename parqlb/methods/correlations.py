@@ -23,7 +23,7 @@ BATCH = 48  # terms in a step; enough for BLAS to run well, and a multiple of th
 #: The terms in a span that is compressed. Half or twice as many take a fifth or a twentieth longer.
 SPAN = 4 * BATCH
 #: The type of the vectors, and the share of the largest singular value that round-off hides.
-NUMBERS = {DOUBLE: (np.complex128, 1e-14), SINGLE: (np.complex64, 3e-8)}
+NUMBERS = {DOUBLE: (np.complex128, 1e-14), SINGLE: (np.complex64, 1e-7)}
 _TILE = 4096  # real numbers of each vector in one product, whose result then stays in the cache
 NEUTRAL, FILTER, PLUS, MINUS = range(4)  # what a recurrence is for
 

@@ -151,10 +151,15 @@ def test_on_a_chosen_grid_each_valley_is_a_further_sample_of_the_other(monkeypat
     assert hall[0] > 1e-3 and hall[1] < 1e-12
 
 
-def test_single_precision_stays_within_the_error_of_the_series():
-    keys = {"broadening": 0.1, "energy_range": (-0.3, 0.6), "vectors": 2, "valley": "K"}
+def test_the_errors_count_the_rounding_of_single_precision(monkeypatch):
+    """A whole basis has no noise, and the error of the series is the same in both precisions."""
+    monkeypatch.setattr(plan, "_LARGEST_DENSE", 0)
+    monkeypatch.setattr("parqlb.kinds.conductivity.curves._TRUNCATION", 0)
+    keys = {"broadening": 0.1, "energy_range": (0.1, 0.6), "vectors": 99, "valley": "K"}
     double, single = (
-        parqlb.conductivity(strained(7, 6), precision=each, **keys) for each in ("double", "single")
+        parqlb.conductivity(strained(2, 3), precision=each, **keys) for each in ("double", "single")
     )
     for name in SIGMAS:
-        assert 1e-10 < np.abs(getattr(single, name) - getattr(double, name)).max() < 1e-5
+        misses = np.abs(getattr(single, name) - getattr(double, name))
+        assert misses.max() > 1e-10 and np.all(misses < getattr(single, f"{name}_error"))
+        assert getattr(single, f"{name}_error").max() < 1e-4

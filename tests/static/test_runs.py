@@ -100,7 +100,8 @@ def test_a_conductivity_stops_within_a_vector_and_goes_on_as_it_began(decks, ref
     first = python("-c", code, script, "SIGUSR1", 4, *arguments, ranks=2, status=75).stdout
     assert "in 3 blocks" in first and np.isnan(open_run(tmp_path).results.sigma_xy).all()
     second = python("-c", code, script, "SIGUSR1", 101, *arguments, ranks=2, status=75).stdout
-    assert "resuming from step 4" in second
+    stopped_at = re.search(r"stopped by SIGUSR1 at step (\d+)", first)[1]
+    assert f"resuming from step {stopped_at}\n" in second
     assert int(re.search(r"resuming from step (\d+)", command(*arguments).stdout)[1]) > 4
     assert_same_results(tmp_path, reference("conductivity"))
 

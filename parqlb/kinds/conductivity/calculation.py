@@ -18,7 +18,13 @@ from parqlb.diagnostics.memory import most_excessive, require_memory
 from parqlb.errors import InputError
 from parqlb.findings import Finding
 from parqlb.kinds.conductivity import VECTORS
-from parqlb.kinds.conductivity.curves import MEASURED, THERMAL_REACH, THERMAL_TAIL, GroupCurves
+from parqlb.kinds.conductivity.curves import (
+    MEASURED,
+    RHOS,
+    THERMAL_REACH,
+    THERMAL_TAIL,
+    GroupCurves,
+)
 from parqlb.kinds.conductivity.density import foreseen_miss, not_reached, require_density
 from parqlb.kinds.conductivity.function import conductivity
 from parqlb.kinds.conductivity.layout import Layout, node_of, within
@@ -49,6 +55,8 @@ from parqlb.methods.correlations import BATCH, SPAN
 from parqlb.methods.kubo import flight_time
 from parqlb.methods.moments import POINTS_PER_BROADENING, energy_grid
 from parqlb.model.momenta import Momenta
+from parqlb.operators.rounding import ENERGY_SHIFT
+from parqlb.operators.stencil import SINGLE
 from parqlb.operators.vectors import whole_block
 from parqlb.parallel.groups import Division
 from parqlb.parallel.memory import fullest_node
@@ -60,6 +68,12 @@ from parqlb.storage.results import BlockDataset
 
 __all__ = ["Conductivity", "conductivity"]  # as the kind's entry names them
 
+# The arrays in a run's files that grow with it, those of earlier releases among them.
+_ON_ROOT = (
+    *(start + name for start in ("", "open_", "last_") for name in ("moments", "curves")),
+    *(name + end for name in (*MEASURED, *RHOS) for end in ("", "_error", "_systematic")),
+    *("overlaps", "systematic_error"),
+)
 _ALONE = Division(1, 1, 1)
 _ALL = 2**62  # vectors, which are a whole basis on any grid
 # A run that chooses takes exact traces in place of random vectors if they take at most so many
@@ -76,6 +90,7 @@ class Conductivity(TraceCalculation):
 
     kind = "conductivity"
     large_names = ("moments",)
+    kept_on_root = _ON_ROOT
 
     def __init__(
         self,
@@ -335,6 +350,9 @@ class Conductivity(TraceCalculation):
         energies = self.setup.energy_scale * traces.energies
         sums = traces.sums()
         stored = GroupCurves(energies, sums.curves, sums.in_group[: len(sums.curves)], *numbers)
+        if self.setup.stencil.precision == SINGLE and not plan.diagonalises:
+            shift = ENERGY_SHIFT * self.setup.energy_scale * plan.radius
+            stored = replace(stored, level_shift=np.array(shift))
         if not self.measured_errors:
             return stored
         levels = read_temperatures(self._thermal)

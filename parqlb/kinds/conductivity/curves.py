@@ -7,14 +7,14 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from parqlb.methods.kubo import HALL, SHEAR, STATES, XX, YY
-from parqlb.methods.moments import Arrays, sampling_factor, student
+from parqlb.methods.kubo import DOS, HALL, SHEAR, STATES, XX, YY
+from parqlb.methods.moments import POINTS_PER_BROADENING, Arrays, sampling_factor, student
 
 SIGMAS = "sigma_xx", "sigma_xy", "sigma_yy"  # each has an axis of valleys, and so has its error
 #: The quantities whose errors from the grid and from the box are measured, in this order.
 MEASURED = *SIGMAS, "density"
 VALLEY_HALL = "sigma_valley_hall"  # σ_xy of K less that of K′
-_RHOS = {"rho_xx": (0, 0), "rho_xy": (0, 1), "rho_yy": (1, 1), "rho_yx": (1, 0)}
+RHOS = {"rho_xx": (0, 0), "rho_xy": (0, 1), "rho_yy": (1, 1), "rho_yx": (1, 0)}
 #: In k_B T: the Fermi function's slope has all but 1e-5 of its weight within the first, which is
 #: how far it is followed, and 98% within the second.
 THERMAL_TAIL, THERMAL_REACH = 12.0, 4.6
@@ -41,6 +41,8 @@ class GroupCurves:
     #: as (temperature, valley, quantity, place); and the rising k_B T of those temperatures.
     systematic_error: np.ndarray | None = None
     systematic_thermal_energy: np.ndarray | None = None
+    #: One number, in single precision: the most by which rounding has shifted a level.
+    level_shift: np.ndarray | None = None
 
     @classmethod
     def among(cls, datasets: Mapping[str, np.ndarray]) -> "GroupCurves":
@@ -80,8 +82,16 @@ class GroupCurves:
 
     @property
     def least_error(self) -> float:
-        """The error of a conductivity that comes from cutting off the series."""
-        return _TRUNCATION * (1 + float(self.drude))
+        """The error of a conductivity that comes from cutting off the series, and from rounding.
+
+        Within one broadening, a curve changes by no more than the largest σ, or e²/h.
+        """
+        of_series = _TRUNCATION * (1 + float(self.drude))
+        if self.level_shift is None or not self.vectors:
+            return of_series
+        broadening = POINTS_PER_BROADENING * (self.curve_energy[1] - self.curve_energy[0])
+        largest = max(1.0, np.abs(self.samples[0, :, :STATES]).max())
+        return of_series + float(self.level_shift / broadening * largest)
 
     @cached_property
     def samples(self) -> np.ndarray:
@@ -153,7 +163,10 @@ class GroupCurves:
             error = np.hypot(self.error(difference), floor) + bias["sigma_xy"]
             found |= {VALLEY_HALL: difference[0], f"{VALLEY_HALL}_error": error}
         density = samples[:, :, STATES].sum(axis=1) / self.area
-        found |= {"density": density[0], "density_error": self.error(density) + bias["density"]}
+        error = self.error(density) + bias["density"]
+        if self.level_shift is not None:
+            error += self.level_shift * self.samples[0, :, DOS].sum(axis=0).max() / self.area
+        found |= {"density": density[0], "density_error": error}
         found |= self._resistivities(samples, *(bias[name] for name in SIGMAS))
         # σ_yx is twice the symmetric part less σ_xy. That part is half the difference between the
         # longitudinal σ along the two diagonals, whose errors are taken as those along the axes.
@@ -171,7 +184,7 @@ class GroupCurves:
             # δρ = −ρ δσ ρ carries the errors of σ over to the inverse, as long as they are small.
             sizes, of_sigma = np.abs(rho[:, :, 0]), np.array([[xx, xy], [xy, yy]])
             of_bias = np.einsum("ia...,ab...,bj...->ij...", sizes, of_sigma, sizes)
-            for name, (row, column) in _RHOS.items():
+            for name, (row, column) in RHOS.items():
                 size, each = np.hypot(*sizes[row]), rho[row, column]
                 of_series, share = 2 * self.least_error * size**2, np.hypot(*of_bias[row]) / size
                 error = np.hypot(self.error(each), of_series) + of_bias[row, column] / (1 - share)
