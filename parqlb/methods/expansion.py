@@ -10,30 +10,31 @@ from collections.abc import Callable
 
 import numpy as np
 
-_ROUND_OFF = 2e-17  # the smallest coefficient that is kept: a tenth of the spacing of doubles at 1
+ROUND_OFF = 2e-17  # the smallest coefficient that is kept: a tenth of the spacing of doubles at 1
 # A looser limit is chosen where series are many and short, as their tails are most of their cost.
 _SMALLEST_OF_MANY = 5e-16
 FLATNESS = 10  # the error of an economised series grows like this power of x; chosen, and even
 
 
-def terms_for(phase: float) -> int:
-    """Return the order n beyond which the Bessel function J_n(phase) is round-off.
+def terms_for(phase: float, smallest: float = ROUND_OFF) -> int:
+    """Return the order n beyond which the Bessel function J_n(phase) is below `smallest`.
 
     Past n = phase it falls like Airy's Ai(z), with z = (2/phase)^(1/3) (n − phase). The factor 11.4
-    makes z = 14.4, where Ai is about 2e-17.
+    makes z = 14.4, where Ai is about 2e-17. Its logarithm goes as z^(3/2).
     """
-    return math.ceil(phase + 11.4 * phase ** (1 / 3)) + 3
+    factor = 11.4 * (math.log(smallest) / math.log(ROUND_OFF)) ** (2 / 3)
+    return math.ceil(phase + factor * phase ** (1 / 3)) + 3
 
 
 @functools.lru_cache(maxsize=8)
-def exponential(phase: float, smallest: float = _ROUND_OFF) -> np.ndarray:
+def exponential(phase: float, smallest: float = ROUND_OFF) -> np.ndarray:
     """Return the a_n of exp(−i phase x) = Σ a_n T_n(x), which are (2 − δ_n0) (−i)^n J_n(phase).
 
     Every series repeats their errors, so that the norm would drift with them. Miller's recurrence
     in extended precision gives each to its last bit.
     """
     count = terms_for(phase) + 6
-    ratio, values = 2 / np.longdouble(max(phase, _ROUND_OFF)), np.zeros(count + 1, np.longdouble)
+    ratio, values = 2 / np.longdouble(max(phase, ROUND_OFF)), np.zeros(count + 1, np.longdouble)
     # J_(n−1) = (2n/phase) J_n − J_(n+1) is stable downwards, and forgets its arbitrary seed.
     above, here = np.longdouble(0), np.longdouble(1e-100)
     for n in range(count, 0, -1):
@@ -66,6 +67,19 @@ def expand(function: Callable[[np.ndarray], np.ndarray], terms: int) -> np.ndarr
     weights = np.fft.rfft(function(np.cos(np.pi * np.arange(2 * terms) / terms))).real / terms
     weights[0] /= 2
     return weights[:terms]
+
+
+def exponentials(phases: np.ndarray, terms: int) -> np.ndarray:
+    """Return the first a_n of `exponential`, with a row for each of many phases of either sign.
+
+    They are good to about 1e-16 times the root of the phase, so they suit states that are not
+    advanced further.
+    """
+    nodes = terms_for(np.abs(phases).max()) + terms  # with fewer, higher terms would fold back
+    angles = np.outer(phases, np.cos(2 * np.pi * np.arange(nodes) / nodes))
+    weights = np.fft.fft(np.exp(-1j * angles))[:, :terms] * (2 / nodes)
+    weights[:, 0] /= 2
+    return weights
 
 
 def in_time(moments: np.ndarray, phase: float, steps: range) -> np.ndarray:

@@ -64,6 +64,7 @@ class Samples(NamedTuple):
     edges −x, +x, −y, +y took before each sample and, in the last row, after the last sample.
     `short_waves` (n, 2) is ⟨W⟩ and ⟨W²⟩ of the stencil's Wilson term, if the scheme has one.
     `time_error` (n,) is what the steps of a sheet that moves have added to Ψ; rank 0 has it all.
+    `integrals` (n, ...) are those of states/integrals.py, if the scheme took them on its way.
     """
 
     norm: np.ndarray
@@ -72,6 +73,7 @@ class Samples(NamedTuple):
     absorbed: np.ndarray
     short_waves: np.ndarray | None = None
     time_error: np.ndarray | None = None
+    integrals: np.ndarray | None = None
 
 
 class Propagator(ABC):
@@ -169,15 +171,18 @@ class Propagator(ABC):
 class Pace(NamedTuple):
     """The steps of `dt` at which a `ContinuousPropagator` moves its stored state: its anchors.
 
-    There is one at each multiple of `period`, and one every `span` steps from there.
+    There is one at each multiple of `period`, and one every `span` steps from there. The state
+    moves to an anchor `lead` steps before the run gets there.
     """
 
     dt: float
     span: int
     period: int
+    lead: int = 0
 
     def anchors_around(self, step: int) -> tuple[int, int]:
-        """Return the last anchor at or before `step`, and the next one."""
+        """Return the anchor whose state is stored at this step, and the next one."""
+        step += self.lead
         base = step - step % self.period
         anchor = step - (step - base) % self.span
         return anchor, min(anchor + self.span, base + self.period)
@@ -186,7 +191,7 @@ class Pace(NamedTuple):
 class ContinuousPropagator(Propagator):
     """A propagator that is exact in time, so that it can stop between its steps.
 
-    Its steps only count the samples. The field that it advances holds the state at the last anchor
+    Its steps only count the samples. The field that it advances holds the state at an anchor
     of its `Pace`. All its methods but `set_pace` are collective.
     """
 

@@ -1,22 +1,25 @@
 """The densities of probability, current, energy and momentum of a spinor.
 
 `Densities` defines them. The spin connection adds nothing to their real parts, and the energy holds
-any further on-site term. Π is a difference along the links' phases, of fourth order or of the run's
-own order if that is higher.
+any further on-site term. Π is a difference along the links' phases, of fourth order or with the
+taps of the run's own stencil.
 """
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from parqlb.arguments import require_type
 from parqlb.errors import InputError
-from parqlb.model.fields import ZERO, Tensor, is_zero
+from parqlb.model.fields import ZERO, Tensor, is_zero, plus, times
+from parqlb.model.on_site import LocalTerm
 from parqlb.model.sector import COMPONENTS, Sector
 from parqlb.model.sheet import Sheet
-from parqlb.operators.stencil import taps
+from parqlb.model.sheet_keys import SHAPE
+from parqlb.operators.stencil import Stencil
 
 REACH = 2  # sites on each side of a difference of fourth order
 
@@ -116,44 +119,15 @@ def densities_of_patch(
     padded: np.ndarray,
     rows: range,
     columns: range,
-    start: Sheet | None = None,
+    stencil: Stencil | None = None,
 ) -> Densities:
     """Return the densities of one valley on the global `rows` and `columns`.
 
     `padded` is its 2-spinor there, with as many more sites on each side as the difference reaches.
-    `start` is the sheet at t = 0, if it has moved since. The links are then those of the start, as
-    in the run itself, and what 𝒜 has gained acts on the site.
+    Without a `stencil`, the difference is Taylor's of that reach.
     """
-    x, y = sheet.lattice.x(rows), sheet.lattice.y(columns)
-    reach = (padded.shape[1] - len(rows)) // 2
-    spinor = padded[:, reach:-reach, reach:-reach]
-    up, down = bra = spinor.conj()
-    weights = (bra * spinor).real
-    probability = weights[0] + weights[1]
-    sector = Sector(sheet, valley)
-    vxx, vxy, vyy = velocity = sheet.velocity(x, y)
-
-    # The integrand of Debus et al., eqs. (7) and (8), with all the on-site terms.
-    local = sector.local(x, y)
-    energy = local.mass * (weights[0] - weights[1])
-    energy += local.energy * probability
-    if not all(map(is_zero, local.lower)):
-        energy += 2 * (down * (local.lower[0] + 1j * local.lower[1]) * spinor[0]).real
-    momentum = np.empty((2, *probability.shape))
-    gained = [ZERO, ZERO]
-    if start is not None and start is not sheet:
-        now, then = (each.vector_potential(x, y, valley) for each in (sheet, start))
-        gained = list(map(np.subtract, now, then))
-    for axis, alpha in enumerate(sector.complex_velocities(velocity)):
-        moved = _kinetic_momentum(start or sheet, valley, padded, axis, rows, columns)
-        moved = moved if is_zero(gained[axis]) else moved - gained[axis] * spinor
-        energy += (up * alpha.conj() * moved[1] + down * alpha * moved[0]).real
-        momentum[axis] = (bra * moved).real.sum(axis=0)
-    if sheet.kind == "curved":
-        px, py = momentum
-        momentum = np.stack([vxx * px + vxy * py, vxy * px + vyy * py])
-    current = current_density(sector, spinor, velocity)
-    return Densities(probability, current, energy * sheet.units.energy_scale, momentum)
+    stencil = stencil or Stencil(padded.shape[1] - len(rows))
+    return PatchFields(sheet, valley, rows, columns, stencil).densities(padded)
 
 
 def current_density(sector: Sector, spinor: np.ndarray, velocity: Tensor) -> np.ndarray:
@@ -163,34 +137,114 @@ def current_density(sector: Sector, spinor: np.ndarray, velocity: Tensor) -> np.
     return np.stack(current) / sector.sheet.units.time_scale
 
 
-def _kinetic_momentum(
-    sheet: Sheet, valley: int, padded: np.ndarray, axis: int, rows: range, columns: range
+def link_phases(
+    sheet: Sheet, valley: int, axis: int, rows: np.ndarray, columns: np.ndarray, order: int
 ) -> np.ndarray:
-    """Return Π Ψ along one axis, on the patch's own sites."""
-    lattice, reach = sheet.lattice, (padded.shape[1] - len(rows)) // 2
-    own, points = slice(reach, -reach), 2 if reach == REACH else 5  # Gauss's, on a link
-    if axis == 1 and lattice.ny == 1:
-        potential = sheet.vector_potential(lattice.x(rows), lattice.y(columns), valley)
-        return -potential[1] * padded[:, own, own]
-    # In `line` and `links` the axis of the difference comes last.
-    along = (rows, columns)[axis]
-    starts = np.arange(along.start - reach, along.stop + reach - 1)
-    if axis == 0:
-        spacing, y, line = lattice.dx, lattice.y(columns), padded[:, :, own].swapaxes(1, 2)
-        across_seam = (starts[:, None] + 1) % lattice.nx == 0
-        angles = sheet.link_phase(0, lattice.x(starts), y, spacing, valley, points)
-        angles = (angles + across_seam * sheet.seam_phase(y)).T
-    else:
-        spacing, line = lattice.dy, padded[:, own]
-        angles = sheet.link_phase(1, lattice.x(rows), lattice.y(starts), spacing, valley, points)
-    links = np.broadcast_to(np.exp(1j * angles), (line.shape[1], len(starts)))
-    # Each neighbour is carried to the site, one link at a time.
-    ahead, behind, result = line, line, np.zeros((), complex)
-    for m, tap in enumerate(taps(2 * reach)[1], 1):
-        ahead = links[:, : ahead.shape[-1] - 1].conj() * ahead[..., 1:]
-        behind = links[:, m - 1 :] * behind[..., :-1]
-        result = result + tap * (
-            ahead[..., reach:][..., : len(along)] - behind[..., reach - m : -reach]
-        )
-    result = result * (-1j / spacing)
-    return result.swapaxes(1, 2) if axis == 0 else result
+    """Return ∫𝒜·dl from each grid point to the next, as a difference of this order takes it."""
+    lattice, points = sheet.lattice, 2 if order == 2 * REACH else 5  # Gauss's, on a link
+    x, y, cell = lattice.x(rows), lattice.y(columns), (lattice.dx, lattice.dy)[axis]
+    phase = sheet.link_phase(axis, x, y, cell, valley, points)
+    if axis == 1:
+        return phase
+    return plus(phase, times(sheet.seam_phase(y), (rows[:, None] + 1) % lattice.nx == 0))
+
+
+class PatchFields:
+    """The fields in one valley's densities, on some global rows and columns.
+
+    Each is evaluated once, when it is first needed. `start` is the sheet at t = 0, if it has moved
+    since. The links are then those of the start, as in the run itself.
+    """
+
+    def __init__(
+        self,
+        sheet: Sheet,
+        valley: int,
+        rows: range,
+        columns: range,
+        stencil: Stencil,
+        start: Sheet | None = None,
+    ) -> None:
+        self.sheet, self._start, self.sector = sheet, start or sheet, Sector(sheet, valley)
+        self._lines, self._stencil = (rows, columns), stencil
+        self.sites = sheet.lattice.x(rows), sheet.lattice.y(columns)
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        """The factor (det g)^(1/4), whose square is the area of the sheet per area of the box."""
+        return self.sheet.amplitude_weight(*self.sites)
+
+    @cached_property
+    def velocity(self) -> Tensor:
+        return self.sheet.velocity(*self.sites)
+
+    @cached_property
+    def local(self) -> LocalTerm:
+        return self.sector.local(*self.sites)
+
+    @cached_property
+    def shift(self) -> tuple[np.ndarray, np.ndarray]:
+        """The part of Π that acts on the grid point itself.
+
+        It is minus what 𝒜 has gained since the start. With ny = 1, it is all of Π_y.
+        """
+        now, then, valley = self.sheet, self._start, self.sector.valley
+        shift = [ZERO, ZERO]
+        if now is not then:
+            if not then.surface_moves:  # the part of the strain cancels, and is the slowest
+                now, then = (each.with_fields(**dict.fromkeys(SHAPE)) for each in (now, then))
+            potentials = (each.vector_potential(*self.sites, valley) for each in (then, now))
+            shift = list(map(np.subtract, *potentials))
+        if now.lattice.ny == 1:
+            shift[1] = -self.sheet.vector_potential(*self.sites, valley)[1]
+        return shift[0], shift[1]
+
+    def densities(self, padded: np.ndarray) -> Densities:
+        """Return the densities of a 2-spinor that has as many ghosts as the difference reaches."""
+        own = slice(reach := self._stencil.order // 2, -reach)
+        spinor, sheet, local = padded[:, own, own], self.sheet, self.local
+        up, down = bra = spinor.conj()
+        weights = (bra * spinor).real
+        probability = weights[0] + weights[1]
+
+        # The integrand of Debus et al., eqs. (7) and (8), with all the on-site terms.
+        energy = local.mass * (weights[0] - weights[1])
+        energy += local.energy * probability
+        if not all(map(is_zero, local.lower)):
+            energy += 2 * (down * (local.lower[0] + 1j * local.lower[1]) * spinor[0]).real
+        momentum = np.empty((2, *probability.shape))
+        for axis, alpha in enumerate(self.sector.complex_velocities(self.velocity)):
+            moved = self._difference(padded, axis) if axis == 0 or sheet.lattice.ny > 1 else 0
+            moved = moved + self.shift[axis] * spinor
+            energy += (up * alpha.conj() * moved[1] + down * alpha * moved[0]).real
+            momentum[axis] = (bra * moved).real.sum(axis=0)
+        if sheet.kind == "curved":
+            (vxx, vxy, vyy), (px, py) = self.velocity, momentum
+            momentum = np.stack([vxx * px + vxy * py, vxy * px + vyy * py])
+        current = current_density(self.sector, spinor, self.velocity)
+        return Densities(probability, current, energy * sheet.units.energy_scale, momentum)
+
+    @cached_property
+    def _gauges(self) -> list[np.ndarray]:
+        """For each axis, e^(−iΦ) on the patch and its ghosts, where Φ is the sum of the links."""
+        order, gauges = self._stencil.order, []
+        for axis in range(1 + (self.sheet.lattice.ny > 1)):
+            sites, along = list(map(np.asarray, self._lines)), self._lines[axis]
+            sites[axis] = np.arange(along.start - order // 2 - 1, along.stop + order // 2 - 1)
+            angles = link_phases(self._start, self.sector.valley, axis, sites[0], sites[1], order)
+            gauges.append(np.cumprod(np.exp(-1j * angles) + 0 * np.ix_(*sites)[axis], axis))
+        return gauges
+
+    def _difference(self, padded: np.ndarray, axis: int) -> np.ndarray:
+        """Return −i times the central difference along the links of an axis, on the patch."""
+        reach, count = self._stencil.order // 2, len(self._lines[axis])
+        cell, gauge = (self.sheet.lattice.dx, self.sheet.lattice.dy)[axis], self._gauges[axis]
+
+        def shifted(values: np.ndarray, m: int) -> np.ndarray:
+            part = slice(reach + m, reach + m + count)
+            return values[..., part] if axis else values[..., part, :]
+
+        line = gauge * (padded[:, reach:-reach] if axis else padded[:, :, reach:-reach])
+        taps = enumerate(self._stencil.taps(axis, cell).momentum, 1)
+        difference = sum(tap * (shifted(line, m) - shifted(line, -m)) for m, tap in taps)
+        return np.asarray(shifted(gauge, 0).conj() * (-1j / cell) * difference)

@@ -267,6 +267,11 @@ NUMBERS_IN_A_SAMPLE = {
 }
 
 
+def is_built_in(observable: Observable) -> bool:
+    """Tell whether an observable is one that a deck can name, and not a user's variant of it."""
+    return type(observable) is _BUILT_IN.get(observable.name) and not vars(observable)
+
+
 def as_observables(given: Iterable[Observable | str] | Observable | str | None) -> list[Observable]:
     """Return the observables in a list of them and of names, or in one text as a deck has it."""
     if isinstance(given, str):

@@ -16,6 +16,7 @@ from parqlb.model.sheet import Sheet
 
 SHORT_WAVES = "short_waves"
 _ERROR_SO_FAR = "error_so_far"  # the two integrals behind it, and the most short waves
+_INTEGRALS = "compiled integrals"
 _SLOT = {+1: 0, -1: 1}  # of a valley in the series
 _ABSORBED_SO_FAR = "absorbed_so_far"  # runs ahead of the series between two samples
 
@@ -67,17 +68,23 @@ class Recorder:
             shares[SHORT_WAVES] = np.sum(measured, axis=0)
         if measured := [seen.time_error for seen in samples if seen.time_error is not None]:
             shares[TIME_ERROR] = np.max(measured, axis=0)  # each is relative to its valley
+        if count and self._setup.recording.compiled:
+            found = [v.integrals(seen) for v, seen in zip(self._valleys, samples, strict=True)]
+            shares[_INTEGRALS] = np.zeros((count, 2, found[0].shape[1]))
+            for valley, integrals in zip(self._valleys, found, strict=True):
+                shares[_INTEGRALS][:, _SLOT[valley.sign]] = integrals
         if count:
             for name, share in shares.items():
                 self._shares[name].append(share)
 
     def measure(self, step: int) -> None:
-        """Integrate the observables over the present state. It is collective."""
+        """Integrate the plain observables over the sample at this step. It is collective."""
         totals: dict[str, np.ndarray] = {}
-        time = step * self._sampling.steps.dt
-        for valley in self._valleys if self._observables else ():
-            for parts in local_integrals(self._observables, valley, time):
-                for observable, part in zip(self._observables, parts, strict=True):
+        time, plain = step * self._sampling.steps.dt, self._setup.recording.plain
+        for valley in self._valleys if plain else ():
+            valley.look_at_sample(step)
+            for parts in local_integrals(plain, valley, time):
+                for observable, part in zip(plain, parts, strict=True):
                     name = observable.name
                     self._require_shape(name, part.shape)
                     if np.iscomplexobj(part):
@@ -141,7 +148,8 @@ class Recorder:
         """Return the sums over ranks of all pending shares, from one reduction."""
         shares = {name: np.concatenate(parts) for name, parts in self._shares.items()}
         flat = [share.ravel().view(float) for share in shares.values()]
-        votes = [observable.name in self._complex for observable in self._observables]
+        plain = self._setup.recording.plain
+        votes = [observable.name in self._complex for observable in plain]
         *totals, is_complex = np.split(
             self._world.sum(np.concatenate([*flat, votes])), np.cumsum([len(part) for part in flat])
         )
@@ -149,9 +157,12 @@ class Recorder:
             name: total.view(share.dtype).reshape(share.shape)
             for (name, share), total in zip(shares.items(), totals, strict=True)
         }
-        for observable, anywhere in zip(self._observables, is_complex, strict=True):
+        for observable, anywhere in zip(plain, is_complex, strict=True):
             name = _integral_of(observable.name)
             sums[name] = sums[name] if anywhere else sums[name].real
+        if compiled := self._valleys[0].compiled:
+            integrals = compiled.by_name(sums.pop(_INTEGRALS))
+            sums |= {_integral_of(name): values for name, values in integrals.items()}
         return sums
 
     def _errors(self, mean: np.ndarray, square: np.ndarray) -> Series:

@@ -17,6 +17,7 @@ from parqlb.kinds import sites
 from parqlb.kinds.evolution.foreseen import foreseen_warnings
 from parqlb.kinds.evolution.observables import Observable
 from parqlb.kinds.evolution.plan import MOST_STEPS, TimeSteps
+from parqlb.kinds.evolution.recording import Recording
 from parqlb.methods.propagator import ContinuousPropagator, Propagator
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE, LEAST_TOLERANCE, refuse_motion
 from parqlb.model.gridded import Region
@@ -101,7 +102,10 @@ class Setup:
         of_maps = len(initial.valleys) * 32 * maps * block.largest(0) * block.largest(1)
         of_probes = self.propagator_class.bytes_per_probe * len(self.probes)
         self._of_outputs = {"output.map_energies": of_maps, "output.probes": of_probes}
+        asked = stencil if self.is_continuous else None, len(initial.valleys), observables, maps
+        self.recording = Recording(self.sheet, block, *asked)
         self.memory = len(initial.valleys) * per_valley + of_maps + of_probes
+        self.memory += self.recording.memory
 
     def examine(self, courant: float, tolerance: float = DEFAULT_TOLERANCE) -> None:
         """Look at every site: refuse what cannot run, and find the step and valleys. Collective."""
@@ -177,7 +181,9 @@ class Setup:
 
     def _require_memory(self) -> None:
         """Refuse a grid that some node cannot hold, before the system kills a rank."""
-        node = fullest_node(self.block.world)
+        node, needed = fullest_node(self.block.world), self.memory - self.recording.memory
+        self.recording.fit(node.room - needed)
+        self.memory = needed + self.recording.memory
         if self.memory > node.room >= self.memory - sum(self._of_outputs.values()):
             message = f"with so many, the run {node.lack(self.memory)}. Use fewer, or more memory"
             raise InputError(message, max(self._of_outputs, key=self._of_outputs.__getitem__))

@@ -12,7 +12,7 @@ import numpy as np
 from parqlb.kinds.evolution.recorder import Recorder
 from parqlb.kinds.evolution.sampling import Sampling, automatic_interval
 from parqlb.kinds.evolution.setup import Setup
-from parqlb.kinds.evolution.valley import EnergyMaps, Valley, load_initial_state
+from parqlb.kinds.evolution.valley import EnergyMaps, load_initial_state, pace_for, valleys_of
 from parqlb.methods.propagator import ContinuousPropagator, Pace
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _LONGEST_STRETCH = 4096  # steps in one call of a propagator; a choice that bounds its sums' memory
 _STEP_CONTROLS = "step_ledgers"  # in the history, one for each valley
+_LEAD = "anchor_lead"  # in the history, if the `Pace` has one
 
 
 class Stepper:
@@ -36,9 +37,11 @@ class Stepper:
         self.sheet, self.block, self.valleys = setup.sheet, setup.block, setup.valleys
         self.world, self.batch = setup.block.world, setup.propagator_class.batch
         self.position: float = 0
+        self._pace = Pace(setup.dt, 1, 1)
+        self._lead: int | None = None  # of the checkpoint, once one has been read
         self._maps: list[EnergyMaps] = []
 
-        self.valley_states = valleys = [Valley(setup, sign) for sign in self.valleys]
+        self.valley_states = valleys = valleys_of(setup)
         propagators = [valley.propagator for valley in valleys]
         self._continuous = [p for p in propagators if isinstance(p, ContinuousPropagator)]
         self.driven = cast("list[DrivenPropagator]", propagators if self.sheet.moving_keys else [])
@@ -58,9 +61,9 @@ class Stepper:
 
     def set_pace(self) -> None:
         """Fix the anchors, once the steps have changed or a checkpoint has been read."""
+        steps = self._internal_dt, self._span, self.sample_every
+        self._pace = pace_for(self._setup, self.valley_states, *steps, self._lead)
         for propagator in self._continuous:
-            period = self.sample_every if self._setup.stops_at_samples else self._span
-            self._pace = Pace(self._internal_dt, self._span, period)
             propagator.set_pace(self._pace)
 
     def look(self) -> None:
@@ -78,13 +81,15 @@ class Stepper:
     def history(self) -> dict[str, np.ndarray]:
         """Return the small arrays that `restore` needs."""
         history = self.recorder.history()
+        if self._pace.lead:
+            history[_LEAD] = np.array([self._pace.lead])
         if self.driven:
             history[_STEP_CONTROLS] = np.array([astuple(each.control) for each in self.driven])
         return history
 
     def restore(self, position: float, history: Mapping[str, np.ndarray]) -> None:
         """Go on from a position, whose `working_arrays` have just been filled in."""
-        self.position = position
+        self.position, self._lead = position, int(history.get(_LEAD, [0])[0])
         self.set_pace()
         for k, each in enumerate(self.driven):
             each.control = type(each.control)(*history[_STEP_CONTROLS][k].tolist())
@@ -96,7 +101,9 @@ class Stepper:
             propagator.next_look = position if next_look is None else next_look
         step, end = math.floor(self.position), math.floor(position)
         intervals = [self.sampling.steps.rounded(_LONGEST_STRETCH), *self._watched_intervals()]
-        if stops := self._setup.samples_need_state:
+        # Series with two sides take the maps and the compiled observables on their way.
+        is_two_sided, setup = bool(self._pace.lead), self._setup
+        if stops := setup.recording.plain if is_two_sided else setup.samples_need_state:
             intervals.append(self.sample_every)
         while step < end:
             stretch = min(end - step, *(every - step % every for every in intervals))
@@ -109,7 +116,7 @@ class Stepper:
             self._watch(step)
             if stops and step % self.sample_every == 0:
                 self.recorder.measure(step)
-                for maps in self._maps:
+                for maps in () if is_two_sided else self._maps:
                     maps.add(step // self.sample_every)
         self._prepare(position)
         self.position = position

@@ -1,9 +1,12 @@
 """One valley on one block: its state, and the maps and integrals that are taken of it."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,13 +14,20 @@ from parqlb.errors import InputError
 from parqlb.kinds.evolution.observables import KEY, LocalState, Observable
 from parqlb.kinds.evolution.setup import Setup
 from parqlb.kinds.sites import slabs
-from parqlb.methods.propagator import ContinuousPropagator, Samples, Task
-from parqlb.model.sector import COMPONENTS, VALLEY_NAMES
+from parqlb.methods.propagator import ContinuousPropagator, Pace, Samples, Task
+from parqlb.model.sector import COMPONENTS, VALLEY_NAMES, Sector
 from parqlb.operators.field import SpinorField, WeightedSums, normalise
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.decomposition import SLAB_SITES, Halos
-from parqlb.states.densities import densities_of_patch, reach_for
+from parqlb.states.densities import PatchFields, reach_for
+
+if TYPE_CHECKING:  # the lattice Boltzmann schemes start sooner without these
+    from parqlb.methods.chebyshev.two_sided import TwoSidedPropagator
+    from parqlb.operators.kernels.pool import FilteredSums
+    from parqlb.states.integrals import Integrals
 
 _SLAB_SITES = SLAB_SITES // 4  # smaller than usual, since densities need many temporaries
+_KEPT_SLABS = 16  # whose fields the plain observables keep from sample to sample: under 50 MB
 
 
 class Valley:
@@ -29,7 +39,12 @@ class Valley:
     def __init__(self, setup: Setup, sign: int) -> None:
         shared = setup.dt, setup.probes, setup.halo_steps, setup.stencil, setup.tolerance
         task = Task(setup.sheet, setup.block, sign, *shared, setup.filters_fields)
-        self.propagator = propagator = setup.propagator_class(task)
+        self.two_sided: TwoSidedPropagator | None = None  # the propagator again, if it is one
+        if setup.recording.pools:
+            from parqlb.methods.chebyshev import two_sided
+
+            self.two_sided = two_sided.TwoSidedPropagator(task)
+        self.propagator = propagator = self.two_sided or setup.propagator_class(task)
         self.sign, self.name, self.components = sign, VALLEY_NAMES[sign], COMPONENTS[sign]
         with setup.block.world.together():
             self.state = SpinorField(propagator.layout)
@@ -37,6 +52,13 @@ class Valley:
         self._present = self.state
         if isinstance(propagator, ContinuousPropagator):
             propagator.attach(self.state, self.initial)
+        self._kept: dict[int, PatchFields] = {}
+        self.compiled: Integrals | None = None
+        if names := setup.recording.compiled:
+            from parqlb.states import integrals
+
+            place = Sector(setup.sheet, sign), setup.stencil, propagator.layout
+            self.compiled = integrals.Integrals(names, *place, self.initial)
 
     def advance(self, step: int, steps: int, sample_every: int) -> Samples:
         self._present = self.state
@@ -46,6 +68,33 @@ class Valley:
         """Make `spinor` that of a position which need not be an anchor. Collective."""
         if isinstance(self.propagator, ContinuousPropagator):
             self._present = self.propagator.present(position)
+
+    def look_at_sample(self, step: int) -> None:
+        """Make `spinor` that of the sample which `advance` has just reached. Collective."""
+        if self.two_sided:
+            self._present = self.two_sided.sample_state(step)
+
+    def integrals(self, seen: Samples) -> np.ndarray:
+        """Return the compiled integrals at the samples of the last `advance`. Collective.
+
+        Unless the propagator has taken them, there is one sample, and the run has stopped at it.
+        """
+        assert self.compiled is not None
+        if seen.integrals is not None:
+            return seen.integrals
+        return self.compiled.of(self.state.padded[None], self.propagator.sheet)
+
+    def fields_on(self, slab: slice) -> PatchFields:
+        """Return the fields of the present sheet on some local rows."""
+        propagator, task = self.propagator, self.propagator.task
+        if (found := self._kept.get(slab.start)) is None:
+            is_own = isinstance(propagator, ContinuousPropagator)
+            stencil = task.stencil if is_own else Stencil(2 * reach_for(propagator.order))
+            lines = task.block.rows[slab], task.block.columns
+            found = PatchFields(propagator.sheet, self.sign, *lines, stencil, task.sheet)
+            if not task.sheet.moving_keys and len(self._kept) < _KEPT_SLABS * is_own:
+                self._kept[slab.start] = found
+        return found
 
     def spinor(self, rows: slice) -> np.ndarray:
         """Return Ψ on some local rows, of shape (2, rows, columns)."""
@@ -67,6 +116,37 @@ class Valley:
 
     def initial_spinor(self, rows: slice) -> np.ndarray:
         return self.propagator.to_spinor(rows, self.initial.read(rows))
+
+
+def valleys_of(setup: Setup) -> list[Valley]:
+    """Return the valleys that a run occupies, with the pools of their series. Collective."""
+    valleys, plan, pool = [Valley(setup, sign) for sign in setup.valleys], setup.recording, None
+    for valley in valleys:
+        if valley.two_sided:
+            from parqlb.operators.kernels.pool import Pool
+
+            if pool is None or plan.pools > 1:
+                pool = Pool(valley.two_sided.layout, plan.pool_fields)
+            valley.two_sided.equip(pool, valley.compiled, bool(setup.observables))
+    return valleys
+
+
+def pace_for(
+    setup: Setup, valleys: Sequence[Valley], dt: float, span: int, every: int, lead: int | None
+) -> Pace:
+    """Return the anchors for series of at most `span` steps, and a sample `every` so many.
+
+    A checkpoint dictates the `lead`, since its state is that of one of its own anchors. Collective.
+    """
+    two_sided = valleys[0].two_sided
+    if lead is None:
+        lead = two_sided.best_lead(dt, span, every) if two_sided else 0
+    if lead and not two_sided:
+        message = "were recorded with more memory than this job has, and a resume needs as much"
+        raise InputError(message, KEY if setup.observables else "output.map_energies")
+    if lead:
+        return Pace(dt, 2 * lead + every, 2 * lead + every, lead)
+    return Pace(dt, span, every if setup.stops_at_samples else span)
 
 
 def load_initial_state(setup: Setup, valleys: Sequence[Valley]) -> list[float]:
@@ -112,15 +192,28 @@ class EnergyMaps:
         if self._samples < 2:
             raise InputError("needs a run of at least two samples", "output.map_energies")
         self.last_step = (self._samples - 1) * sample_every  # the window is zero from the next on
-        self._propagator = valley.propagator
+        self._propagator, self._sample_every = valley.propagator, sample_every
         self._phase_per_sample = np.asarray(energies, float) * (sample_every * dt)
-        self.sums = WeightedSums(valley.state, len(energies))
+        self.sums: WeightedSums | FilteredSums
+        if valley.two_sided:
+            self.sums = valley.two_sided.start_maps(len(energies), self._weights_at)
+            self._add = valley.two_sided.add_to_maps
+        else:
+            self.sums = WeightedSums(valley.state, len(energies))
+            self._add = self.sums.add
 
     def add(self, sample: int) -> None:
         """Add the valley's present state, which is the sample of this number."""
         if sample < self._samples:
             window = (1 - math.cos(2 * math.pi * sample / self._samples)) / self._samples
-            self.sums.add(window * np.exp(1j * sample * self._phase_per_sample))
+            self._add(window * np.exp(1j * sample * self._phase_per_sample))
+
+    def _weights_at(self, steps: np.ndarray) -> np.ndarray:
+        """Return the weights that `add` has at the samples of these steps, for each energy."""
+        samples = steps // self._sample_every
+        window = (1 - np.cos(2 * np.pi * samples / self._samples)) / self._samples
+        window *= (samples > 0) & (samples < self._samples)
+        return np.asarray(window * np.exp(1j * np.outer(self._phase_per_sample, samples)))
 
     def spinors(self, rows: slice) -> np.ndarray:
         """Return the maps as Ψ, of shape (energies, 2, rows, columns)."""
@@ -132,7 +225,7 @@ def local_integrals(
     observables: Sequence[Observable], valley: Valley, time: float
 ) -> Iterator[list[np.ndarray]]:
     """Yield the observables' integrals over each slab. It is collective among neighbours only."""
-    sheet, block, start = valley.propagator.sheet, valley.state.block, valley.propagator.task.sheet
+    sheet, block = valley.propagator.sheet, valley.state.block
     lattice, reach = sheet.lattice, reach_for(valley.propagator.order)
     own = slice(reach, -reach)
     is_padded = any(observable.needs_neighbours for observable in observables)
@@ -140,15 +233,12 @@ def local_integrals(
     filled = [slab for slab in block.slabs(_SLAB_SITES) if slab.stop > slab.start]
     spinors = _padded(valley, filled, reach) if is_padded else map(valley.spinor, filled)
     for slab, values in zip(filled, spinors, strict=True):
-        rows = block.rows[slab]
-        sites = lattice.x(rows), lattice.y(block.columns)
-        densities = partial(
-            densities_of_patch, sheet, valley.sign, values, rows, block.columns, start
-        )
+        fields = valley.fields_on(slab)
+        densities = partial(fields.densities, values)
         psi = values[:, own, own] if is_padded else values
         extras = partial(valley.initial_spinor, slab), densities if is_padded else None
-        state = LocalState(sheet, valley.sign, time, sites, psi, *extras)
-        area = sheet.amplitude_weight(*sites) ** 2 * lattice.cell_area
+        state = LocalState(sheet, valley.sign, time, fields.sites, psi, *extras)
+        area = fields.weight**2 * lattice.cell_area
         yield [_integral(observable, state, area) for observable in observables]
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parqlb.methods.expansion import expand, exponential, in_time, terms_for
+from parqlb.methods.expansion import ROUND_OFF, expand, exponential, in_time, terms_for
 from parqlb.methods.propagator import ContinuousPropagator, Pace, Samples, Task
 from parqlb.model.fields import complex_product
 from parqlb.model.sector import Sector
@@ -21,7 +21,7 @@ from parqlb.operators.hamiltonian import Extremes, Hamiltonian
 from parqlb.operators.kernels.backend import KernelOperator, stencil_bytes, stencil_layout
 from parqlb.operators.kernels.job import MEASURE_EVERY
 from parqlb.operators.kernels.series import Series
-from parqlb.operators.stencil import Stencil
+from parqlb.operators.stencil import SINGLE, Stencil
 from parqlb.parallel.decomposition import Block
 
 # Radians that a series spans. It has a quarter more terms than that; a longer one would waste
@@ -29,6 +29,9 @@ from parqlb.parallel.decomposition import Block
 _PHASE = 256
 _ROUND = 0.5, 1, 1.25, 2, 2.5, 5  # steps, over a power of ten; most lengths of runs are multiples
 _FIELDS = 5  # the anchor, the start, two terms and their sum
+# The smallest coefficient that is kept in single precision, for each radian of a series. It is a
+# tenth of what a product rounds off; see operators/rounding.py.
+_SINGLE_ROUND_OFF = 1e-8
 _FILTER_TERMS = 4.3  # times the radius over a filter's width: the next term is 1e-8
 
 
@@ -124,7 +127,7 @@ class ChebyshevPropagator(ContinuousPropagator):
                 running = self._begin(anchor, goal)
             first = step + sample_every - step % sample_every
             sampled = range(first - anchor, stop + 1 - anchor, sample_every)
-            terms = max(terms_for((stop - anchor) * self._phase), self._least_terms(anchor))
+            terms = max(self._terms_for((stop - anchor) * self._phase), self._least_terms(anchor))
             self._series.extend(terms)
             if stop == running.goal:
                 running = self._complete()
@@ -135,7 +138,7 @@ class ChebyshevPropagator(ContinuousPropagator):
                 parts.append(self._samples(sampled, running, pending))
                 pending = np.zeros(4)
             step = stop
-        return _joined(parts, pending * self._area, len(self.task.probes))
+        return joined(parts, pending * self._area, len(self.task.probes))
 
     def present(self, position: float) -> SpinorField:
         anchor, _ = self._pace.anchors_around(math.floor(position))
@@ -175,15 +178,28 @@ class ChebyshevPropagator(ContinuousPropagator):
         """The angle by which one step turns a state at the edge of the spectrum."""
         return self._operator.radius * self._pace.dt
 
+    def _smallest(self, phase: float) -> float:
+        """Return the smallest coefficient that counts in a series of this phase."""
+        is_single = self.task.stencil.precision == SINGLE
+        return _SINGLE_ROUND_OFF * min(max(phase, 1), _PHASE) if is_single else ROUND_OFF
+
+    def _terms_for(self, phase: float) -> int:
+        return terms_for(phase, self._smallest(phase))
+
+    def _weights(self, steps: float) -> np.ndarray:
+        """Return the coefficients of exp(−iHt) for so many steps, forwards or backwards."""
+        time = abs(steps) * self._pace.dt
+        phase, turn = self._operator.radius * time, np.exp(-1j * self._operator.centre * time)
+        weights = turn * exponential(phase, self._smallest(phase))
+        return np.asarray(weights if steps >= 0 else weights.conj())
+
     def _least_terms(self, anchor: int) -> int:
         """Return how many terms it takes to measure the short waves that a smooth state gains."""
         return MEASURE_EVERY + 2 if anchor * self._phase < MEASURE_EVERY else 0
 
     def _begin(self, anchor: int, goal: float) -> _Running:
         """Begin the series from an anchor to `goal`, after the first half of the damping."""
-        time = (goal - anchor) * self._pace.dt
-        turn = np.exp(-1j * self._operator.centre * time)
-        weights = turn * exponential(self._operator.radius * time)
+        time, weights = (goal - anchor) * self._pace.dt, self._weights(goal - anchor)
         spare = np.zeros(max(0, self._least_terms(anchor) - len(weights)))
         self._series.begin(self._state, np.append(weights, spare))
         self._running = _Running(anchor, goal, self._layers.damp(self._series.first, time / 2))
@@ -238,13 +254,14 @@ def weights_at(sheet: Sheet, sites: Iterable[tuple[int, int]]) -> np.ndarray:
     return np.array([sheet.amplitude_weight(x(i), y(j)).item() for i, j in sites])
 
 
-def _joined(parts: list[Samples], absorbed_after: np.ndarray, probes: int) -> Samples:
+def joined(parts: list[Samples], absorbed_after: np.ndarray, probes: int) -> Samples:
+    """Return the samples of all parts, and after them what the layers took since the last."""
     none = np.zeros(0)
     empty = Samples(
         none, none + 0j, np.zeros((0, probes, 2), complex), absorbed_after[None], np.zeros((0, 2))
     )
-    columns = zip(*parts, empty, strict=True)
-    return Samples(*(np.concatenate(column) for column in columns if column[-1] is not None))
+    columns = ([c for c in column if c is not None] for column in zip(*parts, empty, strict=True))
+    return Samples._make(np.concatenate(column) if column else None for column in columns)
 
 
 class Layers:

@@ -30,19 +30,24 @@ class Series:
         if self._tables is not self._operator.site_tables:  # a drive has made one larger
             self._fields = self._operator.bind(*self._bound)
             self._tables = self._operator.site_tables
-        self._terms[1].clear()
-        self.total.clear()
+        if self._weights.size:  # or else they are as new
+            self._terms[1].clear()
+            self.total.clear()
         self._weights = np.zeros((len(weights) + len(weights) % 2, 2))  # terms are added in pairs
         self._weights[: len(weights)] = np.column_stack([weights.real, weights.imag])
         self._sums, self._products = np.zeros((len(self._weights), self._columns)), 0
 
-    def extend(self, terms: int | None = None) -> None:
-        """Go on until at least this many terms are in the sum; by default all of them."""
+    def extend(self, terms: int | None = None, kept: np.ndarray | None = None) -> None:
+        """Go on until at least this many terms are in the sum; by default all of them.
+
+        Each new term n is also copied to `kept[n % len(kept)]`, whose length must be even.
+        """
         wanted = len(self._weights) if terms is None else terms + terms % 2
         stop = min(len(self._weights), wanted) - 1
         if stop > self._products:
             products, self._products = range(self._products, stop), stop
-            self._operator.recur(self._terms, self._fields, products, self._weights, self._sums)
+            fields = self._fields if kept is None else self._operator.bind(*self._bound, kept=kept)
+            self._operator.recur(self._terms, fields, products, self._weights, self._sums)
 
     @property
     def moments(self) -> np.ndarray:
@@ -55,7 +60,9 @@ class Series:
 
         Term n is half the state at the phase n and half that at −n, and so has half of its norm.
         """
-        terms = MEASURE_EVERY * np.rint(phases / MEASURE_EVERY).astype(int)
+        # A series in single precision ends too soon after its phase to reach the nearest term.
+        early = 0.25 * (self.first.padded.dtype == np.float32)
+        terms = MEASURE_EVERY * np.rint(phases / MEASURE_EVERY - early).astype(int)
         return self._sums[terms, WILSON:PROBES] * np.where(terms, 2, 1)[:, None]
 
     def measure(self, field: SpinorField) -> np.ndarray:
