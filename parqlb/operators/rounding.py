@@ -14,13 +14,13 @@ from parqlb.operators.stencil import SINGLE, Stencil
 _UNIT = 2.0**-24  # the largest relative error of a rounding to single precision
 # The root mean square of that error, over mantissas that are even in their logarithm.
 _RMS = _UNIT / math.sqrt(8 * math.log(2))
-# The squares of the energies, over the radius, that independent roundings multiply: the scale
-# (1), and either the on-site terms (1), or on each of two axes the taps (0.25) and twice G (1).
-_SQUARED_SHIFTS = 3.5
+# Each independent rounding multiplies an energy that is at most some share of the radius. This sums
+# the squares of those shares: 1 for the scale, and on each of two axes 1 for G and 0.25 for the
+# taps. The on-site terms take their share of the radius from those.
+_SQUARED_SHARES = 3.5
 #: The most by which single precision shifts an energy, over the radius: three standard deviations.
-ENERGY_SHIFT = 3 * _RMS * math.sqrt(_SQUARED_SHIFTS)
-# A product of order 16 rounds each number 25 times on each axis. With the recurrence's factor 2,
-# the partial sums are at most as large as the term, and the error goes on with a weight of order 1.
+ENERGY_SHIFT = 3 * _RMS * math.sqrt(_SQUARED_SHARES)
+# A product of order 16 rounds each number about 25 times on each axis.
 _NOISE = _RMS * math.sqrt(50)
 # Ψ is about 1 / length and HΨ its square, and single precision spans 10^±38.
 _SHORTEST, _LONGEST = 1e-12, 1e12
@@ -31,7 +31,7 @@ def single_error(lattice: Lattice, products: float) -> float:
 
     It holds for |ΔΨ| / |Ψ| after an evolution whose series have that many terms in all, and for
     the moments of a random vector, over its norm. It is infinite if the grid's lengths are beyond
-    the range of single precision.
+    the range of single precision. Random packets on flat and strained sheets reach 1% to 15% of it.
     """
     if not _is_in_range(lattice):
         return math.inf

@@ -2,13 +2,20 @@
 
 import math
 
+import numpy as np
 import pytest
+import sheets
 from launch import ROOT, python
 from small_run import command
 from static_runs import DECKS, assert_same_results
 
 from parqlb.kinds import static_setup
 from parqlb.kinds.eigenstates import plan as search_plan
+from parqlb.model.sector import Sector
+from parqlb.operators.hamiltonian import Hamiltonian
+from parqlb.operators.sparse import SparseBackend
+from parqlb.operators.stencil import Stencil
+from parqlb.operators.vectors import whole_block
 
 WITH_BACKEND = """if True:
     import runpy, sys
@@ -72,3 +79,15 @@ def test_small_problems_of_the_static_kinds_compile_nothing(tmp_path):
     """
     loaded = python("-c", code, env={"NUMBA_CACHE_DIR": str(tmp_path)}).stdout.split()
     assert "parqlb.operators.sparse" in loaded and "numba" not in loaded
+
+
+def test_a_radius_that_is_too_small_is_given_up_early(monkeypatch):
+    sheet, products = sheets.sheet("magnetic", 9, 7), []
+    backend = SparseBackend(whole_block((9, 7)), 2, 0)
+    operator = backend.operator(Hamiltonian(Sector(sheet, +1), Stencil()))
+    needed = np.abs(np.linalg.eigvalsh(operator.matrix.toarray()) - operator.centre).max()
+    operator.radius, operator.likely_radius = 2 * needed, 0.8 * needed
+    take = backend._take
+    monkeypatch.setattr(backend, "_take", lambda some: (products.extend(some), take(some)))
+    assert needed < backend.tighten(operator).radius < 1.02 * 1.08 * needed
+    assert products.count(0) == 4 and products.count(max(products)) == 1  # three trials have failed
