@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -254,6 +255,7 @@ class KernelBackend(Backend[KernelOperator]):
             self._stack = layout.zeros(filters)
         self._parts = np.split(self._stack, filters) if filters else []
         self.filtered = [SpinorField(layout, part) for part in self._parts]
+        self._bound: WeakKeyDictionary[KernelOperator, Packed] = WeakKeyDictionary()
 
     def operator(self, hamiltonian: Hamiltonian, centre: float | None = None) -> KernelOperator:
         return KernelOperator(hamiltonian, self.block, centre=centre)
@@ -262,8 +264,9 @@ class KernelBackend(Backend[KernelOperator]):
         target, source = self._terms
         source.write(ALL_ROWS, vector)
         target.clear()
-        fields = commutator.bind(target, source, target, target)
-        commutator.recur(self._terms, fields, range(1, 2), *_UNUSED, 0)
+        if commutator not in self._bound:  # packing takes as long as a product on 30,000 sites
+            self._bound[commutator] = commutator.bind(target, source, target, target)
+        commutator.recur(self._terms, self._bound[commutator], range(1, 2), *_UNUSED, 0)
         target.read_into(product)
 
     def resume(
