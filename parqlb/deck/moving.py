@@ -12,6 +12,7 @@ from parqlb.model.fields import ZERO
 
 _ONE = constant(1.0)
 _MOST_TERMS = 8  # a choice: each term of a product that is multiplied out costs an array
+_SMOOTH = "+", "-", "*"
 _COMPARING = "<", "<=", ">", ">=", "==", "!=", "minimum", "maximum", "clip"
 
 
@@ -45,12 +46,17 @@ class MovingFormula(MovingField):
     def switches(self, times: np.ndarray) -> np.ndarray:
         """Return the intermediate values at the origin, whose zeros mark the drive's events.
 
-        For example, t − t0 vanishes where a pulse peaks.
+        For example, t − t0 vanishes where a pulse peaks. Values that are only added up and
+        multiplied from there on make no events, and the last of those are left out.
         """
-        rows = []
+        rows: list[np.ndarray] = []
+        waiting: list[np.ndarray] = []
 
         def note(operation: Operation, operands: list[np.ndarray], result: np.ndarray) -> None:
-            rows.append(result)
+            if operation.name not in _SMOOTH:
+                rows.extend(waiting)
+                waiting.clear()
+            waiting.append(result)
             if operation.name in _COMPARING:
                 rows.extend(operands[0] - other for other in operands[1:])
             elif operation.name in ("%", "mod"):

@@ -25,7 +25,7 @@ MOST_DEGREE = 7
 _NODES = MOST_DEGREE + 3  # so that an even and an odd term are dropped, which show the error
 # Uniform factors are fitted in many windows at once, over about as many steps as have passed. These
 # are the fewest and the most steps for formulas, which are cheap, and the steps for functions.
-_OF_A_FORMULA, _OF_A_FUNCTION = (256, 2048), 64
+_OF_A_FORMULA, _OF_A_FUNCTION = (512, 2048), 64
 _MOST_WINDOWS = 256
 
 
