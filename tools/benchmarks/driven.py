@@ -34,7 +34,8 @@ time = 200
 """
 _LIGHT = "fields.ax=amplitude*sin(omega*t)"
 _EGGBOX = "surface.height=cos(8*pi*x/lx)*cos(8*pi*y/ly)", "fields.b=5"
-_GATE = "20*cos(2*pi*x/lx)*cos(2*pi*y/ly)"
+_GATE = "fields.potential=sin(omega*t)*20*cos(2*pi*x/lx)*cos(2*pi*y/ly)"
+_SMALL, _COLUMN = ("lattice.nx=64", "lattice.ny=64"), ("lattice.ny=1", "run.time=2000")
 # With `parameters.t=0`, each is its own static twin.
 CASES = {
     "light, cells of 0.5 nm": [_LIGHT],
@@ -43,9 +44,11 @@ CASES = {
     "5 times the light, 0.5 nm": [_LIGHT, "parameters.amplitude=50"],
     "5 times the light, 1 nm": [_LIGHT, "parameters.amplitude=50", "lattice.lx=256"],
     "light on an eggbox in 5 T": [_LIGHT, *_EGGBOX],
-    "light on 64 x 64 sites": [_LIGHT, "lattice.nx=64", "lattice.ny=64"],
-    "light on 256 x 1 sites": [_LIGHT, "lattice.ny=1", "run.time=2000"],
-    "a gate f(t) g(x, y)": [f"fields.potential=sin(omega*t)*{_GATE}", "run.time=50"],
+    "light on 64 x 64 sites": [_LIGHT, *_SMALL],
+    "light on 256 x 1 sites": [_LIGHT, *_COLUMN],
+    "the same with its current": [_LIGHT, *_COLUMN, "output.observables=current"],
+    "a gate on 64 x 64 sites": [_GATE, *_SMALL],
+    "a gate f(t) g(x, y)": [_GATE, "run.time=50"],
     "an eggbox that travels": [
         "surface.height=cos(8*pi*(x-0.02*t)/lx)*cos(8*pi*y/ly)",
         "run.time=50",
@@ -66,7 +69,7 @@ def _processes(twins: Mapping[str, list[str]]) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as directory:
         deck = Path(directory, "driven.ini")
         deck.write_text(_DECK)
-        command = "-m", "parqlb", "-o", Path(directory, "run"), "--overwrite", deck
+        command = "-m", "parqlb", "-q", "-o", Path(directory, "run"), "--overwrite", deck
         works = {name: partial(python, *command, *each) for name, each in twins.items()}
         return seconds(works, _ROUNDS)
 
