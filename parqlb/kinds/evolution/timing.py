@@ -15,9 +15,9 @@ from parqlb.diagnostics.drive_rates import drive_bandwidth
 from parqlb.diagnostics.resolution import largest_speeds, sample_points
 from parqlb.kinds.evolution.grid.problem import Problem
 from parqlb.kinds.timing import seconds_of_operator, seconds_of_products
-from parqlb.methods.chebyshev.light import may_be_light
+from parqlb.methods.chebyshev.control import can_leap, may_be_light
 from parqlb.methods.expansion import terms_for
-from parqlb.model.drives.motion import DEFAULT_TOLERANCE
+from parqlb.model.drives.motion import DEFAULT_TOLERANCE, parts_of
 from parqlb.model.lattice import layer_widths
 from parqlb.model.sheet import Sheet
 from parqlb.operators.rounding import single_error
@@ -42,6 +42,9 @@ _DERIVATIVES = _Cost(3e-4, 0, 1e-7)  # for all the observables that need neighbo
 _MAP = _Cost(5e-6, 0, 2e-9)
 # The Magnus steps within one step of a run: under uniform light, and under any other drive.
 _LIGHT, _DRIVE = _Cost(4e-4, 0, 8e-8), _Cost(1.3e-3, 0, 3e-7)
+# The leaps within one step; the search for pulses in a field that is no product f(t) g(x, y); and
+# what a further leap costs.
+_LEAPING, _SEARCH, _LEAP = _Cost(6e-6, 0, 6e-8), _Cost(6e-5, 0, 1e-7), _Cost(3e-4, 0, 1e-7)
 _SERIES_RADIANS = 256  # of a series of `chebyshev` that nothing cuts short
 _STEP_RADIANS = 2.2  # of its step: π, rounded down to a round time
 _TYPICAL_THINNING = 3  # its steps between two samples that it stops at, which are from 1 to 8
@@ -103,7 +106,13 @@ class Workload:
         sample = len(observed) * _DENSITY.on(shape) + maps * _MAP.on(shape)
         sample += any(each.needs_neighbours for each in observed) * _DERIVATIVES.on(shape)
         stops = bool(sample or (problem.is_stencil and self.damping))
-        if sheet.moving_keys:
+        if sheet.moving_keys and can_leap(sheet, shape):
+            # A leap spans two radians of the drive, whose energy counts four harmonics. It also
+            # ends at each sample that stops the run.
+            has_rest = any(parts_of(sheet.value_of(key)).rest for key in sheet.moving_keys)
+            rate = (_LEAPING.on(shape) + has_rest * _SEARCH.on(shape)) / dt
+            rate += _LEAP.on(shape) * max(self.drive / 8, stops / spacing)
+        elif sheet.moving_keys:
             # Magnus steps are of fourth order, and must follow the drive however long dt is.
             finer = max(1, self.drive * dt) * (DEFAULT_TOLERANCE / problem.tolerance) ** 0.25
             rate = max(finer, 0.5) * (_LIGHT if may_be_light(sheet) else _DRIVE).on(shape) / dt

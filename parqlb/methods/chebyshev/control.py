@@ -1,4 +1,4 @@
-"""What the choice of a driven run's steps remembers, and how it shares out the tolerance.
+"""The choice of a driven run's steps: their kind, their shares of the tolerance, and its memory.
 
 The run has steps Δt of its own, in which all positions and lengths here are counted. The choice
 depends on the state and on the `StepControl` alone: not on the ranks, nor on where a run is to end.
@@ -9,11 +9,18 @@ that share falls like 1/t.
 import math
 from dataclasses import dataclass
 
+from parqlb.model.sheet import Sheet
+from parqlb.parallel.decomposition import SLAB_SITES
+
 # A step h at the time t may spend the share h / 2(t + HEAD_START) of the tolerance that is left.
 # So a run of three times as many steps may spend half of it. Both numbers are choices.
 HEAD_START = 128
 _LEAST_LEFT = 1 / 256  # the share that always counts as left, so that an overspent run goes on
 ROUND_OFF = 1e-16  # an error that is always allowed
+# The running sums of a leap should stay in the cache. On more grid points than this, the planned
+# Magnus steps under light were measured to be quicker.
+_MOST_LIT_POINTS = 2**14
+_GHOSTS = 16  # along an axis, at the highest order
 
 
 @dataclass
@@ -44,6 +51,22 @@ class StepControl:
         """Give up the planned steps. No later step then takes their passing error back."""
         self.spent += self.passing
         self.plan_step = self.passing = self.last_h4 = 0.0
+
+
+def may_be_light(sheet: Sheet) -> bool:
+    """Tell whether nothing but A depends on time. It may yet turn out not to be uniform."""
+    return set(sheet.moving_keys) <= {"fields.ax", "fields.ay"}
+
+
+def can_leap(sheet: Sheet, shape: tuple[int, int] | None = None) -> bool:
+    """Tell whether the drive is local, and the grid small enough for leaps to pay.
+
+    The grid has this `shape`, or else the sheet's. The ranks have no say, and so change no bits.
+    """
+    nx, ny = shape or sheet.lattice.shape
+    is_one_slab = (nx + _GHOSTS) * (ny + _GHOSTS * (ny > 1)) <= SLAB_SITES
+    is_planned = may_be_light(sheet) and nx * ny > _MOST_LIT_POINTS
+    return is_one_slab and not is_planned and not sheet.surface_moves
 
 
 def share(start: float, length: float) -> float:

@@ -12,8 +12,8 @@ import numpy as np
 
 from parqlb.errors import DeadEndError, InputError
 from parqlb.methods.chebyshev import forced_series
-from parqlb.methods.chebyshev.control import StepControl
-from parqlb.methods.chebyshev.leaps import LONGEST_LEAP, Leaps, can_leap, may_open_a_jump
+from parqlb.methods.chebyshev.control import StepControl, can_leap
+from parqlb.methods.chebyshev.leaps import LONGEST_LEAP, Leaps, may_open_a_jump
 from parqlb.methods.chebyshev.magnus import FieldFault, Magnus
 from parqlb.methods.chebyshev.propagator import ChebyshevPropagator, weights_at
 from parqlb.methods.chebyshev.stepping import Stepping

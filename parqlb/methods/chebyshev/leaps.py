@@ -11,7 +11,6 @@ import numpy as np
 from parqlb.diagnostics.resolution import sample_points
 from parqlb.methods.chebyshev.control import ROUND_OFF, StepControl, share
 from parqlb.methods.chebyshev.forced_series import ForcedSeries
-from parqlb.methods.chebyshev.light import may_be_light
 from parqlb.methods.chebyshev.magnus import FieldFault
 from parqlb.methods.chebyshev.stepping import Stepping
 from parqlb.methods.chebyshev.windows import Window, Windows
@@ -21,13 +20,8 @@ from parqlb.model.fields import sample
 from parqlb.model.sheet import Sheet
 from parqlb.operators.field import SpinorField
 from parqlb.operators.kernels.moving import MovingOperator
-from parqlb.parallel.decomposition import SLAB_SITES
 
-# The running sums of a forced series must stay in the cache. On more grid points than this, the
-# planned Magnus steps under light were measured to be quicker.
-MOST_LIT_POINTS = 2**14
 LONGEST_LEAP = 256  # steps, which bounds the times at which a window is searched for pulses
-_GHOSTS = 16  # along an axis, at the highest order
 _NO_JUMP = 1e-9  # of a shape's size: above the round-off of a formula
 _SHORTEST = 1 / 64  # a drive that needs shorter windows is left to the Magnus steps; a choice
 # A series may be cut off at a part of the window's allowance, but at no more than its share of
@@ -37,17 +31,6 @@ _OF_THE_ALLOWANCE, _DRIFT = 1 / 8, 2e-10
 # Rh (2Δ/R)^(1/3). These limits on that exponent were tuned. The first holds in a run's first steps,
 # where a series that fails would be much of the cost. Each such series lowers both.
 _MOST_GROWTH, _FIRST_STEPS, _AFTER_A_FAILURE = (20, 48), 256, 0.7
-
-
-def can_leap(sheet: Sheet) -> bool:
-    """Tell whether the drive is local, and the grid small enough for leaps to pay.
-
-    It depends on the whole grid alone, so that the ranks change no bits.
-    """
-    nx, ny = sheet.lattice.shape
-    is_one_slab = (nx + _GHOSTS) * (ny + _GHOSTS * (ny > 1)) <= SLAB_SITES
-    is_planned = may_be_light(sheet) and nx * ny > MOST_LIT_POINTS
-    return is_one_slab and not is_planned and not sheet.surface_moves
 
 
 def may_open_a_jump(sheet: Sheet) -> bool:

@@ -56,11 +56,6 @@ class LightForecast(NamedTuple):
         return _MARGIN * math.fsum(rates + fourth / 480)
 
 
-def may_be_light(sheet: Sheet) -> bool:
-    """Tell whether nothing but A depends on time. It may yet turn out not to be uniform."""
-    return set(sheet.moving_keys) <= set(_KEYS)
-
-
 def forecast_light(
     sheet: Sheet, first: int, count: int, dt: float, speed: float
 ) -> LightForecast | None:

@@ -11,11 +11,10 @@ import math
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.methods.chebyshev.control import HEAD_START, ROUND_OFF, StepControl, share
+from parqlb.methods.chebyshev.control import HEAD_START, ROUND_OFF, StepControl, may_be_light, share
 from parqlb.methods.chebyshev.light import (
     LightForecast,
     forecast_light,
-    may_be_light,
     measure_bandwidth,
 )
 from parqlb.methods.chebyshev.magnus import FieldFault, Magnus, StepTooLong

@@ -64,22 +64,17 @@ class Windows:
     ) -> None:
         self.sheet, self.sites, self.world, self.unseen = sheet, drive.sites, world, unseen
         self.parts, self._batches = drive.parts(), dict[float, _Batch]()
-        self._are_formulas = all(part.field.takes_many_times for part in self.parts)
+        self.are_formulas = all(part.field.takes_many_times for part in self.parts)
         changes = [part.change for part in self.parts]
-        is_light = [part.key in ("fields.ax", "fields.ay") for part in self.parts]
+        self._is_light = [part.key in ("fields.ax", "fields.ay") for part in self.parts]
         #: Whether the drive has terms on the diagonal, and below it.
-        self.has = not all(is_light), any(is_light)
-        pairs = [
-            drive.lower(c) if lit else (c.energy + c.mass, c.energy - c.mass)
-            for c, lit in zip(changes, is_light, strict=True)
-        ]
-        self._shapes = [np.array(np.broadcast_arrays(*pair)) for pair in pairs]
-        self._is_light = is_light
-        norms = [
-            largest(np.sqrt(a * a + b * b) if lit else shape)
-            for shape, lit in zip(self._shapes, is_light, strict=True)
-            for a, b in [shape]
-        ]
+        self.has = not all(self._is_light), any(self._is_light)
+        self._shapes, norms = [], []  # of each part's diagonal, or of Re and Im of its lower entry
+        for change, is_light in zip(changes, self._is_light, strict=True):
+            diagonal = change.energy + change.mass, change.energy - change.mass
+            shape = np.array(np.broadcast_arrays(*(drive.lower(change) if is_light else diagonal)))
+            self._shapes.append(shape)
+            norms.append(largest(np.sqrt(shape[0] ** 2 + shape[1] ** 2) if is_light else shape))
         #: For each part, the norm of H and the `Drive.distance` when its field has gained 1.
         self.norms = np.array(world.maxima(norms))
         self.distances = np.array(world.maxima([drive.distance(c) for c in changes]))
@@ -105,11 +100,16 @@ class Windows:
         if degree is None:
             return None
         matrices: list[np.ndarray | None] = [None, None]
-        for powers, shape, lit in zip(batch.powers(degree), self._shapes, self._is_light):  # noqa: B905
+        parts = zip(batch.powers(degree), self._shapes, self._is_light, strict=True)
+        for powers, shape, lit in parts:
             term, so_far = powers[:, k, None] * shape, matrices[lit]
             matrices[lit] = term if so_far is None else so_far + term
         error = duration * (dropped[degree] + unseen)
         return Window(start, length, duration, degree, matrices, size, error, batch.distances(k))
+
+    def forget(self) -> None:
+        """Drop the fits that have been made ahead."""
+        self._batches.clear()
 
     def _batch(self, start: float, length: float, dt: float) -> tuple["_Batch", int]:
         """Return the batch that holds a window, and its number there.
@@ -117,7 +117,7 @@ class Windows:
         Which batch that is depends on the window alone, so that a resumed run has the same bits.
         """
         steps, (fewest, most) = _OF_A_FUNCTION, _OF_A_FORMULA
-        if self._are_formulas:
+        if self.are_formulas:
             steps = min(most, 2 ** (max(fewest, int(start)).bit_length() - 1))
         count = max(1, min(_MOST_WINDOWS, int(steps / length)))
         k = int(start // length) % count
@@ -187,9 +187,11 @@ class _Batch:
         return self._powers[degree]
 
     def distances(self, k: int) -> list[tuple[float, float]]:
+        """Return the `Window.distances` of window k."""
         if self._distances is None:
             return []
-        return list(zip(self._distances[:, k].tolist(), self._positions[:, k].tolist()))  # noqa: B905
+        sizes, positions = self._distances[:, k].tolist(), self._positions[:, k].tolist()
+        return list(zip(sizes, positions, strict=True))
 
     def _values(self, times: np.ndarray) -> list[np.ndarray] | None:
         """Return each part's field as (node, window, x, y), or None if one cannot be used."""
