@@ -11,7 +11,7 @@ from parqlb.accuracy.request import Request
 from parqlb.analysis.run import read_results
 from parqlb.kinds.conductivity import plan, progress
 from parqlb.kinds.conductivity.calculation import Conductivity
-from parqlb.kinds.conductivity.layout import Layout
+from parqlb.kinds.conductivity.plan import Layout
 from parqlb.kinds.study import drafted
 from parqlb.kinds.trials import Problem
 from parqlb.parallel.groups import Division

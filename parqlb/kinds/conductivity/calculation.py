@@ -27,7 +27,7 @@ from parqlb.kinds.conductivity.curves import (
 )
 from parqlb.kinds.conductivity.density import foreseen_miss, not_reached, require_density
 from parqlb.kinds.conductivity.function import conductivity
-from parqlb.kinds.conductivity.layout import Layout, node_of, within
+from parqlb.kinds.conductivity.layout import node_of, within
 from parqlb.kinds.conductivity.pilots import (
     curve_readings,
     demand_of,
@@ -40,6 +40,7 @@ from parqlb.kinds.conductivity.plan import (
     SPARE_FIELDS,
     TEMPERATURE_KEY,
     ConductivityPlan,
+    Layout,
 )
 from parqlb.kinds.conductivity.progress import Progress
 from parqlb.kinds.conductivity.sampling import Sampling
@@ -118,10 +119,12 @@ class Conductivity(TraceCalculation):
         self._asked_vectors, self._is_gathered = int(vectors), False
         if setup.noise_grid and vectors != _ALL:  # shared vectors never make a whole basis
             self._vectors = min(self._vectors, setup.size - 1)
+        has_momenta = setup.momenta.size > 1 or setup.request.chooses_momenta
+        operators = len(setup.valleys) * (2 if has_momenta else 1)  # each is moved from another
         self._plan = ConductivityPlan(
             setup,
             fullest_node(self.world),
-            setup.bytes_for(SPARE_FIELDS, len(setup.valleys), whole_block(setup.block.shape)),
+            setup.bytes_for(SPARE_FIELDS, operators, whole_block(setup.block.shape)),
             self._widened(THERMAL_TAIL),
             self._broadening / setup.energy_scale,
             *setup.rough_spectrum(),
@@ -150,9 +153,8 @@ class Conductivity(TraceCalculation):
             keys["valley"] = "K"
         if self._is_exact if is_of_box else self.is_like_its_pilot:
             return keys | {"vectors": _ALL}
-        of_one = self._seconds_of_a_job(1, 1.0) * (
-            1 if "valley" in keys else len(self.setup.valleys)
-        )
+        valleys = 1 if "valley" in keys else len(self.setup.valleys)
+        of_one = valleys * self._seconds_of_a_job(1, 1.0)
         return keys | {"vectors": pilot_vectors(self._asked_vectors, of_one, is_of_box)}
 
     @property
@@ -161,10 +163,11 @@ class Conductivity(TraceCalculation):
 
     @property
     def averages_box(self) -> bool:
-        return self._sampling.is_scattered
+        return self._plan.sampling.is_scattered
 
     def readings(self) -> Curves:
-        plan, _ = self._plan, self._progress.traces.sums()
+        self._progress.traces.sums()
+        plan = self._plan
         is_paired = self.setup.noise_grid is not None and not self._is_exact
         # The density is judged against a cone's at the largest energy at least, even in a gap.
         least = (max(np.ptp(plan.window) / 2, 3 * plan.broadening)) ** 2 / (4 * math.pi)

@@ -1,34 +1,18 @@
 """The choice of a conductivity's groups of ranks, and of the nodes that each holds at a time."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
 
+from parqlb.kinds.conductivity.plan import ConductivityPlan, Layout
 from parqlb.methods.correlations import BATCH, SPAN
 from parqlb.parallel.decomposition import can_split
 from parqlb.parallel.groups import MOST_OVERHEAD, Division
 from parqlb.parallel.memory import Node
 
-if TYPE_CHECKING:
-    from parqlb.kinds.conductivity.plan import ConductivityPlan
-
 # The nodes that are held at a time. Each block of them repeats three recurrences, but beyond 256
 # nodes the products of matrices take half of the time, unless more still fit into 512 MB.
 _AMPLE_BYTES, _AMPLE_NODES, _FEWEST_NODES = 2**29, 256, 4
-
-
-class Layout(NamedTuple):
-    """The groups of ranks, the nodes whose vectors each has `held`, and the `span` of its terms.
-
-    A sum over eigenstates holds none.
-    """
-
-    division: Division
-    held: int = 0
-    span: int = BATCH
 
 
 def node_of(plan: ConductivityPlan, division: Division) -> Node:

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 from parqlb.diagnostics.memory import USUAL_SHARPNESS, USUAL_SITES, Remedy, fewer
 from parqlb.kinds.conductivity.curves import MOST_COSINES, THERMAL_TAIL
-from parqlb.kinds.conductivity.layout import Layout
 from parqlb.kinds.conductivity.sampling import Sampling
 from parqlb.kinds.static_setup import GROUPS, StaticSetup
 from parqlb.kinds.timing import seconds_of_diagonalising, seconds_of_flops, seconds_of_operator
@@ -38,6 +38,17 @@ _MATRICES = 21
 _BAND_LEVELS = 600  # that each energy of a curve has weights for, in `KuboFormula`
 _CURVE_COPIES = 8  # the sums, the jackknife's samples and their cosine series
 _RESULT_COPIES = 2  # as they are written, and as they are read for the table
+
+
+class Layout(NamedTuple):
+    """The groups of ranks, the nodes whose vectors each has `held`, and the `span` of its terms.
+
+    A sum over eigenstates holds none.
+    """
+
+    division: Division
+    held: int = 0
+    span: int = BATCH
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from parqlb.errors import InputError
-from parqlb.kinds.conductivity.layout import Layout, fits, node_of, quickest, resuming, within
-from parqlb.kinds.conductivity.plan import ConductivityPlan
+from parqlb.kinds.conductivity.layout import fits, node_of, quickest, resuming, within
+from parqlb.kinds.conductivity.plan import ConductivityPlan, Layout
 from parqlb.kinds.conductivity.sums import NAMES, OPEN
 from parqlb.kinds.conductivity.traces import ExactTraces, KuboTraces
 from parqlb.kinds.conductivity.vector_traces import OVERLAPS, RECORD, Round, VectorTraces

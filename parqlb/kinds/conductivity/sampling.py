@@ -1,13 +1,13 @@
 """The Bloch momenta at which each random vector of a conductivity is taken."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from parqlb.model.lattice import Lattice
 from parqlb.model.momenta import Momenta, reciprocal_vectors
-from parqlb.model.sector import Sector
+from parqlb.operators.backend import moved_to
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.split_mix import split_mix
 
@@ -62,7 +62,4 @@ class Sampling:
 
 def at_momentum(hamiltonian: Hamiltonian, k: tuple[float, float]) -> Hamiltonian:
     """Return the same valley's Hamiltonian at a Bloch momentum."""
-    if not any(k):
-        return hamiltonian
-    sector = Sector(hamiltonian.sheet.at_momentum(*k), hamiltonian.sector.valley)
-    return replace(hamiltonian, sector=sector)
+    return moved_to(hamiltonian, *k) if any(k) else hamiltonian

@@ -12,8 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from parqlb.kinds.conductivity.layout import Layout
-from parqlb.kinds.conductivity.plan import ConductivityPlan
+from parqlb.kinds.conductivity.plan import ConductivityPlan, Layout
 from parqlb.kinds.conductivity.sampling import at_momentum
 from parqlb.kinds.conductivity.sums import Sums
 from parqlb.methods.kubo import DOS, HALL, KuboFormula, cartesian, curve_energies, exact_moments

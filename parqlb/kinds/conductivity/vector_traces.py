@@ -12,13 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parqlb.kinds.conductivity.layout import Layout
-from parqlb.kinds.conductivity.plan import ConductivityPlan
+from parqlb.kinds.conductivity.plan import ConductivityPlan, Layout
 from parqlb.kinds.conductivity.sampling import at_momentum
 from parqlb.kinds.conductivity.sums import saved_pair
 from parqlb.kinds.conductivity.traces import KuboTraces
 from parqlb.methods.correlations import Correlations, Operators
-from parqlb.operators.backend import require_bounded
+from parqlb.operators.backend import Operator, require_bounded
 from parqlb.operators.vectors import Stack, whole_block
 from parqlb.parallel.groups import Division
 from parqlb.storage.checkpoint import GroupArray, Saved
@@ -42,7 +41,11 @@ class VectorTraces(KuboTraces):
 
     def __init__(self, plan: ConductivityPlan, division: Division) -> None:
         super().__init__(plan, division)
-        #: The latest momentum and the operators there, and the latest seed's vectors, by valley.
+        sampling = self._sampling
+        #: The momentum at which each valley's operator is built, and from which it is moved.
+        self._first_k = sampling.momentum(0, sampling.parts - 1)
+        self._built: dict[int, Operator] = {}
+        #: The latest momentum with its operators, and the latest seed with its vectors, by valley.
         self._operators: dict[int, tuple[tuple[float, float], Operators]] = {}
         self._bases: dict[int, tuple[int, Any]] = {}
         with self._guard():
@@ -51,17 +54,18 @@ class VectorTraces(KuboTraces):
 
     def spectrum(self) -> tuple[float, float]:
         """The first group tries the radius, and so compiles any kernel into the cache for all."""
-        sampling, centre, radius = self._sampling, None, 0.0  # the valleys share the first's centre
-        k = sampling.momentum(0, sampling.parts - 1)
+        centre, radius = None, 0.0  # the valleys share their nodes, and so the first one's centre
         with self._guard():
             for valley, each in enumerate(self._hamiltonians if self.groups.index == 0 else ()):
-                whole = self._setup.operator(self._backend, at_momentum(each, k), centre)
+                whole = self._setup.operator(
+                    self._backend, at_momentum(each, self._first_k), centre
+                )
                 operators = Operators.of(whole)
                 if operators.neutral is not whole:
                     self._backend.tighten(operators.neutral)
-                self._operators[valley] = k, operators
+                self._built[valley], self._operators[valley] = whole, (self._first_k, operators)
                 centre, radius = whole.centre, max(radius, whole.radius, operators.neutral.radius)
-        radius *= 1 if sampling.is_at_rest else _ROOM_FOR_MOMENTA
+        radius *= 1 if self._sampling.is_at_rest else _ROOM_FOR_MOMENTA
         return self._setup.world.broadcast((centre or 0.0, radius))
 
     def begin(self, plan: ConductivityPlan, layout: Layout, unit: int) -> None:
@@ -188,11 +192,15 @@ class VectorTraces(KuboTraces):
     ) -> tuple[Operators, Callable[[slice], np.ndarray]]:
         """Return a job's operators and its random vector. Both are kept for the next job."""
         nodes, k = self._plan.nodes, self._sampling.momentum(vector, part)
+        if valley not in self._built:
+            hamiltonian = at_momentum(self._hamiltonians[valley], self._first_k)
+            self._built[valley] = self._backend.operator(hamiltonian, nodes.centre)
         if self._operators.get(valley, [None])[0] != k:
             self._operators.pop(valley, None)  # to make room
             self._bases.pop(valley, None)
-            whole = self._backend.operator(at_momentum(self._hamiltonians[valley], k), nodes.centre)
-            self._operators[valley] = k, Operators.of(whole)
+            built = self._built[valley]
+            moved = built if k == self._first_k else built.at_momentum(*k)
+            self._operators[valley] = k, Operators.of(moved)
         _, operators = self._operators[valley]
         operators.whole.radius = operators.neutral.radius = nodes.radius
         seed = self._sampling.seed_of(part)
