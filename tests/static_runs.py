@@ -61,7 +61,7 @@ kind = eigenstates
 verify = no
 [eigenstates]
 energy_range = -0.4, 0.4
-ky = -0.2:0.2:0.1
+ky = -0.1:0.3:0.1
 """
 
 

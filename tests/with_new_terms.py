@@ -118,6 +118,14 @@ def test_rashbas_term_gives_its_four_bands():
         assert np.all(np.abs(found.energy[own] - bands[np.abs(bands) < 0.6]) <= found.error[own])
 
 
+def test_time_reversal_turns_the_spin_over_in_an_eigenstate():
+    sheet = Sheet(TORUS, rashba=wave, potential=scaled(0.5, wave), height=scaled(2, wave))
+    keys = {"energy_range": (-0.5, 0.5), "verify": False}
+    both, one = parqlb.eigenstates(sheet, **keys), parqlb.eigenstates(sheet, valley="Kp", **keys)
+    assert_close(both.error[both.valley < 0], one.error, 1e-8)
+    assert_close(both.psi[both.valley < 0], one.psi, 1e-8)
+
+
 def test_time_reversal_turns_the_spin_over_in_an_ldos():
     sheet = Sheet(TORUS, rashba=wave, potential=scaled(0.5, wave), height=scaled(2, wave))
     keys = BROAD | {"vectors": 0, "points": (1.3, -0.6)}

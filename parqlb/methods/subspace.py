@@ -7,21 +7,21 @@ lifts had room for all those that it lifts more. So none is missed, however dege
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import astuple, dataclass
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from itertools import islice
 
 import numpy as np
 
 from parqlb.errors import RunError
 from parqlb.methods.expansion import expand
 from parqlb.methods.moments import REACH, TAIL, quadrature, window
+from parqlb.methods.ritz import ELSEWHERE, combined, on_root_alone, overlaps, whitened
 from parqlb.operators.backend import SITE_PRODUCTS, STEP, Backend, Operator
 from parqlb.operators.vectors import ALL_ROWS, fill, noise
-from parqlb.parallel.stopping import give_way, interruptibly
-
-T = TypeVar("T")
+from parqlb.parallel.crew import Crew
+from parqlb.parallel.stopping import give_way
 
 # One pass of the filter lifts the ends of the range by `_GAIN`, and its middle by no more than
 # `_HUMP` times that. Round-off at the ends grows by that factor, and must stay below the residual.
@@ -38,13 +38,12 @@ _CONFIDENT = 1e7
 _LEAST_REACH = 1.1  # over half of the range; at 1 the filter would need an infinite degree
 # The states are first counted with these vectors and products. The products double until the reach
 # is `_SHARPNESS` broadenings of the count.
-_COUNTING_VECTORS, _FIRST_COUNT, _SHARPNESS = 4, 48, 6
+COUNTING_VECTORS, _FIRST_COUNT, _SHARPNESS = 4, 48, 6
 # The rough cost of the dense algebra in products, for each pair of vectors and for each vector.
 # These only weigh a wide filter against a narrow one, and change no result.
 _ALGEBRA, _OVERHEAD = 0.3, 20
 _SPARE = 6  # vectors beyond the count, for its noise where the states are few
-_MOST_PASSES = 60  # a sound search needs two to five
-_SLICE = 2**20  # numbers in a temporary, which is then 16 MB
+_FEWEST_PASSES, _MOST_PASSES = 2, 60  # a sound search needs two to five
 
 
 @dataclass
@@ -59,6 +58,20 @@ class Stage:
     residual: float = 1.0  # the largest in the range, after the last pass
     confidence: float = 0.0  # the log of the range's gain over the weakest, since the last growth
 
+    @property
+    def is_filtered(self) -> bool:
+        """Whether the next step is the end of a pass."""
+        return 0 < self.size == self.filtered
+
+    def steps_left(self, expected: float, at_once: int) -> int:
+        """Return the fewest steps that are left, for `expected` states until they are counted.
+
+        A step filters so many vectors `at_once`.
+        """
+        size = self.size or round(1.5 * expected) + _SPARE
+        further = max(0, _FEWEST_PASSES - 1 - self.passes) * (math.ceil(size / at_once) + 1)
+        return (not self.size) + math.ceil((size - self.filtered) / at_once) + 1 + further
+
     def array(self) -> np.ndarray:
         return np.array(astuple(self), float)
 
@@ -70,17 +83,21 @@ class Stage:
 class SubspaceSearch:
     """The search for all states between two energies. Every method is collective.
 
-    A step is a count of the states, one vector's filter, or the end of a pass. When `stage.size`
-    has grown, `allocate` must come before the next step. A step that gives way to a stop leaves the
-    same subspace, and can be taken again.
+    A step is a count of the states, the filter of one vector on each group of the crew, or the end
+    of a pass. When `stage.size` has grown, `allocate` must come before the next step. A step that
+    gives way to a stop leaves the same subspace, and can be taken again.
+
+    The operator and the backend are those of a group. The vectors lie on the crew's blocks.
     """
 
-    def __init__(self, operator: Operator, backend: Backend, ends: tuple[float, float]) -> None:
-        self.operator, self._backend, self._block = operator, backend, backend.block
-        self._world, self._dimension = self._block.world, operator.hamiltonian.size
-        self._ends, self.stage = ends, Stage()
-        self._noise = partial(noise, self._block, operator.hamiltonian.components)
-        shape = operator.hamiltonian.components, len(self._block.rows), len(self._block.columns)
+    def __init__(
+        self, operator: Operator, backend: Backend, crew: Crew, ends: tuple[float, float]
+    ) -> None:
+        self.operator, self._backend, self._crew, self._block = operator, backend, crew, crew.block
+        self._world, self._dimension = crew.world, operator.hamiltonian.size
+        operator.radius = self._world.broadcast(operator.radius)
+        self._ends, self.stage, self._components = ends, Stage(), operator.hamiltonian.components
+        shape = self._components, len(self._block.rows), len(self._block.columns)
         self.vectors = np.zeros((0, *shape), complex)
         #: The energies and the states, once they have converged. Some lie beyond the range.
         self.found: tuple[np.ndarray, np.ndarray] | None = None
@@ -92,37 +109,35 @@ class SubspaceSearch:
             self.vectors = np.empty((self.stage.size, *old.shape[1:]), complex)
         self.vectors[: len(old)] = old
         for k in range(len(old), self.stage.size):
-            self.vectors[k] = self._noise((2, k))
+            self.vectors[k] = noise(self._block, self._components, (2, k))
 
-    def steps_left(self, expected: float) -> int:
-        """Return the fewest steps that are left, for `expected` states until they are counted."""
-        stage = self.stage
-        size = stage.size or round(1.5 * expected) + _SPARE
-        passes = self._passes(stage.reach) if 0 < stage.size < self._dimension else 2
-        return max(1, passes - stage.passes) * (size + 1) - stage.filtered + (not stage.size)
-
-    def advance(self) -> None:
-        """Take one step."""
-        stage, operator = self.stage, self.operator
+    def advance(self, pause: Callable[[], None] | None = None) -> None:
+        """Take one step. A long recurrence calls `pause`, which by default gives way to a stop."""
+        stage, operator, pause = self.stage, self.operator, pause or partial(give_way, self._world)
         low, high = (end - operator.centre for end in self._ends)
         if low > operator.radius or high < -operator.radius:
             self.found = np.zeros(0), self.vectors[:0]
         elif not stage.size:
-            self._count()
+            self._count(pause)
         elif stage.filtered < stage.size:
-            self._filter(self.vectors[stage.filtered])
-            stage.filtered += 1
+            vectors = self.vectors[stage.filtered :][: self._crew.at_once]
+            self._filter(vectors, pause)
+            stage.filtered += len(vectors)
         else:
             self._end_pass()
 
-    def apply(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
-        """Return H times a vector, and the vector's ⟨W⟩."""
-        backend, operator = self._backend, self.operator
-        backend.even.write(ALL_ROWS, vector)
-        backend.begin(operator, 1)
-        backend.take()
-        scaled = backend.odd.read(ALL_ROWS)
-        return operator.radius * scaled + operator.centre * vector, backend.short_waves()
+    def apply(self, vectors: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, float]]:
+        """Yield H times each vector, and the vector's ⟨W⟩."""
+        backend, operator, crew, left = self._backend, self.operator, self._crew, iter(vectors)
+        while some := list(islice(left, crew.at_once)):
+            product, wilson = None, 0.0
+            if (own := crew.hand_out(some)) is not None:
+                backend.even.write(ALL_ROWS, own)
+                backend.begin(operator, 1)
+                backend.take()
+                product = operator.radius * backend.odd.read(ALL_ROWS) + operator.centre * own
+                wilson = backend.short_waves()
+            yield from zip(crew.take_back(product), crew.groups.peers.gather(wilson), strict=False)
 
     @property
     def _window(self) -> tuple[float, float]:
@@ -131,16 +146,20 @@ class SubspaceSearch:
         low, high = np.clip((np.array(self._ends) - operator.centre) / operator.radius, -1, 1)
         return (low + high) / 2, max((high - low) / 2, 1e-12)
 
-    def _count(self) -> None:
+    def _count(self, pause: Callable[[], None]) -> None:
         """Choose the reach at which the search is cheapest, or else count again more sharply."""
-        stage, backend, moments = self.stage, self._backend, 0.0
+        stage, backend, groups = self.stage, self._backend, self._crew.groups
         products = 2 * stage.counted or _FIRST_COUNT
-        for k in range(_COUNTING_VECTORS):
-            fill(backend.even, partial(self._noise, (1, k)))
-            self._recur(products)
-            moments = moments + backend.moments() / _COUNTING_VECTORS
+        moments, own = np.zeros(2 * products), groups.own(range(COUNTING_VECTORS))
+        for k in own:
+            fill(backend.even, partial(noise, backend.block, self._components, (1, k)))
+            self._recur(pause, products)
+            moments += backend.moments() / COUNTING_VECTORS
+        for _ in range(len(own), math.ceil(COUNTING_VECTORS / self._crew.at_once)):
+            self._wait(pause, products)
+        moments = groups.peers.sum(moments)
         stage.counted, broadening = products, REACH / (2 * products)
-        reach, size = self._world.on_root(lambda: self._cheapest(np.asarray(moments), broadening))
+        reach, size = self._world.on_root(lambda: self._cheapest(moments, broadening))
         if reach >= _SHARPNESS * broadening or size == self._dimension:
             stage.reach, stage.size = reach, size
 
@@ -183,23 +202,38 @@ class SubspaceSearch:
         gain = self._degree(reach) * self._rate(self._window[1], reach) - math.log(2)
         return math.ceil(math.log(30 / _RESIDUAL) / gain)
 
-    def _filter(self, vector: np.ndarray) -> None:
+    def _filter(self, vectors: np.ndarray, pause: Callable[[], None]) -> None:
+        """Filter one vector on each group."""
         if self.stage.size == self._dimension:
             return
-        backend = self._backend
-        backend.even.write(ALL_ROWS, vector)
-        self._recur(len(self._weights), self._weights)
-        vector[...] = backend.filtered[0].read(ALL_ROWS)
+        backend, weights, own = self._backend, self._weights, self._crew.hand_out(list(vectors))
+        if own is None:
+            self._wait(pause, len(weights))
+        else:
+            backend.even.write(ALL_ROWS, own)
+            self._recur(pause, len(weights), weights)
+            own = backend.filtered[0].read(ALL_ROWS)
+        for vector, filtered in zip(vectors, self._crew.take_back(own), strict=True):
+            vector[...] = filtered
 
-    def _recur(self, products: int, *weights: np.ndarray) -> None:
+    def _recur(self, pause: Callable[[], None], products: int, *weights: np.ndarray) -> None:
         """Take a whole recurrence, in pieces between which it can give way to a stop."""
-        backend, sites = self._backend, self._block.largest(0) * self._block.largest(1)
+        backend = self._backend
         backend.begin(self.operator, products, *weights)
-        piece = STEP * max(1, SITE_PRODUCTS // (STEP * sites))
         while backend.done < products:
             if backend.done:
-                give_way(self._world)
-            backend.take(min(piece, products - backend.done))
+                pause()
+            backend.take(min(self._piece, products - backend.done))
+
+    def _wait(self, pause: Callable[[], None], products: int) -> None:
+        """Pause as often as the groups do that have a recurrence to take."""
+        for _ in range(self._piece, products, self._piece):
+            pause()
+
+    @property
+    def _piece(self) -> int:
+        block = self._backend.block
+        return STEP * max(1, SITE_PRODUCTS // (STEP * block.largest(0) * block.largest(1)))
 
     @cached_property
     def _weights(self) -> np.ndarray:
@@ -221,20 +255,13 @@ class SubspaceSearch:
         """
         stage, world, operator = self.stage, self._world, self.operator
         (middle, half), radius = self._window, operator.radius
-        shift, basis = operator.centre + radius * middle, self.vectors.reshape(stage.size, -1)
-        self._orthonormalise(basis)
-        with world.together():
-            images = np.empty_like(basis)
-        for image, vector in zip(images, self.vectors, strict=True):
-            image[:] = (self.apply(vector)[0] - shift * vector).ravel() / radius
-        squares = self._rotate(self._gram(images, images), basis, images)
-        offsets = np.sqrt(np.maximum(squares, 0))
-        kept = self._cut(offsets)
-        values = self._rotate(self._gram(basis[:kept], images[:kept]), basis[:kept], images[:kept])
-        for value, image, vector in zip(values, images, basis, strict=False):
-            image -= value * vector
-        residuals = np.sqrt(world.sum(np.array([np.vdot(row, row).real for row in images[:kept]])))
-        residual = float(residuals[np.abs(values) <= 1.001 * half].max(initial=0.0))
+        shift, is_orthonormal = operator.centre + radius * middle, False
+        while not is_orthonormal:
+            self._rows, is_orthonormal = whitened(world, self._rows)
+        offsets, values = self._diagonalise(shift)
+        kept, near = len(values), slice(*values.searchsorted([-1.001 * half, 1.001 * half]))
+        residuals = self._residuals(self.vectors[near], shift + radius * values[near])
+        residual = float(residuals.max(initial=0.0)) / radius
         is_converged = residual < _RESIDUAL or stage.residual / 2 < residual < _STALLED
 
         stage.passes, stage.filtered, stage.residual = stage.passes + 1, 0, residual
@@ -254,59 +281,49 @@ class SubspaceSearch:
                 0.0,
             )
 
+    @property
+    def _rows(self) -> np.ndarray:
+        """The vectors as the rows of a matrix."""
+        return self.vectors.reshape(len(self.vectors), -1)
+
+    @_rows.setter
+    def _rows(self, rows: np.ndarray) -> None:
+        self.vectors = rows.reshape(self.vectors.shape)
+
+    def _diagonalise(self, shift: float) -> tuple[np.ndarray, np.ndarray]:
+        """Rotate the vectors. Return their rising |H̃ − middle|, and H̃ − middle of those kept."""
+        world, (square, plain) = self._world, self._matrices(shift)
+
+        def algebra() -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
+            squares, rotation = np.linalg.eigh(square)
+            offsets = np.sqrt(np.maximum(squares, 0))
+            kept = rotation[:, : self._cut(offsets)]
+            values, mixtures = np.linalg.eigh(kept.conj().T @ (plain @ kept))
+            kept[...] = kept @ mixtures
+            return rotation, (offsets, values)
+
+        rotation, found = on_root_alone(world, algebra, (ELSEWHERE, None))
+        self._rows = combined(world, rotation, self._rows)
+        return world.broadcast(found)
+
+    def _matrices(self, shift: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return (H̃ − middle)² and H̃ − middle between the vectors, on rank 0."""
+        world, vectors = self._world, self.vectors
+        with world.together():
+            images = np.empty_like(self._rows)
+        for image, vector, (product, _) in zip(images, vectors, self.apply(vectors), strict=True):
+            image[:] = (product - shift * vector).ravel() / self.operator.radius
+        return overlaps(world, images, images), overlaps(world, self._rows, images)
+
+    def _residuals(self, vectors: np.ndarray, energies: np.ndarray) -> np.ndarray:
+        """Return |(H − E) ψ| of each vector."""
+        found = zip(self.apply(vectors), energies, vectors, strict=True)
+        misses = (product - energy * vector for (product, _), energy, vector in found)
+        return np.sqrt(self._world.sum(np.array([np.vdot(each, each).real for each in misses])))
+
     def _cut(self, offsets: np.ndarray) -> int:
         """Return how many states to keep: up to a gap, so as to part no pair at ±offset."""
         if len(offsets) == self._dimension:
             return len(offsets)
         near, far = 1.001 * self._window[1], (self._window[1] + self.stage.reach) / 2
         return int(np.diff(np.clip(offsets, near, far), prepend=near, append=far).argmax())
-
-    def _orthonormalise(self, basis: np.ndarray) -> None:
-        """Make the rows orthonormal: Stathopoulos and Wu, SIAM J. Sci. Comput. 23, 2165 (2002)."""
-
-        def whitening(gram: np.ndarray) -> tuple[np.ndarray, bool]:
-            scale = gram.diagonal().real ** -0.5
-            values, vectors = np.linalg.eigh(scale[:, None] * gram * scale)
-            values = np.maximum(values, 1e-15 * values[-1])
-            return scale[:, None] * vectors / np.sqrt(values), values[0] > 0.01 * values[-1]
-
-        is_done = False
-        while not is_done:
-            rotation, is_done = self._on_root(partial(whitening, self._gram(basis, basis)))
-            combine(rotation, basis)
-
-    def _gram(self, bras: np.ndarray, kets: np.ndarray) -> np.ndarray:
-        return self._world.sum(interruptibly(self._world, partial(overlaps, bras, kets)))
-
-    def _on_root(self, algebra: Callable[[], T]) -> T:
-        """Do some dense algebra on rank 0 for all ranks, giving way to a stop."""
-        world = self._world
-        result: Any = interruptibly(world, lambda: algebra() if world.is_root else None)
-        return world.broadcast(result)
-
-    def _rotate(self, matrix: np.ndarray, *families: np.ndarray) -> np.ndarray:
-        """Rotate vectors into a Hermitian matrix's eigenbasis, and return its rising values."""
-        values, rotation = self._on_root(partial(np.linalg.eigh, matrix))
-        for family in families:
-            combine(rotation, family)
-        return values
-
-
-def _slices(vectors: np.ndarray) -> list[slice]:
-    width = max(256, _SLICE // max(1, len(vectors)))
-    return [slice(start, start + width) for start in range(0, vectors.shape[1], width)]
-
-
-def overlaps(bras: np.ndarray, kets: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """Return ⟨bra|weights|ket⟩ on this block, for vectors that are rows."""
-    total = np.zeros((len(bras), len(kets)), complex)
-    for part in _slices(bras):
-        weighted = bras[:, part].conj() * (1 if weights is None else weights[part])
-        total += weighted @ kets[:, part].T
-    return total
-
-
-def combine(rotation: np.ndarray, vectors: np.ndarray) -> None:
-    """Replace each row j of the vectors by Σ_i rotation[i, j] × row i, in place."""
-    for part in _slices(vectors):
-        vectors[:, part] = rotation.T @ vectors[:, part]

@@ -12,9 +12,9 @@ from small_run import command
 from parqlb import open_run
 from parqlb.kinds.eigenstates import plan as search_plan
 from parqlb.kinds.eigenstates import solvers
-from parqlb.methods import subspace
+from parqlb.methods import ritz, subspace
 from parqlb.methods.slicing.landauer import Conductor
-from parqlb.parallel import stopping
+from parqlb.parallel import crew, stopping
 
 DECKS = ROOT / "tests/storage/format_2"
 STEPS = {
@@ -99,8 +99,8 @@ def test_a_search_gives_way_anywhere_and_misses_nothing(tmp_path, monkeypatch):
 
         return chance
 
-    monkeypatch.setattr(subspace, "give_way", stopping_every(stopping.give_way, 97))
-    monkeypatch.setattr(subspace, "interruptibly", stopping_every(stopping.interruptibly, 13))
+    monkeypatch.setattr(crew, "give_way", stopping_every(stopping.give_way, 97))
+    monkeypatch.setattr(ritz, "interruptibly", stopping_every(stopping.interruptibly, 29))
     command(deck, "-o", tmp_path)
     found = open_run(tmp_path).results
     assert set(stops) == {stopping.give_way, stopping.interruptibly}

@@ -49,7 +49,7 @@ def interrupted(name, step, *arguments, **options):
     [
         ("spectrum", (37, 121), (1, 4, 2)),
         ("eigenstates", (11, 61), (3, 1, 2)),
-        ("bands", (3, 7), (1, 1, 2)),
+        ("bands", (3, 4), (1, 1, 2)),
         ("conductivity", (3, 2), (1, 1, 2)),
     ],
 )

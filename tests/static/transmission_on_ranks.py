@@ -17,7 +17,7 @@ def counted(owner, name, key=lambda *_: ()):
     real = getattr(owner, name)
 
     def call(*arguments):
-        calls[name, *key(*arguments)] += 1
+        calls[(name, *key(*arguments))] += 1
         return real(*arguments)
 
     setattr(owner, name, call)

@@ -15,12 +15,12 @@ from parqlb.findings import Finding
 from parqlb.kinds.eigenstates.band_table import no_groups
 from parqlb.kinds.eigenstates.solvers import numbered_bands
 from parqlb.kinds.static_setup import StaticSetup
-from parqlb.methods.berry import Bands, Node, ZoneMesh
+from parqlb.methods.berry import Bands, ZoneMesh
 from parqlb.model.lattice import layer_widths
 from parqlb.model.momenta import reciprocal_vectors
 from parqlb.model.sector import Sector
 from parqlb.operators.hamiltonian import Hamiltonian
-from parqlb.parallel.queue import share_out
+from parqlb.parallel.queue import share_to_root
 from parqlb.runner.calculation import Arrays
 
 CHERN_KEY, MESH_KEY = "eigenstates.chern", "eigenstates.berry_points"
@@ -116,18 +116,15 @@ class ZoneSurvey:
             numbered_bands, likely=world.on_root(numbers_at_centre)
         )
 
-        def bands_at(job: tuple[Node, tuple[float, float]]) -> Bands:
-            sheet = hamiltonian.sheet.at_momentum(*np.array(job[1]) @ self._vectors)
+        def bands_at(shares: tuple[float, float]) -> Bands:
+            sheet = hamiltonian.sheet.at_momentum(*np.array(shares) @ self._vectors)
             sector = Sector(sheet, hamiltonian.sector.valley)
             bands = solve(replace(hamiltonian, sector=sector), searched)
             return bands._replace(states=bands.states.astype(np.complex64))  # for half the memory
 
-        while wanted := list(world.on_root(mesh.wanted).items()):
-            found: dict[Node, Bands] = {}
-            for start in range(0, len(wanted), world.size):
-                solved = share_out(world, wanted[start : start + world.size], bands_at)
-                found |= {node: bands for (node, _), bands in solved if world.is_root}
-            world.on_root(partial(mesh.add, found))
+        while wanted := world.on_root(mesh.wanted):
+            solved = share_to_root(world, list(wanted.values()), bands_at)
+            world.on_root(partial(mesh.add, dict(zip(wanted, solved, strict=False))))
         return mesh
 
     def _rows(self, mesh: ZoneMesh, valley: int) -> Arrays:

@@ -18,6 +18,7 @@ NAMES = {name.lower(): name for name in ("Gamma", "X", "Y", "M", "K", "Kp")}
 NAMES |= {"g": "Gamma", "γ": "Gamma", "s": "M", "k'": "Kp", "k′": "Kp", "k’": "Kp"}
 
 _ALIKE = 1e-6  # relative; sides that were typed to seven digits still make a hexagonal zone
+_STEPS_OF_EQUALS = 2**46  # within the largest momentum, so that one is 64 times its round-off
 _LARGEST = 1e30  # of a wave number, whose square must not overflow
 
 
@@ -36,6 +37,12 @@ class Path(NamedTuple):
         if self.key == KY_KEY:
             return sheet.with_column_momenta(ky, ky)
         return sheet.at_momentum(kx, ky) if self.key else sheet
+
+    def opposites(self) -> list[int | None]:
+        """Return for each momentum k the number of one that is −k to round-off, if there is any."""
+        steps = np.round(self.points / (np.abs(self.points).max() or 1) * _STEPS_OF_EQUALS)
+        numbers = {(kx, ky): number for number, (kx, ky) in enumerate(steps.tolist())}
+        return [numbers.get((-kx, -ky)) for kx, ky in steps.tolist()]
 
 
 def path_of(lattice: Lattice, ky: np.ndarray, k: Any, k_points: Any) -> Path:

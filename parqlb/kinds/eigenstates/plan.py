@@ -1,6 +1,7 @@
 """The plan of a search for eigenstates: how many there are, the method, and the memory."""
 
 import math
+from collections.abc import Container, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +16,7 @@ from parqlb.diagnostics.memory import (
     require_memory,
 )
 from parqlb.errors import InputError
+from parqlb.kinds.eigenstates.division import ALONE, Crews, SearchCost, choices
 from parqlb.kinds.eigenstates.path import K_KEY, KY_KEY, POINTS_KEY, Path
 from parqlb.kinds.static_setup import StaticSetup
 from parqlb.kinds.timing import (
@@ -23,6 +25,9 @@ from parqlb.kinds.timing import (
     seconds_of_operator,
     seconds_of_products,
 )
+from parqlb.operators.kernels.backend import stencil_bytes
+from parqlb.operators.sparse import SparseBackend
+from parqlb.parallel.groups import Division
 from parqlb.parallel.memory import fullest_node
 
 RANGE_KEY = "eigenstates.energy_range"
@@ -57,6 +62,12 @@ _FEW_STATES, _KERNEL_SECONDS = 0.4, 1.0
 # A search takes so many products for each vector, times the spectrum's radius over the reach.
 _PRODUCTS_PER_REACH = 30
 _FIELDS = 12  # beside the subspace: the recurrence's, and the temporaries of one state
+_TIGHTENING_PRODUCTS = 180  # two trials of the radius, as `Backend.tighten` takes them
+# The bytes for each pair of vectors on a crew's first rank: two matrices, and five in LAPACK.
+_PAIR_BYTES = 7 * 16
+
+#: The number of a problem that is solved, and that of any which time reversal then gives.
+Job = tuple[int, ...]
 
 
 class SearchPlan:
@@ -76,7 +87,7 @@ class SearchPlan:
     ) -> None:
         self._setup, self._ends, self._path, self._accuracy = setup, ends, path, accuracy
         self.problems = [(n, valley) for n in range(len(path.points)) for valley in setup.valleys]
-        self._further, self._count_of_solves = further, len(self.problems) + further
+        self._further = further
         # A rung of a ladder of grids has other margins than a run on a given grid.
         self._is_rung = setup.request.chooses_grid or setup.is_trial
         nx, ny = setup.block.shape
@@ -94,64 +105,110 @@ class SearchPlan:
         is_quick = rows <= _ALWAYS_DENSE or len(self.problems) * rows**3 <= _DENSE_WORK
         # A run that an earlier release could make keeps its solver, and so its bits.
         if self._is_rung or path.key == K_KEY or further:
-            is_quick = self._dense_seconds <= self._filter_seconds + _KERNEL_SECONDS
+            saved = self._dense_seconds - self._filter_seconds
+            is_quick = (len(self.problems) + further) * saved <= _KERNEL_SECONDS
         self.is_dense = is_quick or _DENSE_SHARE * rows < within <= rows <= _LARGEST_DENSE
         #: Whether LAPACK takes the further momenta. It numbers the bands even if they overlap.
         self.has_dense_zone = self.is_dense or rows <= _DENSE_ZONE
         is_small = nx <= _LONGEST_SHARED_OUT and ny == 1
         is_small |= path.key == K_KEY and len(path.points) > 1 and nx * ny <= _LARGEST_OF_BANDS
-        #: Whether each rank takes whole problems.
-        self.is_shared_out = self.is_dense or is_small or bool(further)
         self._node, self._is_gathered = fullest_node(setup.world), False
-        self._fixed = setup.bytes_for(_FIELDS, 1) * (setup.world.size if self.is_shared_out else 1)
+        self._fixed: dict[int, float] = {}
+        self._partners = self._time_reverses()
+        self._jobs = len(self.jobs(()))
+        ranks, is_whole = setup.world.size, self.is_dense or bool(further)
+        #: The crews of ranks. If memory is short, `require_memory` takes others.
+        self.crews = Crews(min(ranks, self._jobs + int(further)), 1, 1)
+        self._choices = [self.crews]
+        if not is_whole and ranks > 1 and not (is_small and self._jobs >= ranks):
+            self._choices = choices(ranks, self._jobs, self._cost, setup.components == 2)
+            self.crews = self._choices[0]
+        self._is_quick = is_whole or is_small
+
+    @property
+    def is_shared_out(self) -> bool:
+        """Whether each rank takes whole jobs, which are not saved until they end."""
+        return self._is_quick and self.crews.ranks == 1
+
+    def jobs(self, solved: Container[int]) -> list[Job]:
+        """Return the jobs that solve all other problems."""
+        found: list[Job] = []
+        for number in range(len(self.problems)):
+            partner = self._partners.get(number)
+            if number in solved:
+                continue
+            if partner is None or partner in solved:
+                found.append((number,))
+            elif partner > number:
+                found.append((number, partner))
+        return found
+
+    def _time_reverses(self) -> dict[int, int]:
+        """Pair each problem of K at k with that of K′ at −k, if time reversal relates them."""
+        setup, path, pairs = self._setup, self._path, dict[int, int]()
+        has_momentum = path.key != K_KEY and any(setup.sheet.bloch_momentum)
+        if len(setup.valleys) == 2 and setup.time_reverses_valleys and not has_momentum:
+            for point, opposite in enumerate(path.opposites()):
+                if opposite is not None and 2 * opposite + 1 not in pairs:
+                    pairs |= {2 * point: 2 * opposite + 1, 2 * opposite + 1: 2 * point}
+        return pairs
 
     @property
     def checkpoint_bytes(self) -> int:
-        copies = len(self.problems) + OVERSAMPLING * (not self.is_shared_out)
+        copies = len(self.problems) + OVERSAMPLING * self.crews.searches * (not self.is_shared_out)
         return int(16 * self._rows * self.expected * copies)
 
     def seconds(self) -> float:
-        """Foresee the time of all problems on one core. This is collective."""
+        """Foresee the work of all ranks together, in seconds of one core. This is collective."""
         sites = self._rows / 2
         each = _PROBLEM_SECONDS + _SITE_SECONDS * sites
         each += self.expected * (_STATE_SECONDS + _STATE_SITE_SECONDS * sites)
         solving = self._dense_seconds if self.is_dense else self._filter_seconds
         of_zone = self._dense_seconds if self.has_dense_zone else self._filter_seconds
-        share = self.share_of_problems
-        return share * solving + (1 - share) * of_zone + len(self.problems) * each
+        of_jobs = solving + (self._cost.waste(self.crews) if self.crews.ranks > 1 else 0)
+        return self._jobs * of_jobs + self._further * of_zone + len(self.problems) * each
 
     @property
     def share_of_problems(self) -> float:
-        """The share of the problems among all that are solved, with the momenta of any zones."""
-        return len(self.problems) / self._count_of_solves
+        """The share of the jobs among all that is solved, with the momenta of any zones."""
+        return self._jobs / (self._jobs + self._further)
 
     @property
     def _dense_seconds(self) -> float:
         rows = self._rows
         share = min(1, _FEW_STATES + 2 * self.expected / rows) if rows <= QUICK_ROWS else 1
-        return self._count_of_solves * (_MATRIX_SECONDS + share * seconds_of_diagonalising(rows))
+        return _MATRIX_SECONDS + share * seconds_of_diagonalising(rows)
+
+    @property
+    def _filter_seconds(self) -> float:
+        cost, is_sparse = self._cost, self._setup.components > 2
+        return cost.filters + cost.algebra + seconds_of_operator(self._rows / 2, is_sparse)
 
     @cached_property
-    def _filter_seconds(self) -> float:
-        """The time of the cheapest of a few filters, as `SubspaceSearch` would choose."""
+    def _cost(self) -> SearchCost:
+        """The cost of the cheapest of a few filters, as `SubspaceSearch` would choose."""
         radius, (low, high) = self._setup.rough_spectrum()[1], self.sought
         half, is_sparse = (high - low) / 2 + self.margin, self._setup.components > 2
 
-        def seconds(reach: float) -> float:
+        operator = seconds_of_operator(self._rows / 2, is_sparse)
+        operator += seconds_of_products(self._rows / 2, _TIGHTENING_PRODUCTS, is_sparse)
+
+        def cost(reach: float) -> SearchCost:
             count = self._count(self.sought, reach - half + self.margin)
             size = min(count + 2 * math.sqrt(count) + 6, self._rows)
             products = size * _PRODUCTS_PER_REACH * radius / math.sqrt(reach**2 - half**2)
             algebra = seconds_of_flops(200 * size**2 * self._rows)
-            return seconds_of_products(self._rows / 2, products, is_sparse) + algebra
+            filters = seconds_of_products(self._rows / 2, products, is_sparse)
+            return SearchCost(self._setup.block.shape, size, filters, algebra, operator)
 
         reaches = [1.2 * half, 1.5 * half, *(half + radius / 3**n for n in range(1, 8))]
-        each = self._setup.world.on_root(lambda: min(map(seconds, reaches)))
-        return self._count_of_solves * (each + seconds_of_operator(self._rows / 2, is_sparse))
+        return self._setup.world.on_root(lambda: min(map(cost, reaches), key=lambda c: c.total))
 
-    def margin_needed(self, rows: np.ndarray, margin: float) -> float:
+    def margin_needed(self, solved: Mapping[int, tuple[np.ndarray, Any]], margin: float) -> float:
         """Return the margin that was searched, or a wider one if errors at the ends exceed it."""
         if self._is_rung:
             return margin
+        rows = np.concatenate([own for own, _ in solved.values()])
         distances = np.abs(rows["energy"][:, None] - self._ends).min(axis=1, initial=math.inf)
         is_resolved = rows["error"] <= self._widest_margin
         error = rows["error"][is_resolved & (distances <= rows["error"])].max(initial=0.0)
@@ -170,10 +227,20 @@ class SearchPlan:
         return _WIDEST_MARGIN / (lattice.dx if lattice.ny == 1 else max(lattice.dx, lattice.dy))
 
     def require_memory(self, is_gathered: bool) -> float:
-        """Return the bytes on a rank, or refuse a search that does not fit."""
-        self._is_gathered = is_gathered
-        self._setup.world.on_root(self.require_room)
-        return self._bytes_for(self.expected)
+        """Take the quickest crews that fit, and return the fullest rank's bytes; or else refuse."""
+        self._is_gathered, world, expected = is_gathered, self._setup.world, self.expected
+
+        def choose() -> Crews:
+            def needed(crews: Crews) -> float:
+                return self._bytes_for(expected, crews=crews)
+
+            fitting = (each for each in self._choices if needed(each) <= self._node.room)
+            self.crews = next(fitting, None) or min(self._choices, key=needed)
+            self.require_room()
+            return self.crews
+
+        self.crews, self._fixed = world.on_root(lambda: (choose(), self._fixed))
+        return sum(self._bytes(expected, 1.0, 1.0, self.crews))
 
     def require_room(self, counted: float | None = None) -> None:
         """Require room for the states that were `counted`, or on rank 0 for those expected."""
@@ -219,19 +286,56 @@ class SearchPlan:
         anchor = min(max(self._dirac_point, low), high)
         return anchor + share * (low - anchor), anchor + share * (high - anchor)
 
-    def _bytes_for(self, states: float, of_sites: float = 1.0, of_problems: float = 1.0) -> float:
-        """Return a rank's bytes for so many states in a problem, and for shares of the request."""
-        block, rows = self._setup.block, of_sites * self._rows
-        own = 16 * self._setup.components * of_sites * block.largest(0) * block.largest(1)
-        whole = 16 * rows
+    def _bytes_for(
+        self,
+        states: float,
+        of_sites: float = 1.0,
+        of_problems: float = 1.0,
+        crews: Crews | None = None,
+    ) -> float:
+        """Return a rank's share of its node's memory, for so many states in a problem.
+
+        The other arguments are shares of what is asked for.
+        """
+        crews, node = crews or self.crews, self._node
+        of_each, of_crew, of_root = self._bytes(states, of_sites, of_problems, crews)
+        if node.limit is not None and node.limit.room < of_each + of_crew + of_root:
+            return of_each + of_crew + of_root
+        firsts = min(crews.searches, math.ceil(node.ranks / crews.ranks))
+        return of_each + (firsts * of_crew + of_root) / node.ranks
+
+    def _bytes(
+        self, states: float, of_sites: float, of_problems: float, crews: Crews
+    ) -> tuple[float, float, float]:
+        """Return the bytes of each rank, the further ones of a crew's first, and of rank 0."""
+        setup, rows = self._setup, of_sites * self._rows
+        whole, nx_ny = 16 * rows, math.prod(setup.block.shape)
+        own = whole * setup.block.largest(0) * setup.block.largest(1) / nx_ny
         kept = states * of_problems * len(self.problems) * (own + whole * self._is_gathered)
-        kept += (states + 2) * self._further * whole / 2  # in single precision
         size = min(OVERSAMPLING * states + 8, rows)
         if self.is_dense:
-            work = whole * ((2 if rows <= QUICK_ROWS else 5) * rows + 3 * states)
+            work, matrices = whole * ((2 if rows <= QUICK_ROWS else 5) * rows + 3 * states), 0.0
         else:
-            work = size * (2 * (whole if self.is_shared_out else own) + 96 * size)
-        return of_sites * self._fixed + kept + work
+            block = Division(crews.ranks, 1, crews.ranks).block(setup.block.shape)
+            # With time reversal it ends with three copies of its states, beside the subspace.
+            vectors = size + max(size, 3 * states * (bool(self._partners) and crews != ALONE))
+            work = vectors * whole * block.largest(0) * block.largest(1) / nx_ny
+            matrices = _PAIR_BYTES * size**2
+        of_zones = (states + 2) * self._further * whole / 2  # in single precision
+        return of_sites * self._bytes_of_group(crews.size) + kept + work, matrices, of_zones
+
+    def _bytes_of_group(self, size: int) -> float:
+        """Return the bytes of a recurrence and its operator, on each of a group's ranks."""
+        if size not in self._fixed:
+            hamiltonian = self._setup.hamiltonians[0]
+            block = Division(size, 1, size).block(self._setup.block.shape)
+            is_sparse = self._setup.components > 2
+            self._fixed[size] = (
+                SparseBackend.bytes_for(hamiltonian, _FIELDS, 1)
+                if is_sparse
+                else stencil_bytes(hamiltonian, block, _FIELDS, 1)
+            )
+        return self._fixed[size]
 
     def _count(self, ends: tuple[float, float], margin: float = 0.0) -> float:
         """Estimate the states of one problem in a range and its margin. It is for rank 0."""

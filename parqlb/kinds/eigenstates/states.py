@@ -1,8 +1,7 @@
 """Eigenstates as they are reported: in a basis that no rank count changes, with their errors."""
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from parqlb.diagnostics.seams import ARRIVED, STRIP, Seam
 from parqlb.diagnostics.start import StartSummary
 from parqlb.diagnostics.stencil_error import StencilError
 from parqlb.findings import Finding
-from parqlb.methods.subspace import combine, overlaps
+from parqlb.methods.ritz import in_eigenbasis
 from parqlb.model.lattice import Lattice, layer_widths
 from parqlb.model.sheet import Sheet
 from parqlb.operators.hamiltonian import Hamiltonian
@@ -30,8 +29,8 @@ ROW = np.dtype(
 # Over the spectrum's radius: the round-off in an energy, and a gap that is taken for none.
 _ROUND_OFF, _DEGENERATE = 1e-15, 1e-12
 
-#: The function that gives H times a vector, and the vector's ⟨W⟩.
-Product = Callable[[np.ndarray], tuple[np.ndarray, float]]
+#: The function that gives H times each of some vectors, and the vector's ⟨W⟩.
+Product = Callable[[Iterable[np.ndarray]], Iterable[tuple[np.ndarray, float]]]
 
 
 class Problem(NamedTuple):
@@ -56,7 +55,7 @@ def describe(
     states: np.ndarray,
     apply: Product,
     radius: float,
-) -> tuple[np.ndarray, list[np.ndarray]]:
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the table's rows and Ψ of the states that were sought, from rising eigenpairs.
 
     The call is collective, and changes `states`.
@@ -67,14 +66,14 @@ def describe(
     energies, states = energies[near].copy(), states[near]
     rows = np.zeros(len(states), ROW)
     if not len(states):
-        return rows, []
+        return rows, states.copy()
     x, y = lattice.x(block.rows), lattice.y(block.columns)
     _fix_basis(block, x / lattice.lx, y / lattice.ly, energies, states, _DEGENERATE * radius)
     with world.together():
         sampling = _sampling_terms(problem, block)
     gain, offset = StencilError.of(problem.hamiltonian.stencil, lattice, (1, 1), radius)
-    for row, energy, state in zip(rows, energies, states, strict=True):
-        product, wilson = apply(state)
+    products = apply(states)
+    for row, energy, state, (product, wilson) in zip(rows, energies, states, products, strict=True):
         weights = state.real**2 + state.imag**2
         density, residual = weights.sum(axis=0), product - energy * state
         polarisation = np.tensordot(sector.sublattice_signs, weights, 1)
@@ -99,7 +98,7 @@ def describe(
     rows["ky"] += sheet.column_momenta[sector.valley < 0]
     rows["point"] = problem.point
     weight = sheet.amplitude_weight(x, y) * math.sqrt(lattice.cell_area)
-    return world.broadcast(rows), [state / weight for state in states]
+    return world.broadcast(rows), states / weight
 
 
 def edge_warnings(
@@ -144,8 +143,7 @@ def _fix_basis(
     starts = [0, *np.flatnonzero(np.diff(energies) > gap) + 1, len(energies)]
     for level in map(slice, starts, starts[1:]):
         if level.stop - level.start > 1:
-            matrix = world.sum(overlaps(vectors[level], vectors[level], place.ravel()))
-            combine(world.on_root(partial(np.linalg.eigh, matrix))[1], vectors[level])
+            vectors[level] = in_eigenbasis(world, vectors[level], place.ravel())
             energies[level] = energies[level].mean()
     anchor = noise(block, components, (3,)) * (2 + place)
     phases = np.angle(world.sum(vectors @ anchor.conj().ravel()))

@@ -75,6 +75,7 @@ class Transmission(StaticCalculation):
     kind = "transmission"
     length_key = size_key = _KEY
     large_names = ("transmission", "angle")
+    kept_on_root = SCALARS
 
     def __init__(self, setup: StaticSetup, *, energies: Any, tolerance: float = TOLERANCE) -> None:
         super().__init__(setup)
