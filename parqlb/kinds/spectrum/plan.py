@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from parqlb.diagnostics.memory import USUAL_MAPS, USUAL_SHARPNESS, USUAL_SITES, Remedy, fewer
 from parqlb.kinds.spectrum.schedule import MapMethod
@@ -63,9 +64,9 @@ class SpectrumPlan:
     def _memory_of(self, is_gathered: bool, neighbours: int) -> Callable[["SpectrumPlan"], float]:
         """Return the `memory` as a function of a plan that is only tried."""
         setup = self.setup
-        of_map = self._bytes_for(1 + (self._sums_of_a_map / 2 + self._held) * self._widening, 0)
+        of_map = self._term_bytes * (1 + (self._sums_of_a_map / 2 + self._held) * self._widening)
         of_map += self._spinor_bytes * len(setup.valleys) * is_gathered
-        of_lattice = self._bytes_for(2, kept_operators(setup))
+        of_lattice = 2 * self._term_bytes + self._operator_bytes
 
         def memory(plan: SpectrumPlan) -> float:
             of_maps = (plan.maps + (plan.maps > 0)) * of_map  # one more while they are written
@@ -80,7 +81,7 @@ class SpectrumPlan:
         """Return what could be cut from the `memory`. The radius is in internal units."""
         setup, (nx, ny) = self.setup, self.setup.block.shape
         memory, held = self._memory_of(is_gathered, neighbours), self._held
-        of_states = self.maps * self._bytes_for(held * self._widening, 0)
+        of_states = self.maps * self._term_bytes * held * self._widening
         scale, unit = setup.energy_scale, f" {setup.sheet.units.energy}".rstrip()
 
         def side(share: float) -> float:
@@ -122,8 +123,14 @@ class SpectrumPlan:
             fewer(points_key, self.points, "points", lambda n: memory(replace(self, points=n))),
         ]
 
-    def _bytes_for(self, vectors: float, operators: int) -> float:
-        return self.setup.bytes_for(vectors, operators, self.division.block(self.setup.block.shape))
+    @cached_property
+    def _term_bytes(self) -> float:
+        return self.setup.bytes_for(1, 0, self.division.block(self.setup.block.shape))
+
+    @cached_property
+    def _operator_bytes(self) -> float:
+        block = self.division.block(self.setup.block.shape)
+        return self.setup.bytes_for(0, kept_operators(self.setup), block)
 
     @property
     def _held(self) -> float:

@@ -150,7 +150,7 @@ class Rounds:
     def _collect(self, index: int, count: int, found: list[np.ndarray]) -> None:
         """End a round of so many jobs, of which this group has `found` the moments."""
         stage = self._schedule.stages[index]
-        if index != MAPS and (index == POINTS or stage.for_dos) and self._is_first_of_group:
+        if (index == POINTS or stage.for_dos) and self._is_first_of_group:
             self._add_moments(index, count, found)
         if stage.for_maps:
             self._maps.collect()

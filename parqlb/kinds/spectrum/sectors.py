@@ -78,25 +78,29 @@ class Sectors:
 
 
 def scaling_of(setup: StaticSetup, groups: Groups, sectors: Sectors | None) -> Scaling:
-    """Find a radius that holds at every momentum, without a trial at each. It is collective."""
+    """Find a radius that holds at every momentum, by trials that the groups share. Collective."""
     # Time reversal gives both valleys one spectrum. A run on a given grid tries both all the same,
     # since the trial of K′ may end at another radius, and its numbers are to stay as they are.
     is_free = setup.request.chooses_grid or setup.is_trial
     valleys = 1 if is_free and setup.time_reverses_valleys else len(setup.valleys)
-    centres, radius = [], 0.0
-    with groups.world.together():
+    world, bounds, radius = groups.world, [], 0.0
+    with world.together():
         if sectors is not None and groups.index:  # it would only wait for the first group
             sectors.operator(0, groups.index % valleys)
         elif sectors is not None:
-            for valley in range(valleys):
-                first = sectors.backend.tighten(sectors.operator(0, valley))
-                centres.append(first.centre)
-                radius = max(radius, first.radius)
-                for momentum in _ends_of_column(setup, sectors.momenta):
-                    at_end = sectors.operator(momentum, valley)
-                    radius = max(radius, sectors.backend.tighten(at_end).radius)
-    centres *= len(setup.valleys) // valleys
-    return groups.world.broadcast(Scaling(centres, radius * lift(setup)))
+            operators = (sectors.operator(0, valley) for valley in range(valleys))
+            bounds = [(each.centre, each.radius, each.likely_radius) for each in operators]
+    bounds = world.broadcast(bounds)  # so that it does not matter which group takes a trial
+    with world.together():
+        for valley in groups.own(range(valleys)):
+            assert sectors is not None
+            first = sectors.operator(0, valley)
+            _, first.radius, first.likely_radius = bounds[valley]
+            for momentum in (0, *_ends_of_column(setup, sectors.momenta)):
+                tight = sectors.backend.tighten(sectors.operator(momentum, valley))
+                radius = max(radius, tight.radius)
+    centres = [centre for centre, *_ in bounds] * (len(setup.valleys) // valleys)
+    return Scaling(centres, world.max(radius) * lift(setup))
 
 
 def _ends_of_column(setup: StaticSetup, momenta: np.ndarray) -> list[int]:
