@@ -122,7 +122,7 @@ def test_time_reversal_turns_the_spin_over_in_an_eigenstate():
     sheet = Sheet(TORUS, rashba=wave, potential=scaled(0.5, wave), height=scaled(2, wave))
     keys = {"energy_range": (-0.5, 0.5), "verify": False}
     both, one = parqlb.eigenstates(sheet, **keys), parqlb.eigenstates(sheet, valley="Kp", **keys)
-    assert_close(both.error[both.valley < 0], one.error, 1e-8)
+    np.testing.assert_allclose(both.error[both.valley < 0], one.error, 0, 1e-10)
     assert_close(both.psi[both.valley < 0], one.psi, 1e-8)
 
 
