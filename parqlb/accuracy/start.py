@@ -52,14 +52,16 @@ def start_of_ladder(
         return max(waves.momenta), waves.sites(accuracy, stencil.wilson)
 
     def with_fitted() -> tuple[Stencil, Shape]:
-        waves = WaveNumbers(any_grid, demand, momentum, tolerance)
+        waves = WaveNumbers(any_grid, demand, momentum, tolerance, is_smooth)
         best = waves.stencil(request, order) if "nx" in left_out else stencil
         return request.choosing(left_out, best).stencil(order), waves.sites(best)
 
     momentum, first = world.on_root(with_taylors)
     survey = SheetSurvey(sheet, world, momentum, tolerance)
-    # A singular spot sets the error by its shortest waves, which no taps serve.
-    if any(stencil.k_max) or ("k_max" in is_open and not survey.is_singular(first)):
+    # At a singular spot the grid must resolve |ψ|², whose waves are twice as short. On such cells
+    # Taylor's taps serve as well, and their error has an order.
+    is_smooth = not survey.is_singular(first)
+    if any(stencil.k_max) or ("k_max" in is_open and is_smooth):
         fitted, coarser = world.on_root(with_fitted)
         if any(stencil.k_max) or not survey.is_singular(coarser):
             stencil, first = fitted, coarser

@@ -28,6 +28,7 @@ _BULK = 0.99  # of the box, which leaves out the tip of a narrow well
 _CLEAR = 0.85  # of the spurious cones' mass; in a field their lowest level lies some 5% below it
 _TUNNELLED = 0.08  # the weight of an oscillator's ground state beyond one turning point
 _POLARISED = 0.2  # a choice: the ⟨σz⟩ by which W moves a massless state at first order
+_STRONGEST = 5.0  # of r; a wall of negative mass that asks for more gets finer cells
 _BANDS = np.arange(0.5, 2.5, 0.1)  # radians per cell, among which the best is sought
 _RADIANS = np.linspace(0, math.pi, 129)
 
@@ -58,7 +59,9 @@ def _errors_of_waves(of_cell: Taps, polarisation: float) -> np.ndarray:
 class AxisWaves:
     """The waves along one axis at the furthest energies of a demand. It is for one rank."""
 
-    def __init__(self, sheet: Sheet, demand: Demand, axis: int, momentum: float) -> None:
+    def __init__(
+        self, sheet: Sheet, demand: Demand, axis: int, momentum: float, is_smooth: bool
+    ) -> None:
         self.length = (sheet.lattice.lx, sheet.lattice.ly)[axis]
         x, y = lines_along(sheet, axis, momentum)
         count = (x, y)[axis].size
@@ -75,7 +78,7 @@ class AxisWaves:
 
         self._q = q = 2 * math.pi * np.fft.rfftfreq(count, self.length / count)[1:]
         self._power, of_gauge = np.zeros((2, len(q)))
-        for each in coefficients(sheet, momentum, without_gauge_along=axis):
+        for each in coefficients(sheet, momentum, without_gauge_along=axis) if is_smooth else ():
             waves = np.fft.rfft(np.nan_to_num(each.values(x, y)), axis=1 + axis, norm="forward")
             power = np.mean(np.abs(waves) ** 2, axis=2 - axis)[:, 1:]
             self._power += power.sum(axis=0)
@@ -119,11 +122,19 @@ class WaveNumbers:
     """The waves along each axis that has a stencil. It is for one rank.
 
     `momentum` is that of a typical fast wave, and `tolerance` the error that a level may have.
+    Unless the sheet `is_smooth`, its side bands have no end, and are left to the ladder.
     """
 
-    def __init__(self, sheet: Sheet, demand: Demand, momentum: float, tolerance: float) -> None:
+    def __init__(
+        self,
+        sheet: Sheet,
+        demand: Demand,
+        momentum: float,
+        tolerance: float,
+        is_smooth: bool = True,
+    ) -> None:
         count = 1 + (sheet.lattice.ny > 1)
-        self._axes = [AxisWaves(sheet, demand, axis, momentum) for axis in range(count)]
+        self._axes = [AxisWaves(sheet, demand, axis, momentum, is_smooth) for axis in range(count)]
         self._tolerance = tolerance
         applied = abs(sheet.charge * sheet.b) / sheet.units.field_scale
         field = applied + math.hypot(*(each.field for each in self._axes))
@@ -138,7 +149,7 @@ class WaveNumbers:
             stencil = Stencil(order, (k_x, k_y), wilson)
             cells = zip(self._axes, self._counts(stencil, clears_cones=False), strict=True)
             needed = max(each.cone * each.length / count for each, count in cells)
-            wilson = request.wilson or max(WILSON, math.ceil(20 * needed) / 20)
+            wilson = request.wilson or min(max(WILSON, math.ceil(20 * needed) / 20), _STRONGEST)
         assert k_max is not None
         return Stencil(order, k_max, wilson)
 
