@@ -262,32 +262,41 @@ class Hamiltonian:
         lattice = self.sheet.lattice
         sites = np.arange(lattice.nx), np.arange(lattice.ny)
         numbers = np.arange(lattice.nx * lattice.ny).reshape(lattice.shape)
-
-        def on_sites(values: np.ndarray, partners: np.ndarray = numbers) -> csr_array:
-            entries = np.broadcast_to(values, lattice.shape).ravel() + 0j
-            return sparse.csr_array((entries, (numbers.ravel(), partners.ravel())))
-
-        roots = self.roots(*sites)
-        on_a = on_b = lower = on_sites(ZERO)
+        roots, hops = self.roots(*sites), []
         for axis in axes:
-            shift = on_sites(np.exp(-1j * self.links(axis, *sites)), np.roll(numbers, -1, axis))
-            cell = (lattice.dx, lattice.dy)[axis]
-            (centre, *of_wilson), of_momentum = self.taps(axis)
-            power = on_sites(np.full((1, 1), 1 / cell))
-            wilson, momentum = centre * (not is_velocity) * power, 0 * power
-            for m, (even, odd) in enumerate(zip(of_wilson, of_momentum, strict=True), 1):
-                power = power @ shift
+            cell, (of_wilson, of_momentum) = (lattice.dx, lattice.dy)[axis], self.taps(axis)
+            shift = np.broadcast_to(np.exp(-1j * self.links(axis, *sites)), lattice.shape)
+            root = np.broadcast_to(roots[axis][0] * np.exp(1j * roots[axis][1]), lattice.shape)
+            power, factor = np.full(lattice.shape, 1 / cell), (1, 1j * self.sector.valley)[axis]
+            # Each hop is listed with its way back, so the entry of W on the site itself is halved.
+            taps = zip((of_wilson[0] / 2, *of_wilson[1:]), (0, *of_momentum), strict=True)
+            for m, (even, odd) in enumerate(taps):
                 hop = 1j * m * cell * power if is_velocity else power  # i[S^m, x] = i m Δx S^m
-                wilson = wilson + even * (hop + hop.conj().T)
-                momentum = momentum - 1j * odd * (hop - hop.conj().T)
-            root = on_sites(roots[axis][0] * np.exp(1j * roots[axis][1]))
-            on_a, on_b = on_a + root.conj() @ wilson @ root, on_b + root @ wilson @ root.conj()
-            lower = lower + (1, 1j * self.sector.valley)[axis] * (root @ momentum @ root)
+                here, there = (numbers, root), (np.roll(numbers, -m, axis), np.roll(root, -m, axis))
+                for (a, of_a), (b, of_b), wilson, momentum in (
+                    (here, there, even * hop, -1j * odd * hop),
+                    (there, here, even * hop.conj(), 1j * odd * hop.conj()),
+                ):
+                    within = of_a.conj() * wilson * of_b, of_a * wilson * of_b.conj()
+                    hops.append((a, b, *within, factor * of_a * momentum * of_b))
+                power = power * np.roll(shift, -m, axis)
+        # One assembly, since each operation on a small sparse matrix costs as much as all of them.
+        starts, ends, on_a, on_b, lower = (np.ravel(each) for each in zip(*hops, strict=True))
+        size, cones = numbers.size, self.sector.cones
+
+        def assembled(*blocks: tuple[int, int, np.ndarray]) -> csr_array:
+            """Return the matrix of all cones, from each block's row, column and entries."""
+            parts = [
+                (entries, starts + (2 * cone + row) * size, ends + (2 * cone + column) * size)
+                for cone in range(cones)
+                for row, column, entries in blocks
+            ]
+            entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+            return sparse.csr_array((entries, (rows, columns)), (self.size, self.size))
+
         # Half of each diagonal block comes from the adjoint, so that H is Hermitian to the bit.
-        half, cones = sparse.bmat([[on_a / 2, None], [lower, -on_b / 2]]), self.sector.cones
-        blocks = [half + half.conj().T] * cones, [on_a, on_b] * cones
-        whole, wilson = (sparse.csr_array(sparse.block_diag(each, "csr")) for each in blocks)
-        return whole, wilson
+        half = assembled((0, 0, on_a / 2), (1, 0, lower), (1, 1, -on_b / 2))
+        return sparse.csr_array(half + half.conj().T), assembled((0, 0, on_a), (1, 1, on_b))
 
     @cached_property
     def _cells(self) -> CellFields:
