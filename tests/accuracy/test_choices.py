@@ -49,9 +49,8 @@ def assert_same(directory, first):
 
 def test_the_resolved_deck_has_the_choice_and_repeats_the_run(first, tmp_path):
     text, results = (first / "run/deck.ini").read_text(), parqlb.open_run(first / "run").results
-    assert (
-        f"nx = {len(results.x)}\n" in text and "chosen = nx, ny, k_max, wilson, precision\n" in text
-    )
+    assert f"nx = {len(results.x)}\n" in text
+    assert "chosen = nx, ny, k_max, wilson, precision\n" in text
     command(first / "run/deck.ini", "-o", tmp_path)
     assert_same(tmp_path, first)
 

@@ -35,6 +35,9 @@ _SAMPLES_OF_A_LINE = 64
 _RIPPLES = 5
 _LEAST_ACCURACY = 1e-4  # some ten times the error of the series
 _BY_CHANCE = 2 / 3  # of the largest relative error: the least that any value is taken to have
+# Two choices. In a box of so many orbits, only a drift goes round, and modulates no LDOS. So fewer
+# probes show it, which each cost as much as four random vectors.
+_MANY_ORBITS, _PROBES_OF_A_LARGE_BOX = 4, 2
 _UNHEARD = 0.02  # of the accuracy: a bound on the box's error that is not worth trials
 _TAIL = 2  # broadenings; further states are too faint for their errors to count
 
@@ -139,6 +142,8 @@ def pilot_keys(
     if asked.vectors and is_of_box:
         echo = echo_length(setup, asked.energies / scale, asked.broadening / scale)
         even = even_probes(setup, echo)
+        if _MANY_ORBITS * echo < np.ptp(setup.interior, axis=1).min() and not has_maps:
+            even = even[:_PROBES_OF_A_LARGE_BOX]
     elif asked.vectors:
         vectors = _vectors_of_pilot(setup, asked) if is_stated else 1
         if has_maps:
@@ -161,9 +166,8 @@ def _vectors_of_pilot(setup: StaticSetup, asked: Asked) -> int:
     """Return how many vectors sample the states well enough to show their errors."""
     low, high = np.divide(asked.energy_range, setup.energy_scale)
     states = EnergyWindow(setup.sheet, setup.valleys[:1], (low, high)).states(low, high)
-    in_a_line = states * min(
-        1, math.sqrt(2 * math.pi) * asked.broadening / np.ptp(asked.energy_range)
-    )
+    line = math.sqrt(2 * math.pi) * asked.broadening / setup.energy_scale
+    in_a_line = states * min(1, line / (high - low))
     most = min(_SHARE_OF_VECTORS * asked.vectors, _MOST_VECTORS)
     return math.ceil(min(most, _SAMPLES_OF_A_LINE / max(in_a_line, 1)))
 
