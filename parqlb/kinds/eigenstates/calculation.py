@@ -189,7 +189,7 @@ class EigenstateSearch(StaticCalculation):
         searched = plan.sought[0] - plan.margin, plan.sought[1] + plan.margin
         parts = self._by_problem(table)
         sectors = [SectorLevels.of(table[own], is_sound[own], searched) for own in parts]
-        return Levels(sectors, self._ends, self.accuracy)
+        return Levels(sectors, self._ends, self.accuracy, any(self.setup.stencil.k_max))
 
     def seconds(self) -> float:
         return self._plan.seconds()

@@ -20,7 +20,8 @@ from parqlb.model.sheet import Sheet
 #: has on either grid; and of those beyond it that a finer grid could still bring into it.
 OF_EACH, IN_RANGE, APPROACHING = "each", "in_range", "approaching"
 # A level that converges as the cell does has five times its last step, of a sixth, still to go.
-_STEPS_TO_GO = 8.0
+# Taps are fitted only to smooth sheets, whose levels converge at second order or better.
+_STEPS_TO_GO, _IF_FITTED = 8.0, 2.3
 # A state whose bound on the error is this over a cell belongs to a spurious cone, which has 3.
 _SPURIOUS = 1.0
 _BY_CHANCE = 0.4  # of the largest error; a choice, below which a level's own is not trusted
@@ -57,11 +58,13 @@ class Levels(Readings):
     sectors: list[SectorLevels]
     ends: tuple[float, float]
     accuracy: float
+    is_fitted: bool = False
 
     def differences(self, other: "Levels") -> Arrays:
         """Return how far each level has moved, and the most for those that matter in a sector."""
         each, in_range, approaching = [], [], []
         tolerance = self.accuracy * self.scale(IN_RANGE)
+        steps = _IF_FITTED if self.is_fitted else _STEPS_TO_GO
         for pair in zip(self.sectors, other.sectors, strict=True):
             moves, own = _moves(*pair, tolerance), pair[0]
             # No error must carry a state of the box or of the grid into the range.
@@ -72,7 +75,7 @@ class Levels(Readings):
             moved = np.maximum(np.append(*moves) - 2 * residual, 0) * is_sound
             beyond = distance_beyond(self.ends, energy)
             in_range.append(moved[beyond <= 0].max(initial=0))
-            approaching.append(moved[beyond < _STEPS_TO_GO * moved].max(initial=0))
+            approaching.append(moved[beyond < steps * moved].max(initial=0))
         found = {IN_RANGE: in_range, APPROACHING: approaching, OF_EACH: np.concatenate(each)}
         return {name: np.asarray(values, float) for name, values in found.items()}
 
