@@ -186,6 +186,11 @@ class Integrals:
         varying = sum(np.broadcast(*table(fields)).size == size for table in tables)
         return 2 * (varying + len(lines[1]) * bool(_WITH_DIFFERENCES & {*names}))
 
+    @property
+    def moves(self) -> bool:
+        """Whether the integrals of one state depend on its time."""
+        return bool(self._moving)
+
     def of(self, states: np.ndarray, sheet: Sheet) -> np.ndarray:
         """Return a row of `SUMS` for each of a stack of fields, whose ghosts may be filled in.
 

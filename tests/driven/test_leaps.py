@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from parqlb import Gaussian, InputError, Lattice, PointState, Sheet, Simulation, hamiltonian
+from parqlb import Gaussian, InputError, Lattice, PointState, Sheet, Simulation, Spinor, hamiltonian
 from parqlb.methods.chebyshev.forced_series import ForcedSeries
 from parqlb.methods.chebyshev.magnus import Magnus
 from parqlb.model.drives.motion import DEFAULT_TOLERANCE
@@ -13,6 +13,7 @@ from parqlb.operators.kernels.moving import MovingOperator
 COLUMN, PACKET = Lattice(45, 1, 24), Gaussian(1.5, kx=0.4, valley="both")
 GATE = "0.05 * cos(2*pi*x/lx)"
 DRIVE = {"ax": "0.03 * sin(t / 9)", "ay": "0.02 * sin(t / 7)", "potential": f"sin(t / 8) * {GATE}"}
+STOPPING = {"map_energies": [0], "map_time": 30}  # maps need the stored state at each sample
 
 
 def simulation(start=PACKET, fields=DRIVE, **options):
@@ -33,7 +34,7 @@ def exact(start, factors, times):
     return found.y.T.reshape(-1, 2, 45)
 
 
-@pytest.mark.parametrize("options", [{}, {"observables": "sublattice"}], ids=["free", "stopping"])
+@pytest.mark.parametrize("options", [{}, STOPPING], ids=["free", "stopping"])
 def test_each_sample_is_within_its_stated_error(options):
     run = simulation(Gaussian(1.5, kx=0.4), sample_every=3, probes=[(2, 0)], **options)
     start = run.psi()[[0, 3], :, 0]
@@ -51,6 +52,21 @@ def test_each_sample_is_within_its_stated_error(options):
     assert np.all(np.abs(series["probes"][:, 0, [0, 3]] - at_probe).max(axis=1) * root < stated)
     assert np.linalg.norm(run.psi()[[0, 3], :, 0] - states[-1]) * root < stated[-1]
     assert stated[-1] < DEFAULT_TOLERANCE and np.abs(series["norm"] - 1).max() < 1e-11
+
+
+@pytest.mark.parametrize("names", ["sublattice position current", "energy momentum"])
+def test_the_observables_inside_a_leap_are_those_of_a_run_that_stops_at_each_sample(names):
+    """The potential moves the centre of the spectrum, and each mean is off by twice Ψ's error."""
+    fields, tolerance = DRIVE | {"potential": f"0.3 + {DRIVE['potential']}"}, 1e-8
+    options = {"observables": names, "sample_every": 3, "tolerance": tolerance}
+    passing, stopping = (simulation(PACKET, fields, **options | more) for more in ({}, STOPPING))
+    for run in (passing, stopping):
+        run.advance(time=30)
+    assert [run.driven[0].stops_at_samples for run in (passing, stopping)] == [False, True]
+    for name, expected in stopping.series().items():
+        bound = 4 * tolerance * (COLUMN.lx if "position" in name else 1)
+        if name not in ("short_waves", "psi_error"):  # which a leap measures at its end
+            np.testing.assert_allclose(passing.series()[name], expected, rtol=0, atol=bound)
 
 
 def test_a_smooth_drive_takes_less_than_two_products_for_each_radian(monkeypatch):
@@ -117,6 +133,19 @@ def test_a_checkpoint_between_the_anchors_of_magnus_steps_goes_on_by_leaps(monke
         run.advance(17)
     assert len(new.series()["time"]) == 3
     assert np.linalg.norm(new.psi() - old.psi()) < DEFAULT_TOLERANCE * np.linalg.norm(old.psi())
+
+
+@pytest.mark.parametrize("steps", [5, 32], ids=["inside a leap", "between two"])
+def test_a_script_may_change_its_function_between_two_calls(steps):
+    """A uniform state turns by ∫A dt."""
+    slope = [1e-3]
+    run = simulation(Spinor(psi1=1), {"ax": lambda x, y, t: slope[0] * t})
+    run.advance(steps)
+    slope[0], then = 3e-3, run.time
+    run.advance(20)
+    angle, turned = (3e-3 * run.time**2 - 2e-3 * then**2) / 2, run.psi()[[0, 3], 0, 0]
+    expected = [np.cos(angle), -1j * np.sin(angle)]
+    assert turned / np.linalg.norm(turned) == pytest.approx(expected, abs=DEFAULT_TOLERANCE)
 
 
 def test_single_precision_is_refused():

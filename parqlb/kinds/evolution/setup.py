@@ -138,8 +138,13 @@ class Setup:
     @property
     def samples_need_state(self) -> bool:
         """Whether each sample needs the whole state."""
+        return bool(self.observables) or self.samples_need_more_than_integrals
+
+    @property
+    def samples_need_more_than_integrals(self) -> bool:
+        """Whether they need it for anything but the compiled observables."""
         is_damped = self.is_continuous and layer_widths(self.sheet.lattice)
-        return bool(self.observables or self._has_maps or is_damped)
+        return bool(self.recording.plain or self._has_maps or is_damped)
 
     def patch(self) -> Patch:
         """Return the fields around the initial state. It is for one rank."""

@@ -219,6 +219,8 @@ class Simulation(Supervised):
         end = self.time + (time or count * self.dt)
         require_same_motion(self.world, self.sheet, self.time, end)
         self._plan_steps(time, count)
+        for propagator in self.driven:
+            propagator.review_drive(self.position)
         if time is None or not self.sampling.steps.is_continuous:
             self._advance_showing_progress(self.step + count)
         else:

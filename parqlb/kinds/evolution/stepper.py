@@ -45,8 +45,9 @@ class Stepper:
         propagators = [valley.propagator for valley in valleys]
         self._continuous = [p for p in propagators if isinstance(p, ContinuousPropagator)]
         self.driven = cast("list[DrivenPropagator]", propagators if self.sheet.moving_keys else [])
-        for each in self.driven:
-            each.stops_at_samples = setup.samples_need_state
+        for each, valley in zip(self.driven, valleys, strict=False):
+            if not setup.samples_need_more_than_integrals:
+                each.pass_samples(valley.compiled)
         #: The most steps from one anchor to the next, if the scheme has anchors.
         self._span = min((propagator.longest_span for propagator in self._continuous), default=0)
         probabilities = load_initial_state(setup, valleys)
@@ -103,7 +104,8 @@ class Stepper:
         intervals = [self.sampling.steps.rounded(_LONGEST_STRETCH), *self._watched_intervals()]
         # Series with two sides take the maps and the compiled observables on their way.
         is_two_sided, setup = bool(self._pace.lead), self._setup
-        if stops := setup.recording.plain if is_two_sided else setup.samples_need_state:
+        stops = bool(setup.recording.plain) if is_two_sided else setup.samples_need_state
+        if stops := stops and all(each.stops_at_samples for each in self.driven):
             intervals.append(self.sample_every)
         while step < end:
             stretch = min(end - step, *(every - step % every for every in intervals))

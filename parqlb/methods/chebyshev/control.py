@@ -63,10 +63,14 @@ def can_leap(sheet: Sheet, shape: tuple[int, int] | None = None) -> bool:
 
     The grid has this `shape`, or else the sheet's. The ranks have no say, and so change no bits.
     """
-    nx, ny = shape or sheet.lattice.shape
-    is_one_slab = (nx + _GHOSTS) * (ny + _GHOSTS * (ny > 1)) <= SLAB_SITES
-    is_planned = may_be_light(sheet) and nx * ny > _MOST_LIT_POINTS
-    return is_one_slab and not is_planned and not sheet.surface_moves
+    shape = shape or sheet.lattice.shape
+    is_planned = may_be_light(sheet) and math.prod(shape) > _MOST_LIT_POINTS
+    return padded_points(shape) <= SLAB_SITES and not is_planned and not sheet.surface_moves
+
+
+def padded_points(shape: tuple[int, int]) -> int:
+    """Return the most points that a whole grid has with its ghosts."""
+    return (shape[0] + _GHOSTS) * (shape[1] + _GHOSTS * (shape[1] > 1))
 
 
 def share(start: float, length: float) -> float:

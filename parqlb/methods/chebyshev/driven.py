@@ -1,12 +1,16 @@
 """On a sheet that moves, `chebyshev` goes from anchor to anchor by leaps or by Magnus steps.
 
-There is an anchor at each sample, unless no sample needs the whole state. A leap may then pass over
-many samples, which the terms of its series give, and its end is the next anchor.
+There is an anchor at each sample, unless a leap may pass over the samples. The terms of its series
+then give them, and its end is the next anchor.
 """
 
+from __future__ import annotations
+
 import math
+from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from itertools import chain
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -27,6 +31,9 @@ from parqlb.operators.kernels.backend import stencil_bytes
 from parqlb.operators.kernels.moving import MovingOperator
 from parqlb.operators.stencil import SINGLE, Stencil
 from parqlb.parallel.decomposition import Block
+
+if TYPE_CHECKING:
+    from parqlb.states.integrals import Integrals
 
 _LONGEST_SPAN = 32  # steps between the anchors of Magnus steps, which a stop may have to repeat
 # The fields of a step; and the most tables and temporaries of a drive, counted as fields.
@@ -53,14 +60,16 @@ class _Arrival(NamedTuple):
     #: Without a `leap` it has one row, for the goal.
     values: np.ndarray
     leap: Window | None = None
+    integrals: np.ndarray | None = None  # for each sample of a leap
 
 
 class DrivenPropagator(ChebyshevPropagator):
     """The propagator of a sheet that moves. The working state is (det g)^(1/4) Ψ at its time."""
 
     heeds_signals = False
-    #: Whether the stored state must be that of each sample.
+    #: Whether the stored state is that of each sample.
     stops_at_samples = True
+    _integrals: Integrals | None = None
     bytes_per_probe = 0  # it reads them from the state
     _operator_class = MovingOperator
     _operator: MovingOperator
@@ -117,6 +126,11 @@ class DrivenPropagator(ChebyshevPropagator):
         self.compile_seconds += self._magnus.compile_seconds
         self.compile_seconds += self._leaps.series.compile_seconds if self._leaps else 0.0
 
+    def pass_samples(self, integrals: Integrals | None) -> None:
+        """Let leaps pass over the samples and take these integrals there, if the grid allows it."""
+        if self._leaps and (not integrals or self._leaps.series.keep_terms()):
+            self.stops_at_samples, self._integrals = False, integrals
+
     def set_pace(self, pace: Pace) -> None:
         self._pace = pace
         self._arrival: _Arrival | None = None
@@ -126,6 +140,16 @@ class DrivenPropagator(ChebyshevPropagator):
         self._shown = None
         self._arrival, self._shown_at, self._reached = None, 0.0, 0.0
         self._distances: list[tuple[float, float]] = []
+
+    def review_drive(self, position: float) -> None:
+        """End a leap here if a script has changed the functions into which it looked ahead."""
+        arrival, anchor = self._arrival, math.floor(position)
+        leap = arrival.leap if arrival and arrival.following > position else None
+        if self._leaps and not self._leaps.still_fits(leap, self.control):
+            assert arrival and leap
+            self._state.assign(self._leaps.within(self._state, leap, anchor))
+            self.control, self._arrival = arrival.control, None
+            self.control.anchor = anchor
 
     def prepare(self, position: float, end: float) -> float:
         """Do all that can fail on the way to `end` or the next anchor, and return the nearer."""
@@ -142,7 +166,7 @@ class DrivenPropagator(ChebyshevPropagator):
                 self._settle(arrival)
                 return self.prepare(position, end)
             end = min(end, arrival.following)
-        self._reached = position if end > math.floor(position) + 1 else end
+        self._reached = end
         return end
 
     def advance(
@@ -151,7 +175,7 @@ class DrivenPropagator(ChebyshevPropagator):
         """Advance as any propagator does, but no further than `prepare` allows."""
         end = step + steps
         self.prepare(step, end)
-        arrival, self._reached = self._arrival, end
+        arrival = self._arrival
         assert arrival is not None
         # The samples are numbered from the anchor on.
         first, stop = (at // sample_every - arrival.anchor // sample_every for at in (step, end))
@@ -171,6 +195,7 @@ class DrivenPropagator(ChebyshevPropagator):
             absorbed=absorbed,
             short_waves=np.full((count, 2), self._area * arrival.short_waves),
             time_error=np.full(count, error),
+            integrals=None if arrival.integrals is None else arrival.integrals[first:stop],
         )
 
     def present(self, position: float) -> SpinorField:
@@ -235,12 +260,25 @@ class DrivenPropagator(ChebyshevPropagator):
             return None
         end, every, result = anchor + int(window.length), self._pace.period, self._stepping.result
         sampled = range(every - anchor % every, end - anchor + 1, every)
-        values, self._distances = (
-            self._leaps.series.samples(self._pace.dt, sampled),
-            window.distances,
-        )
+        dt, self._distances = self._pace.dt, window.distances
+        values = self._leaps.series.samples(dt, sampled)
         sums = np.zeros(4), result.squares(), self._leaps.series.short_waves(), values
-        return _Arrival(anchor, end, end, control, *sums, window)
+        integrals = self._integrate(self._leaps.series.states(dt, sampled), anchor, sampled)
+        return _Arrival(anchor, end, end, control, *sums, window, integrals)
+
+    def _integrate(
+        self, stacks: Iterator[np.ndarray], anchor: int, steps: range
+    ) -> np.ndarray | None:
+        """Return the integrals, if any are wanted, of the states so many steps from an anchor."""
+        integrals, sheet = self._integrals, self.task.sheet
+        if not (integrals and steps):
+            return None
+        if not integrals.moves:
+            return np.concatenate([integrals.of(states, sheet) for states in stacks])
+        states = zip(chain.from_iterable(stacks), steps, strict=True)
+        return np.concatenate(
+            [integrals.of(state[None], sheet.at(self._time(anchor + n))) for state, n in states]
+        )
 
     def _step(self, anchor: int, look: float, control: StepControl) -> _Arrival:
         """Go to the pace's next anchor or to `look`, with half of the damping on either side."""

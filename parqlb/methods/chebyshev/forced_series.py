@@ -20,6 +20,7 @@ given up if they grow so far that round-off would show.
 
 import functools
 import math
+from collections.abc import Iterator
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -27,11 +28,12 @@ import numpy as np
 
 from parqlb.compiler.alignment import WIDTH, aligned_zeros
 from parqlb.compiler.kernels import Packed, compile_kernel, pack
+from parqlb.methods.chebyshev.control import padded_points
 from parqlb.methods.chebyshev.windows import MOST_DEGREE, Window
 from parqlb.methods.expansion import terms_for
 from parqlb.operators.field import SpinorField
 from parqlb.operators.kernels.job import OVERLAP, PROBES, WILSON, Region
-from parqlb.operators.kernels.moving import MovingOperator
+from parqlb.operators.kernels.moving import MovingOperator, rounded_radius
 
 _KERNEL = "parqlb.methods.chebyshev.forcing:force"
 _POWERS = MOST_DEGREE + 1
@@ -40,6 +42,11 @@ FIELDS = 3 + (2 * MOST_DEGREE + 1) + _POWERS + 2 * _POWERS
 _MARGIN = 1.08  # of the radius: the terms of the states at its very ends would grow fastest
 _MOST_GROWTH = 1e3  # of a term times its weight, which leaves Ψ 13 digits
 _SPARE = 1.5  # the most terms over those of a static series
+# The kept terms hold at most so many points, which is 50 MB. With room for fewer terms than the
+# fewest, a leap would span too few samples to gain anything.
+_KEPT_POINTS, _FEWEST_KEPT, _MOST_KEPT = 3 * 2**19, 96, 512
+_STACK = 8  # states that are formed at once, so that they stay in the cache
+_NEGLIGIBLE = 1e-26  # the relative square of a term that such a state does without
 _NO_WORDS = pack(np.zeros(1, np.int64))
 
 
@@ -99,6 +106,7 @@ class ForcedSeries:
             self._tables = [aligned_zeros(shape) if is_used else None for is_used in has]
         self._terms = even, odd
         self._site_tables: object = None
+        self._kept: np.ndarray | None = None
         self._work = Work(
             even.padded,
             odd.padded,
@@ -116,16 +124,35 @@ class ForcedSeries:
         self._kernel = compile_kernel(_KERNEL, arguments, self._world)
         self.compile_seconds = perf_counter() - started
 
-    def sum(self, source: SpinorField, window: Window, time: float, error: float) -> float:
+    def keep_terms(self) -> bool:
+        """Set memory aside for the `states`, unless the grid is too large. Tell which it is."""
+        layout, points = self._operator.layout, padded_points(self.total.block.shape)
+        count = min(_KEPT_POINTS // points, _MOST_KEPT) // 2 * 2
+        if count >= _FEWEST_KEPT:
+            with self._world.together():
+                self._kept = layout.zeros(count).reshape(count, *self.total.padded.shape)
+        return self._kept is not None
+
+    def has_room_for(self, window: Window) -> bool:
+        """Tell whether all terms of a window's series can be kept, if any are."""
+        phase = rounded_radius(self._radius(window)) * window.duration
+        return self._kept is None or _most_terms(phase) <= len(self._kept)
+
+    def sum(
+        self, source: SpinorField, window: Window, time: float, error: float, keeps: bool = False
+    ) -> float:
         """Put the state at `time` after the window's start into `total`, and return its error.
 
         `source` is the state at the start. The errors are lengths, as in `SpinorField.length`. The
-        series ends once it is within `error`. If it cannot, the result is infinite.
+        series ends once it is within `error`. If it cannot, the result is infinite. If it `keeps`
+        its terms, they give the `states`.
         """
         operator, (even, odd) = self._operator, self._terms
-        operator.rest(_MARGIN * (operator.radius_at_rest + window.size))
+        operator.rest(self._radius(window))
         if self._site_tables is not operator.site_tables:  # a Magnus step has made one larger
-            self._fields = operator.bind(even, odd, self.total, self._bra)
+            fields = even, odd, self.total, self._bra
+            self._fields = operator.bind(*fields)
+            self._keeping = operator.bind(*fields, kept=self._kept)
             self._site_tables = operator.site_tables
         for field in (even, odd, self.total):
             field.clear()
@@ -139,7 +166,7 @@ class ForcedSeries:
         points, terms = math.prod(source.block.shape), _terms(*self._spectrum, time, count)
         numbers = 2 / operator.radius, operator.radius * window.duration, error * error / points
         job = Forcing(0, count - 1, window.degree, *self._write(window), *numbers)
-        last = self._recur(job, terms)
+        self._last = last = self._recur(job, terms, self._keeping if keeps else self._fields)
         size, bound = self._work.sizes[last], terms.bounds[last]
         has_converged = size <= terms.limits.value[last, 0] * job.least
         return math.sqrt(size * bound * points) if has_converged else math.inf
@@ -156,17 +183,46 @@ class ForcedSeries:
         """Return ⟨bra|Ψ⟩ and Ψ at the probes, with a row for each of these steps of the window."""
         sums = self._sums[: self._count].view(complex)
         moments = np.concatenate([sums[:, OVERLAP // 2, None], sums[:, PROBES // 2 :]], axis=1)
-        return _sampling(*self._spectrum, dt, steps, self._count) @ moments
+        turns, weights = _sampling(*self._spectrum, dt, steps, self._count)
+        return turns[:, None] * (weights @ moments)
+
+    def states(self, dt: float, steps: range) -> Iterator[np.ndarray]:
+        """Yield the padded state at these steps of the window, in stacks of a few.
+
+        They are for sums over the grid, since their last bits may depend on the ranks.
+        """
+        assert self._kept is not None
+        kept, sizes = (
+            self._kept.reshape(len(self._kept), -1),
+            self._work.sizes[: self._last + 1 : 2],
+        )
+        turns, weights = _sampling(*self._spectrum, dt, steps, self._count)
+        for first in range(0, len(steps), _STACK):
+            some = weights[first : first + _STACK]
+            # The earlier a time, the fewer pairs of terms it needs.
+            shares = np.abs(some[-1, : self._last + 1 : 2]) ** 2 * sizes
+            stop = 2 * np.flatnonzero(shares >= _NEGLIGIBLE * sizes[0])[-1] + 2
+            # The even weights are real, and the odd ones imaginary.
+            shape = len(some), *self._kept.shape[1:]
+            states = (some.real[:, 0:stop:2].copy() @ kept[0:stop:2]).reshape(shape)
+            _add_turned((some.imag[:, 1:stop:2].copy() @ kept[1:stop:2]).reshape(shape), states)
+            if self._operator.centre:
+                turn = turns[first : first + _STACK, None, None, None]
+                states = _add_turned(turn.imag * states, turn.real * states)
+            yield states
+
+    def _radius(self, window: Window) -> float:
+        return _MARGIN * (self._operator.radius_at_rest + window.size)
 
     @property
     def _spectrum(self) -> tuple[float, float]:
         return self._operator.radius, self._operator.centre
 
-    def _recur(self, job: Forcing, terms: _Terms) -> int:
+    def _recur(self, job: Forcing, terms: _Terms, fields: Packed) -> int:
         """Take products until the size of the terms leaves its limits, and return the last one."""
         operator, sizes = self._operator, self._work.sizes
         arguments = terms.weights, self._packed_sums
-        if call := operator.product_call(self._fields, *arguments):
+        if call := operator.product_call(fields, *arguments):
             entry, place, words = call
             self._kernel(*self._fixed, Forcing(*job[:-2], entry, place), terms.limits, words)
             return 2 * int(np.count_nonzero(sizes >= 0)) - 2
@@ -174,7 +230,7 @@ class ForcedSeries:
             self._kernel(*self._fixed, Forcing(n, n + 1, *job[2:]), terms.limits, _NO_WORDS)
             sizes[n], (least, most) = self._world.max(sizes[n]), terms.limits.value[n]
             goes_on = bool(least * job.least < sizes[n] <= most * sizes[0])
-            operator.recur(self._terms, self._fields, range(n, n + 1 + goes_on), *arguments)
+            operator.recur(self._terms, fields, range(n, n + 1 + goes_on), *arguments)
             if not goes_on:
                 break
         return n
@@ -190,6 +246,13 @@ class ForcedSeries:
             table = table.reshape(layout.height, _POWERS, 2, -1)
             table[rows, : len(values), :, columns] = values.transpose(across, 0, 1, along)
         return _POWERS * by_row, int(by_column)
+
+
+def _add_turned(planes: np.ndarray, to: np.ndarray) -> np.ndarray:
+    """Add i times a stack of padded fields to another, and return that."""
+    to[:, :, 0::2] -= planes[:, :, 1::2]
+    to[:, :, 1::2] += planes[:, :, 0::2]
+    return to
 
 
 def _most_terms(phase: float) -> int:
@@ -228,7 +291,9 @@ def _terms(radius: float, centre: float, time: float, count: int) -> _Terms:
 
 
 @functools.lru_cache(maxsize=32)
-def _sampling(radius: float, centre: float, dt: float, steps: range, count: int) -> np.ndarray:
-    """Return the weights of the terms, with a row for each of the steps."""
+def _sampling(
+    radius: float, centre: float, dt: float, steps: range, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the phase of the spectrum's centre, and a row of the a_n, for each of the steps."""
     times = dt * np.array(steps)
-    return np.exp(-1j * centre * times)[:, None] * _coefficients(radius * times, count)
+    return np.exp(-1j * centre * times), _coefficients(radius * times, count)

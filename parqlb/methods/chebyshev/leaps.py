@@ -5,6 +5,7 @@ the Magnus steps take over. Positions and lengths are in steps Δt.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -72,11 +73,23 @@ class Leaps:
         while length:
             self._stepping.stop_if_asked()
             window = self._fit(anchor, length, control)
-            if window and self._sum(source, window, anchor + length, control):
+            fits = window is not None and self.series.has_room_for(window)
+            if window and fits and self._sum(source, window, anchor + length, control, keeps=True):
                 self._stepping.result.assign(self.series.total)
                 return window
             length //= 2
         return None
+
+    def still_fits(self, window: Window | None, control: StepControl) -> bool:
+        """Look at the drive afresh, and tell whether the window in progress is still its fit."""
+        if self._windows.are_formulas:
+            return True
+        self._windows.forget()
+        if window is None:
+            return True
+        found = self._fit(window.start, window.length, replace(control))
+        is_same = found and all(map(np.array_equal, found.matrices, window.matrices))
+        return not self._windows.world.max(not is_same)
 
     def within(self, source: SpinorField, window: Window, position: float) -> SpinorField:
         """Return the state inside a window that `leap` has crossed. It leaves `result` alone."""
@@ -96,7 +109,8 @@ class Leaps:
             state, used = source, [window for window in windows if window.start < goal]
             for window in used:
                 self._stepping.stop_if_asked()
-                if not self._sum(state, window, min(goal, window.start + window.length), control):
+                stop = min(goal, window.start + window.length)
+                if not self._sum(state, window, stop, control, keeps=False):
                     break
                 state = self._stepping.spare
                 state.assign(self.series.total)
@@ -136,14 +150,18 @@ class Leaps:
             return None
         return None if control.has_steps else window
 
-    def _sum(self, source: SpinorField, window: Window, goal: float, control: StepControl) -> bool:
+    def _sum(
+        self, source: SpinorField, window: Window, goal: float, control: StepControl, keeps: bool
+    ) -> bool:
         """Sum a window's series up to `goal`, book its error, and tell whether it converged."""
         self._size = self._size or self._initial.length() or 1.0
         allowed = self._allowed(window.start, window.length, control)
         of_norm = _DRIFT * share(window.start, window.length) + ROUND_OFF
         self._cut_off = min(of_norm, _OF_THE_ALLOWANCE * allowed)
         time = (goal - window.start) * self._stepping.pace.dt
-        error = self.series.sum(source, window, time, self._cut_off * self._size) / self._size
+        error = (
+            self.series.sum(source, window, time, self._cut_off * self._size, keeps) / self._size
+        )
         if error == math.inf:
             control.failures += 1
             return False

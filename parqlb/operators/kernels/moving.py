@@ -68,7 +68,7 @@ class MovingOperator(KernelOperator):
             moved = self._start._replace(speed_x=speeds[0], speed_y=speeds[1])
             radius = moved.bounds(self._sheet.lattice, self.hamiltonian.stencil).radius
         radius += diagonal + math.sqrt(real * real + imaginary * imaginary)
-        self.radius = self._world.broadcast(_rounded(radius))
+        self.radius = self._world.broadcast(rounded_radius(radius))
 
     @property
     def radius_at_rest(self) -> float:
@@ -78,7 +78,7 @@ class MovingOperator(KernelOperator):
         """Become the H of t = 0 again, with at least this radius. The call is collective."""
         if not self._is_at_rest:
             self.take([Change()] * len(self.drives))
-        self.radius, self._is_at_rest = _rounded(radius), True
+        self.radius, self._is_at_rest = rounded_radius(radius), True
 
     def product_call(
         self, fields: Packed, weights: Packed, sums: Packed
@@ -235,7 +235,7 @@ class _Growing:
         return is_new
 
 
-def _rounded(radius: float) -> float:
+def rounded_radius(radius: float) -> float:
     """Round a radius up to one of `_RADII` in its octave."""
     if not radius < math.inf:
         return radius
