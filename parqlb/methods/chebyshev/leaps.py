@@ -88,7 +88,8 @@ class Leaps:
         if window is None:
             return True
         found = self._fit(window.start, window.length, replace(control))
-        is_same = found and all(map(np.array_equal, found.matrices, window.matrices))
+        pairs = zip(found.matrices, window.matrices, strict=True) if found else ()
+        is_same = found and all(a is None or b is None or np.array_equal(a, b) for a, b in pairs)
         return not self._windows.world.max(not is_same)
 
     def within(self, source: SpinorField, window: Window, position: float) -> SpinorField:
