@@ -20,7 +20,7 @@ from parqlb.diagnostics.resolution import END_OF_THE_CONE, resolved_wave
 from parqlb.diagnostics.stencil_error import ShortWaves
 from parqlb.diagnostics.stencil_limits import trusted_wave
 from parqlb.errors import InputError
-from parqlb.operators.stencil import WILSON, Stencil
+from parqlb.operators.stencil import Stencil
 from parqlb.qlb.error_model import FACTORS
 
 _ROUND_OFF = 1e-9  # what a strain from finite differences leaves in an energy times Δt/ħ
@@ -192,9 +192,7 @@ def trusted_energies(run: Run) -> tuple[float, float] | None:
     cells = (given["dx"], given["dy"])[: 1 + (given["ny"] > 1)]
     wave = resolved_wave(None) / max(cells)
     if given.get("scheme") == "chebyshev":
-        k_x, k_y = given.get("k_max", (0.0, 0.0))
-        stencil = Stencil(given["order"], (k_x, k_y), given.get("wilson", WILSON))
-        wave = trusted_wave(stencil, cells)
+        wave = trusted_wave(Stencil.of(given), cells)
     if run.units == "physical":
         wave = min(wave, END_OF_THE_CONE)
     speed = min(max(1 - given.get("mean_deformation", 0.0), 0.5), 1)

@@ -159,12 +159,10 @@ class Setup:
         sheet, lattice = self.sheet, self.sheet.lattice
         positions = [(lattice.x(i).item(), lattice.y(j).item()) for i, j in self.probes]
         motion = {"time_dependent": ", ".join(sheet.moving_keys), "tolerance": self.tolerance}
-        k_max, wilson, precision = self.stencil.k_max, self.stencil.wilson, self.stencil.precision
-        of_stencil = {"k_max": np.array(k_max, float), "wilson": wilson, "precision": precision}
         return {
             **sites.sheet_attributes(sheet, self.block),
             **(motion if sheet.moving_keys else {}),
-            **(of_stencil if self.is_continuous else {}),
+            **(self.stencil.attributes() if self.is_continuous else {}),
             "scheme": self.scheme,
             "courant": self.courant,
             **{name: getattr(propagator, name) for name in ("order", "step_multiple", "has_steps")},
@@ -204,8 +202,9 @@ class Setup:
         """Return the valleys in which the state is not zero everywhere."""
 
         def is_occupied(valley: int) -> bool:
-            slabs = sites.slabs(self.sheet.lattice, self.block)
-            spinors = (self.initial.spinor(self.sheet, valley, x, y) for _, x, y in slabs)
+            slabs = [(x, y) for _, x, y in sites.slabs(self.sheet.lattice, self.block)]
+            places = [(x[:2], y) for x, y in slabs[:1]] + slabs  # two rows mostly tell
+            spinors = (self.initial.spinor(self.sheet, valley, x, y) for x, y in places)
             return any(np.any(component) for spinor in spinors for component in spinor)
 
         with self.block.world.together():

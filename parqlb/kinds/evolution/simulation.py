@@ -337,13 +337,14 @@ class Simulation(Supervised):
                 f"the maps are incomplete, and so too weak and too broad: they are taken up to "
                 f"t = {last * self.dt:g}. Advance that far from t = {self.time:g} first"
             )
-        maps = self._gathered(self.local_maps, 4 * len(self.map_energies))
+        components = 4 * len(self.map_energies)
+        maps = self._gathered(lambda rows, out: np.copyto(out, self.local_maps(rows)), components)
         return maps.reshape(-1, 4, *self.block.shape)
 
-    def _gathered(self, read: Callable[[slice], np.ndarray], components: int) -> np.ndarray:
+    def _gathered(self, fill: Callable[[slice, np.ndarray], object], components: int) -> np.ndarray:
         block = self.block
         whole = np.zeros((components, *block.shape), complex)
         own = whole[:, block.rows.start : block.rows.stop, block.columns.start : block.columns.stop]
         for rows in block.slabs():
-            own[:, rows] = read(rows)
+            fill(rows, own[:, rows])
         return whole if self.world.size == 1 else self.world.sum(whole)

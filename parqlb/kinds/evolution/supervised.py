@@ -85,11 +85,13 @@ class Supervised(Stepper):
         if self._maps and before != (self.dt, self.sample_every):
             self._start_maps(self.map_energies, round(self._map_time / self.dt))
 
-    def local_psi(self, rows: slice) -> np.ndarray:
-        """Return Ψ on some rows of this rank's block, of shape (4, rows, columns)."""
-        psi = np.zeros((4, len(self.block.rows[rows]), len(self.block.columns)), complex)
+    def local_psi(self, rows: slice, psi: np.ndarray | None = None) -> np.ndarray:
+        """Return Ψ on some rows of this rank's block, in the zeros `psi` if they are given."""
+        if psi is None:
+            psi = np.zeros((4, len(self.block.rows[rows]), len(self.block.columns)), complex)
         for valley in self.valley_states:
-            psi[valley.components] = valley.spinor(rows) + 0.0  # and so no −0
+            for component, values in zip(valley.components, valley.spinor(rows), strict=True):
+                np.add(values, 0.0, out=psi[component])  # and so no −0
         return psi
 
     def local_maps(self, rows: slice) -> np.ndarray:

@@ -17,7 +17,7 @@ from parqlb.kinds.sites import slabs
 from parqlb.methods.propagator import ContinuousPropagator, Pace, Samples, Task
 from parqlb.model.sector import COMPONENTS, VALLEY_NAMES, Sector
 from parqlb.operators.field import SpinorField, WeightedSums, normalise
-from parqlb.operators.stencil import Stencil
+from parqlb.operators.stencil import SINGLE, Stencil
 from parqlb.parallel.decomposition import SLAB_SITES, Halos
 from parqlb.states.densities import PatchFields, reach_for
 
@@ -27,6 +27,7 @@ if TYPE_CHECKING:  # the lattice Boltzmann schemes start sooner without these
     from parqlb.states.integrals import Integrals
 
 _SLAB_SITES = SLAB_SITES // 4  # smaller than usual, since densities need many temporaries
+_RANGE_OF_SINGLE = 1e12  # of a state's peak; that leaves room for its tails within 10^±38
 _KEPT_SLABS = 16  # whose fields the plain observables keep from sample to sample: under 50 MB
 
 
@@ -160,18 +161,28 @@ def load_initial_state(setup: Setup, valleys: Sequence[Valley]) -> list[float]:
     def weight(rows: slice) -> np.ndarray:
         return sheet.amplitude_weight(lattice.x(block.rows[rows]), lattice.y(block.columns))
 
-    # Until it is normalised, Ψ itself stands in the place of the working state.
-    with block.world.together():
-        for valley, (rows, x, y) in product(valleys, own):
-            spinor = np.empty((2, x.size, y.size), complex)
-            spinor[0], spinor[1] = setup.initial.spinor(sheet, valley.sign, x, y)
-            if not np.isfinite(spinor).all():
-                raise InputError("the initial state is not finite on the grid", "initial")
-            valley.state.write(rows, spinor)
+    def evaluate(size: float = 1.0) -> float:
+        """Put Ψ itself in the place of the working state, and return its largest part."""
+        peak = 0.0
+        with block.world.together(), np.errstate(over="ignore"):
+            for valley, (rows, x, y) in product(valleys, own):
+                spinor = np.empty((2, x.size, y.size), complex)
+                spinor[0], spinor[1] = setup.initial.spinor(sheet, valley.sign, x, y)
+                parts = spinor.view(float)
+                if not math.isfinite(peak := np.max([peak, parts.max(), -parts.min()])):
+                    raise InputError("the initial state is not finite on the grid", "initial")
+                valley.state.write(rows, spinor if size == 1 else (parts / size).view(complex))
+        return block.world.max(peak)
+
+    peak = evaluate()
+    if setup.stencil.precision == SINGLE and not 1 / _RANGE_OF_SINGLE < peak < _RANGE_OF_SINGLE:
+        evaluate(peak)
     probabilities = normalise([valley.state for valley in valleys], weight, lattice.cell_area)
     for valley in valleys:
         for rows, _, _ in own:
-            valley.state.write(rows, valley.propagator.to_working(rows, valley.state.read(rows)))
+            spinor = valley.state.read(rows)
+            if (working := valley.propagator.to_working(rows, spinor)) is not spinor:
+                valley.state.write(rows, working)
         valley.initial.assign(valley.state)
     return probabilities
 

@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from benchmarks.peers import barrier
-from benchmarks.peers.search import Setting
 from parqlb import Lattice, Sheet, Simulation, Spinor
 
 
@@ -16,12 +15,12 @@ def cell_steps(nx: int, ny: int) -> int:
 
 
 class Solver(ABC):
-    """`setting` is that of one tile: nx, ny, and the steps or, for `Chebyshev`, the order."""
+    """`setting` is that of one tile: nx, ny, and the steps or what a subclass names."""
 
     name: str
 
     def __init__(
-        self, setting: Setting, tiles: int = 1, potential: barrier.Field = barrier.straight_barrier
+        self, setting: tuple, tiles: int = 1, potential: barrier.Field = barrier.straight_barrier
     ) -> None:
         self._setting, self._box = setting, tiles * barrier.BOX
         self._shape = tiles * setting[0], tiles * setting[1]
@@ -65,10 +64,29 @@ class Paper(Unitary):
 
 
 class Chebyshev(Unitary):
+    """After nx and ny come the order, the taps' band in radians per cell, and the precision.
+
+    Wilson's r keeps its default: 0.5 saves 2% of the products here, and raises the error by more.
+    """
+
     name = "chebyshev"
 
     def _options(self) -> dict:
-        return {"order": self._setting[2]}
+        nx, ny, order, band, precision = self._setting
+        k_max = band * nx / barrier.BOX, band * ny / barrier.BOX
+        return {"order": order, "k_max": k_max, "precision": precision}
+
+
+def with_chosen_grid(accuracy: float, tiles: int = 1) -> Simulation:
+    """The finished run of a user who gives the accuracy, and leaves all else to parqlb."""
+    fields = barrier.straight_barrier, barrier.up, barrier.down
+    potential, up, down = (barrier.tiled(field, tiles) for field in fields)
+    sheet = Sheet(Lattice(lx=tiles * barrier.BOX, ly=tiles * barrier.BOX), potential=potential)
+    simulation = Simulation(
+        sheet, Spinor(psi1=up, psi4=down), scheme="chebyshev", accuracy=accuracy
+    )
+    simulation.advance(time=barrier.TIME)
+    return simulation
 
 
 class Peer(Solver):

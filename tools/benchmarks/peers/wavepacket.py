@@ -1,10 +1,11 @@
 """parqlb against dirac-wavepacket, a split-operator FFT code, on a packet at a smooth barrier.
 
-Both run on one thread: parqlb in double precision and the peer in single. Times leave out imports,
-compilation and FFT planning, and include the set-up of fields and state.
+Both run on one thread and in single precision, but parqlb takes double for the smallest error.
+Times leave out imports, compilation and FFT planning, and include the set-up of fields and state.
 """
 
 import functools
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -15,15 +16,28 @@ import numpy as np
 from benchmarks import timing
 from benchmarks.peers import availability, barrier
 from benchmarks.peers.search import Setting, cheapest
-from benchmarks.peers.solvers import Chebyshev, Paper, Peer, Solver, Unitary, cell_steps
+from benchmarks.peers.solvers import (
+    Chebyshev,
+    Paper,
+    Peer,
+    Solver,
+    Unitary,
+    cell_steps,
+    with_chosen_grid,
+)
 from parqlb import ResolutionWarning
 from parqlb.errors import InputError
 
+Entrant = tuple[type[Solver], tuple]  # a code and its setting
 Race = dict[str, dict[str, Any]]  # by the code's name: its setting, error and seconds
 
 TARGETS = (1e-2, 1e-3, 1e-4, 1e-5)
 TILES = 8  # along each axis of the large box
-_ORDERS = 8, 12, 16
+_ORDERS = 12, 16
+_BANDS = 1.8, 0.1, 2.6  # radians per cell: the first that is tried, the step, and the widest
+_HOPELESS = 10  # times the target: an error with the first band that no other is tried for
+_LEAST_OF_SINGLE = 1e-4  # the smallest target that is well above its round-off
+_CHOSEN = 1e-3, 1e-4  # the accuracies for which parqlb also chooses the grid itself
 _SQUARES = 128, 256, 512, 1024  # on which the lattice Boltzmann schemes are timed
 _RATE_SIZE = 1024
 
@@ -43,11 +57,8 @@ def compare() -> dict[str, Any]:
         }
         entrants = [_entrants(target) for target in TARGETS]
         result["one_barrier"] = [_race(each, 1, rounds=31) for each in entrants]
-        winners = [
-            [(code, race[code.name]["setting"]) for code in (Peer, Chebyshev) if code.name in race]
-            for race in result["one_barrier"]
-        ]
-        result["tiled"] = [_race(each, TILES, rounds=5) for each in winners]
+        result["tiled"] = [_race(each, TILES, rounds=5) for each in entrants]
+        result["chosen"] = [_chosen(target, tiles) for tiles in (1, TILES) for target in _CHOSEN]
         squares = ((n, n, cell_steps(n, n)) for n in _SQUARES)
         result["squares"] = [_race([(Unitary, s), (Paper, s)], 1, rounds=1) for s in squares]
     return result
@@ -68,6 +79,12 @@ def rows(result: dict[str, Any]) -> list[tuple[str, str]]:
                 ratio = race[Chebyshev.name]["seconds"] / race[Peer.name]["seconds"]
                 text = f"{ratio:.2f} times the peer's time. {_described(race)}"
             table.append((f"{label}, {target:g}", text))
+    for entry in result["chosen"]:
+        label = "one barrier" if entry["tiles"] == 1 else f"{TILES} x {TILES}"
+        text = "{seconds:.3g} s with its trials, to {error:.1e} (stated {stated:.1e}) on {} x {}"
+        table.append(
+            (f"{label}, accuracy = {entry['accuracy']:g}", text.format(*entry["shape"], **entry))
+        )
     return table + [("squares", _described(race)) for race in result["squares"]]
 
 
@@ -87,7 +104,7 @@ def plot(result: dict[str, Any], path: Path) -> None:
     save(figure, path)
 
 
-def solve(code: type[Solver], setting: Setting, tiles: int = 1) -> np.ndarray:
+def solve(code: type[Solver], setting: tuple, tiles: int = 1) -> np.ndarray:
     return code(setting, tiles).solve()
 
 
@@ -97,32 +114,67 @@ def _reference() -> np.ndarray:
 
 
 @functools.cache
-def _error(code: type[Solver], setting: Setting, tiles: int = 1) -> float:
+def _error(code: type[Solver], setting: tuple, tiles: int = 1) -> float:
     """Of the last tile."""
     last = solve(code, setting, tiles)[:, -setting[0] :, -setting[1] :]
     return barrier.distance(last, _reference())
 
 
-def _entrants(target: float) -> list[tuple[type[Solver], Setting]]:
+def _with_best_band(nx: int, ny: int, order: int, precision: str) -> tuple:
+    """The setting of `chebyshev` whose band errs less than the two next to it."""
+    band, step, widest = _BANDS
+
+    def setting(band: float) -> tuple:
+        return nx, ny, order, band, precision
+
+    while True:
+        around = (round(band + change, 2) for change in (0, -step, step))
+        allowed = (each for each in around if 0 <= each <= widest)
+        if (best := min(allowed, key=lambda each: _error(Chebyshev, setting(each)))) == band:
+            return setting(band)
+        band = best
+
+
+def _entrants(target: float) -> list[Entrant]:
     """The peer at its cheapest setting, and `chebyshev` on its cheapest grid at each order."""
 
     def steps(nx: int, ny: int) -> int:  # the peer's error in time falls far slower than in space
         return round(max(nx, ny) ** 3 / 2000)
 
-    found: list[tuple[type[Solver], Setting]] = []
+    found: list[Entrant] = []
     if best := cheapest(functools.partial(_error, Peer), lambda nx, ny: 2, steps, target, 128):
         found.append((Peer, best))
+    precision = "single" if target >= _LEAST_OF_SINGLE else "double"
     for order in _ORDERS:
 
         def error_of(setting: Setting, order: int = order) -> float:
-            return _error(Chebyshev, (*setting[:2], order))
+            first = _error(Chebyshev, (*setting[:2], order, _BANDS[0], precision))
+            if first > _HOPELESS * target:
+                return first
+            return _error(Chebyshev, _with_best_band(*setting[:2], order, precision))
 
         if best := cheapest(error_of, cell_steps, cell_steps, target, 256):
-            found.append((Chebyshev, (*best[:2], order)))
+            found.append((Chebyshev, _with_best_band(*best[:2], order, precision)))
     return found
 
 
-def _race(entrants: list[tuple[type[Solver], Setting]], tiles: int, rounds: int) -> Race:
+def _chosen(accuracy: float, tiles: int) -> dict[str, Any]:
+    """The time and the error, on the whole box, if only the accuracy is given."""
+    simulation = with_chosen_grid(accuracy, tiles)  # which also compiles its kernels
+    started = time.perf_counter()
+    with_chosen_grid(accuracy, tiles).psi()
+    seconds = time.perf_counter() - started
+    psi, exact = tiles * simulation.psi()[::3], np.tile(_reference(), (1, tiles, tiles))
+    found = {"error": barrier.distance(psi, exact), "stated": simulation.grid_error()}
+    return found | {
+        "accuracy": accuracy,
+        "tiles": tiles,
+        "shape": psi.shape[1:],
+        "seconds": seconds,
+    }
+
+
+def _race(entrants: list[Entrant], tiles: int, rounds: int) -> Race:
     """The fastest entry of each code. The tiles are alike, so the best settings are the same."""
     times = timing.seconds(
         {each: functools.partial(solve, *each, tiles) for each in entrants}, rounds
@@ -134,16 +186,12 @@ def _race(entrants: list[tuple[type[Solver], Setting]], tiles: int, rounds: int)
 
 
 def _described(race: Race) -> str:
-    return "; ".join(
-        "{} {seconds:.3g} s to {error:.1e} on {} x {}, {} {}".format(
-            name,
-            *entry["setting"][:2],
-            "order" if name == Chebyshev.name else "steps",
-            entry["setting"][2],
-            **entry,
-        )
-        for name, entry in sorted(race.items())
-    )
+    def text(name: str, entry: dict[str, Any]) -> str:
+        rest = "order {}, band {}, {}" if name == Chebyshev.name else "{} steps"
+        form = "{} {seconds:.3g} s to {error:.1e} on {} x {}, " + rest
+        return form.format(name, *entry["setting"], **entry)
+
+    return "; ".join(text(*item) for item in sorted(race.items()))
 
 
 def _rates(potential: barrier.Field) -> dict[str, float]:

@@ -25,7 +25,7 @@ from parqlb.kinds.evolution.timing import Workload
 from parqlb.model.fields import GOLDEN
 from parqlb.model.lattice import with_sites
 from parqlb.operators.rounding import ENERGY_SHIFT
-from parqlb.operators.stencil import SINGLE, Stencil
+from parqlb.operators.stencil import DOUBLE, SINGLE, Stencil
 from parqlb.parallel.world import World
 from parqlb.qlb.error_model import FACTORS
 
@@ -189,7 +189,7 @@ class Outlook:
     def _sites_of_waves(self, accuracy: float) -> tuple[float, float]:
         """Return the sites along x and y that the waves need. It is for rank 0."""
         problem, sheet, band, waves = self.problem, self._draft, self._band, self._waves
-        stencil = problem.stencil if problem.is_stencil else None
+        stencil = replace(problem.stencil, precision=DOUBLE) if problem.is_stencil else None
         if band is not None:
             if stencil:
                 return self._level_waves.sites(stencil, accuracy)

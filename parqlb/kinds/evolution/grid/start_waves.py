@@ -4,6 +4,7 @@ A scheme puts a wave at an energy that is off by δE, so after a time t its ampl
 min(2, δE t). This leaves the fields out, so it is only a first guess.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -35,13 +36,19 @@ class StartWaves:
         self.mass = _mass_at(sheet, self.start.centre, initial.valleys[0])
         self._sides = sheet.lattice.lx, sheet.lattice.ly
         self.axes = (0, 1) if sheet.lattice.ny > 1 else (0,)
-        self._lines = [self._line(sheet, initial, axis) for axis in self.axes]
+        lines = [self._line(sheet, initial, axis) for axis in self.axes]
+        self._shortest = [waves[-1] for waves, _ in lines]  # wave that a line can show
+        # The longest wave stays in any case, so that no line is empty.
+        held = [np.union1d([0], np.flatnonzero(weights)) for _, weights in lines]
+        self._lines = [(k[at], shares[at]) for (k, shares), at in zip(lines, held, strict=True)]
+        #: Gives the fewest grid points along an axis for an accuracy, a time and a stencil.
+        self.sites = functools.cache(self._sites)
 
     def order(
         self, axis: int, cell: float, time: float, stencil: Stencil | None, felt: float
     ) -> float:
         """Return the order of the `error` if a step or a kink makes it more than is `felt`."""
-        cell = max(cell, _LEAST_CELL * math.pi / self._lines[axis][0][-1])
+        cell = max(cell, _LEAST_CELL * math.pi / self._shortest[axis])
         # What lies beyond the cut-off of a far finer grid belongs to a step or a kink.
         if self.error(axis, cell / 4, 0.0, stencil) <= felt:
             return math.inf
@@ -56,7 +63,6 @@ class StartWaves:
     def error(self, axis: int, cell: float, time: float, stencil: Stencil | None) -> float:
         """Return the error of Ψ with this stencil, or with lattice Boltzmann."""
         waves, weights = self._lines[axis]
-        waves, weights = waves[weights > 0], weights[weights > 0]
         radians = np.minimum(waves * cell, math.pi)
         if stencil:
             momentum, wilson = stencil.taps(axis, cell).symbols(radians)
@@ -67,7 +73,7 @@ class StartWaves:
             missed = FACTORS["unitary"]["dispersion"] * radians**3 * time / cell
         return math.sqrt(weights @ np.where(radians < math.pi, np.minimum(missed, 2), 1) ** 2)
 
-    def sites(self, axis: int, accuracy: float, time: float, stencil: Stencil | None) -> float:
+    def _sites(self, axis: int, accuracy: float, time: float, stencil: Stencil | None) -> float:
         """Return the fewest sites along an axis for which the `error` meets an accuracy."""
         few, many = 1.0, 2.0**30
         while many > 1.02 * few:
