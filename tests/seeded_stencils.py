@@ -4,18 +4,20 @@ PYTHONPATH=. python tests/seeded_stencils.py --first 3000 --count 40
 """
 
 import argparse
+import functools
 import warnings
 from collections import defaultdict
 
 import numpy as np
 import spectral
-from seeded_sheets import Column, Tally
+from seeded_sheets import LENGTH, Column, Tally
 
 from parqlb import Lattice, Sheet, Simulation, Spinor, landau_levels
 from parqlb.analysis.run import Run
 
 SIZES = 128, 192, 256, 384, 512, 768
 ORDERS = 4, 8, 12, 16
+STRENGTHS = 0.05, 0.3, 1.0, 1.5, 2.5
 
 
 class KinkedColumn(Column):
@@ -36,23 +38,32 @@ class KinkedColumn(Column):
         return super().exact(valley, kinks=[self.tip])
 
 
-def judge_levels(seeds, orders=ORDERS):
+def drawn_stencil(seed, cell):
+    """A user's own band, from none to a very wide one, and r, from very weak to strong."""
+    draw = np.random.default_rng([seed, 2])
+    band, wilson = draw.choice([0, 1, 1, 1]) * draw.uniform(0.5, 2.4), draw.choice(STRENGTHS)
+    return {"k_max": band / cell, "wilson": wilson}
+
+
+def judge_levels(seeds, orders=ORDERS, own_stencil=False):
     """A `Tally` for each way to get levels. Those of "n ≤ 10" are one run's strong peaks."""
     tallies = defaultdict(Tally)
     for seed in seeds:
         column, place = KinkedColumn(seed), seed % len(orders)
         sign, order = column.valleys[0], orders[place]
         exact, valley = column.exact(sign), "K" if sign > 0 else "Kp"
-        run = column.simulation(order=order)
+        stencil = drawn_stencil(seed, LENGTH / column.nx) if own_stencil else {}
+        simulate = functools.partial(column.simulation, **stencil)
+        run = simulate(order=order)
         unfinished = Run(run.series(), run.attributes() | {"finished": False})
         ways = {
             "one run": landau_levels(run, valley=valley),
             "a probe": landau_levels(run, valley=valley, probe=0),
             "unfinished": landau_levels(unfinished, valley=valley),
-            "two lattices": landau_levels(run, column.simulation(2, order=order), valley=valley),
+            "two lattices": landau_levels(run, simulate(2, order=order), valley=valley),
         }
         if len(orders) > 1:
-            other = column.simulation(order=orders[place - 1])
+            other = simulate(order=orders[place - 1])
             ways["two orders"] = landau_levels(run, other, valley=valley)
         for way, found in ways.items():
             tallies[way].add(f"{seed}", found, exact)
@@ -63,7 +74,7 @@ def judge_levels(seeds, orders=ORDERS):
     return tallies
 
 
-def judge_psi(seeds, orders=ORDERS):
+def judge_psi(seeds, orders=ORDERS, own_stencil=False):
     """Stated over true errors of Ψ, for packets on smooth periodic columns, at three times."""
     ratios = []
     for seed in seeds:
@@ -92,6 +103,7 @@ def judge_psi(seeds, orders=ORDERS):
             Spinor(psi1=up, psi4=down),
             scheme="chebyshev",
             order=orders[seed % len(orders)],
+            **(drawn_stencil(seed, length / nx) if own_stencil else {}),
         )
         tilt = field(slope, k, phase)
         problem = spectral.Problem(length, 1, slope=lambda x, y, f=tilt: (f(x, y), 0), **fields)
@@ -119,9 +131,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=3000)
     parser.add_argument("--count", type=int, default=40)
+    parser.add_argument("--own-stencil", action="store_true", help="draw k_max and wilson too")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     seeds = range(given.first, given.first + given.count)
-    print(f"psi_error: {summary(judge_psi(seeds))}")
-    for way, tally in judge_levels(seeds).items():
+    print(f"psi_error: {summary(judge_psi(seeds, ORDERS, given.own_stencil))}")
+    for way, tally in judge_levels(seeds, ORDERS, given.own_stencil).items():
         print(f"{way}: {summary(tally.ratios)}; wrong n: {tally.wrong}")

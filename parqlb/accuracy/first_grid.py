@@ -38,8 +38,8 @@ class Waves:
         speeds = sheet.box_velocity(x, y)[::2]
         #: The typical wave numbers along x and along y.
         self.momenta = [_typical(np.sqrt(squares / speed**2 + orbit)) for speed in speeds]
-        # The spurious cones have the mass M + r v / Δx, which must keep them out of the range.
-        self._cones = [_typical(np.maximum(kinetic - mass, 0) / speed) for speed in speeds]
+        #: The spurious cones have the mass M + r v / Δx, which must keep them out of the range.
+        self.cones = [_typical(np.maximum(kinetic - mass, 0) / speed) for speed in speeds]
 
     def sites(self, accuracy: float, wilson: float = WILSON) -> tuple[int, int]:
         """Return the grid on which Taylor's taps give these waves their energy, to an accuracy."""
@@ -53,7 +53,7 @@ class Waves:
             density = max(momentum / wave, cone / (_CLEAR * wilson), *of_disorder)
             return max(FEWEST_SITES, math.ceil(length * density))
 
-        nx, ny = map(along, (lattice.lx, lattice.ly), self.momenta, self._cones)
+        nx, ny = map(along, (lattice.lx, lattice.ly), self.momenta, self.cones)
         return nx, 1 if self._is_line else ny
 
     def _field(self, x: np.ndarray, y: np.ndarray, valley: int) -> np.ndarray:

@@ -59,7 +59,7 @@ def run_evolution(command: Command, plan: EvolutionPlan) -> int:
     earlier = command.earlier_run(plan)
     trials, review = command.saved_trials(plan), _review(deck, world)
     sheet, duration = review.problem.sheet, deck.settings.run.time
-    is_open = bool(sheet.lattice.left_out or review.problem.open_stencil)
+    is_open = bool(sheet.lattice.left_out or review.problem.request.open_stencil(()))
     if sheet.lattice.left_out:
         try:
             with stopping_at(command.deadline):
@@ -82,6 +82,8 @@ def run_evolution(command: Command, plan: EvolutionPlan) -> int:
     evolution, step = Evolution(simulation, plan), f"{simulation.dt:.6g}{_unit(simulation.sheet)}"
     work = f"{plural(evolution.target, 'step')} of dt = {step}, by the scheme {model.scheme}{order}"
     command.say_opening("evolution", simulation.sheet, Division.whole(world), work)
+    if text := review.problem.stencil.text:
+        say(f"stencil: {text}")
     summary = command.run(evolution, plan, simulation.sheet)
     world.on_root(trials.remove)
     if command.prints_results:
@@ -149,6 +151,8 @@ def check_evolution(command: Command, plan: EvolutionPlan) -> int:
         sampling.steps = TimeSteps.of_run(earlier) if earlier else sampling.steps
     steps, target = sampling.steps, plan.target(sampling.steps)
     disk = plan.disk_needed(steps, math.prod(setup.block.shape), len(setup.valleys), maps)
+    if setup.stencil.text:
+        say(f"; stencil    {setup.stencil.text}")
     say(f"; time step  dt = {steps.dt:.6g}{_unit(setup.sheet)}, {target} steps")
     command.say_time(
         _seconds(problem, setup, plan.end(steps) * steps.dt, of_trials), Division.whole(world)

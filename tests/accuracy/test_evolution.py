@@ -4,13 +4,12 @@ import json
 import math
 import re
 import time
-import warnings
 
-import h5py
 import launch
 import numpy as np
 import pytest
 import spectral
+from free_packet import PACKET, distance, free_evolution, run_deck, true_error
 from small_run import assert_same_psi, command
 
 import parqlb
@@ -22,20 +21,6 @@ from parqlb.parallel.stopping import StopRequested
 
 pytestmark = pytest.mark.filterwarnings("error::parqlb.ResolutionWarning")
 
-PACKET = """
-[lattice]
-ny = 1
-lx = 80
-[model]
-mass = 0.5
-[initial]
-kind = gaussian
-width = 2
-kx = 1
-[run]
-time = 20
-"""
-
 
 def packet(x, y):
     return np.exp(-(x**2 + y**2) / 12 + 0.5j * x)
@@ -43,37 +28,6 @@ def packet(x, y):
 
 def gate(x, y):
     return 0.3 * np.cos(np.pi * x / 8 + 1) * np.cos(np.pi * y / 12)
-
-
-def free_evolution(psi, length, mass, time):
-    """Ψ of valley K in a flat column: exp(−iHt) = cos Et − i H sin Et / E for each wave."""
-    k, (a, b) = 2 * np.pi * np.fft.fftfreq(psi.shape[1], length / psi.shape[1]), np.fft.fft(psi)
-    energy = np.hypot(k, mass)
-    of_h = np.array([mass * a + k * b, k * a - mass * b])
-    waves = np.cos(energy * time) * np.array([a, b]) - 1j * np.sin(energy * time) / energy * of_h
-    return np.fft.ifft(waves)
-
-
-def distance(psi, other):
-    return np.linalg.norm(psi - other) / np.linalg.norm(other)
-
-
-def run_deck(tmp_path, *words, text=PACKET, name="run", status=0):
-    """Return what the command prints, its warnings, and the run's directory."""
-    (deck := tmp_path / "packet.ini").write_text(text)
-    with warnings.catch_warnings():
-        warnings.simplefilter("always")
-        printed = command(deck, "-o", tmp_path / name, *words, status=status)
-    return printed.stdout, printed.stderr, tmp_path / name
-
-
-def true_error(directory):
-    """The error of a run of PACKET, by the closed form."""
-    with h5py.File(directory / "final.h5") as file:
-        psi, time = file["psi"][...][[0, 3], :, 0], file.attrs["time"]
-    sheet = Sheet(Lattice(psi.shape[1], 1, 80), mass=0.5)
-    start = Simulation(sheet, Gaussian(2, kx=1), verify=False).psi()[[0, 3], :, 0]
-    return distance(psi, free_evolution(start, 80, 0.5, time))
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from parqlb.errors import InputError
 from parqlb.kinds.evolution.observables import Observable
 from parqlb.kinds.evolution.setup import SCHEMES, Setup
 from parqlb.model.sheet import Sheet
+from parqlb.operators.hamiltonian import cells_of
 from parqlb.operators.stencil import SINGLE, WIDEST_BAND, Stencil
 from parqlb.parallel.world import World
 from parqlb.states.initial import InitialState
@@ -106,6 +107,8 @@ class Problem:
         self, sheet: Sheet, world: World, probes: Sequence[Point], halo_steps: int | None
     ) -> Setup:
         """Return the set-up of the run itself, which has yet to be examined."""
+        if not self.request.chooses_grid:
+            self.stencil.require_band(cells_of(sheet.lattice))
         asked = probes, self.observables, halo_steps, self.sample_every
         maps = len(self.map_energies)
         setup = Setup(sheet, self.initial, self.scheme, self.stencil, maps, world, *asked)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from parqlb.accuracy.first_grid import Waves
+from parqlb.accuracy.first_grid import Waves, disorder_lengths
 from parqlb.accuracy.request import Demand
 from parqlb.diagnostics.stencil_error import widest_band
 from parqlb.diagnostics.stencil_limits import BELOW_THE_CONES
@@ -17,9 +17,9 @@ from parqlb.kinds.evolution.grid.start_waves import StartWaves
 from parqlb.model.sheet import Sheet
 from parqlb.operators.stencil import WILSON, Stencil
 
-# A packet's probability beyond the band, over the accuracy. On the benchmark's barrier this gives
-# the band that is best on the coarsest grid of the ladder, for accuracies from 1e-2 to 1e-4.
-_BEYOND_THE_BAND = 1 / 3
+# A packet's probability beyond the band: over the accuracy, and at the least. Scans of k_max for
+# Gaussian packets found this band best on the coarsest grid of a ladder, and a wider one worse.
+_BEYOND_THE_BAND, _LEAST_BEYOND = 1 / 3, 3e-4
 # The bound on a level is about ten times the error within the band, and should meet the accuracy.
 _BOUND_OVER_ERROR = 10
 _SPARE = 1.05  # a chosen margin, which keeps the highest level within the band
@@ -32,7 +32,8 @@ def fitted_to_packet(order: int, waves: StartWaves, accuracy: float, turns: bool
     Wilson's r stays 1.5. A weaker term lets the fields scatter into the spurious cones, and saves
     under 3% of the radius.
     """
-    edges = [waves.quantile(axis, 1 - _BEYOND_THE_BAND * accuracy) for axis in waves.axes]
+    held = 1 - max(_BEYOND_THE_BAND * accuracy, _LEAST_BEYOND)
+    edges = [waves.quantile(axis, held) for axis in waves.axes]
     return Stencil(order, _pair([max(edges)] * len(edges) if turns else edges))
 
 
@@ -44,11 +45,12 @@ class LevelWaves:
         self._waves, self._order = Waves(sheet.at(0.0), valleys, demand, order), order
         lattice = sheet.lattice
         self._sides = (lattice.lx, lattice.ly)[: 1 + (lattice.ny > 1)]
+        self._finest = min([math.inf, *disorder_lengths(sheet)])  # cell
         #: The typical wave numbers along x and y at the ends of the band.
         self.momenta = self._waves.momenta
         self._edges = [_SPARE * k for k in self.momenta[: len(self._sides)]]
         # The r / Δx that keeps the spurious cones out of the band, and the band's waves trusted.
-        pairs = zip(self._edges, self._waves._cones, strict=False)
+        pairs = zip(self._edges, self._waves.cones, strict=False)
         self._gaps = [max(pair) / BELOW_THE_CONES for pair in pairs]
 
     def stencil(self, accuracy: float) -> Stencil:
@@ -69,7 +71,9 @@ class LevelWaves:
         for axis, side in enumerate(self._sides):
             k_max, is_held = stencil.k_max[axis], stencil.k_max[axis] >= self.momenta[axis]
             of_taps = max(side * k_max / widest, 0 if is_held else of_taylor[axis])
-            found[axis] = max(of_taps, side * self._gaps[axis] / stencil.wilson)
+            found[axis] = max(
+                of_taps, side * self._gaps[axis] / stencil.wilson, side / self._finest
+            )
         return found[0], found[1]
 
 
