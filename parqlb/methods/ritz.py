@@ -51,21 +51,22 @@ def combined(world: World, rotation: np.ndarray, vectors: np.ndarray) -> np.ndar
     return found
 
 
-def whitened(world: World, vectors: np.ndarray) -> tuple[np.ndarray, bool]:
-    """Return vectors of the same span that are closer to orthonormal, and whether they are.
+def whitening(world: World, vectors: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Return the rotation towards orthonormal vectors on rank 0, and on all whether it suffices.
 
-    See Stathopoulos and Wu, SIAM J. Sci. Comput. 23, 2165 (2002).
+    It does if the vectors are far from dependent, so that round-off hardly grows. See Stathopoulos
+    and Wu, SIAM J. Sci. Comput. 23, 2165 (2002).
     """
     gram = overlaps(world, vectors, vectors)
 
-    def whitening() -> tuple[np.ndarray, bool]:
+    def algebra() -> tuple[np.ndarray, bool]:
         scale = gram.diagonal().real ** -0.5
         values, columns = np.linalg.eigh(scale[:, None] * gram * scale)
         values = np.maximum(values, 1e-15 * values[-1])
         return scale[:, None] * columns / np.sqrt(values), values[0] > 0.01 * values[-1]
 
-    rotation, is_done = on_root_alone(world, whitening, (ELSEWHERE, False))
-    return combined(world, rotation, vectors), world.broadcast(is_done)
+    rotation, suffices = on_root_alone(world, algebra, (ELSEWHERE, False))
+    return rotation, world.broadcast(suffices)
 
 
 def in_eigenbasis(world: World, vectors: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 from parqlb.errors import RunError
 from parqlb.methods.expansion import expand
 from parqlb.methods.moments import REACH, TAIL, quadrature, window
-from parqlb.methods.ritz import ELSEWHERE, combined, on_root_alone, overlaps, whitened
+from parqlb.methods.ritz import ELSEWHERE, combined, on_root_alone, overlaps, whitening
 from parqlb.operators.backend import SITE_PRODUCTS, STEP, Backend, Operator
 from parqlb.operators.vectors import ALL_ROWS, fill, noise
 from parqlb.parallel.crew import Crew
@@ -255,9 +255,7 @@ class SubspaceSearch:
         """
         stage, world, operator = self.stage, self._world, self.operator
         (middle, half), radius = self._window, operator.radius
-        shift, is_orthonormal = operator.centre + radius * middle, False
-        while not is_orthonormal:
-            self._rows, is_orthonormal = whitened(world, self._rows)
+        shift = operator.centre + radius * middle
         offsets, values = self._diagonalise(shift)
         kept, near = len(values), slice(*values.searchsorted([-1.001 * half, 1.001 * half]))
         residuals = self._residuals(self.vectors[near], shift + radius * values[near])
@@ -292,11 +290,16 @@ class SubspaceSearch:
 
     def _diagonalise(self, shift: float) -> tuple[np.ndarray, np.ndarray]:
         """Rotate the vectors. Return their rising |H̃ − middle|, and H̃ − middle of those kept."""
-        world, (square, plain) = self._world, self._matrices(shift)
+        world = self._world
+        basis, suffices = whitening(world, self._rows)
+        while not suffices:
+            self._rows = combined(world, basis, self._rows)
+            basis, suffices = whitening(world, self._rows)
+        square, plain = self._matrices(shift)  # the last whitening is done on these, which is cheap
 
         def algebra() -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray]]:
-            squares, rotation = np.linalg.eigh(square)
-            offsets = np.sqrt(np.maximum(squares, 0))
+            squares, rotation = np.linalg.eigh(basis.conj().T @ square @ basis)
+            offsets, rotation = np.sqrt(np.maximum(squares, 0)), basis @ rotation
             kept = rotation[:, : self._cut(offsets)]
             values, mixtures = np.linalg.eigh(kept.conj().T @ (plain @ kept))
             kept[...] = kept @ mixtures

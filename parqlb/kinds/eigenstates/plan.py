@@ -63,8 +63,8 @@ _FEW_STATES, _KERNEL_SECONDS = 0.4, 1.0
 _PRODUCTS_PER_REACH = 30
 _FIELDS = 12  # beside the subspace: the recurrence's, and the temporaries of one state
 _TIGHTENING_PRODUCTS = 180  # two trials of the radius, as `Backend.tighten` takes them
-# The bytes for each pair of vectors on a crew's first rank: two matrices, and five in LAPACK.
-_PAIR_BYTES = 7 * 16
+# The bytes for each pair of vectors on a crew's first rank: three matrices, and five in LAPACK.
+_PAIR_BYTES = 8 * 16
 
 #: The number of a problem that is solved, and that of any which time reversal then gives.
 Job = tuple[int, ...]
