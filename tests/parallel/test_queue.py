@@ -4,11 +4,13 @@ import pytest
 from launch import python
 
 CODE = """if True:
-    import sys, time
+    import math, sys, time
+    from contextlib import suppress
     from pathlib import Path
     import numpy as np
     from parqlb.errors import InputError
-    from parqlb.parallel import world as worlds
+    from parqlb.parallel import stopping, world as worlds
+    from parqlb.parallel.crew import side_by_side
     from parqlb.parallel.parcels import exchange
     from parqlb.parallel.queue import Queue, share_out, share_to_root
 
@@ -37,6 +39,16 @@ CODE = """if True:
     for numbers in (range(3), range(3, 9)):
         taken = [item for own in world.gather(queue.take(len(numbers))) for item in own.items()]
         assert sorted(taken) == [(job, -job) for job in numbers]
+
+    # The last rank is done when it gets a signal, and the others would never be.
+    with suppress(stopping.StopRequested), stopping.stopping_at(math.inf):
+        with side_by_side(world) as pause:
+            if world.rank == world.size - 1:
+                stopping.request_stop()
+            while world.rank < max(1, world.size - 1):
+                pause()
+        raise AssertionError("a rank has missed the stop")
+    stopping._arrivals.clear()
 
     def fail_on_one(job):
         if job == 4:

@@ -108,7 +108,7 @@ class EigenstateSearch(StaticCalculation):
         with side_by_side(world):
             self._solver = Solver(setup, plan, self._path, crew) if crew else None
         with side_by_side(world):  # the other groups then find the kernel in the cache
-            if self._solver and crews.index == 0:
+            if self._solver and crews.index == 0 and self._jobs:
                 self._solver.prepare(self._jobs[0])
         if plan.is_shared_out:
             self.step_multiple = self.batch = world.size
@@ -266,6 +266,7 @@ class EigenstateSearch(StaticCalculation):
             table["point"] = [self._momenta.index(ky) for ky in table["ky"]]
         parts, problems = self._by_problem(table), history.get("problems")
         solved = range(attributes["solved"]) if problems is None else problems.tolist()
+        self._found, self._queue = FoundStates(self.setup.block, self.setup.components), None
         self._found.keep({n: (table[parts[n]], states[parts[n]]) for n in solved})
         self._jobs = self._plan.jobs(self._found)
         if self._searches is not None:

@@ -258,7 +258,7 @@ class Transmission(StaticCalculation):
         return self._record.scalars
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> None:
-        self._step, self._reads_old_layout = step, False
+        self._step, self._reads_old_layout, self._queue = step, False, None
         self._record.restore(history)
         self.findings.add(stored_findings(attributes))
 
