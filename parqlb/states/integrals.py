@@ -29,9 +29,9 @@ _KERNEL = "parqlb.operators.kernels.integrals:sum_densities"
 # Where the three groups of sums begin in a row: the norms and overlaps of the two sublattices; x,
 # y and x² + y²; and the current, the momentum and the energy.
 _SUBLATTICES, _PLACES, _ON_SITES, SUMS = 0, 6, 9, 14
-# The grid points of a tile, and its most columns. Its tables then stay in L2 cache, and the rows of
+# The cache lines in a plane of a tile, and its columns. Its tables then stay in L2 cache, and the rows of
 # a difference in L1. Both were tuned with the benchmark's section `observables`.
-_TILE, _WIDEST = 3072, 128
+_TILE, _WIDEST = 384, 128
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -104,6 +104,7 @@ class _Job(NamedTuple):
     sublattices: int
     places: int
     on_sites: int
+    differences: int
     axes: int  # along which to take differences
     wraps_columns: int  # whether the kernel fills the ghost columns itself
     region: Region
@@ -147,18 +148,18 @@ class Integrals:
         self._images = np.arange(layout.height)
         if wraps[across]:
             self._images = rows.start + (self._images - rows.start) % count
-        height = min(count, _TILE // _WIDEST)
-        width = _TILE // height // line * line
+        height = min(count, _TILE * line // _WIDEST)
+        width = _TILE // height * line
         job = _Job(
             _SUBLATTICES if "sublattice" in names else -1,
             _PLACES if "rows" in wanted else -1,
-            _ON_SITES if axes or "current" in names else -1,
+            _ON_SITES,
+            _ON_SITES + 2,
             axes,
             int(wraps[along]),
             Region(rows.start, rows.stop, columns.start, columns.stop),
             (height, width),
         )
-        self._job = pack(job)
         self._inside = aligned_zeros((layout.width,), layout.dtype)
         self._inside[columns] = 1
         heights, width = (height + BAND + stencil.order, BAND), padded_width(width + 4 * line, line)
@@ -174,6 +175,10 @@ class Integrals:
             self._tables[f"phase_{'xy'[axis]}"] = self._by_lines(phase)
         with layout.block.world.together():
             self._evaluate(wanted)
+        on_sites = (self._tables[name] for name in ("shift", *_OF_ENERGY))
+        if not ("current" in names or self._moving or any(table.any() for table in on_sites)):
+            job = job._replace(on_sites=-1)
+        self._job = pack(job)
         example = self._arguments(initial.padded[None], np.zeros((1, SUMS)))
         self._kernel = compile_kernel(_KERNEL, example, layout.block.world)
 

@@ -68,6 +68,13 @@ def _plus(sums: Any, z: Any) -> Any:
 
 
 @inlined
+def _zeros(tables: Any) -> Any:
+    """Return two vectors of zeros in the states' precision, which suffices for a tile's sums."""
+    zero = 0.0 * load(address(tables.inside, (0,)), 0)
+    return zero, zero
+
+
+@inlined
 def _add(place: Any, pair: Any) -> None:
     place[0] += total(pair[0])
     place[1] += total(pair[1])
@@ -112,8 +119,8 @@ def _places(state: Any, tables: Any, inside: Any, tile: Any, sums: Any) -> None:
 def _on_sites(state: Any, tables: Any, inside: Any, tile: Any, sums: Any) -> None:
     """Add the current, and the parts of the momentum and the energy that need no neighbours."""
     (low, high, left, right), (of_x, of_y) = tile, tables.axes
-    current = momentum = zero_sum(state), zero_sum(state)
-    energy = zero_sum(state)
+    current = momentum = _zeros(tables)
+    energy = current[0]
     for row in range(low, high):
         values, shifts = spinor_row(state, row, left), _table_row(tables.shift, row, left)
         alphas = _table_row(of_x.alpha, row, left), _table_row(of_y.alpha, row, left)
@@ -148,7 +155,8 @@ def _gauge_row(state: Any, axis: Any, tables: Any, place: Any, into: Any) -> Non
         for k in range(2):
             value = times(factor, load_complex(values[k], j))
             store_complex(into[0][k], j, value)
-            store_complex(into[1][k], j, value)
+            if not axis.is_across:  # a difference along the row is taken in place, on a copy
+                store_complex(into[1][k], j, value)
 
 
 @inlined
@@ -186,17 +194,15 @@ def _add_row(axis: Any, tables: Any, place: Any, rows: Any, found: Any) -> Any:
 def _along_axis(state: Any, axis: Any, taps: Any, tables: Any, tile: Any, sums: Any) -> None:
     """Add what the kinetic momentum along one axis gives to the momentum and the energy."""
     (low, high, left, right), line, (gauged, band) = tile, line_of(state), tables.scratch
-    found, reach = ((zero_sum(state), zero_sum(state)), zero_sum(state)), len(taps) // 2
+    found, reach = (_zeros(tables), _zeros(tables)[0]), len(taps) // 2
     # The ghosts that the difference needs, and the rows that are convolved together.
     rows, columns, together = (reach, 0, BAND) if axis.is_across else (0, line, 1)
     prepared = low - rows
     for start in range(low, high, together):
         stop, first = min(start + together, high), (start - low) * axis.is_across
         for row in range(prepared, stop + rows):
-            into = spinor_row(gauged, first + row + rows - start, 0)
-            # A difference along the row is taken in place, and so needs a copy.
-            copy = into if axis.is_across else spinor_row(band, 0, 0)
-            _gauge_row(state, axis, tables, (row, left - columns, right + columns), (into, copy))
+            into = spinor_row(gauged, first + row + rows - start, 0), spinor_row(band, 0, 0)
+            _gauge_row(state, axis, tables, (row, left - columns, right + columns), into)
         prepared = stop + rows
         if axis.is_across:
             _convolve_band(taps, gauged, first, right - left, band)
@@ -244,6 +250,6 @@ def sum_densities(states: Any, bra: Any, tables: Any, taps: Any, job: Any, sums:
                     if job.wraps_columns:
                         _wrap_columns(state, tile, job.region)
                     for axis in range(job.axes):
-                        place = address(sums, (k, job.on_sites + 2))
+                        place = address(sums, (k, job.differences))
                         _along_axis(state, tables.axes[axis], taps[axis], tables, tile, place)
     restore_denormals(mode)
