@@ -206,6 +206,18 @@ def store(context: Any, pointer: Any, index: Any, value: Any) -> Any:
     return types.none(pointer, types.intp, value), generate
 
 
+@intrinsic
+def stream(context: Any, pointer: Any, index: Any, value: Any) -> Any:
+    """Store a vector past the caches, at an address that is a multiple of its size."""
+
+    def emit(builder: Any, start: Any, by: Any, lanes: Any) -> None:
+        place = builder.bitcast(builder.gep(start, [by]), lanes.type.as_pointer())
+        stored = builder.store(lanes, place, align=8 * WIDTH)
+        stored.set_metadata("nontemporal", builder.module.add_metadata([_INT(1)]))
+
+    return _typed(types.none(pointer, types.intp, value), emit)
+
+
 def _lanes_in(rows: Any) -> Lanes:
     """Return the type of the vectors in an array, a row, or any tuple of rows."""
     return _lanes_in(rows[0]) if isinstance(rows, types.BaseTuple) else Lanes(rows.dtype)

@@ -27,7 +27,7 @@ from parqlb.states.integrals import Integrals
 
 # These sizes were tuned with the benchmark's section `observables`. A pool for states should fit in
 # L3 cache, and one for a few maps in L2. It has fields between these limits all the same.
-_OF_STATES, _OF_MAPS = 12 * 2**20, 2**21  # bytes
+_OF_STATES, _OF_MAPS = 2**24, 2**21  # bytes
 _FEWEST_FOR_STATES, _FEWEST_FOR_MAPS, _MOST_FIELDS = 32, 8, 128
 # The measured costs, in products with H, of passing a term through the pool, of adding a batch to a
 # state there, and of each term's arithmetic in one state.

@@ -20,6 +20,9 @@ MEASURE_EVERY = 48
 # than the deepest halo, so a product can lag by one band behind the one before it in a pass.
 BAND = 8
 SERIES = -1  # in place of a number of real filters: one series with complex weights
+# The bytes of kept terms from which they bypass the caches, where they would only evict the
+# recurrence's own fields. It was tuned with the benchmark's section `observables`.
+CACHED_TERMS = 6 * 2**20
 MOST_PRODUCTS = 6  # in one pass over memory; chosen, since each one more leaves a wider frame
 
 

@@ -24,10 +24,19 @@ from parqlb.compiler.vectors import (
     restore_denormals,
     spinor_row,
     store,
+    stream,
     total,
     zero_sum,
 )
-from parqlb.operators.kernels.job import BAND, MEASURE_EVERY, OVERLAP, PROBES, SERIES, WILSON
+from parqlb.operators.kernels.job import (
+    BAND,
+    CACHED_TERMS,
+    MEASURE_EVERY,
+    OVERLAP,
+    PROBES,
+    SERIES,
+    WILSON,
+)
 from parqlb.operators.kernels.rows import (
     add_row,
     begin_row,
@@ -65,6 +74,20 @@ def _wrap(planes: Any, region: Any, depth: int) -> None:
         ghost = low - 1 - k // 2 if k % 2 else high + k // 2
         image = ghost + high - low if k % 2 else ghost - high + low
         copy_row(spinor_row(planes, image, left), spinor_row(planes, ghost, left), right - left)
+
+
+@inlined
+def _keep(terms: Any, kept: Any, place: Any, count: int) -> None:
+    """Copy a row of two terms to the `place` = (field, row, column) in a stack, and the next."""
+    (field, row, left), is_cached = place, len(kept) * kept.strides[0] < CACHED_TERMS
+    for k in range(2):
+        for plane in range(4):
+            source = terms[k][plane // 2][plane % 2]
+            target = address(kept, (field + k, row, plane, left))
+            for j in range(0, count if is_cached else 0, lanes_of(kept)):
+                store(target, j, load(source, j))
+            for j in range(0, 0 if is_cached else count, lanes_of(kept)):
+                stream(target, j, load(source, j))
 
 
 @inlined
@@ -134,8 +157,7 @@ def _product_on_tile(
             two_weights = address(weights, (n, 0))
             found = gather_row((present, following), two_weights, *others, count, found)
             if len(kept):
-                copy_row(present, spinor_row(kept[n % len(kept)], row, left), count)
-                copy_row(following, spinor_row(kept[n % len(kept) + 1], row, left), count)
+                _keep((present, following), kept, (n % len(kept), row, left), count)
     if n & 1 and filters == SERIES:
         return
     for k in range(1 if is_measured or filters != SERIES else 2):
