@@ -105,21 +105,26 @@ class Stepper:
         # Series with two sides take the maps and the compiled observables on their way.
         is_two_sided, setup = bool(self._pace.lead), self._setup
         stops = bool(setup.recording.plain) if is_two_sided else setup.samples_need_state
-        if stops := stops and all(each.stops_at_samples for each in self.driven):
+        stops = stops and all(each.stops_at_samples for each in self.driven)
+        if stops and not is_two_sided:
             intervals.append(self.sample_every)
         while step < end:
             stretch = min(end - step, *(every - step % every for every in intervals))
             if self.driven:
                 stretch = int(self._prepare(step + stretch)) - step
+            elif stops and is_two_sided:  # the states of one span wait in the pool
+                following = self._pace.anchors_around(step + 1)[1] - self._pace.lead
+                stretch = min(stretch, following - 1 - step)
+            first = step + self.sample_every - step % self.sample_every
             self.recorder.record(
                 [valley.advance(step, stretch, self.sample_every) for valley in self.valley_states]
             )
             self.position = step = step + stretch
             self._watch(step)
-            if stops and step % self.sample_every == 0:
-                self.recorder.measure(step)
+            for sample in range(first, step + 1, self.sample_every) if stops else ():
+                self.recorder.measure(sample)
                 for maps in () if is_two_sided else self._maps:
-                    maps.add(step // self.sample_every)
+                    maps.add(sample // self.sample_every)
         self._prepare(position)
         self.position = position
 

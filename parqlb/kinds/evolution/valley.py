@@ -71,7 +71,7 @@ class Valley:
             self._present = self.propagator.present(position)
 
     def look_at_sample(self, step: int) -> None:
-        """Make `spinor` that of the sample which `advance` has just reached. Collective."""
+        """Make `spinor` that of a sample of the last `advance`. Collective."""
         if self.two_sided:
             self._present = self.two_sided.sample_state(step)
 
