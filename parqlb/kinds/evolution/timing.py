@@ -14,6 +14,7 @@ import numpy as np
 from parqlb.diagnostics.drive_rates import drive_bandwidth
 from parqlb.diagnostics.resolution import largest_speeds, sample_points
 from parqlb.kinds.evolution.grid.problem import Problem
+from parqlb.kinds.evolution.observables import is_built_in
 from parqlb.kinds.timing import seconds_of_operator, seconds_of_products
 from parqlb.methods.chebyshev.control import can_leap, may_be_light
 from parqlb.methods.expansion import terms_for
@@ -39,6 +40,12 @@ _STEPS = {"unitary": _Cost(2e-6, 0, 1.4e-9), "paper": _Cost(5e-6, 6e-8, 5e-9)}
 _STOP = _Cost(7e-5, 0, 0)  # at a sample that needs the whole state
 _DENSITY = _Cost(5e-5, 0, 1.5e-8)  # of an observable
 _DERIVATIVES = _Cost(3e-4, 0, 1e-7)  # for all the observables that need neighbours
+# Under `chebyshev`, a kernel takes the built-in ones: its call, and in products with H its sums on
+# the grid points and those that need neighbours.
+_CALL, _LOCAL_PRODUCTS, _NEIGHBOUR_PRODUCTS = 5e-5, 0.2, 1.5
+# The factors by which its series slow down if they give the states at the samples, or only maps,
+# and what each map adds. See the benchmark's section `observables`.
+_WITH_STATES, _WITH_MAPS, _PER_MAP = 2.3, 1.3, 0.05
 _MAP = _Cost(5e-6, 0, 2e-9)
 # The Magnus steps within one step of a run: under uniform light, and under any other drive.
 _LIGHT, _DRIVE = _Cost(4e-4, 0, 8e-8), _Cost(1.3e-3, 0, 3e-7)
@@ -103,9 +110,16 @@ class Workload:
             spacing = dt * max(2, problem.sample_every or 2)
 
         observed, maps = problem.observables, len(problem.map_energies)
-        sample = len(observed) * _DENSITY.on(shape) + maps * _MAP.on(shape)
-        sample += any(each.needs_neighbours for each in observed) * _DERIVATIVES.on(shape)
-        stops = bool(sample or (problem.is_stencil and self.damping))
+        is_two_sided = problem.is_stencil and not (sheet.moving_keys or self.damping)
+        plain = [each for each in observed if not (problem.is_stencil and is_built_in(each))]
+        sample = len(plain) * _DENSITY.on(shape) + (not is_two_sided) * maps * _MAP.on(shape)
+        sample += any(each.needs_neighbours for each in plain) * _DERIVATIVES.on(shape)
+        if compiled := [each for each in observed if each not in plain]:
+            products = _LOCAL_PRODUCTS * len(compiled)
+            products += _NEIGHBOUR_PRODUCTS * any(each.needs_neighbours for each in compiled)
+            sample += seconds_of_products(sites, products, False, problem.stencil.precision)
+            sample += _CALL * (not is_two_sided)
+        stops = not is_two_sided and bool(sample or (problem.is_stencil and self.damping))
         if sheet.moving_keys and can_leap(sheet, shape):
             # A leap spans two radians of the drive, whose energy counts four harmonics. It also
             # ends at each sample that stops the run.
@@ -123,8 +137,10 @@ class Workload:
                 sites, terms_for(radius * span), False, problem.stencil.precision
             )
             rate = (series + _STOP.on(shape)) / span
+            if is_two_sided and (observed or maps):
+                rate *= (_WITH_STATES if observed else _WITH_MAPS) + _PER_MAP * maps
         else:
             rate = _STEPS.get(problem.scheme, _STEPS["paper"]).on(shape) / dt
-        rate += stops * (sample + _STOP.on(shape)) / spacing
+        rate += (sample + stops * _STOP.on(shape)) / spacing
         of_valley = seconds_of_operator(sites / 2, is_sparse=False) + time * rate
         return max(1, len(problem.initial.valleys)) * of_valley
