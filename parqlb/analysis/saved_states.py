@@ -14,6 +14,7 @@ import numpy as np
 from parqlb.arguments import wrap_signature
 from parqlb.errors import InputError, Notice, warn
 from parqlb.model import sector
+from parqlb.operators.stencil import Stencil
 from parqlb.results.choice import Box
 from parqlb.results.plots.maps import MapGrid, add_contours, height_on, map_figure
 from parqlb.results.plots.style import AxisUnits, name_parts, save, title_figure
@@ -280,6 +281,8 @@ def strided_densities(
     sheet = sheet.at(snapshot.time)
     with open_file(snapshot.path) as file:
         reach = reach_for(int(file.attrs.get("order", 2)))
+        k_x, k_y = map(float, file.attrs.get("k_max", (0, 0)))
+    stencil = Stencil(2 * reach, (k_x, k_y))
     (nx, ny), (along_x, along_y) = sheet.lattice.shape, stride
     first, stop, _ = window[0].indices(nx)
     columns = slice(window[1].start, window[1].stop, along_y)
@@ -290,7 +293,7 @@ def strided_densities(
         psi = snapshot._rows(range(rows.start - reach, rows.stop + reach))
         padded = np.pad(psi, [(0, 0), (0, 0), (reach, reach)], mode="wrap")
         valleys = [
-            densities_of_patch(sheet, valley, padded[components], rows, range(ny))
+            densities_of_patch(sheet, valley, padded[components], rows, range(ny), stencil)
             for valley, components in sector.COMPONENTS.items()
             if valley == 1 or padded[components].any()
         ]

@@ -7,7 +7,8 @@ import sheets
 from launch import parqlb
 from small_run import assert_same_run, command, run_until_killed, write_deck
 
-from parqlb import InputError, Observable, RandomState, Sheet, Simulation, hamiltonian
+from parqlb import InputError, Observable, RandomState, Sheet, Simulation, hamiltonian, open_run
+from parqlb.analysis.saved_states import strided_densities
 from parqlb.kinds.evolution import observables, setup
 from parqlb.kinds.evolution.observables import NAMES
 from parqlb.methods.chebyshev.two_sided import TwoSidedPropagator
@@ -116,12 +117,19 @@ def test_the_kernel_integrates_the_densities_of_numpy(sheet, options):
     assert_close(*found)
 
 
-def test_fitted_taps_give_the_momentum_of_a_wave_that_taylors_would_not():
+def test_fitted_taps_give_the_momentum_of_a_wave_that_taylors_would_not(tmp_path):
     """At 2 radians in a cell, Taylor's difference of order 12 is 8% off."""
-    sheet, k = sheets.sheet("column", 22).with_fields(height=None, b=0.0), 2 * np.pi * 7 / sheets.LX
-    start = sheets.Spinor(psi1=lambda x, y: np.exp(1j * k * x))
-    run = simulation(sheet, start, observables="momentum", k_max=1.05 * k)
-    assert run.series()["momentum"][0, 0] == pytest.approx(k, rel=0.01)
+    deck = tmp_path / "wave.ini"
+    deck.write_text(
+        "[model]\nscheme = chebyshev\nk_max = 2.1\n[lattice]\nnx = 22\nny = 1\nlx = 22\n"
+        "[initial]\nkind = plane_wave\nn_x = 7\n[run]\nsteps = 1\nverify = false\n"
+        "[output]\nobservables = momentum\n"
+    )
+    command(deck, "-o", tmp_path / "run")
+    run, k = open_run(tmp_path / "run"), pytest.approx(2 * np.pi * 7 / 22, rel=0.01)
+    assert run.series["momentum"][0, 0] == k
+    drawn = strided_densities(run.deck().sheet(), run.final, (1, 1))
+    assert drawn.momentum[0].sum() / drawn.probability.sum() == k
 
 
 @pytest.mark.slow
