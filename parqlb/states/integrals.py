@@ -29,8 +29,8 @@ _KERNEL = "parqlb.operators.kernels.integrals:sum_densities"
 # Where the three groups of sums begin in a row: the norms and overlaps of the two sublattices; x,
 # y and x² + y²; and the current, the momentum and the energy.
 _SUBLATTICES, _PLACES, _ON_SITES, SUMS = 0, 6, 9, 14
-# The cache lines in a plane of a tile, and its columns. Its tables then stay in L2 cache, and the rows of
-# a difference in L1. Both were tuned with the benchmark's section `observables`.
+# The cache lines in a plane of a tile, and its columns. Its tables then stay in L2 cache, and the
+# rows of a difference in L1. Both were tuned with the benchmark's section `observables`.
 _TILE, _WIDEST = 384, 128
 
 Pair = tuple[np.ndarray, np.ndarray]

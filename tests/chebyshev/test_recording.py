@@ -12,6 +12,7 @@ from parqlb.analysis.saved_states import strided_densities
 from parqlb.kinds.evolution import observables, setup
 from parqlb.kinds.evolution.observables import NAMES
 from parqlb.methods.chebyshev.two_sided import TwoSidedPropagator
+from parqlb.operators.kernels import backend
 from parqlb.operators.kernels.backend import KernelOperator
 from parqlb.operators.rounding import single_error
 from parqlb.parallel.memory import Node
@@ -74,6 +75,18 @@ def test_states_and_maps_are_those_of_the_exact_evolution(sample_every):
     window = (1 - np.cos(2 * np.pi * np.arange(count + 1) / count)) / count
     maps = (window * np.exp(1j * np.outer(ENERGIES, series["time"]))) @ at_samples
     np.testing.assert_allclose(run.maps()[:, [0, 3]].reshape(maps.shape), maps, 0, ROUND_OFF)
+
+
+def test_terms_are_kept_in_passes_of_several_products_and_past_the_cache(monkeypatch):
+    """The states come from the kept terms, but the autocorrelation from sums within the kernel."""
+    monkeypatch.setattr(backend, "products_in_a_pass", lambda layout: 3)
+    sheet = sheets.sheet("magnetic", 100, 91)
+    run = simulation(sheet, RandomState(1), observables="sublattice", sample_every=1)
+    run.advance(12)
+    assert run._pace.lead
+    series = run.series()
+    for name in ("norm", "autocorrelation"):
+        np.testing.assert_allclose(series[f"component_{name}"].sum(1), series[name], 0, ROUND_OFF)
 
 
 def gate(x, y, t):
