@@ -45,6 +45,8 @@ class GridLadder:
     accuracy: float
     #: The order of the scheme on smooth fields and fine grids.
     scheme_order: float
+    #: Whether the taps are fitted. Their errors change sign, and may hide those of the fields.
+    has_fitted_taps: bool = field(default=False, kw_only=True)
     #: Whether a grid may be judged by a finer one. That pays if trials are cheaper than the run.
     looks_up: bool = field(default=False, kw_only=True)
 
@@ -74,6 +76,8 @@ class GridLadder:
     def _errors_from_below(self, shape: Shape, readings: Readings) -> Arrays:
         """Return Richardson's estimate, from the distance to coarser grids."""
         order, found = self._safe_order(shape), []
+        if self.has_fitted_taps:
+            order = min(order, _STEADY_ORDER)
         for rungs in self._companions(shape):
             other = self.moved(shape, -rungs)
             differences = readings.differences(self.read(other))

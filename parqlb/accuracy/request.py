@@ -107,6 +107,8 @@ class Demand(NamedTuple):
     local: tuple[str, ...] = ()
     #: Whether its method can do with products in single precision.
     takes_single: bool = False
+    #: How far beyond the ends a whole band of states would still be felt.
+    tail: float = 0.0
 
 
 def _checked_k_grid(value: Any) -> KGrid | None:

@@ -71,8 +71,10 @@ class AxisWaves:
         squares = np.maximum(kinetic**2 - mass**2, 0) / speed**2
         #: The squared wave numbers at places that share the states' weight evenly.
         self._squares = np.quantile(squares[squares > 0] if squares.any() else 0.0, _PLACES)
-        #: The spurious cones have the mass M + r v / Δx, which must exceed v times this.
-        self.cone = float(np.quantile(np.maximum(kinetic - mass, 0) / speed, _BULK)) / _CLEAR
+        reached = np.maximum(kinetic + demand.tail - mass, 0) / speed
+        #: The least r / Δx, for the spurious cones have the mass M + r v / Δx. It has to be safe,
+        #: since the random vectors of a trial hold little of their waves.
+        self.cone = float(np.quantile(reached, _BULK)) / _CLEAR
         self._massive = float(np.mean(np.abs(mass) / np.maximum(kinetic, np.abs(mass))))
         self._finest = min(self.length / FEWEST_SITES, *disorder_lengths(sheet), math.inf)
 

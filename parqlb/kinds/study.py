@@ -34,6 +34,8 @@ from parqlb.parallel.world import World
 # The share of a result that noise may excuse. The bars of a few vectors can be far larger at a peak
 # than beside it, where the same error would stand out of them.
 _MOST_EXCUSED = 0.1
+# On fewer points a finer grid costs little, and a pilot has too few states to judge a close call.
+_MANY_POINTS = 1000
 _BRIEF_SECONDS = 0.5  # of a trial that nobody would wait for
 _IMAGES = "the images of the object in the box"
 
@@ -313,9 +315,11 @@ class Study:
 
         stencil, survey, first = self._start
         order = stencil.order - 1  # that of Wilson's term
-        looks_up = self._request.chooses_grid and any(stencil.k_max) and not self._trials.are_whole
+        is_fitted, known = any(stencil.k_max), (survey, first, self._accuracy, order)
+        looks_up = is_fitted and self._request.chooses_grid and not self._trials.are_whole
+        looks_up &= math.prod(first) >= _MANY_POINTS
         return GridLadder(
-            self._read, is_within_reach, survey, first, self._accuracy, order, looks_up=looks_up
+            self._read, is_within_reach, *known, has_fitted_taps=is_fitted, looks_up=looks_up
         )
 
     @cached_property

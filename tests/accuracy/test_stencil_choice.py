@@ -19,9 +19,9 @@ from parqlb.operators.vectors import whole_block
 
 DECK = """\
 [lattice]
-lx = 20
+lx = 48
 [fields]
-potential = 0.1 * cos(2*pi*x/lx)
+potential = 0.1 * cos(2*pi*x/16)
 [run]
 kind = spectrum
 valley = K
@@ -88,6 +88,33 @@ def test_a_cheap_pilot_judges_the_coarser_grid_and_a_rerun_repeats_it(tmp_path, 
     again = parqlb.open_run(tmp_path / "b").results
     np.testing.assert_array_equal(again.dos, first.dos)
     np.testing.assert_array_equal(again.dos_error, first.dos_error)
+
+
+@pytest.mark.slow
+def test_the_error_of_the_coarser_grid_covers_its_distance_from_plane_waves(tried):
+    length, mass, size, periods, width = 44, -0.2, 0.15, 8, 0.08
+    sheet = Sheet(
+        Lattice(lx=length),
+        mass=mass,
+        potential=lambda x, y: size * np.cos(2 * np.pi * periods * x / length),
+    )
+    keys = {"energy_range": (-1, 1), "broadening": width, "valley": "K", "k_grid": (1, 1)}
+    found = parqlb.spectrum(sheet, vectors=10**9, **keys)
+    assert (len(found.x), len(found.y)) == min(each.shape for each in tried)
+
+    k = 2 * np.pi / length * np.arange(-40, 41)
+    one, wave = np.eye(len(k)), size / 2 * (np.eye(len(k), k=periods) + np.eye(len(k), k=-periods))
+    blocks = (
+        np.block(
+            [[wave + mass * one, np.diag(k - 1j * ky)], [np.diag(k + 1j * ky), wave - mass * one]]
+        )
+        for ky in k[26:-26]
+    )
+    levels = np.concatenate([np.linalg.eigvalsh(each) for each in blocks])
+    lines = np.exp(-(((found.energy[:, None] - levels) / width) ** 2) / 2)
+    exact = lines.sum(axis=1) / (np.sqrt(2 * np.pi) * width)
+    assert np.all(abs(found.dos[0] - exact) <= found.dos_error[0])
+    assert found.dos_error.max() < 0.01 * exact.max()
 
 
 @pytest.mark.filterwarnings("ignore::parqlb.ResolutionWarning")

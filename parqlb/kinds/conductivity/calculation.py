@@ -142,8 +142,9 @@ class Conductivity(TraceCalculation):
         self._follow_progress()
 
     def demand(self) -> Demand:
-        ends, broadening = self._widened(THERMAL_REACH), self._plan.broadening
-        return self.world.on_root(lambda: demand_of(self._window_of_any_grid, ends, broadening))
+        thermal = float(self._thermal.max()) / self.setup.energy_scale
+        asked = self._widened(THERMAL_REACH), self._plan.broadening, thermal
+        return self.world.on_root(lambda: demand_of(self._window_of_any_grid, *asked))
 
     def pilot_keys(self, is_of_box: bool) -> dict[str, Any]:
         if not is_of_box and self.setup.request.chooses_grid and self._is_worth_exact(_USUAL_CLIMB):

@@ -19,6 +19,8 @@ _LEAST_ACCURACY = 1e-4  # ten times what cutting off the series leaves
 # Two choices in broadenings that only set the first grid: how far beyond the range a level counts,
 # and how far it may be moved for each unit of relative error.
 _TAIL, _MOVE = 1.0, 2.0
+# A whole band is felt so many broadenings further, and until the Fermi tail is a tenth as high.
+_BAND_TAIL = 3.0
 # A wave that goes round a box of length L adds at most exp(−(ηL)² / (4π + 2)) to σ_H, and less to
 # σ_xx. At this ηL, that is below the error of the series.
 _ENDLESS = 14.0
@@ -34,21 +36,25 @@ _MOST_TEMPERATURES = 8  # whose errors are measured; each of the others lies bet
 _SUBJECTS = {**{name: name.replace("sigma", "σ") for name in SIGMAS}, "density": "the density"}
 
 
-def demand_of(window: EnergyWindow, ends: tuple[float, float], broadening: float) -> Demand:
-    """Return the demand of the chemical potentials between two `ends`. It is for rank 0."""
+def demand_of(
+    window: EnergyWindow, ends: tuple[float, float], broadening: float, thermal: float
+) -> Demand:
+    """Return the demand between two `ends`, at the highest k_B T. It is for rank 0."""
     lattice, ends = (
         window.sheet.lattice,
         (ends[0] - _TAIL * broadening, ends[1] + _TAIL * broadening),
     )
+    tail = _BAND_TAIL * broadening + math.log(10) * thermal
+    endless = Demand(ends, _MOVE * broadening, _LEAST_ACCURACY, takes_single=True, tail=tail)
     periods = lattice.area / lattice.ly, lattice.area / lattice.lx  # across the box
     speed = max(window.patch.velocity[0].max(), window.patch.velocity[2].max())
     if broadening * min(periods) >= _ENDLESS * speed:
-        return Demand(ends, _MOVE * broadening, _LEAST_ACCURACY, takes_single=True)
+        return endless
     length = 0.0
     if (states := window.states(*ends)) > 0:
         length = min(math.sqrt(lattice.area * _FEWEST_STATES / states), _CROWDED / broadening)
     n1, n2 = (max(1, round(length / period)) for period in periods)
-    return Demand(ends, _MOVE * broadening, _LEAST_ACCURACY, periods, (n1, n2), takes_single=True)
+    return endless._replace(periods=periods, fewest_momenta=(n1, n2))
 
 
 def has_equal_valleys(window: EnergyWindow, is_of_box: bool) -> bool:

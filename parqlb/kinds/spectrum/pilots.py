@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parqlb.accuracy.echo import echo_bound
-from parqlb.accuracy.readings import Curves
+from parqlb.accuracy.readings import Curves, envelope
 from parqlb.accuracy.request import Demand
 from parqlb.accuracy.survey import provisional
 from parqlb.diagnostics.energy_window import EnergyWindow
@@ -38,7 +38,7 @@ _BY_CHANCE = 2 / 3  # of the largest relative error: the least that any value is
 # Two choices. In a box of so many orbits, only a drift goes round, and modulates no LDOS. So fewer
 # probes show it, which each cost as much as four random vectors.
 _MANY_ORBITS, _PROBES_OF_A_LARGE_BOX = 4, 2
-_UNHEARD = 0.02  # of the accuracy: a bound on the box's error that is not worth trials
+_UNHEARD = 0.02  # of the accuracy: an error that is not worth measuring
 _TAIL = 2  # broadenings; further states are too faint for their errors to count
 
 
@@ -77,7 +77,8 @@ class LocalCurves(Curves):
         # Errors of opposite sign can cancel at one energy or point, but not at all of them.
         for name in found.keys() - {"ldos_map"}:
             share, _ = self.worst({name: found[name]})
-            found[name] = np.maximum(found[name], _BY_CHANCE * share * np.abs(self.values[name]))
+            least = _BY_CHANCE * share * envelope(np.abs(self.values[name]))
+            found[name] = np.maximum(found[name], least)
         if "ldos_map" in found:
             found["ldos_map"] = found["ldos_map"].max(axis=1, keepdims=True)
         return found
@@ -119,6 +120,7 @@ def demand(
         fewest_momenta=(1, max(2, math.ceil(2 / (broadening * along_y))) if ky else 1),
         local=("ldos", "ldos_map") * has_images,
         takes_single=True,
+        tail=(math.sqrt(-2 * math.log(_UNHEARD * accuracy)) - _TAIL) * broadening,
     )
 
 
