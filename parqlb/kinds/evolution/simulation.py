@@ -91,7 +91,8 @@ class Simulation(Supervised):
         The strength r of Wilson's term. It is chosen with the grid, and is 1.5 on a given one.
     precision : {"double", "single", "auto"}, optional
         Of the products with H. "auto" takes single if the accuracy allows it, and is the default
-        if the grid is chosen. On a given grid the default is "double".
+        if the grid is chosen. On a given grid the default is "double", and "auto" needs a
+        `duration`. The lattice Boltzmann schemes, and a sheet that moves, always have double.
 
     Attributes
     ----------

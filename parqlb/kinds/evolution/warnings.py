@@ -139,7 +139,7 @@ class RunWarnings:
                 "the run is too long for single precision, whose round-off may have added more "
                 f"than {percent(allowed)} to the error of Ψ. Use run.precision = double"
             )
-            self.findings.add([Finding("round_off", text, {"run.precision": None})])
+            self.findings.add([Finding("single_precision", text, {"run.precision": None})])
 
     def update_seams(self) -> None:
         """Add the findings about the seams that the state has reached."""
