@@ -14,7 +14,7 @@ import numpy as np
 
 from parqlb.arguments import require_type
 from parqlb.errors import InputError
-from parqlb.model.fields import ZERO, Tensor, is_zero, plus, times
+from parqlb.model.fields import ZERO, Tensor, Vector, is_zero, plus, times
 from parqlb.model.on_site import LocalTerm
 from parqlb.model.sector import COMPONENTS, Sector
 from parqlb.model.sheet import Sheet
@@ -152,8 +152,8 @@ def link_phases(
 class PatchFields:
     """The fields in one valley's densities, on some global rows and columns.
 
-    Each is evaluated once, when it is first needed. `start` is the sheet at t = 0, if it has moved
-    since. The links are then those of the start, as in the run itself.
+    Each is evaluated once, when it is first needed. A sheet that moves counts as that at t = 0, and
+    `at` gives its later fields. Their links stay those of the start, as in the run itself.
     """
 
     def __init__(
@@ -163,9 +163,10 @@ class PatchFields:
         rows: range,
         columns: range,
         stencil: Stencil,
-        start: Sheet | None = None,
     ) -> None:
-        self.sheet, self._start, self.sector = sheet, start or sheet, Sector(sheet, valley)
+        self.sheet, self.sector = sheet, Sector(sheet, valley)
+        self._start: PatchFields | None = None
+        self._surface_moves = sheet.surface_moves
         self._lines, self._stencil = (rows, columns), stencil
         self.sites = sheet.lattice.x(rows), sheet.lattice.y(columns)
 
@@ -188,16 +189,21 @@ class PatchFields:
 
         It is minus what 𝒜 has gained since the start. With ny = 1, it is all of Π_y.
         """
-        now, then, valley = self.sheet, self._start, self.sector.valley
-        shift = [ZERO, ZERO]
-        if now is not then:
-            if not then.surface_moves:  # the part of the strain cancels, and is the slowest
-                now, then = (each.with_fields(**dict.fromkeys(SHAPE)) for each in (now, then))
-            potentials = (each.vector_potential(*self.sites, valley) for each in (then, now))
-            shift = list(map(np.subtract, *potentials))
-        if now.lattice.ny == 1:
-            shift[1] = -self.sheet.vector_potential(*self.sites, valley)[1]
-        return shift[0], shift[1]
+        if start := self._start:
+            along_x, along_y = (
+                plus(shift, then - now)
+                for shift, then, now in zip(start.shift, start._drive, self._drive, strict=True)
+            )
+            return along_x, along_y
+        if self.sheet.lattice.ny > 1:
+            return ZERO, ZERO
+        return ZERO, -self.sheet.vector_potential(*self.sites, self.sector.valley)[1]
+
+    def at(self, sheet: Sheet) -> PatchFields:
+        """Return the fields of this sheet, which is the present one's at a later time."""
+        later = PatchFields(sheet, self.sector.valley, *self._lines, self._stencil)
+        later._start, later._surface_moves = self, self._surface_moves
+        return later
 
     def densities(self, padded: np.ndarray) -> Densities:
         """Return the densities of a 2-spinor that has as many ghosts as the difference reaches."""
@@ -225,13 +231,23 @@ class PatchFields:
         return Densities(probability, current, energy * sheet.units.energy_scale, momentum)
 
     @cached_property
+    def _drive(self) -> Vector:
+        """The vector potential 𝒜, without the slow part of the strain if that stays the same."""
+        sheet = self.sheet
+        if sheet.given(*SHAPE) and not self._surface_moves:
+            sheet = sheet.with_fields(**dict.fromkeys(SHAPE))
+        return sheet.vector_potential(*self.sites, self.sector.valley)
+
+    @cached_property
     def _gauges(self) -> list[np.ndarray]:
         """For each axis, e^(−iΦ) on the patch and its ghosts, where Φ is the sum of the links."""
+        if self._start:
+            return self._start._gauges
         order, gauges = self._stencil.order, []
         for axis in range(1 + (self.sheet.lattice.ny > 1)):
             sites, along = list(map(np.asarray, self._lines)), self._lines[axis]
             sites[axis] = np.arange(along.start - order // 2 - 1, along.stop + order // 2 - 1)
-            angles = link_phases(self._start, self.sector.valley, axis, sites[0], sites[1], order)
+            angles = link_phases(self.sheet, self.sector.valley, axis, sites[0], sites[1], order)
             gauges.append(np.cumprod(np.exp(-1j * angles) + 0 * np.ix_(*sites)[axis], axis))
         return gauges
 

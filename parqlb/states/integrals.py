@@ -6,7 +6,7 @@ They are those of densities.py, to round-off, for states as the stencil's kernel
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -166,16 +166,17 @@ class Integrals:
         self._scratch = tuple(aligned_zeros((n, 4, width), layout.dtype) for n in heights)
         cells = sector.sheet.lattice.dx, sector.sheet.lattice.dy
         self._taps = pack(tuple(map(partial(_taps, stencil), (0, 1), cells)) if axes else None)
-        zeros = np.broadcast_to(aligned_zeros((2, line), layout.dtype), (layout.height, 2, line))
-        self._tables = dict.fromkeys([*_tables_for(_TABLES_FOR), "phase_x", "phase_y"], zeros)
+        self._tables: dict[str, np.ndarray] = {}
+        # On a small block, evaluating the start again would take most of a sample's time.
+        self._kept = list(self._slabs()) if self._moving and len(padded_slabs(layout)) == 1 else []
         for axis in range(axes):
             angles, phase = link_angles(_Links(sector, stencil), axis, layout), Filling(layout)
             for slab, angle in zip(padded_slabs(layout), angles, strict=True):
                 phase.put_polar(slab, ONE, -angle)
-            self._tables[f"phase_{'xy'[axis]}"] = self._by_lines(phase)
+            self._store(f"phase_{'xy'[axis]}", phase)
         with layout.block.world.together():
             self._evaluate(wanted)
-        on_sites = (self._tables[name] for name in ("shift", *_OF_ENERGY))
+        on_sites = (self._tables.get(name, ZERO) for name in ("shift", *_OF_ENERGY))
         if not ("current" in names or self._moving or any(table.any() for table in on_sites)):
             job = job._replace(on_sites=-1)
         self._job = pack(job)
@@ -186,7 +187,7 @@ class Integrals:
     def numbers_per_site(names: Collection[str], sector: Sector, stencil: Stencil) -> int:
         """Count the tables' numbers for each grid point, from their shapes on 2 × 2 points."""
         sheet, lines = sector.sheet, (range(2), range(min(2, sector.sheet.lattice.ny)))
-        fields = PatchFields(sheet.at(0), sector.valley, *lines, stencil, sheet)
+        fields = PatchFields(sheet, sector.valley, *lines, stencil).at(sheet.at(0))
         size, tables = len(lines[0]) * len(lines[1]), _tables_for(names).values()
         varying = sum(np.broadcast(*table(fields)).size == size for table in tables)
         return 2 * (varying + len(lines[1]) * bool(_WITH_DIFFERENCES & {*names}))
@@ -233,31 +234,47 @@ class Integrals:
 
     def _evaluate(self, wanted: dict[str, Callable[[PatchFields], Pair]]) -> None:
         """Fill these tables for the present sheet, on the block and its ghosts."""
-        layout, (start, valley) = self._layout, (self._start.sheet, self._start.valley)
-        rows, columns = (range(at[0], at[-1] + 1) for at in map(layout.global_sites, (0, 1)))
-        fillings = {name: Filling(layout) for name in wanted}
-        for slab in padded_slabs(layout):
-            fields = PatchFields(self._sheet, valley, rows[slab], columns, self._stencil, start)
+        fillings = {name: Filling(self._layout) for name in wanted}
+        for slab, start in self._kept or self._slabs():
+            fields = start.at(self._sheet) if self._start.sheet.moving_keys else start
             for name, filling in fillings.items():
                 filling.put(slab, *wanted[name](fields))
-        tables = self._tables = self._tables | {n: self._by_lines(f) for n, f in fillings.items()}
+        has_grown = [self._store(name, filling) for name, filling in fillings.items()]
+        if any(has_grown) or not wanted:
+            self._pack()
+
+    def _slabs(self) -> Iterator[tuple[slice, PatchFields]]:
+        """Yield each slab of the block and its ghosts, with its fields at the start."""
+        layout, (sheet, valley) = self._layout, (self._start.sheet, self._start.valley)
+        rows, columns = (range(at[0], at[-1] + 1) for at in map(layout.global_sites, (0, 1)))
+        for slab in padded_slabs(layout):
+            yield slab, PatchFields(sheet, valley, rows[slab], columns, self._stencil)
+
+    def _store(self, name: str, filling: Filling) -> bool:
+        """Keep a table with at least a cache line in a row, and tell whether its array is new."""
+        values, line = np.asarray(filling.stored), self._layout.line
+        shape = values.shape if values.ndim == 3 else (*values.shape, line)
+        if is_new := name not in self._tables or self._tables[name].shape != shape:
+            self._tables[name] = aligned_zeros(shape, values.dtype)
+        self._tables[name][...] = values if values.ndim == 3 else values[..., None]
+        return is_new
+
+    def _pack(self) -> None:
+        """Put the tables in the form that the kernel takes. Those that are not needed are zero."""
+        layout = self._layout
+        zeros = aligned_zeros((1, 2, layout.line), layout.dtype)
+
+        def table(name: str) -> np.ndarray:
+            stored = self._tables.get(name, zeros)
+            return np.broadcast_to(stored, (layout.height, *stored.shape[1:]))
 
         def along(axis: int) -> _Axis:
-            own = (tables[f"{name}_{'xy'[axis]}"] for name in _Axis._fields[1:])
+            own = (table(f"{name}_{'xy'[axis]}") for name in _Axis._fields[1:])
             return _Axis(int(layout.axes[0] == axis), *own)
 
-        others = [tables[name] for name in _Tables._fields if name in tables]
+        others = map(table, _Tables._fields[1:-3])
         fixed = self._inside, self._images, self._scratch
         self._packed = pack(_Tables._make([(along(0), along(1)), *others, *fixed]))
-
-    def _by_lines(self, filling: Filling) -> np.ndarray:
-        """Return a table with at least a cache line in each row, even if it is uniform along it."""
-        stored, layout = filling.stored, self._layout
-        assert stored is not None
-        if stored.ndim == 2:
-            stored = aligned_zeros((len(stored), 2, layout.line), layout.dtype)
-            stored[...] = np.asarray(filling.stored)[..., None]
-        return np.broadcast_to(stored, (layout.height, *stored.shape[1:]))
 
 
 def _taps(stencil: Stencil, axis: int, cell: float) -> tuple[float, ...]:

@@ -12,7 +12,7 @@ from benchmarks.timing import seconds
 from parqlb import Observable, read_deck
 from parqlb.kinds.evolution.observables import NAMES, LocalState
 
-_ROUNDS = 3
+_ROUNDS = 2
 _INPUTS = Path(__file__).parents[2] / "inputs"
 _RIPPLES = _INPUTS / "random_ripples.ini"
 _PACKET = "initial.kind=gaussian", "initial.seed=", "initial.width=10", "initial.kx=0.2"
@@ -25,11 +25,11 @@ def _ripples(points: int, length: float, *more: str) -> list[Any]:
 
 # A random state has all energies, and so the densest samples. A packet has the usual ones.
 CASES = {
-    "random state, 94 x 94": _ripples(94, 1000),
+    "random state, 94 x 94": _ripples(94, 600),
     "the same in single precision": _ripples(94, 1000, "run.precision=single"),
     "random state, 400 x 400": _ripples(400, 50, "initial.valley=K"),
     "packet, 200 x 200": _ripples(200, 300, *_PACKET, "initial.valley=K"),
-    "packet between absorbers, 128 x 128": _ripples(128, 200, *_PACKET, *_OPEN),
+    "packet between absorbers, 128 x 128": _ripples(128, 64, *_PACKET, *_OPEN),
     "point on a column of 512": [
         _INPUTS / "ripple.ini",
         *("model.scheme=chebyshev", "lattice.nx=512", "lattice.ny=1", "initial.kind=point"),
@@ -77,7 +77,7 @@ def compare() -> dict[str, dict[str, float]]:
     figures = {}
     for number, (name, case) in enumerate(CASES.items()):
         names = _FEW if number else tuple(RECORDED)
-        rounds = [[_stepping(case, each) for each in names] for _ in range(_ROUNDS - bool(number))]
+        rounds = [[_stepping(case, each) for each in names] for _ in range(_ROUNDS)]
         figures[f"steps: {name}"] = dict(
             zip(names, map(min, zip(*rounds, strict=True)), strict=True)
         )

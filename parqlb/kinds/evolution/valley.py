@@ -92,10 +92,10 @@ class Valley:
             is_own = isinstance(propagator, ContinuousPropagator)
             stencil = task.stencil if is_own else Stencil(2 * reach_for(propagator.order))
             lines = task.block.rows[slab], task.block.columns
-            found = PatchFields(propagator.sheet, self.sign, *lines, stencil, task.sheet)
-            if not task.sheet.moving_keys and len(self._kept) < _KEPT_SLABS * is_own:
+            found = PatchFields(task.sheet, self.sign, *lines, stencil)
+            if len(self._kept) < _KEPT_SLABS * is_own:
                 self._kept[slab.start] = found
-        return found
+        return found.at(propagator.sheet) if task.sheet.moving_keys else found
 
     def spinor(self, rows: slice) -> np.ndarray:
         """Return Ψ on some local rows, of shape (2, rows, columns)."""

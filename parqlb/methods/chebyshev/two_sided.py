@@ -28,7 +28,9 @@ from parqlb.states.integrals import Integrals
 # These sizes were tuned with the benchmark's section `observables`. A pool for states should fit in
 # L3 cache, and one for a few maps in L2. It has fields between these limits all the same.
 _OF_STATES, _OF_MAPS = 2**24, 2**21  # bytes
-_FEWEST_FOR_STATES, _FEWEST_FOR_MAPS, _MOST_FIELDS = 32, 8, 128
+_FEWEST_FOR_STATES, _FEWEST_FOR_MAPS, _MOST_FIELDS = 48, 8, 128
+# On a large grid memory counts for more, so a pool beyond these bytes shrinks to so many fields.
+_LARGE_POOL, _FEWEST_IN_LARGE_POOL = 2**30, 24
 # The measured costs, in products with H, of passing a term through the pool, of adding a batch to a
 # state there, and of each term's arithmetic in one state.
 _TERM, _BATCH, _ARITHMETIC = 0.7, 1.0, 0.005
@@ -51,6 +53,7 @@ def pool_fields(layout: Layout, needs_states: bool, maps: int = 0) -> int:
     """Return the even number of fields that suits a pool on this layout's whole grid."""
     of_field = 4 * np.dtype(layout.dtype).itemsize * math.prod(layout.block.shape)
     fields = max(_OF_STATES // of_field, _FEWEST_FOR_STATES)
+    fields = min(fields, max(_LARGE_POOL // of_field, _FEWEST_IN_LARGE_POOL))
     if not needs_states:  # each batch takes a pass over all maps, so many maps need long batches
         fields = min(fields, max(_OF_MAPS // of_field, _FEWEST_FOR_MAPS, 2 * maps))
     return min(fields // 2 * 2, _MOST_FIELDS)
