@@ -20,7 +20,7 @@ from parqlb.operators.stencil import DOUBLE, SINGLE
 from parqlb.operators.vectors import ALL_ROWS
 
 BATCH = 48  # terms in a step; enough for BLAS to run well, and a multiple of the kernel's passes
-#: The terms in a span that is compressed. Half or twice as many take a fifth or a twentieth longer.
+#: The most terms in a span. Twice as many would save under a twentieth of the operations.
 SPAN = 4 * BATCH
 #: The type of the vectors, and the share of the largest singular value that round-off hides.
 NUMBERS = {DOUBLE: (np.complex128, 1e-14), SINGLE: (np.complex64, 1e-7)}

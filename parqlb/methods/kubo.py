@@ -12,6 +12,7 @@ g is a Gaussian of the broadening η, f its integral, and τ = √π / 2η. docs
 
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,15 +25,28 @@ from parqlb.operators.hamiltonian import Hamiltonian
 PARTS = XX, YY, SHEAR, HALL, STATES, DOS = range(6)
 #: Terms, times the broadening over the spectrum's radius. They leave 5e-6 of σ_H's kernel.
 TERMS = 6.2
-# In broadenings beyond the chemical potentials: how far the nodes stay dense, where a Gaussian has
-# fallen to 1%; and how far the curves reach, where it has fallen to 1e-8.
-_FINE_MARGIN, _CURVE_MARGIN = 3.0, 6.0
-# Further out there are 12/π nodes for each factor e in the distance, which the tests against Kubo's
-# sum over eigenstates show to be enough.
-_GRADING = 12.0
+# In broadenings beyond the chemical potentials: how far the curves reach, where a Gaussian has
+# fallen to 1e-8.
+_CURVE_MARGIN = 6.0
 _MOST_ANGLES = 2**21  # that are tried to count the nodes, so that an absurd plan is refused quickly
 #: The nodes, and the energies of a curve, that go into one temporary array.
 NODES_AT_ONCE, _ENERGIES_AT_ONCE = 16, 128
+
+
+class Grading(NamedTuple):
+    """How the nodes thin out beyond the chemical potentials.
+
+    They stay dense for a `margin` of so many broadenings. Further out there are `density` / π nodes
+    for each factor e in the distance.
+    """
+
+    margin: float
+    density: float
+
+
+#: Against much denser nodes on six sheets, the first added under 1e-8 of Drude's σ to σ_xx and the
+#: second 1e-6. Neither changed what `TERMS` leaves in σ_H. The second has 15% fewer nodes.
+GENEROUS, LEAN = Grading(3.0, 12.0), Grading(2.5, 7.0)
 
 
 def flight_time(broadening: float) -> float:
@@ -55,10 +69,17 @@ class EnergyNodes:
     """
 
     def __init__(
-        self, centre: float, radius: float, window: tuple[float, float], width: float, terms: int
+        self,
+        centre: float,
+        radius: float,
+        window: tuple[float, float],
+        width: float,
+        terms: int,
+        grading: Grading = GENEROUS,
     ) -> None:
         self.centre, self.radius, self.terms = centre, radius, terms
-        self._ends = window[0] - _FINE_MARGIN * width, window[1] + _FINE_MARGIN * width
+        self._ends = window[0] - grading.margin * width, window[1] + grading.margin * width
+        self._density = grading.density
         angles = np.linspace(0, math.pi, min(2 * terms, _MOST_ANGLES) + 1)
         self.count = math.ceil(self._frequency(angles).mean()) + 1
 
@@ -98,10 +119,10 @@ class EnergyNodes:
         """Return the highest frequency along θ that any of Kubo's kernels has at these angles."""
         place = np.cos(angles)
         low, high = ((end - self.centre) / self.radius for end in self._ends)
-        soft = 0.25 * _GRADING / self.terms
+        soft = 0.25 * self._density / self.terms
         beyond = soft * (np.logaddexp(0, (place - high) / soft - 2))
         beyond += soft * (np.logaddexp(0, (low - place) / soft - 2))
-        return 1 / np.hypot(1 / self.terms, beyond / _GRADING)
+        return 1 / np.hypot(1 / self.terms, beyond / self._density)
 
     @cached_property
     def _stretched(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -53,7 +53,7 @@ from parqlb.kinds.conductivity.torus import (
 from parqlb.kinds.static import TraceCalculation, as_numbers
 from parqlb.kinds.static_setup import GROUPS, StaticSetup
 from parqlb.methods.correlations import BATCH, SPAN
-from parqlb.methods.kubo import flight_time
+from parqlb.methods.kubo import GENEROUS, LEAN, flight_time
 from parqlb.methods.moments import POINTS_PER_BROADENING, energy_grid
 from parqlb.model.momenta import Momenta
 from parqlb.operators.rounding import ENERGY_SHIFT
@@ -132,6 +132,7 @@ class Conductivity(TraceCalculation):
             vectors=self._vectors,
             temperatures=len(self._temperature),
             places=POINTS_PER_BROADENING * (self._range[1] - self._range[0]) / self._broadening + 2,
+            grading=LEAN if setup.request.chooses_grid else GENEROUS,
         )
         may_choose = (setup.request.chosen or is_box_pilot) and not setup.noise_grid
         if may_choose and self._is_worth_exact():

@@ -13,6 +13,7 @@ from parqlb.parallel.memory import Node
 # The nodes that are held at a time. Each block of them repeats three recurrences, but beyond 256
 # nodes the products of matrices take half of the time, unless more still fit into 512 MB.
 _AMPLE_BYTES, _AMPLE_NODES, _FEWEST_NODES = 2**29, 256, 4
+_SPANS = range(BATCH, SPAN + 1, BATCH)
 
 
 def node_of(plan: ConductivityPlan, division: Division) -> Node:
@@ -59,7 +60,7 @@ def resuming(
     layouts = [
         Layout(Division(ranks, groups, size), held, span)
         for size in sorted(sizes)
-        for span in (BATCH, SPAN)
+        for span in _SPANS
     ]
 
     def time(layout: Layout) -> float:
@@ -84,9 +85,9 @@ def within(plan: ConductivityPlan, division: Division, most_bytes: float = math.
         )
         return Layout(division, math.ceil(count / math.ceil(count / most)), span)
 
-    plain, compressed = with_span(BATCH), with_span(SPAN)
-    is_possible = plan.bytes_for(compressed) <= min(room, most_bytes)
-    return compressed if is_possible and plan.seconds(compressed) < plan.seconds(plain) else plain
+    plain, *longer = map(with_span, _SPANS)
+    fitting = (each for each in longer if plan.bytes_for(each) <= min(room, most_bytes))
+    return min([plain, *fitting], key=plan.seconds)
 
 
 def fits(plan: ConductivityPlan, layout: Layout) -> bool:

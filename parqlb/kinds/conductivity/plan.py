@@ -12,7 +12,7 @@ from parqlb.kinds.conductivity.sampling import Sampling
 from parqlb.kinds.static_setup import GROUPS, StaticSetup
 from parqlb.kinds.timing import seconds_of_diagonalising, seconds_of_flops, seconds_of_operator
 from parqlb.methods.correlations import BATCH, SPAN, steps_for
-from parqlb.methods.kubo import NODES_AT_ONCE, PARTS, TERMS, EnergyNodes
+from parqlb.methods.kubo import NODES_AT_ONCE, PARTS, TERMS, EnergyNodes, Grading
 from parqlb.methods.moments import POINTS_PER_BROADENING
 from parqlb.operators.stencil import SINGLE
 from parqlb.parallel.groups import Division, overhead
@@ -66,6 +66,7 @@ class ConductivityPlan:
     vectors: int
     temperatures: int
     places: float  # the chemical potentials of the results
+    grading: Grading
     #: The share of the sites, for a plan that is only tried.
     share: float = 1.0
     #: The jobs that are done, for a plan of the rest.
@@ -74,7 +75,9 @@ class ConductivityPlan:
     @cached_property
     def nodes(self) -> EnergyNodes:
         terms = BATCH * math.ceil(TERMS * self.radius / self.broadening / BATCH)
-        return EnergyNodes(self.centre, self.radius, self.window, self.broadening, terms)
+        return EnergyNodes(
+            self.centre, self.radius, self.window, self.broadening, terms, self.grading
+        )
 
     @property
     def area(self) -> float:
@@ -163,8 +166,8 @@ class ConductivityPlan:
         products = (0.5 + 3 * blocks) * nodes.terms + 2 * nodes.count
         seconds = products * (of_product * split + _COPY_CALL + _COPY_ROW * own)
         # Each term, or each combination of them, meets five vectors for each node.
-        rank = self._rank if layout.span > BATCH else 0
-        meetings = nodes.terms * (3 * blocks * rank + 5 * nodes.count * (rank / SPAN or 1))
+        rank = self._rank(layout.span) if layout.span > BATCH else 0
+        meetings = nodes.terms * (3 * blocks * rank + 5 * nodes.count * (rank / layout.span or 1))
         in_rows = own / 2 if self._is_single else own
         seconds += seconds_of_flops(_REAL_FLOP * 4 * meetings * (in_rows + nodes.count / size / 2))
         return seconds + of_operator * split * self.sampling.moves
@@ -259,7 +262,7 @@ class ConductivityPlan:
         """Return what a rank holds of all that grows with the nodes, in a group of that size."""
         nodes, valleys = self.nodes, len(self.setup.valleys)
         own = math.ceil(nodes.count / size)
-        series = nodes.terms * (own + self._rank + 16 * min(own, NODES_AT_ONCE))
+        series = nodes.terms * (own + self._rank(SPAN) + 16 * min(own, NODES_AT_ONCE))
         moments = nodes.count * (own * (_MATRICES + 6 * valleys) + 4 * SPAN)
         rows = _CURVE_COPIES * (min(self.vectors, GROUPS) + 1) * valleys * len(PARTS)
         curves = self._energies * (rows + _BAND_LEVELS / size)
@@ -295,11 +298,10 @@ class ConductivityPlan:
         """The size of six dense matrices, and of the polynomials at each energy."""
         return 16 * self._rows * (6 * self._rows + 1.5 * self.nodes.terms)
 
-    @property
-    def _rank(self) -> float:
+    def _rank(self, span: int) -> float:
         """The rough number of combinations that stand for a span of terms."""
         further = _FURTHER_IN_SINGLE if self._is_single else _FURTHER_IN_DOUBLE
-        return min(SPAN, SPAN * self.nodes.count / self.nodes.terms + further)
+        return min(span, span * self.nodes.count / self.nodes.terms + further)
 
     @property
     def _is_single(self) -> bool:

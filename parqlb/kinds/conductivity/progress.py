@@ -13,6 +13,7 @@ from parqlb.kinds.conductivity.sums import NAMES, OPEN
 from parqlb.kinds.conductivity.traces import ExactTraces, KuboTraces
 from parqlb.kinds.conductivity.vector_traces import OVERLAPS, RECORD, Round, VectorTraces
 from parqlb.methods.correlations import BATCH
+from parqlb.methods.kubo import GENEROUS, Grading
 from parqlb.runner.calculation import Arrays
 from parqlb.storage.checkpoint import Saved
 
@@ -68,6 +69,7 @@ class Progress:
         return {
             "vectors": self.vectors,
             "planned_for": np.array([*plan.window, plan.radius]),
+            "grading": np.array(plan.grading),
             "held": self.layout.held,
             "rounds": np.array([*sizes, *present, traces.has_open_sums]),
         }
@@ -78,15 +80,12 @@ class Progress:
         Return the `step` if the present sums are kept, as they are beside the results, or else 0.
         """
         is_checkpoint, self._absent = "finished" not in attributes, None
-        low, high, radius = attributes["planned_for"].tolist()
-        plan = replace(self.plan, window=(low, high), radius=radius)
+        now, (low, high, radius) = self.plan, attributes["planned_for"].tolist()
+        grading = Grading(*map(float, attributes.get("grading", GENEROUS)))
+        plan = replace(self.plan, window=(low, high), radius=radius, grading=grading)
         unit, groups, saved = _read(plan, attributes)
-        is_same = (plan.window, plan.radius, unit) == (
-            self.plan.window,
-            self.plan.radius,
-            self.unit,
-        )
-        if step and not is_checkpoint and is_same:
+        is_same = (plan.window, radius, grading) == (now.window, now.radius, now.grading)
+        if step and not is_checkpoint and is_same and unit == self.unit:
             return step
         layout, held = None, int(attributes["held"])
         if is_checkpoint and saved.begun:

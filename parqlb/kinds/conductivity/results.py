@@ -25,7 +25,7 @@ from parqlb.results.text import Columns
 _LATER = "rho_yy", VALLEY_HALL, "sigma_yx", "rho_yx"
 _LATER_COLUMNS = tuple(name + part for name in _LATER for part in ("", "_error"))
 # These attributes serve only parqlb itself, to resume a run or to word its table.
-_INTERNAL = "held", "rounds", "planned_for", "cell_over_magnetic_length", "sample_seeds"
+_INTERNAL = "held", "rounds", "grading", "planned_for", "cell_over_magnetic_length", "sample_seeds"
 
 
 @wrap_signature
