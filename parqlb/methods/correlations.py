@@ -24,7 +24,8 @@ BATCH = 48  # terms in a step; enough for BLAS to run well, and a multiple of th
 SPAN = 4 * BATCH
 #: The type of the vectors, and the share of the largest singular value that round-off hides.
 NUMBERS = {DOUBLE: (np.complex128, 1e-14), SINGLE: (np.complex64, 1e-7)}
-_TILE = 4096  # real numbers of each vector in one product, whose result then stays in the cache
+#: The real numbers of each vector in one product, whose result then stays in the cache.
+TILE = 2048
 NEUTRAL, FILTER, PLUS, MINUS = range(4)  # what a recurrence is for
 
 
@@ -226,7 +227,7 @@ class Correlations:
         weights, basis = self._series[:, slice(*ends)], self._bases.get(ends)
         if basis is not None:
             weights, basis = weights @ basis.T, basis.astype(terms.dtype)
-        tiles = [slice(start, start + _TILE) for start in range(0, terms.shape[1], _TILE)]
+        tiles = [slice(start, start + TILE) for start in range(0, terms.shape[1], TILE)]
         pieces = ((t, terms[:, t] if basis is None else basis @ terms[:, t]) for t in tiles)
         if stage == FILTER:
             weights = self._share.gathered(weights, nodes).astype(terms.dtype)

@@ -65,7 +65,7 @@ expected = [alone(each) for each in (problem, more, exact)]
 assert_same(drafted(exact, world).in_memory()[0], expected[2])
 
 plan._LONG_SECONDS = 0
-force(2, 2, 40)
+force(2, 2, 25)
 first, second = job(problem, stop=27), job(problem, stop=127)
 assert (first.step, second.first_step, second.step) == (27, 27, 127)  # each within a recurrence
 force(5, 1, 100)

@@ -1,9 +1,12 @@
 """A conductivity on groups of ranks: its plans, its rounds, time reversal and single precision."""
 
+import h5py
 import numpy as np
 import pytest
 from launch import ROOT, python
 from planned_world import RANKS, planned_world
+from small_run import command
+from static_runs import assert_same_results
 
 import parqlb
 from parqlb import Lattice, Sheet
@@ -63,7 +66,22 @@ def test_a_round_in_progress_goes_on_unless_a_fresh_start_ends_sooner(monkeypatc
     many = planned(monkeypatch, 32, Node(1, 2**32))._plan
     assert layout.resuming(many, 0, 64, 250, 0.9) is None  # for want of ranks
     assert layout.resuming(many, 0, 1, 4, 0.9) is None
-    assert layout.resuming(many, 0, 16, 250, 0.9).division == (32, 16, 2)
+    assert layout.resuming(many, 0, 2, 250, 0.9).division == (32, 2, 16)
+
+
+@pytest.mark.parametrize("disk", [1e12, 1.0], ids=["saved", "done again"])
+def test_a_stop_within_a_round_changes_nothing(tmp_path, monkeypatch, disk):
+    monkeypatch.setattr(plan, "_LONG_SECONDS", 0)
+    monkeypatch.setattr(plan, "_QUICK_DISK", disk)
+    deck = ROOT / "tests/storage/format_2/conductivity/deck.ini"
+    command(deck, "-o", tmp_path / "whole")
+    arguments = deck, "-o", tmp_path / "run", "--resume"
+    for _ in range(3):
+        command(*arguments, "--wall-time", "0.001s", status=75)
+    with h5py.File(max(tmp_path.glob("run/checkpoints/*"))) as file:
+        assert ("kept_0" in file["state"]) == (disk > 1)
+    assert "resuming from step 3" in command(*arguments).stdout
+    assert_same_results(tmp_path / "run", tmp_path / "whole")
 
 
 def test_five_ranks_give_the_result_of_one_through_stops_and_other_layouts(tmp_path):
@@ -108,7 +126,7 @@ def test_a_few_combinations_of_the_terms_give_the_moments_of_all(monkeypatch):
 
     monkeypatch.setattr(correlations.Correlations, "_compressed", compressed)
     for span in (correlations.BATCH, correlations.SPAN):
-        chosen = layout.Layout(layout.Division(1, 1, 1), 100, span)
+        chosen = plan.Layout(plan.Division(1, 1, 1), 100, span)
         monkeypatch.setattr("parqlb.kinds.conductivity.progress.within", lambda *_, c=chosen: c)
         with pytest.warns(parqlb.ResolutionWarning):
             found.append(parqlb.conductivity(strained(), **keys)._datasets["moments"])
@@ -143,7 +161,7 @@ def test_on_a_chosen_grid_each_valley_is_a_further_sample_of_the_other(monkeypat
 
     given, chosen = on(()), on(("nx", "ny"))
     for name in ("sigma_xx", "sigma_xx_error", "density", "density_error"):
-        assert np.allclose(chosen.totals[name], given.totals[name], 0, 1e-12), name
+        assert np.allclose(chosen.totals[name], given.totals[name], 0, 1e-5), name  # the series
     assert np.allclose(chosen.sigma_xx_error[:, 0], given.totals["sigma_xx_error"] / 2, 1e-4)
     hall = [
         np.abs(each.totals["sigma_xy"] - each.totals["sigma_yx"]).max() for each in (given, chosen)

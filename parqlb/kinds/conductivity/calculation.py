@@ -290,13 +290,9 @@ class Conductivity(TraceCalculation):
         return bool(is_further)
 
     def checkpoint_bytes(self) -> int:
-        plan, (division, held, _) = self._plan, self._progress.layout
-        size = plan.stored_bytes(min(self._vectors, GROUPS))
-        size += plan.stored_bytes(1) * (plan.is_long or plan.sampling.parts > 1)
-        if plan.is_long:  # each group's fields and overlaps
-            of_fields = 16 * self.setup.size * (2 * held + 2)
-            size += division.groups * (of_fields + 32 * (plan.nodes.count**2 + plan.nodes.terms))
-        return int(size)
+        plan, layout = self._plan, self._progress.layout
+        size = plan.stored_bytes(min(self._vectors, GROUPS)) + plan.saved_bytes(layout)
+        return int(size + plan.stored_bytes(1) * (plan.is_long or plan.sampling.parts > 1))
 
     def disk_needed(self) -> int:
         results = self._plan.stored_bytes(min(self._vectors, GROUPS)) + self._plan.result_bytes

@@ -75,14 +75,12 @@ def within(plan: ConductivityPlan, division: Division, most_bytes: float = math.
     if plan.diagonalises:
         return Layout(division)
     room, count = node_of(plan, division).room, plan.nodes.count
-    of_one = 2 * plan.vector_bytes(division)
-    ample = max(_AMPLE_NODES, _AMPLE_BYTES / (of_one * division.size))
+    ample = max(_AMPLE_NODES, _AMPLE_BYTES / (2 * plan.vector_bytes(division) * division.size))
 
     def with_span(span: int) -> Layout:
         rest = plan.bytes_for(Layout(division, 0, span))
-        most = int(
-            max(_FEWEST_NODES, min(ample, min((room - rest) / 2, most_bytes - rest) / of_one))
-        )
+        each = max(plan.bytes_for(Layout(division, 1, span)) - rest, 1)  # unless absurdly large
+        most = int(max(_FEWEST_NODES, min(ample, min((room - rest) / 2, most_bytes - rest) / each)))
         return Layout(division, math.ceil(count / math.ceil(count / most)), span)
 
     plain, *longer = map(with_span, _SPANS)

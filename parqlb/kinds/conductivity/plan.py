@@ -11,7 +11,7 @@ from parqlb.kinds.conductivity.curves import MOST_COSINES, THERMAL_TAIL
 from parqlb.kinds.conductivity.sampling import Sampling
 from parqlb.kinds.static_setup import GROUPS, StaticSetup
 from parqlb.kinds.timing import seconds_of_diagonalising, seconds_of_flops, seconds_of_operator
-from parqlb.methods.correlations import BATCH, SPAN, steps_for
+from parqlb.methods.correlations import BATCH, SPAN, TILE, steps_for
 from parqlb.methods.kubo import NODES_AT_ONCE, PARTS, TERMS, EnergyNodes, Grading
 from parqlb.methods.moments import POINTS_PER_BROADENING
 from parqlb.operators.stencil import SINGLE
@@ -20,6 +20,10 @@ from parqlb.parallel.memory import Node
 
 RANGE_KEY, TEMPERATURE_KEY = "conductivity.energy_range", "conductivity.temperature"
 _LONG_SECONDS = 2.0  # of a job on one core, beyond which a stop does not wait for its end
+# These are choices. A round is not saved in its middle if it is over within so many seconds, and
+# sooner than a quick disk would write it. To keep checkpoints small, a layout is also charged for
+# one in every ten minutes on a slow disk. The two disks write so many bytes in a second.
+_BRIEF_ROUND, _QUICK_DISK, _SLOW_DISK, _BETWEEN_CHECKPOINTS = 60.0, 1e9, 1e8, 600.0
 _LARGEST_DENSE = 4096  # rows of H, which LAPACK takes about a minute for
 #: The recurrence's fields, the random vector, and the temporaries that make it.
 SPARE_FIELDS = 7
@@ -150,7 +154,8 @@ class ConductivityPlan:
     def wall_seconds(self, layout: Layout) -> float:
         """Foresee the time until the last round ends."""
         rounds = -(-(self.jobs - self.done) // layout.division.groups)
-        return self._seconds_of_start(layout) + rounds * self.seconds_of_a_round(layout)
+        seconds = self._seconds_of_start(layout) + rounds * self.seconds_of_a_round(layout)
+        return seconds * (1 + self.saved_bytes(layout) / _SLOW_DISK / _BETWEEN_CHECKPOINTS)
 
     def seconds_of_a_round(self, layout: Layout) -> float:
         """Foresee the time that one group takes for one job."""
@@ -171,6 +176,15 @@ class ConductivityPlan:
         in_rows = own / 2 if self._is_single else own
         seconds += seconds_of_flops(_REAL_FLOP * 4 * meetings * (in_rows + nodes.count / size / 2))
         return seconds + of_operator * split * self.sampling.moves
+
+    def saved_bytes(self, layout: Layout) -> float:
+        """Return what a checkpoint holds of a round in progress, which may be nothing."""
+        if not self.is_long:
+            return 0.0
+        of_fields = 16 * self.setup.size * (2 * layout.held + 2)
+        size = layout.division.groups * (of_fields + 32 * (self.nodes.count**2 + self.nodes.terms))
+        is_brief = self.seconds_of_a_round(layout) < min(_BRIEF_ROUND, size / _QUICK_DISK)
+        return 0.0 if is_brief else size
 
     def stored_bytes(self, groups: int) -> float:
         """Return the size of the moments, and of the curves of so many groups of vectors."""
@@ -198,6 +212,7 @@ class ConductivityPlan:
                 (block.largest(axis) + halo) / (block.shape[axis] + halo) for axis in (0, 1)
             )
         of_vectors = self.vector_bytes(division) * (2 * layout.held + layout.span)
+        of_vectors += 8 * TILE * (layout.held + layout.span)  # the results of BLAS
         return of_backend + of_vectors + self._bytes_of_sums(division.size)
 
     def remedies(

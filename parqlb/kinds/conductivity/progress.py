@@ -64,7 +64,7 @@ class Progress:
 
     def attributes(self) -> dict[str, Any]:
         plan, traces = self.plan, self.traces
-        present = traces.round if isinstance(traces, VectorTraces) else Round()
+        present = traces.saved_round if isinstance(traces, VectorTraces) else Round()
         sizes = self.unit, plan.valleys, self.layout.division.groups
         return {
             "vectors": self.vectors,
@@ -114,9 +114,15 @@ class Progress:
         return 0
 
     def fields(self) -> dict[str, Saved]:
-        if (absent := self._absent) is None:
-            absent = () if self.traces.has_open_sums else (NAMES[OPEN],)
-        return {name: each for name, each in self.traces.fields().items() if name not in absent}
+        """Return the arrays of a checkpoint: of the one that is being read, or else of the next."""
+        traces, absent = self.traces, self._absent
+        found: dict[str, Saved] = dict(traces.sums().saved())
+        if isinstance(traces, VectorTraces):
+            present = traces.saved_round if absent is None else traces.round
+            found |= traces.fields_of_round() if present.begun else {}
+        if absent is None:
+            absent = () if traces.has_open_sums else (NAMES[OPEN],)
+        return {name: each for name, each in found.items() if name not in absent}
 
     def restore(self, step: int, history: Arrays, attributes: Mapping[str, Any]) -> int:
         """Go on from the checkpoint that was adopted, and return the step that it leaves."""

@@ -19,7 +19,6 @@ from parqlb.methods.kubo import DOS, HALL, KuboFormula, cartesian, curve_energie
 from parqlb.parallel.groups import Division, Groups
 from parqlb.parallel.stopping import interruptibly
 from parqlb.runner.calculation import Arrays
-from parqlb.storage.checkpoint import Saved
 
 
 class KuboTraces(ABC):
@@ -74,9 +73,6 @@ class KuboTraces(ABC):
                 self._sums.reverse_time(share)
             self._is_collected = True
         return self._sums
-
-    def fields(self) -> dict[str, Saved]:
-        return dict(self.sums().saved())
 
     def history(self) -> Arrays:
         return self.sums().history()

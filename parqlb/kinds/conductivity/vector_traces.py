@@ -95,9 +95,13 @@ class VectorTraces(KuboTraces):
     def has_open_sums(self) -> bool:
         return self.round.done % self._plan.jobs_of_a_vector > 0
 
-    def fields(self) -> dict[str, Saved]:
-        if not self.round.begun:
-            return super().fields()
+    @property
+    def saved_round(self) -> Round:
+        """The round as a checkpoint holds it. One that is sooner done again than saved is not."""
+        return self.round if self._plan.saved_bytes(self.layout) else Round(self.round.done)
+
+    def fields_of_round(self) -> dict[str, Saved]:
+        """Return the arrays of the jobs in progress."""
         groups, block, share = self.groups, self._block, self._sums.share
         components, held = self._setup.components, self.layout.held
         self._record = np.zeros((4, self._plan.nodes.terms + 1) if groups.index is not None else 4)
@@ -111,7 +115,7 @@ class VectorTraces(KuboTraces):
             self._record[...] = own.pause()
         arrays |= Stack.named("kept", block, list(kept))
         line = whole_block((1, self._plan.nodes.terms + 1))
-        return super().fields() | {
+        return {
             **{
                 name: GroupArray(groups, block, each.components, None if groups.is_idle else each)
                 for name, each in arrays.items()
@@ -125,7 +129,7 @@ class VectorTraces(KuboTraces):
         self.round = Round(self.vectors * self._plan.jobs_of_a_vector)
 
     def resume(self) -> None:
-        """Go on with the `round`, whose jobs have been read into `fields`."""
+        """Go on with the `round`, whose jobs have been read into `fields_of_round`."""
         with self._guard():
             if (job := self._job) is not None:
                 record = self.groups.team.broadcast(self._record)
