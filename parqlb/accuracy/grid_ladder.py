@@ -13,7 +13,7 @@ from functools import reduce
 import numpy as np
 
 from parqlb.accuracy.allowance import BeyondReach
-from parqlb.accuracy.readings import Arrays, Readings
+from parqlb.accuracy.readings import Arrays, Curves, Readings
 from parqlb.accuracy.request import ACCURACY_KEY
 from parqlb.accuracy.survey import Shape, SheetSurvey
 from parqlb.arguments import percent
@@ -76,7 +76,7 @@ class GridLadder:
     def _errors_from_below(self, shape: Shape, readings: Readings) -> Arrays:
         """Return Richardson's estimate, from the distance to coarser grids."""
         order, found = self._safe_order(shape), []
-        if self.has_fitted_taps:
+        if self.has_fitted_taps and isinstance(readings, Curves):  # a level has its own bound too
             order = min(order, _STEADY_ORDER)
         for rungs in self._companions(shape):
             other = self.moved(shape, -rungs)
