@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING
 
 from parqlb.cli.progress import Progress
 from parqlb.deck import Deck
-from parqlb.deck.choices import request_of
 from parqlb.parallel.stopping import StopRequested
 from parqlb.runner.calculation import Calculation, RunPlan
 from parqlb.runner.loop import run
@@ -23,9 +22,9 @@ if TYPE_CHECKING:
 
 
 def problem_text(deck: Deck, plan: RunPlan) -> str:
-    """Return what is the same of a deck before and after its grid and its momenta are chosen."""
-    chosen = request_of(deck.settings).chosen
-    lines = deck.choosing((1, 1)).text().splitlines()
+    """Return what is the same of a deck before and after the run has made its choices."""
+    completed = deck.choosing((1, 1))
+    chosen, lines = completed.settings.run.chosen, completed.text().splitlines()
     physics = plan.physics.items()  # which has the checksum of a height file
     kept = [line for line in lines if line.partition(" = ")[0] not in chosen]
     return json.dumps([kept, [each for each in physics if each[0].partition(".")[2] not in chosen]])
