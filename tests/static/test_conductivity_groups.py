@@ -32,7 +32,7 @@ pytestmark = pytest.mark.usefixtures("unchecked")
 def planned(monkeypatch, ranks, node, *changes):
     monkeypatch.setattr("parqlb.kinds.conductivity.calculation.fullest_node", lambda _: node)
     world = planned_world(monkeypatch, ranks)
-    made = drafted(parqlb.read_deck(LARGE, *changes).problem(world), world)
+    made = drafted(parqlb.read_deck(LARGE, changes).problem(world), world)
     made.require_memory(is_gathered=False)
     return made
 
@@ -53,6 +53,13 @@ def test_more_ranks_multiply_neither_the_work_nor_the_memory(monkeypatch, shares
         assert not shares_a_node or working * many.memory <= 24 * 2**30
         assert working >= 0.85 * min(ranks, 16)
         assert ranks > 2 or 1.8 * many.seconds() / working <= one.seconds()
+
+
+@pytest.mark.parametrize("side", range(40, 140, 11))
+def test_two_ranks_take_whole_vectors_and_hold_as_many_nodes_as_one(monkeypatch, side):
+    changes = f"lattice.nx={side}", f"lattice.ny={side}", "conductivity.broadening=4"
+    one, two = (planned(monkeypatch, n, Node(n, 2**34), *changes) for n in (1, 2))
+    assert two.division == (2, 2, 1) and (two.target, two.memory) == (one.target, one.memory)
 
 
 def test_a_group_splits_the_moments_that_no_rank_could_hold(monkeypatch):

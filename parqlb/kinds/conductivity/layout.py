@@ -80,7 +80,8 @@ def within(plan: ConductivityPlan, division: Division, most_bytes: float = math.
     def with_span(span: int) -> Layout:
         rest = plan.bytes_for(Layout(division, 0, span))
         each = max(plan.bytes_for(Layout(division, 1, span)) - rest, 1)  # unless absurdly large
-        most = int(max(_FEWEST_NODES, min(ample, min((room - rest) / 2, most_bytes - rest) / each)))
+        spare = min((room - rest) / 2, most_bytes + 1 - rest)  # a byte more, against round-off
+        most = int(max(_FEWEST_NODES, min(ample, spare / each)))
         return Layout(division, math.ceil(count / math.ceil(count / most)), span)
 
     plain, *longer = map(with_span, _SPANS)
