@@ -32,7 +32,7 @@ MOST_SHORTENING = 32
 
 _LARGE_LATTICE = 2**20  # sites; on fewer, the samples cost too little to thin them out
 # The Nyquist energy of thinned samples, over the state's root-mean-square energy. The first is a
-# chosen margin. The second serves `chebyshev`, where a sample costs 20 products, and it folds under
+# chosen margin. The second serves `chebyshev`, where a sample costs more, and it folds under
 # 1e-6 of a Gaussian.
 _BANDWIDTH, _SERIES_BANDWIDTH = 8, 5
 
