@@ -38,6 +38,7 @@ energies = 60:200:20
 """
 DECKS = {name: STATIC[name] for name in ("spectrum", "eigenstates", "conductivity")}
 DECKS |= {"transmission": TRANSMISSION, "drive": small_run.DECK}
+DECKS["observables"] = small_run.DECK
 _DRIVE = "model.scheme=chebyshev", "fields.ax=0.2*sin(t)", "output.snapshot_every=400"
 # Enough work for some seconds, and more jobs than there are ranks.
 LONGER = {
@@ -47,6 +48,10 @@ LONGER = {
     "transmission": ["transmission.energies=60:200:1"],
     "drive": [*_DRIVE, "run.steps=1200", "output.checkpoint_every=100", "run.verify=no"],
 }
+LONGER["observables"] = [
+    *(word for word in LONGER["drive"] if not word.startswith("fields")),
+    *("output.observables=position,energy", "output.map_energies=0.5"),
+]
 
 
 def write_decks(folder):

@@ -53,6 +53,7 @@ class StaticCalculation(Calculation):
     """
 
     kind: ClassVar[str]
+    checkpoint_format = 3
     #: The bytes that a rank will need, as far as can be foreseen.
     memory: float
 

@@ -63,6 +63,8 @@ class Calculation(ABC):
     size_key = "lattice.nx"
     #: The names that `large_results` may have.
     large_names: Sequence[str] = ()
+    #: The oldest format of the files in which its checkpoints can be resumed.
+    checkpoint_format = 1
     #: The arrays of its `history` and `results` that a resume gives to rank 0 alone.
     kept_on_root: Sequence[str] = ()
     #: The attributes that no key sets, and that a resume must nevertheless keep.

@@ -120,7 +120,8 @@ class Saver(RunFiles):
             attributes.update(description)
 
         self.on_root(add_series)
-        checkpoint.write_checkpoint(path, calculation.world, fields, history, attributes)
+        version = calculation.checkpoint_format
+        checkpoint.write_checkpoint(path, calculation.world, fields, history, attributes, version)
 
     def write_results(self, finished: bool = False, deadline: float = math.inf) -> Arrays:
         """Replace the results file, last of all, so that one which says `finished` is true.

@@ -90,11 +90,12 @@ def write_checkpoint(
     arrays: Mapping[str, Saved],
     history: Mapping[str, np.ndarray],
     attributes: Mapping[str, Any],
+    version: int = 1,
 ) -> None:
     """Write a checkpoint, with the `history` and `attributes` of rank 0. Collective."""
 
     def describe(file: h5py.File) -> None:
-        for name, value in hdf5.stamped(attributes).items():
+        for name, value in hdf5.stamped(attributes, version).items():
             file.attrs[name] = hdf5.fixed_text(value) if isinstance(value, str) else value
         file.require_group("state")
         group = file.create_group("series")

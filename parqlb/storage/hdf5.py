@@ -29,9 +29,9 @@ from parqlb.storage.atomic import reason
 from parqlb.version import __version__
 
 #: The newest layout of the files that this release reads.
-FORMAT_VERSION = 2
-# The attribute that describes a long series' raw files. It is all that format 2 adds, so a file
-# without it is written as format 1, which every release reads.
+FORMAT_VERSION = 3
+# A file is written in the oldest format that can hold it. Format 2 adds only this attribute, which
+# describes a long series' raw files. Format 3 has new checkpoints for static kinds and chebyshev.
 SERIES_DATA = "series_data"
 # The layout of HDF5 1.8: every reader knows it, and its metadata carry checksums.
 LIBRARY_VERSIONS = ("v108", "v108")
@@ -104,7 +104,7 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def stamped(attributes: Mapping[str, Any]) -> dict[str, Any]:
+def stamped(attributes: Mapping[str, Any], oldest: int = 1) -> dict[str, Any]:
     """Return the attributes that have a value, with the versions of the format and the program."""
     # A path in a deck may hold bytes that are not UTF-8. HDF5 may not, so they are escaped.
     present = {
@@ -112,7 +112,7 @@ def stamped(attributes: Mapping[str, Any]) -> dict[str, Any]:
         for name, value in attributes.items()
         if value is not None
     }
-    version = FORMAT_VERSION if SERIES_DATA in present else 1
+    version = max(oldest, 2 if SERIES_DATA in present else 1)
     return {**present, "format_version": version, "program_version": __version__}
 
 

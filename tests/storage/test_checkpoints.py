@@ -104,8 +104,8 @@ def test_a_failure_halfway_leaves_the_old_file_and_nothing_else(path):
 
 def test_newer_and_foreign_files_are_refused(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(NewerFormatError, match=r"format_version 3.*upgrade"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(NewerFormatError, match=r"format_version 4.*upgrade"):
         read_back(path, BLOCK)
     h5py.File(path, "w").close()
     with pytest.raises(InputError, match="not a file of a parqlb run"):

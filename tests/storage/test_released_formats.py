@@ -15,7 +15,7 @@ from parqlb.storage.directory import RunDirectory
 from parqlb.storage.hdf5 import FORMAT_VERSION
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", [1, 2])  # format 3 changes nothing for these schemes
 @pytest.mark.parametrize("scheme", ["unitary", "paper"])
 def test_an_old_run_opens_and_goes_on_like_an_unbroken_one(tmp_path, version, scheme):
     old = shutil.copytree(Path(__file__).with_name(f"format_{version}") / scheme, tmp_path / "old")
@@ -75,8 +75,13 @@ def test_it_resumes_with_a_note_that_the_edges_are_now_exact(with_steps):
         ("transmission", ("conductance", "transmission")),
     ],
 )
-def test_a_stopped_run_of_another_kind_goes_on_like_an_unbroken_one(tmp_path, kind, datasets):
-    old = shutil.copytree(Path(__file__).with_name("format_1") / kind, tmp_path / "old")
+@pytest.mark.parametrize("version", [1, *range(3, FORMAT_VERSION + 1)])
+def test_a_stopped_run_of_another_kind_goes_on_like_an_unbroken_one(
+    tmp_path, version, kind, datasets
+):
+    old = shutil.copytree(Path(__file__).with_name(f"format_{version}") / kind, tmp_path / "old")
+    [*_, newest] = RunDirectory(old).checkpoints().values()
+    assert read_header(newest).attributes["format_version"] == version
     assert not open_run(old).results.finished
     assert "resuming from step" in command(old / "deck.ini", "--resume", "-o", old).stdout
     command(old / "deck.ini", "-o", tmp_path / "new")

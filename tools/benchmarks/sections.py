@@ -199,6 +199,8 @@ SECTIONS: dict[str, Callable[[int], Result]] = {
     **{part.__name__: part for part in (kernels, paper, ranks, large, memory, startup, model)},
     **{part.__name__: part for part in (column, stencil, bump, series)},
     "driven": _comparison("driven"),
+    "limits": _comparison("limits"),
+    "observables": _comparison("observables"),
     "groups": _comparison("groups"),
     "release": _comparison("release"),
     "wavepacket": _comparison("peers.wavepacket"),

@@ -40,6 +40,7 @@ class Evolution(Calculation):
         self.row_bytes_per_step = sample / simulation.sample_every
         for propagator in simulation.driven:  # these may then stop on the way to a sample
             propagator.heeds_signals = True
+        self.checkpoint_format = 3 if steps.is_continuous else 1
         self.ending_steps = min(simulation.measuring_steps, self.target)
 
     @property
