@@ -140,8 +140,18 @@ def _plain_numba(kernel: str, example: tuple[Any, ...]) -> Kernel:
     import numba
 
     function = numba.njit(error_model="numpy")(pkgutil.resolve_name(kernel))
-    function.compile(tuple(map(numba.typeof, example)))  # now, and not in the first step
-    return lambda *arguments: function(*_unpacked(arguments))
+    compiled = function.compile(tuple(_type_of(example)))  # now, and not in the first step
+    return lambda *arguments: compiled(*_unpacked(arguments))
+
+
+def _type_of(value: Any) -> Any:
+    """Return numba's type of a value, widened so that its arrays may have any strides."""
+    import numba
+
+    if isinstance(value, tuple):
+        return numba.types.BaseTuple.from_types([_type_of(item) for item in value], type(value))
+    kind = numba.typeof(value)
+    return kind.copy(layout="A") if isinstance(value, np.ndarray) else kind
 
 
 def _fallback_notice(error: Exception) -> str:
@@ -173,7 +183,7 @@ def _cached_code(name: str, kernel: str, example: Any) -> bytes:
     _announce_compiling()
     from parqlb.compiler.machine_code import compile_object
 
-    code = compile_object(kernel, example, _target_machine(), _SYMBOL)
+    code = compile_object(kernel, _type_of(example), _target_machine(), _SYMBOL)
     private = path.with_name(f".{name}.{os.urandom(4).hex()}")
     with contextlib.suppress(OSError):  # with a read-only or full cache, the next run compiles too
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -15,10 +15,12 @@ from parqlb.compiler.vectors import INLINED
 _WORDS = types.CPointer(types.int64)
 
 
-def compile_object(kernel: str, arguments: tuple[Any, ...], machine: Any, symbol: str) -> bytes:
-    """Return an object file whose function `symbol` unpacks its words and calls the kernel."""
+def compile_object(kernel: str, kind: Any, machine: Any, symbol: str) -> bytes:
+    """Return an object file whose function `symbol` unpacks its words and calls the kernel.
+
+    `kind` is numba's type of the tuple of its arguments.
+    """
     function = numba.njit(error_model="numpy", **INLINED)(pkgutil.resolve_name(kernel))
-    kind = _type_of(arguments)
 
     @intrinsic
     def unpack(context: Any, words: Any) -> Any:
@@ -44,14 +46,6 @@ def compile_object(kernel: str, arguments: tuple[Any, ...], machine: Any, symbol
         if other.is_declaration and not other.name.startswith("llvm."):
             raise RuntimeError(f"{kernel} calls {other.name}, but a kernel must stand alone")
     return machine.emit_object(module)
-
-
-def _type_of(value: Any) -> Any:
-    """Return numba's type of a value, widened so that its arrays may have any strides."""
-    if isinstance(value, tuple):
-        return types.BaseTuple.from_types([_type_of(item) for item in value], type(value))
-    kind = numba.typeof(value)
-    return kind.copy(layout="A") if isinstance(kind, types.Array) else kind
 
 
 def _read(context: Any, builder: Any, kind: Any, places: Iterator[Any]) -> Any:

@@ -89,6 +89,7 @@ CASES = [
     ("unitary", "general"),
     ("unitary", "column"),
     ("paper", "absorbing"),
+    ("chebyshev", "general"),
 ]
 
 
@@ -97,8 +98,8 @@ CASES = [
     ("broken", "cases", "ranks"),
     [
         ("a private name", CASES[:1], 1),
-        ("an option", CASES[1:], 1),
-        ("the engine", CASES[1:], 1),
+        ("an option", CASES[1:3], 1),
+        ("the engine", CASES[3:], 1),
         ("the engine", CASES[2:3], 2),
     ],
 )

@@ -151,10 +151,10 @@ def _entrants(target: float) -> list[Entrant]:
             first = _error(Chebyshev, (*setting[:2], order, _BANDS[0], precision))
             if first > _HOPELESS * target:
                 return first
-            return _error(Chebyshev, _with_best_band(*setting[:2], order, precision))
+            return _error(Chebyshev, _with_best_band(setting[0], setting[1], order, precision))
 
         if best := cheapest(error_of, cell_steps, cell_steps, target, 256):
-            found.append((Chebyshev, _with_best_band(*best[:2], order, precision)))
+            found.append((Chebyshev, _with_best_band(best[0], best[1], order, precision)))
     return found
 
 
