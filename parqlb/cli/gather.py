@@ -179,7 +179,8 @@ def _row(run: Run, arguments: argparse.Namespace) -> Row:
         # What a run has worked out for itself follows from its other keys, and is no parameter.
         own = ", ".join(settings.pop(key, "") for key in ("run.chosen", "lattice.derived"))
         for name in re.findall(r"\w+", own):
-            settings.pop(f"{'run' if name == 'k_grid' else 'lattice'}.{name}", None)
+            for section in ("lattice", "model", "run"):
+                settings.pop(f"{section}.{name}", None)
     else:
         settings = {key: str(run.attributes[key]) for key in _WITHOUT_DECK if key in run.attributes}
     status = "finished" if run.finished else "unfinished"
