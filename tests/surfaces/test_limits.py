@@ -111,7 +111,7 @@ def test_what_the_memory_cannot_hold_is_foreseen(tmp_path, little_memory):
         assert f"file: {work} needs about" in refusal(read, tmp_path, content, file_z_unit="nm")
 
 
-@pytest.mark.parametrize("step", ["load.read_numbers", "load.place_in_box"])
+@pytest.mark.parametrize("step", ["formats.read_numbers", "load.place_in_box"])
 def test_memory_that_runs_out_all_the_same_is_blamed_on_the_file(tmp_path, monkeypatch, step):
     monkeypatch.setattr(f"parqlb.surfaces.{step}", lambda *_: np.empty(2**60, np.uint8))
     message = refusal(load, tmp_path, as_text(np.eye(8)), BOX, "natural")

@@ -26,7 +26,7 @@ def _peak_error(found: Any) -> float:
 _CASES: dict[str, tuple[list[Any], Callable[[Any], float], str]] = {
     "spectrum": ([dos.DECK, *dos.TEN_TIMES, "spectrum.vectors=16"], _peak_error, "of the peaks"),
     "conductivity": (
-        [hall.DECK, *_DISORDER, "parameters.quanta=140", "conductivity.vectors=64"],
+        [hall.DECK, *_DISORDER, "parameters.quanta=140", "conductivity.vectors=128"],
         hall.plateau_error,
         "e²/h on the plateaus",
     ),
