@@ -1,8 +1,10 @@
 """A long spectrum and a long conductivity, against release 0.2, as whole processes on one core.
 
 The release runs on the coarsest grid of which it does not warn, and this checkout chooses its own.
+The lattice Boltzmann schemes are compared by the speed of their steps, on the same grid.
 """
 
+import re
 import subprocess
 import tempfile
 from bisect import bisect_left
@@ -10,11 +12,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from benchmarks.cases import NO_GRID, ROOT, process, timed_deck
+from benchmarks.cases import NO_GRID, ROOT, deck_of, process, timed_deck
 from benchmarks.peers import availability, dos, hall
 
 _COMMIT = "0850fab"
 _DISORDER = "fields.disorder_rms=10", "fields.disorder_length=10"
+# The cases of the schemes, with the steps that take about a second.
+_SCHEMES = {"ripple": 1000, "eggbox": 600, "paper ripple": 200, "paper eggbox": 100}
+_SIDE, _ROUNDS = 1024, 4
 _MOST_POINTS = 2048  # along a side, in the search for a grid
 
 
@@ -43,6 +48,7 @@ def compare() -> dict[str, Any]:
             return {"installed": False, "reason": f"this is no git checkout that has {_COMMIT}"}
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         result["races"] = {kind: _race(kind, Path(folder)) for kind in _CASES}
+        result["schemes"] = {case: _speed_of_steps(case, Path(folder)) for case in _SCHEMES}
     return result
 
 
@@ -54,7 +60,21 @@ def rows(result: dict[str, Any]) -> list[tuple[str, str]]:
         text = "{seconds:.1f} s on {grid[0]} x {grid[1]}, within {error:.1e} " + _CASES[kind][2]
         ratio = f"{new['seconds'] / old['seconds']:.2f} of the release's time"
         table += [(kind, f"{ratio}: {text.format(**new)}"), ("  the release", text.format(**old))]
-    return table
+    text = "steps at {:.2f} of the release's speed"
+    return table + [(case, text.format(ratio)) for case, ratio in result["schemes"].items()]
+
+
+def _speed_of_steps(case: str, release: Path) -> float:
+    """Return this checkout's best rate over the release's, of some rounds taken in turns."""
+    deck, overrides = deck_of(case, _SIDE, _SIDE)
+    rates: dict[Path, list[float]] = {ROOT: [], release: []}
+    with tempfile.TemporaryDirectory() as folder:
+        words = [deck, *overrides, "run.time=", f"run.steps={_SCHEMES[case]}", "-o", folder]
+        for source in [ROOT, release] * _ROUNDS:
+            unchecked = ["run.verify=no"] if source == ROOT else []
+            done = process("-m", "parqlb", *words, *unchecked, "--overwrite", source=source)
+            rates[source] += map(float, re.findall(r"(\S+) million site updates", done.stdout))
+    return max(rates[ROOT]) / max(rates[release])
 
 
 def _race(kind: str, release: Path) -> list[dict[str, Any]]:
