@@ -5,12 +5,12 @@ from collections import Counter
 import numpy as np
 
 from parqlb import Lattice, Sheet, transmission
-from parqlb.kinds.transmission import calculation
+from parqlb.kinds.transmission import plan
 from parqlb.methods.slicing import landauer, widths
 from parqlb.parallel import world as worlds
 
 world, calls = worlds.get_world(), Counter()
-worlds.MESSAGE_BYTES, widths._MODE_SLICES_OF_A_PART, calculation._WORTH_SPLITTING = 1000, 50, 0
+worlds.MESSAGE_BYTES, widths._MODE_SLICES_OF_A_PART, plan._WORTH_SPLITTING = 1000, 50, 0
 
 
 def counted(owner, name, key=lambda *_: ()):
