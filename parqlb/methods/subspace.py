@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import astuple, dataclass
 from functools import cached_property, partial
-from itertools import islice
+from itertools import chain, islice, zip_longest
 
 import numpy as np
 
@@ -63,14 +63,15 @@ class Stage:
         """Whether the next step is the end of a pass."""
         return 0 < self.size == self.filtered
 
-    def steps_left(self, expected: float, at_once: int) -> int:
-        """Return the fewest steps that are left, for `expected` states until they are counted.
+    def filter_steps(self, groups: int) -> int:
+        """Return the steps in which so many groups filter the rest of this pass."""
+        return math.ceil((self.size - self.filtered) / groups)
 
-        A step filters so many vectors `at_once`.
-        """
+    def steps_left(self, expected: float, groups: int) -> int:
+        """Return the fewest steps that are left, for `expected` states until they are counted."""
         size = self.size or round(1.5 * expected) + _SPARE
-        further = max(0, _FEWEST_PASSES - 1 - self.passes) * (math.ceil(size / at_once) + 1)
-        return (not self.size) + math.ceil((size - self.filtered) / at_once) + 1 + further
+        further = max(0, _FEWEST_PASSES - 1 - self.passes) * (math.ceil(size / groups) + 1)
+        return (not self.size) + math.ceil((size - self.filtered) / groups) + 1 + further
 
     def array(self) -> np.ndarray:
         return np.array(astuple(self), float)
@@ -94,6 +95,7 @@ class SubspaceSearch:
         self, operator: Operator, backend: Backend, crew: Crew, ends: tuple[float, float]
     ) -> None:
         self.operator, self._backend, self._crew, self._block = operator, backend, crew, crew.block
+        self._groups = crew.groups.division.groups
         self._world, self._dimension = crew.world, operator.hamiltonian.size
         operator.radius = self._world.broadcast(operator.radius)
         self._ends, self.stage, self._components = ends, Stage(), operator.hamiltonian.components
@@ -111,8 +113,11 @@ class SubspaceSearch:
         for k in range(len(old), self.stage.size):
             self.vectors[k] = noise(self._block, self._components, (2, k))
 
-    def advance(self, pause: Callable[[], None] | None = None) -> None:
-        """Take one step. A long recurrence calls `pause`, which by default gives way to a stop."""
+    def advance(self, pause: Callable[[], None] | None = None, filter_steps: int = 1) -> None:
+        """Take one step, or up to so many that filter.
+
+        A long recurrence calls `pause`, which by default gives way to a stop.
+        """
         stage, operator, pause = self.stage, self.operator, pause or partial(give_way, self._world)
         low, high = (end - operator.centre for end in self._ends)
         if low > operator.radius or high < -operator.radius:
@@ -120,24 +125,30 @@ class SubspaceSearch:
         elif not stage.size:
             self._count(pause)
         elif stage.filtered < stage.size:
-            vectors = self.vectors[stage.filtered :][: self._crew.at_once]
-            self._filter(vectors, pause)
-            stage.filtered += len(vectors)
+            end = min(stage.filtered + filter_steps * self._groups, stage.size)
+            while stage.filtered < end:
+                vectors = self.vectors[stage.filtered : end][: self._crew.at_once(self._components)]
+                self._filter(vectors, pause)
+                stage.filtered += len(vectors)
         else:
             self._end_pass()
 
     def apply(self, vectors: Iterable[np.ndarray]) -> Iterator[tuple[np.ndarray, float]]:
         """Yield H times each vector, and the vector's ⟨W⟩."""
         backend, operator, crew, left = self._backend, self.operator, self._crew, iter(vectors)
-        while some := list(islice(left, crew.at_once)):
-            product, wilson = None, 0.0
-            if (own := crew.hand_out(some)) is not None:
-                backend.even.write(ALL_ROWS, own)
+        while some := list(islice(left, crew.at_once(self._components))):
+            products, wilson = np.array(some), []
+            own = crew.hand_out(products)
+            for vector in own:
+                backend.even.write(ALL_ROWS, vector)
                 backend.begin(operator, 1)
                 backend.take()
-                product = operator.radius * backend.odd.read(ALL_ROWS) + operator.centre * own
-                wilson = backend.short_waves()
-            yield from zip(crew.take_back(product), crew.groups.peers.gather(wilson), strict=False)
+                vector *= operator.centre
+                vector += operator.radius * backend.odd.read(ALL_ROWS)
+                wilson.append(backend.short_waves())
+            crew.take_back(own, products)
+            in_turn = chain.from_iterable(zip_longest(*crew.groups.peers.gather(wilson)))
+            yield from zip(products, in_turn, strict=False)
 
     @property
     def _window(self) -> tuple[float, float]:
@@ -155,7 +166,7 @@ class SubspaceSearch:
             fill(backend.even, partial(noise, backend.block, self._components, (1, k)))
             self._recur(pause, products)
             moments += backend.moments() / COUNTING_VECTORS
-        for _ in range(len(own), math.ceil(COUNTING_VECTORS / self._crew.at_once)):
+        for _ in range(len(own), math.ceil(COUNTING_VECTORS / self._groups)):
             self._wait(pause, products)
         moments = groups.peers.sum(moments)
         stage.counted, broadening = products, REACH / (2 * products)
@@ -203,18 +214,17 @@ class SubspaceSearch:
         return math.ceil(math.log(30 / _RESIDUAL) / gain)
 
     def _filter(self, vectors: np.ndarray, pause: Callable[[], None]) -> None:
-        """Filter one vector on each group."""
+        """Share out some vectors among the groups, and replace them by their filtered ones."""
         if self.stage.size == self._dimension:
             return
-        backend, weights, own = self._backend, self._weights, self._crew.hand_out(list(vectors))
-        if own is None:
-            self._wait(pause, len(weights))
-        else:
-            backend.even.write(ALL_ROWS, own)
+        backend, weights, own = self._backend, self._weights, self._crew.hand_out(vectors)
+        for vector in own:
+            backend.even.write(ALL_ROWS, vector)
             self._recur(pause, len(weights), weights)
-            own = backend.filtered[0].read(ALL_ROWS)
-        for vector, filtered in zip(vectors, self._crew.take_back(own), strict=True):
-            vector[...] = filtered
+            backend.filtered[0].read_into(vector)
+        for _ in range(len(own), math.ceil(len(vectors) / self._groups)):
+            self._wait(pause, len(weights))
+        self._crew.take_back(own, vectors)
 
     def _recur(self, pause: Callable[[], None], products: int, *weights: np.ndarray) -> None:
         """Take a whole recurrence, in pieces between which it can give way to a stop."""

@@ -1,10 +1,10 @@
 """A crew is the groups of ranks that work on one set of vectors, such as a subspace.
 
 For dense algebra, each rank holds all vectors on a small block of the grid. For a long recurrence,
-each group takes one vector on its own larger blocks, and so needs few halos or none.
+each group takes its share of the vectors on larger blocks, and so needs few halos or none.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -16,6 +16,10 @@ from parqlb.parallel.parcels import Area, exchange
 from parqlb.parallel.stopping import StopRequested, give_way
 from parqlb.parallel.world import World
 
+# A group is handed vectors of so many numbers on a rank at a time, or 4 MB. This is a choice: with
+# fewer, the ranks wait for each other more often, and more would not stay in the cache.
+_NUMBERS_AT_ONCE = 2**18
+
 
 class Crew:
     """Some `groups`, none of them idle, on a grid of this `shape`. Methods are collective."""
@@ -24,44 +28,45 @@ class Crew:
         self.groups, self.world = groups, groups.world
         #: This rank's block among all ranks of the crew, and that within its group.
         self.block, self.group_block = decompose(shape, self.world), groups.block(shape)
-        #: The number of vectors that the groups take at a time.
-        self.at_once = groups.division.groups
+        self._count = groups.division.groups
         self._small, self._large = Area.of(self.block), Area.of(self.group_block)
         # What this rank's small block shares with each rank's large one, and the other way round.
         areas = list(enumerate(self.world.gather((self._small, self._large))))
         self._out = {n: a for n, (_, large) in areas if (a := self._small.shared_with(large))}
         self._in = {n: a for n, (small, _) in areas if (a := self._large.shared_with(small))}
 
-    def hand_out(self, vectors: Sequence[np.ndarray]) -> np.ndarray | None:
-        """Give each group one of the vectors. Return this group's, or None if they are too few."""
-        if self.at_once == 1:
-            return vectors[0]
-        size = self.groups.division.size
+    def at_once(self, components: int) -> int:
+        """Return how many vectors to hand out at a time, which is as many for each group."""
+        if self._count == 1:
+            return 1
+        numbers = components * self.group_block.largest(0) * self.group_block.largest(1)
+        return self._count * max(1, _NUMBERS_AT_ONCE // numbers)
+
+    def hand_out(self, vectors: np.ndarray) -> np.ndarray:
+        """Deal out some vectors to the groups in turn, and return this group's, if it gets any."""
+        if self._count == 1:
+            return vectors
         parcels = {
-            rank: vectors[rank // size][area.within(self._small)]
+            rank: vectors[self._of_group(rank)][area.within(self._small)]
             for rank, area in self._out.items()
-            if rank // size < len(vectors)
         }
-        if not (arrived := exchange(self.world, parcels)):
-            return None
-        own = np.empty((len(vectors[0]), *self._large.shape), complex)
-        for rank, part in arrived.items():
+        shape = vectors[self._of_group(self.world.rank)].shape[:2]
+        own = np.empty((*shape, *self._large.shape), complex)
+        for rank, part in exchange(self.world, parcels).items():
             own[self._in[rank].within(self._large)] = part
         return own
 
-    def take_back(self, own: np.ndarray | None) -> Sequence[np.ndarray]:
-        """Undo `hand_out`: return the vectors of all groups that have one, on the small blocks."""
-        if self.at_once == 1 and own is not None:
-            return [own]
-        parcels = (
-            {} if own is None else {n: own[a.within(self._large)] for n, a in self._in.items()}
-        )
-        arrived, size = exchange(self.world, parcels), self.groups.division.size
-        last = max(arrived)
-        vectors = np.empty((last // size + 1, len(arrived[last]), *self._small.shape), complex)
-        for rank, part in arrived.items():
-            vectors[rank // size][self._out[rank].within(self._small)] = part
-        return list(vectors)
+    def take_back(self, own: np.ndarray, vectors: np.ndarray) -> None:
+        """Undo `hand_out`: put each group's `own` vectors into those on the small blocks."""
+        if self._count == 1:
+            vectors[...] = own
+            return
+        parcels = {rank: own[area.within(self._large)] for rank, area in self._in.items()}
+        for rank, part in exchange(self.world, parcels).items():
+            vectors[self._of_group(rank)][self._out[rank].within(self._small)] = part
+
+    def _of_group(self, rank: int) -> slice:
+        return slice(rank // self.groups.division.size, None, self._count)
 
 
 @contextmanager

@@ -7,10 +7,12 @@ from parqlb import Lattice, Sheet, eigenstates
 from parqlb.kinds.eigenstates import plan
 from parqlb.kinds.eigenstates.division import Crews
 from parqlb.methods import ritz, subspace
+from parqlb.parallel import crew
 from parqlb.parallel import world as worlds
 
-world, largest = worlds.get_world(), [0]
+world, largest, handed_out = worlds.get_world(), [0], []
 worlds.MESSAGE_BYTES, ritz._WIDEST_PANEL, subspace.SITE_PRODUCTS = 2000, 4, 12000
+crew._NUMBERS_AT_ONCE, plan._BETWEEN_MEETINGS = 600, 1e9  # two or three vectors for a group
 
 
 def noting(real):
@@ -39,7 +41,10 @@ compare(column, None, energy_range=(-0.4, 0.4), ky=np.linspace(-0.2, 0.4, 7))
 
 for name in ("sum", "sum_on_root", "broadcast"):
     setattr(worlds.World, name, noting(getattr(worlds.World, name)))
+hand_out = crew.Crew.hand_out
+crew.Crew.hand_out = lambda self, some: handed_out.append(len(some)) or hand_out(self, some)
 plan._ALWAYS_DENSE = plan._DENSE_WORK = plan._LARGEST_DENSE = 0
 for crews, valley in ((Crews(1, 5, 1), "K"), (Crews(1, 2, 2), "K"), (Crews(2, 2, 1), "both")):
     compare(sheets.sheet("magnetic", 13, 11), crews, energy_range=(-0.4, 0.4), valley=valley)
+assert max(handed_out) == 10, "each of five groups should be handed two vectors at a time"
 assert largest[0] == ritz._WIDEST_PANEL, "a whole matrix has been sent"

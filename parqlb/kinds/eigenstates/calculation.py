@@ -114,6 +114,7 @@ class EigenstateSearch(StaticCalculation):
             self.step_multiple = self.batch = world.size
         else:
             self._searches = Searches(setup, plan, crews, self._solver)
+            self.batch = plan.steps_at_once
 
     def work(self) -> str:
         if self._plan.is_beyond_spectrum:
@@ -308,10 +309,10 @@ class EigenstateSearch(StaticCalculation):
 
     def _search_on(self, searches: Searches, steps: int) -> None:
         """Take steps of the searches, but stop where their cost changes."""
-        for _ in range(steps):
+        end = self._step + steps
+        while self._step < end:
             try:
-                searches.step(self._jobs, self._found)
-                self._step += 1
+                self._step += searches.advance(end - self._step, self._jobs, self._found)
             finally:  # a stop may come after one crew has ended its job
                 self._jobs = [job for job in self._jobs if job[0] not in self._found]
             if not searches.is_filtering:

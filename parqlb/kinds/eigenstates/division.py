@@ -12,13 +12,12 @@ from parqlb.parallel.groups import MOST_OVERHEAD, Division, overhead
 # Counting the states takes the products of about so many filters: four vectors, each with 4/3.
 _FILTERS_OF_A_COUNT = 5
 _DIAGONALISATIONS = 12  # on a crew's first rank: four in each of three passes
-# The seconds that each rank of a crew spends on messages, whatever its block: for each vector, in
-# 18 parcels and the sums that describe it; and for each pair, in 20 ns for each of those matrices.
+# The seconds that each rank of a crew spends on messages, whatever its block: for each vector,
+# which travels some ten times; and for each pair, which is in a dozen matrices that are added up.
 _VECTOR_SECONDS, _PAIR_SECONDS = 1e-3, 2.4e-7
-# Crews take their steps together, and so wait for one that needs a vector or a pass more. Halos
-# make ranks wait too, and take a network's time. So several crews, or a split grid, must promise to
-# be quicker by these factors, which are choices.
-_OF_SEVERAL_CREWS, _OF_A_SPLIT_GRID = 1.15, 1.35
+# Halos make ranks wait for each other, and take a network's time. So a split grid must promise to
+# be quicker by this factor, which is a choice.
+_OF_A_SPLIT_GRID = 1.35
 _MOST_WASTE = 0.8 * (MOST_OVERHEAD - 1)  # which leaves room for what is not foreseen
 
 
@@ -86,7 +85,6 @@ def choices(ranks: int, searches: int, cost: SearchCost, splits_grid: bool) -> l
     def merit(crews: Crews) -> tuple[float, float]:
         excess = max(0.0, cost.waste(crews) / cost.total - _MOST_WASTE)
         time = math.ceil(searches / crews.searches) * cost.time(crews)
-        time *= _OF_SEVERAL_CREWS if crews.searches > 1 else 1
         return excess, time * (_OF_A_SPLIT_GRID if crews.size > 1 else 1)
 
     def possible() -> Iterator[Crews]:

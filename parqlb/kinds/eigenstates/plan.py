@@ -61,6 +61,7 @@ _MATRIX_SECONDS = 1.5e-2  # in which scipy assembles a small H
 _FEW_STATES, _KERNEL_SECONDS = 0.4, 1.0
 # A search takes so many products for each vector, times the spectrum's radius over the reach.
 _PRODUCTS_PER_REACH = 30
+_BETWEEN_MEETINGS = 0.05  # seconds; a choice, beside which a meeting of the ranks costs little
 _FIELDS = 12  # beside the subspace: the recurrence's, and the temporaries of one state
 _TIGHTENING_PRODUCTS = 180  # two trials of the radius, as `Backend.tighten` takes them
 # The bytes for each pair of vectors on a crew's first rank: three matrices, and five in LAPACK.
@@ -129,6 +130,13 @@ class SearchPlan:
     def is_shared_out(self) -> bool:
         """Whether each rank takes whole jobs, which are not saved until they end."""
         return self._is_quick and self.crews.ranks == 1
+
+    @property
+    def steps_at_once(self) -> int:
+        """The steps of a search that are worth taking before the ranks meet. This is collective."""
+        if self._setup.world.size == 1:
+            return 1
+        return math.ceil(_BETWEEN_MEETINGS * self._cost.vectors / self._cost.filters)
 
     def jobs(self, solved: Container[int]) -> list[Job]:
         """Return the jobs that solve all other problems."""

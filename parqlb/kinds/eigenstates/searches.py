@@ -48,10 +48,10 @@ class Searches:
 
     def steps_left(self, jobs: int) -> int:
         """Return the fewest steps in which so many jobs end, with those that have begun."""
-        expected, at_once = self._plan.expected, self._plan.crews.groups
-        begun = [each.stage.steps_left(expected, at_once) for each in self._progress.values()]
+        expected, groups = self._plan.expected, self._plan.crews.groups
+        begun = [each.stage.steps_left(expected, groups) for each in self._progress.values()]
         turns = -(-(jobs - len(begun)) // self._crews.division.groups)
-        return max(begun, default=0) + turns * Stage().steps_left(expected, at_once)
+        return max(begun, default=0) + turns * Stage().steps_left(expected, groups)
 
     @property
     def is_filtering(self) -> bool:
@@ -59,25 +59,32 @@ class Searches:
         stages = (each.stage for each in self._progress.values())
         return any(0 < stage.filtered < stage.size for stage in stages)
 
-    def step(self, jobs: Sequence[Job], found: FoundStates) -> None:
-        """Take a step on each crew, in the first of the `jobs` that are left."""
+    def advance(self, most: int, jobs: Sequence[Job], found: FoundStates) -> int:
+        """Take some steps on each crew, in the first `jobs` that are left. Return their number.
+
+        While they only filter, the crews take the `most` steps without waiting for each other.
+        """
         begun = {each.job for each in self._progress.values()}
         waiting = (job for job in jobs if job not in begun)
         free = (n for n in range(self._crews.division.groups) if n not in self._progress)
         for number, job in zip(free, waiting, strict=False):
             self._progress[number] = Progress(job, self._plan.margin, 0.0, Stage())
-        ends_pass = all(each.stage.is_filtered for each in self._progress.values())
-        own = self._own
+        due = [each.stage for each in self._progress.values() if not each.stage.is_filtered]
+        to_filter = (stage.filter_steps(self._plan.crews.groups) for stage in due)
+        own, steps = self._own, max(1, min(most, min(to_filter, default=1)))
         solved: Solved = {}
         try:
             with side_by_side(self._world) as pause:
                 if own is not None and self._solver is not None:
-                    is_due = ends_pass or not own.stage.is_filtered
-                    own, solved = self._advance(self._solver, own, is_due, pause)
+                    is_waiting = own.stage.is_filtered and bool(due)
+                    own, solved = self._advance(
+                        self._solver, own, 0 if is_waiting else steps, pause
+                    )
         except StopRequested:  # other crews may have ended their step
             self._report(own, solved, found)
             raise
         self._report(own, solved, found)
+        return steps
 
     def attributes(self) -> dict[str, Any]:
         """Return the number of crews, and the most vectors that any has."""
@@ -140,15 +147,15 @@ class Searches:
         return max((each.stage.size for each in self._progress.values()), default=0)
 
     def _advance(
-        self, solver: Solver, own: Progress, is_due: bool, pause: Callable[[], None]
+        self, solver: Solver, own: Progress, steps: int, pause: Callable[[], None]
     ) -> tuple[Progress | None, Solved]:
-        """Take this crew's step if it `is_due`. Return its progress, or else its states.
+        """Take this crew's steps, if any. Return its progress, or else its states.
 
         A search begins anew if the errors of its states call for a wider margin.
         """
         search = self._search = self._search or solver.search(own.job, own.margin)
-        if search.found is None and is_due:
-            solver.advance(search, pause)
+        if search.found is None and steps:
+            solver.advance(search, pause, steps)
         if search.found is None:
             return own, {}
         solved, self._search = solver.described(own.job, own.margin, search), None

@@ -59,9 +59,11 @@ class Solver:
         operator = prepared.get(job) or self._operator(problem.hamiltonian)
         return SubspaceSearch(operator, self._backend, self._crew, problem.searched)
 
-    def advance(self, search: SubspaceSearch, pause: Callable[[], None] | None = None) -> None:
-        """Take one step of a search, and enlarge its subspace if there is room for that."""
-        search.advance(pause)
+    def advance(
+        self, search: SubspaceSearch, pause: Callable[[], None] | None = None, filter_steps: int = 1
+    ) -> None:
+        """Advance a search, and enlarge its subspace if there is room for that."""
+        search.advance(pause, filter_steps)
         if search.found is None and search.stage.size > len(search.vectors):
             self._plan.require_room(search.stage.size / OVERSAMPLING)
             search.allocate()

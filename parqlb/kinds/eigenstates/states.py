@@ -72,8 +72,12 @@ def describe(
     with world.together():
         sampling = _sampling_terms(problem, block)
     gain, offset = StencilError.of(problem.hamiltonian.stencil, lattice, (1, 1), radius)
-    products = apply(states)
-    for row, energy, state, (product, wilson) in zip(rows, energies, states, products, strict=True):
+    # The ranks add up their parts of all states at once, so that they seldom wait for each other.
+    sums, places = np.zeros((3, len(states))), np.zeros((2, len(states), 5))
+    along_x, along_y = _place_weights(lattice, 0, x), _place_weights(lattice, 1, y)
+    of_stencil = np.zeros(len(states))
+    for n, (product, wilson) in enumerate(apply(states)):
+        energy, state = energies[n], states[n]
         weights = state.real**2 + state.imag**2
         density, residual = weights.sum(axis=0), product - energy * state
         polarisation = np.tensordot(sector.sublattice_signs, weights, 1)
@@ -81,18 +85,17 @@ def describe(
         pairs = zip(measures, sampling.weights(energy), strict=True)
         missed = sum(np.sum(each * weight[: x.size, : y.size]) for each, weight in pairs)
         on_a = weights[sector.sublattice_signs > 0].sum()
-        square, missed, row["sublattice_a"] = world.sum(
-            np.array([np.vdot(residual, residual).real, missed, on_a])
-        )
-        row["residual"] = math.sqrt(square) + _ROUND_OFF * radius
-        # The error adds the residual, the stencil's own, and what the sites miss of the fields.
-        of_stencil = DIFFERENCE_OVER_WILSON * abs(gain * wilson + offset)
-        row["error"] = math.sqrt(square) + of_stencil + missed
-        for axis, at in enumerate((x, y)):
-            place = _place(block, lattice, axis, at.ravel(), density.sum(1 - axis))
-            row["position"][axis], row["at_edges"][axis] = place
+        sums[:, n] = np.vdot(residual, residual).real, missed, on_a
+        places[:, n] = along_x @ density.sum(axis=1), along_y @ density.sum(axis=0)
+        of_stencil[n] = DIFFERENCE_OVER_WILSON * abs(gain * wilson + offset)
+    squares, of_sampling, rows["sublattice_a"] = world.sum(sums)
+    rows["residual"] = np.sqrt(squares) + _ROUND_OFF * radius
+    # The error adds the residual, the stencil's own, and what the grid misses of the fields.
+    rows["error"] = rows["residual"] + of_stencil + of_sampling
+    for axis, means in enumerate(world.sum(places)):
+        length = (lattice.lx, lattice.ly)[axis]
+        rows["position"][:, axis], rows["at_edges"][:, axis] = _places(length, means)
     rows["position"] = np.column_stack(lattice.cartesian(*rows["position"].T))
-    rows["error"] += _ROUND_OFF * radius
     rows["energy"], rows["valley"] = energies, sector.valley
     rows["kx"], rows["ky"] = sheet.bloch_momentum
     rows["ky"] += sheet.column_momenta[sector.valley < 0]
@@ -169,17 +172,18 @@ def _slopes(block: Block, lattice: Lattice, *densities: np.ndarray) -> np.ndarra
     return np.hypot(along_x, along_y).swapaxes(0, 1)
 
 
-def _place(
-    block: Block, lattice: Lattice, axis: int, at: np.ndarray, density: np.ndarray
-) -> tuple[float, float]:
-    """Return a state's mean place along an axis, and its weight at the edges, on all ranks.
-
-    A state that straddles the seam is there and not in the middle, as a cut in the middle shows.
-    """
-    length = (lattice.lx, lattice.ly)[axis]
+def _place_weights(lattice: Lattice, axis: int, at: np.ndarray) -> np.ndarray:
+    """Return the five functions along an axis whose means `_places` takes."""
+    length, at = (lattice.lx, lattice.ly)[axis], at.ravel()
     is_outer = np.abs(at) >= length / 2 - layer_widths(lattice).get(axis, STRIP * length)
-    measures = np.array([at, at**2, at % length, (at % length) ** 2, is_outer])
-    mean, square, across, its_square, outer = block.world.sum(measures @ density)
-    if its_square - across**2 < (square - mean**2) / 2:
-        mean = (across + length / 2) % length - length / 2
-    return mean, outer
+    return np.array([at, at**2, at % length, (at % length) ** 2, is_outer])
+
+
+def _places(length: float, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each state's mean place along an axis, and its weight at the edges.
+
+    A state straddles the seam if it looks far narrower once the box is cut in the middle instead.
+    """
+    mean, square, across, its_square, outer = means.T
+    straddles = its_square - across**2 < (square - mean**2) / 2
+    return np.where(straddles, (across + length / 2) % length - length / 2, mean), outer
