@@ -235,6 +235,8 @@ FLASH, LATE = 1e-6, 7.3137  # its length and its time; a step is 0.4
         f"(abs(t - {LATE}) < {FLASH / 2}) / {FLASH}",
         f"(t > {LATE}) * (t < {LATE + FLASH}) / {FLASH}",
         f"(mod(t + 100 - {LATE}, 100) < {FLASH}) / {FLASH}",
+        f"(abs(mod(t + 100 - {LATE}, 100) - 0.005) < 0.002) / 0.004",  # just after the wrap
+        f"exp(-pi * ((mod(t + 100 - {LATE}, 100) - 0.006) / 1e-3)^2) / 1e-3",
         f"(cos((t - {LATE}) / 2) > cos(1e-3 / 4)) / 1e-3",  # whose switch has two close zeros
         f"exp(-pi * ((t - {LATE}) / {FLASH})^2) / {FLASH}",
         f"exp(0 * x - pi * ((t - {LATE}) / {FLASH})^2) / {FLASH}",  # which is no product

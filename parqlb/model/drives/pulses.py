@@ -19,14 +19,15 @@ from parqlb.model.sheet_keys import METRIC, SHAPE
 # The numbers of times in one step of the run at which a part is looked at: if it is uniform and
 # takes all of them in one call, if it is uniform, and otherwise. They fall as a look costs more.
 _AT_ONCE, _UNIFORM, _ON_SITES = 256, 64, 16
-_OF_A_FORMULA = 8  # which needs fewer, since its `switches` show where else to look
+# A uniform formula needs fewer, since its `switches` show where to look so many times closer.
+_OF_A_FORMULA, _CLOSER = 8, 32
 _FEWEST = 8  # in a shortened step
 MAGNUS_NODES = 6  # a Magnus step and its halves have six times between them
 _END = 0.5 - 1e-10  # a jump at the very end of a window is not within it
 _ROUND_OFF = 1e-14  # of a value, which the fit amplifies
 _BATCH = 2**16  # values in one call of a field, which keeps its temporaries to a few MB
-# The search for a change of sign ends within 64⁻⁷ = 2e-13 of the interval in which it began.
-_SHARES, _ROUNDS = np.arange(65) / 64, 7
+# The search for a change of sign ends within 64⁻⁶ = 1.5e-11 of the interval in which it began.
+_SHARES, _ROUNDS = np.arange(65) / 64, 6
 _MOST_SWITCHES = 4096  # bounds the memory of that search
 
 
@@ -87,7 +88,7 @@ class Pulses:
             found = _at_once(field, self._sites, times) if self._batch > 1 else None
             return _one_by_one(field, self._sites, times) if found is None else _finite(found)
 
-        places = _places((_OF_A_FORMULA if field.takes_many_times else _ON_SITES) * length / dt)
+        places = _places(_ON_SITES * length / dt)
         places = np.append(places, _critical_places(field, start, length, 1, places)[1])
         at_nodes, most = values(at), ZERO
         for first in range(0, len(places), self._batch):
@@ -278,20 +279,28 @@ def _critical_places(
     # One more place at each end shows a turn that is close to it.
     spacing = places[1] - places[0]
     grid = np.arange(count)[:, None] + np.r_[places[0] - spacing, places, places[-1] + spacing]
-    values = switches(grid)
-    if not values.size:
+    _, turns, crosses = _events(switches(grid))
+    is_eventful = (turns[..., 1:] | turns[..., :-1] | crosses).any(axis=0)
+    if not is_eventful.any():
         return np.zeros(0, int), np.zeros(0)
 
-    # A switch may cross zero twice between two places. The vertex of a parabola lies in between.
-    with np.errstate(all="ignore"):
-        slopes = np.diff(values.astype(float, copy=False))
-        rows, windows, first = _changes(slopes > 0)
-        before, after = slopes[rows, windows, first], slopes[rows, windows, first + 1]
-        found = grid[windows, first] + spacing * (0.5 + np.nan_to_num(before / (before - after)))
+    # One event may hide another, as where t % T wraps just before a pulse. So look closer there.
+    spacing /= _CLOSER
+    grid = grid[:, 1:-2][is_eventful][:, None] + spacing * np.arange(-1, _CLOSER + 2)
+    slopes, turns, crosses = _events(switches(grid))
 
-    rows, windows, first = _changes(values[:, :, 1:-1] > 0)
+    # A switch may cross zero twice between two places. The vertex of a parabola lies in between.
+    rows, parts, first = np.nonzero(turns)
+    before, after = slopes[rows, parts, first], slopes[rows, parts, first + 1]
+    with np.errstate(all="ignore"):
+        found = grid[parts, first] + spacing * (0.5 + np.nan_to_num(before / (before - after)))
+
+    rows, parts, first = np.nonzero(crosses)
+    if rows.size > _MOST_SWITCHES:
+        found = np.append(found, grid)
+        rows, parts, first = (each[:_MOST_SWITCHES] for each in (rows, parts, first))
     if rows.size:
-        low, high, each = grid[windows, first + 1], grid[windows, first + 2], np.arange(len(rows))
+        low, high, each = grid[parts, first + 1], grid[parts, first + 2], np.arange(len(rows))
         for _ in range(_ROUNDS):
             sections = low[:, None] + (high - low)[:, None] * _SHARES
             sections[:, -1] = high
@@ -304,7 +313,8 @@ def _critical_places(
     return windows, np.clip(found - windows, -_END, _END)
 
 
-def _changes(flags: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the indices after which the flags change along their last axis."""
-    differs = flags[..., 1:] != flags[..., :-1]
-    return np.unravel_index(np.flatnonzero(differs)[:_MOST_SWITCHES], differs.shape)
+def _events(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the slopes along the last axis, and the turns and changes of sign within its ends."""
+    with np.errstate(all="ignore"):
+        slopes = np.diff(values.astype(float, copy=False))
+    return slopes, np.diff(slopes > 0), np.diff(values[..., 1:-1] > 0)
