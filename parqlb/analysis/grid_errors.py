@@ -276,6 +276,9 @@ def compared(coarse: Measured, fine: Measured, ratio: float) -> list[Peak]:
     """
     of_coarse, of_fine = coarse.estimator, fine.estimator
     assert isinstance(of_fine, StencilEstimator)
+    # The error of fitted taps changes sign from wave to wave, so it may equal the fine run's.
+    if any(Stencil.of(of_coarse.run.attributes).k_max):
+        return fine.with_grid_errors()
     # At steps, and on cells too coarse for the sheet, no more than the first order is sure.
     is_coarse = any(each.is_about_grid for each in of_fine.run.findings)
     is_first_order = is_coarse or of_fine.why_no_order()

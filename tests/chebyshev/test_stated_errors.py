@@ -79,6 +79,16 @@ def test_a_short_run_from_a_point_has_errors_of_some_use():
     assert abs(peak.energy) < peak.error < 0.01
 
 
+def test_a_coarser_run_with_fitted_taps_tightens_no_error():
+    """Its own error has zeros within the band, near which it equals the finer run's."""
+    column = INPUTS / "ripple.ini", "lattice.ny=1", "run.time=600"
+    taylor, fitted = (run(*column, "lattice.nx=96", f"model.k_max={k}") for k in (0, 0.2))
+    fine = run(*column, "lattice.nx=128")
+    alone = landau_levels(fine).errors
+    assert np.any(landau_levels(taylor, fine).errors < alone)
+    assert np.array_equal(landau_levels(fitted, fine).errors, alone)
+
+
 def test_two_runs_of_which_neither_is_the_better_are_refused():
     same = [run(INPUTS / "ripple.ini", "lattice.ny=1", "lattice.nx=128") for _ in range(2)]
     with pytest.raises(InputError, match="finer cells or a higher order"):
