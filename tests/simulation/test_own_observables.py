@@ -138,3 +138,12 @@ assert np.array_equal(found[0][1], found[1][1])
 
 def test_observables_and_maps_agree_between_one_rank_and_three():
     assert python("-c", ON_RANKS + "print('same')", ranks=3).stdout.count("same") == 3
+
+
+def test_a_simulation_stands_at_the_sample_that_an_observable_sees():
+    clock = made_of(lambda state: state.probability * (runs[0].time if runs else 0))
+    runs = []
+    runs.append(Simulation(MASSIVE, Spinor(psi1=1), scheme="chebyshev", observables=[clock]))
+    runs[0].advance(time=3)
+    series = runs[0].series()
+    np.testing.assert_allclose(series["mine"], series["time"], atol=1e-12)

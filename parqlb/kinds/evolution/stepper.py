@@ -122,7 +122,11 @@ class Stepper:
             self.position = step = step + stretch
             self._watch(step)
             for sample in range(first, step + 1, self.sample_every) if stops else ():
-                self.recorder.measure(sample)
+                self.position = sample  # a user's observable may ask the simulation for the time
+                try:
+                    self.recorder.measure(sample)
+                finally:
+                    self.position = step
                 for maps in () if is_two_sided else self._maps:
                     maps.add(sample // self.sample_every)
         self._prepare(position)
