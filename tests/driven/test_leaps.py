@@ -148,6 +148,8 @@ def test_a_script_may_change_its_function_between_two_calls(steps):
     assert turned / np.linalg.norm(turned) == pytest.approx(expected, abs=DEFAULT_TOLERANCE)
 
 
-def test_single_precision_is_refused():
-    with pytest.raises(InputError, match=r"run\.precision: must be double"):
-        simulation(precision="single")
+def test_single_precision_is_refused_before_a_grid_is_chosen_and_auto_takes_double():
+    sheet = Sheet(Lattice(ny=1, lx=24), ax=DRIVE["ax"])
+    with pytest.raises(InputError, match=r"run\.precision: must be double, since fields\.ax"):
+        Simulation(sheet, PACKET, scheme="chebyshev", precision="single")
+    assert simulation(precision="auto", duration=1).attributes()["precision"] == "double"

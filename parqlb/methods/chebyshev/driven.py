@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from parqlb.errors import DeadEndError, InputError
+from parqlb.errors import DeadEndError
 from parqlb.methods.chebyshev import forced_series
 from parqlb.methods.chebyshev.control import StepControl, can_leap
 from parqlb.methods.chebyshev.leaps import LONGEST_LEAP, Leaps, may_open_a_jump
@@ -29,7 +29,7 @@ from parqlb.operators.field import SpinorField
 from parqlb.operators.hamiltonian import Hamiltonian
 from parqlb.operators.kernels.backend import stencil_bytes
 from parqlb.operators.kernels.moving import MovingOperator
-from parqlb.operators.stencil import SINGLE, Stencil
+from parqlb.operators.stencil import Stencil
 from parqlb.parallel.decomposition import Block
 
 if TYPE_CHECKING:
@@ -77,9 +77,6 @@ class DrivenPropagator(ChebyshevPropagator):
     _shown_at: float
 
     def __init__(self, task: Task) -> None:
-        if task.stencil.precision == SINGLE:
-            message = "must be double if a field depends on time, to keep to run.tolerance"
-            raise InputError(message, "run.precision")
         super().__init__(task)
         self._can_leap = can_leap(task.sheet) and len(task.probes) <= _MOST_PROBES
         # The seams are watched only at the anchors, so a jump that may open needs close ones.

@@ -58,6 +58,10 @@ class Problem:
                 has = "is always in double precision" if key == PRECISION_KEY else "has no stencil"
                 cure = "Leave this out, or use model.scheme = chebyshev"
                 raise InputError(f"the scheme {self.scheme} {has}. {cure}", key)
+        if self.request.precision == SINGLE and (moving := self.sheet.moving_keys):
+            message = f"must be double, since {moving[0]} depends on time and single precision"
+            cure = "Leave this out, or use auto"
+            raise InputError(f"{message} could not keep to run.tolerance. {cure}", PRECISION_KEY)
 
     @property
     def stencil(self) -> Stencil:
