@@ -17,7 +17,6 @@ import numpy as np
 REACH = 4.5
 #: The share of the highest peak that the further moments would add.
 TRUNCATION = math.erfc(REACH / math.sqrt(2))
-_NARROW_TRUNCATION = math.erfc(REACH / 2)  # the same for the Gaussian's square
 POINTS_PER_BROADENING = 5  # of a curve; a choice between a smooth plot and a short file
 TAIL = 8  # standard deviations, beyond which a Gaussian is 1e-14
 # The variance in theory counts as so many samples. It is a choice: with fewer, vectors that agree
@@ -109,13 +108,17 @@ class Moments:
 
     @property
     def least_broadening(self) -> float:
-        """The least broadening for which there are enough moments."""
+        """The least broadening for which the moments have the full `REACH`."""
         return REACH * float(self.radius.max()) / self.moments.shape[-1]
 
     def datasets(self) -> Arrays:
         """Return what `among` takes. Double precision has no `level_shift`."""
         names = (name for name in self.__annotations__ if name != "level_shift" or self.level_shift)
         return {name: getattr(self, name) for name in names}
+
+    def truncation(self, broadening: float) -> float:
+        """Return the share of a Gaussian's height that the further moments would add."""
+        return math.erfc(REACH * min(1, broadening / self.least_broadening) / math.sqrt(2))
 
     def rounding(self, broadening: float) -> float:
         """Return the share of its height by which the `level_shift` changes a Gaussian at most."""
@@ -124,13 +127,14 @@ class Moments:
     def curves(self, energy_range: tuple[float, float], broadening: float) -> Arrays:
         """Return the datasets `energy`, `dos`, `ldos` and their errors, with NaN if not yet run."""
         energy, peak = energy_grid(energy_range, broadening), gaussian(np.zeros(()), broadening)
-        dos, error, share = [], [], TRUNCATION + self.rounding(broadening)
+        dos, error, share = [], [], self.truncation(broadening) + self.rounding(broadening)
+        of_square = self.truncation(min(broadening, self.least_broadening) / math.sqrt(2))
         for valley, scale in enumerate(zip(self.centre, self.radius, strict=True)):
             # A Gaussian's square is narrower, so its series is cut short: only its peaks count.
             narrow = broadening / math.sqrt(2)
             squares = density(self.moments[valley].sum(axis=0), *scale, energy, narrow)
             squares = np.maximum(squares, 0) * peak / math.sqrt(2)
-            uncertainty = _NARROW_TRUNCATION * max(squares.max(), self.weight * peak**2)
+            uncertainty = of_square * max(squares.max(), self.weight * peak**2)
             confidence = (squares / (squares + 10 * uncertainty)) ** 2
             sums = density(self.moments[valley], *scale, energy, broadening)
             theory = squares + uncertainty * (1 - confidence)
@@ -150,7 +154,7 @@ class Moments:
 
     def ripple(self, broadening: float) -> float:
         """Return the error that cutting off the series leaves around one state."""
-        return TRUNCATION * self.weight * gaussian(np.zeros(()), broadening).item()
+        return self.truncation(broadening) * self.weight * gaussian(np.zeros(()), broadening).item()
 
     def local_ripples(self, broadening: float) -> np.ndarray:
         """Return the same for each LDOS, whose further moments would be as large as its last."""

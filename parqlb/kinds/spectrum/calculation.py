@@ -30,7 +30,7 @@ from parqlb.kinds.spectrum.function import spectrum
 from parqlb.kinds.spectrum.measured import with_measured_errors
 from parqlb.kinds.spectrum.pilots import Asked, Probes
 from parqlb.kinds.spectrum.plan import BROADENING_KEY, MAPS_KEY, SpectrumPlan, neighbours_in
-from parqlb.kinds.spectrum.precision import fit_for, level_shift
+from parqlb.kinds.spectrum.precision import fit_for, level_shift, reach_for
 from parqlb.kinds.spectrum.recurrences import Recurrences, counted_shares
 from parqlb.kinds.spectrum.reversal import Copies
 from parqlb.kinds.spectrum.rounds import Rounds
@@ -109,7 +109,9 @@ class Spectrum(TraceCalculation):
         self._rough_radius = lift(setup) * setup.rough_spectrum()[1]
         self._rough_radius += np.abs(self._ky.ends).max() if self._ky else 0
         self._planned_for = self._rough_radius, self._broadening
+        self._reach = REACH
         self._method = map_choice.chosen_method(setup, self._asked, map_method, self._seconds_with)
+        self._reach = reach_for(setup, self.accuracy, self._method.is_random and not len(places))
         self._reschedule()
         self._divide(is_gathered=False)
 
@@ -201,6 +203,7 @@ class Spectrum(TraceCalculation):
         }
         found |= {name: float(value) for name, value in self._stm.items()}
         found |= {"setpoint_maps": len(self._comb)} if len(self._comb) else {}
+        found |= {"reach": self._reach} if self._reach < REACH else {}
         found |= {"tiles": np.array(colouring.tiles)} if colouring else {}
         found |= self._copies.attributes() | self._rounds.attributes()
         return found | (self._ky.attributes() if self._ky else {})
@@ -210,10 +213,10 @@ class Spectrum(TraceCalculation):
         method = map_choice.stored_method(self.setup, self._asked, attributes, self._method)
         ky = self._ky and self._ky.taken_from(attributes, self._ends(0), self._width)
         planned_for = tuple(attributes["planned_for"].tolist())
-        choices = planned_for, method, ky, Copies.stored(attributes)
-        if choices != (self._planned_for, self._method, self._ky, self._copies):
+        choices = planned_for, method, ky, Copies.stored(attributes), attributes.get("reach", REACH)
+        if choices != (self._planned_for, self._method, self._ky, self._copies, self._reach):
             has_other_operators = (ky, method.name) != (self._ky, self._method.name)
-            _, self._method, self._ky, self._copies = choices
+            _, self._method, self._ky, self._copies, self._reach = choices
             if has_other_operators:
                 self._reschedule()
                 self._make_sectors()
@@ -222,6 +225,7 @@ class Spectrum(TraceCalculation):
         if "finished" not in attributes:  # so it is a checkpoint, whose fields are read next
             self._rounds.expect(attributes)
         least = REACH * self._scaling.radius * self.setup.energy_scale / self._schedule.moments
+        least = min(least, planned_for[1])
         if self._broadening < least * (1 - 1e-12):
             raise InputError(
                 f"the moments of the run that is resumed allow {1.001 * least:.4g} or more. For a "
@@ -302,7 +306,8 @@ class Spectrum(TraceCalculation):
         (radius, broadening), asked = self._planned_for, self._asked
         sharpness = radius * self.setup.energy_scale / broadening
         counts = len(asked.points), len(asked.map_energies)
-        return Schedule(fit_for(method, self.setup), *counts, method, self._copies, sharpness)
+        setup = fit_for(method, self.setup)
+        return Schedule(setup, *counts, method, self._copies, sharpness, self._reach)
 
     def _seconds_with(self, method: MapMethod) -> float:
         return Cost(self._schedule_with(method), self._vectors).work()

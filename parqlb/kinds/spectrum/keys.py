@@ -82,7 +82,7 @@ class Keys(KindSection):
             return found
         if asked.broadening < earlier["broadening"] * (1 - _LAST_BITS):
             with open_file(paths.results) as file:
-                least = Moments.among(file).least_broadening
+                least = min(Moments.among(file).least_broadening, file.attrs["planned_for"][1])
             if asked.broadening < least * (1 - _LAST_BITS):
                 reason = f"its moments allow a spectrum.broadening from {rounded_up(least):.3g} up"
                 return Standing(False, reason)

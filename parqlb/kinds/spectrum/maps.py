@@ -13,7 +13,7 @@ import numpy as np
 
 from parqlb.kinds.spectrum.schedule import MAPS, Recurrence, Schedule
 from parqlb.methods.diagonal import probing_variance
-from parqlb.methods.moments import REACH, TRUNCATION, sampling_factor
+from parqlb.methods.moments import REACH, sampling_factor
 from parqlb.operators.vectors import ALL_ROWS, Stack, Vector, own_sites
 from parqlb.parallel.decomposition import Block
 from parqlb.parallel.groups import Groups
@@ -23,7 +23,6 @@ from parqlb.storage.results import BlockDataset
 Arrays = dict[str, np.ndarray]
 
 NAMES = "ldos_map", "ldos_map_error"
-_SERIES_ERROR = 4 * TRUNCATION  # relative; f's series is cut short, and enters twice
 _COLLECTED_BYTES = 2**22  # of small maps, which travel together
 
 
@@ -41,7 +40,8 @@ class Maps:
         setup, method = schedule.setup, schedule.method
         self._setup, self._method, self._unit = setup, method, unit
         # A level that is n broadenings off changes by n times its shift, and counts up to REACH.
-        self._floor = _SERIES_ERROR + REACH * shift
+        # The series of f is cut short too, and enters twice.
+        self._floor = REACH * shift + 4 * math.erfc(schedule.reach / math.sqrt(2))
         self._groups, self._block, self._is_keeper = groups, block, groups.index == 0
         valleys, self._momenta = len(setup.valleys), schedule.momenta
         self._leading = schedule.maps, valleys, setup.components

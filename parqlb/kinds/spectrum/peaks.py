@@ -6,7 +6,7 @@ import numpy as np
 
 from parqlb.kinds.spectrum.measured import MeasuredError
 from parqlb.methods import moments
-from parqlb.methods.moments import TAIL, TRUNCATION, Moments, sampling_factor
+from parqlb.methods.moments import TAIL, Moments, sampling_factor
 from parqlb.results.counted import CountedPeak
 
 # How far a peak must rise over its dips, in errors of one value. The highest and the lowest of a
@@ -27,7 +27,7 @@ def count_states(
     within = low - TAIL * broadening, high + TAIL * broadening
     states, error = traces.trace(valley, lambda e: moments.window(e, low, high, broadening), within)
     nearby, _ = traces.trace(valley, np.ones_like, within)
-    share = TRUNCATION + traces.rounding(broadening)
+    share = traces.truncation(broadening) + traces.rounding(broadening)
     return max(states, 0.0), math.hypot(error, share * max(nearby, traces.weight))
 
 
@@ -49,7 +49,7 @@ def dos_peaks(
     dos = moments.density(mean, traces.centre[valley], traces.radius[valley], energy, broadening)
     dos = np.maximum(dos, 0)
     one_state = traces.weight * float(moments.gaussian(np.zeros(()), broadening))
-    ripple = TRUNCATION * max(dos.max(), one_state)
+    ripple = traces.truncation(broadening) * max(dos.max(), one_state)
 
     # One vector's variance is at most one_state × dos, so √dos has the same noise everywhere.
     # That bound is used since the scatter of a few vectors is often small by chance.

@@ -177,7 +177,9 @@ class SpectrumResults(MappedResults):
         require_real(broadening, "broadening", positive=True)
         shown = self.energy_range if energy_range is None else checked_range(energy_range)
         shown = self._with_all_ky(self._within(shown), broadening)
-        least, unit = min(self.traces.least_broadening, self.broadening), self.unit("energy")
+        _, of_run = self.attributes.get("planned_for", (0, self.broadening))
+        least = min(self.traces.least_broadening, self.broadening, of_run)
+        unit = self.unit("energy")
         if broadening < least * (1 - 1e-9):
             raise InputError(
                 f"the stored moments allow {text.rounded_up(least):.3g}{unit} or more. For "

@@ -9,7 +9,6 @@ import numpy as np
 from parqlb.kinds.spectrum.reversal import Copies
 from parqlb.kinds.static_setup import StaticSetup
 from parqlb.methods.diagonal import Colouring
-from parqlb.methods.moments import REACH
 from parqlb.model.lattice import layer_widths
 from parqlb.operators.backend import STEP
 
@@ -71,7 +70,8 @@ class Schedule:
     """The stages in their order: the points, maps by a method of their own, and random vectors.
 
     A stage's jobs are done in order, so that the work is described by the number that each has
-    `finished`. `sharpness` is the spectrum's radius over the broadening.
+    `finished`. `sharpness` is the spectrum's radius over the broadening, and the series have `reach`
+    times as many moments.
     """
 
     def __init__(
@@ -82,12 +82,13 @@ class Schedule:
         method: MapMethod,
         copies: Copies,
         sharpness: float,
+        reach: float,
     ) -> None:
         self.setup, self.points, self.maps, self.method = setup, points, maps, method
-        self.copies, self.momenta = copies, setup.momenta.size
+        self.copies, self.momenta, self.reach = copies, setup.momenta.size, reach
         # A product gives two moments, or one term of a filter that is √2 times as wide.
         gains = 2, math.sqrt(2)
-        plain, filtered = (max(1, math.ceil(REACH * sharpness / STEP / gain)) for gain in gains)
+        plain, filtered = (max(1, math.ceil(reach * sharpness / STEP / gain)) for gain in gains)
         # Eigenstates take the Gaussian itself, to as many more digits as if f were applied twice.
         self.moments = 2 * STEP * plain
         self.filter_terms = STEP * filtered * (1 + method.is_by_eigenstates)
