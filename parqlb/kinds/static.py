@@ -69,6 +69,8 @@ class StaticCalculation(Calculation):
         self.measured_errors: Arrays = {}
         #: Measures those errors and checks what was given, at the end of a run that is no trial.
         self.review: Callable[[StaticCalculation], None] = lambda run: None
+        #: On rank 0, the `reusable_work` of an earlier calculation on this grid, for `start`.
+        self.earlier_work: Any = None
         self.accuracy = setup.request.accuracy or KINDS[self.kind].accuracy
 
     @property
@@ -151,6 +153,10 @@ class StaticCalculation(Calculation):
     def averages_box(self) -> bool:
         """Whether its vectors sample all Bloch momenta, so that the box is in their noise."""
         return False
+
+    def reusable_work(self) -> Any:
+        """Return on rank 0 what this finished run has in common with its pilot, or the reverse."""
+        return None
 
     def readings(self) -> Readings:
         """Return the values whose errors are wanted, once the run is at its end. Collective."""

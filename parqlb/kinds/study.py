@@ -157,8 +157,10 @@ class Study:
         nx = shape[0] if "nx" in lattice.left_out else lattice.nx
         ny = shape[1] if "ny" in lattice.left_out else lattice.ny
         sheet = self._sheet.on_grid(nx, ny) if lattice.left_out else self._sheet
-        finished = self._trials.take_finished(Trial((nx, ny), momenta))
-        return finished or self._problem.on(sheet, momenta, self._world)
+        trial = Trial((nx, ny), momenta)
+        run = self._trials.take_finished(trial) or self._problem.on(sheet, momenta, self._world)
+        run.earlier_work = self._trials.reusable_work.get(trial)
+        return run
 
     def _review(self, recall: Runner | None, run: StaticCalculation) -> None:
         """Give a finished run the errors of what was chosen, and findings on what was given."""

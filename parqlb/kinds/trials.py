@@ -87,6 +87,8 @@ class Trials:
         self._readings: dict[Trial, Readings] = {}
         self._seconds: dict[Trial, float] = {}
         self._latest: dict[Trial, StaticCalculation] = {}
+        #: On rank 0, the work that a pilot and the run on its grid need not both do.
+        self.reusable_work: dict[Trial, Any] = {}
         self.allowance = Allowance()
         self.runner: Runner | None = None
         #: The last trial for which the allowance was too small.
@@ -136,8 +138,10 @@ class Trials:
 
     def count_run(self, run: StaticCalculation) -> None:
         """Let a finished run stand for the trial that would repeat it."""
+        trial = Trial(run.setup.block.shape, run.setup.momenta)
+        self.reusable_work = {trial: run.reusable_work()}
         if self.are_whole or run.is_like_its_pilot:
-            self._readings[Trial(run.setup.block.shape, run.setup.momenta)] = run.readings()
+            self._readings[trial] = run.readings()
 
     def take_finished(self, trial: Trial) -> StaticCalculation | None:
         """Return the calculation of this trial if it is the whole run and is still held."""
@@ -170,6 +174,7 @@ class Trials:
         except InputError:
             raise BeyondReach(f"{trial} would not fit in memory") from None
         made.examine_sheet()
+        made.earlier_work = self.reusable_work.get(trial)
         made.start()
         if self.runner is None or self.seconds(trial) < _SAVED_SECONDS:
             made.advance_to_end()
@@ -180,4 +185,5 @@ class Trials:
         is_plain = trial == Trial(trial.shape, Momenta(trial.momenta.counts))
         if self.are_whole and is_plain and is_finest and world is self._world:
             self._latest = {trial: made}
+        self.reusable_work[trial] = made.reusable_work()
         return made.readings()

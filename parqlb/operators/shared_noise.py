@@ -11,10 +11,11 @@ import numpy as np
 
 from parqlb.model.fields import plus, times
 from parqlb.operators.hamiltonian import Hamiltonian
-from parqlb.operators.vectors import noise, whole_block
+from parqlb.operators.vectors import RandomBasis, noise, whole_block
 from parqlb.parallel.decomposition import Block
 
 _OFFSET = 0.382  # of the places from those of any grid, so that none needs no interpolation
+_NUDGE = 1e-6  # of a cell, so that round-off does not decide which point is the nearest
 _GAUSS_POINTS = 5  # on a link, as in the Hamiltonian
 
 
@@ -32,13 +33,22 @@ class _Spread(NamedTuple):
 
 
 class SharedNoise:
-    """The random vectors of one sector on a block, drawn on the grid `drawn_on`."""
+    """The random vectors of one sector on a block, drawn on the grid `drawn_on`.
+
+    If they are `of_a_run`, they are that grid's `RandomBasis`, and lie on its very points.
+    """
 
     def __init__(
-        self, hamiltonian: Hamiltonian, block: Block, seed: int, drawn_on: tuple[int, int]
+        self,
+        hamiltonian: Hamiltonian,
+        block: Block,
+        seed: int,
+        drawn_on: tuple[int, int],
+        of_a_run: bool = False,
     ) -> None:
         self._hamiltonian, self._block, self._points = hamiltonian, block, whole_block(drawn_on)
         self._numbers = 5, seed, hamiltonian.sector.valley
+        self._basis = RandomBasis(hamiltonian, self._points, seed) if of_a_run else None
         self._along_y = self._spread(1, block.columns) if block.columns else None
 
     def vector(self, index: int, rows: slice) -> np.ndarray:
@@ -48,7 +58,12 @@ class SharedNoise:
         if along_y is None or not own:
             return np.zeros((components, len(own), len(self._block.columns)), complex)
         along_x = self._spread(0, own)
-        drawn = noise(self._points, components, (*self._numbers, index), along_x.numbers % count_x)
+        if self._basis:
+            drawn = self._basis.vector(index, along_x.numbers % count_x)
+        else:
+            drawn = noise(
+                self._points, components, (*self._numbers, index), along_x.numbers % count_x
+            )
         lines = drawn[..., along_y.numbers % count_y]
         if lattice.ny > 1:
             lines = self._carried(lines, along_y, lattice.x(along_x.places))
@@ -62,7 +77,7 @@ class SharedNoise:
         step = self._block.shape[axis] / self._points.shape[axis]
         first, last = (own[0] - reach - 1) / step, (own[-1] + reach + 1) / step
         numbers = np.arange(math.floor(first) - 1, math.ceil(last) + 1)
-        places = (numbers + _OFFSET) * step
+        places = (numbers + (_NUDGE if self._basis else _OFFSET)) * step
         around, weights = self._hamiltonian.interpolation(axis, places)
         starts, stops = around[:, -1].searchsorted(sites), around[:, 0].searchsorted(sites, "right")
         taken = starts + np.arange((stops - starts).max())[:, None]

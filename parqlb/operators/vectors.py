@@ -124,20 +124,22 @@ class RandomBasis:
 
     def __init__(self, hamiltonian: Hamiltonian, block: Block, seed: int) -> None:
         self._block, self._numbers = block, (4, seed, hamiltonian.sector.valley)
-        self._components, self._size = hamiltonian.components, hamiltonian.size
+        self._components = hamiltonian.components
+        self._size = self._components * block.shape[0] * block.shape[1]
         self._shuffled: dict[int, int] = {}  # where the shuffled list is not 0, 1, 2, ...
         self._drawn = 0
         # All vectors have the same phases. Those of one slab are kept, which on most grids is all.
-        self._phases: tuple[slice, np.ndarray] | None = None
+        self._phases: tuple[np.ndarray, np.ndarray] | None = None
 
-    def vector(self, index: int, rows: slice) -> np.ndarray:
+    def vector(self, index: int, rows: slice | np.ndarray) -> np.ndarray:
         """Return the vector of that number, on some rows of the block."""
         block, (nx, ny), count = self._block, self._block.shape, self._components
         n_x, n_y, n_component = np.unravel_index(self._wave(index), (nx, ny, count))
-        along_x = np.exp(2j * np.pi / nx * (n_x * np.asarray(block.rows[rows], int) % nx))
+        numbers = np.asarray(block.rows, int)[rows]
+        along_x = np.exp(2j * np.pi / nx * (n_x * numbers % nx))
         along_y = np.exp(2j * np.pi / ny * (n_y * np.asarray(block.columns) % ny))
-        if self._phases is None or self._phases[0] != rows:
-            self._phases = rows, noise(block, count, self._numbers, rows)
+        if self._phases is None or not np.array_equal(self._phases[0], numbers):
+            self._phases = numbers, noise(block, count, self._numbers, rows)
         values = self._phases[1] * (along_x[:, None] * along_y)
         for k in range(1, count):
             values[k] *= np.exp(2j * np.pi / count * n_component * k).round(15)

@@ -35,12 +35,13 @@ from parqlb.kinds.spectrum.recurrences import Recurrences, counted_shares
 from parqlb.kinds.spectrum.reversal import Copies
 from parqlb.kinds.spectrum.rounds import Rounds
 from parqlb.kinds.spectrum.schedule import MAPS, MapMethod, Schedule
-from parqlb.kinds.spectrum.sectors import Sectors, lift, momenta_of, scaling_of
-from parqlb.kinds.spectrum.sums import MomentSums
+from parqlb.kinds.spectrum.sectors import Scaling, Sectors, lift, momenta_of, scaling_of
+from parqlb.kinds.spectrum.sums import FirstVectors, MomentSums
 from parqlb.kinds.spectrum.survey import survey
 from parqlb.kinds.static import TraceCalculation, as_numbers
-from parqlb.kinds.static_setup import StaticSetup
+from parqlb.kinds.static_setup import GROUPS, StaticSetup
 from parqlb.methods.moments import REACH, Moments
+from parqlb.model.lattice import layer_widths
 from parqlb.parallel.groups import Division, Groups
 from parqlb.parallel.memory import fullest_node
 from parqlb.results.tip import SETTINGS, Tip
@@ -111,7 +112,8 @@ class Spectrum(TraceCalculation):
         self._planned_for = self._rough_radius, self._broadening
         self._reach = REACH
         self._method = map_choice.chosen_method(setup, self._asked, map_method, self._seconds_with)
-        self._reach = reach_for(setup, self.accuracy, self._method.is_random and not len(places))
+        is_noisy = self._method.is_random and not len(places) and self._vectors < setup.size
+        self._reach = reach_for(setup, self.accuracy, is_noisy)
         self._reschedule()
         self._divide(is_gathered=False)
 
@@ -133,9 +135,41 @@ class Spectrum(TraceCalculation):
         setup, groups = self.setup, Groups.of(self.world, self.division)
         self._groups, self._block = groups, groups.block(setup.block.shape)
         setup.share(self._block)
-        self._make_sectors()
+        scaling, vectors = self.world.on_root(self._taken_over)
+        self._make_sectors(scaling)
         self._is_started = True
         self._begin(self._scaling.radius, self._broadening)
+        if vectors:
+            self.world.on_root(
+                lambda: self._sums.begin_with(self.earlier_work.moments[:, :vectors])
+            )
+            self._rounds.skip(vectors)
+            self._step = self._rounds.step
+
+    def reusable_work(self) -> FirstVectors | None:
+        if not (self.world.is_root and self._shares_vectors) or self._vectors > GROUPS:
+            return None
+        is_sparse = self.setup.is_sparse(self._cost.products)
+        return FirstVectors(self._stored().moments, self._scaling, self._reach, is_sparse)
+
+    @property
+    def _shares_vectors(self) -> bool:
+        """Whether all its work is for a DOS, whose vectors are the same in a run and its pilot."""
+        asked, setup = self._asked, self.setup
+        if len(asked.points) or len(asked.map_energies) or layer_widths(setup.sheet.lattice):
+            return False
+        return setup.noise_grid in (None, setup.block.shape) and self._ky is None
+
+    def _taken_over(self) -> tuple[Scaling | None, int]:
+        """Return the scaling of the `earlier_work`, and how many of its vectors serve here."""
+        earlier, setup = self.earlier_work, self.setup
+        if not (earlier and self._shares_vectors) or earlier.reach < self._reach:
+            return None, 0
+        if earlier.is_sparse != setup.is_sparse(self._cost.products):  # it has other last digits
+            return None, 0
+        centres, radius = earlier.scaling
+        vectors = min(self._vectors, earlier.moments.shape[1])
+        return Scaling((2 * centres)[: len(setup.valleys)], radius), vectors
 
     def work(self) -> str:
         asked, momenta = self._asked, self.setup.momenta
@@ -181,7 +215,10 @@ class Spectrum(TraceCalculation):
         curves = moments.curves(asked.energy_range, asked.broadening)
         labels = {"points": asked.points, "map_energies": asked.map_energies}
         labels |= {"valley": np.array(self.setup.valleys), "momenta": self._momenta}
-        curves = with_measured_errors(curves | self._measured)
+        curves |= self._measured
+        if (name := "measured_ldos_error") in curves:
+            curves[name] = pilots.at_all_points(self.setup, asked, curves, self.accuracy)
+        curves = with_measured_errors(curves)
         labels |= self.setup.coordinates() | self._survey
         return moments.datasets() | curves | labels | self._maps.results()
 
@@ -270,13 +307,13 @@ class Spectrum(TraceCalculation):
             stm = {name: file.attrs[name] for name in SETTINGS if name in file.attrs}
         return shown == (self._broadening, *self._asked.energy_range) and stm == self._stm
 
-    def _make_sectors(self) -> None:
+    def _make_sectors(self, scaling: Scaling | None = None) -> None:
         setup, self._sectors = self.setup, None
         with self.world.together():
             if not self._groups.is_idle:
                 backend = setup.backend(self._block, self._schedule.maps, self._cost.products)
                 self._sectors = Sectors(setup, backend, self._momenta)
-        self._scaling = scaling_of(setup, self._groups, self._sectors)
+        self._scaling = scaling or scaling_of(setup, self._groups, self._sectors)
 
     def _begin(self, radius: float, broadening: float) -> None:
         """Settle on a radius, in internal units, and begin with empty sums."""
@@ -296,6 +333,7 @@ class Spectrum(TraceCalculation):
                 schedule, self._sectors, self._scaling, self._asked, self._seed
             )
         self._rounds = Rounds(*ranks, self._cost, recurrences, self._sums, self._maps)
+        self._step = 0
 
     def _reschedule(self) -> None:
         self.setup = fit_for(self._method, self.setup)

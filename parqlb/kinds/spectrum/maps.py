@@ -45,7 +45,8 @@ class Maps:
         self._groups, self._block, self._is_keeper = groups, block, groups.index == 0
         valleys, self._momenta = len(setup.valleys), schedule.momenta
         self._leading = schedule.maps, valleys, setup.components
-        self._is_mirrored = schedule.stages[-1 if method.is_random else MAPS].valleys < valleys
+        is_copied = schedule.stages[-1 if method.is_random else MAPS].valleys < valleys
+        self._partners = schedule.partners if is_copied else None
         # A few momenta may give a site all its LDOS, so its noise is that of the squares.
         self._has_squares = method.is_random and self._momenta > 1
         with groups.world.together():
@@ -85,10 +86,9 @@ class Maps:
                         part[...] = total
         if not self._is_keeper:
             self._clear(False)
-        elif self._is_mirrored:  # time reversal gives K′ the maps of K
-            turned = self._setup.hamiltonians[0].sector.reversed_components
+        elif self._partners:  # a symmetry gives K′ the maps of K
             for of_map in (*self._sums, *self._squares):
-                of_map[1, turned] = of_map[0]
+                of_map[1, self._partners] = of_map[0]
             self._noise[:, 1] = self._noise[:, 0]
 
     def datasets(self, measured: np.ndarray | None, is_due: bool) -> dict[str, BlockDataset]:

@@ -26,6 +26,9 @@ Arrays = dict[str, np.ndarray]
 _SUBJECTS = {"dos": "the DOS", "ldos": "the LDOS", "ldos_map": "the LDOS maps"}
 _CHECKED_POINTS = 3  # of the single ones, and of the line: its ends and its middle
 _CHECKED_MAPS = 16
+# On a smooth sheet, the errors of a longer line are measured at so many of its points and at its
+# roughest places. It is a choice: each costs about four points of the run.
+_SAMPLES_ALONG_A_LINE, _LONG_LINE = 4, 12
 # One vector may all but miss a state. The pilot of a chosen grid has a share of the run's vectors,
 # up to a number that misses none.
 _SHARE_OF_VECTORS, _MOST_VECTORS = 1 / 4, 16
@@ -136,6 +139,8 @@ def pilot_keys(
         kinds = range(single), range(single, len(points))
         points = points[[index for each in kinds for index in spread(each, _CHECKED_POINTS)]]
         mapped = spread(sorted(mapped), _CHECKED_MAPS)
+    else:
+        points = points[_measured_points(setup, asked)]
     if not asked.vectors and len(points) == len(asked.points):
         return {} if has_range or request.chooses_grid else {"energy_range": asked.energy_range}
 
@@ -164,13 +169,42 @@ def pilot_keys(
     return keys | {"valley": "K"} if vectors and _has_twin_valleys(setup) else keys
 
 
+def _measured_points(setup: StaticSetup, asked: Asked) -> np.ndarray:
+    """Return the indices of the points at which errors are measured. It is for one rank."""
+    single = len(asked.points) - asked.line_points
+    is_smooth = setup.request.chooses_grid and any(setup.stencil.k_max)
+    if asked.line_points <= _LONG_LINE or not is_smooth:
+        return np.arange(len(asked.points))
+    rough = rough_probes(setup, np.abs(asked.energies).max() / setup.energy_scale)
+    nearest = np.linalg.norm(asked.points[single:] - rough[:, None], axis=-1).argmin(axis=1)
+    of_line = np.union1d(spread(range(asked.line_points), _SAMPLES_ALONG_A_LINE), nearest)
+    return np.append(np.arange(single), single + of_line)
+
+
+def at_all_points(setup: StaticSetup, asked: Asked, curves: Arrays, accuracy: float) -> np.ndarray:
+    """Return the measured errors of every LDOS, from those of a few points. It is for one rank.
+
+    Each point of a line is given the largest relative error that any of them has shown.
+    """
+    ldos, errors = curves["ldos"], curves["measured_ldos_error"]
+    if len(errors) == len(ldos):
+        return errors
+    single, measured = len(ldos) - asked.line_points, _measured_points(setup, asked)
+    least = curves["ldos_error"].max() * _RIPPLES / accuracy
+    heights = np.maximum(ldos.max(axis=(1, 2, 3), keepdims=True), least)
+    shares = (errors / heights[measured])[single:].max(axis=0)
+    found = np.maximum(shares * heights, shares.max() * envelope(ldos))
+    found[measured] = errors
+    return found
+
+
 def _vectors_of_pilot(setup: StaticSetup, asked: Asked) -> int:
     """Return how many vectors sample the states well enough to show their errors."""
     low, high = np.divide(asked.energy_range, setup.energy_scale)
     states = EnergyWindow(setup.sheet, setup.valleys[:1], (low, high)).states(low, high)
     line = math.sqrt(2 * math.pi) * asked.broadening / setup.energy_scale
     in_a_line = states * min(1, line / (high - low))
-    most = min(_SHARE_OF_VECTORS * asked.vectors, _MOST_VECTORS)
+    most = min(_SHARE_OF_VECTORS * asked.vectors, _MOST_VECTORS, setup.size)
     return math.ceil(min(most, _SAMPLES_OF_A_LINE / max(in_a_line, 1)))
 
 

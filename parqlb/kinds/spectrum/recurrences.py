@@ -107,7 +107,10 @@ class Recurrences:
     def _random_basis(self, momentum: int, valley: int) -> RandomBasis | SharedNoise:
         hamiltonian = self._sectors.hamiltonian(momentum, valley)
         seed = self._seed + _SEEDS_APART * momentum
-        return self._setup.random_vectors(hamiltonian, self.backend.block, seed)
+        block, drawn_on = self.backend.block, self._setup.noise_grid
+        if drawn_on is None or drawn_on == block.shape:
+            return RandomBasis(hamiltonian, block, seed)
+        return SharedNoise(hamiltonian, block, seed, drawn_on, of_a_run=True)
 
     def _window(self, axis: int) -> np.ndarray:
         """Return the factor of a DOS's vectors on each row or column.

@@ -284,6 +284,11 @@ class Rounds:
         self._go_to(finished, batch)
         return True
 
+    def skip(self, vectors: int) -> None:
+        """Go on after so many random vectors, whose moments the caller puts into the sums."""
+        batch = self._batch if self._schedule.momenta == 1 else range(vectors, vectors)
+        self._go_to(self._schedule.jobs_with(vectors), batch)
+
     def _go_to(self, finished: list[int], batch: range) -> None:
         self.finished, self._batch, self._incoming = finished, batch, None
         self.running = np.zeros(0, int)

@@ -70,8 +70,8 @@ class Schedule:
     """The stages in their order: the points, maps by a method of their own, and random vectors.
 
     A stage's jobs are done in order, so that the work is described by the number that each has
-    `finished`. `sharpness` is the spectrum's radius over the broadening, and the series have `reach`
-    times as many moments.
+    `finished`. `sharpness` is the spectrum's radius over the broadening, and the series have
+    `reach` times as many moments.
     """
 
     def __init__(
@@ -93,8 +93,9 @@ class Schedule:
         self.moments = 2 * STEP * plain
         self.filter_terms = STEP * filtered * (1 + method.is_by_eigenstates)
 
-        # What has no noise is run in K alone, if time reversal gives K′.
-        unlike = 1 if setup.time_reverses_valleys else len(setup.valleys)
+        # What has no noise is run in K alone, if a symmetry gives K′.
+        self.partners = copies.partners(setup)
+        unlike = 1 if self.partners else len(setup.valleys)
         self._components = 1 if copies.sublattices else setup.components
         self._probe_jobs = len(method.probes) * setup.components
         colours = self._probe_jobs + method.vectors

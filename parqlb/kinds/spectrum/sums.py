@@ -1,16 +1,26 @@
 """The moments of a spectrum, summed over its momenta and over groups of its random vectors."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parqlb.kinds.spectrum.precision import level_shift
 from parqlb.kinds.spectrum.schedule import Recurrence, Schedule
+from parqlb.kinds.spectrum.sectors import Scaling
 from parqlb.kinds.static_setup import GROUPS
 from parqlb.methods.moments import Moments
 
 Arrays = dict[str, np.ndarray]
+
+
+class FirstVectors(NamedTuple):
+    """The moments of a DOS's first random vectors, which a run and its pilot have in common."""
+
+    moments: np.ndarray  # (valley, vector, n)
+    scaling: Scaling
+    reach: float
+    is_sparse: bool
 
 
 class MomentSums:
@@ -25,6 +35,7 @@ class MomentSums:
         setup, valleys = schedule.setup, len(schedule.setup.valleys)
         count = schedule.moments if setup.world.is_root else 0
         self._setup, self._copies, self._cell = setup, schedule.copies, cell
+        self._partners = schedule.partners
         self._weights = np.full(schedule.momenta, measure / schedule.momenta)
         self._of_dos = np.zeros((valleys, GROUPS, count))
         self._of_points = np.full((schedule.points, valleys, setup.components, count), np.nan)
@@ -46,6 +57,11 @@ class MomentSums:
             self._open_points[index] = total
         else:
             self._close_point(job, self._of_points[job.point], total)
+
+    def begin_with(self, moments: np.ndarray) -> None:
+        """Count the moments of `FirstVectors`. Those of K alone serve both valleys."""
+        valleys, _, count = self._of_dos.shape
+        self._of_dos[:, : moments.shape[1]] = moments[:valleys, :, :count]
 
     def close_batch(self) -> None:
         """Count the random vectors that have now been through all momenta."""
@@ -87,6 +103,5 @@ class MomentSums:
             of_point[...] = total
             return
         of_point[job.valley, job.component] = total
-        if len(of_point) > 1 and self._setup.time_reverses_valleys:
-            turned = self._setup.hamiltonians[0].sector.reversed_components
-            of_point[1, turned[job.component]] = total
+        if self._partners:
+            of_point[1, self._partners[job.component]] = total
