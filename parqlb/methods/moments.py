@@ -22,6 +22,9 @@ TAIL = 8  # standard deviations, beyond which a Gaussian is 1e-14
 # The variance in theory counts as so many samples. It is a choice: with fewer, vectors that agree
 # by chance would give too small an error, and with more the true scatter would hardly count.
 _WORTH_OF_THEORY = 12
+# The ripples of many peaks add up, which matters in a series that is short of `REACH`. On 19 such
+# series of flat sheets and Landau levels, they were at most 2.5 times those of the highest peak.
+_MANY_PEAKS = 3
 _ENERGIES_AT_ONCE = 256  # keeps the matrix of Gaussians small
 
 Arrays = dict[str, np.ndarray]
@@ -128,6 +131,7 @@ class Moments:
         """Return the datasets `energy`, `dos`, `ldos` and their errors, with NaN if not yet run."""
         energy, peak = energy_grid(energy_range, broadening), gaussian(np.zeros(()), broadening)
         dos, error, share = [], [], self.truncation(broadening) + self.rounding(broadening)
+        share *= _MANY_PEAKS if broadening < self.least_broadening else 1
         of_square = self.truncation(min(broadening, self.least_broadening) / math.sqrt(2))
         for valley, scale in enumerate(zip(self.centre, self.radius, strict=True)):
             # A Gaussian's square is narrower, so its series is cut short: only its peaks count.

@@ -1,6 +1,7 @@
 """A spectrum on a chosen grid saves products in several ways, and its errors still hold."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -42,7 +43,9 @@ def test_a_shorter_series_states_the_ripples_that_it_leaves():
     whole = parqlb.spectrum(torus().on_grid(len(found.x), len(found.y)), verify=False, **keys)
     assert found.traces.least_broadening > 0.1 >= whole.traces.least_broadening
     share = np.abs(found.dos - whole.dos).max() / whole.dos.max()
-    assert 1e-5 < share < found.traces.truncation(0.1) <= 0.03 * 0.01
+    as_if_exact = replace(found.traces, basis=np.array(2), ldos_moments=np.zeros((0, 1, 2, 8)))
+    noiseless = as_if_exact.curves((-1, 1), 0.1)["dos_error"]
+    assert 1e-5 < share < noiseless.max() / whole.dos.max() < 0.1 * 0.01
     assert found.broadened(0.3).broadened(0.1).dos == pytest.approx(found.dos)
 
 
