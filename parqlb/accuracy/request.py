@@ -109,6 +109,8 @@ class Demand(NamedTuple):
     takes_single: bool = False
     #: How far beyond the ends a whole band of states would still be felt.
     tail: float = 0.0
+    #: The factor by which fitted taps may seem to miss the accuracy on a large sheet's first grid.
+    leeway: float = 1.0
 
 
 def _checked_k_grid(value: Any) -> KGrid | None:

@@ -19,6 +19,9 @@ from parqlb.parallel.world import World
 # The share of the accuracy that round-off may take on the first grid. It grows with the number of
 # points, so a singular sheet, whose ladder may climb far, leaves it less.
 _FOR_ROUND_OFF, _IF_SINGULAR = 0.1, 0.02
+# From so many points with Taylor's taps, fitted ones have enough to be judged by a finer grid. A
+# first grid that is too coarse then costs one cheap trial, and one that is too fine a slow run.
+_LARGE = 2000
 _SAMPLED_SITES = 32  # along each axis, for the spectrum's radius
 
 
@@ -47,16 +50,17 @@ def start_of_ladder(
     tolerance = accuracy * demand.energy
     stencil, is_open = request.stencil(order), request.open_stencil(left_out)
 
-    def with_taylors() -> tuple[float, Shape]:
+    def with_taylors() -> tuple[float, Shape, float]:
         waves = Waves(any_grid, valleys, demand, order)
-        return max(waves.momenta), waves.sites(accuracy, stencil.wilson)
+        leeway = demand.leeway if math.prod(waves.sites(accuracy)) >= _LARGE else 1.0
+        return max(waves.momenta), waves.sites(accuracy, stencil.wilson), leeway
 
     def with_fitted() -> tuple[Stencil, Shape]:
-        waves = WaveNumbers(any_grid, demand, momentum, tolerance, is_smooth)
+        waves = WaveNumbers(any_grid, demand, momentum, leeway * tolerance, is_smooth)
         best = waves.stencil(request, order) if "nx" in left_out else stencil
         return request.choosing(left_out, best).stencil(order), waves.sites(best)
 
-    momentum, first = world.on_root(with_taylors)
+    momentum, first, leeway = world.on_root(with_taylors)
     survey = SheetSurvey(sheet, world, momentum, tolerance)
     # At a singular spot the grid must resolve |ψ|², whose waves are twice as short. On such cells
     # Taylor's taps serve as well, and their error has an order.

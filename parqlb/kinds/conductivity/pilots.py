@@ -19,6 +19,9 @@ _LEAST_ACCURACY = 1e-4  # ten times what cutting off the series leaves
 # Two choices in broadenings that only set the first grid: how far beyond the range a level counts,
 # and how far it may be moved for each unit of relative error.
 _TAIL, _MOVE = 1.0, 2.0
+# The error of fitted taps is foreseen for a level beyond the end of the range. The curves of large
+# sheets had less than a fifth of it, so their ladder begins lower.
+_LEEWAY = 4.0
 # A whole band is felt so many broadenings further, and until the Fermi tail is a tenth as high.
 _BAND_TAIL = 3.0
 # A wave that goes round a box of length L adds at most exp(−(ηL)² / (4π + 2)) to σ_H, and less to
@@ -45,7 +48,9 @@ def demand_of(
         (ends[0] - _TAIL * broadening, ends[1] + _TAIL * broadening),
     )
     tail = _BAND_TAIL * broadening + math.log(10) * thermal
-    endless = Demand(ends, _MOVE * broadening, _LEAST_ACCURACY, takes_single=True, tail=tail)
+    endless = Demand(
+        ends, _MOVE * broadening, _LEAST_ACCURACY, takes_single=True, tail=tail, leeway=_LEEWAY
+    )
     periods = lattice.area / lattice.ly, lattice.area / lattice.lx  # across the box
     speed = max(window.patch.velocity[0].max(), window.patch.velocity[2].max())
     if broadening * min(periods) >= _ENDLESS * speed:
