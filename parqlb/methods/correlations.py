@@ -7,6 +7,7 @@ The φ_k vary quickly only in a narrow window of energies. Over a span of terms 
 are therefore a matrix of low rank, and a few combinations of those terms can stand for them all.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -45,7 +46,7 @@ class Operators(NamedTuple):
 
 def steps_for(nodes: int, terms: int, held: int) -> int:
     """Return the steps of one vector in one valley, if so many nodes are `held` at a time."""
-    return (1 + 3 * -(-nodes // held)) * (terms // BATCH)
+    return (1 + 3 * math.ceil(nodes / held)) * math.ceil(terms / BATCH)
 
 
 class Correlations:
@@ -77,6 +78,7 @@ class Correlations:
             #: Re ⟨v± φ_k r|φ_l v± r⟩, as (right sign, left sign, this rank's l, k).
             self.overlaps = np.zeros((2, 2, share.length, nodes.count))
         self._densities = np.zeros((2, self._terms))  # of H, and of the neutral H
+        least = max(least, nodes.grading.dropped)
         self._bases = self._compressed(least) if span > BATCH else {}
         self._step, self._pending = 0, 0  # the latter counts the terms that are not yet used
 
@@ -94,9 +96,9 @@ class Correlations:
         if not terms.start:
             self._begin_stage(stage, nodes.stop - nodes.start)
         if stage == NEUTRAL:
-            backend.take(BATCH // 2)
+            backend.take((terms.stop - terms.start) // 2)
         else:
-            self._collect()
+            self._collect(terms.stop - terms.start)
         if terms.stop == self._terms or not terms.stop % self._span:
             self._use_collected()
         if terms.stop == self._terms and stage in (NEUTRAL, FILTER):
@@ -163,10 +165,10 @@ class Correlations:
 
     def _place(self, step: int) -> tuple[int, slice, slice]:
         """Return the stage, the nodes and the terms of a step."""
-        number, batch = divmod(step, self._terms // BATCH)
+        number, batch = divmod(step, math.ceil(self._terms / BATCH))
         block, stage = divmod(number - 1, 3) if number else (0, -1)
         nodes = slice(block * self._held, min((block + 1) * self._held, self._count))
-        return stage + 1, nodes, slice(batch * BATCH, (batch + 1) * BATCH)
+        return stage + 1, nodes, slice(batch * BATCH, min((batch + 1) * BATCH, self._terms))
 
     def _is_needed(self, stage: int) -> bool:
         return stage != NEUTRAL or self._operators.neutral is not self._operators.whole
@@ -208,13 +210,13 @@ class Correlations:
             np.subtract(plus, along_y, out=minus)
             plus += along_y
 
-    def _collect(self) -> None:
-        """Copy the next batch of terms from the recurrence."""
-        for k in range(self._pending, self._pending + BATCH, 2):
+    def _collect(self, count: int) -> None:
+        """Copy an even number of further terms from the recurrence."""
+        for k in range(self._pending, self._pending + count, 2):
             self._backend.even.read_into(self._collected[k])
             self._backend.odd.read_into(self._collected[k + 1])
             self._backend.take(2)
-        self._pending += BATCH
+        self._pending += count
 
     def _use_collected(self) -> None:
         """Add the collected terms to the filtered vectors, or their overlaps to the moments."""

@@ -11,7 +11,7 @@ from parqlb.kinds.conductivity.curves import MOST_COSINES, THERMAL_TAIL
 from parqlb.kinds.conductivity.sampling import Sampling
 from parqlb.kinds.static_setup import GROUPS, StaticSetup
 from parqlb.kinds.timing import seconds_of_diagonalising, seconds_of_flops, seconds_of_operator
-from parqlb.methods.correlations import BATCH, SPAN, TILE, steps_for
+from parqlb.methods.correlations import BATCH, NUMBERS, SPAN, TILE, steps_for
 from parqlb.methods.kubo import NODES_AT_ONCE, PARTS, TERMS, EnergyNodes, Grading
 from parqlb.methods.moments import POINTS_PER_BROADENING
 from parqlb.operators.stencil import SINGLE
@@ -33,9 +33,9 @@ SPARE_FIELDS = 7
 _SINE, _COEFFICIENT, _COPY_CALL, _COPY_ROW, _SINGULAR = 1.2e-8, 5e-8, 1.2e-5, 1.5e-9, 2e-5
 # A real operation in BLAS takes this share of the time that `timing.py` has for a complex one.
 _REAL_FLOP = 0.6
-# A span has one singular value for each node in its share of the terms, and about so many more in
-# single and in double precision. They were counted for 80 to 160 nodes.
-_FURTHER_IN_SINGLE, _FURTHER_IN_DOUBLE = 20, 34
+# A span has one singular value for each node in its share of the terms, and about so many more for
+# each digit that is kept. They were counted for 70 to 220 nodes, and for 4 to 14 digits.
+_FURTHER_OF_A_DIGIT = 2.6
 # The matrices of moments that a rank has rows of, beside the sums: four overlaps, the kernel of the
 # Hall term, and the temporaries that turn the overlaps into curves.
 _MATRICES = 21
@@ -78,7 +78,8 @@ class ConductivityPlan:
 
     @cached_property
     def nodes(self) -> EnergyNodes:
-        terms = BATCH * math.ceil(TERMS * self.radius / self.broadening / BATCH)
+        multiple = int(self.grading.multiple)
+        terms = multiple * math.ceil(TERMS * self.radius / self.broadening / multiple)
         return EnergyNodes(
             self.centre, self.radius, self.window, self.broadening, terms, self.grading
         )
@@ -315,7 +316,8 @@ class ConductivityPlan:
 
     def _rank(self, span: int) -> float:
         """The rough number of combinations that stand for a span of terms."""
-        further = _FURTHER_IN_SINGLE if self._is_single else _FURTHER_IN_DOUBLE
+        dropped = max(self.grading.dropped, NUMBERS[self.setup.stencil.precision][1])
+        further = -_FURTHER_OF_A_DIGIT * math.log10(dropped)
         return min(span, span * self.nodes.count / self.nodes.terms + further)
 
     @property
