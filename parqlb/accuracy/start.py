@@ -19,9 +19,9 @@ from parqlb.parallel.world import World
 # The share of the accuracy that round-off may take on the first grid. It grows with the number of
 # points, so a singular sheet, whose ladder may climb far, leaves it less.
 _FOR_ROUND_OFF, _IF_SINGULAR = 0.1, 0.02
-# From so many points with Taylor's taps, fitted ones have enough to be judged by a finer grid. A
-# first grid that is too coarse then costs one cheap trial, and one that is too fine a slow run.
-_LARGE = 2000
+#: From so many points up, a grid with fitted taps may be judged by a finer one. On fewer, a finer
+#: grid costs little, and a pilot has too few states to judge a close call.
+MANY_POINTS = 750
 _SAMPLED_SITES = 32  # along each axis, for the spectrum's radius
 
 
@@ -52,7 +52,9 @@ def start_of_ladder(
 
     def with_taylors() -> tuple[float, Shape, float]:
         waves = Waves(any_grid, valleys, demand, order)
-        leeway = demand.leeway if math.prod(waves.sites(accuracy)) >= _LARGE else 1.0
+        # Fitted taps need about half the points. With many, a first grid that is too coarse costs
+        # one cheap trial, and one that is too fine a slow run.
+        leeway = demand.leeway if math.prod(waves.sites(accuracy)) >= 2 * MANY_POINTS else 1.0
         return max(waves.momenta), waves.sites(accuracy, stencil.wilson), leeway
 
     def with_fitted() -> tuple[Stencil, Shape]:

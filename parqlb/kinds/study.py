@@ -19,7 +19,7 @@ from parqlb.accuracy.grid_ladder import GridLadder, Shape
 from parqlb.accuracy.images import Factors, image_findings, isolated_axes
 from parqlb.accuracy.readings import AboveNoise, Curves, Readings
 from parqlb.accuracy.request import ACCURACY_KEY, Demand
-from parqlb.accuracy.start import Start, round_off, start_of_ladder
+from parqlb.accuracy.start import MANY_POINTS, Start, round_off, start_of_ladder
 from parqlb.arguments import percent
 from parqlb.errors import InputError, Notice, warn
 from parqlb.findings import Finding
@@ -34,8 +34,6 @@ from parqlb.parallel.world import World
 # The share of a result that noise may excuse. The bars of a few vectors can be far larger at a peak
 # than beside it, where the same error would stand out of them.
 _MOST_EXCUSED = 0.1
-# On fewer points a finer grid costs little, and a pilot has too few states to judge a close call.
-_MANY_POINTS = 1000
 _BRIEF_SECONDS = 0.5  # of a trial that nobody would wait for
 _IMAGES = "the images of the object in the box"
 
@@ -319,7 +317,7 @@ class Study:
         order = stencil.order - 1  # that of Wilson's term
         is_fitted, known = any(stencil.k_max), (survey, first, self._accuracy, order)
         looks_up = is_fitted and self._request.chooses_grid and not self._trials.are_whole
-        looks_up &= math.prod(first) >= _MANY_POINTS
+        looks_up &= math.prod(first) >= MANY_POINTS
         return GridLadder(
             self._read, is_within_reach, *known, has_fitted_taps=is_fitted, looks_up=looks_up
         )

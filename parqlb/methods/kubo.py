@@ -178,9 +178,12 @@ def exact_moments(
     coarse, fine = waves_at(energies - nodes.centre)
     polynomials = np.concatenate([(each * fine).real for each in coarse])[: nodes.terms]
     cardinal, density = series @ polynomials, polynomials.sum(axis=1)
-    along_x, along_y = (
-        states.conj().T @ (hamiltonian.velocity_matrix(axis) @ states) for axis in (0, 1)
-    )
+    # Both velocities are Hermitian, so one product of dense matrices gives them, as v_x + i v_y.
+    circular = hamiltonian.velocity_matrix(0) + 1j * hamiltonian.velocity_matrix(1)
+    half = states.conj().T @ (circular / 2 @ states)
+    along_x = half + half.conj().T
+    along_y = 1j * (along_x - 2 * half)
+    del half, states
     pairs = (along_x, along_x), (along_y, along_y), (along_x, along_y)
     products = (first * second.T for first, second in pairs)
     moments = np.array([cardinal @ (each.real + each.imag) @ cardinal.T for each in products])

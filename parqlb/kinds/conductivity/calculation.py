@@ -12,6 +12,7 @@ import numpy as np
 
 from parqlb.accuracy.readings import Curves
 from parqlb.accuracy.request import Demand
+from parqlb.accuracy.start import MANY_POINTS
 from parqlb.accuracy.survey import provisional
 from parqlb.diagnostics.energy_window import EnergyWindow, resolved_range
 from parqlb.diagnostics.memory import most_excessive, require_memory
@@ -148,7 +149,8 @@ class Conductivity(TraceCalculation):
         return self.world.on_root(lambda: demand_of(self._window_of_any_grid, *asked))
 
     def pilot_keys(self, is_of_box: bool) -> dict[str, Any]:
-        if not is_of_box and self.setup.request.chooses_grid and self._is_worth_exact(_USUAL_CLIMB):
+        may_be_whole = self.setup.request.chooses_grid and not (is_of_box or self._is_large)
+        if may_be_whole and self._is_worth_exact(_USUAL_CLIMB):
             return {}
         keys: dict[str, Any] = {"energy_range": self._range, "is_box_pilot": is_of_box}
         if len(self.setup.valleys) > 1 and has_equal_valleys(self._window, is_of_box):
@@ -157,11 +159,15 @@ class Conductivity(TraceCalculation):
             return keys | {"vectors": _ALL}
         valleys = 1 if "valley" in keys else len(self.setup.valleys)
         of_one = valleys * self._seconds_of_a_job(1, 1.0)
-        return keys | {"vectors": pilot_vectors(self._asked_vectors, of_one, is_of_box)}
+        vectors = self._vectors
+        if self._plan.diagonalises:  # which counts as the many vectors that take as long
+            exact = self._plan.seconds_of_a_round(Layout(_ALONE))
+            vectors = min(self._asked_vectors, int(exact / self._seconds_of_a_job(_ALL, 1.0)))
+        return keys | {"vectors": pilot_vectors(vectors, of_one, is_of_box)}
 
     @property
     def is_like_its_pilot(self) -> bool:
-        return self._asked_vectors >= self.setup.size
+        return self._asked_vectors >= self.setup.size and not self._is_large
 
     @property
     def averages_box(self) -> bool:
@@ -310,6 +316,13 @@ class Conductivity(TraceCalculation):
     @property
     def _is_exact(self) -> bool:
         return self._vectors == self.setup.size
+
+    @property
+    def _is_large(self) -> bool:
+        """Whether the grid may be judged by a finer one, where exact traces would cost too much."""
+        setup = self.setup
+        is_fitted = setup.request.chooses_grid and any(setup.stencil.k_max)
+        return is_fitted and math.prod(setup.block.shape) >= MANY_POINTS
 
     def _is_worth_exact(self, growth: float = 1.0) -> bool:
         """Tell whether exact traces serve better than the vectors, on so many times the sites."""

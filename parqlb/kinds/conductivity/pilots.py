@@ -20,8 +20,8 @@ _LEAST_ACCURACY = 1e-4  # ten times what cutting off the series leaves
 # and how far it may be moved for each unit of relative error.
 _TAIL, _MOVE = 1.0, 2.0
 # The error of fitted taps is foreseen for a level beyond the end of the range. The curves of large
-# sheets had less than a fifth of it, so their ladder begins lower.
-_LEEWAY = 4.0
+# sheets had a tenth to a third of it, so their ladder begins lower.
+_LEEWAY = 3.0
 # A whole band is felt so many broadenings further, and until the Fermi tail is a tenth as high.
 _BAND_TAIL = 3.0
 # A wave that goes round a box of length L adds at most exp(−(ηL)² / (4π + 2)) to σ_H, and less to
