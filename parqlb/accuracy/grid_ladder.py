@@ -54,7 +54,7 @@ class GridLadder:
         """Return the errors of a grid's readings: from coarser grids, or else from a finer one."""
         if not self._can_look_up(shape):
             return self._errors_from_below(shape, readings)
-        if shape != self.first:
+        if shape not in (self.first, self._half_rung):
             found = self._errors_from_below(shape, readings)
             if readings.worst(found)[0] <= self.accuracy:
                 return found
@@ -68,10 +68,18 @@ class GridLadder:
 
     def _errors_from_above(self, shape: Shape, readings: Readings) -> Arrays:
         """Return the distance from the next finer grid, plus the error of that one."""
-        finer = self.moved(shape, 1)
-        factor = 1 + _SAFETY / (RATIO ** self._safe_order(shape) - 1)
-        differences = readings.differences(self.read(finer))
-        return {name: factor * each for name, each in differences.items()}
+        rung = self.first if shape == self._half_rung else shape
+        finer = self.read(self.moved(rung, 1))
+        own = readings.differences(finer)
+        of_rung = own if rung == shape else self.read(rung).differences(finer)
+        factor = _SAFETY / (RATIO ** self._safe_order(rung) - 1)
+        return {name: each + factor * of_rung[name] for name, each in own.items()}
+
+    @property
+    def _half_rung(self) -> Shape:
+        """The grid halfway up from the first, which serves if that one misses narrowly."""
+        nx, ny = ((a + b) // 2 for a, b in zip(self.first, self.moved(self.first, 1), strict=True))
+        return nx, ny
 
     def _errors_from_below(self, shape: Shape, readings: Readings) -> Arrays:
         """Return Richardson's estimate, from the distance to coarser grids."""
@@ -178,12 +186,14 @@ class GridLadder:
             shape = self.moved(shape, rungs)
 
     def _or_rung_below(self, shape: Shape) -> Shape:
-        """Return the rung below a grid that meets the accuracy, if that one meets it too."""
+        """Return the rung or half rung below a grid that meets the accuracy, if it does so too."""
         if not self._can_look_up(below := self.moved(shape, -1)):
             return shape
-        readings = self.read(below)
-        share, _ = readings.worst(self._errors_from_above(below, readings))
-        return below if share <= self.accuracy else shape
+        for each in (below, self._half_rung) if below == self.first else (below,):
+            readings = self.read(each)
+            if readings.worst(self._errors_from_above(each, readings))[0] <= self.accuracy:
+                return each
+        return shape
 
     def _check_nearby(self, shape: Shape, tried: dict[Shape, float]) -> list[Finding]:
         """Check a grid against the finest other one that has been tried or is within reach."""
