@@ -23,8 +23,9 @@ from parqlb.operators.vectors import ALL_ROWS
 BATCH = 48  # terms in a step; enough for BLAS to run well, and a multiple of the kernel's passes
 #: The most terms in a span. Twice as many would save under a twentieth of the operations.
 SPAN = 4 * BATCH
-#: The type of the vectors, and the share of the largest singular value that round-off hides.
-NUMBERS = {DOUBLE: (np.complex128, 1e-14), SINGLE: (np.complex64, 1e-7)}
+#: The type of the vectors, and the share of the largest singular value that is left out. In single
+#: precision it moved σ by under 3e-7 of Drude's on eight sheets, far within the series' error.
+NUMBERS = {DOUBLE: (np.complex128, 1e-14), SINGLE: (np.complex64, 1e-5)}
 #: The real numbers of each vector in one product, whose result then stays in the cache.
 TILE = 2048
 NEUTRAL, FILTER, PLUS, MINUS = range(4)  # what a recurrence is for
@@ -78,7 +79,6 @@ class Correlations:
             #: Re ⟨v± φ_k r|φ_l v± r⟩, as (right sign, left sign, this rank's l, k).
             self.overlaps = np.zeros((2, 2, share.length, nodes.count))
         self._densities = np.zeros((2, self._terms))  # of H, and of the neutral H
-        least = max(least, nodes.grading.dropped)
         self._bases = self._compressed(least) if span > BATCH else {}
         self._step, self._pending = 0, 0  # the latter counts the terms that are not yet used
 

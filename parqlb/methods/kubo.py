@@ -44,14 +44,11 @@ class Grading(NamedTuple):
     density: float
     #: The number of terms is rounded up to a multiple of this even number.
     multiple: float = 48
-    #: The share of its largest singular value that the compression of a span of terms may drop.
-    dropped: float = 0.0
 
 
 #: Against much denser nodes on six sheets, the first added under 1e-8 of Drude's σ to σ_xx and the
-#: second 2e-6. Neither changed what `TERMS` leaves in σ_H. The second has 15% fewer nodes, and a
-#: third fewer combinations of terms than round-off would leave.
-GENEROUS, LEAN = Grading(3.0, 12.0), Grading(2.5, 7.0, 4, 1e-4)
+#: second 1e-6. Neither changed what `TERMS` leaves in σ_H. The second has 15% fewer nodes.
+GENEROUS, LEAN = Grading(3.0, 12.0), Grading(2.5, 7.0, 4)
 
 
 def flight_time(broadening: float) -> float:
@@ -82,7 +79,8 @@ class EnergyNodes:
         terms: int,
         grading: Grading = GENEROUS,
     ) -> None:
-        self.centre, self.radius, self.terms, self.grading = centre, radius, terms, grading
+        self.centre, self.radius, self.terms = centre, radius, terms
+        self._density = grading.density
         self._ends = window[0] - grading.margin * width, window[1] + grading.margin * width
         angles = np.linspace(0, math.pi, min(2 * terms, _MOST_ANGLES) + 1)
         self.count = math.ceil(self._frequency(angles).mean()) + 1
@@ -123,10 +121,10 @@ class EnergyNodes:
         """Return the highest frequency along θ that any of Kubo's kernels has at these angles."""
         place = np.cos(angles)
         low, high = ((end - self.centre) / self.radius for end in self._ends)
-        soft = 0.25 * self.grading.density / self.terms
+        soft = 0.25 * self._density / self.terms
         beyond = soft * (np.logaddexp(0, (place - high) / soft - 2))
         beyond += soft * (np.logaddexp(0, (low - place) / soft - 2))
-        return 1 / np.hypot(1 / self.terms, beyond / self.grading.density)
+        return 1 / np.hypot(1 / self.terms, beyond / self._density)
 
     @cached_property
     def _stretched(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -34,7 +34,7 @@ _SINE, _COEFFICIENT, _COPY_CALL, _COPY_ROW, _SINGULAR = 1.2e-8, 5e-8, 1.2e-5, 1.
 # A real operation in BLAS takes this share of the time that `timing.py` has for a complex one.
 _REAL_FLOP = 0.6
 # A span has one singular value for each node in its share of the terms, and about so many more for
-# each digit that is kept. They were counted for 70 to 220 nodes, and for 4 to 14 digits.
+# each digit that is kept. They were counted for 70 to 220 nodes, and for 5 to 14 digits.
 _FURTHER_OF_A_DIGIT = 2.6
 # The matrices of moments that a rank has rows of, beside the sums: four overlaps, the kernel of the
 # Hall term, and the temporaries that turn the overlaps into curves.
@@ -316,7 +316,7 @@ class ConductivityPlan:
 
     def _rank(self, span: int) -> float:
         """The rough number of combinations that stand for a span of terms."""
-        dropped = max(self.grading.dropped, NUMBERS[self.setup.stencil.precision][1])
+        dropped = NUMBERS[self.setup.stencil.precision][1]
         further = -_FURTHER_OF_A_DIGIT * math.log10(dropped)
         return min(span, span * self.nodes.count / self.nodes.terms + further)
 
