@@ -10,6 +10,7 @@ from numpy import cos, pi, sin
 from scipy.integrate import solve_ivp
 
 from parqlb import Lattice, Sheet, transmission
+from parqlb.methods.slicing.cross_sections import LOWER_EDGE, CrossSections
 from parqlb.methods.slicing.landauer import Conductor
 
 ENERGY, LENGTH, WAVES = 1.4, 3.0, 15  # with a width of 2π, the modes m = −1, 0 and 1 are open
@@ -124,3 +125,18 @@ def test_the_stated_unitarity_bounds_the_current_that_is_lost():
     """K′ is K's matrix read backwards, so the two sums differ only by the trace of what is lost."""
     found = transmission(sheet(1, 0), energies=[ENERGY], tolerance=0.1)
     assert 1e-13 < np.ptp(found.conductance) <= 3 * 3 * found.unitarity.max()
+
+
+def test_ripples_that_look_like_steps_are_cleared_in_few_calls_and_left_as_they_are():
+    """With under three samples in a wave, thousands of cells are suspected of a step."""
+    calls = []
+
+    def ripples(x, y):
+        calls.append(y.size)
+        return sin(23 * y + x)
+
+    sheet = Sheet(Lattice(8, 8, LENGTH, 2 * pi), potential=ripples, units="natural")
+    sections, x = CrossSections(sheet, 1, 64), np.linspace(-1, 1, 200)
+    found = sections.at(x)[LOWER_EDGE]
+    assert sum(size % 17 == 0 for size in calls) in range(1, 65)  # at most one for each cell
+    np.testing.assert_allclose(found, ripples(x[:, None], sections.y), 0, 1e-14)

@@ -104,14 +104,18 @@ class CrossSections:
         beside = np.maximum(np.roll(sizes, 1, 2), np.roll(sizes, -1, 2))
         is_suspect = sizes > np.maximum(0.6 * beside, 0.3 * rises) + least
         rows, cells = np.nonzero(is_suspect.any(axis=0))
-        if not len(rows):
+        scales = np.where(is_suspect[:, rows, cells], sizes[:, rows, cells], np.inf)
+        is_step, heights = self._screened(x[rows], cells, used, scales)
+        if not is_step.any():
             return
+        rows, cells = rows[is_step], cells[is_step]
+        scales, heights = scales[:, is_step], heights[:, is_step]
         n = np.fft.fftfreq(self.count, 1 / self.count)[1:]
         turn, spectrum = -2j * math.pi * n / self.count, np.zeros_like(jumps)
         for start in range(0, len(rows), _STEPS_AT_ONCE):
-            i, j = rows[start : start + _STEPS_AT_ONCE], cells[start : start + _STEPS_AT_ONCE]
-            scales = np.where(is_suspect[:, i, j], sizes[:, i, j], np.inf)
-            place, jump, area = self._steps_within(x[i], j, used, scales)
+            some = slice(start, start + _STEPS_AT_ONCE)
+            i, j, jump = rows[some], cells[some], heights[:, some]
+            place, area = self._steps_within(x[i], j, used, scales[:, some])
             there = np.exp(turn * place[:, None])
             midway = np.exp(turn * (j[:, None] + 0.5)) / (2j * np.sin(math.pi * n / self.count))
             # A rise that is steep but not sharp leaves some area, which acts as a spike.
@@ -122,33 +126,49 @@ class CrossSections:
         spectrum[..., self.count // 2] *= self.count % 2  # that harmonic has no sign
         values[used] += np.fft.ifft(spectrum)
 
+    def _screened(
+        self, x: np.ndarray, cells: np.ndarray, used: np.ndarray, scales: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Tell whether a step follows the sample of each cell at its x, and return its height.
+
+        A measured surface has thousands of suspects that turn out to be smooth. Those of the same
+        few cells are looked at together, since they share their y.
+        """
+        is_step, heights = np.zeros(len(cells), bool), np.zeros(scales.shape, complex)
+        distinct, numbers = np.unique(cells, return_inverse=True)
+        at_once = max(1, _BATCH // (4 * _SECTIONS * len(np.unique(x)) + 1))  # cells
+        for batch in range(math.ceil(len(distinct) / at_once)):
+            some = numbers // at_once == batch
+            rises = np.diff(self._sections(x[some], cells[some], 1 / _SECTIONS, used))
+            slope = np.median(rises.real, axis=2) + 1j * np.median(rises.imag, axis=2)
+            beyond = (np.abs(rises - slope[..., None]) / scales[:, some, None]).max(axis=0)
+            is_step[some] = beyond.max(axis=1) > _STEEP + _UNEVEN * np.median(beyond, axis=1)
+            heights[:, some] = rises.sum(axis=2) - _SECTIONS * slope
+        return is_step, heights
+
     def _steps_within(
         self, x: np.ndarray, cells: np.ndarray, used: np.ndarray, scales: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the step after a sample at each x: its place, size and area over the chord.
-
-        Lengths are in samples. Where the rise turns out to be smooth, size and area are 0.
-        """
-        start, width, each = cells.astype(float), 1.0, np.arange(len(cells))
-        jump, area = np.zeros((2, *scales.shape), complex)
-        for done in range(_ROUNDS):
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the place of the step in each cell, and its area over the chord, in samples."""
+        start, width, area = cells.astype(float), 1.0, np.zeros(scales.shape, complex)
+        for _ in range(_ROUNDS):
             width /= _SECTIONS
-            places = start[:, None] + width * np.arange(_SECTIONS + 1)
-            y = ((places + self.shift) / self.count % 1 - 0.5) * self.sheet.lattice.ly
-            # A field takes only grids, so each x is tried with the y of all.
-            grids = self._coefficients(x, y.reshape(1, -1))
-            whole = (np.broadcast_to(grids[k], (len(x), y.size)) for k in used)
-            lines = np.array([grid.reshape(len(x), *y.shape)[each, each] for grid in whole])
+            lines = self._sections(x, start, width, used)
             rises = np.diff(lines)
             shares = (np.abs(rises - rises.mean(axis=2, keepdims=True)) / scales[..., None]).max(0)
-            if not done:
-                slope = np.median(rises.real, axis=2) + 1j * np.median(rises.imag, axis=2)
-                beyond = (np.abs(rises - slope[..., None]) / scales[..., None]).max(axis=0)
-                is_step = beyond.max(axis=1) > _STEEP + _UNEVEN * np.median(beyond, axis=1)
-                if not is_step.any():
-                    break
-                jump = is_step * (rises.sum(axis=2) - _SECTIONS * slope)
             chord = (lines[..., 0] + lines[..., -1]) / 2
-            area += is_step * width * (lines.sum(axis=2) - (_SECTIONS + 1) * chord)
+            area += width * (lines.sum(axis=2) - (_SECTIONS + 1) * chord)
             start = start + width * shares.argmax(axis=1)
-        return start + width / 2, jump, area
+        return start + width / 2, area
+
+    def _sections(
+        self, x: np.ndarray, starts: np.ndarray, width: float, used: np.ndarray
+    ) -> np.ndarray:
+        """Return the `used` coefficients at each x, on sections of a `width` from its start on."""
+        # A field takes only grids, so each distinct x is tried with each distinct start.
+        (x, i), (starts, j) = (np.unique(each.ravel(), return_inverse=True) for each in (x, starts))
+        places = starts[:, None] + width * np.arange(_SECTIONS + 1)
+        y = ((places + self.shift) / self.count % 1 - 0.5) * self.sheet.lattice.ly
+        grids = self._coefficients(x[:, None], y.reshape(1, -1))
+        whole = (np.broadcast_to(grids[k], (len(x), y.size)) for k in used)
+        return np.array([grid.reshape(len(x), *y.shape)[i, j] for grid in whole])
