@@ -44,6 +44,7 @@ __all__ = ["Transmission", "transmission"]  # as the kind's entry names them
 _TOLERANCES = LEAST_TOLERANCE, 0.1
 _MOST_PHASE = 1e6  # round-off in it stays below the least tolerance; 1 eV over 0.6 mm
 _MODES_AT_ONCE = 2**18  # on a rank; their solutions take 20 MB until they are recorded
+_ANGLES_AT_ONCE = 2**13  # whose temporaries stay in the cache
 
 
 class Transmission(StaticCalculation):
@@ -185,11 +186,14 @@ class Transmission(StaticCalculation):
 
     def large_results(self, finished: bool) -> Mapping[str, BlockDataset]:
         record, ky = self._record, self._plan.ky
+        energies = np.array(self._energies[record.own])[:, None]
 
         def angles(valley: int) -> np.ndarray:
             lead, found = self._plan.left_leads[valley], np.empty(record.modes.shape[1:])
-            for row, energy in zip(found, self._energies[record.own], strict=True):
-                row[:] = lead.modes(energy, ky).angle
+            height = max(1, _ANGLES_AT_ONCE // len(ky))
+            for start in range(0, len(found), height):
+                rows = slice(start, start + height)
+                found[rows] = lead.modes(energies[rows], ky).angle
             return found
 
         modes = record.dataset(record.modes.__getitem__)

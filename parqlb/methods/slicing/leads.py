@@ -5,7 +5,7 @@ Modes are given by χ± = (χ_A ± χ_B)/√2, in which the current is |χ+|² �
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,8 +67,8 @@ class Lead:
         ky = 2 * math.pi / width * (np.array(self.open_numbers(energy, width, shift)) + shift)
         return int(np.count_nonzero(self.modes(energy, ky).current))
 
-    def modes(self, energy: float, ky: np.ndarray) -> Modes:
-        """Return the modes of this energy at each k_y."""
+    def modes(self, energy: float | np.ndarray, ky: np.ndarray) -> Modes:
+        """Return the modes at each k_y, for one energy or for a column of them."""
         above, below = self._kinetic(energy)
         across = self.tilt.imag * ky - self.gauge.imag
         # At the Dirac point itself, the wave that comes head on is the limit from either side.
@@ -89,7 +89,7 @@ class Lead:
             np.where(is_open, np.degrees(np.arctan(slope)), np.nan),
         )
 
-    def _kinetic(self, energy: float) -> tuple[float, float]:
+    def _kinetic(self, energy: Any) -> tuple[Any, Any]:
         """Return K_AB and K_BA. Each is 0 at its band's edge, whatever the fields' tails add."""
         scaled = energy * self.inverse_speed
         above, below = scaled - self.lower_edge, scaled - self.upper_edge
