@@ -27,7 +27,8 @@ def table_lines(results: Any, choice: Choice, rows: int | None) -> list[str]:
         lines.append("The run is unfinished, so states may be missing.")
     if results.has_groups:
         lines += _chern_lines(results, choice, rows)
-    together = len(choice.valleys) == 2 and valleys_agree(results, shown)
+    is_early = not results.finished and not len(results.energy)  # there is nothing to compare
+    together = len(choice.valleys) == 2 and not is_early and valleys_agree(results, shown)
     for valleys in [choice.valleys] if together else [[name] for name in choice.valleys]:
         states = results.selected(valleys[:1], shown)
         count = plural(len(states), "state")
