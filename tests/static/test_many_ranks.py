@@ -86,6 +86,12 @@ def test_more_ranks_add_little_work_to_a_search_and_no_memory(monkeypatch, name)
     assert plans[4].memory < plans[0].memory / 2
 
 
+def test_two_ranks_take_one_valley_each_and_so_share_the_dense_algebra_too(monkeypatch):
+    deck = read_deck(ROOT / "tools/benchmarks/torus_states.ini")
+    made = plan(monkeypatch, "eigenstates", deck.sheet(), 2, energy_range=(-135, 135))
+    assert made._plan.crews == (2, 1, 1)
+
+
 def test_the_grid_is_split_if_a_group_of_one_rank_has_no_room(monkeypatch):
     sheet, keys = square(2000, 2000), {"energy_range": (0, 0.01)}
     ample = plan(monkeypatch, "eigenstates", sheet, 16, **keys)
@@ -163,6 +169,7 @@ def test_the_searches_of_some_crews_are_saved_and_resumed_by_others(tmp_path, mo
         return header.history["searches"][:, [1, 7]].tolist()
 
     ((_, before),) = searches("121", 9, ranks=2)
+    assert "agree" not in open_run(run).results.table()  # no state has been found to compare
     (first, after), (second, _) = searches("211", 16, ranks=3)
     assert (first, second) == (0, 1) and after > before > 0
     assert searches("211", 19, ranks=2)[0][1] > after

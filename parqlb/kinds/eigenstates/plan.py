@@ -39,13 +39,13 @@ OVERSAMPLING = 1.5
 _ALWAYS_DENSE, _DENSE_WORK, _LARGEST_DENSE, _DENSE_SHARE = 448, 6e9, 8192, 0.2
 #: LAPACK takes about a second for a matrix of so many rows.
 QUICK_ROWS = 1500
-_LONGEST_SHARED_OUT = 4096  # sites with ny = 1; on fewer, halos would cost more than products
-_LARGEST_OF_BANDS = 128**2  # sites at one of many momenta, which a rank still solves in seconds
+_LONGEST_SHARED_OUT = 4096  # points with ny = 1; on fewer, halos would cost more than products
+_LARGEST_OF_BANDS = 128**2  # points at one of many momenta, which a rank still solves in seconds
 _DENSE_ZONE = 1000  # rows, of which LAPACK takes a few times as long as the filter at most
 _SAMPLED_MOMENTA = 5  # at which the states are estimated, since their number changes slowly with ky
 # The margin beyond the range that is searched. It is at least this share of the range, which adds
 # as little to the cost. It is at most this energy times a cell: at order 12 that is the error of a
-# wave of four sites, so a state with a larger one belongs to the grid and not to the sheet.
+# wave of four points, so a state with a larger one belongs to the grid and not to the sheet.
 _LEAST_MARGIN, _WIDEST_MARGIN = 0.01, 0.1
 # What an error that is only foreseen may cost: this factor in the states sought, and a few more.
 _MARGIN_COST, _FREE_STATES = 1.2, 4
@@ -89,8 +89,8 @@ class SearchPlan:
         self._setup, self._ends, self._path, self._accuracy = setup, ends, path, accuracy
         self.problems = [(n, valley) for n in range(len(path.points)) for valley in setup.valleys]
         self._further = further
-        # A rung of a ladder of grids has other margins than a run on a given grid.
-        self._is_rung = setup.request.chooses_grid or setup.is_trial
+        # The search has other margins on a ladder of grids than on a grid that is given.
+        self._is_on_ladder = setup.request.chooses_grid or setup.is_trial
         nx, ny = setup.block.shape
         self._rows = rows = setup.size
 
@@ -105,7 +105,7 @@ class SearchPlan:
         self._dirac_point, self.sought, self.margin, self.expected, self.returned, within = foreseen
         is_quick = rows <= _ALWAYS_DENSE or len(self.problems) * rows**3 <= _DENSE_WORK
         # A run that an earlier release could make keeps its solver, and so its bits.
-        if self._is_rung or path.key == K_KEY or further:
+        if self._is_on_ladder or path.key == K_KEY or further:
             saved = self._dense_seconds - self._filter_seconds
             is_quick = (len(self.problems) + further) * saved <= _KERNEL_SECONDS
         self.is_dense = is_quick or _DENSE_SHARE * rows < within <= rows <= _LARGEST_DENSE
@@ -214,7 +214,7 @@ class SearchPlan:
 
     def margin_needed(self, solved: Mapping[int, tuple[np.ndarray, Any]], margin: float) -> float:
         """Return the margin that was searched, or a wider one if errors at the ends exceed it."""
-        if self._is_rung:
+        if self._is_on_ladder:
             return margin
         rows = np.concatenate([own for own, _ in solved.values()])
         distances = np.abs(rows["energy"][:, None] - self._ends).min(axis=1, initial=math.inf)
@@ -274,7 +274,7 @@ class SearchPlan:
         total = states * len(self.problems)
         others = f"fewer {self._path.key.partition('.')[2]}, " * (count > 1)
         others += "fewer berry_points, " * bool(self._further)
-        lack = f"the search for about {total:,.0f} states on {nx} x {ny} sites"
+        lack = f"the search for about {total:,.0f} states on {nx} x {ny} grid points"
         lack += f" {self._node.lack(needed)}"
         if share := largest_that_fits(fits):
             low, high = (f"{end * setup.energy_scale + 0.0:.6g}" for end in self._part(share))
@@ -354,10 +354,10 @@ class SearchPlan:
     def _sought(self, ends: tuple[float, float]) -> tuple[tuple[float, float], float]:
         """Return the energies that are searched for a range, and the margin beyond them.
 
-        A rung of a ladder looks as far to each side as costs little. It so sees a level
-        that finer grids will bring into the range, even if the range is still empty.
+        On a ladder of grids, the search reaches as far to each side as costs little. It then sees
+        a level that finer grids will bring into the range, even if the range is still empty.
         """
-        if not self._is_rung:
+        if not self._is_on_ladder:
             return ends, self._foreseen_margin(ends)
         largest, found = max(map(abs, ends)), []
         least = _MARGIN_OVER_TOLERANCE * self._accuracy * largest

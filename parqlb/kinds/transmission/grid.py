@@ -12,10 +12,10 @@ from parqlb.model.fields import off_grid
 from parqlb.model.sheet import Sheet
 from parqlb.parallel.world import World
 
-_RATIO = 1.5  # of the sites along an axis, between two grids on which a sheet relaxes
-_MOST_RELAXED = 700**2  # sites, which relax in some seconds
+_RATIO = 1.5  # of the points along an axis, between two grids on which a sheet relaxes
+_MOST_RELAXED = 700**2  # grid points, which relax in some seconds
 _SAMPLES = 96  # along each axis, at which two relaxed sheets are compared
-# One matrix of so many waves takes 16 GiB, and a look at so many sites half a minute.
+# One matrix of so many waves takes 16 GiB, and a survey of so many points half a minute.
 _MOST_WAVES, _MOST_SITES = 2**15, 10**8
 
 
@@ -23,7 +23,7 @@ def require_few_sites(shape: tuple[int, int], key: str) -> None:
     """Refuse a grid that would take too long to survey, or allow too many waves."""
     if shape[1] > _MOST_WAVES or math.prod(shape) > _MOST_SITES:
         raise InputError(
-            f"a transmission takes at most ny = {_MOST_WAVES:,} and {_MOST_SITES:,} sites in all, "
+            f"a transmission takes at most ny = {_MOST_WAVES:,} and {_MOST_SITES:,} grid points, "
             "not {:,} x {:,}. They only bound its waves and slices, which it chooses by "
             "itself".format(*shape),
             key,
