@@ -101,9 +101,7 @@ class Command:
     def say_time(self, seconds: float, division: Division) -> None:
         """Print the foreseen time of a run that would take one core so many seconds."""
         total = _START_SECONDS + seconds / (division.ranks - division.idle)
-        self.progress.say(
-            f"; time       about {duration_text(total)}, once its kernels are compiled"
-        )
+        self.progress.say(f"; time       about {duration_text(total)}, not counting compilation")
 
     def times_text(self, summary: Summary, compiling: float, choosing: float = 0.0) -> str:
         """Return the line that says where the time has gone."""
@@ -133,7 +131,7 @@ def layout_text(sheet: Sheet, division: Division, layout: str = "") -> str:
         return f"{layout} on {ranks}"
     text = "{} x {} grid points on {}".format(*shape, ranks)
     if division.groups > 1:
-        return f"{text} ({division})"
+        return f"{text} ({division})" if division.size > 1 else text
     if division.size > 1:
         return "{} ({} x {})".format(text, *rank_grid(shape, division.size))
     return text

@@ -70,14 +70,28 @@ def write_results(
     entries: hdf5.Checksums = {}
     with SharedFile(path, world, datasets, describe) as shared:
         for name, each in filled.items():
-            corner, shares = (each.block.rows.start, each.block.columns.start), {}
-            for index in range(each.leading[0]):
-                if (data := each.read(index)) is None:
-                    data = np.zeros((*each.leading[1:], 0, 0), each.dtype)
-                shared.write(name, (index, *[0] * (data.ndim - 2), *corner), data[None])
-                shares[index] = [hdf5.partial_checksum(data, *corner)]
-            entries[name] = list(hdf5.totals(world, shares).values())
+            entries[name] = _write_entries(shared, world, name, each)
         shared.finish(lambda file: hdf5.seal(file, small, entries))
+
+
+def _write_entries(shared: SharedFile, world: World, name: str, dataset: BlockDataset) -> list[int]:
+    """Write a dataset, as many entries at once as are small and on the same ranks. Collective.
+
+    The checksums of its entries are returned.
+    """
+    corner, shares = (dataset.block.rows.start, dataset.block.columns.start), {}
+    nothing = np.zeros((*dataset.leading[1:], 0, 0), dataset.dtype)
+    size = math.prod(dataset.shape) * nothing.itemsize
+    for batch in hdf5.row_blocks(dataset.leading[0], size):
+        read = map(dataset.read, range(batch.start, batch.stop))
+        parts = [nothing if part is None else part for part in read]
+        count = 1 if world.max(len({part.shape for part in parts})) > 1 else len(parts)
+        for first in range(0, len(parts), count):
+            stack = np.stack(parts[first : first + count]) if count > 1 else parts[first][None]
+            shared.write(name, (batch.start + first, *[0] * (nothing.ndim - 2), *corner), stack)
+        for index, part in enumerate(parts, batch.start):
+            shares[index] = [hdf5.partial_checksum(part, *corner)]
+    return list(hdf5.totals(world, shares).values())
 
 
 def copy_results(

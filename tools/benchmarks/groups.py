@@ -14,7 +14,10 @@ _CASES: dict[str, list[Any]] = {
     "spectrum": [dos.DECK, *dos.TEN_TIMES, *NO_GRID, "spectrum.vectors=16"],
     "conductivity": [hall.DECK, "run.verify=no"],
     "eigenstates": [ROOT / "tools/benchmarks/torus_states.ini"],
-    "transmission": [ROOT / "tools/benchmarks/peers/bubble_transmission.ini"],
+    "transmission": [
+        ROOT / "tools/benchmarks/peers/bubble_transmission.ini",
+        "transmission.energies=54:250:1",
+    ],
 }
 
 
