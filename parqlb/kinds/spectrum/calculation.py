@@ -40,7 +40,7 @@ from parqlb.kinds.spectrum.sums import FirstVectors, MomentSums
 from parqlb.kinds.spectrum.survey import survey
 from parqlb.kinds.static import TraceCalculation, as_numbers
 from parqlb.kinds.static_setup import GROUPS, StaticSetup
-from parqlb.methods.moments import REACH, Moments
+from parqlb.methods.moments import REACH, Moments, sampling_factor
 from parqlb.model.lattice import layer_widths
 from parqlb.parallel.groups import Division, Groups
 from parqlb.parallel.memory import fullest_node
@@ -121,7 +121,9 @@ class Spectrum(TraceCalculation):
         return pilots.demand(self.setup, self._asked, self._ends(0), self._ky, self.accuracy)
 
     def pilot_keys(self, is_of_box: bool) -> dict[str, Any]:
-        return pilots.pilot_keys(self.setup, self._asked, is_of_box, self._has_range)
+        speckle = sampling_factor(self._vectors, self.setup.size) if self._method.is_random else 0
+        known = self.setup, self._asked, is_of_box, self._has_range
+        return pilots.pilot_keys(*known, speckle / self.accuracy)
 
     def readings(self) -> Readings:
         known = self.setup, self._asked, self._probes, self._stored(), self.accuracy

@@ -40,7 +40,9 @@ _LEAST_ACCURACY = 1e-4  # some ten times the error of the series
 _BY_CHANCE = 2 / 3  # of the largest relative error: the least that any value is taken to have
 # Two choices. In a box of so many orbits, only a drift goes round, and modulates no LDOS. So fewer
 # probes show it, which each cost as much as four random vectors.
-_MANY_ORBITS, _PROBES_OF_A_LARGE_BOX = 4, 2
+_MANY_ORBITS, _FEW_PROBES = 4, 2
+# As few stand for maps whose speckle is so many times the accuracy, and so hides the other errors.
+_LOUD_SPECKLE = 10
 _UNHEARD = 0.02  # of the accuracy: an error that is not worth measuring
 _TAIL = 2  # broadenings; further states are too faint for their errors to count
 
@@ -128,9 +130,12 @@ def demand(
 
 
 def pilot_keys(
-    setup: StaticSetup, asked: Asked, is_of_box: bool, has_range: bool
+    setup: StaticSetup, asked: Asked, is_of_box: bool, has_range: bool, speckle: float
 ) -> dict[str, Any]:
-    """Return the keys of a pilot. Without `has_range`, the energies follow the run's grid."""
+    """Return the keys of a pilot. Without `has_range`, the energies follow the run's grid.
+
+    `speckle` is the relative noise of the run's maps, over its accuracy.
+    """
     request, scale, points = setup.request, setup.energy_scale, asked.points
     mapped = asked.map_energies.tolist()
     is_stated = request.chooses_momenta if is_of_box else request.chooses_grid
@@ -146,15 +151,16 @@ def pilot_keys(
 
     even = rough = np.zeros((0, 2))
     has_maps, vectors = len(asked.map_energies) > 0, 0
+    has_fine_maps = has_maps and not (is_stated and speckle > _LOUD_SPECKLE)
     if asked.vectors and is_of_box:
         echo = echo_length(setup, asked.energies / scale, asked.broadening / scale)
         even = even_probes(setup, echo)
-        if _MANY_ORBITS * echo < np.ptp(setup.interior, axis=1).min() and not has_maps:
-            even = even[:_PROBES_OF_A_LARGE_BOX]
+        if _MANY_ORBITS * echo < np.ptp(setup.interior, axis=1).min() and not has_fine_maps:
+            even = even[:_FEW_PROBES]
     elif asked.vectors:
         vectors = _vectors_of_pilot(setup, asked) if is_stated else 1
         if has_maps:
-            even = even_probes(setup)
+            even = even_probes(setup)[: None if has_fine_maps else _FEW_PROBES]
             rough = rough_probes(setup, np.abs(asked.map_energies).max() / scale)
     stand_for_dos = bool(asked.vectors and is_of_box)
     keys = {
