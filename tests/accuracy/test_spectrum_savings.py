@@ -61,7 +61,7 @@ def test_a_run_goes_on_from_its_pilot_and_has_the_same_numbers(begun, monkeypatc
     found = parqlb.spectrum(sheet, vectors=4, **KEYS)
     own = [job.vector for shape, job in begun if shape == (len(found.x), len(found.y))]
     assert own == [0, 1, 2, 3]
-    monkeypatch.setattr("parqlb.kinds.spectrum.calculation.Spectrum._shares_vectors", False)
+    monkeypatch.setattr("parqlb.kinds.spectrum.first_vectors.shares_vectors", lambda _: False)
     np.testing.assert_array_equal(parqlb.spectrum(sheet, vectors=4, **KEYS).dos, found.dos)
 
 

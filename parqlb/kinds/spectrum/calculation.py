@@ -26,6 +26,7 @@ from parqlb.kinds.sites import points_inside
 from parqlb.kinds.spectrum import LINE_POINTS, VECTORS, map_choice, maps, pilots
 from parqlb.kinds.spectrum.column import ALL_KY_WITHIN, KyRange, ky_range, one_ky_findings
 from parqlb.kinds.spectrum.cost import Cost, crew_of, steps_at_once
+from parqlb.kinds.spectrum.first_vectors import FirstVectors
 from parqlb.kinds.spectrum.function import spectrum
 from parqlb.kinds.spectrum.measured import with_measured_errors
 from parqlb.kinds.spectrum.pilots import Asked, Probes
@@ -36,12 +37,11 @@ from parqlb.kinds.spectrum.reversal import Copies
 from parqlb.kinds.spectrum.rounds import Rounds
 from parqlb.kinds.spectrum.schedule import MAPS, MapMethod, Schedule
 from parqlb.kinds.spectrum.sectors import Scaling, Sectors, lift, momenta_of, scaling_of
-from parqlb.kinds.spectrum.sums import FirstVectors, MomentSums
+from parqlb.kinds.spectrum.sums import MomentSums
 from parqlb.kinds.spectrum.survey import survey
 from parqlb.kinds.static import TraceCalculation, as_numbers
-from parqlb.kinds.static_setup import GROUPS, StaticSetup
+from parqlb.kinds.static_setup import StaticSetup
 from parqlb.methods.moments import REACH, Moments, sampling_factor
-from parqlb.model.lattice import layer_widths
 from parqlb.parallel.groups import Division, Groups
 from parqlb.parallel.memory import fullest_node
 from parqlb.results.tip import SETTINGS, Tip
@@ -137,41 +137,22 @@ class Spectrum(TraceCalculation):
         setup, groups = self.setup, Groups.of(self.world, self.division)
         self._groups, self._block = groups, groups.block(setup.block.shape)
         setup.share(self._block)
-        scaling, vectors = self.world.on_root(self._taken_over)
+        earlier = self.earlier_work
+        scaling, vectors = self.world.on_root(
+            lambda: earlier.serving(self._cost) if earlier else (None, 0)
+        )
         self._make_sectors(scaling)
         self._is_started = True
         self._begin(self._scaling.radius, self._broadening)
         if vectors:
-            self.world.on_root(
-                lambda: self._sums.begin_with(self.earlier_work.moments[:, :vectors])
-            )
+            self.world.on_root(lambda: self._sums.begin_with(earlier.moments[:, :vectors]))
             self._rounds.skip(vectors)
             self._step = self._rounds.step
 
     def reusable_work(self) -> FirstVectors | None:
-        if not (self.world.is_root and self._shares_vectors) or self._vectors > GROUPS:
+        if not self.world.is_root:
             return None
-        is_sparse = self.setup.is_sparse(self._cost.products)
-        return FirstVectors(self._stored().moments, self._scaling, self._reach, is_sparse)
-
-    @property
-    def _shares_vectors(self) -> bool:
-        """Whether all its work is for a DOS, whose vectors are the same in a run and its pilot."""
-        asked, setup = self._asked, self.setup
-        if len(asked.points) or len(asked.map_energies) or layer_widths(setup.sheet.lattice):
-            return False
-        return setup.noise_grid in (None, setup.block.shape) and self._ky is None
-
-    def _taken_over(self) -> tuple[Scaling | None, int]:
-        """Return the scaling of the `earlier_work`, and how many of its vectors serve here."""
-        earlier, setup = self.earlier_work, self.setup
-        if not (earlier and self._shares_vectors) or earlier.reach < self._reach:
-            return None, 0
-        if earlier.is_sparse != setup.is_sparse(self._cost.products):  # it has other last digits
-            return None, 0
-        centres, radius = earlier.scaling
-        vectors = min(self._vectors, earlier.moments.shape[1])
-        return Scaling((2 * centres)[: len(setup.valleys)], radius), vectors
+        return FirstVectors.of(self._cost, self._stored().moments, self._scaling)
 
     def work(self) -> str:
         asked, momenta = self._asked, self.setup.momenta

@@ -52,7 +52,7 @@ class Cost:
         is_brief = setup.seconds(products, self._operators(ONE_RANK)) < _SPARSE_SECONDS
         #: The products by which the backend is chosen, or infinity for the kernels.
         self.products = products if is_brief or schedule.momenta == 1 else math.inf
-        self._is_sparse = setup.is_sparse(self.products)
+        self.is_sparse = setup.is_sparse(self.products)
         self._tasks = [self._task(index, length) for index, length in enumerate(lengths)]
 
     def work(self, division: Division = ONE_RANK) -> float:
@@ -65,7 +65,7 @@ class Cost:
         if ranks == 1:
             return ONE_RANK
         # Every rank of a group would take the whole of each sparse product.
-        shape = None if self._is_sparse else self.schedule.setup.block.shape
+        shape = None if self.is_sparse else self.schedule.setup.block.shape
         most_work, fits = MOST_OVERHEAD * self.work(), functools.cache(fits)
 
         def is_good(division: Division) -> bool:
@@ -100,7 +100,7 @@ class Cost:
     def _task(self, index: int, products: int) -> Task:
         schedule, setup, method = self.schedule, self.schedule.setup, self.schedule.method
         seconds = seconds_of_products(
-            self._sites, products, self._is_sparse, setup.stencil.precision
+            self._sites, products, self.is_sparse, setup.stencil.precision
         )
         seconds *= 1 + _FILTER * schedule.maps * schedule.stages[index].for_maps
         beside = _RECURRENCE + _RECURRENCE_SITE * self._sites
@@ -122,12 +122,12 @@ class Cost:
     def _set_up(self, division: Division) -> float:
         """Return the seconds in which all groups build their operators, if each were one rank."""
         needed = built = self._operators(division)
-        if not self._is_sparse:  # a group builds each valley's tables once, and then moves them
+        if not self.is_sparse:  # a group builds each valley's tables once, and then moves them
             built = min(
                 needed, division.groups * max(each.valleys for each in self.schedule.stages)
             )
         of_moves = (needed - built) * (_MOVE + _MOVE_SITE * self._sites)
-        return built * seconds_of_operator(self._sites, self._is_sparse) + of_moves
+        return built * seconds_of_operator(self._sites, self.is_sparse) + of_moves
 
     def _operators(self, division: Division) -> float:
         """Return how often a group turns to an operator that it lacks, added over the groups."""

@@ -1,26 +1,16 @@
 """The moments of a spectrum, summed over its momenta and over groups of its random vectors."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from parqlb.kinds.spectrum.precision import level_shift
 from parqlb.kinds.spectrum.schedule import Recurrence, Schedule
-from parqlb.kinds.spectrum.sectors import Scaling
 from parqlb.kinds.static_setup import GROUPS
 from parqlb.methods.moments import Moments
 
 Arrays = dict[str, np.ndarray]
-
-
-class FirstVectors(NamedTuple):
-    """The moments of a DOS's first random vectors, which a run and its pilot have in common."""
-
-    moments: np.ndarray  # (valley, vector, n)
-    scaling: Scaling
-    reach: float
-    is_sparse: bool
 
 
 class MomentSums:
