@@ -173,7 +173,7 @@ class GridLadder:
         while True:
             readings = self.read(shape)
             share, _ = readings.worst(self._errors_from_below(shape, readings))
-            tried[shape] = share
+            tried[shape] = share = max(share, readings.own_error())
             if share <= self.accuracy:
                 return self._or_rung_below(shape)
             best = _BEST_SINGULAR_ORDER if self.survey.is_singular(shape) else math.inf
@@ -191,7 +191,8 @@ class GridLadder:
             return shape
         for each in (below, self._half_rung) if below == self.first else (below,):
             readings = self.read(each)
-            if readings.worst(self._errors_from_above(each, readings))[0] <= self.accuracy:
+            share, _ = readings.worst(self._errors_from_above(each, readings))
+            if max(share, readings.own_error()) <= self.accuracy:
                 return each
         return shape
 

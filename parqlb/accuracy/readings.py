@@ -37,6 +37,10 @@ class Readings(ABC):
         """Return the largest standard error of the values of each name that has random noise."""
         return {}
 
+    def own_error(self) -> float:
+        """Return the grid's error as a share, as far as it shows without a second grid."""
+        return 0.0
+
     def worst(self, errors: Arrays) -> tuple[float, str]:
         """Return the largest of some errors as a share of its scale, and the name that it has."""
         shares = (

@@ -67,6 +67,27 @@ def test_fitted_taps_need_fewer_points_and_leave_no_spurious_state(mass):
     np.testing.assert_allclose(levels[abs(levels) < 1], fitted.energy, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("term", "size", "periods", "keys"),
+    [
+        ("potential", 1.0, 10, {}),  # its side band passes a zero of the fitted W
+        ("mass", 1.0, 10, {}),
+        ("mass", 1.0, 10, {"accuracy": 0.1}),  # two grids miss its side band alike
+        ("potential", 0.6, 6, {"accuracy": 0.1, "k_max": 0}),
+    ],
+)
+def test_an_error_that_stalls_between_two_grids_is_still_stated(term, size, periods, keys):
+    field = {term: lambda x, y: size * np.cos(2 * np.pi * periods * x / 10)}
+    sheet = Sheet(Lattice(lx=10, ny=1), **field)
+    found = parqlb.eigenstates(sheet, energy_range=(-0.5, 0.5), valley="K", **keys)
+
+    k = np.diag(2 * np.pi / 10 * np.arange(-60, 61))
+    wave = size / 2 * (np.eye(len(k), k=periods) + np.eye(len(k), k=-periods))
+    exact = np.linalg.eigvalsh(np.block([[wave, k], [k, -wave if term == "mass" else wave]]))
+    true = abs(found.energy[:, None] - exact).min(axis=1)
+    assert np.all(true <= found.error) and found.error.max() <= 0.5 * keys.get("accuracy", 1e-3)
+
+
 def test_only_the_axis_of_a_short_wave_gets_a_wider_band_and_a_step_gets_none():
     def chosen(potential):
         sheet = Sheet(Lattice(lx=16), potential=potential)

@@ -30,6 +30,7 @@ from parqlb.kinds.eigenstates.levels import (
     may_feel_images,
     spurious_findings,
     stated_errors,
+    wilson_error,
 )
 from parqlb.kinds.eigenstates.path import K_KEY, KY_KEY, path_of
 from parqlb.kinds.eigenstates.plan import RANGE_KEY, Job, SearchPlan
@@ -190,7 +191,8 @@ class EigenstateSearch(StaticCalculation):
         searched = plan.sought[0] - plan.margin, plan.sought[1] + plan.margin
         parts = self._by_problem(table)
         sectors = [SectorLevels.of(table[own], is_sound[own], searched) for own in parts]
-        return Levels(sectors, self._ends, self.accuracy, any(self.setup.stencil.k_max))
+        of_wilson = wilson_error(table[is_sound], self._ends, self.setup.request)
+        return Levels(sectors, self._ends, self.accuracy, any(self.setup.stencil.k_max), of_wilson)
 
     def seconds(self) -> float:
         return self._plan.seconds()
@@ -351,7 +353,9 @@ class EigenstateSearch(StaticCalculation):
         """The error of each state: the measured one if the grid was chosen, and else the bound."""
         if OF_EACH not in self.measured_errors:
             return self._table["error"]
-        return stated_errors(self._table, self.measured_errors)
+        of_wilson = wilson_error(self._table, self._ends, self.setup.request)
+        allowed = self.accuracy * max(map(abs, self._ends))  # a state at a seam may have more
+        return stated_errors(self._table, self.measured_errors, min(of_wilson, allowed))
 
     @property
     def _returned(self) -> np.ndarray:

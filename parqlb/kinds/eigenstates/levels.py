@@ -9,7 +9,7 @@ import numpy as np
 from parqlb.accuracy.first_grid import Waves
 from parqlb.accuracy.grid_ladder import RATIO, coarse_grid_finding
 from parqlb.accuracy.readings import Arrays, Readings
-from parqlb.accuracy.request import Demand
+from parqlb.accuracy.request import Demand, Request
 from parqlb.accuracy.survey import provisional
 from parqlb.diagnostics.energy_window import EnergyWindow
 from parqlb.findings import Finding
@@ -25,6 +25,10 @@ _STEPS_TO_GO, _IF_FITTED = 8.0, 2.3
 # A state whose bound on the error is this over a cell belongs to a spurious cone, which has 3.
 _SPURIOUS = 1.0
 _BY_CHANCE = 0.4  # of the largest error; a choice, below which a level's own is not trusted
+# Wilson's term moves a level by up to about its mean ⟨W⟩. That can stall between two grids while a
+# side band of the fields passes a zero of the taps, or is not yet resolved. The factor is a choice,
+# which leaves as much again for the error of the momentum.
+_OVER_WILSON = 2.0
 _UNFELT = 0.1  # of the accuracy: an amplitude at which a neighbour's tail can be left out
 
 
@@ -59,6 +63,8 @@ class Levels(Readings):
     ends: tuple[float, float]
     accuracy: float
     is_fitted: bool = False
+    #: The `wilson_error` of the levels.
+    of_wilson: float = 0.0
 
     def differences(self, other: "Levels") -> Arrays:
         """Return how far each level has moved, and the most for those that matter in a sector."""
@@ -79,6 +85,9 @@ class Levels(Readings):
         found = {IN_RANGE: in_range, APPROACHING: approaching, OF_EACH: np.concatenate(each)}
         return {name: np.asarray(values, float) for name, values in found.items()}
 
+    def own_error(self) -> float:
+        return self.of_wilson / self.scale(IN_RANGE)
+
     def scale(self, name: str) -> float:
         return math.inf if name == OF_EACH else max(map(abs, self.ends))
 
@@ -86,13 +95,24 @@ class Levels(Readings):
         return "the energies at the ends of the range" if name == APPROACHING else "the energies"
 
 
-def stated_errors(rows: np.ndarray, measured: Arrays) -> np.ndarray:
+def wilson_error(rows: np.ndarray, ends: tuple[float, float], request: Request) -> float:
+    """Estimate a chosen grid's largest error in a range from its states' own ⟨W⟩.
+
+    At a singular spot that far overrates the error, and several grids are compared instead.
+    """
+    if not request.chooses_grid or request.filters_fields or request.filters_kinetics:
+        return 0.0
+    is_inside = distance_beyond(ends, rows["energy"]) <= 0
+    return _OVER_WILSON * float(np.abs(rows["wilson"][is_inside]).max(initial=0))
+
+
+def stated_errors(rows: np.ndarray, measured: Arrays, of_wilson: float) -> np.ndarray:
     """Return the residual and the grid's error of each state in a table.
 
     Terms of opposite sign can hold one level still between two grids. So its error is taken to be
-    far below those of the others only as far as its bound confirms that.
+    far below those of the others, or below `of_wilson`, only as far as its bound confirms that.
     """
-    least = np.minimum(rows["error"], _BY_CHANCE * measured[IN_RANGE].max())
+    least = np.minimum(rows["error"], max(_BY_CHANCE * measured[IN_RANGE].max(), of_wilson))
     return rows["residual"] + np.maximum(measured[OF_EACH], least)
 
 

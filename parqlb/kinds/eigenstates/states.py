@@ -21,9 +21,12 @@ from parqlb.operators.vectors import noise
 from parqlb.parallel.decomposition import Block, Halos
 
 #: A state's row in the table, in internal units. `residual` is the solver's error. `error` adds a
-#: bound on the grid's, and `point` counts the momenta.
+#: bound on the grid's, `wilson` is the state's ⟨W⟩, and `point` counts the momenta.
 ROW = np.dtype(
-    [(name, float) for name in ("energy", "error", "residual", "kx", "ky", "sublattice_a")]
+    [
+        (name, float)
+        for name in ("energy", "error", "residual", "wilson", "kx", "ky", "sublattice_a")
+    ]
     + [("valley", int), ("point", int), ("position", float, 2), ("at_edges", float, 2)]
 )
 # Over the spectrum's radius: the round-off in an energy, and a gap that is taken for none.
@@ -75,7 +78,6 @@ def describe(
     # The ranks add up their parts of all states at once, so that they seldom wait for each other.
     sums, places = np.zeros((3, len(states))), np.zeros((2, len(states), 5))
     along_x, along_y = _place_weights(lattice, 0, x), _place_weights(lattice, 1, y)
-    of_stencil = np.zeros(len(states))
     for n, (product, wilson) in enumerate(apply(states)):
         energy, state = energies[n], states[n]
         weights = state.real**2 + state.imag**2
@@ -87,7 +89,8 @@ def describe(
         on_a = weights[sector.sublattice_signs > 0].sum()
         sums[:, n] = np.vdot(residual, residual).real, missed, on_a
         places[:, n] = along_x @ density.sum(axis=1), along_y @ density.sum(axis=0)
-        of_stencil[n] = DIFFERENCE_OVER_WILSON * abs(gain * wilson + offset)
+        rows["wilson"][n] = wilson
+    of_stencil = DIFFERENCE_OVER_WILSON * np.abs(gain * rows["wilson"] + offset)
     squares, of_sampling, rows["sublattice_a"] = world.sum(sums)
     rows["residual"] = np.sqrt(squares) + _ROUND_OFF * radius
     # The error adds the residual, the stencil's own, and what the grid misses of the fields.
