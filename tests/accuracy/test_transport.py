@@ -3,6 +3,7 @@
 import math
 import re
 import signal
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,10 +12,12 @@ from scipy import integrate, special, stats
 from small_run import command
 
 from parqlb import InputError, Lattice, Sheet, conductivity, open_run, read_deck
-from parqlb.kinds.conductivity import calculation, plan
+from parqlb.accuracy.grid_ladder import GridLadder
+from parqlb.accuracy.readings import Curves
+from parqlb.kinds.conductivity import calculation, pilots, plan
 from parqlb.kinds.conductivity.curves import GroupCurves
 from parqlb.kinds.conductivity.results import ConductivityResults
-from parqlb.kinds.study import planned
+from parqlb.kinds.study import Study, drafted, planned
 from parqlb.methods.kubo import HALL, PARTS, SHEAR, STATES, XX, YY
 from parqlb.parallel.world import World
 
@@ -289,3 +292,52 @@ def test_the_recorded_deck_gives_the_same_values_and_errors(tmp_path):
     for name in ("sigma_xx", "sigma_xx_error", "rho_xx_error", "density_error"):
         np.testing.assert_allclose(getattr(again, name), getattr(first, name), 1e-9, 1e-12)
     assert first.main_values(first.choose())["sigma_xx_error"] > 3 * first._curves.least_error
+
+
+def hall_problem(*changes):
+    disorder = "fields.disorder_rms=10", "fields.disorder_length=10", "run.k_grid=1"
+    deck = read_deck(ROOT / "tools/benchmarks/peers/hall_plateaus.ini", (*disorder, *changes))
+    return deck.problem(World())
+
+
+@pytest.mark.parametrize(("of_first", "chosen"), [(0.005, 40), (0.009, 44), (0.012, 48)])
+def test_a_first_grid_that_misses_narrowly_gives_way_to_half_a_rung(of_first, chosen):
+    def error(n):
+        return of_first * (40 / n) ** 8
+
+    def read(shape):
+        return Curves({"σ": np.full(9, 1 + error(shape[0]))}, {})
+
+    smooth = SimpleNamespace(order=lambda _: math.inf, is_singular=lambda _: False, varies=(1, 1))
+    ladder = GridLadder(read, lambda _: True, smooth, (40, 40), 0.01, 11, looks_up=True)
+    shape = ladder.choose()
+    assert shape == (chosen, chosen)
+    assert error(chosen) < ladder.errors(shape, read(shape))["σ"].max() < 0.0101
+
+
+def test_a_large_exact_sum_begins_low_and_has_random_vectors_for_its_trials(monkeypatch):
+    problem = hall_problem(*NO_GRID, "parameters.quanta=70", f"conductivity.vectors={EXACT}")
+
+    def study():
+        draft = drafted(problem, World())
+        return Study(problem, draft, draft.demand())
+
+    bold = study()
+    assert 8 <= bold._trials._pilot_keys[False]["vectors"] <= 32
+    monkeypatch.setattr(pilots, "_LEEWAY", 1.0)
+    assert math.prod(bold._first) < 0.85 * math.prod(study()._first)
+
+
+@pytest.mark.slow
+def test_random_vectors_state_the_error_of_an_exact_sum(monkeypatch):
+    """A small sheet passes for a large one. Taylor's taps on a far finer grid give the truth."""
+    for module in ("accuracy.start", "kinds.study", "kinds.conductivity.calculation"):
+        monkeypatch.setattr(f"parqlb.{module}.MANY_POINTS", 100)
+    keys = "parameters.quanta=12", "run.valley=K", f"conductivity.vectors={EXACT}"
+    fine = "lattice.nx=22", "lattice.ny=22", "run.verify=no"
+    runs = (planned(hall_problem(*keys, *grid), World()) for grid in (NO_GRID, fine))
+    found, truth = (ConductivityResults.of(*run.in_memory(), run.setup.sheet) for run in runs)
+    assert len(found.x) <= 16
+    for name in (*SIGMAS, "density"):
+        misses = np.abs(found.totals[name] - truth.totals[name])
+        assert np.all(misses <= found.totals[f"{name}_error"] + truth.totals[f"{name}_error"]), name

@@ -87,7 +87,8 @@ _USUAL_CLIMB = 2.1  # the sites of a chosen grid over those of the first, two ru
 class Conductivity(TraceCalculation):
     """The calculation of the conductivities, whose steps are those of its `Progress`.
 
-    If it `is_box_pilot`, all its vectors keep the very momenta whose error is wanted.
+    If it `is_box_pilot`, all its vectors keep the very momenta whose error is wanted. A pilot
+    `is_for_exact` if its random vectors measure the grid of an exact sum.
     """
 
     kind = "conductivity"
@@ -105,6 +106,7 @@ class Conductivity(TraceCalculation):
         vectors: int = VECTORS,
         seed: int = 0,
         is_box_pilot: bool = False,
+        is_for_exact: bool = False,
     ) -> None:
         super().__init__(setup, broadening, vectors, seed, fewest=1)
         if density is not None:
@@ -116,7 +118,7 @@ class Conductivity(TraceCalculation):
         require_torus(setup.sheet)
         self._thermal = self._temperature * setup.boltzmann
         self._range = self._choose_range(energy_range, THERMAL_REACH * self._thermal.max())
-        self._density = density
+        self._density, self._is_for_exact = density, is_for_exact
         self._asked_vectors, self._is_gathered = int(vectors), False
         if setup.noise_grid and vectors != _ALL:  # shared vectors never make a whole basis
             self._vectors = min(self._vectors, setup.size - 1)
@@ -159,7 +161,7 @@ class Conductivity(TraceCalculation):
             return keys | {"vectors": _ALL}
         valleys = 1 if "valley" in keys else len(self.setup.valleys)
         of_one = valleys * self._seconds_of_a_job(1, 1.0)
-        vectors = self._vectors
+        vectors, keys["is_for_exact"] = self._vectors, self._is_exact
         if self._plan.diagonalises:  # which counts as the many vectors that take as long
             exact = self._plan.seconds_of_a_round(Layout(_ALONE))
             vectors = min(self._asked_vectors, int(exact / self._seconds_of_a_job(_ALL, 1.0)))
@@ -180,7 +182,7 @@ class Conductivity(TraceCalculation):
         # The density is judged against a cone's at the largest energy at least, even in a gap.
         least = (max(np.ptp(plan.window) / 2, 3 * plan.broadening)) ** 2 / (4 * math.pi)
         least = max(least, flux_density(self.setup.sheet) / 2)
-        arguments = self._places, self._thermal, least, is_paired
+        arguments = self._places, self._thermal, least, is_paired, self._is_for_exact
         return self.world.on_root(lambda: curve_readings(self._stored(), *arguments))
 
     def seconds(self) -> float:

@@ -34,6 +34,9 @@ _FEWEST_STATES, _CROWDED = 4.0, 2.5
 # σ_xy bounds the error of the Hall angle.
 _LEAST_SHARES = {"sigma_xx": 0.2, "sigma_xy": 1.0, "sigma_yy": 0.2}
 _PAIRED_ERRORS = 1.5  # of a difference of two trials with the same vectors, which count as noise
+# An exact sum has no noise to cover what is thus excused, so there this share of a difference
+# always counts. Against exact sums on finer grids, the error was mostly under a fifth of the whole.
+_KEPT_IF_EXACT = 1 / 3
 _FOR_SCATTER, _QUICK = 8, 1.0  # vectors whose scatter is known to a quarter; and seconds
 _MOST_TEMPERATURES = 8  # whose errors are measured; each of the others lies between two of them
 _SUBJECTS = {**{name: name.replace("sigma", "σ") for name in SIGMAS}, "density": "the density"}
@@ -86,14 +89,21 @@ class PairedCurves(Curves):
 
     samples: Arrays
     error: Callable[[np.ndarray], np.ndarray]
+    #: Whether the run that they stand for is an exact sum.
+    is_for_exact: bool
 
     def differences(self, other: Curves) -> Arrays:
         assert isinstance(other, PairedCurves)
-        changes = {name: each - other.samples[name] for name, each in self.samples.items()}
-        return {
-            name: envelope(np.maximum(np.abs(each[0]) - _PAIRED_ERRORS * self.error(each), 0))
-            for name, each in changes.items()
-        }
+        found = {}
+        for name, each in self.samples.items():
+            change = each - other.samples[name]
+            size = np.abs(change[0])
+            least = _KEPT_IF_EXACT * size * self.is_for_exact
+            # The density's offset is unseen, and is taken to be as large as its variation.
+            if self.is_for_exact and name == "density":
+                least = np.ptp(change[0], axis=-1, keepdims=True)
+            found[name] = envelope(np.maximum(size - _PAIRED_ERRORS * self.error(change), least))
+        return found
 
 
 def curve_readings(
@@ -102,6 +112,7 @@ def curve_readings(
     thermal: np.ndarray,
     least_density: float,
     is_paired: bool,
+    is_for_exact: bool,
 ) -> Curves:
     """Return the conductivities and the density of each valley, as (temperature, valley, place)."""
     smoothed = np.stack(list(stored.smoothed(places, *read_temperatures(thermal))), axis=1)
@@ -114,7 +125,14 @@ def curve_readings(
     samples["density"], scales["density"] = states / stored.area, least_density
     values = {name: each[0] for name, each in samples.items()}
     if is_paired:
-        return PairedCurves(values, _SUBJECTS, scales, samples=samples, error=stored.error)
+        return PairedCurves(
+            values,
+            _SUBJECTS,
+            scales,
+            samples=samples,
+            error=stored.error,
+            is_for_exact=is_for_exact,
+        )
     if stored.vectors >= stored.basis:
         return Curves(values, _SUBJECTS, scales)
     # A few vectors may agree by chance at one energy, but not at all that are near it.
