@@ -83,18 +83,24 @@ def scaling_of(setup: StaticSetup, groups: Groups, sectors: Sectors | None) -> S
     # since the trial of K′ may end at another radius, and its numbers are to stay as they are.
     is_free = setup.request.chooses_grid or setup.is_trial
     valleys = 1 if is_free and setup.time_reverses_valleys else len(setup.valleys)
-    world, centres, radius = groups.world, np.zeros(valleys), 0.0
+    world, bounds, radius = groups.world, [], 0.0
     with world.together():
-        if sectors is not None and groups.index:  # or else a group with no trial would only wait
+        if sectors is not None and groups.index:  # it would only wait for the first group
             sectors.operator(0, groups.index % valleys)
+        elif sectors is not None:
+            operators = (sectors.operator(0, valley) for valley in range(valleys))
+            bounds = [(each.centre, each.radius, each.likely_radius) for each in operators]
+    bounds = world.broadcast(bounds)  # so that it does not matter which group takes a trial
+    with world.together():
         for valley in groups.own(range(valleys)):
             assert sectors is not None
-            centres[valley] = sectors.operator(0, valley).centre * groups.team.is_root
+            first = sectors.operator(0, valley)
+            _, first.radius, first.likely_radius = bounds[valley]
             for momentum in (0, *_ends_of_column(setup, sectors.momenta)):
                 tight = sectors.backend.tighten(sectors.operator(momentum, valley))
                 radius = max(radius, tight.radius)
-    of_all = world.sum(centres).tolist() * (len(setup.valleys) // valleys)
-    return Scaling(of_all, world.max(radius) * lift(setup))
+    centres = [centre for centre, *_ in bounds] * (len(setup.valleys) // valleys)
+    return Scaling(centres, world.max(radius) * lift(setup))
 
 
 def _ends_of_column(setup: StaticSetup, momenta: np.ndarray) -> list[int]:
