@@ -7,12 +7,14 @@ import re
 import numpy as np
 import pytest
 from figure_checks import faults
+from scipy import stats
 
 from parqlb import Lattice, Sheet, conductivity
 from parqlb.errors import InputError, Notice
 from parqlb.kinds.conductivity.curves import VALLEY_HALL, GroupCurves
-from parqlb.kinds.conductivity.features import ANISOTROPY, DISSIPATION, features_of
+from parqlb.kinds.conductivity.features import ANISOTROPY, DISSIPATION, _errors_for, features_of
 from parqlb.methods.kubo import HALL, PARTS, XX, YY
+from parqlb.methods.moments import student
 
 EXACT = {"vectors": 10**6, "verify": False}
 SLOWER = 0.8  # the speed along x of the stretched sheet
@@ -199,3 +201,10 @@ def test_a_density_in_another_unit_is_converted(density, advice):
     assert text.endswith(advice) and ("widen" in text) == (density == 3)
     with pytest.raises(InputError, match="energy_range sets"):
         conductivity(sheet, broadening=30, density=[1, density])
+
+
+@pytest.mark.parametrize("groups", [2, 3, 8, 32])
+@pytest.mark.parametrize("chance", [2e-3, 1e-6])
+def test_the_margin_against_false_alarms_is_students(groups, chance):
+    expected = stats.t.isf(chance / 2, groups - 1) / student(1 / (groups - 1))
+    assert _errors_for(chance, groups) == pytest.approx(expected, rel=1e-3)

@@ -82,7 +82,12 @@ def _clearest_place(curves: GroupCurves, values: np.ndarray, bias: np.ndarray) -
 
 
 def _errors_for(chance: float, groups: int) -> float:
-    """Return the number of 68% errors that the mean of so many groups exceeds with this chance."""
-    from scipy.special import stdtrit
+    """Return the number of 68% errors that the mean of so many groups exceeds with this chance.
 
-    return float(stdtrit(groups - 1, 1 - chance / 2) / student(1 / (groups - 1)))
+    Student's t with ν degrees of freedom is √ν cot θ, where θ has the density sin θ to the power
+    ν − 1. That is summed here, since importing scipy would keep all ranks waiting.
+    """
+    freedom, angles = groups - 1, np.pi / 2 * np.linspace(0, 1, 4001) ** 2
+    weights = np.sin((angles[1:] + angles[:-1]) / 2) ** (freedom - 1) * np.diff(angles)
+    angle = np.interp(chance, np.append(0, weights.cumsum()) / weights.sum(), angles)
+    return float(np.sqrt(freedom) / np.tan(angle) / student(1 / freedom))
