@@ -80,7 +80,7 @@ def _write_entries(shared: SharedFile, world: World, name: str, dataset: BlockDa
     The checksums of its entries are returned.
     """
     corner, shares = (dataset.block.rows.start, dataset.block.columns.start), {}
-    nothing = np.zeros((*dataset.leading[1:], 0, 0), dataset.dtype)
+    nothing: np.ndarray = np.zeros((*dataset.leading[1:], 0, 0), dataset.dtype)
     size = math.prod(dataset.shape) * nothing.itemsize
     for batch in hdf5.row_blocks(dataset.leading[0], size):
         read = map(dataset.read, range(batch.start, batch.stop))
