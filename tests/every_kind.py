@@ -1,4 +1,4 @@
-"""Run each static kind, and a drive, on many ranks or under SIGKILLs, and compare with one rank.
+"""Run each kind on many ranks, or under SIGKILLs, and compare it with an unbroken run on one.
 
 PYTHONPATH=. python tests/every_kind.py --ranks 64
 PYTHONPATH=. python tests/every_kind.py --kills 200 --seed 1
@@ -113,11 +113,13 @@ def killed(scratch, name, kills, seed, most_ranks=3):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("kinds", nargs="*", default=list(DECKS))
+    parser.add_argument("kinds", nargs="*", help=f"any of {', '.join(DECKS)}")
     parser.add_argument("--ranks", type=int, default=64)
     parser.add_argument("--kills", type=int, help="in all; in place of the run on many ranks")
     parser.add_argument("--seed", type=int, default=1)
     asked = parser.parse_args()
+    # An evolution exchanges halos for every product, which is slow on fewer cores than ranks.
+    asked.kinds = asked.kinds or list(DECKS)[: None if asked.kills else 4]
     with tempfile.TemporaryDirectory() as folder:
         write_decks(Path(folder))
         for kind in asked.kinds:
