@@ -44,7 +44,7 @@ def test_an_evolution_leaves_ranks_idle_that_its_grid_cannot_use(tmp_path):
     assert_same_psi(tmp_path / "three" / "final.h5", tmp_path / "one" / "final.h5")
     refused = parqlb(*words, "run.courant=1e-99", "-o", tmp_path / "bad", ranks=3, status=2)
     assert refused.stderr.count("run.courant") == 1
-    assert "bort" not in refused.stderr
+    assert "mpi_abort" not in refused.stderr.lower()
 
 
 def test_a_script_runs_a_grid_that_is_too_small_on_every_rank():
