@@ -73,6 +73,7 @@ def test_the_states_of_a_seam_do_not_hold_up_the_ladder():
     assert len(found.x) < 120 and {each.code for each in found.findings} <= {"states_at_seam"}
 
 
+@pytest.mark.slow
 def test_a_range_that_is_empty_on_coarse_grids_gets_its_level():
     sheet = parqlb.read_deck(CASES / "coulomb_bound.ini", NO_GRID).sheet()
     found = parqlb.eigenstates(sheet, energy_range=(100, 109), valley="K", accuracy=0.02)

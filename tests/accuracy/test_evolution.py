@@ -47,6 +47,7 @@ def test_a_chosen_grid_meets_the_accuracy_and_states_its_error(scheme, accuracy)
     assert error > (accuracy or 0.01) / 20  # so the grid is not needlessly fine
 
 
+@pytest.mark.slow
 def test_states_are_compared_across_a_magnetic_seam():
     """The zero Landau level stands still, here in a corner, where its phase turns fastest."""
     b = 2 * math.pi * 16 / 30**2
@@ -131,6 +132,7 @@ def test_an_oblique_box_is_refused():
         Simulation(Sheet(Lattice(16, 16, 10, angle=60)), Gaussian(2))
 
 
+@pytest.mark.slow
 def test_a_step_in_the_state_is_named_with_an_accuracy_that_can_be_had():
     sheet, start = Sheet(Lattice(ny=1, lx=80)), Spinor(psi1=lambda x, y: 1.0 * (abs(x) < 5.1))
     with pytest.raises(
@@ -191,6 +193,7 @@ def test_a_given_grid_gets_one_warning_with_a_grid_that_serves(tmp_path):
     assert_same_psi(unchecked / "final.h5", coarse / "final.h5")
 
 
+@pytest.mark.slow
 def test_a_kink_is_named(tmp_path):
     words = "lattice.nx=160", "model.scheme=chebyshev", "run.accuracy=1e-4", "initial.x0=-8"
     _, err, _ = run_deck(tmp_path, "fields.potential=0.03*abs(x)", *words, "initial.kx=0.3")
@@ -242,6 +245,7 @@ def test_a_script_can_measure_a_given_grid_also_with_a_state_on_its_sites():
     assert error <= simulation.grid_error() <= 1.5 * error
 
 
+@pytest.mark.slow
 def test_a_barrier_meets_the_accuracy_on_a_chosen_grid():
     """A massless wave passes head on, and only gains the phase −∫U dx."""
     sheet = Sheet(Lattice(ny=1, lx=80), potential=lambda x, y: 0.7 * (abs(x) < 5.3))
@@ -262,6 +266,7 @@ def test_a_high_wall_holds_on_a_chosen_grid(tmp_path):
     assert not err and reflected > 0.99 and passed < 1e-3
 
 
+@pytest.mark.slow
 def test_nor_does_a_script_foresee_a_spurious_cone_under_a_uniform_mass():
     sheet = Sheet(Lattice(128, 1, 200), units="physical", mass=-830, b=10)
     assert not Simulation(sheet, Gaussian(8), scheme="chebyshev").warnings

@@ -60,7 +60,9 @@ def cells(n1, n2, quanta=0, angle=90):
     return Sheet(box, b=field, potential=wave, scalar_potential=lambda x, y: wave(x, y) ** 2)
 
 
-@pytest.mark.parametrize(("quanta", "angle"), [(0, 90), (2, 90), (0, 60)])
+@pytest.mark.parametrize(
+    ("quanta", "angle"), [pytest.param(0, 90, marks=pytest.mark.slow), (2, 90), (0, 60)]
+)
 def test_momenta_stand_for_as_many_copies_of_the_box(quanta, angle):
     cell, copies, site = cells(1, 1, quanta, angle), cells(3, 3, quanta, angle), (4, 1)
     point = cell.lattice.cartesian(cell.lattice.x(site[0]).item(), cell.lattice.y(site[1]).item())
@@ -118,6 +120,7 @@ def test_a_flat_column_over_all_ky_has_the_densities_of_the_cone():
         found.broadened(0.6)
 
 
+@pytest.mark.slow
 def test_a_column_in_a_field_has_its_orbits_everywhere():
     sheet = Sheet(Lattice(lx=36, ny=1, boundary_x="absorbing"), b=0.5)
     keys = {"energy_range": (-0.1, 1.1), "points": [(0, 0), (-2.3, 0)], "valley": "K"}
@@ -207,6 +210,7 @@ map_method = {method}
 
 
 @pytest.mark.parametrize(("ny", "method"), [(4, "random"), (1, "eigenstates")])
+@pytest.mark.slow
 def test_vectors_are_added_to_a_mean_over_momenta_from_its_results_alone(tmp_path, ny, method):
     (deck := tmp_path / "deck.ini").write_text(RESUMED.format(ny=ny, method=method))
     command(deck, "-o", tmp_path / "whole")

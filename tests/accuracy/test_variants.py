@@ -60,6 +60,7 @@ def test_the_images_of_a_dot_are_named_if_only_a_map_is_asked_for():
 
 
 @pytest.mark.usefixtures("unchecked")
+@pytest.mark.slow
 def test_a_negative_mass_is_warned_of_only_if_spurious_states_are_listed():
     """A uniform mass has its levels at ±√(M² + k²), and a spurious cone begins at M + r/Δx."""
     sheet = parqlb.Sheet(parqlb.Lattice(12, 12, 12), mass=-2.5)

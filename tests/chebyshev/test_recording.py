@@ -77,6 +77,7 @@ def test_states_and_maps_are_those_of_the_exact_evolution(sample_every):
     np.testing.assert_allclose(run.maps()[:, [0, 3]].reshape(maps.shape), maps, 0, ROUND_OFF)
 
 
+@pytest.mark.slow
 def test_terms_are_kept_in_passes_of_several_products_and_past_the_cache(monkeypatch):
     """The states come from the kept terms, but the autocorrelation from sums within the kernel."""
     monkeypatch.setattr(backend, "products_in_a_pass", lambda layout: 3)

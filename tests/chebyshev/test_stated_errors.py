@@ -44,6 +44,7 @@ def kink(x):
 @pytest.mark.parametrize(
     "energy", [step, kink, lambda x: kink(x) + 0.05 * (x > 90)], ids=["step", "kink", "both"]
 )
+@pytest.mark.slow
 def test_what_the_sites_miss_of_a_potential(energy):
     """The state hardly shows it, since it makes next to no short waves."""
     sheet = Sheet(Lattice(512, 1, 200.0), b=0.01, potential=lambda x, y: energy(x))

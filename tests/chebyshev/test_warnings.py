@@ -102,6 +102,7 @@ def test_a_packet_that_is_too_fine():
     assert np.abs(energies - wave).min() < 1e-3 * wave
 
 
+@pytest.mark.slow
 def test_short_waves_that_come_only_during_a_run():
     """On the slope the velocity falls to 0.3, and the packet's wavelength with it."""
     time, momentum, fine_x = 60, 0.5, np.linspace(-60, 60, 24001)

@@ -43,6 +43,7 @@ def test_an_electric_field_changes_the_band_as_landau_and_zener_say():
     assert changed == pytest.approx(np.exp(-np.pi * ky**2 / force), abs=BOUND)
 
 
+@pytest.mark.slow
 def test_that_field_as_a_static_potential_gives_the_same_density():
     lattice, force = Lattice(400, 1, 160), 0.03
     start, kept = Gaussian(4, x0=-10, kx=0.5, ky=0.1), ["position", "current", "momentum"]
