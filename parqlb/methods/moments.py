@@ -116,7 +116,9 @@ class Moments:
 
     def datasets(self) -> Arrays:
         """Return what `among` takes. Double precision has no `level_shift`."""
-        names = (name for name in self.__annotations__ if name != "level_shift" or self.level_shift)
+        names = (
+            name for name in type(self).__annotations__ if name != "level_shift" or self.level_shift
+        )
         return {name: getattr(self, name) for name in names}
 
     def truncation(self, broadening: float) -> float:
